@@ -1,0 +1,114 @@
+import { Refusal } from '../refusal.js'
+import { clientPath } from '../token/checks.js'
+import type { Principal, Role } from '../token/principal.js'
+import { messageOf, show, toList } from '../values.js'
+import { describeAccess, describeRole } from './describe.js'
+import type { Requirement } from './requirement.js'
+
+/** Whoever is asking, after verification. */
+export interface Caller {
+  readonly token: string
+  readonly principal: Principal
+  /** Every name of the token's realm. */
+  readonly issuers: readonly string[]
+}
+
+type RunCheck = (check: NonNullable<Requirement['check']>) => unknown
+
+/** Judges all that can be judged before the body is read. Each `check` is taken to pass. */
+export function decide(requirements: readonly Requirement[], caller: Caller): Refusal | undefined {
+  let refusal: Refusal | undefined
+  for (const requirement of requirements) {
+    const found = decideOne(requirement, caller)
+    // Signing in again is no use to someone who lacks the right.
+    if (found?.statusCode === 403) return found
+    refusal ??= found
+  }
+  return refusal
+}
+
+function decideOne(requirement: Requirement, caller: Caller): Refusal | undefined {
+  const refusal = decideFields(requirement, caller)
+  if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
+  const refusals: Refusal[] = []
+  for (const choice of requirement.anyOf) {
+    const found = decideOne(choice, caller)
+    if (!found) return refusal
+    refusals.push(found)
+  }
+  return noneOf(requirement.anyOf, refusals)
+}
+
+/** Judges the whole requirement, its checks included. A check runs only for a caller who meets the fields beside it. */
+export async function decideWithChecks(requirement: Requirement, caller: Caller, run: RunCheck): Promise<Refusal | undefined> {
+  const early = decideOne(requirement, caller)
+  if (early) return early
+  const refusals: Refusal[] = []
+  for (const choice of toList(requirement.anyOf)) {
+    const found = await decideWithChecks(choice, caller, run)
+    if (!found) break
+    refusals.push(found)
+  }
+  if (refusals.length === requirement.anyOf?.length) return noneOf(requirement.anyOf, refusals)
+  if (!requirement.check) return undefined
+  const expected = 'the check to return true'
+  try {
+    const result = await run(requirement.check)
+    return result === true ? undefined : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
+  } catch (error) {
+    return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
+  }
+}
+
+function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
+  const curable = refusals.find(({ statusCode }) => statusCode === 401)
+  if (curable) return curable
+  const [first] = refusals
+  const alike = first !== undefined && refusals.every(({ code }) => code === first.code)
+  const reason = {
+    expected: describeAccess({ anyOf: choices }),
+    actual: [...new Set(refusals.map((refusal) => refusal.reason.actual))].join('; '),
+    hint: refusals.find((refusal) => refusal.reason.hint)?.reason.hint,
+  }
+  return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
+}
+
+function decideFields(requirement: Requirement, caller: Caller): Refusal | undefined {
+  const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
+  const { principal } = caller
+  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.issuers.includes(name))) {
+    const hint = 'The realm is trusted, but not on this route.'
+    return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
+  }
+  if (role !== undefined && !principal.hasRole(role)) return roleMissing({ role }, [role], principal)
+  if (anyRole && !anyRole.some(principal.hasRole)) return roleMissing({ anyRole }, anyRole, principal)
+  if (allRoles && !allRoles.every(principal.hasRole)) return roleMissing({ allRoles }, allRoles, principal)
+  if (anyGroup && !anyGroup.some((group) => principal.groups.includes(group))) {
+    return new Refusal('group_missing', {
+      expected: describeAccess({ anyGroup }),
+      actual: `groups ${show(principal.groups)}`,
+      hint: `A token lists only direct memberships, and only with a Group Membership mapper: ${clientPath(principal.claims)} > Client scopes > its dedicated scope.`,
+    })
+  }
+  if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
+    const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and ask for it if it is optional.`
+    const reason = { expected: describeAccess({ scopes }), actual: `scopes ${show(principal.scopes)}`, hint }
+    return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
+  }
+  return undefined
+}
+
+function roleMissing(requirement: Requirement, wanted: readonly Role[], { roles, clientRoles, claims }: Principal): Refusal {
+  const ofClients = wanted.some((role) => typeof role !== 'string')
+    ? Object.entries(clientRoles).flatMap(([client, names]) => names.map((name) => describeRole({ client, name })))
+    : []
+  const client = clientPath(claims)
+  const noClaim = claims.realm_access === undefined && claims.resource_access === undefined
+  return new Refusal('role_missing', {
+    expected: describeAccess(requirement),
+    actual: `roles ${show([...roles, ...ofClients])}`,
+    hint:
+      `The role must exist (Realm roles), the user must have it (Users > the user > Role mapping), and the client must let it into tokens (${client} > Client scopes > its dedicated scope > Scope).` +
+      (noClaim ? ` This token has no roles at all: see also that the client has the "roles" scope (${client} > Client scopes).` : ''),
+  })
+}

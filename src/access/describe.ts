@@ -1,0 +1,23 @@
+import type { Role } from '../token/principal.js'
+import { toList } from '../values.js'
+import type { Access, Requirement } from './requirement.js'
+
+export const describeRole = (role: Role): string => (typeof role === 'string' ? role : `${role.name} of client ${role.client}`)
+
+/** Access in a few words, for messages, tables and OpenAPI. A list must hold as a whole. */
+export function describeAccess(access: Access | readonly Requirement[]): string {
+  return typeof access === 'string' ? access : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
+}
+
+function conditionsOf({ issuer, role, anyRole, allRoles, anyGroup, scopes, check, anyOf }: Requirement): string[] {
+  const either = (choices: readonly string[]): string[] => (choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices])
+  return [
+    ...either(toList(issuer).map((name) => `issuer ${name}`)),
+    ...[...toList(role), ...toList(allRoles)].map((each) => `role ${describeRole(each)}`),
+    ...either(toList(anyRole).map((each) => `role ${describeRole(each)}`)),
+    ...either(toList(anyGroup).map((group) => `group ${group}`)),
+    ...toList(scopes).map((scope) => `scope ${scope}`),
+    ...either(toList(anyOf).map(describeAccess)),
+    ...(check ? ['a check'] : []),
+  ]
+}

@@ -1,0 +1,43 @@
+import { hasCheck, type Access, type Requirement } from './requirement.js'
+
+/** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
+export type AccessSource =
+  | { readonly from: 'guard' | 'config' | 'default' | 'plugin'; readonly access: Access }
+  | { readonly from: 'rule'; readonly access: Access; readonly path: string; readonly methods?: readonly string[]; readonly override?: boolean }
+
+/** The compiled access of one method on one route. Enforcement, OpenAPI and the access table all read this. */
+export interface Policy {
+  readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
+  /** All of these must hold. Empty unless the mode is `authenticated`. */
+  readonly requirements: readonly Requirement[]
+  /** The requirements with a `check` that no guard will run. */
+  readonly deferred: readonly Requirement[]
+  /** The requirements of the listed guards. */
+  readonly guards: readonly Requirement[]
+  /** How many times a `check` must be waited for before the caller is in. */
+  readonly checkSteps: number
+  readonly sources: readonly AccessSource[]
+  /** What would have stopped the boot. The mode is then `deny`. */
+  readonly mistake?: string
+}
+
+/** All that reach a route must hold, so the strictest mode wins. */
+export function policyOf(sources: readonly AccessSource[]): Policy {
+  const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
+  const mode = (['deny', 'authenticated', 'optional', 'public'] as const).find((each) => modes.includes(each)) ?? 'deny'
+  const requirementsOf = (some: readonly AccessSource[]): Requirement[] =>
+    mode === 'deny' ? [] : some.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
+  const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
+  const deferred = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
+  const checkSteps = guards.filter(hasCheck).length + Number(deferred.length > 0)
+  return { mode, requirements: requirementsOf(sources), deferred, guards, checkSteps, sources }
+}
+
+export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
+
+/** A keyword, or the requirements that must all hold. */
+export type EffectiveAccess = Policy['mode'] | readonly Requirement[]
+
+export function effectiveAccess({ mode, requirements }: Policy): EffectiveAccess {
+  return requirements.length > 0 ? [...requirements] : mode
+}

@@ -1,0 +1,89 @@
+import type { FastifyRequest } from 'fastify'
+import { z } from 'zod'
+import type { Principal, Role } from '../token/principal.js'
+import { callback, fields, httpUrl, listOf, parseOrThrow, text } from '../validation.js'
+import { deepFreeze, isObject, show, toList } from '../values.js'
+
+/** Every field given must hold. */
+export interface Requirement {
+  role?: Role
+  /** At least one of these. */
+  anyRole?: readonly Role[]
+  allRoles?: readonly Role[]
+  /** All of these. */
+  scopes?: readonly string[]
+  /** At least one of these, as the `groups` claim spells them. */
+  anyGroup?: readonly string[]
+  /** Whose tokens count here; `'any'` for every trusted realm. */
+  issuer?: string | readonly string[]
+  /** Runs after the body is parsed. Only `true` allows; anything else, or a throw, refuses. */
+  check?: (principal: Principal, request: FastifyRequest) => boolean | Promise<boolean>
+  /** At least one of these. */
+  anyOf?: readonly Requirement[]
+}
+
+/** `public` ignores credentials, even bad ones. `optional` admits no token, but refuses a bad one. */
+export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Requirement & object)
+
+const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
+
+const role = z.union([text, z.strictObject({ client: text, name: text })], "must be a role's name, or { client, name }")
+
+// RFC 6749, section 3.3. These go into a challenge as they are.
+const word = z.string('must be a string').regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash')
+
+/** `{ role: process.env.ROLE }` with the variable unset must not mean "no role needed". */
+const noUndefinedField = z.unknown().superRefine((value, context) => {
+  for (const [name, field] of isObject(value) ? Object.entries(value) : []) {
+    if (field === undefined) context.addIssue({ code: 'custom', path: [name], message: 'is undefined: give it a value or leave it out' })
+  }
+})
+
+const requirementSchema: z.ZodType<Requirement> = noUndefinedField.pipe(
+  fields({
+    role: role.optional(),
+    anyRole: listOf(role).optional(),
+    allRoles: listOf(role).optional(),
+    scopes: listOf(word).optional(),
+    anyGroup: listOf(text).optional(),
+    issuer: z.union([z.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'").optional(),
+    check: callback<NonNullable<Requirement['check']>>().optional(),
+    anyOf: listOf(z.lazy(() => requirementSchema)).optional(),
+  }).refine((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
+)
+
+/** A checked and frozen copy. `name` starts the message of the TypeError. */
+export function parseRequirement(value: unknown, name: string): Requirement {
+  const requirement = parseOrThrow(requirementSchema, value, name)
+  deepFreeze(requirement)
+  return requirement
+}
+
+export function parseAccess(value: unknown, name: string): Access {
+  if (isObject(value)) return parseRequirement(value, name)
+  const keyword = KEYWORDS.find((known) => known === value)
+  if (keyword) return keyword
+  throw new TypeError(`${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}`)
+}
+
+export const isOpening = (access: Access): access is 'public' | 'optional' => access === 'public' || access === 'optional'
+
+/** The requirement and all that are nested in it. */
+export function flatten(requirement: Requirement): Requirement[] {
+  return [requirement, ...toList(requirement.anyOf).flatMap(flatten)]
+}
+
+export const hasCheck = (requirement: Requirement): boolean =>
+  requirement.check !== undefined || requirement.anyOf?.some(hasCheck) === true
+
+/** The roles that a requirement names itself. */
+export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [...toList(role), ...toList(anyRole), ...toList(allRoles)]
+
+/** Whether these, which must all hold, could let a role, group or scope of just any realm count. */
+export function trustsAnyRealmUnsaid(requirements: readonly Requirement[]): boolean {
+  const namesIssuer = (each: Requirement): boolean => each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
+  const asksUnbound = (each: Requirement): boolean =>
+    !namesIssuer(each) &&
+    (rolesNamed(each).length > 0 || each.scopes !== undefined || each.anyGroup !== undefined || toList(each.anyOf).some(asksUnbound))
+  return !requirements.some(namesIssuer) && requirements.some(asksUnbound)
+}

@@ -1,0 +1,63 @@
+import { METHODS } from 'node:http'
+import { z } from 'zod'
+import { fields, listOf, parseOrThrow } from '../validation.js'
+import { describeAccess } from './describe.js'
+import { compareSpecificity, toSegments, type Segments } from './pattern.js'
+import { parseAccess, type Access } from './requirement.js'
+
+/** Access for the routes whose pattern fits `path`. */
+export interface Rule {
+  /** `*` stands for one segment, and `**` for any number, none included. */
+  path: string
+  /** GET includes HEAD. Default: all. */
+  methods?: readonly string[]
+  access: Access
+  /** Drops the less specific rules from the routes that this one reaches. */
+  override?: boolean
+}
+
+export interface ParsedRule {
+  readonly given: Readonly<Rule>
+  readonly segments: Segments
+  readonly methods: ReadonlySet<string> | undefined
+  /** The rule as messages name it. */
+  readonly label: string
+}
+
+const ruleSchema = fields({
+  path: z
+    .string('must be a string')
+    .refine((path) => path.startsWith('/'), { error: ({ input }) => `must start with a slash: write "/${String(input)}"` })
+    .refine((path) => path.split('/').every((segment) => segment === '**' || !segment.includes('**')), {
+      error: 'has ** inside a segment: it must stand alone between slashes, as in "/admin/**"',
+    }),
+  methods: listOf(z.string('must be a string').toUpperCase().refine((method) => METHODS.includes(method), 'is not an HTTP method')).optional(),
+  access: z.unknown().optional(),
+  override: z.boolean('must be true or false').optional(),
+})
+
+/** The rules in an order of their own, most specific first, so that the order they were written in never matters. */
+export function parseRules(rules: readonly unknown[], name: string, caseSensitive: boolean): ParsedRule[] {
+  const parsed = rules.map((value, index): ParsedRule => {
+    const rule = parseOrThrow(ruleSchema, value, `${name}[${index}]`)
+    const access = parseAccess(rule.access, `${name}[${index}] (${rule.path}): access`)
+    return {
+      given: Object.freeze({ ...rule, access }),
+      segments: toSegments(rule.path, caseSensitive),
+      methods: rule.methods && new Set(rule.methods.flatMap((method) => (method === 'GET' ? ['GET', 'HEAD'] : method))),
+      label: `the rule for ${rule.methods ? `${rule.methods.join(', ')} ` : ''}${rule.path} (${describeAccess(access)})`,
+    }
+  })
+  const spelling = (rule: ParsedRule): string => rule.label + JSON.stringify(rule.given)
+  return parsed.sort((one, other) => compareRules(other, one) || spelling(one).localeCompare(spelling(other), 'en'))
+}
+
+/** Positive if `one` is the more specific. */
+export function compareRules(one: ParsedRule, other: ParsedRule): number {
+  return compareSpecificity(one.segments, other.segments) || Number(one.methods !== undefined) - Number(other.methods !== undefined)
+}
+
+/** Of the rules that reach a route, those that no override drops. */
+export function afterOverrides(rules: readonly ParsedRule[]): ParsedRule[] {
+  return rules.filter((rule) => !rules.some((other) => other.given.override === true && compareRules(other, rule) > 0))
+}

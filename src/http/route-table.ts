@@ -1,0 +1,174 @@
+import type { FastifyRequest, RouteOptions } from 'fastify'
+import { compileRoute, type AccessSetup, type RouteFacts } from '../access/compile.js'
+import { isStatic, reachOf, toSegments } from '../access/pattern.js'
+import { effectiveAccess, mistakenPolicy, policyOf, type AccessSource, type EffectiveAccess, type Policy } from '../access/policy.js'
+import type { ParsedRule } from '../access/rules.js'
+import type { Log } from '../keycloak/key-set.js'
+import { toList } from '../values.js'
+import { requirementOf } from './guards.js'
+
+/** One method on one route, with the access that is enforced on it. */
+export interface RouteAccess {
+  method: string
+  path: string
+  /** A keyword, or the requirements that must all hold. */
+  access: EffectiveAccess
+  sources: readonly AccessSource[]
+}
+
+export interface ListedRoute {
+  /** Fastify's own object, which later `onRoute` hooks may still change. */
+  readonly options: RouteOptions
+  readonly declaredPath: string
+  readonly table: RouteTable
+  readonly policies: Map<string, Policy>
+}
+
+const LISTED = Symbol('realmgate.route')
+const OWN = Symbol('realmgate.own')
+
+/** The `config` of Realmgate's own routes. They must stay reachable, so no rule touches them. */
+export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
+
+type Config = { access?: unknown; url?: string; method?: string | string[]; [LISTED]?: ListedRoute; [OWN]?: true }
+
+const OWN_POLICY = policyOf([{ from: 'plugin', access: 'public' }])
+const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
+const GUARD_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
+const MAX_MISTAKES_SHOWN = 20
+
+/** The compiled access of every route. A request finds its own through the route that matched, never through its URL. */
+export class RouteTable {
+  readonly setup: AccessSetup
+  readonly #log: Log
+  readonly #routes: ListedRoute[] = []
+  readonly #staticRoutes = new Set<string>()
+  readonly #unlisted = new WeakMap<object, Map<string, Policy>>()
+  #compiled = false
+
+  constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log) {
+    this.setup = { ...setup, hasStaticRoute: (method, segments) => this.#staticRoutes.has([method, ...segments].join('/')) }
+    this.#log = log
+  }
+
+  get listed(): readonly ListedRoute[] {
+    return this.#routes
+  }
+
+  add(options: RouteOptions): void {
+    const route: ListedRoute = { options, declaredPath: options.url, table: this, policies: new Map() }
+    // Routes may share one config object, so it is copied.
+    const config = { ...options.config, [LISTED]: route }
+    options.config = config
+    this.#routes.push(route)
+  }
+
+  /** Throws one error that lists every mistake. */
+  compile(): void {
+    for (const { options } of this.#routes) {
+      const segments = toSegments(options.url, this.setup.caseSensitive)
+      if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
+      for (const method of toList(options.method)) this.#staticRoutes.add([method, ...segments].join('/'))
+    }
+    const mistakes = new Map<string, string>()
+    const unmatched = new Set(this.setup.rules)
+    const voided = new Map<ParsedRule, string>()
+    const working = new Set<ParsedRule>()
+    for (const route of this.#routes) {
+      for (const facts of factsOf(route)) {
+        if ((facts.config as Config)[OWN]) {
+          route.policies.set(facts.method, OWN_POLICY)
+          continue
+        }
+        const compiled = compileRoute(facts, this.setup)
+        const name = `${facts.method} ${facts.path}`
+        route.policies.set(facts.method, compiled.policy)
+        // A mistake that several methods of one path share, as GET and HEAD do, is told once.
+        for (const mistake of compiled.mistakes) if (!mistakes.has(facts.path + mistake)) mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
+        for (const rule of compiled.matched) {
+          unmatched.delete(rule)
+          if (!compiled.voided.includes(rule)) working.add(rule)
+          else if (!voided.has(rule)) voided.set(rule, name)
+        }
+      }
+    }
+    throwIfAny([
+      ...mistakes.values(),
+      ...[...voided]
+        .filter(([rule]) => rule.methods !== undefined || !working.has(rule))
+        .map(([{ label }, name]) => `${name}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`),
+      ...[...unmatched].map((rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`),
+    ])
+    this.#compiled = true
+  }
+
+  routes(): RouteAccess[] {
+    if (!this.#compiled) throw new Error('realmgate: routes() is known once all routes are declared: call it after app.ready()')
+    return this.#routes.flatMap((route) =>
+      [...route.policies].flatMap(([method, policy]) =>
+        pathsOf(route).map((path) => ({ method, path, access: effectiveAccess(policy), sources: policy.sources.map((source) => ({ ...source })) })),
+      ),
+    )
+  }
+
+  policyFor(request: FastifyRequest): Policy {
+    const config = request.routeOptions.config as Config
+    // A hook can rewrite the request's method, but not which handler runs.
+    const method = typeof config.method === 'string' ? config.method : request.method
+    const route = config[LISTED]
+    if (route?.table === this) return route.policies.get(method) ?? OTHER_METHOD
+    if (config.url === undefined) return this.#unlistedPolicy(config, '')
+    return toList(config.method).includes(method) ? this.#unlistedPolicy(config, method) : OTHER_METHOD
+  }
+
+  /** For not-found handlers, and for routes declared before the plugin: `onRoute` shows neither. */
+  #unlistedPolicy(config: Config, method: string): Policy {
+    const policies = this.#unlisted.get(config) ?? new Map<string, Policy>()
+    let policy = policies.get(method)
+    if (policy) return policy
+    const isPreflight = method === 'OPTIONS' && config.url === '*'
+    const { mistakes, policy: compiled } = compileRoute({ method, path: config.url, config, guards: [], isPreflight }, this.setup)
+    const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
+    if (mistakes.length > 0) this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
+    if (config.url !== undefined && !isPreflight) {
+      this.#log.warn({ route }, 'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.')
+    }
+    policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled
+    this.#unlisted.set(config, policies.set(method, policy))
+    return policy
+  }
+
+  #fixForUnmatched({ segments, given, methods }: ParsedRule): string {
+    const paths = this.#routes.map(({ options }) => toSegments(options.url, this.setup.caseSensitive))
+    const some = (rule: typeof segments): boolean => paths.some((path) => reachOf(rule, path) === 'all')
+    if (methods && some(segments)) return 'The path fits, but not with those methods.'
+    const stem = given.path.replace(/\/?\*?\/?$/, '')
+    if (some(toSegments(`${stem}/**`, this.setup.caseSensitive))) return `To reach the routes beneath it, write '${stem}/**'.`
+    return "Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path or remove the rule. Files of @fastify/static have routes of their own only with wildcard: false."
+  }
+}
+
+/** Fastify serves `/` under a prefix with and without the slash, and tells `onRoute` of the first alone. */
+function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
+  return url === `${declaredPath}/` ? [declaredPath, url] : [url]
+}
+
+function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
+  const { options } = route
+  const guards = GUARD_HOOKS.flatMap((hook) => toList<unknown>(options[hook])).flatMap((hook) => requirementOf(hook) ?? [])
+  const isCatchAll = (options as { routePath?: string }).routePath === '*'
+  return toList(options.method).map((method) => ({
+    method,
+    path: pathsOf(route)[0] ?? options.url,
+    config: options.config ?? {},
+    guards,
+    isPreflight: method === 'OPTIONS' && isCatchAll,
+  }))
+}
+
+function throwIfAny(mistakes: readonly string[]): void {
+  if (mistakes.length === 0) return
+  const lines = mistakes.slice(0, MAX_MISTAKES_SHOWN)
+  if (mistakes.length > lines.length) lines.push(`and ${mistakes.length - lines.length} more`)
+  throw new Error(`realmgate: ${lines.length === 1 ? '' : 'the access rules have mistakes:\n- '}${lines.join('\n- ')}`)
+}

@@ -1,0 +1,74 @@
+import type { Settings } from '../options.js'
+import { isObject, messageOf, type Json } from '../values.js'
+
+const MAX_ANSWER_BYTES = 1024 * 1024
+
+/** A call to Keycloak that failed, with the URL tried and the likely fix. */
+export class CallError extends Error {
+  readonly hint: string
+
+  constructor(url: string, problem: string, hint: string) {
+    super(`${url}: ${problem}`)
+    this.hint = hint
+  }
+}
+
+export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
+
+/** Calls Keycloak once and gives its answer, which must be a JSON object. Redirects are failures. */
+export async function callJson(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Json> {
+  let body: string
+  try {
+    const headers = { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) }
+    const response = await (fetcher ?? fetch)(url, { ...init, headers, redirect: 'manual' })
+    if (response.status !== 200 || response.redirected) {
+      response.body?.cancel().catch(() => undefined)
+      throw new CallError(url, `answered ${response.status}`, statusHint(url, response))
+    }
+    body = await readLimited(url, response)
+  } catch (error) {
+    throw error instanceof CallError ? error : networkError(url, error)
+  }
+  try {
+    const answer: unknown = JSON.parse(body)
+    if (isObject(answer)) return answer
+  } catch {
+    // The parser's message would quote the answer.
+  }
+  throw new CallError(url, 'did not answer with a JSON object', 'Something other than Keycloak answers there, such as a proxy or its login page.')
+}
+
+async function readLimited(url: string, response: Response): Promise<string> {
+  const chunks: Uint8Array[] = []
+  let size = 0
+  for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
+    size += chunk.byteLength
+    if (size > MAX_ANSWER_BYTES) {
+      throw new CallError(url, `answered more than ${MAX_ANSWER_BYTES} bytes`, 'Something other than Keycloak answers there.')
+    }
+    chunks.push(chunk)
+  }
+  return Buffer.concat(chunks).toString()
+}
+
+function statusHint(url: string, { status, redirected }: Response): string {
+  if (redirected || (status >= 300 && status < 400)) {
+    return 'Redirects are not followed. Set issuer or internalUrl to the final address.'
+  }
+  if (status === 404) {
+    return url.includes('/auth/realms/')
+      ? 'Keycloak 17 and later have no /auth prefix by default: remove it from the URL.'
+      : 'Check the name of the realm; letter case counts. The URL has the form https://<host>/realms/<name>.'
+  }
+  return 'Look at the log of Keycloak, and of any proxy before it.'
+}
+
+function networkError(url: string, error: unknown): CallError {
+  const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
+  const code = isObject(cause) && typeof cause.code === 'string' ? cause.code : ''
+  const detail = [code, messageOf(cause)].filter(Boolean).join(', ')
+  if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
+    return new CallError(url, `TLS failed (${detail})`, 'For a private CA, set NODE_EXTRA_CA_CERTS or pass a fetch that trusts it.')
+  }
+  return new CallError(url, detail, 'Check that Keycloak runs. If this server reaches it at another address than browsers do, set internalUrl.')
+}

@@ -1,0 +1,120 @@
+import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import type { Access } from './access/requirement.js'
+import { parseRules } from './access/rules.js'
+import { Authenticator } from './http/authenticator.js'
+import { challenge } from './http/challenge.js'
+import { tokenMissing } from './http/credentials.js'
+import { Gate } from './http/gate.js'
+import { describeInOpenApi } from './http/openapi.js'
+import { RouteTable, type RouteAccess } from './http/route-table.js'
+import { callerOf, GATE, gateOf, VISIT } from './http/visit.js'
+import { Realms } from './keycloak/realms.js'
+import { OPTIONS_NAME, parseOptions, type RealmgateOptions } from './options.js'
+import { Refusal } from './refusal.js'
+import type { Principal } from './token/principal.js'
+import { Verifier } from './token/verifier.js'
+
+/** `app.realmgate` */
+export interface Realmgate {
+  /** Whether tokens can be judged now. */
+  isReady: () => boolean
+  /** Each method and path with its effective access. Call it after `app.ready()`. */
+  routes: () => RouteAccess[]
+  /** For sockets and queue messages: the principal, or the refusal thrown. It applies no route's rule, and refuses bound tokens. */
+  verify: (token: string) => Promise<Principal>
+}
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    realmgate: Realmgate
+  }
+  interface FastifyRequest {
+    /** The caller; `null` if anonymous, and on a public route. */
+    readonly principal: Principal | null
+    /** The verified token, for calls to other APIs. */
+    readonly accessToken: string | null
+    /** The caller, or the 401 thrown. */
+    requirePrincipal: () => Principal
+  }
+  interface FastifyContextConfig {
+    access?: Access
+  }
+}
+
+async function register(app: FastifyInstance, options: RealmgateOptions): Promise<void> {
+  if (gateOf(app)) {
+    throw new Error('realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.')
+  }
+  const settings = parseOptions(options)
+  const caseSensitive = isCaseSensitive(app)
+  const realms = new Realms(settings, app.log)
+  const table = new RouteTable(
+    {
+      rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
+      defaultAccess: settings.defaultAccess,
+      caseSensitive,
+      severalRealms: realms.several,
+      mayTrust: (issuer) => realms.mayTrust(issuer),
+    },
+    app.log,
+  )
+  const authenticator = new Authenticator(new Verifier(settings, realms, app.log))
+  const gate = new Gate(table, authenticator, settings.onDecision)
+
+  app.decorate(GATE, gate)
+  app.decorate('realmgate', {
+    isReady: () => realms.isReady(),
+    routes: () => table.routes(),
+    async verify(token) {
+      const caller = await authenticator.bearer(token)
+      if (!(caller instanceof Refusal)) return caller.principal
+      app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')
+      throw caller
+    },
+  } satisfies Realmgate)
+  decorateRequests(app)
+
+  app.addHook('onRoute', (route) => table.add(route))
+  // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
+  app.addHook('preParsing', (request, reply, _payload, done) => gate.admit(request, reply, done))
+  app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
+  // This runs before the host's error handler, so the challenge survives a custom one.
+  app.addHook('onError', (_request, reply, error, done) => {
+    if (error instanceof Refusal) challenge(reply, error, settings)
+    done()
+  })
+  app.addHook('onReady', async () => {
+    table.compile()
+    await describeInOpenApi(app, table.listed)
+  })
+  app.addHook('onClose', async () => realms.close())
+  realms.start()
+}
+
+function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
+  const { routerOptions, caseSensitive } = initialConfig as { caseSensitive?: boolean; routerOptions?: { caseSensitive?: boolean } }
+  return routerOptions?.caseSensitive ?? caseSensitive ?? true
+}
+
+function decorateRequests(app: FastifyInstance): void {
+  app.decorateRequest(VISIT, null)
+  app.decorateRequest('principal', {
+    getter(this: FastifyRequest) {
+      return callerOf(this)?.principal ?? null
+    },
+  })
+  app.decorateRequest('accessToken', {
+    getter(this: FastifyRequest) {
+      return callerOf(this)?.token ?? null
+    },
+  })
+  app.decorateRequest('requirePrincipal', function (this: FastifyRequest) {
+    const caller = callerOf(this)
+    if (caller) return caller.principal
+    throw tokenMissing(this.headers.authorization)
+  })
+}
+
+/** Guards the scope that it is registered in, and that scope's children. Await it before declaring routes. */
+export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, { name: 'fastify-realmgate', fastify: '^5.12.10' })

@@ -1,0 +1,74 @@
+const REFUSALS = {
+  token_missing: [401, 'An access token is required'],
+  token_malformed: [401, 'The access token is malformed'],
+  token_too_large: [401, 'The access token is too large'],
+  token_expired: [401, 'The access token has expired'],
+  token_not_yet_valid: [401, 'The access token is not valid yet'],
+  token_type_wrong: [401, 'The token is not an access token'],
+  token_revoked: [401, 'The access token has been revoked'],
+  token_inactive: [401, 'The access token is no longer active'],
+  claim_missing: [401, 'The access token lacks a required claim'],
+  issuer_untrusted: [401, 'The access token comes from an issuer that is not trusted'],
+  audience_wrong: [401, 'The access token is not meant for this API'],
+  client_not_allowed: [401, 'The access token belongs to a client that is not allowed'],
+  algorithm_not_allowed: [401, 'The access token is signed with an algorithm that is not allowed'],
+  key_unknown: [401, 'The access token is signed with an unknown key'],
+  signature_invalid: [401, 'The signature of the access token is invalid'],
+  proof_required: [401, 'A proof of possession is required'],
+  proof_invalid: [401, 'The proof of possession is invalid'],
+  step_up_required: [401, 'A stronger or more recent sign-in is required'],
+  role_missing: [403, 'A required role is missing'],
+  scope_missing: [403, 'A required scope is missing'],
+  group_missing: [403, 'A required group membership is missing'],
+  access_denied: [403, 'Access is denied'],
+  issuer_unavailable: [503, 'The issuer of the access token cannot be reached'],
+  store_unavailable: [503, 'The revocation store cannot be reached'],
+} as const
+
+/** The stable `code` of a refusal. */
+export type RefusalCode = keyof typeof REFUSALS
+
+/** Why a caller was refused. It goes to the log, never to the client. */
+export interface Reason {
+  expected?: string
+  actual?: string
+  /** The likely fix. */
+  hint?: string
+}
+
+/** What a client must be told to do better, as parameters of the challenge. */
+export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>>
+
+export class Refusal extends Error {
+  readonly code: RefusalCode
+  readonly statusCode: 401 | 403 | 503
+  // Private, so that an error handler which sends the whole error does not send these.
+  readonly #reason: Reason
+  readonly #demands: Demands | undefined
+
+  constructor(code: RefusalCode, reason: Reason = {}, demands?: Demands) {
+    // A stack trace would say nothing about the caller, and costs more than the rest of a refusal.
+    const limit = Error.stackTraceLimit
+    Reflect.set(Error, 'stackTraceLimit', 0)
+    super(REFUSALS[code][1])
+    Reflect.set(Error, 'stackTraceLimit', limit)
+    this.code = code
+    this.statusCode = REFUSALS[code][0]
+    this.#reason = reason
+    this.#demands = demands
+  }
+
+  get reason(): Reason {
+    return this.#reason
+  }
+
+  get demands(): Demands | undefined {
+    return this.#demands
+  }
+}
+Refusal.prototype.name = 'Refusal'
+
+/** Tells Realmgate's refusals from other errors, in an error handler or around `verify`. */
+export function isRefusal(error: unknown): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {
+  return error instanceof Refusal
+}

@@ -1,0 +1,115 @@
+import type { RealmOptions } from '../options.js'
+import { Refusal, type RefusalCode } from '../refusal.js'
+import { isText, isTime, show, showTime, toList, type Json } from '../values.js'
+import { clientOf } from './principal.js'
+
+/** What the claims of a token are judged on. */
+export interface Evidence {
+  readonly header: Json
+  readonly claims: Json
+  readonly realm: RealmOptions
+  readonly nowSeconds: number
+  readonly toleranceSeconds: number
+}
+
+/** One test of the claims. The server stops at the first that fails; `realmgate explain` shows them all. */
+export interface Check {
+  readonly name: string
+  readonly holds: (evidence: Evidence) => boolean
+  readonly code: (evidence: Evidence) => RefusalCode
+  readonly expected: (evidence: Evidence) => string
+  readonly actual: (evidence: Evidence) => string
+  readonly hint: (evidence: Evidence) => string
+}
+
+const ACCESS_TYPES = ['Bearer', 'bearer', 'DPoP']
+const CLOCK_HINT = 'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
+
+export const clientPath = (claims: Json): string => `Clients > ${isText(claims.azp) ? show(claims.azp) : 'the client'}`
+
+const typeCheck: Check = {
+  name: 'type',
+  // ID tokens, logout tokens and admin pushes are signed with the same key. RFC 9068, section 4 is for other providers.
+  holds: ({ header, claims }) =>
+    claims.typ === undefined
+      ? isText(header.typ) && /^(application\/)?at\+jwt$/i.test(header.typ)
+      : ACCESS_TYPES.includes(claims.typ as string) && header.typ !== 'logout+jwt',
+  code: () => 'token_type_wrong',
+  expected: () => 'typ "Bearer", or the header type "at+jwt"',
+  actual: ({ header, claims }) => `typ ${show(claims.typ)}, header type ${show(header.typ)}`,
+  hint: () => 'Send the access_token field of the token response, not the ID, refresh or logout token.',
+}
+
+const expiryCheck: Check = {
+  name: 'expiry',
+  holds: ({ claims, nowSeconds, toleranceSeconds }) => isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
+  code: ({ claims }) => (isTime(claims.exp) ? 'token_expired' : 'claim_missing'),
+  expected: ({ nowSeconds }) => `exp after ${showTime(nowSeconds)}`,
+  actual: ({ claims }) => showTime(claims.exp),
+  hint: () => 'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
+}
+
+function startCheck(name: string, claim: 'nbf' | 'iat'): Check {
+  return {
+    name,
+    holds: ({ claims: { [claim]: start }, nowSeconds, toleranceSeconds }) =>
+      start === undefined || (isTime(start) && start <= nowSeconds + toleranceSeconds),
+    code: ({ claims }) => (isTime(claims[claim]) ? 'token_not_yet_valid' : 'token_malformed'),
+    expected: ({ nowSeconds }) => `no ${claim} after ${showTime(nowSeconds)}`,
+    actual: ({ claims }) => showTime(claims[claim]),
+    hint: ({ claims }) => (isTime(claims[claim]) ? CLOCK_HINT : `The ${claim} claim must be a number of seconds.`),
+  }
+}
+
+const subjectCheck: Check = {
+  name: 'subject',
+  holds: ({ claims }) => isText(claims.sub),
+  code: () => 'claim_missing',
+  expected: () => 'a sub claim',
+  actual: ({ claims }) => show(claims.sub),
+  hint: ({ claims }) =>
+    `Either the client lacks the "basic" scope (${clientPath(claims)} > Client scopes), or it issues lightweight access tokens (${clientPath(claims)} > Advanced), which need the introspection option.`,
+}
+
+const audienceCheck: Check = {
+  name: 'audience',
+  holds: ({ claims: { aud }, realm: { audience } }) =>
+    audience === false || toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
+  code: () => 'audience_wrong',
+  expected: ({ realm }) => (realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`),
+  actual: ({ claims }) => show(claims.aud),
+  hint: ({ claims, realm }) =>
+    `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
+}
+
+const clientCheck: Check = {
+  name: 'client',
+  holds: ({ claims, realm }) => realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
+  code: () => 'client_not_allowed',
+  expected: ({ realm }) => (realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any'),
+  actual: ({ claims }) => show(clientOf(claims)),
+  hint: () => 'Get the token through one of those clients, or add this one to authorizedParties.',
+}
+
+export const CHECKS: readonly Check[] = [
+  typeCheck,
+  expiryCheck,
+  startCheck('not before', 'nbf'),
+  startCheck('issued at', 'iat'),
+  subjectCheck,
+  audienceCheck,
+  clientCheck,
+]
+
+export function refusalOf(check: Check, evidence: Evidence): Refusal {
+  return new Refusal(check.code(evidence), {
+    expected: check.expected(evidence),
+    actual: check.actual(evidence),
+    hint: check.hint(evidence),
+  })
+}
+
+export function firstFailure(checks: readonly Check[], evidence: Evidence): Refusal | undefined {
+  for (const check of checks) if (!check.holds(evidence)) return refusalOf(check, evidence)
+  return undefined
+}

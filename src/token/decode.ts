@@ -1,0 +1,52 @@
+import { Refusal } from '../refusal.js'
+import { isObject, type Json } from '../values.js'
+
+export const MAX_TOKEN_BYTES = 32 * 1024
+
+/** A JWS that has been read, and nothing more: anyone may have written it. */
+export interface Decoded {
+  readonly text: string
+  readonly header: Json
+  readonly claims: Json
+}
+
+const COMPACT_JWS = /^([\w-]+)\.([\w-]+)\.[\w-]*$/
+
+export function malformed(actual: string): Refusal {
+  const hint = 'Send the access_token field of the token response, whole and without quotes, as "Authorization: Bearer <token>".'
+  return new Refusal('token_malformed', { expected: 'a signed JWT', actual, hint })
+}
+
+/** RFC 7515, section 7.1. */
+export function decode(text: string): Decoded | Refusal {
+  if (text.length > MAX_TOKEN_BYTES) {
+    return new Refusal('token_too_large', {
+      expected: `at most ${MAX_TOKEN_BYTES} bytes`,
+      actual: `${text.length} bytes`,
+      hint: 'Put fewer roles in the token: Clients > the client > Client scopes > its dedicated scope > Scope, and turn off "Full scope allowed".',
+    })
+  }
+  const [, headerPart, payloadPart] = COMPACT_JWS.exec(text) ?? []
+  if (headerPart === undefined || payloadPart === undefined) return malformed('not three base64url parts')
+  const header = parsePart(headerPart)
+  if (!header) return malformed('a header that is not a JSON object')
+  // RFC 7515, section 4.1.11: we understand no extension.
+  if (header.crit !== undefined) return malformed('a header with critical extensions')
+  const claims = parsePart(payloadPart)
+  return claims ? { text, header, claims } : malformed('a payload that is not a JSON object')
+}
+
+function parsePart(part: string): Json | undefined {
+  try {
+    const value: unknown = JSON.parse(Buffer.from(part, 'base64url').toString())
+    return isObject(value) ? value : undefined
+  } catch {
+    return undefined
+  }
+}
+
+/** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
+export function hasCanonicalSignature(text: string): boolean {
+  const rest = (text.length - text.lastIndexOf('.') - 1) % 4
+  return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
+}
