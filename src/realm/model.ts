@@ -1,0 +1,79 @@
+import { InputError } from '../text-file.js'
+import { show } from '../values.js'
+import { buildClients, type Client } from './clients.js'
+import type { Environment } from './placeholders.js'
+import { readRealms } from './read.js'
+import type { GroupJson, RealmJson, UserJson } from './representation.js'
+import { buildRoleGraph, defaultRoleOf, expand, idsOf, type RoleGraph, type RoleId } from './roles.js'
+
+/** What someone has been given directly. */
+export interface Holder {
+  readonly roles: readonly RoleId[]
+  /** Paths. */
+  readonly groups: readonly string[]
+}
+
+export interface User extends Holder {
+  readonly username: string
+  readonly json: UserJson
+  /** The client whose service account this is. */
+  readonly serviceOf: string | undefined
+}
+
+/** A realm as it would be after Keycloak imported the file. */
+export interface RealmModel {
+  readonly name: string
+  readonly json: RealmJson
+  readonly roles: RoleGraph
+  /** The roles of each group, its parents' included, by path. */
+  readonly groups: ReadonlyMap<string, readonly RoleId[]>
+  readonly clients: readonly Client[]
+  readonly users: readonly User[]
+  /** What a user gets who registers, or is made in the console. Imported users do not. */
+  readonly newUser: Holder
+}
+
+/** Reads the realm called `name`. A file with one realm beside `master` needs no name. */
+export function loadRealm(path: string, env: Environment, name?: string): RealmModel {
+  const all = readRealms(path, env)
+  const others = all.length > 1 ? all.filter(({ realm }) => realm !== 'master') : all
+  const json = all.find(({ realm }) => realm === name) ?? (others.length === 1 ? others[0] : undefined)
+  if (json) return buildModel(json)
+  const names = show(all.map(({ realm }) => realm))
+  throw new InputError(`${path} holds the realms ${names}${name === undefined ? '. Say which one is meant' : `, but not ${show(name)}`}`)
+}
+
+function buildModel(json: RealmJson): RealmModel {
+  const roles = buildRoleGraph(json)
+  const clients = buildClients(json, roles)
+  const groups = new Map<string, RoleId[]>()
+  const walk = (children: readonly GroupJson[] = [], parent = ''): void => {
+    for (const { name, realmRoles, clientRoles, subGroups } of children) {
+      groups.set(`${parent}/${name}`, [...(groups.get(parent) ?? []), ...idsOf(realmRoles, clientRoles)])
+      walk(subGroups, `${parent}/${name}`)
+    }
+  }
+  walk(json.groups)
+  const toPaths = (names: readonly string[] = []): string[] => names.map((path) => (path.startsWith('/') ? path : `/${path}`))
+  const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
+
+  const users = (json.users ?? []).map((user): User => ({
+    username: user.username.toLowerCase(),
+    json: user,
+    serviceOf: user.serviceAccountClientId,
+    roles: idsOf(user.realmRoles, user.clientRoles),
+    groups: toPaths(user.groups),
+  }))
+  // A service account that the file leaves out is made as any new user is.
+  const served = new Set(users.map((user) => user.serviceOf))
+  for (const { id } of clients.filter((client) => client.flows.serviceAccount && !served.has(client.id))) {
+    const username = `service-account-${id}`.toLowerCase()
+    users.push({ ...newUser, username, json: { username, enabled: true }, serviceOf: id })
+  }
+  return { name: json.realm, json, roles, groups, clients, users, newUser }
+}
+
+/** Direct roles, those of groups and their parents, and all that these include. */
+export function effectiveRoles(realm: RealmModel, { roles, groups }: Holder): Set<RoleId> {
+  return expand(realm.roles, [...roles, ...groups.flatMap((path) => realm.groups.get(path) ?? [])])
+}

@@ -1,0 +1,102 @@
+// The parts of Keycloak's JSON that decide who gets which token. Other fields are ignored.
+import { z } from 'zod'
+
+type Optional<T> = z.ZodOptional<z.ZodType<T | undefined>>
+
+const optional = <T>(schema: z.ZodType<T>): Optional<T> =>
+  schema.nullish().transform((value) => value ?? undefined).optional()
+
+// Like Keycloak, take "true" for true, "300" for 300, and 300 for "300".
+const text = z.union([z.string(), z.number().transform(String), z.boolean().transform(String)], {
+  error: ({ input }) => (input === undefined ? 'is missing' : 'must be a string'),
+})
+const flag = optional(z.union([z.boolean(), z.stringbool({ truthy: ['true'], falsy: ['false'] })], 'must be true or false'))
+const number = optional(z.union([z.number(), z.string().regex(/^-?\d+$/).transform(Number)], 'must be a number'))
+const list = <T>(item: z.ZodType<T>): Optional<T[]> => optional(z.array(item, 'must be a list'))
+const map = <T>(item: z.ZodType<T>): Optional<Record<string, T>> => optional(z.record(z.string(), item, 'must be an object'))
+const object = <T extends z.ZodRawShape>(shape: T): z.ZodObject<T> => z.object(shape, 'must be an object')
+
+const names = list(text)
+const settings = map(optional(text))
+const grants = { realmRoles: names, clientRoles: map(names) }
+
+const role = object({ name: text, composites: optional(object({ realm: names, client: map(names) })) })
+const mapper = object({ protocolMapper: optional(text), config: settings })
+const scopeMapping = object({ client: optional(text), clientScope: optional(text), roles: names })
+
+export interface GroupJson {
+  name: string
+  realmRoles?: string[]
+  clientRoles?: Record<string, string[] | undefined>
+  subGroups?: GroupJson[]
+}
+const group: z.ZodType<GroupJson> = object({ name: text, ...grants, subGroups: list(z.lazy(() => group)) })
+
+const user = object({
+  id: optional(text),
+  username: text,
+  enabled: flag,
+  email: optional(text),
+  serviceAccountClientId: optional(text),
+  credentials: list(object({ type: optional(text), value: optional(text) })),
+  attributes: map(optional(z.union([z.array(optional(text)), text], 'must be a string or a list'))),
+  groups: names,
+  ...grants,
+})
+
+const client = object({
+  clientId: text,
+  protocol: optional(text),
+  secret: optional(text),
+  enabled: flag,
+  bearerOnly: flag,
+  publicClient: flag,
+  consentRequired: flag,
+  fullScopeAllowed: flag,
+  standardFlowEnabled: flag,
+  implicitFlowEnabled: flag,
+  directAccessGrantsEnabled: flag,
+  serviceAccountsEnabled: flag,
+  redirectUris: names,
+  defaultRoles: names,
+  defaultClientScopes: names,
+  optionalClientScopes: names,
+  protocolMappers: list(mapper),
+  attributes: settings,
+})
+
+const clientScope = object({ name: text, protocol: optional(text), protocolMappers: list(mapper), attributes: settings })
+
+export const usersFileSchema = object({ realm: text, users: list(user) })
+
+export const realmSchema = object({
+  realm: text,
+  keycloakVersion: optional(text),
+  enabled: flag,
+  registrationAllowed: flag,
+  accessTokenLifespan: number,
+  defaultSignatureAlgorithm: optional(text),
+  attributes: settings,
+  roles: optional(object({ realm: list(role), client: map(list(role)) })),
+  defaultRole: optional(role),
+  defaultRoles: names,
+  groups: list(group),
+  defaultGroups: names,
+  users: list(user),
+  clients: list(client),
+  clientScopes: list(clientScope),
+  defaultDefaultClientScopes: names,
+  defaultOptionalClientScopes: names,
+  scopeMappings: list(scopeMapping),
+  clientScopeMappings: map(list(scopeMapping)),
+  privateKey: optional(text),
+  components: map(list(object({ config: map(z.unknown()) }))),
+  applications: z.undefined('is the shape of Keycloak 1. Import the file into a current Keycloak and export it again').optional(),
+})
+
+export type RealmJson = z.output<typeof realmSchema>
+export type RoleJson = z.output<typeof role>
+export type UserJson = z.output<typeof user>
+export type ClientJson = z.output<typeof client>
+export type ClientScopeJson = z.output<typeof clientScope>
+export type MapperJson = z.output<typeof mapper>

@@ -1,0 +1,97 @@
+import type { AddressInfo } from 'node:net'
+import Fastify from 'fastify'
+import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT, type CryptoKey, type JWK } from 'jose'
+import { z } from 'zod'
+import { loadRealm } from '../realm/model.js'
+import { fields, listOf, parseOrThrow, text } from '../validation.js'
+import type { Json } from '../values.js'
+import { claimsFor, type IssuerSetup, type TokenOptions } from './claims.js'
+import { judgeGrant } from './grants.js'
+
+export interface TestIssuerOptions {
+  /** A realm file or export folder. Tokens then carry what Keycloak would put in them. */
+  realmFile?: string
+  /** The tokens' `aud`. Default: what the realm file's mappers give, or `demo-api` without a file. */
+  audience?: string | readonly string[]
+}
+
+export interface TestIssuer {
+  /** The plugin's `issuer`. */
+  url: string
+  token: (options?: TokenOptions) => Promise<string>
+  /** Signs with a new key from now on. As in Keycloak, the old ones stay listed. */
+  rotateKey: () => Promise<void>
+  close: () => Promise<void>
+}
+
+const optionsSchema = fields({
+  realmFile: text.optional(),
+  audience: z.union([text, listOf(text)], 'must be a client id or a list of them').optional(),
+})
+
+const tokenSchema = fields({
+  username: text.optional(),
+  roles: z.array(z.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list').optional(),
+  claims: z.custom<Json>((value) => typeof value === 'object', 'must be an object').optional(),
+})
+
+async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
+  const { privateKey, publicKey } = await generateKeyPair('RS256')
+  const jwk = await exportJWK(publicKey)
+  return { privateKey, jwk: { ...jwk, kid: await calculateJwkThumbprint(jwk), alg: 'RS256', use: 'sig' } }
+}
+
+/** Always listens on 127.0.0.1; `hostname` is only how tokens name it. */
+export async function startIssuer(options: TestIssuerOptions, where: { port: number; hostname: string }): Promise<TestIssuer> {
+  const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
+  const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
+  const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
+  let key = await newKey()
+  const published = [key.jwk]
+
+  const app = Fastify({ forceCloseConnections: true })
+  const setup = (): IssuerSetup => ({ url: `http://${where.hostname}:${(app.server.address() as AddressInfo).port}${path}`, realm, audience })
+  const sign = (claims: Json): Promise<string> =>
+    new SignJWT(claims).setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: key.jwk.kid }).sign(key.privateKey)
+
+  app.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) => done(null, new URLSearchParams(body as string)))
+  app.get('/realms/:name/.well-known/openid-configuration', async (request, reply) => {
+    if (!request.url.startsWith(`${path}/`)) return reply.code(404).send({ error: 'Realm does not exist' })
+    return {
+      issuer: issuer.url,
+      jwks_uri: `${issuer.url}/protocol/openid-connect/certs`,
+      token_endpoint: `${issuer.url}/protocol/openid-connect/token`,
+      grant_types_supported: ['password', 'client_credentials'],
+    }
+  })
+  app.get('/realms/:name/protocol/openid-connect/certs', async () => ({ keys: published }))
+  app.route({
+    method: ['POST', 'OPTIONS'],
+    url: '/realms/:name/protocol/openid-connect/token',
+    async handler({ method, headers, body }, reply) {
+      // For Swagger UI on another loopback port. No other site may read a token.
+      if (/^http:\/\/(localhost|127\.0\.0\.1)(:\d+)?$/.test(headers.origin ?? '')) {
+        reply.headers({ 'access-control-allow-origin': headers.origin, 'access-control-allow-headers': 'authorization, x-requested-with' })
+      }
+      if (method === 'OPTIONS') return reply.code(204).send()
+      const form = body instanceof URLSearchParams ? body : new URLSearchParams()
+      const grant = judgeGrant(realm, form, headers.authorization)
+      if ('error' in grant) return reply.code(grant.status).send({ error: grant.error, error_description: grant.error_description })
+      const claims = claimsFor(issuer, { username: grant.username, claims: { azp: grant.clientId } }, form.get('scope')?.split(' '))
+      reply.header('cache-control', 'no-store')
+      return { access_token: await sign(claims), expires_in: Number(claims.exp) - Number(claims.iat), token_type: 'Bearer', scope: claims.scope }
+    },
+  })
+  await app.listen({ host: '127.0.0.1', port: where.port })
+  const issuer = setup()
+
+  return {
+    url: issuer.url,
+    token: async (asked = {}) => sign(claimsFor(issuer, parseOrThrow(tokenSchema, asked, 'token: options'))),
+    async rotateKey() {
+      key = await newKey()
+      published.unshift(key.jwk)
+    },
+    close: async () => void (await app.close()),
+  }
+}
