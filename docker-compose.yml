@@ -1,0 +1,36 @@
+# The demo, for development: its passwords are public, so its ports are published on loopback only.
+services:
+  keycloak:
+    image: keycloak/keycloak:26.7.3
+    command: start-dev --import-realm
+    environment:
+      KC_BOOTSTRAP_ADMIN_USERNAME: admin
+      KC_BOOTSTRAP_ADMIN_PASSWORD: admin
+      KC_HTTP_HOST: 0.0.0.0
+      KC_HEALTH_ENABLED: "true"
+      # Tokens name this URL whoever asks, while the service still reaches Keycloak as http://keycloak:8080.
+      KC_HOSTNAME: http://localhost:8080
+      KC_HOSTNAME_BACKCHANNEL_DYNAMIC: "true"
+      REALMGATE_CALLBACK_URL: http://service:3000
+    volumes:
+      - ./keycloak/demo-realm.json:/opt/keycloak/data/import/demo-realm.json:ro
+    ports:
+      - 127.0.0.1:8080:8080
+    healthcheck:
+      # The image has no curl.
+      test: ["CMD", "bash", "-c", "exec 3<>/dev/tcp/127.0.0.1/9000 && printf 'GET /health/ready HTTP/1.0\\r\\n\\r\\n' >&3 && read -r _ status _ <&3 && [ $$status = 200 ]"]
+      interval: 5s
+      timeout: 5s
+      start_period: 180s
+
+  service:
+    build: .
+    environment:
+      KEYCLOAK_ISSUER: http://localhost:8080/realms/demo
+      KEYCLOAK_INTERNAL_URL: http://keycloak:8080/realms/demo
+      KEYCLOAK_AUDIENCE: demo-api
+    ports:
+      - 127.0.0.1:3000:3000
+    depends_on:
+      keycloak:
+        condition: service_healthy

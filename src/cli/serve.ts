@@ -1,0 +1,24 @@
+import { runService } from '../service/server.js'
+import { readSettings } from '../service/settings.js'
+import { parseCall, type Command } from './command.js'
+import { readVariables } from './environment.js'
+
+export const command: Command = {
+  help: `Usage: realmgate serve
+
+Runs the service. Settings come from the environment, and from .env in this folder.
+
+  KEYCLOAK_ISSUER          The realm's URL as tokens name it (required)
+  KEYCLOAK_AUDIENCE        The client id of this API (required)
+  KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
+  PORT, HOST               Where to listen (3000, 127.0.0.1)
+  CORS_ORIGINS             Origins that browsers may call from, separated by commas
+  LOG_LEVEL                trace, debug, info, warn, error, fatal or silent (info)
+  METRICS_PORT             Serve Prometheus metrics on this port`,
+
+  async run(args) {
+    parseCall(args, {})
+    await runService({ settings: readSettings(readVariables()) })
+    return undefined
+  },
+}

@@ -1,0 +1,47 @@
+import cors from '@fastify/cors'
+import helmet from '@fastify/helmet'
+import type { FastifyInstance } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import realmgate, { type RealmgateOptions } from '../index.js'
+import { registerDocs, type DocsSignIn } from './docs.js'
+import { routes } from './routes.js'
+import type { ServiceSettings } from './settings.js'
+
+export interface ServiceOptions {
+  settings: ServiceSettings
+  docsSignIn?: DocsSignIn
+  /** What the process that runs the service adds to the plugin's options. */
+  plugin?: Partial<RealmgateOptions>
+}
+
+/** The service as a plugin. `server.ts` owns the process. */
+export const service = fastifyPlugin(async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
+  await app.register(helmet, {
+    // Swagger UI fetches its token from Keycloak, and gets the code from a window that it opened.
+    contentSecurityPolicy: { directives: { connectSrc: ["'self'", new URL(settings.KEYCLOAK_ISSUER).origin], upgradeInsecureRequests: null } },
+    crossOriginOpenerPolicy: false,
+  })
+  if (settings.CORS_ORIGINS) {
+    await app.register(cors, {
+      origin: settings.CORS_ORIGINS,
+      methods: ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'],
+      exposedHeaders: ['WWW-Authenticate', 'Retry-After'],
+    })
+  }
+  await app.register(realmgate, {
+    issuer: settings.KEYCLOAK_ISSUER,
+    audience: settings.KEYCLOAK_AUDIENCE,
+    internalUrl: settings.KEYCLOAK_INTERNAL_URL,
+    // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
+    rules: [
+      { path: '/admin/**', access: { role: 'ADMIN' } },
+      { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
+      { path: '/docs/**', access: 'public' },
+    ],
+    ...plugin,
+  })
+  // Fastify's own handler logs the whole URL, and some clients put tokens in the query.
+  app.setNotFoundHandler(async (_request, reply) => reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }))
+  await registerDocs(app, settings.KEYCLOAK_ISSUER, docsSignIn)
+  await app.register(routes)
+})

@@ -1,0 +1,61 @@
+import closeWithGrace from 'close-with-grace'
+import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
+import { service, type ServiceOptions } from './app.js'
+import { createMetrics } from './metrics.js'
+import { SettingError } from './settings.js'
+
+/** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
+const MAX_HEADER_BYTES = 64 * 1024
+const REQUEST_TIMEOUT_MS = 30_000
+const SHUTDOWN_MS = 10_000
+
+/** Runs the service until the process is told to stop. Requests under way are finished first. */
+export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
+  const { HOST, PORT, METRICS_PORT, LOG_LEVEL } = options.settings
+  const app = Fastify({
+    http: { maxHeaderSize: MAX_HEADER_BYTES },
+    requestTimeout: REQUEST_TIMEOUT_MS,
+    logger: {
+      level: LOG_LEVEL,
+      // Without the query, which may hold a token or an authorization code.
+      serializers: { req: ({ method, url, ip }: FastifyRequest) => ({ method, url: url.split(/[?#]/)[0], remoteAddress: ip }) },
+    },
+  })
+  const metrics = METRICS_PORT === undefined ? undefined : createMetrics()
+  app.addHook('onClose', async () => {
+    await metrics?.app.close()
+    await onClose?.()
+  })
+  // A connection that is busy at shutdown would otherwise stay open, idle, until its keep-alive time ends.
+  let closing = false
+  app.addHook('preClose', async () => void (closing = true))
+  app.addHook('onResponse', (_request, _reply, done) => {
+    if (closing) setImmediate(() => app.server.closeIdleConnections())
+    done()
+  })
+  try {
+    await app.register(service, { ...options, plugin: metrics?.options })
+    if (metrics) app.log.info(`Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`)
+    await listen(app, HOST, PORT, 'PORT')
+  } catch (error) {
+    await app.close()
+    throw error
+  }
+  closeWithGrace({ delay: SHUTDOWN_MS, logger: app.log }, async ({ err, signal }) => {
+    app.log[err ? 'error' : 'info']({ err, signal }, 'Shutting down')
+    await app.close()
+  })
+  return app
+}
+
+async function listen(app: FastifyInstance, host: string, port: number | undefined, variable: string): Promise<string> {
+  try {
+    return await app.listen({ host, port })
+  } catch (error) {
+    const { code, syscall } = error as NodeJS.ErrnoException
+    if (code === 'EADDRINUSE') throw new SettingError(`${variable} ${port} is in use on ${host}`)
+    if (code === 'EACCES') throw new SettingError(`${variable} ${port} may not be opened by this user`)
+    if (syscall === 'listen' || syscall === 'getaddrinfo') throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)
+    throw error
+  }
+}

@@ -1,0 +1,55 @@
+import { z } from 'zod'
+
+/** A variable is missing or bad. The message names it, and never quotes one that may hold a secret. */
+export class SettingError extends Error {}
+
+export type Variables = Readonly<Record<string, string | undefined>>
+
+const isHttpUrl = (value: string): boolean => /^https?:\/\/[^\s/?#@"\\]+(\/[^\s?#"\\]*)?$/.test(value) && URL.canParse(value)
+
+const url = (example: string): z.ZodType<string, string> =>
+  z
+    .string(`is required, such as ${example}`)
+    .refine(isHttpUrl, `must be an http or https URL with no query, such as ${example}`)
+    .transform((value) => value.replace(/\/+$/, ''))
+
+const port = z.string().refine((value) => /^\d+$/.test(value) && Number(value) <= 65535, 'must be a port number from 0 to 65535').transform(Number)
+
+const commaList = (required?: string): z.ZodType<string[], string> =>
+  z
+    .string(required)
+    .transform((value) => value.split(',').map((item) => item.trim()).filter(Boolean))
+    .refine((items) => items.length > 0, 'must name at least one value')
+
+const origins = commaList()
+  .transform((items) => items.map((item) => item.replace(/\/$/, '')))
+  .refine(
+    (items) => items.every((item) => item === '*' || (isHttpUrl(item) && new URL(item).origin === item)),
+    'must be origins with no path, separated by commas, such as https://app.example.com',
+  )
+
+const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const
+
+const schema = z.object({
+  KEYCLOAK_ISSUER: url('http://localhost:8080/realms/demo'),
+  KEYCLOAK_AUDIENCE: commaList('is required: the client id of this API, such as demo-api'),
+  KEYCLOAK_INTERNAL_URL: url('http://keycloak:8080/realms/demo').optional(),
+  PORT: port.default(3000),
+  HOST: z.string().regex(/^[\w.:%-]+$/, 'must be a host name or an IP address').default('127.0.0.1'),
+  CORS_ORIGINS: origins.optional(),
+  LOG_LEVEL: z.string().toLowerCase().pipe(z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`)).default('info'),
+  METRICS_PORT: port.optional(),
+})
+
+export type ServiceSettings = z.output<typeof schema>
+
+export const VARIABLE_NAMES = Object.keys(schema.shape)
+
+/** An empty variable counts as unset, as compose files and templates leave them. */
+export function readSettings(variables: Variables): ServiceSettings {
+  const result = schema.safeParse(Object.fromEntries(VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])))
+  if (!result.success) throw new SettingError(result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '))
+  const settings = result.data
+  if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT) throw new SettingError('METRICS_PORT must differ from PORT')
+  return settings
+}
