@@ -1,0 +1,21 @@
+import { execFileSync } from 'node:child_process'
+import { cpSync, existsSync } from 'node:fs'
+import { join } from 'node:path'
+import { scratchFolder } from '../../scripts/servers/process.js'
+import { run } from './cli.js'
+
+/** Runs a shell command, and throws with its output if it fails. */
+export async function shell(command, cwd, env) {
+  const { code, stdout, stderr } = await run(['sh', '-ec', command], { cwd, env: { npm_config_prefer_offline: 'true', ...env } })
+  if (code !== 0) throw new Error(`${command} exited with ${code}:\n${stdout}${stderr}`)
+  return stdout
+}
+
+/** A new git repository with the project's files as they are now, and nothing installed or built. */
+export async function freshCheckout() {
+  const folder = scratchFolder()
+  const files = execFileSync('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], { encoding: 'utf8' }).split('\0')
+  for (const file of files.filter((file) => file && existsSync(file))) cpSync(file, join(folder, file))
+  await shell('git init -q && git add -A && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm test', folder)
+  return folder
+}

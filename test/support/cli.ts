@@ -1,0 +1,55 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { resolve } from 'node:path'
+import { scratchFolder } from '../../scripts/servers/process.js'
+import { bearer, until } from './app.js'
+
+export const CLI = resolve('dist/cli/main.js')
+export const DEMO_REALM = resolve('keycloak/demo-realm.json')
+
+/** The environment without tap's loaders or any setting of the service. */
+export const cleanEnv = (more = {}) => ({
+  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name))),
+  ...more,
+})
+
+function launch(command, { env, cwd = scratchFolder(), input, detached } = {}) {
+  const child = spawn(command[0], command.slice(1), { env: cleanEnv(env), cwd, detached })
+  const seen = { stdout: '', stderr: '' }
+  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (chunk) => (seen[name] += chunk))
+  child.stdin.on('error', () => {}).end(input)
+  return { child, seen, exited: once(child, 'close').then(([code]) => ({ code, ...seen })) }
+}
+
+export const run = (command, options) => launch(command, options).exited
+export const realmgate = (args, options) => run([process.execPath, CLI, ...args], options)
+
+/** Starts a server that prints Fastify's "Server listening at", and stops it with the test. */
+export async function startServer(t, command, options) {
+  const { child, seen, exited } = launch(command, { ...options, detached: true })
+  const kill = (signal) => {
+    if (child.exitCode === null && child.signalCode === null) process.kill(-child.pid, signal)
+    return exited
+  }
+  t.teardown(() => kill('SIGKILL'))
+  const url = await until(() => {
+    if (child.exitCode !== null) throw new Error(`${command.join(' ')} exited:\n${seen.stdout}${seen.stderr}`)
+    return /listening at (http:\/\/[\d.]+:\d+)/.exec(seen.stdout)?.[1]
+  }, 240)
+  const get = (path, token, headers) => fetch(url + path, { headers: { ...bearer(token), ...headers } })
+  return {
+    url,
+    seen,
+    kill,
+    get,
+    ready: () => until(async () => (await get('/health/ready')).ok),
+    /** `'ok'`, or the status and code of the refusal. */
+    async outcome(path, token, headers) {
+      const response = await get(path, token, headers)
+      const body = await response.text()
+      return response.ok ? 'ok' : `${response.status} ${JSON.parse(body).code}`
+    },
+  }
+}
+
+export const serve = (t, env, options) => startServer(t, [process.execPath, CLI, 'serve'], { ...options, env: { PORT: '0', ...env } })

@@ -1,0 +1,83 @@
+// A loopback server that plays any number of realms, signs anything, and can be made to fail.
+import { generateKeyPairSync, randomUUID } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import { text } from 'node:stream/consumers'
+import { CompactSign } from 'jose'
+
+export const now = () => Math.floor(Date.now() / 1000)
+
+const CURVES = { ES256: 'P-256', ES384: 'P-384', ES512: 'P-521' }
+
+export function makeKey(alg = 'RS256', modulusLength = 2048) {
+  const { privateKey, publicKey } =
+    alg === 'EdDSA' ? generateKeyPairSync('ed25519') : CURVES[alg] ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] }) : generateKeyPairSync('rsa', { modulusLength })
+  const kid = randomUUID()
+  return { alg, kid, privateKey, publicKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' } }
+}
+
+export const sign = (payload, key, header = {}) =>
+  new CompactSign(Buffer.from(typeof payload === 'string' ? payload : JSON.stringify(payload)))
+    .setProtectedHeader({ alg: key.alg, typ: 'JWT', kid: key.kid, ...header })
+    .sign(key.privateKey)
+
+export const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url')
+
+export const roles = (...names) => ({ realm_access: { roles: names } })
+
+const FAULTS = {
+  down: (response) => response.destroy(),
+  hung: () => {},
+  trickling: (response) => response.writeHead(200).write('{'),
+  html: (response) => response.end('<html>Please sign in</html>'),
+  huge: (response) => response.end(JSON.stringify({ keys: [], padding: 'x'.repeat(2_000_000) })),
+  error: (response) => response.writeHead(500).end('{}'),
+  redirect: (response) => response.writeHead(302, { location: '/elsewhere' }).end(),
+}
+export const FAULT_NAMES = Object.keys(FAULTS)
+
+export async function startIssuer(t) {
+  const realms = new Map()
+  const server = createServer(async (request, response) => {
+    issuer.calls.push(request.url)
+    if (issuer.fault) return FAULTS[issuer.fault](response)
+    const [, name, rest] = /^\/realms\/([^/]+)(.*)/.exec(request.url) ?? []
+    const realm = realms.get(name)
+    const json = (body, status = 200) => response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(body))
+    if (!realm) return json({ error: 'Realm does not exist' }, 404)
+    if (rest.endsWith('/certs')) return json({ keys: realm.jwks })
+    if (rest.endsWith('/introspect')) return json(await realm.introspect(new URLSearchParams(await text(request)).get('token'), request.headers))
+    const endpoints = `${realm.advertised}/protocol/openid-connect`
+    json({ issuer: realm.advertised, jwks_uri: `${endpoints}/certs`, introspection_endpoint: `${endpoints}/token/introspect`, ...realm.discovery })
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => {
+    server.close()
+    server.closeAllConnections()
+  })
+
+  const issuer = {
+    baseUrl: `http://127.0.0.1:${server.address().port}`,
+    calls: [],
+    fault: undefined,
+    callsTo: (ending) => issuer.calls.filter((url) => url.endsWith(ending)).length,
+    realm(name, key = makeKey()) {
+      const url = `${issuer.baseUrl}/realms/${name}`
+      const realm = {
+        url,
+        advertised: url,
+        key,
+        jwks: [key.jwk],
+        server: issuer,
+        options: { issuer: url, audience: 'api' },
+        claims: (claims) => ({ iss: url, aud: 'api', sub: 'subject-1', typ: 'Bearer', azp: 'web', iat: now(), exp: now() + 300, jti: randomUUID(), ...claims }),
+        token: (claims = {}, header = {}, signer = realm.key) => sign(realm.claims(claims), signer, header),
+      }
+      realms.set(name, realm)
+      return realm
+    },
+  }
+  return issuer
+}
+
+export const startRealm = async (t, key) => (await startIssuer(t)).realm('test', key)

@@ -1,0 +1,72 @@
+// Importing this skips the test file unless `npm test` has started Keycloak, or TEST_KEYCLOAK_URL names one.
+import { randomUUID } from 'node:crypto'
+import { readFileSync } from 'node:fs'
+import { fillPlaceholders } from '../../src/realm/placeholders.js'
+import { DEMO_REALM } from './cli.js'
+import { cannotRun } from './needs.js'
+
+export const keycloakUrl = process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
+
+export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
+
+export async function grant(issuer, form, headers) {
+  const response = await fetch(`${issuer}/protocol/openid-connect/token`, { method: 'POST', body: new URLSearchParams(form), headers })
+  const body = await response.json()
+  if (!response.ok) throw new Error(`${issuer} gave no token: ${JSON.stringify(body)}`)
+  return body
+}
+
+export const signIn = (issuer, username, form = {}, headers = {}) =>
+  grant(issuer, { grant_type: 'password', client_id: 'demo-cli', username, password: username, ...form }, headers)
+
+export const serviceToken = async (issuer, client) =>
+  (await grant(issuer, { grant_type: 'client_credentials', client_id: client, client_secret: `${client}-secret` })).access_token
+
+let adminToken
+export async function masterToken() {
+  // It lasts a minute.
+  if (!adminToken || performance.now() - adminToken.at > 20_000) {
+    adminToken = { at: performance.now(), text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' })).access_token }
+  }
+  return adminToken.text
+}
+
+async function admin(method, path, body) {
+  const headers = { authorization: `Bearer ${await masterToken()}`, ...(body && { 'content-type': 'application/json' }) }
+  const response = await fetch(`${keycloakUrl}/admin/realms${path}`, { method, headers, body: body && JSON.stringify(body) })
+  const text = await response.text()
+  if (!response.ok) throw new Error(`${method} ${path}: ${response.status} ${text}`)
+  return text ? JSON.parse(text) : undefined
+}
+
+export const realmJson = (file = DEMO_REALM, env = {}) => JSON.parse(fillPlaceholders(readFileSync(file, 'utf8'), env))
+
+/** The demo realm. Unless a test gives it an address to call back, it calls nobody. */
+export function demoRealm(env = {}) {
+  const json = realmJson(DEMO_REALM, env)
+  for (const client of env.REALMGATE_CALLBACK_URL ? [] : json.clients) {
+    delete client.adminUrl
+    delete client.attributes?.['backchannel.logout.url']
+  }
+  return json
+}
+
+/** A realm of this test's own, under a new name. */
+export async function createRealm(t, json = demoRealm()) {
+  const name = `${json.realm}-${randomUUID().slice(0, 8)}`
+  await admin('POST', '', { ...json, realm: name })
+  t.teardown(() => admin('DELETE', `/${name}`))
+  const issuer = `${keycloakUrl}/realms/${name}`
+  const realm = {
+    name,
+    issuer,
+    options: { issuer, audience: 'demo-api' },
+    env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api' },
+    admin: (method, path, body) => admin(method, `/${name}${path}`, body),
+    signIn: (username, form, headers) => signIn(issuer, username, form, headers),
+    token: async (username, form) => (await signIn(issuer, username, form)).access_token,
+    userId: async (username) => (await realm.admin('GET', `/users?exact=true&username=${username}`))[0].id,
+    clientId: async (client) => (await realm.admin('GET', `/clients?clientId=${client}`))[0].id,
+  }
+  return realm
+}
