@@ -1,3 +1,5 @@
+import './steady-ticks.js'
+
 export { realmgate as default } from './plugin.js'
 export { requireAccess, requireRole } from './http/guards.js'
 export { isRefusal } from './refusal.js'

@@ -1,3 +1,5 @@
+import { limitStackTraces } from './values.js'
+
 const REFUSALS = {
   token_missing: [401, 'An access token is required'],
   token_malformed: [401, 'The access token is malformed'],
@@ -48,10 +50,9 @@ export class Refusal extends Error {
 
   constructor(code: RefusalCode, reason: Reason = {}, demands?: Demands) {
     // A stack trace would say nothing about the caller, and costs more than the rest of a refusal.
-    const limit = Error.stackTraceLimit
-    Reflect.set(Error, 'stackTraceLimit', 0)
+    const limit = limitStackTraces(0)
     super(REFUSALS[code][1])
-    Reflect.set(Error, 'stackTraceLimit', limit)
+    limitStackTraces(limit)
     this.code = code
     this.statusCode = REFUSALS[code][0]
     this.#reason = reason

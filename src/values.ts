@@ -67,9 +67,19 @@ const MAX_DEPTH = 32
 /** Freezes plain data throughout. False if it nests so deeply that code which walks it could overflow the stack. */
 export function deepFreeze(value: object, depth = 0): boolean {
   if (depth > MAX_DEPTH) return false
-  for (const item of Object.values(value) as unknown[]) {
+  for (const item of (Array.isArray(value) ? value : Object.values(value)) as unknown[]) {
     if (typeof item === 'object' && item !== null && !deepFreeze(item, depth + 1)) return false
   }
   Object.freeze(value)
   return true
+}
+
+// Not so under `node --frozen-intrinsics`.
+const CAN_LIMIT_STACK_TRACES = Object.getOwnPropertyDescriptor(Error, 'stackTraceLimit')?.writable === true
+
+/** Gives the limit as it was, which the caller must put back before any other code runs. */
+export function limitStackTraces(frames: number): number {
+  const before = Error.stackTraceLimit
+  if (CAN_LIMIT_STACK_TRACES) Error.stackTraceLimit = frames
+  return before
 }

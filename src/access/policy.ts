@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { hasCheck, type Access, type Requirement } from './requirement.js'
 
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
@@ -30,7 +31,9 @@ export function policyOf(sources: readonly AccessSource[]): Policy {
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
   const deferred = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
   const checkSteps = guards.filter(hasCheck).length + Number(deferred.length > 0)
-  return { mode, requirements: requirementsOf(sources), deferred, guards, checkSteps, sources }
+  // A guard that repeats a rule, as a second line of defence, is judged once.
+  const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
+  return { mode, requirements, deferred, guards, checkSteps, sources }
 }
 
 export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })

@@ -17,15 +17,17 @@ export class Authenticator {
   identify(visit: Visit): Eventually<Caller | Refusal> {
     if (visit.caller) return visit.caller
     const { authorization } = visit.request.headers
+    const known = authorization === undefined ? undefined : this.#verifier.recall(authorization)
+    if (known) return remember(visit, asBearer(known))
     const token = bearerToken(authorization)
     if (token === undefined) return tokenMissing(authorization)
-    const caller = this.bearer(token)
+    const caller = this.bearer(token, authorization)
     return caller instanceof Promise ? caller.then((found) => remember(visit, found)) : remember(visit, caller)
   }
 
-  bearer(token: unknown): Eventually<Caller | Refusal> {
+  bearer(token: unknown, authorization?: string): Eventually<Caller | Refusal> {
     if (typeof token !== 'string') return malformed('not a string')
-    const verified = this.#verifier.verify(token)
+    const verified = this.#verifier.verify(token, authorization)
     return verified instanceof Promise ? verified.then(asBearer) : asBearer(verified)
   }
 }
@@ -38,5 +40,5 @@ function remember(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
 function asBearer(verified: Verified | Refusal): Caller | Refusal {
   if (verified instanceof Refusal) return verified
   if (verified.bound) return new Refusal('proof_required', { expected: 'a bearer token', actual: 'a token bound to a key (cnf)' })
-  return { token: verified.token, principal: verified.principal, issuers: verified.realm.keys.address.issuers }
+  return verified
 }

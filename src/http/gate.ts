@@ -119,12 +119,17 @@ export class Gate {
 
   #report({ request, caller }: Visit, refusal: Refusal | undefined): void {
     if (!refusal && !this.#onDecision) return
-    const facts = { route: request.routeOptions.url, method: request.method, subject: caller?.principal.subject, client: caller?.principal.clientId, code: refusal?.code }
-    if (refusal) request.log[refusal.statusCode === 503 ? 'warn' : 'info']({ ...facts, ...refusal.reason }, 'realmgate: refused')
+    const { method, routeOptions: { url: route } } = request
+    const subject = caller?.principal.subject
+    const client = caller?.principal.clientId
+    if (refusal) {
+      const { code, reason: { expected, actual, hint } } = refusal
+      request.log[refusal.statusCode === 503 ? 'warn' : 'info']({ route, method, subject, client, code, expected, actual, hint }, 'realmgate: refused')
+    }
     if (!this.#onDecision) return
     const failed = (error: unknown): void => request.log.error({ err: error }, 'realmgate: onDecision failed')
     try {
-      const result = this.#onDecision({ allowed: !refusal, ...facts })
+      const result = this.#onDecision({ allowed: !refusal, route, method, subject, client, code: refusal?.code })
       if (result instanceof Promise) result.catch(failed)
     } catch (error) {
       failed(error)

@@ -2,7 +2,7 @@ import fastifyJwt from '@fastify/jwt'
 import Fastify from 'fastify'
 import { exportSPKI, importJWK, type CryptoKey, type JWK } from 'jose'
 import type { Algorithm } from '../options.js'
-import { isObject, isText, type Json } from '../values.js'
+import { isObject, isText, limitStackTraces, type Json } from '../values.js'
 
 const MIN_RSA_BITS = 2048
 
@@ -53,10 +53,14 @@ export async function importSigningKey(jwk: SigningJwk): Promise<SigningKey | un
   }
   const { jwt } = holder
   const verify = (jws: string): Json | undefined => {
+    // The stack trace of the library's error would cost a third as much as the signature check.
+    const limit = limitStackTraces(0)
     try {
       return jwt.verify<Json>(jws)
     } catch {
       return undefined
+    } finally {
+      limitStackTraces(limit)
     }
   }
   return { kid: jwk.kid, alg: jwk.alg, verify, removed: false }

@@ -4,33 +4,48 @@ import { LRUCache } from 'lru-cache'
 const BYTES_PER_PLACE = 1400
 const MIN_BYTES = 1024 * 1024
 
-export interface TokenCache<T> {
-  get: (token: string) => T | undefined
-  set: (entry: T) => void
-  delete: (token: string) => void
+interface Entry {
+  readonly token: string
+  /** The whole Authorization header, if the token came as `Bearer` in one. */
+  readonly authorization: string | undefined
 }
 
 /** A small integer from the end of the signature, which is random. Hashing the whole token would cost more than the rest of the look-up. */
-function slotOf(token: string): number {
+function slotOf(text: string): number {
   let slot = 0
-  for (let at = token.length - 12; at < token.length - 4; at++) slot = (Math.imul(slot, 67) + token.charCodeAt(at)) & 0x3fffffff
+  for (let at = text.length - 10; at < text.length - 4; at++) slot = (Math.imul(slot, 67) + text.charCodeAt(at)) & 0x3fffffff
   return slot
 }
 
-/** Verified tokens, bounded by count and by bytes. The slot only finds a candidate: the whole token must be equal. */
-export function createTokenCache<T extends { readonly token: string }>(size: number): TokenCache<T> | undefined {
-  if (size === 0) return undefined
-  const entries = new LRUCache<number, T>({
-    max: size,
-    maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES),
-    sizeCalculation: (entry) => entry.token.length,
-  })
-  return {
-    get(token) {
-      const entry = entries.get(slotOf(token))
-      return entry?.token === token ? entry : undefined
-    },
-    set: (entry) => void entries.set(slotOf(entry.token), entry),
-    delete: (token) => void entries.delete(slotOf(token)),
+/** Verified tokens, bounded by count and by bytes. A slot only finds a candidate: the whole text must be equal. */
+export class TokenCache<T extends Entry> {
+  readonly #entries: LRUCache<number, T>
+
+  constructor(size: number) {
+    this.#entries = new LRUCache({
+      max: size,
+      maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES),
+      // A token that was cut from a header keeps the whole header alive.
+      sizeCalculation: ({ token, authorization = token }) => authorization.length,
+    })
+  }
+
+  byToken(token: string): T | undefined {
+    const entry = this.#entries.get(slotOf(token))
+    return entry?.token === token ? entry : undefined
+  }
+
+  /** Faster than cutting the token out: V8 compares whole strings much more quickly than slices. */
+  byHeader(authorization: string): T | undefined {
+    const entry = this.#entries.get(slotOf(authorization))
+    return entry?.authorization === authorization ? entry : undefined
+  }
+
+  add(entry: T): void {
+    this.#entries.set(slotOf(entry.token), entry)
+  }
+
+  delete(entry: T): void {
+    this.#entries.delete(slotOf(entry.token))
   }
 }

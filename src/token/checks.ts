@@ -40,7 +40,7 @@ const typeCheck: Check = {
   hint: () => 'Send the access_token field of the token response, not the ID, refresh or logout token.',
 }
 
-const expiryCheck: Check = {
+export const expiryCheck: Check = {
   name: 'expiry',
   holds: ({ claims, nowSeconds, toleranceSeconds }) => isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
   code: ({ claims }) => (isTime(claims.exp) ? 'token_expired' : 'claim_missing'),

@@ -47,6 +47,12 @@ function parsePart(part: string): Json | undefined {
 
 /** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
 export function hasCanonicalSignature(text: string): boolean {
-  const rest = (text.length - text.lastIndexOf('.') - 1) % 4
+  const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
   return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
+}
+
+/** Keycloak writes `exp` first, so it can be read without parsing; `NaN` for any other token. This only picks the order of the checks. */
+export function glimpseExpiry(text: string, headerLength: number): number {
+  const start = Buffer.from(text.slice(headerLength + 1, headerLength + 25), 'base64url').toString('latin1')
+  return start.startsWith('{"exp":') ? Number.parseInt(start.slice(7)) : NaN
 }

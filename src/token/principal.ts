@@ -31,13 +31,14 @@ export interface Principal {
 }
 
 const NONE: readonly string[] = Object.freeze([])
+const NO_CLIENT_ROLES = Object.freeze({})
 
 const textOf = (value: unknown): string | undefined => (isText(value) ? value : undefined)
 
-/** The strings of a list. Anything else grants nothing: `'ADMIN'.includes('ADMIN')` must never be asked. */
+/** The strings of a frozen list. Anything else grants nothing: `'ADMIN'.includes('ADMIN')` must never be asked. */
 export function textsOf(value: unknown): readonly string[] {
   if (!Array.isArray(value)) return NONE
-  return Object.isFrozen(value) && value.every(isText) ? value : Object.freeze(value.filter(isText))
+  return value.every(isText) ? value : Object.freeze(value.filter(isText))
 }
 
 export const rolesIn = (access: unknown): readonly string[] => (isObject(access) ? textsOf(access.roles) : NONE)
@@ -57,7 +58,7 @@ export function createPrincipal(claims: Json, roles: readonly string[], expiresA
     roles,
     clientRoles,
     groups: textsOf(claims.groups),
-    scopes: typeof claims.scope === 'string' ? textsOf(Object.freeze(claims.scope.split(' '))) : NONE,
+    scopes: scopesIn(claims.scope),
     expiresAt,
     claims,
     hasRole: (role: Role): boolean =>
@@ -68,6 +69,15 @@ export function createPrincipal(claims: Json, roles: readonly string[], expiresA
 }
 
 function clientRolesIn(access: unknown): Principal['clientRoles'] {
-  const entries = isObject(access) ? Object.entries(access) : []
-  return Object.freeze(Object.fromEntries(entries.map(([client, granted]) => [client, rolesIn(granted)])))
+  if (!isObject(access)) return NO_CLIENT_ROLES
+  return Object.freeze(Object.fromEntries(Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)])))
+}
+
+// Most tokens have the scopes of the one before, and can share its list.
+let lastScopes = { text: '', list: NONE }
+
+function scopesIn(text: unknown): readonly string[] {
+  if (typeof text !== 'string') return NONE
+  if (text !== lastScopes.text) lastScopes = { text, list: textsOf(Object.freeze(text.split(' '))) }
+  return lastScopes.list
 }

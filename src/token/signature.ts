@@ -2,7 +2,7 @@ import type { KeySet } from '../keycloak/key-set.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Algorithm } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { andThen, isText, show, type Eventually, type Json } from '../values.js'
+import { isText, show, type Eventually, type Json } from '../values.js'
 import { hasCanonicalSignature, type Decoded } from './decode.js'
 
 export function checkAlgorithm({ header, claims }: Decoded, algorithms: readonly Algorithm[]): Refusal | undefined {
@@ -14,15 +14,12 @@ export function checkAlgorithm({ header, claims }: Decoded, algorithms: readonly
   return new Refusal('algorithm_not_allowed', { expected: `one of ${algorithms.join(', ')}`, actual: show(header.alg), hint })
 }
 
-/** The key that signed the token. Only `kid` and `alg` are read: `jwk`, `jku` and `x5u` are the sender's own word. */
-export function findSigner({ text, header }: Decoded, keys: KeySet): Eventually<SigningKey | Refusal> {
+/** The key that the token names. Only `kid` and `alg` are read: `jwk`, `jku` and `x5u` are the sender's own word. */
+export function findKey({ header }: Decoded, keys: KeySet): Eventually<SigningKey | Refusal> {
   if (!isText(header.kid)) {
     return new Refusal('key_unknown', { expected: 'a kid in the header', actual: show(header.kid), hint: 'The issuer must name its key.' })
   }
-  return andThen(keys.find(header.kid, header.alg as string), (key) => {
-    if (key instanceof Refusal) return key
-    return signedPayload(text, key) ? key : invalidSignature(key)
-  })
+  return keys.find(header.kid, header.alg as string)
 }
 
 export function signedPayload(text: string, key: SigningKey): Json | undefined {

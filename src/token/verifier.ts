@@ -4,16 +4,19 @@ import type { Realms } from '../keycloak/realms.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { andThen, deepFreeze, type Eventually, type Json } from '../values.js'
-import { createTokenCache, type TokenCache } from './cache.js'
-import { CHECKS, firstFailure } from './checks.js'
-import { decode, malformed, type Decoded } from './decode.js'
+import { andThen, deepFreeze, isTime, type Eventually, type Json } from '../values.js'
+import { TokenCache } from './cache.js'
+import { CHECKS, expiryCheck, firstFailure, refusalOf, type Evidence } from './checks.js'
+import { decode, glimpseExpiry, malformed, MAX_TOKEN_BYTES } from './decode.js'
 import { createPrincipal, rolesIn, textsOf, type Principal } from './principal.js'
-import { checkAlgorithm, findSigner } from './signature.js'
+import { checkAlgorithm, findKey, invalidSignature, signedPayload } from './signature.js'
 
 export interface Verified {
   readonly token: string
+  readonly authorization: string | undefined
   readonly realm: Realm
+  /** Every name of the realm. */
+  readonly issuers: readonly string[]
   readonly key: SigningKey
   readonly validUntilMs: number
   /** Whether the token is worthless without a proof of possession. */
@@ -21,65 +24,123 @@ export interface Verified {
   readonly principal: Principal
 }
 
+/** A JOSE header that has been seen on a valid signature. All tokens of one key share it. */
+interface Signer {
+  readonly header: Json
+  readonly realm: Realm
+  readonly key: SigningKey
+}
+
+const MAX_SIGNERS = 1000
+const MAX_SIGNER_HEADER_BYTES = 512
+
 /** Turns a token into its principal, or the reason why not. A known token costs one look-up and no promise. */
 export class Verifier {
   readonly #settings: Settings
   readonly #realms: Realms
   readonly #log: Log
   readonly #cache: TokenCache<Verified> | undefined
+  /** By the header's text. A new token with a known header needs no parsing besides that of the signature check. */
+  readonly #signers = new Map<string, Signer>()
 
   constructor(settings: Settings, realms: Realms, log: Log) {
     this.#settings = settings
     this.#realms = realms
     this.#log = log
-    this.#cache = createTokenCache(settings.cacheSize)
+    this.#cache = settings.cacheSize > 0 ? new TokenCache(settings.cacheSize) : undefined
   }
 
-  verify(token: string): Eventually<Verified | Refusal> {
-    const known = this.#cache?.get(token)
-    if (known) {
-      const nowMs = Date.now()
-      if (nowMs < known.validUntilMs && !known.key.removed && known.realm.keys.isUsable(nowMs)) return known
-      // The full checks find the reason.
-      this.#cache?.delete(token)
+  /** The token that was verified under just this `Authorization: Bearer` header, if it is still good. */
+  recall(authorization: string): Verified | undefined {
+    return this.#ifStillGood(this.#cache?.byHeader(authorization))
+  }
+
+  /** Pass `authorization` if the token came in it as `Bearer`, so that `recall` finds it. */
+  verify(token: string, authorization?: string): Eventually<Verified | Refusal> {
+    const known = this.#ifStillGood(this.#cache?.byToken(token))
+    if (known) return known
+    const headerText = token.slice(0, Math.max(token.indexOf('.'), 0))
+    const signer = token.length <= MAX_TOKEN_BYTES ? this.#signers.get(headerText) : undefined
+    const nowMs = Date.now()
+    if (!signer || !isTrusted(signer, nowMs) || glimpseExpiry(token, headerText.length) * 1000 <= nowMs) {
+      return this.#verifyInFull(token, authorization, headerText)
     }
+    const claims = signedPayload(token, signer.key)
+    if (claims?.iss === signer.realm.options.issuer) return this.#accept(token, authorization, signer, claims)
+    return this.#verifyInFull(token, authorization, headerText, { key: signer.key, claims })
+  }
+
+  /** If it is not, the full checks find the reason. */
+  #ifStillGood(known: Verified | undefined): Verified | undefined {
+    if (!known) return undefined
+    const nowMs = Date.now()
+    if (nowMs < known.validUntilMs && isTrusted(known, nowMs)) return known
+    this.#cache?.delete(known)
+    return undefined
+  }
+
+  /** `tried` is a signature check that has been made already, so that no token costs two with one key. */
+  #verifyInFull(token: string, authorization: string | undefined, headerText: string, tried?: { key: SigningKey; claims: Json | undefined }): Eventually<Verified | Refusal> {
     const decoded = decode(token)
     if (decoded instanceof Refusal) return decoded
+    const withKey = (realm: Realm, key: SigningKey | Refusal): Verified | Refusal => {
+      if (key instanceof Refusal) return key
+      // Requests that waited for the same keys may all carry this token.
+      const known = this.#ifStillGood(this.#cache?.byToken(token))
+      if (known) return known
+      const claims = tried?.key === key ? tried.claims : signedPayload(token, key)
+      if (!claims) return invalidSignature(key)
+      const signer = { header: decoded.header, realm, key }
+      if (this.#signers.size >= MAX_SIGNERS) this.#signers.clear()
+      if (headerText.length <= MAX_SIGNER_HEADER_BYTES) this.#signers.set(headerText, signer)
+      return this.#accept(token, authorization, signer, claims)
+    }
     return (
       checkAlgorithm(decoded, this.#settings.algorithms) ??
       andThen(this.#realms.find(decoded.claims.iss), (realm) => {
         if (realm instanceof Refusal) return realm
-        return andThen(findSigner(decoded, realm.keys), (key) => (key instanceof Refusal ? key : this.#accept(decoded, realm, key)))
+        // A token that says itself that it is over is refused without the cost of its signature.
+        const evidence = this.#evidence(decoded.header, decoded.claims, realm)
+        if (isTime(decoded.claims.exp) && !expiryCheck.holds(evidence)) return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
+        return andThen(findKey(decoded, realm.keys), (key) => withKey(realm, key))
       })
     )
   }
 
-  #accept({ text, header, claims }: Decoded, realm: Realm, key: SigningKey): Verified | Refusal {
+  #accept(token: string, authorization: string | undefined, { header, realm, key }: Signer, claims: Json): Verified | Refusal {
     this.#realms.confirm(realm)
-    const toleranceSeconds = this.#settings.clockToleranceSeconds
-    const failure = firstFailure(CHECKS, { header, claims, realm: realm.options, nowSeconds: Date.now() / 1000, toleranceSeconds })
+    const failure = firstFailure(CHECKS, this.#evidence(header, claims, realm))
     if (failure) return failure
     if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
     const expiresAt = claims.exp as number
     const verified: Verified = {
-      token: text,
+      token,
+      authorization,
       realm,
+      issuers: realm.keys.address.issuers,
       key,
-      validUntilMs: (expiresAt + toleranceSeconds) * 1000,
+      validUntilMs: (expiresAt + this.#settings.clockToleranceSeconds) * 1000,
       bound: claims.cnf !== undefined || claims.typ === 'DPoP',
       principal: createPrincipal(claims, this.#rolesOf(claims, realm), expiresAt),
     }
-    this.#cache?.set(verified)
+    this.#cache?.add(verified)
     return verified
+  }
+
+  #evidence(header: Json, claims: Json, realm: Realm): Evidence {
+    return { header, claims, realm: realm.options, nowSeconds: Date.now() / 1000, toleranceSeconds: this.#settings.clockToleranceSeconds }
   }
 
   #rolesOf(claims: Json, { options: { rolesFrom } }: Realm): readonly string[] {
     if (!rolesFrom) return rolesIn(claims.realm_access)
     try {
-      return textsOf(rolesFrom(claims))
+      const roles: unknown = rolesFrom(claims)
+      return textsOf(Array.isArray(roles) ? Object.freeze([...(roles as unknown[])]) : undefined)
     } catch (error) {
       this.#log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
-      return textsOf([])
+      return textsOf(undefined)
     }
   }
 }
+
+const isTrusted = ({ key, realm }: Pick<Signer, 'key' | 'realm'>, nowMs: number): boolean => !key.removed && realm.keys.isUsable(nowMs)

@@ -70,7 +70,7 @@ export async function startIssuer(t) {
         jwks: [key.jwk],
         server: issuer,
         options: { issuer: url, audience: 'api' },
-        claims: (claims) => ({ iss: url, aud: 'api', sub: 'subject-1', typ: 'Bearer', azp: 'web', iat: now(), exp: now() + 300, jti: randomUUID(), ...claims }),
+        claims: (claims) => ({ exp: now() + 300, iat: now(), iss: url, aud: 'api', sub: 'subject-1', typ: 'Bearer', azp: 'web', jti: randomUUID(), ...claims }),
         token: (claims = {}, header = {}, signer = realm.key) => sign(realm.claims(claims), signer, header),
       }
       realms.set(name, realm)

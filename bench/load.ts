@@ -1,0 +1,73 @@
+// The load. General tools spend about as long on a request as the server does, and would be what is measured.
+import { spawn, spawnSync } from 'node:child_process'
+import { once } from 'node:events'
+import { connect } from 'node:net'
+import { fileURLToPath } from 'node:url'
+import type { Issuer } from './tokens.js'
+
+const CONNECTIONS = 32
+
+/** Servers get core 0, and this process core 1. */
+export const isPinned = spawnSync('taskset', ['-apc', '1', String(process.pid)], { stdio: 'ignore' }).status === 0
+
+export interface Server {
+  port: number
+  bootMs: number
+  send: Send
+  ask: (question: 'memory' | 'cpu') => Promise<{ cpuMs: number; liveBytes: number; rss: number }>
+  stop: () => Promise<unknown>
+}
+
+export async function startServer(name: string, issuer: Issuer): Promise<Server> {
+  const flags = ['--expose-gc', ...(process.env.BENCH_NODE_FLAGS?.split(' ') ?? [])]
+  const node = [process.execPath, ...flags, fileURLToPath(new URL('server.js', import.meta.url)), name, issuer.url, issuer.publicKey]
+  const [command = '', ...args] = isPinned ? ['taskset', '-c', '0', ...node] : node
+  const child = spawn(command, args, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'], env: { ...process.env, NODE_OPTIONS: '' } })
+  const exited = once(child, 'exit')
+  const next = async <T>(): Promise<T> => {
+    const [message] = await Promise.race([once(child, 'message'), exited.then(() => [])])
+    if (message === undefined) throw new Error(`${name} stopped`)
+    return message as T
+  }
+  const { port, bootMs } = await next<{ port: number; bootMs: number }>()
+  return {
+    port,
+    bootMs,
+    send: connectTo(port),
+    ask: (question) => (child.send(question), next()),
+    stop: () => (child.disconnect(), exited),
+  }
+}
+
+export const requestWith = (token: string): Buffer => Buffer.from(`GET /admin/something HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${token}\r\n\r\n`)
+
+/** Sends until `next` gives nothing, one request at a time on each connection. Any other status ends the run. Gives the number answered. */
+type Send = (status: number, next: () => Buffer | undefined) => Promise<number>
+
+function connectTo(port: number): Send {
+  const connections = Array.from({ length: CONNECTIONS }, () => {
+    let onAnswer: (answer: Buffer) => void
+    const buffer = Buffer.alloc(4096)
+    const socket = connect({ host: '127.0.0.1', port, noDelay: true, onread: { buffer, callback: () => (onAnswer(buffer), true) } })
+    return (statusLine: Buffer, next: () => Buffer | undefined): Promise<number> =>
+      new Promise((resolve, reject) => {
+        let answered = 0
+        const write = (): void => {
+          const request = next()
+          if (request) socket.write(request)
+          else resolve(answered)
+        }
+        onAnswer = (answer) => {
+          if (statusLine.compare(answer, 0, statusLine.length) !== 0) return reject(new Error(`expected ${statusLine}, got: ${answer.toString('latin1', 0, 500)}`))
+          answered++
+          write()
+        }
+        socket.removeAllListeners('error').on('error', reject)
+        write()
+      })
+  })
+  return async (status, next) => {
+    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next)))
+    return counts.reduce((sum, count) => sum + count)
+  }
+}

@@ -1,0 +1,117 @@
+// One contender, in a process of its own: node server.js <name> <issuer> <public key>
+// Plain JavaScript on the built package, so that no loader is in what is measured.
+// Every contender gets the package's guard against a V8 slow path, which would otherwise decide a run by chance.
+import '../dist/steady-ticks.js'
+import { createPublicKey, verify } from 'node:crypto'
+import Fastify from 'fastify'
+
+const [name, issuer, publicKey] = process.argv.slice(2)
+const audience = 'demo-api'
+const jwksUrl = `${issuer}/protocol/openid-connect/certs`
+
+const app = Fastify({ keepAliveTimeout: 600_000 })
+const tokenOf = (request) => request.headers.authorization.slice(7)
+const refusal = Object.assign(new Error('refused'), { statusCode: 401 })
+const needAdmin = (claims) => {
+  if (!claims.realm_access.roles.includes('ADMIN')) throw refusal
+}
+
+function verifier() {
+  const key = createPublicKey(publicKey)
+  return (token) => {
+    const dot = token.lastIndexOf('.')
+    return verify('sha256', Buffer.from(token.slice(0, dot)), key, Buffer.from(token.slice(dot + 1), 'base64url'))
+  }
+}
+
+async function realmgate({ routes = 10, rules = 0, ...options } = {}) {
+  const { default: plugin, requireRole } = await import('../dist/index.js')
+  // The first rule reaches the measured route, and asks for what its guard asks for.
+  const paths = Array.from({ length: rules }, (_, index) => (index === 0 ? '/admin/**' : `/area-${index}/**`))
+  await app.register(plugin, { issuer, audience, rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })), ...options })
+  return { routes, preHandler: requireRole('ADMIN') }
+}
+
+/** Each gives the options of the measured route. */
+const CONTENDERS = {
+  'no auth': () => ({}),
+  'no auth, 1,000 routes': () => ({ routes: 1000 }),
+
+  'bare crypto.verify'() {
+    const isSigned = verifier()
+    return { preHandler: (request, _reply, done) => done(isSigned(tokenOf(request)) ? undefined : refusal) }
+  },
+
+  // The library call that Realmgate makes for a new token, with nothing around it.
+  async 'bare @fastify/jwt'() {
+    await app.register(import('@fastify/jwt'), { secret: { public: publicKey }, verify: { algorithms: ['RS256'] } })
+    return { preHandler: (request, _reply, done) => done(app.jwt.verify(tokenOf(request)) ? undefined : refusal) }
+  },
+
+  'bare look-up'() {
+    const isSigned = verifier()
+    const known = new Map()
+    return {
+      preHandler(request, _reply, done) {
+        const token = tokenOf(request)
+        if (known.get(token.slice(-16)) === token) return done()
+        if (!isSigned(token)) return done(refusal)
+        known.set(token.slice(-16), token)
+        done()
+      },
+    }
+  },
+
+  'Realmgate': () => realmgate(),
+  'Realmgate with cacheSize: 0': () => realmgate({ cacheSize: 0 }),
+  'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
+  'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
+  'Realmgate, 4,000 routes and 100 rules': () => realmgate({ routes: 4000, rules: 100 }),
+  'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
+
+  async '@fastify/jwt with get-jwks'() {
+    const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
+    await app.register(import('@fastify/jwt'), {
+      decode: { complete: true },
+      secret: (_request, { header: { kid, alg } }) => getJwks.getPublicKey({ kid, alg, domain: issuer }),
+      verify: { allowedIss: issuer, allowedAud: audience },
+    })
+    return { preHandler: async (request) => needAdmin(await request.jwtVerify()) }
+  },
+
+  async 'jose'() {
+    const { createRemoteJWKSet, jwtVerify } = await import('jose')
+    const keys = createRemoteJWKSet(new URL(jwksUrl))
+    return { preHandler: async (request) => needAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload) }
+  },
+
+  async 'fastify-jwt-jwks'() {
+    await app.register(import('fastify-jwt-jwks'), { jwksUrl, issuer, audience })
+    return { preHandler: [app.authenticate, async (request) => needAdmin(request.user)] }
+  },
+
+  // What its Express middleware calls, so that it is not charged for Express.
+  async 'keycloak-connect'() {
+    const { default: Keycloak } = await import('keycloak-connect')
+    const { grantManager } = new Keycloak({}, { 'realm': 'demo', 'auth-server-url': new URL(issuer).origin, 'resource': audience, 'bearer-only': true, 'verify-token-audience': true })
+    return { preHandler: async (request) => needAdmin((await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content) }
+  },
+}
+
+const { routes = 10, ...guarded } = await CONTENDERS[name]()
+const handler = async () => 'Something!'
+const began = performance.now()
+app.get('/admin/something', guarded, handler)
+for (let index = 1; index < routes; index++) app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
+await app.ready()
+const bootMs = performance.now() - began
+await app.listen({ host: '127.0.0.1', port: 0 })
+
+process.on('disconnect', () => process.exit())
+process.on('message', (question) => {
+  if (question === 'memory') globalThis.gc()
+  const { user, system } = process.cpuUsage()
+  const { heapUsed, external, rss } = process.memoryUsage()
+  process.send({ cpuMs: (user + system) / 1000, liveBytes: heapUsed + external, rss })
+})
+process.send({ port: app.server.address().port, bootMs })

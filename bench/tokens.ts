@@ -1,0 +1,51 @@
+// Tokens of the size and shape of Keycloak's, and a loopback server for their key.
+import { generateKeyPairSync, randomUUID, sign } from 'node:crypto'
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import type { AddressInfo } from 'node:net'
+
+export const AUDIENCE = 'demo-api'
+
+export interface Issuer {
+  url: string
+  publicKey: string
+  /** Signs anything with the realm's key. */
+  sign: (payload: object) => string
+  token: (claims?: object) => string
+  close: () => void
+}
+
+const encode = (value: object): string => Buffer.from(JSON.stringify(value)).toString('base64url')
+
+/** EdDSA is for runs that need more tokens than RSA can sign in time. */
+export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
+  const { privateKey, publicKey } = alg === 'RS256' ? generateKeyPairSync('rsa', { modulusLength: 2048 }) : generateKeyPairSync('ed25519')
+  const kid = Buffer.from(randomUUID().slice(0, 32)).toString('base64url')
+  const pem = publicKey.export({ type: 'spki', format: 'pem' }).toString()
+  const server = createServer((request, response) => {
+    const keys = [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }]
+    const body = request.url?.endsWith('/certs') ? { keys } : { issuer: url, jwks_uri: `${url}/protocol/openid-connect/certs` }
+    response.setHeader('content-type', 'application/json').end(JSON.stringify(body))
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/realms/demo`
+
+  const header = encode({ alg, typ: 'JWT', kid })
+  const signPayload = (payload: object): string => {
+    const input = `${header}.${encode(payload)}`
+    return `${input}.${sign(alg === 'RS256' ? 'sha256' : null, Buffer.from(input), privateKey).toString('base64url')}`
+  }
+  const token = (claims?: object): string => {
+    const iat = Math.floor(Date.now() / 1000)
+    const name = randomUUID().slice(0, 8)
+    return signPayload({
+      exp: iat + 3600, iat, jti: `onrtro:${randomUUID()}`, iss: url, aud: AUDIENCE, sub: randomUUID(), typ: 'Bearer', azp: 'demo-cli', sid: randomUUID().slice(12), acr: '1',
+      realm_access: { roles: ['ADMIN', 'USER'] }, scope: 'email profile', email_verified: false, name: `Demo ${name}`,
+      preferred_username: name, given_name: 'Demo', family_name: name, email: `${name}@example.com`,
+      // Makes up for the shorter signature.
+      ...(alg === 'EdDSA' && { padding: randomUUID().repeat(5) }),
+      ...claims,
+    })
+  }
+  return { url, publicKey: pem, sign: signPayload, token, close: () => void server.close() }
+}
