@@ -29,8 +29,21 @@ services:
       KEYCLOAK_ISSUER: http://localhost:8080/realms/demo
       KEYCLOAK_INTERNAL_URL: http://keycloak:8080/realms/demo
       KEYCLOAK_AUDIENCE: demo-api
+      KEYCLOAK_CLIENT_SECRET: demo-api-secret
+      KEYCLOAK_LOGOUT_CLIENTS: demo-cli,demo-docs
+      REDIS_URL: redis://redis:6379
+      PUBLIC_URL: http://localhost:3000
     ports:
       - 127.0.0.1:3000:3000
     depends_on:
       keycloak:
         condition: service_healthy
+      redis:
+        condition: service_healthy
+
+  redis:
+    image: redis:7-alpine
+    command: redis-server --appendonly yes
+    healthcheck:
+      test: ["CMD", "redis-cli", "ping"]
+      interval: 5s

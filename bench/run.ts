@@ -1,4 +1,4 @@
-// npm run bench [-- known new refused boot memory]
+// npm run bench [-- known new refused revocation boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { isPinned, requestWith, startServer, type Server } from './load.js'
@@ -39,6 +39,23 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       refused('wrongly signed', tokens.map((token, at) => token.replace(signatureOf(token), signatureOf(tokens.at(at - 1))))),
     ])
     report('Refused tokens', rounds, ['new and valid'])
+  },
+
+  async revocation() {
+    const requests = many(1000, () => requestWith(issuer.token()))
+    // Real logout tokens through the real route. RSA signing is what takes the time here.
+    const logouts = many(100_000, () => {
+      const iat = Math.floor(Date.now() / 1000)
+      const events = { 'http://schemas.openid.net/event/backchannel-logout': {} }
+      const body = `logout_token=${issuer.sign({ iss: issuer.url, aud: 'demo-cli', typ: 'Logout', iat, exp: iat + 3600, jti: randomUUID(), sid: randomUUID(), events })}`
+      return Buffer.from(`POST /auth/backchannel-logout HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: ${body.length}\r\n\r\n${body}`)
+    })
+    const prepare = (server: Server): Promise<number> => {
+      let at = 0
+      return server.send(200, () => logouts[at++])
+    }
+    const rounds = await race(issuer, [{ server: 'Realmgate', requests }, { server: 'Realmgate with revocation', label: 'with 100,000 revocations', requests, prepare }])
+    report('1,000 tokens in turn, with revocation', rounds, ['Realmgate'])
   },
 
   async boot() {

@@ -1,8 +1,10 @@
 import { z } from 'zod'
 import type { Rule } from './access/rules.js'
 import type { RefusalCode } from './refusal.js'
+import { CONNECT, type RevocationStore } from './revocation/store.js'
 import type { Claims } from './token/principal.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, text } from './validation.js'
+import { isObject } from './values.js'
 
 export const ALGORITHMS = [
   'RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA',
@@ -18,6 +20,15 @@ export interface TenantRealmOptions {
   authorizedParties?: readonly string[]
   /** Where the roles are. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
+  /** A confidential client in the tokens' audience, for `introspect: true` and for lightweight tokens. Default: off. */
+  introspection?: {
+    clientId: string
+    clientSecret: string
+    /** Seconds for which the answer about a lightweight token is kept. Default: 30. */
+    cacheSeconds?: number
+  }
+  /** The login clients whose logouts we accept. Giving it turns revocation on. */
+  logoutClients?: readonly string[]
 }
 
 export interface RealmOptions extends TenantRealmOptions {
@@ -75,6 +86,14 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   fetch?: (url: string, init: RequestInit) => Promise<Response>
   /** How many verified tokens are remembered; 0 for none. Default: 10,000. */
   cacheSize?: number
+  /** This API's public URL. It turns on DPoP and the RFC 9728 metadata. */
+  resourceUrl?: string
+  revocation?: {
+    /** Default: this process's memory, which forgets at a restart. */
+    store?: RevocationStore
+    /** Seconds for which logouts are kept. With revocation on, an older token counts as expired. Default: 3600. */
+    maxTokenSeconds?: number
+  }
   /** Told of each decision. It cannot change one. */
   onDecision?: (decision: Decision) => unknown
 }
@@ -92,6 +111,8 @@ const tenantRealmShape = {
   }),
   authorizedParties: listOf(text).optional(),
   rolesFrom: callback<NonNullable<RealmOptions['rolesFrom']>>().optional(),
+  introspection: fields({ clientId: text, clientSecret: text, cacheSeconds: seconds.optional() }).optional(),
+  logoutClients: listOf(text).optional(),
 }
 const realmShape = { issuer: httpUrl, internalUrl: httpUrl.optional(), ...tenantRealmShape }
 
@@ -128,11 +149,19 @@ const settingsSchema = fields({
     .min(0, 'must not be negative')
     .max(MAX_CACHE_SIZE, `must be at most ${MAX_CACHE_SIZE}`)
     .default(10_000),
+  resourceUrl: httpUrl.optional(),
+  revocation: fields({
+    store: z.custom<RevocationStore>((value) => isObject(value) && CONNECT in value, 'must come from redisStore()').optional(),
+    maxTokenSeconds: seconds.positive('must be more than 0').default(3600),
+  }).prefault({}),
   onDecision: callback<NonNullable<RealmgateOptions['onDecision']>>().optional(),
 })
 
 /** The options, checked and with their defaults. A lone realm stands in `realms` too. */
 export type Settings = Omit<z.output<typeof settingsSchema>, keyof RealmOptions | 'realms'> & { realms: RealmOptions[] }
+
+/** Entries with the same place are one realm. */
+export const placeOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
 
 export const OPTIONS_NAME = 'realmgate: options'
 
@@ -149,6 +178,9 @@ export function parseOptions(options: unknown): Settings {
   const realms = settings.realms ?? (tenantsOnly ? [] : [parseOrThrow(realmSchema, Object.fromEntries(lone), OPTIONS_NAME)])
   const twice = realms.find(({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index)
   if (twice) throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${twice.issuer} twice`)
+  // Otherwise a logout would be dodged by asking for tokens under the realm's other name.
+  const unwatched = realms.find((one) => !one.logoutClients && realms.some((other) => other.logoutClients && placeOf(other) === placeOf(one)))
+  if (unwatched) throw new TypeError(`${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${unwatched.issuer}`)
   return { ...settings, realms }
 }
 

@@ -6,12 +6,17 @@ import { Authenticator } from './http/authenticator.js'
 import { challenge } from './http/challenge.js'
 import { tokenMissing } from './http/credentials.js'
 import { Gate } from './http/gate.js'
+import { logoutRoutes } from './http/logout-routes.js'
 import { describeInOpenApi } from './http/openapi.js'
+import { Resource } from './http/resource.js'
 import { RouteTable, type RouteAccess } from './http/route-table.js'
 import { callerOf, GATE, gateOf, VISIT } from './http/visit.js'
 import { Realms } from './keycloak/realms.js'
 import { OPTIONS_NAME, parseOptions, type RealmgateOptions } from './options.js'
 import { Refusal } from './refusal.js'
+import { Revocations } from './revocation/revocations.js'
+import { Proofs } from './token/dpop.js'
+import { Introspector } from './token/introspector.js'
 import type { Principal } from './token/principal.js'
 import { Verifier } from './token/verifier.js'
 
@@ -55,16 +60,25 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
       defaultAccess: settings.defaultAccess,
       caseSensitive,
       severalRealms: realms.several,
+      dpop: settings.resourceUrl !== undefined,
+      introspection: settings.tenants !== undefined || settings.realms.some(({ introspection }) => introspection),
       mayTrust: (issuer) => realms.mayTrust(issuer),
     },
     app.log,
   )
-  const authenticator = new Authenticator(new Verifier(settings, realms, app.log))
+  const verifier = new Verifier(settings, realms, app.log)
+  const revocations = new Revocations(settings, app.log)
+  const resource = settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
+  const proofs = new Proofs(settings.clockToleranceSeconds, revocations.link)
+  const authenticator = new Authenticator({ verifier, revocations, resource, proofs, introspector: new Introspector(settings, verifier) })
+  // Whether a tenant has logoutClients is not known until it is met.
+  const revokes = settings.tenants !== undefined || settings.realms.some(({ logoutClients }) => logoutClients)
+  const challengeSetup = { retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)), metadataUrl: resource?.metadataUrl }
   const gate = new Gate(table, authenticator, settings.onDecision)
 
   app.decorate(GATE, gate)
   app.decorate('realmgate', {
-    isReady: () => realms.isReady(),
+    isReady: () => realms.isReady() && revocations.link?.trouble() === undefined,
     routes: () => table.routes(),
     async verify(token) {
       const caller = await authenticator.bearer(token)
@@ -81,15 +95,25 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
   // This runs before the host's error handler, so the challenge survives a custom one.
   app.addHook('onError', (_request, reply, error, done) => {
-    if (error instanceof Refusal) challenge(reply, error, settings)
+    if (error instanceof Refusal) challenge(reply, error, challengeSetup)
     done()
   })
   app.addHook('onReady', async () => {
     table.compile()
     await describeInOpenApi(app, table.listed)
+    await revocations.link?.started
   })
-  app.addHook('onClose', async () => realms.close())
+  app.addHook('onClose', async () => {
+    realms.close()
+    await revocations.link?.close()
+  })
   realms.start()
+
+  resource?.serveMetadata(app, settings.realms.map(({ issuer }) => issuer))
+  if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })
+  if (settings.revocation.store && !revokes && !resource) {
+    app.log.warn('realmgate: the revocation store is not used: logoutClients turns revocation on, and resourceUrl turns DPoP on')
+  }
 }
 
 function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
@@ -106,7 +130,7 @@ function decorateRequests(app: FastifyInstance): void {
   })
   app.decorateRequest('accessToken', {
     getter(this: FastifyRequest) {
-      return callerOf(this)?.token ?? null
+      return callerOf(this)?.verified.token ?? null
     },
   })
   app.decorateRequest('requirePrincipal', function (this: FastifyRequest) {

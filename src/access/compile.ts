@@ -8,6 +8,8 @@ import { afterOverrides, compareRules, type ParsedRule } from './rules.js'
 /** What the options allow a requirement to ask for. */
 export interface Abilities {
   readonly severalRealms: boolean
+  readonly dpop: boolean
+  readonly introspection: boolean
   readonly mayTrust: (issuer: string) => boolean
 }
 
@@ -126,6 +128,8 @@ export function beyondAbilities(requirements: readonly Requirement[], abilities:
     .flatMap(({ issuer }) => toList(issuer))
     .filter((issuer) => issuer !== 'any' && !abilities.mayTrust(issuer))
     .map((issuer) => `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`)
+  if (!abilities.dpop && all.some(({ dpop }) => dpop)) found.push('it asks for dpop, which needs the resourceUrl option.')
+  if (!abilities.introspection && all.some(({ introspect }) => introspect)) found.push('it asks for introspect, which needs the introspection option.')
   if (abilities.severalRealms && trustsAnyRealmUnsaid(requirements)) {
     found.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is meant.`,

@@ -1,16 +1,19 @@
 import { Refusal } from '../refusal.js'
 import { clientPath } from '../token/checks.js'
 import type { Principal, Role } from '../token/principal.js'
-import { messageOf, show, toList } from '../values.js'
+import type { Verified } from '../token/verifier.js'
+import { isTime, messageOf, show, showTime, toList } from '../values.js'
 import { describeAccess, describeRole } from './describe.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */
 export interface Caller {
-  readonly token: string
+  readonly verified: Verified
   readonly principal: Principal
-  /** Every name of the token's realm. */
-  readonly issuers: readonly string[]
+  /** Whether a valid DPoP proof came with the token. */
+  readonly proven: boolean
+  /** Whether the principal is what Keycloak said during this request. */
+  readonly fresh: boolean
 }
 
 type RunCheck = (check: NonNullable<Requirement['check']>) => unknown
@@ -76,7 +79,7 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
 function decideFields(requirement: Requirement, caller: Caller): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
   const { principal } = caller
-  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.issuers.includes(name))) {
+  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.verified.realm.keys.address.issuers.includes(name))) {
     const hint = 'The realm is trusted, but not on this route.'
     return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
   }
@@ -95,7 +98,25 @@ function decideFields(requirement: Requirement, caller: Caller): Refusal | undef
     const reason = { expected: describeAccess({ scopes }), actual: `scopes ${show(principal.scopes)}`, hint }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
-  return undefined
+  if (requirement.dpop && !caller.proven) {
+    return new Refusal('proof_required', { expected: 'a DPoP-bound token with its proof', actual: 'a bearer token', hint: 'Send a DPoP proof with the token request too.' })
+  }
+  return stepUp(requirement, principal)
+}
+
+/** RFC 9470. The challenge names both demands, so that one sign-in meets them. */
+function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Refusal | undefined {
+  const isStrong = acr === undefined || acr.includes(claims.acr as string)
+  const isRecent = maxAgeSeconds === undefined || (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
+  if (isStrong && isRecent) return undefined
+  const reason = {
+    expected: describeAccess({ acr, maxAgeSeconds }),
+    actual: `acr ${show(claims.acr)}, auth_time ${showTime(claims.auth_time)}`,
+    hint: isStrong
+      ? 'Sign in again with max_age. Only the code flow gives auth_time.'
+      : 'Sign in again with acr_values. The level must be in the browser flow (Authentication > Flows), and named under Realm settings > General > ACR to LoA Mapping.',
+  }
+  return new Refusal('step_up_required', reason, { ...(acr && { acr_values: acr.join(' ') }), ...(maxAgeSeconds !== undefined && { max_age: String(maxAgeSeconds) }) })
 }
 
 function roleMissing(requirement: Requirement, wanted: readonly Role[], { roles, clientRoles, claims }: Principal): Refusal {

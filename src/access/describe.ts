@@ -9,7 +9,7 @@ export function describeAccess(access: Access | readonly Requirement[]): string 
   return typeof access === 'string' ? access : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
 }
 
-function conditionsOf({ issuer, role, anyRole, allRoles, anyGroup, scopes, check, anyOf }: Requirement): string[] {
+function conditionsOf({ issuer, role, anyRole, allRoles, anyGroup, scopes, acr, maxAgeSeconds, dpop, introspect, check, anyOf }: Requirement): string[] {
   const either = (choices: readonly string[]): string[] => (choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices])
   return [
     ...either(toList(issuer).map((name) => `issuer ${name}`)),
@@ -17,6 +17,10 @@ function conditionsOf({ issuer, role, anyRole, allRoles, anyGroup, scopes, check
     ...either(toList(anyRole).map((each) => `role ${describeRole(each)}`)),
     ...either(toList(anyGroup).map((group) => `group ${group}`)),
     ...toList(scopes).map((scope) => `scope ${scope}`),
+    ...either(toList(acr).map((level) => `acr ${level}`)),
+    ...(maxAgeSeconds === undefined ? [] : [`a sign-in within ${maxAgeSeconds} s`]),
+    ...(dpop ? ['a DPoP proof'] : []),
+    ...(introspect ? ['introspection'] : []),
     ...either(toList(anyOf).map(describeAccess)),
     ...(check ? ['a check'] : []),
   ]

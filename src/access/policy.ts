@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { hasCheck, type Access, type Requirement } from './requirement.js'
+import { hasCheck, uses, type Access, type Requirement } from './requirement.js'
 
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
 export type AccessSource =
@@ -17,6 +17,10 @@ export interface Policy {
   readonly guards: readonly Requirement[]
   /** How many times a `check` must be waited for before the caller is in. */
   readonly checkSteps: number
+  /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
+  readonly introspects: boolean
+  /** Whether a principal that meets the requirements once always will, checks aside. */
+  readonly timeless: boolean
   readonly sources: readonly AccessSource[]
   /** What would have stopped the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -33,7 +37,8 @@ export function policyOf(sources: readonly AccessSource[]): Policy {
   const checkSteps = guards.filter(hasCheck).length + Number(deferred.length > 0)
   // A guard that repeats a rule, as a second line of defence, is judged once.
   const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
-  return { mode, requirements, deferred, guards, checkSteps, sources }
+  const anyUses = (field: keyof Requirement): boolean => requirements.some((each) => uses(each, field))
+  return { mode, requirements, deferred, guards, checkSteps, introspects: anyUses('introspect'), timeless: !anyUses('maxAgeSeconds'), sources }
 }
 
 export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })

@@ -16,6 +16,14 @@ export interface Requirement {
   anyGroup?: readonly string[]
   /** Whose tokens count here; `'any'` for every trusted realm. */
   issuer?: string | readonly string[]
+  /** Step-up: the token's `acr` must be one of these. */
+  acr?: readonly string[]
+  /** Step-up: most seconds since the user last signed in (`auth_time`). */
+  maxAgeSeconds?: number
+  /** The token must be bound to a key, and come with a proof. Needs `resourceUrl`. */
+  dpop?: true
+  /** Ask Keycloak about the token on each request. Needs `introspection`. */
+  introspect?: true
   /** Runs after the body is parsed. Only `true` allows; anything else, or a throw, refuses. */
   check?: (principal: Principal, request: FastifyRequest) => boolean | Promise<boolean>
   /** At least one of these. */
@@ -47,6 +55,10 @@ const requirementSchema: z.ZodType<Requirement> = noUndefinedField.pipe(
     scopes: listOf(word).optional(),
     anyGroup: listOf(text).optional(),
     issuer: z.union([z.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'").optional(),
+    acr: listOf(word).optional(),
+    maxAgeSeconds: z.int('must be a whole number of seconds').positive('must be more than 0').optional(),
+    dpop: z.literal(true, 'must be true, or left out').optional(),
+    introspect: z.literal(true, 'must be true, or left out').optional(),
     check: callback<NonNullable<Requirement['check']>>().optional(),
     anyOf: listOf(z.lazy(() => requirementSchema)).optional(),
   }).refine((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
@@ -73,8 +85,11 @@ export function flatten(requirement: Requirement): Requirement[] {
   return [requirement, ...toList(requirement.anyOf).flatMap(flatten)]
 }
 
-export const hasCheck = (requirement: Requirement): boolean =>
-  requirement.check !== undefined || requirement.anyOf?.some(hasCheck) === true
+/** Whether the field is given at any depth. */
+export const uses = (requirement: Requirement, field: keyof Requirement): boolean =>
+  requirement[field] !== undefined || requirement.anyOf?.some((choice) => uses(choice, field)) === true
+
+export const hasCheck = (requirement: Requirement): boolean => uses(requirement, 'check')
 
 /** The roles that a requirement names itself. */
 export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [...toList(role), ...toList(anyRole), ...toList(allRoles)]

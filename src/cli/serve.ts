@@ -11,6 +11,10 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_ISSUER          The realm's URL as tokens name it (required)
   KEYCLOAK_AUDIENCE        The client id of this API (required)
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
+  KEYCLOAK_CLIENT_SECRET   The secret of that client, for introspection
+  KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts count, separated by commas
+  REDIS_URL                Share logouts and DPoP proofs between replicas
+  PUBLIC_URL               This API's public URL, for DPoP and metadata
   PORT, HOST               Where to listen (3000, 127.0.0.1)
   CORS_ORIGINS             Origins that browsers may call from, separated by commas
   LOG_LEVEL                trace, debug, info, warn, error, fatal or silent (info)

@@ -1,44 +1,90 @@
+import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import { Refusal } from '../refusal.js'
+import type { Revocations } from '../revocation/revocations.js'
 import { malformed } from '../token/decode.js'
+import type { Proofs } from '../token/dpop.js'
+import type { Introspector } from '../token/introspector.js'
 import type { Verified, Verifier } from '../token/verifier.js'
-import type { Eventually } from '../values.js'
-import { bearerToken, tokenMissing } from './credentials.js'
+import { andThen, type Eventually } from '../values.js'
+import { credentialsOf, tokenMissing } from './credentials.js'
+import type { Resource } from './resource.js'
 import type { Visit } from './visit.js'
 
-/** Finds out who is calling, once for each request. */
-export class Authenticator {
-  readonly #verifier: Verifier
+export interface AuthenticatorParts {
+  readonly verifier: Verifier
+  readonly revocations: Revocations
+  readonly introspector: Introspector
+  readonly proofs: Proofs
+  readonly resource: Resource | undefined
+}
 
-  constructor(verifier: Verifier) {
-    this.#verifier = verifier
+type Found = Eventually<Caller | Refusal>
+
+/** Finds out who is calling, once for each request: verification, revocation, proof of possession, then introspection. */
+export class Authenticator {
+  readonly #parts: AuthenticatorParts
+
+  constructor(parts: AuthenticatorParts) {
+    this.#parts = parts
   }
 
-  identify(visit: Visit): Eventually<Caller | Refusal> {
-    if (visit.caller) return visit.caller
-    const { authorization } = visit.request.headers
-    const known = authorization === undefined ? undefined : this.#verifier.recall(authorization)
-    if (known) return remember(visit, asBearer(known))
-    const token = bearerToken(authorization)
-    if (token === undefined) return tokenMissing(authorization)
-    const caller = this.bearer(token, authorization)
+  /** With `fresh`, Keycloak must have been asked about the token during this request. */
+  identify(visit: Visit, fresh: boolean): Found {
+    const known = visit.caller
+    if (known && (!fresh || known.fresh)) return known
+    const caller = known ? this.#complete(known.verified, known.proven, true) : this.#fromRequest(visit, fresh)
     return caller instanceof Promise ? caller.then((found) => remember(visit, found)) : remember(visit, caller)
   }
 
-  bearer(token: unknown, authorization?: string): Eventually<Caller | Refusal> {
+  bearer(token: unknown, fresh = false, authorization?: string): Found {
     if (typeof token !== 'string') return malformed('not a string')
-    const verified = this.#verifier.verify(token, authorization)
-    return verified instanceof Promise ? verified.then(asBearer) : asBearer(verified)
+    const verified = this.#parts.verifier.verify(token, authorization)
+    return verified instanceof Promise ? verified.then((found) => this.#asBearer(found, fresh)) : this.#asBearer(verified, fresh)
+  }
+
+  #fromRequest({ request }: Visit, fresh: boolean): Found {
+    const { authorization } = request.headers
+    const known = authorization === undefined ? undefined : this.#parts.verifier.recall(authorization)
+    if (known) return this.#asBearer(known, fresh)
+    const credentials = credentialsOf(authorization)
+    if (!credentials) return tokenMissing(authorization)
+    return credentials.scheme === 'Bearer' ? this.bearer(credentials.token, fresh, authorization) : this.#withProof(credentials.token, request, fresh)
+  }
+
+  #asBearer(verified: Verified | Refusal, fresh: boolean): Found {
+    if (verified instanceof Refusal) return verified
+    // RFC 9449, section 7.2.
+    if (verified.bound) return this.#proofRequired()
+    return this.#complete(verified, false, fresh)
+  }
+
+  async #withProof(token: string, request: FastifyRequest, fresh: boolean): Promise<Caller | Refusal> {
+    const { verifier, proofs, resource } = this.#parts
+    const verified = await verifier.verify(token)
+    if (verified instanceof Refusal) return verified
+    if (!resource) return this.#proofRequired()
+    const refusal = await proofs.check(verified, { proof: request.headers.dpop, method: request.method, url: resource.urlOf(request) })
+    return refusal ?? this.#complete(verified, true, fresh)
+  }
+
+  #proofRequired(): Refusal {
+    const hint = this.#parts.resource ? 'Send it as "Authorization: DPoP <token>", with a proof.' : 'DPoP is accepted only with the resourceUrl option.'
+    return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
+  }
+
+  #complete(verified: Verified, proven: boolean, fresh: boolean): Found {
+    const { revocations, introspector } = this.#parts
+    const revoked = revocations.check(verified)
+    if (revoked) return revoked
+    if (verified.principal && !fresh) return { verified, principal: verified.principal, proven, fresh }
+    return andThen(introspector.principalOf(verified, fresh), (principal) =>
+      principal instanceof Refusal ? principal : (revocations.check(verified, principal.subject) ?? { verified, principal, proven, fresh }),
+    )
   }
 }
 
 function remember(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
   if (!(caller instanceof Refusal)) visit.caller = caller
   return caller
-}
-
-function asBearer(verified: Verified | Refusal): Caller | Refusal {
-  if (verified instanceof Refusal) return verified
-  if (verified.bound) return new Refusal('proof_required', { expected: 'a bearer token', actual: 'a token bound to a key (cnf)' })
-  return verified
 }

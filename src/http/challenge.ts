@@ -1,20 +1,31 @@
 import type { FastifyReply } from 'fastify'
-import type { Settings } from '../options.js'
 import type { Refusal } from '../refusal.js'
+import { PROOF_ALGORITHMS } from '../token/dpop.js'
+import { credentialsOf } from './credentials.js'
 
-/** The one place that writes a refusal's headers (RFC 6750, section 3). Every value is fixed text or was checked at boot. */
-export function challenge(reply: FastifyReply, refusal: Refusal, settings: Settings): void {
-  reply.code(refusal.statusCode)
-  if (refusal.statusCode === 503) {
-    reply.header('retry-after', Math.max(1, Math.ceil(settings.keys.cooldownSeconds)))
-    return
-  }
-  const error = errorOf(refusal)
-  const parameters = { realm: 'api', ...(error && { error, error_description: refusal.message }), ...refusal.demands }
-  reply.header('www-authenticate', `Bearer ${Object.entries(parameters).map(([name, value]) => `${name}="${value}"`).join(', ')}`)
+export interface ChallengeSetup {
+  readonly retrySeconds: number
+  /** Set with `resourceUrl`, which also turns DPoP on. */
+  readonly metadataUrl: string | undefined
 }
 
-function errorOf({ code, statusCode }: Refusal): string | undefined {
-  if (code === 'token_missing') return undefined
-  return statusCode === 403 ? 'insufficient_scope' : 'invalid_token'
+const ERRORS: Partial<Record<Refusal['code'], string>> = { proof_invalid: 'invalid_dpop_proof', step_up_required: 'insufficient_user_authentication' }
+
+/**
+ * The one place that writes a refusal's headers: RFC 6750, section 3; RFC 9449, section 7; RFC 9470, section 3; RFC 9728,
+ * section 5.1. Every value is fixed text or was checked at boot.
+ */
+export function challenge(reply: FastifyReply, refusal: Refusal, { retrySeconds, metadataUrl }: ChallengeSetup): void {
+  const { code, statusCode, message, demands } = refusal
+  reply.code(statusCode)
+  if (statusCode === 503) return void reply.header('retry-after', retrySeconds)
+
+  let problem = code === 'token_missing' ? '' : `, error="${ERRORS[code] ?? (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')}", error_description="${message}"`
+  for (const [name, value] of Object.entries(demands ?? {})) problem += `, ${name}="${value}"`
+  if (metadataUrl === undefined) return void reply.header('www-authenticate', `Bearer realm="api"${problem}`)
+
+  const bearer = `Bearer realm="api", resource_metadata="${metadataUrl}"`
+  const dpop = `DPoP algs="${PROOF_ALGORITHMS.join(' ')}", resource_metadata="${metadataUrl}"`
+  const wantsDpop = code === 'proof_required' || credentialsOf(reply.request.headers.authorization)?.scheme === 'DPoP'
+  reply.header('www-authenticate', wantsDpop ? `${dpop}${problem}` : `${bearer}${problem}, ${dpop}`)
 }

@@ -1,13 +1,16 @@
 import { Refusal } from '../refusal.js'
 
-const BEARER = /^bearer(?: +|$)/i
+export interface Credentials {
+  readonly scheme: 'Bearer' | 'DPoP'
+  readonly token: string
+}
 
-/** The token of an Authorization header (RFC 6750, section 2.1). Another scheme's credentials are not ours to judge. */
-export function bearerToken(authorization: string | undefined): string | undefined {
-  if (authorization === undefined) return undefined
-  if (authorization.startsWith('Bearer e')) return authorization.slice(7)
-  const scheme = BEARER.exec(authorization)?.[0]
-  return scheme === undefined ? undefined : authorization.slice(scheme.length)
+const SCHEME = /^(bearer|dpop)(?: +|$)/i
+
+/** RFC 6750, section 2.1 and RFC 9449, section 7.1. Another scheme's credentials are not ours to judge. */
+export function credentialsOf(authorization = ''): Credentials | undefined {
+  const [start, name] = SCHEME.exec(authorization) ?? []
+  return start === undefined ? undefined : { scheme: name?.length === 4 ? 'DPoP' : 'Bearer', token: authorization.slice(start.length) }
 }
 
 export function tokenMissing(authorization: string | undefined): Refusal {

@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { beyondAbilities } from '../access/compile.js'
 import { decide, decideWithChecks, type Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import { hasCheck, type Requirement } from '../access/requirement.js'
+import { hasCheck, uses, type Requirement } from '../access/requirement.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { andThen, type Eventually } from '../values.js'
@@ -50,7 +50,7 @@ export class Gate {
       const verdict = mistake === undefined ? this.#judgeWhole(visit, [requirement]) : mistaken(mistake)
       return this.#conclude(visit, verdict, undefined, done)
     }
-    const steps = Number(hasCheck(requirement))
+    const steps = policy.checkSteps > 0 && hasCheck(requirement) ? 1 : 0
     if (visit.admitted && steps === 0) return done()
     this.#conclude(visit, this.#judgeWhole(visit, [requirement]), steps, done)
   }
@@ -74,19 +74,19 @@ export class Gate {
     const { mode, mistake } = visit.policy
     if (mode === 'public') return this.#judgeCaller(visit, undefined)
     if (mode === 'deny') return mistake === undefined ? new Refusal('access_denied', { actual: "the route's access is 'deny'" }) : mistaken(mistake)
-    const caller = this.authenticator.identify(visit)
+    const caller = this.authenticator.identify(visit, visit.policy.introspects)
     return caller instanceof Promise ? caller.then((found) => this.#judgeCaller(visit, found)) : this.#judgeCaller(visit, caller)
   }
 
   #judgeCaller(visit: Visit, caller: Caller | Refusal | undefined): Refusal | undefined {
     if (caller instanceof Refusal && !(visit.policy.mode === 'optional' && caller.code === 'token_missing')) return caller
-    const refusal = caller === undefined || caller instanceof Refusal ? undefined : decide(visit.policy.requirements, caller)
+    const refusal = caller === undefined || caller instanceof Refusal ? undefined : decideOnce(visit.policy, caller)
     visit.admitted = refusal === undefined
     return refusal
   }
 
   async #judgeWhole(visit: Visit, requirements: readonly Requirement[]): Promise<Refusal | undefined> {
-    const caller = await this.authenticator.identify(visit)
+    const caller = await this.authenticator.identify(visit, visit.policy.introspects || requirements.some((each) => uses(each, 'introspect')))
     if (caller instanceof Refusal) return caller
     const run = async (check: NonNullable<Requirement['check']>): Promise<unknown> => {
       try {
@@ -135,6 +135,16 @@ export class Gate {
       failed(error)
     }
   }
+}
+
+/** A client tends to call one route many times with one token, and the answer cannot change. */
+function decideOnce({ requirements, timeless }: Policy, caller: Caller): Refusal | undefined {
+  const { verified } = caller
+  const isOwn = timeless && caller.principal === verified.principal
+  if (isOwn && verified.met === requirements) return undefined
+  const refusal = decide(requirements, caller)
+  if (isOwn && !refusal) verified.met = requirements
+  return refusal
 }
 
 const mistaken = (mistake: string): Refusal => new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })

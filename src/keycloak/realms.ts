@@ -1,4 +1,4 @@
-import type { Settings } from '../options.js'
+import { placeOf, type Settings } from '../options.js'
 import type { Refusal } from '../refusal.js'
 import { toList, type Eventually } from '../values.js'
 import { KeySet, type Log } from './key-set.js'
@@ -14,8 +14,8 @@ export class Realms {
 
   constructor(settings: Settings, log: Log) {
     for (const options of settings.realms) {
-      const internalUrl = options.internalUrl ?? options.issuer
-      const issuers = settings.realms.filter((other) => (other.internalUrl ?? other.issuer) === internalUrl).map(({ issuer }) => issuer)
+      const internalUrl = placeOf(options)
+      const issuers = settings.realms.filter((other) => placeOf(other) === internalUrl).map(({ issuer }) => issuer)
       const keys = this.#keySets.get(internalUrl) ?? new KeySet({ issuers, internalUrl }, settings, log)
       this.#keySets.set(internalUrl, keys)
       this.#configured.set(options.issuer, { options, keys })
@@ -41,6 +41,11 @@ export class Realms {
   /** The configured realms, and the tenants that have been met. */
   get known(): Realm[] {
     return [...this.#configured.values(), ...(this.#tenants?.known ?? [])]
+  }
+
+  /** The realm under each of its names. */
+  namesOf(realm: Realm): Realm[] {
+    return realm.keys.address.issuers.map((issuer) => this.#configured.get(issuer) ?? realm)
   }
 
   /** Whether a token with this `iss` could ever be accepted. */

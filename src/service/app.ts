@@ -32,6 +32,9 @@ export const service = fastifyPlugin(async (app: FastifyInstance, { settings, do
     issuer: settings.KEYCLOAK_ISSUER,
     audience: settings.KEYCLOAK_AUDIENCE,
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
+    introspection: settings.KEYCLOAK_CLIENT_SECRET === undefined ? undefined : { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
+    logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
+    resourceUrl: settings.PUBLIC_URL,
     // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
     rules: [
       { path: '/admin/**', access: { role: 'ADMIN' } },

@@ -2,6 +2,7 @@ import closeWithGrace from 'close-with-grace'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
 import { service, type ServiceOptions } from './app.js'
 import { createMetrics } from './metrics.js'
+import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
 /** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
@@ -11,7 +12,7 @@ const SHUTDOWN_MS = 10_000
 
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
 export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
-  const { HOST, PORT, METRICS_PORT, LOG_LEVEL } = options.settings
+  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL } = options.settings
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
@@ -22,7 +23,10 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     },
   })
   const metrics = METRICS_PORT === undefined ? undefined : createMetrics()
+  const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
+  // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {
+    redis?.close()
     await metrics?.app.close()
     await onClose?.()
   })
@@ -34,7 +38,7 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     done()
   })
   try {
-    await app.register(service, { ...options, plugin: metrics?.options })
+    await app.register(service, { ...options, plugin: { ...metrics?.options, revocation: { store: redis?.store } } })
     if (metrics) app.log.info(`Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`)
     await listen(app, HOST, PORT, 'PORT')
   } catch (error) {

@@ -22,12 +22,7 @@ export class TokenCache<T extends Entry> {
   readonly #entries: LRUCache<number, T>
 
   constructor(size: number) {
-    this.#entries = new LRUCache({
-      max: size,
-      maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES),
-      // A token that was cut from a header keeps the whole header alive.
-      sizeCalculation: ({ token, authorization = token }) => authorization.length,
-    })
+    this.#entries = new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES) })
   }
 
   byToken(token: string): T | undefined {
@@ -41,8 +36,9 @@ export class TokenCache<T extends Entry> {
     return entry?.authorization === authorization ? entry : undefined
   }
 
-  add(entry: T): void {
-    this.#entries.set(slotOf(entry.token), entry)
+  add(entry: T, extraBytes = 0): void {
+    // A token that was cut from a header keeps the whole header alive.
+    this.#entries.set(slotOf(entry.token), entry, { size: (entry.authorization ?? entry.token).length + extraBytes })
   }
 
   delete(entry: T): void {

@@ -10,6 +10,9 @@ export interface Evidence {
   readonly realm: RealmOptions
   readonly nowSeconds: number
   readonly toleranceSeconds: number
+  readonly maxTokenSeconds: number
+  /** Whether `sub` and `aud` may be absent, because introspection will tell. */
+  readonly mayBeLightweight: boolean
 }
 
 /** One test of the claims. The server stops at the first that fails; `realmgate explain` shows them all. */
@@ -63,7 +66,7 @@ function startCheck(name: string, claim: 'nbf' | 'iat'): Check {
 
 const subjectCheck: Check = {
   name: 'subject',
-  holds: ({ claims }) => isText(claims.sub),
+  holds: ({ claims, mayBeLightweight }) => isText(claims.sub) || (mayBeLightweight && claims.sub === undefined),
   code: () => 'claim_missing',
   expected: () => 'a sub claim',
   actual: ({ claims }) => show(claims.sub),
@@ -73,8 +76,10 @@ const subjectCheck: Check = {
 
 const audienceCheck: Check = {
   name: 'audience',
-  holds: ({ claims: { aud }, realm: { audience } }) =>
-    audience === false || toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
+  holds: ({ claims: { aud }, realm: { audience }, mayBeLightweight }) =>
+    audience === false ||
+    (mayBeLightweight && aud === undefined) ||
+    toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
   code: () => 'audience_wrong',
   expected: ({ realm }) => (realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`),
   actual: ({ claims }) => show(claims.aud),
@@ -91,15 +96,21 @@ const clientCheck: Check = {
   hint: () => 'Get the token through one of those clients, or add this one to authorizedParties.',
 }
 
-export const CHECKS: readonly Check[] = [
-  typeCheck,
-  expiryCheck,
-  startCheck('not before', 'nbf'),
-  startCheck('issued at', 'iat'),
-  subjectCheck,
-  audienceCheck,
-  clientCheck,
-]
+/** Logouts are remembered for `maxTokenSeconds`, so an older token might be one whose logout is forgotten. */
+const ageCheck: Check = {
+  name: 'age',
+  holds: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
+    realm.logoutClients === undefined || (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
+  code: ({ claims }) => (isTime(claims.iat) ? 'token_expired' : 'claim_missing'),
+  expected: ({ realm, nowSeconds, maxTokenSeconds }) => (realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any'),
+  actual: ({ claims }) => showTime(claims.iat),
+  hint: () => 'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that, or lower Realm settings > Tokens > Access Token Lifespan.',
+}
+
+/** What an introspection answer must pass too. */
+export const IDENTITY_CHECKS: readonly Check[] = [subjectCheck, audienceCheck, clientCheck]
+
+export const CHECKS: readonly Check[] = [typeCheck, expiryCheck, startCheck('not before', 'nbf'), startCheck('issued at', 'iat'), ageCheck, ...IDENTITY_CHECKS]
 
 export function refusalOf(check: Check, evidence: Evidence): Refusal {
   return new Refusal(check.code(evidence), {

@@ -15,13 +15,25 @@ export interface Verified {
   readonly token: string
   readonly authorization: string | undefined
   readonly realm: Realm
-  /** Every name of the realm. */
-  readonly issuers: readonly string[]
   readonly key: SigningKey
-  readonly validUntilMs: number
+  readonly claims: Json
+  readonly expiresAt: number
   /** Whether the token is worthless without a proof of possession. */
   readonly bound: boolean
-  readonly principal: Principal
+  /** Whether logouts apply to it. */
+  readonly revocable: boolean
+  /** `undefined` for a lightweight token, which has only what introspection answers. */
+  readonly principal: Principal | undefined
+  answer: Answer | undefined
+  /** The version of the revocations that it was last found clear of. */
+  clearAtVersion: number
+  /** The requirements that `principal` last met, if time has no say in them. */
+  met: object | undefined
+}
+
+interface Answer {
+  readonly result: Principal | Refusal
+  readonly untilMs: number
 }
 
 /** A JOSE header that has been seen on a valid signature. All tokens of one key share it. */
@@ -70,11 +82,27 @@ export class Verifier {
     return this.#verifyInFull(token, authorization, headerText, { key: signer.key, claims })
   }
 
+  evidence(header: Json, claims: Json, { options: realm }: Realm): Evidence {
+    const { clockToleranceSeconds: toleranceSeconds, revocation: { maxTokenSeconds } } = this.#settings
+    return { header, claims, realm, nowSeconds: Date.now() / 1000, toleranceSeconds, maxTokenSeconds, mayBeLightweight: realm.introspection !== undefined }
+  }
+
+  principalFrom(claims: Json, realm: Realm, expiresAt: number): Principal | Refusal {
+    return deepFreeze(claims) ? createPrincipal(claims, this.#rolesOf(claims, realm), expiresAt) : malformed('claims that nest too deeply')
+  }
+
+  /** The answer may be far larger than its lightweight token, so the cache weighs the entry again. */
+  keepAnswer(verified: Verified, answer: Answer): void {
+    verified.answer = answer
+    this.#cache?.delete(verified)
+    this.#cache?.add(verified, answer.result instanceof Refusal ? 0 : JSON.stringify(answer.result.claims).length)
+  }
+
   /** If it is not, the full checks find the reason. */
   #ifStillGood(known: Verified | undefined): Verified | undefined {
     if (!known) return undefined
     const nowMs = Date.now()
-    if (nowMs < known.validUntilMs && isTrusted(known, nowMs)) return known
+    if (nowMs < (known.expiresAt + this.#settings.clockToleranceSeconds) * 1000 && isTrusted(known, nowMs)) return known
     this.#cache?.delete(known)
     return undefined
   }
@@ -100,7 +128,7 @@ export class Verifier {
       andThen(this.#realms.find(decoded.claims.iss), (realm) => {
         if (realm instanceof Refusal) return realm
         // A token that says itself that it is over is refused without the cost of its signature.
-        const evidence = this.#evidence(decoded.header, decoded.claims, realm)
+        const evidence = this.evidence(decoded.header, decoded.claims, realm)
         if (isTime(decoded.claims.exp) && !expiryCheck.holds(evidence)) return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
         return andThen(findKey(decoded, realm.keys), (key) => withKey(realm, key))
       })
@@ -109,26 +137,18 @@ export class Verifier {
 
   #accept(token: string, authorization: string | undefined, { header, realm, key }: Signer, claims: Json): Verified | Refusal {
     this.#realms.confirm(realm)
-    const failure = firstFailure(CHECKS, this.#evidence(header, claims, realm))
+    const failure = firstFailure(CHECKS, this.evidence(header, claims, realm))
     if (failure) return failure
-    if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
-    const expiresAt = claims.exp as number
-    const verified: Verified = {
-      token,
-      authorization,
-      realm,
-      issuers: realm.keys.address.issuers,
-      key,
-      validUntilMs: (expiresAt + this.#settings.clockToleranceSeconds) * 1000,
-      bound: claims.cnf !== undefined || claims.typ === 'DPoP',
-      principal: createPrincipal(claims, this.#rolesOf(claims, realm), expiresAt),
-    }
+    const { logoutClients, audience } = realm.options
+    const revocable = logoutClients !== undefined
+    const expiresAt = Math.min(claims.exp as number, revocable ? (claims.iat as number) + this.#settings.revocation.maxTokenSeconds : Infinity)
+    const isLightweight = claims.sub === undefined || (claims.aud === undefined && audience !== false)
+    const principal = isLightweight ? undefined : this.principalFrom(claims, realm, expiresAt)
+    if (principal instanceof Refusal) return principal
+    const bound = claims.cnf !== undefined || claims.typ === 'DPoP'
+    const verified = { token, authorization, realm, key, claims, expiresAt, bound, revocable, principal, answer: undefined, clearAtVersion: -1, met: undefined }
     this.#cache?.add(verified)
     return verified
-  }
-
-  #evidence(header: Json, claims: Json, realm: Realm): Evidence {
-    return { header, claims, realm: realm.options, nowSeconds: Date.now() / 1000, toleranceSeconds: this.#settings.clockToleranceSeconds }
   }
 
   #rolesOf(claims: Json, { options: { rolesFrom } }: Realm): readonly string[] {

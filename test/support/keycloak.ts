@@ -1,8 +1,9 @@
 // Importing this skips the test file unless `npm test` has started Keycloak, or TEST_KEYCLOAK_URL names one.
-import { randomUUID } from 'node:crypto'
+import { createHash, randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { fillPlaceholders } from '../../src/realm/placeholders.js'
 import { DEMO_REALM } from './cli.js'
+import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'
 
 export const keycloakUrl = process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
@@ -69,4 +70,14 @@ export async function createRealm(t, json = demoRealm()) {
     clientId: async (client) => (await realm.admin('GET', `/clients?clientId=${client}`))[0].id,
   }
   return realm
+}
+
+/** The code flow through the client of Swagger UI. A `jar` that has signed in before keeps its session. */
+export async function codeFlow(issuer, username, parameters = {}, jar = undefined) {
+  const common = { client_id: 'demo-docs', redirect_uri: 'http://localhost:3000/docs/static/oauth2-redirect.html' }
+  const code_verifier = randomUUID() + randomUUID()
+  const pkce = { code_challenge: createHash('sha256').update(code_verifier).digest('base64url'), code_challenge_method: 'S256' }
+  const query = new URLSearchParams({ ...common, ...pkce, response_type: 'code', scope: 'openid', ...parameters })
+  const back = await authorize(`${issuer}/protocol/openid-connect/auth?${query}`, username, jar)
+  return grant(issuer, { ...common, grant_type: 'authorization_code', code: back.searchParams.get('code'), code_verifier })
 }

@@ -1,0 +1,175 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Log } from '../keycloak/key-set.js'
+import { isText, isTime, messageOf, withTimeout } from '../values.js'
+import type { Link } from './store.js'
+import { KINDS, type Revocation, type RevocationTable } from './table.js'
+
+const POLL_MS = 200
+const PAGE = 2000
+const MAX_UNSHARED = 10_000
+/** How long a boot, or an answer to Keycloak, waits for Redis. */
+const PATIENCE_MS = 1000
+/** For the clocks of Redis and Keycloak to differ by. */
+const TRIM_MARGIN_SECONDS = 300
+
+export interface RedisSetup {
+  /** Rejects at once while there is no connection. */
+  readonly send: (...command: string[]) => Promise<unknown>
+  /** Ends with the format's version. */
+  readonly prefix: string
+  readonly maxStaleSeconds: number
+  readonly log: Log
+}
+
+type StreamItem = [id: string, fields: string[]]
+
+const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issuer, kind, id])
+
+/**
+ * Replicas append to one stream, and each polls it from the last item that it read. That item must still be there:
+ * if it is not, Redis has lost data, and the replica reads everything and writes back what is missing. So one
+ * mechanism serves a late start, an outage, an empty restart and a failover, and the poll is the heartbeat too.
+ */
+export class RedisLink implements Link {
+  readonly started: Promise<void>
+  readonly #table: RevocationTable
+  readonly #setup: RedisSetup
+  readonly #stream: string
+  /** Entries that we have not yet seen in the stream. */
+  readonly #unshared = new Map<string, Revocation>()
+  #cursor: string | undefined
+  #mustCompare = false
+  #currentUntilMs = -Infinity
+  #problem: string | undefined
+  #queued: Promise<void> | undefined
+  #running: Promise<void> = Promise.resolve()
+  #closed = false
+
+  constructor(table: RevocationTable, setup: RedisSetup) {
+    this.#table = table
+    this.#setup = setup
+    this.#stream = `${setup.prefix}revocations`
+    this.started = new Promise((resolve) => {
+      const timer = setTimeout(resolve, PATIENCE_MS)
+      void this.#poll(() => resolve(clearTimeout(timer)))
+    })
+  }
+
+  trouble(): string | undefined {
+    return Date.now() < this.#currentUntilMs ? undefined : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
+  }
+
+  async share(entries: readonly Revocation[]): Promise<void> {
+    for (const entry of entries) {
+      // The table has them all anyway.
+      if (this.#unshared.size < MAX_UNSHARED) this.#unshared.set(keyOf(entry), entry)
+      else this.#mustCompare = true
+    }
+    await withTimeout(PATIENCE_MS / 1000, () => this.#sync()).catch(() => undefined)
+  }
+
+  async claim(key: string, seconds: number): Promise<boolean> {
+    return (await this.#setup.send('SET', `${this.#setup.prefix}proof:${key}`, '1', 'NX', 'EX', String(Math.ceil(seconds)))) !== null
+  }
+
+  async close(): Promise<void> {
+    if (this.#unshared.size > 0) await this.share([])
+    if (this.#unshared.size > 0) this.#setup.log.error({ count: this.#unshared.size }, 'realmgate: stopping with revocations that Redis never got')
+    this.#closed = true
+  }
+
+  async #poll(onCurrent: () => void): Promise<void> {
+    while (!this.#closed) {
+      await this.#sync()
+      if (this.#problem === undefined) onCurrent()
+      await sleep(POLL_MS, undefined, { ref: false })
+    }
+  }
+
+  /** One at a time, and each caller waits for one that starts after its call. */
+  #sync(): Promise<void> {
+    this.#queued ??= this.#running = this.#running.then(async () => {
+      this.#queued = undefined
+      const beganMs = Date.now()
+      try {
+        await this.#exchange()
+        this.#currentUntilMs = beganMs + this.#setup.maxStaleSeconds * 1000
+        if (this.#problem !== undefined) this.#setup.log.info('realmgate: in touch with Redis')
+        this.#problem = undefined
+      } catch (error) {
+        if (this.#problem === undefined && !this.#closed) this.#setup.log.warn({ problem: messageOf(error) }, 'realmgate: out of touch with Redis')
+        this.#problem = messageOf(error)
+      }
+    })
+    return this.#queued
+  }
+
+  async #exchange(): Promise<void> {
+    if (this.#cursor === undefined || this.#mustCompare || !(await this.#read())) await this.#compare()
+    for (const [key, entry] of this.#unshared) if (!this.#table.isLive(entry)) this.#unshared.delete(key)
+    if (this.#unshared.size === 0) return
+    await this.#write([...this.#unshared.values()])
+    if (await this.#read()) await this.#trim()
+    else this.#mustCompare = true
+  }
+
+  /** Reads the whole stream, after which whatever is left in `unshared` is what Redis lacks. */
+  async #compare(): Promise<void> {
+    this.#cursor = undefined
+    this.#mustCompare = false
+    for (const entry of this.#table.entries()) this.#unshared.set(keyOf(entry), entry)
+    if (!(await this.#read())) throw new Error('the stream changed while it was being read')
+  }
+
+  /** False if the item at the cursor is gone. */
+  async #read(): Promise<boolean> {
+    for (;;) {
+      const items = (await this.#setup.send('XRANGE', this.#stream, this.#cursor ?? '-', '+', 'COUNT', String(PAGE))) as StreamItem[]
+      const isLastPage = items.length < PAGE
+      if (this.#cursor !== undefined && items.shift()?.[0] !== this.#cursor) return false
+      for (const [id, fields] of items) {
+        this.#take(fields[1])
+        this.#cursor = id
+      }
+      if (isLastPage) return true
+    }
+  }
+
+  #take(text = ''): void {
+    const entry = parseEntry(text)
+    if (!entry) return this.#setup.log.warn({ stream: this.#stream }, 'realmgate: skipped an item in Redis that is not a revocation')
+    this.#table.add(entry)
+    if (this.#unshared.size === 0) return
+    const key = keyOf(entry)
+    if ((this.#unshared.get(key)?.before ?? Infinity) <= entry.before) this.#unshared.delete(key)
+  }
+
+  async #write(entries: readonly Revocation[]): Promise<void> {
+    for (let at = 0; at < entries.length; at += PAGE) {
+      const page = entries.slice(at, at + PAGE).map(({ issuer, kind, id, before }) => JSON.stringify([issuer, kind, id, before]))
+      await Promise.all(page.map((text) => this.#setup.send('XADD', this.#stream, '*', 'entry', text)))
+    }
+  }
+
+  /** Drops items by age. If too many are left, the table, which is bounded and covers all that has been read, takes their place. */
+  async #trim(): Promise<void> {
+    const { send } = this.#setup
+    const cursor = this.#cursor
+    if (cursor === undefined) return
+    const oldestMs = Number.parseInt(cursor) - (this.#table.keepSeconds + TRIM_MARGIN_SECONDS) * 1000
+    await send('XTRIM', this.#stream, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
+    if (Number(await send('XLEN', this.#stream)) <= 3 * this.#table.maxEntries) return
+    await this.#write([...this.#table.entries()])
+    await send('XTRIM', this.#stream, 'MINID', cursor)
+  }
+}
+
+function parseEntry(text: string): Revocation | undefined {
+  try {
+    const [issuer, stated, id, before] = JSON.parse(text) as unknown[]
+    const kind = KINDS.find((known) => known === stated)
+    return isText(issuer) && kind && typeof id === 'string' && isTime(before) ? { issuer, kind, id, before } : undefined
+  } catch {
+    return undefined
+  }
+}

@@ -1,0 +1,22 @@
+import type { Log } from '../keycloak/key-set.js'
+import type { Revocation, RevocationTable } from './table.js'
+
+export const CONNECT = Symbol('realmgate.store')
+
+/** Where replicas share revocations. Get one from `redisStore`; what is inside is not public. */
+export interface RevocationStore {
+  readonly [CONNECT]: (table: RevocationTable, context: { log: Log; timeoutSeconds: number }) => Link
+}
+
+/** One replica's tie to a store. It fills the table by itself. */
+export interface Link {
+  /** Settles after the first try to catch up, whatever came of it. */
+  readonly started: Promise<void>
+  /** Why the table may be missing entries; `undefined` while it can be relied on. */
+  trouble: () => string | undefined
+  /** Never rejects: what cannot be shared now is shared later. */
+  share: (entries: readonly Revocation[]) => Promise<void>
+  /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */
+  claim: (key: string, seconds: number) => Promise<boolean>
+  close: () => Promise<void>
+}

@@ -1,0 +1,22 @@
+import type { FastifyBaseLogger } from 'fastify'
+import type { RevocationStore } from '../index.js'
+import { redisStore } from '../revocation/redis.js'
+
+const RECONNECT_MS = 250
+const SILENCE_MS = 10_000
+
+/** Connects in the background and keeps trying: the service boots without Redis, and is not ready until it has caught up. */
+export async function connectRedis(url: string, log: FastifyBaseLogger): Promise<{ store: RevocationStore; close: () => void }> {
+  const { createClient } = await import('@redis/client')
+  // The store polls all the time, so a silent socket is a dead one.
+  const client = createClient({ url, socket: { reconnectStrategy: () => RECONNECT_MS, socketTimeout: SILENCE_MS } })
+  let lastProblem: string | undefined
+  client.on('ready', () => (lastProblem = undefined))
+  client.on('error', ({ message, code }: NodeJS.ErrnoException) => {
+    const problem = message || code
+    if (problem !== lastProblem) log.warn({ problem }, 'Cannot reach Redis')
+    lastProblem = problem
+  })
+  client.connect().catch(() => undefined)
+  return { store: redisStore(client), close: () => void (client.isOpen && client.destroy()) }
+}

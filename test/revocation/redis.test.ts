@@ -1,0 +1,129 @@
+import Redis from 'ioredis'
+import t from 'tap'
+import { redisStore } from '../../src/revocation/redis.js'
+import { CONNECT } from '../../src/revocation/store.js'
+import { RevocationTable } from '../../src/revocation/table.js'
+import { ask, controlClock, guardedApp, outcome, times, until } from '../support/app.js'
+import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../support/events.js'
+import { makeKey, now, startRealm } from '../support/issuer.js'
+import { startRedis } from '../support/redis.js'
+
+const REVOKED = '401 token_revoked'
+const STREAM = 'realmgate:v1:revocations'
+const realm = await startRealm(t, makeKey('ES256'))
+
+const replica = (t, client, storeOptions) =>
+  guardedApp(t, { ...realm.options, logoutClients: ['web'], resourceUrl: 'https://api.example', revocation: { store: redisStore(client, storeOptions) } })
+const refuses = (app, token) => until(async () => (await outcome(app, '/', token)) === REVOKED)
+
+t.test('replicas on node-redis and ioredis share logouts, and a late one starts with them', async (t) => {
+  const redis = await startRedis(t)
+  const io = new Redis(redis.url).on('error', () => {})
+  t.teardown(() => io.disconnect())
+  const [one, two, otherApi] = [await replica(t, await redis.client()), await replica(t, io), await replica(t, await redis.client(), { keyPrefix: 'other:' })]
+  const tokens = await times(2, (index) => realm.token({ sid: `s${index}` }))
+  await postLogout(one, logoutToken(realm, { sid: 's0' }))
+  await postLogout(two, logoutToken(realm, { sid: 's1' }))
+  for (const token of tokens) for (const app of [one, two]) await refuses(app, token)
+  const late = await replica(t, await redis.client())
+  await until(late.realmgate.isReady)
+  for (const token of tokens) t.same([await outcome(late, '/', token), await outcome(otherApi, '/', token)], [REVOKED, 'ok'])
+})
+
+t.test('format 1 is read and written as stated, and what is not an entry is skipped', async (t) => {
+  const client = await (await startRedis(t)).client()
+  const iat = now()
+  const token = await realm.token({ sid: 'stored', iat })
+  for (const entry of ['junk', `["${realm.url}","session","stored",${iat + 1}]`]) await client.xAdd(STREAM, '*', { entry })
+  const app = await replica(t, client)
+  await refuses(app, token)
+  const logout = await logoutToken(realm, { sid: 'written', iat })
+  for (let round = 0; round < 3; round++) await postLogout(app, logout)
+  t.same((await client.xRange(STREAM, '-', '+')).slice(2).map(({ message }) => message.entry), [`["${realm.url}","session","written",${iat + 1}]`])
+})
+
+t.test('no request asks Redis, but for the one claim of a DPoP proof, which holds across replicas', async (t) => {
+  const redis = await startRedis(t)
+  const client = await redis.client()
+  const sent = []
+  const counting = { get isReady() { return client.isReady }, sendCommand: (command) => (sent.push(command[0]), client.sendCommand(command)) }
+  const [one, two] = [await replica(t, counting), await replica(t, await redis.client())]
+  await until(() => one.realmgate.isReady() && two.realmgate.isReady())
+  const token = await realm.token({ sid: 's' })
+  sent.length = 0
+  t.same(new Set(await times(300, () => outcome(one, '/', token))), new Set(['ok']))
+  t.ok(sent.length < 100 && sent.every((name) => name === 'XRANGE'), 'only the poll')
+
+  const key = await dpopKey()
+  const bound = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  const proven = async () => ({ headers: await dpopHeaders(bound, key.proof('https://api.example/', bound)) })
+  const request = await proven()
+  t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['ok', '401 proof_invalid'])
+  t.same(sent.filter((name) => name !== 'XRANGE'), ['SET'])
+  await redis.kill()
+  t.equal(await outcome(one, '/', undefined, await proven()), '503 store_unavailable')
+})
+
+t.test('while Redis is away an event holds locally, then all is 503; when it returns empty, all converge', async (t) => {
+  const clock = controlClock(t)
+  const redis = await startRedis(t)
+  const [one, two, patient] = [await replica(t, await redis.client()), await replica(t, await redis.client()), await replica(t, await redis.client(), { maxStaleSeconds: Infinity })]
+  const [before, during, good] = await times(3, (index) => realm.token({ sid: `s${index}` }))
+  await postLogout(one, logoutToken(realm, { sid: 's0' }))
+  for (const app of [two, patient]) await refuses(app, before)
+  await one.close()
+
+  await redis.kill()
+  t.equal(await postLogout(two, logoutToken(realm, { sid: 's1' })), 200)
+  clock.advance(29)
+  t.same([await outcome(two, '/', before), await outcome(two, '/', during), await outcome(two, '/', good), two.realmgate.isReady()], [REVOKED, REVOKED, 'ok', true])
+  clock.advance(1)
+  t.same([await outcome(two, '/', good), two.realmgate.isReady(), await outcome(patient, '/', good)], ['503 store_unavailable', false, 'ok'])
+  t.ok((await ask(two, '/', good)).headers['retry-after'])
+
+  await redis.restart()
+  const late = await replica(t, await redis.client())
+  for (const app of [two, patient, late]) {
+    for (const token of [before, during]) await refuses(app, token)
+    t.equal(await outcome(app, '/', good), 'ok')
+  }
+})
+
+t.test('a replica that has never reached Redis admits nobody, whatever maxStaleSeconds says', async (t) => {
+  const app = await replica(t, { isReady: false, sendCommand: t.fail }, { maxStaleSeconds: Infinity })
+  t.same([await outcome(app, '/', realm.token()), app.realmgate.isReady()], ['503 store_unavailable', false])
+})
+
+t.test('entries that Redis loses from its end, as in a failover, are written back', async (t) => {
+  const client = await (await startRedis(t)).client()
+  const app = await replica(t, client)
+  for (const sid of ['a', 'b']) await postLogout(app, logoutToken(realm, { sid }))
+  await client.xDel(STREAM, (await client.xRange(STREAM, '-', '+'))[1].id)
+  await until(async () => (await client.xLen(STREAM)) === 2)
+  t.match((await client.xRange(STREAM, '-', '+'))[1].message.entry, '"b"')
+})
+
+t.test('the stream is bounded, and a late replica still learns all that is revoked', async (t) => {
+  const client = await (await startRedis(t)).client()
+  const open = (maxEntries) => {
+    const table = new RevocationTable(3600, maxEntries)
+    const link = redisStore(client)[CONNECT](table, { log: { info() {}, warn() {}, error: t.fail }, timeoutSeconds: 30 })
+    t.teardown(() => link.close())
+    return { table, link }
+  }
+  const { table, link } = open(1000)
+  const start = now() - 1000
+  const entries = Array.from({ length: 7000 }, (_, index) => ({ issuer: 'i', kind: 'session', id: `s${index}`, before: start + Math.floor(index / 10) }))
+  for (let at = 0; at < entries.length; at += 500) await link.share(entries.slice(at, at + 500).filter((entry) => table.add(entry)))
+  await until(async () => (await client.xRevRange(STREAM, '+', '-', { COUNT: 1 }))[0].message.entry.includes('s6999') && (await client.xLen(STREAM)) <= 3000)
+  const late = open(1000)
+  await until(() => late.link.trouble() === undefined)
+  t.ok(entries.every(({ id, before }) => late.table.covering('i', before - 1, { realm: '', session: id })))
+  t.equal(late.table.covering('i', start + 698, { realm: '', session: 'other' }), undefined)
+})
+
+t.test('a wrong client, option or store is named', async (t) => {
+  t.throws(() => redisStore('redis://localhost'), /must be one of node-redis or ioredis/)
+  t.throws(() => redisStore({ sendCommand() {} }, { maxStaleSeconds: 0 }), /maxStaleSeconds must be/)
+  await t.rejects(guardedApp(t, { ...realm.options, revocation: { store: {} } }), /revocation.store must come from redisStore/)
+})

@@ -1,0 +1,36 @@
+// Importing this skips the test file where no Redis can be started.
+import { createClient } from '@redis/client'
+import { hasDocker } from '../../scripts/servers/docker.js'
+import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import { cannotRun } from './needs.js'
+
+if (!hasDocker() && !findProgram('redis-server')) await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
+
+async function launch(port) {
+  if (hasDocker()) {
+    const { GenericContainer } = await import('testcontainers')
+    const container = await new GenericContainer('redis:7-alpine').withExposedPorts({ container: 6379, host: port }).start()
+    return () => container.stop({ timeout: 0 })
+  }
+  const server = startProcess(['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', ''], { cwd: scratchFolder() })
+  await waitUntilUp('Redis', server, async () => server.output().includes('Ready to accept connections'))
+  return server.stop
+}
+
+/** A Redis of the test's own, which keeps nothing. */
+export async function startRedis(t) {
+  const port = await freePort()
+  const url = `redis://127.0.0.1:${port}`
+  let stop = await launch(port)
+  t.teardown(() => stop())
+  return {
+    url,
+    kill: () => stop(),
+    restart: async () => void (stop = await launch(port)),
+    async client() {
+      const client = createClient({ url, socket: { reconnectStrategy: () => 50 } }).on('error', () => {})
+      t.teardown(() => client.destroy())
+      return client.connect()
+    },
+  }
+}
