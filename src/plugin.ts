@@ -11,6 +11,7 @@ import { describeInOpenApi } from './http/openapi.js'
 import { Resource } from './http/resource.js'
 import { RouteTable, type RouteAccess } from './http/route-table.js'
 import { callerOf, GATE, gateOf, VISIT } from './http/visit.js'
+import { handToInspector } from './inspection.js'
 import { Realms } from './keycloak/realms.js'
 import { OPTIONS_NAME, parseOptions, type RealmgateOptions } from './options.js'
 import { Refusal } from './refusal.js'
@@ -107,7 +108,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     realms.close()
     await revocations.link?.close()
   })
-  realms.start()
+  if (!handToInspector({ app, settings, realms, verifier, gate })) realms.start()
 
   resource?.serveMetadata(app, settings.realms.map(({ issuer }) => issuer))
   if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })

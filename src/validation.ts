@@ -42,3 +42,5 @@ export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, name: stri
   const path = (issue?.path ?? []).map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`))
   throw new TypeError(`${name}${path.join('')} ${issue?.message}`)
 }
+
+export const isLoopback = (url: string): boolean => /^(localhost|.+\.localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(url).hostname)

@@ -16,10 +16,13 @@ export interface Caller {
   readonly fresh: boolean
 }
 
+/** All that a decision needs of a caller, so that the tools can ask about one who has no token. */
+export type Claimant = Pick<Caller, 'principal' | 'proven'> & { readonly verified: Pick<Verified, 'realm'> }
+
 type RunCheck = (check: NonNullable<Requirement['check']>) => unknown
 
 /** Judges all that can be judged before the body is read. Each `check` is taken to pass. */
-export function decide(requirements: readonly Requirement[], caller: Caller): Refusal | undefined {
+export function decide(requirements: readonly Requirement[], caller: Claimant): Refusal | undefined {
   let refusal: Refusal | undefined
   for (const requirement of requirements) {
     const found = decideOne(requirement, caller)
@@ -30,7 +33,7 @@ export function decide(requirements: readonly Requirement[], caller: Caller): Re
   return refusal
 }
 
-function decideOne(requirement: Requirement, caller: Caller): Refusal | undefined {
+function decideOne(requirement: Requirement, caller: Claimant): Refusal | undefined {
   const refusal = decideFields(requirement, caller)
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
@@ -43,7 +46,7 @@ function decideOne(requirement: Requirement, caller: Caller): Refusal | undefine
 }
 
 /** Judges the whole requirement, its checks included. A check runs only for a caller who meets the fields beside it. */
-export async function decideWithChecks(requirement: Requirement, caller: Caller, run: RunCheck): Promise<Refusal | undefined> {
+export async function decideWithChecks(requirement: Requirement, caller: Claimant, run: RunCheck): Promise<Refusal | undefined> {
   const early = decideOne(requirement, caller)
   if (early) return early
   const refusals: Refusal[] = []
@@ -76,7 +79,7 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
   return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
 }
 
-function decideFields(requirement: Requirement, caller: Caller): Refusal | undefined {
+function decideFields(requirement: Requirement, caller: Claimant): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
   const { principal } = caller
   if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.verified.realm.keys.address.issuers.includes(name))) {

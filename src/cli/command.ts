@@ -8,6 +8,9 @@ export interface Command {
   run: (args: string[]) => Promise<0 | 1 | undefined>
 }
 
+/** The app's access rules stop its boot. To a tool that is a finding, not a wrong call. */
+export class BootError extends Error {}
+
 type Flags = NonNullable<ParseArgsConfig['options']>
 
 export function parseCall<const T extends Flags>(

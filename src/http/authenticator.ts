@@ -43,6 +43,16 @@ export class Authenticator {
     return verified instanceof Promise ? verified.then((found) => this.#asBearer(found, fresh)) : this.#asBearer(verified, fresh)
   }
 
+  /** For `realmgate explain`, which has a token but no request. */
+  assumingProof(token: string, fresh = false): Found {
+    return andThen(this.#parts.verifier.verify(token), (verified) => (verified instanceof Refusal ? verified : this.#complete(verified, verified.bound, fresh)))
+  }
+
+  proofRequired(): Refusal {
+    const hint = this.#parts.resource ? 'Send it as "Authorization: DPoP <token>", with a proof.' : 'DPoP is accepted only with the resourceUrl option.'
+    return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
+  }
+
   #fromRequest({ request }: Visit, fresh: boolean): Found {
     const { authorization } = request.headers
     const known = authorization === undefined ? undefined : this.#parts.verifier.recall(authorization)
@@ -55,7 +65,7 @@ export class Authenticator {
   #asBearer(verified: Verified | Refusal, fresh: boolean): Found {
     if (verified instanceof Refusal) return verified
     // RFC 9449, section 7.2.
-    if (verified.bound) return this.#proofRequired()
+    if (verified.bound) return this.proofRequired()
     return this.#complete(verified, false, fresh)
   }
 
@@ -63,14 +73,9 @@ export class Authenticator {
     const { verifier, proofs, resource } = this.#parts
     const verified = await verifier.verify(token)
     if (verified instanceof Refusal) return verified
-    if (!resource) return this.#proofRequired()
+    if (!resource) return this.proofRequired()
     const refusal = await proofs.check(verified, { proof: request.headers.dpop, method: request.method, url: resource.urlOf(request) })
     return refusal ?? this.#complete(verified, true, fresh)
-  }
-
-  #proofRequired(): Refusal {
-    const hint = this.#parts.resource ? 'Send it as "Authorization: DPoP <token>", with a proof.' : 'DPoP is accepted only with the resourceUrl option.'
-    return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
   }
 
   #complete(verified: Verified, proven: boolean, fresh: boolean): Found {

@@ -46,7 +46,7 @@ export async function logoutRoutes(app: FastifyInstance, { realms, revocations, 
   }
 
   for (const [url, reader] of Object.entries(READERS)) {
-    app.post(url, { config: OWN_ROUTE, bodyLimit: MAX_BODY_BYTES, schema: { hide: true } as object }, async ({ body, log }, reply) => {
+    app.post(url, { config: OWN_ROUTE, bodyLimit: MAX_BODY_BYTES, schema: { hide: true } }, async ({ body, log }, reply) => {
       const context = { realms, settings, receivedAtSeconds: Date.now() / 1000 }
       const attempt = (): Promise<Refusal | undefined> => apply(() => reader(typeof body === 'string' ? body : '', context), log)
       const refusal = await attempt()

@@ -34,7 +34,7 @@ export class Resource {
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
     }
     for (const path of new Set([WELL_KNOWN, WELL_KNOWN + this.#basePath.replaceAll(':', '::')])) {
-      app.get(path, { config: OWN_ROUTE, schema: { hide: true } as object }, async () => metadata)
+      app.get(path, { config: OWN_ROUTE, schema: { hide: true } }, async () => metadata)
     }
   }
 

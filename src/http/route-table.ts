@@ -102,13 +102,13 @@ export class RouteTable {
     this.#compiled = true
   }
 
-  routes(): RouteAccess[] {
+  entries(): Array<{ method: string; path: string; policy: Policy }> {
     if (!this.#compiled) throw new Error('realmgate: routes() is known once all routes are declared: call it after app.ready()')
-    return this.#routes.flatMap((route) =>
-      [...route.policies].flatMap(([method, policy]) =>
-        pathsOf(route).map((path) => ({ method, path, access: effectiveAccess(policy), sources: policy.sources.map((source) => ({ ...source })) })),
-      ),
-    )
+    return this.#routes.flatMap((route) => [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy }))))
+  }
+
+  routes(): RouteAccess[] {
+    return this.entries().map(({ method, path, policy }) => ({ method, path, access: effectiveAccess(policy), sources: policy.sources.map((source) => ({ ...source })) }))
   }
 
   policyFor(request: FastifyRequest): Policy {

@@ -50,6 +50,7 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
 
   return (json.clients ?? [])
     .filter((client) => isOpenId(client) && client.enabled !== false && client.bearerOnly !== true && !BUILT_IN_CLIENTS.includes(client.clientId))
+    .sort((one, other) => (one.clientId < other.clientId ? -1 : 1))
     .map((client) => {
       // A client that names either list gets none of the realm's.
       const choosesScopes = client.defaultClientScopes !== undefined || client.optionalClientScopes !== undefined

@@ -33,14 +33,14 @@ export interface RealmModel {
   readonly newUser: Holder
 }
 
-/** Reads the realm called `name`. A file with one realm beside `master` needs no name. */
-export function loadRealm(path: string, env: Environment, name?: string): RealmModel {
+/** Reads the first realm that has one of `wanted` as its name; failing that, the file's only realm beside `master`. */
+export function loadRealm(path: string, env: Environment, wanted: readonly string[] = []): RealmModel {
   const all = readRealms(path, env)
   const others = all.length > 1 ? all.filter(({ realm }) => realm !== 'master') : all
-  const json = all.find(({ realm }) => realm === name) ?? (others.length === 1 ? others[0] : undefined)
+  const json = wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ?? (others.length === 1 ? others[0] : undefined)
   if (json) return buildModel(json)
   const names = show(all.map(({ realm }) => realm))
-  throw new InputError(`${path} holds the realms ${names}${name === undefined ? '. Say which one is meant' : `, but not ${show(name)}`}`)
+  throw new InputError(`${path} holds the realms ${names}${wanted.length === 0 ? '. Say which is meant with --realm-name, or give a file with one' : `, but not ${wanted.map(show).join(' or ')}`}`)
 }
 
 function buildModel(json: RealmJson): RealmModel {

@@ -41,7 +41,7 @@ export class RevocationTable {
     const { issuer, kind, id, before } = entry
     if (!this.isLive(entry)) return false
     this.#prune()
-    const times = this.#byIssuer.get(issuer) ?? { realm: new Map(), client: new Map(), subject: new Map(), session: new Map() }
+    const times: Times = this.#byIssuer.get(issuer) ?? { realm: new Map(), client: new Map(), subject: new Map(), session: new Map() }
     this.#byIssuer.set(issuer, times)
     if (before <= Math.max(times.realm.get('') ?? 0, times[kind].get(id) ?? 0)) return false
     this.#size -= droppable(times)

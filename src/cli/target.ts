@@ -1,0 +1,96 @@
+// The app that a tool looks at: our service, or the user's own.
+import { existsSync } from 'node:fs'
+import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
+import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import { inspectRegistrations, type Registration } from '../inspection.js'
+import { readSettings, type Variables } from '../service/settings.js'
+import { InputError } from '../text-file.js'
+import { isObject, messageOf } from '../values.js'
+import { BootError } from './command.js'
+import { readVariables } from './environment.js'
+
+export const TARGET_FLAGS = {
+  'issuer': { type: 'string' },
+  'audience': { type: 'string' },
+  'internal-url': { type: 'string' },
+  'app': { type: 'string' },
+  'json': { type: 'boolean' },
+  'strict': { type: 'boolean' },
+} as const
+
+export const TARGET_HELP = `  --issuer <url>        In place of KEYCLOAK_ISSUER
+  --audience <id>       In place of KEYCLOAK_AUDIENCE
+  --internal-url <url>  In place of KEYCLOAK_INTERNAL_URL
+  --app <module>        Your own app in place of the service: a module whose default export
+                        is a Fastify plugin, or a function that builds an instance
+  --json                Print JSON
+  --strict              Exit with 1 on warnings too`
+
+type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
+
+export function variablesWith(flags: Flags): Variables {
+  const given = { KEYCLOAK_ISSUER: flags.issuer, KEYCLOAK_AUDIENCE: flags.audience, KEYCLOAK_INTERNAL_URL: flags['internal-url'] }
+  const variables = { ...readVariables() }
+  // The internal URL of one issuer says nothing of another.
+  if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER) delete variables.KEYCLOAK_INTERNAL_URL
+  return { ...variables, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) }
+}
+
+/** Boots the app without listening. `fallbacks` stand in for settings of the service that the command has no use for. */
+export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promise<[Registration, ...Registration[]]> {
+  const variables = variablesWith(flags)
+  const found: Registration[] = []
+  inspectRegistrations((registration) => {
+    registration.app.log.level = 'silent'
+    found.push(registration)
+  })
+  if (flags.app === undefined) {
+    const settings = readSettings({ ...fallbacks, ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)) })
+    await Fastify().register((await import('../service/app.js')).service, { settings }).ready()
+  } else {
+    Object.assign(process.env, variables)
+    await bootModule(flags.app)
+  }
+  const [first, ...others] = found
+  if (first) return [first, ...others]
+  throw new InputError(`${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`)
+}
+
+const isInstance = (value: unknown): value is FastifyInstance => isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
+
+async function bootModule(path: string): Promise<void> {
+  if (!existsSync(path)) throw new InputError(`${path} does not exist`)
+  // What the app prints must not end up in our JSON.
+  const write = process.stdout.write.bind(process.stdout)
+  process.stdout.write = process.stderr.write.bind(process.stderr)
+  try {
+    let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown }).default
+    // CommonJS that a compiler made from `export default`.
+    if (isObject(exported) && 'default' in exported) exported = exported.default
+    await (await instanceOf(exported)).ready()
+  } catch (error) {
+    const message = messageOf(error)
+    if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) throw new BootError(message.slice('realmgate: '.length))
+    throw new InputError(`${path} did not start: ${message}`)
+  } finally {
+    process.stdout.write = write
+  }
+}
+
+async function instanceOf(exported: unknown): Promise<FastifyInstance> {
+  if (isInstance(exported)) return exported
+  if (typeof exported !== 'function') throw new Error('its default export must be a Fastify plugin, or a function that builds an instance')
+  const host = Fastify()
+  if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
+    await host.register(exported as FastifyPluginAsync)
+    return host
+  }
+  // `(app) => …` and `(options) => …` look alike. This argument is an instance to the one, and has no fields to the other.
+  let built = undefined as unknown
+  const scope = Object.create(host) as FastifyInstance
+  const call = exported as (app?: FastifyInstance) => unknown
+  await host.register(fastifyPlugin(async () => void (built = await (exported.length === 0 ? call() : call(scope)))))
+  return isInstance(built) ? built : host
+}

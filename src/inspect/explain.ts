@@ -1,0 +1,111 @@
+import { decide, type Claimant } from '../access/decide.js'
+import { describeAccess } from '../access/describe.js'
+import { hasCheck, type Requirement } from '../access/requirement.js'
+import type { Registration } from '../inspection.js'
+import type { Realm } from '../keycloak/realm.js'
+import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
+import { CHECKS, refusalOf } from '../token/checks.js'
+import { decode, type Decoded } from '../token/decode.js'
+import { checkAlgorithm, findKey, invalidSignature, signedPayload } from '../token/signature.js'
+import { deepFreeze, show, toList, type Json } from '../values.js'
+import { without } from './conditions.js'
+import type { FoundRoute } from './find-route.js'
+
+export interface Finding extends Reason {
+  name: string
+  /** `unknown` is for what only a running server or a real request can tell. */
+  verdict: 'pass' | 'fail' | 'unknown'
+  code?: RefusalCode
+}
+
+export interface Explanation {
+  header?: Json
+  claims?: Json
+  checks: Finding[]
+  route?: string
+  /** What the server would answer. */
+  status: number
+  code?: RefusalCode
+}
+
+const failed = (name: string, { code, reason }: Refusal): Finding => ({ name, verdict: 'fail', code, ...reason })
+const judged = (name: string, refusal: Refusal | undefined, expected: string, actual: string): Finding =>
+  refusal ? failed(name, refusal) : { name, verdict: 'pass', expected, actual }
+const unknown = (name: string, expected: string, actual: string): Finding => ({ name, verdict: 'unknown', expected, actual })
+const refusalIn = (result: unknown): Refusal | undefined => (result instanceof Refusal ? result : undefined)
+
+/** Runs each of the server's checks, whatever came of those before it. The outcome is the server's own. */
+export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registration: Registration, route?: FoundRoute): Promise<Explanation> {
+  const { settings, realms, verifier, gate } = registration
+  // A proof is for one request, so that of a bound token is taken as given.
+  const proven = scheme === 'DPoP' && settings.resourceUrl !== undefined
+  const caller = await (proven ? gate.authenticator.assumingProof(token, route?.policy.introspects) : gate.authenticator.bearer(token, route?.policy.introspects))
+  const checks: Finding[] = []
+  const decoded = decode(token)
+  let claimant = caller instanceof Refusal ? undefined : (caller as Claimant)
+
+  if (decoded instanceof Refusal) {
+    checks.push(failed('format', decoded))
+  } else {
+    const found = await realms.find(decoded.claims.iss)
+    // With a wrong issuer the rest is judged by the first realm, which shows whether only the host name is off.
+    const realm = found instanceof Refusal ? realms.configured[0] : found
+    const algorithm = checkAlgorithm(decoded, settings.algorithms)
+    checks.push(
+      judged('format', undefined, 'a signed JWT', `${token.length} bytes`),
+      judged('algorithm', algorithm, 'an allowed one', show(decoded.header.alg)),
+      judged('issuer', refusalIn(found), show(realm?.options.issuer), show(decoded.claims.iss)),
+    )
+    if (realm) {
+      checks.push(algorithm ? unknown('signature', "the realm's", 'not checked') : await checkSignature(decoded, realm), ...checkClaims(decoded, realm, registration))
+      const principal = verifier.principalFrom(decoded.claims, realm, 0)
+      if (!(principal instanceof Refusal)) claimant ??= { principal, proven, verified: { realm } }
+    }
+    if (decoded.claims.cnf !== undefined) {
+      checks.push(proven ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', gate.authenticator.proofRequired()))
+    }
+    if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
+    if (!(caller instanceof Refusal) && caller.principal !== caller.verified.principal) checks.push(judged('introspection', undefined, 'an active token', 'active'))
+  }
+  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : 'server', caller))
+
+  let refusal = refusalIn(caller)
+  if (route) {
+    const { mode, requirements } = route.policy
+    const denied = mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
+    if (requirements.length === 0) checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
+    for (const part of requirements.flatMap(partsOf)) checks.push(checkAccess(part, claimant))
+    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? (claimant && decide(requirements, claimant)))
+  }
+  // Claims that nest too deeply to print are left out.
+  const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
+  return { ...shown, checks, route: route && `${route.method} ${route.path}`, status: refusal?.statusCode ?? 200, code: refusal?.code }
+}
+
+function canPrint({ header, claims }: Decoded): boolean {
+  return deepFreeze(header) && deepFreeze(claims)
+}
+
+async function checkSignature(decoded: Decoded, { keys }: Realm): Promise<Finding> {
+  const key = await findKey(decoded, keys)
+  if (key instanceof Refusal) return failed('signature', key)
+  return judged('signature', signedPayload(decoded.text, key) ? undefined : invalidSignature(key), "by one of the realm's keys", 'valid')
+}
+
+function checkClaims({ header, claims }: Decoded, realm: Realm, { verifier }: Registration): Finding[] {
+  const evidence = verifier.evidence(header, claims, realm)
+  return CHECKS.map((check) => judged(check.name, check.holds(evidence) ? undefined : refusalOf(check, evidence), check.expected(evidence), check.actual(evidence)))
+}
+
+/** One requirement for each thing that is asked, so that all that fail are seen. */
+function partsOf({ allRoles, ...fields }: Requirement): Requirement[] {
+  return [...toList(allRoles).map((role) => ({ role })), ...Object.entries(fields).map(([name, value]) => ({ [name]: value }))]
+}
+
+function checkAccess(part: Requirement, claimant: Claimant | undefined): Finding {
+  const expected = describeAccess(part)
+  if (!claimant) return unknown('access', expected, 'no claims to judge')
+  const refusal = decide([part], claimant)
+  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], claimant)) return unknown('access', expected, 'conditional: it needs the request')
+  return judged('access', refusal, expected, 'met')
+}

@@ -1,0 +1,120 @@
+// Whether a realm can give tokens that the API accepts, for every route.
+import { closest, distance } from 'fastest-levenshtein'
+import { describeRole } from '../access/describe.js'
+import { flatten, rolesNamed, type Requirement } from '../access/requirement.js'
+import type { Client } from '../realm/clients.js'
+import { idOf, roleOf, type RoleId } from '../realm/roles.js'
+import type { Principal } from '../token/principal.js'
+import { show, toList } from '../values.js'
+import { routesOf } from './find-route.js'
+import { error, warning, type Problem } from './problem.js'
+import type { Issued, Simulation } from './simulation.js'
+
+/** What the routes ask of this realm, each with the first route that asks. */
+export interface Needs {
+  readonly roles: Map<RoleId, string>
+  readonly groups: Map<string, string>
+  readonly scopes: Map<string, string>
+}
+
+export function needsOf({ registration, realm }: Simulation): Needs {
+  const needs: Needs = { roles: new Map(), groups: new Map(), scopes: new Map() }
+  const admitsRealm = ({ issuer }: Requirement): boolean =>
+    issuer === undefined || issuer === 'any' || toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
+  const withoutOthers = (each: Requirement): Requirement => ({ ...each, anyOf: each.anyOf?.filter(admitsRealm).map(withoutOthers) })
+  for (const { method, path, policy } of routesOf(registration).reverse()) {
+    if (!policy.requirements.every(admitsRealm)) continue
+    for (const requirement of policy.requirements.map(withoutOthers).flatMap(flatten)) {
+      for (const role of rolesNamed(requirement)) needs.roles.set(idOf(role), `${method} ${path}`)
+      for (const group of toList(requirement.anyGroup)) needs.groups.set(group, `${method} ${path}`)
+      for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, `${method} ${path}`)
+    }
+  }
+  return needs
+}
+
+const scopePage = (client: string): string => `Clients > ${client} > Client scopes > its dedicated scope > Scope`
+
+export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
+  const { model, realm: { options }, everything } = simulation
+  const problems: Problem[] = []
+  const widest = (client: Client, introspected?: boolean): Issued => simulation.issue(client, everything, { withOptionalScopes: true, introspected })
+  const issuing = model.clients.filter(({ signsUsersIn, flows }) => signsUsersIn || flows.serviceAccount)
+  const isOurs = ({ failures }: Issued): boolean => !failures.has('audience') && !failures.has('client')
+  // A lightweight token has its audience only when introspected, and its client is meant for us all the same.
+  const callers = issuing.filter((client) => isOurs(widest(client, true)))
+
+  if (callers.length === 0) {
+    const whose = options.authorizedParties ? ` among ${show(options.authorizedParties)}` : ''
+    const fix = 'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
+    problems.push(error('audience_missing', `No client${whose} gives tokens ${options.audience === false ? 'at all' : `the audience ${toList(options.audience).map(show).join(' or ')}`}`, fix))
+  }
+  for (const client of callers) problems.push(...checkClient(client, simulation, needs))
+
+  const principals = callers.flatMap((client) => widest(client, true).claimant?.principal ?? [])
+  const anyHas = (test: (principal: Principal) => boolean): boolean => callers.length === 0 || principals.some(test)
+  for (const [id, route] of needs.roles) {
+    const role = roleOf(id)
+    const needed = `${route} needs the role ${show(describeRole(role))}`
+    if (principals.some((principal) => principal.hasRole(role))) continue
+    if (!model.roles.has(id)) {
+      const near = nearest(id, [...model.roles.keys()])
+      const page = typeof role === 'string' ? 'Realm roles > Create role' : `Clients > ${show(role.client)} > Roles > Create role`
+      // With rolesFrom, a role may come from something that the file does not show.
+      const report = options.rolesFrom && typeof role === 'string' ? warning : error
+      problems.push(report('role_unknown', `${needed}, which the realm lacks`, `${near === undefined ? '' : `Did you mean ${show(describeRole(roleOf(near)))}? `}To make it: ${page}.`))
+    } else if (callers.length > 0 && !problems.some(({ code }) => code === 'roles_missing')) {
+      problems.push(error('role_unmapped', `${needed}, which no client can put in a token`, `Assign it under ${scopePage(callers.length === 1 ? show(callers[0]?.id) : 'the client')}.`))
+    }
+  }
+  for (const [group, route] of needs.groups) {
+    if (anyHas(({ groups }) => groups.includes(group))) continue
+    const fix = 'The group must exist, and the client needs a Group Membership mapper to the claim "groups", whose "Full group path" decides how it is spelt.'
+    problems.push(warning('group_unmapped', `${route} needs the group ${show(group)}, which no client puts in a token`, fix))
+  }
+  for (const [scope, route] of needs.scopes) {
+    if (scope === 'openid' || anyHas(({ scopes }) => scopes.includes(scope))) continue
+    const fix = 'Make it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
+    problems.push(warning('scope_unmapped', `${route} needs the scope ${show(scope)}, which no client puts in a token`, fix))
+  }
+  return problems
+}
+
+function checkClient(client: Client, simulation: Simulation, needs: Needs): Problem[] {
+  const problems: Problem[] = []
+  const name = show(client.id)
+  const holder = { ...simulation.everything, serviceOf: client.signsUsersIn ? undefined : client.id }
+  const { failures } = simulation.issue(client, holder)
+  const subject = failures.get('subject')
+  if (subject || (client.lightweight && failures.has('audience') && !simulation.realm.options.introspection)) {
+    const cause = client.lightweight ? 'they are lightweight' : 'it lacks the "basic" scope'
+    const fix = client.lightweight
+      ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${name} > Advanced > Always use lightweight access token.`
+      : `Add "basic" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`
+    problems.push(error('subject_missing', `Tokens of ${name} would lack ${subject ? 'sub' : 'aud'}: ${cause}`, fix))
+  }
+  const algorithm = failures.get('algorithm')?.reason
+  if (algorithm) {
+    const fix = `Choose ${algorithm.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
+    problems.push(error('algorithm_not_allowed', `Tokens of ${name} would be signed with ${algorithm.actual}`, fix))
+  }
+  // With full scope, a token without roles can only be for want of a mapper.
+  const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).claimant?.principal
+  if (needs.roles.size > 0 && principal?.roles.length === 0 && Object.keys(principal.clientRoles).length === 0) {
+    problems.push(error('roles_missing', `Tokens of ${name} would lack roles: it has no role mapper`, `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`))
+  }
+  return problems
+}
+
+function removedBuiltIns({ model: { json } }: Simulation): string {
+  const isRemoved = json.clientScopes?.some(({ name }) => name === 'roles') === false && json.attributes?.CreateDefaultClientScopes !== 'true'
+  return isRemoved ? ' This file declares clientScopes, which removes the built-in ones unless the realm attribute CreateDefaultClientScopes is "true".' : ''
+}
+
+/** Letter case, a `ROLE_` prefix and the owner of a role are the usual slips, and cost nothing here. */
+function nearest(wanted: RoleId, known: readonly RoleId[]): RoleId | undefined {
+  const plain = (id: RoleId): string => id.slice(id.indexOf('\0') + 1).toLowerCase().replace(/^role_/, '').replaceAll('-', '_')
+  const sorted = known.toSorted()
+  const best = closest(plain(wanted), sorted.map(plain))
+  return distance(plain(wanted), best) <= Math.max(2, plain(wanted).length / 3) ? sorted.find((id) => plain(id) === best) : undefined
+}

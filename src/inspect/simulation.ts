@@ -1,0 +1,96 @@
+import { decide, type Claimant } from '../access/decide.js'
+import type { Policy } from '../access/policy.js'
+import type { Registration } from '../inspection.js'
+import { KeySet } from '../keycloak/key-set.js'
+import type { Realm } from '../keycloak/realm.js'
+import { parseTenantOptions } from '../options.js'
+import type { Client } from '../realm/clients.js'
+import { mappedClaims, type Issuance } from '../realm/mappers.js'
+import type { RealmModel } from '../realm/model.js'
+import { Refusal } from '../refusal.js'
+import { CHECKS, refusalOf } from '../token/checks.js'
+import { checkAlgorithm } from '../token/signature.js'
+import { CONDITIONS, without } from './conditions.js'
+
+export type Status = 200 | 401 | 403 | 'conditional'
+
+export interface Issued {
+  /** By the name of the server's check. Empty if the token is accepted. */
+  readonly failures: ReadonlyMap<string, Refusal>
+  readonly claimant: Claimant | undefined
+}
+
+export const realmNameOf = (issuer: string): string => decodeURIComponent(issuer.slice(issuer.lastIndexOf('/') + 1).replace(/%(?![0-7][0-9a-f])/gi, '%25'))
+
+/** The tokens that Keycloak would issue from a realm file, put through the server's own checks and decisions. */
+export class Simulation {
+  readonly model: RealmModel
+  readonly realm: Realm
+  readonly registration: Registration
+
+  private constructor(model: RealmModel, realm: Realm, registration: Registration) {
+    this.model = model
+    this.realm = realm
+    this.registration = registration
+  }
+
+  /** `undefined` if the registration does not trust this realm. With `anyName`, its only realm is taken to be this one. */
+  static async of(model: RealmModel, registration: Registration, anyName: boolean): Promise<Simulation | undefined> {
+    const { realms, settings, app } = registration
+    let realm = realms.configured.find(({ options }) => realmNameOf(options.issuer) === model.name)
+    const tenant = realm ? undefined : await settings.tenants?.resolve(model.name)
+    if (tenant) {
+      const issuer = `${settings.tenants?.baseUrl}/realms/${model.name}`
+      realm = { options: { ...parseTenantOptions(tenant, model.name), issuer }, keys: new KeySet({ issuers: [issuer], internalUrl: issuer }, settings, app.log) }
+    }
+    if (anyName && !realms.several) realm ??= realms.configured[0]
+    return realm && new Simulation(model, realm, registration)
+  }
+
+  issue(client: Client, holder: Issuance['holder'], more: { withOptionalScopes?: boolean; introspected?: boolean } = {}): Issued {
+    const { verifier, settings } = this.registration
+    const { issuer, introspection } = this.realm.options
+    const iat = Math.floor(Date.now() / 1000)
+    const requestedScopes = more.withOptionalScopes === true ? client.optionalScopes.map(({ name }) => name) : []
+    const introspected = more.introspected ?? introspection !== undefined
+    const claims = { ...mappedClaims(this.model, { client, holder, subject: 'subject', requestedScopes, introspected }), iss: issuer, typ: 'Bearer', iat, exp: iat + 60 }
+    const header = { alg: client.json.attributes?.['access.token.signed.response.alg'] || this.model.json.defaultSignatureAlgorithm || 'RS256' }
+
+    const evidence = { ...verifier.evidence(header, claims, this.realm), mayBeLightweight: false }
+    const failures = new Map(CHECKS.filter((check) => !check.holds(evidence)).map((check) => [check.name, refusalOf(check, evidence)]))
+    const algorithm = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
+    if (algorithm) failures.set('algorithm', algorithm)
+    const proven = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
+    if (proven && settings.resourceUrl === undefined) failures.set('binding', this.registration.gate.authenticator.proofRequired())
+    const principal = verifier.principalFrom(claims, this.realm, claims.exp)
+    return { failures, claimant: principal instanceof Refusal ? undefined : { principal, proven, verified: { realm: this.realm } } }
+  }
+
+  /** Someone with every role and every group, who shows what a client can put in a token at all. */
+  get everything(): Issuance['holder'] {
+    return { roles: [...this.model.roles.keys()], groups: [...this.model.groups.keys()], username: 'someone' }
+  }
+
+  /** Gives the status of each policy for one caller. `conditional` needs more than a plain token: an optional scope, a step-up, a proof, or a check's consent. */
+  judge(policies: readonly Policy[]): (client: Client, holder: Issuance['holder'] | undefined) => Status[] {
+    const prepared = policies.map(({ mode, requirements }) => ({
+      mode,
+      surely: requirements.map((each) => without(each, CONDITIONS, 'fails')),
+      possibly: requirements.map((each) => without(each, CONDITIONS, 'holds')),
+    }))
+    return (client, holder) => {
+      const accepted = (withOptionalScopes: boolean): Claimant | undefined => {
+        const issued = holder && this.issue(client, holder, { withOptionalScopes })
+        return issued?.failures.size === 0 ? issued.claimant : undefined
+      }
+      const plain = accepted(false)
+      const widest = accepted(true)
+      return prepared.map(({ mode, surely, possibly }) => {
+        if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
+        if (plain && !decide(surely, plain)) return 200
+        if (widest && !decide(possibly, widest)) return 'conditional'
+        return plain ? 403 : 401
+      })
+    }
+  }
+}
