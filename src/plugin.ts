@@ -11,10 +11,10 @@ import { describeInOpenApi } from './http/openapi.js'
 import { Resource } from './http/resource.js'
 import { RouteTable, type RouteAccess } from './http/route-table.js'
 import { callerOf, GATE, gateOf, VISIT } from './http/visit.js'
-import { handToInspector } from './inspection.js'
 import { Realms } from './keycloak/realms.js'
 import { OPTIONS_NAME, parseOptions, type RealmgateOptions } from './options.js'
 import { Refusal } from './refusal.js'
+import { announce } from './registration.js'
 import { Revocations } from './revocation/revocations.js'
 import { Proofs } from './token/dpop.js'
 import { Introspector } from './token/introspector.js'
@@ -49,9 +49,7 @@ declare module 'fastify' {
 }
 
 async function register(app: FastifyInstance, options: RealmgateOptions): Promise<void> {
-  if (gateOf(app)) {
-    throw new Error('realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.')
-  }
+  refuseSecondGate(app)
   const settings = parseOptions(options)
   const caseSensitive = isCaseSensitive(app)
   const realms = new Realms(settings, app.log)
@@ -90,7 +88,9 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   } satisfies Realmgate)
   decorateRequests(app)
 
-  app.addHook('onRoute', (route) => table.add(route))
+  app.addHook('onRoute', function (route) {
+    table.add(route, this)
+  })
   // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
   app.addHook('preParsing', (request, reply, _payload, done) => gate.admit(request, reply, done))
   app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
@@ -100,6 +100,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     done()
   })
   app.addHook('onReady', async () => {
+    // A parent scope may have got its own since.
+    refuseSecondGate(Object.getPrototypeOf(app) as FastifyInstance | null)
     table.compile()
     await describeInOpenApi(app, table.listed)
     await revocations.link?.started
@@ -108,13 +110,18 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     realms.close()
     await revocations.link?.close()
   })
-  if (!handToInspector({ app, settings, realms, verifier, gate })) realms.start()
+  if (!announce({ app, settings, realms, verifier, gate }).inspected) realms.start()
 
   resource?.serveMetadata(app, settings.realms.map(({ issuer }) => issuer))
   if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })
   if (settings.revocation.store && !revokes && !resource) {
     app.log.warn('realmgate: the revocation store is not used: logoutClients turns revocation on, and resourceUrl turns DPoP on')
   }
+}
+
+function refuseSecondGate(scope: FastifyInstance | null): void {
+  if (!scope || !gateOf(scope)) return
+  throw new Error('realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.')
 }
 
 function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {

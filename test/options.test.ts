@@ -1,6 +1,6 @@
 import t from 'tap'
 import realmgate from '../src/index.js'
-import { guardedApp } from './support/app.js'
+import { bareApp, guardedApp } from './support/app.js'
 import { startRealm } from './support/issuer.js'
 
 const realm = await startRealm(t)
@@ -46,4 +46,7 @@ t.test('the audience "account" draws a warning', async (t) => {
 
 t.test('a second registration in the same scope, whose rules would not count, stops the boot', async (t) => {
   await t.rejects(guardedApp(t, options, (app) => app.register(async (child) => child.register(realmgate, options))), /already registered/)
+  const app = bareApp(t)
+  await app.register(async (child) => child.register(realmgate, options))
+  await t.rejects(app.register(realmgate, options).ready(), /already registered/, 'the child first')
 })

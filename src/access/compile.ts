@@ -18,7 +18,7 @@ export interface AccessSetup extends Abilities {
   readonly defaultAccess: Access
   readonly caseSensitive: boolean
   /** Whether a route with just this path exists, which the router prefers to any parameter or wildcard. */
-  readonly hasStaticRoute: (method: string, segments: Segments) => boolean
+  readonly hasStaticRoute: (method: string, segments: Segments, endsInSlash: boolean) => boolean
 }
 
 export interface RouteFacts {
@@ -103,12 +103,15 @@ function contradictions(own: readonly AccessSource[], rules: readonly ParsedRule
 }
 
 function straddled(partly: readonly ParsedRule[], holding: readonly ParsedRule[], route: RouteFacts, setup: AccessSetup): string[] {
+  const { method, path = '' } = route
+  // A static route takes its one URL from a parameter route. A wildcard would still serve it with a slash added.
+  const isShadowed = ({ segments }: ParsedRule): boolean => !/[*?]$/.test(path) && isStatic(segments) && setup.hasStaticRoute(method, segments, path.endsWith('/'))
   return afterOverrides([...partly.filter(protects), ...holding])
-    .filter((rule) => !holding.includes(rule) && !(isStatic(rule.segments) && setup.hasStaticRoute(route.method, rule.segments)))
+    .filter((rule) => !holding.includes(rule) && !isShadowed(rule))
     .map(
       ({ label }) =>
-        `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${route.path}'.` +
-        (route.path?.endsWith('*') === true ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.' : ''),
+        `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${path}'.` +
+        (path.endsWith('*') ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.' : ''),
     )
 }
 

@@ -100,5 +100,8 @@ export function trustsAnyRealmUnsaid(requirements: readonly Requirement[]): bool
   const asksUnbound = (each: Requirement): boolean =>
     !namesIssuer(each) &&
     (rolesNamed(each).length > 0 || each.scopes !== undefined || each.anyGroup !== undefined || toList(each.anyOf).some(asksUnbound))
-  return !requirements.some(namesIssuer) && requirements.some(asksUnbound)
+  // `{ issuer: 'any', scopes }` speaks of those scopes. Only on its own does 'any' speak for the route's other requirements.
+  const speaksForAll = (each: Requirement): boolean =>
+    (each.issuer !== undefined && (each.issuer !== 'any' || Object.keys(each).length === 1)) || each.anyOf?.every(speaksForAll) === true
+  return !requirements.some(speaksForAll) && requirements.some(asksUnbound)
 }

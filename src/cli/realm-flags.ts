@@ -1,4 +1,4 @@
-import type { Registration } from '../inspection.js'
+import type { Registration } from '../registration.js'
 import { realmNameOf, Simulation } from '../inspect/simulation.js'
 import { loadRealm } from '../realm/model.js'
 import { InputError } from '../text-file.js'

@@ -6,7 +6,7 @@ import { malformed } from '../token/decode.js'
 import type { Proofs } from '../token/dpop.js'
 import type { Introspector } from '../token/introspector.js'
 import type { Verified, Verifier } from '../token/verifier.js'
-import { andThen, type Eventually } from '../values.js'
+import { andThen, isText, type Eventually } from '../values.js'
 import { credentialsOf, tokenMissing } from './credentials.js'
 import type { Resource } from './resource.js'
 import type { Visit } from './visit.js'
@@ -24,6 +24,8 @@ type Found = Eventually<Caller | Refusal>
 /** Finds out who is calling, once for each request: verification, revocation, proof of possession, then introspection. */
 export class Authenticator {
   readonly #parts: AuthenticatorParts
+  /** Set by the browser plugin. An Authorization header always wins over it. */
+  withoutHeader: ((visit: Visit, fresh: boolean) => Found) | undefined
 
   constructor(parts: AuthenticatorParts) {
     this.#parts = parts
@@ -53,9 +55,19 @@ export class Authenticator {
     return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
   }
 
-  #fromRequest({ request }: Visit, fresh: boolean): Found {
+  /** Ends the token's session here and now, without waiting to hear of it from Keycloak. A token that is over needs nothing. */
+  async revokeSession(token: string): Promise<void> {
+    const verified = await this.#parts.verifier.verify(token)
+    if (verified instanceof Refusal || !verified.revocable || !isText(verified.claims.sid)) return
+    const before = Math.floor(Math.max(Date.now() / 1000, verified.claims.iat as number)) + 1
+    await this.#parts.revocations.record(verified.realm, { kind: 'session', id: verified.claims.sid, before })
+  }
+
+  #fromRequest(visit: Visit, fresh: boolean): Found {
+    const { request } = visit
     const { authorization } = request.headers
-    const known = authorization === undefined ? undefined : this.#parts.verifier.recall(authorization)
+    if (authorization === undefined) return this.withoutHeader?.(visit, fresh) ?? tokenMissing(undefined)
+    const known = this.#parts.verifier.recall(authorization)
     if (known) return this.#asBearer(known, fresh)
     const credentials = credentialsOf(authorization)
     if (!credentials) return tokenMissing(authorization)

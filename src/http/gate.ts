@@ -44,6 +44,8 @@ export class Gate {
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const visit = this.#visitOf(request, reply)
     const { policy } = visit
+    // A guard added to the whole scope must not keep Keycloak's logout events out.
+    if (policy.sources[0]?.from === 'plugin') return done()
     if (!policy.guards.includes(requirement)) {
       const [mistake] = beyondAbilities([...policy.requirements, requirement], this.table.setup)
       if (mistake !== undefined) request.log.error({ route: request.routeOptions.url, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')

@@ -4,10 +4,19 @@ import { OWN_ROUTE } from './route-table.js'
 
 const WELL_KNOWN = '/.well-known/oauth-protected-resource'
 
+/** The path as the client sent it, also from a target in absolute form. */
+export const pathOf = (request: FastifyRequest): string => request.originalUrl.replace(/^https?:\/\/[^/?#]*/i, '').split(/[?#]/)[0] || '/'
+
+/** A path of this server under its public URL. A proxy may or may not have stripped that URL's own path. */
+export function publicUrl(base: string, path: string): string {
+  const { origin, pathname } = new URL(base)
+  const basePath = pathname === '/' ? '' : pathname
+  return origin + (`${path}/`.startsWith(`${basePath}/`) ? path : basePath + path)
+}
+
 /** This API as its clients see it. No header of a request has a say in that. */
 export class Resource {
   readonly #url: string
-  readonly #origin: string
   readonly #basePath: string
   readonly metadataUrl: string
 
@@ -15,14 +24,13 @@ export class Resource {
   constructor(url: string, prefix: string) {
     const { origin, pathname } = new URL(url)
     this.#url = url
-    this.#origin = origin
     this.#basePath = pathname === '/' ? '' : pathname
     // RFC 9728, section 3.1. A scope with a prefix can serve nothing at the root, so it points to its own copy.
-    this.metadataUrl = prefix === '' ? origin + WELL_KNOWN + this.#basePath : this.#publicUrl(prefix.replace(/\/$/, '') + WELL_KNOWN)
+    this.metadataUrl = prefix === '' ? origin + WELL_KNOWN + this.#basePath : publicUrl(url, prefix.replace(/\/$/, '') + WELL_KNOWN)
   }
 
   urlOf(request: FastifyRequest): string {
-    return this.#publicUrl(request.originalUrl.replace(/^https?:\/\/[^/?#]*/i, '').split(/[?#]/)[0] || '/')
+    return publicUrl(this.#url, pathOf(request))
   }
 
   /** RFC 9728, section 2. Tenants are not listed: their names are not public. */
@@ -36,10 +44,5 @@ export class Resource {
     for (const path of new Set([WELL_KNOWN, WELL_KNOWN + this.#basePath.replaceAll(':', '::')])) {
       app.get(path, { config: OWN_ROUTE, schema: { hide: true } }, async () => metadata)
     }
-  }
-
-  /** A proxy may or may not have stripped the resource's path. */
-  #publicUrl(path: string): string {
-    return this.#origin + (`${path}/`.startsWith(`${this.#basePath}/`) ? path : this.#basePath + path)
   }
 }

@@ -1,7 +1,8 @@
-import type { FastifyRequest, RouteOptions } from 'fastify'
+import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import { compileRoute, type AccessSetup, type RouteFacts } from '../access/compile.js'
 import { isStatic, reachOf, toSegments } from '../access/pattern.js'
 import { effectiveAccess, mistakenPolicy, policyOf, type AccessSource, type EffectiveAccess, type Policy } from '../access/policy.js'
+import type { Access } from '../access/requirement.js'
 import type { ParsedRule } from '../access/rules.js'
 import type { Log } from '../keycloak/key-set.js'
 import { toList } from '../values.js'
@@ -20,6 +21,7 @@ export interface ListedRoute {
   /** Fastify's own object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
   readonly declaredPath: string
+  readonly isCorsRoute: boolean
   readonly table: RouteTable
   readonly policies: Map<string, Policy>
 }
@@ -32,7 +34,6 @@ export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
 
 type Config = { access?: unknown; url?: string; method?: string | string[]; [LISTED]?: ListedRoute; [OWN]?: true }
 
-const OWN_POLICY = policyOf([{ from: 'plugin', access: 'public' }])
 const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
 const GUARD_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
 const MAX_MISTAKES_SHOWN = 20
@@ -47,7 +48,7 @@ export class RouteTable {
   #compiled = false
 
   constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log) {
-    this.setup = { ...setup, hasStaticRoute: (method, segments) => this.#staticRoutes.has([method, ...segments].join('/')) }
+    this.setup = { ...setup, hasStaticRoute: (...route) => this.#staticRoutes.has(JSON.stringify(route)) }
     this.#log = log
   }
 
@@ -55,8 +56,9 @@ export class RouteTable {
     return this.#routes
   }
 
-  add(options: RouteOptions): void {
-    const route: ListedRoute = { options, declaredPath: options.url, table: this, policies: new Map() }
+  add(options: RouteOptions & { routePath: string }, scope: FastifyInstance): void {
+    const isCorsRoute = options.routePath === '*' && hasCors(scope)
+    const route: ListedRoute = { options, declaredPath: options.url, isCorsRoute, table: this, policies: new Map() }
     // Routes may share one config object, so it is copied.
     const config = { ...options.config, [LISTED]: route }
     options.config = config
@@ -65,10 +67,13 @@ export class RouteTable {
 
   /** Throws one error that lists every mistake. */
   compile(): void {
-    for (const { options } of this.#routes) {
+    for (const route of this.#routes) {
+      const { options } = route
       const segments = toSegments(options.url, this.setup.caseSensitive)
       if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
-      for (const method of toList(options.method)) this.#staticRoutes.add([method, ...segments].join('/'))
+      for (const path of pathsOf(route).filter((each) => !each.includes('//'))) {
+        for (const method of toList(options.method)) this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
+      }
     }
     const mistakes = new Map<string, string>()
     const unmatched = new Set(this.setup.rules)
@@ -77,7 +82,7 @@ export class RouteTable {
     for (const route of this.#routes) {
       for (const facts of factsOf(route)) {
         if ((facts.config as Config)[OWN]) {
-          route.policies.set(facts.method, OWN_POLICY)
+          route.policies.set(facts.method, policyOf([{ from: 'plugin', access: facts.config.access as Access }]))
           continue
         }
         const compiled = compileRoute(facts, this.setup)
@@ -117,16 +122,16 @@ export class RouteTable {
     const method = typeof config.method === 'string' ? config.method : request.method
     const route = config[LISTED]
     if (route?.table === this) return route.policies.get(method) ?? OTHER_METHOD
-    if (config.url === undefined) return this.#unlistedPolicy(config, '')
-    return toList(config.method).includes(method) ? this.#unlistedPolicy(config, method) : OTHER_METHOD
+    if (config.url === undefined) return this.#unlistedPolicy(config, '', request.server)
+    return toList(config.method).includes(method) ? this.#unlistedPolicy(config, method, request.server) : OTHER_METHOD
   }
 
   /** For not-found handlers, and for routes declared before the plugin: `onRoute` shows neither. */
-  #unlistedPolicy(config: Config, method: string): Policy {
+  #unlistedPolicy(config: Config, method: string, scope: FastifyInstance): Policy {
     const policies = this.#unlisted.get(config) ?? new Map<string, Policy>()
     let policy = policies.get(method)
     if (policy) return policy
-    const isPreflight = method === 'OPTIONS' && config.url === '*'
+    const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
     const { mistakes, policy: compiled } = compileRoute({ method, path: config.url, config, guards: [], isPreflight }, this.setup)
     const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
     if (mistakes.length > 0) this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
@@ -148,6 +153,8 @@ export class RouteTable {
   }
 }
 
+const hasCors = (scope: FastifyInstance): boolean => scope.hasRequestDecorator('corsPreflightEnabled')
+
 /** Fastify serves `/` under a prefix with and without the slash, and tells `onRoute` of the first alone. */
 function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
   return url === `${declaredPath}/` ? [declaredPath, url] : [url]
@@ -156,13 +163,12 @@ function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
 function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
   const { options } = route
   const guards = GUARD_HOOKS.flatMap((hook) => toList<unknown>(options[hook])).flatMap((hook) => requirementOf(hook) ?? [])
-  const isCatchAll = (options as { routePath?: string }).routePath === '*'
   return toList(options.method).map((method) => ({
     method,
     path: pathsOf(route)[0] ?? options.url,
     config: options.config ?? {},
     guards,
-    isPreflight: method === 'OPTIONS' && isCatchAll,
+    isPreflight: method === 'OPTIONS' && route.isCorsRoute,
   }))
 }
 

@@ -1,7 +1,7 @@
 import { decide, type Claimant } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
-import type { Registration } from '../inspection.js'
+import type { Registration } from '../registration.js'
 import type { Realm } from '../keycloak/realm.js'
 import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
 import { CHECKS, refusalOf } from '../token/checks.js'

@@ -1,6 +1,6 @@
 import createRouter, { type HTTPMethod } from 'find-my-way'
 import type { Policy } from '../access/policy.js'
-import type { Registration } from '../inspection.js'
+import type { Registration } from '../registration.js'
 import { InputError } from '../text-file.js'
 import { show } from '../values.js'
 

@@ -1,4 +1,4 @@
-import type { Registration } from '../inspection.js'
+import type { Registration } from '../registration.js'
 import { discoveryUrl } from '../keycloak/discovery.js'
 import type { KeySet } from '../keycloak/key-set.js'
 import type { Settings } from '../options.js'

@@ -1,6 +1,6 @@
 import { decide, type Claimant } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { Registration } from '../inspection.js'
+import type { Registration } from '../registration.js'
 import { KeySet } from '../keycloak/key-set.js'
 import type { Realm } from '../keycloak/realm.js'
 import { parseTenantOptions } from '../options.js'

@@ -58,7 +58,7 @@ export class KeySet {
     if (this.#keptFresh) return
     this.#keptFresh = true
     if (this.#fetchedAtMs === undefined) void this.refresh()
-    else this.#schedule()
+    else this.#schedule(Math.max(Date.now() - this.#attemptedAtMs, 0))
   }
 
   find(kid: string, alg: string): Eventually<SigningKey | Refusal> {
@@ -171,11 +171,11 @@ export class KeySet {
     this.#log.warn(fields, 'realmgate: cannot fetch the keys')
   }
 
-  #schedule(): void {
+  #schedule(elapsedMs = 0): void {
     clearTimeout(this.#timer)
     if (!this.#keptFresh || this.#closed) return
     const { refreshSeconds, cooldownSeconds } = this.#settings.keys
     const retryMs = this.#failure === undefined ? Infinity : Math.max(cooldownSeconds * 1000, MIN_RETRY_MS)
-    this.#timer = setTimeout(() => void this.refresh(), Math.min(refreshSeconds * 1000, retryMs)).unref()
+    this.#timer = setTimeout(() => void this.refresh(), Math.max(Math.min(refreshSeconds * 1000, retryMs) - elapsedMs, 0)).unref()
   }
 }

@@ -63,7 +63,9 @@ export class Tenants {
     const name = this.nameOf(issuer)
     if (name === undefined) return undefined
     const trial = this.#onTrial.get(issuer)
-    if (trial && this.#isRecent(trial.atMs)) return trial.realm
+    // A realm that does exist is not charged again, or forged tokens for a few idle tenants could use up the cap.
+    const isCurrent = (atMs: number, { keys }: Realm): boolean => keys.isUsable(Date.now()) && Math.abs(Date.now() - atMs) < this.#settings.keys.refreshSeconds * 1000
+    if (trial && (this.#isRecent(trial.atMs) || isCurrent(trial.atMs, trial.realm))) return trial.realm
     const miss = this.#misses.get(issuer)
     if (miss && this.#isRecent(miss.atMs)) return miss.answer
 
@@ -122,6 +124,13 @@ export class Tenants {
     const settled = fetched.then(() => nextTurn()).then(() => void this.#firstFetches.delete(settled))
     this.#firstFetches.add(settled)
     await fetched
+    // An earlier trial of this realm may have been confirmed meanwhile, and only that one has a timer.
+    const known = this.#known.peek(issuer)
+    if (known) {
+      this.#charged.delete(realm)
+      realm.keys.close()
+      return known
+    }
     this.#charged.set(realm, Date.now())
     this.#onTrial.set(issuer, { realm, atMs: Date.now() })
     return realm

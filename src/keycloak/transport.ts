@@ -15,22 +15,27 @@ export class CallError extends Error {
 
 export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
 
-/** Calls Keycloak once and gives its answer, which must be a JSON object. Redirects are failures. */
-export async function callJson(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Json> {
-  let body: string
+/** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
+export async function callBounded(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Response> {
   try {
-    const headers = { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) }
-    const response = await (fetcher ?? fetch)(url, { ...init, headers, redirect: 'manual' })
-    if (response.status !== 200 || response.redirected) {
+    const response = await (fetcher ?? fetch)(url, { ...init, redirect: 'manual' })
+    const { status, headers, redirected } = response
+    if (redirected || (status >= 300 && status < 400)) {
       response.body?.cancel().catch(() => undefined)
-      throw new CallError(url, `answered ${response.status}`, statusHint(url, response))
+      throw new CallError(url, 'answered with a redirect', 'Redirects are not followed. Set issuer or internalUrl to the final address.')
     }
-    body = await readLimited(url, response)
+    return new Response((await readLimited(url, response)) || null, { status, headers: [...headers] })
   } catch (error) {
     throw error instanceof CallError ? error : networkError(url, error)
   }
+}
+
+/** The answer must be a 200 with a JSON object. */
+export async function callJson(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Json> {
+  const response = await callBounded(fetcher, url, { ...init, headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) } })
+  if (response.status !== 200) throw new CallError(url, `answered ${response.status}`, statusHint(url, response.status))
   try {
-    const answer: unknown = JSON.parse(body)
+    const answer: unknown = await response.json()
     if (isObject(answer)) return answer
   } catch {
     // The parser's message would quote the answer.
@@ -51,10 +56,7 @@ async function readLimited(url: string, response: Response): Promise<string> {
   return Buffer.concat(chunks).toString()
 }
 
-function statusHint(url: string, { status, redirected }: Response): string {
-  if (redirected || (status >= 300 && status < 400)) {
-    return 'Redirects are not followed. Set issuer or internalUrl to the final address.'
-  }
+function statusHint(url: string, status: number): string {
   if (status === 404) {
     return url.includes('/auth/realms/')
       ? 'Keycloak 17 and later have no /auth prefix by default: remove it from the URL.'

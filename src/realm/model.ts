@@ -38,12 +38,16 @@ export function loadRealm(path: string, env: Environment, wanted: readonly strin
   const all = readRealms(path, env)
   const others = all.length > 1 ? all.filter(({ realm }) => realm !== 'master') : all
   const json = wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ?? (others.length === 1 ? others[0] : undefined)
-  if (json) return buildModel(json)
+  if (json) return buildModel(json, path)
   const names = show(all.map(({ realm }) => realm))
   throw new InputError(`${path} holds the realms ${names}${wanted.length === 0 ? '. Say which is meant with --realm-name, or give a file with one' : `, but not ${wanted.map(show).join(' or ')}`}`)
 }
 
-function buildModel(json: RealmJson): RealmModel {
+function buildModel(json: RealmJson, file: string): RealmModel {
+  // The console's export leaves these out unless they are asked for, and every role or client would then seem to be missing.
+  if (json.authenticationFlows !== undefined && (json.roles === undefined || json.clients === undefined)) {
+    throw new InputError(`${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`)
+  }
   const roles = buildRoleGraph(json)
   const clients = buildClients(json, roles)
   const groups = new Map<string, RoleId[]>()
@@ -54,7 +58,13 @@ function buildModel(json: RealmJson): RealmModel {
     }
   }
   walk(json.groups)
-  const toPaths = (names: readonly string[] = []): string[] => names.map((path) => (path.startsWith('/') ? path : `/${path}`))
+  const toPaths = (names: readonly string[] = [], user?: string): string[] =>
+    names.map((name) => {
+      const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((each) => groups.has(each))
+      if (path !== undefined) return path
+      // Keycloak refuses such a file too.
+      throw new InputError(`${file}: ${user === undefined ? 'defaultGroups' : `the user ${show(user)}`} names the group ${show(name)}, which the realm lacks`)
+    })
   const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
 
   const users = (json.users ?? []).map((user): User => ({
@@ -62,7 +72,7 @@ function buildModel(json: RealmJson): RealmModel {
     json: user,
     serviceOf: user.serviceAccountClientId,
     roles: idsOf(user.realmRoles, user.clientRoles),
-    groups: toPaths(user.groups),
+    groups: toPaths(user.groups, user.username),
   }))
   // A service account that the file leaves out is made as any new user is.
   const served = new Set(users.map((user) => user.serviceOf))

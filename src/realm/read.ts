@@ -76,7 +76,7 @@ function whereJsonBreaks(text: string): string {
   if (variable !== undefined) return `, line ${line}: the variable ${variable} is not set`
   const cause = /,\s*$/.test(text.slice(Math.max(0, fault.offset - 200), fault.offset)) && /[\]}]/.test(text[fault.offset] ?? '')
     ? 'a comma before a closing bracket'
-    : printParseErrorCode(fault.error).replace('InvalidCommentToken', 'a comment').replace(/\B[A-Z]/g, ' $&').toLowerCase()
+    : printParseErrorCode(fault.error).replace('InvalidCommentToken', 'a comment').replace('InvalidSymbol', 'text outside quotes').replace(/\B[A-Z]/g, ' $&').toLowerCase()
   return `, line ${line}: not valid JSON (${cause})`
 }
 

@@ -89,6 +89,7 @@ export const realmSchema = object({
   defaultOptionalClientScopes: names,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
+  authenticationFlows: z.unknown().optional(),
   privateKey: optional(text),
   components: map(list(object({ config: map(z.unknown()) }))),
   applications: z.undefined('is the shape of Keycloak 1. Import the file into a current Keycloak and export it again').optional(),

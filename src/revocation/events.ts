@@ -14,11 +14,18 @@ export interface EventContext {
   readonly realms: Realms
   readonly settings: Settings
   readonly receivedAtSeconds: number
+  /** From an admin URL that names one. */
+  readonly tenant?: string
 }
 
 export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
 const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
+
+/** OpenID Connect Core, section 2. The table is bounded by count, so this bounds its bytes. */
+const MAX_ID_LENGTH = 255
+/** A push that names no tenant may make us refresh the keys of this many. */
+const MAX_TENANTS_REFRESHED = 20
 
 const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal => new Refusal(code, { expected, actual: show(actual), hint })
 
@@ -46,7 +53,7 @@ export async function readLogoutToken(text: string, { realms, settings, received
   const { iat, exp, jti, sid, sub, aud } = claims
   if (!isTime(iat) || !isTime(exp) || !isText(jti)) return wrong('claim_missing', 'iat, exp and jti', Object.keys(claims))
   const id = sid ?? sub
-  if (!isText(id)) return wrong('claim_missing', 'sid or sub', id)
+  if (!isText(id) || id.length > MAX_ID_LENGTH) return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
   if (receivedAtSeconds >= exp + settings.clockToleranceSeconds) return wrong('token_expired', `exp after ${showTime(receivedAtSeconds)}`, showTime(exp))
   if (iat > receivedAtSeconds + settings.clockToleranceSeconds) return wrong('token_not_yet_valid', `iat up to ${showTime(receivedAtSeconds)}`, showTime(iat))
 
@@ -64,7 +71,7 @@ export async function readLogoutToken(text: string, { realms, settings, received
 }
 
 /** A push names no issuer, so it belongs to whichever realm's key verifies it. */
-export async function readAdminPush(text: string, action: PushAction, { realms, settings, receivedAtSeconds }: EventContext): Promise<Events | Refusal> {
+export async function readAdminPush(text: string, action: PushAction, { realms, settings, receivedAtSeconds, tenant }: EventContext): Promise<Events | Refusal> {
   const decoded = read(text, settings)
   if (decoded instanceof Refusal) return decoded
   const { claims, header } = decoded
@@ -75,7 +82,9 @@ export async function readAdminPush(text: string, action: PushAction, { realms, 
   if (!isTime(expiration) || !isTime(notBefore) || !isText(resource)) return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
   if (receivedAtSeconds > expiration + settings.clockToleranceSeconds) return wrong('token_expired', `expiration after ${showTime(receivedAtSeconds)}`, showTime(expiration))
 
-  const addressed = realms.known.flatMap((realm): Events => {
+  const named = tenant === undefined ? undefined : await realms.find(`${settings.tenants?.baseUrl}/realms/${tenant}`)
+  if (named instanceof Refusal) return named
+  const addressed = (named ? [named] : realms.known).flatMap((realm): Events => {
     const { audience, logoutClients } = realm.options
     // A cut-off never moves back, so one set years ahead by mistake would lock everyone out for good.
     const before = Math.min(notBefore, expiration)
@@ -83,12 +92,20 @@ export async function readAdminPush(text: string, action: PushAction, { realms, 
     if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
     return logoutClients.includes(resource) ? [[realm, { kind: 'client', id: resource, before }]] : []
   })
-  // Nobody may make us fetch the keys of every tenant at once: a tenant is tried only if it lists the key already.
-  const configured = realms.configured
-  const candidates = addressed.filter(([realm]) => configured.includes(realm) || realm.keys.keys.some(({ kid }) => kid === header.kid))
-  if (addressed.length === 0) return wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource)
-  const refusals = await Promise.all(candidates.map(([realm]) => checkSignature(decoded, realm)))
-  const events = candidates.filter((_candidate, at) => refusals[at] === undefined)
-  if (events.length > 0) return events
-  return refusals.find((refusal) => refusal?.statusCode === 503) ?? refusals[0] ?? wrong('key_unknown', 'the key of a known tenant', header.kid)
+  const hint = settings.tenants && !named ? "For a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>." : undefined
+  if (addressed.length === 0) return wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource, hint)
+
+  // Realms that list the key come first, so that another realm's outage delays nothing.
+  const { configured } = realms
+  const holders = addressed.filter(([{ keys }]) => keys.keys.some(({ kid }) => kid === header.kid))
+  const others = addressed.filter((each) => !holders.includes(each) && (addressed.length <= MAX_TENANTS_REFRESHED || configured.includes(each[0])))
+  const refusals: Refusal[] = []
+  for (const candidates of [holders, others]) {
+    const results = await Promise.all(candidates.map(([realm]) => checkSignature(decoded, realm)))
+    const events = candidates.filter((_candidate, at) => results[at] === undefined)
+    for (const [realm] of events) realms.confirm(realm)
+    if (events.length > 0) return events
+    refusals.push(...results.filter((result) => result !== undefined))
+  }
+  return refusals.find(({ statusCode }) => statusCode === 503) ?? refusals.at(-1) ?? wrong('key_unknown', 'the key of a known tenant', header.kid, hint)
 }

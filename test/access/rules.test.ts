@@ -115,6 +115,10 @@ t.test('each mistake stops the boot, naming route, rule and fix', async (t) => {
     [[admin], { '/admin/x': {}, '/adm*': {} }, /GET \/adm\*: it serves URLs both inside and outside/],
     [[admin, { path: '/**', access: 'public' }], { '/admin/x': {}, '/*': {} }, /GET \/\*: it serves URLs both inside and outside.*wildcard: false/],
     [[{ path: '/o/*', access: ADMIN }], { '/o/a': {}, '/o/:id?': {} }, /GET \/o\/:id\?: it serves URLs both inside and outside/],
+    [[{ path: '/r/pay', access: ADMIN }], { '/r/pay/': {}, '/r/:name': {} }, /GET \/r\/:name: it serves URLs both inside and outside/],
+    [[{ path: '/r/pay', access: ADMIN }], { '/r/pay': {}, '/r/*': {} }, /GET \/r\/\*: it serves URLs both inside and outside/],
+    [[admin], { '/admin/x': {}, 'OPTIONS *': {} }, /OPTIONS \*: it serves URLs both inside and outside/],
+    [[{ path: '/**', access: { issuer: 'any', scopes: ['api'] } }], { '/a': { preHandler: requireRole('SUPER_ADMIN') } }, /GET \/a: .*names no issuer/, tenants],
     [[], { '/a': { preHandler: requireRole('SUPER_ADMIN') } }, /GET \/a: it asks for role SUPER_ADMIN and names no issuer.*issuer: 'any'/, two],
     [[], { '/a': access({ anyGroup: ['/g'] }) }, /GET \/a: it asks for group \/g and names no issuer/, tenants],
     [[{ path: '/a', access: { scopes: ['s'] } }], { '/a': {} }, /GET \/a: it asks for scope s and names no issuer/, two],
@@ -136,6 +140,7 @@ t.test('each fix lets it boot', async (t) => {
     [[admin, { path: '/:any/y', access: 'optional' }], { '/admin/x': {}, '/:section/y': {} }, 'GET /:section/y', 'optional'],
     [[{ path: '/users/all', access: ADMIN }], { '/users/all': {}, '/users/:id': {} }, 'GET /users/:id', 'authenticated'],
     [[{ path: '/a', access: 'public' }], { '/a': {}, 'POST /a': { preHandler: requireRole('ADMIN') } }, 'POST /a', [ADMIN]],
+    [[{ path: '/a', access: { issuer: 'any' } }], { '/a': { preHandler: requireRole('ADMIN') } }, 'GET /a', [ADMIN, { issuer: 'any' }], two],
     [[{ path: '/a', access: { issuer: realm.url } }], { '/a': { preHandler: requireRole('ADMIN') } }, 'GET /a', [ADMIN, { issuer: realm.url }], two],
   ]
   for (const [rules, routes, route, expected, options] of cases) t.strictSame(table(await build(t, rules, routes, options))[route], expected)

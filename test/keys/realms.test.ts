@@ -94,6 +94,17 @@ t.test('invented issuers cost few fetches, and never push out a known tenant', a
   t.same([asked.filter((name) => name === 'acme'), issuer.callsTo('/certs')], [['acme'], 1])
 })
 
+t.test('forged tokens for idle tenants use up the cap once, not in every cooldown', async (t) => {
+  const clock = controlClock(t)
+  const { app, tenant } = await tenantApp(t, () => ({ audience: 'api' }))
+  const forged = await times(20, async (index) => (await tenant(`idle-${index}`)()).replace(/[^.]+$/, 'AAAA'))
+  for (const seconds of [0, 5]) {
+    clock.advance(seconds)
+    t.same(new Set(await times(20, (index) => outcome(app, '/', forged[index]))), new Set(['401 signature_invalid']))
+  }
+  t.equal(await outcome(app, '/', tenant('newcomer')()), 'ok')
+})
+
 t.test('the cap does not hold up real tenants who all come at once', async (t) => {
   const { app, tenant } = await tenantApp(t, () => ({ audience: 'api' }), { timeoutSeconds: 30 })
   t.same(new Set(await times(70, (index) => outcome(app, '/', tenant(`real-${index}`)(), concurrent))), new Set(['ok']))

@@ -1,8 +1,9 @@
 import t from 'tap'
+import { requireRole } from '../../src/index.js'
 import { RevocationTable } from '../../src/revocation/table.js'
-import { ask, controlClock, guardedApp, handler, outcome, until } from '../support/app.js'
+import { ask, controlClock, guardedApp, handler, outcome, times, until } from '../support/app.js'
 import { EVENTS, logoutToken, postLogout, postPush, push } from '../support/events.js'
-import { makeKey, now, startRealm } from '../support/issuer.js'
+import { makeKey, now, roles, startRealm } from '../support/issuer.js'
 
 const REVOKED = '401 token_revoked'
 const realm = await startRealm(t)
@@ -69,6 +70,7 @@ t.test('what is not a valid event changes nothing', async (t) => {
     'with a nonce': logoutToken(realm, { sid: 's', nonce: 'n' }),
     'without the event': logoutToken(realm, { sid: 's', events: {} }),
     'without sid or sub': logoutToken(realm, { sub: undefined }),
+    'with a huge sid': logoutToken(realm, { sid: 'x'.repeat(256) }),
     'without exp': logoutToken(realm, { sid: 's', exp: undefined }),
     'without jti': logoutToken(realm, { sid: 's', jti: undefined }),
     expired: logoutToken(realm, { sid: 's', exp: now() - 5 }),
@@ -128,6 +130,53 @@ t.test('an event that comes before its key does is not lost', async (t) => {
     await until(async () => (await outcome(app, '/', token)) !== 'ok')
     t.equal(await outcome(app, '/', token), REVOKED)
   }
+})
+
+t.test('junk that fills the queue of such events does not make us drop a real one', async (t) => {
+  const realm = await startRealm(t)
+  const clock = controlClock(t)
+  const app = await guardedApp(t, { ...realm.options, logoutClients: ['web'], keys: { cooldownSeconds: 2 } })
+  const token = await realm.token({ sid: 's' })
+  t.equal(await outcome(app, '/', token), 'ok')
+  const junk = await logoutToken(realm, { sid: 'x' }, { kid: 'unknown' })
+  await times(1000, () => postLogout(app, junk))
+  const next = makeKey('ES256')
+  realm.jwks.push(next.jwk)
+  const answered = postLogout(app, logoutToken(realm, { sid: 's' }, {}, next))
+  setTimeout(() => clock.advance(2), 200)
+  await answered
+  await until(async () => (await outcome(app, '/', token)) !== 'ok')
+  t.equal(await outcome(app, '/', token), REVOKED)
+})
+
+t.test("a tenant's push counts on a replica that has not met the tenant, and right after a key rotation", async (t) => {
+  const clock = controlClock(t)
+  const tenant = realm.server.realm('acme')
+  const app = await guardedApp(t, { tenants: { baseUrl: realm.server.baseUrl, resolve: () => ({ audience: 'api', logoutClients: ['web'] }) } })
+  for (const path of ['tenants/acme/k_push_not_before', 'k_push_not_before']) {
+    const token = await tenant.token()
+    clock.advance(5)
+    tenant.key = makeKey('ES256')
+    tenant.jwks.push(tenant.key.jwk)
+    t.same([await postPush(app, push(tenant), path), await outcome(app, '/', token)], [200, REVOKED], path)
+  }
+})
+
+t.test("a push does not wait for another realm's keys", async (t) => {
+  const clock = controlClock(t)
+  const hung = await startRealm(t)
+  hung.server.fault = 'hung'
+  const app = await guardedApp(t, { realms: [options, { ...hung.options, logoutClients: ['web'] }], timeoutSeconds: 10_000 })
+  const token = await realm.token()
+  t.equal(await outcome(app, '/', token), 'ok')
+  clock.advance(1)
+  t.same([await postPush(app, push(realm)), await outcome(app, '/', token)], [200, REVOKED])
+})
+
+t.test('a guard on the whole scope does not keep events or the metadata out', async (t) => {
+  const app = await guardedApp(t, { ...options, resourceUrl: 'https://api.example' }, (app) => app.addHook('preHandler', requireRole('USER')).get('/', handler))
+  const token = await realm.token({ sid: 's', ...roles('USER') })
+  t.same([await postLogout(app, logoutToken(realm, { sid: 's' })), await outcome(app, '/', token), await outcome(app, '/.well-known/oauth-protected-resource')], [200, REVOKED, 'ok'])
 })
 
 t.test('a token does not outlive the memory of its logout', async (t) => {

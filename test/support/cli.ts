@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { resolve } from 'node:path'
+import { writeFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
 import { scratchFolder } from '../../scripts/servers/process.js'
 import { bearer, until } from './app.js'
 
@@ -53,3 +54,16 @@ export async function startServer(t, command, options) {
 }
 
 export const serve = (t, env, options) => startServer(t, [process.execPath, CLI, 'serve'], { ...options, env: { PORT: '0', ...env } })
+
+/** Runs a command with --json. */
+export async function realmgateJson(args, options) {
+  const { code, stdout, stderr } = await realmgate([...args, '--json'], options)
+  if (stdout === '') throw new Error(`realmgate ${args[0]} exited with ${code}: ${stderr}`)
+  return { exit: code, ...JSON.parse(stdout) }
+}
+
+export function saveJson(json, name = 'realm.json') {
+  const file = join(scratchFolder(), name)
+  writeFileSync(file, JSON.stringify(json))
+  return file
+}

@@ -43,7 +43,7 @@ export async function startIssuer(t) {
     if (issuer.fault) return FAULTS[issuer.fault](response)
     const [, name, rest] = /^\/realms\/([^/]+)(.*)/.exec(request.url) ?? []
     const realm = realms.get(name)
-    const json = (body, status = 200) => response.writeHead(status, { 'content-type': 'application/json' }).end(JSON.stringify(body))
+    const json = (body, status = 200) => response.writeHead(status, { 'content-type': 'application/json', date: (issuer.date ?? new Date()).toUTCString() }).end(JSON.stringify(body))
     if (!realm) return json({ error: 'Realm does not exist' }, 404)
     if (rest.endsWith('/certs')) return json({ keys: realm.jwks })
     if (rest.endsWith('/introspect')) return json(await realm.introspect(new URLSearchParams(await text(request)).get('token'), request.headers))

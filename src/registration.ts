@@ -4,7 +4,7 @@ import type { Realms } from './keycloak/realms.js'
 import type { Settings } from './options.js'
 import type { Verifier } from './token/verifier.js'
 
-/** The workings of one registration of the plugin. The command-line tools ask these, and so cannot disagree with the server. */
+/** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
@@ -13,6 +13,7 @@ export interface Registration {
   readonly gate: Gate
 }
 
+const registrations = new WeakMap<FastifyInstance, Registration>()
 let inspector: ((registration: Registration) => void) | undefined
 
 /** From now on this process only inspects apps. It finds registrations in any scope of an app that it did not build. */
@@ -20,8 +21,12 @@ export function inspectRegistrations(receive: (registration: Registration) => vo
   inspector = receive
 }
 
-/** Whether the registration is only being inspected, so that keys need not be fetched unless a token asks for them. */
-export function handToInspector(registration: Registration): boolean {
+/** Gives whether the app is only being inspected, so that keys need not be fetched unless a token asks for them. */
+export function announce(registration: Registration): { inspected: boolean } {
+  registrations.set(registration.app, registration)
   inspector?.(registration)
-  return inspector !== undefined
+  return { inspected: inspector !== undefined }
 }
+
+/** The registration of just this scope, not of a parent. */
+export const registrationIn = (scope: FastifyInstance): Registration | undefined => registrations.get(scope)
