@@ -4,12 +4,15 @@ import { once } from 'node:events'
 import { existsSync, readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { dirname, join } from 'node:path'
+import { installExample } from './install-example.js'
 import { canRunKeycloak, NO_KEYCLOAK, startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals, scratchFolder } from './servers/process.js'
 
 const args = process.argv.slice(2)
 const files = args.filter((arg) => !arg.startsWith('-'))
 const needsKeycloak = files.length === 0 || files.some((file) => file.includes('keycloak') || /^test\/?$/.test(file))
+
+installExample()
 
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK

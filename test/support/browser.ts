@@ -7,8 +7,17 @@ import { cannotRun } from './needs.js'
 const executablePath =
   process.env.CHROMIUM_PATH ?? findProgram('chromium', 'chromium-browser', 'google-chrome') ?? (await cannotRun('Chromium is not on the PATH, and CHROMIUM_PATH is not set'))
 
+const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--disable-quic'] }
+
+/** An ordinary window. The contexts of `startBrowser` are incognito ones, which block third-party cookies. */
+export async function startProfile(t) {
+  const context = await chromium.launchPersistentContext('', options)
+  t.teardown(() => context.close())
+  return context
+}
+
 export async function startBrowser(t) {
-  const browser = await chromium.launch({ executablePath, env: cleanEnv(), args: ['--disable-gpu', '--disable-quic'] })
+  const browser = await chromium.launch(options)
   t.teardown(() => browser.close())
   return browser
 }

@@ -1,6 +1,9 @@
 // A user's app. The package test compiles it strictly against the installed package, and runs it.
+import { createClient } from '@redis/client'
 import Fastify from 'fastify'
 import realmgate, { isRefusal, requireAccess, requireRole, type Principal, type RealmgateOptions } from 'fastify-realmgate'
+import browser from 'fastify-realmgate/browser'
+import { redisStore } from 'fastify-realmgate/redis'
 import { startTestIssuer } from 'fastify-realmgate/testing'
 
 declare module 'fastify-realmgate' {
@@ -14,6 +17,7 @@ const options: RealmgateOptions = { issuer: issuer.url, audience: 'api', fetch, 
 const app = Fastify()
 await app.register(realmgate, options)
 app.setErrorHandler(async (error) => ({ code: isRefusal(error) ? error.code : 'other' }))
+app.setNotFoundHandler({ config: { access: 'public' } }, (_request, reply) => reply.send('the page'))
 app.addHook('preHandler', requireRole('USER'))
 app.addHook('preHandler', async (request, reply) => requireRole('USER')(request, reply))
 
@@ -24,6 +28,9 @@ app.get<{ Params: { id: string } }>('/orders/:id', { preHandler: [requireAccess(
 })
 
 export function mistakes(): void {
+  app.register(realmgate, { ...options, revocation: { store: redisStore(createClient()) } })
+  // @ts-expect-error: the cookie secrets are missing
+  app.register(browser, { clientId: 'web', clientSecret: 'secret', appUrl: 'http://localhost:3000' })
   // @ts-expect-error: not an access keyword
   app.get('/', { config: { access: 'open' } }, async () => '')
   // @ts-expect-error: the principal may be null

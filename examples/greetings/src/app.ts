@@ -1,0 +1,62 @@
+import { fileURLToPath } from 'node:url'
+import helmet from '@fastify/helmet'
+import fastifyStatic from '@fastify/static'
+import type { FastifyError, FastifyInstance } from 'fastify'
+import realmgate, { isRefusal } from 'fastify-realmgate'
+import browser from 'fastify-realmgate/browser'
+import type { Database } from './database.js'
+import { greetingRoutes } from './greetings.js'
+import { profileOf, profileRoutes } from './profiles.js'
+import type { Settings } from './settings.js'
+
+const CLIENT_ID = 'greetings'
+const SELF = ["'self'"]
+const NONE = ["'none'"]
+
+export async function greetings(app: FastifyInstance, { settings, database }: { settings: Settings; database: Database }): Promise<void> {
+  await app.register(helmet, {
+    contentSecurityPolicy: {
+      useDefaults: false,
+      directives: {
+        defaultSrc: NONE, scriptSrc: SELF, styleSrc: SELF, imgSrc: SELF, connectSrc: SELF, formAction: SELF, baseUri: NONE, frameAncestors: NONE,
+        // With this, the browser itself refuses to take text as HTML.
+        requireTrustedTypesFor: ["'script'"],
+      },
+    },
+  })
+  await app.register(realmgate, {
+    issuer: settings.KEYCLOAK_ISSUER,
+    internalUrl: settings.KEYCLOAK_INTERNAL_URL,
+    audience: CLIENT_ID,
+    logoutClients: [CLIENT_ID],
+    // The page and its files.
+    rules: [{ path: '/', access: 'public' }, { path: '/*', access: 'public' }],
+  })
+  await app.register(browser, {
+    clientId: CLIENT_ID,
+    clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
+    appUrl: settings.PUBLIC_URL ?? `http://localhost:${settings.PORT}`,
+    cookieSecrets: settings.COOKIE_SECRETS,
+  })
+  await app.register(fastifyStatic, { root: fileURLToPath(new URL('../public', import.meta.url)), wildcard: false })
+  app.setNotFoundHandler({ config: { access: 'public' } }, async (_request, reply) => reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' }))
+  app.setErrorHandler<FastifyError>(async (error, request, reply) => {
+    if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
+    // The database's own words are for the log.
+    request.log.error({ err: error }, 'The request failed')
+    return reply.code(503).send({ statusCode: 503, error: 'Service Unavailable', message: 'Something went wrong on our side' })
+  })
+
+  await app.register(
+    async (api) => {
+      api.decorateRequest('profile', null)
+      api.addHook('preHandler', async (request, reply) => {
+        reply.header('cache-control', 'no-store')
+        if (request.principal) request.profile = await profileOf(database, request.principal)
+      })
+      await api.register(greetingRoutes, { database })
+      await api.register(profileRoutes, { database })
+    },
+    { prefix: '/api' },
+  )
+}

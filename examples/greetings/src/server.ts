@@ -1,0 +1,29 @@
+import closeWithGrace from 'close-with-grace'
+import Fastify, { type FastifyRequest } from 'fastify'
+import { greetings } from './app.js'
+import { openEmbedded, openPostgres } from './database.js'
+import { migrate } from './migrate.js'
+import { readSettings } from './settings.js'
+
+try {
+  const settings = readSettings()
+  // Without the query, which holds the authorization code at the callback.
+  const req = ({ method, url }: FastifyRequest): { method: string; url?: string } => ({ method, url: url.split('?')[0] })
+  const app = Fastify({ logger: { level: settings.LOG_LEVEL, serializers: { req } }, bodyLimit: 16 * 1024 })
+  const database =
+    settings.DATABASE_URL === undefined
+      ? await openEmbedded(settings.DATA_FOLDER)
+      : openPostgres(settings.DATABASE_URL, ({ message }) => app.log.warn({ problem: message }, 'Lost a database connection'))
+  app.addHook('onClose', () => database.close())
+  await migrate(database)
+  await app.register(greetings, { settings, database })
+  await app.listen({ host: settings.HOST, port: settings.PORT })
+  closeWithGrace({ delay: 10_000 }, async ({ err }) => {
+    if (err) app.log.error({ err }, 'Shutting down')
+    await app.close()
+  })
+} catch (error) {
+  const { message, code } = error as NodeJS.ErrnoException
+  console.error(`greetings: ${message || code}`)
+  process.exit(1)
+}

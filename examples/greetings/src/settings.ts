@@ -1,0 +1,25 @@
+import { fileURLToPath } from 'node:url'
+import { z } from 'zod'
+
+const required = z.string('is required')
+
+const schema = z.object({
+  KEYCLOAK_ISSUER: required,
+  KEYCLOAK_INTERNAL_URL: z.string().optional(),
+  KEYCLOAK_CLIENT_SECRET: required,
+  COOKIE_SECRETS: required.transform((value) => value.split(',').map((secret) => secret.trim())),
+  PUBLIC_URL: z.string().optional(),
+  PORT: z.coerce.number('must be a port number').int().min(0).max(65535).default(3000),
+  HOST: z.string().default('127.0.0.1'),
+  DATABASE_URL: z.string().optional(),
+  DATA_FOLDER: z.string().default(fileURLToPath(new URL('../data', import.meta.url))),
+  LOG_LEVEL: z.string().default('info'),
+})
+
+export type Settings = z.output<typeof schema>
+
+export function readSettings(): Settings {
+  const result = schema.safeParse(Object.fromEntries(Object.entries(process.env).filter(([, value]) => value !== '')))
+  if (result.success) return result.data
+  throw new Error(result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '))
+}

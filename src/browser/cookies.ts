@@ -1,0 +1,114 @@
+import { createHash } from 'node:crypto'
+import { parse, serialize } from 'cookie'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { isLoopback } from '../validation.js'
+import type { BrowserSettings } from './options.js'
+import { createSeal, type Expiring, type Seal } from './seal.js'
+
+export interface Session extends Expiring {
+  readonly accessToken: string
+  readonly refreshToken: string | undefined
+  /** Shortly before the access token ends, in epoch seconds. */
+  readonly renewAt: number
+}
+
+/** A sign-in that is under way. */
+export interface Login extends Expiring {
+  readonly state: string
+  readonly nonce: string
+  readonly verifier: string
+  readonly returnTo: string
+}
+
+/** Browsers keep 4096 bytes of name and value. */
+const PART_BYTES = 3900
+const MAX_OLD_LOGIN_BYTES = 3000
+
+/** The sealed cookies. A session is cut into numbered parts, the first of which says how many there are. */
+export class Cookies {
+  readonly #sessionSeal: Seal<Session>
+  readonly #loginSeal: Seal<Login>
+  readonly #name: string
+  readonly #secure: boolean
+  readonly #sameSite: BrowserSettings['sameSite']
+  readonly #maxSessionBytes: number
+  readonly #written = new WeakSet<FastifyReply>()
+
+  constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string, maxSessionBytes: number) {
+    this.#sessionSeal = createSeal(cookieSecrets, ['session', issuer, clientId])
+    this.#loginSeal = createSeal(cookieSecrets, ['login', issuer, clientId])
+    this.#secure = appUrl.startsWith('https:') || !isLoopback(appUrl) || sameSite === 'none'
+    this.#sameSite = sameSite
+    this.#maxSessionBytes = maxSessionBytes
+    // `__Host-` keeps a sibling domain from planting one. Ports do not separate cookies, so the name tells apps apart.
+    const app = createHash('sha256').update(JSON.stringify([issuer, clientId])).digest('hex').slice(0, 6)
+    this.#name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
+  }
+
+  hasWritten(reply: FastifyReply): boolean {
+    return this.#written.has(reply)
+  }
+
+  /** The sealed session that the request carries, good or not. */
+  sessionText(request: FastifyRequest): string | undefined {
+    const parts = this.#sent(request, 'session')
+    const [, count, first] = /^(\d{1,2})\.(.*)/.exec(parts.get(this.#nameOf('session', 0)) ?? '') ?? []
+    if (parts.size === 0) return undefined
+    const texts = Array.from({ length: Number(count) }, (_part, at) => (at === 0 ? first : parts.get(this.#nameOf('session', at))))
+    return texts.includes(undefined) ? '' : texts.join('')
+  }
+
+  openSession(text: string): Promise<Session | undefined> {
+    return this.#sessionSeal.open(text)
+  }
+
+  /** False, and nothing is written, if the server would refuse requests that carry it: the browser would be locked out. */
+  async writeSession(reply: FastifyReply, session: Session): Promise<boolean> {
+    const text = await this.#sessionSeal.seal(session)
+    if (text.length > this.#maxSessionBytes) return false
+    const count = Math.ceil(text.length / PART_BYTES)
+    const names = Array.from({ length: count }, (_part, at) => this.#nameOf('session', at))
+    names.forEach((name, at) => this.#set(reply, name, (at === 0 ? `${count}.` : '') + text.slice(at * PART_BYTES, (at + 1) * PART_BYTES), session.expiresAt, this.#sameSite))
+    this.clearSession(reply, names)
+    return true
+  }
+
+  clearSession(reply: FastifyReply, except: readonly string[] = []): void {
+    for (const name of this.#sent(reply.request, 'session').keys()) if (!except.includes(name)) this.#set(reply, name, '', 0, this.#sameSite)
+  }
+
+  /** Each sign-in has a cookie of its own, so tabs do not disturb each other. Abandoned ones go, oldest first, before they fill the headers. */
+  async writeLogin(reply: FastifyReply, login: Login): Promise<void> {
+    let bytes = 0
+    for (const [name, value] of [...this.#sent(reply.request, 'login')].reverse()) {
+      bytes += name.length + value.length
+      if (bytes > MAX_OLD_LOGIN_BYTES) this.#set(reply, name, '', 0)
+    }
+    this.#set(reply, this.#nameOf('login', login.state.slice(0, 10)), await this.#loginSeal.seal(login), login.expiresAt)
+  }
+
+  /** The sign-in that this browser started with this state. It is good once. */
+  async takeLogin(reply: FastifyReply, state: string): Promise<Login | undefined> {
+    const name = this.#nameOf('login', state.slice(0, 10))
+    const login = await this.#loginSeal.open(this.#sent(reply.request, 'login').get(name) ?? '')
+    if (login?.state !== state) return undefined
+    this.#set(reply, name, '', 0)
+    return login
+  }
+
+  #nameOf(kind: 'session' | 'login', id: string | number): string {
+    return `${this.#name}-${kind}.${id}`
+  }
+
+  #sent({ headers }: FastifyRequest, kind: 'session' | 'login'): Map<string, string> {
+    const start = this.#nameOf(kind, '')
+    const isOurs = (name: string): boolean => name.startsWith(start) && /^[\w-]{1,10}$/.test(name.slice(start.length))
+    return new Map(Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) => (isOurs(name) ? [[name, value]] : [])))
+  }
+
+  #set(reply: FastifyReply, name: string, value: string, expiresAt: number, sameSite: BrowserSettings['sameSite'] = 'lax'): void {
+    const maxAge = Math.max(Math.ceil(expiresAt - Date.now() / 1000), 0)
+    reply.header('set-cookie', serialize(name, value, { path: '/', httpOnly: true, secure: this.#secure, sameSite, maxAge }))
+    this.#written.add(reply)
+  }
+}

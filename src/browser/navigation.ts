@@ -1,0 +1,30 @@
+import type { FastifyInstance, FastifyRequest } from 'fastify'
+import { Refusal } from '../refusal.js'
+import type { Sessions } from './sessions.js'
+import { isNavigation, type Site } from './site.js'
+
+/** Turns the refusal of a page into a redirect. It is still thrown, logged and counted first. */
+export function redirectPages(app: FastifyInstance, sessions: Sessions, site: Site, forbiddenPage: string | undefined): void {
+  const destinations = new WeakMap<FastifyRequest, string>()
+  const pathOf = (url: string): string => url.replace(/\/*([?#].*)?$/, '')
+
+  function destinationOf(request: FastifyRequest, { statusCode }: Refusal): string | undefined {
+    if (request.method !== 'GET' || request.headers.authorization !== undefined || !isNavigation(request)) return undefined
+    const page = site.pageOf(request)
+    if (statusCode === 401 && sessions.isSignedOut(request)) return `${site.urlOf('/auth/login')}?returnTo=${encodeURIComponent(site.ownUrl(page) ?? site.home)}`
+    return statusCode === 403 && forbiddenPage !== undefined && pathOf(page) !== pathOf(forbiddenPage) ? forbiddenPage : undefined
+  }
+
+  app.addHook('onError', (request, _reply, error, done) => {
+    const destination = error instanceof Refusal ? destinationOf(request, error) : undefined
+    if (destination !== undefined) destinations.set(request, destination)
+    done()
+  })
+  app.addHook('onSend', (request, reply, payload, done) => {
+    const location = destinations.get(request)
+    if (location === undefined) return done(null, payload)
+    for (const name of ['www-authenticate', 'content-type', 'content-encoding']) reply.removeHeader(name)
+    reply.code(302).headers({ location, 'cache-control': 'no-store' })
+    done(null, '')
+  })
+}

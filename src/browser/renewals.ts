@@ -1,0 +1,60 @@
+import { LRUCache } from 'lru-cache'
+import type { Session } from './cookies.js'
+
+const MAX_REMEMBERED = 5000
+/** How long the old cookie still leads to the new one, once the browser has shown that it has the new one. */
+const GRACE_SECONDS = 60
+
+interface Renewal {
+  readonly result: Promise<Session>
+  underWay: boolean
+  untilMs: number
+}
+
+/** The end of the signature, copied so that it does not keep the token alive. Only we can seal a token into a cookie. */
+const keyOf = ({ accessToken }: Session): string => Buffer.from(accessToken.slice(-44)).toString()
+
+export const isDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
+
+/**
+ * Uses each refresh token once. Where the realm rotates them, a second use ends the session, and an old cookie comes
+ * again often: with parallel requests, with late ones, and when the answer that carried the new one was lost or was
+ * a WebSocket's.
+ */
+export class Renewals {
+  readonly #refresh: (session: Session) => Promise<Session>
+  readonly #byOld = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
+  readonly #byNew = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
+
+  constructor(refresh: (session: Session) => Promise<Session>) {
+    this.#refresh = refresh
+  }
+
+  /** Tells that a browser has presented this session. */
+  seen(session: Session): void {
+    const renewal = this.#byNew.get(keyOf(session))
+    if (renewal) renewal.untilMs = Math.min(renewal.untilMs, Date.now() + GRACE_SECONDS * 1000)
+  }
+
+  /** The newest successor of the session, so that a late answer never puts an older cookie over a newer one. */
+  async renew(session: Session): Promise<Session> {
+    let current = session
+    const passed = new Set<Renewal>()
+    for (;;) {
+      const known = this.#byOld.get(keyOf(current))
+      if (!known || Date.now() >= known.untilMs || passed.has(known)) break
+      passed.add(known)
+      if (known.underWay) return known.result
+      current = await known.result
+    }
+    return current === session || isDue(current) ? this.#start(current) : current
+  }
+
+  #start(session: Session): Promise<Session> {
+    const key = keyOf(session)
+    const renewal: Renewal = { result: this.#refresh(session).finally(() => (renewal.underWay = false)), underWay: true, untilMs: Infinity }
+    this.#byOld.set(key, renewal)
+    renewal.result.then((next) => this.#byNew.set(keyOf(next), renewal), () => this.#byOld.delete(key))
+    return renewal.result
+  }
+}
