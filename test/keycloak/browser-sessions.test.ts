@@ -174,9 +174,19 @@ t.test('where the realm rotates refresh tokens, parallel and late requests share
   t.same([await status('/me'), network.refreshes], ['200', 2])
 
   clock.advance(61)
-  t.equal((await ask(app, '/me', undefined, oldest)).statusCode, 401, 'long afterwards the old cookie is a second use')
+  await ask(app, '/me', undefined, oldest)
+  t.equal(network.refreshes, 3, 'after that the old cookie no longer leads to the new one')
+})
+
+t.test('in such a realm, two instances that each refresh one cookie end the session', async (t) => {
+  const clock = controlClock(t)
+  const [one, two] = [await setUp(t, {}, { clockToleranceSeconds: 1000 }), await setUp(t, {}, { clockToleranceSeconds: 1000 })]
+  await one.signIn('user')
+  const cookie = one.jar.header()
   clock.advance(280)
-  t.equal(await status('/me'), '401 token_inactive', 'which ends the session, as the docs warn for several instances')
+  t.same([await one.status('/me'), await two.status('/me', { cookie })], ['200', '401 token_inactive'])
+  clock.advance(280)
+  t.same([await one.status('/me'), one.jar.header()], ['401 token_inactive', ''])
 })
 
 t.test('Keycloak being away signs nobody out, even if its answer to a refresh comes late', async (t) => {

@@ -1,6 +1,7 @@
 // Importing this skips the test file where there is no Chromium.
+import { mkdirSync, writeFileSync } from 'node:fs'
 import { chromium } from 'playwright-core'
-import { findProgram } from '../../scripts/servers/process.js'
+import { findProgram, scratchFolder } from '../../scripts/servers/process.js'
 import { cleanEnv } from './cli.js'
 import { cannotRun } from './needs.js'
 
@@ -9,9 +10,12 @@ const executablePath =
 
 const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--disable-quic'] }
 
-/** An ordinary window. The contexts of `startBrowser` are incognito ones, which block third-party cookies. */
+/** A profile that allows third-party cookies, which incognito contexts and some builds of Chromium do not. */
 export async function startProfile(t) {
-  const context = await chromium.launchPersistentContext('', options)
+  const folder = scratchFolder()
+  mkdirSync(`${folder}/Default`)
+  writeFileSync(`${folder}/Default/Preferences`, JSON.stringify({ profile: { cookie_controls_mode: 0, block_third_party_cookies: false } }))
+  const context = await chromium.launchPersistentContext(folder, options)
   t.teardown(() => context.close())
   return context
 }
