@@ -112,7 +112,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     realms.close()
     await revocations.link?.close()
   })
-  if (!announce({ app, settings, realms, verifier, gate }).inspected) realms.start()
+  if (!announce({ app, settings, realms, verifier, revocations, gate }).inspected) realms.start()
 
   resource?.serveMetadata(app, settings.realms.map(({ issuer }) => issuer))
   if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })

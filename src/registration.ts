@@ -1,7 +1,9 @@
+import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
 import type { Gate } from './http/gate.js'
 import type { Realms } from './keycloak/realms.js'
 import type { Settings } from './options.js'
+import type { Revocations } from './revocation/revocations.js'
 import type { Verifier } from './token/verifier.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
@@ -10,6 +12,7 @@ export interface Registration {
   readonly settings: Settings
   readonly realms: Realms
   readonly verifier: Verifier
+  readonly revocations: Revocations
   readonly gate: Gate
 }
 
@@ -30,3 +33,5 @@ export function announce(registration: Registration): { inspected: boolean } {
 
 /** The registration of just this scope, not of a parent. */
 export const registrationIn = (scope: FastifyInstance): Registration | undefined => registrations.get(scope)
+
+export const headerLimitOf = ({ server }: FastifyInstance): number => (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize

@@ -25,7 +25,8 @@ function isPlainUrl(value: string): boolean {
   return username === '' && password === ''
 }
 
-export const withoutTrailingSlash = (url: string): string => url.replace(/\/+$/, '')
+/** Without the look-behind, a long run of slashes would take quadratic time. */
+export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/)\/+$/, '')
 
 export const httpUrl = z
   .string({ error: (issue) => (issue.input === undefined ? 'is required' : 'must be a string') })

@@ -32,7 +32,7 @@ t.test('the test command runs, says what it skips, and in CI fails for it', asyn
   // Two files, or it would run this test again. The second needs Redis, which is hidden from it.
   const files = '-- test/options.test.ts test/revocation/redis.test.ts'
   writeFileSync(join(cwd, 'test/support/redis.ts'), "import { cannotRun } from './needs.js'\nexport const startRedis = await cannotRun('no Redis here')\n")
-  t.match(await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }), /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, \d+ skipped\n$/)
+  t.match(await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }), /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/)
   t.match(await run(['sh', '-c', `npm test ${files}`], { cwd, env: { CI: 'true' } }), { code: 1, stdout: /\n\d+ passed, [1-9] failed\n$/ })
 })
 

@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto'
+import { createHash, randomInt } from 'node:crypto'
 import { parse, serialize } from 'cookie'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { isLoopback } from '../validation.js'
@@ -22,7 +22,8 @@ export interface Login extends Expiring {
 
 /** Browsers keep 4096 bytes of name and value. */
 const PART_BYTES = 3900
-const MAX_OLD_LOGIN_BYTES = 3000
+const LOGIN_SLOTS = 8
+const MAX_OLD_LOGIN_BYTES = 4000
 
 /** The sealed cookies. A session is cut into numbered parts, the first of which says how many there are. */
 export class Cookies {
@@ -33,6 +34,7 @@ export class Cookies {
   readonly #sameSite: BrowserSettings['sameSite']
   readonly #maxSessionBytes: number
   readonly #written = new WeakSet<FastifyReply>()
+  #turn = randomInt(LOGIN_SLOTS)
 
   constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string, maxSessionBytes: number) {
     this.#sessionSeal = createSeal(cookieSecrets, ['session', issuer, clientId])
@@ -77,23 +79,33 @@ export class Cookies {
     for (const name of this.#sent(reply.request, 'session').keys()) if (!except.includes(name)) this.#set(reply, name, '', 0, this.#sameSite)
   }
 
-  /** Each sign-in has a cookie of its own, so tabs do not disturb each other. Abandoned ones go, oldest first, before they fill the headers. */
+  /**
+   * Each sign-in has a cookie of its own, so tabs do not disturb each other. There are only a few names, taken in turn,
+   * because tabs that start together cannot see each other's cookies, and too many would lock the browser out.
+   */
   async writeLogin(reply: FastifyReply, login: Login): Promise<void> {
+    const sent = this.#sent(reply.request, 'login')
+    this.#turn = (this.#turn + 1) % LOGIN_SLOTS
+    const names = Array.from({ length: LOGIN_SLOTS }, (_slot, at) => this.#nameOf('login', (this.#turn + at) % LOGIN_SLOTS))
+    // Browsers send the oldest first.
+    const own = names.find((name) => !sent.has(name)) ?? [...sent.keys()][0] ?? ''
     let bytes = 0
-    for (const [name, value] of [...this.#sent(reply.request, 'login')].reverse()) {
-      bytes += name.length + value.length
-      if (bytes > MAX_OLD_LOGIN_BYTES) this.#set(reply, name, '', 0)
+    for (const [name, value] of [...sent].reverse()) {
+      bytes += value.length
+      if (bytes > MAX_OLD_LOGIN_BYTES && name !== own) this.#set(reply, name, '', 0)
     }
-    this.#set(reply, this.#nameOf('login', login.state.slice(0, 10)), await this.#loginSeal.seal(login), login.expiresAt)
+    this.#set(reply, own, await this.#loginSeal.seal(login), login.expiresAt)
   }
 
   /** The sign-in that this browser started with this state. It is good once. */
-  async takeLogin(reply: FastifyReply, state: string): Promise<Login | undefined> {
-    const name = this.#nameOf('login', state.slice(0, 10))
-    const login = await this.#loginSeal.open(this.#sent(reply.request, 'login').get(name) ?? '')
-    if (login?.state !== state) return undefined
-    this.#set(reply, name, '', 0)
-    return login
+  async takeLogin(reply: FastifyReply, state: unknown): Promise<Login | undefined> {
+    for (const [name, text] of [...this.#sent(reply.request, 'login')].slice(0, LOGIN_SLOTS)) {
+      const login = await this.#loginSeal.open(text)
+      if (!login || login.state !== state) continue
+      this.#set(reply, name, '', 0)
+      return login
+    }
+    return undefined
   }
 
   #nameOf(kind: 'session' | 'login', id: string | number): string {
@@ -102,7 +114,7 @@ export class Cookies {
 
   #sent({ headers }: FastifyRequest, kind: 'session' | 'login'): Map<string, string> {
     const start = this.#nameOf(kind, '')
-    const isOurs = (name: string): boolean => name.startsWith(start) && /^[\w-]{1,10}$/.test(name.slice(start.length))
+    const isOurs = (name: string): boolean => name.startsWith(start) && /^\d{1,2}$/.test(name.slice(start.length))
     return new Map(Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) => (isOurs(name) ? [[name, value]] : [])))
   }
 

@@ -1,10 +1,10 @@
-import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { registrationIn } from '../registration.js'
+import { headerLimitOf, registrationIn } from '../registration.js'
 import { isLoopback } from '../validation.js'
 import { Cookies } from './cookies.js'
 import { allowFrontends } from './frontends.js'
+import { Logouts } from './logouts.js'
 import { redirectPages } from './navigation.js'
 import { OPTIONS_NAME, parseBrowserOptions, type BrowserOptions } from './options.js'
 import { Provider } from './provider.js'
@@ -22,7 +22,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const browser = parseBrowserOptions(options)
   const registration = registrationIn(app)
   if (!registration) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
-  const { realms, settings, gate: { authenticator } } = registration
+  const { realms, settings, revocations, gate: { authenticator } } = registration
   const [realm] = realms.configured
   if (!realm || realms.several) throw new Error('realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm')
 
@@ -36,11 +36,11 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     app.log.warn('realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires')
   }
 
-  const headerLimit = (app.server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize
-  const cookies = new Cookies(browser, realm.options.issuer, headerLimit - SPARE_HEADER_BYTES)
+  const cookies = new Cookies(browser, realm.options.issuer, headerLimitOf(app) - SPARE_HEADER_BYTES)
   const provider = new Provider(realm, settings, browser, site.urlOf('/auth/callback'))
   const renewals = new Renewals((session) => provider.refresh(session))
-  const sessions = new Sessions({ authenticator, cookies, renewals, site, timeoutSeconds: settings.timeoutSeconds })
+  const logouts = new Logouts(realm, revocations, provider)
+  const sessions = new Sessions({ authenticator, cookies, renewals, logouts, site, timeoutSeconds: settings.timeoutSeconds })
   authenticator.withoutHeader = (visit, fresh) => sessions.identify(visit, fresh)
 
   redirectPages(app, sessions, site, forbiddenPage)
@@ -51,7 +51,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     else if (request.principal && request.headers.authorization === undefined && !reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
     done(null, payload)
   })
-  await app.register(sessionRoutes, { authenticator, cookies, provider, site })
+  await app.register(sessionRoutes, { authenticator, cookies, provider, logouts, site })
 }
 
 /** Sign-in for browsers, with the tokens in a sealed HttpOnly cookie. Register it after the main plugin; routes and rules stay as they are. */

@@ -1,12 +1,13 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { Refusal } from '../refusal.js'
+import { withoutTrailingSlash } from '../validation.js'
 import type { Sessions } from './sessions.js'
 import { isNavigation, type Site } from './site.js'
 
 /** Turns the refusal of a page into a redirect. It is still thrown, logged and counted first. */
 export function redirectPages(app: FastifyInstance, sessions: Sessions, site: Site, forbiddenPage: string | undefined): void {
   const destinations = new WeakMap<FastifyRequest, string>()
-  const pathOf = (url: string): string => url.replace(/\/*([?#].*)?$/, '')
+  const pathOf = (url: string): string => withoutTrailingSlash(url.split(/[?#]/, 1).join())
 
   function destinationOf(request: FastifyRequest, { statusCode }: Refusal): string | undefined {
     if (request.method !== 'GET' || request.headers.authorization !== undefined || !isNavigation(request)) return undefined

@@ -14,6 +14,9 @@ interface Renewal {
 /** The end of the signature, copied so that it does not keep the token alive. Only we can seal a token into a cookie. */
 const keyOf = ({ accessToken }: Session): string => Buffer.from(accessToken.slice(-44)).toString()
 
+/** The session has moved on, and its old refresh token must not be used again. */
+export class Superseded extends Error {}
+
 export const isDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
 
 /**
@@ -42,7 +45,8 @@ export class Renewals {
     const passed = new Set<Renewal>()
     for (;;) {
       const known = this.#byOld.get(keyOf(current))
-      if (!known || Date.now() >= known.untilMs || passed.has(known)) break
+      if (!known || passed.has(known)) break
+      if (Date.now() >= known.untilMs) throw new Superseded('a cookie that was replaced some time ago')
       passed.add(known)
       if (known.underWay) return known.result
       current = await known.result

@@ -4,6 +4,7 @@ import { OWN_ROUTE } from '../http/route-table.js'
 import { Refusal } from '../refusal.js'
 import { isText, type Json } from '../values.js'
 import type { Cookies } from './cookies.js'
+import type { Logouts } from './logouts.js'
 import { Declined, type Provider } from './provider.js'
 import { tooLarge } from './sessions.js'
 import { isNavigation, type Site } from './site.js'
@@ -17,6 +18,7 @@ export interface RouteParts {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly provider: Provider
+  readonly logouts: Logouts
   readonly site: Site
 }
 
@@ -24,7 +26,7 @@ type Request = FastifyRequest<{ Querystring: Json }>
 
 const badRequest = (code: string, message: string): Error => Object.assign(new Error(message), { statusCode: 400, code })
 
-export async function sessionRoutes(app: FastifyInstance, { authenticator, cookies, provider, site }: RouteParts): Promise<void> {
+export async function sessionRoutes(app: FastifyInstance, { authenticator, cookies, provider, logouts, site }: RouteParts): Promise<void> {
   const own = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out button may be a form. Its body is of no interest.
   app.removeAllContentTypeParsers()
@@ -47,12 +49,14 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
     return reply.redirect(url)
   })
 
-  app.get('/auth/callback', own, async (request: Request, reply: FastifyReply) => {
+  // Fastify's request log would hold the authorization code.
+  const logSerializers = { req: ({ method, url }: FastifyRequest) => ({ method, url: url.split('?')[0] }) }
+  app.get('/auth/callback', Object.assign({ logSerializers }, own), async (request: Request, reply: FastifyReply) => {
     const failed = (actual: string): Error => {
       request.log.info({ code: 'login_failed', actual }, 'realmgate: refused')
       return badRequest('login_failed', 'The sign-in did not succeed. Start it again')
     }
-    const login = await cookies.takeLogin(reply, isText(request.query.state) ? request.query.state : '')
+    const login = await cookies.takeLogin(reply, request.query.state)
     if (!login) throw failed('a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?')
     const session = await provider.finishLogin(login, request.url.slice(request.url.indexOf('?') + 1)).catch((error: unknown) => {
       throw error instanceof Declined ? failed(error.message) : error
@@ -73,7 +77,7 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
     const session = await cookies.openSession(cookies.sessionText(request) ?? '')
     // The cookie goes even if Keycloak is away. The 503 then tells that its session lives on.
     cookies.clearSession(reply)
-    if (session) await Promise.all([authenticator.revokeSession(session.accessToken), provider.endSession(session)])
+    if (session) await logouts.end(session)
     return isNavigation(request) ? reply.redirect(returnTo, 303) : reply.code(204).send()
   })
 }

@@ -1,25 +1,26 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Authenticator } from '../http/authenticator.js'
 import type { Visit } from '../http/visit.js'
 import { Refusal } from '../refusal.js'
 import { messageOf, withTimeout } from '../values.js'
 import type { Cookies, Session } from './cookies.js'
+import type { Logouts } from './logouts.js'
 import { Declined } from './provider.js'
-import { isDue, type Renewals } from './renewals.js'
+import { isDue, Superseded, type Renewals } from './renewals.js'
 import type { Site } from './site.js'
 
 export interface SessionParts {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly renewals: Renewals
+  readonly logouts: Logouts
   readonly site: Site
   readonly timeoutSeconds: number
 }
 
-/** A new token cures these. */
-const CURABLE: ReadonlyArray<Refusal['code']> = ['token_expired', 'key_unknown']
-const ENDED: ReadonlyArray<Refusal['code']> = ['token_revoked', 'token_inactive']
+/** A new token may cure these. If none is to be had, the session has ended. */
+const CURABLE: ReadonlyArray<Refusal['code']> = ['token_expired', 'key_unknown', 'token_inactive']
 
 export const tooLarge = (): Refusal =>
   new Refusal('token_too_large', {
@@ -43,7 +44,7 @@ export class Sessions {
   }
 
   async identify(visit: Visit, fresh: boolean): Promise<Caller | Refusal> {
-    const { authenticator, cookies, renewals, site } = this.#parts
+    const { authenticator, cookies, renewals, logouts, site, timeoutSeconds } = this.#parts
     const text = cookies.sessionText(visit.request)
     if (text === undefined) return this.#without(visit, new Refusal('token_missing', { expected: 'a session cookie or a bearer token', actual: 'neither', hint: 'Sign in at /auth/login.' }))
     const foreign = site.refuseForeign(visit.request)
@@ -53,27 +54,34 @@ export class Sessions {
     if (!session) return this.#without(visit, new Refusal('token_malformed', { expected: 'a sealed session', actual: 'a cookie that was edited, has expired, or needs another of cookieSecrets' }))
     renewals.seen(session)
 
-    let caller = await authenticator.bearer(session.accessToken, fresh)
-    if (caller instanceof Refusal ? CURABLE.includes(caller.code) || (caller.code === 'token_inactive' && isDue(session)) : isDue(session)) {
-      const renewed = await this.#renew(visit.reply, session)
-      if (!(renewed instanceof Refusal)) caller = await authenticator.bearer(renewed.accessToken, fresh)
+    const caller = await authenticator.bearer(session.accessToken, fresh)
+    if (!(caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))) return this.#unlessRevoked(visit, caller)
+    if (logouts.covers(session)) return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
+
+    let renewed: Session
+    try {
+      renewed = await withTimeout(timeoutSeconds, () => renewals.renew(session))
+    } catch (error) {
+      const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
+      if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
+      // The browser's cookie is left alone: it is most likely the newer one by now.
+      if (error instanceof Superseded) return this.#without(visit, new Refusal('token_expired', reason))
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
-      else if (renewed.statusCode !== 503 || caller instanceof Refusal) caller = renewed
+      if (!(caller instanceof Refusal)) return caller
+      return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    if (!(caller instanceof Refusal) || !ENDED.includes(caller.code)) return caller
-    cookies.clearSession(visit.reply)
-    return this.#without(visit, caller)
+    if (!(await cookies.writeSession(visit.reply, renewed))) return tooLarge()
+    return this.#unlessRevoked(visit, await authenticator.bearer(renewed.accessToken, fresh))
   }
 
-  async #renew(reply: FastifyReply, session: Session): Promise<Session | Refusal> {
-    const { renewals, cookies, timeoutSeconds } = this.#parts
-    try {
-      const renewed = await withTimeout(timeoutSeconds, () => renewals.renew(session))
-      return (await cookies.writeSession(reply, renewed)) ? renewed : tooLarge()
-    } catch (error) {
-      if (error instanceof Declined) return new Refusal('token_inactive', { expected: 'a session that can be refreshed', actual: error.message, hint: 'Sign in again.' })
-      return error instanceof Refusal ? error : new Refusal('issuer_unavailable', { expected: 'a refreshed token', actual: messageOf(error) })
-    }
+  /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */
+  #unlessRevoked(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
+    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(visit, caller) : caller
+  }
+
+  #ended(visit: Visit, refusal: Refusal): Refusal {
+    this.#parts.cookies.clearSession(visit.reply)
+    return this.#without(visit, refusal)
   }
 
   /** On an `optional` route, a visitor whose session has ended is just a visitor. */

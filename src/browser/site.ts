@@ -6,7 +6,7 @@ import type { BrowserSettings } from './options.js'
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
 /** It travels in a cookie. */
-const MAX_RETURN_LENGTH = 2000
+const MAX_RETURN_LENGTH = 1000
 
 /** The app's own address and its front ends': who may use the cookie, and where a browser may be sent. */
 export class Site {

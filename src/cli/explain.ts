@@ -33,6 +33,7 @@ ${TARGET_HELP}`,
     const explanation = await explain(token, scheme, registration, route)
     if (flags.json) printJson(explanation)
     else print(explanation)
+    if (!flags.json && flags.app !== undefined && route && explanation.status === 200) console.log('A guard that is added with addHook cannot be seen, and holds on top of this.')
     return explanation.status !== 200 || (flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass')) ? 1 : 0
   },
 }

@@ -49,7 +49,7 @@ ${TARGET_HELP}`,
     if (!realm) return 0
     console.log(`\n${paint(`Who reaches the routes that are not public, in the realm ${realm.name}`, 'bold')}`)
     for (const matrix of matrices) printMatrix(matrix)
-    if (target.otherIssuer !== undefined) console.log(paint(`\nThe issuer is ${target.otherIssuer}. This file is taken to be that realm.`, 'yellow'))
+    if (target.otherIssuer !== undefined) console.log(`\n${paint(`The issuer is ${target.otherIssuer}. This file is taken to be that realm.`, 'yellow')}`)
     if (realm.users.every(({ serviceOf }) => serviceOf !== undefined)) console.log('\nThe file has no users, as is usual for an export from the console.')
     if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn)) console.log('\nNo client of the realm signs users in.')
     return 0
@@ -130,5 +130,5 @@ function printMatrix({ columns, rows }: Matrix): void {
   }
   if (guarded.some(({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1)) console.log('\n(+n): and n more routes with the same access.')
   if (shown.length < listed.length) console.log(`\n${(listed.length - shown.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`)
-  if (refused.length > 0) console.log(paint(`\nTokens of ${someOf(refused)} get 401 on all of these.`))
+  if (refused.length > 0) console.log(`\n${paint(`Tokens of ${someOf(refused)} get 401 on all of these.`)}`)
 }

@@ -48,8 +48,10 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
   })
   if (flags.app === undefined) {
     const settings = readSettings({ ...fallbacks, ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)) })
-    await Fastify().register((await import('../service/app.js')).service, { settings }).ready()
+    const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
+    await Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } }).register(service, { settings }).ready()
   } else {
+    delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
     await bootModule(flags.app)
   }

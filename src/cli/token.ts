@@ -20,7 +20,8 @@ Prints an access token from the demo realm or the dev issuer:
 
   curl -H "Authorization: Bearer $(realmgate token admin)" http://localhost:3000/admin/something
 
-The password is REALMGATE_PASSWORD; else, for the demo realm on this machine, the user's name; else it is asked for.
+The password is REALMGATE_PASSWORD; else it is asked for. On this machine the user's name is tried in its place,
+for the demo realm or where there is no terminal.
 For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
 
   --ask                 Ask for the password in any case

@@ -1,12 +1,11 @@
-import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import { Refusal } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
 import { malformed } from '../token/decode.js'
-import type { Proofs } from '../token/dpop.js'
+import { checkBinding, type Proofs } from '../token/dpop.js'
 import type { Introspector } from '../token/introspector.js'
 import type { Verified, Verifier } from '../token/verifier.js'
-import { andThen, isText, type Eventually } from '../values.js'
+import { andThen, type Eventually } from '../values.js'
 import { credentialsOf, tokenMissing } from './credentials.js'
 import type { Resource } from './resource.js'
 import type { Visit } from './visit.js'
@@ -47,20 +46,12 @@ export class Authenticator {
 
   /** For `realmgate explain`, which has a token but no request. */
   assumingProof(token: string, fresh = false): Found {
-    return andThen(this.#parts.verifier.verify(token), (verified) => (verified instanceof Refusal ? verified : this.#complete(verified, verified.bound, fresh)))
+    return this.#withProof(token, fresh, checkBinding)
   }
 
   proofRequired(): Refusal {
     const hint = this.#parts.resource ? 'Send it as "Authorization: DPoP <token>", with a proof.' : 'DPoP is accepted only with the resourceUrl option.'
     return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
-  }
-
-  /** Ends the token's session here and now, without waiting to hear of it from Keycloak. A token that is over needs nothing. */
-  async revokeSession(token: string): Promise<void> {
-    const verified = await this.#parts.verifier.verify(token)
-    if (verified instanceof Refusal || !verified.revocable || !isText(verified.claims.sid)) return
-    const before = Math.floor(Math.max(Date.now() / 1000, verified.claims.iat as number)) + 1
-    await this.#parts.revocations.record(verified.realm, { kind: 'session', id: verified.claims.sid, before })
   }
 
   #fromRequest(visit: Visit, fresh: boolean): Found {
@@ -71,7 +62,10 @@ export class Authenticator {
     if (known) return this.#asBearer(known, fresh)
     const credentials = credentialsOf(authorization)
     if (!credentials) return tokenMissing(authorization)
-    return credentials.scheme === 'Bearer' ? this.bearer(credentials.token, fresh, authorization) : this.#withProof(credentials.token, request, fresh)
+    if (credentials.scheme === 'Bearer') return this.bearer(credentials.token, fresh, authorization)
+    return this.#withProof(credentials.token, fresh, (verified, resource) =>
+      this.#parts.proofs.check(verified, { proof: request.headers.dpop, method: request.method, url: resource.urlOf(request) }),
+    )
   }
 
   #asBearer(verified: Verified | Refusal, fresh: boolean): Found {
@@ -81,13 +75,11 @@ export class Authenticator {
     return this.#complete(verified, false, fresh)
   }
 
-  async #withProof(token: string, request: FastifyRequest, fresh: boolean): Promise<Caller | Refusal> {
-    const { verifier, proofs, resource } = this.#parts
+  async #withProof(token: string, fresh: boolean, prove: (verified: Verified, resource: Resource) => Eventually<Refusal | undefined>): Promise<Caller | Refusal> {
+    const { verifier, resource } = this.#parts
     const verified = await verifier.verify(token)
     if (verified instanceof Refusal) return verified
-    if (!resource) return this.proofRequired()
-    const refusal = await proofs.check(verified, { proof: request.headers.dpop, method: request.method, url: resource.urlOf(request) })
-    return refusal ?? this.#complete(verified, true, fresh)
+    return (resource ? await prove(verified, resource) : this.proofRequired()) ?? this.#complete(verified, true, fresh)
   }
 
   #complete(verified: Verified, proven: boolean, fresh: boolean): Found {

@@ -1,7 +1,7 @@
 import { decide, type Claimant } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
-import type { Registration } from '../registration.js'
+import { headerLimitOf, type Registration } from '../registration.js'
 import type { Realm } from '../keycloak/realm.js'
 import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
 import { CHECKS, refusalOf } from '../token/checks.js'
@@ -39,7 +39,7 @@ export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registra
   const { settings, realms, verifier, gate } = registration
   // A proof is for one request, so that of a bound token is taken as given.
   const proven = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  const caller = await (proven ? gate.authenticator.assumingProof(token, route?.policy.introspects) : gate.authenticator.bearer(token, route?.policy.introspects))
+  const caller = await (scheme === 'DPoP' ? gate.authenticator.assumingProof(token, route?.policy.introspects) : gate.authenticator.bearer(token, route?.policy.introspects))
   const checks: Finding[] = []
   const decoded = decode(token)
   let claimant = caller instanceof Refusal ? undefined : (caller as Claimant)
@@ -67,7 +67,13 @@ export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registra
     if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
     if (!(caller instanceof Refusal) && caller.principal !== caller.verified.principal) checks.push(judged('introspection', undefined, 'an active token', 'active'))
   }
-  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : 'server', caller))
+  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : caller.code.startsWith('proof') ? 'binding' : 'server', caller))
+
+  const limit = headerLimitOf(registration.app)
+  if (token.length > limit && !(decoded instanceof Refusal)) {
+    const hint = 'Node answers 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
+    checks.push({ name: 'header size', verdict: 'fail', code: 'token_too_large', expected: `at most ${limit} bytes of headers`, actual: `${token.length} bytes`, hint })
+  }
 
   let refusal = refusalIn(caller)
   if (route) {
@@ -79,7 +85,8 @@ export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registra
   }
   // Claims that nest too deeply to print are left out.
   const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
-  return { ...shown, checks, route: route && `${route.method} ${route.path}`, status: refusal?.statusCode ?? 200, code: refusal?.code }
+  const outcome = token.length > limit ? { status: 431, code: 'token_too_large' as const } : { status: refusal?.statusCode ?? 200, code: refusal?.code }
+  return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
 function canPrint({ header, claims }: Decoded): boolean {

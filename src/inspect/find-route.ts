@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import createRouter, { type HTTPMethod } from 'find-my-way'
 import type { Policy } from '../access/policy.js'
 import type { Registration } from '../registration.js'
@@ -20,9 +21,6 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   if (target === undefined) throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   const method = given.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(routesOf).filter((route) => route.method === method)
-  const exact = routes.find(({ path }) => path === target)
-  if (exact) return exact
-
   // `findRoute` tells that a route matches, but not which, and sending a request would run the app's own code.
   const { app } = registrations[0]
   const { routerOptions, ...older } = app.initialConfig
@@ -30,10 +28,16 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   const { caseSensitive } = registrations[0].gate.table.setup
   const router = createRouter({ caseSensitive, ignoreTrailingSlash: isOn('ignoreTrailingSlash'), ignoreDuplicateSlashes: isOn('ignoreDuplicateSlashes'), allowUnsafeRegex: true })
   for (const route of routes) if (!router.hasRoute(method, route.path)) router.on(method, route.path, () => undefined, route)
-  const found = router.find(method, target)?.store as FoundRoute | undefined
+  const [path = ''] = target.split('?')
+  const exact = routes.find((route) => route.path === path)
+  // A route that we cannot see may take this very URL from a parameter route that we can.
+  const found = exact ?? (app.hasRoute({ method, url: path }) ? undefined : (router.find(method, target)?.store as FoundRoute | undefined))
+  if (found && routes.some((other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy))) {
+    throw new InputError(`${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`)
+  }
   if (found) return found
-  const unlisted = app.findRoute({ method, url: target }) !== null
+  const unlisted = app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(
-    `${show(`${method} ${target.split('?')[0]}`)} ${unlisted ? "is declared before the plugin or outside its scope, so its access is not known" : 'matches no route. "realmgate routes" lists them'}`,
+    `${show(`${method} ${path}`)} ${unlisted ? "is declared before the plugin or outside its scope, so its access is not known" : 'matches no route. "realmgate routes" lists them'}`,
   )
 }

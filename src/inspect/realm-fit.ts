@@ -38,6 +38,11 @@ const scopePage = (client: string): string => `Clients > ${client} > Client scop
 export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   const { model, realm: { options }, everything } = simulation
   const problems: Problem[] = []
+  if (model.json.enabled !== true) {
+    // A file that is silent may be meant to be laid over a realm that exists.
+    const report = model.json.enabled === false ? error : warning
+    problems.push(report('realm_disabled', 'The realm is not enabled, so it gives no tokens', 'Set "enabled": true, or switch it on under Realm settings.'))
+  }
   const widest = (client: Client, introspected?: boolean): Issued => simulation.issue(client, everything, { withOptionalScopes: true, introspected })
   const issuing = model.clients.filter(({ signsUsersIn, flows }) => signsUsersIn || flows.serviceAccount)
   const isOurs = ({ failures }: Issued): boolean => !failures.has('audience') && !failures.has('client')
@@ -97,6 +102,10 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
   if (algorithm) {
     const fix = `Choose ${algorithm.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
     problems.push(error('algorithm_not_allowed', `Tokens of ${name} would be signed with ${algorithm.actual}`, fix))
+  }
+  if (failures.has('binding')) {
+    const fix = `Set PUBLIC_URL (the resourceUrl option), or turn off "Require DPoP bound tokens" under Clients > ${name}.`
+    problems.push(error('proof_unsupported', `Tokens of ${name} are bound with DPoP, which the API does not accept`, fix))
   }
   // With full scope, a token without roles can only be for want of a mapper.
   const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).claimant?.principal

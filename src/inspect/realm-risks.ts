@@ -11,7 +11,6 @@ const LONG_LIFETIME_SECONDS = 900
 export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, string>): Problem[] {
   const { json } = model
   const problems = model.clients.flatMap(clientRisks)
-  if (json.enabled !== true) problems.push(warning('realm_disabled', 'The realm is not enabled, so it gives no tokens', 'Set "enabled": true, or switch it on under Realm settings.'))
   if ((json.accessTokenLifespan ?? 0) > LONG_LIFETIME_SECONDS) {
     problems.push(longLifetime('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'))
   }

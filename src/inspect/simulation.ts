@@ -80,7 +80,7 @@ export class Simulation {
     }))
     return (client, holder) => {
       const accepted = (withOptionalScopes: boolean): Claimant | undefined => {
-        const issued = holder && this.issue(client, holder, { withOptionalScopes })
+        const issued = holder && this.model.json.enabled !== false ? this.issue(client, holder, { withOptionalScopes }) : undefined
         return issued?.failures.size === 0 ? issued.claimant : undefined
       }
       const plain = accepted(false)

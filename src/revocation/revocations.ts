@@ -4,7 +4,7 @@ import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { clientOf } from '../token/principal.js'
 import type { Verified } from '../token/verifier.js'
-import { showTime } from '../values.js'
+import { showTime, type Json } from '../values.js'
 import { CONNECT, type Link } from './store.js'
 import { RevocationTable, type Kind, type Revocation } from './table.js'
 
@@ -32,6 +32,11 @@ export class Revocations {
   async record(realm: Realm, event: RealmEvent): Promise<void> {
     const news = realm.keys.address.issuers.map((issuer) => ({ issuer, ...event })).filter((entry) => this.#table.add(entry))
     if (news.length > 0) await this.link?.share(news)
+  }
+
+  /** Whether a logout covers a token with these claims, which may have expired long since. */
+  hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
+    return this.#table.covering(options.issuer, iat as number, { realm: undefined, client: undefined, subject: sub, session: sid }) !== undefined
   }
 
   /** `subject` is for a token that does not carry its own. */

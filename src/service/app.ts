@@ -7,6 +7,9 @@ import { registerDocs, type DocsSignIn } from './docs.js'
 import { routes } from './routes.js'
 import type { ServiceSettings } from './settings.js'
 
+/** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
+export const MAX_HEADER_BYTES = 64 * 1024
+
 export interface ServiceOptions {
   settings: ServiceSettings
   docsSignIn?: DocsSignIn

@@ -1,12 +1,10 @@
 import closeWithGrace from 'close-with-grace'
 import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
-import { service, type ServiceOptions } from './app.js'
+import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
 import { createMetrics } from './metrics.js'
 import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
-/** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
-const MAX_HEADER_BYTES = 64 * 1024
 const REQUEST_TIMEOUT_MS = 30_000
 const SHUTDOWN_MS = 10_000
 

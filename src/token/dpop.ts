@@ -32,6 +32,12 @@ const normalised = (url: string): string =>
     return /[\w.~-]/.test(char) ? char : escape.toUpperCase()
   })
 
+const thumbprintIn = ({ claims: { cnf } }: Verified): unknown => (isObject(cnf) ? cnf.jkt : undefined)
+
+export function checkBinding(verified: Verified): Refusal | undefined {
+  return isText(thumbprintIn(verified)) ? undefined : invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
+}
+
 /** Checks DPoP proofs as RFC 9449, section 4.3 says. We hand out no nonces, so there is none to check. */
 export class Proofs {
   readonly #toleranceSeconds: number
@@ -45,8 +51,9 @@ export class Proofs {
     this.#link = link
   }
 
-  async check({ token, claims: { cnf } }: Verified, { proof, method, url }: ProofRequest): Promise<Refusal | undefined> {
-    if (!isObject(cnf) || !isText(cnf.jkt)) return invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
+  async check(verified: Verified, { proof, method, url }: ProofRequest): Promise<Refusal | undefined> {
+    const unbound = checkBinding(verified)
+    if (unbound) return unbound
     if (proof === undefined) return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
     if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES) return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
     let claims, thumbprint
@@ -66,8 +73,8 @@ export class Proofs {
     if (!stated || normalised(stated.origin + stated.pathname) !== normalised(url)) {
       return invalid(`htu ${show(url)}`, show(stated ? stated.origin + stated.pathname : undefined), 'resourceUrl must be the URL that clients use.')
     }
-    if (ath !== sha256(token)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
-    if (thumbprint !== cnf.jkt) return invalid('the key that the token is bound to', 'another key')
+    if (ath !== sha256(verified.token)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
+    if (thumbprint !== thumbprintIn(verified)) return invalid('the key that the token is bound to', 'another key')
     return this.#useOnce(sha256(`${thumbprint} ${jti}`))
   }
 

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { realmgate, realmgateJson } from '../support/cli.js'
 import { roles, startRealm } from '../support/issuer.js'
@@ -33,6 +34,23 @@ t.test('--route follows the router, and a check shows as unknown', async (t) => 
   const conditional = await on('/profiles/7')
   t.match([conditional.exit, conditional.route, conditional.checks.at(-1).verdict, (await on('/profiles/7', '--strict')).exit], [0, 'GET /profiles/:id', 'unknown', 1])
   t.match(await realmgateJson(['explain', 'junk', '--route', '/something'], { env }), { exit: 0, checks: [{ code: 'token_malformed' }] })
+})
+
+t.test('it does not say "accepted" where the server would not, or where it cannot know', async (t) => {
+  const cwd = t.testdir({
+    'app.mjs': `import realmgate from '${pathToFileURL('dist/index.js')}'
+      export default async (app) => {
+        app.get('/docs/secret', { config: { access: 'deny' } }, () => '')
+        await app.register(realmgate, { issuer: '${realm.url}', audience: 'api', resourceUrl: 'https://api.example' })
+        app.get('/docs/:page', () => '').get('/two', () => '').get('/two', { constraints: { version: '2.0.0' }, config: { access: 'deny' } }, () => '')
+      }`,
+  })
+  const explain = (...args) => realmgate(['explain', ...args, '--app', 'app.mjs'], { cwd })
+  t.match(await explain('DPoP', token), { code: 1, stdout: '401 proof_invalid' })
+  t.match(await explain(await realm.token({ padding: 'x'.repeat(15_000) })), { code: 1, stdout: '431 token_too_large' })
+  t.match(await explain(token, '--route', '/docs/secret'), { code: 2, stderr: /declared before the plugin/ })
+  t.match(await explain(token, '--route', '/two'), { code: 2, stderr: /constraints/ })
+  t.match(await explain(token, '--route', '/docs/intro'), { code: 0, stdout: /addHook/ })
 })
 
 t.test("a token's text stays text in the terminal", async (t) => {

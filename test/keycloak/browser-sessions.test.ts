@@ -4,7 +4,7 @@ import websocket from '@fastify/websocket'
 import t from 'tap'
 import WebSocket from 'ws'
 import browser from '../../src/browser/index.js'
-import { ask, controlClock, guardedApp, handler, times } from '../support/app.js'
+import { ask, controlClock, guardedApp, handler, times, until } from '../support/app.js'
 import { createRealm, demoRealm } from '../support/keycloak.js'
 import { authorize, cookieJar } from '../support/login-form.js'
 import { audienceMapper, person } from '../support/realms.js'
@@ -37,7 +37,7 @@ async function setUp(t, options = {}, mainOptions = {}) {
     app.get('/me', handler).post('/me', handler).get('/socket', { websocket: true }, (socket) => socket.close())
     app.get('/cached', (_, reply) => reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send())
     app.get('/open', { config: { access: 'public' } }, async (request) => request.requirePrincipal())
-    for (const [path, access] of Object.entries({ '/admin': { role: 'ADMIN' }, '/sorry': { role: 'ADMIN' }, '/dpop': { dpop: true }, '/gold': { acr: ['gold'] }, '/feed': 'optional' })) {
+    for (const [path, access] of Object.entries({ '/admin': { role: 'ADMIN' }, '/sorry': { role: 'ADMIN' }, '/dpop': { dpop: true }, '/gold': { acr: ['gold'] }, '/feed': 'optional', ...(main.introspection && { '/live': { introspect: true } }) })) {
       app.get(path, { config: { access } }, handler)
     }
   })
@@ -59,7 +59,7 @@ async function setUp(t, options = {}, mainOptions = {}) {
 }
 
 t.test('a page goes to the login and comes back; an API call gets 401', async (t) => {
-  const { visit, status, signIn, jar } = await setUp(t)
+  const { app, visit, status, signIn, jar } = await setUp(t)
   t.same([await status('/me'), await status('POST /me', PAGE), await status('/open', PAGE)], Array(3).fill('401 token_missing'))
   t.strictSame((await visit('/auth/session')).json(), { authenticated: false, principal: null })
   const login = new URL((await visit('/me?tab=2', PAGE)).headers.location)
@@ -74,6 +74,7 @@ t.test('a page goes to the login and comes back; an API call gets 401', async (t
   t.match(session.json(), { authenticated: true, principal: { username: 'user' } })
   t.notMatch(session.body + Buffer.from(jar.header().split('.').at(-2), 'base64url'), 'eyJ')
   t.equal((await visit('/me')).headers['cache-control'], 'private')
+  t.notMatch(JSON.stringify(app.logs), /code=|eyJ/)
 })
 
 t.test('the same rules hold, a header wins, and nothing but a missing session redirects to the login', async (t) => {
@@ -117,8 +118,10 @@ t.test('two tabs sign in at once, and abandoned sign-ins do not pile up', async 
   const { visit, status, start, jar } = await setUp(t)
   const [one, two] = [await start('user', '?returnTo=/one'), await start('user', `?returnTo=${FRONT}/two`)]
   t.same([await status(one), await status(two), await status(one)], [`302 ${APP}/one`, `302 ${FRONT}/two`, '400 login_failed'])
-  for (let count = 0; count < 40; count++) await visit('/auth/login')
-  t.ok(jar.header().length < 7000)
+  await times(40, () => visit('/auth/login'))
+  t.equal(jar.cookies.size, 1 + 8)
+  for (let count = 0; count < 10; count++) await visit(`/auth/login?returnTo=/${'x'.repeat(900)}`)
+  t.ok(jar.header().length < 10_000)
 })
 
 t.test('writes and WebSocket upgrades by cookie need an allowed Origin', async (t) => {
@@ -174,8 +177,7 @@ t.test('where the realm rotates refresh tokens, parallel and late requests share
   t.same([await status('/me'), network.refreshes], ['200', 2])
 
   clock.advance(61)
-  await ask(app, '/me', undefined, oldest)
-  t.equal(network.refreshes, 3, 'after that the old cookie no longer leads to the new one')
+  t.same([await status('/me', oldest.headers), await status('/me'), network.refreshes], ['401 token_expired', '200', 2], 'after that the old cookie is refused, and harms nobody')
 })
 
 t.test('in such a realm, two instances that each refresh one cookie end the session', async (t) => {
@@ -214,7 +216,7 @@ t.test('Keycloak being away signs nobody out, even if its answer to a refresh co
 })
 
 t.test("logout clears the cookie, stops a copy of it, and ends Keycloak's session", async (t) => {
-  const { visit, status, signIn, jar, atKeycloak, network } = await setUp(t)
+  const { visit, status, signIn, jar, atKeycloak } = await setUp(t)
   await signIn('guest')
   const copy = { cookie: jar.header() }
   t.equal(await status('POST /auth/logout?returnTo=/bye', { ...PAGE, origin: APP }), `303 ${APP}/bye`)
@@ -223,8 +225,24 @@ t.test("logout clears the cookie, stops a copy of it, and ends Keycloak's sessio
   t.strictSame((await visit('/feed', copy)).json(), { principal: null })
   t.equal((await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status, 200, 'Keycloak asks for the password again')
   t.same([await status('POST /auth/logout', { origin: APP }), await status('POST /auth/logout', { ...copy, origin: APP })], ['204', '204'])
+})
 
-  await signIn('guest')
+t.test('a logout holds for a cookie whose token has expired, and through an outage, after which Keycloak is told', async (t) => {
+  const clock = controlClock(t)
+  const { status, signIn, jar, network } = await setUp(t)
+  await signIn('super-admin')
+  const copy = { cookie: jar.header() }
+  clock.advance(400)
   network.send = () => Promise.reject(new Error('down'))
   t.same([await status('POST /auth/logout', { origin: APP }), await status('/me')], ['503 issuer_unavailable', '401 token_missing'])
+  network.send = fetch
+  t.same([await status('/me', copy), network.refreshes], ['401 token_revoked', 0])
+  const sessions = `/users/${await realm.userId('super-admin')}/sessions`
+  await t.resolves(until(async () => (await realm.admin('GET', sessions)).length === 0))
+})
+
+t.test('a token that introspection never accepts does not send the browser round in circles', async (t) => {
+  const { status, signIn } = await setUp(t, {}, { introspection: { clientId: 'demo-job', clientSecret: 'demo-job-secret' } })
+  await signIn('user')
+  t.same([await status('/live', PAGE), await status('/me')], ['401 token_inactive', '200'])
 })

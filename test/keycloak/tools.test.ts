@@ -3,6 +3,7 @@ import Fastify from 'fastify'
 import t from 'tap'
 import { ask } from '../support/app.js'
 import { DEMO_REALM, realmgate, realmgateJson, saveJson, serve } from '../support/cli.js'
+import { dpopKey } from '../support/events.js'
 import { codeFlow, createRealm, demoRealm, keycloakUrl, realmJson, serviceToken, signIn } from '../support/keycloak.js'
 import { mapper, person } from '../support/realms.js'
 import shop from '../support/shop-app.js'
@@ -90,12 +91,14 @@ const BROKEN = [
   ['subject_missing', withAttribute('client.use.lightweight.access.token.enabled', 'true'), '401 claim_missing', /lightweight/, /lightweight/],
   ['roles_missing', withClients({ defaultClientScopes: ['basic'] }), '403 role_missing', /"roles"/, /"roles" scope/],
   ['algorithm_not_allowed', withAttribute('access.token.signed.response.alg', 'HS256'), '401 algorithm_not_allowed', /signature algorithm/, /signature algorithm/],
+  ['proof_unsupported', withAttribute('dpop.bound.access.tokens', 'true'), '401 proof_required', /resourceUrl/, /resourceUrl/],
 ]
 
 for (const [code, json, outcome, fix, hint] of BROKEN) {
   t.test(`${code}: Keycloak's token is refused, and explain names the same cause`, async (t) => {
     const realm = await createRealm(t, json)
-    const token = await realm.token('admin')
+    const proof = code === 'proof_unsupported' && { dpop: await (await dpopKey()).proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }) }
+    const token = (await realm.signIn('admin', {}, { ...proof })).access_token
     const [report, explained, server] = await Promise.all([
       realmgateJson(['check', '--realm', saveJson(json), '--audience', 'demo-api']),
       realmgateJson(['explain', token, '--route', 'GET /admin/something'], { env: realm.env }),
@@ -106,6 +109,15 @@ for (const [code, json, outcome, fix, hint] of BROKEN) {
     t.match([explained.exit, `${explained.status} ${explained.code}`, explained.checks.find((check) => check.code === explained.code).hint], [1, outcome, hint])
   })
 }
+
+t.test('realm_disabled: Keycloak gives no token, and the table says 401', async (t) => {
+  for (const [enabled, level] of [[false, 'error'], [undefined, 'warning']]) {
+    await t.rejects((await createRealm(t, { ...demo, enabled })).token('admin'), /not enabled/)
+    t.match((await realmgateJson(['check', '--realm', saveJson({ ...demo, enabled }), '--audience', 'demo-api'])).problems[0], { code: 'realm_disabled', level })
+  }
+  const { callers } = await realmgateJson(['routes', '--realm', saveJson({ ...demo, enabled: false }), '--audience', 'demo-api'])
+  t.same(new Set(callers.map(({ statuses }) => statuses['GET /me'])), new Set([401]))
+})
 
 t.test("an export of version 24, which has no basic scope, still gives tokens with sub, as check says", async (t) => {
   const exported = await (await createRealm(t)).admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true')

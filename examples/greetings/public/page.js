@@ -7,9 +7,9 @@ const DRAFT = 'draft'
 
 let next = null
 
-async function call(method, path, body) {
+async function call(method, path, body, credentials = 'same-origin') {
   const json = body && { headers: { 'content-type': 'application/json' }, body: JSON.stringify(body) }
-  const response = await fetch(path, { method, ...json }).catch(() => {
+  const response = await fetch(path, { method, credentials, ...json }).catch(() => {
     throw new Error('The server cannot be reached.')
   })
   const answer = await response.json().catch(() => ({}))
@@ -77,15 +77,20 @@ function showAccount(principal) {
 
 async function load() {
   showProblem('')
-  try {
-    const [{ principal }, page] = await Promise.all([call('GET', '/auth/session'), call('GET', '/api/greetings')])
-    showAccount(principal)
-    list.replaceChildren(...page.greetings.map(itemFor))
-    next = page.next
+  const [session, page] = await Promise.allSettled([
+    call('GET', '/auth/session'),
+    // While the sign-in service is away, the list can still be read as a visitor.
+    call('GET', '/api/greetings').catch(() => call('GET', '/api/greetings', undefined, 'omit')),
+  ])
+  if (session.value) showAccount(session.value.principal)
+  else if (session.reason.status === 503) byId('account').hidden = false
+  if (page.value) {
+    list.replaceChildren(...page.value.greetings.map(itemFor))
+    next = page.value.next
     announce('')
-  } catch (error) {
-    showProblem(`The greetings could not be loaded. ${error.message}`, { canRetry: true })
   }
+  if (page.reason) showProblem(`The greetings could not be loaded. ${page.reason.message}`, { canRetry: true })
+  else if (session.reason) showProblem('Your sign-in cannot be checked just now, so you can only read.', { canRetry: true })
   byId('loading').hidden = true
 }
 
