@@ -49,6 +49,8 @@ function connectTo(port: number): Send {
     let onAnswer: (answer: Buffer) => void
     const buffer = Buffer.alloc(4096)
     const socket = connect({ host: '127.0.0.1', port, noDelay: true, onread: { buffer, callback: () => (onAnswer(buffer), true) } })
+    // A server that is stopped resets its idle connections.
+    socket.on('error', () => undefined)
     return (statusLine: Buffer, next: () => Buffer | undefined): Promise<number> =>
       new Promise((resolve, reject) => {
         let answered = 0
@@ -67,7 +69,11 @@ function connectTo(port: number): Send {
       })
   })
   return async (status, next) => {
-    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next)))
+    // Never asleep: in a virtual machine the server would pay for waking this core, and a slower server more often.
+    let awake = setImmediate(function spin() {
+      awake = setImmediate(spin)
+    })
+    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next))).finally(() => clearImmediate(awake))
     return counts.reduce((sum, count) => sum + count)
   }
 }

@@ -5,7 +5,8 @@ import type { Issuer } from './tokens.js'
 const GENERATIONS = Number(process.env.BENCH_GENERATIONS ?? 3)
 const ROUNDS = 40
 const ROUND_MS = 80
-const WARM_UP_MS = 2000
+/** The optimising compiler shares the one core, and takes several seconds to finish. */
+const WARM_UP_MS = 6000
 
 export interface Entry {
   server: string
