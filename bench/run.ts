@@ -85,7 +85,13 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       const start = await server.ask('memory')
       let sent = 0
       for (const total of [first, first * 10]) {
-        await server.send(200, () => (sent < total ? (sent++, requestWith(fast.token(claims()))) : undefined))
+        // Each twice, since the cache keeps a token's claims from its second use on.
+        let again: Buffer | undefined
+        await server.send(200, () => {
+          const repeated = again
+          again = repeated || sent === total ? undefined : (sent++, requestWith(fast.token(claims())))
+          return repeated ?? again
+        })
         const { liveBytes, rss } = await server.ask('memory')
         const megabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} MB`
         const size = (fast.token(claims()).length / 1024).toFixed(1)

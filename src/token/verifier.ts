@@ -7,7 +7,7 @@ import { Refusal } from '../refusal.js'
 import { andThen, deepFreeze, isTime, type Eventually, type Json } from '../values.js'
 import { TokenCache } from './cache.js'
 import { CHECKS, expiryCheck, firstFailure, refusalOf, type Evidence } from './checks.js'
-import { decode, glimpseExpiry, malformed, MAX_TOKEN_BYTES } from './decode.js'
+import { decode, glimpseExpiry, malformed, MAX_TOKEN_BYTES, type Decoded } from './decode.js'
 import { createPrincipal, rolesIn, textsOf, type Principal } from './principal.js'
 import { checkAlgorithm, findKey, invalidSignature, signedPayload } from './signature.js'
 
@@ -43,6 +43,16 @@ interface Signer {
   readonly key: SigningKey
 }
 
+/**
+ * A token that has passed once. Many never come again, and keeping their parsed claims would cost the garbage
+ * collector more than parsing them a second time costs for those that do.
+ */
+interface SeenOnce {
+  readonly token: string
+  readonly authorization: string | undefined
+  readonly signer: Signer
+}
+
 const MAX_SIGNERS = 1000
 const MAX_SIGNER_HEADER_BYTES = 512
 
@@ -51,7 +61,7 @@ export class Verifier {
   readonly #settings: Settings
   readonly #realms: Realms
   readonly #log: Log
-  readonly #cache: TokenCache<Verified> | undefined
+  readonly #cache: TokenCache<Verified | SeenOnce> | undefined
   /** By the header's text. A new token with a known header needs no parsing besides that of the signature check. */
   readonly #signers = new Map<string, Signer>()
 
@@ -99,12 +109,22 @@ export class Verifier {
   }
 
   /** If it is not, the full checks find the reason. */
-  #ifStillGood(known: Verified | undefined): Verified | undefined {
+  #ifStillGood(entry: Verified | SeenOnce | undefined): Verified | undefined {
+    const known = entry && 'signer' in entry ? this.#promote(entry) : entry
     if (!known) return undefined
     const nowMs = Date.now()
     if (nowMs < (known.expiresAt + this.#settings.clockToleranceSeconds) * 1000 && isTrusted(known, nowMs)) return known
     this.#cache?.delete(known)
     return undefined
+  }
+
+  #promote(entry: SeenOnce): Verified | undefined {
+    const { token, authorization, signer } = entry
+    const verified = this.#judge(token, authorization, signer, (decode(token) as Decoded).claims)
+    this.#cache?.delete(entry)
+    if (verified instanceof Refusal) return undefined
+    this.#cache?.add(verified)
+    return verified
   }
 
   /** `tried` is a signature check that has been made already, so that no token costs two with one key. */
@@ -135,8 +155,16 @@ export class Verifier {
     )
   }
 
-  #accept(token: string, authorization: string | undefined, { header, realm, key }: Signer, claims: Json): Verified | Refusal {
-    this.#realms.confirm(realm)
+  #accept(token: string, authorization: string | undefined, signer: Signer, claims: Json): Verified | Refusal {
+    this.#realms.confirm(signer.realm)
+    const verified = this.#judge(token, authorization, signer, claims)
+    if (verified instanceof Refusal) return verified
+    // Requests that carry one lightweight token must share its answer from the start.
+    this.#cache?.add(verified.principal ? { token, authorization, signer } : verified)
+    return verified
+  }
+
+  #judge(token: string, authorization: string | undefined, { header, realm, key }: Signer, claims: Json): Verified | Refusal {
     const failure = firstFailure(CHECKS, this.evidence(header, claims, realm))
     if (failure) return failure
     const { logoutClients, audience } = realm.options
@@ -146,9 +174,7 @@ export class Verifier {
     const principal = isLightweight ? undefined : this.principalFrom(claims, realm, expiresAt)
     if (principal instanceof Refusal) return principal
     const bound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    const verified = { token, authorization, realm, key, claims, expiresAt, bound, revocable, principal, answer: undefined, clearAtVersion: -1, met: undefined }
-    this.#cache?.add(verified)
-    return verified
+    return { token, authorization, realm, key, claims, expiresAt, bound, revocable, principal, answer: undefined, clearAtVersion: -1, met: undefined }
   }
 
   #rolesOf(claims: Json, { options: { rolesFrom } }: Realm): readonly string[] {

@@ -78,6 +78,14 @@ t.test('refused tokens cost at most one check, and never push out a good one', a
   t.equal(await checksFor(app, good), 0)
 })
 
+t.test('from its second use on, a token is not parsed again', async (t) => {
+  const app = await guardedApp(t, realm.options)
+  const token = await realm.token()
+  const [first, second, third] = [await app.realmgate.verify(token), await app.realmgate.verify(token), await app.realmgate.verify(token)]
+  t.strictSame(first.claims, second.claims)
+  t.equal(second, third)
+})
+
 t.test('a header is not taken for a token, nor a token for a header', async (t) => {
   const app = await guardedApp(t, realm.options)
   const token = await realm.token()
