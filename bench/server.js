@@ -9,7 +9,7 @@ const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
 const jwksUrl = `${issuer}/protocol/openid-connect/certs`
 
-const app = Fastify({ keepAliveTimeout: 600_000 })
+const app = Fastify({ keepAliveTimeout: 600_000, http: { maxHeaderSize: 64 * 1024 } })
 const tokenOf = (request) => request.headers.authorization.slice(7)
 const refusal = Object.assign(new Error('refused'), { statusCode: 401 })
 const needAdmin = (claims) => {

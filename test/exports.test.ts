@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import t from 'tap'
 
-const importsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^(?:import|export) (?:[^'\n]* from )?'([^']+)'/gm)].map(([, name]) => (name.startsWith('.') ? join(dirname(file), name) : name))
+const importsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^(?:import|export) (?:[\w\s{},*]* from )?'([^']+)'/gm)].map(([, name]) => (name.startsWith('.') ? join(dirname(file), name) : name))
 
 t.test('the public API is just this', async (t) => {
   const exported = { '': ['default', 'isRefusal', 'requireAccess', 'requireRole'], '/browser': ['default'], '/redis': ['redisStore'], '/testing': ['startTestIssuer'] }

@@ -7,7 +7,7 @@ import { Refusal } from '../refusal.js'
 import { andThen, deepFreeze, isTime, type Eventually, type Json } from '../values.js'
 import { TokenCache } from './cache.js'
 import { CHECKS, expiryCheck, firstFailure, refusalOf, type Evidence } from './checks.js'
-import { decode, glimpseExpiry, malformed, MAX_TOKEN_BYTES, type Decoded } from './decode.js'
+import { decode, glimpseExpiry, malformed, MAX_TOKEN_BYTES } from './decode.js'
 import { createPrincipal, rolesIn, textsOf, type Principal } from './principal.js'
 import { checkAlgorithm, findKey, invalidSignature, signedPayload } from './signature.js'
 
@@ -120,7 +120,8 @@ export class Verifier {
 
   #promote(entry: SeenOnce): Verified | undefined {
     const { token, authorization, signer } = entry
-    const verified = this.#judge(token, authorization, signer, (decode(token) as Decoded).claims)
+    const decoded = decode(token)
+    const verified = decoded instanceof Refusal ? decoded : this.#judge(token, authorization, signer, decoded.claims)
     this.#cache?.delete(entry)
     if (verified instanceof Refusal) return undefined
     this.#cache?.add(verified)

@@ -1,3 +1,4 @@
+import { decodeJwt } from 'jose'
 import * as client from 'openid-client'
 import t from 'tap'
 import { freePort } from '../../scripts/servers/process.js'
@@ -5,6 +6,7 @@ import { ask, guardedApp, handler, lastRefusal, outcome } from '../support/app.j
 import { serve } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { codeFlow, createRealm, demoRealm } from '../support/keycloak.js'
+import { cookieJar } from '../support/login-form.js'
 import { passwordClient } from '../support/realms.js'
 import { startRedis } from '../support/redis.js'
 
@@ -80,4 +82,10 @@ t.test('a client that follows the step-up challenge gets in', async (t) => {
   t.match(headers['www-authenticate'], 'insufficient_user_authentication', 'the password grant gives no auth_time')
   const demands = Object.fromEntries([...headers['www-authenticate'].matchAll(/(acr_values|max_age)="([^"]+)"/g)].map((found) => found.slice(1)))
   t.equal(await outcome(app, '/', (await codeFlow(realm.issuer, 'user', demands)).access_token), 'ok')
+})
+
+t.test('acr is "1" for a fresh login and "0" for single sign-on; a level that the flow lacks gives no error', async (t) => {
+  const jar = cookieJar()
+  const acrOf = async (parameters) => decodeJwt((await codeFlow(realm.issuer, 'user', parameters, jar)).access_token).acr
+  t.strictSame([await acrOf({ acr_values: '2' }), await acrOf({})], ['1', '0'])
 })

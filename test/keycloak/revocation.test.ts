@@ -122,9 +122,17 @@ t.test("a push for a login client covers that client's tokens; signing everyone 
   t.equal(await (await start(t)).outcome('/me', admin), REVOKED)
 })
 
-t.test('Keycloak sends nothing for a revoked token or a disabled user', async (t) => {
-  const [revoked, disabled] = [await signedIn('user'), await signedIn('admin')]
+t.test('Keycloak sends nothing for a revoked token, a changed user, or a client with front-channel logout', async (t) => {
+  const [revoked, disabled, changed, deleted] = [await signedIn('user'), await signedIn('admin'), await signedIn('super-admin'), await signedIn('guest')]
   await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, { method: 'POST', body: new URLSearchParams({ client_id: 'demo-cli', token: revoked.access_token }) })
   await realm.admin('PUT', `/users/${await realm.userId('admin')}`, { enabled: false })
-  t.same(await afterOneSecond(revoked.access_token, disabled.access_token), new Set(['ok']))
+  await realm.admin('DELETE', `/users/${await realm.userId('guest')}`)
+  const user = `/users/${await realm.userId('super-admin')}`
+  await realm.admin('DELETE', `${user}/role-mappings/realm`, [await realm.admin('GET', '/roles/SUPER_ADMIN')])
+  await realm.admin('PUT', `${user}/reset-password`, { type: 'password', value: 'another' })
+
+  await realm.admin('PUT', `/clients/${await realm.clientId('demo-cli')}`, { frontchannelLogout: true })
+  const frontChannel = await signedIn('user')
+  await logOut(frontChannel)
+  t.same(await afterOneSecond(...[revoked, disabled, changed, deleted, frontChannel].map(({ access_token }) => access_token)), new Set(['ok']))
 })
