@@ -39,7 +39,8 @@ export async function startServer(name: string, issuer: Issuer): Promise<Server>
   }
 }
 
-export const requestWith = (token: string): Buffer => Buffer.from(`GET /admin/something HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${token}\r\n\r\n`)
+export const requestWith = (token: string): Buffer =>
+  Buffer.from(`GET /admin/something HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${token}\r\n\r\n`)
 
 /** Sends until `next` gives nothing, one request at a time on each connection. Any other status ends the run. Gives the number answered. */
 type Send = (status: number, next: () => Buffer | undefined) => Promise<number>
@@ -60,7 +61,8 @@ function connectTo(port: number): Send {
           else resolve(answered)
         }
         onAnswer = (answer) => {
-          if (statusLine.compare(answer, 0, statusLine.length) !== 0) return reject(new Error(`expected ${statusLine}, got: ${answer.toString('latin1', 0, 500)}`))
+          if (statusLine.compare(answer, 0, statusLine.length) !== 0)
+            return reject(new Error(`expected ${statusLine}, got: ${answer.toString('latin1', 0, 500)}`))
           answered++
           write()
         }
@@ -73,7 +75,9 @@ function connectTo(port: number): Send {
     let awake = setImmediate(function spin() {
       awake = setImmediate(spin)
     })
-    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next))).finally(() => clearImmediate(awake))
+    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next))).finally(() =>
+      clearImmediate(awake),
+    )
     return counts.reduce((sum, count) => sum + count)
   }
 }

@@ -5,7 +5,7 @@ import { isPinned, requestWith, startServer, type Server } from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
 import { startIssuer } from './tokens.js'
 
-const PEERS = process.env.BENCH_NO_PEERS ? [] : ['@fastify/jwt with get-jwks', 'jose', 'fastify-jwt-jwks', 'keycloak-connect']
+const PEERS = ['@fastify/jwt with get-jwks', 'jose', 'fastify-jwt-jwks', 'keycloak-connect']
 /** More than the default cache holds, so that in turn each is new again. */
 const NEW_TOKENS = 12_000
 
@@ -19,24 +19,52 @@ const newTokens = (): string[] => (signed ??= many(NEW_TOKENS, () => issuer.toke
 const SCENARIOS: Record<string, () => Promise<void>> = {
   async known() {
     const requests = many(1000, () => requestWith(issuer.token()))
-    const servers = ['no auth', 'no auth, 1,000 routes', 'bare look-up', 'Realmgate', 'Realmgate, 1,000 routes and 100 rules', 'bare crypto.verify', ...PEERS]
+    const servers = [
+      'no auth',
+      'no auth, 1,000 routes',
+      'bare look-up',
+      'Realmgate',
+      'Realmgate, 1,000 routes and 100 rules',
+      'bare crypto.verify',
+      ...PEERS,
+    ]
     report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), ['no auth', 'bare look-up', 'Realmgate'])
   },
 
   async new() {
-    const rounds = await race(issuer, entries(['bare crypto.verify', 'bare @fastify/jwt', 'Realmgate with cacheSize: 0', 'Realmgate', ...PEERS], newTokens().map(requestWith)))
+    const rounds = await race(
+      issuer,
+      entries(
+        ['bare crypto.verify', 'bare @fastify/jwt', 'Realmgate with cacheSize: 0', 'Realmgate', ...PEERS],
+        newTokens().map(requestWith),
+      ),
+    )
     report('Every token new', rounds, ['bare crypto.verify', 'Realmgate'])
   },
 
   async refused() {
     const tokens = newTokens()
     const signatureOf = (token = ''): string => token.slice(token.lastIndexOf('.'))
-    const refused = (label: string, texts: string[]): Entry => ({ server: 'Realmgate', label, requests: texts.map(requestWith), status: 401 })
+    const refused = (label: string, texts: string[]): Entry => ({
+      server: 'Realmgate',
+      label,
+      requests: texts.map(requestWith),
+      status: 401,
+    })
     const rounds = await race(issuer, [
       { server: 'Realmgate', label: 'new and valid', requests: tokens.map(requestWith) },
-      refused('junk', many(NEW_TOKENS, () => randomBytes(800).toString('base64url'))),
-      refused('expired', many(NEW_TOKENS, () => issuer.token({ exp: 1_000_000_000 }))),
-      refused('wrongly signed', tokens.map((token, at) => token.replace(signatureOf(token), signatureOf(tokens.at(at - 1))))),
+      refused(
+        'junk',
+        many(NEW_TOKENS, () => randomBytes(800).toString('base64url')),
+      ),
+      refused(
+        'expired',
+        many(NEW_TOKENS, () => issuer.token({ exp: 1_000_000_000 })),
+      ),
+      refused(
+        'wrongly signed',
+        tokens.map((token, at) => token.replace(signatureOf(token), signatureOf(tokens.at(at - 1)))),
+      ),
     ])
     report('Refused tokens', rounds, ['new and valid'])
   },
@@ -48,13 +76,18 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       const iat = Math.floor(Date.now() / 1000)
       const events = { 'http://schemas.openid.net/event/backchannel-logout': {} }
       const body = `logout_token=${issuer.sign({ iss: issuer.url, aud: 'demo-cli', typ: 'Logout', iat, exp: iat + 3600, jti: randomUUID(), sid: randomUUID(), events })}`
-      return Buffer.from(`POST /auth/backchannel-logout HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: ${body.length}\r\n\r\n${body}`)
+      return Buffer.from(
+        `POST /auth/backchannel-logout HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
+      )
     })
     const prepare = (server: Server): Promise<number> => {
       let at = 0
       return server.send(200, () => logouts[at++])
     }
-    const rounds = await race(issuer, [{ server: 'Realmgate', requests }, { server: 'Realmgate with revocation', label: 'with 100,000 revocations', requests, prepare }])
+    const rounds = await race(issuer, [
+      { server: 'Realmgate', requests },
+      { server: 'Realmgate with revocation', label: 'with 100,000 revocations', requests, prepare },
+    ])
     report('1,000 tokens in turn, with revocation', rounds, ['Realmgate'])
   },
 
@@ -69,14 +102,18 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       }
     }
     const median = (routes: string): number => quantile(times.get(routes) ?? [], 0.5)
-    for (const routes of times.keys()) console.log(`| ${routes} | ${Math.round(median(routes))} | ${(median(routes) / median('1,000')).toFixed(1)} |`)
+    for (const routes of times.keys())
+      console.log(`| ${routes} | ${Math.round(median(routes))} | ${(median(routes) / median('1,000')).toFixed(1)} |`)
   },
 
   async memory() {
     console.log('\n### Memory above the start\n\n| distinct tokens | live after collection | resident |\n| --- | --- | --- |')
     const fast = await startIssuer('EdDSA')
     const manyRoles = (): object => ({ realm_access: { roles: ['ADMIN', ...many(580, () => randomUUID())] } })
-    for (const [first, claims] of [[100_000, () => ({})], [2000, manyRoles]] as const) {
+    for (const [first, claims] of [
+      [100_000, () => ({})],
+      [2000, manyRoles],
+    ] as const) {
       const server: Server = await startServer('Realmgate', fast)
       // The start is a server under load, whose young generation has grown to its working size.
       const warm = requestWith(fast.token())
@@ -95,7 +132,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
         const { liveBytes, rss } = await server.ask('memory')
         const megabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} MB`
         const size = (fast.token(claims()).length / 1024).toFixed(1)
-        console.log(`| ${total.toLocaleString('en')} of ${size} KiB | ${megabytes(liveBytes - start.liveBytes)} | ${megabytes(rss - start.rss)} |`)
+        console.log(
+          `| ${total.toLocaleString('en')} of ${size} KiB | ${megabytes(liveBytes - start.liveBytes)} | ${megabytes(rss - start.rss)} |`,
+        )
       }
       await server.stop()
     }
@@ -107,6 +146,8 @@ const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SCE
 const unknown = chosen.find((name) => !Object.hasOwn(SCENARIOS, name))
 if (unknown) throw new Error(`There is no scenario "${unknown}". They are: ${Object.keys(SCENARIOS).join(', ')}`)
 
-console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}, ${isPinned ? 'server and load on a core each' : 'NOT pinned to cores (no taskset)'}, tokens of ${issuer.token().length} bytes`)
+console.log(
+  `Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}, ${isPinned ? 'server and load on a core each' : 'NOT pinned to cores (no taskset)'}, tokens of ${issuer.token().length} bytes`,
+)
 for (const name of chosen) await SCENARIOS[name]?.()
 issuer.close()

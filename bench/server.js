@@ -62,7 +62,7 @@ const CONTENDERS = {
     }
   },
 
-  'Realmgate': () => realmgate(),
+  Realmgate: () => realmgate(),
   'Realmgate with cacheSize: 0': () => realmgate({ cacheSize: 0 }),
   'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
   'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
@@ -79,7 +79,7 @@ const CONTENDERS = {
     return { preHandler: async (request) => needAdmin(await request.jwtVerify()) }
   },
 
-  async 'jose'() {
+  async jose() {
     const { createRemoteJWKSet, jwtVerify } = await import('jose')
     const keys = createRemoteJWKSet(new URL(jwksUrl))
     return { preHandler: async (request) => needAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload) }
@@ -93,8 +93,13 @@ const CONTENDERS = {
   // What its Express middleware calls, so that it is not charged for Express.
   async 'keycloak-connect'() {
     const { default: Keycloak } = await import('keycloak-connect')
-    const { grantManager } = new Keycloak({}, { 'realm': 'demo', 'auth-server-url': new URL(issuer).origin, 'resource': audience, 'bearer-only': true, 'verify-token-audience': true })
-    return { preHandler: async (request) => needAdmin((await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content) }
+    const { grantManager } = new Keycloak(
+      {},
+      { realm: 'demo', 'auth-server-url': new URL(issuer).origin, resource: audience, 'bearer-only': true, 'verify-token-audience': true },
+    )
+    return {
+      preHandler: async (request) => needAdmin((await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content),
+    }
   },
 }
 

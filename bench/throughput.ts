@@ -3,8 +3,8 @@ import type { Issuer } from './tokens.js'
 
 /** Fresh processes differ by a few percent in what the compiler made of them, so there are several generations. */
 const GENERATIONS = Number(process.env.BENCH_GENERATIONS ?? 3)
-const ROUNDS = 40
-const ROUND_MS = 80
+const ROUNDS = 20
+const ROUND_MS = 200
 /** The optimising compiler shares the one core, and takes several seconds to finish. */
 const WARM_UP_MS = 6000
 
@@ -20,7 +20,8 @@ export interface Entry {
 /** Requests a second in each round, and how busy the server's core was, by label. */
 export type Rounds = Map<string, Array<{ rate: number; busy: number }>>
 
-export const quantile = (values: number[], share: number): number => values.toSorted((one, other) => one - other)[Math.round((values.length - 1) * share)] ?? NaN
+export const quantile = (values: number[], share: number): number =>
+  values.toSorted((one, other) => one - other)[Math.round((values.length - 1) * share)] ?? NaN
 
 /** Runs the entries in turn, round after round, so that a slow moment of the machine hits them all. */
 export async function race(issuer: Issuer, entries: Entry[]): Promise<Rounds> {
@@ -57,10 +58,23 @@ export function ratio(rounds: Rounds, label: string, base: string): string {
 }
 
 export function report(title: string, rounds: Rounds, bases: string[]): void {
-  console.log(`\n### ${title}\n\n| | requests/s | core busy | ${bases.map((base) => `of ${base}`).join(' | ')} |\n|${' --- |'.repeat(bases.length + 3)}`)
+  console.log(
+    `\n### ${title}\n\n| | requests/s | core busy | ${bases.map((base) => `of ${base}`).join(' | ')} |\n|${' --- |'.repeat(bases.length + 3)}`,
+  )
   for (const [label, runs] of rounds) {
-    const rate = Math.round(quantile(runs.map((run) => run.rate), 0.5) / 100) * 100
-    const busy = Math.round(quantile(runs.map((run) => run.busy), 0.5) * 100)
+    const rate =
+      Math.round(
+        quantile(
+          runs.map((run) => run.rate),
+          0.5,
+        ) / 100,
+      ) * 100
+    const busy = Math.round(
+      quantile(
+        runs.map((run) => run.busy),
+        0.5,
+      ) * 100,
+    )
     console.log(`| ${label} | ${rate.toLocaleString('en')} | ${busy}% | ${bases.map((base) => ratio(rounds, label, base)).join(' | ')} |`)
   }
 }

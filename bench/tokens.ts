@@ -39,9 +39,24 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
     const iat = Math.floor(Date.now() / 1000)
     const name = randomUUID().slice(0, 8)
     return signPayload({
-      exp: iat + 3600, iat, jti: `onrtro:${randomUUID()}`, iss: url, aud: AUDIENCE, sub: randomUUID(), typ: 'Bearer', azp: 'demo-cli', sid: randomUUID().slice(12), acr: '1',
-      realm_access: { roles: ['ADMIN', 'USER'] }, scope: 'email profile', email_verified: false, name: `Demo ${name}`,
-      preferred_username: name, given_name: 'Demo', family_name: name, email: `${name}@example.com`,
+      exp: iat + 3600,
+      iat,
+      jti: `onrtro:${randomUUID()}`,
+      iss: url,
+      aud: AUDIENCE,
+      sub: randomUUID(),
+      typ: 'Bearer',
+      azp: 'demo-cli',
+      sid: randomUUID().slice(12),
+      acr: '1',
+      realm_access: { roles: ['ADMIN', 'USER'] },
+      scope: 'email profile',
+      email_verified: false,
+      name: `Demo ${name}`,
+      preferred_username: name,
+      given_name: 'Demo',
+      family_name: name,
+      email: `${name}@example.com`,
       // Makes up for the shorter signature.
       ...(alg === 'EdDSA' && { padding: randomUUID().repeat(5) }),
       ...claims,

@@ -17,7 +17,10 @@ const { realm: name } = JSON.parse(readFileSync(source, 'utf8')) as { realm: str
 const home = await keycloakHome(console.error)
 const whole = join(home, 'export.json')
 
-for (const command of [['import', '--file', source], ['export', '--file', whole, '--realm', name]]) {
+for (const command of [
+  ['import', '--file', source],
+  ['export', '--file', whole, '--realm', name],
+]) {
   console.error(`Running kc.sh ${command[0]}; this takes about half a minute.`)
   const { status, stdout, stderr } = spawnSync(join(home, 'bin', 'kc.sh'), [...command, '--db=dev-file'], { encoding: 'utf8' })
   if (status !== 0) throw new Error(`kc.sh ${command[0]} failed:\n${stdout}${stderr}`)

@@ -18,8 +18,16 @@ try {
     realmFiles: [`${EXAMPLE}/greetings-realm.json`],
     env: { GREETINGS_URL: url, REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${port}` },
   })
-  const settings = { KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`, KEYCLOAK_CLIENT_SECRET: 'greetings-secret', COOKIE_SECRETS: randomBytes(32).toString('hex') }
-  app = spawn(process.execPath, ['--import', 'tsx', 'src/server.ts'], { cwd: EXAMPLE, stdio: 'inherit', env: { ...process.env, ...settings, PORT: String(port), PUBLIC_URL: url } })
+  const settings = {
+    KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`,
+    KEYCLOAK_CLIENT_SECRET: 'greetings-secret',
+    COOKIE_SECRETS: randomBytes(32).toString('hex'),
+  }
+  app = spawn(process.execPath, ['--import', 'tsx', 'src/server.ts'], {
+    cwd: EXAMPLE,
+    stdio: 'inherit',
+    env: { ...process.env, ...settings, PORT: String(port), PUBLIC_URL: url },
+  })
   console.log(`
 Greetings is starting at ${url}. Ctrl-C stops it and Keycloak.
 Sign in as acme-user, acme-admin, globex-user, globex-admin or freelancer. The password is the name.

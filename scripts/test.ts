@@ -52,5 +52,7 @@ await keycloak?.stop()
 const count = (name: string): number => Number(new RegExp(`${name}: (\\d+)`).exec(totals)?.[1] ?? 0)
 // A run that broke before any assertion failed is still a failure.
 const failed = count('fail') || Number(exitCode !== 0 || totals === '')
-console.log(['', ...skipped, `${count('pass')} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`].join('\n'))
+console.log(
+  ['', ...skipped, `${count('pass')} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`].join('\n'),
+)
 process.exit(failed > 0 ? 1 : 0)

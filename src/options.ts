@@ -6,9 +6,7 @@ import type { Claims } from './token/principal.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, text } from './validation.js'
 import { isObject } from './values.js'
 
-export const ALGORITHMS = [
-  'RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA',
-] as const
+export const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'] as const
 
 export type Algorithm = (typeof ALGORITHMS)[number]
 
@@ -131,9 +129,7 @@ const settingsSchema = fields({
     internalBaseUrl: httpUrl.optional(),
     resolve: callback<TenantsOptions['resolve']>(),
   }).optional(),
-  defaultAccess: z
-    .enum(['authenticated', 'public', 'deny'], "must be 'authenticated', 'public' or 'deny'")
-    .default('authenticated'),
+  defaultAccess: z.enum(['authenticated', 'public', 'deny'], "must be 'authenticated', 'public' or 'deny'").default('authenticated'),
   rules: z.array(z.unknown(), 'must be a list').default([]),
   algorithms: listOf(z.enum(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`)).default([...ALGORITHMS]),
   clockToleranceSeconds: seconds.default(5),
@@ -179,7 +175,9 @@ export function parseOptions(options: unknown): Settings {
   const twice = realms.find(({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index)
   if (twice) throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${twice.issuer} twice`)
   // Otherwise a logout would be dodged by asking for tokens under the realm's other name.
-  const unwatched = realms.find((one) => !one.logoutClients && realms.some((other) => other.logoutClients && placeOf(other) === placeOf(one)))
+  const unwatched = realms.find(
+    (one) => !one.logoutClients && realms.some((other) => other.logoutClients && placeOf(other) === placeOf(one)),
+  )
   if (unwatched) throw new TypeError(`${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${unwatched.issuer}`)
   return { ...settings, realms }
 }

@@ -114,7 +114,10 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   })
   if (!announce({ app, settings, realms, verifier, revocations, gate }).inspected) realms.start()
 
-  resource?.serveMetadata(app, settings.realms.map(({ issuer }) => issuer))
+  resource?.serveMetadata(
+    app,
+    settings.realms.map(({ issuer }) => issuer),
+  )
   if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })
   if (settings.revocation.store && !revokes && !resource) {
     app.log.warn('realmgate: the revocation store is not used: logoutClients turns revocation on, and resourceUrl turns DPoP on')
@@ -123,7 +126,9 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
 
 function refuseSecondGate(scope: FastifyInstance | null): void {
   if (!scope || !gateOf(scope)) return
-  throw new Error('realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.')
+  throw new Error(
+    'realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.',
+  )
 }
 
 function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {

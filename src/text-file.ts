@@ -20,7 +20,9 @@ export function readTextFile(path: string, maxMebibytes: number): string {
     tooLarge(bytes.length)
   } catch (error) {
     if (error instanceof InputError) throw error
-    throw new InputError(isObject(error) && error.code === 'ENOENT' ? `${path} does not exist` : `${path} cannot be read: ${messageOf(error)}`)
+    throw new InputError(
+      isObject(error) && error.code === 'ENOENT' ? `${path} does not exist` : `${path} cannot be read: ${messageOf(error)}`,
+    )
   }
   return decodeText(bytes, path)
 }
@@ -31,7 +33,12 @@ export function decodeText(bytes: Buffer, name: string): string {
     throw new InputError(`${name} is compressed: unpack it first`)
   }
   // These files start with an ASCII character, so without a mark its zero byte tells the order.
-  const encoding = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0) ? 'utf-16le' : (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8'
+  const encoding =
+    (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
+      ? 'utf-16le'
+      : (first === 0xfe && second === 0xff) || first === 0
+        ? 'utf-16be'
+        : 'utf-8'
   let text: string
   try {
     text = new TextDecoder(encoding, { fatal: true }).decode(bytes)

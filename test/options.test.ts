@@ -45,7 +45,10 @@ t.test('the audience "account" draws a warning', async (t) => {
 })
 
 t.test('a second registration in the same scope, whose rules would not count, stops the boot', async (t) => {
-  await t.rejects(guardedApp(t, options, (app) => app.register(async (child) => child.register(realmgate, options))), /already registered/)
+  await t.rejects(
+    guardedApp(t, options, (app) => app.register(async (child) => child.register(realmgate, options))),
+    /already registered/,
+  )
   const app = bareApp(t)
   await app.register(async (child) => child.register(realmgate, options))
   await t.rejects(app.register(realmgate, options).ready(), /already registered/, 'the child first')

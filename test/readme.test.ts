@@ -10,7 +10,10 @@ import { block, README_BLOCKS, STARTS } from './support/readme.js'
 const cwd = await freshCheckout()
 
 t.test('every block of the README is one that a test runs', async (t) => {
-  t.strictSame(README_BLOCKS.map((text) => Object.values(STARTS).find((start) => text.startsWith(start))), Object.values(STARTS))
+  t.strictSame(
+    README_BLOCKS.map((text) => Object.values(STARTS).find((start) => text.startsWith(start))),
+    Object.values(STARTS),
+  )
 })
 
 t.test('in a fresh checkout, the first command serves, and the requests give what is shown', async (t) => {
@@ -18,7 +21,10 @@ t.test('in a fresh checkout, the first command serves, and the requests give wha
   const [, issuerPort] = await until(() => /Issuer +http:\/\/localhost:(\d+)/.exec(server.seen.stdout))
   const ports = { 3000: new URL(server.url).port, 8080: issuerPort }
   t.equal(await shell(block('calls', ports), cwd), block('answers'))
-  t.match(await run(['sh', '-c', block('calls', ports) + block('explain', ports)], { cwd }), { code: 1, stdout: 'Refused on GET /super-admin/something: 403 role_missing.' })
+  t.match(await run(['sh', '-c', block('calls', ports) + block('explain', ports)], { cwd }), {
+    code: 1,
+    stdout: 'Refused on GET /super-admin/something: 403 role_missing.',
+  })
 })
 
 t.test('the example app passes its test, and the tools take it', async (t) => {
@@ -31,20 +37,38 @@ t.test('the example app passes its test, and the tools take it', async (t) => {
 t.test('the test command runs, says what it skips, and in CI fails for it', async (t) => {
   // Two files, or it would run this test again. The second needs Redis, which is hidden from it.
   const files = '-- test/options.test.ts test/revocation/redis.test.ts'
-  writeFileSync(join(cwd, 'test/support/redis.ts'), "import { cannotRun } from './needs.js'\nexport const startRedis = await cannotRun('no Redis here')\n")
-  t.match(await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }), /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/)
+  writeFileSync(
+    join(cwd, 'test/support/redis.ts'),
+    "import { cannotRun } from './needs.js'\nexport const startRedis = await cannotRun('no Redis here')\n",
+  )
+  t.match(
+    await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }),
+    /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/,
+  )
   t.match(await run(['sh', '-c', `npm test ${files}`], { cwd, env: { CI: 'true' } }), { code: 1, stdout: /\n\d+ passed, [1-9] failed\n$/ })
 })
 
 t.test('every link in the docs leads somewhere, and every refusal code is explained', async (t) => {
-  const anchorsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
-  const broken = execFileSync('git', ['ls-files', '*.md'], { cwd, encoding: 'utf8' }).trim().split('\n').flatMap((file) =>
-    [...readFileSync(file, 'utf8').matchAll(/\]\(([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
-      const target = path ? join(dirname(file), path) : file
-      return existsSync(target) && (!anchor || anchorsOf(target).includes(anchor)) ? [] : `${file}: ${link}`
-    }),
-  )
+  const anchorsOf = (file) =>
+    [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    )
+  const broken = execFileSync('git', ['ls-files', '*.md'], { cwd, encoding: 'utf8' })
+    .trim()
+    .split('\n')
+    .flatMap((file) =>
+      [...readFileSync(file, 'utf8').matchAll(/\]\(([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
+        const target = path ? join(dirname(file), path) : file
+        return existsSync(target) && (!anchor || anchorsOf(target).includes(anchor)) ? [] : `${file}: ${link}`
+      }),
+    )
   t.strictSame(broken, [])
   const listed = (file, pattern) => [...readFileSync(file, 'utf8').matchAll(pattern)].map(({ groups }) => `${groups.status} ${groups.code}`)
-  t.strictSame(listed('docs/operations.md', /^\| (?<status>\d+) \| `(?<code>\w+)`/gm), listed('src/refusal.ts', /^ {2}(?<code>\w+): \[(?<status>\d+)/gm))
+  t.strictSame(
+    listed('docs/operations.md', /^\| (?<status>\d+) \| `(?<code>\w+)`/gm),
+    listed('src/refusal.ts', /^ {2}(?<code>\w+): \[(?<status>\d+)/gm),
+  )
 })

@@ -43,7 +43,9 @@ export async function startKeycloak({ port: wanted = 0, realmFiles = [], env = {
   }
   const began = performance.now()
   const elapsed = (): string => `${Math.round((performance.now() - began) / 1000)} s`
-  console.error(`Starting Keycloak ${KEYCLOAK_VERSION} ${hasDocker() ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`)
+  console.error(
+    `Starting Keycloak ${KEYCLOAK_VERSION} ${hasDocker() ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`,
+  )
   const progress = setInterval(() => console.error(`  still starting (${elapsed()})`), 10_000)
   try {
     const stop = await (hasDocker() ? inDocker : withJava)({ port, realmFiles, env: { ...env, ...settings } })

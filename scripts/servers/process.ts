@@ -17,11 +17,15 @@ export interface Server {
 const WATCHED = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null'
 
 /** Starts a server that cannot outlive this process. */
-export function startProcess(command: string[], options: { env?: NodeJS.ProcessEnv; cwd?: string; uid?: number; gid?: number } = {}): Server {
+export function startProcess(
+  command: string[],
+  options: { env?: NodeJS.ProcessEnv; cwd?: string; uid?: number; gid?: number } = {},
+): Server {
   const child = spawn('sh', ['-c', WATCHED, 'sh', ...command], { ...options, detached: true })
   let output = ''
   let exited = false
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk: Buffer) => (output = (output + chunk.toString()).slice(-200_000)))
+  for (const stream of [child.stdout, child.stderr])
+    stream.on('data', (chunk: Buffer) => (output = (output + chunk.toString()).slice(-200_000)))
   child.on('exit', () => child.stdin.destroy())
   const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => void (exited = true))
   return {

@@ -89,7 +89,9 @@ function contradictions(own: readonly AccessSource[], rules: readonly ParsedRule
       found.push(`${opening}, but a guard protects it (${describeAccess(guard.access)}). Remove one of the two.`)
     }
     for (const { label } of protections) {
-      found.push(`${opening}, but ${label} protects it. To open it, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`)
+      found.push(
+        `${opening}, but ${label} protects it. To open it, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`,
+      )
     }
   }
   for (const opening of rules.filter((rule) => !protects(rule))) {
@@ -105,7 +107,8 @@ function contradictions(own: readonly AccessSource[], rules: readonly ParsedRule
 function straddled(partly: readonly ParsedRule[], holding: readonly ParsedRule[], route: RouteFacts, setup: AccessSetup): string[] {
   const { method, path = '' } = route
   // A static route takes its one URL from a parameter route. A wildcard would still serve it with a slash added.
-  const isShadowed = ({ segments }: ParsedRule): boolean => !/[*?]$/.test(path) && isStatic(segments) && setup.hasStaticRoute(method, segments, path.endsWith('/'))
+  const isShadowed = ({ segments }: ParsedRule): boolean =>
+    !/[*?]$/.test(path) && isStatic(segments) && setup.hasStaticRoute(method, segments, path.endsWith('/'))
   return afterOverrides([...partly.filter(protects), ...holding])
     .filter((rule) => !holding.includes(rule) && !isShadowed(rule))
     .map(
@@ -132,7 +135,8 @@ export function beyondAbilities(requirements: readonly Requirement[], abilities:
     .filter((issuer) => issuer !== 'any' && !abilities.mayTrust(issuer))
     .map((issuer) => `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`)
   if (!abilities.dpop && all.some(({ dpop }) => dpop)) found.push('it asks for dpop, which needs the resourceUrl option.')
-  if (!abilities.introspection && all.some(({ introspect }) => introspect)) found.push('it asks for introspect, which needs the introspection option.')
+  if (!abilities.introspection && all.some(({ introspect }) => introspect))
+    found.push('it asks for introspect, which needs the introspection option.')
   if (abilities.severalRealms && trustsAnyRealmUnsaid(requirements)) {
     found.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is meant.`,

@@ -60,7 +60,9 @@ export async function decideWithChecks(requirement: Requirement, caller: Claiman
   const expected = 'the check to return true'
   try {
     const result = await run(requirement.check)
-    return result === true ? undefined : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
+    return result === true
+      ? undefined
+      : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
   } catch (error) {
     return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
   }
@@ -82,7 +84,11 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
 function decideFields(requirement: Requirement, caller: Claimant): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
   const { principal } = caller
-  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.verified.realm.keys.address.issuers.includes(name))) {
+  if (
+    issuer !== undefined &&
+    issuer !== 'any' &&
+    !toList(issuer).some((name) => caller.verified.realm.keys.address.issuers.includes(name))
+  ) {
     const hint = 'The realm is trusted, but not on this route.'
     return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
   }
@@ -102,7 +108,11 @@ function decideFields(requirement: Requirement, caller: Claimant): Refusal | und
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
   if (requirement.dpop && !caller.proven) {
-    return new Refusal('proof_required', { expected: 'a DPoP-bound token with its proof', actual: 'a bearer token', hint: 'Send a DPoP proof with the token request too.' })
+    return new Refusal('proof_required', {
+      expected: 'a DPoP-bound token with its proof',
+      actual: 'a bearer token',
+      hint: 'Send a DPoP proof with the token request too.',
+    })
   }
   return stepUp(requirement, principal)
 }
@@ -110,7 +120,8 @@ function decideFields(requirement: Requirement, caller: Claimant): Refusal | und
 /** RFC 9470. The challenge names both demands, so that one sign-in meets them. */
 function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Refusal | undefined {
   const isStrong = acr === undefined || acr.includes(claims.acr as string)
-  const isRecent = maxAgeSeconds === undefined || (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
+  const isRecent =
+    maxAgeSeconds === undefined || (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
   if (isStrong && isRecent) return undefined
   const reason = {
     expected: describeAccess({ acr, maxAgeSeconds }),
@@ -119,7 +130,10 @@ function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Ref
       ? 'Sign in again with max_age. Only the code flow gives auth_time.'
       : 'Sign in again with acr_values. The level must be in the browser flow (Authentication > Flows), and named under Realm settings > General > ACR to LoA Mapping.',
   }
-  return new Refusal('step_up_required', reason, { ...(acr && { acr_values: acr.join(' ') }), ...(maxAgeSeconds !== undefined && { max_age: String(maxAgeSeconds) }) })
+  return new Refusal('step_up_required', reason, {
+    ...(acr && { acr_values: acr.join(' ') }),
+    ...(maxAgeSeconds !== undefined && { max_age: String(maxAgeSeconds) }),
+  })
 }
 
 function roleMissing(requirement: Requirement, wanted: readonly Role[], { roles, clientRoles, claims }: Principal): Refusal {

@@ -9,7 +9,20 @@ export function describeAccess(access: Access | readonly Requirement[]): string 
   return typeof access === 'string' ? access : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
 }
 
-function conditionsOf({ issuer, role, anyRole, allRoles, anyGroup, scopes, acr, maxAgeSeconds, dpop, introspect, check, anyOf }: Requirement): string[] {
+function conditionsOf({
+  issuer,
+  role,
+  anyRole,
+  allRoles,
+  anyGroup,
+  scopes,
+  acr,
+  maxAgeSeconds,
+  dpop,
+  introspect,
+  check,
+  anyOf,
+}: Requirement): string[] {
   const either = (choices: readonly string[]): string[] => (choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices])
   return [
     ...either(toList(issuer).map((name) => `issuer ${name}`)),

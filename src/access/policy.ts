@@ -4,7 +4,13 @@ import { hasCheck, uses, type Access, type Requirement } from './requirement.js'
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
 export type AccessSource =
   | { readonly from: 'guard' | 'config' | 'default' | 'plugin'; readonly access: Access }
-  | { readonly from: 'rule'; readonly access: Access; readonly path: string; readonly methods?: readonly string[]; readonly override?: boolean }
+  | {
+      readonly from: 'rule'
+      readonly access: Access
+      readonly path: string
+      readonly methods?: readonly string[]
+      readonly override?: boolean
+    }
 
 /** The compiled access of one method on one route. Enforcement, OpenAPI and the access table all read this. */
 export interface Policy {
@@ -38,7 +44,16 @@ export function policyOf(sources: readonly AccessSource[]): Policy {
   // A guard that repeats a rule, as a second line of defence, is judged once.
   const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
   const anyUses = (field: keyof Requirement): boolean => requirements.some((each) => uses(each, field))
-  return { mode, requirements, deferred, guards, checkSteps, introspects: anyUses('introspect'), timeless: !anyUses('maxAgeSeconds'), sources }
+  return {
+    mode,
+    requirements,
+    deferred,
+    guards,
+    checkSteps,
+    introspects: anyUses('introspect'),
+    timeless: !anyUses('maxAgeSeconds'),
+    sources,
+  }
 }
 
 export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })

@@ -31,7 +31,12 @@ const ruleSchema = fields({
     .refine((path) => path.split('/').every((segment) => segment === '**' || !segment.includes('**')), {
       error: 'has ** inside a segment: it must stand alone between slashes, as in "/admin/**"',
     }),
-  methods: listOf(z.string('must be a string').toUpperCase().refine((method) => METHODS.includes(method), 'is not an HTTP method')).optional(),
+  methods: listOf(
+    z
+      .string('must be a string')
+      .toUpperCase()
+      .refine((method) => METHODS.includes(method), 'is not an HTTP method'),
+  ).optional(),
   access: z.unknown().optional(),
   override: z.boolean('must be true or false').optional(),
 })

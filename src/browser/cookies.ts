@@ -43,7 +43,10 @@ export class Cookies {
     this.#sameSite = sameSite
     this.#maxSessionBytes = maxSessionBytes
     // `__Host-` keeps a sibling domain from planting one. Ports do not separate cookies, so the name tells apps apart.
-    const app = createHash('sha256').update(JSON.stringify([issuer, clientId])).digest('hex').slice(0, 6)
+    const app = createHash('sha256')
+      .update(JSON.stringify([issuer, clientId]))
+      .digest('hex')
+      .slice(0, 6)
     this.#name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
   }
 
@@ -70,13 +73,22 @@ export class Cookies {
     if (text.length > this.#maxSessionBytes) return false
     const count = Math.ceil(text.length / PART_BYTES)
     const names = Array.from({ length: count }, (_part, at) => this.#nameOf('session', at))
-    names.forEach((name, at) => this.#set(reply, name, (at === 0 ? `${count}.` : '') + text.slice(at * PART_BYTES, (at + 1) * PART_BYTES), session.expiresAt, this.#sameSite))
+    names.forEach((name, at) =>
+      this.#set(
+        reply,
+        name,
+        (at === 0 ? `${count}.` : '') + text.slice(at * PART_BYTES, (at + 1) * PART_BYTES),
+        session.expiresAt,
+        this.#sameSite,
+      ),
+    )
     this.clearSession(reply, names)
     return true
   }
 
   clearSession(reply: FastifyReply, except: readonly string[] = []): void {
-    for (const name of this.#sent(reply.request, 'session').keys()) if (!except.includes(name)) this.#set(reply, name, '', 0, this.#sameSite)
+    for (const name of this.#sent(reply.request, 'session').keys())
+      if (!except.includes(name)) this.#set(reply, name, '', 0, this.#sameSite)
   }
 
   /**

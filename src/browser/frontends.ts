@@ -8,7 +8,10 @@ export function allowFrontends(app: FastifyInstance, origins: readonly string[])
   app.addHook('onRequest', ({ method, headers }, reply, done) => {
     const wanted = headers['access-control-request-method']
     if (method !== 'OPTIONS' || wanted === undefined || !origins.includes(headers.origin ?? '')) return done()
-    reply.code(204).headers({ 'access-control-allow-methods': wanted, 'access-control-allow-headers': headers['access-control-request-headers'] ?? '' }).send()
+    reply
+      .code(204)
+      .headers({ 'access-control-allow-methods': wanted, 'access-control-allow-headers': headers['access-control-request-headers'] ?? '' })
+      .send()
   })
   app.addHook('onSend', ({ headers: { origin = '' } }, reply, payload, done) => {
     const append = (name: string, value: string): void => void reply.header(name, [reply.getHeader(name) ?? [], value].flat().join(', '))

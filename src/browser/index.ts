@@ -22,18 +22,29 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const browser = parseBrowserOptions(options)
   const registration = registrationIn(app)
   if (!registration) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
-  const { realms, settings, revocations, gate: { authenticator } } = registration
+  const {
+    realms,
+    settings,
+    revocations,
+    gate: { authenticator },
+  } = registration
   const [realm] = realms.configured
-  if (!realm || realms.several) throw new Error('realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm')
+  if (!realm || realms.several)
+    throw new Error(
+      'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
+    )
 
   const site = new Site(browser, app.prefix)
   const forbiddenPage = site.ownUrl(browser.forbiddenPage)
   if (browser.forbiddenPage !== undefined && forbiddenPage === undefined) {
     throw new TypeError(`${OPTIONS_NAME}.forbiddenPage must be a path that starts with a slash, or a URL on one of frontendOrigins`)
   }
-  if (browser.appUrl.startsWith('http:') && !isLoopback(browser.appUrl)) app.log.warn('realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie')
+  if (browser.appUrl.startsWith('http:') && !isLoopback(browser.appUrl))
+    app.log.warn('realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie')
   if (realm.options.logoutClients?.includes(browser.clientId) !== true) {
-    app.log.warn('realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires')
+    app.log.warn(
+      'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
+    )
   }
 
   const cookies = new Cookies(browser, realm.options.issuer, headerLimitOf(app) - SPARE_HEADER_BYTES)
@@ -48,7 +59,8 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   app.addHook('onSend', (request, reply, payload, done) => {
     // Shared caches spare answers to an Authorization header, but not those to a cookie. One that sets the session must never be kept, whatever its handler says.
     if (cookies.hasWritten(reply)) reply.header('cache-control', 'no-store')
-    else if (request.principal && request.headers.authorization === undefined && !reply.hasHeader('cache-control')) reply.header('cache-control', 'private')
+    else if (request.principal && request.headers.authorization === undefined && !reply.hasHeader('cache-control'))
+      reply.header('cache-control', 'private')
     done(null, payload)
   })
   await app.register(sessionRoutes, { authenticator, cookies, provider, logouts, site })

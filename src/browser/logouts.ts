@@ -53,7 +53,13 @@ export class Logouts {
     this.#retrying++
     for (const seconds of RETRY_SECONDS) {
       await sleep(seconds * 1000, undefined, { ref: false })
-      if (await this.#provider.endSession(session).then(() => true, () => false)) break
+      if (
+        await this.#provider.endSession(session).then(
+          () => true,
+          () => false,
+        )
+      )
+        break
     }
     this.#retrying--
   }

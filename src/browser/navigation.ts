@@ -12,7 +12,8 @@ export function redirectPages(app: FastifyInstance, sessions: Sessions, site: Si
   function destinationOf(request: FastifyRequest, { statusCode }: Refusal): string | undefined {
     if (request.method !== 'GET' || request.headers.authorization !== undefined || !isNavigation(request)) return undefined
     const page = site.pageOf(request)
-    if (statusCode === 401 && sessions.isSignedOut(request)) return `${site.urlOf('/auth/login')}?returnTo=${encodeURIComponent(site.ownUrl(page) ?? site.home)}`
+    if (statusCode === 401 && sessions.isSignedOut(request))
+      return `${site.urlOf('/auth/login')}?returnTo=${encodeURIComponent(site.ownUrl(page) ?? site.home)}`
     return statusCode === 403 && forbiddenPage !== undefined && pathOf(page) !== pathOf(forbiddenPage) ? forbiddenPage : undefined
   }
 

@@ -25,7 +25,13 @@ const schema = fields({
   appUrl: httpUrl,
   cookieSecrets: listOf(text.refine((secret) => secret.length >= MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`)),
   frontendOrigins: z
-    .array(httpUrl.refine((url) => new URL(url).origin === url && !url.includes('*'), 'must be one origin with no path, such as https://app.example.com'), 'must be a list')
+    .array(
+      httpUrl.refine(
+        (url) => new URL(url).origin === url && !url.includes('*'),
+        'must be one origin with no path, such as https://app.example.com',
+      ),
+      'must be a list',
+    )
     .default([]),
   // With 'strict' the cookie would not come along on the way back from Keycloak.
   sameSite: z.enum(['lax', 'none'], "must be 'lax' or 'none'").default('lax'),

@@ -63,9 +63,15 @@ export class Provider {
     if (refreshToken === undefined) return
     const { clientId: client_id, clientSecret: client_secret } = this.#browser
     const url = (await this.#discovery()).endpoint('end_session_endpoint') ?? ''
-    const request = { method: 'POST', headers: { 'content-type': 'application/x-www-form-urlencoded' }, body: new URLSearchParams({ client_id, client_secret, refresh_token: refreshToken }).toString() }
+    const request = {
+      method: 'POST',
+      headers: { 'content-type': 'application/x-www-form-urlencoded' },
+      body: new URLSearchParams({ client_id, client_secret, refresh_token: refreshToken }).toString(),
+    }
     try {
-      const response = await withTimeout(this.#settings.timeoutSeconds, (signal) => callBounded(this.#settings.fetch, url, { ...request, signal }))
+      const response = await withTimeout(this.#settings.timeoutSeconds, (signal) =>
+        callBounded(this.#settings.fetch, url, { ...request, signal }),
+      )
       // `invalid_grant`: it has ended already.
       if (!response.ok && !(await response.text()).includes('"invalid_grant"')) throw new Error(`${url}: answered ${response.status}`)
     } catch (error) {
@@ -79,7 +85,10 @@ export class Provider {
     try {
       return await withTimeout(seconds, () => work(configuration))
     } catch (error) {
-      if (error instanceof oidc.AuthorizationResponseError || (error instanceof oidc.ResponseBodyError && error.error === 'invalid_grant')) {
+      if (
+        error instanceof oidc.AuthorizationResponseError ||
+        (error instanceof oidc.ResponseBodyError && error.error === 'invalid_grant')
+      ) {
         throw new Declined(show(error.error_description ?? error.error))
       }
       // At the callback the browser brings the parameters, so those that do not add up are its fault.
@@ -101,11 +110,18 @@ export class Provider {
     const { internalUrl } = this.#realm.keys.address
     // The browser goes to the realm's public URL, whichever the server advertised to us.
     const login = endpoint('authorization_endpoint')
-    const server = { ...document, issuer, token_endpoint: endpoint('token_endpoint'), authorization_endpoint: login?.startsWith(`${internalUrl}/`) ? issuer + login.slice(internalUrl.length) : login }
-    if (server.token_endpoint === undefined || login === undefined) throw unavailable(new Error(`${internalUrl} has no login page; the test issuer never has one`))
+    const server = {
+      ...document,
+      issuer,
+      token_endpoint: endpoint('token_endpoint'),
+      authorization_endpoint: login?.startsWith(`${internalUrl}/`) ? issuer + login.slice(internalUrl.length) : login,
+    }
+    if (server.token_endpoint === undefined || login === undefined)
+      throw unavailable(new Error(`${internalUrl} has no login page; the test issuer never has one`))
     const client = { client_secret: this.#browser.clientSecret, [oidc.clockTolerance]: this.#settings.clockToleranceSeconds }
     const configuration = new oidc.Configuration(server, this.#browser.clientId, client)
-    configuration[oidc.customFetch] = (url, init) => callBounded(this.#settings.fetch, url, { ...init, body: (init.body as URLSearchParams).toString() })
+    configuration[oidc.customFetch] = (url, init) =>
+      callBounded(this.#settings.fetch, url, { ...init, body: (init.body as URLSearchParams).toString() })
     // The options chose the protocol.
     if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) oidc.allowInsecureRequests(configuration)
     return configuration
@@ -116,14 +132,21 @@ function unavailable(error: unknown): Refusal {
   const refused = error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
   return new Refusal('issuer_unavailable', {
     expected: 'an answer from Keycloak to our client',
-    actual: refused ? `${error.status} ${'error' in error ? show(error.error) : ''}` : messageOf(error instanceof Error && error.cause instanceof Error ? error.cause : error),
+    actual: refused
+      ? `${error.status} ${'error' in error ? show(error.error) : ''}`
+      : messageOf(error instanceof Error && error.cause instanceof Error ? error.cause : error),
     hint: refused ? 'Check clientId and clientSecret, and that the client has the standard flow.' : undefined,
   })
 }
 
 function toSession(tokens: oidc.TokenEndpointResponse, before?: Session): Session {
   const nowSeconds = Date.now() / 1000
-  const { access_token: accessToken, expires_in: life = 60, refresh_token: refreshToken = before?.refreshToken, refresh_expires_in: refreshLife } = tokens
+  const {
+    access_token: accessToken,
+    expires_in: life = 60,
+    refresh_token: refreshToken = before?.refreshToken,
+    refresh_expires_in: refreshLife,
+  } = tokens
   const expiresAt = isTime(refreshLife) && refreshLife > 0 ? nowSeconds + refreshLife : Math.max(before?.expiresAt ?? 0, nowSeconds + life)
   return { accessToken, refreshToken, renewAt: Math.floor(nowSeconds + life * RENEW_AFTER), expiresAt: Math.floor(expiresAt) }
 }

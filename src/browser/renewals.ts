@@ -58,7 +58,10 @@ export class Renewals {
     const key = keyOf(session)
     const renewal: Renewal = { result: this.#refresh(session).finally(() => (renewal.underWay = false)), underWay: true, untilMs: Infinity }
     this.#byOld.set(key, renewal)
-    renewal.result.then((next) => this.#byNew.set(keyOf(next), renewal), () => this.#byOld.delete(key))
+    renewal.result.then(
+      (next) => this.#byNew.set(keyOf(next), renewal),
+      () => this.#byOld.delete(key),
+    )
     return renewal.result
   }
 }

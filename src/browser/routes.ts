@@ -33,7 +33,8 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
   app.addContentTypeParser('*', { parseAs: 'buffer', bodyLimit: 4096 }, (_request, _body, done) => done(null))
   app.addHook('onRequest', async (_request, reply) => void reply.header('cache-control', 'no-store'))
   app.addHook('onError', async (request, _reply, error) => {
-    if (error instanceof Refusal && request.routeOptions.config.access === 'public') request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
+    if (error instanceof Refusal && request.routeOptions.config.access === 'public')
+      request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
   })
 
   function returnAddress({ query: { returnTo } }: Request): string {
@@ -44,7 +45,11 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
 
   app.get('/auth/login', own, async (request: Request, reply: FastifyReply) => {
     const demands = DEMANDS.flatMap((name): Array<[string, string]> => (isText(request.query[name]) ? [[name, request.query[name]]] : []))
-    const { login, url } = await provider.startLogin(returnAddress(request), Math.floor(Date.now() / 1000) + LOGIN_SECONDS, Object.fromEntries(demands))
+    const { login, url } = await provider.startLogin(
+      returnAddress(request),
+      Math.floor(Date.now() / 1000) + LOGIN_SECONDS,
+      Object.fromEntries(demands),
+    )
     await cookies.writeLogin(reply, login)
     return reply.redirect(url)
   })
@@ -57,7 +62,8 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
       return badRequest('login_failed', 'The sign-in did not succeed. Start it again')
     }
     const login = await cookies.takeLogin(reply, request.query.state)
-    if (!login) throw failed('a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?')
+    if (!login)
+      throw failed('a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?')
     const session = await provider.finishLogin(login, request.url.slice(request.url.indexOf('?') + 1)).catch((error: unknown) => {
       throw error instanceof Declined ? failed(error.message) : error
     })
@@ -68,7 +74,10 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
     return reply.redirect(login.returnTo)
   })
 
-  app.get('/auth/session', { ...own, config: { ...OWN_ROUTE, access: 'optional' } }, async ({ principal }) => ({ authenticated: principal !== null, principal }))
+  app.get('/auth/session', { ...own, config: { ...OWN_ROUTE, access: 'optional' } }, async ({ principal }) => ({
+    authenticated: principal !== null,
+    principal,
+  }))
 
   app.post('/auth/logout', own, async (request: Request, reply: FastifyReply) => {
     const foreign = site.refuseForeign(request)

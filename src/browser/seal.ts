@@ -17,7 +17,9 @@ export interface Seal<T extends Expiring> {
 
 /** `v1.` and a JWE. Each purpose has its own keys, so one kind of cookie cannot pass for another, nor one app's for another's. */
 export function createSeal<T extends Expiring>(secrets: readonly string[], purpose: readonly string[]): Seal<T> {
-  const keys = secrets.map((secret) => new Uint8Array(hkdfSync('sha256', secret, JSON.stringify(purpose), `realmgate cookie ${FORMAT}`, 32)))
+  const keys = secrets.map(
+    (secret) => new Uint8Array(hkdfSync('sha256', secret, JSON.stringify(purpose), `realmgate cookie ${FORMAT}`, 32)),
+  )
   return {
     async seal(value) {
       const encryption = new CompactEncrypt(Buffer.from(JSON.stringify(value))).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })

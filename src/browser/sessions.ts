@@ -46,17 +46,33 @@ export class Sessions {
   async identify(visit: Visit, fresh: boolean): Promise<Caller | Refusal> {
     const { authenticator, cookies, renewals, logouts, site, timeoutSeconds } = this.#parts
     const text = cookies.sessionText(visit.request)
-    if (text === undefined) return this.#without(visit, new Refusal('token_missing', { expected: 'a session cookie or a bearer token', actual: 'neither', hint: 'Sign in at /auth/login.' }))
+    if (text === undefined)
+      return this.#without(
+        visit,
+        new Refusal('token_missing', {
+          expected: 'a session cookie or a bearer token',
+          actual: 'neither',
+          hint: 'Sign in at /auth/login.',
+        }),
+      )
     const foreign = site.refuseForeign(visit.request)
     if (foreign) return foreign
     const session = await cookies.openSession(text)
     // It is not cleared: while secrets rotate, another instance may be able to open it.
-    if (!session) return this.#without(visit, new Refusal('token_malformed', { expected: 'a sealed session', actual: 'a cookie that was edited, has expired, or needs another of cookieSecrets' }))
+    if (!session)
+      return this.#without(
+        visit,
+        new Refusal('token_malformed', {
+          expected: 'a sealed session',
+          actual: 'a cookie that was edited, has expired, or needs another of cookieSecrets',
+        }),
+      )
     renewals.seen(session)
 
     const caller = await authenticator.bearer(session.accessToken, fresh)
     if (!(caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))) return this.#unlessRevoked(visit, caller)
-    if (logouts.covers(session)) return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
+    if (logouts.covers(session))
+      return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
 
     let renewed: Session
     try {

@@ -43,7 +43,8 @@ export class Site {
   refuseForeign({ method, headers }: FastifyRequest): Refusal | undefined {
     if (SAFE_METHODS.includes(method) && headers.upgrade?.toLowerCase().includes('websocket') !== true) return undefined
     // Under `Referrer-Policy: no-referrer`, a page's own forms say "null".
-    if (this.#origins.includes(headers.origin ?? '') || (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin')) return undefined
+    if (this.#origins.includes(headers.origin ?? '') || (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin'))
+      return undefined
     return new Refusal('access_denied', {
       expected: `an Origin of ${show(this.#origins)}`,
       actual: show(headers.origin),

@@ -25,7 +25,9 @@ ${TARGET_HELP}`,
       if (!(thrown instanceof BootError)) throw thrown
       return { passed: [], problems: [error('boot_failed', 'The app does not boot', thrown.message)] }
     })
-    const problems = [...new Map(found.map((problem) => [problem.message, problem])).values()].sort((one, other) => one.level.localeCompare(other.level))
+    const problems = [...new Map(found.map((problem) => [problem.message, problem])).values()].sort((one, other) =>
+      one.level.localeCompare(other.level),
+    )
     const errors = problems.filter(({ level }) => level === 'error').length
     const ok = (flags.strict ? problems.length : errors) === 0
     if (flags.json) printJson({ ok, passed, problems })
@@ -35,8 +37,10 @@ ${TARGET_HELP}`,
 }
 
 async function checkServers(registrations: Awaited<ReturnType<typeof loadTarget>>): Promise<LiveReport> {
-  const reports = await Promise.all(registrations.flatMap((each) => [...new Set(each.realms.configured.map(({ keys }) => keys))].map((keys) => checkLive(keys, each))))
-  if (reports.length === 0) throw new InputError("the app has only tenants. To check one, leave out --app and give its --issuer")
+  const reports = await Promise.all(
+    registrations.flatMap((each) => [...new Set(each.realms.configured.map(({ keys }) => keys))].map((keys) => checkLive(keys, each))),
+  )
+  if (reports.length === 0) throw new InputError('the app has only tenants. To check one, leave out --app and give its --issuer')
   return { passed: reports.flatMap(({ passed }) => passed), problems: reports.flatMap(({ problems }) => problems) }
 }
 
@@ -47,9 +51,18 @@ function checkRealm({ simulations, otherIssuer }: RealmTarget): LiveReport {
     return [...checkFit(simulation, needs), ...checkRisks(model, needs.roles)]
   })
   if (otherIssuer !== undefined) {
-    problems.push(warning('realm_name', `The file holds the realm ${show(model.name)}, and the issuer is ${otherIssuer}`, 'Check that this is the right file; letter case counts.'))
+    problems.push(
+      warning(
+        'realm_name',
+        `The file holds the realm ${show(model.name)}, and the issuer is ${otherIssuer}`,
+        'Check that this is the right file; letter case counts.',
+      ),
+    )
   }
-  return { passed: problems.some(({ level }) => level === 'error') ? [] : [`The realm ${show(model.name)} can give tokens for the routes`], problems }
+  return {
+    passed: problems.some(({ level }) => level === 'error') ? [] : [`The realm ${show(model.name)} can give tokens for the routes`],
+    problems,
+  }
 }
 
 function print(passed: readonly string[], problems: readonly Problem[], errors: number): void {

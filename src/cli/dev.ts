@@ -18,7 +18,10 @@ It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other s
     const start = (port: number): Promise<TestIssuer> => startIssuer({ realmFile: DEMO_REALM_FILE }, { port, hostname: 'localhost' })
     const issuer = await start(Number(PORT) === DEMO_PORT ? 0 : DEMO_PORT).catch(() => start(0))
     const settings = readSettings({
-      PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT,
+      PORT,
+      CORS_ORIGINS,
+      LOG_LEVEL,
+      METRICS_PORT,
       KEYCLOAK_ISSUER: issuer.url,
       KEYCLOAK_INTERNAL_URL: issuer.url.replace('localhost', '127.0.0.1'),
       KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,

@@ -28,8 +28,10 @@ function refuseMisread(text: string, parsed: Variables): void {
     const value = parse(line)[name]
     if (value === undefined) throw fault(`write ${name}=value, with the name in capitals`)
     if (value !== parsed[name]) continue
-    if (/^["'`“”‘’]/.test(value) && rest.replace(/^\s*[=:]\s*/, '').startsWith(value)) throw fault(`the value of ${name} has a quote that is curly or not closed`)
-    if (/\$\{\w+/.test(value) && !rest.includes("'")) throw fault(`the value of ${name} refers to another variable, which is not expanded. Write the value out`)
+    if (/^["'`“”‘’]/.test(value) && rest.replace(/^\s*[=:]\s*/, '').startsWith(value))
+      throw fault(`the value of ${name} has a quote that is curly or not closed`)
+    if (/\$\{\w+/.test(value) && !rest.includes("'"))
+      throw fault(`the value of ${name} refers to another variable, which is not expanded. Write the value out`)
     if (/^\s*=\s*[^\s"'`#]+#/.test(rest)) throw fault(`a # would cut the value of ${name} short. Put the value in quotes`)
   }
 }

@@ -28,12 +28,14 @@ ${TARGET_HELP}`,
     const { token, scheme } = tokenIn(positionals.length > 0 && positionals[0] !== '-' ? positionals.join(' ') : await readInput())
     const decoded = decode(token)
     const issuer = decoded instanceof Refusal ? undefined : decoded.claims.iss
-    const registration = route?.registration ?? registrations.find(({ realms }) => isText(issuer) && realms.mayTrust(issuer)) ?? registrations[0]
+    const registration =
+      route?.registration ?? registrations.find(({ realms }) => isText(issuer) && realms.mayTrust(issuer)) ?? registrations[0]
 
     const explanation = await explain(token, scheme, registration, route)
     if (flags.json) printJson(explanation)
     else print(explanation)
-    if (!flags.json && flags.app !== undefined && route && explanation.status === 200) console.log('A guard that is added with addHook cannot be seen, and holds on top of this.')
+    if (!flags.json && flags.app !== undefined && route && explanation.status === 200)
+      console.log('A guard that is added with addHook cannot be seen, and holds on top of this.')
     return explanation.status !== 200 || (flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass')) ? 1 : 0
   },
 }
@@ -59,8 +61,11 @@ function tokenIn(input: string): { token: string; scheme: 'Bearer' | 'DPoP' } {
     } catch {
       throw new InputError('the input starts like a token response, but is not valid JSON')
     }
-    if (isObject(response) && isText(response.access_token)) return { token: response.access_token, scheme: /^dpop$/i.test(String(response.token_type)) ? 'DPoP' : 'Bearer' }
-    throw new InputError(`the token response has no access_token${isObject(response) && isText(response.error) ? `, but the error ${show(response.error)}` : ''}`)
+    if (isObject(response) && isText(response.access_token))
+      return { token: response.access_token, scheme: /^dpop$/i.test(String(response.token_type)) ? 'DPoP' : 'Bearer' }
+    throw new InputError(
+      `the token response has no access_token${isObject(response) && isText(response.error) ? `, but the error ${show(response.error)}` : ''}`,
+    )
   }
   // Terminals and mail wrap long lines.
   const [, scheme = '', token = ''] = /^(?:-H\s+)?["']?(?:authorization\s*:\s*)?(?:(bearer|dpop)\s+)?(.*?)["']?,?$/is.exec(text) ?? []
@@ -69,11 +74,20 @@ function tokenIn(input: string): { token: string; scheme: 'Bearer' | 'DPoP' } {
 
 function print({ header, claims, checks, route, status, code }: Explanation): void {
   if (header && claims) {
-    const valueOf = (name: string, value: unknown): string => JSON.stringify(value) + (TIME_CLAIMS.includes(name) && typeof value === 'number' ? ` (${showTime(value)})` : '')
-    const rows = [['(header)', JSON.stringify(header)], ...Object.entries(claims).map(([name, value]) => [shorten(name, 40), valueOf(name, value)])]
+    const valueOf = (name: string, value: unknown): string =>
+      JSON.stringify(value) + (TIME_CLAIMS.includes(name) && typeof value === 'number' ? ` (${showTime(value)})` : '')
+    const rows = [
+      ['(header)', JSON.stringify(header)],
+      ...Object.entries(claims).map(([name, value]) => [shorten(name, 40), valueOf(name, value)]),
+    ]
     console.log(`${table(['CLAIM', 'VALUE'], rows)}\n`)
   }
-  console.log(table(['CHECK', 'VERDICT', 'EXPECTED', 'ACTUAL'], checks.map(({ name, verdict, expected = '', actual = '' }) => [name, [verdict, COLOURS[verdict]], shorten(expected, 70), actual])))
+  console.log(
+    table(
+      ['CHECK', 'VERDICT', 'EXPECTED', 'ACTUAL'],
+      checks.map(({ name, verdict, expected = '', actual = '' }) => [name, [verdict, COLOURS[verdict]], shorten(expected, 70), actual]),
+    ),
+  )
   for (const { name, code, hint } of checks.filter(({ verdict }) => verdict === 'fail')) {
     console.log(`\n${paint(`${name}: ${code}`, 'red')}${hint === undefined ? '' : `\n  ${paint(hint)}`}`)
   }

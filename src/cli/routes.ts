@@ -29,18 +29,35 @@ ${TARGET_HELP}`,
     const { values: flags } = parseCall(args, { ...TARGET_FLAGS, ...REALM_FLAGS, user: { type: 'string' } })
     if (flags.realm === undefined && flags.user !== undefined) throw new InputError('--user needs --realm')
     const target = flags.realm === undefined ? undefined : await loadRealmTarget(flags.realm, flags)
-    const registrations = target?.registrations ?? (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
+    const registrations =
+      target?.registrations ?? (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(routesOf)
     const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
       const columns = columnsOf(routesOf(simulation.registration))
-      return { columns, rows: only(flags.user, whoReachesWhat(simulation, columns.map(({ policy }) => policy))) }
+      return {
+        columns,
+        rows: only(
+          flags.user,
+          whoReachesWhat(
+            simulation,
+            columns.map(({ policy }) => policy),
+          ),
+        ),
+      }
     })
-    if (flags.user !== undefined && matrices.every(({ rows }) => rows.length === 0)) throw new InputError(`the realm has no user ${show(flags.user)} who can get a token`)
+    if (flags.user !== undefined && matrices.every(({ rows }) => rows.length === 0))
+      throw new InputError(`the realm has no user ${show(flags.user)} who can get a token`)
     const realm = target?.simulations[0].model
 
     if (flags.json) {
       printJson({
-        routes: routes.map(({ method, path, policy }) => ({ method, path, access: accessOf(policy), conditional: isConditional(policy), sources: policy.sources.map(describeSource) })),
+        routes: routes.map(({ method, path, policy }) => ({
+          method,
+          path,
+          access: accessOf(policy),
+          conditional: isConditional(policy),
+          sources: policy.sources.map(describeSource),
+        })),
         ...(realm && { realm: realm.name, callers: matrices.flatMap(callersOf) }),
       })
       return 0
@@ -49,8 +66,10 @@ ${TARGET_HELP}`,
     if (!realm) return 0
     console.log(`\n${paint(`Who reaches the routes that are not public, in the realm ${realm.name}`, 'bold')}`)
     for (const matrix of matrices) printMatrix(matrix)
-    if (target.otherIssuer !== undefined) console.log(`\n${paint(`The issuer is ${target.otherIssuer}. This file is taken to be that realm.`, 'yellow')}`)
-    if (realm.users.every(({ serviceOf }) => serviceOf !== undefined)) console.log('\nThe file has no users, as is usual for an export from the console.')
+    if (target.otherIssuer !== undefined)
+      console.log(`\n${paint(`The issuer is ${target.otherIssuer}. This file is taken to be that realm.`, 'yellow')}`)
+    if (realm.users.every(({ serviceOf }) => serviceOf !== undefined))
+      console.log('\nThe file has no users, as is usual for an export from the console.')
     if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn)) console.log('\nNo client of the realm signs users in.')
     return 0
   },
@@ -73,7 +92,9 @@ const nameOf = ({ method, path }: FoundRoute): string => `${method} ${path}`
 
 function only(user: string | undefined, rows: Reach[]): Reach[] {
   const name = user?.toLowerCase()
-  return name === undefined ? rows : rows.filter(({ kind, names }) => kind !== 'role' && names.includes(name)).map((row) => ({ ...row, names: [name] }))
+  return name === undefined
+    ? rows
+    : rows.filter(({ kind, names }) => kind !== 'role' && names.includes(name)).map((row) => ({ ...row, names: [name] }))
 }
 
 /** Routes with the same access share a column. */
@@ -104,10 +125,16 @@ function routeTable(routes: readonly FoundRoute[]): string {
     row.methods.push(method)
     rows.set(JSON.stringify(cells), row)
   }
-  return table(['METHOD', 'PATH', 'ACCESS', 'FROM'], [...rows.values()].map(({ methods, cells }) => [methods.join(', '), ...cells]))
+  return table(
+    ['METHOD', 'PATH', 'ACCESS', 'FROM'],
+    [...rows.values()].map(({ methods, cells }) => [methods.join(', '), ...cells]),
+  )
 }
 
-const cellOf = (status: Status | undefined): Cell => [String(status), status === 200 ? 'green' : status === 'conditional' ? 'yellow' : 'dim']
+const cellOf = (status: Status | undefined): Cell => [
+  String(status),
+  status === 200 ? 'green' : status === 'conditional' ? 'yellow' : 'dim',
+]
 
 function printMatrix({ columns, rows }: Matrix): void {
   const guarded = columns.map((column, at) => ({ ...column, at })).filter(({ policy }) => policy.mode !== 'public')
@@ -125,10 +152,17 @@ function printMatrix({ columns, rows }: Matrix): void {
       const [first = '', ...others] = routes.filter(({ method }, at) => method !== 'HEAD' || at === 0).map(nameOf)
       return shorten(first, 30) + (others.length > 0 ? ` (+${others.length})` : '')
     })
-    const cells = shown.map(({ kind, names, clients, statuses }) => [kind, someOf(names, 34), someOf(clients, 24), ...some.map(({ at }) => cellOf(statuses[at]))])
+    const cells = shown.map(({ kind, names, clients, statuses }) => [
+      kind,
+      someOf(names, 34),
+      someOf(clients, 24),
+      ...some.map(({ at }) => cellOf(statuses[at])),
+    ])
     console.log(`\n${table(['KIND', 'WHO', 'THROUGH', ...headings], cells)}`)
   }
-  if (guarded.some(({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1)) console.log('\n(+n): and n more routes with the same access.')
-  if (shown.length < listed.length) console.log(`\n${(listed.length - shown.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`)
+  if (guarded.some(({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1))
+    console.log('\n(+n): and n more routes with the same access.')
+  if (shown.length < listed.length)
+    console.log(`\n${(listed.length - shown.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`)
   if (refused.length > 0) console.log(`\n${paint(`Tokens of ${someOf(refused)} get 401 on all of these.`)}`)
 }

@@ -12,12 +12,12 @@ import { BootError } from './command.js'
 import { readVariables } from './environment.js'
 
 export const TARGET_FLAGS = {
-  'issuer': { type: 'string' },
-  'audience': { type: 'string' },
+  issuer: { type: 'string' },
+  audience: { type: 'string' },
   'internal-url': { type: 'string' },
-  'app': { type: 'string' },
-  'json': { type: 'boolean' },
-  'strict': { type: 'boolean' },
+  app: { type: 'string' },
+  json: { type: 'boolean' },
+  strict: { type: 'boolean' },
 } as const
 
 export const TARGET_HELP = `  --issuer <url>        In place of KEYCLOAK_ISSUER
@@ -49,7 +49,9 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
   if (flags.app === undefined) {
     const settings = readSettings({ ...fallbacks, ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)) })
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
-    await Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } }).register(service, { settings }).ready()
+    await Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
+      .register(service, { settings })
+      .ready()
   } else {
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
@@ -57,10 +59,13 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
   }
   const [first, ...others] = found
   if (first) return [first, ...others]
-  throw new InputError(`${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`)
+  throw new InputError(
+    `${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`,
+  )
 }
 
-const isInstance = (value: unknown): value is FastifyInstance => isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
+const isInstance = (value: unknown): value is FastifyInstance =>
+  isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
 
 async function bootModule(path: string): Promise<void> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)

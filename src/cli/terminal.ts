@@ -2,7 +2,10 @@ import { styleText } from 'node:util'
 
 /** Names from tokens and realm files must not move the cursor, start a line or reorder text. */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\u061C\u200E\u200F\u202A-\u202E\u2066-\u2069]/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)
+  return text.replace(
+    /[\p{Cc}\p{Zl}\p{Zp}\u061C\u200E\u200F\u202A-\u202E\u2066-\u2069]/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  )
 }
 
 export type Colour = 'red' | 'green' | 'yellow' | 'bold' | 'dim'
@@ -21,7 +24,14 @@ export function table(headings: readonly string[], rows: ReadonlyArray<readonly 
     row.map((cell) => (typeof cell === 'string' ? { text: printable(cell) } : { text: printable(cell[0]), colour: cell[1] })),
   )
   const widths = headings.map((_heading, at) => all.reduce((width, row) => Math.max(width, row[at]?.text.length ?? 0), 0))
-  return all.map((row) => row.map((cell, at) => paint(cell.text, cell.colour) + ' '.repeat((widths[at] ?? 0) - cell.text.length)).join('  ').trimEnd()).join('\n')
+  return all
+    .map((row) =>
+      row
+        .map((cell, at) => paint(cell.text, cell.colour) + ' '.repeat((widths[at] ?? 0) - cell.text.length))
+        .join('  ')
+        .trimEnd(),
+    )
+    .join('\n')
 }
 
 export const shorten = (text: string, length: number): string => (text.length > length ? `${text.slice(0, length - 1)}…` : text)

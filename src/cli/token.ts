@@ -33,12 +33,17 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
   --json                Print the whole token response`,
 
   async run(args) {
-    const { values: flags, positionals: [username] } = parseCall(args, { ...TARGET_FLAGS, ask: { type: 'boolean' }, client: { type: 'string' }, scope: { type: 'string' } }, 1)
+    const {
+      values: flags,
+      positionals: [username],
+    } = parseCall(args, { ...TARGET_FLAGS, ask: { type: 'boolean' }, client: { type: 'string' }, scope: { type: 'string' } }, 1)
     if (!username) throw new InputError('name the user, as in "realmgate token admin"')
     const variables = variablesWith(flags)
-    const realmUrl = flags.app === undefined ? urlFrom(variables) : (await loadTarget(flags))[0].realms.configured[0]?.keys.address.internalUrl
+    const realmUrl =
+      flags.app === undefined ? urlFrom(variables) : (await loadTarget(flags))[0].realms.configured[0]?.keys.address.internalUrl
     if (realmUrl === undefined) throw new InputError('the app has only tenants. Leave out --app and give --issuer')
-    if (realmUrl.startsWith('http:') && !isLoopback(realmUrl)) throw new InputError(`${realmUrl} is plain HTTP to another machine, so no password is sent there`)
+    if (realmUrl.startsWith('http:') && !isLoopback(realmUrl))
+      throw new InputError(`${realmUrl} is plain HTTP to another machine, so no password is sent there`)
 
     const client = username.startsWith(SERVICE_ACCOUNT) ? username.slice(SERVICE_ACCOUNT.length) : undefined
     // A guess would count as a failed login on a real server.
@@ -61,7 +66,11 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
 }
 
 function urlFrom({ KEYCLOAK_ISSUER, KEYCLOAK_INTERNAL_URL }: Parameters<typeof readSettings>[0]): string {
-  const settings = readSettings({ KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER, KEYCLOAK_INTERNAL_URL, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE })
+  const settings = readSettings({
+    KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
+    KEYCLOAK_INTERNAL_URL,
+    KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
+  })
   return settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER
 }
 
@@ -78,7 +87,11 @@ async function request(url: string, body: URLSearchParams): Promise<Record<strin
 
 async function askPassword(username: string): Promise<string> {
   if (!process.stdin.isTTY) throw new InputError('there is no terminal to ask for the password on. Set REALMGATE_PASSWORD')
-  const reader = createInterface({ input: process.stdin, output: new Writable({ write: (_chunk, _encoding, done) => done() }), terminal: true })
+  const reader = createInterface({
+    input: process.stdin,
+    output: new Writable({ write: (_chunk, _encoding, done) => done() }),
+    terminal: true,
+  })
   process.stderr.write(`Password of ${printable(username)}: `)
   try {
     return await reader.question('')

@@ -50,7 +50,9 @@ export class Authenticator {
   }
 
   proofRequired(): Refusal {
-    const hint = this.#parts.resource ? 'Send it as "Authorization: DPoP <token>", with a proof.' : 'DPoP is accepted only with the resourceUrl option.'
+    const hint = this.#parts.resource
+      ? 'Send it as "Authorization: DPoP <token>", with a proof.'
+      : 'DPoP is accepted only with the resourceUrl option.'
     return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
   }
 
@@ -75,7 +77,11 @@ export class Authenticator {
     return this.#complete(verified, false, fresh)
   }
 
-  async #withProof(token: string, fresh: boolean, prove: (verified: Verified, resource: Resource) => Eventually<Refusal | undefined>): Promise<Caller | Refusal> {
+  async #withProof(
+    token: string,
+    fresh: boolean,
+    prove: (verified: Verified, resource: Resource) => Eventually<Refusal | undefined>,
+  ): Promise<Caller | Refusal> {
     const { verifier, resource } = this.#parts
     const verified = await verifier.verify(token)
     if (verified instanceof Refusal) return verified

@@ -9,7 +9,10 @@ export interface ChallengeSetup {
   readonly metadataUrl: string | undefined
 }
 
-const ERRORS: Partial<Record<Refusal['code'], string>> = { proof_invalid: 'invalid_dpop_proof', step_up_required: 'insufficient_user_authentication' }
+const ERRORS: Partial<Record<Refusal['code'], string>> = {
+  proof_invalid: 'invalid_dpop_proof',
+  step_up_required: 'insufficient_user_authentication',
+}
 
 /**
  * The one place that writes a refusal's headers: RFC 6750, section 3; RFC 9449, section 7; RFC 9470, section 3; RFC 9728,
@@ -20,7 +23,10 @@ export function challenge(reply: FastifyReply, refusal: Refusal, { retrySeconds,
   reply.code(statusCode)
   if (statusCode === 503) return void reply.header('retry-after', retrySeconds)
 
-  let problem = code === 'token_missing' ? '' : `, error="${ERRORS[code] ?? (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')}", error_description="${message}"`
+  let problem =
+    code === 'token_missing'
+      ? ''
+      : `, error="${ERRORS[code] ?? (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')}", error_description="${message}"`
   for (const [name, value] of Object.entries(demands ?? {})) problem += `, ${name}="${value}"`
   if (metadataUrl === undefined) return void reply.header('www-authenticate', `Bearer realm="api"${problem}`)
 

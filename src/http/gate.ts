@@ -48,7 +48,8 @@ export class Gate {
     if (policy.sources[0]?.from === 'plugin') return done()
     if (!policy.guards.includes(requirement)) {
       const [mistake] = beyondAbilities([...policy.requirements, requirement], this.table.setup)
-      if (mistake !== undefined) request.log.error({ route: request.routeOptions.url, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')
+      if (mistake !== undefined)
+        request.log.error({ route: request.routeOptions.url, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')
       const verdict = mistake === undefined ? this.#judgeWhole(visit, [requirement]) : mistaken(mistake)
       return this.#conclude(visit, verdict, undefined, done)
     }
@@ -61,7 +62,10 @@ export class Gate {
   #admitHandedOver(visit: Visit, policy: Policy, done: Done): void {
     if (policy.sources[0]?.from === 'default') return done()
     Object.assign(visit, { policy, admitted: false, checkStepsLeft: 0 })
-    const verdict = andThen(this.#judge(visit), (refusal) => refusal ?? (policy.deferred.length > 0 ? this.#judgeWhole(visit, policy.deferred) : undefined))
+    const verdict = andThen(
+      this.#judge(visit),
+      (refusal) => refusal ?? (policy.deferred.length > 0 ? this.#judgeWhole(visit, policy.deferred) : undefined),
+    )
     this.#conclude(visit, verdict, 0, done)
   }
 
@@ -75,7 +79,8 @@ export class Gate {
   #judge(visit: Visit): Verdict {
     const { mode, mistake } = visit.policy
     if (mode === 'public') return this.#judgeCaller(visit, undefined)
-    if (mode === 'deny') return mistake === undefined ? new Refusal('access_denied', { actual: "the route's access is 'deny'" }) : mistaken(mistake)
+    if (mode === 'deny')
+      return mistake === undefined ? new Refusal('access_denied', { actual: "the route's access is 'deny'" }) : mistaken(mistake)
     const caller = this.authenticator.identify(visit, visit.policy.introspects)
     return caller instanceof Promise ? caller.then((found) => this.#judgeCaller(visit, found)) : this.#judgeCaller(visit, caller)
   }
@@ -88,7 +93,10 @@ export class Gate {
   }
 
   async #judgeWhole(visit: Visit, requirements: readonly Requirement[]): Promise<Refusal | undefined> {
-    const caller = await this.authenticator.identify(visit, visit.policy.introspects || requirements.some((each) => uses(each, 'introspect')))
+    const caller = await this.authenticator.identify(
+      visit,
+      visit.policy.introspects || requirements.some((each) => uses(each, 'introspect')),
+    )
     if (caller instanceof Refusal) return caller
     const run = async (check: NonNullable<Requirement['check']>): Promise<unknown> => {
       try {
@@ -121,12 +129,21 @@ export class Gate {
 
   #report({ request, caller }: Visit, refusal: Refusal | undefined): void {
     if (!refusal && !this.#onDecision) return
-    const { method, routeOptions: { url: route } } = request
+    const {
+      method,
+      routeOptions: { url: route },
+    } = request
     const subject = caller?.principal.subject
     const client = caller?.principal.clientId
     if (refusal) {
-      const { code, reason: { expected, actual, hint } } = refusal
-      request.log[refusal.statusCode === 503 ? 'warn' : 'info']({ route, method, subject, client, code, expected, actual, hint }, 'realmgate: refused')
+      const {
+        code,
+        reason: { expected, actual, hint },
+      } = refusal
+      request.log[refusal.statusCode === 503 ? 'warn' : 'info'](
+        { route, method, subject, client, code, expected, actual, hint },
+        'realmgate: refused',
+      )
     }
     if (!this.#onDecision) return
     const failed = (error: unknown): void => request.log.error({ err: error }, 'realmgate: onDecision failed')

@@ -24,7 +24,10 @@ const pushReaders = (adminPath: string): Record<string, Reader> => ({
 const lacksKey = (refusal: Refusal | undefined): boolean => refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
 
 /** The routes that Keycloak calls. They are public: each message carries its own signature. */
-export async function logoutRoutes(app: FastifyInstance, { realms, revocations, settings }: { realms: Realms; revocations: Revocations; settings: Settings }): Promise<void> {
+export async function logoutRoutes(
+  app: FastifyInstance,
+  { realms, revocations, settings }: { realms: Realms; revocations: Revocations; settings: Settings },
+): Promise<void> {
   // In a scope of their own, so the host's parsers neither matter nor change.
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'string' }, (_request, body, done) => done(null, body))
@@ -54,27 +57,38 @@ export async function logoutRoutes(app: FastifyInstance, { realms, revocations, 
   }
 
   // A push names no issuer, and a tenant that this replica has not met could not be found by its key.
-  const readers = { '/auth/backchannel-logout': readLogout, ...pushReaders('/auth'), ...(settings.tenants && pushReaders('/auth/tenants/:tenant')) }
+  const readers = {
+    '/auth/backchannel-logout': readLogout,
+    ...pushReaders('/auth'),
+    ...(settings.tenants && pushReaders('/auth/tenants/:tenant')),
+  }
   for (const [url, reader] of Object.entries(readers)) {
-    app.post<{ Params: { tenant?: string } }>(url, { config: OWN_ROUTE, bodyLimit: MAX_BODY_BYTES, schema: { hide: true } }, async ({ body, params, log }, reply) => {
-      const context = { realms, settings, receivedAtSeconds: Date.now() / 1000, tenant: params.tenant }
-      const attempt = (): Promise<Refusal | undefined> => apply(() => reader(typeof body === 'string' ? body : '', context), log)
-      const lost = (problem: unknown): void => log.error({ route: url, err: problem }, 'realmgate: a logout event could not be verified in time, and is dropped')
-      let refusal = await attempt()
-      if (lacksKey(refusal) && waiting < MAX_WAITING) {
-        waiting++
-        void retry(attempt, WAIT_FOR_KEYS_MS).then((last) => last?.statusCode === 503 && lost(last), lost).finally(() => waiting--)
-      } else if (lacksKey(refusal)) {
-        // Anyone can fill the queue with junk. Past it, an event waits on its own connection.
-        refusal = await retry(attempt, 0)
-        if (refusal?.statusCode === 503) lost(refusal)
-      }
-      reply.header('cache-control', 'no-store')
-      if (!refusal) return reply.send()
-      log.warn({ route: url, code: refusal.code, ...refusal.reason }, 'realmgate: a logout event was not accepted')
-      if (refusal.statusCode === 503) throw refusal
-      // Back-Channel Logout 1.0, section 2.8.
-      return reply.code(400).send({ error: 'invalid_request', error_description: refusal.code })
-    })
+    app.post<{ Params: { tenant?: string } }>(
+      url,
+      { config: OWN_ROUTE, bodyLimit: MAX_BODY_BYTES, schema: { hide: true } },
+      async ({ body, params, log }, reply) => {
+        const context = { realms, settings, receivedAtSeconds: Date.now() / 1000, tenant: params.tenant }
+        const attempt = (): Promise<Refusal | undefined> => apply(() => reader(typeof body === 'string' ? body : '', context), log)
+        const lost = (problem: unknown): void =>
+          log.error({ route: url, err: problem }, 'realmgate: a logout event could not be verified in time, and is dropped')
+        let refusal = await attempt()
+        if (lacksKey(refusal) && waiting < MAX_WAITING) {
+          waiting++
+          void retry(attempt, WAIT_FOR_KEYS_MS)
+            .then((last) => last?.statusCode === 503 && lost(last), lost)
+            .finally(() => waiting--)
+        } else if (lacksKey(refusal)) {
+          // Anyone can fill the queue with junk. Past it, an event waits on its own connection.
+          refusal = await retry(attempt, 0)
+          if (refusal?.statusCode === 503) lost(refusal)
+        }
+        reply.header('cache-control', 'no-store')
+        if (!refusal) return reply.send()
+        log.warn({ route: url, code: refusal.code, ...refusal.reason }, 'realmgate: a logout event was not accepted')
+        if (refusal.statusCode === 503) throw refusal
+        // Back-Channel Logout 1.0, section 2.8.
+        return reply.code(400).send({ error: 'invalid_request', error_description: refusal.code })
+      },
+    )
   }
 }

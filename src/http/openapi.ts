@@ -66,7 +66,9 @@ function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]>
     return (scheme.scheme ?? '').toLowerCase() === 'bearer' || scheme.name?.toLowerCase() === 'authorization' ? [[name, false]] : []
   })
   if (found.length > 0) return found
-  const bearer = isVersion2 ? { type: 'apiKey', in: 'header', name: 'Authorization' } : { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
+  const bearer = isVersion2
+    ? { type: 'apiKey', in: 'header', name: 'Authorization' }
+    : { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
   parent[field] = { ...declared, realmgate: bearer }
   return [['realmgate', false]]
 }
@@ -82,7 +84,9 @@ function describeOperation(operation: Json, policy: Policy, schemes: Array<[stri
     isVersion2 ? { description, schema: REFUSAL_SCHEMA } : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
   return {
     ...operation,
-    description: [operation.description, `Access: \`${access.replaceAll('`', "'")}\``].filter((part) => typeof part === 'string').join('\n\n'),
+    description: [operation.description, `Access: \`${access.replaceAll('`', "'")}\``]
+      .filter((part) => typeof part === 'string')
+      .join('\n\n'),
     security: [...schemes.map(([name, hasScopes]) => ({ [name]: hasScopes ? scopes : [] })), ...(mode === 'optional' ? [{}] : [])],
     ...(roles.length > 0 && { 'x-required-roles': roles }),
     responses: {

@@ -89,7 +89,8 @@ export class RouteTable {
         const name = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
         // A mistake that several methods of one path share, as GET and HEAD do, is told once.
-        for (const mistake of compiled.mistakes) if (!mistakes.has(facts.path + mistake)) mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
+        for (const mistake of compiled.mistakes)
+          if (!mistakes.has(facts.path + mistake)) mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
         for (const rule of compiled.matched) {
           unmatched.delete(rule)
           if (!compiled.voided.includes(rule)) working.add(rule)
@@ -109,11 +110,18 @@ export class RouteTable {
 
   entries(): Array<{ method: string; path: string; policy: Policy }> {
     if (!this.#compiled) throw new Error('realmgate: routes() is known once all routes are declared: call it after app.ready()')
-    return this.#routes.flatMap((route) => [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy }))))
+    return this.#routes.flatMap((route) =>
+      [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy }))),
+    )
   }
 
   routes(): RouteAccess[] {
-    return this.entries().map(({ method, path, policy }) => ({ method, path, access: effectiveAccess(policy), sources: policy.sources.map((source) => ({ ...source })) }))
+    return this.entries().map(({ method, path, policy }) => ({
+      method,
+      path,
+      access: effectiveAccess(policy),
+      sources: policy.sources.map((source) => ({ ...source })),
+    }))
   }
 
   policyFor(request: FastifyRequest): Policy {
@@ -134,9 +142,13 @@ export class RouteTable {
     const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
     const { mistakes, policy: compiled } = compileRoute({ method, path: config.url, config, guards: [], isPreflight }, this.setup)
     const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
-    if (mistakes.length > 0) this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
+    if (mistakes.length > 0)
+      this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
     if (config.url !== undefined && !isPreflight) {
-      this.#log.warn({ route }, 'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.')
+      this.#log.warn(
+        { route },
+        'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
+      )
     }
     policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled
     this.#unlisted.set(config, policies.set(method, policy))
@@ -149,7 +161,7 @@ export class RouteTable {
     if (methods && some(segments)) return 'The path fits, but not with those methods.'
     const stem = given.path.replace(/\/?\*?\/?$/, '')
     if (some(toSegments(`${stem}/**`, this.setup.caseSensitive))) return `To reach the routes beneath it, write '${stem}/**'.`
-    return "Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path or remove the rule. Files of @fastify/static have routes of their own only with wildcard: false."
+    return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path or remove the rule. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }
 

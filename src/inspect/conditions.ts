@@ -8,5 +8,8 @@ export function without(requirement: Requirement, fields: ReadonlyArray<keyof Re
   const kept = Object.entries(requirement).filter(([name]) => !fields.includes(name as keyof Requirement))
   // Nobody has one of no roles.
   if (assumed === 'fails' && kept.length < Object.keys(requirement).length) return { anyRole: [] }
-  return { ...Object.fromEntries(kept), ...(requirement.anyOf && { anyOf: requirement.anyOf.map((choice) => without(choice, fields, assumed)) }) }
+  return {
+    ...Object.fromEntries(kept),
+    ...(requirement.anyOf && { anyOf: requirement.anyOf.map((choice) => without(choice, fields, assumed)) }),
+  }
 }

@@ -35,11 +35,18 @@ const unknown = (name: string, expected: string, actual: string): Finding => ({ 
 const refusalIn = (result: unknown): Refusal | undefined => (result instanceof Refusal ? result : undefined)
 
 /** Runs each of the server's checks, whatever came of those before it. The outcome is the server's own. */
-export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registration: Registration, route?: FoundRoute): Promise<Explanation> {
+export async function explain(
+  token: string,
+  scheme: 'Bearer' | 'DPoP',
+  registration: Registration,
+  route?: FoundRoute,
+): Promise<Explanation> {
   const { settings, realms, verifier, gate } = registration
   // A proof is for one request, so that of a bound token is taken as given.
   const proven = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  const caller = await (scheme === 'DPoP' ? gate.authenticator.assumingProof(token, route?.policy.introspects) : gate.authenticator.bearer(token, route?.policy.introspects))
+  const caller = await (scheme === 'DPoP'
+    ? gate.authenticator.assumingProof(token, route?.policy.introspects)
+    : gate.authenticator.bearer(token, route?.policy.introspects))
   const checks: Finding[] = []
   const decoded = decode(token)
   let claimant = caller instanceof Refusal ? undefined : (caller as Claimant)
@@ -57,35 +64,52 @@ export async function explain(token: string, scheme: 'Bearer' | 'DPoP', registra
       judged('issuer', refusalIn(found), show(realm?.options.issuer), show(decoded.claims.iss)),
     )
     if (realm) {
-      checks.push(algorithm ? unknown('signature', "the realm's", 'not checked') : await checkSignature(decoded, realm), ...checkClaims(decoded, realm, registration))
+      checks.push(
+        algorithm ? unknown('signature', "the realm's", 'not checked') : await checkSignature(decoded, realm),
+        ...checkClaims(decoded, realm, registration),
+      )
       const principal = verifier.principalFrom(decoded.claims, realm, 0)
       if (!(principal instanceof Refusal)) claimant ??= { principal, proven, verified: { realm } }
     }
     if (decoded.claims.cnf !== undefined) {
-      checks.push(proven ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', gate.authenticator.proofRequired()))
+      checks.push(
+        proven ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', gate.authenticator.proofRequired()),
+      )
     }
     if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
-    if (!(caller instanceof Refusal) && caller.principal !== caller.verified.principal) checks.push(judged('introspection', undefined, 'an active token', 'active'))
+    if (!(caller instanceof Refusal) && caller.principal !== caller.verified.principal)
+      checks.push(judged('introspection', undefined, 'an active token', 'active'))
   }
-  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : caller.code.startsWith('proof') ? 'binding' : 'server', caller))
+  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code))
+    checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : caller.code.startsWith('proof') ? 'binding' : 'server', caller))
 
   const limit = headerLimitOf(registration.app)
   if (token.length > limit && !(decoded instanceof Refusal)) {
     const hint = 'Node answers 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
-    checks.push({ name: 'header size', verdict: 'fail', code: 'token_too_large', expected: `at most ${limit} bytes of headers`, actual: `${token.length} bytes`, hint })
+    checks.push({
+      name: 'header size',
+      verdict: 'fail',
+      code: 'token_too_large',
+      expected: `at most ${limit} bytes of headers`,
+      actual: `${token.length} bytes`,
+      hint,
+    })
   }
 
   let refusal = refusalIn(caller)
   if (route) {
     const { mode, requirements } = route.policy
-    const denied = mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
-    if (requirements.length === 0) checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
+    const denied =
+      mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
+    if (requirements.length === 0)
+      checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
     for (const part of requirements.flatMap(partsOf)) checks.push(checkAccess(part, claimant))
     refusal = mode === 'public' ? undefined : (denied ?? refusal ?? (claimant && decide(requirements, claimant)))
   }
   // Claims that nest too deeply to print are left out.
   const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
-  const outcome = token.length > limit ? { status: 431, code: 'token_too_large' as const } : { status: refusal?.statusCode ?? 200, code: refusal?.code }
+  const outcome =
+    token.length > limit ? { status: 431, code: 'token_too_large' as const } : { status: refusal?.statusCode ?? 200, code: refusal?.code }
   return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
@@ -101,7 +125,9 @@ async function checkSignature(decoded: Decoded, { keys }: Realm): Promise<Findin
 
 function checkClaims({ header, claims }: Decoded, realm: Realm, { verifier }: Registration): Finding[] {
   const evidence = verifier.evidence(header, claims, realm)
-  return CHECKS.map((check) => judged(check.name, check.holds(evidence) ? undefined : refusalOf(check, evidence), check.expected(evidence), check.actual(evidence)))
+  return CHECKS.map((check) =>
+    judged(check.name, check.holds(evidence) ? undefined : refusalOf(check, evidence), check.expected(evidence), check.actual(evidence)),
+  )
 }
 
 /** One requirement for each thing that is asked, so that all that fail are seen. */
@@ -113,6 +139,7 @@ function checkAccess(part: Requirement, claimant: Claimant | undefined): Finding
   const expected = describeAccess(part)
   if (!claimant) return unknown('access', expected, 'no claims to judge')
   const refusal = decide([part], claimant)
-  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], claimant)) return unknown('access', expected, 'conditional: it needs the request')
+  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], claimant))
+    return unknown('access', expected, 'conditional: it needs the request')
   return judged('access', refusal, expected, 'met')
 }

@@ -26,18 +26,25 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   const { routerOptions, ...older } = app.initialConfig
   const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean => routerOptions?.[name] === true || older[name] === true
   const { caseSensitive } = registrations[0].gate.table.setup
-  const router = createRouter({ caseSensitive, ignoreTrailingSlash: isOn('ignoreTrailingSlash'), ignoreDuplicateSlashes: isOn('ignoreDuplicateSlashes'), allowUnsafeRegex: true })
+  const router = createRouter({
+    caseSensitive,
+    ignoreTrailingSlash: isOn('ignoreTrailingSlash'),
+    ignoreDuplicateSlashes: isOn('ignoreDuplicateSlashes'),
+    allowUnsafeRegex: true,
+  })
   for (const route of routes) if (!router.hasRoute(method, route.path)) router.on(method, route.path, () => undefined, route)
   const [path = ''] = target.split('?')
   const exact = routes.find((route) => route.path === path)
   // A route that we cannot see may take this very URL from a parameter route that we can.
   const found = exact ?? (app.hasRoute({ method, url: path }) ? undefined : (router.find(method, target)?.store as FoundRoute | undefined))
   if (found && routes.some((other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy))) {
-    throw new InputError(`${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`)
+    throw new InputError(
+      `${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`,
+    )
   }
   if (found) return found
   const unlisted = app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(
-    `${show(`${method} ${path}`)} ${unlisted ? "is declared before the plugin or outside its scope, so its access is not known" : 'matches no route. "realmgate routes" lists them'}`,
+    `${show(`${method} ${path}`)} ${unlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,
   )
 }

@@ -23,7 +23,13 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
   await keys.refresh()
   const { actual = '', hint = '' } = keys.unavailable().reason
   if (!keys.discovery) {
-    report.problems.push(error(actual.includes('TLS failed') ? 'tls_failed' : actual.includes('advertises the issuer') ? 'issuer_mismatch' : 'unreachable', actual, hint))
+    report.problems.push(
+      error(
+        actual.includes('TLS failed') ? 'tls_failed' : actual.includes('advertises the issuer') ? 'issuer_mismatch' : 'unreachable',
+        actual,
+        hint,
+      ),
+    )
     return report
   }
   report.passed.push(`${internalUrl} answers`)
@@ -31,21 +37,41 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
   if (internalUrl.startsWith('https:')) report.passed.push('Its TLS certificate is trusted')
   for (const url of new Set([internalUrl, ...issuers])) {
     if (url.startsWith('https:') || isLoopback(url)) continue
-    report.problems.push(warning('tls_missing', `${url} is plain HTTP`, 'Whoever can change that traffic can swap the keys or read tokens. Use https, unless the network is your own.'))
+    report.problems.push(
+      warning(
+        'tls_missing',
+        `${url} is plain HTTP`,
+        'Whoever can change that traffic can swap the keys or read tokens. Use https, unless the network is your own.',
+      ),
+    )
   }
 
   const { advertisedIssuer } = keys.discovery
   const message = `The realm advertises the issuer ${show(advertisedIssuer)}, and tokens must name ${issuers.map(show).join(' or ')}`
   if (issuers.includes(advertisedIssuer)) report.passed.push(`It advertises the issuer ${advertisedIssuer}`)
-  else if (advertisedIssuer !== internalUrl) report.problems.push(error('issuer_mismatch', message, 'Set the issuer to what is advertised, or correct KC_HOSTNAME.'))
-  else report.problems.push(warning('hostname_not_fixed', message, "Without KC_HOSTNAME, a token's iss follows the address that it was fetched from. Set it to the public URL."))
+  else if (advertisedIssuer !== internalUrl)
+    report.problems.push(error('issuer_mismatch', message, 'Set the issuer to what is advertised, or correct KC_HOSTNAME.'))
+  else
+    report.problems.push(
+      warning(
+        'hostname_not_fixed',
+        message,
+        "Without KC_HOSTNAME, a token's iss follows the address that it was fetched from. Set it to the public URL.",
+      ),
+    )
 
   if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${keys.keys.map(({ alg }) => alg).join(', ')}`)
   else report.problems.push(error('keys_unusable', actual, hint))
 
   const clock = await readClock(keys, settings).catch(() => undefined)
   if (!clock) {
-    report.problems.push(warning('clock_unknown', 'The server does not tell its time', 'Run "realmgate explain" on a new token, and compare its iat with this clock.'))
+    report.problems.push(
+      warning(
+        'clock_unknown',
+        'The server does not tell its time',
+        'Run "realmgate explain" on a new token, and compare its iat with this clock.',
+      ),
+    )
   } else if (Math.abs(clock.aheadSeconds) <= settings.clockToleranceSeconds + 1) {
     report.passed.push(`Its clock is within ${settings.clockToleranceSeconds + 1} s of this one`)
   } else {
@@ -62,7 +88,10 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
  */
 async function readClock(keys: KeySet, settings: Settings): Promise<{ aheadSeconds: number; sure: boolean } | undefined> {
   const headersOf = async (url: string): Promise<Headers> => {
-    const response = await (settings.fetch ?? fetch)(url, { redirect: 'manual', signal: AbortSignal.timeout(settings.timeoutSeconds * 1000) })
+    const response = await (settings.fetch ?? fetch)(url, {
+      redirect: 'manual',
+      signal: AbortSignal.timeout(settings.timeoutSeconds * 1000),
+    })
     await response.body?.cancel()
     return response.headers
   }
@@ -71,7 +100,13 @@ async function readClock(keys: KeySet, settings: Settings): Promise<{ aheadSecon
   const date = Date.parse((await headersOf(discoveryUrl(keys.address.internalUrl))).get('date') ?? '')
   if (!Number.isNaN(date)) return { aheadSeconds: ahead(date / 1000), sure: true }
 
-  const query = new URLSearchParams({ client_id: 'account', response_type: 'code', response_mode: 'jwt', prompt: 'none', redirect_uri: `${keys.discovery?.advertisedIssuer}/account/` })
+  const query = new URLSearchParams({
+    client_id: 'account',
+    response_type: 'code',
+    response_mode: 'jwt',
+    prompt: 'none',
+    redirect_uri: `${keys.discovery?.advertisedIssuer}/account/`,
+  })
   const location = (await headersOf(`${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`)).get('location') ?? ''
   const answer = decode(new URL(location).searchParams.get('response') ?? '')
   if (answer instanceof Refusal || !isTime(answer.claims.exp)) return undefined

@@ -47,11 +47,23 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
   for (const user of model.users) {
     const holder = user.json.enabled === true ? user : undefined
     if (user.serviceOf !== undefined) {
-      add(user.username, rowsFor('service account', model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount), holder))
+      add(
+        user.username,
+        rowsFor(
+          'service account',
+          model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount),
+          holder,
+        ),
+      )
       continue
     }
     // Users with the same grants get the same answers, unless rolesFrom looks at more of them.
-    const grants = JSON.stringify([holder !== undefined, user.roles.toSorted(), user.groups.toSorted(), realm.options.rolesFrom && user.username])
+    const grants = JSON.stringify([
+      holder !== undefined,
+      user.roles.toSorted(),
+      user.groups.toSorted(),
+      realm.options.rolesFrom && user.username,
+    ])
     const found = known.get(grants) ?? rowsFor(holder ? 'user' : 'disabled user', loginClients, holder)
     known.set(grants, found)
     add(user.username, found)
@@ -61,7 +73,8 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
   for (const id of model.roles.keys()) {
     const role = roleOf(id)
     const isKeycloaks = typeof role === 'string' ? BUILT_IN_REALM_ROLES.includes(role) : BUILT_IN_CLIENTS.includes(role.client)
-    if (!isKeycloaks || asked.has(id)) add(describeRole(role), rowsFor('role', loginClients, { roles: [id], groups: [], username: 'someone' }))
+    if (!isKeycloaks || asked.has(id))
+      add(describeRole(role), rowsFor('role', loginClients, { roles: [id], groups: [], username: 'someone' }))
   }
 
   // In an order of their own, since exports list things in any.
@@ -69,5 +82,10 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
   const sorted = [...rows.values()]
   for (const { names, clients } of sorted) [names, clients].forEach((list) => list.sort())
   const label = ({ names, clients }: Reach): string => `${names[0]}\n${clients.join()}`
-  return sorted.sort((one, other) => KIND_ORDER.indexOf(one.kind) - KIND_ORDER.indexOf(other.kind) || admitted(other) - admitted(one) || (label(one) < label(other) ? -1 : 1))
+  return sorted.sort(
+    (one, other) =>
+      KIND_ORDER.indexOf(one.kind) - KIND_ORDER.indexOf(other.kind) ||
+      admitted(other) - admitted(one) ||
+      (label(one) < label(other) ? -1 : 1),
+  )
 }

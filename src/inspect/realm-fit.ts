@@ -36,14 +36,25 @@ export function needsOf({ registration, realm }: Simulation): Needs {
 const scopePage = (client: string): string => `Clients > ${client} > Client scopes > its dedicated scope > Scope`
 
 export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
-  const { model, realm: { options }, everything } = simulation
+  const {
+    model,
+    realm: { options },
+    everything,
+  } = simulation
   const problems: Problem[] = []
   if (model.json.enabled !== true) {
     // A file that is silent may be meant to be laid over a realm that exists.
     const report = model.json.enabled === false ? error : warning
-    problems.push(report('realm_disabled', 'The realm is not enabled, so it gives no tokens', 'Set "enabled": true, or switch it on under Realm settings.'))
+    problems.push(
+      report(
+        'realm_disabled',
+        'The realm is not enabled, so it gives no tokens',
+        'Set "enabled": true, or switch it on under Realm settings.',
+      ),
+    )
   }
-  const widest = (client: Client, introspected?: boolean): Issued => simulation.issue(client, everything, { withOptionalScopes: true, introspected })
+  const widest = (client: Client, introspected?: boolean): Issued =>
+    simulation.issue(client, everything, { withOptionalScopes: true, introspected })
   const issuing = model.clients.filter(({ signsUsersIn, flows }) => signsUsersIn || flows.serviceAccount)
   const isOurs = ({ failures }: Issued): boolean => !failures.has('audience') && !failures.has('client')
   // A lightweight token has its audience only when introspected, and its client is meant for us all the same.
@@ -52,7 +63,13 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   if (callers.length === 0) {
     const whose = options.authorizedParties ? ` among ${show(options.authorizedParties)}` : ''
     const fix = 'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
-    problems.push(error('audience_missing', `No client${whose} gives tokens ${options.audience === false ? 'at all' : `the audience ${toList(options.audience).map(show).join(' or ')}`}`, fix))
+    problems.push(
+      error(
+        'audience_missing',
+        `No client${whose} gives tokens ${options.audience === false ? 'at all' : `the audience ${toList(options.audience).map(show).join(' or ')}`}`,
+        fix,
+      ),
+    )
   }
   for (const client of callers) problems.push(...checkClient(client, simulation, needs))
 
@@ -67,14 +84,27 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
       const page = typeof role === 'string' ? 'Realm roles > Create role' : `Clients > ${show(role.client)} > Roles > Create role`
       // With rolesFrom, a role may come from something that the file does not show.
       const report = options.rolesFrom && typeof role === 'string' ? warning : error
-      problems.push(report('role_unknown', `${needed}, which the realm lacks`, `${near === undefined ? '' : `Did you mean ${show(describeRole(roleOf(near)))}? `}To make it: ${page}.`))
+      problems.push(
+        report(
+          'role_unknown',
+          `${needed}, which the realm lacks`,
+          `${near === undefined ? '' : `Did you mean ${show(describeRole(roleOf(near)))}? `}To make it: ${page}.`,
+        ),
+      )
     } else if (callers.length > 0 && !problems.some(({ code }) => code === 'roles_missing')) {
-      problems.push(error('role_unmapped', `${needed}, which no client can put in a token`, `Assign it under ${scopePage(callers.length === 1 ? show(callers[0]?.id) : 'the client')}.`))
+      problems.push(
+        error(
+          'role_unmapped',
+          `${needed}, which no client can put in a token`,
+          `Assign it under ${scopePage(callers.length === 1 ? show(callers[0]?.id) : 'the client')}.`,
+        ),
+      )
     }
   }
   for (const [group, route] of needs.groups) {
     if (anyHas(({ groups }) => groups.includes(group))) continue
-    const fix = 'The group must exist, and the client needs a Group Membership mapper to the claim "groups", whose "Full group path" decides how it is spelt.'
+    const fix =
+      'The group must exist, and the client needs a Group Membership mapper to the claim "groups", whose "Full group path" decides how it is spelt.'
     problems.push(warning('group_unmapped', `${route} needs the group ${show(group)}, which no client puts in a token`, fix))
   }
   for (const [scope, route] of needs.scopes) {
@@ -110,19 +140,33 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
   // With full scope, a token without roles can only be for want of a mapper.
   const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).claimant?.principal
   if (needs.roles.size > 0 && principal?.roles.length === 0 && Object.keys(principal.clientRoles).length === 0) {
-    problems.push(error('roles_missing', `Tokens of ${name} would lack roles: it has no role mapper`, `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`))
+    problems.push(
+      error(
+        'roles_missing',
+        `Tokens of ${name} would lack roles: it has no role mapper`,
+        `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`,
+      ),
+    )
   }
   return problems
 }
 
 function removedBuiltIns({ model: { json } }: Simulation): string {
-  const isRemoved = json.clientScopes?.some(({ name }) => name === 'roles') === false && json.attributes?.CreateDefaultClientScopes !== 'true'
-  return isRemoved ? ' This file declares clientScopes, which removes the built-in ones unless the realm attribute CreateDefaultClientScopes is "true".' : ''
+  const isRemoved =
+    json.clientScopes?.some(({ name }) => name === 'roles') === false && json.attributes?.CreateDefaultClientScopes !== 'true'
+  return isRemoved
+    ? ' This file declares clientScopes, which removes the built-in ones unless the realm attribute CreateDefaultClientScopes is "true".'
+    : ''
 }
 
 /** Letter case, a `ROLE_` prefix and the owner of a role are the usual slips, and cost nothing here. */
 function nearest(wanted: RoleId, known: readonly RoleId[]): RoleId | undefined {
-  const plain = (id: RoleId): string => id.slice(id.indexOf('\0') + 1).toLowerCase().replace(/^role_/, '').replaceAll('-', '_')
+  const plain = (id: RoleId): string =>
+    id
+      .slice(id.indexOf('\0') + 1)
+      .toLowerCase()
+      .replace(/^role_/, '')
+      .replaceAll('-', '_')
   const sorted = known.toSorted()
   const best = closest(plain(wanted), sorted.map(plain))
   return distance(plain(wanted), best) <= Math.max(2, plain(wanted).length / 3) ? sorted.find((id) => plain(id) === best) : undefined

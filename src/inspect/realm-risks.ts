@@ -25,39 +25,76 @@ export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, st
     problems.push(warning('elevated_default_role', `Every new user gets the role ${show(describeRole(role))}`, fix))
   }
   if (json.registrationAllowed === true) {
-    const fix = "Unless that is meant, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
+    const fix =
+      "Unless that is meant, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
     problems.push(warning('open_registration', 'Anyone can register, and so pass every route that asks only for a token', fix))
   }
   if (hasPrivateKeys(model)) {
-    const fix = 'Whoever has the file can sign tokens. Remove the components of org.keycloak.keys.KeyProvider from it, and rotate the keys if it was shared.'
+    const fix =
+      'Whoever has the file can sign tokens. Remove the components of org.keycloak.keys.KeyProvider from it, and rotate the keys if it was shared.'
     problems.push(warning('private_keys', 'The file holds private keys', fix))
   }
   return problems
 }
 
 const longLifetime = (what: string, seconds: number | undefined, page: string): Problem =>
-  warning('long_token_lifetime', `${what} last ${seconds === -1 ? 'as long as the session' : `${seconds} s`}`, `A removed role or a disabled user counts only when the token ends. Set at most ${LONG_LIFETIME_SECONDS} s under ${page} > Access Token Lifespan.`)
+  warning(
+    'long_token_lifetime',
+    `${what} last ${seconds === -1 ? 'as long as the session' : `${seconds} s`}`,
+    `A removed role or a disabled user counts only when the token ends. Set at most ${LONG_LIFETIME_SECONDS} s under ${page} > Access Token Lifespan.`,
+  )
 
 function clientRisks({ id, flows, json }: Client): Problem[] {
   const name = show(id)
   const problems: Problem[] = []
-  if (flows.password) problems.push(warning('password_grant', `${name} allows the password grant`, `Outside tests, turn off Clients > ${name} > Settings > Direct access grants.`))
-  if (flows.implicit) problems.push(warning('implicit_grant', `${name} allows the implicit grant`, `Turn off Clients > ${name} > Settings > Implicit flow.`))
-  const wildcards = flows.code || flows.implicit ? toList(json.redirectUris).filter((uri) => uri.includes('*')).sort() : []
+  if (flows.password)
+    problems.push(
+      warning(
+        'password_grant',
+        `${name} allows the password grant`,
+        `Outside tests, turn off Clients > ${name} > Settings > Direct access grants.`,
+      ),
+    )
+  if (flows.implicit)
+    problems.push(warning('implicit_grant', `${name} allows the implicit grant`, `Turn off Clients > ${name} > Settings > Implicit flow.`))
+  const wildcards =
+    flows.code || flows.implicit
+      ? toList(json.redirectUris)
+          .filter((uri) => uri.includes('*'))
+          .sort()
+      : []
   if (wildcards.length > 0) {
-    problems.push(warning('wildcard_redirect', `${name} has wildcard redirects: ${show(wildcards)}`, `Write exact URLs under Clients > ${name} > Settings > Valid redirect URIs.`))
+    problems.push(
+      warning(
+        'wildcard_redirect',
+        `${name} has wildcard redirects: ${show(wildcards)}`,
+        `Write exact URLs under Clients > ${name} > Settings > Valid redirect URIs.`,
+      ),
+    )
   }
   if (flows.code && json.publicClient === true && json.attributes?.['pkce.code.challenge.method'] !== 'S256') {
-    problems.push(warning('pkce_missing', `${name} is public, and does not require PKCE`, `Set the PKCE method to S256 under Clients > ${name} > Settings.`))
+    problems.push(
+      warning(
+        'pkce_missing',
+        `${name} is public, and does not require PKCE`,
+        `Set the PKCE method to S256 under Clients > ${name} > Settings.`,
+      ),
+    )
   }
   const lifespan = Number(json.attributes?.['access.token.lifespan'] ?? 0)
-  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1) problems.push(longLifetime(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`))
+  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1)
+    problems.push(longLifetime(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`))
   return problems
 }
 
 function hasPrivateKeys({ json }: RealmModel): boolean {
   const providers = toList(json.components?.['org.keycloak.keys.KeyProvider']).map(({ config }) => config)
-  const fields = [{ privateKey: json.privateKey }, ...providers, ...toList(json.clients).map(({ attributes }) => attributes)].flatMap((each) => Object.entries(each ?? {}))
+  const fields = [{ privateKey: json.privateKey }, ...providers, ...toList(json.clients).map(({ attributes }) => attributes)].flatMap(
+    (each) => Object.entries(each ?? {}),
+  )
   // The console's export masks them, and a placeholder only points to one.
-  return fields.some(([name, value]) => /private\.?key$|^secret$/i.test(name) && toList(value).some((text) => typeof text === 'string' && !/^(\**|\$\{.*\})$/.test(text)))
+  return fields.some(
+    ([name, value]) =>
+      /private\.?key$|^secret$/i.test(name) && toList(value).some((text) => typeof text === 'string' && !/^(\**|\$\{.*\})$/.test(text)),
+  )
 }

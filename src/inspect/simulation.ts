@@ -20,7 +20,8 @@ export interface Issued {
   readonly claimant: Claimant | undefined
 }
 
-export const realmNameOf = (issuer: string): string => decodeURIComponent(issuer.slice(issuer.lastIndexOf('/') + 1).replace(/%(?![0-7][0-9a-f])/gi, '%25'))
+export const realmNameOf = (issuer: string): string =>
+  decodeURIComponent(issuer.slice(issuer.lastIndexOf('/') + 1).replace(/%(?![0-7][0-9a-f])/gi, '%25'))
 
 /** The tokens that Keycloak would issue from a realm file, put through the server's own checks and decisions. */
 export class Simulation {
@@ -41,7 +42,10 @@ export class Simulation {
     const tenant = realm ? undefined : await settings.tenants?.resolve(model.name)
     if (tenant) {
       const issuer = `${settings.tenants?.baseUrl}/realms/${model.name}`
-      realm = { options: { ...parseTenantOptions(tenant, model.name), issuer }, keys: new KeySet({ issuers: [issuer], internalUrl: issuer }, settings, app.log) }
+      realm = {
+        options: { ...parseTenantOptions(tenant, model.name), issuer },
+        keys: new KeySet({ issuers: [issuer], internalUrl: issuer }, settings, app.log),
+      }
     }
     if (anyName && !realms.several) realm ??= realms.configured[0]
     return realm && new Simulation(model, realm, registration)
@@ -53,8 +57,16 @@ export class Simulation {
     const iat = Math.floor(Date.now() / 1000)
     const requestedScopes = more.withOptionalScopes === true ? client.optionalScopes.map(({ name }) => name) : []
     const introspected = more.introspected ?? introspection !== undefined
-    const claims = { ...mappedClaims(this.model, { client, holder, subject: 'subject', requestedScopes, introspected }), iss: issuer, typ: 'Bearer', iat, exp: iat + 60 }
-    const header = { alg: client.json.attributes?.['access.token.signed.response.alg'] || this.model.json.defaultSignatureAlgorithm || 'RS256' }
+    const claims = {
+      ...mappedClaims(this.model, { client, holder, subject: 'subject', requestedScopes, introspected }),
+      iss: issuer,
+      typ: 'Bearer',
+      iat,
+      exp: iat + 60,
+    }
+    const header = {
+      alg: client.json.attributes?.['access.token.signed.response.alg'] || this.model.json.defaultSignatureAlgorithm || 'RS256',
+    }
 
     const evidence = { ...verifier.evidence(header, claims, this.realm), mayBeLightweight: false }
     const failures = new Map(CHECKS.filter((check) => !check.holds(evidence)).map((check) => [check.name, refusalOf(check, evidence)]))

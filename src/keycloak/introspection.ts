@@ -9,13 +9,17 @@ export async function introspect(token: string, { options, keys }: Realm, settin
   const { clientId = '', clientSecret = '' } = options.introspection ?? {}
   try {
     const url = keys.discovery?.endpoint('introspection_endpoint')
-    if (url === undefined) throw new CallError(keys.address.internalUrl, 'advertises no introspection_endpoint', 'This issuer cannot introspect.')
+    if (url === undefined)
+      throw new CallError(keys.address.internalUrl, 'advertises no introspection_endpoint', 'This issuer cannot introspect.')
     // RFC 6749, section 2.3.1.
     const credentials = Buffer.from(`${encodeURIComponent(clientId)}:${encodeURIComponent(clientSecret)}`).toString('base64')
     const headers = { authorization: `Basic ${credentials}`, 'content-type': 'application/x-www-form-urlencoded' }
     const body = new URLSearchParams({ token, token_type_hint: 'access_token' }).toString()
-    const { active, ...claims } = await withTimeout(settings.timeoutSeconds, (signal) => callJson(settings.fetch, url, { method: 'POST', headers, body, signal }))
-    if (typeof active !== 'boolean') throw new CallError(url, 'did not say whether the token is active', 'Something other than Keycloak answers there.')
+    const { active, ...claims } = await withTimeout(settings.timeoutSeconds, (signal) =>
+      callJson(settings.fetch, url, { method: 'POST', headers, body, signal }),
+    )
+    if (typeof active !== 'boolean')
+      throw new CallError(url, 'did not say whether the token is active', 'Something other than Keycloak answers there.')
     if (active) return claims
     return new Refusal('token_inactive', {
       expected: 'an active token',
@@ -24,7 +28,9 @@ export async function introspect(token: string, { options, keys }: Realm, settin
     })
   } catch (error) {
     const actual = messageOf(error)
-    const hint = / 40[13]$/.test(actual) ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.` : hintOf(error)
+    const hint = / 40[13]$/.test(actual)
+      ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.`
+      : hintOf(error)
     return new Refusal('issuer_unavailable', { expected: 'an introspection answer', actual, hint })
   }
 }

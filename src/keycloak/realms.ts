@@ -20,7 +20,8 @@ export class Realms {
       this.#keySets.set(internalUrl, keys)
       this.#configured.set(options.issuer, { options, keys })
       if (toList(options.audience).includes('account')) {
-        const hint = 'Keycloak gives this audience to nearly every token of the realm. Make a client for the API, and add an Audience mapper to the clients that call it.'
+        const hint =
+          'Keycloak gives this audience to nearly every token of the realm. Make a client for the API, and add an Audience mapper to the clients that call it.'
         log.warn({ issuer: options.issuer, hint }, 'realmgate: the audience "account" does not single out this API')
       }
     }

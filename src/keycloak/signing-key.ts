@@ -7,7 +7,10 @@ import { isObject, isText, limitStackTraces, type Json } from '../values.js'
 const MIN_RSA_BITS = 2048
 
 const ALGORITHM_OF_CURVE: Readonly<Record<string, Algorithm>> = {
-  'P-256': 'ES256', 'P-384': 'ES384', 'P-521': 'ES512', Ed25519: 'EdDSA',
+  'P-256': 'ES256',
+  'P-384': 'ES384',
+  'P-521': 'ES512',
+  Ed25519: 'EdDSA',
 }
 
 /** The public part of a JWK that may verify signatures, with the one algorithm that it is for. */

@@ -64,7 +64,8 @@ export class Tenants {
     if (name === undefined) return undefined
     const trial = this.#onTrial.get(issuer)
     // A realm that does exist is not charged again, or forged tokens for a few idle tenants could use up the cap.
-    const isCurrent = (atMs: number, { keys }: Realm): boolean => keys.isUsable(Date.now()) && Math.abs(Date.now() - atMs) < this.#settings.keys.refreshSeconds * 1000
+    const isCurrent = (atMs: number, { keys }: Realm): boolean =>
+      keys.isUsable(Date.now()) && Math.abs(Date.now() - atMs) < this.#settings.keys.refreshSeconds * 1000
     if (trial && (this.#isRecent(trial.atMs) || isCurrent(trial.atMs, trial.realm))) return trial.realm
     const miss = this.#misses.get(issuer)
     if (miss && this.#isRecent(miss.atMs)) return miss.answer

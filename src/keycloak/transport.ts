@@ -32,7 +32,10 @@ export async function callBounded(fetcher: Settings['fetch'], url: string, init:
 
 /** The answer must be a 200 with a JSON object. */
 export async function callJson(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Json> {
-  const response = await callBounded(fetcher, url, { ...init, headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) } })
+  const response = await callBounded(fetcher, url, {
+    ...init,
+    headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) },
+  })
   if (response.status !== 200) throw new CallError(url, `answered ${response.status}`, statusHint(url, response.status))
   try {
     const answer: unknown = await response.json()
@@ -40,7 +43,11 @@ export async function callJson(fetcher: Settings['fetch'], url: string, init: Re
   } catch {
     // The parser's message would quote the answer.
   }
-  throw new CallError(url, 'did not answer with a JSON object', 'Something other than Keycloak answers there, such as a proxy or its login page.')
+  throw new CallError(
+    url,
+    'did not answer with a JSON object',
+    'Something other than Keycloak answers there, such as a proxy or its login page.',
+  )
 }
 
 async function readLimited(url: string, response: Response): Promise<string> {
@@ -72,5 +79,9 @@ function networkError(url: string, error: unknown): CallError {
   if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
     return new CallError(url, `TLS failed (${detail})`, 'For a private CA, set NODE_EXTRA_CA_CERTS or pass a fetch that trusts it.')
   }
-  return new CallError(url, detail, 'Check that Keycloak runs. If this server reaches it at another address than browsers do, set internalUrl.')
+  return new CallError(
+    url,
+    detail,
+    'Check that Keycloak runs. If this server reaches it at another address than browsers do, set internalUrl.',
+  )
 }

@@ -41,7 +41,10 @@ export const BUILT_IN_REALM_ROLES = ['offline_access', 'uma_authorization']
 export const DEFAULT_ACCOUNT_ROLES = ['view-profile', 'manage-account']
 
 const rolesOf = (client: string, roles: Record<string, string[]>): RoleJson[] =>
-  [...new Set([...Object.keys(roles), ...Object.values(roles).flat()])].map((name) => ({ name, composites: { client: { [client]: roles[name] } } }))
+  [...new Set([...Object.keys(roles), ...Object.values(roles).flat()])].map((name) => ({
+    name,
+    composites: { client: { [client]: roles[name] } },
+  }))
 
 export const BUILT_IN_CLIENT_ROLES: Readonly<Record<string, RoleJson[]>> = {
   account: rolesOf('account', {
@@ -58,7 +61,10 @@ export const BUILT_IN_CLIENT_ROLES: Readonly<Record<string, RoleJson[]>> = {
     'view-clients': ['query-clients'],
     'view-organizations': ['query-organizations'],
     'realm-admin': [
-      ...['users', 'clients', 'realm', 'events', 'identity-providers', 'authorization', 'organizations'].flatMap((area) => [`view-${area}`, `manage-${area}`]),
+      ...['users', 'clients', 'realm', 'events', 'identity-providers', 'authorization', 'organizations'].flatMap((area) => [
+        `view-${area}`,
+        `manage-${area}`,
+      ]),
       'query-realms',
       'create-client',
       'impersonation',

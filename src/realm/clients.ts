@@ -32,11 +32,17 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
   const mapped = scopeMappingsOf(json)
   // Declaring `clientScopes` removes the built-in ones.
   const keepsBuiltIns = json.clientScopes === undefined || json.attributes?.CreateDefaultClientScopes === 'true'
-  const gainsBasic = Number.parseInt(json.keycloakVersion ?? '') < BASIC_SCOPE_SINCE && !json.clientScopes?.some(({ name }) => name === 'basic')
+  const gainsBasic =
+    Number.parseInt(json.keycloakVersion ?? '') < BASIC_SCOPE_SINCE && !json.clientScopes?.some(({ name }) => name === 'basic')
   const builtIns = BUILT_IN_SCOPES.filter(({ name }) => keepsBuiltIns || (gainsBasic && name === 'basic'))
   const toScope = ({ name, attributes, protocolMappers = [] }: ClientScopeJson): [string, ClientScope] => [
     name,
-    { name, listedInToken: attributes?.['include.in.token.scope'] !== 'false', mappers: protocolMappers, roles: expand(graph, mapped.get(`scope ${name}`) ?? []) },
+    {
+      name,
+      listedInToken: attributes?.['include.in.token.scope'] !== 'false',
+      mappers: protocolMappers,
+      roles: expand(graph, mapped.get(`scope ${name}`) ?? []),
+    },
   ]
   const scopes = new Map([...builtIns, ...(json.clientScopes ?? [])].filter(isOpenId).map(toScope))
   const named = (names: readonly string[]): ClientScope[] => [...new Set(names)].flatMap((name) => scopes.get(name) ?? [])
@@ -49,7 +55,9 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
   }
 
   return (json.clients ?? [])
-    .filter((client) => isOpenId(client) && client.enabled !== false && client.bearerOnly !== true && !BUILT_IN_CLIENTS.includes(client.clientId))
+    .filter(
+      (client) => isOpenId(client) && client.enabled !== false && client.bearerOnly !== true && !BUILT_IN_CLIENTS.includes(client.clientId),
+    )
     .sort((one, other) => (one.clientId < other.clientId ? -1 : 1))
     .map((client) => {
       // A client that names either list gets none of the realm's.
@@ -68,7 +76,10 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         lightweight: client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         defaultScopes: named([...(choosesScopes ? (client.defaultClientScopes ?? []) : realmDefaults), ...(gainsBasic ? ['basic'] : [])]),
         optionalScopes: named(choosesScopes ? (client.optionalClientScopes ?? []) : realmOptionals),
-        roles: (client.fullScopeAllowed ?? client.consentRequired !== true) ? undefined : expand(graph, mapped.get(`client ${client.clientId}`) ?? []),
+        roles:
+          (client.fullScopeAllowed ?? client.consentRequired !== true)
+            ? undefined
+            : expand(graph, mapped.get(`client ${client.clientId}`) ?? []),
       }
     })
 }
@@ -84,7 +95,8 @@ function append(mapped: Map<string, RoleId[]>, key: string, ids: readonly RoleId
 /** By `client <id>` or `scope <name>`. */
 function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
   const mapped = new Map<string, RoleId[]>([['scope offline_access', ['offline_access']]])
-  const keyOf = ({ client, clientScope }: { client?: string; clientScope?: string }): string => (client === undefined ? `scope ${clientScope}` : `client ${client}`)
+  const keyOf = ({ client, clientScope }: { client?: string; clientScope?: string }): string =>
+    client === undefined ? `scope ${clientScope}` : `client ${client}`
   for (const mapping of json.scopeMappings ?? []) append(mapped, keyOf(mapping), idsOf(mapping.roles))
   for (const [owner, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
     for (const mapping of mappings) append(mapped, keyOf(mapping), idsOf([], { [owner]: mapping.roles }))

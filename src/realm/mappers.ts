@@ -48,12 +48,15 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   }
 }
 
-const isPermitted = (scope: ClientScope, held: ReadonlySet<RoleId>): boolean => scope.roles.size === 0 || [...scope.roles].some((id) => held.has(id))
+const isPermitted = (scope: ClientScope, held: ReadonlySet<RoleId>): boolean =>
+  scope.roles.size === 0 || [...scope.roles].some((id) => held.has(id))
 
 function isIncluded(type: string, config: Config, { client, introspected }: Issuance): boolean {
   const inAccessToken = config['access.token.claim'] ?? (type === 'oidc-audience-resolve-mapper' ? 'true' : 'false')
   if (!client.lightweight) return inAccessToken === 'true'
-  return config['lightweight.claim'] === 'true' || (introspected === true && (config['introspection.token.claim'] ?? inAccessToken) === 'true')
+  return (
+    config['lightweight.claim'] === 'true' || (introspected === true && (config['introspection.token.claim'] ?? inAccessToken) === 'true')
+  )
 }
 
 const ALWAYS_APPLIED = ['oidc-role-name-mapper', 'oidc-hardcoded-role-mapper']
@@ -65,7 +68,11 @@ const MAPPERS: Record<string, (draft: Draft, config: Config) => void> = {
   'oidc-usermodel-attribute-mapper': mapAttribute,
   'oidc-hardcoded-claim-mapper': ({ claims }, config) => setClaim(claims, config['claim.name'], config['claim.value']),
   'oidc-group-membership-mapper': ({ claims, holder }, config) =>
-    addToClaim(claims, config['claim.name'], holder.groups.map((path) => (config['full.path'] === 'true' ? path : path.slice(path.lastIndexOf('/') + 1)))),
+    addToClaim(
+      claims,
+      config['claim.name'],
+      holder.groups.map((path) => (config['full.path'] === 'true' ? path : path.slice(path.lastIndexOf('/') + 1))),
+    ),
   'oidc-audience-mapper': ({ audiences }, config) => {
     const audience = config['included.client.audience'] || config['included.custom.audience']
     if (audience) audiences.add(audience)
@@ -79,7 +86,11 @@ const MAPPERS: Record<string, (draft: Draft, config: Config) => void> = {
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
     const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
-    addToClaim(claims, config['claim.name'], names.map((name) => (config['usermodel.realmRoleMapping.rolePrefix'] ?? '') + name))
+    addToClaim(
+      claims,
+      config['claim.name'],
+      names.map((name) => (config['usermodel.realmRoleMapping.rolePrefix'] ?? '') + name),
+    )
   },
   'oidc-usermodel-client-role-mapper': ({ claims, roles }, config) => {
     const only = config['usermodel.clientRoleMapping.clientId']
@@ -110,7 +121,8 @@ function placeOf(claims: Json, path: string): [parent: Json, name: string] {
   const last = names.pop() ?? ''
   let parent = claims
   for (const name of names) {
-    if (!Object.hasOwn(parent, name) || !isObject(parent[name])) Object.defineProperty(parent, name, { value: {}, enumerable: true, writable: true })
+    if (!Object.hasOwn(parent, name) || !isObject(parent[name]))
+      Object.defineProperty(parent, name, { value: {}, enumerable: true, writable: true })
     parent = parent[name] as Json
   }
   return [parent, last]

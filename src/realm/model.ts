@@ -40,13 +40,17 @@ export function loadRealm(path: string, env: Environment, wanted: readonly strin
   const json = wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ?? (others.length === 1 ? others[0] : undefined)
   if (json) return buildModel(json, path)
   const names = show(all.map(({ realm }) => realm))
-  throw new InputError(`${path} holds the realms ${names}${wanted.length === 0 ? '. Say which is meant with --realm-name, or give a file with one' : `, but not ${wanted.map(show).join(' or ')}`}`)
+  throw new InputError(
+    `${path} holds the realms ${names}${wanted.length === 0 ? '. Say which is meant with --realm-name, or give a file with one' : `, but not ${wanted.map(show).join(' or ')}`}`,
+  )
 }
 
 function buildModel(json: RealmJson, file: string): RealmModel {
   // The console's export leaves these out unless they are asked for, and every role or client would then seem to be missing.
   if (json.authenticationFlows !== undefined && (json.roles === undefined || json.clients === undefined)) {
-    throw new InputError(`${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`)
+    throw new InputError(
+      `${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`,
+    )
   }
   const roles = buildRoleGraph(json)
   const clients = buildClients(json, roles)
@@ -63,7 +67,9 @@ function buildModel(json: RealmJson, file: string): RealmModel {
       const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((each) => groups.has(each))
       if (path !== undefined) return path
       // Keycloak refuses such a file too.
-      throw new InputError(`${file}: ${user === undefined ? 'defaultGroups' : `the user ${show(user)}`} names the group ${show(name)}, which the realm lacks`)
+      throw new InputError(
+        `${file}: ${user === undefined ? 'defaultGroups' : `the user ${show(user)}`} names the group ${show(name)}, which the realm lacks`,
+      )
     })
   const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
 

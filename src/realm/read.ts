@@ -30,7 +30,8 @@ function readFolder(folder: string, env: Environment): RealmJson[] {
   const realmFiles = files.filter((file) => file.endsWith('-realm.json'))
   const usersFiles = files.filter((file) => USERS_FILE.test(file) && !file.includes('-federated-users-'))
   const size = [...realmFiles, ...usersFiles].reduce((sum, file) => sum + (statSync(file, { throwIfNoEntry: false })?.size ?? 0), 0)
-  if (size > MAX_REALM_MEBIBYTES * 1024 * 1024) throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in all`)
+  if (size > MAX_REALM_MEBIBYTES * 1024 * 1024)
+    throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in all`)
 
   const realms = realmFiles.flatMap((file) => readFile(file, env))
   for (const file of usersFiles) {
@@ -47,7 +48,9 @@ function readFile(file: string, env: Environment): RealmJson[] {
   const json = readJson(file, env)
   return (Array.isArray(json) ? json : [json]).map((item) => {
     if (isObject(item) && 'realm' in item) return check(realmSchema, item, file)
-    throw new InputError(`${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`)
+    throw new InputError(
+      `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
+    )
   })
 }
 
@@ -74,9 +77,14 @@ function whereJsonBreaks(text: string): string {
   const line = text.slice(0, fault.offset).split('\n').length
   const variable = text.startsWith('${', fault.offset) ? unfilledVariable(text.slice(fault.offset, fault.offset + 200)) : undefined
   if (variable !== undefined) return `, line ${line}: the variable ${variable} is not set`
-  const cause = /,\s*$/.test(text.slice(Math.max(0, fault.offset - 200), fault.offset)) && /[\]}]/.test(text[fault.offset] ?? '')
-    ? 'a comma before a closing bracket'
-    : printParseErrorCode(fault.error).replace('InvalidCommentToken', 'a comment').replace('InvalidSymbol', 'text outside quotes').replace(/\B[A-Z]/g, ' $&').toLowerCase()
+  const cause =
+    /,\s*$/.test(text.slice(Math.max(0, fault.offset - 200), fault.offset)) && /[\]}]/.test(text[fault.offset] ?? '')
+      ? 'a comma before a closing bracket'
+      : printParseErrorCode(fault.error)
+          .replace('InvalidCommentToken', 'a comment')
+          .replace('InvalidSymbol', 'text outside quotes')
+          .replace(/\B[A-Z]/g, ' $&')
+          .toLowerCase()
   return `, line ${line}: not valid JSON (${cause})`
 }
 

@@ -4,14 +4,28 @@ import { z } from 'zod'
 type Optional<T> = z.ZodOptional<z.ZodType<T | undefined>>
 
 const optional = <T>(schema: z.ZodType<T>): Optional<T> =>
-  schema.nullish().transform((value) => value ?? undefined).optional()
+  schema
+    .nullish()
+    .transform((value) => value ?? undefined)
+    .optional()
 
 // Like Keycloak, take "true" for true, "300" for 300, and 300 for "300".
 const text = z.union([z.string(), z.number().transform(String), z.boolean().transform(String)], {
   error: ({ input }) => (input === undefined ? 'is missing' : 'must be a string'),
 })
 const flag = optional(z.union([z.boolean(), z.stringbool({ truthy: ['true'], falsy: ['false'] })], 'must be true or false'))
-const number = optional(z.union([z.number(), z.string().regex(/^-?\d+$/).transform(Number)], 'must be a number'))
+const number = optional(
+  z.union(
+    [
+      z.number(),
+      z
+        .string()
+        .regex(/^-?\d+$/)
+        .transform(Number),
+    ],
+    'must be a number',
+  ),
+)
 const list = <T>(item: z.ZodType<T>): Optional<T[]> => optional(z.array(item, 'must be a list'))
 const map = <T>(item: z.ZodType<T>): Optional<Record<string, T>> => optional(z.record(z.string(), item, 'must be an object'))
 const object = <T extends z.ZodRawShape>(shape: T): z.ZodObject<T> => z.object(shape, 'must be an object')

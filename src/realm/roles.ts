@@ -25,7 +25,8 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
   const graph: RoleGraph = new Map()
   const include = (id: RoleId, included: readonly RoleId[] = []): void => void graph.set(id, [...(graph.get(id) ?? []), ...included])
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
-    for (const { name, composites } of roles) include(idOf(client === undefined ? name : { client, name }), idsOf(composites?.realm, composites?.client))
+    for (const { name, composites } of roles)
+      include(idOf(client === undefined ? name : { client, name }), idsOf(composites?.realm, composites?.client))
   }
   const declares = (clientId: string): boolean => json.clients?.some((client) => client.clientId === clientId) === true
   const declaresRole = (name: string): boolean => json.roles?.realm?.some((role) => role.name === name) === true

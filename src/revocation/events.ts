@@ -27,7 +27,8 @@ const MAX_ID_LENGTH = 255
 /** A push that names no tenant may make us refresh the keys of this many. */
 const MAX_TENANTS_REFRESHED = 20
 
-const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal => new Refusal(code, { expected, actual: show(actual), hint })
+const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal =>
+  new Refusal(code, { expected, actual: show(actual), hint })
 
 function read(text: string, { algorithms }: Settings): Decoded | Refusal {
   const decoded = decode(text)
@@ -46,16 +47,20 @@ export async function readLogoutToken(text: string, { realms, settings, received
   if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
   // A mapper can put `events` in an access or ID token, but cannot change its type.
-  const isLogoutType = claims.typ === undefined ? /^(application\/)?logout\+jwt$/i.test(isText(header.typ) ? header.typ : '') : claims.typ === 'Logout'
+  const isLogoutType =
+    claims.typ === undefined ? /^(application\/)?logout\+jwt$/i.test(isText(header.typ) ? header.typ : '') : claims.typ === 'Logout'
   if (!isLogoutType) return wrong('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
-  if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT])) return wrong('claim_missing', 'the back-channel logout event', claims.events)
+  if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT]))
+    return wrong('claim_missing', 'the back-channel logout event', claims.events)
   if (claims.nonce !== undefined) return wrong('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
   if (!isTime(iat) || !isTime(exp) || !isText(jti)) return wrong('claim_missing', 'iat, exp and jti', Object.keys(claims))
   const id = sid ?? sub
   if (!isText(id) || id.length > MAX_ID_LENGTH) return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
-  if (receivedAtSeconds >= exp + settings.clockToleranceSeconds) return wrong('token_expired', `exp after ${showTime(receivedAtSeconds)}`, showTime(exp))
-  if (iat > receivedAtSeconds + settings.clockToleranceSeconds) return wrong('token_not_yet_valid', `iat up to ${showTime(receivedAtSeconds)}`, showTime(iat))
+  if (receivedAtSeconds >= exp + settings.clockToleranceSeconds)
+    return wrong('token_expired', `exp after ${showTime(receivedAtSeconds)}`, showTime(exp))
+  if (iat > receivedAtSeconds + settings.clockToleranceSeconds)
+    return wrong('token_not_yet_valid', `iat up to ${showTime(receivedAtSeconds)}`, showTime(iat))
 
   const realm = await realms.find(claims.iss)
   if (realm instanceof Refusal) return realm
@@ -71,7 +76,11 @@ export async function readLogoutToken(text: string, { realms, settings, received
 }
 
 /** A push names no issuer, so it belongs to whichever realm's key verifies it. */
-export async function readAdminPush(text: string, action: PushAction, { realms, settings, receivedAtSeconds, tenant }: EventContext): Promise<Events | Refusal> {
+export async function readAdminPush(
+  text: string,
+  action: PushAction,
+  { realms, settings, receivedAtSeconds, tenant }: EventContext,
+): Promise<Events | Refusal> {
   const decoded = read(text, settings)
   if (decoded instanceof Refusal) return decoded
   const { claims, header } = decoded
@@ -79,8 +88,10 @@ export async function readAdminPush(text: string, action: PushAction, { realms, 
   // Tokens are signed with the same key, and a mapper could give one these claims. But every token has `iss`.
   if (claims.iss !== undefined || claims.typ !== undefined) return wrong('token_type_wrong', 'an admin push', 'a token')
   if (claims.action !== action) return wrong('token_type_wrong', `the action ${action}`, claims.action)
-  if (!isTime(expiration) || !isTime(notBefore) || !isText(resource)) return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
-  if (receivedAtSeconds > expiration + settings.clockToleranceSeconds) return wrong('token_expired', `expiration after ${showTime(receivedAtSeconds)}`, showTime(expiration))
+  if (!isTime(expiration) || !isTime(notBefore) || !isText(resource))
+    return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
+  if (receivedAtSeconds > expiration + settings.clockToleranceSeconds)
+    return wrong('token_expired', `expiration after ${showTime(receivedAtSeconds)}`, showTime(expiration))
 
   const named = tenant === undefined ? undefined : await realms.find(`${settings.tenants?.baseUrl}/realms/${tenant}`)
   if (named instanceof Refusal) return named
@@ -98,7 +109,9 @@ export async function readAdminPush(text: string, action: PushAction, { realms, 
   // Realms that list the key come first, so that another realm's outage delays nothing.
   const { configured } = realms
   const holders = addressed.filter(([{ keys }]) => keys.keys.some(({ kid }) => kid === header.kid))
-  const others = addressed.filter((each) => !holders.includes(each) && (addressed.length <= MAX_TENANTS_REFRESHED || configured.includes(each[0])))
+  const others = addressed.filter(
+    (each) => !holders.includes(each) && (addressed.length <= MAX_TENANTS_REFRESHED || configured.includes(each[0])),
+  )
   const refusals: Refusal[] = []
   for (const candidates of [holders, others]) {
     const results = await Promise.all(candidates.map(([realm]) => checkSignature(decoded, realm)))
@@ -107,5 +120,9 @@ export async function readAdminPush(text: string, action: PushAction, { realms, 
     if (events.length > 0) return events
     refusals.push(...results.filter((result) => result !== undefined))
   }
-  return refusals.find(({ statusCode }) => statusCode === 503) ?? refusals.at(-1) ?? wrong('key_unknown', 'the key of a known tenant', header.kid, hint)
+  return (
+    refusals.find(({ statusCode }) => statusCode === 503) ??
+    refusals.at(-1) ??
+    wrong('key_unknown', 'the key of a known tenant', header.kid, hint)
+  )
 }

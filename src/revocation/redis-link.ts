@@ -74,7 +74,8 @@ export class RedisLink implements Link {
 
   async close(): Promise<void> {
     if (this.#unshared.size > 0) await this.share([])
-    if (this.#unshared.size > 0) this.#setup.log.error({ count: this.#unshared.size }, 'realmgate: stopping with revocations that Redis never got')
+    if (this.#unshared.size > 0)
+      this.#setup.log.error({ count: this.#unshared.size }, 'realmgate: stopping with revocations that Redis never got')
     this.#closed = true
   }
 
@@ -97,7 +98,8 @@ export class RedisLink implements Link {
         if (this.#problem !== undefined) this.#setup.log.info('realmgate: in touch with Redis')
         this.#problem = undefined
       } catch (error) {
-        if (this.#problem === undefined && !this.#closed) this.#setup.log.warn({ problem: messageOf(error) }, 'realmgate: out of touch with Redis')
+        if (this.#problem === undefined && !this.#closed)
+          this.#setup.log.warn({ problem: messageOf(error) }, 'realmgate: out of touch with Redis')
         this.#problem = messageOf(error)
       }
     })

@@ -20,7 +20,9 @@ const FORMAT = 'v1'
 
 const optionsSchema = fields({
   keyPrefix: text.default('realmgate:'),
-  maxStaleSeconds: z.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1').default(30),
+  maxStaleSeconds: z
+    .custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1')
+    .default(30),
 })
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */

@@ -36,7 +36,9 @@ export class Revocations {
 
   /** Whether a logout covers a token with these claims, which may have expired long since. */
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
-    return this.#table.covering(options.issuer, iat as number, { realm: undefined, client: undefined, subject: sub, session: sid }) !== undefined
+    return (
+      this.#table.covering(options.issuer, iat as number, { realm: undefined, client: undefined, subject: sub, session: sid }) !== undefined
+    )
   }
 
   /** `subject` is for a token that does not carry its own. */
@@ -44,14 +46,19 @@ export class Revocations {
     if (!verified.revocable) return undefined
     const trouble = this.link?.trouble()
     if (trouble !== undefined) {
-      return new Refusal('store_unavailable', { expected: 'current revocations', actual: trouble, hint: 'Check that Redis runs and that this server reaches it.' })
+      return new Refusal('store_unavailable', {
+        expected: 'current revocations',
+        actual: trouble,
+        hint: 'Check that Redis runs and that this server reaches it.',
+      })
     }
     const { version } = this.#table
     if (verified.clearAtVersion === version && subject === undefined) return undefined
     const { claims, realm } = verified
     const ids = { realm: '', client: clientOf(claims), subject: subject ?? claims.sub, session: claims.sid }
     const kind = this.#table.covering(realm.options.issuer, claims.iat as number, ids)
-    if (kind !== undefined) return new Refusal('token_revoked', { actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`, hint: 'Sign in again.' })
+    if (kind !== undefined)
+      return new Refusal('token_revoked', { actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`, hint: 'Sign in again.' })
     verified.clearAtVersion = version
     return undefined
   }

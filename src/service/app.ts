@@ -21,7 +21,9 @@ export interface ServiceOptions {
 export const service = fastifyPlugin(async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
   await app.register(helmet, {
     // Swagger UI fetches its token from Keycloak, and gets the code from a window that it opened.
-    contentSecurityPolicy: { directives: { connectSrc: ["'self'", new URL(settings.KEYCLOAK_ISSUER).origin], upgradeInsecureRequests: null } },
+    contentSecurityPolicy: {
+      directives: { connectSrc: ["'self'", new URL(settings.KEYCLOAK_ISSUER).origin], upgradeInsecureRequests: null },
+    },
     crossOriginOpenerPolicy: false,
   })
   if (settings.CORS_ORIGINS) {
@@ -35,7 +37,10 @@ export const service = fastifyPlugin(async (app: FastifyInstance, { settings, do
     issuer: settings.KEYCLOAK_ISSUER,
     audience: settings.KEYCLOAK_AUDIENCE,
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
-    introspection: settings.KEYCLOAK_CLIENT_SECRET === undefined ? undefined : { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
+    introspection:
+      settings.KEYCLOAK_CLIENT_SECRET === undefined
+        ? undefined
+        : { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
     logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
     resourceUrl: settings.PUBLIC_URL,
     // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
@@ -47,7 +52,9 @@ export const service = fastifyPlugin(async (app: FastifyInstance, { settings, do
     ...plugin,
   })
   // Fastify's own handler logs the whole URL, and some clients put tokens in the query.
-  app.setNotFoundHandler(async (_request, reply) => reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }))
+  app.setNotFoundHandler(async (_request, reply) =>
+    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }),
+  )
   await registerDocs(app, settings.KEYCLOAK_ISSUER, docsSignIn)
   await app.register(routes)
 })

@@ -10,7 +10,10 @@ const { version } = createRequire(import.meta.url)('../../package.json') as { ve
 
 export async function registerDocs(app: FastifyInstance, issuer: string, signIn: DocsSignIn): Promise<void> {
   const common = { tokenUrl: `${issuer}/protocol/openid-connect/token`, scopes: {} }
-  const flows = signIn === 'code' ? { authorizationCode: { authorizationUrl: `${issuer}/protocol/openid-connect/auth`, ...common } } : { password: common }
+  const flows =
+    signIn === 'code'
+      ? { authorizationCode: { authorizationUrl: `${issuer}/protocol/openid-connect/auth`, ...common } }
+      : { password: common }
   await app.register(swagger, {
     openapi: {
       info: { title: 'Realmgate', description: 'A Fastify resource server for Keycloak.', version },

@@ -14,7 +14,12 @@ export function createMetrics(): Metrics {
   const registry = new Registry()
   const registers = [registry]
   const decisions = new Counter({ name: 'realmgate_decisions_total', help: 'Access decisions.', labelNames: ['route', 'code'], registers })
-  const calls = new Counter({ name: 'realmgate_keycloak_calls_total', help: 'Calls to Keycloak.', labelNames: ['endpoint', 'outcome'], registers })
+  const calls = new Counter({
+    name: 'realmgate_keycloak_calls_total',
+    help: 'Calls to Keycloak.',
+    labelNames: ['endpoint', 'outcome'],
+    registers,
+  })
   let keysFetchedAtMs = -Infinity
   new Gauge({
     name: 'realmgate_key_age_seconds',

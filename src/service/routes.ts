@@ -39,11 +39,19 @@ export async function routes(app: FastifyInstance): Promise<void> {
   )
   app.get('/user/something', { preHandler: requireRole('USER'), schema: { summary: 'For users', response: plainText } }, greet)
   app.get('/admin/something', { preHandler: requireRole('ADMIN'), schema: { summary: 'For admins', response: plainText } }, greet)
-  app.get('/super-admin/something', { preHandler: requireRole('SUPER_ADMIN'), schema: { summary: 'For super admins', response: plainText } }, greet)
+  app.get(
+    '/super-admin/something',
+    { preHandler: requireRole('SUPER_ADMIN'), schema: { summary: 'For super admins', response: plainText } },
+    greet,
+  )
 
   // Probes come every few seconds, and would drown the log.
   const probe = { config: PUBLIC, logLevel: 'warn' } as const
-  app.get('/health/live', { ...probe, schema: { summary: 'Whether the process runs', response: { 200: status('It runs.') } } }, async () => ({ status: 'live' }))
+  app.get(
+    '/health/live',
+    { ...probe, schema: { summary: 'Whether the process runs', response: { 200: status('It runs.') } } },
+    async () => ({ status: 'live' }),
+  )
   app.get(
     '/health/ready',
     { ...probe, schema: { summary: 'Whether tokens can be judged', response: { 200: status('They can.'), 503: status('They cannot.') } } },

@@ -57,7 +57,8 @@ async function listen(app: FastifyInstance, host: string, port: number | undefin
     const { code, syscall } = error as NodeJS.ErrnoException
     if (code === 'EADDRINUSE') throw new SettingError(`${variable} ${port} is in use on ${host}`)
     if (code === 'EACCES') throw new SettingError(`${variable} ${port} may not be opened by this user`)
-    if (syscall === 'listen' || syscall === 'getaddrinfo') throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)
+    if (syscall === 'listen' || syscall === 'getaddrinfo')
+      throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)
     throw error
   }
 }

@@ -13,12 +13,20 @@ const url = (example: string): z.ZodType<string, string> =>
     .refine(isHttpUrl, `must be an http or https URL with no query, such as ${example}`)
     .transform((value) => value.replace(/\/+$/, ''))
 
-const port = z.string().refine((value) => /^\d+$/.test(value) && Number(value) <= 65535, 'must be a port number from 0 to 65535').transform(Number)
+const port = z
+  .string()
+  .refine((value) => /^\d+$/.test(value) && Number(value) <= 65535, 'must be a port number from 0 to 65535')
+  .transform(Number)
 
 const commaList = (required?: string): z.ZodType<string[], string> =>
   z
     .string(required)
-    .transform((value) => value.split(',').map((item) => item.trim()).filter(Boolean))
+    .transform((value) =>
+      value
+        .split(',')
+        .map((item) => item.trim())
+        .filter(Boolean),
+    )
     .refine((items) => items.length > 0, 'must name at least one value')
 
 const origins = commaList()
@@ -37,11 +45,24 @@ const schema = z.object({
   KEYCLOAK_CLIENT_SECRET: z.string().optional(),
   KEYCLOAK_LOGOUT_CLIENTS: commaList().optional(),
   PUBLIC_URL: url('https://api.example.com').optional(),
-  REDIS_URL: z.string().refine((value) => /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && URL.canParse(value), 'must be a Redis URL, such as redis://localhost:6379').optional(),
+  REDIS_URL: z
+    .string()
+    .refine(
+      (value) => /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && URL.canParse(value),
+      'must be a Redis URL, such as redis://localhost:6379',
+    )
+    .optional(),
   PORT: port.default(3000),
-  HOST: z.string().regex(/^[\w.:%-]+$/, 'must be a host name or an IP address').default('127.0.0.1'),
+  HOST: z
+    .string()
+    .regex(/^[\w.:%-]+$/, 'must be a host name or an IP address')
+    .default('127.0.0.1'),
   CORS_ORIGINS: origins.optional(),
-  LOG_LEVEL: z.string().toLowerCase().pipe(z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`)).default('info'),
+  LOG_LEVEL: z
+    .string()
+    .toLowerCase()
+    .pipe(z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`))
+    .default('info'),
   METRICS_PORT: port.optional(),
 })
 

@@ -53,14 +53,19 @@ export function claimsFor({ url, realm, audience }: IssuerSetup, options: TokenO
 
 /** The same user has the same `sub` in every run. */
 function stableId(username: string): string {
-  return createHash('sha256').update(username).digest('hex').replace(/^(.{8})(.{4})(.{4})(.{4})(.{12}).*/, '$1-$2-$3-$4-$5')
+  return createHash('sha256')
+    .update(username)
+    .digest('hex')
+    .replace(/^(.{8})(.{4})(.{4})(.{4})(.{12}).*/, '$1-$2-$3-$4-$5')
 }
 
 /** The named client; else the one that a test would most likely get its tokens from. */
 function clientFor(realm: RealmModel, user: User | undefined, azp: unknown, audience: IssuerSetup['audience']): Client {
   const named = realm.clients.find(({ id }) => id === (azp ?? user?.serviceOf))
   const reachesAudience = (client: Client): boolean =>
-    toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some((each) => toList(audience).includes(each as string))
+    toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some((each) =>
+      toList(audience).includes(each as string),
+    )
   const rank = (client: Client): number => Number(reachesAudience(client)) * 2 + Number(client.flows.password)
   const client = named ?? realm.clients.filter((each) => each.signsUsersIn).sort((one, other) => rank(other) - rank(one))[0]
   if (!client) throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
@@ -71,7 +76,8 @@ function roleClaims(realm: RealmModel | undefined, given: readonly Role[]): Json
   const roles = [...expand(realm?.roles ?? new Map<string, string[]>(), given.map(idOf))].map(roleOf)
   const ofRealm = roles.filter((role) => typeof role === 'string')
   const ofClients = new Map<string, { roles: string[] }>()
-  for (const role of roles) if (typeof role !== 'string') ofClients.set(role.client, { roles: [...(ofClients.get(role.client)?.roles ?? []), role.name] })
+  for (const role of roles)
+    if (typeof role !== 'string') ofClients.set(role.client, { roles: [...(ofClients.get(role.client)?.roles ?? []), role.name] })
   return {
     realm_access: ofRealm.length > 0 ? { roles: ofRealm } : undefined,
     resource_access: ofClients.size > 0 ? Object.fromEntries(ofClients) : undefined,

@@ -31,7 +31,9 @@ const optionsSchema = fields({
 
 const tokenSchema = fields({
   username: text.optional(),
-  roles: z.array(z.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list').optional(),
+  roles: z
+    .array(z.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list')
+    .optional(),
   claims: z.custom<Json>((value) => typeof value === 'object', 'must be an object').optional(),
 })
 
@@ -50,11 +52,17 @@ export async function startIssuer(options: TestIssuerOptions, where: { port: num
   const published = [key.jwk]
 
   const app = Fastify({ forceCloseConnections: true })
-  const setup = (): IssuerSetup => ({ url: `http://${where.hostname}:${(app.server.address() as AddressInfo).port}${path}`, realm, audience })
+  const setup = (): IssuerSetup => ({
+    url: `http://${where.hostname}:${(app.server.address() as AddressInfo).port}${path}`,
+    realm,
+    audience,
+  })
   const sign = (claims: Json): Promise<string> =>
     new SignJWT(claims).setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: key.jwk.kid }).sign(key.privateKey)
 
-  app.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) => done(null, new URLSearchParams(body as string)))
+  app.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) =>
+    done(null, new URLSearchParams(body as string)),
+  )
   app.get('/realms/:name/.well-known/openid-configuration', async (request, reply) => {
     if (!request.url.startsWith(`${path}/`)) return reply.code(404).send({ error: 'Realm does not exist' })
     return {
@@ -79,7 +87,12 @@ export async function startIssuer(options: TestIssuerOptions, where: { port: num
       if ('error' in grant) return reply.code(grant.status).send({ error: grant.error, error_description: grant.error_description })
       const claims = claimsFor(issuer, { username: grant.username, claims: { azp: grant.clientId } }, form.get('scope')?.split(' '))
       reply.header('cache-control', 'no-store')
-      return { access_token: await sign(claims), expires_in: Number(claims.exp) - Number(claims.iat), token_type: 'Bearer', scope: claims.scope }
+      return {
+        access_token: await sign(claims),
+        expires_in: Number(claims.exp) - Number(claims.iat),
+        token_type: 'Bearer',
+        scope: claims.scope,
+      }
     },
   })
   await app.listen({ host: '127.0.0.1', port: where.port })

@@ -102,15 +102,24 @@ const ageCheck: Check = {
   holds: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
     realm.logoutClients === undefined || (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
   code: ({ claims }) => (isTime(claims.iat) ? 'token_expired' : 'claim_missing'),
-  expected: ({ realm, nowSeconds, maxTokenSeconds }) => (realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any'),
+  expected: ({ realm, nowSeconds, maxTokenSeconds }) =>
+    realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any',
   actual: ({ claims }) => showTime(claims.iat),
-  hint: () => 'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that, or lower Realm settings > Tokens > Access Token Lifespan.',
+  hint: () =>
+    'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that, or lower Realm settings > Tokens > Access Token Lifespan.',
 }
 
 /** What an introspection answer must pass too. */
 export const IDENTITY_CHECKS: readonly Check[] = [subjectCheck, audienceCheck, clientCheck]
 
-export const CHECKS: readonly Check[] = [typeCheck, expiryCheck, startCheck('not before', 'nbf'), startCheck('issued at', 'iat'), ageCheck, ...IDENTITY_CHECKS]
+export const CHECKS: readonly Check[] = [
+  typeCheck,
+  expiryCheck,
+  startCheck('not before', 'nbf'),
+  startCheck('issued at', 'iat'),
+  ageCheck,
+  ...IDENTITY_CHECKS,
+]
 
 export function refusalOf(check: Check, evidence: Evidence): Refusal {
   return new Refusal(check.code(evidence), {

@@ -35,7 +35,9 @@ const normalised = (url: string): string =>
 const thumbprintIn = ({ claims: { cnf } }: Verified): unknown => (isObject(cnf) ? cnf.jkt : undefined)
 
 export function checkBinding(verified: Verified): Refusal | undefined {
-  return isText(thumbprintIn(verified)) ? undefined : invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
+  return isText(thumbprintIn(verified))
+    ? undefined
+    : invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
 }
 
 /** Checks DPoP proofs as RFC 9449, section 4.3 says. We hand out no nonces, so there is none to check. */
@@ -71,7 +73,11 @@ export class Proofs {
     const stated = isText(htu) && URL.canParse(htu) ? new URL(htu) : undefined
     // The request's own path is not resolved: the router does not take `/a/../b` for `/b`, so a proof must not.
     if (!stated || normalised(stated.origin + stated.pathname) !== normalised(url)) {
-      return invalid(`htu ${show(url)}`, show(stated ? stated.origin + stated.pathname : undefined), 'resourceUrl must be the URL that clients use.')
+      return invalid(
+        `htu ${show(url)}`,
+        show(stated ? stated.origin + stated.pathname : undefined),
+        'resourceUrl must be the URL that clients use.',
+      )
     }
     if (ath !== sha256(verified.token)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
     if (thumbprint !== thumbprintIn(verified)) return invalid('the key that the token is bound to', 'another key')
@@ -92,7 +98,8 @@ export class Proofs {
     }
     if (this.#used.has(key)) return replayed()
     // Forgetting a proof early would let it be used again.
-    if (this.#used.size >= MAX_REMEMBERED) return new Refusal('store_unavailable', { actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s` })
+    if (this.#used.size >= MAX_REMEMBERED)
+      return new Refusal('store_unavailable', { actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s` })
     this.#used.set(key, nowMs + seconds * 1000)
     try {
       return (await this.#link?.claim(key, seconds)) === false ? replayed() : undefined

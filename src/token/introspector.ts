@@ -26,7 +26,10 @@ export class Introspector {
   principalOf(verified: Verified, fresh: boolean): Eventually<Principal | Refusal> {
     const { token, answer, realm } = verified
     if (!realm.options.introspection) {
-      return new Refusal('access_denied', { actual: 'a realm without the introspection option', hint: 'This route asks for introspect, so give the option to every realm that may call it.' })
+      return new Refusal('access_denied', {
+        actual: 'a realm without the introspection option',
+        hint: 'This route asks for introspect, so give the option to every realm that may call it.',
+      })
     }
     if (!fresh && answer && Date.now() < answer.untilMs) return answer.result
     const { cacheSeconds = DEFAULT_CACHE_SECONDS } = realm.options.introspection
@@ -36,7 +39,8 @@ export class Introspector {
         .then((claims) => {
           const result = claims instanceof Refusal ? claims : this.#accept(verified, claims)
           const isOurTrouble = result instanceof Refusal && result.statusCode === 503
-          if (!verified.principal && !isOurTrouble) this.#verifier.keepAnswer(verified, { result, untilMs: Date.now() + cacheSeconds * 1000 })
+          if (!verified.principal && !isOurTrouble)
+            this.#verifier.keepAnswer(verified, { result, untilMs: Date.now() + cacheSeconds * 1000 })
           return result
         })
         .finally(() => this.#asking.delete(token))
@@ -50,8 +54,12 @@ export class Introspector {
       if (carried[name] === undefined || answer[name] === undefined || carried[name] === answer[name]) continue
       return new Refusal('token_inactive', { expected: `an answer about ${name} ${show(carried[name])}`, actual: show(answer[name]) })
     }
-    if (answer.cnf !== undefined && !bound) return new Refusal('proof_required', { expected: 'a bearer token', actual: 'one that Keycloak says is bound' })
-    const claims = { ...answer, ...Object.fromEntries(KEPT_CLAIMS.filter((name) => carried[name] !== undefined).map((name) => [name, carried[name]])) }
+    if (answer.cnf !== undefined && !bound)
+      return new Refusal('proof_required', { expected: 'a bearer token', actual: 'one that Keycloak says is bound' })
+    const claims = {
+      ...answer,
+      ...Object.fromEntries(KEPT_CLAIMS.filter((name) => carried[name] !== undefined).map((name) => [name, carried[name]])),
+    }
     const evidence = { ...this.#verifier.evidence({}, claims, realm), mayBeLightweight: false }
     return firstFailure(IDENTITY_CHECKS, evidence) ?? this.#verifier.principalFrom(claims, realm, expiresAt)
   }

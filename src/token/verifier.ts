@@ -93,8 +93,19 @@ export class Verifier {
   }
 
   evidence(header: Json, claims: Json, { options: realm }: Realm): Evidence {
-    const { clockToleranceSeconds: toleranceSeconds, revocation: { maxTokenSeconds } } = this.#settings
-    return { header, claims, realm, nowSeconds: Date.now() / 1000, toleranceSeconds, maxTokenSeconds, mayBeLightweight: realm.introspection !== undefined }
+    const {
+      clockToleranceSeconds: toleranceSeconds,
+      revocation: { maxTokenSeconds },
+    } = this.#settings
+    return {
+      header,
+      claims,
+      realm,
+      nowSeconds: Date.now() / 1000,
+      toleranceSeconds,
+      maxTokenSeconds,
+      mayBeLightweight: realm.introspection !== undefined,
+    }
   }
 
   principalFrom(claims: Json, realm: Realm, expiresAt: number): Principal | Refusal {
@@ -129,7 +140,12 @@ export class Verifier {
   }
 
   /** `tried` is a signature check that has been made already, so that no token costs two with one key. */
-  #verifyInFull(token: string, authorization: string | undefined, headerText: string, tried?: { key: SigningKey; claims: Json | undefined }): Eventually<Verified | Refusal> {
+  #verifyInFull(
+    token: string,
+    authorization: string | undefined,
+    headerText: string,
+    tried?: { key: SigningKey; claims: Json | undefined },
+  ): Eventually<Verified | Refusal> {
     const decoded = decode(token)
     if (decoded instanceof Refusal) return decoded
     const withKey = (realm: Realm, key: SigningKey | Refusal): Verified | Refusal => {
@@ -150,7 +166,8 @@ export class Verifier {
         if (realm instanceof Refusal) return realm
         // A token that says itself that it is over is refused without the cost of its signature.
         const evidence = this.evidence(decoded.header, decoded.claims, realm)
-        if (isTime(decoded.claims.exp) && !expiryCheck.holds(evidence)) return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
+        if (isTime(decoded.claims.exp) && !expiryCheck.holds(evidence))
+          return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
         return andThen(findKey(decoded, realm.keys), (key) => withKey(realm, key))
       })
     )
@@ -170,12 +187,28 @@ export class Verifier {
     if (failure) return failure
     const { logoutClients, audience } = realm.options
     const revocable = logoutClients !== undefined
-    const expiresAt = Math.min(claims.exp as number, revocable ? (claims.iat as number) + this.#settings.revocation.maxTokenSeconds : Infinity)
+    const expiresAt = Math.min(
+      claims.exp as number,
+      revocable ? (claims.iat as number) + this.#settings.revocation.maxTokenSeconds : Infinity,
+    )
     const isLightweight = claims.sub === undefined || (claims.aud === undefined && audience !== false)
     const principal = isLightweight ? undefined : this.principalFrom(claims, realm, expiresAt)
     if (principal instanceof Refusal) return principal
     const bound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    return { token, authorization, realm, key, claims, expiresAt, bound, revocable, principal, answer: undefined, clearAtVersion: -1, met: undefined }
+    return {
+      token,
+      authorization,
+      realm,
+      key,
+      claims,
+      expiresAt,
+      bound,
+      revocable,
+      principal,
+      answer: undefined,
+      clearAtVersion: -1,
+      met: undefined,
+    }
   }
 
   #rolesOf(claims: Json, { options: { rolesFrom } }: Realm): readonly string[] {

@@ -10,8 +10,17 @@ const token = await realm.token({ ...roles('USER'), aud: ['api', 'demo-api'] })
 const failures = ({ checks }) => checks.filter(({ verdict }) => verdict === 'fail').map(({ name, code }) => `${name} ${code}`)
 
 t.test('it takes a token as people paste it, and never prints the signature', async (t) => {
-  const inputs = [`Authorization: Bearer ${token}\r\n`, `-H 'authorization: bearer ${token}'`, `"${token}"`, token.replace(/.{70}/g, '$&\n'), Buffer.from(`\uFEFF{ "access_token": "${token}", "refresh_token": "hidden" }`, 'utf16le')]
-  const results = await Promise.all([realmgate(['explain', 'Bearer', token, '--json'], { env }), ...inputs.map((input) => realmgate(['explain'], { env, input }))])
+  const inputs = [
+    `Authorization: Bearer ${token}\r\n`,
+    `-H 'authorization: bearer ${token}'`,
+    `"${token}"`,
+    token.replace(/.{70}/g, '$&\n'),
+    Buffer.from(`\uFEFF{ "access_token": "${token}", "refresh_token": "hidden" }`, 'utf16le'),
+  ]
+  const results = await Promise.all([
+    realmgate(['explain', 'Bearer', token, '--json'], { env }),
+    ...inputs.map((input) => realmgate(['explain'], { env, input })),
+  ])
   for (const { code, stdout, stderr } of results) {
     t.match({ code, stdout }, { code: 0, stdout: 'subject-1' })
     t.notOk([token.slice(-20), 'hidden', '\x1b'].some((text) => (stdout + stderr).includes(text)))
@@ -22,17 +31,28 @@ t.test('it reports every failure, each with where to change it', async (t) => {
   const bad = await realm.token({ iss: 'http://elsewhere.example/realms/test', typ: 'ID', exp: 1, sub: undefined, aud: 'account', cnf: {} })
   const explained = await realmgateJson(['explain', `${bad.slice(0, -8)}AAAAAAAA`, '--route', 'GET /super-admin/something?x=1'], { env })
   t.strictSame(failures(explained), [
-    'issuer issuer_untrusted', 'signature signature_invalid', 'type token_type_wrong', 'expiry token_expired', 'subject claim_missing', 'audience audience_wrong', 'binding proof_required', 'access role_missing',
+    'issuer issuer_untrusted',
+    'signature signature_invalid',
+    'type token_type_wrong',
+    'expiry token_expired',
+    'subject claim_missing',
+    'audience audience_wrong',
+    'binding proof_required',
+    'access role_missing',
   ])
   t.ok(explained.checks.every(({ verdict, expected, actual, hint }) => expected && actual && (verdict !== 'fail' || hint)))
   t.match(explained, { exit: 1, status: 401, code: 'issuer_untrusted' })
 })
 
 t.test('--route follows the router, and a check shows as unknown', async (t) => {
-  const on = (route, ...more) => realmgateJson(['explain', token, '--app', resolve('test/support/shop-app.js'), '--route', route, ...more], { env })
+  const on = (route, ...more) =>
+    realmgateJson(['explain', token, '--app', resolve('test/support/shop-app.js'), '--route', route, ...more], { env })
   t.match(await on('get http://localhost:3000/%61udit'), { exit: 1, route: 'GET /audit', status: 403, code: 'role_missing' })
   const conditional = await on('/profiles/7')
-  t.match([conditional.exit, conditional.route, conditional.checks.at(-1).verdict, (await on('/profiles/7', '--strict')).exit], [0, 'GET /profiles/:id', 'unknown', 1])
+  t.match(
+    [conditional.exit, conditional.route, conditional.checks.at(-1).verdict, (await on('/profiles/7', '--strict')).exit],
+    [0, 'GET /profiles/:id', 'unknown', 1],
+  )
   t.match(await realmgateJson(['explain', 'junk', '--route', '/something'], { env }), { exit: 0, checks: [{ code: 'token_malformed' }] })
 })
 
@@ -55,15 +75,21 @@ t.test('it does not say "accepted" where the server would not, or where it canno
 
 t.test("a token's text stays text in the terminal", async (t) => {
   const sly = await realm.token({ 'name\x1b[2J': '\x1b]0;x\x07\u009b\u202e\n' })
-  for (const flags of [[], ['--json']]) t.notMatch((await realmgate(['explain', sly, ...flags], { env })).stdout.replaceAll('\n', ''), /[\p{Cc}\u202e]/u)
+  for (const flags of [[], ['--json']])
+    t.notMatch((await realmgate(['explain', sly, ...flags], { env })).stdout.replaceAll('\n', ''), /[\p{Cc}\u202e]/u)
 })
 
 t.test('an issuer that is away is a finding, and a wrong call exits with 2', async (t) => {
   realm.server.fault = 'html'
   t.strictSame(failures(await realmgateJson(['explain', token], { env })), ['signature issuer_unavailable'])
   const calls = [
-    [['explain'], '', /no token was given/], [['explain'], '{"error":"invalid_grant"}', /no access_token, but the error "invalid_grant"/], [['explain', token, '--route', 'POST /me'], '', /matches no route/],
-    [['explain', '--rout'], '', /Unknown option '--rout'/], [[token], '', /no such command/], [['routes', token], '', /too many arguments/], [['token'], '', /name the user/],
+    [['explain'], '', /no token was given/],
+    [['explain'], '{"error":"invalid_grant"}', /no access_token, but the error "invalid_grant"/],
+    [['explain', token, '--route', 'POST /me'], '', /matches no route/],
+    [['explain', '--rout'], '', /Unknown option '--rout'/],
+    [[token], '', /no such command/],
+    [['routes', token], '', /too many arguments/],
+    [['token'], '', /name the user/],
   ]
   for (const [args, input, message] of calls) {
     const result = await realmgate(args, { env, input })

@@ -11,7 +11,8 @@ const env = { KEYCLOAK_AUDIENCE: 'demo-api' }
 const codes = ({ problems }) => problems.map(({ level, code }) => `${level} ${code}`)
 
 t.test('each command has --help', async (t) => {
-  for (const name of ['serve', 'dev', 'explain', 'routes', 'check', 'token']) t.match(await realmgate([name, '--help']), { code: 0, stdout: `Usage: realmgate ${name}` })
+  for (const name of ['serve', 'dev', 'explain', 'routes', 'check', 'token'])
+    t.match(await realmgate([name, '--help']), { code: 0, stdout: `Usage: realmgate ${name}` })
 })
 
 t.test('check passes our realm with a warning, which --strict makes a finding', async (t) => {
@@ -28,14 +29,29 @@ t.test('check warns of each risk, and prints no secret', async (t) => {
     accessTokenLifespan: 86400,
     groups: [{ name: 'all', realmRoles: ['ADMIN'] }],
     defaultGroups: ['/all'],
-    clients: [passwordClient('demo-cli', { standardFlowEnabled: true, implicitFlowEnabled: true, redirectUris: ['https://app.example/*'] })],
+    clients: [
+      passwordClient('demo-cli', { standardFlowEnabled: true, implicitFlowEnabled: true, redirectUris: ['https://app.example/*'] }),
+    ],
     components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['MIIEhidden'] } }] },
   }
   const report = await realmgateJson(['check', '--realm', saveJson(risky)], { env })
-  const expected = ['password_grant', 'implicit_grant', 'wildcard_redirect', 'pkce_missing', 'long_token_lifetime', 'elevated_default_role', 'open_registration', 'private_keys']
+  const expected = [
+    'password_grant',
+    'implicit_grant',
+    'wildcard_redirect',
+    'pkce_missing',
+    'long_token_lifetime',
+    'elevated_default_role',
+    'open_registration',
+    'private_keys',
+  ]
   t.strictSame([report.exit, codes(report)], [0, expected.map((code) => `warning ${code}`)])
   t.notMatch(JSON.stringify(report), 'hidden')
-  const masked = { ...demo, defaultRoles: ['USER'], components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['**********'] } }] } }
+  const masked = {
+    ...demo,
+    defaultRoles: ['USER'],
+    components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['**********'] } }] },
+  }
   t.strictSame(codes(await realmgateJson(['check', '--realm', saveJson(masked)], { env })), ['warning password_grant'])
 })
 
@@ -44,10 +60,16 @@ t.test('check finds what is wrong with a live server', async (t) => {
   const check = (...flags) => realmgateJson(['check', '--audience', 'api', ...flags])
   t.strictSame(codes(await check('--issuer', realm.url)), [])
   t.strictSame(codes(await check('--issuer', realm.url.replace('http:', 'https:'))), ['error tls_failed'])
-  t.strictSame(codes(await check('--issuer', 'http://id.example/realms/test', '--internal-url', realm.url)), ['warning tls_missing', 'warning hostname_not_fixed'])
+  t.strictSame(codes(await check('--issuer', 'http://id.example/realms/test', '--internal-url', realm.url)), [
+    'warning tls_missing',
+    'warning hostname_not_fixed',
+  ])
   realm.jwks = [makeKey('RS256', 1024).jwk]
   realm.server.date = new Date(Date.now() - 600_000)
-  t.match(await check('--issuer', realm.url), { exit: 1, problems: [{ code: 'keys_unusable' }, { code: 'clock_drift', level: 'error', message: /s behind/ }] })
+  t.match(await check('--issuer', realm.url), {
+    exit: 1,
+    problems: [{ code: 'keys_unusable' }, { code: 'clock_drift', level: 'error', message: /s behind/ }],
+  })
 })
 
 t.test('--app takes a plugin or a builder, finds the plugin in any scope, and contacts nobody', async (t) => {
@@ -60,35 +82,72 @@ t.test('--app takes a plugin or a builder, finds the plugin in any scope, and co
       await app.register(realmgate, { issuer: '${realm.url}', audience: 'demo-api', rules })
       app.get('/a', { preHandler: requireRole('ADMN') }, async () => '').get('/b', { config: { access: { check: () => true } } }, async () => '')
     }\n`
-  const shapes = ['api()', 'async (app, options) => { await app.register(api()) }', '() => Fastify({ logger: true }).register(api())', 'async (options) => Fastify(options).register(api())', 'Fastify().register(api())']
-  const files = { 'broken.mjs': `${head}export default api([{ path: '/c', access: 'deny' }])`, 'none.mjs': 'export default 1', 'bare.mjs': 'export default async (app) => {}' }
-  const cwd = t.testdir({ ...files, ...Object.fromEntries(shapes.map((shape, index) => [`${index}.mjs`, `${head}export default ${shape}`])) })
+  const shapes = [
+    'api()',
+    'async (app, options) => { await app.register(api()) }',
+    '() => Fastify({ logger: true }).register(api())',
+    'async (options) => Fastify(options).register(api())',
+    'Fastify().register(api())',
+  ]
+  const files = {
+    'broken.mjs': `${head}export default api([{ path: '/c', access: 'deny' }])`,
+    'none.mjs': 'export default 1',
+    'bare.mjs': 'export default async (app) => {}',
+  }
+  const cwd = t.testdir({
+    ...files,
+    ...Object.fromEntries(shapes.map((shape, index) => [`${index}.mjs`, `${head}export default ${shape}`])),
+  })
   for (const index of shapes.keys()) {
     const { routes } = await realmgateJson(['routes', '--app', `${index}.mjs`], { cwd })
-    t.match(routes, [{ method: 'GET', path: '/a', access: 'role ADMN', conditional: false, sources: ['guard'] }, {}, { path: '/b', conditional: true }], shapes[index])
+    t.match(
+      routes,
+      [{ method: 'GET', path: '/a', access: 'role ADMN', conditional: false, sources: ['guard'] }, {}, { path: '/b', conditional: true }],
+      shapes[index],
+    )
   }
-  t.match(await realmgateJson(['check', '--app', '0.mjs', '--realm', DEMO_REALM], { cwd }), { exit: 1, problems: [{ code: 'role_unknown', message: /GET \/a .*"ADMN"/, fix: /Did you mean "ADMIN"/ }] })
-  t.match(await realmgateJson(['check', '--app', 'broken.mjs', '--realm', DEMO_REALM], { cwd }), { exit: 1, problems: [{ code: 'boot_failed', fix: /matches no route/ }] })
-  for (const [file, stderr] of [['none.mjs', /default export must be/], ['bare.mjs', /does not register/], ['absent.mjs', /does not exist/]]) {
+  t.match(await realmgateJson(['check', '--app', '0.mjs', '--realm', DEMO_REALM], { cwd }), {
+    exit: 1,
+    problems: [{ code: 'role_unknown', message: /GET \/a .*"ADMN"/, fix: /Did you mean "ADMIN"/ }],
+  })
+  t.match(await realmgateJson(['check', '--app', 'broken.mjs', '--realm', DEMO_REALM], { cwd }), {
+    exit: 1,
+    problems: [{ code: 'boot_failed', fix: /matches no route/ }],
+  })
+  for (const [file, stderr] of [
+    ['none.mjs', /default export must be/],
+    ['bare.mjs', /does not register/],
+    ['absent.mjs', /does not exist/],
+  ]) {
     t.match(await realmgate(['routes', '--app', file], { cwd }), { code: 2, stderr })
   }
   t.same(realm.server.calls, [])
 })
 
 t.test('the table stays short for many users, and --user finds one', async (t) => {
-  const users = Array.from({ length: 5000 }, (_, index) => ({ username: `person-${index}\x1b`, enabled: true, realmRoles: [index % 2 ? 'USER' : 'ADMIN', `own-${index}`] }))
+  const users = Array.from({ length: 5000 }, (_, index) => ({
+    username: `person-${index}\x1b`,
+    enabled: true,
+    realmRoles: [index % 2 ? 'USER' : 'ADMIN', `own-${index}`],
+  }))
   const args = ['routes', '--realm', saveJson({ ...demo, users })]
   const { stdout } = await realmgate(args, { env })
   t.match(stdout, /person-0\\u001b, .* and 2,49\d more .* 200 +200 +200 +403/)
   t.ok(stdout.split('\n').length < 40 && !stdout.includes('\x1b'))
-  t.match((await realmgateJson([...args, '--user', 'person-7\x1b'], { env })).callers, { length: 1, 0: { names: ['person-7\x1b'], statuses: { 'GET /user/something': 200, 'GET /admin/something': 403 } } })
+  t.match((await realmgateJson([...args, '--user', 'person-7\x1b'], { env })).callers, {
+    length: 1,
+    0: { names: ['person-7\x1b'], statuses: { 'GET /user/something': 200, 'GET /admin/something': 403 } },
+  })
 })
 
 t.test('token works on the dev issuer, and sends no password in the clear to another machine', async (t) => {
   const issuer = await startTestIssuer({ realmFile: DEMO_REALM })
   t.teardown(issuer.close)
   t.match(await realmgate(['token', 'admin', '--issuer', issuer.url]), { code: 0, stdout: /^eyJ[\w.-]+\n$/ })
-  t.match(await realmgateJson(['token', 'admin', '--issuer', issuer.url], { env: { REALMGATE_PASSWORD: 'user' } }), { exit: 1, error: 'invalid_grant' })
+  t.match(await realmgateJson(['token', 'admin', '--issuer', issuer.url], { env: { REALMGATE_PASSWORD: 'user' } }), {
+    exit: 1,
+    error: 'invalid_grant',
+  })
   t.match(await realmgate(['token', 'admin', '--issuer', issuer.url, '--ask']), { code: 2, stderr: /no terminal/ })
   t.match(await realmgate(['token', 'admin', '--issuer', 'http://id.example/realms/demo']), { code: 2, stderr: /plain HTTP/ })
 })

@@ -35,7 +35,10 @@ t.test('each keyword, and the default', async (t) => {
 })
 
 t.test('defaultAccess covers silent routes and unmatched URLs', async (t) => {
-  const [open, shut] = [await guardedApp(t, { ...realm.options, defaultAccess: 'public' }), await guardedApp(t, { ...realm.options, defaultAccess: 'deny' })]
+  const [open, shut] = [
+    await guardedApp(t, { ...realm.options, defaultAccess: 'public' }),
+    await guardedApp(t, { ...realm.options, defaultAccess: 'deny' }),
+  ]
   t.same([await outcome(open, '/'), await outcome(open, '/x')], ['ok', '404'])
   t.same([await outcome(shut, '/', admin), await outcome(shut, '/x', admin)], ['403 access_denied', '403 access_denied'])
 })
@@ -43,7 +46,12 @@ t.test('defaultAccess covers silent routes and unmatched URLs', async (t) => {
 t.test('each field of a requirement', async (t) => {
   const client = { client: 'shop', name: 'edit' }
   const cases = [
-    [{ role: client }, { resource_access: { shop: { roles: ['edit'] } } }, { ...roles('edit'), resource_access: { other: { roles: ['edit'] } } }, 'role_missing'],
+    [
+      { role: client },
+      { resource_access: { shop: { roles: ['edit'] } } },
+      { ...roles('edit'), resource_access: { other: { roles: ['edit'] } } },
+      'role_missing',
+    ],
     [{ role: 'ADMIN' }, roles('ADMIN'), { ...roles('admin'), resource_access: { api: { roles: ['ADMIN'] } } }, 'role_missing'],
     [{ anyRole: ['A', 'B'] }, roles('B'), roles('C'), 'role_missing'],
     [{ allRoles: ['A', 'B'] }, roles('B', 'A'), roles('A'), 'role_missing'],
@@ -61,7 +69,11 @@ t.test('each field of a requirement', async (t) => {
   )
   for (const [index, [requirement, good, bad, code]] of cases.entries()) {
     for (const way of ['config', 'guard']) {
-      t.same(await outcomes(app, `/${way}/${index}`, [realm.token(good), realm.token(bad)]), ['ok', `403 ${code}`], `${way} ${JSON.stringify(requirement)}`)
+      t.same(
+        await outcomes(app, `/${way}/${index}`, [realm.token(good), realm.token(bad)]),
+        ['ok', `403 ${code}`],
+        `${way} ${JSON.stringify(requirement)}`,
+      )
     }
   }
   t.equal(
@@ -87,8 +99,18 @@ t.test('a check serves "my own profile, or any if I am an admin"', async (t) => 
 })
 
 t.test('only true admits', async (t) => {
-  const checks = [() => 1, () => 'true', () => undefined, async () => ({}), () => Promise.reject(new Error('secret')), () => Promise.reject(), (_, request) => request.body.id]
-  const app = await guardedApp(t, realm.options, (app) => checks.forEach((check, index) => app.get(`/${index}`, access({ check }), handler)))
+  const checks = [
+    () => 1,
+    () => 'true',
+    () => undefined,
+    async () => ({}),
+    () => Promise.reject(new Error('secret')),
+    () => Promise.reject(),
+    (_, request) => request.body.id,
+  ]
+  const app = await guardedApp(t, realm.options, (app) =>
+    checks.forEach((check, index) => app.get(`/${index}`, access({ check }), handler)),
+  )
   for (const index of checks.keys()) t.equal(await outcome(app, `/${index}`, admin), '403 access_denied', String(checks[index]))
   t.notMatch((await ask(app, '/4', admin)).body, 'secret')
 })
@@ -96,7 +118,11 @@ t.test('only true admits', async (t) => {
 t.test('a check sees the body, and in a guard what earlier preHandlers did', async (t) => {
   const load = async (request) => void (request.body.loaded = true)
   const app = await guardedApp(t, realm.options, (app) =>
-    app.post('/', { ...access({ check: (_, { body }) => body.fine }), preHandler: [load, requireAccess({ check: (_, { body }) => body.loaded })] }, handler),
+    app.post(
+      '/',
+      { ...access({ check: (_, { body }) => body.fine }), preHandler: [load, requireAccess({ check: (_, { body }) => body.loaded })] },
+      handler,
+    ),
   )
   t.equal(await outcome(app, 'POST /', user, { payload: { fine: true } }), 'ok')
   t.equal(await outcome(app, 'POST /', user, { payload: { fine: false } }), '403 access_denied')
@@ -109,10 +135,18 @@ t.test('a bad body gets 401 or 403 before it gets 400, 413 or 415', async (t) =>
     app.post('/config', { ...route, ...access({ role: 'ADMIN' }) }, handler)
     app.post('/rule', route, handler)
   })
-  const bodies = [['{', 'application/json', 400], ['{}', 'application/json', 400], ['x'.repeat(200), 'application/json', 413], ['x', 'x/unknown', 415]]
+  const bodies = [
+    ['{', 'application/json', 400],
+    ['{}', 'application/json', 400],
+    ['x'.repeat(200), 'application/json', 413],
+    ['x', 'x/unknown', 415],
+  ]
   for (const way of ['guard', 'config', 'rule']) {
     for (const [payload, type, status] of bodies) {
-      t.match(await outcomes(app, `POST /${way}`, undefined, { payload, headers: { 'content-type': type } }), ADMIN_ONLY.with(3, String(status)))
+      t.match(
+        await outcomes(app, `POST /${way}`, undefined, { payload, headers: { 'content-type': type } }),
+        ADMIN_ONLY.with(3, String(status)),
+      )
     }
   }
 })
@@ -154,11 +188,17 @@ t.test('routes declared before the plugin are guarded, with a warning, and refus
   for (const path of ['/admin/early', '/admin/child', '/admin/not-awaited', '/guarded']) t.same(await outcomes(app, path), ADMIN_ONLY, path)
   t.equal((await ask(app, '/admin/child', admin)).json().principal.subject, 'subject-1')
   t.equal(app.logs.filter(({ route, level }) => route === 'GET /admin/early' && level === 40).length, 1)
-  for (const [path, hint] of [['/admin/open', /override: true/], ['/typo', /unknown field "rol"/]]) {
+  for (const [path, hint] of [
+    ['/admin/open', /override: true/],
+    ['/typo', /unknown field "rol"/],
+  ]) {
     t.same(await outcomes(app, path, [undefined, admin]), ['403 access_denied', '403 access_denied'])
     t.match(lastRefusal(app).hint, hint)
   }
-  t.same(app.realmgate.routes().map(({ path }) => path), ['/admin/listed', '/admin/listed'])
+  t.same(
+    app.realmgate.routes().map(({ path }) => path),
+    ['/admin/listed', '/admin/listed'],
+  )
 })
 
 t.test("a not-found handler's own access holds when a route hands over to it", async (t) => {
@@ -195,7 +235,11 @@ t.test('the challenge follows RFC 6750, and survives a custom error handler', as
   }
   t.same(await answer(), [401, 'Bearer realm="api"', 'token_missing'])
   t.same(await answer(undefined, { authorization: 'Basic YTpi' }), [401, 'Bearer realm="api"', 'token_missing'])
-  t.same(await answer(expired), [401, 'Bearer realm="api", error="invalid_token", error_description="The access token has expired"', 'token_expired'])
+  t.same(await answer(expired), [
+    401,
+    'Bearer realm="api", error="invalid_token", error_description="The access token has expired"',
+    'token_expired',
+  ])
   t.match(await answer(user), [403, 'error="insufficient_scope"', 'role_missing'])
   t.same(await answer(undefined, { authorization: `bEARER   ${admin}` }), [200, undefined, undefined])
   t.strictSame((await ask(app, '/', user)).json().all, { code: 'role_missing', statusCode: 403 })
@@ -210,10 +254,20 @@ t.test('onDecision hears of each request once, and cannot change the outcome', a
   }
   const app = await guardedApp(t, { ...realm.options, onDecision }, (app) => {
     app.get('/open', access('public'), handler)
-    app.get('/:id/x', { ...access({ check: () => true }), preHandler: [requireRole('USER'), requireAccess({ check: (_, { params }) => params.id === '1' })] }, handler)
+    app.get(
+      '/:id/x',
+      {
+        ...access({ check: () => true }),
+        preHandler: [requireRole('USER'), requireAccess({ check: (_, { params }) => params.id === '1' })],
+      },
+      handler,
+    )
   })
   for (const [path, token] of [['/open'], ['/1/x', user], ['/2/x', user], ['/1/x', expired], ['/nowhere']]) await ask(app, path, token)
-  const [known, unknown] = [{ subject: 'subject-1', client: 'web' }, { subject: undefined, client: undefined }]
+  const [known, unknown] = [
+    { subject: 'subject-1', client: 'web' },
+    { subject: undefined, client: undefined },
+  ]
   t.strictSame(decisions, [
     { allowed: true, route: '/open', method: 'GET', ...unknown, code: undefined },
     { allowed: true, route: '/:id/x', method: 'GET', ...known, code: undefined },

@@ -11,7 +11,11 @@ const realm = await startRealm(t)
 
 async function documented(t, swaggerOptions, swaggerFirst = true) {
   const app = bareApp(t)
-  const rules = [{ path: '/items', methods: ['GET'], access: 'public' }, { path: '/items', methods: ['POST'], access: { role: 'ADMIN' } }, { path: '/docs/**', access: { role: 'DEV' } }]
+  const rules = [
+    { path: '/items', methods: ['GET'], access: 'public' },
+    { path: '/items', methods: ['POST'], access: { role: 'ADMIN' } },
+    { path: '/docs/**', access: { role: 'DEV' } },
+  ]
   const steps = [() => app.register(swagger, swaggerOptions), () => app.register(realmgate, { ...realm.options, rules })]
   for (const step of swaggerFirst ? steps : steps.reverse()) await step()
   await app.register(swaggerUi, { routePrefix: '/docs' })
@@ -42,7 +46,8 @@ for (const swaggerFirst of [true, false]) {
     t.strictSame(parse(app.swagger({ yaml: true })), document)
     t.same(await new Validator().validate(document), { valid: true })
     t.equal((await ask(app, 'POST /items')).json().custom, true, 'the documented 401 does not filter the real one')
-    for (const path of ['/docs', '/docs/json', '/docs/static/swagger-ui.css']) t.equal(await outcome(app, path), '401 token_missing', 'a rule reaches Swagger UI')
+    for (const path of ['/docs', '/docs/json', '/docs/static/swagger-ui.css'])
+      t.equal(await outcome(app, path), '401 token_missing', 'a rule reaches Swagger UI')
   })
 }
 

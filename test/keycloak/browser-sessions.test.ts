@@ -12,12 +12,18 @@ import { audienceMapper, person } from '../support/realms.js'
 const APP = 'https://app.example'
 const FRONT = 'https://front.example'
 const [OLD, NEW] = ['o'.repeat(32), 'n'.repeat(32)]
-const PAGE = { 'accept': 'text/html', 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' }
+const PAGE = { accept: 'text/html', 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' }
 const ENDPOINT = '/protocol/openid-connect/token'
 
 const demo = demoRealm()
 const manyRoles = (count) => Array.from({ length: count }, (_, index) => `a-rather-long-name-of-role-${index}`)
-const web = (clientId, more) => ({ clientId, secret: 'secret', redirectUris: [`${APP}/auth/callback`], protocolMappers: [audienceMapper], ...more })
+const web = (clientId, more) => ({
+  clientId,
+  secret: 'secret',
+  redirectUris: [`${APP}/auth/callback`],
+  protocolMappers: [audienceMapper],
+  ...more,
+})
 const realm = await createRealm(t, {
   ...demo,
   revokeRefreshToken: true,
@@ -28,16 +34,44 @@ const realm = await createRealm(t, {
 /** An app, and a visitor to it who keeps cookies. `network` sees, and can replace, each call to Keycloak. */
 async function setUp(t, options = {}, mainOptions = {}) {
   const network = { refreshes: 0, send: fetch }
-  const watched = (url, init) => ((network.refreshes += Number(String(init.body).includes('grant_type=refresh_token'))), network.send(url, init))
+  const watched = (url, init) => (
+    (network.refreshes += Number(String(init.body).includes('grant_type=refresh_token'))),
+    network.send(url, init)
+  )
   // Tests move our clock forward, and not Keycloak's.
-  const main = { ...realm.options, internalUrl: realm.issuer.replace('localhost', '127.0.0.1'), logoutClients: ['web'], resourceUrl: APP, fetch: watched, ...mainOptions }
+  const main = {
+    ...realm.options,
+    internalUrl: realm.issuer.replace('localhost', '127.0.0.1'),
+    logoutClients: ['web'],
+    resourceUrl: APP,
+    fetch: watched,
+    ...mainOptions,
+  }
   const app = await guardedApp(t, main, async (app) => {
     await app.register(fastifyCookie).register(websocket)
-    await app.register(browser, { clientId: 'web', clientSecret: 'secret', appUrl: APP, cookieSecrets: [OLD], frontendOrigins: [FRONT], forbiddenPage: '/sorry', ...options })
-    app.get('/me', handler).post('/me', handler).get('/socket', { websocket: true }, (socket) => socket.close())
+    await app.register(browser, {
+      clientId: 'web',
+      clientSecret: 'secret',
+      appUrl: APP,
+      cookieSecrets: [OLD],
+      frontendOrigins: [FRONT],
+      forbiddenPage: '/sorry',
+      ...options,
+    })
+    app
+      .get('/me', handler)
+      .post('/me', handler)
+      .get('/socket', { websocket: true }, (socket) => socket.close())
     app.get('/cached', (_, reply) => reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send())
     app.get('/open', { config: { access: 'public' } }, async (request) => request.requirePrincipal())
-    for (const [path, access] of Object.entries({ '/admin': { role: 'ADMIN' }, '/sorry': { role: 'ADMIN' }, '/dpop': { dpop: true }, '/gold': { acr: ['gold'] }, '/feed': 'optional', ...(main.introspection && { '/live': { introspect: true } }) })) {
+    for (const [path, access] of Object.entries({
+      '/admin': { role: 'ADMIN' },
+      '/sorry': { role: 'ADMIN' },
+      '/dpop': { dpop: true },
+      '/gold': { acr: ['gold'] },
+      '/feed': 'optional',
+      ...(main.introspection && { '/live': { introspect: true } }),
+    })) {
       app.get(path, { config: { access } }, handler)
     }
   })
@@ -64,11 +98,17 @@ t.test('a page goes to the login and comes back; an API call gets 401', async (t
   t.strictSame((await visit('/auth/session')).json(), { authenticated: false, principal: null })
   const login = new URL((await visit('/me?tab=2', PAGE)).headers.location)
   const atKeycloak = new URL((await visit(login.pathname + login.search)).headers.location)
-  t.match([atKeycloak.href, Object.fromEntries(atKeycloak.searchParams)], [realm.issuer, { code_challenge_method: 'S256', state: /.{40}/, nonce: /.{40}/ }])
+  t.match(
+    [atKeycloak.href, Object.fromEntries(atKeycloak.searchParams)],
+    [realm.issuer, { code_challenge_method: 'S256', state: /.{40}/, nonce: /.{40}/ }],
+  )
 
   const back = await signIn('user', login.search)
   t.match(back, { statusCode: 302, headers: { location: `${APP}/me?tab=2`, 'cache-control': 'no-store' } })
-  t.match(back.cookies.find(({ value }) => value), { name: /^__Host-/, value: /^\d\.v1\./, httpOnly: true, secure: true, sameSite: 'Lax', path: '/' })
+  t.match(
+    back.cookies.find(({ value }) => value),
+    { name: /^__Host-/, value: /^\d\.v1\./, httpOnly: true, secure: true, sameSite: 'Lax', path: '/' },
+  )
   t.ok(Math.abs(back.cookies.find(({ value }) => value).maxAge - 1800) < 30, 'it lasts as long as the refresh token')
   const session = await visit('/auth/session')
   t.match(session.json(), { authenticated: true, principal: { username: 'user' } })
@@ -80,7 +120,10 @@ t.test('a page goes to the login and comes back; an API call gets 401', async (t
 t.test('the same rules hold, a header wins, and nothing but a missing session redirects to the login', async (t) => {
   const { visit, status, signIn } = await setUp(t)
   await signIn('user')
-  t.same([await status('/admin'), await status('/admin', PAGE), await status('/sorry', PAGE)], ['403 role_missing', `302 ${APP}/sorry`, '403 role_missing'])
+  t.same(
+    [await status('/admin'), await status('/admin', PAGE), await status('/sorry', PAGE)],
+    ['403 role_missing', `302 ${APP}/sorry`, '403 role_missing'],
+  )
   t.same([await status('/dpop', PAGE), await status('/gold', PAGE)], ['401 proof_required', '401 step_up_required'])
   t.equal((await visit('/admin', { authorization: `Bearer ${await realm.token('admin')}` })).json().principal.username, 'admin')
   t.equal(await status('/me', { ...PAGE, authorization: 'Bearer junk' }), '401 token_malformed')
@@ -92,23 +135,40 @@ t.test('the same rules hold, a header wins, and nothing but a missing session re
 
 t.test('an edited cookie, a wrong state and a foreign return address are refused', async (t) => {
   const { visit, status, start, signIn, jar } = await setUp(t)
-  for (const address of ['https://evil.example/', '//evil.example', '/\\evil.example', '/\t/evil.example', `${APP}.evil.example`, `${APP}@evil.example`, 'javascript:alert(1)', `blob:${APP}/x`, 'http://app.example/', `/${'x'.repeat(3000)}`]) {
+  for (const address of [
+    'https://evil.example/',
+    '//evil.example',
+    '/\\evil.example',
+    '/\t/evil.example',
+    `${APP}.evil.example`,
+    `${APP}@evil.example`,
+    'javascript:alert(1)',
+    `blob:${APP}/x`,
+    'http://app.example/',
+    `/${'x'.repeat(3000)}`,
+  ]) {
     t.equal(await status(`/auth/login?returnTo=${encodeURIComponent(address)}`), '400 return_to_invalid', address.slice(0, 40))
   }
   const callback = await start('user')
   const stranger = await setUp(t)
   t.equal(await stranger.status(callback), '400 login_failed', "in another person's browser")
-  for (const url of [callback.replace(/(state=[^&]{20})./, '$1~'), callback.replace(/state=[^&]*/, ''), `${callback}&state=x`]) t.equal(await status(url), '400 login_failed')
+  for (const url of [callback.replace(/(state=[^&]{20})./, '$1~'), callback.replace(/state=[^&]*/, ''), `${callback}&state=x`])
+    t.equal(await status(url), '400 login_failed')
   const theirs = new URL(await stranger.start('admin'), APP).searchParams.get('code')
   t.equal(await status(callback.replace(/code=[^&]*/, `code=${theirs}`)), '400 login_failed', "another sign-in's code")
-  for (const edit of [(url) => url.replace(/iss=[^&]*/, 'iss=x'), (url) => url.replace(/code=[^&]*/, 'error=access_denied'), (url) => url.replace(/code=[^&]*/, '')]) {
+  for (const edit of [
+    (url) => url.replace(/iss=[^&]*/, 'iss=x'),
+    (url) => url.replace(/code=[^&]*/, 'error=access_denied'),
+    (url) => url.replace(/code=[^&]*/, ''),
+  ]) {
     t.equal(await status(edit(await start('user'))), '400 login_failed')
   }
 
   await signIn('user')
   const cookie = jar.header()
   for (const at of [cookie.indexOf('=') + 1, cookie.indexOf('v1.') + 1, 200, cookie.length - 30, cookie.length - 1]) {
-    const edited = cookie.slice(0, at) + String.fromCharCode(cookie.charCodeAt(at) ^ (at === cookie.indexOf('=') + 1 ? 8 : 3)) + cookie.slice(at + 1)
+    const edited =
+      cookie.slice(0, at) + String.fromCharCode(cookie.charCodeAt(at) ^ (at === cookie.indexOf('=') + 1 ? 8 : 3)) + cookie.slice(at + 1)
     t.equal(await status('/me', { cookie: edited }), '401 token_malformed')
   }
   t.equal((await visit('/me')).statusCode, 200)
@@ -128,10 +188,18 @@ t.test('writes and WebSocket upgrades by cookie need an allowed Origin', async (
   const { app, visit, status, signIn, jar } = await setUp(t)
   await signIn('user')
   for (const route of ['POST /me', 'POST /auth/logout']) {
-    for (const headers of [{}, { origin: 'https://evil.example' }, { origin: 'null' }, { origin: `${APP}:444` }, { 'origin': 'null', 'sec-fetch-site': 'same-site' }]) t.equal(await status(route, headers), '403 access_denied')
+    for (const headers of [
+      {},
+      { origin: 'https://evil.example' },
+      { origin: 'null' },
+      { origin: `${APP}:444` },
+      { origin: 'null', 'sec-fetch-site': 'same-site' },
+    ])
+      t.equal(await status(route, headers), '403 access_denied')
   }
   t.same(app.handled, [])
-  for (const headers of [{ origin: APP }, { origin: FRONT }, { 'origin': 'null', 'sec-fetch-site': 'same-origin' }]) t.equal(await status('POST /me', headers), '200')
+  for (const headers of [{ origin: APP }, { origin: FRONT }, { origin: 'null', 'sec-fetch-site': 'same-origin' }])
+    t.equal(await status('POST /me', headers), '200')
   t.equal((await visit('/me', { origin: 'https://evil.example' })).headers['access-control-allow-origin'], undefined)
 
   const url = `${(await app.listen({ host: '127.0.0.1', port: 0 })).replace('http', 'ws')}/socket`
@@ -156,8 +224,17 @@ t.test('any listed secret opens, and the first seals', async (t) => {
   const [before, during, after] = [await setUp(t), await setUp(t, { cookieSecrets: [NEW, OLD] }), await setUp(t, { cookieSecrets: [NEW] })]
   await before.signIn('user')
   await during.signIn('user')
-  const opens = ({ jar }) => Promise.all([before, during, after].map(async ({ app }) => (await ask(app, '/me', undefined, { headers: { cookie: jar.header() } })).statusCode))
-  t.same([await opens(before), await opens(during)], [[200, 200, 401], [401, 200, 200]])
+  const opens = ({ jar }) =>
+    Promise.all(
+      [before, during, after].map(async ({ app }) => (await ask(app, '/me', undefined, { headers: { cookie: jar.header() } })).statusCode),
+    )
+  t.same(
+    [await opens(before), await opens(during)],
+    [
+      [200, 200, 401],
+      [401, 200, 200],
+    ],
+  )
 })
 
 t.test('where the realm rotates refresh tokens, parallel and late requests share one refresh', async (t) => {
@@ -166,18 +243,29 @@ t.test('where the realm rotates refresh tokens, parallel and late requests share
   await signIn('user')
   const oldest = { headers: { cookie: jar.header() } }
   clock.advance(280)
-  t.same([new Set((await times(10, () => ask(app, '/me', undefined, oldest))).map(({ statusCode }) => statusCode)), network.refreshes], [new Set([200]), 1])
+  t.same(
+    [new Set((await times(10, () => ask(app, '/me', undefined, oldest))).map(({ statusCode }) => statusCode)), network.refreshes],
+    [new Set([200]), 1],
+  )
 
   clock.advance(100)
   const late = await visit('/cached')
-  t.match([late.headers['cache-control'], late.cookies.length, network.refreshes], ['no-store', 2, 1], 'the new cookie had not reached the browser')
+  t.match(
+    [late.headers['cache-control'], late.cookies.length, network.refreshes],
+    ['no-store', 2, 1],
+    'the new cookie had not reached the browser',
+  )
   clock.advance(180)
   t.same([(await visit('/me')).cookies.length, network.refreshes], [1, 2])
   t.same([await status('/me', oldest.headers), network.refreshes], ['200', 2], 'a straggler gets the newest')
   t.same([await status('/me'), network.refreshes], ['200', 2])
 
   clock.advance(61)
-  t.same([await status('/me', oldest.headers), await status('/me'), network.refreshes], ['401 token_expired', '200', 2], 'after that the old cookie is refused, and harms nobody')
+  t.same(
+    [await status('/me', oldest.headers), await status('/me'), network.refreshes],
+    ['401 token_expired', '200', 2],
+    'after that the old cookie is refused, and harms nobody',
+  )
 })
 
 t.test('in such a realm, two instances that each refresh one cookie end the session', async (t) => {
@@ -200,7 +288,11 @@ t.test('Keycloak being away signs nobody out, even if its answer to a refresh co
   clock.advance(280)
   t.equal(await status('/me'), '200')
   clock.advance(30)
-  for (const send of [network.send, async () => new Response('<html>', { status: 502 }), async () => Response.json({ error: 'invalid_client' }, { status: 401 })]) {
+  for (const send of [
+    network.send,
+    async () => new Response('<html>', { status: 502 }),
+    async () => Response.json({ error: 'invalid_client' }, { status: 401 }),
+  ]) {
     network.send = send
     t.same([await status('/me', PAGE), jar.header()], ['503 issuer_unavailable', cookie])
   }

@@ -9,8 +9,13 @@ import { passwordClient } from '../support/realms.js'
 
 // The realm that Keycloak imported from the checked-in file at its start.
 const issuer = `${keycloakUrl}/realms/demo`
-const server = await serve(t, { KEYCLOAK_ISSUER: issuer, KEYCLOAK_INTERNAL_URL: issuer.replace('localhost', '127.0.0.1'), KEYCLOAK_AUDIENCE: 'demo-api' })
-const tokenOf = async (issuer, name) => (name === 'service-account-demo-job' ? serviceToken(issuer, 'demo-job') : (await signIn(issuer, name)).access_token)
+const server = await serve(t, {
+  KEYCLOAK_ISSUER: issuer,
+  KEYCLOAK_INTERNAL_URL: issuer.replace('localhost', '127.0.0.1'),
+  KEYCLOAK_AUDIENCE: 'demo-api',
+})
+const tokenOf = async (issuer, name) =>
+  name === 'service-account-demo-job' ? serviceToken(issuer, 'demo-job') : (await signIn(issuer, name)).access_token
 
 t.test('every demo user and the service account, on every route', async (t) => {
   await server.ready()
@@ -18,10 +23,16 @@ t.test('every demo user and the service account, on every route', async (t) => {
   const reach = { nobody: 0, guest: 1, user: 2, 'service-account-demo-job': 2, admin: 3, 'super-admin': 4 }
   for (const [name, count] of Object.entries(reach)) {
     const token = name === 'nobody' ? undefined : await tokenOf(issuer, name)
-    for (const path of ['/something', '/health/live', '/health/ready', '/docs', '/docs/json']) t.equal(await server.outcome(path, token), 'ok', `${name} ${path}`)
+    for (const path of ['/something', '/health/live', '/health/ready', '/docs', '/docs/json'])
+      t.equal(await server.outcome(path, token), 'ok', `${name} ${path}`)
     for (const [index, path] of guarded.entries()) {
       if (index >= count) t.equal(await server.outcome(path, token), token ? '403 role_missing' : '401 token_missing', `${name} ${path}`)
-      else t.match(await (await server.get(path, token)).text(), path === '/me' ? `"username":"${name}"` : `Something from ${name}!`, `${name} ${path}`)
+      else
+        t.match(
+          await (await server.get(path, token)).text(),
+          path === '/me' ? `"username":"${name}"` : `Something from ${name}!`,
+          `${name} ${path}`,
+        )
     }
   }
 })
@@ -46,7 +57,12 @@ t.test('a key is rotated, then removed, through the admin API', async (t) => {
   t.equal(await outcome(app, '/', old), 'ok')
 
   const [{ id }] = await realm.admin('GET', '/components?name=rsa-generated')
-  await realm.admin('POST', '/components', { name: 'next', providerId: 'rsa-generated', providerType: 'org.keycloak.keys.KeyProvider', config: { priority: ['200'] } })
+  await realm.admin('POST', '/components', {
+    name: 'next',
+    providerId: 'rsa-generated',
+    providerType: 'org.keycloak.keys.KeyProvider',
+    config: { priority: ['200'] },
+  })
   const fresh = await realm.token('user')
   t.not(decodeProtectedHeader(fresh).kid, decodeProtectedHeader(old).kid)
   t.same([await outcome(app, '/', fresh), await outcome(app, '/', old)], ['ok', 'ok'])
@@ -62,7 +78,19 @@ t.test('the test issuer and Keycloak give each demo user the same roles, audienc
   const essence = (token) => {
     const { realm_access, resource_access, aud, typ, azp, scope, preferred_username, email, sid } = decodeJwt(token)
     const { alg, typ: headerType } = decodeProtectedHeader(token)
-    return { roles: realm_access?.roles.sort(), resource_access, aud, typ, azp, scopes: scope.split(' ').sort(), preferred_username, email, sid: typeof sid, alg, headerType }
+    return {
+      roles: realm_access?.roles.sort(),
+      resource_access,
+      aud,
+      typ,
+      azp,
+      scopes: scope.split(' ').sort(),
+      preferred_username,
+      email,
+      sid: typeof sid,
+      alg,
+      headerType,
+    }
   }
   for (const username of [...DEMO_USERS, 'service-account-demo-job']) {
     const real = essence(await tokenOf(issuer, username))

@@ -25,7 +25,10 @@ const violations = []
 async function open(username, options) {
   const page = await (await browser.newContext({ viewport: { width: 900, height: 720 }, ...options })).newPage()
   page.setDefaultTimeout(90_000)
-  page.on('console', (message) => page.url().startsWith(APP) && /Content Security Policy|Trusted/.test(message.text()) && violations.push(message.text()))
+  page.on(
+    'console',
+    (message) => page.url().startsWith(APP) && /Content Security Policy|Trusted/.test(message.text()) && violations.push(message.text()),
+  )
   await page.goto(APP)
   if (username) {
     await page.getByRole('link', { name: 'Sign in' }).click()
@@ -35,7 +38,11 @@ async function open(username, options) {
   return page
 }
 const item = (page, text) => page.getByRole('listitem').filter({ hasText: text })
-const cookieOf = async (page) => (await page.context().cookies(APP)).filter(({ name }) => name.startsWith('realmgate')).map(({ name, value }) => `${name}=${value}`).join('; ')
+const cookieOf = async (page) =>
+  (await page.context().cookies(APP))
+    .filter(({ name }) => name.startsWith('realmgate'))
+    .map(({ name, value }) => `${name}=${value}`)
+    .join('; ')
 const statusWith = async (cookie, url = APP) => (await fetch(`${url}/api/profiles/me`, { headers: { cookie } })).status
 
 async function post(page, text) {
@@ -46,7 +53,9 @@ async function post(page, text) {
 
 async function look(t, page, name) {
   await page.evaluate(axe.source)
-  const found = await page.evaluate('axe.run().then(({ violations }) => [violations.map(({ id }) => id), document.documentElement.scrollWidth <= innerWidth])')
+  const found = await page.evaluate(
+    'axe.run().then(({ violations }) => [violations.map(({ id }) => id), document.documentElement.scrollWidth <= innerWidth])',
+  )
   t.strictSame(found, [[], true], `${name}: accessible, and no wider than the window`)
   if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png` })
 }
@@ -85,7 +94,10 @@ t.test("an admin deletes a colleague's greeting, and is refused another company'
   t.equal(await admin.evaluate(`fetch('/api/greetings/${greetings[2].id}', { method: 'DELETE' }).then(({ status }) => status)`), 403)
   await item(admin, 'cake').getByRole('button', { name: 'Delete' }).click()
   await item(admin, 'cake').waitFor({ state: 'detached' })
-  t.same((await (await fetch(`${APP}/api/greetings`)).json()).greetings.map(({ author }) => author), ['acme-admin', 'globex-user'])
+  t.same(
+    (await (await fetch(`${APP}/api/greetings`)).json()).greetings.map(({ author }) => author),
+    ['acme-admin', 'globex-user'],
+  )
 })
 
 t.test('a failure is shown, and loses nothing that was typed', async (t) => {
@@ -108,7 +120,9 @@ t.test('a failure is shown, and loses nothing that was typed', async (t) => {
 })
 
 t.test('older greetings come a page at a time', async (t) => {
-  await rival.evaluate(`Promise.all(Array.from({ length: 20 }, () => fetch('/api/greetings', { method: 'POST', headers: { 'content-type': 'application/json' }, body: '{"text":"again"}' })))`)
+  await rival.evaluate(
+    `Promise.all(Array.from({ length: 20 }, () => fetch('/api/greetings', { method: 'POST', headers: { 'content-type': 'application/json' }, body: '{"text":"again"}' })))`,
+  )
   await visitor.reload()
   await visitor.getByRole('button', { name: 'Show older' }).click()
   await item(visitor, 'across the street').waitFor()
@@ -137,7 +151,8 @@ t.test('two tabs sign in at once, and the session outlives its access token', as
   await submitLogin(one, 'freelancer')
   // Keycloak's page in the other tab notices the sign-in and goes on by itself.
   for (const page of [one, two]) await page.locator('#compose').waitFor({ timeout: 90_000 })
-  const expiry = () => two.evaluate("fetch('/auth/session').then((response) => response.json()).then(({ principal }) => principal.expiresAt)")
+  const expiry = () =>
+    two.evaluate("fetch('/auth/session').then((response) => response.json()).then(({ principal }) => principal.expiresAt)")
   const first = await expiry()
   await sleep((first + 6) * 1000 - Date.now())
   await post(one, 'Still here')
@@ -148,7 +163,13 @@ t.test('someone who signs up cannot choose a company', async (t) => {
   const page = await open()
   await page.getByRole('link', { name: 'Sign in' }).click()
   await page.getByRole('link', { name: 'Register' }).click()
-  for (const [id, value] of Object.entries({ 'username': 'newcomer', 'email': 'newcomer@example.com', 'password': 'newcomer', 'password-confirm': 'newcomer' })) await page.fill(`#${id}`, value)
+  for (const [id, value] of Object.entries({
+    username: 'newcomer',
+    email: 'newcomer@example.com',
+    password: 'newcomer',
+    'password-confirm': 'newcomer',
+  }))
+    await page.fill(`#${id}`, value)
   await page.evaluate("document.forms[0].append(Object.assign(document.createElement('input'), { name: 'company', value: 'Acme' }))")
   await page.getByRole('button', { name: 'Register' }).click()
   await page.locator('#compose').waitFor()
@@ -166,23 +187,40 @@ t.test("another origin's form cannot act with the cookie", async (t) => {
   // Another port is the same site, so SameSite does not help, and the cookie is sent.
   const page = await admin.context().newPage()
   await page.goto(await blankSite(t, 'localhost'))
-  const submit = page.evaluate(`document.body.appendChild(Object.assign(document.createElement('form'), { method: 'POST', action: '${APP}/api/greetings' })).submit()`)
+  const submit = page.evaluate(
+    `document.body.appendChild(Object.assign(document.createElement('form'), { method: 'POST', action: '${APP}/api/greetings' })).submit()`,
+  )
   const [response] = await Promise.all([page.waitForResponse(`${APP}/api/greetings`), submit])
   t.equal(response.status(), 403)
 })
 
-for (const [host, sameSite] of [['localhost', 'lax'], ['127.0.0.1', 'none']]) {
+for (const [host, sameSite] of [
+  ['localhost', 'lax'],
+  ['127.0.0.1', 'none'],
+]) {
   t.test(`a front end on a listed origin signs in, writes and signs out, with sameSite ${sameSite}`, async (t) => {
     const [front, port] = [await blankSite(t, host), await freePort()]
     const appUrl = `http://localhost:${port}`
-    await realm.admin('PUT', `/clients/${await realm.clientId('greetings')}`, { redirectUris: [`${APP}/auth/callback`, `${appUrl}/auth/callback`] })
+    await realm.admin('PUT', `/clients/${await realm.clientId('greetings')}`, {
+      redirectUris: [`${APP}/auth/callback`, `${appUrl}/auth/callback`],
+    })
     const api = await guardedApp(t, { issuer: realm.issuer, audience: 'greetings' }, async (app) => {
-      await app.register(browserPlugin, { clientId: 'greetings', clientSecret: 'greetings-secret', appUrl, cookieSecrets: ['f'.repeat(32)], frontendOrigins: [front], sameSite })
+      await app.register(browserPlugin, {
+        clientId: 'greetings',
+        clientSecret: 'greetings-secret',
+        appUrl,
+        cookieSecrets: ['f'.repeat(32)],
+        frontendOrigins: [front],
+        sameSite,
+      })
       app.put('/thing', handler)
     })
     await api.listen({ host: '127.0.0.1', port })
     const page = await (await startProfile(t)).newPage()
-    const call = (method, path) => page.evaluate(`fetch('${appUrl}${path}', { method: '${method}', credentials: 'include', headers: { 'content-type': 'application/json' }, body: '{}' }).then(({ status }) => status)`)
+    const call = (method, path) =>
+      page.evaluate(
+        `fetch('${appUrl}${path}', { method: '${method}', credentials: 'include', headers: { 'content-type': 'application/json' }, body: '{}' }).then(({ status }) => status)`,
+      )
     await page.goto(`${appUrl}/auth/login?returnTo=${front}/back`)
     await submitLogin(page, 'globex-admin')
     await page.waitForURL(`${front}/back`)

@@ -11,21 +11,39 @@ const checkout = await freshCheckout()
 await shell('npm ci --ignore-scripts', checkout)
 const tarball = join(checkout, (await shell('npm pack --silent', checkout)).trim().split('\n').at(-1))
 
-for (const [name, source] of [['npm pack', tarball], ['a git URL', `git+file://${checkout}`]]) {
+for (const [name, source] of [
+  ['npm pack', tarball],
+  ['a git URL', `git+file://${checkout}`],
+]) {
   t.test(`installed from ${name}, it serves, and a strict app compiles against its types`, async (t) => {
     const cwd = scratchFolder()
     await shell(`npm init -y && npm install ${source} @types/node@20`, cwd)
-    const server = await startServer(t, ['npx', 'realmgate', 'serve'], { cwd, env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' } })
+    const server = await startServer(t, ['npx', 'realmgate', 'serve'], {
+      cwd,
+      env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
+    })
     const { access_token } = await signIn(issuer, 'admin')
-    t.same([await server.outcome('/admin/something', access_token), await server.outcome('/super-admin/something', access_token)], ['ok', '403 role_missing'])
+    t.same(
+      [await server.outcome('/admin/something', access_token), await server.outcome('/super-admin/something', access_token)],
+      ['ok', '403 role_missing'],
+    )
 
     cpSync('test/support/consumer.ts', join(cwd, 'app.mts'))
-    t.equal(await shell(`${resolve('node_modules/.bin/tsc')} --strict --module nodenext --target es2022 --types node app.mts && node app.mjs`, cwd), '200 acme\n')
+    t.equal(
+      await shell(
+        `${resolve('node_modules/.bin/tsc')} --strict --module nodenext --target es2022 --types node app.mts && node app.mjs`,
+        cwd,
+      ),
+      '200 acme\n',
+    )
   })
 }
 
 t.test("without its development dependencies, as in the Dockerfile's last stage, it serves", async (t) => {
   await shell('npm prune --omit=dev --ignore-scripts && rm -r src keycloak', checkout)
-  const server = await startServer(t, ['node', 'dist/cli/main.js', 'serve'], { cwd: checkout, env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' } })
+  const server = await startServer(t, ['node', 'dist/cli/main.js', 'serve'], {
+    cwd: checkout,
+    env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
+  })
   t.equal(await server.outcome('/me', (await signIn(issuer, 'guest')).access_token), 'ok')
 })

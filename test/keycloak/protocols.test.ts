@@ -11,7 +11,10 @@ import { passwordClient } from '../support/realms.js'
 import { startRedis } from '../support/redis.js'
 
 const demo = demoRealm()
-const realm = await createRealm(t, { ...demo, clients: [...demo.clients, passwordClient('light', { attributes: { 'client.use.lightweight.access.token.enabled': 'true' } })] })
+const realm = await createRealm(t, {
+  ...demo,
+  clients: [...demo.clients, passwordClient('light', { attributes: { 'client.use.lightweight.access.token.enabled': 'true' } })],
+})
 const PORT = String(await freePort())
 const API = `http://127.0.0.1:${PORT}`
 const env = { ...realm.env, PUBLIC_URL: API, KEYCLOAK_CLIENT_SECRET: 'demo-api-secret', REDIS_URL: (await startRedis(t)).url }
@@ -23,7 +26,9 @@ t.test('openid-client finds the realm through the metadata, and calls a route wi
   const [, metadataUrl] = /resource_metadata="([^"]+)"/.exec((await fetch(url)).headers.get('www-authenticate'))
   const metadata = await (await fetch(metadataUrl)).json()
   t.equal(metadata.resource, API)
-  const config = await client.discovery(new URL(metadata.authorization_servers[0]), 'demo-job', 'demo-job-secret', undefined, { execute: [client.allowInsecureRequests] })
+  const config = await client.discovery(new URL(metadata.authorization_servers[0]), 'demo-job', 'demo-job-secret', undefined, {
+    execute: [client.allowInsecureRequests],
+  })
   const DPoP = client.getDPoPHandle(config, await client.randomDPoPKeyPair())
   const { access_token, token_type } = await client.clientCredentialsGrant(config, {}, { DPoP })
   t.equal(token_type, 'dpop')
@@ -39,19 +44,35 @@ t.test('openid-client finds the realm through the metadata, and calls a route wi
 
 t.test('a proof for another URL, method, token or key is refused', async (t) => {
   const [key, thief] = [await dpopKey(), await dpopKey()]
-  const bind = async (form) => (await realm.signIn('user', form, { dpop: await key.proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }) })).access_token
+  const bind = async (form) =>
+    (
+      await realm.signIn('user', form, {
+        dpop: await key.proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }),
+      })
+    ).access_token
   const [token, other, light] = [await bind(), await bind(), await bind({ client_id: 'light' })]
   const call = async (proof, sent = token) => server.outcome('/me', undefined, await dpopHeaders(sent, proof))
   t.equal(await call(key.proof(`${API}/me`, token)), 'ok')
-  for (const proof of [key.proof(`${API}/user/something`, token), key.proof(`${API}/me`, token, { htm: 'POST' }), key.proof(`${API}/me`, other), thief.proof(`${API}/me`, token)]) {
+  for (const proof of [
+    key.proof(`${API}/user/something`, token),
+    key.proof(`${API}/me`, token, { htm: 'POST' }),
+    key.proof(`${API}/me`, other),
+    thief.proof(`${API}/me`, token),
+  ]) {
     t.equal(await call(proof), '401 proof_invalid')
   }
-  t.same([await call(key.proof(`${API}/me`, light), light), await server.outcome('/me', light)], ['ok', '401 proof_required'], 'a lightweight token is bound just the same')
+  t.same(
+    [await call(key.proof(`${API}/me`, light), light), await server.outcome('/me', light)],
+    ['ok', '401 proof_required'],
+    'a lightweight token is bound just the same',
+  )
 })
 
 const introspecting = (t, clientSecret = 'demo-api-secret') =>
   guardedApp(t, { ...realm.options, introspection: { clientId: 'demo-api', clientSecret } }, (app) => {
-    app.get('/', { config: { access: { role: 'ADMIN' } } }, handler).get('/live', { config: { access: { role: 'ADMIN', introspect: true } } }, handler)
+    app
+      .get('/', { config: { access: { role: 'ADMIN' } } }, handler)
+      .get('/live', { config: { access: { role: 'ADMIN', introspect: true } } }, handler)
   })
 
 t.test('a lightweight token works with introspection, and not without', async (t) => {
@@ -68,10 +89,17 @@ t.test('with introspect: true, a revoked token, a removed role and a disabled us
   const app = await introspecting(t)
   const [revoked, demoted, disabled] = [await realm.token('admin'), await realm.token('admin'), await realm.token('super-admin')]
   for (const token of [revoked, demoted, disabled]) t.equal(await outcome(app, '/live', token), 'ok')
-  await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, { method: 'POST', body: new URLSearchParams({ client_id: 'demo-cli', token: revoked }) })
+  await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, {
+    method: 'POST',
+    body: new URLSearchParams({ client_id: 'demo-cli', token: revoked }),
+  })
   await realm.admin('DELETE', `/users/${await realm.userId('admin')}/role-mappings/realm`, [await realm.admin('GET', '/roles/ADMIN')])
   await realm.admin('PUT', `/users/${await realm.userId('super-admin')}`, { enabled: false })
-  for (const [token, expected] of [[revoked, '401 token_inactive'], [demoted, '403 role_missing'], [disabled, '401 token_inactive']]) {
+  for (const [token, expected] of [
+    [revoked, '401 token_inactive'],
+    [demoted, '403 role_missing'],
+    [disabled, '401 token_inactive'],
+  ]) {
     t.same([await outcome(app, '/live', token), await outcome(app, '/', token)], [expected, 'ok'])
   }
 })
@@ -80,7 +108,9 @@ t.test('a client that follows the step-up challenge gets in', async (t) => {
   const app = await guardedApp(t, realm.options, (app) => app.get('/', { config: { access: { acr: ['1'], maxAgeSeconds: 120 } } }, handler))
   const { headers } = await ask(app, '/', realm.token('user'))
   t.match(headers['www-authenticate'], 'insufficient_user_authentication', 'the password grant gives no auth_time')
-  const demands = Object.fromEntries([...headers['www-authenticate'].matchAll(/(acr_values|max_age)="([^"]+)"/g)].map((found) => found.slice(1)))
+  const demands = Object.fromEntries(
+    [...headers['www-authenticate'].matchAll(/(acr_values|max_age)="([^"]+)"/g)].map((found) => found.slice(1)),
+  )
   t.equal(await outcome(app, '/', (await codeFlow(realm.issuer, 'user', demands)).access_token), 'ok')
 })
 

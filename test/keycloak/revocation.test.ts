@@ -24,7 +24,8 @@ async function start(t, more) {
 // Keycloak calls the first; the second hears only through Redis.
 const servers = [await start(t, { PORT }), await start(t)]
 const everywhere = (token, among = servers) => Promise.all(among.map((server) => server.outcome('/me', token)))
-const logOut = ({ refresh_token }, { issuer } = realm) => fetch(`${issuer}/protocol/openid-connect/logout`, { method: 'POST', body: new URLSearchParams({ client_id: 'demo-cli', refresh_token }) })
+const logOut = ({ refresh_token }, { issuer } = realm) =>
+  fetch(`${issuer}/protocol/openid-connect/logout`, { method: 'POST', body: new URLSearchParams({ client_id: 'demo-cli', refresh_token }) })
 /** Tokens count time in whole seconds. */
 const nextSecond = () => sleep(1050 - (Date.now() % 1000))
 
@@ -85,7 +86,8 @@ t.test('Redis is killed and restarted empty: nobody forgets, and all converge', 
   for (const token of ended) t.same(await everywhere(token), [REVOKED, REVOKED])
   await redis.restart()
   const all = [...servers, await start(t)]
-  for (const token of [...ended, during.access_token]) await until(async () => (await everywhere(token, all)).every((found) => found === REVOKED))
+  for (const token of [...ended, during.access_token])
+    await until(async () => (await everywhere(token, all)).every((found) => found === REVOKED))
   t.same(await everywhere((await realm.signIn('user')).access_token, all), ['ok', 'ok', 'ok'])
 })
 
@@ -99,7 +101,11 @@ t.test("another realm's events, and real tokens in an event's place, change noth
   await foreign.admin('POST', '/logout-all')
   await until(() => refusals() >= before + 2)
   for (const token of [tokens.id_token, tokens.access_token]) {
-    t.equal((await fetch(`${servers[0].url}/auth/backchannel-logout`, { method: 'POST', body: new URLSearchParams({ logout_token: token }) })).status, 400)
+    t.equal(
+      (await fetch(`${servers[0].url}/auth/backchannel-logout`, { method: 'POST', body: new URLSearchParams({ logout_token: token }) }))
+        .status,
+      400,
+    )
     t.equal((await fetch(`${servers[0].url}/auth/k_logout`, { method: 'POST', body: token })).status, 400)
   }
   t.same(await afterOneSecond(tokens.access_token), new Set(['ok']))
@@ -123,8 +129,16 @@ t.test("a push for a login client covers that client's tokens; signing everyone 
 })
 
 t.test('Keycloak sends nothing for a revoked token, a changed user, or a client with front-channel logout', async (t) => {
-  const [revoked, disabled, changed, deleted] = [await signedIn('user'), await signedIn('admin'), await signedIn('super-admin'), await signedIn('guest')]
-  await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, { method: 'POST', body: new URLSearchParams({ client_id: 'demo-cli', token: revoked.access_token }) })
+  const [revoked, disabled, changed, deleted] = [
+    await signedIn('user'),
+    await signedIn('admin'),
+    await signedIn('super-admin'),
+    await signedIn('guest'),
+  ]
+  await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, {
+    method: 'POST',
+    body: new URLSearchParams({ client_id: 'demo-cli', token: revoked.access_token }),
+  })
   await realm.admin('PUT', `/users/${await realm.userId('admin')}`, { enabled: false })
   await realm.admin('DELETE', `/users/${await realm.userId('guest')}`)
   const user = `/users/${await realm.userId('super-admin')}`
@@ -134,5 +148,8 @@ t.test('Keycloak sends nothing for a revoked token, a changed user, or a client 
   await realm.admin('PUT', `/clients/${await realm.clientId('demo-cli')}`, { frontchannelLogout: true })
   const frontChannel = await signedIn('user')
   await logOut(frontChannel)
-  t.same(await afterOneSecond(...[revoked, disabled, changed, deleted, frontChannel].map(({ access_token }) => access_token)), new Set(['ok']))
+  t.same(
+    await afterOneSecond(...[revoked, disabled, changed, deleted, frontChannel].map(({ access_token }) => access_token)),
+    new Set(['ok']),
+  )
 })

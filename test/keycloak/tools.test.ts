@@ -18,7 +18,14 @@ async function compare(t, realm, { callers }, statusOf) {
     const [name, client] = role.split(' of client ')
     const username = `holder-${made.size}`
     if (!made.has(role)) {
-      const users = [person(username, client ? { clientRoles: { [client]: [name] } } : { realmRoles: [name.replace(/^default-roles-.*/, `default-roles-${realm.name}`)] })]
+      const users = [
+        person(
+          username,
+          client
+            ? { clientRoles: { [client]: [name] } }
+            : { realmRoles: [name.replace(/^default-roles-.*/, `default-roles-${realm.name}`)] },
+        ),
+      ]
       await realm.admin('POST', '/partialImport', { users })
       made.set(role, username)
     }
@@ -31,7 +38,8 @@ async function compare(t, realm, { callers }, statusOf) {
         const tokenWith = async (more) => {
           if (kind === 'service account') return serviceToken(realm.issuer, client_id)
           if (kind === 'disabled user') return realm.token(username, { client_id }).catch(() => undefined)
-          return (client_id === 'demo-docs' ? await codeFlow(realm.issuer, username) : await realm.signIn(username, { client_id, ...more })).access_token
+          return (client_id === 'demo-docs' ? await codeFlow(realm.issuer, username) : await realm.signIn(username, { client_id, ...more }))
+            .access_token
         }
         const token = await tokenWith()
         const real = {}
@@ -40,10 +48,16 @@ async function compare(t, realm, { callers }, statusOf) {
           real[route] = await statusOf(route, token)
           // The shop's check says yes, and its optional scope is given when asked for.
           if (expected !== 'conditional') continue
-          const holds = route.endsWith('/export') ? real[route] === 403 && (await statusOf(route, await tokenWith({ scope: 'export' }))) === 200 : real[route] === 200
+          const holds = route.endsWith('/export')
+            ? real[route] === 403 && (await statusOf(route, await tokenWith({ scope: 'export' }))) === 200
+            : real[route] === 200
           if (holds) real[route] = expected
         }
-        t.strictSame(real, Object.fromEntries(Object.keys(real).map((route) => [route, statuses[route]])), `${kind} ${name} through ${client_id}`)
+        t.strictSame(
+          real,
+          Object.fromEntries(Object.keys(real).map((route) => [route, statuses[route]])),
+          `${kind} ${name} through ${client_id}`,
+        )
       }
     }
   }
@@ -53,7 +67,9 @@ t.test('the table for the demo realm, and for its export, equals what real token
   const realm = await createRealm(t)
   const server = await serve(t, realm.env)
   await server.ready()
-  const [table, exported] = await Promise.all([DEMO_REALM, DEMO_REALM.replace('.json', '.export.json')].map((file) => realmgateJson(['routes', '--realm', file], { env: realm.env })))
+  const [table, exported] = await Promise.all(
+    [DEMO_REALM, DEMO_REALM.replace('.json', '.export.json')].map((file) => realmgateJson(['routes', '--realm', file], { env: realm.env })),
+  )
   t.equal(table.callers.flatMap(({ names }) => names).length, 9)
   t.strictSame(exported, table)
   await compare(t, realm, table, async (route, token) => {
@@ -78,26 +94,69 @@ t.test('so does the table for a realm with nested groups, composites and scope m
 })
 
 const demo = demoRealm()
-const withClients = (change) => ({ ...demo, clients: demo.clients.map((client) => (client.clientId === 'demo-api' ? client : { ...client, ...change })) })
+const withClients = (change) => ({
+  ...demo,
+  clients: demo.clients.map((client) => (client.clientId === 'demo-api' ? client : { ...client, ...change })),
+})
 const withAttribute = (name, value) => withClients({ attributes: { [name]: value } })
 
 const BROKEN = [
-  ['role_unknown', JSON.parse(JSON.stringify(demo).replaceAll('"ADMIN"', '"Admins"')), '403 role_missing', /Did you mean "Admins"/, /role must exist/],
-  ['role_unmapped', { ...demo, scopeMappings: [{ client: 'demo-cli', roles: ['USER'] }] }, '403 role_missing', /dedicated scope > Scope/, /dedicated scope > Scope/],
+  [
+    'role_unknown',
+    JSON.parse(JSON.stringify(demo).replaceAll('"ADMIN"', '"Admins"')),
+    '403 role_missing',
+    /Did you mean "Admins"/,
+    /role must exist/,
+  ],
+  [
+    'role_unmapped',
+    { ...demo, scopeMappings: [{ client: 'demo-cli', roles: ['USER'] }] },
+    '403 role_missing',
+    /dedicated scope > Scope/,
+    /dedicated scope > Scope/,
+  ],
   ['audience_missing', withClients({ protocolMappers: [] }), '401 audience_wrong', /Add mapper > Audience/, /Add mapper > Audience/],
-  ['audience_missing', withClients({ protocolMappers: [mapper('oidc-audience-mapper', { 'included.client.audience': 'demo-api', 'access.token.claim': 'false' })] }), '401 audience_wrong', /Audience/, /Audience/],
+  [
+    'audience_missing',
+    withClients({
+      protocolMappers: [mapper('oidc-audience-mapper', { 'included.client.audience': 'demo-api', 'access.token.claim': 'false' })],
+    }),
+    '401 audience_wrong',
+    /Audience/,
+    /Audience/,
+  ],
   ['subject_missing', withClients({ defaultClientScopes: ['roles'] }), '401 claim_missing', /"basic"/, /"basic"/],
-  ['subject_missing', { ...demo, clientScopes: [{ name: 'extra', protocol: 'openid-connect' }] }, '401 claim_missing', /"basic".*CreateDefaultClientScopes/, /"basic"/],
-  ['subject_missing', withAttribute('client.use.lightweight.access.token.enabled', 'true'), '401 claim_missing', /lightweight/, /lightweight/],
+  [
+    'subject_missing',
+    { ...demo, clientScopes: [{ name: 'extra', protocol: 'openid-connect' }] },
+    '401 claim_missing',
+    /"basic".*CreateDefaultClientScopes/,
+    /"basic"/,
+  ],
+  [
+    'subject_missing',
+    withAttribute('client.use.lightweight.access.token.enabled', 'true'),
+    '401 claim_missing',
+    /lightweight/,
+    /lightweight/,
+  ],
   ['roles_missing', withClients({ defaultClientScopes: ['basic'] }), '403 role_missing', /"roles"/, /"roles" scope/],
-  ['algorithm_not_allowed', withAttribute('access.token.signed.response.alg', 'HS256'), '401 algorithm_not_allowed', /signature algorithm/, /signature algorithm/],
+  [
+    'algorithm_not_allowed',
+    withAttribute('access.token.signed.response.alg', 'HS256'),
+    '401 algorithm_not_allowed',
+    /signature algorithm/,
+    /signature algorithm/,
+  ],
   ['proof_unsupported', withAttribute('dpop.bound.access.tokens', 'true'), '401 proof_required', /resourceUrl/, /resourceUrl/],
 ]
 
 for (const [code, json, outcome, fix, hint] of BROKEN) {
   t.test(`${code}: Keycloak's token is refused, and explain names the same cause`, async (t) => {
     const realm = await createRealm(t, json)
-    const proof = code === 'proof_unsupported' && { dpop: await (await dpopKey()).proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }) }
+    const proof = code === 'proof_unsupported' && {
+      dpop: await (await dpopKey()).proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }),
+    }
     const token = (await realm.signIn('admin', {}, { ...proof })).access_token
     const [report, explained, server] = await Promise.all([
       realmgateJson(['check', '--realm', saveJson(json), '--audience', 'demo-api']),
@@ -106,23 +165,43 @@ for (const [code, json, outcome, fix, hint] of BROKEN) {
     ])
     t.match([report.exit, report.problems.find((problem) => problem.code === code)], [1, { level: 'error', fix }])
     t.equal(await server.outcome('/admin/something', token), outcome)
-    t.match([explained.exit, `${explained.status} ${explained.code}`, explained.checks.find((check) => check.code === explained.code).hint], [1, outcome, hint])
+    t.match(
+      [explained.exit, `${explained.status} ${explained.code}`, explained.checks.find((check) => check.code === explained.code).hint],
+      [1, outcome, hint],
+    )
   })
 }
 
 t.test('realm_disabled: Keycloak gives no token, and the table says 401', async (t) => {
-  for (const [enabled, level] of [[false, 'error'], [undefined, 'warning']]) {
+  for (const [enabled, level] of [
+    [false, 'error'],
+    [undefined, 'warning'],
+  ]) {
     await t.rejects((await createRealm(t, { ...demo, enabled })).token('admin'), /not enabled/)
-    t.match((await realmgateJson(['check', '--realm', saveJson({ ...demo, enabled }), '--audience', 'demo-api'])).problems[0], { code: 'realm_disabled', level })
+    t.match((await realmgateJson(['check', '--realm', saveJson({ ...demo, enabled }), '--audience', 'demo-api'])).problems[0], {
+      code: 'realm_disabled',
+      level,
+    })
   }
   const { callers } = await realmgateJson(['routes', '--realm', saveJson({ ...demo, enabled: false }), '--audience', 'demo-api'])
   t.same(new Set(callers.map(({ statuses }) => statuses['GET /me'])), new Set([401]))
 })
 
-t.test("an export of version 24, which has no basic scope, still gives tokens with sub, as check says", async (t) => {
+t.test('an export of version 24, which has no basic scope, still gives tokens with sub, as check says', async (t) => {
   const exported = await (await createRealm(t)).admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true')
-  const dropBasic = (key, value) => (key === 'id' || key === 'containerId' ? undefined : Array.isArray(value) ? value.filter((each) => each !== 'basic' && each?.name !== 'basic') : value)
-  const old = { ...JSON.parse(JSON.stringify(exported), dropBasic), realm: 'old', keycloakVersion: '24.0.5', users: demo.users, components: undefined }
+  const dropBasic = (key, value) =>
+    key === 'id' || key === 'containerId'
+      ? undefined
+      : Array.isArray(value)
+        ? value.filter((each) => each !== 'basic' && each?.name !== 'basic')
+        : value
+  const old = {
+    ...JSON.parse(JSON.stringify(exported), dropBasic),
+    realm: 'old',
+    keycloakVersion: '24.0.5',
+    users: demo.users,
+    components: undefined,
+  }
   const realm = await createRealm(t, old)
   t.equal((await realmgate(['check', '--realm', saveJson(old), '--audience', 'demo-api'])).code, 0)
   t.equal((await realmgate(['explain', await realm.token('admin'), '--route', '/admin/something'], { env: realm.env })).code, 0)
@@ -135,12 +214,27 @@ t.test('check passes the live server, and names a wrong realm or host', async (t
   t.match(await check(`${keycloakUrl}/auth/realms/demo`), { exit: 1, problems: [{ code: 'unreachable', fix: /\/auth prefix/ }] })
   t.match(await check(`${keycloakUrl.replace('localhost', '127.0.0.1')}/realms/demo`), { exit: 1, problems: [{ code: 'issuer_mismatch' }] })
   const patient = await createRealm(t, { ...demo, accessCodeLifespan: 600 })
-  t.match(await check(patient.issuer), { exit: 0, problems: [{ code: 'clock_drift', level: 'warning', message: /5[34]\d s ahead.*unless.*Client Login Timeout/ }] })
+  t.match(await check(patient.issuer), {
+    exit: 0,
+    problems: [{ code: 'clock_drift', level: 'warning', message: /5[34]\d s ahead.*unless.*Client Login Timeout/ }],
+  })
 })
 
 t.test('token gets one that explain accepts, as does a whole token response', async (t) => {
   const env = { KEYCLOAK_ISSUER: `${keycloakUrl}/realms/demo`, KEYCLOAK_AUDIENCE: 'demo-api' }
-  const inputs = [(await realmgate(['token', 'user'], { env })).stdout, (await realmgate(['token', 'service-account-demo-job'], { env })).stdout, JSON.stringify(await signIn(env.KEYCLOAK_ISSUER, 'user'))]
-  for (const input of inputs) t.match(await realmgate(['explain', '--route', '/user/something'], { env, input }), { code: 0, stdout: 'Accepted on GET /user/something.' })
-  t.match(await realmgate(['token', 'user'], { env: { ...env, REALMGATE_PASSWORD: 'wrong' } }), { code: 1, stdout: /^$/, stderr: /Invalid user credentials/ })
+  const inputs = [
+    (await realmgate(['token', 'user'], { env })).stdout,
+    (await realmgate(['token', 'service-account-demo-job'], { env })).stdout,
+    JSON.stringify(await signIn(env.KEYCLOAK_ISSUER, 'user')),
+  ]
+  for (const input of inputs)
+    t.match(await realmgate(['explain', '--route', '/user/something'], { env, input }), {
+      code: 0,
+      stdout: 'Accepted on GET /user/something.',
+    })
+  t.match(await realmgate(['token', 'user'], { env: { ...env, REALMGATE_PASSWORD: 'wrong' } }), {
+    code: 1,
+    stdout: /^$/,
+    stderr: /Invalid user credentials/,
+  })
 })

@@ -62,7 +62,11 @@ t.test('a new key works after the cooldown, and a removed one stops, remembered 
 })
 
 t.test('the timer alone notices a removed key, even the last one, or another key under its id', async (t) => {
-  for (const [next, expected] of [[() => [makeKey().jwk], '401 key_unknown'], [() => [], '503 issuer_unavailable'], [(kid) => [{ ...makeKey().jwk, kid }], '401 signature_invalid']]) {
+  for (const [next, expected] of [
+    [() => [makeKey().jwk], '401 key_unknown'],
+    [() => [], '503 issuer_unavailable'],
+    [(kid) => [{ ...makeKey().jwk, kid }], '401 signature_invalid'],
+  ]) {
     const realm = await startRealm(t)
     const app = await guardedApp(t, { ...realm.options, keys: { refreshSeconds: 0.05 } })
     const token = await realm.token()
@@ -96,7 +100,10 @@ t.test('keys that are weak, leaked or of the wrong type verify nothing', async (
   const app = await guardedApp(t, realm.options)
   for (const key of [short, leaked, mislabelled]) {
     const input = `${encode({ alg: 'RS256', kid: key.kid })}.${encode(realm.claims())}`
-    t.equal(await outcome(app, '/', `${input}.${signBytes('sha256', Buffer.from(input), key.privateKey).toString('base64url')}`), '401 key_unknown')
+    t.equal(
+      await outcome(app, '/', `${input}.${signBytes('sha256', Buffer.from(input), key.privateKey).toString('base64url')}`),
+      '401 key_unknown',
+    )
   }
   t.equal(await outcome(app, '/', realm.token()), 'ok')
 })
@@ -105,7 +112,10 @@ t.test('a token never makes us contact an issuer that was not configured', async
   const [realm, stranger] = [await startRealm(t), await startRealm(t)]
   const app = await guardedApp(t, { ...realm.options, keys: { cooldownSeconds: 0 } })
   t.equal(await outcome(app, '/', stranger.token()), '401 issuer_untrusted')
-  t.equal(await outcome(app, '/', stranger.token({ iss: realm.url }, { jku: `${stranger.url}/protocol/openid-connect/certs` })), '401 key_unknown')
+  t.equal(
+    await outcome(app, '/', stranger.token({ iss: realm.url }, { jku: `${stranger.url}/protocol/openid-connect/certs` })),
+    '401 key_unknown',
+  )
   t.same(stranger.server.calls, [])
 })
 
@@ -132,5 +142,8 @@ t.test('the global fetch is as it was, also inside the fetch option', async (t) 
   const seen = []
   const app = await guardedApp(t, { ...realm.options, fetch: (url, init) => (seen.push(globalThis.fetch), fetch(url, init)) })
   t.equal(await outcome(app, '/', realm.token()), 'ok')
-  t.same([...seen, globalThis.fetch].map((each) => each === original), [true, true, true])
+  t.same(
+    [...seen, globalThis.fetch].map((each) => each === original),
+    [true, true, true],
+  )
 })

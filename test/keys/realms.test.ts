@@ -36,7 +36,11 @@ t.test('several realms keep their keys, audiences and roles apart', async (t) =>
 async function tenantApp(t, resolve, more = {}) {
   const issuer = await startIssuer(t)
   const asked = []
-  const tenants = { baseUrl: 'https://id.example', internalBaseUrl: issuer.baseUrl, resolve: async (name) => (asked.push(name), resolve(name)) }
+  const tenants = {
+    baseUrl: 'https://id.example',
+    internalBaseUrl: issuer.baseUrl,
+    resolve: async (name) => (asked.push(name), resolve(name)),
+  }
   const key = makeKey('ES256')
   const tenant = (name, own = key) => {
     const realm = issuer.realm(name, own)
@@ -68,9 +72,16 @@ t.test('an iss that is not just a name under the base reaches neither resolve no
 
 t.test('misses are cached for the cooldown, and so is a resolve that fails', async (t) => {
   const clock = controlClock(t)
-  const answers = { broken: () => Promise.reject(new Error('database away')), bad: () => ({ audience: '' }), sly: () => ({ audience: 'api', internalUrl: 'http://elsewhere.example' }) }
+  const answers = {
+    broken: () => Promise.reject(new Error('database away')),
+    bad: () => ({ audience: '' }),
+    sly: () => ({ audience: 'api', internalUrl: 'http://elsewhere.example' }),
+  }
   const { app, issuer, asked, tenant } = await tenantApp(t, (name) => answers[name]?.())
-  for (const [name, expected] of [['nobody', '401 issuer_untrusted'], ...Object.keys(answers).map((name) => [name, '503 issuer_unavailable'])]) {
+  for (const [name, expected] of [
+    ['nobody', '401 issuer_untrusted'],
+    ...Object.keys(answers).map((name) => [name, '503 issuer_unavailable']),
+  ]) {
     const token = tenant(name)
     for (let round = 0; round < 3; round++) t.equal(await outcome(app, '/', token()), expected, name)
   }

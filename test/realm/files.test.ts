@@ -7,7 +7,11 @@ import { effectiveRoles, loadRealm } from '../../src/realm/model.js'
 
 const text = readFileSync('test/support/shop-realm.json', 'utf8')
 const json = JSON.parse(text)
-const essence = (realm) => ({ name: realm.name, users: realm.users.map((user) => [user.username, [...effectiveRoles(realm, user)].sort()]), clients: realm.clients.map(({ id }) => id) })
+const essence = (realm) => ({
+  name: realm.name,
+  users: realm.users.map((user) => [user.username, [...effectiveRoles(realm, user)].sort()]),
+  clients: realm.clients.map(({ id }) => id),
+})
 const clean = essence(loadRealm('test/support/shop-realm.json', {}))
 const load = (t, content, env = {}, wanted = []) => loadRealm(join(t.testdir({ realm: content }), 'realm'), env, wanted)
 const utf16 = (content) => Buffer.from(content, 'utf16le')
@@ -22,7 +26,10 @@ t.test('a realm file reads the same however it was saved', async (t) => {
     'UTF-16BE': utf16(`\uFEFF${text}`).swap16(),
     'an array with master': JSON.stringify([{ realm: 'master' }, json]),
     'flags as strings, and nulls': text.replaceAll('"enabled": true', '"enabled": "true", "serviceAccountClientId": null'),
-    'placeholders': text.replace('"shop"', '"${REALM}"').replaceAll('"USER"', '"${env.UNSET:USER}"').replace('"enabled": true', '"enabled": ${ON}, "displayName": "${QUOTED} ${role_key}"'),
+    placeholders: text
+      .replace('"shop"', '"${REALM}"')
+      .replaceAll('"USER"', '"${env.UNSET:USER}"')
+      .replace('"enabled": true', '"enabled": ${ON}, "displayName": "${QUOTED} ${role_key}"'),
     'a folder': {
       'shop-realm.json': JSON.stringify(withoutUsers),
       'shop-users-2.json': JSON.stringify({ realm: 'shop', users: users.slice(0, 2) }),
@@ -38,7 +45,15 @@ t.test('a realm file reads the same however it was saved', async (t) => {
 })
 
 t.test('the default roles of versions before 13 count', async (t) => {
-  const realm = load(t, JSON.stringify({ realm: 'Old', keycloakVersion: '11.0.3', defaultRoles: ['USER'], clients: [{ clientId: 'app', defaultRoles: ['view'] }] }))
+  const realm = load(
+    t,
+    JSON.stringify({
+      realm: 'Old',
+      keycloakVersion: '11.0.3',
+      defaultRoles: ['USER'],
+      clients: [{ clientId: 'app', defaultRoles: ['view'] }],
+    }),
+  )
   t.ok(['default-roles-old', 'USER', 'app\0view'].every((role) => effectiveRoles(realm, realm.newUser).has(role)))
 })
 
@@ -61,7 +76,8 @@ t.test('a file that cannot be read gets a message that names the cause', async (
     ['{ "realm": "a", "applications": [] }', /shape of Keycloak 1/],
     [{ 'a-users-0.json': '{ "realm": "a" }' }, /a-realm.json is not beside it/],
   ]
-  for (const [index, [content, message]] of cases.entries()) await t.test(`case ${index}`, async (t) => t.throws(() => load(t, content), { message }))
+  for (const [index, [content, message]] of cases.entries())
+    await t.test(`case ${index}`, async (t) => t.throws(() => load(t, content), { message }))
   const huge = join(t.testdir({ huge: '' }), 'huge')
   truncateSync(huge, 257 * 1024 * 1024)
   t.throws(() => loadRealm(huge, {}), /too large: 257 MiB, and the limit is 256 MiB/)
@@ -78,12 +94,22 @@ t.test('.env reads the same however it was saved, or names the line at fault', a
     }
   }
   const line = 'KEYCLOAK_CLIENT_SECRET=sécret'
-  for (const content of [`\uFEFF${line}\r\n`, utf16(`\uFEFF${line}\r\n`), `# note\rexport ${line} # why\r`, 'KEYCLOAK_CLIENT_SECRET = "sécret"']) {
+  for (const content of [
+    `\uFEFF${line}\r\n`,
+    utf16(`\uFEFF${line}\r\n`),
+    `# note\rexport ${line} # why\r`,
+    'KEYCLOAK_CLIENT_SECRET = "sécret"',
+  ]) {
     await t.test('a form', async (t) => t.equal(read(t, content), 'sécret'))
   }
   const faults = [
-    [Buffer.from(`\n${line}`, 'latin1'), /line 2: not valid UTF-8/], [`set ${line}`, /write KEYCLOAK_CLIENT_SECRET=value/], [line.toLowerCase(), /in capitals/],
-    ['KEYCLOAK_CLIENT_SECRET=“a”', /curly or not closed/], ['KEYCLOAK_CLIENT_SECRET="a', /curly or not closed/], ['KEYCLOAK_CLIENT_SECRET=a#b', /# would cut/], ['KEYCLOAK_CLIENT_SECRET=${OTHER}', /not expanded/],
+    [Buffer.from(`\n${line}`, 'latin1'), /line 2: not valid UTF-8/],
+    [`set ${line}`, /write KEYCLOAK_CLIENT_SECRET=value/],
+    [line.toLowerCase(), /in capitals/],
+    ['KEYCLOAK_CLIENT_SECRET=“a”', /curly or not closed/],
+    ['KEYCLOAK_CLIENT_SECRET="a', /curly or not closed/],
+    ['KEYCLOAK_CLIENT_SECRET=a#b', /# would cut/],
+    ['KEYCLOAK_CLIENT_SECRET=${OTHER}', /not expanded/],
   ]
   for (const [content, message] of faults) await t.test(String(message), async (t) => t.throws(() => read(t, content), message))
 })

@@ -18,7 +18,11 @@ async function outcomes(app, tokens) {
 t.test('a logout ends the tokens of its session up to then, remembered or not', async (t) => {
   const clock = controlClock(t)
   const app = await guardedApp(t, { ...options, rules: [{ path: '/**', access: 'authenticated' }] })
-  const [seen, unseen, other] = [await realm.token({ sid: 'a' }), await realm.token({ sid: 'a', azp: 'mobile' }), await realm.token({ sid: 'b' })]
+  const [seen, unseen, other] = [
+    await realm.token({ sid: 'a' }),
+    await realm.token({ sid: 'a', azp: 'mobile' }),
+    await realm.token({ sid: 'b' }),
+  ]
   t.same(await outcomes(app, [seen, other]), ['ok', 'ok'])
   t.equal(await postLogout(app, logoutToken(realm, { sid: 'a' })), 200)
   t.same(await outcomes(app, [seen, unseen, other, realm.token({ sid: 'new' })]), [REVOKED, REVOKED, 'ok', 'ok'])
@@ -86,7 +90,12 @@ t.test('what is not a valid event changes nothing', async (t) => {
     'for another client': push(realm, { resource: 'other' }),
     'for the other route': push(realm, { action: 'LOGOUT' }),
     'without a time': push(realm, { notBefore: '1' }),
-    "an access token with a push's claims": realm.token({ expiration: now() + 30, resource: 'api', action: 'PUSH_NOT_BEFORE', notBefore: now() }),
+    "an access token with a push's claims": realm.token({
+      expiration: now() + 30,
+      resource: 'api',
+      action: 'PUSH_NOT_BEFORE',
+      notBefore: now(),
+    }),
     empty: '',
   }
   for (const [name, text] of Object.entries(pushes)) t.equal(await postPush(app, text), 400, `push ${name}`)
@@ -110,7 +119,10 @@ t.test('an entry belongs to the realm whose key verified it, under all its names
   clock.advance(1)
   t.equal(await postPush(app, push(tenant)), 200)
   t.same(await outcomes(app, second), ['ok', 'ok', REVOKED])
-  await t.rejects(guardedApp(t, { realms: [options, { ...realm.options, issuer: alias, internalUrl: realm.url }] }), /logoutClients to one name of a realm, but not to https:\/\/id.example/)
+  await t.rejects(
+    guardedApp(t, { realms: [options, { ...realm.options, issuer: alias, internalUrl: realm.url }] }),
+    /logoutClients to one name of a realm, but not to https:\/\/id.example/,
+  )
 })
 
 t.test('an event that comes before its key does is not lost', async (t) => {
@@ -119,7 +131,10 @@ t.test('an event that comes before its key does is not lost', async (t) => {
   const app = await guardedApp(t, { ...realm.options, logoutClients: ['web'], keys: { cooldownSeconds: 0.5 } })
   const [one, two] = [await realm.token({ sid: '1' }), await realm.token({ sid: '2' })]
   t.equal(await outcome(app, '/', one), 'ok')
-  for (const [token, sid, fault, status] of [[one, '1', undefined, 400], [two, '2', 'down', 503]]) {
+  for (const [token, sid, fault, status] of [
+    [one, '1', undefined, 400],
+    [two, '2', 'down', 503],
+  ]) {
     const next = makeKey('ES256')
     realm.jwks.push(next.jwk)
     realm.server.fault = fault
@@ -152,7 +167,9 @@ t.test('junk that fills the queue of such events does not make us drop a real on
 t.test("a tenant's push counts on a replica that has not met the tenant, and right after a key rotation", async (t) => {
   const clock = controlClock(t)
   const tenant = realm.server.realm('acme')
-  const app = await guardedApp(t, { tenants: { baseUrl: realm.server.baseUrl, resolve: () => ({ audience: 'api', logoutClients: ['web'] }) } })
+  const app = await guardedApp(t, {
+    tenants: { baseUrl: realm.server.baseUrl, resolve: () => ({ audience: 'api', logoutClients: ['web'] }) },
+  })
   for (const path of ['tenants/acme/k_push_not_before', 'k_push_not_before']) {
     const token = await tenant.token()
     clock.advance(5)
@@ -174,9 +191,18 @@ t.test("a push does not wait for another realm's keys", async (t) => {
 })
 
 t.test('a guard on the whole scope does not keep events or the metadata out', async (t) => {
-  const app = await guardedApp(t, { ...options, resourceUrl: 'https://api.example' }, (app) => app.addHook('preHandler', requireRole('USER')).get('/', handler))
+  const app = await guardedApp(t, { ...options, resourceUrl: 'https://api.example' }, (app) =>
+    app.addHook('preHandler', requireRole('USER')).get('/', handler),
+  )
   const token = await realm.token({ sid: 's', ...roles('USER') })
-  t.same([await postLogout(app, logoutToken(realm, { sid: 's' })), await outcome(app, '/', token), await outcome(app, '/.well-known/oauth-protected-resource')], [200, REVOKED, 'ok'])
+  t.same(
+    [
+      await postLogout(app, logoutToken(realm, { sid: 's' })),
+      await outcome(app, '/', token),
+      await outcome(app, '/.well-known/oauth-protected-resource'),
+    ],
+    [200, REVOKED, 'ok'],
+  )
 })
 
 t.test('a token does not outlive the memory of its logout', async (t) => {
@@ -185,7 +211,10 @@ t.test('a token does not outlive the memory of its logout', async (t) => {
   const [ended, kept] = [await realm.token({ sid: 'ended', exp: now() + 900 }), await realm.token({ exp: now() + 900 })]
   t.equal((await app.realmgate.verify(kept)).expiresAt, now() + 100)
   await postLogout(app, logoutToken(realm, { sid: 'ended' }))
-  for (const [seconds, expected] of [[104, [REVOKED, 'ok']], [1, ['401 token_expired', '401 token_expired']]]) {
+  for (const [seconds, expected] of [
+    [104, [REVOKED, 'ok']],
+    [1, ['401 token_expired', '401 token_expired']],
+  ]) {
     clock.advance(seconds)
     await postLogout(app, logoutToken(realm, { sid: 'prunes the others' }))
     t.same(await outcomes(app, [ended, kept]), expected)
@@ -194,10 +223,16 @@ t.test('a token does not outlive the memory of its logout', async (t) => {
 })
 
 t.test("without logoutClients there are no such routes; with them the host's parsers are left alone", async (t) => {
-  t.same((await guardedApp(t, realm.options)).realmgate.routes().map(({ path }) => path), ['/', '/'])
+  t.same(
+    (await guardedApp(t, realm.options)).realmgate.routes().map(({ path }) => path),
+    ['/', '/'],
+  )
   const app = await guardedApp(t, { ...options, defaultAccess: 'public' }, (app) => app.post('/', handler))
   t.match(app.realmgate.routes()[0], { path: '/auth/backchannel-logout', access: 'public', sources: [{ from: 'plugin' }] })
-  t.match(await outcome(app, 'POST /', undefined, { payload: 'a=b', headers: { 'content-type': 'application/x-www-form-urlencoded' } }), /^415/)
+  t.match(
+    await outcome(app, 'POST /', undefined, { payload: 'a=b', headers: { 'content-type': 'application/x-www-form-urlencoded' } }),
+    /^415/,
+  )
 })
 
 t.test("a full table drops an entry only by raising its realm's cut-off, and the noisy realm pays", async (t) => {
@@ -205,7 +240,8 @@ t.test("a full table drops an entry only by raising its realm's cut-off, and the
   const table = new RevocationTable(3600, 10)
   const start = now() - 100
   table.add({ issuer: 'quiet', kind: 'session', id: 'q', before: start })
-  for (let index = 0; index < 50; index++) table.add({ issuer: 'noisy', kind: index % 3 ? 'session' : 'subject', id: `n${index}`, before: start + index })
+  for (let index = 0; index < 50; index++)
+    table.add({ issuer: 'noisy', kind: index % 3 ? 'session' : 'subject', id: `n${index}`, before: start + index })
   t.equal([...table.entries()].filter(({ kind }) => kind !== 'realm').length, 10)
   const covered = (issuer, iat, id) => table.covering(issuer, iat, { realm: '', session: id, subject: id }) !== undefined
   t.ok(Array.from({ length: 50 }, (_, index) => covered('noisy', start + index - 1, `n${index}`)).every(Boolean), 'nothing came back')

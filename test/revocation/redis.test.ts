@@ -13,14 +13,23 @@ const STREAM = 'realmgate:v1:revocations'
 const realm = await startRealm(t, makeKey('ES256'))
 
 const replica = (t, client, storeOptions) =>
-  guardedApp(t, { ...realm.options, logoutClients: ['web'], resourceUrl: 'https://api.example', revocation: { store: redisStore(client, storeOptions) } })
+  guardedApp(t, {
+    ...realm.options,
+    logoutClients: ['web'],
+    resourceUrl: 'https://api.example',
+    revocation: { store: redisStore(client, storeOptions) },
+  })
 const refuses = (app, token) => until(async () => (await outcome(app, '/', token)) === REVOKED)
 
 t.test('replicas on node-redis and ioredis share logouts, and a late one starts with them', async (t) => {
   const redis = await startRedis(t)
   const io = new Redis(redis.url).on('error', () => {})
   t.teardown(() => io.disconnect())
-  const [one, two, otherApi] = [await replica(t, await redis.client()), await replica(t, io), await replica(t, await redis.client(), { keyPrefix: 'other:' })]
+  const [one, two, otherApi] = [
+    await replica(t, await redis.client()),
+    await replica(t, io),
+    await replica(t, await redis.client(), { keyPrefix: 'other:' }),
+  ]
   const tokens = await times(2, (index) => realm.token({ sid: `s${index}` }))
   await postLogout(one, logoutToken(realm, { sid: 's0' }))
   await postLogout(two, logoutToken(realm, { sid: 's1' }))
@@ -39,14 +48,22 @@ t.test('format 1 is read and written as stated, and what is not an entry is skip
   await refuses(app, token)
   const logout = await logoutToken(realm, { sid: 'written', iat })
   for (let round = 0; round < 3; round++) await postLogout(app, logout)
-  t.same((await client.xRange(STREAM, '-', '+')).slice(2).map(({ message }) => message.entry), [`["${realm.url}","session","written",${iat + 1}]`])
+  t.same(
+    (await client.xRange(STREAM, '-', '+')).slice(2).map(({ message }) => message.entry),
+    [`["${realm.url}","session","written",${iat + 1}]`],
+  )
 })
 
 t.test('no request asks Redis, but for the one claim of a DPoP proof, which holds across replicas', async (t) => {
   const redis = await startRedis(t)
   const client = await redis.client()
   const sent = []
-  const counting = { get isReady() { return client.isReady }, sendCommand: (command) => (sent.push(command[0]), client.sendCommand(command)) }
+  const counting = {
+    get isReady() {
+      return client.isReady
+    },
+    sendCommand: (command) => (sent.push(command[0]), client.sendCommand(command)),
+  }
   const [one, two] = [await replica(t, counting), await replica(t, await redis.client())]
   await until(() => one.realmgate.isReady() && two.realmgate.isReady())
   const token = await realm.token({ sid: 's' })
@@ -59,7 +76,10 @@ t.test('no request asks Redis, but for the one claim of a DPoP proof, which hold
   const proven = async () => ({ headers: await dpopHeaders(bound, key.proof('https://api.example/', bound)) })
   const request = await proven()
   t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['ok', '401 proof_invalid'])
-  t.same(sent.filter((name) => name !== 'XRANGE'), ['SET'])
+  t.same(
+    sent.filter((name) => name !== 'XRANGE'),
+    ['SET'],
+  )
   await redis.kill()
   t.equal(await outcome(one, '/', undefined, await proven()), '503 store_unavailable')
 })
@@ -67,7 +87,11 @@ t.test('no request asks Redis, but for the one claim of a DPoP proof, which hold
 t.test('while Redis is away an event holds locally, then all is 503; when it returns empty, all converge', async (t) => {
   const clock = controlClock(t)
   const redis = await startRedis(t)
-  const [one, two, patient] = [await replica(t, await redis.client()), await replica(t, await redis.client()), await replica(t, await redis.client(), { maxStaleSeconds: Infinity })]
+  const [one, two, patient] = [
+    await replica(t, await redis.client()),
+    await replica(t, await redis.client()),
+    await replica(t, await redis.client(), { maxStaleSeconds: Infinity }),
+  ]
   const [before, during, good] = await times(3, (index) => realm.token({ sid: `s${index}` }))
   await postLogout(one, logoutToken(realm, { sid: 's0' }))
   for (const app of [two, patient]) await refuses(app, before)
@@ -76,9 +100,15 @@ t.test('while Redis is away an event holds locally, then all is 503; when it ret
   await redis.kill()
   t.equal(await postLogout(two, logoutToken(realm, { sid: 's1' })), 200)
   clock.advance(29)
-  t.same([await outcome(two, '/', before), await outcome(two, '/', during), await outcome(two, '/', good), two.realmgate.isReady()], [REVOKED, REVOKED, 'ok', true])
+  t.same(
+    [await outcome(two, '/', before), await outcome(two, '/', during), await outcome(two, '/', good), two.realmgate.isReady()],
+    [REVOKED, REVOKED, 'ok', true],
+  )
   clock.advance(1)
-  t.same([await outcome(two, '/', good), two.realmgate.isReady(), await outcome(patient, '/', good)], ['503 store_unavailable', false, 'ok'])
+  t.same(
+    [await outcome(two, '/', good), two.realmgate.isReady(), await outcome(patient, '/', good)],
+    ['503 store_unavailable', false, 'ok'],
+  )
   t.ok((await ask(two, '/', good)).headers['retry-after'])
 
   await redis.restart()
@@ -113,9 +143,17 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
   }
   const { table, link } = open(1000)
   const start = now() - 1000
-  const entries = Array.from({ length: 7000 }, (_, index) => ({ issuer: 'i', kind: 'session', id: `s${index}`, before: start + Math.floor(index / 10) }))
+  const entries = Array.from({ length: 7000 }, (_, index) => ({
+    issuer: 'i',
+    kind: 'session',
+    id: `s${index}`,
+    before: start + Math.floor(index / 10),
+  }))
   for (let at = 0; at < entries.length; at += 500) await link.share(entries.slice(at, at + 500).filter((entry) => table.add(entry)))
-  await until(async () => (await client.xRevRange(STREAM, '+', '-', { COUNT: 1 }))[0].message.entry.includes('s6999') && (await client.xLen(STREAM)) <= 3000)
+  await until(
+    async () =>
+      (await client.xRevRange(STREAM, '+', '-', { COUNT: 1 }))[0].message.entry.includes('s6999') && (await client.xLen(STREAM)) <= 3000,
+  )
   const late = open(1000)
   await until(() => late.link.trouble() === undefined)
   t.ok(entries.every(({ id, before }) => late.table.covering('i', before - 1, { realm: '', session: id })))

@@ -19,15 +19,27 @@ t.test('the routes answer in plain text, with security headers', async (t) => {
   t.equal(await (await server.get('/something')).text(), 'Something!')
   const response = await server.get('/admin/something', admin)
   t.equal(await response.text(), 'Something from <b>ann</b>!')
-  t.match(Object.fromEntries(response.headers), { 'content-type': 'text/plain', 'x-content-type-options': 'nosniff', 'content-security-policy': "default-src 'self'" })
-  t.match(await (await server.get('/me', admin)).json(), { subject: 'subject-1', roles: ['ADMIN'], clientRoles: { app: ['x'] }, claims: { typ: 'Bearer' } })
+  t.match(Object.fromEntries(response.headers), {
+    'content-type': 'text/plain',
+    'x-content-type-options': 'nosniff',
+    'content-security-policy': "default-src 'self'",
+  })
+  t.match(await (await server.get('/me', admin)).json(), {
+    subject: 'subject-1',
+    roles: ['ADMIN'],
+    clientRoles: { app: ['x'] },
+    claims: { typ: 'Bearer' },
+  })
   for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js']) t.equal(await server.outcome(path), 'ok', path)
   t.same(await new Validator().validate(await (await server.get('/docs/json')).json()), { valid: true })
 })
 
 t.test('CORS is for the listed origins, and shows them the challenge', async (t) => {
   const from = async (origin) => Object.fromEntries((await server.get('/me', undefined, { origin })).headers)
-  t.match(await from('https://other.example'), { 'access-control-allow-origin': 'https://other.example', 'access-control-expose-headers': 'WWW-Authenticate' })
+  t.match(await from('https://other.example'), {
+    'access-control-allow-origin': 'https://other.example',
+    'access-control-expose-headers': 'WWW-Authenticate',
+  })
   t.equal((await from('https://stranger.example'))['access-control-allow-origin'], undefined)
 })
 
@@ -52,7 +64,13 @@ t.test('metrics are on their own port, with labels that no client can add to', a
 t.test('the log is JSON, and holds no token', async (t) => {
   await server.get(`/nowhere?access_token=${admin}`, admin)
   await until(() => server.seen.stdout.includes('"statusCode":404'))
-  t.ok(server.seen.stdout.trim().split('\n').map((line) => JSON.parse(line)).some(({ code }) => code === 'token_missing'))
+  t.ok(
+    server.seen.stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line))
+      .some(({ code }) => code === 'token_missing'),
+  )
   t.notMatch(server.seen.stdout, 'eyJ')
 })
 
@@ -60,7 +78,14 @@ t.test('a new route under /admin or /super-admin is safe without its guard', asy
   const app = bareApp(t)
   await app.register(service, { settings: readSettings(env) })
   app.get('/admin/new', handler).post('/super-admin/a/b', handler)
-  t.same([await outcome(app, '/admin/new', realm.token()), await outcome(app, '/admin/new', admin), await outcome(app, 'POST /super-admin/a/b', admin)], ['403 role_missing', 'ok', '403 role_missing'])
+  t.same(
+    [
+      await outcome(app, '/admin/new', realm.token()),
+      await outcome(app, '/admin/new', admin),
+      await outcome(app, 'POST /super-admin/a/b', admin),
+    ],
+    ['403 role_missing', 'ok', '403 role_missing'],
+  )
 })
 
 t.test('without Keycloak it is live but not ready, and at SIGTERM it finishes the request under way', async (t) => {
@@ -79,8 +104,16 @@ t.test('without Keycloak it is live but not ready, and at SIGTERM it finishes th
 
 t.test('a missing or bad setting exits with one line that names it', async (t) => {
   const cases = [
-    ['KEYCLOAK_ISSUER', ''], ['KEYCLOAK_ISSUER', 'localhost:8080'], ['KEYCLOAK_AUDIENCE', ' '], ['KEYCLOAK_INTERNAL_URL', 'http://me:hidden@keycloak'],
-    ['PORT', '80a'], ['PORT', '70000'], ['PORT', new URL(server.url).port], ['HOST', 'a b'], ['LOG_LEVEL', 'loud'], ['CORS_ORIGINS', 'https://app.example/path'],
+    ['KEYCLOAK_ISSUER', ''],
+    ['KEYCLOAK_ISSUER', 'localhost:8080'],
+    ['KEYCLOAK_AUDIENCE', ' '],
+    ['KEYCLOAK_INTERNAL_URL', 'http://me:hidden@keycloak'],
+    ['PORT', '80a'],
+    ['PORT', '70000'],
+    ['PORT', new URL(server.url).port],
+    ['HOST', 'a b'],
+    ['LOG_LEVEL', 'loud'],
+    ['CORS_ORIGINS', 'https://app.example/path'],
     ['METRICS_PORT', new URL(server.url).port],
   ]
   for (const [name, value] of cases) {

@@ -5,7 +5,11 @@ import realmgate from '../../src/index.js'
 /** A Fastify instance whose log lines collect in `app.logs`. */
 export function bareApp(t, serverOptions = {}) {
   const logs = []
-  const app = Fastify({ forceCloseConnections: true, logger: { stream: { write: (line) => logs.push(JSON.parse(line)) } }, ...serverOptions })
+  const app = Fastify({
+    forceCloseConnections: true,
+    logger: { stream: { write: (line) => logs.push(JSON.parse(line)) } },
+    ...serverOptions,
+  })
   t.teardown(() => app.close())
   app.decorate('logs', logs)
   app.decorate('handled', [])
@@ -41,7 +45,8 @@ export async function outcome(app, route, token, more) {
   const before = app.handled.length
   const response = await ask(app, route, settled, more)
   if (response.statusCode < 300) return 'ok'
-  if (app.handled.length > before && !more?.concurrent) throw new Error(`the handler of ${route} ran, and the answer was ${response.statusCode}`)
+  if (app.handled.length > before && !more?.concurrent)
+    throw new Error(`the handler of ${route} ran, and the answer was ${response.statusCode}`)
   return [response.statusCode, response.body && response.json().code].filter(Boolean).join(' ')
 }
 

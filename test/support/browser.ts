@@ -6,7 +6,9 @@ import { cleanEnv } from './cli.js'
 import { cannotRun } from './needs.js'
 
 const executablePath =
-  process.env.CHROMIUM_PATH ?? findProgram('chromium', 'chromium-browser', 'google-chrome') ?? (await cannotRun('Chromium is not on the PATH, and CHROMIUM_PATH is not set'))
+  process.env.CHROMIUM_PATH ??
+  findProgram('chromium', 'chromium-browser', 'google-chrome') ??
+  (await cannotRun('Chromium is not on the PATH, and CHROMIUM_PATH is not set'))
 
 const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--disable-quic'] }
 

@@ -16,6 +16,9 @@ export async function freshCheckout() {
   const folder = scratchFolder()
   const files = execFileSync('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], { encoding: 'utf8' }).split('\0')
   for (const file of files.filter((file) => file && existsSync(file))) cpSync(file, join(folder, file))
-  await shell('git init -q && git add -A && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm test', folder)
+  await shell(
+    'git init -q && git add -A && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm test',
+    folder,
+  )
   return folder
 }

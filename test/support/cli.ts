@@ -10,7 +10,9 @@ export const DEMO_REALM = resolve('keycloak/demo-realm.json')
 
 /** The environment without tap's loaders or any setting of the service. */
 export const cleanEnv = (more = {}) => ({
-  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name))),
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name)),
+  ),
   ...more,
 })
 

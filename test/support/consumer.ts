@@ -21,11 +21,15 @@ app.setNotFoundHandler({ config: { access: 'public' } }, (_request, reply) => re
 app.addHook('preHandler', requireRole('USER'))
 app.addHook('preHandler', async (request, reply) => requireRole('USER')(request, reply))
 
-app.get<{ Params: { id: string } }>('/orders/:id', { preHandler: [requireAccess({ check: (principal) => principal.hasRole('USER') })] }, async (request) => {
-  const principal: Principal = request.requirePrincipal()
-  const company: string | undefined = principal.claims.company
-  return request.params.id && company
-})
+app.get<{ Params: { id: string } }>(
+  '/orders/:id',
+  { preHandler: [requireAccess({ check: (principal) => principal.hasRole('USER') })] },
+  async (request) => {
+    const principal: Principal = request.requirePrincipal()
+    const company: string | undefined = principal.claims.company
+    return request.params.id && company
+  },
+)
 
 export function mistakes(): void {
   app.register(realmgate, { ...options, revocation: { store: redisStore(createClient()) } })

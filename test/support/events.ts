@@ -7,7 +7,11 @@ import { makeKey, now, sign } from './issuer.js'
 export const EVENTS = { 'http://schemas.openid.net/event/backchannel-logout': {} }
 
 export const logoutToken = (realm, claims, header = {}, key = realm.key) =>
-  realm.token({ typ: 'Logout', aud: 'web', azp: undefined, events: EVENTS, exp: now() + 120, ...claims }, { typ: 'logout+jwt', ...header }, key)
+  realm.token(
+    { typ: 'Logout', aud: 'web', azp: undefined, events: EVENTS, exp: now() + 120, ...claims },
+    { typ: 'logout+jwt', ...header },
+    key,
+  )
 
 export const push = (realm, claims, key = realm.key) =>
   sign({ id: randomUUID(), expiration: now() + 30, resource: 'api', action: 'PUSH_NOT_BEFORE', notBefore: now(), ...claims }, key)
@@ -18,7 +22,9 @@ export async function postLogout(app, token) {
 }
 
 export async function postPush(app, token, path = 'k_push_not_before') {
-  return (await ask(app, `POST /auth/${path}`, undefined, { payload: await token, headers: { 'content-type': 'text/plain; charset=ISO-8859-1' } })).statusCode
+  return (
+    await ask(app, `POST /auth/${path}`, undefined, { payload: await token, headers: { 'content-type': 'text/plain; charset=ISO-8859-1' } })
+  ).statusCode
 }
 
 export async function dpopKey(alg = 'ES256') {
@@ -28,7 +34,11 @@ export async function dpopKey(alg = 'ES256') {
     ...key,
     cnf: { jkt: await calculateJwkThumbprint(jwk) },
     proof: (htu, token, claims = {}, header = {}) =>
-      sign({ jti: randomUUID(), htm: 'GET', htu, iat: now(), ath: token && createHash('sha256').update(token).digest('base64url'), ...claims }, key, { typ: 'dpop+jwt', kid: undefined, jwk, ...header }),
+      sign(
+        { jti: randomUUID(), htm: 'GET', htu, iat: now(), ath: token && createHash('sha256').update(token).digest('base64url'), ...claims },
+        key,
+        { typ: 'dpop+jwt', kid: undefined, jwk, ...header },
+      ),
   }
 }
 

@@ -6,7 +6,10 @@ import { run, startServer } from './cli.js'
 export const GREETINGS_REALM = resolve('examples/greetings/greetings-realm.json')
 
 const COMMAND = [process.execPath, '--import', 'tsx', 'src/server.ts']
-const optionsFor = (env) => ({ cwd: resolve('examples/greetings'), env: { PORT: '0', KEYCLOAK_CLIENT_SECRET: 'greetings-secret', COOKIE_SECRETS: 's'.repeat(32), ...env } })
+const optionsFor = (env) => ({
+  cwd: resolve('examples/greetings'),
+  env: { PORT: '0', KEYCLOAK_CLIENT_SECRET: 'greetings-secret', COOKIE_SECRETS: 's'.repeat(32), ...env },
+})
 
 export const startGreetings = (t, env) => startServer(t, COMMAND, optionsFor(env))
 export const runGreetings = (env) => run(COMMAND, optionsFor(env))
@@ -21,11 +24,21 @@ export async function testGreetingsApi(t, database) {
 
   const as = (who) => async (route, body) => {
     const [method, path] = route.split(' ')
-    const headers = { ...bearer(who && (await issuer.token(typeof who === 'string' ? { username: who } : who))), ...(body && { 'content-type': 'application/json' }) }
+    const headers = {
+      ...bearer(who && (await issuer.token(typeof who === 'string' ? { username: who } : who))),
+      ...(body && { 'content-type': 'application/json' }),
+    }
     const response = await fetch(`${server.url}/api${path}`, { method, headers, body: body && JSON.stringify(body) })
     return { status: response.status, ...(response.status !== 204 && (await response.json())) }
   }
-  const [visitor, user, admin, rival, rivalAdmin, freelancer] = [undefined, 'acme-user', 'acme-admin', 'globex-user', 'globex-admin', 'freelancer'].map(as)
+  const [visitor, user, admin, rival, rivalAdmin, freelancer] = [
+    undefined,
+    'acme-user',
+    'acme-admin',
+    'globex-user',
+    'globex-admin',
+    'freelancer',
+  ].map(as)
   const loneAdmin = as({ username: 'lone-admin', roles: ['ADMIN'] })
 
   await t.test('anyone lists, newest first, in pages that new greetings do not shift', async (t) => {
@@ -34,19 +47,41 @@ export async function testGreetingsApi(t, database) {
     const first = await visitor('GET /greetings?limit=6')
     await user('POST /greetings', { text: 'late' })
     const second = await visitor(`GET /greetings?limit=6&before=${first.next}`)
-    t.strictSame([[...first.greetings, ...second.greetings].map(({ text }) => text).join(), second.next], ['12,11,10,9,8,7,6,5,4,3,2,1', null])
+    t.strictSame(
+      [[...first.greetings, ...second.greetings].map(({ text }) => text).join(), second.next],
+      ['12,11,10,9,8,7,6,5,4,3,2,1', null],
+    )
     t.strictSame(Object.keys(first.greetings[0]), ['id', 'author', 'company', 'text', 'createdAt', 'canDelete'])
   })
 
   await t.test('a greeting is stored as typed, or refused with the cause', async (t) => {
-    for (const text of ["<script>'); DROP TABLE greetings; --", '👋'.repeat(280), 'two\nlines']) t.has(await user('POST /greetings', { text }), { status: 201, text, author: 'acme-user', company: 'Acme' })
-    for (const [text, message] of [[' ', /empty/], ['x'.repeat(281), /280/], ['a\0', /control/], ['\ud800', /control/], [undefined, /text/]]) t.match(await user('POST /greetings', { text }), { status: 400, message })
-    for (const route of ['GET /greetings?before=x', 'GET /greetings?limit=0', `DELETE /greetings/${'9'.repeat(19)}`, 'GET /profiles/1']) t.equal((await user(route)).status, 400, route)
+    for (const text of ["<script>'); DROP TABLE greetings; --", '👋'.repeat(280), 'two\nlines'])
+      t.has(await user('POST /greetings', { text }), { status: 201, text, author: 'acme-user', company: 'Acme' })
+    for (const [text, message] of [
+      [' ', /empty/],
+      ['x'.repeat(281), /280/],
+      ['a\0', /control/],
+      ['\ud800', /control/],
+      [undefined, /text/],
+    ])
+      t.match(await user('POST /greetings', { text }), { status: 400, message })
+    for (const route of ['GET /greetings?before=x', 'GET /greetings?limit=0', `DELETE /greetings/${'9'.repeat(19)}`, 'GET /profiles/1'])
+      t.equal((await user(route)).status, 400, route)
     t.equal((await visitor('POST /greetings', {})).status, 401)
   })
 
   await t.test("authors delete their own, admins their company's, and canDelete says just that", async (t) => {
-    const cases = [[user, user, 204], [user, admin, 204], [freelancer, freelancer, 204], [admin, user, 403], [user, rival, 403], [user, rivalAdmin, 403], [freelancer, admin, 403], [freelancer, loneAdmin, 403], [user, visitor, 401]]
+    const cases = [
+      [user, user, 204],
+      [user, admin, 204],
+      [freelancer, freelancer, 204],
+      [admin, user, 403],
+      [user, rival, 403],
+      [user, rivalAdmin, 403],
+      [freelancer, admin, 403],
+      [freelancer, loneAdmin, 403],
+      [user, visitor, 401],
+    ]
     for (const [index, [author, deleter, status]] of cases.entries()) {
       const { id } = await author('POST /greetings', { text: `case ${index}` })
       const { canDelete } = (await deleter('GET /greetings')).greetings[0]

@@ -11,7 +11,11 @@ const CURVES = { ES256: 'P-256', ES384: 'P-384', ES512: 'P-521' }
 
 export function makeKey(alg = 'RS256', modulusLength = 2048) {
   const { privateKey, publicKey } =
-    alg === 'EdDSA' ? generateKeyPairSync('ed25519') : CURVES[alg] ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] }) : generateKeyPairSync('rsa', { modulusLength })
+    alg === 'EdDSA'
+      ? generateKeyPairSync('ed25519')
+      : CURVES[alg]
+        ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] })
+        : generateKeyPairSync('rsa', { modulusLength })
   const kid = randomUUID()
   return { alg, kid, privateKey, publicKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' } }
 }
@@ -43,12 +47,21 @@ export async function startIssuer(t) {
     if (issuer.fault) return FAULTS[issuer.fault](response)
     const [, name, rest] = /^\/realms\/([^/]+)(.*)/.exec(request.url) ?? []
     const realm = realms.get(name)
-    const json = (body, status = 200) => response.writeHead(status, { 'content-type': 'application/json', date: (issuer.date ?? new Date()).toUTCString() }).end(JSON.stringify(body))
+    const json = (body, status = 200) =>
+      response
+        .writeHead(status, { 'content-type': 'application/json', date: (issuer.date ?? new Date()).toUTCString() })
+        .end(JSON.stringify(body))
     if (!realm) return json({ error: 'Realm does not exist' }, 404)
     if (rest.endsWith('/certs')) return json({ keys: realm.jwks })
-    if (rest.endsWith('/introspect')) return json(await realm.introspect(new URLSearchParams(await text(request)).get('token'), request.headers))
+    if (rest.endsWith('/introspect'))
+      return json(await realm.introspect(new URLSearchParams(await text(request)).get('token'), request.headers))
     const endpoints = `${realm.advertised}/protocol/openid-connect`
-    json({ issuer: realm.advertised, jwks_uri: `${endpoints}/certs`, introspection_endpoint: `${endpoints}/token/introspect`, ...realm.discovery })
+    json({
+      issuer: realm.advertised,
+      jwks_uri: `${endpoints}/certs`,
+      introspection_endpoint: `${endpoints}/token/introspect`,
+      ...realm.discovery,
+    })
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
   t.teardown(() => {
@@ -70,7 +83,17 @@ export async function startIssuer(t) {
         jwks: [key.jwk],
         server: issuer,
         options: { issuer: url, audience: 'api' },
-        claims: (claims) => ({ exp: now() + 300, iat: now(), iss: url, aud: 'api', sub: 'subject-1', typ: 'Bearer', azp: 'web', jti: randomUUID(), ...claims }),
+        claims: (claims) => ({
+          exp: now() + 300,
+          iat: now(),
+          iss: url,
+          aud: 'api',
+          sub: 'subject-1',
+          typ: 'Bearer',
+          azp: 'web',
+          jti: randomUUID(),
+          ...claims,
+        }),
         token: (claims = {}, header = {}, signer = realm.key) => sign(realm.claims(claims), signer, header),
       }
       realms.set(name, realm)

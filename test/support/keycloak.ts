@@ -6,7 +6,8 @@ import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'
 
-export const keycloakUrl = process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
+export const keycloakUrl =
+  process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
 
 export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 
@@ -27,7 +28,10 @@ let adminToken
 export async function masterToken() {
   // It lasts a minute.
   if (!adminToken || performance.now() - adminToken.at > 20_000) {
-    adminToken = { at: performance.now(), text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' })).access_token }
+    adminToken = {
+      at: performance.now(),
+      text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' })).access_token,
+    }
   }
   return adminToken.text
 }

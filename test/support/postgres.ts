@@ -8,7 +8,13 @@ import { cannotRun } from './needs.js'
 
 // Debian keeps the server's programs off the PATH.
 const DEBIAN = '/usr/lib/postgresql'
-const initdb = findProgram('initdb') ?? (existsSync(DEBIAN) ? readdirSync(DEBIAN).map((version) => join(DEBIAN, version, 'bin/initdb')).findLast(existsSync) : undefined)
+const initdb =
+  findProgram('initdb') ??
+  (existsSync(DEBIAN)
+    ? readdirSync(DEBIAN)
+        .map((version) => join(DEBIAN, version, 'bin/initdb'))
+        .findLast(existsSync)
+    : undefined)
 if (!hasDocker() && !initdb) await cannotRun('PostgreSQL needs a Docker engine, or initdb on the PATH')
 
 /** An empty PostgreSQL of the test's own. Gives its URL. */
@@ -28,8 +34,15 @@ export async function startPostgres(t) {
   const idOf = (flag) => Number(execFileSync('id', [flag, 'nobody']))
   const user = process.getuid() === 0 ? { uid: idOf('-u'), gid: idOf('-g') } : undefined
   if (user) chownSync(folder, user.uid, user.gid)
-  execFileSync(initdb, ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'], { cwd: folder, stdio: 'ignore', ...user })
-  const server = startProcess([join(dirname(initdb), 'postgres'), '-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', ''], { cwd: folder, ...user })
+  execFileSync(initdb, ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'], {
+    cwd: folder,
+    stdio: 'ignore',
+    ...user,
+  })
+  const server = startProcess([join(dirname(initdb), 'postgres'), '-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', ''], {
+    cwd: folder,
+    ...user,
+  })
   t.teardown(server.stop)
   await waitUntilUp('PostgreSQL', server, async () => server.output().includes('ready to accept connections'))
   return `postgres://postgres@127.0.0.1:${port}/postgres`

@@ -9,9 +9,20 @@ export const audienceMapper = mapper('oidc-audience-mapper', { 'included.client.
 export const groupsMapper = mapper('oidc-group-membership-mapper', { 'claim.name': 'groups', 'full.path': 'true' })
 
 export const passwordClient = (clientId, more = {}) => ({
-  clientId, publicClient: true, standardFlowEnabled: false, directAccessGrantsEnabled: true, protocolMappers: [audienceMapper], ...more,
+  clientId,
+  publicClient: true,
+  standardFlowEnabled: false,
+  directAccessGrantsEnabled: true,
+  protocolMappers: [audienceMapper],
+  ...more,
 })
 
 export const person = (username, more = {}) => ({
-  username, enabled: true, email: `${username}@example.com`, firstName: 'Test', lastName: username, credentials: [{ type: 'password', value: username }], ...more,
+  username,
+  enabled: true,
+  email: `${username}@example.com`,
+  firstName: 'Test',
+  lastName: username,
+  credentials: [{ type: 'password', value: username }],
+  ...more,
 })

@@ -36,7 +36,8 @@ t.test('with a realm file it expands composites, and names a user that is not th
 
 t.test('its token endpoint checks passwords, secrets and grants', async (t) => {
   const issuer = await start(t, { realmFile: DEMO_REALM })
-  const errorOf = async (form) => (await (await fetch(`${issuer.url}/protocol/openid-connect/token`, { method: 'POST', body: new URLSearchParams(form) })).json()).error
+  const errorOf = async (form) =>
+    (await (await fetch(`${issuer.url}/protocol/openid-connect/token`, { method: 'POST', body: new URLSearchParams(form) })).json()).error
   const password = { grant_type: 'password', client_id: 'demo-cli', username: 'user', password: 'user' }
   t.equal(await errorOf(password), undefined)
   t.equal(await errorOf({ ...password, password: 'admin' }), 'invalid_grant')
@@ -45,7 +46,9 @@ t.test('its token endpoint checks passwords, secrets and grants', async (t) => {
 })
 
 t.test('realmgate dev says what it is, stays on loopback, and prints lines that work', async (t) => {
-  const server = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0', HOST: '0.0.0.0', KEYCLOAK_ISSUER: 'https://id.example/realms/real' } })
+  const server = await startServer(t, [process.execPath, CLI, 'dev'], {
+    env: { PORT: '0', HOST: '0.0.0.0', KEYCLOAK_ISSUER: 'https://id.example/realms/real' },
+  })
   await until(() => server.seen.stdout.includes('/super-admin/something'))
   t.match(server.url, 'http://127.0.0.1:')
   t.match(server.seen.stdout, 'TEST ISSUER. This is not Keycloak')

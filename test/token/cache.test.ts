@@ -5,7 +5,10 @@ import t from 'tap'
 
 // The library takes these from the module as it loads, so they are wrapped first.
 const counts = { keyParses: 0, signatureChecks: 0 }
-for (const [name, counter] of [['createPublicKey', 'keyParses'], ['createVerify', 'signatureChecks']]) {
+for (const [name, counter] of [
+  ['createPublicKey', 'keyParses'],
+  ['createVerify', 'signatureChecks'],
+]) {
   const real = crypto[name]
   crypto[name] = (...args) => (counts[counter]++, real(...args))
 }
@@ -21,7 +24,10 @@ async function counted(counter, work) {
   await work()
   return counts[counter] - before
 }
-const checksFor = (app, tokens) => counted('signatureChecks', async () => { for (const token of tokens) await ask(app, '/', token) })
+const checksFor = (app, tokens) =>
+  counted('signatureChecks', async () => {
+    for (const token of tokens) await ask(app, '/', token)
+  })
 
 t.test('a key is parsed when it is first listed, and never again', async (t) => {
   const realm = await startRealm(t)
@@ -41,9 +47,15 @@ t.test('a key is parsed when it is first listed, and never again', async (t) => 
 })
 
 t.test('a token costs one signature check, however it comes and however often', async (t) => {
-  const app = await guardedApp(t, realm.options, (app) => app.addHook('preHandler', requireRole('A')).get('/', { preHandler: requireRole('A') }, handler))
+  const app = await guardedApp(t, realm.options, (app) =>
+    app.addHook('preHandler', requireRole('A')).get('/', { preHandler: requireRole('A') }, handler),
+  )
   const tokens = await times(10, () => realm.token(roles('A')))
-  t.equal(await counted('signatureChecks', () => times(30, (index) => ask(app, '/', tokens[index % 10]))), 10, 'all at once, before the keys have come')
+  t.equal(
+    await counted('signatureChecks', () => times(30, (index) => ask(app, '/', tokens[index % 10]))),
+    10,
+    'all at once, before the keys have come',
+  )
   t.equal(await checksFor(app, [...tokens, ...tokens]), 0)
   t.equal(await counted('signatureChecks', () => times(10, (index) => app.realmgate.verify(tokens[index]))), 0)
   t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 0 }), [...tokens, ...tokens]), 20, 'unless the cache is off')

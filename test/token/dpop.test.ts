@@ -5,18 +5,27 @@ import { encode, now, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
 const API = 'https://api.example'
-const declare = (app) => app.get('/orders', handler).get('/strict', { config: { access: { dpop: true } } }, handler).get('/files/*', handler)
+const declare = (app) =>
+  app
+    .get('/orders', handler)
+    .get('/strict', { config: { access: { dpop: true } } }, handler)
+    .get('/files/*', handler)
 const app = await guardedApp(t, { ...realm.options, resourceUrl: API }, declare)
 const [key, thief] = [await dpopKey(), await dpopKey()]
 const [bound, plain] = [await realm.token({ typ: 'DPoP', cnf: key.cnf }), await realm.token()]
-const call = async (proof, path = '/orders', token = bound, to = app) => outcome(to, path, undefined, { headers: await dpopHeaders(token, proof), concurrent: true })
+const call = async (proof, path = '/orders', token = bound, to = app) =>
+  outcome(to, path, undefined, { headers: await dpopHeaders(token, proof), concurrent: true })
 
 t.test('a valid proof is good once', async (t) => {
   const clock = controlClock(t)
   const proof = await key.proof(`${API}/orders`, bound, { iat: now() + 5 })
   t.same((await times(5, () => call(proof))).sort(), [...Array(4).fill('401 proof_invalid'), 'ok'])
   clock.advance(70)
-  t.equal(await call(key.proof('HTTPS://API.example:443/%6frders', bound), '/orders?page=2'), 'ok', 'the URL is normalised, and the query does not count')
+  t.equal(
+    await call(key.proof('HTTPS://API.example:443/%6frders', bound), '/orders?page=2'),
+    'ok',
+    'the URL is normalised, and the query does not count',
+  )
   t.match([await call(proof), lastRefusal(app).actual], ['401 proof_invalid', 'used before'], 'remembered for as long as it is valid')
 })
 
@@ -46,12 +55,19 @@ t.test('each check of RFC 9449, section 4.3', async (t) => {
   for (const [name, proof] of Object.entries(proofs)) t.equal(await call(proof), '401 proof_invalid', name)
   t.equal(await call(undefined), '401 proof_required')
   t.equal(await call(key.proof(url, plain), '/orders', plain), '401 proof_invalid', 'an unbound token')
-  t.equal(await outcome(app, '/orders', bound, { headers: { dpop: await key.proof(url, bound) } }), '401 proof_required', 'a remembered bound token as Bearer')
+  t.equal(
+    await outcome(app, '/orders', bound, { headers: { dpop: await key.proof(url, bound) } }),
+    '401 proof_required',
+    'a remembered bound token as Bearer',
+  )
   t.equal(await outcome(app, '/orders', undefined, { headers: { authorization: `DPoP ${bound}` } }), '401 proof_required')
 })
 
 t.test('dpop: true demands it, and the challenges say so', async (t) => {
-  t.same([await call(key.proof(`${API}/strict`, bound), '/strict'), await outcome(app, '/strict', plain), await outcome(app, '/orders', plain)], ['ok', '401 proof_required', 'ok'])
+  t.same(
+    [await call(key.proof(`${API}/strict`, bound), '/strict'), await outcome(app, '/strict', plain), await outcome(app, '/orders', plain)],
+    ['ok', '401 proof_required', 'ok'],
+  )
   const challenge = async (path, headers) => (await ask(app, path, undefined, { headers })).headers['www-authenticate']
   const metadata = `resource_metadata="${API}/.well-known/oauth-protected-resource"`
   t.match(await challenge('/orders'), new RegExp(`^Bearer realm="api", ${metadata}, DPoP algs="RS256 [^"]+", ${metadata}$`))
@@ -65,9 +81,19 @@ t.test('without resourceUrl nothing bound gets in, and dpop: true stops the boot
 })
 
 t.test('the metadata is public, also for a resource with a path', async (t) => {
-  const nested = await guardedApp(t, { ...realm.options, resourceUrl: `${API}/v1/`, defaultAccess: 'deny', rules: [{ path: '/**', access: 'authenticated' }] }, declare)
+  const nested = await guardedApp(
+    t,
+    { ...realm.options, resourceUrl: `${API}/v1/`, defaultAccess: 'deny', rules: [{ path: '/**', access: 'authenticated' }] },
+    declare,
+  )
   const expected = { resource: `${API}/v1`, authorization_servers: [realm.url], bearer_methods_supported: ['header'] }
   for (const path of ['', '/v1']) t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
   t.match((await ask(nested, '/orders')).headers['www-authenticate'], `resource_metadata="${API}/.well-known/oauth-protected-resource/v1"`)
-  t.same([await call(key.proof(`${API}/v1/orders`, bound), '/orders', bound, nested), await call(key.proof(`${API}/orders`, bound), '/orders', bound, nested)], ['ok', '401 proof_invalid'])
+  t.same(
+    [
+      await call(key.proof(`${API}/v1/orders`, bound), '/orders', bound, nested),
+      await call(key.proof(`${API}/orders`, bound), '/orders', bound, nested),
+    ],
+    ['ok', '401 proof_invalid'],
+  )
 })

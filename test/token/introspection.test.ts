@@ -8,22 +8,37 @@ const ACTIVE = { active: true, sub: 'subject-1', aud: 'api', azp: 'web', ...role
 
 async function setUp(t, more = {}) {
   const realm = await startRealm(t, makeKey('ES256'))
-  const app = await guardedApp(t, { ...realm.options, introspection: { clientId: 'api', clientSecret: 's:e cret' }, authorizedParties: ['web'], ...more }, async (app) => {
-    app.get('/', { config: { access: { role: 'ADMIN' } } }, handler)
-    app.get('/live', { config: { access: { role: 'ADMIN', introspect: true } } }, handler)
-    await app.register(async (scope) => scope.addHook('preHandler', requireAccess({ role: 'ADMIN', introspect: true })).get('/hook', handler))
-  })
+  const app = await guardedApp(
+    t,
+    { ...realm.options, introspection: { clientId: 'api', clientSecret: 's:e cret' }, authorizedParties: ['web'], ...more },
+    async (app) => {
+      app.get('/', { config: { access: { role: 'ADMIN' } } }, handler)
+      app.get('/live', { config: { access: { role: 'ADMIN', introspect: true } } }, handler)
+      await app.register(async (scope) =>
+        scope.addHook('preHandler', requireAccess({ role: 'ADMIN', introspect: true })).get('/hook', handler),
+      )
+    },
+  )
   await until(app.realmgate.isReady)
   const answer = (body) => void (realm.introspect = () => body)
   answer(ACTIVE)
-  return { realm, app, answer, calls: () => realm.server.callsTo('/introspect'), light: () => realm.token({ sub: undefined, aud: undefined }) }
+  return {
+    realm,
+    app,
+    answer,
+    calls: () => realm.server.callsTo('/introspect'),
+    light: () => realm.token({ sub: undefined, aud: undefined }),
+  }
 }
 
 t.test('introspect: true asks on each request, and only there', async (t) => {
   const { realm, app, answer, calls } = await setUp(t)
   const token = await realm.token(roles('ADMIN'))
   realm.introspect = (asked, { authorization }) => (t.same([asked, atob(authorization.slice(6))], [token, 'api:s%3Ae%20cret']), ACTIVE)
-  t.same([await outcome(app, '/', token), await outcome(app, '/live', token), await outcome(app, '/hook', token), calls()], ['ok', 'ok', 'ok', 2])
+  t.same(
+    [await outcome(app, '/', token), await outcome(app, '/live', token), await outcome(app, '/hook', token), calls()],
+    ['ok', 'ok', 'ok', 2],
+  )
   for (const path of ['/live', '/hook']) {
     answer({ ...ACTIVE, realm_access: undefined })
     t.equal(await outcome(app, path, token), '403 role_missing', "the token's own roles do not stand in")
@@ -36,7 +51,12 @@ t.test('introspect: true asks on each request, and only there', async (t) => {
 t.test('a lightweight token is checked locally first, then its answer is shared and kept', async (t) => {
   const clock = controlClock(t)
   const { realm, app, answer, calls, light } = await setUp(t)
-  for (const [claims, code] of [[{ exp: 1 }, 'token_expired'], [{ azp: 'other' }, 'client_not_allowed'], [{ aud: 'other' }, 'audience_wrong'], [{ typ: 'ID' }, 'token_type_wrong']]) {
+  for (const [claims, code] of [
+    [{ exp: 1 }, 'token_expired'],
+    [{ azp: 'other' }, 'client_not_allowed'],
+    [{ aud: 'other' }, 'audience_wrong'],
+    [{ typ: 'ID' }, 'token_type_wrong'],
+  ]) {
     t.equal(await outcome(app, '/', realm.token({ sub: undefined, aud: undefined, ...claims })), `401 ${code}`)
   }
   const token = await light()
@@ -52,8 +72,14 @@ t.test('a lightweight token is checked locally first, then its answer is shared 
 t.test('the answer must pass the checks too', async (t) => {
   const { realm, app, answer, light } = await setUp(t)
   const cases = [
-    [{ aud: 'other' }, '401 audience_wrong'], [{ aud: undefined }, '401 audience_wrong'], [{ sub: undefined }, '401 claim_missing'], [{ azp: undefined }, '401 client_not_allowed'],
-    [{ azp: 'other' }, '401 token_inactive'], [{ iss: 'https://other.example' }, '401 token_inactive'], [{ cnf: { jkt: 'x' } }, '401 proof_required'], [{ active: 'true' }, '503 issuer_unavailable'],
+    [{ aud: 'other' }, '401 audience_wrong'],
+    [{ aud: undefined }, '401 audience_wrong'],
+    [{ sub: undefined }, '401 claim_missing'],
+    [{ azp: undefined }, '401 client_not_allowed'],
+    [{ azp: 'other' }, '401 token_inactive'],
+    [{ iss: 'https://other.example' }, '401 token_inactive'],
+    [{ cnf: { jkt: 'x' } }, '401 proof_required'],
+    [{ active: 'true' }, '503 issuer_unavailable'],
   ]
   for (const [change, expected] of cases) {
     answer({ ...ACTIVE, ...change })
@@ -75,7 +101,7 @@ t.test('a failure is 503, and is not kept', async (t) => {
   t.equal(await outcome(app, '/', token), 'ok')
 })
 
-t.test("a logout of the user ends a lightweight token, though it does not name them", async (t) => {
+t.test('a logout of the user ends a lightweight token, though it does not name them', async (t) => {
   const { realm, app, light } = await setUp(t, { logoutClients: ['web'] })
   const token = await light()
   t.equal(await outcome(app, '/', token), 'ok')

@@ -65,7 +65,12 @@ t.test('forgeries are refused with their reason', async (t) => {
   const signed = (input) => `${input}.${signBytes('sha256', Buffer.from(input), realm.key.privateKey).toString('base64url')}`
   const cases = {
     'alg none': [`${withHeader({ alg: 'none' })}.`, 'algorithm_not_allowed'],
-    'HS256 with the public key': [`${withHeader({ alg: 'HS256' })}.${createHmac('sha256', pem).update(withHeader({ alg: 'HS256' })).digest('base64url')}`, 'algorithm_not_allowed'],
+    'HS256 with the public key': [
+      `${withHeader({ alg: 'HS256' })}.${createHmac('sha256', pem)
+        .update(withHeader({ alg: 'HS256' }))
+        .digest('base64url')}`,
+      'algorithm_not_allowed',
+    ],
     'PS256 on an RS256 key': [await realm.token({}, { alg: 'PS256' }), 'algorithm_not_allowed'],
     'no signature': [`${header}.${payload}.`, 'signature_invalid'],
     'an edited payload': [`${header}.${encode(realm.claims(roles('ADMIN')))}.${signature}`, 'signature_invalid'],
@@ -74,9 +79,12 @@ t.test('forgeries are refused with their reason', async (t) => {
     'no kid': [await realm.token({}, { kid: undefined }), 'key_unknown'],
     'a critical extension': [signed(withHeader({ crit: ['x'], x: 1 })), 'token_malformed'],
     'a payload that is a list': [await sign([], realm.key), 'token_malformed'],
-    'endless nesting': [await sign(JSON.stringify(realm.claims({ x: 0 })).replace('"x":0', `"x":${'['.repeat(9000)}${']'.repeat(9000)}`), realm.key), 'token_malformed'],
+    'endless nesting': [
+      await sign(JSON.stringify(realm.claims({ x: 0 })).replace('"x":0', `"x":${'['.repeat(9000)}${']'.repeat(9000)}`), realm.key),
+      'token_malformed',
+    ],
     'four parts': [`${header}.${payload}.${signature}.x`, 'token_malformed'],
-    'nothing': ['', 'token_malformed'],
+    nothing: ['', 'token_malformed'],
     'over 32 KiB': ['x'.repeat(32 * 1024 + 1), 'token_too_large'],
   }
   t.equal(await outcome(app, '/', `${header}.${payload}.${signature}`), 'ok', 'the original, now remembered')
@@ -90,14 +98,34 @@ t.test('claims of an unexpected type grant nothing', async (t) => {
   t.equal(await outcome(app, '/client', realm.token({ resource_access: {} })), '403 role_missing', 'a client named like a member of Object')
   const odd = realm.token({ preferred_username: {}, email: 1, sid: [], groups: 'a', scope: ['b'], resource_access: { a: 1 }, azp: true })
   const { principal } = (await ask(app, '/', odd)).json()
-  t.strictSame({ ...principal, claims: 0, expiresAt: 0 }, { subject: 'subject-1', issuer: realm.url, roles: [], clientRoles: { a: [] }, groups: [], scopes: [], claims: 0, expiresAt: 0 })
+  t.strictSame(
+    { ...principal, claims: 0, expiresAt: 0 },
+    { subject: 'subject-1', issuer: realm.url, roles: [], clientRoles: { a: [] }, groups: [], scopes: [], claims: 0, expiresAt: 0 },
+  )
 })
 
 t.test('the principal is whole, deeply frozen, and holds no token', async (t) => {
-  const claims = { ...roles('A'), resource_access: { app: { roles: ['b'] } }, preferred_username: 'ann', email: 'ann@example.com', sid: 's', groups: ['/g'], scope: 'x  y', exp: now() + 9 }
+  const claims = {
+    ...roles('A'),
+    resource_access: { app: { roles: ['b'] } },
+    preferred_username: 'ann',
+    email: 'ann@example.com',
+    sid: 's',
+    groups: ['/g'],
+    scope: 'x  y',
+    exp: now() + 9,
+  }
   const token = await realm.token(claims)
   const principal = await app.realmgate.verify(token)
-  t.has(principal, { subject: 'subject-1', username: 'ann', email: 'ann@example.com', issuer: realm.url, clientId: 'web', sessionId: 's', expiresAt: claims.exp })
+  t.has(principal, {
+    subject: 'subject-1',
+    username: 'ann',
+    email: 'ann@example.com',
+    issuer: realm.url,
+    clientId: 'web',
+    sessionId: 's',
+    expiresAt: claims.exp,
+  })
   t.strictSame([principal.roles, principal.clientRoles, principal.groups, principal.scopes], [['A'], { app: ['b'] }, ['/g'], ['x', 'y']])
   t.strictSame(['A', 'b', { client: 'app', name: 'b' }, { client: 'app', name: 'A' }].map(principal.hasRole), [true, false, true, false])
   const frozen = (value) => typeof value !== 'object' || (Object.isFrozen(value) && Object.values(value).every(frozen))
@@ -106,7 +134,11 @@ t.test('the principal is whole, deeply frozen, and holds no token', async (t) =>
 })
 
 t.test('verify() throws the refusal', async (t) => {
-  for (const [token, code] of [[await realm.token({ exp: 1 }), 'token_expired'], [await realm.token({ cnf: { jkt: 'x' } }), 'proof_required'], [undefined, 'token_malformed']]) {
+  for (const [token, code] of [
+    [await realm.token({ exp: 1 }), 'token_expired'],
+    [await realm.token({ cnf: { jkt: 'x' } }), 'proof_required'],
+    [undefined, 'token_malformed'],
+  ]) {
     const error = await app.realmgate.verify(token).catch((error) => error)
     t.same([isRefusal(error), error.code, error.statusCode], [true, code, 401])
   }
@@ -152,7 +184,12 @@ t.test('rolesFrom replaces the roles, and gives none if it fails', async (t) => 
 t.test('the log says why and the client does not learn it; neither sees the token', async (t) => {
   const token = await realm.token({ aud: 'other\n' })
   const response = await ask(app, '/', token)
-  t.strictSame(response.json(), { statusCode: 401, code: 'audience_wrong', error: 'Unauthorized', message: 'The access token is not meant for this API' })
+  t.strictSame(response.json(), {
+    statusCode: 401,
+    code: 'audience_wrong',
+    error: 'Unauthorized',
+    message: 'The access token is not meant for this API',
+  })
   t.match(lastRefusal(app), { code: 'audience_wrong', expected: 'aud with "api"', actual: '"other\\n"', hint: /audience mapper/ })
   await ask(app, '/', undefined, { headers: { authorization: token } })
   t.notMatch(JSON.stringify(app.logs), /eyJ/)

@@ -18,7 +18,14 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     contentSecurityPolicy: {
       useDefaults: false,
       directives: {
-        defaultSrc: NONE, scriptSrc: SELF, styleSrc: SELF, imgSrc: SELF, connectSrc: SELF, formAction: SELF, baseUri: NONE, frameAncestors: NONE,
+        defaultSrc: NONE,
+        scriptSrc: SELF,
+        styleSrc: SELF,
+        imgSrc: SELF,
+        connectSrc: SELF,
+        formAction: SELF,
+        baseUri: NONE,
+        frameAncestors: NONE,
         // With this, the browser itself refuses to take text as HTML.
         requireTrustedTypesFor: ["'script'"],
       },
@@ -30,7 +37,10 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     audience: CLIENT_ID,
     logoutClients: [CLIENT_ID],
     // The page and its files.
-    rules: [{ path: '/', access: 'public' }, { path: '/*', access: 'public' }],
+    rules: [
+      { path: '/', access: 'public' },
+      { path: '/*', access: 'public' },
+    ],
   })
   await app.register(browser, {
     clientId: CLIENT_ID,
@@ -39,7 +49,9 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     cookieSecrets: settings.COOKIE_SECRETS,
   })
   await app.register(fastifyStatic, { root: fileURLToPath(new URL('../public', import.meta.url)), wildcard: false })
-  app.setNotFoundHandler({ config: { access: 'public' } }, async (_request, reply) => reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' }))
+  app.setNotFoundHandler({ config: { access: 'public' } }, async (_request, reply) =>
+    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' }),
+  )
   app.setErrorHandler<FastifyError>(async (error, request, reply) => {
     if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
     // The database's own words are for the log.

@@ -61,7 +61,9 @@ function lock(file: string): () => void {
     if ((error as NodeJS.ErrnoException).code !== 'EEXIST') throw error
     const owner = Number(readFileSync(file, 'utf8'))
     if (owner > 0 && owner !== process.pid && isRunning(owner)) {
-      throw new Error(`Process ${owner} is using the data in this folder (see ${file}). Several instances need DATABASE_URL.`, { cause: error })
+      throw new Error(`Process ${owner} is using the data in this folder (see ${file}). Several instances need DATABASE_URL.`, {
+        cause: error,
+      })
     }
     writeFileSync(file, String(process.pid))
   }

@@ -41,7 +41,9 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
       config: { access: 'optional' },
       schema: {
         querystring: { type: 'object', properties: { before: id, limit: { type: 'integer', minimum: 1, maximum: 100, default: 20 } } },
-        response: { 200: { type: 'object', properties: { greetings: { type: 'array', items: greeting }, next: { type: ['string', 'null'] } } } },
+        response: {
+          200: { type: 'object', properties: { greetings: { type: 'array', items: greeting }, next: { type: ['string', 'null'] } } },
+        },
       },
     },
     async (request) => {
@@ -52,13 +54,21 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
         [before, limit + 1],
       )
       const page = rows.slice(0, limit)
-      return { greetings: page.map((row) => ({ ...row, canDelete: mayDelete(request, row) })), next: rows.length > limit ? page.at(-1)?.id : null }
+      return {
+        greetings: page.map((row) => ({ ...row, canDelete: mayDelete(request, row) })),
+        next: rows.length > limit ? page.at(-1)?.id : null,
+      }
     },
   )
 
   app.post<{ Body: { text: string } }>(
     '/greetings',
-    { schema: { body: { type: 'object', required: ['text'], properties: { text: { type: 'string', maxLength: 280 } } }, response: { 201: greeting } } },
+    {
+      schema: {
+        body: { type: 'object', required: ['text'], properties: { text: { type: 'string', maxLength: 280 } } },
+        response: { 201: greeting },
+      },
+    },
     async ({ body, profile }, reply) => {
       const text = body.text.trim()
       if (text === '') throw problem(400, 'A greeting cannot be empty')
@@ -75,7 +85,9 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
   type ById = FastifyRequest<{ Params: { id: string } }>
   const wanted = new WeakMap<FastifyRequest, Greeting>()
   const load = async (request: ById): Promise<void> => {
-    const [found] = await query<Greeting>(`${SELECT} FROM greetings g JOIN profiles p ON p.id = g.author_id WHERE g.id = $1`, [request.params.id])
+    const [found] = await query<Greeting>(`${SELECT} FROM greetings g JOIN profiles p ON p.id = g.author_id WHERE g.id = $1`, [
+      request.params.id,
+    ])
     if (!found) throw problem(404, 'There is no such greeting')
     wanted.set(request, found)
   }
@@ -86,8 +98,12 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
     },
   })
   const schema = { params: { type: 'object', properties: { id } } }
-  app.delete<{ Params: { id: string } }>('/greetings/:id', { preHandler: [load, isAllowed], schema }, async (request: ById, reply: FastifyReply) => {
-    await query('DELETE FROM greetings WHERE id = $1', [request.params.id])
-    return reply.code(204).send()
-  })
+  app.delete<{ Params: { id: string } }>(
+    '/greetings/:id',
+    { preHandler: [load, isAllowed], schema },
+    async (request: ById, reply: FastifyReply) => {
+      await query('DELETE FROM greetings WHERE id = $1', [request.params.id])
+      return reply.code(204).send()
+    },
+  )
 }

@@ -44,7 +44,9 @@ export async function profileRoutes(app: FastifyInstance, { database: { query } 
       preHandler: requireRole('ADMIN'),
       schema: {
         querystring: { type: 'object', properties: { after: uuid } },
-        response: { 200: { type: 'object', properties: { profiles: { type: 'array', items: profile }, next: { type: ['string', 'null'] } } } },
+        response: {
+          200: { type: 'object', properties: { profiles: { type: 'array', items: profile }, next: { type: ['string', 'null'] } } },
+        },
       },
     },
     async (request) => {
