@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyPluginAsync, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyPluginAsync, FastifyRequest } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import type { Access } from './access/requirement.js'
 import { parseRules } from './access/rules.js'
@@ -35,7 +35,7 @@ declare module 'fastify' {
   interface FastifyInstance {
     realmgate: Realmgate
     /** Fastify passes a not-found handler its `config`, but its own types leave that out. */
-    setNotFoundHandler(options: { config: FastifyContextConfig }, handler: (request: FastifyRequest, reply: FastifyReply) => unknown): this
+    setNotFoundHandler(options: { config: FastifyContextConfig }, handler: import('fastify').RouteHandlerMethod): this
   }
   interface FastifyRequest {
     /** The caller; `null` if anonymous, and on a public route. */

@@ -7,7 +7,8 @@ import fastifyPlugin from 'fastify-plugin'
 import { inspectRegistrations, type Registration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { InputError } from '../text-file.js'
-import { isObject, messageOf } from '../values.js'
+import { withoutTrailingSlash } from '../validation.js'
+import { isObject, messageOf, toList } from '../values.js'
 import { BootError } from './command.js'
 import { readVariables } from './environment.js'
 
@@ -26,7 +27,7 @@ export const TARGET_HELP = `  --issuer <url>        In place of KEYCLOAK_ISSUER
   --app <module>        Your own app in place of the service: a module whose default export
                         is a Fastify plugin, or a function that builds an instance
   --json                Print JSON
-  --strict              Exit with 1 on warnings too`
+  --strict              Exit with 1 on a warning of check, or an unknown verdict of explain`
 
 type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
 
@@ -56,12 +57,29 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
     await bootModule(flags.app)
+    refuseIgnoredFlags(flags, found)
   }
   const [first, ...others] = found
   if (first) return [first, ...others]
   throw new InputError(
     `${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`,
   )
+}
+
+/** An answer about another issuer or audience than the one asked for would mislead. */
+function refuseIgnoredFlags({ app, issuer, audience }: Flags, registrations: readonly Registration[]): void {
+  const realms = registrations.flatMap(({ settings }) => settings.realms)
+  const ignored = (flag: string, variable: string): InputError =>
+    new InputError(`${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`)
+  if (realms.length === 0) return
+  if (issuer !== undefined && !realms.some((realm) => realm.issuer === withoutTrailingSlash(issuer)))
+    throw ignored('--issuer', 'KEYCLOAK_ISSUER')
+  if (
+    audience !== undefined &&
+    !realms.some((realm) => toList(realm.audience).some((each) => audience.split(',').includes(String(each))))
+  ) {
+    throw ignored('--audience', 'KEYCLOAK_AUDIENCE')
+  }
 }
 
 const isInstance = (value: unknown): value is FastifyInstance =>

@@ -121,6 +121,8 @@ t.test('--app takes a plugin or a builder, finds the plugin in any scope, and co
   ]) {
     t.match(await realmgate(['routes', '--app', file], { cwd }), { code: 2, stderr })
   }
+  t.match(await realmgate(['routes', '--app', '0.mjs', '--audience', 'other'], { cwd }), { code: 2, stderr: /--audience has no effect/ })
+  t.equal((await realmgate(['routes', '--app', '0.mjs', '--audience', 'demo-api', '--issuer', realm.url], { cwd })).code, 0)
   t.same(realm.server.calls, [])
 })
 
