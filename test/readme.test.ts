@@ -39,7 +39,7 @@ t.test('the test command runs, says what it skips, and in CI fails for it', asyn
   const files = '-- test/options.test.ts test/revocation/redis.test.ts'
   writeFileSync(
     join(cwd, 'test/support/redis.ts'),
-    "import { cannotRun } from './needs.js'\nexport const startRedis = await cannotRun('no Redis here')\n",
+    "import { cannotRun } from './needs.js'\nexport const startRedis = await Promise.all([cannotRun('no Redis here'), cannotRun('nor more')])\n",
   )
   t.match(
     await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }),
