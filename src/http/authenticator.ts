@@ -20,7 +20,7 @@ export interface AuthenticatorParts {
 
 type Found = Eventually<Caller | Refusal>
 
-/** Finds out who is calling, once for each request: verification, revocation, proof of possession, then introspection. */
+/** Finds out who is calling, once for each request: verification, proof of possession, revocation, then introspection. */
 export class Authenticator {
   readonly #parts: AuthenticatorParts
   /** Set by the browser plugin. An Authorization header always wins over it. */
