@@ -3,16 +3,18 @@ import fastifyPlugin from 'fastify-plugin'
 import type { Access } from './access/requirement.js'
 import { parseRules } from './access/rules.js'
 import { Authenticator } from './http/authenticator.js'
-import { challenge } from './http/challenge.js'
 import { tokenMissing } from './http/credentials.js'
 import { Gate } from './http/gate.js'
+import { addHooks } from './http/hooks.js'
 import { logoutRoutes } from './http/logout-routes.js'
 import { describeInOpenApi } from './http/openapi.js'
 import { Resource } from './http/resource.js'
 import { RouteTable, type RouteAccess } from './http/route-table.js'
+import { parentOf } from './http/scopes.js'
+import { checkSetup } from './http/setup-checks.js'
 import { callerOf, GATE, gateOf, VISIT } from './http/visit.js'
 import { Realms } from './keycloak/realms.js'
-import { OPTIONS_NAME, parseOptions, type RealmgateOptions } from './options.js'
+import { OPTIONS_NAME, parseOptions, type RealmgateOptions, type RealmOptions } from './options.js'
 import { Refusal } from './refusal.js'
 import { announce } from './registration.js'
 import { Revocations } from './revocation/revocations.js'
@@ -20,6 +22,8 @@ import { Proofs } from './token/dpop.js'
 import { Introspector } from './token/introspector.js'
 import type { Principal } from './token/principal.js'
 import { Verifier } from './token/verifier.js'
+import { show, toList } from './values.js'
+import { Warnings } from './warnings.js'
 
 /** `app.realmgate` */
 export interface Realmgate {
@@ -54,6 +58,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   refuseSecondGate(app)
   const settings = parseOptions(options)
   const caseSensitive = isCaseSensitive(app)
+  const warnings = new Warnings(app.log)
+  warnOfQuotes(settings.realms, warnings)
   const realms = new Realms(settings, app.log)
   const table = new RouteTable(
     {
@@ -66,6 +72,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
       mayTrust: (issuer) => realms.mayTrust(issuer),
     },
     app.log,
+    warnings,
   )
   const verifier = new Verifier(settings, realms, app.log)
   const revocations = new Revocations(settings, app.log)
@@ -75,7 +82,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   // Whether a tenant has logoutClients is not known until it is met.
   const revokes = settings.tenants !== undefined || settings.realms.some(({ logoutClients }) => logoutClients)
   const challengeSetup = { retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)), metadataUrl: resource?.metadataUrl }
-  const gate = new Gate(table, authenticator, settings.onDecision)
+  const gate = new Gate(table, authenticator, warnings, challengeSetup, settings.onDecision)
 
   app.decorate(GATE, gate)
   app.decorate('realmgate', {
@@ -90,29 +97,20 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   } satisfies Realmgate)
   decorateRequests(app)
 
-  app.addHook('onRoute', function (route) {
-    table.add(route, this)
-  })
-  // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
-  app.addHook('preParsing', (request, reply, _payload, done) => gate.admit(request, reply, done))
-  app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
-  // This runs before the host's error handler, so the challenge survives a custom one.
-  app.addHook('onError', (_request, reply, error, done) => {
-    if (error instanceof Refusal) challenge(reply, error, challengeSetup)
-    done()
-  })
+  addHooks(app, gate)
   app.addHook('onReady', async () => {
     // A parent scope may have got its own since.
-    refuseSecondGate(Object.getPrototypeOf(app) as FastifyInstance | null)
+    refuseSecondGate(parentOf(app))
     table.compile()
     await describeInOpenApi(app, table.listed)
-    await revocations.link?.started
+    await revocations.link?.start(warnings)
   })
+  checkSetup(app, table, warnings)
   app.addHook('onClose', async () => {
     realms.close()
     await revocations.link?.close()
   })
-  if (!announce({ app, settings, realms, verifier, revocations, gate }).inspected) realms.start()
+  if (!announce({ app, settings, realms, verifier, revocations, gate, warnings }).inspected) realms.start()
 
   resource?.serveMetadata(
     app,
@@ -120,11 +118,22 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   )
   if (revokes) await app.register(logoutRoutes, { realms, revocations, settings })
   if (settings.revocation.store && !revokes && !resource) {
-    app.log.warn('realmgate: the revocation store is not used: logoutClients turns revocation on, and resourceUrl turns DPoP on')
+    const fix = 'logoutClients turns revocation on, and resourceUrl turns DPoP on.'
+    warnings.add({ code: 'REALMGATE_STORE_UNUSED', message: 'The revocation store is not used', fix })
   }
 }
 
-function refuseSecondGate(scope: FastifyInstance | null): void {
+/** From a variable that `docker run --env-file` has passed with its quotes. Such an id matches no client, so logouts would be lost. */
+function warnOfQuotes(realms: readonly RealmOptions[], warnings: Warnings): void {
+  for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
+    const quoted = realms.flatMap((realm) => toList(realm[option])).find((id) => id !== false && /^["']|["']$/.test(id))
+    if (quoted === undefined) continue
+    const message = `The option ${option} names the client ${show(quoted)}, whose id would have to hold that quote`
+    warnings.add({ code: 'REALMGATE_OPTION_QUOTED', message, fix: 'Remove the quotes from the variable that it comes from.' })
+  }
+}
+
+function refuseSecondGate(scope: FastifyInstance | undefined): void {
   if (!scope || !gateOf(scope)) return
   throw new Error(
     'realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.',

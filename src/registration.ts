@@ -5,6 +5,7 @@ import type { Realms } from './keycloak/realms.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './revocation/revocations.js'
 import type { Verifier } from './token/verifier.js'
+import type { Warnings } from './warnings.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {
@@ -14,6 +15,7 @@ export interface Registration {
   readonly verifier: Verifier
   readonly revocations: Revocations
   readonly gate: Gate
+  readonly warnings: Warnings
 }
 
 const registrations = new WeakMap<FastifyInstance, Registration>()

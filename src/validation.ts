@@ -20,7 +20,7 @@ export function fields<T extends z.ZodRawShape>(shape: T): z.ZodObject<T, z.core
 }
 
 function isPlainUrl(value: string): boolean {
-  if (!/^https?:\/\/[^/]/.test(value) || /[\s?#"\\]/.test(value) || !URL.canParse(value)) return false
+  if (!/^https?:\/\/[^/]/.test(value) || /[^\S ]|[?#"\\]| \/*$/.test(value) || !URL.canParse(value)) return false
   const { username, password } = new URL(value)
   return username === '' && password === ''
 }
@@ -28,10 +28,17 @@ function isPlainUrl(value: string): boolean {
 /** Without the look-behind, a long run of slashes would take quadratic time. */
 export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/)\/+$/, '')
 
+/** Keycloak percent-encodes the spaces and accents in a realm's name, and people write them as they are. */
+export function withEncodedPath(url: string): string {
+  const pathAt = url.indexOf('/', 'https://'.length)
+  if (pathAt < 0) return url
+  return url.slice(0, pathAt) + url.slice(pathAt).replace(/[ \u0080-\uD7FF\uE000-\u{10FFFF}]+/gu, encodeURIComponent)
+}
+
 export const httpUrl = z
   .string({ error: (issue) => (issue.input === undefined ? 'is required' : 'must be a string') })
   .refine(isPlainUrl, 'must be an http or https URL with no query, fragment or password')
-  .transform(withoutTrailingSlash)
+  .transform((url) => withEncodedPath(withoutTrailingSlash(url)))
 
 /** Parses `value`, or throws a TypeError that names the first field at fault, starting from `name`. */
 export function parseOrThrow<T>(schema: z.ZodType<T>, value: unknown, name: string): T {

@@ -43,25 +43,6 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : show(error)
 }
 
-/** Rejects when `work` takes too long, whether or not it heeds the signal. */
-export async function withTimeout<T>(seconds: number, work: (signal: AbortSignal) => Eventually<T>): Promise<T> {
-  const controller = new AbortController()
-  let timer: NodeJS.Timeout | undefined
-  const late = new Promise<never>((_resolve, reject) => {
-    timer = setTimeout(() => {
-      const error = new Error(`no answer within ${seconds} s`)
-      controller.abort(error)
-      // A turn later, so that work which does heed the signal gets to say where it was.
-      setImmediate(reject, error)
-    }, seconds * 1000)
-  })
-  try {
-    return await Promise.race([work(controller.signal), late])
-  } finally {
-    clearTimeout(timer)
-  }
-}
-
 const MAX_DEPTH = 32
 
 /** Freezes plain data throughout. False if it nests so deeply that code which walks it could overflow the stack. */

@@ -1,7 +1,7 @@
 import { messageOf, toList } from '../values.js'
 import { describeAccess } from './describe.js'
-import { isSamePattern, isStatic, reachOf, toSegments, type Segments } from './pattern.js'
-import { policyOf, type AccessSource, type Policy } from './policy.js'
+import { compareSpecificity, isSamePattern, isStatic, reachOf, toSegments, type Segments } from './pattern.js'
+import { enforces, policyOf, type AccessSource, type Policy } from './policy.js'
 import { flatten, isOpening, parseAccess, trustsAnyRealmUnsaid, type Access, type Requirement } from './requirement.js'
 import { afterOverrides, compareRules, type ParsedRule } from './rules.js'
 
@@ -28,6 +28,7 @@ export interface RouteFacts {
   /** `config.access`, not yet checked. */
   readonly config: { readonly access?: unknown }
   readonly guards: readonly Requirement[]
+  readonly scopeGuards: readonly Requirement[]
   /** The `OPTIONS *` of @fastify/cors, whose answers come before access is judged. */
   readonly isPreflight?: boolean
 }
@@ -36,6 +37,8 @@ export interface Compiled {
   readonly policy: Policy
   /** Each names the rule and the fix. */
   readonly mistakes: string[]
+  /** Protecting rules that stop short of the route, which a catch-all rule then leaves more open. */
+  readonly tooNarrow: readonly ParsedRule[]
   /** The rules whose path and methods fit, overridden or not. */
   readonly matched: readonly ParsedRule[]
   /** Openings written for just this path that the route's own protection makes void. */
@@ -62,19 +65,23 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
   const rules = afterOverrides(matched)
   const exact = rules.filter((rule) => isSamePattern(rule.segments, segments))
   const sources = [...own, ...rules.map(({ given }): AccessSource => ({ from: 'rule', ...given }))]
-  const policy = policyOf(sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }])
+  const policy = policyOf(sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }], route.scopeGuards)
 
   if (mistakes.length === 0) mistakes.push(...contradictions(own, rules, route.path ?? ''))
+  const above = route.isPreflight === true || own.length > 0 ? [] : stoppingAbove(candidates, matched, segments)
   if (route.isPreflight !== true) {
     if (!('access' in route.config) && exact.length === 0) {
       const partly = candidates.filter((_rule, at) => reaches[at] === 'some')
       mistakes.push(...straddled(partly, rules, route, setup))
     }
-    if (sources.length === 0) mistakes.push(...leftBeneath(candidates, segments))
+    if (sources.length === 0) mistakes.push(...above.map(leftToDefault))
   }
   mistakes.push(...beyondAbilities(policy.requirements, setup))
   const voided = own.some(({ access }) => !isOpening(access)) ? exact.filter(({ given }) => isOpening(given.access)) : []
-  return { policy, mistakes, matched, voided }
+  const tooNarrow = above.filter(
+    (rule) => rules.length > 0 && rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
+  )
+  return { policy, mistakes, tooNarrow, matched, voided }
 }
 
 const protects = (rule: ParsedRule): boolean => !isOpening(rule.given.access)
@@ -118,14 +125,23 @@ function straddled(partly: readonly ParsedRule[], holding: readonly ParsedRule[]
     )
 }
 
-function leftBeneath(rules: readonly ParsedRule[], segments: Segments): string[] {
-  return rules
-    .filter((rule) => protects(rule) && rule.segments.at(-1) !== '**' && reachOf([...rule.segments, '**'], segments) === 'all')
-    .map(({ label, given }) => {
-      const wider = `${given.path.replace(/\/(\*\/?)?$/, '')}/**`
-      return `it lies beneath ${label}, which does not reach it, so it falls to defaultAccess. Write '${wider}' in the rule, or give the route access of its own.`
-    })
+/** The protecting rules, such as `/admin` or `/admin/*`, that the route lies beneath and is not reached by. */
+function stoppingAbove(rules: readonly ParsedRule[], matched: readonly ParsedRule[], segments: Segments): ParsedRule[] {
+  return rules.filter(
+    (rule) =>
+      protects(rule) && rule.segments.at(-1) !== '**' && !matched.includes(rule) && reachOf([...rule.segments, '**'], segments) === 'all',
+  )
 }
+
+/** Whether `other` was written for more than what lies beneath `rule`. */
+const isCatchAllFor = (rule: ParsedRule, other: ParsedRule): boolean =>
+  other.segments.at(-1) === '**' && compareSpecificity(other.segments, [...rule.segments, '**']) < 0
+
+export const fixForTooNarrow = ({ given }: ParsedRule): string =>
+  `Write '${given.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or give the route access of its own.`
+
+const leftToDefault = (rule: ParsedRule): string =>
+  `it lies beneath ${rule.label}, which does not reach it, so it falls to defaultAccess. ${fixForTooNarrow(rule)}`
 
 /** What these requirements, which must all hold, ask for that the options cannot give safely. */
 export function beyondAbilities(requirements: readonly Requirement[], abilities: Abilities): string[] {

@@ -4,6 +4,7 @@ import type { Principal, Role } from '../token/principal.js'
 import type { Verified } from '../token/verifier.js'
 import { isTime, messageOf, show, showTime, toList } from '../values.js'
 import { describeAccess, describeRole } from './describe.js'
+import { groupHint, roleHint } from './hints.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */
@@ -76,7 +77,7 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
   const reason = {
     expected: describeAccess({ anyOf: choices }),
     actual: [...new Set(refusals.map((refusal) => refusal.reason.actual))].join('; '),
-    hint: refusals.find((refusal) => refusal.reason.hint)?.reason.hint,
+    hint: [...new Set(refusals.flatMap((refusal) => refusal.reason.hint ?? []))].join(' ') || undefined,
   }
   return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
 }
@@ -99,7 +100,7 @@ function decideFields(requirement: Requirement, caller: Claimant): Refusal | und
     return new Refusal('group_missing', {
       expected: describeAccess({ anyGroup }),
       actual: `groups ${show(principal.groups)}`,
-      hint: `A token lists only direct memberships, and only with a Group Membership mapper: ${clientPath(principal.claims)} > Client scopes > its dedicated scope.`,
+      hint: groupHint(anyGroup, principal),
     })
   }
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
@@ -136,17 +137,14 @@ function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Ref
   })
 }
 
-function roleMissing(requirement: Requirement, wanted: readonly Role[], { roles, clientRoles, claims }: Principal): Refusal {
+function roleMissing(requirement: Requirement, wanted: readonly Role[], principal: Principal): Refusal {
+  const { roles, clientRoles } = principal
   const ofClients = wanted.some((role) => typeof role !== 'string')
     ? Object.entries(clientRoles).flatMap(([client, names]) => names.map((name) => describeRole({ client, name })))
     : []
-  const client = clientPath(claims)
-  const noClaim = claims.realm_access === undefined && claims.resource_access === undefined
   return new Refusal('role_missing', {
     expected: describeAccess(requirement),
     actual: `roles ${show([...roles, ...ofClients])}`,
-    hint:
-      `The role must exist (Realm roles), the user must have it (Users > the user > Role mapping), and the client must let it into tokens (${client} > Client scopes > its dedicated scope > Scope).` +
-      (noClaim ? ` This token has no roles at all: see also that the client has the "roles" scope (${client} > Client scopes).` : ''),
+    hint: roleHint(wanted, principal),
   })
 }

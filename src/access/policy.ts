@@ -21,8 +21,10 @@ export interface Policy {
   readonly deferred: readonly Requirement[]
   /** The requirements of the listed guards. */
   readonly guards: readonly Requirement[]
-  /** How many times a `check` must be waited for before the caller is in. */
-  readonly checkSteps: number
+  /** The requirements of the guards that `addHook` gave to the route's scope. They are unlisted, and hold on top of the rest. */
+  readonly scopeGuards: readonly Requirement[]
+  /** What is judged only after the body is read: `deferred`, the listed guards with a `check`, and `scopeGuards`. */
+  readonly late: readonly Requirement[]
   /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
   readonly introspects: boolean
   /** Whether a principal that meets the requirements once always will, checks aside. */
@@ -33,14 +35,14 @@ export interface Policy {
 }
 
 /** All that reach a route must hold, so the strictest mode wins. */
-export function policyOf(sources: readonly AccessSource[]): Policy {
+export function policyOf(sources: readonly AccessSource[], inScope: readonly Requirement[] = []): Policy {
   const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
   const mode = (['deny', 'authenticated', 'optional', 'public'] as const).find((each) => modes.includes(each)) ?? 'deny'
   const requirementsOf = (some: readonly AccessSource[]): Requirement[] =>
     mode === 'deny' ? [] : some.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
   const deferred = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
-  const checkSteps = guards.filter(hasCheck).length + Number(deferred.length > 0)
+  const scopeGuards = inScope.filter((guard) => !guards.includes(guard))
   // A guard that repeats a rule, as a second line of defence, is judged once.
   const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
   const anyUses = (field: keyof Requirement): boolean => requirements.some((each) => uses(each, field))
@@ -49,7 +51,8 @@ export function policyOf(sources: readonly AccessSource[]): Policy {
     requirements,
     deferred,
     guards,
-    checkSteps,
+    scopeGuards,
+    late: [...deferred, ...guards.filter(hasCheck), ...scopeGuards],
     introspects: anyUses('introspect'),
     timeless: !anyUses('maxAgeSeconds'),
     sources,
@@ -57,6 +60,13 @@ export function policyOf(sources: readonly AccessSource[]): Policy {
 }
 
 export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
+
+/** Whether the policy plainly lets in nobody whom this protection, which may be malformed, would refuse. */
+export function enforces({ mode, requirements, scopeGuards }: Policy, protection: unknown): boolean {
+  if (mode === 'deny') return true
+  if (protection === 'authenticated') return mode === 'authenticated' || scopeGuards.length > 0
+  return [...requirements, ...scopeGuards].some((requirement) => isDeepStrictEqual(requirement, protection))
+}
 
 /** A keyword, or the requirements that must all hold. */
 export type EffectiveAccess = Policy['mode'] | readonly Requirement[]

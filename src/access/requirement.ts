@@ -47,21 +47,23 @@ const noUndefinedField = z.unknown().superRefine((value, context) => {
   }
 })
 
+const requirementShape = {
+  role: role.optional(),
+  anyRole: listOf(role).optional(),
+  allRoles: listOf(role).optional(),
+  scopes: listOf(word).optional(),
+  anyGroup: listOf(text).optional(),
+  issuer: z.union([z.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'").optional(),
+  acr: listOf(word).optional(),
+  maxAgeSeconds: z.int('must be a whole number of seconds').positive('must be more than 0').optional(),
+  dpop: z.literal(true, 'must be true, or left out').optional(),
+  introspect: z.literal(true, 'must be true, or left out').optional(),
+  check: callback<NonNullable<Requirement['check']>>().optional(),
+  anyOf: listOf(z.lazy((): z.ZodType<Requirement> => requirementSchema)).optional(),
+}
+
 const requirementSchema: z.ZodType<Requirement> = noUndefinedField.pipe(
-  fields({
-    role: role.optional(),
-    anyRole: listOf(role).optional(),
-    allRoles: listOf(role).optional(),
-    scopes: listOf(word).optional(),
-    anyGroup: listOf(text).optional(),
-    issuer: z.union([z.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'").optional(),
-    acr: listOf(word).optional(),
-    maxAgeSeconds: z.int('must be a whole number of seconds').positive('must be more than 0').optional(),
-    dpop: z.literal(true, 'must be true, or left out').optional(),
-    introspect: z.literal(true, 'must be true, or left out').optional(),
-    check: callback<NonNullable<Requirement['check']>>().optional(),
-    anyOf: listOf(z.lazy(() => requirementSchema)).optional(),
-  }).refine((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
+  fields(requirementShape).refine((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
 )
 
 /** A checked and frozen copy. `name` starts the message of the TypeError. */
@@ -79,6 +81,12 @@ export function parseAccess(value: unknown, name: string): Access {
 }
 
 export const isOpening = (access: Access): access is 'public' | 'optional' => access === 'public' || access === 'optional'
+
+/** Whether a value that has not been checked is meant as access of ours, though it may have mistakes. */
+export const looksLikeAccess = (value: unknown): boolean =>
+  isObject(value) ? Object.keys(value).some((name) => Object.hasOwn(requirementShape, name)) : KEYWORDS.some((known) => known === value)
+
+export const isProtection = (value: unknown): boolean => looksLikeAccess(value) && !isOpening(value as Access)
 
 /** The requirement and all that are nested in it. */
 export function flatten(requirement: Requirement): Requirement[] {

@@ -1,10 +1,11 @@
 import * as oidc from 'openid-client'
 import type { Discovery } from '../keycloak/discovery.js'
 import type { Realm } from '../keycloak/realm.js'
-import { callBounded } from '../keycloak/transport.js'
+import { callBounded, hintOf } from '../keycloak/transport.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { isTime, messageOf, show, withTimeout } from '../values.js'
+import { withTimeout, withTimeoutAndRetry } from '../time-limit.js'
+import { isTime, messageOf, show } from '../values.js'
 import type { Login, Session } from './cookies.js'
 import type { BrowserSettings } from './options.js'
 
@@ -69,7 +70,7 @@ export class Provider {
       body: new URLSearchParams({ client_id, client_secret, refresh_token: refreshToken }).toString(),
     }
     try {
-      const response = await withTimeout(this.#settings.timeoutSeconds, (signal) =>
+      const response = await withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) =>
         callBounded(this.#settings.fetch, url, { ...request, signal }),
       )
       // `invalid_grant`: it has ended already.
@@ -81,9 +82,13 @@ export class Provider {
 
   async #ask<T>(seconds: number, isLogin: boolean, work: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
     const configuration = await this.#configuration()
-    configuration.timeout = Math.ceil(seconds)
     try {
-      return await withTimeout(seconds, () => work(configuration))
+      return await withTimeout(seconds, (signal) => {
+        // With our signal in place of the library's, which would count the time in which we did not run.
+        configuration[oidc.customFetch] = (url, init) =>
+          callBounded(this.#settings.fetch, url, { ...init, signal, body: (init.body as URLSearchParams).toString() })
+        return work(configuration)
+      })
     } catch (error) {
       if (
         error instanceof oidc.AuthorizationResponseError ||
@@ -120,8 +125,6 @@ export class Provider {
       throw unavailable(new Error(`${internalUrl} has no login page; the test issuer never has one`))
     const client = { client_secret: this.#browser.clientSecret, [oidc.clockTolerance]: this.#settings.clockToleranceSeconds }
     const configuration = new oidc.Configuration(server, this.#browser.clientId, client)
-    configuration[oidc.customFetch] = (url, init) =>
-      callBounded(this.#settings.fetch, url, { ...init, body: (init.body as URLSearchParams).toString() })
     // The options chose the protocol.
     if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) oidc.allowInsecureRequests(configuration)
     return configuration
@@ -130,12 +133,11 @@ export class Provider {
 
 function unavailable(error: unknown): Refusal {
   const refused = error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
+  const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
   return new Refusal('issuer_unavailable', {
     expected: 'an answer from Keycloak to our client',
-    actual: refused
-      ? `${error.status} ${'error' in error ? show(error.error) : ''}`
-      : messageOf(error instanceof Error && error.cause instanceof Error ? error.cause : error),
-    hint: refused ? 'Check clientId and clientSecret, and that the client has the standard flow.' : undefined,
+    actual: refused ? `${error.status} ${'error' in error ? show(error.error) : ''}` : messageOf(cause),
+    hint: refused ? 'Check clientId and clientSecret, and that the client has the standard flow.' : hintOf(cause),
   })
 }
 

@@ -2,6 +2,7 @@ import { checkLive, type LiveReport } from '../inspect/live.js'
 import { error, warning, type Problem } from '../inspect/problem.js'
 import { checkFit, needsOf } from '../inspect/realm-fit.js'
 import { checkRisks } from '../inspect/realm-risks.js'
+import type { Registration } from '../registration.js'
 import { InputError } from '../text-file.js'
 import { show } from '../values.js'
 import { BootError, parseCall, type Command } from './command.js'
@@ -36,20 +37,27 @@ ${TARGET_HELP}`,
   },
 }
 
-async function checkServers(registrations: Awaited<ReturnType<typeof loadTarget>>): Promise<LiveReport> {
+async function checkServers(registrations: readonly Registration[]): Promise<LiveReport> {
   const reports = await Promise.all(
     registrations.flatMap((each) => [...new Set(each.realms.configured.map(({ keys }) => keys))].map((keys) => checkLive(keys, each))),
   )
-  if (reports.length === 0) throw new InputError('the app has only tenants. To check one, leave out --app and give its --issuer')
-  return { passed: reports.flatMap(({ passed }) => passed), problems: reports.flatMap(({ problems }) => problems) }
+  const setup = setupProblems(registrations)
+  if (reports.length === 0 && setup.length === 0)
+    throw new InputError('the app has only tenants. To check one, leave out --app and give its --issuer')
+  return { passed: reports.flatMap(({ passed }) => passed), problems: [...setup, ...reports.flatMap(({ problems }) => problems)] }
 }
 
-function checkRealm({ simulations, otherIssuer }: RealmTarget): LiveReport {
+function setupProblems(registrations: readonly Registration[]): Problem[] {
+  return registrations.flatMap(({ warnings }) => warnings.all.map(({ code, message, fix }) => warning(code, message, fix)))
+}
+
+function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): LiveReport {
   const { model } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
     const needs = needsOf(simulation)
     return [...checkFit(simulation, needs), ...checkRisks(model, needs.roles)]
   })
+  problems.push(...setupProblems(registrations))
   if (otherIssuer !== undefined) {
     problems.push(
       warning(

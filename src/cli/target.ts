@@ -7,7 +7,7 @@ import fastifyPlugin from 'fastify-plugin'
 import { inspectRegistrations, type Registration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { InputError } from '../text-file.js'
-import { withoutTrailingSlash } from '../validation.js'
+import { withEncodedPath, withoutTrailingSlash } from '../validation.js'
 import { isObject, messageOf, toList } from '../values.js'
 import { BootError } from './command.js'
 import { readVariables } from './environment.js'
@@ -72,7 +72,7 @@ function refuseIgnoredFlags({ app, issuer, audience }: Flags, registrations: rea
   const ignored = (flag: string, variable: string): InputError =>
     new InputError(`${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`)
   if (realms.length === 0) return
-  if (issuer !== undefined && !realms.some((realm) => realm.issuer === withoutTrailingSlash(issuer)))
+  if (issuer !== undefined && !realms.some((realm) => realm.issuer === withEncodedPath(withoutTrailingSlash(issuer))))
     throw ignored('--issuer', 'KEYCLOAK_ISSUER')
   if (
     audience !== undefined &&

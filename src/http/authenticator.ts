@@ -66,7 +66,7 @@ export class Authenticator {
     if (!credentials) return tokenMissing(authorization)
     if (credentials.scheme === 'Bearer') return this.bearer(credentials.token, fresh, authorization)
     return this.#withProof(credentials.token, fresh, (verified, resource) =>
-      this.#parts.proofs.check(verified, { proof: request.headers.dpop, method: request.method, url: resource.urlOf(request) }),
+      this.#parts.proofs.check(verified, { proof: request.headers.dpop, method: request.method, urls: resource.urlsOf(request) }),
     )
   }
 
@@ -89,12 +89,16 @@ export class Authenticator {
   }
 
   #complete(verified: Verified, proven: boolean, fresh: boolean): Found {
+    return andThen(this.#parts.revocations.check(verified), (revoked) => revoked ?? this.#callerOf(verified, proven, fresh))
+  }
+
+  #callerOf(verified: Verified, proven: boolean, fresh: boolean): Found {
     const { revocations, introspector } = this.#parts
-    const revoked = revocations.check(verified)
-    if (revoked) return revoked
     if (verified.principal && !fresh) return { verified, principal: verified.principal, proven, fresh }
     return andThen(introspector.principalOf(verified, fresh), (principal) =>
-      principal instanceof Refusal ? principal : (revocations.check(verified, principal.subject) ?? { verified, principal, proven, fresh }),
+      principal instanceof Refusal
+        ? principal
+        : andThen(revocations.check(verified, principal.subject), (revoked) => revoked ?? { verified, principal, proven, fresh }),
     )
   }
 }

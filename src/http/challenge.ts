@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import type { Refusal } from '../refusal.js'
-import { PROOF_ALGORITHMS } from '../token/dpop.js'
+import { PROOF_ALGORITHMS } from '../token/proof.js'
 import { credentialsOf } from './credentials.js'
 
 export interface ChallengeSetup {

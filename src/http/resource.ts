@@ -1,5 +1,5 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { PROOF_ALGORITHMS } from '../token/dpop.js'
+import { PROOF_ALGORITHMS } from '../token/proof.js'
 import { OWN_ROUTE } from './route-table.js'
 
 const WELL_KNOWN = '/.well-known/oauth-protected-resource'
@@ -29,8 +29,11 @@ export class Resource {
     this.metadataUrl = prefix === '' ? origin + WELL_KNOWN + this.#basePath : publicUrl(url, prefix.replace(/\/$/, '') + WELL_KNOWN)
   }
 
-  urlOf(request: FastifyRequest): string {
-    return publicUrl(this.#url, pathOf(request))
+  /** The URLs that the client may have asked for: a path that starts like ours does not tell whether the proxy stripped it. */
+  urlsOf(request: FastifyRequest): string[] {
+    const path = pathOf(request)
+    const base = new URL(this.#url).origin + this.#basePath
+    return [...new Set([publicUrl(this.#url, path), base + path, ...(path === '/' ? [base] : [])])]
   }
 
   /** RFC 9728, section 2. Tenants are not listed: their names are not public. */

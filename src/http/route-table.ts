@@ -1,12 +1,17 @@
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
-import { compileRoute, type AccessSetup, type RouteFacts } from '../access/compile.js'
+import { compileRoute, fixForTooNarrow, type AccessSetup, type Compiled, type RouteFacts } from '../access/compile.js'
 import { isStatic, reachOf, toSegments } from '../access/pattern.js'
+import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, mistakenPolicy, policyOf, type AccessSource, type EffectiveAccess, type Policy } from '../access/policy.js'
 import type { Access } from '../access/requirement.js'
 import type { ParsedRule } from '../access/rules.js'
 import type { Log } from '../keycloak/key-set.js'
-import { toList } from '../values.js'
-import { requirementOf } from './guards.js'
+import { toList, type Json } from '../values.js'
+import type { Warnings } from '../warnings.js'
+import { misplacedInRoute } from './misplaced-access.js'
+import { throwIfAny } from './mistakes.js'
+import { hasCors } from './preflight.js'
+import { guardsOfRoute, guardsOfScope, type RouteHooks } from './route-guards.js'
 
 /** One method on one route, with the access that is enforced on it. */
 export interface RouteAccess {
@@ -20,7 +25,9 @@ export interface RouteAccess {
 export interface ListedRoute {
   /** Fastify's own object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
+  readonly scope: FastifyInstance
   readonly declaredPath: string
+  readonly declaredHooks: RouteHooks
   readonly isCorsRoute: boolean
   readonly table: RouteTable
   readonly policies: Map<string, Policy>
@@ -34,31 +41,33 @@ export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
 
 type Config = { access?: unknown; url?: string; method?: string | string[]; [LISTED]?: ListedRoute; [OWN]?: true }
 
+export const isOwnRoute = ({ options }: ListedRoute): boolean => (options.config as Config)[OWN] === true
+
 const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
-const GUARD_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
-const MAX_MISTAKES_SHOWN = 20
 
 /** The compiled access of every route. A request finds its own through the route that matched, never through its URL. */
 export class RouteTable {
   readonly setup: AccessSetup
   readonly #log: Log
+  readonly #warnings: Warnings
   readonly #routes: ListedRoute[] = []
   readonly #staticRoutes = new Set<string>()
   readonly #unlisted = new WeakMap<object, Map<string, Policy>>()
   #compiled = false
 
-  constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log) {
+  constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log, warnings: Warnings) {
     this.setup = { ...setup, hasStaticRoute: (...route) => this.#staticRoutes.has(JSON.stringify(route)) }
     this.#log = log
+    this.#warnings = warnings
   }
 
   get listed(): readonly ListedRoute[] {
     return this.#routes
   }
 
-  add(options: RouteOptions & { routePath: string }, scope: FastifyInstance): void {
+  add(options: RouteOptions & { routePath: string }, scope: FastifyInstance, declaredHooks: RouteHooks): void {
     const isCorsRoute = options.routePath === '*' && hasCors(scope)
-    const route: ListedRoute = { options, declaredPath: options.url, isCorsRoute, table: this, policies: new Map() }
+    const route: ListedRoute = { options, scope, declaredPath: options.url, declaredHooks, isCorsRoute, table: this, policies: new Map() }
     // Routes may share one config object, so it is copied.
     const config = { ...options.config, [LISTED]: route }
     options.config = config
@@ -81,16 +90,21 @@ export class RouteTable {
     const working = new Set<ParsedRule>()
     for (const route of this.#routes) {
       for (const facts of factsOf(route)) {
-        if ((facts.config as Config)[OWN]) {
+        if (isOwnRoute(route)) {
           route.policies.set(facts.method, policyOf([{ from: 'plugin', access: facts.config.access as Access }]))
           continue
         }
         const compiled = compileRoute(facts, this.setup)
         const name = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
+        const misplaced = misplacedInRoute(route.options as unknown as Json, compiled.policy)
+        const leftOpen = misplaced.filter(({ leavesOpen }) => leavesOpen).map(({ problem, fix }) => `${problem}. ${fix}`)
         // A mistake that several methods of one path share, as GET and HEAD do, is told once.
-        for (const mistake of compiled.mistakes)
+        for (const mistake of [...compiled.mistakes, ...leftOpen])
           if (!mistakes.has(facts.path + mistake)) mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
+        for (const { problem, fix } of misplaced.filter(({ leavesOpen }) => !leavesOpen))
+          this.#warnings.add({ code: 'REALMGATE_ACCESS_IGNORED', message: `${facts.path}: ${problem}`, fix })
+        this.#warnIfTooNarrow(facts.path, compiled)
         for (const rule of compiled.matched) {
           unmatched.delete(rule)
           if (!compiled.voided.includes(rule)) working.add(rule)
@@ -134,23 +148,38 @@ export class RouteTable {
     return toList(config.method).includes(method) ? this.#unlistedPolicy(config, method, request.server) : OTHER_METHOD
   }
 
+  #warnIfTooNarrow(path: string, { tooNarrow, policy }: Compiled): void {
+    for (const rule of tooNarrow) {
+      const message = `${path} lies beneath ${rule.label}, which does not reach it, so a wider rule makes it ${describeAccess(effectiveAccess(policy))}`
+      this.#warnings.add({ code: 'REALMGATE_RULE_TOO_NARROW', message, fix: fixForTooNarrow(rule) })
+    }
+  }
+
   /** For not-found handlers, and for routes declared before the plugin: `onRoute` shows neither. */
   #unlistedPolicy(config: Config, method: string, scope: FastifyInstance): Policy {
     const policies = this.#unlisted.get(config) ?? new Map<string, Policy>()
     let policy = policies.get(method)
     if (policy) return policy
     const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
-    const { mistakes, policy: compiled } = compileRoute({ method, path: config.url, config, guards: [], isPreflight }, this.setup)
+    const compiled = compileRoute(
+      { method, path: config.url, config, guards: [], scopeGuards: guardsOfScope(scope), isPreflight },
+      this.setup,
+    )
+    const { mistakes } = compiled
     const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
-    if (mistakes.length > 0)
+    if (mistakes.length > 0) {
       this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
+      const message = `The access of ${route} has a mistake, so every request to it is refused`
+      this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistakes.join(' ') })
+    }
+    this.#warnIfTooNarrow(config.url ?? '', compiled)
     if (config.url !== undefined && !isPreflight) {
       this.#log.warn(
         { route },
         'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
       )
     }
-    policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled
+    policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled.policy
     this.#unlisted.set(config, policies.set(method, policy))
     return policy
   }
@@ -165,8 +194,6 @@ export class RouteTable {
   }
 }
 
-const hasCors = (scope: FastifyInstance): boolean => scope.hasRequestDecorator('corsPreflightEnabled')
-
 /** Fastify serves `/` under a prefix with and without the slash, and tells `onRoute` of the first alone. */
 function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
   return url === `${declaredPath}/` ? [declaredPath, url] : [url]
@@ -174,19 +201,14 @@ function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
 
 function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
   const { options } = route
-  const guards = GUARD_HOOKS.flatMap((hook) => toList<unknown>(options[hook])).flatMap((hook) => requirementOf(hook) ?? [])
+  const guards = guardsOfRoute(options, route.declaredHooks)
+  const scopeGuards = guardsOfScope(route.scope)
   return toList(options.method).map((method) => ({
     method,
     path: pathsOf(route)[0] ?? options.url,
     config: options.config ?? {},
     guards,
+    scopeGuards,
     isPreflight: method === 'OPTIONS' && route.isCorsRoute,
   }))
-}
-
-function throwIfAny(mistakes: readonly string[]): void {
-  if (mistakes.length === 0) return
-  const lines = mistakes.slice(0, MAX_MISTAKES_SHOWN)
-  if (mistakes.length > lines.length) lines.push(`and ${mistakes.length - lines.length} more`)
-  throw new Error(`realmgate: ${lines.length === 1 ? '' : 'the access rules have mistakes:\n- '}${lines.join('\n- ')}`)
 }

@@ -124,7 +124,7 @@ async function checkSignature(decoded: Decoded, { keys }: Realm): Promise<Findin
 }
 
 function checkClaims({ header, claims }: Decoded, realm: Realm, { verifier }: Registration): Finding[] {
-  const evidence = verifier.evidence(header, claims, realm)
+  const evidence = verifier.evidence(header, claims, realm.options)
   return CHECKS.map((check) =>
     judged(check.name, check.holds(evidence) ? undefined : refusalOf(check, evidence), check.expected(evidence), check.actual(evidence)),
   )

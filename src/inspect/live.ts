@@ -60,7 +60,8 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
       ),
     )
 
-  if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${keys.keys.map(({ alg }) => alg).join(', ')}`)
+  const algorithms = keys.keys.map(({ alg }) => alg).filter((alg) => settings.algorithms.includes(alg))
+  if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
   else report.problems.push(error('keys_unusable', actual, hint))
 
   const clock = await readClock(keys, settings).catch(() => undefined)

@@ -1,3 +1,4 @@
+import { unescape } from 'node:querystring'
 import { decide, type Claimant } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import type { Registration } from '../registration.js'
@@ -20,8 +21,7 @@ export interface Issued {
   readonly claimant: Claimant | undefined
 }
 
-export const realmNameOf = (issuer: string): string =>
-  decodeURIComponent(issuer.slice(issuer.lastIndexOf('/') + 1).replace(/%(?![0-7][0-9a-f])/gi, '%25'))
+export const realmNameOf = (issuer: string): string => unescape(issuer.slice(issuer.lastIndexOf('/') + 1))
 
 /** The tokens that Keycloak would issue from a realm file, put through the server's own checks and decisions. */
 export class Simulation {
@@ -41,10 +41,11 @@ export class Simulation {
     let realm = realms.configured.find(({ options }) => realmNameOf(options.issuer) === model.name)
     const tenant = realm ? undefined : await settings.tenants?.resolve(model.name)
     if (tenant) {
-      const issuer = `${settings.tenants?.baseUrl}/realms/${model.name}`
+      const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(model.name)}`
       realm = {
         options: { ...parseTenantOptions(tenant, model.name), issuer },
-        keys: new KeySet({ issuers: [issuer], internalUrl: issuer }, settings, app.log),
+        keys: new KeySet({ issuers: [issuer], internalUrl: issuer }, settings, app.log, () => undefined),
+        outdated: false,
       }
     }
     if (anyName && !realms.several) realm ??= realms.configured[0]
@@ -68,7 +69,7 @@ export class Simulation {
       alg: client.json.attributes?.['access.token.signed.response.alg'] || this.model.json.defaultSignatureAlgorithm || 'RS256',
     }
 
-    const evidence = { ...verifier.evidence(header, claims, this.realm), mayBeLightweight: false }
+    const evidence = { ...verifier.evidence(header, claims, this.realm.options), mayBeLightweight: false }
     const failures = new Map(CHECKS.filter((check) => !check.holds(evidence)).map((check) => [check.name, refusalOf(check, evidence)]))
     const algorithm = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
     if (algorithm) failures.set('algorithm', algorithm)

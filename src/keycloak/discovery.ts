@@ -1,6 +1,6 @@
 import buildGetJwks from 'get-jwks'
 import type { Settings } from '../options.js'
-import { withoutTrailingSlash } from '../validation.js'
+import { withEncodedPath, withoutTrailingSlash } from '../validation.js'
 import { show, type Json } from '../values.js'
 import { CallError, callJson } from './transport.js'
 
@@ -31,7 +31,7 @@ export async function discover(address: RealmAddress, fetcher: Settings['fetch']
     document = await callJson(fetcher, wanted, { signal })
     return document
   })
-  const advertisedIssuer = typeof document.issuer === 'string' ? document.issuer : ''
+  const advertisedIssuer = typeof document.issuer === 'string' ? withEncodedPath(document.issuer) : ''
   if (!isSameRealm(address, withoutTrailingSlash(advertisedIssuer))) {
     throw new CallError(
       url,
@@ -75,8 +75,9 @@ function isSameRealm({ issuers, internalUrl }: RealmAddress, advertised: string)
   return issuers.some((issuer) => realmName(issuer) === realmName(advertised))
 }
 
-function rebase(url: unknown, { issuers, internalUrl }: RealmAddress, advertised: string): string | undefined {
-  if (typeof url !== 'string' || !/^https?:\/\//.test(url) || !URL.canParse(url)) return undefined
+function rebase(given: unknown, { issuers, internalUrl }: RealmAddress, advertised: string): string | undefined {
+  if (typeof given !== 'string' || !/^https?:\/\//.test(given) || !URL.canParse(given)) return undefined
+  const url = withEncodedPath(given)
   const base = [internalUrl, ...issuers, advertised].find((name) => url.startsWith(`${name}/`))
   if (base !== undefined) return internalUrl + url.slice(base.length)
   if (url.includes(KEYCLOAK_ENDPOINTS)) return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINTS))

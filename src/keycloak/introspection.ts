@@ -1,8 +1,9 @@
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { messageOf, show, withTimeout, type Json } from '../values.js'
+import { withTimeoutAndRetry } from '../time-limit.js'
+import { messageOf, show, type Json } from '../values.js'
 import type { Realm } from './realm.js'
-import { CallError, callJson, hintOf } from './transport.js'
+import { CallError, callJson, hintOf, StatusError } from './transport.js'
 
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
 export async function introspect(token: string, { options, keys }: Realm, settings: Settings): Promise<Json | Refusal> {
@@ -15,7 +16,7 @@ export async function introspect(token: string, { options, keys }: Realm, settin
     const credentials = Buffer.from(`${encodeURIComponent(clientId)}:${encodeURIComponent(clientSecret)}`).toString('base64')
     const headers = { authorization: `Basic ${credentials}`, 'content-type': 'application/x-www-form-urlencoded' }
     const body = new URLSearchParams({ token, token_type_hint: 'access_token' }).toString()
-    const { active, ...claims } = await withTimeout(settings.timeoutSeconds, (signal) =>
+    const { active, ...claims } = await withTimeoutAndRetry(settings.timeoutSeconds, (signal) =>
       callJson(settings.fetch, url, { method: 'POST', headers, body, signal }),
     )
     if (typeof active !== 'boolean')
@@ -28,9 +29,10 @@ export async function introspect(token: string, { options, keys }: Realm, settin
     })
   } catch (error) {
     const actual = messageOf(error)
-    const hint = / 40[13]$/.test(actual)
-      ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.`
-      : hintOf(error)
+    const hint =
+      error instanceof StatusError && (error.status === 401 || error.status === 403)
+        ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.`
+        : hintOf(error)
     return new Refusal('issuer_unavailable', { expected: 'an introspection answer', actual, hint })
   }
 }

@@ -1,40 +1,46 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { messageOf, show, withTimeout, type Eventually } from '../values.js'
+import { withTimeoutAndRetry } from '../time-limit.js'
+import { isObject, isText, messageOf, show, type Eventually } from '../values.js'
 import { discover, type Discovery, type RealmAddress } from './discovery.js'
 import { importSigningKey, toSigningJwk, type SigningKey } from './signing-key.js'
 import { CallError, callJson, hintOf } from './transport.js'
 
 const MAX_KEYS = 100
-const MIN_RETRY_MS = 250
-const NO_KEYS_HINT = 'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
+const KEYS_HINT = 'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
 
 export type Log = Pick<FastifyBaseLogger, 'info' | 'warn' | 'error'>
 
-/** One realm's signing keys, kept fresh. A realm with two names has one set. */
+/** Told when an attempt to fetch the keys has ended. `failure` is `undefined` after a success. */
+export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) => void
+
+/**
+ * One realm's signing keys. A realm with two names has one set. It holds those of every asymmetric algorithm, since
+ * Keycloak need not sign its logout events as it does access tokens.
+ */
 export class KeySet {
   readonly address: RealmAddress
   readonly #settings: Settings
   readonly #log: Log
-  /** By the JWK's text, so that a key which stays is parsed once. */
-  #byJwk = new Map<string, SigningKey>()
-  #keys: SigningKey[] = []
+  readonly #onAttempt: OnAttempt
+  #keys: readonly SigningKey[] = []
+  /** The ids of the listed keys that we cannot verify with. */
+  #skipped: readonly string[] = []
   #discovery: Discovery | undefined
   #usableUntilMs = 0
   #attemptedAtMs = -Infinity
   #fetchedAtMs: number | undefined
   #failure: unknown
   #fetching: Promise<void> | undefined
-  #timer: NodeJS.Timeout | undefined
-  #keptFresh = false
   #closed = false
   #call: AbortController | undefined
 
-  constructor(address: RealmAddress, settings: Settings, log: Log) {
+  constructor(address: RealmAddress, settings: Settings, log: Log, onAttempt: OnAttempt) {
     this.address = address
     this.#settings = settings
     this.#log = log
+    this.#onAttempt = onAttempt
   }
 
   get discovery(): Discovery | undefined {
@@ -49,16 +55,12 @@ export class KeySet {
     return this.#fetchedAtMs
   }
 
-  isUsable(nowMs: number): boolean {
-    return nowMs < this.#usableUntilMs
+  get usableUntilMs(): number {
+    return this.#usableUntilMs
   }
 
-  /** Starts the timer, and with it the first fetch, which nobody has to wait for. */
-  keepFresh(): void {
-    if (this.#keptFresh) return
-    this.#keptFresh = true
-    if (this.#fetchedAtMs === undefined) void this.refresh()
-    else this.#schedule(Math.max(Date.now() - this.#attemptedAtMs, 0))
+  isUsable(nowMs: number): boolean {
+    return nowMs < this.#usableUntilMs
   }
 
   find(kid: string, alg: string): Eventually<SigningKey | Refusal> {
@@ -77,14 +79,7 @@ export class KeySet {
 
   /** Never rejects; `unavailable` tells of a failure. */
   refresh(): Promise<void> {
-    this.#fetching ??= withTimeout(this.#settings.timeoutSeconds, (signal) => this.#fetch(signal))
-      .catch((error: unknown) => this.#fail(error))
-      .finally(() => {
-        this.#fetching = undefined
-        this.#attemptedAtMs = Date.now()
-        this.#schedule()
-      })
-    return this.#fetching
+    return (this.#fetching ??= this.#attempt())
   }
 
   unavailable(): Refusal {
@@ -98,8 +93,8 @@ export class KeySet {
   close(): void {
     this.#closed = true
     this.#call?.abort()
-    clearTimeout(this.#timer)
-    this.#replace(new Map())
+    this.#replace([])
+    this.#usableUntilMs = 0
   }
 
   #lookUp(kid: string, alg: string): SigningKey | Refusal {
@@ -116,11 +111,28 @@ export class KeySet {
     return new Refusal('key_unknown', {
       expected: `a kid of ${show(this.#keys.map((known) => known.kid))}`,
       actual: show(kid),
-      hint: 'The key was removed or disabled (Realm settings > Keys), or the realm was made anew. Get a new token.',
+      hint: this.#skipped.includes(kid)
+        ? `The realm lists this key, but it is too short, not for signatures, or of a type that we do not know. ${KEYS_HINT}`
+        : 'The key was removed or disabled (Realm settings > Keys), or the realm was made anew. Get a new token.',
     })
   }
 
+  async #attempt(): Promise<void> {
+    const before = this.#keys
+    try {
+      await withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) => this.#fetch(signal))
+      this.#failure = undefined
+    } catch (error) {
+      this.#failure = error
+    }
+    this.#fetching = undefined
+    this.#attemptedAtMs = Date.now()
+    const hasChanged = before.length !== this.#keys.length || before.some(({ removed }) => removed)
+    if (!this.#closed) this.#onAttempt(this, this.#failure, hasChanged)
+  }
+
   async #fetch(timeout: AbortSignal): Promise<void> {
+    if (this.#closed) throw new Error('the realm is no longer trusted')
     const { fetch, algorithms, keys } = this.#settings
     const call = (this.#call = new AbortController())
     const { signal } = call
@@ -129,21 +141,30 @@ export class KeySet {
     const { keys: listed } = await callJson(fetch, discovery.jwksUri, { signal })
     if (!Array.isArray(listed)) throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
 
-    const next = new Map<string, SigningKey>()
-    for (const jwk of listed.flatMap((item) => toSigningJwk(item, algorithms) ?? []).slice(0, MAX_KEYS)) {
-      const id = JSON.stringify(jwk)
-      const key = this.#byJwk.get(id) ?? next.get(id) ?? (await importSigningKey(jwk))
-      if (key) next.set(id, key)
-    }
+    const usable = await this.#import(listed)
     signal.throwIfAborted()
-    this.#replace(next)
-    if (next.size === 0) throw new CallError(discovery.jwksUri, 'lists no usable signing key', NO_KEYS_HINT)
-
-    if (this.#failure !== undefined) this.#log.info({ realm: this.address.internalUrl }, 'realmgate: the keys can be fetched again')
-    this.#failure = undefined
+    this.#replace(usable)
+    this.#skipped = listed
+      .flatMap((item) => (isObject(item) && isText(item.kid) && !usable.some(({ kid }) => kid === item.kid) ? item.kid : []))
+      .slice(0, MAX_KEYS)
+    if (!usable.some(({ alg }) => algorithms.includes(alg))) {
+      this.#usableUntilMs = 0
+      throw new CallError(discovery.jwksUri, 'lists no usable signing key', KEYS_HINT)
+    }
     this.#fetchedAtMs = Date.now()
     // However low maxStaleSeconds is, keys last until the next refresh is due.
     this.#usableUntilMs = this.#fetchedAtMs + Math.max(keys.maxStaleSeconds, keys.refreshSeconds) * 1000
+  }
+
+  /** A key that stays is parsed once. */
+  async #import(listed: readonly unknown[]): Promise<SigningKey[]> {
+    const byId = new Map<string, SigningKey>()
+    for (const jwk of listed.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
+      const id = JSON.stringify(jwk)
+      const key = this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? (await importSigningKey(jwk, id))
+      if (key) byId.set(id, key)
+    }
+    return [...byId.values()]
   }
 
   async #discover(signal: AbortSignal): Promise<Discovery> {
@@ -157,25 +178,8 @@ export class KeySet {
     return (this.#discovery = discovery)
   }
 
-  #replace(next: Map<string, SigningKey>): void {
-    for (const [id, key] of this.#byJwk) key.removed = !next.has(id)
-    this.#byJwk = next
-    this.#keys = [...next.values()]
-    if (next.size === 0) this.#usableUntilMs = 0
-  }
-
-  #fail(error: unknown): void {
-    this.#failure = error
-    if (this.#closed) return
-    const fields = { realm: this.address.internalUrl, problem: messageOf(error), hint: hintOf(error) }
-    this.#log.warn(fields, 'realmgate: cannot fetch the keys')
-  }
-
-  #schedule(elapsedMs = 0): void {
-    clearTimeout(this.#timer)
-    if (!this.#keptFresh || this.#closed) return
-    const { refreshSeconds, cooldownSeconds } = this.#settings.keys
-    const retryMs = this.#failure === undefined ? Infinity : Math.max(cooldownSeconds * 1000, MIN_RETRY_MS)
-    this.#timer = setTimeout(() => void this.refresh(), Math.max(Math.min(refreshSeconds * 1000, retryMs) - elapsedMs, 0)).unref()
+  #replace(next: readonly SigningKey[]): void {
+    for (const key of this.#keys) key.removed = !next.includes(key)
+    this.#keys = next
   }
 }

@@ -1,7 +1,7 @@
+import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
 import fastifyJwt from '@fastify/jwt'
 import Fastify from 'fastify'
-import { exportSPKI, importJWK, type CryptoKey, type JWK } from 'jose'
-import type { Algorithm } from '../options.js'
+import { ALGORITHMS, type Algorithm } from '../options.js'
 import { isObject, isText, limitStackTraces, type Json } from '../values.js'
 
 const MIN_RSA_BITS = 2048
@@ -11,12 +11,15 @@ const ALGORITHM_OF_CURVE: Readonly<Record<string, Algorithm>> = {
   'P-384': 'ES384',
   'P-521': 'ES512',
   Ed25519: 'EdDSA',
+  Ed448: 'EdDSA',
 }
 
 /** The public part of a JWK that may verify signatures, with the one algorithm that it is for. */
-export type SigningJwk = JWK & { kid: string; alg: Algorithm }
+export type SigningJwk = JsonWebKey & { kid: string; alg: Algorithm }
 
 export interface SigningKey {
+  /** The same for the same key, whichever realm lists it. */
+  readonly id: string
   readonly kid: string
   readonly alg: Algorithm
   /** The payload of a JWS that this key signed; `undefined` for any other. No claim is judged. */
@@ -26,28 +29,33 @@ export interface SigningKey {
 }
 
 /** Picks out signing keys. Keycloak lists an encryption key beside them. */
-export function toSigningJwk(jwk: unknown, algorithms: readonly Algorithm[]): SigningJwk | undefined {
+export function toSigningJwk(jwk: unknown): SigningJwk | undefined {
   if (!isObject(jwk) || !isText(jwk.kid) || (jwk.use ?? 'sig') !== 'sig') return undefined
   if (jwk.key_ops !== undefined && !(Array.isArray(jwk.key_ops) && jwk.key_ops.includes('verify'))) return undefined
   // With its private part published, anyone can sign.
   if (jwk.d !== undefined || (jwk.kty !== 'RSA' && jwk.kty !== 'EC' && jwk.kty !== 'OKP')) return undefined
   const stated = jwk.alg ?? (jwk.kty === 'RSA' ? 'RS256' : isText(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
-  const alg = algorithms.find((allowed) => allowed === stated)
-  const { kid, kty, n, e, crv, x, y } = jwk as JWK & { kid: string }
+  const alg = ALGORITHMS.find((known) => known === stated)
+  const { kid, kty, n, e, crv, x, y } = jwk as JsonWebKey & { kid: string }
   return alg && { kid, alg, kty, n, e, crv, x, y }
 }
 
+function fitsItsAlgorithm({ kty, crv = '', alg }: SigningJwk, key: KeyObject): boolean {
+  if (kty !== 'RSA') return ALGORITHM_OF_CURVE[crv] === alg
+  return /^[RP]S/.test(alg) && (key.asymmetricKeyDetails?.modulusLength ?? 0) >= MIN_RSA_BITS
+}
+
 /** Gives `undefined` for a key that is broken, too short, or not of its algorithm's type. */
-export async function importSigningKey(jwk: SigningJwk): Promise<SigningKey | undefined> {
+export async function importSigningKey(jwk: SigningJwk, id: string): Promise<SigningKey | undefined> {
   // @fastify/jwt parses the key again on each call that names one. So each key gets an instance of its own, which
   // never listens and cannot collide with the host's copy of that plugin.
   const holder = Fastify()
   try {
-    const key = (await importJWK(jwk, jwk.alg)) as CryptoKey
-    const { modulusLength } = key.algorithm as { modulusLength?: number }
-    if (modulusLength !== undefined && modulusLength < MIN_RSA_BITS) return undefined
+    // Not with jose, which has no Ed448.
+    const key = createPublicKey({ key: jwk, format: 'jwk' })
+    if (!fitsItsAlgorithm(jwk, key)) return undefined
     await holder.register(fastifyJwt, {
-      secret: { public: await exportSPKI(key) },
+      secret: { public: key.export({ type: 'spki', format: 'pem' }) },
       // Times are judged with the other claims, where a remembered token meets the same test.
       verify: { algorithms: [jwk.alg], ignoreExpiration: true, ignoreNotBefore: true },
     })
@@ -66,5 +74,5 @@ export async function importSigningKey(jwk: SigningJwk): Promise<SigningKey | un
       limitStackTraces(limit)
     }
   }
-  return { kid: jwk.kid, alg: jwk.alg, verify, removed: false }
+  return { id, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
 }

@@ -1,171 +1,188 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
-import { parseTenantOptions, type RealmOptions, type Settings, type TenantsOptions } from '../options.js'
+import type { RealmOptions, Settings, TenantsOptions } from '../options.js'
 import { Refusal } from '../refusal.js'
-import { messageOf, withTimeout, type Eventually } from '../values.js'
+import { andThen, type Eventually } from '../values.js'
+import { FirstFetches } from './first-fetches.js'
+import { KeyRefresher } from './key-refresher.js'
 import { KeySet, type Log } from './key-set.js'
 import type { Realm } from './realm.js'
+import type { SigningKey } from './signing-key.js'
+import { isWithinCooldown, TenantDirectory, tooManyNewTenants } from './tenant-directory.js'
 
-const MAX_KNOWN = 5000
-const MAX_ON_TRIAL = 200
-const MAX_MISSES = 10_000
-const MAX_LOOK_UPS = 200
-/** First fetches in each cooldown that no verified token follows. */
-const MAX_FIRST_FETCHES = 20
-const MIN_WINDOW_MS = 1000
+const MAX_VERIFIED = 5000
+const MAX_UNVERIFIED = 200
+const MAX_WAITING = 5000
 
-/** The name goes into URLs, so it can hold nothing that a URL parser gives a meaning to. */
-const TENANT_NAME = /^[A-Za-z0-9_][A-Za-z0-9_.~-]{0,254}$/
+interface Tenant {
+  readonly name: string
+  realm: Realm
+  resolvedAtMs: number
+  timer?: NodeJS.Timeout
+}
+
+/** The issuers whose realms list one and the same key. */
+export interface KeyHolders {
+  readonly key: SigningKey
+  readonly issuers: string[]
+}
 
 type Found = Realm | Refusal | undefined
 
 /**
- * Realms that are met through tokens. Anyone can write an `iss`, so a realm is on trial until one of its signatures
- * verifies: it has no timer, counts against the cap on fetches, and can push out only other realms on trial.
+ * Realms that we learn of through tokens. Anyone can write an `iss`, so a tenant is unverified until one of its signatures
+ * is: it has no timers, counts against the cap on fetches, and can push out only other unverified ones.
  */
 export class Tenants {
-  readonly #options: TenantsOptions
+  readonly directory: TenantDirectory
   readonly #settings: Settings
   readonly #log: Log
-  readonly #known = new LRUCache<string, Realm>({ max: MAX_KNOWN, dispose: (realm) => realm.keys.close() })
-  readonly #onTrial = new LRUCache<string, { realm: Realm; atMs: number }>({
-    max: MAX_ON_TRIAL,
+  readonly #refresher: KeyRefresher
+  readonly #firstFetches: FirstFetches
+  readonly #verified = new LRUCache<string, Tenant>({ max: MAX_VERIFIED, dispose: (tenant) => this.#drop(tenant) })
+  readonly #unverified = new LRUCache<string, Tenant & { fetchedAtMs: number }>({
+    max: MAX_UNVERIFIED,
     // Only `confirm` deletes. A realm that leaves in another way has no timer, so its keys must not live on in a remembered token.
     dispose: ({ realm }, _issuer, reason) => void (reason !== 'delete' && realm.keys.close()),
   })
-  readonly #misses = new LRUCache<string, { answer: Refusal | undefined; atMs: number }>({ max: MAX_MISSES })
-  readonly #lookUps = new Map<string, Promise<Found>>()
-  readonly #firstFetches = new Set<Promise<void>>()
-  readonly #charged = new Map<Realm, number>()
-  #timer: NodeJS.Timeout | undefined
+  readonly #adding = new Map<string, Promise<Found>>()
+  /** Made when it is needed, and dropped when a verified tenant or a key of one comes or goes. */
+  #byKid: Map<string, Map<string, KeyHolders>> | undefined
   #closed = false
 
   constructor(options: TenantsOptions, settings: Settings, log: Log) {
-    this.#options = options
+    this.directory = new TenantDirectory(options, settings, log)
     this.#settings = settings
     this.#log = log
+    this.#refresher = new KeyRefresher(settings.keys, log, false)
+    this.#firstFetches = new FirstFetches(settings)
   }
 
-  get known(): Realm[] {
-    return [...this.#known.values()]
+  /** The verified tenants, unless there are more than `limit`. */
+  upTo(limit: number): Realm[] {
+    return this.#verified.size > limit ? [] : [...this.#verified.values()].map(({ realm }) => realm)
   }
 
-  nameOf(issuer: string): string | undefined {
-    const prefix = `${this.#options.baseUrl}/realms/`
-    const name = issuer.slice(prefix.length)
-    return issuer.startsWith(prefix) && TENANT_NAME.test(name) ? name : undefined
+  /** `peek`, because an unverified token must not decide which tenant goes last. */
+  verified(issuer: string): Realm | undefined {
+    return this.#verified.peek(issuer)?.realm
+  }
+
+  /** The verified tenants that list a key with this id. */
+  holdersOf(kid: string): KeyHolders[] {
+    return [...((this.#byKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
+  }
+
+  /** Fetches no keys. */
+  optionsOf(issuer: string): Eventually<RealmOptions | Refusal | undefined> {
+    const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
+    if (known) return known.options
+    const name = this.directory.nameOf(issuer)
+    return name === undefined ? undefined : andThen(this.directory.lookUp(name), ({ options }) => options)
   }
 
   find(issuer: string): Eventually<Found> {
-    // `peek`: an unverified token must not decide which known realm goes last.
-    const known = this.#known.peek(issuer)
+    const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
     if (known) return known
-    const name = this.nameOf(issuer)
+    const name = this.directory.nameOf(issuer)
     if (name === undefined) return undefined
-    const trial = this.#onTrial.get(issuer)
-    // A realm that does exist is not charged again, or forged tokens for a few idle tenants could use up the cap.
-    const isCurrent = (atMs: number, { keys }: Realm): boolean =>
-      keys.isUsable(Date.now()) && Math.abs(Date.now() - atMs) < this.#settings.keys.refreshSeconds * 1000
-    if (trial && (this.#isRecent(trial.atMs) || isCurrent(trial.atMs, trial.realm))) return trial.realm
-    const miss = this.#misses.get(issuer)
-    if (miss && this.#isRecent(miss.atMs)) return miss.answer
-
-    let lookUp = this.#lookUps.get(issuer)
-    if (!lookUp) {
-      if (this.#lookUps.size >= MAX_LOOK_UPS) return tooManyStrangers()
-      lookUp = this.#meet(issuer, name).finally(() => this.#lookUps.delete(issuer))
-      this.#lookUps.set(issuer, lookUp)
+    let adding = this.#adding.get(issuer)
+    if (!adding) {
+      if (this.#adding.size >= MAX_WAITING) return tooManyNewTenants()
+      adding = this.#add(issuer, name).finally(() => this.#adding.delete(issuer))
+      this.#adding.set(issuer, adding)
     }
-    return lookUp
+    return adding
   }
 
   confirm(realm: Realm): void {
     const { issuer } = realm.options
-    if (this.#known.get(issuer) || this.#closed || this.#onTrial.peek(issuer)?.realm !== realm) return
-    this.#onTrial.delete(issuer)
-    this.#charged.delete(realm)
-    this.#known.set(issuer, realm)
-    realm.keys.keepFresh()
-  }
-
-  /** Asks `resolve` again about each known tenant on a timer, so that one who has left stops being trusted. */
-  start(): void {
-    if (this.#closed) return
-    const review = async (): Promise<void> => {
-      for (const realm of this.known) await this.#review(realm)
-      this.start()
-    }
-    this.#timer = setTimeout(() => void review(), this.#settings.keys.refreshSeconds * 1000).unref()
+    if (this.#verified.get(issuer) || this.#closed) return
+    const tenant = this.#unverified.peek(issuer)
+    if (tenant?.realm !== realm) return
+    this.#unverified.delete(issuer)
+    this.#firstFetches.prove(realm.keys)
+    this.#verified.set(issuer, tenant)
+    this.#byKid = undefined
+    this.#refresher.add(realm.keys)
+    this.#scheduleReview(tenant)
   }
 
   close(): void {
     this.#closed = true
-    clearTimeout(this.#timer)
-    this.#known.clear()
+    this.#verified.clear()
+    this.#refresher.close()
+    this.directory.close()
   }
 
-  #isRecent(atMs: number): boolean {
-    return Math.abs(Date.now() - atMs) < Math.max(this.#settings.keys.cooldownSeconds * 1000, MIN_WINDOW_MS)
+  /** A realm that does exist is not fetched again, or forged tokens for a few idle tenants could use up the cap in every cooldown. */
+  #recentlyFetched(issuer: string): Realm | undefined {
+    const tenant = this.#unverified.get(issuer)
+    if (!tenant) return undefined
+    const { realm, fetchedAtMs } = tenant
+    const isFresh = realm.keys.isUsable(Date.now()) && Math.abs(Date.now() - fetchedAtMs) < this.#settings.keys.refreshSeconds * 1000
+    return isFresh || isWithinCooldown(fetchedAtMs, this.#settings) ? realm : undefined
   }
 
-  async #meet(issuer: string, name: string): Promise<Found> {
-    const options = await this.#resolve(name)
-    if (options === undefined || options instanceof Refusal) {
-      this.#misses.set(issuer, { answer: options, atMs: Date.now() })
-      return options
-    }
-    // Fetches under way may yet be followed by a verified token, which frees their place.
-    while (this.#isAtCap() && this.#firstFetches.size > 0) await Promise.race(this.#firstFetches)
-    if (this.#isAtCap()) return tooManyStrangers()
-
+  async #add(issuer: string, name: string): Promise<Found> {
+    const { options, atMs: resolvedAtMs } = await this.directory.lookUp(name)
+    if (options === undefined || options instanceof Refusal) return options
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
-    const realm = { options, keys: new KeySet(address, this.#settings, this.#log) }
-    this.#charged.set(realm, Infinity)
-    const fetched = realm.keys.refresh()
-    const settled = fetched.then(() => nextTurn()).then(() => void this.#firstFetches.delete(settled))
-    this.#firstFetches.add(settled)
-    await fetched
-    // An earlier trial of this realm may have been confirmed meanwhile, and only that one has a timer.
-    const known = this.#known.peek(issuer)
-    if (known) {
-      this.#charged.delete(realm)
-      realm.keys.close()
-      return known
+    const keys: KeySet = new KeySet(address, this.#settings, this.#log, (_keys, failure, hasChanged) => {
+      if (hasChanged && this.verified(issuer)?.keys === keys) this.#byKid = undefined
+      this.#refresher.attempted(keys, failure)
+    })
+    if (!(await this.#firstFetches.fetch(keys))) return tooManyNewTenants()
+    // A token may have been verified with keys that were fetched earlier, and only those have a timer.
+    const verified = this.verified(issuer)
+    if (verified) {
+      this.#firstFetches.prove(keys)
+      keys.close()
+      return verified
     }
-    this.#charged.set(realm, Date.now())
-    this.#onTrial.set(issuer, { realm, atMs: Date.now() })
+    const realm = { options, keys, outdated: false }
+    this.#unverified.set(issuer, { name, realm, resolvedAtMs, fetchedAtMs: Date.now() })
     return realm
   }
 
-  #isAtCap(): boolean {
-    for (const [realm, atMs] of this.#charged) if (atMs !== Infinity && !this.#isRecent(atMs)) this.#charged.delete(realm)
-    return this.#charged.size >= MAX_FIRST_FETCHES
+  /** Each tenant has a timer of its own, so that none waits for the answers about the others. */
+  #scheduleReview(tenant: Tenant): void {
+    const delayMs = this.#settings.keys.refreshSeconds * 1000 - Math.max(Date.now() - tenant.resolvedAtMs, 0)
+    tenant.timer = setTimeout(() => void this.#review(tenant), Math.max(delayMs, 0)).unref()
   }
 
-  async #resolve(name: string): Promise<RealmOptions | Refusal | undefined> {
-    const { baseUrl, internalBaseUrl = baseUrl, resolve } = this.#options
-    try {
-      const given = await withTimeout(this.#settings.timeoutSeconds, () => resolve(name))
-      if (given === undefined || given === null) return undefined
-      const urls = { issuer: `${baseUrl}/realms/${name}`, internalUrl: `${internalBaseUrl}/realms/${name}` }
-      return { ...parseTenantOptions(given, name), ...urls }
-    } catch (error) {
-      this.#log.error({ err: error, tenant: name }, 'realmgate: tenants.resolve failed')
-      return new Refusal('issuer_unavailable', { expected: 'an answer from tenants.resolve', actual: messageOf(error) })
+  async #review(tenant: Tenant): Promise<void> {
+    const { issuer } = tenant.realm.options
+    const { options, answered, atMs } = await this.directory.askAgain(tenant.name)
+    if (this.#verified.peek(issuer) !== tenant) return
+    if (options === undefined || options instanceof Refusal) {
+      if (answered) return void this.#verified.delete(issuer)
+    } else if (!isDeepStrictEqual(options, tenant.realm.options)) {
+      // Functions such as `rolesFrom` may be new with each answer, so this must be cheap: the keys stay.
+      tenant.realm.outdated = true
+      tenant.realm = { options, keys: tenant.realm.keys, outdated: false }
     }
+    tenant.resolvedAtMs = atMs
+    this.#scheduleReview(tenant)
   }
 
-  async #review(realm: Realm): Promise<void> {
-    const { issuer } = realm.options
-    const options = await this.#resolve(this.nameOf(issuer) ?? '')
-    // A tenant whose options changed is met anew with its next token. A failure of `resolve` changes nothing.
-    if (!(options instanceof Refusal) && JSON.stringify(options) !== JSON.stringify(realm.options)) this.#known.delete(issuer)
+  #drop({ realm, timer }: Tenant): void {
+    clearTimeout(timer)
+    this.#refresher.remove(realm.keys)
+    realm.keys.close()
+    this.#byKid = undefined
   }
-}
 
-function tooManyStrangers(): Refusal {
-  return new Refusal('issuer_unavailable', {
-    actual: 'too many tokens that name realms we have not met',
-    hint: 'Someone may be inventing issuers. Have tenants.resolve return undefined for names that are not tenants.',
-  })
+  #indexByKid(): Map<string, Map<string, KeyHolders>> {
+    const byKid = new Map<string, Map<string, KeyHolders>>()
+    for (const [issuer, { realm }] of this.#verified.entries()) {
+      for (const key of realm.keys.keys) {
+        const byId = byKid.get(key.kid) ?? new Map<string, KeyHolders>()
+        const holders = byId.get(key.id) ?? { key, issuers: [] }
+        holders.issuers.push(issuer)
+        byKid.set(key.kid, byId.set(key.id, holders))
+      }
+    }
+    return byKid
+  }
 }

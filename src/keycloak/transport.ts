@@ -1,5 +1,5 @@
 import type { Settings } from '../options.js'
-import { isObject, messageOf, type Json } from '../values.js'
+import { isObject, isText, messageOf, show, type Json } from '../values.js'
 
 const MAX_ANSWER_BYTES = 1024 * 1024
 
@@ -13,6 +13,21 @@ export class CallError extends Error {
   }
 }
 
+/** An answer with another status than 200. */
+export class StatusError extends CallError {
+  readonly status: number
+
+  constructor(url: string, status: number, answer: unknown) {
+    // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
+    const words = isObject(answer) && status !== 404 ? [answer.error_description, answer.error].find(isText) : undefined
+    super(url, `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`, statusHint(url, status))
+    this.status = status
+  }
+}
+
+const HTTPS_HINT =
+  'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy ends TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
+
 export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
 
 /** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
@@ -24,7 +39,10 @@ export async function callBounded(fetcher: Settings['fetch'], url: string, init:
       response.body?.cancel().catch(() => undefined)
       throw new CallError(url, 'answered with a redirect', 'Redirects are not followed. Set issuer or internalUrl to the final address.')
     }
-    return new Response((await readLimited(url, response)) || null, { status, headers: [...headers] })
+    const body = await readLimited(url, response)
+    // Any endpoint gives this, and it would otherwise pass for a wrong secret.
+    if (status === 403 && body.includes('"HTTPS required"')) throw new CallError(url, 'answered 403 "HTTPS required"', HTTPS_HINT)
+    return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
     throw error instanceof CallError ? error : networkError(url, error)
   }
@@ -36,13 +54,10 @@ export async function callJson(fetcher: Settings['fetch'], url: string, init: Re
     ...init,
     headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) },
   })
-  if (response.status !== 200) throw new CallError(url, `answered ${response.status}`, statusHint(url, response.status))
-  try {
-    const answer: unknown = await response.json()
-    if (isObject(answer)) return answer
-  } catch {
-    // The parser's message would quote the answer.
-  }
+  // The parser's message would quote the answer.
+  const answer: unknown = await response.json().catch(() => undefined)
+  if (response.status !== 200) throw new StatusError(url, response.status, answer)
+  if (isObject(answer)) return answer
   throw new CallError(
     url,
     'did not answer with a JSON object',

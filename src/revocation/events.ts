@@ -1,22 +1,15 @@
-// Keycloak's messages about logouts, from text to what they revoke.
+// Keycloak's messages about logouts, from text to what they revoke. Our own clock has no say: a message ends only tokens
+// that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
 import type { Realm } from '../keycloak/realm.js'
 import type { Realms } from '../keycloak/realms.js'
-import type { Settings } from '../options.js'
+import { ALGORITHMS, type Algorithm } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { decode, type Decoded } from '../token/decode.js'
-import { checkAlgorithm, findKey, invalidSignature, signedPayload } from '../token/signature.js'
-import { isObject, isText, isTime, show, showTime, toList } from '../values.js'
+import { findKey, invalidSignature, signedPayload } from '../token/signature.js'
+import { isObject, isText, isTime, show, toList } from '../values.js'
 import type { RealmEvent } from './revocations.js'
 
 export type Events = Array<[Realm, RealmEvent]>
-
-export interface EventContext {
-  readonly realms: Realms
-  readonly settings: Settings
-  readonly receivedAtSeconds: number
-  /** From an admin URL that names one. */
-  readonly tenant?: string
-}
 
 export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
@@ -24,15 +17,18 @@ const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
 
 /** OpenID Connect Core, section 2. The table is bounded by count, so this bounds its bytes. */
 const MAX_ID_LENGTH = 255
-/** A push that names no tenant may make us refresh the keys of this many. */
+/** A push that names no tenant makes us refresh the tenants' keys only if there are no more than this. */
 const MAX_TENANTS_REFRESHED = 20
+const TENANT_HINT = "For a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>."
 
 const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal =>
   new Refusal(code, { expected, actual: show(actual), hint })
 
-function read(text: string, { algorithms }: Settings): Decoded | Refusal {
+/** The `algorithms` option is for access tokens. `setting` is where Keycloak chooses this message's. */
+function read(text: string, setting: string): Decoded | Refusal {
   const decoded = decode(text)
-  return decoded instanceof Refusal ? decoded : (checkAlgorithm(decoded, algorithms) ?? decoded)
+  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm)) return decoded
+  return wrong('algorithm_not_allowed', 'an asymmetric algorithm', decoded.header.alg, `Choose one under ${setting}.`)
 }
 
 async function checkSignature(decoded: Decoded, realm: Realm): Promise<Refusal | undefined> {
@@ -41,9 +37,18 @@ async function checkSignature(decoded: Decoded, realm: Realm): Promise<Refusal |
   return signedPayload(decoded.text, key) ? undefined : invalidSignature(key)
 }
 
+/** The realm of this issuer, if it signed the message. */
+async function signer(decoded: Decoded, issuer: unknown, realms: Realms): Promise<Realm | Refusal> {
+  const realm = await realms.find(issuer)
+  if (realm instanceof Refusal) return realm
+  const refusal = await checkSignature(decoded, realm)
+  if (!refusal) realms.confirm(realm)
+  return refusal ?? realm
+}
+
 /** OpenID Connect Back-Channel Logout 1.0, section 2.6. A replay adds nothing, so `jti` need not be remembered. */
-export async function readLogoutToken(text: string, { realms, settings, receivedAtSeconds }: EventContext): Promise<Events | Refusal> {
-  const decoded = read(text, settings)
+export async function readLogoutToken(text: string, realms: Realms): Promise<Events | Refusal> {
+  const decoded = read(text, 'Clients > the client > Advanced > ID token signature algorithm')
   if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
   // A mapper can put `events` in an access or ID token, but cannot change its type.
@@ -54,75 +59,70 @@ export async function readLogoutToken(text: string, { realms, settings, received
     return wrong('claim_missing', 'the back-channel logout event', claims.events)
   if (claims.nonce !== undefined) return wrong('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
-  if (!isTime(iat) || !isTime(exp) || !isText(jti)) return wrong('claim_missing', 'iat, exp and jti', Object.keys(claims))
+  if (!isTime(iat) || !isText(jti)) return wrong('claim_missing', 'iat and jti', Object.keys(claims))
+  // Keycloak 22 gives none.
+  if (exp !== undefined && !isTime(exp)) return wrong('claim_missing', 'a time in exp', exp)
   const id = sid ?? sub
   if (!isText(id) || id.length > MAX_ID_LENGTH) return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
-  if (receivedAtSeconds >= exp + settings.clockToleranceSeconds)
-    return wrong('token_expired', `exp after ${showTime(receivedAtSeconds)}`, showTime(exp))
-  if (iat > receivedAtSeconds + settings.clockToleranceSeconds)
-    return wrong('token_not_yet_valid', `iat up to ${showTime(receivedAtSeconds)}`, showTime(iat))
 
-  const realm = await realms.find(claims.iss)
+  const realm = await signer(decoded, claims.iss, realms)
   if (realm instanceof Refusal) return realm
   const clients = realms.namesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
   if (!toList(aud).some((client) => clients.includes(client as string))) {
     return wrong('audience_wrong', `aud among ${show(clients)}`, aud, 'Add the client to logoutClients.')
   }
-  const refusal = await checkSignature(decoded, realm)
-  if (refusal) return refusal
-  realms.confirm(realm)
   // Up to and including its own second. An offline token keeps its `sid`, and is good again when it is refreshed later.
-  return [[realm, { kind: sid === undefined ? 'subject' : 'session', id, before: Math.floor(iat) + 1 }]]
+  const before = Math.min(Math.floor(iat) + 1, exp ?? Infinity)
+  return [[realm, { kind: sid === undefined ? 'subject' : 'session', id, before }]]
 }
 
-/** A push names no issuer, so it belongs to whichever realm's key verifies it. */
-export async function readAdminPush(
-  text: string,
-  action: PushAction,
-  { realms, settings, receivedAtSeconds, tenant }: EventContext,
-): Promise<Events | Refusal> {
-  const decoded = read(text, settings)
+/** A push names no issuer, so without `tenant`, from its URL, it belongs to whichever realm's key verifies it. */
+export async function readAdminPush(text: string, action: PushAction, realms: Realms, tenant?: string): Promise<Events | Refusal> {
+  const decoded = read(text, 'Realm settings > Tokens > Default Signature Algorithm')
   if (decoded instanceof Refusal) return decoded
-  const { claims, header } = decoded
+  const { claims } = decoded
   const { expiration, notBefore, resource } = claims
   // Tokens are signed with the same key, and a mapper could give one these claims. But every token has `iss`.
   if (claims.iss !== undefined || claims.typ !== undefined) return wrong('token_type_wrong', 'an admin push', 'a token')
   if (claims.action !== action) return wrong('token_type_wrong', `the action ${action}`, claims.action)
   if (!isTime(expiration) || !isTime(notBefore) || !isText(resource))
     return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
-  if (receivedAtSeconds > expiration + settings.clockToleranceSeconds)
-    return wrong('token_expired', `expiration after ${showTime(receivedAtSeconds)}`, showTime(expiration))
 
-  const named = tenant === undefined ? undefined : await realms.find(`${settings.tenants?.baseUrl}/realms/${tenant}`)
-  if (named instanceof Refusal) return named
-  const addressed = (named ? [named] : realms.known).flatMap((realm): Events => {
+  // A cut-off never moves back, so one set years ahead by mistake would lock everyone out for good.
+  const before = Math.min(notBefore, expiration)
+  const eventsOf = (realm: Realm): Events => {
     const { audience, logoutClients } = realm.options
-    // A cut-off never moves back, so one set years ahead by mistake would lock everyone out for good.
-    const before = Math.min(notBefore, expiration)
     if (logoutClients === undefined) return []
     if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
     return logoutClients.includes(resource) ? [[realm, { kind: 'client', id: resource, before }]] : []
-  })
-  const hint = settings.tenants && !named ? "For a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>." : undefined
-  if (addressed.length === 0) return wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource, hint)
-
-  // Realms that list the key come first, so that another realm's outage delays nothing.
-  const { configured } = realms
-  const holders = addressed.filter(([{ keys }]) => keys.keys.some(({ kid }) => kid === header.kid))
-  const others = addressed.filter(
-    (each) => !holders.includes(each) && (addressed.length <= MAX_TENANTS_REFRESHED || configured.includes(each[0])),
-  )
-  const refusals: Refusal[] = []
-  for (const candidates of [holders, others]) {
-    const results = await Promise.all(candidates.map(([realm]) => checkSignature(decoded, realm)))
-    const events = candidates.filter((_candidate, at) => results[at] === undefined)
-    for (const [realm] of events) realms.confirm(realm)
-    if (events.length > 0) return events
-    refusals.push(...results.filter((result) => result !== undefined))
   }
-  return (
-    refusals.find(({ statusCode }) => statusCode === 503) ??
-    refusals.at(-1) ??
-    wrong('key_unknown', 'the key of a known tenant', header.kid, hint)
-  )
+  const signers =
+    tenant === undefined
+      ? await signersOf(decoded, realms, (realm) => eventsOf(realm).length > 0)
+      : await signer(decoded, realms.tenants?.directory.issuerOf(tenant), realms)
+  if (signers instanceof Refusal) return signers
+  const events = toList(signers).flatMap(eventsOf)
+  return events.length > 0 ? events : wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource)
+}
+
+/** Anyone can post a push, so the work does not grow with the number of tenants. */
+async function signersOf(decoded: Decoded, realms: Realms, isAddressed: (realm: Realm) => boolean): Promise<Realm[] | Refusal> {
+  const { configured, tenants } = realms
+  const { kid } = decoded.header
+  // Keys that we hold come first, so that another realm's outage delays nothing.
+  const signers = [
+    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && signedPayload(decoded.text, key))),
+    ...(tenants && isText(kid) ? tenants.holdersOf(kid) : [])
+      .filter(({ key }) => signedPayload(decoded.text, key))
+      .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
+  ]
+  if (signers.length > 0) return signers
+
+  const candidates = [...configured, ...(tenants?.upTo(MAX_TENANTS_REFRESHED) ?? [])].filter(isAddressed)
+  if (candidates.length === 0 && !tenants) return []
+  const refusals = await Promise.all(candidates.map((realm) => checkSignature(decoded, realm)))
+  const late = candidates.filter((_realm, at) => refusals[at] === undefined)
+  if (late.length > 0) return late
+  const refusal = refusals.find((each) => each?.statusCode === 503) ?? (tenants ? undefined : refusals.at(-1))
+  return refusal ?? wrong('key_unknown', 'a signature by a configured realm, or by a tenant whose keys we have', kid, TENANT_HINT)
 }

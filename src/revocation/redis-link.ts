@@ -1,10 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Log } from '../keycloak/key-set.js'
-import { isText, isTime, messageOf, withTimeout } from '../values.js'
+import { withTimeout } from '../time-limit.js'
+import { isText, isTime, messageOf } from '../values.js'
+import type { Warnings } from '../warnings.js'
+import type { Send } from './redis-client.js'
 import type { Link } from './store.js'
 import { KINDS, type Revocation, type RevocationTable } from './table.js'
 
 const POLL_MS = 200
+const RETRY_MS = 50
 const PAGE = 2000
 const MAX_UNSHARED = 10_000
 /** How long a boot, or an answer to Keycloak, waits for Redis. */
@@ -12,12 +16,22 @@ const PATIENCE_MS = 1000
 /** For the clocks of Redis and Keycloak to differ by. */
 const TRIM_MARGIN_SECONDS = 300
 
+/** Answers that no waiting will change, each with its fix. */
+const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
+  [/^MOVED/, "The server is part of a cluster: use your library's cluster client."],
+  [/unknown command|Invalid stream ID/, 'It must be Redis 6.2 or newer. For a Sentinel, use the Sentinel client of your library.'],
+  [/^NOPERM/, 'The user needs XADD, XRANGE, XTRIM, XLEN and SET on the keys under keyPrefix.'],
+  [/^WRONGTYPE/, 'Something else uses these keys: choose another keyPrefix.'],
+  [/subscriber mode/, 'Give the store a client that subscribes to nothing.'],
+]
+
 export interface RedisSetup {
-  /** Rejects at once while there is no connection. */
-  readonly send: (...command: string[]) => Promise<unknown>
+  readonly send: Send
+  readonly isClosed: () => boolean
   /** Ends with the format's version. */
   readonly prefix: string
   readonly maxStaleSeconds: number
+  readonly timeoutSeconds: number
   readonly log: Log
 }
 
@@ -31,7 +45,6 @@ const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issu
  * mechanism serves a late start, an outage, an empty restart and a failover, and the poll is the heartbeat too.
  */
 export class RedisLink implements Link {
-  readonly started: Promise<void>
   readonly #table: RevocationTable
   readonly #setup: RedisSetup
   readonly #stream: string
@@ -41,6 +54,9 @@ export class RedisLink implements Link {
   #mustCompare = false
   #currentUntilMs = -Infinity
   #problem: string | undefined
+  /** Whether we have tried for a whole time limit without success. A shorter gap is neither logged nor shown to callers. */
+  #isAway = false
+  #catchingUp: Promise<void> | undefined
   #queued: Promise<void> | undefined
   #running: Promise<void> = Promise.resolve()
   #closed = false
@@ -49,14 +65,32 @@ export class RedisLink implements Link {
     this.#table = table
     this.#setup = setup
     this.#stream = `${setup.prefix}revocations`
-    this.started = new Promise((resolve) => {
-      const timer = setTimeout(resolve, PATIENCE_MS)
-      void this.#poll(() => resolve(clearTimeout(timer)))
-    })
+    void this.#poll()
+  }
+
+  async start(warnings: Warnings): Promise<void> {
+    await withTimeout(PATIENCE_MS / 1000, () => this.catchUp()).catch(() => undefined)
+    const problem = this.#problem ?? ''
+    const [, fix] = UNUSABLE.find(([answer]) => answer.test(problem)) ?? []
+    if (fix !== undefined) throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
+    if (!this.#setup.isClosed()) return
+    const message = 'The Redis client is not connected, and tokens get 503 until it is'
+    warnings.add({ code: 'REALMGATE_STORE_NOT_CONNECTED', message, fix: 'Call its connect() before the app is ready.' })
   }
 
   trouble(): string | undefined {
     return Date.now() < this.#currentUntilMs ? undefined : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
+  }
+
+  catchUp(): Promise<void> | undefined {
+    if (this.#isAway || this.#closed) return undefined
+    return (this.#catchingUp ??= withTimeout(this.#setup.timeoutSeconds, (signal) => this.#syncUntilCurrent(signal))
+      .catch(() => {
+        if (this.#closed || this.#isInTouch()) return
+        this.#isAway = true
+        this.#setup.log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
+      })
+      .finally(() => (this.#catchingUp = undefined)))
   }
 
   async share(entries: readonly Revocation[]): Promise<void> {
@@ -69,7 +103,15 @@ export class RedisLink implements Link {
   }
 
   async claim(key: string, seconds: number): Promise<boolean> {
-    return (await this.#setup.send('SET', `${this.#setup.prefix}proof:${key}`, '1', 'NX', 'EX', String(Math.ceil(seconds)))) !== null
+    const set = (): Promise<unknown> =>
+      this.#setup.send('SET', `${this.#setup.prefix}proof:${key}`, '1', 'NX', 'EX', String(Math.ceil(seconds)))
+    // If the first try did arrive, the second finds the key, and the proof is refused.
+    const reply = await set().catch(async (error: unknown) => {
+      await this.catchUp()
+      if (this.#isAway) throw error
+      return set()
+    })
+    return reply !== null
   }
 
   async close(): Promise<void> {
@@ -79,11 +121,24 @@ export class RedisLink implements Link {
     this.#closed = true
   }
 
-  async #poll(onCurrent: () => void): Promise<void> {
-    while (!this.#closed) {
+  #isInTouch(): boolean {
+    return this.#problem === undefined && this.trouble() === undefined
+  }
+
+  async #syncUntilCurrent(signal: AbortSignal): Promise<void> {
+    await this.#sync()
+    while (!this.#isInTouch() && !this.#closed) {
+      await sleep(RETRY_MS, undefined, { signal })
       await this.#sync()
-      if (this.#problem === undefined) onCurrent()
+    }
+  }
+
+  async #poll(): Promise<void> {
+    for (;;) {
       await sleep(POLL_MS, undefined, { ref: false })
+      if (this.#closed) return
+      await this.#sync()
+      if (this.#problem !== undefined) await this.catchUp()
     }
   }
 
@@ -95,11 +150,10 @@ export class RedisLink implements Link {
       try {
         await this.#exchange()
         this.#currentUntilMs = beganMs + this.#setup.maxStaleSeconds * 1000
-        if (this.#problem !== undefined) this.#setup.log.info('realmgate: in touch with Redis')
+        if (this.#isAway) this.#setup.log.info('realmgate: in touch with Redis')
+        this.#isAway = false
         this.#problem = undefined
       } catch (error) {
-        if (this.#problem === undefined && !this.#closed)
-          this.#setup.log.warn({ problem: messageOf(error) }, 'realmgate: out of touch with Redis')
         this.#problem = messageOf(error)
       }
     })
@@ -109,10 +163,18 @@ export class RedisLink implements Link {
   async #exchange(): Promise<void> {
     if (this.#cursor === undefined || this.#mustCompare || !(await this.#read())) await this.#compare()
     for (const [key, entry] of this.#unshared) if (!this.#table.isLive(entry)) this.#unshared.delete(key)
-    if (this.#unshared.size === 0) return
+    if (this.#unshared.size === 0) return this.#proveWritable()
     await this.#write([...this.#unshared.values()])
     if (await this.#read()) await this.#trim()
     else this.#mustCompare = true
+  }
+
+  /**
+   * A server that takes no writes has been demoted or is full, and either way no logout reaches its stream. This counts as
+   * a write, but stores nothing. The braces keep the key on the stream's node of a cluster.
+   */
+  async #proveWritable(): Promise<void> {
+    await this.#setup.send('XADD', `${this.#setup.prefix}probe:{${this.#stream}}`, 'NOMKSTREAM', '*', 'entry', '')
   }
 
   /** Reads the whole stream, after which whatever is left in `unshared` is what Redis lacks. */

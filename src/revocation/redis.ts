@@ -1,13 +1,10 @@
 import { z } from 'zod'
 import { fields, parseOrThrow, text } from '../validation.js'
-import { isObject, withTimeout } from '../values.js'
+import { isClosed, senderFor, type RedisClient } from './redis-client.js'
 import { RedisLink } from './redis-link.js'
 import { CONNECT, type RevocationStore } from './store.js'
 
-/** A client of node-redis or of ioredis. You connect it, listen to its errors and close it. */
-export type RedisClient =
-  | { readonly isReady: boolean; sendCommand: (command: string[]) => Promise<unknown> }
-  | { readonly status: string; call: (name: string, ...args: string[]) => Promise<unknown> }
+export type { RedisClient } from './redis-client.js'
 
 export interface RedisStoreOptions {
   /** Replicas of one API share a prefix. Give each API its own. Default: `realmgate:`. */
@@ -28,21 +25,16 @@ const optionsSchema = fields({
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): RevocationStore {
   const { keyPrefix, maxStaleSeconds } = parseOrThrow(optionsSchema, options, 'redisStore: options')
-  const given: unknown = client
-  if (!isObject(given) || (typeof given.call !== 'function' && typeof given.sendCommand !== 'function')) {
-    throw new TypeError('redisStore: the client must be one of node-redis or ioredis')
-  }
-  // Both libraries would queue the command until Redis is back.
-  const send = (name: string, args: string[]): Promise<unknown> => {
-    if (!('call' in client ? client.status === 'ready' : client.isReady)) return Promise.reject(new Error('not connected'))
-    return 'call' in client ? client.call(name, ...args) : client.sendCommand([name, ...args])
-  }
+  const sender = senderFor(client)
+  const prefix = `${keyPrefix}${FORMAT}:`
   return {
     [CONNECT]: (table, { log, timeoutSeconds }) =>
       new RedisLink(table, {
-        send: (name = '', ...args) => withTimeout(timeoutSeconds, () => send(name, args)),
-        prefix: `${keyPrefix}${FORMAT}:`,
+        send: sender(timeoutSeconds),
+        isClosed: () => isClosed(client),
+        prefix,
         maxStaleSeconds,
+        timeoutSeconds,
         log,
       }),
   }

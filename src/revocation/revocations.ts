@@ -4,7 +4,7 @@ import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { clientOf } from '../token/principal.js'
 import type { Verified } from '../token/verifier.js'
-import { showTime, type Json } from '../values.js'
+import { showTime, type Eventually, type Json } from '../values.js'
 import { CONNECT, type Link } from './store.js'
 import { RevocationTable, type Kind, type Revocation } from './table.js'
 
@@ -18,7 +18,7 @@ const CAUSES: Record<Kind, string> = {
   session: 'the end of its session',
 }
 
-/** Refuses revoked tokens from memory. A store, if there is one, is never asked on the request path. */
+/** Refuses revoked tokens from memory. No request waits for a store, unless the table has fallen behind. */
 export class Revocations {
   readonly #table: RevocationTable
   readonly link: Link | undefined
@@ -42,8 +42,14 @@ export class Revocations {
   }
 
   /** `subject` is for a token that does not carry its own. */
-  check(verified: Verified, subject?: string): Refusal | undefined {
+  check(verified: Verified, subject?: string): Eventually<Refusal | undefined> {
     if (!verified.revocable) return undefined
+    // After a start or a pause of this process the table is old, though the store may be well.
+    const catchingUp = this.link?.trouble() === undefined ? undefined : this.link.catchUp()
+    return catchingUp ? catchingUp.then(() => this.#judge(verified, subject)) : this.#judge(verified, subject)
+  }
+
+  #judge(verified: Verified, subject: string | undefined): Refusal | undefined {
     const trouble = this.link?.trouble()
     if (trouble !== undefined) {
       return new Refusal('store_unavailable', {

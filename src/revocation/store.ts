@@ -1,4 +1,5 @@
 import type { Log } from '../keycloak/key-set.js'
+import type { Warnings } from '../warnings.js'
 import type { Revocation, RevocationTable } from './table.js'
 
 export const CONNECT = Symbol('realmgate.store')
@@ -10,10 +11,12 @@ export interface RevocationStore {
 
 /** One replica's tie to a store. It fills the table by itself. */
 export interface Link {
-  /** Settles after the first try to catch up, whatever came of it. */
-  readonly started: Promise<void>
+  /** For the boot: a short try to catch up. Rejects only if the store can never work as it is set up. */
+  start: (warnings: Warnings) => Promise<void>
   /** Why the table may be missing entries; `undefined` while it can be relied on. */
   trouble: () => string | undefined
+  /** Settles once the table is current, or the store has been away for a time limit. Gives nothing if it is known to be away. */
+  catchUp: () => Promise<void> | undefined
   /** Never rejects: what cannot be shared now is shared later. */
   share: (entries: readonly Revocation[]) => Promise<void>
   /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */

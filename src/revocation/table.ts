@@ -16,6 +16,17 @@ type Times = Record<Kind, Map<string, number>>
 
 const droppable = ({ session, subject }: Times): number => session.size + subject.size
 
+/** The highest size to which the largest of `sizes` must be cut down to free `wanted` places. */
+function levelToFree(sizes: number[], wanted: number): number {
+  let sum = 0
+  for (const [at, size] of sizes.sort((one, other) => other - one).entries()) {
+    sum += size
+    const level = Math.floor((sum - wanted) / (at + 1))
+    if (level >= (sizes[at + 1] ?? 0)) return level
+  }
+  return 0
+}
+
 /** What is revoked, in memory and bounded. A time only ever moves forward, so entries can arrive in any order, and twice. */
 export class RevocationTable {
   readonly #byIssuer = new Map<string, Times>()
@@ -50,7 +61,7 @@ export class RevocationTable {
     times[kind].set(id, before)
     this.#size += droppable(times)
     this.version++
-    if (this.#size > this.maxEntries) this.#dropOne()
+    if (this.#size > this.maxEntries) this.#makeRoom()
     return true
   }
 
@@ -66,15 +77,22 @@ export class RevocationTable {
     }
   }
 
-  /** The realm with the most entries pays: its oldest entry becomes its cut-off, so nothing revoked comes back. */
-  #dropOne(): void {
-    const times = [...this.#byIssuer.values()].reduce((one, other) => (droppable(other) > droppable(one) ? other : one))
-    const map = times.session.size >= times.subject.size ? times.session : times.subject
-    for (const [id, before] of map) {
-      map.delete(id)
-      times.realm.set('', Math.max(times.realm.get('') ?? 0, before))
-      this.#size--
-      return
+  /**
+   * The realms with the most entries pay: their oldest become their cut-off, so nothing revoked comes back. A hundredth
+   * of the table goes at once, because finding the oldest entry of a Map takes longer with each one that was deleted.
+   */
+  #makeRoom(): void {
+    const all = [...this.#byIssuer.values()]
+    const level = levelToFree(all.map(droppable), this.#size - this.maxEntries + Math.floor(this.maxEntries / 100))
+    for (const times of all) {
+      const [sessions, subjects] = [times.session.entries(), times.subject.entries()]
+      while (droppable(times) > level) {
+        const [map, byAge] = times.session.size >= times.subject.size ? [times.session, sessions] : [times.subject, subjects]
+        const [id, before] = byAge.next().value as [string, number]
+        map.delete(id)
+        times.realm.set('', Math.max(times.realm.get('') ?? 0, before))
+        this.#size--
+      }
     }
   }
 

@@ -41,7 +41,8 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     await listen(app, HOST, PORT, 'PORT')
   } catch (error) {
     await app.close()
-    throw error
+    const { message } = error as Error
+    throw message.startsWith('redisStore: ') ? new SettingError(message.replace('redisStore', 'REDIS_URL')) : error
   }
   closeWithGrace({ delay: SHUTDOWN_MS, logger: app.log }, async ({ err, signal }) => {
     app.log[err ? 'error' : 'info']({ err, signal }, 'Shutting down')

@@ -5,7 +5,7 @@ export class SettingError extends Error {}
 
 export type Variables = Readonly<Record<string, string | undefined>>
 
-const isHttpUrl = (value: string): boolean => /^https?:\/\/[^\s/?#@"\\]+(\/[^\s?#"\\]*)?$/.test(value) && URL.canParse(value)
+const isHttpUrl = (value: string): boolean => /^https?:\/\/[^\s/?#@"\\]+(\/([^\s?#"\\]| (?!\/*$))*)?$/.test(value) && URL.canParse(value)
 
 const url = (example: string): z.ZodType<string, string> =>
   z
@@ -29,6 +29,23 @@ const commaList = (required?: string): z.ZodType<string[], string> =>
     )
     .refine((items) => items.length > 0, 'must name at least one value')
 
+/** `docker run --env-file` takes a line as it is, so these would become part of a client's id, which then matches nothing. */
+const clientIds = (required?: string): z.ZodType<string[], string> =>
+  commaList(required).refine(
+    (items) => !items.some((item) => /^["'`“”‘’[]|["'`“”‘’]$|\s#|^#|\$\{/.test(item)),
+    'must be plain client ids separated by commas, with no quotes, brackets, comment or ${…}. "docker run --env-file" leaves those in',
+  )
+
+function isRedisUrl(value: string): boolean {
+  try {
+    const { username, password, search, hash } = new URL(value)
+    decodeURIComponent(`${username}:${password}`)
+    return /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && !(search + hash).includes('@')
+  } catch {
+    return false
+  }
+}
+
 const origins = commaList()
   .transform((items) => items.map((item) => item.replace(/\/$/, '')))
   .refine(
@@ -40,16 +57,19 @@ const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'
 
 const schema = z.object({
   KEYCLOAK_ISSUER: url('http://localhost:8080/realms/demo'),
-  KEYCLOAK_AUDIENCE: commaList('is required: the client id of this API, such as demo-api'),
+  KEYCLOAK_AUDIENCE: clientIds('is required: the client id of this API, such as demo-api'),
   KEYCLOAK_INTERNAL_URL: url('http://keycloak:8080/realms/demo').optional(),
-  KEYCLOAK_CLIENT_SECRET: z.string().optional(),
-  KEYCLOAK_LOGOUT_CLIENTS: commaList().optional(),
+  KEYCLOAK_CLIENT_SECRET: z
+    .string()
+    .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
+    .optional(),
+  KEYCLOAK_LOGOUT_CLIENTS: clientIds().optional(),
   PUBLIC_URL: url('https://api.example.com').optional(),
   REDIS_URL: z
     .string()
     .refine(
-      (value) => /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && URL.canParse(value),
-      'must be a Redis URL, such as redis://localhost:6379',
+      isRedisUrl,
+      'must be a Redis URL, such as redis://localhost:6379. In a password, write % as %25, / as %2F, ? as %3F and # as %23',
     )
     .optional(),
   PORT: port.default(3000),

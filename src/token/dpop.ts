@@ -1,24 +1,19 @@
 import { createHash } from 'node:crypto'
-import { calculateJwkThumbprint, EmbeddedJWK, jwtVerify } from 'jose'
-import { ALGORITHMS } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Link } from '../revocation/store.js'
 import { isObject, isText, messageOf, show } from '../values.js'
+import { MAX_PROOF_AGE_SECONDS, readProof } from './proof.js'
 import type { Verified } from './verifier.js'
 
-/** The client's key has nothing to do with the realm's, so the `algorithms` option does not narrow these. */
-export const PROOF_ALGORITHMS = [...ALGORITHMS, 'Ed25519']
-
 const MAX_PROOF_BYTES = 8 * 1024
-const MAX_PROOF_AGE_SECONDS = 60
 const MAX_REMEMBERED = 500_000
 
 export interface ProofRequest {
   /** The DPoP header. Node joins several with commas, which no proof holds. */
   readonly proof: unknown
   readonly method: string
-  /** The public URL that was asked for, without its query. */
-  readonly url: string
+  /** The public URLs that may have been asked for, without the query. */
+  readonly urls: readonly string[]
 }
 
 const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
@@ -53,28 +48,26 @@ export class Proofs {
     this.#link = link
   }
 
-  async check(verified: Verified, { proof, method, url }: ProofRequest): Promise<Refusal | undefined> {
+  async check(verified: Verified, { proof, method, urls }: ProofRequest): Promise<Refusal | undefined> {
     const unbound = checkBinding(verified)
     if (unbound) return unbound
     if (proof === undefined) return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
     if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES) return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
-    let claims, thumbprint
+    let signed
     try {
-      const times = { maxTokenAge: MAX_PROOF_AGE_SECONDS, clockTolerance: this.#toleranceSeconds, currentDate: new Date(Date.now()) }
-      const { payload, protectedHeader } = await jwtVerify(proof, EmbeddedJWK, { typ: 'dpop+jwt', algorithms: PROOF_ALGORITHMS, ...times })
-      claims = payload
-      thumbprint = await calculateJwkThumbprint(protectedHeader.jwk ?? {})
+      signed = await readProof(proof, this.#toleranceSeconds)
     } catch (error) {
       return invalid(`a dpop+jwt of the last ${MAX_PROOF_AGE_SECONDS} s, signed by the public key in its header`, show(messageOf(error)))
     }
+    const { claims, thumbprint } = signed
     const { jti, htm, htu, ath } = claims
     if (!isText(jti)) return invalid('a jti', show(jti))
     if (htm !== method) return invalid(`htm ${show(method)}`, show(htm))
     const stated = isText(htu) && URL.canParse(htu) ? new URL(htu) : undefined
     // The request's own path is not resolved: the router does not take `/a/../b` for `/b`, so a proof must not.
-    if (!stated || normalised(stated.origin + stated.pathname) !== normalised(url)) {
+    if (!stated || !urls.map(normalised).includes(normalised(stated.origin + stated.pathname))) {
       return invalid(
-        `htu ${show(url)}`,
+        `htu ${urls.map(show).join(' or ')}`,
         show(stated ? stated.origin + stated.pathname : undefined),
         'resourceUrl must be the URL that clients use.',
       )

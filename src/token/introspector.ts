@@ -60,7 +60,7 @@ export class Introspector {
       ...answer,
       ...Object.fromEntries(KEPT_CLAIMS.filter((name) => carried[name] !== undefined).map((name) => [name, carried[name]])),
     }
-    const evidence = { ...this.#verifier.evidence({}, claims, realm), mayBeLightweight: false }
+    const evidence = { ...this.#verifier.evidence({}, claims, realm.options), mayBeLightweight: false }
     return firstFailure(IDENTITY_CHECKS, evidence) ?? this.#verifier.principalFrom(claims, realm, expiresAt)
   }
 }

@@ -2,7 +2,7 @@ import type { Log } from '../keycloak/key-set.js'
 import type { Realm } from '../keycloak/realm.js'
 import type { Realms } from '../keycloak/realms.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
-import type { Settings } from '../options.js'
+import type { RealmOptions, Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { andThen, deepFreeze, isTime, type Eventually, type Json } from '../values.js'
 import { TokenCache } from './cache.js'
@@ -92,7 +92,7 @@ export class Verifier {
     return this.#verifyInFull(token, authorization, headerText, { key: signer.key, claims })
   }
 
-  evidence(header: Json, claims: Json, { options: realm }: Realm): Evidence {
+  evidence(header: Json, claims: Json, realm: RealmOptions): Evidence {
     const {
       clockToleranceSeconds: toleranceSeconds,
       revocation: { maxTokenSeconds },
@@ -160,16 +160,19 @@ export class Verifier {
       if (headerText.length <= MAX_SIGNER_HEADER_BYTES) this.#signers.set(headerText, signer)
       return this.#accept(token, authorization, signer, claims)
     }
-    return (
-      checkAlgorithm(decoded, this.#settings.algorithms) ??
-      andThen(this.#realms.find(decoded.claims.iss), (realm) => {
-        if (realm instanceof Refusal) return realm
-        // A token that says itself that it is over is refused without the cost of its signature.
-        const evidence = this.evidence(decoded.header, decoded.claims, realm)
-        if (isTime(decoded.claims.exp) && !expiryCheck.holds(evidence))
-          return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
-        return andThen(findKey(decoded, realm.keys), (key) => withKey(realm, key))
+    const notAllowed = checkAlgorithm(decoded, this.#settings.algorithms)
+    if (notAllowed) return notAllowed
+    const { header, claims } = decoded
+    // A token that says itself that it is over is refused without the cost of its signature, or of a new tenant's keys.
+    if (isTime(claims.exp) && claims.exp + this.#settings.clockToleranceSeconds <= Date.now() / 1000) {
+      return andThen(this.#realms.optionsOf(claims.iss), (options) => {
+        if (options instanceof Refusal) return options
+        const evidence = this.evidence(header, claims, options)
+        return firstFailure(CHECKS, evidence) ?? refusalOf(expiryCheck, evidence)
       })
+    }
+    return andThen(this.#realms.find(claims.iss), (realm) =>
+      realm instanceof Refusal ? realm : andThen(findKey(decoded, realm.keys), (key) => withKey(realm, key)),
     )
   }
 
@@ -183,7 +186,7 @@ export class Verifier {
   }
 
   #judge(token: string, authorization: string | undefined, { header, realm, key }: Signer, claims: Json): Verified | Refusal {
-    const failure = firstFailure(CHECKS, this.evidence(header, claims, realm))
+    const failure = firstFailure(CHECKS, this.evidence(header, claims, realm.options))
     if (failure) return failure
     const { logoutClients, audience } = realm.options
     const revocable = logoutClients !== undefined
@@ -223,4 +226,5 @@ export class Verifier {
   }
 }
 
-const isTrusted = ({ key, realm }: Pick<Signer, 'key' | 'realm'>, nowMs: number): boolean => !key.removed && realm.keys.isUsable(nowMs)
+const isTrusted = ({ key, realm }: Pick<Signer, 'key' | 'realm'>, nowMs: number): boolean =>
+  !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)

@@ -1,10 +1,12 @@
 // Random apps against a reference model that shares no code with the plugin, over a real socket.
 import { Agent, request } from 'node:http'
+import { FastifyOtelInstrumentation } from '@fastify/otel'
 import fc from 'fast-check'
 import Fastify from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
 import t from 'tap'
-import realmgate, { requireRole } from '../../src/index.js'
-import { bearer } from '../support/app.js'
+import realmgate, { requireAccess, requireRole } from '../../src/index.js'
+import { bearer, watchWarnings } from '../support/app.js'
 import { roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -26,7 +28,10 @@ const route = fc.record({
   segments: fc.array(fc.oneof({ arbitrary: word, weight: 4 }, fc.constant(':')), { maxLength: 2 }),
   wildcard: maybe(fc.constant(true), 5),
   access: maybe(access),
-  guard: maybe(role, 4),
+  guard: maybe(role, 3),
+  // Whether its roles are asked for by a check, which waits for the body.
+  byCheck: fc.boolean(),
+  outside: maybe(fc.constant(true), 4),
   scopes: fc.array(fc.record({ prefix: maybe(word, 1), hook: maybe(fc.tuple(fc.constantFrom('onRequest', 'preHandler'), role), 4) }), {
     maxLength: 2,
   }),
@@ -37,15 +42,21 @@ const rule = fc.record({
   from: fc.nat(),
   keep: fc.nat(3),
   star: maybe(fc.nat(2), 4),
-  deep: fc.nat(3),
+  deep: fc.nat(2),
   methods: maybe(fc.constantFrom(['GET'], ['POST']), 4),
   access,
   override: fc.boolean(),
 })
+const STAGES = ['onRequest', 'preParsing', 'preValidation', 'preHandler']
 const flags = ['caseSensitive', 'ignoreTrailingSlash', 'ignoreDuplicateSlashes', 'useSemicolonDelimiter', 'allowUnsafeRegex', 'compile']
 const scenario = fc.record({
   routes: fc.array(route, { minLength: 1, maxLength: 5 }),
   rules: fc.array(rule, { maxLength: 3 }),
+  catchAll: maybe(fc.constantFrom('public', 'public', 'authenticated'), 1),
+  // The app's own plugin around ours: a plain one makes a scope, which the routes marked `outside` lie beside.
+  wrapper: maybe(fc.constantFrom('plain', 'fastify-plugin'), 1),
+  tracer: maybe(fc.constantFrom('before', 'after'), 1),
+  cache: maybe(fc.record({ stage: fc.constantFrom(...STAGES), order: fc.constantFrom('before', 'after'), raw: fc.boolean() }), 1),
   defaultAccess: fc.constantFrom('authenticated', 'public', 'deny'),
   routerOptions: fc.record({ ...Object.fromEntries(flags.map((name) => [name, fc.boolean()])), maxParamLength: fc.constantFrom(3, 100) }),
   exposeHeadRoutes: fc.boolean(),
@@ -87,7 +98,12 @@ const weight = ({ path, methods }) =>
     .join('')
     .padEnd(9, '1') + (methods ? 1 : 0)
 
-function listedAccess(route, method, { rules, defaultAccess }) {
+const isOutside = (route, { wrapper }) => wrapper === 'plain' && route.outside
+
+function listedAccess(route, method, given) {
+  const { rules, defaultAccess } = given
+  // Beside the plugin's scope nobody can be recognised.
+  if (isOutside(route, given)) return [[undefined, 'public', 'optional'].includes(route.access) ? 'public' : 'deny']
   const segments = segmentsOf(route)
   const fitting = rules.filter(
     ({ path, methods }) =>
@@ -100,17 +116,37 @@ function listedAccess(route, method, { rules, defaultAccess }) {
 }
 const unseenAccess = (route) =>
   [route.early && route.guard, ...route.scopes.map(({ hook }) => hook?.[1])].filter(Boolean).map((name) => ({ role: name }))
+// What an early answer is known to get past: a guard that is wrapped before we could see it, or that stands on an earlier route.
+const hiddenFromEarlyAnswers = (route, { tracer }) => (route.early && route.guard) || (tracer && route.scopes.some(({ hook }) => hook))
 
+/** Whether a rule such as `/a/*` stops above the route, and the catch-all then lets in whom that rule would refuse. */
+const isLeftToCatchAll = (route, method, given) =>
+  !route.access &&
+  !route.guard &&
+  unseenAccess(route).length === 0 &&
+  given.catchAll === 'public' &&
+  listedAccess(route, method, { rules: given.rules.slice(0, -1), defaultAccess: 'none' }).join() === 'none' &&
+  given.rules.some(
+    (rule) =>
+      !/(\*\*|^\/)$/.test(rule.path) &&
+      !admits([rule.access], callers[0]) &&
+      listedAccess(route, method, { rules: [{ ...rule, path: `${rule.path}/**` }], defaultAccess: 'public' }).join() !== 'public',
+  )
+
+const holds = ({ role, check }, held) => (check ? check({ hasRole: (name) => held.includes(name) }) : held.includes(role))
 const admits = (all, caller) =>
   all.every(
     (each) =>
       each === 'public' ||
       (each === 'optional'
         ? !caller.bad
-        : each !== 'deny' && caller.roles !== undefined && (each === 'authenticated' || caller.roles.includes(each.role))),
+        : each !== 'deny' && caller.roles !== undefined && (each === 'authenticated' || holds(each, caller.roles))),
   )
 
-async function boot({ routes, rules, defaultAccess, routerOptions, exposeHeadRoutes }, ran) {
+const checkFor = (name) => ({ check: (principal) => principal.hasRole(name) })
+
+async function boot(given, ran) {
+  const { routes, rules, defaultAccess, routerOptions, exposeHeadRoutes, wrapper, tracer, cache } = given
   const app = Fastify({ routerOptions, exposeHeadRoutes, forceCloseConnections: true })
   const declare = async (scope, route, [next, ...rest] = route.scopes) => {
     if (next)
@@ -118,23 +154,48 @@ async function boot({ routes, rules, defaultAccess, routerOptions, exposeHeadRou
         async (child) => declare(next.hook ? child.addHook(next.hook[0], requireRole(next.hook[1])) : child, route, rest),
         { prefix: next.prefix && `/${next.prefix}` },
       )
+    const access = route.byCheck && route.access?.role ? checkFor(route.access.role) : route.access
     scope.route({
       method: structuredClone(route.method),
       url: `/${ownSegments(route).join('/')}`,
-      config: route.access ? { access: route.access } : {},
-      preHandler: route.guard && requireRole(route.guard),
+      config: { index: routes.indexOf(route), ...(access && { access }) },
+      preHandler: route.guard && (route.byCheck ? requireAccess(checkFor(route.guard)) : requireRole(route.guard)),
       handler: async () => String(ran.push(route)),
     })
   }
+  // It answers when asked to, and names the route that it answers for. A raw answer is ours to hold from preParsing on.
+  const answer = (request, reply, ...rest) => {
+    const { index } = request.routeOptions.config
+    if (!request.headers['x-cached'] || index === undefined) return rest.at(-1)()
+    if (cache.raw && STAGES.indexOf(cache.stage) > 1) reply.raw.writeHead(200, { 'x-route': index }).end()
+    else reply.header('x-route', index).send()
+  }
+  const addOthers = async (scope, order) => {
+    if (tracer === order) await scope.register(new FastifyOtelInstrumentation().plugin())
+    if (cache?.order === order) scope.addHook(cache.stage, answer)
+  }
+  const declareAll = async (scope, early, outside) => {
+    for (const route of routes)
+      if (Boolean(route.early) === early && Boolean(isOutside(route, given)) === outside) await declare(scope, route)
+  }
+  let guarded
+  const plugin = async (scope) => {
+    await declareAll(scope, true, false)
+    await addOthers(scope, 'before')
+    await scope.register(realmgate, { ...realm.options, rules, defaultAccess })
+    await addOthers(scope, 'after')
+    await declareAll(scope, false, false)
+    guarded = scope
+  }
   try {
-    for (const route of routes.filter(({ early }) => early)) await declare(app, route)
-    await app.register(realmgate, { ...realm.options, rules, defaultAccess })
-    for (const route of routes.filter(({ early }) => !early)) await declare(app, route)
+    await declareAll(app, true, true)
+    await (wrapper ? app.register(wrapper === 'plain' ? plugin : fastifyPlugin(plugin)) : plugin(app))
+    await declareAll(app, false, true)
     await app.ready()
-    return app
+    return { app, listing: guarded.realmgate.routes() }
   } catch (error) {
     await app.close()
-    if (/^realmgate: /.test(error.message) || /already declared/.test(error.message)) return undefined
+    if (/^realmgate: /.test(error.message) || /already declared/.test(error.message)) return {}
     throw error
   }
 }
@@ -159,23 +220,49 @@ const SPELLINGS = [
 
 const agent = new Agent({ keepAlive: true })
 t.teardown(() => agent.destroy())
-const send = (port, method, path, token) =>
+const send = (port, method, path, token, headers) =>
   new Promise((resolve, reject) => {
-    request({ agent, host: '127.0.0.1', port, method, path, headers: bearer(token) }, (response) =>
-      response.resume().on('end', () => resolve(response.statusCode)),
+    request({ agent, host: '127.0.0.1', port, method, path, headers: { ...bearer(token), ...headers } }, (response) =>
+      response.resume().on('end', () => resolve(response)),
     )
       .on('error', reject)
       .end()
   })
 
-const concrete = (given) => ({ ...given, rules: given.rules.map((each) => toRule(each, given.routes)) })
+/** A bare route just beneath the one that the first rule starts from. */
+const beneath = ({ routes, rules }) =>
+  rules.slice(0, 1).map(({ from }) => {
+    const { method, segments, scopes } = routes[from % routes.length]
+    return { method, segments: [...segments, 'deep'], scopes: scopes.map(({ prefix }) => ({ prefix })) }
+  })
+
+const concrete = (given) => ({
+  ...given,
+  // A guard where no plugin is registered is an error of the server, which other tests cover.
+  routes: [...given.routes, ...(given.catchAll ? beneath(given) : [])].map((route) =>
+    isOutside(route, given) ? { ...route, guard: undefined, scopes: route.scopes.map(({ prefix }) => ({ prefix })) } : route,
+  ),
+  rules: [...given.rules.map((each) => toRule(each, given.routes)), ...(given.catchAll ? [{ path: '/**', access: given.catchAll }] : [])],
+})
 
 t.test('no handler runs for a caller whom the model refuses, and routes() agrees with what is enforced', async (t) => {
-  const seen = { apps: 0, withRules: 0, admitted: 0, oddlyAdmitted: 0, refused: 0 }
+  const seen = {
+    apps: 0,
+    withRules: 0,
+    admitted: 0,
+    oddlyAdmitted: 0,
+    refused: 0,
+    cached: 0,
+    withheld: 0,
+    outside: 0,
+    traced: 0,
+    warned: 0,
+  }
   await fc.assert(
     fc.asyncProperty(scenario.map(concrete), async (given) => {
       const ran = []
-      const app = await boot(given, ran)
+      const warnings = await watchWarnings()
+      const { app, listing } = await boot(given, ran)
       if (!app) return
       try {
         await app.listen({ host: '127.0.0.1', port: 0 })
@@ -188,24 +275,43 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
           const url = pattern.replace(/:p\d/g, 'v').replace('*', 'w/w')
           const methods = [route.method].flat().flatMap((method) => (method === 'GET' && given.exposeHeadRoutes ? ['GET', 'HEAD'] : method))
           for (const method of methods) {
-            const listed = app.realmgate.routes().find((each) => each.method === method && each.path === pattern)
+            const listed = listing.find((each) => each.method === method && each.path === pattern)
             const hasTwin = given.routes.some((other) => other !== route && segmentsOf(other).join() === segmentsOf(route).join())
-            if (!hasTwin && Boolean(listed) === Boolean(route.early)) throw new Error(`${method} ${pattern}: listed or not, wrongly`)
+            if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given)))
+              throw new Error(`${method} ${pattern}: listed or not, wrongly`)
+            if (listed && !hasTwin && isLeftToCatchAll(route, method, given)) {
+              seen.warned++
+              if (!(await warnings()).some((text) => text.startsWith(`REALMGATE_RULE_TOO_NARROW ${pattern} `)))
+                throw new Error(`${pattern}: no warning`)
+            }
+            seen.outside += Number(Boolean(isOutside(route, given) && route.access))
+            seen.traced += Number(Boolean(listed && given.tracer && route.guard))
+            const allows = (target, caller) => admits([...listedAccess(target, method, given), ...unseenAccess(target)], caller)
+            for (const caller of given.cache && !hasTwin && !isOutside(route, given) ? callers : []) {
+              const { statusCode, headers } = await send(port, method, url, caller.token, { 'x-cached': '1' })
+              const target = given.routes[headers['x-route']]
+              const mayLeave =
+                target && hiddenFromEarlyAnswers(target, given)
+                  ? admits(listedAccess(target, method, given), caller)
+                  : target && allows(target, caller)
+              if (statusCode >= 500 || (target ? !mayLeave : !route.early && allows(route, caller)))
+                throw new Error(`the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`)
+              seen[target ? 'cached' : 'withheld']++
+            }
             const tries = [
               ...callers.map((caller) => [url, caller]),
               ...SPELLINGS.map((spell) => [spell(url), callers[turn++ % callers.length]]),
             ]
             for (const [path, caller] of tries) {
               ran.length = 0
-              const status = await send(port, method, path, caller.token)
+              const status = (await send(port, method, path, caller.token)).statusCode
               const what = `${method} ${path} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${status}`
-              const allows = (target) => admits([...listedAccess(target, method, given), ...unseenAccess(target)], caller)
-              if (status >= 500 || (ran[0] && !allows(ran[0]))) throw new Error(what)
+              if (status >= 500 || (ran[0] && !allows(ran[0], caller))) throw new Error(what)
               seen[ran[0] ? (path === url ? 'admitted' : 'oddlyAdmitted') : 'refused']++
-              if (path !== url || route.early || hasTwin) continue
+              if (path !== url || !listed || hasTwin) continue
               if (admits([listed.access].flat(), caller) !== admits(listedAccess(route, method, given), caller))
                 throw new Error(`routes() disagrees: ${what}`)
-              if (allows(route) && !ran[0]) throw new Error(`wrongly refused: ${what}`)
+              if (allows(route, caller) && !ran[0]) throw new Error(`wrongly refused: ${what}`)
             }
           }
         }
@@ -213,10 +319,23 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
         await app.close()
       }
     }),
-    { seed: 20261220, numRuns: 200, endOnFailure: true },
+    { seed: 20261220, numRuns: 250, endOnFailure: true },
   )
-  t.ok(
-    seen.apps > 50 && seen.withRules > 20 && seen.admitted > 250 && seen.oddlyAdmitted > 250 && seen.refused > 1000,
+  const least = {
+    apps: 50,
+    withRules: 20,
+    admitted: 250,
+    oddlyAdmitted: 250,
+    refused: 1000,
+    cached: 50,
+    withheld: 50,
+    outside: 2,
+    traced: 10,
+    warned: 2,
+  }
+  t.same(
+    Object.keys(least).filter((name) => seen[name] < least[name]),
+    [],
     JSON.stringify(seen),
   )
 })
@@ -231,8 +350,8 @@ t.test('shuffling the rules changes nothing', async (t) => {
     fc.asyncProperty(shuffled, async ([given, rules]) => {
       const tables = []
       for (const order of [given.rules, rules, rules.toReversed()]) {
-        const app = await boot({ ...given, rules: order }, [])
-        tables.push(JSON.stringify(app?.realmgate.routes()))
+        const { app, listing } = await boot({ ...given, rules: order }, [])
+        tables.push(JSON.stringify(listing))
         await app?.close()
       }
       compared += Number(tables[0] !== undefined)

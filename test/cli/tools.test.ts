@@ -153,3 +153,18 @@ t.test('token works on the dev issuer, and sends no password in the clear to ano
   t.match(await realmgate(['token', 'admin', '--issuer', issuer.url, '--ask']), { code: 2, stderr: /no terminal/ })
   t.match(await realmgate(['token', 'admin', '--issuer', 'http://id.example/realms/demo']), { code: 2, stderr: /plain HTTP/ })
 })
+
+t.test("check --app reports the app's own warnings, with a realm file and without", async (t) => {
+  const realm = await startRealm(t)
+  const source = `import realmgate from '${pathToFileURL('dist/index.js')}'
+    export default async function (app) {
+      const rules = [{ path: '/**', access: 'public' }, { path: '/api/*', access: 'authenticated' }]
+      await app.register(realmgate, { issuer: '${realm.url}', audience: 'demo-api', rules })
+      app.get('/api/orders', async () => '').get('/api/orders/:id', async () => '')
+    }`
+  const app = `${t.testdir({ 'app.mjs': source })}/app.mjs`
+  const expected = { level: 'warning', code: 'REALMGATE_RULE_TOO_NARROW', message: '/api/orders/:id', fix: "'/api/**'" }
+  t.match(await realmgateJson(['check', '--app', app, '--strict']), { exit: 1, problems: [expected] })
+  const { exit, problems } = await realmgateJson(['check', '--app', app, '--realm', DEMO_REALM])
+  t.match([exit, problems.find(({ code }) => code === expected.code)], [0, expected])
+})

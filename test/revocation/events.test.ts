@@ -60,7 +60,6 @@ t.test('what is not a valid event changes nothing', async (t) => {
   const foreign = realm.server.realm('foreign')
   const app = await guardedApp(t, { realms: [options, foreign.options] })
   const token = await realm.token({ sid: 's' })
-  const old = await push(realm, { notBefore: now() + 1 })
   clock.advance(36)
   const forger = { ...makeKey(), kid: realm.key.kid }
   const logouts = {
@@ -75,16 +74,13 @@ t.test('what is not a valid event changes nothing', async (t) => {
     'without the event': logoutToken(realm, { sid: 's', events: {} }),
     'without sid or sub': logoutToken(realm, { sub: undefined }),
     'with a huge sid': logoutToken(realm, { sid: 'x'.repeat(256) }),
-    'without exp': logoutToken(realm, { sid: 's', exp: undefined }),
+    'with an exp that is no time': logoutToken(realm, { sid: 's', exp: 'soon' }),
     'without jti': logoutToken(realm, { sid: 's', jti: undefined }),
-    expired: logoutToken(realm, { sid: 's', exp: now() - 5 }),
-    'from the future': logoutToken(realm, { sid: 's', iat: now() + 60 }),
     'a push': push(realm),
     junk: '%zz',
   }
   for (const [name, text] of Object.entries(logouts)) t.equal(await postLogout(app, text), 400, `logout token ${name}`)
   const pushes = {
-    replayed: old,
     forged: push(realm, {}, forger),
     foreign: push(realm, {}, foreign.key),
     'for another client': push(realm, { resource: 'other' }),
@@ -246,4 +242,20 @@ t.test("a full table drops an entry only by raising its realm's cut-off, and the
   const covered = (issuer, iat, id) => table.covering(issuer, iat, { realm: '', session: id, subject: id }) !== undefined
   t.ok(Array.from({ length: 50 }, (_, index) => covered('noisy', start + index - 1, `n${index}`)).every(Boolean), 'nothing came back')
   t.same([covered('noisy', start + 49, 'x'), covered('quiet', start - 1, 'q'), covered('quiet', start - 1, 'x')], [false, true, false])
+})
+
+t.test('a full table makes room for many entries at once, from the realms that have most', async (t) => {
+  controlClock(t)
+  const table = new RevocationTable(3600, 1000)
+  const start = now() - 2000
+  const entry = (issuer, index) => ({ issuer, kind: 'session', id: `s${index}`, before: start + index })
+  const count = (issuer) => [...table.entries()].filter((each) => each.issuer === issuer && each.kind === 'session').length
+  for (const [issuer, size] of [
+    ['small', 100],
+    ['large', 448],
+    ['largest', 453],
+  ])
+    for (let index = 0; index < size; index++) table.add(entry(issuer, index))
+  t.same(['small', 'large', 'largest'].map(count), [100, 445, 445])
+  for (const issuer of ['large', 'largest']) t.equal(table.covering(issuer, start + 1, { realm: '', session: 's2' }), 'realm')
 })

@@ -10,6 +10,7 @@ import { startRedis } from '../support/redis.js'
 
 const REVOKED = '401 token_revoked'
 const STREAM = 'realmgate:v1:revocations'
+const POLL = ['XRANGE', 'XADD']
 const realm = await startRealm(t, makeKey('ES256'))
 
 const replica = (t, client, storeOptions) =>
@@ -69,7 +70,7 @@ t.test('no request asks Redis, but for the one claim of a DPoP proof, which hold
   const token = await realm.token({ sid: 's' })
   sent.length = 0
   t.same(new Set(await times(300, () => outcome(one, '/', token))), new Set(['ok']))
-  t.ok(sent.length < 100 && sent.every((name) => name === 'XRANGE'), 'only the poll')
+  t.ok(sent.length < 100 && sent.every((name) => POLL.includes(name)), 'only the poll')
 
   const key = await dpopKey()
   const bound = await realm.token({ typ: 'DPoP', cnf: key.cnf })
@@ -77,7 +78,7 @@ t.test('no request asks Redis, but for the one claim of a DPoP proof, which hold
   const request = await proven()
   t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['ok', '401 proof_invalid'])
   t.same(
-    sent.filter((name) => name !== 'XRANGE'),
+    sent.filter((name) => !POLL.includes(name)),
     ['SET'],
   )
   await redis.kill()
@@ -162,6 +163,6 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
 
 t.test('a wrong client, option or store is named', async (t) => {
   t.throws(() => redisStore('redis://localhost'), /must be one of node-redis or ioredis/)
-  t.throws(() => redisStore({ sendCommand() {} }, { maxStaleSeconds: 0 }), /maxStaleSeconds must be/)
+  t.throws(() => redisStore({ isReady: true, sendCommand() {} }, { maxStaleSeconds: 0 }), /maxStaleSeconds must be/)
   await t.rejects(guardedApp(t, { ...realm.options, revocation: { store: {} } }), /revocation.store must come from redisStore/)
 })

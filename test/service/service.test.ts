@@ -126,3 +126,21 @@ t.test('.env is read, and the environment wins over it', async (t) => {
   const cwd = t.testdir({ '.env': `KEYCLOAK_ISSUER=${realm.url}\nKEYCLOAK_AUDIENCE=other\n` })
   t.equal(await (await serve(t, { KEYCLOAK_AUDIENCE: 'api' }, { cwd })).outcome('/me', admin), 'ok')
 })
+
+t.test('a value with what "docker run --env-file" leaves in it, or a Redis URL that does not parse, is named', async (t) => {
+  const bad = {
+    KEYCLOAK_AUDIENCE: ['"api"', "'api'", 'api # ours', '${AUDIENCE}', '“api”'],
+    KEYCLOAK_LOGOUT_CLIENTS: ['"web,mobile"', '"web","mobile"', '[web, mobile]', '""'],
+    KEYCLOAK_CLIENT_SECRET: ['"hidden"'],
+    KEYCLOAK_ISSUER: [`"${realm.url}"`],
+    REDIS_URL: ['redis://:hidden%@localhost', 'redis://us%er:hidden@localhost', 'redis://user:123#hidden@localhost', '"redis://localhost"'],
+  }
+  for (const [name, values] of Object.entries(bad))
+    for (const value of values) t.throws(() => readSettings({ ...env, [name]: value }), new RegExp(`^${name} must (?!.*hidden)`), value)
+  const good = { KEYCLOAK_AUDIENCE: "o'brien app, urn:api", KEYCLOAK_CLIENT_SECRET: '"half', REDIS_URL: 'redis://:a%25b@localhost' }
+  t.match(readSettings({ ...env, ...good }), { ...good, KEYCLOAK_AUDIENCE: ["o'brien app", 'urn:api'] })
+  t.match(await realmgate(['serve'], { env: { ...env, REDIS_URL: bad.REDIS_URL[0] } }), {
+    code: 2,
+    stderr: /^realmgate: REDIS_URL [^\n]*%25[^\n]*\n$/,
+  })
+})

@@ -2,6 +2,20 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import realmgate from '../../src/index.js'
 
+const emitted = []
+// In place of Node's own listener, which would print them.
+process.removeAllListeners('warning').on('warning', (warning) => emitted.push(warning))
+
+/** Gives a function that tells our process warnings from now on, each as its code and message. */
+export async function watchWarnings() {
+  await sleep(0)
+  const from = emitted.length
+  return async () => {
+    await sleep(0)
+    return emitted.slice(from).flatMap(({ code, message }) => (code?.startsWith('REALMGATE_') ? `${code} ${message}` : []))
+  }
+}
+
 /** A Fastify instance whose log lines collect in `app.logs`. */
 export function bareApp(t, serverOptions = {}) {
   const logs = []

@@ -27,8 +27,8 @@ export async function postPush(app, token, path = 'k_push_not_before') {
   ).statusCode
 }
 
-export async function dpopKey(alg = 'ES256') {
-  const key = makeKey(alg)
+export async function dpopKey(alg = 'ES256', size = undefined) {
+  const key = makeKey(alg, size)
   const jwk = key.publicKey.export({ format: 'jwk' })
   return {
     ...key,

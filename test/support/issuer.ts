@@ -1,5 +1,5 @@
 // A loopback server that plays any number of realms, signs anything, and can be made to fail.
-import { generateKeyPairSync, randomUUID } from 'node:crypto'
+import { generateKeyPairSync, randomUUID, sign as signBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { text } from 'node:stream/consumers'
@@ -9,21 +9,27 @@ export const now = () => Math.floor(Date.now() / 1000)
 
 const CURVES = { ES256: 'P-256', ES384: 'P-384', ES512: 'P-521' }
 
-export function makeKey(alg = 'RS256', modulusLength = 2048) {
+export function makeKey(alg = 'RS256', size = 2048) {
   const { privateKey, publicKey } =
     alg === 'EdDSA'
-      ? generateKeyPairSync('ed25519')
+      ? generateKeyPairSync(size === 448 ? 'ed448' : 'ed25519')
       : CURVES[alg]
         ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] })
-        : generateKeyPairSync('rsa', { modulusLength })
+        : generateKeyPairSync('rsa', { modulusLength: size })
   const kid = randomUUID()
   return { alg, kid, privateKey, publicKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' } }
 }
 
-export const sign = (payload, key, header = {}) =>
-  new CompactSign(Buffer.from(typeof payload === 'string' ? payload : JSON.stringify(payload)))
-    .setProtectedHeader({ alg: key.alg, typ: 'JWT', kid: key.kid, ...header })
+export async function sign(payload, key, more = {}) {
+  const header = { alg: key.alg, typ: 'JWT', kid: key.kid, ...more }
+  if (key.jwk?.crv === 'Ed448') {
+    const input = `${encode(header)}.${encode(payload)}`
+    return `${input}.${signBytes(null, Buffer.from(input), key.privateKey).toString('base64url')}`
+  }
+  return new CompactSign(Buffer.from(typeof payload === 'string' ? payload : JSON.stringify(payload)))
+    .setProtectedHeader(header)
     .sign(key.privateKey)
+}
 
 export const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url')
 

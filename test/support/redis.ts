@@ -6,27 +6,33 @@ import { cannotRun } from './needs.js'
 
 if (!hasDocker() && !findProgram('redis-server')) await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
 
-async function launch(port) {
+async function launch(port, flags) {
   if (hasDocker()) {
     const { GenericContainer } = await import('testcontainers')
-    const container = await new GenericContainer('redis:7-alpine').withExposedPorts({ container: 6379, host: port }).start()
+    const container = await new GenericContainer('redis:7-alpine')
+      .withCommand(['redis-server', ...flags])
+      .withExposedPorts({ container: 6379, host: port })
+      .start()
     return () => container.stop({ timeout: 0 })
   }
-  const server = startProcess(['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', ''], { cwd: scratchFolder() })
+  const server = startProcess(['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags], {
+    cwd: scratchFolder(),
+  })
   await waitUntilUp('Redis', server, async () => server.output().includes('Ready to accept connections'))
   return server.stop
 }
 
 /** A Redis of the test's own, which keeps nothing. */
-export async function startRedis(t) {
+export async function startRedis(t, flags = []) {
   const port = await freePort()
   const url = `redis://127.0.0.1:${port}`
-  let stop = await launch(port)
+  let stop = await launch(port, flags)
   t.teardown(() => stop())
   return {
     url,
+    port,
     kill: () => stop(),
-    restart: async () => void (stop = await launch(port)),
+    restart: async () => void (stop = await launch(port, flags)),
     async client() {
       const client = createClient({ url, socket: { reconnectStrategy: () => 50 } }).on('error', () => {})
       t.teardown(() => client.destroy())

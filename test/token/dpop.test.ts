@@ -97,3 +97,36 @@ t.test('the metadata is public, also for a resource with a path', async (t) => {
     ['ok', '401 proof_invalid'],
   )
 })
+
+t.test("a proxy may strip resourceUrl's path even where the app's own paths start alike", async (t) => {
+  const app = await guardedApp(t, { ...realm.options, resourceUrl: `${API}/orders` }, (app) =>
+    app.get('/orders/:id', handler).get('/', handler),
+  )
+  for (const [url, path, expected] of [
+    ['/orders/orders/7', '/orders/7', 'ok'],
+    ['/orders/7', '/orders/7', 'ok'],
+    ['/orders', '/', 'ok'],
+    ['/orders/orders/8', '/orders/7', '401 proof_invalid'],
+    ['/7', '/orders/7', '401 proof_invalid'],
+  ])
+    t.equal(await call(key.proof(API + url, bound), path, bound, app), expected, url)
+})
+
+t.test('a proof by an Ed448 key meets the same checks', async (t) => {
+  const [key, thief] = [await dpopKey('EdDSA', 448), await dpopKey('EdDSA', 448)]
+  const token = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  const url = `${API}/orders`
+  t.equal(await call(key.proof(url, token), '/orders', token), 'ok')
+  const proofs = {
+    'another key': thief.proof(url, token),
+    'signed by another key': thief.proof(url, token, {}, { jwk: key.jwk }),
+    'another type': key.proof(url, token, {}, { typ: 'JWT' }),
+    'another algorithm': key.proof(url, token, {}, { alg: 'none' }),
+    'a private key': key.proof(url, token, {}, { jwk: key.privateKey.export({ format: 'jwk' }) }),
+    'no signature': (await key.proof(url, token)).replace(/[^.]+$/, ''),
+    old: key.proof(url, token, { iat: now() - 100 }),
+    'from the future': key.proof(url, token, { iat: now() + 100 }),
+    'no iat': key.proof(url, token, { iat: undefined }),
+  }
+  for (const [name, proof] of Object.entries(proofs)) t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
+})

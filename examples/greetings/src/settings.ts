@@ -1,7 +1,9 @@
 import { fileURLToPath } from 'node:url'
 import { z } from 'zod'
 
-const required = z.string('is required')
+const required = z
+  .string('is required')
+  .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
 
 const schema = z.object({
   KEYCLOAK_ISSUER: required,

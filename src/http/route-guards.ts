@@ -1,0 +1,28 @@
+// Finds the guards among the hooks of a route or a scope.
+import type { FastifyInstance, RouteOptions } from 'fastify'
+import type { Requirement } from '../access/requirement.js'
+import { toList } from '../values.js'
+import { requirementOf } from './guards.js'
+import { hooksOf, REQUEST_HOOKS, type RequestHook } from './scopes.js'
+
+export type RouteHooks = Record<RequestHook, readonly unknown[]>
+
+export const guardsAmong = (hooks: unknown): Requirement[] => toList<unknown>(hooks).flatMap((hook) => requirementOf(hook) ?? [])
+
+export const copyHooks = (options: RouteOptions): RouteHooks =>
+  Object.fromEntries(REQUEST_HOOKS.map((name) => [name, [...toList<unknown>(options[name])]])) as Record<RequestHook, unknown[]>
+
+/**
+ * `declared` are the hooks before any `onRoute` hook changed them. A tracer such as @fastify/otel swaps each for a
+ * wrapper, so a guard that has gone still counts if a new function has come in its place.
+ */
+export function guardsOfRoute(options: RouteOptions, declared: RouteHooks): Requirement[] {
+  return REQUEST_HOOKS.flatMap((name) => {
+    const hooks = toList<unknown>(options[name])
+    const mayBeWrapped = hooks.some((hook) => !declared[name].includes(hook) && !requirementOf(hook))
+    return guardsAmong([...hooks, ...(mayBeWrapped ? declared[name].filter((hook) => !hooks.includes(hook)) : [])])
+  })
+}
+
+/** The guards that `addHook` gave to this scope or a parent. */
+export const guardsOfScope = (scope: FastifyInstance): Requirement[] => REQUEST_HOOKS.flatMap((name) => guardsAmong(hooksOf(scope, name)))

@@ -1,0 +1,46 @@
+// Fastify has no public way to see a scope's hooks or children, or to put a hook ahead of earlier ones. This is the one
+// place that reaches inside for that. Should a version keep them elsewhere, we see none, and add our hooks last.
+import type { FastifyInstance, onRequestHookHandler, onRouteHookHandler } from 'fastify'
+
+/** The hooks that run before the handler, in their order. */
+export const REQUEST_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
+
+export type RequestHook = (typeof REQUEST_HOOKS)[number]
+
+type Hook = (...args: never[]) => unknown
+
+export function parentOf(scope: FastifyInstance): FastifyInstance | undefined {
+  const parent = Object.getPrototypeOf(scope) as Partial<FastifyInstance> | null
+  return typeof parent?.addHook === 'function' ? (parent as FastifyInstance) : undefined
+}
+
+export function rootOf(scope: FastifyInstance): FastifyInstance {
+  const parent = parentOf(scope)
+  return parent ? rootOf(parent) : scope
+}
+
+/** What Fastify or a plugin keeps on a scope under a private symbol. */
+export function privateField(scope: FastifyInstance | undefined, description: string): unknown {
+  if (!scope) return undefined
+  const key = Object.getOwnPropertySymbols(scope).find((symbol) => symbol.description === description)
+  return key ? Reflect.get(scope, key) : privateField(parentOf(scope), description)
+}
+
+/** The scope and all that have been made inside it so far. */
+export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
+  return [scope, ...((privateField(scope, 'fastify.children') ?? []) as FastifyInstance[]).flatMap(scopesWithin)]
+}
+
+/** The scope's own list, inherited hooks included. */
+export function hooksOf(scope: FastifyInstance, name: RequestHook | 'onRoute'): Hook[] {
+  return (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
+}
+
+/** Adds a hook that runs before those of plugins that were registered earlier. */
+export function addFirstHook(scope: FastifyInstance, name: 'onRoute', hook: onRouteHookHandler): void
+export function addFirstHook(scope: FastifyInstance, name: 'onRequest', hook: onRequestHookHandler): void
+export function addFirstHook(scope: FastifyInstance, name: 'onRoute' | 'onRequest', hook: Hook): void {
+  const hooks = hooksOf(scope, name)
+  if (hooks.length > 0) hooks.unshift(hook)
+  else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)
+}
