@@ -8,16 +8,16 @@ import { findProgram, scratchFolder } from './process.js'
 export const KEYCLOAK_VERSION = '26.7.3'
 
 const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'realmgate')
-const DISTRIBUTION = join(CACHE, `keycloak-${KEYCLOAK_VERSION}`)
+const distributionOf = (version: string): string => join(CACHE, `keycloak-${version}`)
 /** What Keycloak builds at its first start, which takes longer than the start itself. */
-const BUILD = `${DISTRIBUTION}-dev-build`
+const buildOf = (version: string): string => `${distributionOf(version)}-dev-build`
 
 const run = promisify(execFile)
 
 export function canRunWithJava(): boolean {
   const java = process.env.JAVA_HOME ? join(process.env.JAVA_HOME, 'bin', 'java') : 'java'
   const hasJava = process.platform !== 'win32' && spawnSync(java, ['-version'], { stdio: 'ignore' }).status === 0
-  return hasJava && (existsSync(DISTRIBUTION) || findProgram('mvn') !== undefined)
+  return hasJava && (existsSync(distributionOf(KEYCLOAK_VERSION)) || findProgram('mvn') !== undefined)
 }
 
 /** Fills `target` in a folder beside it first, so that an interrupted or a second run never leaves half of it. */
@@ -34,21 +34,22 @@ async function fillCache(target: string, fill: (staging: string) => Promise<void
 }
 
 /** A copy of Keycloak for one run, so that runs share no data. */
-export async function keycloakHome(say: (line: string) => void): Promise<string> {
-  await fillCache(DISTRIBUTION, async (staging) => {
-    say(`Fetching Keycloak ${KEYCLOAK_VERSION} (176 MB) with mvn into ${CACHE}. This happens once.`)
-    const artifact = `org.keycloak:keycloak-quarkus-dist:${KEYCLOAK_VERSION}:tar.gz`
+export async function keycloakHome(version: string, say: (line: string) => void): Promise<string> {
+  await fillCache(distributionOf(version), async (staging) => {
+    say(`Fetching Keycloak ${version} (about 170 MB) with mvn into ${CACHE}. This happens once.`)
+    const artifact = `org.keycloak:keycloak-quarkus-dist:${version}:tar.gz`
     await run('mvn', ['-B', '-q', 'dependency:copy', `-Dartifact=${artifact}`, `-DoutputDirectory=${staging}`], { cwd: staging }).catch(
       (error: { stdout?: string }) => Promise.reject(new Error(`mvn could not fetch ${artifact}:\n${error.stdout}`)),
     )
-    await run('tar', ['xzf', `keycloak-quarkus-dist-${KEYCLOAK_VERSION}.tar.gz`], { cwd: staging })
+    await run('tar', ['xzf', `keycloak-quarkus-dist-${version}.tar.gz`], { cwd: staging })
   })
   const home = scratchFolder()
-  cpSync(DISTRIBUTION, home, { recursive: true })
-  if (existsSync(BUILD)) cpSync(BUILD, join(home, 'lib', 'quarkus'), { recursive: true })
+  cpSync(distributionOf(version), home, { recursive: true })
+  if (existsSync(buildOf(version))) cpSync(buildOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
   return home
 }
 
-export function keepBuild(home: string): Promise<void> {
-  return fillCache(BUILD, (staging) => cpSync(join(home, 'lib', 'quarkus'), join(staging, basename(BUILD)), { recursive: true }))
+export function keepBuild(version: string, home: string): Promise<void> {
+  const build = buildOf(version)
+  return fillCache(build, (staging) => cpSync(join(home, 'lib', 'quarkus'), join(staging, basename(build)), { recursive: true }))
 }

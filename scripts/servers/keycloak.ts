@@ -17,6 +17,7 @@ export interface Keycloak {
 }
 
 interface Launch {
+  version: string
   port: number
   /** Each must be named `<realm>-realm.json`. */
   realmFiles: string[]
@@ -27,28 +28,35 @@ interface Launch {
 const START_SECONDS = 300
 const COMMAND = ['start-dev', '--import-realm', '--db=dev-mem']
 
-/** Starts the pinned Keycloak with its data in memory and the administrator admin / admin. */
-export async function startKeycloak({ port: wanted = 0, realmFiles = [], env = {} }: Partial<Launch>): Promise<Keycloak> {
+/** Starts Keycloak, by default the pinned version, with its data in memory and the administrator admin / admin. */
+export async function startKeycloak({
+  version = KEYCLOAK_VERSION,
+  port: wanted = 0,
+  realmFiles = [],
+  env = {},
+}: Partial<Launch>): Promise<Keycloak> {
   if (!canRunKeycloak()) throw new Error(`${NO_KEYCLOAK}.`)
   const port = await freePort(wanted)
   const url = `http://localhost:${port}`
   const settings = {
-    KC_BOOTSTRAP_ADMIN_USERNAME: 'admin',
-    KC_BOOTSTRAP_ADMIN_PASSWORD: 'admin',
     KC_HTTP_HOST: '127.0.0.1',
     KC_HTTP_PORT: String(port),
-    // Otherwise `iss` would follow the host name that each request used.
-    KC_HOSTNAME: url,
-    KC_HOSTNAME_BACKCHANNEL_DYNAMIC: 'true',
+    // Without a fixed hostname, `iss` would follow the one that each request used.
+    ...(Number.parseInt(version) >= 26
+      ? {
+          KC_BOOTSTRAP_ADMIN_USERNAME: 'admin',
+          KC_BOOTSTRAP_ADMIN_PASSWORD: 'admin',
+          KC_HOSTNAME: url,
+          KC_HOSTNAME_BACKCHANNEL_DYNAMIC: 'true',
+        }
+      : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: 'admin', KC_HOSTNAME_URL: url }),
   }
   const began = performance.now()
   const elapsed = (): string => `${Math.round((performance.now() - began) / 1000)} s`
-  console.error(
-    `Starting Keycloak ${KEYCLOAK_VERSION} ${hasDocker() ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`,
-  )
+  console.error(`Starting Keycloak ${version} ${hasDocker() ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`)
   const progress = setInterval(() => console.error(`  still starting (${elapsed()})`), 10_000)
   try {
-    const stop = await (hasDocker() ? inDocker : withJava)({ port, realmFiles, env: { ...env, ...settings } })
+    const stop = await (hasDocker() ? inDocker : withJava)({ version, port, realmFiles, env: { ...env, ...settings } })
     console.error(`Keycloak is up at ${url} (${elapsed()}).`)
     return { url, stop }
   } finally {
@@ -56,21 +64,21 @@ export async function startKeycloak({ port: wanted = 0, realmFiles = [], env = {
   }
 }
 
-async function withJava({ port, realmFiles, env }: Launch): Promise<Keycloak['stop']> {
-  const home = await keycloakHome(console.error)
+async function withJava({ version, port, realmFiles, env }: Launch): Promise<Keycloak['stop']> {
+  const home = await keycloakHome(version, console.error)
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
   const server = startProcess([join(home, 'bin', 'kc.sh'), ...COMMAND], { env: { ...process.env, ...env } })
   const realms = ['master', ...realmFiles.map((file) => basename(file, '-realm.json'))]
   const answers = async (realm: string): Promise<boolean> =>
     (await fetch(`http://127.0.0.1:${port}/realms/${realm}/.well-known/openid-configuration`, { signal: AbortSignal.timeout(10_000) })).ok
   await waitUntilUp('Keycloak', server, async () => (await Promise.all(realms.map(answers))).every(Boolean), START_SECONDS)
-  await keepBuild(home)
+  await keepBuild(version, home)
   return server.stop
 }
 
-async function inDocker({ port, realmFiles, env }: Launch): Promise<Keycloak['stop']> {
+async function inDocker({ version, port, realmFiles, env }: Launch): Promise<Keycloak['stop']> {
   const { GenericContainer, Wait } = await import('testcontainers')
-  const container = new GenericContainer(`keycloak/keycloak:${KEYCLOAK_VERSION}`)
+  const container = new GenericContainer(`keycloak/keycloak:${version}`)
     .withCommand(COMMAND)
     .withEnvironment(env)
     .withCopyFilesToContainer(realmFiles.map((source) => ({ source, target: `/opt/keycloak/data/import/${basename(source)}` })))

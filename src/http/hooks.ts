@@ -15,7 +15,7 @@ export function addHooks(app: FastifyInstance, gate: Gate): void {
   // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
   app.addHook('preParsing', (request, reply, _payload, done) => gate.admit(request, reply, done))
   app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
-  app.addHook('onSend', (request, reply, payload, done) => gate.release(request, reply, payload, done as (error?: Error) => void))
+  app.addHook('onSend', (request, reply, payload, done) => gate.release(request, reply, payload, done))
   app.addHook('onError', (request, reply, error, done) => {
     gate.fail(request, reply, error)
     done()

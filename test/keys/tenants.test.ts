@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { requireAccess } from '../../src/index.js'
-import { controlClock, guardedApp, handler, lastRefusal, outcome, times, until } from '../support/app.js'
+import { controlClock, guardedApp, handler, lastRefusal, outcome, until } from '../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../support/events.js'
 import { makeKey, now, startIssuer } from '../support/issuer.js'
 

@@ -1,9 +1,10 @@
+import { RESP_TYPES } from '@redis/client'
 import Redis from 'ioredis'
 import t from 'tap'
 import { redisStore } from '../../src/revocation/redis.js'
 import { CONNECT } from '../../src/revocation/store.js'
 import { RevocationTable } from '../../src/revocation/table.js'
-import { ask, controlClock, guardedApp, outcome, times, until } from '../support/app.js'
+import { ask, controlClock, guardedApp, outcome, times, until, watchWarnings } from '../support/app.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../support/events.js'
 import { makeKey, now, startRealm } from '../support/issuer.js'
 import { startRedis } from '../support/redis.js'
@@ -165,4 +166,49 @@ t.test('a wrong client, option or store is named', async (t) => {
   t.throws(() => redisStore('redis://localhost'), /must be one of node-redis or ioredis/)
   t.throws(() => redisStore({ isReady: true, sendCommand() {} }, { maxStaleSeconds: 0 }), /maxStaleSeconds must be/)
   await t.rejects(guardedApp(t, { ...realm.options, revocation: { store: {} } }), /revocation.store must come from redisStore/)
+})
+
+t.test('a client that we cannot use stops the boot, and one that is not connected draws a warning', async (t) => {
+  const redis = await startRedis(t)
+  const client = await redis.client()
+  const io = new Redis(redis.url, { lazyConnect: true }).on('error', () => {})
+  t.teardown(() => io.disconnect())
+  t.throws(() => redisStore(Promise.resolve(client)), /This is a promise: await it/)
+  for (const unusable of [client.legacy(), client.multi(), io.pipeline(), { sendCommand() {} }])
+    t.throws(() => redisStore(unusable), /must be one of node-redis or ioredis/)
+
+  await client.set('taken:v1:revocations', 'by something else')
+  await t.rejects(replica(t, client, { keyPrefix: 'taken:' }), /cannot be used \(WRONGTYPE.*another keyPrefix/)
+  await client.sendCommand(['ACL', 'SETUSER', 'reader', 'on', '>secret', '~*', '+@read', '+@connection'])
+  const reader = await client.duplicate({ username: 'reader', password: 'secret' }).connect()
+  t.teardown(() => reader.destroy())
+  await t.rejects(replica(t, reader), /cannot be used \(NOPERM.*needs XADD/)
+
+  const warnings = await watchWarnings()
+  const app = await replica(t, io)
+  t.match(await warnings(), [/^REALMGATE_STORE_NOT_CONNECTED/])
+  await io.connect()
+  await t.resolves(until(app.realmgate.isReady))
+})
+
+t.test("a client's own type mapping does not reach the store's replies", async (t) => {
+  const client = await (await startRedis(t)).client()
+  const [one, two] = [await replica(t, client), await replica(t, client.withTypeMapping({ [RESP_TYPES.BLOB_STRING]: Buffer }))]
+  for (const sid of ['a', 'b']) {
+    const token = await realm.token({ sid })
+    await postLogout(one, logoutToken(realm, { sid }))
+    await t.resolves(refuses(two, token))
+  }
+  t.equal(await client.xLen(STREAM), 2)
+})
+
+t.test('once Redis has been emptied, a used proof is refused only where it was used', async (t) => {
+  const client = await (await startRedis(t)).client()
+  const [one, two] = [await replica(t, client), await replica(t, client)]
+  const key = await dpopKey()
+  const bound = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  const request = { headers: await dpopHeaders(bound, key.proof('https://api.example/', bound)) }
+  t.equal(await outcome(one, '/', undefined, request), 'ok')
+  await client.flushAll()
+  t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['401 proof_invalid', 'ok'])
 })

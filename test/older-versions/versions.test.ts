@@ -1,0 +1,77 @@
+// A short suite for the oldest Keycloak that we support, and for what an older one loses. Each is started in turn.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { decodeJwt } from 'jose'
+import t from 'tap'
+import { callbackHost, canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../scripts/servers/keycloak.js'
+import { freePort } from '../../scripts/servers/process.js'
+import { requireAccess, requireRole } from '../../src/index.js'
+import { guardedApp, handler, outcome, until } from '../support/app.js'
+import { realmgateJson } from '../support/cli.js'
+import { cannotRun } from '../support/needs.js'
+
+if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK)
+
+const REVOKED = '401 token_revoked'
+
+for (const [version, afterRoleIsRemoved] of [
+  ['24.0.5', '403 role_missing'],
+  ['22.0.5', 'ok'],
+]) {
+  t.test(`Keycloak ${version}`, async (t) => {
+    const port = await freePort()
+    const env = { REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${port}` }
+    const { url, stop } = await startKeycloak({ version, realmFiles: ['keycloak/demo-realm.json'], env })
+    t.teardown(stop)
+    const issuer = `${url}/realms/demo`
+    const post = (endpoint, form) => fetch(endpoint, { method: 'POST', body: new URLSearchParams(form) })
+    const signIn = async (username, client_id = 'demo-cli', realm = issuer) =>
+      (await post(`${realm}/protocol/openid-connect/token`, { grant_type: 'password', client_id, username, password: username })).json()
+    async function admin(method, path, body) {
+      const { access_token } = await signIn('admin', 'admin-cli', `${url}/realms/master`)
+      const headers = { authorization: `Bearer ${access_token}`, 'content-type': 'application/json' }
+      const response = await fetch(`${url}/admin/realms/demo${path}`, { method, headers, body: JSON.stringify(body) })
+      if (!response.ok) throw new Error(`${method} ${path}: ${response.status}`)
+      return response.json().catch(() => undefined)
+    }
+
+    const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
+    const app = await guardedApp(
+      t,
+      { issuer, audience: 'demo-api', logoutClients: ['demo-cli'], introspection, timeoutSeconds: 30 },
+      (app) => {
+        app.get('/', handler).get('/admin', { preHandler: requireRole('ADMIN') }, handler)
+        app.get('/fresh', { preHandler: requireAccess({ role: 'ADMIN', introspect: true }) }, handler)
+      },
+    )
+    await app.listen({ host: '127.0.0.1', port })
+    const becomesRevoked = ({ access_token }, what) =>
+      t.resolves(
+        until(async () => (await outcome(app, '/', access_token)) === REVOKED, 10),
+        what,
+      )
+
+    const [user, boss, root] = [await signIn('user'), await signIn('admin'), await signIn('super-admin')]
+    t.same(
+      [
+        await outcome(app, '/admin', user.access_token),
+        await outcome(app, '/admin', root.access_token),
+        await outcome(app, '/', user.refresh_token),
+      ],
+      ['403 role_missing', 'ok', '401 algorithm_not_allowed'],
+    )
+    t.equal((await realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api'])).exit, 0)
+
+    await post(`${issuer}/protocol/openid-connect/logout`, { client_id: 'demo-cli', refresh_token: user.refresh_token })
+    await becomesRevoked(user, "a user's logout")
+    t.equal(await outcome(app, '/fresh', boss.access_token), 'ok')
+
+    await admin('DELETE', `/users/${decodeJwt(boss.access_token).sub}/role-mappings/realm`, [await admin('GET', '/roles/ADMIN')])
+    t.equal(await outcome(app, '/fresh', boss.access_token), afterRoleIsRemoved, 'introspection, after the role is removed')
+    await admin('PUT', `/users/${decodeJwt(boss.access_token).sub}`, { enabled: false })
+    t.equal(await outcome(app, '/fresh', boss.access_token), '401 token_inactive', 'introspection, after the user is disabled')
+
+    await sleep(1000)
+    await admin('POST', '/logout-all')
+    await becomesRevoked(root, 'a sign-out of all sessions')
+  })
+}

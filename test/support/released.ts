@@ -1,0 +1,8 @@
+// Importing this skips the test file in a checkout that lacks the last release's commit.
+import { join } from 'node:path'
+import { buildReleased, hasReleasedCommit, RELEASED } from '../../scripts/released.js'
+import { cannotRun } from './needs.js'
+
+if (!hasReleasedCommit()) await cannotRun(`the commit ${RELEASED} is not in this checkout's history`)
+
+export const RELEASED_CLI = join(await buildReleased(), 'dist/cli/main.js')
