@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { requireAccess } from '../../src/index.js'
+import { KeySet } from '../../src/keycloak/key-set.js'
 import { controlClock, guardedApp, handler, lastRefusal, outcome, until } from '../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../support/events.js'
 import { makeKey, now, startIssuer } from '../support/issuer.js'
@@ -100,19 +101,18 @@ t.test('with Keycloak down the retries back off and the log is summed up; when i
   t.ok(warnings().at(-1).timesNotLogged >= 90)
 })
 
-t.test("a push that names no tenant finds its own by the key, and junk looks at no tenant's keys or options", async (t) => {
+t.test("a push that names no tenant finds its own by the key, and junk looks at no tenant's keys", async (t) => {
   const clock = controlClock(t)
   for (const ownKeys of [true, false]) {
     const { app, all, issuer, tenants } = await start(t, 30, undefined, { ownKeys })
     const tokens = await Promise.all(tenants.map((tenant) => tenant.token()))
     t.same(await all(), new Set(['ok']))
     clock.advance(10)
-    const { Tenants } = await import('../../src/keycloak/tenants.js')
-    const looks = t.capture(Tenants.prototype, 'verified', Tenants.prototype.verified)
+    const junk = (kid) => postPush(app, push(tenants[3], { action: 'LOGOUT' }, { ...makeKey('ES256'), kid }), 'k_logout')
+    await junk('the first after a tenant has come')
+    const looks = t.intercept(KeySet.prototype, 'keys', Object.getOwnPropertyDescriptor(KeySet.prototype, 'keys'))
     issuer.calls.length = 0
-    for (const kid of ['unknown', tenants[3].key.kid])
-      t.equal(await postPush(app, push(tenants[3], { action: 'LOGOUT' }, { ...makeKey('ES256'), kid }), 'k_logout'), 400)
-    t.same([looks().length, issuer.calls], [0, []])
+    t.same([await junk('unknown'), await junk(tenants[3].key.kid), looks().length, issuer.calls], [400, 400, 0, []])
     looks.restore()
     t.equal(await postPush(app, push(tenants[3], { action: 'LOGOUT', notBefore: now() }), 'k_logout'), 200)
     t.same(
