@@ -2,7 +2,7 @@
 import { spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
-import { canRunWithJava, keycloakHome } from './servers/keycloak-distribution.js'
+import { canRunWithJava, KEYCLOAK_VERSION, keycloakHome } from './servers/keycloak-distribution.js'
 import { exitOnSignals } from './servers/process.js'
 
 exitOnSignals()
@@ -14,7 +14,7 @@ if (!canRunWithJava()) {
 const source = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
 const target = source.replace(/\.json$/, '') + '.export.json'
 const { realm: name } = JSON.parse(readFileSync(source, 'utf8')) as { realm: string }
-const home = await keycloakHome(console.error)
+const home = await keycloakHome(KEYCLOAK_VERSION, console.error)
 const whole = join(home, 'export.json')
 
 for (const command of [
