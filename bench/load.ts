@@ -10,6 +10,8 @@ const CONNECTIONS = 32
 /** Servers get core 0, and this process core 1. */
 export const isPinned = spawnSync('taskset', ['-apc', '1', String(process.pid)], { stdio: 'ignore' }).status === 0
 
+export const onServerCore = (command: string[]): string[] => (isPinned ? ['taskset', '-c', '0', ...command] : command)
+
 export interface Server {
   port: number
   bootMs: number
@@ -21,8 +23,8 @@ export interface Server {
 export async function startServer(name: string, issuer: Issuer): Promise<Server> {
   const flags = ['--expose-gc', ...(process.env.BENCH_NODE_FLAGS?.split(' ') ?? [])]
   const node = [process.execPath, ...flags, fileURLToPath(new URL('server.js', import.meta.url)), name, issuer.url, issuer.publicKey]
-  const [command = '', ...args] = isPinned ? ['taskset', '-c', '0', ...node] : node
-  const child = spawn(command, args, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'], env: { ...process.env, NODE_OPTIONS: '' } })
+  const [command = '', ...args] = onServerCore(node)
+  const child = spawn(command, args, { stdio: ['ignore', 'ignore', 'inherit', 'ipc'], env: { ...process.env, NODE_OPTIONS: '' } })
   const exited = once(child, 'exit')
   const next = async <T>(): Promise<T> => {
     const [message] = await Promise.race([once(child, 'message'), exited.then(() => [])])
@@ -39,8 +41,10 @@ export async function startServer(name: string, issuer: Issuer): Promise<Server>
   }
 }
 
-export const requestWith = (token: string): Buffer =>
-  Buffer.from(`GET /admin/something HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${token}\r\n\r\n`)
+export const requestWithHeaders = (...headers: string[]): Buffer =>
+  Buffer.from(['GET /admin/something HTTP/1.1', 'Host: localhost', ...headers, '', ''].join('\r\n'))
+
+export const requestWith = (token: string): Buffer => requestWithHeaders(`Authorization: Bearer ${token}`)
 
 /** Sends until `next` gives nothing, one request at a time on each connection. Any other status ends the run. Gives the number answered. */
 type Send = (status: number, next: () => Buffer | undefined) => Promise<number>

@@ -1,14 +1,21 @@
-// npm run bench [-- known new refused revocation boot memory]
+// npm run bench [-- known new service start refused revocation boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
-import { isPinned, requestWith, startServer, type Server } from './load.js'
+import { buildReleased } from '../scripts/released.js'
+import { coldStart } from './cold-start.js'
+import { isPinned, requestWith, requestWithHeaders, startServer, type Server } from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
-import { startIssuer } from './tokens.js'
+import { dpopClient, startIssuer } from './tokens.js'
 
 const PEERS = ['@fastify/jwt with get-jwks', 'jose', 'fastify-jwt-jwks', 'keycloak-connect']
 /** More than the default cache holds, so that in turn each is new again. */
 const NEW_TOKENS = 12_000
 
+const RELEASED = 'the released Realmgate'
+/** Folders of other builds of the package, to run beside this one: to learn what a change is worth. */
+const BUILDS = process.env.BENCH_BUILDS?.split(',')
+
+process.env.BENCH_RELEASED = await buildReleased()
 const issuer = await startIssuer('RS256')
 const many = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index))
 const entries = (servers: string[], requests: Buffer[]): Entry[] => servers.map((server) => ({ server, requests }))
@@ -21,26 +28,37 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const requests = many(1000, () => requestWith(issuer.token()))
     const servers = [
       'no auth',
-      'no auth, 1,000 routes',
       'bare look-up',
       'Realmgate',
+      RELEASED,
       'Realmgate, 1,000 routes and 100 rules',
-      'bare crypto.verify',
       ...PEERS,
     ]
-    report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), ['no auth', 'bare look-up', 'Realmgate'])
+    if (BUILDS) return report('1,000 tokens in turn', await race(issuer, entries(['Realmgate', ...BUILDS], requests)), ['Realmgate'])
+    report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), ['no auth', 'Realmgate'])
   },
 
   async new() {
-    const rounds = await race(
-      issuer,
-      entries(
-        ['bare crypto.verify', 'bare @fastify/jwt', 'Realmgate with cacheSize: 0', 'Realmgate', ...PEERS],
-        newTokens().map(requestWith),
-      ),
-    )
-    report('Every token new', rounds, ['bare crypto.verify', 'Realmgate'])
+    const bare = ['bare crypto.verify', 'bare signature and role']
+    const servers = BUILDS ? ['Realmgate', ...BUILDS] : [...bare, 'Realmgate', RELEASED, 'Realmgate with cacheSize: 0', ...PEERS]
+    report('Every token new', await race(issuer, entries(servers, newTokens().map(requestWith))), [...(BUILDS ? [] : bare), 'Realmgate'])
   },
+
+  async service() {
+    const requests = many(1000, () => requestWith(issuer.token()))
+    const client = dpopClient()
+    const bound = issuer.token({ typ: 'DPoP', cnf: client.cnf })
+    // A proof is good once, and for a minute.
+    const withProofs = (): Buffer[] =>
+      many(80_000, () => requestWithHeaders(`Authorization: DPoP ${bound}`, `DPoP: ${client.proof('https://api.example/admin/something', bound)}`))
+    const rounds = await race(issuer, [
+      ...entries(['no auth', 'bare headers and log', 'the service', 'the released service'], requests),
+      { server: 'the service with DPoP', requests: withProofs },
+    ])
+    report('The service, with its log and headers', rounds, ['no auth', 'bare headers and log'])
+  },
+
+  start: () => coldStart(issuer),
 
   async refused() {
     const tokens = newTokens()

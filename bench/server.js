@@ -1,15 +1,19 @@
 // One contender, in a process of its own: node server.js <name> <issuer> <public key>
+// Any other name is the folder of another build of the package.
 // Plain JavaScript on the built package, so that no loader is in what is measured.
-// Every contender gets the package's guard against a V8 slow path, which would otherwise decide a run by chance.
-import '../dist/steady-ticks.js'
 import { createPublicKey, verify } from 'node:crypto'
 import Fastify from 'fastify'
+import { keepNextTickFast } from '../dist/lib/next-tick.js'
+
+// Every contender gets the package's guard against a V8 slow path, which would otherwise decide a run by chance.
+if (!process.env.BENCH_SLOW_TICKS) keepNextTickFast()
 
 const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
 const jwksUrl = `${issuer}/protocol/openid-connect/certs`
 
-const app = Fastify({ keepAliveTimeout: 600_000, http: { maxHeaderSize: 64 * 1024 } })
+const serverOptions = { keepAliveTimeout: 600_000, http: { maxHeaderSize: 64 * 1024 } }
+let app = Fastify(serverOptions)
 const tokenOf = (request) => request.headers.authorization.slice(7)
 const refusal = Object.assign(new Error('refused'), { statusCode: 401 })
 const needAdmin = (claims) => {
@@ -24,12 +28,19 @@ function verifier() {
   }
 }
 
-async function realmgate({ routes = 10, rules = 0, ...options } = {}) {
-  const { default: plugin, requireRole } = await import('../dist/index.js')
+async function realmgate({ routes = 10, rules = 0, from = '..', ...options } = {}) {
+  const { default: plugin, requireRole } = await import(`${from}/dist/index.js`)
   // The first rule reaches the measured route, and asks for what its guard asks for.
   const paths = Array.from({ length: rules }, (_, index) => (index === 0 ? '/admin/**' : `/area-${index}/**`))
   await app.register(plugin, { issuer, audience, rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })), ...options })
   return { routes, preHandler: requireRole('ADMIN') }
+}
+
+async function service(from, variables) {
+  const [{ runService }, { readSettings }] = [await import(`${from}/dist/service/server.js`), await import(`${from}/dist/service/settings.js`)]
+  app = await runService({ settings: readSettings({ KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: audience, PORT: '0', ...variables }) })
+  app.server.keepAliveTimeout = serverOptions.keepAliveTimeout
+  return {}
 }
 
 /** Each gives the options of the measured route. */
@@ -41,6 +52,35 @@ const CONTENDERS = {
     const isSigned = verifier()
     return { preHandler: (request, _reply, done) => done(isSigned(tokenOf(request)) ? undefined : refusal) }
   },
+
+  'bare signature and role'() {
+    const isSigned = verifier()
+    return {
+      preHandler(request, _reply, done) {
+        const token = tokenOf(request)
+        if (!isSigned(token)) return done(refusal)
+        needAdmin(JSON.parse(Buffer.from(token.split('.')[1], 'base64url')))
+        done()
+      },
+    }
+  },
+
+  // No authentication: the service's own headers as constants, and one buffered line for each request.
+  async 'bare headers and log'() {
+    const [{ default: pino }, { securityHeaders }] = [await import('pino'), await import('../dist/service/security-headers.js')]
+    const headers = securityHeaders(issuer)
+    const log = pino(pino.destination({ sync: true, minLength: 8192 }))
+    app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done()))
+    app.addHook('onResponse', ({ id, method, url, ip }, { statusCode, elapsedTime }, done) => {
+      log.info({ reqId: id, method, url, remoteAddress: ip, statusCode, responseTime: elapsedTime }, 'request completed')
+      done()
+    })
+    return {}
+  },
+
+  'the service': () => service('..'),
+  'the service with DPoP': () => service('..', { PUBLIC_URL: 'https://api.example' }),
+  'the released service': () => service(process.env.BENCH_RELEASED),
 
   // The library call that Realmgate makes for a new token, with nothing around it.
   async 'bare @fastify/jwt'() {
@@ -63,6 +103,7 @@ const CONTENDERS = {
   },
 
   Realmgate: () => realmgate(),
+  'the released Realmgate': () => realmgate({ from: process.env.BENCH_RELEASED }),
   'Realmgate with cacheSize: 0': () => realmgate({ cacheSize: 0 }),
   'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
   'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
@@ -103,14 +144,16 @@ const CONTENDERS = {
   },
 }
 
-const { routes = 10, ...guarded } = await CONTENDERS[name]()
+const { routes = 10, ...guarded } = await (CONTENDERS[name]?.() ?? realmgate({ from: name }))
 const handler = async () => 'Something!'
 const began = performance.now()
-app.get('/admin/something', guarded, handler)
-for (let index = 1; index < routes; index++) app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
-await app.ready()
+if (!app.server.listening) {
+  app.get('/admin/something', guarded, handler)
+  for (let index = 1; index < routes; index++) app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
+  await app.ready()
+}
 const bootMs = performance.now() - began
-await app.listen({ host: '127.0.0.1', port: 0 })
+if (!app.server.listening) await app.listen({ host: '127.0.0.1', port: 0 })
 
 process.on('disconnect', () => process.exit())
 process.on('message', (question) => {

@@ -1,5 +1,5 @@
 // Tokens of the size and shape of Keycloak's, and a loopback server for their key.
-import { generateKeyPairSync, randomUUID, sign } from 'node:crypto'
+import { createHash, generateKeyPairSync, randomUUID, sign } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
@@ -16,6 +16,22 @@ export interface Issuer {
 }
 
 const encode = (value: object): string => Buffer.from(JSON.stringify(value)).toString('base64url')
+
+const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
+
+/** A client with an ES256 key, as browsers have. */
+export function dpopClient(): { cnf: object; proof: (url: string, token: string) => string } {
+  const { privateKey, publicKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' })
+  const { crv, kty, x, y } = publicKey.export({ format: 'jwk' })
+  const header = encode({ alg: 'ES256', typ: 'dpop+jwt', jwk: { crv, kty, x, y } })
+  return {
+    cnf: { jkt: sha256(JSON.stringify({ crv, kty, x, y })) },
+    proof(htu, token) {
+      const input = `${header}.${encode({ jti: randomUUID(), htm: 'GET', htu, iat: Math.floor(Date.now() / 1000), ath: sha256(token) })}`
+      return `${input}.${sign('sha256', Buffer.from(input), { key: privateKey, dsaEncoding: 'ieee-p1363' }).toString('base64url')}`
+    },
+  }
+}
 
 /** EdDSA is for runs that need more tokens than RSA can sign in time. */
 export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {

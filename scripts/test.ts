@@ -1,23 +1,63 @@
-// Starts one Keycloak for the whole run, runs tap, and ends with the counts. Arguments go to tap.
+// Runs the test files, two at a time, and ends with the counts: npm test [-- --quick] [-- <file or folder>…]
+// Each file is a tap program and runs by itself. tap's own runner would load its tooling into every process that a test starts.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { createRequire } from 'node:module'
-import { dirname, join } from 'node:path'
-import { createInterface } from 'node:readline'
+import { readdirSync, readFileSync } from 'node:fs'
+import { join, normalize } from 'node:path'
+import { parseArgs } from 'node:util'
+import pLimit from 'p-limit'
 import { installExample } from './install-example.js'
 import { canRunKeycloak, NO_KEYCLOAK, startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals } from './servers/process.js'
 
-const args = process.argv.slice(2)
-const files = args.filter((arg) => !arg.startsWith('-'))
-const includes = (word: string): boolean => files.length === 0 || files.some((file) => file.includes(word) || /^(\.\/)?test\/?$/.test(file))
+const { values: flags, positionals } = parseArgs({ options: { quick: { type: 'boolean' } }, allowPositionals: true })
 
-if (includes('greetings') || includes('keycloak')) installExample()
+const imports = (file: string, modules: RegExp): boolean => modules.test(readFileSync(file, 'utf8'))
+const usesSharedKeycloak = (file: string): boolean => imports(file, /support\/keycloak\.js/)
+const startsOwnKeycloak = (file: string): boolean => file.startsWith(normalize('test/own-keycloak/'))
+const needsServer = (file: string): boolean =>
+  startsOwnKeycloak(file) || imports(file, /support\/(keycloak|redis[\w-]*|postgres|browser|greetings|checkout)\.js/)
+
+const wanted = positionals.map((path) => normalize(path))
+const files = readdirSync('test', { recursive: true, encoding: 'utf8' })
+  .map((file) => join('test', file))
+  .filter((file) => file.endsWith('.test.ts') && (wanted.length === 0 || wanted.some((path) => file.startsWith(path))))
+  .filter((file) => !(flags.quick && needsServer(file)))
+  .sort()
+if (files.length === 0) throw new Error(`No test file matches ${positionals.join(', ')}`)
+if (files.some((file) => file.includes('greetings') || imports(file, /greetings/))) installExample()
 
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK
+let [passed, failed] = [0, 0]
+const skipped: string[] = []
 exitOnSignals(() => keycloak?.stop())
-if (includes('keycloak') && !process.env.TEST_KEYCLOAK_URL && canRunKeycloak()) {
+
+/** A line for each file, and the details of only those that fail. */
+async function run(file: string): Promise<void> {
+  const began = performance.now()
+  const env = { ...process.env, ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url }), TEST_KEYCLOAK_PROBLEM: problem, TAP_TIMEOUT: '1200' }
+  const child = spawn(process.execPath, ['--import', 'tsx', file], { stdio: ['ignore', 'pipe', 'inherit'], env })
+  const kill = (): void => void child.kill()
+  process.on('exit', kill)
+  let output = ''
+  child.stdout.setEncoding('utf8').on('data', (chunk: string) => (output += chunk))
+  const [exitCode] = (await once(child, 'close')) as [number | null]
+  process.off('exit', kill)
+
+  const reason = /^1\.\.0 # (?:SKIP )?(.*)/m.exec(output)?.[1]
+  if (exitCode === 0 && reason !== undefined) return void skipped.push(`Skipped ${file}: ${reason}`)
+  const count = (name: string): number => Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
+  // A file that broke before any assertion failed is still a failure.
+  const failures = count('fail') || Number(exitCode !== 0 || count('pass') === 0)
+  passed += count('pass')
+  failed += failures
+  if (failures > 0) console.log(output.replace(/^\s*ok \d.*\n/gm, ''))
+  console.log(`${failures > 0 ? 'FAILED' : 'ok    '}  ${file} (${Math.round((performance.now() - began) / 1000)} s)`)
+}
+
+async function startSharedKeycloak(): Promise<void> {
+  if (!files.some(usesSharedKeycloak) || process.env.TEST_KEYCLOAK_URL || !canRunKeycloak()) return
   keycloak = await startKeycloak({ realmFiles: ['keycloak/demo-realm.json'] }).catch((error: Error) => {
     console.error(error.message)
     problem = `Keycloak did not start: ${error.message.split('\n')[0]}`
@@ -25,34 +65,18 @@ if (includes('keycloak') && !process.env.TEST_KEYCLOAK_URL && canRunKeycloak()) 
   })
 }
 
-const tapCommand = join(dirname(createRequire(import.meta.url).resolve('tap/package.json')), 'dist/esm/run.mjs')
-const tap = spawn(process.execPath, [tapCommand, '--reporter=tap', ...args], {
-  stdio: ['ignore', 'pipe', 'inherit'],
-  env: { ...process.env, ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url }), TEST_KEYCLOAK_PROBLEM: problem },
+// Only one Keycloak starts at a time, since its embedded database breaks when it is starved.
+const limit = pLimit(2)
+const keycloaksHaveStarted = limit(async () => {
+  for (const file of files.filter(startsOwnKeycloak)) await run(file)
+  await startSharedKeycloak()
 })
-process.on('exit', () => tap.kill())
-const exited = once(tap, 'exit')
-
-// A line for each file, and the details of only those that fail.
-const skipped: string[] = []
-let details: string[] = []
-let totals = ''
-for await (const line of createInterface({ input: tap.stdout })) {
-  const [, verdict, file, reason] = /^(ok|not ok) \d+ - (\S+)(?: # SKIP (.*))?/.exec(line) ?? []
-  if (line.startsWith('# { total:')) totals = line
-  else if (verdict === undefined && !/^\s*ok \d/.test(line)) details.push(line)
-  if (verdict === undefined) continue
-  if (reason !== undefined) skipped.push(`Skipped ${file}: ${reason}`)
-  else console.log(verdict === 'ok' ? `ok      ${file}` : `${details.join('\n')}\nFAILED  ${file}`)
-  details = []
-}
-const [exitCode] = (await exited) as [number | null]
+const others = files.filter((file) => !startsOwnKeycloak(file))
+await Promise.all([
+  ...others.filter((file) => !usesSharedKeycloak(file)).map((file) => limit(run, file)),
+  keycloaksHaveStarted.then(() => limit.map(others.filter(usesSharedKeycloak), run)),
+])
 await keycloak?.stop()
 
-const count = (name: string): number => Number(new RegExp(`${name}: (\\d+)`).exec(totals)?.[1] ?? 0)
-// A run that broke before any assertion failed is still a failure.
-const failed = count('fail') || Number(exitCode !== 0 || totals === '')
-console.log(
-  ['', ...skipped, `${count('pass')} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`].join('\n'),
-)
+console.log(['', ...skipped, `${passed} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`].join('\n'))
 process.exit(failed > 0 ? 1 : 0)

@@ -1,4 +1,5 @@
-import { limitStackTraces } from './values.js'
+import type { Eventually } from './lib/eventually.js'
+import { limitStackTraces } from './lib/stack-traces.js'
 
 const REFUSALS = {
   token_missing: [401, 'An access token is required'],
@@ -66,8 +67,17 @@ export class Refusal extends Error {
   get demands(): Demands | undefined {
     return this.#demands
   }
+
+  static {
+    this.prototype.name = 'Refusal'
+  }
 }
-Refusal.prototype.name = 'Refusal'
+
+/** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
+export function unlessRefused<T, U>(last: Eventually<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Eventually<U | Refusal> {
+  if (last instanceof Promise) return last.then((settled) => unlessRefused(settled, next))
+  return last instanceof Refusal ? last : next(last)
+}
 
 /** Tells Realmgate's refusals from other errors, in an error handler or around `verify`. */
 export function isRefusal(error: unknown): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {

@@ -1,10 +1,10 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
-import type { Gate } from './http/gate.js'
+import type { Authenticator } from './http/authenticator.js'
+import type { RouteTable } from './http/route-table.js'
 import type { Realms } from './keycloak/realms.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './revocation/revocations.js'
-import type { Verifier } from './token/verifier.js'
 import type { Warnings } from './warnings.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
@@ -12,28 +12,28 @@ export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
   readonly realms: Realms
-  readonly verifier: Verifier
   readonly revocations: Revocations
-  readonly gate: Gate
+  readonly authenticator: Authenticator
+  readonly table: RouteTable
   readonly warnings: Warnings
 }
 
-const registrations = new WeakMap<FastifyInstance, Registration>()
-let inspector: ((registration: Registration) => void) | undefined
+/** Told of each registration in an app. Such an app fetches no keys unless a token asks for them. */
+export type Inspector = (registration: Registration) => void
 
-/** From now on this process only inspects apps. It finds registrations in any scope of an app that it did not build. */
-export function inspectRegistrations(receive: (registration: Registration) => void): void {
-  inspector = receive
-}
+const REGISTRATION = Symbol('realmgate.registration')
+const INSPECTOR = Symbol('realmgate.inspector')
 
-/** Gives whether the app is only being inspected, so that keys need not be fetched unless a token asks for them. */
-export function announce(registration: Registration): { inspected: boolean } {
-  registrations.set(registration.app, registration)
-  inspector?.(registration)
-  return { inspected: inspector !== undefined }
-}
+type Scope = FastifyInstance & { [REGISTRATION]?: Registration; [INSPECTOR]?: Inspector }
 
-/** The registration of just this scope, not of a parent. */
-export const registrationIn = (scope: FastifyInstance): Registration | undefined => registrations.get(scope)
+export const keepRegistration = (registration: Registration): void => void registration.app.decorate(REGISTRATION, registration)
+
+/** The registration that guards this scope: its own, or a parent's. */
+export const registrationOf = (scope: Scope | undefined): Registration | undefined => scope?.[REGISTRATION]
+
+/** The extension point of the tools. Call it before the app loads its plugins. */
+export const attachInspector = (app: FastifyInstance, inspector: Inspector): void => void app.decorate(INSPECTOR, inspector)
+
+export const inspectorOf = (scope: Scope): Inspector | undefined => scope[INSPECTOR]
 
 export const headerLimitOf = ({ server }: FastifyInstance): number => (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize

@@ -22,7 +22,7 @@ t.test('importing the plugin loads nothing of the service, the tools, the browse
   for (const file of loaded) if (file.startsWith('dist/')) importsOf(file).forEach((name) => loaded.add(name))
   t.ok(loaded.has('dist/token/verifier.js') && loaded.has('@fastify/jwt'))
   t.strictSame(
-    [...loaded].filter((name) => /dist\/(service|cli|inspect|realm|browser|testing)\/|redis|swagger|openid-client/.test(name)),
+    [...loaded].filter((name) => /dist\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(name)),
     [],
   )
 })
@@ -31,5 +31,5 @@ t.test('the service uses only what the package exports', async (t) => {
   const outside = readdirSync('src/service')
     .flatMap((name) => importsOf(`src/service/${name}`))
     .filter((name) => /^src\/(?!service\/)/.test(name))
-  t.strictSame(new Set(outside), new Set(['src/index.js', 'src/revocation/redis.js']))
+  t.strictSame(new Set(outside), new Set(['src/index.js', 'src/redis/index.js']))
 })

@@ -1,4 +1,5 @@
-import { messageOf, toList } from '../values.js'
+import { toList } from '../lib/list.js'
+import { messageOf } from '../lib/show.js'
 import { describeAccess } from './describe.js'
 import { compareSpecificity, isSamePattern, isStatic, reachOf, toSegments, type Segments } from './pattern.js'
 import { enforces, policyOf, type AccessSource, type Policy } from './policy.js'
@@ -37,7 +38,7 @@ export interface Compiled {
   readonly policy: Policy
   /** Each names the rule and the fix. */
   readonly mistakes: string[]
-  /** Protecting rules that stop short of the route, which a catch-all rule then leaves more open. */
+  /** Protecting rules that just miss the route, which is then more open than they say. The app might mean that. */
   readonly tooNarrow: readonly ParsedRule[]
   /** The rules whose path and methods fit, overridden or not. */
   readonly matched: readonly ParsedRule[]
@@ -68,7 +69,10 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
   const policy = policyOf(sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }], route.scopeGuards)
 
   if (mistakes.length === 0) mistakes.push(...contradictions(own, rules, route.path ?? ''))
-  const above = route.isPreflight === true || own.length > 0 ? [] : stoppingAbove(candidates, matched, segments)
+  const missing = route.isPreflight === true || own.length > 0 ? [] : candidates.filter((rule) => protects(rule) && !matched.includes(rule))
+  const above = missing.filter((rule) => rule.segments.at(-1) !== '**' && reachOf([...rule.segments, '**'], segments) === 'all')
+  // As `/admin/*` misses `/admin`.
+  const below = missing.filter((rule) => rule.segments.at(-1) === '*' && isSamePattern(rule.segments.slice(0, -1), segments))
   if (route.isPreflight !== true) {
     if (!('access' in route.config) && exact.length === 0) {
       const partly = candidates.filter((_rule, at) => reaches[at] === 'some')
@@ -78,8 +82,8 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
   }
   mistakes.push(...beyondAbilities(policy.requirements, setup))
   const voided = own.some(({ access }) => !isOpening(access)) ? exact.filter(({ given }) => isOpening(given.access)) : []
-  const tooNarrow = above.filter(
-    (rule) => rules.length > 0 && rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
+  const tooNarrow = [...(rules.length > 0 ? above : []), ...below].filter(
+    (rule) => rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
   )
   return { policy, mistakes, tooNarrow, matched, voided }
 }
@@ -123,14 +127,6 @@ function straddled(partly: readonly ParsedRule[], holding: readonly ParsedRule[]
         `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${path}'.` +
         (path.endsWith('*') ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.' : ''),
     )
-}
-
-/** The protecting rules, such as `/admin` or `/admin/*`, that the route lies beneath and is not reached by. */
-function stoppingAbove(rules: readonly ParsedRule[], matched: readonly ParsedRule[], segments: Segments): ParsedRule[] {
-  return rules.filter(
-    (rule) =>
-      protects(rule) && rule.segments.at(-1) !== '**' && !matched.includes(rule) && reachOf([...rule.segments, '**'], segments) === 'all',
-  )
 }
 
 /** Whether `other` was written for more than what lies beneath `rule`. */

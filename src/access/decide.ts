@@ -1,29 +1,30 @@
+import type { FastifyRequest } from 'fastify'
+import { isTime } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { messageOf, show, showTime } from '../lib/show.js'
+import type { Principal, Role } from '../principal.js'
 import { Refusal } from '../refusal.js'
-import { clientPath } from '../token/checks.js'
-import type { Principal, Role } from '../token/principal.js'
-import type { Verified } from '../token/verifier.js'
-import { isTime, messageOf, show, showTime, toList } from '../values.js'
+import { clientPath } from '../token/claim-checks.js'
+import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */
 export interface Caller {
-  readonly verified: Verified
+  readonly token: VerifiedToken
   readonly principal: Principal
   /** Whether a valid DPoP proof came with the token. */
-  readonly proven: boolean
+  readonly hasProof: boolean
   /** Whether the principal is what Keycloak said during this request. */
-  readonly fresh: boolean
+  readonly introspected: boolean
 }
 
 /** All that a decision needs of a caller, so that the tools can ask about one who has no token. */
-export type Claimant = Pick<Caller, 'principal' | 'proven'> & { readonly verified: Pick<Verified, 'realm'> }
-
-type RunCheck = (check: NonNullable<Requirement['check']>) => unknown
+export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & { readonly token: Pick<VerifiedToken, 'realm'> }
 
 /** Judges all that can be judged before the body is read. Each `check` is taken to pass. */
-export function decide(requirements: readonly Requirement[], caller: Claimant): Refusal | undefined {
+export function decide(requirements: readonly Requirement[], caller: CallerFacts): Refusal | undefined {
   let refusal: Refusal | undefined
   for (const requirement of requirements) {
     const found = decideOne(requirement, caller)
@@ -34,7 +35,7 @@ export function decide(requirements: readonly Requirement[], caller: Claimant): 
   return refusal
 }
 
-function decideOne(requirement: Requirement, caller: Claimant): Refusal | undefined {
+function decideOne(requirement: Requirement, caller: CallerFacts): Refusal | undefined {
   const refusal = decideFields(requirement, caller)
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
@@ -47,12 +48,12 @@ function decideOne(requirement: Requirement, caller: Claimant): Refusal | undefi
 }
 
 /** Judges the whole requirement, its checks included. A check runs only for a caller who meets the fields beside it. */
-export async function decideWithChecks(requirement: Requirement, caller: Claimant, run: RunCheck): Promise<Refusal | undefined> {
+export async function decideWithChecks(requirement: Requirement, caller: CallerFacts, request: FastifyRequest): Promise<Refusal | undefined> {
   const early = decideOne(requirement, caller)
   if (early) return early
   const refusals: Refusal[] = []
   for (const choice of toList(requirement.anyOf)) {
-    const found = await decideWithChecks(choice, caller, run)
+    const found = await decideWithChecks(choice, caller, request)
     if (!found) break
     refusals.push(found)
   }
@@ -60,11 +61,12 @@ export async function decideWithChecks(requirement: Requirement, caller: Claiman
   if (!requirement.check) return undefined
   const expected = 'the check to return true'
   try {
-    const result = await run(requirement.check)
+    const result: unknown = await requirement.check(caller.principal, request)
     return result === true
       ? undefined
       : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
   } catch (error) {
+    request.log.error({ err: error }, 'realmgate: a check threw, so it does not admit')
     return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
   }
 }
@@ -82,13 +84,13 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
   return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
 }
 
-function decideFields(requirement: Requirement, caller: Claimant): Refusal | undefined {
+function decideFields(requirement: Requirement, caller: CallerFacts): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
   const { principal } = caller
   if (
     issuer !== undefined &&
     issuer !== 'any' &&
-    !toList(issuer).some((name) => caller.verified.realm.keys.address.issuers.includes(name))
+    !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))
   ) {
     const hint = 'The realm is trusted, but not on this route.'
     return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
@@ -108,7 +110,7 @@ function decideFields(requirement: Requirement, caller: Claimant): Refusal | und
     const reason = { expected: describeAccess({ scopes }), actual: `scopes ${show(principal.scopes)}`, hint }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
-  if (requirement.dpop && !caller.proven) {
+  if (requirement.dpop && !caller.hasProof) {
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',
       actual: 'a bearer token',

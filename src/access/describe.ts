@@ -1,5 +1,5 @@
-import type { Role } from '../token/principal.js'
-import { toList } from '../values.js'
+import { toList } from '../lib/list.js'
+import type { Role } from '../principal.js'
 import type { Access, Requirement } from './requirement.js'
 
 export const describeRole = (role: Role): string => (typeof role === 'string' ? role : `${role.name} of client ${role.client}`)

@@ -1,7 +1,9 @@
 // The likely fix for a missing role or group. A near miss in the token tells more than the general advice, which it replaces.
-import { clientPath } from '../token/checks.js'
-import { rolesIn, textsOf, type Claims, type Principal, type Role } from '../token/principal.js'
-import { isObject, show } from '../values.js'
+import { isObject } from '../lib/json.js'
+import { show } from '../lib/show.js'
+import type { Claims, Principal, Role } from '../principal.js'
+import { clientPath } from '../token/claim-checks.js'
+import { rolesIn, textsOf } from '../token/principal-from-claims.js'
 
 const isSameButForCase = (one: string, other: string): boolean => one.toLowerCase() === other.toLowerCase()
 

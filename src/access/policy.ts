@@ -27,8 +27,6 @@ export interface Policy {
   readonly late: readonly Requirement[]
   /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
   readonly introspects: boolean
-  /** Whether a principal that meets the requirements once always will, checks aside. */
-  readonly timeless: boolean
   readonly sources: readonly AccessSource[]
   /** What would have stopped the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -45,7 +43,6 @@ export function policyOf(sources: readonly AccessSource[], inScope: readonly Req
   const scopeGuards = inScope.filter((guard) => !guards.includes(guard))
   // A guard that repeats a rule, as a second line of defence, is judged once.
   const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
-  const anyUses = (field: keyof Requirement): boolean => requirements.some((each) => uses(each, field))
   return {
     mode,
     requirements,
@@ -53,8 +50,7 @@ export function policyOf(sources: readonly AccessSource[], inScope: readonly Req
     guards,
     scopeGuards,
     late: [...deferred, ...guards.filter(hasCheck), ...scopeGuards],
-    introspects: anyUses('introspect'),
-    timeless: !anyUses('maxAgeSeconds'),
+    introspects: requirements.some((each) => uses(each, 'introspect')),
     sources,
   }
 }

@@ -1,8 +1,10 @@
 import type { FastifyRequest } from 'fastify'
-import { z } from 'zod'
-import type { Principal, Role } from '../token/principal.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow, text } from '../validation.js'
-import { deepFreeze, isObject, show, toList } from '../values.js'
+import * as v from 'valibot'
+import { deepFreeze, isObject } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
+import { show } from '../lib/show.js'
+import type { Principal, Role } from '../principal.js'
 
 /** Every field given must hold. */
 export interface Requirement {
@@ -35,35 +37,44 @@ export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Require
 
 const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 
-const role = z.union([text, z.strictObject({ client: text, name: text })], "must be a role's name, or { client, name }")
+const role = v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }")
 
 // RFC 6749, section 3.3. These go into a challenge as they are.
-const word = z.string('must be a string').regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash')
+const word = v.pipe(v.string('must be a string'), v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'))
+
+const wholeSeconds = v.pipe(
+  v.number('must be a whole number of seconds'),
+  v.safeInteger('must be a whole number of seconds'),
+  v.gtValue(0, 'must be more than 0'),
+)
 
 /** `{ role: process.env.ROLE }` with the variable unset must not mean "no role needed". */
-const noUndefinedField = z.unknown().superRefine((value, context) => {
-  for (const [name, field] of isObject(value) ? Object.entries(value) : []) {
-    if (field === undefined) context.addIssue({ code: 'custom', path: [name], message: 'is undefined: give it a value or leave it out' })
-  }
+const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIssue }) => {
+  if (!isObject(input)) return
+  for (const key of Object.keys(input).filter((name) => input[name] === undefined))
+    addIssue({ message: 'is undefined: give it a value or leave it out', path: [{ type: 'object', origin: 'value', input, key, value: undefined }] })
 })
 
 const requirementShape = {
-  role: role.optional(),
-  anyRole: listOf(role).optional(),
-  allRoles: listOf(role).optional(),
-  scopes: listOf(word).optional(),
-  anyGroup: listOf(text).optional(),
-  issuer: z.union([z.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'").optional(),
-  acr: listOf(word).optional(),
-  maxAgeSeconds: z.int('must be a whole number of seconds').positive('must be more than 0').optional(),
-  dpop: z.literal(true, 'must be true, or left out').optional(),
-  introspect: z.literal(true, 'must be true, or left out').optional(),
-  check: callback<NonNullable<Requirement['check']>>().optional(),
-  anyOf: listOf(z.lazy((): z.ZodType<Requirement> => requirementSchema)).optional(),
+  role: v.optional(role),
+  anyRole: v.optional(listOf(role)),
+  allRoles: v.optional(listOf(role)),
+  scopes: v.optional(listOf(word)),
+  anyGroup: v.optional(listOf(text)),
+  issuer: v.optional(v.union([v.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'")),
+  acr: v.optional(listOf(word)),
+  maxAgeSeconds: v.optional(wholeSeconds),
+  dpop: v.optional(v.literal(true, 'must be true, or left out')),
+  introspect: v.optional(v.literal(true, 'must be true, or left out')),
+  check: v.optional(callback<NonNullable<Requirement['check']>>()),
+  anyOf: v.optional(listOf(v.lazy((): Schema<Requirement> => requirementSchema))),
 }
 
-const requirementSchema: z.ZodType<Requirement> = noUndefinedField.pipe(
-  fields(requirementShape).refine((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
+const requirementSchema: Schema<Requirement> = v.pipe(
+  v.unknown(),
+  noUndefinedField,
+  fields(requirementShape),
+  v.check((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
 )
 
 /** A checked and frozen copy. `name` starts the message of the TypeError. */
@@ -77,7 +88,8 @@ export function parseAccess(value: unknown, name: string): Access {
   if (isObject(value)) return parseRequirement(value, name)
   const keyword = KEYWORDS.find((known) => known === value)
   if (keyword) return keyword
-  throw new TypeError(`${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}`)
+  const hint = typeof value === 'function' ? '. A guard belongs in preHandler' : ''
+  throw new TypeError(`${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`)
 }
 
 export const isOpening = (access: Access): access is 'public' | 'optional' => access === 'public' || access === 'optional'

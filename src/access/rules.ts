@@ -1,6 +1,6 @@
 import { METHODS } from 'node:http'
-import { z } from 'zod'
-import { fields, listOf, parseOrThrow } from '../validation.js'
+import * as v from 'valibot'
+import { fields, listOf, parseOrThrow } from '../lib/schema.js'
 import { describeAccess } from './describe.js'
 import { compareSpecificity, toSegments, type Segments } from './pattern.js'
 import { parseAccess, type Access } from './requirement.js'
@@ -24,21 +24,22 @@ export interface ParsedRule {
   readonly label: string
 }
 
+const rulePath = v.pipe(
+  v.string('must be a string'),
+  v.startsWith('/', ({ input }) => `must start with a slash: write "/${input}"`),
+  v.check(
+    (path) => path.split('/').every((segment) => segment === '**' || !segment.includes('**')),
+    'has ** inside a segment: it must stand alone between slashes, as in "/admin/**"',
+  ),
+)
+
+const httpMethod = v.pipe(v.string('must be a string'), v.toUpperCase(), v.values(METHODS, 'is not an HTTP method'))
+
 const ruleSchema = fields({
-  path: z
-    .string('must be a string')
-    .refine((path) => path.startsWith('/'), { error: ({ input }) => `must start with a slash: write "/${String(input)}"` })
-    .refine((path) => path.split('/').every((segment) => segment === '**' || !segment.includes('**')), {
-      error: 'has ** inside a segment: it must stand alone between slashes, as in "/admin/**"',
-    }),
-  methods: listOf(
-    z
-      .string('must be a string')
-      .toUpperCase()
-      .refine((method) => METHODS.includes(method), 'is not an HTTP method'),
-  ).optional(),
-  access: z.unknown().optional(),
-  override: z.boolean('must be true or false').optional(),
+  path: rulePath,
+  methods: v.optional(listOf(httpMethod)),
+  access: v.optional(v.unknown()),
+  override: v.optional(v.boolean('must be true or false')),
 })
 
 /** The rules in an order of their own, most specific first, so that the order they were written in never matters. */

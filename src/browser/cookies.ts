@@ -1,7 +1,7 @@
 import { createHash, randomInt } from 'node:crypto'
 import { parse, serialize } from 'cookie'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { isLoopback } from '../validation.js'
+import { isLoopback } from '../lib/url.js'
 import type { BrowserSettings } from './options.js'
 import { createSeal, type Expiring, type Seal } from './seal.js'
 

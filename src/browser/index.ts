@@ -1,7 +1,8 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { headerLimitOf, registrationIn } from '../registration.js'
-import { isLoopback } from '../validation.js'
+import { isLoopback } from '../lib/url.js'
+import { headerLimitOf, registrationOf } from '../registration.js'
+import { AppUrls } from './app-urls.js'
 import { Cookies } from './cookies.js'
 import { allowFrontends } from './frontends.js'
 import { Logouts } from './logouts.js'
@@ -11,7 +12,6 @@ import { Provider } from './provider.js'
 import { Renewals } from './renewals.js'
 import { sessionRoutes } from './routes.js'
 import { Sessions } from './sessions.js'
-import { Site } from './site.js'
 
 export type { BrowserOptions } from './options.js'
 
@@ -20,13 +20,13 @@ const SPARE_HEADER_BYTES = 4096
 
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
   const browser = parseBrowserOptions(options)
-  const registration = registrationIn(app)
-  if (!registration) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
+  const registration = registrationOf(app)
+  if (registration?.app !== app) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
   const {
     realms,
     settings,
     revocations,
-    gate: { authenticator },
+    authenticator,
   } = registration
   const [realm] = realms.configured
   if (!realm || realms.several)
@@ -34,8 +34,8 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
       'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
     )
 
-  const site = new Site(browser, app.prefix)
-  const forbiddenPage = site.ownUrl(browser.forbiddenPage)
+  const urls = new AppUrls(browser, app.prefix)
+  const forbiddenPage = urls.ownUrl(browser.forbiddenPage)
   if (browser.forbiddenPage !== undefined && forbiddenPage === undefined) {
     throw new TypeError(`${OPTIONS_NAME}.forbiddenPage must be a path that starts with a slash, or a URL on one of frontendOrigins`)
   }
@@ -48,13 +48,13 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   }
 
   const cookies = new Cookies(browser, realm.options.issuer, headerLimitOf(app) - SPARE_HEADER_BYTES)
-  const provider = new Provider(realm, settings, browser, site.urlOf('/auth/callback'))
+  const provider = new Provider(realm, settings, browser, urls.urlOf('/auth/callback'))
   const renewals = new Renewals((session) => provider.refresh(session))
   const logouts = new Logouts(realm, revocations, provider)
-  const sessions = new Sessions({ authenticator, cookies, renewals, logouts, site, timeoutSeconds: settings.timeoutSeconds })
-  authenticator.withoutHeader = (visit, fresh) => sessions.identify(visit, fresh)
+  const sessions = new Sessions({ authenticator, cookies, renewals, logouts, urls, timeoutSeconds: settings.timeoutSeconds })
+  authenticator.useSessions(sessions)
 
-  redirectPages(app, sessions, site, forbiddenPage)
+  redirectPages(app, sessions, urls, forbiddenPage)
   if (browser.frontendOrigins.length > 0) allowFrontends(app, browser.frontendOrigins)
   app.addHook('onSend', (request, reply, payload, done) => {
     // Shared caches spare answers to an Authorization header, but not those to a cookie. One that sets the session must never be kept, whatever its handler says.
@@ -63,7 +63,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
       reply.header('cache-control', 'private')
     done(null, payload)
   })
-  await app.register(sessionRoutes, { authenticator, cookies, provider, logouts, site })
+  await app.register(sessionRoutes, { authenticator, cookies, provider, logouts, urls })
 }
 
 /** Sign-in for browsers, with the tokens in a sealed HttpOnly cookie. Register it after the main plugin; routes and rules stay as they are. */

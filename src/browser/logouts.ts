@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { Realm } from '../keycloak/realm.js'
+import { isText, isTime, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
 import { decode } from '../token/decode.js'
-import { isText, isTime, type Json } from '../values.js'
 import type { Session } from './cookies.js'
 import type { Provider } from './provider.js'
 

@@ -1,19 +1,19 @@
 import type { FastifyInstance, FastifyRequest } from 'fastify'
+import { withoutTrailingSlash } from '../lib/url.js'
 import { Refusal } from '../refusal.js'
-import { withoutTrailingSlash } from '../validation.js'
+import { isNavigation, type AppUrls } from './app-urls.js'
 import type { Sessions } from './sessions.js'
-import { isNavigation, type Site } from './site.js'
 
 /** Turns the refusal of a page into a redirect. It is still thrown, logged and counted first. */
-export function redirectPages(app: FastifyInstance, sessions: Sessions, site: Site, forbiddenPage: string | undefined): void {
+export function redirectPages(app: FastifyInstance, sessions: Sessions, urls: AppUrls, forbiddenPage: string | undefined): void {
   const destinations = new WeakMap<FastifyRequest, string>()
   const pathOf = (url: string): string => withoutTrailingSlash(url.split(/[?#]/, 1).join())
 
   function destinationOf(request: FastifyRequest, { statusCode }: Refusal): string | undefined {
     if (request.method !== 'GET' || request.headers.authorization !== undefined || !isNavigation(request)) return undefined
-    const page = site.pageOf(request)
+    const page = urls.pageOf(request)
     if (statusCode === 401 && sessions.isSignedOut(request))
-      return `${site.urlOf('/auth/login')}?returnTo=${encodeURIComponent(site.ownUrl(page) ?? site.home)}`
+      return `${urls.urlOf('/auth/login')}?returnTo=${encodeURIComponent(urls.ownUrl(page) ?? urls.home)}`
     return statusCode === 403 && forbiddenPage !== undefined && pathOf(page) !== pathOf(forbiddenPage) ? forbiddenPage : undefined
   }
 

@@ -1,5 +1,5 @@
-import { z } from 'zod'
-import { fields, httpUrl, listOf, parseOrThrow, text } from '../validation.js'
+import * as v from 'valibot'
+import { fields, httpUrl, listOf, parseOrThrow, text } from '../lib/schema.js'
 
 export interface BrowserOptions {
   /** A confidential client with the standard flow, whose redirect URI is `<appUrl>/auth/callback`. */
@@ -19,26 +19,23 @@ export interface BrowserOptions {
 
 const MIN_SECRET_LENGTH = 32
 
+const origin = v.pipe(
+  httpUrl,
+  v.check((url) => URL.canParse(url) && new URL(url).origin === url && !url.includes('*'), 'must be one origin with no path, such as https://app.example.com'),
+)
+
 const schema = fields({
   clientId: text,
   clientSecret: text,
   appUrl: httpUrl,
-  cookieSecrets: listOf(text.refine((secret) => secret.length >= MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`)),
-  frontendOrigins: z
-    .array(
-      httpUrl.refine(
-        (url) => new URL(url).origin === url && !url.includes('*'),
-        'must be one origin with no path, such as https://app.example.com',
-      ),
-      'must be a list',
-    )
-    .default([]),
+  cookieSecrets: listOf(v.pipe(text, v.minLength(MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`))),
+  frontendOrigins: v.optional(v.array(origin, 'must be a list'), []),
   // With 'strict' the cookie would not come along on the way back from Keycloak.
-  sameSite: z.enum(['lax', 'none'], "must be 'lax' or 'none'").default('lax'),
-  forbiddenPage: text.optional(),
+  sameSite: v.optional(v.picklist(['lax', 'none'], "must be 'lax' or 'none'"), 'lax'),
+  forbiddenPage: v.optional(text),
 })
 
-export type BrowserSettings = z.output<typeof schema>
+export type BrowserSettings = v.InferOutput<typeof schema>
 
 export const OPTIONS_NAME = 'realmgate/browser: options'
 

@@ -1,13 +1,13 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Authenticator } from '../http/authenticator.js'
 import { OWN_ROUTE } from '../http/route-table.js'
+import { isText, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
-import { isText, type Json } from '../values.js'
+import { isNavigation, type AppUrls } from './app-urls.js'
 import type { Cookies } from './cookies.js'
 import type { Logouts } from './logouts.js'
 import { Declined, type Provider } from './provider.js'
 import { tooLarge } from './sessions.js'
-import { isNavigation, type Site } from './site.js'
 
 /** As long as Keycloak itself waits for a login by default. */
 const LOGIN_SECONDS = 1800
@@ -19,14 +19,14 @@ export interface RouteParts {
   readonly cookies: Cookies
   readonly provider: Provider
   readonly logouts: Logouts
-  readonly site: Site
+  readonly urls: AppUrls
 }
 
 type Request = FastifyRequest<{ Querystring: Json }>
 
 const badRequest = (code: string, message: string): Error => Object.assign(new Error(message), { statusCode: 400, code })
 
-export async function sessionRoutes(app: FastifyInstance, { authenticator, cookies, provider, logouts, site }: RouteParts): Promise<void> {
+export async function sessionRoutes(app: FastifyInstance, { authenticator, cookies, provider, logouts, urls }: RouteParts): Promise<void> {
   const own = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out button may be a form. Its body is of no interest.
   app.removeAllContentTypeParsers()
@@ -38,7 +38,7 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
   })
 
   function returnAddress({ query: { returnTo } }: Request): string {
-    const url = returnTo === undefined || returnTo === '' ? site.home : site.ownUrl(returnTo)
+    const url = returnTo === undefined || returnTo === '' ? urls.home : urls.ownUrl(returnTo)
     if (url === undefined) throw badRequest('return_to_invalid', 'returnTo must be a path of this app, or a URL on one of its front ends')
     return url
   }
@@ -68,7 +68,7 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
       throw error instanceof Declined ? failed(error.message) : error
     })
     // A token that we would refuse must end here: sent on, the browser would come straight back.
-    const caller = await authenticator.bearer(session.accessToken)
+    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, false)
     if (caller instanceof Refusal && caller.statusCode !== 503) throw caller
     if (!(await cookies.writeSession(reply, session))) throw tooLarge()
     return reply.redirect(login.returnTo)
@@ -80,7 +80,7 @@ export async function sessionRoutes(app: FastifyInstance, { authenticator, cooki
   }))
 
   app.post('/auth/logout', own, async (request: Request, reply: FastifyReply) => {
-    const foreign = site.refuseForeign(request)
+    const foreign = urls.refuseForeign(request)
     if (foreign) throw foreign
     const returnTo = returnAddress(request)
     const session = await cookies.openSession(cookies.sessionText(request) ?? '')

@@ -1,22 +1,22 @@
 import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
-import type { Authenticator } from '../http/authenticator.js'
-import type { Visit } from '../http/visit.js'
+import type { Authenticator, SessionSource } from '../http/authenticator.js'
+import type { RequestState } from '../http/request-state.js'
+import { messageOf } from '../lib/show.js'
+import { withTimeout } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
-import { withTimeout } from '../time-limit.js'
-import { messageOf } from '../values.js'
+import type { AppUrls } from './app-urls.js'
 import type { Cookies, Session } from './cookies.js'
 import type { Logouts } from './logouts.js'
 import { Declined } from './provider.js'
 import { isDue, Superseded, type Renewals } from './renewals.js'
-import type { Site } from './site.js'
 
 export interface SessionParts {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly renewals: Renewals
   readonly logouts: Logouts
-  readonly site: Site
+  readonly urls: AppUrls
   readonly timeoutSeconds: number
 }
 
@@ -31,7 +31,7 @@ export const tooLarge = (): Refusal =>
   })
 
 /** Finds the caller of a request that has no Authorization header. The token in the cookie is judged as any bearer token is. */
-export class Sessions {
+export class Sessions implements SessionSource {
   readonly #parts: SessionParts
   readonly #signedOut = new WeakSet<FastifyRequest>()
 
@@ -44,25 +44,25 @@ export class Sessions {
     return this.#signedOut.has(request)
   }
 
-  async identify(visit: Visit, fresh: boolean): Promise<Caller | Refusal> {
-    const { authenticator, cookies, renewals, logouts, site, timeoutSeconds } = this.#parts
-    const text = cookies.sessionText(visit.request)
+  async authenticate(state: RequestState, introspect: boolean): Promise<Caller | Refusal> {
+    const { authenticator, cookies, renewals, logouts, urls, timeoutSeconds } = this.#parts
+    const text = cookies.sessionText(state.request)
     if (text === undefined)
       return this.#without(
-        visit,
+        state,
         new Refusal('token_missing', {
           expected: 'a session cookie or a bearer token',
           actual: 'neither',
           hint: 'Sign in at /auth/login.',
         }),
       )
-    const foreign = site.refuseForeign(visit.request)
+    const foreign = urls.refuseForeign(state.request)
     if (foreign) return foreign
     const session = await cookies.openSession(text)
     // It is not cleared: while secrets rotate, another instance may be able to open it.
     if (!session)
       return this.#without(
-        visit,
+        state,
         new Refusal('token_malformed', {
           expected: 'a sealed session',
           actual: 'a cookie that was edited, has expired, or needs another of cookieSecrets',
@@ -70,39 +70,39 @@ export class Sessions {
       )
     renewals.seen(session)
 
-    const caller = await authenticator.bearer(session.accessToken, fresh)
-    if (!(caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))) return this.#unlessRevoked(visit, caller)
+    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, introspect)
+    if (!(caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))) return this.#unlessRevoked(state, caller)
     if (logouts.covers(session))
-      return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
+      return this.#ended(state, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
 
     let renewed: Session
     try {
       renewed = await withTimeout(timeoutSeconds, () => renewals.renew(session))
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
-      if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
+      if (error instanceof Declined) return this.#ended(state, new Refusal('token_inactive', reason))
       // The browser's cookie is left alone: it is most likely the newer one by now.
-      if (error instanceof Superseded) return this.#without(visit, new Refusal('token_expired', reason))
+      if (error instanceof Superseded) return this.#without(state, new Refusal('token_expired', reason))
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
       if (!(caller instanceof Refusal)) return caller
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    if (!(await cookies.writeSession(visit.reply, renewed))) return tooLarge()
-    return this.#unlessRevoked(visit, await authenticator.bearer(renewed.accessToken, fresh))
+    if (!(await cookies.writeSession(state.reply, renewed))) return tooLarge()
+    return this.#unlessRevoked(state, await authenticator.fromToken({ scheme: 'Bearer', token: renewed.accessToken }, introspect))
   }
 
   /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */
-  #unlessRevoked(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
-    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(visit, caller) : caller
+  #unlessRevoked(state: RequestState, caller: Caller | Refusal): Caller | Refusal {
+    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(state, caller) : caller
   }
 
-  #ended(visit: Visit, refusal: Refusal): Refusal {
-    this.#parts.cookies.clearSession(visit.reply)
-    return this.#without(visit, refusal)
+  #ended(state: RequestState, refusal: Refusal): Refusal {
+    this.#parts.cookies.clearSession(state.reply)
+    return this.#without(state, refusal)
   }
 
   /** On an `optional` route, a visitor whose session has ended is just a visitor. */
-  #without({ request, policy }: Visit, refusal: Refusal): Refusal {
+  #without({ request, policy }: RequestState, refusal: Refusal): Refusal {
     this.#signedOut.add(request)
     return policy.mode === 'optional' ? new Refusal('token_missing', refusal.reason) : refusal
   }

@@ -1,6 +1,6 @@
 import { parseArgs, type ParseArgsConfig } from 'node:util'
-import { InputError } from '../text-file.js'
-import { messageOf } from '../values.js'
+import { messageOf } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
 
 export interface Command {
   help: string

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs'
 import { parse } from 'dotenv'
+import { InputError, readTextFile } from '../lib/text-file.js'
 import { VARIABLE_NAMES, type Variables } from '../service/settings.js'
-import { InputError, readTextFile } from '../text-file.js'
 
 const ENV_FILE = '.env'
 const MAX_ENV_MEBIBYTES = 1

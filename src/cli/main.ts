@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module'
+import { InputError } from '../lib/text-file.js'
 import { SettingError } from '../service/settings.js'
-import { InputError } from '../text-file.js'
 import { BootError, type Command } from './command.js'
 import { printable } from './terminal.js'
 

@@ -4,13 +4,13 @@ import { hasCheck } from '../access/requirement.js'
 import { routesOf, type FoundRoute } from '../inspect/find-route.js'
 import { whoReachesWhat, type Reach } from '../inspect/reach.js'
 import type { Status } from '../inspect/simulation.js'
-import { InputError } from '../text-file.js'
-import { show } from '../values.js'
+import { show } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
 import { parseCall, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
 import { loadTarget, TARGET_FLAGS, TARGET_HELP } from './target.js'
-import { paint, printJson, shorten, someOf, table, type Cell } from './terminal.js'
+import { paint, printable, printJson, shorten, someOf, table, type Cell } from './terminal.js'
 
 const MAX_ROWS_OF_A_KIND = 25
 const COLUMNS_IN_A_TABLE = 4
@@ -32,6 +32,8 @@ ${TARGET_HELP}`,
     const registrations =
       target?.registrations ?? (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(routesOf)
+    for (const { code, message, fix } of registrations.flatMap(({ warnings }) => warnings.all))
+      console.error(printable(`warning: ${message}. ${fix} [${code}]`))
     const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
       const columns = columnsOf(routesOf(simulation.registration))
       return {

@@ -1,14 +1,17 @@
 // The app that a tool looks at: our service, or the user's own.
+import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { existsSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { inspectRegistrations, type Registration } from '../registration.js'
+import { isObject } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { messageOf } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
+import { withEncodedPath, withoutTrailingSlash } from '../lib/url.js'
+import { attachInspector, type Registration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
-import { InputError } from '../text-file.js'
-import { withEncodedPath, withoutTrailingSlash } from '../validation.js'
-import { isObject, messageOf, toList } from '../values.js'
 import { BootError } from './command.js'
 import { readVariables } from './environment.js'
 
@@ -43,20 +46,21 @@ export function variablesWith(flags: Flags): Variables {
 export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promise<[Registration, ...Registration[]]> {
   const variables = variablesWith(flags)
   const found: Registration[] = []
-  inspectRegistrations((registration) => {
-    registration.app.log.level = 'silent'
-    found.push(registration)
-  })
+  const inspect = (app: FastifyInstance): void =>
+    attachInspector(app, (registration) => {
+      registration.app.log.level = 'silent'
+      found.push(registration)
+    })
   if (flags.app === undefined) {
     const settings = readSettings({ ...fallbacks, ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)) })
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
-    await Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
-      .register(service, { settings })
-      .ready()
+    const app = Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
+    inspect(app)
+    await app.register(service, { settings }).ready()
   } else {
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
-    await bootModule(flags.app)
+    await bootModule(flags.app, inspect)
     refuseIgnoredFlags(flags, found)
   }
   const [first, ...others] = found
@@ -85,11 +89,14 @@ function refuseIgnoredFlags({ app, issuer, audience }: Flags, registrations: rea
 const isInstance = (value: unknown): value is FastifyInstance =>
   isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
 
-async function bootModule(path: string): Promise<void> {
+async function bootModule(path: string, onInstance: (app: FastifyInstance) => void): Promise<void> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)
   // What the app prints must not end up in our JSON.
   const write = process.stdout.write.bind(process.stdout)
   process.stdout.write = process.stderr.write.bind(process.stderr)
+  // The app may make its own instance, and Fastify announces each one here.
+  const onInitialization = (message: unknown): void => onInstance((message as { fastify: FastifyInstance }).fastify)
+  subscribe('fastify.initialization', onInitialization)
   try {
     let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown }).default
     // CommonJS that a compiler made from `export default`.
@@ -101,6 +108,7 @@ async function bootModule(path: string): Promise<void> {
     throw new InputError(`${path} did not start: ${message}`)
   } finally {
     process.stdout.write = write
+    unsubscribe('fastify.initialization', onInitialization)
   }
 }
 

@@ -1,52 +1,59 @@
 import type { Caller } from '../access/decide.js'
-import { Refusal } from '../refusal.js'
+import type { Eventually } from '../lib/eventually.js'
+import { Refusal, unlessRefused } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
-import { malformed } from '../token/decode.js'
-import { checkBinding, type Proofs } from '../token/dpop.js'
+import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
 import type { Introspector } from '../token/introspector.js'
-import type { Verified, Verifier } from '../token/verifier.js'
-import { andThen, type Eventually } from '../values.js'
-import { credentialsOf, tokenMissing } from './credentials.js'
+import { isBound, type VerifiedToken } from '../token/verified-token.js'
+import type { Verifier } from '../token/verifier.js'
+import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
+import type { RequestState } from './request-state.js'
 import type { Resource } from './resource.js'
-import type { Visit } from './visit.js'
 
 export interface AuthenticatorParts {
   readonly verifier: Verifier
+  readonly proofs: DpopProofs
   readonly revocations: Revocations
   readonly introspector: Introspector
-  readonly proofs: Proofs
+  /** Set with `resourceUrl`, which turns DPoP on. */
   readonly resource: Resource | undefined
 }
 
-type Found = Eventually<Caller | Refusal>
+/** Where the caller of a request without an Authorization header comes from. It must have its token judged by `fromToken`. */
+export interface SessionSource {
+  authenticate: (state: RequestState, introspect: boolean) => Promise<Caller | Refusal>
+}
 
-/** Finds out who is calling, once for each request: verification, proof of possession, revocation, then introspection. */
+/** The request that came with a DPoP token. `realmgate explain` has none, and takes the proof as given. */
+type ProofSource = RequestState['request'] | 'assumed'
+
+/** Finds out who is calling. Wherever `introspect` is true, Keycloak must have been asked during this very request. */
 export class Authenticator {
   readonly #parts: AuthenticatorParts
-  /** Set by the browser plugin. An Authorization header always wins over it. */
-  withoutHeader: ((visit: Visit, fresh: boolean) => Found) | undefined
+  #sessions: SessionSource | undefined
 
   constructor(parts: AuthenticatorParts) {
     this.#parts = parts
   }
 
-  /** With `fresh`, Keycloak must have been asked about the token during this request. */
-  identify(visit: Visit, fresh: boolean): Found {
-    const known = visit.caller
-    if (known && (!fresh || known.fresh)) return known
-    const caller = known ? this.#complete(known.verified, known.proven, true) : this.#fromRequest(visit, fresh)
-    return caller instanceof Promise ? caller.then((found) => remember(visit, found)) : remember(visit, caller)
+  /** The extension point of the browser plugin. */
+  useSessions(sessions: SessionSource): void {
+    this.#sessions = sessions
   }
 
-  bearer(token: unknown, fresh = false, authorization?: string): Found {
-    if (typeof token !== 'string') return malformed('not a string')
-    const verified = this.#parts.verifier.verify(token, authorization)
-    return verified instanceof Promise ? verified.then((found) => this.#asBearer(found, fresh)) : this.#asBearer(verified, fresh)
+  /** The caller is kept for the rest of the request, so a DPoP proof is used once. */
+  fromRequest(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+    return unlessRefused(this.#findCaller(state, introspect), (caller) => (state.caller = caller))
   }
 
-  /** For `realmgate explain`, which has a token but no request. */
-  assumingProof(token: string, fresh = false): Found {
-    return this.#withProof(token, fresh, checkBinding)
+  /** Every token is judged here, step by step. A step gives the token on to the next, or a refusal, which ends it. */
+  fromToken({ scheme, token: text }: Credentials, introspect: boolean, proofSource?: ProofSource): Eventually<Caller | Refusal> {
+    const { verifier, revocations } = this.#parts
+    const hasProof = scheme === 'DPoP'
+    const verified = verifier.verify(text)
+    const possessed = unlessRefused(verified, (token) => (hasProof ? this.#checkProof(token, proofSource) : this.#checkUnbound(token)))
+    const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
+    return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect))
   }
 
   proofRequired(): Refusal {
@@ -56,54 +63,35 @@ export class Authenticator {
     return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
   }
 
-  #fromRequest(visit: Visit, fresh: boolean): Found {
-    const { request } = visit
+  #findCaller(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+    const { caller, request } = state
+    if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true) : caller
     const { authorization } = request.headers
-    if (authorization === undefined) return this.withoutHeader?.(visit, fresh) ?? tokenMissing(undefined)
-    const known = this.#parts.verifier.recall(authorization)
-    if (known) return this.#asBearer(known, fresh)
+    if (authorization === undefined && this.#sessions) return this.#sessions.authenticate(state, introspect)
     const credentials = credentialsOf(authorization)
-    if (!credentials) return tokenMissing(authorization)
-    if (credentials.scheme === 'Bearer') return this.bearer(credentials.token, fresh, authorization)
-    return this.#withProof(credentials.token, fresh, (verified, resource) =>
-      this.#parts.proofs.check(verified, { proof: request.headers.dpop, method: request.method, urls: resource.urlsOf(request) }),
+    return credentials ? this.fromToken(credentials, introspect, request) : tokenMissing(authorization)
+  }
+
+  /** RFC 9449, section 7.2. */
+  #checkUnbound(token: VerifiedToken): VerifiedToken | Refusal {
+    return isBound(token) ? this.proofRequired() : token
+  }
+
+  async #checkProof(token: VerifiedToken, source: ProofSource | undefined): Promise<VerifiedToken | Refusal> {
+    const { resource, proofs } = this.#parts
+    if (!resource || !source) return this.proofRequired()
+    const unbound = checkDpopBinding(token)
+    if (unbound || source === 'assumed') return unbound ?? token
+    return (await proofs.check(token, { proof: source.headers.dpop, method: source.method, urls: resource.urlsOf(source) })) ?? token
+  }
+
+  /** The principal. This is the one step that may ask Keycloak about a token, so a new reason to ask belongs here. */
+  #callerFor(token: VerifiedToken, hasProof: boolean, introspect: boolean): Eventually<Caller | Refusal> {
+    if (token.principal && !introspect) return { token, principal: token.principal, hasProof, introspected: false }
+    const { introspector, revocations } = this.#parts
+    return unlessRefused(introspect ? introspector.ask(token) : introspector.recallOrAsk(token), (principal) =>
+      // A logout may have come meanwhile, and a lightweight token's subject was not known before.
+      unlessRefused(revocations.check(token, principal.subject), () => ({ token, principal, hasProof, introspected: introspect })),
     )
   }
-
-  #asBearer(verified: Verified | Refusal, fresh: boolean): Found {
-    if (verified instanceof Refusal) return verified
-    // RFC 9449, section 7.2.
-    if (verified.bound) return this.proofRequired()
-    return this.#complete(verified, false, fresh)
-  }
-
-  async #withProof(
-    token: string,
-    fresh: boolean,
-    prove: (verified: Verified, resource: Resource) => Eventually<Refusal | undefined>,
-  ): Promise<Caller | Refusal> {
-    const { verifier, resource } = this.#parts
-    const verified = await verifier.verify(token)
-    if (verified instanceof Refusal) return verified
-    return (resource ? await prove(verified, resource) : this.proofRequired()) ?? this.#complete(verified, true, fresh)
-  }
-
-  #complete(verified: Verified, proven: boolean, fresh: boolean): Found {
-    return andThen(this.#parts.revocations.check(verified), (revoked) => revoked ?? this.#callerOf(verified, proven, fresh))
-  }
-
-  #callerOf(verified: Verified, proven: boolean, fresh: boolean): Found {
-    const { revocations, introspector } = this.#parts
-    if (verified.principal && !fresh) return { verified, principal: verified.principal, proven, fresh }
-    return andThen(introspector.principalOf(verified, fresh), (principal) =>
-      principal instanceof Refusal
-        ? principal
-        : andThen(revocations.check(verified, principal.subject), (revoked) => revoked ?? { verified, principal, proven, fresh }),
-    )
-  }
-}
-
-function remember(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
-  if (!(caller instanceof Refusal)) visit.caller = caller
-  return caller
 }

@@ -1,9 +1,22 @@
-import type { Settings } from '../options.js'
-import type { Refusal } from '../refusal.js'
-import type { Visit } from './visit.js'
+import type { Refusal, RefusalCode } from '../refusal.js'
+import type { RequestState } from './request-state.js'
+
+export interface Decision {
+  allowed: boolean
+  /** The route's pattern; `undefined` for a URL that matched none. */
+  route: string | undefined
+  method: string
+  /** From a verified token only, like `client`. */
+  subject: string | undefined
+  client: string | undefined
+  /** Set on a refusal. */
+  code: RefusalCode | undefined
+}
+
+export type OnDecision = (decision: Decision) => unknown
 
 /** Logs a refusal with its reason, and tells `onDecision` of any decision. */
-export function reportDecision({ request, caller }: Visit, refusal: Refusal | undefined, onDecision: Settings['onDecision']): void {
+export function reportDecision({ request, caller }: RequestState, refusal: Refusal | undefined, onDecision: OnDecision | undefined): void {
   if (!refusal && !onDecision) return
   const { method, log } = request
   const route = request.routeOptions.url

@@ -2,9 +2,14 @@
 import { STATUS_CODES, type OutgoingHttpHeaders } from 'node:http'
 import { Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
-import type { Refusal } from '../refusal.js'
+import { hasCheck } from '../access/requirement.js'
+import { isObject } from '../lib/json.js'
+import { Refusal } from '../refusal.js'
+import type { Warnings } from '../warnings.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
+import type { RequestState } from './request-state.js'
 
 /** What other plugins put on every answer. Any other header may belong to the one that is withheld. */
 const GENERAL_HEADER =
@@ -13,6 +18,48 @@ const GENERAL_HEADER =
 const RAW_WRITES = ['writeHead', 'flushHeaders', 'write', 'end'] as const
 
 type RawWrite = (...args: unknown[]) => unknown
+
+export interface Answer {
+  readonly status: number
+  readonly isEmpty: boolean
+}
+
+/** Whether the answer would leave with part of the route's access unjudged. */
+export function mustHoldAnswer(state: RequestState, { status, isEmpty }: Answer, warnings: Warnings): boolean {
+  const { request, admitted, pending, diverted, policy, caller } = state
+  const isJudged = (admitted || policy.mode === 'public') && pending.length === 0
+  if (isJudged || diverted || status >= 400) return false
+  // To answer a preflight, or to send a stranger to https or to a login, is what early hooks are for.
+  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller)) return false
+  if (admitted || !request.is404) return true
+  warnings.add({
+    code: 'REALMGATE_ANSWERED_UNGUARDED',
+    message: 'A hook answered a URL that matches no route before access was judged, so that answer is open to anyone',
+    fix: "Declare a route for it, with config: { access: 'public' } if that is meant, or answer in a preHandler.",
+  })
+  return false
+}
+
+/** A check counts on a parsed body and on validated values, such as an id that has become a number. The answer may have come before either. */
+export async function refuseUnreadyChecks({ request, pending }: RequestState): Promise<Refusal | undefined> {
+  if (!pending.some(hasCheck)) return undefined
+  const { headers, body, params, query } = request
+  const isUnread = body === undefined && (headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0)
+  const isValid = async ([part, value]: [string, unknown]): Promise<boolean> => {
+    const result: unknown = await Promise.resolve(request.getValidationFunction(part as 'params')?.(value) ?? true)
+    // Fastify's own validator converts in place. Others give the converted value, which must be what the check would see.
+    return result === true || result === value || (isObject(result) && isDeepStrictEqual({ ...(result.value as object) }, { ...(value as object) }))
+  }
+  const parts = Object.entries({ params, querystring: query, headers, ...(body !== undefined && { body }) })
+  const valid = await Promise.all(parts.map((part) => isValid(part).catch(() => false)))
+  if (!isUnread && valid.every(Boolean)) return undefined
+  return new Refusal('access_denied', { expected: 'a parsed and validated request, for the check', actual: 'one that is not' })
+}
+
+export function withEarlyAnswerHint({ code, reason, demands }: Refusal): Refusal {
+  const hint = `A hook, such as a cache, answered before this was judged, and its answer is withheld. ${reason.hint ?? ''}`
+  return new Refusal(code, { ...reason, hint: hint.trim() }, demands)
+}
 
 function discardAnswer(reply: FastifyReply, payload?: unknown): void {
   for (const name of Object.keys(reply.getHeaders())) if (!GENERAL_HEADER.test(name)) reply.removeHeader(name)
@@ -36,7 +83,7 @@ export async function holdAnswer(reply: FastifyReply, payload: unknown, verdict:
 export function holdRawAnswer(
   reply: FastifyReply,
   setup: ChallengeSetup,
-  judge: (status: number) => Promise<Refusal | undefined> | undefined,
+  judge: (answer: Answer) => Promise<Refusal | undefined> | undefined,
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Record<(typeof RAW_WRITES)[number], RawWrite>
@@ -62,7 +109,8 @@ export function holdRawAnswer(
     const original = methods[name].bind(raw)
     methods[name] = (...args) => {
       if (state === 'unasked') {
-        const verdict = judge(name === 'writeHead' ? Number(args[0]) : raw.statusCode)
+        const status = name === 'writeHead' ? Number(args[0]) : raw.statusCode
+        const verdict = judge({ status, isEmpty: status === 204 || (name === 'end' && !args[0]) })
         state = verdict ? 'holding' : 'open'
         verdict?.then(release).catch((error: Error) => raw.destroy(error))
       }

@@ -1,256 +1,145 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { beyondAbilities } from '../access/compile.js'
-import { decide, decideWithChecks, type Caller } from '../access/decide.js'
-import type { Policy } from '../access/policy.js'
-import { hasCheck, uses, type Requirement } from '../access/requirement.js'
-import type { Settings } from '../options.js'
+import { hasCheck, type Requirement } from '../access/requirement.js'
 import { Refusal } from '../refusal.js'
-import type { Eventually } from '../values.js'
 import type { Warnings } from '../warnings.js'
-import type { Authenticator } from './authenticator.js'
+import type { Authorizer, Verdict } from './authorizer.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
-import { reportDecision } from './decision-log.js'
-import { holdAnswer, holdRawAnswer } from './early-answers.js'
-import { awaitsCors, corsHasAnswered, hasHookAfterCors, isCorsRoute } from './preflight.js'
+import { corsBeforeRefusal } from './cors.js'
+import { reportDecision, type OnDecision } from './decision-log.js'
+import { holdAnswer, holdRawAnswer, mustHoldAnswer, refuseUnreadyChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
+import type { GuardRunner } from './guards.js'
+import { STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
 import type { RouteTable } from './route-table.js'
-import { VISIT, type Done, type Visit, type Visited } from './visit.js'
 
-type Verdict = Eventually<Refusal | undefined>
-
-/** Takes each request from its credentials to a decision. The public methods are Fastify hooks, and refuse through `done`. */
-export class Gate {
+export interface GateParts {
   readonly table: RouteTable
-  readonly authenticator: Authenticator
-  readonly #warnings: Warnings
-  readonly #challengeSetup: ChallengeSetup
-  readonly #onDecision: Settings['onDecision']
+  readonly authorizer: Authorizer
+  readonly challengeSetup: ChallengeSetup
+  readonly warnings: Warnings
+  readonly onDecision: OnDecision | undefined
+}
 
-  constructor(
-    table: RouteTable,
-    authenticator: Authenticator,
-    warnings: Warnings,
-    challengeSetup: ChallengeSetup,
-    onDecision: Settings['onDecision'],
-  ) {
-    this.table = table
-    this.authenticator = authenticator
-    this.#warnings = warnings
-    this.#challengeSetup = challengeSetup
-    this.#onDecision = onDecision
+/**
+ * Says when in Fastify's lifecycle each part of a route's access is judged. The public methods are hooks, in the order
+ * in which a request meets them. They refuse through `done`, so that the app's error handler answers.
+ */
+export class Gate implements GuardRunner {
+  readonly #parts: GateParts
+
+  constructor(parts: GateParts) {
+    this.#parts = parts
   }
 
-  /** Before the body is read: all of the route's access but its late requirements. */
-  admit(request: FastifyRequest, reply: FastifyReply, done: Done): void {
-    const visit = this.#visitOf(request, reply)
-    whenJudged(this.#judgeEarly(visit), done, (refusal) => {
-      if (refusal && awaitsCors(request)) visit.postponed = refusal
-      else if (refusal) return this.#refuse(visit, refusal, done)
-      else this.#reportIfComplete(visit)
-      if (visit.postponed || visit.pending.length > 0)
-        holdRawAnswer(reply, this.#challengeSetup, (status) => this.#judgeAnswer(visit, status))
+  /** Before the body is read. For most routes this is all. */
+  preParsing(request: FastifyRequest, reply: FastifyReply, done: Done): void {
+    const state = this.#stateOf(request, reply)
+    whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
+      if (refusal) return corsBeforeRefusal(request, reply, () => this.#refuse(state, refusal, done))
+      if (state.pending.length > 0) holdRawAnswer(reply, this.#parts.challengeSetup, (answer) => this.#judgeEarlyAnswer(state, answer))
+      this.#reportIfComplete(state)
       done()
     })
   }
 
   /** After the body is parsed: the checks of `config.access` and of rules. */
-  finish(request: FastifyRequest, reply: FastifyReply, done: Done): void {
-    const visit = this.#visitOf(request, reply)
-    if (visit.postponed) return hasHookAfterCors(request.server) ? done() : this.#refuse(visit, visit.postponed, done)
-    if (request.is404) {
-      const policy = this.table.policyFor(request)
-      if (policy !== visit.policy || !visit.admitted) return this.#admitHandedOver(visit, policy, done)
-    }
-    if (visit.policy.deferred.length === 0) return done()
-    this.#concludeListed(visit, visit.policy.deferred, done)
+  preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
+    const state = this.#stateOf(request, reply)
+    if (this.#wasHandedOver(state)) return this.#enterNotFoundHandler(state, done)
+    if (state.policy.deferred.length === 0) return done()
+    this.#enforceListed(state, state.policy.deferred, done)
   }
 
-  /** After a @fastify/cors that was registered later: a preflight that is still unanswered gets its refusal. */
-  endPreflight(request: FastifyRequest, reply: FastifyReply, done: Done): void {
-    const visit = this.#visitOf(request, reply)
-    if (visit.postponed) this.#refuse(visit, visit.postponed, done)
-    else done()
-  }
-
+  /** Wherever the app has put `requireRole` or `requireAccess`. */
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
-    const visit = this.#visitOf(request, reply)
-    const { policy } = visit
-    // A guard added to the whole scope must not keep anyone from Realmgate's own routes.
-    if (policy.sources[0]?.from === 'plugin') return done()
+    const state = this.#stateOf(request, reply)
+    const { policy } = state
     const isListed = policy.guards.includes(requirement)
-    // The refusal still comes before the handler.
-    if (visit.postponed && (isListed || policy.scopeGuards.includes(requirement))) return done()
-    if (isListed) return visit.admitted && !hasCheck(requirement) ? done() : this.#concludeListed(visit, [requirement], done)
-    whenJudged(this.#judgeUnlisted(visit, requirement), done, (refusal) => {
-      if (!refusal) visit.pending = without(visit.pending, [requirement])
-      reportDecision(visit, refusal, this.#onDecision)
+    if (isListed && state.admitted && !hasCheck(requirement)) return done()
+    // A guard on the whole scope must not close Realmgate's own routes.
+    if (policy.sources[0]?.from === 'plugin') return done()
+    if (isListed) return this.#enforceListed(state, [requirement], done)
+    // An unlisted guard makes a decision of its own.
+    whenJudged(this.#parts.authorizer.enforce(state, [requirement]), done, (refusal) => {
+      reportDecision(state, refusal, this.#parts.onDecision)
       done(refusal)
     })
   }
 
-  /** Before an answer leaves. If a hook gave it early, the rest of the route's access is judged now. */
-  release(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
-    const verdict = this.#judgeAnswer(this.#visitOf(request, reply), reply.statusCode)
+  /** Before the app's error handler, which may answer with any status. The challenge is set by then, so it survives a custom one. */
+  onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
+    this.#stateOf(request, reply).diverted = true
+    if (error instanceof Refusal) challenge(reply, error, this.#parts.challengeSetup)
+  }
+
+  /** Before an answer leaves. If a hook gave it early, what it skipped is judged now. */
+  onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
+    const verdict = this.#judgeEarlyAnswer(this.#stateOf(request, reply), { status: reply.statusCode, isEmpty: !payload })
     if (verdict) holdAnswer(reply, payload, verdict).then(() => done(), done)
     else done()
   }
 
-  /** Before the app's error handler, which may answer with any status. The challenge is set by then, so it survives a custom one. */
-  fail(request: FastifyRequest, reply: FastifyReply, error: Error): void {
-    this.#visitOf(request, reply).diverted = true
-    if (error instanceof Refusal) challenge(reply, error, this.#challengeSetup)
-  }
-
-  #visitOf(request: Visited, reply: FastifyReply): Visit {
-    const known = request[VISIT]
+  #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
+    const known = request[STATE]
     if (known) return known
-    const policy = this.table.policyFor(request)
-    const visit = {
-      request,
-      reply,
-      policy,
-      caller: undefined,
-      admitted: false,
-      pending: policy.late,
-      postponed: undefined,
-      diverted: false,
-    }
-    return (request[VISIT] = visit)
+    const policy = this.#parts.table.policyFor(request)
+    const state = { request, reply, policy, caller: undefined, admitted: false, pending: policy.late, diverted: false }
+    return (request[STATE] = state)
   }
 
-  /** `reply.callNotFound()` skips `preParsing`. The route that called it had its own access, so only one that the handler states is added. */
-  #admitHandedOver(visit: Visit, policy: Policy, done: Done): void {
-    visit.diverted = policy.sources[0]?.from === 'default'
-    if (visit.diverted) return done()
-    Object.assign(visit, { policy, admitted: false, pending: policy.late })
-    whenJudged(this.#judgeEarly(visit), done, (refusal) => {
-      if (refusal) return this.#refuse(visit, refusal, done)
-      if (policy.deferred.length > 0) return this.#concludeListed(visit, policy.deferred, done)
-      this.#reportIfComplete(visit)
+  #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
+    const wasPending = requirements.some((each) => state.pending.includes(each))
+    whenJudged(this.#parts.authorizer.enforce(state, requirements), done, (refusal) => {
+      if (refusal) return this.#refuse(state, refusal, done)
+      if (wasPending) this.#reportIfComplete(state)
       done()
     })
   }
 
-  #judgeEarly(visit: Visit): Verdict {
-    const { mode, mistake } = visit.policy
-    if (mode === 'public') return this.#judgeCaller(visit, undefined)
-    if (mode === 'deny')
-      return mistake === undefined ? new Refusal('access_denied', { actual: "the route's access is 'deny'" }) : mistaken(mistake)
-    const caller = this.authenticator.identify(visit, visit.policy.introspects)
-    return caller instanceof Promise ? caller.then((found) => this.#judgeCaller(visit, found)) : this.#judgeCaller(visit, caller)
+  /** `reply.callNotFound()` jumps to the not-found handler's `preHandler`, so that handler's access has not been judged. */
+  #wasHandedOver({ request, policy, admitted }: RequestState): boolean {
+    return request.is404 && (!admitted || this.#parts.table.policyFor(request) !== policy)
   }
 
-  #judgeCaller(visit: Visit, caller: Caller | Refusal | undefined): Refusal | undefined {
-    if (caller instanceof Refusal && !(visit.policy.mode === 'optional' && caller.code === 'token_missing')) return caller
-    const refusal = caller === undefined || caller instanceof Refusal ? undefined : decideOnce(visit.policy, caller)
-    visit.admitted = refusal === undefined
-    return refusal
-  }
-
-  async #judgeWhole(visit: Visit, requirements: readonly Requirement[]): Promise<Refusal | undefined> {
-    const caller = await this.authenticator.identify(
-      visit,
-      visit.policy.introspects || requirements.some((each) => uses(each, 'introspect')),
-    )
-    if (caller instanceof Refusal) return caller
-    const run = async (check: NonNullable<Requirement['check']>): Promise<unknown> => {
-      try {
-        return await check(caller.principal, visit.request)
-      } catch (error) {
-        visit.request.log.error({ err: error }, 'realmgate: a check threw, so it does not admit')
-        throw error
-      }
-    }
-    for (const requirement of requirements) {
-      const refusal = await decideWithChecks(requirement, caller, run)
-      if (refusal) return refusal
-    }
-    return undefined
-  }
-
-  /** The boot has not checked an unlisted guard against the options. */
-  #judgeUnlisted(visit: Visit, requirement: Requirement): Verdict {
-    const [mistake] = beyondAbilities([...visit.policy.requirements, requirement], this.table.setup)
-    if (mistake === undefined) return this.#judgeWhole(visit, [requirement])
-    const route = visit.request.routeOptions.url
-    visit.request.log.error({ route, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')
-    const message = `A guard of ${route ?? 'the not-found handler'} has a mistake, so it refuses every request`
-    this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistake })
-    return mistaken(mistake)
-  }
-
-  /** Gives nothing if an answer with this status may leave as it is. */
-  #judgeAnswer(visit: Visit, status: number): Promise<Refusal | undefined> | undefined {
-    const { request, admitted, pending, postponed, policy } = visit
-    if ((admitted && pending.length === 0) || visit.diverted || status >= 400 || corsHasAnswered(request)) return undefined
-    if (!admitted && !postponed) {
-      // Redirects and preflights are what early hooks are for.
-      if ((status >= 300 && status !== 304) || request.method === 'OPTIONS') return undefined
-      if (policy.mode === 'public' && pending.length === 0) return undefined
-      if (request.is404) return void this.#warnings.add(ANSWERED_UNGUARDED)
-    }
-    return this.#judgeRest(visit)
-  }
-
-  async #judgeRest(visit: Visit): Promise<Refusal | undefined> {
-    let refusal = visit.postponed ?? (visit.admitted ? undefined : await this.#judgeEarly(visit))
-    for (const requirement of visit.pending) {
-      const isListed = !visit.policy.scopeGuards.includes(requirement)
-      refusal ??= await (isListed ? this.#judgeWhole(visit, [requirement]) : this.#judgeUnlisted(visit, requirement))
-    }
-    if (!refusal) visit.pending = []
-    const { expected, actual, hint = '' } = refusal?.reason ?? {}
-    refusal &&= new Refusal(refusal.code, { expected, actual, hint: `${EARLY_ANSWER_HINT} ${hint}`.trim() }, refusal.demands)
-    reportDecision(visit, refusal, this.#onDecision)
-    return refusal
-  }
-
-  #concludeListed(visit: Visit, requirements: readonly Requirement[], done: Done): void {
-    whenJudged(this.#judgeWhole(visit, requirements), done, (refusal) => {
-      if (refusal) return this.#refuse(visit, refusal, done)
-      const wasPending = visit.pending.length
-      visit.pending = without(visit.pending, requirements)
-      if (visit.pending.length < wasPending) this.#reportIfComplete(visit)
-      done()
+  /** The route that handed over had its own access, so `defaultAccess` is not added; one that the handler states is. */
+  #enterNotFoundHandler(state: RequestState, done: Done): void {
+    const policy = this.#parts.table.policyFor(state.request)
+    state.diverted = policy.sources[0]?.from === 'default'
+    if (state.diverted) return done()
+    Object.assign(state, { policy, admitted: false, pending: policy.late })
+    whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
+      if (refusal) return this.#refuse(state, refusal, done)
+      this.#reportIfComplete(state)
+      this.preHandler(state.request, state.reply, done)
     })
   }
 
-  /** The listed access makes one decision, when the last of it has passed. An unlisted guard makes one of its own. */
-  #reportIfComplete(visit: Visit): void {
-    const { admitted, pending, policy } = visit
-    if (admitted && pending.every((each) => policy.scopeGuards.includes(each))) reportDecision(visit, undefined, this.#onDecision)
+  /** Gives nothing if the answer may leave as it is. */
+  #judgeEarlyAnswer(state: RequestState, answer: Answer): Promise<Refusal | undefined> | undefined {
+    return mustHoldAnswer(state, answer, this.#parts.warnings) ? this.#judgeWhatIsLeft(state) : undefined
   }
 
-  #refuse(visit: Visit, refusal: Refusal, done: Done): void {
-    // With `preflightContinue`, @fastify/cors leaves the sending to its route.
-    if (corsHasAnswered(visit.request) && isCorsRoute(visit.request.server, visit.request.routeOptions)) return void visit.reply.send()
-    reportDecision(visit, refusal, this.#onDecision)
+  async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
+    const { authorizer, onDecision } = this.#parts
+    let refusal = state.admitted ? undefined : await authorizer.admit(state)
+    if (state.pending.length > 0) refusal ??= (await refuseUnreadyChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+    refusal &&= withEarlyAnswerHint(refusal)
+    reportDecision(state, refusal, onDecision)
+    return refusal
+  }
+
+  /** The listed access makes one decision, when the last of it has passed. */
+  #reportIfComplete(state: RequestState): void {
+    const { admitted, pending, policy } = state
+    if (admitted && pending.every((each) => policy.scopeGuards.includes(each))) reportDecision(state, undefined, this.#parts.onDecision)
+  }
+
+  #refuse(state: RequestState, refusal: Refusal, done: Done): void {
+    reportDecision(state, refusal, this.#parts.onDecision)
     done(refusal)
   }
 }
-
-const EARLY_ANSWER_HINT = 'A hook, such as a cache, answered before this was judged, and its answer is withheld.'
-
-const ANSWERED_UNGUARDED = {
-  code: 'REALMGATE_ANSWERED_UNGUARDED',
-  message: 'A hook answered a URL that matches no route before access was judged, so that answer is open to anyone',
-  fix: "Declare a route for it, with config: { access: 'public' } if that is meant, or answer in a preHandler.",
-} as const
 
 function whenJudged(verdict: Verdict, done: Done, conclude: (refusal: Refusal | undefined) => void): void {
   if (verdict instanceof Promise) verdict.then(conclude, done)
   else conclude(verdict)
 }
-
-const without = (all: readonly Requirement[], some: readonly Requirement[]): Requirement[] => all.filter((each) => !some.includes(each))
-
-/** A client tends to call one route many times with one token, and the answer cannot change. */
-function decideOnce({ requirements, timeless }: Policy, caller: Caller): Refusal | undefined {
-  const { verified } = caller
-  const isOwn = timeless && caller.principal === verified.principal
-  if (isOwn && verified.met === requirements) return undefined
-  const refusal = decide(requirements, caller)
-  if (isOwn && !refusal) verified.met = requirements
-  return refusal
-}
-
-const mistaken = (mistake: string): Refusal => new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })

@@ -1,14 +1,24 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest, RawServerBase, RawServerDefault, RouteGenericInterface } from 'fastify'
 import { parseRequirement, type Requirement } from '../access/requirement.js'
-import type { Role } from '../token/principal.js'
-import { isObject } from '../values.js'
-import { gateOf, type Done } from './visit.js'
+import { isObject } from '../lib/json.js'
+import type { Role } from '../principal.js'
+import type { Done } from './request-state.js'
+
+type RequestOf<Server extends RawServerBase> = FastifyRequest<RouteGenericInterface, Server>
+type ReplyOf<Server extends RawServerBase> = FastifyReply<RouteGenericInterface, Server>
 
 /** A preHandler. Inside a hook of your own, `await guard(request, reply)`: it rejects with the refusal. */
 export interface Guard {
-  (request: FastifyRequest, reply: FastifyReply): Promise<void>
-  (request: FastifyRequest, reply: FastifyReply, done: Done): void
+  <Server extends RawServerBase = RawServerDefault>(request: RequestOf<Server>, reply: ReplyOf<Server>): Promise<void>
+  <Server extends RawServerBase = RawServerDefault>(request: RequestOf<Server>, reply: ReplyOf<Server>, done: Done): void
 }
+
+/** What a registration offers to the guards in its scope. A guard is made before, and apart from, any registration. */
+export interface GuardRunner {
+  guard: (request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done) => void
+}
+
+export const GUARD_RUNNER = Symbol('realmgate.guardRunner')
 
 const requirements = new WeakMap<object, Requirement>()
 
@@ -41,8 +51,8 @@ function refuseMore(first: unknown, more: readonly unknown[], message: string): 
 
 function guardFor(requirement: Requirement): Guard {
   const run = (request: FastifyRequest, reply: FastifyReply, done: Done): void => {
-    const gate = gateOf(request.server)
-    if (gate) gate.guard(request, reply, requirement, done)
+    const runner = (request.server as FastifyInstance & { [GUARD_RUNNER]?: GuardRunner })[GUARD_RUNNER]
+    if (runner) runner.guard(request, reply, requirement, done)
     else done(new Error('realmgate: this route has a guard, but the plugin is not registered in its scope'))
   }
   // With a callback there is no promise, which keeps a known token's request in one turn.

@@ -1,23 +1,31 @@
 // Ties the gate and the route table to Fastify's lifecycle.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Gate } from './gate.js'
-import { addHookAfterCors, isCorsRoute } from './preflight.js'
+import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './route-guards.js'
-import { addFirstHook } from './scopes.js'
+import type { RouteTable } from './route-table.js'
+import { addFirstHook, seeThroughTracer } from './scopes.js'
 
-export function addHooks(app: FastifyInstance, gate: Gate): void {
+/** The name by which the gate's preHandler can be found among a scope's hooks. */
+export const GATE_PRE_HANDLER = 'realmgatePreHandler'
+
+export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): void {
+  app.decorate(GUARD_RUNNER, gate)
+  seeThroughTracer(app)
+  // The first hook sees a route's guards before a tracer wraps them.
   const declaredHooks = new WeakMap<RouteOptions, RouteHooks>()
   addFirstHook(app, 'onRoute', (route) => void declaredHooks.set(route, copyHooks(route)))
   app.addHook('onRoute', function (route) {
-    gate.table.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
-    if (isCorsRoute(this, route)) addHookAfterCors(this, (request, reply, done) => gate.endPreflight(request, reply, done))
+    table.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
   // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
-  app.addHook('preParsing', (request, reply, _payload, done) => gate.admit(request, reply, done))
-  app.addHook('preHandler', (request, reply, done) => gate.finish(request, reply, done))
-  app.addHook('onSend', (request, reply, payload, done) => gate.release(request, reply, payload, done))
+  app.addHook('preParsing', (request, reply, _payload, done) => gate.preParsing(request, reply, done))
+  app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
+gate.preHandler(request, reply, done)
+})
+  app.addHook('onSend', (request, reply, payload, done) => gate.onSend(request, reply, payload, done))
   app.addHook('onError', (request, reply, error, done) => {
-    gate.fail(request, reply, error)
+    gate.onError(request, reply, error)
     done()
   })
 }

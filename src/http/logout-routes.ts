@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { errorCodes, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify'
+import { errorCodes, type FastifyInstance, type FastifyRequest, type onSendHookHandler, type RouteHandlerMethod } from 'fastify'
+import type { KeycloakSettings } from '../keycloak/options.js'
 import type { Realms } from '../keycloak/realms.js'
-import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import { readAdminPush, readLogoutToken, type Events } from '../revocation/events.js'
 import type { Revocations } from '../revocation/revocations.js'
@@ -19,10 +19,14 @@ interface Endpoint {
   readonly waitForKeyMs: number
 }
 
+const ENDPOINT = Symbol('realmgate.endpoint')
+
+type EventConfig = FastifyRequest['routeOptions']['config'] & { [ENDPOINT]: Endpoint }
+
 interface LogoutParts {
   realms: Realms
   revocations: Revocations
-  settings: Settings
+  settings: KeycloakSettings
 }
 
 function endpointsOf({ realms, settings }: LogoutParts): Map<string, Endpoint> {
@@ -46,13 +50,12 @@ function endpointsOf({ realms, settings }: LogoutParts): Map<string, Endpoint> {
 
 const lacksKey = (refusal: Refusal | undefined): boolean => refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
 
-/** Gives `undefined` for a body that is too large. */
-async function readBody(raw: IncomingMessage): Promise<string | undefined> {
+async function readBody(raw: IncomingMessage): Promise<string> {
   const chunks: Buffer[] = []
   let size = 0
   for await (const chunk of raw.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer | string>) {
     size += Buffer.byteLength(chunk)
-    if (size > MAX_BODY_BYTES) return undefined
+    if (size > MAX_BODY_BYTES) throw Object.assign(new errorCodes.FST_ERR_CTP_BODY_TOO_LARGE(), { headers: { connection: 'close' } })
     chunks.push(Buffer.from(chunk))
   }
   return Buffer.concat(chunks).toString()
@@ -85,11 +88,10 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
     return refusal
   }
 
-  async function receive(request: FastifyRequest, reply: FastifyReply, { read, waitForKeyMs }: Endpoint): Promise<FastifyReply> {
+  /** Gives `undefined` once the event has been applied. */
+  async function receive(request: FastifyRequest, { read, waitForKeyMs }: Endpoint): Promise<Refusal | undefined> {
     const { log, params, routeOptions } = request
     const body = await readBody(request.raw)
-    reply.header('cache-control', 'no-store')
-    if (body === undefined) throw Object.assign(new errorCodes.FST_ERR_CTP_BODY_TOO_LARGE(), { headers: { connection: 'close' } })
     const attempt = async (): Promise<Refusal | undefined> => apply(await read(body, (params as { tenant?: string }).tenant), log)
     const lost = (problem: unknown): void =>
       log.error({ route: routeOptions.url, err: problem }, 'realmgate: a logout event could not be verified in time, and is dropped')
@@ -104,21 +106,37 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
       refusal = await retry(attempt, 0, 0)
       if (refusal?.statusCode === 503) lost(refusal)
     }
-    if (!refusal) return reply.send()
-    log.warn({ route: routeOptions.url, code: refusal.code, ...refusal.reason }, 'realmgate: a logout event was not accepted')
-    if (refusal.statusCode === 503) throw refusal
-    // Back-Channel Logout 1.0, section 2.8.
-    return reply.code(400).send({ error: 'invalid_request', error_description: refusal.code })
+    if (refusal) log.warn({ route: routeOptions.url, code: refusal.code, ...refusal.reason }, 'realmgate: a logout event was not accepted')
+    return refusal
   }
 
+  // An event is applied ahead of the app's hooks. A rate limit, a load shedder, a CSRF check or a body parser would
+  // otherwise lose it for good. They still run afterwards, but cannot change the answer to an event that was applied.
+  const outcomes = new WeakMap<FastifyRequest, Refusal | 'applied'>()
+  addFirstHook(app, 'onRequest', (request, _reply, done) => {
+    receive(request, (request.routeOptions.config as EventConfig)[ENDPOINT]).then((refusal) => {
+      outcomes.set(request, refusal ?? 'applied')
+      done()
+    }, done)
+  })
+  app.removeAllContentTypeParsers()
+  app.addContentTypeParser('*', (_request, _payload, done) => done(null))
+
+  const handler: RouteHandlerMethod = (request, reply) => {
+    const outcome = outcomes.get(request)
+    if (!(outcome instanceof Refusal)) return reply.send()
+    // Back-Channel Logout 1.0, section 2.8.
+    return outcome.statusCode === 503 ? reply.send(outcome) : reply.code(400).send({ error: 'invalid_request', error_description: outcome.code })
+  }
+  const onSend: onSendHookHandler = (request, reply, payload, done) => {
+    reply.header('cache-control', 'no-store')
+    if (outcomes.get(request) !== 'applied' || reply.statusCode === 200) return done(null, payload)
+    reply.code(200).removeHeader('content-type').removeHeader('retry-after')
+    done(null, '')
+  }
   for (const [url, endpoint] of endpointsOf(parts)) {
-    await app.register(async (scope) => {
-      const handler = (request: FastifyRequest, reply: FastifyReply): void =>
-        void receive(request, reply, endpoint).catch((error: unknown) => reply.send(error))
-      // It answers ahead of the app's hooks, and in their place. A rate limit, a load shedder, a CSRF check or a body
-      // parser would otherwise lose the event for good.
-      addFirstHook(scope, 'onRequest', handler)
-      scope.post(url, { config: OWN_ROUTE, schema: { hide: true } }, handler)
-    })
+    // Keycloak's events should not use up the limit of whoever shares its address.
+    const config = { ...OWN_ROUTE, rateLimit: false, [ENDPOINT]: endpoint }
+    app.post(url, { config, onSend, schema: { hide: true } }, handler)
   }
 }

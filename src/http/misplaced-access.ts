@@ -3,7 +3,7 @@ import { distance } from 'fastest-levenshtein'
 import { describeAccess } from '../access/describe.js'
 import { enforces, type Policy } from '../access/policy.js'
 import { isProtection, looksLikeAccess } from '../access/requirement.js'
-import { isObject, type Json } from '../values.js'
+import { isObject, type Json } from '../lib/json.js'
 import { guardsAmong } from './route-guards.js'
 import { REQUEST_HOOKS } from './scopes.js'
 
@@ -22,25 +22,28 @@ const isSpeltLikeAccess = (name: string): boolean => distance(name.toLowerCase()
 const fieldsOf = (value: unknown, prefix: string): Array<{ place: string; name: string; value: unknown }> =>
   Object.entries(isObject(value) ? value : {}).map(([name, field]) => ({ place: prefix + name, name, value: field }))
 
-/** Looks through a route's options, and one level down. */
+/** Looks through a route's options, and one level down. Only what is at the top, or misspelt in `config`, is certainly meant for us. */
 export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
   const statesAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
-  const places = [...fieldsOf(options, ''), ...Object.entries(options).flatMap(([name, value]) => fieldsOf(value, `${name}.`))]
+  const places = [...fieldsOf(options, ''), ...Object.entries(options).flatMap(([name, value]) => [
+...fieldsOf(value, `${name}.`),
+...fieldsOf(isObject(value) ? value.config : undefined, `${name}.config.`)])]
   return places.flatMap(({ place, name, value }): Misplaced[] => {
     if (place === 'config.access' || REQUEST_HOOKS.some((hook) => hook === place)) return []
     const guard = guardsAmong(value).find((each) => !enforces(policy, each))
     if (guard) {
       const problem = `the guard in ${place} (${describeAccess(guard)}) is not run before the handler`
-      // A hook of the app may call what it finds in `config`.
-      return [{ problem, fix: 'Move it to preHandler.', leavesOpen: !place.startsWith('config.') }]
+      return [{ problem, fix: 'Move it to preHandler.', leavesOpen: place === name }]
     }
     if (isSpeltLikeAccess(name) && looksLikeAccess(value)) {
       const isKept = isProtection(value) ? enforces(policy, value) : policy.mode === value
       // An `onRoute` hook of the app has copied it to its place.
       if (isKept && statesAccess) return []
-      return [{ problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen: isProtection(value) && !isKept }]
+      const leavesOpen = isProtection(value) && !isKept && (place === name || place === `config.${name}`)
+      return [{ problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen }]
     }
-    const mayBeMeantForUs = ['access', ...ROLE_FIELDS].some((field) => place === field || place === `config.${field}`)
+    const namesRoles = ['access', ...ROLE_FIELDS].includes(name) || (isObject(value) && ROLE_FIELDS.some((field) => field in value))
+    const mayBeMeantForUs = namesRoles && (place === `config.${name}` || (place === name && name !== 'config'))
     if (!mayBeMeantForUs || value === undefined || statesAccess) return []
     const fix = "If nothing else reads it, write config: { access: { role: '…' } }. If something does, state config.access beside it."
     return [{ problem: `${place} is ignored`, fix, leavesOpen: false }]

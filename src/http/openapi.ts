@@ -2,7 +2,8 @@ import type { FastifyInstance } from 'fastify'
 import { describeAccess, describeRole } from '../access/describe.js'
 import { effectiveAccess, type Policy } from '../access/policy.js'
 import { flatten, rolesNamed } from '../access/requirement.js'
-import { isObject, toList, type Json } from '../values.js'
+import { isObject, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import type { ListedRoute } from './route-table.js'
 
 /** Carries a route's identity through @fastify/swagger, which may rename paths. It never reaches the reader. */

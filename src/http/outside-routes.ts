@@ -1,14 +1,15 @@
 // Routes that state their access where no registration of the plugin reaches them.
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
-import { isStatic, reachOf, toSegments } from '../access/pattern.js'
 import type { AccessSetup } from '../access/compile.js'
+import { isStatic, reachOf, toSegments } from '../access/pattern.js'
 import { isProtection } from '../access/requirement.js'
+import { toList } from '../lib/list.js'
 import { Refusal } from '../refusal.js'
-import { toList } from '../values.js'
 import type { Warnings } from '../warnings.js'
 import { throwIfAny } from './mistakes.js'
-import { rootOf, scopesWithin } from './scopes.js'
-import type { Done } from './visit.js'
+import type { Done } from './request-state.js'
+import { guardsAmong } from './route-guards.js'
+import { REQUEST_HOOKS, rootOf, scopesWithin } from './scopes.js'
 
 interface DeclaredRoute {
   readonly options: RouteOptions
@@ -22,6 +23,11 @@ const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
 /** By the public name, so that a scope with another copy of this package counts too. */
 const isGuarded = (scope: FastifyInstance): boolean => scope.hasDecorator('realmgate')
 
+function statesProtection(holder: object | undefined): boolean {
+  const { access } = (holder ?? {}) as { access?: unknown }
+  return isProtection(access) || guardsAmong(access).length > 0
+}
+
 /** For a registration in a child scope. A route that is declared later stops the boot; an earlier one refuses every request. */
 export function watchOutsideRoutes(app: FastifyInstance, setup: AccessSetup, warnings: Warnings): void {
   const root = rootOf(app)
@@ -29,8 +35,8 @@ export function watchOutsideRoutes(app: FastifyInstance, setup: AccessSetup, war
   const routes = routesByRoot.get(root) ?? watchRoot(root, warnings)
   app.addHook('onReady', async () => {
     const outside = routes.filter(({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD')
-    const stated = outside.filter(({ options }) => isProtection(options.config?.access))
-    throwIfAny(stated.map(({ options }) => `${nameOf(options)}: it has config.access, but lies outside the plugin's scope. ${FIX}`))
+    const stated = outside.filter(({ options }) => statesProtection(options.config) || statesProtection(options))
+    throwIfAny(stated.map(({ options }) => `${nameOf(options)}: it states its access, but lies outside the plugin's scope. ${FIX}`))
     for (const { options } of outside) warnIfMeant(options, setup, warnings)
   })
 }
@@ -47,7 +53,7 @@ function watchRoot(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
     })
   }
   const refuse = (request: FastifyRequest, _reply: FastifyReply, done: Done): void => {
-    if (isGuarded(request.server) || !isProtection(request.routeOptions.config.access)) return done()
+    if (isGuarded(request.server) || !statesProtection(request.routeOptions.config)) return done()
     const route = request.routeOptions.url ?? 'The not-found handler'
     const message = `${route} has config.access, but lies outside the plugin's scope, so every request to it is refused`
     warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: FIX })
@@ -60,6 +66,10 @@ function watchRoot(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
 }
 
 function warnIfMeant(options: RouteOptions, { rules, caseSensitive }: AccessSetup, warnings: Warnings): void {
+  if (REQUEST_HOOKS.some((hook) => guardsAmong(options[hook]).length > 0)) {
+    const message = `${nameOf(options)} has a guard, but lies outside the plugin's scope, so every request to it fails`
+    return warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: FIX })
+  }
   const access = options.config?.access
   if (access === 'public') return
   if (access !== undefined) {

@@ -1,7 +1,7 @@
 // Finds the guards among the hooks of a route or a scope.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Requirement } from '../access/requirement.js'
-import { toList } from '../values.js'
+import { toList } from '../lib/list.js'
 import { requirementOf } from './guards.js'
 import { hooksOf, REQUEST_HOOKS, type RequestHook } from './scopes.js'
 

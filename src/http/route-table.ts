@@ -1,16 +1,17 @@
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import { compileRoute, fixForTooNarrow, type AccessSetup, type Compiled, type RouteFacts } from '../access/compile.js'
-import { isStatic, reachOf, toSegments } from '../access/pattern.js'
 import { describeAccess } from '../access/describe.js'
+import { isStatic, reachOf, toSegments } from '../access/pattern.js'
 import { effectiveAccess, mistakenPolicy, policyOf, type AccessSource, type EffectiveAccess, type Policy } from '../access/policy.js'
 import type { Access } from '../access/requirement.js'
 import type { ParsedRule } from '../access/rules.js'
-import type { Log } from '../keycloak/key-set.js'
-import { toList, type Json } from '../values.js'
+import type { Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import type { Log } from '../lib/log.js'
 import type { Warnings } from '../warnings.js'
+import { hasCors } from './cors.js'
 import { misplacedInRoute } from './misplaced-access.js'
 import { throwIfAny } from './mistakes.js'
-import { hasCors } from './preflight.js'
 import { guardsOfRoute, guardsOfScope, type RouteHooks } from './route-guards.js'
 
 /** One method on one route, with the access that is enforced on it. */
@@ -42,6 +43,8 @@ export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
 type Config = { access?: unknown; url?: string; method?: string | string[]; [LISTED]?: ListedRoute; [OWN]?: true }
 
 export const isOwnRoute = ({ options }: ListedRoute): boolean => (options.config as Config)[OWN] === true
+
+export const UNLISTED = { code: 'REALMGATE_ROUTE_UNLISTED', fix: 'Await the plugin before you declare routes.' } as const
 
 const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
 
@@ -150,7 +153,7 @@ export class RouteTable {
 
   #warnIfTooNarrow(path: string, { tooNarrow, policy }: Compiled): void {
     for (const rule of tooNarrow) {
-      const message = `${path} lies beneath ${rule.label}, which does not reach it, so a wider rule makes it ${describeAccess(effectiveAccess(policy))}`
+      const message = `${path} is not reached by ${rule.label}, so it is ${describeAccess(effectiveAccess(policy))}`
       this.#warnings.add({ code: 'REALMGATE_RULE_TOO_NARROW', message, fix: fixForTooNarrow(rule) })
     }
   }
@@ -174,10 +177,9 @@ export class RouteTable {
     }
     this.#warnIfTooNarrow(config.url ?? '', compiled)
     if (config.url !== undefined && !isPreflight) {
-      this.#log.warn(
-        { route },
-        'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
-      )
+      this.#log.warn({ route }, 'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.')
+      const message = `${config.url} is declared before the plugin, so a mistake in its options cannot be seen`
+      if (config.access === undefined) this.#warnings.add({ ...UNLISTED, message })
     }
     policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled.policy
     this.#unlisted.set(config, policies.set(method, policy))
@@ -190,7 +192,7 @@ export class RouteTable {
     if (methods && some(segments)) return 'The path fits, but not with those methods.'
     const stem = given.path.replace(/\/?\*?\/?$/, '')
     if (some(toSegments(`${stem}/**`, this.setup.caseSensitive))) return `To reach the routes beneath it, write '${stem}/**'.`
-    return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path or remove the rule. Files of @fastify/static have routes of their own only with wildcard: false.'
+    return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }
 

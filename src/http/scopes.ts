@@ -31,16 +31,35 @@ export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
   return [scope, ...((privateField(scope, 'fastify.children') ?? []) as FastifyInstance[]).flatMap(scopesWithin)]
 }
 
-/** The scope's own list, inherited hooks included. */
-export function hooksOf(scope: FastifyInstance, name: RequestHook | 'onRoute'): Hook[] {
-  return (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
+const listOfHooks = (scope: FastifyInstance, name: string): Hook[] =>
+  (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
+
+const unwrapped = new WeakMap<Hook, Hook>()
+
+/** In their order, inherited ones included, and as the app gave them. */
+export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerialization'): Hook[] =>
+  listOfHooks(scope, name).map((hook) => unwrapped.get(hook) ?? hook)
+
+/** A tracer such as @fastify/otel replaces `addHook`, to wrap each hook. If one has, we note from now on what it wraps. */
+export function seeThroughTracer(app: FastifyInstance): void {
+  const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance
+  if (addHook.name === 'addHook') return
+  Reflect.set(app, 'addHook', function (this: FastifyInstance, name: string, hook: Hook) {
+    const result = addHook.call(this, name, hook)
+    if (name !== 'preSerialization' && !REQUEST_HOOKS.some((known) => known === name)) return result
+    this.after(() => {
+      const stored = listOfHooks(this, name).at(-1)
+      if (stored) unwrapped.set(stored, hook)
+    })
+    return result
+  })
 }
 
 /** Adds a hook that runs before those of plugins that were registered earlier. */
 export function addFirstHook(scope: FastifyInstance, name: 'onRoute', hook: onRouteHookHandler): void
 export function addFirstHook(scope: FastifyInstance, name: 'onRequest', hook: onRequestHookHandler): void
 export function addFirstHook(scope: FastifyInstance, name: 'onRoute' | 'onRequest', hook: Hook): void {
-  const hooks = hooksOf(scope, name)
+  const hooks = listOfHooks(scope, name)
   if (hooks.length > 0) hooks.unshift(hook)
   else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)
 }

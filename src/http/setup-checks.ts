@@ -2,17 +2,22 @@
 import type { FastifyInstance } from 'fastify'
 import { enforces } from '../access/policy.js'
 import type { Warnings } from '../warnings.js'
-import { warnOfMiddleware } from './middleware.js'
+import { isCorsRoute } from './cors.js'
+import { middlewareWarnings } from './middleware.js'
 import { accessInPluginOptions } from './misplaced-access.js'
 import { watchOutsideRoutes } from './outside-routes.js'
-import { isCorsRoute } from './preflight.js'
-import { isOwnRoute, type RouteTable } from './route-table.js'
+import { isOwnRoute, UNLISTED, type RouteTable } from './route-table.js'
 import { parentOf } from './scopes.js'
+
+/** What `printRoutes` gives for no route, or for that of @fastify/cors alone. */
+const NO_ROUTES_OF_THE_APP = /^(\(empty tree\)|└── (\(empty root node\)\s+└── )?\* \(OPTIONS\))\s*$/
 
 /** Call it after the hook that compiles the table has been added. */
 export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Warnings): void {
   // At the root, every route that exists already is ours to guard.
-  const guardsEarlierRoutes = parentOf(app) === undefined && app.printRoutes() !== '(empty tree)'
+  const guardsEarlierRoutes = parentOf(app) === undefined && !NO_ROUTES_OF_THE_APP.test(app.printRoutes())
+  // Only a request shows which they are, and whether they state their access. The route table warns then.
+  if (guardsEarlierRoutes) warnings.list({ ...UNLISTED, message: 'Routes are declared before the plugin, so their access cannot be checked or listed' })
   const statedForScopes = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
     const stated = accessInPluginOptions(options)
@@ -39,6 +44,6 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
         fix: 'Write a rule for its prefix, or add the guard with addHook inside the plugin.',
       })
     }
-    warnOfMiddleware(app, table, warnings)
+    for (const warning of middlewareWarnings(app, table)) warnings.add(warning)
   })
 }

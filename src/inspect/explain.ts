@@ -1,13 +1,16 @@
-import { decide, type Claimant } from '../access/decide.js'
+import { decide, type CallerFacts } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
-import { headerLimitOf, type Registration } from '../registration.js'
 import type { Realm } from '../keycloak/realm.js'
+import { deepFreeze, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
 import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
-import { CHECKS, refusalOf } from '../token/checks.js'
+import { headerLimitOf, type Registration } from '../registration.js'
+import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
 import { decode, type Decoded } from '../token/decode.js'
-import { checkAlgorithm, findKey, invalidSignature, signedPayload } from '../token/signature.js'
-import { deepFreeze, show, toList, type Json } from '../values.js'
+import { principalFrom } from '../token/principal-from-claims.js'
+import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
 import { without } from './conditions.js'
 import type { FoundRoute } from './find-route.js'
 
@@ -41,15 +44,13 @@ export async function explain(
   registration: Registration,
   route?: FoundRoute,
 ): Promise<Explanation> {
-  const { settings, realms, verifier, gate } = registration
+  const { settings, realms, authenticator, app } = registration
   // A proof is for one request, so that of a bound token is taken as given.
-  const proven = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  const caller = await (scheme === 'DPoP'
-    ? gate.authenticator.assumingProof(token, route?.policy.introspects)
-    : gate.authenticator.bearer(token, route?.policy.introspects))
+  const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
+  const caller = await authenticator.fromToken({ scheme, token }, route?.policy.introspects ?? false, 'assumed')
   const checks: Finding[] = []
   const decoded = decode(token)
-  let claimant = caller instanceof Refusal ? undefined : (caller as Claimant)
+  let facts = caller instanceof Refusal ? undefined : (caller as CallerFacts)
 
   if (decoded instanceof Refusal) {
     checks.push(failed('format', decoded))
@@ -65,19 +66,19 @@ export async function explain(
     )
     if (realm) {
       checks.push(
-        algorithm ? unknown('signature', "the realm's", 'not checked') : await checkSignature(decoded, realm),
+        algorithm ? unknown('signature', "the realm's", 'not checked') : judged('signature', await checkSignedBy(decoded, realm.keys), "by one of the realm's keys", 'valid'),
         ...checkClaims(decoded, realm, registration),
       )
-      const principal = verifier.principalFrom(decoded.claims, realm, 0)
-      if (!(principal instanceof Refusal)) claimant ??= { principal, proven, verified: { realm } }
+      const principal = principalFrom(decoded.claims, realm.options, 0, app.log)
+      if (!(principal instanceof Refusal)) facts ??= { principal, hasProof, token: { realm } }
     }
     if (decoded.claims.cnf !== undefined) {
       checks.push(
-        proven ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', gate.authenticator.proofRequired()),
+        hasProof ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', authenticator.proofRequired()),
       )
     }
     if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
-    if (!(caller instanceof Refusal) && caller.principal !== caller.verified.principal)
+    if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
       checks.push(judged('introspection', undefined, 'an active token', 'active'))
   }
   if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code))
@@ -103,8 +104,8 @@ export async function explain(
       mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
     if (requirements.length === 0)
       checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
-    for (const part of requirements.flatMap(partsOf)) checks.push(checkAccess(part, claimant))
-    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? (claimant && decide(requirements, claimant)))
+    for (const part of requirements.flatMap(partsOf)) checks.push(checkAccess(part, facts))
+    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? (facts && decide(requirements, facts)))
   }
   // Claims that nest too deeply to print are left out.
   const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
@@ -117,16 +118,10 @@ function canPrint({ header, claims }: Decoded): boolean {
   return deepFreeze(header) && deepFreeze(claims)
 }
 
-async function checkSignature(decoded: Decoded, { keys }: Realm): Promise<Finding> {
-  const key = await findKey(decoded, keys)
-  if (key instanceof Refusal) return failed('signature', key)
-  return judged('signature', signedPayload(decoded.text, key) ? undefined : invalidSignature(key), "by one of the realm's keys", 'valid')
-}
-
-function checkClaims({ header, claims }: Decoded, realm: Realm, { verifier }: Registration): Finding[] {
-  const evidence = verifier.evidence(header, claims, realm.options)
-  return CHECKS.map((check) =>
-    judged(check.name, check.holds(evidence) ? undefined : refusalOf(check, evidence), check.expected(evidence), check.actual(evidence)),
+function checkClaims(decoded: Decoded, realm: Realm, { settings }: Registration): Finding[] {
+  const input = checkInputFor(decoded, realm.options, settings)
+  return CLAIM_CHECKS.map((check) =>
+    judged(check.name, check.holds(input) ? undefined : refusalOf(check, input), check.expected(input), check.actual(input)),
   )
 }
 
@@ -135,11 +130,11 @@ function partsOf({ allRoles, ...fields }: Requirement): Requirement[] {
   return [...toList(allRoles).map((role) => ({ role })), ...Object.entries(fields).map(([name, value]) => ({ [name]: value }))]
 }
 
-function checkAccess(part: Requirement, claimant: Claimant | undefined): Finding {
+function checkAccess(part: Requirement, facts: CallerFacts | undefined): Finding {
   const expected = describeAccess(part)
-  if (!claimant) return unknown('access', expected, 'no claims to judge')
-  const refusal = decide([part], claimant)
-  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], claimant))
+  if (!facts) return unknown('access', expected, 'no claims to judge')
+  const refusal = decide([part], facts)
+  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], facts))
     return unknown('access', expected, 'conditional: it needs the request')
   return judged('access', refusal, expected, 'met')
 }

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util'
 import createRouter, { type HTTPMethod } from 'find-my-way'
 import type { Policy } from '../access/policy.js'
+import { show } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
-import { InputError } from '../text-file.js'
-import { show } from '../values.js'
 
 export interface FoundRoute {
   readonly registration: Registration
@@ -13,7 +13,7 @@ export interface FoundRoute {
 }
 
 export const routesOf = (registration: Registration): FoundRoute[] =>
-  registration.gate.table.entries().map((entry) => ({ registration, ...entry }))
+  registration.table.entries().map((entry) => ({ registration, ...entry }))
 
 /** The route that serves `"GET /orders/7"`, by Fastify's own router. A pattern or a whole URL will do too. */
 export function findRoute(registrations: readonly [Registration, ...Registration[]], request: string): FoundRoute {
@@ -25,7 +25,7 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   const { app } = registrations[0]
   const { routerOptions, ...older } = app.initialConfig
   const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean => routerOptions?.[name] === true || older[name] === true
-  const { caseSensitive } = registrations[0].gate.table.setup
+  const { caseSensitive } = registrations[0].table.setup
   const router = createRouter({
     caseSensitive,
     ignoreTrailingSlash: isOn('ignoreTrailingSlash'),

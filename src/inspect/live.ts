@@ -1,11 +1,12 @@
-import type { Registration } from '../registration.js'
 import { discoveryUrl } from '../keycloak/discovery.js'
 import type { KeySet } from '../keycloak/key-set.js'
+import { isTime } from '../lib/json.js'
+import { show } from '../lib/show.js'
+import { isLoopback } from '../lib/url.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
+import type { Registration } from '../registration.js'
 import { decode } from '../token/decode.js'
-import { isLoopback } from '../validation.js'
-import { isTime, show } from '../values.js'
 import { error, warning, type Problem } from './problem.js'
 
 export interface LiveReport {

@@ -2,10 +2,11 @@
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../access/describe.js'
 import { flatten, rolesNamed, type Requirement } from '../access/requirement.js'
-import type { Client } from '../realm/clients.js'
-import { idOf, roleOf, type RoleId } from '../realm/roles.js'
-import type { Principal } from '../token/principal.js'
-import { show, toList } from '../values.js'
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
+import type { Principal } from '../principal.js'
+import type { Client } from '../realm-file/clients.js'
+import { idOf, roleOf, type RoleId } from '../realm-file/roles.js'
 import { routesOf } from './find-route.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Issued, Simulation } from './simulation.js'
@@ -73,7 +74,7 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   }
   for (const client of callers) problems.push(...checkClient(client, simulation, needs))
 
-  const principals = callers.flatMap((client) => widest(client, true).claimant?.principal ?? [])
+  const principals = callers.flatMap((client) => widest(client, true).facts?.principal ?? [])
   const anyHas = (test: (principal: Principal) => boolean): boolean => callers.length === 0 || principals.some(test)
   for (const [id, route] of needs.roles) {
     const role = roleOf(id)
@@ -138,7 +139,7 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
     problems.push(error('proof_unsupported', `Tokens of ${name} are bound with DPoP, which the API does not accept`, fix))
   }
   // With full scope, a token without roles can only be for want of a mapper.
-  const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).claimant?.principal
+  const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).facts?.principal
   if (needs.roles.size > 0 && principal?.roles.length === 0 && Object.keys(principal.clientRoles).length === 0) {
     problems.push(
       error(

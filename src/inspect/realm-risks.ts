@@ -1,9 +1,10 @@
 // Settings of a realm that work, but that few want in production.
 import { describeRole } from '../access/describe.js'
-import type { Client } from '../realm/clients.js'
-import { effectiveRoles, type RealmModel } from '../realm/model.js'
-import { roleOf, type RoleId } from '../realm/roles.js'
-import { show, toList } from '../values.js'
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
+import type { Client } from '../realm-file/clients.js'
+import { effectiveRoles, type RealmModel } from '../realm-file/model.js'
+import { roleOf, type RoleId } from '../realm-file/roles.js'
 import { warning, type Problem } from './problem.js'
 
 const LONG_LIFETIME_SECONDS = 900

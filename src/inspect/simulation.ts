@@ -1,15 +1,16 @@
 import { unescape } from 'node:querystring'
-import { decide, type Claimant } from '../access/decide.js'
+import { decide, type CallerFacts } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { Registration } from '../registration.js'
 import { KeySet } from '../keycloak/key-set.js'
+import { parseTenantOptions } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realm.js'
-import { parseTenantOptions } from '../options.js'
-import type { Client } from '../realm/clients.js'
-import { mappedClaims, type Issuance } from '../realm/mappers.js'
-import type { RealmModel } from '../realm/model.js'
+import type { Client } from '../realm-file/clients.js'
+import { mappedClaims, type Issuance } from '../realm-file/mappers.js'
+import type { RealmModel } from '../realm-file/model.js'
 import { Refusal } from '../refusal.js'
-import { CHECKS, refusalOf } from '../token/checks.js'
+import type { Registration } from '../registration.js'
+import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
+import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
 import { CONDITIONS, without } from './conditions.js'
 
@@ -18,7 +19,7 @@ export type Status = 200 | 401 | 403 | 'conditional'
 export interface Issued {
   /** By the name of the server's check. Empty if the token is accepted. */
   readonly failures: ReadonlyMap<string, Refusal>
-  readonly claimant: Claimant | undefined
+  readonly facts: CallerFacts | undefined
 }
 
 export const realmNameOf = (issuer: string): string => unescape(issuer.slice(issuer.lastIndexOf('/') + 1))
@@ -53,7 +54,7 @@ export class Simulation {
   }
 
   issue(client: Client, holder: Issuance['holder'], more: { withOptionalScopes?: boolean; introspected?: boolean } = {}): Issued {
-    const { verifier, settings } = this.registration
+    const { settings, authenticator, app } = this.registration
     const { issuer, introspection } = this.realm.options
     const iat = Math.floor(Date.now() / 1000)
     const requestedScopes = more.withOptionalScopes === true ? client.optionalScopes.map(({ name }) => name) : []
@@ -69,14 +70,14 @@ export class Simulation {
       alg: client.json.attributes?.['access.token.signed.response.alg'] || this.model.json.defaultSignatureAlgorithm || 'RS256',
     }
 
-    const evidence = { ...verifier.evidence(header, claims, this.realm.options), mayBeLightweight: false }
-    const failures = new Map(CHECKS.filter((check) => !check.holds(evidence)).map((check) => [check.name, refusalOf(check, evidence)]))
+    const input = { ...checkInputFor({ header, claims }, this.realm.options, settings), mayBeLightweight: false }
+    const failures = new Map(CLAIM_CHECKS.filter((check) => !check.holds(input)).map((check) => [check.name, refusalOf(check, input)]))
     const algorithm = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
     if (algorithm) failures.set('algorithm', algorithm)
-    const proven = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
-    if (proven && settings.resourceUrl === undefined) failures.set('binding', this.registration.gate.authenticator.proofRequired())
-    const principal = verifier.principalFrom(claims, this.realm, claims.exp)
-    return { failures, claimant: principal instanceof Refusal ? undefined : { principal, proven, verified: { realm: this.realm } } }
+    const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
+    if (hasProof && settings.resourceUrl === undefined) failures.set('binding', authenticator.proofRequired())
+    const principal = principalFrom(claims, this.realm.options, claims.exp, app.log)
+    return { failures, facts: principal instanceof Refusal ? undefined : { principal, hasProof, token: { realm: this.realm } } }
   }
 
   /** Someone with every role and every group, who shows what a client can put in a token at all. */
@@ -92,9 +93,9 @@ export class Simulation {
       possibly: requirements.map((each) => without(each, CONDITIONS, 'holds')),
     }))
     return (client, holder) => {
-      const accepted = (withOptionalScopes: boolean): Claimant | undefined => {
+      const accepted = (withOptionalScopes: boolean): CallerFacts | undefined => {
         const issued = holder && this.model.json.enabled !== false ? this.issue(client, holder, { withOptionalScopes }) : undefined
-        return issued?.failures.size === 0 ? issued.claimant : undefined
+        return issued?.failures.size === 0 ? issued.facts : undefined
       }
       const plain = accepted(false)
       const widest = accepted(true)

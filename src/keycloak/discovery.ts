@@ -1,7 +1,8 @@
 import buildGetJwks from 'get-jwks'
-import type { Settings } from '../options.js'
-import { withEncodedPath, withoutTrailingSlash } from '../validation.js'
-import { show, type Json } from '../values.js'
+import type { Json } from '../lib/json.js'
+import { show } from '../lib/show.js'
+import { withEncodedPath, withoutTrailingSlash } from '../lib/url.js'
+import type { Fetch } from './options.js'
 import { CallError, callJson } from './transport.js'
 
 /** Where a realm is: its names in tokens, and its URL from here. */
@@ -24,7 +25,7 @@ const KEYCLOAK_ENDPOINTS = '/protocol/openid-connect/'
 export const discoveryUrl = (realmUrl: string): string => `${realmUrl}/.well-known/openid-configuration`
 
 /** OpenID Connect Discovery 1.0, section 4. */
-export async function discover(address: RealmAddress, fetcher: Settings['fetch'], signal: AbortSignal): Promise<Discovery> {
+export async function discover(address: RealmAddress, fetcher: Fetch | undefined, signal: AbortSignal): Promise<Discovery> {
   const url = discoveryUrl(address.internalUrl)
   let document: Json = {}
   const found = await findJwksUri(address.internalUrl, async (wanted) => {

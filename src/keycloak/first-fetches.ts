@@ -1,20 +1,20 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import pLimit from 'p-limit'
-import type { Settings } from '../options.js'
 import type { KeySet } from './key-set.js'
+import type { KeycloakSettings } from './options.js'
 import { isWithinCooldown } from './tenant-directory.js'
 
 const MAX_UNPROVEN = 20
 
 /** Forged tokens can name any tenant. So in one cooldown we fetch keys for at most 20 new tenants whose token then fails to verify. */
 export class FirstFetches {
-  readonly #settings: Settings
+  readonly #settings: KeycloakSettings
   readonly #queue = pLimit(MAX_UNPROVEN)
   readonly #underWay = new Set<Promise<void>>()
   /** When each fetch ended that no verified token has followed; `undefined` while it is under way. */
   readonly #unproven = new Map<KeySet, number | undefined>()
 
-  constructor(settings: Settings) {
+  constructor(settings: KeycloakSettings) {
     this.#settings = settings
   }
 

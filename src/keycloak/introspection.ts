@@ -1,12 +1,13 @@
-import type { Settings } from '../options.js'
+import type { Json } from '../lib/json.js'
+import { messageOf, show } from '../lib/show.js'
+import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
-import { withTimeoutAndRetry } from '../time-limit.js'
-import { messageOf, show, type Json } from '../values.js'
+import type { KeycloakSettings } from './options.js'
 import type { Realm } from './realm.js'
 import { CallError, callJson, hintOf, StatusError } from './transport.js'
 
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
-export async function introspect(token: string, { options, keys }: Realm, settings: Settings): Promise<Json | Refusal> {
+export async function introspect(token: string, { options, keys }: Realm, settings: KeycloakSettings): Promise<Json | Refusal> {
   const { clientId = '', clientSecret = '' } = options.introspection ?? {}
   try {
     const url = keys.discovery?.endpoint('introspection_endpoint')

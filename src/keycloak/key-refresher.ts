@@ -1,8 +1,9 @@
 import pLimit from 'p-limit'
-import type { Settings } from '../options.js'
-import { messageOf } from '../values.js'
-import type { KeySet, Log } from './key-set.js'
-import { SummedLog } from './summed-log.js'
+import type { Log } from '../lib/log.js'
+import { messageOf } from '../lib/show.js'
+import { SummedLog } from '../lib/summed-log.js'
+import type { KeySet } from './key-set.js'
+import type { KeycloakSettings } from './options.js'
 import { hintOf } from './transport.js'
 
 const MIN_RETRY_MS = 250
@@ -12,7 +13,7 @@ const MAX_STRETCH = 10
 
 /** Fetches the keys of a group of realms on timers, and logs what fails. The more of them fail, the more rarely each is tried. */
 export class KeyRefresher {
-  readonly #times: Settings['keys']
+  readonly #times: KeycloakSettings['keys']
   readonly #gatesReadiness: boolean
   readonly #timers = new Map<KeySet, NodeJS.Timeout | undefined>()
   /** With the number of failures in a row. */
@@ -24,7 +25,7 @@ export class KeyRefresher {
   readonly #recoveries: SummedLog
 
   /** With `gatesReadiness`, no request comes while a realm lacks keys, so only the timer can end that. */
-  constructor(times: Settings['keys'], log: Log, gatesReadiness: boolean) {
+  constructor(times: KeycloakSettings['keys'], log: Log, gatesReadiness: boolean) {
     this.#times = times
     this.#gatesReadiness = gatesReadiness
     this.#failures = new SummedLog((fields) =>

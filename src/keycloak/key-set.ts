@@ -1,16 +1,16 @@
-import type { FastifyBaseLogger } from 'fastify'
-import type { Settings } from '../options.js'
+import type { Eventually } from '../lib/eventually.js'
+import { isObject, isText } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
+import { messageOf, show } from '../lib/show.js'
+import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
-import { withTimeoutAndRetry } from '../time-limit.js'
-import { isObject, isText, messageOf, show, type Eventually } from '../values.js'
 import { discover, type Discovery, type RealmAddress } from './discovery.js'
+import type { KeycloakSettings } from './options.js'
 import { importSigningKey, toSigningJwk, type SigningKey } from './signing-key.js'
 import { CallError, callJson, hintOf } from './transport.js'
 
 const MAX_KEYS = 100
 const KEYS_HINT = 'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
-
-export type Log = Pick<FastifyBaseLogger, 'info' | 'warn' | 'error'>
 
 /** Told when an attempt to fetch the keys has ended. `failure` is `undefined` after a success. */
 export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) => void
@@ -21,7 +21,7 @@ export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) =>
  */
 export class KeySet {
   readonly address: RealmAddress
-  readonly #settings: Settings
+  readonly #settings: KeycloakSettings
   readonly #log: Log
   readonly #onAttempt: OnAttempt
   #keys: readonly SigningKey[] = []
@@ -36,7 +36,7 @@ export class KeySet {
   #closed = false
   #call: AbortController | undefined
 
-  constructor(address: RealmAddress, settings: Settings, log: Log, onAttempt: OnAttempt) {
+  constructor(address: RealmAddress, settings: KeycloakSettings, log: Log, onAttempt: OnAttempt) {
     this.address = address
     this.#settings = settings
     this.#log = log
@@ -141,7 +141,7 @@ export class KeySet {
     const { keys: listed } = await callJson(fetch, discovery.jwksUri, { signal })
     if (!Array.isArray(listed)) throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
 
-    const usable = await this.#import(listed)
+    const usable = this.#import(listed)
     signal.throwIfAborted()
     this.#replace(usable)
     this.#skipped = listed
@@ -157,11 +157,11 @@ export class KeySet {
   }
 
   /** A key that stays is parsed once. */
-  async #import(listed: readonly unknown[]): Promise<SigningKey[]> {
+  #import(listed: readonly unknown[]): SigningKey[] {
     const byId = new Map<string, SigningKey>()
     for (const jwk of listed.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
       const id = JSON.stringify(jwk)
-      const key = this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? (await importSigningKey(jwk, id))
+      const key = this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? importSigningKey(jwk, id)
       if (key) byId.set(id, key)
     }
     return [...byId.values()]

@@ -1,5 +1,5 @@
-import type { RealmOptions } from '../options.js'
 import type { KeySet } from './key-set.js'
+import type { RealmOptions } from './options.js'
 
 /** A trusted realm under one of its names. Two names of one realm share `keys`. */
 export interface Realm {

@@ -1,9 +1,12 @@
-import { placeOf, type RealmOptions, type Settings } from '../options.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
+import { toList } from '../lib/list.js'
+import type { Log } from '../lib/log.js'
+import { show } from '../lib/show.js'
+import { withEncodedPath } from '../lib/url.js'
 import { Refusal } from '../refusal.js'
-import { withEncodedPath } from '../validation.js'
-import { andThen, show, toList, type Eventually } from '../values.js'
 import { KeyRefresher } from './key-refresher.js'
-import { KeySet, type Log } from './key-set.js'
+import { KeySet } from './key-set.js'
+import { internalUrlOf, type KeycloakSettings, type RealmOptions } from './options.js'
 import type { Realm } from './realm.js'
 import { Tenants } from './tenants.js'
 
@@ -16,11 +19,11 @@ export class Realms {
   readonly #tenantPrefix: string | undefined
   readonly #expected: string
 
-  constructor(settings: Settings, log: Log) {
+  constructor(settings: KeycloakSettings, log: Log) {
     const refresher = (this.#refresher = new KeyRefresher(settings.keys, log, true))
     for (const options of settings.realms) {
-      const internalUrl = placeOf(options)
-      const issuers = settings.realms.filter((other) => placeOf(other) === internalUrl).map(({ issuer }) => issuer)
+      const internalUrl = internalUrlOf(options)
+      const issuers = settings.realms.filter((other) => internalUrlOf(other) === internalUrl).map(({ issuer }) => issuer)
       const keys =
         this.#keySets.get(internalUrl) ??
         new KeySet({ issuers, internalUrl }, settings, log, (set, failure) => refresher.attempted(set, failure))

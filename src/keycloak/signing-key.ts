@@ -1,8 +1,9 @@
 import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
-import fastifyJwt from '@fastify/jwt'
+import fastifyJwt, { type JWT } from '@fastify/jwt'
 import Fastify from 'fastify'
-import { ALGORITHMS, type Algorithm } from '../options.js'
-import { isObject, isText, limitStackTraces, type Json } from '../values.js'
+import { isObject, isText } from '../lib/json.js'
+import { withoutStackTraces } from '../lib/stack-traces.js'
+import { ALGORITHMS, type Algorithm } from './options.js'
 
 const MIN_RSA_BITS = 2048
 
@@ -22,8 +23,8 @@ export interface SigningKey {
   readonly id: string
   readonly kid: string
   readonly alg: Algorithm
-  /** The payload of a JWS that this key signed; `undefined` for any other. No claim is judged. */
-  readonly verify: (jws: string) => Json | undefined
+  /** No claim is judged. */
+  readonly hasSigned: (jws: string) => boolean
   /** Set once the realm stops listing the key. Remembered tokens look here. */
   removed: boolean
 }
@@ -46,33 +47,40 @@ function fitsItsAlgorithm({ kty, crv = '', alg }: SigningJwk, key: KeyObject): b
 }
 
 /** Gives `undefined` for a key that is broken, too short, or not of its algorithm's type. */
-export async function importSigningKey(jwk: SigningJwk, id: string): Promise<SigningKey | undefined> {
-  // @fastify/jwt parses the key again on each call that names one. So each key gets an instance of its own, which
-  // never listens and cannot collide with the host's copy of that plugin.
-  const holder = Fastify()
+export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | undefined {
+  let pem: string
   try {
     // Not with jose, which has no Ed448.
     const key = createPublicKey({ key: jwk, format: 'jwk' })
     if (!fitsItsAlgorithm(jwk, key)) return undefined
-    await holder.register(fastifyJwt, {
-      secret: { public: key.export({ type: 'spki', format: 'pem' }) },
-      // Times are judged with the other claims, where a remembered token meets the same test.
-      verify: { algorithms: [jwk.alg], ignoreExpiration: true, ignoreNotBefore: true },
-    })
+    pem = key.export({ type: 'spki', format: 'pem' }).toString()
   } catch {
     return undefined
   }
-  const { jwt } = holder
-  const verify = (jws: string): Json | undefined => {
-    // The stack trace of the library's error would cost a third as much as the signature check.
-    const limit = limitStackTraces(0)
+  let jwt: JWT | undefined
+  const hasSigned = (jws: string): boolean => {
+    const { verify } = (jwt ??= jwtFor(pem, jwk.alg))
     try {
-      return jwt.verify<Json>(jws)
+      withoutStackTraces(() => verify(jws))
+      return true
     } catch {
-      return undefined
-    } finally {
-      limitStackTraces(limit)
+      return false
     }
   }
-  return { id, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
+  return { id, kid: jwk.kid, alg: jwk.alg, hasSigned, removed: false }
+}
+
+/**
+ * @fastify/jwt parses the key again on each call that names one. So a key that is used gets a Fastify instance of its
+ * own, which never listens and cannot collide with the app's copy of that plugin.
+ */
+function jwtFor(pem: string, algorithm: Algorithm): JWT {
+  const holder = Fastify()
+  // Times are judged with the other claims, where a remembered token meets the same test.
+  const options = { secret: { public: pem }, verify: { algorithms: [algorithm], ignoreExpiration: true, ignoreNotBefore: true } }
+  // The plugin does all its work at once, so it is called as it is: `register` would make the first token wait.
+  fastifyJwt(holder, options, (error) => {
+    if (error) throw error
+  })
+  return holder.jwt
 }

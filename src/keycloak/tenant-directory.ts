@@ -1,11 +1,12 @@
 import { LRUCache } from 'lru-cache'
 import pLimit from 'p-limit'
-import { parseTenantOptions, type RealmOptions, type Settings, type TenantsOptions } from '../options.js'
+import type { Eventually } from '../lib/eventually.js'
+import type { Log } from '../lib/log.js'
+import { messageOf } from '../lib/show.js'
+import { SummedLog } from '../lib/summed-log.js'
+import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
-import { withTimeoutAndRetry } from '../time-limit.js'
-import { messageOf, type Eventually } from '../values.js'
-import type { Log } from './key-set.js'
-import { SummedLog } from './summed-log.js'
+import { parseTenantOptions, type KeycloakSettings, type RealmOptions, type TenantsOptions } from './options.js'
 
 const MAX_REMEMBERED = 10_000
 const MAX_AT_ONCE = 100
@@ -24,7 +25,7 @@ export interface Resolution {
   readonly atMs: number
 }
 
-export const isWithinCooldown = (atMs: number, { keys }: Settings): boolean =>
+export const isWithinCooldown = (atMs: number, { keys }: KeycloakSettings): boolean =>
   Math.abs(Date.now() - atMs) < Math.max(keys.cooldownSeconds * 1000, MIN_WINDOW_MS)
 
 export function tooManyNewTenants(): Refusal {
@@ -37,7 +38,7 @@ export function tooManyNewTenants(): Refusal {
 /** Asks `tenants.resolve`, a bounded number of times at once. */
 export class TenantDirectory {
   readonly #options: TenantsOptions
-  readonly #settings: Settings
+  readonly #settings: KeycloakSettings
   readonly #recent = new LRUCache<string, Resolution>({ max: MAX_REMEMBERED })
   readonly #asking = new Map<string, Promise<Resolution>>()
   // Apart, so that invented names cannot hold up the news that a tenant has left.
@@ -45,7 +46,7 @@ export class TenantDirectory {
   readonly #limitKnown = pLimit(MAX_AT_ONCE)
   readonly #failures: SummedLog
 
-  constructor(options: TenantsOptions, settings: Settings, log: Log) {
+  constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
     this.#options = options
     this.#settings = settings
     this.#failures = new SummedLog((fields) => log.error(fields, 'realmgate: tenants.resolve failed'))

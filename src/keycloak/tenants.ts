@@ -1,11 +1,12 @@
 import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
-import type { RealmOptions, Settings, TenantsOptions } from '../options.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
+import type { Log } from '../lib/log.js'
 import { Refusal } from '../refusal.js'
-import { andThen, type Eventually } from '../values.js'
 import { FirstFetches } from './first-fetches.js'
 import { KeyRefresher } from './key-refresher.js'
-import { KeySet, type Log } from './key-set.js'
+import { KeySet } from './key-set.js'
+import type { KeycloakSettings, RealmOptions, TenantsOptions } from './options.js'
 import type { Realm } from './realm.js'
 import type { SigningKey } from './signing-key.js'
 import { isWithinCooldown, TenantDirectory, tooManyNewTenants } from './tenant-directory.js'
@@ -35,7 +36,7 @@ type Found = Realm | Refusal | undefined
  */
 export class Tenants {
   readonly directory: TenantDirectory
-  readonly #settings: Settings
+  readonly #settings: KeycloakSettings
   readonly #log: Log
   readonly #refresher: KeyRefresher
   readonly #firstFetches: FirstFetches
@@ -50,7 +51,7 @@ export class Tenants {
   #byKid: Map<string, Map<string, KeyHolders>> | undefined
   #closed = false
 
-  constructor(options: TenantsOptions, settings: Settings, log: Log) {
+  constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
     this.directory = new TenantDirectory(options, settings, log)
     this.#settings = settings
     this.#log = log

@@ -1,5 +1,6 @@
-import type { Settings } from '../options.js'
-import { isObject, isText, messageOf, show, type Json } from '../values.js'
+import { isObject, isText, type Json } from '../lib/json.js'
+import { messageOf, show } from '../lib/show.js'
+import type { Fetch } from './options.js'
 
 const MAX_ANSWER_BYTES = 1024 * 1024
 
@@ -31,7 +32,7 @@ const HTTPS_HINT =
 export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
 
 /** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
-export async function callBounded(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Response> {
+export async function callBounded(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Response> {
   try {
     const response = await (fetcher ?? fetch)(url, { ...init, redirect: 'manual' })
     const { status, headers, redirected } = response
@@ -49,7 +50,7 @@ export async function callBounded(fetcher: Settings['fetch'], url: string, init:
 }
 
 /** The answer must be a 200 with a JSON object. */
-export async function callJson(fetcher: Settings['fetch'], url: string, init: RequestInit): Promise<Json> {
+export async function callJson(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Json> {
   const response = await callBounded(fetcher, url, {
     ...init,
     headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) },

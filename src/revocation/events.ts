@@ -1,12 +1,14 @@
 // Keycloak's messages about logouts, from text to what they revoke. Our own clock has no say: a message ends only tokens
 // that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
+import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realm.js'
 import type { Realms } from '../keycloak/realms.js'
-import { ALGORITHMS, type Algorithm } from '../options.js'
+import { isObject, isText, isTime } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { decode, type Decoded } from '../token/decode.js'
-import { findKey, invalidSignature, signedPayload } from '../token/signature.js'
-import { isObject, isText, isTime, show, toList } from '../values.js'
+import { checkSignature, checkSignedBy } from '../token/signature.js'
 import type { RealmEvent } from './revocations.js'
 
 export type Events = Array<[Realm, RealmEvent]>
@@ -31,17 +33,11 @@ function read(text: string, setting: string): Decoded | Refusal {
   return wrong('algorithm_not_allowed', 'an asymmetric algorithm', decoded.header.alg, `Choose one under ${setting}.`)
 }
 
-async function checkSignature(decoded: Decoded, realm: Realm): Promise<Refusal | undefined> {
-  const key = await findKey(decoded, realm.keys)
-  if (key instanceof Refusal) return key
-  return signedPayload(decoded.text, key) ? undefined : invalidSignature(key)
-}
-
 /** The realm of this issuer, if it signed the message. */
 async function signer(decoded: Decoded, issuer: unknown, realms: Realms): Promise<Realm | Refusal> {
   const realm = await realms.find(issuer)
   if (realm instanceof Refusal) return realm
-  const refusal = await checkSignature(decoded, realm)
+  const refusal = await checkSignedBy(decoded, realm.keys)
   if (!refusal) realms.confirm(realm)
   return refusal ?? realm
 }
@@ -111,16 +107,16 @@ async function signersOf(decoded: Decoded, realms: Realms, isAddressed: (realm: 
   const { kid } = decoded.header
   // Keys that we hold come first, so that another realm's outage delays nothing.
   const signers = [
-    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && signedPayload(decoded.text, key))),
+    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && !checkSignature(decoded, key))),
     ...(tenants && isText(kid) ? tenants.holdersOf(kid) : [])
-      .filter(({ key }) => signedPayload(decoded.text, key))
+      .filter(({ key }) => !checkSignature(decoded, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
   ]
   if (signers.length > 0) return signers
 
   const candidates = [...configured, ...(tenants?.upTo(MAX_TENANTS_REFRESHED) ?? [])].filter(isAddressed)
   if (candidates.length === 0 && !tenants) return []
-  const refusals = await Promise.all(candidates.map((realm) => checkSignature(decoded, realm)))
+  const refusals = await Promise.all(candidates.map((realm) => checkSignedBy(decoded, realm.keys)))
   const late = candidates.filter((_realm, at) => refusals[at] === undefined)
   if (late.length > 0) return late
   const refusal = refusals.find((each) => each?.statusCode === 503) ?? (tenants ? undefined : refusals.at(-1))

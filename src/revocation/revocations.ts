@@ -1,15 +1,22 @@
-import type { Log } from '../keycloak/key-set.js'
 import type { Realm } from '../keycloak/realm.js'
-import type { Settings } from '../options.js'
+import type { Eventually } from '../lib/eventually.js'
+import type { Json } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
+import { showTime } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { clientOf } from '../token/principal.js'
-import type { Verified } from '../token/verifier.js'
-import { showTime, type Eventually, type Json } from '../values.js'
-import { CONNECT, type Link } from './store.js'
+import { clientOf } from '../token/principal-from-claims.js'
+import type { VerifiedToken } from '../token/verified-token.js'
+import { CONNECT, type RevocationStore, type StoreConnection } from './store.js'
 import { RevocationTable, type Kind, type Revocation } from './table.js'
 
 /** What Keycloak has told us of one realm. */
 export type RealmEvent = Omit<Revocation, 'issuer'>
+
+export interface RevocationSettings {
+  readonly revocation: { readonly store?: RevocationStore; readonly maxTokenSeconds: number }
+  readonly clockToleranceSeconds: number
+  readonly timeoutSeconds: number
+}
 
 const CAUSES: Record<Kind, string> = {
   realm: "the realm's cut-off (a not-before push, a sign-out of all sessions, or a full store)",
@@ -21,17 +28,17 @@ const CAUSES: Record<Kind, string> = {
 /** Refuses revoked tokens from memory. No request waits for a store, unless the table has fallen behind. */
 export class Revocations {
   readonly #table: RevocationTable
-  readonly link: Link | undefined
+  readonly store: StoreConnection | undefined
 
-  constructor({ revocation, clockToleranceSeconds, timeoutSeconds }: Settings, log: Log) {
+  constructor({ revocation, clockToleranceSeconds, timeoutSeconds }: RevocationSettings, log: Log) {
     this.#table = new RevocationTable(revocation.maxTokenSeconds + clockToleranceSeconds)
-    this.link = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds })
+    this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds })
   }
 
   /** The event holds here at once, under each of the realm's names. */
   async record(realm: Realm, event: RealmEvent): Promise<void> {
     const news = realm.keys.address.issuers.map((issuer) => ({ issuer, ...event })).filter((entry) => this.#table.add(entry))
-    if (news.length > 0) await this.link?.share(news)
+    if (news.length > 0) await this.store?.share(news)
   }
 
   /** Whether a logout covers a token with these claims, which may have expired long since. */
@@ -41,16 +48,16 @@ export class Revocations {
     )
   }
 
-  /** `subject` is for a token that does not carry its own. */
-  check(verified: Verified, subject?: string): Eventually<Refusal | undefined> {
-    if (!verified.revocable) return undefined
+  /** Gives the token back unless it is revoked. `subject` is for a token that does not carry its own. */
+  check(token: VerifiedToken, subject?: string): Eventually<VerifiedToken | Refusal> {
+    if (!token.realm.options.logoutClients) return token
     // After a start or a pause of this process the table is old, though the store may be well.
-    const catchingUp = this.link?.trouble() === undefined ? undefined : this.link.catchUp()
-    return catchingUp ? catchingUp.then(() => this.#judge(verified, subject)) : this.#judge(verified, subject)
+    const catchingUp = this.store?.trouble() === undefined ? undefined : this.store.catchUp()
+    return catchingUp ? catchingUp.then(() => this.#lookUp(token, subject)) : this.#lookUp(token, subject)
   }
 
-  #judge(verified: Verified, subject: string | undefined): Refusal | undefined {
-    const trouble = this.link?.trouble()
+  #lookUp(token: VerifiedToken, subject: string | undefined): VerifiedToken | Refusal {
+    const trouble = this.store?.trouble()
     if (trouble !== undefined) {
       return new Refusal('store_unavailable', {
         expected: 'current revocations',
@@ -58,14 +65,11 @@ export class Revocations {
         hint: 'Check that Redis runs and that this server reaches it.',
       })
     }
-    const { version } = this.#table
-    if (verified.clearAtVersion === version && subject === undefined) return undefined
-    const { claims, realm } = verified
+    const { claims, realm } = token
     const ids = { realm: '', client: clientOf(claims), subject: subject ?? claims.sub, session: claims.sid }
     const kind = this.#table.covering(realm.options.issuer, claims.iat as number, ids)
     if (kind !== undefined)
       return new Refusal('token_revoked', { actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`, hint: 'Sign in again.' })
-    verified.clearAtVersion = version
-    return undefined
+    return token
   }
 }

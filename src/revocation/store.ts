@@ -1,4 +1,5 @@
-import type { Log } from '../keycloak/key-set.js'
+import type { Log } from '../lib/log.js'
+import type { ReplayStore } from '../token/dpop.js'
 import type { Warnings } from '../warnings.js'
 import type { Revocation, RevocationTable } from './table.js'
 
@@ -6,11 +7,11 @@ export const CONNECT = Symbol('realmgate.store')
 
 /** Where replicas share revocations. Get one from `redisStore`; what is inside is not public. */
 export interface RevocationStore {
-  readonly [CONNECT]: (table: RevocationTable, context: { log: Log; timeoutSeconds: number }) => Link
+  readonly [CONNECT]: (table: RevocationTable, context: { log: Log; timeoutSeconds: number }) => StoreConnection
 }
 
-/** One replica's tie to a store. It fills the table by itself. */
-export interface Link {
+/** One replica's connection to a store. It fills the table by itself. */
+export interface StoreConnection extends ReplayStore {
   /** For the boot: a short try to catch up. Rejects only if the store can never work as it is set up. */
   start: (warnings: Warnings) => Promise<void>
   /** Why the table may be missing entries; `undefined` while it can be relied on. */
@@ -19,7 +20,5 @@ export interface Link {
   catchUp: () => Promise<void> | undefined
   /** Never rejects: what cannot be shared now is shared later. */
   share: (entries: readonly Revocation[]) => Promise<void>
-  /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */
-  claim: (key: string, seconds: number) => Promise<boolean>
   close: () => Promise<void>
 }

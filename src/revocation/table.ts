@@ -34,8 +34,6 @@ export class RevocationTable {
   readonly maxEntries: number
   #size = 0
   #prunedAtSeconds = 0
-  /** Changes with every new entry, so that a token found clear needs no look-up until then. */
-  version = 0
 
   /** An entry is of no use once every token that it covers is too old anyway, which is after `keepSeconds`. */
   constructor(keepSeconds: number, maxEntries = MAX_ENTRIES) {
@@ -60,7 +58,6 @@ export class RevocationTable {
     times[kind].delete(id)
     times[kind].set(id, before)
     this.#size += droppable(times)
-    this.version++
     if (this.#size > this.maxEntries) this.#makeRoom()
     return true
   }

@@ -1,7 +1,7 @@
 import { isIP } from 'node:net'
 import type { FastifyBaseLogger } from 'fastify'
 import type { RevocationStore } from '../index.js'
-import { redisStore } from '../revocation/redis.js'
+import { redisStore } from '../redis/index.js'
 
 const RECONNECT_MS = 250
 const SILENCE_MS = 10_000

@@ -1,10 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto'
-import type { Client } from '../realm/clients.js'
-import { mappedClaims } from '../realm/mappers.js'
-import type { RealmModel, User } from '../realm/model.js'
-import { expand, idOf, roleOf } from '../realm/roles.js'
-import type { Role } from '../token/principal.js'
-import { show, toList, type Json } from '../values.js'
+import type { Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
+import type { Role } from '../principal.js'
+import type { Client } from '../realm-file/clients.js'
+import { mappedClaims } from '../realm-file/mappers.js'
+import type { RealmModel, User } from '../realm-file/model.js'
+import { expand, idOf, roleOf } from '../realm-file/roles.js'
 
 export interface TokenOptions {
   /** With a realm file, a user of it brings their roles and groups. Default: `test-user`. */

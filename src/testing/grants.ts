@@ -1,4 +1,4 @@
-import type { RealmModel } from '../realm/model.js'
+import type { RealmModel } from '../realm-file/model.js'
 
 export type Grant = { username: string; clientId: string } | { status: 400 | 401; error: string; error_description: string }
 

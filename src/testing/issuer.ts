@@ -1,10 +1,10 @@
 import type { AddressInfo } from 'node:net'
 import Fastify from 'fastify'
 import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT, type CryptoKey, type JWK } from 'jose'
-import { z } from 'zod'
-import { loadRealm } from '../realm/model.js'
-import { fields, listOf, parseOrThrow, text } from '../validation.js'
-import type { Json } from '../values.js'
+import * as v from 'valibot'
+import type { Json } from '../lib/json.js'
+import { fields, listOf, parseOrThrow, text } from '../lib/schema.js'
+import { loadRealm } from '../realm-file/model.js'
 import { claimsFor, type IssuerSetup, type TokenOptions } from './claims.js'
 import { judgeGrant } from './grants.js'
 
@@ -25,16 +25,14 @@ export interface TestIssuer {
 }
 
 const optionsSchema = fields({
-  realmFile: text.optional(),
-  audience: z.union([text, listOf(text)], 'must be a client id or a list of them').optional(),
+  realmFile: v.optional(text),
+  audience: v.optional(v.union([text, listOf(text)], 'must be a client id or a list of them')),
 })
 
 const tokenSchema = fields({
-  username: text.optional(),
-  roles: z
-    .array(z.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list')
-    .optional(),
-  claims: z.custom<Json>((value) => typeof value === 'object', 'must be an object').optional(),
+  username: v.optional(text),
+  roles: v.optional(v.array(v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list')),
+  claims: v.optional(v.custom<Json>((value) => typeof value === 'object', 'must be an object')),
 })
 
 async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {

@@ -1,47 +1,44 @@
 import { LRUCache } from 'lru-cache'
+import type { VerifiedToken } from './verified-token.js'
 
 /** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
 const BYTES_PER_PLACE = 1400
 const MIN_BYTES = 1024 * 1024
 
-interface Entry {
-  readonly token: string
-  /** The whole Authorization header, if the token came as `Bearer` in one. */
-  readonly authorization: string | undefined
-}
-
 /** A small integer from the end of the signature, which is random. Hashing the whole token would cost more than the rest of the look-up. */
-function slotOf(text: string): number {
-  let slot = 0
-  for (let at = text.length - 10; at < text.length - 4; at++) slot = (Math.imul(slot, 67) + text.charCodeAt(at)) & 0x3fffffff
-  return slot
+function shortHashOf(text: string): number {
+  let hash = 0
+  for (let at = text.length - 10; at < text.length - 4; at++) hash = (Math.imul(hash, 67) + text.charCodeAt(at)) & 0x3fffffff
+  return hash
 }
 
-/** Verified tokens, bounded by count and by bytes. A slot only finds a candidate: the whole text must be equal. */
-export class TokenCache<T extends Entry> {
-  readonly #entries: LRUCache<number, T>
+/** Verified tokens, bounded by count and by bytes. */
+export class TokenCache {
+  readonly #tokens: LRUCache<number, VerifiedToken> | undefined
+  readonly #toleranceSeconds: number
 
-  constructor(size: number) {
-    this.#entries = new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES) })
+  constructor(size: number, toleranceSeconds: number) {
+    this.#tokens = size > 0 ? new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES) }) : undefined
+    this.#toleranceSeconds = toleranceSeconds
   }
 
-  byToken(token: string): T | undefined {
-    const entry = this.#entries.get(slotOf(token))
-    return entry?.token === token ? entry : undefined
+  /** Only a token that would pass again. For any other, verifying it anew finds the reason. */
+  get(text: string): VerifiedToken | undefined {
+    const token = this.#tokens?.get(shortHashOf(text))
+    // The hash only finds a candidate.
+    if (token?.text !== text) return undefined
+    const { expiresAt, key, realm } = token
+    const nowMs = Date.now()
+    if (nowMs < (expiresAt + this.#toleranceSeconds) * 1000 && !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)) return token
+    this.#tokens?.delete(shortHashOf(text))
+    return undefined
   }
 
-  /** Faster than cutting the token out: V8 compares whole strings much more quickly than slices. */
-  byHeader(authorization: string): T | undefined {
-    const entry = this.#entries.get(slotOf(authorization))
-    return entry?.authorization === authorization ? entry : undefined
-  }
-
-  add(entry: T, extraBytes = 0): void {
-    // A token that was cut from a header keeps the whole header alive.
-    this.#entries.set(slotOf(entry.token), entry, { size: (entry.authorization ?? entry.token).length + extraBytes })
-  }
-
-  delete(entry: T): void {
-    this.#entries.delete(slotOf(entry.token))
+  /** `extraBytes` is for what the entry holds beyond the token's own claims. */
+  add(token: VerifiedToken, extraBytes = 0): void {
+    const hash = shortHashOf(token.text)
+    // Otherwise an entry that is there already would keep its old size.
+    this.#tokens?.delete(hash)
+    this.#tokens?.set(hash, token, { size: token.text.length + extraBytes })
   }
 }

@@ -1,5 +1,5 @@
+import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
-import { isObject, type Json } from '../values.js'
 
 export const MAX_TOKEN_BYTES = 32 * 1024
 
@@ -49,10 +49,4 @@ function parsePart(part: string): Json | undefined {
 export function hasCanonicalSignature(text: string): boolean {
   const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
   return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
-}
-
-/** Keycloak writes `exp` first, so it can be read without parsing; `NaN` for any other token. This only picks the order of the checks. */
-export function glimpseExpiry(text: string, headerLength: number): number {
-  const start = Buffer.from(text.slice(headerLength + 1, headerLength + 25), 'base64url').toString('latin1')
-  return start.startsWith('{"exp":') ? Number.parseInt(start.slice(7)) : NaN
 }

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto'
+import { isObject, isText } from '../lib/json.js'
+import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import type { Link } from '../revocation/store.js'
-import { isObject, isText, messageOf, show } from '../values.js'
 import { MAX_PROOF_AGE_SECONDS, readProof } from './proof.js'
-import type { Verified } from './verifier.js'
+import type { VerifiedToken } from './verified-token.js'
 
 const MAX_PROOF_BYTES = 8 * 1024
 const MAX_REMEMBERED = 500_000
@@ -14,6 +14,12 @@ export interface ProofRequest {
   readonly method: string
   /** The public URLs that may have been asked for, without the query. */
   readonly urls: readonly string[]
+}
+
+/** What replicas share of used proofs. */
+export interface ReplayStore {
+  /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */
+  claim: (key: string, seconds: number) => Promise<boolean>
 }
 
 const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
@@ -27,30 +33,28 @@ const normalised = (url: string): string =>
     return /[\w.~-]/.test(char) ? char : escape.toUpperCase()
   })
 
-const thumbprintIn = ({ claims: { cnf } }: Verified): unknown => (isObject(cnf) ? cnf.jkt : undefined)
+const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown => (isObject(cnf) ? cnf.jkt : undefined)
 
-export function checkBinding(verified: Verified): Refusal | undefined {
-  return isText(thumbprintIn(verified))
+export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
+  return isText(thumbprintIn(token))
     ? undefined
     : invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
 }
 
 /** Checks DPoP proofs as RFC 9449, section 4.3 says. We hand out no nonces, so there is none to check. */
-export class Proofs {
+export class DpopProofs {
   readonly #toleranceSeconds: number
-  readonly #link: Link | undefined
+  readonly #store: ReplayStore | undefined
   /** When each used proof can be forgotten, oldest first. Kept with a store too, which may restart empty. */
   readonly #used = new Map<string, number>()
   #sweptAtMs = 0
 
-  constructor(toleranceSeconds: number, link: Link | undefined) {
+  constructor(toleranceSeconds: number, store: ReplayStore | undefined) {
     this.#toleranceSeconds = toleranceSeconds
-    this.#link = link
+    this.#store = store
   }
 
-  async check(verified: Verified, { proof, method, urls }: ProofRequest): Promise<Refusal | undefined> {
-    const unbound = checkBinding(verified)
-    if (unbound) return unbound
+  async check(token: VerifiedToken, { proof, method, urls }: ProofRequest): Promise<Refusal | undefined> {
     if (proof === undefined) return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
     if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES) return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
     let signed
@@ -72,8 +76,8 @@ export class Proofs {
         'resourceUrl must be the URL that clients use.',
       )
     }
-    if (ath !== sha256(verified.token)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
-    if (thumbprint !== thumbprintIn(verified)) return invalid('the key that the token is bound to', 'another key')
+    if (ath !== sha256(token.text)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
+    if (thumbprint !== thumbprintIn(token)) return invalid('the key that the token is bound to', 'another key')
     return this.#useOnce(sha256(`${thumbprint} ${jti}`))
   }
 
@@ -95,7 +99,7 @@ export class Proofs {
       return new Refusal('store_unavailable', { actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s` })
     this.#used.set(key, nowMs + seconds * 1000)
     try {
-      return (await this.#link?.claim(key, seconds)) === false ? replayed() : undefined
+      return (await this.#store?.claim(key, seconds)) === false ? replayed() : undefined
     } catch (error) {
       return new Refusal('store_unavailable', { expected: 'to learn whether the proof was used before', actual: messageOf(error) })
     }

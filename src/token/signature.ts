@@ -1,8 +1,10 @@
 import type { KeySet } from '../keycloak/key-set.js'
+import type { Algorithm } from '../keycloak/options.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
-import type { Algorithm } from '../options.js'
+import type { Eventually } from '../lib/eventually.js'
+import { isText } from '../lib/json.js'
+import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { isText, show, type Eventually, type Json } from '../values.js'
 import { hasCanonicalSignature, type Decoded } from './decode.js'
 
 export function checkAlgorithm({ header, claims }: Decoded, algorithms: readonly Algorithm[]): Refusal | undefined {
@@ -22,14 +24,18 @@ export function findKey({ header }: Decoded, keys: KeySet): Eventually<SigningKe
   return keys.find(header.kid, header.alg as string)
 }
 
-export function signedPayload(text: string, key: SigningKey): Json | undefined {
-  return hasCanonicalSignature(text) ? key.verify(text) : undefined
-}
-
-export function invalidSignature(key: SigningKey): Refusal {
+/** The signature covers the text that `decoded` was read from, so its claims are then the realm's word. */
+export function checkSignature({ text }: Decoded, key: SigningKey): Refusal | undefined {
+  if (hasCanonicalSignature(text) && key.hasSigned(text)) return undefined
   return new Refusal('signature_invalid', {
     expected: `a signature by the key ${show(key.kid)}`,
     actual: 'another signature',
     hint: 'The token was edited, cut short or forged. Get a new one.',
   })
+}
+
+/** For a message that is judged in one go: finds its key, and checks its signature. */
+export async function checkSignedBy(decoded: Decoded, keys: KeySet): Promise<Refusal | undefined> {
+  const key = await findKey(decoded, keys)
+  return key instanceof Refusal ? key : checkSignature(decoded, key)
 }

@@ -117,7 +117,8 @@ function listedAccess(route, method, given) {
 const unseenAccess = (route) =>
   [route.early && route.guard, ...route.scopes.map(({ hook }) => hook?.[1])].filter(Boolean).map((name) => ({ role: name }))
 // What an early answer is known to get past: a guard that is wrapped before we could see it, or that stands on an earlier route.
-const hiddenFromEarlyAnswers = (route, { tracer }) => (route.early && route.guard) || (tracer && route.scopes.some(({ hook }) => hook))
+const hiddenFromEarlyAnswers = (route, { tracer }) =>
+  route.early ? route.guard : tracer === 'after' && route.scopes.some(({ hook }) => hook)
 
 /** Whether a rule such as `/a/*` stops above the route, and the catch-all then lets in whom that rule would refuse. */
 const isLeftToCatchAll = (route, method, given) =>

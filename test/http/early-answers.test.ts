@@ -5,6 +5,7 @@ import caching from '@fastify/caching'
 import cors from '@fastify/cors'
 import fastifyExpress from '@fastify/express'
 import middie from '@fastify/middie'
+import { FastifyOtelInstrumentation } from '@fastify/otel'
 import express from 'express'
 import t from 'tap'
 import realmgate, { requireAccess, requireRole } from '../../src/index.js'
@@ -188,7 +189,7 @@ const preflight = (from = origin) => ({ headers: { origin: from, 'access-control
 
 for (const order of ['before', 'after']) {
   t.test(`@fastify/cors answers a preflight in any of its hooks, registered ${order} the plugin`, async (t) => {
-    const variants = [{ hook: 'preParsing' }, { hook: 'preValidation' }, { hook: 'preHandler' }]
+    const variants = [{ hook: 'preParsing' }, { hook: 'preValidation' }, { hook: 'preHandler' }, { hook: 'preSerialization' }]
     for (const options of [...variants, { preflightContinue: true }, { hook: 'preHandler', preflightContinue: true }]) {
       const app = bareApp(t)
       const steps = [
@@ -208,14 +209,58 @@ for (const order of ['before', 'after']) {
         ['/proxy', 'https://other.example', '401 token_missing'],
       ])
         t.equal(await outcome(app, `OPTIONS ${path}`, undefined, preflight(from)), expected, 'what CORS leaves unanswered stays guarded')
-      t.same(app.handled, [])
+      const refused = await ask(app, 'POST /proxy', undefined, { headers: { origin } })
+      t.same([refused.statusCode, refused.headers['access-control-allow-origin'], app.handled], [401, origin, []])
     }
   })
 }
 
-t.test('no other hook can answer a preflight whose refusal waits for CORS', async (t) => {
-  const app = bareApp(t).addHook('preHandler', async (_request, reply) => reply.send('cached'))
+t.test('no hook but that of CORS runs for a preflight that is refused, and none answers OPTIONS with a body', async (t) => {
+  for (const preflightContinue of [false, true]) {
+    const app = bareApp(t).addHook('preValidation', async (request) => void app.handled.push(request.url))
+    app.addHook('onRequest', async (request, reply) => (request.query.hit ? reply.send('cached') : undefined))
+    await app.register(realmgate, realm.options)
+    app.register(async (child) => child.all('/x', handler)).register(cors, { hook: 'preHandler', preflightContinue })
+    t.equal(await outcome(app, 'OPTIONS /x', undefined, preflight()), preflightContinue ? '401 token_missing' : 'ok')
+    t.same([await outcome(app, 'OPTIONS /x?hit=1', undefined, preflight()), app.handled], ['401 token_missing', []])
+  }
+})
+
+t.test("a hook may send a stranger to a login, or answer a preflight, ahead of a scope's guard", async (t) => {
+  const app = await guardedApp(t, { ...realm.options, defaultAccess: 'public' }, (app) => {
+    app.addHook('preHandler', async (request, reply) => (request.method === 'OPTIONS' ? reply.code(204).send() : reply.redirect('/login')))
+    app.addHook('preHandler', requireRole('ADMIN')).all('/', handler)
+  })
+  t.same([await outcome(app, '/'), await outcome(app, 'OPTIONS /')], ['302', 'ok'])
+})
+
+t.test('a check that runs for an early answer sees validated values, and never a request without its body', async (t) => {
+  const app = bareApp(t).addHook('onRequest', async (_request, reply) => reply.send('cached'))
   await app.register(realmgate, realm.options)
-  await app.register(cors, { hook: 'preHandler' })
-  t.equal(await outcome(app.all('/x', handler), 'OPTIONS /x', undefined, preflight()), '401 token_missing')
+  const options = {
+    schema: { params: { type: 'object', properties: { id: { type: 'integer' } } } },
+    config: { access: { check: (_principal, { params, body }) => params.id !== 7 && !body?.forbidden } },
+  }
+  app.all('/own/:id', options, handler).get('/other/:id', { ...options, validatorCompiler: () => ({ id }) => ({ value: { id: Number(id) } }) }, handler)
+  t.equal(await outcome(app, '/own/8', ann), 'ok')
+  for (const [route, more] of [['/own/7'], ['/own/x'], ['/other/7'], ['POST /own/8', { payload: { forbidden: true } }]])
+    t.equal(await outcome(app, route, ann, more), '403 access_denied', route)
+})
+
+t.test('middleware that runs ahead of a guard or a check draws a warning, and under a tracer the same holds', async (t) => {
+  const warned = async ({ early, traced }, declare) => {
+    const warnings = await watchWarnings()
+    const app = bareApp(t)
+    if (traced) await app.register(new FastifyOtelInstrumentation().plugin())
+    const steps = [() => app.register(realmgate, realm.options), () => app.register(middie, { hook: 'preHandler' })]
+    for (const step of early ? steps.reverse() : steps) await step()
+    await declare(app.use('/users', router()).get('/elsewhere', { preHandler: requireAccess(isOwner) }, handler)).ready()
+    return (await warnings()).join()
+  }
+  const expected = /^REALMGATE_MIDDLEWARE_UNGUARDED \/users\/:id: the middleware at \/users runs before a check is judged/
+  for (const traced of [false, true]) {
+    t.equal(await warned({ traced }, PLACES['config.access']), '')
+    for (const place of ['a guard', "a scope's guard"]) t.match(await warned({ traced }, PLACES[place]), expected, place)
+  }
+  t.match(await warned({ early: true }, PLACES['config.access']), expected)
 })

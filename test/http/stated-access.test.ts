@@ -3,7 +3,7 @@ import { FastifyOtelInstrumentation } from '@fastify/otel'
 import fastifyPlugin from 'fastify-plugin'
 import t from 'tap'
 import realmgate, { requireAccess, requireRole } from '../../src/index.js'
-import { ask, bareApp, guardedApp, handler, outcome, watchWarnings } from '../support/app.js'
+import { ask, bareApp, guardedApp, handler, lastRefusal, outcome, watchWarnings } from '../support/app.js'
 import { roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -18,6 +18,7 @@ const after = (plugin, options, declare) => async (scope) => {
 t.test("a route with access that is declared after the plugin, but outside the plugin's scope, stops the boot", async (t) => {
   const places = {
     'at the root': async (app) => (await app.register(wrapper)).get('/admin', ADMIN, handler),
+    'beside config': async (app) => (await app.register(wrapper)).get('/admin', ADMIN.config, handler),
     'in a sibling': async (app) => app.register(wrapper).register(async (sibling) => sibling.get('/admin', ADMIN, handler)),
     'in a parent': async (app) => app.register(after(wrapper, {}, (parent) => parent.get('/admin', ADMIN, handler))),
   }
@@ -25,7 +26,7 @@ t.test("a route with access that is declared after the plugin, but outside the p
     const app = bareApp(t)
     await t.rejects(
       declare(app).then(() => app.ready()),
-      /GET \/admin: it has config.access, but lies outside .*fastify-plugin/,
+      /GET \/admin: it states its access, but lies outside .*fastify-plugin/,
       name,
     )
   }
@@ -73,13 +74,13 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
   const warned = async (rules, options = {}) => {
     const warnings = await watchWarnings()
     const app = await guardedApp(t, { ...realm.options, rules }, (app) =>
-      app.get('/api', handler).get('/api/orders', handler).get('/api/orders/:id', options, handler),
+      app.get('/api', { config: { access: 'authenticated' } }, handler).get('/api/orders', handler).get('/api/orders/:id', options, handler),
     )
     return [await outcome(app, '/api/orders/1'), ...(await warnings())]
   }
   t.match(await warned([rule('/**', 'public'), rule('/api/*', 'authenticated')]), [
     'ok',
-    /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id lies beneath the rule for \/api\/\* .*makes it public. Write '\/api\/\*\*'/,
+    /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id is not reached by the rule for \/api\/\* .*so it is public. Write '\/api\/\*\*'/,
   ])
   for (const rules of [
     [rule('/**', 'authenticated'), rule('/api', { role: 'ADMIN' })],
@@ -95,6 +96,29 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
     t.equal((await warned(rules, options)).length, 1, `nothing is lost: ${JSON.stringify(rules)}`)
 })
 
+t.test('a rule for what lies beneath a route, and not for the route itself, draws a warning', async (t) => {
+  const warnings = await watchWarnings()
+  const rules = [{ path: '/admin/*', ...ADMIN.config }]
+  await guardedApp(t, { ...realm.options, rules }, (app) => app.get('/admin', handler).get('/admin/:id', handler))
+  t.match(await warnings(), [/^REALMGATE_RULE_TOO_NARROW \/admin is not reached .*Write '\/admin\/\*\*'/])
+})
+
+t.test('a guard outside the scope, and a route that the boot cannot look at, draw a warning', async (t) => {
+  const warnings = await watchWarnings()
+  const outside = bareApp(t)
+  await outside.register(after(realmgate, realm.options, (scope) => scope.get('/me', handler)))
+  await outside.get('/admin', { preHandler: requireRole('ADMIN') }, handler).ready()
+  await ask(bareApp(t).register(realmgate, realm.options).get('/early', ADMIN.config, handler), '/early')
+  t.match(await warnings(), [/^REALMGATE_ACCESS_MISTAKE GET \/admin has a guard/, /^REALMGATE_ROUTE_UNLISTED \/early/])
+})
+
+t.test('a guard in the place of access is named, and so is a rule that denies more than was meant', async (t) => {
+  const booting = guardedApp(t, realm.options, (app) => app.get('/', { config: { access: requireRole('ADMIN') } }, handler))
+  await t.rejects(booting, /but is a function. A guard belongs in preHandler/)
+  const app = await guardedApp(t, { ...realm.options, rules: [{ path: '/', ...ADMIN.config }, { path: '/**', access: 'deny' }] })
+  t.match([await outcome(app, '/', admin), lastRefusal(app).hint], ['403 access_denied', "use defaultAccess: 'deny'"])
+})
+
 t.test('a protection in a place where nothing reads it stops the boot', async (t) => {
   const access = { role: 'ADMIN' }
   const guard = requireRole('ADMIN')
@@ -102,8 +126,6 @@ t.test('a protection in a place where nothing reads it stops the boot', async (t
     access: { access },
     'config.acess': { config: { acess: access } },
     'config.Access': { config: { Access: 'deny' } },
-    'schema.access': { schema: { access } },
-    'Config.access': { Config: { access } },
     prehandler: { prehandler: guard },
     beforeHandler: { beforeHandler: [guard] },
     onResponse: { onResponse: guard },
@@ -119,6 +141,9 @@ t.test('where nobody gets past it, or the app may read it itself, it is a warnin
     [{ access: 'public' }, '401 token_missing'],
     [{ access: 'authenticated' }, '401 token_missing'],
     [{ access: 'staff' }, '401 token_missing'],
+    [{ schema: ADMIN.config }, '401 token_missing'],
+    [{ options: ADMIN }, '401 token_missing'],
+    [{ config: { auth: { role: 'ADMIN' } } }, '401 token_missing'],
     [{ config: { roles: ['ADMIN'] } }, '401 token_missing'],
     [{ config: { preHandler: requireRole('ADMIN') } }, '401 token_missing'],
   ]

@@ -60,11 +60,20 @@ for (const [name, [status, add]] of Object.entries(OBSTACLES)) {
         statuses.push(await post('/auth/k_push_not_before', await push(realm, { notBefore: now() - 100 + sid })))
         await t.rejects(app.realmgate.verify(await realm.token({ sid: `s${sid}`, iat: now() - 5 })), { code: 'token_revoked' })
       }
-      t.same(new Set(statuses), new Set([200]), order)
+      // What writes to the socket by itself keeps its status.
+      t.same(new Set(statuses), new Set([status === 418 ? 418 : 200]), order)
       t.ok((await times(5, () => post('/'))).includes(status))
     }
   })
 }
+
+t.test("the app's hooks still run for an event, each once", async (t) => {
+  const app = bareApp(t)
+  const stages = ['onRequest', 'preParsing', 'preHandler', 'onSend', 'onResponse']
+  for (const stage of stages) app.addHook(stage, async () => void app.handled.push(stage))
+  await app.register(realmgate, options)
+  t.same([await postLogout(app, logoutToken(realm, { sid: 's' })), app.handled], [200, stages])
+})
 
 t.test('a body that is too large is refused', async (t) => {
   const url = await (await guardedApp(t, options)).listen({ host: '127.0.0.1', port: 0 })

@@ -1,7 +1,7 @@
 import { RESP_TYPES } from '@redis/client'
 import Redis from 'ioredis'
 import t from 'tap'
-import { redisStore } from '../../src/revocation/redis.js'
+import { redisStore } from '../../src/redis/index.js'
 import { CONNECT } from '../../src/revocation/store.js'
 import { RevocationTable } from '../../src/revocation/table.js'
 import { ask, controlClock, guardedApp, outcome, times, until, watchWarnings } from '../support/app.js'
@@ -211,4 +211,27 @@ t.test('once Redis has been emptied, a used proof is refused only where it was u
   t.equal(await outcome(one, '/', undefined, request), 'ok')
   await client.flushAll()
   t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['401 proof_invalid', 'ok'])
+})
+
+t.test('a Redis that stalls gives a new proof 503, and a blocking command of the app is left alone', async (t) => {
+  const redis = await startRedis(t)
+  const client = await redis.client()
+  const options = { ...realm.options, resourceUrl: 'https://api.example', timeoutSeconds: 0.5, revocation: { store: redisStore(client) } }
+  const app = await guardedApp(t, options)
+  const key = await dpopKey()
+  const bound = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  const request = { headers: await dpopHeaders(bound, key.proof('https://api.example/', bound)) }
+  await app.realmgate.verify(await realm.token())
+  t.same(await Promise.all([client.blPop('jobs', 0.8), outcome(app, '/', undefined, request)]), [null, '503 store_unavailable'])
+  t.equal(await client.blPop('jobs', 2.5), null)
+})
+
+t.test('an access list that names just the keys of format 1 will do, and a trim that fails is logged', async (t) => {
+  const client = await (await startRedis(t)).client()
+  await client.sendCommand(['ACL', 'SETUSER', 'api', 'on', '>secret', `~${STREAM}`, '~realmgate:v1:proof:*', '+@all', '-xtrim'])
+  const limited = await client.duplicate({ username: 'api', password: 'secret' }).connect()
+  t.teardown(() => limited.destroy())
+  const app = await replica(t, limited)
+  await postLogout(app, logoutToken(realm, { sid: 's' }))
+  t.match([await outcome(app, '/', realm.token()), app.logs.find(({ level }) => level === 40)], ['ok', { msg: 'cannot trim', problem: 'NOPERM' }])
 })

@@ -32,6 +32,8 @@ app.get<{ Params: { id: string } }>(
 )
 
 export function mistakes(): void {
+  const http2 = Fastify({ http2: true }).get('/', { preHandler: requireRole('USER') }, async () => '')
+  http2.addHook('preHandler', async (request, reply) => requireRole('USER')(request, reply))
   app.register(realmgate, { ...options, revocation: { store: redisStore(createClient()) } })
   // @ts-expect-error: the cookie secrets are missing
   app.register(browser, { clientId: 'web', clientSecret: 'secret', appUrl: 'http://localhost:3000' })

@@ -1,7 +1,7 @@
 // Importing this skips the test file unless `npm test` has started Keycloak, or TEST_KEYCLOAK_URL names one.
 import { createHash, randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
-import { fillPlaceholders } from '../../src/realm/placeholders.js'
+import { fillPlaceholders } from '../../src/realm-file/placeholders.js'
 import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'

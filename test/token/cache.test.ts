@@ -29,7 +29,7 @@ const checksFor = (app, tokens) =>
     for (const token of tokens) await ask(app, '/', token)
   })
 
-t.test('a key is parsed when it is first listed, and never again', async (t) => {
+t.test('a key is parsed when it is first listed and at its first use, and never again', async (t) => {
   const realm = await startRealm(t)
   let app
   const first = await counted('keyParses', async () => {
@@ -37,6 +37,7 @@ t.test('a key is parsed when it is first listed, and never again', async (t) => 
     await until(app.realmgate.isReady)
   })
   t.ok(first > 0, 'the count sees the parse')
+  t.ok((await counted('keyParses', () => ask(app, '/', realm.token()))) > 0, 'only now does it get its verifier')
   const refreshes = async () => {
     const wanted = realm.server.callsTo('/certs') + 3
     await until(() => realm.server.callsTo('/certs') >= wanted)

@@ -2,9 +2,10 @@ import { readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
 import type { z } from 'zod'
-import { InputError, readTextFile } from '../text-file.js'
-import { parseOrThrow } from '../validation.js'
-import { isObject, messageOf, show } from '../values.js'
+import { isObject } from '../lib/json.js'
+import { pathText } from '../lib/schema.js'
+import { messageOf, show } from '../lib/show.js'
+import { InputError, readTextFile } from '../lib/text-file.js'
 import { fillPlaceholders, unfilledVariable, type Environment } from './placeholders.js'
 import { realmSchema, usersFileSchema, type RealmJson } from './representation.js'
 
@@ -90,7 +91,9 @@ function whereJsonBreaks(text: string): string {
 
 function check<T>(schema: z.ZodType<T>, json: unknown, file: string): T {
   try {
-    return parseOrThrow(schema, json, '')
+    const { data, error } = schema.safeParse(json)
+    if (error) throw new TypeError(`${pathText(error.issues[0]?.path ?? [])} ${error.issues[0]?.message}`)
+    return data
   } catch (error) {
     throw new InputError(`${file}: ${error instanceof RangeError ? 'groups nest too deeply' : messageOf(error).replace(/^[. ]/, '')}`)
   }

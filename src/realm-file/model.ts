@@ -1,5 +1,5 @@
-import { InputError } from '../text-file.js'
-import { show } from '../values.js'
+import { show } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
 import type { Environment } from './placeholders.js'
 import { readRealms } from './read.js'

@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Log } from '../keycloak/key-set.js'
-import { withTimeout } from '../time-limit.js'
-import { isText, isTime, messageOf } from '../values.js'
+import { isText, isTime } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
+import { messageOf } from '../lib/show.js'
+import { SummedLog } from '../lib/summed-log.js'
+import { withTimeout } from '../lib/time-limit.js'
+import type { StoreConnection } from '../revocation/store.js'
+import { KINDS, type Revocation, type RevocationTable } from '../revocation/table.js'
 import type { Warnings } from '../warnings.js'
-import type { Send } from './redis-client.js'
-import type { Link } from './store.js'
-import { KINDS, type Revocation, type RevocationTable } from './table.js'
+import type { Send } from './client.js'
 
 const POLL_MS = 200
 const RETRY_MS = 50
@@ -44,12 +46,13 @@ const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issu
  * if it is not, Redis has lost data, and the replica reads everything and writes back what is missing. So one
  * mechanism serves a late start, an outage, an empty restart and a failover, and the poll is the heartbeat too.
  */
-export class RedisLink implements Link {
+export class RedisReplication implements StoreConnection {
   readonly #table: RevocationTable
   readonly #setup: RedisSetup
   readonly #stream: string
   /** Entries that we have not yet seen in the stream. */
   readonly #unshared = new Map<string, Revocation>()
+  readonly #trimFailures = new SummedLog((fields) => this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'))
   #cursor: string | undefined
   #mustCompare = false
   #currentUntilMs = -Infinity
@@ -105,13 +108,14 @@ export class RedisLink implements Link {
   async claim(key: string, seconds: number): Promise<boolean> {
     const set = (): Promise<unknown> =>
       this.#setup.send('SET', `${this.#setup.prefix}proof:${key}`, '1', 'NX', 'EX', String(Math.ceil(seconds)))
-    // If the first try did arrive, the second finds the key, and the proof is refused.
-    const reply = await set().catch(async (error: unknown) => {
+    try {
+      return (await set()) !== null
+    } catch (error) {
       await this.catchUp()
-      if (this.#isAway) throw error
-      return set()
-    })
-    return reply !== null
+      // If the key is there now, our own first try may have put it there, so we still cannot tell.
+      if (this.#isAway || (await set()) === null) throw error
+      return true
+    }
   }
 
   async close(): Promise<void> {
@@ -165,16 +169,17 @@ export class RedisLink implements Link {
     for (const [key, entry] of this.#unshared) if (!this.#table.isLive(entry)) this.#unshared.delete(key)
     if (this.#unshared.size === 0) return this.#proveWritable()
     await this.#write([...this.#unshared.values()])
-    if (await this.#read()) await this.#trim()
+    if (await this.#read()) await this.#trim().catch((error: unknown) => this.#trimFailures.add('', { problem: messageOf(error) }))
     else this.#mustCompare = true
   }
 
   /**
    * A server that takes no writes has been demoted or is full, and either way no logout reaches its stream. This counts as
-   * a write, but stores nothing. The braces keep the key on the stream's node of a cluster.
+   * a write, but stores nothing. The key lies among the proofs, for access lists that name each kind of key, and its braces
+   * keep it on the stream's node of a cluster.
    */
   async #proveWritable(): Promise<void> {
-    await this.#setup.send('XADD', `${this.#setup.prefix}probe:{${this.#stream}}`, 'NOMKSTREAM', '*', 'entry', '')
+    await this.#setup.send('XADD', `${this.#setup.prefix}proof:probe:{${this.#stream}}`, 'NOMKSTREAM', '*', 'entry', '')
   }
 
   /** Reads the whole stream, after which whatever is left in `unshared` is what Redis lacks. */

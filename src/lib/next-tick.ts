@@ -3,6 +3,8 @@
 // collections certain, so one tick object is kept alive.
 import { executionAsyncResource } from 'node:async_hooks'
 
-export const keptTicks: object[] = []
+const kept: object[] = []
 
-process.nextTick(() => keptTicks.push(executionAsyncResource()))
+export function keepNextTickFast(): void {
+  if (kept.length === 0) process.nextTick(() => kept.push(executionAsyncResource()))
+}

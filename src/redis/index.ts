@@ -1,10 +1,10 @@
-import { z } from 'zod'
-import { fields, parseOrThrow, text } from '../validation.js'
-import { isClosed, senderFor, type RedisClient } from './redis-client.js'
-import { RedisLink } from './redis-link.js'
-import { CONNECT, type RevocationStore } from './store.js'
+import * as v from 'valibot'
+import { fields, parseOrThrow, text } from '../lib/schema.js'
+import { CONNECT, type RevocationStore } from '../revocation/store.js'
+import { isClosed, senderFor, type RedisClient } from './client.js'
+import { RedisReplication } from './replication.js'
 
-export type { RedisClient } from './redis-client.js'
+export type { RedisClient } from './client.js'
 
 export interface RedisStoreOptions {
   /** Replicas of one API share a prefix. Give each API its own. Default: `realmgate:`. */
@@ -14,12 +14,11 @@ export interface RedisStoreOptions {
 }
 
 const FORMAT = 'v1'
+const MAX_SILENCE_SECONDS = 60
 
 const optionsSchema = fields({
-  keyPrefix: text.default('realmgate:'),
-  maxStaleSeconds: z
-    .custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1')
-    .default(30),
+  keyPrefix: v.optional(text, 'realmgate:'),
+  maxStaleSeconds: v.optional(v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'), 30),
 })
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
@@ -29,8 +28,8 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   const prefix = `${keyPrefix}${FORMAT}:`
   return {
     [CONNECT]: (table, { log, timeoutSeconds }) =>
-      new RedisLink(table, {
-        send: sender(timeoutSeconds),
+      new RedisReplication(table, {
+        send: sender({ timeoutSeconds, silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS) }),
         isClosed: () => isClosed(client),
         prefix,
         maxStaleSeconds,

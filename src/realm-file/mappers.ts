@@ -1,4 +1,5 @@
-import { isObject, toList, type Json } from '../values.js'
+import { isObject, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import type { Client, ClientScope } from './clients.js'
 import { effectiveRoles, type Holder, type RealmModel } from './model.js'
 import type { MapperJson, UserJson } from './representation.js'
@@ -116,7 +117,7 @@ function dottedRole(text = ''): RoleId {
 }
 
 /** Dots nest, unless a backslash comes first. */
-function placeOf(claims: Json, path: string): [parent: Json, name: string] {
+function internalUrlOf(claims: Json, path: string): [parent: Json, name: string] {
   const names = path.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
   const last = names.pop() ?? ''
   let parent = claims
@@ -130,12 +131,12 @@ function placeOf(claims: Json, path: string): [parent: Json, name: string] {
 
 function setClaim(claims: Json, path: string | undefined, value: unknown): void {
   if (!path || value === undefined) return
-  const [parent, name] = placeOf(claims, path)
+  const [parent, name] = internalUrlOf(claims, path)
   parent[name] = value
 }
 
 function addToClaim(claims: Json, path: string | undefined, values: readonly string[]): void {
   if (!path || values.length === 0) return
-  const [parent, name] = placeOf(claims, path)
+  const [parent, name] = internalUrlOf(claims, path)
   parent[name] = [...new Set([...(Array.isArray(parent[name]) ? (parent[name] as unknown[]) : []), ...values])]
 }

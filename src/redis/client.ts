@@ -1,6 +1,7 @@
 // The clients of node-redis and ioredis, behind one way to send a command.
-import { TimeoutError, withTimeout } from '../time-limit.js'
-import { isObject, messageOf } from '../values.js'
+import { isObject } from '../lib/json.js'
+import { messageOf } from '../lib/show.js'
+import { TimeoutError, withTimeout } from '../lib/time-limit.js'
 
 interface NodeRedis {
   readonly isReady: boolean
@@ -52,6 +53,12 @@ interface Client {
   disconnect?: (reconnect?: boolean) => unknown
 }
 
+export interface Limits {
+  readonly timeoutSeconds: number
+  /** After this long without an answer, a connection is taken for dead. Until then, a blocking command of the app may be the cause. */
+  readonly silenceSeconds: number
+}
+
 interface Connection {
   readonly isUp: () => boolean
   readonly send: (command: Command) => Promise<unknown>
@@ -62,8 +69,6 @@ interface Connection {
 /** Overrides a mapping of the app's, which could turn our strings into Buffers. */
 const PLAIN_REPLIES = { typeMapping: {} }
 const MIN_REOPEN_MS = 1000
-/** A connection that has been silent for this many time limits in a row is taken for dead. */
-const MAX_TIMEOUTS = 3
 
 function ioRedis(client: Client): Connection {
   return {
@@ -86,7 +91,7 @@ function nodeRedis(client: Client): Connection {
 }
 
 /** A connection outlives a failover behind one address, and then leads to a replica, or to nothing. A new one finds the primary. */
-function sender({ isUp, send, reopen }: Connection, timeoutSeconds: number): Send {
+function sender({ isUp, send, reopen }: Connection, limits: Limits): Send {
   let timeouts = 0
   let timedOutAtMs = -Infinity
   let reopenedAtMs = -Infinity
@@ -94,7 +99,7 @@ function sender({ isUp, send, reopen }: Connection, timeoutSeconds: number): Sen
     if (!isUp()) throw new Error('not connected')
     const sentAtMs = performance.now()
     try {
-      const reply = await withTimeout(timeoutSeconds, () => send(command))
+      const reply = await withTimeout(limits.timeoutSeconds, () => send(command))
       timeouts = 0
       return reply
     } catch (error) {
@@ -103,7 +108,7 @@ function sender({ isUp, send, reopen }: Connection, timeoutSeconds: number): Sen
         timeouts++
         timedOutAtMs = performance.now()
       }
-      const isAstray = timeouts >= MAX_TIMEOUTS || /^(READONLY|MASTERDOWN)/.test(messageOf(error))
+      const isAstray = timeouts * limits.timeoutSeconds >= limits.silenceSeconds || /^(READONLY|MASTERDOWN)/.test(messageOf(error))
       if (isAstray && isUp() && performance.now() - reopenedAtMs >= MIN_REOPEN_MS) {
         timeouts = 0
         reopenedAtMs = performance.now()
@@ -115,16 +120,16 @@ function sender({ isUp, send, reopen }: Connection, timeoutSeconds: number): Sen
 }
 
 /** Each member of a pool has a connection of its own. */
-function poolSender(pool: Client, timeoutSeconds: number): Send {
+function poolSender(pool: Client, limits: Limits): Send {
   const senders = new WeakMap<Client, Send>()
   const sendWith = (member: Client, command: Command): Promise<unknown> => {
-    const send = senders.get(member) ?? sender(nodeRedis(member), timeoutSeconds)
+    const send = senders.get(member) ?? sender(nodeRedis(member), limits)
     senders.set(member, send)
     return send(...command)
   }
   return sender(
     { isUp: () => pool.isOpen === true, send: (command) => pool.execute((member) => sendWith(member, command)) },
-    timeoutSeconds,
+    limits,
   )
 }
 
@@ -135,19 +140,19 @@ export function isClosed(given: RedisClient): boolean {
 }
 
 /** Throws for anything that is not a client which we can use. */
-export function senderFor(given: unknown): (timeoutSeconds: number) => Send {
+export function senderFor(given: unknown): (limits: Limits) => Send {
   const has = (name: string, type = 'function'): boolean => isObject(given) && typeof given[name] === type
   const client = given as Client
-  const using = (connection: Connection) => (timeoutSeconds: number) => sender(connection, timeoutSeconds)
+  const using = (connection: Connection) => (limits: Limits) => sender(connection, limits)
   const isUp = (): boolean => client.isOpen === true && client.isReady !== false
 
   if (has('call') && has('status', 'string')) return using(ioRedis(client))
   if (has('sendCommand') && client.options?.legacyMode !== true) {
     if (has('getSlotMaster')) return using({ isUp, send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES) })
     if (has('getMasterNode') || has('release')) return using({ isUp, send: (command) => client.sendCommand(false, command, PLAIN_REPLIES) })
-    if (has('execute') && has('totalClients', 'number')) return (timeoutSeconds) => poolSender(client, timeoutSeconds)
+    if (has('execute') && has('totalClients', 'number')) return (limits) => poolSender(client, limits)
     if (has('isReady', 'boolean')) return using(nodeRedis(client))
   }
-  const hint = has('then') ? 'This is a promise: await it' : 'A pipeline, a transaction or a client in legacy mode will not do'
+  const hint = has('then') ? 'This is a promise: await it' : 'A URL, a pipeline, a transaction or a client in legacy mode will not do'
   throw new TypeError(`redisStore: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`)
 }

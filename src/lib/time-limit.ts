@@ -1,6 +1,6 @@
 // Time limits count only the time in which this process runs. A blocked event loop, or a frozen serverless function,
 // says nothing about the other side.
-import type { Eventually } from './values.js'
+import type { Eventually } from './eventually.js'
 
 const MAX_TICK_MS = 100
 const MIN_TICKS = 10

@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { readVariables } from '../../src/cli/environment.js'
-import { effectiveRoles, loadRealm } from '../../src/realm/model.js'
+import { effectiveRoles, loadRealm } from '../../src/realm-file/model.js'
 
 const text = readFileSync('test/support/shop-realm.json', 'utf8')
 const json = JSON.parse(text)

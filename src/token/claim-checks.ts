@@ -1,10 +1,13 @@
-import type { RealmOptions } from '../options.js'
+import type { RealmOptions } from '../keycloak/options.js'
+import { isText, isTime, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { show, showTime } from '../lib/show.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
-import { isText, isTime, show, showTime, toList, type Json } from '../values.js'
-import { clientOf } from './principal.js'
+import { clientOf } from './principal-from-claims.js'
+import type { TokenSettings } from './settings.js'
 
 /** What the claims of a token are judged on. */
-export interface Evidence {
+export interface CheckInput {
   readonly header: Json
   readonly claims: Json
   readonly realm: RealmOptions
@@ -15,14 +18,26 @@ export interface Evidence {
   readonly mayBeLightweight: boolean
 }
 
+export function checkInputFor({ header, claims }: { header: Json; claims: Json }, realm: RealmOptions, settings: TokenSettings): CheckInput {
+  return {
+    header,
+    claims,
+    realm,
+    nowSeconds: Date.now() / 1000,
+    toleranceSeconds: settings.clockToleranceSeconds,
+    maxTokenSeconds: settings.revocation.maxTokenSeconds,
+    mayBeLightweight: realm.introspection !== undefined,
+  }
+}
+
 /** One test of the claims. The server stops at the first that fails; `realmgate explain` shows them all. */
-export interface Check {
+export interface ClaimCheck {
   readonly name: string
-  readonly holds: (evidence: Evidence) => boolean
-  readonly code: (evidence: Evidence) => RefusalCode
-  readonly expected: (evidence: Evidence) => string
-  readonly actual: (evidence: Evidence) => string
-  readonly hint: (evidence: Evidence) => string
+  readonly holds: (input: CheckInput) => boolean
+  readonly code: (input: CheckInput) => RefusalCode
+  readonly expected: (input: CheckInput) => string
+  readonly actual: (input: CheckInput) => string
+  readonly hint: (input: CheckInput) => string
 }
 
 const ACCESS_TYPES = ['Bearer', 'bearer', 'DPoP']
@@ -30,7 +45,7 @@ const CLOCK_HINT = 'The clocks of Keycloak and this server differ: synchronise t
 
 export const clientPath = (claims: Json): string => `Clients > ${isText(claims.azp) ? show(claims.azp) : 'the client'}`
 
-const typeCheck: Check = {
+const typeCheck: ClaimCheck = {
   name: 'type',
   // ID tokens, logout tokens and admin pushes are signed with the same key. RFC 9068, section 4 is for other providers.
   holds: ({ header, claims }) =>
@@ -43,7 +58,7 @@ const typeCheck: Check = {
   hint: () => 'Send the access_token field of the token response, not the ID, refresh or logout token.',
 }
 
-export const expiryCheck: Check = {
+export const expiryCheck: ClaimCheck = {
   name: 'expiry',
   holds: ({ claims, nowSeconds, toleranceSeconds }) => isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
   code: ({ claims }) => (isTime(claims.exp) ? 'token_expired' : 'claim_missing'),
@@ -52,7 +67,9 @@ export const expiryCheck: Check = {
   hint: () => 'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
 }
 
-function startCheck(name: string, claim: 'nbf' | 'iat'): Check {
+export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean => isTime(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
+
+function startCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
   return {
     name,
     holds: ({ claims: { [claim]: start }, nowSeconds, toleranceSeconds }) =>
@@ -64,7 +81,7 @@ function startCheck(name: string, claim: 'nbf' | 'iat'): Check {
   }
 }
 
-const subjectCheck: Check = {
+const subjectCheck: ClaimCheck = {
   name: 'subject',
   holds: ({ claims, mayBeLightweight }) => isText(claims.sub) || (mayBeLightweight && claims.sub === undefined),
   code: () => 'claim_missing',
@@ -74,7 +91,7 @@ const subjectCheck: Check = {
     `Either the client lacks the "basic" scope (${clientPath(claims)} > Client scopes), or it issues lightweight access tokens (${clientPath(claims)} > Advanced), which need the introspection option.`,
 }
 
-const audienceCheck: Check = {
+const audienceCheck: ClaimCheck = {
   name: 'audience',
   holds: ({ claims: { aud }, realm: { audience }, mayBeLightweight }) =>
     audience === false ||
@@ -87,7 +104,7 @@ const audienceCheck: Check = {
     `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
 }
 
-const clientCheck: Check = {
+const clientCheck: ClaimCheck = {
   name: 'client',
   holds: ({ claims, realm }) => realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
   code: () => 'client_not_allowed',
@@ -97,7 +114,7 @@ const clientCheck: Check = {
 }
 
 /** Logouts are remembered for `maxTokenSeconds`, so an older token might be one whose logout is forgotten. */
-const ageCheck: Check = {
+const ageCheck: ClaimCheck = {
   name: 'age',
   holds: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
     realm.logoutClients === undefined || (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
@@ -110,9 +127,9 @@ const ageCheck: Check = {
 }
 
 /** What an introspection answer must pass too. */
-export const IDENTITY_CHECKS: readonly Check[] = [subjectCheck, audienceCheck, clientCheck]
+export const IDENTITY_CHECKS: readonly ClaimCheck[] = [subjectCheck, audienceCheck, clientCheck]
 
-export const CHECKS: readonly Check[] = [
+export const CLAIM_CHECKS: readonly ClaimCheck[] = [
   typeCheck,
   expiryCheck,
   startCheck('not before', 'nbf'),
@@ -121,15 +138,15 @@ export const CHECKS: readonly Check[] = [
   ...IDENTITY_CHECKS,
 ]
 
-export function refusalOf(check: Check, evidence: Evidence): Refusal {
-  return new Refusal(check.code(evidence), {
-    expected: check.expected(evidence),
-    actual: check.actual(evidence),
-    hint: check.hint(evidence),
+export function refusalOf(check: ClaimCheck, input: CheckInput): Refusal {
+  return new Refusal(check.code(input), {
+    expected: check.expected(input),
+    actual: check.actual(input),
+    hint: check.hint(input),
   })
 }
 
-export function firstFailure(checks: readonly Check[], evidence: Evidence): Refusal | undefined {
-  for (const check of checks) if (!check.holds(evidence)) return refusalOf(check, evidence)
+export function firstFailure(checks: readonly ClaimCheck[], input: CheckInput): Refusal | undefined {
+  for (const check of checks) if (!check.holds(input)) return refusalOf(check, input)
   return undefined
 }

@@ -1,7 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { pathOf, publicUrl } from '../http/resource.js'
+import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { show } from '../values.js'
 import type { BrowserSettings } from './options.js'
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
@@ -9,7 +9,7 @@ const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
 const MAX_RETURN_LENGTH = 1000
 
 /** The app's own address and its front ends': who may use the cookie, and where a browser may be sent. */
-export class Site {
+export class AppUrls {
   readonly #appUrl: string
   readonly #prefix: string
   readonly #origins: readonly string[]

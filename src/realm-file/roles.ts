@@ -1,4 +1,4 @@
-import type { Role } from '../token/principal.js'
+import type { Role } from '../principal.js'
 import { BUILT_IN_CLIENT_ROLES, BUILT_IN_REALM_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
 import type { RealmJson, RoleJson } from './representation.js'
 

@@ -1,5 +1,6 @@
 import { readFileSync, statSync } from 'node:fs'
-import { isObject, messageOf } from './values.js'
+import { isObject } from './json.js'
+import { messageOf } from './show.js'
 
 /** Something a person gave us is at fault. The message names the cause, and is all that they need to see. */
 export class InputError extends Error {}

@@ -1,0 +1,71 @@
+import { beyondAbilities, type Abilities } from '../access/compile.js'
+import { decide, decideWithChecks } from '../access/decide.js'
+import { uses, type Requirement } from '../access/requirement.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
+import { Refusal } from '../refusal.js'
+import type { Warnings } from '../warnings.js'
+import type { Authenticator } from './authenticator.js'
+import type { RequestState } from './request-state.js'
+
+/** No refusal means that the request may go on. */
+export type Verdict = Eventually<Refusal | undefined>
+
+const DENY_HINT = "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
+
+const refuseForMistake = (mistake: string): Refusal =>
+  new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
+
+/** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
+export class Authorizer {
+  readonly #authenticator: Authenticator
+  readonly #abilities: Abilities
+  readonly #warnings: Warnings
+
+  constructor(authenticator: Authenticator, abilities: Abilities, warnings: Warnings) {
+    this.#authenticator = authenticator
+    this.#abilities = abilities
+    this.#warnings = warnings
+  }
+
+  /** All of the policy but its late requirements. It needs no body. */
+  admit(state: RequestState): Verdict {
+    const { mode, mistake, requirements, introspects, sources } = state.policy
+    if (mistake !== undefined) return refuseForMistake(mistake)
+    if (mode === 'deny') return new Refusal('access_denied', { actual: "the route's access is 'deny'", hint: sources.length > 1 ? DENY_HINT : undefined })
+    if (mode === 'public') return void (state.admitted = true)
+    return andThen(this.#authenticator.fromRequest(state, introspects), (caller) => {
+      const refusal = caller instanceof Refusal ? caller : decide(requirements, caller)
+      state.admitted = !refusal || (mode === 'optional' && refusal.code === 'token_missing')
+      return state.admitted ? undefined : refusal
+    })
+  }
+
+  /** These requirements in full, with their checks. A guard can run before `admit`, so nothing is taken for granted. */
+  async enforce(state: RequestState, requirements: readonly Requirement[]): Promise<Refusal | undefined> {
+    for (const requirement of requirements) {
+      const mistake = this.#mistakeIn(requirement, state)
+      if (mistake !== undefined) return refuseForMistake(mistake)
+    }
+    const introspect = state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
+    const caller = await this.#authenticator.fromRequest(state, introspect)
+    if (caller instanceof Refusal) return caller
+    for (const requirement of requirements) {
+      const refusal = await decideWithChecks(requirement, caller, state.request)
+      if (refusal) return refusal
+    }
+    state.pending = state.pending.filter((each) => !requirements.includes(each))
+    return undefined
+  }
+
+  /** The boot has held listed access against the options. An unlisted guard meets them only here. */
+  #mistakeIn(requirement: Requirement, { policy, request }: RequestState): string | undefined {
+    if (policy.guards.includes(requirement) || policy.deferred.includes(requirement)) return undefined
+    const [mistake] = beyondAbilities([...policy.requirements, requirement], this.#abilities)
+    if (mistake === undefined) return undefined
+    const route = request.routeOptions.url
+    request.log.error({ route, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')
+    const message = `A guard of ${route ?? 'the not-found handler'} has a mistake, so it refuses every request`
+    this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistake })
+    return mistake
+  }
+}

@@ -1,0 +1,28 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Caller } from '../access/decide.js'
+import type { Policy } from '../access/policy.js'
+import type { Requirement } from '../access/requirement.js'
+
+/** The callback of a Fastify hook. */
+export type Done = (error?: Error) => void
+
+/** How far the judging of one request has come. */
+export interface RequestState {
+  readonly request: FastifyRequest
+  readonly reply: FastifyReply
+  policy: Policy
+  caller: Caller | undefined
+  /** Whether all of the policy but its late requirements has passed. */
+  admitted: boolean
+  /** The policy's late requirements that have not passed yet. */
+  pending: readonly Requirement[]
+  /** Whether the answer is no longer the route's: an error handler or a not-found handler gives it. */
+  diverted: boolean
+}
+
+/** A symbol, so that no other code can claim a caller. */
+export const STATE = Symbol('realmgate.state')
+
+export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null }
+
+export const callerOf = (request: RequestWithState): Caller | undefined => request[STATE]?.caller

@@ -1,0 +1,96 @@
+// The options that say which realms are trusted, and how they are reached.
+import * as v from 'valibot'
+import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
+import type { Claims } from '../principal.js'
+
+export const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'] as const
+
+export type Algorithm = (typeof ALGORITHMS)[number]
+
+/** What a realm's tokens must be like. `tenants.resolve` gives these for each tenant. */
+export interface TenantRealmOptions {
+  /** A token's `aud` must hold one of these. `false` skips the check, and needs `authorizedParties`. */
+  audience: string | readonly string[] | false
+  /** The `azp` values allowed. Default: any. */
+  authorizedParties?: readonly string[]
+  /** Where the roles are. Default: `realm_access.roles`. */
+  rolesFrom?: (claims: Claims) => readonly string[]
+  /** A confidential client in the tokens' audience, for `introspect: true` and for lightweight tokens. Default: off. */
+  introspection?: {
+    clientId: string
+    clientSecret: string
+    /** Seconds for which the answer about a lightweight token is kept. Default: 30. */
+    cacheSeconds?: number
+  }
+  /** The login clients whose logouts we accept. Giving it turns revocation on. */
+  logoutClients?: readonly string[]
+}
+
+export interface RealmOptions extends TenantRealmOptions {
+  /** The realm's URL as tokens name it. */
+  issuer: string
+  /** The realm's URL as this server reaches it. Default: `issuer`. */
+  internalUrl?: string
+}
+
+export interface TenantsOptions {
+  /** A tenant's `iss` is `<baseUrl>/realms/<name>`. */
+  baseUrl: string
+  /** Keycloak's URL as this server reaches it. Default: `baseUrl`. */
+  internalBaseUrl?: string
+  /** The tenant's options, or `undefined` for a stranger. `name` comes from a token that is not yet verified. */
+  resolve: (name: string) => TenantRealmOptions | undefined | Promise<TenantRealmOptions | undefined>
+}
+
+export type Fetch = (url: string, init: RequestInit) => Promise<Response>
+
+/** The part of the plugin's options that this folder reads, checked and with its defaults. */
+export interface KeycloakSettings {
+  readonly realms: readonly RealmOptions[]
+  readonly tenants?: TenantsOptions
+  readonly algorithms: readonly Algorithm[]
+  readonly keys: { readonly refreshSeconds: number; readonly cooldownSeconds: number; readonly maxStaleSeconds: number }
+  readonly timeoutSeconds: number
+  readonly fetch?: Fetch
+}
+
+export const seconds = v.pipe(v.number('must be a number of seconds'), v.finite('must be a number of seconds'), v.minValue(0, 'must not be negative'))
+
+const tenantRealmShape = {
+  audience: v.union([text, listOf(text), v.literal(false)], ({ input }) =>
+    input === undefined ? 'is required' : 'must be a client id, a list of them, or false',
+  ),
+  authorizedParties: v.optional(listOf(text)),
+  rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
+  introspection: v.optional(fields({ clientId: text, clientSecret: text, cacheSeconds: v.optional(seconds) })),
+  logoutClients: v.optional(listOf(text)),
+}
+
+export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), ...tenantRealmShape }
+
+const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): boolean => audience !== false || authorizedParties !== undefined
+
+const OPEN_TO_ALL = 'can be false only with authorizedParties; otherwise any client of the realm could call'
+
+const tenantRealmSchema = v.pipe(
+  fields(tenantRealmShape),
+  v.forward(v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL), ['audience']),
+)
+
+export const realmSchema: Schema<RealmOptions> = v.pipe(
+  fields(realmShape),
+  v.forward(v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL), ['audience']),
+)
+
+export const tenantsSchema: Schema<TenantsOptions> = fields({
+  baseUrl: httpUrl,
+  internalBaseUrl: v.optional(httpUrl),
+  resolve: callback<TenantsOptions['resolve']>(),
+})
+
+/** Entries with the same internal URL are one realm. */
+export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
+
+export function parseTenantOptions(options: unknown, name: string): TenantRealmOptions {
+  return parseOrThrow(tenantRealmSchema, options, `tenants.resolve("${name}")`)
+}

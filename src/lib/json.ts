@@ -1,0 +1,26 @@
+// Values that came as JSON, and may be anything.
+export type Json = Record<string, unknown>
+
+export function isObject(value: unknown): value is Json {
+  return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+export function isText(value: unknown): value is string {
+  return typeof value === 'string' && value !== ''
+}
+
+export function isTime(value: unknown): value is number {
+  return typeof value === 'number' && Number.isFinite(value)
+}
+
+const MAX_DEPTH = 32
+
+/** Freezes plain data throughout. False if it nests so deeply that code which walks it could overflow the stack. */
+export function deepFreeze(value: object, depth = 0): boolean {
+  if (depth > MAX_DEPTH) return false
+  for (const item of (Array.isArray(value) ? value : Object.values(value)) as unknown[]) {
+    if (typeof item === 'object' && item !== null && !deepFreeze(item, depth + 1)) return false
+  }
+  Object.freeze(value)
+  return true
+}

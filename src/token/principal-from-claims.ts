@@ -1,0 +1,62 @@
+import type { RealmOptions } from '../keycloak/options.js'
+import { deepFreeze, isObject, isText, type Json } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
+import type { Principal, Role } from '../principal.js'
+import type { Refusal } from '../refusal.js'
+import { malformed } from './decode.js'
+
+const NONE: readonly string[] = Object.freeze([])
+const NO_CLIENT_ROLES = Object.freeze({})
+
+const textOf = (value: unknown): string | undefined => (isText(value) ? value : undefined)
+
+/** The strings of a frozen list. Anything else grants nothing: `'ADMIN'.includes('ADMIN')` must never be asked. */
+export function textsOf(value: unknown): readonly string[] {
+  if (!Array.isArray(value)) return NONE
+  return value.every(isText) ? value : Object.freeze(value.filter(isText))
+}
+
+export const rolesIn = (access: unknown): readonly string[] => (isObject(access) ? textsOf(access.roles) : NONE)
+
+export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
+
+/** `claims` must have passed the checks. They are frozen here, since requests with the same token share the principal. */
+export function principalFrom(claims: Json, realm: RealmOptions, expiresAt: number, log: Log): Principal | Refusal {
+  if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
+  const roles = realmRolesIn(claims, realm, log)
+  const clientRoles = clientRolesIn(claims.resource_access)
+  return Object.freeze({
+    subject: claims.sub as string,
+    username: textOf(claims.preferred_username),
+    email: textOf(claims.email),
+    issuer: claims.iss as string,
+    clientId: textOf(clientOf(claims)),
+    sessionId: textOf(claims.sid),
+    roles,
+    clientRoles,
+    groups: textsOf(claims.groups),
+    scopes: isText(claims.scope) ? textsOf(Object.freeze(claims.scope.split(' '))) : NONE,
+    expiresAt,
+    claims,
+    hasRole: (role: Role): boolean =>
+      typeof role === 'string'
+        ? roles.includes(role)
+        : Object.hasOwn(clientRoles, role.client) && clientRoles[role.client]?.includes(role.name) === true,
+  })
+}
+
+function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): readonly string[] {
+  if (!rolesFrom) return rolesIn(claims.realm_access)
+  try {
+    const roles: unknown = rolesFrom(claims)
+    return Array.isArray(roles) ? Object.freeze(roles.filter(isText)) : NONE
+  } catch (error) {
+    log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
+    return NONE
+  }
+}
+
+function clientRolesIn(access: unknown): Principal['clientRoles'] {
+  if (!isObject(access)) return NO_CLIENT_ROLES
+  return Object.freeze(Object.fromEntries(Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)])))
+}
