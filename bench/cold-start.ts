@@ -24,6 +24,8 @@ export async function coldStart(issuer: Issuer): Promise<void> {
   console.log(`\n### A cold start\n\n| | CPU ms | added | of what ${PEER} adds |\n| --- | --- | --- | --- |`)
   for (const [name, found] of cpuMs) {
     const ratio = name === BARE ? '' : withQuartiles(added(name).map((ms, round) => ms / (added(PEER)[round] ?? NaN)))
-    console.log(`| ${name} | ${Math.round(quantile(found, 0.5))} | ${Math.round(quantile(added(name), 0.5))} | ${name === PEER ? 1 : ratio} |`)
+    console.log(
+      `| ${name} | ${Math.round(quantile(found, 0.5))} | ${Math.round(quantile(added(name), 0.5))} | ${name === PEER ? 1 : ratio} |`,
+    )
   }
 }

@@ -26,14 +26,7 @@ const newTokens = (): string[] => (signed ??= many(NEW_TOKENS, () => issuer.toke
 const SCENARIOS: Record<string, () => Promise<void>> = {
   async known() {
     const requests = many(1000, () => requestWith(issuer.token()))
-    const servers = [
-      'no auth',
-      'bare look-up',
-      'Realmgate',
-      RELEASED,
-      'Realmgate, 1,000 routes and 100 rules',
-      ...PEERS,
-    ]
+    const servers = ['no auth', 'bare look-up', 'Realmgate', RELEASED, 'Realmgate, 1,000 routes and 100 rules', ...PEERS]
     if (BUILDS) return report('1,000 tokens in turn', await race(issuer, entries(['Realmgate', ...BUILDS], requests)), ['Realmgate'])
     report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), ['no auth', 'Realmgate'])
   },
@@ -48,9 +41,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const requests = many(1000, () => requestWith(issuer.token()))
     const client = dpopClient()
     const bound = issuer.token({ typ: 'DPoP', cnf: client.cnf })
-    // A proof is good once, and for a minute.
-    const withProofs = (): Buffer[] =>
-      many(80_000, () => requestWithHeaders(`Authorization: DPoP ${bound}`, `DPoP: ${client.proof('https://api.example/admin/something', bound)}`))
+    // A proof is good once.
+    const withProofs = (): Buffer =>
+      requestWithHeaders(`Authorization: DPoP ${bound}`, `DPoP: ${client.proof('https://api.example/admin/something', bound)}`)
     const rounds = await race(issuer, [
       ...entries(['no auth', 'bare headers and log', 'the service', 'the released service'], requests),
       { server: 'the service with DPoP', requests: withProofs },

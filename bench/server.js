@@ -6,7 +6,7 @@ import Fastify from 'fastify'
 import { keepNextTickFast } from '../dist/lib/next-tick.js'
 
 // Every contender gets the package's guard against a V8 slow path, which would otherwise decide a run by chance.
-if (!process.env.BENCH_SLOW_TICKS) keepNextTickFast()
+keepNextTickFast()
 
 const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
@@ -37,7 +37,10 @@ async function realmgate({ routes = 10, rules = 0, from = '..', ...options } = {
 }
 
 async function service(from, variables) {
-  const [{ runService }, { readSettings }] = [await import(`${from}/dist/service/server.js`), await import(`${from}/dist/service/settings.js`)]
+  const [{ runService }, { readSettings }] = [
+    await import(`${from}/dist/service/server.js`),
+    await import(`${from}/dist/service/settings.js`),
+  ]
   app = await runService({ settings: readSettings({ KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: audience, PORT: '0', ...variables }) })
   app.server.keepAliveTimeout = serverOptions.keepAliveTimeout
   return {}

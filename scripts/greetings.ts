@@ -2,7 +2,7 @@ import { spawn, type ChildProcess } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { EXAMPLE, installExample } from './install-example.js'
-import { callbackHost, startKeycloak, type Keycloak } from './servers/keycloak.js'
+import { startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals, freePort } from './servers/process.js'
 
 let keycloak: Keycloak | undefined
@@ -16,7 +16,7 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: [`${EXAMPLE}/greetings-realm.json`],
-    env: { GREETINGS_URL: url, REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${port}` },
+    placeholders: (host) => ({ GREETINGS_URL: url, REALMGATE_CALLBACK_URL: `http://${host}:${port}` }),
   })
   const settings = {
     KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`,

@@ -1,4 +1,4 @@
-import { callbackHost, startKeycloak, type Keycloak } from './servers/keycloak.js'
+import { startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals } from './servers/process.js'
 
 let keycloak: Keycloak | undefined
@@ -9,7 +9,7 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: ['keycloak/demo-realm.json'],
-    env: { REALMGATE_PORT: servicePort, REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${servicePort}` },
+    placeholders: (host) => ({ REALMGATE_PORT: servicePort, REALMGATE_CALLBACK_URL: `http://${host}:${servicePort}` }),
   })
   console.log(`
 The console is at ${keycloak.url}/admin (admin / admin). Nothing is kept after Ctrl-C. Start the service with:

@@ -16,7 +16,7 @@ const imports = (file: string, modules: RegExp): boolean => modules.test(readFil
 const usesSharedKeycloak = (file: string): boolean => imports(file, /support\/keycloak\.js/)
 const startsOwnKeycloak = (file: string): boolean => file.startsWith(normalize('test/own-keycloak/'))
 const needsServer = (file: string): boolean =>
-  startsOwnKeycloak(file) || imports(file, /support\/(keycloak|redis[\w-]*|postgres|browser|greetings|checkout)\.js/)
+  startsOwnKeycloak(file) || imports(file, /support\/(keycloak|redis[\w-]*|postgres|browser|greetings|checkout|released)\.js/)
 
 const wanted = positionals.map((path) => normalize(path))
 const files = readdirSync('test', { recursive: true, encoding: 'utf8' })
@@ -25,7 +25,7 @@ const files = readdirSync('test', { recursive: true, encoding: 'utf8' })
   .filter((file) => !(flags.quick && needsServer(file)))
   .sort()
 if (files.length === 0) throw new Error(`No test file matches ${positionals.join(', ')}`)
-if (files.some((file) => file.includes('greetings') || imports(file, /greetings/))) installExample()
+if (files.some((file) => imports(file, /greetings/i))) installExample()
 
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK
@@ -36,7 +36,12 @@ exitOnSignals(() => keycloak?.stop())
 /** A line for each file, and the details of only those that fail. */
 async function run(file: string): Promise<void> {
   const began = performance.now()
-  const env = { ...process.env, ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url }), TEST_KEYCLOAK_PROBLEM: problem, TAP_TIMEOUT: '1200' }
+  const env = {
+    ...process.env,
+    ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }),
+    TEST_KEYCLOAK_PROBLEM: problem,
+    TAP_TIMEOUT: '1200',
+  }
   const child = spawn(process.execPath, ['--import', 'tsx', file], { stdio: ['ignore', 'pipe', 'inherit'], env })
   const kill = (): void => void child.kill()
   process.on('exit', kill)

@@ -1,7 +1,18 @@
 import * as v from 'valibot'
 import type { Rule } from './access/rules.js'
 import type { Decision } from './http/decision-log.js'
-import { ALGORITHMS, internalUrlOf, realmSchema, realmShape, seconds, tenantsSchema, type Algorithm, type Fetch, type RealmOptions, type TenantsOptions } from './keycloak/options.js'
+import {
+  ALGORITHMS,
+  internalUrlOf,
+  realmSchema,
+  realmShape,
+  seconds,
+  tenantsSchema,
+  type Algorithm,
+  type Fetch,
+  type RealmOptions,
+  type TenantsOptions,
+} from './keycloak/options.js'
 import { isObject } from './lib/json.js'
 import { toList } from './lib/list.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow } from './lib/schema.js'
@@ -68,7 +79,10 @@ const settingsSchema = fields({
   audience: v.optional(realmShape.audience),
   realms: v.optional(listOf(realmSchema)),
   tenants: v.optional(tenantsSchema),
-  defaultAccess: v.optional(v.picklist(['authenticated', 'public', 'deny'], "must be 'authenticated', 'public' or 'deny'"), 'authenticated'),
+  defaultAccess: v.optional(
+    v.picklist(['authenticated', 'public', 'deny'], "must be 'authenticated', 'public' or 'deny'"),
+    'authenticated',
+  ),
   rules: v.optional(v.array(v.unknown(), 'must be a list'), []),
   algorithms: v.optional(listOf(v.picklist(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`)), ALGORITHMS),
   clockToleranceSeconds: v.optional(seconds, 5),

@@ -55,7 +55,10 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   else realms.start()
 
   warnOfOptions(settings, warnings)
-  resource?.serveMetadata(app, realms.configured.map(({ options }) => options.issuer))
+  resource?.serveMetadata(
+    app,
+    realms.configured.map(({ options }) => options.issuer),
+  )
   if (someRealmMayHave(settings, 'logoutClients'))
     await app.register((await import('./http/logout-routes.js')).logoutRoutes, { realms, revocations, settings })
 }

@@ -75,8 +75,12 @@ export class Refusal extends Error {
 
 /** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
 export function unlessRefused<T, U>(last: Eventually<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Eventually<U | Refusal> {
-  if (last instanceof Promise) return last.then((settled) => unlessRefused(settled, next))
+  if (last instanceof Promise) return onceSettled(last, next)
   return last instanceof Refusal ? last : next(last)
+}
+
+async function onceSettled<T, U>(last: Promise<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Promise<U | Refusal> {
+  return unlessRefused(await last, next)
 }
 
 /** Tells Realmgate's refusals from other errors, in an error handler or around `verify`. */

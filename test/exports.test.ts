@@ -22,7 +22,9 @@ t.test('importing the plugin loads nothing of the service, the tools, the browse
   for (const file of loaded) if (file.startsWith('dist/')) importsOf(file).forEach((name) => loaded.add(name))
   t.ok(loaded.has('dist/token/verifier.js') && loaded.has('@fastify/jwt'))
   t.strictSame(
-    [...loaded].filter((name) => /dist\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(name)),
+    [...loaded].filter((name) =>
+      /dist\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(name),
+    ),
     [],
   )
 })

@@ -48,7 +48,11 @@ function decideOne(requirement: Requirement, caller: CallerFacts): Refusal | und
 }
 
 /** Judges the whole requirement, its checks included. A check runs only for a caller who meets the fields beside it. */
-export async function decideWithChecks(requirement: Requirement, caller: CallerFacts, request: FastifyRequest): Promise<Refusal | undefined> {
+export async function decideWithChecks(
+  requirement: Requirement,
+  caller: CallerFacts,
+  request: FastifyRequest,
+): Promise<Refusal | undefined> {
   const early = decideOne(requirement, caller)
   if (early) return early
   const refusals: Refusal[] = []
@@ -87,11 +91,7 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
 function decideFields(requirement: Requirement, caller: CallerFacts): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
   const { principal } = caller
-  if (
-    issuer !== undefined &&
-    issuer !== 'any' &&
-    !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))
-  ) {
+  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))) {
     const hint = 'The realm is trusted, but not on this route.'
     return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
   }

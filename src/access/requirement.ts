@@ -40,7 +40,10 @@ const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 const role = v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }")
 
 // RFC 6749, section 3.3. These go into a challenge as they are.
-const word = v.pipe(v.string('must be a string'), v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'))
+const word = v.pipe(
+  v.string('must be a string'),
+  v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
+)
 
 const wholeSeconds = v.pipe(
   v.number('must be a whole number of seconds'),
@@ -52,7 +55,10 @@ const wholeSeconds = v.pipe(
 const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIssue }) => {
   if (!isObject(input)) return
   for (const key of Object.keys(input).filter((name) => input[name] === undefined))
-    addIssue({ message: 'is undefined: give it a value or leave it out', path: [{ type: 'object', origin: 'value', input, key, value: undefined }] })
+    addIssue({
+      message: 'is undefined: give it a value or leave it out',
+      path: [{ type: 'object', origin: 'value', input, key, value: undefined }],
+    })
 })
 
 const requirementShape = {

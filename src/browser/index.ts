@@ -22,12 +22,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const browser = parseBrowserOptions(options)
   const registration = registrationOf(app)
   if (registration?.app !== app) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
-  const {
-    realms,
-    settings,
-    revocations,
-    authenticator,
-  } = registration
+  const { realms, settings, revocations, authenticator } = registration
   const [realm] = realms.configured
   if (!realm || realms.several)
     throw new Error(

@@ -21,7 +21,10 @@ const MIN_SECRET_LENGTH = 32
 
 const origin = v.pipe(
   httpUrl,
-  v.check((url) => URL.canParse(url) && new URL(url).origin === url && !url.includes('*'), 'must be one origin with no path, such as https://app.example.com'),
+  v.check(
+    (url) => URL.canParse(url) && new URL(url).origin === url && !url.includes('*'),
+    'must be one origin with no path, such as https://app.example.com',
+  ),
 )
 
 const schema = fields({

@@ -4,7 +4,7 @@ import { Refusal, unlessRefused } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
 import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
 import type { Introspector } from '../token/introspector.js'
-import { isBound, type VerifiedToken } from '../token/verified-token.js'
+import type { VerifiedToken } from '../token/verified-token.js'
 import type { Verifier } from '../token/verifier.js'
 import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
 import type { RequestState } from './request-state.js'
@@ -47,10 +47,10 @@ export class Authenticator {
   }
 
   /** Every token is judged here, step by step. A step gives the token on to the next, or a refusal, which ends it. */
-  fromToken({ scheme, token: text }: Credentials, introspect: boolean, proofSource?: ProofSource): Eventually<Caller | Refusal> {
+  fromToken(credentials: Credentials, introspect: boolean, proofSource?: ProofSource): Eventually<Caller | Refusal> {
     const { verifier, revocations } = this.#parts
-    const hasProof = scheme === 'DPoP'
-    const verified = verifier.verify(text)
+    const hasProof = credentials.scheme === 'DPoP'
+    const verified = verifier.verify(credentials)
     const possessed = unlessRefused(verified, (token) => (hasProof ? this.#checkProof(token, proofSource) : this.#checkUnbound(token)))
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
     return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect))
@@ -74,7 +74,7 @@ export class Authenticator {
 
   /** RFC 9449, section 7.2. */
   #checkUnbound(token: VerifiedToken): VerifiedToken | Refusal {
-    return isBound(token) ? this.proofRequired() : token
+    return token.isBound ? this.proofRequired() : token
   }
 
   async #checkProof(token: VerifiedToken, source: ProofSource | undefined): Promise<VerifiedToken | Refusal> {

@@ -31,7 +31,8 @@ export class Authorizer {
   admit(state: RequestState): Verdict {
     const { mode, mistake, requirements, introspects, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
-    if (mode === 'deny') return new Refusal('access_denied', { actual: "the route's access is 'deny'", hint: sources.length > 1 ? DENY_HINT : undefined })
+    if (mode === 'deny')
+      return new Refusal('access_denied', { actual: "the route's access is 'deny'", hint: sources.length > 1 ? DENY_HINT : undefined })
     if (mode === 'public') return void (state.admitted = true)
     return andThen(this.#authenticator.fromRequest(state, introspects), (caller) => {
       const refusal = caller instanceof Refusal ? caller : decide(requirements, caller)

@@ -1,16 +1,19 @@
 import { Refusal } from '../refusal.js'
+import type { Presented } from '../token/verified-token.js'
 
-export interface Credentials {
+export interface Credentials extends Presented {
   readonly scheme: 'Bearer' | 'DPoP'
-  readonly token: string
 }
 
-const SCHEME = /^(bearer|dpop)(?: +|$)/i
+const SCHEME = /^(?:bearer|dpop)(?: |$)/i
 
 /** RFC 6750, section 2.1 and RFC 9449, section 7.1. Another scheme's credentials are not ours to judge. */
 export function credentialsOf(authorization = ''): Credentials | undefined {
-  const [start, name] = SCHEME.exec(authorization) ?? []
-  return start === undefined ? undefined : { scheme: name?.length === 4 ? 'DPoP' : 'Bearer', token: authorization.slice(start.length) }
+  if (!SCHEME.test(authorization)) return undefined
+  const scheme = authorization[0] === 'B' || authorization[0] === 'b' ? 'Bearer' : 'DPoP'
+  let start = scheme.length
+  while (authorization[start] === ' ') start++
+  return { scheme, token: authorization.slice(start), authorization }
 }
 
 export function tokenMissing(authorization: string | undefined): Refusal {

@@ -43,7 +43,8 @@ export function decorateApp(app: FastifyInstance, authenticator: Authenticator, 
     isReady,
     routes: () => table.routes(),
     async verify(token: unknown) {
-      const caller = typeof token === 'string' ? await authenticator.fromToken({ scheme: 'Bearer', token }, false) : malformed('not a string')
+      const caller =
+        typeof token === 'string' ? await authenticator.fromToken({ scheme: 'Bearer', token }, false) : malformed('not a string')
       if (!(caller instanceof Refusal)) return caller.principal
       app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')
       throw caller

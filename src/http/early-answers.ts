@@ -48,7 +48,11 @@ export async function refuseUnreadyChecks({ request, pending }: RequestState): P
   const isValid = async ([part, value]: [string, unknown]): Promise<boolean> => {
     const result: unknown = await Promise.resolve(request.getValidationFunction(part as 'params')?.(value) ?? true)
     // Fastify's own validator converts in place. Others give the converted value, which must be what the check would see.
-    return result === true || result === value || (isObject(result) && isDeepStrictEqual({ ...(result.value as object) }, { ...(value as object) }))
+    return (
+      result === true ||
+      result === value ||
+      (isObject(result) && isDeepStrictEqual({ ...(result.value as object) }, { ...(value as object) }))
+    )
   }
   const parts = Object.entries({ params, querystring: query, headers, ...(body !== undefined && { body }) })
   const valid = await Promise.all(parts.map((part) => isValid(part).catch(() => false)))

@@ -73,7 +73,9 @@ export class Gate implements GuardRunner {
 
   /** Before an answer leaves. If a hook gave it early, what it skipped is judged now. */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
-    const verdict = this.#judgeEarlyAnswer(this.#stateOf(request, reply), { status: reply.statusCode, isEmpty: !payload })
+    const state = this.#stateOf(request, reply)
+    if (state.admitted && state.pending.length === 0) return done()
+    const verdict = this.#judgeEarlyAnswer(state, { status: reply.statusCode, isEmpty: !payload })
     if (verdict) holdAnswer(reply, payload, verdict).then(() => done(), done)
     else done()
   }
@@ -129,8 +131,8 @@ export class Gate implements GuardRunner {
 
   /** The listed access makes one decision, when the last of it has passed. */
   #reportIfComplete(state: RequestState): void {
-    const { admitted, pending, policy } = state
-    if (admitted && pending.every((each) => policy.scopeGuards.includes(each))) reportDecision(state, undefined, this.#parts.onDecision)
+    const { onDecision } = this.#parts
+    if (onDecision && isListedAccessMet(state)) reportDecision(state, undefined, onDecision)
   }
 
   #refuse(state: RequestState, refusal: Refusal, done: Done): void {
@@ -138,6 +140,9 @@ export class Gate implements GuardRunner {
     done(refusal)
   }
 }
+
+const isListedAccessMet = ({ admitted, pending, policy }: RequestState): boolean =>
+  admitted && pending.every((each) => policy.scopeGuards.includes(each))
 
 function whenJudged(verdict: Verdict, done: Done, conclude: (refusal: Refusal | undefined) => void): void {
   if (verdict instanceof Promise) verdict.then(conclude, done)

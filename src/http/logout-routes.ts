@@ -126,7 +126,9 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
     const outcome = outcomes.get(request)
     if (!(outcome instanceof Refusal)) return reply.send()
     // Back-Channel Logout 1.0, section 2.8.
-    return outcome.statusCode === 503 ? reply.send(outcome) : reply.code(400).send({ error: 'invalid_request', error_description: outcome.code })
+    return outcome.statusCode === 503
+      ? reply.send(outcome)
+      : reply.code(400).send({ error: 'invalid_request', error_description: outcome.code })
   }
   const onSend: onSendHookHandler = (request, reply, payload, done) => {
     reply.header('cache-control', 'no-store')

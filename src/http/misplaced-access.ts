@@ -25,9 +25,13 @@ const fieldsOf = (value: unknown, prefix: string): Array<{ place: string; name: 
 /** Looks through a route's options, and one level down. Only what is at the top, or misspelt in `config`, is certainly meant for us. */
 export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
   const statesAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
-  const places = [...fieldsOf(options, ''), ...Object.entries(options).flatMap(([name, value]) => [
-...fieldsOf(value, `${name}.`),
-...fieldsOf(isObject(value) ? value.config : undefined, `${name}.config.`)])]
+  const places = [
+    ...fieldsOf(options, ''),
+    ...Object.entries(options).flatMap(([name, value]) => [
+      ...fieldsOf(value, `${name}.`),
+      ...fieldsOf(isObject(value) ? value.config : undefined, `${name}.config.`),
+    ]),
+  ]
   return places.flatMap(({ place, name, value }): Misplaced[] => {
     if (place === 'config.access' || REQUEST_HOOKS.some((hook) => hook === place)) return []
     const guard = guardsAmong(value).find((each) => !enforces(policy, each))

@@ -177,7 +177,10 @@ export class RouteTable {
     }
     this.#warnIfTooNarrow(config.url ?? '', compiled)
     if (config.url !== undefined && !isPreflight) {
-      this.#log.warn({ route }, 'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.')
+      this.#log.warn(
+        { route },
+        'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
+      )
       const message = `${config.url} is declared before the plugin, so a mistake in its options cannot be seen`
       if (config.access === undefined) this.#warnings.add({ ...UNLISTED, message })
     }

@@ -17,7 +17,8 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
   // At the root, every route that exists already is ours to guard.
   const guardsEarlierRoutes = parentOf(app) === undefined && !NO_ROUTES_OF_THE_APP.test(app.printRoutes())
   // Only a request shows which they are, and whether they state their access. The route table warns then.
-  if (guardsEarlierRoutes) warnings.list({ ...UNLISTED, message: 'Routes are declared before the plugin, so their access cannot be checked or listed' })
+  if (guardsEarlierRoutes)
+    warnings.list({ ...UNLISTED, message: 'Routes are declared before the plugin, so their access cannot be checked or listed' })
   const statedForScopes = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
     const stated = accessInPluginOptions(options)

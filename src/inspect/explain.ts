@@ -66,7 +66,9 @@ export async function explain(
     )
     if (realm) {
       checks.push(
-        algorithm ? unknown('signature', "the realm's", 'not checked') : judged('signature', await checkSignedBy(decoded, realm.keys), "by one of the realm's keys", 'valid'),
+        algorithm
+          ? unknown('signature', "the realm's", 'not checked')
+          : judged('signature', await checkSignedBy(decoded, realm.keys), "by one of the realm's keys", 'valid'),
         ...checkClaims(decoded, realm, registration),
       )
       const principal = principalFrom(decoded.claims, realm.options, 0, app.log)

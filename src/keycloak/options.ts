@@ -54,7 +54,11 @@ export interface KeycloakSettings {
   readonly fetch?: Fetch
 }
 
-export const seconds = v.pipe(v.number('must be a number of seconds'), v.finite('must be a number of seconds'), v.minValue(0, 'must not be negative'))
+export const seconds = v.pipe(
+  v.number('must be a number of seconds'),
+  v.finite('must be a number of seconds'),
+  v.minValue(0, 'must not be negative'),
+)
 
 const tenantRealmShape = {
   audience: v.union([text, listOf(text), v.literal(false)], ({ input }) =>
@@ -68,18 +72,25 @@ const tenantRealmShape = {
 
 export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), ...tenantRealmShape }
 
-const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): boolean => audience !== false || authorizedParties !== undefined
+const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): boolean =>
+  audience !== false || authorizedParties !== undefined
 
 const OPEN_TO_ALL = 'can be false only with authorizedParties; otherwise any client of the realm could call'
 
 const tenantRealmSchema = v.pipe(
   fields(tenantRealmShape),
-  v.forward(v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL), ['audience']),
+  v.forward(
+    v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
+    ['audience'],
+  ),
 )
 
 export const realmSchema: Schema<RealmOptions> = v.pipe(
   fields(realmShape),
-  v.forward(v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL), ['audience']),
+  v.forward(
+    v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
+    ['audience'],
+  ),
 )
 
 export const tenantsSchema: Schema<TenantsOptions> = fields({

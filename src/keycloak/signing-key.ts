@@ -1,7 +1,7 @@
 import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
 import fastifyJwt, { type JWT } from '@fastify/jwt'
 import Fastify from 'fastify'
-import { isObject, isText } from '../lib/json.js'
+import { isObject, isText, type Json } from '../lib/json.js'
 import { withoutStackTraces } from '../lib/stack-traces.js'
 import { ALGORITHMS, type Algorithm } from './options.js'
 
@@ -23,8 +23,8 @@ export interface SigningKey {
   readonly id: string
   readonly kid: string
   readonly alg: Algorithm
-  /** No claim is judged. */
-  readonly hasSigned: (jws: string) => boolean
+  /** The payload of a JWS that this key signed; `undefined` for any other. No claim is judged. */
+  readonly verify: (jws: string) => Json | undefined
   /** Set once the realm stops listing the key. Remembered tokens look here. */
   removed: boolean
 }
@@ -58,16 +58,15 @@ export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | unde
     return undefined
   }
   let jwt: JWT | undefined
-  const hasSigned = (jws: string): boolean => {
-    const { verify } = (jwt ??= jwtFor(pem, jwk.alg))
+  const verify = (jws: string): Json | undefined => {
+    const library = (jwt ??= jwtFor(pem, jwk.alg))
     try {
-      withoutStackTraces(() => verify(jws))
-      return true
+      return withoutStackTraces(() => library.verify<Json>(jws))
     } catch {
-      return false
+      return undefined
     }
   }
-  return { id, kid: jwk.kid, alg: jwk.alg, hasSigned, removed: false }
+  return { id, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
 }
 
 /**

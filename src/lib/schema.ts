@@ -42,7 +42,8 @@ export function fields<T extends v.ObjectEntries>(shape: T): Schema<v.InferOutpu
 }
 
 /** A path as code would write it, such as `.realms[0].audience`. */
-export const pathText = (keys: readonly unknown[]): string => keys.map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`)).join('')
+export const pathText = (keys: readonly unknown[]): string =>
+  keys.map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`)).join('')
 
 /** Parses `value`, or throws a TypeError that names the first field at fault, starting from `name`. */
 export function parseOrThrow<T>(schema: Schema<T>, value: unknown, name: string): T {

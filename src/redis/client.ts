@@ -127,10 +127,7 @@ function poolSender(pool: Client, limits: Limits): Send {
     senders.set(member, send)
     return send(...command)
   }
-  return sender(
-    { isUp: () => pool.isOpen === true, send: (command) => pool.execute((member) => sendWith(member, command)) },
-    limits,
-  )
+  return sender({ isUp: () => pool.isOpen === true, send: (command) => pool.execute((member) => sendWith(member, command)) }, limits)
 }
 
 /** Whether nobody has told the client to connect. We do not, since the app's own `connect()` would then throw. */

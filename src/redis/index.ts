@@ -18,7 +18,10 @@ const MAX_SILENCE_SECONDS = 60
 
 const optionsSchema = fields({
   keyPrefix: v.optional(text, 'realmgate:'),
-  maxStaleSeconds: v.optional(v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'), 30),
+  maxStaleSeconds: v.optional(
+    v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'),
+    30,
+  ),
 })
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */

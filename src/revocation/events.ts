@@ -8,7 +8,7 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { decode, type Decoded } from '../token/decode.js'
-import { checkSignature, checkSignedBy } from '../token/signature.js'
+import { checkSignedBy, signedClaims } from '../token/signature.js'
 import type { RealmEvent } from './revocations.js'
 
 export type Events = Array<[Realm, RealmEvent]>
@@ -107,9 +107,9 @@ async function signersOf(decoded: Decoded, realms: Realms, isAddressed: (realm: 
   const { kid } = decoded.header
   // Keys that we hold come first, so that another realm's outage delays nothing.
   const signers = [
-    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && !checkSignature(decoded, key))),
+    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key))),
     ...(tenants && isText(kid) ? tenants.holdersOf(kid) : [])
-      .filter(({ key }) => !checkSignature(decoded, key))
+      .filter(({ key }) => signedClaims(decoded.text, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
   ]
   if (signers.length > 0) return signers

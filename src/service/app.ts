@@ -1,10 +1,10 @@
 import cors from '@fastify/cors'
-import helmet from '@fastify/helmet'
 import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import realmgate, { type RealmgateOptions } from '../index.js'
 import { registerDocs, type DocsSignIn } from './docs.js'
 import { routes } from './routes.js'
+import { securityHeaders } from './security-headers.js'
 import type { ServiceSettings } from './settings.js'
 
 /** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
@@ -19,12 +19,10 @@ export interface ServiceOptions {
 
 /** The service as a plugin. `server.ts` owns the process. */
 export const service = fastifyPlugin(async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
-  await app.register(helmet, {
-    // Swagger UI fetches its token from Keycloak, and gets the code from a window that it opened.
-    contentSecurityPolicy: {
-      directives: { connectSrc: ["'self'", new URL(settings.KEYCLOAK_ISSUER).origin], upgradeInsecureRequests: null },
-    },
-    crossOriginOpenerPolicy: false,
+  const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
+  app.addHook('onRequest', (_request, reply, done) => {
+    reply.headers(headers)
+    done()
   })
   if (settings.CORS_ORIGINS) {
     await app.register(cors, {

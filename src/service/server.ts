@@ -1,12 +1,13 @@
 import closeWithGrace from 'close-with-grace'
-import Fastify, { type FastifyInstance, type FastifyRequest } from 'fastify'
+import Fastify, { type FastifyInstance } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
-import { createMetrics } from './metrics.js'
+import { createLogger, OneLinePerRequest } from './log.js'
 import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
 const REQUEST_TIMEOUT_MS = 30_000
 const SHUTDOWN_MS = 10_000
+const IDLE_SWEEP_MS = 20
 
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
 export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
@@ -14,13 +15,10 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
-    logger: {
-      level: LOG_LEVEL,
-      // Without the query, which may hold a token or an authorization code.
-      serializers: { req: ({ method, url, ip }: FastifyRequest) => ({ method, url: url.split(/[?#]/)[0], remoteAddress: ip }) },
-    },
+    loggerInstance: createLogger(LOG_LEVEL),
+    logController: new OneLinePerRequest(),
   })
-  const metrics = METRICS_PORT === undefined ? undefined : createMetrics()
+  const metrics = METRICS_PORT === undefined ? undefined : (await import('./metrics.js')).createMetrics()
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {
@@ -29,12 +27,7 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     await onClose?.()
   })
   // A connection that is busy at shutdown would otherwise stay open, idle, until its keep-alive time ends.
-  let closing = false
-  app.addHook('preClose', async () => void (closing = true))
-  app.addHook('onResponse', (_request, _reply, done) => {
-    if (closing) setImmediate(() => app.server.closeIdleConnections())
-    done()
-  })
+  app.addHook('preClose', async () => void setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref())
   try {
     await app.register(service, { ...options, plugin: { ...metrics?.options, revocation: { store: redis?.store } } })
     if (metrics) app.log.info(`Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`)

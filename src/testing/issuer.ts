@@ -31,7 +31,9 @@ const optionsSchema = fields({
 
 const tokenSchema = fields({
   username: v.optional(text),
-  roles: v.optional(v.array(v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list')),
+  roles: v.optional(
+    v.array(v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list'),
+  ),
   claims: v.optional(v.custom<Json>((value) => typeof value === 'object', 'must be an object')),
 })
 

@@ -18,7 +18,11 @@ export interface CheckInput {
   readonly mayBeLightweight: boolean
 }
 
-export function checkInputFor({ header, claims }: { header: Json; claims: Json }, realm: RealmOptions, settings: TokenSettings): CheckInput {
+export function checkInputFor(
+  { header, claims }: { header: Json; claims: Json },
+  realm: RealmOptions,
+  settings: TokenSettings,
+): CheckInput {
   return {
     header,
     claims,
@@ -67,7 +71,8 @@ export const expiryCheck: ClaimCheck = {
   hint: () => 'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
 }
 
-export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean => isTime(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
+export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean =>
+  isTime(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
 
 function startCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
   return {
@@ -150,3 +155,12 @@ export function firstFailure(checks: readonly ClaimCheck[], input: CheckInput): 
   for (const check of checks) if (!check.holds(input)) return refusalOf(check, input)
   return undefined
 }
+
+/** For claims that have passed, which makes sure of `exp`, and of `iat` where logouts count. */
+export function acceptedUntil({ exp, iat }: Json, { logoutClients }: RealmOptions, settings: TokenSettings): number {
+  return Math.min(exp as number, logoutClients ? (iat as number) + settings.revocation.maxTokenSeconds : Infinity)
+}
+
+/** For claims that have passed, which these do only with the introspection option. */
+export const isLightweight = ({ sub, aud }: Json, { audience }: RealmOptions): boolean =>
+  sub === undefined || (aud === undefined && audience !== false)

@@ -44,9 +44,3 @@ function parsePart(part: string): Json | undefined {
     return undefined
   }
 }
-
-/** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
-export function hasCanonicalSignature(text: string): boolean {
-  const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
-  return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
-}

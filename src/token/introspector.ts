@@ -9,7 +9,7 @@ import type { TokenCache } from './cache.js'
 import { checkInputFor, firstFailure, IDENTITY_CHECKS } from './claim-checks.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
-import { isBound, type VerifiedToken } from './verified-token.js'
+import type { VerifiedToken } from './verified-token.js'
 
 const DEFAULT_CACHE_SECONDS = 30
 
@@ -62,7 +62,7 @@ export class Introspector {
       if (carried[name] === undefined || answer[name] === undefined || carried[name] === answer[name]) continue
       return new Refusal('token_inactive', { expected: `an answer about ${name} ${show(carried[name])}`, actual: show(answer[name]) })
     }
-    if (answer.cnf !== undefined && !isBound(token))
+    if (answer.cnf !== undefined && !token.isBound)
       return new Refusal('proof_required', { expected: 'a bearer token', actual: 'one that Keycloak says is bound' })
     const claims = {
       ...answer,
@@ -76,6 +76,6 @@ export class Introspector {
   #keep(token: VerifiedToken, result: Principal | Refusal): void {
     const cacheSeconds = token.realm.options.introspection?.cacheSeconds ?? DEFAULT_CACHE_SECONDS
     token.introspected = { result, untilMs: Date.now() + cacheSeconds * 1000 }
-    this.#cache.add(token, result instanceof Refusal ? 0 : JSON.stringify(result.claims).length)
+    this.#cache.weighAgain(token, result instanceof Refusal ? 0 : JSON.stringify(result.claims).length)
   }
 }

@@ -35,7 +35,7 @@ export function principalFrom(claims: Json, realm: RealmOptions, expiresAt: numb
     roles,
     clientRoles,
     groups: textsOf(claims.groups),
-    scopes: isText(claims.scope) ? textsOf(Object.freeze(claims.scope.split(' '))) : NONE,
+    scopes: sharedScopes(claims.scope),
     expiresAt,
     claims,
     hasRole: (role: Role): boolean =>
@@ -54,6 +54,15 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
     log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
     return NONE
   }
+}
+
+let lastScopes = { text: '', list: NONE }
+
+/** Most tokens have the scopes of the one before, and can share its list. */
+function sharedScopes(text: unknown): readonly string[] {
+  if (typeof text !== 'string') return NONE
+  if (text !== lastScopes.text) lastScopes = { text, list: textsOf(Object.freeze(text.split(' '))) }
+  return lastScopes.list
 }
 
 function clientRolesIn(access: unknown): Principal['clientRoles'] {

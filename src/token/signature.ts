@@ -2,10 +2,10 @@ import type { KeySet } from '../keycloak/key-set.js'
 import type { Algorithm } from '../keycloak/options.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Eventually } from '../lib/eventually.js'
-import { isText } from '../lib/json.js'
+import { isText, type Json } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { hasCanonicalSignature, type Decoded } from './decode.js'
+import type { Decoded } from './decode.js'
 
 export function checkAlgorithm({ header, claims }: Decoded, algorithms: readonly Algorithm[]): Refusal | undefined {
   if (algorithms.includes(header.alg as Algorithm)) return undefined
@@ -24,9 +24,18 @@ export function findKey({ header }: Decoded, keys: KeySet): Eventually<SigningKe
   return keys.find(header.kid, header.alg as string)
 }
 
-/** The signature covers the text that `decoded` was read from, so its claims are then the realm's word. */
-export function checkSignature({ text }: Decoded, key: SigningKey): Refusal | undefined {
-  if (hasCanonicalSignature(text) && key.hasSigned(text)) return undefined
+/** The claims, if this key signed them. None of them is judged here. */
+export function signedClaims(text: string, key: SigningKey): Json | undefined {
+  return hasCanonicalSignature(text) ? key.verify(text) : undefined
+}
+
+/** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
+function hasCanonicalSignature(text: string): boolean {
+  const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
+  return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
+}
+
+export function invalidSignature(key: SigningKey): Refusal {
   return new Refusal('signature_invalid', {
     expected: `a signature by the key ${show(key.kid)}`,
     actual: 'another signature',
@@ -37,5 +46,6 @@ export function checkSignature({ text }: Decoded, key: SigningKey): Refusal | un
 /** For a message that is judged in one go: finds its key, and checks its signature. */
 export async function checkSignedBy(decoded: Decoded, keys: KeySet): Promise<Refusal | undefined> {
   const key = await findKey(decoded, keys)
-  return key instanceof Refusal ? key : checkSignature(decoded, key)
+  if (key instanceof Refusal) return key
+  return signedClaims(decoded.text, key) ? undefined : invalidSignature(key)
 }

@@ -1,22 +1,31 @@
-import type { Realm } from '../keycloak/realm.js'
 import type { Realms } from '../keycloak/realms.js'
-import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Eventually } from '../lib/eventually.js'
 import type { Log } from '../lib/log.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, unlessRefused } from '../refusal.js'
 import type { TokenCache } from './cache.js'
-import { checkInputFor, CLAIM_CHECKS, expiryCheck, firstFailure, hasExpired, refusalOf } from './claim-checks.js'
-import { decode, type Decoded } from './decode.js'
+import {
+  acceptedUntil,
+  checkInputFor,
+  CLAIM_CHECKS,
+  expiryCheck,
+  firstFailure,
+  hasExpired,
+  isLightweight,
+  refusalOf,
+} from './claim-checks.js'
+import { decode, malformed, type Decoded } from './decode.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
-import { checkAlgorithm, checkSignature, findKey } from './signature.js'
-import type { VerifiedToken } from './verified-token.js'
+import { checkAlgorithm, findKey, invalidSignature, signedClaims } from './signature.js'
+import { SignerCache, type Signer } from './signer-cache.js'
+import type { Presented, VerifiedToken } from './verified-token.js'
 
 /** Judges an access token by itself: its format, key, signature and claims. */
 export class Verifier {
   readonly #settings: TokenSettings
   readonly #realms: Realms
   readonly #cache: TokenCache
+  readonly #signers = new SignerCache()
   readonly #log: Log
 
   constructor(settings: TokenSettings, realms: Realms, cache: TokenCache, log: Log) {
@@ -26,52 +35,64 @@ export class Verifier {
     this.#log = log
   }
 
-  /** A known token costs one look-up and no promise. */
-  verify(text: string): Eventually<VerifiedToken | Refusal> {
-    return this.#cache.get(text) ?? this.#verifyNew(text)
+  /** A known token costs one look-up. Any other waits only if a tenant or a key has to be fetched. */
+  verify(presented: Presented): Eventually<VerifiedToken | Refusal> {
+    const known = this.#cache.get(presented)
+    if (known) return known
+    const signer = this.#signers.get(presented.token)
+    if (signer) return this.#verifyWith(signer, presented)
+    return unlessRefused(this.#findSigner(presented.token), (found) => {
+      // Another request may have brought this very token while we waited.
+      const token = this.#cache.get(presented) ?? this.#verifyWith(found, presented)
+      if (!(token instanceof Refusal)) this.#signers.add(token.text, found)
+      return token
+    })
   }
 
-  async #verifyNew(text: string): Promise<VerifiedToken | Refusal> {
+  /** The key. Nothing that is read here is trusted yet: it only says where to look. */
+  #findSigner(text: string): Eventually<Signer | Refusal> {
     const decoded = decode(text)
     if (decoded instanceof Refusal) return decoded
     const wrongAlgorithm = checkAlgorithm(decoded, this.#settings.algorithms)
     if (wrongAlgorithm) return wrongAlgorithm
-    if (hasExpired(decoded.claims, this.#settings)) return this.#refuseExpired(decoded)
+    const { header, claims } = decoded
+    if (hasExpired(claims, this.#settings)) return this.#refuseExpired(decoded)
+    return unlessRefused(this.#realms.find(claims.iss), (realm) =>
+      unlessRefused(findKey(decoded, realm.keys), (key) => ({ header, issuer: claims.iss, realm, key })),
+    )
+  }
 
-    const realm = await this.#realms.find(decoded.claims.iss)
-    if (realm instanceof Refusal) return realm
-    const key = await findKey(decoded, realm.keys)
-    if (key instanceof Refusal) return key
-    // Another request may have verified this very token while we waited for the key.
-    const known = this.#cache.get(text)
-    if (known) return known
-
-    const forged = checkSignature(decoded, key)
-    if (forged) return forged
+  /** The signature, the claims and the principal. No token is accepted anywhere else. */
+  #verifyWith({ header, issuer, realm, key }: Signer, { token: text, authorization }: Presented): VerifiedToken | Refusal {
+    const claims = signedClaims(text, key)
+    if (!claims) return whyMalformed(text) ?? invalidSignature(key)
+    if (claims.iss !== issuer) return malformed('more than one iss')
     this.#realms.confirm(realm)
 
-    const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor(decoded, realm.options, this.#settings))
-    return wrongClaim ?? this.#accept(decoded, realm, key)
-  }
+    const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor({ header, claims }, realm.options, this.#settings))
+    if (wrongClaim) return wrongClaim
 
-  /** A token that says itself that it is over needs no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */
-  async #refuseExpired(decoded: Decoded): Promise<Refusal> {
-    const options = await this.#realms.optionsOf(decoded.claims.iss)
-    if (options instanceof Refusal) return options
-    const input = checkInputFor(decoded, options, this.#settings)
-    return firstFailure(CLAIM_CHECKS, input) ?? refusalOf(expiryCheck, input)
-  }
-
-  /** The claim checks have made sure of `exp`, and of `iat` where logouts count. */
-  #accept({ text, claims }: Decoded, realm: Realm, key: SigningKey): VerifiedToken | Refusal {
-    const { logoutClients, audience } = realm.options
-    const logoutsKeptUntil = logoutClients ? (claims.iat as number) + this.#settings.revocation.maxTokenSeconds : Infinity
-    const expiresAt = Math.min(claims.exp as number, logoutsKeptUntil)
-    const isLightweight = claims.sub === undefined || (claims.aud === undefined && audience !== false)
-    const principal = isLightweight ? undefined : principalFrom(claims, realm.options, expiresAt, this.#log)
+    const expiresAt = acceptedUntil(claims, realm.options, this.#settings)
+    const principal = isLightweight(claims, realm.options) ? undefined : principalFrom(claims, realm.options, expiresAt, this.#log)
     if (principal instanceof Refusal) return principal
-    const token = { text, realm, key, claims, expiresAt, principal, introspected: undefined }
+
+    const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
+    const token = { text, authorization, realm, key, claims, expiresAt, isBound, principal, introspected: undefined }
     this.#cache.add(token)
     return token
   }
+
+  /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */
+  #refuseExpired(decoded: Decoded): Eventually<Refusal> {
+    return unlessRefused(this.#realms.optionsOf(decoded.claims.iss), (options) => {
+      const input = checkInputFor(decoded, options, this.#settings)
+      return firstFailure(CLAIM_CHECKS, input) ?? refusalOf(expiryCheck, input)
+    })
+  }
+}
+
+/** A token whose signer was remembered has not been decoded. */
+function whyMalformed(text: string): Refusal | undefined {
+  const decoded = decode(text)
+  return decoded instanceof Refusal ? decoded : undefined
 }

@@ -241,7 +241,16 @@ t.test('a check that runs for an early answer sees validated values, and never a
     schema: { params: { type: 'object', properties: { id: { type: 'integer' } } } },
     config: { access: { check: (_principal, { params, body }) => params.id !== 7 && !body?.forbidden } },
   }
-  app.all('/own/:id', options, handler).get('/other/:id', { ...options, validatorCompiler: () => ({ id }) => ({ value: { id: Number(id) } }) }, handler)
+  app.all('/own/:id', options, handler).get(
+    '/other/:id',
+    {
+      ...options,
+      validatorCompiler:
+        () =>
+        ({ id }) => ({ value: { id: Number(id) } }),
+    },
+    handler,
+  )
   t.equal(await outcome(app, '/own/8', ann), 'ok')
   for (const [route, more] of [['/own/7'], ['/own/x'], ['/other/7'], ['POST /own/8', { payload: { forbidden: true } }]])
     t.equal(await outcome(app, route, ann, more), '403 access_denied', route)

@@ -74,7 +74,10 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
   const warned = async (rules, options = {}) => {
     const warnings = await watchWarnings()
     const app = await guardedApp(t, { ...realm.options, rules }, (app) =>
-      app.get('/api', { config: { access: 'authenticated' } }, handler).get('/api/orders', handler).get('/api/orders/:id', options, handler),
+      app
+        .get('/api', { config: { access: 'authenticated' } }, handler)
+        .get('/api/orders', handler)
+        .get('/api/orders/:id', options, handler),
     )
     return [await outcome(app, '/api/orders/1'), ...(await warnings())]
   }
@@ -115,7 +118,13 @@ t.test('a guard outside the scope, and a route that the boot cannot look at, dra
 t.test('a guard in the place of access is named, and so is a rule that denies more than was meant', async (t) => {
   const booting = guardedApp(t, realm.options, (app) => app.get('/', { config: { access: requireRole('ADMIN') } }, handler))
   await t.rejects(booting, /but is a function. A guard belongs in preHandler/)
-  const app = await guardedApp(t, { ...realm.options, rules: [{ path: '/', ...ADMIN.config }, { path: '/**', access: 'deny' }] })
+  const app = await guardedApp(t, {
+    ...realm.options,
+    rules: [
+      { path: '/', ...ADMIN.config },
+      { path: '/**', access: 'deny' },
+    ],
+  })
   t.match([await outcome(app, '/', admin), lastRefusal(app).hint], ['403 access_denied', "use defaultAccess: 'deny'"])
 })
 

@@ -4,18 +4,17 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import axe from 'axe-core'
 import t from 'tap'
-import { callbackHost } from '../../scripts/servers/keycloak.js'
 import { freePort } from '../../scripts/servers/process.js'
 import browserPlugin from '../../src/browser/index.js'
 import { guardedApp, handler } from '../support/app.js'
 import { startBrowser, startProfile, submitLogin } from '../support/browser.js'
 import { GREETINGS_REALM, startGreetings } from '../support/greetings.js'
-import { createRealm, realmJson } from '../support/keycloak.js'
+import { callbackHost, createRealm, realmJson } from '../support/keycloak.js'
 import { startPostgres } from '../support/postgres.js'
 
 const PORT = String(await freePort())
 const APP = `http://localhost:${PORT}`
-const json = realmJson(GREETINGS_REALM, { GREETINGS_URL: APP, REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${PORT}` })
+const json = realmJson(GREETINGS_REALM, { GREETINGS_URL: APP, REALMGATE_CALLBACK_URL: `http://${callbackHost}:${PORT}` })
 const realm = await createRealm(t, { ...json, users: json.users.map((user) => ({ ...user, id: undefined })) })
 const env = { KEYCLOAK_ISSUER: realm.issuer, PUBLIC_URL: APP, DATABASE_URL: await startPostgres(t) }
 const [, second] = await Promise.all([startGreetings(t, { ...env, PORT }), startGreetings(t, env)])

@@ -2,13 +2,12 @@ import { cpSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import t from 'tap'
 import { scratchFolder } from '../../scripts/servers/process.js'
-import { freshCheckout, shell } from '../support/checkout.js'
+import { installedCheckout, shell } from '../support/checkout.js'
 import { startServer } from '../support/cli.js'
 import { keycloakUrl, signIn } from '../support/keycloak.js'
 
 const issuer = `${keycloakUrl}/realms/demo`
-const checkout = await freshCheckout()
-await shell('npm ci --ignore-scripts', checkout)
+const checkout = await installedCheckout()
 const tarball = join(checkout, (await shell('npm pack --silent', checkout)).trim().split('\n').at(-1))
 
 for (const [name, source] of [
@@ -40,7 +39,7 @@ for (const [name, source] of [
 }
 
 t.test("without its development dependencies, as in the Dockerfile's last stage, it serves", async (t) => {
-  await shell('npm prune --omit=dev --ignore-scripts && rm -r src keycloak', checkout)
+  await shell('rm node_modules/.package-lock.json && npm prune --omit=dev --ignore-scripts && rm -r src keycloak', checkout)
   const server = await startServer(t, ['node', 'dist/cli/main.js', 'serve'], {
     cwd: checkout,
     env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },

@@ -1,18 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { callbackHost } from '../../scripts/servers/keycloak.js'
 import { freePort } from '../../scripts/servers/process.js'
 import { until } from '../support/app.js'
 import { serve } from '../support/cli.js'
-import { codeFlow, createRealm, demoRealm, grant, serviceToken } from '../support/keycloak.js'
+import { callbackHost, codeFlow, createRealm, demoRealm, grant, serviceToken } from '../support/keycloak.js'
 import { cookieJar } from '../support/login-form.js'
 import { startRedis } from '../support/redis.js'
 
 const REVOKED = '401 token_revoked'
 const redis = await startRedis(t)
 const PORT = String(await freePort())
-const wired = demoRealm({ REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${PORT}` })
+const wired = demoRealm({ REALMGATE_CALLBACK_URL: `http://${callbackHost}:${PORT}` })
 const realm = await createRealm(t, wired)
 const env = { ...realm.env, KEYCLOAK_LOGOUT_CLIENTS: 'demo-cli,demo-docs', REDIS_URL: redis.url }
 

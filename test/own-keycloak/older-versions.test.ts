@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { callbackHost, canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../scripts/servers/keycloak.js'
+import { canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../scripts/servers/keycloak.js'
 import { freePort } from '../../scripts/servers/process.js'
 import { requireAccess, requireRole } from '../../src/index.js'
 import { guardedApp, handler, outcome, until } from '../support/app.js'
@@ -19,8 +19,8 @@ for (const [version, afterRoleIsRemoved] of [
 ]) {
   t.test(`Keycloak ${version}`, async (t) => {
     const port = await freePort()
-    const env = { REALMGATE_CALLBACK_URL: `http://${callbackHost()}:${port}` }
-    const { url, stop } = await startKeycloak({ version, realmFiles: ['keycloak/demo-realm.json'], env })
+    const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
+    const { url, stop } = await startKeycloak({ version, realmFiles: ['keycloak/demo-realm.json'], placeholders })
     t.teardown(stop)
     const issuer = `${url}/realms/demo`
     const post = (endpoint, form) => fetch(endpoint, { method: 'POST', body: new URLSearchParams(form) })

@@ -1,27 +1,44 @@
 // The README's commands that start a Keycloak of their own.
 import { spawn } from 'node:child_process'
 import t from 'tap'
+import { canRunWithJava } from '../../scripts/servers/keycloak-distribution.js'
 import { freePort } from '../../scripts/servers/process.js'
 import { until } from '../support/app.js'
-import { freshCheckout, shell } from '../support/checkout.js'
-import { cleanEnv, startServer } from '../support/cli.js'
-import '../support/keycloak.js'
+import { installedCheckout, shell } from '../support/checkout.js'
+import { cleanEnv, run, startServer } from '../support/cli.js'
+import { startFakeDocker } from '../support/fake-docker.js'
 import { authorize, cookieJar } from '../support/login-form.js'
+import { cannotRun } from '../support/needs.js'
 import { block } from '../support/readme.js'
 
-const cwd = await freshCheckout()
-await shell('npm ci', cwd)
+if (!canRunWithJava()) await cannotRun('Keycloak needs Java 17 or newer with Maven here')
+
+const cwd = await installedCheckout()
 const ports = { 3000: String(await freePort()), 8080: String(await freePort()) }
 const env = { PORT: ports[3000], KEYCLOAK_PORT: ports[8080] }
 const isGone = (port) => until(() => freePort(Number(port)).catch(() => false), 60)
 
-t.test('the same requests work on Keycloak, which does not outlive a launcher that is killed', async (t) => {
-  const launcher = spawn('sh', ['-c', block('keycloak')], { cwd, env: cleanEnv(env), detached: true })
+t.test('KEYCLOAK_RUNTIME chooses; under Docker Desktop the port is asked for on loopback, with no host network', async (t) => {
+  const docker = await startFakeDocker(t)
+  const launch = (KEYCLOAK_RUNTIME) => run(['sh', '-c', block('keycloak')], { cwd, env: { ...env, ...docker.env, KEYCLOAK_RUNTIME } })
+  t.match(await launch('podman'), { code: 1, stderr: 'KEYCLOAK_RUNTIME must be docker or java' })
+  t.match(await launch('docker'), { code: 1, stderr: /in Docker(?!.*Java).*no container can run here/s })
+  const [{ HostConfig, Env }] = docker.containers
+  t.strictSame(
+    [HostConfig.PortBindings, HostConfig.NetworkMode],
+    [{ [`${ports[8080]}/tcp`]: [{ HostIp: '127.0.0.1', HostPort: ports[8080] }] }, undefined],
+  )
+  t.ok(Env.includes(`REALMGATE_CALLBACK_URL=http://host.docker.internal:${ports[3000]}`))
+})
+
+t.test('when the container fails, Java serves the same requests, and does not outlive a launcher that is killed', async (t) => {
+  const docker = await startFakeDocker(t)
+  const launcher = spawn('sh', ['-c', block('keycloak')], { cwd, env: cleanEnv({ ...env, ...docker.env }), detached: true })
   let output = ''
   for (const stream of [launcher.stdout, launcher.stderr]) stream.on('data', (chunk) => (output += chunk))
   try {
     await until(() => output.includes('npm start') || launcher.exitCode !== null, 400)
-    t.match(output, /Starting Keycloak 26\.7\.3.*Keycloak is up/s)
+    t.match(output, /Starting Keycloak 26\.7\.3 in Docker.*did not come up.*as a Java process.*Keycloak is up/s)
     await startServer(t, ['sh', '-c', block('serve', ports)], { cwd, env })
     t.equal(await shell(block('calls', ports), cwd), block('answers'))
   } finally {

@@ -233,5 +233,8 @@ t.test('an access list that names just the keys of format 1 will do, and a trim 
   t.teardown(() => limited.destroy())
   const app = await replica(t, limited)
   await postLogout(app, logoutToken(realm, { sid: 's' }))
-  t.match([await outcome(app, '/', realm.token()), app.logs.find(({ level }) => level === 40)], ['ok', { msg: 'cannot trim', problem: 'NOPERM' }])
+  t.match(
+    [await outcome(app, '/', realm.token()), app.logs.find(({ level }) => level === 40)],
+    ['ok', { msg: 'cannot trim', problem: 'NOPERM' }],
+  )
 })

@@ -5,7 +5,7 @@ import { Validator } from '@seriousme/openapi-schema-validator'
 import t from 'tap'
 import { service } from '../../src/service/app.js'
 import { readSettings } from '../../src/service/settings.js'
-import { bareApp, handler, outcome, until } from '../support/app.js'
+import { bareApp, handler, outcome, times, until } from '../support/app.js'
 import { realmgate, serve } from '../support/cli.js'
 import { roles, startRealm } from '../support/issuer.js'
 
@@ -74,6 +74,32 @@ t.test('the log is JSON, and holds no token', async (t) => {
   t.notMatch(server.seen.stdout, 'eyJ')
 })
 
+t.test('each request has one line in the log, also one that is given up, and none is lost at shutdown', async (t) => {
+  const server = await serve(t, env)
+  const socket = connect(new URL(server.url).port, '127.0.0.1')
+  socket.write(
+    `POST /given-up HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${admin}\r\nContent-Type: text/plain\r\nContent-Length: 9\r\n\r\n`,
+  )
+  await times(200, (index) => server.outcome(index % 2 ? '/me' : '/something', admin))
+  socket.destroy()
+  await Promise.all([server.get('/%zz'), server.get('/admin/something'), server.get('/health/live')])
+  const lines = (await server.kill('SIGTERM')).stdout
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line))
+  const counts = {}
+  for (const { req, res, msg } of lines.filter(({ req }) => req)) {
+    const key = `${req.url} ${res?.statusCode ?? msg}`
+    counts[key] = (counts[key] ?? 0) + 1
+  }
+  t.strictSame(counts, { '/me 200': 100, '/something 200': 100, '/given-up request aborted': 1, '/%zz 400': 1, '/admin/something 401': 1 })
+  t.match(
+    lines.find(({ res }) => res),
+    { reqId: String, req: { method: 'GET', remoteAddress: '127.0.0.1' }, responseTime: Number },
+  )
+  t.equal(lines.filter(({ code }) => code === 'token_missing').length, 1)
+})
+
 t.test('a new route under /admin or /super-admin is safe without its guard', async (t) => {
   const app = bareApp(t)
   await app.register(service, { settings: readSettings(env) })
@@ -96,7 +122,6 @@ t.test('without Keycloak it is live but not ready, and at SIGTERM it finishes th
   await once(socket, 'connect')
   socket.write(`GET /me HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${await realm.token()}\r\n\r\n`)
   t.same([(await server.get('/health/live')).status, (await server.get('/health/ready')).status], [200, 503])
-  await until(() => server.seen.stdout.includes('"url":"/me"'))
   const exited = server.kill('SIGTERM')
   t.match(await Promise.race([text(socket), once(socket, 'error')]), /^HTTP\/1.1 503.*issuer_unavailable/s)
   t.match(await exited, { code: 0, stdout: 'Shutting down' })

@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
+import pLimit from 'p-limit'
 import { scratchFolder } from '../../scripts/servers/process.js'
 import { bearer, until } from './app.js'
 
@@ -25,7 +26,32 @@ function launch(command, { env, cwd = scratchFolder(), input, detached } = {}) {
 }
 
 export const run = (command, options) => launch(command, options).exited
-export const realmgate = (args, options) => run([process.execPath, CLI, ...args], options)
+
+const oneAtATime = pLimit(1)
+
+/** The command line in this process, which saves a second each time. The console and the environment are lent to it. */
+async function runHere(args, { env } = {}) {
+  const [{ log, error }, realEnv, cwd] = [console, process.env, process.cwd()]
+  const seen = { stdout: '', stderr: '' }
+  const { run } = await import('../../dist/cli/run.js')
+  Object.assign(console, { log: (line) => (seen.stdout += `${line}\n`), error: (line) => (seen.stderr += `${line}\n`) })
+  process.env = cleanEnv(env)
+  process.chdir(scratchFolder())
+  try {
+    return { code: await run(args), ...seen }
+  } finally {
+    Object.assign(console, { log, error })
+    process.env = realEnv
+    process.chdir(cwd)
+  }
+}
+
+/** It gets a process of its own where it reads standard input, loads an app, or may keep running. */
+export function realmgate(args, options = {}) {
+  const readsInput = args[0] === 'token' || (args[0] === 'explain' && (args.length === 1 || args[1].startsWith('-')))
+  const needsProcess = readsInput || args.includes('--app') || (['serve', 'dev'].includes(args[0]) && !args.includes('--help'))
+  return needsProcess || options.cwd || options.input ? run([process.execPath, CLI, ...args], options) : oneAtATime(runHere, args, options)
+}
 
 /** Starts a server that prints Fastify's "Server listening at", and stops it with the test. */
 export async function startServer(t, command, options) {

@@ -11,7 +11,9 @@ const optionsFor = (env) => ({
   env: { PORT: '0', KEYCLOAK_CLIENT_SECRET: 'greetings-secret', COOKIE_SECRETS: 's'.repeat(32), ...env },
 })
 
-export const startGreetings = (t, env) => startServer(t, COMMAND, optionsFor(env))
+/** `built` is the folder of another version, as JavaScript. */
+export const startGreetings = (t, env, built) =>
+  startServer(t, built ? [process.execPath, `${built}/src/server.js`] : COMMAND, optionsFor(env))
 export const runGreetings = (env) => run(COMMAND, optionsFor(env))
 
 /** The tests of the API, for either database. */

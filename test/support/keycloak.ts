@@ -9,6 +9,9 @@ import { cannotRun } from './needs.js'
 export const keycloakUrl =
   process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
 
+/** The address at which Keycloak reaches a server of a test. */
+export const callbackHost = process.env.TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1'
+
 export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 
 export async function grant(issuer, form, headers) {

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { hasDocker } from '../../scripts/servers/docker.js'
+import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
 import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
@@ -20,14 +20,15 @@ if (!hasDocker() && !initdb) await cannotRun('PostgreSQL needs a Docker engine, 
 /** An empty PostgreSQL of the test's own. Gives its URL. */
 export async function startPostgres(t) {
   if (hasDocker()) {
-    const { GenericContainer, Wait } = await import('testcontainers')
-    const container = await new GenericContainer('postgres:17-alpine')
+    const { Wait } = await import('testcontainers')
+    const container = await (
+      await containerOnLoopback('postgres:17-alpine', 5432, await freePort())
+    )
       .withEnvironment({ POSTGRES_HOST_AUTH_METHOD: 'trust' })
-      .withExposedPorts(5432)
       .withWaitStrategy(Wait.forLogMessage(/ready to accept connections/, 2))
       .start()
     t.teardown(() => container.stop())
-    return `postgres://postgres@${container.getHost()}:${container.getMappedPort(5432)}/postgres`
+    return `postgres://postgres@127.0.0.1:${container.getMappedPort(5432)}/postgres`
   }
   const [folder, port] = [scratchFolder(), await freePort()]
   // It refuses to run as root.

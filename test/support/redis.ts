@@ -1,6 +1,6 @@
 // Importing this skips the test file where no Redis can be started.
 import { createClient } from '@redis/client'
-import { hasDocker } from '../../scripts/servers/docker.js'
+import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
 import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
@@ -8,11 +8,7 @@ if (!hasDocker() && !findProgram('redis-server')) await cannotRun('Redis needs a
 
 async function launch(port, flags) {
   if (hasDocker()) {
-    const { GenericContainer } = await import('testcontainers')
-    const container = await new GenericContainer('redis:7-alpine')
-      .withCommand(['redis-server', ...flags])
-      .withExposedPorts({ container: 6379, host: port })
-      .start()
+    const container = await (await containerOnLoopback('redis:7-alpine', 6379, port)).withCommand(['redis-server', ...flags]).start()
     return () => container.stop({ timeout: 0 })
   }
   const server = startProcess(['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags], {

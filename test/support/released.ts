@@ -5,4 +5,5 @@ import { cannotRun } from './needs.js'
 
 if (!hasReleasedCommit()) await cannotRun(`the commit ${RELEASED} is not in this checkout's history`)
 
-export const RELEASED_CLI = join(await buildReleased(), 'dist/cli/main.js')
+export const RELEASED_FOLDER = await buildReleased()
+export const RELEASED_CLI = join(RELEASED_FOLDER, 'dist/cli/main.js')

@@ -1,0 +1,37 @@
+import { LogController, type FastifyBaseLogger, type FastifyReply, type FastifyRequest } from 'fastify'
+import pino from 'pino'
+import { isRefusal } from '../index.js'
+
+const BUFFER_BYTES = 8192
+const FLUSH_MS = 100
+
+/** The query may hold a token or an authorization code. */
+const withoutQuery = (url: string): string => url.split(/[?#]/, 1).join()
+
+/** JSON lines on standard output. They are written in batches, since a write for each would cost more than the request. */
+export function createLogger(level: string): FastifyBaseLogger {
+  const output = pino.destination({ sync: true, minLength: BUFFER_BYTES, periodicFlush: FLUSH_MS })
+  process.once('exit', () => output.flushSync())
+  return pino({ level }, output)
+}
+
+/** One line for each request, when it has ended in whichever way. Fastify would write one at each end. */
+export class OneLinePerRequest extends LogController {
+  override incomingRequest({ method, url, ip, log }: FastifyRequest, reply: FastifyReply): void {
+    const req = { method, url: withoutQuery(url), remoteAddress: ip }
+    reply.raw.on('close', () => {
+      const res = { statusCode: reply.statusCode }
+      if (reply.raw.writableFinished) log.info({ req, res, responseTime: reply.elapsedTime }, 'request completed')
+      else log.info({ req }, 'request aborted')
+    })
+  }
+
+  override requestCompleted(error: Error | null | undefined, { log }: FastifyRequest): void {
+    if (error) log.error({ err: error }, 'request errored')
+  }
+
+  /** The plugin has logged a refusal already, with its reason. */
+  override defaultErrorLog(error: Error, { log }: FastifyRequest, { statusCode }: FastifyReply): void {
+    if (!isRefusal(error)) log[statusCode >= 500 ? 'error' : 'info']({ err: error }, error.message)
+  }
+}
