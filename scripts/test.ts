@@ -5,6 +5,7 @@ import { once } from 'node:events'
 import { readdirSync, readFileSync } from 'node:fs'
 import { join, normalize } from 'node:path'
 import { parseArgs } from 'node:util'
+import { build } from 'esbuild'
 import pLimit from 'p-limit'
 import { installExample } from './install-example.js'
 import { canRunKeycloak, NO_KEYCLOAK, startKeycloak, type Keycloak } from './servers/keycloak.js'
@@ -27,6 +28,24 @@ const files = readdirSync('test', { recursive: true, encoding: 'utf8' })
 if (files.length === 0) throw new Error(`No test file matches ${positionals.join(', ')}`)
 if (files.some((file) => imports(file, /greetings/i))) installExample()
 
+// Compiled once, since a loader would cost each file a second. Two levels down, so that `../../` is still the project's root.
+const BUILT = '.tap/built'
+const builtName = (file: string): string => file.replace(/\.ts$/, '').replaceAll(/[\\/]/g, '-')
+await build({
+  entryPoints: files.map((file) => ({ in: file, out: builtName(file) })),
+  outdir: BUILT,
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  platform: 'node',
+  packages: 'external',
+  external: ['./dist/*'],
+  sourcemap: true,
+})
+/** The example finds its own dependencies and files from where its source lies. */
+const argumentsFor = (file: string): string[] =>
+  imports(file, /examples\/greetings\/src/) ? ['--import', 'tsx', file] : ['--enable-source-maps', join(BUILT, `${builtName(file)}.js`)]
+
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK
 let [passed, failed] = [0, 0]
@@ -42,7 +61,7 @@ async function run(file: string): Promise<void> {
     TEST_KEYCLOAK_PROBLEM: problem,
     TAP_TIMEOUT: '1200',
   }
-  const child = spawn(process.execPath, ['--import', 'tsx', file], { stdio: ['ignore', 'pipe', 'inherit'], env })
+  const child = spawn(process.execPath, argumentsFor(file), { stdio: ['ignore', 'pipe', 'inherit'], env })
   const kill = (): void => void child.kill()
   process.on('exit', kill)
   let output = ''

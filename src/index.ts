@@ -4,6 +4,8 @@ export { isRefusal } from './refusal.js'
 
 export type { Access, Requirement } from './access/requirement.js'
 export type { Rule } from './access/rules.js'
+// For what it adds to Fastify's own types.
+export type {} from './http/decorators.js'
 export type { Decision } from './http/decision-log.js'
 export type { RouteAccess } from './http/route-table.js'
 export type { RealmOptions } from './keycloak/options.js'

@@ -12,7 +12,8 @@ const withoutQuery = (url: string): string => url.split(/[?#]/, 1).join()
 export function createLogger(level: string): FastifyBaseLogger {
   const output = pino.destination({ sync: true, minLength: BUFFER_BYTES, periodicFlush: FLUSH_MS })
   process.once('exit', () => output.flushSync())
-  return pino({ level }, output)
+  // Fastify's own serializer would take `req` for a whole request.
+  return pino({ level, serializers: { req: (req: unknown) => req } }, output)
 }
 
 /** One line for each request, when it has ended in whichever way. Fastify would write one at each end. */

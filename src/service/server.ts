@@ -1,5 +1,6 @@
+import { STATUS_CODES } from 'node:http'
 import closeWithGrace from 'close-with-grace'
-import Fastify, { type FastifyInstance } from 'fastify'
+import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
 import { createLogger, OneLinePerRequest } from './log.js'
 import { connectRedis } from './redis.js'
@@ -17,6 +18,9 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     requestTimeout: REQUEST_TIMEOUT_MS,
     loggerInstance: createLogger(LOG_LEVEL),
     logController: new OneLinePerRequest(),
+    // Without this, Fastify answers a URL that it cannot decode in the same way, but logs nothing.
+    frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
+      void reply.code(statusCode).send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
   })
   const metrics = METRICS_PORT === undefined ? undefined : (await import('./metrics.js')).createMetrics()
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)

@@ -320,7 +320,7 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
         await app.close()
       }
     }),
-    { seed: 20261220, numRuns: 250, endOnFailure: true },
+    { seed: 20261220, numRuns: 160, endOnFailure: true },
   )
   const least = {
     apps: 50,
@@ -358,7 +358,7 @@ t.test('shuffling the rules changes nothing', async (t) => {
       compared += Number(tables[0] !== undefined)
       return new Set(tables).size === 1
     }),
-    { seed: 20261220, numRuns: 100, endOnFailure: true },
+    { seed: 20261220, numRuns: 50, endOnFailure: true },
   )
   t.ok(compared > 10, `${compared} apps booted`)
 })

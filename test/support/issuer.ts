@@ -1,7 +1,9 @@
 // A loopback server that plays any number of realms, signs anything, and can be made to fail.
-import { generateKeyPairSync, randomUUID, sign as signBytes } from 'node:crypto'
+import { createPrivateKey, createPublicKey, generateKeyPairSync, randomUUID, sign as signBytes } from 'node:crypto'
 import { once } from 'node:events'
+import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
+import { dirname, resolve } from 'node:path'
 import { text } from 'node:stream/consumers'
 import { CompactSign } from 'jose'
 
@@ -9,13 +11,30 @@ export const now = () => Math.floor(Date.now() / 1000)
 
 const CURVES = { ES256: 'P-256', ES384: 'P-384', ES512: 'P-521' }
 
+let rsaKeysMade = 0
+
+/** Making an RSA key takes as long as most tests do, so a test file's nth key is kept for the next file and the next run. */
+function rsaKeyPair() {
+  const file = resolve('node_modules/.cache/realmgate-test-keys', `${rsaKeysMade++}.pem`)
+  if (!existsSync(file)) {
+    mkdirSync(dirname(file), { recursive: true })
+    const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 })
+    writeFileSync(`${file}.${process.pid}`, privateKey.export({ type: 'pkcs8', format: 'pem' }))
+    renameSync(`${file}.${process.pid}`, file)
+  }
+  const privateKey = createPrivateKey(readFileSync(file))
+  return { privateKey, publicKey: createPublicKey(privateKey) }
+}
+
 export function makeKey(alg = 'RS256', size = 2048) {
   const { privateKey, publicKey } =
     alg === 'EdDSA'
       ? generateKeyPairSync(size === 448 ? 'ed448' : 'ed25519')
       : CURVES[alg]
         ? generateKeyPairSync('ec', { namedCurve: CURVES[alg] })
-        : generateKeyPairSync('rsa', { modulusLength: size })
+        : size === 2048
+          ? rsaKeyPair()
+          : generateKeyPairSync('rsa', { modulusLength: size })
   const kid = randomUUID()
   return { alg, kid, privateKey, publicKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' } }
 }
