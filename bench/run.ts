@@ -81,8 +81,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
   },
 
   async revocation() {
+    // Real logout tokens through the real route. RSA could not sign so many in time.
+    const issuer = await startIssuer('EdDSA')
     const requests = many(1000, () => requestWith(issuer.token()))
-    // Real logout tokens through the real route. RSA signing is what takes the time here.
     const logouts = many(100_000, () => {
       const iat = Math.floor(Date.now() / 1000)
       const events = { 'http://schemas.openid.net/event/backchannel-logout': {} }
@@ -100,6 +101,7 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       { server: 'Realmgate with revocation', label: 'with 100,000 revocations', requests, prepare },
     ])
     report('1,000 tokens in turn, with revocation', rounds, ['Realmgate'])
+    issuer.close()
   },
 
   async boot() {
@@ -122,8 +124,8 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const fast = await startIssuer('EdDSA')
     const manyRoles = (): object => ({ realm_access: { roles: ['ADMIN', ...many(580, () => randomUUID())] } })
     for (const [first, claims] of [
-      [100_000, () => ({})],
-      [2000, manyRoles],
+      [20_000, () => ({})],
+      [1000, manyRoles],
     ] as const) {
       const server: Server = await startServer('Realmgate', fast)
       // The start is a server under load, whose young generation has grown to its working size.
@@ -133,13 +135,7 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       const start = await server.ask('memory')
       let sent = 0
       for (const total of [first, first * 10]) {
-        // Each twice, since the cache keeps a token's claims from its second use on.
-        let again: Buffer | undefined
-        await server.send(200, () => {
-          const repeated = again
-          again = repeated || sent === total ? undefined : (sent++, requestWith(fast.token(claims())))
-          return repeated ?? again
-        })
+        await server.send(200, () => (sent < total ? (sent++, requestWith(fast.token(claims()))) : undefined))
         const { liveBytes, rss } = await server.ask('memory')
         const megabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} MB`
         const size = (fast.token(claims()).length / 1024).toFixed(1)

@@ -68,14 +68,14 @@ const CONTENDERS = {
     }
   },
 
-  // No authentication: the service's own headers as constants, and one buffered line for each request.
+  // No authentication: the service's own headers as constants, and its line for each request, buffered.
   async 'bare headers and log'() {
     const [{ default: pino }, { securityHeaders }] = [await import('pino'), await import('../dist/service/security-headers.js')]
     const headers = securityHeaders(issuer)
     const log = pino(pino.destination({ sync: true, minLength: 8192 }))
     app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done()))
     app.addHook('onResponse', ({ id, method, url, ip }, { statusCode, elapsedTime }, done) => {
-      log.info({ reqId: id, method, url, remoteAddress: ip, statusCode, responseTime: elapsedTime }, 'request completed')
+      log.info({ reqId: id, req: { method, url, remoteAddress: ip }, res: { statusCode }, responseTime: elapsedTime }, 'request completed')
       done()
     })
     return {}

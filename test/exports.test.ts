@@ -1,9 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
+import { ESLint } from 'eslint'
 import t from 'tap'
+import typescript from 'typescript-eslint'
 
 const importsOf = (file) =>
-  [...readFileSync(file, 'utf8').matchAll(/^(?:import|export) (?:[\w\s{},*]* from )?'([^']+)'/gm)].map(([, name]) =>
+  [...readFileSync(file, 'utf8').matchAll(/^(?:import|export) (?:[\w\s{},*]* from )?"([^"]+)"/gm)].map(([, name]) =>
     name.startsWith('.') ? join(dirname(file), name) : name,
   )
 
@@ -20,18 +22,37 @@ t.test('the public API is just this', async (t) => {
 t.test('importing the plugin loads nothing of the service, the tools, the browser plugin or Redis', async (t) => {
   const loaded = new Set(['dist/index.js'])
   for (const file of loaded) if (file.startsWith('dist/')) importsOf(file).forEach((name) => loaded.add(name))
-  t.ok(loaded.has('dist/token/verifier.js') && loaded.has('@fastify/jwt'))
+  // The build names each source file in a comment.
+  const sources = [...loaded].flatMap((name) =>
+    name.startsWith('dist/') ? (readFileSync(name, 'utf8').match(/(?<=^\/\/ )src\/.*/gm) ?? []) : name,
+  )
+  t.ok(sources.includes('src/token/verifier.ts') && sources.includes('@fastify/jwt'))
   t.strictSame(
-    [...loaded].filter((name) =>
-      /dist\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(name),
-    ),
+    sources.filter((name) => /src\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(name)),
     [],
   )
 })
 
-t.test('the service uses only what the package exports', async (t) => {
-  const outside = readdirSync('src/service')
-    .flatMap((name) => importsOf(`src/service/${name}`))
-    .filter((name) => /^src\/(?!service\/)/.test(name))
-  t.strictSame(new Set(outside), new Set(['src/index.js', 'src/redis/index.js']))
+t.test('the linter refuses a circle of imports, one against the direction, and an effect at import', async (t) => {
+  const eslint = new ESLint({
+    overrideConfig: typescript.configs.disableTypeChecked,
+    ruleFilter: ({ ruleId }) => /^imports\/|restricted/.test(ruleId),
+  })
+  const cases = [
+    ['src/token/decode.ts', "import type { Verifier } from './verifier.js'", ['imports/no-cycle']],
+    ['src/token/proof.ts', "export type { Access } from '../access/describe.js'", ['imports/direction']],
+    ['src/service/routes.ts', "export const load = () => import('../lib/show.js')", ['imports/direction']],
+    ['src/new-part/index.ts', 'export const one = 1', ['imports/direction']],
+    ['src/lib/list.ts', 'process.nextTick(() => {})', ['no-restricted-syntax']],
+    ['src/lib/list.ts', "import './json.js'", ['no-restricted-syntax']],
+    ['src/service/routes.ts', "import { requireRole } from '../index.js'", []],
+  ]
+  for (const [filePath, text, expected] of cases) {
+    const [{ messages }] = await eslint.lintText(text, { filePath })
+    t.strictSame(
+      messages.map(({ ruleId }) => ruleId),
+      expected,
+      `${filePath}: ${text}`,
+    )
+  }
 })

@@ -17,13 +17,13 @@ export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
   /** All of these must hold. Empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
-  /** The requirements with a `check` that no guard will run. */
-  readonly deferred: readonly Requirement[]
-  /** The requirements of the listed guards. */
+  /** The requirements of `config.access` and of rules that have a `check`. No guard runs these, so the gate does. */
+  readonly gateChecks: readonly Requirement[]
+  /** The requirements of the listed guards: those that the boot found among the route's own hooks. */
   readonly guards: readonly Requirement[]
   /** The requirements of the guards that `addHook` gave to the route's scope. They are unlisted, and hold on top of the rest. */
   readonly scopeGuards: readonly Requirement[]
-  /** What is judged only after the body is read: `deferred`, the listed guards with a `check`, and `scopeGuards`. */
+  /** What is still to be judged once a caller is admitted: `gateChecks`, the listed guards with a `check`, and `scopeGuards`. */
   readonly late: readonly Requirement[]
   /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
   readonly introspects: boolean
@@ -39,17 +39,17 @@ export function policyOf(sources: readonly AccessSource[], inScope: readonly Req
   const requirementsOf = (some: readonly AccessSource[]): Requirement[] =>
     mode === 'deny' ? [] : some.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
-  const deferred = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
+  const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
   const scopeGuards = inScope.filter((guard) => !guards.includes(guard))
   // A guard that repeats a rule, as a second line of defence, is judged once.
   const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
   return {
     mode,
     requirements,
-    deferred,
+    gateChecks,
     guards,
     scopeGuards,
-    late: [...deferred, ...guards.filter(hasCheck), ...scopeGuards],
+    late: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
     introspects: requirements.some((each) => uses(each, 'introspect')),
     sources,
   }

@@ -27,7 +27,7 @@ export interface SessionSource {
 /** The request that came with a DPoP token. `realmgate explain` has none, and takes the proof as given. */
 type ProofSource = RequestState['request'] | 'assumed'
 
-/** Finds out who is calling. Wherever `introspect` is true, Keycloak must have been asked during this very request. */
+/** Finds out who is calling. Wherever `introspect` is true, Keycloak must answer during this request, if only to a shared call. */
 export class Authenticator {
   readonly #parts: AuthenticatorParts
   #sessions: SessionSource | undefined
@@ -51,7 +51,7 @@ export class Authenticator {
     const { verifier, revocations } = this.#parts
     const hasProof = credentials.scheme === 'DPoP'
     const verified = verifier.verify(credentials)
-    const possessed = unlessRefused(verified, (token) => (hasProof ? this.#checkProof(token, proofSource) : this.#checkUnbound(token)))
+    const possessed = unlessRefused(verified, (token) => (hasProof ? this.#checkProof(token, proofSource) : this.#refuseIfBound(token)))
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
     return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect))
   }
@@ -73,15 +73,16 @@ export class Authenticator {
   }
 
   /** RFC 9449, section 7.2. */
-  #checkUnbound(token: VerifiedToken): VerifiedToken | Refusal {
+  #refuseIfBound(token: VerifiedToken): VerifiedToken | Refusal {
     return token.isBound ? this.proofRequired() : token
   }
 
   async #checkProof(token: VerifiedToken, source: ProofSource | undefined): Promise<VerifiedToken | Refusal> {
     const { resource, proofs } = this.#parts
     if (!resource || !source) return this.proofRequired()
-    const unbound = checkDpopBinding(token)
-    if (unbound || source === 'assumed') return unbound ?? token
+    const bindingRefusal = checkDpopBinding(token)
+    if (bindingRefusal) return bindingRefusal
+    if (source === 'assumed') return token
     return (await proofs.check(token, { proof: source.headers.dpop, method: source.method, urls: resource.urlsOf(source) })) ?? token
   }
 

@@ -60,7 +60,7 @@ export class Authorizer {
 
   /** The boot has held listed access against the options. An unlisted guard meets them only here. */
   #mistakeIn(requirement: Requirement, { policy, request }: RequestState): string | undefined {
-    if (policy.guards.includes(requirement) || policy.deferred.includes(requirement)) return undefined
+    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement)) return undefined
     const [mistake] = beyondAbilities([...policy.requirements, requirement], this.#abilities)
     if (mistake === undefined) return undefined
     const route = request.routeOptions.url

@@ -1,7 +1,7 @@
 // @fastify/cors can be set to run in a hook that comes after ours. A refusal would then keep it from answering a
 // preflight, which carries no credentials, and from adding the headers that let a page read the refusal.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import { hooksOf, parentOf } from './scopes.js'
+import { hooksOf, parentOf } from './fastify-internals.js'
 
 const LATE_HOOKS = ['preParsing', 'preValidation', 'preHandler', 'preSerialization'] as const
 

@@ -24,7 +24,7 @@ export interface Answer {
   readonly isEmpty: boolean
 }
 
-/** Whether the answer would leave with part of the route's access unjudged. */
+/** Whether the answer must wait for the rest of the route's access. Errors never do, and one for an unmatched URL only draws a warning. */
 export function mustHoldAnswer(state: RequestState, { status, isEmpty }: Answer, warnings: Warnings): boolean {
   const { request, admitted, pending, diverted, policy, caller } = state
   const isJudged = (admitted || policy.mode === 'public') && pending.length === 0
@@ -41,12 +41,13 @@ export function mustHoldAnswer(state: RequestState, { status, isEmpty }: Answer,
 }
 
 /** A check counts on a parsed body and on validated values, such as an id that has become a number. The answer may have come before either. */
-export async function refuseUnreadyChecks({ request, pending }: RequestState): Promise<Refusal | undefined> {
-  if (!pending.some(hasCheck)) return undefined
+export async function validateBeforeChecks({ request, pending, validated }: RequestState): Promise<Refusal | undefined> {
+  if (validated || !pending.some(hasCheck)) return undefined
   const { headers, body, params, query } = request
   const isUnread = body === undefined && (headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0)
   const isValid = async ([part, value]: [string, unknown]): Promise<boolean> => {
     const result: unknown = await Promise.resolve(request.getValidationFunction(part as 'params')?.(value) ?? true)
+    if (isObject(result) && result !== value && result.error) return false
     // Fastify's own validator converts in place. Others give the converted value, which must be what the check would see.
     return (
       result === true ||
@@ -81,7 +82,8 @@ export async function holdAnswer(reply: FastifyReply, payload: unknown, verdict:
 }
 
 /**
- * For a hook that writes to `reply.raw`, which no Fastify hook sees. `judge` is asked at the first write. If it gives a
+ * For a hook that writes to `reply.raw`, which no Fastify hook sees. It is set up in `preParsing`, so a raw answer from
+ * `onRequest` is not held. `judge` is asked at the first write. If it gives a
  * promise, the writes wait for that, and a refusal takes their place.
  */
 export function holdRawAnswer(

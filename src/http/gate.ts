@@ -6,7 +6,7 @@ import type { Authorizer, Verdict } from './authorizer.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
 import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
-import { holdAnswer, holdRawAnswer, mustHoldAnswer, refuseUnreadyChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
+import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
 import type { GuardRunner } from './guards.js'
 import { STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
 import type { RouteTable } from './route-table.js'
@@ -34,22 +34,28 @@ export class Gate implements GuardRunner {
   preParsing(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
     whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
-      if (refusal) return corsBeforeRefusal(request, reply, () => this.#refuse(state, refusal, done))
+      if (refusal) return this.#refuse(state, refusal, done)
       if (state.pending.length > 0) holdRawAnswer(reply, this.#parts.challengeSetup, (answer) => this.#judgeEarlyAnswer(state, answer))
       this.#reportIfComplete(state)
       done()
     })
   }
 
+  /** Ahead of every preHandler, for an app that has some before ours. */
+  afterValidation(request: FastifyRequest, reply: FastifyReply): void {
+    this.#stateOf(request, reply).validated = true
+  }
+
   /** After the body is parsed: the checks of `config.access` and of rules. */
   preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
+    state.validated = true
     if (this.#wasHandedOver(state)) return this.#enterNotFoundHandler(state, done)
-    if (state.policy.deferred.length === 0) return done()
-    this.#enforceListed(state, state.policy.deferred, done)
+    if (state.policy.gateChecks.length === 0) return done()
+    this.#enforceListed(state, state.policy.gateChecks, done)
   }
 
-  /** Wherever the app has put `requireRole` or `requireAccess`. */
+  /** Wherever the app has put `requireRole` or `requireAccess`. A listed guard is one that the boot found among the route's own hooks. */
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const state = this.#stateOf(request, reply)
     const { policy } = state
@@ -84,7 +90,7 @@ export class Gate implements GuardRunner {
     const known = request[STATE]
     if (known) return known
     const policy = this.#parts.table.policyFor(request)
-    const state = { request, reply, policy, caller: undefined, admitted: false, pending: policy.late, diverted: false }
+    const state = { request, reply, policy, caller: undefined, admitted: false, pending: policy.late, validated: false, diverted: false }
     return (request[STATE] = state)
   }
 
@@ -102,7 +108,7 @@ export class Gate implements GuardRunner {
     return request.is404 && (!admitted || this.#parts.table.policyFor(request) !== policy)
   }
 
-  /** The route that handed over had its own access, so `defaultAccess` is not added; one that the handler states is. */
+  /** The app chose this answer for this request, so `defaultAccess` is not asked for. Access that the handler states is. */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#parts.table.policyFor(state.request)
     state.diverted = policy.sources[0]?.from === 'default'
@@ -123,7 +129,7 @@ export class Gate implements GuardRunner {
   async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
     const { authorizer, onDecision } = this.#parts
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
-    if (state.pending.length > 0) refusal ??= (await refuseUnreadyChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+    if (state.pending.length > 0) refusal ??= (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
     refusal &&= withEarlyAnswerHint(refusal)
     reportDecision(state, refusal, onDecision)
     return refusal
@@ -136,8 +142,10 @@ export class Gate implements GuardRunner {
   }
 
   #refuse(state: RequestState, refusal: Refusal, done: Done): void {
-    reportDecision(state, refusal, this.#parts.onDecision)
-    done(refusal)
+    corsBeforeRefusal(state.request, state.reply, () => {
+      reportDecision(state, refusal, this.#parts.onDecision)
+      done(refusal)
+    })
   }
 }
 

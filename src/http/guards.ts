@@ -7,7 +7,10 @@ import type { Done } from './request-state.js'
 type RequestOf<Server extends RawServerBase> = FastifyRequest<RouteGenericInterface, Server>
 type ReplyOf<Server extends RawServerBase> = FastifyReply<RouteGenericInterface, Server>
 
-/** A preHandler. Inside a hook of your own, `await guard(request, reply)`: it rejects with the refusal. */
+/**
+ * A preHandler. Inside a hook of your own, `await guard(request, reply)`: it rejects with the refusal. There it cannot be
+ * seen in advance, so it does not hold for a cache that answers before your hook.
+ */
 export interface Guard {
   <Server extends RawServerBase = RawServerDefault>(request: RequestOf<Server>, reply: ReplyOf<Server>): Promise<void>
   <Server extends RawServerBase = RawServerDefault>(request: RequestOf<Server>, reply: ReplyOf<Server>, done: Done): void

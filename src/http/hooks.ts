@@ -1,10 +1,10 @@
 // Ties the gate and the route table to Fastify's lifecycle.
 import type { FastifyInstance, RouteOptions } from 'fastify'
+import { addFirstHook, hooksOf, seeThroughTracer } from './fastify-internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './route-guards.js'
 import type { RouteTable } from './route-table.js'
-import { addFirstHook, seeThroughTracer } from './scopes.js'
 
 /** The name by which the gate's preHandler can be found among a scope's hooks. */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
@@ -20,6 +20,8 @@ export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): v
   })
   // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
   app.addHook('preParsing', (request, reply, _payload, done) => gate.preParsing(request, reply, done))
+  if (hooksOf(app, 'preHandler').length > 0)
+    addFirstHook(app, 'preHandler', (request, reply, done) => (gate.afterValidation(request, reply), done()))
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })

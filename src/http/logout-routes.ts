@@ -6,8 +6,8 @@ import type { Realms } from '../keycloak/realms.js'
 import { Refusal } from '../refusal.js'
 import { readAdminPush, readLogoutToken, type Events } from '../revocation/events.js'
 import type { Revocations } from '../revocation/revocations.js'
+import { addFirstHook } from './fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
-import { addFirstHook } from './scopes.js'
 
 const MAX_BODY_BYTES = 16 * 1024
 const MAX_WAITING = 1000
@@ -102,7 +102,7 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
         .then((last) => last?.statusCode === 503 && lost(last), lost)
         .finally(() => waiting--)
     } else if (lacksKey(refusal)) {
-      // Anyone can fill the queue with junk. Past it, an event waits on its own connection.
+      // Anyone can fill the queue with junk. Past it, an event gets one more try, on its own connection.
       refusal = await retry(attempt, 0, 0)
       if (refusal?.statusCode === 503) lost(refusal)
     }

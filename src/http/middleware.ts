@@ -5,10 +5,10 @@ import { reachOf, toSegments, type Segments } from '../access/pattern.js'
 import { isProtection } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import type { SetupWarning } from '../warnings.js'
+import { hooksOf, privateField, scopesWithin } from './fastify-internals.js'
 import { GATE_PRE_HANDLER } from './hooks.js'
 import { guardsAmong } from './route-guards.js'
 import type { RouteTable } from './route-table.js'
-import { hooksOf, privateField, scopesWithin } from './scopes.js'
 
 /** Each plugin with its option that picks the hook, its hook's name, and its list of what `use` was given. */
 const PLUGINS = [
@@ -78,8 +78,8 @@ function* aheadOfChecks(
   const isGateAhead = before.some(({ name }) => name === GATE_PRE_HANDLER)
   for (const { options, policies } of listed.filter((route) => route.scope === scope)) {
     const path = paths.find((each) => reachOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none')
-    const [behind] = [...policies.values()].flatMap(({ late, deferred }) =>
-      late.filter((each) => !guardsAhead.includes(each) && !(isGateAhead && deferred.includes(each))),
+    const [behind] = [...policies.values()].flatMap(({ late, gateChecks }) =>
+      late.filter((each) => !guardsAhead.includes(each) && !(isGateAhead && gateChecks.includes(each))),
     )
     if (path === undefined || !behind) continue
     yield {

@@ -4,8 +4,8 @@ import { describeAccess } from '../access/describe.js'
 import { enforces, type Policy } from '../access/policy.js'
 import { isProtection, looksLikeAccess } from '../access/requirement.js'
 import { isObject, type Json } from '../lib/json.js'
+import { REQUEST_HOOKS } from './fastify-internals.js'
 import { guardsAmong } from './route-guards.js'
-import { REQUEST_HOOKS } from './scopes.js'
 
 export interface Misplaced {
   readonly problem: string

@@ -6,10 +6,10 @@ import { isProtection } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
+import { REQUEST_HOOKS, rootOf, scopesWithin } from './fastify-internals.js'
 import { throwIfAny } from './mistakes.js'
 import type { Done } from './request-state.js'
 import { guardsAmong } from './route-guards.js'
-import { REQUEST_HOOKS, rootOf, scopesWithin } from './scopes.js'
 
 interface DeclaredRoute {
   readonly options: RouteOptions

@@ -16,6 +16,8 @@ export interface RequestState {
   admitted: boolean
   /** The policy's late requirements that have not passed yet. */
   pending: readonly Requirement[]
+  /** Whether Fastify has parsed and validated the request. */
+  validated: boolean
   /** Whether the answer is no longer the route's: an error handler or a not-found handler gives it. */
   diverted: boolean
 }

@@ -2,8 +2,8 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
+import { hooksOf, REQUEST_HOOKS, type RequestHook } from './fastify-internals.js'
 import { requirementOf } from './guards.js'
-import { hooksOf, REQUEST_HOOKS, type RequestHook } from './scopes.js'
 
 export type RouteHooks = Record<RequestHook, readonly unknown[]>
 

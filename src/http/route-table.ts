@@ -29,7 +29,7 @@ export interface ListedRoute {
   readonly scope: FastifyInstance
   readonly declaredPath: string
   readonly declaredHooks: RouteHooks
-  readonly isCorsRoute: boolean
+  readonly isWildcardUnderCors: boolean
   readonly table: RouteTable
   readonly policies: Map<string, Policy>
 }
@@ -69,8 +69,16 @@ export class RouteTable {
   }
 
   add(options: RouteOptions & { routePath: string }, scope: FastifyInstance, declaredHooks: RouteHooks): void {
-    const isCorsRoute = options.routePath === '*' && hasCors(scope)
-    const route: ListedRoute = { options, scope, declaredPath: options.url, declaredHooks, isCorsRoute, table: this, policies: new Map() }
+    const isWildcardUnderCors = options.routePath === '*' && hasCors(scope)
+    const route: ListedRoute = {
+      options,
+      scope,
+      declaredPath: options.url,
+      declaredHooks,
+      isWildcardUnderCors,
+      table: this,
+      policies: new Map(),
+    }
     // Routes may share one config object, so it is copied.
     const config = { ...options.config, [LISTED]: route }
     options.config = config
@@ -214,6 +222,6 @@ function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
     config: options.config ?? {},
     guards,
     scopeGuards,
-    isPreflight: method === 'OPTIONS' && route.isCorsRoute,
+    isPreflight: method === 'OPTIONS' && route.isWildcardUnderCors,
   }))
 }

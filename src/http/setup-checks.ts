@@ -3,11 +3,11 @@ import type { FastifyInstance } from 'fastify'
 import { enforces } from '../access/policy.js'
 import type { Warnings } from '../warnings.js'
 import { isCorsRoute } from './cors.js'
+import { parentOf } from './fastify-internals.js'
 import { middlewareWarnings } from './middleware.js'
 import { accessInPluginOptions } from './misplaced-access.js'
 import { watchOutsideRoutes } from './outside-routes.js'
 import { isOwnRoute, UNLISTED, type RouteTable } from './route-table.js'
-import { parentOf } from './scopes.js'
 
 /** What `printRoutes` gives for no route, or for that of @fastify/cors alone. */
 const NO_ROUTES_OF_THE_APP = /^(\(empty tree\)|└── (\(empty root node\)\s+└── )?\* \(OPTIONS\))\s*$/

@@ -1,5 +1,6 @@
 import type { KeySet } from './key-set.js'
 import type { RealmOptions } from './options.js'
+import type { SigningKey } from './signing-key.js'
 
 /** A trusted realm under one of its names. Two names of one realm share `keys`. */
 export interface Realm {
@@ -8,3 +9,7 @@ export interface Realm {
   /** Set once `tenants.resolve` gives other options. Remembered tokens look here, and are then judged anew. */
   outdated: boolean
 }
+
+/** Whether what this key of this realm has signed still counts. Every cache asks this before it answers. */
+export const isStillTrusted = ({ key, realm }: { key: SigningKey; realm: Realm }, nowMs: number): boolean =>
+  !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)

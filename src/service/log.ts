@@ -1,4 +1,4 @@
-import { LogController, type FastifyBaseLogger, type FastifyReply, type FastifyRequest } from 'fastify'
+import { LogController, type FastifyBaseLogger, type FastifyReply, type FastifyRequest, type FastifyServerOptions } from 'fastify'
 import pino from 'pino'
 import { isRefusal } from '../index.js'
 
@@ -6,7 +6,7 @@ const BUFFER_BYTES = 8192
 const FLUSH_MS = 100
 
 /** The query may hold a token or an authorization code. */
-const withoutQuery = (url: string): string => url.split(/[?#]/, 1).join()
+const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '')
 
 /** JSON lines on standard output. They are written in batches, since a write for each would cost more than the request. */
 export function createLogger(level: string): FastifyBaseLogger {
@@ -15,6 +15,10 @@ export function createLogger(level: string): FastifyBaseLogger {
   // Fastify's own serializer would take `req` for a whole request.
   return pino({ level, serializers: { req: (req: unknown) => req } }, output)
 }
+
+/** pino makes a child much faster when it is given no options, and Fastify always gives some. */
+export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (logger, bindings, options) =>
+  options.level || options.serializers ? logger.child(bindings, options) : logger.child(bindings)
 
 /** One line for each request, when it has ended in whichever way. Fastify would write one at each end. */
 export class OneLinePerRequest extends LogController {

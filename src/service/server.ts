@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import closeWithGrace from 'close-with-grace'
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
-import { createLogger, OneLinePerRequest } from './log.js'
+import { createLogger, createRequestLogger, OneLinePerRequest } from './log.js'
 import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
@@ -17,6 +17,7 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
     loggerInstance: createLogger(LOG_LEVEL),
+    childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
     // Without this, Fastify answers a URL that it cannot decode in the same way, but logs nothing.
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>

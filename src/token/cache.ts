@@ -1,12 +1,15 @@
 import { LRUCache } from 'lru-cache'
-import { isStillTrusted } from './signer-cache.js'
+import { isStillTrusted } from '../keycloak/realm.js'
 import type { Presented, VerifiedToken } from './verified-token.js'
 
 /** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
 const BYTES_PER_PLACE = 1400
 const MIN_BYTES = 1024 * 1024
 
-/** A small integer from the end of a token or of its header: the signature, which is random. Hashing the whole token would cost more than the rest of the look-up. */
+/**
+ * A small integer from the signature, which is random, and ends both a token and its Authorization header.
+ * Hashing the whole token would cost more than the rest of the look-up.
+ */
 function shortHashOf(text: string): number {
   let hash = 0
   for (let at = text.length - 10; at < text.length - 4; at++) hash = (Math.imul(hash, 67) + text.charCodeAt(at)) & 0x3fffffff

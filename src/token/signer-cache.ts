@@ -1,4 +1,4 @@
-import type { Realm } from '../keycloak/realm.js'
+import { isStillTrusted, type Realm } from '../keycloak/realm.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Json } from '../lib/json.js'
 import { MAX_TOKEN_BYTES } from './decode.js'
@@ -20,15 +20,12 @@ const MAX_HEADER_BYTES = 512
 const KEYCLOAK_START = /^\{"exp":(\d+),(?:"\w+":(?:\d+|"[\w:-]*"),)*"iss":"([\w:/.%~-]+)"/
 const START_LENGTH = 320
 
-/** Whether what this key of this realm has signed still counts. */
-export const isStillTrusted = ({ key, realm }: Pick<Signer, 'key' | 'realm'>, nowMs: number): boolean =>
-  !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)
-
 const headerOf = (token: string): string => token.slice(0, token.indexOf('.') + 1)
 
 /**
  * Saves a new token from being parsed twice: once to find its key, and once by the signature check. All tokens of one key
- * have the same header. This only picks a key, and admits nothing; without it, every token would be judged the same.
+ * have the same header. This only picks a key, and admits nothing. A token that is malformed further on fails the
+ * signature check, which also holds each part to the base64url alphabet.
  */
 export class SignerCache {
   readonly #byHeader = new Map<string, Signer>()

@@ -66,6 +66,7 @@ export class Verifier {
   #verifyWith({ header, issuer, realm, key }: Signer, { token: text, authorization }: Presented): VerifiedToken | Refusal {
     const claims = signedClaims(text, key)
     if (!claims) return whyMalformed(text) ?? invalidSignature(key)
+    // The signer cache reads the first `iss`, and JSON.parse keeps the last.
     if (claims.iss !== issuer) return malformed('more than one iss')
     this.#realms.confirm(realm)
 

@@ -256,6 +256,22 @@ t.test('a check that runs for an early answer sees validated values, and never a
     t.equal(await outcome(app, route, ann, more), '403 access_denied', route)
 })
 
+t.test("another library's validator is heeded before Fastify has run it, and not run again afterwards", async (t) => {
+  const validatorCompiler =
+    () =>
+    ({ id }) =>
+      typeof id === 'string' && id !== 'bad' ? { value: { id: Number(id) } } : { value: { id }, error: new Error('no') }
+  const options = { schema: { params: {} }, validatorCompiler, config: { access: { check: () => true } } }
+  for (const [stage, path, expected] of [
+    ['preHandler', '/7', 'ok'],
+    ['onRequest', '/bad', '403 access_denied'],
+  ]) {
+    const app = bareApp(t).addHook(stage, async (_request, reply) => reply.send('cached'))
+    await app.register(realmgate, realm.options)
+    t.equal(await outcome(app.get('/:id', options, handler), path, ann), expected)
+  }
+})
+
 t.test('middleware that runs ahead of a guard or a check draws a warning, and under a tracer the same holds', async (t) => {
   const warned = async ({ early, traced }, declare) => {
     const warnings = await watchWarnings()

@@ -15,7 +15,7 @@ for (const [name, counter] of [
 syncBuiltinESMExports()
 const { requireRole } = await import('../../src/index.js')
 const { ask, guardedApp, handler, outcome, times, until } = await import('../support/app.js')
-const { makeKey, roles, startRealm } = await import('../support/issuer.js')
+const { makeKey, roles, sign, startRealm } = await import('../support/issuer.js')
 
 const realm = await startRealm(t)
 
@@ -91,12 +91,10 @@ t.test('refused tokens cost at most one check, and never push out a good one', a
   t.equal(await checksFor(app, good), 0)
 })
 
-t.test('from its second use on, a token is not parsed again', async (t) => {
+t.test('a known token is not parsed again', async (t) => {
   const app = await guardedApp(t, realm.options)
   const token = await realm.token()
-  const [first, second, third] = [await app.realmgate.verify(token), await app.realmgate.verify(token), await app.realmgate.verify(token)]
-  t.strictSame(first.claims, second.claims)
-  t.equal(second, third)
+  t.equal(await app.realmgate.verify(token), await app.realmgate.verify(token))
 })
 
 t.test('a header is not taken for a token, nor a token for a header', async (t) => {
@@ -114,4 +112,18 @@ t.test('the cache is bounded by count and by bytes', async (t) => {
   t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 5 }), [...small, ...small]), 12)
   const large = await times(50, () => realm.token({ padding: 'x'.repeat(23_000) }))
   t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 100 }), [...large, ...large]), 100)
+})
+
+t.test('a key that is remembered by its header takes no token that the full reading would refuse', async (t) => {
+  const twin = realm.server.realm('twin', realm.key)
+  const app = await guardedApp(t, { realms: [realm.options, { ...twin.options, audience: 'other' }] })
+  const payload = JSON.stringify(realm.claims())
+  const cases = [
+    [twin.token(), '401 audience_wrong'],
+    [realm.token({ iss: 'https://other.example' }), '401 issuer_untrusted'],
+    [sign(payload.replace(/}$/, `,"iss":"${twin.url}"}`), realm.key), '401 token_malformed'],
+    [sign(payload.replace(/}$/, ',"exp":1}'), realm.key), '401 token_expired'],
+    [(await realm.token()).replace(/\.(?=[^.]*$)/, '=.'), '401 token_malformed'],
+  ]
+  for (const [token, expected] of cases) t.same([await outcome(app, '/', realm.token()), await outcome(app, '/', token)], ['ok', expected])
 })

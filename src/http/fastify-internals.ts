@@ -57,8 +57,8 @@ export function seeThroughTracer(app: FastifyInstance): void {
 
 /** Adds a hook that runs before those of plugins that were registered earlier. */
 export function addFirstHook(scope: FastifyInstance, name: 'onRoute', hook: onRouteHookHandler): void
-export function addFirstHook(scope: FastifyInstance, name: 'onRequest', hook: onRequestHookHandler): void
-export function addFirstHook(scope: FastifyInstance, name: 'onRoute' | 'onRequest', hook: Hook): void {
+export function addFirstHook(scope: FastifyInstance, name: 'onRequest' | 'preHandler', hook: onRequestHookHandler): void
+export function addFirstHook(scope: FastifyInstance, name: 'onRoute' | RequestHook, hook: Hook): void {
   const hooks = listOfHooks(scope, name)
   if (hooks.length > 0) hooks.unshift(hook)
   else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)

@@ -1,0 +1,38 @@
+// Builds dist/. Each module costs a cold start a millisecond or two, so those that are loaded together are joined.
+// Nothing is minified, and dependencies stay where they are.
+import { spawnSync } from 'node:child_process'
+import { rmSync } from 'node:fs'
+import { createRequire } from 'node:module'
+import { build } from 'esbuild'
+
+/** The package's exports and its command, then what the tests and the benchmark start by themselves. */
+const ENTRY_POINTS = [
+  'index',
+  'browser/index',
+  'redis/index',
+  'testing/index',
+  'cli/main',
+  'cli/run',
+  'service/server',
+  'service/settings',
+  'service/security-headers',
+  'lib/next-tick',
+]
+
+rmSync('dist', { recursive: true, force: true })
+await build({
+  entryPoints: ENTRY_POINTS.map((name) => `src/${name}.ts`),
+  outdir: 'dist',
+  // As deep as the source's folders, so that paths to the package's own files hold.
+  chunkNames: 'chunks/[name]-[hash]',
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20.19',
+  packages: 'external',
+})
+
+// `npm run lint` checks the types. Here they are only written.
+const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
+process.exit(spawnSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' }).status ?? 1)
