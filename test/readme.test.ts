@@ -35,14 +35,14 @@ t.test('the example app passes its test, and the tools take it', async (t) => {
 })
 
 t.test('the test command runs, says what it skips, and in CI fails for it', async (t) => {
-  // Two files, or it would run this test again. The second needs Redis, which is hidden from it.
+  // The first command has installed already. Two files, or it would run this test again. The second needs Redis, which is hidden from it.
   const files = '-- test/options.test.ts test/revocation/redis.test.ts'
   writeFileSync(
     join(cwd, 'test/support/redis.ts'),
     "import { cannotRun } from './needs.js'\nexport const startRedis = await Promise.all([cannotRun('no Redis here'), cannotRun('nor more')])\n",
   )
   t.match(
-    await shell(`${block('test').trim()} ${files}`, cwd, { CI: '' }),
+    await shell(`${block('test').trim().replace('npm ci && ', '')} ${files}`, cwd, { CI: '' }),
     /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/,
   )
   t.match(await run(['sh', '-c', `npm test ${files}`], { cwd, env: { CI: 'true' } }), { code: 1, stdout: /\n\d+ passed, [1-9] failed\n$/ })

@@ -23,7 +23,7 @@ t.test('KEYCLOAK_RUNTIME chooses; under Docker Desktop the port is asked for on 
   const launch = (KEYCLOAK_RUNTIME) => run(['sh', '-c', block('keycloak')], { cwd, env: { ...env, ...docker.env, KEYCLOAK_RUNTIME } })
   t.match(await launch('podman'), { code: 1, stderr: 'KEYCLOAK_RUNTIME must be docker or java' })
   t.match(await launch('docker'), { code: 1, stderr: /in Docker(?!.*Java).*no container can run here/s })
-  const [{ HostConfig, Env }] = docker.containers
+  const { HostConfig, Env } = docker.containers.find(({ Image }) => Image.includes('keycloak'))
   t.strictSame(
     [HostConfig.PortBindings, HostConfig.NetworkMode],
     [{ [`${ports[8080]}/tcp`]: [{ HostIp: '127.0.0.1', HostPort: ports[8080] }] }, undefined],
