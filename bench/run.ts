@@ -1,4 +1,4 @@
-// npm run bench [-- known new service start refused revocation boot memory]
+// npm run bench [-- known new warming service start refused revocation boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { buildReleased } from '../scripts/released.js'
@@ -35,6 +35,23 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const bare = ['bare crypto.verify', 'bare signature and role']
     const servers = BUILDS ? ['Realmgate', ...BUILDS] : [...bare, 'Realmgate', RELEASED, 'Realmgate with cacheSize: 0', ...PEERS]
     report('Every token new', await race(issuer, entries(servers, newTokens().map(requestWith))), [...(BUILDS ? [] : bare), 'Realmgate'])
+  },
+
+  async warming() {
+    const [base, roundMs] = ['bare signature and role', 5000]
+    const servers = [base, 'Realmgate', 'fastify-jwt-jwks']
+    const rounds = await race(issuer, entries(servers, newTokens().map(requestWith)), {
+      generations: 1,
+      warmUpMs: 0,
+      roundCount: 8,
+      roundMs,
+    })
+    const bare = rounds.get(base) ?? []
+    const row = (cells: string[]): void => console.log(`| ${cells.join(' | ')} |`)
+    console.log(`\n### New tokens as the servers warm up, of ${base}\n`)
+    row(['CPU seconds', ...bare.map((_rate, round) => `to ${((round + 1) * roundMs) / 1000}`)])
+    row(Array<string>(bare.length + 1).fill('---'))
+    for (const name of servers.slice(1)) row([name, ...bare.map((rate, round) => ((rounds.get(name)?.[round] ?? NaN) / rate).toFixed(2))])
   },
 
   async service() {

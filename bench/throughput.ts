@@ -1,12 +1,15 @@
 import { startServer, type Server } from './load.js'
 import type { Issuer } from './tokens.js'
 
-/** Fresh processes differ by a few percent in what the compiler made of them, so there are several generations. */
-const GENERATIONS = Number(process.env.BENCH_GENERATIONS ?? 3)
-const ROUNDS = 4
-/** Times are each contender's share. The optimising compiler shares the one core, and takes several seconds to finish. */
-const WARM_UP_MS = 5000
-const ROUND_MS = 750
+/** Times are each contender's share of the core. */
+const USUAL = {
+  /** Fresh processes differ by a few percent in what the compiler made of them. */
+  generations: Number(process.env.BENCH_GENERATIONS ?? 3),
+  /** The optimising compiler shares the one core, and takes several seconds to finish. */
+  warmUpMs: 5000,
+  roundCount: 4,
+  roundMs: 750,
+}
 
 export interface Entry {
   server: string
@@ -33,14 +36,15 @@ export function withQuartiles(values: number[]): string {
  * Runs all entries at the same time on one core, and divides by the CPU time that each got. A shared machine changes its
  * speed from one second to the next, so entries that took turns would differ by more than their code does.
  */
-export async function race(issuer: Issuer, entries: Entry[]): Promise<Rounds> {
+export async function race(issuer: Issuer, entries: Entry[], plan: Partial<typeof USUAL> = {}): Promise<Rounds> {
+  const { generations, warmUpMs, roundCount, roundMs } = { ...USUAL, ...plan }
   const rounds: Rounds = new Map(entries.map(({ server, label = server }) => [label, []]))
-  for (let generation = 0; generation < GENERATIONS; generation++) {
+  for (let generation = 0; generation < generations; generation++) {
     const runners = []
     for (const entry of entries) runners.push(await startRunner(issuer, entry))
-    await Promise.all(runners.map(({ run }) => run(WARM_UP_MS * entries.length)))
-    for (let round = 0; round < ROUNDS; round++)
-      await Promise.all(runners.map(async ({ label, run }) => rounds.get(label)?.push(await run(ROUND_MS * entries.length))))
+    await Promise.all(runners.map(({ run }) => run(warmUpMs * entries.length)))
+    for (let round = 0; round < roundCount; round++)
+      await Promise.all(runners.map(async ({ label, run }) => rounds.get(label)?.push(await run(roundMs * entries.length))))
     for (const { server } of runners) await server.stop()
   }
   return rounds
