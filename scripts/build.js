@@ -1,7 +1,7 @@
 // Builds dist/. Each module costs a cold start a millisecond or two, so those that are loaded together are joined.
 // Nothing is minified, and dependencies stay where they are.
 import { spawnSync } from 'node:child_process'
-import { rmSync } from 'node:fs'
+import { readdirSync, rmSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { build } from 'esbuild'
 
@@ -18,6 +18,12 @@ const ENTRY_POINTS = [
   'service/security-headers',
   'lib/next-tick',
 ]
+
+const modified = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0
+// Folders count too, since that is where a removed file shows.
+const inputs = ['src', 'package-lock.json', 'tsconfig.json', 'scripts/build.js']
+inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name}`))
+if (process.argv.includes('--if-changed') && inputs.every((path) => modified(path) < modified('dist/index.d.ts'))) process.exit(0)
 
 rmSync('dist', { recursive: true, force: true })
 await build({

@@ -1,4 +1,4 @@
-// Runs the test files, two at a time, and ends with the counts: npm test [-- --quick] [-- <file or folder>…]
+// Runs the test files, two or three at a time, and ends with the counts: npm test [-- --quick] [-- <file or folder>…]
 // Each file is a tap program and runs by itself. tap's own runner would load its tooling into every process that a test starts.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
@@ -20,11 +20,11 @@ const needsServer = (file: string): boolean =>
   startsOwnKeycloak(file) || imports(file, /support\/(keycloak|redis[\w-]*|postgres|browser|greetings|checkout|released)\.js/)
 
 const wanted = positionals.map((path) => normalize(path))
-const files = readdirSync('test', { recursive: true, encoding: 'utf8' })
+const matching = readdirSync('test', { recursive: true, encoding: 'utf8' })
   .map((file) => join('test', file))
   .filter((file) => file.endsWith('.test.ts') && (wanted.length === 0 || wanted.some((path) => file.startsWith(path))))
-  .filter((file) => !(flags.quick && needsServer(file)))
   .sort()
+const files = matching.filter((file) => !(flags.quick && needsServer(file)))
 if (files.length === 0) throw new Error(`No test file matches ${positionals.join(', ')}`)
 if (files.some((file) => imports(file, /greetings/i))) installExample()
 
@@ -49,7 +49,7 @@ const argumentsFor = (file: string): string[] =>
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK
 let [passed, failed] = [0, 0]
-const skipped: string[] = []
+const skipped = matching.filter((file) => !files.includes(file)).map((file) => `Skipped ${file}: it needs a server or an install`)
 exitOnSignals(() => keycloak?.stop())
 
 /** A line for each file, and the details of only those that fail. */
@@ -60,6 +60,8 @@ async function run(file: string): Promise<void> {
     ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }),
     TEST_KEYCLOAK_PROBLEM: problem,
     TAP_TIMEOUT: '1200',
+    // Reading these costs each process a tenth of a second, and only npm and mvn leave this machine.
+    ...(!needsServer(file) && { NODE_EXTRA_CA_CERTS: undefined }),
   }
   const child = spawn(process.execPath, argumentsFor(file), { stdio: ['ignore', 'pipe', 'inherit'], env })
   const kill = (): void => void child.kill()
@@ -90,7 +92,7 @@ async function startSharedKeycloak(): Promise<void> {
 }
 
 // Only one Keycloak starts at a time, since its embedded database breaks when it is starved.
-const limit = pLimit(2)
+const limit = pLimit(files.some(needsServer) ? 2 : 3)
 const keycloaksHaveStarted = limit(async () => {
   for (const file of files.filter(startsOwnKeycloak)) await run(file)
   await startSharedKeycloak()

@@ -19,7 +19,7 @@ t.test('it takes a token as people paste it, and never prints the signature', as
   ]
   const results = await Promise.all([
     realmgate(['explain', 'Bearer', token, '--json'], { env }),
-    ...inputs.map((input) => realmgate(['explain'], { env, input })),
+    ...inputs.map((input, index) => realmgate(['explain'], { env, input, ownProcess: index === 0 })),
   ])
   for (const { code, stdout, stderr } of results) {
     t.match({ code, stdout }, { code: 0, stdout: 'subject-1' })

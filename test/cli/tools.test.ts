@@ -76,8 +76,6 @@ t.test('--app takes a plugin or a builder, finds the plugin in any scope, and co
   const realm = await startRealm(t)
   const head = `import Fastify from '${pathToFileURL('node_modules/fastify/fastify.js')}'
     import realmgate, { requireRole } from '${pathToFileURL('dist/index.js')}'
-    console.log('noise')
-    setInterval(() => {}, 1000)
     const api = (rules) => async (app) => {
       await app.register(realmgate, { issuer: '${realm.url}', audience: 'demo-api', rules })
       app.get('/a', { preHandler: requireRole('ADMN') }, async () => '').get('/b', { config: { access: { check: () => true } } }, async () => '')
@@ -85,12 +83,13 @@ t.test('--app takes a plugin or a builder, finds the plugin in any scope, and co
   const shapes = [
     'api()',
     'async (app, options) => { await app.register(api()) }',
-    '() => Fastify({ logger: true }).register(api())',
+    '() => Fastify().register(api())',
     'async (options) => Fastify(options).register(api())',
     'Fastify().register(api())',
   ]
   const files = {
     'broken.mjs': `${head}export default api([{ path: '/c', access: 'deny' }])`,
+    'noisy.mjs': `${head}console.log('noise'); setInterval(() => {}, 1000); export default () => Fastify({ logger: true }).register(api())`,
     'none.mjs': 'export default 1',
     'bare.mjs': 'export default async (app) => {}',
   }
@@ -106,6 +105,7 @@ t.test('--app takes a plugin or a builder, finds the plugin in any scope, and co
       shapes[index],
     )
   }
+  t.match(await realmgateJson(['routes', '--app', 'noisy.mjs'], { cwd, ownProcess: true }), { exit: 0, routes: [{ path: '/a' }] })
   t.match(await realmgateJson(['check', '--app', '0.mjs', '--realm', DEMO_REALM], { cwd }), {
     exit: 1,
     problems: [{ code: 'role_unknown', message: /GET \/a .*"ADMN"/, fix: /Did you mean "ADMIN"/ }],

@@ -8,7 +8,7 @@ import { keycloakUrl, signIn } from '../support/keycloak.js'
 
 const issuer = `${keycloakUrl}/realms/demo`
 const checkout = await installedCheckout()
-const tarball = join(checkout, (await shell('npm pack --silent', checkout)).trim().split('\n').at(-1))
+const tarball = join(checkout, (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1))
 
 for (const [name, source] of [
   ['npm pack', tarball],

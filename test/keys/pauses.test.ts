@@ -9,10 +9,8 @@ realm.introspect = () => ({ active: true, ...realm.claims() })
 
 t.test('an event loop that is blocked for longer than timeoutSeconds fails no key fetch, introspection or resolve', async (t) => {
   const env = { ISSUER: realm.url, TOKEN: await realm.token() }
-  for (const more of [{}, { TENANTS: realm.server.baseUrl }]) {
-    const { stdout, stderr } = await run([process.execPath, 'test/support/paused-app.js'], { cwd: '.', env: { ...env, ...more } })
-    t.equal(stdout + stderr, 'ok\n')
-  }
+  const start = (more) => run([process.execPath, 'test/support/paused-app.js'], { cwd: '.', env: { ...env, ...more } })
+  for (const { stdout, stderr } of await Promise.all([{}, { TENANTS: realm.server.baseUrl }].map(start))) t.equal(stdout + stderr, 'ok\n')
 })
 
 t.test('a call whose connection did not survive the pause is made again, once', async (t) => {

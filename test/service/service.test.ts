@@ -142,7 +142,7 @@ t.test('a missing or bad setting exits with one line that names it', async (t) =
     ['METRICS_PORT', new URL(server.url).port],
   ]
   for (const [name, value] of cases) {
-    const { code, stderr } = await realmgate(['serve'], { env: { ...env, PORT: '0', [name]: value } })
+    const { code, stderr } = await realmgate(['serve'], { env: { ...env, PORT: '0', LOG_LEVEL: 'silent', [name]: value } })
     t.match({ code, stderr }, { code: 2, stderr: new RegExp(`^realmgate: ${name} (?!.*hidden)[^\\n]+\\n$`) }, `${name}=${value}`)
   }
 })
@@ -164,7 +164,7 @@ t.test('a value with what "docker run --env-file" leaves in it, or a Redis URL t
     for (const value of values) t.throws(() => readSettings({ ...env, [name]: value }), new RegExp(`^${name} must (?!.*hidden)`), value)
   const good = { KEYCLOAK_AUDIENCE: "o'brien app, urn:api", KEYCLOAK_CLIENT_SECRET: '"half', REDIS_URL: 'redis://:a%25b@localhost' }
   t.match(readSettings({ ...env, ...good }), { ...good, KEYCLOAK_AUDIENCE: ["o'brien app", 'urn:api'] })
-  t.match(await realmgate(['serve'], { env: { ...env, REDIS_URL: bad.REDIS_URL[0] } }), {
+  t.match(await realmgate(['serve'], { env: { ...env, REDIS_URL: bad.REDIS_URL[0] }, ownProcess: true }), {
     code: 2,
     stderr: /^realmgate: REDIS_URL [^\n]*%25[^\n]*\n$/,
   })

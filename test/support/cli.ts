@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
+import { Readable } from 'node:stream'
 import pLimit from 'p-limit'
 import { scratchFolder } from '../../scripts/servers/process.js'
 import { bearer, until } from './app.js'
@@ -29,29 +30,28 @@ export const run = (command, options) => launch(command, options).exited
 
 const oneAtATime = pLimit(1)
 
-/** The command line in this process, which saves a second each time. The console and the environment are lent to it. */
-async function runHere(args, { env } = {}) {
-  const [{ log, error }, realEnv, cwd] = [console, process.env, process.cwd()]
+/** The command line in this process, which saves a second each time. Its console, input, folder and environment are lent to it. */
+async function runHere(args, { env, cwd = scratchFolder(), input = '' } = {}) {
+  const [{ log, error }, realEnv, realCwd, stdin] = [console, process.env, process.cwd(), Object.getOwnPropertyDescriptor(process, 'stdin')]
   const seen = { stdout: '', stderr: '' }
   const { run } = await import('../../dist/cli/run.js')
   Object.assign(console, { log: (line) => (seen.stdout += `${line}\n`), error: (line) => (seen.stderr += `${line}\n`) })
+  Object.defineProperty(process, 'stdin', { value: Readable.from([Buffer.from(input)]), configurable: true })
   process.env = cleanEnv(env)
-  process.chdir(scratchFolder())
+  process.chdir(cwd)
   try {
     return { code: await run(args), ...seen }
   } finally {
     Object.assign(console, { log, error })
+    Object.defineProperty(process, 'stdin', stdin)
     process.env = realEnv
-    process.chdir(cwd)
+    process.chdir(realCwd)
   }
 }
 
-/** It gets a process of its own where it reads standard input, loads an app, or may keep running. */
-export function realmgate(args, options = {}) {
-  const readsInput = args[0] === 'token' || (args[0] === 'explain' && (args.length === 1 || args[1].startsWith('-')))
-  const needsProcess = readsInput || args.includes('--app') || (['serve', 'dev'].includes(args[0]) && !args.includes('--help'))
-  return needsProcess || options.cwd || options.input ? run([process.execPath, CLI, ...args], options) : oneAtATime(runHere, args, options)
-}
+/** A command that ends. With `ownProcess` it runs as a user would run it. */
+export const realmgate = (args, options = {}) =>
+  options.ownProcess ? run([process.execPath, CLI, ...args], options) : oneAtATime(runHere, args, options)
 
 /** Starts a server that prints Fastify's "Server listening at", and stops it with the test. */
 export async function startServer(t, command, options) {

@@ -62,7 +62,8 @@ export function demoRealm(env = {}) {
 /** A realm of this test's own, under a new name. */
 export async function createRealm(t, json = demoRealm()) {
   const name = `${json.realm}-${randomUUID().slice(0, 8)}`
-  await admin('POST', '', { ...json, realm: name })
+  // With the usual hash, a sign-in takes five times as long.
+  await admin('POST', '', { passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)', ...json, realm: name })
   t.teardown(() => admin('DELETE', `/${name}`))
   const issuer = `${keycloakUrl}/realms/${name}`
   const realm = {
