@@ -31,6 +31,7 @@ services:
       KEYCLOAK_AUDIENCE: demo-api
       KEYCLOAK_CLIENT_SECRET: demo-api-secret
       KEYCLOAK_LOGOUT_CLIENTS: demo-cli,demo-docs
+      KEYCLOAK_WATCH: "true"
       REDIS_URL: redis://redis:6379
       PUBLIC_URL: http://localhost:3000
     ports:

@@ -9,6 +9,7 @@ const layers = [
   ['lib'],
   ['principal.ts', 'refusal.ts', 'warnings.ts'],
   ['keycloak'],
+  ['watch'],
   ['token'],
   ['access', 'revocation'],
   ['http'],

@@ -7,8 +7,12 @@ import type { Issuer } from './tokens.js'
 
 const CONNECTIONS = 32
 
+/** For this process, and those that it starts. */
+export const useCores = (list: string): boolean =>
+  spawnSync('taskset', ['-apc', list, String(process.pid)], { stdio: 'ignore' }).status === 0
+
 /** Servers get core 0, and this process core 1. */
-export const isPinned = spawnSync('taskset', ['-apc', '1', String(process.pid)], { stdio: 'ignore' }).status === 0
+export const isPinned = useCores('1')
 
 export const onServerCore = (command: string[]): string[] => (isPinned ? ['taskset', '-c', '0', ...command] : command)
 

@@ -1,9 +1,11 @@
-// npm run bench [-- known new warming service start refused revocation boot memory]
+// npm run bench [-- known new warming service start refused revocation watch doubt boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { buildReleased } from '../scripts/released.js'
 import { coldStart } from './cold-start.js'
-import { isPinned, requestWith, requestWithHeaders, startServer, type Server } from './load.js'
+import { doubt } from './doubt.js'
+import { isPinned, requestWith, requestWithHeaders, startServer, useCores, type Server } from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
 import { dpopClient, startIssuer } from './tokens.js'
 
@@ -119,6 +121,30 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     ])
     report('1,000 tokens in turn, with revocation', rounds, ['Realmgate'])
     issuer.close()
+  },
+
+  async watch() {
+    const older = many(1000, () => requestWith(issuer.token({ azp: 'older' })))
+    const newer = [...older]
+    // A token from before a server's start is in doubt.
+    async function prepare(): Promise<void> {
+      await sleep(3000)
+      for (const at of newer.keys()) newer[at] = requestWith(issuer.token({ azp: 'newer' }))
+    }
+    const rounds = await race(issuer, [
+      { server: 'Realmgate', requests: older },
+      { server: 'Realmgate with watch', label: 'with watch', requests: newer, prepare },
+      { server: 'Realmgate with watch', label: 'with watch, each token once in doubt', requests: older },
+    ])
+    report('1,000 tokens in turn, with watch', rounds, ['Realmgate'])
+    const count = (client: string): number => issuer.asked.filter(({ azp }) => azp === client).length
+    console.log(`\nIntrospections, over all sets of processes: ${count('newer')} with watch, and ${count('older')} of tokens in doubt.`)
+  },
+
+  async doubt() {
+    useCores('0,1')
+    await doubt()
+    useCores('1')
   },
 
   async boot() {

@@ -10,6 +10,7 @@ keepNextTickFast()
 
 const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
+const introspection = { clientId: audience, clientSecret: 'secret' }
 const jwksUrl = `${issuer}/protocol/openid-connect/certs`
 
 const serverOptions = { keepAliveTimeout: 600_000, http: { maxHeaderSize: 64 * 1024 } }
@@ -111,6 +112,7 @@ const CONTENDERS = {
   'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
   'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
   'Realmgate, 4,000 routes and 100 rules': () => realmgate({ routes: 4000, rules: 100 }),
+  'Realmgate with watch': () => realmgate({ introspection, watch: true }),
   'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {

@@ -1,8 +1,9 @@
-// Tokens of the size and shape of Keycloak's, and a loopback server for their key.
+// Tokens of the size and shape of Keycloak's, and a loopback server for their key. It has no events, and calls every token active.
 import { createHash, generateKeyPairSync, randomUUID, sign } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import type { AddressInfo } from 'node:net'
+import { text } from 'node:stream/consumers'
 
 export const AUDIENCE = 'demo-api'
 
@@ -12,6 +13,8 @@ export interface Issuer {
   /** Signs anything with the realm's key. */
   sign: (payload: object) => string
   token: (claims?: object) => string
+  /** The claims of each token that a server has asked about. */
+  asked: Array<Record<string, unknown>>
   close: () => void
 }
 
@@ -38,9 +41,24 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
   const { privateKey, publicKey } = alg === 'RS256' ? generateKeyPairSync('rsa', { modulusLength: 2048 }) : generateKeyPairSync('ed25519')
   const kid = Buffer.from(randomUUID().slice(0, 32)).toString('base64url')
   const pem = publicKey.export({ type: 'spki', format: 'pem' }).toString()
-  const server = createServer((request, response) => {
-    const keys = [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }]
-    const body = request.url?.endsWith('/certs') ? { keys } : { issuer: url, jwks_uri: `${url}/protocol/openid-connect/certs` }
+  const asked: Issuer['asked'] = []
+  function claimsAsked(text: string | null): object {
+    asked.push(JSON.parse(Buffer.from(text?.split('.')[1] ?? '', 'base64url').toString()) as Record<string, unknown>)
+    return asked.at(-1) ?? {}
+  }
+  const answers: Record<string, (form: URLSearchParams) => object> = {
+    'openid-configuration': () => ({
+      issuer: url,
+      jwks_uri: `${url}/protocol/openid-connect/certs`,
+      introspection_endpoint: `${url}/protocol/openid-connect/token/introspect`,
+    }),
+    certs: () => ({ keys: [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }] }),
+    token: () => ({ access_token: token(), expires_in: 300 }),
+    introspect: (form) => ({ ...claimsAsked(form.get('token')), active: true }),
+    config: () => ({ adminEventsEnabled: true, eventsEnabled: true }),
+  }
+  const server = createServer(async (request, response) => {
+    const body = answers[request.url?.split('/').at(-1) ?? '']?.(new URLSearchParams(await text(request))) ?? []
     response.setHeader('content-type', 'application/json').end(JSON.stringify(body))
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')
@@ -78,5 +96,5 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
       ...claims,
     })
   }
-  return { url, publicKey: pem, sign: signPayload, token, close: () => void server.close() }
+  return { url, publicKey: pem, sign: signPayload, token, asked, close: () => void server.close() }
 }

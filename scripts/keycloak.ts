@@ -14,7 +14,7 @@ try {
   console.log(`
 The console is at ${keycloak.url}/admin (admin / admin). Nothing is kept after Ctrl-C. Start the service with:
 
-  KEYCLOAK_ISSUER=${keycloak.url}/realms/demo KEYCLOAK_AUDIENCE=demo-api KEYCLOAK_LOGOUT_CLIENTS=demo-cli,demo-docs npm start
+  KEYCLOAK_ISSUER=${keycloak.url}/realms/demo KEYCLOAK_AUDIENCE=demo-api KEYCLOAK_CLIENT_SECRET=demo-api-secret KEYCLOAK_WATCH=true npm start
 `)
   // A container does not keep this process alive.
   setInterval(() => undefined, 60_000)

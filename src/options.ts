@@ -1,9 +1,13 @@
+import { isDeepStrictEqual } from 'node:util'
 import * as v from 'valibot'
 import type { Rule } from './access/rules.js'
 import type { Decision } from './http/decision-log.js'
 import {
   ALGORITHMS,
+  fitsATimer,
   internalUrlOf,
+  period,
+  positiveSeconds,
   realmSchema,
   realmShape,
   seconds,
@@ -59,13 +63,8 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   onDecision?: (decision: Decision) => unknown
 }
 
-// Timers overflow at 2^31 ms and then fire at once.
-const MAX_TIMER_SECONDS = 2_000_000
 const MAX_CACHE_SIZE = 10_000_000
 
-const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
-const fitsATimer = v.maxValue<number, number, string>(MAX_TIMER_SECONDS, `must be at most ${MAX_TIMER_SECONDS}`)
-const period = v.pipe(positiveSeconds, fitsATimer)
 const cacheSize = v.pipe(
   v.number('must be a whole number'),
   v.safeInteger('must be a whole number'),
@@ -126,12 +125,20 @@ export function parseOptions(options: unknown): Settings {
   const realms = settings.realms ?? (tenantsOnly ? [] : [parseOrThrow(realmSchema, Object.fromEntries(lone), OPTIONS_NAME)])
   const twice = realms.find(({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index)
   if (twice) throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${twice.issuer} twice`)
-  // Otherwise a logout would be dodged by asking for tokens under the realm's other name.
-  const unwatched = realms.find(
-    (one) => !one.logoutClients && realms.some((other) => other.logoutClients && internalUrlOf(other) === internalUrlOf(one)),
-  )
-  if (unwatched) throw new TypeError(`${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${unwatched.issuer}`)
+  refuseUnevenNames(realms)
   return { ...settings, realms }
+}
+
+/** Otherwise a logout or a change would be dodged by asking for tokens under the realm's other name. */
+function refuseUnevenNames(realms: readonly RealmOptions[]): void {
+  for (const one of realms) {
+    for (const other of realms.filter((each) => internalUrlOf(each) === internalUrlOf(one))) {
+      if (one.logoutClients && !other.logoutClients)
+        throw new TypeError(`${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${other.issuer}`)
+      if (one.watch && !isDeepStrictEqual(one.watch, other.watch))
+        throw new TypeError(`${OPTIONS_NAME}.realms gives watch to one name of a realm, but not the same to ${other.issuer}`)
+    }
+  }
 }
 
 /** What a tenant has is not known until `resolve` is asked. */

@@ -11,6 +11,7 @@ import { addHooks } from './http/hooks.js'
 import { Resource } from './http/resource.js'
 import { RouteTable } from './http/route-table.js'
 import { checkSetup } from './http/setup-checks.js'
+import { callQueues } from './keycloak/call-queue.js'
 import { Realms } from './keycloak/realms.js'
 import { keepNextTickFast } from './lib/next-tick.js'
 import { OPTIONS_NAME, parseOptions, someRealmMayHave, warnOfOptions, type RealmgateOptions, type Settings } from './options.js'
@@ -21,13 +22,14 @@ import { DpopProofs } from './token/dpop.js'
 import { Introspector } from './token/introspector.js'
 import { Verifier } from './token/verifier.js'
 import { Warnings } from './warnings.js'
+import { Watches } from './watch/watches.js'
 
 async function register(app: FastifyInstance, options: RealmgateOptions): Promise<void> {
   refuseSecondRegistration(app)
   const settings = parseOptions(options)
   const resource = settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
-  const { realms, revocations, authenticator, table, warnings } = registration
+  const { realms, watches, revocations, authenticator, table, warnings } = registration
   keepRegistration(registration)
   keepNextTickFast()
 
@@ -46,13 +48,18 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   })
   app.addHook('onClose', async () => {
     realms.close()
+    watches.close()
     await revocations.store?.close()
   })
   checkSetup(app, table, warnings)
 
   const inspect = inspectorOf(app)
-  if (inspect) inspect(registration)
-  else realms.start()
+  if (inspect) {
+    inspect(registration)
+  } else {
+    realms.start()
+    watches.start(realms.configured)
+  }
 
   warnOfOptions(settings, warnings)
   resource?.serveMetadata(
@@ -79,14 +86,16 @@ function createRegistration(app: FastifyInstance, settings: Settings, resource: 
   }
   const cache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
+  const watches = new Watches(settings, log, warnings)
+  const queueFor = callQueues(settings.timeoutSeconds)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, cache, log),
     proofs: new DpopProofs(settings.clockToleranceSeconds, revocations.store),
     revocations,
-    introspector: new Introspector(settings, cache, log),
+    introspector: new Introspector(settings, cache, watches, queueFor, log),
     resource,
   })
-  return { app, settings, realms, revocations, authenticator, table: new RouteTable(accessSetup, log, warnings), warnings }
+  return { app, settings, realms, watches, revocations, authenticator, table: new RouteTable(accessSetup, log, warnings), warnings }
 }
 
 function refuseSecondRegistration(scope: FastifyInstance | undefined): void {

@@ -73,6 +73,8 @@ export class Refusal extends Error {
   }
 }
 
+export const isOurTrouble = (result: unknown): result is Refusal => result instanceof Refusal && result.statusCode === 503
+
 /** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
 export function unlessRefused<T, U>(last: Eventually<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Eventually<U | Refusal> {
   if (last instanceof Promise) return onceSettled(last, next)

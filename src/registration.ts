@@ -6,12 +6,14 @@ import type { Realms } from './keycloak/realms.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './revocation/revocations.js'
 import type { Warnings } from './warnings.js'
+import type { Watches } from './watch/watches.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
   readonly realms: Realms
+  readonly watches: Watches
   readonly revocations: Revocations
   readonly authenticator: Authenticator
   readonly table: RouteTable

@@ -15,6 +15,7 @@ export const command: Command = {
 
 With --realm: checks that the realm can give tokens for every route, and warns of risky settings. No server is needed.
 Without it: checks the live server for reachability, TLS, its issuer, usable keys and clock drift.
+With KEYCLOAK_WATCH or the watch option, both also check that the events are on and may be read.
 
 ${REALM_HELP}
 ${TARGET_HELP}`,
@@ -39,7 +40,9 @@ ${TARGET_HELP}`,
 
 async function checkServers(registrations: readonly Registration[]): Promise<LiveReport> {
   const reports = await Promise.all(
-    registrations.flatMap((each) => [...new Set(each.realms.configured.map(({ keys }) => keys))].map((keys) => checkLive(keys, each))),
+    registrations.flatMap((each) =>
+      [...new Map(each.realms.configured.map((realm) => [realm.keys, realm])).values()].map((realm) => checkLive(realm, each)),
+    ),
   )
   const setup = setupProblems(registrations)
   if (reports.length === 0 && setup.length === 0)

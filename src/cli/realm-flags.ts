@@ -22,10 +22,12 @@ export interface RealmTarget {
   otherIssuer: string | undefined
 }
 
-/** The app and the realm file together. No server is contacted, so the service needs no issuer here. */
+/** The app and the realm file together. No server is contacted, so the service needs no issuer or secret here. */
 export async function loadRealmTarget(path: string, flags: Flags): Promise<RealmTarget> {
-  const hasIssuer = flags.app !== undefined || Boolean(variablesWith(flags).KEYCLOAK_ISSUER)
-  const registrations = await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER })
+  const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = variablesWith(flags)
+  const hasIssuer = flags.app !== undefined || Boolean(KEYCLOAK_ISSUER)
+  const secret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
+  const registrations = await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_CLIENT_SECRET: secret })
   const issuers = hasIssuer ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer)) : []
   const wanted = flags['realm-name']
   const model = loadRealm(path, readVariables(), wanted === undefined ? issuers.map(realmNameOf) : [wanted])

@@ -13,6 +13,7 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
   KEYCLOAK_CLIENT_SECRET   The secret of that client, for introspection
   KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts count, separated by commas
+  KEYCLOAK_WATCH           true: poll the realm's events, so that changes count within seconds
   REDIS_URL                Share logouts and DPoP proofs between replicas
   PUBLIC_URL               This API's public URL, for DPoP and metadata
   PORT, HOST               Where to listen (3000, 127.0.0.1)

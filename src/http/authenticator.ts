@@ -88,11 +88,11 @@ export class Authenticator {
 
   /** The principal. This is the one step that may ask Keycloak about a token, so a new reason to ask belongs here. */
   #callerFor(token: VerifiedToken, hasProof: boolean, introspect: boolean): Eventually<Caller | Refusal> {
-    if (token.principal && !introspect) return { token, principal: token.principal, hasProof, introspected: false }
     const { introspector, revocations } = this.#parts
-    return unlessRefused(introspect ? introspector.ask(token) : introspector.recallOrAsk(token), (principal) =>
-      // A logout may have come meanwhile, and a lightweight token's subject was not known before.
-      unlessRefused(revocations.check(token, principal.subject), () => ({ token, principal, hasProof, introspected: introspect })),
-    )
+    return unlessRefused(introspect ? introspector.ask(token) : introspector.recallOrAsk(token), (principal) => {
+      const caller = { token, principal, hasProof, introspected: introspect }
+      // A logout may have come while Keycloak answered, and a lightweight token's subject was not known before.
+      return principal === token.principal ? caller : unlessRefused(revocations.check(token, principal.subject), () => caller)
+    })
   }
 }

@@ -1,16 +1,18 @@
-import { decide, type CallerFacts } from '../access/decide.js'
-import { describeAccess } from '../access/describe.js'
+import { decide, type Caller, type CallerFacts } from '../access/decide.js'
+import { describeAccess, describeRole } from '../access/describe.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
 import type { Realm } from '../keycloak/realm.js'
 import { deepFreeze, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { show } from '../lib/show.js'
+import { messageOf, show } from '../lib/show.js'
+import type { Principal } from '../principal.js'
 import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
 import { headerLimitOf, type Registration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
 import { decode, type Decoded } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
+import type { RealmWatch } from '../watch/realm-watch.js'
 import { without } from './conditions.js'
 import type { FoundRoute } from './find-route.js'
 
@@ -80,6 +82,8 @@ export async function explain(
       )
     }
     if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
+    const watch = found instanceof Refusal ? undefined : registration.watches.of(found)
+    if (watch) checks.push(checkWatch(watch, caller))
     if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
       checks.push(judged('introspection', undefined, 'an active token', 'active'))
   }
@@ -114,6 +118,27 @@ export async function explain(
   const outcome =
     token.length > limit ? { status: 431, code: 'token_too_large' as const } : { status: refusal?.statusCode ?? 200, code: refusal?.code }
   return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
+}
+
+/** We have read no events, so the token is in doubt as it is after a restart, and Keycloak was asked if nothing else refused it. */
+function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {
+  if (failure !== undefined) return unknown('watch', 'events that can be read', messageOf(failure))
+  if (caller instanceof Refusal)
+    return unknown('watch', 'no doubt', caller.code === 'token_inactive' ? 'a server refuses it once an event tells' : 'not reached')
+  const { principal: own } = caller.token
+  const differences = own ? differencesOf(own, caller.principal) : []
+  const outcome = differences.length > 0 ? `since it was issued: ${differences.join('; ')}` : 'its roles and groups are unchanged'
+  return judged('watch', undefined, "Keycloak's view of today", own === caller.principal ? 'it is too new to be in doubt' : outcome)
+}
+
+function differencesOf(then: Principal, now: Principal): string[] {
+  const heldBy = ({ roles, clientRoles, groups }: Principal): string[] => [
+    ...roles.map((role) => `role ${role}`),
+    ...Object.entries(clientRoles).flatMap(([client, names]) => names.map((name) => `role ${describeRole({ client, name })}`)),
+    ...groups.map((group) => `group ${group}`),
+  ]
+  const onlyIn = (one: Principal, other: Principal): string[] => heldBy(one).filter((each) => !heldBy(other).includes(each))
+  return [...onlyIn(then, now).map((each) => `lost ${each}`), ...onlyIn(now, then).map((each) => `gained ${each}`)]
 }
 
 function canPrint({ header, claims }: Decoded): boolean {

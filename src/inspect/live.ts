@@ -1,12 +1,17 @@
 import { discoveryUrl } from '../keycloak/discovery.js'
 import type { KeySet } from '../keycloak/key-set.js'
+import type { Realm } from '../keycloak/realm.js'
+import { hintOf } from '../keycloak/transport.js'
 import { isTime } from '../lib/json.js'
-import { show } from '../lib/show.js'
+import { messageOf, show } from '../lib/show.js'
 import { isLoopback } from '../lib/url.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Registration } from '../registration.js'
 import { decode } from '../token/decode.js'
+import { EventFeed } from '../watch/event-feed.js'
+import { EventReader } from '../watch/event-reader.js'
+import { FeedFault } from '../watch/event-settings.js'
 import { error, warning, type Problem } from './problem.js'
 
 export interface LiveReport {
@@ -18,7 +23,8 @@ export interface LiveReport {
 const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
 
 /** Has the server's own key set do its work, and looks at how that went. */
-export async function checkLive(keys: KeySet, { settings }: Registration): Promise<LiveReport> {
+export async function checkLive(realm: Realm, { settings }: Registration): Promise<LiveReport> {
+  const { keys } = realm
   const { issuers, internalUrl } = keys.address
   const report: LiveReport = { passed: [], problems: [] }
   await keys.refresh()
@@ -65,6 +71,8 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
   if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
   else report.problems.push(error('keys_unusable', actual, hint))
 
+  if (realm.options.watch) await checkEvents(realm, settings, report)
+
   const clock = await readClock(keys, settings).catch(() => undefined)
   if (!clock) {
     report.problems.push(
@@ -82,6 +90,16 @@ export async function checkLive(keys: KeySet, { settings }: Registration): Promi
     report.problems.push((clock.sure ? error : warning)('clock_drift', drift + (clock.sure ? '' : doubt), 'Synchronise both clocks.'))
   }
   return report
+}
+
+async function checkEvents(realm: Realm, settings: Settings, report: LiveReport): Promise<void> {
+  try {
+    await new EventReader(new EventFeed(settings)).next(realm, 0)
+    report.passed.push('Its events are on, and can be read')
+  } catch (thrown) {
+    const fix = thrown instanceof FeedFault ? thrown.hint : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
+    report.problems.push(error(thrown instanceof FeedFault ? thrown.code : 'events_unreadable', messageOf(thrown), fix))
+  }
 }
 
 /**

@@ -10,6 +10,7 @@ import { idOf, roleOf, type RoleId } from '../realm-file/roles.js'
 import { routesOf } from './find-route.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Issued, Simulation } from './simulation.js'
+import { checkWatch } from './watch-fit.js'
 
 /** What the routes ask of this realm, each with the first route that asks. */
 export interface Needs {
@@ -73,6 +74,7 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
     )
   }
   for (const client of callers) problems.push(...checkClient(client, simulation, needs))
+  if (options.watch) problems.push(...checkWatch(simulation, callers))
 
   const principals = callers.flatMap((client) => widest(client, true).facts?.principal ?? [])
   const anyHas = (test: (principal: Principal) => boolean): boolean => callers.length === 0 || principals.some(test)

@@ -1,5 +1,6 @@
 // The options that say which realms are trusted, and how they are reached.
 import * as v from 'valibot'
+import { isObject } from '../lib/json.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
 import type { Claims } from '../principal.js'
 
@@ -15,15 +16,24 @@ export interface TenantRealmOptions {
   authorizedParties?: readonly string[]
   /** Where the roles are. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
-  /** A confidential client in the tokens' audience, for `introspect: true` and for lightweight tokens. Default: off. */
+  /** A confidential client in the tokens' audience, for `introspect: true`, lightweight tokens and `watch`. Default: off. */
   introspection?: {
     clientId: string
     clientSecret: string
-    /** Seconds for which the answer about a lightweight token is kept. Default: 30. */
+    /** Seconds for which the answer about a lightweight token is kept, and about any token while `watch` has no events. Default: 30. */
     cacheSeconds?: number
   }
   /** The login clients whose logouts we accept. Giving it turns revocation on. */
   logoutClients?: readonly string[]
+  /** Poll the realm's events as the `introspection` client, and introspect the tokens that they put in doubt. Default: off. */
+  watch?:
+    | boolean
+    | {
+        /** Seconds between polls. Default: 2. */
+        everySeconds?: number
+        /** Seconds for which tokens that are not in doubt pass while the events cannot be read. Default: `keys.maxStaleSeconds`. */
+        maxStaleSeconds?: number
+      }
 }
 
 export interface RealmOptions extends TenantRealmOptions {
@@ -60,6 +70,16 @@ export const seconds = v.pipe(
   v.minValue(0, 'must not be negative'),
 )
 
+// Timers overflow at 2^31 ms and then fire at once.
+const MAX_TIMER_SECONDS = 2_000_000
+
+export const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
+export const fitsATimer = v.maxValue<number, number, string>(MAX_TIMER_SECONDS, `must be at most ${MAX_TIMER_SECONDS}`)
+export const period = v.pipe(positiveSeconds, fitsATimer)
+
+const watchTimes = fields({ everySeconds: v.optional(period), maxStaleSeconds: v.optional(seconds) })
+const watchSwitch = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
+
 const tenantRealmShape = {
   audience: v.union([text, listOf(text), v.literal(false)], ({ input }) =>
     input === undefined ? 'is required' : 'must be a client id, a list of them, or false',
@@ -68,6 +88,7 @@ const tenantRealmShape = {
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
   introspection: v.optional(fields({ clientId: text, clientSecret: text, cacheSeconds: v.optional(seconds) })),
   logoutClients: v.optional(listOf(text)),
+  watch: v.optional(v.lazy((value) => (isObject(value) ? watchTimes : watchSwitch))),
 }
 
 export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), ...tenantRealmShape }
@@ -77,19 +98,40 @@ const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): 
 
 const OPEN_TO_ALL = 'can be false only with authorizedParties; otherwise any client of the realm could call'
 
+const canWatch = ({ watch, introspection }: TenantRealmOptions): boolean => !watch || introspection !== undefined
+
+const NO_CLIENT = 'needs the introspection option, whose client reads the events and is told what they changed'
+
 const tenantRealmSchema = v.pipe(
   fields(tenantRealmShape),
   v.forward(
     v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
     ['audience'],
   ),
+  v.forward(
+    v.check((realm) => canWatch(realm), NO_CLIENT),
+    ['watch'],
+  ),
 )
+
+const REALM_PATH = /\/realms\/[^/]+$/
 
 export const realmSchema: Schema<RealmOptions> = v.pipe(
   fields(realmShape),
   v.forward(
     v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
     ['audience'],
+  ),
+  v.forward(
+    v.check((realm) => canWatch(realm), NO_CLIENT),
+    ['watch'],
+  ),
+  v.forward(
+    v.check(
+      (realm) => !realm.watch || REALM_PATH.test(internalUrlOf(realm)),
+      "works only with Keycloak, whose realm's URL ends in /realms/<name>",
+    ),
+    ['watch'],
   ),
 )
 
@@ -101,6 +143,15 @@ export const tenantsSchema: Schema<TenantsOptions> = fields({
 
 /** Entries with the same internal URL are one realm. */
 export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
+
+export const cacheMsOf = ({ introspection }: TenantRealmOptions): number => (introspection?.cacheSeconds ?? 30) * 1000
+
+export const adminUrlOf = (realmUrl: string): string => realmUrl.replace(REALM_PATH, '/admin$&')
+
+export function watchTimesOf({ watch }: TenantRealmOptions, { keys }: KeycloakSettings): { everyMs: number; maxStaleMs: number } {
+  const { everySeconds = 2, maxStaleSeconds = keys.maxStaleSeconds } = typeof watch === 'object' ? watch : {}
+  return { everyMs: everySeconds * 1000, maxStaleMs: maxStaleSeconds * 1000 }
+}
 
 export function parseTenantOptions(options: unknown, name: string): TenantRealmOptions {
   return parseOrThrow(tenantRealmSchema, options, `tenants.resolve("${name}")`)

@@ -1,3 +1,4 @@
+import type { Json } from '../lib/json.js'
 import type { KeySet } from './key-set.js'
 import type { RealmOptions } from './options.js'
 import type { SigningKey } from './signing-key.js'
@@ -8,6 +9,13 @@ export interface Realm {
   readonly keys: KeySet
   /** Set once `tenants.resolve` gives other options. Remembered tokens look here, and are then judged anew. */
   outdated: boolean
+}
+
+/** Keycloak is asked only about a token that its key has signed. */
+export interface SignedToken {
+  readonly text: string
+  readonly claims: Json
+  readonly realm: Realm
 }
 
 /** Whether what this key of this realm has signed still counts. Every cache asks this before it answers. */

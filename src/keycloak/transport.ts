@@ -7,9 +7,12 @@ const MAX_ANSWER_BYTES = 1024 * 1024
 /** A call to Keycloak that failed, with the URL tried and the likely fix. */
 export class CallError extends Error {
   readonly hint: string
+  /** Whether no answer came, one that was too large, or a wrong one. */
+  readonly kind: 'network' | 'size' | 'answer'
 
-  constructor(url: string, problem: string, hint: string) {
+  constructor(url: string, problem: string, hint: string, kind: CallError['kind'] = 'answer') {
     super(`${url}: ${problem}`)
+    this.kind = kind
     this.hint = hint
   }
 }
@@ -32,7 +35,12 @@ const HTTPS_HINT =
 export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
 
 /** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
-export async function callBounded(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Response> {
+export async function callBounded(
+  fetcher: Fetch | undefined,
+  url: string,
+  init: RequestInit,
+  maxBytes = MAX_ANSWER_BYTES,
+): Promise<Response> {
   try {
     const response = await (fetcher ?? fetch)(url, { ...init, redirect: 'manual' })
     const { status, headers, redirected } = response
@@ -40,7 +48,7 @@ export async function callBounded(fetcher: Fetch | undefined, url: string, init:
       response.body?.cancel().catch(() => undefined)
       throw new CallError(url, 'answered with a redirect', 'Redirects are not followed. Set issuer or internalUrl to the final address.')
     }
-    const body = await readLimited(url, response)
+    const body = await readLimited(url, response, maxBytes)
     // Any endpoint gives this, and it would otherwise pass for a wrong secret.
     if (status === 403 && body.includes('"HTTPS required"')) throw new CallError(url, 'answered 403 "HTTPS required"', HTTPS_HINT)
     return new Response(body || null, { status, headers: [...headers] })
@@ -49,15 +57,19 @@ export async function callBounded(fetcher: Fetch | undefined, url: string, init:
   }
 }
 
-/** The answer must be a 200 with a JSON object. */
-export async function callJson(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Json> {
-  const response = await callBounded(fetcher, url, {
-    ...init,
-    headers: { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) },
-  })
+/** The answer must be a 200. Gives `undefined` if it is not JSON. */
+export async function callForJson(fetcher: Fetch | undefined, url: string, init: RequestInit, maxBytes?: number): Promise<unknown> {
+  const headers = { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) }
+  const response = await callBounded(fetcher, url, { ...init, headers }, maxBytes)
   // The parser's message would quote the answer.
   const answer: unknown = await response.json().catch(() => undefined)
   if (response.status !== 200) throw new StatusError(url, response.status, answer)
+  return answer
+}
+
+/** The answer must be a 200 with a JSON object. */
+export async function callJson(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Json> {
+  const answer = await callForJson(fetcher, url, init)
   if (isObject(answer)) return answer
   throw new CallError(
     url,
@@ -66,13 +78,13 @@ export async function callJson(fetcher: Fetch | undefined, url: string, init: Re
   )
 }
 
-async function readLimited(url: string, response: Response): Promise<string> {
+async function readLimited(url: string, response: Response, maxBytes: number): Promise<string> {
   const chunks: Uint8Array[] = []
   let size = 0
   for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
     size += chunk.byteLength
-    if (size > MAX_ANSWER_BYTES) {
-      throw new CallError(url, `answered more than ${MAX_ANSWER_BYTES} bytes`, 'Something other than Keycloak answers there.')
+    if (size > maxBytes) {
+      throw new CallError(url, `answered more than ${maxBytes} bytes`, 'Something other than Keycloak answers there.', 'size')
     }
     chunks.push(chunk)
   }
@@ -93,11 +105,17 @@ function networkError(url: string, error: unknown): CallError {
   const code = isObject(cause) && typeof cause.code === 'string' ? cause.code : ''
   const detail = [code, messageOf(cause)].filter(Boolean).join(', ')
   if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
-    return new CallError(url, `TLS failed (${detail})`, 'For a private CA, set NODE_EXTRA_CA_CERTS or pass a fetch that trusts it.')
+    return new CallError(
+      url,
+      `TLS failed (${detail})`,
+      'For a private CA, set NODE_EXTRA_CA_CERTS or pass a fetch that trusts it.',
+      'network',
+    )
   }
   return new CallError(
     url,
     detail,
     'Check that Keycloak runs. If this server reaches it at another address than browsers do, set internalUrl.',
+    'network',
   )
 }

@@ -117,7 +117,7 @@ function dottedRole(text = ''): RoleId {
 }
 
 /** Dots nest, unless a backslash comes first. */
-function internalUrlOf(claims: Json, path: string): [parent: Json, name: string] {
+function placeOf(claims: Json, path: string): [parent: Json, name: string] {
   const names = path.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
   const last = names.pop() ?? ''
   let parent = claims
@@ -131,12 +131,12 @@ function internalUrlOf(claims: Json, path: string): [parent: Json, name: string]
 
 function setClaim(claims: Json, path: string | undefined, value: unknown): void {
   if (!path || value === undefined) return
-  const [parent, name] = internalUrlOf(claims, path)
+  const [parent, name] = placeOf(claims, path)
   parent[name] = value
 }
 
 function addToClaim(claims: Json, path: string | undefined, values: readonly string[]): void {
   if (!path || values.length === 0) return
-  const [parent, name] = internalUrlOf(claims, path)
+  const [parent, name] = placeOf(claims, path)
   parent[name] = [...new Set([...(Array.isArray(parent[name]) ? (parent[name] as unknown[]) : []), ...values])]
 }

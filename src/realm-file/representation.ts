@@ -35,7 +35,7 @@ const settings = map(optional(text))
 const grants = { realmRoles: names, clientRoles: map(names) }
 
 const role = object({ name: text, composites: optional(object({ realm: names, client: map(names) })) })
-const mapper = object({ protocolMapper: optional(text), config: settings })
+const mapper = object({ name: optional(text), protocolMapper: optional(text), config: settings })
 const scopeMapping = object({ client: optional(text), clientScope: optional(text), roles: names })
 
 export interface GroupJson {
@@ -88,6 +88,9 @@ export const realmSchema = object({
   keycloakVersion: optional(text),
   enabled: flag,
   registrationAllowed: flag,
+  adminEventsEnabled: flag,
+  eventsEnabled: flag,
+  enabledEventTypes: names,
   accessTokenLifespan: number,
   defaultSignatureAlgorithm: optional(text),
   attributes: settings,

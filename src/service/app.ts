@@ -40,6 +40,7 @@ export const service = fastifyPlugin(async (app: FastifyInstance, { settings, do
         ? undefined
         : { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
     logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
+    watch: settings.KEYCLOAK_WATCH,
     resourceUrl: settings.PUBLIC_URL,
     // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
     rules: [

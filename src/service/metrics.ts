@@ -9,8 +9,23 @@ export interface Metrics {
   app: FastifyInstance
 }
 
+const ENDPOINTS = {
+  '/openid-configuration': 'discovery',
+  '/openid-connect/token': 'token',
+  '/events/config': 'events_config',
+  '/admin-events': 'admin_events',
+  '/events': 'user_events',
+} as const
+
+type Endpoint = (typeof ENDPOINTS)[keyof typeof ENDPOINTS] | 'introspection' | 'keys'
+
+function endpointOf(url: string, { method }: RequestInit): Endpoint {
+  const { pathname } = new URL(url)
+  return Object.entries(ENDPOINTS).find(([ending]) => pathname.endsWith(ending))?.[1] ?? (method === 'POST' ? 'introspection' : 'keys')
+}
+
 /** Every label comes from a fixed set: route patterns, refusal codes and kinds of call. Nothing that a client sends is one. */
-export function createMetrics(): Metrics {
+export function createMetrics(watches: boolean): Metrics {
   const registry = new Registry()
   const registers = [registry]
   const decisions = new Counter({ name: 'realmgate_decisions_total', help: 'Access decisions.', labelNames: ['route', 'code'], registers })
@@ -20,15 +35,19 @@ export function createMetrics(): Metrics {
     labelNames: ['endpoint', 'outcome'],
     registers,
   })
-  let keysFetchedAtMs = -Infinity
-  new Gauge({
-    name: 'realmgate_key_age_seconds',
-    help: 'Time since the keys were last fetched; +Inf before the first time.',
-    registers,
-    collect(): void {
-      this.set((Date.now() - keysFetchedAtMs) / 1000)
-    },
-  })
+  const answeredAtMs = new Map<Endpoint, number>()
+  const ageGauge = (name: string, help: string, endpoints: Endpoint[]): Gauge =>
+    new Gauge({
+      name,
+      help: `${help}; +Inf before the first time.`,
+      registers,
+      collect(): void {
+        this.set((Date.now() - Math.min(...endpoints.map((each) => answeredAtMs.get(each) ?? -Infinity))) / 1000)
+      },
+    })
+  ageGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
+  // Events that are switched off are not read, so this grows then too.
+  if (watches) ageGauge('realmgate_watch_age_seconds', "Time since the realm's events were last read", ['admin_events', 'user_events'])
 
   const app = Fastify()
   app.get('/metrics', async (_request, reply) => reply.type(registry.contentType).send(await registry.metrics()))
@@ -37,12 +56,12 @@ export function createMetrics(): Metrics {
     options: {
       onDecision: ({ route, code }) => decisions.inc({ route: route ?? 'unmatched', code: code ?? 'allowed' }),
       async fetch(url, init) {
-        const endpoint = init.method === 'POST' ? 'introspection' : url.endsWith('/openid-configuration') ? 'discovery' : 'keys'
+        const endpoint = endpointOf(url, init)
         let ok = false
         try {
           const response = await fetch(url, init)
           ok = response.status === 200 && /json/.test(response.headers.get('content-type') ?? '')
-          if (ok && endpoint === 'keys') keysFetchedAtMs = Date.now()
+          if (ok) answeredAtMs.set(endpoint, Date.now())
           return response
         } finally {
           calls.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })

@@ -12,7 +12,7 @@ const IDLE_SWEEP_MS = 20
 
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
 export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
-  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL } = options.settings
+  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH } = options.settings
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
@@ -23,7 +23,7 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
       void reply.code(statusCode).send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
   })
-  const metrics = METRICS_PORT === undefined ? undefined : (await import('./metrics.js')).createMetrics()
+  const metrics = METRICS_PORT === undefined ? undefined : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true)
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {

@@ -64,6 +64,7 @@ const schema = z.object({
     .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
     .optional(),
   KEYCLOAK_LOGOUT_CLIENTS: clientIds().optional(),
+  KEYCLOAK_WATCH: z.stringbool({ truthy: ['true'], falsy: ['false'], error: 'must be true or false' }).optional(),
   PUBLIC_URL: url('https://api.example.com').optional(),
   REDIS_URL: z
     .string()
@@ -96,5 +97,9 @@ export function readSettings(variables: Variables): ServiceSettings {
   if (!result.success) throw new SettingError(result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '))
   const settings = result.data
   if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT) throw new SettingError('METRICS_PORT must differ from PORT')
+  if (settings.KEYCLOAK_WATCH && settings.KEYCLOAK_CLIENT_SECRET === undefined)
+    throw new SettingError("KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events")
+  if (settings.KEYCLOAK_WATCH && !/\/realms\/[^/]+$/.test(settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER))
+    throw new SettingError("KEYCLOAK_WATCH works only with Keycloak, whose realm's URL ends in /realms/<name>")
   return settings
 }

@@ -1,59 +1,100 @@
+import type { QueueFor } from '../keycloak/call-queue.js'
 import { introspect } from '../keycloak/introspection.js'
+import { cacheMsOf } from '../keycloak/options.js'
 import type { Eventually } from '../lib/eventually.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { isOurTrouble, Refusal } from '../refusal.js'
+import type { RealmWatch } from '../watch/realm-watch.js'
+import type { Watches } from '../watch/watches.js'
 import type { TokenCache } from './cache.js'
 import { checkInputFor, firstFailure, IDENTITY_CHECKS } from './claim-checks.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
-import type { VerifiedToken } from './verified-token.js'
-
-const DEFAULT_CACHE_SECONDS = 30
+import type { Answer, VerifiedToken } from './verified-token.js'
 
 /** Facts of the sign-in, which cannot have changed. Roles and all else come from the answer alone, so a removed one stays removed. */
 const KEPT_CLAIMS = ['iss', 'exp', 'iat', 'sid', 'acr', 'auth_time', 'cnf']
 
-/** Asks Keycloak about a token that has passed every local check, and makes the answer its principal. */
+/** A question is put again if a doubt came while it was under way. The second left after the request came, so a third is the last. */
+const MAX_QUESTIONS = 3
+
+type Result = Principal | Refusal
+
+const subjectOf = ({ claims }: VerifiedToken, answer: Answer | undefined): unknown =>
+  claims.sub ?? (answer?.result instanceof Refusal ? undefined : answer?.result.subject)
+
+/** Gives the principal of a token that has passed every local check: its own, or Keycloak's answer where that is needed. */
 export class Introspector {
   readonly #settings: TokenSettings
   readonly #cache: TokenCache
+  readonly #watches: Watches
+  readonly #queueFor: QueueFor
   readonly #log: Log
-  readonly #asking = new Map<string, Promise<Principal | Refusal>>()
+  readonly #asking = new Map<string, Promise<Answer>>()
 
-  constructor(settings: TokenSettings, cache: TokenCache, log: Log) {
+  constructor(settings: TokenSettings, cache: TokenCache, watches: Watches, queueFor: QueueFor, log: Log) {
     this.#settings = settings
     this.#cache = cache
+    this.#watches = watches
+    this.#queueFor = queueFor
     this.#log = log
   }
 
-  /** For a lightweight token: the answer that is kept, for as long as it lasts. */
-  recallOrAsk(token: VerifiedToken): Eventually<Principal | Refusal> {
-    const { introspected } = token
-    return introspected && Date.now() < introspected.untilMs ? introspected.result : this.ask(token)
+  /** Keycloak is asked only about a token that is lightweight or in doubt, and has no answer that still holds. */
+  recallOrAsk(token: VerifiedToken): Eventually<Result> {
+    const watch = this.#watches.of(token.realm)
+    const catchingUp = watch?.catchUp()
+    if (catchingUp) return catchingUp.then(() => this.#recall(token, watch) ?? this.#ask(token, watch, true))
+    return this.#recall(token, watch) ?? this.#ask(token, watch, watch !== undefined)
   }
 
-  /** Concurrent questions about one token share a call. */
-  ask(token: VerifiedToken): Eventually<Principal | Refusal> {
-    if (!token.realm.options.introspection) {
-      return new Refusal('access_denied', {
-        actual: 'a realm without the introspection option',
-        hint: 'This route asks for introspect, so give the option to every realm that may call it.',
-      })
+  /** For `introspect: true`. */
+  ask(token: VerifiedToken): Eventually<Result> {
+    if (token.realm.options.introspection) return this.#ask(token, this.#watches.of(token.realm), false)
+    return new Refusal('access_denied', {
+      actual: 'a realm without the introspection option',
+      hint: 'This route asks for introspect, so give the option to every realm that may call it.',
+    })
+  }
+
+  #recall(token: VerifiedToken, watch: RealmWatch | undefined): Result | undefined {
+    const { principal, introspected: answer } = token
+    const doubt = watch?.doubtAbout(token.claims, subjectOf(token, answer))
+    if (principal && doubt === undefined) return principal
+    if (!answer || answer.turn < (doubt ?? 0)) return undefined
+    const lastsUntilNextDoubt = principal !== undefined && watch?.isTrusted() === true
+    return lastsUntilNextDoubt || Date.now() < answer.untilMs ? answer.result : undefined
+  }
+
+  async #ask(token: VerifiedToken, watch: RealmWatch | undefined, isQueued: boolean): Promise<Result> {
+    const cameAtMs = Date.now()
+    for (let questions = 1; ; questions++) {
+      // Concurrent questions about one token share a call.
+      const asking = this.#asking.get(token.text) ?? this.#call(token, watch, isQueued).finally(() => this.#asking.delete(token.text))
+      this.#asking.set(token.text, asking)
+      const answer = await asking
+      const isOutdated =
+        answer.turn < (watch?.doubtAbout(token.claims, subjectOf(token, answer)) ?? 0) ||
+        (watch?.isTrusted() === false && answer.untilMs < cameAtMs)
+      if (!isOutdated || isOurTrouble(answer.result) || questions === MAX_QUESTIONS) return answer.result
     }
-    const asking = this.#asking.get(token.text) ?? this.#call(token).finally(() => this.#asking.delete(token.text))
-    this.#asking.set(token.text, asking)
-    return asking
   }
 
-  async #call(token: VerifiedToken): Promise<Principal | Refusal> {
-    const answer = await introspect(token.text, token.realm, this.#settings)
-    const result = answer instanceof Refusal ? answer : this.#principalFrom(answer, token)
-    const isOurTrouble = result instanceof Refusal && result.statusCode === 503
-    if (!token.principal && !isOurTrouble) this.#keep(token, result)
-    return result
+  async #call(token: VerifiedToken, watch: RealmWatch | undefined, isQueued: boolean): Promise<Answer> {
+    const { realm, principal } = token
+    const asked = { turn: 0, untilMs: 0 }
+    const call = (): Promise<Json | Refusal> => {
+      asked.turn = watch?.doubts.turn ?? 0
+      asked.untilMs = Date.now() + cacheMsOf(realm.options)
+      return introspect(token, this.#settings)
+    }
+    const claims = await (isQueued ? this.#queueFor(realm).run(call) : call())
+    const answer = { ...asked, result: claims instanceof Refusal ? claims : this.#principalFrom(claims, token) }
+    if ((watch || !principal) && !isOurTrouble(answer.result)) this.#keep(token, answer)
+    return answer
   }
 
   #principalFrom(answer: Json, token: VerifiedToken): Principal | Refusal {
@@ -72,10 +113,9 @@ export class Introspector {
     return firstFailure(IDENTITY_CHECKS, input) ?? principalFrom(claims, realm.options, expiresAt, this.#log)
   }
 
-  /** The answer may be far larger than its lightweight token, so the cache weighs the entry again. */
-  #keep(token: VerifiedToken, result: Principal | Refusal): void {
-    const cacheSeconds = token.realm.options.introspection?.cacheSeconds ?? DEFAULT_CACHE_SECONDS
-    token.introspected = { result, untilMs: Date.now() + cacheSeconds * 1000 }
-    this.#cache.weighAgain(token, result instanceof Refusal ? 0 : JSON.stringify(result.claims).length)
+  /** The cache weighs the entry again, since the answer may be far larger than its token. */
+  #keep(token: VerifiedToken, answer: Answer): void {
+    token.introspected = answer
+    this.#cache.weighAgain(token, answer.result instanceof Refusal ? 0 : JSON.stringify(answer.result.claims).length)
   }
 }

@@ -25,6 +25,14 @@ export interface VerifiedToken {
   readonly isBound: boolean
   /** `undefined` for a lightweight token, which has only what introspection answers. */
   readonly principal: Principal | undefined
-  /** For a lightweight token, Keycloak's last answer. */
-  introspected: { readonly result: Principal | Refusal; readonly untilMs: number } | undefined
+  /** Keycloak's last answer, for a token that is lightweight or watched. */
+  introspected: Answer | undefined
+}
+
+export interface Answer {
+  readonly result: Principal | Refusal
+  /** When `cacheSeconds` are over. */
+  readonly untilMs: number
+  /** The watch's turn when the question left. */
+  readonly turn: number
 }

@@ -38,14 +38,11 @@ for (const [version, afterRoleIsRemoved] of [
     }
 
     const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
-    const app = await guardedApp(
-      t,
-      { issuer, audience: 'demo-api', logoutClients: ['demo-cli'], introspection, timeoutSeconds: 30 },
-      (app) => {
-        app.get('/', handler).get('/admin', { preHandler: requireRole('ADMIN') }, handler)
-        app.get('/fresh', { preHandler: requireAccess({ role: 'ADMIN', introspect: true }) }, handler)
-      },
-    )
+    const options = { issuer, audience: 'demo-api', introspection, timeoutSeconds: 30 }
+    const app = await guardedApp(t, { ...options, logoutClients: ['demo-cli'] }, (app) => {
+      app.get('/', handler).get('/admin', { preHandler: requireRole('ADMIN') }, handler)
+      app.get('/fresh', { preHandler: requireAccess({ role: 'ADMIN', introspect: true }) }, handler)
+    })
     await app.listen({ host: '127.0.0.1', port })
     const becomesRevoked = ({ access_token }, what) =>
       t.resolves(
@@ -68,10 +65,19 @@ for (const [version, afterRoleIsRemoved] of [
     await becomesRevoked(user, "a user's logout")
     t.equal(await outcome(app, '/fresh', boss.access_token), 'ok')
 
+    const watching = await guardedApp(t, { ...options, introspection: { ...introspection, cacheSeconds: 0 }, watch: true })
+    t.equal(await outcome(watching, '/', boss.access_token), 'ok')
+
     await admin('DELETE', `/users/${decodeJwt(boss.access_token).sub}/role-mappings/realm`, [await admin('GET', '/roles/ADMIN')])
     t.equal(await outcome(app, '/fresh', boss.access_token), afterRoleIsRemoved, 'introspection, after the role is removed')
     await admin('PUT', `/users/${decodeJwt(boss.access_token).sub}`, { enabled: false })
     t.equal(await outcome(app, '/fresh', boss.access_token), '401 token_inactive', 'introspection, after the user is disabled')
+    t.match(
+      [await outcome(watching, '/', boss.access_token), watching.logs.find(({ msg }) => msg.includes('the events'))],
+      ['401 token_inactive', { level: 40, hint: /26\.2/ }],
+      'watch cannot read these events, says so, and introspects',
+    )
+    await watching.close()
 
     await sleep(1000)
     await admin('POST', '/logout-all')

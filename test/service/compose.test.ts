@@ -13,6 +13,7 @@ t.test('the compose file has the pinned Keycloak, and settings that fit it and t
   t.equal(keycloak.image, `keycloak/keycloak:${KEYCLOAK_VERSION}`)
   t.equal(settings.KEYCLOAK_ISSUER, `${keycloak.environment.KC_HOSTNAME}/realms/${realm.realm}`)
   t.equal(settings.KEYCLOAK_CLIENT_SECRET, realm.clients.find(({ clientId }) => clientId === settings.KEYCLOAK_AUDIENCE[0]).secret)
+  t.strictSame([settings.KEYCLOAK_WATCH, realm.adminEventsEnabled, realm.eventsEnabled], [true, true, true])
   t.strictSame(
     settings.KEYCLOAK_LOGOUT_CLIENTS,
     realm.clients.filter(({ attributes }) => attributes?.['backchannel.logout.url']).map(({ clientId }) => clientId),

@@ -138,6 +138,8 @@ t.test('a missing or bad setting exits with one line that names it', async (t) =
     ['PORT', new URL(server.url).port],
     ['HOST', 'a b'],
     ['LOG_LEVEL', 'loud'],
+    ['KEYCLOAK_WATCH', 'yes please'],
+    ['KEYCLOAK_WATCH', 'true'],
     ['CORS_ORIGINS', 'https://app.example/path'],
     ['METRICS_PORT', new URL(server.url).port],
   ]

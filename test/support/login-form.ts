@@ -23,7 +23,8 @@ export function cookieJar() {
 /** Follows an authorization URL, signing in if Keycloak asks. Gives the URL that Keycloak sends the browser back to. */
 export async function authorize(url, username, jar = cookieJar()) {
   let response = await jar.fetch(url)
-  if (response.status === 200) {
+  // A realm with organizations asks for the name first.
+  for (let forms = 0; forms < 2 && response.status === 200; forms++) {
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
     response = await jar.fetch(action, { method: 'POST', body: new URLSearchParams({ username, password: username }) })
   }

@@ -1,0 +1,64 @@
+// Whether a realm file lets `watch` work.
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
+import type { Client } from '../realm-file/clients.js'
+import { effectiveRoles } from '../realm-file/model.js'
+import { idOf } from '../realm-file/roles.js'
+import { faultInEventSettings, viewEventsMissing, type FeedFault } from '../watch/event-settings.js'
+import { error, warning, type Problem } from './problem.js'
+import type { Simulation } from './simulation.js'
+
+const READING_ROLES = ['view-events', 'manage-events'].map((name) => idOf({ client: 'realm-management', name }))
+
+/** `callers` are the clients whose tokens the API accepts. */
+export function checkWatch(simulation: Simulation, callers: readonly Client[]): Problem[] {
+  const clientId = simulation.realm.options.introspection?.clientId ?? ''
+  const faults = [faultInEventSettings(simulation.model.json), faultInReader(simulation, clientId)]
+  return [
+    ...faults.flatMap((fault) => (fault ? error(fault.code, fault.message, fault.hint) : [])),
+    ...callers.flatMap((client) => checkAnswers(client, clientId, simulation)),
+  ]
+}
+
+function faultInReader({ model }: Simulation, clientId: string): FeedFault | undefined {
+  const missing = (how: string): FeedFault => viewEventsMissing(show(clientId), how)
+  const client = model.clients.find(({ id }) => id === clientId)
+  const account = model.users.find(({ serviceOf }) => serviceOf === clientId)
+  if (!client) return missing('the realm has no such client that can get tokens')
+  if (!client.flows.serviceAccount || account?.json.enabled !== true) return missing('it has no service account that is enabled')
+  const held = READING_ROLES.filter((id) => effectiveRoles(model, account).has(id))
+  if (held.length === 0) return missing('its service account lacks view-events')
+  const isInScope = (id: string): boolean => client.roles?.has(id) !== false || client.defaultScopes.some(({ roles }) => roles.has(id))
+  return held.some(isInScope) ? undefined : missing('view-events is not in its scope')
+}
+
+/** A token in doubt has only what introspection says of it, so an answer with less would refuse users who have done nothing. */
+function checkAnswers(client: Client, clientId: string, simulation: Simulation): Problem[] {
+  const name = show(client.id)
+  const mappers = [
+    ...[...client.defaultScopes, ...client.optionalScopes].flatMap((scope) => scope.mappers),
+    ...toList(client.json.protocolMappers),
+  ]
+  const problems = mappers
+    .filter(({ config }) => config?.['access.token.claim'] === 'true' && config['introspection.token.claim'] === 'false')
+    .filter(({ protocolMapper = '' }) => !/audience|origins/.test(protocolMapper))
+    .map((mapper) =>
+      warning(
+        'introspection_incomplete',
+        `A token of ${name} that is in doubt would lose the claim of the mapper ${show(mapper.name ?? mapper.protocolMapper)}`,
+        'Switch on "Add to token introspection" in that mapper.',
+      ),
+    )
+  const claims = simulation.issue(client, simulation.everything, { introspected: true }).facts?.principal.claims
+  if (claims && !toList(claims.aud).includes(clientId)) {
+    const fix = `Add an Audience mapper for ${show(clientId)} under Clients > ${name} > Client scopes > its dedicated scope.`
+    problems.push(
+      error(
+        'introspection_refused',
+        `Keycloak would call tokens of ${name} inactive, since ${show(clientId)} is not in their audience`,
+        fix,
+      ),
+    )
+  }
+  return problems
+}
