@@ -72,7 +72,7 @@ export async function doubt(): Promise<void> {
       return fetch(target, init).finally(() => calls.inFlight--)
     },
   })
-  await app.ready()
+  await app.get('/', () => '').ready()
   const texts = await limit.map(Array.from({ length: TOKENS_EACH }, () => users).flat(), ({ username }) =>
     signIn(name, 'demo-cli', username),
   )

@@ -132,11 +132,13 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       for (const at of newer.keys()) newer[at] = requestWith(issuer.token({ azp: 'newer' }))
     }
     const rounds = await race(issuer, [
-      { server: 'Realmgate', requests: older },
-      { server: 'Realmgate with watch', label: 'with watch', requests: newer, prepare },
-      { server: 'Realmgate with watch', label: 'with watch, each token once in doubt', requests: older },
+      { server: 'Realmgate in an app that fetches', label: 'off', requests: older },
+      { server: 'watch in an app that fetches', label: 'on', requests: newer, prepare },
+      { server: 'watch in an app that fetches', label: 'on, each token once in doubt', requests: older },
+      { server: 'Realmgate', label: 'off, no other calls', requests: older },
+      { server: 'Realmgate with watch', label: 'on, no other calls', requests: newer, prepare },
     ])
-    report('1,000 tokens in turn, with watch', rounds, ['Realmgate'])
+    report('1,000 tokens in turn, with watch', rounds, ['off', 'off, no other calls'])
     const count = (client: string): number => issuer.asked.filter(({ azp }) => azp === client).length
     console.log(`\nIntrospections, over all sets of processes: ${count('newer')} with watch, and ${count('older')} of tokens in doubt.`)
   },

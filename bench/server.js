@@ -37,6 +37,12 @@ async function realmgate({ routes = 10, rules = 0, from = '..', ...options } = {
   return { routes, preHandler: requireRole('ADMIN') }
 }
 
+/** A client shares Node's stream code with the server, which is slower ever after. Most apps have one. */
+async function fetchSome() {
+  const call = async () => (await fetch(`${issuer}/other`, { method: 'POST', body: 'some' })).json()
+  for (let round = 0; round < 64; round++) await Promise.all(Array.from({ length: 16 }, call))
+}
+
 async function service(from, variables) {
   const [{ runService }, { readSettings }] = [
     await import(`${from}/dist/service/server.js`),
@@ -113,6 +119,8 @@ const CONTENDERS = {
   'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
   'Realmgate, 4,000 routes and 100 rules': () => realmgate({ routes: 4000, rules: 100 }),
   'Realmgate with watch': () => realmgate({ introspection, watch: true }),
+  'Realmgate in an app that fetches': () => fetchSome().then(() => realmgate()),
+  'watch in an app that fetches': () => fetchSome().then(() => realmgate({ introspection, watch: true })),
   'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {

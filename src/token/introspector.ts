@@ -61,12 +61,15 @@ export class Introspector {
   }
 
   #recall(token: VerifiedToken, watch: RealmWatch | undefined): Result | undefined {
-    const { principal, introspected: answer } = token
+    const { principal, introspected: answer, settled } = token
+    const turn = watch?.isTrusted() === true ? watch.doubts.turn : undefined
+    if (settled && settled.turn === turn) return settled.result
     const doubt = watch?.doubtAbout(token.claims, subjectOf(token, answer))
-    if (principal && doubt === undefined) return principal
-    if (!answer || answer.turn < (doubt ?? 0)) return undefined
-    const lastsUntilNextDoubt = principal !== undefined && watch?.isTrusted() === true
-    return lastsUntilNextDoubt || Date.now() < answer.untilMs ? answer.result : undefined
+    const current = answer && answer.turn >= (doubt ?? 0) ? answer : undefined
+    const result = principal && doubt === undefined ? principal : current?.result
+    if (result && principal && turn !== undefined) token.settled = { result, turn }
+    else if (result !== principal && Date.now() >= (current?.untilMs ?? 0)) return undefined
+    return result
   }
 
   async #ask(token: VerifiedToken, watch: RealmWatch | undefined, isQueued: boolean): Promise<Result> {
@@ -116,6 +119,7 @@ export class Introspector {
   /** The cache weighs the entry again, since the answer may be far larger than its token. */
   #keep(token: VerifiedToken, answer: Answer): void {
     token.introspected = answer
+    token.settled = undefined
     this.#cache.weighAgain(token, answer.result instanceof Refusal ? 0 : JSON.stringify(answer.result.claims).length)
   }
 }

@@ -23,9 +23,10 @@ export class Doubts {
     return this.#byKey.size
   }
 
-  /** Begins a new turn. `untilMs` never moves back, though Keycloak's clock may. */
+  /** Begins a new turn if anyone is named. `untilMs` never moves back, though Keycloak's clock may. */
   add(named: Named, untilMs = this.#latest.untilMs): void {
-    const doubt = (this.#latest = { turn: this.turn + 1, untilMs: Math.max(untilMs, this.#latest.untilMs) })
+    const turn = named.length === 0 ? this.turn : this.turn + 1
+    const doubt = (this.#latest = { turn, untilMs: Math.max(untilMs, this.#latest.untilMs) })
     if (named === 'everyone') {
       this.#ofEveryone = doubt
       return this.#byKey.clear()
