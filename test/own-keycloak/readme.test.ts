@@ -41,6 +41,10 @@ t.test('when the container fails, Java serves the same requests, and does not ou
     t.match(output, /Starting Keycloak 26\.7\.3 in Docker.*did not come up.*as a Java process.*Keycloak is up/s)
     await startServer(t, ['sh', '-c', block('serve', ports)], { cwd, env })
     t.equal(await shell(block('calls', ports), cwd), block('answers'))
+    const lastCall = block('disable', ports).trim().split('\n').at(-1)
+    // On a busy machine three seconds may be too few, so the last call is repeated.
+    const again = `for try in $(seq 30); do ${lastCall} | grep token_inactive && break; sleep 1; done`
+    t.ok((await shell(`${block('calls', ports)}${block('disable', ports)}${again}`, cwd)).endsWith(block('disabled')))
   } finally {
     process.kill(-launcher.pid, 'SIGKILL')
   }

@@ -13,6 +13,8 @@ export const STARTS = {
   appTest: '// app.test.js',
   keycloak: 'npm run keycloak',
   serve: 'KEYCLOAK_ISSUER=',
+  disable: 'KEYCLOAK=',
+  disabled: '{"statusCode":401',
   greetings: 'npm run greetings',
 }
 
