@@ -1,4 +1,4 @@
-// npm run bench [-- known new warming service start refused revocation watch doubt boot memory]
+// npm run bench [-- known new warming service start refused revocation watch doubt permissions boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -147,6 +147,16 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     useCores('0,1')
     await doubt()
     useCores('1')
+  },
+
+  async permissions() {
+    const organization = { admin: { realm_access: { roles: ['ADMIN'] } } }
+    const requests = many(1000, () => requestWith(issuer.token({ organization })))
+    const rounds = await race(issuer, [
+      { server: 'Realmgate in an app that fetches', label: 'a role', requests },
+      ...entries(['a permission', 'an organization'], requests),
+    ])
+    report('1,000 tokens in turn, with permissions', rounds, ['a role'])
   },
 
   async boot() {

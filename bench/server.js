@@ -29,12 +29,12 @@ function verifier() {
   }
 }
 
-async function realmgate({ routes = 10, rules = 0, from = '..', ...options } = {}) {
-  const { default: plugin, requireRole } = await import(`${from}/dist/index.js`)
+async function realmgate({ routes = 10, rules = 0, from = '..', access, ...options } = {}) {
+  const { default: plugin, requireAccess, requireRole } = await import(`${from}/dist/index.js`)
   // The first rule reaches the measured route, and asks for what its guard asks for.
   const paths = Array.from({ length: rules }, (_, index) => (index === 0 ? '/admin/**' : `/area-${index}/**`))
   await app.register(plugin, { issuer, audience, rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })), ...options })
-  return { routes, preHandler: requireRole('ADMIN') }
+  return { routes, preHandler: access ? requireAccess(access) : requireRole('ADMIN') }
 }
 
 /** A client shares Node's stream code with the server, which is slower ever after. Most apps have one. */
@@ -121,6 +121,15 @@ const CONTENDERS = {
   'Realmgate with watch': () => realmgate({ introspection, watch: true }),
   'Realmgate in an app that fetches': () => fetchSome().then(() => realmgate()),
   'watch in an app that fetches': () => fetchSome().then(() => realmgate({ introspection, watch: true })),
+  'a permission': () =>
+    fetchSome().then(() =>
+      realmgate({
+        introspection: { ...introspection, cacheSeconds: 3600 },
+        access: { permissions: [{ resource: 'orders', scope: 'view' }] },
+      }),
+    ),
+  'an organization': () =>
+    fetchSome().then(() => realmgate({ access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } } })),
   'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {

@@ -1,4 +1,4 @@
-// Tokens of the size and shape of Keycloak's, and a loopback server for their key. It has no events, and calls every token active.
+// Tokens of the size and shape of Keycloak's, and a loopback server for their key. It has no events, calls every token active, and grants one permission.
 import { createHash, generateKeyPairSync, randomUUID, sign } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
@@ -53,7 +53,7 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
       introspection_endpoint: `${url}/protocol/openid-connect/token/introspect`,
     }),
     certs: () => ({ keys: [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }] }),
-    token: () => ({ access_token: token(), expires_in: 300 }),
+    token: (form) => (form.has('permission') ? [{ rsname: 'orders', scopes: ['view'] }] : { access_token: token(), expires_in: 300 }),
     introspect: (form) => ({ ...claimsAsked(form.get('token')), active: true }),
     config: () => ({ adminEventsEnabled: true, eventsEnabled: true }),
   }

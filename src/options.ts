@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
 import * as v from 'valibot'
 import type { Rule } from './access/rules.js'
+import type { ClientCertificate } from './http/certificates.js'
 import type { Decision } from './http/decision-log.js'
 import {
   ALGORITHMS,
@@ -53,6 +54,11 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   cacheSize?: number
   /** This API's public URL. It turns on DPoP and the RFC 9728 metadata. */
   resourceUrl?: string
+  /**
+   * Where a certificate-bound token's certificate comes from behind a proxy: PEM, plain or URL-encoded. The proxy must drop a
+   * client's own header. Default: the TLS socket's.
+   */
+  clientCertificate?: ClientCertificate
   revocation?: {
     /** Default: this process's memory, which forgets at a restart. */
     store?: RevocationStore
@@ -97,6 +103,7 @@ const settingsSchema = fields({
   fetch: v.optional(callback<Fetch>()),
   cacheSize: v.optional(cacheSize, 10_000),
   resourceUrl: v.optional(httpUrl),
+  clientCertificate: v.optional(callback<ClientCertificate>()),
   revocation: v.optional(
     fields({
       store: v.optional(v.custom<RevocationStore>((value) => isObject(value) && CONNECT in value, 'must come from redisStore()')),

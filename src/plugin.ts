@@ -1,9 +1,11 @@
 // Makes the parts and puts them together. A request's way through them starts in http/gate.ts.
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
+import { Permissions } from './access/permissions.js'
 import { parseRules } from './access/rules.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
+import { mayGetCertificates } from './http/certificates.js'
 import { decorateApp, decorateRequests } from './http/decorators.js'
 import { parentOf } from './http/fastify-internals.js'
 import { Gate } from './http/gate.js'
@@ -29,12 +31,13 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const settings = parseOptions(options)
   const resource = settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
-  const { realms, watches, revocations, authenticator, table, warnings } = registration
+  const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
   keepRegistration(registration)
   keepNextTickFast()
 
+  const getsCertificates = mayGetCertificates(app, settings.clientCertificate)
   const challengeSetup = { retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)), metadataUrl: resource?.metadataUrl }
-  const authorizer = new Authorizer(authenticator, table.setup, warnings)
+  const authorizer = new Authorizer(authenticator, permissions, table.setup, warnings)
   addHooks(app, new Gate({ table, authorizer, challengeSetup, warnings, onDecision: settings.onDecision }), table)
   decorateApp(app, authenticator, table, () => realms.isReady() && revocations.store?.trouble() === undefined)
   decorateRequests(app)
@@ -43,7 +46,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     // A parent scope may have got its own since.
     refuseSecondRegistration(parentOf(app))
     table.compile()
-    if (app.hasDecorator('swagger')) await (await import('./http/openapi.js')).describeInOpenApi(app, table.listed)
+    if (app.hasDecorator('swagger')) await (await import('./http/openapi.js')).describeInOpenApi(app, table.listed, getsCertificates)
     await revocations.store?.start(warnings)
   })
   app.addHook('onClose', async () => {
@@ -65,6 +68,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   resource?.serveMetadata(
     app,
     realms.configured.map(({ options }) => options.issuer),
+    getsCertificates,
   )
   if (someRealmMayHave(settings, 'logoutClients'))
     await app.register((await import('./http/logout-routes.js')).logoutRoutes, { realms, revocations, settings })
@@ -94,8 +98,10 @@ function createRegistration(app: FastifyInstance, settings: Settings, resource: 
     revocations,
     introspector: new Introspector(settings, cache, watches, queueFor, log),
     resource,
+    clientCertificate: settings.clientCertificate,
   })
-  return { app, settings, realms, watches, revocations, authenticator, table: new RouteTable(accessSetup, log, warnings), warnings }
+  const [permissions, table] = [new Permissions(settings, watches), new RouteTable(accessSetup, log, warnings)]
+  return { app, settings, realms, watches, revocations, authenticator, permissions, table, warnings }
 }
 
 function refuseSecondRegistration(scope: FastifyInstance | undefined): void {

@@ -20,6 +20,8 @@ export interface Principal {
   readonly roles: readonly string[]
   /** Client roles, by client id. */
   readonly clientRoles: Readonly<Record<string, readonly string[]>>
+  /** The realm roles held in each organization, by its alias. They do not count as `roles`. Every verified caller has this. */
+  readonly organizations?: Readonly<Record<string, readonly string[]>>
   readonly groups: readonly string[]
   readonly scopes: readonly string[]
   /** When the token stops being accepted, in epoch seconds. */

@@ -23,6 +23,8 @@ const REFUSALS = {
   role_missing: [403, 'A required role is missing'],
   scope_missing: [403, 'A required scope is missing'],
   group_missing: [403, 'A required group membership is missing'],
+  organization_missing: [403, 'A required organization membership is missing'],
+  permission_missing: [403, 'A required permission is missing'],
   access_denied: [403, 'Access is denied'],
   issuer_unavailable: [503, 'The issuer of the access token cannot be reached'],
   store_unavailable: [503, 'The revocation store cannot be reached'],
@@ -39,8 +41,8 @@ export interface Reason {
   hint?: string
 }
 
-/** What a client must be told to do better, as parameters of the challenge. */
-export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>>
+/** What a client must be told to do better, as parameters of the challenge. `scheme` marks a proof that is not DPoP's. */
+export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & { scheme?: 'Bearer' }
 
 export class Refusal extends Error {
   readonly code: RefusalCode

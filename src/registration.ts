@@ -1,5 +1,6 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
+import type { Permissions } from './access/permissions.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
 import type { Realms } from './keycloak/realms.js'
@@ -16,6 +17,7 @@ export interface Registration {
   readonly watches: Watches
   readonly revocations: Revocations
   readonly authenticator: Authenticator
+  readonly permissions: Permissions
   readonly table: RouteTable
   readonly warnings: Warnings
 }

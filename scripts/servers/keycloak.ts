@@ -23,6 +23,8 @@ interface Options {
   realmFiles?: string[]
   /** Values for the files' `${…}` placeholders. */
   placeholders?: (callbackHost: string) => Record<string, string>
+  /** More of Keycloak's own variables. */
+  settings?: Record<string, string>
 }
 
 interface Launch {
@@ -67,12 +69,13 @@ export async function startKeycloak(options: Options): Promise<Keycloak> {
 async function startIn(
   runtime: Runtime,
   port: number,
-  { version = KEYCLOAK_VERSION, realmFiles = [], placeholders }: Options,
+  { version = KEYCLOAK_VERSION, realmFiles = [], placeholders, settings }: Options,
 ): Promise<Keycloak> {
   const url = `http://localhost:${port}`
   const callbackHost = runtime === 'docker' && !hasHostNetwork() ? 'host.docker.internal' : '127.0.0.1'
   const env = {
     ...placeholders?.(callbackHost),
+    ...settings,
     JAVA_OPTS_APPEND: `${QUICK_START} ${process.env.JAVA_OPTS_APPEND ?? ''}`,
     KC_HTTP_HOST: '127.0.0.1',
     KC_HTTP_PORT: String(port),
@@ -115,7 +118,8 @@ async function withJava(launch: Launch): Promise<Keycloak['stop']> {
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
   const server = startProcess([join(home, 'bin', 'kc.sh'), ...COMMAND], { env: { ...process.env, ...env } })
   await waitUntilUp('Keycloak', server, () => hasRealms(launch), START_SECONDS)
-  await keepBuild(version, home)
+  // This setting is part of the build, which every other start would then have to redo.
+  if (!env.KC_HTTPS_CLIENT_AUTH) await keepBuild(version, home)
   return server.stop
 }
 

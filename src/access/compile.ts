@@ -147,8 +147,9 @@ export function beyondAbilities(requirements: readonly Requirement[], abilities:
     .filter((issuer) => issuer !== 'any' && !abilities.mayTrust(issuer))
     .map((issuer) => `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`)
   if (!abilities.dpop && all.some(({ dpop }) => dpop)) found.push('it asks for dpop, which needs the resourceUrl option.')
-  if (!abilities.introspection && all.some(({ introspect }) => introspect))
-    found.push('it asks for introspect, which needs the introspection option.')
+  for (const field of ['introspect', 'permissions'] as const)
+    if (!abilities.introspection && all.some((each) => each[field]))
+      found.push(`it asks for ${field}, which needs the introspection option.`)
   if (abilities.severalRealms && trustsAnyRealmUnsaid(requirements)) {
     found.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is meant.`,

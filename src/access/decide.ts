@@ -1,13 +1,15 @@
-import type { FastifyRequest } from 'fastify'
+import { andThen, type Eventually } from '../lib/eventually.js'
 import { isTime } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { messageOf, show, showTime } from '../lib/show.js'
+import { show, showTime } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { clientPath } from '../token/claim-checks.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
+import { decideOrganization } from './organization.js'
+import { withoutRequest, type TextOf } from './request-text.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */
@@ -23,11 +25,14 @@ export interface Caller {
 /** All that a decision needs of a caller, so that the tools can ask about one who has no token. */
 export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & { readonly token: Pick<VerifiedToken, 'realm'> }
 
-/** Judges all that can be judged before the body is read. Each `check` is taken to pass. */
-export function decide(requirements: readonly Requirement[], caller: CallerFacts): Refusal | undefined {
+/** No refusal means that the request may go on. */
+export type Verdict = Eventually<Refusal | undefined>
+
+/** Judges all that needs only the caller. Each permission is taken to be granted, and each `check` to pass. */
+export function decide(requirements: readonly Requirement[], caller: CallerFacts, textOf = withoutRequest): Refusal | undefined {
   let refusal: Refusal | undefined
   for (const requirement of requirements) {
-    const found = decideOne(requirement, caller)
+    const found = decideOne(requirement, caller, textOf)
     // Signing in again is no use to someone who lacks the right.
     if (found?.statusCode === 403) return found
     refusal ??= found
@@ -35,48 +40,44 @@ export function decide(requirements: readonly Requirement[], caller: CallerFacts
   return refusal
 }
 
-function decideOne(requirement: Requirement, caller: CallerFacts): Refusal | undefined {
-  const refusal = decideFields(requirement, caller)
+function decideOne(requirement: Requirement, caller: CallerFacts, textOf: TextOf): Refusal | undefined {
+  const refusal = decideFields(requirement, caller, textOf)
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
   for (const choice of requirement.anyOf) {
-    const found = decideOne(choice, caller)
+    const found = decideOne(choice, caller, textOf)
     if (!found) return refusal
     refusals.push(found)
   }
   return noneOf(requirement.anyOf, refusals)
 }
 
-/** Judges the whole requirement, its checks included. A check runs only for a caller who meets the fields beside it. */
-export async function decideWithChecks(
-  requirement: Requirement,
-  caller: CallerFacts,
-  request: FastifyRequest,
-): Promise<Refusal | undefined> {
-  const early = decideOne(requirement, caller)
-  if (early) return early
-  const refusals: Refusal[] = []
-  for (const choice of toList(requirement.anyOf)) {
-    const found = await decideWithChecks(choice, caller, request)
-    if (!found) break
-    refusals.push(found)
-  }
-  if (refusals.length === requirement.anyOf?.length) return noneOf(requirement.anyOf, refusals)
-  if (!requirement.check) return undefined
-  const expected = 'the check to return true'
-  try {
-    const result: unknown = await requirement.check(caller.principal, request)
-    return result === true
-      ? undefined
-      : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
-  } catch (error) {
-    request.log.error({ err: error }, 'realmgate: a check threw, so it does not admit')
-    return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
-  }
+export interface Judging {
+  readonly caller: CallerFacts
+  readonly textOf: TextOf
+  /** Judges what `decide` takes for granted in one requirement, its `anyOf` apart. */
+  readonly rest: (requirement: Requirement) => Verdict
+}
+
+/** Judges each requirement in full, up to the first refusal. `rest` runs only for a caller who meets the other fields. */
+export function decideInFull(requirements: readonly Requirement[], judging: Judging, from = 0): Verdict {
+  const requirement = requirements[from]
+  if (!requirement) return undefined
+  const { caller, textOf, rest } = judging
+  const fields = decideOne(requirement, caller, textOf) ?? (requirement.anyOf && firstThatHolds(requirement.anyOf, judging))
+  const whole = andThen(fields, (refusal) => refusal ?? rest(requirement))
+  return andThen(whole, (refusal) => refusal ?? decideInFull(requirements, judging, from + 1))
+}
+
+function firstThatHolds(choices: readonly Requirement[], judging: Judging, refusals: readonly Refusal[] = []): Verdict {
+  const choice = choices[refusals.length]
+  if (!choice) return noneOf(choices, refusals)
+  return andThen(decideInFull([choice], judging), (refusal) => refusal && firstThatHolds(choices, judging, [...refusals, refusal]))
 }
 
 function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
-  const curable = refusals.find(({ statusCode }) => statusCode === 401)
+  // Signing in again, or trying again, may help.
+  const curable = refusals.find(({ statusCode }) => statusCode !== 403)
   if (curable) return curable
   const [first] = refusals
   const alike = first !== undefined && refusals.every(({ code }) => code === first.code)
@@ -88,8 +89,8 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
   return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
 }
 
-function decideFields(requirement: Requirement, caller: CallerFacts): Refusal | undefined {
-  const { issuer, role, anyRole, allRoles, anyGroup, scopes } = requirement
+function decideFields(requirement: Requirement, caller: CallerFacts, textOf: TextOf): Refusal | undefined {
+  const { issuer, role, anyRole, allRoles, anyGroup, organization, scopes } = requirement
   const { principal } = caller
   if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))) {
     const hint = 'The realm is trusted, but not on this route.'
@@ -105,6 +106,8 @@ function decideFields(requirement: Requirement, caller: CallerFacts): Refusal | 
       hint: groupHint(anyGroup, principal),
     })
   }
+  const outsider = organization && decideOrganization(organization, principal, textOf)
+  if (outsider) return outsider
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
     const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and ask for it if it is optional.`
     const reason = { expected: describeAccess({ scopes }), actual: `scopes ${show(principal.scopes)}`, hint }

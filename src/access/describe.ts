@@ -1,8 +1,16 @@
 import { toList } from '../lib/list.js'
 import type { Role } from '../principal.js'
-import type { Access, Requirement } from './requirement.js'
+import type { Access, Organization, Permission, Requirement } from './requirement.js'
 
 export const describeRole = (role: Role): string => (typeof role === 'string' ? role : `${role.name} of client ${role.client}`)
+
+export const describePermission = ({ resource, scope }: Permission): string =>
+  `${scope} on ${typeof resource === 'string' ? resource : "the request's resource"}`
+
+function describeOrganization({ alias, role }: Organization): string {
+  const which = typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
+  return role === undefined ? `membership of ${which}` : `role ${role} in ${which}`
+}
 
 /** Access in a few words, for messages, tables and OpenAPI. A list must hold as a whole. */
 export function describeAccess(access: Access | readonly Requirement[]): string {
@@ -15,6 +23,8 @@ function conditionsOf({
   anyRole,
   allRoles,
   anyGroup,
+  organization,
+  permissions,
   scopes,
   acr,
   maxAgeSeconds,
@@ -29,6 +39,8 @@ function conditionsOf({
     ...[...toList(role), ...toList(allRoles)].map((each) => `role ${describeRole(each)}`),
     ...either(toList(anyRole).map((each) => `role ${describeRole(each)}`)),
     ...either(toList(anyGroup).map((group) => `group ${group}`)),
+    ...toList(organization).map(describeOrganization),
+    ...toList(permissions).map((each) => `permission ${describePermission(each)}`),
     ...toList(scopes).map((scope) => `scope ${scope}`),
     ...either(toList(acr).map((level) => `acr ${level}`)),
     ...(maxAgeSeconds === undefined ? [] : [`a sign-in within ${maxAgeSeconds} s`]),

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
-import { hasCheck, uses, type Access, type Requirement } from './requirement.js'
+import type { TextFunction } from './request-text.js'
+import { hasCheck, textFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
 export type AccessSource =
@@ -27,6 +28,9 @@ export interface Policy {
   readonly late: readonly Requirement[]
   /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
   readonly introspects: boolean
+  readonly asksPermissions: boolean
+  /** Those of `requirements`. They run before the body is read, even if a `check` beside them waits. */
+  readonly textFunctions: readonly TextFunction[]
   readonly sources: readonly AccessSource[]
   /** What would have stopped the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -51,6 +55,8 @@ export function policyOf(sources: readonly AccessSource[], inScope: readonly Req
     scopeGuards,
     late: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
     introspects: requirements.some((each) => uses(each, 'introspect')),
+    asksPermissions: requirements.some((each) => uses(each, 'permissions')),
+    textFunctions: requirements.flatMap(textFunctionsIn),
     sources,
   }
 }

@@ -1,10 +1,27 @@
 import type { FastifyRequest } from 'fastify'
 import * as v from 'valibot'
+import { whyNotAskable } from '../keycloak/permission.js'
 import { deepFreeze, isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
+import type { Text, TextFunction } from './request-text.js'
+
+export interface Permission {
+  /** The name or id of a resource of the `introspection` client. */
+  resource: Text
+  scope: string
+}
+
+export interface Organization {
+  alias: Text
+  /** A realm role that the caller must hold in that organization. */
+  role?: string
+}
+
+/** A method's parameter may be declared narrower, as `FastifyRequest<{ Params: { id: string } }>` is. */
+type Check = { check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean> }['check']
 
 /** Every field given must hold. */
 export interface Requirement {
@@ -16,6 +33,10 @@ export interface Requirement {
   scopes?: readonly string[]
   /** At least one of these, as the `groups` claim spells them. */
   anyGroup?: readonly string[]
+  /** A member of this organization. */
+  organization?: Organization
+  /** Keycloak's Authorization Services must grant every one. Needs `introspection`. */
+  permissions?: readonly Permission[]
   /** Whose tokens count here; `'any'` for every trusted realm. */
   issuer?: string | readonly string[]
   /** Step-up: the token's `acr` must be one of these. */
@@ -27,7 +48,7 @@ export interface Requirement {
   /** Ask Keycloak about the token on each request. Needs `introspection`. */
   introspect?: true
   /** Runs after the body is parsed. Only `true` allows; anything else, or a throw, refuses. */
-  check?: (principal: Principal, request: FastifyRequest) => boolean | Promise<boolean>
+  check?: Check
   /** At least one of these. */
   anyOf?: readonly Requirement[]
 }
@@ -61,12 +82,32 @@ const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIs
     })
 })
 
+const nameOrFunction = (name: Schema<string>): Schema<Text> =>
+  v.lazy((value): Schema<Text> => (typeof value === 'function' ? callback<TextFunction>() : name))
+
+const askable = v.pipe(
+  text,
+  v.check(
+    (name) => whyNotAskable(name) === undefined,
+    ({ input }) => `${whyNotAskable(input)}. Rename it in Keycloak, or for a resource give its id`,
+  ),
+)
+
+const permission = fields({
+  resource: nameOrFunction(askable),
+  scope: v.pipe(askable, v.excludes(',', 'holds a comma, which Keycloak reads as two scopes')),
+})
+
+const organization = v.pipe(v.unknown(), noUndefinedField, fields({ alias: nameOrFunction(text), role: v.optional(text) }))
+
 const requirementShape = {
   role: v.optional(role),
   anyRole: v.optional(listOf(role)),
   allRoles: v.optional(listOf(role)),
   scopes: v.optional(listOf(word)),
   anyGroup: v.optional(listOf(text)),
+  organization: v.optional(organization),
+  permissions: v.optional(listOf(permission)),
   issuer: v.optional(v.union([v.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'")),
   acr: v.optional(listOf(word)),
   maxAgeSeconds: v.optional(wholeSeconds),
@@ -100,9 +141,15 @@ export function parseAccess(value: unknown, name: string): Access {
 
 export const isOpening = (access: Access): access is 'public' | 'optional' => access === 'public' || access === 'optional'
 
+/** Apps have fields of their own under these names, so only a value of our shape is taken for ours. */
+export const COMMON_NAMES = ['organization', 'permissions'] as const
+
+export const isOurField = (name: string, value: unknown): boolean =>
+  Object.hasOwn(requirementShape, name) && (!COMMON_NAMES.some((common) => common === name) || v.is(requirementSchema, { [name]: value }))
+
 /** Whether a value that has not been checked is meant as access of ours, though it may have mistakes. */
 export const looksLikeAccess = (value: unknown): boolean =>
-  isObject(value) ? Object.keys(value).some((name) => Object.hasOwn(requirementShape, name)) : KEYWORDS.some((known) => known === value)
+  isObject(value) ? Object.entries(value).some(([name, field]) => isOurField(name, field)) : KEYWORDS.some((known) => known === value)
 
 export const isProtection = (value: unknown): boolean => looksLikeAccess(value) && !isOpening(value as Access)
 
@@ -120,12 +167,20 @@ export const hasCheck = (requirement: Requirement): boolean => uses(requirement,
 /** The roles that a requirement names itself. */
 export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [...toList(role), ...toList(anyRole), ...toList(allRoles)]
 
-/** Whether these, which must all hold, could let a role, group or scope of just any realm count. */
+/** The functions that give a requirement its names, at any depth. */
+export const textFunctionsIn = (requirement: Requirement): TextFunction[] =>
+  flatten(requirement)
+    .flatMap(({ organization, permissions }) => [organization?.alias, ...toList(permissions).map(({ resource }) => resource)])
+    .filter((name) => typeof name === 'function')
+
+/** What the administrator of a realm can give to anyone. */
+const GRANTABLE = ['role', 'anyRole', 'allRoles', 'scopes', 'anyGroup', 'organization', 'permissions'] as const
+
+/** Whether these, which must all hold, could let what just any realm grants count. */
 export function trustsAnyRealmUnsaid(requirements: readonly Requirement[]): boolean {
   const namesIssuer = (each: Requirement): boolean => each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
   const asksUnbound = (each: Requirement): boolean =>
-    !namesIssuer(each) &&
-    (rolesNamed(each).length > 0 || each.scopes !== undefined || each.anyGroup !== undefined || toList(each.anyOf).some(asksUnbound))
+    !namesIssuer(each) && (GRANTABLE.some((field) => each[field] !== undefined) || toList(each.anyOf).some(asksUnbound))
   // `{ issuer: 'any', scopes }` speaks of those scopes. Only on its own does 'any' speak for the route's other requirements.
   const speaksForAll = (each: Requirement): boolean =>
     (each.issuer !== undefined && (each.issuer !== 'any' || Object.keys(each).length === 1)) || each.anyOf?.every(speaksForAll) === true

@@ -1,6 +1,7 @@
 import { checkLive, type LiveReport } from '../inspect/live.js'
+import { needsOf } from '../inspect/needs.js'
 import { error, warning, type Problem } from '../inspect/problem.js'
-import { checkFit, needsOf } from '../inspect/realm-fit.js'
+import { checkFit } from '../inspect/realm-fit.js'
 import { checkRisks } from '../inspect/realm-risks.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'

@@ -6,6 +6,13 @@ import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
 import type { Introspector } from '../token/introspector.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import type { Verifier } from '../token/verifier.js'
+import {
+  certificateRequired,
+  checkCertificate,
+  isBoundToCertificate,
+  needsOnlyCertificate,
+  type ClientCertificate,
+} from './certificates.js'
 import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
 import type { RequestState } from './request-state.js'
 import type { Resource } from './resource.js'
@@ -17,6 +24,7 @@ export interface AuthenticatorParts {
   readonly introspector: Introspector
   /** Set with `resourceUrl`, which turns DPoP on. */
   readonly resource: Resource | undefined
+  readonly clientCertificate: ClientCertificate | undefined
 }
 
 /** Where the caller of a request without an Authorization header comes from. It must have its token judged by `fromToken`. */
@@ -24,7 +32,7 @@ export interface SessionSource {
   authenticate: (state: RequestState, introspect: boolean) => Promise<Caller | Refusal>
 }
 
-/** The request that came with a DPoP token. `realmgate explain` has none, and takes the proof as given. */
+/** The request that came with a token, and holds its proof of possession. `realmgate explain` has none, and takes the proof as given. */
 type ProofSource = RequestState['request'] | 'assumed'
 
 /** Finds out who is calling. Wherever `introspect` is true, Keycloak must answer during this request, if only to a shared call. */
@@ -51,7 +59,7 @@ export class Authenticator {
     const { verifier, revocations } = this.#parts
     const hasProof = credentials.scheme === 'DPoP'
     const verified = verifier.verify(credentials)
-    const possessed = unlessRefused(verified, (token) => (hasProof ? this.#checkProof(token, proofSource) : this.#refuseIfBound(token)))
+    const possessed = unlessRefused(verified, (token) => this.#checkPossession(token, hasProof, proofSource))
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
     return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect))
   }
@@ -72,9 +80,14 @@ export class Authenticator {
     return credentials ? this.fromToken(credentials, introspect, request) : tokenMissing(authorization)
   }
 
-  /** RFC 9449, section 7.2. */
-  #refuseIfBound(token: VerifiedToken): VerifiedToken | Refusal {
-    return token.isBound ? this.proofRequired() : token
+  /** A token needs all that it is bound to. RFC 9449, section 7.2, and RFC 8705, section 3. */
+  #checkPossession(token: VerifiedToken, hasProof: boolean, source: ProofSource | undefined): Eventually<VerifiedToken | Refusal> {
+    if (isBoundToCertificate(token) && source !== 'assumed') {
+      const refusal = source ? checkCertificate(token, source, this.#parts.clientCertificate) : certificateRequired()
+      if (refusal) return refusal
+    }
+    if (hasProof) return this.#checkProof(token, source)
+    return token.isBound && !needsOnlyCertificate(token) ? this.proofRequired() : token
   }
 
   async #checkProof(token: VerifiedToken, source: ProofSource | undefined): Promise<VerifiedToken | Refusal> {

@@ -1,41 +1,47 @@
+import { runCheck } from '../access/check.js'
 import { beyondAbilities, type Abilities } from '../access/compile.js'
-import { decide, decideWithChecks } from '../access/decide.js'
+import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
+import type { Permissions } from '../access/permissions.js'
+import { requestTexts, withoutRequest, type TextOf } from '../access/request-text.js'
 import { uses, type Requirement } from '../access/requirement.js'
-import { andThen, type Eventually } from '../lib/eventually.js'
+import { andThen } from '../lib/eventually.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
-
-/** No refusal means that the request may go on. */
-export type Verdict = Eventually<Refusal | undefined>
 
 const DENY_HINT = "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
 
+const textOfRequest = (state: RequestState): TextOf => (state.textOf ??= requestTexts(state.request))
+
 /** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
 export class Authorizer {
   readonly #authenticator: Authenticator
+  readonly #permissions: Permissions
   readonly #abilities: Abilities
   readonly #warnings: Warnings
 
-  constructor(authenticator: Authenticator, abilities: Abilities, warnings: Warnings) {
+  constructor(authenticator: Authenticator, permissions: Permissions, abilities: Abilities, warnings: Warnings) {
     this.#authenticator = authenticator
+    this.#permissions = permissions
     this.#abilities = abilities
     this.#warnings = warnings
   }
 
   /** All of the policy but its late requirements. It needs no body. */
   admit(state: RequestState): Verdict {
-    const { mode, mistake, requirements, introspects, sources } = state.policy
+    const { mode, mistake, introspects, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
     if (mode === 'deny')
       return new Refusal('access_denied', { actual: "the route's access is 'deny'", hint: sources.length > 1 ? DENY_HINT : undefined })
     if (mode === 'public') return void (state.admitted = true)
-    return andThen(this.#authenticator.fromRequest(state, introspects), (caller) => {
-      const refusal = caller instanceof Refusal ? caller : decide(requirements, caller)
+    const verdict = andThen(this.#authenticator.fromRequest(state, introspects), (caller) =>
+      caller instanceof Refusal ? caller : this.#decideBeforeBody(state, caller),
+    )
+    return andThen(verdict, (refusal) => {
       state.admitted = !refusal || (mode === 'optional' && refusal.code === 'token_missing')
       return state.admitted ? undefined : refusal
     })
@@ -50,12 +56,22 @@ export class Authorizer {
     const introspect = state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
-    for (const requirement of requirements) {
-      const refusal = await decideWithChecks(requirement, caller, state.request)
-      if (refusal) return refusal
-    }
-    state.pending = state.pending.filter((each) => !requirements.includes(each))
-    return undefined
+    const textOf = textOfRequest(state)
+    const rest = async (requirement: Requirement): Promise<Refusal | undefined> =>
+      (await this.#permissions.judge(requirement, caller, textOf)) ?? runCheck(requirement, caller.principal, state.request)
+    const refusal = await decideInFull(requirements, { caller, textOf, rest })
+    if (!refusal) state.pending = state.pending.filter((each) => !requirements.includes(each))
+    return refusal
+  }
+
+  /** Keycloak is asked about permissions only for a caller who meets all else. */
+  #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
+    const { requirements, textFunctions, asksPermissions } = state.policy
+    const textOf = textFunctions.length > 0 ? textOfRequest(state) : withoutRequest
+    for (const read of textFunctions) textOf(read)
+    const refusal = decide(requirements, caller, textOf)
+    if (refusal || !asksPermissions) return refusal
+    return decideInFull(requirements, { caller, textOf, rest: (requirement) => this.#permissions.judge(requirement, caller, textOf) })
   }
 
   /** The boot has held listed access against the options. An unlisted guard meets them only here. */

@@ -23,15 +23,14 @@ export function challenge(reply: FastifyReply, refusal: Refusal, { retrySeconds,
   reply.code(statusCode)
   if (statusCode === 503) return void reply.header('retry-after', retrySeconds)
 
-  let problem =
-    code === 'token_missing'
-      ? ''
-      : `, error="${ERRORS[code] ?? (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')}", error_description="${message}"`
-  for (const [name, value] of Object.entries(demands ?? {})) problem += `, ${name}="${value}"`
+  const { scheme, ...parameters } = demands ?? {}
+  const error = (scheme ? undefined : ERRORS[code]) ?? (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')
+  let problem = code === 'token_missing' ? '' : `, error="${error}", error_description="${message}"`
+  for (const [name, value] of Object.entries(parameters)) problem += `, ${name}="${value}"`
   if (metadataUrl === undefined) return void reply.header('www-authenticate', `Bearer realm="api"${problem}`)
 
   const bearer = `Bearer realm="api", resource_metadata="${metadataUrl}"`
   const dpop = `DPoP algs="${PROOF_ALGORITHMS.join(' ')}", resource_metadata="${metadataUrl}"`
-  const wantsDpop = code === 'proof_required' || credentialsOf(reply.request.headers.authorization)?.scheme === 'DPoP'
+  const wantsDpop = (code === 'proof_required' && !scheme) || credentialsOf(reply.request.headers.authorization)?.scheme === 'DPoP'
   reply.header('www-authenticate', wantsDpop ? `${dpop}${problem}` : `${bearer}${problem}, ${dpop}`)
 }

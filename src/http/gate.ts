@@ -1,8 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { Verdict } from '../access/decide.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
-import type { Authorizer, Verdict } from './authorizer.js'
+import type { Authorizer } from './authorizer.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
 import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
@@ -90,7 +91,17 @@ export class Gate implements GuardRunner {
     const known = request[STATE]
     if (known) return known
     const policy = this.#parts.table.policyFor(request)
-    const state = { request, reply, policy, caller: undefined, admitted: false, pending: policy.late, validated: false, diverted: false }
+    const state = {
+      request,
+      reply,
+      policy,
+      caller: undefined,
+      textOf: undefined,
+      admitted: false,
+      pending: policy.late,
+      validated: false,
+      diverted: false,
+    }
     return (request[STATE] = state)
   }
 

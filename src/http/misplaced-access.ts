@@ -2,7 +2,7 @@
 import { distance } from 'fastest-levenshtein'
 import { describeAccess } from '../access/describe.js'
 import { enforces, type Policy } from '../access/policy.js'
-import { isProtection, looksLikeAccess } from '../access/requirement.js'
+import { COMMON_NAMES, isOurField, isProtection, looksLikeAccess } from '../access/requirement.js'
 import { isObject, type Json } from '../lib/json.js'
 import { REQUEST_HOOKS } from './fastify-internals.js'
 import { guardsAmong } from './route-guards.js'
@@ -47,7 +47,8 @@ export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
       return [{ problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen }]
     }
     const namesRoles = ['access', ...ROLE_FIELDS].includes(name) || (isObject(value) && ROLE_FIELDS.some((field) => field in value))
-    const mayBeMeantForUs = namesRoles && (place === `config.${name}` || (place === name && name !== 'config'))
+    const isOurs = COMMON_NAMES.some((common) => common === name) && isOurField(name, value)
+    const mayBeMeantForUs = (namesRoles || isOurs) && (place === `config.${name}` || (place === name && name !== 'config'))
     if (!mayBeMeantForUs || value === undefined || statesAccess) return []
     const fix = "If nothing else reads it, write config: { access: { role: '…' } }. If something does, state config.access beside it."
     return [{ problem: `${place} is ignored`, fix, leavesOpen: false }]

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { describeAccess, describeRole } from '../access/describe.js'
+import { describeAccess, describePermission, describeRole } from '../access/describe.js'
 import { effectiveAccess, type Policy } from '../access/policy.js'
 import { flatten, rolesNamed } from '../access/requirement.js'
 import { isObject, type Json } from '../lib/json.js'
@@ -23,7 +23,7 @@ let tablesDescribed = 0
  * Makes `app.swagger()` show the enforced access. The finished document is edited, not the routes' schemas: a response
  * schema would filter what a custom error handler sends, and one schema cannot tell a route's methods apart.
  */
-export async function describeInOpenApi(app: FastifyInstance, routes: readonly ListedRoute[]): Promise<void> {
+export async function describeInOpenApi(app: FastifyInstance, routes: readonly ListedRoute[], getsCertificates: boolean): Promise<void> {
   let owner = app as { swagger?: unknown } | null
   while (owner && !Object.hasOwn(owner, 'swagger')) owner = Object.getPrototypeOf(owner) as typeof owner
   if (typeof owner?.swagger !== 'function') return
@@ -37,20 +37,20 @@ export async function describeInOpenApi(app: FastifyInstance, routes: readonly L
 
   let document: Json | undefined
   const described: Generate = (options) => {
-    document ??= withAccess(generate() as Json, byMark)
+    document ??= withAccess(generate() as Json, byMark, getsCertificates)
     return options?.yaml === true ? stringify(document, { aliasDuplicateObjects: false }) : document
   }
   Object.assign(owner, { swagger: described })
 }
 
-function withAccess(document: Json, byMark: ReadonlyMap<unknown, ListedRoute>): Json {
-  const schemes = tokenSchemes(document)
+function withAccess(document: Json, byMark: ReadonlyMap<unknown, ListedRoute>, getsCertificates: boolean): Json {
+  const setup = { schemes: tokenSchemes(document), isVersion2: document.swagger !== undefined, getsCertificates }
   for (const item of Object.values(isObject(document.paths) ? document.paths : {}).filter(isObject)) {
     for (const [method, marked] of Object.entries(item)) {
       if (!isObject(marked)) continue
       const { [MARK]: mark, ...operation } = marked
       const policy = byMark.get(mark)?.policies.get(method.toUpperCase())
-      if (policy) item[method] = describeOperation(operation, policy, schemes, document.swagger !== undefined)
+      if (policy) item[method] = describeOperation(operation, policy, setup)
     }
   }
   return document
@@ -74,12 +74,20 @@ function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]>
   return [['realmgate', false]]
 }
 
-function describeOperation(operation: Json, policy: Policy, schemes: Array<[string, boolean]>, isVersion2: boolean): Json {
+interface DocumentSetup {
+  readonly schemes: ReturnType<typeof tokenSchemes>
+  readonly isVersion2: boolean
+  readonly getsCertificates: boolean
+}
+
+function describeOperation(operation: Json, policy: Policy, { schemes, isVersion2, getsCertificates }: DocumentSetup): Json {
   const { mode, requirements } = policy
   // A route that is public to us may have other security of its own, such as basic authentication.
   if (mode === 'public') return { security: [], ...operation }
   const scopes = [...new Set(requirements.flatMap((requirement) => toList(requirement.scopes)))]
   const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesNamed).map(describeRole))]
+  const permissions = [...new Set(requirements.flatMap(flatten).flatMap((each) => toList(each.permissions).map(describePermission)))]
+  const orUnproven = getsCertificates ? ', or is bound to a client certificate that did not come with it' : ''
   const access = describeAccess(effectiveAccess(policy))
   const refusal = (description: string): Json =>
     isVersion2 ? { description, schema: REFUSAL_SCHEMA } : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
@@ -90,8 +98,9 @@ function describeOperation(operation: Json, policy: Policy, schemes: Array<[stri
       .join('\n\n'),
     security: [...schemes.map(([name, hasScopes]) => ({ [name]: hasScopes ? scopes : [] })), ...(mode === 'optional' ? [{}] : [])],
     ...(roles.length > 0 && { 'x-required-roles': roles }),
+    ...(permissions.length > 0 && { 'x-required-permissions': permissions }),
     responses: {
-      ...(mode !== 'deny' && { 401: refusal('The access token is missing or not valid.') }),
+      ...(mode !== 'deny' && { 401: refusal(`The access token is missing or not valid${orUnproven}.`) }),
       ...((mode === 'deny' || requirements.length > 0) && { 403: refusal('The caller lacks the right.') }),
       ...(operation.responses as Json | undefined),
     },

@@ -1,6 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
+import type { TextOf } from '../access/request-text.js'
 import type { Requirement } from '../access/requirement.js'
 
 /** The callback of a Fastify hook. */
@@ -12,6 +13,8 @@ export interface RequestState {
   readonly reply: FastifyReply
   policy: Policy
   caller: Caller | undefined
+  /** Made when a requirement first needs it. */
+  textOf: TextOf | undefined
   /** Whether all of the policy but its late requirements has passed. */
   admitted: boolean
   /** The policy's late requirements that have not passed yet. */

@@ -37,11 +37,12 @@ export class Resource {
   }
 
   /** RFC 9728, section 2. Tenants are not listed: their names are not public. */
-  serveMetadata(app: FastifyInstance, issuers: readonly string[]): void {
+  serveMetadata(app: FastifyInstance, issuers: readonly string[], getsCertificates: boolean): void {
     const metadata = {
       resource: this.#url,
       ...(issuers.length > 0 && { authorization_servers: issuers }),
       bearer_methods_supported: ['header'],
+      ...(getsCertificates && { tls_client_certificate_bound_access_tokens: true }),
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
     }
     for (const path of new Set([WELL_KNOWN, WELL_KNOWN + this.#basePath.replaceAll(':', '::')])) {

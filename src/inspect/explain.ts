@@ -1,27 +1,20 @@
-import { decide, type Caller, type CallerFacts } from '../access/decide.js'
-import { describeAccess, describeRole } from '../access/describe.js'
-import { hasCheck, type Requirement } from '../access/requirement.js'
+import type { Caller, CallerFacts } from '../access/decide.js'
+import { describeRole } from '../access/describe.js'
+import { certificateRequired, isBoundToCertificate, mayGetCertificates, needsOnlyCertificate } from '../http/certificates.js'
 import type { Realm } from '../keycloak/realm.js'
 import { deepFreeze, type Json } from '../lib/json.js'
-import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
-import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
+import { Refusal, type RefusalCode } from '../refusal.js'
 import { headerLimitOf, type Registration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
 import { decode, type Decoded } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
 import type { RealmWatch } from '../watch/realm-watch.js'
-import { without } from './conditions.js'
+import { explainAccess } from './explain-access.js'
 import type { FoundRoute } from './find-route.js'
-
-export interface Finding extends Reason {
-  name: string
-  /** `unknown` is for what only a running server or a real request can tell. */
-  verdict: 'pass' | 'fail' | 'unknown'
-  code?: RefusalCode
-}
+import { failed, judged, unknown, type Finding } from './finding.js'
 
 export interface Explanation {
   header?: Json
@@ -33,10 +26,6 @@ export interface Explanation {
   code?: RefusalCode
 }
 
-const failed = (name: string, { code, reason }: Refusal): Finding => ({ name, verdict: 'fail', code, ...reason })
-const judged = (name: string, refusal: Refusal | undefined, expected: string, actual: string): Finding =>
-  refusal ? failed(name, refusal) : { name, verdict: 'pass', expected, actual }
-const unknown = (name: string, expected: string, actual: string): Finding => ({ name, verdict: 'unknown', expected, actual })
 const refusalIn = (result: unknown): Refusal | undefined => (result instanceof Refusal ? result : undefined)
 
 /** Runs each of the server's checks, whatever came of those before it. The outcome is the server's own. */
@@ -52,6 +41,7 @@ export async function explain(
   const caller = await authenticator.fromToken({ scheme, token }, route?.policy.introspects ?? false, 'assumed')
   const checks: Finding[] = []
   const decoded = decode(token)
+  let unproven: Refusal | undefined
   let facts = caller instanceof Refusal ? undefined : (caller as CallerFacts)
 
   if (decoded instanceof Refusal) {
@@ -76,7 +66,14 @@ export async function explain(
       const principal = principalFrom(decoded.claims, realm.options, 0, app.log)
       if (!(principal instanceof Refusal)) facts ??= { principal, hasProof, token: { realm } }
     }
-    if (decoded.claims.cnf !== undefined) {
+    if (isBoundToCertificate(decoded)) {
+      const isRead = mayGetCertificates(app, settings.clientCertificate)
+      checks.push(
+        isRead ? unknown('binding', 'its client certificate with each request', 'no request') : failed('binding', certificateRequired()),
+      )
+      if (!isRead) unproven = certificateRequired()
+    }
+    if (decoded.claims.cnf !== undefined && !needsOnlyCertificate(decoded)) {
       checks.push(
         hasProof ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', authenticator.proofRequired()),
       )
@@ -103,15 +100,16 @@ export async function explain(
     })
   }
 
-  let refusal = refusalIn(caller)
+  let refusal = refusalIn(caller) ?? unproven
   if (route) {
     const { mode, requirements } = route.policy
     const denied =
       mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
     if (requirements.length === 0)
       checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
-    for (const part of requirements.flatMap(partsOf)) checks.push(checkAccess(part, facts))
-    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? (facts && decide(requirements, facts)))
+    const access = await explainAccess(route, facts, caller instanceof Refusal ? undefined : caller)
+    checks.push(...access.findings)
+    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? access.refusal)
   }
   // Claims that nest too deeply to print are left out.
   const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
@@ -150,18 +148,4 @@ function checkClaims(decoded: Decoded, realm: Realm, { settings }: Registration)
   return CLAIM_CHECKS.map((check) =>
     judged(check.name, check.holds(input) ? undefined : refusalOf(check, input), check.expected(input), check.actual(input)),
   )
-}
-
-/** One requirement for each thing that is asked, so that all that fail are seen. */
-function partsOf({ allRoles, ...fields }: Requirement): Requirement[] {
-  return [...toList(allRoles).map((role) => ({ role })), ...Object.entries(fields).map(([name, value]) => ({ [name]: value }))]
-}
-
-function checkAccess(part: Requirement, facts: CallerFacts | undefined): Finding {
-  const expected = describeAccess(part)
-  if (!facts) return unknown('access', expected, 'no claims to judge')
-  const refusal = decide([part], facts)
-  if (!refusal && hasCheck(part) && decide([without(part, ['check'], 'fails')], facts))
-    return unknown('access', expected, 'conditional: it needs the request')
-  return judged('access', refusal, expected, 'met')
 }

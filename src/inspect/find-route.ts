@@ -10,6 +10,8 @@ export interface FoundRoute {
   readonly method: string
   readonly path: string
   readonly policy: Policy
+  /** What the URL tells, if one was given and not a pattern. */
+  readonly request?: { readonly params: unknown; readonly query: unknown }
 }
 
 export const routesOf = (registration: Registration): FoundRoute[] =>
@@ -36,13 +38,15 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   const [path = ''] = target.split('?')
   const exact = routes.find((route) => route.path === path)
   // A route that we cannot see may take this very URL from a parameter route that we can.
-  const found = exact ?? (app.hasRoute({ method, url: path }) ? undefined : (router.find(method, target)?.store as FoundRoute | undefined))
+  const match = router.find(method, target)
+  const found = exact ?? (app.hasRoute({ method, url: path }) ? undefined : (match?.store as FoundRoute | undefined))
   if (found && routes.some((other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy))) {
     throw new InputError(
       `${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`,
     )
   }
-  if (found) return found
+  const isPattern = exact !== undefined && /[:*]/.test(path)
+  if (found) return isPattern || !match ? found : { ...found, request: { params: match.params, query: match.searchParams } }
   const unlisted = app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(
     `${show(`${method} ${path}`)} ${unlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,

@@ -62,6 +62,7 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
       holder !== undefined,
       user.roles.toSorted(),
       user.groups.toSorted(),
+      user.memberships?.map(({ organization, groups }) => [organization.alias, groups.map(({ path }) => path)]),
       realm.options.rolesFrom && user.username,
     ])
     const found = known.get(grants) ?? rowsFor(holder ? 'user' : 'disabled user', loginClients, holder)

@@ -1,39 +1,17 @@
 // Whether a realm can give tokens that the API accepts, for every route.
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../access/describe.js'
-import { flatten, rolesNamed, type Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
-import { idOf, roleOf, type RoleId } from '../realm-file/roles.js'
-import { routesOf } from './find-route.js'
+import { roleOf, type RoleId } from '../realm-file/roles.js'
+import type { Needs } from './needs.js'
+import { checkOrganizations } from './organization-fit.js'
+import { checkPermissions } from './permission-fit.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Issued, Simulation } from './simulation.js'
 import { checkWatch } from './watch-fit.js'
-
-/** What the routes ask of this realm, each with the first route that asks. */
-export interface Needs {
-  readonly roles: Map<RoleId, string>
-  readonly groups: Map<string, string>
-  readonly scopes: Map<string, string>
-}
-
-export function needsOf({ registration, realm }: Simulation): Needs {
-  const needs: Needs = { roles: new Map(), groups: new Map(), scopes: new Map() }
-  const admitsRealm = ({ issuer }: Requirement): boolean =>
-    issuer === undefined || issuer === 'any' || toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
-  const withoutOthers = (each: Requirement): Requirement => ({ ...each, anyOf: each.anyOf?.filter(admitsRealm).map(withoutOthers) })
-  for (const { method, path, policy } of routesOf(registration).reverse()) {
-    if (!policy.requirements.every(admitsRealm)) continue
-    for (const requirement of policy.requirements.map(withoutOthers).flatMap(flatten)) {
-      for (const role of rolesNamed(requirement)) needs.roles.set(idOf(role), `${method} ${path}`)
-      for (const group of toList(requirement.anyGroup)) needs.groups.set(group, `${method} ${path}`)
-      for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, `${method} ${path}`)
-    }
-  }
-  return needs
-}
 
 const scopePage = (client: string): string => `Clients > ${client} > Client scopes > its dedicated scope > Scope`
 
@@ -75,6 +53,7 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   }
   for (const client of callers) problems.push(...checkClient(client, simulation, needs))
   if (options.watch) problems.push(...checkWatch(simulation, callers))
+  problems.push(...checkOrganizations(simulation, needs, callers), ...checkPermissions(simulation, needs))
 
   const principals = callers.flatMap((client) => widest(client, true).facts?.principal ?? [])
   const anyHas = (test: (principal: Principal) => boolean): boolean => callers.length === 0 || principals.some(test)
@@ -139,6 +118,11 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
   if (failures.has('binding')) {
     const fix = `Set PUBLIC_URL (the resourceUrl option), or turn off "Require DPoP bound tokens" under Clients > ${name}.`
     problems.push(error('proof_unsupported', `Tokens of ${name} are bound with DPoP, which the API does not accept`, fix))
+  }
+  if (failures.has('certificate')) {
+    const fix = `Give the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${name} > Advanced.`
+    // The server of an app that is given as a plugin is not seen.
+    problems.push(warning('certificate_unread', `Tokens of ${name} are bound to a certificate, and the API seems to read none`, fix))
   }
   // With full scope, a token without roles can only be for want of a mapper.
   const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).facts?.principal

@@ -1,11 +1,13 @@
 import { unescape } from 'node:querystring'
 import { decide, type CallerFacts } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
+import type { Requirement } from '../access/requirement.js'
+import { certificateRequired, mayGetCertificates } from '../http/certificates.js'
 import { KeySet } from '../keycloak/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realm.js'
 import type { Client } from '../realm-file/clients.js'
-import { mappedClaims, type Issuance } from '../realm-file/mappers.js'
+import { givesOrganizations, mappedClaims, type Issuance } from '../realm-file/mappers.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { Refusal } from '../refusal.js'
 import type { Registration } from '../registration.js'
@@ -23,6 +25,19 @@ export interface Issued {
 }
 
 export const realmNameOf = (issuer: string): string => unescape(issuer.slice(issuer.lastIndexOf('/') + 1))
+
+const needsCertificate = ({ json }: Client): boolean => json.attributes?.['tls.client.certificate.bound.access.tokens'] === 'true'
+
+const widestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => [
+  ...optionalScopes.map(({ name }) => name),
+  ...[...defaultScopes, ...optionalScopes].filter(givesOrganizations).map(({ name }) => `${name}:*`),
+]
+
+/** Whether some request could pass. One that names an organization could name any of the caller's. */
+function mayPass(requirements: readonly Requirement[], caller: CallerFacts): boolean {
+  const passesAs = (alias: string): boolean => !decide(requirements, caller, (text) => (typeof text === 'string' ? text : alias))
+  return !decide(requirements, caller) || Object.keys(caller.principal.organizations ?? {}).some(passesAs)
+}
 
 /** The tokens that Keycloak would issue from a realm file, put through the server's own checks and decisions. */
 export class Simulation {
@@ -57,7 +72,7 @@ export class Simulation {
     const { settings, authenticator, app } = this.registration
     const { issuer, introspection } = this.realm.options
     const iat = Math.floor(Date.now() / 1000)
-    const requestedScopes = more.withOptionalScopes === true ? client.optionalScopes.map(({ name }) => name) : []
+    const requestedScopes = more.withOptionalScopes === true ? widestScopes(client) : []
     const introspected = more.introspected ?? introspection !== undefined
     const claims = {
       ...mappedClaims(this.model, { client, holder, subject: 'subject', requestedScopes, introspected }),
@@ -76,6 +91,7 @@ export class Simulation {
     if (algorithm) failures.set('algorithm', algorithm)
     const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
     if (hasProof && settings.resourceUrl === undefined) failures.set('binding', authenticator.proofRequired())
+    if (needsCertificate(client) && !mayGetCertificates(app, settings.clientCertificate)) failures.set('certificate', certificateRequired())
     const principal = principalFrom(claims, this.realm.options, claims.exp, app.log)
     return { failures, facts: principal instanceof Refusal ? undefined : { principal, hasProof, token: { realm: this.realm } } }
   }
@@ -85,12 +101,20 @@ export class Simulation {
     return { roles: [...this.model.roles.keys()], groups: [...this.model.groups.keys()], username: 'someone' }
   }
 
-  /** Gives the status of each policy for one caller. `conditional` needs more than a plain token: an optional scope, a step-up, a proof, or a check's consent. */
+  /** Gives the status of each policy for one caller. `conditional` needs more than a plain token: an optional scope, a step-up, a proof, or the consent of a check or a policy. */
   judge(policies: readonly Policy[]): (client: Client, holder: Issuance['holder'] | undefined) => Status[] {
     const prepared = policies.map(({ mode, requirements }) => ({
       mode,
-      surely: requirements.map((each) => without(each, CONDITIONS, 'fails')),
-      possibly: requirements.map((each) => without(each, CONDITIONS, 'holds')),
+      surely: requirements.map((each) => without(each, () => CONDITIONS, 'fails')),
+      possibly: requirements.map((each) => without(each, () => CONDITIONS, 'holds')),
+      // Keycloak judges no permission for a DPoP token.
+      withProof: requirements.map((each) =>
+        without(
+          without(each, () => ['permissions'], 'fails'),
+          () => CONDITIONS,
+          'holds',
+        ),
+      ),
     }))
     return (client, holder) => {
       const accepted = (withOptionalScopes: boolean): CallerFacts | undefined => {
@@ -99,10 +123,10 @@ export class Simulation {
       }
       const plain = accepted(false)
       const widest = accepted(true)
-      return prepared.map(({ mode, surely, possibly }) => {
+      return prepared.map(({ mode, surely, possibly, withProof }) => {
         if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
-        if (plain && !decide(surely, plain)) return 200
-        if (widest && !decide(possibly, widest)) return 'conditional'
+        if (plain && !needsCertificate(client) && !decide(surely, plain)) return 200
+        if (widest && mayPass(widest.hasProof ? withProof : possibly, widest)) return 'conditional'
         return plain ? 403 : 401
       })
     }

@@ -1,7 +1,7 @@
 // Whether a realm file lets `watch` work.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
-import type { Client } from '../realm-file/clients.js'
+import { mappersOf, type Client } from '../realm-file/clients.js'
 import { effectiveRoles } from '../realm-file/model.js'
 import { idOf } from '../realm-file/roles.js'
 import { faultInEventSettings, viewEventsMissing, type FeedFault } from '../watch/event-settings.js'
@@ -35,11 +35,7 @@ function faultInReader({ model }: Simulation, clientId: string): FeedFault | und
 /** A token in doubt has only what introspection says of it, so an answer with less would refuse users who have done nothing. */
 function checkAnswers(client: Client, clientId: string, simulation: Simulation): Problem[] {
   const name = show(client.id)
-  const mappers = [
-    ...[...client.defaultScopes, ...client.optionalScopes].flatMap((scope) => scope.mappers),
-    ...toList(client.json.protocolMappers),
-  ]
-  const problems = mappers
+  const problems = mappersOf(client)
     .filter(({ config }) => config?.['access.token.claim'] === 'true' && config['introspection.token.claim'] === 'false')
     .filter(({ protocolMapper = '' }) => !/audience|origins/.test(protocolMapper))
     .map((mapper) =>

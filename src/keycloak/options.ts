@@ -16,11 +16,11 @@ export interface TenantRealmOptions {
   authorizedParties?: readonly string[]
   /** Where the roles are. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
-  /** A confidential client in the tokens' audience, for `introspect: true`, lightweight tokens and `watch`. Default: off. */
+  /** A confidential client in the tokens' audience, for `introspect`, `permissions`, lightweight tokens and `watch`. Default: off. */
   introspection?: {
     clientId: string
     clientSecret: string
-    /** Seconds for which the answer about a lightweight token is kept, and about any token while `watch` has no events. Default: 30. */
+    /** Seconds for which an answer is kept: about a permission, a lightweight token, or any token while `watch` has no events. Default: 30. */
     cacheSeconds?: number
   }
   /** The login clients whose logouts we accept. Giving it turns revocation on. */

@@ -20,12 +20,15 @@ export class CallError extends Error {
 /** An answer with another status than 200. */
 export class StatusError extends CallError {
   readonly status: number
+  /** The `error` of RFC 6749, section 5.2. */
+  readonly oauthError: string | undefined
 
   constructor(url: string, status: number, answer: unknown) {
     // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
     const words = isObject(answer) && status !== 404 ? [answer.error_description, answer.error].find(isText) : undefined
     super(url, `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`, statusHint(url, status))
     this.status = status
+    this.oauthError = isObject(answer) && isText(answer.error) ? answer.error : undefined
   }
 }
 

@@ -1,6 +1,9 @@
 // What Keycloak adds to every realm that it imports, as far as it bears on access tokens.
 import type { ClientScopeJson, MapperJson, RoleJson } from './representation.js'
 
+export const MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
+export const GROUP_MAPPER = 'oidc-organization-group-membership-mapper'
+
 const mapper = (protocolMapper: string, config: Record<string, string> = {}): MapperJson => ({
   protocolMapper,
   config: { 'access.token.claim': 'true', 'introspection.token.claim': 'true', ...config },
@@ -28,7 +31,7 @@ export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
   { name: 'offline_access' },
   { name: 'address' },
   { name: 'phone' },
-  { name: 'organization' },
+  { name: 'organization', protocolMappers: [mapper(MEMBERSHIP_MAPPER, { 'claim.name': 'organization', multivalued: 'true' })] },
 ]
 
 export const DEFAULT_SCOPES = ['basic', 'roles', 'profile', 'email', 'acr', 'web-origins']

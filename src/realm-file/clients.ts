@@ -84,6 +84,12 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
     })
 }
 
+/** All that can apply to its tokens. */
+export const mappersOf = ({ defaultScopes, optionalScopes, json }: Client): MapperJson[] => [
+  ...[...defaultScopes, ...optionalScopes].flatMap((scope) => scope.mappers),
+  ...(json.protocolMappers ?? []),
+]
+
 const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boolean => protocol === 'openid-connect'
 
 function append(mapped: Map<string, RoleId[]>, key: string, ids: readonly RoleId[]): void {

@@ -1,7 +1,9 @@
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
+import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
 import type { Client, ClientScope } from './clients.js'
 import { effectiveRoles, type Holder, type RealmModel } from './model.js'
+import { chosen, organizationClaim } from './organizations.js'
 import type { MapperJson, UserJson } from './representation.js'
 import { idOf, roleOf, type RoleId } from './roles.js'
 
@@ -9,7 +11,7 @@ export interface Issuance {
   readonly client: Client
   readonly holder: Holder & { readonly username?: string; readonly json?: UserJson; readonly serviceOf?: string }
   readonly subject: string
-  /** The optional client scopes asked for. */
+  /** The optional client scopes asked for, and words such as `organization:*`. */
   readonly requestedScopes?: readonly string[]
   /** Give the claims as introspection would, which fills in a lightweight token. */
   readonly introspected?: boolean
@@ -27,7 +29,7 @@ interface Draft extends Issuance {
 export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   const { client, holder, requestedScopes = [] } = issuance
   const held = effectiveRoles(realm, holder)
-  const asked = client.optionalScopes.filter(({ name }) => requestedScopes.includes(name))
+  const asked = client.optionalScopes.filter((scope) => requestedScopes.includes(scope.name) || choicesFor(scope, issuance).length > 0)
   const scopes = [...client.defaultScopes, ...asked].filter((scope) => isPermitted(scope, held))
   const inScope = (id: RoleId): boolean => client.roles === undefined || client.roles.has(id) || scopes.some((scope) => scope.roles.has(id))
   const draft: Draft = { ...issuance, claims: {}, audiences: new Set(), roles: new Set([...held].filter(inScope)) }
@@ -38,6 +40,7 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
       if (protocolMapper === type && (ALWAYS_APPLIED.includes(type) || isIncluded(type, config, issuance))) apply(draft, config)
     }
   }
+  mapOrganizations(draft, scopes, mappers, realm)
   const audiences = [...draft.audiences]
   return {
     // A service account's token has its subject with or without the mapper.
@@ -45,8 +48,32 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
     ...draft.claims,
     ...(audiences.length > 0 && { aud: audiences.length === 1 ? audiences[0] : audiences }),
     azp: client.id,
-    scope: scopes.flatMap((scope) => (scope.listedInToken ? scope.name : [])).join(' '),
+    scope: scopes.flatMap((scope) => (scope.listedInToken ? wordsFor(scope, issuance) : [])).join(' '),
   }
+}
+
+export const givesOrganizations = ({ mappers }: ClientScope): boolean =>
+  mappers.some(({ protocolMapper }) => protocolMapper === MEMBERSHIP_MAPPER)
+
+/** What follows the colon in `organization:acme` or `organization:*`. Keycloak drops a word that gives this user nothing. */
+function choicesFor(scope: ClientScope, { requestedScopes = [], holder: { memberships = [] } }: Issuance): string[] {
+  if (memberships.length === 0 || !givesOrganizations(scope)) return []
+  const choices = requestedScopes.flatMap((word) => (word.startsWith(`${scope.name}:`) ? word.slice(scope.name.length + 1) : []))
+  return choices.filter((choice) => chosen(memberships, [choice]).length > 0)
+}
+
+function wordsFor(scope: ClientScope, issuance: Issuance): string[] {
+  const choices = choicesFor(scope, issuance)
+  return choices.length > 0 ? choices.map((choice) => `${scope.name}:${choice}`) : [scope.name]
+}
+
+function mapOrganizations(draft: Draft, scopes: readonly ClientScope[], mappers: readonly MapperJson[], realm: RealmModel): void {
+  const configOf = (type: string): Config | undefined =>
+    mappers.find(({ protocolMapper, config = {} }) => protocolMapper === type && isIncluded(type, config, draft))?.config
+  const [scope, config] = [scopes.find(givesOrganizations), configOf(MEMBERSHIP_MAPPER)]
+  if (!scope || !config) return
+  const memberships = chosen(draft.holder.memberships ?? [], choicesFor(scope, draft))
+  setClaim(draft.claims, config['claim.name'], organizationClaim(memberships, config, configOf(GROUP_MAPPER), realm.roles))
 }
 
 const isPermitted = (scope: ClientScope, held: ReadonlySet<RoleId>): boolean =>

@@ -1,6 +1,7 @@
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
+import { buildOrganizations, membershipsOf, type Membership, type Organization } from './organizations.js'
 import type { Environment } from './placeholders.js'
 import { readRealms } from './read.js'
 import type { GroupJson, RealmJson, UserJson } from './representation.js'
@@ -11,6 +12,7 @@ export interface Holder {
   readonly roles: readonly RoleId[]
   /** Paths. */
   readonly groups: readonly string[]
+  readonly memberships?: readonly Membership[]
 }
 
 export interface User extends Holder {
@@ -27,6 +29,7 @@ export interface RealmModel {
   readonly roles: RoleGraph
   /** The roles of each group, its parents' included, by path. */
   readonly groups: ReadonlyMap<string, readonly RoleId[]>
+  readonly organizations: readonly Organization[]
   readonly clients: readonly Client[]
   readonly users: readonly User[]
   /** What a user gets who registers, or is made in the console. Imported users do not. */
@@ -73,12 +76,15 @@ function buildModel(json: RealmJson, file: string): RealmModel {
     })
   const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
 
+  const organizations = buildOrganizations(json)
+  const memberships = membershipsOf(organizations, file)
   const users = (json.users ?? []).map((user): User => ({
     username: user.username.toLowerCase(),
     json: user,
     serviceOf: user.serviceAccountClientId,
     roles: idsOf(user.realmRoles, user.clientRoles),
     groups: toPaths(user.groups, user.username),
+    memberships: memberships.get(user.username.toLowerCase()),
   }))
   // A service account that the file leaves out is made as any new user is.
   const served = new Set(users.map((user) => user.serviceOf))
@@ -86,7 +92,7 @@ function buildModel(json: RealmJson, file: string): RealmModel {
     const username = `service-account-${id}`.toLowerCase()
     users.push({ ...newUser, username, json: { username, enabled: true }, serviceOf: id })
   }
-  return { name: json.realm, json, roles, groups, clients, users, newUser }
+  return { name: json.realm, json, roles, groups, organizations, clients, users, newUser }
 }
 
 /** Direct roles, those of groups and their parents, and all that these include. */

@@ -39,12 +39,13 @@ const mapper = object({ name: optional(text), protocolMapper: optional(text), co
 const scopeMapping = object({ client: optional(text), clientScope: optional(text), roles: names })
 
 export interface GroupJson {
+  id?: string
   name: string
   realmRoles?: string[]
   clientRoles?: Record<string, string[] | undefined>
   subGroups?: GroupJson[]
 }
-const group: z.ZodType<GroupJson> = object({ name: text, ...grants, subGroups: list(z.lazy(() => group)) })
+const group: z.ZodType<GroupJson> = object({ id: optional(text), name: text, ...grants, subGroups: list(z.lazy(() => group)) })
 
 const user = object({
   id: optional(text),
@@ -56,6 +57,24 @@ const user = object({
   attributes: map(optional(z.union([z.array(optional(text)), text], 'must be a string or a list'))),
   groups: names,
   ...grants,
+})
+
+const organization = object({
+  id: optional(text),
+  name: text,
+  alias: optional(text),
+  enabled: flag,
+  attributes: map(z.unknown()),
+  groups: list(group),
+  members: list(object({ username: optional(text), groups: names })),
+})
+
+// Keycloak takes a scope's name in place of the object too.
+const named = z.union([text.transform((name) => ({ name })), object({ name: optional(text) })], 'must be an object')
+const authorizationSettings = object({
+  resources: list(object({ _id: optional(text), name: optional(text), scopes: list(named) })),
+  scopes: list(named),
+  policies: list(object({ name: optional(text), type: optional(text), config: map(z.unknown()) })),
 })
 
 const client = object({
@@ -71,6 +90,8 @@ const client = object({
   implicitFlowEnabled: flag,
   directAccessGrantsEnabled: flag,
   serviceAccountsEnabled: flag,
+  authorizationServicesEnabled: flag,
+  authorizationSettings: optional(authorizationSettings),
   redirectUris: names,
   defaultRoles: names,
   defaultClientScopes: names,
@@ -99,6 +120,8 @@ export const realmSchema = object({
   defaultRoles: names,
   groups: list(group),
   defaultGroups: names,
+  organizationsEnabled: flag,
+  organizations: list(organization),
   users: list(user),
   clients: list(client),
   clientScopes: list(clientScope),
@@ -115,6 +138,7 @@ export const realmSchema = object({
 export type RealmJson = z.output<typeof realmSchema>
 export type RoleJson = z.output<typeof role>
 export type UserJson = z.output<typeof user>
+export type OrganizationJson = z.output<typeof organization>
 export type ClientJson = z.output<typeof client>
 export type ClientScopeJson = z.output<typeof clientScope>
 export type MapperJson = z.output<typeof mapper>

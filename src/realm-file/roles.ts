@@ -1,3 +1,4 @@
+import type { Json } from '../lib/json.js'
 import type { Role } from '../principal.js'
 import { BUILT_IN_CLIENT_ROLES, BUILT_IN_REALM_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
 import type { RealmJson, RoleJson } from './representation.js'
@@ -45,7 +46,7 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
   const mention = (ids: readonly RoleId[]): void => ids.forEach((id) => graph.has(id) || graph.set(id, []))
   mention(defaults)
   for (const { realmRoles, clientRoles } of json.users ?? []) mention(idsOf(realmRoles, clientRoles))
-  const groups = [...(json.groups ?? [])]
+  const groups = [...(json.groups ?? []), ...(json.organizations ?? []).flatMap((each) => each.groups ?? [])]
   for (const { realmRoles, clientRoles, subGroups = [] } of groups) {
     mention(idsOf(realmRoles, clientRoles))
     groups.push(...subGroups)
@@ -62,4 +63,17 @@ export function expand(graph: RoleGraph, ids: Iterable<RoleId>): Set<RoleId> {
   const all = new Set(ids)
   for (const id of all) for (const included of graph.get(id) ?? []) all.add(included)
   return all
+}
+
+/** `realm_access` and `resource_access`, each only if it has a role. */
+export function roleClaims(ids: Iterable<RoleId>): Json {
+  const roles = [...ids].map(roleOf)
+  const ofRealm = roles.filter((role) => typeof role === 'string')
+  const ofClients = new Map<string, { roles: string[] }>()
+  for (const role of roles)
+    if (typeof role !== 'string') ofClients.set(role.client, { roles: [...(ofClients.get(role.client)?.roles ?? []), role.name] })
+  return {
+    ...(ofRealm.length > 0 && { realm_access: { roles: ofRealm } }),
+    ...(ofClients.size > 0 && { resource_access: Object.fromEntries(ofClients) }),
+  }
 }

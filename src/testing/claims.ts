@@ -6,14 +6,14 @@ import type { Role } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
 import { mappedClaims } from '../realm-file/mappers.js'
 import type { RealmModel, User } from '../realm-file/model.js'
-import { expand, idOf, roleOf } from '../realm-file/roles.js'
+import { expand, idOf, roleClaims } from '../realm-file/roles.js'
 
 export interface TokenOptions {
   /** With a realm file, a user of it brings their roles and groups. Default: `test-user`. */
   username?: string
   /** In place of the user's own roles. With a realm file, composites are expanded. */
   roles?: readonly Role[]
-  /** Laid over all the others; `undefined` removes one. `azp` picks the client of the realm file. */
+  /** Laid over all the others; `undefined` removes one. `azp` picks the client of the realm file, and `scope: 'organization:*'` asks for organizations. */
   claims?: Readonly<Record<string, unknown>>
 }
 
@@ -26,7 +26,11 @@ export interface IssuerSetup {
 const DEFAULT_LIFESPAN_SECONDS = 300
 const DEFAULT_USERNAME = 'test-user'
 
-export function claimsFor({ url, realm, audience }: IssuerSetup, options: TokenOptions, requestedScopes: readonly string[] = []): Json {
+export function claimsFor(
+  { url, realm, audience }: IssuerSetup,
+  options: TokenOptions,
+  requestedScopes: readonly string[] = organizationScopesIn(options.claims?.scope),
+): Json {
   const username = options.username ?? DEFAULT_USERNAME
   const user = realm?.users.find((each) => each.username === username.toLowerCase())
   if (realm && !user && options.username !== undefined && options.roles === undefined) {
@@ -48,7 +52,7 @@ export function claimsFor({ url, realm, audience }: IssuerSetup, options: TokenO
       ? mappedClaims(realm, { client, holder, subject, requestedScopes })
       : { sub: subject, aud: 'demo-api', azp: 'demo-cli', scope: 'profile email', preferred_username: username }),
     ...(audience !== undefined && { aud: audience }),
-    ...(options.roles && roleClaims(realm, options.roles)),
+    ...(options.roles && inPlaceOfOwnRoles(realm, options.roles)),
     ...options.claims,
   }
 }
@@ -74,14 +78,11 @@ function clientFor(realm: RealmModel, user: User | undefined, azp: unknown, audi
   return client
 }
 
-function roleClaims(realm: RealmModel | undefined, given: readonly Role[]): Json {
-  const roles = [...expand(realm?.roles ?? new Map<string, string[]>(), given.map(idOf))].map(roleOf)
-  const ofRealm = roles.filter((role) => typeof role === 'string')
-  const ofClients = new Map<string, { roles: string[] }>()
-  for (const role of roles)
-    if (typeof role !== 'string') ofClients.set(role.client, { roles: [...(ofClients.get(role.client)?.roles ?? []), role.name] })
-  return {
-    realm_access: ofRealm.length > 0 ? { roles: ofRealm } : undefined,
-    resource_access: ofClients.size > 0 ? Object.fromEntries(ofClients) : undefined,
-  }
+function inPlaceOfOwnRoles(realm: RealmModel | undefined, given: readonly Role[]): Json {
+  const roles = expand(realm?.roles ?? new Map<string, string[]>(), given.map(idOf))
+  return { realm_access: undefined, resource_access: undefined, ...roleClaims(roles) }
 }
+
+/** Any other scope in `claims` is only laid over the rest. */
+const organizationScopesIn = (scope: unknown): string[] =>
+  typeof scope === 'string' ? scope.split(' ').filter((word) => /^organization(:|$)/.test(word)) : []

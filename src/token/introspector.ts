@@ -1,9 +1,10 @@
 import type { QueueFor } from '../keycloak/call-queue.js'
 import { introspect } from '../keycloak/introspection.js'
 import { cacheMsOf } from '../keycloak/options.js'
-import type { Eventually } from '../lib/eventually.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
+import { SharedQuestions } from '../lib/shared-questions.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { isOurTrouble, Refusal } from '../refusal.js'
@@ -18,9 +19,6 @@ import type { Answer, VerifiedToken } from './verified-token.js'
 /** Facts of the sign-in, which cannot have changed. Roles and all else come from the answer alone, so a removed one stays removed. */
 const KEPT_CLAIMS = ['iss', 'exp', 'iat', 'sid', 'acr', 'auth_time', 'cnf']
 
-/** A question is put again if a doubt came while it was under way. The second left after the request came, so a third is the last. */
-const MAX_QUESTIONS = 3
-
 type Result = Principal | Refusal
 
 const subjectOf = ({ claims }: VerifiedToken, answer: Answer | undefined): unknown =>
@@ -33,7 +31,7 @@ export class Introspector {
   readonly #watches: Watches
   readonly #queueFor: QueueFor
   readonly #log: Log
-  readonly #asking = new Map<string, Promise<Answer>>()
+  readonly #questions = new SharedQuestions<Answer>()
 
   constructor(settings: TokenSettings, cache: TokenCache, watches: Watches, queueFor: QueueFor, log: Log) {
     this.#settings = settings
@@ -51,9 +49,10 @@ export class Introspector {
     return this.#recall(token, watch) ?? this.#ask(token, watch, watch !== undefined)
   }
 
-  /** For `introspect: true`. */
+  /** For `introspect: true`. The watch still has to keep up, since answers about permissions depend on it. */
   ask(token: VerifiedToken): Eventually<Result> {
-    if (token.realm.options.introspection) return this.#ask(token, this.#watches.of(token.realm), false)
+    const watch = this.#watches.of(token.realm)
+    if (token.realm.options.introspection) return andThen(watch?.catchUp(), () => this.#ask(token, watch, false))
     return new Refusal('access_denied', {
       actual: 'a realm without the introspection option',
       hint: 'This route asks for introspect, so give the option to every realm that may call it.',
@@ -74,16 +73,11 @@ export class Introspector {
 
   async #ask(token: VerifiedToken, watch: RealmWatch | undefined, isQueued: boolean): Promise<Result> {
     const cameAtMs = Date.now()
-    for (let questions = 1; ; questions++) {
-      // Concurrent questions about one token share a call.
-      const asking = this.#asking.get(token.text) ?? this.#call(token, watch, isQueued).finally(() => this.#asking.delete(token.text))
-      this.#asking.set(token.text, asking)
-      const answer = await asking
-      const isOutdated =
-        answer.turn < (watch?.doubtAbout(token.claims, subjectOf(token, answer)) ?? 0) ||
-        (watch?.isTrusted() === false && answer.untilMs < cameAtMs)
-      if (!isOutdated || isOurTrouble(answer.result) || questions === MAX_QUESTIONS) return answer.result
-    }
+    const isOutdated = (answer: Answer): boolean =>
+      answer.turn < (watch?.doubtAbout(token.claims, subjectOf(token, answer)) ?? 0) ||
+      (watch?.isTrusted() === false && answer.untilMs < cameAtMs)
+    const isFinal = (answer: Answer): boolean => isOurTrouble(answer.result) || !isOutdated(answer)
+    return (await this.#questions.ask(token.text, () => this.#call(token, watch, isQueued), isFinal)).result
   }
 
   async #call(token: VerifiedToken, watch: RealmWatch | undefined, isQueued: boolean): Promise<Answer> {

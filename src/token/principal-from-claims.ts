@@ -1,12 +1,13 @@
 import type { RealmOptions } from '../keycloak/options.js'
 import { deepFreeze, isObject, isText, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import type { Principal, Role } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import { malformed } from './decode.js'
 
 const NONE: readonly string[] = Object.freeze([])
-const NO_CLIENT_ROLES = Object.freeze({})
+const NO_ENTRIES = Object.freeze({})
 
 const textOf = (value: unknown): string | undefined => (isText(value) ? value : undefined)
 
@@ -34,6 +35,7 @@ export function principalFrom(claims: Json, realm: RealmOptions, expiresAt: numb
     sessionId: textOf(claims.sid),
     roles,
     clientRoles,
+    organizations: organizationsIn(claims.organization),
     groups: textsOf(claims.groups),
     scopes: sharedScopes(claims.scope),
     expiresAt,
@@ -66,6 +68,19 @@ function sharedScopes(text: unknown): readonly string[] {
 }
 
 function clientRolesIn(access: unknown): Principal['clientRoles'] {
-  if (!isObject(access)) return NO_CLIENT_ROLES
+  if (!isObject(access)) return NO_ENTRIES
   return Object.freeze(Object.fromEntries(Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)])))
+}
+
+/** An alias, an object by alias, or a list of either, as the mapper is set. Attributes are lists, so none passes for `realm_access`. */
+function organizationsIn(claim: unknown): Principal['organizations'] {
+  if (claim === undefined) return NO_ENTRIES
+  const items = toList(claim)
+  const detailed = items.filter(isObject).flatMap((item) => Object.entries(item))
+  return Object.freeze(
+    Object.fromEntries([
+      ...items.filter(isText).map((alias) => [alias, NONE] as const),
+      ...detailed.flatMap(([alias, details]) => (isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [])),
+    ]),
+  )
 }

@@ -27,6 +27,8 @@ export interface VerifiedToken {
   readonly principal: Principal | undefined
   /** Keycloak's last answer, for a token that is lightweight or watched. */
   introspected: Answer | undefined
+  /** The hash of `text`, once a permission has needed it. */
+  digest: string | undefined
   /** What holds for this token until the watch's next turn. It saves most requests the look-up of their names. */
   settled: Pick<Answer, 'result' | 'turn'> | undefined
 }

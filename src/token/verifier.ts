@@ -78,7 +78,19 @@ export class Verifier {
     if (principal instanceof Refusal) return principal
 
     const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    const token = { text, authorization, realm, key, claims, expiresAt, isBound, principal, introspected: undefined, settled: undefined }
+    const token = {
+      text,
+      authorization,
+      realm,
+      key,
+      claims,
+      expiresAt,
+      isBound,
+      principal,
+      introspected: undefined,
+      digest: undefined,
+      settled: undefined,
+    }
     this.#cache.add(token)
     return token
   }

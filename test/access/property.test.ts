@@ -13,16 +13,53 @@ const realm = await startRealm(t)
 const callers = [
   { token: undefined },
   { token: await realm.token({ exp: 1 }), bad: true },
-  ...(await Promise.all([[], ['A'], ['B'], ['A', 'B']].map(async (held) => ({ token: await realm.token(roles(...held)), roles: held })))),
+  ...(await Promise.all([[], ['A'], ['B'], ['A', 'B']].map(signedIn))),
 ]
+
+// Each name can be held in four ways. They go together in no caller, so that one way cannot pass for another.
+async function signedIn(held, at, all) {
+  const [member, boss, permitted] = [all[(at + 1) % 4], all[(at + 1) % 4].slice(at % 2), all[3 - at]]
+  const organization = Object.fromEntries(member.map((name) => [name, roles(...(boss.includes(name) ? ['A'] : []))]))
+  const token = await realm.token({ ...roles(...held), organization })
+  return { token, roles: held, member, boss, permitted }
+}
+async function keycloak(url, init) {
+  const { subject_token, permission } = Object.fromEntries(new URLSearchParams(init.body))
+  if (!permission) return fetch(url, init)
+  const [rsname, scope] = permission.split('#')
+  const isGranted = callers.find(({ token }) => token === subject_token).permitted.includes(rsname)
+  return isGranted ? Response.json([{ rsname, scopes: [scope] }]) : Response.json({ error: 'access_denied' }, { status: 403 })
+}
+const options = { ...realm.options, introspection: { clientId: 'api', clientSecret: 'secret' }, fetch: keycloak }
 
 const maybe = (arbitrary, odds = 2) => fc.oneof({ arbitrary: fc.constant(undefined), weight: odds }, arbitrary)
 const role = fc.constantFrom('A', 'B')
 const word = fc.constantFrom('admin', 'api', 'x')
-const access = fc.oneof(fc.constantFrom('public', 'optional', 'authenticated', 'deny'), {
-  arbitrary: role.map((name) => ({ role: name })),
-  weight: 2,
-})
+const text = fc.oneof(
+  role,
+  fc.constantFrom(
+    ({ headers }) => headers['x-a'],
+    () => 'B',
+    () => undefined,
+  ),
+)
+const field = fc.oneof(
+  role.map((name) => ({ role: name })),
+  text.map((alias) => ({ organization: { alias } })),
+  text.map((alias) => ({ organization: { alias, role: 'A' } })),
+  fc.array(text, { minLength: 1, maxLength: 2 }).map((names) => ({ permissions: names.map((resource) => ({ resource, scope: 'view' })) })),
+  role.map((name) => checkFor(name)),
+)
+const fields = fc.array(field, { minLength: 1, maxLength: 2 }).map((some) => Object.assign({}, ...some))
+const requirement = fc.oneof(
+  fields,
+  fc.array(fields, { minLength: 2, maxLength: 2 }).map((anyOf) => ({ anyOf })),
+)
+const access = fc.oneof(
+  fc.constantFrom('public', 'optional', 'authenticated', 'deny'),
+  role.map((name) => ({ role: name })),
+  requirement,
+)
 const route = fc.record({
   method: fc.constantFrom('GET', 'GET', 'POST', ['GET', 'POST']),
   segments: fc.array(fc.oneof({ arbitrary: word, weight: 4 }, fc.constant(':')), { maxLength: 2 }),
@@ -134,14 +171,21 @@ const isLeftToCatchAll = (route, method, given) =>
       listedAccess(route, method, { rules: [{ ...rule, path: `${rule.path}/**` }], defaultAccess: 'public' }).join() !== 'public',
   )
 
-const holds = ({ role, check }, held) => (check ? check({ hasRole: (name) => held.includes(name) }) : held.includes(role))
+const HEADERS = { 'x-a': 'A' }
+const nameIn = (text) => (typeof text === 'string' ? text : text({ headers: HEADERS }))
+const holds = ({ role, check, organization, permissions = [], anyOf }, caller) =>
+  (!role || caller.roles.includes(role)) &&
+  (!check || check({ hasRole: (name) => caller.roles.includes(name) })) &&
+  (!organization || caller[organization.role ? 'boss' : 'member'].includes(nameIn(organization.alias))) &&
+  permissions.every(({ resource }) => caller.permitted.includes(nameIn(resource))) &&
+  (!anyOf || anyOf.some((choice) => holds(choice, caller)))
 const admits = (all, caller) =>
   all.every(
     (each) =>
       each === 'public' ||
       (each === 'optional'
         ? !caller.bad
-        : each !== 'deny' && caller.roles !== undefined && (each === 'authenticated' || holds(each, caller.roles))),
+        : each !== 'deny' && caller.roles !== undefined && (each === 'authenticated' || holds(each, caller))),
   )
 
 const checkFor = (name) => ({ check: (principal) => principal.hasRole(name) })
@@ -155,7 +199,7 @@ async function boot(given, ran) {
         async (child) => declare(next.hook ? child.addHook(next.hook[0], requireRole(next.hook[1])) : child, route, rest),
         { prefix: next.prefix && `/${next.prefix}` },
       )
-    const access = route.byCheck && route.access?.role ? checkFor(route.access.role) : route.access
+    const access = route.byCheck && Object.keys(route.access ?? {}).join() === 'role' ? checkFor(route.access.role) : route.access
     scope.route({
       method: structuredClone(route.method),
       url: `/${ownSegments(route).join('/')}`,
@@ -183,7 +227,7 @@ async function boot(given, ran) {
   const plugin = async (scope) => {
     await declareAll(scope, true, false)
     await addOthers(scope, 'before')
-    await scope.register(realmgate, { ...realm.options, rules, defaultAccess })
+    await scope.register(realmgate, { ...options, rules, defaultAccess })
     await addOthers(scope, 'after')
     await declareAll(scope, false, false)
     guarded = scope
@@ -223,7 +267,7 @@ const agent = new Agent({ keepAlive: true })
 t.teardown(() => agent.destroy())
 const send = (port, method, path, token, headers) =>
   new Promise((resolve, reject) => {
-    request({ agent, host: '127.0.0.1', port, method, path, headers: { ...bearer(token), ...headers } }, (response) =>
+    request({ agent, host: '127.0.0.1', port, method, path, headers: { ...bearer(token), ...HEADERS, ...headers } }, (response) =>
       response.resume().on('end', () => resolve(response)),
     )
       .on('error', reject)
@@ -258,6 +302,8 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
     outside: 0,
     traced: 0,
     warned: 0,
+    byOrganization: 0,
+    byPermission: 0,
   }
   await fc.assert(
     fc.asyncProperty(scenario.map(concrete), async (given) => {
@@ -309,6 +355,9 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
               const what = `${method} ${path} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${status}`
               if (status >= 500 || (ran[0] && !allows(ran[0], caller))) throw new Error(what)
               seen[ran[0] ? (path === url ? 'admitted' : 'oddlyAdmitted') : 'refused']++
+              const asked = ran[0] ? JSON.stringify(listedAccess(ran[0], method, given)) : ''
+              seen.byOrganization += Number(asked.includes('organization'))
+              seen.byPermission += Number(asked.includes('permissions'))
               if (path !== url || !listed || hasTwin) continue
               if (admits([listed.access].flat(), caller) !== admits(listedAccess(route, method, given), caller))
                 throw new Error(`routes() disagrees: ${what}`)
@@ -333,6 +382,8 @@ t.test('no handler runs for a caller whom the model refuses, and routes() agrees
     outside: 2,
     traced: 10,
     warned: 2,
+    byOrganization: 20,
+    byPermission: 20,
   }
   t.same(
     Object.keys(least).filter((name) => seen[name] < least[name]),

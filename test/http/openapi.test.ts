@@ -58,3 +58,25 @@ t.test('a document without security schemes gets one, in each version', async (t
     t.same(await new Validator().validate(JSON.parse(JSON.stringify(document))), { valid: true })
   }
 })
+
+t.test('permissions, organizations and certificates are shown', async (t) => {
+  const app = bareApp(t)
+  await app.register(swagger, { openapi: {} })
+  await app.register(realmgate, {
+    ...realm.options,
+    introspection: { clientId: 'api', clientSecret: 's' },
+    clientCertificate: () => undefined,
+  })
+  const permissions = [
+    { resource: 'orders', scope: 'view' },
+    { resource: () => 'x', scope: 'edit' },
+  ]
+  await app.get('/', { config: { access: { permissions, organization: { alias: 'acme', role: 'ADMIN' } } } }, handler).ready()
+  t.match(app.swagger().paths['/'].get, {
+    description: "role ADMIN in organization acme and permission view on orders and permission edit on the request's resource",
+    'x-required-permissions': ['view on orders', "edit on the request's resource"],
+    'x-required-roles': undefined,
+    responses: { 401: { description: 'client certificate' }, 403: {} },
+  })
+  t.same(await new Validator().validate(app.swagger()), { valid: true })
+})

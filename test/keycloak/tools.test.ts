@@ -70,7 +70,7 @@ t.test('the table for the demo realm, and for its export, equals what real token
   const [table, exported] = await Promise.all(
     [DEMO_REALM, DEMO_REALM.replace('.json', '.export.json')].map((file) => realmgateJson(['routes', '--realm', file], { env: realm.env })),
   )
-  t.equal(table.callers.flatMap(({ names }) => names).length, 9)
+  t.equal(table.callers.flatMap(({ names }) => names).length, 10)
   t.strictSame(exported, table)
   await compare(t, realm, table, async (route, token) => {
     const [method, path] = route.split(' ')

@@ -3,6 +3,7 @@ import { once } from 'node:events'
 import { writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { Readable } from 'node:stream'
+import { pathToFileURL } from 'node:url'
 import pLimit from 'p-limit'
 import { scratchFolder } from '../../scripts/servers/process.js'
 import { bearer, until } from './app.js'
@@ -93,5 +94,19 @@ export async function realmgateJson(args, options) {
 export function saveJson(json, name = 'realm.json') {
   const file = join(scratchFolder(), name)
   writeFileSync(file, JSON.stringify(json))
+  return file
+}
+
+/** A module for --app. `routes` is the source of an object that gives each path its access. */
+export function saveApp(options, routes) {
+  const file = join(scratchFolder(), 'app.mjs')
+  writeFileSync(
+    file,
+    `import realmgate from '${pathToFileURL('dist/index.js')}'
+    export default async function (app) {
+      await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'demo-api', ...${typeof options === 'string' ? options : JSON.stringify(options)} })
+      for (const [path, access] of Object.entries(${routes})) app.get(path, { config: { access } }, async () => '')
+    }`,
+  )
   return file
 }

@@ -1,4 +1,4 @@
-// A model of Keycloak's events and introspection, behind the plugin's `fetch` option. test/keycloak/watch.test.ts holds it to the real one.
+// A model of Keycloak's events, introspection and permissions, behind the plugin's `fetch` option. test/keycloak/watch.test.ts holds it to the real one.
 import { randomUUID, sign } from 'node:crypto'
 import { encode, makeKey, roles } from './issuer.js'
 
@@ -23,7 +23,7 @@ export function keycloakModel() {
     realm: (name = 'test') => realms.get(name) ?? realms.set(name, realmModel(server, name)).get(name),
     async fetch(url, init) {
       const { pathname, searchParams } = new URL(url)
-      const kind = pathname.split('/').at(-1)
+      const kind = init.body?.includes('uma-ticket') ? 'permission' : pathname.split('/').at(-1)
       server.calls.push(kind)
       if (server.outage === 'refused') throw new Error('connection refused')
       if (server.outage === 'hung') await new Promise((_resolve, reject) => init.signal.addEventListener('abort', reject))
@@ -92,6 +92,13 @@ function realmModel(server, name) {
       if (kind === 'introspect') {
         const { user, own } = issued.get(new URLSearchParams(body).get('token'))
         return [user.enabled ? { active: true, ...ofUser(user), ...own } : { active: false }]
+      }
+      if (kind === 'permission') {
+        const { subject_token, permission } = Object.fromEntries(new URLSearchParams(body))
+        const [rsname, scope] = permission.split('#')
+        return issued.get(subject_token).user.permissions?.includes(permission)
+          ? [[{ rsname, scopes: [scope] }]]
+          : [{ error: 'access_denied' }, 403]
       }
       if (kind === 'token') {
         const token = `e30.${encode({ iat: Math.floor(server.nowMs() / 1000), jti: randomUUID() })}.`

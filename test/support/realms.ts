@@ -26,3 +26,35 @@ export const person = (username, more = {}) => ({
   credentials: [{ type: 'password', value: username }],
   ...more,
 })
+
+/** The API's client with Authorization on. `grants` gives, by resource and scope, the realm role that is let in. */
+export function resourceServer(grants, fetchRoles = 'true') {
+  const rows = Object.entries(grants).flatMap(([resource, scopes]) =>
+    Object.entries(scopes).map(([scope, role]) => ({ resource, scope, role })),
+  )
+  const list = (item) => JSON.stringify([item])
+  return {
+    clientId: 'demo-api',
+    secret: 'demo-api-secret',
+    standardFlowEnabled: false,
+    serviceAccountsEnabled: true,
+    authorizationServicesEnabled: true,
+    authorizationSettings: {
+      resources: Object.entries(grants).map(([name, scopes]) => ({ name, scopes: Object.keys(scopes).map((name) => ({ name })) })),
+      policies: [
+        ...[...new Set(rows.map(({ role }) => role))].map((name) => ({
+          name,
+          type: 'role',
+          config: { roles: list({ id: name }), fetchRoles },
+        })),
+        ...rows.map(({ resource, scope, role }) => ({
+          name: `${scope} ${resource}`,
+          type: 'scope',
+          config: { resources: list(resource), scopes: list(scope), applyPolicies: list(role) },
+        })),
+      ],
+    },
+  }
+}
+
+export const organizationGroupsMapper = mapper('oidc-organization-group-membership-mapper', { addGroupRoleMappings: 'true' })

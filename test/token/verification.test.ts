@@ -100,7 +100,17 @@ t.test('claims of an unexpected type grant nothing', async (t) => {
   const { principal } = (await ask(app, '/', odd)).json()
   t.strictSame(
     { ...principal, claims: 0, expiresAt: 0 },
-    { subject: 'subject-1', issuer: realm.url, roles: [], clientRoles: { a: [] }, groups: [], scopes: [], claims: 0, expiresAt: 0 },
+    {
+      subject: 'subject-1',
+      issuer: realm.url,
+      roles: [],
+      clientRoles: { a: [] },
+      organizations: {},
+      groups: [],
+      scopes: [],
+      claims: 0,
+      expiresAt: 0,
+    },
   )
 })
 

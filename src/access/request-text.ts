@@ -1,0 +1,52 @@
+// The names in a requirement that come from the request.
+import type { FastifyRequest } from 'fastify'
+import { isText } from '../lib/json.js'
+import { messageOf } from '../lib/show.js'
+import type { Reason } from '../refusal.js'
+
+/** Before validation, all that the URL holds is text. */
+type UnvalidatedRequest = FastifyRequest<{ Params: Record<string, string>; Querystring: Record<string, string | string[] | undefined> }>
+
+type Name = string | readonly string[] | undefined
+
+/** A function that declares a request type of its own. With two signatures, it leaves the typing of one that does not to the other. */
+interface AnnotatedFunction {
+  (request: never): Name
+  <Unused>(request: never, unused?: Unused): Name
+}
+
+export type TextFunction = ((request: UnvalidatedRequest) => Name) | AnnotatedFunction
+
+/** A name, or a function that gives one before the body is read. Anything but a non-empty string refuses. */
+export type Text = string | TextFunction
+
+/** The name, or why there is none. */
+export type TextOf = (text: Text) => string | Reason
+
+export const withoutRequest: TextOf = (text) => (typeof text === 'string' ? text : { actual: 'no request to take the name from' })
+
+const HINT = "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
+
+/** Each function runs once, so that all of a request's decisions are about the same name. */
+export function requestTexts(request: FastifyRequest): TextOf {
+  const known = new Map<TextFunction, string | Reason>()
+  return (text) => {
+    if (typeof text === 'string') return text
+    const name = known.get(text) ?? run(text, request)
+    known.set(text, name)
+    return name
+  }
+}
+
+function run(read: TextFunction, request: FastifyRequest): string | Reason {
+  try {
+    const name: unknown = read(request as never)
+    if (name instanceof Promise) name.catch(() => undefined)
+    return isText(name)
+      ? name
+      : { actual: `the function gave ${name === '' ? 'an empty string' : `a value of type ${typeof name}`}`, hint: HINT }
+  } catch (error) {
+    request.log.error({ err: error }, "realmgate: a requirement's function threw, so it does not admit")
+    return { actual: `the function threw: ${messageOf(error)}`, hint: HINT }
+  }
+}

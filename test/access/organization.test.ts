@@ -1,0 +1,110 @@
+import t from 'tap'
+import { requireAccess } from '../../src/index.js'
+import { ask, guardedApp, handler, lastRefusal, outcome, watchWarnings } from '../support/app.js'
+import { roles, startRealm } from '../support/issuer.js'
+
+const OUTSIDE = '403 organization_missing'
+const realm = await startRealm(t)
+const alias = (request) => request.params.org
+const app = await guardedApp(t, realm.options, (app) =>
+  app.get('/', handler).get('/:org', { config: { access: { organization: { alias } } } }, handler),
+)
+
+t.test('principal.organizations, for every shape of the claim', async (t) => {
+  for (const [organization, expected] of [
+    [undefined, {}],
+    [{}, {}],
+    ['acme', { acme: [] }],
+    [['acme', 'beta'], { acme: [], beta: [] }],
+    [
+      { acme: { id: '1', groups: ['/a'], ...roles('ADMIN') }, beta: {} },
+      { acme: ['ADMIN'], beta: [] },
+    ],
+    [[{ acme: roles('ADMIN') }, 'acme', 'beta'], { acme: ['ADMIN'], beta: [] }],
+    [{ acme: { roles: ['ADMIN'], realm_access: ['ADMIN'], resource_access: { api: { roles: ['ADMIN'] } } } }, { acme: [] }],
+    [{ name: 'acme', beta: null, gamma: false }, {}],
+    [[null, 7, '', ['acme']], {}],
+    [true, {}],
+  ]) {
+    const principal = await app.realmgate.verify(await realm.token({ organization }))
+    t.strictSame(
+      [principal.organizations, principal.roles, Object.isFrozen(principal.organizations)],
+      [expected, [], true],
+      JSON.stringify(organization),
+    )
+  }
+})
+
+t.test('an alias is compared exactly, and the log says what is wrong', async (t) => {
+  const member = await realm.token({ organization: ['acme'], scope: 'organization:*' })
+  for (const path of ['/acm', '/constructor', '/__proto__', '/acme%20']) t.equal(await outcome(app, path, member), OUTSIDE, path)
+  t.equal(await outcome(app, '/__proto__', realm.token({ organization: ['__proto__'] })), 'ok')
+  t.match((await ask(app, '/beta', member)).headers['www-authenticate'], 'error="insufficient_scope"')
+  t.match(lastRefusal(app), { expected: 'organization "beta"', actual: 'organizations ["acme"]', hint: /must be a member(?!.*scope)/ })
+  for (const [organization, hint] of [
+    [['Beta'], /Letter case/],
+    ['acme', /Multivalued/],
+    [undefined, /organization:\*/],
+  ])
+    t.match([await outcome(app, '/beta', realm.token({ organization })), lastRefusal(app).hint], [OUTSIDE, hint])
+})
+
+t.test('a function runs once, for a known caller and before the body, and anything but a name refuses', async (t) => {
+  let give
+  const seen = []
+  const organization = { alias: (request) => (seen.push([request.params.id, request.body]), give()) }
+  const schema = { params: { type: 'object', properties: { id: { type: 'integer' } } } }
+  const access = { anyOf: [{ check: () => false }, { organization }] }
+  const app = await guardedApp(t, realm.options, (app) => app.post('/:id', { schema, preHandler: requireAccess(access) }, handler))
+  const token = await realm.token({ organization: ['7', 'undefined', 'true'] })
+  give = () => '7'
+  t.same([await outcome(app, 'POST /7', undefined), await outcome(app, 'POST /7', token, { payload: {} })], ['401 token_missing', 'ok'])
+  t.strictSame(seen, [['7', undefined]])
+  for (give of [
+    () => 7,
+    () => ['7'],
+    () => '',
+    () => undefined,
+    () => true,
+    async () => '7',
+    () => Promise.reject(new Error('late')),
+    () => JSON.parse('{'),
+  ])
+    t.match([await outcome(app, 'POST /7', token), lastRefusal(app).hint], ['403 access_denied', /non-empty string/], String(give))
+})
+
+t.test('a mistake in the new fields stops the boot', async (t) => {
+  const view = { resource: 'orders', scope: 'view' }
+  for (const [access, message] of [
+    [{ organization: 'acme' }, 'organization must be an object'],
+    [{ organization: {} }, 'organization.alias must be a string'],
+    [{ organization: { alias, role: undefined } }, 'organization.role is undefined'],
+    [{ organization: { alias, roles: ['ADMIN'] } }, 'unknown field "roles"'],
+    [{ permissions: [] }, 'permissions must not be empty'],
+    [{ permissions: ['orders#view'] }, 'permissions[0] must be an object'],
+    [{ permissions: [{ resource: 'orders' }] }, 'permissions[0].scope must be a string'],
+    [{ permissions: [{ ...view, resource: 'a#b' }] }, 'resource holds a #'],
+    [{ permissions: [{ ...view, scope: 'a#b' }] }, 'scope holds a #'],
+    [{ permissions: [{ ...view, scope: 'view,edit' }] }, 'scope holds a comma'],
+  ])
+    t.throws(() => requireAccess(access), { message }, message)
+
+  const boot = (options, access) => guardedApp(t, options, (app) => app.get('/', { config: { access } }, handler))
+  await t.rejects(boot(realm.options, { anyOf: [{ permissions: [view] }] }), /permissions, which needs the introspection option/)
+  const introspection = { clientId: 'api', clientSecret: 'secret' }
+  const realms = [{ ...realm.options, introspection }, realm.server.realm('other').options]
+  for (const access of [{ permissions: [view] }, { organization: { alias } }]) {
+    await t.rejects(boot({ realms }, access), /names no issuer/)
+    await t.resolves(boot({ realms }, { ...access, issuer: realm.url }))
+  }
+})
+
+t.test("misplaced, they stop the boot or warn, unless they are the app's own fields of those names", async (t) => {
+  const warnings = await watchWarnings()
+  const boot = (options) => guardedApp(t, realm.options, (app) => app.get('/', options, handler))
+  await t.rejects(boot({ access: { organization: { alias: 'acme' } } }), /access is ignored/)
+  await boot({ access: { permissions: ['read'] }, config: { permissions: ['read'], organization: 'acme' } })
+  t.notMatch((await warnings()).join(), /config\.(permissions|organization)/)
+  await boot({ config: { organization: { alias: 'acme' } } })
+  t.match((await warnings()).at(-1), /^REALMGATE_ACCESS_IGNORED.*config.organization/)
+})
