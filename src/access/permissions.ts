@@ -4,24 +4,17 @@ import { callQueues, type QueueFor } from '../keycloak/call-queue.js'
 import { cacheMsOf, type KeycloakSettings } from '../keycloak/options.js'
 import { askPermission, permissionMissing, whyNotAskable, type NamedPermission } from '../keycloak/permission.js'
 import type { Realm } from '../keycloak/realm.js'
+import { toList } from '../lib/list.js'
 import { SharedQuestions } from '../lib/shared-questions.js'
 import { isOurTrouble, Refusal } from '../refusal.js'
-import type { VerifiedToken } from '../token/verified-token.js'
+import type { PermissionAnswer as Answer, VerifiedToken } from '../token/verified-token.js'
 import type { Watches } from '../watch/watches.js'
 import type { Caller, Verdict } from './decide.js'
 import type { TextOf } from './request-text.js'
 import type { Requirement } from './requirement.js'
 
 const MAX_ANSWERS = 50_000
-
-interface Answer {
-  readonly refusal: Refusal | undefined
-  /** A tenant's options can change. */
-  readonly realm: Realm
-  readonly untilMs: number
-  /** The watch's turn when the question left. */
-  readonly turn: number
-}
+const MAX_RECENT = 8
 
 /** Asks Keycloak's Authorization Services, one permission at a time, and keeps the answers. */
 export class Permissions {
@@ -48,13 +41,24 @@ export class Permissions {
       const resource = textOf(given)
       if (typeof resource !== 'string') return new Refusal('permission_missing', { expected: "a resource's name", ...resource })
       const permission = { resource, scope }
-      const known = this.#answers?.get(keyOf(caller.token, permission))
-      const holds = known !== undefined && Date.now() < known.untilMs && this.#isUndoubted(known, caller)
-      const refusal = holds ? known.refusal : refuseUnasked(permission, caller)
+      const known = this.#recall(permission, caller)
+      const refusal = known ? known.refusal : refuseUnasked(permission, caller)
       if (refusal) return refusal
-      if (!holds) unknown.push(permission)
+      if (!known) unknown.push(permission)
     }
     return unknown.length === 0 ? undefined : this.#askAll(unknown, caller)
+  }
+
+  #recall(permission: NamedPermission, caller: Caller): Answer | undefined {
+    const { token } = caller
+    const isAbout = ({ resource, scope }: Answer): boolean => resource === permission.resource && scope === permission.scope
+    const holds = (answer: Answer): boolean => Date.now() < answer.untilMs && this.#isUndoubted(answer, caller)
+    const recent = token.recentPermissions?.find(isAbout)
+    if (recent && holds(recent)) return recent
+    const known = this.#answers?.get(keyOf(token, permission))
+    if (!known || !holds(known)) return undefined
+    token.recentPermissions = [known, ...toList(token.recentPermissions).filter((each) => each !== recent)].slice(0, MAX_RECENT)
+    return known
   }
 
   async #askAll(permissions: readonly NamedPermission[], caller: Caller): Promise<Refusal | undefined> {
@@ -75,13 +79,13 @@ export class Permissions {
 
   async #call(key: string, permission: NamedPermission, token: VerifiedToken): Promise<Answer> {
     const { realm } = token
-    const asked = { realm, turn: 0, untilMs: 0 }
+    const asked = { turn: 0, untilMs: 0 }
     const refusal = await this.#queueFor(realm).run(() => {
       asked.turn = this.#watches.of(realm)?.doubts.turn ?? 0
       asked.untilMs = Date.now() + cacheMsOf(realm.options)
       return askPermission(token, permission, this.#settings)
     })
-    const answer = { ...asked, refusal }
+    const answer = { resource: permission.resource, scope: permission.scope, realm, turn: asked.turn, untilMs: asked.untilMs, refusal }
     if (!isOurTrouble(refusal)) (this.#answers ??= new LRUCache({ max: this.#maxAnswers })).set(key, answer)
     return answer
   }

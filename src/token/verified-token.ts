@@ -1,3 +1,4 @@
+import type { NamedPermission } from '../keycloak/permission.js'
 import type { Realm } from '../keycloak/realm.js'
 import type { SigningKey } from '../keycloak/signing-key.js'
 import type { Json } from '../lib/json.js'
@@ -29,6 +30,8 @@ export interface VerifiedToken {
   introspected: Answer | undefined
   /** The hash of `text`, once a permission has needed it. */
   digest: string | undefined
+  /** The last few answers that were looked up for it. Finding one here saves building its key. */
+  recentPermissions: readonly PermissionAnswer[] | undefined
   /** What holds for this token until the watch's next turn. It saves most requests the look-up of their names. */
   settled: Pick<Answer, 'result' | 'turn'> | undefined
 }
@@ -39,4 +42,10 @@ export interface Answer {
   readonly untilMs: number
   /** The watch's turn when the question left. */
   readonly turn: number
+}
+
+export interface PermissionAnswer extends NamedPermission, Omit<Answer, 'result'> {
+  readonly refusal: Refusal | undefined
+  /** A tenant's options can change. */
+  readonly realm: Realm
 }

@@ -89,6 +89,7 @@ export class Verifier {
       principal,
       introspected: undefined,
       digest: undefined,
+      recentPermissions: undefined,
       settled: undefined,
     }
     this.#cache.add(token)
