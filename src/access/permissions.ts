@@ -4,10 +4,12 @@ import { callQueues, type QueueFor } from '../keycloak/call-queue.js'
 import { cacheMsOf, type KeycloakSettings } from '../keycloak/options.js'
 import { askPermission, permissionMissing, whyNotAskable, type NamedPermission } from '../keycloak/permission.js'
 import type { Realm } from '../keycloak/realm.js'
+import { copyOf } from '../lib/copy.js'
 import { toList } from '../lib/list.js'
 import { SharedQuestions } from '../lib/shared-questions.js'
 import { isOurTrouble, Refusal } from '../refusal.js'
 import type { PermissionAnswer as Answer, VerifiedToken } from '../token/verified-token.js'
+import { ALL_PERMISSIONS, DENIED_PERMISSIONS } from '../watch/meaning.js'
 import type { Watches } from '../watch/watches.js'
 import type { Caller, Verdict } from './decide.js'
 import type { TextOf } from './request-text.js'
@@ -44,7 +46,7 @@ export class Permissions {
       const known = this.#recall(permission, caller)
       const refusal = known ? known.refusal : refuseUnasked(permission, caller)
       if (refusal) return refusal
-      if (!known) unknown.push(permission)
+      if (!known) unknown.push({ resource: copyOf(resource), scope })
     }
     return unknown.length === 0 ? undefined : this.#askAll(unknown, caller)
   }
@@ -90,10 +92,12 @@ export class Permissions {
     return answer
   }
 
-  #isUndoubted({ realm, turn }: Answer, { token, principal }: Caller): boolean {
+  #isUndoubted({ realm, turn, refusal }: Answer, { token, principal }: Caller): boolean {
     if (realm !== token.realm) return false
     const watch = this.#watches.of(realm)
-    return !watch || turn === watch.doubts.turn || turn >= (watch.doubtAbout(token.claims, principal.subject) ?? 0)
+    if (!watch || turn === watch.doubts.turn) return true
+    const keys = refusal ? [ALL_PERMISSIONS, DENIED_PERMISSIONS] : [ALL_PERMISSIONS]
+    return turn >= (watch.doubtAbout(token.claims, principal.subject, keys) ?? 0)
   }
 }
 

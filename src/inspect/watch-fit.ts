@@ -45,6 +45,10 @@ function checkAnswers(client: Client, clientId: string, simulation: Simulation):
         'Switch on "Add to token introspection" in that mapper.',
       ),
     )
+  if (mappersOf(client).some(({ config }) => config?.['claim.name'] === 'sub')) {
+    const message = `A mapper of ${name} writes sub. If that gives a UUID other than the user's id, watch misses what is done to the user`
+    problems.push(warning('subject_mapped', message, 'Put the value in another claim, or import users with their old ids.'))
+  }
   const claims = simulation.issue(client, simulation.everything, { introspected: true }).facts?.principal.claims
   if (claims && !toList(claims.aud).includes(clientId)) {
     const fix = `Add an Audience mapper for ${show(clientId)} under Clients > ${name} > Client scopes > its dedicated scope.`

@@ -7,6 +7,9 @@ import type { KeycloakSettings } from './options.js'
 import type { SignedToken } from './realm.js'
 import { CallError, callJson, hintOf, StatusError } from './transport.js'
 
+/** One that a passing trouble of Keycloak's may have caused, and that is therefore not kept for long. */
+export class UnsureRefusal extends Refusal {}
+
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
 export async function introspect(token: SignedToken, settings: KeycloakSettings): Promise<Json | Refusal> {
   const { options, keys } = token.realm
@@ -30,7 +33,7 @@ export async function introspect(token: SignedToken, settings: KeycloakSettings)
   } catch (error) {
     if (hasLostItsOrganization(token, error)) {
       const hint = 'Keycloak fails so once the user has left every organization that the token asks for. Get a new token.'
-      return new Refusal('token_inactive', { expected: 'an active token', actual: messageOf(error), hint })
+      return new UnsureRefusal('token_inactive', { expected: 'an active token', actual: messageOf(error), hint })
     }
     const actual = messageOf(error)
     const hint =
@@ -46,4 +49,4 @@ const hasLostItsOrganization = ({ claims }: SignedToken, error: unknown): boolea
   error instanceof StatusError &&
   error.status === 400 &&
   error.message.includes('Failed to introspect token') &&
-  (claims.organization !== undefined || /(?:^| )organization(?:[: ]|$)/.test(String(claims.scope)))
+  (claims.organization !== undefined || (claims.sub === undefined && /(?:^| )organization(?:[: ]|$)/.test(String(claims.scope))))

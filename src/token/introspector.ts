@@ -1,8 +1,9 @@
 import type { QueueFor } from '../keycloak/call-queue.js'
-import { introspect } from '../keycloak/introspection.js'
+import { introspect, UnsureRefusal } from '../keycloak/introspection.js'
 import { cacheMsOf } from '../keycloak/options.js'
 import { andThen, type Eventually } from '../lib/eventually.js'
-import type { Json } from '../lib/json.js'
+import { isObject, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { SharedQuestions } from '../lib/shared-questions.js'
 import { show } from '../lib/show.js'
@@ -23,6 +24,19 @@ type Result = Principal | Refusal
 
 const subjectOf = ({ claims }: VerifiedToken, answer: Answer | undefined): unknown =>
   claims.sub ?? (answer?.result instanceof Refusal ? undefined : answer?.result.subject)
+
+/** Keycloak names the grant in a token's id. */
+const EXCHANGED = /^[a-z]{4}te:/
+
+/**
+ * A token exchange can leave out the roles of other clients, and introspection puts them back. A refreshed token does not
+ * show that it was exchanged, so under `watch`, where any event may cause the question, no token gains another client's roles.
+ */
+function narrowedRoles({ resource_access: answered }: Json, { claims, realm: { options }, principal }: VerifiedToken): Json {
+  if (!isObject(answered) || !((options.watch && principal) || EXCHANGED.test(String(claims.jti)))) return {}
+  const clients = [claims.azp, ...toList(claims.aud), ...toList(options.audience), ...Object.keys(principal?.clientRoles ?? {})]
+  return { resource_access: Object.fromEntries(Object.entries(answered).filter(([client]) => clients.includes(client))) }
+}
 
 /** Gives the principal of a token that has passed every local check: its own, or Keycloak's answer where that is needed. */
 export class Introspector {
@@ -66,7 +80,7 @@ export class Introspector {
     const doubt = watch?.doubtAbout(token.claims, subjectOf(token, answer))
     const current = answer && answer.turn >= (doubt ?? 0) ? answer : undefined
     const result = principal && doubt === undefined ? principal : current?.result
-    if (result && principal && turn !== undefined) token.settled = { result, turn }
+    if (result && principal && turn !== undefined && !(result instanceof UnsureRefusal)) token.settled = { result, turn }
     else if (result !== principal && Date.now() >= (current?.untilMs ?? 0)) return undefined
     return result
   }
@@ -104,6 +118,7 @@ export class Introspector {
       return new Refusal('proof_required', { expected: 'a bearer token', actual: 'one that Keycloak says is bound' })
     const claims = {
       ...answer,
+      ...narrowedRoles(answer, token),
       ...Object.fromEntries(KEPT_CLAIMS.filter((name) => carried[name] !== undefined).map((name) => [name, carried[name]])),
     }
     const input = { ...checkInputFor({ header: {}, claims }, realm.options, this.#settings), mayBeLightweight: false }

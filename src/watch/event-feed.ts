@@ -76,6 +76,8 @@ export class EventFeed {
     try {
       return await withTimeoutAndRetry(timeoutSeconds, (signal) => fetchServiceToken(realm, fetch, signal))
     } catch (error) {
+      if (error instanceof StatusError && error.oauthError === 'Realm does not exist')
+        throw new FeedFault('events_unreadable', error.message, error.hint)
       if (!(error instanceof StatusError && [400, 401, 403].includes(error.status))) throw error
       if (/service account/i.test(error.message)) throw viewEventsMissing(clientOf(realm), 'it has no service account')
       const hint = `Check introspection.clientSecret, and that ${clientOf(realm)} is a confidential client with a service account.`

@@ -13,13 +13,14 @@ const KEYCLOAK_USER_ID = /^(?:[\da-f]{8}-[\da-f]{4}-[47][\da-f]{3}-[\da-f]{4}-[\
 /** Stands for every token whose `sub` a mapper may have replaced, since no event would name that. */
 const UNDER_ANOTHER_NAME = '/'
 
+/** Events of Authorization Services change no token, only the answers about its permissions. A new resource takes no grant back. */
+export const ALL_PERMISSIONS = '/permissions'
+export const DENIED_PERMISSIONS = '/denied'
+
 /** A path spells an id as the admin's request did, and does not show where one with a slash ends. Too wide a key only doubts more. */
 const keyOf = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
 
-function keysOfUser(id: string): string[] {
-  const key = keyOf(id)
-  return KEYCLOAK_USER_ID.test(key) ? [key, UNDER_ANOTHER_NAME] : [key]
-}
+const keysOfUser = (id: string): string[] => [keyOf(id), UNDER_ANOTHER_NAME]
 
 /** The keys under which an event could name this token. */
 export function keysOfToken({ sid, jti }: Json, subject: unknown): string[] {
@@ -34,8 +35,9 @@ export function namedByUserEvent({ userId, sessionId, details }: Json): Named {
 }
 
 const ABOUT_ONE_USER = ['USER', 'REALM_ROLE_MAPPING', 'CLIENT_ROLE_MAPPING', 'GROUP_MEMBERSHIP']
+const ABOUT_PERMISSIONS = ['AUTHORIZATION_RESOURCE', 'AUTHORIZATION_SCOPE', 'AUTHORIZATION_POLICY']
 
-/** Only the kinds that are known to concern one user or session name less than everyone. */
+/** Only the kinds that are known to concern one user, one session or permissions name less than everyone. */
 export function namedByAdminEvent({ operationType, resourceType, resourcePath }: Json): Named {
   const path = isText(resourcePath) ? resourcePath : ''
   const [area, id, ...rest] = path.split('/')
@@ -44,6 +46,8 @@ export function namedByAdminEvent({ operationType, resourceType, resourcePath }:
     // A partial import is of another type. It replaces a user with a new one, and its path has only the new id.
     if (ABOUT_ONE_USER.includes(resourceType as string)) return keysOfUser(id)
   }
+  if (resourceType === 'AUTHORIZATION_RESOURCE' && operationType === 'CREATE') return [DENIED_PERMISSIONS]
+  if (ABOUT_PERMISSIONS.includes(resourceType as string)) return [ALL_PERMISSIONS]
   if (operationType !== 'DELETE') return 'everyone'
   if (area === 'sessions' && id) return [keyOf(id)]
   const member = /^organizations\/[^/]+\/members\/(.+)/.exec(path)?.[1]

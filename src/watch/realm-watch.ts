@@ -97,11 +97,11 @@ export class RealmWatch {
     return this.#isTrusted
   }
 
-  /** The turn of the last doubt about this token; `undefined` if its own claims hold. */
-  doubtAbout(claims: Json, subject: unknown): number | undefined {
+  /** The turn of the last doubt about this token; `undefined` if its own claims hold. Doubts under `moreKeys` count too. */
+  doubtAbout(claims: Json, subject: unknown, moreKeys: readonly string[] = []): number | undefined {
     const isTrusted = this.isTrusted()
     const issuedAtMs = isTrusted && isTime(claims.iat) ? claims.iat * 1000 : -Infinity
-    return this.doubts.about(keysOfToken(claims, subject), issuedAtMs) || (isTrusted ? undefined : 0)
+    return this.doubts.about([...keysOfToken(claims, subject), ...moreKeys], issuedAtMs) || (isTrusted ? undefined : 0)
   }
 
   #distrust(): void {

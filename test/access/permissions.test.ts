@@ -114,6 +114,19 @@ for (const route of ['/view', '/strict']) {
   })
 }
 
+t.test('a new resource ends only denials, and no change of permissions costs an introspection', async (t) => {
+  const { time, server, realm, ask, ann, token, calls } = await start(t, ({ options }) => ({ ...options, watch: true }))
+  t.same([await ask('/view', token), await ask('/named/new', token), calls()], ['ok', MISSING, 2])
+  ann.permissions.push('new#view')
+  realm.adminEvent('CREATE', 'AUTHORIZATION_RESOURCE', 'authz/protection/resource_set/1')
+  await time.pass(3)
+  t.same([await ask('/view', token), await ask('/named/new', token), calls()], ['ok', 'ok', 3])
+  ann.permissions = []
+  realm.adminEvent('DELETE', 'AUTHORIZATION_RESOURCE', 'authz/protection/resource_set/1')
+  await time.pass(3)
+  t.same([await ask('/view', token), server.count('introspect')], [MISSING, 0])
+})
+
 t.test('a realm without introspection is refused', async (t) => {
   const { server, app, ask, ann } = await start(t, ({ options: { fetch, ...first } }, server) => ({
     realms: [first, { issuer: server.realm('other').issuer, audience: 'api' }],

@@ -6,7 +6,7 @@ import { ask, guardedApp, handler, outcome, until } from '../support/app.js'
 import { startCable } from '../support/cable.js'
 import { realmgateJson, saveJson, serve } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
-import { codeFlow, createRealm, demoRealm } from '../support/keycloak.js'
+import { codeFlow, createRealm, demoRealm, grant } from '../support/keycloak.js'
 import { authorize, cookieJar } from '../support/login-form.js'
 import { audienceMapper, groupsMapper, mapper, passwordClient, person } from '../support/realms.js'
 
@@ -197,6 +197,13 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
     ),
     usual('lightweight', (user) => disable(user)(), INACTIVE, undefined, 'light'),
     usual('with a pairwise subject', (user) => disable(user)(), INACTIVE, undefined, 'pairwise'),
+    usual(
+      'with a pairwise subject and an imported id',
+      (user) => disable(user)(),
+      INACTIVE,
+      { id: 'legacy-17', realmRoles: ['USER'] },
+      'pairwise',
+    ),
     usual('with an odd id', (user) => disable(user)(), INACTIVE, { id: 'Änn Smith+1@x%41', realmRoles: ['USER'] }),
     async () => {
       const user = await signedIn({ groups: ['/staff'] })
@@ -455,6 +462,9 @@ t.test('check finds the clients whose tokens would fare worse once they are in d
     clients: [
       ...demo.clients,
       client('partial', { protocolMappers: [audienceMapper, hidden] }),
+      client('mapped', {
+        protocolMappers: [audienceMapper, mapper('oidc-usermodel-attribute-mapper', { 'user.attribute': 'old', 'claim.name': 'sub' })],
+      }),
       client('foreign', { protocolMappers: [elsewhere] }),
     ],
   }
@@ -471,8 +481,40 @@ t.test('check finds the clients whose tokens would fare worse once they are in d
       1: { code: 'introspection_incomplete', level: 'warning', message: '"partial"' },
     },
   )
+  t.match(
+    problems.find(({ code }) => code === 'subject_mapped'),
+    { message: '"mapped"' },
+  )
   const tokens = [await odd.token('ann', { client_id: 'foreign' }), await odd.token('ann', { client_id: 'partial' })]
   const app = await guardedApp(t, { ...odd.options, audience, introspection, watch: true, timeoutSeconds: 30 })
   await t.rejects(app.realmgate.verify(tokens[0]), { code: INACTIVE })
   t.strictSame((await app.realmgate.verify(tokens[1])).groups, [])
+})
+
+t.test('a token that an exchange has narrowed stays narrow, and no token outlives its realm', async (t) => {
+  const gateway = client('gateway', { publicClient: false, secret: 's', attributes: { 'standard.token.exchange.enabled': 'true' } })
+  const own = await createRealm(t, {
+    ...demo,
+    roles: { ...demo.roles, client: { 'demo-api': [{ name: 'reader' }], other: [{ name: 'boss' }] } },
+    users: [...demo.users, person('ann', { clientRoles: { 'demo-api': ['reader'], other: ['boss'] } })],
+    clients: [...demo.clients, gateway, client('other')],
+  })
+  const credentials = { client_id: 'gateway', client_secret: 's' }
+  const wide = await own.token('ann', credentials)
+  const { access_token: narrow } = await grant(own.issuer, {
+    ...credentials,
+    grant_type: 'urn:ietf:params:oauth:grant-type:token-exchange',
+    subject_token: wide,
+    subject_token_type: 'urn:ietf:params:oauth:token-type:access_token',
+    audience: 'demo-api',
+  })
+  const start = (more, access) =>
+    guardedApp(t, { ...own.options, introspection, timeoutSeconds: 30, ...more }, (app) => app.get('/', { config: { access } }, handler))
+  const boss = { role: { client: 'other', name: 'boss' } }
+  const watching = await start({ watch: { everySeconds: EVERY_SECONDS } }, boss)
+  for (const app of [watching, await start({}, { ...boss, introspect: true })])
+    t.same([await outcome(app, '/', wide), await outcome(app, '/', narrow)], ['ok', '403 role_missing'])
+
+  await own.remove()
+  await t.resolves(until(async () => (await outcome(watching, '/', wide)) === '503 issuer_unavailable', 20))
 })

@@ -64,11 +64,14 @@ export async function createRealm(t, json = demoRealm()) {
   const name = `${json.realm}-${randomUUID().slice(0, 8)}`
   // With the usual hash, a sign-in takes five times as long.
   await admin('POST', '', { passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)', ...json, realm: name })
-  t.teardown(() => admin('DELETE', `/${name}`))
+  let removal
+  const remove = () => (removal ??= admin('DELETE', `/${name}`))
+  t.teardown(remove)
   const issuer = `${keycloakUrl}/realms/${name}`
   const realm = {
     name,
     issuer,
+    remove,
     options: { issuer, audience: 'demo-api' },
     env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api' },
     admin: (method, path, body) => admin(method, `/${name}${path}`, body),

@@ -328,3 +328,15 @@ t.test('a watch that cannot work stops the boot', async (t) => {
   ])
     await t.rejects(guardedApp(t, options), message)
 })
+
+t.test('a failure to introspect refuses only a token that has organizations, and only for cacheSeconds', async (t) => {
+  const { time, realm, ask, ann } = await start(t)
+  const [member, other] = [realm.token(ann, { organization: ['acme'] }), realm.token(ann, { scope: 'organization' })]
+  realm.change(ann, {})
+  realm.overrides.introspect = [{ error: 'invalid_request', error_description: 'Failed to introspect token.' }, 400]
+  await time.pass(WINDOW)
+  t.same([await ask(member), await ask(member), await ask(other)], [INACTIVE, INACTIVE, UNAVAILABLE])
+  realm.overrides = {}
+  await time.pass(30)
+  t.same([await ask(member), await ask(other)], ['ok', 'ok'])
+})
