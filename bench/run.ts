@@ -1,8 +1,11 @@
-// npm run bench [-- known new warming service start refused revocation watch doubt permissions boot memory]
+// npm run bench [-- known new warming service start refused revocation watch doubt permissions cookie boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
+import Fastify from 'fastify'
 import { buildReleased } from '../scripts/released.js'
+import { Cookies } from '../src/browser/cookies.js'
+import { createSeal } from '../src/browser/seal.js'
 import { coldStart } from './cold-start.js'
 import { doubt } from './doubt.js'
 import { isPinned, requestWith, requestWithHeaders, startServer, useCores, type Server } from './load.js'
@@ -157,6 +160,28 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       ...entries(['a permission', 'an organization'], requests),
     ])
     report('1,000 tokens in turn, with permissions', rounds, ['a role'])
+  },
+
+  async cookie() {
+    const options = { clientId: 'web', clientSecret: 'secret', appUrl: 'https://app.example', cookieSecrets: ['s'.repeat(32)] }
+    process.env.BENCH_BROWSER = JSON.stringify(options)
+    const cookies = new Cookies({ ...options, frontendOrigins: [], scopes: [], sameSite: 'lax' }, issuer.url)
+    const seal = createSeal(options.cookieSecrets, ['session', issuer.url, options.clientId])
+    const expiresAt = Date.now() / 1000 + 3000
+    const writer = Fastify().get('/', async (_request, reply) => {
+      const session = { accessToken: issuer.token(), refreshToken: randomBytes(490).toString('base64url'), renewAt: expiresAt, expiresAt }
+      cookies.writeSession(reply, await seal.seal(session), expiresAt)
+    })
+    const written = await Promise.all(many(1000, () => writer.inject('/')))
+    const byCookie = written.map(({ cookies: [first] }) => requestWithHeaders(`Cookie: ${first?.name}=${first?.value}`))
+    const byBearer = many(1000, () => requestWith(issuer.token()))
+    const server = 'Realmgate with the browser plugin'
+    const rounds = await race(issuer, [
+      { server: 'Realmgate', label: 'bearer, without the browser plugin', requests: byBearer },
+      { server, label: 'bearer', requests: byBearer },
+      { server, label: 'cookie', requests: byCookie },
+    ])
+    report('1,000 sessions in turn', rounds, ['bearer', 'bearer, without the browser plugin'])
   },
 
   async boot() {

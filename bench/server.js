@@ -130,6 +130,11 @@ const CONTENDERS = {
     ),
   'an organization': () =>
     fetchSome().then(() => realmgate({ access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } } })),
+  async 'Realmgate with the browser plugin'() {
+    const route = await realmgate()
+    await app.register(import('../dist/browser/index.js'), JSON.parse(process.env.BENCH_BROWSER))
+    return route
+  },
   'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {

@@ -30,7 +30,7 @@ try {
   })
   console.log(`
 Greetings is starting at ${url}. Ctrl-C stops it and Keycloak.
-Sign in as acme-user, acme-admin, globex-user, globex-admin or freelancer. The password is the name.
+Sign in as acme-user, acme-admin, globex-user, globex-admin, freelancer or super-admin. The password is the name.
 `)
   const [exitCode] = (await once(app, 'exit')) as [number | null]
   await keycloak.stop()

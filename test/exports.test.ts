@@ -13,7 +13,7 @@ t.test('the public API is just this', async (t) => {
   const exported = {
     '': ['default', 'isRefusal', 'requireAccess', 'requireRole'],
     '/browser': ['default'],
-    '/redis': ['redisStore'],
+    '/redis': ['redisSessions', 'redisStore'],
     '/testing': ['startTestIssuer'],
   }
   for (const [entry, names] of Object.entries(exported)) t.strictSame(Object.keys(await import(`fastify-realmgate${entry}`)), names)

@@ -3,7 +3,7 @@ import * as v from 'valibot'
 import { whyNotAskable } from '../keycloak/permission.js'
 import { deepFreeze, isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
+import { callback, fields, httpUrl, listOf, parseOrThrow, text, word, type Schema } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
 import type { Text, TextFunction } from './request-text.js'
@@ -59,12 +59,6 @@ export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Require
 const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 
 const role = v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }")
-
-// RFC 6749, section 3.3. These go into a challenge as they are.
-const word = v.pipe(
-  v.string('must be a string'),
-  v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
-)
 
 const wholeSeconds = v.pipe(
   v.number('must be a whole number of seconds'),

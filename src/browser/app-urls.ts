@@ -27,16 +27,23 @@ export class AppUrls {
     return publicUrl(this.#appUrl, this.#prefix + route)
   }
 
+  isRoute({ routeOptions }: FastifyRequest, route: string): boolean {
+    return routeOptions.url === this.#prefix + route
+  }
+
   /** The public URL that a request was for, with its query. */
   pageOf(request: FastifyRequest): string {
     return publicUrl(this.#appUrl, pathOf(request)) + (/\?[^#]*/.exec(request.originalUrl)?.[0] ?? '')
   }
 
-  /** The address as a browser would understand it, if that is on one of our origins. */
+  /** The address as a browser would understand it, if that is on one of our origins. A path lies beneath `appUrl`, whether it says so or not. */
   ownUrl(address: unknown): string | undefined {
     if (typeof address !== 'string' || !/^(\/|https?:\/\/)/.test(address) || !URL.canParse(address, this.home)) return undefined
-    const { origin, username, password, href } = new URL(address, this.home)
-    return this.#origins.includes(origin) && username + password === '' && href.length <= MAX_RETURN_LENGTH ? href : undefined
+    const url = new URL(address, this.home)
+    if (!this.#origins.includes(url.origin) || url.username + url.password !== '') return undefined
+    const isPath = address.startsWith('/') && url.origin === this.#origins[0]
+    const href = isPath ? publicUrl(this.#appUrl, url.pathname) + url.search + url.hash : url.href
+    return href.length <= MAX_RETURN_LENGTH ? href : undefined
   }
 
   /** Browsers attach cookies to other sites' requests too. Reads are kept from them by CORS; writes and WebSockets are not. */
@@ -55,8 +62,11 @@ export class AppUrls {
 
 /** Whether the browser will show the answer as a page. */
 export function isNavigation({ headers }: FastifyRequest): boolean {
-  const mode = headers['sec-fetch-mode']
+  const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, accept } = headers
+  const wantsPage = accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
+  // A service worker that passes a navigation on loses the destination, and may lose the mode.
+  if (destination === 'empty')
+    return mode === 'navigate' || (mode === 'same-origin' && wantsPage && headers['upgrade-insecure-requests'] === '1')
   // Node's own fetch sends a mode and no destination.
-  if (headers['sec-fetch-dest'] !== undefined) return headers['sec-fetch-dest'] === 'document'
-  return mode === 'navigate' || (headers.accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest')
+  return destination === undefined ? mode === 'navigate' || wantsPage : destination === 'document'
 }

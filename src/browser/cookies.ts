@@ -5,56 +5,52 @@ import { isLoopback } from '../lib/url.js'
 import type { BrowserSettings } from './options.js'
 import { createSeal, type Expiring, type Seal } from './seal.js'
 
-export interface Session extends Expiring {
-  readonly accessToken: string
-  readonly refreshToken: string | undefined
-  /** Shortly before the access token ends, in epoch seconds. */
-  readonly renewAt: number
-}
-
 /** A sign-in that is under way. */
 export interface Login extends Expiring {
   readonly state: string
   readonly nonce: string
   readonly verifier: string
   readonly returnTo: string
+  /** Set if a page started it, to ask more of a user who is signed in. */
+  readonly trip?: { readonly scopes: readonly string[] }
 }
 
 /** Browsers keep 4096 bytes of name and value. */
 const PART_BYTES = 3900
 const LOGIN_SLOTS = 8
 const MAX_OLD_LOGIN_BYTES = 4000
+const TRIP_SECONDS = 60
 
-/** The sealed cookies. A session is cut into numbered parts, the first of which says how many there are. */
+type Kind = 'session' | 'login' | 'trip'
+
+/** The cookies. A session is cut into numbered parts, the first of which says how many there are. */
 export class Cookies {
-  readonly #sessionSeal: Seal<Session>
   readonly #loginSeal: Seal<Login>
-  readonly #name: string
+  /** How the names of each kind start. */
+  readonly #starts: Record<Kind, string>
   readonly #secure: boolean
   readonly #sameSite: BrowserSettings['sameSite']
-  readonly #maxSessionBytes: number
   readonly #written = new WeakSet<FastifyReply>()
   #turn = randomInt(LOGIN_SLOTS)
 
-  constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string, maxSessionBytes: number) {
-    this.#sessionSeal = createSeal(cookieSecrets, ['session', issuer, clientId])
+  constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string) {
     this.#loginSeal = createSeal(cookieSecrets, ['login', issuer, clientId])
     this.#secure = appUrl.startsWith('https:') || !isLoopback(appUrl) || sameSite === 'none'
     this.#sameSite = sameSite
-    this.#maxSessionBytes = maxSessionBytes
     // `__Host-` keeps a sibling domain from planting one. Ports do not separate cookies, so the name tells apps apart.
     const app = createHash('sha256')
       .update(JSON.stringify([issuer, clientId]))
       .digest('hex')
       .slice(0, 6)
-    this.#name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
+    const name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
+    this.#starts = { session: `${name}-session.`, login: `${name}-login.`, trip: `${name}-trip.` }
   }
 
   hasWritten(reply: FastifyReply): boolean {
     return this.#written.has(reply)
   }
 
-  /** The sealed session that the request carries, good or not. */
+  /** The sealed session or the id that the request carries, good or not. */
   sessionText(request: FastifyRequest): string | undefined {
     const parts = this.#sent(request, 'session')
     const [, count, first] = /^(\d{1,2})\.(.*)/.exec(parts.get(this.#nameOf('session', 0)) ?? '') ?? []
@@ -63,27 +59,14 @@ export class Cookies {
     return texts.includes(undefined) ? '' : texts.join('')
   }
 
-  openSession(text: string): Promise<Session | undefined> {
-    return this.#sessionSeal.open(text)
-  }
-
-  /** False, and nothing is written, if the server would refuse requests that carry it: the browser would be locked out. */
-  async writeSession(reply: FastifyReply, session: Session): Promise<boolean> {
-    const text = await this.#sessionSeal.seal(session)
-    if (text.length > this.#maxSessionBytes) return false
+  writeSession(reply: FastifyReply, text: string, expiresAt: number): void {
     const count = Math.ceil(text.length / PART_BYTES)
     const names = Array.from({ length: count }, (_part, at) => this.#nameOf('session', at))
-    names.forEach((name, at) =>
-      this.#set(
-        reply,
-        name,
-        (at === 0 ? `${count}.` : '') + text.slice(at * PART_BYTES, (at + 1) * PART_BYTES),
-        session.expiresAt,
-        this.#sameSite,
-      ),
-    )
+    for (const [at, name] of names.entries()) {
+      const part = text.slice(at * PART_BYTES, (at + 1) * PART_BYTES)
+      this.#set(reply, name, at === 0 ? `${count}.${part}` : part, expiresAt, this.#sameSite)
+    }
     this.clearSession(reply, names)
-    return true
   }
 
   clearSession(reply: FastifyReply, except: readonly string[] = []): void {
@@ -109,23 +92,37 @@ export class Cookies {
     this.#set(reply, own, await this.#loginSeal.seal(login), login.expiresAt)
   }
 
-  /** The sign-in that this browser started with this state. It is good once. */
-  async takeLogin(reply: FastifyReply, state: unknown): Promise<Login | undefined> {
+  /** The sign-in that this browser started with one of these states. */
+  async findLogin(reply: FastifyReply, states: readonly string[]): Promise<{ login: Login; discard: () => void } | undefined> {
     for (const [name, text] of [...this.#sent(reply.request, 'login')].slice(0, LOGIN_SLOTS)) {
       const login = await this.#loginSeal.open(text)
-      if (!login || login.state !== state) continue
-      this.#set(reply, name, '', 0)
-      return login
+      if (login && states.includes(login.state)) return { login, discard: () => this.#set(reply, name, '', 0) }
     }
     return undefined
   }
 
-  #nameOf(kind: 'session' | 'login', id: string | number): string {
-    return `${this.#name}-${kind}.${id}`
+  /** Tells the next request for this page that it has had its trip to Keycloak. */
+  markTrip(reply: FastifyReply, page: string): void {
+    this.#set(reply, this.#tripName(page), 'v1', Date.now() / 1000 + TRIP_SECONDS)
   }
 
-  #sent({ headers }: FastifyRequest, kind: 'session' | 'login'): Map<string, string> {
-    const start = this.#nameOf(kind, '')
+  takeTrip(reply: FastifyReply, pageOf: () => string | undefined): boolean {
+    const page = reply.request.headers.cookie?.includes(this.#starts.trip) === true ? pageOf() : undefined
+    if (page === undefined || !this.#sent(reply.request, 'trip').has(this.#tripName(page))) return false
+    this.#set(reply, this.#tripName(page), '', 0)
+    return true
+  }
+
+  #tripName(page: string): string {
+    return this.#nameOf('trip', createHash('sha256').update(page).digest().readUInt16BE() % 100)
+  }
+
+  #nameOf(kind: Kind, id: number): string {
+    return this.#starts[kind] + id
+  }
+
+  #sent({ headers }: FastifyRequest, kind: Kind): Map<string, string> {
+    const start = this.#starts[kind]
     const isOurs = (name: string): boolean => name.startsWith(start) && /^\d{1,2}$/.test(name.slice(start.length))
     return new Map(Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) => (isOurs(name) ? [[name, value]] : [])))
   }

@@ -1,17 +1,24 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
+import { callerOf } from '../http/request-state.js'
+import { OPEN } from '../http/session-store.js'
+import type { Realm } from '../keycloak/realm.js'
 import { isLoopback } from '../lib/url.js'
-import { headerLimitOf, registrationOf } from '../registration.js'
+import { headerLimitOf, registrationOf, type Registration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
+import { Caching } from './caching.js'
+import { CookieKeeper, type KeeperParts } from './cookie-keeper.js'
 import { Cookies } from './cookies.js'
 import { allowFrontends } from './frontends.js'
 import { Logouts } from './logouts.js'
-import { redirectPages } from './navigation.js'
-import { OPTIONS_NAME, parseBrowserOptions, type BrowserOptions } from './options.js'
+import { Navigation } from './navigation.js'
+import { OPTIONS_NAME, parseBrowserOptions, type BrowserOptions, type BrowserSettings } from './options.js'
 import { Provider } from './provider.js'
-import { Renewals } from './renewals.js'
 import { sessionRoutes } from './routes.js'
+import type { Keeper } from './session.js'
 import { Sessions } from './sessions.js'
+import { SignIns } from './sign-ins.js'
+import { StoreKeeper } from './store-keeper.js'
 
 export type { BrowserOptions } from './options.js'
 
@@ -22,46 +29,67 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const browser = parseBrowserOptions(options)
   const registration = registrationOf(app)
   if (registration?.app !== app) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
-  const { realms, settings, revocations, authenticator } = registration
-  const [realm] = realms.configured
-  if (!realm || realms.several)
-    throw new Error(
-      'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
-    )
+  const { settings, revocations, authenticator } = registration
+  const realm = onlyRealmOf(registration)
+  warnOfSetup(app, browser, realm)
 
   const urls = new AppUrls(browser, app.prefix)
-  const forbiddenPage = urls.ownUrl(browser.forbiddenPage)
-  if (browser.forbiddenPage !== undefined && forbiddenPage === undefined) {
-    throw new TypeError(`${OPTIONS_NAME}.forbiddenPage must be a path that starts with a slash, or a URL on one of frontendOrigins`)
-  }
-  if (browser.appUrl.startsWith('http:') && !isLoopback(browser.appUrl))
-    app.log.warn('realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie')
-  if (realm.options.logoutClients?.includes(browser.clientId) !== true) {
-    app.log.warn(
-      'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
-    )
-  }
-
-  const cookies = new Cookies(browser, realm.options.issuer, headerLimitOf(app) - SPARE_HEADER_BYTES)
+  const pages = { forbiddenPage: pageFor('forbiddenPage', browser, urls), errorPage: pageFor('errorPage', browser, urls) }
+  const cookies = new Cookies(browser, realm.options.issuer)
   const provider = new Provider(realm, settings, browser, urls.urlOf('/auth/callback'))
-  const renewals = new Renewals((session) => provider.refresh(session))
+  const keeper = keeperFor(app, browser, {
+    cookies,
+    secrets: browser.cookieSecrets,
+    owner: [realm.options.issuer, browser.clientId],
+    refresh: (session) => provider.refresh(session),
+    cacheSize: settings.cacheSize,
+    timeoutSeconds: settings.timeoutSeconds,
+  })
   const logouts = new Logouts(realm, revocations, provider)
-  const sessions = new Sessions({ authenticator, cookies, renewals, logouts, urls, timeoutSeconds: settings.timeoutSeconds })
+  const caching = new Caching(cookies)
+  const sessions = new Sessions({ authenticator, cookies, keeper, logouts, urls, caching })
+  const signIns = new SignIns({ authenticator, cookies, keeper, provider, sessions, urls })
   authenticator.useSessions(sessions)
 
-  redirectPages(app, sessions, urls, forbiddenPage)
-  if (browser.frontendOrigins.length > 0) allowFrontends(app, browser.frontendOrigins)
+  new Navigation({ cookies, keeper, sessions, signIns, urls, ...pages }).addHooks(app)
+  if (browser.frontendOrigins.length > 0) allowFrontends(registration, browser.frontendOrigins)
+  // Also the answer to a bearer token: nginx would give it to the next visitor.
   app.addHook('onSend', (request, reply, payload, done) => {
-    // Shared caches spare answers to an Authorization header, but not those to a cookie. One that sets the session must never be kept, whatever its handler says.
-    if (cookies.hasWritten(reply)) reply.header('cache-control', 'no-store')
-    else if (request.principal && request.headers.authorization === undefined && !reply.hasHeader('cache-control'))
-      reply.header('cache-control', 'private')
+    if (callerOf(request) || cookies.hasWritten(reply)) caching.keepApart(reply)
     done(null, payload)
   })
-  await app.register(sessionRoutes, { authenticator, cookies, provider, logouts, urls })
+  await app.register(sessionRoutes, { cookies, keeper, provider, signIns, logouts, urls })
 }
 
-/** Sign-in for browsers, with the tokens in a sealed HttpOnly cookie. Register it after the main plugin; routes and rules stay as they are. */
+function onlyRealmOf({ realms }: Registration): Realm {
+  const [realm] = realms.configured
+  if (realm && !realms.several) return realm
+  throw new Error(
+    'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
+  )
+}
+
+function warnOfSetup({ log }: FastifyInstance, { appUrl, clientId }: BrowserSettings, { options }: Realm): void {
+  if (appUrl.startsWith('http:') && !isLoopback(appUrl))
+    log.warn('realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie')
+  if (options.logoutClients?.includes(clientId) !== true && !options.watch)
+    log.warn(
+      'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
+    )
+}
+
+function pageFor(option: 'forbiddenPage' | 'errorPage', browser: BrowserSettings, urls: AppUrls): string | undefined {
+  const url = urls.ownUrl(browser[option])
+  if (browser[option] === undefined || url !== undefined) return url
+  throw new TypeError(`${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`)
+}
+
+function keeperFor(app: FastifyInstance, { store }: BrowserSettings, parts: KeeperParts): Keeper {
+  const inCookie = new CookieKeeper(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
+  return store ? new StoreKeeper(parts, store[OPEN](parts.timeoutSeconds), inCookie) : inCookie
+}
+
+/** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */
 const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, { name: 'fastify-realmgate/browser', fastify: '^5.12.10' })
 
 export default browser

@@ -4,8 +4,9 @@ import { isText, isTime, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
 import { decode } from '../token/decode.js'
-import type { Session } from './cookies.js'
 import type { Provider } from './provider.js'
+import { hasExpired } from './seal.js'
+import type { Session } from './session.js'
 
 const RETRY_SECONDS = [2, 10, 30, 60, 200]
 const MAX_RETRYING = 1000
@@ -34,14 +35,15 @@ export class Logouts {
     return this.#revocations.hasLoggedOut(this.#realm, claimsOf(session))
   }
 
-  /** It holds here without waiting for Keycloak's event. Rejects if Keycloak could not be told yet. */
-  async end(session: Session): Promise<void> {
+  /** It holds here without waiting for Keycloak's event. Gives whether the browser's session there has surely ended, and rejects if Keycloak could not be told yet. */
+  async end(session: Session): Promise<boolean> {
     const { sid, iat } = claimsOf(session)
     if (this.#realm.options.logoutClients && isText(sid) && isTime(iat)) {
       await this.#revocations.record(this.#realm, { kind: 'session', id: sid, before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1 })
     }
     try {
-      await this.#provider.endSession(session)
+      // Since this one expired, the browser may have got another through some other app.
+      return (await this.#provider.endSession(session)) && !hasExpired(session)
     } catch (error) {
       if (this.#retrying < MAX_RETRYING) void this.#retry(session)
       throw error

@@ -1,5 +1,7 @@
 import * as v from 'valibot'
-import { fields, httpUrl, listOf, parseOrThrow, text } from '../lib/schema.js'
+import { OPEN, type SessionStore } from '../http/session-store.js'
+import { isObject } from '../lib/json.js'
+import { fields, httpUrl, listOf, parseOrThrow, text, word } from '../lib/schema.js'
 
 export interface BrowserOptions {
   /** A confidential client with the standard flow, whose redirect URI is `<appUrl>/auth/callback`. */
@@ -15,6 +17,12 @@ export interface BrowserOptions {
   sameSite?: 'lax' | 'none'
   /** Where a page navigation goes in place of a 403: a local path, or a URL on a listed origin. */
   forbiddenPage?: string
+  /** Where a failed sign-in goes, with its code as `?error=`. It must be public. Default: a plain page of ours. */
+  errorPage?: string
+  /** Asked for at each sign-in, beside `openid`. Default: none. */
+  scopes?: readonly string[]
+  /** From `redisSessions`. The cookie is then a random id. Default: the cookie holds the session. */
+  store?: SessionStore
 }
 
 const MIN_SECRET_LENGTH = 32
@@ -36,6 +44,9 @@ const schema = fields({
   // With 'strict' the cookie would not come along on the way back from Keycloak.
   sameSite: v.optional(v.picklist(['lax', 'none'], "must be 'lax' or 'none'"), 'lax'),
   forbiddenPage: v.optional(text),
+  errorPage: v.optional(text),
+  scopes: v.optional(v.array(word, 'must be a list'), []),
+  store: v.optional(v.custom<SessionStore>((value) => isObject(value) && OPEN in value, 'must come from redisSessions()')),
 })
 
 export type BrowserSettings = v.InferOutput<typeof schema>

@@ -7,12 +7,17 @@ import { messageOf, show } from '../lib/show.js'
 import { withTimeout, withTimeoutAndRetry } from '../lib/time-limit.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import type { Login, Session } from './cookies.js'
+import type { Login } from './cookies.js'
+import type { Intent } from './intent.js'
 import type { BrowserSettings } from './options.js'
+import { MAX_SESSION_SECONDS, type Session } from './session.js'
 
 /** Keycloak may have used up a refresh token whose answer is slow, so that answer is waited for long after the request has given up. */
 const REFRESH_PATIENCE_SECONDS = 30
+/** Of the access token's life. */
 const RENEW_AFTER = 0.9
+/** Of the refresh token's. Only a refresh tells Keycloak that the user is active, so the rest is the pause that a session surely survives. */
+const RENEW_AFTER_IDLE = 0.25
 
 /** Keycloak has said no: the code or the session is over. Any other failure is our own trouble. */
 export class Declined extends Error {}
@@ -31,24 +36,30 @@ export class Provider {
     this.#redirectUri = redirectUri
   }
 
-  async startLogin(returnTo: string, expiresAt: number, demands: Record<string, string>): Promise<{ login: Login; url: string }> {
-    const login = { state: oidc.randomState(), nonce: oidc.randomNonce(), verifier: oidc.randomPKCECodeVerifier(), returnTo, expiresAt }
+  async startLogin(
+    state: string,
+    parameters: Intent['parameters'],
+    scopes: readonly string[] = [],
+  ): Promise<Pick<Login, 'nonce' | 'verifier'> & { url: string }> {
+    const [nonce, verifier] = [oidc.randomNonce(), oidc.randomPKCECodeVerifier()]
     const url = oidc.buildAuthorizationUrl(await this.#configuration(), {
-      ...demands,
+      ...parameters,
       redirect_uri: this.#redirectUri,
-      scope: 'openid',
-      state: login.state,
-      nonce: login.nonce,
-      code_challenge: await oidc.calculatePKCECodeChallenge(login.verifier),
+      scope: [...new Set(['openid', ...this.#browser.scopes, ...scopes])].join(' '),
+      state,
+      nonce,
+      code_challenge: await oidc.calculatePKCECodeChallenge(verifier),
       code_challenge_method: 'S256',
     })
-    return { login, url: url.href }
+    return { url: url.href, nonce, verifier }
   }
 
-  finishLogin({ state, nonce, verifier }: Login, query: string): Promise<Session> {
+  finishLogin({ state, nonce, verifier, trip }: Login, query: string): Promise<Session> {
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return this.#ask(this.#settings.timeoutSeconds, true, async (configuration) =>
-      toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks)),
+      toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
+        scopes: trip?.scopes,
+      }),
     )
   }
 
@@ -60,9 +71,9 @@ export class Provider {
     )
   }
 
-  /** Keycloak ends the whole session of a refresh token that is posted to its logout endpoint, so no token need pass through the browser. */
-  async endSession({ refreshToken }: Session): Promise<void> {
-    if (refreshToken === undefined) return
+  /** Keycloak ends the whole session of a refresh token that is posted to its logout endpoint, so no token need pass through the browser. Gives whether it has. */
+  async endSession({ refreshToken }: Session): Promise<boolean> {
+    if (refreshToken === undefined) return false
     const { clientId: client_id, clientSecret: client_secret } = this.#browser
     const url = (await this.#discovery()).endpoint('end_session_endpoint') ?? ''
     const request = {
@@ -74,11 +85,26 @@ export class Provider {
       const response = await withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) =>
         callBounded(this.#settings.fetch, url, { ...request, signal }),
       )
-      // `invalid_grant`: it has ended already.
       if (!response.ok && !(await response.text()).includes('"invalid_grant"')) throw new Error(`${url}: answered ${response.status}`)
+      return response.ok
     } catch (error) {
       throw unavailable(error)
     }
+  }
+
+  /** Where the user confirms it. We cannot know which return addresses the client has registered, so we name none. */
+  async logoutPage(): Promise<string> {
+    const page = this.#forBrowser((await this.#discovery()).endpoint('end_session_endpoint'))
+    if (page === undefined) throw unavailable(new Error('the realm has no logout page'))
+    const url = new URL(page)
+    url.searchParams.set('client_id', this.#browser.clientId)
+    return url.href
+  }
+
+  /** The browser goes to the realm's public URL, whichever the server advertised to us. */
+  #forBrowser(url: string | undefined): string | undefined {
+    const { internalUrl } = this.#realm.keys.address
+    return url?.startsWith(`${internalUrl}/`) ? this.#realm.options.issuer + url.slice(internalUrl.length) : url
   }
 
   async #ask<T>(seconds: number, isLogin: boolean, work: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
@@ -114,13 +140,12 @@ export class Provider {
     const { document, endpoint } = await this.#discovery()
     const { issuer } = this.#realm.options
     const { internalUrl } = this.#realm.keys.address
-    // The browser goes to the realm's public URL, whichever the server advertised to us.
-    const login = endpoint('authorization_endpoint')
+    const login = this.#forBrowser(endpoint('authorization_endpoint'))
     const server = {
       ...document,
       issuer,
       token_endpoint: endpoint('token_endpoint'),
-      authorization_endpoint: login?.startsWith(`${internalUrl}/`) ? issuer + login.slice(internalUrl.length) : login,
+      authorization_endpoint: login,
     }
     if (server.token_endpoint === undefined || login === undefined)
       throw unavailable(new Error(`${internalUrl} has no login page; the test issuer never has one`))
@@ -142,14 +167,18 @@ function unavailable(error: unknown): Refusal {
   })
 }
 
-function toSession(tokens: oidc.TokenEndpointResponse, before?: Session): Session {
+function toSession(tokens: oidc.TokenEndpointResponse, before: Partial<Session>): Session {
   const nowSeconds = Date.now() / 1000
   const {
     access_token: accessToken,
     expires_in: life = 60,
-    refresh_token: refreshToken = before?.refreshToken,
-    refresh_expires_in: refreshLife,
+    refresh_token: refreshToken = before.refreshToken,
+    refresh_expires_in: stated,
   } = tokens
-  const expiresAt = isTime(refreshLife) && refreshLife > 0 ? nowSeconds + refreshLife : Math.max(before?.expiresAt ?? 0, nowSeconds + life)
-  return { accessToken, refreshToken, renewAt: Math.floor(nowSeconds + life * RENEW_AFTER), expiresAt: Math.floor(expiresAt) }
+  // An offline token has no end that we are told of: Keycloak says when it is over.
+  const refreshLife = isTime(stated) && stated > 0 ? stated : MAX_SESSION_SECONDS
+  const [renewIn, expiresIn] =
+    refreshToken === undefined ? [life, life] : [Math.min(life * RENEW_AFTER, refreshLife * RENEW_AFTER_IDLE), refreshLife]
+  const at = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
+  return { accessToken, refreshToken, renewAt: at(renewIn), expiresAt: at(expiresIn), scopes: before.scopes }
 }

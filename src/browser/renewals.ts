@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import type { Session } from './cookies.js'
+import { copyOf } from '../lib/copy.js'
+import { isDue, type Session } from './session.js'
 
 const MAX_REMEMBERED = 5000
 /** How long the old cookie still leads to the new one, once the browser has shown that it has the new one. */
@@ -11,13 +12,13 @@ interface Renewal {
   untilMs: number
 }
 
-/** The end of the signature, copied so that it does not keep the token alive. Only we can seal a token into a cookie. */
-const keyOf = ({ accessToken }: Session): string => Buffer.from(accessToken.slice(-44)).toString()
+/** The end of the signature. Only we can seal a token into a cookie. */
+const endOf = ({ accessToken }: Session): string => accessToken.slice(-44)
+
+const keyOf = (session: Session): string => copyOf(endOf(session))
 
 /** The session has moved on, and its old refresh token must not be used again. */
 export class Superseded extends Error {}
-
-export const isDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
 
 /**
  * Uses each refresh token once. Where the realm rotates them, a second use ends the session, and an old cookie comes
@@ -35,7 +36,7 @@ export class Renewals {
 
   /** Tells that a browser has presented this session. */
   seen(session: Session): void {
-    const renewal = this.#byNew.get(keyOf(session))
+    const renewal = this.#byNew.get(endOf(session))
     if (renewal) renewal.untilMs = Math.min(renewal.untilMs, Date.now() + GRACE_SECONDS * 1000)
   }
 

@@ -1,36 +1,47 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Authenticator, SessionSource } from '../http/authenticator.js'
 import type { RequestState } from '../http/request-state.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
 import { messageOf } from '../lib/show.js'
-import { withTimeout } from '../lib/time-limit.js'
-import { Refusal } from '../refusal.js'
+import { isOurTrouble, Refusal, unlessRefused } from '../refusal.js'
 import type { AppUrls } from './app-urls.js'
-import type { Cookies, Session } from './cookies.js'
+import type { Caching } from './caching.js'
+import type { Cookies } from './cookies.js'
 import type { Logouts } from './logouts.js'
 import { Declined } from './provider.js'
-import { isDue, Superseded, type Renewals } from './renewals.js'
+import { Superseded } from './renewals.js'
+import { hasExpired } from './seal.js'
+import { isDue, type Keeper, type Session } from './session.js'
 
 export interface SessionParts {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
-  readonly renewals: Renewals
+  readonly keeper: Keeper
   readonly logouts: Logouts
   readonly urls: AppUrls
-  readonly timeoutSeconds: number
+  readonly caching: Caching
+}
+
+interface Visit {
+  readonly reply: FastifyReply
+  /** The cookie's value. */
+  readonly text: string
+  readonly introspect: boolean
 }
 
 /** A new token may cure these. If none is to be had, the session has ended. */
 const CURABLE: ReadonlyArray<Refusal['code']> = ['token_expired', 'key_unknown', 'token_inactive']
 
-export const tooLarge = (): Refusal =>
-  new Refusal('token_too_large', {
-    expected: "a session cookie that fits this server's header limit",
-    actual: 'a larger one',
-    hint: "Put fewer roles in the token, or raise Fastify's http.maxHeaderSize and the limits of any proxy.",
-  })
+export const noCookie = (hint: string): Refusal =>
+  new Refusal('token_missing', { expected: 'a session cookie or a bearer token', actual: 'neither', hint })
 
-/** Finds the caller of a request that has no Authorization header. The token in the cookie is judged as any bearer token is. */
+const refusalOrThrow = (error: unknown): Refusal => {
+  if (error instanceof Refusal) return error
+  throw error
+}
+
+/** Finds the caller of a request that brings no token of its own. The session's token is judged as any bearer token is. */
 export class Sessions implements SessionSource {
   readonly #parts: SessionParts
   readonly #signedOut = new WeakSet<FastifyRequest>()
@@ -44,66 +55,76 @@ export class Sessions implements SessionSource {
     return this.#signedOut.has(request)
   }
 
-  async authenticate(state: RequestState, introspect: boolean): Promise<Caller | Refusal> {
-    const { authenticator, cookies, renewals, logouts, urls, timeoutSeconds } = this.#parts
-    const text = cookies.sessionText(state.request)
-    if (text === undefined)
-      return this.#without(
-        state,
-        new Refusal('token_missing', {
-          expected: 'a session cookie or a bearer token',
-          actual: 'neither',
-          hint: 'Sign in at /auth/login.',
-        }),
-      )
-    const foreign = urls.refuseForeign(state.request)
+  authenticate({ request, reply, policy }: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+    this.#parts.caching.keepApart(reply)
+    const found = this.callerOf(reply, introspect)
+    if (policy.mode !== 'optional') return found
+    // A visitor whose session has ended is just a visitor.
+    return andThen(found, (caller) =>
+      caller instanceof Refusal && this.isSignedOut(request) ? new Refusal('token_missing', caller.reason) : caller,
+    )
+  }
+
+  callerOf(reply: FastifyReply, introspect: boolean): Eventually<Caller | Refusal> {
+    const { cookies, keeper, urls } = this.#parts
+    const text = cookies.sessionText(reply.request)
+    if (text === undefined) return this.#without(reply, noCookie('Sign in at /auth/login.'))
+    const foreign = urls.refuseForeign(reply.request)
     if (foreign) return foreign
-    const session = await cookies.openSession(text)
-    // It is not cleared: while secrets rotate, another instance may be able to open it.
-    if (!session)
-      return this.#without(
-        state,
-        new Refusal('token_malformed', {
-          expected: 'a sealed session',
-          actual: 'a cookie that was edited, has expired, or needs another of cookieSecrets',
-        }),
-      )
-    renewals.seen(session)
+    const opened = keeper.open(text, reply)
+    return unlessRefused(opened instanceof Promise ? opened.catch(refusalOrThrow) : opened, (session) => {
+      if (session && !hasExpired(session)) return this.#judge(session, { reply, text, introspect })
+      // It is not cleared: while secrets rotate, another instance may be able to open it.
+      const actual = 'a cookie that was edited, has expired, needs another of cookieSecrets, or is not in the store'
+      return this.#without(reply, new Refusal('token_malformed', { expected: 'a sealed session', actual }))
+    })
+  }
 
-    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, introspect)
-    if (!(caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))) return this.#unlessRevoked(state, caller)
+  #judge(session: Session, visit: Visit): Eventually<Caller | Refusal> {
+    return andThen(this.#verify(session, visit), (caller) =>
+      (caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))
+        ? this.#renew(session, caller, visit)
+        : this.#unlessRevoked(visit, caller),
+    )
+  }
+
+  async #renew(session: Session, caller: Caller | Refusal, visit: Visit): Promise<Caller | Refusal> {
+    const { keeper, logouts } = this.#parts
     if (logouts.covers(session))
-      return this.#ended(state, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
-
+      return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
     let renewed: Session
     try {
-      renewed = await withTimeout(timeoutSeconds, () => renewals.renew(session))
+      renewed = await keeper.renew(visit.text, session, visit.reply, caller instanceof Refusal)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
-      if (error instanceof Declined) return this.#ended(state, new Refusal('token_inactive', reason))
+      if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
       // The browser's cookie is left alone: it is most likely the newer one by now.
-      if (error instanceof Superseded) return this.#without(state, new Refusal('token_expired', reason))
+      if (error instanceof Superseded) return this.#without(visit.reply, new Refusal('token_expired', reason))
+      if (error instanceof Refusal && !isOurTrouble(error as unknown)) return error
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
       if (!(caller instanceof Refusal)) return caller
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    if (!(await cookies.writeSession(state.reply, renewed))) return tooLarge()
-    return this.#unlessRevoked(state, await authenticator.fromToken({ scheme: 'Bearer', token: renewed.accessToken }, introspect))
+    return this.#unlessRevoked(visit, await this.#verify(renewed, visit))
+  }
+
+  #verify({ accessToken: token }: Session, { introspect }: Visit): Eventually<Caller | Refusal> {
+    return this.#parts.authenticator.fromToken({ scheme: 'Bearer', token }, introspect)
   }
 
   /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */
-  #unlessRevoked(state: RequestState, caller: Caller | Refusal): Caller | Refusal {
-    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(state, caller) : caller
+  #unlessRevoked(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
+    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(visit, caller) : caller
   }
 
-  #ended(state: RequestState, refusal: Refusal): Refusal {
-    this.#parts.cookies.clearSession(state.reply)
-    return this.#without(state, refusal)
+  #ended({ reply, text }: Visit, refusal: Refusal): Refusal {
+    this.#parts.cookies.clearSession(reply)
+    this.#parts.keeper.remove(text).catch(() => undefined)
+    return this.#without(reply, refusal)
   }
 
-  /** On an `optional` route, a visitor whose session has ended is just a visitor. */
-  #without({ request, policy }: RequestState, refusal: Refusal): Refusal {
+  #without({ request }: FastifyReply, refusal: Refusal): Refusal {
     this.#signedOut.add(request)
-    return policy.mode === 'optional' ? new Refusal('token_missing', refusal.reason) : refusal
+    return refusal
   }
 }

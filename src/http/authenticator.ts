@@ -27,9 +27,9 @@ export interface AuthenticatorParts {
   readonly clientCertificate: ClientCertificate | undefined
 }
 
-/** Where the caller of a request without an Authorization header comes from. It must have its token judged by `fromToken`. */
+/** Where the caller of a request without a Bearer or DPoP header comes from. It must have its token judged by `fromToken`. */
 export interface SessionSource {
-  authenticate: (state: RequestState, introspect: boolean) => Promise<Caller | Refusal>
+  authenticate: (state: RequestState, introspect: boolean) => Eventually<Caller | Refusal>
 }
 
 /** The request that came with a token, and holds its proof of possession. `realmgate explain` has none, and takes the proof as given. */
@@ -75,9 +75,9 @@ export class Authenticator {
     const { caller, request } = state
     if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true) : caller
     const { authorization } = request.headers
-    if (authorization === undefined && this.#sessions) return this.#sessions.authenticate(state, introspect)
     const credentials = credentialsOf(authorization)
-    return credentials ? this.fromToken(credentials, introspect, request) : tokenMissing(authorization)
+    if (credentials) return this.fromToken(credentials, introspect, request)
+    return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
   }
 
   /** A token needs all that it is bound to. RFC 9449, section 7.2, and RFC 8705, section 3. */

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util'
-import createRouter, { type HTTPMethod } from 'find-my-way'
+import type { HTTPMethod } from 'find-my-way'
 import type { Policy } from '../access/policy.js'
+import { routerFor } from '../http/router.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
@@ -23,18 +24,8 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   if (target === undefined) throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   const method = given.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(routesOf).filter((route) => route.method === method)
-  // `findRoute` tells that a route matches, but not which, and sending a request would run the app's own code.
   const { app } = registrations[0]
-  const { routerOptions, ...older } = app.initialConfig
-  const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean => routerOptions?.[name] === true || older[name] === true
-  const { caseSensitive } = registrations[0].table.setup
-  const router = createRouter({
-    caseSensitive,
-    ignoreTrailingSlash: isOn('ignoreTrailingSlash'),
-    ignoreDuplicateSlashes: isOn('ignoreDuplicateSlashes'),
-    allowUnsafeRegex: true,
-  })
-  for (const route of routes) if (!router.hasRoute(method, route.path)) router.on(method, route.path, () => undefined, route)
+  const router = routerFor(app, registrations[0].table.setup.caseSensitive, routes)
   const [path = ''] = target.split('?')
   const exact = routes.find((route) => route.path === path)
   // A route that we cannot see may take this very URL from a parameter route that we can.

@@ -12,6 +12,12 @@ export const text: Schema<string> = v.pipe(
   v.check((value) => value.trim() !== '', 'must not be empty'),
 )
 
+/** A scope, as in RFC 6749, section 3.3. It can go into a challenge as it is. */
+export const word: Schema<string> = v.pipe(
+  v.string('must be a string'),
+  v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
+)
+
 export const httpUrl: Schema<string> = v.pipe(
   v.string(({ input }) => (input === undefined ? 'is required' : 'must be a string')),
   v.check(isPlainUrl, 'must be an http or https URL with no query, fragment or password'),

@@ -137,7 +137,7 @@ export function isClosed(given: RedisClient): boolean {
 }
 
 /** Throws for anything that is not a client which we can use. */
-export function senderFor(given: unknown): (limits: Limits) => Send {
+export function senderFor(given: unknown, caller: string): (limits: Limits) => Send {
   const has = (name: string, type = 'function'): boolean => isObject(given) && typeof given[name] === type
   const client = given as Client
   const using = (connection: Connection) => (limits: Limits) => sender(connection, limits)
@@ -151,5 +151,5 @@ export function senderFor(given: unknown): (limits: Limits) => Send {
     if (has('isReady', 'boolean')) return using(nodeRedis(client))
   }
   const hint = has('then') ? 'This is a promise: await it' : 'A URL, a pipeline, a transaction or a client in legacy mode will not do'
-  throw new TypeError(`redisStore: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`)
+  throw new TypeError(`${caller}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`)
 }

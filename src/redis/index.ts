@@ -1,4 +1,5 @@
 import * as v from 'valibot'
+import { OPEN, type SessionStore } from '../http/session-store.js'
 import { fields, parseOrThrow, text } from '../lib/schema.js'
 import { CONNECT, type RevocationStore } from '../revocation/store.js'
 import { isClosed, senderFor, type RedisClient } from './client.js'
@@ -13,11 +14,19 @@ export interface RedisStoreOptions {
   maxStaleSeconds?: number
 }
 
+export interface RedisSessionsOptions {
+  /** Instances of one app share a prefix. Default: `realmgate:`. */
+  keyPrefix?: string
+}
+
 const FORMAT = 'v1'
 const MAX_SILENCE_SECONDS = 60
+const SESSION_SILENCE_SECONDS = 30
+
+const prefixShape = { keyPrefix: v.optional(text, 'realmgate:') }
 
 const optionsSchema = fields({
-  keyPrefix: v.optional(text, 'realmgate:'),
+  ...prefixShape,
   maxStaleSeconds: v.optional(
     v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'),
     30,
@@ -27,7 +36,7 @@ const optionsSchema = fields({
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): RevocationStore {
   const { keyPrefix, maxStaleSeconds } = parseOrThrow(optionsSchema, options, 'redisStore: options')
-  const sender = senderFor(client)
+  const sender = senderFor(client, 'redisStore')
   const prefix = `${keyPrefix}${FORMAT}:`
   return {
     [CONNECT]: (table, { log, timeoutSeconds }) =>
@@ -39,5 +48,23 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         timeoutSeconds,
         log,
       }),
+  }
+}
+
+/** Keeps browser sessions in Redis, sealed, for the browser plugin's `store` option. */
+export function redisSessions(client: RedisClient, options: RedisSessionsOptions = {}): SessionStore {
+  const { keyPrefix } = parseOrThrow(fields(prefixShape), options, 'redisSessions: options')
+  const sender = senderFor(client, 'redisSessions')
+  const named = (key: string): string => `${keyPrefix}${FORMAT}:${key}`
+  return {
+    [OPEN](timeoutSeconds) {
+      const send = sender({ timeoutSeconds, silenceSeconds: SESSION_SILENCE_SECONDS })
+      return {
+        get: async (key) => ((await send('GET', named(key))) as string | null) ?? undefined,
+        set: async (key, value, lifeMs, when) =>
+          (await send('SET', named(key), value, 'PX', String(lifeMs), when === 'absent' ? 'NX' : 'XX')) !== null,
+        delete: async (key) => void (await send('DEL', named(key))),
+      }
+    },
   }
 }

@@ -1,8 +1,10 @@
+import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import browser from '../../src/browser/index.js'
+import { sessionPacking } from '../../src/browser/packing.js'
 import { createSeal } from '../../src/browser/seal.js'
-import { ask, bareApp, controlClock, guardedApp, outcome } from '../support/app.js'
-import { now, startRealm } from '../support/issuer.js'
+import { ask, bareApp, controlClock, guardedApp, handler, outcome } from '../support/app.js'
+import { now, roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
 realm.discovery = {
@@ -22,6 +24,9 @@ t.test('a bad option or a wrong place stops the boot', async (t) => {
     [{ frontendOrigins: ['https://front.example/app'] }, 'must be one origin'],
     [{ sameSite: 'strict' }, "sameSite must be 'lax' or 'none'"],
     [{ forbiddenPage: '//evil.example' }, 'forbiddenPage must be a path'],
+    [{ errorPage: 'https://evil.example' }, 'errorPage must be a path'],
+    [{ scopes: ['two words'] }, 'scopes[0] must be one word'],
+    [{ store: {} }, 'store must come from redisSessions()'],
     [{ secret: 'x' }, 'unknown field "secret"'],
   ]
   for (const [more, message] of cases) await t.rejects(build(t, more), { name: 'TypeError', message })
@@ -70,4 +75,55 @@ t.test('a session cookie of format 1 opens', async (t) => {
     app.logs.find(({ code }) => code),
     { code: 'issuer_untrusted', actual: '"stored in format 1"' },
   )
+})
+
+t.test('a large session is packed, comes back the same, and cannot inflate without end', async (t) => {
+  const seal = createSeal([SECRET], ['session'], sessionPacking)
+  const large = await realm.token(roles(...Array.from({ length: 200 }, (_, index) => `role-${index}`)))
+  for (const [accessToken, refreshToken, format] of [
+    [await realm.token(), 'e30.e30.c2ln', 'v1'],
+    [large, 'e30.e30.c2ln', 'v2'],
+    [large, 'opaque: not base64!', 'v2'],
+    [large, undefined, 'v2'],
+    [`${large}=`, 'e30', 'v1'],
+  ]) {
+    const session = { accessToken, refreshToken, renewAt: 1, expiresAt: now() + 10, scopes: ['phone'] }
+    const sealed = await seal.seal(session)
+    const relabelled = (format === 'v1' ? 'v2' : 'v1') + sealed.slice(2)
+    t.strictSame(
+      [sealed.slice(0, 2), { refreshToken: undefined, ...(await seal.open(sealed)) }, await seal.open(relabelled)],
+      [format, session, undefined],
+    )
+  }
+  const bomb = deflateRawSync(Buffer.alloc(40_000))
+  t.throws(() => sessionPacking.unpack(Buffer.concat([Buffer.from(`{"sizes":[0,${bomb.length},0]}\n`), bomb])), {
+    code: 'ERR_BUFFER_TOO_LARGE',
+  })
+})
+
+t.test('a cookie of format 2 opens', async (t) => {
+  const stored =
+    'v2.eyJhbGciOiJkaXIiLCJlbmMiOiJBMjU2R0NNIn0..zHVcDTvXebinUkUj.j2v_-ogQiZK81_dmA7QTk-X8nLli75xjcAScxtvXUiIiKRmy7yU7hiYqc0EpOvP1PLt8jrOe5og4U2OxSHTAFz7fImVo5BkzFTuW4K_u_PpbM8J-SGvTiAAmVJJgcg1Nr4Nr55s5zKHijUVToNsqQw.1z5W3ABSfg_LMlMXZQD6yA'
+  const { accessToken, refreshToken } = await createSeal([SECRET], ['session'], sessionPacking).read(stored)
+  t.strictSame(
+    [JSON.parse(Buffer.from(accessToken.split('.')[1], 'base64url')).realm_access.roles.length, refreshToken],
+    [400, 'e30.e30.c2ln'],
+  )
+})
+
+t.test('only the decryption of a cookie is remembered, and only for the whole of it', async (t) => {
+  const clock = controlClock(t)
+  const app = await guardedApp(t, realm.options, (app) => app.register(browser, options).after(() => app.all('/', handler)))
+  const name = (await ask(app, '/auth/login')).cookies[0].name.replace(/login.*/, 'session.0')
+  const session = { accessToken: await realm.token(), renewAt: now() + 200, expiresAt: now() + 100 }
+  const sealed = await createSeal([SECRET], ['session', realm.url, 'web']).seal(session)
+  const as = (text, route = '/', origin = 'https://app.example') =>
+    outcome(app, route, undefined, { headers: { cookie: `${name}=1.${text}`, origin } })
+  const edited = sealed.slice(0, 100) + (sealed[100] === 'A' ? 'B' : 'A') + sealed.slice(101)
+  t.same(
+    [await as(sealed), await as(sealed, 'POST /'), await as(edited), await as(sealed, 'POST /', 'https://evil.example')],
+    ['ok', 'ok', '401 token_malformed', '403 access_denied'],
+  )
+  clock.advance(100)
+  t.equal(await as(sealed), '401 token_malformed')
 })

@@ -1,100 +1,29 @@
 import { once } from 'node:events'
-import fastifyCookie from '@fastify/cookie'
-import websocket from '@fastify/websocket'
 import t from 'tap'
 import WebSocket from 'ws'
-import browser from '../../src/browser/index.js'
-import { ask, controlClock, guardedApp, handler, times, until } from '../support/app.js'
+import { ask, controlClock, times, until } from '../support/app.js'
+import { APP, browserApp, FRONT, manyRoles, PAGE, SECRET as OLD, webClient } from '../support/browser-app.js'
 import { createRealm, demoRealm } from '../support/keycloak.js'
-import { authorize, cookieJar } from '../support/login-form.js'
-import { audienceMapper, person } from '../support/realms.js'
+import { person } from '../support/realms.js'
 
-const APP = 'https://app.example'
-const FRONT = 'https://front.example'
-const [OLD, NEW] = ['o'.repeat(32), 'n'.repeat(32)]
-const PAGE = { accept: 'text/html', 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' }
+const NEW = 'n'.repeat(32)
 const ENDPOINT = '/protocol/openid-connect/token'
 
 const demo = demoRealm()
-const manyRoles = (count) => Array.from({ length: count }, (_, index) => `a-rather-long-name-of-role-${index}`)
-const web = (clientId, more) => ({
-  clientId,
-  secret: 'secret',
-  redirectUris: [`${APP}/auth/callback`],
-  protocolMappers: [audienceMapper],
-  ...more,
-})
 const realm = await createRealm(t, {
   ...demo,
   revokeRefreshToken: true,
-  users: [...demo.users, person('large', { realmRoles: manyRoles(100) }), person('huge', { realmRoles: manyRoles(300) })],
-  clients: [...demo.clients, web('web'), web('no-audience', { protocolMappers: [] })],
+  users: [...demo.users, person('large', { realmRoles: manyRoles(300) }), person('huge', { realmRoles: manyRoles(600) })],
+  clients: [...demo.clients, webClient('web'), webClient('no-audience', { protocolMappers: [] })],
 })
-
-/** An app, and a visitor to it who keeps cookies. `network` sees, and can replace, each call to Keycloak. */
-async function setUp(t, options = {}, mainOptions = {}) {
-  const network = { refreshes: 0, send: fetch }
-  const watched = (url, init) => (
-    (network.refreshes += Number(String(init.body).includes('grant_type=refresh_token'))),
-    network.send(url, init)
-  )
-  // Tests move our clock forward, and not Keycloak's.
-  const main = {
-    ...realm.options,
-    internalUrl: realm.issuer.replace('localhost', '127.0.0.1'),
-    logoutClients: ['web'],
-    resourceUrl: APP,
-    fetch: watched,
-    ...mainOptions,
-  }
-  const app = await guardedApp(t, main, async (app) => {
-    await app.register(fastifyCookie).register(websocket)
-    await app.register(browser, {
-      clientId: 'web',
-      clientSecret: 'secret',
-      appUrl: APP,
-      cookieSecrets: [OLD],
-      frontendOrigins: [FRONT],
-      forbiddenPage: '/sorry',
-      ...options,
-    })
-    app
-      .get('/me', handler)
-      .post('/me', handler)
-      .get('/socket', { websocket: true }, (socket) => socket.close())
-    app.get('/cached', (_, reply) => reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send())
-    app.get('/open', { config: { access: 'public' } }, async (request) => request.requirePrincipal())
-    for (const [path, access] of Object.entries({
-      '/admin': { role: 'ADMIN' },
-      '/sorry': { role: 'ADMIN' },
-      '/dpop': { dpop: true },
-      '/gold': { acr: ['gold'] },
-      '/feed': 'optional',
-      ...(main.introspection && { '/live': { introspect: true } }),
-    })) {
-      app.get(path, { config: { access } }, handler)
-    }
-  })
-  const [jar, atKeycloak] = [cookieJar(), cookieJar()]
-  const visit = async (route, headers) => {
-    const response = await ask(app, route, undefined, { headers: { cookie: jar.header(), ...headers } })
-    jar.keep([response.headers['set-cookie'] ?? []].flat())
-    return response
-  }
-  const start = async (username, query = '') => {
-    const back = await authorize((await visit(`/auth/login${query}`)).headers.location, username, atKeycloak)
-    return back.pathname + back.search
-  }
-  const status = async (route, headers) => {
-    const response = await visit(route, headers)
-    return [response.statusCode, response.statusCode >= 400 ? response.json().code : response.headers.location].filter(Boolean).join(' ')
-  }
-  return { app, jar, atKeycloak, network, visit, start, status, signIn: async (username, query) => visit(await start(username, query)) }
-}
+const setUp = (t, ...options) => browserApp(t, realm, ...options)
 
 t.test('a page goes to the login and comes back; an API call gets 401', async (t) => {
   const { app, visit, status, signIn, jar } = await setUp(t)
-  t.same([await status('/me'), await status('POST /me', PAGE), await status('/open', PAGE)], Array(3).fill('401 token_missing'))
+  t.same(
+    [await status('/me'), await status('POST /me', PAGE), await status('/open', PAGE)],
+    ['401 token_missing', 'page 401 token_missing', 'page 401 token_missing'],
+  )
   t.strictSame((await visit('/auth/session')).json(), { authenticated: false, principal: null })
   const login = new URL((await visit('/me?tab=2', PAGE)).headers.location)
   const atKeycloak = new URL((await visit(login.pathname + login.search)).headers.location)
@@ -122,15 +51,19 @@ t.test('the same rules hold, a header wins, and nothing but a missing session re
   await signIn('user')
   t.same(
     [await status('/admin'), await status('/admin', PAGE), await status('/sorry', PAGE)],
-    ['403 role_missing', `302 ${APP}/sorry`, '403 role_missing'],
+    ['403 role_missing', `302 ${APP}/sorry`, 'page 403 role_missing'],
   )
-  t.same([await status('/dpop', PAGE), await status('/gold', PAGE)], ['401 proof_required', '401 step_up_required'])
+  t.same([await status('/dpop', PAGE), await status('/gold')], ['page 401 proof_required', '401 step_up_required'])
   t.equal((await visit('/admin', { authorization: `Bearer ${await realm.token('admin')}` })).json().principal.username, 'admin')
   t.equal(await status('/me', { ...PAGE, authorization: 'Bearer junk' }), '401 token_malformed')
   t.match((await visit('/auth/login?acr_values=gold&max_age=60&scope=x')).headers.location, /\?acr_values=gold&max_age=60&.*scope=openid&/)
 
   const broken = await setUp(t, { clientId: 'no-audience' })
-  t.equal(await broken.status(await broken.start('user'), PAGE), '401 audience_wrong', 'a token that we would refuse ends at the callback')
+  t.equal(
+    await broken.status(await broken.start('user'), PAGE),
+    'page 401 audience_wrong',
+    'a token that we would refuse ends at the callback',
+  )
 })
 
 t.test('an edited cookie, a wrong state and a foreign return address are refused', async (t) => {
@@ -294,7 +227,7 @@ t.test('Keycloak being away signs nobody out, even if its answer to a refresh co
     async () => Response.json({ error: 'invalid_client' }, { status: 401 }),
   ]) {
     network.send = send
-    t.same([await status('/me', PAGE), jar.header()], ['503 issuer_unavailable', cookie])
+    t.same([await status('/me', PAGE), jar.header()], ['page 503 issuer_unavailable', cookie])
   }
   let release
   const held = new Promise((resolve) => (release = resolve))
@@ -316,7 +249,10 @@ t.test("logout clears the cookie, stops a copy of it, and ends Keycloak's sessio
   t.match([await status('/me', copy), await status('/me', { ...copy, ...PAGE })], ['401 token_revoked', `302 ${APP}/auth/login`])
   t.strictSame((await visit('/feed', copy)).json(), { principal: null })
   t.equal((await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status, 200, 'Keycloak asks for the password again')
-  t.same([await status('POST /auth/logout', { origin: APP }), await status('POST /auth/logout', { ...copy, origin: APP })], ['204', '204'])
+  t.same(
+    [await status('POST /auth/logout', { origin: APP }), await status('POST /auth/logout', { ...copy, origin: APP })],
+    ['401 token_missing', '204'],
+  )
 })
 
 t.test('a logout holds for a cookie whose token has expired, and through an outage, after which Keycloak is told', async (t) => {
@@ -336,5 +272,5 @@ t.test('a logout holds for a cookie whose token has expired, and through an outa
 t.test('a token that introspection never accepts does not send the browser round in circles', async (t) => {
   const { status, signIn } = await setUp(t, {}, { introspection: { clientId: 'demo-job', clientSecret: 'demo-job-secret' } })
   await signIn('user')
-  t.same([await status('/live', PAGE), await status('/me')], ['401 token_inactive', '200'])
+  t.same([await status('/live', PAGE), await status('/me')], ['page 401 token_inactive', '200'])
 })

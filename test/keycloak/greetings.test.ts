@@ -6,17 +6,19 @@ import axe from 'axe-core'
 import t from 'tap'
 import { freePort } from '../../scripts/servers/process.js'
 import browserPlugin from '../../src/browser/index.js'
-import { guardedApp, handler } from '../support/app.js'
+import { guardedApp, handler, until } from '../support/app.js'
 import { startBrowser, startProfile, submitLogin } from '../support/browser.js'
 import { GREETINGS_REALM, startGreetings } from '../support/greetings.js'
 import { callbackHost, createRealm, realmJson } from '../support/keycloak.js'
+import { startNginx } from '../support/nginx.js'
 import { startPostgres } from '../support/postgres.js'
+import { startRedis } from '../support/redis.js'
 
 const PORT = String(await freePort())
 const APP = `http://localhost:${PORT}`
 const json = realmJson(GREETINGS_REALM, { GREETINGS_URL: APP, REALMGATE_CALLBACK_URL: `http://${callbackHost}:${PORT}` })
 const realm = await createRealm(t, { ...json, users: json.users.map((user) => ({ ...user, id: undefined })) })
-const env = { KEYCLOAK_ISSUER: realm.issuer, PUBLIC_URL: APP, DATABASE_URL: await startPostgres(t) }
+const env = { KEYCLOAK_ISSUER: realm.issuer, PUBLIC_URL: APP, DATABASE_URL: await startPostgres(t), REDIS_URL: (await startRedis(t)).url }
 const [, second] = await Promise.all([startGreetings(t, { ...env, PORT }), startGreetings(t, env)])
 const browser = await startBrowser(t)
 const violations = []
@@ -82,6 +84,7 @@ t.test("an admin deletes a colleague's greeting, and is refused another company'
   await post(admin, 'Welcome to Greetings. Be kind.')
   await admin.reload()
   await item(admin, 'across the street').waitFor()
+  t.same([await admin.innerText('#standing'), await user.innerText('#standing')], ['Admin at Acme', 'Member at Acme'])
   await look(t, admin, 'desktop')
   await admin.setViewportSize({ width: 375, height: 720 })
   await look(t, admin, 'phone')
@@ -136,6 +139,10 @@ t.test('two instances serve one session; signing out, or an admin ending it, sto
   await user.locator('#password').waitFor()
   await realm.admin('POST', `/users/${await realm.userId('globex-user')}/logout`)
   t.same([await statusWith(own), await statusWith(ended)], [401, 401])
+  await t.resolves(
+    until(async () => (await statusWith(own, second.url)) + (await statusWith(ended, second.url)) === 802),
+    'on the other too',
+  )
   await rival.getByLabel('Your greeting').fill('Too late')
   await rival.getByRole('button', { name: 'Post' }).click()
   await t.resolves(rival.getByRole('alert').getByText('Your session has ended').waitFor())
@@ -160,8 +167,7 @@ t.test('two tabs sign in at once, and the session outlives its access token', as
 
 t.test('someone who signs up cannot choose a company', async (t) => {
   const page = await open()
-  await page.getByRole('link', { name: 'Sign in' }).click()
-  await page.getByRole('link', { name: 'Register' }).click()
+  await page.getByRole('link', { name: 'Sign up' }).click()
   for (const [id, value] of Object.entries({
     username: 'newcomer',
     email: 'newcomer@example.com',
@@ -173,6 +179,36 @@ t.test('someone who signs up cannot choose a company', async (t) => {
   await page.getByRole('button', { name: 'Register' }).click()
   await page.locator('#compose').waitFor()
   t.has(await page.evaluate("fetch('/api/profiles/me').then((response) => response.json())"), { username: 'newcomer', company: null })
+})
+
+t.test('under a path prefix, which nginx strips or not, a super admin signs in, deletes any greeting and signs out', async (t) => {
+  const ports = [await freePort(), await freePort()]
+  const urls = ports.map((port) => `http://localhost:${port}/hello`)
+  await realm.admin('PUT', `/clients/${await realm.clientId('greetings')}`, {
+    redirectUris: [APP, ...urls].map((url) => `${url}/auth/callback`),
+  })
+  for (const [at, url] of urls.entries()) {
+    const server = await startGreetings(t, { ...env, PUBLIC_URL: url })
+    await startNginx(t, at === 0 ? `location /hello/ { proxy_pass ${server.url}/; }` : `location /hello { proxy_pass ${server.url}; }`, {
+      port: ports[at],
+    })
+    const page = await (await browser.newContext()).newPage()
+    const failed = []
+    page.on('response', (response) => response.status() >= 400 && failed.push(response.url()))
+    await page.goto(url)
+    await page.getByRole('link', { name: 'Sign in' }).click()
+    await submitLogin(page, 'super-admin')
+    await page.getByText('Super admin').waitFor()
+    const count = await item(page, 'again').count()
+    await item(page, 'again').first().getByRole('button', { name: 'Delete' }).click()
+    await until(async () => (await item(page, 'again').count()) < count)
+    // Once with its cookie, and once through Keycloak's page, which the content security policy must allow.
+    if (at === 1) await page.context().clearCookies({ name: /^realmgate/ })
+    await page.getByRole('button', { name: 'Sign out' }).click()
+    if (at === 1) await page.click('#kc-logout')
+    await page.getByRole('link', { name: at === 1 ? 'Back to Application' : 'Sign up' }).waitFor()
+    t.same([failed, at === 1 || page.url() === `${url}/`], [[], true])
+  }
 })
 
 async function blankSite(t, host) {

@@ -1,20 +1,18 @@
 // Tokens that Keycloak binds to a certificate on its HTTPS port, sent straight and through nginx.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { readFileSync } from 'node:fs'
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { canRunWithJava } from '../../scripts/servers/keycloak-distribution.js'
 import { startKeycloak } from '../../scripts/servers/keycloak.js'
-import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import { freePort } from '../../scripts/servers/process.js'
 import { guardedApp, handler } from '../support/app.js'
 import { makeCertificate, tlsClient } from '../support/certificates.js'
 import { saveJson } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { cannotRun } from '../support/needs.js'
+import { startNginx } from '../support/nginx.js'
 import { passwordClient, person, resourceServer } from '../support/realms.js'
 
-process.env.PATH += ':/usr/sbin'
-if (!findProgram('nginx')) await cannotRun('nginx is not on the PATH')
 if (!canRunWithJava()) await cannotRun('Keycloak needs Java 17 or newer with Maven here')
 process.env.KEYCLOAK_RUNTIME = 'java'
 
@@ -107,24 +105,9 @@ t.test('straight', async (t) => {
 
 t.test('through nginx, set up as the docs say', async (t) => {
   const app = await guardedApp(t, { ...options, clientCertificate: (request) => request.headers['x-client-cert'] }, declare)
-  const [folder, port] = [scratchFolder(), await freePort()]
   const documented = /```nginx\n(.*?)```/s.exec(readFileSync('docs/protocols.md', 'utf8'))[1]
-  mkdirSync(join(folder, 'temp'))
-  writeFileSync(
-    join(folder, 'nginx.conf'),
-    `daemon off; master_process off; pid nginx.pid; events {}
-    http {
-      access_log off; ${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path temp;`).join(' ')}
-      server {
-        listen 127.0.0.1:${port} ssl; ssl_certificate ${server.certFile}; ssl_certificate_key ${server.keyFile};
-        ${documented.replace('http://127.0.0.1:3000', await app.listen({ host: '127.0.0.1', port: 0 }))}
-      }
-    }`,
-  )
-  const nginx = startProcess(['nginx', '-p', folder, '-c', 'nginx.conf', '-e', 'stderr'])
-  t.teardown(nginx.stop)
-  const url = `https://localhost:${port}`
-  await waitUntilUp('nginx', nginx, async () => Boolean(await holder.outcome(url, 'junk')))
+  const upstream = await app.listen({ host: '127.0.0.1', port: 0 })
+  const url = `https://localhost:${await startNginx(t, documented.replace('http://127.0.0.1:3000', upstream), { tls: server })}`
   await holdsBinding(t, url)
   const forged = { 'x-client-cert': encodeURIComponent(ours.cert) }
   t.same([await anonymous.outcome(url, tokens.usual, forged), await thief.outcome(url, tokens.usual, forged)], [REQUIRED, INVALID])

@@ -82,6 +82,8 @@ export async function testGreetingsApi(t, database) {
       [user, rivalAdmin, 403],
       [freelancer, admin, 403],
       [freelancer, loneAdmin, 403],
+      [freelancer, as('super-admin'), 204],
+      [rival, as('super-admin'), 204],
       [user, visitor, 401],
     ]
     for (const [index, [author, deleter, status]] of cases.entries()) {

@@ -4,6 +4,7 @@ const list = byId('greetings')
 const text = byId('text')
 const dates = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
 const DRAFT = 'draft'
+const ROLES = { SUPER_ADMIN: 'Super admin', ADMIN: 'Admin' }
 
 let next = null
 
@@ -52,7 +53,7 @@ function itemFor({ id, author, company, text, createdAt, canDelete }) {
   button.ariaLabel = `Delete the greeting of ${author}: ${[...text].slice(0, 40).join('')}`
   button.addEventListener('click', () =>
     act(button, 'The greeting was not deleted.', async () => {
-      await call('DELETE', `/api/greetings/${id}`).catch((error) => {
+      await call('DELETE', `api/greetings/${id}`).catch((error) => {
         if (error.status !== 404) throw error
       })
       item.remove()
@@ -70,17 +71,19 @@ function announce(message) {
 }
 
 function showAccount(principal) {
-  for (const id of ['sign-in', 'welcome']) byId(id).hidden = principal !== null
+  for (const id of ['entry', 'welcome']) byId(id).hidden = principal !== null
   for (const id of ['account', 'compose']) byId(id).hidden = principal === null
-  byId('who').textContent = principal?.username ?? ''
+  byId('name').textContent = principal?.username ?? ''
+  const role = Object.entries(ROLES).find(([name]) => principal?.roles.includes(name))?.[1] ?? 'Member'
+  byId('standing').textContent = principal ? [role, principal.claims.company].filter(Boolean).join(' at ') : ''
 }
 
 async function load() {
   showProblem('')
   const [session, page] = await Promise.allSettled([
-    call('GET', '/auth/session'),
+    call('GET', 'auth/session'),
     // While the sign-in service is away, the list can still be read as a visitor.
-    call('GET', '/api/greetings').catch(() => call('GET', '/api/greetings', undefined, 'omit')),
+    call('GET', 'api/greetings').catch(() => call('GET', 'api/greetings', undefined, 'omit')),
   ])
   if (session.value) showAccount(session.value.principal)
   else if (session.reason.status === 503) byId('account').hidden = false
@@ -107,7 +110,7 @@ byId('retry').addEventListener('click', load)
 byId('compose').addEventListener('submit', (event) => {
   event.preventDefault()
   act(byId('post'), 'Your greeting was not posted.', async () => {
-    list.prepend(itemFor(await call('POST', '/api/greetings', { text: text.value })))
+    list.prepend(itemFor(await call('POST', 'api/greetings', { text: text.value })))
     setDraft('')
     announce('Greeting posted.')
   })
@@ -115,20 +118,15 @@ byId('compose').addEventListener('submit', (event) => {
 
 byId('more').addEventListener('click', () =>
   act(byId('more'), 'Older greetings could not be loaded.', async () => {
-    const page = await call('GET', `/api/greetings?before=${next}`)
+    const page = await call('GET', `api/greetings?before=${next}`)
     list.append(...page.greetings.map(itemFor))
     next = page.next
     announce(`${page.greetings.length} older greetings shown.`)
   }),
 )
 
-byId('sign-out').addEventListener('click', () =>
-  act(byId('sign-out'), 'You may still be signed in at Keycloak.', async () => {
-    setDraft('')
-    await call('POST', '/auth/logout').finally(load)
-    byId('sign-in').focus()
-  }),
-)
+// It is a form, since the sign-out may have to go on to Keycloak's own page.
+byId('account').addEventListener('submit', () => setDraft(''))
 
 setDraft(sessionStorage.getItem(DRAFT) ?? '')
 load()

@@ -1,17 +1,27 @@
 import { fileURLToPath } from 'node:url'
 import helmet from '@fastify/helmet'
 import fastifyStatic from '@fastify/static'
+import { createClient } from '@redis/client'
 import type { FastifyError, FastifyInstance } from 'fastify'
-import realmgate, { isRefusal } from 'fastify-realmgate'
+import realmgate, { isRefusal, type RevocationStore } from 'fastify-realmgate'
 import browser from 'fastify-realmgate/browser'
+import { redisStore } from 'fastify-realmgate/redis'
 import type { Database } from './database.js'
 import { greetingRoutes } from './greetings.js'
 import { profileOf, profileRoutes } from './profiles.js'
-import type { Settings } from './settings.js'
+import { prefixOf, type Settings } from './settings.js'
 
 const CLIENT_ID = 'greetings'
 const SELF = ["'self'"]
 const NONE = ["'none'"]
+
+/** The app starts without Redis, and signed-in users get 503 until it is there. */
+function connectRedis(app: FastifyInstance, url: string): RevocationStore {
+  const client = createClient({ url }).on('error', ({ message }: Error) => app.log.debug({ problem: message }, 'Redis is away'))
+  client.connect().catch(() => undefined)
+  app.addHook('onClose', async () => client.destroy())
+  return redisStore(client, { keyPrefix: 'greetings:' })
+}
 
 export async function greetings(app: FastifyInstance, { settings, database }: { settings: Settings; database: Database }): Promise<void> {
   await app.register(helmet, {
@@ -23,7 +33,8 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
         styleSrc: SELF,
         imgSrc: SELF,
         connectSrc: SELF,
-        formAction: SELF,
+        // Signing out may go on to Keycloak's own page.
+        formAction: [...SELF, new URL(settings.KEYCLOAK_ISSUER).origin],
         baseUri: NONE,
         frameAncestors: NONE,
         // With this, the browser itself refuses to take text as HTML.
@@ -36,6 +47,7 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
     audience: CLIENT_ID,
     logoutClients: [CLIENT_ID],
+    revocation: { store: settings.REDIS_URL === undefined ? undefined : connectRedis(app, settings.REDIS_URL) },
     // The page and its files.
     rules: [
       { path: '/', access: 'public' },
@@ -49,9 +61,11 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     cookieSecrets: settings.COOKIE_SECRETS,
   })
   await app.register(fastifyStatic, { root: fileURLToPath(new URL('../public', import.meta.url)), wildcard: false })
-  app.setNotFoundHandler({ config: { access: 'public' } }, async (_request, reply) =>
-    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' }),
-  )
+  app.setNotFoundHandler({ config: { access: 'public' } }, async ({ url }, reply) => {
+    // The page's addresses are relative, so its own must end in a slash.
+    if (url.split('?')[0] === prefixOf(settings)) return reply.redirect(`${prefixOf(settings)}/`)
+    return reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' })
+  })
   app.setErrorHandler<FastifyError>(async (error, request, reply) => {
     if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
     // The database's own words are for the log.

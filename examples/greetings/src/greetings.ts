@@ -1,7 +1,7 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { requireAccess } from 'fastify-realmgate'
 import type { Queries } from './database.js'
-import { isAdminOf } from './permissions.js'
+import { isAdminOf, isSuperAdmin } from './permissions.js'
 
 interface Greeting {
   id: string
@@ -29,7 +29,7 @@ const greeting = {
 
 /** The one rule, which both guards the route and tells the page where to show a button. */
 function mayDelete({ principal, profile }: FastifyRequest, { authorId, company }: Greeting): boolean {
-  return principal !== null && (authorId === profile?.id || isAdminOf(principal, company))
+  return principal !== null && (authorId === profile?.id || isAdminOf(principal, company) || isSuperAdmin(principal))
 }
 
 const problem = (statusCode: number, message: string): Error => Object.assign(new Error(message), { statusCode })

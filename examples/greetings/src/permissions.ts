@@ -5,6 +5,8 @@ export function companyOf({ claims: { company } }: Principal): string | null {
   return typeof company === 'string' && company !== '' ? company : null
 }
 
+export const isSuperAdmin = (principal: Principal): boolean => principal.hasRole('SUPER_ADMIN')
+
 /** Two people without a company are not colleagues. */
 export function isAdminOf(principal: Principal, company: string | null): boolean {
   return principal.hasRole('ADMIN') && company !== null && companyOf(principal) === company

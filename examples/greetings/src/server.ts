@@ -3,13 +3,19 @@ import Fastify, { type FastifyRequest } from 'fastify'
 import { greetings } from './app.js'
 import { openEmbedded, openPostgres } from './database.js'
 import { migrate } from './migrate.js'
-import { readSettings } from './settings.js'
+import { prefixOf, readSettings } from './settings.js'
 
 try {
   const settings = readSettings()
   // Without the query, which holds the authorization code at the callback.
   const req = ({ method, url }: FastifyRequest): { method: string; url?: string } => ({ method, url: url.split('?')[0] })
-  const app = Fastify({ logger: { level: settings.LOG_LEVEL, serializers: { req } }, bodyLimit: 16 * 1024 })
+  const prefix = prefixOf(settings)
+  const app = Fastify({
+    logger: { level: settings.LOG_LEVEL, serializers: { req } },
+    bodyLimit: 16 * 1024,
+    // A proxy may strip the prefix or not.
+    rewriteUrl: ({ url = '/' }) => (url.startsWith(`${prefix}/`) ? url.slice(prefix.length) : url),
+  })
   const database =
     settings.DATABASE_URL === undefined
       ? await openEmbedded(settings.DATA_FOLDER)
