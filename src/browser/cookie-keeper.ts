@@ -1,9 +1,9 @@
 import type { FastifyReply } from 'fastify'
-import { andThen, type Eventually } from '../lib/eventually.js'
+import type { Eventually } from '../lib/eventually.js'
 import { withTimeout } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
 import type { Cookies } from './cookies.js'
-import { rememberingReads } from './opened.js'
+import { remembering } from './opened.js'
 import { sessionPacking } from './packing.js'
 import { Renewals } from './renewals.js'
 import { createSeal, type Seal } from './seal.js'
@@ -38,15 +38,12 @@ export class CookieKeeper implements Keeper {
     this.#parts = parts
     this.#maxBytes = maxBytes
     this.#seal = createSeal(parts.secrets, ['session', ...parts.owner], sessionPacking)
-    this.#read = rememberingReads(this.#seal, parts.cacheSize)
+    this.#read = remembering((text) => this.#decrypt(text), parts.cacheSize)
     this.#renewals = new Renewals(parts.refresh)
   }
 
   open(text: string): Eventually<Session | undefined> {
-    return andThen(this.#read(text), (session) => {
-      if (session) this.#renewals.seen(session)
-      return session
-    })
+    return this.#read(text)
   }
 
   /** Nothing is written if the server would refuse requests that carry it: the browser would be locked out. */
@@ -66,5 +63,11 @@ export class CookieKeeper implements Keeper {
 
   async remove(): Promise<void> {
     // There is only the cookie.
+  }
+
+  async #decrypt(text: string): Promise<Session | undefined> {
+    const session = await this.#seal.read(text)
+    if (session) this.#renewals.seen(session)
+    return session
   }
 }

@@ -28,6 +28,7 @@ export class Cookies {
   readonly #loginSeal: Seal<Login>
   /** How the names of each kind start. */
   readonly #starts: Record<Kind, string>
+  readonly #firstName: string
   readonly #secure: boolean
   readonly #sameSite: BrowserSettings['sameSite']
   readonly #written = new WeakSet<FastifyReply>()
@@ -44,6 +45,7 @@ export class Cookies {
       .slice(0, 6)
     const name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
     this.#starts = { session: `${name}-session.`, login: `${name}-login.`, trip: `${name}-trip.` }
+    this.#firstName = this.#nameOf('session', 0)
   }
 
   hasWritten(reply: FastifyReply): boolean {
@@ -51,12 +53,15 @@ export class Cookies {
   }
 
   /** The sealed session or the id that the request carries, good or not. */
-  sessionText(request: FastifyRequest): string | undefined {
-    const parts = this.#sent(request, 'session')
-    const [, count, first] = /^(\d{1,2})\.(.*)/.exec(parts.get(this.#nameOf('session', 0)) ?? '') ?? []
-    if (parts.size === 0) return undefined
-    const texts = Array.from({ length: Number(count) }, (_part, at) => (at === 0 ? first : parts.get(this.#nameOf('session', at))))
-    return texts.includes(undefined) ? '' : texts.join('')
+  sessionText({ headers }: FastifyRequest): string | undefined {
+    const sent = parse(headers.cookie ?? '')
+    const first = sent[this.#firstName]
+    if (first === undefined) return undefined
+    const dot = first.indexOf('.')
+    const count = dot <= 2 ? Number(first.slice(0, dot)) : NaN
+    let text = count >= 1 ? first.slice(dot + 1) : ''
+    for (let at = 1; at < count; at++) text += sent[this.#nameOf('session', at)] ?? ''
+    return text
   }
 
   writeSession(reply: FastifyReply, text: string, expiresAt: number): void {
@@ -106,8 +111,7 @@ export class Cookies {
     this.#set(reply, this.#tripName(page), 'v1', Date.now() / 1000 + TRIP_SECONDS)
   }
 
-  takeTrip(reply: FastifyReply, pageOf: () => string | undefined): boolean {
-    const page = reply.request.headers.cookie?.includes(this.#starts.trip) === true ? pageOf() : undefined
+  takeTrip(reply: FastifyReply, page: string | undefined): boolean {
     if (page === undefined || !this.#sent(reply.request, 'trip').has(this.#tripName(page))) return false
     this.#set(reply, this.#tripName(page), '', 0)
     return true

@@ -43,7 +43,7 @@ export class Navigation {
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
-      const isBackFromTrip = this.#parts.cookies.takeTrip(reply, () => this.#returnAddress(request))
+      const isBackFromTrip = this.#parts.cookies.takeTrip(reply, this.#returnAddress(request))
       const failure = this.#failures.get(request)
       if (!failure) return done(null, payload)
       this.#failures.delete(request)

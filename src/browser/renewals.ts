@@ -13,9 +13,7 @@ interface Renewal {
 }
 
 /** The end of the signature. Only we can seal a token into a cookie. */
-const endOf = ({ accessToken }: Session): string => accessToken.slice(-44)
-
-const keyOf = (session: Session): string => copyOf(endOf(session))
+const keyOf = ({ accessToken }: Session): string => copyOf(accessToken.slice(-44))
 
 /** The session has moved on, and its old refresh token must not be used again. */
 export class Superseded extends Error {}
@@ -36,7 +34,7 @@ export class Renewals {
 
   /** Tells that a browser has presented this session. */
   seen(session: Session): void {
-    const renewal = this.#byNew.get(endOf(session))
+    const renewal = this.#byNew.get(keyOf(session))
     if (renewal) renewal.untilMs = Math.min(renewal.untilMs, Date.now() + GRACE_SECONDS * 1000)
   }
 

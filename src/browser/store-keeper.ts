@@ -7,7 +7,7 @@ import { messageOf } from '../lib/show.js'
 import { withTimeout } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
 import type { KeeperParts } from './cookie-keeper.js'
-import { rememberingReads } from './opened.js'
+import { remembering } from './opened.js'
 import { Superseded } from './renewals.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
 import { MAX_SESSION_SECONDS, type Keeper, type Session } from './session.js'
@@ -58,7 +58,7 @@ export class StoreKeeper implements Keeper {
     this.#values = values
     this.#former = former
     this.#seal = createSeal(parts.secrets, ['stored session', ...parts.owner])
-    this.#read = rememberingReads(this.#seal, parts.cacheSize)
+    this.#read = remembering(this.#seal.read, parts.cacheSize)
   }
 
   async open(text: string, reply: FastifyReply): Promise<Session | undefined> {

@@ -1,20 +1,11 @@
 import { LRUCache } from 'lru-cache'
 import { isStillTrusted } from '../keycloak/realm.js'
+import { shortHashOf } from '../lib/short-hash.js'
 import type { Presented, VerifiedToken } from './verified-token.js'
 
 /** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
 const BYTES_PER_PLACE = 1400
 const MIN_BYTES = 1024 * 1024
-
-/**
- * A small integer from the signature, which is random, and ends both a token and its Authorization header.
- * Hashing the whole token would cost more than the rest of the look-up.
- */
-function shortHashOf(text: string): number {
-  let hash = 0
-  for (let at = text.length - 10; at < text.length - 4; at++) hash = (Math.imul(hash, 67) + text.charCodeAt(at)) & 0x3fffffff
-  return hash
-}
 
 /** Verified tokens, bounded by count and by bytes. */
 export class TokenCache {
@@ -29,7 +20,7 @@ export class TokenCache {
   /** Only a token that would pass again. For any other, verifying it anew finds the reason. */
   get({ token: text, authorization }: Presented): VerifiedToken | undefined {
     const token = this.#tokens?.get(shortHashOf(authorization ?? text))
-    // The hash only finds a candidate, which must be equal throughout. V8 compares whole headers faster than parts of them.
+    // V8 compares whole headers faster than parts of them.
     if (!token || !((authorization !== undefined && authorization === token.authorization) || text === token.text)) return undefined
     const nowMs = Date.now()
     if (nowMs < (token.expiresAt + this.#toleranceSeconds) * 1000 && isStillTrusted(token, nowMs)) return token

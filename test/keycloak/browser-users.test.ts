@@ -1,5 +1,6 @@
 // Chromium, and nginx on its defaults, before an app in a child scope. With SCREENSHOTS set to a folder, pictures are saved there.
 import { once } from 'node:events'
+import { readFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import fastifyStatic from '@fastify/static'
 import axe from 'axe-core'
@@ -11,6 +12,7 @@ import { bareApp, bearer } from '../support/app.js'
 import { manyRoles, SECRET, webClient } from '../support/browser-app.js'
 import { startBrowser, submitLogin } from '../support/browser.js'
 import { createRealm, demoRealm } from '../support/keycloak.js'
+import { authorize, cookieJar } from '../support/login-form.js'
 import { startNginx } from '../support/nginx.js'
 import { person } from '../support/realms.js'
 
@@ -25,7 +27,12 @@ const demo = demoRealm()
 const realm = await createRealm(t, {
   ...demo,
   registrationAllowed: true,
-  users: [...demo.users, person('sixty', { realmRoles: manyRoles(60) }), person('forgetful')],
+  users: [
+    ...demo.users,
+    person('sixty', { realmRoles: manyRoles(60) }),
+    person('many', { realmRoles: manyRoles(300) }),
+    person('forgetful'),
+  ],
   clients: [...demo.clients, webClient('web', { redirectUris: [`${APP}/auth/callback`], fullScopeAllowed: true })],
 })
 
@@ -242,6 +249,18 @@ t.test("60 roles, and the longest return address, fit nginx's buffers", async (t
   const path = `/private/1?${'x'.repeat(950)}`
   t.equal(await at(await signedIn('sixty'), 'Private to sixty'), '/private/1')
   t.equal(await at(await signedIn('user', path), 'Private to user'), path)
+})
+
+t.test('300 roles pass with the buffers that the docs name, and not without', async (t) => {
+  const buffers = /```nginx\n(.*?)```/s.exec(readFileSync('docs/browser.md', 'utf8'))[1]
+  const wide = `http://localhost:${await startNginx(t, `${buffers} location / { proxy_pass ${upstream}; }`)}`
+  const statuses = []
+  for (const url of [APP, wide]) {
+    const jar = cookieJar()
+    const { pathname, search } = await authorize((await jar.fetch(`${url}/auth/login`)).headers.get('location'), 'many')
+    statuses.push((await jar.fetch(url + pathname + search)).status, (await jar.fetch(`${url}/private/1`)).status)
+  }
+  t.same(statuses, [502, 401, 302, 200])
 })
 
 t.test('links lead to signing up, and to changing the password', async (t) => {
