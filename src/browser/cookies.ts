@@ -60,7 +60,11 @@ export class Cookies {
     const dot = first.indexOf('.')
     const count = dot <= 2 ? Number(first.slice(0, dot)) : NaN
     let text = count >= 1 ? first.slice(dot + 1) : ''
-    for (let at = 1; at < count; at++) text += sent[this.#nameOf('session', at)] ?? ''
+    for (let at = 1; at < count; at++) {
+      const part = sent[this.#nameOf('session', at)]
+      if (part === undefined) return ''
+      text += part
+    }
     return text
   }
 
