@@ -1,4 +1,4 @@
-// npm run bench [-- known new warming service start refused revocation watch doubt permissions cookie boot memory]
+// npm run bench [-- known new warming service start refused revocation watch doubt permissions cookie realm boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -8,6 +8,7 @@ import { Cookies } from '../src/browser/cookies.js'
 import { createSeal } from '../src/browser/seal.js'
 import { coldStart } from './cold-start.js'
 import { doubt } from './doubt.js'
+import { largeRealm } from './large-realm.js'
 import { isPinned, requestWith, requestWithHeaders, startServer, useCores, type Server } from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
 import { dpopClient, startIssuer } from './tokens.js'
@@ -84,6 +85,11 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       requests: texts.map(requestWith),
       status: 401,
     })
+    if (BUILDS) {
+      const requests = many(NEW_TOKENS, () => requestWith(randomBytes(800).toString('base64url')))
+      const junk = entries(['Realmgate', ...BUILDS], requests).map((entry) => ({ ...entry, status: 401 }))
+      return report('Junk tokens', await race(issuer, junk), ['Realmgate'])
+    }
     const rounds = await race(issuer, [
       { server: 'Realmgate', label: 'new and valid', requests: tokens.map(requestWith) },
       refused(
@@ -183,6 +189,8 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     ])
     report('1,000 sessions in turn', rounds, ['bearer', 'bearer, without the browser plugin'])
   },
+
+  realm: largeRealm,
 
   async boot() {
     console.log('\n### Boot, with 100 rules\n\n| routes | ms | of 1,000 routes |\n| --- | --- | --- |')

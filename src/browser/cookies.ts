@@ -57,9 +57,10 @@ export class Cookies {
     const sent = parse(headers.cookie ?? '')
     const first = sent[this.#firstName]
     if (first === undefined) return undefined
-    const dot = first.indexOf('.')
-    const count = dot <= 2 ? Number(first.slice(0, dot)) : NaN
-    let text = count >= 1 ? first.slice(dot + 1) : ''
+    const start = /^\d{1,2}\./.exec(first)?.[0]
+    if (start === undefined) return ''
+    const count = Number.parseInt(start)
+    let text = count >= 1 ? first.slice(start.length) : ''
     for (let at = 1; at < count; at++) {
       const part = sent[this.#nameOf('session', at)]
       if (part === undefined) return ''
@@ -110,9 +111,9 @@ export class Cookies {
     return undefined
   }
 
-  /** Tells the next request for this page that it has had its trip to Keycloak. */
-  markTrip(reply: FastifyReply, page: string): void {
-    this.#set(reply, this.#tripName(page), 'v1', Date.now() / 1000 + TRIP_SECONDS)
+  /** A note for the next request about `page`: that it has had its trip to Keycloak, or for a sign-in's state, that an outage cut it short. */
+  markTrip(reply: FastifyReply, page: string, seconds = TRIP_SECONDS): void {
+    this.#set(reply, this.#tripName(page), 'v1', Date.now() / 1000 + seconds)
   }
 
   takeTrip(reply: FastifyReply, page: string | undefined): boolean {

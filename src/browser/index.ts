@@ -1,6 +1,5 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { callerOf } from '../http/request-state.js'
 import { OPEN } from '../http/session-store.js'
 import type { Realm } from '../keycloak/realm.js'
 import { isLoopback } from '../lib/url.js'
@@ -53,9 +52,8 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
 
   new Navigation({ cookies, keeper, sessions, signIns, urls, ...pages }).addHooks(app)
   if (browser.frontendOrigins.length > 0) allowFrontends(registration, browser.frontendOrigins)
-  // Also the answer to a bearer token: nginx would give it to the next visitor.
-  app.addHook('onSend', (request, reply, payload, done) => {
-    if (callerOf(request) || cookies.hasWritten(reply)) caching.keepApart(reply)
+  app.addHook('onSend', (_request, reply, payload, done) => {
+    if (cookies.hasWritten(reply)) caching.keepApart(reply)
     done(null, payload)
   })
   await app.register(sessionRoutes, { cookies, keeper, provider, signIns, logouts, urls })

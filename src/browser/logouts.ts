@@ -5,7 +5,6 @@ import { Refusal } from '../refusal.js'
 import type { Revocations } from '../revocation/revocations.js'
 import { decode } from '../token/decode.js'
 import type { Provider } from './provider.js'
-import { hasExpired } from './seal.js'
 import type { Session } from './session.js'
 
 const RETRY_SECONDS = [2, 10, 30, 60, 200]
@@ -42,8 +41,7 @@ export class Logouts {
       await this.#revocations.record(this.#realm, { kind: 'session', id: sid, before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1 })
     }
     try {
-      // Since this one expired, the browser may have got another through some other app.
-      return (await this.#provider.endSession(session)) && !hasExpired(session)
+      return await this.#provider.endSession(session)
     } catch (error) {
       if (this.#retrying < MAX_RETRYING) void this.#retry(session)
       throw error

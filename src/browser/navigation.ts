@@ -2,6 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { credentialsOf } from '../http/credentials.js'
 import { STATE, type RequestWithState } from '../http/request-state.js'
+import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { withoutTrailingSlash } from '../lib/url.js'
 import { Refusal, type Demands } from '../refusal.js'
@@ -55,7 +56,7 @@ export class Navigation {
     const { urls } = this.#parts
     const location = reply.request.method === 'GET' ? await this.#destination(reply, failure, isBackFromTrip) : undefined
     // The app's own error handler wins over our page.
-    if (location === undefined && !isDefaultAnswer(payload, failure)) return payload
+    if (location === undefined && !isDefaultAnswer(payload, failure, reply.request)) return payload
     for (const name of ['content-type', 'content-encoding', 'content-length']) reply.removeHeader(name)
     reply.header('cache-control', 'no-store')
     if (location !== undefined) {
@@ -131,6 +132,14 @@ export class Navigation {
   }
 }
 
-/** Whether this is what Fastify's own error handler makes of it. */
-const isDefaultAnswer = (payload: unknown, { statusCode, code, message }: Failure): boolean =>
-  payload === JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message })
+/** Whether this is what Fastify's own error handler makes of it. A route's response schema may reorder that, and leave fields out. */
+function isDefaultAnswer(payload: unknown, { statusCode, code, message }: Failure, { routeOptions }: FastifyRequest): boolean {
+  const usual: Json = { statusCode, code, error: STATUS_CODES[statusCode], message }
+  try {
+    const fields = Object.entries(JSON.parse(payload as string) as Json)
+    const mayBeFewer = routeOptions.schema?.response !== undefined
+    return fields.every(([name, value]) => usual[name] === value) && (mayBeFewer || fields.length === Object.keys(usual).length)
+  } catch {
+    return false
+  }
+}

@@ -2,7 +2,7 @@ import * as oidc from 'openid-client'
 import type { Discovery } from '../keycloak/discovery.js'
 import type { Realm } from '../keycloak/realm.js'
 import { callBounded, hintOf } from '../keycloak/transport.js'
-import { isTime } from '../lib/json.js'
+import { isTime, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { withTimeout, withTimeoutAndRetry } from '../lib/time-limit.js'
 import type { Settings } from '../options.js'
@@ -14,6 +14,8 @@ import { MAX_SESSION_SECONDS, type Session } from './session.js'
 
 /** Keycloak may have used up a refresh token whose answer is slow, so that answer is waited for long after the request has given up. */
 const REFRESH_PATIENCE_SECONDS = 30
+/** Keycloak's own limit for one parameter. */
+const MAX_CALLBACK_LENGTH = 4000
 /** Of the access token's life. */
 const RENEW_AFTER = 0.9
 /** Of the refresh token's. Only a refresh tells Keycloak that the user is active, so the rest is the pause that a session surely survives. */
@@ -55,6 +57,7 @@ export class Provider {
   }
 
   finishLogin({ state, nonce, verifier, trip }: Login, query: string): Promise<Session> {
+    if (query.length > MAX_CALLBACK_LENGTH) return Promise.reject(new Declined('a callback that is far too long'))
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return this.#ask(this.#settings.timeoutSeconds, true, async (configuration) =>
       toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
@@ -71,25 +74,29 @@ export class Provider {
     )
   }
 
-  /** Keycloak ends the whole session of a refresh token that is posted to its logout endpoint, so no token need pass through the browser. Gives whether it has. */
-  async endSession({ refreshToken }: Session): Promise<boolean> {
-    if (refreshToken === undefined) return false
-    const { clientId: client_id, clientSecret: client_secret } = this.#browser
-    const url = (await this.#discovery()).endpoint('end_session_endpoint') ?? ''
-    const request = {
-      method: 'POST',
-      headers: { 'content-type': 'application/x-www-form-urlencoded' },
-      body: new URLSearchParams({ client_id, client_secret, refresh_token: refreshToken }).toString(),
-    }
+  /** Keycloak ends the whole session of a refresh token that is posted to its logout endpoint, so no token need pass through the browser. Gives whether that was surely the browser's. */
+  async endSession({ refreshToken: token }: Session): Promise<boolean> {
+    if (token === undefined) return false
+    const { endpoint } = await this.#discovery()
     try {
-      const response = await withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) =>
-        callBounded(this.#settings.fetch, url, { ...request, signal }),
-      )
-      if (!response.ok && !(await response.text()).includes('"invalid_grant"')) throw new Error(`${url}: answered ${response.status}`)
-      return response.ok
+      // The logout succeeds also for a session that is over, and the browser may have another by now. An offline session is not the browser's.
+      const about = await this.#post(endpoint('introspection_endpoint'), { token, token_type_hint: 'refresh_token' })
+        .then((response) => response.json() as Promise<Json>)
+        .catch(() => undefined)
+      const response = await this.#post(endpoint('end_session_endpoint'), { refresh_token: token })
+      if (!response.ok && !(await response.text()).includes('"invalid_grant"'))
+        throw new Error(`the logout was answered with ${response.status}`)
+      return response.ok && about?.active === true && about.typ !== 'Offline'
     } catch (error) {
       throw unavailable(error)
     }
+  }
+
+  #post(url = '', form: Record<string, string>): Promise<Response> {
+    const { clientId: client_id, clientSecret: client_secret } = this.#browser
+    const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
+    const request = { method: 'POST', headers: { 'content-type': 'application/x-www-form-urlencoded' }, body }
+    return withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) => callBounded(this.#settings.fetch, url, { ...request, signal }))
   }
 
   /** Where the user confirms it. We cannot know which return addresses the client has registered, so we name none. */

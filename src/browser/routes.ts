@@ -7,7 +7,7 @@ import type { Cookies } from './cookies.js'
 import { parametersIn } from './intent.js'
 import type { Logouts } from './logouts.js'
 import type { Provider } from './provider.js'
-import type { Keeper } from './session.js'
+import type { Keeper, Session } from './session.js'
 import { noCookie } from './sessions.js'
 import { SignInError, type SignIns } from './sign-ins.js'
 
@@ -43,21 +43,19 @@ export async function sessionRoutes(
     return url
   }
 
-  /** Whether Keycloak's session has surely ended. The cookie goes even if Keycloak or the store is away, which a 503 then tells. */
+  /** Whether Keycloak's session has surely ended. The cookie goes even if Keycloak is away, which a 503 then tells. */
   async function signOut(reply: FastifyReply): Promise<boolean> {
-    const text = cookies.sessionText(reply.request)
-    if (text === undefined) return false
+    const text = cookies.sessionText(reply.request) ?? ''
+    let session: Session | undefined
     try {
-      const session = await keeper.open(text, reply)
-      if (!session) return false
-      const [hasEnded] = await Promise.all([logouts.end(session), keeper.remove(text)])
-      return hasEnded
+      session = await keeper.open(text, reply)
+      if (session) await keeper.remove(text)
     } catch (error) {
-      if (error instanceof Refusal && error.code === 'store_unavailable' && isNavigation(reply.request)) return false
-      throw error
-    } finally {
-      cookies.clearSession(reply)
+      // The store is away. A script keeps its cookie, to try again; a form can go on to Keycloak's page.
+      if (!isNavigation(reply.request)) throw error
     }
+    cookies.clearSession(reply)
+    return session !== undefined && logouts.end(session)
   }
 
   app.get('/auth/login', own, async (request: Request, reply: FastifyReply) =>

@@ -4,7 +4,7 @@ import type { Authenticator, SessionSource } from '../http/authenticator.js'
 import type { RequestState } from '../http/request-state.js'
 import { andThen, type Eventually } from '../lib/eventually.js'
 import { messageOf } from '../lib/show.js'
-import { isOurTrouble, Refusal, unlessRefused } from '../refusal.js'
+import { Refusal, unlessRefused } from '../refusal.js'
 import type { AppUrls } from './app-urls.js'
 import type { Caching } from './caching.js'
 import type { Cookies } from './cookies.js'
@@ -55,8 +55,12 @@ export class Sessions implements SessionSource {
     return this.#signedOut.has(request)
   }
 
-  authenticate({ request, reply, policy }: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+  /** A bearer token's too: nginx would give it to the next visitor. */
+  dependsOnCaller(reply: FastifyReply): void {
     this.#parts.caching.keepApart(reply)
+  }
+
+  authenticate({ request, reply, policy }: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
     const found = this.callerOf(reply, introspect)
     if (policy.mode !== 'optional') return found
     // A visitor whose session has ended is just a visitor.
@@ -90,6 +94,9 @@ export class Sessions implements SessionSource {
 
   async #renew(session: Session, caller: Caller | Refusal, visit: Visit): Promise<Caller | Refusal> {
     const { keeper, logouts } = this.#parts
+    // A new sign-in might be refused like this one, and go round in circles.
+    if (session.refreshToken === undefined && !isDue(session) && caller instanceof Refusal && caller.code === 'token_inactive')
+      return caller
     if (logouts.covers(session))
       return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
     let renewed: Session
@@ -100,7 +107,7 @@ export class Sessions implements SessionSource {
       if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
       // The browser's cookie is left alone: it is most likely the newer one by now.
       if (error instanceof Superseded) return this.#without(visit.reply, new Refusal('token_expired', reason))
-      if (error instanceof Refusal && !isOurTrouble(error as unknown)) return error
+      if (error instanceof Refusal && error.statusCode !== 503) return error
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
       if (!(caller instanceof Refusal)) return caller
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)

@@ -60,8 +60,12 @@ export class SignIns {
     let problem = 'a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?'
     if (login && discard) {
       const failure = await this.#redeem(reply, { ...login, state }).catch((error: unknown) => error)
-      // The cookie stays, so that a reload can finish.
-      if (isOurTrouble(failure)) throw failure
+      // The cookie stays, so that a reload can finish. If the code is spent by then, that starts again, even a second time.
+      if (isOurTrouble(failure)) {
+        if (intent.isRepeated) cookies.markTrip(reply, state, LOGIN_SECONDS)
+        throw failure
+      }
+      if (intent.isRepeated && cookies.takeTrip(reply, state)) intent.isRepeated = false
       discard()
       // For a scope that the client lacks, the page gives its own refusal.
       if (failure === undefined || (login.trip && query.error === 'invalid_scope')) {
@@ -94,7 +98,10 @@ export class SignIns {
     const isDone = ([name, value]: [string, string]): boolean =>
       query.code !== undefined && (name === 'kc_action' || (name === 'prompt' && value === 'create'))
     const parameters = Object.fromEntries(Object.entries(intent.parameters).filter((entry) => !isDone(entry)))
-    const asksMore = trip !== undefined || ['acr_values', 'max_age', 'prompt', 'kc_action'].some((name) => name in parameters)
+    const asksMore =
+      trip !== undefined ||
+      (query.code === undefined && parameters.prompt === 'login') ||
+      ['acr_values', 'max_age', 'kc_action'].some((name) => name in parameters)
     if (asksMore && !intent.isRepeated) return this.start(reply, { ...intent, parameters, isRepeated: true }, trip)
     if (!((await this.#parts.sessions.callerOf(reply, false)) instanceof Refusal) && trip === undefined) return intent.returnTo
     return intent.isRepeated ? undefined : this.start(reply, { ...intent, parameters, isRepeated: true })

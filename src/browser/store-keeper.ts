@@ -65,7 +65,7 @@ export class StoreKeeper implements Keeper {
     if (!ID.test(text)) {
       const session = await this.#former.open(text, reply)
       if (!session || hasExpired(session)) return session
-      await this.#save(keyOf(text), session, 'absent')
+      await this.#moveIn(text, session)
       this.#writeCookie(reply, idOf(text))
     }
     return this.#load(keyOf(text))
@@ -96,6 +96,14 @@ export class StoreKeeper implements Keeper {
 
   async remove(text: string): Promise<void> {
     await orUnavailable(this.#values.delete(keyOf(text)))
+  }
+
+  /** Only once, or a copy of the old cookie would bring the session back after a sign-out. */
+  async #moveIn(text: string, session: Session): Promise<void> {
+    const moved = `moved:${digest(idOf(text))}`
+    if ((await orUnavailable(this.#values.get(moved))) !== undefined) return
+    await this.#save(keyOf(text), session, 'absent')
+    await orUnavailable(this.#values.set(moved, '1', lifeMsOf(session), 'absent'))
   }
 
   async #refreshOnce(key: string, lock: string, session: Session): Promise<Session | undefined> {

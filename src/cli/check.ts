@@ -1,14 +1,16 @@
+import { limitsOf } from '../inspect/file-limits.js'
 import { checkLive, type LiveReport } from '../inspect/live.js'
 import { needsOf } from '../inspect/needs.js'
 import { error, warning, type Problem } from '../inspect/problem.js'
 import { checkFit } from '../inspect/realm-fit.js'
 import { checkRisks } from '../inspect/realm-risks.js'
+import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
 import { BootError, parseCall, type Command } from './command.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
-import { loadTarget, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import { loadTarget, sayWhoseRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
 import { paint, printJson } from './terminal.js'
 
 export const command: Command = {
@@ -19,16 +21,20 @@ Without it: checks the live server for reachability, TLS, its issuer, usable key
 With KEYCLOAK_WATCH or the watch option, both also check that the events are on and may be read.
 
 ${REALM_HELP}
+  --ignore <code>       Leave out the warnings with this code; repeat it, or separate codes by commas
 ${TARGET_HELP}`,
 
   async run(args) {
-    const { values: flags } = parseCall(args, { ...TARGET_FLAGS, ...REALM_FLAGS })
+    const { values: flags } = parseCall(args, { ...TARGET_FLAGS, ...REALM_FLAGS, ignore: { type: 'string', multiple: true } })
+    const ignored = toList(flags.ignore).flatMap((codes) => codes.split(','))
     const work = flags.realm === undefined ? loadTarget(flags).then(checkServers) : loadRealmTarget(flags.realm, flags).then(checkRealm)
     const { passed, problems: found } = await work.catch((thrown: unknown): LiveReport => {
       if (!(thrown instanceof BootError)) throw thrown
       return { passed: [], problems: [error('boot_failed', 'The app does not boot', thrown.message)] }
     })
-    const problems = [...new Map(found.map((problem) => [problem.message, problem])).values()].sort((one, other) =>
+    if (flags.realm !== undefined) sayWhoseRoutes(flags)
+    const kept = found.filter(({ level, code }) => level === 'error' || !ignored.includes(code))
+    const problems = [...new Map(kept.map((problem) => [problem.message, problem])).values()].sort((one, other) =>
       one.level.localeCompare(other.level),
     )
     const errors = problems.filter(({ level }) => level === 'error').length
@@ -61,7 +67,7 @@ function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): L
     const needs = needsOf(simulation)
     return [...checkFit(simulation, needs), ...checkRisks(model, needs.roles)]
   })
-  problems.push(...setupProblems(registrations))
+  problems.push(...limitsOf(model), ...setupProblems(registrations))
   if (otherIssuer !== undefined) {
     problems.push(
       warning(

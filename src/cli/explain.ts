@@ -6,7 +6,7 @@ import { decodeText, InputError } from '../lib/text-file.js'
 import { Refusal } from '../refusal.js'
 import { decode } from '../token/decode.js'
 import { parseCall, type Command } from './command.js'
-import { loadTarget, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import { loadTarget, sayWhoseRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
 import { paint, printJson, shorten, table } from './terminal.js'
 
 const MAX_INPUT_BYTES = 1024 * 1024
@@ -25,6 +25,7 @@ ${TARGET_HELP}`,
   async run(args) {
     const { values: flags, positionals } = parseCall(args, { ...TARGET_FLAGS, route: { type: 'string' } }, Infinity)
     const registrations = await loadTarget(flags)
+    if (flags.route !== undefined) sayWhoseRoutes(flags)
     const route = flags.route === undefined ? undefined : findRoute(registrations, flags.route)
     const { token, scheme } = tokenIn(positionals.length > 0 && positionals[0] !== '-' ? positionals.join(' ') : await readInput())
     const decoded = decode(token)
@@ -36,7 +37,7 @@ ${TARGET_HELP}`,
     if (flags.json) printJson(explanation)
     else print(explanation)
     if (!flags.json && flags.app !== undefined && route && explanation.status === 200)
-      console.log('A guard that is added with addHook cannot be seen, and holds on top of this.')
+      console.log('A guard that is called from a hook of yours cannot be seen, and holds on top of this.')
     return explanation.status !== 200 || (flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass')) ? 1 : 0
   },
 }

@@ -1,15 +1,17 @@
 import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
+import { limitsOf } from '../inspect/file-limits.js'
 import { routesOf, type FoundRoute } from '../inspect/find-route.js'
 import { whoReachesWhat, type Reach } from '../inspect/reach.js'
 import type { Status } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
+import { hasUserFederation } from '../realm-file/limits.js'
 import { parseCall, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
-import { loadTarget, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import { loadTarget, sayWhoseRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
 import { paint, printable, printJson, shorten, someOf, table, type Cell } from './terminal.js'
 
 const MAX_ROWS_OF_A_KIND = 25
@@ -32,8 +34,12 @@ ${TARGET_HELP}`,
     const registrations =
       target?.registrations ?? (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(routesOf)
-    for (const { code, message, fix } of registrations.flatMap(({ warnings }) => warnings.all))
-      console.error(printable(`warning: ${message}. ${fix} [${code}]`))
+    const realm = target?.simulations[0].model
+    const ofApp = registrations.flatMap(({ warnings }) => warnings.all).map((each) => ({ level: 'warning', ...each }))
+    const problems = [...ofApp, ...(realm ? limitsOf(realm) : [])]
+    sayWhoseRoutes(flags)
+    for (const { level, code, message, fix } of problems) console.error(printable(`${level}: ${message}. ${fix} [${code}]`))
+    const exitCode = problems.some(({ level }) => level === 'error') ? 1 : 0
     const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
       const columns = columnsOf(routesOf(simulation.registration))
       return {
@@ -49,23 +55,23 @@ ${TARGET_HELP}`,
     })
     if (flags.user !== undefined && matrices.every(({ rows }) => rows.length === 0))
       throw new InputError(`the realm has no user ${show(flags.user)} who can get a token`)
-    const realm = target?.simulations[0].model
 
     if (flags.json) {
       printJson({
-        routes: routes.map(({ method, path, policy }) => ({
+        routes: routes.map(({ method, path, policy, hasHooks }) => ({
           method,
           path,
           access: accessOf(policy),
           conditional: isConditional(policy),
+          hasHooks,
           sources: policy.sources.map(describeSource),
         })),
         ...(realm && { realm: realm.name, callers: matrices.flatMap(callersOf) }),
       })
-      return 0
+      return exitCode
     }
     console.log(routeTable(routes))
-    if (!realm) return 0
+    if (!realm) return exitCode
     console.log(`\n${paint(`Who reaches the routes that are not public, in the realm ${realm.name}`, 'bold')}`)
     for (const matrix of matrices) printMatrix(matrix)
     if (target.otherIssuer !== undefined)
@@ -73,7 +79,8 @@ ${TARGET_HELP}`,
     if (realm.users.every(({ serviceOf }) => serviceOf !== undefined))
       console.log('\nThe file has no users, as is usual for an export from the console.')
     if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn)) console.log('\nNo client of the realm signs users in.')
-    return 0
+    if (hasUserFederation(realm)) console.log('\nUsers of a federated store, such as LDAP, are not in the file, and are not shown.')
+    return exitCode
   },
 }
 
@@ -121,8 +128,8 @@ function callersOf({ columns, rows }: Matrix): object[] {
 
 function routeTable(routes: readonly FoundRoute[]): string {
   const rows = new Map<string, { methods: string[]; cells: Cell[] }>()
-  for (const { method, path, policy } of routes) {
-    const access = accessOf(policy) + (isConditional(policy) ? ' (conditional)' : '')
+  for (const { method, path, policy, hasHooks } of routes) {
+    const access = accessOf(policy) + (isConditional(policy) ? ' (conditional)' : '') + (hasHooks ? " (and its scope's hooks)" : '')
     const cells: Cell[] = [path, policy.mode === 'public' ? [access, 'yellow'] : access, policy.sources.map(describeSource).join(', ')]
     const row = rows.get(JSON.stringify(cells)) ?? { methods: [], cells }
     row.methods.push(method)
@@ -136,7 +143,7 @@ function routeTable(routes: readonly FoundRoute[]): string {
 
 const cellOf = (status: Status | undefined): Cell => [
   String(status),
-  status === 200 ? 'green' : status === 'conditional' ? 'yellow' : 'dim',
+  status === 200 ? 'green' : typeof status === 'string' ? 'yellow' : 'dim',
 ]
 
 function printMatrix({ columns, rows }: Matrix): void {
@@ -155,17 +162,35 @@ function printMatrix({ columns, rows }: Matrix): void {
       const [first = '', ...others] = routes.filter(({ method }, at) => method !== 'HEAD' || at === 0).map(nameOf)
       return shorten(first, 30) + (others.length > 0 ? ` (+${others.length})` : '')
     })
-    const cells = shown.map(({ kind, names, clients, statuses }) => [
+    const hasWhy = shown.some(({ why }) => why)
+    const cells = shown.map(({ kind, names, clients, statuses, why }) => [
       kind,
       someOf(names, 34),
       someOf(clients, 24),
       ...some.map(({ at }) => cellOf(statuses[at])),
+      ...(hasWhy ? [why?.code ?? ''] : []),
     ])
-    console.log(`\n${table(['KIND', 'WHO', 'THROUGH', ...headings], cells)}`)
+    console.log(`\n${table(['KIND', 'WHO', 'THROUGH', ...headings, ...(hasWhy ? ['WHY 401'] : [])], cells)}`)
   }
   if (guarded.some(({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1))
     console.log('\n(+n): and n more routes with the same access.')
   if (shown.length < listed.length)
     console.log(`\n${(listed.length - shown.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`)
   if (refused.length > 0) console.log(`\n${paint(`Tokens of ${someOf(refused)} get 401 on all of these.`)}`)
+  printReasons(rows)
+}
+
+/** One line for each cause of a 401, with the clients that it concerns. */
+function printReasons(rows: readonly Reach[]): void {
+  const byCode = new Map<string, { why: NonNullable<Reach['why']>; clients: Set<string> }>()
+  for (const { why, clients } of rows)
+    if (why)
+      byCode.set(why.code, {
+        why: byCode.get(why.code)?.why ?? why,
+        clients: new Set([...(byCode.get(why.code)?.clients ?? []), ...clients]),
+      })
+  for (const { why, clients } of byCode.values()) {
+    const detail = why.expected === undefined ? `Keycloak gives none for ${why.actual}` : `expected ${why.expected}, found ${why.actual}`
+    console.log(`\n${paint(`401 ${why.code} through ${someOf([...clients])}: ${detail}.${why.hint === undefined ? '' : ` ${why.hint}`}`)}`)
+  }
 }

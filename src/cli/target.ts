@@ -34,6 +34,11 @@ export const TARGET_HELP = `  --issuer <url>        In place of KEYCLOAK_ISSUER
 
 type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
 
+/** On standard error, which leaves JSON whole. */
+export function sayWhoseRoutes({ app }: Flags): void {
+  if (app === undefined) console.error("note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.")
+}
+
 export function variablesWith(flags: Flags): Variables {
   const given = { KEYCLOAK_ISSUER: flags.issuer, KEYCLOAK_AUDIENCE: flags.audience, KEYCLOAK_INTERNAL_URL: flags['internal-url'] }
   const variables = { ...readVariables() }

@@ -29,6 +29,8 @@ export interface AuthenticatorParts {
 
 /** Where the caller of a request without a Bearer or DPoP header comes from. It must have its token judged by `fromToken`. */
 export interface SessionSource {
+  /** Told of each request whose answer depends on who calls, by whatever means. */
+  dependsOnCaller: (reply: RequestState['reply']) => void
   authenticate: (state: RequestState, introspect: boolean) => Eventually<Caller | Refusal>
 }
 
@@ -74,6 +76,7 @@ export class Authenticator {
   #findCaller(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
     const { caller, request } = state
     if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true) : caller
+    this.#sessions?.dependsOnCaller(state.reply)
     const { authorization } = request.headers
     const credentials = credentialsOf(authorization)
     if (credentials) return this.fromToken(credentials, introspect, request)

@@ -133,10 +133,10 @@ export class RouteTable {
     this.#compiled = true
   }
 
-  entries(): Array<{ method: string; path: string; policy: Policy }> {
+  entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
     if (!this.#compiled) throw new Error('realmgate: routes() is known once all routes are declared: call it after app.ready()')
     return this.#routes.flatMap((route) =>
-      [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy }))),
+      [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy, scope: route.scope }))),
     )
   }
 

@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
-import type { Policy } from '../access/policy.js'
+import { policyOf, type AccessSource, type Policy } from '../access/policy.js'
+import { hooksOf, REQUEST_HOOKS } from '../http/fastify-internals.js'
+import { requirementOf } from '../http/guards.js'
 import { routerFor } from '../http/router.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
@@ -11,12 +13,28 @@ export interface FoundRoute {
   readonly method: string
   readonly path: string
   readonly policy: Policy
+  /** Whether its scope has hooks of its own, in which a guard could be hidden. */
+  readonly hasHooks: boolean
   /** What the URL tells, if one was given and not a pattern. */
   readonly request?: { readonly params: unknown; readonly query: unknown }
 }
 
-export const routesOf = (registration: Registration): FoundRoute[] =>
-  registration.table.entries().map((entry) => ({ registration, ...entry }))
+/** With the guards that `addHook` gave to each route's scope, as if they were its own. */
+export function routesOf(registration: Registration): FoundRoute[] {
+  const hooksAround = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
+  return registration.table.entries().map(({ method, path, policy, scope }) => {
+    const hooked = policy.scopeGuards.map((access): AccessSource => ({ from: 'guard', access }))
+    const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some((hook) => !hooksAround.has(hook) && !requirementOf(hook))
+    const isOwn = policy.sources[0]?.from === 'plugin'
+    return {
+      registration,
+      method,
+      path,
+      policy: hooked.length > 0 ? policyOf([...policy.sources, ...hooked]) : policy,
+      hasHooks: hasHooks && !isOwn,
+    }
+  })
+}
 
 /** The route that serves `"GET /orders/7"`, by Fastify's own router. A pattern or a whole URL will do too. */
 export function findRoute(registrations: readonly [Registration, ...Registration[]], request: string): FoundRoute {

@@ -6,12 +6,19 @@ import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
 import { roleOf, type RoleId } from '../realm-file/roles.js'
+import { unmodelledMappersOf } from '../realm-file/limits.js'
+import { keepsBuiltInScopes } from '../realm-file/scopes.js'
+import { issuesTokens } from './file-limits.js'
 import type { Needs } from './needs.js'
 import { checkOrganizations } from './organization-fit.js'
 import { checkPermissions } from './permission-fit.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Issued, Simulation } from './simulation.js'
+import { checkUsers } from './user-fit.js'
 import { checkWatch } from './watch-fit.js'
+
+const REFUSING_EVERYONE = ['audience_missing', 'subject_missing', 'algorithm_not_allowed', 'proof_unsupported', 'certificate_unread']
+const A_MAPPER_MAY_CURE = ['audience_missing', 'subject_missing', 'roles_missing', 'role_unmapped', 'role_unknown', 'organization_unmapped']
 
 const scopePage = (client: string): string => `Clients > ${client} > Client scopes > its dedicated scope > Scope`
 
@@ -35,7 +42,7 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   }
   const widest = (client: Client, introspected?: boolean): Issued =>
     simulation.issue(client, everything, { withOptionalScopes: true, introspected })
-  const issuing = model.clients.filter(({ signsUsersIn, flows }) => signsUsersIn || flows.serviceAccount)
+  const issuing = model.clients.filter(issuesTokens)
   const isOurs = ({ failures }: Issued): boolean => !failures.has('audience') && !failures.has('client')
   // A lightweight token has its audience only when introspected, and its client is meant for us all the same.
   const callers = issuing.filter((client) => isOurs(widest(client, true)))
@@ -94,7 +101,11 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
     const fix = 'Make it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
     problems.push(warning('scope_unmapped', `${route} needs the scope ${show(scope)}, which no client puts in a token`, fix))
   }
-  return problems
+  const isExplained = model.json.enabled === false || problems.some(({ code }) => REFUSING_EVERYONE.includes(code))
+  if (!isExplained) problems.push(...checkUsers(simulation, needs))
+  // A mapper that we cannot run may supply what seems to be missing.
+  const isUnsure = issuing.some((client) => unmodelledMappersOf(client).length > 0)
+  return problems.map((problem) => (isUnsure && A_MAPPER_MAY_CURE.includes(problem.code) ? { ...problem, level: 'warning' } : problem))
 }
 
 function checkClient(client: Client, simulation: Simulation, needs: Needs): Problem[] {
@@ -139,8 +150,7 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
 }
 
 function removedBuiltIns({ model: { json } }: Simulation): string {
-  const isRemoved =
-    json.clientScopes?.some(({ name }) => name === 'roles') === false && json.attributes?.CreateDefaultClientScopes !== 'true'
+  const isRemoved = !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
   return isRemoved
     ? ' This file declares clientScopes, which removes the built-in ones unless the realm attribute CreateDefaultClientScopes is "true".'
     : ''

@@ -7,16 +7,25 @@ import { KeySet } from '../keycloak/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realm.js'
 import type { Client } from '../realm-file/clients.js'
-import { givesOrganizations, mappedClaims, type Issuance } from '../realm-file/mappers.js'
+import { givesOrganizations, mappedClaims, type Issuance } from '../realm-file/issuance.js'
 import type { RealmModel } from '../realm-file/model.js'
-import { Refusal } from '../refusal.js'
+import { unmodelledMappersOf } from '../realm-file/limits.js'
+import { Refusal, type Reason } from '../refusal.js'
 import type { Registration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
 import { CONDITIONS, without } from './conditions.js'
 
-export type Status = 200 | 401 | 403 | 'conditional'
+/** `unknown` is for a token that passes a mapper which we cannot run. */
+export type Status = 200 | 401 | 403 | 'conditional' | 'unknown'
+
+export interface Outcome {
+  /** One for each policy. */
+  readonly statuses: readonly Status[]
+  /** Why a plain token is refused on every route. */
+  readonly why?: Reason & { readonly code: string }
+}
 
 export interface Issued {
   /** By the name of the server's check. Empty if the token is accepted. */
@@ -77,7 +86,6 @@ export class Simulation {
     const claims = {
       ...mappedClaims(this.model, { client, holder, subject: 'subject', requestedScopes, introspected }),
       iss: issuer,
-      typ: 'Bearer',
       iat,
       exp: iat + 60,
     }
@@ -102,7 +110,7 @@ export class Simulation {
   }
 
   /** Gives the status of each policy for one caller. `conditional` needs more than a plain token: an optional scope, a step-up, a proof, or the consent of a check or a policy. */
-  judge(policies: readonly Policy[]): (client: Client, holder: Issuance['holder'] | undefined) => Status[] {
+  judge(policies: readonly Policy[]): (client: Client, holder: Issuance['holder'] | undefined) => Outcome {
     const prepared = policies.map(({ mode, requirements }) => ({
       mode,
       surely: requirements.map((each) => without(each, () => CONDITIONS, 'fails')),
@@ -117,18 +125,25 @@ export class Simulation {
       ),
     }))
     return (client, holder) => {
-      const accepted = (withOptionalScopes: boolean): CallerFacts | undefined => {
-        const issued = holder && this.model.json.enabled !== false ? this.issue(client, holder, { withOptionalScopes }) : undefined
-        return issued?.failures.size === 0 ? issued.facts : undefined
-      }
-      const plain = accepted(false)
-      const widest = accepted(true)
-      return prepared.map(({ mode, surely, possibly, withProof }) => {
+      const plain = holder && this.model.json.enabled !== false ? this.issue(client, holder) : undefined
+      const isUnknown = plain !== undefined && unmodelledMappersOf(client).length > 0
+      let widest: Issued | undefined
+      const statuses = prepared.map(({ mode, surely, possibly, withProof }): Status => {
         if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
-        if (plain && !needsCertificate(client) && !decide(surely, plain)) return 200
-        if (widest && mayPass(widest.hasProof ? withProof : possibly, widest)) return 'conditional'
-        return plain ? 403 : 401
+        if (!holder || !plain || isUnknown) return isUnknown ? 'unknown' : 401
+        const facts = acceptedOf(plain)
+        if (facts && !needsCertificate(client) && !decide(surely, facts)) return 200
+        const most = acceptedOf((widest ??= this.issue(client, holder, { withOptionalScopes: true })))
+        if (most && mayPass(most.hasProof ? withProof : possibly, most)) return 'conditional'
+        return facts ? 403 : 401
       })
+      const [refusal] = plain?.failures.values() ?? []
+      const why = refusal
+        ? { code: refusal.code, ...refusal.reason }
+        : { code: 'no_token', actual: `a disabled ${holder ? 'realm' : 'user'}` }
+      return statuses.includes(401) ? { statuses, why } : { statuses }
     }
   }
 }
+
+const acceptedOf = ({ failures, facts }: Issued): CallerFacts | undefined => (failures.size === 0 ? facts : undefined)

@@ -5,33 +5,51 @@ export const MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
 export const GROUP_MAPPER = 'oidc-organization-group-membership-mapper'
 
 const mapper = (protocolMapper: string, config: Record<string, string> = {}): MapperJson => ({
+  protocol: 'openid-connect',
   protocolMapper,
   config: { 'access.token.claim': 'true', 'introspection.token.claim': 'true', ...config },
 })
-const attribute = (name: string, claim: string): MapperJson =>
-  mapper('oidc-usermodel-attribute-mapper', { 'user.attribute': name, 'claim.name': claim })
-const unlisted = { 'include.in.token.scope': 'false' }
+const attribute = (name: string, claim = name, type = 'String'): MapperJson =>
+  mapper('oidc-usermodel-attribute-mapper', { 'user.attribute': name, 'claim.name': claim, 'jsonType.label': type })
+const listOf = (type: string, claim: string): MapperJson => mapper(type, { 'claim.name': claim, multivalued: 'true' })
+const note = (name: string): MapperJson => mapper('oidc-usersessionmodel-note-mapper', { 'user.session.note': name, 'claim.name': name })
+
+const listed = (name: string, ...protocolMappers: MapperJson[]): ClientScopeJson => ({ name, protocol: 'openid-connect', protocolMappers })
+const unlisted = (name: string, ...mappers: MapperJson[]): ClientScopeJson => ({
+  ...listed(name, ...mappers),
+  attributes: { 'include.in.token.scope': 'false' },
+})
 
 export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
-  { name: 'basic', attributes: unlisted, protocolMappers: [mapper('oidc-sub-mapper')] },
-  {
-    name: 'roles',
-    attributes: unlisted,
-    protocolMappers: [
-      mapper('oidc-usermodel-realm-role-mapper', { 'claim.name': 'realm_access.roles' }),
-      mapper('oidc-usermodel-client-role-mapper', { 'claim.name': 'resource_access.${client_id}.roles' }),
-      mapper('oidc-audience-resolve-mapper'),
-    ],
-  },
-  { name: 'profile', protocolMappers: [attribute('username', 'preferred_username')] },
-  { name: 'email', protocolMappers: [attribute('email', 'email')] },
-  { name: 'acr', attributes: unlisted },
-  { name: 'web-origins', attributes: unlisted },
-  { name: 'microprofile-jwt', protocolMappers: [mapper('oidc-usermodel-realm-role-mapper', { 'claim.name': 'groups' })] },
-  { name: 'offline_access' },
-  { name: 'address' },
-  { name: 'phone' },
-  { name: 'organization', protocolMappers: [mapper(MEMBERSHIP_MAPPER, { 'claim.name': 'organization', multivalued: 'true' })] },
+  unlisted('basic', mapper('oidc-sub-mapper')),
+  unlisted(
+    'roles',
+    listOf('oidc-usermodel-realm-role-mapper', 'realm_access.roles'),
+    listOf('oidc-usermodel-client-role-mapper', 'resource_access.${client_id}.roles'),
+    mapper('oidc-audience-resolve-mapper'),
+  ),
+  listed(
+    'profile',
+    mapper('oidc-full-name-mapper'),
+    attribute('username', 'preferred_username'),
+    attribute('firstName', 'given_name'),
+    attribute('middleName', 'middle_name'),
+    attribute('lastName', 'family_name'),
+    attribute('updatedAt', 'updated_at', 'long'),
+    ...['nickname', 'profile', 'picture', 'website', 'gender', 'birthdate', 'zoneinfo', 'locale'].map((name) => attribute(name)),
+  ),
+  listed('email', attribute('email'), {
+    ...attribute('emailVerified', 'email_verified', 'boolean'),
+    protocolMapper: 'oidc-usermodel-property-mapper',
+  }),
+  unlisted('acr', mapper('oidc-acr-mapper')),
+  unlisted('web-origins', mapper('oidc-allowed-origins-mapper')),
+  unlisted('service_account', note('client_id'), note('clientHost'), note('clientAddress')),
+  listed('microprofile-jwt', attribute('username', 'upn'), listOf('oidc-usermodel-realm-role-mapper', 'groups')),
+  listed('offline_access'),
+  listed('address', mapper('oidc-address-mapper')),
+  listed('phone', attribute('phoneNumber', 'phone_number'), attribute('phoneNumberVerified', 'phone_number_verified', 'boolean')),
+  listed('organization', listOf(MEMBERSHIP_MAPPER, 'organization')),
 ]
 
 export const DEFAULT_SCOPES = ['basic', 'roles', 'profile', 'email', 'acr', 'web-origins']

@@ -1,169 +1,137 @@
+// What each of Keycloak's mappers does to a token.
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
+import { attributeOf, ownAttribute, propertyOf, type Subject } from './attributes.js'
 import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
-import type { Client, ClientScope } from './clients.js'
-import { effectiveRoles, type Holder, type RealmModel } from './model.js'
-import { chosen, organizationClaim } from './organizations.js'
-import type { MapperJson, UserJson } from './representation.js'
+import { converted, inHashOrder, isMultivalued, setClaim, type Config } from './claim-values.js'
+import type { Client } from './clients.js'
+import type { RealmModel } from './model.js'
 import { idOf, roleOf, type RoleId } from './roles.js'
 
-export interface Issuance {
+/** A token while it is being made. Its `aud` is a list. */
+export interface Draft {
+  readonly realm: RealmModel
   readonly client: Client
-  readonly holder: Holder & { readonly username?: string; readonly json?: UserJson; readonly serviceOf?: string }
+  readonly holder: Subject
   readonly subject: string
-  /** The optional client scopes asked for, and words such as `organization:*`. */
-  readonly requestedScopes?: readonly string[]
-  /** Give the claims as introspection would, which fills in a lightweight token. */
-  readonly introspected?: boolean
-}
-
-type Config = NonNullable<MapperJson['config']>
-
-interface Draft extends Issuance {
   readonly claims: Json
-  readonly audiences: Set<string>
   readonly roles: Set<RoleId>
 }
 
-/** The claims that Keycloak's mappers would put in an access token. Scripts and other providers' mappers are not run. */
-export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
-  const { client, holder, requestedScopes = [] } = issuance
-  const held = effectiveRoles(realm, holder)
-  const asked = client.optionalScopes.filter((scope) => requestedScopes.includes(scope.name) || choicesFor(scope, issuance).length > 0)
-  const scopes = [...client.defaultScopes, ...asked].filter((scope) => isPermitted(scope, held))
-  const inScope = (id: RoleId): boolean => client.roles === undefined || client.roles.has(id) || scopes.some((scope) => scope.roles.has(id))
-  const draft: Draft = { ...issuance, claims: {}, audiences: new Set(), roles: new Set([...held].filter(inScope)) }
+type Mapper = (draft: Draft, config: Config) => void
 
-  const mappers = [...scopes.flatMap((scope) => scope.mappers), ...(client.json.protocolMappers ?? [])]
-  for (const [type, apply] of Object.entries(MAPPERS)) {
-    for (const { protocolMapper, config = {} } of mappers) {
-      if (protocolMapper === type && (ALWAYS_APPLIED.includes(type) || isIncluded(type, config, issuance))) apply(draft, config)
-    }
-  }
-  mapOrganizations(draft, scopes, mappers, realm)
-  const audiences = [...draft.audiences]
-  return {
-    // A service account's token has its subject with or without the mapper.
-    ...(holder.serviceOf !== undefined && { sub: issuance.subject }),
-    ...draft.claims,
-    ...(audiences.length > 0 && { aud: audiences.length === 1 ? audiences[0] : audiences }),
-    azp: client.id,
-    scope: scopes.flatMap((scope) => (scope.listedInToken ? wordsFor(scope, issuance) : [])).join(' '),
-  }
+const mapping =
+  (find: (draft: Draft, config: Config) => string | readonly string[] | undefined): Mapper =>
+  (draft, config) =>
+    setClaim(draft.claims, config['claim.name'], converted(find(draft, config), config), isMultivalued(config))
+
+function addAudience(claims: Json, audience: string): void {
+  claims.aud = [...new Set([...toList(claims.aud), audience])]
 }
 
-export const givesOrganizations = ({ mappers }: ClientScope): boolean =>
-  mappers.some(({ protocolMapper }) => protocolMapper === MEMBERSHIP_MAPPER)
+/** These run whatever their switches say. */
+export const ALWAYS_APPLIED = ['oidc-role-name-mapper', 'oidc-hardcoded-role-mapper']
+/** These count as on unless they are switched off. */
+export const ON_BY_DEFAULT = ['oidc-audience-resolve-mapper', 'oidc-allowed-origins-mapper']
 
-/** What follows the colon in `organization:acme` or `organization:*`. Keycloak drops a word that gives this user nothing. */
-function choicesFor(scope: ClientScope, { requestedScopes = [], holder: { memberships = [] } }: Issuance): string[] {
-  if (memberships.length === 0 || !givesOrganizations(scope)) return []
-  const choices = requestedScopes.flatMap((word) => (word.startsWith(`${scope.name}:`) ? word.slice(scope.name.length + 1) : []))
-  return choices.filter((choice) => chosen(memberships, [choice]).length > 0)
-}
-
-function wordsFor(scope: ClientScope, issuance: Issuance): string[] {
-  const choices = choicesFor(scope, issuance)
-  return choices.length > 0 ? choices.map((choice) => `${scope.name}:${choice}`) : [scope.name]
-}
-
-function mapOrganizations(draft: Draft, scopes: readonly ClientScope[], mappers: readonly MapperJson[], realm: RealmModel): void {
-  const configOf = (type: string): Config | undefined =>
-    mappers.find(({ protocolMapper, config = {} }) => protocolMapper === type && isIncluded(type, config, draft))?.config
-  const [scope, config] = [scopes.find(givesOrganizations), configOf(MEMBERSHIP_MAPPER)]
-  if (!scope || !config) return
-  const memberships = chosen(draft.holder.memberships ?? [], choicesFor(scope, draft))
-  setClaim(draft.claims, config['claim.name'], organizationClaim(memberships, config, configOf(GROUP_MAPPER), realm.roles))
-}
-
-const isPermitted = (scope: ClientScope, held: ReadonlySet<RoleId>): boolean =>
-  scope.roles.size === 0 || [...scope.roles].some((id) => held.has(id))
-
-function isIncluded(type: string, config: Config, { client, introspected }: Issuance): boolean {
-  const inAccessToken = config['access.token.claim'] ?? (type === 'oidc-audience-resolve-mapper' ? 'true' : 'false')
-  if (!client.lightweight) return inAccessToken === 'true'
-  return (
-    config['lightweight.claim'] === 'true' || (introspected === true && (config['introspection.token.claim'] ?? inAccessToken) === 'true')
-  )
-}
-
-const ALWAYS_APPLIED = ['oidc-role-name-mapper', 'oidc-hardcoded-role-mapper']
-
-/** In the order in which Keycloak applies them. */
-const MAPPERS: Record<string, (draft: Draft, config: Config) => void> = {
+/** In the order in which Keycloak applies them. It has none for those from the second to the one for addresses. */
+export const MAPPERS: Readonly<Record<string, Mapper>> = {
   'oidc-sub-mapper': ({ claims, subject }) => void (claims.sub = subject),
-  'oidc-usermodel-property-mapper': mapAttribute,
-  'oidc-usermodel-attribute-mapper': mapAttribute,
-  'oidc-hardcoded-claim-mapper': ({ claims }, config) => setClaim(claims, config['claim.name'], config['claim.value']),
-  'oidc-group-membership-mapper': ({ claims, holder }, config) =>
-    addToClaim(
+  'oidc-acr-mapper': ({ claims, client, realm }) =>
+    void (claims.acr = nameOfFirstLevel(client.json.attributes?.['acr.loa.map'] || realm.json.attributes?.['acr.loa.map'])),
+  'oidc-full-name-mapper': ({ claims, holder }) =>
+    setClaim(
       claims,
-      config['claim.name'],
-      holder.groups.map((path) => (config['full.path'] === 'true' ? path : path.slice(path.lastIndexOf('/') + 1))),
+      'name',
+      ['firstName', 'lastName']
+        .flatMap((name) => ownAttribute(holder, name))
+        .filter(Boolean)
+        .join(' ') || undefined,
     ),
-  'oidc-audience-mapper': ({ audiences }, config) => {
+  'oidc-usermodel-property-mapper': mapping(({ holder, subject }, config) => propertyOf(holder, subject, config['user.attribute'] ?? '')),
+  'oidc-usermodel-attribute-mapper': ({ realm, holder, claims }, config) => {
+    const name = config['user.attribute'] ?? ''
+    const found = attributeOf(realm, holder, name, config['aggregate.attrs']?.toLowerCase() === 'true')
+    // Keycloak takes a user who has none of these for one whose value is null.
+    const isNull = found.length === 0 && isMultivalued(config) && ['email', 'firstName', 'lastName'].includes(name)
+    setClaim(claims, config['claim.name'], isNull ? [null] : converted(found, config), isMultivalued(config))
+  },
+  'oidc-hardcoded-claim-mapper': mapping((_draft, config) => config['claim.value']),
+  'oidc-usersessionmodel-note-mapper': mapping(({ holder: { serviceOf } }, { 'user.session.note': note = '' }) => {
+    if (serviceOf === undefined) return undefined
+    return ['client_id', 'clientId'].includes(note) ? serviceOf : ['clientHost', 'clientAddress'].includes(note) ? '127.0.0.1' : undefined
+  }),
+  'oidc-group-membership-mapper': ({ claims, holder, realm }, config) => {
+    const names = holder.groups.map((path) => (config['full.path'] === 'true' ? path : (realm.groups.get(path)?.json.name ?? path)))
+    setClaim(claims, config['claim.name'], converted(names, { ...config, multivalued: 'true' }), true)
+  },
+  'oidc-audience-mapper': ({ claims }, config) => {
     const audience = config['included.client.audience'] || config['included.custom.audience']
-    if (audience) audiences.add(audience)
+    if (audience) addAudience(claims, audience)
+  },
+  'oidc-allowed-origins-mapper': ({ claims, client }) => setClaim(claims, 'allowed-origins', client.webOrigins),
+  'oidc-address-mapper': ({ claims, holder }, config) => {
+    for (const part of ['street', 'locality', 'region', 'postal_code', 'country', 'formatted'])
+      setClaim(
+        claims,
+        `address.${part === 'street' ? 'street_address' : part}`,
+        ownAttribute(holder, config[`user.attribute.${part}`] ?? part)[0],
+      )
   },
   'oidc-role-name-mapper': ({ roles }, config) => {
     if (roles.delete(dottedRole(config.role))) roles.add(dottedRole(config['new.role.name']))
   },
   'oidc-hardcoded-role-mapper': ({ roles }, config) => void roles.add(dottedRole(config.role)),
-  'oidc-audience-resolve-mapper': ({ audiences, roles, client }) => {
-    for (const role of [...roles].map(roleOf)) if (typeof role !== 'string' && role.client !== client.id) audiences.add(role.client)
+  'oidc-audience-resolve-mapper': ({ claims, roles, client }) => {
+    for (const owner of rolesByClient(roles).keys()) if (owner !== client.id) addAudience(claims, owner)
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
     const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
-    addToClaim(
-      claims,
-      config['claim.name'],
-      names.map((name) => (config['usermodel.realmRoleMapping.rolePrefix'] ?? '') + name),
-    )
+    setRoles(claims, config['claim.name'], names, config['usermodel.realmRoleMapping.rolePrefix'], config)
   },
   'oidc-usermodel-client-role-mapper': ({ claims, roles }, config) => {
-    const only = config['usermodel.clientRoleMapping.clientId']
-    for (const role of [...roles].map(roleOf)) {
-      if (typeof role === 'string' || (only && only !== role.client)) continue
-      const path = config['claim.name']?.replace('${client_id}', () => role.client.replaceAll('.', '\\.'))
-      addToClaim(claims, path, [(config['usermodel.clientRoleMapping.rolePrefix'] ?? '') + role.name])
+    const { 'usermodel.clientRoleMapping.clientId': only, 'usermodel.clientRoleMapping.rolePrefix': prefix } = config
+    for (const [owner, names] of rolesByClient(roles)) {
+      if (only && only !== owner) continue
+      const claimName = config['claim.name']?.replaceAll('${client_id}', () => owner.replaceAll('.', '\\.'))
+      setRoles(claims, claimName, names, only ? prefix : prefix?.replaceAll('${client_id}', () => owner), config)
     }
   },
 }
 
-function mapAttribute({ claims, holder: { json, username } }: Draft, config: Config): void {
-  const name = config['user.attribute'] ?? ''
-  const attributes = new Map<string, unknown>([...Object.entries(json?.attributes ?? {}), ['username', username], ['email', json?.email]])
-  const values = toList(attributes.get(name))
-  setClaim(claims, config['claim.name'], config.multivalued === 'true' && values.length > 0 ? values : values[0])
+/** They add nothing to a token from a plain sign-in, or nothing that we read. A pairwise subject is given as the usual one. */
+const HARMLESS = [
+  'oidc-sha256-pairwise-sub-mapper',
+  'oidc-amr-mapper',
+  'oidc-session-state-mapper',
+  'oidc-nonce-backwards-compatible-mapper',
+  'oidc-claims-param-token-mapper',
+  'oidc-claims-param-value-idtoken-mapper',
+]
+
+/** Not so a script, or another provider's mapper, which may write any claim. */
+export const isModelled = (type = ''): boolean =>
+  Object.hasOwn(MAPPERS, type) || [MEMBERSHIP_MAPPER, GROUP_MAPPER, ...HARMLESS].includes(type)
+
+function setRoles(claims: Json, claimName: string | undefined, names: readonly string[], prefix = '', config: Config): void {
+  const prefixed = names.map((name) => prefix + name)
+  setClaim(claims, claimName, converted(isMultivalued(config) ? prefixed : inHashOrder(prefixed), config), isMultivalued(config))
+}
+
+function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
+  const byClient = new Map<string, string[]>()
+  for (const role of [...ids].map(roleOf))
+    if (typeof role !== 'string') byClient.set(role.client, [...toList(byClient.get(role.client)), role.name])
+  return byClient
 }
 
 /** Mappers spell a client role `<client>.<role>`. */
-function dottedRole(text = ''): RoleId {
+export function dottedRole(text = ''): RoleId {
   const at = text.lastIndexOf('.')
   return at < 0 ? text : idOf({ client: text.slice(0, at), name: text.slice(at + 1) })
 }
 
-/** Dots nest, unless a backslash comes first. */
-function placeOf(claims: Json, path: string): [parent: Json, name: string] {
-  const names = path.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
-  const last = names.pop() ?? ''
-  let parent = claims
-  for (const name of names) {
-    if (!Object.hasOwn(parent, name) || !isObject(parent[name]))
-      Object.defineProperty(parent, name, { value: {}, enumerable: true, writable: true })
-    parent = parent[name] as Json
-  }
-  return [parent, last]
-}
-
-function setClaim(claims: Json, path: string | undefined, value: unknown): void {
-  if (!path || value === undefined) return
-  const [parent, name] = placeOf(claims, path)
-  parent[name] = value
-}
-
-function addToClaim(claims: Json, path: string | undefined, values: readonly string[]): void {
-  if (!path || values.length === 0) return
-  const [parent, name] = placeOf(claims, path)
-  parent[name] = [...new Set([...(Array.isArray(parent[name]) ? (parent[name] as unknown[]) : []), ...values])]
+function nameOfFirstLevel(levels: string | undefined): string {
+  const byName = converted(levels, { 'jsonType.label': 'JSON' })
+  return Object.entries(isObject(byName) ? byName : {}).find(([, level]) => Number(level) === 1)?.[0] ?? '1'
 }

@@ -3,9 +3,9 @@ import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
 import { buildOrganizations, membershipsOf, type Membership, type Organization } from './organizations.js'
 import type { Environment } from './placeholders.js'
-import { readRealms } from './read.js'
-import type { GroupJson, RealmJson, UserJson } from './representation.js'
-import { buildRoleGraph, defaultRoleOf, expand, idsOf, type RoleGraph, type RoleId } from './roles.js'
+import { readRealms, type RealmFile } from './read.js'
+import type { GroupJson, UserJson } from './representation.js'
+import { buildRoleGraph, defaultRoleOf, expand, grantedIds, idOf, type RoleGraph, type RoleId } from './roles.js'
 
 /** What someone has been given directly. */
 export interface Holder {
@@ -22,13 +22,22 @@ export interface User extends Holder {
   readonly serviceOf: string | undefined
 }
 
+export interface Group {
+  readonly json: GroupJson
+  readonly parent: Group | undefined
+  /** Its parents' included. */
+  readonly roles: readonly RoleId[]
+}
+
 /** A realm as it would be after Keycloak imported the file. */
 export interface RealmModel {
   readonly name: string
-  readonly json: RealmJson
+  readonly json: RealmFile
   readonly roles: RoleGraph
-  /** The roles of each group, its parents' included, by path. */
-  readonly groups: ReadonlyMap<string, readonly RoleId[]>
+  /** By path. */
+  readonly groups: ReadonlyMap<string, Group>
+  /** The names of the attributes that any group has. */
+  readonly groupAttributes: ReadonlySet<string>
   readonly organizations: readonly Organization[]
   readonly clients: readonly Client[]
   readonly users: readonly User[]
@@ -48,7 +57,7 @@ export function loadRealm(path: string, env: Environment, wanted: readonly strin
   )
 }
 
-function buildModel(json: RealmJson, file: string): RealmModel {
+function buildModel(json: RealmFile, file: string): RealmModel {
   // The console's export leaves these out unless they are asked for, and every role or client would then seem to be missing.
   if (json.authenticationFlows !== undefined && (json.roles === undefined || json.clients === undefined)) {
     throw new InputError(
@@ -57,11 +66,16 @@ function buildModel(json: RealmJson, file: string): RealmModel {
   }
   const roles = buildRoleGraph(json)
   const clients = buildClients(json, roles)
-  const groups = new Map<string, RoleId[]>()
+  const groups = new Map<string, Group>()
   const walk = (children: readonly GroupJson[] = [], parent = ''): void => {
-    for (const { name, realmRoles, clientRoles, subGroups } of children) {
-      groups.set(`${parent}/${name}`, [...(groups.get(parent) ?? []), ...idsOf(realmRoles, clientRoles)])
-      walk(subGroups, `${parent}/${name}`)
+    for (const child of children) {
+      const above = groups.get(parent)
+      groups.set(`${parent}/${child.name}`, {
+        json: child,
+        parent: above,
+        roles: [...(above?.roles ?? []), ...grantedIds(child.realmRoles, child.clientRoles)],
+      })
+      walk(child.subGroups, `${parent}/${child.name}`)
     }
   }
   walk(json.groups)
@@ -82,20 +96,22 @@ function buildModel(json: RealmJson, file: string): RealmModel {
     username: user.username.toLowerCase(),
     json: user,
     serviceOf: user.serviceAccountClientId,
-    roles: idsOf(user.realmRoles, user.clientRoles),
+    roles: grantedIds(user.realmRoles, user.clientRoles),
     groups: toPaths(user.groups, user.username),
     memberships: memberships.get(user.username.toLowerCase()),
   }))
   // A service account that the file leaves out is made as any new user is.
   const served = new Set(users.map((user) => user.serviceOf))
-  for (const { id } of clients.filter((client) => client.flows.serviceAccount && !served.has(client.id))) {
+  for (const { id, json: client } of clients.filter((client) => client.flows.serviceAccount && !served.has(client.id))) {
     const username = `service-account-${id}`.toLowerCase()
-    users.push({ ...newUser, username, json: { username, enabled: true }, serviceOf: id })
+    const protection = client.authorizationServicesEnabled === true ? [idOf({ client: id, name: 'uma_protection' })] : []
+    users.push({ ...newUser, roles: [...newUser.roles, ...protection], username, json: { username, enabled: true }, serviceOf: id })
   }
-  return { name: json.realm, json, roles, groups, organizations, clients, users, newUser }
+  const groupAttributes = new Set([...groups.values()].flatMap((group) => Object.keys(group.json.attributes ?? {})))
+  return { name: json.realm, json, roles, groups, groupAttributes, organizations, clients, users, newUser }
 }
 
 /** Direct roles, those of groups and their parents, and all that these include. */
 export function effectiveRoles(realm: RealmModel, { roles, groups }: Holder): Set<RoleId> {
-  return expand(realm.roles, [...roles, ...groups.flatMap((path) => realm.groups.get(path) ?? [])])
+  return expand(realm.roles, [...roles, ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? [])])
 }

@@ -2,7 +2,8 @@ import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import type { GroupJson, MapperJson, OrganizationJson, RealmJson } from './representation.js'
+import type { Config } from './claim-values.js'
+import type { GroupJson, OrganizationJson, RealmJson } from './representation.js'
 import { expand, idsOf, roleClaims, type RoleGraph, type RoleId } from './roles.js'
 
 export interface Organization {
@@ -59,8 +60,6 @@ export function chosen(memberships: readonly Membership[], choices: readonly str
   if (choices.length === 0) return memberships.length === 1 ? memberships : []
   return memberships.filter(({ organization }) => choices.includes('*') || choices.includes(organization.alias))
 }
-
-type Config = NonNullable<MapperJson['config']>
 
 /** What the two mappers make of the claim together. */
 export function organizationClaim(

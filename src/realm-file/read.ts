@@ -1,20 +1,26 @@
 import { readdirSync, statSync } from 'node:fs'
-import { join } from 'node:path'
+import { basename, join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
 import type { z } from 'zod'
 import { isObject } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import { pathText } from '../lib/schema.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError, readTextFile } from '../lib/text-file.js'
-import { fillPlaceholders, unfilledVariable, type Environment } from './placeholders.js'
+import { renameOldFields } from './legacy.js'
+import { fillPlaceholders, fillText, unfilledOfConfigCli, unfilledVariable, type Environment } from './placeholders.js'
 import { realmSchema, usersFileSchema, type RealmJson } from './representation.js'
+import { unknownFieldsIn, type UnknownField } from './unknown-fields.js'
+import { parseYaml } from './yaml.js'
+
+export type RealmFile = RealmJson & { readonly unknownFields: UnknownField[] }
 
 export const MAX_REALM_MEBIBYTES = 256
 
 const USERS_FILE = /-users-\d+\.json$/
 
 /** Every realm of a file, or of a folder as `kc.sh export --dir` writes it. */
-export function readRealms(path: string, env: Environment): RealmJson[] {
+export function readRealms(path: string, env: Environment): RealmFile[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory() === true
   if (!isFolder && USERS_FILE.test(path)) throw new InputError(`${path} holds only users. Give the folder that it is in`)
   const realms = isFolder ? readFolder(path, env) : readFile(path, env)
@@ -23,7 +29,7 @@ export function readRealms(path: string, env: Environment): RealmJson[] {
   return realms
 }
 
-function readFolder(folder: string, env: Environment): RealmJson[] {
+function readFolder(folder: string, env: Environment): RealmFile[] {
   const files = readdirSync(folder)
     .filter((name) => !name.startsWith('.'))
     .sort((one, other) => one.localeCompare(other, 'en', { numeric: true }))
@@ -36,27 +42,46 @@ function readFolder(folder: string, env: Environment): RealmJson[] {
 
   const realms = realmFiles.flatMap((file) => readFile(file, env))
   for (const file of usersFiles) {
-    const { realm: name, users = [] } = check(usersFileSchema, readJson(file, env), file)
+    const [json] = readDocuments(file, env)
+    const { realm: name, users = [] } = check(usersFileSchema, json, file)
     const realm = realms.find((each) => each.realm === name)
     if (!realm) throw new InputError(`${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not beside it`)
+    realm.unknownFields.push(
+      ...unknownFieldsIn(json, 'Realm').map(({ name, message }) => ({ name, message: `${basename(file)}: ${message}` })),
+    )
     realm.users ??= []
     for (const user of users) realm.users.push(user)
   }
   return realms
 }
 
-function readFile(file: string, env: Environment): RealmJson[] {
-  const json = readJson(file, env)
-  return (Array.isArray(json) ? json : [json]).map((item) => {
-    if (isObject(item) && 'realm' in item) return check(realmSchema, item, file)
-    throw new InputError(
-      `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
-    )
+function readFile(file: string, env: Environment): RealmFile[] {
+  const items = readDocuments(file, env)
+    .flatMap((json) => toList(isObject(json) && json.kind === 'List' ? json.items : json))
+    .filter((item) => item !== null)
+  // The operator's resource holds its realm, and may stand among others.
+  const wrapped = items.flatMap((item) =>
+    isObject(item) && 'kind' in item && isObject(item.spec) && isObject(item.spec.realm) ? [item.spec.realm] : [],
+  )
+  return [...wrapped, ...items.filter((item) => wrapped.length === 0 || !(isObject(item) && 'kind' in item))].map((item) => {
+    if (!isObject(item) || !('realm' in item))
+      throw new InputError(
+        `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
+      )
+    const unknownFields = explained(file, () => unknownFieldsIn(item, 'Realm'))
+    renameOldFields(item)
+    return { ...check(realmSchema, item, file), unknownFields }
   })
 }
 
-function readJson(file: string, env: Environment): unknown {
-  const text = fillPlaceholders(readTextFile(file, MAX_REALM_MEBIBYTES), env)
+function readDocuments(file: string, env: Environment): unknown[] {
+  const text = readTextFile(file, MAX_REALM_MEBIBYTES)
+  const isYaml = /\.ya?ml$/i.test(file) || (!/\.json$/i.test(file) && /^\s*(---|#|%YAML|[\w"'<-]+ *:|- )/.test(text))
+  return isYaml ? parseYaml(text, file, (each) => fillText(each, env)) : [parseJson(text, file, env)]
+}
+
+function parseJson(given: string, file: string, env: Environment): unknown {
+  const text = fillPlaceholders(given, env)
   if (text.trim() === '') throw new InputError(`${file} is empty`)
   try {
     return JSON.parse(text)
@@ -76,7 +101,7 @@ function whereJsonBreaks(text: string): string {
   const [fault] = errors
   if (!fault) return ' is not valid JSON'
   const line = text.slice(0, fault.offset).split('\n').length
-  const variable = text.startsWith('${', fault.offset) ? unfilledVariable(text.slice(fault.offset, fault.offset + 200)) : undefined
+  const variable = text.startsWith('$', fault.offset) ? unfilledVariable(text.slice(fault.offset, fault.offset + 200)) : undefined
   if (variable !== undefined) return `, line ${line}: the variable ${variable} is not set`
   const cause =
     /,\s*$/.test(text.slice(Math.max(0, fault.offset - 200), fault.offset)) && /[\]}]/.test(text[fault.offset] ?? '')
@@ -90,10 +115,16 @@ function whereJsonBreaks(text: string): string {
 }
 
 function check<T>(schema: z.ZodType<T>, json: unknown, file: string): T {
-  try {
+  return explained(file, () => {
     const { data, error } = schema.safeParse(json)
     if (error) throw new TypeError(`${pathText(error.issues[0]?.path ?? [])} ${error.issues[0]?.message}`)
     return data
+  })
+}
+
+function explained<T>(file: string, work: () => T): T {
+  try {
+    return work()
   } catch (error) {
     throw new InputError(`${file}: ${error instanceof RangeError ? 'groups nest too deeply' : messageOf(error).replace(/^[. ]/, '')}`)
   }
@@ -109,8 +140,18 @@ function refuseUnfilled(realm: RealmJson, path: string): void {
     ...(realm.users ?? []).flatMap(({ realmRoles = [] }) => realmRoles),
     ...mappers.flatMap(({ config }) => config?.['included.client.audience'] ?? config?.['included.custom.audience'] ?? []),
   ]
-  for (const name of names) {
-    const variable = unfilledVariable(name)
+  // Unlike `${…}`, the other kind is never a message key.
+  const others = JSON.stringify([
+    realm.roles,
+    realm.groups,
+    realm.scopeMappings,
+    realm.clientScopeMappings,
+    realm.clientScopes?.map(({ name }) => name),
+    realm.users?.map(({ username, groups, clientRoles }) => [username, groups, clientRoles]),
+  ])
+  const [other = ''] = /[^"]{0,100}\$\(env:[^"]*/.exec(others.includes('$(env:') ? others : '') ?? []
+  for (const name of [...names, other]) {
+    const variable = name === other ? unfilledOfConfigCli(name) : unfilledVariable(name)
     if (variable !== undefined) throw new InputError(`${path}: the variable ${variable} is not set, and ${show(name)} has no default`)
   }
 }

@@ -34,27 +34,34 @@ const names = list(text)
 const settings = map(optional(text))
 const grants = { realmRoles: names, clientRoles: map(names) }
 
+const attributes = map(optional(z.union([z.array(optional(text)), text], 'must be a string or a list')))
+
 const role = object({ name: text, composites: optional(object({ realm: names, client: map(names) })) })
-const mapper = object({ name: optional(text), protocolMapper: optional(text), config: settings })
-const scopeMapping = object({ client: optional(text), clientScope: optional(text), roles: names })
+const mapper = object({ name: optional(text), protocol: optional(text), protocolMapper: optional(text), config: settings })
+const scopeMapping = object({ client: optional(text), clientScope: optional(text), clientTemplate: optional(text), roles: names })
 
 export interface GroupJson {
   id?: string
   name: string
   realmRoles?: string[]
   clientRoles?: Record<string, string[] | undefined>
+  attributes?: z.output<typeof attributes>
   subGroups?: GroupJson[]
 }
-const group: z.ZodType<GroupJson> = object({ id: optional(text), name: text, ...grants, subGroups: list(z.lazy(() => group)) })
+const group: z.ZodType<GroupJson> = object({ id: optional(text), name: text, ...grants, attributes, subGroups: list(z.lazy(() => group)) })
 
 const user = object({
   id: optional(text),
   username: text,
   enabled: flag,
   email: optional(text),
+  emailVerified: flag,
+  firstName: optional(text),
+  lastName: optional(text),
+  createdTimestamp: optional(text),
   serviceAccountClientId: optional(text),
   credentials: list(object({ type: optional(text), value: optional(text) })),
-  attributes: map(optional(z.union([z.array(optional(text)), text], 'must be a string or a list'))),
+  attributes,
   groups: names,
   ...grants,
 })
@@ -92,7 +99,10 @@ const client = object({
   serviceAccountsEnabled: flag,
   authorizationServicesEnabled: flag,
   authorizationSettings: optional(authorizationSettings),
+  rootUrl: optional(text),
   redirectUris: names,
+  webOrigins: names,
+  clientTemplate: optional(text),
   defaultRoles: names,
   defaultClientScopes: names,
   optionalClientScopes: names,
@@ -112,7 +122,10 @@ export const realmSchema = object({
   adminEventsEnabled: flag,
   eventsEnabled: flag,
   enabledEventTypes: names,
+  duplicateEmailsAllowed: flag,
   accessTokenLifespan: number,
+  ssoSessionMaxLifespan: number,
+  clientSessionMaxLifespan: number,
   defaultSignatureAlgorithm: optional(text),
   attributes: settings,
   roles: optional(object({ realm: list(role), client: map(list(role)) })),
@@ -132,7 +145,7 @@ export const realmSchema = object({
   authenticationFlows: z.unknown().optional(),
   privateKey: optional(text),
   components: map(list(object({ config: map(z.unknown()) }))),
-  applications: z.undefined('is the shape of Keycloak 1. Import the file into a current Keycloak and export it again').optional(),
+  clientPolicies: optional(object({ policies: list(object({ name: optional(text), enabled: flag })) })),
 })
 
 export type RealmJson = z.output<typeof realmSchema>

@@ -1,6 +1,6 @@
 import type { Json } from '../lib/json.js'
 import type { Role } from '../principal.js'
-import { BUILT_IN_CLIENT_ROLES, BUILT_IN_REALM_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
+import { BUILT_IN_CLIENT_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
 import type { RealmJson, RoleJson } from './representation.js'
 
 /** A role as a key of sets and maps. No name holds a NUL, so the two kinds cannot be confused. */
@@ -13,6 +13,11 @@ export function roleOf(id: RoleId): Role {
   return name === undefined ? id : { client, name }
 }
 
+/** Keycloak trims the names in a grant. */
+export function grantedIds(...given: Parameters<typeof idsOf>): RoleId[] {
+  return idsOf(...given).map((id) => id.replace(/\0\s+/, '\0').trim())
+}
+
 export function idsOf(realmRoles: readonly string[] = [], clientRoles: Record<string, string[] | undefined> = {}): RoleId[] {
   return [...realmRoles, ...Object.entries(clientRoles).flatMap(([client, names = []]) => names.map((name) => idOf({ client, name })))]
 }
@@ -20,42 +25,67 @@ export function idsOf(realmRoles: readonly string[] = [], clientRoles: Record<st
 /** Each role of a realm, with the roles that it includes directly. */
 export type RoleGraph = Map<RoleId, RoleId[]>
 
-export const defaultRoleOf = (json: RealmJson): string => json.defaultRole?.name ?? `default-roles-${json.realm.toLowerCase()}`
+const declaresRole = (json: RealmJson, name: string): boolean => json.roles?.realm?.some((role) => role.name === name) === true
+const declaresClient = (json: RealmJson, id: string): boolean => json.clients?.some(({ clientId }) => clientId === id) === true
 
-export function buildRoleGraph(json: RealmJson): RoleGraph {
-  const graph: RoleGraph = new Map()
-  const include = (id: RoleId, included: readonly RoleId[] = []): void => void graph.set(id, [...(graph.get(id) ?? []), ...included])
+/** Unless the file says which it is, Keycloak makes one under a name that is free. */
+export function defaultRoleOf(json: RealmJson): string {
+  const stem = `default-roles-${json.realm.toLowerCase()}`
+  let name = stem
+  for (let count = 1; declaresRole(json, name); count++) name = `${stem}-${count}`
+  return json.defaultRole?.name ?? name
+}
+
+/** The roles that exist when Keycloak reads the composites. */
+export function declaredRoles(json: RealmJson): RoleGraph {
+  const graph: RoleGraph = new Map([[defaultRoleOf(json), []]])
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
     for (const { name, composites } of roles)
-      include(idOf(client === undefined ? name : { client, name }), idsOf(composites?.realm, composites?.client))
+      graph.set(idOf(client === undefined ? name : { client, name }), idsOf(composites?.realm, composites?.client))
   }
-  const declares = (clientId: string): boolean => json.clients?.some((client) => client.clientId === clientId) === true
-  const declaresRole = (name: string): boolean => json.roles?.realm?.some((role) => role.name === name) === true
-
   declare(json.roles?.realm)
+  for (const [client, roles] of Object.entries(BUILT_IN_CLIENT_ROLES)) if (!declaresClient(json, client)) declare(roles, client)
   for (const [client, roles] of Object.entries(json.roles?.client ?? {})) declare(roles, client)
-  for (const [client, roles] of Object.entries(BUILT_IN_CLIENT_ROLES)) if (!declares(client)) declare(roles, client)
+  if (makesOfflineRole(json)) graph.set('offline_access', [])
+  return graph
+}
 
-  // Keycloak puts in the default role what it had to make itself, and what the lists of versions before 13 name.
-  const made = [...BUILT_IN_REALM_ROLES.filter((name) => !declaresRole(name)), ...(json.defaultRoles ?? [])]
-  const ofClients = (json.clients ?? []).flatMap(({ clientId, defaultRoles }) => idsOf([], { [clientId]: defaultRoles }))
-  const defaults = [...made, ...ofClients, ...(declares('account') ? [] : idsOf([], { account: DEFAULT_ACCOUNT_ROLES }))]
-  include(defaultRoleOf(json), defaults)
+/** It then takes the place of a declared one. */
+const makesOfflineRole = (json: RealmJson): boolean =>
+  !declaresRole(json, 'offline_access') || json.clientScopes?.some(({ name }) => name === 'offline_access') !== true
+
+export function buildRoleGraph(json: RealmJson): RoleGraph {
+  const graph = declaredRoles(json)
+  // Versions before 13 list the default roles.
+  const listed = [
+    ...idsOf(json.defaultRoles),
+    ...(json.clients ?? []).flatMap(({ clientId, defaultRoles }) => idsOf([], { [clientId]: defaultRoles })),
+  ]
+  const defaults = [
+    ...(json.defaultRole ? [] : listed),
+    ...(makesOfflineRole(json) ? ['offline_access'] : []),
+    ...(declaresClient(json, 'account') ? [] : idsOf([], { account: DEFAULT_ACCOUNT_ROLES })),
+  ]
 
   // A role that is only granted or mapped somewhere is made on import.
   const mention = (ids: readonly RoleId[]): void => ids.forEach((id) => graph.has(id) || graph.set(id, []))
   mention(defaults)
-  for (const { realmRoles, clientRoles } of json.users ?? []) mention(idsOf(realmRoles, clientRoles))
+  for (const { realmRoles, clientRoles } of json.users ?? []) mention(grantedIds(realmRoles, clientRoles))
   const groups = [...(json.groups ?? []), ...(json.organizations ?? []).flatMap((each) => each.groups ?? [])]
   for (const { realmRoles, clientRoles, subGroups = [] } of groups) {
-    mention(idsOf(realmRoles, clientRoles))
+    mention(grantedIds(realmRoles, clientRoles))
     groups.push(...subGroups)
   }
-  for (const { roles } of json.scopeMappings ?? []) mention(idsOf(roles))
+  for (const { roles } of json.scopeMappings ?? []) mention(grantedIds(roles))
   for (const [client, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
-    for (const { roles } of mappings) mention(idsOf([], { [client]: roles }))
+    for (const { roles } of mappings) mention(grantedIds([], { [client]: roles }))
   }
-  return graph
+  for (const { clientId, authorizationServicesEnabled } of json.clients ?? [])
+    if (authorizationServicesEnabled) mention(idsOf([], { [clientId]: ['uma_protection'] }))
+  // This one is made last, and is a default role only then.
+  if (!graph.has('uma_authorization')) defaults.push('uma_authorization')
+  mention(defaults)
+  return graph.set(defaultRoleOf(json), [...(graph.get(defaultRoleOf(json)) ?? []), ...defaults])
 }
 
 /** The roles and all that they include. Cycles are legal. */

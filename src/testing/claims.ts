@@ -4,9 +4,11 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
-import { mappedClaims } from '../realm-file/mappers.js'
+import { hasSession, lifespanOf, mappedClaims } from '../realm-file/issuance.js'
+import { unmodelledMappersOf } from '../realm-file/limits.js'
 import type { RealmModel, User } from '../realm-file/model.js'
 import { expand, idOf, roleClaims } from '../realm-file/roles.js'
+import { warnOnce } from './warnings.js'
 
 export interface TokenOptions {
   /** With a realm file, a user of it brings their roles and groups. Default: `test-user`. */
@@ -41,16 +43,14 @@ export function claimsFor(
   const holder = user ?? { username, roles: [], groups: [] }
   const iat = Math.floor(Date.now() / 1000)
   return {
-    exp: iat + (realm?.json.accessTokenLifespan ?? DEFAULT_LIFESPAN_SECONDS),
+    exp: iat + (realm && client ? lifespanOf(realm, client) : DEFAULT_LIFESPAN_SECONDS),
     iat,
     jti: randomUUID(),
     iss: url,
-    typ: 'Bearer',
-    ...(user?.serviceOf === undefined && { sid: randomUUID() }),
-    acr: '1',
+    ...((!client || hasSession(client, holder)) && { sid: randomUUID() }),
     ...(realm && client
       ? mappedClaims(realm, { client, holder, subject, requestedScopes })
-      : { sub: subject, aud: 'demo-api', azp: 'demo-cli', scope: 'profile email', preferred_username: username }),
+      : { typ: 'Bearer', acr: '1', sub: subject, aud: 'demo-api', azp: 'demo-cli', scope: 'profile email', preferred_username: username }),
     ...(audience !== undefined && { aud: audience }),
     ...(options.roles && inPlaceOfOwnRoles(realm, options.roles)),
     ...options.claims,
@@ -75,6 +75,13 @@ function clientFor(realm: RealmModel, user: User | undefined, azp: unknown, audi
   const rank = (client: Client): number => Number(reachesAudience(client)) * 2 + Number(client.flows.password)
   const client = named ?? realm.clients.filter((each) => each.signsUsersIn).sort((one, other) => rank(other) - rank(one))[0]
   if (!client) throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
+  if (azp !== undefined && !named)
+    warnOnce(
+      realm,
+      'REALMGATE_CLIENT_UNKNOWN',
+      `The realm ${show(realm.name)} has no client ${show(azp)} that gets tokens, so the other claims are those of ${show(client.id)}`,
+    )
+  for (const message of unmodelledMappersOf(client)) warnOnce(realm, 'REALMGATE_BEYOND_MODEL', message)
   return client
 }
 

@@ -15,7 +15,7 @@ export function judgeGrant(realm: RealmModel | undefined, form: URLSearchParams,
   if (type !== 'password' && type !== 'client_credentials') {
     return { status: 400, error: 'unsupported_grant_type', error_description: 'The test issuer knows password and client_credentials' }
   }
-  if (!(type === 'password' ? client.flows.password : client.flows.serviceAccount)) {
+  if (!(type === 'password' ? client.flows.password && client.json.consentRequired !== true : client.flows.serviceAccount)) {
     return { status: 400, error: 'unauthorized_client', error_description: `The client may not use the ${type} grant` }
   }
   const user = realm.users.find(({ username, serviceOf, json }) =>

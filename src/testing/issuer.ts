@@ -4,9 +4,11 @@ import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT, type Crypt
 import * as v from 'valibot'
 import type { Json } from '../lib/json.js'
 import { fields, listOf, parseOrThrow, text } from '../lib/schema.js'
+import { importFaults } from '../realm-file/limits.js'
 import { loadRealm } from '../realm-file/model.js'
 import { claimsFor, type IssuerSetup, type TokenOptions } from './claims.js'
 import { judgeGrant } from './grants.js'
+import { warnOnce } from './warnings.js'
 
 export interface TestIssuerOptions {
   /** A realm file or export folder. Tokens then carry what Keycloak would put in them. */
@@ -47,6 +49,9 @@ async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
 export async function startIssuer(options: TestIssuerOptions, where: { port: number; hostname: string }): Promise<TestIssuer> {
   const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
+  if (realm)
+    for (const fault of importFaults(realm).certain)
+      warnOnce(realm, 'REALMGATE_IMPORT_REFUSED', `Keycloak would not import ${realmFile}: ${fault}`)
   const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
   let key = await newKey()
   const published = [key.jwk]

@@ -124,6 +124,8 @@ t.test('only the decryption of a cookie is remembered, and only for the whole of
     [await as(sealed), await as(sealed, 'POST /'), await as(edited), await as(sealed, 'POST /', 'https://evil.example')],
     ['ok', 'ok', '401 token_malformed', '403 access_denied'],
   )
+  for (const value of ['Infinityx', '20000000x', '99.', `0.${sealed}`, `01e9.${sealed}`])
+    t.equal(await outcome(app, '/', undefined, { headers: { cookie: `${name}=${value}` } }), '401 token_malformed', value.slice(0, 10))
   clock.advance(100)
   t.equal(await as(sealed), '401 token_malformed')
 })

@@ -70,7 +70,7 @@ t.test('it does not say "accepted" where the server would not, or where it canno
   t.match(await explain(await realm.token({ padding: 'x'.repeat(15_000) })), { code: 1, stdout: '431 token_too_large' })
   t.match(await explain(token, '--route', '/docs/secret'), { code: 2, stderr: /declared before the plugin/ })
   t.match(await explain(token, '--route', '/two'), { code: 2, stderr: /constraints/ })
-  t.match(await explain(token, '--route', '/docs/intro'), { code: 0, stdout: /addHook/ })
+  t.match(await explain(token, '--route', '/docs/intro'), { code: 0, stdout: /called from a hook of yours/ })
 })
 
 t.test("a token's text stays text in the terminal", async (t) => {

@@ -10,6 +10,8 @@ const env = { KEYCLOAK_ISSUER: 'http://localhost/realms/demo' }
 const options = { introspection: { clientId: 'demo-api', clientSecret: 'secret' }, authorizedParties: ['app', 'bound', 'dpop'] }
 const json = {
   ...demo,
+  scopeMappings: [],
+  clientScopeMappings: {},
   organizationsEnabled: true,
   users: ['ann', 'bob', 'cy'].map((name) => person(name)),
   clients: [

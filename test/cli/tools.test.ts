@@ -25,6 +25,9 @@ t.test('check passes our realm with a warning, which --strict makes a finding', 
 t.test('check warns of each risk, and prints no secret', async (t) => {
   const risky = {
     ...demo,
+    users: demo.users.slice(0, 4),
+    scopeMappings: [],
+    clientScopeMappings: {},
     registrationAllowed: true,
     accessTokenLifespan: 86400,
     groups: [{ name: 'all', realmRoles: ['ADMIN'] }],

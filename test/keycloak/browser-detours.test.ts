@@ -37,7 +37,7 @@ t.test('a callback that has lost its cookie starts again once, for the same page
       trips: { length: 1, 0: { max_age: '600', acr_values: 'gold', ui_locales: 'de' } },
     })
   }
-  const used = await start('user', '?returnTo=/feed')
+  const used = await start('user', '?returnTo=/feed&prompt=login')
   t.match([await follow(used), await follow(used)], Array(2).fill({ path: '/feed', result: '200', trips: { length: 0 } }))
 
   const blocked = { ...PAGE, cookie: '' }
@@ -84,6 +84,17 @@ t.test('if Keycloak is away at the callback a reload finishes, also when only it
   }
 })
 
+t.test('so it does for a sign-in that has already started again', async (t) => {
+  const { start, status, follow, network, jar, atKeycloak } = await setUp(t)
+  const stale = await start('user', '?returnTo=/me')
+  jar.cookies.clear()
+  const callback = local(await authorize((await status(stale, PAGE)).slice(4), 'user', atKeycloak))
+  network.send = (...call) => fetch(...call).then(() => Promise.reject(new Error('lost')))
+  t.equal(await status(callback, PAGE), 'page 503 issuer_unavailable')
+  network.send = fetch
+  t.match(await follow(callback, 'user'), { path: '/me', result: '200' })
+})
+
 t.test('a page that needs a step-up or an optional scope makes one trip', async (t) => {
   const { follow, signIn, status } = await setUp(t, { forbiddenPage: undefined })
   await signIn('user')
@@ -116,6 +127,8 @@ t.test("errorPage gets a failed sign-in, and the app's own error handler wins ov
     body: `href="${APP}/auth/login"`,
   })
   t.notMatch(plain.body, 'from-the-url')
+
+  t.equal(await (await setUp(t)).status('POST /described', FORM), 'page 401 token_missing')
 
   const own = await setUp(t, { errorPage: '/me?lang=de' })
   t.same([await own.status(cancelled, PAGE), await own.status(cancelled)], [`302 ${APP}/me?lang=de&error=login_failed`, '400 login_failed'])
@@ -159,7 +172,13 @@ t.test("a sign-out reports success only if Keycloak's session has ended, and a f
   const offline = await setUp(t, { scopes: ['offline_access'] })
   await authorize((await (await setUp(t)).visit('/auth/login')).headers.location, 'roamer', offline.atKeycloak)
   await offline.signIn('roamer')
-  t.same([await offline.status('POST /auth/logout', FORM), await asksPassword(offline)], [`303 ${APP}/`, true])
+  t.same([await offline.status('POST /auth/logout', FORM), await asksPassword(offline)], [LOGOUT_PAGE('web'), true])
+
+  const ended = await setUp(t)
+  await ended.signIn('guest')
+  await realm.admin('POST', `/users/${await realm.userId('guest')}/logout`)
+  await ended.start('guest')
+  t.equal(await ended.status('POST /auth/logout', FORM), LOGOUT_PAGE('web'), 'the browser has a newer session at Keycloak')
 
   const without = await setUp(t, { clientId: 'no-refresh' })
   await without.signIn('user')
@@ -171,5 +190,5 @@ t.test("a sign-out reports success only if Keycloak's session has ended, and a f
   const cookie = expired.jar.header()
   t.same([await expired.status('POST /auth/logout', { ...FORM, cookie: '' }), await asksPassword(expired)], [LOGOUT_PAGE('web'), false])
   clock.advance(2000)
-  t.same([await expired.status('POST /auth/logout', { origin: APP, cookie }), await asksPassword(expired)], ['401 token_missing', true])
+  t.same([await expired.status('POST /auth/logout', { origin: APP, cookie }), await asksPassword(expired)], ['204', true])
 })

@@ -61,6 +61,10 @@ t.test('a cookie from before there was a store moves into it, and instances on e
     t.same([new Set(statuses), apps[0].network.refreshes + apps[1].network.refreshes], [new Set(['200']), round])
   }
   t.match([apps[0].jar.header(), await apps[0].status('/me')], [/=1\.id1\./, '200'])
+  t.same(
+    [await apps[0].status('POST /auth/logout', { origin: APP }), await apps[1].status('/me', { cookie })],
+    ['204', '401 token_malformed'],
+  )
 })
 
 t.test('Redis being away is 503 and signs nobody out, even in the middle of a refresh', async (t) => {

@@ -14,7 +14,12 @@ const realm = await createRealm(t, {
   ...demo,
   revokeRefreshToken: true,
   users: [...demo.users, person('large', { realmRoles: manyRoles(300) }), person('huge', { realmRoles: manyRoles(600) })],
-  clients: [...demo.clients, webClient('web'), webClient('no-audience', { protocolMappers: [] })],
+  clients: [
+    ...demo.clients,
+    webClient('web'),
+    webClient('no-refresh', { attributes: { 'use.refresh.tokens': 'false' } }),
+    webClient('no-audience', { protocolMappers: [] }),
+  ],
 })
 const setUp = (t, ...options) => browserApp(t, realm, ...options)
 
@@ -93,6 +98,7 @@ t.test('an edited cookie, a wrong state and a foreign return address are refused
     (url) => url.replace(/iss=[^&]*/, 'iss=x'),
     (url) => url.replace(/code=[^&]*/, 'error=access_denied'),
     (url) => url.replace(/code=[^&]*/, ''),
+    (url) => url.replace('code=', `code=${'x'.repeat(9000)}`),
   ]) {
     t.equal(await status(edit(await start('user'))), '400 login_failed')
   }
@@ -251,7 +257,7 @@ t.test("logout clears the cookie, stops a copy of it, and ends Keycloak's sessio
   t.equal((await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status, 200, 'Keycloak asks for the password again')
   t.same(
     [await status('POST /auth/logout', { origin: APP }), await status('POST /auth/logout', { ...copy, origin: APP })],
-    ['401 token_missing', '204'],
+    ['401 token_missing', '401 token_missing'],
   )
 })
 
@@ -270,7 +276,9 @@ t.test('a logout holds for a cookie whose token has expired, and through an outa
 })
 
 t.test('a token that introspection never accepts does not send the browser round in circles', async (t) => {
-  const { status, signIn } = await setUp(t, {}, { introspection: { clientId: 'demo-job', clientSecret: 'demo-job-secret' } })
-  await signIn('user')
-  t.same([await status('/live', PAGE), await status('/me')], ['page 401 token_inactive', '200'])
+  for (const clientId of ['web', 'no-refresh']) {
+    const { status, signIn } = await setUp(t, { clientId }, { introspection: { clientId: 'demo-job', clientSecret: 'demo-job-secret' } })
+    await signIn('user')
+    t.same([await status('/live', PAGE), await status('/me')], ['page 401 token_inactive', '200'])
+  }
 })

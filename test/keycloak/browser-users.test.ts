@@ -208,9 +208,9 @@ t.test("nginx's cache mixes up no callers, whatever the handler says, and still 
   const get = (path, headers) => fetch(APP + path, { headers, redirect: 'manual' })
   for (const path of ['/files/report.txt', '/private/cached', '/raw', '/late']) {
     const statuses = []
-    for (const headers of [{ accept: 'text/html' }, { cookie }, {}, ...(path === '/raw' ? [] : [bearer(await realm.token('user'))]), {}])
+    for (const headers of [{ accept: 'text/html' }, { cookie }, {}, bearer(await realm.token('user')), {}])
       statuses.push((await get(path, headers)).status)
-    t.same(statuses, [302, 200, 401, ...(path === '/raw' ? [] : [200]), 401], path)
+    t.same(statuses, [302, 200, 401, 200, 401], path)
   }
   const greetings = []
   for (const headers of [{}, { cookie }, {}]) greetings.push(/Hello \w+/.exec(await (await get('/', headers)).text())[0])

@@ -2,6 +2,7 @@ import { readFileSync, truncateSync } from 'node:fs'
 import { join } from 'node:path'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
+import { stringify } from 'yaml'
 import { readVariables } from '../../src/cli/environment.js'
 import { effectiveRoles, loadRealm } from '../../src/realm-file/model.js'
 
@@ -14,6 +15,8 @@ const essence = (realm) => ({
 })
 const clean = essence(loadRealm('test/support/shop-realm.json', {}))
 const load = (t, content, env = {}, wanted = []) => loadRealm(join(t.testdir({ realm: content }), 'realm'), env, wanted)
+const yaml = stringify(json)
+const resource = { kind: 'KeycloakRealmImport', spec: { realm: json } }
 const utf16 = (content) => Buffer.from(content, 'utf16le')
 
 t.test('a realm file reads the same however it was saved', async (t) => {
@@ -30,6 +33,12 @@ t.test('a realm file reads the same however it was saved', async (t) => {
       .replace('"shop"', '"${REALM}"')
       .replaceAll('"USER"', '"${env.UNSET:USER}"')
       .replace('"enabled": true', '"enabled": ${ON}, "displayName": "${QUOTED} ${role_key}"'),
+    "keycloak-config-cli's placeholders": text.replace('"shop"', '"$(env:REALM)"').replaceAll('"USER"', '"$(env:UNSET:-USER)"'),
+    YAML: yaml,
+    'YAML from Windows': utf16(`\uFEFF# A realm\r\n---\r\n${yaml.replaceAll('\n', '\r\n')}`),
+    'YAML with placeholders, a merge and other spellings': `${yaml.replace('realm: shop', '<<: { realm: $(env:REALM) }').replaceAll('true', 'True')}displayName: ~\nloginTheme: \${QUOTED}`,
+    "the operator's resource, among others": ['kind: Secret', stringify(resource), ''].join('\n---\n'),
+    'that as JSON': JSON.stringify({ kind: 'List', items: [resource] }),
     'a folder': {
       'shop-realm.json': JSON.stringify(withoutUsers),
       'shop-users-2.json': JSON.stringify({ realm: 'shop', users: users.slice(0, 2) }),
@@ -42,6 +51,11 @@ t.test('a realm file reads the same however it was saved', async (t) => {
     await t.test(name, async (t) => t.strictSame(essence(load(t, content, { REALM: 'shop', ON: 'true', QUOTED: 'a"b\\' })), clean))
   }
   t.strictSame(essence(load(t, JSON.stringify([{ realm: 'other' }, json]), {}, ['shop'])), clean, 'one of several, by name')
+})
+
+t.test('a number in YAML stays as it is written', async (t) => {
+  const { json } = load(t, 'realm: 007\nkeycloakVersion: 24.10\naccessTokenLifespan: 60\nclients: [{ clientId: 1e3, secret: 0123 }]')
+  t.has(json, { realm: '007', keycloakVersion: '24.10', accessTokenLifespan: 60, clients: [{ clientId: '1e3', secret: '0123' }] })
 })
 
 t.test('the default roles of versions before 13 count', async (t) => {
@@ -73,7 +87,14 @@ t.test('a file that cannot be read gets a message that names the cause', async (
     ['{ "realm": "a", "users": [{ "username": "u", "realmRoles": "USER" }] }', /: users\[0\].realmRoles must be a list/],
     [text.replace('"night shift"', '"night\u00a0shift"'), /the user "owl" names the group "\/staff\/night shift", which the realm lacks/],
     ['{ "realm": "a", "authenticationFlows": [], "clients": [] }', /exported without its groups and roles/],
-    ['{ "realm": "a", "applications": [] }', /shape of Keycloak 1/],
+    ['{ "realm": "$(env:NAME)" }', /the variable NAME is not set/],
+    ['{ "realm": "a", "groups": [{ "name": "x-$(env:TEAM)" }] }', /the variable TEAM is not set/],
+    ['realm: a\nclients:\n\t- clientId: b', /line 3: not valid YAML \(tab as indent\)/],
+    ['realm: a\nsecret: "hidden\nrealm: b', /^(?!.*hidden).*not valid YAML/],
+    ['realm: a\nrealm: b', /line 2: not valid YAML \(duplicate key\)/],
+    ['realm: a\nenabled: yes', /line 2: .*Write true or false/],
+    ['realm: a\nusers: *none', /an alias has no anchor/],
+    ['kind: ConfigMap\ndata: {}', /is not a realm/],
     [{ 'a-users-0.json': '{ "realm": "a" }' }, /a-realm.json is not beside it/],
   ]
   for (const [index, [content, message]] of cases.entries())

@@ -56,6 +56,7 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
       .post('/me', handler)
       .get('/socket', { websocket: true }, (socket) => socket.close())
     app.get('/cached', (_, reply) => reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send())
+    app.post('/described', { schema: { response: { '4xx': { type: 'object', properties: { message: {}, code: {} } } } } }, handler)
     app.get('/open', { config: { access: 'public' } }, async (request) => request.requirePrincipal())
     for (const [path, access] of Object.entries({
       '/admin': { role: 'ADMIN' },

@@ -60,8 +60,7 @@ export function demoRealm(env = {}) {
 }
 
 /** A realm of this test's own, under a new name. */
-export async function createRealm(t, json = demoRealm()) {
-  const name = `${json.realm}-${randomUUID().slice(0, 8)}`
+export async function createRealm(t, json = demoRealm(), name = `${json.realm}-${randomUUID().slice(0, 8)}`) {
   // With the usual hash, a sign-in takes five times as long.
   await admin('POST', '', { passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)', ...json, realm: name })
   let removal
