@@ -35,9 +35,11 @@ export class Scopes {
   readonly beforeMigrations: ReadonlyMap<string, ClientScopeJson>
   /** Whether each is a default one, for a client that names none. */
   readonly #ofRealm = new Map<string, boolean>()
+  readonly #clients: readonly ClientJson[]
   readonly #migrations: readonly Migration[]
 
   constructor(json: RealmJson) {
+    this.#clients = toList(json.clients)
     const declared = new Map(toList(json.clientScopes).map((scope) => [scopeName(scope.name), { ...scope, name: scopeName(scope.name) }]))
     const made = BUILT_IN_SCOPES.filter(({ name }) => !declared.has(name) && (keepsBuiltInScopes(json) || name === 'offline_access'))
     this.beforeMigrations = new Map([...made.map((scope) => [scope.name, scope] as const), ...declared])
@@ -53,7 +55,8 @@ export class Scopes {
   }
 
   /** By name, whether each is a default one. `getsServiceAccount` if Keycloak makes that account itself. */
-  of({ defaultClientScopes, optionalClientScopes, clientTemplate }: ClientJson, getsServiceAccount: boolean): Map<string, boolean> {
+  of(client: ClientJson, getsServiceAccount: boolean): Map<string, boolean> {
+    const { defaultClientScopes, optionalClientScopes, clientTemplate } = client
     // A client that names either list gets none of the realm's.
     const chooses = defaultClientScopes !== undefined || optionalClientScopes !== undefined
     const named = chooses
@@ -61,11 +64,20 @@ export class Scopes {
           ...toList(optionalClientScopes).map((name) => [name, false] as const),
           ...toList(defaultClientScopes).map((name) => [name, true] as const),
         ]
-      : [...toList(clientTemplate).map((name) => [scopeName(name), true] as const), ...this.#ofRealm]
+      : [
+          ...toList(clientTemplate).map((name) => [scopeName(name), true] as const),
+          ...[...this.#ofRealm].filter(([name]) => this.#hasProtocolBy(client, name)),
+        ]
     const scopes = new Map(
       [...named, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(([name]) => this.beforeMigrations.has(name)),
     )
     for (const { scope, isDefault } of this.#migrations) if (!scopes.has(scope)) scopes.set(scope, isDefault)
     return new Map([...scopes].filter(([name]) => (this.all.get(name)?.protocol ?? 'openid-connect') === 'openid-connect'))
+  }
+
+  /** A scope that names no protocol is given to no client as the realm's, until a client before that one has listed it. */
+  #hasProtocolBy(client: ClientJson, name: string): boolean {
+    const lists = (each: ClientJson): boolean => [...toList(each.defaultClientScopes), ...toList(each.optionalClientScopes)].includes(name)
+    return this.all.get(name)?.protocol !== undefined || this.#clients.slice(0, this.#clients.indexOf(client)).some(lists)
   }
 }
