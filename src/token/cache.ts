@@ -1,15 +1,19 @@
 import { LRUCache } from 'lru-cache'
 import { isStillTrusted } from '../keycloak/realm.js'
 import { shortHashOf } from '../lib/short-hash.js'
+import type { Signer } from './signer-cache.js'
 import type { Presented, VerifiedToken } from './verified-token.js'
 
 /** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
 const BYTES_PER_PLACE = 1400
 const MIN_BYTES = 1024 * 1024
 
+/** A token that has passed, without its claims. Keeping those costs the garbage collector more than reading them again does. */
+export type UsedOnce = Pick<VerifiedToken, 'text' | 'authorization' | 'realm' | 'key' | 'expiresAt'> & { readonly signer: Signer }
+
 /** Verified tokens, bounded by count and by bytes. */
 export class TokenCache {
-  readonly #tokens: LRUCache<number, VerifiedToken> | undefined
+  readonly #tokens: LRUCache<number, VerifiedToken | UsedOnce> | undefined
   readonly #toleranceSeconds: number
 
   constructor(size: number, toleranceSeconds: number) {
@@ -18,7 +22,7 @@ export class TokenCache {
   }
 
   /** Only a token that would pass again. For any other, verifying it anew finds the reason. */
-  get({ token: text, authorization }: Presented): VerifiedToken | undefined {
+  get({ token: text, authorization }: Presented): VerifiedToken | UsedOnce | undefined {
     const token = this.#tokens?.get(shortHashOf(authorization ?? text))
     // V8 compares whole headers faster than parts of them.
     if (!token || !((authorization !== undefined && authorization === token.authorization) || text === token.text)) return undefined
@@ -28,7 +32,7 @@ export class TokenCache {
     return undefined
   }
 
-  add(token: VerifiedToken, extraBytes = 0): void {
+  add(token: VerifiedToken | UsedOnce, extraBytes = 0): void {
     // A token that was cut from a header keeps the whole header alive.
     this.#tokens?.set(shortHashOf(token.text), token, { size: (token.authorization ?? token.text).length + extraBytes })
   }

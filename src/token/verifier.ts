@@ -1,5 +1,6 @@
 import type { Realms } from '../keycloak/realms.js'
 import type { Eventually } from '../lib/eventually.js'
+import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import type { TokenCache } from './cache.js'
@@ -37,16 +38,26 @@ export class Verifier {
 
   /** A known token costs one look-up. Any other waits only if a tenant or a key has to be fetched. */
   verify(presented: Presented): Eventually<VerifiedToken | Refusal> {
-    const known = this.#cache.get(presented)
+    const known = this.#recall(presented)
     if (known) return known
     const signer = this.#signers.get(presented.token)
     if (signer) return this.#verifyWith(signer, presented)
     return unlessRefused(this.#findSigner(presented.token), (found) => {
       // Another request may have brought this very token while we waited.
-      const token = this.#cache.get(presented) ?? this.#verifyWith(found, presented)
+      const token = this.#recall(presented) ?? this.#verifyWith(found, presented)
       if (!(token instanceof Refusal)) this.#signers.add(token.text, found)
       return token
     })
+  }
+
+  /** A token's claims are kept from its second use on. Its signature has passed, so it is only read and judged again. */
+  #recall(presented: Presented): VerifiedToken | Refusal | undefined {
+    const known = this.#cache.get(presented)
+    if (!known || !('signer' in known)) return known
+    const decoded = decode(known.text)
+    const token = decoded instanceof Refusal ? decoded : this.#accept(known.signer, presented, decoded.claims)
+    if (!(token instanceof Refusal)) this.#cache.add(token)
+    return token
   }
 
   /** The key. Nothing that is read here is trusted yet: it only says where to look. */
@@ -62,14 +73,24 @@ export class Verifier {
     )
   }
 
-  /** The signature, the claims and the principal. No token is accepted anywhere else. */
-  #verifyWith({ header, issuer, realm, key }: Signer, { token: text, authorization }: Presented): VerifiedToken | Refusal {
+  /** The signature. Nothing enters the cache but through here. */
+  #verifyWith(signer: Signer, presented: Presented): VerifiedToken | Refusal {
+    const { issuer, realm, key } = signer
+    const { token: text, authorization } = presented
     const claims = signedClaims(text, key)
     if (!claims) return whyMalformed(text) ?? invalidSignature(key)
     // The signer cache reads the first `iss`, and JSON.parse keeps the last.
     if (claims.iss !== issuer) return malformed('more than one iss')
     this.#realms.confirm(realm)
+    const token = this.#accept(signer, presented, claims)
+    if (token instanceof Refusal) return token
+    // Requests that carry one lightweight token must share its answer from the start.
+    this.#cache.add(token.principal ? { text, authorization, realm, key, expiresAt: token.expiresAt, signer } : token)
+    return token
+  }
 
+  /** The claims and the principal. No token is accepted anywhere else. */
+  #accept({ header, realm, key }: Signer, { token: text, authorization }: Presented, claims: Json): VerifiedToken | Refusal {
     const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor({ header, claims }, realm.options, this.#settings))
     if (wrongClaim) return wrongClaim
 
@@ -78,7 +99,7 @@ export class Verifier {
     if (principal instanceof Refusal) return principal
 
     const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    const token = {
+    return {
       text,
       authorization,
       realm,
@@ -92,8 +113,6 @@ export class Verifier {
       recentPermissions: undefined,
       settled: undefined,
     }
-    this.#cache.add(token)
-    return token
   }
 
   /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */
