@@ -29,7 +29,7 @@ async function start(t, optionsFor = (realm) => realm.options) {
   t.teardown(time.stop)
   const server = keycloakModel()
   const realm = server.realm()
-  const app = await time.until(guardedApp(t, optionsFor(realm, server), declare))
+  const app = await time.until(guardedApp(t, optionsFor(realm, server), declare, { pluginTimeout: 0 }))
   await time.pass(2.5)
   const ask = (route, token, more) => time.until(outcome(app, route, token, { concurrent: true, ...more }))
   const ann = realm.user({ permissions: ['orders#view'] })

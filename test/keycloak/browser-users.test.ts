@@ -16,12 +16,14 @@ import { authorize, cookieJar } from '../support/login-form.js'
 import { startNginx } from '../support/nginx.js'
 import { person } from '../support/realms.js'
 
-const port = await freePort()
-const APP = `http://localhost:${port}`
 const front = createServer((_request, response) => response.setHeader('content-type', 'text/html').end('<title>Front</title>'))
 await once(front.listen(0, '127.0.0.1'), 'listening')
 t.teardown(() => front.close().closeAllConnections())
 const FRONT = `http://localhost:${front.address().port}`
+
+// Asked for together and after the front end's, so that all three differ.
+const [port, upstreamPort] = await Promise.all([freePort(), freePort()])
+const APP = `http://localhost:${port}`
 
 const demo = demoRealm()
 const realm = await createRealm(t, {
@@ -83,7 +85,7 @@ await root.register(async (app) => {
     reply.type('text/javascript').send("addEventListener('fetch', (event) => event.respondWith(fetch(event.request)))"),
   )
 })
-const upstream = await root.listen({ host: '127.0.0.1', port: 0 })
+const upstream = await root.listen({ host: '127.0.0.1', port: upstreamPort })
 // As a staging proxy would, it passes on Basic credentials wherever the client sends no header of its own.
 await startNginx(
   t,

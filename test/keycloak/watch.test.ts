@@ -6,7 +6,7 @@ import { ask, guardedApp, handler, outcome, until } from '../support/app.js'
 import { startCable } from '../support/cable.js'
 import { realmgateJson, saveJson, serve } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
-import { codeFlow, createRealm, demoRealm, grant } from '../support/keycloak.js'
+import { createRealm, demoRealm, grant } from '../support/keycloak.js'
 import { authorize, cookieJar } from '../support/login-form.js'
 import { audienceMapper, groupsMapper, mapper, passwordClient, person } from '../support/realms.js'
 
@@ -151,11 +151,9 @@ const disable = (user) => () => admin('PUT', user.path, { enabled: false })
 /** The user signs in on another device, and sends the form of one of Keycloak's actions. */
 async function takeAction({ username }, kc_action, form) {
   const jar = cookieJar()
-  await codeFlow(realm.issuer, username, {}, jar)
   const query = new URLSearchParams({ client_id: 'web', response_type: 'code', kc_action, redirect_uri: 'http://localhost/auth/callback' })
-  let response = await jar.fetch(`${endpoint('auth')}?${query}`)
-  while (response.status === 302) response = await jar.fetch(response.headers.get('location'))
-  const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
+  const page = await jar.fetch(await authorize(`${endpoint('auth')}?${query}`, username, jar))
+  const action = /action="([^"]+)"/.exec(await page.text())[1].replaceAll('&amp;', '&')
   await jar.fetch(action, { method: 'POST', body: new URLSearchParams(form) })
 }
 const USER = await admin('GET', '/roles/USER')

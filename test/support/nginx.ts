@@ -11,7 +11,8 @@ if (!findProgram('nginx')) await cannotRun('nginx is not on the PATH')
 /** On its defaults, but for `server`, the text of the one server block. It has a cache named `pages`. Gives its port. */
 export async function startNginx(t, server, { port, tls } = {}) {
   const folder = scratchFolder()
-  port ??= await freePort()
+  // If something else has taken it, this says so.
+  port = await freePort(port)
   writeFileSync(
     join(folder, 'nginx.conf'),
     `daemon off; master_process off; pid nginx.pid; events {}

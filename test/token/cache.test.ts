@@ -91,9 +91,10 @@ t.test('refused tokens cost at most one check, and never push out a good one', a
   t.equal(await checksFor(app, good), 0)
 })
 
-t.test('a known token is not parsed again', async (t) => {
+t.test('from its second use on, a token is not parsed again', async (t) => {
   const app = await guardedApp(t, realm.options)
   const token = await realm.token()
+  t.strictSame((await app.realmgate.verify(token)).claims, (await app.realmgate.verify(token)).claims)
   t.equal(await app.realmgate.verify(token), await app.realmgate.verify(token))
 })
 

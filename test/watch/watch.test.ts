@@ -22,7 +22,7 @@ async function start(t, before = () => ({})) {
   t.teardown(time.stop)
   const server = keycloakModel()
   const realm = server.realm()
-  const app = await time.until(guardedApp(t, { ...realm.options, watch: true, ...before(realm, server) }, declare))
+  const app = await time.until(guardedApp(t, { ...realm.options, watch: true, ...before(realm, server) }, declare, { pluginTimeout: 0 }))
   await time.pass(2.5)
   const ask = (token, route = '/', more = {}) => time.until(outcome(app, route, token, { concurrent: true, ...more }))
   /** Which of these tokens, by name, cost a call. */
