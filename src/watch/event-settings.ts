@@ -21,7 +21,10 @@ export function faultInEventSettings({ adminEventsEnabled, eventsEnabled, enable
   const faults = [
     adminEventsEnabled !== true && ['admin events', 'Admin events settings, switch on "Save events" (adminEventsEnabled)'],
     eventsEnabled !== true && ['user events', 'User events settings, switch on "Save events" (eventsEnabled)'],
-    unsaved !== '' && [`user events of type ${unsaved}`, `User events settings > Add saved types, add ${unsaved} (enabledEventTypes)`],
+    unsaved !== '' && [
+      `user events of type ${unsaved}`,
+      `User events settings > Add saved types, add ${unsaved} (enabledEventTypes). If they are not offered, Keycloak must be upgraded to 26.2 or newer`,
+    ],
   ].filter((fault) => fault !== false)
   if (faults.length === 0) return undefined
   return new FeedFault(

@@ -21,7 +21,6 @@ const client = (clientId, more) => passwordClient(clientId, { protocolMappers, .
 const realm = await createRealm(t, {
   ...demo,
   organizationsEnabled: true,
-  bruteForceProtected: true,
   permanentLockout: true,
   failureFactor: 2,
   quickLoginCheckMilliSeconds: 0,
@@ -273,6 +272,8 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
   ]
   const rows = []
   for (const row of ROWS) rows.push(await row())
+  // Not before, since it refuses a sign-in that closely follows another.
+  await admin('PUT', '', { bruteForceProtected: true })
   await pollsPass(4)
   const unconcerned = () => Promise.all(replicas.map(async ({ app }) => app.realmgate.verify(bystander.access_token)))
   const principals = await unconcerned()
