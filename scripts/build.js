@@ -1,7 +1,7 @@
 // Builds dist/. Each module costs a cold start a millisecond or two, so those that are loaded together are joined.
-// Nothing is minified, and dependencies stay where they are.
+// Nothing is minified, and all dependencies but one stay where they are.
 import { spawnSync } from 'node:child_process'
-import { readdirSync, rmSync, statSync } from 'node:fs'
+import { copyFileSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { build } from 'esbuild'
 
@@ -37,7 +37,10 @@ await build({
   platform: 'node',
   target: 'node20.19',
   packages: 'external',
+  // Its main file breaks a user's bundle, and Node cannot load its other one. So the few parts that we use are built in.
+  alias: { 'jsonc-parser': './node_modules/jsonc-parser/lib/esm/main.js' },
 })
+copyFileSync('node_modules/jsonc-parser/LICENSE.md', 'dist/jsonc-parser.LICENSE')
 
 // `npm run lint` checks the types. Here they are only written.
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')

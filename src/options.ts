@@ -20,7 +20,7 @@ import {
 } from './keycloak/options.js'
 import { isObject } from './lib/json.js'
 import { toList } from './lib/list.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow } from './lib/schema.js'
+import { callback, fields, httpUrl, listOf, parseOrThrow, word } from './lib/schema.js'
 import { show } from './lib/show.js'
 import { CONNECT, type RevocationStore } from './revocation/store.js'
 import type { Warnings } from './warnings.js'
@@ -54,6 +54,8 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   cacheSize?: number
   /** This API's public URL. It turns on DPoP and the RFC 9728 metadata. */
   resourceUrl?: string
+  /** The scopes that a client should ask for: the metadata lists them, and a 401 names them. No route demands them. Default: none. */
+  resourceScopes?: readonly string[]
   /**
    * Where a certificate-bound token's certificate comes from behind a proxy: PEM, plain or URL-encoded. The proxy must drop a
    * client's own header. Default: the TLS socket's.
@@ -103,6 +105,7 @@ const settingsSchema = fields({
   fetch: v.optional(callback<Fetch>()),
   cacheSize: v.optional(cacheSize, 10_000),
   resourceUrl: v.optional(httpUrl),
+  resourceScopes: v.optional(listOf(word)),
   clientCertificate: v.optional(callback<ClientCertificate>()),
   revocation: v.optional(
     fields({

@@ -10,6 +10,7 @@ import { decorateApp, decorateRequests } from './http/decorators.js'
 import { parentOf } from './http/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
+import { FASTIFY_VERSIONS, mendOlderFastify } from './http/older-fastify.js'
 import { Resource } from './http/resource.js'
 import { RouteTable } from './http/route-table.js'
 import { checkSetup } from './http/setup-checks.js'
@@ -34,9 +35,14 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
   keepRegistration(registration)
   keepNextTickFast()
+  mendOlderFastify(app)
 
   const getsCertificates = mayGetCertificates(app, settings.clientCertificate)
-  const challengeSetup = { retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)), metadataUrl: resource?.metadataUrl }
+  const challengeSetup = {
+    retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)),
+    metadataUrl: resource?.metadataUrl,
+    resourceScopes: settings.resourceScopes ?? [],
+  }
   const authorizer = new Authorizer(authenticator, permissions, table.setup, warnings)
   addHooks(app, new Gate({ table, authorizer, challengeSetup, warnings, onDecision: settings.onDecision }), table)
   decorateApp(app, authenticator, table, () => realms.isReady() && revocations.store?.trouble() === undefined)
@@ -65,11 +71,11 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
 
   warnOfOptions(settings, warnings)
-  resource?.serveMetadata(
-    app,
-    realms.configured.map(({ options }) => options.issuer),
+  resource?.serveMetadata(app, {
+    issuers: realms.configured.map(({ options }) => options.issuer),
+    scopes: settings.resourceScopes,
     getsCertificates,
-  )
+  })
   if (someRealmMayHave(settings, 'logoutClients'))
     await app.register((await import('./http/logout-routes.js')).logoutRoutes, { realms, revocations, settings })
 }
@@ -117,4 +123,7 @@ function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
 }
 
 /** Guards the scope that it is registered in, and that scope's children. Await it before declaring routes. */
-export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, { name: 'fastify-realmgate', fastify: '^5.12.10' })
+export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, {
+  name: 'fastify-realmgate',
+  fastify: FASTIFY_VERSIONS,
+})

@@ -70,8 +70,17 @@ export class Refusal extends Error {
     return this.#demands
   }
 
+  /** With `expose`, this is how NestJS and others that follow http-errors tell a refusal from a crash. */
+  get status(): number {
+    return this.statusCode
+  }
+
+  set status(value: number) {
+    Object.defineProperty(this, 'status', { value, writable: true, enumerable: true, configurable: true })
+  }
+
   static {
-    this.prototype.name = 'Refusal'
+    Object.assign(this.prototype, { name: 'Refusal', expose: true })
   }
 }
 

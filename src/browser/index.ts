@@ -88,6 +88,6 @@ function keeperFor(app: FastifyInstance, { store }: BrowserSettings, parts: Keep
 }
 
 /** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */
-const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, { name: 'fastify-realmgate/browser', fastify: '^5.12.10' })
+const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, { name: 'fastify-realmgate/browser' })
 
 export default browser

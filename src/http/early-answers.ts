@@ -67,7 +67,11 @@ export function withEarlyAnswerHint({ code, reason, demands }: Refusal): Refusal
 }
 
 function discardAnswer(reply: FastifyReply, payload?: unknown): void {
-  for (const name of Object.keys(reply.getHeaders())) if (!GENERAL_HEADER.test(name)) reply.removeHeader(name)
+  for (const name of Object.keys(reply.getHeaders()).filter((each) => !GENERAL_HEADER.test(each))) {
+    reply.removeHeader(name)
+    // Older versions of Fastify leave this one.
+    if (!reply.raw.headersSent) reply.raw.removeHeader(name)
+  }
   if (payload instanceof Readable) payload.destroy()
 }
 

@@ -19,11 +19,11 @@ export function rootOf(scope: FastifyInstance): FastifyInstance {
   return parent ? rootOf(parent) : scope
 }
 
-/** What Fastify or a plugin keeps on a scope under a private symbol. */
-export function privateField(scope: FastifyInstance | undefined, description: string): unknown {
-  if (!scope) return undefined
-  const key = Object.getOwnPropertySymbols(scope).find((symbol) => symbol.description === description)
-  return key ? Reflect.get(scope, key) : privateField(parentOf(scope), description)
+/** What Fastify or a plugin keeps under a private symbol, on a scope or a parent of it, or on any other object. */
+export function privateField(owner: unknown, description: string): unknown {
+  if (typeof owner !== 'object' || owner === null) return undefined
+  const key = Object.getOwnPropertySymbols(owner).find((symbol) => symbol.description === description)
+  return key ? Reflect.get(owner, key) : privateField(Object.getPrototypeOf(owner), description)
 }
 
 /** The scope and all that have been made inside it so far. */

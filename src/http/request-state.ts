@@ -31,3 +31,5 @@ export const STATE = Symbol('realmgate.state')
 export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null }
 
 export const callerOf = (request: RequestWithState): Caller | undefined => request[STATE]?.caller
+
+export const policyOfRequest = (request: RequestWithState): Policy | undefined => request[STATE]?.policy

@@ -14,6 +14,12 @@ export function publicUrl(base: string, path: string): string {
   return origin + (`${path}/`.startsWith(`${basePath}/`) ? path : basePath + path)
 }
 
+interface MetadataFacts {
+  readonly issuers: readonly string[]
+  readonly scopes: readonly string[] | undefined
+  readonly getsCertificates: boolean
+}
+
 /** This API as its clients see it. No header of a request has a say in that. */
 export class Resource {
   readonly #url: string
@@ -37,10 +43,11 @@ export class Resource {
   }
 
   /** RFC 9728, section 2. Tenants are not listed: their names are not public. */
-  serveMetadata(app: FastifyInstance, issuers: readonly string[], getsCertificates: boolean): void {
+  serveMetadata(app: FastifyInstance, { issuers, scopes, getsCertificates }: MetadataFacts): void {
     const metadata = {
       resource: this.#url,
       ...(issuers.length > 0 && { authorization_servers: issuers }),
+      ...(scopes && { scopes_supported: scopes }),
       bearer_methods_supported: ['header'],
       ...(getsCertificates && { tls_client_certificate_bound_access_tokens: true }),
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
