@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module'
+import { isObject } from '../lib/json.js'
 import { InputError } from '../lib/text-file.js'
 import { SettingError } from '../service/settings.js'
 import { BootError, type Command } from './command.js'
@@ -51,6 +52,10 @@ export async function run(args: string[]): Promise<number | undefined> {
     if (error instanceof BootError) {
       console.error(`realmgate: the app does not boot: ${error.message.split('\n').map(printable).join('\n')}`)
       return 1
+    }
+    if (isObject(error) && error.code === 'ERR_REQUIRE_ESM' && !process.features.require_module) {
+      console.error(`realmgate: this needs Node.js 20.19, 22.12 or newer, which can require() an ES module. This is ${process.version}`)
+      return 2
     }
     if (!(error instanceof InputError || error instanceof SettingError)) throw error
     console.error(`realmgate: ${printable(error.message)}`)

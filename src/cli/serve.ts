@@ -11,6 +11,7 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_ISSUER          The realm's URL as tokens name it (required)
   KEYCLOAK_AUDIENCE        The client id of this API (required)
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
+  KEYCLOAK_PROXY_URL       An outbound proxy for all calls to Keycloak
   KEYCLOAK_CLIENT_SECRET   The secret of that client, for introspection
   KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts count, separated by commas
   KEYCLOAK_WATCH           true: poll the realm's events, so that changes count within seconds

@@ -5,7 +5,9 @@ import { isObject, isText } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { isLoopback } from '../lib/url.js'
-import { readSettings } from '../service/settings.js'
+import type { Registration } from '../registration.js'
+import { fetchThrough, type Fetch } from '../service/proxy.js'
+import { readSettings, type Variables } from '../service/settings.js'
 import { parseCall, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER } from './demo.js'
 import { loadTarget, TARGET_FLAGS, variablesWith } from './target.js'
@@ -40,8 +42,7 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
     } = parseCall(args, { ...TARGET_FLAGS, ask: { type: 'boolean' }, client: { type: 'string' }, scope: { type: 'string' } }, 1)
     if (!username) throw new InputError('name the user, as in "realmgate token admin"')
     const variables = variablesWith(flags)
-    const realmUrl =
-      flags.app === undefined ? urlFrom(variables) : (await loadTarget(flags))[0].realms.configured[0]?.keys.address.internalUrl
+    const { realmUrl, send } = flags.app === undefined ? await realmFrom(variables) : realmOf((await loadTarget(flags))[0])
     if (realmUrl === undefined) throw new InputError('the app has only tenants. Leave out --app and give --issuer')
     if (realmUrl.startsWith('http:') && !isLoopback(realmUrl))
       throw new InputError(`${realmUrl} is plain HTTP to another machine, so no password is sent there`)
@@ -58,7 +59,8 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
     )
     if (flags.scope !== undefined) form.set('scope', flags.scope)
 
-    const answer = await request(`${realmUrl}/protocol/openid-connect/token`, form)
+    // A proxy is another machine too.
+    const answer = await request(isLoopback(realmUrl) ? fetch : send, `${realmUrl}/protocol/openid-connect/token`, form)
     if (flags.json) printJson(answer)
     else if (isText(answer.access_token)) console.log(printable(answer.access_token))
     else console.error(printable(`realmgate: no token from ${realmUrl}: ${show(answer.error_description ?? answer.error)}`))
@@ -66,18 +68,29 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
   },
 }
 
-function urlFrom({ KEYCLOAK_ISSUER, KEYCLOAK_INTERNAL_URL }: Parameters<typeof readSettings>[0]): string {
+interface WayToRealm {
+  readonly realmUrl: string | undefined
+  readonly send: Fetch
+}
+
+const realmOf = ({ realms, settings }: Registration): WayToRealm => ({
+  realmUrl: realms.configured[0]?.keys.address.internalUrl,
+  send: settings.fetch ?? fetch,
+})
+
+async function realmFrom({ KEYCLOAK_ISSUER, KEYCLOAK_INTERNAL_URL, KEYCLOAK_PROXY_URL }: Variables): Promise<WayToRealm> {
   const settings = readSettings({
     KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
     KEYCLOAK_INTERNAL_URL,
+    KEYCLOAK_PROXY_URL,
     KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
   })
-  return settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER
+  return { realmUrl: settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER, send: await fetchThrough(settings.KEYCLOAK_PROXY_URL) }
 }
 
-async function request(url: string, body: URLSearchParams): Promise<Record<string, unknown>> {
+async function request(send: Fetch, url: string, body: URLSearchParams): Promise<Record<string, unknown>> {
   try {
-    const response = await fetch(url, { method: 'POST', body, redirect: 'manual', signal: AbortSignal.timeout(TIMEOUT_MS) })
+    const response = await send(url, { method: 'POST', body, redirect: 'manual', signal: AbortSignal.timeout(TIMEOUT_MS) })
     const answer: unknown = await response.json().catch(() => undefined)
     return isObject(answer) ? answer : { error: 'unreachable', error_description: `it answered ${response.status}, and not in JSON` }
   } catch (error) {

@@ -103,8 +103,12 @@ function statusHint(url: string, status: number): string {
   return 'Look at the log of Keycloak, and of any proxy before it.'
 }
 
+/** `fetch` wraps what happened once, and a proxy's refusal twice. */
+const innermost = (error: unknown, depth = 3): unknown =>
+  depth > 0 && error instanceof Error && error.cause instanceof Error ? innermost(error.cause, depth - 1) : error
+
 function networkError(url: string, error: unknown): CallError {
-  const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
+  const cause = innermost(error)
   const code = isObject(cause) && typeof cause.code === 'string' ? cause.code : ''
   const detail = [code, messageOf(cause)].filter(Boolean).join(', ')
   if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
@@ -115,6 +119,8 @@ function networkError(url: string, error: unknown): CallError {
       'network',
     )
   }
+  if (detail.includes('Proxy '))
+    return new CallError(url, detail, "Check the outbound proxy's password, and that it allows this host.", 'network')
   return new CallError(
     url,
     detail,

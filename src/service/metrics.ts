@@ -1,6 +1,7 @@
 import Fastify, { type FastifyInstance } from 'fastify'
 import { Counter, Gauge, Registry } from 'prom-client'
 import type { RealmgateOptions } from '../index.js'
+import type { Fetch } from './proxy.js'
 
 export interface Metrics {
   /** The plugin's options that feed the metrics. */
@@ -25,7 +26,7 @@ function endpointOf(url: string, { method }: RequestInit): Endpoint {
 }
 
 /** Every label comes from a fixed set: route patterns, refusal codes and kinds of call. Nothing that a client sends is one. */
-export function createMetrics(watches: boolean): Metrics {
+export function createMetrics(watches: boolean, callKeycloak: Fetch): Metrics {
   const registry = new Registry()
   const registers = [registry]
   const decisions = new Counter({ name: 'realmgate_decisions_total', help: 'Access decisions.', labelNames: ['route', 'code'], registers })
@@ -59,7 +60,7 @@ export function createMetrics(watches: boolean): Metrics {
         const endpoint = endpointOf(url, init)
         let ok = false
         try {
-          const response = await fetch(url, init)
+          const response = await callKeycloak(url, init)
           ok = response.status === 200 && /json/.test(response.headers.get('content-type') ?? '')
           if (ok) answeredAtMs.set(endpoint, Date.now())
           return response

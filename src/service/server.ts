@@ -3,6 +3,7 @@ import closeWithGrace from 'close-with-grace'
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
 import { createLogger, createRequestLogger, OneLinePerRequest } from './log.js'
+import { fetchThrough } from './proxy.js'
 import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
@@ -12,10 +13,12 @@ const IDLE_SWEEP_MS = 20
 
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
 export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
-  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH } = options.settings
+  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH, KEYCLOAK_PROXY_URL } = options.settings
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
+    // Before 5.11.3, Fastify's default drops busy connections at shutdown too. The idle ones are closed below.
+    forceCloseConnections: false,
     loggerInstance: createLogger(LOG_LEVEL),
     childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
@@ -23,7 +26,10 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
       void reply.code(statusCode).send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
   })
-  const metrics = METRICS_PORT === undefined ? undefined : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true)
+  const metrics =
+    METRICS_PORT === undefined
+      ? undefined
+      : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true, await fetchThrough(KEYCLOAK_PROXY_URL))
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {

@@ -36,15 +36,20 @@ const clientIds = (required?: string): z.ZodType<string[], string> =>
     'must be plain client ids separated by commas, with no quotes, brackets, comment or ${…}. "docker run --env-file" leaves those in',
   )
 
-function isRedisUrl(value: string): boolean {
+/** A password with a character that a URL reserves would be cut short, or read as the host. */
+function hasWholePassword(value: string): boolean {
   try {
     const { username, password, search, hash } = new URL(value)
     decodeURIComponent(`${username}:${password}`)
-    return /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && !(search + hash).includes('@')
+    return !(search + hash).includes('@')
   } catch {
     return false
   }
 }
+
+const isRedisUrl = (value: string): boolean => /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && hasWholePassword(value)
+
+const isProxyUrl = (value: string): boolean => /^https?:\/\/[^\s/?#]+\/?$/.test(value) && hasWholePassword(value)
 
 const origins = commaList()
   .transform((items) => items.map((item) => item.replace(/\/$/, '')))
@@ -53,12 +58,18 @@ const origins = commaList()
     'must be origins with no path, separated by commas, such as https://app.example.com',
   )
 
+const IN_A_PASSWORD = 'In a password, write % as %25, / as %2F, ? as %3F and # as %23'
+
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const
 
 const schema = z.object({
   KEYCLOAK_ISSUER: url('http://localhost:8080/realms/demo'),
   KEYCLOAK_AUDIENCE: clientIds('is required: the client id of this API, such as demo-api'),
   KEYCLOAK_INTERNAL_URL: url('http://keycloak:8080/realms/demo').optional(),
+  KEYCLOAK_PROXY_URL: z
+    .string()
+    .refine(isProxyUrl, `must be an http or https URL with no path, such as http://proxy:3128. ${IN_A_PASSWORD}`)
+    .optional(),
   KEYCLOAK_CLIENT_SECRET: z
     .string()
     .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
@@ -66,13 +77,7 @@ const schema = z.object({
   KEYCLOAK_LOGOUT_CLIENTS: clientIds().optional(),
   KEYCLOAK_WATCH: z.stringbool({ truthy: ['true'], falsy: ['false'], error: 'must be true or false' }).optional(),
   PUBLIC_URL: url('https://api.example.com').optional(),
-  REDIS_URL: z
-    .string()
-    .refine(
-      isRedisUrl,
-      'must be a Redis URL, such as redis://localhost:6379. In a password, write % as %25, / as %2F, ? as %3F and # as %23',
-    )
-    .optional(),
+  REDIS_URL: z.string().refine(isRedisUrl, `must be a Redis URL, such as redis://localhost:6379. ${IN_A_PASSWORD}`).optional(),
   PORT: port.default(3000),
   HOST: z
     .string()

@@ -171,3 +171,8 @@ t.test("check --app reports the app's own warnings, with a realm file and withou
   const { exit, problems } = await realmgateJson(['check', '--app', app, '--realm', DEMO_REALM])
   t.match([exit, problems.find(({ code }) => code === expected.code)], [0, expected])
 })
+
+t.test('on a Node that cannot require an ES module, it names the versions that it needs', async (t) => {
+  const result = await realmgate(['routes'], { ownProcess: true, env: { NODE_OPTIONS: '--no-experimental-require-module' } })
+  t.match(result, { code: 2, stderr: /^realmgate: this needs Node\.js 20\.19, 22\.12 or newer[^\n]*\n$/m })
+})
