@@ -17,7 +17,8 @@ const imports = (file: string, modules: RegExp): boolean => modules.test(readFil
 const usesSharedKeycloak = (file: string): boolean => imports(file, /support\/keycloak\.js/)
 const startsOwnKeycloak = (file: string): boolean => file.startsWith(normalize('test/own-keycloak/'))
 const needsServer = (file: string): boolean =>
-  startsOwnKeycloak(file) || imports(file, /support\/(keycloak|redis[\w-]*|postgres|nginx|browser|greetings|checkout|released)\.js/)
+  startsOwnKeycloak(file) ||
+  imports(file, /support\/(keycloak|redis[\w-]*|postgres|nginx|browser|greetings|checkout|consumers|released)\.js/)
 
 const wanted = positionals.map((path) => normalize(path))
 const matching = readdirSync('test', { recursive: true, encoding: 'utf8' })

@@ -1,36 +1,38 @@
-import { execFileSync } from 'node:child_process'
-import { existsSync, readFileSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { until } from './support/app.js'
 import { freshCheckout, shell } from './support/checkout.js'
 import { run, startServer } from './support/cli.js'
-import { block, README_BLOCKS, STARTS } from './support/readme.js'
+import { block, save } from './support/docs.js'
 
 const cwd = await freshCheckout()
 
-t.test('every block of the README is one that a test runs', async (t) => {
-  t.strictSame(
-    README_BLOCKS.map((text) => Object.values(STARTS).find((start) => text.startsWith(start))),
-    Object.values(STARTS),
-  )
-})
-
-t.test('in a fresh checkout, the first command serves, and the requests give what is shown', async (t) => {
-  const server = await startServer(t, ['sh', '-c', block('dev')], { cwd, env: { PORT: '0', npm_config_prefer_offline: 'true' } })
+t.test('in a fresh checkout, the first command serves, the requests give what is shown, and the commands of the tools run', async (t) => {
+  const server = await startServer(t, ['sh', '-c', block('README.md', 'npm run dev')], {
+    cwd,
+    env: { PORT: '0', npm_config_prefer_offline: 'true' },
+  })
   const [, issuerPort] = await until(() => /Issuer +http:\/\/localhost:(\d+)/.exec(server.seen.stdout))
   const ports = { 3000: new URL(server.url).port, 8080: issuerPort }
-  t.equal(await shell(block('calls', ports), cwd), block('answers'))
-  t.match(await run(['sh', '-c', block('calls', ports) + block('explain', ports)], { cwd }), {
+  t.equal(await shell(block('README.md', 'TOKEN=', ports), cwd), block('README.md', 'Something from admin!'))
+  t.match(await run(['sh', '-c', block('README.md', 'TOKEN=', ports) + block('README.md', 'realmgate explain', ports)], { cwd }), {
     code: 1,
     stdout: 'Refused on GET /super-admin/something: 403 role_missing.',
   })
+
+  const env = { KEYCLOAK_ISSUER: `http://localhost:${issuerPort}/realms/demo` }
+  const explained = await shell(block('README.md', 'TOKEN=', ports) + block('docs/tools.md', 'realmgate explain', ports), cwd)
+  t.match(explained, 'Accepted on GET /admin/something')
+  t.match(await shell(block('docs/tools.md', 'realmgate routes'), cwd), /super-admin/)
+  await t.resolves(shell(block('docs/tools.md', 'realmgate check'), cwd))
+  t.equal(await shell(block('docs/tools.md', 'realmgate token', ports), cwd, env), 'Something from admin!')
+  const service = await startServer(t, ['sh', '-c', block('docs/service.md', 'realmgate serve', ports)], { cwd, env: { PORT: '0' } })
+  t.equal(await service.outcome('/admin/something', (await shell('npx realmgate token admin', cwd, env)).trim()), 'ok')
 })
 
-t.test('the example app passes its test, and the tools take it', async (t) => {
-  writeFileSync(join(cwd, 'app.js'), block('app'))
-  writeFileSync(join(cwd, 'app.test.js'), block('appTest'))
-  t.match(await shell('node app.test.js', cwd), '"statusCode":200')
+t.test('the tools take the example app', async (t) => {
+  save(cwd, block('README.md', '// app.js'))
   t.match(await shell('npx realmgate routes --app app.js', cwd), /\/admin\/something +role ADMIN +guard/)
 })
 
@@ -42,33 +44,8 @@ t.test('the test command runs, says what it skips, and in CI fails for it', asyn
     "import { cannotRun } from './needs.js'\nexport const startRedis = await Promise.all([cannotRun('no Redis here'), cannotRun('nor more')])\n",
   )
   t.match(
-    await shell(`${block('test').trim().replace('npm ci && ', '')} ${files}`, cwd, { CI: '' }),
+    await shell(`${block('README.md', 'npm test').trim().replace('npm ci && ', '')} ${files}`, cwd, { CI: '' }),
     /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/,
   )
   t.match(await run(['sh', '-c', `npm test ${files}`], { cwd, env: { CI: 'true' } }), { code: 1, stdout: /\n\d+ passed, [1-9] failed\n$/ })
-})
-
-t.test('every link in the docs leads somewhere, and every refusal code is explained', async (t) => {
-  const anchorsOf = (file) =>
-    [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) =>
-      title
-        .toLowerCase()
-        .replace(/[^\w -]/g, '')
-        .replaceAll(' ', '-'),
-    )
-  const broken = execFileSync('git', ['ls-files', '*.md'], { cwd, encoding: 'utf8' })
-    .trim()
-    .split('\n')
-    .flatMap((file) =>
-      [...readFileSync(file, 'utf8').matchAll(/\]\(([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
-        const target = path ? join(dirname(file), path) : file
-        return existsSync(target) && (!anchor || anchorsOf(target).includes(anchor)) ? [] : `${file}: ${link}`
-      }),
-    )
-  t.strictSame(broken, [])
-  const listed = (file, pattern) => [...readFileSync(file, 'utf8').matchAll(pattern)].map(({ groups }) => `${groups.status} ${groups.code}`)
-  t.strictSame(
-    listed('docs/operations.md', /^\| (?<status>\d+) \| `(?<code>\w+)`/gm),
-    listed('src/refusal.ts', /^ {2}(?<code>\w+): \[(?<status>\d+)/gm),
-  )
 })

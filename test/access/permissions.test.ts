@@ -1,10 +1,10 @@
 // On a model of Keycloak, in virtual time. What the real one answers is in test/keycloak/permissions.test.ts.
-import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { Permissions } from '../../src/access/permissions.js'
 import { requireAccess } from '../../src/index.js'
 import { startTestIssuer } from '../../src/testing/index.js'
 import { guardedApp, handler, lastRefusal, outcome, times } from '../support/app.js'
+import { block } from '../support/docs.js'
 import { keycloakModel } from '../support/keycloak-model.js'
 import { virtualTime } from '../support/virtual-time.js'
 
@@ -147,7 +147,7 @@ t.test('the oldest answers make room', async (t) => {
 })
 
 t.test('the recipe in docs/testing.md stands in for Keycloak', async (t) => {
-  const recipe = /```js\n(const granted.*?)```/s.exec(readFileSync('docs/testing.md', 'utf8'))[1]
+  const recipe = block('docs/testing.md', 'const granted')
   const { keycloak } = await import(`data:text/javascript,${encodeURIComponent(`${recipe}\nexport { keycloak }`)}`)
   const issuer = await startTestIssuer()
   t.teardown(issuer.close)

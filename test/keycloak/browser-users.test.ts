@@ -1,6 +1,5 @@
 // Chromium, and nginx on its defaults, before an app in a child scope. With SCREENSHOTS set to a folder, pictures are saved there.
 import { once } from 'node:events'
-import { readFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import fastifyStatic from '@fastify/static'
 import axe from 'axe-core'
@@ -13,6 +12,7 @@ import { manyRoles, SECRET, webClient } from '../support/browser-app.js'
 import { startBrowser, submitLogin } from '../support/browser.js'
 import { createRealm, demoRealm } from '../support/keycloak.js'
 import { authorize, cookieJar } from '../support/login-form.js'
+import { block } from '../support/docs.js'
 import { startNginx } from '../support/nginx.js'
 import { person } from '../support/realms.js'
 
@@ -254,7 +254,7 @@ t.test("60 roles, and the longest return address, fit nginx's buffers", async (t
 })
 
 t.test('300 roles pass with the buffers that the docs name, and not without', async (t) => {
-  const buffers = /```nginx\n(.*?)```/s.exec(readFileSync('docs/browser.md', 'utf8'))[1]
+  const buffers = block('docs/browser.md', 'proxy_buffer_size')
   const wide = `http://localhost:${await startNginx(t, `${buffers} location / { proxy_pass ${upstream}; }`)}`
   const statuses = []
   for (const url of [APP, wide]) {

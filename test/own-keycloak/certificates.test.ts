@@ -1,5 +1,4 @@
 // Tokens that Keycloak binds to a certificate on its HTTPS port, sent straight and through nginx.
-import { readFileSync } from 'node:fs'
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { canRunWithJava } from '../../scripts/servers/keycloak-distribution.js'
@@ -10,6 +9,7 @@ import { makeCertificate, tlsClient } from '../support/certificates.js'
 import { saveJson } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { cannotRun } from '../support/needs.js'
+import { block } from '../support/docs.js'
 import { startNginx } from '../support/nginx.js'
 import { passwordClient, person, resourceServer } from '../support/realms.js'
 
@@ -105,7 +105,7 @@ t.test('straight', async (t) => {
 
 t.test('through nginx, set up as the docs say', async (t) => {
   const app = await guardedApp(t, { ...options, clientCertificate: (request) => request.headers['x-client-cert'] }, declare)
-  const documented = /```nginx\n(.*?)```/s.exec(readFileSync('docs/protocols.md', 'utf8'))[1]
+  const documented = block('docs/protocols.md', 'ssl_verify_client')
   const upstream = await app.listen({ host: '127.0.0.1', port: 0 })
   const url = `https://localhost:${await startNginx(t, documented.replace('http://127.0.0.1:3000', upstream), { tls: server })}`
   await holdsBinding(t, url)
