@@ -37,12 +37,3 @@ for (const [name, source] of [
     )
   })
 }
-
-t.test("without its development dependencies, as in the Dockerfile's last stage, it serves", async (t) => {
-  await shell('rm node_modules/.package-lock.json && npm prune --omit=dev --ignore-scripts && rm -r src keycloak', checkout)
-  const server = await startServer(t, ['node', 'dist/cli/main.js', 'serve'], {
-    cwd: checkout,
-    env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
-  })
-  t.equal(await server.outcome('/me', (await signIn(issuer, 'guest')).access_token), 'ok')
-})

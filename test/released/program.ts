@@ -1,4 +1,4 @@
-// Every export and option of the release at commit 4aa2e56, used as a strict program would. It must go on compiling and
+// Every released export and option, from commit 4aa2e56 on, used as a strict program would. It must go on compiling and
 // running as it is: add to it when a release adds something, and change nothing.
 import assert from 'node:assert'
 import Fastify from 'fastify'
@@ -19,6 +19,7 @@ import type {
 } from 'fastify-realmgate'
 import browser, { type BrowserOptions } from 'fastify-realmgate/browser'
 import { redisStore, type RedisClient, type RedisStoreOptions } from 'fastify-realmgate/redis'
+import { redisSessions, type RedisSessionsOptions } from 'fastify-realmgate/redis'
 import { startTestIssuer, type TestIssuer, type TestIssuerOptions, type TokenOptions } from 'fastify-realmgate/testing'
 
 declare module 'fastify-realmgate' {
@@ -162,6 +163,36 @@ await several.register(realmgate, {
   revocation: { store: stores[1] },
 })
 assert.equal((await several.realmgate.verify(token)).username, 'admin')
+
+// What later releases added.
+export const LATER_CODES: RefusalCode[] = ['organization_missing', 'permission_missing']
+const sessionsOptions: RedisSessionsOptions = { keyPrefix: 'web:' }
+const later = Fastify()
+await later.register(realmgate, {
+  ...realm,
+  resourceUrl: 'https://api.example',
+  resourceScopes: ['orders:read'],
+  clientCertificate: (request) => request.headers['x-client-cert'],
+})
+await later.register(browser, {
+  ...browserOptions,
+  scopes: ['email'],
+  errorPage: '/error',
+  store: redisSessions(clients[0], sessionsOptions),
+})
+const inOrganization: Requirement = { organization: { alias: (request) => request.params.org, role: 'ADMIN' } }
+later.get('/orgs/:org', { config: { access: inOrganization } }, async (request) => request.requirePrincipal().organizations)
+later.get('/orders', { config: { access: { permissions: [{ resource: 'orders', scope: 'view' }] } } }, async () => 'in')
+const member = await issuer.token({ username: 'user', claims: { organization: { acme: { realm_access: { roles: ['ADMIN'] } } } } })
+assert.deepEqual((await later.inject({ url: '/orgs/acme', headers: { authorization: `Bearer ${member}` } })).json(), { acme: ['ADMIN'] })
+assert.match(String((await later.inject('/orders')).headers['www-authenticate']), /scope="orders:read"/)
+await later.close()
+
+for (const watch of [true, { everySeconds: 1, maxStaleSeconds: 60 }]) {
+  const watching = Fastify()
+  await watching.register(realmgate, { ...realm, watch })
+  await watching.close()
+}
 
 await Promise.all([app.close(), several.close(), issuer.close()])
 console.log('as released')
