@@ -1,4 +1,4 @@
-import { cpSync, writeFileSync } from 'node:fs'
+import { cpSync, readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import t from 'tap'
 import { freePort } from '../../scripts/servers/process.js'
@@ -11,11 +11,11 @@ const realm = await startRealm(t)
 const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
 const [ann, bob, expired] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob'), await tokenOf('ann', { exp: now() - 60 })]
 
-/** What the recipe says of subclasses, of a second RouteConfig and of public methods. */
-const MORE_CONTROLLERS = `// src/more.controller.ts
-import { Controller, Get } from '@nestjs/common'
+/** With what the recipe says of subclasses, of a second RouteConfig and of public methods. */
+const APP_MODULE = `// src/app.module.ts
+import { Controller, Get, Module } from '@nestjs/common'
 import { RouteConfig } from '@nestjs/platform-fastify'
-import { ReportsController } from './orders.controller.js'
+import { OrdersController, ReportsController } from './orders.controller.js'
 import { Access, Caller, Public } from './realmgate.js'
 @Controller('child')
 export class Child extends ReportsController {
@@ -28,6 +28,8 @@ export class Odd {
   @Get('caller') @Public() caller(@Caller() _caller: unknown) { return 'in' }
   @Get('crash') crash() { throw new Error('a secret') }
 }
+@Module({ controllers: [OrdersController, ReportsController, Child, Odd] })
+export class AppModule {}
 `
 
 const PROJECTS = [
@@ -42,26 +44,28 @@ const PROJECTS = [
 
 for (const { name, fastify, tsc, faults } of PROJECTS) {
   t.test(name, async (t) => {
-    const cwd = await installConsumer(name)
+    const adapter = JSON.parse(readFileSync(`test/consumers/${name}/package.json`, 'utf8')).dependencies['@nestjs/platform-fastify']
+    const cwd = await installConsumer(name, block('docs/recipes/nestjs.md', 'npm install', { 11: adapter }))
     t.same(
       [...new Set((await shell('npm ls fastify', cwd)).match(/(?<= fastify@)[\d.]+/g))],
       [fastify],
       'one Fastify, the one that Nest pins',
     )
 
-    async function start(edit) {
+    async function start(edit = (setUp) => setUp) {
       const changes = { 'http://localhost:8080/realms/shop': realm.url, 3000: await freePort() }
-      const main = block('docs/recipes/nestjs.md', '// src/main.ts', changes)
-        .replace('ReportsController]', 'ReportsController, Child, Odd]')
-        .replace('\n@Module', "import { Child, Odd } from './more.controller.js'$&")
-      save(cwd, edit(main), MORE_CONTROLLERS)
-      save(cwd, block('docs/recipes/nestjs.md', '// src/orders.controller.ts'), block('docs/recipes/nestjs.md', '// src/realmgate.ts'))
+      save(cwd, APP_MODULE, block('docs/recipes/nestjs.md', '// src/main.ts', changes))
+      save(
+        cwd,
+        block('docs/recipes/nestjs.md', '// src/orders.controller.ts'),
+        edit(block('docs/recipes/nestjs.md', '// src/realmgate.ts')),
+      )
       const flags = '--strict --skipLibCheck --target es2023 --types node --experimentalDecorators --emitDecoratorMetadata'
       await shell(`${tsc} ${flags} --outDir dist src/main.ts`, cwd)
       return startApp(t, cwd, 'dist/main.js', changes[3000])
     }
 
-    const app = await start((main) => main)
+    const app = await start()
     const [MISSING, NO_ROLE] = ['401 token_missing', '403 role_missing']
     for (const [route, ...expected] of [
       ['/orders/count', '200 {"count":2}', '200 {"count":2}', '200 {"count":2}'],
@@ -85,7 +89,7 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
     t.match(app.output(), /"expected":"role ADMIN".*realmgate: refused/)
     t.notMatch(app.output(), 'REALMGATE_')
 
-    const unfiltered = await start((main) => main.replace(/.*useGlobalFilters.*/, ''))
+    const unfiltered = await start((setUp) => setUp.replace(/.*useGlobalFilters.*/, ''))
     t.match(
       [await unfiltered.answer('/orders/mine'), await unfiltered.answer('DELETE /orders/1', bob), await unfiltered.answer('/reports', bob)],
       [/^401 /, /^403 /, /^403 /],
@@ -93,22 +97,33 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
     )
 
     realm.server.fault = 'down'
-    t.equal(await (await start((main) => main)).answer('/orders/mine', ann), '503 issuer_unavailable')
+    t.equal(await (await start()).answer('/orders/mine', ann), '503 issuer_unavailable')
     realm.server.fault = undefined
 
     cpSync('test/support/skipped-hooks.js', join(cwd, 'skipped-hooks.mjs'))
     t.same(JSON.parse(await shell('node skipped-hooks.mjs bare', cwd)), faults, 'its Fastify can skip a hook')
     t.same(JSON.parse(await shell('node skipped-hooks.mjs', cwd)), [], 'but not ours')
 
-    if (name !== 'nest-11') return
-    const settings = JSON.parse(block('docs/testing.md', 'transformIgnorePatterns'))
-    settings.transform['\\.ts$'] = 'ts-jest'
-    writeFileSync(join(cwd, 'jest.config.json'), JSON.stringify(settings))
-    save(cwd, block('README.md', '// app.js'), block('docs/testing.md', '// access.test.js'))
+    save(cwd, block('docs/recipes/nestjs.md', '// test/app.e2e-spec.ts'))
+    const compilerOptions = {
+      strict: true,
+      skipLibCheck: true,
+      target: 'es2023',
+      moduleResolution: 'node',
+      esModuleInterop: true,
+      experimentalDecorators: true,
+      emitDecoratorMetadata: true,
+    }
+    writeFileSync(join(cwd, 'tsconfig.json'), JSON.stringify({ compilerOptions }))
+    if (name === 'nest-12') {
+      writeFileSync(join(cwd, 'vitest.config.js'), "export default { test: { globals: true, include: ['**/*.e2e-spec.ts'] } }")
+      return t.match(await shell('npx vitest run', cwd, { NO_COLOR: '1' }), /Tests +2 passed/)
+    }
+    writeFileSync(join(cwd, 'jest.config.json'), block('docs/testing.md', 'transformIgnorePatterns'))
     writeFileSync(
-      join(cwd, 'entries.test.ts'),
+      join(cwd, 'test/entries.e2e-spec.ts'),
       ['browser', 'redis'].map((entry) => `test('${entry}', () => void require('fastify-realmgate/${entry}'))\n`).join(''),
     )
-    t.match(await shell('npx jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +4 passed/, 'Jest in a CommonJS project')
+    t.match(await shell('npx jest --testRegex e2e-spec 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +4 passed/, 'Jest in a CommonJS project')
   })
 }

@@ -105,7 +105,7 @@ t.test("a gateway's header is judged like Authorization", async (t) => {
 
 t.test("Jest and Vitest test the README's app", async (t) => {
   save(cwd, block('README.md', '// app.js'), block('docs/testing.md', '// access.test.js'))
-  writeFileSync(join(cwd, 'jest.config.json'), block('docs/testing.md', 'transformIgnorePatterns'))
+  writeFileSync(join(cwd, 'jest.config.json'), block('docs/testing.md', 'transformIgnorePatterns').replace(/,\n.*ts-jest"/, ''))
   t.match(await shell(block('docs/testing.md', 'npx vitest'), cwd, { NO_COLOR: '1' }), /Tests +2 passed/)
   t.match(await shell('npx jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +2 passed/)
 })

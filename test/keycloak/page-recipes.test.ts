@@ -22,7 +22,11 @@ t.test('a single-page app signs in with keycloak-js and calls the API, from any 
   await page.goto(`${server.url}/orders/1`)
   await submitLogin(page, 'ann')
   await t.resolves(page.getByText('Hello, ann!').waitFor())
-  t.same(await Promise.all(['/api/hello', '/api/typo', '/typo.js'].map((path) => server.answer(path))), ['401 token_missing', '404 ', '404 '])
+  t.same(await Promise.all(['/api/hello', '/api/typo', '/typo.js'].map((path) => server.answer(path))), [
+    '401 token_missing',
+    '404 ',
+    '404 ',
+  ])
   t.notMatch(server.output(), 'REALMGATE_')
 })
 

@@ -75,6 +75,35 @@ t.test('from keycloak-connect: the same routers admit the same callers before, a
   t.same(await answers(await startApp(t, cwd, 'after.js', moved[3000])), [...admitted, '403 role_missing', '401 token_missing'])
 })
 
+t.test('from keycloak-connect: CORS, req.kauth, settings and an error handler carry over as the page says', async (t) => {
+  const routers = `${block('docs/migrating.md', '// routers.js')}
+    orders.get('/more', ({ query, app, kauth: { grant: { access_token: token } } }, res) => res.json([
+      query, app.locals.shop, token.token, ['ADMIN', 'OTHER'].map((role) => token.hasRealmRole(role)),
+      ['view-profile', 'other'].map((role) => token.hasApplicationRole('account', role)),
+    ]))
+    orders.get('/broken', () => { throw new Error('no stock') })`
+  const settings = (app) => `${app}.set('query parser', 'extended'); ${app}.locals.shop = 'ours'\n`
+  const onError = '.use((error, req, res, next) => res.status(409).send(error.message))\n'
+  const [before, after] = [await shop.here(), await shop.here()]
+  save(
+    cwd,
+    routers,
+    block('docs/migrating.md', '// before.js', before).replace('app.listen', `${settings('app')}app${onError}$&`),
+    block('docs/migrating.md', '// after.js', after).replace("scope.use('/', router)", `${settings('scope.express')}$&\nscope${onError}`),
+  )
+  for (const [file, here] of [
+    ['before.js', before],
+    ['after.js', after],
+  ]) {
+    const app = await startApp(t, cwd, file, here[3000])
+    const headers = { origin: 'https://app.example', 'access-control-request-method': 'POST' }
+    const preflight = await app.send('OPTIONS /orders', undefined, { headers })
+    t.same([preflight.status, preflight.headers.get('access-control-allow-origin')], [204, '*'], file)
+    t.same(await (await app.send('/orders/more?a[b]=1', ann)).json(), [{ a: { b: '1' } }, 'ours', ann, [true, false], [true, false]], file)
+    t.equal(await app.answer('/orders/broken', ann), '409 no stock', file)
+  }
+})
+
 t.test("token exchange: the other API refuses the user's token, and takes the exchanged one", async (t) => {
   const here = await shop.here()
   await kcadm(block('docs/recipes/token-exchange.md', 'clientId=stock', here))

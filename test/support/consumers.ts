@@ -13,11 +13,14 @@ async function pack() {
   return join(checkout, (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1))
 }
 
+const PACKED = '"./$(npm pack --silent ../realmgate)"'
+
 /** Gives the project's folder. No install script runs: one of keycloak-connect's would download a browser driver. */
-export async function installConsumer(name) {
+export async function installConsumer(name, commands = `npm install ${PACKED}`) {
   const folder = scratchFolder()
   cpSync(join('test/consumers', name), folder, { recursive: true })
-  await shell(`npm install --ignore-scripts --no-audit --engine-strict=false ${await (tarball ??= pack())}`, folder)
+  const env = { npm_config_ignore_scripts: 'true', npm_config_audit: 'false', npm_config_engine_strict: 'false' }
+  await shell(commands.replace(PACKED, await (tarball ??= pack())), folder, env)
   return folder
 }
 
