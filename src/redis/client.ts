@@ -78,15 +78,17 @@ function ioRedis(client: Client): Connection {
   }
 }
 
+async function reconnect(client: Client): Promise<void> {
+  if (client.destroy) client.destroy()
+  else void client.disconnect?.()
+  await client.connect?.().catch(() => undefined)
+}
+
 function nodeRedis(client: Client): Connection {
   return {
     isUp: () => client.isReady === true,
     send: (command) => client.sendCommand(command, PLAIN_REPLIES),
-    reopen() {
-      if (client.destroy) client.destroy()
-      else void client.disconnect?.()
-      client.connect?.().catch(() => undefined)
-    },
+    reopen: () => void reconnect(client),
   }
 }
 
@@ -119,11 +121,23 @@ function sender({ isUp, send, reopen }: Connection, limits: Limits): Send {
   }
 }
 
-/** Each member of a pool has a connection of its own. */
+/**
+ * Each member of a pool has a connection of its own. One that gets only reads would never learn of a failover, so when one
+ * is astray, each of the others reconnects before its next command.
+ */
 function poolSender(pool: Client, limits: Limits): Send {
   const senders = new WeakMap<Client, Send>()
-  const sendWith = (member: Client, command: Command): Promise<unknown> => {
-    const send = senders.get(member) ?? sender(nodeRedis(member), limits)
+  let reconnected: WeakSet<Client> | undefined
+  const reopen = (member: Client): void => {
+    reconnected = new WeakSet([member])
+    void reconnect(member)
+  }
+  const sendWith = async (member: Client, command: Command): Promise<unknown> => {
+    if (reconnected?.has(member) === false) {
+      reconnected.add(member)
+      if (member.isReady === true) await withTimeout(limits.timeoutSeconds, () => reconnect(member))
+    }
+    const send = senders.get(member) ?? sender({ ...nodeRedis(member), reopen: () => reopen(member) }, limits)
     senders.set(member, send)
     return send(...command)
   }

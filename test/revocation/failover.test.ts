@@ -81,6 +81,27 @@ t.test('FAILOVER behind one address, with the connections kept', async (t) => {
   })
 })
 
+t.test('no member of a pool keeps reading from a demoted server', async (t) => {
+  const [demoted, promoted] = [await startNode(t), await startNode(t)]
+  const address = await startAddress(t, demoted.port)
+  // Members take turns, so in a pool of two or four, some get only a poll's read and never its write.
+  const pools = await Promise.all([2, 3, 4].map((minimum) => replica(t, createClientPool({ url: address.url }, { minimum }))))
+  address.port = promoted.port
+  await demoted.ask('REPLICAOF', HOST, 1)
+  await t.resolves(
+    until(async () => !/cmd=(xrange|xadd)/.test(await demoted.ask('CLIENT', 'LIST')), 10),
+    'all have left it',
+  )
+
+  await postLogout(await replica(t, createClient({ url: promoted.url })), logoutToken(realm, { sid: 's', iat: now() + 1 }))
+  const token = await realm.token({ sid: 's' })
+  for (const app of pools)
+    await t.resolves(
+      until(async () => (await outcome(app, '/', token)) === REVOKED, 10),
+      'the logout counts',
+    )
+})
+
 t.test('a connection that falls silent is given up for a new one', async (t) => {
   const address = await startAddress(t, (await startNode(t)).port)
   const apps = await Promise.all(singleClients(address).map((make) => replica(t, make(), { timeoutSeconds: 0.5 })))
