@@ -9,8 +9,8 @@ export const KEYCLOAK_VERSION = '26.7.3'
 
 const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'realmgate')
 const distributionOf = (version: string): string => join(CACHE, `keycloak-${version}`)
-/** What Keycloak builds at its first start, which takes longer than the start itself. */
-const buildOf = (version: string): string => `${distributionOf(version)}-dev-build`
+/** What Keycloak builds at its first start, which takes longer than the start itself. Rename it when a build option changes. */
+const buildOf = (version: string): string => `${distributionOf(version)}-build`
 
 const run = promisify(execFile)
 

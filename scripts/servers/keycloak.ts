@@ -79,6 +79,8 @@ async function startIn(
     JAVA_OPTS_APPEND: `${QUICK_START} ${process.env.JAVA_OPTS_APPEND ?? ''}`,
     KC_HTTP_HOST: '127.0.0.1',
     KC_HTTP_PORT: String(port),
+    // A test needs the events of SCIM, which is a preview feature here. It is part of the build, so every start has it.
+    ...(version === KEYCLOAK_VERSION && { KC_FEATURES: 'scim-api' }),
     // Without a fixed hostname, `iss` would follow the one that each request used.
     ...(Number.parseInt(version) >= 26
       ? {
