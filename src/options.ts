@@ -22,7 +22,8 @@ import { isObject } from './lib/json.js'
 import { toList } from './lib/list.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, word } from './lib/schema.js'
 import { show } from './lib/show.js'
-import { CONNECT, type RevocationStore } from './revocation/store.js'
+import type { Timing } from './lib/time-limit.js'
+import { CONNECT, type RevocationStore } from './freshness/logout/store.js'
 import type { Warnings } from './warnings.js'
 
 export interface RealmgateOptions extends Partial<RealmOptions> {
@@ -46,7 +47,7 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
     /** Seconds for which the last keys serve while the realm cannot be reached. Default: 3600. */
     maxStaleSeconds?: number
   }
-  /** Time limit for a call to Keycloak, in seconds. Default: 3. */
+  /** Time limit for a call to Keycloak, in seconds. A request waits at most five times as long in all. Default: 3. */
   timeoutSeconds?: number
   /** Makes every call to Keycloak; the way in for a proxy or a private CA. Default: the global `fetch`. */
   fetch?: Fetch
@@ -118,11 +119,14 @@ const settingsSchema = fields({
 })
 
 /** The options, checked and with their defaults. A lone realm stands in `realms` too. */
-export type Settings = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & { realms: RealmOptions[] }
+type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & { realms: RealmOptions[] }
+
+/** The options, and the registration's one pause detector, which every timeout needs. */
+export type Settings = ParsedOptions & Timing
 
 export const OPTIONS_NAME = 'realmgate: options'
 
-export function parseOptions(options: unknown): Settings {
+export function parseOptions(options: unknown): ParsedOptions {
   const settings = parseOrThrow(settingsSchema, options, OPTIONS_NAME)
   const lone = Object.entries(settings).filter(([name, value]) => name in realmShape && value !== undefined)
   if (settings.realms && lone[0]) {

@@ -1,12 +1,16 @@
 // Makes the parts and puts them together. A request's way through them starts in http/gate.ts.
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { Permissions } from './access/permissions.js'
 import { parseRules } from './access/rules.js'
+import { Introspector } from './freshness/introspector.js'
+import { Revocations } from './freshness/logout/revocations.js'
+import { Permissions } from './freshness/permissions.js'
+import { Watches } from './freshness/watch/watches.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
 import { mayGetCertificates } from './http/certificates.js'
 import { decorateApp, decorateRequests } from './http/decorators.js'
+import { checkFastifyInternals } from './http/fastify-checks.js'
 import { parentOf } from './http/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
@@ -14,22 +18,21 @@ import { FASTIFY_VERSIONS, mendOlderFastify } from './http/older-fastify.js'
 import { Resource } from './http/resource.js'
 import { RouteTable } from './http/route-table.js'
 import { checkSetup } from './http/setup-checks.js'
-import { callQueues } from './keycloak/call-queue.js'
 import { Realms } from './keycloak/realms.js'
+import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
+import { PauseDetector } from './lib/pauses.js'
 import { OPTIONS_NAME, parseOptions, someRealmMayHave, warnOfOptions, type RealmgateOptions, type Settings } from './options.js'
 import { inspectorOf, keepRegistration, registrationOf, type Registration } from './registration.js'
-import { Revocations } from './revocation/revocations.js'
 import { TokenCache } from './token/cache.js'
 import { DpopProofs } from './token/dpop.js'
-import { Introspector } from './token/introspector.js'
 import { Verifier } from './token/verifier.js'
 import { Warnings } from './warnings.js'
-import { Watches } from './watch/watches.js'
 
 async function register(app: FastifyInstance, options: RealmgateOptions): Promise<void> {
   refuseSecondRegistration(app)
-  const settings = parseOptions(options)
+  const settings = { ...parseOptions(options), pauses: new PauseDetector() }
+  await checkFastifyInternals(app)
   const resource = settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
   const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
@@ -43,9 +46,10 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     metadataUrl: resource?.metadataUrl,
     resourceScopes: settings.resourceScopes ?? [],
   }
+  const { onDecision, timeoutSeconds } = settings
   const authorizer = new Authorizer(authenticator, permissions, table.setup, warnings)
-  addHooks(app, new Gate({ table, authorizer, challengeSetup, warnings, onDecision: settings.onDecision }), table)
-  decorateApp(app, authenticator, table, () => realms.isReady() && revocations.store?.trouble() === undefined)
+  addHooks(app, new Gate({ table, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }), table)
+  decorateApp(app, authenticator, table, () => realms.isReady() && watches.isReady() && revocations.store?.trouble() === undefined)
   decorateRequests(app)
 
   app.addHook('onReady', async () => {
@@ -55,7 +59,9 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     if (app.hasDecorator('swagger')) await (await import('./http/openapi.js')).describeInOpenApi(app, table.listed, getsCertificates)
     await revocations.store?.start(warnings)
   })
+  const stopDetectingPauses = someRealmMayHave(settings, 'introspection') || revocations.store ? settings.pauses.start() : undefined
   app.addHook('onClose', async () => {
+    stopDetectingPauses?.()
     realms.close()
     watches.close()
     await revocations.store?.close()
@@ -97,17 +103,18 @@ function createRegistration(app: FastifyInstance, settings: Settings, resource: 
   const cache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
   const watches = new Watches(settings, log, warnings)
-  const queueFor = callQueues(settings.timeoutSeconds)
+  const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, cache, log),
     proofs: new DpopProofs(settings.clockToleranceSeconds, revocations.store),
     revocations,
-    introspector: new Introspector(settings, cache, watches, queueFor, log),
+    introspector: new Introspector({ settings, tokens: cache, watches, scheduler, log }),
     resource,
     clientCertificate: settings.clientCertificate,
+    timeoutSeconds: settings.timeoutSeconds,
   })
-  const [permissions, table] = [new Permissions(settings, watches), new RouteTable(accessSetup, log, warnings)]
-  return { app, settings, realms, watches, revocations, authenticator, permissions, table, warnings }
+  const [permissions, table] = [new Permissions(settings.fetch, watches, scheduler), new RouteTable(accessSetup, log, warnings)]
+  return { app, settings, realms, scheduler, watches, revocations, authenticator, permissions, table, warnings }
 }
 
 function refuseSecondRegistration(scope: FastifyInstance | undefined): void {

@@ -86,6 +86,11 @@ export class Refusal extends Error {
 
 export const isOurTrouble = (result: unknown): result is Refusal => result instanceof Refusal && result.statusCode === 503
 
+export function throwIfRefusal<T>(result: T | Refusal): T {
+  if (result instanceof Refusal) throw result
+  return result
+}
+
 /** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
 export function unlessRefused<T, U>(last: Eventually<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Eventually<U | Refusal> {
   if (last instanceof Promise) return onceSettled(last, next)

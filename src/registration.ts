@@ -1,19 +1,21 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
-import type { Permissions } from './access/permissions.js'
+import type { Permissions } from './freshness/permissions.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
 import type { Realms } from './keycloak/realms.js'
+import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
-import type { Revocations } from './revocation/revocations.js'
+import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
-import type { Watches } from './watch/watches.js'
+import type { Watches } from './freshness/watch/watches.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
   readonly realms: Realms
+  readonly scheduler: Scheduler
   readonly watches: Watches
   readonly revocations: Revocations
   readonly authenticator: Authenticator

@@ -11,6 +11,7 @@ export type WarningCode =
   | 'REALMGATE_RULE_TOO_NARROW'
   | 'REALMGATE_STORE_NOT_CONNECTED'
   | 'REALMGATE_STORE_UNUSED'
+  | 'REALMGATE_WATCH_LATE'
   | 'REALMGATE_WATCH_UNTRUSTED'
 
 /** Something in the set-up that is probably a mistake, but that the app might mean. */

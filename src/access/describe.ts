@@ -5,7 +5,7 @@ import type { Access, Organization, Permission, Requirement } from './requiremen
 export const describeRole = (role: Role): string => (typeof role === 'string' ? role : `${role.name} of client ${role.client}`)
 
 export const describePermission = ({ resource, scope }: Permission): string =>
-  `${scope} on ${typeof resource === 'string' ? resource : "the request's resource"}`
+  `${scope === undefined ? '' : `${scope} `}on ${typeof resource === 'string' ? resource : "the request's resource"}`
 
 function describeOrganization({ alias, role }: Organization): string {
   const which = typeof alias === 'string' ? `organization ${alias}` : "the request's organization"

@@ -1,7 +1,7 @@
 // The names in a requirement that come from the request.
 import type { FastifyRequest } from 'fastify'
 import { isText } from '../lib/json.js'
-import { messageOf } from '../lib/show.js'
+import { messageOf, show } from '../lib/show.js'
 import type { Reason } from '../refusal.js'
 
 /** Before validation, all that the URL holds is text. */
@@ -27,15 +27,29 @@ export const withoutRequest: TextOf = (text) => (typeof text === 'string' ? text
 
 const HINT = "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
 
-/** Each function runs once, so that all of a request's decisions are about the same name. */
-export function requestTexts(request: FastifyRequest): TextOf {
+const SPELLING_HINT = 'The handler would get another name than the one that was checked. Declare it as a plain string in the schema.'
+
+/**
+ * A function's result is kept, so that all of a request's decisions are about the same name. `canonical` is the request as
+ * validation will respell it, if it does. The function must give the same name for that.
+ */
+export function requestTexts(request: FastifyRequest, canonical?: FastifyRequest): TextOf {
   const known = new Map<TextFunction, string | Reason>()
   return (text) => {
     if (typeof text === 'string') return text
-    const name = known.get(text) ?? run(text, request)
+    const name = known.get(text) ?? nameFrom(text, request, canonical)
     known.set(text, name)
     return name
   }
+}
+
+function nameFrom(read: TextFunction, request: FastifyRequest, canonical: FastifyRequest | undefined): string | Reason {
+  const name = run(read, request)
+  if (!canonical || typeof name !== 'string') return name
+  const validated = run(read, canonical)
+  return validated === name
+    ? name
+    : { actual: `${show(name)}, which the route's schema turns into ${show(validated)}`, hint: SPELLING_HINT }
 }
 
 function run(read: TextFunction, request: FastifyRequest): string | Reason {

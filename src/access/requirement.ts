@@ -9,9 +9,10 @@ import type { Principal, Role } from '../principal.js'
 import type { Text, TextFunction } from './request-text.js'
 
 export interface Permission {
-  /** The name or id of a resource of the `introspection` client. */
+  /** The name or id of a resource of the `introspection` client. A resource that a user owns must be named by its id. */
   resource: Text
-  scope: string
+  /** Leave it out only for a resource that has no scopes. */
+  scope?: string
 }
 
 export interface Organization {
@@ -87,10 +88,9 @@ const askable = v.pipe(
   ),
 )
 
-const permission = fields({
-  resource: nameOrFunction(askable),
-  scope: v.pipe(askable, v.excludes(',', 'holds a comma, which Keycloak reads as two scopes')),
-})
+const permissionScope = v.pipe(askable, v.excludes(',', 'holds a comma, which Keycloak reads as two scopes'))
+
+const permission = v.pipe(v.unknown(), noUndefinedField, fields({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }))
 
 const organization = v.pipe(v.unknown(), noUndefinedField, fields({ alias: nameOrFunction(text), role: v.optional(text) }))
 
@@ -138,8 +138,11 @@ export const isOpening = (access: Access): access is 'public' | 'optional' => ac
 /** Apps have fields of their own under these names, so only a value of our shape is taken for ours. */
 export const COMMON_NAMES = ['organization', 'permissions'] as const
 
-export const isOurField = (name: string, value: unknown): boolean =>
-  Object.hasOwn(requirementShape, name) && (!COMMON_NAMES.some((common) => common === name) || v.is(requirementSchema, { [name]: value }))
+export function isOurField(name: string, value: unknown): boolean {
+  if (!COMMON_NAMES.some((common) => common === name)) return Object.hasOwn(requirementShape, name)
+  // `[{ resource }]` alone is too common a shape to stop an app's boot for.
+  return v.is(requirementSchema, { [name]: value }) && (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
+}
 
 /** Whether a value that has not been checked is meant as access of ours, though it may have mistakes. */
 export const looksLikeAccess = (value: unknown): boolean =>

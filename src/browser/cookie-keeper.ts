@@ -1,20 +1,20 @@
 import type { FastifyReply } from 'fastify'
+import type { Demand } from '../keycloak/scheduler/shared-call.js'
 import type { Eventually } from '../lib/eventually.js'
-import { withTimeout } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
 import type { Cookies } from './cookies.js'
 import { remembering } from './opened.js'
 import { sessionPacking } from './packing.js'
 import { Renewals } from './renewals.js'
 import { createSeal, type Seal } from './seal.js'
-import type { Keeper, Session } from './session.js'
+import type { Keeper, RefreshWait, Session } from './session.js'
 
 export interface KeeperParts {
   readonly cookies: Cookies
   readonly secrets: readonly string[]
   /** The issuer and the client. */
   readonly owner: readonly string[]
-  readonly refresh: (session: Session) => Promise<Session>
+  readonly refresh: (session: Session, demand: Demand) => Promise<Session>
   readonly cacheSize: number
   readonly timeoutSeconds: number
 }
@@ -54,8 +54,8 @@ export class CookieKeeper implements Keeper {
     return undefined
   }
 
-  async renew(_text: string, session: Session, reply: FastifyReply): Promise<Session> {
-    const renewed = await withTimeout(this.#parts.timeoutSeconds, () => this.#renewals.renew(session))
+  async renew(_text: string, session: Session, reply: FastifyReply, { waiter, isNeeded }: RefreshWait): Promise<Session> {
+    const renewed = await this.#renewals.renew(session, waiter, isNeeded ? undefined : this.#parts.timeoutSeconds)
     const refusal = await this.create(renewed, reply)
     if (refusal) throw refusal
     return renewed

@@ -28,23 +28,25 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const browser = parseBrowserOptions(options)
   const registration = registrationOf(app)
   if (registration?.app !== app) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
-  const { settings, revocations, authenticator } = registration
+  const { settings, scheduler, revocations, authenticator } = registration
   const realm = onlyRealmOf(registration)
   warnOfSetup(app, browser, realm)
+  const stopDetectingPauses = settings.pauses.start()
+  app.addHook('onClose', async () => stopDetectingPauses())
 
   const urls = new AppUrls(browser, app.prefix)
   const pages = { forbiddenPage: pageFor('forbiddenPage', browser, urls), errorPage: pageFor('errorPage', browser, urls) }
   const cookies = new Cookies(browser, realm.options.issuer)
-  const provider = new Provider(realm, settings, browser, urls.urlOf('/auth/callback'))
-  const keeper = keeperFor(app, browser, {
+  const provider = new Provider(realm, settings, scheduler, browser, urls.urlOf('/auth/callback'))
+  const keeper = keeperFor(registration, browser, {
     cookies,
     secrets: browser.cookieSecrets,
     owner: [realm.options.issuer, browser.clientId],
-    refresh: (session) => provider.refresh(session),
+    refresh: (session, demand) => provider.refresh(session, demand),
     cacheSize: settings.cacheSize,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const logouts = new Logouts(realm, revocations, provider)
+  const logouts = new Logouts(realm, revocations, provider, app.log)
   const caching = new Caching(cookies)
   const sessions = new Sessions({ authenticator, cookies, keeper, logouts, urls, caching })
   const signIns = new SignIns({ authenticator, cookies, keeper, provider, sessions, urls })
@@ -56,7 +58,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     if (cookies.hasWritten(reply)) caching.keepApart(reply)
     done(null, payload)
   })
-  await app.register(sessionRoutes, { cookies, keeper, provider, signIns, logouts, urls })
+  await app.register(sessionRoutes, { authenticator, cookies, keeper, provider, signIns, logouts, urls })
 }
 
 function onlyRealmOf({ realms }: Registration): Realm {
@@ -82,9 +84,9 @@ function pageFor(option: 'forbiddenPage' | 'errorPage', browser: BrowserSettings
   throw new TypeError(`${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`)
 }
 
-function keeperFor(app: FastifyInstance, { store }: BrowserSettings, parts: KeeperParts): Keeper {
+function keeperFor({ app, settings }: Registration, { store }: BrowserSettings, parts: KeeperParts): Keeper {
   const inCookie = new CookieKeeper(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
-  return store ? new StoreKeeper(parts, store[OPEN](parts.timeoutSeconds), inCookie) : inCookie
+  return store ? new StoreKeeper(parts, store[OPEN](settings), inCookie) : inCookie
 }
 
 /** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */

@@ -1,32 +1,32 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Realm } from '../keycloak/realm.js'
-import { isText, isTime, type Json } from '../lib/json.js'
+import { isText, isTime } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
+import { messageOf } from '../lib/show.js'
+import { SummedLog } from '../lib/summed-log.js'
 import { Refusal } from '../refusal.js'
-import type { Revocations } from '../revocation/revocations.js'
-import { decode } from '../token/decode.js'
+import type { Revocations } from '../freshness/logout/revocations.js'
 import type { Provider } from './provider.js'
-import type { Session } from './session.js'
+import { claimsOf, type Session } from './session.js'
 
-const RETRY_SECONDS = [2, 10, 30, 60, 200]
-const MAX_RETRYING = 1000
-
-/** The token came from Keycloak and was sealed by us, so its claims can be read even after it has expired. */
-function claimsOf({ accessToken }: Session): Json {
-  const decoded = decode(accessToken)
-  return decoded instanceof Refusal ? {} : decoded.claims
-}
+const FIRST_RETRY_MS = 2000
+const MAX_RETRY_MS = 16_000
+const RETRY_FOR_MS = 3_600_000
+const MAX_RETRYING = 10_000
 
 /** Ends sessions, here and at Keycloak. */
 export class Logouts {
   readonly #realm: Realm
   readonly #revocations: Revocations
   readonly #provider: Provider
-  #retrying = 0
+  /** The refresh tokens of the sign-outs that Keycloak has not been told of yet. */
+  readonly #retrying = new Set<string>()
+  readonly #failures: SummedLog
 
-  constructor(realm: Realm, revocations: Revocations, provider: Provider) {
+  constructor(realm: Realm, revocations: Revocations, provider: Provider, log: Log) {
     this.#realm = realm
     this.#revocations = revocations
     this.#provider = provider
+    this.#failures = new SummedLog((fields) => log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'))
   }
 
   /** A session that has been logged out must not be refreshed: the new token would be later than its logout. */
@@ -43,24 +43,28 @@ export class Logouts {
     try {
       return await this.#provider.endSession(session)
     } catch (error) {
-      if (this.#retrying < MAX_RETRYING) void this.#retry(session)
+      void this.#retry(session)
       throw error
     }
   }
 
   /** The browser's cookie is gone, so only we can still end the session that would sign the next person in. */
   async #retry(session: Session): Promise<void> {
-    this.#retrying++
-    for (const seconds of RETRY_SECONDS) {
-      await sleep(seconds * 1000, undefined, { ref: false })
-      if (
-        await this.#provider.endSession(session).then(
-          () => true,
-          () => false,
-        )
+    const { refreshToken = '' } = session
+    if (this.#retrying.has(refreshToken)) return
+    if (this.#retrying.size >= MAX_RETRYING) return this.#failures.add('', { problem: `${MAX_RETRYING} sign-outs wait already` })
+    this.#retrying.add(refreshToken)
+    let failure: unknown
+    for (let [waitedMs, delayMs] = [0, FIRST_RETRY_MS]; waitedMs < RETRY_FOR_MS; delayMs = Math.min(delayMs * 2, MAX_RETRY_MS)) {
+      await new Promise((resolve) => setTimeout(resolve, delayMs).unref())
+      waitedMs += delayMs
+      failure = await this.#provider.postLogout(session).then(
+        () => undefined,
+        (error: unknown) => error,
       )
-        break
+      if (failure === undefined) break
     }
-    this.#retrying--
+    this.#retrying.delete(refreshToken)
+    if (failure !== undefined) this.#failures.add('', { problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure) })
   }
 }

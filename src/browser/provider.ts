@@ -1,19 +1,18 @@
 import * as oidc from 'openid-client'
 import type { Discovery } from '../keycloak/discovery.js'
 import type { Realm } from '../keycloak/realm.js'
-import { callBounded, hintOf } from '../keycloak/transport.js'
+import { userOf, type CallOwner, type Scheduler } from '../keycloak/scheduler/scheduler.js'
+import { SharedCall, type Demand } from '../keycloak/scheduler/shared-call.js'
+import { callBounded, hintOf, isOutageStatus, StatusError } from '../keycloak/transport.js'
 import { isTime, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
-import { withTimeout, withTimeoutAndRetry } from '../lib/time-limit.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Login } from './cookies.js'
 import type { Intent } from './intent.js'
 import type { BrowserSettings } from './options.js'
-import { MAX_SESSION_SECONDS, type Session } from './session.js'
+import { claimsOf, MAX_SESSION_SECONDS, type Session } from './session.js'
 
-/** Keycloak may have used up a refresh token whose answer is slow, so that answer is waited for long after the request has given up. */
-const REFRESH_PATIENCE_SECONDS = 30
 /** Keycloak's own limit for one parameter. */
 const MAX_CALLBACK_LENGTH = 4000
 /** Of the access token's life. */
@@ -28,12 +27,14 @@ export class Declined extends Error {}
 export class Provider {
   readonly #realm: Realm
   readonly #settings: Settings
+  readonly #scheduler: Scheduler
   readonly #browser: BrowserSettings
   readonly #redirectUri: string
 
-  constructor(realm: Realm, settings: Settings, browser: BrowserSettings, redirectUri: string) {
+  constructor(realm: Realm, settings: Settings, scheduler: Scheduler, browser: BrowserSettings, redirectUri: string) {
     this.#realm = realm
     this.#settings = settings
+    this.#scheduler = scheduler
     this.#browser = browser
     this.#redirectUri = redirectUri
   }
@@ -56,47 +57,68 @@ export class Provider {
     return { url: url.href, nonce, verifier }
   }
 
-  finishLogin({ state, nonce, verifier, trip }: Login, query: string): Promise<Session> {
-    if (query.length > MAX_CALLBACK_LENGTH) return Promise.reject(new Declined('a callback that is far too long'))
+  /** Nobody is signed in yet, so the call counts against the client's `address`. */
+  finishLogin({ state, nonce, verifier, trip }: Login, query: string, address: string): SharedCall<Session> {
+    if (query.length > MAX_CALLBACK_LENGTH) throw new Declined('a callback that is far too long')
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
-    return this.#ask(this.#settings.timeoutSeconds, true, async (configuration) =>
-      toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
-        scopes: trip?.scopes,
-      }),
+    return new SharedCall((demand) =>
+      this.#grant({ realm: this.#realm, user: `sign-in from ${address}`, demand }, true, async (configuration) =>
+        toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
+          scopes: trip?.scopes,
+        }),
+      ),
     )
   }
 
-  refresh(session: Session): Promise<Session> {
+  refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
     if (refreshToken === undefined) return Promise.reject(new Declined('the client gets no refresh tokens'))
-    return this.#ask(Math.max(REFRESH_PATIENCE_SECONDS, this.#settings.timeoutSeconds), false, async (configuration) =>
+    return this.#grant({ ...this.#ownerOf(session), demand }, false, async (configuration) =>
       toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
 
-  /** Keycloak ends the whole session of a refresh token that is posted to its logout endpoint, so no token need pass through the browser. Gives whether that was surely the browser's. */
-  async endSession({ refreshToken: token }: Session): Promise<boolean> {
+  /** Ends the session at Keycloak, and returns whether that was surely the browser's. */
+  async endSession(session: Session): Promise<boolean> {
+    const { refreshToken: token } = session
     if (token === undefined) return false
-    const { endpoint } = await this.#discovery()
+    // The logout succeeds also for a session that is over, and the browser may have another by now. An offline session is not the browser's.
+    const about = await this.#post(session, 'introspection_endpoint', { token, token_type_hint: 'refresh_token' })
+      .then((response) => response.json() as Promise<Json>)
+      .catch(() => undefined)
+    return (await this.postLogout(session)) && about?.active === true && about.typ !== 'Offline'
+  }
+
+  /** Keycloak ends the whole session of a refresh token that is posted here, so no token passes through the browser. False if it was invalid. */
+  async postLogout(session: Session): Promise<boolean> {
     try {
-      // The logout succeeds also for a session that is over, and the browser may have another by now. An offline session is not the browser's.
-      const about = await this.#post(endpoint('introspection_endpoint'), { token, token_type_hint: 'refresh_token' })
-        .then((response) => response.json() as Promise<Json>)
-        .catch(() => undefined)
-      const response = await this.#post(endpoint('end_session_endpoint'), { refresh_token: token })
+      const response = await this.#post(session, 'end_session_endpoint', { refresh_token: session.refreshToken ?? '' })
       if (!response.ok && !(await response.text()).includes('"invalid_grant"'))
         throw new Error(`the logout was answered with ${response.status}`)
-      return response.ok && about?.active === true && about.typ !== 'Offline'
+      return response.ok
     } catch (error) {
-      throw unavailable(error)
+      throw error instanceof Refusal ? error : unavailable(error)
     }
   }
 
-  #post(url = '', form: Record<string, string>): Promise<Response> {
+  #ownerOf(session: Session): CallOwner {
+    return { realm: this.#realm, user: userOf(claimsOf(session)) }
+  }
+
+  async #post(session: Session, endpoint: string, form: Record<string, string>): Promise<Response> {
+    const url = (await this.#discovery()).endpoint(endpoint)
+    if (url === undefined) throw new Error(`the realm advertises no ${endpoint}`)
     const { clientId: client_id, clientSecret: client_secret } = this.#browser
     const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
     const request = { method: 'POST', headers: { 'content-type': 'application/x-www-form-urlencoded' }, body }
-    return withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) => callBounded(this.#settings.fetch, url, { ...request, signal }))
+    return this.#scheduler.send(this.#ownerOf(session), (signal) => this.#call(url, { ...request, signal }))
+  }
+
+  /** An overloaded Keycloak must be an error, so that the scheduler sees it. */
+  async #call(url: string, init: RequestInit): Promise<Response> {
+    const response = await callBounded(this.#settings.fetch, url, init)
+    if (isOutageStatus(response.status)) throw new StatusError(url, response)
+    return response
   }
 
   /** Where the user confirms it. We cannot know which return addresses the client has registered, so we name none. */
@@ -114,15 +136,13 @@ export class Provider {
     return url?.startsWith(`${internalUrl}/`) ? this.#realm.options.issuer + url.slice(internalUrl.length) : url
   }
 
-  async #ask<T>(seconds: number, isLogin: boolean, work: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
+  async #grant<T>(owner: CallOwner, isLogin: boolean, work: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
     const configuration = await this.#configuration()
+    // With our signal in place of the library's, which would count the time in which we did not run.
+    configuration[oidc.customFetch] = (url, init) =>
+      this.#scheduler.sendOnce(owner, (signal) => this.#call(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }))
     try {
-      return await withTimeout(seconds, (signal) => {
-        // With our signal in place of the library's, which would count the time in which we did not run.
-        configuration[oidc.customFetch] = (url, init) =>
-          callBounded(this.#settings.fetch, url, { ...init, signal, body: (init.body as URLSearchParams).toString() })
-        return work(configuration)
-      })
+      return await work(configuration)
     } catch (error) {
       if (
         error instanceof oidc.AuthorizationResponseError ||

@@ -1,5 +1,8 @@
 import { LRUCache } from 'lru-cache'
+import { SharedCall, type Demand } from '../keycloak/scheduler/shared-call.js'
+import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import { copyOf } from '../lib/copy.js'
+import { throwIfRefusal } from '../refusal.js'
 import { isDue, type Session } from './session.js'
 
 const MAX_REMEMBERED = 5000
@@ -7,7 +10,7 @@ const MAX_REMEMBERED = 5000
 const GRACE_SECONDS = 60
 
 interface Renewal {
-  readonly result: Promise<Session>
+  readonly call: SharedCall<Session>
   underWay: boolean
   untilMs: number
 }
@@ -24,11 +27,11 @@ export class Superseded extends Error {}
  * a WebSocket's.
  */
 export class Renewals {
-  readonly #refresh: (session: Session) => Promise<Session>
+  readonly #refresh: (session: Session, demand: Demand) => Promise<Session>
   readonly #byOld = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
   readonly #byNew = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
 
-  constructor(refresh: (session: Session) => Promise<Session>) {
+  constructor(refresh: (session: Session, demand: Demand) => Promise<Session>) {
     this.#refresh = refresh
   }
 
@@ -39,7 +42,8 @@ export class Renewals {
   }
 
   /** The newest successor of the session, so that a late answer never puts an older cookie over a newer one. */
-  async renew(session: Session): Promise<Session> {
+  async renew(session: Session, waiter: Waiter, maxSeconds: number | undefined): Promise<Session> {
+    const join = async ({ call }: Renewal): Promise<Session> => throwIfRefusal(await call.join(waiter, maxSeconds))
     let current = session
     const passed = new Set<Renewal>()
     for (;;) {
@@ -47,20 +51,21 @@ export class Renewals {
       if (!known || passed.has(known)) break
       if (Date.now() >= known.untilMs) throw new Superseded('a cookie that was replaced some time ago')
       passed.add(known)
-      if (known.underWay) return known.result
-      current = await known.result
+      if (known.underWay) return join(known)
+      current = await known.call.result
     }
-    return current === session || isDue(current) ? this.#start(current) : current
+    return current === session || isDue(current) ? join(this.#start(current)) : current
   }
 
-  #start(session: Session): Promise<Session> {
+  #start(session: Session): Renewal {
     const key = keyOf(session)
-    const renewal: Renewal = { result: this.#refresh(session).finally(() => (renewal.underWay = false)), underWay: true, untilMs: Infinity }
+    const call = new SharedCall((demand) => this.#refresh(session, demand).finally(() => (renewal.underWay = false)))
+    const renewal: Renewal = { call, underWay: true, untilMs: Infinity }
     this.#byOld.set(key, renewal)
-    renewal.result.then(
+    call.result.then(
       (next) => this.#byNew.set(keyOf(next), renewal),
       () => this.#byOld.delete(key),
     )
-    return renewal.result
+    return renewal
   }
 }

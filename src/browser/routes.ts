@@ -1,7 +1,8 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { Authenticator } from '../http/authenticator.js'
 import { OWN_ROUTE } from '../http/route-table.js'
 import type { Json } from '../lib/json.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, throwIfRefusal } from '../refusal.js'
 import { isNavigation, type AppUrls } from './app-urls.js'
 import type { Cookies } from './cookies.js'
 import { parametersIn } from './intent.js'
@@ -12,6 +13,7 @@ import { noCookie } from './sessions.js'
 import { SignInError, type SignIns } from './sign-ins.js'
 
 export interface RouteParts {
+  readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly keeper: Keeper
   readonly provider: Provider
@@ -24,7 +26,7 @@ type Request = FastifyRequest<{ Querystring: Json }>
 
 export async function sessionRoutes(
   app: FastifyInstance,
-  { cookies, keeper, provider, signIns, logouts, urls }: RouteParts,
+  { authenticator, cookies, keeper, provider, signIns, logouts, urls }: RouteParts,
 ): Promise<void> {
   const own = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out button may be a form. Its body is of no interest.
@@ -55,7 +57,8 @@ export async function sessionRoutes(
       if (!isNavigation(reply.request)) throw error
     }
     cookies.clearSession(reply)
-    return session !== undefined && logouts.end(session)
+    // The sign-out goes on, whether or not this request waits for it.
+    return session !== undefined && throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logouts.end(session)))
   }
 
   app.get('/auth/login', own, async (request: Request, reply: FastifyReply) =>

@@ -1,6 +1,9 @@
 import type { FastifyReply } from 'fastify'
+import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { Eventually } from '../lib/eventually.js'
-import type { Refusal } from '../refusal.js'
+import type { Json } from '../lib/json.js'
+import { Refusal } from '../refusal.js'
+import { decode } from '../token/decode.js'
 import type { Expiring } from './seal.js'
 
 export interface Session extends Expiring {
@@ -17,13 +20,26 @@ export const MAX_SESSION_SECONDS = 400 * 86_400
 
 export const isDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
 
+/** The token came from Keycloak and was sealed by us, so its claims can be read even after it has expired. */
+export function claimsOf({ accessToken }: Session): Json {
+  const decoded = decode(accessToken)
+  return decoded instanceof Refusal ? {} : decoded.claims
+}
+
+/** How long a request waits for a refresh. */
+export interface RefreshWait {
+  readonly waiter: Waiter
+  /** If not, the old token is still good: the request waits for `timeoutSeconds` at most, and not at all for another instance. */
+  readonly isNeeded: boolean
+}
+
 /** Where sessions are: in the cookie, or in a store. `text` is the cookie's value. Where a store is away, each rejects with a 503. */
 export interface Keeper {
   /** Also one that has expired, whose refresh token may still end Keycloak's session. */
   open: (text: string, reply: FastifyReply) => Eventually<Session | undefined>
   /** For a new sign-in. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
-  /** Uses the refresh token once, however many ask. A caller whose old token is still good need not `wait` for another instance. */
-  renew: (text: string, session: Session, reply: FastifyReply, wait: boolean) => Promise<Session>
+  /** Uses the refresh token once, however many ask. */
+  renew: (text: string, session: Session, reply: FastifyReply, wait: RefreshWait) => Promise<Session>
   remove: (text: string) => Promise<void>
 }

@@ -93,7 +93,7 @@ export class Sessions implements SessionSource {
   }
 
   async #renew(session: Session, caller: Caller | Refusal, visit: Visit): Promise<Caller | Refusal> {
-    const { keeper, logouts } = this.#parts
+    const { authenticator, keeper, logouts } = this.#parts
     // A new sign-in might be refused like this one, and go round in circles.
     if (session.refreshToken === undefined && !isDue(session) && caller instanceof Refusal && caller.code === 'token_inactive')
       return caller
@@ -101,7 +101,8 @@ export class Sessions implements SessionSource {
       return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
     let renewed: Session
     try {
-      renewed = await keeper.renew(visit.text, session, visit.reply, caller instanceof Refusal)
+      const wait = { waiter: authenticator.waiterFor(visit.reply.request), isNeeded: caller instanceof Refusal }
+      renewed = await keeper.renew(visit.text, session, visit.reply, wait)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
       if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
@@ -115,8 +116,9 @@ export class Sessions implements SessionSource {
     return this.#unlessRevoked(visit, await this.#verify(renewed, visit))
   }
 
-  #verify({ accessToken: token }: Session, { introspect }: Visit): Eventually<Caller | Refusal> {
-    return this.#parts.authenticator.fromToken({ scheme: 'Bearer', token }, introspect)
+  #verify({ accessToken: token }: Session, { reply, introspect }: Visit): Eventually<Caller | Refusal> {
+    const { authenticator } = this.#parts
+    return authenticator.fromToken({ scheme: 'Bearer', token }, introspect, authenticator.waiterFor(reply.request))
   }
 
   /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */

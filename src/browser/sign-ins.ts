@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import type { Authenticator } from '../http/authenticator.js'
 import type { Json } from '../lib/json.js'
-import { isOurTrouble, Refusal } from '../refusal.js'
+import { isOurTrouble, Refusal, throwIfRefusal } from '../refusal.js'
 import { isNavigation, type AppUrls } from './app-urls.js'
 import type { Cookies, Login } from './cookies.js'
 import { intentIn, randomPartOf, stateFor, type Intent } from './intent.js'
@@ -83,10 +83,11 @@ export class SignIns {
 
   async #redeem(reply: FastifyReply, login: Login): Promise<Refusal | undefined> {
     const { authenticator, keeper, provider } = this.#parts
-    const { url } = reply.request
-    const session = await provider.finishLogin(login, url.slice(url.indexOf('?') + 1))
+    const { url, ip } = reply.request
+    const waiter = authenticator.waiterFor(reply.request)
+    const session = throwIfRefusal(await provider.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter))
     // A token that we would refuse must end here: sent on, the browser would come straight back.
-    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, false)
+    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, false, waiter)
     return caller instanceof Refusal && caller.statusCode !== 503 ? caller : keeper.create(session, reply)
   }
 

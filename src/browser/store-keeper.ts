@@ -2,15 +2,15 @@ import { hash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyReply } from 'fastify'
 import type { ExpiringValues } from '../http/session-store.js'
+import { SingleFlight, type Demand } from '../keycloak/scheduler/shared-call.js'
 import type { Eventually } from '../lib/eventually.js'
 import { messageOf } from '../lib/show.js'
-import { withTimeout } from '../lib/time-limit.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, throwIfRefusal } from '../refusal.js'
 import type { KeeperParts } from './cookie-keeper.js'
 import { remembering } from './opened.js'
 import { Superseded } from './renewals.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
-import { MAX_SESSION_SECONDS, type Keeper, type Session } from './session.js'
+import { MAX_SESSION_SECONDS, type Keeper, type RefreshWait, type Session } from './session.js'
 
 const ID = /^id1\.[\w-]{43}$/
 /** How soon another instance takes over from one that died during a refresh. */
@@ -51,7 +51,7 @@ export class StoreKeeper implements Keeper {
   readonly #seal: Seal<Stored>
   readonly #read: (text: string) => Eventually<Stored | undefined>
   /** This instance's refreshes, by lock. One gives nothing if another instance has the lock. */
-  readonly #underWay = new Map<string, Promise<Session | undefined>>()
+  readonly #refreshes = new SingleFlight<Session | undefined>()
 
   constructor(parts: KeeperParts, values: ExpiringValues, former: Keeper) {
     this.#parts = parts
@@ -79,19 +79,17 @@ export class StoreKeeper implements Keeper {
     if (before !== undefined) this.remove(before).catch(() => undefined)
   }
 
-  renew(text: string, session: Session, _reply: FastifyReply, wait: boolean): Promise<Session> {
-    const key = keyOf(text)
+  async renew(text: string, session: Session, _reply: FastifyReply, { waiter, isNeeded }: RefreshWait): Promise<Session> {
     // Each token has a lock of its own, so none needs releasing after a success, and nobody can release the next one's.
     const lock = `refresh:${digest(session.accessToken)}`
-    return withTimeout(this.#parts.timeoutSeconds + (wait ? LOCK_MS / 1000 : 0), async (signal) => {
-      for (;;) {
-        const attempt = this.#underWay.get(lock) ?? this.#refreshOnce(key, lock, session).finally(() => this.#underWay.delete(lock))
-        this.#underWay.set(lock, attempt)
-        const renewed = await attempt
-        if (renewed || !wait) return renewed ?? session
-        await sleep(POLL_MS, undefined, { signal })
-      }
-    })
+    const start = this.#refreshOnce.bind(this, keyOf(text), lock, session)
+    for (;;) {
+      const renewed = throwIfRefusal(
+        await this.#refreshes.callFor(lock, start).join(waiter, isNeeded ? undefined : this.#parts.timeoutSeconds),
+      )
+      if (renewed || !isNeeded) return renewed ?? session
+      throwIfRefusal(await waiter.wait(sleep(POLL_MS)))
+    }
   }
 
   async remove(text: string): Promise<void> {
@@ -106,7 +104,7 @@ export class StoreKeeper implements Keeper {
     await orUnavailable(this.#values.set(moved, '1', lifeMsOf(session), 'absent'))
   }
 
-  async #refreshOnce(key: string, lock: string, session: Session): Promise<Session | undefined> {
+  async #refreshOnce(key: string, lock: string, session: Session, demand: Demand): Promise<Session | undefined> {
     const isOurs = await orUnavailable(this.#values.set(lock, '1', LOCK_MS, 'absent'))
     const current = await this.#load(key)
     if (!current) throw new Superseded('a session that is no longer in the store')
@@ -114,7 +112,7 @@ export class StoreKeeper implements Keeper {
     if (!isOurs) return undefined
     const holding = setInterval(() => void this.#values.set(lock, '1', LOCK_MS, 'present').catch(() => undefined), LOCK_MS / 6).unref()
     try {
-      const renewed = await this.#parts.refresh(session)
+      const renewed = await this.#parts.refresh(session, demand)
       if (await this.#saveRenewed(key, renewed)) return renewed
       throw new Superseded('a session that was signed out during its refresh')
     } catch (error) {

@@ -1,9 +1,10 @@
 import type { Caller } from '../access/decide.js'
+import type { Introspector } from '../freshness/introspector.js'
+import type { Revocations } from '../freshness/logout/revocations.js'
+import { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { Eventually } from '../lib/eventually.js'
 import { Refusal, unlessRefused } from '../refusal.js'
-import type { Revocations } from '../revocation/revocations.js'
 import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
-import type { Introspector } from '../token/introspector.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import type { Verifier } from '../token/verifier.js'
 import {
@@ -14,7 +15,7 @@ import {
   type ClientCertificate,
 } from './certificates.js'
 import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
-import type { RequestState } from './request-state.js'
+import { STATE, type RequestState, type RequestWithState } from './request-state.js'
 import type { Resource } from './resource.js'
 
 export interface AuthenticatorParts {
@@ -25,6 +26,7 @@ export interface AuthenticatorParts {
   /** Set with `resourceUrl`, which turns DPoP on. */
   readonly resource: Resource | undefined
   readonly clientCertificate: ClientCertificate | undefined
+  readonly timeoutSeconds: number
 }
 
 /** Where the caller of a request without a Bearer or DPoP header comes from. It must have its token judged by `fromToken`. */
@@ -40,6 +42,8 @@ type ProofSource = RequestState['request'] | 'assumed'
 /** Finds out who is calling. Wherever `introspect` is true, Keycloak must answer during this request, if only to a shared call. */
 export class Authenticator {
   readonly #parts: AuthenticatorParts
+  /** A proof can be used only once, so all the guards of a request share its check, even those that run concurrently. */
+  readonly #proofChecks = new WeakMap<object, { token: string; refusal: Promise<Refusal | undefined> }>()
   #sessions: SessionSource | undefined
 
   constructor(parts: AuthenticatorParts) {
@@ -51,19 +55,26 @@ export class Authenticator {
     this.#sessions = sessions
   }
 
-  /** The caller is kept for the rest of the request, so a DPoP proof is used once. */
+  /** The request's own waiter, or a new one for work that has no request. */
+  waiterFor(request?: RequestWithState): Waiter {
+    return request?.[STATE]?.waiter ?? new Waiter(this.#parts.timeoutSeconds)
+  }
+
+  /** The caller is kept for the rest of the request. Of two concurrent guards, one that has asked Keycloak wins. */
   fromRequest(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
-    return unlessRefused(this.#findCaller(state, introspect), (caller) => (state.caller = caller))
+    return unlessRefused(this.#findCaller(state, introspect), (caller) =>
+      state.caller?.introspected ? state.caller : (state.caller = caller),
+    )
   }
 
   /** Every token is judged here, step by step. A step gives the token on to the next, or a refusal, which ends it. */
-  fromToken(credentials: Credentials, introspect: boolean, proofSource?: ProofSource): Eventually<Caller | Refusal> {
+  fromToken(credentials: Credentials, introspect: boolean, waiter: Waiter, proofSource?: ProofSource): Eventually<Caller | Refusal> {
     const { verifier, revocations } = this.#parts
     const hasProof = credentials.scheme === 'DPoP'
-    const verified = verifier.verify(credentials)
+    const verified = waiter.wait(verifier.verify(credentials))
     const possessed = unlessRefused(verified, (token) => this.#checkPossession(token, hasProof, proofSource))
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
-    return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect))
+    return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect, waiter))
   }
 
   proofRequired(): Refusal {
@@ -74,12 +85,12 @@ export class Authenticator {
   }
 
   #findCaller(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
-    const { caller, request } = state
-    if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true) : caller
+    const { caller, request, waiter } = state
+    if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true, waiter) : caller
     this.#sessions?.dependsOnCaller(state.reply)
     const { authorization } = request.headers
     const credentials = credentialsOf(authorization)
-    if (credentials) return this.fromToken(credentials, introspect, request)
+    if (credentials) return this.fromToken(credentials, introspect, waiter, request)
     return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
   }
 
@@ -99,13 +110,18 @@ export class Authenticator {
     const bindingRefusal = checkDpopBinding(token)
     if (bindingRefusal) return bindingRefusal
     if (source === 'assumed') return token
-    return (await proofs.check(token, { proof: source.headers.dpop, method: source.method, urls: resource.urlsOf(source) })) ?? token
+    let check = this.#proofChecks.get(source)
+    if (check?.token !== token.text) {
+      const refusal = proofs.check(token, { proof: source.headers.dpop, method: source.method, urls: resource.urlsOf(source) })
+      this.#proofChecks.set(source, (check = { token: token.text, refusal }))
+    }
+    return (await check.refusal) ?? token
   }
 
   /** The principal. This is the one step that may ask Keycloak about a token, so a new reason to ask belongs here. */
-  #callerFor(token: VerifiedToken, hasProof: boolean, introspect: boolean): Eventually<Caller | Refusal> {
+  #callerFor(token: VerifiedToken, hasProof: boolean, introspect: boolean, waiter: Waiter): Eventually<Caller | Refusal> {
     const { introspector, revocations } = this.#parts
-    return unlessRefused(introspect ? introspector.ask(token) : introspector.recallOrAsk(token), (principal) => {
+    return unlessRefused(introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter), (principal) => {
       const caller = { token, principal, hasProof, introspected: introspect }
       // A logout may have come while Keycloak answered, and a lightweight token's subject was not known before.
       return principal === token.principal ? caller : unlessRefused(revocations.check(token, principal.subject), () => caller)

@@ -1,21 +1,29 @@
 import { runCheck } from '../access/check.js'
 import { beyondAbilities, type Abilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
-import type { Permissions } from '../access/permissions.js'
+import { permissionsOf } from '../access/permissions.js'
 import { requestTexts, withoutRequest, type TextOf } from '../access/request-text.js'
-import { uses, type Requirement } from '../access/requirement.js'
-import { andThen } from '../lib/eventually.js'
+import { textFunctionsIn, uses, type Requirement } from '../access/requirement.js'
+import type { Permissions } from '../freshness/permissions.js'
+import { andThen, type Eventually } from '../lib/eventually.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
+import { canonicalRequest, validatesNames } from './validated-names.js'
 
 const DENY_HINT = "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
 
-const textOfRequest = (state: RequestState): TextOf => (state.textOf ??= requestTexts(state.request))
+function textOfRequest(state: RequestState): Eventually<TextOf> {
+  const { request, validated } = state
+  return (state.textOf ??=
+    validated || !validatesNames(request)
+      ? requestTexts(request)
+      : canonicalRequest(request).then((canonical) => requestTexts(request, canonical)))
+}
 
 /** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
 export class Authorizer {
@@ -56,9 +64,9 @@ export class Authorizer {
     const introspect = state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
-    const textOf = textOfRequest(state)
+    const textOf = requirements.flatMap(textFunctionsIn).length > 0 ? await textOfRequest(state) : withoutRequest
     const rest = async (requirement: Requirement): Promise<Refusal | undefined> =>
-      (await this.#permissions.judge(requirement, caller, textOf)) ?? runCheck(requirement, caller.principal, state.request)
+      (await this.#checkPermissions(requirement, state, caller, textOf)) ?? runCheck(requirement, caller.principal, state.request)
     const refusal = await decideInFull(requirements, { caller, textOf, rest })
     if (!refusal) state.pending = state.pending.filter((each) => !requirements.includes(each))
     return refusal
@@ -66,12 +74,21 @@ export class Authorizer {
 
   /** Keycloak is asked about permissions only for a caller who meets all else. */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
+    if (state.policy.textFunctions.length === 0) return this.#decideWith(state, caller, withoutRequest)
+    return andThen(textOfRequest(state), (textOf) => this.#decideWith(state, caller, textOf))
+  }
+
+  #decideWith(state: RequestState, caller: Caller, textOf: TextOf): Verdict {
     const { requirements, textFunctions, asksPermissions } = state.policy
-    const textOf = textFunctions.length > 0 ? textOfRequest(state) : withoutRequest
     for (const read of textFunctions) textOf(read)
     const refusal = decide(requirements, caller, textOf)
     if (refusal || !asksPermissions) return refusal
-    return decideInFull(requirements, { caller, textOf, rest: (requirement) => this.#permissions.judge(requirement, caller, textOf) })
+    return decideInFull(requirements, { caller, textOf, rest: (requirement) => this.#checkPermissions(requirement, state, caller, textOf) })
+  }
+
+  #checkPermissions(requirement: Requirement, { waiter }: RequestState, caller: Caller, textOf: TextOf): Verdict {
+    const permissions = permissionsOf(requirement, textOf)
+    return permissions instanceof Refusal ? permissions : this.#permissions.check(permissions, caller, waiter)
   }
 
   /** The boot has held listed access against the options. An unlisted guard meets them only here. */

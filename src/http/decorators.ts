@@ -11,7 +11,7 @@ import type { RouteAccess, RouteTable } from './route-table.js'
 
 /** `app.realmgate` */
 export interface Realmgate {
-  /** Whether tokens can be judged now. */
+  /** Whether tokens can be judged now. With `watch`, not while Keycloak has rejected the client's credentials and never accepted them. */
   isReady: () => boolean
   /** Each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
@@ -44,7 +44,9 @@ export function decorateApp(app: FastifyInstance, authenticator: Authenticator, 
     routes: () => table.routes(),
     async verify(token: unknown) {
       const caller =
-        typeof token === 'string' ? await authenticator.fromToken({ scheme: 'Bearer', token }, false) : malformed('not a string')
+        typeof token === 'string'
+          ? await authenticator.fromToken({ scheme: 'Bearer', token }, false, authenticator.waiterFor())
+          : malformed('not a string')
       if (!(caller instanceof Refusal)) return caller.principal
       app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')
       throw caller

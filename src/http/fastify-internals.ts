@@ -1,5 +1,5 @@
 // Fastify has no public way to see a scope's hooks or children, or to put a hook ahead of earlier ones. This is the one
-// place that reaches inside for that. Should a version keep them elsewhere, we see none, and add our hooks last.
+// place that reaches inside for that. fastify-checks.ts stops the boot if a version keeps them elsewhere.
 import type { FastifyInstance, onRequestHookHandler, onRouteHookHandler } from 'fastify'
 
 /** The hooks that run before the handler, in their order. */
@@ -31,7 +31,7 @@ export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
   return [scope, ...((privateField(scope, 'fastify.children') ?? []) as FastifyInstance[]).flatMap(scopesWithin)]
 }
 
-const listOfHooks = (scope: FastifyInstance, name: string): Hook[] =>
+export const listOfHooks = (scope: FastifyInstance, name: string): Hook[] =>
   (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
 
 const unwrapped = new WeakMap<Hook, Hook>()

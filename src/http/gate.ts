@@ -10,6 +10,7 @@ import { reportDecision, type OnDecision } from './decision-log.js'
 import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
 import type { GuardRunner } from './guards.js'
 import { STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
+import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
 export interface GateParts {
@@ -18,6 +19,7 @@ export interface GateParts {
   readonly challengeSetup: ChallengeSetup
   readonly warnings: Warnings
   readonly onDecision: OnDecision | undefined
+  readonly timeoutSeconds: number
 }
 
 /**
@@ -94,6 +96,7 @@ export class Gate implements GuardRunner {
     const state = {
       request,
       reply,
+      waiter: new RequestWaiter(this.#parts.timeoutSeconds, reply),
       policy,
       caller: undefined,
       textOf: undefined,

@@ -4,8 +4,8 @@ import { errorCodes, type FastifyInstance, type FastifyRequest, type onSendHookH
 import type { KeycloakSettings } from '../keycloak/options.js'
 import type { Realms } from '../keycloak/realms.js'
 import { Refusal } from '../refusal.js'
-import { readAdminPush, readLogoutToken, type Events } from '../revocation/events.js'
-import type { Revocations } from '../revocation/revocations.js'
+import { readAdminPush, readLogoutToken, type Events } from '../freshness/logout/events.js'
+import type { Revocations } from '../freshness/logout/revocations.js'
 import { addFirstHook } from './fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
 

@@ -2,23 +2,39 @@
 import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { isObject } from '../lib/json.js'
+import { requireInternal } from './fastify-checks.js'
 import { privateField } from './fastify-internals.js'
 
 /** The same as in package.json. The service's log needs 5.10. */
 export const FASTIFY_VERSIONS = '^5.10.0'
 
-const isBefore = ({ version }: FastifyInstance, fixedIn: string): boolean => version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
+/** Fastify loads us on a prerelease of its next major version, which may have branched off before a fix. */
+const mayLackFix = ({ version }: FastifyInstance, fixedIn: string): boolean =>
+  !/^\d+\.\d+\.\d+$/.test(version) || version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
 
 export function mendOlderFastify(app: FastifyInstance): void {
-  if (isBefore(app, '5.12.10')) stopAtDisconnect(app)
-  if (isBefore(app, '5.12.8')) {
+  if (mayLackFix(app, '5.12.10')) stopAtDisconnect(app)
+  if (mayLackFix(app, '5.12.8')) {
     keepNotFoundHooks(app)
     refuseBadUrls(app)
   }
 }
 
-const replyMethod = <Name extends 'then' | 'callNotFound'>(app: FastifyInstance, name: Name): FastifyReply[Name] =>
-  (privateField(app, 'fastify.Reply') as { prototype: FastifyReply }).prototype[name]
+function replyMethod<Name extends 'then' | 'callNotFound'>(app: FastifyInstance, name: Name): FastifyReply[Name] {
+  const method = (privateField(app, 'fastify.Reply') as { prototype?: FastifyReply } | undefined)?.prototype?.[name]
+  requireInternal(app, typeof method === 'function', `reply.${name}`)
+  return method as FastifyReply[Name]
+}
+
+/** Whether a request holds its route's context under the name that we know. */
+function findsRouteContext(app: FastifyInstance): boolean {
+  const Request = privateField(app, 'fastify.Request')
+  const context = {}
+  return (
+    typeof Request === 'function' &&
+    privateField(Reflect.construct(Request, ['', {}, {}, {}, app.log, context]), 'fastify.context') === context
+  )
+}
 
 /** GHSA-xf8g-mcp2-r5vm: a hook catches a guard's refusal and returns `reply`, the client hangs up, and the handler runs. */
 function stopAtDisconnect(app: FastifyInstance): void {
@@ -31,6 +47,11 @@ function stopAtDisconnect(app: FastifyInstance): void {
 /** GHSA-gm8r-x7h4-fm5r: each route has a copy of its not-found handler, which may be from before that had its hooks. */
 function keepNotFoundHooks(app: FastifyInstance): void {
   const callNotFound = replyMethod(app, 'callNotFound')
+  requireInternal(app, findsRouteContext(app), "a request's route")
+  app.addHook('onReady', async () => {
+    const handler = privateField(app, 'fastify.404ContextKey')
+    requireInternal(app, isObject(handler), 'the not-found handler')
+  })
   app.decorateReply('callNotFound', function (this: FastifyReply) {
     const copy = privateField(privateField(this.request, 'fastify.context'), 'fastify.404ContextKey')
     const original = privateField(this.server, 'fastify.404ContextKey')
@@ -45,6 +66,7 @@ function refuseBadUrls(app: FastifyInstance): void {
     const body = JSON.stringify({ error: STATUS_CODES[statusCode], code, message: 'The URL is not valid', statusCode })
     response.writeHead(statusCode, { 'content-type': 'application/json' }).end(body)
   }
-  const { router } = privateField(app, 'fastify.404') as { router: object }
+  const { router = {} } = (privateField(app, 'fastify.404') ?? {}) as { router?: object }
+  requireInternal(app, 'onBadUrl' in router, 'the router of unmatched URLs')
   Object.assign(router, { onBadUrl: answer(400, 'FST_ERR_BAD_URL'), onMaxParamLength: answer(414, 'FST_ERR_MAX_PARAM_LENGTH') })
 }

@@ -3,6 +3,8 @@ import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import type { TextOf } from '../access/request-text.js'
 import type { Requirement } from '../access/requirement.js'
+import type { Waiter } from '../keycloak/scheduler/waiter.js'
+import type { Eventually } from '../lib/eventually.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
@@ -11,10 +13,11 @@ export type Done = (error?: Error) => void
 export interface RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
+  readonly waiter: Waiter
   policy: Policy
   caller: Caller | undefined
   /** Made when a requirement first needs it. */
-  textOf: TextOf | undefined
+  textOf: Eventually<TextOf> | undefined
   /** Whether all of the policy but its late requirements has passed. */
   admitted: boolean
   /** The policy's late requirements that have not passed yet. */

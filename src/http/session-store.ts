@@ -1,8 +1,10 @@
+import type { Timing } from '../lib/time-limit.js'
+
 export const OPEN = Symbol('realmgate.sessions')
 
 /** Where instances share browser sessions. Get one from `redisSessions`; what is inside is not public. */
 export interface SessionStore {
-  readonly [OPEN]: (timeoutSeconds: number) => ExpiringValues
+  readonly [OPEN]: (timing: Timing) => ExpiringValues
 }
 
 /** Each method rejects if the store is away. */

@@ -1,12 +1,13 @@
 // The part of `explain` that is about a route's requirements.
 import type { FastifyRequest } from 'fastify'
-import { decide, decideInFull, type Caller, type CallerFacts } from '../access/decide.js'
+import { decide, decideInFull, type Caller, type CallerFacts, type Verdict } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
+import { permissionsOf } from '../access/permissions.js'
 import type { Text, TextFunction, TextOf } from '../access/request-text.js'
 import { flatten, textFunctionsIn, type Requirement } from '../access/requirement.js'
 import { isText } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import type { Refusal } from '../refusal.js'
+import { unlessRefused, type Refusal } from '../refusal.js'
 import { without } from './conditions.js'
 import type { FoundRoute } from './find-route.js'
 import { judged, unknown, type Finding } from './finding.js'
@@ -31,8 +32,9 @@ export async function explainAccess(
   ]
   const judge = async (some: readonly Requirement[], assumed: 'holds' | 'fails'): Promise<Refusal | undefined> => {
     const known = some.map((each) => without(each, openIn, assumed))
-    const rest = (each: Requirement): ReturnType<typeof decideInFull> =>
-      caller && route.registration.permissions.judge(each, caller, textOf)
+    const { permissions, authenticator } = route.registration
+    const rest = (each: Requirement): Verdict =>
+      caller && unlessRefused(permissionsOf(each, textOf), (named) => permissions.check(named, caller, authenticator.waiterFor()))
     return decide(known, facts, textOf) ?? decideInFull(known, { caller: facts, textOf, rest })
   }
 

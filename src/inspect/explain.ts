@@ -11,7 +11,7 @@ import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js
 import { decode, type Decoded } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
-import type { RealmWatch } from '../watch/realm-watch.js'
+import type { RealmWatch } from '../freshness/watch/realm-watch.js'
 import { explainAccess } from './explain-access.js'
 import type { FoundRoute } from './find-route.js'
 import { failed, judged, unknown, type Finding } from './finding.js'
@@ -38,7 +38,7 @@ export async function explain(
   const { settings, realms, authenticator, app } = registration
   // A proof is for one request, so that of a bound token is taken as given.
   const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  const caller = await authenticator.fromToken({ scheme, token }, route?.policy.introspects ?? false, 'assumed')
+  const caller = await authenticator.fromToken({ scheme, token }, route?.policy.introspects ?? false, authenticator.waiterFor(), 'assumed')
   const checks: Finding[] = []
   const decoded = decode(token)
   let unproven: Refusal | undefined

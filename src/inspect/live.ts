@@ -1,4 +1,5 @@
 import { discoveryUrl } from '../keycloak/discovery.js'
+import { HedgedCalls } from '../keycloak/hedged-calls.js'
 import type { KeySet } from '../keycloak/key-set.js'
 import type { Realm } from '../keycloak/realm.js'
 import { hintOf } from '../keycloak/transport.js'
@@ -9,9 +10,9 @@ import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
 import type { Registration } from '../registration.js'
 import { decode } from '../token/decode.js'
-import { EventFeed } from '../watch/event-feed.js'
-import { EventReader } from '../watch/event-reader.js'
-import { FeedFault } from '../watch/event-settings.js'
+import { AdminSession } from '../freshness/watch/admin-session.js'
+import { EventReader } from '../freshness/watch/event-reader.js'
+import { FeedFault } from '../freshness/watch/event-settings.js'
 import { error, warning, type Problem } from './problem.js'
 
 export interface LiveReport {
@@ -94,7 +95,7 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
 
 async function checkEvents(realm: Realm, settings: Settings, report: LiveReport): Promise<void> {
   try {
-    await new EventReader(new EventFeed(settings)).next(realm, 0)
+    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).next(realm, 0)
     report.passed.push('Its events are on, and can be read')
   } catch (thrown) {
     const fix = thrown instanceof FeedFault ? thrown.hint : (hintOf(thrown) ?? 'Look at the log of Keycloak.')

@@ -35,6 +35,14 @@ function missingNames({ clientId, authorizationSettings }: ClientJson, permissio
     const candidates = isNamed ? resources.filter(({ name, _id }) => name === resource || _id === resource) : resources
     if (isNamed && candidates.length === 0)
       return error('resource_unknown', `${route} needs the resource ${show(resource)}, which the realm lacks`, fix)
+    if (scope === undefined) {
+      if (!isNamed || candidates.some((each) => toList(each.scopes).length === 0)) return []
+      return error(
+        'resource_scope_needed',
+        `${route} names no scope, but the resource ${show(resource)} has scopes`,
+        'Name the scope that it needs.',
+      )
+    }
     // Resources that a request names are often made while the app runs.
     const scopes = [...candidates.flatMap((each) => toList(each.scopes)), ...toList(isNamed ? undefined : authorizationSettings?.scopes)]
     if (scopes.some(({ name }) => name === scope)) return []

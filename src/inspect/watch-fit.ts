@@ -1,13 +1,22 @@
 // Whether a realm file lets `watch` work.
+import {
+  ADMIN_SCOPE,
+  adminScopeFix,
+  faultInEventSettings,
+  unsavedTypes,
+  viewEventsMissing,
+  type FeedFault,
+} from '../freshness/watch/event-settings.js'
+import { OPTIONAL_TYPES } from '../freshness/watch/user-events.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { effectiveRoles } from '../realm-file/model.js'
 import { idOf } from '../realm-file/roles.js'
-import { faultInEventSettings, viewEventsMissing, type FeedFault } from '../watch/event-settings.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Simulation } from './simulation.js'
 
+const ADMIN_SCOPE_SINCE = '26.8.2'
 const READING_ROLES = ['view-events', 'manage-events'].map((name) => idOf({ client: 'realm-management', name }))
 
 /** `callers` are the clients whose tokens the API accepts. */
@@ -16,8 +25,29 @@ export function checkWatch(simulation: Simulation, callers: readonly Client[]): 
   const faults = [faultInEventSettings(simulation.model.json), faultInReader(simulation, clientId)]
   return [
     ...faults.flatMap((fault) => (fault ? error(fault.code, fault.message, fault.hint) : [])),
+    ...checkAdminScope(simulation, clientId),
+    ...(faults[0] ? [] : checkOptionalTypes(simulation)),
     ...callers.flatMap((client) => checkAnswers(client, clientId, simulation)),
   ]
+}
+
+/** An export of an older Keycloak cannot have the scope. A file without a version may be meant for any. */
+function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
+  const client = model.clients.find(({ id }) => id === clientId)
+  const { keycloakVersion: version } = model.json
+  if (!client || (version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0)) return []
+  const { defaultClientScopes, optionalClientScopes } = client.json
+  const inherited = [...client.defaultScopes, ...client.optionalScopes].map(({ name }) => name)
+  if ([...toList(defaultClientScopes), ...toList(optionalClientScopes), ...inherited].includes(ADMIN_SCOPE)) return []
+  const message = `The client ${show(clientId)} lacks the scope ${ADMIN_SCOPE}, so from Keycloak ${ADMIN_SCOPE_SINCE} on it cannot read the events`
+  return [(version === undefined ? warning : error)('admin_scope_missing', message, adminScopeFix(show(clientId)))]
+}
+
+function checkOptionalTypes({ model }: Simulation): Problem[] {
+  const unsaved = unsavedTypes(model.json, OPTIONAL_TYPES).join(' and ')
+  if (unsaved === '') return []
+  const fix = `Under Realm settings > Events > User events settings > Add saved types, add ${unsaved} (enabledEventTypes).`
+  return [warning('event_types_unsaved', `The realm does not save ${unsaved}, so watch misses the sessions that end that way`, fix)]
 }
 
 function faultInReader({ model }: Simulation, clientId: string): FeedFault | undefined {

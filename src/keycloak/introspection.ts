@@ -1,17 +1,17 @@
 import type { Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
-import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
 import { clientRequest } from './client-request.js'
-import type { KeycloakSettings } from './options.js'
+import type { Fetch } from './options.js'
 import type { SignedToken } from './realm.js'
+import type { Send } from './scheduler/scheduler.js'
 import { CallError, callJson, hintOf, StatusError } from './transport.js'
 
-/** One that a passing trouble of Keycloak's may have caused, and that is therefore not kept for long. */
+/** A temporary failure of Keycloak's may have caused this refusal, so it is cached only for `cacheSeconds`. */
 export class UnsureRefusal extends Refusal {}
 
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
-export async function introspect(token: SignedToken, settings: KeycloakSettings): Promise<Json | Refusal> {
+export async function introspect(token: SignedToken, fetcher: Fetch | undefined, send: Send): Promise<Json | Refusal> {
   const { options, keys } = token.realm
   const clientId = options.introspection?.clientId
   try {
@@ -19,9 +19,7 @@ export async function introspect(token: SignedToken, settings: KeycloakSettings)
     if (url === undefined)
       throw new CallError(keys.address.internalUrl, 'advertises no introspection_endpoint', 'This issuer cannot introspect.')
     const request = clientRequest(options, new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }))
-    const { active, ...claims } = await withTimeoutAndRetry(settings.timeoutSeconds, (signal) =>
-      callJson(settings.fetch, url, { ...request, signal }),
-    )
+    const { active, ...claims } = await send((signal) => callJson(fetcher, url, { ...request, signal }))
     if (typeof active !== 'boolean')
       throw new CallError(url, 'did not say whether the token is active', 'Something other than Keycloak answers there.')
     if (active) return claims

@@ -120,7 +120,7 @@ export class KeySet {
   async #attempt(): Promise<void> {
     const before = this.#keys
     try {
-      await withTimeoutAndRetry(this.#settings.timeoutSeconds, (signal) => this.#fetch(signal))
+      await withTimeoutAndRetry(this.#settings, (signal) => this.#fetch(signal))
       this.#failure = undefined
     } catch (error) {
       this.#failure = error

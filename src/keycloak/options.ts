@@ -2,6 +2,7 @@
 import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
+import type { Timing } from '../lib/time-limit.js'
 import type { Claims } from '../principal.js'
 
 export const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'] as const
@@ -25,13 +26,13 @@ export interface TenantRealmOptions {
   }
   /** The login clients whose logouts we accept. Giving it turns revocation on. */
   logoutClients?: readonly string[]
-  /** Poll the realm's events as the `introspection` client, and introspect the tokens that they put in doubt. Default: off. */
+  /** Poll the realm's events as the `introspection` client, and introspect the tokens that they affect. Default: off. */
   watch?:
     | boolean
     | {
         /** Seconds between polls. Default: 2. */
         everySeconds?: number
-        /** Seconds for which tokens that are not in doubt pass while the events cannot be read. Default: `keys.maxStaleSeconds`. */
+        /** Seconds for which tokens that need no re-check pass while the events cannot be read. Default: `keys.maxStaleSeconds`. */
         maxStaleSeconds?: number
       }
 }
@@ -55,12 +56,11 @@ export interface TenantsOptions {
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>
 
 /** The part of the plugin's options that this folder reads, checked and with its defaults. */
-export interface KeycloakSettings {
+export interface KeycloakSettings extends Timing {
   readonly realms: readonly RealmOptions[]
   readonly tenants?: TenantsOptions
   readonly algorithms: readonly Algorithm[]
   readonly keys: { readonly refreshSeconds: number; readonly cooldownSeconds: number; readonly maxStaleSeconds: number }
-  readonly timeoutSeconds: number
   readonly fetch?: Fetch
 }
 

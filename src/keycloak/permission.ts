@@ -1,16 +1,18 @@
 // One question to Keycloak's Authorization Services.
-import { isObject } from '../lib/json.js'
+import { isObject, isText, type Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
-import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
 import { clientRequest, tokenEndpointOf } from './client-request.js'
-import type { KeycloakSettings } from './options.js'
+import type { Fetch } from './options.js'
 import type { SignedToken } from './realm.js'
+import type { Send } from './scheduler/scheduler.js'
 import { CallError, callForJson, hintOf, StatusError } from './transport.js'
 
 export interface NamedPermission {
   readonly resource: string
-  readonly scope: string
+  /** Absent for a resource that has no scopes. */
+  readonly scope?: string
 }
 
 const MAX_NAME_LENGTH = 255
@@ -24,39 +26,55 @@ export function whyNotAskable(name: string): string | undefined {
 }
 
 export const permissionMissing = ({ resource, scope }: NamedPermission, actual: string, hint: string): Refusal =>
-  new Refusal('permission_missing', { expected: `permission ${show(scope)} on ${show(resource)}`, actual, hint })
+  new Refusal('permission_missing', {
+    expected: `permission ${scope === undefined ? '' : `${show(scope)} `}on ${show(resource)}`,
+    actual,
+    hint,
+  })
 
-/** Gives nothing if it is granted. The `decision` mode is of no use here: it allows when anything at all is granted. */
+/**
+ * Returns the ids of the resources on which the permission is granted: names are unique only for each owner, so there can
+ * be several. A stand-in for Keycloak may give no id. The `decision` mode is of no use, as it allows when anything is granted.
+ */
 export async function askPermission(
   token: SignedToken,
   permission: NamedPermission,
-  settings: KeycloakSettings,
-): Promise<Refusal | undefined> {
+  fetcher: Fetch | undefined,
+  send: Send,
+): Promise<string[] | Refusal> {
   const { options } = token.realm
   const { resource, scope } = permission
   const clientId = options.introspection?.clientId ?? ''
   const url = tokenEndpointOf(token.realm)
-  const form = new URLSearchParams({
-    grant_type: 'urn:ietf:params:oauth:grant-type:uma-ticket',
-    audience: clientId,
-    subject_token: token.text,
-    permission: `${resource}#${scope}`,
-    response_mode: 'permissions',
-  })
-  try {
-    const granted = await withTimeoutAndRetry(settings.timeoutSeconds, (signal) =>
-      callForJson(settings.fetch, url, { ...clientRequest(options, form), signal }),
+  const request = (): RequestInit =>
+    clientRequest(
+      options,
+      new URLSearchParams({
+        grant_type: 'urn:ietf:params:oauth:grant-type:uma-ticket',
+        audience: clientId,
+        subject_token: token.text,
+        permission: scope === undefined ? resource : `${resource}#${scope}`,
+        response_mode: 'permissions',
+      }),
     )
-    if (!Array.isArray(granted))
+  try {
+    const answer = await send((signal) => callForJson(fetcher, url, { ...request(), signal }))
+    if (!Array.isArray(answer))
       throw new CallError(url, 'did not answer with a list of permissions', 'Something other than Keycloak answers there.')
-    const isAsked = (item: unknown): boolean =>
-      isObject(item) && (item.rsname === resource || item.rsid === resource) && Array.isArray(item.scopes) && item.scopes.includes(scope)
-    if (granted.some(isAsked)) return undefined
-    return permissionMissing(permission, 'an answer that grants something else', 'Names are compared exactly, letter case included.')
+    const named = answer.filter(isObject).filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
+    const granted = named.filter((item) => hasScope(item, scope))
+    if (granted.length > 0) return granted.map(({ rsid }) => rsid).filter(isText)
+    return scope === undefined && named.length > 0
+      ? permissionMissing(permission, 'a resource that has scopes', 'Name the scope that the route needs.')
+      : permissionMissing(permission, 'an answer that grants something else', 'Names are compared exactly, letter case included.')
   } catch (error) {
     return refusalFor(error, permission, show(clientId))
   }
 }
+
+/** Asked without a scope, Keycloak grants a resource on any one of its scopes, and lists those. */
+const hasScope = ({ scopes }: Json, scope: string | undefined): boolean =>
+  scope === undefined ? !toList(scopes).some(isText) : Array.isArray(scopes) && scopes.includes(scope)
 
 function refusalFor(error: unknown, permission: NamedPermission, client: string): Refusal {
   const actual = messageOf(error)
@@ -71,7 +89,11 @@ function refusalFor(error: unknown, permission: NamedPermission, client: string)
         `Try it under ${page} > Evaluate. A role policy sees only the token's roles, and none in a lightweight one, unless "Fetch Roles" is on.`,
       )
     case '400 invalid_resource':
-      return permissionMissing(permission, 'no such resource with that scope', `Make it, or give it the scope, under ${page} > Resources.`)
+      return permissionMissing(
+        permission,
+        `no such resource${permission.scope === undefined ? '' : ' with that scope'}`,
+        `Look under ${page} > Resources. A resource that a user owns must be named by its id.`,
+      )
     case '400 invalid_scope':
       return permissionMissing(permission, 'no such scope', `Make it under ${page} > Scopes.`)
     case '400 unauthorized_client':

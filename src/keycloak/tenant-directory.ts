@@ -100,7 +100,7 @@ export class TenantDirectory {
     let answered = false
     let options: Resolution['options']
     try {
-      const given = await withTimeoutAndRetry(this.#settings.timeoutSeconds, () => resolve(name))
+      const given = await withTimeoutAndRetry(this.#settings, () => resolve(name))
       answered = true
       const urls = { issuer: this.issuerOf(name), internalUrl: this.issuerOf(name, internalBaseUrl) }
       options = given === undefined || given === null ? undefined : { ...parseTenantOptions(given, name), ...urls }

@@ -1,5 +1,6 @@
 import { isObject, isText, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
+import { TimeoutError } from '../lib/time-limit.js'
 import type { Fetch } from './options.js'
 
 const MAX_ANSWER_BYTES = 1024 * 1024
@@ -7,8 +8,8 @@ const MAX_ANSWER_BYTES = 1024 * 1024
 /** A call to Keycloak that failed, with the URL tried and the likely fix. */
 export class CallError extends Error {
   readonly hint: string
-  /** Whether no answer came, one that was too large, or a wrong one. */
-  readonly kind: 'network' | 'size' | 'answer'
+  /** Whether no answer came, one that was too large, or a wrong one; or whether the scheduler did not send the call. */
+  readonly kind: 'network' | 'size' | 'answer' | 'unsent'
 
   constructor(url: string, problem: string, hint: string, kind: CallError['kind'] = 'answer') {
     super(`${url}: ${problem}`)
@@ -17,20 +18,41 @@ export class CallError extends Error {
   }
 }
 
-/** An answer with another status than 200. */
+/** An answer with an unexpected status. */
 export class StatusError extends CallError {
   readonly status: number
   /** The `error` of RFC 6749, section 5.2. */
   readonly oauthError: string | undefined
+  /** From `Retry-After`; 0 without it. */
+  readonly retryAfterMs: number
 
-  constructor(url: string, status: number, answer: unknown) {
+  constructor(url: string, { status, headers }: Response, answer?: unknown) {
     // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
     const words = isObject(answer) && status !== 404 ? [answer.error_description, answer.error].find(isText) : undefined
     super(url, `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`, statusHint(url, status))
     this.status = status
     this.oauthError = isObject(answer) && isText(answer.error) ? answer.error : undefined
+    this.retryAfterMs = parseRetryAfter(headers.get('retry-after') ?? '')
   }
 }
+
+/** RFC 9110, section 10.2.3: seconds, or a date. */
+function parseRetryAfter(value: string): number {
+  const delayMs = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()
+  return delayMs > 0 ? delayMs : 0
+}
+
+export const isOutageStatus = (status: number): boolean => status === 429 || status >= 500
+
+const isUnanswered = (error: unknown): error is Error =>
+  error instanceof TimeoutError || (error instanceof CallError && error.kind === 'network')
+
+/** Whether Keycloak is unreachable or overloaded. Any other failure is an answer to that one call. */
+export const isOutage = (error: unknown): boolean => (error instanceof StatusError ? isOutageStatus(error.status) : isUnanswered(error))
+
+/** Whether a pooled connection that has died could be the cause. A new connection that fails shows a real outage. */
+export const mayBeDeadSocket = (error: unknown): boolean =>
+  isUnanswered(error) && !/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|CONNECT_TIMEOUT|TLS failed|connection refused/.test(error.message)
 
 const HTTPS_HINT =
   'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy ends TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
@@ -60,13 +82,18 @@ export async function callBounded(
   }
 }
 
-/** The answer must be a 200. Gives `undefined` if it is not JSON. */
-export async function callForJson(fetcher: Fetch | undefined, url: string, init: RequestInit, maxBytes?: number): Promise<unknown> {
+/** Returns `undefined` if the answer is not JSON. */
+export async function callForJson(
+  fetcher: Fetch | undefined,
+  url: string,
+  init: RequestInit,
+  { maxBytes = MAX_ANSWER_BYTES, expectedStatus = 200 } = {},
+): Promise<unknown> {
   const headers = { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) }
   const response = await callBounded(fetcher, url, { ...init, headers }, maxBytes)
   // The parser's message would quote the answer.
   const answer: unknown = await response.json().catch(() => undefined)
-  if (response.status !== 200) throw new StatusError(url, response.status, answer)
+  if (response.status !== expectedStatus) throw new StatusError(url, response, answer)
   return answer
 }
 

@@ -1,7 +1,7 @@
 // The clients of node-redis and ioredis, behind one way to send a command.
 import { isObject } from '../lib/json.js'
 import { messageOf } from '../lib/show.js'
-import { TimeoutError, withTimeout } from '../lib/time-limit.js'
+import { TimeoutError, withTimeout, type Timing } from '../lib/time-limit.js'
 
 interface NodeRedis {
   readonly isReady: boolean
@@ -53,8 +53,7 @@ interface Client {
   disconnect?: (reconnect?: boolean) => unknown
 }
 
-export interface Limits {
-  readonly timeoutSeconds: number
+export interface Limits extends Timing {
   /** After this long without an answer, a connection is taken for dead. Until then, a blocking command of the app may be the cause. */
   readonly silenceSeconds: number
 }
@@ -93,7 +92,7 @@ function nodeRedis(client: Client): Connection {
 }
 
 /** A connection outlives a failover behind one address, and then leads to a replica, or to nothing. A new one finds the primary. */
-function sender({ isUp, send, reopen }: Connection, limits: Limits): Send {
+function sender({ isUp, send, reopen }: Connection, { timeoutSeconds, silenceSeconds, pauses }: Limits): Send {
   let timeouts = 0
   let timedOutAtMs = -Infinity
   let reopenedAtMs = -Infinity
@@ -101,7 +100,7 @@ function sender({ isUp, send, reopen }: Connection, limits: Limits): Send {
     if (!isUp()) throw new Error('not connected')
     const sentAtMs = performance.now()
     try {
-      const reply = await withTimeout(limits.timeoutSeconds, () => send(command))
+      const reply = await withTimeout(timeoutSeconds, () => send(command))
       timeouts = 0
       return reply
     } catch (error) {
@@ -110,8 +109,9 @@ function sender({ isUp, send, reopen }: Connection, limits: Limits): Send {
         timeouts++
         timedOutAtMs = performance.now()
       }
-      const isAstray = timeouts * limits.timeoutSeconds >= limits.silenceSeconds || /^(READONLY|MASTERDOWN)/.test(messageOf(error))
-      if (isAstray && isUp() && performance.now() - reopenedAtMs >= MIN_REOPEN_MS) {
+      // A NAT may have dropped the connection while this process was frozen, so then one timeout is enough.
+      const isDead = timeouts > 0 && (timeouts * timeoutSeconds >= silenceSeconds || pauses.wasFrozenWithin(2 * timeoutSeconds))
+      if ((isDead || /^(READONLY|MASTERDOWN)/.test(messageOf(error))) && isUp() && performance.now() - reopenedAtMs >= MIN_REOPEN_MS) {
         timeouts = 0
         reopenedAtMs = performance.now()
         reopen?.()

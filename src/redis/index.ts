@@ -1,7 +1,8 @@
 import * as v from 'valibot'
 import { OPEN, type SessionStore } from '../http/session-store.js'
+import { period } from '../keycloak/options.js'
 import { fields, parseOrThrow, text } from '../lib/schema.js'
-import { CONNECT, type RevocationStore } from '../revocation/store.js'
+import { CONNECT, type RevocationStore } from '../freshness/logout/store.js'
 import { isClosed, senderFor, type RedisClient } from './client.js'
 import { RedisReplication } from './replication.js'
 
@@ -12,6 +13,8 @@ export interface RedisStoreOptions {
   keyPrefix?: string
   /** Seconds out of touch with Redis after which tokens get 503. `Infinity` keeps serving from memory. Default: 30. */
   maxStaleSeconds?: number
+  /** Seconds between reads of the other replicas' logouts. At most half of `maxStaleSeconds`. Default: 0.2. */
+  pollSeconds?: number
 }
 
 export interface RedisSessionsOptions {
@@ -31,21 +34,28 @@ const optionsSchema = fields({
     v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'),
     30,
   ),
+  pollSeconds: v.optional(period, 0.2),
 })
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): RevocationStore {
-  const { keyPrefix, maxStaleSeconds } = parseOrThrow(optionsSchema, options, 'redisStore: options')
+  const { keyPrefix, maxStaleSeconds, pollSeconds } = parseOrThrow(optionsSchema, options, 'redisStore: options')
+  if (pollSeconds > maxStaleSeconds / 2)
+    throw new TypeError(
+      `redisStore: options.pollSeconds must be at most half of maxStaleSeconds (${maxStaleSeconds}), or tokens could get 503 between polls`,
+    )
   const sender = senderFor(client, 'redisStore')
   const prefix = `${keyPrefix}${FORMAT}:`
   return {
-    [CONNECT]: (table, { log, timeoutSeconds }) =>
+    [CONNECT]: (table, { log, timeoutSeconds, pauses }) =>
       new RedisReplication(table, {
-        send: sender({ timeoutSeconds, silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS) }),
+        send: sender({ timeoutSeconds, pauses, silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS) }),
         isClosed: () => isClosed(client),
         prefix,
         maxStaleSeconds,
+        pollSeconds,
         timeoutSeconds,
+        pauses,
         log,
       }),
   }
@@ -57,8 +67,8 @@ export function redisSessions(client: RedisClient, options: RedisSessionsOptions
   const sender = senderFor(client, 'redisSessions')
   const named = (key: string): string => `${keyPrefix}${FORMAT}:${key}`
   return {
-    [OPEN](timeoutSeconds) {
-      const send = sender({ timeoutSeconds, silenceSeconds: SESSION_SILENCE_SECONDS })
+    [OPEN]({ timeoutSeconds, pauses }) {
+      const send = sender({ timeoutSeconds, pauses, silenceSeconds: SESSION_SILENCE_SECONDS })
       return {
         get: async (key) => ((await send('GET', named(key))) as string | null) ?? undefined,
         set: async (key, value, lifeMs, when) =>

@@ -3,13 +3,16 @@ import { isText, isTime } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { messageOf } from '../lib/show.js'
 import { SummedLog } from '../lib/summed-log.js'
-import { withTimeout } from '../lib/time-limit.js'
-import type { StoreConnection } from '../revocation/store.js'
-import { KINDS, type Revocation, type RevocationTable } from '../revocation/table.js'
+import { withTimeout, type Timing } from '../lib/time-limit.js'
+import type { StoreConnection } from '../freshness/logout/store.js'
+import { KINDS, type Revocation, type RevocationTable } from '../freshness/logout/table.js'
 import type { Warnings } from '../warnings.js'
 import type { Send } from './client.js'
 
-const POLL_MS = 200
+/** After a pause, the table still counts as current if the next poll is overdue by no more than this. */
+const POLL_ALLOWANCE_MS = 200
+/** In multiples of `timeoutSeconds`: one for a dead connection to show, and the rest to reconnect and read. */
+const TIMEOUTS_AFTER_FREEZE = 3
 const RETRY_MS = 50
 const PAGE = 2000
 const MAX_UNSHARED = 10_000
@@ -27,13 +30,13 @@ const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
   [/subscriber mode/, 'Give the store a client that subscribes to nothing.'],
 ]
 
-export interface RedisSetup {
+export interface RedisSetup extends Timing {
   readonly send: Send
   readonly isClosed: () => boolean
   /** Ends with the format's version. */
   readonly prefix: string
   readonly maxStaleSeconds: number
-  readonly timeoutSeconds: number
+  readonly pollSeconds: number
   readonly log: Log
 }
 
@@ -55,7 +58,9 @@ export class RedisReplication implements StoreConnection {
   readonly #trimFailures = new SummedLog((fields) => this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'))
   #cursor: string | undefined
   #mustCompare = false
-  #currentUntilMs = -Infinity
+  /** When the last exchange that succeeded began, and the number of pauses of this process by then. */
+  #syncedAtMs = -Infinity
+  #pauseCountAtSync = 0
   #problem: string | undefined
   /** Whether we have tried for a whole time limit without success. A shorter gap is neither logged nor shown to callers. */
   #isAway = false
@@ -72,7 +77,7 @@ export class RedisReplication implements StoreConnection {
   }
 
   async start(warnings: Warnings): Promise<void> {
-    await withTimeout(PATIENCE_MS / 1000, () => this.catchUp()).catch(() => undefined)
+    await withTimeout(PATIENCE_MS / 1000, () => this.#resync()).catch(() => undefined)
     const problem = this.#problem ?? ''
     const [, fix] = UNUSABLE.find(([answer]) => answer.test(problem)) ?? []
     if (fix !== undefined) throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
@@ -82,18 +87,13 @@ export class RedisReplication implements StoreConnection {
   }
 
   trouble(): string | undefined {
-    return Date.now() < this.#currentUntilMs ? undefined : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
+    const isCurrent = Date.now() - this.#syncedAtMs < this.#setup.maxStaleSeconds * 1000
+    return isCurrent ? undefined : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
   }
 
   catchUp(): Promise<void> | undefined {
-    if (this.#isAway || this.#closed) return undefined
-    return (this.#catchingUp ??= withTimeout(this.#setup.timeoutSeconds, (signal) => this.#syncUntilCurrent(signal))
-      .catch(() => {
-        if (this.#closed || this.#isInTouch()) return
-        this.#isAway = true
-        this.#setup.log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
-      })
-      .finally(() => (this.#catchingUp = undefined)))
+    if (Math.abs(Date.now() - this.#syncedAtMs) <= this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS) return undefined
+    return this.#wasPausedSinceSync() || this.trouble() !== undefined ? this.#resync() : undefined
   }
 
   async share(entries: readonly Revocation[]): Promise<void> {
@@ -111,7 +111,7 @@ export class RedisReplication implements StoreConnection {
     try {
       return (await set()) !== null
     } catch (error) {
-      await this.catchUp()
+      await this.#resync()
       // If the key is there now, our own first try may have put it there, so we still cannot tell.
       if (this.#isAway || (await set()) === null) throw error
       return true
@@ -125,8 +125,29 @@ export class RedisReplication implements StoreConnection {
     this.#closed = true
   }
 
+  #wasPausedSinceSync(): boolean {
+    return this.#setup.pauses.count() !== this.#pauseCountAtSync
+  }
+
   #isInTouch(): boolean {
-    return this.#problem === undefined && this.trouble() === undefined
+    return this.#problem === undefined && this.trouble() === undefined && !this.#wasPausedSinceSync()
+  }
+
+  /** Retries until the table is current, or for so long that Redis counts as down. Returns nothing if it already does. */
+  #resync(): Promise<void> | undefined {
+    if (this.#isAway || this.#closed) return undefined
+    return (this.#catchingUp ??= this.#syncWithinTimeouts().finally(() => (this.#catchingUp = undefined)))
+  }
+
+  async #syncWithinTimeouts(): Promise<void> {
+    const { timeoutSeconds, pauses, log } = this.#setup
+    for (let timeouts = 1; ; timeouts++) {
+      await withTimeout(timeoutSeconds, (signal) => this.#syncUntilCurrent(signal)).catch(() => undefined)
+      if (this.#closed || this.#isInTouch()) return
+      if (timeouts === TIMEOUTS_AFTER_FREEZE || !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)) break
+    }
+    this.#isAway = true
+    log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
   }
 
   async #syncUntilCurrent(signal: AbortSignal): Promise<void> {
@@ -139,10 +160,10 @@ export class RedisReplication implements StoreConnection {
 
   async #poll(): Promise<void> {
     for (;;) {
-      await sleep(POLL_MS, undefined, { ref: false })
+      await sleep(this.#setup.pollSeconds * 1000, undefined, { ref: false })
       if (this.#closed) return
       await this.#sync()
-      if (this.#problem !== undefined) await this.catchUp()
+      if (this.#problem !== undefined) await this.#resync()
     }
   }
 
@@ -150,10 +171,11 @@ export class RedisReplication implements StoreConnection {
   #sync(): Promise<void> {
     this.#queued ??= this.#running = this.#running.then(async () => {
       this.#queued = undefined
-      const beganMs = Date.now()
+      const [beganAtMs, pauseCount] = [Date.now(), this.#setup.pauses.count()]
       try {
         await this.#exchange()
-        this.#currentUntilMs = beganMs + this.#setup.maxStaleSeconds * 1000
+        this.#syncedAtMs = beganAtMs
+        this.#pauseCountAtSync = pauseCount
         if (this.#isAway) this.#setup.log.info('realmgate: in touch with Redis')
         this.#isAway = false
         this.#problem = undefined

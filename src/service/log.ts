@@ -1,17 +1,12 @@
 import { LogController, type FastifyBaseLogger, type FastifyReply, type FastifyRequest, type FastifyServerOptions } from 'fastify'
 import pino from 'pino'
 import { isRefusal } from '../index.js'
-
-const BUFFER_BYTES = 8192
-const FLUSH_MS = 100
+import type { LogOutput } from './log-output.js'
 
 /** The query may hold a token or an authorization code. */
 const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '')
 
-/** JSON lines on standard output. They are written in batches, since a write for each would cost more than the request. */
-export function createLogger(level: string): FastifyBaseLogger {
-  const output = pino.destination({ sync: true, minLength: BUFFER_BYTES, periodicFlush: FLUSH_MS })
-  process.once('exit', () => output.flushSync())
+export function createLogger(level: string, output: LogOutput): FastifyBaseLogger {
   // Fastify's own serializer would take `req` for a whole request.
   return pino({ level, serializers: { req: (req: unknown) => req } }, output)
 }

@@ -1,6 +1,7 @@
 import Fastify, { type FastifyInstance } from 'fastify'
 import { Counter, Gauge, Registry } from 'prom-client'
 import type { RealmgateOptions } from '../index.js'
+import type { LogOutput } from './log-output.js'
 import type { Fetch } from './proxy.js'
 
 export interface Metrics {
@@ -26,7 +27,7 @@ function endpointOf(url: string, { method }: RequestInit): Endpoint {
 }
 
 /** Every label comes from a fixed set: route patterns, refusal codes and kinds of call. Nothing that a client sends is one. */
-export function createMetrics(watches: boolean, callKeycloak: Fetch): Metrics {
+export function createMetrics(watches: boolean, callKeycloak: Fetch, output: LogOutput): Metrics {
   const registry = new Registry()
   const registers = [registry]
   const decisions = new Counter({ name: 'realmgate_decisions_total', help: 'Access decisions.', labelNames: ['route', 'code'], registers })
@@ -35,6 +36,15 @@ export function createMetrics(watches: boolean, callKeycloak: Fetch): Metrics {
     help: 'Calls to Keycloak.',
     labelNames: ['endpoint', 'outcome'],
     registers,
+  })
+  new Counter({
+    name: 'realmgate_log_lines_dropped_total',
+    help: 'Log lines that were dropped because standard output was not read.',
+    registers,
+    collect(): void {
+      this.reset()
+      this.inc(output.droppedLines)
+    },
   })
   const answeredAtMs = new Map<Endpoint, number>()
   const ageGauge = (name: string, help: string, endpoints: Endpoint[]): Gauge =>

@@ -2,6 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import closeWithGrace from 'close-with-grace'
 import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
+import { LogOutput } from './log-output.js'
 import { createLogger, createRequestLogger, OneLinePerRequest } from './log.js'
 import { fetchThrough } from './proxy.js'
 import { connectRedis } from './redis.js'
@@ -14,12 +15,13 @@ const IDLE_SWEEP_MS = 20
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
 export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
   const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH, KEYCLOAK_PROXY_URL } = options.settings
+  const output = new LogOutput()
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
     // Before 5.11.3, Fastify's default drops busy connections at shutdown too. The idle ones are closed below.
     forceCloseConnections: false,
-    loggerInstance: createLogger(LOG_LEVEL),
+    loggerInstance: createLogger(LOG_LEVEL, output),
     childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
     // Without this, Fastify answers a URL that it cannot decode in the same way, but logs nothing.
@@ -29,7 +31,7 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
   const metrics =
     METRICS_PORT === undefined
       ? undefined
-      : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true, await fetchThrough(KEYCLOAK_PROXY_URL))
+      : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true, await fetchThrough(KEYCLOAK_PROXY_URL), output)
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {

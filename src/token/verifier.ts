@@ -84,8 +84,7 @@ export class Verifier {
     this.#realms.confirm(realm)
     const token = this.#accept(signer, presented, claims)
     if (token instanceof Refusal) return token
-    // Requests that carry one lightweight token must share its answer from the start.
-    this.#cache.add(token.principal ? { text, authorization, realm, key, expiresAt: token.expiresAt, signer } : token)
+    this.#cache.add({ text, authorization, realm, key, expiresAt: token.expiresAt, signer })
     return token
   }
 
@@ -99,20 +98,7 @@ export class Verifier {
     if (principal instanceof Refusal) return principal
 
     const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    return {
-      text,
-      authorization,
-      realm,
-      key,
-      claims,
-      expiresAt,
-      isBound,
-      principal,
-      introspected: undefined,
-      digest: undefined,
-      recentPermissions: undefined,
-      settled: undefined,
-    }
+    return { text, authorization, realm, key, claims, expiresAt, isBound, principal, freshness: undefined }
   }
 
   /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */

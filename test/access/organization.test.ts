@@ -73,6 +73,41 @@ t.test('a function runs once, for a known caller and before the body, and anythi
     t.match([await outcome(app, 'POST /7', token), lastRefusal(app).hint], ['403 access_denied', /non-empty string/], String(give))
 })
 
+t.test("a name is refused if the route's schema would give the handler another spelling of it", async (t) => {
+  const schemaOf = (org) => ({ type: 'object', properties: { org } })
+  const converting = (convert) => ({ schema: { params: {} }, validatorCompiler: () => (params) => convert(params.org) })
+  const integer = schemaOf({ type: 'integer' })
+  const ROUTES = {
+    integer: [{ schema: { params: integer } }, alias],
+    prefixed: [{ schema: { params: integer } }, ({ params }) => `org-${params.org.toLowerCase()}`],
+    async: [{ schema: { params: { ...integer, $async: true } } }, alias],
+    query: [{ schema: { querystring: integer } }, ({ query }) => query.org],
+    list: [{ schema: { querystring: schemaOf({ type: 'array', items: { type: 'integer' } }) } }, ({ query }) => query.org],
+    header: [{ schema: { headers: integer } }, ({ headers }) => headers.org],
+    lower: [converting((org) => ({ value: { org: org.toLowerCase() } })), alias],
+    string: [{ schema: { params: schemaOf({ type: 'string' }), querystring: integer } }, alias],
+    mapped: [converting((org) => (org === 'acme' ? { value: { org: 42 } } : { error: new Error('unknown') })), alias],
+  }
+  const app = await guardedApp(t, realm.options, (app) => {
+    for (const [name, [options, alias]] of Object.entries(ROUTES))
+      app.get(`/${name}/:org`, { ...options, config: { access: { organization: { alias } } } }, handler)
+    app.get(
+      '/hook/:org',
+      { ...ROUTES.integer[0], onRequest: async (request, reply) => requireAccess({ organization: { alias } })(request, reply) },
+      handler,
+    )
+  })
+  const spellings = ['007', '7.0', '7e0', '0x7', '9007199254740993']
+  const token = await realm.token({ organization: [...spellings, '7', 'org-7', 'org-007', 'acme', 'ACME'] })
+  const visit = (route, org) => outcome(app, `/${route}/${org}?org=${org}`, token, { headers: { org } })
+  for (const route of ['integer', 'prefixed', 'async', 'query', 'list', 'header', 'hook'])
+    t.same([await visit(route, '7'), await visit(route, '007')], ['ok', OUTSIDE], route)
+  t.match(lastRefusal(app), { actual: '"007", which the route\'s schema turns into "7"', hint: /plain string/ })
+  for (const org of spellings) t.equal(await visit('integer', org), OUTSIDE, org)
+  t.same([await outcome(app, '/lower/acme', token), await outcome(app, '/lower/ACME', token)], ['ok', OUTSIDE])
+  t.same([await visit('string', '007'), await outcome(app, '/mapped/acme', token)], ['ok', 'ok'], 'nor is any other')
+})
+
 t.test('a mistake in the new fields stops the boot', async (t) => {
   const view = { resource: 'orders', scope: 'view' }
   for (const [access, message] of [
@@ -82,7 +117,7 @@ t.test('a mistake in the new fields stops the boot', async (t) => {
     [{ organization: { alias, roles: ['ADMIN'] } }, 'unknown field "roles"'],
     [{ permissions: [] }, 'permissions must not be empty'],
     [{ permissions: ['orders#view'] }, 'permissions[0] must be an object'],
-    [{ permissions: [{ resource: 'orders' }] }, 'permissions[0].scope must be a string'],
+    [{ permissions: [{ resource: 'orders', scope: undefined }] }, 'permissions[0].scope is undefined'],
     [{ permissions: [{ ...view, resource: 'a#b' }] }, 'resource holds a #'],
     [{ permissions: [{ ...view, scope: 'a#b' }] }, 'scope holds a #'],
     [{ permissions: [{ ...view, scope: 'view,edit' }] }, 'scope holds a comma'],

@@ -1,6 +1,5 @@
 // On a model of Keycloak, in virtual time. What the real one answers is in test/keycloak/permissions.test.ts.
 import t from 'tap'
-import { Permissions } from '../../src/access/permissions.js'
 import { requireAccess } from '../../src/index.js'
 import { startTestIssuer } from '../../src/testing/index.js'
 import { guardedApp, handler, lastRefusal, outcome, times } from '../support/app.js'
@@ -17,6 +16,7 @@ const ACCESS = {
   '/either': { anyOf: [orders('edit'), { issuer: 'any', role: 'ADMIN' }] },
   '/checked': { anyOf: [{ check: (_principal, { query }) => query.ok === '1' }, orders('edit')] },
   '/strict': { ...orders('view'), introspect: true },
+  '/named': { issuer: 'any', permissions: [{ resource: ({ query }) => query.name, scope: 'view' }] },
   '/named/:name': { issuer: 'any', permissions: [{ resource: ({ params }) => params.name, scope: 'view' }] },
 }
 function declare(app) {
@@ -65,7 +65,7 @@ t.test('Keycloak is asked last, before the body, and wherever the requirement st
 })
 
 t.test('only an answer that names the resource and the scope grants, and a failure is 503 and is not kept', async (t) => {
-  const { server, realm, app, ask, ann, token } = await start(t)
+  const { time, server, realm, app, ask, ann, token } = await start(t)
   for (const [answer, expected] of [
     [[[]], MISSING],
     [[[{ rsname: 'orders' }]], MISSING],
@@ -85,6 +85,7 @@ t.test('only an answer that names the resource and the scope grants, and a failu
     t.same([await ask('/view', token), await ask('/either', token), await ask('/either', admin)], [UNAVAILABLE, UNAVAILABLE, 'ok'])
   t.notMatch(JSON.stringify(lastRefusal(app)), 'eyJ')
   server.outage = undefined
+  await time.pass(2)
   t.equal(await ask('/view', token), 'ok')
 })
 
@@ -135,15 +136,14 @@ t.test('a realm without introspection is refused', async (t) => {
   t.match([await ask('/view', server.realm('other').token(ann)), lastRefusal(app).actual], [MISSING, 'without the introspection option'])
 })
 
-t.test('the oldest answers make room', async (t) => {
-  let calls = 0
-  const fetch = async () => (calls++, { status: 403, headers: [], body: [Buffer.from('{"error":"access_denied"}')] })
-  const permissions = new Permissions({ timeoutSeconds: 30, fetch }, { of: () => undefined }, 100)
-  const options = { introspection: { clientId: 'api', clientSecret: 'secret' } }
-  const caller = { token: { text: 'token', realm: { options, keys: { address: { internalUrl: 'http://keycloak.test' } } } } }
-  const judge = (at) => permissions.judge({ permissions: [{ resource: `r${at}`, scope: 'view' }] }, caller, String)
-  await times(101, judge)
-  t.same([(await judge(100)).code, calls, (await judge(0)).code, calls], ['permission_missing', 101, 'permission_missing', 102])
+t.test('the oldest answers are evicted, but never an introspection result for their sake', async (t) => {
+  const { time, server, realm, app, ask, ann, calls } = await start(t)
+  const token = realm.token(ann, { lightweight: true })
+  const named = (index) => `/named?name=${String(index).padEnd(255, '.')}`
+  const count = 10_000
+  for (let from = 0; from < count; from += 1000) await time.until(times(1000, (index) => outcome(app, named(from + index), token)))
+  t.same([await ask(named(count - 1), token), calls(), await ask(named(0), token), calls()], [MISSING, count, MISSING, count + 1])
+  t.equal(server.count('introspect'), 1)
 })
 
 t.test('the recipe in docs/testing.md stands in for Keycloak', async (t) => {

@@ -1,6 +1,6 @@
 import t from 'tap'
 import { requireRole } from '../../src/index.js'
-import { RevocationTable } from '../../src/revocation/table.js'
+import { RevocationTable } from '../../src/freshness/logout/table.js'
 import { ask, controlClock, guardedApp, handler, outcome, times, until } from '../support/app.js'
 import { EVENTS, logoutToken, postLogout, postPush, push } from '../support/events.js'
 import { makeKey, now, roles, startRealm } from '../support/issuer.js'

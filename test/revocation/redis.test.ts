@@ -1,9 +1,10 @@
 import { RESP_TYPES } from '@redis/client'
 import Redis from 'ioredis'
 import t from 'tap'
+import { PauseDetector } from '../../src/lib/pauses.js'
 import { redisStore } from '../../src/redis/index.js'
-import { CONNECT } from '../../src/revocation/store.js'
-import { RevocationTable } from '../../src/revocation/table.js'
+import { CONNECT } from '../../src/freshness/logout/store.js'
+import { RevocationTable } from '../../src/freshness/logout/table.js'
 import { ask, controlClock, guardedApp, outcome, times, until, watchWarnings } from '../support/app.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../support/events.js'
 import { makeKey, now, startRealm } from '../support/issuer.js'
@@ -139,7 +140,11 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
   const client = await (await startRedis(t)).client()
   const open = (maxEntries) => {
     const table = new RevocationTable(3600, maxEntries)
-    const link = redisStore(client)[CONNECT](table, { log: { info() {}, warn() {}, error: t.fail }, timeoutSeconds: 30 })
+    const link = redisStore(client)[CONNECT](table, {
+      log: { info() {}, warn() {}, error: t.fail },
+      timeoutSeconds: 30,
+      pauses: new PauseDetector(),
+    })
     t.teardown(() => link.close())
     return { table, link }
   }

@@ -5,6 +5,8 @@ import { encode, makeKey, roles } from './issuer.js'
 const BASE_URL = 'http://keycloak.test'
 const key = makeKey('EdDSA')
 
+const GRANTS = { 'uma-ticket': 'permission', 'grant_type=refresh_token': 'refresh', 'grant_type=authorization_code': 'code' }
+
 const wait = (ms) => ms > 0 && new Promise((resolve) => setTimeout(resolve, ms))
 
 export function keycloakModel() {
@@ -16,24 +18,47 @@ export function keycloakModel() {
     nowMs: () => Date.now() + server.aheadMs,
     /** 'refused', 'hung', or a status. */
     outage: undefined,
+    /** The headers of an outage's answer. */
+    outageHeaders: {},
+    /** This many of the next calls meet a dead connection, which 'hangs' or 'resets'. */
+    deadSockets: { count: 0, how: 'hangs' },
     /** Given the kind of call, it may hold the answer back, which has been made by then. */
     delay: () => 0,
     calls: [],
     count: (kind) => server.calls.filter((each) => each === kind).length,
+    /** By kind of call: the most that were in flight at once, and how many we aborted. */
+    mostInFlight: {},
+    aborted: {},
     realm: (name = 'test') => realms.get(name) ?? realms.set(name, realmModel(server, name)).get(name),
     async fetch(url, init) {
-      const { pathname, searchParams } = new URL(url)
-      const kind = init.body?.includes('uma-ticket') ? 'permission' : pathname.split('/').at(-1)
+      const grant = Object.keys(GRANTS).find((name) => init.body?.includes(name))
+      const kind = GRANTS[grant] ?? new URL(url).pathname.split('/').at(-1)
       server.calls.push(kind)
-      if (server.outage === 'refused') throw new Error('connection refused')
-      if (server.outage === 'hung') await new Promise((_resolve, reject) => init.signal.addEventListener('abort', reject))
-      if (server.outage) return new Response('<html>', { status: server.outage })
-      const [body, status = 200] = realms.get(/realms\/([^/]+)/.exec(pathname)[1]).answer(kind, searchParams, init)
-      const response = Response.json(body, { status })
-      const delay = server.delay(kind)
-      await (delay instanceof Promise ? delay : wait(delay))
-      return response
+      inFlight[kind] = (inFlight[kind] ?? 0) + 1
+      server.mostInFlight[kind] = Math.max(server.mostInFlight[kind] ?? 0, inFlight[kind])
+      try {
+        return await respond(kind, new URL(url), init)
+      } finally {
+        inFlight[kind]--
+        if (init.signal.aborted) server.aborted[kind] = (server.aborted[kind] ?? 0) + 1
+      }
     },
+  }
+  const inFlight = {}
+  async function respond(kind, { pathname, searchParams }, init) {
+    const realm = realms.get(/realms\/([^/]+)/.exec(pathname)[1])
+    const dead = server.deadSockets.count > 0 && (server.deadSockets.count--, server.deadSockets.how)
+    const outage = server.outage ?? realm.outage
+    if (dead === 'resets') throw new Error('read ECONNRESET')
+    if (dead || outage === 'hung')
+      await new Promise((_resolve, reject) => init.signal.addEventListener('abort', () => reject(init.signal.reason)))
+    if (outage === 'refused') throw new Error('connection refused')
+    if (outage) return new Response('<html>', { status: outage, headers: server.outageHeaders })
+    const [body, status = 200] = realm.answer(kind, searchParams, init)
+    const response = Response.json(body, { status })
+    const delay = server.delay(kind, init)
+    await (delay instanceof Promise ? delay : wait(delay))
+    return response
   }
   return server
 }
@@ -55,6 +80,14 @@ function realmModel(server, name) {
     /** Our service account's tokens that still work. */
     serviceTokens: new Set(),
     mayViewEvents: true,
+    /** The rule of Keycloak 26.8.2, and whether our client has that scope: as a 'default' or an 'optional' one. */
+    needsAdminScope: false,
+    adminScope: undefined,
+    clientSecret: 'secret',
+    /** As the server's, for this realm alone. */
+    outage: undefined,
+    /** The refresh tokens whose sessions have been ended. */
+    signedOut: new Set(),
     /** By kind of call, answers in place of the usual ones. */
     overrides: {},
     user: (more) => ({ id: randomUUID(), enabled: true, roles: ['USER'], ...more }),
@@ -84,28 +117,54 @@ function realmModel(server, name) {
       Object.assign(realm.config, changes)
     },
     answer(kind, query, { headers, body }) {
-      if (realm.overrides[kind]) return realm.overrides[kind]
+      const form = new URLSearchParams(body)
+      const override = typeof realm.overrides[kind] === 'function' ? realm.overrides[kind](form) : realm.overrides[kind]
+      if (override) return override
       const endpoints = `${issuer}/protocol/openid-connect`
       if (kind === 'openid-configuration')
-        return [{ issuer, jwks_uri: `${endpoints}/certs`, introspection_endpoint: `${endpoints}/token/introspect` }]
+        return [
+          {
+            issuer,
+            jwks_uri: `${endpoints}/certs`,
+            introspection_endpoint: `${endpoints}/token/introspect`,
+            authorization_endpoint: `${endpoints}/auth`,
+            token_endpoint: `${endpoints}/token`,
+            end_session_endpoint: `${endpoints}/logout`,
+            id_token_signing_alg_values_supported: [key.alg],
+          },
+        ]
       if (kind === 'certs') return [{ keys: [key.jwk] }]
+      // A refresh token is any access token of the user, and a code is the login's nonce.
+      if (kind === 'refresh' || kind === 'code') {
+        const user = kind === 'code' ? realm.user() : issued.get(form.get('refresh_token')).user
+        const token = realm.token(user)
+        const idToken = kind === 'code' && { id_token: realm.token(user, { aud: 'web', nonce: form.get('code') }) }
+        return [{ access_token: token, refresh_token: token, token_type: 'Bearer', expires_in: 300, ...idToken }]
+      }
+      if (kind === 'logout') return (realm.signedOut.add(form.get('refresh_token')), [{}])
+      if (headers.authorization?.startsWith('Basic ') && atob(headers.authorization.slice(6)) !== `api:${realm.clientSecret}`)
+        return [{ error: 'unauthorized_client', error_description: 'Invalid client or Invalid client credentials' }, 401]
       if (kind === 'introspect') {
-        const { user, own } = issued.get(new URLSearchParams(body).get('token'))
+        const { user, own } = issued.get(form.get('token'))
         return [user.enabled ? { active: true, ...ofUser(user), ...own } : { active: false }]
       }
       if (kind === 'permission') {
-        const { subject_token, permission } = Object.fromEntries(new URLSearchParams(body))
+        const { subject_token, permission } = Object.fromEntries(form)
         const [rsname, scope] = permission.split('#')
         return issued.get(subject_token).user.permissions?.includes(permission)
           ? [[{ rsname, scopes: [scope] }]]
           : [{ error: 'access_denied' }, 403]
       }
       if (kind === 'token') {
-        const token = `e30.${encode({ iat: Math.floor(server.nowMs() / 1000), jti: randomUUID() })}.`
+        if (form.has('scope') && !realm.adminScope) return [{ error: 'invalid_scope' }, 400]
+        const hasScope = form.get('scope') === 'kc-admin-api' || realm.adminScope === 'default'
+        const token = `e30.${encode({ iat: Math.floor(server.nowMs() / 1000), jti: randomUUID() })}.${hasScope ? 'admin' : ''}`
         realm.serviceTokens.add(token)
         return [{ access_token: token, expires_in: 300 }]
       }
-      if (!realm.serviceTokens.has(headers.authorization.slice('Bearer '.length))) return [{ error: 'HTTP 401 Unauthorized' }, 401]
+      const bearer = headers.authorization.slice('Bearer '.length)
+      if (!realm.serviceTokens.has(bearer) || (realm.needsAdminScope && !bearer.endsWith('.admin')))
+        return [{ error: 'HTTP 401 Unauthorized' }, 401]
       if (!realm.mayViewEvents) return [{ error: 'HTTP 403 Forbidden' }, 403]
       if (kind === 'config') return [realm.config]
       const wanted = ({ time, type }) => time >= Number(query.get('dateFrom')) && (!type || query.getAll('type').includes(type))

@@ -1,7 +1,8 @@
 import t from 'tap'
+import { requireAccess, requireRole } from '../../src/index.js'
 import { ask, controlClock, guardedApp, handler, lastRefusal, outcome, times } from '../support/app.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
-import { encode, now, startRealm } from '../support/issuer.js'
+import { encode, now, roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
 const API = 'https://api.example'
@@ -27,6 +28,31 @@ t.test('a valid proof is good once', async (t) => {
     'the URL is normalised, and the query does not count',
   )
   t.match([await call(proof), lastRefusal(app).actual], ['401 proof_invalid', 'used before'], 'remembered for as long as it is valid')
+})
+
+t.test('guards that run concurrently, or after one has refused, share one use of the proof', async (t) => {
+  const guards = [requireRole('USER'), requireAccess({ dpop: true })]
+  const asking = requireAccess({ introspect: true })
+  const options = {
+    ...realm.options,
+    resourceUrl: API,
+    defaultAccess: 'public',
+    introspection: { clientId: 'api', clientSecret: 'secret' },
+  }
+  realm.introspect = () => ({})
+  const app = await guardedApp(t, options, (app) => {
+    app.get(
+      '/together',
+      { preHandler: async (request, reply) => void (await Promise.all(guards.map((guard) => guard(request, reply)))) },
+      handler,
+    )
+    app.get('/fallback', { preHandler: async (request, reply) => asking(request, reply).catch(() => guards[0](request, reply)) }, handler)
+  })
+  const token = await realm.token({ typ: 'DPoP', cnf: key.cnf, ...roles('USER') })
+  for (const path of ['/together', '/fallback']) {
+    const proof = await key.proof(API + path, token)
+    t.same([await call(proof, path, token, app), await call(proof, path, token, app)], ['ok', '401 proof_invalid'], path)
+  }
 })
 
 t.test('each check of RFC 9449, section 4.3', async (t) => {

@@ -98,7 +98,10 @@ t.test('a failure is 503, and is not kept', async (t) => {
   }
   t.notMatch(JSON.stringify(app.logs), /cret|eyJ/)
   realm.server.fault = undefined
-  t.equal(await outcome(app, '/', token), 'ok')
+  await t.resolves(
+    until(async () => (await outcome(app, '/', token)) === 'ok', 10),
+    'after the pause',
+  )
 })
 
 t.test('a logout of the user ends a lightweight token, though it does not name them', async (t) => {

@@ -1,43 +1,11 @@
 // The traps of the feed, on a model of Keycloak and in virtual time. What each real action does is in test/keycloak/watch.test.ts.
 import t from 'tap'
-import { Doubts } from '../../src/watch/doubts.js'
-import { MAX_NAMES } from '../../src/watch/watches.js'
-import { guardedApp, handler, outcome, times, watchWarnings } from '../support/app.js'
+import { Invalidations } from '../../src/freshness/watch/invalidations.js'
+import { MAX_INVALIDATIONS } from '../../src/freshness/watch/watches.js'
+import { guardedApp, outcome, times, watchWarnings } from '../support/app.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { keycloakModel } from '../support/keycloak-model.js'
-import { virtualTime } from '../support/virtual-time.js'
-
-const [INACTIVE, UNAVAILABLE] = ['401 token_inactive', '503 issuer_unavailable']
-const WINDOW = 3
-
-function declare(app) {
-  app.get('/', handler)
-  app.get('/user', { config: { access: { role: 'USER', issuer: 'any' } } }, handler)
-  app.get('/strict', { config: { access: { introspect: true } } }, handler)
-}
-
-/** An app that has been watching for some seconds. `before` sets Keycloak up, and may give other options. */
-async function start(t, before = () => ({})) {
-  const time = virtualTime()
-  t.teardown(time.stop)
-  const server = keycloakModel()
-  const realm = server.realm()
-  const app = await time.until(guardedApp(t, { ...realm.options, watch: true, ...before(realm, server) }, declare, { pluginTimeout: 0 }))
-  await time.pass(2.5)
-  const ask = (token, route = '/', more = {}) => time.until(outcome(app, route, token, { concurrent: true, ...more }))
-  /** Which of these tokens, by name, cost a call. */
-  async function doubted(tokens) {
-    const names = []
-    for (const [name, token] of Object.entries(tokens)) {
-      const calls = server.count('introspect')
-      await ask(token)
-      if (server.count('introspect') > calls) names.push(name)
-    }
-    return names
-  }
-  const logged = (text) => app.logs.filter(({ msg }) => msg.includes(text))
-  return { time, server, realm, app, ask, doubted, logged, ann: realm.user(), bob: realm.user() }
-}
+import { INACTIVE, startWatching as start, UNAVAILABLE, WINDOW } from '../support/model-app.js'
 
 t.test('a token in doubt is introspected once, and the answer is its principal until the next event', async (t) => {
   const { time, server, realm, app, ask, ann, bob } = await start(t)
@@ -61,11 +29,11 @@ t.test('an event doubts whom it names; an admin event of any other kind doubts e
   const { time, realm, doubted, ann, bob } = await start(t)
   const odd = realm.user({ id: 'f:ldap:Sales/Ann' })
   const tokens = {
-    ann: realm.token(ann, { sid: 'Session-1', jti: 'token-1' }),
-    'ann elsewhere': realm.token(ann),
-    bob: realm.token(bob),
+    ann: realm.token(ann, { sid: 'Session-1', jti: 'token-1', preferred_username: 'ann' }),
+    'ann elsewhere': realm.token(ann, { preferred_username: 'ann' }),
+    bob: realm.token(bob, { preferred_username: 'bob' }),
     odd: realm.token(odd),
-    renamed: realm.token({ ...realm.user(), sub: 'carl@example.com' }),
+    renamed: realm.token({ ...realm.user(), sub: 'carl@example.com' }, { preferred_username: 'carl' }),
   }
   const [all, ofAnn] = [Object.keys(tokens), ['ann', 'ann elsewhere', 'renamed']]
   const admin = (...event) => [event.join(' '), () => realm.adminEvent(...event)]
@@ -81,7 +49,20 @@ t.test('an event doubts whom it names; an admin event of any other kind doubts e
     [admin('UPDATE', 'REALM', 'users/replaced-by-an-import'), all],
     [admin('UPDATE', 'REALM', undefined), all],
     [admin('INVENT', 'SOMETHING_NEW', 'somewhere/else'), all],
+    [admin('CREATE', 'REALM_ROLE', 'roles/new/composites'), all],
+    [admin('CREATE', 'REALM_ROLE_MAPPING', 'groups/g'), all],
+    [admin('UPDATE', 'GROUP', 'groups/g/children'), all],
+    [admin('CREATE', 'CLIENT_SCOPE', 'default-default-client-scopes/s'), all],
+    [admin('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/groups/g'), all],
+    [admin('UPDATE', 'AUTHORIZATION_POLICY', 'somewhere/else'), all],
     [user('LOGOUT', { sessionId: 'Session-1' }), ['ann']],
+    [user('LOGOUT', { sessionId: 'Session-1', userId: ann.id }), ['ann', 'ann elsewhere']],
+    [user('UPDATE_CREDENTIAL', { sessionId: 'Session-1', userId: ann.id }), ofAnn],
+    [user('RESTART_AUTHENTICATION', { userId: ann.id }), ofAnn],
+    [user('RESTART_AUTHENTICATION', { userId: ann.id, details: { username: 'ann' } }), ['ann', 'ann elsewhere']],
+    [user('RESTART_AUTHENTICATION', { details: { username: 'bob' } }), []],
+    [user('IMPERSONATE', { userId: ann.id, details: { impersonator: 'bob', impersonator_realm: 'test' } }), ['bob', 'odd']],
+    [user('IMPERSONATE', { userId: ann.id, details: { impersonator: 'bob', impersonator_realm: 'master' } }), []],
     [user('REVOKE_GRANT', { details: { token_id: 'token-1' } }), ['ann']],
     [user('USER_DISABLED_BY_PERMANENT_LOCKOUT', { userId: ann.id }), ofAnn],
     [user('LOGOUT', {}), []],
@@ -216,6 +197,8 @@ t.test('a feed that cannot be trusted means an introspection in each cacheSecond
     [({ config }) => (config.eventsEnabled = false), /User events settings.*Save events/],
     [({ config }) => (config.enabledEventTypes = ['LOGIN', 'LOGOUT']), /add REVOKE_GRANT, UPDATE_CREDENTIAL/],
     [(realm) => (realm.mayViewEvents = false), /assign view-events/],
+    [({ overrides }) => (overrides.config = [{ message: 'Forbidden' }, 403]), /^(?!.*view-events).*a proxy/],
+    [(realm) => (realm.needsAdminScope = true), /^(?!.*proxy).*kc-admin-api/],
     [({ overrides }) => (overrides.config = [{}, 404]), /must reach \/admin\/realms/],
     [({ overrides }) => (overrides.events = [[{ no: 'time' }]]), /must reach \/admin\/realms/],
   ]
@@ -223,7 +206,7 @@ t.test('a feed that cannot be trusted means an introspection in each cacheSecond
     await t.test(`${spoil}`, async (t) => {
       const { time, server, realm, ask, doubted, logged, ann, bob } = await start(t)
       const [token, unused] = [realm.token(ann), realm.token(bob)]
-      const healthy = { config: { ...realm.config }, overrides: {}, mayViewEvents: true }
+      const healthy = { config: { ...realm.config }, overrides: {}, mayViewEvents: true, needsAdminScope: false }
       spoil(realm)
       await time.pass(WINDOW)
       t.same([await ask(token), await ask(token), server.count('introspect')], ['ok', 'ok', 1])
@@ -292,25 +275,26 @@ t.test('each realm and tenant has its own watch, and a tenant is polled only whi
 })
 
 t.test('memory is bounded: the realm with the most names doubts more, and no other does', async (t) => {
-  const doubts = new Doubts()
-  for (const [at, key] of ['a', 'b', 'c'].entries()) doubts.add([key], at)
-  doubts.forget(2)
-  t.same([doubts.size, doubts.about(['a'], 0), doubts.about(['b'], 1), doubts.about(['c'], 2), doubts.about(['z'], 2)], [1, 2, 2, 3, 0])
+  const marks = new Invalidations()
+  for (const [at, key] of ['a', 'b', 'c'].entries()) marks.add([key], at)
+  marks.evict(2)
+  t.same([marks.size, marks.lastOf(['a'], 0), marks.lastOf(['b'], 1), marks.lastOf(['c'], 2), marks.lastOf(['z'], 2)], [1, 2, 2, 3, 0])
 
   const { time, server, realm, doubted, ann } = await start(t, ({ options: { audience, introspection } }, server) => ({
     tenants: { baseUrl: server.baseUrl, resolve: () => ({ audience, introspection, watch: true }) },
   }))
   const busy = server.realm('busy')
-  const tokens = { quiet: realm.token(ann), busy: busy.token(ann) }
-  await doubted(tokens)
+  const rounds = Math.floor(MAX_INVALIDATIONS / 21_000)
+  // A token that is used in between is known to be clear of the events so far, so each round has its own.
+  const tokensOfRound = Array.from({ length: rounds + 1 }, () => ({ quiet: realm.token(ann), busy: busy.token(ann) }))
+  for (const tokens of tokensOfRound) await doubted(tokens)
   realm.change(realm.user(), {})
   const logouts = async (round) => {
     const ids = (at) => ({ userId: `u${round}-${at}`, sessionId: `s${round}-${at}`, details: { token_id: `t${round}-${at}` } })
     for (let at = 0; at < 7000; at++) busy.userEvent('REVOKE_GRANT', { time: server.nowMs() - 8000 + (at % 100), ...ids(at) })
     await time.pass(4)
-    return doubted(tokens)
+    return doubted(tokensOfRound[round])
   }
-  const rounds = Math.floor(MAX_NAMES / 21_000)
   for (let round = 0; round < rounds; round++) t.same(await logouts(round), [])
   t.same(await logouts(rounds), ['busy'])
 })

@@ -1,13 +1,14 @@
-import type { Log } from '../lib/log.js'
-import type { ReplayStore } from '../token/dpop.js'
-import type { Warnings } from '../warnings.js'
+import type { Log } from '../../lib/log.js'
+import type { Timing } from '../../lib/time-limit.js'
+import type { ReplayStore } from '../../token/dpop.js'
+import type { Warnings } from '../../warnings.js'
 import type { Revocation, RevocationTable } from './table.js'
 
 export const CONNECT = Symbol('realmgate.store')
 
 /** Where replicas share revocations. Get one from `redisStore`; what is inside is not public. */
 export interface RevocationStore {
-  readonly [CONNECT]: (table: RevocationTable, context: { log: Log; timeoutSeconds: number }) => StoreConnection
+  readonly [CONNECT]: (table: RevocationTable, context: Timing & { log: Log }) => StoreConnection
 }
 
 /** One replica's connection to a store. It fills the table by itself. */
@@ -16,7 +17,10 @@ export interface StoreConnection extends ReplayStore {
   start: (warnings: Warnings) => Promise<void>
   /** Why the table may be missing entries; `undefined` while it can be relied on. */
   trouble: () => string | undefined
-  /** Settles once the table is current, or the store has been away for a time limit. Gives nothing if it is known to be away. */
+  /**
+   * Returns a promise if the table is behind after a start or a pause of this process, unless the store is known to be down.
+   * It resolves when the table is current, or the store has not answered in time.
+   */
   catchUp: () => Promise<void> | undefined
   /** Never rejects: what cannot be shared now is shared later. */
   share: (entries: readonly Revocation[]) => Promise<void>

@@ -1,21 +1,21 @@
-import type { Realm } from '../keycloak/realm.js'
-import type { Eventually } from '../lib/eventually.js'
-import type { Json } from '../lib/json.js'
-import type { Log } from '../lib/log.js'
-import { showTime } from '../lib/show.js'
-import { Refusal } from '../refusal.js'
-import { clientOf } from '../token/principal-from-claims.js'
-import type { VerifiedToken } from '../token/verified-token.js'
+import type { Realm } from '../../keycloak/realm.js'
+import type { Eventually } from '../../lib/eventually.js'
+import type { Json } from '../../lib/json.js'
+import type { Log } from '../../lib/log.js'
+import { showTime } from '../../lib/show.js'
+import type { Timing } from '../../lib/time-limit.js'
+import { Refusal } from '../../refusal.js'
+import { clientOf } from '../../token/principal-from-claims.js'
+import type { VerifiedToken } from '../../token/verified-token.js'
 import { CONNECT, type RevocationStore, type StoreConnection } from './store.js'
 import { RevocationTable, type Kind, type Revocation } from './table.js'
 
 /** What Keycloak has told us of one realm. */
 export type RealmEvent = Omit<Revocation, 'issuer'>
 
-export interface RevocationSettings {
+export interface RevocationSettings extends Timing {
   readonly revocation: { readonly store?: RevocationStore; readonly maxTokenSeconds: number }
   readonly clockToleranceSeconds: number
-  readonly timeoutSeconds: number
 }
 
 const CAUSES: Record<Kind, string> = {
@@ -30,9 +30,9 @@ export class Revocations {
   readonly #table: RevocationTable
   readonly store: StoreConnection | undefined
 
-  constructor({ revocation, clockToleranceSeconds, timeoutSeconds }: RevocationSettings, log: Log) {
+  constructor({ revocation, clockToleranceSeconds, timeoutSeconds, pauses }: RevocationSettings, log: Log) {
     this.#table = new RevocationTable(revocation.maxTokenSeconds + clockToleranceSeconds)
-    this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds })
+    this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds, pauses })
   }
 
   /** The event holds here at once, under each of the realm's names. */
@@ -51,8 +51,7 @@ export class Revocations {
   /** Gives the token back unless it is revoked. `subject` is for a token that does not carry its own. */
   check(token: VerifiedToken, subject?: string): Eventually<VerifiedToken | Refusal> {
     if (!token.realm.options.logoutClients) return token
-    // After a start or a pause of this process the table is old, though the store may be well.
-    const catchingUp = this.store?.trouble() === undefined ? undefined : this.store.catchUp()
+    const catchingUp = this.store?.catchUp()
     return catchingUp ? catchingUp.then(() => this.#lookUp(token, subject)) : this.#lookUp(token, subject)
   }
 

@@ -1,14 +1,14 @@
 // Keycloak's messages about logouts, from text to what they revoke. Our own clock has no say: a message ends only tokens
 // that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
-import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
-import type { Realm } from '../keycloak/realm.js'
-import type { Realms } from '../keycloak/realms.js'
-import { isObject, isText, isTime } from '../lib/json.js'
-import { toList } from '../lib/list.js'
-import { show } from '../lib/show.js'
-import { Refusal } from '../refusal.js'
-import { decode, type Decoded } from '../token/decode.js'
-import { checkSignedBy, signedClaims } from '../token/signature.js'
+import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
+import type { Realm } from '../../keycloak/realm.js'
+import type { Realms } from '../../keycloak/realms.js'
+import { isObject, isText, isTime } from '../../lib/json.js'
+import { toList } from '../../lib/list.js'
+import { show } from '../../lib/show.js'
+import { Refusal } from '../../refusal.js'
+import { decode, type Decoded } from '../../token/decode.js'
+import { checkSignedBy, signedClaims } from '../../token/signature.js'
 import type { RealmEvent } from './revocations.js'
 
 export type Events = Array<[Realm, RealmEvent]>

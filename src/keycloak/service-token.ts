@@ -1,7 +1,7 @@
-import { clientRequest, tokenEndpointOf } from '../keycloak/client-request.js'
-import type { Fetch } from '../keycloak/options.js'
-import type { Realm } from '../keycloak/realm.js'
-import { CallError, callJson } from '../keycloak/transport.js'
+import { clientRequest, tokenEndpointOf } from './client-request.js'
+import type { Fetch } from './options.js'
+import type { Realm } from './realm.js'
+import { CallError, callJson } from './transport.js'
 import { isText, isTime, type Json } from '../lib/json.js'
 
 /** A new token also reads Keycloak's clock again. */
@@ -25,13 +25,18 @@ export interface ServiceToken {
   readonly latestNowMs: () => number
 }
 
-export async function fetchServiceToken(realm: Realm, fetcher: Fetch | undefined, signal: AbortSignal): Promise<ServiceToken> {
+export async function fetchServiceToken(
+  realm: Realm,
+  fetcher: Fetch | undefined,
+  signal: AbortSignal,
+  scope?: string,
+): Promise<ServiceToken> {
   const url = tokenEndpointOf(realm)
-  const request = clientRequest(realm.options, new URLSearchParams({ grant_type: 'client_credentials' }))
+  const request = clientRequest(realm.options, new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }))
   const sinceAsked = stopwatch()
   const { access_token: text, expires_in: lifeSeconds } = await callJson(fetcher, url, { ...request, signal })
   const sinceAnswered = stopwatch()
-  const issuedAt = isText(text) ? issuedAtOf(text) : undefined
+  const issuedAt = isText(text) ? unverifiedClaimsOf(text).iat : undefined
   if (!isText(text) || !isTime(issuedAt))
     throw new CallError(url, 'gave no token with an iat', 'Something other than Keycloak answers there.')
   const useMs = Math.min(isTime(lifeSeconds) ? lifeSeconds / 2 : Infinity, MAX_USE_SECONDS) * 1000
@@ -44,11 +49,11 @@ export async function fetchServiceToken(realm: Realm, fetcher: Fetch | undefined
   }
 }
 
-/** It came straight from Keycloak, and goes only back there, so it is not verified. */
-function issuedAtOf(token: string): unknown {
+/** Only for a JWT that came straight from Keycloak, in answer to our own call. */
+export function unverifiedClaimsOf(token: string): Json {
   try {
-    return (JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()) as Json).iat
+    return { ...(JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()) as Json) }
   } catch {
-    return undefined
+    return {}
   }
 }

@@ -1,19 +1,18 @@
-import pLimit from 'p-limit'
-import type { KeySet } from '../keycloak/key-set.js'
-import type { KeycloakSettings } from '../keycloak/options.js'
-import type { Realm } from '../keycloak/realm.js'
-import { hintOf } from '../keycloak/transport.js'
-import type { Log } from '../lib/log.js'
-import { Pauses } from '../lib/pauses.js'
-import { messageOf } from '../lib/show.js'
-import { SummedLog } from '../lib/summed-log.js'
-import type { Warnings } from '../warnings.js'
+import { HedgedCalls } from '../../keycloak/hedged-calls.js'
+import type { KeySet } from '../../keycloak/key-set.js'
+import type { KeycloakSettings } from '../../keycloak/options.js'
+import type { Realm } from '../../keycloak/realm.js'
+import { hintOf } from '../../keycloak/transport.js'
+import type { Log } from '../../lib/log.js'
+import { messageOf } from '../../lib/show.js'
+import { SummedLog } from '../../lib/summed-log.js'
+import type { Warnings } from '../../warnings.js'
 import { FeedFault } from './event-settings.js'
+import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
 
-const MAX_POLLS_AT_ONCE = 50
-/** Users, sessions and tokens in doubt, of all realms together. */
-export const MAX_NAMES = 200_000
+/** Users, sessions and tokens that are marked for a re-check, in all realms together. */
+export const MAX_INVALIDATIONS = 200_000
 
 const WITHOUT_EVENTS = 'so each token is introspected once in introspection.cacheSeconds'
 
@@ -23,13 +22,14 @@ export class Watches {
   readonly #warnings: Warnings
   /** A realm has one set of keys, whatever its names, and a tenant's goes when the tenant does. */
   readonly #byKeys = new WeakMap<KeySet, RealmWatch>()
-  /** Those that hold any names, each with its size after its last poll. */
+  /** Those that hold any invalidations, each with its size after its last poll. */
   readonly #sizes = new Map<RealmWatch, number>()
   readonly #failing = new WeakSet<RealmWatch>()
   readonly #faults: SummedLog
   readonly #outages: SummedLog
   readonly #recoveries: SummedLog
   #host: WatchHost | undefined
+  #started: readonly RealmWatch[] = []
   #size = 0
   #closed = false
 
@@ -50,20 +50,29 @@ export class Watches {
   }
 
   start(realms: readonly Realm[]): void {
-    for (const realm of realms) this.of(realm)?.start()
+    this.#started = realms.flatMap((realm) => this.of(realm) ?? [])
+    for (const watch of this.#started) watch.start()
+  }
+
+  /**
+   * False until each configured realm has been tried, and while one has rejected the credentials and never accepted them.
+   * A later rejection or an outage does not count, since all replicas would then leave together.
+   */
+  isReady(): boolean {
+    return this.#started.every(({ credentials }) => credentials !== 'untried' && credentials !== 'rejected')
   }
 
   close(): void {
     this.#closed = true
-    this.#host?.pauses.close()
     for (const log of [this.#faults, this.#outages, this.#recoveries]) log.flush()
   }
 
   #createHost(): WatchHost {
+    const limiter = new PollLimiter(this.#settings.pauses, this.#warnings)
     return {
       settings: this.#settings,
-      pauses: new Pauses(),
-      limit: pLimit(MAX_POLLS_AT_ONCE),
+      calls: new HedgedCalls(this.#settings),
+      limit: (poll, isRetry) => limiter.run(poll, isRetry),
       isClosed: () => this.#closed,
       polled: (watch, failure) => {
         this.#weigh(watch)
@@ -75,17 +84,17 @@ export class Watches {
   }
 
   #weigh(watch: RealmWatch): void {
-    const { size } = watch.doubts
+    const { size } = watch.invalidations
     this.#size += size - (this.#sizes.get(watch) ?? 0)
     if (size > 0) this.#sizes.set(watch, size)
     else this.#sizes.delete(watch)
   }
 
-  /** The realm with the most names pays, so that one tenant cannot put another in doubt. */
+  /** Entries are evicted from the largest realm first, so that one tenant cannot cause re-checks in another. */
   #makeRoom(): void {
-    while (this.#size > MAX_NAMES) {
+    while (this.#size > MAX_INVALIDATIONS) {
       const [largest, size] = [...this.#sizes].reduce((most, each) => (each[1] > most[1] ? each : most))
-      largest.doubts.forget(Math.ceil(size / 2))
+      largest.invalidations.evict(Math.ceil(size / 2))
       this.#weigh(largest)
     }
   }

@@ -1,0 +1,192 @@
+import type { HedgedCalls } from '../../keycloak/hedged-calls.js'
+import { watchTimesOf, type KeycloakSettings } from '../../keycloak/options.js'
+import type { Realm } from '../../keycloak/realm.js'
+import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
+import { mayBeDeadSocket } from '../../keycloak/transport.js'
+import { isTime, type Json } from '../../lib/json.js'
+import { withTimeout } from '../../lib/time-limit.js'
+import { AdminSession, type CredentialStatus } from './admin-session.js'
+import { keysOfToken } from './affected-tokens.js'
+import { EventReader } from './event-reader.js'
+import { FeedFault } from './event-settings.js'
+import { Invalidations } from './invalidations.js'
+import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
+
+/** A poll that hangs must not hold up the next, or the end of an outage would be seen late. */
+const MAX_OVERLAPPING = 3
+const IDLE_MS = 30_000
+const KEEP_INVALIDATIONS_MS = 3_600_000
+const CATCH_UP_RETRY_MS = 500
+
+/** What the watches of one registration share. */
+export interface WatchHost {
+  readonly settings: KeycloakSettings
+  readonly calls: HedgedCalls
+  readonly isClosed: () => boolean
+  /** Runs a poll when there is room for it. `isRetry` marks one whose realm is failing or slow. */
+  readonly limit: (poll: () => Promise<unknown>, isRetry: boolean) => Promise<unknown>
+  /** `failure` is `undefined` after a success. */
+  readonly polled: (watch: RealmWatch, failure: unknown) => void
+  readonly slept: (watch: RealmWatch) => void
+}
+
+/** The polling that follows a start, a sleep or a pause of this process. */
+interface CatchUp {
+  readonly pauseCount: number
+  /** `undefined` once it is over. */
+  done: Promise<void> | undefined
+}
+
+/** Polls one realm's events, and knows which of its tokens need a re-check. */
+export class RealmWatch {
+  readonly invalidations = new Invalidations()
+  /** A tenant's options can change. */
+  realm: Realm
+  readonly #host: WatchHost
+  readonly #session: AdminSession
+  readonly #reader: EventReader
+  #times: ReturnType<typeof watchTimesOf>
+  #isTrusted = false
+  #failure: unknown
+  /** Whether Keycloak counts as down: a poll has failed, and no pause of this process explains it. */
+  #isOutage = false
+  /** When the last poll that succeeded began, and the number of pauses by then. */
+  #readAtMs = -Infinity
+  #pauseCountAtRead = 0
+  #usedAtMs = -Infinity
+  #timer: NodeJS.Timeout | undefined
+  #catchUp: CatchUp | undefined
+  #pollsStarted = 0
+  #newestFinishedPoll = 0
+  #pollsUnderWay = 0
+  #sleepsWhenIdle = true
+
+  constructor(realm: Realm, host: WatchHost) {
+    this.realm = realm
+    this.#host = host
+    this.#times = watchTimesOf(realm.options, host.settings)
+    this.#session = new AdminSession(host.settings.fetch, host.calls)
+    this.#reader = new EventReader(this.#session)
+  }
+
+  get generation(): number {
+    return this.invalidations.generation
+  }
+
+  /** Why the last poll failed. */
+  get failure(): unknown {
+    return this.#failure
+  }
+
+  get credentials(): CredentialStatus {
+    return this.#session.credentials
+  }
+
+  /** Polls until the app closes. Without this, it polls only while tokens of the realm keep coming. */
+  start(): void {
+    this.#sleepsWhenIdle = false
+    if (!this.#timer) this.#tick()
+  }
+
+  /**
+   * To be called before each token is judged. It returns a promise only if the events are old because we have not
+   * polled: after a start, a sleep or a pause of this process. A slow Keycloak alone makes no request wait.
+   */
+  catchUp(): Promise<void> | undefined {
+    const nowMs = (this.#usedAtMs = Date.now())
+    if (!this.#timer) this.#tick()
+    if (Math.abs(nowMs - this.#readAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS) return undefined
+    this.#startCatchUpIfNeeded()
+    return this.#catchUp?.done
+  }
+
+  /** Whether the events can vouch for a token. If not, every token needs a re-check, and an answer lasts only `cacheSeconds`. */
+  isTrusted(): boolean {
+    const { everyMs, maxStaleMs } = this.#times
+    if (Math.abs(Date.now() - this.#readAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS)) this.#distrust()
+    return this.#isTrusted
+  }
+
+  /** The generation of the last event that affects this token, or has one of `moreKeys`; 0 if there has been none. */
+  lastInvalidationOf(claims: Json, subject: unknown, moreKeys: readonly string[] = []): number {
+    const issuedAtMs = this.#isTrusted && isTime(claims.iat) ? claims.iat * 1000 : -Infinity
+    return this.invalidations.lastOf([...keysOfToken(claims, subject), ...moreKeys], issuedAtMs)
+  }
+
+  #distrust(): void {
+    if (this.#isTrusted) this.invalidations.add('everyone')
+    this.#isTrusted = false
+  }
+
+  #tick(): void {
+    if (this.#host.isClosed()) return
+    this.#times = watchTimesOf(this.realm.options, this.#host.settings)
+    if (this.#sleepsWhenIdle && Math.abs(Date.now() - this.#usedAtMs) > IDLE_MS + this.#times.everyMs) return this.#sleep()
+    this.#timer = setTimeout(() => this.#tick(), this.#times.everyMs).unref()
+    if (!this.#startCatchUpIfNeeded() && this.#pollsUnderWay < MAX_OVERLAPPING) void this.#poll(this.#pollsUnderWay > 0)
+  }
+
+  #sleep(): void {
+    this.#timer = this.#catchUp = undefined
+    this.invalidations.evict(this.invalidations.size)
+    this.#reader.clearSeenIds()
+    this.#host.slept(this)
+  }
+
+  /**
+   * After a pause, a poll that gets no answer may only have met a dead connection, so it does not count as caught up. Polls
+   * are retried until one is answered, or for so long that this is an outage. The request keeps one timeout for its re-check.
+   */
+  #startCatchUpIfNeeded(): boolean {
+    const { pauses, timeoutSeconds } = this.#host.settings
+    const pauseCount = pauses.count()
+    if (this.#catchUp?.pauseCount === pauseCount) return false
+    const retries = this.#isTrusted && !this.#isOutage && pauseCount !== this.#pauseCountAtRead
+    const catchUp: CatchUp = (this.#catchUp = { pauseCount, done: undefined })
+    catchUp.done = withTimeout(timeoutSeconds * (retries ? MAX_WAIT_IN_TIMEOUTS - 1 : 1), async (signal) => {
+      const isSettled = (): boolean => this.#pauseCountAtRead >= pauseCount || signal.aborted || this.#catchUp !== catchUp
+      while (mayBeDeadSocket(await this.#poll(false)) && retries && !isSettled()) {
+        await new Promise((resolve) => setTimeout(resolve, CATCH_UP_RETRY_MS))
+        if (isSettled()) break
+      }
+    })
+      .catch(() => undefined)
+      .then(() => {
+        catchUp.done = undefined
+        // After another pause, those who wait for this catch-up wait for the new one.
+        if (this.#catchUp !== catchUp) return this.#catchUp?.done
+        this.#isOutage = this.#failure !== undefined
+      })
+    return true
+  }
+
+  /** Resolves to the failure, if any. */
+  #poll(overlaps: boolean): Promise<unknown> {
+    this.#pollsUnderWay++
+    return this.#host.limit(() => this.#attempt(), overlaps || this.#isOutage).finally(() => this.#pollsUnderWay--)
+  }
+
+  async #attempt(): Promise<unknown> {
+    if (this.#host.isClosed()) return undefined
+    const { pauses } = this.#host.settings
+    const [number, pauseCount, beganAtMs] = [++this.#pollsStarted, pauses.count(), Date.now()]
+    let failure: unknown
+    try {
+      const { affected, untilMs } = await this.#reader.next(this.realm, this.#times.everyMs)
+      this.invalidations.add(affected, untilMs)
+      this.invalidations.evictBefore(untilMs - KEEP_INVALIDATIONS_MS)
+      this.#pauseCountAtRead = Math.max(this.#pauseCountAtRead, pauseCount)
+    } catch (error) {
+      failure = error
+    }
+    // A poll that a later one has overtaken knows less of the feed's state than we do.
+    if (number < this.#newestFinishedPoll || this.#host.isClosed()) return failure
+    this.#newestFinishedPoll = number
+    this.#failure = failure
+    if (failure === undefined) [this.#isTrusted, this.#isOutage, this.#readAtMs] = [true, false, beganAtMs]
+    else if (pauses.count() === this.#pauseCountAtRead) this.#isOutage = true
+    if (failure instanceof FeedFault) this.#distrust()
+    this.#host.polled(this, failure)
+    return failure
+  }
+}
