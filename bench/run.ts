@@ -1,11 +1,12 @@
-// npm run bench [-- known new warming service start refused revocation watch doubt permissions cookie realm boot memory]
+// npm run bench [-- known new warming service start refused revocation watch doubt busy permissions cookie realm boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
-import { buildReleased } from '../scripts/released.js'
+import { buildRelease, LAST_RELEASE } from '../scripts/released.js'
 import { Cookies } from '../src/browser/cookies.js'
 import { createSeal } from '../src/browser/seal.js'
+import { busy } from './busy.js'
 import { coldStart } from './cold-start.js'
 import { doubt } from './doubt.js'
 import { largeRealm } from './large-realm.js'
@@ -21,7 +22,7 @@ const RELEASED = 'the released Realmgate'
 /** Folders of other builds of the package, to run beside this one: to learn what a change is worth. */
 const BUILDS = process.env.BENCH_BUILDS?.split(',')
 
-process.env.BENCH_RELEASED = await buildReleased()
+process.env.BENCH_RELEASED = await buildRelease(LAST_RELEASE)
 const issuer = await startIssuer('RS256')
 const many = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index))
 const entries = (servers: string[], requests: Buffer[]): Entry[] => servers.map((server) => ({ server, requests }))
@@ -143,18 +144,26 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const rounds = await race(issuer, [
       { server: 'Realmgate in an app that fetches', label: 'off', requests: older },
       { server: 'watch in an app that fetches', label: 'on', requests: newer, prepare },
-      { server: 'watch in an app that fetches', label: 'on, each token once in doubt', requests: older },
+      { server: 'watch in an app that fetches', label: 'on, each token re-checked once', requests: older },
       { server: 'Realmgate', label: 'off, no other calls', requests: older },
       { server: 'Realmgate with watch', label: 'on, no other calls', requests: newer, prepare },
     ])
     report('1,000 tokens in turn, with watch', rounds, ['off', 'off, no other calls'])
     const count = (client: string): number => issuer.asked.filter(({ azp }) => azp === client).length
-    console.log(`\nIntrospections, over all sets of processes: ${count('newer')} with watch, and ${count('older')} of tokens in doubt.`)
+    console.log(
+      `\nIntrospections, over all sets of processes: ${count('newer')} with watch, and ${count('older')} of tokens that needed a re-check.`,
+    )
   },
 
   async doubt() {
     useCores('0,1')
     await doubt()
+    useCores('1')
+  },
+
+  async busy() {
+    useCores('0,1')
+    await busy(process.env.BENCH_RELEASED ?? '')
     useCores('1')
   },
 

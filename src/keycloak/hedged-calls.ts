@@ -19,67 +19,75 @@ export class HedgedCalls {
   readonly #timing: Timing
   #pauseCount = 0
   #extraAttemptsLeft = 0
-  /** Hedging is suspended when it has not helped, since it would only add load to a slow Keycloak. */
-  #suspendedUntilMs = -Infinity
+  /**
+   * Hedging is suspended when it has not helped, since it then only adds load. If Keycloak was merely slow, the next
+   * broken connection ends the suspension. If it was down, the next answer does.
+   */
+  #suspension: { readonly cause: 'slow' | 'down'; readonly untilMs: number } | undefined
 
   constructor(timing: Timing) {
     this.#timing = timing
   }
 
-  run<T>(attempt: Attempt<T>): Promise<T> {
+  async run<T>(attempt: Attempt<T>): Promise<T> {
     const { pauses, timeoutSeconds } = this.#timing
-    if (!pauses.wasFrozenWithin(timeoutSeconds * TIMEOUTS_AFTER_FREEZE)) return withTimeoutAndRetry(this.#timing, attempt)
+    const isHedged = pauses.wasFrozenWithin(timeoutSeconds * TIMEOUTS_AFTER_FREEZE)
     if (this.#pauseCount !== pauses.count()) this.#extraAttemptsLeft = MAX_EXTRA_ATTEMPTS
     this.#pauseCount = pauses.count()
-    return withTimeoutAndRetry(this.#timing, (timeout) => this.#hedge(attempt, timeout))
+    const result = await withTimeoutAndRetry(this.#timing, isHedged ? (timeout) => this.#hedge(attempt, timeout) : attempt)
+    this.#endSuspension('down')
+    return result
   }
 
-  /** The first answer wins, whatever its status. */
-  async #hedge<T>(attempt: Attempt<T>, timeout: AbortSignal): Promise<T> {
-    const controllers = new Set<AbortController>()
-    const abortAll = (): void => controllers.forEach((controller) => controller.abort(timeout.reason))
-    let [started, running, isOver, hasHelped] = [0, 0, false, false]
-    let timer: NodeJS.Timeout | undefined
-    const result = new Promise<T>((resolve, reject) => {
-      const start = (): void => {
-        const [controller, isExtra] = [new AbortController(), started++ > 0]
-        controllers.add(controller)
-        running++
-        attempt(controller.signal).then(
-          (value) => {
-            hasHelped ||= isExtra
-            resolve(value)
-          },
-          (error: Error) => {
-            running--
-            if (!mayBeDeadSocket(error)) {
-              hasHelped ||= isExtra
-              reject(error)
-            } else if (!startExtra() && running === 0) reject(error)
-          },
-        )
+  /** The first answer wins, whatever its status. The number of attempts doubles at each step. */
+  #hedge<T>(attempt: Attempt<T>, timeout: AbortSignal): Promise<T> {
+    const running = new Set<AbortController>()
+    const abortAll = (): void => running.forEach((controller) => controller.abort(timeout.reason))
+    let [started, isOver] = [0, false]
+    return new Promise<T>((resolve, reject) => {
+      /** `winner` is the number of the attempt that was answered. */
+      const finish = (winner?: number): void => {
+        if (isOver) return
+        isOver = true
+        clearInterval(timer)
+        abortAll()
+        if (started > 1 && !winner) this.#suspension = { cause: winner === 0 ? 'slow' : 'down', untilMs: performance.now() + SUSPEND_MS }
+      }
+      const start = async (): Promise<void> => {
+        const [controller, number] = [new AbortController(), started++]
+        running.add(controller)
+        try {
+          resolve(await attempt(controller.signal).finally(() => running.delete(controller)))
+          finish(number)
+        } catch (error) {
+          const isBroken = mayBeDeadSocket(error)
+          if (isBroken && !isOver) this.#endSuspension('slow')
+          if (isBroken && (startExtra() || running.size > 0)) return
+          reject(error as Error)
+          finish(isBroken ? undefined : number)
+        }
       }
       const startExtra = (): boolean => {
-        if (isOver || timeout.aborted || this.#extraAttemptsLeft === 0 || performance.now() < this.#suspendedUntilMs) return false
-        this.#extraAttemptsLeft--
-        start()
+        if (isOver || !this.#takeExtraAttempt()) return false
+        void start()
         return true
       }
-      const doubleAttempts = (): void => {
-        for (let count = running; count > 0; count--) startExtra()
-      }
-      timer = setInterval(doubleAttempts, (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT)
-      // A `fetch` of the app's may ignore its signal.
-      timeout.addEventListener('abort', () => (abortAll(), setImmediate(reject, timeout.reason)))
-      start()
+      const timer = setInterval(() => [...running].forEach(startExtra), (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT)
+      timeout.addEventListener('abort', () => {
+        this.#endSuspension('slow')
+        finish()
+      })
+      void start()
     })
-    try {
-      return await result
-    } finally {
-      isOver = true
-      clearInterval(timer)
-      abortAll()
-      if (started > 1 && !hasHelped) this.#suspendedUntilMs = performance.now() + SUSPEND_MS
-    }
+  }
+
+  #takeExtraAttempt(): boolean {
+    if (this.#extraAttemptsLeft === 0 || performance.now() < (this.#suspension?.untilMs ?? 0)) return false
+    this.#extraAttemptsLeft--
+    return true
+  }
+
+  #endSuspension(cause: 'slow' | 'down'): void {
+    if (this.#suspension?.cause === cause) this.#suspension = undefined
   }
 }

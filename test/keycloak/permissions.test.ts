@@ -34,6 +34,8 @@ const ACCESS = {
   '/colon': orders('x:y'),
   '/typo': orders('view', 'veiw'),
   '/either': { anyOf: [orders('edit'), orders('view')] },
+  '/settings': { permissions: [{ resource: 'settings', scope: 'view' }] },
+  '/whole/:name': { permissions: [{ resource: (request) => request.params.name }] },
   '/named': { permissions: [{ resource: (request) => request.query.name, scope: 'view' }] },
 }
 const start = (t, options, { options: own } = realm) =>
@@ -74,7 +76,59 @@ t.test('odd names are matched exactly, and none stands for another', async (t) =
   ])
     t.equal(await outcome(app, named(name), user), MISSING, JSON.stringify(name).slice(0, 20))
   await outcome(app, named('nothing'), user)
-  t.match(lastRefusal(app), { actual: 'no such resource with that scope', hint: /Authorization > Resources/ })
+  t.match(lastRefusal(app), { actual: 'no such resource with that scope', hint: /Authorization > Resources.*named by its id/ })
+})
+
+t.test("a name means the API's own resource, if it has one, and a user's resource of that name grants nothing", async (t) => {
+  for (const allowRemoteResourceManagement of [true, false]) {
+    await t.test(`remote resource management: ${allowRemoteResourceManagement}`, async (t) => {
+      const client = { ...resourceServer({ settings: { view: 'ADMIN' }, Notes: { view: 'ADMIN' } }), fullScopeAllowed: false }
+      client.authorizationSettings.allowRemoteResourceManagement = allowRemoteResourceManagement
+      const own = await createRealm(t, realmWith(client))
+      const api = `/clients/${await own.clientId('demo-api')}/authz/resource-server`
+      const owner = await own.userId('user')
+      const policy = await own.admin('POST', `${api}/policy/user`, { name: 'owner', users: [owner] })
+      const ids = {}
+      for (const name of ['settings', 'notes']) {
+        ids[name] = (await own.admin('POST', `${api}/resource`, { name, owner, scopes: [{ name: 'view' }] }))._id
+        await own.admin('POST', `${api}/permission/resource`, { name: `own ${name}`, resources: [ids[name]], policies: [policy.id] })
+      }
+      const app = await start(t, { introspection: { ...introspection, cacheSeconds: 3600 }, watch: true }, own)
+      const [user, admin] = [await own.token('user'), await own.token('admin')]
+      t.same([await outcome(app, '/settings', user), lastRefusal(app)?.actual], [MISSING, "a grant only on a user's resource of that name"])
+      t.same([await outcome(app, '/settings', admin), await outcome(app, '/named?name=settings', user)], ['ok', MISSING])
+      t.same(
+        [await outcome(app, `/named?name=${ids.settings}`, user), await outcome(app, `/named?name=${ids.settings}`, admin)],
+        ['ok', MISSING],
+      )
+      t.equal(await outcome(app, '/named?name=notes', user), 'ok', 'while the API has none of that name')
+      await own.admin('POST', `${api}/resource`, { name: 'notes', scopes: [{ name: 'view' }] })
+      await t.resolves(until(async () => (await outcome(app, '/named?name=notes', user)) === MISSING, 20))
+    })
+  }
+})
+
+t.test('without a scope, only a resource that has none passes', async (t) => {
+  const { _id } = await realm.admin('POST', `${api}/resource`, { name: 'reports' })
+  const { id } = await realm.admin('GET', `${api}/policy/search?name=USER`)
+  await realm.admin('POST', `${api}/permission/resource`, { name: 'reports', resources: [_id], policies: [id] })
+  const [user, guest] = [await realm.token('user'), await realm.token('guest')]
+  t.same([await outcome(app, '/whole/reports', user), await outcome(app, '/whole/reports', guest)], ['ok', MISSING])
+  t.match([await outcome(app, '/whole/orders', user), lastRefusal(app)], [MISSING, { actual: 'a resource that has scopes' }])
+  const { problems } = await realmgateJson(
+    [
+      'check',
+      '--app',
+      saveApp({ introspection }, "{ '/': { permissions: [{ resource: 'orders' }] } }"),
+      '--realm',
+      saveJson(realmWith(resourceServer(grants))),
+    ],
+    { env: realm.env },
+  )
+  t.match(
+    problems.find(({ level }) => level === 'error'),
+    { code: 'resource_scope_needed' },
+  )
 })
 
 t.test('a token that Keycloak will not judge is 401, a DPoP token 403, and our own trouble 503', async (t) => {

@@ -31,7 +31,8 @@ const realm = await createRealm(t, {
     client('light', { attributes: { 'client.use.lightweight.access.token.enabled': 'true' } }),
     client('pairwise', {
       protocolMappers: [audienceMapper, mapper('oidc-sha256-pairwise-sub-mapper', { pairwiseSubAlgorithmSalt: 'salt' })],
-      redirectUris: ['http://localhost/'],
+      standardFlowEnabled: true,
+      redirectUris: ['http://localhost/auth/callback'],
     }),
     client('web', {
       publicClient: false,
@@ -155,6 +156,10 @@ async function takeAction({ username }, kc_action, form) {
   const action = /action="([^"]+)"/.exec(await page.text())[1].replaceAll('&amp;', '&')
   await jar.fetch(action, { method: 'POST', body: new URLSearchParams(form) })
 }
+async function restartLogin(loginUrl, jar = cookieJar()) {
+  const [link] = /[^"'`]*login-actions\/restart[^"'`]*/.exec(await (await jar.fetch(loginUrl)).text())
+  await jar.fetch(new URL(link.replaceAll('&amp;', '&').replace('skip_logout=true', 'skip_logout=false'), realm.issuer))
+}
 const USER = await admin('GET', '/roles/USER')
 
 t.test('what is done to one user counts on both replicas, and costs nobody else a call', async (t) => {
@@ -191,6 +196,11 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
       'a password reset leaves the session alive',
       (user) => admin('PUT', `${user.path}/reset-password`, { type: 'password', value: 'new' }),
       'USER',
+    ),
+    usual(
+      "the console's Unassign",
+      ({ id }) => admin('POST', `/ui-ext/role-mapping-delete/users/${id}`, [{ roleId: USER.id, roleName: 'USER' }]),
+      '',
     ),
     usual('lightweight', (user) => disable(user)(), INACTIVE, undefined, 'light'),
     usual('with a pairwise subject', (user) => disable(user)(), INACTIVE, undefined, 'pairwise'),
@@ -250,6 +260,37 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
       return ['changes the password, and signs out other devices', user, 'USER', act, INACTIVE]
     },
     async () => {
+      const user = await signedIn(undefined, 'pairwise')
+      const act = () => takeAction(user, 'UPDATE_PASSWORD', { 'password-new': 'new', 'password-confirm': 'new', 'logout-sessions': 'on' })
+      return ['the same, with a pairwise subject', user, 'USER', act, INACTIVE]
+    },
+    ...['app', 'light'].map((client) => async () => {
+      const user = await signedIn({ realmRoles: ['USER'], clientRoles: { 'realm-management': ['impersonation'] } }, client)
+      const url = `${realm.issuer.replace('/realms/', '/admin/realms/')}${(await signedIn()).path}/impersonation`
+      return [
+        `impersonates another user (${client})`,
+        user,
+        'USER',
+        () => fetch(url, { method: 'POST', headers: user.headers() }),
+        INACTIVE,
+      ]
+    }),
+    ...['web', 'pairwise'].map((client_id) => async () => {
+      const [{ username }, jar] = [await signedIn(), cookieJar()]
+      const common = { client_id, redirect_uri: 'http://localhost/auth/callback' }
+      const loginUrl = (more) => `${endpoint('auth')}?${new URLSearchParams({ ...common, response_type: 'code', ...more })}`
+      const code = (await authorize(loginUrl(), username, jar)).searchParams.get('code')
+      const { access_token } = await grant(realm.issuer, { ...common, client_secret: 'web-secret', grant_type: 'authorization_code', code })
+      const headers = () => ({ authorization: `Bearer ${access_token}` })
+      return [
+        `presses "Restart login" (${client_id})`,
+        { headers },
+        'USER',
+        () => restartLogin(loginUrl({ prompt: 'login' }), jar),
+        INACTIVE,
+      ]
+    }),
+    async () => {
       const user = await signedIn({ realmRoles: ['USER'], clientRoles: { account: ['manage-account'] } })
       const { access_token } = await realm.signIn(user.username, { client_id: 'app' })
       const act = () =>
@@ -282,6 +323,7 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
   await post('token', { grant_type: 'password', client_id: 'app', username: 'nobody', password: 'wrong' })
   await post('revoke', { client_id: 'app', token: 'junk' })
   await fetch(endpoint('logout'))
+  await restartLogin(`${endpoint('auth')}?client_id=web&response_type=code&redirect_uri=http://localhost/auth/callback`)
   await pollsPass(4)
   t.same(
     (await unconcerned()).map((principal, at) => principal === principals[at]),
@@ -369,8 +411,8 @@ t.test('so does what names nobody', async (t) => {
 t.test('the service sees what was done while it was frozen, cut off or stopped', async (t) => {
   const cable = await startCable(t, realm.issuer)
   const env = { ...realm.env, ...WATCHING, KEYCLOAK_INTERNAL_URL: cable.url, METRICS_PORT: '0' }
-  const users = [await signedIn(), await signedIn(), await signedIn(), await signedIn()]
-  const [frozen, cut, stopped, other] = users
+  const users = [await signedIn(), await signedIn(), await signedIn(), await signedIn(), await signedIn()]
+  const [frozen, behindNat, cut, stopped, other] = users
   const servers = [await serve(t, env), await serve(t, env)]
   const outcomes = (user) => Promise.all(servers.map((server) => server.outcome('/user/something', user.access_token)))
   const age = async () =>
@@ -389,6 +431,14 @@ t.test('the service sees what was done while it was frozen, cut off or stopped',
   for (const server of servers) server.kill('SIGCONT')
   t.same(await outcomes(frozen), [`401 ${INACTIVE}`, `401 ${INACTIVE}`], 'the first request after a freeze')
 
+  for (const server of servers) server.kill('SIGSTOP')
+  cable.silenceConnections()
+  await disable(behindNat)()
+  await sleep(3200)
+  const first = outcomes(behindNat)
+  for (const server of servers) server.kill('SIGCONT')
+  t.same(await first, [`401 ${INACTIVE}`, `401 ${INACTIVE}`], 'the same, if the pooled connections have died')
+
   cable.isCut = true
   await disable(cut)()
   await until(async () => (await age()) > 5)
@@ -401,6 +451,22 @@ t.test('the service sees what was done while it was frozen, cut off or stopped',
   await disable(stopped)()
   servers.splice(0, 2, await serve(t, env), await serve(t, env))
   t.same(await outcomes(stopped), [`401 ${INACTIVE}`, `401 ${INACTIVE}`], 'the first request after a restart')
+})
+
+t.test('with a wrong secret the service is not ready, and a secret that is regenerated later leaves it ready', async (t) => {
+  const own = await createRealm(t)
+  const [wrong, right] = [
+    await serve(t, { ...own.env, ...WATCHING, KEYCLOAK_CLIENT_SECRET: 'wrong' }),
+    await serve(t, { ...own.env, ...WATCHING }),
+  ]
+  const token = await own.token('user')
+  const hasComplained = (server) => until(() => server.seen.stdout.includes('Check introspection.clientSecret'))
+  await Promise.all([right.ready(), hasComplained(wrong)])
+  t.same([await wrong.outcome('/me', token), (await wrong.get('/health/ready')).status], ['503 issuer_unavailable', 503])
+  await own.admin('POST', `/clients/${await own.clientId('demo-api')}/client-secret`)
+  await own.admin('POST', '/logout-all')
+  await hasComplained(right)
+  t.equal((await right.get('/health/ready')).status, 200)
 })
 
 t.test('explain shows what has changed since the token was issued', async (t) => {

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { run } from '../support/cli.js'
 
-t.test('a strict program that uses every export and option of the last release compiles and runs', async (t) => {
+t.test('a strict program that uses every export and option of each release compiles and runs', async (t) => {
   // Inside the project, so that it finds the built package under its own name.
   const folder = t.testdir()
   const flags = [

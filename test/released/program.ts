@@ -194,5 +194,8 @@ for (const watch of [true, { everySeconds: 1, maxStaleSeconds: 60 }]) {
   await watching.close()
 }
 
+redisStore(clients[0], { pollSeconds: 5 })
+requireAccess({ permissions: [{ resource: 'reports' }] })
+
 await Promise.all([app.close(), several.close(), issuer.close()])
 console.log('as released')

@@ -7,11 +7,12 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { createServer } from 'node:tls'
 import t from 'tap'
 import { until } from '../support/app.js'
+import { startCable } from '../support/cable.js'
 import { realmgate, serve, startServer } from '../support/cli.js'
 import { logoutToken } from '../support/events.js'
 import { startRealm } from '../support/issuer.js'
 import { startRedis } from '../support/redis.js'
-import { RELEASED_CLI } from '../support/released.js'
+import { releases } from '../support/released.js'
 
 const REVOKED = '401 token_revoked'
 const realm = await startRealm(t)
@@ -25,12 +26,13 @@ async function logOut(server, sid) {
   return token
 }
 
-t.test('a healthy boot warns of nothing, and a replica of the last release shares logouts with it', async (t) => {
-  const servers = [await serve(t, env), await startServer(t, [process.execPath, RELEASED_CLI, 'serve'], { env })]
+t.test('a healthy boot warns of nothing, and replicas of each release share logouts with it', async (t) => {
+  const servers = [await serve(t, env)]
+  for (const { cli } of Object.values(releases)) servers.push(await startServer(t, [process.execPath, cli, 'serve'], { env }))
   for (const server of servers) await server.ready()
   for (const [at, server] of servers.entries()) {
     const token = await logOut(server, `from-${at}`)
-    await t.resolves(until(async () => (await servers.at(at - 1).outcome('/me', token)) === REVOKED))
+    for (const other of servers) await t.resolves(until(async () => (await other.outcome('/me', token)) === REVOKED))
   }
   t.notMatch(servers[0].seen.stdout, /"level":[456]0/)
   t.equal(servers[0].seen.stderr, '')
@@ -64,17 +66,27 @@ t.test('a Redis that can never work ends the start with one line', async (t) => 
   t.match([code, stderr], [2, /^realmgate: REDIS_URL: this Redis cannot be used \(ERR unknown command[^\n]*6\.2[^\n]*\n$/])
 })
 
-t.test('a process that was frozen for longer than maxStaleSeconds catches up before it answers', async (t) => {
-  const [frozen, other] = [await startServer(t, [process.execPath, 'test/support/redis-app.js'], { env, cwd: '.' }), await serve(t, env)]
+t.test('with the default options, a process that was frozen catches up before it answers', async (t) => {
+  const [other, admin, cable] = [await serve(t, env), await redis.client(), await startCable(t, redis.url)]
   const good = await realm.token()
-  t.equal(await frozen.outcome('/me', good), 'ok')
-  void frozen.kill('SIGSTOP')
-  const ended = await logOut(other, 'while frozen')
-  // Redis drops idle clients, and so do load balancers.
-  await (await redis.client()).sendCommand(['CLIENT', 'KILL', 'TYPE', 'normal'])
-  await sleep(1500)
-  const answers = Promise.all([frozen.outcome('/me', good), frozen.outcome('/me', ended)])
-  await sleep(100)
-  void frozen.kill('SIGCONT')
-  t.same(await answers, ['ok', REVOKED])
+  for (const [name, meanwhile] of Object.entries({
+    'on its connection': () => undefined,
+    'on a new one, if Redis has dropped it': () => admin.sendCommand(['CLIENT', 'KILL', 'TYPE', 'normal']),
+    'on a new one, if a NAT has dropped it in silence': cable.silenceConnections,
+  })) {
+    const frozen = await startServer(t, [process.execPath, 'test/support/redis-app.js'], {
+      env: { ...env, REDIS_URL: cable.url },
+      cwd: '.',
+    })
+    await until(async () => (await frozen.outcome('/me', good)) === 'ok')
+    void frozen.kill('SIGSTOP')
+    const ended = await logOut(other, name)
+    await meanwhile()
+    await sleep(3000)
+    const answers = Promise.all([frozen.outcome('/me', good), frozen.outcome('/me', ended)])
+    await sleep(100)
+    void frozen.kill('SIGCONT')
+    t.same(await answers, ['ok', REVOKED], name)
+    await frozen.kill('SIGKILL')
+  }
 })

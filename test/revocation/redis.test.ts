@@ -122,6 +122,24 @@ t.test('while Redis is away an event holds locally, then all is 503; when it ret
   }
 })
 
+t.test('pollSeconds sets how often an idle replica asks Redis, and a pause still makes it catch up at once', async (t) => {
+  const redis = await startRedis(t)
+  const counted = async (options) => {
+    const [client, sent] = [await redis.client(), []]
+    const app = await replica(t, { isReady: true, sendCommand: (command) => (sent.push(command[0]), client.sendCommand(command)) }, options)
+    await until(app.realmgate.isReady)
+    return { app, sent }
+  }
+  const [usual, rare] = [await counted({}), await counted({ pollSeconds: 600, maxStaleSeconds: 1200 })]
+  const token = await realm.token({ sid: 'ended' })
+  const [usualBefore, rareBefore] = [usual.sent.length, rare.sent.length]
+  await postLogout(usual.app, logoutToken(realm, { sid: 'ended' }))
+  await until(() => usual.sent.length >= usualBefore + 20)
+  t.same([await outcome(rare.app, '/', token), rare.sent.length - rareBefore], ['ok', 0])
+  controlClock(t).advance(1000)
+  t.equal(await outcome(rare.app, '/', realm.token({ sid: 'ended', iat: now() - 1010, exp: now() + 60 })), REVOKED)
+})
+
 t.test('a replica that has never reached Redis admits nobody, whatever maxStaleSeconds says', async (t) => {
   const app = await replica(t, { isReady: false, sendCommand: t.fail }, { maxStaleSeconds: Infinity })
   t.same([await outcome(app, '/', realm.token()), app.realmgate.isReady()], ['503 store_unavailable', false])
@@ -170,6 +188,11 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
 t.test('a wrong client, option or store is named', async (t) => {
   t.throws(() => redisStore('redis://localhost'), /must be one of node-redis or ioredis/)
   t.throws(() => redisStore({ isReady: true, sendCommand() {} }, { maxStaleSeconds: 0 }), /maxStaleSeconds must be/)
+  t.throws(() => redisStore({ isReady: true, sendCommand() {} }, { pollSeconds: 0 }), /pollSeconds must be more than 0/)
+  t.throws(
+    () => redisStore({ isReady: true, sendCommand() {} }, { pollSeconds: 16 }),
+    /pollSeconds must be at most half of maxStaleSeconds/,
+  )
   await t.rejects(guardedApp(t, { ...realm.options, revocation: { store: {} } }), /revocation.store must come from redisStore/)
 })
 

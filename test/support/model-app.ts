@@ -7,11 +7,15 @@ export const [INACTIVE, UNAVAILABLE] = ['401 token_inactive', '503 issuer_unavai
 /** The seconds within which a change counts, with the default options. */
 export const WINDOW = 3
 
+/** An `onRequest` hook. `inject` has no socket to close, so a request's signal closes its response. */
+export async function closeWithSignal(request, reply) {
+  const { signal } = request.raw._lightMyRequest
+  if (signal?.aborted) reply.raw.destroy()
+  else signal?.addEventListener('abort', () => reply.raw.destroy())
+}
+
 function declare(app) {
-  // `inject` has no socket to close, so a request's signal closes its response.
-  app.addHook('onRequest', async (request, reply) =>
-    request.raw._lightMyRequest?.signal?.addEventListener('abort', () => reply.raw.destroy()),
-  )
+  app.addHook('onRequest', closeWithSignal)
   app.get('/', handler)
   app.get('/user', { config: { access: { role: 'USER', issuer: 'any' } } }, handler)
   app.get('/strict', { config: { access: { introspect: true } } }, handler)

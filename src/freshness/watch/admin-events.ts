@@ -1,6 +1,6 @@
 // The admin events that affect less than the whole realm. test/keycloak/admin-events.test.ts proves each row on a real server.
-import { isText, type Json } from '../../lib/json.js'
-import { ALL_PERMISSIONS, keyOfId, keysOfUser, NEW_RESOURCE, type Affected } from './affected-tokens.js'
+import { isObject, isText, type Json } from '../../lib/json.js'
+import { ALL_PERMISSIONS, keyOfId, keyOfUsername, keysOfUser, NEW_RESOURCE, type Affected } from './affected-tokens.js'
 
 /** Operation, type and path must all match: `CREATE REALM_ROLE` is a new role at one path, and a new composite at another. */
 interface Rule {
@@ -8,10 +8,13 @@ interface Rule {
   readonly types: readonly string[]
   readonly path: RegExp
   /** It is given what the path's `<id>` matched. */
-  readonly affects: (id: string) => Affected
+  readonly affects: (id: string, event: Json) => Affected
 }
 
 const nobody = (): Affected => []
+/** Only the username is recorded. Joining takes nothing away, so a token without a username may go without its re-check. */
+const newMember = (_id: string, { details }: Json): Affected =>
+  isObject(details) && isText(details.username) ? [keyOfUsername(details.username)] : []
 const session = (id: string): Affected => [keyOfId(id)]
 
 /** In a path, `*` is one segment, `<id>` is the segment that names who is affected, and a final `/**` is any further segments or none. */
@@ -38,8 +41,6 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
   rule('CREATE', 'ORGANIZATION', 'organizations/*', nobody),
   rule('CREATE', 'ORGANIZATION_GROUP', 'organizations/*/groups', nobody),
   rule('CREATE', 'IDENTITY_PROVIDER', 'identity-provider/instances/*', nobody),
-  // A token keeps the organizations that it was issued with.
-  rule('CREATE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members', nobody),
   // A client's tokens outlive its secret.
   rule('ACTION', 'CLIENT', 'clients/*/client-secret', nobody),
   rule('DELETE', 'CLIENT', 'clients/*/client-secret/rotated', nobody),
@@ -48,6 +49,7 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
   // The console's Unassign. It has this type for client roles too.
   rule('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/users/<id>', keysOfUser),
   rule('UPDATE DELETE', 'USER', 'scim/v2/Users/<id>', keysOfUser),
+  rule('CREATE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members', newMember),
   rule('DELETE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members/<id>/**', keysOfUser),
   rule('CREATE DELETE', 'ORGANIZATION_GROUP_MEMBERSHIP', 'organizations/*/groups/*/members/<id>', keysOfUser),
   rule('DELETE', 'USER_SESSION', 'sessions/<id>', session),
@@ -67,5 +69,5 @@ export function ruleFor({ operationType, resourceType, resourcePath }: Json): Ru
 
 export function affectedByAdminEvent(event: Json): Affected {
   const found = ruleFor(event)
-  return found ? found.affects(found.path.exec(event.resourcePath as string)?.[1] ?? '') : 'everyone'
+  return found ? found.affects(found.path.exec(event.resourcePath as string)?.[1] ?? '', event) : 'everyone'
 }

@@ -167,7 +167,8 @@ export class RealmWatch {
   }
 
   async #attempt(): Promise<unknown> {
-    if (this.#host.isClosed()) return undefined
+    // A request may still wait for this poll.
+    if (this.#host.isClosed()) return this.#distrust()
     const { pauses } = this.#host.settings
     const [number, pauseCount, beganAtMs] = [++this.#pollsStarted, pauses.count(), Date.now()]
     let failure: unknown
