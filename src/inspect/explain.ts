@@ -118,15 +118,19 @@ export async function explain(
   return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
-/** We have read no events, so the token is in doubt as it is after a restart, and Keycloak was asked if nothing else refused it. */
+/** We have read no events, so the token needs a re-check as it does after a restart, and Keycloak was asked if nothing else refused it. */
 function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {
   if (failure !== undefined) return unknown('watch', 'events that can be read', messageOf(failure))
   if (caller instanceof Refusal)
-    return unknown('watch', 'no doubt', caller.code === 'token_inactive' ? 'a server refuses it once an event tells' : 'not reached')
+    return unknown(
+      'watch',
+      'no event about the token',
+      caller.code === 'token_inactive' ? 'a server refuses it once an event tells' : 'not reached',
+    )
   const { principal: own } = caller.token
   const differences = own ? differencesOf(own, caller.principal) : []
   const outcome = differences.length > 0 ? `since it was issued: ${differences.join('; ')}` : 'its roles and groups are unchanged'
-  return judged('watch', undefined, "Keycloak's view of today", own === caller.principal ? 'it is too new to be in doubt' : outcome)
+  return judged('watch', undefined, "Keycloak's view of today", own === caller.principal ? 'it is too new to need a re-check' : outcome)
 }
 
 function differencesOf(then: Principal, now: Principal): string[] {

@@ -62,7 +62,7 @@ function faultInReader({ model }: Simulation, clientId: string): FeedFault | und
   return held.some(isInScope) ? undefined : missing('view-events is not in its scope')
 }
 
-/** A token in doubt has only what introspection says of it, so an answer with less would refuse users who have done nothing. */
+/** A re-checked token has only what introspection says of it, so an answer with less would refuse users who have done nothing. */
 function checkAnswers(client: Client, clientId: string, simulation: Simulation): Problem[] {
   const name = show(client.id)
   const problems = mappersOf(client)
@@ -71,7 +71,7 @@ function checkAnswers(client: Client, clientId: string, simulation: Simulation):
     .map((mapper) =>
       warning(
         'introspection_incomplete',
-        `A token of ${name} that is in doubt would lose the claim of the mapper ${show(mapper.name ?? mapper.protocolMapper)}`,
+        `A token of ${name} that is re-checked would lose the claim of the mapper ${show(mapper.name ?? mapper.protocolMapper)}`,
         'Switch on "Add to token introspection" in that mapper.',
       ),
     )

@@ -1,3 +1,4 @@
+import { messageOf } from '../lib/show.js'
 import { withTimeoutAndRetry, type Timing } from '../lib/time-limit.js'
 import { mayBeDeadSocket } from './transport.js'
 
@@ -63,7 +64,7 @@ export class HedgedCalls {
           const isBroken = mayBeDeadSocket(error)
           if (isBroken && !isOver) this.#endSuspension('slow')
           if (isBroken && (startExtra() || running.size > 0)) return
-          reject(error as Error)
+          reject(error instanceof Error ? error : new Error(messageOf(error)))
           finish(isBroken ? undefined : number)
         }
       }

@@ -241,6 +241,20 @@ t.test('once Redis has been emptied, a used proof is refused only where it was u
   t.same([await outcome(one, '/', undefined, request), await outcome(two, '/', undefined, request)], ['401 proof_invalid', 'ok'])
 })
 
+t.test('a full Redis loses a used proof unless its policy is noeviction', async (t) => {
+  const client = await (await startRedis(t)).client()
+  const [one, two] = [await replica(t, client), await replica(t, client)]
+  const key = await dpopKey()
+  const bound = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  for (const [policy, expected] of Object.entries({ noeviction: '401 proof_invalid', 'volatile-lru': 'ok' })) {
+    const request = { headers: await dpopHeaders(bound, key.proof('https://api.example/', bound)) }
+    t.equal(await outcome(one, '/', undefined, request), 'ok')
+    await client.configSet({ 'maxmemory-policy': policy, maxmemory: '1' })
+    await client.configSet('maxmemory', '0')
+    t.equal(await outcome(two, '/', undefined, request), expected, policy)
+  }
+})
+
 t.test('a Redis that stalls gives a new proof 503, and a blocking command of the app is left alone', async (t) => {
   const redis = await startRedis(t)
   const client = await redis.client()
