@@ -27,7 +27,10 @@ export const withoutRequest: TextOf = (text) => (typeof text === 'string' ? text
 
 const HINT = "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
 
-const SPELLING_HINT = 'The handler would get another name than the one that was checked. Declare it as a plain string in the schema.'
+export const respelled = (name: string, validated: unknown): Reason => ({
+  actual: `${show(name)}, which the route's schema turns into ${show(validated)}`,
+  hint: 'The handler would get another name than the one that was checked. Declare it as a plain string in the schema.',
+})
 
 /**
  * A function's result is kept, so that all of a request's decisions are about the same name. `canonical` is the request as
@@ -47,9 +50,7 @@ function nameFrom(read: TextFunction, request: FastifyRequest, canonical: Fastif
   const name = run(read, request)
   if (!canonical || typeof name !== 'string') return name
   const validated = run(read, canonical)
-  return validated === name
-    ? name
-    : { actual: `${show(name)}, which the route's schema turns into ${show(validated)}`, hint: SPELLING_HINT }
+  return validated === name ? name : respelled(name, validated)
 }
 
 function run(read: TextFunction, request: FastifyRequest): string | Reason {

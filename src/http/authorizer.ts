@@ -2,28 +2,20 @@ import { runCheck } from '../access/check.js'
 import { beyondAbilities, type Abilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
 import { permissionsOf } from '../access/permissions.js'
-import { requestTexts, withoutRequest, type TextOf } from '../access/request-text.js'
+import { withoutRequest, type TextOf } from '../access/request-text.js'
 import { textFunctionsIn, uses, type Requirement } from '../access/requirement.js'
 import type { Permissions } from '../freshness/permissions.js'
-import { andThen, type Eventually } from '../lib/eventually.js'
+import { andThen } from '../lib/eventually.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
-import { canonicalRequest, validatesNames } from './validated-names.js'
+import { namesOf } from './validated-names.js'
 
 const DENY_HINT = "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
-
-function textOfRequest(state: RequestState): Eventually<TextOf> {
-  const { request, validated } = state
-  return (state.textOf ??=
-    validated || !validatesNames(request)
-      ? requestTexts(request)
-      : canonicalRequest(request).then((canonical) => requestTexts(request, canonical)))
-}
 
 /** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
 export class Authorizer {
@@ -64,7 +56,7 @@ export class Authorizer {
     const introspect = state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
-    const textOf = requirements.flatMap(textFunctionsIn).length > 0 ? await textOfRequest(state) : withoutRequest
+    const textOf = requirements.flatMap(textFunctionsIn).length > 0 ? await namesOf(state) : withoutRequest
     const rest = async (requirement: Requirement): Promise<Refusal | undefined> =>
       (await this.#checkPermissions(requirement, state, caller, textOf)) ?? runCheck(requirement, caller.principal, state.request)
     const refusal = await decideInFull(requirements, { caller, textOf, rest })
@@ -75,7 +67,7 @@ export class Authorizer {
   /** Keycloak is asked about permissions only for a caller who meets all else. */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
     if (state.policy.textFunctions.length === 0) return this.#decideWith(state, caller, withoutRequest)
-    return andThen(textOfRequest(state), (textOf) => this.#decideWith(state, caller, textOf))
+    return andThen(namesOf(state), (textOf) => this.#decideWith(state, caller, textOf))
   }
 
   #decideWith(state: RequestState, caller: Caller, textOf: TextOf): Verdict {

@@ -17,10 +17,12 @@ export async function checkFastifyInternals(app: FastifyInstance): Promise<void>
   let scopes: [outer: FastifyInstance, inner: FastifyInstance] | undefined
   let seesAddedHooks = false
   await app.register(async function realmgateSelfCheck(outer) {
+    // The app's `onRegister` hooks may have added hooks of their own, which are still pending.
+    await outer.after()
     const lengths = names.map((name) => listOfHooks(outer, name).length)
     for (const name of names) outer.addHook(name as 'onRoute', marker)
     await outer.after()
-    seesAddedHooks = names.every((name, index) => listOfHooks(outer, name).length === (lengths[index] ?? 0) + 1)
+    seesAddedHooks = names.every((name, index) => listOfHooks(outer, name).length > (lengths[index] ?? 0))
     for (const name of names) listOfHooks(outer, name).unshift(firstHook)
     await outer.register(async function realmgateSelfCheckChild(inner) {
       scopes = [outer, inner]
@@ -28,7 +30,7 @@ export async function checkFastifyInternals(app: FastifyInstance): Promise<void>
   })
   const [outer, inner] = scopes ?? [app, app]
   // A new scope copies its parent's hooks, which shows that Fastify reads the lists that we change.
-  const canAddFirst = names.every((name) => listOfHooks(inner, name)[0] === firstHook)
+  const canAddFirst = names.every((name) => listOfHooks(inner, name).includes(firstHook))
   requireInternal(app, seesAddedHooks && canAddFirst, 'the hooks of a scope')
   requireInternal(app, parentOf(inner) === outer && parentOf(outer) === app, 'the parent of a scope')
   requireInternal(app, scopesWithin(app).includes(inner), 'the children of a scope')

@@ -54,6 +54,7 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     state.validated = true
     if (this.#wasHandedOver(state)) return this.#enterNotFoundHandler(state, done)
+    if (state.confirmNames) return this.#confirmNames(state, done)
     if (state.policy.gateChecks.length === 0) return done()
     this.#enforceListed(state, state.policy.gateChecks, done)
   }
@@ -100,6 +101,7 @@ export class Gate implements GuardRunner {
       policy,
       caller: undefined,
       textOf: undefined,
+      confirmNames: undefined,
       admitted: false,
       pending: policy.late,
       validated: false,
@@ -115,6 +117,14 @@ export class Gate implements GuardRunner {
       if (wasPending) this.#reportIfComplete(state)
       done()
     })
+  }
+
+  #confirmNames(state: RequestState, done: Done): void {
+    const verdict = state.confirmNames?.()
+    state.confirmNames = undefined
+    whenJudged(verdict, done, (refusal) =>
+      refusal ? this.#refuse(state, refusal, done) : this.preHandler(state.request, state.reply, done),
+    )
   }
 
   /** `reply.callNotFound()` jumps to the not-found handler's `preHandler`, so that handler's access has not been judged. */

@@ -5,6 +5,7 @@ import type { TextOf } from '../access/request-text.js'
 import type { Requirement } from '../access/requirement.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { Eventually } from '../lib/eventually.js'
+import type { Refusal } from '../refusal.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
@@ -18,6 +19,8 @@ export interface RequestState {
   caller: Caller | undefined
   /** Made when a requirement first needs it. */
   textOf: Eventually<TextOf> | undefined
+  /** Set if the names in `textOf` must be checked again once the request has been validated. */
+  confirmNames: (() => Promise<Refusal | undefined>) | undefined
   /** Whether all of the policy but its late requirements has passed. */
   admitted: boolean
   /** The policy's late requirements that have not passed yet. */

@@ -1,38 +1,77 @@
 // A requirement's function reads the request before validation, and the handler reads it after. A schema that turns `007`
-// into 7 would let a member of the organization `007` reach the organization `7`. This finds such values in advance.
+// into 7 would let a member of the organization `007` reach the organization `7`, so such a name is refused.
 import type { FastifyRequest } from 'fastify'
+import { requestTexts, respelled, type TextFunction, type TextOf } from '../access/request-text.js'
+import type { Eventually } from '../lib/eventually.js'
 import { isObject, type Json } from '../lib/json.js'
+import { Refusal } from '../refusal.js'
+import type { RequestState } from './request-state.js'
 
-const PARTS = { params: 'params', query: 'querystring', headers: 'headers' } as const
+const SCHEMAS = { params: 'params', query: 'querystring', headers: 'headers' } as const
+const PARTS = ['params', 'query', 'headers'] as const
 
-type Part = keyof typeof PARTS
+type Part = (typeof PARTS)[number]
+type Parts = Partial<Record<Part, Json>>
 
-export const validatesNames = (request: FastifyRequest): boolean =>
-  Object.values(PARTS).some((schema) => request.getValidationFunction(schema) !== undefined)
-
-/** The request with each value spelt as the handler will see it; `undefined` if that is how the client spelt them all. */
-export async function canonicalRequest(request: FastifyRequest): Promise<FastifyRequest | undefined> {
-  const changed: PropertyDescriptorMap = {}
-  for (const part of Object.keys(PARTS) as Part[]) {
-    const value = await canonicalValues(request, part)
-    if (value) changed[part] = { value }
-  }
-  return Object.keys(changed).length > 0 ? (Object.create(request, changed) as FastifyRequest) : undefined
+/** The names that a requirement's functions take from this request. */
+export function namesOf(state: RequestState): Eventually<TextOf> {
+  const { request, validated } = state
+  const willBeValidated = !validated && PARTS.some((part) => request.getValidationFunction(SCHEMAS[part]))
+  return (state.textOf ??= willBeValidated ? checkedNames(state) : requestTexts(request))
 }
 
-async function canonicalValues(request: FastifyRequest, part: Part): Promise<Json | undefined> {
-  const given = request[part]
-  if (!isObject(given)) return undefined
-  const validated = await validateCopy(request, part, given)
-  const canonical = { ...given }
-  for (const [name, value] of Object.entries(given)) {
-    const spelling = spellingOf(validated[name])
-    if (spelling === undefined || String(spelling) === String(value)) continue
-    // Only another spelling of one value is a danger. A schema may also map an alias to an id, which is no valid alias itself.
-    const again = spellingOf((await validateCopy(request, part, { ...given, [name]: spelling }))[name])
-    if (again !== undefined && String(again) === String(spelling)) canonical[name] = Array.isArray(value) ? spelling : String(spelling)
+async function checkedNames(state: RequestState): Promise<TextOf> {
+  const { request } = state
+  const given: Parts = Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyOf(request[part])]] : [])))
+  const { canonical, isValid } = await canonicalRequest(request, given)
+  const textOf = requestTexts(request, canonical)
+  if (isValid) return textOf
+  // A validator may stop at its first error, and a later hook may still make the request valid. So we look again afterwards.
+  const used = new Set<TextFunction>()
+  state.confirmNames = async () => {
+    const late = await canonicalRequest(request, completed(given, request))
+    return late.canonical && confirm(used, textOf, late.canonical)
   }
-  return Object.keys(given).some((name) => canonical[name] !== given[name]) ? canonical : undefined
+  return (text) => {
+    if (typeof text !== 'string') used.add(text)
+    return textOf(text)
+  }
+}
+
+const completed = (given: Parts, request: FastifyRequest): Parts =>
+  Object.fromEntries(Object.entries(given).map(([part, values]) => [part, { ...(request[part as Part] as Json), ...values }]))
+
+function confirm(used: ReadonlySet<TextFunction>, textOf: TextOf, canonical: FastifyRequest): Refusal | undefined {
+  const canonicalTextOf = requestTexts(canonical)
+  for (const read of used) {
+    const [name, validated] = [textOf(read), canonicalTextOf(read)]
+    if (typeof name === 'string' && validated !== name) return new Refusal('access_denied', respelled(name, validated))
+  }
+  return undefined
+}
+
+/** `canonical` is the request with each value spelt as the handler will see it; `undefined` if the client spelt them all so. */
+async function canonicalRequest(
+  request: FastifyRequest,
+  given: Parts,
+): Promise<{ canonical: FastifyRequest | undefined; isValid: boolean }> {
+  const changed: PropertyDescriptorMap = {}
+  let isValid = true
+  for (const [part, values] of Object.entries(given) as Array<[Part, Json]>) {
+    const validated = await validateCopy(request, part, values)
+    isValid &&= validated.isValid
+    const canonical = { ...values }
+    for (const [name, value] of Object.entries(values)) {
+      const spelling = spellingOf(validated.values[name])
+      if (spelling === undefined || String(spelling) === String(value)) continue
+      // Only another spelling of one value is a danger. A schema may also map an alias to an id, which is no valid alias itself.
+      const again = spellingOf((await validateCopy(request, part, { ...values, [name]: spelling })).values[name])
+      if (again === undefined || String(again) !== String(spelling)) continue
+      canonical[name] = Array.isArray(value) ? spelling : String(spelling)
+      changed[part] = { value: canonical }
+    }
+  }
+  return { canonical: Object.keys(changed).length > 0 ? (Object.create(request, changed) as FastifyRequest) : undefined, isValid }
 }
 
 /** An object counts if it has a text form of its own, as a database's id has. */
@@ -42,13 +81,16 @@ function spellingOf(value: unknown): string | string[] | undefined {
   return value === undefined || typeof toString !== 'function' || toString === Object.prototype.toString ? undefined : toString.call(value)
 }
 
+const copyOf = (values: Json): Json =>
+  Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]))
+
 /** Fastify's own validator converts in place, and others return the converted value. */
-async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<Json> {
-  const copy = Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]))
-  const validate = async (): Promise<unknown> => request.getValidationFunction(PARTS[part])?.(copy)
+async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<{ values: Json; isValid: boolean }> {
+  const copy = copyOf(values)
+  const validate = async (): Promise<unknown> => request.getValidationFunction(SCHEMAS[part])?.(copy)
   const result = await validate().catch(() => false)
-  if (result === copy || (!isObject(result) && result !== false)) return copy
-  if (isObject(result) && !result.error) return isObject(result.value) ? result.value : result
+  if (result === copy || (!isObject(result) && result !== false)) return { values: copy, isValid: true }
+  if (isObject(result) && !result.error) return { values: isObject(result.value) ? result.value : result, isValid: true }
   // With `attachValidation` an invalid request reaches the handler too, with whatever has been converted by then.
-  return Object.fromEntries(Object.entries(copy).filter(([name, value]) => value !== values[name]))
+  return { values: Object.fromEntries(Object.entries(copy).filter(([name, value]) => value !== values[name])), isValid: false }
 }

@@ -11,6 +11,8 @@ import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './serv
 import { CallError, callForJson, hintOf, isOutage, StatusError } from './transport.js'
 
 const MAX_CACHED_BYTES = 4 * 1024 * 1024
+const TOKEN_HINT =
+  'The introspection client must be able to get a bearer token of its own: enable its service account user, and switch off "Require DPoP bound tokens".'
 const PROXY_HINT = 'This server must reach authz/protection/ under the URL of the realm, through any proxy.'
 
 /** Who owns the granted resource: the API, a user while the API has none of that name, or a user beside the API's own. */
@@ -40,7 +42,7 @@ export class ApiResources {
       this.#known.set(keyOf(id), true)
       return grantedIds.includes(id) ? 'api' : 'shadowed'
     } catch (error) {
-      const hint = error instanceof StatusError && !isOutage(error) ? `Check introspection.clientSecret. ${PROXY_HINT}` : hintOf(error)
+      const hint = error instanceof StatusError && !isOutage(error) ? `${TOKEN_HINT} ${PROXY_HINT}` : hintOf(error)
       return new Refusal('issuer_unavailable', { expected: "the id of the API's own resource", actual: messageOf(error), hint })
     }
   }

@@ -46,26 +46,27 @@ export class HedgedCalls {
     const abortAll = (): void => running.forEach((controller) => controller.abort(timeout.reason))
     let [started, isOver] = [0, false]
     return new Promise<T>((resolve, reject) => {
-      /** `winner` is the number of the attempt that was answered. */
-      const finish = (winner?: number): void => {
+      /** `slow` means that the first attempt was answered after all. */
+      const finish = (outcome: 'helped' | 'slow' | 'down'): void => {
         if (isOver) return
         isOver = true
         clearInterval(timer)
         abortAll()
-        if (started > 1 && !winner) this.#suspension = { cause: winner === 0 ? 'slow' : 'down', untilMs: performance.now() + SUSPEND_MS }
+        if (started > 1 && outcome !== 'helped') this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPEND_MS }
       }
       const start = async (): Promise<void> => {
-        const [controller, number] = [new AbortController(), started++]
+        const controller = new AbortController()
+        const ifAnswered = started++ === 0 ? 'slow' : 'helped'
         running.add(controller)
         try {
           resolve(await attempt(controller.signal).finally(() => running.delete(controller)))
-          finish(number)
+          finish(ifAnswered)
         } catch (error) {
           const isBroken = mayBeDeadSocket(error)
           if (isBroken && !isOver) this.#endSuspension('slow')
           if (isBroken && (startExtra() || running.size > 0)) return
           reject(error instanceof Error ? error : new Error(messageOf(error)))
-          finish(isBroken ? undefined : number)
+          finish(isBroken ? 'down' : ifAnswered)
         }
       }
       const startExtra = (): boolean => {
@@ -76,7 +77,7 @@ export class HedgedCalls {
       const timer = setInterval(() => [...running].forEach(startExtra), (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT)
       timeout.addEventListener('abort', () => {
         this.#endSuspension('slow')
-        finish()
+        finish('down')
       })
       void start()
     })

@@ -64,7 +64,7 @@ export class RedisReplication implements StoreConnection {
   #problem: string | undefined
   /** Whether we have tried for a whole time limit without success. A shorter gap is neither logged nor shown to callers. */
   #isAway = false
-  #catchingUp: Promise<void> | undefined
+  #catchingUp: { readonly pauseCount: number; readonly done: Promise<void> } | undefined
   #queued: Promise<void> | undefined
   #running: Promise<void> = Promise.resolve()
   #closed = false
@@ -93,7 +93,7 @@ export class RedisReplication implements StoreConnection {
 
   catchUp(): Promise<void> | undefined {
     if (Math.abs(Date.now() - this.#syncedAtMs) <= this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS) return undefined
-    return this.#wasPausedSinceSync() || this.trouble() !== undefined ? this.#resync() : undefined
+    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.trouble() !== undefined ? this.#resync() : undefined
   }
 
   async share(entries: readonly Revocation[]): Promise<void> {
@@ -125,34 +125,37 @@ export class RedisReplication implements StoreConnection {
     this.#closed = true
   }
 
-  #wasPausedSinceSync(): boolean {
-    return this.#setup.pauses.count() !== this.#pauseCountAtSync
-  }
-
-  #isInTouch(): boolean {
-    return this.#problem === undefined && this.trouble() === undefined && !this.#wasPausedSinceSync()
+  /** Whether an exchange has succeeded that began after so many pauses. */
+  #isInTouch(pauseCount: number): boolean {
+    return this.#problem === undefined && this.trouble() === undefined && this.#pauseCountAtSync >= pauseCount
   }
 
   /** Retries until the table is current, or for so long that Redis counts as down. Returns nothing if it already does. */
   #resync(): Promise<void> | undefined {
     if (this.#isAway || this.#closed) return undefined
-    return (this.#catchingUp ??= this.#syncWithinTimeouts().finally(() => (this.#catchingUp = undefined)))
+    const pauseCount = this.#setup.pauses.count()
+    if (this.#catchingUp?.pauseCount === pauseCount) return this.#catchingUp.done
+    const done = this.#syncWithinTimeouts(pauseCount).finally(() => {
+      if (this.#catchingUp?.done === done) this.#catchingUp = undefined
+    })
+    this.#catchingUp = { pauseCount, done }
+    return done
   }
 
-  async #syncWithinTimeouts(): Promise<void> {
+  async #syncWithinTimeouts(pauseCount: number): Promise<void> {
     const { timeoutSeconds, pauses, log } = this.#setup
     for (let timeouts = 1; ; timeouts++) {
-      await withTimeout(timeoutSeconds, (signal) => this.#syncUntilCurrent(signal)).catch(() => undefined)
-      if (this.#closed || this.#isInTouch()) return
+      await withTimeout(timeoutSeconds, (signal) => this.#syncUntilCurrent(pauseCount, signal)).catch(() => undefined)
+      if (this.#closed || this.#isInTouch(pauseCount)) return
       if (timeouts === TIMEOUTS_AFTER_FREEZE || !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)) break
     }
+    if (!this.#isAway) log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
     this.#isAway = true
-    log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
   }
 
-  async #syncUntilCurrent(signal: AbortSignal): Promise<void> {
+  async #syncUntilCurrent(pauseCount: number, signal: AbortSignal): Promise<void> {
     await this.#sync()
-    while (!this.#isInTouch() && !this.#closed) {
+    while (!this.#isInTouch(pauseCount) && !this.#closed) {
       await sleep(RETRY_MS, undefined, { signal })
       await this.#sync()
     }

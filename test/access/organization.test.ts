@@ -86,6 +86,10 @@ t.test("a name is refused if the route's schema would give the handler another s
     header: [{ schema: { headers: integer } }, ({ headers }) => headers.org],
     lower: [converting((org) => ({ value: { org: org.toLowerCase() } })), alias],
     string: [{ schema: { params: schemaOf({ type: 'string' }), querystring: integer } }, alias],
+    completed: [
+      { schema: { querystring: { ...integer, required: ['lang'] } }, preValidation: async ({ query }) => void (query.lang ??= 'en') },
+      ({ query }) => query.org,
+    ],
     mapped: [converting((org) => (org === 'acme' ? { value: { org: 42 } } : { error: new Error('unknown') })), alias],
   }
   const app = await guardedApp(t, realm.options, (app) => {
@@ -103,6 +107,7 @@ t.test("a name is refused if the route's schema would give the handler another s
   for (const route of ['integer', 'prefixed', 'async', 'query', 'list', 'header', 'hook'])
     t.same([await visit(route, '7'), await visit(route, '007')], ['ok', OUTSIDE], route)
   t.match(lastRefusal(app), { actual: '"007", which the route\'s schema turns into "7"', hint: /plain string/ })
+  t.same([await visit('completed', '7'), await visit('completed', '007')], ['ok', '403 access_denied'], 'a later hook makes it valid')
   for (const org of spellings) t.equal(await visit('integer', org), OUTSIDE, org)
   t.same([await outcome(app, '/lower/acme', token), await outcome(app, '/lower/ACME', token)], ['ok', OUTSIDE])
   t.same([await visit('string', '007'), await outcome(app, '/mapped/acme', token)], ['ok', 'ok'], 'nor is any other')

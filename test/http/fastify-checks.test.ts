@@ -2,6 +2,7 @@
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join, resolve } from 'node:path'
+import Fastify from 'fastify'
 import t from 'tap'
 import realmgate from '../../src/index.js'
 import { startRealm } from '../support/issuer.js'
@@ -37,6 +38,12 @@ t.test('the boot stops if an internal that a guarantee rests on has moved', asyn
   ])
     await t.rejects(boot(t, { renamed }), { message: `does not keep ${what}` }, renamed)
   t.equal((await (await boot(t, {})).inject('/')).body, 'ok')
+})
+
+t.test("the app's own onRegister hooks do not disturb the check", async (t) => {
+  const app = Fastify().addHook('onRegister', (scope) => void scope.addHook('onRequest', async () => {}))
+  t.teardown(() => app.close())
+  await t.resolves(app.register(realmgate, realm.options).ready())
 })
 
 t.test('a prerelease is not taken to have the fixes, so it needs the internals that our patches use', async (t) => {

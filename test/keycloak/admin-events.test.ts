@@ -195,7 +195,7 @@ t.test("these change one user's answer, and re-check that user", async (t) => {
   t.same(
     ADMIN_EVENT_RULES.filter((rule) => !usedRules.has(rule)),
     [],
-    'every rule has been proved',
+    'every rule has met a real event',
   )
 })
 

@@ -108,6 +108,15 @@ t.test("a name means the API's own resource, if it has one, and a user's resourc
   }
 })
 
+t.test('if the client can get no token of its own, a grant by name is 503, and the log says why', async (t) => {
+  const own = await createRealm(t, realmWith({ ...resourceServer(grants), attributes: { 'dpop.bound.access.tokens': 'true' } }))
+  const app = await start(t, {}, own)
+  t.match(
+    [await outcome(app, '/view', own.token('user')), lastRefusal(app)],
+    ['503 issuer_unavailable', { hint: 'Require DPoP bound tokens' }],
+  )
+})
+
 t.test('without a scope, only a resource that has none passes', async (t) => {
   const { _id } = await realm.admin('POST', `${api}/resource`, { name: 'reports' })
   const { id } = await realm.admin('GET', `${api}/policy/search?name=USER`)

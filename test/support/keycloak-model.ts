@@ -22,7 +22,7 @@ export function keycloakModel() {
     outageHeaders: {},
     /** This many of the next calls meet a dead connection, which 'hangs' or 'resets'. */
     deadSockets: { count: 0, how: 'hangs' },
-    /** Given the kind of call, it may hold the answer back, which has been made by then. */
+    /** Given the kind of call and its path, it may hold the answer back, which has been made by then. */
     delay: () => 0,
     calls: [],
     count: (kind) => server.calls.filter((each) => each === kind).length,
@@ -56,7 +56,7 @@ export function keycloakModel() {
     if (outage) return new Response('<html>', { status: outage, headers: server.outageHeaders })
     const [body, status = 200] = realm.answer(kind, searchParams, init)
     const response = Response.json(body, { status })
-    const delay = server.delay(kind, init)
+    const delay = server.delay(kind, pathname)
     await (delay instanceof Promise ? delay : wait(delay))
     return response
   }

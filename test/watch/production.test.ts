@@ -35,10 +35,46 @@ t.test('a poll that gets no answer after a freeze does not count as caught up', 
   t.match(await time.until(Promise.all([first, later])), [{ status: 401 }, { status: 401 }])
 })
 
+t.test('nor does one poll that fails in another way, or that is slow, after a freeze or when a tenant wakes', async (t) => {
+  const TROUBLES = {
+    'one 502': (server) => ((server.outage = 502), setTimeout(() => (server.outage = undefined), 100)),
+    'one reset': (server) => (server.deadSockets = { how: 'resets', count: 1 }),
+    'more dead connections than hedging clears': (server) => (server.deadSockets = { how: 'resets', count: 70 }),
+    'answers of 1.1 s': (server) => (server.delay = () => 1100),
+  }
+  for (const [name, trouble] of Object.entries(TROUBLES)) {
+    for (const isTenant of name.startsWith('more') ? [false] : [false, true]) {
+      await t.test(`${name}, ${isTenant ? 'a tenant' : 'a freeze'}`, async (t) => {
+        const { time, server, realm, ask, ann } = await start(t, isTenant ? asTenants : undefined)
+        const token = realm.token(ann)
+        t.equal(await ask(token), 'ok')
+        // One failed poll before the freeze is no outage.
+        server.deadSockets = { how: 'resets', count: 1 }
+        await time.pass(isTenant ? 100 : 2)
+        realm.change(ann, { enabled: false })
+        if (!isTenant) time.freeze(100)
+        trouble(server)
+        t.equal(await ask(token), INACTIVE)
+      })
+    }
+  }
+})
+
+t.test('a request waits for one poll, however often the event loop is blocked', async (t) => {
+  const { time, server, realm, timed, ann } = await start(t)
+  server.delay = () => 300
+  const [token, requests] = [realm.token(ann), []]
+  for (let step = 0; step < 100; step++, await time.pass(0.2)) {
+    time.freeze(1)
+    requests.push(timed(token))
+  }
+  t.ok((await time.until(Promise.all(requests))).every(({ status, seconds }) => status === 200 && seconds < 1))
+})
+
 t.test('if Keycloak really is down after a freeze, tokens pass as in any outage, and later freezes cost one timeout', async (t) => {
   for (const [outage, firstWait, laterWait] of [
-    ['refused', 0, 0],
-    [503, 0, 0],
+    ['refused', 1, 0],
+    [503, 1, 0],
     ['hung', 12, 3],
   ]) {
     await t.test(`${outage}`, async (t) => {
@@ -192,6 +228,11 @@ t.test('it is not ready while the first verdict is on its way, and is ready in e
     ['the token endpoint fails', ({ overrides }) => void (overrides.token = [{}, 503]), true],
     ["a proxy's 401", ({ overrides }) => void (overrides.token = [{}, 401]), true],
     ['no service account', ({ overrides }) => void (overrides.token = [noAccount, 401]), true],
+    [
+      'bearer-only',
+      ({ overrides }) => void (overrides.token = [{ error: 'invalid_client', error_description: 'Bearer-only not allowed' }, 400]),
+      true,
+    ],
     ['no watch', (realm) => ((realm.clientSecret = 'other'), { watch: undefined }), true],
     ['a tenant', (realm, server) => ((realm.clientSecret = 'other'), asTenants(realm, server)), true],
   ]) {

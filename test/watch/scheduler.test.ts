@@ -72,6 +72,7 @@ t.test('a request whose client has hung up is freed, and its queued call is neve
       await until(() => requests.length === COUNT)
       const sent = server.count('permission')
       for (const hangUp of hangUps) hangUp()
+      await until(() => app.logs.filter(({ actual }) => actual?.includes('disconnected')).length === COUNT, 10)
       await t.resolves(until(() => (gc(), requests.filter((request) => request.deref()).length <= 1), 10))
       answers.dispatchEvent(new Event('release'))
       await inject(app, '/last', token)
@@ -144,14 +145,14 @@ t.test('tenants whose calls hang neither fail nor delay a healthy one', async (t
 })
 
 t.test('a failing Keycloak gets few calls, and is used again within two seconds of its return', async (t) => {
-  for (const outage of [503, 429, 'refused']) {
+  for (const outage of [503, 500, 429, 'refused']) {
     await t.test(`${outage}`, async (t) => {
       const { time, server, realm, ask, timed } = await start(t)
       server.outage = outage
       const callers = []
       for (let step = 0; step < 100; step++, await time.pass(0.1)) callers.push(...many(20, () => timed(oldToken(realm))))
       const results = await time.until(Promise.all(callers))
-      t.same([statusesOf(results), longest(results) < 1.6], [new Set([503]), true])
+      t.same([statusesOf(results), longest(results) < (outage === 500 ? 5.2 : 1.6)], [new Set([503]), true])
       t.ok(server.count('introspect') <= 30, `${server.count('introspect')} calls for 2,000 requests`)
       server.outage = undefined
       await time.pass(2)
@@ -160,16 +161,57 @@ t.test('a failing Keycloak gets few calls, and is used again within two seconds 
   }
 })
 
-t.test('one failure fails only its own request, and a user whose calls always fail shuts nobody out', async (t) => {
-  const { time, realm, ask, timed, ann } = await start(t)
-  realm.overrides.permission = (form) => form.get('permission').startsWith('poison') && [{ error: 'unknown_error' }, 500]
-  const token = realm.token(ann)
-  const others = []
-  for (let step = 0; step < 400; step++, await time.pass(0.05)) {
-    void timed(token, `/named/poison-${step}`)
-    if (step % 100 === 1) others.push(timed(oldToken(realm)))
+t.test('calls that always get a 500 fail and delay nobody else', async (t) => {
+  for (const [users, lightweight] of [[1], [5], [5, true]]) {
+    await t.test(`${users} ${lightweight ? 'lightweight sessions' : 'users'}`, async (t) => {
+      const { time, realm, timed } = await start(t)
+      const tokens = many(users, () => realm.token(realm.user(), { lightweight }))
+      const error = [{ error: 'unknown_error' }, 500]
+      Object.assign(realm.overrides, { permission: error, introspect: (form) => tokens.includes(form.get('token')) && error })
+      const [failing, others] = [[], []]
+      for (let step = 0; step < 400; step++, await time.pass(0.05)) {
+        failing.push(timed(tokens[step % users], `/named/broken-${step}`))
+        if (step >= 100 && step % 4 === 0) others.push(timed(oldToken(realm)))
+      }
+      const results = await time.until(Promise.all(others))
+      t.same([statusesOf(results), longest(results) <= 2.1, longest(results.slice(15)) <= 0.1], [new Set([200]), true, true])
+      t.same(statusesOf(await time.until(Promise.all(failing))), new Set([503]))
+    })
   }
-  t.same([statusesOf(await time.until(Promise.all(others))), await ask(token, '/named/poison')], [new Set([200]), UNAVAILABLE])
+})
+
+t.test('slow tenants do not slow a busy one down', async (t) => {
+  const { time, server, realm, timed, verifyAll } = await start(t, asTenants)
+  const tenants = [server.realm('slow-1'), server.realm('slow-2'), server.realm('slow-3')]
+  await verifyAll([realm, ...tenants].map((each) => oldToken(each)))
+  server.delay = (kind, url) => (kind !== 'introspect' ? 0 : url.includes('/slow-') ? 2500 : 50)
+  const [backlog, healthy] = [tenants.flatMap((tenant) => many(90, () => timed(oldToken(tenant)))), []]
+  for (let step = 0; step < 100; step++, await time.pass(0.1)) healthy.push(...many(10, () => timed(oldToken(realm))))
+  const results = await time.until(Promise.all(healthy))
+  t.same([statusesOf(results), longest(results) < 1], [new Set([200]), true], `${longest(results)} s`)
+  await time.until(Promise.all(backlog))
+})
+
+t.test('under overload, a request that needs two permissions gets both, and a busy user keeps a share', async (t) => {
+  const permissions = ['a', 'b'].map((resource) => ({ resource, scope: 'view' }))
+  const { time, server, realm, timed, ann } = await start(
+    t,
+    undefined,
+    (app) => void app.get('/both', { config: { access: { permissions } } }, handler),
+  )
+  server.delay = slow('permission', 200)
+  const [callers, busy, token] = [[], [], realm.token(ann)]
+  for (let step = 0; step < 200; step++, await time.pass(0.1)) {
+    callers.push(...many(10, () => timed(realm.token(realm.user()), '/both', { giveUpSeconds: 5 })))
+    if (step >= 100) busy.push(timed(token, `/named/${step}`, { giveUpSeconds: 5 }))
+  }
+  const answered = async (some) => (await time.until(Promise.all(some))).filter(({ status }) => status === 403).length
+  const counts = [await answered(callers), await answered(busy)]
+  t.same(
+    [counts[0] * 2 > 0.75 * server.count('permission'), counts[1] > 50],
+    [true, true],
+    `${counts} of ${server.count('permission')} calls`,
+  )
 })
 
 t.test('Retry-After is heeded for up to 30 s, and holds up no poll or key fetch', async (t) => {

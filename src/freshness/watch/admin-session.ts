@@ -99,8 +99,8 @@ const clientOf = ({ options }: Realm): string => show(options.introspection?.cli
 
 function credentialStatusAfter(error: unknown): CredentialStatus {
   if (!(error instanceof StatusError && ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? ''))) return 'unknown'
-  // A confidential client without a service account has passed authentication, and can still introspect.
-  return /service account/i.test(error.message) && !/public client/i.test(error.message) ? 'accepted' : 'rejected'
+  // A bearer-only client, or a confidential one without a service account, has passed authentication and can still introspect.
+  return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message) ? 'accepted' : 'rejected'
 }
 
 function signInFault(error: unknown, client: string): unknown {

@@ -5,23 +5,23 @@ import type { Warnings } from '../../warnings.js'
 /** The time that a poll may take. With `everySeconds`, it makes the window within which a change counts. */
 export const POLL_ALLOWANCE_MS = 1000
 const MAX_POLLS = 500
-/** A limit of their own, so that realms which hang cannot delay the polls of healthy ones. */
-const MAX_RETRIES = 500
+/** Polls of realms that are failing or slow have a limit of their own, so that they cannot delay the polls of healthy ones. */
+const MAX_TROUBLED_POLLS = 500
 
 /** Bounds the polls that are under way, and warns when that bound makes one late. */
 export class PollLimiter {
   readonly #pauses: PauseDetector
   readonly #warnings: Warnings
   readonly #polls = pLimit(MAX_POLLS)
-  readonly #retries = pLimit(MAX_RETRIES)
+  readonly #troubledPolls = pLimit(MAX_TROUBLED_POLLS)
 
   constructor(pauses: PauseDetector, warnings: Warnings) {
     this.#pauses = pauses
     this.#warnings = warnings
   }
 
-  async run<T>(poll: () => Promise<T>, isRetry: boolean): Promise<T> {
-    if (isRetry) return this.#retries(poll)
+  async run<T>(poll: () => Promise<T>, isTroubled: boolean): Promise<T> {
+    if (isTroubled) return this.#troubledPolls(poll)
     const mustQueue = this.#polls.activeCount + this.#polls.pendingCount >= MAX_POLLS
     const [dueAtMs, pauseCount] = [performance.now(), this.#pauses.count()]
     const result = await this.#polls(poll)

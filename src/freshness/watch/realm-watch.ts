@@ -1,12 +1,10 @@
 import type { HedgedCalls } from '../../keycloak/hedged-calls.js'
 import { watchTimesOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realm.js'
-import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
-import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { isTime, type Json } from '../../lib/json.js'
-import { withTimeout } from '../../lib/time-limit.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
 import { keysOfToken } from './affected-tokens.js'
+import { catchUp } from './catch-up.js'
 import { EventReader } from './event-reader.js'
 import { FeedFault } from './event-settings.js'
 import { Invalidations } from './invalidations.js'
@@ -16,15 +14,16 @@ import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
 const MAX_OVERLAPPING = 3
 const IDLE_MS = 30_000
 const KEEP_INVALIDATIONS_MS = 3_600_000
-const CATCH_UP_RETRY_MS = 500
+/** So many failed polls in a row are an outage, and no longer bad luck. */
+const FAILURES_IN_OUTAGE = 3
 
 /** What the watches of one registration share. */
 export interface WatchHost {
   readonly settings: KeycloakSettings
   readonly calls: HedgedCalls
   readonly isClosed: () => boolean
-  /** Runs a poll when there is room for it. `isRetry` marks one whose realm is failing or slow. */
-  readonly limit: (poll: () => Promise<unknown>, isRetry: boolean) => Promise<unknown>
+  /** Runs a poll when there is room for it. `isTroubled` marks one whose realm is failing or slow. */
+  readonly limit: (poll: () => Promise<unknown>, isTroubled: boolean) => Promise<unknown>
   /** `failure` is `undefined` after a success. */
   readonly polled: (watch: RealmWatch, failure: unknown) => void
   readonly slept: (watch: RealmWatch) => void
@@ -48,16 +47,15 @@ export class RealmWatch {
   #times: ReturnType<typeof watchTimesOf>
   #isTrusted = false
   #failure: unknown
-  /** Whether Keycloak counts as down: a poll has failed, and no pause of this process explains it. */
-  #isOutage = false
-  /** When the last poll that succeeded began, and the number of pauses by then. */
+  #failuresInARow = 0
+  /** When the last poll that succeeded began. */
   #readAtMs = -Infinity
-  #pauseCountAtRead = 0
   #usedAtMs = -Infinity
   #timer: NodeJS.Timeout | undefined
   #catchUp: CatchUp | undefined
   #pollsStarted = 0
   #newestFinishedPoll = 0
+  #newestSuccessfulPoll = 0
   #pollsUnderWay = 0
   #sleepsWhenIdle = true
 
@@ -133,50 +131,44 @@ export class RealmWatch {
     this.#host.slept(this)
   }
 
-  /**
-   * After a pause, a poll that gets no answer may only have met a dead connection, so it does not count as caught up. Polls
-   * are retried until one is answered, or for so long that this is an outage. The request keeps one timeout for its re-check.
-   */
+  /** Returns whether it has started one. */
   #startCatchUpIfNeeded(): boolean {
     const { pauses, timeoutSeconds } = this.#host.settings
     const pauseCount = pauses.count()
     if (this.#catchUp?.pauseCount === pauseCount) return false
-    const retries = this.#isTrusted && !this.#isOutage && pauseCount !== this.#pauseCountAtRead
-    const catchUp: CatchUp = (this.#catchUp = { pauseCount, done: undefined })
-    catchUp.done = withTimeout(timeoutSeconds * (retries ? MAX_WAIT_IN_TIMEOUTS - 1 : 1), async (signal) => {
-      const isSettled = (): boolean => this.#pauseCountAtRead >= pauseCount || signal.aborted || this.#catchUp !== catchUp
-      while (mayBeDeadSocket(await this.#poll(false)) && retries && !isSettled()) {
-        await new Promise((resolve) => setTimeout(resolve, CATCH_UP_RETRY_MS))
-        if (isSettled()) break
-      }
+    const current: CatchUp = (this.#catchUp = { pauseCount, done: undefined })
+    const pollsBefore = this.#pollsStarted
+    const hasSucceeded = (): boolean => this.#newestSuccessfulPoll > pollsBefore
+    const plan = {
+      poll: () => this.#poll(false),
+      isOver: () => hasSucceeded() || this.#catchUp !== current,
+      isTrusted: this.isTrusted(),
+      isKnownOutage: this.#failuresInARow >= FAILURES_IN_OUTAGE,
+    }
+    current.done = catchUp(plan, timeoutSeconds).then(() => {
+      current.done = undefined
+      // If another pause has cut it short, those who wait for it wait for the next one.
+      return hasSucceeded() ? undefined : this.#catchUp?.done
     })
-      .catch(() => undefined)
-      .then(() => {
-        catchUp.done = undefined
-        // After another pause, those who wait for this catch-up wait for the new one.
-        if (this.#catchUp !== catchUp) return this.#catchUp?.done
-        this.#isOutage = this.#failure !== undefined
-      })
     return true
   }
 
   /** Resolves to the failure, if any. */
   #poll(overlaps: boolean): Promise<unknown> {
     this.#pollsUnderWay++
-    return this.#host.limit(() => this.#attempt(), overlaps || this.#isOutage).finally(() => this.#pollsUnderWay--)
+    return this.#host.limit(() => this.#attempt(), overlaps || this.#failuresInARow > 0).finally(() => this.#pollsUnderWay--)
   }
 
   async #attempt(): Promise<unknown> {
     // A request may still wait for this poll.
     if (this.#host.isClosed()) return this.#distrust()
-    const { pauses } = this.#host.settings
-    const [number, pauseCount, beganAtMs] = [++this.#pollsStarted, pauses.count(), Date.now()]
+    const [number, beganAtMs] = [++this.#pollsStarted, Date.now()]
     let failure: unknown
     try {
       const { affected, untilMs } = await this.#reader.next(this.realm, this.#times.everyMs)
       this.invalidations.add(affected, untilMs)
       this.invalidations.evictBefore(untilMs - KEEP_INVALIDATIONS_MS)
-      this.#pauseCountAtRead = Math.max(this.#pauseCountAtRead, pauseCount)
+      this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, number)
     } catch (error) {
       failure = error
     }
@@ -184,8 +176,8 @@ export class RealmWatch {
     if (number < this.#newestFinishedPoll || this.#host.isClosed()) return failure
     this.#newestFinishedPoll = number
     this.#failure = failure
-    if (failure === undefined) [this.#isTrusted, this.#isOutage, this.#readAtMs] = [true, false, beganAtMs]
-    else if (pauses.count() === this.#pauseCountAtRead) this.#isOutage = true
+    this.#failuresInARow = failure === undefined ? 0 : this.#failuresInARow + 1
+    if (failure === undefined) [this.#isTrusted, this.#readAtMs] = [true, beganAtMs]
     if (failure instanceof FeedFault) this.#distrust()
     this.#host.polled(this, failure)
     return failure

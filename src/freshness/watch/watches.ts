@@ -72,7 +72,7 @@ export class Watches {
     return {
       settings: this.#settings,
       calls: new HedgedCalls(this.#settings),
-      limit: (poll, isRetry) => limiter.run(poll, isRetry),
+      limit: (poll, isTroubled) => limiter.run(poll, isTroubled),
       isClosed: () => this.#closed,
       polled: (watch, failure) => {
         this.#weigh(watch)

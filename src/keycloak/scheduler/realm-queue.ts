@@ -57,6 +57,10 @@ export class RealmQueue {
     return this.#inFlight
   }
 
+  get maySend(): boolean {
+    return this.#inFlight < MAX_IN_FLIGHT && this.#breaker.maySend
+  }
+
   /** Resolves when the call may be sent, and rejects if it is dropped. */
   add(user: string, demand: Demand | undefined): Promise<Release> {
     if (demand?.isAbandoned) return Promise.reject(this.#abandonedError())
@@ -68,16 +72,16 @@ export class RealmQueue {
     return new Promise((start, reject) => {
       const call = { user, demand, queuedAtMs: performance.now(), start, reject }
       if (demand) demand.onAbandoned = () => this.#drop(call, this.#abandonedError())
-      this.#calls.add(call)
+      this.#calls.add(call, this.#isOverloaded())
       this.#listener.queued(1)
     })
   }
 
-  /** Returns false if no call may be sent now. */
+  /** Only if `maySend`. Returns false if every user who waits is at the limit of calls in flight. */
   startNext(): boolean {
-    if (this.#inFlight >= MAX_IN_FLIGHT || !this.#breaker.maySend) return false
     // Under overload the oldest caller is about to give up, and an answer for it would be wasted.
-    const call = this.#calls.take(performance.now() - this.#overloadedAtMs < this.#timeoutMs)
+    const newestFirst = this.#isOverloaded()
+    const call = this.#calls.take(newestFirst, (user) => !this.#breaker.hasFailed(user)) ?? this.#calls.take(newestFirst)
     if (!call) return false
     this.#dequeued(call)
     this.#inFlight++
@@ -105,8 +109,8 @@ export class RealmQueue {
   #failed(generation: number, user: string, error: unknown): void {
     this.#breaker.failed(generation, user, error)
     if (!this.#breaker.rejects(user)) return
-    const outage = this.#outageError()
-    for (const call of this.#calls.items()) if (this.#breaker.rejects(call.user)) this.#drop(call, outage)
+    const [outage, nowMs] = [this.#outageError(), performance.now()]
+    for (const call of this.#calls.items()) if (this.#breaker.rejects(call.user, nowMs - call.queuedAtMs)) this.#drop(call, outage)
   }
 
   /** If the backlog cannot be answered within the time that a request may wait, its oldest calls get their 503 now. */
@@ -117,6 +121,11 @@ export class RealmQueue {
       if (!call || !this.#hasWaitedLong(call)) return
       this.dropOne()
     }
+  }
+
+  /** Whether a call has recently been dropped or abandoned after a long wait. */
+  #isOverloaded(): boolean {
+    return performance.now() - this.#overloadedAtMs < this.#timeoutMs
   }
 
   #hasWaitedLong({ queuedAtMs }: QueuedCall): boolean {

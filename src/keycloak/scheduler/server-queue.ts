@@ -3,14 +3,15 @@ import type { Demand } from './shared-call.js'
 
 /** Twice what one realm may have in flight. */
 const MAX_IN_FLIGHT = 32
-/** A realm with no call in flight may go past that limit, up to this one, so that realms which hang cannot block it. */
+/** Each realm may have this many in flight even beyond that limit, so that slow realms cannot block it. */
+const RESERVE_PER_REALM = 4
 const MAX_IN_FLIGHT_WITH_RESERVE = 256
 const MAX_QUEUED = 20_000
 
-/** Shares one Keycloak server between its realms, round-robin. */
+/** Shares one Keycloak server between its realms. A free slot goes to the realm with the fewest calls in flight. */
 export class ServerQueue {
   readonly #timeoutSeconds: number
-  /** The realms that may have queued calls, the next to be served first. */
+  /** The realms that may have queued calls, the one that has waited longest first. */
   readonly #rotation = new Set<RealmQueue>()
   #inFlight = 0
   #queued = 0
@@ -38,15 +39,28 @@ export class ServerQueue {
     return started
   }
 
-  /** A realm that is served moves to the end of the set, where this loop meets it again. */
   #dispatch(): void {
-    for (const realm of this.#rotation) {
-      if (realm.size === 0) this.#rotation.delete(realm)
-      else if (this.#inFlight < (realm.inFlight === 0 ? MAX_IN_FLIGHT_WITH_RESERVE : MAX_IN_FLIGHT) && realm.startNext()) {
+    const blocked = new Set<RealmQueue>()
+    for (let realm = this.#next(blocked); realm && this.#hasRoomFor(realm); realm = this.#next(blocked)) {
+      if (realm.startNext()) {
         this.#inFlight++
         this.#rotation.delete(realm)
         this.#rotation.add(realm)
-      }
+      } else blocked.add(realm)
     }
+  }
+
+  #next(blocked: ReadonlySet<RealmQueue>): RealmQueue | undefined {
+    let next: RealmQueue | undefined
+    for (const realm of this.#rotation) {
+      if (realm.size === 0) this.#rotation.delete(realm)
+      else if (realm.maySend && !blocked.has(realm) && realm.inFlight < (next?.inFlight ?? Infinity)) next = realm
+      if (next?.inFlight === 0) break
+    }
+    return next
+  }
+
+  #hasRoomFor({ inFlight }: RealmQueue): boolean {
+    return this.#inFlight < (inFlight < RESERVE_PER_REALM ? MAX_IN_FLIGHT_WITH_RESERVE : MAX_IN_FLIGHT)
   }
 }
