@@ -38,15 +38,15 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const pages = { forbiddenPage: pageFor('forbiddenPage', browser, urls), errorPage: pageFor('errorPage', browser, urls) }
   const cookies = new Cookies(browser, realm.options.issuer)
   const provider = new Provider(realm, settings, scheduler, browser, urls.urlOf('/auth/callback'))
+  const logouts = new Logouts(realm, revocations, provider, app.log)
   const keeper = keeperFor(registration, browser, {
     cookies,
     secrets: browser.cookieSecrets,
     owner: [realm.options.issuer, browser.clientId],
-    refresh: (session, demand) => provider.refresh(session, demand),
+    refresh: (session, demand) => logouts.unlessEnded(session, provider.refresh(session, demand)),
     cacheSize: settings.cacheSize,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const logouts = new Logouts(realm, revocations, provider, app.log)
   const caching = new Caching(cookies)
   const sessions = new Sessions({ authenticator, cookies, keeper, logouts, urls, caching })
   const signIns = new SignIns({ authenticator, cookies, keeper, provider, sessions, urls })

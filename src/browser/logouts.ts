@@ -5,7 +5,7 @@ import { messageOf } from '../lib/show.js'
 import { SummedLog } from '../lib/summed-log.js'
 import { Refusal } from '../refusal.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import type { Provider } from './provider.js'
+import { Declined, type Provider } from './provider.js'
 import { claimsOf, type Session } from './session.js'
 
 const FIRST_RETRY_MS = 2000
@@ -32,6 +32,13 @@ export class Logouts {
   /** A session that has been logged out must not be refreshed: the new token would be later than its logout. */
   covers(session: Session): boolean {
     return this.#revocations.hasLoggedOut(this.#realm, claimsOf(session))
+  }
+
+  /** A sign-out can come while a refresh waits. The new token would be later than the logout, so it is thrown away. */
+  async unlessEnded(session: Session, refresh: Promise<Session>): Promise<Session> {
+    const renewed = await refresh
+    if (this.covers(session)) throw new Declined('a session that was signed out during its refresh')
+    return renewed
   }
 
   /** It holds here without waiting for Keycloak's event. Gives whether the browser's session there has surely ended, and rejects if Keycloak could not be told yet. */

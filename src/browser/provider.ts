@@ -62,7 +62,7 @@ export class Provider {
     if (query.length > MAX_CALLBACK_LENGTH) throw new Declined('a callback that is far too long')
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
-      this.#grant({ realm: this.#realm, user: `sign-in from ${address}`, demand }, true, async (configuration) =>
+      this.#grant({ realm: this.#realm, user: `sign-in from ${address}`, topic: 'sign-in', demand }, true, async (configuration) =>
         toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
           scopes: trip?.scopes,
         }),
@@ -73,7 +73,7 @@ export class Provider {
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
     if (refreshToken === undefined) return Promise.reject(new Declined('the client gets no refresh tokens'))
-    return this.#grant({ ...this.#ownerOf(session), demand }, false, async (configuration) =>
+    return this.#grant({ ...this.#ownerOf(session, 'refresh'), demand }, false, async (configuration) =>
       toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
@@ -101,8 +101,8 @@ export class Provider {
     }
   }
 
-  #ownerOf(session: Session): CallOwner {
-    return { realm: this.#realm, user: userOf(claimsOf(session)) }
+  #ownerOf(session: Session, topic: string): CallOwner {
+    return { realm: this.#realm, user: userOf(claimsOf(session)), topic }
   }
 
   async #post(session: Session, endpoint: string, form: Record<string, string>): Promise<Response> {
@@ -111,7 +111,7 @@ export class Provider {
     const { clientId: client_id, clientSecret: client_secret } = this.#browser
     const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
     const request = { method: 'POST', headers: { 'content-type': 'application/x-www-form-urlencoded' }, body }
-    return this.#scheduler.send(this.#ownerOf(session), (signal) => this.#call(url, { ...request, signal }))
+    return this.#scheduler.send(this.#ownerOf(session, endpoint), (signal) => this.#call(url, { ...request, signal }))
   }
 
   /** An overloaded Keycloak must be an error, so that the scheduler sees it. */

@@ -74,7 +74,7 @@ export class AnswerCache<T> {
   }
 
   async #load(key: string, { realm, claims }: VerifiedToken, question: Question<T>, demand: Demand): Promise<Answer<T> | Refusal> {
-    const owner = { realm, user: question.user ?? userOf(claims), demand }
+    const owner = { realm, user: question.user ?? userOf(claims), topic: question.key, demand }
     let sent: { generation: number; atMs: number } | undefined
     const loaded = await question.load((attempt) =>
       this.#scheduler.send(owner, (signal) => {

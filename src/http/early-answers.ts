@@ -9,7 +9,7 @@ import { isObject } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
-import type { RequestState } from './request-state.js'
+import { hasPendingWork, type RequestState } from './request-state.js'
 
 /** What other plugins put on every answer. Any other header may belong to the one that is withheld. */
 const GENERAL_HEADER =
@@ -26,8 +26,8 @@ export interface Answer {
 
 /** Whether the answer must wait for the rest of the route's access. Errors never do, and one for an unmatched URL only draws a warning. */
 export function mustHoldAnswer(state: RequestState, { status, isEmpty }: Answer, warnings: Warnings): boolean {
-  const { request, admitted, pending, diverted, policy, caller } = state
-  const isJudged = (admitted || policy.mode === 'public') && pending.length === 0
+  const { request, admitted, diverted, policy, caller } = state
+  const isJudged = (admitted || policy.mode === 'public') && !hasPendingWork(state)
   if (isJudged || diverted || status >= 400) return false
   // To answer a preflight, or to send a stranger to https or to a login, is what early hooks are for.
   if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller)) return false

@@ -30,8 +30,8 @@ export async function checkFastifyInternals(app: FastifyInstance): Promise<void>
   })
   const [outer, inner] = scopes ?? [app, app]
   // A new scope copies its parent's hooks, which shows that Fastify reads the lists that we change.
-  const canAddFirst = names.every((name) => listOfHooks(inner, name).includes(firstHook))
-  requireInternal(app, seesAddedHooks && canAddFirst, 'the hooks of a scope')
+  const readsOurChanges = names.every((name) => listOfHooks(inner, name).includes(firstHook))
+  requireInternal(app, seesAddedHooks && readsOurChanges, 'the hooks of a scope')
   requireInternal(app, parentOf(inner) === outer && parentOf(outer) === app, 'the parent of a scope')
   requireInternal(app, scopesWithin(app).includes(inner), 'the children of a scope')
 }

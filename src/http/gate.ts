@@ -9,7 +9,7 @@ import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
 import type { GuardRunner } from './guards.js'
-import { STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
+import { hasPendingWork, STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
 import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
@@ -38,7 +38,7 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
-      if (state.pending.length > 0) holdRawAnswer(reply, this.#parts.challengeSetup, (answer) => this.#judgeEarlyAnswer(state, answer))
+      if (hasPendingWork(state)) holdRawAnswer(reply, this.#parts.challengeSetup, (answer) => this.#judgeEarlyAnswer(state, answer))
       this.#reportIfComplete(state)
       done()
     })
@@ -84,7 +84,7 @@ export class Gate implements GuardRunner {
   /** Before an answer leaves. If a hook gave it early, what it skipped is judged now. */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
     const state = this.#stateOf(request, reply)
-    if (state.admitted && state.pending.length === 0) return done()
+    if (state.admitted && !hasPendingWork(state)) return done()
     const verdict = this.#judgeEarlyAnswer(state, { status: reply.statusCode, isEmpty: !payload })
     if (verdict) holdAnswer(reply, payload, verdict).then(() => done(), done)
     else done()
@@ -154,6 +154,7 @@ export class Gate implements GuardRunner {
     const { authorizer, onDecision } = this.#parts
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
     if (state.pending.length > 0) refusal ??= (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+    refusal ??= await state.confirmNames?.()
     refusal &&= withEarlyAnswerHint(refusal)
     reportDecision(state, refusal, onDecision)
     return refusal

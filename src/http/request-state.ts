@@ -31,6 +31,9 @@ export interface RequestState {
   diverted: boolean
 }
 
+/** Whether anything is still to be judged for a caller who has been admitted. */
+export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean => pending.length > 0 || confirmNames !== undefined
+
 /** A symbol, so that no other code can claim a caller. */
 export const STATE = Symbol('realmgate.state')
 

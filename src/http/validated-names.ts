@@ -20,26 +20,32 @@ export function namesOf(state: RequestState): Eventually<TextOf> {
   return (state.textOf ??= willBeValidated ? checkedNames(state) : requestTexts(request))
 }
 
+const partsOf = (request: FastifyRequest): Parts =>
+  Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyOf(request[part])]] : [])))
+
 async function checkedNames(state: RequestState): Promise<TextOf> {
   const { request } = state
-  const given: Parts = Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyOf(request[part])]] : [])))
-  const { canonical, isValid } = await canonicalRequest(request, given)
-  const textOf = requestTexts(request, canonical)
+  const [given, validated]: [Parts, Parts] = [partsOf(request), {}]
+  let isValid = true
+  for (const part of PARTS) {
+    const result = await validateCopy(request, part, given[part] ?? {})
+    validated[part] = result.values
+    isValid &&= result.isValid
+  }
+  const textOf = requestTexts(request, await canonicalRequest(request, { given, validated, others: given }))
   if (isValid) return textOf
   // A validator may stop at its first error, and a later hook may still make the request valid. So we look again afterwards.
   const used = new Set<TextFunction>()
   state.confirmNames = async () => {
-    const late = await canonicalRequest(request, completed(given, request))
-    return late.canonical && confirm(used, textOf, late.canonical)
+    const current = partsOf(request)
+    const canonical = await canonicalRequest(request, { given, validated: current, others: current })
+    return canonical && confirm(used, textOf, canonical)
   }
   return (text) => {
     if (typeof text !== 'string') used.add(text)
     return textOf(text)
   }
 }
-
-const completed = (given: Parts, request: FastifyRequest): Parts =>
-  Object.fromEntries(Object.entries(given).map(([part, values]) => [part, { ...(request[part as Part] as Json), ...values }]))
 
 function confirm(used: ReadonlySet<TextFunction>, textOf: TextOf, canonical: FastifyRequest): Refusal | undefined {
   const canonicalTextOf = requestTexts(canonical)
@@ -50,28 +56,31 @@ function confirm(used: ReadonlySet<TextFunction>, textOf: TextOf, canonical: Fas
   return undefined
 }
 
-/** `canonical` is the request with each value spelt as the handler will see it; `undefined` if the client spelt them all so. */
+/**
+ * The request as it was `given`, but with each value spelt as it is once `validated`; `undefined` if that changes nothing.
+ * A single value is tried out among the `others`.
+ */
 async function canonicalRequest(
   request: FastifyRequest,
-  given: Parts,
-): Promise<{ canonical: FastifyRequest | undefined; isValid: boolean }> {
-  const changed: PropertyDescriptorMap = {}
-  let isValid = true
+  { given, validated, others }: Record<'given' | 'validated' | 'others', Parts>,
+): Promise<FastifyRequest | undefined> {
+  const parts: PropertyDescriptorMap = {}
+  let hasChanged = false
   for (const [part, values] of Object.entries(given) as Array<[Part, Json]>) {
-    const validated = await validateCopy(request, part, values)
-    isValid &&= validated.isValid
     const canonical = { ...values }
+    parts[part] = { value: canonical }
     for (const [name, value] of Object.entries(values)) {
-      const spelling = spellingOf(validated.values[name])
+      const spelling = spellingOf(validated[part]?.[name])
       if (spelling === undefined || String(spelling) === String(value)) continue
-      // Only another spelling of one value is a danger. A schema may also map an alias to an id, which is no valid alias itself.
-      const again = spellingOf((await validateCopy(request, part, { ...values, [name]: spelling })).values[name])
-      if (again === undefined || String(again) !== String(spelling)) continue
+      const becomesSpelling = async (input: unknown): Promise<boolean> =>
+        String(spellingOf((await validateCopy(request, part, { ...others[part], [name]: input })).values[name])) === String(spelling)
+      // Only two spellings of one value are a danger. A schema or a hook may also map an alias to an id.
+      if (!(await becomesSpelling(value)) || !(await becomesSpelling(spelling))) continue
       canonical[name] = Array.isArray(value) ? spelling : String(spelling)
-      changed[part] = { value: canonical }
+      hasChanged = true
     }
   }
-  return { canonical: Object.keys(changed).length > 0 ? (Object.create(request, changed) as FastifyRequest) : undefined, isValid }
+  return hasChanged ? (Object.create(request, parts) as FastifyRequest) : undefined
 }
 
 /** An object counts if it has a text form of its own, as a database's id has. */

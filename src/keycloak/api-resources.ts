@@ -56,7 +56,9 @@ export class ApiResources {
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
     const { result } = this.#tokenCalls.callFor(realm.options.issuer, () =>
-      this.#scheduler.send({ realm, user: 'service token' }, (signal) => fetchServiceToken(realm, this.#fetch, signal)),
+      this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
+        fetchServiceToken(realm, this.#fetch, signal),
+      ),
     )
     const token = await result
     this.#tokens.set(realm, token)

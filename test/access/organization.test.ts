@@ -1,6 +1,6 @@
 import t from 'tap'
-import { requireAccess } from '../../src/index.js'
-import { ask, guardedApp, handler, lastRefusal, outcome, watchWarnings } from '../support/app.js'
+import realmgate, { requireAccess } from '../../src/index.js'
+import { ask, bareApp, guardedApp, handler, lastRefusal, outcome, watchWarnings } from '../support/app.js'
 import { roles, startRealm } from '../support/issuer.js'
 
 const OUTSIDE = '403 organization_missing'
@@ -111,6 +111,22 @@ t.test("a name is refused if the route's schema would give the handler another s
   for (const org of spellings) t.equal(await visit('integer', org), OUTSIDE, org)
   t.same([await outcome(app, '/lower/acme', token), await outcome(app, '/lower/ACME', token)], ['ok', OUTSIDE])
   t.same([await visit('string', '007'), await outcome(app, '/mapped/acme', token)], ['ok', 'ok'], 'nor is any other')
+})
+
+t.test('that also holds if a hook makes the request valid, and for a cache that answers first', async (t) => {
+  const properties = { limit: { type: 'integer', maximum: 100 }, org: { type: 'integer' } }
+  const route = (part) => ({
+    schema: { querystring: { type: 'object', properties }, params: { type: 'object', properties } },
+    preValidation: async ({ query }) => void (query.limit > 100 && (query.limit = '100')),
+    config: { access: { organization: { alias: (request) => request[part].org } } },
+  })
+  const app = bareApp(t).addHook('preHandler', async ({ query }, reply) => query.cached && reply.send(`of ${query.org}`))
+  await app.register(realmgate, realm.options)
+  app.get('/', route('query'), handler).get('/:org', route('params'), handler)
+  const token = await realm.token({ organization: ['7', '007'] })
+  for (const rest of ['&limit=500', '&limit=500&cached=1'])
+    t.same([await outcome(app, `/?org=7${rest}`, token), await outcome(app, `/?org=007${rest}`, token)], ['ok', '403 access_denied'], rest)
+  t.equal(await outcome(app, '/7?org=01&limit=500', token), 'ok', 'a value that names nothing may be respelt')
 })
 
 t.test('a mistake in the new fields stops the boot', async (t) => {

@@ -38,6 +38,7 @@ t.test('a poll that gets no answer after a freeze does not count as caught up', 
 t.test('nor does one poll that fails in another way, or that is slow, after a freeze or when a tenant wakes', async (t) => {
   const TROUBLES = {
     'one 502': (server) => ((server.outage = 502), setTimeout(() => (server.outage = undefined), 100)),
+    "a proxy's 404": (server) => ((server.outage = 404), setTimeout(() => (server.outage = undefined), 100)),
     'one reset': (server) => (server.deadSockets = { how: 'resets', count: 1 }),
     'more dead connections than hedging clears': (server) => (server.deadSockets = { how: 'resets', count: 70 }),
     'answers of 1.1 s': (server) => (server.delay = () => 1100),
@@ -61,14 +62,22 @@ t.test('nor does one poll that fails in another way, or that is slow, after a fr
 })
 
 t.test('a request waits for one poll, however often the event loop is blocked', async (t) => {
-  const { time, server, realm, timed, ann } = await start(t)
-  server.delay = () => 300
-  const [token, requests] = [realm.token(ann), []]
-  for (let step = 0; step < 100; step++, await time.pass(0.2)) {
-    time.freeze(1)
-    requests.push(timed(token))
+  for (const [outage, maxSeconds] of [
+    [undefined, 1],
+    ['hung', 3.2],
+  ]) {
+    await t.test(outage ?? 'answers of 300 ms', async (t) => {
+      const { time, server, realm, timed, ann } = await start(t)
+      const [token, requests] = [realm.token(ann), []]
+      Object.assign(server, { outage, delay: () => 300 })
+      await time.pass(15)
+      for (let step = 0; step < 100; step++, await time.pass(0.2)) {
+        time.freeze(1)
+        requests.push(timed(token))
+      }
+      t.ok((await time.until(Promise.all(requests))).every(({ status, seconds }) => status === 200 && seconds < maxSeconds))
+    })
   }
-  t.ok((await time.until(Promise.all(requests))).every(({ status, seconds }) => status === 200 && seconds < 1))
 })
 
 t.test('if Keycloak really is down after a freeze, tokens pass as in any outage, and later freezes cost one timeout', async (t) => {

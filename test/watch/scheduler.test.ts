@@ -180,6 +180,25 @@ t.test('calls that always get a 500 fail and delay nobody else', async (t) => {
   }
 })
 
+t.test('a broken policy that most calls meet does not fail the others', async (t) => {
+  for (const hasManyNames of [false, true]) {
+    await t.test(hasManyNames ? 'on many resources' : 'on one resource', async (t) => {
+      const { time, server, realm, ask, timed } = await start(t)
+      realm.overrides.permission = (form) => form.get('permission').startsWith('broken') && [{ error: 'unknown_error' }, 500]
+      const newToken = () => realm.token(realm.user({ permissions: ['orders#view'] }))
+      if (hasManyNames) await ask(newToken(), '/named/orders')
+      const [failing, healthy] = [[], []]
+      for (let step = 0; step < 200; step++, await time.pass(0.1)) {
+        failing.push(...many(5, (index) => timed(newToken(), hasManyNames ? `/named/broken-${step}-${index}` : '/named/broken')))
+        if (step % 20 === 19) healthy.push(timed(newToken(), '/named/orders'))
+      }
+      const results = await time.until(Promise.all(healthy))
+      t.same([statusesOf(results), longest(results.slice(1)) <= 0.1], [new Set([200]), true])
+      t.same([statusesOf(await time.until(Promise.all(failing))), server.count('permission') < 500], [new Set([503]), true])
+    })
+  }
+})
+
 t.test('slow tenants do not slow a busy one down', async (t) => {
   const { time, server, realm, timed, verifyAll } = await start(t, asTenants)
   const tenants = [server.realm('slow-1'), server.realm('slow-2'), server.realm('slow-3')]
@@ -243,8 +262,12 @@ async function decrypted() {
 }
 
 /** With the browser plugin. `sessions` returns cookies whose access tokens have expired. */
-async function startBrowserApp(t) {
-  const started = await start(t, undefined, (app) => app.register(browser, BROWSER))
+async function startBrowserApp(t, options) {
+  const started = await start(
+    t,
+    () => options,
+    (app) => app.register(browser, BROWSER),
+  )
   const { time, realm, app } = started
   const login = await inject(app, '/auth/login')
   const { searchParams } = new URL(login.headers.location)
@@ -290,6 +313,20 @@ t.test('a refresh or code exchange that has been sent is never aborted, and a qu
   server.delay = () => 0
   const back = await visitAll(all, '/')
   t.same([statusesOf(back), server.count('refresh')], [new Set([200]), 20], 'no refresh token is used twice')
+})
+
+t.test('a refresh that is overtaken by a sign-out gives no new cookie', async (t) => {
+  const { time, server, app, sessions, visitAll } = await startBrowserApp(t, {
+    logoutClients: ['web'],
+    revocation: { maxTokenSeconds: 50_000 },
+  })
+  const [session] = await sessions(1)
+  server.delay = slow('refresh', 2500)
+  const page = inject(app, '/', undefined, session)
+  await decrypted()
+  await visitAll([session], 'POST /auth/logout')
+  const { statusCode, cookies } = await time.until(page)
+  t.same([statusCode, server.count('refresh'), cookies.filter(({ value }) => value !== '')], [401, 1, []])
 })
 
 t.test('no sign-out is dropped: not with its caller, nor in a long outage', async (t) => {

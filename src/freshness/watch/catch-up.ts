@@ -1,10 +1,11 @@
 // After a start, a sleep or a pause of this process, the events are old although Keycloak may be well. Requests wait for this.
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
-import { isOutage, mayBeDeadSocket } from '../../keycloak/transport.js'
+import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { withTimeout } from '../../lib/time-limit.js'
+import { FeedFault } from './event-settings.js'
 
 const RETRY_MS = 500
-/** For failures that point to Keycloak itself, such as a 502 or a refused connection. */
+/** For failures that no dead connection explains, such as a 502. After a `FeedFault` every token is introspected anyway. */
 const MAX_ATTEMPTS = 3
 
 export interface CatchUpPlan {
@@ -26,7 +27,8 @@ export async function catchUp({ poll, isOver, isTrusted, isKnownOutage }: CatchU
   const polling = async (signal: AbortSignal): Promise<void> => {
     for (let attempts = 1; !signal.aborted && !isOver(); attempts++) {
       const failure = await poll()
-      const isWorthRetrying = mayBeDeadSocket(failure) || (isOutage(failure) && attempts < MAX_ATTEMPTS)
+      const isWorthRetrying =
+        mayBeDeadSocket(failure) || (failure !== undefined && !(failure instanceof FeedFault) && attempts < MAX_ATTEMPTS)
       if (!isWorthRetrying || !isTrusted || isKnownOutage || isOver()) return
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }

@@ -126,6 +126,7 @@ export class RealmWatch {
 
   #sleep(): void {
     this.#timer = this.#catchUp = undefined
+    this.#failuresInARow = 0
     this.invalidations.evict(this.invalidations.size)
     this.#reader.clearSeenIds()
     this.#host.slept(this)
@@ -148,7 +149,7 @@ export class RealmWatch {
     current.done = catchUp(plan, timeoutSeconds).then(() => {
       current.done = undefined
       // If another pause has cut it short, those who wait for it wait for the next one.
-      return hasSucceeded() ? undefined : this.#catchUp?.done
+      return hasSucceeded() || plan.isKnownOutage ? undefined : this.#catchUp?.done
     })
     return true
   }

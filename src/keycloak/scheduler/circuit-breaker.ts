@@ -6,10 +6,23 @@ const MAX_RETRY_AFTER_MS = 30_000
 const FAILURES_TO_OPEN = 4
 /** With fewer users affected, the cause may be what those users ask, so only their calls are rejected. */
 const USERS_TO_OPEN_FOR_ALL = 3
-const MAX_FAILED_USERS = 1000
-/** While other calls succeed, a 500 is about its own call, such as a broken policy. So many in a row start no pause. */
+const MAX_REMEMBERED = 100
+/** While other calls succeed, a 500 is about its own call, such as a broken policy. Up to this many in a row start no pause. */
 const MAX_TOLERATED_ERRORS = 16
 const RECENT_SUCCESS_MS = 1000
+
+/** Who asks, and what. A 500 may be caused by either, while Keycloak is well. */
+export interface CallLabels {
+  readonly user: string
+  readonly topic: string
+}
+
+/** Adds an item as the newest, and evicts the oldest if there are too many. */
+function remember(items: Set<string>, item: string): void {
+  items.delete(item)
+  items.add(item)
+  if (items.size > MAX_REMEMBERED) items.delete(items.values().next().value as string)
+}
 
 const isInternalError = (error: unknown): boolean => error instanceof StatusError && error.status === 500
 
@@ -20,7 +33,11 @@ const isInternalError = (error: unknown): boolean => error instanceof StatusErro
 export class CircuitBreaker {
   readonly #timeoutMs: number
   readonly #onResume: () => void
+  /** Since the last success. */
   readonly #failedUsers = new Set<string>()
+  /** By the outcome of the last call on each. */
+  readonly #failedTopics = new Set<string>()
+  readonly #workingTopics = new Set<string>()
   /** Counts the pauses. A call that was sent before the last pause says nothing new about Keycloak. */
   #generation = 0
   #failures = 0
@@ -41,27 +58,26 @@ export class CircuitBreaker {
     return this.#failures === 0
   }
 
-  get maySend(): boolean {
-    return !this.#pause && !this.#isProbing
-  }
-
   get lastError(): unknown {
     return this.#lastError
   }
 
-  /** Since the last success. Another user's call makes a better probe. */
-  hasFailed(user: string): boolean {
-    return this.#failedUsers.has(user)
+  /** Which calls may be sent now, in order of preference. The best probe is unlike the calls that have failed. */
+  eligible(): Array<(call: CallLabels) => boolean> {
+    if (this.#pause || this.#isProbing) return this.#mayBeCallersFault() ? [(call) => this.#isKnownToWork(call)] : []
+    if (this.isHealthy) return [() => true]
+    const isNewUser = ({ user }: CallLabels): boolean => !this.#failedUsers.has(user)
+    return [(call) => this.#isKnownToWork(call), (call) => isNewUser(call) && !this.#failedTopics.has(call.topic), isNewUser, () => true]
   }
 
-  /** Whether this user's call should get a 503 now, and not wait any longer. */
-  rejects(user: string, waitedMs = 0): boolean {
-    if (!this.#pause) return false
+  /** Whether this call should get a 503 now, and not wait any longer. */
+  rejects(call: CallLabels, waitedMs = 0): boolean {
+    if (!this.#pause || this.#isKnownToWork(call)) return false
     if (this.#pause.retryAfterMs > this.#timeoutMs) return true
     if (!this.#isOpen) return false
-    if (this.hasFailed(user)) return true
+    if (this.#failedUsers.has(call.user)) return true
     // Callers may be able to provoke a 500, so the others' calls first get their chance to be the probe.
-    return isInternalError(this.#lastError) ? waitedMs >= this.#timeoutMs : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
+    return this.#mayBeCallersFault() ? waitedMs >= this.#timeoutMs : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
   }
 
   /** Returns the generation, which `succeeded` or `failed` must be given. */
@@ -70,7 +86,9 @@ export class CircuitBreaker {
     return this.#generation
   }
 
-  succeeded(generation: number): void {
+  succeeded(generation: number, { topic }: CallLabels): void {
+    this.#failedTopics.delete(topic)
+    remember(this.#workingTopics, topic)
     this.#succeededAtMs = performance.now()
     this.#toleratedErrors = 0
     if (generation !== this.#generation) return
@@ -79,14 +97,27 @@ export class CircuitBreaker {
     this.#failedUsers.clear()
   }
 
-  failed(generation: number, user: string, error: unknown): void {
+  failed(generation: number, { user, topic }: CallLabels, error: unknown): void {
+    if (isInternalError(error)) {
+      this.#workingTopics.delete(topic)
+      remember(this.#failedTopics, topic)
+    }
     const retryAfterMs = error instanceof StatusError ? Math.min(error.retryAfterMs, MAX_RETRY_AFTER_MS) : 0
     const othersSucceed = this.isHealthy && performance.now() - this.#succeededAtMs < RECENT_SUCCESS_MS
     if (isInternalError(error) && retryAfterMs === 0 && othersSucceed && this.#toleratedErrors++ < MAX_TOLERATED_ERRORS) return
     if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs)) this.#startPause(retryAfterMs)
     if (this.isHealthy) return
     this.#lastError = error
-    if (this.#failedUsers.size < MAX_FAILED_USERS) this.#failedUsers.add(user)
+    remember(this.#failedUsers, user)
+  }
+
+  #mayBeCallersFault(): boolean {
+    return isInternalError(this.#lastError) && !this.#pause?.retryAfterMs
+  }
+
+  /** A pause after a 500 does not hold back the calls that have worked so far. */
+  #isKnownToWork({ topic }: CallLabels): boolean {
+    return this.#mayBeCallersFault() && this.#workingTopics.has(topic)
   }
 
   #startPause(retryAfterMs: number): void {

@@ -2,11 +2,10 @@
 const MAX_IN_FLIGHT_PER_USER = 12
 /** A user's first turn covers several calls, since a request that needs two permissions gains nothing from one answer. */
 const CALLS_IN_FIRST_TURN = 4
-/** When the newest users go first, the users who have been served before still get one turn in so many. */
-const TURNS_PER_SERVED_USER = 4
+/** When the newest users go first, the users who have been served before still share one turn in four. */
+const SERVED_USERS_TURN_EVERY = 4
 
 interface UserQueue<T> {
-  readonly user: string
   readonly items: T[]
   inFlight: number
   /** Its place in the round: when it was last put into one of the two lists. */
@@ -40,22 +39,22 @@ export class FairQueue<T extends { readonly user: string }> {
 
   add(item: T, newestFirst: boolean): void {
     const { user } = item
-    const queue = this.#byUser.get(user) ?? { user, items: [], inFlight: 0, position: 0 }
+    const queue = this.#byUser.get(user) ?? { items: [], inFlight: 0, position: 0 }
     this.#byUser.set(user, queue)
     if (queue.items.length === 0) this.#append(queue, queue.inFlight === 0 ? this.#unserved : this.#served)
-    // Or a user who keeps calling would stay behind all newer users for good.
+    // Otherwise a user who keeps calling would stay behind all newer users for good.
     else if (newestFirst && removeFrom(this.#unserved, queue)) this.#append(queue, this.#unserved)
     queue.items.push(item)
     if (queue.items.length > (this.#longest?.items.length ?? 0)) this.#longest = queue
     this.#size++
   }
 
-  /** Takes the next item of a user who `isEligible`. It counts as in flight until `release` is called. */
-  take(newestFirst: boolean, isEligible: (user: string) => boolean = () => true): T | undefined {
-    const canSend = ({ user, items, inFlight }: UserQueue<T>): boolean =>
-      items.length > 0 && inFlight < MAX_IN_FLIGHT_PER_USER && isEligible(user)
+  /** Takes the next item that `isEligible`. It counts as in flight until `release` is called. */
+  take(newestFirst: boolean, isEligible: (item: T) => boolean): T | undefined {
+    const canSend = ({ items, inFlight }: UserQueue<T>): boolean => inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)
     if (!this.#turn || this.#turn.callsLeft === 0 || !canSend(this.#turn.queue)) this.#startTurn(newestFirst, canSend)
-    const item = this.#turn?.queue.items.at(newestFirst ? -1 : 0)
+    const items = this.#turn?.queue.items ?? []
+    const item = newestFirst ? items.findLast(isEligible) : items.find(isEligible)
     if (!this.#turn || !item) return undefined
     const { queue } = this.#turn
     this.#turn.callsLeft--
@@ -91,7 +90,7 @@ export class FairQueue<T extends { readonly user: string }> {
   #startTurn(newestFirst: boolean, canSend: (queue: UserQueue<T>) => boolean): void {
     const unserved = newestFirst ? this.#unserved.findLast(canSend) : this.#unserved.find(canSend)
     const served = this.#served.find(canSend)
-    const isServedNext = newestFirst ? ++this.#turns % TURNS_PER_SERVED_USER === 0 : (served?.position ?? 0) < (unserved?.position ?? 0)
+    const isServedNext = newestFirst ? ++this.#turns % SERVED_USERS_TURN_EVERY === 0 : (served?.position ?? 0) < (unserved?.position ?? 0)
     if (served && (isServedNext || !unserved)) this.#turn = { queue: served, callsLeft: 1 }
     else this.#turn = unserved && { queue: unserved, callsLeft: CALLS_IN_FIRST_TURN }
   }

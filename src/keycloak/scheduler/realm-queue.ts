@@ -1,7 +1,7 @@
 import { messageOf } from '../../lib/show.js'
 import { withoutStackTraces } from '../../lib/stack-traces.js'
 import { CallError, hintOf, isOutage } from '../transport.js'
-import { CircuitBreaker } from './circuit-breaker.js'
+import { CircuitBreaker, type CallLabels } from './circuit-breaker.js'
 import { FairQueue } from './fair-queue.js'
 import type { Demand } from './shared-call.js'
 import { MAX_WAIT_IN_TIMEOUTS } from './waiter.js'
@@ -15,9 +15,12 @@ const OVERLOAD_HINT = 'Keycloak answers more slowly than calls arrive. Look at i
 /** Must be called when the call has ended, with its error if it failed. */
 export type Release = (error?: unknown) => void
 
-interface QueuedCall {
-  readonly user: string
-  readonly demand: Demand | undefined
+export interface CallRequest extends CallLabels {
+  /** Without it, the call is sent even if nobody waits for it. */
+  readonly demand?: Demand
+}
+
+interface QueuedCall extends CallRequest {
   readonly queuedAtMs: number
   readonly start: (release: Release) => void
   readonly reject: (error: CallError) => void
@@ -58,30 +61,28 @@ export class RealmQueue {
   }
 
   get maySend(): boolean {
-    return this.#inFlight < MAX_IN_FLIGHT && this.#breaker.maySend
+    return this.#inFlight < MAX_IN_FLIGHT && this.#breaker.eligible().length > 0
   }
 
   /** Resolves when the call may be sent, and rejects if it is dropped. */
-  add(user: string, demand: Demand | undefined): Promise<Release> {
+  add({ user, topic, demand }: CallRequest): Promise<Release> {
     if (demand?.isAbandoned) return Promise.reject(this.#abandonedError())
-    if (this.#breaker.rejects(user)) return Promise.reject(this.#outageError())
+    if (this.#breaker.rejects({ user, topic })) return Promise.reject(this.#outageError())
     if (this.#calls.sizeFor(user) >= MAX_QUEUED_PER_USER) {
       return Promise.reject(this.#unsent(`${MAX_QUEUED_PER_USER} calls of this user wait already`, OVERLOAD_HINT))
     }
     this.#shedLoad()
     return new Promise((start, reject) => {
-      const call = { user, demand, queuedAtMs: performance.now(), start, reject }
+      const call = { user, topic, demand, queuedAtMs: performance.now(), start, reject }
       if (demand) demand.onAbandoned = () => this.#drop(call, this.#abandonedError())
       this.#calls.add(call, this.#isOverloaded())
       this.#listener.queued(1)
     })
   }
 
-  /** Only if `maySend`. Returns false if every user who waits is at the limit of calls in flight. */
+  /** Only if `maySend`. Returns false if none of the queued calls may be sent now. */
   startNext(): boolean {
-    // Under overload the oldest caller is about to give up, and an answer for it would be wasted.
-    const newestFirst = this.#isOverloaded()
-    const call = this.#calls.take(newestFirst, (user) => !this.#breaker.hasFailed(user)) ?? this.#calls.take(newestFirst)
+    const call = this.#takeNext()
     if (!call) return false
     this.#dequeued(call)
     this.#inFlight++
@@ -89,8 +90,8 @@ export class RealmQueue {
     call.start((error) => {
       this.#inFlight--
       this.#calls.release(call.user)
-      if (isOutage(error)) this.#failed(generation, call.user, error)
-      else this.#answered(generation, Math.min(performance.now() - sentAtMs, this.#timeoutMs))
+      if (isOutage(error)) this.#failed(generation, call, error)
+      else this.#answered(generation, call, Math.min(performance.now() - sentAtMs, this.#timeoutMs))
       this.#listener.released()
     })
     return true
@@ -101,16 +102,25 @@ export class RealmQueue {
     if (call) this.#drop(call, this.#unsent(`${this.size} calls wait for this realm`, OVERLOAD_HINT))
   }
 
-  #answered(generation: number, durationMs: number): void {
-    this.#latencyMs = this.#latencyMs === 0 ? durationMs : this.#latencyMs * 0.8 + durationMs * 0.2
-    this.#breaker.succeeded(generation)
+  #takeNext(): QueuedCall | undefined {
+    for (const isEligible of this.#breaker.eligible()) {
+      // Under overload the oldest caller is about to give up, and an answer for it would be wasted.
+      const call = this.#calls.take(this.#isOverloaded(), isEligible)
+      if (call) return call
+    }
+    return undefined
   }
 
-  #failed(generation: number, user: string, error: unknown): void {
-    this.#breaker.failed(generation, user, error)
-    if (!this.#breaker.rejects(user)) return
+  #answered(generation: number, call: CallLabels, durationMs: number): void {
+    this.#latencyMs = this.#latencyMs === 0 ? durationMs : this.#latencyMs * 0.8 + durationMs * 0.2
+    this.#breaker.succeeded(generation, call)
+  }
+
+  #failed(generation: number, failed: CallLabels, error: unknown): void {
+    this.#breaker.failed(generation, failed, error)
+    if (!this.#breaker.rejects(failed)) return
     const [outage, nowMs] = [this.#outageError(), performance.now()]
-    for (const call of this.#calls.items()) if (this.#breaker.rejects(call.user, nowMs - call.queuedAtMs)) this.#drop(call, outage)
+    for (const call of this.#calls.items()) if (this.#breaker.rejects(call, nowMs - call.queuedAtMs)) this.#drop(call, outage)
   }
 
   /** If the backlog cannot be answered within the time that a request may wait, its oldest calls get their 503 now. */

@@ -2,20 +2,15 @@ import { withTimeout, type Timing } from '../../lib/time-limit.js'
 import { HedgedCalls, type Attempt } from '../hedged-calls.js'
 import type { KeySet } from '../key-set.js'
 import type { Realm } from '../realm.js'
-import type { RealmQueue } from './realm-queue.js'
+import type { CallRequest, RealmQueue } from './realm-queue.js'
 import { ServerQueue } from './server-queue.js'
-import type { Demand } from './shared-call.js'
 
 /** How long the answer to a refresh or a code exchange is waited for, at least. Keycloak may have used up the token or code. */
 const SINGLE_USE_TIMEOUT_SECONDS = 30
 
-/** Whom a call is for. */
-export interface CallOwner {
+/** Whom a call is for. Each `user` gets an equal share of the realm's calls, and `topic` tells what is asked. */
+export interface CallOwner extends CallRequest {
   readonly realm: Realm
-  /** Each user gets an equal share of the realm's calls. */
-  readonly user: string
-  /** Without it, the call is sent even if nobody waits for it. */
-  readonly demand?: Demand
 }
 
 /** `Scheduler#send` for one owner. */
@@ -55,9 +50,9 @@ export class Scheduler {
     }
   }
 
-  async #schedule<T>({ realm, user, demand }: CallOwner, call: () => Promise<T>): Promise<T> {
-    const [server, queue] = this.#queuesOf(realm.keys)
-    const release = await server.add(queue, user, demand)
+  async #schedule<T>(owner: CallOwner, call: () => Promise<T>): Promise<T> {
+    const [server, queue] = this.#queuesOf(owner.realm.keys)
+    const release = await server.add(queue, owner)
     try {
       const result = await call()
       release()

@@ -1,9 +1,8 @@
-import { RealmQueue, type Release } from './realm-queue.js'
-import type { Demand } from './shared-call.js'
+import { RealmQueue, type CallRequest, type Release } from './realm-queue.js'
 
 /** Twice what one realm may have in flight. */
 const MAX_IN_FLIGHT = 32
-/** Each realm may have this many in flight even beyond that limit, so that slow realms cannot block it. */
+/** A realm with fewer than this many in flight may go past that limit, so that slow realms cannot block it. */
 const RESERVE_PER_REALM = 4
 const MAX_IN_FLIGHT_WITH_RESERVE = 256
 const MAX_QUEUED = 20_000
@@ -31,8 +30,8 @@ export class ServerQueue {
     })
   }
 
-  add(realm: RealmQueue, user: string, demand: Demand | undefined): Promise<Release> {
-    const started = realm.add(user, demand)
+  add(realm: RealmQueue, request: CallRequest): Promise<Release> {
+    const started = realm.add(request)
     this.#rotation.add(realm)
     this.#dispatch()
     if (this.#queued > MAX_QUEUED) [...this.#rotation].reduce((largest, each) => (each.size > largest.size ? each : largest)).dropOne()
