@@ -9,7 +9,7 @@ import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
 import type { GuardRunner } from './guards.js'
-import { hasPendingWork, STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
+import { confirmNames, hasPendingWork, STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
 import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
@@ -120,9 +120,7 @@ export class Gate implements GuardRunner {
   }
 
   #confirmNames(state: RequestState, done: Done): void {
-    const verdict = state.confirmNames?.()
-    state.confirmNames = undefined
-    whenJudged(verdict, done, (refusal) =>
+    whenJudged(confirmNames(state), done, (refusal) =>
       refusal ? this.#refuse(state, refusal, done) : this.preHandler(state.request, state.reply, done),
     )
   }
@@ -152,11 +150,12 @@ export class Gate implements GuardRunner {
 
   async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
     const { authorizer, onDecision } = this.#parts
+    const wasReported = state.admitted && state.pending.length === 0
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
     if (state.pending.length > 0) refusal ??= (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
-    refusal ??= await state.confirmNames?.()
+    refusal ??= await confirmNames(state)
     refusal &&= withEarlyAnswerHint(refusal)
-    reportDecision(state, refusal, onDecision)
+    if (refusal || !wasReported) reportDecision(state, refusal, onDecision)
     return refusal
   }
 

@@ -34,6 +34,13 @@ export interface RequestState {
 /** Whether anything is still to be judged for a caller who has been admitted. */
 export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean => pending.length > 0 || confirmNames !== undefined
 
+/** Runs the state's `confirmNames`, at most once. */
+export function confirmNames(state: RequestState): Promise<Refusal | undefined> | undefined {
+  const verdict = state.confirmNames?.()
+  state.confirmNames = undefined
+  return verdict
+}
+
 /** A symbol, so that no other code can claim a caller. */
 export const STATE = Symbol('realmgate.state')
 

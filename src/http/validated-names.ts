@@ -13,6 +13,11 @@ const PARTS = ['params', 'query', 'headers'] as const
 type Part = (typeof PARTS)[number]
 type Parts = Partial<Record<Part, Json>>
 
+interface Validated {
+  readonly values: Json
+  readonly isValid: boolean
+}
+
 /** The names that a requirement's functions take from this request. */
 export function namesOf(state: RequestState): Eventually<TextOf> {
   const { request, validated } = state
@@ -32,13 +37,15 @@ async function checkedNames(state: RequestState): Promise<TextOf> {
     validated[part] = result.values
     isValid &&= result.isValid
   }
-  const textOf = requestTexts(request, await canonicalRequest(request, { given, validated, others: given }))
+  const textOf = requestTexts(request, await canonicalRequest(request, given, validated, [given]))
   if (isValid) return textOf
   // A validator may stop at its first error, and a later hook may still make the request valid. So we look again afterwards.
   const used = new Set<TextFunction>()
   state.confirmNames = async () => {
     const current = partsOf(request)
-    const canonical = await canonicalRequest(request, { given, validated: current, others: current })
+    // A validator may refuse the values that it has converted itself, or those that a hook has since repaired.
+    const completed = Object.fromEntries(PARTS.map((part) => [part, { ...current[part], ...given[part] }]))
+    const canonical = await canonicalRequest(request, given, current, [current, completed])
     return canonical && confirm(used, textOf, canonical)
   }
   return (text) => {
@@ -58,29 +65,48 @@ function confirm(used: ReadonlySet<TextFunction>, textOf: TextOf, canonical: Fas
 
 /**
  * The request as it was `given`, but with each value spelt as it is once `validated`; `undefined` if that changes nothing.
- * A single value is tried out among the `others`.
+ * A single value is tried out among the other values of each of the `contexts`.
  */
 async function canonicalRequest(
   request: FastifyRequest,
-  { given, validated, others }: Record<'given' | 'validated' | 'others', Parts>,
+  given: Parts,
+  validated: Parts,
+  contexts: readonly Parts[],
 ): Promise<FastifyRequest | undefined> {
   const parts: PropertyDescriptorMap = {}
   let hasChanged = false
   for (const [part, values] of Object.entries(given) as Array<[Part, Json]>) {
     const canonical = { ...values }
     parts[part] = { value: canonical }
+    const validators = contexts.map((context) => (trial: Json) => validateCopy(request, part, { ...context[part], ...trial }))
     for (const [name, value] of Object.entries(values)) {
       const spelling = spellingOf(validated[part]?.[name])
       if (spelling === undefined || String(spelling) === String(value)) continue
-      const becomesSpelling = async (input: unknown): Promise<boolean> =>
-        String(spellingOf((await validateCopy(request, part, { ...others[part], [name]: input })).values[name])) === String(spelling)
-      // Only two spellings of one value are a danger. A schema or a hook may also map an alias to an id.
-      if (!(await becomesSpelling(value)) || !(await becomesSpelling(spelling))) continue
+      if (!(await isRespelling(value, spelling, name, validators))) continue
       canonical[name] = Array.isArray(value) ? spelling : String(spelling)
       hasChanged = true
     }
   }
   return hasChanged ? (Object.create(request, parts) as FastifyRequest) : undefined
+}
+
+/**
+ * Only two spellings of one value are a danger: a schema or a hook may also map an alias to an id. If no trial is valid,
+ * we cannot tell which it is, and assume the danger.
+ */
+async function isRespelling(
+  value: unknown,
+  spelling: unknown,
+  name: string,
+  validators: ReadonlyArray<(values: Json) => Promise<Validated>>,
+): Promise<boolean> {
+  let isAnyValid = false
+  for (const validate of validators) {
+    const trials = [await validate({ [name]: value }), await validate({ [name]: spelling })]
+    if (trials.every(({ values }) => String(spellingOf(values[name])) === String(spelling))) return true
+    isAnyValid ||= trials.some(({ isValid }) => isValid)
+  }
+  return !isAnyValid
 }
 
 /** An object counts if it has a text form of its own, as a database's id has. */
@@ -94,7 +120,7 @@ const copyOf = (values: Json): Json =>
   Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]))
 
 /** Fastify's own validator converts in place, and others return the converted value. */
-async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<{ values: Json; isValid: boolean }> {
+async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<Validated> {
   const copy = copyOf(values)
   const validate = async (): Promise<unknown> => request.getValidationFunction(SCHEMAS[part])?.(copy)
   const result = await validate().catch(() => false)

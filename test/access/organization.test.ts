@@ -121,11 +121,34 @@ t.test('that also holds if a hook makes the request valid, and for a cache that 
     config: { access: { organization: { alias: (request) => request[part].org } } },
   })
   const app = bareApp(t).addHook('preHandler', async ({ query }, reply) => query.cached && reply.send(`of ${query.org}`))
-  await app.register(realmgate, realm.options)
+  const decisions = []
+  await app.register(realmgate, { ...realm.options, onDecision: (decision) => decisions.push(decision) })
+  // As zod's transforms do, this validator refuses its own output.
+  const ofStrings = (isValid) => () => (query) =>
+    isValid(query) && Object.values(query).every((value) => typeof value === 'string')
+      ? { value: { ...query, org: Number(query.org), page: Number(query.page) } }
+      : { error: new Error('invalid') }
+  const withHook = (change) => ({
+    ...route('query'),
+    schema: { querystring: { type: 'object', properties } },
+    preValidation: async ({ query }) => void Object.assign(query, change),
+  })
+  app.get('/strings', { ...withHook({ lang: 'en' }), validatorCompiler: ofStrings(({ lang }) => lang) }, handler)
+  app.get('/repaired', { ...withHook({ page: '2' }), validatorCompiler: ofStrings(({ page }) => page !== '1') }, handler)
+  app.get('/mapped', withHook({ org: '42' }), handler)
   app.get('/', route('query'), handler).get('/:org', route('params'), handler)
-  const token = await realm.token({ organization: ['7', '007'] })
+  const token = await realm.token({ organization: ['7', '007', 'acme'] })
   for (const rest of ['&limit=500', '&limit=500&cached=1'])
     t.same([await outcome(app, `/?org=7${rest}`, token), await outcome(app, `/?org=007${rest}`, token)], ['ok', '403 access_denied'], rest)
+  for (const path of ['/strings', '/repaired'])
+    t.same(
+      [await outcome(app, `${path}?org=7&page=1`, token), await outcome(app, `${path}?org=007&page=1`, token)],
+      ['ok', '403 access_denied'],
+      path,
+    )
+  t.equal(await outcome(app, '/mapped?org=acme', token), 'ok', 'a hook may map an alias to an id')
+  decisions.length = 0
+  t.same([await outcome(app, '/?org=7&limit=500&cached=1', token), decisions.length], ['ok', 1])
   t.equal(await outcome(app, '/7?org=01&limit=500', token), 'ok', 'a value that names nothing may be respelt')
 })
 

@@ -199,6 +199,17 @@ t.test('a broken policy that most calls meet does not fail the others', async (t
   }
 })
 
+t.test('a moment of 500s on many permissions fails only the calls that met it', async (t) => {
+  const { time, server, realm, ask, timed, ann } = await start(t)
+  for (let index = 0; index < 10; index++) await ask(realm.token(ann), `/named/${index}`)
+  await time.pass(1.1)
+  server.outage = 500
+  for (let index = 0; index < 10; index++) await timed(realm.token(ann), `/named/${index}`)
+  server.outage = undefined
+  const { status, seconds } = await time.until(timed(realm.token(ann), '/named/0'))
+  t.same([status, seconds <= 0.25], [403, true])
+})
+
 t.test('slow tenants do not slow a busy one down', async (t) => {
   const { time, server, realm, timed, verifyAll } = await start(t, asTenants)
   const tenants = [server.realm('slow-1'), server.realm('slow-2'), server.realm('slow-3')]

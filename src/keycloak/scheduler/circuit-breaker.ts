@@ -82,6 +82,8 @@ export class CircuitBreaker {
 
   /** Returns the generation, which `succeeded` or `failed` must be given. */
   sending(): number {
+    // A call that goes past a pause is no probe, so it counts like one that was sent before the pause.
+    if (this.#pause || this.#isProbing) return this.#generation - 1
     this.#isProbing = !this.isHealthy
     return this.#generation
   }
