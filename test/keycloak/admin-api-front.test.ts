@@ -7,6 +7,7 @@ import { guardedApp, outcome, until } from '../support/app.js'
 import { realmgateJson, saveJson } from '../support/cli.js'
 import { createRealm, demoRealm, keycloakUrl } from '../support/keycloak.js'
 import { startNginx } from '../support/nginx.js'
+import { countPolls } from '../support/polls.js'
 
 const SCOPE = 'kc-admin-api'
 const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret', cacheSeconds: 3600 }
@@ -40,12 +41,13 @@ function realmWith(change) {
 async function watchThrough(t, baseUrl, json) {
   const realm = await createRealm(t, json)
   const internalUrl = `${baseUrl}/realms/${realm.name}`
-  const app = await guardedApp(t, { ...realm.options, internalUrl, introspection, watch: true, timeoutSeconds: 30 })
+  const { fetch, nextPoll } = countPolls()
+  const app = await guardedApp(t, { ...realm.options, fetch, internalUrl, introspection, watch: true, timeoutSeconds: 30 })
   const check = async (...args) => {
     const { problems } = await realmgateJson(['check', ...args], { env: { ...realm.env, ...WATCHING, KEYCLOAK_INTERNAL_URL: internalUrl } })
     return problems.filter(({ code }) => /^(admin_scope|events_|view_events)/.test(code))
   }
-  return { realm, app, check, fault: () => app.logs.find(({ msg }) => msg.includes('the events cannot be trusted')) }
+  return { realm, app, nextPoll, check, fault: () => app.logs.find(({ msg }) => msg.includes('the events cannot be trusted')) }
 }
 
 for (const [name, change] of Object.entries({
@@ -54,11 +56,12 @@ for (const [name, change] of Object.entries({
 })) {
   t.test(`under the rule of 26.8.2, watch works with kc-admin-api as ${name}`, async (t) => {
     const json = realmWith(change)
-    const { realm, app, check, fault } = await watchThrough(t, frontUrl, json)
+    const { realm, app, nextPoll, check, fault } = await watchThrough(t, frontUrl, json)
     const token = await realm.token('user')
     t.equal(await outcome(app, '/', token), 'ok')
     await realm.admin('PUT', `/users/${await realm.userId('user')}`, { enabled: false })
-    await t.resolves(until(async () => (await outcome(app, '/', token)) === '401 token_inactive', 20))
+    await nextPoll()
+    t.equal(await outcome(app, '/', token), '401 token_inactive')
     t.same([fault(), await check(), await check('--realm', saveJson(json))], [undefined, [], []])
   })
 }

@@ -2,8 +2,9 @@
 import { isDeepStrictEqual } from 'node:util'
 import t from 'tap'
 import { ADMIN_EVENT_RULES, ruleFor } from '../../src/freshness/watch/admin-events.js'
-import { guardedApp, until } from '../support/app.js'
+import { guardedApp } from '../support/app.js'
 import { createRealm, demoRealm, grant, keycloakUrl, serviceToken } from '../support/keycloak.js'
+import { countPolls } from '../support/polls.js'
 import {
   audienceMapper,
   groupsMapper,
@@ -86,23 +87,18 @@ async function introspect({ token }) {
   return (await fetch(`${realm.issuer}/protocol/openid-connect/token/introspect`, { method: 'POST', body })).json()
 }
 
-const counts = { polls: 0, introspections: 0 }
+const counts = countPolls()
 const watching = await guardedApp(t, {
   ...realm.options,
   introspection: { clientId: 'demo-api', clientSecret: 'demo-api-secret' },
-  watch: { everySeconds: 0.25 },
+  watch: { everySeconds: 0.5 },
   timeoutSeconds: 30,
-  fetch(url, init) {
-    counts.polls += Number(url.endsWith('/events/config'))
-    counts.introspections += Number(url.endsWith('/introspect'))
-    return fetch(url, init)
-  },
+  fetch: counts.fetch,
 })
 
-/** Waits until a poll that began after now has ended: at most three overlap. Then returns those whose token costs a call. */
+/** After the next poll, returns those whose token costs a call. */
 async function rechecked(users) {
-  const goal = counts.polls + 5
-  await until(() => counts.polls >= goal)
+  await counts.nextPoll()
   const names = []
   for (const [name, { token }] of Object.entries(users)) {
     const before = counts.introspections

@@ -1,9 +1,10 @@
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { guardedApp, handler, lastRefusal, outcome, until } from '../support/app.js'
+import { guardedApp, handler, lastRefusal, outcome } from '../support/app.js'
 import { realmgateJson, saveApp, saveJson } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { createRealm, demoRealm, grant } from '../support/keycloak.js'
+import { countPolls } from '../support/polls.js'
 import { passwordClient, resourceServer } from '../support/realms.js'
 
 const MISSING = '403 permission_missing'
@@ -93,7 +94,8 @@ t.test("a name means the API's own resource, if it has one, and a user's resourc
         ids[name] = (await own.admin('POST', `${api}/resource`, { name, owner, scopes: [{ name: 'view' }] }))._id
         await own.admin('POST', `${api}/permission/resource`, { name: `own ${name}`, resources: [ids[name]], policies: [policy.id] })
       }
-      const app = await start(t, { introspection: { ...introspection, cacheSeconds: 3600 }, watch: true }, own)
+      const { fetch, nextPoll } = countPolls()
+      const app = await start(t, { fetch, introspection: { ...introspection, cacheSeconds: 3600 }, watch: true }, own)
       const [user, admin] = [await own.token('user'), await own.token('admin')]
       t.same([await outcome(app, '/settings', user), lastRefusal(app)?.actual], [MISSING, "a grant only on a user's resource of that name"])
       t.same([await outcome(app, '/settings', admin), await outcome(app, '/named?name=settings', user)], ['ok', MISSING])
@@ -103,7 +105,8 @@ t.test("a name means the API's own resource, if it has one, and a user's resourc
       )
       t.equal(await outcome(app, '/named?name=notes', user), 'ok', 'while the API has none of that name')
       await own.admin('POST', `${api}/resource`, { name: 'notes', scopes: [{ name: 'view' }] })
-      await t.resolves(until(async () => (await outcome(app, '/named?name=notes', user)) === MISSING, 20))
+      await nextPoll()
+      t.equal(await outcome(app, '/named?name=notes', user), MISSING)
     })
   }
 })
@@ -215,15 +218,15 @@ t.test('what check warns of is real: a traded token, and a role policy that read
   t.same([await outcome(open, '/view', token), await outcome(open, '/view', lax.token('admin', { client_id: 'light' }))], ['ok', MISSING])
 })
 
-t.test('with watch, a changed policy and a removed role count long before cacheSeconds are over', async (t) => {
-  const watching = await start(t, { introspection: { ...introspection, cacheSeconds: 3600 }, watch: true })
+t.test('with watch, a changed policy and a removed role count at the next poll', async (t) => {
+  const { fetch, nextPoll } = countPolls()
+  const watching = await start(t, { fetch, introspection: { ...introspection, cacheSeconds: 3600 }, watch: true })
   const [user, admin] = [await realm.token('user'), await realm.token('admin')]
   async function becomes(token, path, expected, act) {
     t.not(await outcome(watching, path, token), expected)
     await act()
-    const actedAtMs = performance.now()
-    await t.resolves(until(async () => (await outcome(watching, path, token)) === expected, 20))
-    console.error(`permissions: a change took effect in ${Math.round(performance.now() - actedAtMs)} ms`)
+    await nextPoll()
+    t.equal(await outcome(watching, path, token), expected)
   }
   const policy = await realm.admin('GET', `${api}/policy/search?name=ADMIN`)
   const USER = await realm.admin('GET', '/roles/USER')

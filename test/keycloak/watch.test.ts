@@ -1,4 +1,4 @@
-// A busy machine would fail a test of seconds, so this one counts polls, and prints the times. test/watch holds the window exactly.
+// A busy machine would fail a test of seconds, so this one counts polls. test/watch holds the window exactly.
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import browser from '../../src/browser/index.js'
@@ -8,6 +8,7 @@ import { realmgateJson, saveJson, serve } from '../support/cli.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { createRealm, demoRealm, grant } from '../support/keycloak.js'
 import { authorize, cookieJar } from '../support/login-form.js'
+import { countPolls } from '../support/polls.js'
 import { audienceMapper, groupsMapper, mapper, passwordClient, person } from '../support/realms.js'
 
 const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
@@ -48,20 +49,12 @@ const post = async (name, form) => (await fetch(endpoint(name), { method: 'POST'
 
 /** They share nothing, and Keycloak cannot reach them. */
 const replicas = []
-for (const counts of [
-  { polls: 0, introspections: 0 },
-  { polls: 0, introspections: 0 },
-]) {
-  function counting(url, init) {
-    counts.polls += Number(url.endsWith('/events/config'))
-    counts.introspections += Number(url.endsWith('/introspect'))
-    return fetch(url, init)
-  }
+for (const counts of [countPolls(), countPolls()]) {
   const options = {
     ...realm.options,
     introspection,
     watch: { everySeconds: EVERY_SECONDS },
-    fetch: counting,
+    fetch: counts.fetch,
     timeoutSeconds: 30,
     resourceUrl: 'http://localhost',
   }
@@ -106,32 +99,16 @@ const watching = (async () => {
   for (; isWatched; await sleep(50)) for (const replica of replicas) bystanderViews.add(await viewOf(replica, bystander.headers))
 })()
 
-const pollsPass = async (count) => {
-  const goals = replicas.map(({ counts }) => counts.polls + count)
-  await until(() => replicas.every(({ counts }, at) => counts.polls >= goals[at]))
-}
+const nextPolls = () => Promise.all(replicas.map(({ counts }) => counts.nextPoll()))
 
-let slowestMs = 0
-/** Holds that both replicas see the caller as `before`, and as `after` once `act` is done. */
+/** Holds that both replicas see the caller as `before`, and as `after` at the first poll after `act`. */
 async function changes(name, { headers }, before, act, after) {
   // Whatever the set-up has put in doubt is cleared first, so that only the action's own event can tell.
-  await pollsPass(2)
-  await sleep(200)
+  await nextPolls()
   const first = await Promise.all(replicas.map((replica) => viewOf(replica, headers)))
   await act()
-  const actedAtMs = performance.now()
-  const then = await Promise.all(
-    replicas.map(async (replica) => {
-      // At most three polls overlap, so by then one that began after the action has ended.
-      const lastPoll = replica.counts.polls + 6
-      for (; ; await sleep(20)) {
-        const isLast = replica.counts.polls >= lastPoll
-        const view = await viewOf(replica, headers)
-        if (view !== before || isLast) return view
-      }
-    }),
-  )
-  if (before !== after) slowestMs = Math.max(slowestMs, performance.now() - actedAtMs)
+  await nextPolls()
+  const then = await Promise.all(replicas.map((replica) => viewOf(replica, headers)))
   return [[...first, ...then], [before, before, after, after], name]
 }
 
@@ -315,7 +292,7 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
   for (const row of ROWS) rows.push(await row())
   // Not before, since it refuses a sign-in that closely follows another.
   await admin('PUT', '', { bruteForceProtected: true })
-  await pollsPass(4)
+  await nextPolls()
   const unconcerned = () => Promise.all(replicas.map(async ({ app }) => app.realmgate.verify(bystander.access_token)))
   const principals = await unconcerned()
   for (const row of rows) t.strictSame(...(await changes(...row)))
@@ -324,7 +301,7 @@ t.test('what is done to one user counts on both replicas, and costs nobody else 
   await post('revoke', { client_id: 'app', token: 'junk' })
   await fetch(endpoint('logout'))
   await restartLogin(`${endpoint('auth')}?client_id=web&response_type=code&redirect_uri=http://localhost/auth/callback`)
-  await pollsPass(4)
+  await nextPolls()
   t.same(
     (await unconcerned()).map((principal, at) => principal === principals[at]),
     [true, true],
@@ -405,7 +382,6 @@ t.test('so does what names nobody', async (t) => {
     replicas.flatMap(({ app }) => app.logs.filter(({ level, msg }) => level >= 40 && msg.includes('events'))),
     [],
   )
-  console.error(`watch: with a poll each ${EVERY_SECONDS} s, the slowest action took effect in ${Math.round(slowestMs)} ms`)
 })
 
 t.test('the service sees what was done while it was frozen, cut off or stopped', async (t) => {
@@ -415,14 +391,12 @@ t.test('the service sees what was done while it was frozen, cut off or stopped',
   const [frozen, behindNat, cut, stopped, other] = users
   const servers = [await serve(t, env), await serve(t, env)]
   const outcomes = (user) => Promise.all(servers.map((server) => server.outcome('/user/something', user.access_token)))
-  const age = async () =>
-    Number(/^realmgate_watch_age_seconds (.*)/m.exec(await (await fetch(/Metrics at ([^"]+)/.exec(servers[0].seen.stdout)[1])).text())[1])
-  const refuses = async (user, name) => {
-    const backAtMs = performance.now()
-    await until(async () => (await outcomes(user)).every((each) => each === `401 ${INACTIVE}`), 15)
-    console.error(`watch: ${name}, the action took effect in ${Math.round(performance.now() - backAtMs)} ms`)
-    t.same(await outcomes(other), ['ok', 'ok'], name)
+  async function metric(server, pattern) {
+    const text = await (await fetch(/Metrics at ([^"]+)/.exec(server.seen.stdout)[1])).text()
+    return Number(new RegExp(`^${pattern} (.*)`, 'm').exec(text)[1])
   }
+  const age = () => metric(servers[0], 'realmgate_watch_age_seconds')
+  const pollsOf = (server) => metric(server, 'realmgate_keycloak_calls_total{endpoint="admin_events",outcome="ok"}')
   for (const user of users) t.same(await outcomes(user), ['ok', 'ok'])
 
   for (const server of servers) server.kill('SIGSTOP')
@@ -443,8 +417,11 @@ t.test('the service sees what was done while it was frozen, cut off or stopped',
   await disable(cut)()
   await until(async () => (await age()) > 5)
   t.same([await outcomes(cut), await outcomes(other)].flat(), ['ok', 'ok', 'ok', 'ok'])
+  const pollsBefore = await Promise.all(servers.map(pollsOf))
   cable.isCut = false
-  await refuses(cut, 'after being cut off')
+  // By the time that the second poll is answered, the first has been applied.
+  for (const [index, server] of servers.entries()) await until(async () => (await pollsOf(server)) >= pollsBefore[index] + 2)
+  t.same([await outcomes(cut), await outcomes(other)].flat(), [`401 ${INACTIVE}`, `401 ${INACTIVE}`, 'ok', 'ok'], 'after being cut off')
   t.ok((await age()) < 5)
 
   for (const server of servers) await server.kill('SIGTERM')
@@ -464,6 +441,8 @@ t.test('with a wrong secret the service is not ready, and a secret that is regen
   await Promise.all([right.ready(), hasComplained(wrong)])
   t.same([await wrong.outcome('/me', token), (await wrong.get('/health/ready')).status], ['503 issuer_unavailable', 503])
   await own.admin('POST', `/clients/${await own.clientId('demo-api')}/client-secret`)
+  // This makes it need a new token at once. A token from the very same second would survive.
+  await sleep(1100)
   await own.admin('POST', '/logout-all')
   await hasComplained(right)
   t.equal((await right.get('/health/ready')).status, 200)
