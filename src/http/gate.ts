@@ -9,7 +9,7 @@ import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
 import type { GuardRunner } from './guards.js'
-import { confirmNames, hasPendingWork, STATE, type Done, type RequestState, type RequestWithState } from './request-state.js'
+import { confirmNames, hasPendingWork, RequestState, STATE, type Done, type RequestWithState } from './request-state.js'
 import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
@@ -93,21 +93,8 @@ export class Gate implements GuardRunner {
   #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
     const known = request[STATE]
     if (known) return known
-    const policy = this.#parts.table.policyFor(request)
-    const state = {
-      request,
-      reply,
-      waiter: new RequestWaiter(this.#parts.timeoutSeconds, reply),
-      policy,
-      caller: undefined,
-      textOf: undefined,
-      confirmNames: undefined,
-      admitted: false,
-      pending: policy.late,
-      validated: false,
-      diverted: false,
-    }
-    return (request[STATE] = state)
+    const { table, timeoutSeconds } = this.#parts
+    return (request[STATE] = new RequestState(request, reply, new RequestWaiter(timeoutSeconds, reply), table.policyFor(request)))
   }
 
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {

@@ -77,6 +77,11 @@ t.test('a request whose client has hung up is freed, and its queued call is neve
       answers.dispatchEvent(new Event('release'))
       await inject(app, '/last', token)
       t.same([server.count('permission'), sent < COUNT / 2, app.handled], [sent + 1, true, []])
+      await times(COUNT, (index) => inject(app, `/answered-${index}`, token))
+      await t.resolves(
+        until(() => (gc(), requests.filter((request) => request.deref()).length <= 1), 10),
+        'so is one that was answered',
+      )
     })
   }
 })
