@@ -26,7 +26,7 @@ export function namesOf(state: RequestState): Eventually<TextOf> {
 }
 
 const partsOf = (request: FastifyRequest): Parts =>
-  Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyOf(request[part])]] : [])))
+  Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])))
 
 async function checkedNames(state: RequestState): Promise<TextOf> {
   const { request } = state
@@ -116,12 +116,12 @@ function spellingOf(value: unknown): string | string[] | undefined {
   return value === undefined || typeof toString !== 'function' || toString === Object.prototype.toString ? undefined : toString.call(value)
 }
 
-const copyOf = (values: Json): Json =>
+const copyValues = (values: Json): Json =>
   Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]))
 
 /** Fastify's own validator converts in place, and others return the converted value. */
 async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<Validated> {
-  const copy = copyOf(values)
+  const copy = copyValues(values)
   const validate = async (): Promise<unknown> => request.getValidationFunction(SCHEMAS[part])?.(copy)
   const result = await validate().catch(() => false)
   if (result === copy || (!isObject(result) && result !== false)) return { values: copy, isValid: true }

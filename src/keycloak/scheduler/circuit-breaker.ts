@@ -33,9 +33,9 @@ const isInternalError = (error: unknown): boolean => error instanceof StatusErro
 export class CircuitBreaker {
   readonly #timeoutMs: number
   readonly #onResume: () => void
-  /** Since the last success. */
+  /** The users whose calls have failed since the last success. */
   readonly #failedUsers = new Set<string>()
-  /** By the outcome of the last call on each. */
+  /** The topics whose last call got a 500, and those whose last call was answered. */
   readonly #failedTopics = new Set<string>()
   readonly #workingTopics = new Set<string>()
   /** Counts the pauses. A call that was sent before the last pause says nothing new about Keycloak. */

@@ -21,7 +21,7 @@ export class FairQueue<T extends { readonly user: string }> {
   #turn: { readonly queue: UserQueue<T>; callsLeft: number } | undefined
   #turns = 0
   #nextPosition = 0
-  /** The longest at the time of the last `add`. */
+  /** The longest user queue at the time of the last `add`. */
   #longest: UserQueue<T> | undefined
   #size = 0
 

@@ -80,7 +80,7 @@ export class RealmQueue {
     })
   }
 
-  /** Only if `maySend`. Returns false if none of the queued calls may be sent now. */
+  /** Call it only while `maySend` is true. Returns false if none of the queued calls may be sent now. */
   startNext(): boolean {
     const call = this.#takeNext()
     if (!call) return false
