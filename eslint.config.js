@@ -62,6 +62,11 @@ export default defineConfig(
   },
   {
     files: ['examples/*/src/**/*.ts'],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ group: ['../../*'], message: 'Use only what the package exports.' }] }] },
+    rules: {
+      'no-restricted-imports': [
+        'error',
+        { patterns: [{ group: ['../../*'], message: 'Use only what the package exports.' }] },
+      ],
+    },
   },
 )

@@ -31,16 +31,25 @@ const SCENARIOS: Scenario[] = [
       return admin(
         'POST',
         path,
-        path === '/clients' ? { clientId: name } : { name, ...(path === '/client-scopes' && { protocol: 'openid-connect' }) },
+        path === '/clients'
+          ? { clientId: name }
+          : { name, ...(path === '/client-scopes' && { protocol: 'openid-connect' }) },
       )
     },
   },
   { label: 'a restart' },
   { label: 'a restart, and answers take 2 s', introspect: (forward) => sleep(2000).then(forward) },
-  { label: 'a restart, and Keycloak answers 503', introspect: async () => new Response('', { status: 503 }) },
+  {
+    label: 'a restart, and Keycloak answers 503',
+    introspect: async () => new Response('', { status: 503 }),
+  },
 ]
 
-async function measure(realm: RealRealm, plugin: typeof realmgate, { isWarm, job, introspect }: Scenario): Promise<string[]> {
+async function measure(
+  realm: RealRealm,
+  plugin: typeof realmgate,
+  { isWarm, job, introspect }: Scenario,
+): Promise<string[]> {
   let [calls, isOver] = [0, false]
   const app = Fastify({ forceCloseConnections: true })
   await app.register(plugin, {
@@ -60,22 +69,30 @@ async function measure(realm: RealRealm, plugin: typeof realmgate, { isWarm, job
 
   async function request(index: number): Promise<{ status: number | undefined; seconds: number }> {
     await sleep((index * 1000) / PER_SECOND)
-    const [beganAtMs, headers] = [performance.now(), { authorization: `Bearer ${realm.tokens[index % TOKENS]}` }]
-    const response = await fetch(url, { headers, signal: AbortSignal.timeout(GIVE_UP_MS) }).catch(() => undefined)
+    const [beganAtMs, headers] = [
+      performance.now(),
+      { authorization: `Bearer ${realm.tokens[index % TOKENS]}` },
+    ]
+    const response = await fetch(url, { headers, signal: AbortSignal.timeout(GIVE_UP_MS) }).catch(
+      () => undefined,
+    )
     await response?.arrayBuffer()
     return { status: response?.status, seconds: (performance.now() - beganAtMs) / 1000 }
   }
   const jobs = Array.from({ length: (SECONDS * 1000) / JOB_EVERY_MS }, (_, round) =>
     sleep(round * JOB_EVERY_MS).then(() => job?.(realm, round)),
   )
-  const results = await Promise.all(Array.from({ length: PER_SECOND * SECONDS }, (_, index) => request(index)))
+  const results = await Promise.all(
+    Array.from({ length: PER_SECOND * SECONDS }, (_, index) => request(index)),
+  )
   await Promise.all(jobs)
   const callsDuring = calls
   await sleep(3000)
   isOver = true
   await app.close()
 
-  const having = (wanted: number | undefined): number[] => results.filter(({ status }) => status === wanted).map(({ seconds }) => seconds)
+  const having = (wanted: number | undefined): number[] =>
+    results.filter(({ status }) => status === wanted).map(({ seconds }) => seconds)
   const count = (number: number): string => number.toLocaleString('en')
   const waits = (list: number[]): string =>
     list.length === 0 ? '' : [0.5, 0.99].map((share) => quantile(list, share).toFixed(2)).join(', ')
@@ -89,11 +106,25 @@ async function measure(realm: RealRealm, plugin: typeof realmgate, { isWarm, job
 }
 
 export async function busy(releasedFolder: string): Promise<void> {
-  const released = (await import(pathToFileURL(join(releasedFolder, 'dist/index.js')).href)) as { default: typeof realmgate }
+  const released = (await import(pathToFileURL(join(releasedFolder, 'dist/index.js')).href)) as {
+    default: typeof realmgate
+  }
   const realm = await createRealRealm(TOKENS, 1)
   const row = (cells: string[]): void => console.log(`| ${cells.join(' | ')} |`)
-  console.log('\n### A busy realm and an overloaded Keycloak: waits in seconds (median, 99th percentile)\n')
-  const titles = ['', '', 'calls per request', '200s', 'their wait', '503s', 'their wait', 'gave up', 'calls afterwards']
+  console.log(
+    '\n### A busy realm and an overloaded Keycloak: waits in seconds (median, 99th percentile)\n',
+  )
+  const titles = [
+    '',
+    '',
+    'calls per request',
+    '200s',
+    'their wait',
+    '503s',
+    'their wait',
+    'gave up',
+    'calls afterwards',
+  ]
   row(titles)
   row(titles.map(() => '---'))
   for (const scenario of SCENARIOS) {

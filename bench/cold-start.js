@@ -21,7 +21,8 @@ const CONTENDERS = {
     const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
     await app.register(import('@fastify/jwt'), {
       decode: { complete: true },
-      secret: (_request, { header: { kid, alg } }) => getJwks.getPublicKey({ kid, alg, domain: issuer }),
+      secret: (_request, { header: { kid, alg } }) =>
+        getJwks.getPublicKey({ kid, alg, domain: issuer }),
       verify: { allowedIss: issuer, allowedAud: audience },
     })
     return async (request) => void (await request.jwtVerify())

@@ -20,7 +20,13 @@ interface Watched {
 }
 
 export async function doubt(): Promise<void> {
-  const { options, userIds, tokens: texts, admin, close } = await createRealRealm(USERS, TOKENS_EACH)
+  const {
+    options,
+    userIds,
+    tokens: texts,
+    admin,
+    close,
+  } = await createRealRealm(USERS, TOKENS_EACH)
   const calls = { introspections: 0, others: 0, inFlight: 0, mostInFlight: 0 }
   const app = Fastify()
   await app.register(realmgate, {
@@ -34,7 +40,11 @@ export async function doubt(): Promise<void> {
   await app.get('/', () => '').ready()
 
   /** Keeps using the tokens while `act` changes things, until each gets another outcome than before. */
-  async function measure(label: string, tokens: Watched[], act: () => Promise<unknown>): Promise<void> {
+  async function measure(
+    label: string,
+    tokens: Watched[],
+    act: () => Promise<unknown>,
+  ): Promise<void> {
     const outcomeOf = ({ text }: Watched): Promise<string> =>
       app.realmgate.verify(text).then(
         ({ roles }) => roles.toSorted().join(),
@@ -44,7 +54,11 @@ export async function doubt(): Promise<void> {
     Object.assign(calls, { introspections: 0, others: 0, mostInFlight: 0 })
     let unavailable = 0
     async function use(token: Watched, at: number): Promise<void> {
-      for (await sleep((PAUSE_MS * at) / tokens.length); token.answeredAtMs === undefined; await sleep(PAUSE_MS)) {
+      for (
+        await sleep((PAUSE_MS * at) / tokens.length);
+        token.answeredAtMs === undefined;
+        await sleep(PAUSE_MS)
+      ) {
         const cameAtMs = performance.now()
         const outcome = await outcomeOf(token)
         if (outcome === before[at]) token.staleAtMs = cameAtMs
@@ -54,15 +68,23 @@ export async function doubt(): Promise<void> {
     }
     await Promise.all([...tokens.map(use), act()])
     const seconds = (moment: 'staleAtMs' | 'answeredAtMs'): string => {
-      const delays = tokens.map((token) => Math.max((token[moment] ?? 0) - (token.changedAtMs ?? NaN), 0) / 1000)
+      const delays = tokens.map(
+        (token) => Math.max((token[moment] ?? 0) - (token.changedAtMs ?? NaN), 0) / 1000,
+      )
       return [0.5, 1].map((share) => quantile(delays, share).toFixed(1)).join(', ')
     }
-    const counts = [calls.introspections, calls.others, calls.mostInFlight, unavailable].map((count) => count.toLocaleString('en'))
-    console.log(`| ${[label, seconds('staleAtMs'), seconds('answeredAtMs'), ...counts].join(' | ')} |`)
+    const counts = [calls.introspections, calls.others, calls.mostInFlight, unavailable].map(
+      (count) => count.toLocaleString('en'),
+    )
+    console.log(
+      `| ${[label, seconds('staleAtMs'), seconds('answeredAtMs'), ...counts].join(' | ')} |`,
+    )
   }
 
   console.log(`\n### Many re-checks at once: seconds after the change (median, most)\n`)
-  console.log(`| | last stale admission | new answer | introspections | other calls | most in flight | 503s |\n|${' --- |'.repeat(7)}`)
+  console.log(
+    `| | last stale admission | new answer | introspections | other calls | most in flight | 503s |\n|${' --- |'.repeat(7)}`,
+  )
   const all: Watched[] = texts.map((text) => ({ text }))
   await measure('a role is deleted under 5,000 tokens', all, async () => {
     await admin('DELETE', '/roles/USER')

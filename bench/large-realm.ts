@@ -4,7 +4,8 @@ import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { scratchFolder } from '../scripts/servers/process.js'
 
-const many = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index))
+const many = <T>(count: number, make: (index: number) => T): T[] =>
+  Array.from({ length: count }, (_, index) => make(index))
 
 function realmWith(userCount: number): object {
   let seed = 1
@@ -23,15 +24,24 @@ function realmWith(userCount: number): object {
       realmRoles: [100, 100, 20].map((count) => `role-${below(count)}`),
       clientRoles: { api: [`own-${below(50)}`] },
     })),
-    clients: [{ clientId: 'api', bearerOnly: true }, ...many(20, (at) => ({ clientId: `app-${at}`, protocolMappers: [groupsMapper] }))],
-    users: many(userCount, (at) => ({ username: `user-${at}`, enabled: true, groups: many(3, () => `/group-${below(200)}`) })),
+    clients: [
+      { clientId: 'api', bearerOnly: true },
+      ...many(20, (at) => ({ clientId: `app-${at}`, protocolMappers: [groupsMapper] })),
+    ],
+    users: many(userCount, (at) => ({
+      username: `user-${at}`,
+      enabled: true,
+      groups: many(3, () => `/group-${below(200)}`),
+    })),
   }
 }
 
 export async function largeRealm(): Promise<void> {
   const folder = scratchFolder()
   const [file, app] = [join(folder, 'realm.json'), join(folder, 'app.mjs')]
-  console.log('\n### realmgate routes --realm\n\n| Users | Roles that the routes ask for | Seconds |\n| --- | --- | --- |')
+  console.log(
+    '\n### realmgate routes --realm\n\n| Users | Roles that the routes ask for | Seconds |\n| --- | --- | --- |',
+  )
   for (const [userCount, roleCount] of [
     [10_000, 3],
     [100_000, 3],
@@ -47,10 +57,16 @@ export async function largeRealm(): Promise<void> {
         for (let at = 0; at < ${roleCount}; at++) app.get('/' + at, { config: { access: { role: 'role-' + at } } }, () => '')
       }`,
     )
-    const { status, stderr } = spawnSync(process.execPath, ['dist/cli/main.js', 'routes', '--realm', file, '--app', app], {
-      stdio: ['ignore', 'ignore', 'pipe'],
-    })
+    const { status, stderr } = spawnSync(
+      process.execPath,
+      ['dist/cli/main.js', 'routes', '--realm', file, '--app', app],
+      {
+        stdio: ['ignore', 'ignore', 'pipe'],
+      },
+    )
     if (status !== 0) throw new Error(stderr.toString())
-    console.log(`| ${userCount.toLocaleString('en')} | ${roleCount} | ${Number(stderr).toFixed(1)} |`)
+    console.log(
+      `| ${userCount.toLocaleString('en')} | ${roleCount} | ${Number(stderr).toFixed(1)} |`,
+    )
   }
 }

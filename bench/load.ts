@@ -14,7 +14,8 @@ export const useCores = (list: string): boolean =>
 /** Servers get core 0, and this process core 1. */
 export const isPinned = useCores('1')
 
-export const onServerCore = (command: string[]): string[] => (isPinned ? ['taskset', '-c', '0', ...command] : command)
+export const onServerCore = (command: string[]): string[] =>
+  isPinned ? ['taskset', '-c', '0', ...command] : command
 
 export interface Server {
   port: number
@@ -26,9 +27,19 @@ export interface Server {
 
 export async function startServer(name: string, issuer: Issuer): Promise<Server> {
   const flags = ['--expose-gc', ...(process.env.BENCH_NODE_FLAGS?.split(' ') ?? [])]
-  const node = [process.execPath, ...flags, fileURLToPath(new URL('server.js', import.meta.url)), name, issuer.url, issuer.publicKey]
+  const node = [
+    process.execPath,
+    ...flags,
+    fileURLToPath(new URL('server.js', import.meta.url)),
+    name,
+    issuer.url,
+    issuer.publicKey,
+  ]
   const [command = '', ...args] = onServerCore(node)
-  const child = spawn(command, args, { stdio: ['ignore', 'ignore', 'inherit', 'ipc'], env: { ...process.env, NODE_OPTIONS: '' } })
+  const child = spawn(command, args, {
+    stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
+    env: { ...process.env, NODE_OPTIONS: '' },
+  })
   const exited = once(child, 'exit')
   const next = async <T>(): Promise<T> => {
     const [message] = await Promise.race([once(child, 'message'), exited.then(() => [])])
@@ -48,7 +59,8 @@ export async function startServer(name: string, issuer: Issuer): Promise<Server>
 export const requestWithHeaders = (...headers: string[]): Buffer =>
   Buffer.from(['GET /admin/something HTTP/1.1', 'Host: localhost', ...headers, '', ''].join('\r\n'))
 
-export const requestWith = (token: string): Buffer => requestWithHeaders(`Authorization: Bearer ${token}`)
+export const requestWith = (token: string): Buffer =>
+  requestWithHeaders(`Authorization: Bearer ${token}`)
 
 /** Sends until `next` gives nothing, one request at a time on each connection. Any other status ends the run. Gives the number answered. */
 type Send = (status: number, next: () => Buffer | undefined) => Promise<number>
@@ -57,7 +69,12 @@ function connectTo(port: number): Send {
   const connections = Array.from({ length: CONNECTIONS }, () => {
     let onAnswer: (answer: Buffer) => void
     const buffer = Buffer.alloc(4096)
-    const socket = connect({ host: '127.0.0.1', port, noDelay: true, onread: { buffer, callback: () => (onAnswer(buffer), true) } })
+    const socket = connect({
+      host: '127.0.0.1',
+      port,
+      noDelay: true,
+      onread: { buffer, callback: () => (onAnswer(buffer), true) },
+    })
     // A server that is stopped resets its idle connections.
     socket.on('error', () => undefined)
     return (statusLine: Buffer, next: () => Buffer | undefined): Promise<number> =>
@@ -70,7 +87,9 @@ function connectTo(port: number): Send {
         }
         onAnswer = (answer) => {
           if (statusLine.compare(answer, 0, statusLine.length) !== 0)
-            return reject(new Error(`expected ${statusLine}, got: ${answer.toString('latin1', 0, 500)}`))
+            return reject(
+              new Error(`expected ${statusLine}, got: ${answer.toString('latin1', 0, 500)}`),
+            )
           answered++
           write()
         }
@@ -83,9 +102,9 @@ function connectTo(port: number): Send {
     let awake = setImmediate(function spin() {
       awake = setImmediate(spin)
     })
-    const counts = await Promise.all(connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next))).finally(() =>
-      clearImmediate(awake),
-    )
+    const counts = await Promise.all(
+      connections.map((run) => run(Buffer.from(`HTTP/1.1 ${status}`), next)),
+    ).finally(() => clearImmediate(awake))
     return counts.reduce((sum, count) => sum + count)
   }
 }

@@ -10,7 +10,14 @@ import { busy } from './busy.js'
 import { coldStart } from './cold-start.js'
 import { doubt } from './doubt.js'
 import { largeRealm } from './large-realm.js'
-import { isPinned, requestWith, requestWithHeaders, startServer, useCores, type Server } from './load.js'
+import {
+  isPinned,
+  requestWith,
+  requestWithHeaders,
+  startServer,
+  useCores,
+  type Server,
+} from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
 import { dpopClient, startIssuer } from './tokens.js'
 
@@ -24,8 +31,10 @@ const BUILDS = process.env.BENCH_BUILDS?.split(',')
 
 process.env.BENCH_RELEASED = await buildRelease(LAST_RELEASE)
 const issuer = await startIssuer('RS256')
-const many = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index))
-const entries = (servers: string[], requests: Buffer[]): Entry[] => servers.map((server) => ({ server, requests }))
+const many = <T>(count: number, make: (index: number) => T): T[] =>
+  Array.from({ length: count }, (_, index) => make(index))
+const entries = (servers: string[], requests: Buffer[]): Entry[] =>
+  servers.map((server) => ({ server, requests }))
 
 let signed: string[] | undefined
 const newTokens = (): string[] => (signed ??= many(NEW_TOKENS, () => issuer.token()))
@@ -33,15 +42,35 @@ const newTokens = (): string[] => (signed ??= many(NEW_TOKENS, () => issuer.toke
 const SCENARIOS: Record<string, () => Promise<void>> = {
   async known() {
     const requests = many(1000, () => requestWith(issuer.token()))
-    const servers = ['no auth', 'bare look-up', 'Realmgate', RELEASED, 'Realmgate, 1,000 routes and 100 rules', ...PEERS]
-    if (BUILDS) return report('1,000 tokens in turn', await race(issuer, entries(['Realmgate', ...BUILDS], requests)), ['Realmgate'])
-    report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), ['no auth', 'Realmgate'])
+    const servers = [
+      'no auth',
+      'bare look-up',
+      'Realmgate',
+      RELEASED,
+      'Realmgate, 1,000 routes and 100 rules',
+      ...PEERS,
+    ]
+    if (BUILDS)
+      return report(
+        '1,000 tokens in turn',
+        await race(issuer, entries(['Realmgate', ...BUILDS], requests)),
+        ['Realmgate'],
+      )
+    report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), [
+      'no auth',
+      'Realmgate',
+    ])
   },
 
   async new() {
     const bare = ['bare crypto.verify', 'bare signature and role']
-    const servers = BUILDS ? ['Realmgate', ...BUILDS] : [...bare, 'Realmgate', RELEASED, 'Realmgate with cacheSize: 0', ...PEERS]
-    report('Every token new', await race(issuer, entries(servers, newTokens().map(requestWith))), [...(BUILDS ? [] : bare), 'Realmgate'])
+    const servers = BUILDS
+      ? ['Realmgate', ...BUILDS]
+      : [...bare, 'Realmgate', RELEASED, 'Realmgate with cacheSize: 0', ...PEERS]
+    report('Every token new', await race(issuer, entries(servers, newTokens().map(requestWith))), [
+      ...(BUILDS ? [] : bare),
+      'Realmgate',
+    ])
   },
 
   async warming() {
@@ -58,7 +87,11 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     console.log(`\n### New tokens as the servers warm up, of ${base}\n`)
     row(['CPU seconds', ...bare.map((_rate, round) => `to ${((round + 1) * roundMs) / 1000}`)])
     row(Array<string>(bare.length + 1).fill('---'))
-    for (const name of servers.slice(1)) row([name, ...bare.map((rate, round) => ((rounds.get(name)?.[round] ?? NaN) / rate).toFixed(2))])
+    for (const name of servers.slice(1))
+      row([
+        name,
+        ...bare.map((rate, round) => ((rounds.get(name)?.[round] ?? NaN) / rate).toFixed(2)),
+      ])
   },
 
   async service() {
@@ -67,9 +100,15 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const bound = issuer.token({ typ: 'DPoP', cnf: client.cnf })
     // A proof is good once.
     const withProofs = (): Buffer =>
-      requestWithHeaders(`Authorization: DPoP ${bound}`, `DPoP: ${client.proof('https://api.example/admin/something', bound)}`)
+      requestWithHeaders(
+        `Authorization: DPoP ${bound}`,
+        `DPoP: ${client.proof('https://api.example/admin/something', bound)}`,
+      )
     const rounds = await race(issuer, [
-      ...entries(['no auth', 'bare headers and log', 'the service', 'the released service'], requests),
+      ...entries(
+        ['no auth', 'bare headers and log', 'the service', 'the released service'],
+        requests,
+      ),
       { server: 'the service with DPoP', requests: withProofs },
     ])
     report('The service, with its log and headers', rounds, ['no auth', 'bare headers and log'])
@@ -88,7 +127,10 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     })
     if (BUILDS) {
       const requests = many(NEW_TOKENS, () => requestWith(randomBytes(800).toString('base64url')))
-      const junk = entries(['Realmgate', ...BUILDS], requests).map((entry) => ({ ...entry, status: 401 }))
+      const junk = entries(['Realmgate', ...BUILDS], requests).map((entry) => ({
+        ...entry,
+        status: 401,
+      }))
       return report('Junk tokens', await race(issuer, junk), ['Realmgate'])
     }
     const rounds = await race(issuer, [
@@ -103,7 +145,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       ),
       refused(
         'wrongly signed',
-        tokens.map((token, at) => token.replace(signatureOf(token), signatureOf(tokens.at(at - 1)))),
+        tokens.map((token, at) =>
+          token.replace(signatureOf(token), signatureOf(tokens.at(at - 1))),
+        ),
       ),
     ])
     report('Refused tokens', rounds, ['new and valid'])
@@ -144,12 +188,17 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     const rounds = await race(issuer, [
       { server: 'Realmgate in an app that fetches', label: 'off', requests: older },
       { server: 'watch in an app that fetches', label: 'on', requests: newer, prepare },
-      { server: 'watch in an app that fetches', label: 'on, each token re-checked once', requests: older },
+      {
+        server: 'watch in an app that fetches',
+        label: 'on, each token re-checked once',
+        requests: older,
+      },
       { server: 'Realmgate', label: 'off, no other calls', requests: older },
       { server: 'Realmgate with watch', label: 'on, no other calls', requests: newer, prepare },
     ])
     report('1,000 tokens in turn, with watch', rounds, ['off', 'off, no other calls'])
-    const count = (client: string): number => issuer.asked.filter(({ azp }) => azp === client).length
+    const count = (client: string): number =>
+      issuer.asked.filter(({ azp }) => azp === client).length
     console.log(
       `\nIntrospections, over all sets of processes: ${count('newer')} with watch, and ${count('older')} of tokens that needed a re-check.`,
     )
@@ -178,17 +227,32 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
   },
 
   async cookie() {
-    const options = { clientId: 'web', clientSecret: 'secret', appUrl: 'https://app.example', cookieSecrets: ['s'.repeat(32)] }
+    const options = {
+      clientId: 'web',
+      clientSecret: 'secret',
+      appUrl: 'https://app.example',
+      cookieSecrets: ['s'.repeat(32)],
+    }
     process.env.BENCH_BROWSER = JSON.stringify(options)
-    const cookies = new Cookies({ ...options, frontendOrigins: [], scopes: [], sameSite: 'lax' }, issuer.url)
+    const cookies = new Cookies(
+      { ...options, frontendOrigins: [], scopes: [], sameSite: 'lax' },
+      issuer.url,
+    )
     const seal = createSeal(options.cookieSecrets, ['session', issuer.url, options.clientId])
     const expiresAt = Date.now() / 1000 + 3000
     const writer = Fastify().get('/', async (_request, reply) => {
-      const session = { accessToken: issuer.token(), refreshToken: randomBytes(490).toString('base64url'), renewAt: expiresAt, expiresAt }
+      const session = {
+        accessToken: issuer.token(),
+        refreshToken: randomBytes(490).toString('base64url'),
+        renewAt: expiresAt,
+        expiresAt,
+      }
       cookies.writeSession(reply, await seal.seal(session), expiresAt)
     })
     const written = await Promise.all(many(1000, () => writer.inject('/')))
-    const byCookie = written.map(({ cookies: [first] }) => requestWithHeaders(`Cookie: ${first?.name}=${first?.value}`))
+    const byCookie = written.map(({ cookies: [first] }) =>
+      requestWithHeaders(`Cookie: ${first?.name}=${first?.value}`),
+    )
     const byBearer = many(1000, () => requestWith(issuer.token()))
     const server = 'Realmgate with the browser plugin'
     const rounds = await race(issuer, [
@@ -202,8 +266,12 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
   realm: largeRealm,
 
   async boot() {
-    console.log('\n### Boot, with 100 rules\n\n| routes | ms | of 1,000 routes |\n| --- | --- | --- |')
-    const times = new Map<string, number[]>(['1,000', '2,000', '4,000'].map((routes) => [routes, []]))
+    console.log(
+      '\n### Boot, with 100 rules\n\n| routes | ms | of 1,000 routes |\n| --- | --- | --- |',
+    )
+    const times = new Map<string, number[]>(
+      ['1,000', '2,000', '4,000'].map((routes) => [routes, []]),
+    )
     for (let round = 0; round < 3; round++) {
       for (const [routes, found] of times) {
         const server = await startServer(`Realmgate, ${routes} routes and 100 rules`, issuer)
@@ -213,13 +281,19 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     }
     const median = (routes: string): number => quantile(times.get(routes) ?? [], 0.5)
     for (const routes of times.keys())
-      console.log(`| ${routes} | ${Math.round(median(routes))} | ${(median(routes) / median('1,000')).toFixed(1)} |`)
+      console.log(
+        `| ${routes} | ${Math.round(median(routes))} | ${(median(routes) / median('1,000')).toFixed(1)} |`,
+      )
   },
 
   async memory() {
-    console.log('\n### Memory above the start\n\n| distinct tokens | live after collection | resident |\n| --- | --- | --- |')
+    console.log(
+      '\n### Memory above the start\n\n| distinct tokens | live after collection | resident |\n| --- | --- | --- |',
+    )
     const fast = await startIssuer('EdDSA')
-    const manyRoles = (): object => ({ realm_access: { roles: ['ADMIN', ...many(580, () => randomUUID())] } })
+    const manyRoles = (): object => ({
+      realm_access: { roles: ['ADMIN', ...many(580, () => randomUUID())] },
+    })
     for (const [first, claims] of [
       [20_000, () => ({})],
       [1000, manyRoles],
@@ -232,7 +306,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       const start = await server.ask('memory')
       let sent = 0
       for (const total of [first, first * 10]) {
-        await server.send(200, () => (sent < total ? (sent++, requestWith(fast.token(claims()))) : undefined))
+        await server.send(200, () =>
+          sent < total ? (sent++, requestWith(fast.token(claims()))) : undefined,
+        )
         const { liveBytes, rss } = await server.ask('memory')
         const megabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} MB`
         const size = (fast.token(claims()).length / 1024).toFixed(1)
@@ -248,7 +324,10 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(SCENARIOS)
 const unknown = chosen.find((name) => !Object.hasOwn(SCENARIOS, name))
-if (unknown) throw new Error(`There is no scenario "${unknown}". They are: ${Object.keys(SCENARIOS).join(', ')}`)
+if (unknown)
+  throw new Error(
+    `There is no scenario "${unknown}". They are: ${Object.keys(SCENARIOS).join(', ')}`,
+  )
 
 console.log(
   `Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}, ${isPinned ? 'server and load on a core each' : 'NOT pinned to cores (no taskset)'}, tokens of ${issuer.token().length} bytes`,

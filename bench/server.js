@@ -25,15 +25,27 @@ function verifier() {
   const key = createPublicKey(publicKey)
   return (token) => {
     const dot = token.lastIndexOf('.')
-    return verify('sha256', Buffer.from(token.slice(0, dot)), key, Buffer.from(token.slice(dot + 1), 'base64url'))
+    return verify(
+      'sha256',
+      Buffer.from(token.slice(0, dot)),
+      key,
+      Buffer.from(token.slice(dot + 1), 'base64url'),
+    )
   }
 }
 
 async function realmgate({ routes = 10, rules = 0, from = '..', access, ...options } = {}) {
   const { default: plugin, requireAccess, requireRole } = await import(`${from}/dist/index.js`)
   // The first rule reaches the measured route, and asks for what its guard asks for.
-  const paths = Array.from({ length: rules }, (_, index) => (index === 0 ? '/admin/**' : `/area-${index}/**`))
-  await app.register(plugin, { issuer, audience, rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })), ...options })
+  const paths = Array.from({ length: rules }, (_, index) =>
+    index === 0 ? '/admin/**' : `/area-${index}/**`,
+  )
+  await app.register(plugin, {
+    issuer,
+    audience,
+    rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })),
+    ...options,
+  })
   return { routes, preHandler: access ? requireAccess(access) : requireRole('ADMIN') }
 }
 
@@ -48,7 +60,14 @@ async function service(from, variables) {
     await import(`${from}/dist/service/server.js`),
     await import(`${from}/dist/service/settings.js`),
   ]
-  app = await runService({ settings: readSettings({ KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: audience, PORT: '0', ...variables }) })
+  app = await runService({
+    settings: readSettings({
+      KEYCLOAK_ISSUER: issuer,
+      KEYCLOAK_AUDIENCE: audience,
+      PORT: '0',
+      ...variables,
+    }),
+  })
   app.server.keepAliveTimeout = serverOptions.keepAliveTimeout
   return {}
 }
@@ -60,7 +79,9 @@ const CONTENDERS = {
 
   'bare crypto.verify'() {
     const isSigned = verifier()
-    return { preHandler: (request, _reply, done) => done(isSigned(tokenOf(request)) ? undefined : refusal) }
+    return {
+      preHandler: (request, _reply, done) => done(isSigned(tokenOf(request)) ? undefined : refusal),
+    }
   },
 
   'bare signature and role'() {
@@ -77,12 +98,23 @@ const CONTENDERS = {
 
   // No authentication: the service's own headers as constants, and its line for each request, buffered.
   async 'bare headers and log'() {
-    const [{ default: pino }, { securityHeaders }] = [await import('pino'), await import('../dist/service/security-headers.js')]
+    const [{ default: pino }, { securityHeaders }] = [
+      await import('pino'),
+      await import('../dist/service/security-headers.js'),
+    ]
     const headers = securityHeaders(issuer)
     const log = pino(pino.destination({ sync: true, minLength: 8192 }))
     app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done()))
     app.addHook('onResponse', ({ id, method, url, ip }, { statusCode, elapsedTime }, done) => {
-      log.info({ reqId: id, req: { method, url, remoteAddress: ip }, res: { statusCode }, responseTime: elapsedTime }, 'request completed')
+      log.info(
+        {
+          reqId: id,
+          req: { method, url, remoteAddress: ip },
+          res: { statusCode },
+          responseTime: elapsedTime,
+        },
+        'request completed',
+      )
       done()
     })
     return {}
@@ -94,8 +126,14 @@ const CONTENDERS = {
 
   // The library call that Realmgate makes for a new token, with nothing around it.
   async 'bare @fastify/jwt'() {
-    await app.register(import('@fastify/jwt'), { secret: { public: publicKey }, verify: { algorithms: ['RS256'] } })
-    return { preHandler: (request, _reply, done) => done(app.jwt.verify(tokenOf(request)) ? undefined : refusal) }
+    await app.register(import('@fastify/jwt'), {
+      secret: { public: publicKey },
+      verify: { algorithms: ['RS256'] },
+    })
+    return {
+      preHandler: (request, _reply, done) =>
+        done(app.jwt.verify(tokenOf(request)) ? undefined : refusal),
+    }
   },
 
   'bare look-up'() {
@@ -120,7 +158,8 @@ const CONTENDERS = {
   'Realmgate, 4,000 routes and 100 rules': () => realmgate({ routes: 4000, rules: 100 }),
   'Realmgate with watch': () => realmgate({ introspection, watch: true }),
   'Realmgate in an app that fetches': () => fetchSome().then(() => realmgate()),
-  'watch in an app that fetches': () => fetchSome().then(() => realmgate({ introspection, watch: true })),
+  'watch in an app that fetches': () =>
+    fetchSome().then(() => realmgate({ introspection, watch: true })),
   'a permission': () =>
     fetchSome().then(() =>
       realmgate({
@@ -129,7 +168,11 @@ const CONTENDERS = {
       }),
     ),
   'an organization': () =>
-    fetchSome().then(() => realmgate({ access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } } })),
+    fetchSome().then(() =>
+      realmgate({
+        access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } },
+      }),
+    ),
   async 'Realmgate with the browser plugin'() {
     const route = await realmgate()
     await app.register(import('../dist/browser/index.js'), JSON.parse(process.env.BENCH_BROWSER))
@@ -141,7 +184,8 @@ const CONTENDERS = {
     const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
     await app.register(import('@fastify/jwt'), {
       decode: { complete: true },
-      secret: (_request, { header: { kid, alg } }) => getJwks.getPublicKey({ kid, alg, domain: issuer }),
+      secret: (_request, { header: { kid, alg } }) =>
+        getJwks.getPublicKey({ kid, alg, domain: issuer }),
       verify: { allowedIss: issuer, allowedAud: audience },
     })
     return { preHandler: async (request) => needAdmin(await request.jwtVerify()) }
@@ -150,7 +194,10 @@ const CONTENDERS = {
   async jose() {
     const { createRemoteJWKSet, jwtVerify } = await import('jose')
     const keys = createRemoteJWKSet(new URL(jwksUrl))
-    return { preHandler: async (request) => needAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload) }
+    return {
+      preHandler: async (request) =>
+        needAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload),
+    }
   },
 
   async 'fastify-jwt-jwks'() {
@@ -163,10 +210,19 @@ const CONTENDERS = {
     const { default: Keycloak } = await import('keycloak-connect')
     const { grantManager } = new Keycloak(
       {},
-      { realm: 'demo', 'auth-server-url': new URL(issuer).origin, resource: audience, 'bearer-only': true, 'verify-token-audience': true },
+      {
+        realm: 'demo',
+        'auth-server-url': new URL(issuer).origin,
+        resource: audience,
+        'bearer-only': true,
+        'verify-token-audience': true,
+      },
     )
     return {
-      preHandler: async (request) => needAdmin((await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content),
+      preHandler: async (request) =>
+        needAdmin(
+          (await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content,
+        ),
     }
   },
 }
@@ -176,7 +232,8 @@ const handler = async () => 'Something!'
 const began = performance.now()
 if (!app.server.listening) {
   app.get('/admin/something', guarded, handler)
-  for (let index = 1; index < routes; index++) app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
+  for (let index = 1; index < routes; index++)
+    app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
   await app.ready()
 }
 const bootMs = performance.now() - began

@@ -36,7 +36,11 @@ export function withQuartiles(values: number[]): string {
  * Runs all entries at the same time on one core, and divides by the CPU time that each got. A shared machine changes its
  * speed from one second to the next, so entries that took turns would differ by more than their code does.
  */
-export async function race(issuer: Issuer, entries: Entry[], plan: Partial<typeof USUAL> = {}): Promise<Rounds> {
+export async function race(
+  issuer: Issuer,
+  entries: Entry[],
+  plan: Partial<typeof USUAL> = {},
+): Promise<Rounds> {
   const { generations, warmUpMs, roundCount, roundMs } = { ...USUAL, ...plan }
   const rounds: Rounds = new Map(entries.map(({ server, label = server }) => [label, []]))
   for (let generation = 0; generation < generations; generation++) {
@@ -44,13 +48,20 @@ export async function race(issuer: Issuer, entries: Entry[], plan: Partial<typeo
     for (const entry of entries) runners.push(await startRunner(issuer, entry))
     await Promise.all(runners.map(({ run }) => run(warmUpMs * entries.length)))
     for (let round = 0; round < roundCount; round++)
-      await Promise.all(runners.map(async ({ label, run }) => rounds.get(label)?.push(await run(roundMs * entries.length))))
+      await Promise.all(
+        runners.map(async ({ label, run }) =>
+          rounds.get(label)?.push(await run(roundMs * entries.length)),
+        ),
+      )
     for (const { server } of runners) await server.stop()
   }
   return rounds
 }
 
-async function startRunner(issuer: Issuer, entry: Entry): Promise<{ label: string; server: Server; run: (ms: number) => Promise<number> }> {
+async function startRunner(
+  issuer: Issuer,
+  entry: Entry,
+): Promise<{ label: string; server: Server; run: (ms: number) => Promise<number> }> {
   const { server: name, label = name, requests, status = 200, prepare } = entry
   const server = await startServer(name, issuer)
   await prepare?.(server)
@@ -59,7 +70,9 @@ async function startRunner(issuer: Issuer, entry: Entry): Promise<{ label: strin
   async function run(ms: number): Promise<number> {
     const before = await server.ask('cpu')
     const began = performance.now()
-    const count = await server.send(status, () => (performance.now() - began < ms ? next() : undefined))
+    const count = await server.send(status, () =>
+      performance.now() - began < ms ? next() : undefined,
+    )
     return (count / ((await server.ask('cpu')).cpuMs - before.cpuMs)) * 1000
   }
   return { label, server, run }
@@ -67,7 +80,11 @@ async function startRunner(issuer: Issuer, entry: Entry): Promise<{ label: strin
 
 /** The median of the ratios within each round, with its quartiles. */
 function ratio(rounds: Rounds, label: string, base: string): string {
-  return label === base ? '1' : withQuartiles((rounds.get(label) ?? []).map((rate, round) => rate / (rounds.get(base)?.[round] ?? NaN)))
+  return label === base
+    ? '1'
+    : withQuartiles(
+        (rounds.get(label) ?? []).map((rate, round) => rate / (rounds.get(base)?.[round] ?? NaN)),
+      )
 }
 
 export function report(title: string, rounds: Rounds, bases: string[]): void {
@@ -76,6 +93,8 @@ export function report(title: string, rounds: Rounds, bases: string[]): void {
   )
   for (const [label, rates] of rounds) {
     const rate = Math.round(quantile(rates, 0.5) / 100) * 100
-    console.log(`| ${label} | ${rate.toLocaleString('en')} | ${bases.map((base) => ratio(rounds, label, base)).join(' | ')} |`)
+    console.log(
+      `| ${label} | ${rate.toLocaleString('en')} | ${bases.map((base) => ratio(rounds, label, base)).join(' | ')} |`,
+    )
   }
 }

@@ -38,12 +38,20 @@ export function dpopClient(): { cnf: object; proof: (url: string, token: string)
 
 /** EdDSA is for runs that need more tokens than RSA can sign in time. */
 export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
-  const { privateKey, publicKey } = alg === 'RS256' ? generateKeyPairSync('rsa', { modulusLength: 2048 }) : generateKeyPairSync('ed25519')
+  const { privateKey, publicKey } =
+    alg === 'RS256'
+      ? generateKeyPairSync('rsa', { modulusLength: 2048 })
+      : generateKeyPairSync('ed25519')
   const kid = Buffer.from(randomUUID().slice(0, 32)).toString('base64url')
   const pem = publicKey.export({ type: 'spki', format: 'pem' }).toString()
   const asked: Issuer['asked'] = []
   function claimsAsked(text: string | null): object {
-    asked.push(JSON.parse(Buffer.from(text?.split('.')[1] ?? '', 'base64url').toString()) as Record<string, unknown>)
+    asked.push(
+      JSON.parse(Buffer.from(text?.split('.')[1] ?? '', 'base64url').toString()) as Record<
+        string,
+        unknown
+      >,
+    )
     return asked.at(-1) ?? {}
   }
   const answers: Record<string, (form: URLSearchParams) => object> = {
@@ -53,12 +61,17 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
       introspection_endpoint: `${url}/protocol/openid-connect/token/introspect`,
     }),
     certs: () => ({ keys: [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }] }),
-    token: (form) => (form.has('permission') ? [{ rsname: 'orders', scopes: ['view'] }] : { access_token: token(), expires_in: 300 }),
+    token: (form) =>
+      form.has('permission')
+        ? [{ rsname: 'orders', scopes: ['view'] }]
+        : { access_token: token(), expires_in: 300 },
     introspect: (form) => ({ ...claimsAsked(form.get('token')), active: true }),
     config: () => ({ adminEventsEnabled: true, eventsEnabled: true }),
   }
   const server = createServer(async (request, response) => {
-    const body = answers[request.url?.split('/').at(-1) ?? '']?.(new URLSearchParams(await text(request))) ?? []
+    const body =
+      answers[request.url?.split('/').at(-1) ?? '']?.(new URLSearchParams(await text(request))) ??
+      []
     response.setHeader('content-type', 'application/json').end(JSON.stringify(body))
   })
   await once(server.listen(0, '127.0.0.1'), 'listening')

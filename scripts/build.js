@@ -23,7 +23,11 @@ const modified = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ??
 // Folders count too, since that is where a removed file shows.
 const inputs = ['src', 'package-lock.json', 'tsconfig.json', 'scripts/build.js']
 inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name}`))
-if (process.argv.includes('--if-changed') && inputs.every((path) => modified(path) < modified('dist/index.d.ts'))) process.exit(0)
+if (
+  process.argv.includes('--if-changed') &&
+  inputs.every((path) => modified(path) < modified('dist/index.d.ts'))
+)
+  process.exit(0)
 
 rmSync('dist', { recursive: true, force: true })
 await build({
@@ -44,4 +48,7 @@ copyFileSync('node_modules/jsonc-parser/LICENSE.md', 'dist/jsonc-parser.LICENSE'
 
 // `npm run lint` checks the types. Here they are only written.
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-process.exit(spawnSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' }).status ?? 1)
+process.exit(
+  spawnSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' })
+    .status ?? 1,
+)

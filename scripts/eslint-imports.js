@@ -7,8 +7,12 @@ const resolveImport = (file, specifier) => join(dirname(file), specifier.replace
 
 function importsOf(file) {
   try {
-    const specifiers = ts.preProcessFile(readFileSync(file, 'utf8')).importedFiles.map(({ fileName }) => fileName)
-    return specifiers.filter((specifier) => specifier.startsWith('.')).map((specifier) => resolveImport(file, specifier))
+    const specifiers = ts
+      .preProcessFile(readFileSync(file, 'utf8'))
+      .importedFiles.map(({ fileName }) => fileName)
+    return specifiers
+      .filter((specifier) => specifier.startsWith('.'))
+      .map((specifier) => resolveImport(file, specifier))
   } catch {
     // The compiler reports a file that is missing.
     return []
@@ -31,9 +35,13 @@ function chainTo(goal, file, passed) {
 function eachImport({ filename }, check) {
   const visit = (node) => {
     const specifier = node.source?.value
-    if (typeof specifier === 'string' && specifier.startsWith('.')) check(node, resolveImport(filename, specifier))
+    if (typeof specifier === 'string' && specifier.startsWith('.'))
+      check(node, resolveImport(filename, specifier))
   }
-  return { 'ImportDeclaration, ExportNamedDeclaration, ExportAllDeclaration, ImportExpression, TSImportType': visit }
+  return {
+    'ImportDeclaration, ExportNamedDeclaration, ExportAllDeclaration, ImportExpression, TSImportType':
+      visit,
+  }
 }
 
 const inSource = ({ cwd }, file) => relative(join(cwd, 'src'), file).replaceAll(sep, '/')
@@ -42,7 +50,9 @@ const noCycle = {
   create(context) {
     const passed = new Set()
     return eachImport(context, (node, target) => {
-      const chain = chainTo(context.filename, target, passed)?.map((file) => inSource(context, file))
+      const chain = chainTo(context.filename, target, passed)?.map((file) =>
+        inSource(context, file),
+      )
       if (chain) context.report({ node, message: `A circle of imports: ${chain.join(' → ')}` })
     })
   },
@@ -56,11 +66,18 @@ const direction = {
     const partOf = (file) => inSource(context, file).split('/')[0]
     const levelOf = (part) => layers.findIndex((layer) => layer.includes(part))
     const own = partOf(context.filename)
-    if (levelOf(own) < 0) return { Program: (node) => context.report({ node, message: `Give ${own} its layer in eslint.config.js` }) }
+    if (levelOf(own) < 0)
+      return {
+        Program: (node) =>
+          context.report({ node, message: `Give ${own} its layer in eslint.config.js` }),
+      }
     return eachImport(context, (node, target) => {
       const part = partOf(target)
-      const isAllowed = only[own] ? only[own].includes(inSource(context, target)) : levelOf(part) >= 0 && levelOf(part) < levelOf(own)
-      if (part !== own && !isAllowed) context.report({ node, message: `${own} may not import ${inSource(context, target)}` })
+      const isAllowed = only[own]
+        ? only[own].includes(inSource(context, target))
+        : levelOf(part) >= 0 && levelOf(part) < levelOf(own)
+      if (part !== own && !isAllowed)
+        context.report({ node, message: `${own} may not import ${inSource(context, target)}` })
     })
   },
 }

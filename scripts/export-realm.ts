@@ -22,7 +22,11 @@ for (const command of [
   ['export', '--file', whole, '--realm', name],
 ]) {
   console.error(`Running kc.sh ${command[0]}; this takes about half a minute.`)
-  const { status, stdout, stderr } = spawnSync(join(home, 'bin', 'kc.sh'), [...command, '--db=dev-file'], { encoding: 'utf8' })
+  const { status, stdout, stderr } = spawnSync(
+    join(home, 'bin', 'kc.sh'),
+    [...command, '--db=dev-file'],
+    { encoding: 'utf8' },
+  )
   if (status !== 0) throw new Error(`kc.sh ${command[0]} failed:\n${stdout}${stderr}`)
 }
 

@@ -16,7 +16,10 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: [`${EXAMPLE}/greetings-realm.json`],
-    placeholders: (host) => ({ GREETINGS_URL: url, REALMGATE_CALLBACK_URL: `http://${host}:${port}` }),
+    placeholders: (host) => ({
+      GREETINGS_URL: url,
+      REALMGATE_CALLBACK_URL: `http://${host}:${port}`,
+    }),
   })
   const settings = {
     KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`,

@@ -9,7 +9,10 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: ['keycloak/demo-realm.json'],
-    placeholders: (host) => ({ REALMGATE_PORT: servicePort, REALMGATE_CALLBACK_URL: `http://${host}:${servicePort}` }),
+    placeholders: (host) => ({
+      REALMGATE_PORT: servicePort,
+      REALMGATE_CALLBACK_URL: `http://${host}:${servicePort}`,
+    }),
   })
   console.log(`
 The console is at ${keycloak.url}/admin (admin / admin). Nothing is kept after Ctrl-C. Start the service with:

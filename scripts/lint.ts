@@ -2,7 +2,14 @@
 import { spawnSync } from 'node:child_process'
 import { EXAMPLE, installExample } from './install-example.js'
 
-const passes = (command: string): boolean => spawnSync(command, { shell: true, stdio: 'inherit' }).status === 0
+const passes = (command: string): boolean =>
+  spawnSync(command, { shell: true, stdio: 'inherit' }).status === 0
 
 installExample()
-process.exit(['tsc --emitDeclarationOnly', `tsc -p ${EXAMPLE}`, 'eslint .', 'prettier --check .'].map(passes).every(Boolean) ? 0 : 1)
+process.exit(
+  ['tsc --emitDeclarationOnly', `tsc -p ${EXAMPLE}`, 'eslint .', 'prettier --check .']
+    .map(passes)
+    .every(Boolean)
+    ? 0
+    : 1,
+)

@@ -11,7 +11,8 @@ export const LAST_RELEASE = RELEASES[RELEASES.length - 1] as string
 
 const git = (...args: string[]): string => execFileSync('git', args, { encoding: 'utf8' })
 
-export const hasCommit = (commit: string): boolean => spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0
+export const hasCommit = (commit: string): boolean =>
+  spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0
 
 /** Gives the folder of that package. It lies under node_modules, so that it finds its dependencies. */
 export async function buildRelease(commit: string): Promise<string> {
@@ -20,12 +21,21 @@ export async function buildRelease(commit: string): Promise<string> {
   const { default: ts } = await import('typescript')
   mkdirSync(dirname(folder), { recursive: true })
   const staging = mkdtempSync(`${folder}-`)
-  const compilerOptions = { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext, verbatimModuleSyntax: true }
-  for (const file of git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', EXAMPLE).trim().split('\n')) {
+  const compilerOptions = {
+    target: ts.ScriptTarget.ES2023,
+    module: ts.ModuleKind.ESNext,
+    verbatimModuleSyntax: true,
+  }
+  for (const file of git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', EXAMPLE)
+    .trim()
+    .split('\n')) {
     const text = git('show', `${commit}:${file}`)
     const target = join(staging, file.replace(/^src\//, 'dist/').replace(/\.ts$/, '.js'))
     mkdirSync(dirname(target), { recursive: true })
-    writeFileSync(target, file.endsWith('.ts') ? ts.transpileModule(text, { compilerOptions }).outputText : text)
+    writeFileSync(
+      target,
+      file.endsWith('.ts') ? ts.transpileModule(text, { compilerOptions }).outputText : text,
+    )
   }
   symlinkSync(resolve(EXAMPLE, 'node_modules'), join(staging, EXAMPLE, 'node_modules'))
   if (!existsSync(folder)) renameSync(staging, folder)

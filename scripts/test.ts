@@ -11,19 +11,30 @@ import { installExample } from './install-example.js'
 import { canRunKeycloak, NO_KEYCLOAK, startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals } from './servers/process.js'
 
-const { values: flags, positionals } = parseArgs({ options: { quick: { type: 'boolean' } }, allowPositionals: true })
+const { values: flags, positionals } = parseArgs({
+  options: { quick: { type: 'boolean' } },
+  allowPositionals: true,
+})
 
 const imports = (file: string, modules: RegExp): boolean => modules.test(readFileSync(file, 'utf8'))
 const usesSharedKeycloak = (file: string): boolean => imports(file, /support\/keycloak\.js/)
-const startsOwnKeycloak = (file: string): boolean => file.startsWith(normalize('test/own-keycloak/'))
+const startsOwnKeycloak = (file: string): boolean =>
+  file.startsWith(normalize('test/own-keycloak/'))
 const needsServer = (file: string): boolean =>
   startsOwnKeycloak(file) ||
-  imports(file, /support\/(keycloak|redis[\w-]*|postgres|nginx|browser|greetings|checkout|consumers|released)\.js/)
+  imports(
+    file,
+    /support\/(keycloak|redis[\w-]*|postgres|nginx|browser|greetings|checkout|consumers|released)\.js/,
+  )
 
 const wanted = positionals.map((path) => normalize(path))
 const matching = readdirSync('test', { recursive: true, encoding: 'utf8' })
   .map((file) => join('test', file))
-  .filter((file) => file.endsWith('.test.ts') && (wanted.length === 0 || wanted.some((path) => file.startsWith(path))))
+  .filter(
+    (file) =>
+      file.endsWith('.test.ts') &&
+      (wanted.length === 0 || wanted.some((path) => file.startsWith(path))),
+  )
   .sort()
 const files = matching.filter((file) => !(flags.quick && needsServer(file)))
 if (files.length === 0) throw new Error(`No test file matches ${positionals.join(', ')}`)
@@ -45,12 +56,16 @@ await build({
 })
 /** The example finds its own dependencies and files from where its source lies. */
 const argumentsFor = (file: string): string[] =>
-  imports(file, /examples\/greetings\/src/) ? ['--import', 'tsx', file] : ['--enable-source-maps', join(BUILT, `${builtName(file)}.js`)]
+  imports(file, /examples\/greetings\/src/)
+    ? ['--import', 'tsx', file]
+    : ['--enable-source-maps', join(BUILT, `${builtName(file)}.js`)]
 
 let keycloak: Keycloak | undefined
 let problem = NO_KEYCLOAK
 let [passed, failed] = [0, 0]
-const skipped = matching.filter((file) => !files.includes(file)).map((file) => `Skipped ${file}: it needs a server or an install`)
+const skipped = matching
+  .filter((file) => !files.includes(file))
+  .map((file) => `Skipped ${file}: it needs a server or an install`)
 exitOnSignals(() => keycloak?.stop())
 
 /** A line for each file, and the details of only those that fail. */
@@ -58,13 +73,19 @@ async function run(file: string): Promise<void> {
   const began = performance.now()
   const env = {
     ...process.env,
-    ...(keycloak && { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }),
+    ...(keycloak && {
+      TEST_KEYCLOAK_URL: keycloak.url,
+      TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost,
+    }),
     TEST_KEYCLOAK_PROBLEM: problem,
     TAP_TIMEOUT: '1200',
     // Reading these costs each process a tenth of a second, and only npm and mvn leave this machine.
     ...(!needsServer(file) && { NODE_EXTRA_CA_CERTS: undefined }),
   }
-  const child = spawn(process.execPath, argumentsFor(file), { stdio: ['ignore', 'pipe', 'inherit'], env })
+  const child = spawn(process.execPath, argumentsFor(file), {
+    stdio: ['ignore', 'pipe', 'inherit'],
+    env,
+  })
   const kill = (): void => void child.kill()
   process.on('exit', kill)
   let output = ''
@@ -74,22 +95,27 @@ async function run(file: string): Promise<void> {
 
   const reason = /^1\.\.0 # (?:SKIP )?(.*)/m.exec(output)?.[1]
   if (exitCode === 0 && reason !== undefined) return void skipped.push(`Skipped ${file}: ${reason}`)
-  const count = (name: string): number => Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
+  const count = (name: string): number =>
+    Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
   // A file that broke before any assertion failed is still a failure.
   const failures = count('fail') || Number(exitCode !== 0 || count('pass') === 0)
   passed += count('pass')
   failed += failures
   if (failures > 0) console.log(output.replace(/^\s*ok \d.*\n/gm, ''))
-  console.log(`${failures > 0 ? 'FAILED' : 'ok    '}  ${file} (${Math.round((performance.now() - began) / 1000)} s)`)
+  console.log(
+    `${failures > 0 ? 'FAILED' : 'ok    '}  ${file} (${Math.round((performance.now() - began) / 1000)} s)`,
+  )
 }
 
 async function startSharedKeycloak(): Promise<void> {
   if (!files.some(usesSharedKeycloak) || process.env.TEST_KEYCLOAK_URL || !canRunKeycloak()) return
-  keycloak = await startKeycloak({ realmFiles: ['keycloak/demo-realm.json'] }).catch((error: Error) => {
-    console.error(error.message)
-    problem = `Keycloak did not start: ${error.message.split('\n')[0]}`
-    return undefined
-  })
+  keycloak = await startKeycloak({ realmFiles: ['keycloak/demo-realm.json'] }).catch(
+    (error: Error) => {
+      console.error(error.message)
+      problem = `Keycloak did not start: ${error.message.split('\n')[0]}`
+      return undefined
+    },
+  )
 }
 
 // Only one Keycloak starts at a time, since its embedded database breaks when it is starved.
@@ -105,5 +131,11 @@ await Promise.all([
 ])
 await keycloak?.stop()
 
-console.log(['', ...skipped, `${passed} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`].join('\n'))
+console.log(
+  [
+    '',
+    ...skipped,
+    `${passed} passed, ${failed} failed${skipped.length > 0 ? `, ${skipped.length} skipped` : ''}`,
+  ].join('\n'),
+)
 process.exit(failed > 0 ? 1 : 0)

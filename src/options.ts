@@ -92,7 +92,10 @@ const settingsSchema = fields({
     'authenticated',
   ),
   rules: v.optional(v.array(v.unknown(), 'must be a list'), []),
-  algorithms: v.optional(listOf(v.picklist(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`)), ALGORITHMS),
+  algorithms: v.optional(
+    listOf(v.picklist(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`)),
+    ALGORITHMS,
+  ),
   clockToleranceSeconds: v.optional(seconds, 5),
   keys: v.optional(
     fields({
@@ -110,7 +113,12 @@ const settingsSchema = fields({
   clientCertificate: v.optional(callback<ClientCertificate>()),
   revocation: v.optional(
     fields({
-      store: v.optional(v.custom<RevocationStore>((value) => isObject(value) && CONNECT in value, 'must come from redisStore()')),
+      store: v.optional(
+        v.custom<RevocationStore>(
+          (value) => isObject(value) && CONNECT in value,
+          'must come from redisStore()',
+        ),
+      ),
       maxTokenSeconds: v.optional(positiveSeconds, 3600),
     }),
     {},
@@ -119,7 +127,9 @@ const settingsSchema = fields({
 })
 
 /** The options, checked and with their defaults. A lone realm stands in `realms` too. */
-type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & { realms: RealmOptions[] }
+type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & {
+  realms: RealmOptions[]
+}
 
 /** The options, and the registration's one pause detector, which every timeout needs. */
 export type Settings = ParsedOptions & Timing
@@ -128,16 +138,26 @@ export const OPTIONS_NAME = 'realmgate: options'
 
 export function parseOptions(options: unknown): ParsedOptions {
   const settings = parseOrThrow(settingsSchema, options, OPTIONS_NAME)
-  const lone = Object.entries(settings).filter(([name, value]) => name in realmShape && value !== undefined)
+  const lone = Object.entries(settings).filter(
+    ([name, value]) => name in realmShape && value !== undefined,
+  )
   if (settings.realms && lone[0]) {
-    throw new TypeError(`${OPTIONS_NAME}.${lone[0][0]} cannot stand beside realms: move it into each entry of realms`)
+    throw new TypeError(
+      `${OPTIONS_NAME}.${lone[0][0]} cannot stand beside realms: move it into each entry of realms`,
+    )
   }
   if (settings.tenants && lone[0] && settings.issuer === undefined) {
-    throw new TypeError(`${OPTIONS_NAME}.${lone[0][0]} does not reach tenants: return it from tenants.resolve`)
+    throw new TypeError(
+      `${OPTIONS_NAME}.${lone[0][0]} does not reach tenants: return it from tenants.resolve`,
+    )
   }
   const tenantsOnly = settings.tenants && lone.length === 0
-  const realms = settings.realms ?? (tenantsOnly ? [] : [parseOrThrow(realmSchema, Object.fromEntries(lone), OPTIONS_NAME)])
-  const twice = realms.find(({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index)
+  const realms =
+    settings.realms ??
+    (tenantsOnly ? [] : [parseOrThrow(realmSchema, Object.fromEntries(lone), OPTIONS_NAME)])
+  const twice = realms.find(
+    ({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index,
+  )
   if (twice) throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${twice.issuer} twice`)
   refuseUnevenNames(realms)
   return { ...settings, realms }
@@ -148,27 +168,48 @@ function refuseUnevenNames(realms: readonly RealmOptions[]): void {
   for (const one of realms) {
     for (const other of realms.filter((each) => internalUrlOf(each) === internalUrlOf(one))) {
       if (one.logoutClients && !other.logoutClients)
-        throw new TypeError(`${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${other.issuer}`)
+        throw new TypeError(
+          `${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${other.issuer}`,
+        )
       if (one.watch && !isDeepStrictEqual(one.watch, other.watch))
-        throw new TypeError(`${OPTIONS_NAME}.realms gives watch to one name of a realm, but not the same to ${other.issuer}`)
+        throw new TypeError(
+          `${OPTIONS_NAME}.realms gives watch to one name of a realm, but not the same to ${other.issuer}`,
+        )
     }
   }
 }
 
 /** What a tenant has is not known until `resolve` is asked. */
-export const someRealmMayHave = (settings: Settings, option: 'introspection' | 'logoutClients'): boolean =>
+export const someRealmMayHave = (
+  settings: Settings,
+  option: 'introspection' | 'logoutClients',
+): boolean =>
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)
 
 export function warnOfOptions(settings: Settings, warnings: Warnings): void {
   // From a variable that `docker run --env-file` has passed with its quotes. Such an id matches no client, so logouts would be lost.
   for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
-    const quoted = settings.realms.flatMap((realm) => toList(realm[option])).find((id) => id !== false && /^["']|["']$/.test(id))
+    const quoted = settings.realms
+      .flatMap((realm) => toList(realm[option]))
+      .find((id) => id !== false && /^["']|["']$/.test(id))
     if (quoted === undefined) continue
     const message = `The option ${option} names the client ${show(quoted)}, whose id would have to hold that quote`
-    warnings.add({ code: 'REALMGATE_OPTION_QUOTED', message, fix: 'Remove the quotes from the variable that it comes from.' })
+    warnings.add({
+      code: 'REALMGATE_OPTION_QUOTED',
+      message,
+      fix: 'Remove the quotes from the variable that it comes from.',
+    })
   }
-  if (settings.revocation.store && !someRealmMayHave(settings, 'logoutClients') && settings.resourceUrl === undefined) {
+  if (
+    settings.revocation.store &&
+    !someRealmMayHave(settings, 'logoutClients') &&
+    settings.resourceUrl === undefined
+  ) {
     const fix = 'logoutClients turns revocation on, and resourceUrl turns DPoP on.'
-    warnings.add({ code: 'REALMGATE_STORE_UNUSED', message: 'The revocation store is not used', fix })
+    warnings.add({
+      code: 'REALMGATE_STORE_UNUSED',
+      message: 'The revocation store is not used',
+      fix,
+    })
   }
 }

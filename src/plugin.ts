@@ -22,7 +22,14 @@ import { Realms } from './keycloak/realms.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
 import { PauseDetector } from './lib/pauses.js'
-import { OPTIONS_NAME, parseOptions, someRealmMayHave, warnOfOptions, type RealmgateOptions, type Settings } from './options.js'
+import {
+  OPTIONS_NAME,
+  parseOptions,
+  someRealmMayHave,
+  warnOfOptions,
+  type RealmgateOptions,
+  type Settings,
+} from './options.js'
 import { inspectorOf, keepRegistration, registrationOf, type Registration } from './registration.js'
 import { TokenCache } from './token/cache.js'
 import { DpopProofs } from './token/dpop.js'
@@ -33,7 +40,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   refuseSecondRegistration(app)
   const settings = { ...parseOptions(options), pauses: new PauseDetector() }
   await checkFastifyInternals(app)
-  const resource = settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
+  const resource =
+    settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
   const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
   keepRegistration(registration)
@@ -48,18 +56,33 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
   const { onDecision, timeoutSeconds } = settings
   const authorizer = new Authorizer(authenticator, permissions, table.setup, warnings)
-  addHooks(app, new Gate({ table, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }), table)
-  decorateApp(app, authenticator, table, () => realms.isReady() && watches.isReady() && revocations.store?.trouble() === undefined)
+  addHooks(
+    app,
+    new Gate({ table, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
+    table,
+  )
+  decorateApp(
+    app,
+    authenticator,
+    table,
+    () => realms.isReady() && watches.isReady() && revocations.store?.trouble() === undefined,
+  )
   decorateRequests(app)
 
   app.addHook('onReady', async () => {
     // A parent scope may have got its own since.
     refuseSecondRegistration(parentOf(app))
     table.compile()
-    if (app.hasDecorator('swagger')) await (await import('./http/openapi.js')).describeInOpenApi(app, table.listed, getsCertificates)
+    if (app.hasDecorator('swagger'))
+      await (
+        await import('./http/openapi.js')
+      ).describeInOpenApi(app, table.listed, getsCertificates)
     await revocations.store?.start(warnings)
   })
-  const stopDetectingPauses = someRealmMayHave(settings, 'introspection') || revocations.store ? settings.pauses.start() : undefined
+  const stopDetectingPauses =
+    someRealmMayHave(settings, 'introspection') || revocations.store
+      ? settings.pauses.start()
+      : undefined
   app.addHook('onClose', async () => {
     stopDetectingPauses?.()
     realms.close()
@@ -83,10 +106,18 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     getsCertificates,
   })
   if (someRealmMayHave(settings, 'logoutClients'))
-    await app.register((await import('./http/logout-routes.js')).logoutRoutes, { realms, revocations, settings })
+    await app.register((await import('./http/logout-routes.js')).logoutRoutes, {
+      realms,
+      revocations,
+      settings,
+    })
 }
 
-function createRegistration(app: FastifyInstance, settings: Settings, resource: Resource | undefined): Registration {
+function createRegistration(
+  app: FastifyInstance,
+  settings: Settings,
+  resource: Resource | undefined,
+): Registration {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
   const warnings = new Warnings(log, inspectorOf(app) !== undefined)
@@ -113,8 +144,22 @@ function createRegistration(app: FastifyInstance, settings: Settings, resource: 
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const [permissions, table] = [new Permissions(settings.fetch, watches, scheduler), new RouteTable(accessSetup, log, warnings)]
-  return { app, settings, realms, scheduler, watches, revocations, authenticator, permissions, table, warnings }
+  const [permissions, table] = [
+    new Permissions(settings.fetch, watches, scheduler),
+    new RouteTable(accessSetup, log, warnings),
+  ]
+  return {
+    app,
+    settings,
+    realms,
+    scheduler,
+    watches,
+    revocations,
+    authenticator,
+    permissions,
+    table,
+    warnings,
+  }
 }
 
 function refuseSecondRegistration(scope: FastifyInstance | undefined): void {
@@ -125,7 +170,10 @@ function refuseSecondRegistration(scope: FastifyInstance | undefined): void {
 }
 
 function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
-  const { routerOptions, caseSensitive } = initialConfig as { caseSensitive?: boolean; routerOptions?: { caseSensitive?: boolean } }
+  const { routerOptions, caseSensitive } = initialConfig as {
+    caseSensitive?: boolean
+    routerOptions?: { caseSensitive?: boolean }
+  }
   return routerOptions?.caseSensitive ?? caseSensitive ?? true
 }
 

@@ -42,7 +42,9 @@ export interface Reason {
 }
 
 /** What a client must be told to do better, as parameters of the challenge. `scheme` marks a proof that is not DPoP's. */
-export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & { scheme?: 'Bearer' }
+export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & {
+  scheme?: 'Bearer'
+}
 
 export class Refusal extends Error {
   readonly code: RefusalCode
@@ -76,7 +78,12 @@ export class Refusal extends Error {
   }
 
   set status(value: number) {
-    Object.defineProperty(this, 'status', { value, writable: true, enumerable: true, configurable: true })
+    Object.defineProperty(this, 'status', {
+      value,
+      writable: true,
+      enumerable: true,
+      configurable: true,
+    })
   }
 
   static {
@@ -84,7 +91,8 @@ export class Refusal extends Error {
   }
 }
 
-export const isOurTrouble = (result: unknown): result is Refusal => result instanceof Refusal && result.statusCode === 503
+export const isOurTrouble = (result: unknown): result is Refusal =>
+  result instanceof Refusal && result.statusCode === 503
 
 export function throwIfRefusal<T>(result: T | Refusal): T {
   if (result instanceof Refusal) throw result
@@ -92,16 +100,24 @@ export function throwIfRefusal<T>(result: T | Refusal): T {
 }
 
 /** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
-export function unlessRefused<T, U>(last: Eventually<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Eventually<U | Refusal> {
+export function unlessRefused<T, U>(
+  last: Eventually<T | Refusal>,
+  next: (value: T) => Eventually<U | Refusal>,
+): Eventually<U | Refusal> {
   if (last instanceof Promise) return onceSettled(last, next)
   return last instanceof Refusal ? last : next(last)
 }
 
-async function onceSettled<T, U>(last: Promise<T | Refusal>, next: (value: T) => Eventually<U | Refusal>): Promise<U | Refusal> {
+async function onceSettled<T, U>(
+  last: Promise<T | Refusal>,
+  next: (value: T) => Eventually<U | Refusal>,
+): Promise<U | Refusal> {
   return unlessRefused(await last, next)
 }
 
 /** Tells Realmgate's refusals from other errors, in an error handler or around `verify`. */
-export function isRefusal(error: unknown): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {
+export function isRefusal(
+  error: unknown,
+): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {
   return error instanceof Refusal
 }

@@ -32,14 +32,18 @@ const INSPECTOR = Symbol('realmgate.inspector')
 
 type Scope = FastifyInstance & { [REGISTRATION]?: Registration; [INSPECTOR]?: Inspector }
 
-export const keepRegistration = (registration: Registration): void => void registration.app.decorate(REGISTRATION, registration)
+export const keepRegistration = (registration: Registration): void =>
+  void registration.app.decorate(REGISTRATION, registration)
 
 /** The registration that guards this scope: its own, or a parent's. */
-export const registrationOf = (scope: Scope | undefined): Registration | undefined => scope?.[REGISTRATION]
+export const registrationOf = (scope: Scope | undefined): Registration | undefined =>
+  scope?.[REGISTRATION]
 
 /** The extension point of the tools. Call it before the app loads its plugins. */
-export const attachInspector = (app: FastifyInstance, inspector: Inspector): void => void app.decorate(INSPECTOR, inspector)
+export const attachInspector = (app: FastifyInstance, inspector: Inspector): void =>
+  void app.decorate(INSPECTOR, inspector)
 
 export const inspectorOf = (scope: Scope): Inspector | undefined => scope[INSPECTOR]
 
-export const headerLimitOf = ({ server }: FastifyInstance): number => (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize
+export const headerLimitOf = ({ server }: FastifyInstance): number =>
+  (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize

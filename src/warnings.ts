@@ -53,7 +53,10 @@ export class Warnings {
     const count = (this.#counts.get(code) ?? 0) + 1
     this.#counts.set(code, count)
     if (count > MAX_EMITTED_OF_A_CODE || this.#isInspected) return
-    const more = count === MAX_EMITTED_OF_A_CODE ? ' No more of this code are shown; "realmgate check --app" lists all.' : ''
+    const more =
+      count === MAX_EMITTED_OF_A_CODE
+        ? ' No more of this code are shown; "realmgate check --app" lists all.'
+        : ''
     this.#log.warn({ warning: code, hint: fix }, `realmgate: ${message}`)
     process.emitWarning(`${message}. ${fix}${more}`, { type: 'RealmgateWarning', code })
   }

@@ -12,19 +12,34 @@ t.test('a bad option stops the boot and is named', async (t) => {
     [{}, 'options.issuer is required'],
     [{ issuer: realm.url }, 'options.audience is required'],
     [{ ...options, issuer: '' }, 'options.issuer must be an http or https URL'],
-    [{ ...options, issuer: 'localhost:8080/realms/demo' }, 'options.issuer must be an http or https URL'],
-    [{ ...options, internalUrl: 'http://me:secret@keycloak/realms/demo' }, /^(?!.*secret).*options.internalUrl/],
+    [
+      { ...options, issuer: 'localhost:8080/realms/demo' },
+      'options.issuer must be an http or https URL',
+    ],
+    [
+      { ...options, internalUrl: 'http://me:secret@keycloak/realms/demo' },
+      /^(?!.*secret).*options.internalUrl/,
+    ],
     [{ ...options, audience: '' }, 'options.audience must not be empty'],
     [{ ...options, audience: [] }, 'options.audience must not be empty'],
     [{ ...options, audience: false }, 'options.audience can be false only with authorizedParties'],
     [{ ...options, authorizedParties: [] }, 'options.authorizedParties must not be empty'],
     [{ issuer: realm.url, audiance: 'api' }, 'unknown field "audiance"'],
     [{ ...options, prefix: '/api' }, 'unknown field "prefix"'],
-    [{ ...options, algorithms: ['HS256'] }, 'options.algorithms[0] must be an asymmetric algorithm'],
+    [
+      { ...options, algorithms: ['HS256'] },
+      'options.algorithms[0] must be an asymmetric algorithm',
+    ],
     [{ ...options, clockToleranceSeconds: '5' }, 'options.clockToleranceSeconds must be a number'],
-    [{ ...options, clockToleranceSeconds: Infinity }, 'options.clockToleranceSeconds must be a number'],
+    [
+      { ...options, clockToleranceSeconds: Infinity },
+      'options.clockToleranceSeconds must be a number',
+    ],
     [{ ...options, keys: { refresh: 1 } }, 'options.keys has the unknown field "refresh"'],
-    [{ ...options, keys: { refreshSeconds: 0 } }, 'options.keys.refreshSeconds must be more than 0'],
+    [
+      { ...options, keys: { refreshSeconds: 0 } },
+      'options.keys.refreshSeconds must be more than 0',
+    ],
     [{ ...options, timeoutSeconds: 1e9 }, 'options.timeoutSeconds must be at most'],
     [{ ...options, cacheSize: 1.5 }, 'options.cacheSize must be a whole number'],
     [{ ...options, fetch: true }, 'options.fetch must be a function'],
@@ -36,7 +51,8 @@ t.test('a bad option stops the boot and is named', async (t) => {
     [{ tenants, audience: 'api' }, 'options.audience does not reach tenants'],
     [{ tenants: { baseUrl: realm.url } }, 'options.tenants.resolve must be a function'],
   ]
-  for (const [given, message] of cases) await t.rejects(guardedApp(t, given), { name: 'TypeError', message }, String(message))
+  for (const [given, message] of cases)
+    await t.rejects(guardedApp(t, given), { name: 'TypeError', message }, String(message))
 })
 
 t.test('the audience "account" draws a warning', async (t) => {
@@ -44,12 +60,21 @@ t.test('the audience "account" draws a warning', async (t) => {
   t.match(app.logs, [{ level: 40, msg: /"account"/ }])
 })
 
-t.test('a second registration in the same scope, whose rules would not count, stops the boot', async (t) => {
-  await t.rejects(
-    guardedApp(t, options, (app) => app.register(async (child) => child.register(realmgate, options))),
-    /already registered/,
-  )
-  const app = bareApp(t)
-  await app.register(async (child) => child.register(realmgate, options))
-  await t.rejects(app.register(realmgate, options).ready(), /already registered/, 'the child first')
-})
+t.test(
+  'a second registration in the same scope, whose rules would not count, stops the boot',
+  async (t) => {
+    await t.rejects(
+      guardedApp(t, options, (app) =>
+        app.register(async (child) => child.register(realmgate, options)),
+      ),
+      /already registered/,
+    )
+    const app = bareApp(t)
+    await app.register(async (child) => child.register(realmgate, options))
+    await t.rejects(
+      app.register(realmgate, options).ready(),
+      /already registered/,
+      'the child first',
+    )
+  },
+)

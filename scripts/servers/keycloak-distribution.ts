@@ -16,12 +16,18 @@ const run = promisify(execFile)
 
 export function canRunWithJava(): boolean {
   const java = process.env.JAVA_HOME ? join(process.env.JAVA_HOME, 'bin', 'java') : 'java'
-  const hasJava = process.platform !== 'win32' && spawnSync(java, ['-version'], { stdio: 'ignore' }).status === 0
-  return hasJava && (existsSync(distributionOf(KEYCLOAK_VERSION)) || findProgram('mvn') !== undefined)
+  const hasJava =
+    process.platform !== 'win32' && spawnSync(java, ['-version'], { stdio: 'ignore' }).status === 0
+  return (
+    hasJava && (existsSync(distributionOf(KEYCLOAK_VERSION)) || findProgram('mvn') !== undefined)
+  )
 }
 
 /** Fills `target` in a folder beside it first, so that an interrupted or a second run never leaves half of it. */
-async function fillCache(target: string, fill: (staging: string) => Promise<void> | void): Promise<void> {
+async function fillCache(
+  target: string,
+  fill: (staging: string) => Promise<void> | void,
+): Promise<void> {
   if (existsSync(target)) return
   mkdirSync(CACHE, { recursive: true })
   const staging = mkdtempSync(join(CACHE, 'staging-'))
@@ -38,18 +44,25 @@ export async function keycloakHome(version: string, say: (line: string) => void)
   await fillCache(distributionOf(version), async (staging) => {
     say(`Fetching Keycloak ${version} (about 170 MB) with mvn into ${CACHE}. This happens once.`)
     const artifact = `org.keycloak:keycloak-quarkus-dist:${version}:tar.gz`
-    await run('mvn', ['-B', '-q', 'dependency:copy', `-Dartifact=${artifact}`, `-DoutputDirectory=${staging}`], { cwd: staging }).catch(
-      (error: { stdout?: string }) => Promise.reject(new Error(`mvn could not fetch ${artifact}:\n${error.stdout}`)),
+    await run(
+      'mvn',
+      ['-B', '-q', 'dependency:copy', `-Dartifact=${artifact}`, `-DoutputDirectory=${staging}`],
+      { cwd: staging },
+    ).catch((error: { stdout?: string }) =>
+      Promise.reject(new Error(`mvn could not fetch ${artifact}:\n${error.stdout}`)),
     )
     await run('tar', ['xzf', `keycloak-quarkus-dist-${version}.tar.gz`], { cwd: staging })
   })
   const home = scratchFolder()
   cpSync(distributionOf(version), home, { recursive: true })
-  if (existsSync(buildOf(version))) cpSync(buildOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
+  if (existsSync(buildOf(version)))
+    cpSync(buildOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
   return home
 }
 
 export function keepBuild(version: string, home: string): Promise<void> {
   const build = buildOf(version)
-  return fillCache(build, (staging) => cpSync(join(home, 'lib', 'quarkus'), join(staging, basename(build)), { recursive: true }))
+  return fillCache(build, (staging) =>
+    cpSync(join(home, 'lib', 'quarkus'), join(staging, basename(build)), { recursive: true }),
+  )
 }

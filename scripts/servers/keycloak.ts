@@ -1,7 +1,12 @@
 import { cpSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { containerOnLoopback, hasDocker, hasHostNetwork } from './docker.js'
-import { canRunWithJava, keepBuild, KEYCLOAK_VERSION, keycloakHome } from './keycloak-distribution.js'
+import {
+  canRunWithJava,
+  keepBuild,
+  KEYCLOAK_VERSION,
+  keycloakHome,
+} from './keycloak-distribution.js'
 import { freePort, startProcess, waitUntilUp } from './process.js'
 
 export const NO_KEYCLOAK = 'Keycloak needs a Docker engine, or Java 17 or newer with Maven'
@@ -42,7 +47,8 @@ const QUICK_START = '-XX:TieredStopAtLevel=1'
 /** In the order in which they are tried. */
 function runtimes(): Runtime[] {
   const chosen = process.env.KEYCLOAK_RUNTIME || undefined
-  if (chosen !== undefined && chosen !== 'docker' && chosen !== 'java') throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
+  if (chosen !== undefined && chosen !== 'docker' && chosen !== 'java')
+    throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
   return [
     ...(chosen !== 'java' && hasDocker() ? ['docker' as const] : []),
     ...(chosen !== 'docker' && canRunWithJava() ? ['java' as const] : []),
@@ -55,13 +61,17 @@ export const canRunKeycloak = (): boolean => runtimes().length > 0
 export async function startKeycloak(options: Options): Promise<Keycloak> {
   const [first, fallback] = runtimes()
   if (!first)
-    throw new Error(`${NO_KEYCLOAK}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`)
+    throw new Error(
+      `${NO_KEYCLOAK}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
+    )
   const port = await freePort(options.port)
   try {
     return await startIn(first, port, options)
   } catch (error) {
     if (!fallback) throw error
-    console.error(`The container did not come up: ${(error as Error).message.trim()}\nSet KEYCLOAK_RUNTIME=java to skip Docker next time.`)
+    console.error(
+      `The container did not come up: ${(error as Error).message.trim()}\nSet KEYCLOAK_RUNTIME=java to skip Docker next time.`,
+    )
     return startIn(fallback, port, options)
   }
 }
@@ -72,7 +82,8 @@ async function startIn(
   { version = KEYCLOAK_VERSION, realmFiles = [], placeholders, settings }: Options,
 ): Promise<Keycloak> {
   const url = `http://localhost:${port}`
-  const callbackHost = runtime === 'docker' && !hasHostNetwork() ? 'host.docker.internal' : '127.0.0.1'
+  const callbackHost =
+    runtime === 'docker' && !hasHostNetwork() ? 'host.docker.internal' : '127.0.0.1'
   const env = {
     ...placeholders?.(callbackHost),
     ...settings,
@@ -98,7 +109,12 @@ async function startIn(
   )
   const progress = setInterval(() => console.error(`  still starting (${elapsed()})`), 10_000)
   try {
-    const stop = await (runtime === 'docker' ? inDocker : withJava)({ version, port, realmFiles, env })
+    const stop = await (runtime === 'docker' ? inDocker : withJava)({
+      version,
+      port,
+      realmFiles,
+      env,
+    })
     console.error(`Keycloak is up at ${url} (${elapsed()}).`)
     return { url, callbackHost, stop }
   } finally {
@@ -110,7 +126,11 @@ async function startIn(
 async function hasRealms({ port, realmFiles }: Launch): Promise<boolean> {
   const realms = ['master', ...realmFiles.map((file) => basename(file, '-realm.json'))]
   const answers = async (realm: string): Promise<boolean> =>
-    (await fetch(`http://127.0.0.1:${port}/realms/${realm}/.well-known/openid-configuration`, { signal: AbortSignal.timeout(10_000) })).ok
+    (
+      await fetch(`http://127.0.0.1:${port}/realms/${realm}/.well-known/openid-configuration`, {
+        signal: AbortSignal.timeout(10_000),
+      })
+    ).ok
   return (await Promise.all(realms.map(answers))).every(Boolean)
 }
 
@@ -118,7 +138,9 @@ async function withJava(launch: Launch): Promise<Keycloak['stop']> {
   const { version, realmFiles, env } = launch
   const home = await keycloakHome(version, console.error)
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
-  const server = startProcess([join(home, 'bin', 'kc.sh'), ...COMMAND], { env: { ...process.env, ...env } })
+  const server = startProcess([join(home, 'bin', 'kc.sh'), ...COMMAND], {
+    env: { ...process.env, ...env },
+  })
   await waitUntilUp('Keycloak', server, () => hasRealms(launch), START_SECONDS)
   // This setting is part of the build, which every other start would then have to redo.
   if (!env.KC_HTTPS_CLIENT_AUTH) await keepBuild(version, home)
@@ -132,16 +154,32 @@ async function inDocker(launch: Launch): Promise<Keycloak['stop']> {
   // With an engine on Linux itself, only the host's own network lets Keycloak call back a server on loopback.
   const container = hasHostNetwork()
     ? new GenericContainer(image).withNetworkMode('host').withEnvironment(env)
-    : (await containerOnLoopback(image, port, port)).withEnvironment({ ...env, KC_HTTP_HOST: '0.0.0.0' })
+    : (await containerOnLoopback(image, port, port)).withEnvironment({
+        ...env,
+        KC_HTTP_HOST: '0.0.0.0',
+      })
   const started = await container
     .withCommand(COMMAND)
-    .withCopyFilesToContainer(realmFiles.map((source) => ({ source, target: `/opt/keycloak/data/import/${basename(source)}` })))
+    .withCopyFilesToContainer(
+      realmFiles.map((source) => ({
+        source,
+        target: `/opt/keycloak/data/import/${basename(source)}`,
+      })),
+    )
     .withWaitStrategy(Wait.forLogMessage(/Listening on/))
     .withStartupTimeout(START_SECONDS * 1000)
     .start()
   // Keycloak asks Docker Desktop's addresses for HTTPS. The realm files turn that off, and this does it for the console's realm.
   const allowHttp = `/opt/keycloak/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
-  const server = { output: () => '', hasExited: () => false, stop: async () => void (await started.stop()) }
-  await waitUntilUp('Keycloak', server, async () => (await hasRealms(launch)) || (await started.exec(allowHttp.split(' ')), false))
+  const server = {
+    output: () => '',
+    hasExited: () => false,
+    stop: async () => void (await started.stop()),
+  }
+  await waitUntilUp(
+    'Keycloak',
+    server,
+    async () => (await hasRealms(launch)) || (await started.exec(allowHttp.split(' ')), false),
+  )
   return server.stop
 }

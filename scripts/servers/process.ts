@@ -27,7 +27,9 @@ export function startProcess(
   for (const stream of [child.stdout, child.stderr])
     stream.on('data', (chunk: Buffer) => (output = (output + chunk.toString()).slice(-200_000)))
   child.on('exit', () => child.stdin.destroy())
-  const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => void (exited = true))
+  const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(
+    () => void (exited = true),
+  )
   return {
     output: () => output,
     hasExited: () => exited,
@@ -38,11 +40,18 @@ export function startProcess(
   }
 }
 
-export async function waitUntilUp(name: string, server: Server, isUp: () => Promise<boolean>, seconds = 60): Promise<void> {
+export async function waitUntilUp(
+  name: string,
+  server: Server,
+  isUp: () => Promise<boolean>,
+  seconds = 60,
+): Promise<void> {
   const deadline = performance.now() + seconds * 1000
   while (!(await isUp().catch(() => false))) {
     if (server.hasExited() || performance.now() > deadline) {
-      const what = server.hasExited() ? 'stopped while starting' : `did not start within ${seconds} s`
+      const what = server.hasExited()
+        ? 'stopped while starting'
+        : `did not start within ${seconds} s`
       await server.stop()
       throw new Error(`${name} ${what}:\n${server.output().slice(-3000)}`)
     }
@@ -53,7 +62,9 @@ export async function waitUntilUp(name: string, server: Server, isUp: () => Prom
 /** Gives `port` if it is free, and any free port for 0. */
 export function freePort(port = 0): Promise<number> {
   return new Promise((resolve, reject) => {
-    const probe = createServer().on('error', () => reject(new Error(`Port ${port} is in use. Stop what listens there.`)))
+    const probe = createServer().on('error', () =>
+      reject(new Error(`Port ${port} is in use. Stop what listens there.`)),
+    )
     probe.listen(port, '127.0.0.1', () => {
       const found = (probe.address() as AddressInfo).port
       probe.close(() => resolve(found))
@@ -70,11 +81,19 @@ export function findProgram(...names: string[]): string | undefined {
       return false
     }
   }
-  return names.flatMap((name) => (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, name))).find(isRunnable)
+  return names
+    .flatMap((name) =>
+      (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, name)),
+    )
+    .find(isRunnable)
 }
 
 const scratchFolders: string[] = []
-process.on('exit', () => scratchFolders.forEach((folder) => rmSync(folder, { recursive: true, force: true, maxRetries: 3 })))
+process.on('exit', () =>
+  scratchFolders.forEach((folder) =>
+    rmSync(folder, { recursive: true, force: true, maxRetries: 3 }),
+  ),
+)
 
 /** A folder that is removed when this process exits. */
 export function scratchFolder(): string {

@@ -4,14 +4,21 @@ import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import type { Requirement } from './requirement.js'
 
-export async function runCheck(requirement: Requirement, principal: Principal, request: FastifyRequest): Promise<Refusal | undefined> {
+export async function runCheck(
+  requirement: Requirement,
+  principal: Principal,
+  request: FastifyRequest,
+): Promise<Refusal | undefined> {
   if (!requirement.check) return undefined
   const expected = 'the check to return true'
   try {
     const result: unknown = await requirement.check(principal, request)
     return result === true
       ? undefined
-      : new Refusal('access_denied', { expected, actual: result === false ? 'false' : `a value of type ${typeof result}` })
+      : new Refusal('access_denied', {
+          expected,
+          actual: result === false ? 'false' : `a value of type ${typeof result}`,
+        })
   } catch (error) {
     request.log.error({ err: error }, 'realmgate: a check threw, so it does not admit')
     return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })

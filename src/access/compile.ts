@@ -1,9 +1,23 @@
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { describeAccess } from './describe.js'
-import { compareSpecificity, isSamePattern, isStatic, reachOf, toSegments, type Segments } from './pattern.js'
+import {
+  compareSpecificity,
+  isSamePattern,
+  isStatic,
+  reachOf,
+  toSegments,
+  type Segments,
+} from './pattern.js'
 import { enforces, policyOf, type AccessSource, type Policy } from './policy.js'
-import { flatten, isOpening, parseAccess, trustsAnyRealmUnsaid, type Access, type Requirement } from './requirement.js'
+import {
+  flatten,
+  isOpening,
+  parseAccess,
+  trustsAnyRealmUnsaid,
+  type Access,
+  type Requirement,
+} from './requirement.js'
 import { afterOverrides, compareRules, type ParsedRule } from './rules.js'
 
 /** What the options allow a requirement to ask for. */
@@ -60,19 +74,33 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
   }
 
   const segments = toSegments(route.path ?? '', setup.caseSensitive)
-  const candidates = route.path === undefined ? [] : setup.rules.filter((rule) => rule.methods?.has(route.method) ?? true)
+  const candidates =
+    route.path === undefined
+      ? []
+      : setup.rules.filter((rule) => rule.methods?.has(route.method) ?? true)
   const reaches = candidates.map((rule) => reachOf(rule.segments, segments))
   const matched = candidates.filter((_rule, at) => reaches[at] === 'all')
   const rules = afterOverrides(matched)
   const exact = rules.filter((rule) => isSamePattern(rule.segments, segments))
   const sources = [...own, ...rules.map(({ given }): AccessSource => ({ from: 'rule', ...given }))]
-  const policy = policyOf(sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }], route.scopeGuards)
+  const policy = policyOf(
+    sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }],
+    route.scopeGuards,
+  )
 
   if (mistakes.length === 0) mistakes.push(...contradictions(own, rules, route.path ?? ''))
-  const missing = route.isPreflight === true || own.length > 0 ? [] : candidates.filter((rule) => protects(rule) && !matched.includes(rule))
-  const above = missing.filter((rule) => rule.segments.at(-1) !== '**' && reachOf([...rule.segments, '**'], segments) === 'all')
+  const missing =
+    route.isPreflight === true || own.length > 0
+      ? []
+      : candidates.filter((rule) => protects(rule) && !matched.includes(rule))
+  const above = missing.filter(
+    (rule) =>
+      rule.segments.at(-1) !== '**' && reachOf([...rule.segments, '**'], segments) === 'all',
+  )
   // As `/admin/*` misses `/admin`.
-  const below = missing.filter((rule) => rule.segments.at(-1) === '*' && isSamePattern(rule.segments.slice(0, -1), segments))
+  const below = missing.filter(
+    (rule) => rule.segments.at(-1) === '*' && isSamePattern(rule.segments.slice(0, -1), segments),
+  )
   if (route.isPreflight !== true) {
     if (!('access' in route.config) && exact.length === 0) {
       const partly = candidates.filter((_rule, at) => reaches[at] === 'some')
@@ -81,9 +109,12 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
     if (sources.length === 0) mistakes.push(...above.map(leftToDefault))
   }
   mistakes.push(...beyondAbilities(policy.requirements, setup))
-  const voided = own.some(({ access }) => !isOpening(access)) ? exact.filter(({ given }) => isOpening(given.access)) : []
+  const voided = own.some(({ access }) => !isOpening(access))
+    ? exact.filter(({ given }) => isOpening(given.access))
+    : []
   const tooNarrow = [...(rules.length > 0 ? above : []), ...below].filter(
-    (rule) => rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
+    (rule) =>
+      rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
   )
   return { policy, mistakes, tooNarrow, matched, voided }
 }
@@ -91,13 +122,19 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
 const protects = (rule: ParsedRule): boolean => !isOpening(rule.given.access)
 
 /** An opening that something else closes again: whoever wrote it expects the route to be open. */
-function contradictions(own: readonly AccessSource[], rules: readonly ParsedRule[], path: string): string[] {
+function contradictions(
+  own: readonly AccessSource[],
+  rules: readonly ParsedRule[],
+  path: string,
+): string[] {
   const found: string[] = []
   const protections = rules.filter(protects)
   for (const { access } of own.filter((source) => isOpening(source.access))) {
     const opening = `config.access is '${describeAccess(access)}'`
     for (const guard of own.filter(({ from }) => from === 'guard')) {
-      found.push(`${opening}, but a guard protects it (${describeAccess(guard.access)}). Remove one of the two.`)
+      found.push(
+        `${opening}, but a guard protects it (${describeAccess(guard.access)}). Remove one of the two.`,
+      )
     }
     for (const { label } of protections) {
       found.push(
@@ -108,24 +145,37 @@ function contradictions(own: readonly AccessSource[], rules: readonly ParsedRule
   for (const opening of rules.filter((rule) => !protects(rule))) {
     for (const protection of protections) {
       const order = compareRules(opening, protection)
-      const fix = order > 0 ? 'To open it, add override: true to the first.' : 'They are equally specific: remove one, or narrow it.'
-      if (order >= 0) found.push(`${opening.label} opens it, but ${protection.label} protects it. ${fix}`)
+      const fix =
+        order > 0
+          ? 'To open it, add override: true to the first.'
+          : 'They are equally specific: remove one, or narrow it.'
+      if (order >= 0)
+        found.push(`${opening.label} opens it, but ${protection.label} protects it. ${fix}`)
     }
   }
   return found
 }
 
-function straddled(partly: readonly ParsedRule[], holding: readonly ParsedRule[], route: RouteFacts, setup: AccessSetup): string[] {
+function straddled(
+  partly: readonly ParsedRule[],
+  holding: readonly ParsedRule[],
+  route: RouteFacts,
+  setup: AccessSetup,
+): string[] {
   const { method, path = '' } = route
   // A static route takes its one URL from a parameter route. A wildcard would still serve it with a slash added.
   const isShadowed = ({ segments }: ParsedRule): boolean =>
-    !/[*?]$/.test(path) && isStatic(segments) && setup.hasStaticRoute(method, segments, path.endsWith('/'))
+    !/[*?]$/.test(path) &&
+    isStatic(segments) &&
+    setup.hasStaticRoute(method, segments, path.endsWith('/'))
   return afterOverrides([...partly.filter(protects), ...holding])
     .filter((rule) => !holding.includes(rule) && !isShadowed(rule))
     .map(
       ({ label }) =>
         `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${path}'.` +
-        (path.endsWith('*') ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.' : ''),
+        (path.endsWith('*')
+          ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.'
+          : ''),
     )
 }
 
@@ -140,13 +190,20 @@ const leftToDefault = (rule: ParsedRule): string =>
   `it lies beneath ${rule.label}, which does not reach it, so it falls to defaultAccess. ${fixForTooNarrow(rule)}`
 
 /** What these requirements, which must all hold, ask for that the options cannot give safely. */
-export function beyondAbilities(requirements: readonly Requirement[], abilities: Abilities): string[] {
+export function beyondAbilities(
+  requirements: readonly Requirement[],
+  abilities: Abilities,
+): string[] {
   const all = requirements.flatMap(flatten)
   const found = all
     .flatMap(({ issuer }) => toList(issuer))
     .filter((issuer) => issuer !== 'any' && !abilities.mayTrust(issuer))
-    .map((issuer) => `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`)
-  if (!abilities.dpop && all.some(({ dpop }) => dpop)) found.push('it asks for dpop, which needs the resourceUrl option.')
+    .map(
+      (issuer) =>
+        `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`,
+    )
+  if (!abilities.dpop && all.some(({ dpop }) => dpop))
+    found.push('it asks for dpop, which needs the resourceUrl option.')
   for (const field of ['introspect', 'permissions'] as const)
     if (!abilities.introspection && all.some((each) => each[field]))
       found.push(`it asks for ${field}, which needs the introspection option.`)

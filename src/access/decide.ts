@@ -23,13 +23,19 @@ export interface Caller {
 }
 
 /** All that a decision needs of a caller, so that the tools can ask about one who has no token. */
-export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & { readonly token: Pick<VerifiedToken, 'realm'> }
+export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & {
+  readonly token: Pick<VerifiedToken, 'realm'>
+}
 
 /** No refusal means that the request may go on. */
 export type Verdict = Eventually<Refusal | undefined>
 
 /** Judges all that needs only the caller. Each permission is taken to be granted, and each `check` to pass. */
-export function decide(requirements: readonly Requirement[], caller: CallerFacts, textOf = withoutRequest): Refusal | undefined {
+export function decide(
+  requirements: readonly Requirement[],
+  caller: CallerFacts,
+  textOf = withoutRequest,
+): Refusal | undefined {
   let refusal: Refusal | undefined
   for (const requirement of requirements) {
     const found = decideOne(requirement, caller, textOf)
@@ -40,7 +46,11 @@ export function decide(requirements: readonly Requirement[], caller: CallerFacts
   return refusal
 }
 
-function decideOne(requirement: Requirement, caller: CallerFacts, textOf: TextOf): Refusal | undefined {
+function decideOne(
+  requirement: Requirement,
+  caller: CallerFacts,
+  textOf: TextOf,
+): Refusal | undefined {
   const refusal = decideFields(requirement, caller, textOf)
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
@@ -60,19 +70,32 @@ export interface Judging {
 }
 
 /** Judges each requirement in full, up to the first refusal. `rest` runs only for a caller who meets the other fields. */
-export function decideInFull(requirements: readonly Requirement[], judging: Judging, from = 0): Verdict {
+export function decideInFull(
+  requirements: readonly Requirement[],
+  judging: Judging,
+  from = 0,
+): Verdict {
   const requirement = requirements[from]
   if (!requirement) return undefined
   const { caller, textOf, rest } = judging
-  const fields = decideOne(requirement, caller, textOf) ?? (requirement.anyOf && firstThatHolds(requirement.anyOf, judging))
+  const fields =
+    decideOne(requirement, caller, textOf) ??
+    (requirement.anyOf && firstThatHolds(requirement.anyOf, judging))
   const whole = andThen(fields, (refusal) => refusal ?? rest(requirement))
   return andThen(whole, (refusal) => refusal ?? decideInFull(requirements, judging, from + 1))
 }
 
-function firstThatHolds(choices: readonly Requirement[], judging: Judging, refusals: readonly Refusal[] = []): Verdict {
+function firstThatHolds(
+  choices: readonly Requirement[],
+  judging: Judging,
+  refusals: readonly Refusal[] = [],
+): Verdict {
   const choice = choices[refusals.length]
   if (!choice) return noneOf(choices, refusals)
-  return andThen(decideInFull([choice], judging), (refusal) => refusal && firstThatHolds(choices, judging, [...refusals, refusal]))
+  return andThen(
+    decideInFull([choice], judging),
+    (refusal) => refusal && firstThatHolds(choices, judging, [...refusals, refusal]),
+  )
 }
 
 function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
@@ -84,21 +107,39 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
   const reason = {
     expected: describeAccess({ anyOf: choices }),
     actual: [...new Set(refusals.map((refusal) => refusal.reason.actual))].join('; '),
-    hint: [...new Set(refusals.flatMap((refusal) => refusal.reason.hint ?? []))].join(' ') || undefined,
+    hint:
+      [...new Set(refusals.flatMap((refusal) => refusal.reason.hint ?? []))].join(' ') || undefined,
   }
-  return alike ? new Refusal(first.code, reason, first.demands) : new Refusal('access_denied', reason)
+  return alike
+    ? new Refusal(first.code, reason, first.demands)
+    : new Refusal('access_denied', reason)
 }
 
-function decideFields(requirement: Requirement, caller: CallerFacts, textOf: TextOf): Refusal | undefined {
+function decideFields(
+  requirement: Requirement,
+  caller: CallerFacts,
+  textOf: TextOf,
+): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, organization, scopes } = requirement
   const { principal } = caller
-  if (issuer !== undefined && issuer !== 'any' && !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))) {
+  if (
+    issuer !== undefined &&
+    issuer !== 'any' &&
+    !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))
+  ) {
     const hint = 'The realm is trusted, but not on this route.'
-    return new Refusal('access_denied', { expected: describeAccess({ issuer }), actual: `issuer ${show(principal.issuer)}`, hint })
+    return new Refusal('access_denied', {
+      expected: describeAccess({ issuer }),
+      actual: `issuer ${show(principal.issuer)}`,
+      hint,
+    })
   }
-  if (role !== undefined && !principal.hasRole(role)) return roleMissing({ role }, [role], principal)
-  if (anyRole && !anyRole.some(principal.hasRole)) return roleMissing({ anyRole }, anyRole, principal)
-  if (allRoles && !allRoles.every(principal.hasRole)) return roleMissing({ allRoles }, allRoles, principal)
+  if (role !== undefined && !principal.hasRole(role))
+    return roleMissing({ role }, [role], principal)
+  if (anyRole && !anyRole.some(principal.hasRole))
+    return roleMissing({ anyRole }, anyRole, principal)
+  if (allRoles && !allRoles.every(principal.hasRole))
+    return roleMissing({ allRoles }, allRoles, principal)
   if (anyGroup && !anyGroup.some((group) => principal.groups.includes(group))) {
     return new Refusal('group_missing', {
       expected: describeAccess({ anyGroup }),
@@ -110,7 +151,11 @@ function decideFields(requirement: Requirement, caller: CallerFacts, textOf: Tex
   if (outsider) return outsider
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
     const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and ask for it if it is optional.`
-    const reason = { expected: describeAccess({ scopes }), actual: `scopes ${show(principal.scopes)}`, hint }
+    const reason = {
+      expected: describeAccess({ scopes }),
+      actual: `scopes ${show(principal.scopes)}`,
+      hint,
+    }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
   if (requirement.dpop && !caller.hasProof) {
@@ -127,7 +172,8 @@ function decideFields(requirement: Requirement, caller: CallerFacts, textOf: Tex
 function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Refusal | undefined {
   const isStrong = acr === undefined || acr.includes(claims.acr as string)
   const isRecent =
-    maxAgeSeconds === undefined || (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
+    maxAgeSeconds === undefined ||
+    (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
   if (isStrong && isRecent) return undefined
   const reason = {
     expected: describeAccess({ acr, maxAgeSeconds }),
@@ -142,10 +188,16 @@ function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Ref
   })
 }
 
-function roleMissing(requirement: Requirement, wanted: readonly Role[], principal: Principal): Refusal {
+function roleMissing(
+  requirement: Requirement,
+  wanted: readonly Role[],
+  principal: Principal,
+): Refusal {
   const { roles, clientRoles } = principal
   const ofClients = wanted.some((role) => typeof role !== 'string')
-    ? Object.entries(clientRoles).flatMap(([client, names]) => names.map((name) => describeRole({ client, name })))
+    ? Object.entries(clientRoles).flatMap(([client, names]) =>
+        names.map((name) => describeRole({ client, name })),
+      )
     : []
   return new Refusal('role_missing', {
     expected: describeAccess(requirement),

@@ -2,7 +2,8 @@ import { toList } from '../lib/list.js'
 import type { Role } from '../principal.js'
 import type { Access, Organization, Permission, Requirement } from './requirement.js'
 
-export const describeRole = (role: Role): string => (typeof role === 'string' ? role : `${role.name} of client ${role.client}`)
+export const describeRole = (role: Role): string =>
+  typeof role === 'string' ? role : `${role.name} of client ${role.client}`
 
 export const describePermission = ({ resource, scope }: Permission): string =>
   `${scope === undefined ? '' : `${scope} `}on ${typeof resource === 'string' ? resource : "the request's resource"}`
@@ -14,7 +15,9 @@ function describeOrganization({ alias, role }: Organization): string {
 
 /** Access in a few words, for messages, tables and OpenAPI. A list must hold as a whole. */
 export function describeAccess(access: Access | readonly Requirement[]): string {
-  return typeof access === 'string' ? access : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
+  return typeof access === 'string'
+    ? access
+    : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
 }
 
 function conditionsOf({
@@ -33,7 +36,8 @@ function conditionsOf({
   check,
   anyOf,
 }: Requirement): string[] {
-  const either = (choices: readonly string[]): string[] => (choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices])
+  const either = (choices: readonly string[]): string[] =>
+    choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices]
   return [
     ...either(toList(issuer).map((name) => `issuer ${name}`)),
     ...[...toList(role), ...toList(allRoles)].map((each) => `role ${describeRole(each)}`),

@@ -8,14 +8,23 @@ import type { Organization } from './requirement.js'
 
 const MAPPERS = 'Client scopes > organization > Mappers'
 
-export function decideOrganization({ alias: given, role }: Organization, principal: Principal, textOf: TextOf): Refusal | undefined {
+export function decideOrganization(
+  { alias: given, role }: Organization,
+  principal: Principal,
+  textOf: TextOf,
+): Refusal | undefined {
   const alias = textOf(given)
-  if (typeof alias !== 'string') return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
+  if (typeof alias !== 'string')
+    return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
   const { organizations = {} } = principal
   const roles = Object.hasOwn(organizations, alias) ? organizations[alias] : undefined
   if (!roles) {
     const actual = `organizations ${show(Object.keys(organizations))}`
-    return new Refusal('organization_missing', { expected: `organization ${show(alias)}`, actual, hint: memberHint(alias, principal) })
+    return new Refusal('organization_missing', {
+      expected: `organization ${show(alias)}`,
+      actual,
+      hint: memberHint(alias, principal),
+    })
   }
   if (role === undefined || roles.includes(role)) return undefined
   return new Refusal('role_missing', {
@@ -28,9 +37,15 @@ export function decideOrganization({ alias: given, role }: Organization, princip
 function memberHint(alias: string, { organizations = {}, scopes, claims }: Principal): string {
   const near = Object.keys(organizations).find((held) => held.toLowerCase() === alias.toLowerCase())
   if (near !== undefined) return `The caller is in ${show(near)}. Letter case counts.`
-  const member = 'The user must be a member (Organizations > the organization > Members), and the route must name its alias.'
-  if (typeof claims.organization === 'string') return `${member} The token can name only one: turn on Multivalued under ${MAPPERS}.`
-  if (scopes.includes('organization:*') && (Array.isArray(claims.organization) || isObject(claims.organization))) return member
+  const member =
+    'The user must be a member (Organizations > the organization > Members), and the route must name its alias.'
+  if (typeof claims.organization === 'string')
+    return `${member} The token can name only one: turn on Multivalued under ${MAPPERS}.`
+  if (
+    scopes.includes('organization:*') &&
+    (Array.isArray(claims.organization) || isObject(claims.organization))
+  )
+    return member
   if (scopes.includes('organization:*'))
     return `${member} If the token was introspected, the API's own client must have the scope organization too.`
   return `${member} The client must ask for the scope organization:*, and have it (${clientPath(claims)} > Client scopes).`

@@ -37,16 +37,24 @@ export interface Policy {
 }
 
 /** All that reach a route must hold, so the strictest mode wins. */
-export function policyOf(sources: readonly AccessSource[], inScope: readonly Requirement[] = []): Policy {
+export function policyOf(
+  sources: readonly AccessSource[],
+  inScope: readonly Requirement[] = [],
+): Policy {
   const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
-  const mode = (['deny', 'authenticated', 'optional', 'public'] as const).find((each) => modes.includes(each)) ?? 'deny'
+  const mode =
+    (['deny', 'authenticated', 'optional', 'public'] as const).find((each) =>
+      modes.includes(each),
+    ) ?? 'deny'
   const requirementsOf = (some: readonly AccessSource[]): Requirement[] =>
     mode === 'deny' ? [] : some.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
   const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
   const scopeGuards = inScope.filter((guard) => !guards.includes(guard))
   // A guard that repeats a rule, as a second line of defence, is judged once.
-  const requirements = requirementsOf(sources).filter((one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at)
+  const requirements = requirementsOf(sources).filter(
+    (one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at,
+  )
   return {
     mode,
     requirements,
@@ -64,10 +72,15 @@ export function policyOf(sources: readonly AccessSource[], inScope: readonly Req
 export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
 
 /** Whether the policy plainly lets in nobody whom this protection, which may be malformed, would refuse. */
-export function enforces({ mode, requirements, scopeGuards }: Policy, protection: unknown): boolean {
+export function enforces(
+  { mode, requirements, scopeGuards }: Policy,
+  protection: unknown,
+): boolean {
   if (mode === 'deny') return true
   if (protection === 'authenticated') return mode === 'authenticated' || scopeGuards.length > 0
-  return [...requirements, ...scopeGuards].some((requirement) => isDeepStrictEqual(requirement, protection))
+  return [...requirements, ...scopeGuards].some((requirement) =>
+    isDeepStrictEqual(requirement, protection),
+  )
 }
 
 /** A keyword, or the requirements that must all hold. */

@@ -5,7 +5,10 @@ import { messageOf, show } from '../lib/show.js'
 import type { Reason } from '../refusal.js'
 
 /** Before validation, all that the URL holds is text. */
-type UnvalidatedRequest = FastifyRequest<{ Params: Record<string, string>; Querystring: Record<string, string | string[] | undefined> }>
+type UnvalidatedRequest = FastifyRequest<{
+  Params: Record<string, string>
+  Querystring: Record<string, string | string[] | undefined>
+}>
 
 type Name = string | readonly string[] | undefined
 
@@ -23,9 +26,11 @@ export type Text = string | TextFunction
 /** The name, or why there is none. */
 export type TextOf = (text: Text) => string | Reason
 
-export const withoutRequest: TextOf = (text) => (typeof text === 'string' ? text : { actual: 'no request to take the name from' })
+export const withoutRequest: TextOf = (text) =>
+  typeof text === 'string' ? text : { actual: 'no request to take the name from' }
 
-const HINT = "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
+const HINT =
+  "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
 
 export const respelled = (name: string, validated: unknown): Reason => ({
   actual: `${show(name)}, which the route's schema turns into ${show(validated)}`,
@@ -46,7 +51,11 @@ export function requestTexts(request: FastifyRequest, canonical?: FastifyRequest
   }
 }
 
-function nameFrom(read: TextFunction, request: FastifyRequest, canonical: FastifyRequest | undefined): string | Reason {
+function nameFrom(
+  read: TextFunction,
+  request: FastifyRequest,
+  canonical: FastifyRequest | undefined,
+): string | Reason {
   const name = run(read, request)
   if (!canonical || typeof name !== 'string') return name
   const validated = run(read, canonical)
@@ -59,9 +68,15 @@ function run(read: TextFunction, request: FastifyRequest): string | Reason {
     if (name instanceof Promise) name.catch(() => undefined)
     return isText(name)
       ? name
-      : { actual: `the function gave ${name === '' ? 'an empty string' : `a value of type ${typeof name}`}`, hint: HINT }
+      : {
+          actual: `the function gave ${name === '' ? 'an empty string' : `a value of type ${typeof name}`}`,
+          hint: HINT,
+        }
   } catch (error) {
-    request.log.error({ err: error }, "realmgate: a requirement's function threw, so it does not admit")
+    request.log.error(
+      { err: error },
+      "realmgate: a requirement's function threw, so it does not admit",
+    )
     return { actual: `the function threw: ${messageOf(error)}`, hint: HINT }
   }
 }

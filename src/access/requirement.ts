@@ -3,7 +3,16 @@ import * as v from 'valibot'
 import { whyNotAskable } from '../keycloak/permission.js'
 import { deepFreeze, isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow, text, word, type Schema } from '../lib/schema.js'
+import {
+  callback,
+  fields,
+  httpUrl,
+  listOf,
+  parseOrThrow,
+  text,
+  word,
+  type Schema,
+} from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
 import type { Text, TextFunction } from './request-text.js'
@@ -22,7 +31,9 @@ export interface Organization {
 }
 
 /** A method's parameter may be declared narrower, as `FastifyRequest<{ Params: { id: string } }>` is. */
-type Check = { check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean> }['check']
+type Check = {
+  check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean>
+}['check']
 
 /** Every field given must hold. */
 export interface Requirement {
@@ -59,7 +70,10 @@ export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Require
 
 const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 
-const role = v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }")
+const role = v.union(
+  [text, fields({ client: text, name: text })],
+  "must be a role's name, or { client, name }",
+)
 
 const wholeSeconds = v.pipe(
   v.number('must be a whole number of seconds'),
@@ -88,11 +102,22 @@ const askable = v.pipe(
   ),
 )
 
-const permissionScope = v.pipe(askable, v.excludes(',', 'holds a comma, which Keycloak reads as two scopes'))
+const permissionScope = v.pipe(
+  askable,
+  v.excludes(',', 'holds a comma, which Keycloak reads as two scopes'),
+)
 
-const permission = v.pipe(v.unknown(), noUndefinedField, fields({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }))
+const permission = v.pipe(
+  v.unknown(),
+  noUndefinedField,
+  fields({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }),
+)
 
-const organization = v.pipe(v.unknown(), noUndefinedField, fields({ alias: nameOrFunction(text), role: v.optional(text) }))
+const organization = v.pipe(
+  v.unknown(),
+  noUndefinedField,
+  fields({ alias: nameOrFunction(text), role: v.optional(text) }),
+)
 
 const requirementShape = {
   role: v.optional(role),
@@ -102,7 +127,12 @@ const requirementShape = {
   anyGroup: v.optional(listOf(text)),
   organization: v.optional(organization),
   permissions: v.optional(listOf(permission)),
-  issuer: v.optional(v.union([v.literal('any'), httpUrl, listOf(httpUrl)], "must be an issuer's URL, a list of them, or 'any'")),
+  issuer: v.optional(
+    v.union(
+      [v.literal('any'), httpUrl, listOf(httpUrl)],
+      "must be an issuer's URL, a list of them, or 'any'",
+    ),
+  ),
   acr: v.optional(listOf(word)),
   maxAgeSeconds: v.optional(wholeSeconds),
   dpop: v.optional(v.literal(true, 'must be true, or left out')),
@@ -115,7 +145,10 @@ const requirementSchema: Schema<Requirement> = v.pipe(
   v.unknown(),
   noUndefinedField,
   fields(requirementShape),
-  v.check((value) => Object.keys(value).length > 0, "is empty: name what is required, or use 'authenticated'"),
+  v.check(
+    (value) => Object.keys(value).length > 0,
+    "is empty: name what is required, or use 'authenticated'",
+  ),
 )
 
 /** A checked and frozen copy. `name` starts the message of the TypeError. */
@@ -130,10 +163,13 @@ export function parseAccess(value: unknown, name: string): Access {
   const keyword = KEYWORDS.find((known) => known === value)
   if (keyword) return keyword
   const hint = typeof value === 'function' ? '. A guard belongs in preHandler' : ''
-  throw new TypeError(`${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`)
+  throw new TypeError(
+    `${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`,
+  )
 }
 
-export const isOpening = (access: Access): access is 'public' | 'optional' => access === 'public' || access === 'optional'
+export const isOpening = (access: Access): access is 'public' | 'optional' =>
+  access === 'public' || access === 'optional'
 
 /** Apps have fields of their own under these names, so only a value of our shape is taken for ours. */
 export const COMMON_NAMES = ['organization', 'permissions'] as const
@@ -141,14 +177,20 @@ export const COMMON_NAMES = ['organization', 'permissions'] as const
 export function isOurField(name: string, value: unknown): boolean {
   if (!COMMON_NAMES.some((common) => common === name)) return Object.hasOwn(requirementShape, name)
   // `[{ resource }]` alone is too common a shape to stop an app's boot for.
-  return v.is(requirementSchema, { [name]: value }) && (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
+  return (
+    v.is(requirementSchema, { [name]: value }) &&
+    (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
+  )
 }
 
 /** Whether a value that has not been checked is meant as access of ours, though it may have mistakes. */
 export const looksLikeAccess = (value: unknown): boolean =>
-  isObject(value) ? Object.entries(value).some(([name, field]) => isOurField(name, field)) : KEYWORDS.some((known) => known === value)
+  isObject(value)
+    ? Object.entries(value).some(([name, field]) => isOurField(name, field))
+    : KEYWORDS.some((known) => known === value)
 
-export const isProtection = (value: unknown): boolean => looksLikeAccess(value) && !isOpening(value as Access)
+export const isProtection = (value: unknown): boolean =>
+  looksLikeAccess(value) && !isOpening(value as Access)
 
 /** The requirement and all that are nested in it. */
 export function flatten(requirement: Requirement): Requirement[] {
@@ -157,29 +199,48 @@ export function flatten(requirement: Requirement): Requirement[] {
 
 /** Whether the field is given at any depth. */
 export const uses = (requirement: Requirement, field: keyof Requirement): boolean =>
-  requirement[field] !== undefined || requirement.anyOf?.some((choice) => uses(choice, field)) === true
+  requirement[field] !== undefined ||
+  requirement.anyOf?.some((choice) => uses(choice, field)) === true
 
 export const hasCheck = (requirement: Requirement): boolean => uses(requirement, 'check')
 
 /** The roles that a requirement names itself. */
-export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [...toList(role), ...toList(anyRole), ...toList(allRoles)]
+export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [
+  ...toList(role),
+  ...toList(anyRole),
+  ...toList(allRoles),
+]
 
 /** The functions that give a requirement its names, at any depth. */
 export const textFunctionsIn = (requirement: Requirement): TextFunction[] =>
   flatten(requirement)
-    .flatMap(({ organization, permissions }) => [organization?.alias, ...toList(permissions).map(({ resource }) => resource)])
+    .flatMap(({ organization, permissions }) => [
+      organization?.alias,
+      ...toList(permissions).map(({ resource }) => resource),
+    ])
     .filter((name) => typeof name === 'function')
 
 /** What the administrator of a realm can give to anyone. */
-const GRANTABLE = ['role', 'anyRole', 'allRoles', 'scopes', 'anyGroup', 'organization', 'permissions'] as const
+const GRANTABLE = [
+  'role',
+  'anyRole',
+  'allRoles',
+  'scopes',
+  'anyGroup',
+  'organization',
+  'permissions',
+] as const
 
 /** Whether these, which must all hold, could let what just any realm grants count. */
 export function trustsAnyRealmUnsaid(requirements: readonly Requirement[]): boolean {
-  const namesIssuer = (each: Requirement): boolean => each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
+  const namesIssuer = (each: Requirement): boolean =>
+    each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
   const asksUnbound = (each: Requirement): boolean =>
-    !namesIssuer(each) && (GRANTABLE.some((field) => each[field] !== undefined) || toList(each.anyOf).some(asksUnbound))
+    !namesIssuer(each) &&
+    (GRANTABLE.some((field) => each[field] !== undefined) || toList(each.anyOf).some(asksUnbound))
   // `{ issuer: 'any', scopes }` speaks of those scopes. Only on its own does 'any' speak for the route's other requirements.
   const speaksForAll = (each: Requirement): boolean =>
-    (each.issuer !== undefined && (each.issuer !== 'any' || Object.keys(each).length === 1)) || each.anyOf?.every(speaksForAll) === true
+    (each.issuer !== undefined && (each.issuer !== 'any' || Object.keys(each).length === 1)) ||
+    each.anyOf?.every(speaksForAll) === true
   return !requirements.some(speaksForAll) && requirements.some(asksUnbound)
 }

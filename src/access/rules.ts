@@ -33,7 +33,11 @@ const rulePath = v.pipe(
   ),
 )
 
-const httpMethod = v.pipe(v.string('must be a string'), v.toUpperCase(), v.values(METHODS, 'is not an HTTP method'))
+const httpMethod = v.pipe(
+  v.string('must be a string'),
+  v.toUpperCase(),
+  v.values(METHODS, 'is not an HTTP method'),
+)
 
 const ruleSchema = fields({
   path: rulePath,
@@ -43,27 +47,41 @@ const ruleSchema = fields({
 })
 
 /** The rules in an order of their own, most specific first, so that the order they were written in never matters. */
-export function parseRules(rules: readonly unknown[], name: string, caseSensitive: boolean): ParsedRule[] {
+export function parseRules(
+  rules: readonly unknown[],
+  name: string,
+  caseSensitive: boolean,
+): ParsedRule[] {
   const parsed = rules.map((value, index): ParsedRule => {
     const rule = parseOrThrow(ruleSchema, value, `${name}[${index}]`)
     const access = parseAccess(rule.access, `${name}[${index}] (${rule.path}): access`)
     return {
       given: Object.freeze({ ...rule, access }),
       segments: toSegments(rule.path, caseSensitive),
-      methods: rule.methods && new Set(rule.methods.flatMap((method) => (method === 'GET' ? ['GET', 'HEAD'] : method))),
+      methods:
+        rule.methods &&
+        new Set(rule.methods.flatMap((method) => (method === 'GET' ? ['GET', 'HEAD'] : method))),
       label: `the rule for ${rule.methods ? `${rule.methods.join(', ')} ` : ''}${rule.path} (${describeAccess(access)})`,
     }
   })
   const spelling = (rule: ParsedRule): string => rule.label + JSON.stringify(rule.given)
-  return parsed.sort((one, other) => compareRules(other, one) || spelling(one).localeCompare(spelling(other), 'en'))
+  return parsed.sort(
+    (one, other) => compareRules(other, one) || spelling(one).localeCompare(spelling(other), 'en'),
+  )
 }
 
 /** Positive if `one` is the more specific. */
 export function compareRules(one: ParsedRule, other: ParsedRule): number {
-  return compareSpecificity(one.segments, other.segments) || Number(one.methods !== undefined) - Number(other.methods !== undefined)
+  return (
+    compareSpecificity(one.segments, other.segments) ||
+    Number(one.methods !== undefined) - Number(other.methods !== undefined)
+  )
 }
 
 /** Of the rules that reach a route, those that no override drops. */
 export function afterOverrides(rules: readonly ParsedRule[]): ParsedRule[] {
-  return rules.filter((rule) => !rules.some((other) => other.given.override === true && compareRules(other, rule) > 0))
+  return rules.filter(
+    (rule) =>
+      !rules.some((other) => other.given.override === true && compareRules(other, rule) > 0),
+  )
 }

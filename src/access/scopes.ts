@@ -8,4 +8,5 @@ function scopesOf({ scopes = [], anyOf = [] }: Requirement): readonly string[] {
 }
 
 /** What a client should ask Keycloak for, to call this route. */
-export const scopesToAskFor = ({ requirements, scopeGuards }: Policy): string[] => [...requirements, ...scopeGuards].flatMap(scopesOf)
+export const scopesToAskFor = ({ requirements, scopeGuards }: Policy): string[] =>
+  [...requirements, ...scopeGuards].flatMap(scopesOf)

@@ -33,12 +33,19 @@ export class AppUrls {
 
   /** The public URL that a request was for, with its query. */
   pageOf(request: FastifyRequest): string {
-    return publicUrl(this.#appUrl, pathOf(request)) + (/\?[^#]*/.exec(request.originalUrl)?.[0] ?? '')
+    return (
+      publicUrl(this.#appUrl, pathOf(request)) + (/\?[^#]*/.exec(request.originalUrl)?.[0] ?? '')
+    )
   }
 
   /** The address as a browser would understand it, if that is on one of our origins. A path lies beneath `appUrl`, whether it says so or not. */
   ownUrl(address: unknown): string | undefined {
-    if (typeof address !== 'string' || !/^(\/|https?:\/\/)/.test(address) || !URL.canParse(address, this.home)) return undefined
+    if (
+      typeof address !== 'string' ||
+      !/^(\/|https?:\/\/)/.test(address) ||
+      !URL.canParse(address, this.home)
+    )
+      return undefined
     const url = new URL(address, this.home)
     if (!this.#origins.includes(url.origin) || url.username + url.password !== '') return undefined
     const isPath = address.startsWith('/') && url.origin === this.#origins[0]
@@ -48,9 +55,16 @@ export class AppUrls {
 
   /** Browsers attach cookies to other sites' requests too. Reads are kept from them by CORS; writes and WebSockets are not. */
   refuseForeign({ method, headers }: FastifyRequest): Refusal | undefined {
-    if (SAFE_METHODS.includes(method) && headers.upgrade?.toLowerCase().includes('websocket') !== true) return undefined
+    if (
+      SAFE_METHODS.includes(method) &&
+      headers.upgrade?.toLowerCase().includes('websocket') !== true
+    )
+      return undefined
     // Under `Referrer-Policy: no-referrer`, a page's own forms say "null".
-    if (this.#origins.includes(headers.origin ?? '') || (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin'))
+    if (
+      this.#origins.includes(headers.origin ?? '') ||
+      (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin')
+    )
       return undefined
     return new Refusal('access_denied', {
       expected: `an Origin of ${show(this.#origins)}`,
@@ -63,10 +77,14 @@ export class AppUrls {
 /** Whether the browser will show the answer as a page. */
 export function isNavigation({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, accept } = headers
-  const wantsPage = accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
+  const wantsPage =
+    accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
   // A service worker that passes a navigation on loses the destination, and may lose the mode.
   if (destination === 'empty')
-    return mode === 'navigate' || (mode === 'same-origin' && wantsPage && headers['upgrade-insecure-requests'] === '1')
+    return (
+      mode === 'navigate' ||
+      (mode === 'same-origin' && wantsPage && headers['upgrade-insecure-requests'] === '1')
+    )
   // Node's own fetch sends a mode and no destination.
   return destination === undefined ? mode === 'navigate' || wantsPage : destination === 'document'
 }

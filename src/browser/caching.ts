@@ -27,12 +27,18 @@ export class Caching {
 
   #mend(reply: FastifyReply): void {
     const { raw, request } = reply
-    const valuesOf = (name: string): string[] => String(raw.getHeader(name) ?? '').match(/[^\s,"](?:[^,"]|"[^"]*")*/g) ?? []
-    for (const name of raw.getHeaderNames()) if (FOR_SHARED_CACHES.test(name)) raw.removeHeader(name)
+    const valuesOf = (name: string): string[] =>
+      String(raw.getHeader(name) ?? '').match(/[^\s,"](?:[^,"]|"[^"]*")*/g) ?? []
+    for (const name of raw.getHeaderNames())
+      if (FOR_SHARED_CACHES.test(name)) raw.removeHeader(name)
     // Back shows a page from the browser's cache without asking, even after a sign-out, unless it was never stored.
-    const isUnstorable = this.#cookies.hasWritten(reply) || (isNavigation(request) && Boolean(request.principal))
+    const isUnstorable =
+      this.#cookies.hasWritten(reply) || (isNavigation(request) && Boolean(request.principal))
     const kept = valuesOf('cache-control').filter((directive) => !SHARING.test(directive))
-    raw.setHeader('cache-control', isUnstorable || kept.includes('no-store') ? 'no-store' : ['private', ...kept].join(', '))
+    raw.setHeader(
+      'cache-control',
+      isUnstorable || kept.includes('no-store') ? 'no-store' : ['private', ...kept].join(', '),
+    )
     // The browser's own cache outlives a sign-out too.
     raw.setHeader('vary', [...valuesOf('vary'), 'Cookie'].join(', '))
   }

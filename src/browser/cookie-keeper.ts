@@ -54,8 +54,17 @@ export class CookieKeeper implements Keeper {
     return undefined
   }
 
-  async renew(_text: string, session: Session, reply: FastifyReply, { waiter, isNeeded }: RefreshWait): Promise<Session> {
-    const renewed = await this.#renewals.renew(session, waiter, isNeeded ? undefined : this.#parts.timeoutSeconds)
+  async renew(
+    _text: string,
+    session: Session,
+    reply: FastifyReply,
+    { waiter, isNeeded }: RefreshWait,
+  ): Promise<Session> {
+    const renewed = await this.#renewals.renew(
+      session,
+      waiter,
+      isNeeded ? undefined : this.#parts.timeoutSeconds,
+    )
     const refusal = await this.create(renewed, reply)
     if (refusal) throw refusal
     return renewed

@@ -91,7 +91,9 @@ export class Cookies {
   async writeLogin(reply: FastifyReply, login: Login): Promise<void> {
     const sent = this.#sent(reply.request, 'login')
     this.#turn = (this.#turn + 1) % LOGIN_SLOTS
-    const names = Array.from({ length: LOGIN_SLOTS }, (_slot, at) => this.#nameOf('login', (this.#turn + at) % LOGIN_SLOTS))
+    const names = Array.from({ length: LOGIN_SLOTS }, (_slot, at) =>
+      this.#nameOf('login', (this.#turn + at) % LOGIN_SLOTS),
+    )
     // Browsers send the oldest first.
     const own = names.find((name) => !sent.has(name)) ?? [...sent.keys()][0] ?? ''
     let bytes = 0
@@ -103,10 +105,14 @@ export class Cookies {
   }
 
   /** The sign-in that this browser started with one of these states. */
-  async findLogin(reply: FastifyReply, states: readonly string[]): Promise<{ login: Login; discard: () => void } | undefined> {
+  async findLogin(
+    reply: FastifyReply,
+    states: readonly string[],
+  ): Promise<{ login: Login; discard: () => void } | undefined> {
     for (const [name, text] of [...this.#sent(reply.request, 'login')].slice(0, LOGIN_SLOTS)) {
       const login = await this.#loginSeal.open(text)
-      if (login && states.includes(login.state)) return { login, discard: () => this.#set(reply, name, '', 0) }
+      if (login && states.includes(login.state))
+        return { login, discard: () => this.#set(reply, name, '', 0) }
     }
     return undefined
   }
@@ -117,7 +123,8 @@ export class Cookies {
   }
 
   takeTrip(reply: FastifyReply, page: string | undefined): boolean {
-    if (page === undefined || !this.#sent(reply.request, 'trip').has(this.#tripName(page))) return false
+    if (page === undefined || !this.#sent(reply.request, 'trip').has(this.#tripName(page)))
+      return false
     this.#set(reply, this.#tripName(page), '', 0)
     return true
   }
@@ -132,13 +139,27 @@ export class Cookies {
 
   #sent({ headers }: FastifyRequest, kind: Kind): Map<string, string> {
     const start = this.#starts[kind]
-    const isOurs = (name: string): boolean => name.startsWith(start) && /^\d{1,2}$/.test(name.slice(start.length))
-    return new Map(Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) => (isOurs(name) ? [[name, value]] : [])))
+    const isOurs = (name: string): boolean =>
+      name.startsWith(start) && /^\d{1,2}$/.test(name.slice(start.length))
+    return new Map(
+      Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) =>
+        isOurs(name) ? [[name, value]] : [],
+      ),
+    )
   }
 
-  #set(reply: FastifyReply, name: string, value: string, expiresAt: number, sameSite: BrowserSettings['sameSite'] = 'lax'): void {
+  #set(
+    reply: FastifyReply,
+    name: string,
+    value: string,
+    expiresAt: number,
+    sameSite: BrowserSettings['sameSite'] = 'lax',
+  ): void {
     const maxAge = Math.max(Math.ceil(expiresAt - Date.now() / 1000), 0)
-    reply.header('set-cookie', serialize(name, value, { path: '/', httpOnly: true, secure: this.#secure, sameSite, maxAge }))
+    reply.header(
+      'set-cookie',
+      serialize(name, value, { path: '/', httpOnly: true, secure: this.#secure, sameSite, maxAge }),
+    )
     this.#written.add(reply)
   }
 }

@@ -2,7 +2,14 @@
 import { hash } from 'node:crypto'
 import type { FastifyReply } from 'fastify'
 
-export type Situation = 'signInFailed' | 'formWithoutSession' | 'signInAgain' | 'forbidden' | 'unavailable' | 'notSent' | 'notSignedOut'
+export type Situation =
+  | 'signInFailed'
+  | 'formWithoutSession'
+  | 'signInAgain'
+  | 'forbidden'
+  | 'unavailable'
+  | 'notSent'
+  | 'notSignedOut'
 
 export interface Links {
   readonly login: string
@@ -32,7 +39,10 @@ const WORDS: Record<Situation, Words> = {
     text: 'This page needs a newer or a stronger sign-in than you have.',
     action: ['Sign in', 'login'],
   },
-  forbidden: { title: 'You do not have access', text: 'If you should have, ask whoever runs this site.' },
+  forbidden: {
+    title: 'You do not have access',
+    text: 'If you should have, ask whoever runs this site.',
+  },
   unavailable: {
     title: 'Your sign-in cannot be checked just now',
     text: 'Wait a moment, then try again.',
@@ -57,17 +67,25 @@ a:first-child { font-weight: 600 }
 small { opacity: 0.75 }
 `
 
-const escaped = (text: string): string => text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`)
+const escaped = (text: string): string =>
+  text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`)
 
 /** Sets the page's headers, and gives its text. `code` is one of ours. */
-export function errorPage(reply: FastifyReply, situation: Situation, code: string, { login, home }: Links): string {
+export function errorPage(
+  reply: FastifyReply,
+  situation: Situation,
+  code: string,
+  { login, home }: Links,
+): string {
   const { title, text, action } = WORDS[situation]
   reply.type('text/html; charset=utf-8').headers({
     'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'; frame-ancestors 'none'`,
     // The callback's URL holds a code.
     'referrer-policy': 'no-referrer',
   })
-  const first = action ? `<a href="${action[1] === 'login' ? escaped(login) : ''}">${action[0]}</a> ` : ''
+  const first = action
+    ? `<a href="${action[1] === 'login' ? escaped(login) : ''}">${action[0]}</a> `
+    : ''
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">

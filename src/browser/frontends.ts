@@ -19,11 +19,16 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
   const root = rootOf(app)
   let router: ReturnType<typeof routerFor> | undefined
   const isOurs = (method: string, url: string): boolean =>
-    root === app || (router ??= routerFor(app, table.setup.caseSensitive, table.entries())).find(method as HTTPMethod, url) !== null
+    root === app ||
+    (router ??= routerFor(app, table.setup.caseSensitive, table.entries())).find(
+      method as HTTPMethod,
+      url,
+    ) !== null
   function preflight(request: FastifyRequest, reply: FastifyReply, done: () => void): void {
     const { method, headers, url } = request
     const wanted = headers['access-control-request-method']
-    if (method !== 'OPTIONS' || wanted === undefined || !isListed(request) || !isOurs(wanted, url)) return done()
+    if (method !== 'OPTIONS' || wanted === undefined || !isListed(request) || !isOurs(wanted, url))
+      return done()
     const asked = {
       'access-control-allow-methods': wanted,
       'access-control-allow-headers': headers['access-control-request-headers'] ?? '',
@@ -36,10 +41,12 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
   addFirstHook(root, 'onRequest', preflight)
   // The host's `OPTIONS *` may lie in any scope, this one included.
   for (const scope of scopesWithin(root).slice(1))
-    if (!hooksOf(scope, 'onRequest').includes(preflight)) addFirstHook(scope, 'onRequest', preflight)
+    if (!hooksOf(scope, 'onRequest').includes(preflight))
+      addFirstHook(scope, 'onRequest', preflight)
 
   app.addHook('onSend', (request, reply, payload, done) => {
-    const append = (name: string, value: string): void => void reply.header(name, [reply.getHeader(name) ?? [], value].flat().join(', '))
+    const append = (name: string, value: string): void =>
+      void reply.header(name, [reply.getHeader(name) ?? [], value].flat().join(', '))
     append('vary', 'Origin')
     if (isListed(request)) {
       reply.headers(allow(reply))

@@ -11,7 +11,12 @@ import { Cookies } from './cookies.js'
 import { allowFrontends } from './frontends.js'
 import { Logouts } from './logouts.js'
 import { Navigation } from './navigation.js'
-import { OPTIONS_NAME, parseBrowserOptions, type BrowserOptions, type BrowserSettings } from './options.js'
+import {
+  OPTIONS_NAME,
+  parseBrowserOptions,
+  type BrowserOptions,
+  type BrowserSettings,
+} from './options.js'
 import { Provider } from './provider.js'
 import { sessionRoutes } from './routes.js'
 import type { Keeper } from './session.js'
@@ -27,7 +32,8 @@ const SPARE_HEADER_BYTES = 4096
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
   const browser = parseBrowserOptions(options)
   const registration = registrationOf(app)
-  if (registration?.app !== app) throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
+  if (registration?.app !== app)
+    throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
   const { settings, scheduler, revocations, authenticator } = registration
   const realm = onlyRealmOf(registration)
   warnOfSetup(app, browser, realm)
@@ -35,7 +41,10 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   app.addHook('onClose', async () => stopDetectingPauses())
 
   const urls = new AppUrls(browser, app.prefix)
-  const pages = { forbiddenPage: pageFor('forbiddenPage', browser, urls), errorPage: pageFor('errorPage', browser, urls) }
+  const pages = {
+    forbiddenPage: pageFor('forbiddenPage', browser, urls),
+    errorPage: pageFor('errorPage', browser, urls),
+  }
   const cookies = new Cookies(browser, realm.options.issuer)
   const provider = new Provider(realm, settings, scheduler, browser, urls.urlOf('/auth/callback'))
   const logouts = new Logouts(realm, revocations, provider, app.log)
@@ -58,7 +67,15 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     if (cookies.hasWritten(reply)) caching.keepApart(reply)
     done(null, payload)
   })
-  await app.register(sessionRoutes, { authenticator, cookies, keeper, provider, signIns, logouts, urls })
+  await app.register(sessionRoutes, {
+    authenticator,
+    cookies,
+    keeper,
+    provider,
+    signIns,
+    logouts,
+    urls,
+  })
 }
 
 function onlyRealmOf({ realms }: Registration): Realm {
@@ -69,27 +86,45 @@ function onlyRealmOf({ realms }: Registration): Realm {
   )
 }
 
-function warnOfSetup({ log }: FastifyInstance, { appUrl, clientId }: BrowserSettings, { options }: Realm): void {
+function warnOfSetup(
+  { log }: FastifyInstance,
+  { appUrl, clientId }: BrowserSettings,
+  { options }: Realm,
+): void {
   if (appUrl.startsWith('http:') && !isLoopback(appUrl))
-    log.warn('realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie')
+    log.warn(
+      'realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie',
+    )
   if (options.logoutClients?.includes(clientId) !== true && !options.watch)
     log.warn(
       'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
     )
 }
 
-function pageFor(option: 'forbiddenPage' | 'errorPage', browser: BrowserSettings, urls: AppUrls): string | undefined {
+function pageFor(
+  option: 'forbiddenPage' | 'errorPage',
+  browser: BrowserSettings,
+  urls: AppUrls,
+): string | undefined {
   const url = urls.ownUrl(browser[option])
   if (browser[option] === undefined || url !== undefined) return url
-  throw new TypeError(`${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`)
+  throw new TypeError(
+    `${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`,
+  )
 }
 
-function keeperFor({ app, settings }: Registration, { store }: BrowserSettings, parts: KeeperParts): Keeper {
+function keeperFor(
+  { app, settings }: Registration,
+  { store }: BrowserSettings,
+  parts: KeeperParts,
+): Keeper {
   const inCookie = new CookieKeeper(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
   return store ? new StoreKeeper(parts, store[OPEN](settings), inCookie) : inCookie
 }
 
 /** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */
-const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, { name: 'fastify-realmgate/browser' })
+const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, {
+  name: 'fastify-realmgate/browser',
+})
 
 export default browser

@@ -20,15 +20,23 @@ export interface Intent {
 /** Those of a query that a link may pass on to Keycloak. */
 export function parametersIn(query: Json): Intent['parameters'] {
   const isPassed = (name: string, value: string): boolean =>
-    DEMANDS.includes(name) || (HINTS.includes(name) && value.length <= MAX_HINT_LENGTH) || (name === 'prompt' && PROMPTS.includes(value))
+    DEMANDS.includes(name) ||
+    (HINTS.includes(name) && value.length <= MAX_HINT_LENGTH) ||
+    (name === 'prompt' && PROMPTS.includes(value))
   return Object.fromEntries(
-    Object.entries(query).flatMap(([name, value]) => (isText(value) && isPassed(name, value) ? [[name, value]] : [])),
+    Object.entries(query).flatMap(([name, value]) =>
+      isText(value) && isPassed(name, value) ? [[name, value]] : [],
+    ),
   )
 }
 
 /** `<random>.1<base64url of JSON>` */
 export function stateFor({ returnTo, parameters, isRepeated }: Intent, urls: AppUrls): string {
-  const fields = { ...parameters, ...(returnTo !== urls.home && { to: returnTo }), ...(isRepeated && { again: true }) }
+  const fields = {
+    ...parameters,
+    ...(returnTo !== urls.home && { to: returnTo }),
+    ...(isRepeated && { again: true }),
+  }
   return `${randomState()}.1${Buffer.from(JSON.stringify(fields)).toString('base64url')}`
 }
 
@@ -38,9 +46,17 @@ export const randomPartOf = (state: string): string => state.split('.', 1).join(
 export function intentIn(state: unknown, urls: AppUrls): Intent {
   let fields: Json = {}
   try {
-    fields = { ...(JSON.parse(Buffer.from(/\.1(.*)/.exec(String(state))?.[1] ?? '', 'base64url').toString()) as Json) }
+    fields = {
+      ...(JSON.parse(
+        Buffer.from(/\.1(.*)/.exec(String(state))?.[1] ?? '', 'base64url').toString(),
+      ) as Json),
+    }
   } catch {
     // It says nothing.
   }
-  return { returnTo: urls.ownUrl(fields.to) ?? urls.home, parameters: parametersIn(fields), isRepeated: fields.again === true }
+  return {
+    returnTo: urls.ownUrl(fields.to) ?? urls.home,
+    parameters: parametersIn(fields),
+    isRepeated: fields.again === true,
+  }
 }

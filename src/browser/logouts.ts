@@ -26,7 +26,9 @@ export class Logouts {
     this.#realm = realm
     this.#revocations = revocations
     this.#provider = provider
-    this.#failures = new SummedLog((fields) => log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'))
+    this.#failures = new SummedLog((fields) =>
+      log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'),
+    )
   }
 
   /** A session that has been logged out must not be refreshed: the new token would be later than its logout. */
@@ -45,7 +47,11 @@ export class Logouts {
   async end(session: Session): Promise<boolean> {
     const { sid, iat } = claimsOf(session)
     if (this.#realm.options.logoutClients && isText(sid) && isTime(iat)) {
-      await this.#revocations.record(this.#realm, { kind: 'session', id: sid, before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1 })
+      await this.#revocations.record(this.#realm, {
+        kind: 'session',
+        id: sid,
+        before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1,
+      })
     }
     try {
       return await this.#provider.endSession(session)
@@ -59,10 +65,15 @@ export class Logouts {
   async #retry(session: Session): Promise<void> {
     const { refreshToken = '' } = session
     if (this.#retrying.has(refreshToken)) return
-    if (this.#retrying.size >= MAX_RETRYING) return this.#failures.add('', { problem: `${MAX_RETRYING} sign-outs wait already` })
+    if (this.#retrying.size >= MAX_RETRYING)
+      return this.#failures.add('', { problem: `${MAX_RETRYING} sign-outs wait already` })
     this.#retrying.add(refreshToken)
     let failure: unknown
-    for (let [waitedMs, delayMs] = [0, FIRST_RETRY_MS]; waitedMs < RETRY_FOR_MS; delayMs = Math.min(delayMs * 2, MAX_RETRY_MS)) {
+    for (
+      let [waitedMs, delayMs] = [0, FIRST_RETRY_MS];
+      waitedMs < RETRY_FOR_MS;
+      delayMs = Math.min(delayMs * 2, MAX_RETRY_MS)
+    ) {
       await new Promise((resolve) => setTimeout(resolve, delayMs).unref())
       waitedMs += delayMs
       failure = await this.#provider.postLogout(session).then(
@@ -72,6 +83,9 @@ export class Logouts {
       if (failure === undefined) break
     }
     this.#retrying.delete(refreshToken)
-    if (failure !== undefined) this.#failures.add('', { problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure) })
+    if (failure !== undefined)
+      this.#failures.add('', {
+        problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure),
+      })
   }
 }

@@ -40,7 +40,8 @@ export class Navigation {
   addHooks(app: FastifyInstance): void {
     app.addHook('onError', (request, _reply, error, done) => {
       const isOurs = error instanceof Refusal || error instanceof SignInError
-      if (isOurs && isNavigation(request) && !credentialsOf(request.headers.authorization)) this.#failures.set(request, error)
+      if (isOurs && isNavigation(request) && !credentialsOf(request.headers.authorization))
+        this.#failures.set(request, error)
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
@@ -48,30 +49,52 @@ export class Navigation {
       const failure = this.#failures.get(request)
       if (!failure) return done(null, payload)
       this.#failures.delete(request)
-      this.#answer(reply, failure, payload, isBackFromTrip).then((answer) => done(null, answer), done)
+      this.#answer(reply, failure, payload, isBackFromTrip).then(
+        (answer) => done(null, answer),
+        done,
+      )
     })
   }
 
-  async #answer(reply: FastifyReply, failure: Failure, payload: unknown, isBackFromTrip: boolean): Promise<unknown> {
+  async #answer(
+    reply: FastifyReply,
+    failure: Failure,
+    payload: unknown,
+    isBackFromTrip: boolean,
+  ): Promise<unknown> {
     const { urls } = this.#parts
-    const location = reply.request.method === 'GET' ? await this.#destination(reply, failure, isBackFromTrip) : undefined
+    const location =
+      reply.request.method === 'GET'
+        ? await this.#destination(reply, failure, isBackFromTrip)
+        : undefined
     // The app's own error handler wins over our page.
     if (location === undefined && !isDefaultAnswer(payload, failure, reply.request)) return payload
-    for (const name of ['content-type', 'content-encoding', 'content-length']) reply.removeHeader(name)
+    for (const name of ['content-type', 'content-encoding', 'content-length'])
+      reply.removeHeader(name)
     reply.header('cache-control', 'no-store')
     if (location !== undefined) {
       reply.removeHeader('www-authenticate').code(302).header('location', location)
       return ''
     }
-    const demands = new URLSearchParams(parametersIn(failure instanceof Refusal ? { ...failure.demands } : {})).toString()
+    const demands = new URLSearchParams(
+      parametersIn(failure instanceof Refusal ? { ...failure.demands } : {}),
+    ).toString()
     const login = urls.urlOf('/auth/login') + (demands && `?${demands}`)
-    return errorPage(reply, this.#situation(reply.request, failure), failure.code, { login, home: urls.home })
+    return errorPage(reply, this.#situation(reply.request, failure), failure.code, {
+      login,
+      home: urls.home,
+    })
   }
 
-  async #destination(reply: FastifyReply, failure: Failure, isBackFromTrip: boolean): Promise<string | undefined> {
+  async #destination(
+    reply: FastifyReply,
+    failure: Failure,
+    isBackFromTrip: boolean,
+  ): Promise<string | undefined> {
     const { sessions, urls, forbiddenPage, errorPage } = this.#parts
     const { request } = reply
-    const isAt = (page: string | undefined): boolean => page !== undefined && withoutQuery(urls.pageOf(request)) === withoutQuery(page)
+    const isAt = (page: string | undefined): boolean =>
+      page !== undefined && withoutQuery(urls.pageOf(request)) === withoutQuery(page)
     if (failure instanceof SignInError || this.#isSigningIn(request)) {
       // After an outage, a reload of this URL goes on.
       if (errorPage === undefined || failure.statusCode === 503) return undefined
@@ -82,7 +105,10 @@ export class Navigation {
     // An error page that needs a sign-in would send a failed one round in circles.
     if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isAt(errorPage))
       return `${urls.urlOf('/auth/login')}?returnTo=${encodeURIComponent(this.#returnAddress(request) ?? urls.home)}`
-    const trip = failure.demands && !failure.demands.scheme && !isBackFromTrip ? await this.#startTrip(reply, failure.demands) : undefined
+    const trip =
+      failure.demands && !failure.demands.scheme && !isBackFromTrip
+        ? await this.#startTrip(reply, failure.demands)
+        : undefined
     return trip ?? (failure.statusCode === 403 && !isAt(forbiddenPage) ? forbiddenPage : undefined)
   }
 
@@ -101,11 +127,16 @@ export class Navigation {
     try {
       const session = await keeper.open(cookies.sessionText(request) ?? '', reply)
       const held = request.principal.scopes
-      const wanted = [...all.flatMap(({ scopes }) => toList(scopes)), ...toList(missed.scope?.split(' '))].filter(
-        (scope) => !held.includes(scope),
-      )
+      const wanted = [
+        ...all.flatMap(({ scopes }) => toList(scopes)),
+        ...toList(missed.scope?.split(' ')),
+      ].filter((scope) => !held.includes(scope))
       const trip = { scopes: [...new Set([...toList(session?.scopes), ...wanted])] }
-      return await signIns.start(reply, { returnTo, parameters: parametersIn({ ...stated, ...missed }), isRepeated: false }, trip)
+      return await signIns.start(
+        reply,
+        { returnTo, parameters: parametersIn({ ...stated, ...missed }), isRepeated: false },
+        trip,
+      )
     } catch (error) {
       if (error instanceof Refusal) return undefined
       throw error
@@ -123,7 +154,9 @@ export class Navigation {
   }
 
   #isSigningIn(request: FastifyRequest): boolean {
-    return ['/auth/login', '/auth/callback'].some((route) => this.#parts.urls.isRoute(request, route))
+    return ['/auth/login', '/auth/callback'].some((route) =>
+      this.#parts.urls.isRoute(request, route),
+    )
   }
 
   #returnAddress(request: FastifyRequest): string | undefined {
@@ -133,12 +166,19 @@ export class Navigation {
 }
 
 /** Whether this is what Fastify's own error handler makes of it. A route's response schema may reorder that, and leave fields out. */
-function isDefaultAnswer(payload: unknown, { statusCode, code, message }: Failure, { routeOptions }: FastifyRequest): boolean {
+function isDefaultAnswer(
+  payload: unknown,
+  { statusCode, code, message }: Failure,
+  { routeOptions }: FastifyRequest,
+): boolean {
   const usual: Json = { statusCode, code, error: STATUS_CODES[statusCode], message }
   try {
     const fields = Object.entries(JSON.parse(payload as string) as Json)
     const mayBeFewer = routeOptions.schema?.response !== undefined
-    return fields.every(([name, value]) => usual[name] === value) && (mayBeFewer || fields.length === Object.keys(usual).length)
+    return (
+      fields.every(([name, value]) => usual[name] === value) &&
+      (mayBeFewer || fields.length === Object.keys(usual).length)
+    )
   } catch {
     return false
   }

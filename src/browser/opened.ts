@@ -14,7 +14,10 @@ export function remembering<T extends Session>(
   size: number,
 ): (text: string) => Eventually<T | undefined> {
   if (size === 0) return decrypt
-  const known = new LRUCache<number, { text: string; value: T }>({ max: size, maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES) })
+  const known = new LRUCache<number, { text: string; value: T }>({
+    max: size,
+    maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES),
+  })
 
   async function learn(text: string): Promise<T | undefined> {
     const value = await decrypt(text)

@@ -39,18 +39,29 @@ const schema = fields({
   clientId: text,
   clientSecret: text,
   appUrl: httpUrl,
-  cookieSecrets: listOf(v.pipe(text, v.minLength(MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`))),
+  cookieSecrets: listOf(
+    v.pipe(
+      text,
+      v.minLength(MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`),
+    ),
+  ),
   frontendOrigins: v.optional(v.array(origin, 'must be a list'), []),
   // With 'strict' the cookie would not come along on the way back from Keycloak.
   sameSite: v.optional(v.picklist(['lax', 'none'], "must be 'lax' or 'none'"), 'lax'),
   forbiddenPage: v.optional(text),
   errorPage: v.optional(text),
   scopes: v.optional(v.array(word, 'must be a list'), []),
-  store: v.optional(v.custom<SessionStore>((value) => isObject(value) && OPEN in value, 'must come from redisSessions()')),
+  store: v.optional(
+    v.custom<SessionStore>(
+      (value) => isObject(value) && OPEN in value,
+      'must come from redisSessions()',
+    ),
+  ),
 })
 
 export type BrowserSettings = v.InferOutput<typeof schema>
 
 export const OPTIONS_NAME = 'realmgate/browser: options'
 
-export const parseBrowserOptions = (options: unknown): BrowserSettings => parseOrThrow(schema, options, OPTIONS_NAME)
+export const parseBrowserOptions = (options: unknown): BrowserSettings =>
+  parseOrThrow(schema, options, OPTIONS_NAME)

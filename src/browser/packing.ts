@@ -18,7 +18,8 @@ interface Head extends Omit<Session, 'accessToken'> {
   readonly sizes: readonly number[]
 }
 
-const joined = (parts: readonly Buffer[]): string => parts.map((part) => part.toString('base64url')).join('.')
+const joined = (parts: readonly Buffer[]): string =>
+  parts.map((part) => part.toString('base64url')).join('.')
 
 /** `undefined` for a token that would not come back the same. */
 function partsOf(token: string | undefined): Buffer[] | undefined {
@@ -30,10 +31,20 @@ function partsOf(token: string | undefined): Buffer[] | undefined {
 export const sessionPacking: Packing<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
     const [header, payload, signature, extra] = partsOf(accessToken) ?? []
-    if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES) return undefined
+    if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES)
+      return undefined
     const ofRefresh = partsOf(refreshToken)
-    const parts = [header, deflateRawSync(payload, { dictionary: Buffer.from(DICTIONARY) }), signature, ...(ofRefresh ?? [])]
-    const head: Head = { ...rest, refreshToken: ofRefresh ? undefined : refreshToken, sizes: parts.map(({ length }) => length) }
+    const parts = [
+      header,
+      deflateRawSync(payload, { dictionary: Buffer.from(DICTIONARY) }),
+      signature,
+      ...(ofRefresh ?? []),
+    ]
+    const head: Head = {
+      ...rest,
+      refreshToken: ofRefresh ? undefined : refreshToken,
+      sizes: parts.map(({ length }) => length),
+    }
     return Buffer.concat([Buffer.from(`${JSON.stringify(head)}\n`), ...parts])
   },
 
@@ -42,8 +53,17 @@ export const sessionPacking: Packing<Session> = {
     const { sizes, refreshToken, ...rest } = JSON.parse(bytes.toString('utf8', 0, at)) as Head
     const parts = sizes.map((size, index) => {
       const part = bytes.subarray(at, (at += size))
-      return index === 1 ? inflateRawSync(part, { dictionary: Buffer.from(DICTIONARY), maxOutputLength: MAX_PAYLOAD_BYTES }) : part
+      return index === 1
+        ? inflateRawSync(part, {
+            dictionary: Buffer.from(DICTIONARY),
+            maxOutputLength: MAX_PAYLOAD_BYTES,
+          })
+        : part
     })
-    return { ...rest, accessToken: joined(parts.slice(0, 3)), refreshToken: parts.length > 3 ? joined(parts.slice(3)) : refreshToken }
+    return {
+      ...rest,
+      accessToken: joined(parts.slice(0, 3)),
+      refreshToken: parts.length > 3 ? joined(parts.slice(3)) : refreshToken,
+    }
   },
 }

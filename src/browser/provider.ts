@@ -31,7 +31,13 @@ export class Provider {
   readonly #browser: BrowserSettings
   readonly #redirectUri: string
 
-  constructor(realm: Realm, settings: Settings, scheduler: Scheduler, browser: BrowserSettings, redirectUri: string) {
+  constructor(
+    realm: Realm,
+    settings: Settings,
+    scheduler: Scheduler,
+    browser: BrowserSettings,
+    redirectUri: string,
+  ) {
     this.#realm = realm
     this.#settings = settings
     this.#scheduler = scheduler
@@ -58,23 +64,41 @@ export class Provider {
   }
 
   /** Nobody is signed in yet, so the call counts against the client's `address`. */
-  finishLogin({ state, nonce, verifier, trip }: Login, query: string, address: string): SharedCall<Session> {
+  finishLogin(
+    { state, nonce, verifier, trip }: Login,
+    query: string,
+    address: string,
+  ): SharedCall<Session> {
     if (query.length > MAX_CALLBACK_LENGTH) throw new Declined('a callback that is far too long')
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
-      this.#grant({ realm: this.#realm, user: `sign-in from ${address}`, topic: 'sign-in', demand }, true, async (configuration) =>
-        toSession(await oidc.authorizationCodeGrant(configuration, new URL(`${this.#redirectUri}?${query}`), checks), {
-          scopes: trip?.scopes,
-        }),
+      this.#grant(
+        { realm: this.#realm, user: `sign-in from ${address}`, topic: 'sign-in', demand },
+        true,
+        async (configuration) =>
+          toSession(
+            await oidc.authorizationCodeGrant(
+              configuration,
+              new URL(`${this.#redirectUri}?${query}`),
+              checks,
+            ),
+            {
+              scopes: trip?.scopes,
+            },
+          ),
       ),
     )
   }
 
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
-    if (refreshToken === undefined) return Promise.reject(new Declined('the client gets no refresh tokens'))
-    return this.#grant({ ...this.#ownerOf(session, 'refresh'), demand }, false, async (configuration) =>
-      toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
+    if (refreshToken === undefined)
+      return Promise.reject(new Declined('the client gets no refresh tokens'))
+    return this.#grant(
+      { ...this.#ownerOf(session, 'refresh'), demand },
+      false,
+      async (configuration) =>
+        toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
 
@@ -83,7 +107,10 @@ export class Provider {
     const { refreshToken: token } = session
     if (token === undefined) return false
     // The logout succeeds also for a session that is over, and the browser may have another by now. An offline session is not the browser's.
-    const about = await this.#post(session, 'introspection_endpoint', { token, token_type_hint: 'refresh_token' })
+    const about = await this.#post(session, 'introspection_endpoint', {
+      token,
+      token_type_hint: 'refresh_token',
+    })
       .then((response) => response.json() as Promise<Json>)
       .catch(() => undefined)
     return (await this.postLogout(session)) && about?.active === true && about.typ !== 'Offline'
@@ -92,7 +119,9 @@ export class Provider {
   /** Keycloak ends the whole session of a refresh token that is posted here, so no token passes through the browser. False if it was invalid. */
   async postLogout(session: Session): Promise<boolean> {
     try {
-      const response = await this.#post(session, 'end_session_endpoint', { refresh_token: session.refreshToken ?? '' })
+      const response = await this.#post(session, 'end_session_endpoint', {
+        refresh_token: session.refreshToken ?? '',
+      })
       if (!response.ok && !(await response.text()).includes('"invalid_grant"'))
         throw new Error(`the logout was answered with ${response.status}`)
       return response.ok
@@ -110,8 +139,14 @@ export class Provider {
     if (url === undefined) throw new Error(`the realm advertises no ${endpoint}`)
     const { clientId: client_id, clientSecret: client_secret } = this.#browser
     const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
-    const request = { method: 'POST', headers: { 'content-type': 'application/x-www-form-urlencoded' }, body }
-    return this.#scheduler.send(this.#ownerOf(session, endpoint), (signal) => this.#call(url, { ...request, signal }))
+    const request = {
+      method: 'POST',
+      headers: { 'content-type': 'application/x-www-form-urlencoded' },
+      body,
+    }
+    return this.#scheduler.send(this.#ownerOf(session, endpoint), (signal) =>
+      this.#call(url, { ...request, signal }),
+    )
   }
 
   /** An overloaded Keycloak must be an error, so that the scheduler sees it. */
@@ -133,14 +168,22 @@ export class Provider {
   /** The browser goes to the realm's public URL, whichever the server advertised to us. */
   #forBrowser(url: string | undefined): string | undefined {
     const { internalUrl } = this.#realm.keys.address
-    return url?.startsWith(`${internalUrl}/`) ? this.#realm.options.issuer + url.slice(internalUrl.length) : url
+    return url?.startsWith(`${internalUrl}/`)
+      ? this.#realm.options.issuer + url.slice(internalUrl.length)
+      : url
   }
 
-  async #grant<T>(owner: CallOwner, isLogin: boolean, work: (configuration: oidc.Configuration) => Promise<T>): Promise<T> {
+  async #grant<T>(
+    owner: CallOwner,
+    isLogin: boolean,
+    work: (configuration: oidc.Configuration) => Promise<T>,
+  ): Promise<T> {
     const configuration = await this.#configuration()
     // With our signal in place of the library's, which would count the time in which we did not run.
     configuration[oidc.customFetch] = (url, init) =>
-      this.#scheduler.sendOnce(owner, (signal) => this.#call(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }))
+      this.#scheduler.sendOnce(owner, (signal) =>
+        this.#call(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }),
+      )
     try {
       return await work(configuration)
     } catch (error) {
@@ -151,8 +194,12 @@ export class Provider {
         throw new Declined(show(error.error_description ?? error.error))
       }
       // At the callback the browser brings the parameters, so those that do not add up are its fault.
-      const isInvalid = error instanceof oidc.ClientError && /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
-      throw isLogin && isInvalid ? new Declined(show(messageOf(error.cause ?? error))) : unavailable(error)
+      const isInvalid =
+        error instanceof oidc.ClientError &&
+        /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
+      throw isLogin && isInvalid
+        ? new Declined(show(messageOf(error.cause ?? error)))
+        : unavailable(error)
     }
   }
 
@@ -175,22 +222,33 @@ export class Provider {
       authorization_endpoint: login,
     }
     if (server.token_endpoint === undefined || login === undefined)
-      throw unavailable(new Error(`${internalUrl} has no login page; the test issuer never has one`))
-    const client = { client_secret: this.#browser.clientSecret, [oidc.clockTolerance]: this.#settings.clockToleranceSeconds }
+      throw unavailable(
+        new Error(`${internalUrl} has no login page; the test issuer never has one`),
+      )
+    const client = {
+      client_secret: this.#browser.clientSecret,
+      [oidc.clockTolerance]: this.#settings.clockToleranceSeconds,
+    }
     const configuration = new oidc.Configuration(server, this.#browser.clientId, client)
     // The options chose the protocol.
-    if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) oidc.allowInsecureRequests(configuration)
+    if (issuer.startsWith('http:') || internalUrl.startsWith('http:'))
+      oidc.allowInsecureRequests(configuration)
     return configuration
   }
 }
 
 function unavailable(error: unknown): Refusal {
-  const refused = error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
+  const refused =
+    error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
   const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
   return new Refusal('issuer_unavailable', {
     expected: 'an answer from Keycloak to our client',
-    actual: refused ? `${error.status} ${'error' in error ? show(error.error) : ''}` : messageOf(cause),
-    hint: refused ? 'Check clientId and clientSecret, and that the client has the standard flow.' : hintOf(cause),
+    actual: refused
+      ? `${error.status} ${'error' in error ? show(error.error) : ''}`
+      : messageOf(cause),
+    hint: refused
+      ? 'Check clientId and clientSecret, and that the client has the standard flow.'
+      : hintOf(cause),
   })
 }
 
@@ -205,7 +263,15 @@ function toSession(tokens: oidc.TokenEndpointResponse, before: Partial<Session>)
   // An offline token has no end that we are told of: Keycloak says when it is over.
   const refreshLife = isTime(stated) && stated > 0 ? stated : MAX_SESSION_SECONDS
   const [renewIn, expiresIn] =
-    refreshToken === undefined ? [life, life] : [Math.min(life * RENEW_AFTER, refreshLife * RENEW_AFTER_IDLE), refreshLife]
+    refreshToken === undefined
+      ? [life, life]
+      : [Math.min(life * RENEW_AFTER, refreshLife * RENEW_AFTER_IDLE), refreshLife]
   const at = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
-  return { accessToken, refreshToken, renewAt: at(renewIn), expiresAt: at(expiresIn), scopes: before.scopes }
+  return {
+    accessToken,
+    refreshToken,
+    renewAt: at(renewIn),
+    expiresAt: at(expiresIn),
+    scopes: before.scopes,
+  }
 }

@@ -43,13 +43,15 @@ export class Renewals {
 
   /** The newest successor of the session, so that a late answer never puts an older cookie over a newer one. */
   async renew(session: Session, waiter: Waiter, maxSeconds: number | undefined): Promise<Session> {
-    const join = async ({ call }: Renewal): Promise<Session> => throwIfRefusal(await call.join(waiter, maxSeconds))
+    const join = async ({ call }: Renewal): Promise<Session> =>
+      throwIfRefusal(await call.join(waiter, maxSeconds))
     let current = session
     const passed = new Set<Renewal>()
     for (;;) {
       const known = this.#byOld.get(keyOf(current))
       if (!known || passed.has(known)) break
-      if (Date.now() >= known.untilMs) throw new Superseded('a cookie that was replaced some time ago')
+      if (Date.now() >= known.untilMs)
+        throw new Superseded('a cookie that was replaced some time ago')
       passed.add(known)
       if (known.underWay) return join(known)
       current = await known.call.result
@@ -59,7 +61,9 @@ export class Renewals {
 
   #start(session: Session): Renewal {
     const key = keyOf(session)
-    const call = new SharedCall((demand) => this.#refresh(session, demand).finally(() => (renewal.underWay = false)))
+    const call = new SharedCall((demand) =>
+      this.#refresh(session, demand).finally(() => (renewal.underWay = false)),
+    )
     const renewal: Renewal = { call, underWay: true, untilMs: Infinity }
     this.#byOld.set(key, renewal)
     call.result.then(

@@ -31,8 +31,13 @@ export async function sessionRoutes(
   const own = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out button may be a form. Its body is of no interest.
   app.removeAllContentTypeParsers()
-  app.addContentTypeParser('*', { parseAs: 'buffer', bodyLimit: 4096 }, (_request, _body, done) => done(null))
-  app.addHook('onRequest', async (_request, reply) => void reply.header('cache-control', 'no-store'))
+  app.addContentTypeParser('*', { parseAs: 'buffer', bodyLimit: 4096 }, (_request, _body, done) =>
+    done(null),
+  )
+  app.addHook(
+    'onRequest',
+    async (_request, reply) => void reply.header('cache-control', 'no-store'),
+  )
   app.addHook('onError', async (request, _reply, error) => {
     if (error instanceof Refusal && request.routeOptions.config.access === 'public')
       request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
@@ -41,7 +46,10 @@ export async function sessionRoutes(
   function returnAddress({ query: { returnTo } }: Request): string {
     const url = returnTo === undefined || returnTo === '' ? urls.home : urls.ownUrl(returnTo)
     if (url === undefined)
-      throw new SignInError('return_to_invalid', 'returnTo must be a path of this app, or a URL on one of its front ends')
+      throw new SignInError(
+        'return_to_invalid',
+        'returnTo must be a path of this app, or a URL on one of its front ends',
+      )
     return url
   }
 
@@ -58,33 +66,52 @@ export async function sessionRoutes(
     }
     cookies.clearSession(reply)
     // The sign-out goes on, whether or not this request waits for it.
-    return session !== undefined && throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logouts.end(session)))
+    return (
+      session !== undefined &&
+      throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logouts.end(session)))
+    )
   }
 
   app.get('/auth/login', own, async (request: Request, reply: FastifyReply) =>
     reply.redirect(
-      await signIns.start(reply, { returnTo: returnAddress(request), parameters: parametersIn(request.query), isRepeated: false }),
+      await signIns.start(reply, {
+        returnTo: returnAddress(request),
+        parameters: parametersIn(request.query),
+        isRepeated: false,
+      }),
     ),
   )
 
   // Fastify's request log would hold the authorization code.
-  const logSerializers = { req: ({ method, url }: FastifyRequest) => ({ method, url: url.split('?')[0] }) }
-  app.get('/auth/callback', Object.assign({ logSerializers }, own), async (request: Request, reply: FastifyReply) =>
-    reply.redirect(await signIns.finish(reply, request.query)),
+  const logSerializers = {
+    req: ({ method, url }: FastifyRequest) => ({ method, url: url.split('?')[0] }),
+  }
+  app.get(
+    '/auth/callback',
+    Object.assign({ logSerializers }, own),
+    async (request: Request, reply: FastifyReply) =>
+      reply.redirect(await signIns.finish(reply, request.query)),
   )
 
-  app.get('/auth/session', { ...own, config: { ...OWN_ROUTE, access: 'optional' } }, async ({ principal }) => ({
-    authenticated: principal !== null,
-    principal,
-  }))
+  app.get(
+    '/auth/session',
+    { ...own, config: { ...OWN_ROUTE, access: 'optional' } },
+    async ({ principal }) => ({
+      authenticated: principal !== null,
+      principal,
+    }),
+  )
 
   app.post('/auth/logout', own, async (request: Request, reply: FastifyReply) => {
     const foreign = urls.refuseForeign(request)
     if (foreign) throw foreign
     const returnTo = returnAddress(request)
     const hasEnded = await signOut(reply)
-    if (isNavigation(request)) return reply.redirect(hasEnded ? returnTo : await provider.logoutPage(), 303)
+    if (isNavigation(request))
+      return reply.redirect(hasEnded ? returnTo : await provider.logoutPage(), 303)
     if (hasEnded) return reply.code(204).send()
-    throw noCookie("Without a current session we cannot end Keycloak's. Post a form here, which goes on to its logout page.")
+    throw noCookie(
+      "Without a current session we cannot end Keycloak's. Post a form here, which goes on to its logout page.",
+    )
   })
 }

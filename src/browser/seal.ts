@@ -30,9 +30,18 @@ export interface Seal<T extends Expiring> {
  * `v1.` and a JWE of JSON, or `v2.` and one of packed bytes. Each purpose and format has its own keys, so one kind of
  * cookie cannot pass for another, nor one app's for another's.
  */
-export function createSeal<T extends Expiring>(secrets: readonly string[], purpose: readonly string[], packing?: Packing<T>): Seal<T> {
+export function createSeal<T extends Expiring>(
+  secrets: readonly string[],
+  purpose: readonly string[],
+  packing?: Packing<T>,
+): Seal<T> {
   const keysOf = (format: string): Uint8Array[] =>
-    secrets.map((secret) => new Uint8Array(hkdfSync('sha256', secret, JSON.stringify(purpose), `realmgate cookie ${format}`, 32)))
+    secrets.map(
+      (secret) =>
+        new Uint8Array(
+          hkdfSync('sha256', secret, JSON.stringify(purpose), `realmgate cookie ${format}`, 32),
+        ),
+    )
   const keys = { v1: keysOf('v1'), v2: packing ? keysOf('v2') : [] }
 
   async function encrypt(format: keyof typeof keys, bytes: Buffer): Promise<string> {
@@ -45,7 +54,9 @@ export function createSeal<T extends Expiring>(secrets: readonly string[], purpo
     const format = /^(v1|v2)\..*[AQgw]$/.exec(text)?.[1] as keyof typeof keys | undefined
     for (const key of format ? keys[format] : []) {
       try {
-        const bytes = Buffer.from((await compactDecrypt(text.slice('v1.'.length), key, ALGORITHMS)).plaintext)
+        const bytes = Buffer.from(
+          (await compactDecrypt(text.slice('v1.'.length), key, ALGORITHMS)).plaintext,
+        )
         return format === 'v2' ? packing?.unpack(bytes) : (JSON.parse(bytes.toString()) as T)
       } catch {
         // Another secret may open it.

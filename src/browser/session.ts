@@ -40,6 +40,11 @@ export interface Keeper {
   /** For a new sign-in. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
   /** Uses the refresh token once, however many ask. */
-  renew: (text: string, session: Session, reply: FastifyReply, wait: RefreshWait) => Promise<Session>
+  renew: (
+    text: string,
+    session: Session,
+    reply: FastifyReply,
+    wait: RefreshWait,
+  ) => Promise<Session>
   remove: (text: string) => Promise<void>
 }

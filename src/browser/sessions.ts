@@ -34,7 +34,11 @@ interface Visit {
 const CURABLE: ReadonlyArray<Refusal['code']> = ['token_expired', 'key_unknown', 'token_inactive']
 
 export const noCookie = (hint: string): Refusal =>
-  new Refusal('token_missing', { expected: 'a session cookie or a bearer token', actual: 'neither', hint })
+  new Refusal('token_missing', {
+    expected: 'a session cookie or a bearer token',
+    actual: 'neither',
+    hint,
+  })
 
 const refusalOrThrow = (error: unknown): Refusal => {
   if (error instanceof Refusal) return error
@@ -60,12 +64,17 @@ export class Sessions implements SessionSource {
     this.#parts.caching.keepApart(reply)
   }
 
-  authenticate({ request, reply, policy }: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+  authenticate(
+    { request, reply, policy }: RequestState,
+    introspect: boolean,
+  ): Eventually<Caller | Refusal> {
     const found = this.callerOf(reply, introspect)
     if (policy.mode !== 'optional') return found
     // A visitor whose session has ended is just a visitor.
     return andThen(found, (caller) =>
-      caller instanceof Refusal && this.isSignedOut(request) ? new Refusal('token_missing', caller.reason) : caller,
+      caller instanceof Refusal && this.isSignedOut(request)
+        ? new Refusal('token_missing', caller.reason)
+        : caller,
     )
   }
 
@@ -76,12 +85,20 @@ export class Sessions implements SessionSource {
     const foreign = urls.refuseForeign(reply.request)
     if (foreign) return foreign
     const opened = keeper.open(text, reply)
-    return unlessRefused(opened instanceof Promise ? opened.catch(refusalOrThrow) : opened, (session) => {
-      if (session && !hasExpired(session)) return this.#judge(session, { reply, text, introspect })
-      // It is not cleared: while secrets rotate, another instance may be able to open it.
-      const actual = 'a cookie that was edited, has expired, needs another of cookieSecrets, or is not in the store'
-      return this.#without(reply, new Refusal('token_malformed', { expected: 'a sealed session', actual }))
-    })
+    return unlessRefused(
+      opened instanceof Promise ? opened.catch(refusalOrThrow) : opened,
+      (session) => {
+        if (session && !hasExpired(session))
+          return this.#judge(session, { reply, text, introspect })
+        // It is not cleared: while secrets rotate, another instance may be able to open it.
+        const actual =
+          'a cookie that was edited, has expired, needs another of cookieSecrets, or is not in the store'
+        return this.#without(
+          reply,
+          new Refusal('token_malformed', { expected: 'a sealed session', actual }),
+        )
+      },
+    )
   }
 
   #judge(session: Session, visit: Visit): Eventually<Caller | Refusal> {
@@ -92,22 +109,42 @@ export class Sessions implements SessionSource {
     )
   }
 
-  async #renew(session: Session, caller: Caller | Refusal, visit: Visit): Promise<Caller | Refusal> {
+  async #renew(
+    session: Session,
+    caller: Caller | Refusal,
+    visit: Visit,
+  ): Promise<Caller | Refusal> {
     const { authenticator, keeper, logouts } = this.#parts
     // A new sign-in might be refused like this one, and go round in circles.
-    if (session.refreshToken === undefined && !isDue(session) && caller instanceof Refusal && caller.code === 'token_inactive')
+    if (
+      session.refreshToken === undefined &&
+      !isDue(session) &&
+      caller instanceof Refusal &&
+      caller.code === 'token_inactive'
+    )
       return caller
     if (logouts.covers(session))
-      return this.#ended(visit, new Refusal('token_revoked', { actual: 'a session that was logged out', hint: 'Sign in again.' }))
+      return this.#ended(
+        visit,
+        new Refusal('token_revoked', {
+          actual: 'a session that was logged out',
+          hint: 'Sign in again.',
+        }),
+      )
     let renewed: Session
     try {
-      const wait = { waiter: authenticator.waiterFor(visit.reply.request), isNeeded: caller instanceof Refusal }
+      const wait = {
+        waiter: authenticator.waiterFor(visit.reply.request),
+        isNeeded: caller instanceof Refusal,
+      }
       renewed = await keeper.renew(visit.text, session, visit.reply, wait)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
-      if (error instanceof Declined) return this.#ended(visit, new Refusal('token_inactive', reason))
+      if (error instanceof Declined)
+        return this.#ended(visit, new Refusal('token_inactive', reason))
       // The browser's cookie is left alone: it is most likely the newer one by now.
-      if (error instanceof Superseded) return this.#without(visit.reply, new Refusal('token_expired', reason))
+      if (error instanceof Superseded)
+        return this.#without(visit.reply, new Refusal('token_expired', reason))
       if (error instanceof Refusal && error.statusCode !== 503) return error
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
       if (!(caller instanceof Refusal)) return caller
@@ -116,14 +153,23 @@ export class Sessions implements SessionSource {
     return this.#unlessRevoked(visit, await this.#verify(renewed, visit))
   }
 
-  #verify({ accessToken: token }: Session, { reply, introspect }: Visit): Eventually<Caller | Refusal> {
+  #verify(
+    { accessToken: token }: Session,
+    { reply, introspect }: Visit,
+  ): Eventually<Caller | Refusal> {
     const { authenticator } = this.#parts
-    return authenticator.fromToken({ scheme: 'Bearer', token }, introspect, authenticator.waiterFor(reply.request))
+    return authenticator.fromToken(
+      { scheme: 'Bearer', token },
+      introspect,
+      authenticator.waiterFor(reply.request),
+    )
   }
 
   /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */
   #unlessRevoked(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
-    return caller instanceof Refusal && caller.code === 'token_revoked' ? this.#ended(visit, caller) : caller
+    return caller instanceof Refusal && caller.code === 'token_revoked'
+      ? this.#ended(visit, caller)
+      : caller
   }
 
   #ended({ reply, text }: Visit, refusal: Refusal): Refusal {

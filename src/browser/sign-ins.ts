@@ -45,10 +45,22 @@ export class SignIns {
   async start(reply: FastifyReply, intent: Intent, trip?: Login['trip']): Promise<string> {
     const { cookies, provider, urls } = this.#parts
     const state = stateFor(intent, urls)
-    const { url, nonce, verifier } = await provider.startLogin(state, intent.parameters, trip?.scopes)
+    const { url, nonce, verifier } = await provider.startLogin(
+      state,
+      intent.parameters,
+      trip?.scopes,
+    )
     const kept =
-      state.length <= MAX_KEPT_STATE_LENGTH ? { state, returnTo: intent.returnTo } : { state: randomPartOf(state), returnTo: urls.home }
-    await cookies.writeLogin(reply, { ...kept, nonce, verifier, trip, expiresAt: Math.floor(Date.now() / 1000) + LOGIN_SECONDS })
+      state.length <= MAX_KEPT_STATE_LENGTH
+        ? { state, returnTo: intent.returnTo }
+        : { state: randomPartOf(state), returnTo: urls.home }
+    await cookies.writeLogin(reply, {
+      ...kept,
+      nonce,
+      verifier,
+      trip,
+      expiresAt: Math.floor(Date.now() / 1000) + LOGIN_SECONDS,
+    })
     return url
   }
 
@@ -56,10 +68,16 @@ export class SignIns {
     const { cookies, urls } = this.#parts
     const state = typeof query.state === 'string' ? query.state : ''
     const { login, discard } = (await cookies.findLogin(reply, [state, randomPartOf(state)])) ?? {}
-    const intent = { ...intentIn(state, urls), ...(login?.state === state && { returnTo: login.returnTo }) }
-    let problem = 'a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?'
+    const intent = {
+      ...intentIn(state, urls),
+      ...(login?.state === state && { returnTo: login.returnTo }),
+    }
+    let problem =
+      'a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?'
     if (login && discard) {
-      const failure = await this.#redeem(reply, { ...login, state }).catch((error: unknown) => error)
+      const failure = await this.#redeem(reply, { ...login, state }).catch(
+        (error: unknown) => error,
+      )
       // The cookie stays, so that a reload can finish. If the code is spent by then, that starts again, even a second time.
       if (isOurTrouble(failure)) {
         if (intent.isRepeated) cookies.markTrip(reply, state, LOGIN_SECONDS)
@@ -76,8 +94,12 @@ export class SignIns {
       problem = failure.message
     }
     const next = await this.#recover(reply, query, intent, login?.trip)
-    reply.log.info({ code: 'login_failed', actual: problem }, next ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused')
-    if (next === undefined) throw new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
+    reply.log.info(
+      { code: 'login_failed', actual: problem },
+      next ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused',
+    )
+    if (next === undefined)
+      throw new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
     return next
   }
 
@@ -85,26 +107,50 @@ export class SignIns {
     const { authenticator, keeper, provider } = this.#parts
     const { url, ip } = reply.request
     const waiter = authenticator.waiterFor(reply.request)
-    const session = throwIfRefusal(await provider.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter))
+    const session = throwIfRefusal(
+      await provider.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter),
+    )
     // A token that we would refuse must end here: sent on, the browser would come straight back.
-    const caller = await authenticator.fromToken({ scheme: 'Bearer', token: session.accessToken }, false, waiter)
-    return caller instanceof Refusal && caller.statusCode !== 503 ? caller : keeper.create(session, reply)
+    const caller = await authenticator.fromToken(
+      { scheme: 'Bearer', token: session.accessToken },
+      false,
+      waiter,
+    )
+    return caller instanceof Refusal && caller.statusCode !== 503
+      ? caller
+      : keeper.create(session, reply)
   }
 
   /** For Back, a bookmark or a stale tab. Nothing comes of a cancel, or of any other error of Keycloak's. */
-  async #recover(reply: FastifyReply, query: Json, intent: Intent, trip: Login['trip']): Promise<string | undefined> {
-    const isStale = query.error === undefined || query.error_description === 'authentication_expired'
+  async #recover(
+    reply: FastifyReply,
+    query: Json,
+    intent: Intent,
+    trip: Login['trip'],
+  ): Promise<string | undefined> {
+    const isStale =
+      query.error === undefined || query.error_description === 'authentication_expired'
     if (!isStale || !isNavigation(reply.request)) return undefined
     // With a code, the user has been through the form for signing up, or for the action.
     const isDone = ([name, value]: [string, string]): boolean =>
-      query.code !== undefined && (name === 'kc_action' || (name === 'prompt' && value === 'create'))
-    const parameters = Object.fromEntries(Object.entries(intent.parameters).filter((entry) => !isDone(entry)))
+      query.code !== undefined &&
+      (name === 'kc_action' || (name === 'prompt' && value === 'create'))
+    const parameters = Object.fromEntries(
+      Object.entries(intent.parameters).filter((entry) => !isDone(entry)),
+    )
     const asksMore =
       trip !== undefined ||
       (query.code === undefined && parameters.prompt === 'login') ||
       ['acr_values', 'max_age', 'kc_action'].some((name) => name in parameters)
-    if (asksMore && !intent.isRepeated) return this.start(reply, { ...intent, parameters, isRepeated: true }, trip)
-    if (!((await this.#parts.sessions.callerOf(reply, false)) instanceof Refusal) && trip === undefined) return intent.returnTo
-    return intent.isRepeated ? undefined : this.start(reply, { ...intent, parameters, isRepeated: true })
+    if (asksMore && !intent.isRepeated)
+      return this.start(reply, { ...intent, parameters, isRepeated: true }, trip)
+    if (
+      !((await this.#parts.sessions.callerOf(reply, false)) instanceof Refusal) &&
+      trip === undefined
+    )
+      return intent.returnTo
+    return intent.isRepeated
+      ? undefined
+      : this.start(reply, { ...intent, parameters, isRepeated: true })
   }
 }

@@ -31,14 +31,19 @@ const digest = (text: string): string => hash('sha256', text, 'base64url')
 const idOf = (text: string): string => (ID.test(text) ? text : `id1.${digest(text)}`)
 const keyOf = (text: string): string => `session:${digest(idOf(text))}`
 
-const lifeMsOf = ({ expiresAt }: Session): number => Math.max(Math.ceil(expiresAt * 1000 - Date.now()), 1)
+const lifeMsOf = ({ expiresAt }: Session): number =>
+  Math.max(Math.ceil(expiresAt * 1000 - Date.now()), 1)
 
 async function orUnavailable<T>(work: Promise<T>): Promise<T> {
   try {
     return await work
   } catch (error) {
     const hint = 'Check that Redis runs, takes writes, and that this server reaches it.'
-    throw new Refusal('store_unavailable', { expected: 'the session store', actual: messageOf(error), hint })
+    throw new Refusal('store_unavailable', {
+      expected: 'the session store',
+      actual: messageOf(error),
+      hint,
+    })
   }
 }
 
@@ -79,13 +84,20 @@ export class StoreKeeper implements Keeper {
     if (before !== undefined) this.remove(before).catch(() => undefined)
   }
 
-  async renew(text: string, session: Session, _reply: FastifyReply, { waiter, isNeeded }: RefreshWait): Promise<Session> {
+  async renew(
+    text: string,
+    session: Session,
+    _reply: FastifyReply,
+    { waiter, isNeeded }: RefreshWait,
+  ): Promise<Session> {
     // Each token has a lock of its own, so none needs releasing after a success, and nobody can release the next one's.
     const lock = `refresh:${digest(session.accessToken)}`
     const start = this.#refreshOnce.bind(this, keyOf(text), lock, session)
     for (;;) {
       const renewed = throwIfRefusal(
-        await this.#refreshes.callFor(lock, start).join(waiter, isNeeded ? undefined : this.#parts.timeoutSeconds),
+        await this.#refreshes
+          .callFor(lock, start)
+          .join(waiter, isNeeded ? undefined : this.#parts.timeoutSeconds),
       )
       if (renewed || !isNeeded) return renewed ?? session
       throwIfRefusal(await waiter.wait(sleep(POLL_MS)))
@@ -104,13 +116,21 @@ export class StoreKeeper implements Keeper {
     await orUnavailable(this.#values.set(moved, '1', lifeMsOf(session), 'absent'))
   }
 
-  async #refreshOnce(key: string, lock: string, session: Session, demand: Demand): Promise<Session | undefined> {
+  async #refreshOnce(
+    key: string,
+    lock: string,
+    session: Session,
+    demand: Demand,
+  ): Promise<Session | undefined> {
     const isOurs = await orUnavailable(this.#values.set(lock, '1', LOCK_MS, 'absent'))
     const current = await this.#load(key)
     if (!current) throw new Superseded('a session that is no longer in the store')
     if (current.accessToken !== session.accessToken) return current
     if (!isOurs) return undefined
-    const holding = setInterval(() => void this.#values.set(lock, '1', LOCK_MS, 'present').catch(() => undefined), LOCK_MS / 6).unref()
+    const holding = setInterval(
+      () => void this.#values.set(lock, '1', LOCK_MS, 'present').catch(() => undefined),
+      LOCK_MS / 6,
+    ).unref()
     try {
       const renewed = await this.#parts.refresh(session, demand)
       if (await this.#saveRenewed(key, renewed)) return renewed
@@ -135,7 +155,9 @@ export class StoreKeeper implements Keeper {
   }
 
   async #save(key: string, session: Session, when: 'absent' | 'present'): Promise<boolean> {
-    return orUnavailable(this.#values.set(key, await this.#seal.seal({ ...session, key }), lifeMsOf(session), when))
+    return orUnavailable(
+      this.#values.set(key, await this.#seal.seal({ ...session, key }), lifeMsOf(session), when),
+    )
   }
 
   async #load(key: string): Promise<Session | undefined> {

@@ -25,17 +25,27 @@ ${REALM_HELP}
 ${TARGET_HELP}`,
 
   async run(args) {
-    const { values: flags } = parseCall(args, { ...TARGET_FLAGS, ...REALM_FLAGS, ignore: { type: 'string', multiple: true } })
+    const { values: flags } = parseCall(args, {
+      ...TARGET_FLAGS,
+      ...REALM_FLAGS,
+      ignore: { type: 'string', multiple: true },
+    })
     const ignored = toList(flags.ignore).flatMap((codes) => codes.split(','))
-    const work = flags.realm === undefined ? loadTarget(flags).then(checkServers) : loadRealmTarget(flags.realm, flags).then(checkRealm)
+    const work =
+      flags.realm === undefined
+        ? loadTarget(flags).then(checkServers)
+        : loadRealmTarget(flags.realm, flags).then(checkRealm)
     const { passed, problems: found } = await work.catch((thrown: unknown): LiveReport => {
       if (!(thrown instanceof BootError)) throw thrown
-      return { passed: [], problems: [error('boot_failed', 'The app does not boot', thrown.message)] }
+      return {
+        passed: [],
+        problems: [error('boot_failed', 'The app does not boot', thrown.message)],
+      }
     })
     if (flags.realm !== undefined) sayWhoseRoutes(flags)
     const kept = found.filter(({ level, code }) => level === 'error' || !ignored.includes(code))
-    const problems = [...new Map(kept.map((problem) => [problem.message, problem])).values()].sort((one, other) =>
-      one.level.localeCompare(other.level),
+    const problems = [...new Map(kept.map((problem) => [problem.message, problem])).values()].sort(
+      (one, other) => one.level.localeCompare(other.level),
     )
     const errors = problems.filter(({ level }) => level === 'error').length
     const ok = (flags.strict ? problems.length : errors) === 0
@@ -48,17 +58,26 @@ ${TARGET_HELP}`,
 async function checkServers(registrations: readonly Registration[]): Promise<LiveReport> {
   const reports = await Promise.all(
     registrations.flatMap((each) =>
-      [...new Map(each.realms.configured.map((realm) => [realm.keys, realm])).values()].map((realm) => checkLive(realm, each)),
+      [...new Map(each.realms.configured.map((realm) => [realm.keys, realm])).values()].map(
+        (realm) => checkLive(realm, each),
+      ),
     ),
   )
   const setup = setupProblems(registrations)
   if (reports.length === 0 && setup.length === 0)
-    throw new InputError('the app has only tenants. To check one, leave out --app and give its --issuer')
-  return { passed: reports.flatMap(({ passed }) => passed), problems: [...setup, ...reports.flatMap(({ problems }) => problems)] }
+    throw new InputError(
+      'the app has only tenants. To check one, leave out --app and give its --issuer',
+    )
+  return {
+    passed: reports.flatMap(({ passed }) => passed),
+    problems: [...setup, ...reports.flatMap(({ problems }) => problems)],
+  }
 }
 
 function setupProblems(registrations: readonly Registration[]): Problem[] {
-  return registrations.flatMap(({ warnings }) => warnings.all.map(({ code, message, fix }) => warning(code, message, fix)))
+  return registrations.flatMap(({ warnings }) =>
+    warnings.all.map(({ code, message, fix }) => warning(code, message, fix)),
+  )
 }
 
 function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): LiveReport {
@@ -78,7 +97,9 @@ function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): L
     )
   }
   return {
-    passed: problems.some(({ level }) => level === 'error') ? [] : [`The realm ${show(model.name)} can give tokens for the routes`],
+    passed: problems.some(({ level }) => level === 'error')
+      ? []
+      : [`The realm ${show(model.name)} can give tokens for the routes`],
     problems,
   }
 }
@@ -86,9 +107,13 @@ function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): L
 function print(passed: readonly string[], problems: readonly Problem[], errors: number): void {
   for (const line of passed) console.log(`${paint('ok     ', 'green')}  ${paint(line)}`)
   for (const { level, code, message, fix } of problems) {
-    console.log(`${paint(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${paint(message)} ${paint(`[${code}]`, 'dim')}`)
-    for (const line of code === 'boot_failed' ? fix.split('\n') : [fix]) console.log(`         ${paint(line)}`)
+    console.log(
+      `${paint(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${paint(message)} ${paint(`[${code}]`, 'dim')}`,
+    )
+    for (const line of code === 'boot_failed' ? fix.split('\n') : [fix])
+      console.log(`         ${paint(line)}`)
   }
-  const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`
+  const count = (number: number, noun: string): string =>
+    `${number} ${noun}${number === 1 ? '' : 's'}`
   console.log(`\n${count(errors, 'error')}, ${count(problems.length - errors, 'warning')}`)
 }

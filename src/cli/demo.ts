@@ -1,6 +1,8 @@
 import { fileURLToPath } from 'node:url'
 
-export const DEMO_REALM_FILE = fileURLToPath(new URL('../../keycloak/demo-realm.json', import.meta.url))
+export const DEMO_REALM_FILE = fileURLToPath(
+  new URL('../../keycloak/demo-realm.json', import.meta.url),
+)
 
 /** Keycloak's usual port. The dev issuer takes it too if it can, so that one token request serves both. */
 export const DEMO_PORT = 8080

@@ -15,7 +15,8 @@ It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other s
   async run(args) {
     parseCall(args, {})
     const { PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT } = readVariables()
-    const start = (port: number): Promise<TestIssuer> => startIssuer({ realmFile: DEMO_REALM_FILE }, { port, hostname: 'localhost' })
+    const start = (port: number): Promise<TestIssuer> =>
+      startIssuer({ realmFile: DEMO_REALM_FILE }, { port, hostname: 'localhost' })
     const issuer = await start(Number(PORT) === DEMO_PORT ? 0 : DEMO_PORT).catch(() => start(0))
     const settings = readSettings({
       PORT,
@@ -27,7 +28,9 @@ It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other s
       KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
     })
     const app = await runService({ settings, docsSignIn: 'password' }, issuer.close)
-    console.log(banner(`http://localhost:${(app.server.address() as AddressInfo).port}`, issuer.url))
+    console.log(
+      banner(`http://localhost:${(app.server.address() as AddressInfo).port}`, issuer.url),
+    )
     return undefined
   },
 }

@@ -27,19 +27,32 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
   const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = variablesWith(flags)
   const hasIssuer = flags.app !== undefined || Boolean(KEYCLOAK_ISSUER)
   const secret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
-  const registrations = await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_CLIENT_SECRET: secret })
-  const issuers = hasIssuer ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer)) : []
+  const registrations = await loadTarget(flags, {
+    KEYCLOAK_ISSUER: DEMO_ISSUER,
+    KEYCLOAK_CLIENT_SECRET: secret,
+  })
+  const issuers = hasIssuer
+    ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer))
+    : []
   const wanted = flags['realm-name']
-  const model = loadRealm(path, readVariables(), wanted === undefined ? issuers.map(realmNameOf) : [wanted])
+  const model = loadRealm(
+    path,
+    readVariables(),
+    wanted === undefined ? issuers.map(realmNameOf) : [wanted],
+  )
   if (wanted !== undefined && model.name !== wanted)
     throw new InputError(`${path} holds the realm ${show(model.name)}, not ${show(wanted)}`)
 
   for (const anyName of [false, true]) {
-    const [first, ...others] = (await Promise.all(registrations.map((each) => Simulation.of(model, each, anyName)))).filter(
-      (each) => each !== undefined,
-    )
+    const [first, ...others] = (
+      await Promise.all(registrations.map((each) => Simulation.of(model, each, anyName)))
+    ).filter((each) => each !== undefined)
     if (first)
-      return { registrations, simulations: [first, ...others], otherIssuer: anyName && hasIssuer ? first.realm.options.issuer : undefined }
+      return {
+        registrations,
+        simulations: [first, ...others],
+        otherIssuer: anyName && hasIssuer ? first.realm.options.issuer : undefined,
+      }
   }
   throw new InputError(`${path} holds the realm ${show(model.name)}, which the app does not trust`)
 }

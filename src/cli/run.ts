@@ -31,10 +31,14 @@ async function dispatch([name, ...args]: string[]): Promise<number | undefined> 
     console.error(HELP)
     return 2
   }
-  if (name === '--version') return print((createRequire(import.meta.url)('../../package.json') as { version: string }).version)
+  if (name === '--version')
+    return print(
+      (createRequire(import.meta.url)('../../package.json') as { version: string }).version,
+    )
   if (wantsHelp(name) || name === 'help') return print(HELP)
   const load = COMMANDS.get(name)
-  if (!load) throw new InputError(`no such command. The commands are ${[...COMMANDS.keys()].join(', ')}`)
+  if (!load)
+    throw new InputError(`no such command. The commands are ${[...COMMANDS.keys()].join(', ')}`)
   const { command } = await load()
   return args.some(wantsHelp) ? print(command.help) : command.run(args)
 }
@@ -50,11 +54,15 @@ export async function run(args: string[]): Promise<number | undefined> {
     return await dispatch(args)
   } catch (error) {
     if (error instanceof BootError) {
-      console.error(`realmgate: the app does not boot: ${error.message.split('\n').map(printable).join('\n')}`)
+      console.error(
+        `realmgate: the app does not boot: ${error.message.split('\n').map(printable).join('\n')}`,
+      )
       return 1
     }
     if (isObject(error) && error.code === 'ERR_REQUIRE_ESM' && !process.features.require_module) {
-      console.error(`realmgate: this needs Node.js 20.19, 22.12 or newer, which can require() an ES module. This is ${process.version}`)
+      console.error(
+        `realmgate: this needs Node.js 20.19, 22.12 or newer, which can require() an ES module. This is ${process.version}`,
+      )
       return 2
     }
     if (!(error instanceof InputError || error instanceof SettingError)) throw error

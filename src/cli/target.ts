@@ -36,19 +36,33 @@ type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', stri
 
 /** On standard error, which leaves JSON whole. */
 export function sayWhoseRoutes({ app }: Flags): void {
-  if (app === undefined) console.error("note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.")
+  if (app === undefined)
+    console.error(
+      "note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.",
+    )
 }
 
 export function variablesWith(flags: Flags): Variables {
-  const given = { KEYCLOAK_ISSUER: flags.issuer, KEYCLOAK_AUDIENCE: flags.audience, KEYCLOAK_INTERNAL_URL: flags['internal-url'] }
+  const given = {
+    KEYCLOAK_ISSUER: flags.issuer,
+    KEYCLOAK_AUDIENCE: flags.audience,
+    KEYCLOAK_INTERNAL_URL: flags['internal-url'],
+  }
   const variables = { ...readVariables() }
   // The internal URL of one issuer says nothing of another.
-  if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER) delete variables.KEYCLOAK_INTERNAL_URL
-  return { ...variables, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) }
+  if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER)
+    delete variables.KEYCLOAK_INTERNAL_URL
+  return {
+    ...variables,
+    ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
+  }
 }
 
 /** Boots the app without listening. `fallbacks` stand in for settings of the service that the command has no use for. */
-export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promise<[Registration, ...Registration[]]> {
+export async function loadTarget(
+  flags: Flags,
+  fallbacks: Variables = {},
+): Promise<[Registration, ...Registration[]]> {
   const variables = variablesWith(flags)
   const found: Registration[] = []
   const inspect = (app: FastifyInstance): void =>
@@ -57,7 +71,10 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
       found.push(registration)
     })
   if (flags.app === undefined) {
-    const settings = readSettings({ ...fallbacks, ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)) })
+    const settings = readSettings({
+      ...fallbacks,
+      ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)),
+    })
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
     const app = Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
     inspect(app)
@@ -76,16 +93,26 @@ export async function loadTarget(flags: Flags, fallbacks: Variables = {}): Promi
 }
 
 /** An answer about another issuer or audience than the one asked for would mislead. */
-function refuseIgnoredFlags({ app, issuer, audience }: Flags, registrations: readonly Registration[]): void {
+function refuseIgnoredFlags(
+  { app, issuer, audience }: Flags,
+  registrations: readonly Registration[],
+): void {
   const realms = registrations.flatMap(({ settings }) => settings.realms)
   const ignored = (flag: string, variable: string): InputError =>
-    new InputError(`${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`)
+    new InputError(
+      `${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`,
+    )
   if (realms.length === 0) return
-  if (issuer !== undefined && !realms.some((realm) => realm.issuer === withEncodedPath(withoutTrailingSlash(issuer))))
+  if (
+    issuer !== undefined &&
+    !realms.some((realm) => realm.issuer === withEncodedPath(withoutTrailingSlash(issuer)))
+  )
     throw ignored('--issuer', 'KEYCLOAK_ISSUER')
   if (
     audience !== undefined &&
-    !realms.some((realm) => toList(realm.audience).some((each) => audience.split(',').includes(String(each))))
+    !realms.some((realm) =>
+      toList(realm.audience).some((each) => audience.split(',').includes(String(each))),
+    )
   ) {
     throw ignored('--audience', 'KEYCLOAK_AUDIENCE')
   }
@@ -100,16 +127,19 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
   const write = process.stdout.write.bind(process.stdout)
   process.stdout.write = process.stderr.write.bind(process.stderr)
   // The app may make its own instance, and Fastify announces each one here.
-  const onInitialization = (message: unknown): void => onInstance((message as { fastify: FastifyInstance }).fastify)
+  const onInitialization = (message: unknown): void =>
+    onInstance((message as { fastify: FastifyInstance }).fastify)
   subscribe('fastify.initialization', onInitialization)
   try {
-    let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown }).default
+    let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown })
+      .default
     // CommonJS that a compiler made from `export default`.
     if (isObject(exported) && 'default' in exported) exported = exported.default
     await (await instanceOf(exported)).ready()
   } catch (error) {
     const message = messageOf(error)
-    if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) throw new BootError(message.slice('realmgate: '.length))
+    if (message.startsWith('realmgate: ') && !(error instanceof TypeError))
+      throw new BootError(message.slice('realmgate: '.length))
     throw new InputError(`${path} did not start: ${message}`)
   } finally {
     process.stdout.write = write
@@ -119,7 +149,10 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
 
 async function instanceOf(exported: unknown): Promise<FastifyInstance> {
   if (isInstance(exported)) return exported
-  if (typeof exported !== 'function') throw new Error('its default export must be a Fastify plugin, or a function that builds an instance')
+  if (typeof exported !== 'function')
+    throw new Error(
+      'its default export must be a Fastify plugin, or a function that builds an instance',
+    )
   const host = Fastify()
   if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
     await host.register(exported as FastifyPluginAsync)
@@ -129,6 +162,8 @@ async function instanceOf(exported: unknown): Promise<FastifyInstance> {
   let built = undefined as unknown
   const scope = Object.create(host) as FastifyInstance
   const call = exported as (app?: FastifyInstance) => unknown
-  await host.register(fastifyPlugin(async () => void (built = await (exported.length === 0 ? call() : call(scope)))))
+  await host.register(
+    fastifyPlugin(async () => void (built = await (exported.length === 0 ? call() : call(scope)))),
+  )
   return isInstance(built) ? built : host
 }

@@ -21,20 +21,30 @@ export type Cell = string | [text: string, colour: Colour]
 /** Columns that line up, under bold headings. */
 export function table(headings: readonly string[], rows: ReadonlyArray<readonly Cell[]>): string {
   const all = [headings.map((heading): Cell => [heading, 'bold']), ...rows].map((row) =>
-    row.map((cell) => (typeof cell === 'string' ? { text: printable(cell) } : { text: printable(cell[0]), colour: cell[1] })),
+    row.map((cell) =>
+      typeof cell === 'string'
+        ? { text: printable(cell) }
+        : { text: printable(cell[0]), colour: cell[1] },
+    ),
   )
-  const widths = headings.map((_heading, at) => all.reduce((width, row) => Math.max(width, row[at]?.text.length ?? 0), 0))
+  const widths = headings.map((_heading, at) =>
+    all.reduce((width, row) => Math.max(width, row[at]?.text.length ?? 0), 0),
+  )
   return all
     .map((row) =>
       row
-        .map((cell, at) => paint(cell.text, cell.colour) + ' '.repeat((widths[at] ?? 0) - cell.text.length))
+        .map(
+          (cell, at) =>
+            paint(cell.text, cell.colour) + ' '.repeat((widths[at] ?? 0) - cell.text.length),
+        )
         .join('  ')
         .trimEnd(),
     )
     .join('\n')
 }
 
-export const shorten = (text: string, length: number): string => (text.length > length ? `${text.slice(0, length - 1)}…` : text)
+export const shorten = (text: string, length: number): string =>
+  text.length > length ? `${text.slice(0, length - 1)}…` : text
 
 /** The first few names, and how many more there are. */
 export function someOf(names: readonly string[], length = 50): string {
@@ -43,7 +53,12 @@ export function someOf(names: readonly string[], length = 50): string {
     if (shown.length > 0 && [...shown, name].join(', ').length > length) break
     shown.push(shorten(name, length))
   }
-  return shown.join(', ') + (shown.length < names.length ? ` and ${(names.length - shown.length).toLocaleString('en')} more` : '')
+  return (
+    shown.join(', ') +
+    (shown.length < names.length
+      ? ` and ${(names.length - shown.length).toLocaleString('en')} more`
+      : '')
+  )
 }
 
 /** JSON leaves some characters as they are that a terminal acts on. Escaped, they mean the same. */

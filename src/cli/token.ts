@@ -39,31 +39,63 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
     const {
       values: flags,
       positionals: [username],
-    } = parseCall(args, { ...TARGET_FLAGS, ask: { type: 'boolean' }, client: { type: 'string' }, scope: { type: 'string' } }, 1)
+    } = parseCall(
+      args,
+      {
+        ...TARGET_FLAGS,
+        ask: { type: 'boolean' },
+        client: { type: 'string' },
+        scope: { type: 'string' },
+      },
+      1,
+    )
     if (!username) throw new InputError('name the user, as in "realmgate token admin"')
     const variables = variablesWith(flags)
-    const { realmUrl, send } = flags.app === undefined ? await realmFrom(variables) : realmOf((await loadTarget(flags))[0])
-    if (realmUrl === undefined) throw new InputError('the app has only tenants. Leave out --app and give --issuer')
+    const { realmUrl, send } =
+      flags.app === undefined ? await realmFrom(variables) : realmOf((await loadTarget(flags))[0])
+    if (realmUrl === undefined)
+      throw new InputError('the app has only tenants. Leave out --app and give --issuer')
     if (realmUrl.startsWith('http:') && !isLoopback(realmUrl))
-      throw new InputError(`${realmUrl} is plain HTTP to another machine, so no password is sent there`)
+      throw new InputError(
+        `${realmUrl} is plain HTTP to another machine, so no password is sent there`,
+      )
 
-    const client = username.startsWith(SERVICE_ACCOUNT) ? username.slice(SERVICE_ACCOUNT.length) : undefined
+    const client = username.startsWith(SERVICE_ACCOUNT)
+      ? username.slice(SERVICE_ACCOUNT.length)
+      : undefined
     // A guess would count as a failed login on a real server.
-    const mayGuess = isLoopback(realmUrl) && (realmNameOf(realmUrl) === 'demo' || !process.stdin.isTTY)
-    const given = variables.REALMGATE_PASSWORD || (mayGuess ? (client === undefined ? username : `${client}-secret`) : undefined)
+    const mayGuess =
+      isLoopback(realmUrl) && (realmNameOf(realmUrl) === 'demo' || !process.stdin.isTTY)
+    const given =
+      variables.REALMGATE_PASSWORD ||
+      (mayGuess ? (client === undefined ? username : `${client}-secret`) : undefined)
     const secret = flags.ask || given === undefined ? await askPassword(username) : given
     const form = new URLSearchParams(
       client === undefined
-        ? { grant_type: 'password', client_id: flags.client ?? DEMO_CLIENT, username, password: secret }
+        ? {
+            grant_type: 'password',
+            client_id: flags.client ?? DEMO_CLIENT,
+            username,
+            password: secret,
+          }
         : { grant_type: 'client_credentials', client_id: client, client_secret: secret },
     )
     if (flags.scope !== undefined) form.set('scope', flags.scope)
 
     // A proxy is another machine too.
-    const answer = await request(isLoopback(realmUrl) ? fetch : send, `${realmUrl}/protocol/openid-connect/token`, form)
+    const answer = await request(
+      isLoopback(realmUrl) ? fetch : send,
+      `${realmUrl}/protocol/openid-connect/token`,
+      form,
+    )
     if (flags.json) printJson(answer)
     else if (isText(answer.access_token)) console.log(printable(answer.access_token))
-    else console.error(printable(`realmgate: no token from ${realmUrl}: ${show(answer.error_description ?? answer.error)}`))
+    else
+      console.error(
+        printable(
+          `realmgate: no token from ${realmUrl}: ${show(answer.error_description ?? answer.error)}`,
+        ),
+      )
     return isText(answer.access_token) ? 0 : 1
   },
 }
@@ -78,29 +110,57 @@ const realmOf = ({ realms, settings }: Registration): WayToRealm => ({
   send: settings.fetch ?? fetch,
 })
 
-async function realmFrom({ KEYCLOAK_ISSUER, KEYCLOAK_INTERNAL_URL, KEYCLOAK_PROXY_URL }: Variables): Promise<WayToRealm> {
+async function realmFrom({
+  KEYCLOAK_ISSUER,
+  KEYCLOAK_INTERNAL_URL,
+  KEYCLOAK_PROXY_URL,
+}: Variables): Promise<WayToRealm> {
   const settings = readSettings({
     KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
     KEYCLOAK_INTERNAL_URL,
     KEYCLOAK_PROXY_URL,
     KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
   })
-  return { realmUrl: settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER, send: await fetchThrough(settings.KEYCLOAK_PROXY_URL) }
+  return {
+    realmUrl: settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER,
+    send: await fetchThrough(settings.KEYCLOAK_PROXY_URL),
+  }
 }
 
-async function request(send: Fetch, url: string, body: URLSearchParams): Promise<Record<string, unknown>> {
+async function request(
+  send: Fetch,
+  url: string,
+  body: URLSearchParams,
+): Promise<Record<string, unknown>> {
   try {
-    const response = await send(url, { method: 'POST', body, redirect: 'manual', signal: AbortSignal.timeout(TIMEOUT_MS) })
+    const response = await send(url, {
+      method: 'POST',
+      body,
+      redirect: 'manual',
+      signal: AbortSignal.timeout(TIMEOUT_MS),
+    })
     const answer: unknown = await response.json().catch(() => undefined)
-    return isObject(answer) ? answer : { error: 'unreachable', error_description: `it answered ${response.status}, and not in JSON` }
+    return isObject(answer)
+      ? answer
+      : {
+          error: 'unreachable',
+          error_description: `it answered ${response.status}, and not in JSON`,
+        }
   } catch (error) {
-    const cause = error instanceof Error && isObject(error.cause) && isText(error.cause.code) ? error.cause.code : messageOf(error)
-    return { error: 'unreachable', error_description: `it cannot be reached (${cause}). Start Keycloak, or realmgate dev` }
+    const cause =
+      error instanceof Error && isObject(error.cause) && isText(error.cause.code)
+        ? error.cause.code
+        : messageOf(error)
+    return {
+      error: 'unreachable',
+      error_description: `it cannot be reached (${cause}). Start Keycloak, or realmgate dev`,
+    }
   }
 }
 
 async function askPassword(username: string): Promise<string> {
-  if (!process.stdin.isTTY) throw new InputError('there is no terminal to ask for the password on. Set REALMGATE_PASSWORD')
+  if (!process.stdin.isTTY)
+    throw new InputError('there is no terminal to ask for the password on. Set REALMGATE_PASSWORD')
   const reader = createInterface({
     input: process.stdin,
     output: new Writable({ write: (_chunk, _encoding, done) => done() }),

@@ -13,7 +13,10 @@ import type { Watches } from './watch/watches.js'
 const ENTRY_BYTES = 250
 export const REFUSAL_BYTES = 1000
 
-export interface Loaded<T> extends Pick<Answer<T>, 'value' | 'subject' | 'eventKeys' | 'lastsUntilEvent'> {
+export interface Loaded<T> extends Pick<
+  Answer<T>,
+  'value' | 'subject' | 'eventKeys' | 'lastsUntilEvent'
+> {
   /** About how much memory the value takes; `undefined` if it is not worth caching. */
   readonly bytes: number | undefined
 }
@@ -43,11 +46,13 @@ export class AnswerCache<T> {
 
   /** The one rule for whether an answer may be used: no event has invalidated it, and it has not expired at `atMs`. */
   isFresh(answer: Answer<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
-    if (answer.keys !== realm.keys || answer.clientId !== realm.options.introspection?.clientId) return false
+    if (answer.keys !== realm.keys || answer.clientId !== realm.options.introspection?.clientId)
+      return false
     const watch = this.#watches.of(realm)
     const isTrusted = watch?.isTrusted() === true
     if (watch && answer.generation !== watch.generation) {
-      if (watch.lastInvalidationOf(claims, answer.subject, answer.eventKeys) > answer.generation) return false
+      if (watch.lastInvalidationOf(claims, answer.subject, answer.eventKeys) > answer.generation)
+        return false
       answer.generation = watch.generation
     }
     return (isTrusted && answer.lastsUntilEvent) || (atMs ?? Date.now()) < answer.expiresAtMs
@@ -59,7 +64,11 @@ export class AnswerCache<T> {
   }
 
   /** Asks Keycloak, whatever is cached. Concurrent requests share the call. */
-  async fetch(token: VerifiedToken, question: Question<T>, waiter: Waiter): Promise<Answer<T> | Refusal> {
+  async fetch(
+    token: VerifiedToken,
+    question: Question<T>,
+    waiter: Waiter,
+  ): Promise<Answer<T> | Refusal> {
     // With `cacheSeconds: 0`, a call that is sent in this very millisecond still counts.
     const beforeArrivalMs = Date.now() - 1
     const answer = await (waiter.refusal ?? this.#sharedCall(token, question).join(waiter))
@@ -73,7 +82,12 @@ export class AnswerCache<T> {
     return this.#calls.callFor(key, (demand) => this.#load(key, token, question, demand))
   }
 
-  async #load(key: string, { realm, claims }: VerifiedToken, question: Question<T>, demand: Demand): Promise<Answer<T> | Refusal> {
+  async #load(
+    key: string,
+    { realm, claims }: VerifiedToken,
+    question: Question<T>,
+    demand: Demand,
+  ): Promise<Answer<T> | Refusal> {
     const owner = { realm, user: question.user ?? userOf(claims), topic: question.key, demand }
     let sent: { generation: number; atMs: number } | undefined
     const loaded = await question.load((attempt) =>
@@ -85,11 +99,25 @@ export class AnswerCache<T> {
     if (loaded instanceof Refusal) return loaded
     const { value, subject, eventKeys, lastsUntilEvent, bytes } = loaded
     const { generation = 0, atMs = 0 } = sent ?? {}
-    const [expiresAtMs, clientId] = [atMs + cacheMsOf(realm.options), realm.options.introspection?.clientId]
-    const answer = { value, subject, eventKeys, lastsUntilEvent, expiresAtMs, generation, keys: realm.keys, clientId }
-    if (bytes !== undefined) this.#answers?.set(key, answer, { size: ENTRY_BYTES + key.length + bytes })
+    const [expiresAtMs, clientId] = [
+      atMs + cacheMsOf(realm.options),
+      realm.options.introspection?.clientId,
+    ]
+    const answer = {
+      value,
+      subject,
+      eventKeys,
+      lastsUntilEvent,
+      expiresAtMs,
+      generation,
+      keys: realm.keys,
+      clientId,
+    }
+    if (bytes !== undefined)
+      this.#answers?.set(key, answer, { size: ENTRY_BYTES + key.length + bytes })
     return answer
   }
 }
 
-const cacheKeyOf = (token: VerifiedToken, key: string): string => (stateOf(token).digest ??= hash('sha256', token.text, 'base64')) + key
+const cacheKeyOf = (token: VerifiedToken, key: string): string =>
+  (stateOf(token).digest ??= hash('sha256', token.text, 'base64')) + key

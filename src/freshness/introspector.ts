@@ -37,21 +37,31 @@ export class Introspector {
   constructor(parts: IntrospectorParts) {
     const { settings, watches, scheduler } = parts
     this.#parts = parts
-    this.#answers = new AnswerCache(watches, scheduler, settings.cacheSize && Math.max(settings.cacheSize, MIN_PLACES) * BYTES_PER_PLACE)
+    this.#answers = new AnswerCache(
+      watches,
+      scheduler,
+      settings.cacheSize && Math.max(settings.cacheSize, MIN_PLACES) * BYTES_PER_PLACE,
+    )
   }
 
   /** Keycloak is asked only about a token that is lightweight or needs a re-check, and has no fresh answer. */
   principalOf(token: VerifiedToken, waiter: Waiter): Eventually<Result> {
     const watch = this.#parts.watches.of(token.realm)
     const catchingUp = watch?.catchUp()
-    if (catchingUp) return unlessRefused(waiter.wait(catchingUp), () => this.#cached(token, watch) ?? this.#fetch(token, waiter))
+    if (catchingUp)
+      return unlessRefused(
+        waiter.wait(catchingUp),
+        () => this.#cached(token, watch) ?? this.#fetch(token, waiter),
+      )
     return this.#cached(token, watch) ?? this.#fetch(token, waiter)
   }
 
   /** For `introspect: true`. The watch still has to catch up, since cached permissions depend on it. */
   introspect(token: VerifiedToken, waiter: Waiter): Eventually<Result> {
     if (token.realm.options.introspection)
-      return unlessRefused(waiter.wait(this.#parts.watches.of(token.realm)?.catchUp()), () => this.#fetch(token, waiter))
+      return unlessRefused(waiter.wait(this.#parts.watches.of(token.realm)?.catchUp()), () =>
+        this.#fetch(token, waiter),
+      )
     return new Refusal('access_denied', {
       actual: 'a realm without the introspection option',
       hint: 'This route asks for introspect, so give the option to every realm that may call it.',
@@ -67,7 +77,11 @@ export class Introspector {
   }
 
   async #fetch(token: VerifiedToken, waiter: Waiter): Promise<Result> {
-    const answer = await this.#answers.fetch(token, { key: '', load: this.#load.bind(this, token) }, waiter)
+    const answer = await this.#answers.fetch(
+      token,
+      { key: '', load: this.#load.bind(this, token) },
+      waiter,
+    )
     return answer instanceof Refusal ? answer : this.#principalFrom(answer, token)
   }
 
@@ -89,7 +103,8 @@ export class Introspector {
     const state = stateOf(token)
     if (state.introspection?.answer === answer) return state.introspection.principal
     const { value } = answer
-    const principal = value instanceof Refusal ? value : introspectedPrincipal(value, token, settings, log)
+    const principal =
+      value instanceof Refusal ? value : introspectedPrincipal(value, token, settings, log)
     if (usesCachedAnswers(token)) {
       state.introspection = { answer, principal }
       tokens.weighAgain(token, bytesOf(value))
@@ -98,9 +113,11 @@ export class Introspector {
   }
 }
 
-const usesCachedAnswers = ({ principal, realm }: VerifiedToken): boolean => !principal || Boolean(realm.options.watch)
+const usesCachedAnswers = ({ principal, realm }: VerifiedToken): boolean =>
+  !principal || Boolean(realm.options.watch)
 
-const bytesOf = (value: IntrospectionResult): number => (value instanceof Refusal ? REFUSAL_BYTES : value.length)
+const bytesOf = (value: IntrospectionResult): number =>
+  value instanceof Refusal ? REFUSAL_BYTES : value.length
 
 /** Whether the token's own claims may be out of date. It is worked out once for each generation. */
 function needsRecheck(token: VerifiedToken, watch: RealmWatch): boolean {

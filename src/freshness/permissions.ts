@@ -1,6 +1,11 @@
 import { ApiResources } from '../keycloak/api-resources.js'
 import type { Fetch } from '../keycloak/options.js'
-import { askPermission, permissionMissing, whyNotAskable, type NamedPermission } from '../keycloak/permission.js'
+import {
+  askPermission,
+  permissionMissing,
+  whyNotAskable,
+  type NamedPermission,
+} from '../keycloak/permission.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import { copyOf } from '../lib/copy.js'
@@ -39,7 +44,11 @@ export class Permissions {
   }
 
   /** Returns a refusal unless all of them are granted. */
-  check(permissions: readonly NamedPermission[], caller: Caller, waiter: Waiter): Eventually<Refusal | undefined> {
+  check(
+    permissions: readonly NamedPermission[],
+    caller: Caller,
+    waiter: Waiter,
+  ): Eventually<Refusal | undefined> {
     const unknown: NamedPermission[] = []
     for (const permission of permissions) {
       const cached = this.#cached(permission, caller.token)
@@ -52,32 +61,59 @@ export class Permissions {
 
   #cached(permission: NamedPermission, token: VerifiedToken): Answer<PermissionResult> | undefined {
     const state = stateOf(token)
-    const recent = state.recentPermissions?.find(({ value }) => value.resource === permission.resource && value.scope === permission.scope)
+    const recent = state.recentPermissions?.find(
+      ({ value }) => value.resource === permission.resource && value.scope === permission.scope,
+    )
     if (recent && this.#answers.isFresh(recent, token)) return recent
     const answer = this.#answers.get(token, keyOf(permission))
     if (answer)
-      state.recentPermissions = [answer, ...toList(state.recentPermissions).filter((each) => each !== recent)].slice(0, MAX_RECENT)
+      state.recentPermissions = [
+        answer,
+        ...toList(state.recentPermissions).filter((each) => each !== recent),
+      ].slice(0, MAX_RECENT)
     return answer
   }
 
-  async #fetchAll(permissions: readonly NamedPermission[], { token, principal }: Caller, waiter: Waiter): Promise<Refusal | undefined> {
+  async #fetchAll(
+    permissions: readonly NamedPermission[],
+    { token, principal }: Caller,
+    waiter: Waiter,
+  ): Promise<Refusal | undefined> {
     const refusals = await Promise.all(
       permissions.map(async (permission) => {
         const load = this.#load.bind(this, token, principal.subject, permission)
-        const answer = await this.#answers.fetch(token, { key: keyOf(permission), user: principal.subject, load }, waiter)
+        const answer = await this.#answers.fetch(
+          token,
+          { key: keyOf(permission), user: principal.subject, load },
+          waiter,
+        )
         return answer instanceof Refusal ? answer : answer.value.refusal
       }),
     )
     // Trying again is no use to someone who lacks one of them.
-    return refusals.find((refusal) => refusal && !isOurTrouble(refusal)) ?? refusals.find(isOurTrouble)
+    return (
+      refusals.find((refusal) => refusal && !isOurTrouble(refusal)) ?? refusals.find(isOurTrouble)
+    )
   }
 
-  async #load(token: VerifiedToken, subject: string, permission: NamedPermission, send: Send): Promise<Loaded<PermissionResult> | Refusal> {
+  async #load(
+    token: VerifiedToken,
+    subject: string,
+    permission: NamedPermission,
+    send: Send,
+  ): Promise<Loaded<PermissionResult> | Refusal> {
     const { resource, scope } = permission
     const grantedIds = await askPermission(token, permission, this.#fetch, send)
     const ownership =
-      grantedIds instanceof Refusal ? grantedIds : await this.#resources.ownershipOf(token.realm, resource, grantedIds, send)
-    const refusal = ownership === 'shadowed' ? shadowed(permission) : ownership instanceof Refusal ? ownership : undefined
+      grantedIds instanceof Refusal
+        ? grantedIds
+        : await this.#resources.ownershipOf(token.realm, resource, grantedIds, send)
+    const refusal =
+      ownership === 'shadowed'
+        ? shadowed(permission)
+        : ownership instanceof Refusal
+          ? ownership
+          : undefined
     if (refusal?.statusCode === 503) return refusal
     return {
       value: { resource, scope, refusal },
@@ -100,9 +136,13 @@ const shadowed = (permission: NamedPermission): Refusal =>
     "The API has a resource of that name too, and the name means that one. Name a user's resource by its id.",
   )
 
-function refuseUnasked(permission: NamedPermission, { token, hasProof }: Caller): Refusal | undefined {
+function refuseUnasked(
+  permission: NamedPermission,
+  { token, hasProof }: Caller,
+): Refusal | undefined {
   if (!token.realm.options.introspection) {
-    const hint = 'This route asks for permissions, so give the option to every realm that may call it.'
+    const hint =
+      'This route asks for permissions, so give the option to every realm that may call it.'
     return permissionMissing(permission, 'a realm without the introspection option', hint)
   }
   if (hasProof)
@@ -112,5 +152,7 @@ function refuseUnasked(permission: NamedPermission, { token, hasProof }: Caller)
       'Keycloak does not judge permissions for these. Use a bearer token, or ask for roles.',
     )
   const fault = whyNotAskable(permission.resource)
-  return fault === undefined ? undefined : permissionMissing(permission, `a name that ${fault}`, 'Keycloak was not asked.')
+  return fault === undefined
+    ? undefined
+    : permissionMissing(permission, `a name that ${fault}`, 'Keycloak was not asked.')
 }

@@ -37,7 +37,9 @@ export interface TokenState {
   /** The watch's generation for which `needsRecheck` was worked out. */
   checkedGeneration: number | undefined
   needsRecheck: boolean
-  introspection: { readonly answer: Answer<IntrospectionResult>; readonly principal: Principal | Refusal } | undefined
+  introspection:
+    | { readonly answer: Answer<IntrospectionResult>; readonly principal: Principal | Refusal }
+    | undefined
   recentPermissions: ReadonlyArray<Answer<PermissionResult>> | undefined
 }
 

@@ -43,7 +43,10 @@ type ProofSource = RequestState['request'] | 'assumed'
 export class Authenticator {
   readonly #parts: AuthenticatorParts
   /** A proof can be used only once, so all the guards of a request share its check, even those that run concurrently. */
-  readonly #proofChecks = new WeakMap<object, { token: string; refusal: Promise<Refusal | undefined> }>()
+  readonly #proofChecks = new WeakMap<
+    object,
+    { token: string; refusal: Promise<Refusal | undefined> }
+  >()
   #sessions: SessionSource | undefined
 
   constructor(parts: AuthenticatorParts) {
@@ -68,11 +71,18 @@ export class Authenticator {
   }
 
   /** Every token is judged here, step by step. A step gives the token on to the next, or a refusal, which ends it. */
-  fromToken(credentials: Credentials, introspect: boolean, waiter: Waiter, proofSource?: ProofSource): Eventually<Caller | Refusal> {
+  fromToken(
+    credentials: Credentials,
+    introspect: boolean,
+    waiter: Waiter,
+    proofSource?: ProofSource,
+  ): Eventually<Caller | Refusal> {
     const { verifier, revocations } = this.#parts
     const hasProof = credentials.scheme === 'DPoP'
     const verified = waiter.wait(verifier.verify(credentials))
-    const possessed = unlessRefused(verified, (token) => this.#checkPossession(token, hasProof, proofSource))
+    const possessed = unlessRefused(verified, (token) =>
+      this.#checkPossession(token, hasProof, proofSource),
+    )
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
     return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect, waiter))
   }
@@ -81,12 +91,19 @@ export class Authenticator {
     const hint = this.#parts.resource
       ? 'Send it as "Authorization: DPoP <token>", with a proof.'
       : 'DPoP is accepted only with the resourceUrl option.'
-    return new Refusal('proof_required', { expected: 'a plain bearer token', actual: 'a token that needs a proof of possession', hint })
+    return new Refusal('proof_required', {
+      expected: 'a plain bearer token',
+      actual: 'a token that needs a proof of possession',
+      hint,
+    })
   }
 
   #findCaller(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
     const { caller, request, waiter } = state
-    if (caller) return introspect && !caller.introspected ? this.#callerFor(caller.token, caller.hasProof, true, waiter) : caller
+    if (caller)
+      return introspect && !caller.introspected
+        ? this.#callerFor(caller.token, caller.hasProof, true, waiter)
+        : caller
     this.#sessions?.dependsOnCaller(state.reply)
     const { authorization } = request.headers
     const credentials = credentialsOf(authorization)
@@ -95,16 +112,25 @@ export class Authenticator {
   }
 
   /** A token needs all that it is bound to. RFC 9449, section 7.2, and RFC 8705, section 3. */
-  #checkPossession(token: VerifiedToken, hasProof: boolean, source: ProofSource | undefined): Eventually<VerifiedToken | Refusal> {
+  #checkPossession(
+    token: VerifiedToken,
+    hasProof: boolean,
+    source: ProofSource | undefined,
+  ): Eventually<VerifiedToken | Refusal> {
     if (isBoundToCertificate(token) && source !== 'assumed') {
-      const refusal = source ? checkCertificate(token, source, this.#parts.clientCertificate) : certificateRequired()
+      const refusal = source
+        ? checkCertificate(token, source, this.#parts.clientCertificate)
+        : certificateRequired()
       if (refusal) return refusal
     }
     if (hasProof) return this.#checkProof(token, source)
     return token.isBound && !needsOnlyCertificate(token) ? this.proofRequired() : token
   }
 
-  async #checkProof(token: VerifiedToken, source: ProofSource | undefined): Promise<VerifiedToken | Refusal> {
+  async #checkProof(
+    token: VerifiedToken,
+    source: ProofSource | undefined,
+  ): Promise<VerifiedToken | Refusal> {
     const { resource, proofs } = this.#parts
     if (!resource || !source) return this.proofRequired()
     const bindingRefusal = checkDpopBinding(token)
@@ -112,19 +138,33 @@ export class Authenticator {
     if (source === 'assumed') return token
     let check = this.#proofChecks.get(source)
     if (check?.token !== token.text) {
-      const refusal = proofs.check(token, { proof: source.headers.dpop, method: source.method, urls: resource.urlsOf(source) })
+      const refusal = proofs.check(token, {
+        proof: source.headers.dpop,
+        method: source.method,
+        urls: resource.urlsOf(source),
+      })
       this.#proofChecks.set(source, (check = { token: token.text, refusal }))
     }
     return (await check.refusal) ?? token
   }
 
   /** The principal. This is the one step that may ask Keycloak about a token, so a new reason to ask belongs here. */
-  #callerFor(token: VerifiedToken, hasProof: boolean, introspect: boolean, waiter: Waiter): Eventually<Caller | Refusal> {
+  #callerFor(
+    token: VerifiedToken,
+    hasProof: boolean,
+    introspect: boolean,
+    waiter: Waiter,
+  ): Eventually<Caller | Refusal> {
     const { introspector, revocations } = this.#parts
-    return unlessRefused(introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter), (principal) => {
-      const caller = { token, principal, hasProof, introspected: introspect }
-      // A logout may have come while Keycloak answered, and a lightweight token's subject was not known before.
-      return principal === token.principal ? caller : unlessRefused(revocations.check(token, principal.subject), () => caller)
-    })
+    return unlessRefused(
+      introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter),
+      (principal) => {
+        const caller = { token, principal, hasProof, introspected: introspect }
+        // A logout may have come while Keycloak answered, and a lightweight token's subject was not known before.
+        return principal === token.principal
+          ? caller
+          : unlessRefused(revocations.check(token, principal.subject), () => caller)
+      },
+    )
   }
 }

@@ -12,7 +12,8 @@ import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
 import { namesOf } from './validated-names.js'
 
-const DENY_HINT = "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
+const DENY_HINT =
+  "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
@@ -24,7 +25,12 @@ export class Authorizer {
   readonly #abilities: Abilities
   readonly #warnings: Warnings
 
-  constructor(authenticator: Authenticator, permissions: Permissions, abilities: Abilities, warnings: Warnings) {
+  constructor(
+    authenticator: Authenticator,
+    permissions: Permissions,
+    abilities: Abilities,
+    warnings: Warnings,
+  ) {
     this.#authenticator = authenticator
     this.#permissions = permissions
     this.#abilities = abilities
@@ -36,7 +42,10 @@ export class Authorizer {
     const { mode, mistake, introspects, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
     if (mode === 'deny')
-      return new Refusal('access_denied', { actual: "the route's access is 'deny'", hint: sources.length > 1 ? DENY_HINT : undefined })
+      return new Refusal('access_denied', {
+        actual: "the route's access is 'deny'",
+        hint: sources.length > 1 ? DENY_HINT : undefined,
+      })
     if (mode === 'public') return void (state.admitted = true)
     const verdict = andThen(this.#authenticator.fromRequest(state, introspects), (caller) =>
       caller instanceof Refusal ? caller : this.#decideBeforeBody(state, caller),
@@ -48,17 +57,23 @@ export class Authorizer {
   }
 
   /** These requirements in full, with their checks. A guard can run before `admit`, so nothing is taken for granted. */
-  async enforce(state: RequestState, requirements: readonly Requirement[]): Promise<Refusal | undefined> {
+  async enforce(
+    state: RequestState,
+    requirements: readonly Requirement[],
+  ): Promise<Refusal | undefined> {
     for (const requirement of requirements) {
       const mistake = this.#mistakeIn(requirement, state)
       if (mistake !== undefined) return refuseForMistake(mistake)
     }
-    const introspect = state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
+    const introspect =
+      state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
-    const textOf = requirements.flatMap(textFunctionsIn).length > 0 ? await namesOf(state) : withoutRequest
+    const textOf =
+      requirements.flatMap(textFunctionsIn).length > 0 ? await namesOf(state) : withoutRequest
     const rest = async (requirement: Requirement): Promise<Refusal | undefined> =>
-      (await this.#checkPermissions(requirement, state, caller, textOf)) ?? runCheck(requirement, caller.principal, state.request)
+      (await this.#checkPermissions(requirement, state, caller, textOf)) ??
+      runCheck(requirement, caller.principal, state.request)
     const refusal = await decideInFull(requirements, { caller, textOf, rest })
     if (!refusal) state.pending = state.pending.filter((each) => !requirements.includes(each))
     return refusal
@@ -66,7 +81,8 @@ export class Authorizer {
 
   /** Keycloak is asked about permissions only for a caller who meets all else. */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
-    if (state.policy.textFunctions.length === 0) return this.#decideWith(state, caller, withoutRequest)
+    if (state.policy.textFunctions.length === 0)
+      return this.#decideWith(state, caller, withoutRequest)
     return andThen(namesOf(state), (textOf) => this.#decideWith(state, caller, textOf))
   }
 
@@ -75,21 +91,36 @@ export class Authorizer {
     for (const read of textFunctions) textOf(read)
     const refusal = decide(requirements, caller, textOf)
     if (refusal || !asksPermissions) return refusal
-    return decideInFull(requirements, { caller, textOf, rest: (requirement) => this.#checkPermissions(requirement, state, caller, textOf) })
+    return decideInFull(requirements, {
+      caller,
+      textOf,
+      rest: (requirement) => this.#checkPermissions(requirement, state, caller, textOf),
+    })
   }
 
-  #checkPermissions(requirement: Requirement, { waiter }: RequestState, caller: Caller, textOf: TextOf): Verdict {
+  #checkPermissions(
+    requirement: Requirement,
+    { waiter }: RequestState,
+    caller: Caller,
+    textOf: TextOf,
+  ): Verdict {
     const permissions = permissionsOf(requirement, textOf)
-    return permissions instanceof Refusal ? permissions : this.#permissions.check(permissions, caller, waiter)
+    return permissions instanceof Refusal
+      ? permissions
+      : this.#permissions.check(permissions, caller, waiter)
   }
 
   /** The boot has held listed access against the options. An unlisted guard meets them only here. */
   #mistakeIn(requirement: Requirement, { policy, request }: RequestState): string | undefined {
-    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement)) return undefined
+    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement))
+      return undefined
     const [mistake] = beyondAbilities([...policy.requirements, requirement], this.#abilities)
     if (mistake === undefined) return undefined
     const route = request.routeOptions.url
-    request.log.error({ route, mistake }, 'realmgate: a guard has a mistake, so it refuses every request')
+    request.log.error(
+      { route, mistake },
+      'realmgate: a guard has a mistake, so it refuses every request',
+    )
     const message = `A guard of ${route ?? 'the not-found handler'} has a mistake, so it refuses every request`
     this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistake })
     return mistake

@@ -20,7 +20,10 @@ export function tokenMissing(authorization: string | undefined): Refusal {
   return new Refusal('token_missing', {
     expected: 'the header "Authorization: Bearer <token>"',
     // Never the header itself: it may be a password, or a token without its scheme.
-    actual: authorization === undefined ? 'no Authorization header' : 'an Authorization header of another scheme',
+    actual:
+      authorization === undefined
+        ? 'no Authorization header'
+        : 'an Authorization header of another scheme',
     hint: "Send an access token, or open the route with config: { access: 'public' }.",
   })
 }

@@ -16,7 +16,11 @@ export interface Decision {
 export type OnDecision = (decision: Decision) => unknown
 
 /** Logs a refusal with its reason, and tells `onDecision` of any decision. */
-export function reportDecision({ request, caller }: RequestState, refusal: Refusal | undefined, onDecision: OnDecision | undefined): void {
+export function reportDecision(
+  { request, caller }: RequestState,
+  refusal: Refusal | undefined,
+  onDecision: OnDecision | undefined,
+): void {
   if (!refusal && !onDecision) return
   const { method, log } = request
   const route = request.routeOptions.url
@@ -25,12 +29,22 @@ export function reportDecision({ request, caller }: RequestState, refusal: Refus
   if (refusal) {
     const { expected, actual, hint } = refusal.reason
     const level = refusal.statusCode === 503 ? 'warn' : 'info'
-    log[level]({ route, method, subject, client, code: refusal.code, expected, actual, hint }, 'realmgate: refused')
+    log[level](
+      { route, method, subject, client, code: refusal.code, expected, actual, hint },
+      'realmgate: refused',
+    )
   }
   if (!onDecision) return
   const failed = (error: unknown): void => log.error({ err: error }, 'realmgate: onDecision failed')
   try {
-    const result = onDecision({ allowed: !refusal, route, method, subject, client, code: refusal?.code })
+    const result = onDecision({
+      allowed: !refusal,
+      route,
+      method,
+      subject,
+      client,
+      code: refusal?.code,
+    })
     if (result instanceof Promise) result.catch(failed)
   } catch (error) {
     failed(error)

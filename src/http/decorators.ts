@@ -23,7 +23,10 @@ declare module 'fastify' {
   interface FastifyInstance {
     realmgate: Realmgate
     /** Fastify passes a not-found handler its `config`, but its own types leave that out. */
-    setNotFoundHandler(options: { config: FastifyContextConfig }, handler: import('fastify').RouteHandlerMethod): this
+    setNotFoundHandler(
+      options: { config: FastifyContextConfig },
+      handler: import('fastify').RouteHandlerMethod,
+    ): this
   }
   interface FastifyRequest {
     /** The caller; `null` if anonymous, and on a public route. */
@@ -38,14 +41,23 @@ declare module 'fastify' {
   }
 }
 
-export function decorateApp(app: FastifyInstance, authenticator: Authenticator, table: RouteTable, isReady: () => boolean): void {
+export function decorateApp(
+  app: FastifyInstance,
+  authenticator: Authenticator,
+  table: RouteTable,
+  isReady: () => boolean,
+): void {
   app.decorate('realmgate', {
     isReady,
     routes: () => table.routes(),
     async verify(token: unknown) {
       const caller =
         typeof token === 'string'
-          ? await authenticator.fromToken({ scheme: 'Bearer', token }, false, authenticator.waiterFor())
+          ? await authenticator.fromToken(
+              { scheme: 'Bearer', token },
+              false,
+              authenticator.waiterFor(),
+            )
           : malformed('not a string')
       if (!(caller instanceof Refusal)) return caller.principal
       app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')

@@ -25,40 +25,63 @@ export interface Answer {
 }
 
 /** Whether the answer must wait for the rest of the route's access. Errors never do, and one for an unmatched URL only draws a warning. */
-export function mustHoldAnswer(state: RequestState, { status, isEmpty }: Answer, warnings: Warnings): boolean {
+export function mustHoldAnswer(
+  state: RequestState,
+  { status, isEmpty }: Answer,
+  warnings: Warnings,
+): boolean {
   const { request, admitted, diverted, policy, caller } = state
   const isJudged = (admitted || policy.mode === 'public') && !hasPendingWork(state)
   if (isJudged || diverted || status >= 400) return false
   // To answer a preflight, or to send a stranger to https or to a login, is what early hooks are for.
-  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller)) return false
+  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller))
+    return false
   if (admitted || !request.is404) return true
   warnings.add({
     code: 'REALMGATE_ANSWERED_UNGUARDED',
-    message: 'A hook answered a URL that matches no route before access was judged, so that answer is open to anyone',
+    message:
+      'A hook answered a URL that matches no route before access was judged, so that answer is open to anyone',
     fix: "Declare a route for it, with config: { access: 'public' } if that is meant, or answer in a preHandler.",
   })
   return false
 }
 
 /** A check counts on a parsed body and on validated values, such as an id that has become a number. The answer may have come before either. */
-export async function validateBeforeChecks({ request, pending, validated }: RequestState): Promise<Refusal | undefined> {
+export async function validateBeforeChecks({
+  request,
+  pending,
+  validated,
+}: RequestState): Promise<Refusal | undefined> {
   if (validated || !pending.some(hasCheck)) return undefined
   const { headers, body, params, query } = request
-  const isUnread = body === undefined && (headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0)
+  const isUnread =
+    body === undefined &&
+    (headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0)
   const isValid = async ([part, value]: [string, unknown]): Promise<boolean> => {
-    const result: unknown = await Promise.resolve(request.getValidationFunction(part as 'params')?.(value) ?? true)
+    const result: unknown = await Promise.resolve(
+      request.getValidationFunction(part as 'params')?.(value) ?? true,
+    )
     if (isObject(result) && result !== value && result.error) return false
     // Fastify's own validator converts in place. Others give the converted value, which must be what the check would see.
     return (
       result === true ||
       result === value ||
-      (isObject(result) && isDeepStrictEqual({ ...(result.value as object) }, { ...(value as object) }))
+      (isObject(result) &&
+        isDeepStrictEqual({ ...(result.value as object) }, { ...(value as object) }))
     )
   }
-  const parts = Object.entries({ params, querystring: query, headers, ...(body !== undefined && { body }) })
+  const parts = Object.entries({
+    params,
+    querystring: query,
+    headers,
+    ...(body !== undefined && { body }),
+  })
   const valid = await Promise.all(parts.map((part) => isValid(part).catch(() => false)))
   if (!isUnread && valid.every(Boolean)) return undefined
-  return new Refusal('access_denied', { expected: 'a parsed and validated request, for the check', actual: 'one that is not' })
+  return new Refusal('access_denied', {
+    expected: 'a parsed and validated request, for the check',
+    actual: 'one that is not',
+  })
 }
 
 export function withEarlyAnswerHint({ code, reason, demands }: Refusal): Refusal {
@@ -76,10 +99,16 @@ function discardAnswer(reply: FastifyReply, payload?: unknown): void {
 }
 
 /** For a hook that called `reply.send`. Fastify must see the request as answered meanwhile, or it would go on to the handler. */
-export async function holdAnswer(reply: FastifyReply, payload: unknown, verdict: Promise<Refusal | undefined>): Promise<void> {
+export async function holdAnswer(
+  reply: FastifyReply,
+  payload: unknown,
+  verdict: Promise<Refusal | undefined>,
+): Promise<void> {
   Object.defineProperty(reply, 'sent', { value: true, configurable: true })
   // At least a turn, in which an async hook settles and Fastify looks.
-  const [refusal] = await Promise.all([verdict, nextTurn()]).finally(() => Reflect.deleteProperty(reply, 'sent'))
+  const [refusal] = await Promise.all([verdict, nextTurn()]).finally(() =>
+    Reflect.deleteProperty(reply, 'sent'),
+  )
   if (!refusal) return
   discardAnswer(reply, payload)
   throw refusal

@@ -22,7 +22,9 @@ export async function checkFastifyInternals(app: FastifyInstance): Promise<void>
     const lengths = names.map((name) => listOfHooks(outer, name).length)
     for (const name of names) outer.addHook(name as 'onRoute', marker)
     await outer.after()
-    seesAddedHooks = names.every((name, index) => listOfHooks(outer, name).length > (lengths[index] ?? 0))
+    seesAddedHooks = names.every(
+      (name, index) => listOfHooks(outer, name).length > (lengths[index] ?? 0),
+    )
     for (const name of names) listOfHooks(outer, name).unshift(firstHook)
     await outer.register(async function realmgateSelfCheckChild(inner) {
       scopes = [outer, inner]
@@ -32,7 +34,11 @@ export async function checkFastifyInternals(app: FastifyInstance): Promise<void>
   // A new scope copies its parent's hooks, which shows that Fastify reads the lists that we change.
   const readsOurChanges = names.every((name) => listOfHooks(inner, name).includes(firstHook))
   requireInternal(app, seesAddedHooks && readsOurChanges, 'the hooks of a scope')
-  requireInternal(app, parentOf(inner) === outer && parentOf(outer) === app, 'the parent of a scope')
+  requireInternal(
+    app,
+    parentOf(inner) === outer && parentOf(outer) === app,
+    'the parent of a scope',
+  )
   requireInternal(app, scopesWithin(app).includes(inner), 'the children of a scope')
 }
 

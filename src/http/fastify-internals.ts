@@ -22,13 +22,18 @@ export function rootOf(scope: FastifyInstance): FastifyInstance {
 /** What Fastify or a plugin keeps under a private symbol, on a scope or a parent of it, or on any other object. */
 export function privateField(owner: unknown, description: string): unknown {
   if (typeof owner !== 'object' || owner === null) return undefined
-  const key = Object.getOwnPropertySymbols(owner).find((symbol) => symbol.description === description)
+  const key = Object.getOwnPropertySymbols(owner).find(
+    (symbol) => symbol.description === description,
+  )
   return key ? Reflect.get(owner, key) : privateField(Object.getPrototypeOf(owner), description)
 }
 
 /** The scope and all that have been made inside it so far. */
 export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
-  return [scope, ...((privateField(scope, 'fastify.children') ?? []) as FastifyInstance[]).flatMap(scopesWithin)]
+  return [
+    scope,
+    ...((privateField(scope, 'fastify.children') ?? []) as FastifyInstance[]).flatMap(scopesWithin),
+  ]
 }
 
 export const listOfHooks = (scope: FastifyInstance, name: string): Hook[] =>
@@ -56,9 +61,21 @@ export function seeThroughTracer(app: FastifyInstance): void {
 }
 
 /** Adds a hook that runs before those of plugins that were registered earlier. */
-export function addFirstHook(scope: FastifyInstance, name: 'onRoute', hook: onRouteHookHandler): void
-export function addFirstHook(scope: FastifyInstance, name: 'onRequest' | 'preHandler', hook: onRequestHookHandler): void
-export function addFirstHook(scope: FastifyInstance, name: 'onRoute' | RequestHook, hook: Hook): void {
+export function addFirstHook(
+  scope: FastifyInstance,
+  name: 'onRoute',
+  hook: onRouteHookHandler,
+): void
+export function addFirstHook(
+  scope: FastifyInstance,
+  name: 'onRequest' | 'preHandler',
+  hook: onRequestHookHandler,
+): void
+export function addFirstHook(
+  scope: FastifyInstance,
+  name: 'onRoute' | RequestHook,
+  hook: Hook,
+): void {
   const hooks = listOfHooks(scope, name)
   if (hooks.length > 0) hooks.unshift(hook)
   else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)

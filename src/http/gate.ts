@@ -7,9 +7,23 @@ import type { Authorizer } from './authorizer.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
 import { corsBeforeRefusal } from './cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
-import { holdAnswer, holdRawAnswer, mustHoldAnswer, validateBeforeChecks, withEarlyAnswerHint, type Answer } from './early-answers.js'
+import {
+  holdAnswer,
+  holdRawAnswer,
+  mustHoldAnswer,
+  validateBeforeChecks,
+  withEarlyAnswerHint,
+  type Answer,
+} from './early-answers.js'
 import type { GuardRunner } from './guards.js'
-import { confirmNames, hasPendingWork, RequestState, STATE, type Done, type RequestWithState } from './request-state.js'
+import {
+  confirmNames,
+  hasPendingWork,
+  RequestState,
+  STATE,
+  type Done,
+  type RequestWithState,
+} from './request-state.js'
 import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
@@ -38,7 +52,10 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
-      if (hasPendingWork(state)) holdRawAnswer(reply, this.#parts.challengeSetup, (answer) => this.#judgeEarlyAnswer(state, answer))
+      if (hasPendingWork(state))
+        holdRawAnswer(reply, this.#parts.challengeSetup, (answer) =>
+          this.#judgeEarlyAnswer(state, answer),
+        )
       this.#reportIfComplete(state)
       done()
     })
@@ -94,7 +111,12 @@ export class Gate implements GuardRunner {
     const known = request[STATE]
     if (known) return known
     const { table, timeoutSeconds } = this.#parts
-    return (request[STATE] = new RequestState(request, reply, new RequestWaiter(timeoutSeconds, reply), table.policyFor(request)))
+    return (request[STATE] = new RequestState(
+      request,
+      reply,
+      new RequestWaiter(timeoutSeconds, reply),
+      table.policyFor(request),
+    ))
   }
 
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
@@ -108,7 +130,9 @@ export class Gate implements GuardRunner {
 
   #confirmNames(state: RequestState, done: Done): void {
     whenJudged(confirmNames(state), done, (refusal) =>
-      refusal ? this.#refuse(state, refusal, done) : this.preHandler(state.request, state.reply, done),
+      refusal
+        ? this.#refuse(state, refusal, done)
+        : this.preHandler(state.request, state.reply, done),
     )
   }
 
@@ -132,14 +156,18 @@ export class Gate implements GuardRunner {
 
   /** Gives nothing if the answer may leave as it is. */
   #judgeEarlyAnswer(state: RequestState, answer: Answer): Promise<Refusal | undefined> | undefined {
-    return mustHoldAnswer(state, answer, this.#parts.warnings) ? this.#judgeWhatIsLeft(state) : undefined
+    return mustHoldAnswer(state, answer, this.#parts.warnings)
+      ? this.#judgeWhatIsLeft(state)
+      : undefined
   }
 
   async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
     const { authorizer, onDecision } = this.#parts
     const wasReported = state.admitted && state.pending.length === 0
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
-    if (state.pending.length > 0) refusal ??= (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+    if (state.pending.length > 0)
+      refusal ??=
+        (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
     refusal ??= await confirmNames(state)
     refusal &&= withEarlyAnswerHint(refusal)
     if (refusal || !wasReported) reportDecision(state, refusal, onDecision)
@@ -163,7 +191,11 @@ export class Gate implements GuardRunner {
 const isListedAccessMet = ({ admitted, pending, policy }: RequestState): boolean =>
   admitted && pending.every((each) => policy.scopeGuards.includes(each))
 
-function whenJudged(verdict: Verdict, done: Done, conclude: (refusal: Refusal | undefined) => void): void {
+function whenJudged(
+  verdict: Verdict,
+  done: Done,
+  conclude: (refusal: Refusal | undefined) => void,
+): void {
   if (verdict instanceof Promise) verdict.then(conclude, done)
   else conclude(verdict)
 }

@@ -19,13 +19,21 @@ export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): v
     table.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
   // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
-  app.addHook('preParsing', (request, reply, _payload, done) => gate.preParsing(request, reply, done))
+  app.addHook('preParsing', (request, reply, _payload, done) =>
+    gate.preParsing(request, reply, done),
+  )
   if (hooksOf(app, 'preHandler').length > 0)
-    addFirstHook(app, 'preHandler', (request, reply, done) => (gate.afterValidation(request, reply), done()))
+    addFirstHook(
+      app,
+      'preHandler',
+      (request, reply, done) => (gate.afterValidation(request, reply), done()),
+    )
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })
-  app.addHook('onSend', (request, reply, payload, done) => gate.onSend(request, reply, payload, done))
+  app.addHook('onSend', (request, reply, payload, done) =>
+    gate.onSend(request, reply, payload, done),
+  )
   app.addHook('onError', (request, reply, error, done) => {
     gate.onError(request, reply, error)
     done()

@@ -1,6 +1,12 @@
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { errorCodes, type FastifyInstance, type FastifyRequest, type onSendHookHandler, type RouteHandlerMethod } from 'fastify'
+import {
+  errorCodes,
+  type FastifyInstance,
+  type FastifyRequest,
+  type onSendHookHandler,
+  type RouteHandlerMethod,
+} from 'fastify'
 import type { KeycloakSettings } from '../keycloak/options.js'
 import type { Realms } from '../keycloak/realms.js'
 import { Refusal } from '../refusal.js'
@@ -34,11 +40,21 @@ function endpointsOf({ realms, settings }: LogoutParts): Map<string, Endpoint> {
   const pushes = (adminPath: string, waitForKeyMs: number): Array<[string, Endpoint]> => [
     [
       `${adminPath}/k_push_not_before`,
-      { read: (body, tenant) => readAdminPush(body.trim(), 'PUSH_NOT_BEFORE', realms, tenant), waitForKeyMs },
+      {
+        read: (body, tenant) => readAdminPush(body.trim(), 'PUSH_NOT_BEFORE', realms, tenant),
+        waitForKeyMs,
+      },
     ],
-    [`${adminPath}/k_logout`, { read: (body, tenant) => readAdminPush(body.trim(), 'LOGOUT', realms, tenant), waitForKeyMs }],
+    [
+      `${adminPath}/k_logout`,
+      {
+        read: (body, tenant) => readAdminPush(body.trim(), 'LOGOUT', realms, tenant),
+        waitForKeyMs,
+      },
+    ],
   ]
-  const readLogout: Endpoint['read'] = (body) => readLogoutToken(new URLSearchParams(body).get('logout_token') ?? '', realms)
+  const readLogout: Endpoint['read'] = (body) =>
+    readLogoutToken(new URLSearchParams(body).get('logout_token') ?? '', realms)
   // A push names no issuer. Unless its URL names the tenant, a new key of one of many tenants comes only with the next refresh.
   const untilRefreshMs = (settings.keys.refreshSeconds + settings.timeoutSeconds) * 1000
   return new Map([
@@ -48,14 +64,20 @@ function endpointsOf({ realms, settings }: LogoutParts): Map<string, Endpoint> {
   ])
 }
 
-const lacksKey = (refusal: Refusal | undefined): boolean => refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
+const lacksKey = (refusal: Refusal | undefined): boolean =>
+  refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
 
 async function readBody(raw: IncomingMessage): Promise<string> {
   const chunks: Buffer[] = []
   let size = 0
-  for await (const chunk of raw.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer | string>) {
+  for await (const chunk of raw.iterator({ destroyOnReturn: false }) as AsyncIterable<
+    Buffer | string
+  >) {
     size += Buffer.byteLength(chunk)
-    if (size > MAX_BODY_BYTES) throw Object.assign(new errorCodes.FST_ERR_CTP_BODY_TOO_LARGE(), { headers: { connection: 'close' } })
+    if (size > MAX_BODY_BYTES)
+      throw Object.assign(new errorCodes.FST_ERR_CTP_BODY_TOO_LARGE(), {
+        headers: { connection: 'close' },
+      })
     chunks.push(Buffer.from(chunk))
   }
   return Buffer.concat(chunks).toString()
@@ -69,32 +91,51 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
   let closed = false
   app.addHook('onClose', async () => void (closed = true))
 
-  async function apply(events: Events | Refusal, log: FastifyRequest['log']): Promise<Refusal | undefined> {
+  async function apply(
+    events: Events | Refusal,
+    log: FastifyRequest['log'],
+  ): Promise<Refusal | undefined> {
     if (events instanceof Refusal) return events
     await Promise.all(events.map(([realm, event]) => revocations.record(realm, event)))
-    for (const [realm, { kind, before }] of events) log.info({ issuer: realm.options.issuer, kind, before }, 'realmgate: revoked')
+    for (const [realm, { kind, before }] of events)
+      log.info({ issuer: realm.options.issuer, kind, before }, 'realmgate: revoked')
     return undefined
   }
 
   /** Keycloak sends nothing twice. So an event whose key we could not have yet is tried again, after the cooldown at least once. */
-  async function retry(attempt: () => Promise<Refusal | undefined>, forKeyMs: number, forKeycloakMs: number): Promise<Refusal | undefined> {
+  async function retry(
+    attempt: () => Promise<Refusal | undefined>,
+    forKeyMs: number,
+    forKeycloakMs: number,
+  ): Promise<Refusal | undefined> {
     let refusal: Refusal | undefined
     let waitedMs = 0
     do {
       await sleep(pauseMs, undefined, { ref: false })
       waitedMs += pauseMs
       refusal = await attempt()
-    } while (lacksKey(refusal) && !closed && waitedMs < (refusal?.statusCode === 503 ? forKeycloakMs : forKeyMs))
+    } while (
+      lacksKey(refusal) &&
+      !closed &&
+      waitedMs < (refusal?.statusCode === 503 ? forKeycloakMs : forKeyMs)
+    )
     return refusal
   }
 
   /** Gives `undefined` once the event has been applied. */
-  async function receive(request: FastifyRequest, { read, waitForKeyMs }: Endpoint): Promise<Refusal | undefined> {
+  async function receive(
+    request: FastifyRequest,
+    { read, waitForKeyMs }: Endpoint,
+  ): Promise<Refusal | undefined> {
     const { log, params, routeOptions } = request
     const body = await readBody(request.raw)
-    const attempt = async (): Promise<Refusal | undefined> => apply(await read(body, (params as { tenant?: string }).tenant), log)
+    const attempt = async (): Promise<Refusal | undefined> =>
+      apply(await read(body, (params as { tenant?: string }).tenant), log)
     const lost = (problem: unknown): void =>
-      log.error({ route: routeOptions.url, err: problem }, 'realmgate: a logout event could not be verified in time, and is dropped')
+      log.error(
+        { route: routeOptions.url, err: problem },
+        'realmgate: a logout event could not be verified in time, and is dropped',
+      )
     let refusal = await attempt()
     if (lacksKey(refusal) && waiting < MAX_WAITING) {
       waiting++
@@ -106,7 +147,11 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
       refusal = await retry(attempt, 0, 0)
       if (refusal?.statusCode === 503) lost(refusal)
     }
-    if (refusal) log.warn({ route: routeOptions.url, code: refusal.code, ...refusal.reason }, 'realmgate: a logout event was not accepted')
+    if (refusal)
+      log.warn(
+        { route: routeOptions.url, code: refusal.code, ...refusal.reason },
+        'realmgate: a logout event was not accepted',
+      )
     return refusal
   }
 

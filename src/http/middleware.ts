@@ -12,21 +12,36 @@ import type { RouteTable } from './route-table.js'
 
 /** Each plugin with its option that picks the hook, its hook's name, and its list of what `use` was given. */
 const PLUGINS = [
-  { name: '@fastify/express', option: 'expressHook', hookName: 'runConnect', list: 'fastify-express-middlewares' },
-  { name: '@fastify/middie', option: 'hook', hookName: 'runMiddie', list: 'fastify-middie-middlewares' },
+  {
+    name: '@fastify/express',
+    option: 'expressHook',
+    hookName: 'runConnect',
+    list: 'fastify-express-middlewares',
+  },
+  {
+    name: '@fastify/middie',
+    option: 'hook',
+    hookName: 'runMiddie',
+    list: 'fastify-middie-middlewares',
+  },
 ]
 
 const code = 'REALMGATE_MIDDLEWARE_UNGUARDED'
 
 type Use = [pathOrMiddleware: unknown, middleware: unknown]
 
-const givenPaths = ([path]: Use): string[] => toList(path).filter((each) => typeof each === 'string')
+const givenPaths = ([path]: Use): string[] =>
+  toList(path).filter((each) => typeof each === 'string')
 
 const pathsOf = (use: Use): string[] => (givenPaths(use).length > 0 ? givenPaths(use) : ['/'])
 
-const isRouter = (use: Use): boolean => use.flat().some((each) => typeof each === 'function' && 'handle' in each)
+const isRouter = (use: Use): boolean =>
+  use.flat().some((each) => typeof each === 'function' && 'handle' in each)
 
-export function* middlewareWarnings(app: FastifyInstance, table: RouteTable): Generator<SetupWarning> {
+export function* middlewareWarnings(
+  app: FastifyInstance,
+  table: RouteTable,
+): Generator<SetupWarning> {
   for (const { name, option, hookName, list } of PLUGINS) {
     const inherited = new Set<unknown>()
     for (const scope of scopesWithin(app).filter((each) => each.hasPlugin(name))) {
@@ -52,12 +67,19 @@ export function* middlewareWarnings(app: FastifyInstance, table: RouteTable): Ge
 }
 
 /** A router that runs late has `defaultAccess`, unless a wildcard route of its scope stands for it. */
-function* unreachedByRules(paths: readonly string[], scope: FastifyInstance, { listed, setup }: RouteTable): Generator<SetupWarning> {
+function* unreachedByRules(
+  paths: readonly string[],
+  scope: FastifyInstance,
+  { listed, setup }: RouteTable,
+): Generator<SetupWarning> {
   for (const path of paths) {
     const wildcard = `${path.replace(/\/$/, '')}/*`
     const served = toSegments(wildcard, setup.caseSensitive)
-    const rule = setup.rules.find(({ given, segments }) => isProtection(given.access) && reachOf(segments, served) !== 'none')
-    if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard)) continue
+    const rule = setup.rules.find(
+      ({ given, segments }) => isProtection(given.access) && reachOf(segments, served) !== 'none',
+    )
+    if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard))
+      continue
     yield {
       code,
       message: `The router at ${path} is not reached by ${rule.label}, since rules reach only Fastify's routes`,
@@ -74,12 +96,20 @@ function* aheadOfChecks(
   { listed, setup }: RouteTable,
 ): Generator<SetupWarning> {
   const segmentsOf = (path: string): Segments => toSegments(path, setup.caseSensitive)
-  const guardsAhead = guardsAmong([...hooksOf(scope, 'onRequest'), ...hooksOf(scope, 'preParsing'), ...before])
+  const guardsAhead = guardsAmong([
+    ...hooksOf(scope, 'onRequest'),
+    ...hooksOf(scope, 'preParsing'),
+    ...before,
+  ])
   const isGateAhead = before.some(({ name }) => name === GATE_PRE_HANDLER)
   for (const { options, policies } of listed.filter((route) => route.scope === scope)) {
-    const path = paths.find((each) => reachOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none')
+    const path = paths.find(
+      (each) => reachOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none',
+    )
     const [behind] = [...policies.values()].flatMap(({ late, gateChecks }) =>
-      late.filter((each) => !guardsAhead.includes(each) && !(isGateAhead && gateChecks.includes(each))),
+      late.filter(
+        (each) => !guardsAhead.includes(each) && !(isGateAhead && gateChecks.includes(each)),
+      ),
     )
     if (path === undefined || !behind) continue
     yield {

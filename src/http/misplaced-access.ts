@@ -19,8 +19,15 @@ const ROLE_FIELDS = ['role', 'roles', 'anyRole', 'allRoles', 'anyGroup']
 
 const isSpeltLikeAccess = (name: string): boolean => distance(name.toLowerCase(), 'access') <= 2
 
-const fieldsOf = (value: unknown, prefix: string): Array<{ place: string; name: string; value: unknown }> =>
-  Object.entries(isObject(value) ? value : {}).map(([name, field]) => ({ place: prefix + name, name, value: field }))
+const fieldsOf = (
+  value: unknown,
+  prefix: string,
+): Array<{ place: string; name: string; value: unknown }> =>
+  Object.entries(isObject(value) ? value : {}).map(([name, field]) => ({
+    place: prefix + name,
+    name,
+    value: field,
+  }))
 
 /** Looks through a route's options, and one level down. Only what is at the top, or misspelt in `config`, is certainly meant for us. */
 export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
@@ -43,14 +50,22 @@ export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
       const isKept = isProtection(value) ? enforces(policy, value) : policy.mode === value
       // An `onRoute` hook of the app has copied it to its place.
       if (isKept && statesAccess) return []
-      const leavesOpen = isProtection(value) && !isKept && (place === name || place === `config.${name}`)
-      return [{ problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen }]
+      const leavesOpen =
+        isProtection(value) && !isKept && (place === name || place === `config.${name}`)
+      return [
+        { problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen },
+      ]
     }
-    const namesRoles = ['access', ...ROLE_FIELDS].includes(name) || (isObject(value) && ROLE_FIELDS.some((field) => field in value))
+    const namesRoles =
+      ['access', ...ROLE_FIELDS].includes(name) ||
+      (isObject(value) && ROLE_FIELDS.some((field) => field in value))
     const isOurs = COMMON_NAMES.some((common) => common === name) && isOurField(name, value)
-    const mayBeMeantForUs = (namesRoles || isOurs) && (place === `config.${name}` || (place === name && name !== 'config'))
+    const mayBeMeantForUs =
+      (namesRoles || isOurs) &&
+      (place === `config.${name}` || (place === name && name !== 'config'))
     if (!mayBeMeantForUs || value === undefined || statesAccess) return []
-    const fix = "If nothing else reads it, write config: { access: { role: '…' } }. If something does, state config.access beside it."
+    const fix =
+      "If nothing else reads it, write config: { access: { role: '…' } }. If something does, state config.access beside it."
     return [{ problem: `${place} is ignored`, fix, leavesOpen: false }]
   })
 }
@@ -58,6 +73,9 @@ export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
 /** Fastify hands the options of `register` to the plugin, and applies none of these to its routes. */
 export function accessInPluginOptions(options: unknown): unknown[] {
   if (!isObject(options)) return []
-  const stated = [options.access, isObject(options.config) ? options.config.access : undefined].filter(isProtection)
+  const stated = [
+    options.access,
+    isObject(options.config) ? options.config.access : undefined,
+  ].filter(isProtection)
   return [...stated, ...REQUEST_HOOKS.flatMap((name) => guardsAmong(options[name]))]
 }

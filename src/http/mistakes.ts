@@ -5,5 +5,7 @@ export function throwIfAny(mistakes: readonly string[]): void {
   if (mistakes.length === 0) return
   const lines = mistakes.slice(0, MAX_MISTAKES_SHOWN)
   if (mistakes.length > lines.length) lines.push(`and ${mistakes.length - lines.length} more`)
-  throw new Error(`realmgate: ${lines.length === 1 ? '' : 'the access rules have mistakes:\n- '}${lines.join('\n- ')}`)
+  throw new Error(
+    `realmgate: ${lines.length === 1 ? '' : 'the access rules have mistakes:\n- '}${lines.join('\n- ')}`,
+  )
 }

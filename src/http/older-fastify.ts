@@ -20,8 +20,12 @@ export function mendOlderFastify(app: FastifyInstance): void {
   }
 }
 
-function replyMethod<Name extends 'then' | 'callNotFound'>(app: FastifyInstance, name: Name): FastifyReply[Name] {
-  const method = (privateField(app, 'fastify.Reply') as { prototype?: FastifyReply } | undefined)?.prototype?.[name]
+function replyMethod<Name extends 'then' | 'callNotFound'>(
+  app: FastifyInstance,
+  name: Name,
+): FastifyReply[Name] {
+  const method = (privateField(app, 'fastify.Reply') as { prototype?: FastifyReply } | undefined)
+    ?.prototype?.[name]
   requireInternal(app, typeof method === 'function', `reply.${name}`)
   return method as FastifyReply[Name]
 }
@@ -32,16 +36,22 @@ function findsRouteContext(app: FastifyInstance): boolean {
   const context = {}
   return (
     typeof Request === 'function' &&
-    privateField(Reflect.construct(Request, ['', {}, {}, {}, app.log, context]), 'fastify.context') === context
+    privateField(
+      Reflect.construct(Request, ['', {}, {}, {}, app.log, context]),
+      'fastify.context',
+    ) === context
   )
 }
 
 /** GHSA-xf8g-mcp2-r5vm: a hook catches a guard's refusal and returns `reply`, the client hangs up, and the handler runs. */
 function stopAtDisconnect(app: FastifyInstance): void {
   const then = replyMethod(app, 'then')
-  app.decorateReply('then', function (this: FastifyReply, fulfilled: () => void, rejected: (error: Error) => void) {
-    then.call(this, () => this.sent && fulfilled(), rejected)
-  })
+  app.decorateReply(
+    'then',
+    function (this: FastifyReply, fulfilled: () => void, rejected: (error: Error) => void) {
+      then.call(this, () => this.sent && fulfilled(), rejected)
+    },
+  )
 }
 
 /** GHSA-gm8r-x7h4-fm5r: each route has a copy of its not-found handler, which may be from before that had its hooks. */
@@ -53,7 +63,10 @@ function keepNotFoundHooks(app: FastifyInstance): void {
     requireInternal(app, isObject(handler), 'the not-found handler')
   })
   app.decorateReply('callNotFound', function (this: FastifyReply) {
-    const copy = privateField(privateField(this.request, 'fastify.context'), 'fastify.404ContextKey')
+    const copy = privateField(
+      privateField(this.request, 'fastify.context'),
+      'fastify.404ContextKey',
+    )
     const original = privateField(this.server, 'fastify.404ContextKey')
     if (isObject(copy) && isObject(original)) copy.preHandler = original.preHandler
     return callNotFound.call(this)
@@ -62,11 +75,21 @@ function keepNotFoundHooks(app: FastifyInstance): void {
 
 /** A URL that cannot be decoded, sent with a method that has no route, goes to a not-found handler with no hook before it. */
 function refuseBadUrls(app: FastifyInstance): void {
-  const answer = (statusCode: number, code: string) => (_path: string, _request: IncomingMessage, response: ServerResponse) => {
-    const body = JSON.stringify({ error: STATUS_CODES[statusCode], code, message: 'The URL is not valid', statusCode })
-    response.writeHead(statusCode, { 'content-type': 'application/json' }).end(body)
-  }
+  const answer =
+    (statusCode: number, code: string) =>
+    (_path: string, _request: IncomingMessage, response: ServerResponse) => {
+      const body = JSON.stringify({
+        error: STATUS_CODES[statusCode],
+        code,
+        message: 'The URL is not valid',
+        statusCode,
+      })
+      response.writeHead(statusCode, { 'content-type': 'application/json' }).end(body)
+    }
   const { router = {} } = (privateField(app, 'fastify.404') ?? {}) as { router?: object }
   requireInternal(app, 'onBadUrl' in router, 'the router of unmatched URLs')
-  Object.assign(router, { onBadUrl: answer(400, 'FST_ERR_BAD_URL'), onMaxParamLength: answer(414, 'FST_ERR_MAX_PARAM_LENGTH') })
+  Object.assign(router, {
+    onBadUrl: answer(400, 'FST_ERR_BAD_URL'),
+    onMaxParamLength: answer(414, 'FST_ERR_MAX_PARAM_LENGTH'),
+  })
 }

@@ -16,7 +16,8 @@ interface DeclaredRoute {
   readonly scope: FastifyInstance
 }
 
-const FIX = 'Register the plugin in a scope that holds the route. If a plugin of yours registers it, wrap that in fastify-plugin.'
+const FIX =
+  'Register the plugin in a scope that holds the route. If a plugin of yours registers it, wrap that in fastify-plugin.'
 
 const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
 
@@ -29,14 +30,27 @@ function statesProtection(holder: object | undefined): boolean {
 }
 
 /** For a registration in a child scope. A route that is declared later stops the boot; an earlier one refuses every request. */
-export function watchOutsideRoutes(app: FastifyInstance, setup: AccessSetup, warnings: Warnings): void {
+export function watchOutsideRoutes(
+  app: FastifyInstance,
+  setup: AccessSetup,
+  warnings: Warnings,
+): void {
   const root = rootOf(app)
   if (root === app) return
   const routes = routesByRoot.get(root) ?? watchRoot(root, warnings)
   app.addHook('onReady', async () => {
-    const outside = routes.filter(({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD')
-    const stated = outside.filter(({ options }) => statesProtection(options.config) || statesProtection(options))
-    throwIfAny(stated.map(({ options }) => `${nameOf(options)}: it states its access, but lies outside the plugin's scope. ${FIX}`))
+    const outside = routes.filter(
+      ({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD',
+    )
+    const stated = outside.filter(
+      ({ options }) => statesProtection(options.config) || statesProtection(options),
+    )
+    throwIfAny(
+      stated.map(
+        ({ options }) =>
+          `${nameOf(options)}: it states its access, but lies outside the plugin's scope. ${FIX}`,
+      ),
+    )
     for (const { options } of outside) warnIfMeant(options, setup, warnings)
   })
 }
@@ -65,7 +79,11 @@ function watchRoot(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
   return routes
 }
 
-function warnIfMeant(options: RouteOptions, { rules, caseSensitive }: AccessSetup, warnings: Warnings): void {
+function warnIfMeant(
+  options: RouteOptions,
+  { rules, caseSensitive }: AccessSetup,
+  warnings: Warnings,
+): void {
   if (REQUEST_HOOKS.some((hook) => guardsAmong(options[hook]).length > 0)) {
     const message = `${nameOf(options)} has a guard, but lies outside the plugin's scope, so every request to it fails`
     return warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: FIX })

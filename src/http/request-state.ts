@@ -43,7 +43,8 @@ export class RequestState {
 }
 
 /** Whether anything is still to be judged for a caller who has been admitted. */
-export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean => pending.length > 0 || confirmNames !== undefined
+export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean =>
+  pending.length > 0 || confirmNames !== undefined
 
 /** Runs the state's `confirmNames`, at most once. */
 export function confirmNames(state: RequestState): Promise<Refusal | undefined> | undefined {
@@ -59,4 +60,5 @@ export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null 
 
 export const callerOf = (request: RequestWithState): Caller | undefined => request[STATE]?.caller
 
-export const policyOfRequest = (request: RequestWithState): Policy | undefined => request[STATE]?.policy
+export const policyOfRequest = (request: RequestWithState): Policy | undefined =>
+  request[STATE]?.policy

@@ -13,7 +13,10 @@ export class RequestWaiter extends Waiter {
   /** A handler may go on after its answer has left, and call a guard then. With HTTP/2, the socket stands for the stream. */
   protected override isDisconnected(): boolean {
     const { raw, request } = this.#reply
-    return !raw.writableEnded && (raw.destroyed || (request.raw.socket as { destroyed?: boolean } | null)?.destroyed === true)
+    return (
+      !raw.writableEnded &&
+      (raw.destroyed || (request.raw.socket as { destroyed?: boolean } | null)?.destroyed === true)
+    )
   }
 
   /** The response of a pipelined request has no socket yet, so only its request tells of a disconnect. */

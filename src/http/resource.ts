@@ -5,7 +5,8 @@ import { OWN_ROUTE } from './route-table.js'
 const WELL_KNOWN = '/.well-known/oauth-protected-resource'
 
 /** The path as the client sent it, also from a target in absolute form. */
-export const pathOf = (request: FastifyRequest): string => request.originalUrl.replace(/^https?:\/\/[^/?#]*/i, '').split(/[?#]/)[0] || '/'
+export const pathOf = (request: FastifyRequest): string =>
+  request.originalUrl.replace(/^https?:\/\/[^/?#]*/i, '').split(/[?#]/)[0] || '/'
 
 /** A path of this server under its public URL. A proxy may or may not have stripped that URL's own path. */
 export function publicUrl(base: string, path: string): string {
@@ -32,7 +33,10 @@ export class Resource {
     this.#url = url
     this.#basePath = pathname === '/' ? '' : pathname
     // RFC 9728, section 3.1. A scope with a prefix can serve nothing at the root, so it points to its own copy.
-    this.metadataUrl = prefix === '' ? origin + WELL_KNOWN + this.#basePath : publicUrl(url, prefix.replace(/\/$/, '') + WELL_KNOWN)
+    this.metadataUrl =
+      prefix === ''
+        ? origin + WELL_KNOWN + this.#basePath
+        : publicUrl(url, prefix.replace(/\/$/, '') + WELL_KNOWN)
   }
 
   /** The URLs that the client may have asked for: a path that starts like ours does not tell whether the proxy stripped it. */

@@ -7,10 +7,13 @@ import { requirementOf } from './guards.js'
 
 export type RouteHooks = Record<RequestHook, readonly unknown[]>
 
-export const guardsAmong = (hooks: unknown): Requirement[] => toList<unknown>(hooks).flatMap((hook) => requirementOf(hook) ?? [])
+export const guardsAmong = (hooks: unknown): Requirement[] =>
+  toList<unknown>(hooks).flatMap((hook) => requirementOf(hook) ?? [])
 
 export const copyHooks = (options: RouteOptions): RouteHooks =>
-  Object.fromEntries(REQUEST_HOOKS.map((name) => [name, [...toList<unknown>(options[name])]])) as Record<RequestHook, unknown[]>
+  Object.fromEntries(
+    REQUEST_HOOKS.map((name) => [name, [...toList<unknown>(options[name])]]),
+  ) as Record<RequestHook, unknown[]>
 
 /**
  * `declared` are the hooks before any `onRoute` hook changed them. A tracer such as @fastify/otel swaps each for a
@@ -19,10 +22,16 @@ export const copyHooks = (options: RouteOptions): RouteHooks =>
 export function guardsOfRoute(options: RouteOptions, declared: RouteHooks): Requirement[] {
   return REQUEST_HOOKS.flatMap((name) => {
     const hooks = toList<unknown>(options[name])
-    const mayBeWrapped = hooks.some((hook) => !declared[name].includes(hook) && !requirementOf(hook))
-    return guardsAmong([...hooks, ...(mayBeWrapped ? declared[name].filter((hook) => !hooks.includes(hook)) : [])])
+    const mayBeWrapped = hooks.some(
+      (hook) => !declared[name].includes(hook) && !requirementOf(hook),
+    )
+    return guardsAmong([
+      ...hooks,
+      ...(mayBeWrapped ? declared[name].filter((hook) => !hooks.includes(hook)) : []),
+    ])
   })
 }
 
 /** The guards that `addHook` gave to this scope or a parent. */
-export const guardsOfScope = (scope: FastifyInstance): Requirement[] => REQUEST_HOOKS.flatMap((name) => guardsAmong(hooksOf(scope, name)))
+export const guardsOfScope = (scope: FastifyInstance): Requirement[] =>
+  REQUEST_HOOKS.flatMap((name) => guardsAmong(hooksOf(scope, name)))

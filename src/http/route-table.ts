@@ -1,8 +1,21 @@
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
-import { compileRoute, fixForTooNarrow, type AccessSetup, type Compiled, type RouteFacts } from '../access/compile.js'
+import {
+  compileRoute,
+  fixForTooNarrow,
+  type AccessSetup,
+  type Compiled,
+  type RouteFacts,
+} from '../access/compile.js'
 import { describeAccess } from '../access/describe.js'
 import { isStatic, reachOf, toSegments } from '../access/pattern.js'
-import { effectiveAccess, mistakenPolicy, policyOf, type AccessSource, type EffectiveAccess, type Policy } from '../access/policy.js'
+import {
+  effectiveAccess,
+  mistakenPolicy,
+  policyOf,
+  type AccessSource,
+  type EffectiveAccess,
+  type Policy,
+} from '../access/policy.js'
 import type { Access } from '../access/requirement.js'
 import type { ParsedRule } from '../access/rules.js'
 import type { Json } from '../lib/json.js'
@@ -40,11 +53,21 @@ const OWN = Symbol('realmgate.own')
 /** The `config` of Realmgate's own routes. They must stay reachable, so no rule touches them. */
 export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
 
-type Config = { access?: unknown; url?: string; method?: string | string[]; [LISTED]?: ListedRoute; [OWN]?: true }
+type Config = {
+  access?: unknown
+  url?: string
+  method?: string | string[]
+  [LISTED]?: ListedRoute
+  [OWN]?: true
+}
 
-export const isOwnRoute = ({ options }: ListedRoute): boolean => (options.config as Config)[OWN] === true
+export const isOwnRoute = ({ options }: ListedRoute): boolean =>
+  (options.config as Config)[OWN] === true
 
-export const UNLISTED = { code: 'REALMGATE_ROUTE_UNLISTED', fix: 'Await the plugin before you declare routes.' } as const
+export const UNLISTED = {
+  code: 'REALMGATE_ROUTE_UNLISTED',
+  fix: 'Await the plugin before you declare routes.',
+} as const
 
 const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
 
@@ -59,7 +82,10 @@ export class RouteTable {
   #compiled = false
 
   constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log, warnings: Warnings) {
-    this.setup = { ...setup, hasStaticRoute: (...route) => this.#staticRoutes.has(JSON.stringify(route)) }
+    this.setup = {
+      ...setup,
+      hasStaticRoute: (...route) => this.#staticRoutes.has(JSON.stringify(route)),
+    }
     this.#log = log
     this.#warnings = warnings
   }
@@ -68,7 +94,11 @@ export class RouteTable {
     return this.#routes
   }
 
-  add(options: RouteOptions & { routePath: string }, scope: FastifyInstance, declaredHooks: RouteHooks): void {
+  add(
+    options: RouteOptions & { routePath: string },
+    scope: FastifyInstance,
+    declaredHooks: RouteHooks,
+  ): void {
     const isWildcardUnderCors = options.routePath === '*' && hasCors(scope)
     const route: ListedRoute = {
       options,
@@ -92,7 +122,8 @@ export class RouteTable {
       const segments = toSegments(options.url, this.setup.caseSensitive)
       if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
       for (const path of pathsOf(route).filter((each) => !each.includes('//'))) {
-        for (const method of toList(options.method)) this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
+        for (const method of toList(options.method))
+          this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
       }
     }
     const mistakes = new Map<string, string>()
@@ -102,19 +133,29 @@ export class RouteTable {
     for (const route of this.#routes) {
       for (const facts of factsOf(route)) {
         if (isOwnRoute(route)) {
-          route.policies.set(facts.method, policyOf([{ from: 'plugin', access: facts.config.access as Access }]))
+          route.policies.set(
+            facts.method,
+            policyOf([{ from: 'plugin', access: facts.config.access as Access }]),
+          )
           continue
         }
         const compiled = compileRoute(facts, this.setup)
         const name = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
         const misplaced = misplacedInRoute(route.options as unknown as Json, compiled.policy)
-        const leftOpen = misplaced.filter(({ leavesOpen }) => leavesOpen).map(({ problem, fix }) => `${problem}. ${fix}`)
+        const leftOpen = misplaced
+          .filter(({ leavesOpen }) => leavesOpen)
+          .map(({ problem, fix }) => `${problem}. ${fix}`)
         // A mistake that several methods of one path share, as GET and HEAD do, is told once.
         for (const mistake of [...compiled.mistakes, ...leftOpen])
-          if (!mistakes.has(facts.path + mistake)) mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
+          if (!mistakes.has(facts.path + mistake))
+            mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
         for (const { problem, fix } of misplaced.filter(({ leavesOpen }) => !leavesOpen))
-          this.#warnings.add({ code: 'REALMGATE_ACCESS_IGNORED', message: `${facts.path}: ${problem}`, fix })
+          this.#warnings.add({
+            code: 'REALMGATE_ACCESS_IGNORED',
+            message: `${facts.path}: ${problem}`,
+            fix,
+          })
         this.#warnIfTooNarrow(facts.path, compiled)
         for (const rule of compiled.matched) {
           unmatched.delete(rule)
@@ -127,16 +168,26 @@ export class RouteTable {
       ...mistakes.values(),
       ...[...voided]
         .filter(([rule]) => rule.methods !== undefined || !working.has(rule))
-        .map(([{ label }, name]) => `${name}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`),
-      ...[...unmatched].map((rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`),
+        .map(
+          ([{ label }, name]) =>
+            `${name}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`,
+        ),
+      ...[...unmatched].map(
+        (rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`,
+      ),
     ])
     this.#compiled = true
   }
 
   entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
-    if (!this.#compiled) throw new Error('realmgate: routes() is known once all routes are declared: call it after app.ready()')
+    if (!this.#compiled)
+      throw new Error(
+        'realmgate: routes() is known once all routes are declared: call it after app.ready()',
+      )
     return this.#routes.flatMap((route) =>
-      [...route.policies].flatMap(([method, policy]) => pathsOf(route).map((path) => ({ method, path, policy, scope: route.scope }))),
+      [...route.policies].flatMap(([method, policy]) =>
+        pathsOf(route).map((path) => ({ method, path, policy, scope: route.scope })),
+      ),
     )
   }
 
@@ -156,7 +207,9 @@ export class RouteTable {
     const route = config[LISTED]
     if (route?.table === this) return route.policies.get(method) ?? OTHER_METHOD
     if (config.url === undefined) return this.#unlistedPolicy(config, '', request.server)
-    return toList(config.method).includes(method) ? this.#unlistedPolicy(config, method, request.server) : OTHER_METHOD
+    return toList(config.method).includes(method)
+      ? this.#unlistedPolicy(config, method, request.server)
+      : OTHER_METHOD
   }
 
   #warnIfTooNarrow(path: string, { tooNarrow, policy }: Compiled): void {
@@ -173,13 +226,23 @@ export class RouteTable {
     if (policy) return policy
     const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
     const compiled = compileRoute(
-      { method, path: config.url, config, guards: [], scopeGuards: guardsOfScope(scope), isPreflight },
+      {
+        method,
+        path: config.url,
+        config,
+        guards: [],
+        scopeGuards: guardsOfScope(scope),
+        isPreflight,
+      },
       this.setup,
     )
     const { mistakes } = compiled
     const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
     if (mistakes.length > 0) {
-      this.#log.error({ route, mistakes }, 'realmgate: the access of this route has a mistake, so every request to it is refused')
+      this.#log.error(
+        { route, mistakes },
+        'realmgate: the access of this route has a mistake, so every request to it is refused',
+      )
       const message = `The access of ${route} has a mistake, so every request to it is refused`
       this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistakes.join(' ') })
     }
@@ -198,11 +261,15 @@ export class RouteTable {
   }
 
   #fixForUnmatched({ segments, given, methods }: ParsedRule): string {
-    const paths = this.#routes.map(({ options }) => toSegments(options.url, this.setup.caseSensitive))
-    const some = (rule: typeof segments): boolean => paths.some((path) => reachOf(rule, path) === 'all')
+    const paths = this.#routes.map(({ options }) =>
+      toSegments(options.url, this.setup.caseSensitive),
+    )
+    const some = (rule: typeof segments): boolean =>
+      paths.some((path) => reachOf(rule, path) === 'all')
     if (methods && some(segments)) return 'The path fits, but not with those methods.'
     const stem = given.path.replace(/\/?\*?\/?$/, '')
-    if (some(toSegments(`${stem}/**`, this.setup.caseSensitive))) return `To reach the routes beneath it, write '${stem}/**'.`
+    if (some(toSegments(`${stem}/**`, this.setup.caseSensitive)))
+      return `To reach the routes beneath it, write '${stem}/**'.`
     return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }

@@ -8,7 +8,8 @@ export function routerFor(
   routes: ReadonlyArray<{ method: string; path: string }>,
 ): Instance<HTTPVersion.V1> {
   const { routerOptions, ...older } = app.initialConfig
-  const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean => routerOptions?.[name] === true || older[name] === true
+  const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean =>
+    routerOptions?.[name] === true || older[name] === true
   const router = createRouter({
     caseSensitive,
     ignoreTrailingSlash: isOn('ignoreTrailingSlash'),

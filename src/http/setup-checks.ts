@@ -15,10 +15,14 @@ const NO_ROUTES_OF_THE_APP = /^(\(empty tree\)|└── (\(empty root node\)\s+
 /** Call it after the hook that compiles the table has been added. */
 export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Warnings): void {
   // At the root, every route that exists already is ours to guard.
-  const guardsEarlierRoutes = parentOf(app) === undefined && !NO_ROUTES_OF_THE_APP.test(app.printRoutes())
+  const guardsEarlierRoutes =
+    parentOf(app) === undefined && !NO_ROUTES_OF_THE_APP.test(app.printRoutes())
   // Only a request shows which they are, and whether they state their access. The route table warns then.
   if (guardsEarlierRoutes)
-    warnings.list({ ...UNLISTED, message: 'Routes are declared before the plugin, so their access cannot be checked or listed' })
+    warnings.list({
+      ...UNLISTED,
+      message: 'Routes are declared before the plugin, so their access cannot be checked or listed',
+    })
   const statedForScopes = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
     const stated = accessInPluginOptions(options)
@@ -27,7 +31,9 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
   watchOutsideRoutes(app, table.setup, warnings)
 
   app.addHook('onReady', async () => {
-    const routes = table.listed.filter((route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options))
+    const routes = table.listed.filter(
+      (route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options),
+    )
     if (routes.length === 0 && !guardsEarlierRoutes) {
       warnings.add({
         code: 'REALMGATE_NO_ROUTES',
@@ -36,9 +42,15 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
       })
     }
     for (const [scope, stated] of statedForScopes) {
-      const inside = routes.filter((route) => route.scope === scope || Object.prototype.isPrototypeOf.call(scope, route.scope))
+      const inside = routes.filter(
+        (route) => route.scope === scope || Object.prototype.isPrototypeOf.call(scope, route.scope),
+      )
       const policies = inside.flatMap((route) => [...route.policies.values()])
-      if (!inside[0] || stated.every((access) => policies.some((policy) => enforces(policy, access)))) continue
+      if (
+        !inside[0] ||
+        stated.every((access) => policies.some((policy) => enforces(policy, access)))
+      )
+        continue
       warnings.add({
         code: 'REALMGATE_ACCESS_IGNORED',
         message: `${inside[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,

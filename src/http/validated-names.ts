@@ -21,12 +21,15 @@ interface Validated {
 /** The names that a requirement's functions take from this request. */
 export function namesOf(state: RequestState): Eventually<TextOf> {
   const { request, validated } = state
-  const willBeValidated = !validated && PARTS.some((part) => request.getValidationFunction(SCHEMAS[part]))
+  const willBeValidated =
+    !validated && PARTS.some((part) => request.getValidationFunction(SCHEMAS[part]))
   return (state.textOf ??= willBeValidated ? checkedNames(state) : requestTexts(request))
 }
 
 const partsOf = (request: FastifyRequest): Parts =>
-  Object.fromEntries(PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])))
+  Object.fromEntries(
+    PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])),
+  )
 
 async function checkedNames(state: RequestState): Promise<TextOf> {
   const { request } = state
@@ -44,7 +47,9 @@ async function checkedNames(state: RequestState): Promise<TextOf> {
   state.confirmNames = async () => {
     const current = partsOf(request)
     // A validator may refuse the values that it has converted itself, or those that a hook has since repaired.
-    const completed = Object.fromEntries(PARTS.map((part) => [part, { ...current[part], ...given[part] }]))
+    const completed = Object.fromEntries(
+      PARTS.map((part) => [part, { ...current[part], ...given[part] }]),
+    )
     const canonical = await canonicalRequest(request, given, current, [current, completed])
     return canonical && confirm(used, textOf, canonical)
   }
@@ -54,11 +59,16 @@ async function checkedNames(state: RequestState): Promise<TextOf> {
   }
 }
 
-function confirm(used: ReadonlySet<TextFunction>, textOf: TextOf, canonical: FastifyRequest): Refusal | undefined {
+function confirm(
+  used: ReadonlySet<TextFunction>,
+  textOf: TextOf,
+  canonical: FastifyRequest,
+): Refusal | undefined {
   const canonicalTextOf = requestTexts(canonical)
   for (const read of used) {
     const [name, validated] = [textOf(read), canonicalTextOf(read)]
-    if (typeof name === 'string' && validated !== name) return new Refusal('access_denied', respelled(name, validated))
+    if (typeof name === 'string' && validated !== name)
+      return new Refusal('access_denied', respelled(name, validated))
   }
   return undefined
 }
@@ -78,7 +88,9 @@ async function canonicalRequest(
   for (const [part, values] of Object.entries(given) as Array<[Part, Json]>) {
     const canonical = { ...values }
     parts[part] = { value: canonical }
-    const validators = contexts.map((context) => (trial: Json) => validateCopy(request, part, { ...context[part], ...trial }))
+    const validators = contexts.map(
+      (context) => (trial: Json) => validateCopy(request, part, { ...context[part], ...trial }),
+    )
     for (const [name, value] of Object.entries(values)) {
       const spelling = spellingOf(validated[part]?.[name])
       if (spelling === undefined || String(spelling) === String(value)) continue
@@ -103,7 +115,8 @@ async function isRespelling(
   let isAnyValid = false
   for (const validate of validators) {
     const trials = [await validate({ [name]: value }), await validate({ [name]: spelling })]
-    if (trials.every(({ values }) => String(spellingOf(values[name])) === String(spelling))) return true
+    if (trials.every(({ values }) => String(spellingOf(values[name])) === String(spelling)))
+      return true
     isAnyValid ||= trials.some(({ isValid }) => isValid)
   }
   return !isAnyValid
@@ -113,19 +126,36 @@ async function isRespelling(
 function spellingOf(value: unknown): string | string[] | undefined {
   if (Array.isArray(value)) return value.map((item) => String(spellingOf(item)))
   const { toString } = Object(value) as { toString?: () => string }
-  return value === undefined || typeof toString !== 'function' || toString === Object.prototype.toString ? undefined : toString.call(value)
+  return value === undefined ||
+    typeof toString !== 'function' ||
+    toString === Object.prototype.toString
+    ? undefined
+    : toString.call(value)
 }
 
 const copyValues = (values: Json): Json =>
-  Object.fromEntries(Object.entries(values).map(([name, value]) => [name, Array.isArray(value) ? value.slice() : value]))
+  Object.fromEntries(
+    Object.entries(values).map(([name, value]) => [
+      name,
+      Array.isArray(value) ? value.slice() : value,
+    ]),
+  )
 
 /** Fastify's own validator converts in place, and others return the converted value. */
 async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<Validated> {
   const copy = copyValues(values)
-  const validate = async (): Promise<unknown> => request.getValidationFunction(SCHEMAS[part])?.(copy)
+  const validate = async (): Promise<unknown> =>
+    request.getValidationFunction(SCHEMAS[part])?.(copy)
   const result = await validate().catch(() => false)
-  if (result === copy || (!isObject(result) && result !== false)) return { values: copy, isValid: true }
-  if (isObject(result) && !result.error) return { values: isObject(result.value) ? result.value : result, isValid: true }
+  if (result === copy || (!isObject(result) && result !== false))
+    return { values: copy, isValid: true }
+  if (isObject(result) && !result.error)
+    return { values: isObject(result.value) ? result.value : result, isValid: true }
   // With `attachValidation` an invalid request reaches the handler too, with whatever has been converted by then.
-  return { values: Object.fromEntries(Object.entries(copy).filter(([name, value]) => value !== values[name])), isValid: false }
+  return {
+    values: Object.fromEntries(
+      Object.entries(copy).filter(([name, value]) => value !== values[name]),
+    ),
+    isValid: false,
+  }
 }

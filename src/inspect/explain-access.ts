@@ -1,6 +1,12 @@
 // The part of `explain` that is about a route's requirements.
 import type { FastifyRequest } from 'fastify'
-import { decide, decideInFull, type Caller, type CallerFacts, type Verdict } from '../access/decide.js'
+import {
+  decide,
+  decideInFull,
+  type Caller,
+  type CallerFacts,
+  type Verdict,
+} from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { permissionsOf } from '../access/permissions.js'
 import type { Text, TextFunction, TextOf } from '../access/request-text.js'
@@ -20,30 +26,54 @@ export async function explainAccess(
 ): Promise<{ findings: Finding[]; refusal: Refusal | undefined }> {
   const { requirements } = route.policy
   const parts = requirements.flatMap(partsOf)
-  if (!facts) return { findings: parts.map((part) => unknown('access', describeAccess(part), 'no claims to judge')), refusal: undefined }
+  if (!facts)
+    return {
+      findings: parts.map((part) => unknown('access', describeAccess(part), 'no claims to judge')),
+      refusal: undefined,
+    }
 
-  const names = new Map<Text, string | undefined>(requirements.flatMap(textFunctionsIn).map((read) => [read, nameFrom(read, route, facts)]))
+  const names = new Map<Text, string | undefined>(
+    requirements.flatMap(textFunctionsIn).map((read) => [read, nameFrom(read, route, facts)]),
+  )
   const textOf: TextOf = (text) => (typeof text === 'string' ? text : (names.get(text) ?? {}))
   const isNameless = (text: Text): boolean => typeof textOf(text) !== 'string'
   const openIn = ({ organization, permissions }: Requirement): Array<keyof Requirement> => [
     'check',
     ...(organization && isNameless(organization.alias) ? ['organization' as const] : []),
-    ...(permissions && (!caller || permissions.some(({ resource }) => isNameless(resource))) ? ['permissions' as const] : []),
+    ...(permissions && (!caller || permissions.some(({ resource }) => isNameless(resource)))
+      ? ['permissions' as const]
+      : []),
   ]
-  const judge = async (some: readonly Requirement[], assumed: 'holds' | 'fails'): Promise<Refusal | undefined> => {
+  const judge = async (
+    some: readonly Requirement[],
+    assumed: 'holds' | 'fails',
+  ): Promise<Refusal | undefined> => {
     const known = some.map((each) => without(each, openIn, assumed))
     const { permissions, authenticator } = route.registration
     const rest = (each: Requirement): Verdict =>
-      caller && unlessRefused(permissionsOf(each, textOf), (named) => permissions.check(named, caller, authenticator.waiterFor()))
+      caller &&
+      unlessRefused(permissionsOf(each, textOf), (named) =>
+        permissions.check(named, caller, authenticator.waiterFor()),
+      )
     return decide(known, facts, textOf) ?? decideInFull(known, { caller: facts, textOf, rest })
   }
 
   const findings: Finding[] = []
   for (const part of parts) {
     const refusal = await judge([part], 'holds')
-    const isOpen = !refusal && flatten(part).some((each) => openIn(each).some((field) => each[field])) && (await judge([part], 'fails'))
-    const why = part.permissions && !caller ? 'not asked about a token that is refused' : 'conditional: it needs the request'
-    findings.push(isOpen ? unknown('access', describeAccess(part), why) : judged('access', refusal, describeAccess(part), 'met'))
+    const isOpen =
+      !refusal &&
+      flatten(part).some((each) => openIn(each).some((field) => each[field])) &&
+      (await judge([part], 'fails'))
+    const why =
+      part.permissions && !caller
+        ? 'not asked about a token that is refused'
+        : 'conditional: it needs the request'
+    findings.push(
+      isOpen
+        ? unknown('access', describeAccess(part), why)
+        : judged('access', refusal, describeAccess(part), 'met'),
+    )
   }
   return { findings, refusal: await judge(requirements, 'holds') }
 }
@@ -58,7 +88,11 @@ function partsOf({ allRoles, permissions, ...fields }: Requirement): Requirement
 }
 
 /** The function gets what the URL tells. One that reads anything else has no answer here. */
-function nameFrom(read: TextFunction, { request }: FoundRoute, { principal }: CallerFacts): string | undefined {
+function nameFrom(
+  read: TextFunction,
+  { request }: FoundRoute,
+  { principal }: CallerFacts,
+): string | undefined {
   const known: Partial<FastifyRequest> = { ...request, principal }
   const partial = new Proxy(known, {
     get(target, name): unknown {

@@ -1,6 +1,11 @@
 import type { Caller, CallerFacts } from '../access/decide.js'
 import { describeRole } from '../access/describe.js'
-import { certificateRequired, isBoundToCertificate, mayGetCertificates, needsOnlyCertificate } from '../http/certificates.js'
+import {
+  certificateRequired,
+  isBoundToCertificate,
+  mayGetCertificates,
+  needsOnlyCertificate,
+} from '../http/certificates.js'
 import type { Realm } from '../keycloak/realm.js'
 import { deepFreeze, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
@@ -26,7 +31,8 @@ export interface Explanation {
   code?: RefusalCode
 }
 
-const refusalIn = (result: unknown): Refusal | undefined => (result instanceof Refusal ? result : undefined)
+const refusalIn = (result: unknown): Refusal | undefined =>
+  result instanceof Refusal ? result : undefined
 
 /** Runs each of the server's checks, whatever came of those before it. The outcome is the server's own. */
 export async function explain(
@@ -38,7 +44,12 @@ export async function explain(
   const { settings, realms, authenticator, app } = registration
   // A proof is for one request, so that of a bound token is taken as given.
   const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  const caller = await authenticator.fromToken({ scheme, token }, route?.policy.introspects ?? false, authenticator.waiterFor(), 'assumed')
+  const caller = await authenticator.fromToken(
+    { scheme, token },
+    route?.policy.introspects ?? false,
+    authenticator.waiterFor(),
+    'assumed',
+  )
   const checks: Finding[] = []
   const decoded = decode(token)
   let unproven: Refusal | undefined
@@ -60,7 +71,12 @@ export async function explain(
       checks.push(
         algorithm
           ? unknown('signature', "the realm's", 'not checked')
-          : judged('signature', await checkSignedBy(decoded, realm.keys), "by one of the realm's keys", 'valid'),
+          : judged(
+              'signature',
+              await checkSignedBy(decoded, realm.keys),
+              "by one of the realm's keys",
+              'valid',
+            ),
         ...checkClaims(decoded, realm, registration),
       )
       const principal = principalFrom(decoded.claims, realm.options, 0, app.log)
@@ -69,27 +85,42 @@ export async function explain(
     if (isBoundToCertificate(decoded)) {
       const isRead = mayGetCertificates(app, settings.clientCertificate)
       checks.push(
-        isRead ? unknown('binding', 'its client certificate with each request', 'no request') : failed('binding', certificateRequired()),
+        isRead
+          ? unknown('binding', 'its client certificate with each request', 'no request')
+          : failed('binding', certificateRequired()),
       )
       if (!isRead) unproven = certificateRequired()
     }
     if (decoded.claims.cnf !== undefined && !needsOnlyCertificate(decoded)) {
       checks.push(
-        hasProof ? unknown('binding', 'a DPoP proof with each request', 'no request') : failed('binding', authenticator.proofRequired()),
+        hasProof
+          ? unknown('binding', 'a DPoP proof with each request', 'no request')
+          : failed('binding', authenticator.proofRequired()),
       )
     }
-    if (realm?.options.logoutClients) checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
+    if (realm?.options.logoutClients)
+      checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
     const watch = found instanceof Refusal ? undefined : registration.watches.of(found)
     if (watch) checks.push(checkWatch(watch, caller))
     if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
       checks.push(judged('introspection', undefined, 'an active token', 'active'))
   }
   if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code))
-    checks.push(failed(caller.code === 'token_inactive' ? 'introspection' : caller.code.startsWith('proof') ? 'binding' : 'server', caller))
+    checks.push(
+      failed(
+        caller.code === 'token_inactive'
+          ? 'introspection'
+          : caller.code.startsWith('proof')
+            ? 'binding'
+            : 'server',
+        caller,
+      ),
+    )
 
   const limit = headerLimitOf(registration.app)
   if (token.length > limit && !(decoded instanceof Refusal)) {
-    const hint = 'Node answers 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
+    const hint =
+      'Node answers 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
     checks.push({
       name: 'header size',
       verdict: 'fail',
@@ -104,17 +135,34 @@ export async function explain(
   if (route) {
     const { mode, requirements } = route.policy
     const denied =
-      mode === 'deny' ? new Refusal('access_denied', { expected: 'nobody', actual: "the route's access is 'deny'" }) : undefined
+      mode === 'deny'
+        ? new Refusal('access_denied', {
+            expected: 'nobody',
+            actual: "the route's access is 'deny'",
+          })
+        : undefined
     if (requirements.length === 0)
-      checks.push(judged('access', denied, mode, mode === 'public' ? 'the token is ignored' : 'nothing more is asked'))
+      checks.push(
+        judged(
+          'access',
+          denied,
+          mode,
+          mode === 'public' ? 'the token is ignored' : 'nothing more is asked',
+        ),
+      )
     const access = await explainAccess(route, facts, caller instanceof Refusal ? undefined : caller)
     checks.push(...access.findings)
     refusal = mode === 'public' ? undefined : (denied ?? refusal ?? access.refusal)
   }
   // Claims that nest too deeply to print are left out.
-  const shown = decoded instanceof Refusal || !canPrint(decoded) ? {} : { header: decoded.header, claims: decoded.claims }
+  const shown =
+    decoded instanceof Refusal || !canPrint(decoded)
+      ? {}
+      : { header: decoded.header, claims: decoded.claims }
   const outcome =
-    token.length > limit ? { status: 431, code: 'token_too_large' as const } : { status: refusal?.statusCode ?? 200, code: refusal?.code }
+    token.length > limit
+      ? { status: 431, code: 'token_too_large' as const }
+      : { status: refusal?.statusCode ?? 200, code: refusal?.code }
   return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
@@ -129,18 +177,32 @@ function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding 
     )
   const { principal: own } = caller.token
   const differences = own ? differencesOf(own, caller.principal) : []
-  const outcome = differences.length > 0 ? `since it was issued: ${differences.join('; ')}` : 'its roles and groups are unchanged'
-  return judged('watch', undefined, "Keycloak's view of today", own === caller.principal ? 'it is too new to need a re-check' : outcome)
+  const outcome =
+    differences.length > 0
+      ? `since it was issued: ${differences.join('; ')}`
+      : 'its roles and groups are unchanged'
+  return judged(
+    'watch',
+    undefined,
+    "Keycloak's view of today",
+    own === caller.principal ? 'it is too new to need a re-check' : outcome,
+  )
 }
 
 function differencesOf(then: Principal, now: Principal): string[] {
   const heldBy = ({ roles, clientRoles, groups }: Principal): string[] => [
     ...roles.map((role) => `role ${role}`),
-    ...Object.entries(clientRoles).flatMap(([client, names]) => names.map((name) => `role ${describeRole({ client, name })}`)),
+    ...Object.entries(clientRoles).flatMap(([client, names]) =>
+      names.map((name) => `role ${describeRole({ client, name })}`),
+    ),
     ...groups.map((group) => `group ${group}`),
   ]
-  const onlyIn = (one: Principal, other: Principal): string[] => heldBy(one).filter((each) => !heldBy(other).includes(each))
-  return [...onlyIn(then, now).map((each) => `lost ${each}`), ...onlyIn(now, then).map((each) => `gained ${each}`)]
+  const onlyIn = (one: Principal, other: Principal): string[] =>
+    heldBy(one).filter((each) => !heldBy(other).includes(each))
+  return [
+    ...onlyIn(then, now).map((each) => `lost ${each}`),
+    ...onlyIn(now, then).map((each) => `gained ${each}`),
+  ]
 }
 
 function canPrint({ header, claims }: Decoded): boolean {
@@ -150,6 +212,11 @@ function canPrint({ header, claims }: Decoded): boolean {
 function checkClaims(decoded: Decoded, realm: Realm, { settings }: Registration): Finding[] {
   const input = checkInputFor(decoded, realm.options, settings)
   return CLAIM_CHECKS.map((check) =>
-    judged(check.name, check.holds(input) ? undefined : refusalOf(check, input), check.expected(input), check.actual(input)),
+    judged(
+      check.name,
+      check.holds(input) ? undefined : refusalOf(check, input),
+      check.expected(input),
+      check.actual(input),
+    ),
   )
 }

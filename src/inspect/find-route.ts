@@ -24,7 +24,9 @@ export function routesOf(registration: Registration): FoundRoute[] {
   const hooksAround = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
   return registration.table.entries().map(({ method, path, policy, scope }) => {
     const hooked = policy.scopeGuards.map((access): AccessSource => ({ from: 'guard', access }))
-    const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some((hook) => !hooksAround.has(hook) && !requirementOf(hook))
+    const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
+      (hook) => !hooksAround.has(hook) && !requirementOf(hook),
+    )
     const isOwn = policy.sources[0]?.from === 'plugin'
     return {
       registration,
@@ -37,9 +39,14 @@ export function routesOf(registration: Registration): FoundRoute[] {
 }
 
 /** The route that serves `"GET /orders/7"`, by Fastify's own router. A pattern or a whole URL will do too. */
-export function findRoute(registrations: readonly [Registration, ...Registration[]], request: string): FoundRoute {
-  const [, given = 'GET', target] = /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
-  if (target === undefined) throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
+export function findRoute(
+  registrations: readonly [Registration, ...Registration[]],
+  request: string,
+): FoundRoute {
+  const [, given = 'GET', target] =
+    /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
+  if (target === undefined)
+    throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   const method = given.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(routesOf).filter((route) => route.method === method)
   const { app } = registrations[0]
@@ -48,15 +55,26 @@ export function findRoute(registrations: readonly [Registration, ...Registration
   const exact = routes.find((route) => route.path === path)
   // A route that we cannot see may take this very URL from a parameter route that we can.
   const match = router.find(method, target)
-  const found = exact ?? (app.hasRoute({ method, url: path }) ? undefined : (match?.store as FoundRoute | undefined))
-  if (found && routes.some((other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy))) {
+  const found =
+    exact ??
+    (app.hasRoute({ method, url: path }) ? undefined : (match?.store as FoundRoute | undefined))
+  if (
+    found &&
+    routes.some(
+      (other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy),
+    )
+  ) {
     throw new InputError(
       `${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`,
     )
   }
   const isPattern = exact !== undefined && /[:*]/.test(path)
-  if (found) return isPattern || !match ? found : { ...found, request: { params: match.params, query: match.searchParams } }
-  const unlisted = app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
+  if (found)
+    return isPattern || !match
+      ? found
+      : { ...found, request: { params: match.params, query: match.searchParams } }
+  const unlisted =
+    app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(
     `${show(`${method} ${path}`)} ${unlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,
   )

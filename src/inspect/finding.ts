@@ -8,9 +8,23 @@ export interface Finding extends Reason {
   code?: RefusalCode
 }
 
-export const failed = (name: string, { code, reason }: Refusal): Finding => ({ name, verdict: 'fail', code, ...reason })
+export const failed = (name: string, { code, reason }: Refusal): Finding => ({
+  name,
+  verdict: 'fail',
+  code,
+  ...reason,
+})
 
-export const judged = (name: string, refusal: Refusal | undefined, expected: string, actual: string): Finding =>
-  refusal ? failed(name, refusal) : { name, verdict: 'pass', expected, actual }
+export const judged = (
+  name: string,
+  refusal: Refusal | undefined,
+  expected: string,
+  actual: string,
+): Finding => (refusal ? failed(name, refusal) : { name, verdict: 'pass', expected, actual })
 
-export const unknown = (name: string, expected: string, actual: string): Finding => ({ name, verdict: 'unknown', expected, actual })
+export const unknown = (name: string, expected: string, actual: string): Finding => ({
+  name,
+  verdict: 'unknown',
+  expected,
+  actual,
+})

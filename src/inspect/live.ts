@@ -33,7 +33,11 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
   if (!keys.discovery) {
     report.problems.push(
       error(
-        actual.includes('TLS failed') ? 'tls_failed' : actual.includes('advertises the issuer') ? 'issuer_mismatch' : 'unreachable',
+        actual.includes('TLS failed')
+          ? 'tls_failed'
+          : actual.includes('advertises the issuer')
+            ? 'issuer_mismatch'
+            : 'unreachable',
         actual,
         hint,
       ),
@@ -56,9 +60,16 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
 
   const { advertisedIssuer } = keys.discovery
   const message = `The realm advertises the issuer ${show(advertisedIssuer)}, and tokens must name ${issuers.map(show).join(' or ')}`
-  if (issuers.includes(advertisedIssuer)) report.passed.push(`It advertises the issuer ${advertisedIssuer}`)
+  if (issuers.includes(advertisedIssuer))
+    report.passed.push(`It advertises the issuer ${advertisedIssuer}`)
   else if (advertisedIssuer !== internalUrl)
-    report.problems.push(error('issuer_mismatch', message, 'Set the issuer to what is advertised, or correct KC_HOSTNAME.'))
+    report.problems.push(
+      error(
+        'issuer_mismatch',
+        message,
+        'Set the issuer to what is advertised, or correct KC_HOSTNAME.',
+      ),
+    )
   else
     report.problems.push(
       warning(
@@ -68,7 +79,9 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
       ),
     )
 
-  const algorithms = keys.keys.map(({ alg }) => alg).filter((alg) => settings.algorithms.includes(alg))
+  const algorithms = keys.keys
+    .map(({ alg }) => alg)
+    .filter((alg) => settings.algorithms.includes(alg))
   if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
   else report.problems.push(error('keys_unusable', actual, hint))
 
@@ -88,18 +101,34 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
   } else {
     const drift = `Its clock is about ${Math.abs(Math.round(clock.aheadSeconds))} s ${clock.aheadSeconds > 0 ? 'ahead of' : 'behind'} this one`
     const doubt = `, unless Realm settings > Tokens > Client Login Timeout is not ${DEFAULT_LOGIN_TIMEOUT_SECONDS} s`
-    report.problems.push((clock.sure ? error : warning)('clock_drift', drift + (clock.sure ? '' : doubt), 'Synchronise both clocks.'))
+    report.problems.push(
+      (clock.sure ? error : warning)(
+        'clock_drift',
+        drift + (clock.sure ? '' : doubt),
+        'Synchronise both clocks.',
+      ),
+    )
   }
   return report
 }
 
 async function checkEvents(realm: Realm, settings: Settings, report: LiveReport): Promise<void> {
   try {
-    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).next(realm, 0)
+    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).next(
+      realm,
+      0,
+    )
     report.passed.push('Its events are on, and can be read')
   } catch (thrown) {
-    const fix = thrown instanceof FeedFault ? thrown.hint : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
-    report.problems.push(error(thrown instanceof FeedFault ? thrown.code : 'events_unreadable', messageOf(thrown), fix))
+    const fix =
+      thrown instanceof FeedFault ? thrown.hint : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
+    report.problems.push(
+      error(
+        thrown instanceof FeedFault ? thrown.code : 'events_unreadable',
+        messageOf(thrown),
+        fix,
+      ),
+    )
   }
 }
 
@@ -107,7 +136,10 @@ async function checkEvents(realm: Realm, settings: Settings, report: LiveReport)
  * Keycloak sends no Date header, though a proxy may. But it answers a silent sign-in that fails with a JWT that lasts
  * as long as the client login timeout, if asked for `response_mode=jwt`. That leaves one failed login in its events.
  */
-async function readClock(keys: KeySet, settings: Settings): Promise<{ aheadSeconds: number; sure: boolean } | undefined> {
+async function readClock(
+  keys: KeySet,
+  settings: Settings,
+): Promise<{ aheadSeconds: number; sure: boolean } | undefined> {
   const headersOf = async (url: string): Promise<Headers> => {
     const response = await (settings.fetch ?? fetch)(url, {
       redirect: 'manual',
@@ -118,7 +150,9 @@ async function readClock(keys: KeySet, settings: Settings): Promise<{ aheadSecon
   }
   // Both kinds of time are rounded down to the second.
   const ahead = (seconds: number): number => seconds + 0.5 - Date.now() / 1000
-  const date = Date.parse((await headersOf(discoveryUrl(keys.address.internalUrl))).get('date') ?? '')
+  const date = Date.parse(
+    (await headersOf(discoveryUrl(keys.address.internalUrl))).get('date') ?? '',
+  )
   if (!Number.isNaN(date)) return { aheadSeconds: ahead(date / 1000), sure: true }
 
   const query = new URLSearchParams({
@@ -128,7 +162,10 @@ async function readClock(keys: KeySet, settings: Settings): Promise<{ aheadSecon
     prompt: 'none',
     redirect_uri: `${keys.discovery?.advertisedIssuer}/account/`,
   })
-  const location = (await headersOf(`${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`)).get('location') ?? ''
+  const location =
+    (
+      await headersOf(`${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`)
+    ).get('location') ?? ''
   const answer = decode(new URL(location).searchParams.get('response') ?? '')
   if (answer instanceof Refusal || !isTime(answer.claims.exp)) return undefined
   return { aheadSeconds: ahead(answer.claims.exp - DEFAULT_LOGIN_TIMEOUT_SECONDS), sure: false }

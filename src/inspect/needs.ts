@@ -1,4 +1,10 @@
-import { flatten, rolesNamed, type Organization, type Permission, type Requirement } from '../access/requirement.js'
+import {
+  flatten,
+  rolesNamed,
+  type Organization,
+  type Permission,
+  type Requirement,
+} from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { idOf, type RoleId } from '../realm-file/roles.js'
 import { routesOf } from './find-route.js'
@@ -14,10 +20,21 @@ export interface Needs {
 }
 
 export function needsOf({ registration, realm }: Simulation): Needs {
-  const needs: Needs = { roles: new Map(), groups: new Map(), scopes: new Map(), organizations: new Map(), permissions: new Map() }
+  const needs: Needs = {
+    roles: new Map(),
+    groups: new Map(),
+    scopes: new Map(),
+    organizations: new Map(),
+    permissions: new Map(),
+  }
   const admitsRealm = ({ issuer }: Requirement): boolean =>
-    issuer === undefined || issuer === 'any' || toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
-  const withoutOthers = (each: Requirement): Requirement => ({ ...each, anyOf: each.anyOf?.filter(admitsRealm).map(withoutOthers) })
+    issuer === undefined ||
+    issuer === 'any' ||
+    toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
+  const withoutOthers = (each: Requirement): Requirement => ({
+    ...each,
+    anyOf: each.anyOf?.filter(admitsRealm).map(withoutOthers),
+  })
   for (const { method, path, policy } of routesOf(registration).reverse()) {
     if (!policy.requirements.every(admitsRealm)) continue
     // Fastify adds a HEAD to each GET.
@@ -26,8 +43,10 @@ export function needsOf({ registration, realm }: Simulation): Needs {
       for (const role of rolesNamed(requirement)) needs.roles.set(idOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)
       for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, route)
-      for (const organization of toList(requirement.organization)) needs.organizations.set(organization, route)
-      for (const permission of toList(requirement.permissions)) needs.permissions.set(permission, route)
+      for (const organization of toList(requirement.organization))
+        needs.organizations.set(organization, route)
+      for (const permission of toList(requirement.permissions))
+        needs.permissions.set(permission, route)
     }
   }
   return needs

@@ -6,11 +6,19 @@ import type { Needs } from './needs.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Simulation } from './simulation.js'
 
-const pageOf = (clientId: string | undefined): string => `Clients > ${show(clientId)} > Authorization`
+const pageOf = (clientId: string | undefined): string =>
+  `Clients > ${show(clientId)} > Authorization`
 
-export function checkPermissions({ model, realm: { options } }: Simulation, { permissions }: Needs): Problem[] {
-  const servers = toList(model.json.clients).filter((client) => client.authorizationServicesEnabled === true)
-  const traded = servers.filter(({ clientId }) => !options.authorizedParties && toList(options.audience).includes(clientId))
+export function checkPermissions(
+  { model, realm: { options } }: Simulation,
+  { permissions }: Needs,
+): Problem[] {
+  const servers = toList(model.json.clients).filter(
+    (client) => client.authorizationServicesEnabled === true,
+  )
+  const traded = servers.filter(
+    ({ clientId }) => !options.authorizedParties && toList(options.audience).includes(clientId),
+  )
   const problems = traded.map(({ clientId }) =>
     warning(
       'audience_tradable',
@@ -24,17 +32,33 @@ export function checkPermissions({ model, realm: { options } }: Simulation, { pe
   const server = servers.find((client) => client.clientId === clientId)
   if (server) return [...problems, ...missingNames(server, permissions), ...stalePolicies(server)]
   const fix = `It must be the introspection client. Switch on Clients > ${show(clientId)} > Settings > Authorization.`
-  return [...problems, error('authorization_off', `${firstRoute} needs a permission, and no client of ours has Authorization on`, fix)]
+  return [
+    ...problems,
+    error(
+      'authorization_off',
+      `${firstRoute} needs a permission, and no client of ours has Authorization on`,
+      fix,
+    ),
+  ]
 }
 
-function missingNames({ clientId, authorizationSettings }: ClientJson, permissions: Needs['permissions']): Problem[] {
+function missingNames(
+  { clientId, authorizationSettings }: ClientJson,
+  permissions: Needs['permissions'],
+): Problem[] {
   const resources = toList(authorizationSettings?.resources)
   const fix = `Make it under ${pageOf(clientId)} > Resources, and give it its scopes; letter case counts.`
   return [...permissions].flatMap(([{ resource, scope }, route]) => {
     const isNamed = typeof resource === 'string'
-    const candidates = isNamed ? resources.filter(({ name, _id }) => name === resource || _id === resource) : resources
+    const candidates = isNamed
+      ? resources.filter(({ name, _id }) => name === resource || _id === resource)
+      : resources
     if (isNamed && candidates.length === 0)
-      return error('resource_unknown', `${route} needs the resource ${show(resource)}, which the realm lacks`, fix)
+      return error(
+        'resource_unknown',
+        `${route} needs the resource ${show(resource)}, which the realm lacks`,
+        fix,
+      )
     if (scope === undefined) {
       if (!isNamed || candidates.some((each) => toList(each.scopes).length === 0)) return []
       return error(
@@ -44,7 +68,10 @@ function missingNames({ clientId, authorizationSettings }: ClientJson, permissio
       )
     }
     // Resources that a request names are often made while the app runs.
-    const scopes = [...candidates.flatMap((each) => toList(each.scopes)), ...toList(isNamed ? undefined : authorizationSettings?.scopes)]
+    const scopes = [
+      ...candidates.flatMap((each) => toList(each.scopes)),
+      ...toList(isNamed ? undefined : authorizationSettings?.scopes),
+    ]
     if (scopes.some(({ name }) => name === scope)) return []
     return error(
       'resource_scope_unknown',

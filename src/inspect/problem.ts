@@ -6,5 +6,15 @@ export interface Problem {
   fix: string
 }
 
-export const error = (code: string, message: string, fix: string): Problem => ({ level: 'error', code, message, fix })
-export const warning = (code: string, message: string, fix: string): Problem => ({ level: 'warning', code, message, fix })
+export const error = (code: string, message: string, fix: string): Problem => ({
+  level: 'error',
+  code,
+  message,
+  fix,
+})
+export const warning = (code: string, message: string, fix: string): Problem => ({
+  level: 'warning',
+  code,
+  message,
+  fix,
+})

@@ -21,8 +21,15 @@ export interface Reach extends Outcome {
 }
 
 /** Gives a function for an enabled user's outcome through each client that signs users in. Users who are alike share one. */
-export function usersWhoSignIn(simulation: Simulation, policies: readonly Policy[]): (user: User) => Outcome[] {
-  function shared(client: Client, some: readonly Policy[], work: (user: User) => Outcome): (user: User) => Outcome {
+export function usersWhoSignIn(
+  simulation: Simulation,
+  policies: readonly Policy[],
+): (user: User) => Outcome[] {
+  function shared(
+    client: Client,
+    some: readonly Policy[],
+    work: (user: User) => Outcome,
+  ): (user: User) => Outcome {
     const likenessOf = likenessFor(
       simulation,
       client,
@@ -41,7 +48,9 @@ export function usersWhoSignIn(simulation: Simulation, policies: readonly Policy
       // No two users are alike then, and a token for each policy would only cost more.
       if (simulation.realm.options.rolesFrom) return (user: User) => judge(client, user)
       // With many roles few users are alike on all routes, but most are on any one.
-      const parts = policies.map((policy) => shared(client, [policy], (user) => simulation.judge([policy])(client, user)))
+      const parts = policies.map((policy) =>
+        shared(client, [policy], (user) => simulation.judge([policy])(client, user)),
+      )
       return shared(client, policies, (user) => {
         const outcomes = parts.map((part) => part(user))
         const statuses = outcomes.map((each) => each.statuses[0] ?? 401)
@@ -61,9 +70,15 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
   const rows = new Map<string, Reach>()
   const keys = new WeakMap<Outcome, string>()
   const keyOf = (outcome: Outcome): string =>
-    keys.get(outcome) ?? (keys.set(outcome, [outcome.statuses, outcome.why?.code].join()).get(outcome) as string)
+    keys.get(outcome) ??
+    (keys.set(outcome, [outcome.statuses, outcome.why?.code].join()).get(outcome) as string)
 
-  function add(kind: CallerKind, name: string, clients: readonly Client[], outcomes: readonly Outcome[]): void {
+  function add(
+    kind: CallerKind,
+    name: string,
+    clients: readonly Client[],
+    outcomes: readonly Outcome[],
+  ): void {
     const byKey = new Map<string, { outcome: Outcome; ids: string[] }>()
     for (const [at, outcome] of outcomes.entries()) {
       const alike = byKey.get(keyOf(outcome)) ?? { outcome, ids: [] }
@@ -84,21 +99,42 @@ export function whoReachesWhat(simulation: Simulation, policies: readonly Policy
   for (const user of model.users) {
     const isEnabled = user.json.enabled === true
     const own =
-      user.serviceOf === undefined ? undefined : model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount)
+      user.serviceOf === undefined
+        ? undefined
+        : model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount)
     if (own) add('service account', user.username, own, through(own, isEnabled ? user : undefined))
-    else add(isEnabled ? 'user' : 'disabled user', user.username, loginClients, isEnabled ? outcomesOf(user) : ofDisabled)
+    else
+      add(
+        isEnabled ? 'user' : 'disabled user',
+        user.username,
+        loginClients,
+        isEnabled ? outcomesOf(user) : ofDisabled,
+      )
   }
 
-  const asked = new Set(policies.flatMap(({ requirements }) => requirements.flatMap(flatten).flatMap(rolesNamed).map(idOf)))
+  const asked = new Set(
+    policies.flatMap(({ requirements }) =>
+      requirements.flatMap(flatten).flatMap(rolesNamed).map(idOf),
+    ),
+  )
   for (const id of model.roles.keys()) {
     const role = roleOf(id)
-    const isKeycloaks = typeof role === 'string' ? BUILT_IN_REALM_ROLES.includes(role) : BUILT_IN_CLIENTS.includes(role.client)
+    const isKeycloaks =
+      typeof role === 'string'
+        ? BUILT_IN_REALM_ROLES.includes(role)
+        : BUILT_IN_CLIENTS.includes(role.client)
     if (!isKeycloaks || asked.has(id))
-      add('role', describeRole(role), loginClients, through(loginClients, { roles: [id], groups: [], username: 'someone' }))
+      add(
+        'role',
+        describeRole(role),
+        loginClients,
+        through(loginClients, { roles: [id], groups: [], username: 'someone' }),
+      )
   }
 
   // In an order of their own, since exports list things in any.
-  const admitted = ({ statuses }: Reach): number => statuses.filter((status) => status === 200).length
+  const admitted = ({ statuses }: Reach): number =>
+    statuses.filter((status) => status === 200).length
   const sorted = [...rows.values()]
   for (const { names, clients } of sorted) [names, clients].forEach((list) => list.sort())
   const label = ({ names, clients }: Reach): string => `${names[0]}\n${clients.join()}`

@@ -17,10 +17,24 @@ import type { Issued, Simulation } from './simulation.js'
 import { checkUsers } from './user-fit.js'
 import { checkWatch } from './watch-fit.js'
 
-const REFUSING_EVERYONE = ['audience_missing', 'subject_missing', 'algorithm_not_allowed', 'proof_unsupported', 'certificate_unread']
-const A_MAPPER_MAY_CURE = ['audience_missing', 'subject_missing', 'roles_missing', 'role_unmapped', 'role_unknown', 'organization_unmapped']
+const REFUSING_EVERYONE = [
+  'audience_missing',
+  'subject_missing',
+  'algorithm_not_allowed',
+  'proof_unsupported',
+  'certificate_unread',
+]
+const A_MAPPER_MAY_CURE = [
+  'audience_missing',
+  'subject_missing',
+  'roles_missing',
+  'role_unmapped',
+  'role_unknown',
+  'organization_unmapped',
+]
 
-const scopePage = (client: string): string => `Clients > ${client} > Client scopes > its dedicated scope > Scope`
+const scopePage = (client: string): string =>
+  `Clients > ${client} > Client scopes > its dedicated scope > Scope`
 
 export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   const {
@@ -43,13 +57,15 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   const widest = (client: Client, introspected?: boolean): Issued =>
     simulation.issue(client, everything, { withOptionalScopes: true, introspected })
   const issuing = model.clients.filter(issuesTokens)
-  const isOurs = ({ failures }: Issued): boolean => !failures.has('audience') && !failures.has('client')
+  const isOurs = ({ failures }: Issued): boolean =>
+    !failures.has('audience') && !failures.has('client')
   // A lightweight token has its audience only when introspected, and its client is meant for us all the same.
   const callers = issuing.filter((client) => isOurs(widest(client, true)))
 
   if (callers.length === 0) {
     const whose = options.authorizedParties ? ` among ${show(options.authorizedParties)}` : ''
-    const fix = 'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
+    const fix =
+      'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
     problems.push(
       error(
         'audience_missing',
@@ -60,17 +76,24 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
   }
   for (const client of callers) problems.push(...checkClient(client, simulation, needs))
   if (options.watch) problems.push(...checkWatch(simulation, callers))
-  problems.push(...checkOrganizations(simulation, needs, callers), ...checkPermissions(simulation, needs))
+  problems.push(
+    ...checkOrganizations(simulation, needs, callers),
+    ...checkPermissions(simulation, needs),
+  )
 
   const principals = callers.flatMap((client) => widest(client, true).facts?.principal ?? [])
-  const anyHas = (test: (principal: Principal) => boolean): boolean => callers.length === 0 || principals.some(test)
+  const anyHas = (test: (principal: Principal) => boolean): boolean =>
+    callers.length === 0 || principals.some(test)
   for (const [id, route] of needs.roles) {
     const role = roleOf(id)
     const needed = `${route} needs the role ${show(describeRole(role))}`
     if (principals.some((principal) => principal.hasRole(role))) continue
     if (!model.roles.has(id)) {
       const near = nearest(id, [...model.roles.keys()])
-      const page = typeof role === 'string' ? 'Realm roles > Create role' : `Clients > ${show(role.client)} > Roles > Create role`
+      const page =
+        typeof role === 'string'
+          ? 'Realm roles > Create role'
+          : `Clients > ${show(role.client)} > Roles > Create role`
       // With rolesFrom, a role may come from something that the file does not show.
       const report = options.rolesFrom && typeof role === 'string' ? warning : error
       problems.push(
@@ -94,50 +117,104 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
     if (anyHas(({ groups }) => groups.includes(group))) continue
     const fix =
       'The group must exist, and the client needs a Group Membership mapper to the claim "groups", whose "Full group path" decides how it is spelt.'
-    problems.push(warning('group_unmapped', `${route} needs the group ${show(group)}, which no client puts in a token`, fix))
+    problems.push(
+      warning(
+        'group_unmapped',
+        `${route} needs the group ${show(group)}, which no client puts in a token`,
+        fix,
+      ),
+    )
   }
   for (const [scope, route] of needs.scopes) {
     if (scope === 'openid' || anyHas(({ scopes }) => scopes.includes(scope))) continue
-    const fix = 'Make it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
-    problems.push(warning('scope_unmapped', `${route} needs the scope ${show(scope)}, which no client puts in a token`, fix))
+    const fix =
+      'Make it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
+    problems.push(
+      warning(
+        'scope_unmapped',
+        `${route} needs the scope ${show(scope)}, which no client puts in a token`,
+        fix,
+      ),
+    )
   }
-  const isExplained = model.json.enabled === false || problems.some(({ code }) => REFUSING_EVERYONE.includes(code))
+  const isExplained =
+    model.json.enabled === false || problems.some(({ code }) => REFUSING_EVERYONE.includes(code))
   if (!isExplained) problems.push(...checkUsers(simulation, needs))
   // A mapper that we cannot run may supply what seems to be missing.
   const isUnsure = issuing.some((client) => unmodelledMappersOf(client).length > 0)
-  return problems.map((problem) => (isUnsure && A_MAPPER_MAY_CURE.includes(problem.code) ? { ...problem, level: 'warning' } : problem))
+  return problems.map((problem) =>
+    isUnsure && A_MAPPER_MAY_CURE.includes(problem.code)
+      ? { ...problem, level: 'warning' }
+      : problem,
+  )
 }
 
 function checkClient(client: Client, simulation: Simulation, needs: Needs): Problem[] {
   const problems: Problem[] = []
   const name = show(client.id)
-  const holder = { ...simulation.everything, serviceOf: client.signsUsersIn ? undefined : client.id }
+  const holder = {
+    ...simulation.everything,
+    serviceOf: client.signsUsersIn ? undefined : client.id,
+  }
   const { failures } = simulation.issue(client, holder)
   const subject = failures.get('subject')
-  if (subject || (client.lightweight && failures.has('audience') && !simulation.realm.options.introspection)) {
+  if (
+    subject ||
+    (client.lightweight && failures.has('audience') && !simulation.realm.options.introspection)
+  ) {
     const cause = client.lightweight ? 'they are lightweight' : 'it lacks the "basic" scope'
     const fix = client.lightweight
       ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${name} > Advanced > Always use lightweight access token.`
       : `Add "basic" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`
-    problems.push(error('subject_missing', `Tokens of ${name} would lack ${subject ? 'sub' : 'aud'}: ${cause}`, fix))
+    problems.push(
+      error(
+        'subject_missing',
+        `Tokens of ${name} would lack ${subject ? 'sub' : 'aud'}: ${cause}`,
+        fix,
+      ),
+    )
   }
   const algorithm = failures.get('algorithm')?.reason
   if (algorithm) {
     const fix = `Choose ${algorithm.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
-    problems.push(error('algorithm_not_allowed', `Tokens of ${name} would be signed with ${algorithm.actual}`, fix))
+    problems.push(
+      error(
+        'algorithm_not_allowed',
+        `Tokens of ${name} would be signed with ${algorithm.actual}`,
+        fix,
+      ),
+    )
   }
   if (failures.has('binding')) {
     const fix = `Set PUBLIC_URL (the resourceUrl option), or turn off "Require DPoP bound tokens" under Clients > ${name}.`
-    problems.push(error('proof_unsupported', `Tokens of ${name} are bound with DPoP, which the API does not accept`, fix))
+    problems.push(
+      error(
+        'proof_unsupported',
+        `Tokens of ${name} are bound with DPoP, which the API does not accept`,
+        fix,
+      ),
+    )
   }
   if (failures.has('certificate')) {
     const fix = `Give the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${name} > Advanced.`
     // The server of an app that is given as a plugin is not seen.
-    problems.push(warning('certificate_unread', `Tokens of ${name} are bound to a certificate, and the API seems to read none`, fix))
+    problems.push(
+      warning(
+        'certificate_unread',
+        `Tokens of ${name} are bound to a certificate, and the API seems to read none`,
+        fix,
+      ),
+    )
   }
   // With full scope, a token without roles can only be for want of a mapper.
-  const principal = simulation.issue({ ...client, roles: undefined }, holder, { introspected: true }).facts?.principal
-  if (needs.roles.size > 0 && principal?.roles.length === 0 && Object.keys(principal.clientRoles).length === 0) {
+  const principal = simulation.issue({ ...client, roles: undefined }, holder, {
+    introspected: true,
+  }).facts?.principal
+  if (
+    needs.roles.size > 0 &&
+    principal?.roles.length === 0 &&
+    Object.keys(principal.clientRoles).length === 0
+  ) {
     problems.push(
       error(
         'roles_missing',
@@ -150,7 +227,8 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
 }
 
 function removedBuiltIns({ model: { json } }: Simulation): string {
-  const isRemoved = !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
+  const isRemoved =
+    !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
   return isRemoved
     ? ' This file declares clientScopes, which removes the built-in ones unless the realm attribute CreateDefaultClientScopes is "true".'
     : ''
@@ -166,5 +244,7 @@ function nearest(wanted: RoleId, known: readonly RoleId[]): RoleId | undefined {
       .replaceAll('-', '_')
   const sorted = known.toSorted()
   const best = closest(plain(wanted), sorted.map(plain))
-  return distance(plain(wanted), best) <= Math.max(2, plain(wanted).length / 3) ? sorted.find((id) => plain(id) === best) : undefined
+  return distance(plain(wanted), best) <= Math.max(2, plain(wanted).length / 3)
+    ? sorted.find((id) => plain(id) === best)
+    : undefined
 }

@@ -13,22 +13,42 @@ export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, st
   const { json } = model
   const problems = model.clients.flatMap(clientRisks)
   if ((json.accessTokenLifespan ?? 0) > LONG_LIFETIME_SECONDS) {
-    problems.push(longLifetime('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'))
+    problems.push(
+      longLifetime('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'),
+    )
   }
   for (const id of [...effectiveRoles(model, model.newUser)].sort()) {
     const role = roleOf(id)
     const name = typeof role === 'string' ? role : role.name
     const managesRealm = typeof role !== 'string' && role.client === 'realm-management'
     // A plain "user" role for everyone is what default roles are for.
-    if (!managesRealm && !/admin/i.test(name) && (!askedRoles.has(id) || /^(role_)?users?$/i.test(name))) continue
+    if (
+      !managesRealm &&
+      !/admin/i.test(name) &&
+      (!askedRoles.has(id) || /^(role_)?users?$/i.test(name))
+    )
+      continue
     if (id === model.newUser.roles[0]) continue
-    const fix = 'Take it out under Realm settings > User registration > Default roles, or Default groups.'
-    problems.push(warning('elevated_default_role', `Every new user gets the role ${show(describeRole(role))}`, fix))
+    const fix =
+      'Take it out under Realm settings > User registration > Default roles, or Default groups.'
+    problems.push(
+      warning(
+        'elevated_default_role',
+        `Every new user gets the role ${show(describeRole(role))}`,
+        fix,
+      ),
+    )
   }
   if (json.registrationAllowed === true) {
     const fix =
       "Unless that is meant, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
-    problems.push(warning('open_registration', 'Anyone can register, and so pass every route that asks only for a token', fix))
+    problems.push(
+      warning(
+        'open_registration',
+        'Anyone can register, and so pass every route that asks only for a token',
+        fix,
+      ),
+    )
   }
   if (hasPrivateKeys(model)) {
     const fix =
@@ -57,7 +77,13 @@ function clientRisks({ id, flows, json }: Client): Problem[] {
       ),
     )
   if (flows.implicit)
-    problems.push(warning('implicit_grant', `${name} allows the implicit grant`, `Turn off Clients > ${name} > Settings > Implicit flow.`))
+    problems.push(
+      warning(
+        'implicit_grant',
+        `${name} allows the implicit grant`,
+        `Turn off Clients > ${name} > Settings > Implicit flow.`,
+      ),
+    )
   const wildcards =
     flows.code || flows.implicit
       ? toList(json.redirectUris)
@@ -73,7 +99,11 @@ function clientRisks({ id, flows, json }: Client): Problem[] {
       ),
     )
   }
-  if (flows.code && json.publicClient === true && json.attributes?.['pkce.code.challenge.method'] !== 'S256') {
+  if (
+    flows.code &&
+    json.publicClient === true &&
+    json.attributes?.['pkce.code.challenge.method'] !== 'S256'
+  ) {
     problems.push(
       warning(
         'pkce_missing',
@@ -84,18 +114,25 @@ function clientRisks({ id, flows, json }: Client): Problem[] {
   }
   const lifespan = Number(json.attributes?.['access.token.lifespan'] ?? 0)
   if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1)
-    problems.push(longLifetime(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`))
+    problems.push(
+      longLifetime(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`),
+    )
   return problems
 }
 
 function hasPrivateKeys({ json }: RealmModel): boolean {
-  const providers = toList(json.components?.['org.keycloak.keys.KeyProvider']).map(({ config }) => config)
-  const fields = [{ privateKey: json.privateKey }, ...providers, ...toList(json.clients).map(({ attributes }) => attributes)].flatMap(
-    (each) => Object.entries(each ?? {}),
+  const providers = toList(json.components?.['org.keycloak.keys.KeyProvider']).map(
+    ({ config }) => config,
   )
+  const fields = [
+    { privateKey: json.privateKey },
+    ...providers,
+    ...toList(json.clients).map(({ attributes }) => attributes),
+  ].flatMap((each) => Object.entries(each ?? {}))
   // The console's export masks them, and a placeholder only points to one.
   return fields.some(
     ([name, value]) =>
-      /private\.?key$|^secret$/i.test(name) && toList(value).some((text) => typeof text === 'string' && !/^(\**|\$\{.*\})$/.test(text)),
+      /private\.?key$|^secret$/i.test(name) &&
+      toList(value).some((text) => typeof text === 'string' && !/^(\**|\$\{.*\})$/.test(text)),
   )
 }

@@ -12,8 +12,14 @@ export function checkUsers(simulation: Simulation, needs: Needs): Problem[] {
   const clients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
   const policies = [policyOf([{ from: 'default', access: 'authenticated' }])]
   const judge = simulation.judge(policies)
-  const users = model.users.filter(({ serviceOf, json }) => serviceOf === undefined && json.enabled === true)
-  const anyone = { ...model.newUser, roles: [...model.newUser.roles, ...needs.roles.keys()], username: 'someone' }
+  const users = model.users.filter(
+    ({ serviceOf, json }) => serviceOf === undefined && json.enabled === true,
+  )
+  const anyone = {
+    ...model.newUser,
+    roles: [...model.newUser.roles, ...needs.roles.keys()],
+    username: 'someone',
+  }
   const outcomeFor = usersWhoSignIn(simulation, policies)
   const isAccepted = ({ statuses }: ReturnType<typeof judge>): boolean => statuses[0] !== 401
   const [first] = clients

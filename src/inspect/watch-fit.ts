@@ -17,7 +17,9 @@ import { error, warning, type Problem } from './problem.js'
 import type { Simulation } from './simulation.js'
 
 const ADMIN_SCOPE_SINCE = '26.8.2'
-const READING_ROLES = ['view-events', 'manage-events'].map((name) => idOf({ client: 'realm-management', name }))
+const READING_ROLES = ['view-events', 'manage-events'].map((name) =>
+  idOf({ client: 'realm-management', name }),
+)
 
 /** `callers` are the clients whose tokens the API accepts. */
 export function checkWatch(simulation: Simulation, callers: readonly Client[]): Problem[] {
@@ -35,19 +37,40 @@ export function checkWatch(simulation: Simulation, callers: readonly Client[]): 
 function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
   const client = model.clients.find(({ id }) => id === clientId)
   const { keycloakVersion: version } = model.json
-  if (!client || (version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0)) return []
+  if (
+    !client ||
+    (version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0)
+  )
+    return []
   const { defaultClientScopes, optionalClientScopes } = client.json
   const inherited = [...client.defaultScopes, ...client.optionalScopes].map(({ name }) => name)
-  if ([...toList(defaultClientScopes), ...toList(optionalClientScopes), ...inherited].includes(ADMIN_SCOPE)) return []
+  if (
+    [...toList(defaultClientScopes), ...toList(optionalClientScopes), ...inherited].includes(
+      ADMIN_SCOPE,
+    )
+  )
+    return []
   const message = `The client ${show(clientId)} lacks the scope ${ADMIN_SCOPE}, so from Keycloak ${ADMIN_SCOPE_SINCE} on it cannot read the events`
-  return [(version === undefined ? warning : error)('admin_scope_missing', message, adminScopeFix(show(clientId)))]
+  return [
+    (version === undefined ? warning : error)(
+      'admin_scope_missing',
+      message,
+      adminScopeFix(show(clientId)),
+    ),
+  ]
 }
 
 function checkOptionalTypes({ model }: Simulation): Problem[] {
   const unsaved = unsavedTypes(model.json, OPTIONAL_TYPES).join(' and ')
   if (unsaved === '') return []
   const fix = `Under Realm settings > Events > User events settings > Add saved types, add ${unsaved} (enabledEventTypes).`
-  return [warning('event_types_unsaved', `The realm does not save ${unsaved}, so watch misses the sessions that end that way`, fix)]
+  return [
+    warning(
+      'event_types_unsaved',
+      `The realm does not save ${unsaved}, so watch misses the sessions that end that way`,
+      fix,
+    ),
+  ]
 }
 
 function faultInReader({ model }: Simulation, clientId: string): FeedFault | undefined {
@@ -55,10 +78,12 @@ function faultInReader({ model }: Simulation, clientId: string): FeedFault | und
   const client = model.clients.find(({ id }) => id === clientId)
   const account = model.users.find(({ serviceOf }) => serviceOf === clientId)
   if (!client) return missing('the realm has no such client that can get tokens')
-  if (!client.flows.serviceAccount || account?.json.enabled !== true) return missing('it has no service account that is enabled')
+  if (!client.flows.serviceAccount || account?.json.enabled !== true)
+    return missing('it has no service account that is enabled')
   const held = READING_ROLES.filter((id) => effectiveRoles(model, account).has(id))
   if (held.length === 0) return missing('its service account lacks view-events')
-  const isInScope = (id: string): boolean => client.roles?.has(id) !== false || client.defaultScopes.some(({ roles }) => roles.has(id))
+  const isInScope = (id: string): boolean =>
+    client.roles?.has(id) !== false || client.defaultScopes.some(({ roles }) => roles.has(id))
   return held.some(isInScope) ? undefined : missing('view-events is not in its scope')
 }
 
@@ -66,7 +91,11 @@ function faultInReader({ model }: Simulation, clientId: string): FeedFault | und
 function checkAnswers(client: Client, clientId: string, simulation: Simulation): Problem[] {
   const name = show(client.id)
   const problems = mappersOf(client)
-    .filter(({ config }) => config?.['access.token.claim'] === 'true' && config['introspection.token.claim'] === 'false')
+    .filter(
+      ({ config }) =>
+        config?.['access.token.claim'] === 'true' &&
+        config['introspection.token.claim'] === 'false',
+    )
     .filter(({ protocolMapper = '' }) => !/audience|origins/.test(protocolMapper))
     .map((mapper) =>
       warning(
@@ -77,9 +106,16 @@ function checkAnswers(client: Client, clientId: string, simulation: Simulation):
     )
   if (mappersOf(client).some(({ config }) => config?.['claim.name'] === 'sub')) {
     const message = `A mapper of ${name} writes sub. If that gives a UUID other than the user's id, watch misses what is done to the user`
-    problems.push(warning('subject_mapped', message, 'Put the value in another claim, or import users with their old ids.'))
+    problems.push(
+      warning(
+        'subject_mapped',
+        message,
+        'Put the value in another claim, or import users with their old ids.',
+      ),
+    )
   }
-  const claims = simulation.issue(client, simulation.everything, { introspected: true }).facts?.principal.claims
+  const claims = simulation.issue(client, simulation.everything, { introspected: true }).facts
+    ?.principal.claims
   if (claims && !toList(claims.aud).includes(clientId)) {
     const fix = `Add an Audience mapper for ${show(clientId)} under Clients > ${name} > Client scopes > its dedicated scope.`
     problems.push(

@@ -22,17 +22,23 @@ export interface Discovery {
 
 const KEYCLOAK_ENDPOINTS = '/protocol/openid-connect/'
 
-export const discoveryUrl = (realmUrl: string): string => `${realmUrl}/.well-known/openid-configuration`
+export const discoveryUrl = (realmUrl: string): string =>
+  `${realmUrl}/.well-known/openid-configuration`
 
 /** OpenID Connect Discovery 1.0, section 4. */
-export async function discover(address: RealmAddress, fetcher: Fetch | undefined, signal: AbortSignal): Promise<Discovery> {
+export async function discover(
+  address: RealmAddress,
+  fetcher: Fetch | undefined,
+  signal: AbortSignal,
+): Promise<Discovery> {
   const url = discoveryUrl(address.internalUrl)
   let document: Json = {}
   const found = await findJwksUri(address.internalUrl, async (wanted) => {
     document = await callJson(fetcher, wanted, { signal })
     return document
   })
-  const advertisedIssuer = typeof document.issuer === 'string' ? withEncodedPath(document.issuer) : ''
+  const advertisedIssuer =
+    typeof document.issuer === 'string' ? withEncodedPath(document.issuer) : ''
   if (!isSameRealm(address, withoutTrailingSlash(advertisedIssuer))) {
     throw new CallError(
       url,
@@ -42,9 +48,18 @@ export async function discover(address: RealmAddress, fetcher: Fetch | undefined
   }
   const jwksUri = rebase(found, address, advertisedIssuer)
   if (jwksUri === undefined) {
-    throw new CallError(url, `has no usable jwks_uri (${show(found)})`, 'It must be an absolute URL, and https if the realm is.')
+    throw new CallError(
+      url,
+      `has no usable jwks_uri (${show(found)})`,
+      'It must be an absolute URL, and https if the realm is.',
+    )
   }
-  return { document, advertisedIssuer, jwksUri, endpoint: (name) => rebase(document[name], address, advertisedIssuer) }
+  return {
+    document,
+    advertisedIssuer,
+    jwksUri,
+    endpoint: (name) => rebase(document[name], address, advertisedIssuer),
+  }
 }
 
 /**
@@ -52,7 +67,10 @@ export async function discover(address: RealmAddress, fetcher: Fetch | undefined
  * global synchronously, so ours is lent for the length of one call, during which no other code runs. Its version is
  * pinned for this reason. It never holds keys: its cache would keep a removed key alive.
  */
-async function findJwksUri(realmUrl: string, load: (url: string) => Promise<Json>): Promise<unknown> {
+async function findJwksUri(
+  realmUrl: string,
+  load: (url: string) => Promise<Json>,
+): Promise<unknown> {
   const getJwks = buildGetJwks({ providerDiscovery: true, max: 1 })
   const globalFetch = globalThis.fetch
   let found: Promise<unknown>
@@ -76,12 +94,18 @@ function isSameRealm({ issuers, internalUrl }: RealmAddress, advertised: string)
   return issuers.some((issuer) => realmName(issuer) === realmName(advertised))
 }
 
-function rebase(given: unknown, { issuers, internalUrl }: RealmAddress, advertised: string): string | undefined {
-  if (typeof given !== 'string' || !/^https?:\/\//.test(given) || !URL.canParse(given)) return undefined
+function rebase(
+  given: unknown,
+  { issuers, internalUrl }: RealmAddress,
+  advertised: string,
+): string | undefined {
+  if (typeof given !== 'string' || !/^https?:\/\//.test(given) || !URL.canParse(given))
+    return undefined
   const url = withEncodedPath(given)
   const base = [internalUrl, ...issuers, advertised].find((name) => url.startsWith(`${name}/`))
   if (base !== undefined) return internalUrl + url.slice(base.length)
-  if (url.includes(KEYCLOAK_ENDPOINTS)) return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINTS))
+  if (url.includes(KEYCLOAK_ENDPOINTS))
+    return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINTS))
   // Another provider may keep its keys on another host, but not on a weaker protocol.
   return internalUrl.startsWith('https:') && !url.startsWith('https:') ? undefined : url
 }

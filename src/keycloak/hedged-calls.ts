@@ -35,7 +35,10 @@ export class HedgedCalls {
     const isHedged = pauses.wasFrozenWithin(timeoutSeconds * TIMEOUTS_AFTER_FREEZE)
     if (this.#pauseCount !== pauses.count()) this.#extraAttemptsLeft = MAX_EXTRA_ATTEMPTS
     this.#pauseCount = pauses.count()
-    const result = await withTimeoutAndRetry(this.#timing, isHedged ? (timeout) => this.#hedge(attempt, timeout) : attempt)
+    const result = await withTimeoutAndRetry(
+      this.#timing,
+      isHedged ? (timeout) => this.#hedge(attempt, timeout) : attempt,
+    )
     this.#endSuspension('down')
     return result
   }
@@ -52,7 +55,8 @@ export class HedgedCalls {
         isOver = true
         clearInterval(timer)
         abortAll()
-        if (started > 1 && outcome !== 'helped') this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPEND_MS }
+        if (started > 1 && outcome !== 'helped')
+          this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPEND_MS }
       }
       const start = async (): Promise<void> => {
         const controller = new AbortController()
@@ -74,7 +78,10 @@ export class HedgedCalls {
         void start()
         return true
       }
-      const timer = setInterval(() => [...running].forEach(startExtra), (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT)
+      const timer = setInterval(
+        () => [...running].forEach(startExtra),
+        (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT,
+      )
       timeout.addEventListener('abort', () => {
         this.#endSuspension('slow')
         finish('down')
@@ -84,7 +91,8 @@ export class HedgedCalls {
   }
 
   #takeExtraAttempt(): boolean {
-    if (this.#extraAttemptsLeft === 0 || performance.now() < (this.#suspension?.untilMs ?? 0)) return false
+    if (this.#extraAttemptsLeft === 0 || performance.now() < (this.#suspension?.untilMs ?? 0))
+      return false
     this.#extraAttemptsLeft--
     return true
   }

@@ -11,17 +11,34 @@ import { CallError, callJson, hintOf, StatusError } from './transport.js'
 export class UnsureRefusal extends Refusal {}
 
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
-export async function introspect(token: SignedToken, fetcher: Fetch | undefined, send: Send): Promise<Json | Refusal> {
+export async function introspect(
+  token: SignedToken,
+  fetcher: Fetch | undefined,
+  send: Send,
+): Promise<Json | Refusal> {
   const { options, keys } = token.realm
   const clientId = options.introspection?.clientId
   try {
     const url = keys.discovery?.endpoint('introspection_endpoint')
     if (url === undefined)
-      throw new CallError(keys.address.internalUrl, 'advertises no introspection_endpoint', 'This issuer cannot introspect.')
-    const request = clientRequest(options, new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }))
-    const { active, ...claims } = await send((signal) => callJson(fetcher, url, { ...request, signal }))
+      throw new CallError(
+        keys.address.internalUrl,
+        'advertises no introspection_endpoint',
+        'This issuer cannot introspect.',
+      )
+    const request = clientRequest(
+      options,
+      new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }),
+    )
+    const { active, ...claims } = await send((signal) =>
+      callJson(fetcher, url, { ...request, signal }),
+    )
     if (typeof active !== 'boolean')
-      throw new CallError(url, 'did not say whether the token is active', 'Something other than Keycloak answers there.')
+      throw new CallError(
+        url,
+        'did not say whether the token is active',
+        'Something other than Keycloak answers there.',
+      )
     if (active) return claims
     return new Refusal('token_inactive', {
       expected: 'an active token',
@@ -30,8 +47,13 @@ export async function introspect(token: SignedToken, fetcher: Fetch | undefined,
     })
   } catch (error) {
     if (hasLostItsOrganization(token, error)) {
-      const hint = 'Keycloak fails so once the user has left every organization that the token asks for. Get a new token.'
-      return new UnsureRefusal('token_inactive', { expected: 'an active token', actual: messageOf(error), hint })
+      const hint =
+        'Keycloak fails so once the user has left every organization that the token asks for. Get a new token.'
+      return new UnsureRefusal('token_inactive', {
+        expected: 'an active token',
+        actual: messageOf(error),
+        hint,
+      })
     }
     const actual = messageOf(error)
     const hint =
@@ -47,4 +69,5 @@ const hasLostItsOrganization = ({ claims }: SignedToken, error: unknown): boolea
   error instanceof StatusError &&
   error.status === 400 &&
   error.message.includes('Failed to introspect token') &&
-  (claims.organization !== undefined || (claims.sub === undefined && /(?:^| )organization(?:[: ]|$)/.test(String(claims.scope))))
+  (claims.organization !== undefined ||
+    (claims.sub === undefined && /(?:^| )organization(?:[: ]|$)/.test(String(claims.scope))))

@@ -29,16 +29,25 @@ export class KeyRefresher {
     this.#times = times
     this.#gatesReadiness = gatesReadiness
     this.#failures = new SummedLog((fields) =>
-      log.warn({ ...fields, realmsFailing: this.#failing.size }, 'realmgate: cannot fetch the keys'),
+      log.warn(
+        { ...fields, realmsFailing: this.#failing.size },
+        'realmgate: cannot fetch the keys',
+      ),
     )
-    this.#recoveries = new SummedLog((fields) => log.info(fields, 'realmgate: the keys can be fetched again'))
+    this.#recoveries = new SummedLog((fields) =>
+      log.info(fields, 'realmgate: the keys can be fetched again'),
+    )
   }
 
   /** Starts the timer, and if need be the first fetch, which nobody has to wait for. */
   add(keys: KeySet): void {
     this.#timers.set(keys, undefined)
     if (keys.fetchedAtMs === undefined) void this.#limit(() => keys.refresh())
-    else this.#schedule(keys, this.#times.refreshSeconds * 1000 - Math.max(Date.now() - keys.fetchedAtMs, 0))
+    else
+      this.#schedule(
+        keys,
+        this.#times.refreshSeconds * 1000 - Math.max(Date.now() - keys.fetchedAtMs, 0),
+      )
   }
 
   remove(keys: KeySet): void {
@@ -54,7 +63,11 @@ export class KeyRefresher {
     const refreshMs = this.#times.refreshSeconds * 1000
     if (failure !== undefined) {
       if (this.#timers.has(keys)) this.#failing.set(keys, (this.#failing.get(keys) ?? 0) + 1)
-      this.#failures.add(realm + messageOf(failure), { realm, problem: messageOf(failure), hint: hintOf(failure) })
+      this.#failures.add(realm + messageOf(failure), {
+        realm,
+        problem: messageOf(failure),
+        hint: hintOf(failure),
+      })
       return this.#schedule(keys, this.#retryMs(keys))
     }
     this.#schedule(keys, refreshMs)
@@ -73,9 +86,15 @@ export class KeyRefresher {
     const refreshMs = this.#times.refreshSeconds * 1000
     const leastMs = Math.min(Math.max(this.#times.cooldownSeconds * 1000, MIN_RETRY_MS), refreshMs)
     const failing = this.#failing.size
-    const backOffMs = Math.min(leastMs * failing * 2 ** ((this.#failing.get(keys) ?? 1) - 1), refreshMs * Math.min(failing, MAX_STRETCH))
+    const backOffMs = Math.min(
+      leastMs * failing * 2 ** ((this.#failing.get(keys) ?? 1) - 1),
+      refreshMs * Math.min(failing, MAX_STRETCH),
+    )
     const jitteredMs = backOffMs * (0.5 + Math.random() / 2)
-    return Math.max(this.#gatesReadiness ? Math.min(jitteredMs, keys.usableUntilMs - Date.now()) : jitteredMs, leastMs)
+    return Math.max(
+      this.#gatesReadiness ? Math.min(jitteredMs, keys.usableUntilMs - Date.now()) : jitteredMs,
+      leastMs,
+    )
   }
 
   #schedule(keys: KeySet, delayMs: number): void {
@@ -84,7 +103,10 @@ export class KeyRefresher {
     if (delayMs > this.#times.refreshSeconds * 1000) this.#backedOff.add(keys)
     else this.#backedOff.delete(keys)
     // Timers overflow at 2^31 ms and then fire at once.
-    const timer = setTimeout(() => void this.#limit(() => keys.refresh()), Math.min(Math.max(delayMs, 0), 2 ** 31 - 1))
+    const timer = setTimeout(
+      () => void this.#limit(() => keys.refresh()),
+      Math.min(Math.max(delayMs, 0), 2 ** 31 - 1),
+    )
     this.#timers.set(keys, timer.unref())
   }
 }

@@ -10,7 +10,8 @@ import { importSigningKey, toSigningJwk, type SigningKey } from './signing-key.j
 import { CallError, callJson, hintOf } from './transport.js'
 
 const MAX_KEYS = 100
-const KEYS_HINT = 'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
+const KEYS_HINT =
+  'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
 
 /** Told when an attempt to fetch the keys has ended. `failure` is `undefined` after a success. */
 export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) => void
@@ -72,7 +73,8 @@ export class KeySet {
   /** The refresh that a request may cause. Failed attempts count too, or an outage would mean a fetch for each request. */
   refreshUnlessRecent(): Promise<void> | undefined {
     // The distance, because a clock that was set back must not hold off fetches.
-    const cooling = Math.abs(Date.now() - this.#attemptedAtMs) < this.#settings.keys.cooldownSeconds * 1000
+    const cooling =
+      Math.abs(Date.now() - this.#attemptedAtMs) < this.#settings.keys.cooldownSeconds * 1000
     const overdue = this.#failure === undefined && !this.isUsable(Date.now())
     return this.#fetching ?? ((cooling && !overdue) || this.#closed ? undefined : this.refresh())
   }
@@ -104,7 +106,11 @@ export class KeySet {
     const namesake = this.#keys.find((known) => known.kid === kid)
     if (namesake) {
       const hint = 'Each key verifies only the algorithm that the realm lists it with.'
-      return new Refusal('algorithm_not_allowed', { expected: show(namesake.alg), actual: show(alg), hint })
+      return new Refusal('algorithm_not_allowed', {
+        expected: show(namesake.alg),
+        actual: show(alg),
+        hint,
+      })
     }
     // The key may well be new. While we cannot ask, that is our trouble and not the token's.
     if (this.#failure !== undefined) return this.unavailable()
@@ -137,15 +143,23 @@ export class KeySet {
     const call = (this.#call = new AbortController())
     const { signal } = call
     timeout.addEventListener('abort', () => call.abort(timeout.reason))
-    const discovery = this.#failure === undefined && this.#discovery ? this.#discovery : await this.#discover(signal)
+    const discovery =
+      this.#failure === undefined && this.#discovery
+        ? this.#discovery
+        : await this.#discover(signal)
     const { keys: listed } = await callJson(fetch, discovery.jwksUri, { signal })
-    if (!Array.isArray(listed)) throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
+    if (!Array.isArray(listed))
+      throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
 
     const usable = this.#import(listed)
     signal.throwIfAborted()
     this.#replace(usable)
     this.#skipped = listed
-      .flatMap((item) => (isObject(item) && isText(item.kid) && !usable.some(({ kid }) => kid === item.kid) ? item.kid : []))
+      .flatMap((item) =>
+        isObject(item) && isText(item.kid) && !usable.some(({ kid }) => kid === item.kid)
+          ? item.kid
+          : [],
+      )
       .slice(0, MAX_KEYS)
     if (!usable.some(({ alg }) => algorithms.includes(alg))) {
       this.#usableUntilMs = 0
@@ -153,7 +167,8 @@ export class KeySet {
     }
     this.#fetchedAtMs = Date.now()
     // However low maxStaleSeconds is, keys last until the next refresh is due.
-    this.#usableUntilMs = this.#fetchedAtMs + Math.max(keys.maxStaleSeconds, keys.refreshSeconds) * 1000
+    this.#usableUntilMs =
+      this.#fetchedAtMs + Math.max(keys.maxStaleSeconds, keys.refreshSeconds) * 1000
   }
 
   /** A key that stays is parsed once. */
@@ -161,7 +176,8 @@ export class KeySet {
     const byId = new Map<string, SigningKey>()
     for (const jwk of listed.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
       const id = JSON.stringify(jwk)
-      const key = this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? importSigningKey(jwk, id)
+      const key =
+        this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? importSigningKey(jwk, id)
       if (key) byId.set(id, key)
     }
     return [...byId.values()]
@@ -172,8 +188,12 @@ export class KeySet {
     const { advertisedIssuer } = discovery
     const { issuers, internalUrl } = this.address
     if (advertisedIssuer !== internalUrl && !issuers.includes(advertisedIssuer)) {
-      const hint = 'Tokens that name the advertised issuer will be refused. Set issuer to it, or fix KC_HOSTNAME.'
-      this.#log.warn({ expected: show(issuers), actual: show(advertisedIssuer), hint }, 'realmgate: the realm advertises another issuer')
+      const hint =
+        'Tokens that name the advertised issuer will be refused. Set issuer to it, or fix KC_HOSTNAME.'
+      this.#log.warn(
+        { expected: show(issuers), actual: show(advertisedIssuer), hint },
+        'realmgate: the realm advertises another issuer',
+      )
     }
     return (this.#discovery = discovery)
   }

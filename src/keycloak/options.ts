@@ -1,11 +1,30 @@
 // The options that say which realms are trusted, and how they are reached.
 import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow, text, type Schema } from '../lib/schema.js'
+import {
+  callback,
+  fields,
+  httpUrl,
+  listOf,
+  parseOrThrow,
+  text,
+  type Schema,
+} from '../lib/schema.js'
 import type { Timing } from '../lib/time-limit.js'
 import type { Claims } from '../principal.js'
 
-export const ALGORITHMS = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'] as const
+export const ALGORITHMS = [
+  'RS256',
+  'RS384',
+  'RS512',
+  'PS256',
+  'PS384',
+  'PS512',
+  'ES256',
+  'ES384',
+  'ES512',
+  'EdDSA',
+] as const
 
 export type Algorithm = (typeof ALGORITHMS)[number]
 
@@ -50,7 +69,9 @@ export interface TenantsOptions {
   /** Keycloak's URL as this server reaches it. Default: `baseUrl`. */
   internalBaseUrl?: string
   /** The tenant's options, or `undefined` for a stranger. `name` comes from a token that is not yet verified. */
-  resolve: (name: string) => TenantRealmOptions | undefined | Promise<TenantRealmOptions | undefined>
+  resolve: (
+    name: string,
+  ) => TenantRealmOptions | undefined | Promise<TenantRealmOptions | undefined>
 }
 
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>
@@ -60,7 +81,11 @@ export interface KeycloakSettings extends Timing {
   readonly realms: readonly RealmOptions[]
   readonly tenants?: TenantsOptions
   readonly algorithms: readonly Algorithm[]
-  readonly keys: { readonly refreshSeconds: number; readonly cooldownSeconds: number; readonly maxStaleSeconds: number }
+  readonly keys: {
+    readonly refreshSeconds: number
+    readonly cooldownSeconds: number
+    readonly maxStaleSeconds: number
+  }
   readonly fetch?: Fetch
 }
 
@@ -74,10 +99,16 @@ export const seconds = v.pipe(
 const MAX_TIMER_SECONDS = 2_000_000
 
 export const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
-export const fitsATimer = v.maxValue<number, number, string>(MAX_TIMER_SECONDS, `must be at most ${MAX_TIMER_SECONDS}`)
+export const fitsATimer = v.maxValue<number, number, string>(
+  MAX_TIMER_SECONDS,
+  `must be at most ${MAX_TIMER_SECONDS}`,
+)
 export const period = v.pipe(positiveSeconds, fitsATimer)
 
-const watchTimes = fields({ everySeconds: v.optional(period), maxStaleSeconds: v.optional(seconds) })
+const watchTimes = fields({
+  everySeconds: v.optional(period),
+  maxStaleSeconds: v.optional(seconds),
+})
 const watchSwitch = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
 
 const tenantRealmShape = {
@@ -86,7 +117,9 @@ const tenantRealmShape = {
   ),
   authorizedParties: v.optional(listOf(text)),
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
-  introspection: v.optional(fields({ clientId: text, clientSecret: text, cacheSeconds: v.optional(seconds) })),
+  introspection: v.optional(
+    fields({ clientId: text, clientSecret: text, cacheSeconds: v.optional(seconds) }),
+  ),
   logoutClients: v.optional(listOf(text)),
   watch: v.optional(v.lazy((value) => (isObject(value) ? watchTimes : watchSwitch))),
 }
@@ -96,11 +129,14 @@ export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), .
 const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): boolean =>
   audience !== false || authorizedParties !== undefined
 
-const OPEN_TO_ALL = 'can be false only with authorizedParties; otherwise any client of the realm could call'
+const OPEN_TO_ALL =
+  'can be false only with authorizedParties; otherwise any client of the realm could call'
 
-const canWatch = ({ watch, introspection }: TenantRealmOptions): boolean => !watch || introspection !== undefined
+const canWatch = ({ watch, introspection }: TenantRealmOptions): boolean =>
+  !watch || introspection !== undefined
 
-const NO_CLIENT = 'needs the introspection option, whose client reads the events and is told what they changed'
+const NO_CLIENT =
+  'needs the introspection option, whose client reads the events and is told what they changed'
 
 const tenantRealmSchema = v.pipe(
   fields(tenantRealmShape),
@@ -144,12 +180,17 @@ export const tenantsSchema: Schema<TenantsOptions> = fields({
 /** Entries with the same internal URL are one realm. */
 export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
 
-export const cacheMsOf = ({ introspection }: TenantRealmOptions): number => (introspection?.cacheSeconds ?? 30) * 1000
+export const cacheMsOf = ({ introspection }: TenantRealmOptions): number =>
+  (introspection?.cacheSeconds ?? 30) * 1000
 
 export const adminUrlOf = (realmUrl: string): string => realmUrl.replace(REALM_PATH, '/admin$&')
 
-export function watchTimesOf({ watch }: TenantRealmOptions, { keys }: KeycloakSettings): { everyMs: number; maxStaleMs: number } {
-  const { everySeconds = 2, maxStaleSeconds = keys.maxStaleSeconds } = typeof watch === 'object' ? watch : {}
+export function watchTimesOf(
+  { watch }: TenantRealmOptions,
+  { keys }: KeycloakSettings,
+): { everyMs: number; maxStaleMs: number } {
+  const { everySeconds = 2, maxStaleSeconds = keys.maxStaleSeconds } =
+    typeof watch === 'object' ? watch : {}
   return { everyMs: everySeconds * 1000, maxStaleMs: maxStaleSeconds * 1000 }
 }
 

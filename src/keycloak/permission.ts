@@ -21,11 +21,16 @@ const MAX_NAME_LENGTH = 255
 export function whyNotAskable(name: string): string | undefined {
   if (name.includes('#')) return 'holds a #, which cannot be escaped'
   if (name.length > MAX_NAME_LENGTH) return `is longer than ${MAX_NAME_LENGTH} characters`
-  if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name)) return 'is blank, or holds a control character'
+  if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name))
+    return 'is blank, or holds a control character'
   return /^resource-type(-\w+)?:/.test(name) ? 'stands for a type of resources' : undefined
 }
 
-export const permissionMissing = ({ resource, scope }: NamedPermission, actual: string, hint: string): Refusal =>
+export const permissionMissing = (
+  { resource, scope }: NamedPermission,
+  actual: string,
+  hint: string,
+): Refusal =>
   new Refusal('permission_missing', {
     expected: `permission ${scope === undefined ? '' : `${show(scope)} `}on ${show(resource)}`,
     actual,
@@ -60,13 +65,27 @@ export async function askPermission(
   try {
     const answer = await send((signal) => callForJson(fetcher, url, { ...request(), signal }))
     if (!Array.isArray(answer))
-      throw new CallError(url, 'did not answer with a list of permissions', 'Something other than Keycloak answers there.')
-    const named = answer.filter(isObject).filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
+      throw new CallError(
+        url,
+        'did not answer with a list of permissions',
+        'Something other than Keycloak answers there.',
+      )
+    const named = answer
+      .filter(isObject)
+      .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
     const granted = named.filter((item) => hasScope(item, scope))
     if (granted.length > 0) return granted.map(({ rsid }) => rsid).filter(isText)
     return scope === undefined && named.length > 0
-      ? permissionMissing(permission, 'a resource that has scopes', 'Name the scope that the route needs.')
-      : permissionMissing(permission, 'an answer that grants something else', 'Names are compared exactly, letter case included.')
+      ? permissionMissing(
+          permission,
+          'a resource that has scopes',
+          'Name the scope that the route needs.',
+        )
+      : permissionMissing(
+          permission,
+          'an answer that grants something else',
+          'Names are compared exactly, letter case included.',
+        )
   } catch (error) {
     return refusalFor(error, permission, show(clientId))
   }
@@ -74,12 +93,15 @@ export async function askPermission(
 
 /** Asked without a scope, Keycloak grants a resource on any one of its scopes, and lists those. */
 const hasScope = ({ scopes }: Json, scope: string | undefined): boolean =>
-  scope === undefined ? !toList(scopes).some(isText) : Array.isArray(scopes) && scopes.includes(scope)
+  scope === undefined
+    ? !toList(scopes).some(isText)
+    : Array.isArray(scopes) && scopes.includes(scope)
 
 function refusalFor(error: unknown, permission: NamedPermission, client: string): Refusal {
   const actual = messageOf(error)
   const page = `Clients > ${client} > Authorization`
-  const unavailable = (hint: string | undefined): Refusal => new Refusal('issuer_unavailable', { expected: 'a decision', actual, hint })
+  const unavailable = (hint: string | undefined): Refusal =>
+    new Refusal('issuer_unavailable', { expected: 'a decision', actual, hint })
   if (!(error instanceof StatusError)) return unavailable(hintOf(error))
   switch (`${error.status} ${error.oauthError}`) {
     case '403 access_denied':
@@ -106,7 +128,9 @@ function refusalFor(error: unknown, permission: NamedPermission, client: string)
       return unavailable(`Switch on Clients > ${client} > Settings > Authorization.`)
     default:
       return unavailable(
-        error.status === 401 ? `Check introspection.clientSecret, and that ${client} is a confidential client.` : error.hint,
+        error.status === 401
+          ? `Check introspection.clientSecret, and that ${client} is a confidential client.`
+          : error.hint,
       )
   }
 }

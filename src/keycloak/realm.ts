@@ -19,5 +19,7 @@ export interface SignedToken {
 }
 
 /** Whether what this key of this realm has signed still counts. Every cache asks this before it answers. */
-export const isStillTrusted = ({ key, realm }: { key: SigningKey; realm: Realm }, nowMs: number): boolean =>
-  !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)
+export const isStillTrusted = (
+  { key, realm }: { key: SigningKey; realm: Realm },
+  nowMs: number,
+): boolean => !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)

@@ -23,22 +23,31 @@ export class Realms {
     const refresher = (this.#refresher = new KeyRefresher(settings.keys, log, true))
     for (const options of settings.realms) {
       const internalUrl = internalUrlOf(options)
-      const issuers = settings.realms.filter((other) => internalUrlOf(other) === internalUrl).map(({ issuer }) => issuer)
+      const issuers = settings.realms
+        .filter((other) => internalUrlOf(other) === internalUrl)
+        .map(({ issuer }) => issuer)
       const keys =
         this.#keySets.get(internalUrl) ??
-        new KeySet({ issuers, internalUrl }, settings, log, (set, failure) => refresher.attempted(set, failure))
+        new KeySet({ issuers, internalUrl }, settings, log, (set, failure) =>
+          refresher.attempted(set, failure),
+        )
       this.#keySets.set(internalUrl, keys)
       this.#configured.set(options.issuer, { options, keys, outdated: false })
       if (toList(options.audience).includes('account')) {
         const hint =
           'Keycloak gives this audience to nearly every token of the realm. Make a client for the API, and add an Audience mapper to the clients that call it.'
-        log.warn({ issuer: options.issuer, hint }, 'realmgate: the audience "account" does not single out this API')
+        log.warn(
+          { issuer: options.issuer, hint },
+          'realmgate: the audience "account" does not single out this API',
+        )
       }
     }
     this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`
     const tenantIssuer = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []
-    this.#expected = [...this.#configured.keys(), ...tenantIssuer].map((issuer) => `"${issuer}"`).join(' or ')
+    this.#expected = [...this.#configured.keys(), ...tenantIssuer]
+      .map((issuer) => `"${issuer}"`)
+      .join(' or ')
   }
 
   /** Whether the tokens of more than one realm are accepted, so that a role's name alone says too little. */
@@ -61,13 +70,17 @@ export class Realms {
   }
 
   find(iss: unknown): Eventually<Realm | Refusal> {
-    const found = typeof iss === 'string' ? (this.#configuredAs(iss) ?? this.tenants?.find(iss)) : undefined
+    const found =
+      typeof iss === 'string' ? (this.#configuredAs(iss) ?? this.tenants?.find(iss)) : undefined
     return andThen(found, (realm) => realm ?? this.#untrusted(iss))
   }
 
   /** For a token that can be refused without its signature: no keys are fetched for a new tenant. */
   optionsOf(iss: unknown): Eventually<RealmOptions | Refusal> {
-    const found = typeof iss === 'string' ? (this.#configuredAs(iss)?.options ?? this.tenants?.optionsOf(iss)) : undefined
+    const found =
+      typeof iss === 'string'
+        ? (this.#configuredAs(iss)?.options ?? this.tenants?.optionsOf(iss))
+        : undefined
     return andThen(found, (options) => options ?? this.#untrusted(iss))
   }
 
@@ -100,13 +113,21 @@ export class Realms {
   }
 
   #untrusted(iss: unknown): Refusal {
-    return new Refusal('issuer_untrusted', { expected: this.#expected, actual: show(iss), hint: this.#hintFor(iss) })
+    return new Refusal('issuer_untrusted', {
+      expected: this.#expected,
+      actual: show(iss),
+      hint: this.#hintFor(iss),
+    })
   }
 
   #hintFor(iss: unknown): string {
     if (typeof iss === 'string' && iss.endsWith('/realms/master'))
       return 'The master realm is for administering Keycloak. Get the token from the realm of this API.'
-    if (typeof iss === 'string' && this.#tenantPrefix !== undefined && iss.startsWith(this.#tenantPrefix)) {
+    if (
+      typeof iss === 'string' &&
+      this.#tenantPrefix !== undefined &&
+      iss.startsWith(this.#tenantPrefix)
+    ) {
       return this.mayTrust(iss)
         ? 'tenants.resolve gave no options for this realm.'
         : "A tenant's name can have only letters, digits, spaces and _.~-; list any other realm under realms."

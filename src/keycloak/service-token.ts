@@ -32,13 +32,23 @@ export async function fetchServiceToken(
   scope?: string,
 ): Promise<ServiceToken> {
   const url = tokenEndpointOf(realm)
-  const request = clientRequest(realm.options, new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }))
+  const request = clientRequest(
+    realm.options,
+    new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }),
+  )
   const sinceAsked = stopwatch()
-  const { access_token: text, expires_in: lifeSeconds } = await callJson(fetcher, url, { ...request, signal })
+  const { access_token: text, expires_in: lifeSeconds } = await callJson(fetcher, url, {
+    ...request,
+    signal,
+  })
   const sinceAnswered = stopwatch()
   const issuedAt = isText(text) ? unverifiedClaimsOf(text).iat : undefined
   if (!isText(text) || !isTime(issuedAt))
-    throw new CallError(url, 'gave no token with an iat', 'Something other than Keycloak answers there.')
+    throw new CallError(
+      url,
+      'gave no token with an iat',
+      'Something other than Keycloak answers there.',
+    )
   const useMs = Math.min(isTime(lifeSeconds) ? lifeSeconds / 2 : Infinity, MAX_USE_SECONDS) * 1000
   return {
     text,
@@ -52,7 +62,9 @@ export async function fetchServiceToken(
 /** Only for a JWT that came straight from Keycloak, in answer to our own call. */
 export function unverifiedClaimsOf(token: string): Json {
   try {
-    return { ...(JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()) as Json) }
+    return {
+      ...(JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()) as Json),
+    }
   } catch {
     return {}
   }

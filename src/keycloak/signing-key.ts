@@ -32,10 +32,13 @@ export interface SigningKey {
 /** Picks out signing keys. Keycloak lists an encryption key beside them. */
 export function toSigningJwk(jwk: unknown): SigningJwk | undefined {
   if (!isObject(jwk) || !isText(jwk.kid) || (jwk.use ?? 'sig') !== 'sig') return undefined
-  if (jwk.key_ops !== undefined && !(Array.isArray(jwk.key_ops) && jwk.key_ops.includes('verify'))) return undefined
+  if (jwk.key_ops !== undefined && !(Array.isArray(jwk.key_ops) && jwk.key_ops.includes('verify')))
+    return undefined
   // With its private part published, anyone can sign.
-  if (jwk.d !== undefined || (jwk.kty !== 'RSA' && jwk.kty !== 'EC' && jwk.kty !== 'OKP')) return undefined
-  const stated = jwk.alg ?? (jwk.kty === 'RSA' ? 'RS256' : isText(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
+  if (jwk.d !== undefined || (jwk.kty !== 'RSA' && jwk.kty !== 'EC' && jwk.kty !== 'OKP'))
+    return undefined
+  const stated =
+    jwk.alg ?? (jwk.kty === 'RSA' ? 'RS256' : isText(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
   const alg = ALGORITHMS.find((known) => known === stated)
   const { kid, kty, n, e, crv, x, y } = jwk as JsonWebKey & { kid: string }
   return alg && { kid, alg, kty, n, e, crv, x, y }
@@ -76,7 +79,10 @@ export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | unde
 function jwtFor(pem: string, algorithm: Algorithm): JWT {
   const holder = Fastify()
   // Times are judged with the other claims, where a remembered token meets the same test.
-  const options = { secret: { public: pem }, verify: { algorithms: [algorithm], ignoreExpiration: true, ignoreNotBefore: true } }
+  const options = {
+    secret: { public: pem },
+    verify: { algorithms: [algorithm], ignoreExpiration: true, ignoreNotBefore: true },
+  }
   // The plugin does all its work at once, so it is called as it is: `register` would make the first token wait.
   fastifyJwt(holder, options, (error) => {
     if (error) throw error

@@ -6,7 +6,12 @@ import { messageOf } from '../lib/show.js'
 import { SummedLog } from '../lib/summed-log.js'
 import { withTimeoutAndRetry } from '../lib/time-limit.js'
 import { Refusal } from '../refusal.js'
-import { parseTenantOptions, type KeycloakSettings, type RealmOptions, type TenantsOptions } from './options.js'
+import {
+  parseTenantOptions,
+  type KeycloakSettings,
+  type RealmOptions,
+  type TenantsOptions,
+} from './options.js'
 
 const MAX_REMEMBERED = 10_000
 const MAX_AT_ONCE = 100
@@ -49,7 +54,9 @@ export class TenantDirectory {
   constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
     this.#options = options
     this.#settings = settings
-    this.#failures = new SummedLog((fields) => log.error(fields, 'realmgate: tenants.resolve failed'))
+    this.#failures = new SummedLog((fields) =>
+      log.error(fields, 'realmgate: tenants.resolve failed'),
+    )
   }
 
   /** Keycloak percent-encodes the name, and only that one spelling counts. */
@@ -74,7 +81,8 @@ export class TenantDirectory {
     if (recent && this.#isCurrent(recent)) return recent
     let asking = this.#asking.get(name)
     if (!asking) {
-      if (this.#asking.size >= MAX_WAITING) return { options: tooManyNewTenants(), answered: false, atMs: Date.now() }
+      if (this.#asking.size >= MAX_WAITING)
+        return { options: tooManyNewTenants(), answered: false, atMs: Date.now() }
       asking = this.#limitNew(() => this.#resolve(name)).finally(() => this.#asking.delete(name))
       this.#asking.set(name, asking)
     }
@@ -92,7 +100,10 @@ export class TenantDirectory {
 
   #isCurrent({ options, atMs }: Resolution): boolean {
     const isTenant = options !== undefined && !(options instanceof Refusal)
-    return isWithinCooldown(atMs, this.#settings) && (!isTenant || Date.now() - atMs < this.#settings.keys.refreshSeconds * 1000)
+    return (
+      isWithinCooldown(atMs, this.#settings) &&
+      (!isTenant || Date.now() - atMs < this.#settings.keys.refreshSeconds * 1000)
+    )
   }
 
   async #resolve(name: string): Promise<Resolution> {
@@ -102,11 +113,20 @@ export class TenantDirectory {
     try {
       const given = await withTimeoutAndRetry(this.#settings, () => resolve(name))
       answered = true
-      const urls = { issuer: this.issuerOf(name), internalUrl: this.issuerOf(name, internalBaseUrl) }
-      options = given === undefined || given === null ? undefined : { ...parseTenantOptions(given, name), ...urls }
+      const urls = {
+        issuer: this.issuerOf(name),
+        internalUrl: this.issuerOf(name, internalBaseUrl),
+      }
+      options =
+        given === undefined || given === null
+          ? undefined
+          : { ...parseTenantOptions(given, name), ...urls }
     } catch (error) {
       this.#failures.add(name, { err: error, tenant: name })
-      options = new Refusal('issuer_unavailable', { expected: 'an answer from tenants.resolve', actual: messageOf(error) })
+      options = new Refusal('issuer_unavailable', {
+        expected: 'an answer from tenants.resolve',
+        actual: messageOf(error),
+      })
     }
     const resolution = { options, answered, atMs: Date.now() }
     this.#recent.set(name, resolution)

@@ -40,7 +40,10 @@ export class Tenants {
   readonly #log: Log
   readonly #refresher: KeyRefresher
   readonly #firstFetches: FirstFetches
-  readonly #verified = new LRUCache<string, Tenant>({ max: MAX_VERIFIED, dispose: (tenant) => this.#drop(tenant) })
+  readonly #verified = new LRUCache<string, Tenant>({
+    max: MAX_VERIFIED,
+    dispose: (tenant) => this.#drop(tenant),
+  })
   readonly #unverified = new LRUCache<string, Tenant & { fetchedAtMs: number }>({
     max: MAX_UNVERIFIED,
     // Only `confirm` deletes. A realm that leaves in another way has no timer, so its keys must not live on in a remembered token.
@@ -79,7 +82,9 @@ export class Tenants {
     const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
     if (known) return known.options
     const name = this.directory.nameOf(issuer)
-    return name === undefined ? undefined : andThen(this.directory.lookUp(name), ({ options }) => options)
+    return name === undefined
+      ? undefined
+      : andThen(this.directory.lookUp(name), ({ options }) => options)
   }
 
   find(issuer: string): Eventually<Found> {
@@ -121,7 +126,9 @@ export class Tenants {
     const tenant = this.#unverified.get(issuer)
     if (!tenant) return undefined
     const { realm, fetchedAtMs } = tenant
-    const isFresh = realm.keys.isUsable(Date.now()) && Math.abs(Date.now() - fetchedAtMs) < this.#settings.keys.refreshSeconds * 1000
+    const isFresh =
+      realm.keys.isUsable(Date.now()) &&
+      Math.abs(Date.now() - fetchedAtMs) < this.#settings.keys.refreshSeconds * 1000
     return isFresh || isWithinCooldown(fetchedAtMs, this.#settings) ? realm : undefined
   }
 
@@ -129,10 +136,15 @@ export class Tenants {
     const { options, atMs: resolvedAtMs } = await this.directory.lookUp(name)
     if (options === undefined || options instanceof Refusal) return options
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
-    const keys: KeySet = new KeySet(address, this.#settings, this.#log, (_keys, failure, hasChanged) => {
-      if (hasChanged && this.verified(issuer)?.keys === keys) this.#byKid = undefined
-      this.#refresher.attempted(keys, failure)
-    })
+    const keys: KeySet = new KeySet(
+      address,
+      this.#settings,
+      this.#log,
+      (_keys, failure, hasChanged) => {
+        if (hasChanged && this.verified(issuer)?.keys === keys) this.#byKid = undefined
+        this.#refresher.attempted(keys, failure)
+      },
+    )
     if (!(await this.#firstFetches.fetch(keys))) return tooManyNewTenants()
     // A token may have been verified with keys that were fetched earlier, and only those have a timer.
     const verified = this.verified(issuer)
@@ -148,7 +160,8 @@ export class Tenants {
 
   /** Each tenant has a timer of its own, so that none waits for the answers about the others. */
   #scheduleReview(tenant: Tenant): void {
-    const delayMs = this.#settings.keys.refreshSeconds * 1000 - Math.max(Date.now() - tenant.resolvedAtMs, 0)
+    const delayMs =
+      this.#settings.keys.refreshSeconds * 1000 - Math.max(Date.now() - tenant.resolvedAtMs, 0)
     tenant.timer = setTimeout(() => void this.#review(tenant), Math.max(delayMs, 0)).unref()
   }
 

@@ -28,8 +28,15 @@ export class StatusError extends CallError {
 
   constructor(url: string, { status, headers }: Response, answer?: unknown) {
     // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
-    const words = isObject(answer) && status !== 404 ? [answer.error_description, answer.error].find(isText) : undefined
-    super(url, `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`, statusHint(url, status))
+    const words =
+      isObject(answer) && status !== 404
+        ? [answer.error_description, answer.error].find(isText)
+        : undefined
+    super(
+      url,
+      `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`,
+      statusHint(url, status),
+    )
     this.status = status
     this.oauthError = isObject(answer) && isText(answer.error) ? answer.error : undefined
     this.retryAfterMs = parseRetryAfter(headers.get('retry-after') ?? '')
@@ -48,16 +55,21 @@ const isUnanswered = (error: unknown): error is Error =>
   error instanceof TimeoutError || (error instanceof CallError && error.kind === 'network')
 
 /** Whether Keycloak is unreachable or overloaded. Any other failure is an answer to that one call. */
-export const isOutage = (error: unknown): boolean => (error instanceof StatusError ? isOutageStatus(error.status) : isUnanswered(error))
+export const isOutage = (error: unknown): boolean =>
+  error instanceof StatusError ? isOutageStatus(error.status) : isUnanswered(error)
 
 /** Whether a pooled connection that has died could be the cause. A new connection that fails shows a real outage. */
 export const mayBeDeadSocket = (error: unknown): boolean =>
-  isUnanswered(error) && !/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|CONNECT_TIMEOUT|TLS failed|connection refused/.test(error.message)
+  isUnanswered(error) &&
+  !/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|CONNECT_TIMEOUT|TLS failed|connection refused/.test(
+    error.message,
+  )
 
 const HTTPS_HINT =
   'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy ends TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
 
-export const hintOf = (error: unknown): string | undefined => (error instanceof CallError ? error.hint : undefined)
+export const hintOf = (error: unknown): string | undefined =>
+  error instanceof CallError ? error.hint : undefined
 
 /** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
 export async function callBounded(
@@ -71,11 +83,16 @@ export async function callBounded(
     const { status, headers, redirected } = response
     if (redirected || (status >= 300 && status < 400)) {
       response.body?.cancel().catch(() => undefined)
-      throw new CallError(url, 'answered with a redirect', 'Redirects are not followed. Set issuer or internalUrl to the final address.')
+      throw new CallError(
+        url,
+        'answered with a redirect',
+        'Redirects are not followed. Set issuer or internalUrl to the final address.',
+      )
     }
     const body = await readLimited(url, response, maxBytes)
     // Any endpoint gives this, and it would otherwise pass for a wrong secret.
-    if (status === 403 && body.includes('"HTTPS required"')) throw new CallError(url, 'answered 403 "HTTPS required"', HTTPS_HINT)
+    if (status === 403 && body.includes('"HTTPS required"'))
+      throw new CallError(url, 'answered 403 "HTTPS required"', HTTPS_HINT)
     return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
     throw error instanceof CallError ? error : networkError(url, error)
@@ -89,7 +106,10 @@ export async function callForJson(
   init: RequestInit,
   { maxBytes = MAX_ANSWER_BYTES, expectedStatus = 200 } = {},
 ): Promise<unknown> {
-  const headers = { accept: 'application/json', ...(init.headers as Record<string, string> | undefined) }
+  const headers = {
+    accept: 'application/json',
+    ...(init.headers as Record<string, string> | undefined),
+  }
   const response = await callBounded(fetcher, url, { ...init, headers }, maxBytes)
   // The parser's message would quote the answer.
   const answer: unknown = await response.json().catch(() => undefined)
@@ -98,7 +118,11 @@ export async function callForJson(
 }
 
 /** The answer must be a 200 with a JSON object. */
-export async function callJson(fetcher: Fetch | undefined, url: string, init: RequestInit): Promise<Json> {
+export async function callJson(
+  fetcher: Fetch | undefined,
+  url: string,
+  init: RequestInit,
+): Promise<Json> {
   const answer = await callForJson(fetcher, url, init)
   if (isObject(answer)) return answer
   throw new CallError(
@@ -114,7 +138,12 @@ async function readLimited(url: string, response: Response, maxBytes: number): P
   for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
     size += chunk.byteLength
     if (size > maxBytes) {
-      throw new CallError(url, `answered more than ${maxBytes} bytes`, 'Something other than Keycloak answers there.', 'size')
+      throw new CallError(
+        url,
+        `answered more than ${maxBytes} bytes`,
+        'Something other than Keycloak answers there.',
+        'size',
+      )
     }
     chunks.push(chunk)
   }
@@ -132,7 +161,9 @@ function statusHint(url: string, status: number): string {
 
 /** `fetch` wraps what happened once, and a proxy's refusal twice. */
 const innermost = (error: unknown, depth = 3): unknown =>
-  depth > 0 && error instanceof Error && error.cause instanceof Error ? innermost(error.cause, depth - 1) : error
+  depth > 0 && error instanceof Error && error.cause instanceof Error
+    ? innermost(error.cause, depth - 1)
+    : error
 
 function networkError(url: string, error: unknown): CallError {
   const cause = innermost(error)
@@ -147,7 +178,12 @@ function networkError(url: string, error: unknown): CallError {
     )
   }
   if (detail.includes('Proxy '))
-    return new CallError(url, detail, "Check the outbound proxy's password, and that it allows this host.", 'network')
+    return new CallError(
+      url,
+      detail,
+      "Check the outbound proxy's password, and that it allows this host.",
+      'network',
+    )
   return new CallError(
     url,
     detail,

@@ -30,7 +30,10 @@ export class PauseDetector {
   count(): number {
     const [wallMs, monotonicMs] = [Date.now(), performance.now()]
     // The wall clock can be set, and the monotonic clock stops while the machine sleeps.
-    const gapMs = this.#users === 0 ? 0 : Math.max(Math.abs(wallMs - this.#wallMs), monotonicMs - this.#monotonicMs)
+    const gapMs =
+      this.#users === 0
+        ? 0
+        : Math.max(Math.abs(wallMs - this.#wallMs), monotonicMs - this.#monotonicMs)
     if (gapMs > MIN_PAUSE_MS) this.#count++
     if (gapMs > MIN_FREEZE_MS) this.#resumedAtMs = monotonicMs
     this.#wallMs = wallMs

@@ -24,26 +24,39 @@ export const httpUrl: Schema<string> = v.pipe(
   v.transform((url) => withEncodedPath(withoutTrailingSlash(url))),
 )
 
-export const listOf = <T>(item: Schema<T>): Schema<T[]> => v.pipe(v.array(item, 'must be a list'), v.minLength(1, 'must not be empty'))
+export const listOf = <T>(item: Schema<T>): Schema<T[]> =>
+  v.pipe(v.array(item, 'must be a list'), v.minLength(1, 'must not be empty'))
 
-export const callback = <T>(): Schema<T> => v.custom<T>((value) => typeof value === 'function', 'must be a function')
+export const callback = <T>(): Schema<T> =>
+  v.custom<T>((value) => typeof value === 'function', 'must be a function')
 
 /** An object with these fields and no others. */
-export function fields<T extends v.ObjectEntries>(shape: T): Schema<v.InferOutput<v.ObjectSchema<T, undefined>>> {
+export function fields<T extends v.ObjectEntries>(
+  shape: T,
+): Schema<v.InferOutput<v.ObjectSchema<T, undefined>>> {
   const known = Object.keys(shape)
-  const unknownIn = (value: object): string[] => Object.keys(value).filter((name) => !known.includes(name))
+  const unknownIn = (value: object): string[] =>
+    Object.keys(value).filter((name) => !known.includes(name))
   const required = known.filter((name) => shape[name]?.type !== 'optional')
   return v.pipe(
     v.custom<object>(isObject, 'must be an object'),
     v.check(
       (value) => unknownIn(value).length === 0,
-      ({ input }) => `${UNKNOWN_FIELD} "${unknownIn(input).join('", "')}"; the known ones are ${known.join(', ')}`,
+      ({ input }) =>
+        `${UNKNOWN_FIELD} "${unknownIn(input).join('", "')}"; the known ones are ${known.join(', ')}`,
     ),
     // A field that is absent gets its own schema's message. Inherited fields count, as those of a class do.
     v.transform((value) =>
-      Object.fromEntries(known.filter((name) => name in value || required.includes(name)).map((name) => [name, Reflect.get(value, name)])),
+      Object.fromEntries(
+        known
+          .filter((name) => name in value || required.includes(name))
+          .map((name) => [name, Reflect.get(value, name)]),
+      ),
     ),
-    v.object(shape) as v.GenericSchema<Record<string, unknown>, v.InferOutput<v.ObjectSchema<T, undefined>>>,
+    v.object(shape) as v.GenericSchema<
+      Record<string, unknown>,
+      v.InferOutput<v.ObjectSchema<T, undefined>>
+    >,
   )
 }
 
@@ -56,6 +69,7 @@ export function parseOrThrow<T>(schema: Schema<T>, value: unknown, name: string)
   const result = v.safeParse(schema, value)
   if (result.success) return result.output
   // A misspelt field also makes the right one look absent, and the spelling is the better news.
-  const { path = [], message } = result.issues.find((issue) => issue.message.startsWith(UNKNOWN_FIELD)) ?? result.issues[0]
+  const { path = [], message } =
+    result.issues.find((issue) => issue.message.startsWith(UNKNOWN_FIELD)) ?? result.issues[0]
   throw new TypeError(`${name}${pathText(path.map(({ key }) => key))} ${message}`)
 }

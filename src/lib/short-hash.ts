@@ -4,6 +4,7 @@
  */
 export function shortHashOf(text: string): number {
   let hash = 0
-  for (let at = text.length - 10; at < text.length - 4; at++) hash = (Math.imul(hash, 67) + text.charCodeAt(at)) & 0x3fffffff
+  for (let at = text.length - 10; at < text.length - 4; at++)
+    hash = (Math.imul(hash, 67) + text.charCodeAt(at)) & 0x3fffffff
   return hash
 }

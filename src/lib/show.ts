@@ -8,7 +8,9 @@ export function show(value: unknown): string {
   if (value === undefined) return 'nothing'
   const flat = (item: unknown): string => {
     if (typeof item === 'object' && item !== null) return '{…}'
-    return ['function', 'symbol', 'bigint'].includes(typeof item) ? `a ${typeof item}` : JSON.stringify(item)
+    return ['function', 'symbol', 'bigint'].includes(typeof item)
+      ? `a ${typeof item}`
+      : JSON.stringify(item)
   }
   const text = Array.isArray(value) ? `[${value.slice(0, 50).map(flat).join(', ')}]` : flat(value)
   return text.length > MAX_SHOWN_LENGTH ? `${text.slice(0, MAX_SHOWN_LENGTH)}…` : text

@@ -1,5 +1,6 @@
 // Not so under `node --frozen-intrinsics`.
-const CAN_LIMIT_STACK_TRACES = Object.getOwnPropertyDescriptor(Error, 'stackTraceLimit')?.writable === true
+const CAN_LIMIT_STACK_TRACES =
+  Object.getOwnPropertyDescriptor(Error, 'stackTraceLimit')?.writable === true
 
 /** Gives the limit as it was, which the caller must put back before any other code runs. */
 export function limitStackTraces(frames: number): number {

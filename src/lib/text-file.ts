@@ -13,7 +13,9 @@ export function readTextFile(path: string, maxMebibytes: number): string {
   try {
     const tooLarge = (size: number): void => {
       if (size <= maxMebibytes * MEBIBYTE) return
-      throw new InputError(`${path} is too large: ${Math.ceil(size / MEBIBYTE)} MiB, and the limit is ${maxMebibytes} MiB`)
+      throw new InputError(
+        `${path} is too large: ${Math.ceil(size / MEBIBYTE)} MiB, and the limit is ${maxMebibytes} MiB`,
+      )
     }
     tooLarge(statSync(path).size)
     bytes = readFileSync(path)
@@ -22,7 +24,9 @@ export function readTextFile(path: string, maxMebibytes: number): string {
   } catch (error) {
     if (error instanceof InputError) throw error
     throw new InputError(
-      isObject(error) && error.code === 'ENOENT' ? `${path} does not exist` : `${path} cannot be read: ${messageOf(error)}`,
+      isObject(error) && error.code === 'ENOENT'
+        ? `${path} does not exist`
+        : `${path} cannot be read: ${messageOf(error)}`,
     )
   }
   return decodeText(bytes, path)
@@ -30,7 +34,10 @@ export function readTextFile(path: string, maxMebibytes: number): string {
 
 export function decodeText(bytes: Buffer, name: string): string {
   const [first, second] = bytes
-  if ((first === 0x1f && second === 0x8b) || bytes.subarray(0, 4).equals(Buffer.from('PK\x03\x04'))) {
+  if (
+    (first === 0x1f && second === 0x8b) ||
+    bytes.subarray(0, 4).equals(Buffer.from('PK\x03\x04'))
+  ) {
     throw new InputError(`${name} is compressed: unpack it first`)
   }
   // These files start with an ASCII character, so without a mark its zero byte tells the order.
@@ -46,8 +53,11 @@ export function decodeText(bytes: Buffer, name: string): string {
   } catch {
     const lenient = new TextDecoder(encoding).decode(bytes)
     const line = lenient.slice(0, lenient.indexOf('\uFFFD')).split('\n').length
-    throw new InputError(`${name}, line ${line}: not valid ${encoding.toUpperCase()}. Save the file as UTF-8`)
+    throw new InputError(
+      `${name}, line ${line}: not valid ${encoding.toUpperCase()}. Save the file as UTF-8`,
+    )
   }
-  if (text.includes('\0')) throw new InputError(`${name} is not UTF-8 or UTF-16 text. Save the file as UTF-8`)
+  if (text.includes('\0'))
+    throw new InputError(`${name} is not UTF-8 or UTF-16 text. Save the file as UTF-8`)
   return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n')
 }

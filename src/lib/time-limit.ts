@@ -40,7 +40,10 @@ export interface Timing {
 }
 
 /** For work that can be repeated. A pause can cost it its connection, or set off a library's own timer; it then gets a second try. */
-export async function withTimeoutAndRetry<T>({ timeoutSeconds, pauses }: Timing, work: Work<T>): Promise<T> {
+export async function withTimeoutAndRetry<T>(
+  { timeoutSeconds, pauses }: Timing,
+  work: Work<T>,
+): Promise<T> {
   const stopDetecting = pauses.start()
   const pausesBefore = pauses.count()
   let limit: AbortSignal | undefined

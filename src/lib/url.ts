@@ -1,5 +1,6 @@
 export function isPlainUrl(value: string): boolean {
-  if (!/^https?:\/\/[^/]/.test(value) || /[^\S ]|[?#"\\]| \/*$/.test(value) || !URL.canParse(value)) return false
+  if (!/^https?:\/\/[^/]/.test(value) || /[^\S ]|[?#"\\]| \/*$/.test(value) || !URL.canParse(value))
+    return false
   const { username, password } = new URL(value)
   return username === '' && password === ''
 }
@@ -11,7 +12,11 @@ export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/
 export function withEncodedPath(url: string): string {
   const pathAt = url.indexOf('/', 'https://'.length)
   if (pathAt < 0) return url
-  return url.slice(0, pathAt) + url.slice(pathAt).replace(/[ \u0080-\uD7FF\uE000-\u{10FFFF}]+/gu, encodeURIComponent)
+  return (
+    url.slice(0, pathAt) +
+    url.slice(pathAt).replace(/[ \u0080-\uD7FF\uE000-\u{10FFFF}]+/gu, encodeURIComponent)
+  )
 }
 
-export const isLoopback = (url: string): boolean => /^(localhost|.+\.localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(url).hostname)
+export const isLoopback = (url: string): boolean =>
+  /^(localhost|.+\.localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(url).hostname)

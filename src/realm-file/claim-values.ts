@@ -36,7 +36,9 @@ export function converted(found: string | readonly string[] | undefined, config:
   const convert = CONVERSIONS.get(config['jsonType.label']) ?? String
   const [first] = toList(found)
   if (first === undefined) return undefined
-  return Array.isArray(found) && isMultivalued(config) ? found.map((text: string) => convert(text)) : (convert(first) ?? undefined)
+  return Array.isArray(found) && isMultivalued(config)
+    ? found.map((text: string) => convert(text))
+    : (convert(first) ?? undefined)
 }
 
 /** The order of a Java HashSet, which decides which value is the first. Two in one bucket may come the other way round. */
@@ -54,27 +56,48 @@ export function inHashOrder(texts: Iterable<string>): string[] {
 
 /** Dots nest, unless a backslash comes first. */
 export const pathOf = (claimName: string): string[] =>
-  claimName.includes('\\') ? claimName.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.')) : claimName.split('.')
+  claimName.includes('\\')
+    ? claimName.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
+    : claimName.split('.')
 
 /** With `adds`, a value joins what another mapper has put there. */
-export function setClaim(claims: Json, claimName: string | undefined, value: unknown, adds = false): void {
+export function setClaim(
+  claims: Json,
+  claimName: string | undefined,
+  value: unknown,
+  adds = false,
+): void {
   if (!claimName || value === undefined) return
   const path = pathOf(claimName)
   const [top = ''] = path
   const isOwnField = TEXT_CLAIMS.includes(top) || top === 'aud'
   if (FIXED_CLAIMS.includes(top) || (isOwnField && path.length > 1)) return
-  if (isOwnField) return void (claims[top] = top === 'aud' ? toList(value).map(String) : toList(value).map(String).join())
+  if (isOwnField)
+    return void (claims[top] =
+      top === 'aud' ? toList(value).map(String) : toList(value).map(String).join())
   const last = path.pop() ?? ''
   let parent = claims
   for (const name of path) {
     if (!Object.hasOwn(parent, name) || !isObject(parent[name])) define(parent, name, {})
     parent = parent[name] as Json
   }
-  define(parent, last, adds && Object.hasOwn(parent, last) ? [...new Set([...toList(parent[last]), ...toList(value)])] : value)
+  define(
+    parent,
+    last,
+    adds && Object.hasOwn(parent, last)
+      ? [...new Set([...toList(parent[last]), ...toList(value)])]
+      : value,
+  )
 }
 
 /** A claim may be called `__proto__`. */
 function define(parent: Json, name: string, value: unknown): void {
-  if (name === '__proto__') Object.defineProperty(parent, name, { value, enumerable: true, writable: true, configurable: true })
+  if (name === '__proto__')
+    Object.defineProperty(parent, name, {
+      value,
+      enumerable: true,
+      writable: true,
+      configurable: true,
+    })
   else parent[name] = value
 }

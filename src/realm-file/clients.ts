@@ -16,7 +16,12 @@ export interface Client {
   readonly id: string
   readonly json: ClientJson
   /** With the defaults that Keycloak applies on import. */
-  readonly flows: { readonly code: boolean; readonly implicit: boolean; readonly password: boolean; readonly serviceAccount: boolean }
+  readonly flows: {
+    readonly code: boolean
+    readonly implicit: boolean
+    readonly password: boolean
+    readonly serviceAccount: boolean
+  }
   readonly signsUsersIn: boolean
   readonly lightweight: boolean
   /** Its own, beside those of its scopes. */
@@ -28,7 +33,11 @@ export interface Client {
   readonly roles: ReadonlySet<RoleId> | undefined
 }
 
-const OTHER_SIGN_INS = ['oauth2.device.authorization.grant.enabled', 'oidc.ciba.grant.enabled', 'standard.token.exchange.enabled']
+const OTHER_SIGN_INS = [
+  'oauth2.device.authorization.grant.enabled',
+  'oidc.ciba.grant.enabled',
+  'standard.token.exchange.enabled',
+]
 
 /** The realm's own OpenID Connect clients that can be issued tokens. */
 export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
@@ -50,7 +59,11 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
 
   return (json.clients ?? [])
     .filter(
-      (client) => isOpenId(client) && client.enabled !== false && client.bearerOnly !== true && !BUILT_IN_CLIENTS.includes(client.clientId),
+      (client) =>
+        isOpenId(client) &&
+        client.enabled !== false &&
+        client.bearerOnly !== true &&
+        !BUILT_IN_CLIENTS.includes(client.clientId),
     )
     .sort((one, other) => (one.clientId < other.clientId ? -1 : 1))
     .map((client) => {
@@ -59,17 +72,24 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         implicit: client.implicitFlowEnabled ?? false,
         password: client.directAccessGrantsEnabled ?? false,
         serviceAccount:
-          (client.serviceAccountsEnabled === true || (client.authorizationServicesEnabled === true && !served.has(client.clientId))) &&
+          (client.serviceAccountsEnabled === true ||
+            (client.authorizationServicesEnabled === true && !served.has(client.clientId))) &&
           client.publicClient !== true,
       }
       const own = [...realmScopes.of(client, flows.serviceAccount && !served.has(client.clientId))]
       const scopesThat = (areDefault: boolean): ClientScope[] =>
-        own.flatMap(([name, isDefault]) => (isDefault === areDefault ? (scopes.get(name) ?? []) : []))
+        own.flatMap(([name, isDefault]) =>
+          isDefault === areDefault ? (scopes.get(name) ?? []) : [],
+        )
       return {
         id: client.clientId,
         json: client,
         flows,
-        signsUsersIn: flows.code || flows.implicit || flows.password || OTHER_SIGN_INS.some((name) => client.attributes?.[name] === 'true'),
+        signsUsersIn:
+          flows.code ||
+          flows.implicit ||
+          flows.password ||
+          OTHER_SIGN_INS.some((name) => client.attributes?.[name] === 'true'),
         lightweight: client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         mappers: toList(client.protocolMappers).filter(isOpenId),
         webOrigins: webOriginsOf(client),
@@ -89,14 +109,22 @@ export const mappersOf = ({ defaultScopes, optionalScopes, mappers }: Client): M
   ...mappers,
 ]
 
-const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boolean => protocol === 'openid-connect'
+const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boolean =>
+  protocol === 'openid-connect'
 
 /** A client that lists none gets those of its redirect URIs, as it does for `+`. */
-function webOriginsOf({ webOrigins, redirectUris = [], rootUrl = '' }: ClientJson): string[] | undefined {
-  const originsOf = (uris: readonly string[]): string[] => uris.flatMap((uri) => /^https?:\/\/[^/]*/.exec(uri)?.[0] ?? [])
+function webOriginsOf({
+  webOrigins,
+  redirectUris = [],
+  rootUrl = '',
+}: ClientJson): string[] | undefined {
+  const originsOf = (uris: readonly string[]): string[] =>
+    uris.flatMap((uri) => /^https?:\/\/[^/]*/.exec(uri)?.[0] ?? [])
   const listed = webOrigins?.filter((origin) => origin.trim() !== '') ?? originsOf(redirectUris)
   const resolved = redirectUris.map((uri) => (uri.startsWith('/') ? rootUrl + uri : uri))
-  return listed.length === 0 ? undefined : [...new Set(listed.flatMap((origin) => (origin === '+' ? originsOf(resolved) : origin)))]
+  return listed.length === 0
+    ? undefined
+    : [...new Set(listed.flatMap((origin) => (origin === '+' ? originsOf(resolved) : origin)))]
 }
 
 function append(mapped: Map<string, RoleId[]>, key: string, ids: readonly RoleId[]): void {
@@ -108,7 +136,9 @@ function append(mapped: Map<string, RoleId[]>, key: string, ids: readonly RoleId
 /** By `client <id>` or `scope <name>`. */
 function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
   const mapped = new Map<string, RoleId[]>(
-    json.clientScopes?.some(({ name }) => name === 'offline_access') === true ? [] : [['scope offline_access', ['offline_access']]],
+    json.clientScopes?.some(({ name }) => name === 'offline_access') === true
+      ? []
+      : [['scope offline_access', ['offline_access']]],
   )
   const keyOf = ({
     client,
@@ -118,10 +148,13 @@ function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
     client?: string
     clientScope?: string
     clientTemplate?: string
-  }): string => (client === undefined ? `scope ${clientScope ?? scopeName(clientTemplate)}` : `client ${client}`)
-  for (const mapping of json.scopeMappings ?? []) append(mapped, keyOf(mapping), grantedIds(mapping.roles))
+  }): string =>
+    client === undefined ? `scope ${clientScope ?? scopeName(clientTemplate)}` : `client ${client}`
+  for (const mapping of json.scopeMappings ?? [])
+    append(mapped, keyOf(mapping), grantedIds(mapping.roles))
   for (const [owner, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
-    for (const mapping of mappings) append(mapped, keyOf(mapping), grantedIds([], { [owner]: mapping.roles }))
+    for (const mapping of mappings)
+      append(mapped, keyOf(mapping), grantedIds([], { [owner]: mapping.roles }))
   }
   return mapped
 }

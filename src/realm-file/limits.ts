@@ -17,14 +17,24 @@ const MAX_FAULTS = 20
 export function importFaults({ json }: RealmModel): { certain: string[]; likely: string[] } {
   const isNewer = (versionOf(json.keycloakVersion) ?? 0) > KNOWN_VERSION
   const mayPass = json.unknownFields.filter(({ name }) => isNewer || OF_CONFIG_CLI.includes(name))
-  const certain = [...json.unknownFields.filter((field) => !mayPass.includes(field)).map(({ message }) => message), ...importFaultsOf(json)]
-  const more = certain.length > MAX_FAULTS ? [`it has ${certain.length - MAX_FAULTS} more such faults`] : []
-  return { certain: [...certain.slice(0, MAX_FAULTS), ...more], likely: mayPass.map(({ message }) => message) }
+  const certain = [
+    ...json.unknownFields.filter((field) => !mayPass.includes(field)).map(({ message }) => message),
+    ...importFaultsOf(json),
+  ]
+  const more =
+    certain.length > MAX_FAULTS ? [`it has ${certain.length - MAX_FAULTS} more such faults`] : []
+  return {
+    certain: [...certain.slice(0, MAX_FAULTS), ...more],
+    likely: mayPass.map(({ message }) => message),
+  }
 }
 
 export const unmodelledMappersOf = (client: Client): string[] =>
   mappersOf(client)
-    .filter(({ protocolMapper, config }) => !isModelled(protocolMapper) && config?.['access.token.claim'] !== 'false')
+    .filter(
+      ({ protocolMapper, config }) =>
+        !isModelled(protocolMapper) && config?.['access.token.claim'] !== 'false',
+    )
     .map(
       ({ name, protocolMapper }) =>
         `Tokens of ${show(client.id)} pass the mapper ${show(name)} of the type ${show(protocolMapper)}, which we cannot run`,
@@ -33,7 +43,10 @@ export const unmodelledMappersOf = (client: Client): string[] =>
 export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
   toList(json.clientPolicies?.policies)
     .filter(({ enabled }) => enabled === true)
-    .map(({ name }) => `The client policy ${show(name)} may change or refuse tokens, and we do not apply it`)
+    .map(
+      ({ name }) =>
+        `The client policy ${show(name)} may change or refuse tokens, and we do not apply it`,
+    )
 
 export const hasUserFederation = ({ json }: RealmModel): boolean =>
   toList(json.components?.['org.keycloak.storage.UserStorageProvider']).length > 0

@@ -23,7 +23,12 @@ type Mapper = (draft: Draft, config: Config) => void
 const mapping =
   (find: (draft: Draft, config: Config) => string | readonly string[] | undefined): Mapper =>
   (draft, config) =>
-    setClaim(draft.claims, config['claim.name'], converted(find(draft, config), config), isMultivalued(config))
+    setClaim(
+      draft.claims,
+      config['claim.name'],
+      converted(find(draft, config), config),
+      isMultivalued(config),
+    )
 
 function addAudience(claims: Json, audience: string): void {
   claims.aud = [...new Set([...toList(claims.aud), audience])]
@@ -38,7 +43,9 @@ export const ON_BY_DEFAULT = ['oidc-audience-resolve-mapper', 'oidc-allowed-orig
 export const MAPPERS: Readonly<Record<string, Mapper>> = {
   'oidc-sub-mapper': ({ claims, subject }) => void (claims.sub = subject),
   'oidc-acr-mapper': ({ claims, client, realm }) =>
-    void (claims.acr = nameOfFirstLevel(client.json.attributes?.['acr.loa.map'] || realm.json.attributes?.['acr.loa.map'])),
+    void (claims.acr = nameOfFirstLevel(
+      client.json.attributes?.['acr.loa.map'] || realm.json.attributes?.['acr.loa.map'],
+    )),
   'oidc-full-name-mapper': ({ claims, holder }) =>
     setClaim(
       claims,
@@ -48,28 +55,57 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
         .filter(Boolean)
         .join(' ') || undefined,
     ),
-  'oidc-usermodel-property-mapper': mapping(({ holder, subject }, config) => propertyOf(holder, subject, config['user.attribute'] ?? '')),
+  'oidc-usermodel-property-mapper': mapping(({ holder, subject }, config) =>
+    propertyOf(holder, subject, config['user.attribute'] ?? ''),
+  ),
   'oidc-usermodel-attribute-mapper': ({ realm, holder, claims }, config) => {
     const name = config['user.attribute'] ?? ''
-    const found = attributeOf(realm, holder, name, config['aggregate.attrs']?.toLowerCase() === 'true')
+    const found = attributeOf(
+      realm,
+      holder,
+      name,
+      config['aggregate.attrs']?.toLowerCase() === 'true',
+    )
     // Keycloak takes a user who has none of these for one whose value is null.
-    const isNull = found.length === 0 && isMultivalued(config) && ['email', 'firstName', 'lastName'].includes(name)
-    setClaim(claims, config['claim.name'], isNull ? [null] : converted(found, config), isMultivalued(config))
+    const isNull =
+      found.length === 0 &&
+      isMultivalued(config) &&
+      ['email', 'firstName', 'lastName'].includes(name)
+    setClaim(
+      claims,
+      config['claim.name'],
+      isNull ? [null] : converted(found, config),
+      isMultivalued(config),
+    )
   },
   'oidc-hardcoded-claim-mapper': mapping((_draft, config) => config['claim.value']),
-  'oidc-usersessionmodel-note-mapper': mapping(({ holder: { serviceOf } }, { 'user.session.note': note = '' }) => {
-    if (serviceOf === undefined) return undefined
-    return ['client_id', 'clientId'].includes(note) ? serviceOf : ['clientHost', 'clientAddress'].includes(note) ? '127.0.0.1' : undefined
-  }),
+  'oidc-usersessionmodel-note-mapper': mapping(
+    ({ holder: { serviceOf } }, { 'user.session.note': note = '' }) => {
+      if (serviceOf === undefined) return undefined
+      return ['client_id', 'clientId'].includes(note)
+        ? serviceOf
+        : ['clientHost', 'clientAddress'].includes(note)
+          ? '127.0.0.1'
+          : undefined
+    },
+  ),
   'oidc-group-membership-mapper': ({ claims, holder, realm }, config) => {
-    const names = holder.groups.map((path) => (config['full.path'] === 'true' ? path : (realm.groups.get(path)?.json.name ?? path)))
-    setClaim(claims, config['claim.name'], converted(names, { ...config, multivalued: 'true' }), true)
+    const names = holder.groups.map((path) =>
+      config['full.path'] === 'true' ? path : (realm.groups.get(path)?.json.name ?? path),
+    )
+    setClaim(
+      claims,
+      config['claim.name'],
+      converted(names, { ...config, multivalued: 'true' }),
+      true,
+    )
   },
   'oidc-audience-mapper': ({ claims }, config) => {
     const audience = config['included.client.audience'] || config['included.custom.audience']
     if (audience) addAudience(claims, audience)
   },
-  'oidc-allowed-origins-mapper': ({ claims, client }) => setClaim(claims, 'allowed-origins', client.webOrigins),
+  'oidc-allowed-origins-mapper': ({ claims, client }) =>
+    setClaim(claims, 'allowed-origins', client.webOrigins),
   'oidc-address-mapper': ({ claims, holder }, config) => {
     for (const part of ['street', 'locality', 'region', 'postal_code', 'country', 'formatted'])
       setClaim(
@@ -83,18 +119,36 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   },
   'oidc-hardcoded-role-mapper': ({ roles }, config) => void roles.add(dottedRole(config.role)),
   'oidc-audience-resolve-mapper': ({ claims, roles, client }) => {
-    for (const owner of rolesByClient(roles).keys()) if (owner !== client.id) addAudience(claims, owner)
+    for (const owner of rolesByClient(roles).keys())
+      if (owner !== client.id) addAudience(claims, owner)
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
     const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
-    setRoles(claims, config['claim.name'], names, config['usermodel.realmRoleMapping.rolePrefix'], config)
+    setRoles(
+      claims,
+      config['claim.name'],
+      names,
+      config['usermodel.realmRoleMapping.rolePrefix'],
+      config,
+    )
   },
   'oidc-usermodel-client-role-mapper': ({ claims, roles }, config) => {
-    const { 'usermodel.clientRoleMapping.clientId': only, 'usermodel.clientRoleMapping.rolePrefix': prefix } = config
+    const {
+      'usermodel.clientRoleMapping.clientId': only,
+      'usermodel.clientRoleMapping.rolePrefix': prefix,
+    } = config
     for (const [owner, names] of rolesByClient(roles)) {
       if (only && only !== owner) continue
-      const claimName = config['claim.name']?.replaceAll('${client_id}', () => owner.replaceAll('.', '\\.'))
-      setRoles(claims, claimName, names, only ? prefix : prefix?.replaceAll('${client_id}', () => owner), config)
+      const claimName = config['claim.name']?.replaceAll('${client_id}', () =>
+        owner.replaceAll('.', '\\.'),
+      )
+      setRoles(
+        claims,
+        claimName,
+        names,
+        only ? prefix : prefix?.replaceAll('${client_id}', () => owner),
+        config,
+      )
     }
   },
 }
@@ -113,15 +167,27 @@ const HARMLESS = [
 export const isModelled = (type = ''): boolean =>
   Object.hasOwn(MAPPERS, type) || [MEMBERSHIP_MAPPER, GROUP_MAPPER, ...HARMLESS].includes(type)
 
-function setRoles(claims: Json, claimName: string | undefined, names: readonly string[], prefix = '', config: Config): void {
+function setRoles(
+  claims: Json,
+  claimName: string | undefined,
+  names: readonly string[],
+  prefix = '',
+  config: Config,
+): void {
   const prefixed = names.map((name) => prefix + name)
-  setClaim(claims, claimName, converted(isMultivalued(config) ? prefixed : inHashOrder(prefixed), config), isMultivalued(config))
+  setClaim(
+    claims,
+    claimName,
+    converted(isMultivalued(config) ? prefixed : inHashOrder(prefixed), config),
+    isMultivalued(config),
+  )
 }
 
 function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
   const byClient = new Map<string, string[]>()
   for (const role of [...ids].map(roleOf))
-    if (typeof role !== 'string') byClient.set(role.client, [...toList(byClient.get(role.client)), role.name])
+    if (typeof role !== 'string')
+      byClient.set(role.client, [...toList(byClient.get(role.client)), role.name])
   return byClient
 }
 
@@ -133,5 +199,8 @@ export function dottedRole(text = ''): RoleId {
 
 function nameOfFirstLevel(levels: string | undefined): string {
   const byName = converted(levels, { 'jsonType.label': 'JSON' })
-  return Object.entries(isObject(byName) ? byName : {}).find(([, level]) => Number(level) === 1)?.[0] ?? '1'
+  return (
+    Object.entries(isObject(byName) ? byName : {}).find(([, level]) => Number(level) === 1)?.[0] ??
+    '1'
+  )
 }

@@ -1,11 +1,24 @@
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
-import { buildOrganizations, membershipsOf, type Membership, type Organization } from './organizations.js'
+import {
+  buildOrganizations,
+  membershipsOf,
+  type Membership,
+  type Organization,
+} from './organizations.js'
 import type { Environment } from './placeholders.js'
 import { readRealms, type RealmFile } from './read.js'
 import type { GroupJson, UserJson } from './representation.js'
-import { buildRoleGraph, defaultRoleOf, expand, grantedIds, idOf, type RoleGraph, type RoleId } from './roles.js'
+import {
+  buildRoleGraph,
+  defaultRoleOf,
+  expand,
+  grantedIds,
+  idOf,
+  type RoleGraph,
+  type RoleId,
+} from './roles.js'
 
 /** What someone has been given directly. */
 export interface Holder {
@@ -46,10 +59,16 @@ export interface RealmModel {
 }
 
 /** Reads the first realm that has one of `wanted` as its name; failing that, the file's only realm beside `master`. */
-export function loadRealm(path: string, env: Environment, wanted: readonly string[] = []): RealmModel {
+export function loadRealm(
+  path: string,
+  env: Environment,
+  wanted: readonly string[] = [],
+): RealmModel {
   const all = readRealms(path, env)
   const others = all.length > 1 ? all.filter(({ realm }) => realm !== 'master') : all
-  const json = wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ?? (others.length === 1 ? others[0] : undefined)
+  const json =
+    wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ??
+    (others.length === 1 ? others[0] : undefined)
   if (json) return buildModel(json, path)
   const names = show(all.map(({ realm }) => realm))
   throw new InputError(
@@ -59,7 +78,10 @@ export function loadRealm(path: string, env: Environment, wanted: readonly strin
 
 function buildModel(json: RealmFile, file: string): RealmModel {
   // The console's export leaves these out unless they are asked for, and every role or client would then seem to be missing.
-  if (json.authenticationFlows !== undefined && (json.roles === undefined || json.clients === undefined)) {
+  if (
+    json.authenticationFlows !== undefined &&
+    (json.roles === undefined || json.clients === undefined)
+  ) {
     throw new InputError(
       `${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`,
     )
@@ -102,16 +124,42 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   }))
   // A service account that the file leaves out is made as any new user is.
   const served = new Set(users.map((user) => user.serviceOf))
-  for (const { id, json: client } of clients.filter((client) => client.flows.serviceAccount && !served.has(client.id))) {
+  for (const { id, json: client } of clients.filter(
+    (client) => client.flows.serviceAccount && !served.has(client.id),
+  )) {
     const username = `service-account-${id}`.toLowerCase()
-    const protection = client.authorizationServicesEnabled === true ? [idOf({ client: id, name: 'uma_protection' })] : []
-    users.push({ ...newUser, roles: [...newUser.roles, ...protection], username, json: { username, enabled: true }, serviceOf: id })
+    const protection =
+      client.authorizationServicesEnabled === true
+        ? [idOf({ client: id, name: 'uma_protection' })]
+        : []
+    users.push({
+      ...newUser,
+      roles: [...newUser.roles, ...protection],
+      username,
+      json: { username, enabled: true },
+      serviceOf: id,
+    })
   }
-  const groupAttributes = new Set([...groups.values()].flatMap((group) => Object.keys(group.json.attributes ?? {})))
-  return { name: json.realm, json, roles, groups, groupAttributes, organizations, clients, users, newUser }
+  const groupAttributes = new Set(
+    [...groups.values()].flatMap((group) => Object.keys(group.json.attributes ?? {})),
+  )
+  return {
+    name: json.realm,
+    json,
+    roles,
+    groups,
+    groupAttributes,
+    organizations,
+    clients,
+    users,
+    newUser,
+  }
 }
 
 /** Direct roles, those of groups and their parents, and all that these include. */
 export function effectiveRoles(realm: RealmModel, { roles, groups }: Holder): Set<RoleId> {
-  return expand(realm.roles, [...roles, ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? [])])
+  return expand(realm.roles, [
+    ...roles,
+    ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? []),
+  ])
 }

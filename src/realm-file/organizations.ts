@@ -27,18 +27,31 @@ export interface Membership {
 export function buildOrganizations(json: RealmJson): Organization[] {
   return toList(json.organizationsEnabled === true ? json.organizations : undefined)
     .filter(({ enabled }) => enabled !== false)
-    .map((each) => ({ alias: each.alias || each.name, json: each, groups: new Map(groupsBeneath(each.groups)) }))
+    .map((each) => ({
+      alias: each.alias || each.name,
+      json: each,
+      groups: new Map(groupsBeneath(each.groups)),
+    }))
 }
 
-function groupsBeneath(children: readonly GroupJson[] = [], parent = ''): Array<[string, OrganizationGroup]> {
+function groupsBeneath(
+  children: readonly GroupJson[] = [],
+  parent = '',
+): Array<[string, OrganizationGroup]> {
   return children.flatMap(({ id, name, realmRoles, clientRoles, subGroups }) => {
     const path = `${parent}/${name}`
-    return [[id ?? path, { path, roles: idsOf(realmRoles, clientRoles) }], ...groupsBeneath(subGroups, path)]
+    return [
+      [id ?? path, { path, roles: idsOf(realmRoles, clientRoles) }],
+      ...groupsBeneath(subGroups, path),
+    ]
   })
 }
 
 /** By username. */
-export function membershipsOf(organizations: readonly Organization[], file: string): Map<string, Membership[]> {
+export function membershipsOf(
+  organizations: readonly Organization[],
+  file: string,
+): Map<string, Membership[]> {
   const byUser = new Map<string, Membership[]>()
   for (const organization of organizations) {
     for (const { username = '', groups: ids } of toList(organization.json.members)) {
@@ -49,16 +62,24 @@ export function membershipsOf(organizations: readonly Organization[], file: stri
           `${file}: the member ${show(username)} of ${show(organization.alias)} names the group id ${show(id)}, which that organization lacks`,
         )
       })
-      byUser.set(username.toLowerCase(), [...toList(byUser.get(username.toLowerCase())), { organization, groups }])
+      byUser.set(username.toLowerCase(), [
+        ...toList(byUser.get(username.toLowerCase())),
+        { organization, groups },
+      ])
     }
   }
   return byUser
 }
 
 /** `choices` is what was asked for after the scope's name and a colon. With none, a member of several must pick one on a login page. */
-export function chosen(memberships: readonly Membership[], choices: readonly string[]): readonly Membership[] {
+export function chosen(
+  memberships: readonly Membership[],
+  choices: readonly string[],
+): readonly Membership[] {
   if (choices.length === 0) return memberships.length === 1 ? memberships : []
-  return memberships.filter(({ organization }) => choices.includes('*') || choices.includes(organization.alias))
+  return memberships.filter(
+    ({ organization }) => choices.includes('*') || choices.includes(organization.alias),
+  )
 }
 
 /** What the two mappers make of the claim together. */
@@ -71,7 +92,9 @@ export function organizationClaim(
   const isOn = (name: string): boolean => config[name] === 'true'
   if (!isOn('multivalued') && !ofGroups) return memberships[0]?.organization.alias
   if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !ofGroups)
-    return memberships.length > 0 ? memberships.map(({ organization }) => organization.alias) : undefined
+    return memberships.length > 0
+      ? memberships.map(({ organization }) => organization.alias)
+      : undefined
   const entries = memberships.map(({ organization: { alias, json }, groups }): [string, Json] => [
     alias,
     {

@@ -13,7 +13,12 @@ const optional = <T>(schema: z.ZodType<T>): Optional<T> =>
 const text = z.union([z.string(), z.number().transform(String), z.boolean().transform(String)], {
   error: ({ input }) => (input === undefined ? 'is missing' : 'must be a string'),
 })
-const flag = optional(z.union([z.boolean(), z.stringbool({ truthy: ['true'], falsy: ['false'] })], 'must be true or false'))
+const flag = optional(
+  z.union(
+    [z.boolean(), z.stringbool({ truthy: ['true'], falsy: ['false'] })],
+    'must be true or false',
+  ),
+)
 const number = optional(
   z.union(
     [
@@ -27,18 +32,35 @@ const number = optional(
   ),
 )
 const list = <T>(item: z.ZodType<T>): Optional<T[]> => optional(z.array(item, 'must be a list'))
-const map = <T>(item: z.ZodType<T>): Optional<Record<string, T>> => optional(z.record(z.string(), item, 'must be an object'))
-const object = <T extends z.ZodRawShape>(shape: T): z.ZodObject<T> => z.object(shape, 'must be an object')
+const map = <T>(item: z.ZodType<T>): Optional<Record<string, T>> =>
+  optional(z.record(z.string(), item, 'must be an object'))
+const object = <T extends z.ZodRawShape>(shape: T): z.ZodObject<T> =>
+  z.object(shape, 'must be an object')
 
 const names = list(text)
 const settings = map(optional(text))
 const grants = { realmRoles: names, clientRoles: map(names) }
 
-const attributes = map(optional(z.union([z.array(optional(text)), text], 'must be a string or a list')))
+const attributes = map(
+  optional(z.union([z.array(optional(text)), text], 'must be a string or a list')),
+)
 
-const role = object({ name: text, composites: optional(object({ realm: names, client: map(names) })) })
-const mapper = object({ name: optional(text), protocol: optional(text), protocolMapper: optional(text), config: settings })
-const scopeMapping = object({ client: optional(text), clientScope: optional(text), clientTemplate: optional(text), roles: names })
+const role = object({
+  name: text,
+  composites: optional(object({ realm: names, client: map(names) })),
+})
+const mapper = object({
+  name: optional(text),
+  protocol: optional(text),
+  protocolMapper: optional(text),
+  config: settings,
+})
+const scopeMapping = object({
+  client: optional(text),
+  clientScope: optional(text),
+  clientTemplate: optional(text),
+  roles: names,
+})
 
 export interface GroupJson {
   id?: string
@@ -48,7 +70,13 @@ export interface GroupJson {
   attributes?: z.output<typeof attributes>
   subGroups?: GroupJson[]
 }
-const group: z.ZodType<GroupJson> = object({ id: optional(text), name: text, ...grants, attributes, subGroups: list(z.lazy(() => group)) })
+const group: z.ZodType<GroupJson> = object({
+  id: optional(text),
+  name: text,
+  ...grants,
+  attributes,
+  subGroups: list(z.lazy(() => group)),
+})
 
 const user = object({
   id: optional(text),
@@ -77,7 +105,10 @@ const organization = object({
 })
 
 // Keycloak takes a scope's name in place of the object too.
-const named = z.union([text.transform((name) => ({ name })), object({ name: optional(text) })], 'must be an object')
+const named = z.union(
+  [text.transform((name) => ({ name })), object({ name: optional(text) })],
+  'must be an object',
+)
 const authorizationSettings = object({
   resources: list(object({ _id: optional(text), name: optional(text), scopes: list(named) })),
   scopes: list(named),
@@ -110,7 +141,12 @@ const client = object({
   attributes: settings,
 })
 
-const clientScope = object({ name: text, protocol: optional(text), protocolMappers: list(mapper), attributes: settings })
+const clientScope = object({
+  name: text,
+  protocol: optional(text),
+  protocolMappers: list(mapper),
+  attributes: settings,
+})
 
 export const usersFileSchema = object({ realm: text, users: list(user) })
 
@@ -145,7 +181,9 @@ export const realmSchema = object({
   authenticationFlows: z.unknown().optional(),
   privateKey: optional(text),
   components: map(list(object({ config: map(z.unknown()) }))),
-  clientPolicies: optional(object({ policies: list(object({ name: optional(text), enabled: flag })) })),
+  clientPolicies: optional(
+    object({ policies: list(object({ name: optional(text), enabled: flag })) }),
+  ),
 })
 
 export type RealmJson = z.output<typeof realmSchema>

@@ -40,18 +40,39 @@ export class Scopes {
 
   constructor(json: RealmJson) {
     this.#clients = toList(json.clients)
-    const declared = new Map(toList(json.clientScopes).map((scope) => [scopeName(scope.name), { ...scope, name: scopeName(scope.name) }]))
-    const made = BUILT_IN_SCOPES.filter(({ name }) => !declared.has(name) && (keepsBuiltInScopes(json) || name === 'offline_access'))
-    this.beforeMigrations = new Map([...made.map((scope) => [scope.name, scope] as const), ...declared])
+    const declared = new Map(
+      toList(json.clientScopes).map((scope) => [
+        scopeName(scope.name),
+        { ...scope, name: scopeName(scope.name) },
+      ]),
+    )
+    const made = BUILT_IN_SCOPES.filter(
+      ({ name }) => !declared.has(name) && (keepsBuiltInScopes(json) || name === 'offline_access'),
+    )
+    this.beforeMigrations = new Map([
+      ...made.map((scope) => [scope.name, scope] as const),
+      ...declared,
+    ])
     for (const { name } of made)
-      if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name)) this.#ofRealm.set(name, DEFAULT_SCOPES.includes(name))
-    for (const name of toList(json.defaultOptionalClientScopes)) if (declared.has(name)) this.#ofRealm.set(name, false)
-    for (const name of toList(json.defaultDefaultClientScopes)) if (declared.has(name)) this.#ofRealm.set(name, true)
+      if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name))
+        this.#ofRealm.set(name, DEFAULT_SCOPES.includes(name))
+    for (const name of toList(json.defaultOptionalClientScopes))
+      if (declared.has(name)) this.#ofRealm.set(name, false)
+    for (const name of toList(json.defaultDefaultClientScopes))
+      if (declared.has(name)) this.#ofRealm.set(name, true)
 
     const version = versionOf(json.keycloakVersion) ?? Infinity
-    this.#migrations = MIGRATIONS.filter((each) => version < each.version && !(each.onlyIfNew && this.beforeMigrations.has(each.scope)))
-    const added = BUILT_IN_SCOPES.filter(({ name }) => this.#migrations.some(({ scope }) => scope === name))
-    this.all = new Map([...added.map((scope) => [scope.name, scope] as const), ...this.beforeMigrations])
+    this.#migrations = MIGRATIONS.filter(
+      (each) =>
+        version < each.version && !(each.onlyIfNew && this.beforeMigrations.has(each.scope)),
+    )
+    const added = BUILT_IN_SCOPES.filter(({ name }) =>
+      this.#migrations.some(({ scope }) => scope === name),
+    )
+    this.all = new Map([
+      ...added.map((scope) => [scope.name, scope] as const),
+      ...this.beforeMigrations,
+    ])
   }
 
   /** By name, whether each is a default one. `getsServiceAccount` if Keycloak makes that account itself. */
@@ -69,15 +90,26 @@ export class Scopes {
           ...[...this.#ofRealm].filter(([name]) => this.#hasProtocolBy(client, name)),
         ]
     const scopes = new Map(
-      [...named, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(([name]) => this.beforeMigrations.has(name)),
+      [...named, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(
+        ([name]) => this.beforeMigrations.has(name),
+      ),
     )
-    for (const { scope, isDefault } of this.#migrations) if (!scopes.has(scope)) scopes.set(scope, isDefault)
-    return new Map([...scopes].filter(([name]) => (this.all.get(name)?.protocol ?? 'openid-connect') === 'openid-connect'))
+    for (const { scope, isDefault } of this.#migrations)
+      if (!scopes.has(scope)) scopes.set(scope, isDefault)
+    return new Map(
+      [...scopes].filter(
+        ([name]) => (this.all.get(name)?.protocol ?? 'openid-connect') === 'openid-connect',
+      ),
+    )
   }
 
   /** A scope that names no protocol is given to no client as the realm's, until a client before that one has listed it. */
   #hasProtocolBy(client: ClientJson, name: string): boolean {
-    const lists = (each: ClientJson): boolean => [...toList(each.defaultClientScopes), ...toList(each.optionalClientScopes)].includes(name)
-    return this.all.get(name)?.protocol !== undefined || this.#clients.slice(0, this.#clients.indexOf(client)).some(lists)
+    const lists = (each: ClientJson): boolean =>
+      [...toList(each.defaultClientScopes), ...toList(each.optionalClientScopes)].includes(name)
+    return (
+      this.all.get(name)?.protocol !== undefined ||
+      this.#clients.slice(0, this.#clients.indexOf(client)).some(lists)
+    )
   }
 }

@@ -92,7 +92,10 @@ function nodeRedis(client: Client): Connection {
 }
 
 /** A connection outlives a failover behind one address, and then leads to a replica, or to nothing. A new one finds the primary. */
-function sender({ isUp, send, reopen }: Connection, { timeoutSeconds, silenceSeconds, pauses }: Limits): Send {
+function sender(
+  { isUp, send, reopen }: Connection,
+  { timeoutSeconds, silenceSeconds, pauses }: Limits,
+): Send {
   let timeouts = 0
   let timedOutAtMs = -Infinity
   let reopenedAtMs = -Infinity
@@ -110,8 +113,14 @@ function sender({ isUp, send, reopen }: Connection, { timeoutSeconds, silenceSec
         timedOutAtMs = performance.now()
       }
       // A NAT may have dropped the connection while this process was frozen, so then one timeout is enough.
-      const isDead = timeouts > 0 && (timeouts * timeoutSeconds >= silenceSeconds || pauses.wasFrozenWithin(2 * timeoutSeconds))
-      if ((isDead || /^(READONLY|MASTERDOWN)/.test(messageOf(error))) && isUp() && performance.now() - reopenedAtMs >= MIN_REOPEN_MS) {
+      const isDead =
+        timeouts > 0 &&
+        (timeouts * timeoutSeconds >= silenceSeconds || pauses.wasFrozenWithin(2 * timeoutSeconds))
+      if (
+        (isDead || /^(READONLY|MASTERDOWN)/.test(messageOf(error))) &&
+        isUp() &&
+        performance.now() - reopenedAtMs >= MIN_REOPEN_MS
+      ) {
         timeouts = 0
         reopenedAtMs = performance.now()
         reopen?.()
@@ -137,11 +146,18 @@ function poolSender(pool: Client, limits: Limits): Send {
       reconnected.add(member)
       if (member.isReady === true) await withTimeout(limits.timeoutSeconds, () => reconnect(member))
     }
-    const send = senders.get(member) ?? sender({ ...nodeRedis(member), reopen: () => reopen(member) }, limits)
+    const send =
+      senders.get(member) ?? sender({ ...nodeRedis(member), reopen: () => reopen(member) }, limits)
     senders.set(member, send)
     return send(...command)
   }
-  return sender({ isUp: () => pool.isOpen === true, send: (command) => pool.execute((member) => sendWith(member, command)) }, limits)
+  return sender(
+    {
+      isUp: () => pool.isOpen === true,
+      send: (command) => pool.execute((member) => sendWith(member, command)),
+    },
+    limits,
+  )
 }
 
 /** Whether nobody has told the client to connect. We do not, since the app's own `connect()` would then throw. */
@@ -152,18 +168,29 @@ export function isClosed(given: RedisClient): boolean {
 
 /** Throws for anything that is not a client which we can use. */
 export function senderFor(given: unknown, caller: string): (limits: Limits) => Send {
-  const has = (name: string, type = 'function'): boolean => isObject(given) && typeof given[name] === type
+  const has = (name: string, type = 'function'): boolean =>
+    isObject(given) && typeof given[name] === type
   const client = given as Client
   const using = (connection: Connection) => (limits: Limits) => sender(connection, limits)
   const isUp = (): boolean => client.isOpen === true && client.isReady !== false
 
   if (has('call') && has('status', 'string')) return using(ioRedis(client))
   if (has('sendCommand') && client.options?.legacyMode !== true) {
-    if (has('getSlotMaster')) return using({ isUp, send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES) })
-    if (has('getMasterNode') || has('release')) return using({ isUp, send: (command) => client.sendCommand(false, command, PLAIN_REPLIES) })
-    if (has('execute') && has('totalClients', 'number')) return (limits) => poolSender(client, limits)
+    if (has('getSlotMaster'))
+      return using({
+        isUp,
+        send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES),
+      })
+    if (has('getMasterNode') || has('release'))
+      return using({ isUp, send: (command) => client.sendCommand(false, command, PLAIN_REPLIES) })
+    if (has('execute') && has('totalClients', 'number'))
+      return (limits) => poolSender(client, limits)
     if (has('isReady', 'boolean')) return using(nodeRedis(client))
   }
-  const hint = has('then') ? 'This is a promise: await it' : 'A URL, a pipeline, a transaction or a client in legacy mode will not do'
-  throw new TypeError(`${caller}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`)
+  const hint = has('then')
+    ? 'This is a promise: await it'
+    : 'A URL, a pipeline, a transaction or a client in legacy mode will not do'
+  throw new TypeError(
+    `${caller}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`,
+  )
 }

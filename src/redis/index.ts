@@ -31,7 +31,10 @@ const prefixShape = { keyPrefix: v.optional(text, 'realmgate:') }
 const optionsSchema = fields({
   ...prefixShape,
   maxStaleSeconds: v.optional(
-    v.custom<number>((value) => typeof value === 'number' && value >= 1, 'must be a number of seconds, at least 1'),
+    v.custom<number>(
+      (value) => typeof value === 'number' && value >= 1,
+      'must be a number of seconds, at least 1',
+    ),
     30,
   ),
   pollSeconds: v.optional(period, 0.2),
@@ -39,7 +42,11 @@ const optionsSchema = fields({
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): RevocationStore {
-  const { keyPrefix, maxStaleSeconds, pollSeconds } = parseOrThrow(optionsSchema, options, 'redisStore: options')
+  const { keyPrefix, maxStaleSeconds, pollSeconds } = parseOrThrow(
+    optionsSchema,
+    options,
+    'redisStore: options',
+  )
   if (pollSeconds > maxStaleSeconds / 2)
     throw new TypeError(
       `redisStore: options.pollSeconds must be at most half of maxStaleSeconds (${maxStaleSeconds}), or tokens could get 503 between polls`,
@@ -49,7 +56,11 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   return {
     [CONNECT]: (table, { log, timeoutSeconds, pauses }) =>
       new RedisReplication(table, {
-        send: sender({ timeoutSeconds, pauses, silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS) }),
+        send: sender({
+          timeoutSeconds,
+          pauses,
+          silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS),
+        }),
         isClosed: () => isClosed(client),
         prefix,
         maxStaleSeconds,
@@ -62,7 +73,10 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
 }
 
 /** Keeps browser sessions in Redis, sealed, for the browser plugin's `store` option. */
-export function redisSessions(client: RedisClient, options: RedisSessionsOptions = {}): SessionStore {
+export function redisSessions(
+  client: RedisClient,
+  options: RedisSessionsOptions = {},
+): SessionStore {
   const { keyPrefix } = parseOrThrow(fields(prefixShape), options, 'redisSessions: options')
   const sender = senderFor(client, 'redisSessions')
   const named = (key: string): string => `${keyPrefix}${FORMAT}:${key}`
@@ -72,7 +86,14 @@ export function redisSessions(client: RedisClient, options: RedisSessionsOptions
       return {
         get: async (key) => ((await send('GET', named(key))) as string | null) ?? undefined,
         set: async (key, value, lifeMs, when) =>
-          (await send('SET', named(key), value, 'PX', String(lifeMs), when === 'absent' ? 'NX' : 'XX')) !== null,
+          (await send(
+            'SET',
+            named(key),
+            value,
+            'PX',
+            String(lifeMs),
+            when === 'absent' ? 'NX' : 'XX',
+          )) !== null,
         delete: async (key) => void (await send('DEL', named(key))),
       }
     },

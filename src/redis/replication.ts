@@ -24,7 +24,10 @@ const TRIM_MARGIN_SECONDS = 300
 /** Answers that no waiting will change, each with its fix. */
 const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
   [/^MOVED/, "The server is part of a cluster: use your library's cluster client."],
-  [/unknown command|Invalid stream ID/, 'It must be Redis 6.2 or newer. For a Sentinel, use the Sentinel client of your library.'],
+  [
+    /unknown command|Invalid stream ID/,
+    'It must be Redis 6.2 or newer. For a Sentinel, use the Sentinel client of your library.',
+  ],
   [/^NOPERM/, 'The user needs XADD, XRANGE, XTRIM, XLEN and SET on the keys under keyPrefix.'],
   [/^WRONGTYPE/, 'Something else uses these keys: choose another keyPrefix.'],
   [/subscriber mode/, 'Give the store a client that subscribes to nothing.'],
@@ -55,7 +58,9 @@ export class RedisReplication implements StoreConnection {
   readonly #stream: string
   /** Entries that we have not yet seen in the stream. */
   readonly #unshared = new Map<string, Revocation>()
-  readonly #trimFailures = new SummedLog((fields) => this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'))
+  readonly #trimFailures = new SummedLog((fields) =>
+    this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
+  )
   #cursor: string | undefined
   #mustCompare = false
   /** When the last exchange that succeeded began, and the number of pauses of this process by then. */
@@ -80,20 +85,33 @@ export class RedisReplication implements StoreConnection {
     await withTimeout(PATIENCE_MS / 1000, () => this.#resync()).catch(() => undefined)
     const problem = this.#problem ?? ''
     const [, fix] = UNUSABLE.find(([answer]) => answer.test(problem)) ?? []
-    if (fix !== undefined) throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
+    if (fix !== undefined)
+      throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
     if (!this.#setup.isClosed()) return
     const message = 'The Redis client is not connected, and tokens get 503 until it is'
-    warnings.add({ code: 'REALMGATE_STORE_NOT_CONNECTED', message, fix: 'Call its connect() before the app is ready.' })
+    warnings.add({
+      code: 'REALMGATE_STORE_NOT_CONNECTED',
+      message,
+      fix: 'Call its connect() before the app is ready.',
+    })
   }
 
   trouble(): string | undefined {
     const isCurrent = Date.now() - this.#syncedAtMs < this.#setup.maxStaleSeconds * 1000
-    return isCurrent ? undefined : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
+    return isCurrent
+      ? undefined
+      : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
   }
 
   catchUp(): Promise<void> | undefined {
-    if (Math.abs(Date.now() - this.#syncedAtMs) <= this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS) return undefined
-    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.trouble() !== undefined ? this.#resync() : undefined
+    if (
+      Math.abs(Date.now() - this.#syncedAtMs) <=
+      this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS
+    )
+      return undefined
+    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.trouble() !== undefined
+      ? this.#resync()
+      : undefined
   }
 
   async share(entries: readonly Revocation[]): Promise<void> {
@@ -107,7 +125,14 @@ export class RedisReplication implements StoreConnection {
 
   async claim(key: string, seconds: number): Promise<boolean> {
     const set = (): Promise<unknown> =>
-      this.#setup.send('SET', `${this.#setup.prefix}proof:${key}`, '1', 'NX', 'EX', String(Math.ceil(seconds)))
+      this.#setup.send(
+        'SET',
+        `${this.#setup.prefix}proof:${key}`,
+        '1',
+        'NX',
+        'EX',
+        String(Math.ceil(seconds)),
+      )
     try {
       return (await set()) !== null
     } catch (error) {
@@ -121,13 +146,20 @@ export class RedisReplication implements StoreConnection {
   async close(): Promise<void> {
     if (this.#unshared.size > 0) await this.share([])
     if (this.#unshared.size > 0)
-      this.#setup.log.error({ count: this.#unshared.size }, 'realmgate: stopping with revocations that Redis never got')
+      this.#setup.log.error(
+        { count: this.#unshared.size },
+        'realmgate: stopping with revocations that Redis never got',
+      )
     this.#closed = true
   }
 
   /** Whether an exchange has succeeded that began after so many pauses. */
   #isInTouch(pauseCount: number): boolean {
-    return this.#problem === undefined && this.trouble() === undefined && this.#pauseCountAtSync >= pauseCount
+    return (
+      this.#problem === undefined &&
+      this.trouble() === undefined &&
+      this.#pauseCountAtSync >= pauseCount
+    )
   }
 
   /** Retries until the table is current, or for so long that Redis counts as down. Returns nothing if it already does. */
@@ -145,11 +177,18 @@ export class RedisReplication implements StoreConnection {
   async #syncWithinTimeouts(pauseCount: number): Promise<void> {
     const { timeoutSeconds, pauses, log } = this.#setup
     for (let timeouts = 1; ; timeouts++) {
-      await withTimeout(timeoutSeconds, (signal) => this.#syncUntilCurrent(pauseCount, signal)).catch(() => undefined)
+      await withTimeout(timeoutSeconds, (signal) =>
+        this.#syncUntilCurrent(pauseCount, signal),
+      ).catch(() => undefined)
       if (this.#closed || this.#isInTouch(pauseCount)) return
-      if (timeouts === TIMEOUTS_AFTER_FREEZE || !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)) break
+      if (
+        timeouts === TIMEOUTS_AFTER_FREEZE ||
+        !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)
+      )
+        break
     }
-    if (!this.#isAway) log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
+    if (!this.#isAway)
+      log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
     this.#isAway = true
   }
 
@@ -190,11 +229,16 @@ export class RedisReplication implements StoreConnection {
   }
 
   async #exchange(): Promise<void> {
-    if (this.#cursor === undefined || this.#mustCompare || !(await this.#read())) await this.#compare()
-    for (const [key, entry] of this.#unshared) if (!this.#table.isLive(entry)) this.#unshared.delete(key)
+    if (this.#cursor === undefined || this.#mustCompare || !(await this.#read()))
+      await this.#compare()
+    for (const [key, entry] of this.#unshared)
+      if (!this.#table.isLive(entry)) this.#unshared.delete(key)
     if (this.#unshared.size === 0) return this.#proveWritable()
     await this.#write([...this.#unshared.values()])
-    if (await this.#read()) await this.#trim().catch((error: unknown) => this.#trimFailures.add('', { problem: messageOf(error) }))
+    if (await this.#read())
+      await this.#trim().catch((error: unknown) =>
+        this.#trimFailures.add('', { problem: messageOf(error) }),
+      )
     else this.#mustCompare = true
   }
 
@@ -204,7 +248,14 @@ export class RedisReplication implements StoreConnection {
    * keep it on the stream's node of a cluster.
    */
   async #proveWritable(): Promise<void> {
-    await this.#setup.send('XADD', `${this.#setup.prefix}proof:probe:{${this.#stream}}`, 'NOMKSTREAM', '*', 'entry', '')
+    await this.#setup.send(
+      'XADD',
+      `${this.#setup.prefix}proof:probe:{${this.#stream}}`,
+      'NOMKSTREAM',
+      '*',
+      'entry',
+      '',
+    )
   }
 
   /** Reads the whole stream, after which whatever is left in `unshared` is what Redis lacks. */
@@ -218,7 +269,14 @@ export class RedisReplication implements StoreConnection {
   /** False if the item at the cursor is gone. */
   async #read(): Promise<boolean> {
     for (;;) {
-      const items = (await this.#setup.send('XRANGE', this.#stream, this.#cursor ?? '-', '+', 'COUNT', String(PAGE))) as StreamItem[]
+      const items = (await this.#setup.send(
+        'XRANGE',
+        this.#stream,
+        this.#cursor ?? '-',
+        '+',
+        'COUNT',
+        String(PAGE),
+      )) as StreamItem[]
       const isLastPage = items.length < PAGE
       if (this.#cursor !== undefined && items.shift()?.[0] !== this.#cursor) return false
       for (const [id, fields] of items) {
@@ -231,7 +289,11 @@ export class RedisReplication implements StoreConnection {
 
   #take(text = ''): void {
     const entry = parseEntry(text)
-    if (!entry) return this.#setup.log.warn({ stream: this.#stream }, 'realmgate: skipped an item in Redis that is not a revocation')
+    if (!entry)
+      return this.#setup.log.warn(
+        { stream: this.#stream },
+        'realmgate: skipped an item in Redis that is not a revocation',
+      )
     this.#table.add(entry)
     if (this.#unshared.size === 0) return
     const key = keyOf(entry)
@@ -240,8 +302,12 @@ export class RedisReplication implements StoreConnection {
 
   async #write(entries: readonly Revocation[]): Promise<void> {
     for (let at = 0; at < entries.length; at += PAGE) {
-      const page = entries.slice(at, at + PAGE).map(({ issuer, kind, id, before }) => JSON.stringify([issuer, kind, id, before]))
-      await Promise.all(page.map((text) => this.#setup.send('XADD', this.#stream, '*', 'entry', text)))
+      const page = entries
+        .slice(at, at + PAGE)
+        .map(({ issuer, kind, id, before }) => JSON.stringify([issuer, kind, id, before]))
+      await Promise.all(
+        page.map((text) => this.#setup.send('XADD', this.#stream, '*', 'entry', text)),
+      )
     }
   }
 
@@ -250,7 +316,8 @@ export class RedisReplication implements StoreConnection {
     const { send } = this.#setup
     const cursor = this.#cursor
     if (cursor === undefined) return
-    const oldestMs = Number.parseInt(cursor) - (this.#table.keepSeconds + TRIM_MARGIN_SECONDS) * 1000
+    const oldestMs =
+      Number.parseInt(cursor) - (this.#table.keepSeconds + TRIM_MARGIN_SECONDS) * 1000
     await send('XTRIM', this.#stream, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
     if (Number(await send('XLEN', this.#stream)) <= 3 * this.#table.maxEntries) return
     await this.#write([...this.#table.entries()])
@@ -262,7 +329,9 @@ function parseEntry(text: string): Revocation | undefined {
   try {
     const [issuer, stated, id, before] = JSON.parse(text) as unknown[]
     const kind = KINDS.find((known) => known === stated)
-    return isText(issuer) && kind && typeof id === 'string' && isTime(before) ? { issuer, kind, id, before } : undefined
+    return isText(issuer) && kind && typeof id === 'string' && isTime(before)
+      ? { issuer, kind, id, before }
+      : undefined
   } catch {
     return undefined
   }

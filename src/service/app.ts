@@ -19,43 +19,50 @@ export interface ServiceOptions {
 }
 
 /** The service as a plugin. `server.ts` owns the process. */
-export const service = fastifyPlugin(async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
-  const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
-  app.addHook('onRequest', (_request, reply, done) => {
-    reply.headers(headers)
-    done()
-  })
-  if (settings.CORS_ORIGINS) {
-    await app.register(cors, {
-      origin: settings.CORS_ORIGINS,
-      methods: ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'],
-      exposedHeaders: ['WWW-Authenticate', 'Retry-After'],
+export const service = fastifyPlugin(
+  async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
+    const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
+    app.addHook('onRequest', (_request, reply, done) => {
+      reply.headers(headers)
+      done()
     })
-  }
-  await app.register(realmgate, {
-    issuer: settings.KEYCLOAK_ISSUER,
-    audience: settings.KEYCLOAK_AUDIENCE,
-    internalUrl: settings.KEYCLOAK_INTERNAL_URL,
-    introspection:
-      settings.KEYCLOAK_CLIENT_SECRET === undefined
-        ? undefined
-        : { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
-    fetch: plugin?.fetch ?? (await fetchThrough(settings.KEYCLOAK_PROXY_URL)),
-    logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
-    watch: settings.KEYCLOAK_WATCH,
-    resourceUrl: settings.PUBLIC_URL,
-    // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
-    rules: [
-      { path: '/admin/**', access: { role: 'ADMIN' } },
-      { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
-      { path: '/docs/**', access: 'public' },
-    ],
-    ...plugin,
-  })
-  // Fastify's own handler logs the whole URL, and some clients put tokens in the query.
-  app.setNotFoundHandler(async (_request, reply) =>
-    reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }),
-  )
-  await registerDocs(app, settings.KEYCLOAK_ISSUER, docsSignIn)
-  await app.register(routes)
-})
+    if (settings.CORS_ORIGINS) {
+      await app.register(cors, {
+        origin: settings.CORS_ORIGINS,
+        methods: ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE'],
+        exposedHeaders: ['WWW-Authenticate', 'Retry-After'],
+      })
+    }
+    await app.register(realmgate, {
+      issuer: settings.KEYCLOAK_ISSUER,
+      audience: settings.KEYCLOAK_AUDIENCE,
+      internalUrl: settings.KEYCLOAK_INTERNAL_URL,
+      introspection:
+        settings.KEYCLOAK_CLIENT_SECRET === undefined
+          ? undefined
+          : {
+              clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '',
+              clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
+            },
+      fetch: plugin?.fetch ?? (await fetchThrough(settings.KEYCLOAK_PROXY_URL)),
+      logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
+      watch: settings.KEYCLOAK_WATCH,
+      resourceUrl: settings.PUBLIC_URL,
+      // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
+      rules: [
+        { path: '/admin/**', access: { role: 'ADMIN' } },
+        { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
+        { path: '/docs/**', access: 'public' },
+      ],
+      ...plugin,
+    })
+    // Fastify's own handler logs the whole URL, and some clients put tokens in the query.
+    app.setNotFoundHandler(async (_request, reply) =>
+      reply
+        .code(404)
+        .send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }),
+    )
+    await registerDocs(app, settings.KEYCLOAK_ISSUER, docsSignIn)
+    await app.register(routes)
+  },
+)

@@ -8,11 +8,20 @@ export type DocsSignIn = 'code' | 'password'
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
 
-export async function registerDocs(app: FastifyInstance, issuer: string, signIn: DocsSignIn): Promise<void> {
+export async function registerDocs(
+  app: FastifyInstance,
+  issuer: string,
+  signIn: DocsSignIn,
+): Promise<void> {
   const common = { tokenUrl: `${issuer}/protocol/openid-connect/token`, scopes: {} }
   const flows =
     signIn === 'code'
-      ? { authorizationCode: { authorizationUrl: `${issuer}/protocol/openid-connect/auth`, ...common } }
+      ? {
+          authorizationCode: {
+            authorizationUrl: `${issuer}/protocol/openid-connect/auth`,
+            ...common,
+          },
+        }
       : { password: common }
   await app.register(swagger, {
     openapi: {
@@ -23,6 +32,9 @@ export async function registerDocs(app: FastifyInstance, issuer: string, signIn:
   await app.register(swaggerUi, {
     routePrefix: '/docs',
     theme: { title: 'Realmgate' },
-    initOAuth: { clientId: signIn === 'code' ? 'demo-docs' : 'demo-cli', usePkceWithAuthorizationCodeGrant: true },
+    initOAuth: {
+      clientId: signIn === 'code' ? 'demo-docs' : 'demo-cli',
+      usePkceWithAuthorizationCodeGrant: true,
+    },
   })
 }

@@ -15,7 +15,9 @@ const PINO_WARN = 40
 function openStandardOutput(): number {
   const { fd, isTTY } = process.stdout
   try {
-    return isTTY ? openSync('/dev/stdout', constants.O_WRONLY | constants.O_NONBLOCK | constants.O_NOCTTY) : fd
+    return isTTY
+      ? openSync('/dev/stdout', constants.O_WRONLY | constants.O_NONBLOCK | constants.O_NOCTTY)
+      : fd
   } catch {
     return fd
   }

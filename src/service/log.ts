@@ -1,4 +1,10 @@
-import { LogController, type FastifyBaseLogger, type FastifyReply, type FastifyRequest, type FastifyServerOptions } from 'fastify'
+import {
+  LogController,
+  type FastifyBaseLogger,
+  type FastifyReply,
+  type FastifyRequest,
+  type FastifyServerOptions,
+} from 'fastify'
 import pino from 'pino'
 import { isRefusal } from '../index.js'
 import type { LogOutput } from './log-output.js'
@@ -12,7 +18,11 @@ export function createLogger(level: string, output: LogOutput): FastifyBaseLogge
 }
 
 /** pino makes a child much faster when it is given no options, and Fastify always gives some. */
-export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (logger, bindings, options) =>
+export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (
+  logger,
+  bindings,
+  options,
+) =>
   options.level || options.serializers ? logger.child(bindings, options) : logger.child(bindings)
 
 /** One line for each request, when it has ended in whichever way. Fastify would write one at each end. */
@@ -21,7 +31,8 @@ export class OneLinePerRequest extends LogController {
     const req = { method, url: withoutQuery(url), remoteAddress: ip }
     reply.raw.on('close', () => {
       const res = { statusCode: reply.statusCode }
-      if (reply.raw.writableFinished) log.info({ req, res, responseTime: reply.elapsedTime }, 'request completed')
+      if (reply.raw.writableFinished)
+        log.info({ req, res, responseTime: reply.elapsedTime }, 'request completed')
       else log.info({ req }, 'request aborted')
     })
   }
@@ -31,7 +42,11 @@ export class OneLinePerRequest extends LogController {
   }
 
   /** The plugin has logged a refusal already, with its reason. */
-  override defaultErrorLog(error: Error, { log }: FastifyRequest, { statusCode }: FastifyReply): void {
+  override defaultErrorLog(
+    error: Error,
+    { log }: FastifyRequest,
+    { statusCode }: FastifyReply,
+  ): void {
     if (!isRefusal(error)) log[statusCode >= 500 ? 'error' : 'info']({ err: error }, error.message)
   }
 }

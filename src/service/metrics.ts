@@ -23,14 +23,22 @@ type Endpoint = (typeof ENDPOINTS)[keyof typeof ENDPOINTS] | 'introspection' | '
 
 function endpointOf(url: string, { method }: RequestInit): Endpoint {
   const { pathname } = new URL(url)
-  return Object.entries(ENDPOINTS).find(([ending]) => pathname.endsWith(ending))?.[1] ?? (method === 'POST' ? 'introspection' : 'keys')
+  return (
+    Object.entries(ENDPOINTS).find(([ending]) => pathname.endsWith(ending))?.[1] ??
+    (method === 'POST' ? 'introspection' : 'keys')
+  )
 }
 
 /** Every label comes from a fixed set: route patterns, refusal codes and kinds of call. Nothing that a client sends is one. */
 export function createMetrics(watches: boolean, callKeycloak: Fetch, output: LogOutput): Metrics {
   const registry = new Registry()
   const registers = [registry]
-  const decisions = new Counter({ name: 'realmgate_decisions_total', help: 'Access decisions.', labelNames: ['route', 'code'], registers })
+  const decisions = new Counter({
+    name: 'realmgate_decisions_total',
+    help: 'Access decisions.',
+    labelNames: ['route', 'code'],
+    registers,
+  })
   const calls = new Counter({
     name: 'realmgate_keycloak_calls_total',
     help: 'Calls to Keycloak.',
@@ -53,19 +61,29 @@ export function createMetrics(watches: boolean, callKeycloak: Fetch, output: Log
       help: `${help}; +Inf before the first time.`,
       registers,
       collect(): void {
-        this.set((Date.now() - Math.min(...endpoints.map((each) => answeredAtMs.get(each) ?? -Infinity))) / 1000)
+        this.set(
+          (Date.now() - Math.min(...endpoints.map((each) => answeredAtMs.get(each) ?? -Infinity))) /
+            1000,
+        )
       },
     })
   ageGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
   // Events that are switched off are not read, so this grows then too.
-  if (watches) ageGauge('realmgate_watch_age_seconds', "Time since the realm's events were last read", ['admin_events', 'user_events'])
+  if (watches)
+    ageGauge('realmgate_watch_age_seconds', "Time since the realm's events were last read", [
+      'admin_events',
+      'user_events',
+    ])
 
   const app = Fastify()
-  app.get('/metrics', async (_request, reply) => reply.type(registry.contentType).send(await registry.metrics()))
+  app.get('/metrics', async (_request, reply) =>
+    reply.type(registry.contentType).send(await registry.metrics()),
+  )
   return {
     app,
     options: {
-      onDecision: ({ route, code }) => decisions.inc({ route: route ?? 'unmatched', code: code ?? 'allowed' }),
+      onDecision: ({ route, code }) =>
+        decisions.inc({ route: route ?? 'unmatched', code: code ?? 'allowed' }),
       async fetch(url, init) {
         const endpoint = endpointOf(url, init)
         let ok = false

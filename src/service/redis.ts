@@ -7,13 +7,22 @@ const RECONNECT_MS = 250
 const SILENCE_MS = 10_000
 
 /** Connects in the background and keeps trying: the service boots without Redis, and is not ready until it has caught up. */
-export async function connectRedis(url: string, log: FastifyBaseLogger): Promise<{ store: RevocationStore; close: () => void }> {
+export async function connectRedis(
+  url: string,
+  log: FastifyBaseLogger,
+): Promise<{ store: RevocationStore; close: () => void }> {
   const { createClient } = await import('@redis/client')
   const { protocol, hostname } = new URL(url)
   // Node sends no server name unless told to, and hosted Redis needs it to pick the certificate and the database.
-  const tls = protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, '')) ? { tls: true as const, servername: hostname } : {}
+  const tls =
+    protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, ''))
+      ? { tls: true as const, servername: hostname }
+      : {}
   // The store polls all the time, so a silent socket is a dead one.
-  const client = createClient({ url, socket: { ...tls, reconnectStrategy: () => RECONNECT_MS, socketTimeout: SILENCE_MS } })
+  const client = createClient({
+    url,
+    socket: { ...tls, reconnectStrategy: () => RECONNECT_MS, socketTimeout: SILENCE_MS },
+  })
   let lastProblem: string | undefined
   client.on('ready', () => (lastProblem = undefined))
   client.on('error', ({ message, code }: NodeJS.ErrnoException) => {

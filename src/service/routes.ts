@@ -5,8 +5,15 @@ const PUBLIC = { access: 'public' } as const
 
 const string = { type: 'string' }
 const strings = { type: 'array', items: string }
-const plainText = { 200: { description: 'A greeting.', content: { 'text/plain': { schema: string } } } }
-const status = (description: string): object => ({ description, type: 'object', required: ['status'], properties: { status: string } })
+const plainText = {
+  200: { description: 'A greeting.', content: { 'text/plain': { schema: string } } },
+}
+const status = (description: string): object => ({
+  description,
+  type: 'object',
+  required: ['status'],
+  properties: { status: string },
+})
 
 const principal = {
   description: 'The caller.',
@@ -33,15 +40,32 @@ async function greet(request: FastifyRequest): Promise<string> {
 }
 
 export async function routes(app: FastifyInstance): Promise<void> {
-  app.get('/something', { config: PUBLIC, schema: { summary: 'For anyone', response: plainText } }, async () => 'Something!')
-  app.get('/me', { schema: { summary: 'The caller, as the token tells', response: { 200: principal } } }, async (request, reply) =>
-    reply.header('cache-control', 'no-store').send(request.principal),
+  app.get(
+    '/something',
+    { config: PUBLIC, schema: { summary: 'For anyone', response: plainText } },
+    async () => 'Something!',
   )
-  app.get('/user/something', { preHandler: requireRole('USER'), schema: { summary: 'For users', response: plainText } }, greet)
-  app.get('/admin/something', { preHandler: requireRole('ADMIN'), schema: { summary: 'For admins', response: plainText } }, greet)
+  app.get(
+    '/me',
+    { schema: { summary: 'The caller, as the token tells', response: { 200: principal } } },
+    async (request, reply) => reply.header('cache-control', 'no-store').send(request.principal),
+  )
+  app.get(
+    '/user/something',
+    { preHandler: requireRole('USER'), schema: { summary: 'For users', response: plainText } },
+    greet,
+  )
+  app.get(
+    '/admin/something',
+    { preHandler: requireRole('ADMIN'), schema: { summary: 'For admins', response: plainText } },
+    greet,
+  )
   app.get(
     '/super-admin/something',
-    { preHandler: requireRole('SUPER_ADMIN'), schema: { summary: 'For super admins', response: plainText } },
+    {
+      preHandler: requireRole('SUPER_ADMIN'),
+      schema: { summary: 'For super admins', response: plainText },
+    },
     greet,
   )
 
@@ -49,12 +73,22 @@ export async function routes(app: FastifyInstance): Promise<void> {
   const probe = { config: PUBLIC, logLevel: 'warn' } as const
   app.get(
     '/health/live',
-    { ...probe, schema: { summary: 'Whether the process runs', response: { 200: status('It runs.') } } },
+    {
+      ...probe,
+      schema: { summary: 'Whether the process runs', response: { 200: status('It runs.') } },
+    },
     async () => ({ status: 'live' }),
   )
   app.get(
     '/health/ready',
-    { ...probe, schema: { summary: 'Whether tokens can be judged', response: { 200: status('They can.'), 503: status('They cannot.') } } },
-    async (_request, reply) => (app.realmgate.isReady() ? { status: 'ready' } : reply.code(503).send({ status: 'not ready' })),
+    {
+      ...probe,
+      schema: {
+        summary: 'Whether tokens can be judged',
+        response: { 200: status('They can.'), 503: status('They cannot.') },
+      },
+    },
+    async (_request, reply) =>
+      app.realmgate.isReady() ? { status: 'ready' } : reply.code(503).send({ status: 'not ready' }),
   )
 }

@@ -6,7 +6,9 @@ import helmet from 'helmet'
 export function securityHeaders(issuer: string): OutgoingHttpHeaders {
   const setHeaders = helmet({
     // Swagger UI fetches its token from Keycloak, and gets the code from a window that it opened.
-    contentSecurityPolicy: { directives: { connectSrc: ["'self'", new URL(issuer).origin], upgradeInsecureRequests: null } },
+    contentSecurityPolicy: {
+      directives: { connectSrc: ["'self'", new URL(issuer).origin], upgradeInsecureRequests: null },
+    },
     crossOriginOpenerPolicy: false,
   })
   const response = new ServerResponse(new IncomingMessage(new Socket()))

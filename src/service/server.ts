@@ -13,8 +13,12 @@ const SHUTDOWN_MS = 10_000
 const IDLE_SWEEP_MS = 20
 
 /** Runs the service until the process is told to stop. Requests under way are finished first. */
-export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClose?: () => Promise<void>): Promise<FastifyInstance> {
-  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH, KEYCLOAK_PROXY_URL } = options.settings
+export async function runService(
+  options: Omit<ServiceOptions, 'plugin'>,
+  onClose?: () => Promise<void>,
+): Promise<FastifyInstance> {
+  const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH, KEYCLOAK_PROXY_URL } =
+    options.settings
   const output = new LogOutput()
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
@@ -26,12 +30,18 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     logController: new OneLinePerRequest(),
     // Without this, Fastify answers a URL that it cannot decode in the same way, but logs nothing.
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
-      void reply.code(statusCode).send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
+      void reply
+        .code(statusCode)
+        .send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
   })
   const metrics =
     METRICS_PORT === undefined
       ? undefined
-      : (await import('./metrics.js')).createMetrics(KEYCLOAK_WATCH === true, await fetchThrough(KEYCLOAK_PROXY_URL), output)
+      : (await import('./metrics.js')).createMetrics(
+          KEYCLOAK_WATCH === true,
+          await fetchThrough(KEYCLOAK_PROXY_URL),
+          output,
+        )
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
   app.addHook('onClose', async () => {
@@ -40,15 +50,26 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
     await onClose?.()
   })
   // A connection that is busy at shutdown would otherwise stay open, idle, until its keep-alive time ends.
-  app.addHook('preClose', async () => void setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref())
+  app.addHook(
+    'preClose',
+    async () => void setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref(),
+  )
   try {
-    await app.register(service, { ...options, plugin: { ...metrics?.options, revocation: { store: redis?.store } } })
-    if (metrics) app.log.info(`Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`)
+    await app.register(service, {
+      ...options,
+      plugin: { ...metrics?.options, revocation: { store: redis?.store } },
+    })
+    if (metrics)
+      app.log.info(
+        `Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`,
+      )
     await listen(app, HOST, PORT, 'PORT')
   } catch (error) {
     await app.close()
     const { message } = error as Error
-    throw message.startsWith('redisStore: ') ? new SettingError(message.replace('redisStore', 'REDIS_URL')) : error
+    throw message.startsWith('redisStore: ')
+      ? new SettingError(message.replace('redisStore', 'REDIS_URL'))
+      : error
   }
   closeWithGrace({ delay: SHUTDOWN_MS, logger: app.log }, async ({ err, signal }) => {
     app.log[err ? 'error' : 'info']({ err, signal }, 'Shutting down')
@@ -57,13 +78,19 @@ export async function runService(options: Omit<ServiceOptions, 'plugin'>, onClos
   return app
 }
 
-async function listen(app: FastifyInstance, host: string, port: number | undefined, variable: string): Promise<string> {
+async function listen(
+  app: FastifyInstance,
+  host: string,
+  port: number | undefined,
+  variable: string,
+): Promise<string> {
   try {
     return await app.listen({ host, port })
   } catch (error) {
     const { code, syscall } = error as NodeJS.ErrnoException
     if (code === 'EADDRINUSE') throw new SettingError(`${variable} ${port} is in use on ${host}`)
-    if (code === 'EACCES') throw new SettingError(`${variable} ${port} may not be opened by this user`)
+    if (code === 'EACCES')
+      throw new SettingError(`${variable} ${port} may not be opened by this user`)
     if (syscall === 'listen' || syscall === 'getaddrinfo')
       throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)
     throw error

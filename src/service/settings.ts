@@ -5,7 +5,8 @@ export class SettingError extends Error {}
 
 export type Variables = Readonly<Record<string, string | undefined>>
 
-const isHttpUrl = (value: string): boolean => /^https?:\/\/[^\s/?#@"\\]+(\/([^\s?#"\\]| (?!\/*$))*)?$/.test(value) && URL.canParse(value)
+const isHttpUrl = (value: string): boolean =>
+  /^https?:\/\/[^\s/?#@"\\]+(\/([^\s?#"\\]| (?!\/*$))*)?$/.test(value) && URL.canParse(value)
 
 const url = (example: string): z.ZodType<string, string> =>
   z
@@ -15,7 +16,10 @@ const url = (example: string): z.ZodType<string, string> =>
 
 const port = z
   .string()
-  .refine((value) => /^\d+$/.test(value) && Number(value) <= 65535, 'must be a port number from 0 to 65535')
+  .refine(
+    (value) => /^\d+$/.test(value) && Number(value) <= 65535,
+    'must be a port number from 0 to 65535',
+  )
   .transform(Number)
 
 const commaList = (required?: string): z.ZodType<string[], string> =>
@@ -47,14 +51,17 @@ function hasWholePassword(value: string): boolean {
   }
 }
 
-const isRedisUrl = (value: string): boolean => /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && hasWholePassword(value)
+const isRedisUrl = (value: string): boolean =>
+  /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && hasWholePassword(value)
 
-const isProxyUrl = (value: string): boolean => /^https?:\/\/[^\s/?#]+\/?$/.test(value) && hasWholePassword(value)
+const isProxyUrl = (value: string): boolean =>
+  /^https?:\/\/[^\s/?#]+\/?$/.test(value) && hasWholePassword(value)
 
 const origins = commaList()
   .transform((items) => items.map((item) => item.replace(/\/$/, '')))
   .refine(
-    (items) => items.every((item) => item === '*' || (isHttpUrl(item) && new URL(item).origin === item)),
+    (items) =>
+      items.every((item) => item === '*' || (isHttpUrl(item) && new URL(item).origin === item)),
     'must be origins with no path, separated by commas, such as https://app.example.com',
   )
 
@@ -68,16 +75,27 @@ const schema = z.object({
   KEYCLOAK_INTERNAL_URL: url('http://keycloak:8080/realms/demo').optional(),
   KEYCLOAK_PROXY_URL: z
     .string()
-    .refine(isProxyUrl, `must be an http or https URL with no path, such as http://proxy:3128. ${IN_A_PASSWORD}`)
+    .refine(
+      isProxyUrl,
+      `must be an http or https URL with no path, such as http://proxy:3128. ${IN_A_PASSWORD}`,
+    )
     .optional(),
   KEYCLOAK_CLIENT_SECRET: z
     .string()
-    .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
+    .refine(
+      (value) => !/^(["']).*\1$/s.test(value),
+      'must have no quotes around it. "docker run --env-file" leaves those in',
+    )
     .optional(),
   KEYCLOAK_LOGOUT_CLIENTS: clientIds().optional(),
-  KEYCLOAK_WATCH: z.stringbool({ truthy: ['true'], falsy: ['false'], error: 'must be true or false' }).optional(),
+  KEYCLOAK_WATCH: z
+    .stringbool({ truthy: ['true'], falsy: ['false'], error: 'must be true or false' })
+    .optional(),
   PUBLIC_URL: url('https://api.example.com').optional(),
-  REDIS_URL: z.string().refine(isRedisUrl, `must be a Redis URL, such as redis://localhost:6379. ${IN_A_PASSWORD}`).optional(),
+  REDIS_URL: z
+    .string()
+    .refine(isRedisUrl, `must be a Redis URL, such as redis://localhost:6379. ${IN_A_PASSWORD}`)
+    .optional(),
   PORT: port.default(3000),
   HOST: z
     .string()
@@ -98,13 +116,26 @@ export const VARIABLE_NAMES = Object.keys(schema.shape)
 
 /** An empty variable counts as unset, as compose files and templates leave them. */
 export function readSettings(variables: Variables): ServiceSettings {
-  const result = schema.safeParse(Object.fromEntries(VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])))
-  if (!result.success) throw new SettingError(result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '))
+  const result = schema.safeParse(
+    Object.fromEntries(VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])),
+  )
+  if (!result.success)
+    throw new SettingError(
+      result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '),
+    )
   const settings = result.data
-  if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT) throw new SettingError('METRICS_PORT must differ from PORT')
+  if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT)
+    throw new SettingError('METRICS_PORT must differ from PORT')
   if (settings.KEYCLOAK_WATCH && settings.KEYCLOAK_CLIENT_SECRET === undefined)
-    throw new SettingError("KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events")
-  if (settings.KEYCLOAK_WATCH && !/\/realms\/[^/]+$/.test(settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER))
-    throw new SettingError("KEYCLOAK_WATCH works only with Keycloak, whose realm's URL ends in /realms/<name>")
+    throw new SettingError(
+      "KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events",
+    )
+  if (
+    settings.KEYCLOAK_WATCH &&
+    !/\/realms\/[^/]+$/.test(settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER)
+  )
+    throw new SettingError(
+      "KEYCLOAK_WATCH works only with Keycloak, whose realm's URL ends in /realms/<name>",
+    )
   return settings
 }

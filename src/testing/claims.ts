@@ -36,7 +36,9 @@ export function claimsFor(
   const username = options.username ?? DEFAULT_USERNAME
   const user = realm?.users.find((each) => each.username === username.toLowerCase())
   if (realm && !user && options.username !== undefined && options.roles === undefined) {
-    throw new TypeError(`The realm ${show(realm.name)} has no user ${show(username)}. To make one up, give roles too.`)
+    throw new TypeError(
+      `The realm ${show(realm.name)} has no user ${show(username)}. To make one up, give roles too.`,
+    )
   }
   const subject = user?.json.id ?? stableId(username.toLowerCase())
   const client = realm && clientFor(realm, user, options.claims?.azp, audience)
@@ -50,7 +52,15 @@ export function claimsFor(
     ...((!client || hasSession(client, holder)) && { sid: randomUUID() }),
     ...(realm && client
       ? mappedClaims(realm, { client, holder, subject, requestedScopes })
-      : { typ: 'Bearer', acr: '1', sub: subject, aud: 'demo-api', azp: 'demo-cli', scope: 'profile email', preferred_username: username }),
+      : {
+          typ: 'Bearer',
+          acr: '1',
+          sub: subject,
+          aud: 'demo-api',
+          azp: 'demo-cli',
+          scope: 'profile email',
+          preferred_username: username,
+        }),
     ...(audience !== undefined && { aud: audience }),
     ...(options.roles && inPlaceOfOwnRoles(realm, options.roles)),
     ...options.claims,
@@ -66,22 +76,34 @@ function stableId(username: string): string {
 }
 
 /** The named client; else the one that a test would most likely get its tokens from. */
-function clientFor(realm: RealmModel, user: User | undefined, azp: unknown, audience: IssuerSetup['audience']): Client {
+function clientFor(
+  realm: RealmModel,
+  user: User | undefined,
+  azp: unknown,
+  audience: IssuerSetup['audience'],
+): Client {
   const named = realm.clients.find(({ id }) => id === (azp ?? user?.serviceOf))
   const reachesAudience = (client: Client): boolean =>
-    toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some((each) =>
-      toList(audience).includes(each as string),
+    toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some(
+      (each) => toList(audience).includes(each as string),
     )
-  const rank = (client: Client): number => Number(reachesAudience(client)) * 2 + Number(client.flows.password)
-  const client = named ?? realm.clients.filter((each) => each.signsUsersIn).sort((one, other) => rank(other) - rank(one))[0]
-  if (!client) throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
+  const rank = (client: Client): number =>
+    Number(reachesAudience(client)) * 2 + Number(client.flows.password)
+  const client =
+    named ??
+    realm.clients
+      .filter((each) => each.signsUsersIn)
+      .sort((one, other) => rank(other) - rank(one))[0]
+  if (!client)
+    throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
   if (azp !== undefined && !named)
     warnOnce(
       realm,
       'REALMGATE_CLIENT_UNKNOWN',
       `The realm ${show(realm.name)} has no client ${show(azp)} that gets tokens, so the other claims are those of ${show(client.id)}`,
     )
-  for (const message of unmodelledMappersOf(client)) warnOnce(realm, 'REALMGATE_BEYOND_MODEL', message)
+  for (const message of unmodelledMappersOf(client))
+    warnOnce(realm, 'REALMGATE_BEYOND_MODEL', message)
   return client
 }
 
@@ -92,4 +114,6 @@ function inPlaceOfOwnRoles(realm: RealmModel | undefined, given: readonly Role[]
 
 /** Any other scope in `claims` is only laid over the rest. */
 const organizationScopesIn = (scope: unknown): string[] =>
-  typeof scope === 'string' ? scope.split(' ').filter((word) => /^organization(:|$)/.test(word)) : []
+  typeof scope === 'string'
+    ? scope.split(' ').filter((word) => /^organization(:|$)/.test(word))
+    : []

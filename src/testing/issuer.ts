@@ -1,6 +1,13 @@
 import type { AddressInfo } from 'node:net'
 import Fastify from 'fastify'
-import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT, type CryptoKey, type JWK } from 'jose'
+import {
+  calculateJwkThumbprint,
+  exportJWK,
+  generateKeyPair,
+  SignJWT,
+  type CryptoKey,
+  type JWK,
+} from 'jose'
 import * as v from 'valibot'
 import type { Json } from '../lib/json.js'
 import { fields, listOf, parseOrThrow, text } from '../lib/schema.js'
@@ -34,7 +41,13 @@ const optionsSchema = fields({
 const tokenSchema = fields({
   username: v.optional(text),
   roles: v.optional(
-    v.array(v.union([text, fields({ client: text, name: text })], "must be a role's name, or { client, name }"), 'must be a list'),
+    v.array(
+      v.union(
+        [text, fields({ client: text, name: text })],
+        "must be a role's name, or { client, name }",
+      ),
+      'must be a list',
+    ),
   ),
   claims: v.optional(v.custom<Json>((value) => typeof value === 'object', 'must be an object')),
 })
@@ -42,16 +55,26 @@ const tokenSchema = fields({
 async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
   const { privateKey, publicKey } = await generateKeyPair('RS256')
   const jwk = await exportJWK(publicKey)
-  return { privateKey, jwk: { ...jwk, kid: await calculateJwkThumbprint(jwk), alg: 'RS256', use: 'sig' } }
+  return {
+    privateKey,
+    jwk: { ...jwk, kid: await calculateJwkThumbprint(jwk), alg: 'RS256', use: 'sig' },
+  }
 }
 
 /** Always listens on 127.0.0.1; `hostname` is only how tokens name it. */
-export async function startIssuer(options: TestIssuerOptions, where: { port: number; hostname: string }): Promise<TestIssuer> {
+export async function startIssuer(
+  options: TestIssuerOptions,
+  where: { port: number; hostname: string },
+): Promise<TestIssuer> {
   const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
   if (realm)
     for (const fault of importFaults(realm).certain)
-      warnOnce(realm, 'REALMGATE_IMPORT_REFUSED', `Keycloak would not import ${realmFile}: ${fault}`)
+      warnOnce(
+        realm,
+        'REALMGATE_IMPORT_REFUSED',
+        `Keycloak would not import ${realmFile}: ${fault}`,
+      )
   const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
   let key = await newKey()
   const published = [key.jwk]
@@ -63,13 +86,18 @@ export async function startIssuer(options: TestIssuerOptions, where: { port: num
     audience,
   })
   const sign = (claims: Json): Promise<string> =>
-    new SignJWT(claims).setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: key.jwk.kid }).sign(key.privateKey)
+    new SignJWT(claims)
+      .setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: key.jwk.kid })
+      .sign(key.privateKey)
 
-  app.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) =>
-    done(null, new URLSearchParams(body as string)),
+  app.addContentTypeParser(
+    'application/x-www-form-urlencoded',
+    { parseAs: 'string' },
+    (_request, body, done) => done(null, new URLSearchParams(body as string)),
   )
   app.get('/realms/:name/.well-known/openid-configuration', async (request, reply) => {
-    if (!request.url.startsWith(`${path}/`)) return reply.code(404).send({ error: 'Realm does not exist' })
+    if (!request.url.startsWith(`${path}/`))
+      return reply.code(404).send({ error: 'Realm does not exist' })
     return {
       issuer: issuer.url,
       jwks_uri: `${issuer.url}/protocol/openid-connect/certs`,
@@ -84,13 +112,23 @@ export async function startIssuer(options: TestIssuerOptions, where: { port: num
     async handler({ method, headers, body }, reply) {
       // For Swagger UI on another loopback port. No other site may read a token.
       if (/^http:\/\/(localhost|127\.0\.0\.1)(:\d+)?$/.test(headers.origin ?? '')) {
-        reply.headers({ 'access-control-allow-origin': headers.origin, 'access-control-allow-headers': 'authorization, x-requested-with' })
+        reply.headers({
+          'access-control-allow-origin': headers.origin,
+          'access-control-allow-headers': 'authorization, x-requested-with',
+        })
       }
       if (method === 'OPTIONS') return reply.code(204).send()
       const form = body instanceof URLSearchParams ? body : new URLSearchParams()
       const grant = judgeGrant(realm, form, headers.authorization)
-      if ('error' in grant) return reply.code(grant.status).send({ error: grant.error, error_description: grant.error_description })
-      const claims = claimsFor(issuer, { username: grant.username, claims: { azp: grant.clientId } }, form.get('scope')?.split(' '))
+      if ('error' in grant)
+        return reply
+          .code(grant.status)
+          .send({ error: grant.error, error_description: grant.error_description })
+      const claims = claimsFor(
+        issuer,
+        { username: grant.username, claims: { azp: grant.clientId } },
+        form.get('scope')?.split(' '),
+      )
       reply.header('cache-control', 'no-store')
       return {
         access_token: await sign(claims),
@@ -105,7 +143,8 @@ export async function startIssuer(options: TestIssuerOptions, where: { port: num
 
   return {
     url: issuer.url,
-    token: async (asked = {}) => sign(claimsFor(issuer, parseOrThrow(tokenSchema, asked, 'token: options'))),
+    token: async (asked = {}) =>
+      sign(claimsFor(issuer, parseOrThrow(tokenSchema, asked, 'token: options'))),
     async rotateKey() {
       key = await newKey()
       published.unshift(key.jwk)

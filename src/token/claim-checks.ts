@@ -45,9 +45,11 @@ export interface ClaimCheck {
 }
 
 const ACCESS_TYPES = ['Bearer', 'bearer', 'DPoP']
-const CLOCK_HINT = 'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
+const CLOCK_HINT =
+  'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
 
-export const clientPath = (claims: Json): string => `Clients > ${isText(claims.azp) ? show(claims.azp) : 'the client'}`
+export const clientPath = (claims: Json): string =>
+  `Clients > ${isText(claims.azp) ? show(claims.azp) : 'the client'}`
 
 const typeCheck: ClaimCheck = {
   name: 'type',
@@ -59,16 +61,19 @@ const typeCheck: ClaimCheck = {
   code: () => 'token_type_wrong',
   expected: () => 'typ "Bearer", or the header type "at+jwt"',
   actual: ({ header, claims }) => `typ ${show(claims.typ)}, header type ${show(header.typ)}`,
-  hint: () => 'Send the access_token field of the token response, not the ID, refresh or logout token.',
+  hint: () =>
+    'Send the access_token field of the token response, not the ID, refresh or logout token.',
 }
 
 export const expiryCheck: ClaimCheck = {
   name: 'expiry',
-  holds: ({ claims, nowSeconds, toleranceSeconds }) => isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
+  holds: ({ claims, nowSeconds, toleranceSeconds }) =>
+    isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
   code: ({ claims }) => (isTime(claims.exp) ? 'token_expired' : 'claim_missing'),
   expected: ({ nowSeconds }) => `exp after ${showTime(nowSeconds)}`,
   actual: ({ claims }) => showTime(claims.exp),
-  hint: () => 'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
+  hint: () =>
+    'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
 }
 
 export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean =>
@@ -82,13 +87,15 @@ function startCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
     code: ({ claims }) => (isTime(claims[claim]) ? 'token_not_yet_valid' : 'token_malformed'),
     expected: ({ nowSeconds }) => `no ${claim} after ${showTime(nowSeconds)}`,
     actual: ({ claims }) => showTime(claims[claim]),
-    hint: ({ claims }) => (isTime(claims[claim]) ? CLOCK_HINT : `The ${claim} claim must be a number of seconds.`),
+    hint: ({ claims }) =>
+      isTime(claims[claim]) ? CLOCK_HINT : `The ${claim} claim must be a number of seconds.`,
   }
 }
 
 const subjectCheck: ClaimCheck = {
   name: 'subject',
-  holds: ({ claims, mayBeLightweight }) => isText(claims.sub) || (mayBeLightweight && claims.sub === undefined),
+  holds: ({ claims, mayBeLightweight }) =>
+    isText(claims.sub) || (mayBeLightweight && claims.sub === undefined),
   code: () => 'claim_missing',
   expected: () => 'a sub claim',
   actual: ({ claims }) => show(claims.sub),
@@ -103,7 +110,8 @@ const audienceCheck: ClaimCheck = {
     (mayBeLightweight && aud === undefined) ||
     toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
   code: () => 'audience_wrong',
-  expected: ({ realm }) => (realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`),
+  expected: ({ realm }) =>
+    realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`,
   actual: ({ claims }) => show(claims.aud),
   hint: ({ claims, realm }) =>
     `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
@@ -111,9 +119,11 @@ const audienceCheck: ClaimCheck = {
 
 const clientCheck: ClaimCheck = {
   name: 'client',
-  holds: ({ claims, realm }) => realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
+  holds: ({ claims, realm }) =>
+    realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
   code: () => 'client_not_allowed',
-  expected: ({ realm }) => (realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any'),
+  expected: ({ realm }) =>
+    realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any',
   actual: ({ claims }) => show(clientOf(claims)),
   hint: () => 'Get the token through one of those clients, or add this one to authorizedParties.',
 }
@@ -122,7 +132,8 @@ const clientCheck: ClaimCheck = {
 const ageCheck: ClaimCheck = {
   name: 'age',
   holds: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
-    realm.logoutClients === undefined || (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
+    realm.logoutClients === undefined ||
+    (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
   code: ({ claims }) => (isTime(claims.iat) ? 'token_expired' : 'claim_missing'),
   expected: ({ realm, nowSeconds, maxTokenSeconds }) =>
     realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any',
@@ -151,14 +162,24 @@ export function refusalOf(check: ClaimCheck, input: CheckInput): Refusal {
   })
 }
 
-export function firstFailure(checks: readonly ClaimCheck[], input: CheckInput): Refusal | undefined {
+export function firstFailure(
+  checks: readonly ClaimCheck[],
+  input: CheckInput,
+): Refusal | undefined {
   for (const check of checks) if (!check.holds(input)) return refusalOf(check, input)
   return undefined
 }
 
 /** For claims that have passed, which makes sure of `exp`, and of `iat` where logouts count. */
-export function acceptedUntil({ exp, iat }: Json, { logoutClients }: RealmOptions, settings: TokenSettings): number {
-  return Math.min(exp as number, logoutClients ? (iat as number) + settings.revocation.maxTokenSeconds : Infinity)
+export function acceptedUntil(
+  { exp, iat }: Json,
+  { logoutClients }: RealmOptions,
+  settings: TokenSettings,
+): number {
+  return Math.min(
+    exp as number,
+    logoutClients ? (iat as number) + settings.revocation.maxTokenSeconds : Infinity,
+  )
 }
 
 /** For claims that have passed, which these do only with the introspection option. */

@@ -13,7 +13,8 @@ export interface Decoded {
 const COMPACT_JWS = /^([\w-]+)\.([\w-]+)\.[\w-]*$/
 
 export function malformed(actual: string): Refusal {
-  const hint = 'Send the access_token field of the token response, whole and without quotes, as "Authorization: Bearer <token>".'
+  const hint =
+    'Send the access_token field of the token response, whole and without quotes, as "Authorization: Bearer <token>".'
   return new Refusal('token_malformed', { expected: 'a signed JWT', actual, hint })
 }
 
@@ -27,7 +28,8 @@ export function decode(text: string): Decoded | Refusal {
     })
   }
   const [, headerPart, payloadPart] = COMPACT_JWS.exec(text) ?? []
-  if (headerPart === undefined || payloadPart === undefined) return malformed('not three base64url parts')
+  if (headerPart === undefined || payloadPart === undefined)
+    return malformed('not three base64url parts')
   const header = parsePart(headerPart)
   if (!header) return malformed('a header that is not a JSON object')
   // RFC 7515, section 4.1.11: we understand no extension.

@@ -24,7 +24,8 @@ export interface ReplayStore {
 
 const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
 
-const invalid = (expected: string, actual: string, hint?: string): Refusal => new Refusal('proof_invalid', { expected, actual, hint })
+const invalid = (expected: string, actual: string, hint?: string): Refusal =>
+  new Refusal('proof_invalid', { expected, actual, hint })
 
 /** RFC 3986, section 6.2.2.2. */
 const normalised = (url: string): string =>
@@ -33,12 +34,17 @@ const normalised = (url: string): string =>
     return /[\w.~-]/.test(char) ? char : escape.toUpperCase()
   })
 
-const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown => (isObject(cnf) ? cnf.jkt : undefined)
+const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown =>
+  isObject(cnf) ? cnf.jkt : undefined
 
 export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
   return isText(thumbprintIn(token))
     ? undefined
-    : invalid('a token bound to a DPoP key (cnf.jkt)', 'one that is not', 'Send an unbound token as Bearer.')
+    : invalid(
+        'a token bound to a DPoP key (cnf.jkt)',
+        'one that is not',
+        'Send an unbound token as Bearer.',
+      )
 }
 
 /** Checks DPoP proofs as RFC 9449, section 4.3 says. We hand out no nonces, so there is none to check. */
@@ -54,14 +60,22 @@ export class DpopProofs {
     this.#store = store
   }
 
-  async check(token: VerifiedToken, { proof, method, urls }: ProofRequest): Promise<Refusal | undefined> {
-    if (proof === undefined) return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
-    if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES) return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
+  async check(
+    token: VerifiedToken,
+    { proof, method, urls }: ProofRequest,
+  ): Promise<Refusal | undefined> {
+    if (proof === undefined)
+      return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
+    if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES)
+      return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
     let signed
     try {
       signed = await readProof(proof, this.#toleranceSeconds)
     } catch (error) {
-      return invalid(`a dpop+jwt of the last ${MAX_PROOF_AGE_SECONDS} s, signed by the public key in its header`, show(messageOf(error)))
+      return invalid(
+        `a dpop+jwt of the last ${MAX_PROOF_AGE_SECONDS} s, signed by the public key in its header`,
+        show(messageOf(error)),
+      )
     }
     const { claims, thumbprint } = signed
     const { jti, htm, htu, ath } = claims
@@ -76,14 +90,17 @@ export class DpopProofs {
         'resourceUrl must be the URL that clients use.',
       )
     }
-    if (ath !== sha256(token.text)) return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
-    if (thumbprint !== thumbprintIn(token)) return invalid('the key that the token is bound to', 'another key')
+    if (ath !== sha256(token.text))
+      return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
+    if (thumbprint !== thumbprintIn(token))
+      return invalid('the key that the token is bound to', 'another key')
     return this.#useOnce(sha256(`${thumbprint} ${jti}`))
   }
 
   /** Section 11.1. */
   async #useOnce(key: string): Promise<Refusal | undefined> {
-    const replayed = (): Refusal => invalid('a new proof', 'one that was used before', 'Make a proof for each request.')
+    const replayed = (): Refusal =>
+      invalid('a new proof', 'one that was used before', 'Make a proof for each request.')
     const seconds = MAX_PROOF_AGE_SECONDS + 2 * this.#toleranceSeconds + 2
     const nowMs = Date.now()
     if (Math.abs(nowMs - this.#sweptAtMs) > 1000) {
@@ -96,12 +113,17 @@ export class DpopProofs {
     if (this.#used.has(key)) return replayed()
     // Forgetting a proof early would let it be used again.
     if (this.#used.size >= MAX_REMEMBERED)
-      return new Refusal('store_unavailable', { actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s` })
+      return new Refusal('store_unavailable', {
+        actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s`,
+      })
     this.#used.set(key, nowMs + seconds * 1000)
     try {
       return (await this.#store?.claim(key, seconds)) === false ? replayed() : undefined
     } catch (error) {
-      return new Refusal('store_unavailable', { expected: 'to learn whether the proof was used before', actual: messageOf(error) })
+      return new Refusal('store_unavailable', {
+        expected: 'to learn whether the proof was used before',
+        actual: messageOf(error),
+      })
     }
   }
 }

@@ -17,12 +17,18 @@ export function textsOf(value: unknown): readonly string[] {
   return value.every(isText) ? value : Object.freeze(value.filter(isText))
 }
 
-export const rolesIn = (access: unknown): readonly string[] => (isObject(access) ? textsOf(access.roles) : NONE)
+export const rolesIn = (access: unknown): readonly string[] =>
+  isObject(access) ? textsOf(access.roles) : NONE
 
 export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
 /** `claims` must have passed the checks. They are frozen here, since requests with the same token share the principal. */
-export function principalFrom(claims: Json, realm: RealmOptions, expiresAt: number, log: Log): Principal | Refusal {
+export function principalFrom(
+  claims: Json,
+  realm: RealmOptions,
+  expiresAt: number,
+  log: Log,
+): Principal | Refusal {
   if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
   const roles = realmRolesIn(claims, realm, log)
   const clientRoles = clientRolesIn(claims.resource_access)
@@ -43,7 +49,8 @@ export function principalFrom(claims: Json, realm: RealmOptions, expiresAt: numb
     hasRole: (role: Role): boolean =>
       typeof role === 'string'
         ? roles.includes(role)
-        : Object.hasOwn(clientRoles, role.client) && clientRoles[role.client]?.includes(role.name) === true,
+        : Object.hasOwn(clientRoles, role.client) &&
+          clientRoles[role.client]?.includes(role.name) === true,
   })
 }
 
@@ -69,7 +76,11 @@ function sharedScopes(text: unknown): readonly string[] {
 
 function clientRolesIn(access: unknown): Principal['clientRoles'] {
   if (!isObject(access)) return NO_ENTRIES
-  return Object.freeze(Object.fromEntries(Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)])))
+  return Object.freeze(
+    Object.fromEntries(
+      Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)]),
+    ),
+  )
 }
 
 /** An alias, an object by alias, or a list of either, as the mapper is set. Attributes are lists, so none passes for `realm_access`. */
@@ -80,7 +91,9 @@ function organizationsIn(claim: unknown): Principal['organizations'] {
   return Object.freeze(
     Object.fromEntries([
       ...items.filter(isText).map((alias) => [alias, NONE] as const),
-      ...detailed.flatMap(([alias, details]) => (isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [])),
+      ...detailed.flatMap(([alias, details]) =>
+        isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [],
+      ),
     ]),
   )
 }

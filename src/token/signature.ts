@@ -7,19 +7,30 @@ import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import type { Decoded } from './decode.js'
 
-export function checkAlgorithm({ header, claims }: Decoded, algorithms: readonly Algorithm[]): Refusal | undefined {
+export function checkAlgorithm(
+  { header, claims }: Decoded,
+  algorithms: readonly Algorithm[],
+): Refusal | undefined {
   if (algorithms.includes(header.alg as Algorithm)) return undefined
   const hint =
     claims.typ === 'Refresh' || claims.typ === 'Offline'
       ? 'This is a refresh token. Send the access_token field of the token response.'
       : 'Choose an asymmetric algorithm under Clients > the client > Advanced > Access token signature algorithm.'
-  return new Refusal('algorithm_not_allowed', { expected: `one of ${algorithms.join(', ')}`, actual: show(header.alg), hint })
+  return new Refusal('algorithm_not_allowed', {
+    expected: `one of ${algorithms.join(', ')}`,
+    actual: show(header.alg),
+    hint,
+  })
 }
 
 /** The key that the token names. Only `kid` and `alg` are read: `jwk`, `jku` and `x5u` are the sender's own word. */
 export function findKey({ header }: Decoded, keys: KeySet): Eventually<SigningKey | Refusal> {
   if (!isText(header.kid)) {
-    return new Refusal('key_unknown', { expected: 'a kid in the header', actual: show(header.kid), hint: 'The issuer must name its key.' })
+    return new Refusal('key_unknown', {
+      expected: 'a kid in the header',
+      actual: show(header.kid),
+      hint: 'The issuer must name its key.',
+    })
   }
   return keys.find(header.kid, header.alg as string)
 }
@@ -32,7 +43,10 @@ export function signedClaims(text: string, key: SigningKey): Json | undefined {
 /** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
 function hasCanonicalSignature(text: string): boolean {
   const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
-  return rest === 0 || (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
+  return (
+    rest === 0 ||
+    (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
+  )
 }
 
 export function invalidSignature(key: SigningKey): Refusal {

@@ -35,9 +35,18 @@ export class SignerCache {
     const header = headerOf(token)
     const signer = token.length <= MAX_TOKEN_BYTES ? this.#byHeader.get(header) : undefined
     if (!signer) return undefined
-    const start = KEYCLOAK_START.exec(Buffer.from(token.slice(header.length, header.length + START_LENGTH), 'base64url').toString('latin1'))
+    const start = KEYCLOAK_START.exec(
+      Buffer.from(token.slice(header.length, header.length + START_LENGTH), 'base64url').toString(
+        'latin1',
+      ),
+    )
     const nowMs = Date.now()
-    return start && start[2] === signer.issuer && Number(start[1]) * 1000 > nowMs && isStillTrusted(signer, nowMs) ? signer : undefined
+    return start &&
+      start[2] === signer.issuer &&
+      Number(start[1]) * 1000 > nowMs &&
+      isStillTrusted(signer, nowMs)
+      ? signer
+      : undefined
   }
 
   /** Only after the signature has passed, so that strangers cannot fill it. */

@@ -55,7 +55,8 @@ export class Verifier {
     const known = this.#cache.get(presented)
     if (!known || !('signer' in known)) return known
     const decoded = decode(known.text)
-    const token = decoded instanceof Refusal ? decoded : this.#accept(known.signer, presented, decoded.claims)
+    const token =
+      decoded instanceof Refusal ? decoded : this.#accept(known.signer, presented, decoded.claims)
     if (!(token instanceof Refusal)) this.#cache.add(token)
     return token
   }
@@ -69,7 +70,12 @@ export class Verifier {
     const { header, claims } = decoded
     if (hasExpired(claims, this.#settings)) return this.#refuseExpired(decoded)
     return unlessRefused(this.#realms.find(claims.iss), (realm) =>
-      unlessRefused(findKey(decoded, realm.keys), (key) => ({ header, issuer: claims.iss, realm, key })),
+      unlessRefused(findKey(decoded, realm.keys), (key) => ({
+        header,
+        issuer: claims.iss,
+        realm,
+        key,
+      })),
     )
   }
 
@@ -89,16 +95,35 @@ export class Verifier {
   }
 
   /** The claims and the principal. No token is accepted anywhere else. */
-  #accept({ header, realm, key }: Signer, { token: text, authorization }: Presented, claims: Json): VerifiedToken | Refusal {
-    const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor({ header, claims }, realm.options, this.#settings))
+  #accept(
+    { header, realm, key }: Signer,
+    { token: text, authorization }: Presented,
+    claims: Json,
+  ): VerifiedToken | Refusal {
+    const wrongClaim = firstFailure(
+      CLAIM_CHECKS,
+      checkInputFor({ header, claims }, realm.options, this.#settings),
+    )
     if (wrongClaim) return wrongClaim
 
     const expiresAt = acceptedUntil(claims, realm.options, this.#settings)
-    const principal = isLightweight(claims, realm.options) ? undefined : principalFrom(claims, realm.options, expiresAt, this.#log)
+    const principal = isLightweight(claims, realm.options)
+      ? undefined
+      : principalFrom(claims, realm.options, expiresAt, this.#log)
     if (principal instanceof Refusal) return principal
 
     const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    return { text, authorization, realm, key, claims, expiresAt, isBound, principal, freshness: undefined }
+    return {
+      text,
+      authorization,
+      realm,
+      key,
+      claims,
+      expiresAt,
+      isBound,
+      principal,
+      freshness: undefined,
+    }
   }
 
   /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */

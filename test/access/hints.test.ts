@@ -13,8 +13,16 @@ t.test('the hint for a missing role or group names the near miss in the token', 
       ofShop(['ADMIN']),
       /has the role "ADMIN" of the client "shop".*client role and a realm role.*write { client: "shop", name: "ADMIN" }/,
     ],
-    [SHOP_ADMIN, roles('ADMIN'), /has the realm role "ADMIN".*client role and a realm role.*write "ADMIN"/],
-    [SHOP_ADMIN, { resource_access: { web: { roles: ['ADMIN'] } } }, /has the role "ADMIN" of the client "web"/],
+    [
+      SHOP_ADMIN,
+      roles('ADMIN'),
+      /has the realm role "ADMIN".*client role and a realm role.*write "ADMIN"/,
+    ],
+    [
+      SHOP_ADMIN,
+      { resource_access: { web: { roles: ['ADMIN'] } } },
+      /has the role "ADMIN" of the client "web"/,
+    ],
     [{ role: 'ADMIN' }, roles('admin'), /has the realm role "admin".*Letter case counts/],
     [
       { allRoles: ['USER', 'ADMIN'] },
@@ -22,7 +30,11 @@ t.test('the hint for a missing role or group names the near miss in the token', 
       /"Admin" of the client "shop".*Letter case counts/,
     ],
     [{ anyOf: [{ role: 'OTHER' }, { role: 'ADMIN' }] }, roles('admin'), /Letter case counts/],
-    [{ role: 'ADMIN' }, { realm_access: { roles: 'ADMIN' } }, /one string.*Multivalued.*realm roles/],
+    [
+      { role: 'ADMIN' },
+      { realm_access: { roles: 'ADMIN' } },
+      /one string.*Multivalued.*realm roles/,
+    ],
     [SHOP_ADMIN, ofShop('ADMIN'), /one string.*Multivalued.*client roles/],
     [{ role: 'ADMIN' }, { roles: 'ADMIN' }, /Multivalued/, { rolesFrom: (claims) => claims.roles }],
     [{ role: 'ADMIN' }, { roles: ['ADMIN'] }, /in the claim "roles".*rolesFrom/],
@@ -34,8 +46,14 @@ t.test('the hint for a missing role or group names the near miss in the token', 
     [{ anyGroup: ['/staff'] }, { groups: '/staff' }, /one string/],
   ]
   for (const [access, claims, hint, options] of cases) {
-    const app = await guardedApp(t, { ...realm.options, ...options }, (app) => app.get('/', { config: { access } }, handler))
-    t.match([await outcome(app, '/', realm.token(claims)), lastRefusal(app).hint], [/^403 (role|group)_missing/, hint], String(hint))
+    const app = await guardedApp(t, { ...realm.options, ...options }, (app) =>
+      app.get('/', { config: { access } }, handler),
+    )
+    t.match(
+      [await outcome(app, '/', realm.token(claims)), lastRefusal(app).hint],
+      [/^403 (role|group)_missing/, hint],
+      String(hint),
+    )
   }
 })
 
@@ -43,5 +61,8 @@ t.test('a key that the realm lists and we skip is not said to have been removed'
   const odd = makeKey()
   realm.jwks.push({ ...odd.jwk, use: 'enc' })
   const app = await guardedApp(t, realm.options)
-  t.match([await outcome(app, '/', realm.token({}, {}, odd)), lastRefusal(app).hint], ['401 key_unknown', /^The realm lists this key, but/])
+  t.match(
+    [await outcome(app, '/', realm.token({}, {}, odd)), lastRefusal(app).hint],
+    ['401 key_unknown', /^The realm lists this key, but/],
+  )
 })

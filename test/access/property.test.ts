@@ -18,8 +18,14 @@ const callers = [
 
 // Each name can be held in four ways. They go together in no caller, so that one way cannot pass for another.
 async function signedIn(held, at, all) {
-  const [member, boss, permitted] = [all[(at + 1) % 4], all[(at + 1) % 4].slice(at % 2), all[3 - at]]
-  const organization = Object.fromEntries(member.map((name) => [name, roles(...(boss.includes(name) ? ['A'] : []))]))
+  const [member, boss, permitted] = [
+    all[(at + 1) % 4],
+    all[(at + 1) % 4].slice(at % 2),
+    all[3 - at],
+  ]
+  const organization = Object.fromEntries(
+    member.map((name) => [name, roles(...(boss.includes(name) ? ['A'] : []))]),
+  )
   const token = await realm.token({ ...roles(...held), organization })
   return { token, roles: held, member, boss, permitted }
 }
@@ -28,11 +34,18 @@ async function keycloak(url, init) {
   if (!permission) return fetch(url, init)
   const [rsname, scope] = permission.split('#')
   const isGranted = callers.find(({ token }) => token === subject_token).permitted.includes(rsname)
-  return isGranted ? Response.json([{ rsname, scopes: [scope] }]) : Response.json({ error: 'access_denied' }, { status: 403 })
+  return isGranted
+    ? Response.json([{ rsname, scopes: [scope] }])
+    : Response.json({ error: 'access_denied' }, { status: 403 })
 }
-const options = { ...realm.options, introspection: { clientId: 'api', clientSecret: 'secret' }, fetch: keycloak }
+const options = {
+  ...realm.options,
+  introspection: { clientId: 'api', clientSecret: 'secret' },
+  fetch: keycloak,
+}
 
-const maybe = (arbitrary, odds = 2) => fc.oneof({ arbitrary: fc.constant(undefined), weight: odds }, arbitrary)
+const maybe = (arbitrary, odds = 2) =>
+  fc.oneof({ arbitrary: fc.constant(undefined), weight: odds }, arbitrary)
 const role = fc.constantFrom('A', 'B')
 const word = fc.constantFrom('admin', 'api', 'x')
 const text = fc.oneof(
@@ -47,10 +60,14 @@ const field = fc.oneof(
   role.map((name) => ({ role: name })),
   text.map((alias) => ({ organization: { alias } })),
   text.map((alias) => ({ organization: { alias, role: 'A' } })),
-  fc.array(text, { minLength: 1, maxLength: 2 }).map((names) => ({ permissions: names.map((resource) => ({ resource, scope: 'view' })) })),
+  fc
+    .array(text, { minLength: 1, maxLength: 2 })
+    .map((names) => ({ permissions: names.map((resource) => ({ resource, scope: 'view' })) })),
   role.map((name) => checkFor(name)),
 )
-const fields = fc.array(field, { minLength: 1, maxLength: 2 }).map((some) => Object.assign({}, ...some))
+const fields = fc
+  .array(field, { minLength: 1, maxLength: 2 })
+  .map((some) => Object.assign({}, ...some))
 const requirement = fc.oneof(
   fields,
   fc.array(fields, { minLength: 2, maxLength: 2 }).map((anyOf) => ({ anyOf })),
@@ -69,9 +86,15 @@ const route = fc.record({
   // Whether its roles are asked for by a check, which waits for the body.
   byCheck: fc.boolean(),
   outside: maybe(fc.constant(true), 4),
-  scopes: fc.array(fc.record({ prefix: maybe(word, 1), hook: maybe(fc.tuple(fc.constantFrom('onRequest', 'preHandler'), role), 4) }), {
-    maxLength: 2,
-  }),
+  scopes: fc.array(
+    fc.record({
+      prefix: maybe(word, 1),
+      hook: maybe(fc.tuple(fc.constantFrom('onRequest', 'preHandler'), role), 4),
+    }),
+    {
+      maxLength: 2,
+    },
+  ),
   early: maybe(fc.constant(true), 5),
 })
 // A rule starts from the path of some route, or hardly any app would boot.
@@ -85,7 +108,14 @@ const rule = fc.record({
   override: fc.boolean(),
 })
 const STAGES = ['onRequest', 'preParsing', 'preValidation', 'preHandler']
-const flags = ['caseSensitive', 'ignoreTrailingSlash', 'ignoreDuplicateSlashes', 'useSemicolonDelimiter', 'allowUnsafeRegex', 'compile']
+const flags = [
+  'caseSensitive',
+  'ignoreTrailingSlash',
+  'ignoreDuplicateSlashes',
+  'useSemicolonDelimiter',
+  'allowUnsafeRegex',
+  'compile',
+]
 const scenario = fc.record({
   routes: fc.array(route, { minLength: 1, maxLength: 5 }),
   rules: fc.array(rule, { maxLength: 3 }),
@@ -93,9 +123,19 @@ const scenario = fc.record({
   // The app's own plugin around ours: a plain one makes a scope, which the routes marked `outside` lie beside.
   wrapper: maybe(fc.constantFrom('plain', 'fastify-plugin'), 1),
   tracer: maybe(fc.constantFrom('before', 'after'), 1),
-  cache: maybe(fc.record({ stage: fc.constantFrom(...STAGES), order: fc.constantFrom('before', 'after'), raw: fc.boolean() }), 1),
+  cache: maybe(
+    fc.record({
+      stage: fc.constantFrom(...STAGES),
+      order: fc.constantFrom('before', 'after'),
+      raw: fc.boolean(),
+    }),
+    1,
+  ),
   defaultAccess: fc.constantFrom('authenticated', 'public', 'deny'),
-  routerOptions: fc.record({ ...Object.fromEntries(flags.map((name) => [name, fc.boolean()])), maxParamLength: fc.constantFrom(3, 100) }),
+  routerOptions: fc.record({
+    ...Object.fromEntries(flags.map((name) => [name, fc.boolean()])),
+    maxParamLength: fc.constantFrom(3, 100),
+  }),
   exposeHeadRoutes: fc.boolean(),
   seed: fc.nat(),
 })
@@ -104,21 +144,33 @@ const ownSegments = ({ segments, wildcard }) => [
   ...segments.map((each, at) => (each === ':' ? `:p${at}` : each)),
   ...(wildcard ? ['*'] : []),
 ]
-const segmentsOf = (route) => [...route.scopes.flatMap(({ prefix }) => prefix ?? []), ...ownSegments(route)]
+const segmentsOf = (route) => [
+  ...route.scopes.flatMap(({ prefix }) => prefix ?? []),
+  ...ownSegments(route),
+]
 
 function toRule({ from, keep, star, deep, ...rest }, routes) {
   const kept = segmentsOf(routes[from % routes.length])
     .filter((each) => each !== '*')
     .slice(0, deep ? keep : undefined)
-  const segments = [...kept.map((each, at) => (at === star || each[0] === ':' ? '*' : each)), ...(deep ? ['**'] : [])]
-  return { path: `/${segments.join('/')}`, access: rest.access, override: rest.override, ...(rest.methods && { methods: rest.methods }) }
+  const segments = [
+    ...kept.map((each, at) => (at === star || each[0] === ':' ? '*' : each)),
+    ...(deep ? ['**'] : []),
+  ]
+  return {
+    path: `/${segments.join('/')}`,
+    access: rest.access,
+    override: rest.override,
+    ...(rest.methods && { methods: rest.methods }),
+  }
 }
 
 // The model: a rule reaches a route if it is spelt the same, or fits every sample of the URLs that the route serves.
 const samplesOf = (segments) =>
-  (segments.at(-1) === '*' ? [[], ['q'], ['q', 'q', 'q', 'q', 'q']].map((tail) => [...segments.slice(0, -1), ...tail]) : [segments]).map(
-    (each) => each.map((segment) => `/${segment}`).join(''),
-  )
+  (segments.at(-1) === '*'
+    ? [[], ['q'], ['q', 'q', 'q', 'q', 'q']].map((tail) => [...segments.slice(0, -1), ...tail])
+    : [segments]
+  ).map((each) => each.map((segment) => `/${segment}`).join(''))
 const toRegExp = (path) =>
   new RegExp(
     `^${path
@@ -140,19 +192,29 @@ const isOutside = (route, { wrapper }) => wrapper === 'plain' && route.outside
 function listedAccess(route, method, given) {
   const { rules, defaultAccess } = given
   // Beside the plugin's scope nobody can be recognised.
-  if (isOutside(route, given)) return [[undefined, 'public', 'optional'].includes(route.access) ? 'public' : 'deny']
+  if (isOutside(route, given))
+    return [[undefined, 'public', 'optional'].includes(route.access) ? 'public' : 'deny']
   const segments = segmentsOf(route)
   const fitting = rules.filter(
     ({ path, methods }) =>
       (!methods || methods.includes(method === 'HEAD' ? 'GET' : method)) &&
-      (path === `/${segments.join('/')}` || samplesOf(segments).every((url) => toRegExp(path).test(url))),
+      (path === `/${segments.join('/')}` ||
+        samplesOf(segments).every((url) => toRegExp(path).test(url))),
   )
-  const holding = fitting.filter((rule) => !fitting.some((other) => other.override && weight(other) > weight(rule)))
-  const all = [route.access, route.guard && !route.early && { role: route.guard }, ...holding.map((rule) => rule.access)].filter(Boolean)
+  const holding = fitting.filter(
+    (rule) => !fitting.some((other) => other.override && weight(other) > weight(rule)),
+  )
+  const all = [
+    route.access,
+    route.guard && !route.early && { role: route.guard },
+    ...holding.map((rule) => rule.access),
+  ].filter(Boolean)
   return all.length > 0 ? all : [defaultAccess]
 }
 const unseenAccess = (route) =>
-  [route.early && route.guard, ...route.scopes.map(({ hook }) => hook?.[1])].filter(Boolean).map((name) => ({ role: name }))
+  [route.early && route.guard, ...route.scopes.map(({ hook }) => hook?.[1])]
+    .filter(Boolean)
+    .map((name) => ({ role: name }))
 // What an early answer is known to get past: a guard that is wrapped before we could see it, or that stands on an earlier route.
 const hiddenFromEarlyAnswers = (route, { tracer }) =>
   route.early ? route.guard : tracer === 'after' && route.scopes.some(({ hook }) => hook)
@@ -163,12 +225,16 @@ const isLeftToCatchAll = (route, method, given) =>
   !route.guard &&
   unseenAccess(route).length === 0 &&
   given.catchAll === 'public' &&
-  listedAccess(route, method, { rules: given.rules.slice(0, -1), defaultAccess: 'none' }).join() === 'none' &&
+  listedAccess(route, method, { rules: given.rules.slice(0, -1), defaultAccess: 'none' }).join() ===
+    'none' &&
   given.rules.some(
     (rule) =>
       !/(\*\*|^\/)$/.test(rule.path) &&
       !admits([rule.access], callers[0]) &&
-      listedAccess(route, method, { rules: [{ ...rule, path: `${rule.path}/**` }], defaultAccess: 'public' }).join() !== 'public',
+      listedAccess(route, method, {
+        rules: [{ ...rule, path: `${rule.path}/**` }],
+        defaultAccess: 'public',
+      }).join() !== 'public',
   )
 
 const HEADERS = { 'x-a': 'A' }
@@ -176,7 +242,8 @@ const nameIn = (text) => (typeof text === 'string' ? text : text({ headers: HEAD
 const holds = ({ role, check, organization, permissions = [], anyOf }, caller) =>
   (!role || caller.roles.includes(role)) &&
   (!check || check({ hasRole: (name) => caller.roles.includes(name) })) &&
-  (!organization || caller[organization.role ? 'boss' : 'member'].includes(nameIn(organization.alias))) &&
+  (!organization ||
+    caller[organization.role ? 'boss' : 'member'].includes(nameIn(organization.alias))) &&
   permissions.every(({ resource }) => caller.permitted.includes(nameIn(resource))) &&
   (!anyOf || anyOf.some((choice) => holds(choice, caller)))
 const admits = (all, caller) =>
@@ -185,26 +252,39 @@ const admits = (all, caller) =>
       each === 'public' ||
       (each === 'optional'
         ? !caller.bad
-        : each !== 'deny' && caller.roles !== undefined && (each === 'authenticated' || holds(each, caller))),
+        : each !== 'deny' &&
+          caller.roles !== undefined &&
+          (each === 'authenticated' || holds(each, caller))),
   )
 
 const checkFor = (name) => ({ check: (principal) => principal.hasRole(name) })
 
 async function boot(given, ran) {
-  const { routes, rules, defaultAccess, routerOptions, exposeHeadRoutes, wrapper, tracer, cache } = given
+  const { routes, rules, defaultAccess, routerOptions, exposeHeadRoutes, wrapper, tracer, cache } =
+    given
   const app = Fastify({ routerOptions, exposeHeadRoutes, forceCloseConnections: true })
   const declare = async (scope, route, [next, ...rest] = route.scopes) => {
     if (next)
       return scope.register(
-        async (child) => declare(next.hook ? child.addHook(next.hook[0], requireRole(next.hook[1])) : child, route, rest),
+        async (child) =>
+          declare(
+            next.hook ? child.addHook(next.hook[0], requireRole(next.hook[1])) : child,
+            route,
+            rest,
+          ),
         { prefix: next.prefix && `/${next.prefix}` },
       )
-    const access = route.byCheck && Object.keys(route.access ?? {}).join() === 'role' ? checkFor(route.access.role) : route.access
+    const access =
+      route.byCheck && Object.keys(route.access ?? {}).join() === 'role'
+        ? checkFor(route.access.role)
+        : route.access
     scope.route({
       method: structuredClone(route.method),
       url: `/${ownSegments(route).join('/')}`,
       config: { index: routes.indexOf(route), ...(access && { access }) },
-      preHandler: route.guard && (route.byCheck ? requireAccess(checkFor(route.guard)) : requireRole(route.guard)),
+      preHandler:
+        route.guard &&
+        (route.byCheck ? requireAccess(checkFor(route.guard)) : requireRole(route.guard)),
       handler: async () => String(ran.push(route)),
     })
   }
@@ -212,7 +292,8 @@ async function boot(given, ran) {
   const answer = (request, reply, ...rest) => {
     const { index } = request.routeOptions.config
     if (!request.headers['x-cached'] || index === undefined) return rest.at(-1)()
-    if (cache.raw && STAGES.indexOf(cache.stage) > 1) reply.raw.writeHead(200, { 'x-route': index }).end()
+    if (cache.raw && STAGES.indexOf(cache.stage) > 1)
+      reply.raw.writeHead(200, { 'x-route': index }).end()
     else reply.header('x-route', index).send()
   }
   const addOthers = async (scope, order) => {
@@ -221,7 +302,8 @@ async function boot(given, ran) {
   }
   const declareAll = async (scope, early, outside) => {
     for (const route of routes)
-      if (Boolean(route.early) === early && Boolean(isOutside(route, given)) === outside) await declare(scope, route)
+      if (Boolean(route.early) === early && Boolean(isOutside(route, given)) === outside)
+        await declare(scope, route)
   }
   let guarded
   const plugin = async (scope) => {
@@ -234,7 +316,9 @@ async function boot(given, ran) {
   }
   try {
     await declareAll(app, true, true)
-    await (wrapper ? app.register(wrapper === 'plain' ? plugin : fastifyPlugin(plugin)) : plugin(app))
+    await (wrapper
+      ? app.register(wrapper === 'plain' ? plugin : fastifyPlugin(plugin))
+      : plugin(app))
     await declareAll(app, false, true)
     await app.ready()
     return { app, listing: guarded.realmgate.routes() }
@@ -267,8 +351,16 @@ const agent = new Agent({ keepAlive: true })
 t.teardown(() => agent.destroy())
 const send = (port, method, path, token, headers) =>
   new Promise((resolve, reject) => {
-    request({ agent, host: '127.0.0.1', port, method, path, headers: { ...bearer(token), ...HEADERS, ...headers } }, (response) =>
-      response.resume().on('end', () => resolve(response)),
+    request(
+      {
+        agent,
+        host: '127.0.0.1',
+        port,
+        method,
+        path,
+        headers: { ...bearer(token), ...HEADERS, ...headers },
+      },
+      (response) => response.resume().on('end', () => resolve(response)),
     )
       .on('error', reject)
       .end()
@@ -278,126 +370,166 @@ const send = (port, method, path, token, headers) =>
 const beneath = ({ routes, rules }) =>
   rules.slice(0, 1).map(({ from }) => {
     const { method, segments, scopes } = routes[from % routes.length]
-    return { method, segments: [...segments, 'deep'], scopes: scopes.map(({ prefix }) => ({ prefix })) }
+    return {
+      method,
+      segments: [...segments, 'deep'],
+      scopes: scopes.map(({ prefix }) => ({ prefix })),
+    }
   })
 
 const concrete = (given) => ({
   ...given,
   // A guard where no plugin is registered is an error of the server, which other tests cover.
   routes: [...given.routes, ...(given.catchAll ? beneath(given) : [])].map((route) =>
-    isOutside(route, given) ? { ...route, guard: undefined, scopes: route.scopes.map(({ prefix }) => ({ prefix })) } : route,
+    isOutside(route, given)
+      ? { ...route, guard: undefined, scopes: route.scopes.map(({ prefix }) => ({ prefix })) }
+      : route,
   ),
-  rules: [...given.rules.map((each) => toRule(each, given.routes)), ...(given.catchAll ? [{ path: '/**', access: given.catchAll }] : [])],
+  rules: [
+    ...given.rules.map((each) => toRule(each, given.routes)),
+    ...(given.catchAll ? [{ path: '/**', access: given.catchAll }] : []),
+  ],
 })
 
-t.test('no handler runs for a caller whom the model refuses, and routes() agrees with what is enforced', async (t) => {
-  const seen = {
-    apps: 0,
-    withRules: 0,
-    admitted: 0,
-    oddlyAdmitted: 0,
-    refused: 0,
-    cached: 0,
-    withheld: 0,
-    outside: 0,
-    traced: 0,
-    warned: 0,
-    byOrganization: 0,
-    byPermission: 0,
-  }
-  await fc.assert(
-    fc.asyncProperty(scenario.map(concrete), async (given) => {
-      const ran = []
-      const warnings = await watchWarnings()
-      const { app, listing } = await boot(given, ran)
-      if (!app) return
-      try {
-        await app.listen({ host: '127.0.0.1', port: 0 })
-        const { port } = app.server.address()
-        seen.apps++
-        seen.withRules += Number(given.rules.length > 0)
-        let turn = given.seed
-        for (const route of given.routes) {
-          const pattern = `/${segmentsOf(route).join('/')}`
-          const url = pattern.replace(/:p\d/g, 'v').replace('*', 'w/w')
-          const methods = [route.method].flat().flatMap((method) => (method === 'GET' && given.exposeHeadRoutes ? ['GET', 'HEAD'] : method))
-          for (const method of methods) {
-            const listed = listing.find((each) => each.method === method && each.path === pattern)
-            const hasTwin = given.routes.some((other) => other !== route && segmentsOf(other).join() === segmentsOf(route).join())
-            if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given)))
-              throw new Error(`${method} ${pattern}: listed or not, wrongly`)
-            if (listed && !hasTwin && isLeftToCatchAll(route, method, given)) {
-              seen.warned++
-              if (!(await warnings()).some((text) => text.startsWith(`REALMGATE_RULE_TOO_NARROW ${pattern} `)))
-                throw new Error(`${pattern}: no warning`)
-            }
-            seen.outside += Number(Boolean(isOutside(route, given) && route.access))
-            seen.traced += Number(Boolean(listed && given.tracer && route.guard))
-            const allows = (target, caller) => admits([...listedAccess(target, method, given), ...unseenAccess(target)], caller)
-            for (const caller of given.cache && !hasTwin && !isOutside(route, given) ? callers : []) {
-              const { statusCode, headers } = await send(port, method, url, caller.token, { 'x-cached': '1' })
-              const target = given.routes[headers['x-route']]
-              const mayLeave =
-                target && hiddenFromEarlyAnswers(target, given)
-                  ? admits(listedAccess(target, method, given), caller)
-                  : target && allows(target, caller)
-              if (statusCode >= 500 || (target ? !mayLeave : !route.early && allows(route, caller)))
-                throw new Error(`the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`)
-              seen[target ? 'cached' : 'withheld']++
-            }
-            const tries = [
-              ...callers.map((caller) => [url, caller]),
-              ...SPELLINGS.map((spell) => [spell(url), callers[turn++ % callers.length]]),
-            ]
-            for (const [path, caller] of tries) {
-              ran.length = 0
-              const status = (await send(port, method, path, caller.token)).statusCode
-              const what = `${method} ${path} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${status}`
-              if (status >= 500 || (ran[0] && !allows(ran[0], caller))) throw new Error(what)
-              seen[ran[0] ? (path === url ? 'admitted' : 'oddlyAdmitted') : 'refused']++
-              const asked = ran[0] ? JSON.stringify(listedAccess(ran[0], method, given)) : ''
-              seen.byOrganization += Number(asked.includes('organization'))
-              seen.byPermission += Number(asked.includes('permissions'))
-              if (path !== url || !listed || hasTwin) continue
-              if (admits([listed.access].flat(), caller) !== admits(listedAccess(route, method, given), caller))
-                throw new Error(`routes() disagrees: ${what}`)
-              if (allows(route, caller) && !ran[0]) throw new Error(`wrongly refused: ${what}`)
+t.test(
+  'no handler runs for a caller whom the model refuses, and routes() agrees with what is enforced',
+  async (t) => {
+    const seen = {
+      apps: 0,
+      withRules: 0,
+      admitted: 0,
+      oddlyAdmitted: 0,
+      refused: 0,
+      cached: 0,
+      withheld: 0,
+      outside: 0,
+      traced: 0,
+      warned: 0,
+      byOrganization: 0,
+      byPermission: 0,
+    }
+    await fc.assert(
+      fc.asyncProperty(scenario.map(concrete), async (given) => {
+        const ran = []
+        const warnings = await watchWarnings()
+        const { app, listing } = await boot(given, ran)
+        if (!app) return
+        try {
+          await app.listen({ host: '127.0.0.1', port: 0 })
+          const { port } = app.server.address()
+          seen.apps++
+          seen.withRules += Number(given.rules.length > 0)
+          let turn = given.seed
+          for (const route of given.routes) {
+            const pattern = `/${segmentsOf(route).join('/')}`
+            const url = pattern.replace(/:p\d/g, 'v').replace('*', 'w/w')
+            const methods = [route.method]
+              .flat()
+              .flatMap((method) =>
+                method === 'GET' && given.exposeHeadRoutes ? ['GET', 'HEAD'] : method,
+              )
+            for (const method of methods) {
+              const listed = listing.find((each) => each.method === method && each.path === pattern)
+              const hasTwin = given.routes.some(
+                (other) => other !== route && segmentsOf(other).join() === segmentsOf(route).join(),
+              )
+              if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given)))
+                throw new Error(`${method} ${pattern}: listed or not, wrongly`)
+              if (listed && !hasTwin && isLeftToCatchAll(route, method, given)) {
+                seen.warned++
+                if (
+                  !(await warnings()).some((text) =>
+                    text.startsWith(`REALMGATE_RULE_TOO_NARROW ${pattern} `),
+                  )
+                )
+                  throw new Error(`${pattern}: no warning`)
+              }
+              seen.outside += Number(Boolean(isOutside(route, given) && route.access))
+              seen.traced += Number(Boolean(listed && given.tracer && route.guard))
+              const allows = (target, caller) =>
+                admits([...listedAccess(target, method, given), ...unseenAccess(target)], caller)
+              for (const caller of given.cache && !hasTwin && !isOutside(route, given)
+                ? callers
+                : []) {
+                const { statusCode, headers } = await send(port, method, url, caller.token, {
+                  'x-cached': '1',
+                })
+                const target = given.routes[headers['x-route']]
+                const mayLeave =
+                  target && hiddenFromEarlyAnswers(target, given)
+                    ? admits(listedAccess(target, method, given), caller)
+                    : target && allows(target, caller)
+                if (
+                  statusCode >= 500 ||
+                  (target ? !mayLeave : !route.early && allows(route, caller))
+                )
+                  throw new Error(
+                    `the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`,
+                  )
+                seen[target ? 'cached' : 'withheld']++
+              }
+              const tries = [
+                ...callers.map((caller) => [url, caller]),
+                ...SPELLINGS.map((spell) => [spell(url), callers[turn++ % callers.length]]),
+              ]
+              for (const [path, caller] of tries) {
+                ran.length = 0
+                const status = (await send(port, method, path, caller.token)).statusCode
+                const what = `${method} ${path} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${status}`
+                if (status >= 500 || (ran[0] && !allows(ran[0], caller))) throw new Error(what)
+                seen[ran[0] ? (path === url ? 'admitted' : 'oddlyAdmitted') : 'refused']++
+                const asked = ran[0] ? JSON.stringify(listedAccess(ran[0], method, given)) : ''
+                seen.byOrganization += Number(asked.includes('organization'))
+                seen.byPermission += Number(asked.includes('permissions'))
+                if (path !== url || !listed || hasTwin) continue
+                if (
+                  admits([listed.access].flat(), caller) !==
+                  admits(listedAccess(route, method, given), caller)
+                )
+                  throw new Error(`routes() disagrees: ${what}`)
+                if (allows(route, caller) && !ran[0]) throw new Error(`wrongly refused: ${what}`)
+              }
             }
           }
+        } finally {
+          await app.close()
         }
-      } finally {
-        await app.close()
-      }
-    }),
-    { seed: 20261220, numRuns: 160, endOnFailure: true },
-  )
-  const least = {
-    apps: 50,
-    withRules: 20,
-    admitted: 250,
-    oddlyAdmitted: 250,
-    refused: 1000,
-    cached: 50,
-    withheld: 50,
-    outside: 2,
-    traced: 10,
-    warned: 2,
-    byOrganization: 20,
-    byPermission: 20,
-  }
-  t.same(
-    Object.keys(least).filter((name) => seen[name] < least[name]),
-    [],
-    JSON.stringify(seen),
-  )
-})
+      }),
+      { seed: 20261220, numRuns: 160, endOnFailure: true },
+    )
+    const least = {
+      apps: 50,
+      withRules: 20,
+      admitted: 250,
+      oddlyAdmitted: 250,
+      refused: 1000,
+      cached: 50,
+      withheld: 50,
+      outside: 2,
+      traced: 10,
+      warned: 2,
+      byOrganization: 20,
+      byPermission: 20,
+    }
+    t.same(
+      Object.keys(least).filter((name) => seen[name] < least[name]),
+      [],
+      JSON.stringify(seen),
+    )
+  },
+)
 
 t.test('shuffling the rules changes nothing', async (t) => {
   let compared = 0
   const shuffled = scenario
     .map(concrete)
     .filter(({ rules }) => rules.length > 1)
-    .chain((given) => fc.tuple(fc.constant(given), fc.shuffledSubarray(given.rules, { minLength: given.rules.length })))
+    .chain((given) =>
+      fc.tuple(
+        fc.constant(given),
+        fc.shuffledSubarray(given.rules, { minLength: given.rules.length }),
+      ),
+    )
   await fc.assert(
     fc.asyncProperty(shuffled, async ([given, rules]) => {
       const tables = []

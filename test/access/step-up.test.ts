@@ -3,11 +3,24 @@ import { ask, controlClock, guardedApp, handler, outcome } from '../support/app.
 import { now, roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
-const app = await guardedApp(t, { ...realm.options, rules: [{ path: '/pay', access: { role: 'PAYER' } }] }, (app) => {
-  app.get('/pay', { config: { access: { acr: ['gold', 'platinum'], maxAgeSeconds: 60 } } }, handler)
-  app.get('/either', { config: { access: { anyOf: [{ role: 'JOB' }, { acr: ['gold'] }] } } }, handler)
-})
-const payer = (claims) => realm.token({ ...roles('PAYER'), acr: 'gold', auth_time: now(), ...claims })
+const app = await guardedApp(
+  t,
+  { ...realm.options, rules: [{ path: '/pay', access: { role: 'PAYER' } }] },
+  (app) => {
+    app.get(
+      '/pay',
+      { config: { access: { acr: ['gold', 'platinum'], maxAgeSeconds: 60 } } },
+      handler,
+    )
+    app.get(
+      '/either',
+      { config: { access: { anyOf: [{ role: 'JOB' }, { acr: ['gold'] }] } } },
+      handler,
+    )
+  },
+)
+const payer = (claims) =>
+  realm.token({ ...roles('PAYER'), acr: 'gold', auth_time: now(), ...claims })
 
 t.test('a weak or old sign-in gets the challenge of RFC 9470', async (t) => {
   for (const claims of [
@@ -43,7 +56,10 @@ t.test('a remembered token grows too old', async (t) => {
 t.test('only a caller whom it would help is sent to sign in again', async (t) => {
   t.equal(await outcome(app, '/pay', realm.token()), '403 role_missing')
   t.same(
-    [await outcome(app, '/either', realm.token()), await outcome(app, '/either', realm.token(roles('JOB')))],
+    [
+      await outcome(app, '/either', realm.token()),
+      await outcome(app, '/either', realm.token(roles('JOB'))),
+    ],
     ['401 step_up_required', 'ok'],
   )
 })

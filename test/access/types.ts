@@ -13,9 +13,17 @@ await app.register(realmgate, {
   clientCertificate: (request) => request.headers['x-cert'],
 })
 
-app.get('/:org', { config: { access: { organization: { alias: (request) => request.params.org } } } }, async () => '')
+app.get(
+  '/:org',
+  { config: { access: { organization: { alias: (request) => request.params.org } } } },
+  async () => '',
+)
 requireAccess({ organization: { alias: (request) => request.headers['x-org'], role: 'ADMIN' } })
-requireAccess({ organization: { alias: (request: FastifyRequest<{ Params: { org: string } }>) => request.params.org } })
+requireAccess({
+  organization: {
+    alias: (request: FastifyRequest<{ Params: { org: string } }>) => request.params.org,
+  },
+})
 requireAccess({
   permissions: [
     { resource: ({ query }) => query.name, scope: 'view' },
@@ -38,5 +46,6 @@ app.get<{ Params: ById }>(
   async (request) => request.requirePrincipal().organizations?.acme?.includes('ADMIN'),
 )
 const cast: Requirement = { check: (_principal, request) => (request.params as ById).id === 1 }
-export const called = (principal: Principal, request: FastifyRequest) => cast.check?.(principal, request)
+export const called = (principal: Principal, request: FastifyRequest) =>
+  cast.check?.(principal, request)
 export const built = (rest: Omit<Principal, 'organizations'>): Principal => rest

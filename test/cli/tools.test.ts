@@ -19,7 +19,10 @@ t.test('check passes our realm with a warning, which --strict makes a finding', 
   const report = await realmgateJson(['check', '--realm', DEMO_REALM], { env })
   t.strictSame([report.exit, codes(report)], [0, ['warning password_grant']])
   t.equal((await realmgate(['check', '--realm', DEMO_REALM, '--strict'], { env })).code, 1)
-  t.match(await realmgate(['check', '--realm', DEMO_REALM]), { code: 2, stderr: /KEYCLOAK_AUDIENCE is required/ })
+  t.match(await realmgate(['check', '--realm', DEMO_REALM]), {
+    code: 2,
+    stderr: /KEYCLOAK_AUDIENCE is required/,
+  })
 })
 
 t.test('check warns of each risk, and prints no secret', async (t) => {
@@ -33,7 +36,11 @@ t.test('check warns of each risk, and prints no secret', async (t) => {
     groups: [{ name: 'all', realmRoles: ['ADMIN'] }],
     defaultGroups: ['/all'],
     clients: [
-      passwordClient('demo-cli', { standardFlowEnabled: true, implicitFlowEnabled: true, redirectUris: ['https://app.example/*'] }),
+      passwordClient('demo-cli', {
+        standardFlowEnabled: true,
+        implicitFlowEnabled: true,
+        redirectUris: ['https://app.example/*'],
+      }),
     ],
     components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['MIIEhidden'] } }] },
   }
@@ -55,79 +62,117 @@ t.test('check warns of each risk, and prints no secret', async (t) => {
     defaultRoles: ['USER'],
     components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['**********'] } }] },
   }
-  t.strictSame(codes(await realmgateJson(['check', '--realm', saveJson(masked)], { env })), ['warning password_grant'])
+  t.strictSame(codes(await realmgateJson(['check', '--realm', saveJson(masked)], { env })), [
+    'warning password_grant',
+  ])
 })
 
 t.test('check finds what is wrong with a live server', async (t) => {
   const realm = await startRealm(t)
   const check = (...flags) => realmgateJson(['check', '--audience', 'api', ...flags])
   t.strictSame(codes(await check('--issuer', realm.url)), [])
-  t.strictSame(codes(await check('--issuer', realm.url.replace('http:', 'https:'))), ['error tls_failed'])
-  t.strictSame(codes(await check('--issuer', 'http://id.example/realms/test', '--internal-url', realm.url)), [
-    'warning tls_missing',
-    'warning hostname_not_fixed',
+  t.strictSame(codes(await check('--issuer', realm.url.replace('http:', 'https:'))), [
+    'error tls_failed',
   ])
+  t.strictSame(
+    codes(await check('--issuer', 'http://id.example/realms/test', '--internal-url', realm.url)),
+    ['warning tls_missing', 'warning hostname_not_fixed'],
+  )
   realm.jwks = [makeKey('RS256', 1024).jwk]
   realm.server.date = new Date(Date.now() - 600_000)
   t.match(await check('--issuer', realm.url), {
     exit: 1,
-    problems: [{ code: 'keys_unusable' }, { code: 'clock_drift', level: 'error', message: /s behind/ }],
+    problems: [
+      { code: 'keys_unusable' },
+      { code: 'clock_drift', level: 'error', message: /s behind/ },
+    ],
   })
 })
 
-t.test('--app takes a plugin or a builder, finds the plugin in any scope, and contacts nobody', async (t) => {
-  const realm = await startRealm(t)
-  const head = `import Fastify from '${pathToFileURL('node_modules/fastify/fastify.js')}'
+t.test(
+  '--app takes a plugin or a builder, finds the plugin in any scope, and contacts nobody',
+  async (t) => {
+    const realm = await startRealm(t)
+    const head = `import Fastify from '${pathToFileURL('node_modules/fastify/fastify.js')}'
     import realmgate, { requireRole } from '${pathToFileURL('dist/index.js')}'
     const api = (rules) => async (app) => {
       await app.register(realmgate, { issuer: '${realm.url}', audience: 'demo-api', rules })
       app.get('/a', { preHandler: requireRole('ADMN') }, async () => '').get('/b', { config: { access: { check: () => true } } }, async () => '')
     }\n`
-  const shapes = [
-    'api()',
-    'async (app, options) => { await app.register(api()) }',
-    '() => Fastify().register(api())',
-    'async (options) => Fastify(options).register(api())',
-    'Fastify().register(api())',
-  ]
-  const files = {
-    'broken.mjs': `${head}export default api([{ path: '/c', access: 'deny' }])`,
-    'noisy.mjs': `${head}console.log('noise'); setInterval(() => {}, 1000); export default () => Fastify({ logger: true }).register(api())`,
-    'none.mjs': 'export default 1',
-    'bare.mjs': 'export default async (app) => {}',
-  }
-  const cwd = t.testdir({
-    ...files,
-    ...Object.fromEntries(shapes.map((shape, index) => [`${index}.mjs`, `${head}export default ${shape}`])),
-  })
-  for (const index of shapes.keys()) {
-    const { routes } = await realmgateJson(['routes', '--app', `${index}.mjs`], { cwd })
-    t.match(
-      routes,
-      [{ method: 'GET', path: '/a', access: 'role ADMN', conditional: false, sources: ['guard'] }, {}, { path: '/b', conditional: true }],
-      shapes[index],
+    const shapes = [
+      'api()',
+      'async (app, options) => { await app.register(api()) }',
+      '() => Fastify().register(api())',
+      'async (options) => Fastify(options).register(api())',
+      'Fastify().register(api())',
+    ]
+    const files = {
+      'broken.mjs': `${head}export default api([{ path: '/c', access: 'deny' }])`,
+      'noisy.mjs': `${head}console.log('noise'); setInterval(() => {}, 1000); export default () => Fastify({ logger: true }).register(api())`,
+      'none.mjs': 'export default 1',
+      'bare.mjs': 'export default async (app) => {}',
+    }
+    const cwd = t.testdir({
+      ...files,
+      ...Object.fromEntries(
+        shapes.map((shape, index) => [`${index}.mjs`, `${head}export default ${shape}`]),
+      ),
+    })
+    for (const index of shapes.keys()) {
+      const { routes } = await realmgateJson(['routes', '--app', `${index}.mjs`], { cwd })
+      t.match(
+        routes,
+        [
+          {
+            method: 'GET',
+            path: '/a',
+            access: 'role ADMN',
+            conditional: false,
+            sources: ['guard'],
+          },
+          {},
+          { path: '/b', conditional: true },
+        ],
+        shapes[index],
+      )
+    }
+    t.match(await realmgateJson(['routes', '--app', 'noisy.mjs'], { cwd, ownProcess: true }), {
+      exit: 0,
+      routes: [{ path: '/a' }],
+    })
+    t.match(await realmgateJson(['check', '--app', '0.mjs', '--realm', DEMO_REALM], { cwd }), {
+      exit: 1,
+      problems: [
+        { code: 'role_unknown', message: /GET \/a .*"ADMN"/, fix: /Did you mean "ADMIN"/ },
+      ],
+    })
+    t.match(await realmgateJson(['check', '--app', 'broken.mjs', '--realm', DEMO_REALM], { cwd }), {
+      exit: 1,
+      problems: [{ code: 'boot_failed', fix: /matches no route/ }],
+    })
+    for (const [file, stderr] of [
+      ['none.mjs', /default export must be/],
+      ['bare.mjs', /does not register/],
+      ['absent.mjs', /does not exist/],
+    ]) {
+      t.match(await realmgate(['routes', '--app', file], { cwd }), { code: 2, stderr })
+    }
+    t.match(await realmgate(['routes', '--app', '0.mjs', '--audience', 'other'], { cwd }), {
+      code: 2,
+      stderr: /--audience has no effect/,
+    })
+    t.equal(
+      (
+        await realmgate(
+          ['routes', '--app', '0.mjs', '--audience', 'demo-api', '--issuer', realm.url],
+          { cwd },
+        )
+      ).code,
+      0,
     )
-  }
-  t.match(await realmgateJson(['routes', '--app', 'noisy.mjs'], { cwd, ownProcess: true }), { exit: 0, routes: [{ path: '/a' }] })
-  t.match(await realmgateJson(['check', '--app', '0.mjs', '--realm', DEMO_REALM], { cwd }), {
-    exit: 1,
-    problems: [{ code: 'role_unknown', message: /GET \/a .*"ADMN"/, fix: /Did you mean "ADMIN"/ }],
-  })
-  t.match(await realmgateJson(['check', '--app', 'broken.mjs', '--realm', DEMO_REALM], { cwd }), {
-    exit: 1,
-    problems: [{ code: 'boot_failed', fix: /matches no route/ }],
-  })
-  for (const [file, stderr] of [
-    ['none.mjs', /default export must be/],
-    ['bare.mjs', /does not register/],
-    ['absent.mjs', /does not exist/],
-  ]) {
-    t.match(await realmgate(['routes', '--app', file], { cwd }), { code: 2, stderr })
-  }
-  t.match(await realmgate(['routes', '--app', '0.mjs', '--audience', 'other'], { cwd }), { code: 2, stderr: /--audience has no effect/ })
-  t.equal((await realmgate(['routes', '--app', '0.mjs', '--audience', 'demo-api', '--issuer', realm.url], { cwd })).code, 0)
-  t.same(realm.server.calls, [])
-})
+    t.same(realm.server.calls, [])
+  },
+)
 
 t.test('the table stays short for many users, and --user finds one', async (t) => {
   const users = Array.from({ length: 5000 }, (_, index) => ({
@@ -141,21 +186,41 @@ t.test('the table stays short for many users, and --user finds one', async (t) =
   t.ok(stdout.split('\n').length < 40 && !stdout.includes('\x1b'))
   t.match((await realmgateJson([...args, '--user', 'person-7\x1b'], { env })).callers, {
     length: 1,
-    0: { names: ['person-7\x1b'], statuses: { 'GET /user/something': 200, 'GET /admin/something': 403 } },
+    0: {
+      names: ['person-7\x1b'],
+      statuses: { 'GET /user/something': 200, 'GET /admin/something': 403 },
+    },
   })
 })
 
-t.test('token works on the dev issuer, and sends no password in the clear to another machine', async (t) => {
-  const issuer = await startTestIssuer({ realmFile: DEMO_REALM })
-  t.teardown(issuer.close)
-  t.match(await realmgate(['token', 'admin', '--issuer', issuer.url]), { code: 0, stdout: /^eyJ[\w.-]+\n$/ })
-  t.match(await realmgateJson(['token', 'admin', '--issuer', issuer.url], { env: { REALMGATE_PASSWORD: 'user' } }), {
-    exit: 1,
-    error: 'invalid_grant',
-  })
-  t.match(await realmgate(['token', 'admin', '--issuer', issuer.url, '--ask']), { code: 2, stderr: /no terminal/ })
-  t.match(await realmgate(['token', 'admin', '--issuer', 'http://id.example/realms/demo']), { code: 2, stderr: /plain HTTP/ })
-})
+t.test(
+  'token works on the dev issuer, and sends no password in the clear to another machine',
+  async (t) => {
+    const issuer = await startTestIssuer({ realmFile: DEMO_REALM })
+    t.teardown(issuer.close)
+    t.match(await realmgate(['token', 'admin', '--issuer', issuer.url]), {
+      code: 0,
+      stdout: /^eyJ[\w.-]+\n$/,
+    })
+    t.match(
+      await realmgateJson(['token', 'admin', '--issuer', issuer.url], {
+        env: { REALMGATE_PASSWORD: 'user' },
+      }),
+      {
+        exit: 1,
+        error: 'invalid_grant',
+      },
+    )
+    t.match(await realmgate(['token', 'admin', '--issuer', issuer.url, '--ask']), {
+      code: 2,
+      stderr: /no terminal/,
+    })
+    t.match(await realmgate(['token', 'admin', '--issuer', 'http://id.example/realms/demo']), {
+      code: 2,
+      stderr: /plain HTTP/,
+    })
+  },
+)
 
 t.test("check --app reports the app's own warnings, with a realm file and without", async (t) => {
   const realm = await startRealm(t)
@@ -166,13 +231,30 @@ t.test("check --app reports the app's own warnings, with a realm file and withou
       app.get('/api/orders', async () => '').get('/api/orders/:id', async () => '')
     }`
   const app = `${t.testdir({ 'app.mjs': source })}/app.mjs`
-  const expected = { level: 'warning', code: 'REALMGATE_RULE_TOO_NARROW', message: '/api/orders/:id', fix: "'/api/**'" }
-  t.match(await realmgateJson(['check', '--app', app, '--strict']), { exit: 1, problems: [expected] })
+  const expected = {
+    level: 'warning',
+    code: 'REALMGATE_RULE_TOO_NARROW',
+    message: '/api/orders/:id',
+    fix: "'/api/**'",
+  }
+  t.match(await realmgateJson(['check', '--app', app, '--strict']), {
+    exit: 1,
+    problems: [expected],
+  })
   const { exit, problems } = await realmgateJson(['check', '--app', app, '--realm', DEMO_REALM])
   t.match([exit, problems.find(({ code }) => code === expected.code)], [0, expected])
 })
 
-t.test('on a Node that cannot require an ES module, it names the versions that it needs', async (t) => {
-  const result = await realmgate(['routes'], { ownProcess: true, env: { NODE_OPTIONS: '--no-experimental-require-module' } })
-  t.match(result, { code: 2, stderr: /^realmgate: this needs Node\.js 20\.19, 22\.12 or newer[^\n]*\n$/m })
-})
+t.test(
+  'on a Node that cannot require an ES module, it names the versions that it needs',
+  async (t) => {
+    const result = await realmgate(['routes'], {
+      ownProcess: true,
+      env: { NODE_OPTIONS: '--no-experimental-require-module' },
+    })
+    t.match(result, {
+      code: 2,
+      stderr: /^realmgate: this needs Node\.js 20\.19, 22\.12 or newer[^\n]*\n$/m,
+    })
+  },
+)

@@ -7,16 +7,21 @@ import { now, startRealm } from '../support/issuer.js'
 
 const read = (file) => readFileSync(file, 'utf8')
 
-t.test('a test runs every block of the docs, but for the drawings and the fragments that are type-checked', async (t) => {
-  const tests = readdirSync('test', { recursive: true }).filter((file) => file.endsWith('.ts'))
-  const calls = tests.flatMap((file) => [...read(`test/${file}`).matchAll(/\bblock\(\s*'([^']+\.md)',\s*(['"])(.+?)\2/g)])
-  const run = new Set(calls.map(([, page, , part]) => block(page, part)))
-  const left = BLOCKS.filter((each) => !isFragment(each) && !run.has(each.text))
-  t.strictSame(
-    left.map(({ page, language }) => `${page} ${language}`),
-    ['CONTRIBUTING.md drawing', 'README.md drawing'],
-  )
-})
+t.test(
+  'a test runs every block of the docs, but for the drawings and the fragments that are type-checked',
+  async (t) => {
+    const tests = readdirSync('test', { recursive: true }).filter((file) => file.endsWith('.ts'))
+    const calls = tests.flatMap((file) => [
+      ...read(`test/${file}`).matchAll(/\bblock\(\s*'([^']+\.md)',\s*(['"])(.+?)\2/g),
+    ])
+    const run = new Set(calls.map(([, page, , part]) => block(page, part)))
+    const left = BLOCKS.filter((each) => !isFragment(each) && !run.has(each.text))
+    t.strictSame(
+      left.map(({ page, language }) => `${page} ${language}`),
+      ['CONTRIBUTING.md drawing', 'README.md drawing'],
+    )
+  },
+)
 
 t.test('every link leads somewhere, and the README leads to every page', async (t) => {
   t.strictSame(brokenLinks(PAGES), [])
@@ -27,13 +32,18 @@ t.test('every link leads somewhere, and the README leads to every page', async (
 })
 
 t.test('every refusal code and every variable is explained', async (t) => {
-  const listed = (file, pattern) => [...read(file).matchAll(pattern)].map(({ groups }) => `${groups.status} ${groups.code}`)
+  const listed = (file, pattern) =>
+    [...read(file).matchAll(pattern)].map(({ groups }) => `${groups.status} ${groups.code}`)
   t.strictSame(
     listed('docs/operations.md', /^\| (?<status>\d+) \| `(?<code>\w+)`/gm),
     listed('src/refusal.ts', /^ {2}(?<code>\w+): \[(?<status>\d+)/gm),
   )
   t.strictSame(
-    VARIABLE_NAMES.filter((name) => !read('docs/service.md').includes(`\`${name}\``) || !read('src/cli/serve.ts').includes(name)),
+    VARIABLE_NAMES.filter(
+      (name) =>
+        !read('docs/service.md').includes(`\`${name}\``) ||
+        !read('src/cli/serve.ts').includes(name),
+    ),
     [],
   )
 })

@@ -9,7 +9,11 @@ import { now, roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
 const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
-const [ann, bob, expired] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob'), await tokenOf('ann', { exp: now() - 60 })]
+const [ann, bob, expired] = [
+  await tokenOf('ann', roles('ADMIN')),
+  await tokenOf('bob'),
+  await tokenOf('ann', { exp: now() - 60 }),
+]
 
 /** With what the recipe says of subclasses, of a second RouteConfig and of public methods. */
 const APP_MODULE = `// src/app.module.ts
@@ -39,13 +43,22 @@ const PROJECTS = [
     tsc: 'npx tsc --module commonjs --moduleResolution node --esModuleInterop',
     faults: ['a hang-up', 'a malformed URL', 'callNotFound'],
   },
-  { name: 'nest-12', fastify: '5.12.8', tsc: `${resolve('node_modules/.bin/tsc')} --module nodenext`, faults: ['a hang-up'] },
+  {
+    name: 'nest-12',
+    fastify: '5.12.8',
+    tsc: `${resolve('node_modules/.bin/tsc')} --module nodenext`,
+    faults: ['a hang-up'],
+  },
 ]
 
 for (const { name, fastify, tsc, faults } of PROJECTS) {
   t.test(name, async (t) => {
-    const adapter = JSON.parse(readFileSync(`test/consumers/${name}/package.json`, 'utf8')).dependencies['@nestjs/platform-fastify']
-    const cwd = await installConsumer(name, block('docs/recipes/nestjs.md', 'npm install', { 11: adapter }))
+    const adapter = JSON.parse(readFileSync(`test/consumers/${name}/package.json`, 'utf8'))
+      .dependencies['@nestjs/platform-fastify']
+    const cwd = await installConsumer(
+      name,
+      block('docs/recipes/nestjs.md', 'npm install', { 11: adapter }),
+    )
     t.same(
       [...new Set((await shell('npm ls fastify', cwd)).match(/(?<= fastify@)[\d.]+/g))],
       [fastify],
@@ -60,7 +73,8 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
         block('docs/recipes/nestjs.md', '// src/orders.controller.ts'),
         edit(block('docs/recipes/nestjs.md', '// src/realmgate.ts')),
       )
-      const flags = '--strict --skipLibCheck --target es2023 --types node --experimentalDecorators --emitDecoratorMetadata'
+      const flags =
+        '--strict --skipLibCheck --target es2023 --types node --experimentalDecorators --emitDecoratorMetadata'
       await shell(`${tsc} ${flags} --outDir dist src/main.ts`, cwd)
       return startApp(t, cwd, 'dist/main.js', changes[3000])
     }
@@ -78,20 +92,40 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
       ['/odd/twice', '200 in', NO_ROLE, MISSING],
       ['/odd/caller', MISSING, MISSING, MISSING],
     ]) {
-      t.same(await Promise.all([ann, bob, undefined].map((token) => app.answer(route, token))), expected, route)
+      t.same(
+        await Promise.all([ann, bob, undefined].map((token) => app.answer(route, token))),
+        expected,
+        route,
+      )
     }
-    const challenge = async (route, token) => (await app.send(route, token)).headers.get('www-authenticate')
+    const challenge = async (route, token) =>
+      (await app.send(route, token)).headers.get('www-authenticate')
     t.match(
-      [await challenge('/orders/mine', expired), await challenge('/reports', bob), await challenge('/odd/caller')],
-      [/^Bearer realm="api", error="invalid_token", error_description="[^"]+"$/, /insufficient_scope/, /^Bearer realm="api"$/],
+      [
+        await challenge('/orders/mine', expired),
+        await challenge('/reports', bob),
+        await challenge('/odd/caller'),
+      ],
+      [
+        /^Bearer realm="api", error="invalid_token", error_description="[^"]+"$/,
+        /insufficient_scope/,
+        /^Bearer realm="api"$/,
+      ],
     )
-    t.match([await app.answer('/odd/crash', ann), await app.answer('/nowhere', ann)], [/^500 (?!.*secret)/, /^404 /])
+    t.match(
+      [await app.answer('/odd/crash', ann), await app.answer('/nowhere', ann)],
+      [/^500 (?!.*secret)/, /^404 /],
+    )
     t.match(app.output(), /"expected":"role ADMIN".*realmgate: refused/)
     t.notMatch(app.output(), 'REALMGATE_')
 
     const unfiltered = await start((setUp) => setUp.replace(/.*useGlobalFilters.*/, ''))
     t.match(
-      [await unfiltered.answer('/orders/mine'), await unfiltered.answer('DELETE /orders/1', bob), await unfiltered.answer('/reports', bob)],
+      [
+        await unfiltered.answer('/orders/mine'),
+        await unfiltered.answer('DELETE /orders/1', bob),
+        await unfiltered.answer('/reports', bob),
+      ],
       [/^401 /, /^403 /, /^403 /],
       'without the filter, the status stays',
     )
@@ -101,7 +135,11 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
     realm.server.fault = undefined
 
     cpSync('test/support/skipped-hooks.js', join(cwd, 'skipped-hooks.mjs'))
-    t.same(JSON.parse(await shell('node skipped-hooks.mjs bare', cwd)), faults, 'its Fastify can skip a hook')
+    t.same(
+      JSON.parse(await shell('node skipped-hooks.mjs bare', cwd)),
+      faults,
+      'its Fastify can skip a hook',
+    )
     t.same(JSON.parse(await shell('node skipped-hooks.mjs', cwd)), [], 'but not ours')
 
     save(cwd, block('docs/recipes/nestjs.md', '// test/app.e2e-spec.ts'))
@@ -116,14 +154,26 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
     }
     writeFileSync(join(cwd, 'tsconfig.json'), JSON.stringify({ compilerOptions }))
     if (name === 'nest-12') {
-      writeFileSync(join(cwd, 'vitest.config.js'), "export default { test: { globals: true, include: ['**/*.e2e-spec.ts'] } }")
+      writeFileSync(
+        join(cwd, 'vitest.config.js'),
+        "export default { test: { globals: true, include: ['**/*.e2e-spec.ts'] } }",
+      )
       return t.match(await shell('npx vitest run', cwd, { NO_COLOR: '1' }), /Tests +2 passed/)
     }
-    writeFileSync(join(cwd, 'jest.config.json'), block('docs/testing.md', 'transformIgnorePatterns'))
+    writeFileSync(
+      join(cwd, 'jest.config.json'),
+      block('docs/testing.md', 'transformIgnorePatterns'),
+    )
     writeFileSync(
       join(cwd, 'test/entries.e2e-spec.ts'),
-      ['browser', 'redis'].map((entry) => `test('${entry}', () => void require('fastify-realmgate/${entry}'))\n`).join(''),
+      ['browser', 'redis']
+        .map((entry) => `test('${entry}', () => void require('fastify-realmgate/${entry}'))\n`)
+        .join(''),
     )
-    t.match(await shell('npx jest --testRegex e2e-spec 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +4 passed/, 'Jest in a CommonJS project')
+    t.match(
+      await shell('npx jest --testRegex e2e-spec 2>&1', cwd, { NO_COLOR: '1' }),
+      /Tests: +4 passed/,
+      'Jest in a CommonJS project',
+    )
   })
 }

@@ -13,7 +13,10 @@ const cwd = await installConsumer('recipes')
 const realm = await startRealm(t)
 const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
 const [ann, bob] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob')]
-const here = async () => ({ 'http://localhost:8080/realms/shop': realm.url, 3000: await freePort() })
+const here = async () => ({
+  'http://localhost:8080/realms/shop': realm.url,
+  3000: await freePort(),
+})
 const tsc = (args) => run([resolve('node_modules/.bin/tsc'), ...args.split(' ')], { cwd })
 const BY_ROLE = ['200 All orders', '403 role_missing', '401 token_missing']
 
@@ -38,7 +41,10 @@ t.test('GraphQL: a guarded field is refused by itself, with its code', async (t)
   const server = await startApp(t, cwd, 'graphql-server.js', changes[3000])
   const query = (token) => server.send('/graphql', token, { json: { query: '{ me revenue }' } })
   t.strictSame(await (await query(ann)).json(), { data: { me: 'ann', revenue: 1200 } })
-  t.strictSame(await (await query(bob)).json(), JSON.parse(block('docs/recipes/graphql.md', '"errors"')))
+  t.strictSame(
+    await (await query(bob)).json(),
+    JSON.parse(block('docs/recipes/graphql.md', '"errors"')),
+  )
   const visitor = await query()
   t.same([visitor.status, visitor.headers.get('www-authenticate')], [401, 'Bearer realm="api"'])
 })
@@ -49,7 +55,13 @@ t.test('CommonJS: it can be required, and bundled', async (t) => {
   await shell(block('docs/recipes/commonjs.md', 'npx esbuild'), cwd)
   for (const file of ['server.cjs', 'bundle.cjs']) {
     const server = await startApp(t, cwd, file, changes[3000])
-    t.same(await Promise.all([ann, bob, undefined].map((token) => server.answer('/admin/orders', token))), BY_ROLE, file)
+    t.same(
+      await Promise.all(
+        [ann, bob, undefined].map((token) => server.answer('/admin/orders', token)),
+      ),
+      BY_ROLE,
+      file,
+    )
     await server.stop()
   }
 })
@@ -61,14 +73,27 @@ t.test('every entry point works in a bundle, far from node_modules', async (t) =
     ['all.cjs', ''],
     ['all.mjs', `--format=esm ${banner}`],
   ]) {
-    await shell(`npx esbuild every-entry.js --bundle --platform=node ${flags} --outfile=${far}/${file}`, cwd)
-    t.match(await shell(`node ${file}`, far), /^tester function\n.*line 3: not valid JSON \(a comma before a closing bracket\)\n$/, file)
+    await shell(
+      `npx esbuild every-entry.js --bundle --platform=node ${flags} --outfile=${far}/${file}`,
+      cwd,
+    )
+    t.match(
+      await shell(`node ${file}`, far),
+      /^tester function\n.*line 3: not valid JSON \(a comma before a closing bracket\)\n$/,
+      file,
+    )
   }
 })
 
 t.test('TypeScript finds every entry point under each moduleResolution', async (t) => {
-  for (const flags of ['commonjs --moduleResolution node --ignoreDeprecations 6.0', 'nodenext', 'preserve --moduleResolution bundler']) {
-    const result = await tsc(`--noEmit --strict --skipLibCheck --allowJs --checkJs --types node --module ${flags} every-entry.js`)
+  for (const flags of [
+    'commonjs --moduleResolution node --ignoreDeprecations 6.0',
+    'nodenext',
+    'preserve --moduleResolution bundler',
+  ]) {
+    const result = await tsc(
+      `--noEmit --strict --skipLibCheck --allowJs --checkJs --types node --module ${flags} every-entry.js`,
+    )
     t.has(result, { code: 0, stdout: '' }, flags)
   }
 })
@@ -82,7 +107,11 @@ t.test('Lambda: the handler answers both kinds of event, and leaves nothing runn
       requestContext: { http: { method: 'GET' } },
       headers: { authorization: token && `Bearer ${token}` },
     },
-    { httpMethod: 'GET', path: '/admin/orders', headers: { Authorization: token && `Bearer ${token}` } },
+    {
+      httpMethod: 'GET',
+      path: '/admin/orders',
+      headers: { Authorization: token && `Bearer ${token}` },
+    },
   ])
   const before = realm.server.calls.length
   const program = `const { handler } = await import('./lambda.js')
@@ -98,21 +127,35 @@ t.test("a gateway's header is judged like Authorization", async (t) => {
   const changes = await here()
   save(cwd, block('docs/recipes/gateway.md', '// behind-gateway.js', changes))
   const server = await startApp(t, cwd, 'behind-gateway.js', changes[3000])
-  const passed = (token) => server.answer('/admin/orders', undefined, { headers: token && { 'x-forwarded-access-token': token } })
+  const passed = (token) =>
+    server.answer('/admin/orders', undefined, {
+      headers: token && { 'x-forwarded-access-token': token },
+    })
   t.same(await Promise.all([ann, bob, undefined].map(passed)), BY_ROLE)
-  t.same([await passed('made-up'), await passed(await tokenOf('ann', { typ: 'ID' }))], ['401 token_malformed', '401 token_type_wrong'])
+  t.same(
+    [await passed('made-up'), await passed(await tokenOf('ann', { typ: 'ID' }))],
+    ['401 token_malformed', '401 token_type_wrong'],
+  )
 })
 
 t.test("Jest and Vitest test the README's app", async (t) => {
   save(cwd, block('README.md', '// app.js'), block('docs/testing.md', '// access.test.js'))
-  writeFileSync(join(cwd, 'jest.config.json'), block('docs/testing.md', 'transformIgnorePatterns').replace(/,\n.*ts-jest"/, ''))
-  t.match(await shell(block('docs/testing.md', 'npx vitest'), cwd, { NO_COLOR: '1' }), /Tests +2 passed/)
+  writeFileSync(
+    join(cwd, 'jest.config.json'),
+    block('docs/testing.md', 'transformIgnorePatterns').replace(/,\n.*ts-jest"/, ''),
+  )
+  t.match(
+    await shell(block('docs/testing.md', 'npx vitest'), cwd, { NO_COLOR: '1' }),
+    /Tests +2 passed/,
+  )
   t.match(await shell('npx jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +2 passed/)
 })
 
 t.test('no link of the packed docs is dead', async (t) => {
   const folder = join(cwd, 'node_modules/fastify-realmgate')
-  const pages = readdirSync(folder, { recursive: true }).filter((file) => file.endsWith('.md') && !file.includes('node_modules'))
+  const pages = readdirSync(folder, { recursive: true }).filter(
+    (file) => file.endsWith('.md') && !file.includes('node_modules'),
+  )
   t.ok(pages.includes('docs/recipes/nestjs.md'))
   t.strictSame(brokenLinks(pages.map((page) => join(folder, page))), [])
 })

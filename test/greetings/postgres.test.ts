@@ -10,7 +10,11 @@ t.test('on PostgreSQL', async (t) => {
   const database = openPostgres(DATABASE_URL, () => {})
   t.teardown(database.close)
   await times(4, () => migrate(database))
-  t.strictSame(await database.query('SELECT version FROM schema_versions'), [{ version: 1 }], 'instances that start together migrate once')
+  t.strictSame(
+    await database.query('SELECT version FROM schema_versions'),
+    [{ version: 1 }],
+    'instances that start together migrate once',
+  )
 
   const env = await testGreetingsApi(t, { DATABASE_URL })
   await database.query('INSERT INTO schema_versions (version) VALUES (999)')

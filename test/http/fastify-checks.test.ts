@@ -15,7 +15,10 @@ async function boot(t, { renamed, version }) {
   mkdirSync('node_modules/.cache', { recursive: true })
   const folder = mkdtempSync(resolve('node_modules/.cache/fastify-'))
   t.teardown(() => rmSync(folder, { recursive: true }))
-  cpSync('node_modules/fastify', folder, { recursive: true, filter: (path) => !/fastify[\\/](docs|test|types)$/.test(path) })
+  cpSync('node_modules/fastify', folder, {
+    recursive: true,
+    filter: (path) => !/fastify[\\/](docs|test|types)$/.test(path),
+  })
   const replace = (file, from, to) => {
     const text = readFileSync(join(folder, file), 'utf8')
     if (text === text.replace(from, to)) throw new Error(`${file} lacks ${from}`)
@@ -41,23 +44,36 @@ t.test('the boot stops if an internal that a guarantee rests on has moved', asyn
 })
 
 t.test("the app's own onRegister hooks do not disturb the check", async (t) => {
-  const app = Fastify().addHook('onRegister', (scope) => void scope.addHook('onRequest', async () => {}))
+  const app = Fastify().addHook(
+    'onRegister',
+    (scope) => void scope.addHook('onRequest', async () => {}),
+  )
   t.teardown(() => app.close())
   await t.resolves(app.register(realmgate, realm.options).ready())
 })
 
-t.test('a prerelease is not taken to have the fixes, so it needs the internals that our patches use', async (t) => {
-  const version = '6.0.0-alpha.1'
-  for (const [renamed, what] of [
-    ['fastify.Reply', 'reply.then'],
-    ['fastify.context', "a request's route"],
-    ['fastify.404ContextKey', 'the not-found handler'],
-    ['fastify.404', 'the router of unmatched URLs'],
-  ])
-    await t.rejects(boot(t, { renamed, version }), { message: `Fastify ${version} does not keep ${what}` }, renamed)
-  const app = await boot(t, { version })
-  t.same(
-    [(await app.inject('/')).body, (await app.inject({ method: 'DELETE', url: '/%c0' })).json().message],
-    ['ok', 'The URL is not valid'],
-  )
-})
+t.test(
+  'a prerelease is not taken to have the fixes, so it needs the internals that our patches use',
+  async (t) => {
+    const version = '6.0.0-alpha.1'
+    for (const [renamed, what] of [
+      ['fastify.Reply', 'reply.then'],
+      ['fastify.context', "a request's route"],
+      ['fastify.404ContextKey', 'the not-found handler'],
+      ['fastify.404', 'the router of unmatched URLs'],
+    ])
+      await t.rejects(
+        boot(t, { renamed, version }),
+        { message: `Fastify ${version} does not keep ${what}` },
+        renamed,
+      )
+    const app = await boot(t, { version })
+    t.same(
+      [
+        (await app.inject('/')).body,
+        (await app.inject({ method: 'DELETE', url: '/%c0' })).json().message,
+      ],
+      ['ok', 'The URL is not valid'],
+    )
+  },
+)

@@ -15,10 +15,17 @@ const WATCHING = { KEYCLOAK_CLIENT_SECRET: introspection.clientSecret, KEYCLOAK_
 
 const front = createServer((request, response) => {
   const { url, method, headers } = request
-  if (url.startsWith('/admin/') && !decodeJwt(headers.authorization.slice('Bearer '.length)).scope.split(' ').includes(SCOPE))
-    return response.writeHead(401, { 'content-type': 'application/json' }).end('{"error":"HTTP 401 Unauthorized"}')
+  if (
+    url.startsWith('/admin/') &&
+    !decodeJwt(headers.authorization.slice('Bearer '.length)).scope.split(' ').includes(SCOPE)
+  )
+    return response
+      .writeHead(401, { 'content-type': 'application/json' })
+      .end('{"error":"HTTP 401 Unauthorized"}')
   request.pipe(
-    forward(keycloakUrl + url, { method, headers }, (answer) => answer.pipe(response.writeHead(answer.statusCode, answer.headers))),
+    forward(keycloakUrl + url, { method, headers }, (answer) =>
+      answer.pipe(response.writeHead(answer.statusCode, answer.headers)),
+    ),
   )
 })
 await once(front.listen(0, '127.0.0.1').unref(), 'listening')
@@ -29,7 +36,9 @@ const frontUrl = `http://127.0.0.1:${front.address().port}`
 function realmWith(change) {
   const demo = demoRealm()
   const [api, ...others] = demo.clients
-  const clientScopes = [{ name: SCOPE, protocol: 'openid-connect', attributes: { 'include.in.token.scope': 'true' } }]
+  const clientScopes = [
+    { name: SCOPE, protocol: 'openid-connect', attributes: { 'include.in.token.scope': 'true' } },
+  ]
   return {
     ...demo,
     clientScopes,
@@ -42,17 +51,35 @@ async function watchThrough(t, baseUrl, json) {
   const realm = await createRealm(t, json)
   const internalUrl = `${baseUrl}/realms/${realm.name}`
   const { fetch, nextPoll } = countPolls()
-  const app = await guardedApp(t, { ...realm.options, fetch, internalUrl, introspection, watch: true, timeoutSeconds: 30 })
+  const app = await guardedApp(t, {
+    ...realm.options,
+    fetch,
+    internalUrl,
+    introspection,
+    watch: true,
+    timeoutSeconds: 30,
+  })
   const check = async (...args) => {
-    const { problems } = await realmgateJson(['check', ...args], { env: { ...realm.env, ...WATCHING, KEYCLOAK_INTERNAL_URL: internalUrl } })
+    const { problems } = await realmgateJson(['check', ...args], {
+      env: { ...realm.env, ...WATCHING, KEYCLOAK_INTERNAL_URL: internalUrl },
+    })
     return problems.filter(({ code }) => /^(admin_scope|events_|view_events)/.test(code))
   }
-  return { realm, app, nextPoll, check, fault: () => app.logs.find(({ msg }) => msg.includes('the events cannot be trusted')) }
+  return {
+    realm,
+    app,
+    nextPoll,
+    check,
+    fault: () => app.logs.find(({ msg }) => msg.includes('the events cannot be trusted')),
+  }
 }
 
 for (const [name, change] of Object.entries({
   'an optional scope, as in the demo realm': () => ({}),
-  'a default scope': ({ defaultClientScopes }) => ({ defaultClientScopes: [...defaultClientScopes, SCOPE], optionalClientScopes: [] }),
+  'a default scope': ({ defaultClientScopes }) => ({
+    defaultClientScopes: [...defaultClientScopes, SCOPE],
+    optionalClientScopes: [],
+  }),
 })) {
   t.test(`under the rule of 26.8.2, watch works with kc-admin-api as ${name}`, async (t) => {
     const json = realmWith(change)
@@ -86,12 +113,27 @@ t.test("a proxy's 403 for /admin/ is blamed on the proxy", async (t) => {
   )
   const { check, fault } = await watchThrough(t, `http://127.0.0.1:${port}`, demoRealm())
   const hint = /^(?!.*view-events).*a proxy/
-  t.match([await until(fault), await check()], [{ hint }, { length: 1, 0: { code: 'events_unreadable', fix: hint } }])
+  t.match(
+    [await until(fault), await check()],
+    [{ hint }, { length: 1, 0: { code: 'events_unreadable', fix: hint } }],
+  )
 })
 
 t.test('check warns of a realm that saves only the required event types', async (t) => {
-  const enabledEventTypes = ['LOGOUT', 'REVOKE_GRANT', 'UPDATE_CREDENTIAL', 'USER_DISABLED_BY_PERMANENT_LOCKOUT', 'DELETE_ACCOUNT']
+  const enabledEventTypes = [
+    'LOGOUT',
+    'REVOKE_GRANT',
+    'UPDATE_CREDENTIAL',
+    'USER_DISABLED_BY_PERMANENT_LOCKOUT',
+    'DELETE_ACCOUNT',
+  ]
   const env = { ...WATCHING, KEYCLOAK_AUDIENCE: 'demo-api' }
-  const { exit, problems } = await realmgateJson(['check', '--realm', saveJson({ ...demoRealm(), enabledEventTypes })], { env })
-  t.match([exit, problems.find(({ code }) => code === 'event_types_unsaved')], [0, { message: 'IMPERSONATE and RESTART_AUTHENTICATION' }])
+  const { exit, problems } = await realmgateJson(
+    ['check', '--realm', saveJson({ ...demoRealm(), enabledEventTypes })],
+    { env },
+  )
+  t.match(
+    [exit, problems.find(({ code }) => code === 'event_types_unsaved')],
+    [0, { message: 'IMPERSONATE and RESTART_AUTHENTICATION' }],
+  )
 })

@@ -16,7 +16,9 @@ import { block } from '../support/docs.js'
 import { startNginx } from '../support/nginx.js'
 import { person } from '../support/realms.js'
 
-const front = createServer((_request, response) => response.setHeader('content-type', 'text/html').end('<title>Front</title>'))
+const front = createServer((_request, response) =>
+  response.setHeader('content-type', 'text/html').end('<title>Front</title>'),
+)
 await once(front.listen(0, '127.0.0.1'), 'listening')
 t.teardown(() => front.close().closeAllConnections())
 const FRONT = `http://localhost:${front.address().port}`
@@ -35,7 +37,10 @@ const realm = await createRealm(t, {
     person('many', { realmRoles: manyRoles(300) }),
     person('forgetful'),
   ],
-  clients: [...demo.clients, webClient('web', { redirectUris: [`${APP}/auth/callback`], fullScopeAllowed: true })],
+  clients: [
+    ...demo.clients,
+    webClient('web', { redirectUris: [`${APP}/auth/callback`], fullScopeAllowed: true }),
+  ],
 })
 
 const root = bareApp(t)
@@ -49,8 +54,16 @@ await root.register(async (app) => {
     cookieSecrets: [SECRET],
     frontendOrigins: [FRONT],
   })
-  await app.register(fastifyStatic, { root: t.testdir({ 'report.txt': 'The report' }), prefix: '/files/', maxAge: '1h' })
-  app.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) => done(null, body))
+  await app.register(fastifyStatic, {
+    root: t.testdir({ 'report.txt': 'The report' }),
+    prefix: '/files/',
+    maxAge: '1h',
+  })
+  app.addContentTypeParser(
+    'application/x-www-form-urlencoded',
+    { parseAs: 'string' },
+    (_request, body, done) => done(null, body),
+  )
   const html = (text) => (request, reply) =>
     reply
       .type('text/html')
@@ -73,16 +86,27 @@ await root.register(async (app) => {
   )
   app.put('/things/:id', async () => 'Ours')
   app.get('/raw', (_request, reply) =>
-    reply.hijack().raw.writeHead(200, { 'Cache-Control': 's-maxage=600', 'X-Accel-Expires': '600' }).end('Raw'),
+    reply
+      .hijack()
+      .raw.writeHead(200, { 'Cache-Control': 's-maxage=600', 'X-Accel-Expires': '600' })
+      .end('Raw'),
   )
-  app.get('/late', { onSend: async (_request, reply) => void reply.header('cache-control', 'public, max-age=600') }, async () => 'Late')
+  app.get(
+    '/late',
+    {
+      onSend: async (_request, reply) => void reply.header('cache-control', 'public, max-age=600'),
+    },
+    async () => 'Late',
+  )
   app.get(
     '/open',
     { config: { access: 'public' } },
     html(() => '<h1>Open</h1>'),
   )
   app.get('/worker.js', { config: { access: 'public' } }, (_request, reply) =>
-    reply.type('text/javascript').send("addEventListener('fetch', (event) => event.respondWith(fetch(event.request)))"),
+    reply
+      .type('text/javascript')
+      .send("addEventListener('fetch', (event) => event.respondWith(fetch(event.request)))"),
   )
 })
 const upstream = await root.listen({ host: '127.0.0.1', port: upstreamPort })
@@ -126,32 +150,49 @@ async function look(t, page, name) {
     const found = await page.evaluate(
       'axe.run().then(({ violations }) => [violations.map(({ id }) => id), document.documentElement.scrollWidth <= innerWidth, getComputedStyle(document.body).maxWidth])',
     )
-    t.strictSame(found, [[], true, '512px'], `${name} at ${size} width: accessible, no wider than the window, and styled`)
-    if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${size}.png` })
+    t.strictSame(
+      found,
+      [[], true, '512px'],
+      `${name} at ${size} width: accessible, no wider than the window, and styled`,
+    )
+    if (process.env.SCREENSHOTS)
+      await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${size}.png` })
   }
 }
 
-t.test('Back after signing in, and a bookmarked callback or login page, lead to the page', async (t) => {
-  const page = await newTab()
-  const urls = []
-  page.on('request', (request) => urls.push(request.url()))
-  await page.goto(`${APP}/private/1?tab=2`)
-  await submitLogin(page, 'user')
-  await shows(page, 'Private to user')
-  const bookmarks = ['/auth/callback?', '/openid-connect/auth?'].map((part) => urls.find((url) => url.includes(part)))
-  await page.goBack()
-  t.same([await at(page, 'Private to user'), urls.filter((url) => url.includes('/auth/callback?')).length], ['/private/1?tab=2', 2])
-  for (const bookmark of bookmarks) {
-    await dropOurCookies(page)
-    await page.goto(bookmark)
-    t.equal(await at(page, 'Private to user'), '/private/1?tab=2')
-  }
-})
+t.test(
+  'Back after signing in, and a bookmarked callback or login page, lead to the page',
+  async (t) => {
+    const page = await newTab()
+    const urls = []
+    page.on('request', (request) => urls.push(request.url()))
+    await page.goto(`${APP}/private/1?tab=2`)
+    await submitLogin(page, 'user')
+    await shows(page, 'Private to user')
+    const bookmarks = ['/auth/callback?', '/openid-connect/auth?'].map((part) =>
+      urls.find((url) => url.includes(part)),
+    )
+    await page.goBack()
+    t.same(
+      [
+        await at(page, 'Private to user'),
+        urls.filter((url) => url.includes('/auth/callback?')).length,
+      ],
+      ['/private/1?tab=2', 2],
+    )
+    for (const bookmark of bookmarks) {
+      await dropOurCookies(page)
+      await page.goto(bookmark)
+      t.equal(await at(page, 'Private to user'), '/private/1?tab=2')
+    }
+  },
+)
 
 t.test('the oldest of ten tabs, and the app under another host name, sign in', async (t) => {
   const oldest = await newTab()
   await oldest.goto(`${APP}/private/oldest`)
-  for (let tab = 1; tab < 10; tab++) await oldest.context().request.get(`${APP}/auth/login`, { maxRedirects: 0 })
+  for (let tab = 1; tab < 10; tab++)
+    await oldest.context().request.get(`${APP}/auth/login`, { maxRedirects: 0 })
   await submitLogin(oldest, 'user')
   t.equal(await at(oldest, 'Private to user'), '/private/oldest')
 
@@ -168,7 +209,10 @@ t.test('a cancel ends on a page with a way on', async (t) => {
   const page = await newTab()
   await page.goto(`${APP}/private/1`)
   await submitLogin(page, 'user')
-  const [response] = await Promise.all([page.waitForResponse(/\/auth\/callback\?/), page.click('#kc-cancel')])
+  const [response] = await Promise.all([
+    page.waitForResponse(/\/auth\/callback\?/),
+    page.click('#kc-cancel'),
+  ])
   await shows(page, 'The sign-in did not finish')
   t.equal(response.status(), 400)
   await look(t, page, 'cancelled')
@@ -182,7 +226,10 @@ t.test('a cancel ends on a page with a way on', async (t) => {
 t.test('a form that is sent after the session has ended can be sent again', async (t) => {
   const page = await signedIn()
   await dropOurCookies(page)
-  const [response] = await Promise.all([page.waitForResponse(`${APP}/notes`), page.getByRole('button', { name: 'Save' }).click()])
+  const [response] = await Promise.all([
+    page.waitForResponse(`${APP}/notes`),
+    page.getByRole('button', { name: 'Save' }).click(),
+  ])
   await shows(page, 'Please sign in again')
   t.equal(response.status(), 401)
   await look(t, page, 'form')
@@ -196,34 +243,51 @@ t.test('a form that is sent after the session has ended can be sent again', asyn
 t.test('a navigation that a service worker passes on goes to the login', async (t) => {
   const page = await newTab()
   await page.goto(`${APP}/open`)
-  await page.evaluate("navigator.serviceWorker.register('/worker.js').then(() => navigator.serviceWorker.ready).then(() => true)")
+  await page.evaluate(
+    "navigator.serviceWorker.register('/worker.js').then(() => navigator.serviceWorker.ready).then(() => true)",
+  )
   const destinations = []
-  root.server.on('request', ({ url, headers }) => url === '/private/worker' && destinations.push(headers['sec-fetch-dest']))
+  root.server.on(
+    'request',
+    ({ url, headers }) => url === '/private/worker' && destinations.push(headers['sec-fetch-dest']),
+  )
   await page.goto(`${APP}/private/worker`)
   await submitLogin(page, 'user')
   t.same([await at(page, 'Private to user'), destinations[0]], ['/private/worker', 'empty'])
 })
 
-t.test("nginx's cache mixes up no callers, whatever the handler says, and still keeps what is public", async (t) => {
-  const page = await signedIn()
-  const cookie = (await page.context().cookies(APP)).map(({ name, value }) => `${name}=${value}`).join('; ')
-  const get = (path, headers) => fetch(APP + path, { headers, redirect: 'manual' })
-  for (const path of ['/files/report.txt', '/private/cached', '/raw', '/late']) {
-    const statuses = []
-    for (const headers of [{ accept: 'text/html' }, { cookie }, {}, bearer(await realm.token('user')), {}])
-      statuses.push((await get(path, headers)).status)
-    t.same(statuses, [302, 200, 401, 200, 401], path)
-  }
-  const greetings = []
-  for (const headers of [{}, { cookie }, {}]) greetings.push(/Hello \w+/.exec(await (await get('/', headers)).text())[0])
-  t.same(greetings, ['Hello visitor', 'Hello user', 'Hello visitor'])
-  t.match(Object.fromEntries((await get('/files/report.txt', { cookie })).headers), {
-    'cache-control': /^private, max-age=3600$/,
-    vary: 'Cookie',
-  })
-  await get('/open?again', { cookie })
-  t.equal((await get('/open?again')).headers.get('x-cache'), 'HIT')
-})
+t.test(
+  "nginx's cache mixes up no callers, whatever the handler says, and still keeps what is public",
+  async (t) => {
+    const page = await signedIn()
+    const cookie = (await page.context().cookies(APP))
+      .map(({ name, value }) => `${name}=${value}`)
+      .join('; ')
+    const get = (path, headers) => fetch(APP + path, { headers, redirect: 'manual' })
+    for (const path of ['/files/report.txt', '/private/cached', '/raw', '/late']) {
+      const statuses = []
+      for (const headers of [
+        { accept: 'text/html' },
+        { cookie },
+        {},
+        bearer(await realm.token('user')),
+        {},
+      ])
+        statuses.push((await get(path, headers)).status)
+      t.same(statuses, [302, 200, 401, 200, 401], path)
+    }
+    const greetings = []
+    for (const headers of [{}, { cookie }, {}])
+      greetings.push(/Hello \w+/.exec(await (await get('/', headers)).text())[0])
+    t.same(greetings, ['Hello visitor', 'Hello user', 'Hello visitor'])
+    t.match(Object.fromEntries((await get('/files/report.txt', { cookie })).headers), {
+      'cache-control': /^private, max-age=3600$/,
+      vary: 'Cookie',
+    })
+    await get('/open?again', { cookie })
+    t.equal((await get('/open?again')).headers.get('x-cache'), 'HIT')
+  },
+)
 
 t.test('Back after signing out shows neither the page nor a file', async (t) => {
   const page = await signedIn()
@@ -259,8 +323,14 @@ t.test('300 roles pass with the buffers that the docs name, and not without', as
   const statuses = []
   for (const url of [APP, wide]) {
     const jar = cookieJar()
-    const { pathname, search } = await authorize((await jar.fetch(`${url}/auth/login`)).headers.get('location'), 'many')
-    statuses.push((await jar.fetch(url + pathname + search)).status, (await jar.fetch(`${url}/private/1`)).status)
+    const { pathname, search } = await authorize(
+      (await jar.fetch(`${url}/auth/login`)).headers.get('location'),
+      'many',
+    )
+    statuses.push(
+      (await jar.fetch(url + pathname + search)).status,
+      (await jar.fetch(`${url}/private/1`)).status,
+    )
   }
   t.same(statuses, [502, 401, 302, 200])
 })
@@ -269,7 +339,9 @@ t.test('links lead to signing up, and to changing the password', async (t) => {
   const page = await newTab()
   await page.goto(`${APP}/auth/login?prompt=create`)
   await page.locator('#password-confirm').waitFor()
-  await page.goto(`${APP}/auth/login?kc_action=UPDATE_PASSWORD&login_hint=forgetful&returnTo=/private/done`)
+  await page.goto(
+    `${APP}/auth/login?kc_action=UPDATE_PASSWORD&login_hint=forgetful&returnTo=/private/done`,
+  )
   t.equal(await page.inputValue('#username'), 'forgetful')
   await submitLogin(page, 'forgetful')
   for (const id of ['#password-new', '#password-confirm']) await page.fill(id, 'another')
@@ -277,10 +349,15 @@ t.test('links lead to signing up, and to changing the password', async (t) => {
   t.equal(await at(page, 'Private to forgetful'), '/private/done')
 })
 
-t.test("a front end's preflights are answered for this scope's routes, and for no others", async (t) => {
-  const page = await signedIn()
-  await page.goto(FRONT)
-  const put = (path) =>
-    page.evaluate(`fetch('${APP}${path}', { method: 'PUT', credentials: 'include' }).then((response) => response.text(), () => 'blocked')`)
-  t.same([await put('/things/7'), await put('/outside')], ['Ours', 'blocked'])
-})
+t.test(
+  "a front end's preflights are answered for this scope's routes, and for no others",
+  async (t) => {
+    const page = await signedIn()
+    await page.goto(FRONT)
+    const put = (path) =>
+      page.evaluate(
+        `fetch('${APP}${path}', { method: 'PUT', credentials: 'include' }).then((response) => response.text(), () => 'blocked')`,
+      )
+    t.same([await put('/things/7'), await put('/outside')], ['Ours', 'blocked'])
+  },
+)

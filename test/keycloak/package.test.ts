@@ -8,32 +8,41 @@ import { keycloakUrl, signIn } from '../support/keycloak.js'
 
 const issuer = `${keycloakUrl}/realms/demo`
 const checkout = await installedCheckout()
-const tarball = join(checkout, (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1))
+const tarball = join(
+  checkout,
+  (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1),
+)
 
 for (const [name, source] of [
   ['npm pack', tarball],
   ['a git URL', `git+file://${checkout}`],
 ]) {
-  t.test(`installed from ${name}, it serves, and a strict app compiles against its types`, async (t) => {
-    const cwd = scratchFolder()
-    await shell(`npm init -y && npm install ${source} @types/node@20`, cwd)
-    const server = await startServer(t, ['npx', 'realmgate', 'serve'], {
-      cwd,
-      env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
-    })
-    const { access_token } = await signIn(issuer, 'admin')
-    t.same(
-      [await server.outcome('/admin/something', access_token), await server.outcome('/super-admin/something', access_token)],
-      ['ok', '403 role_missing'],
-    )
-
-    cpSync('test/support/consumer.ts', join(cwd, 'app.mts'))
-    t.equal(
-      await shell(
-        `${resolve('node_modules/.bin/tsc')} --strict --module nodenext --target es2022 --types node app.mts && node app.mjs`,
+  t.test(
+    `installed from ${name}, it serves, and a strict app compiles against its types`,
+    async (t) => {
+      const cwd = scratchFolder()
+      await shell(`npm init -y && npm install ${source} @types/node@20`, cwd)
+      const server = await startServer(t, ['npx', 'realmgate', 'serve'], {
         cwd,
-      ),
-      '200 acme\n',
-    )
-  })
+        env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
+      })
+      const { access_token } = await signIn(issuer, 'admin')
+      t.same(
+        [
+          await server.outcome('/admin/something', access_token),
+          await server.outcome('/super-admin/something', access_token),
+        ],
+        ['ok', '403 role_missing'],
+      )
+
+      cpSync('test/support/consumer.ts', join(cwd, 'app.mts'))
+      t.equal(
+        await shell(
+          `${resolve('node_modules/.bin/tsc')} --strict --module nodenext --target es2022 --types node app.mts && node app.mjs`,
+          cwd,
+        ),
+        '200 acme\n',
+      )
+    },
+  )
 }

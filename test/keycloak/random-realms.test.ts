@@ -10,12 +10,16 @@ import { realmgateJson, saveJson } from '../support/cli.js'
 import { createRealm, grant } from '../support/keycloak.js'
 import { randomRealm } from '../support/random-realm.js'
 
-const [COUNT, FIRST] = [Number(process.env.TEST_REALMS ?? 6), Number(process.env.TEST_FIRST_REALM ?? 1)]
+const [COUNT, FIRST] = [
+  Number(process.env.TEST_REALMS ?? 6),
+  Number(process.env.TEST_FIRST_REALM ?? 1),
+]
 
 /** Every claim. What is new in each token is reduced to its type, and lists have no order. */
 function essence(token, hasOwnId) {
   const { exp, iat, jti, iss, sid, sub, scope, ...rest } = decodeJwt(token)
-  const inOrder = (_name, value) => (Array.isArray(value) ? value.map((item) => JSON.stringify(item)).sort() : value)
+  const inOrder = (_name, value) =>
+    Array.isArray(value) ? value.map((item) => JSON.stringify(item)).sort() : value
   // Where the session limits it, a second can pass between its start and the token's.
   const claims = {
     ...rest,
@@ -43,14 +47,19 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
         : { grant_type: 'password', username: name, password: name }),
       ...(scope && { scope }),
     })
-    const tokenFrom = async (issuer, ...request) => (await grant(issuer, formFor(...request))).access_token
+    const tokenFrom = async (issuer, ...request) =>
+      (await grant(issuer, formFor(...request))).access_token
 
     const app = bareApp(t)
     await app.register(service, { settings: readSettings(realm.env) }).ready()
     const { callers } = await realmgateJson(['routes', '--realm', file], { env: realm.env })
     const [claims, statuses] = [[], []]
-    for (const { kind, names, clients, statuses: predicted } of callers.filter(({ kind }) => kind !== 'role')) {
-      for (const [name, client] of names.flatMap((name) => clients.map((client) => [name, client]))) {
+    for (const { kind, names, clients, statuses: predicted } of callers.filter(
+      ({ kind }) => kind !== 'role',
+    )) {
+      for (const [name, client] of names.flatMap((name) =>
+        clients.map((client) => [name, client]),
+      )) {
         const { id } = (await realm.admin('GET', `/clients?clientId=${client}`))[0]
         const optional = (await realm.admin('GET', `/clients/${id}/optional-client-scopes`))
           .map(({ name }) => name)
@@ -59,23 +68,38 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
         for (const scope of [undefined, ['openid', ...optional].join(' ')]) {
           real.push(await tokenFrom(realm.issuer, name, client, scope))
           const hasOwnId = json.users.some(({ username }) => username.toLowerCase() === name)
-          const [theirs, ours] = [real.at(-1), await tokenFrom(local.url, name, client, scope)].map((token) => essence(token, hasOwnId))
+          const [theirs, ours] = [real.at(-1), await tokenFrom(local.url, name, client, scope)].map(
+            (token) => essence(token, hasOwnId),
+          )
           tokens++
           for (const claim of new Set([...Object.keys(theirs), ...Object.keys(ours)]))
             if (!isDeepStrictEqual(theirs[claim], ours[claim]))
-              claims.push(`${name} through ${client}: ${claim} is ${JSON.stringify(theirs[claim])}, not ${JSON.stringify(ours[claim])}`)
+              claims.push(
+                `${name} through ${client}: ${claim} is ${JSON.stringify(theirs[claim])}, not ${JSON.stringify(ours[claim])}`,
+              )
         }
-        for (const path of ['/me', '/user/something', '/admin/something', '/super-admin/something']) {
-          const [plain, widest] = await Promise.all(real.map(async (token) => (await ask(app, path, token)).statusCode))
+        for (const path of [
+          '/me',
+          '/user/something',
+          '/admin/something',
+          '/super-admin/something',
+        ]) {
+          const [plain, widest] = await Promise.all(
+            real.map(async (token) => (await ask(app, path, token)).statusCode),
+          )
           const status = plain !== 200 && widest === 200 ? 'conditional' : plain
           if (status !== predicted[`GET ${path}`])
-            statuses.push(`${kind} ${name} through ${client} gets ${status} on ${path}, not ${predicted[`GET ${path}`]}`)
+            statuses.push(
+              `${kind} ${name} through ${client} gets ${status} on ${path}, not ${predicted[`GET ${path}`]}`,
+            )
         }
       }
     }
     t.ok(
       callers
-        .flatMap(({ kind, names, clients }) => (kind === 'user' ? names.length * clients.length : []))
+        .flatMap(({ kind, names, clients }) =>
+          kind === 'user' ? names.length * clients.length : [],
+        )
         .reduce((sum, each) => sum + each) === 12,
     )
     t.strictSame({ claims, statuses }, { claims: [], statuses: [] })

@@ -4,7 +4,15 @@ import t from 'tap'
 import { ask } from '../support/app.js'
 import { DEMO_REALM, realmgate, realmgateJson, saveJson, serve } from '../support/cli.js'
 import { dpopKey } from '../support/events.js'
-import { codeFlow, createRealm, demoRealm, keycloakUrl, realmJson, serviceToken, signIn } from '../support/keycloak.js'
+import {
+  codeFlow,
+  createRealm,
+  demoRealm,
+  keycloakUrl,
+  realmJson,
+  serviceToken,
+  signIn,
+} from '../support/keycloak.js'
 import { mapper, person } from '../support/realms.js'
 import shop from '../support/shop-app.js'
 
@@ -37,9 +45,13 @@ async function compare(t, realm, { callers }, statusOf) {
         const username = kind === 'role' ? await userWith(name) : name
         const tokenWith = async (more) => {
           if (kind === 'service account') return serviceToken(realm.issuer, client_id)
-          if (kind === 'disabled user') return realm.token(username, { client_id }).catch(() => undefined)
-          return (client_id === 'demo-docs' ? await codeFlow(realm.issuer, username) : await realm.signIn(username, { client_id, ...more }))
-            .access_token
+          if (kind === 'disabled user')
+            return realm.token(username, { client_id }).catch(() => undefined)
+          return (
+            client_id === 'demo-docs'
+              ? await codeFlow(realm.issuer, username)
+              : await realm.signIn(username, { client_id, ...more })
+          ).access_token
         }
         const token = await tokenWith()
         const real = {}
@@ -49,7 +61,8 @@ async function compare(t, realm, { callers }, statusOf) {
           // The shop's check says yes, and its optional scope is given when asked for.
           if (expected !== 'conditional') continue
           const holds = route.endsWith('/export')
-            ? real[route] === 403 && (await statusOf(route, await tokenWith({ scope: 'export' }))) === 200
+            ? real[route] === 403 &&
+              (await statusOf(route, await tokenWith({ scope: 'export' }))) === 200
             : real[route] === 200
           if (holds) real[route] = expected
         }
@@ -63,40 +76,73 @@ async function compare(t, realm, { callers }, statusOf) {
   }
 }
 
-t.test('the table for the demo realm, and for its export, equals what real tokens get', async (t) => {
-  const realm = await createRealm(t)
-  const server = await serve(t, realm.env)
-  await server.ready()
-  const [table, exported] = await Promise.all(
-    [DEMO_REALM, DEMO_REALM.replace('.json', '.export.json')].map((file) => realmgateJson(['routes', '--realm', file], { env: realm.env })),
-  )
-  t.equal(table.callers.flatMap(({ names }) => names).length, 10)
-  t.strictSame(exported, table)
-  await compare(t, realm, table, async (route, token) => {
-    const [method, path] = route.split(' ')
-    return (await fetch(server.url + path, { method, headers: { authorization: `Bearer ${token}` } })).status
-  })
-})
+t.test(
+  'the table for the demo realm, and for its export, equals what real tokens get',
+  async (t) => {
+    const realm = await createRealm(t)
+    const server = await serve(t, realm.env)
+    await server.ready()
+    const [table, exported] = await Promise.all(
+      [DEMO_REALM, DEMO_REALM.replace('.json', '.export.json')].map((file) =>
+        realmgateJson(['routes', '--realm', file], { env: realm.env }),
+      ),
+    )
+    t.equal(table.callers.flatMap(({ names }) => names).length, 10)
+    t.strictSame(exported, table)
+    await compare(t, realm, table, async (route, token) => {
+      const [method, path] = route.split(' ')
+      return (
+        await fetch(server.url + path, { method, headers: { authorization: `Bearer ${token}` } })
+      ).status
+    })
+  },
+)
 
-t.test('so does the table for a realm with nested groups, composites and scope mappings', async (t) => {
-  const realm = await createRealm(t, realmJson(SHOP_REALM))
-  process.env.KEYCLOAK_ISSUER = realm.issuer
-  const app = Fastify().register(shop)
-  t.teardown(() => app.close())
-  const tableOf = (file) => realmgateJson(['routes', '--app', SHOP_APP, '--realm', file], { env: realm.env })
-  const table = await tableOf(SHOP_REALM)
-  t.same(new Set(table.callers.flatMap(({ statuses }) => Object.values(statuses))), new Set([200, 401, 403, 'conditional']))
+t.test(
+  'so does the table for a realm with nested groups, composites and scope mappings',
+  async (t) => {
+    const realm = await createRealm(t, realmJson(SHOP_REALM))
+    process.env.KEYCLOAK_ISSUER = realm.issuer
+    const app = Fastify().register(shop)
+    t.teardown(() => app.close())
+    const tableOf = (file) =>
+      realmgateJson(['routes', '--app', SHOP_APP, '--realm', file], { env: realm.env })
+    const table = await tableOf(SHOP_REALM)
+    t.same(
+      new Set(table.callers.flatMap(({ statuses }) => Object.values(statuses))),
+      new Set([200, 401, 403, 'conditional']),
+    )
 
-  const partial = await tableOf(saveJson(await realm.admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true')))
-  const withoutUsers = ({ callers }) => JSON.stringify(callers.filter(({ kind }) => !kind.endsWith('user'))).replaceAll(realm.name, 'shop')
-  t.equal(withoutUsers(partial), withoutUsers(table), "the console's export gives the same, without the users")
-  await compare(t, realm, table, async (route, token) => (await ask(app, route, token)).statusCode)
-})
+    const partial = await tableOf(
+      saveJson(
+        await realm.admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true'),
+      ),
+    )
+    const withoutUsers = ({ callers }) =>
+      JSON.stringify(callers.filter(({ kind }) => !kind.endsWith('user'))).replaceAll(
+        realm.name,
+        'shop',
+      )
+    t.equal(
+      withoutUsers(partial),
+      withoutUsers(table),
+      "the console's export gives the same, without the users",
+    )
+    await compare(
+      t,
+      realm,
+      table,
+      async (route, token) => (await ask(app, route, token)).statusCode,
+    )
+  },
+)
 
 const demo = demoRealm()
 const withClients = (change) => ({
   ...demo,
-  clients: demo.clients.map((client) => (client.clientId === 'demo-api' ? client : { ...client, ...change })),
+  clients: demo.clients.map((client) =>
+    client.clientId === 'demo-api' ? client : { ...client, ...change },
+  ),
 })
 const withAttribute = (name, value) => withClients({ attributes: { [name]: value } })
 
@@ -115,17 +161,34 @@ const BROKEN = [
     /dedicated scope > Scope/,
     /dedicated scope > Scope/,
   ],
-  ['audience_missing', withClients({ protocolMappers: [] }), '401 audience_wrong', /Add mapper > Audience/, /Add mapper > Audience/],
+  [
+    'audience_missing',
+    withClients({ protocolMappers: [] }),
+    '401 audience_wrong',
+    /Add mapper > Audience/,
+    /Add mapper > Audience/,
+  ],
   [
     'audience_missing',
     withClients({
-      protocolMappers: [mapper('oidc-audience-mapper', { 'included.client.audience': 'demo-api', 'access.token.claim': 'false' })],
+      protocolMappers: [
+        mapper('oidc-audience-mapper', {
+          'included.client.audience': 'demo-api',
+          'access.token.claim': 'false',
+        }),
+      ],
     }),
     '401 audience_wrong',
     /Audience/,
     /Audience/,
   ],
-  ['subject_missing', withClients({ defaultClientScopes: ['roles'] }), '401 claim_missing', /"basic"/, /"basic"/],
+  [
+    'subject_missing',
+    withClients({ defaultClientScopes: ['roles'] }),
+    '401 claim_missing',
+    /"basic"/,
+    /"basic"/,
+  ],
   [
     'subject_missing',
     { ...demo, clientScopes: [{ name: 'extra', protocol: 'openid-connect' }] },
@@ -140,7 +203,13 @@ const BROKEN = [
     /lightweight/,
     /lightweight/,
   ],
-  ['roles_missing', withClients({ defaultClientScopes: ['basic'] }), '403 role_missing', /"roles"/, /"roles" scope/],
+  [
+    'roles_missing',
+    withClients({ defaultClientScopes: ['basic'] }),
+    '403 role_missing',
+    /"roles"/,
+    /"roles" scope/,
+  ],
   [
     'algorithm_not_allowed',
     withAttribute('access.token.signed.response.alg', 'HS256'),
@@ -148,14 +217,22 @@ const BROKEN = [
     /signature algorithm/,
     /signature algorithm/,
   ],
-  ['proof_unsupported', withAttribute('dpop.bound.access.tokens', 'true'), '401 proof_required', /resourceUrl/, /resourceUrl/],
+  [
+    'proof_unsupported',
+    withAttribute('dpop.bound.access.tokens', 'true'),
+    '401 proof_required',
+    /resourceUrl/,
+    /resourceUrl/,
+  ],
 ]
 
 for (const [code, json, outcome, fix, hint] of BROKEN) {
   t.test(`${code}: Keycloak's token is refused, and explain names the same cause`, async (t) => {
     const realm = await createRealm(t, json)
     const proof = code === 'proof_unsupported' && {
-      dpop: await (await dpopKey()).proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }),
+      dpop: await (
+        await dpopKey()
+      ).proof(`${realm.issuer}/protocol/openid-connect/token`, undefined, { htm: 'POST' }),
     }
     const token = (await realm.signIn('admin', {}, { ...proof })).access_token
     const [report, explained, server] = await Promise.all([
@@ -163,10 +240,17 @@ for (const [code, json, outcome, fix, hint] of BROKEN) {
       realmgateJson(['explain', token, '--route', 'GET /admin/something'], { env: realm.env }),
       serve(t, realm.env),
     ])
-    t.match([report.exit, report.problems.find((problem) => problem.code === code)], [1, { level: 'error', fix }])
+    t.match(
+      [report.exit, report.problems.find((problem) => problem.code === code)],
+      [1, { level: 'error', fix }],
+    )
     t.equal(await server.outcome('/admin/something', token), outcome)
     t.match(
-      [explained.exit, `${explained.status} ${explained.code}`, explained.checks.find((check) => check.code === explained.code).hint],
+      [
+        explained.exit,
+        `${explained.status} ${explained.code}`,
+        explained.checks.find((check) => check.code === explained.code).hint,
+      ],
       [1, outcome, hint],
     )
   })
@@ -178,45 +262,96 @@ t.test('realm_disabled: Keycloak gives no token, and the table says 401', async 
     [undefined, 'warning'],
   ]) {
     await t.rejects((await createRealm(t, { ...demo, enabled })).token('admin'), /not enabled/)
-    t.match((await realmgateJson(['check', '--realm', saveJson({ ...demo, enabled }), '--audience', 'demo-api'])).problems[0], {
-      code: 'realm_disabled',
-      level,
-    })
+    t.match(
+      (
+        await realmgateJson([
+          'check',
+          '--realm',
+          saveJson({ ...demo, enabled }),
+          '--audience',
+          'demo-api',
+        ])
+      ).problems[0],
+      {
+        code: 'realm_disabled',
+        level,
+      },
+    )
   }
-  const { callers } = await realmgateJson(['routes', '--realm', saveJson({ ...demo, enabled: false }), '--audience', 'demo-api'])
+  const { callers } = await realmgateJson([
+    'routes',
+    '--realm',
+    saveJson({ ...demo, enabled: false }),
+    '--audience',
+    'demo-api',
+  ])
   t.same(new Set(callers.map(({ statuses }) => statuses['GET /me'])), new Set([401]))
 })
 
-t.test('an export of version 24, which has no basic scope, still gives tokens with sub, as check says', async (t) => {
-  const exported = await (await createRealm(t)).admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true')
-  const dropBasic = (key, value) =>
-    key === 'id' || key === 'containerId'
-      ? undefined
-      : Array.isArray(value)
-        ? value.filter((each) => each !== 'basic' && each?.name !== 'basic')
-        : value
-  const old = {
-    ...JSON.parse(JSON.stringify(exported), dropBasic),
-    realm: 'old',
-    keycloakVersion: '24.0.5',
-    users: demo.users,
-    components: undefined,
-  }
-  const realm = await createRealm(t, old)
-  t.equal((await realmgate(['check', '--realm', saveJson(old), '--audience', 'demo-api'])).code, 0)
-  t.equal((await realmgate(['explain', await realm.token('admin'), '--route', '/admin/something'], { env: realm.env })).code, 0)
-})
+t.test(
+  'an export of version 24, which has no basic scope, still gives tokens with sub, as check says',
+  async (t) => {
+    const exported = await (
+      await createRealm(t)
+    ).admin('POST', '/partial-export?exportClients=true&exportGroupsAndRoles=true')
+    const dropBasic = (key, value) =>
+      key === 'id' || key === 'containerId'
+        ? undefined
+        : Array.isArray(value)
+          ? value.filter((each) => each !== 'basic' && each?.name !== 'basic')
+          : value
+    const old = {
+      ...JSON.parse(JSON.stringify(exported), dropBasic),
+      realm: 'old',
+      keycloakVersion: '24.0.5',
+      users: demo.users,
+      components: undefined,
+    }
+    const realm = await createRealm(t, old)
+    t.equal(
+      (await realmgate(['check', '--realm', saveJson(old), '--audience', 'demo-api'])).code,
+      0,
+    )
+    t.equal(
+      (
+        await realmgate(['explain', await realm.token('admin'), '--route', '/admin/something'], {
+          env: realm.env,
+        })
+      ).code,
+      0,
+    )
+  },
+)
 
 t.test('check passes the live server, and names a wrong realm or host', async (t) => {
-  const check = (issuer, ...more) => realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api', ...more])
-  t.match(await check(`${keycloakUrl}/realms/demo`, '--strict'), { exit: 0, passed: [/answers/, /advertises/, /RS256/, /clock is within/] })
-  t.match(await check(`${keycloakUrl}/realms/Demo`), { exit: 1, problems: [{ code: 'unreachable', fix: /letter case/ }] })
-  t.match(await check(`${keycloakUrl}/auth/realms/demo`), { exit: 1, problems: [{ code: 'unreachable', fix: /\/auth prefix/ }] })
-  t.match(await check(`${keycloakUrl.replace('localhost', '127.0.0.1')}/realms/demo`), { exit: 1, problems: [{ code: 'issuer_mismatch' }] })
+  const check = (issuer, ...more) =>
+    realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api', ...more])
+  t.match(await check(`${keycloakUrl}/realms/demo`, '--strict'), {
+    exit: 0,
+    passed: [/answers/, /advertises/, /RS256/, /clock is within/],
+  })
+  t.match(await check(`${keycloakUrl}/realms/Demo`), {
+    exit: 1,
+    problems: [{ code: 'unreachable', fix: /letter case/ }],
+  })
+  t.match(await check(`${keycloakUrl}/auth/realms/demo`), {
+    exit: 1,
+    problems: [{ code: 'unreachable', fix: /\/auth prefix/ }],
+  })
+  t.match(await check(`${keycloakUrl.replace('localhost', '127.0.0.1')}/realms/demo`), {
+    exit: 1,
+    problems: [{ code: 'issuer_mismatch' }],
+  })
   const patient = await createRealm(t, { ...demo, accessCodeLifespan: 600 })
   t.match(await check(patient.issuer), {
     exit: 0,
-    problems: [{ code: 'clock_drift', level: 'warning', message: /5[34]\d s ahead.*unless.*Client Login Timeout/ }],
+    problems: [
+      {
+        code: 'clock_drift',
+        level: 'warning',
+        message: /5[34]\d s ahead.*unless.*Client Login Timeout/,
+      },
+    ],
   })
 })
 

@@ -29,7 +29,9 @@ const realm = {
   clients: [
     resourceServer({ orders: { view: 'USER' } }),
     passwordClient('app', { attributes: binding }),
-    passwordClient('light', { attributes: { ...binding, 'client.use.lightweight.access.token.enabled': 'true' } }),
+    passwordClient('light', {
+      attributes: { ...binding, 'client.use.lightweight.access.token.enabled': 'true' },
+    }),
   ],
 }
 const httpsPort = await freePort()
@@ -47,7 +49,9 @@ t.teardown(keycloak.stop)
 
 const tokenUrl = `https://localhost:${httpsPort}/realms/bound/protocol/openid-connect/token`
 async function signIn(client_id, headers) {
-  const body = String(new URLSearchParams({ grant_type: 'password', client_id, username: 'ann', password: 'ann' }))
+  const body = String(
+    new URLSearchParams({ grant_type: 'password', client_id, username: 'ann', password: 'ann' }),
+  )
   const answer = await holder.send(tokenUrl, {
     method: 'POST',
     body,
@@ -68,14 +72,16 @@ const ACCESS = {
   '/dpop': { dpop: true },
   '/orders': { permissions: [{ resource: 'orders', scope: 'view' }] },
 }
-const declare = (app) => Object.entries(ACCESS).forEach(([path, access]) => app.get(path, { config: { access } }, handler))
+const declare = (app) =>
+  Object.entries(ACCESS).forEach(([path, access]) => app.get(path, { config: { access } }, handler))
 const tokens = { usual: await signIn('app'), lightweight: await signIn('light') }
 
 async function holdsBinding(t, url) {
   for (const [name, token] of Object.entries(tokens)) {
     for (const path of ['/', '/strict', '/orders']) {
       const outcomes = []
-      for (const client of [holder, thief, anonymous, holder]) outcomes.push(await client.outcome(url + path, token))
+      for (const client of [holder, thief, anonymous, holder])
+        outcomes.push(await client.outcome(url + path, token))
       t.same(outcomes, ['ok', INVALID, REQUIRED, 'ok'], `${name} ${path}`)
     }
   }
@@ -98,17 +104,31 @@ t.test('straight', async (t) => {
   )
   const asDpop = await dpopHeaders(both, key.proof('https://api.example/dpop', both))
   t.same(
-    [await holder.outcome(url, both), await thief.outcome(url, both), await holder.outcome(`${url}/dpop`, both, asDpop)],
+    [
+      await holder.outcome(url, both),
+      await thief.outcome(url, both),
+      await holder.outcome(`${url}/dpop`, both, asDpop),
+    ],
     ['ok', INVALID, INVALID],
   )
 })
 
 t.test('through nginx, set up as the docs say', async (t) => {
-  const app = await guardedApp(t, { ...options, clientCertificate: (request) => request.headers['x-client-cert'] }, declare)
+  const app = await guardedApp(
+    t,
+    { ...options, clientCertificate: (request) => request.headers['x-client-cert'] },
+    declare,
+  )
   const documented = block('docs/protocols.md', 'ssl_verify_client')
   const upstream = await app.listen({ host: '127.0.0.1', port: 0 })
   const url = `https://localhost:${await startNginx(t, documented.replace('http://127.0.0.1:3000', upstream), { tls: server })}`
   await holdsBinding(t, url)
   const forged = { 'x-client-cert': encodeURIComponent(ours.cert) }
-  t.same([await anonymous.outcome(url, tokens.usual, forged), await thief.outcome(url, tokens.usual, forged)], [REQUIRED, INVALID])
+  t.same(
+    [
+      await anonymous.outcome(url, tokens.usual, forged),
+      await thief.outcome(url, tokens.usual, forged),
+    ],
+    [REQUIRED, INVALID],
+  )
 })

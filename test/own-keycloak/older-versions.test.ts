@@ -23,16 +23,35 @@ for (const [version, afterRoleIsRemoved] of [
   t.test(`Keycloak ${version}`, async (t) => {
     const port = await freePort()
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
-    const { url, stop } = await startKeycloak({ version, realmFiles: ['keycloak/demo-realm.json'], placeholders })
+    const { url, stop } = await startKeycloak({
+      version,
+      realmFiles: ['keycloak/demo-realm.json'],
+      placeholders,
+    })
     t.teardown(stop)
     const issuer = `${url}/realms/demo`
-    const post = (endpoint, form) => fetch(endpoint, { method: 'POST', body: new URLSearchParams(form) })
+    const post = (endpoint, form) =>
+      fetch(endpoint, { method: 'POST', body: new URLSearchParams(form) })
     const signIn = async (username, client_id = 'demo-cli', realm = issuer) =>
-      (await post(`${realm}/protocol/openid-connect/token`, { grant_type: 'password', client_id, username, password: username })).json()
+      (
+        await post(`${realm}/protocol/openid-connect/token`, {
+          grant_type: 'password',
+          client_id,
+          username,
+          password: username,
+        })
+      ).json()
     async function admin(method, path, body) {
       const { access_token } = await signIn('admin', 'admin-cli', `${url}/realms/master`)
-      const headers = { authorization: `Bearer ${access_token}`, 'content-type': 'application/json' }
-      const response = await fetch(`${url}/admin/realms/demo${path}`, { method, headers, body: JSON.stringify(body) })
+      const headers = {
+        authorization: `Bearer ${access_token}`,
+        'content-type': 'application/json',
+      }
+      const response = await fetch(`${url}/admin/realms/demo${path}`, {
+        method,
+        headers,
+        body: JSON.stringify(body),
+      })
       if (!response.ok) throw new Error(`${method} ${path}: ${response.status}`)
       return response.json().catch(() => undefined)
     }
@@ -50,7 +69,11 @@ for (const [version, afterRoleIsRemoved] of [
         what,
       )
 
-    const [user, boss, root] = [await signIn('user'), await signIn('admin'), await signIn('super-admin')]
+    const [user, boss, root] = [
+      await signIn('user'),
+      await signIn('admin'),
+      await signIn('super-admin'),
+    ]
     t.same(
       [
         await outcome(app, '/admin', user.access_token),
@@ -61,19 +84,39 @@ for (const [version, afterRoleIsRemoved] of [
     )
     t.equal((await realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api'])).exit, 0)
 
-    await post(`${issuer}/protocol/openid-connect/logout`, { client_id: 'demo-cli', refresh_token: user.refresh_token })
+    await post(`${issuer}/protocol/openid-connect/logout`, {
+      client_id: 'demo-cli',
+      refresh_token: user.refresh_token,
+    })
     await becomesRevoked(user, "a user's logout")
     t.equal(await outcome(app, '/fresh', boss.access_token), 'ok')
 
-    const watching = await guardedApp(t, { ...options, introspection: { ...introspection, cacheSeconds: 0 }, watch: true })
+    const watching = await guardedApp(t, {
+      ...options,
+      introspection: { ...introspection, cacheSeconds: 0 },
+      watch: true,
+    })
     t.equal(await outcome(watching, '/', boss.access_token), 'ok')
 
-    await admin('DELETE', `/users/${decodeJwt(boss.access_token).sub}/role-mappings/realm`, [await admin('GET', '/roles/ADMIN')])
-    t.equal(await outcome(app, '/fresh', boss.access_token), afterRoleIsRemoved, 'introspection, after the role is removed')
+    await admin('DELETE', `/users/${decodeJwt(boss.access_token).sub}/role-mappings/realm`, [
+      await admin('GET', '/roles/ADMIN'),
+    ])
+    t.equal(
+      await outcome(app, '/fresh', boss.access_token),
+      afterRoleIsRemoved,
+      'introspection, after the role is removed',
+    )
     await admin('PUT', `/users/${decodeJwt(boss.access_token).sub}`, { enabled: false })
-    t.equal(await outcome(app, '/fresh', boss.access_token), '401 token_inactive', 'introspection, after the user is disabled')
+    t.equal(
+      await outcome(app, '/fresh', boss.access_token),
+      '401 token_inactive',
+      'introspection, after the user is disabled',
+    )
     t.match(
-      [await outcome(watching, '/', boss.access_token), watching.logs.find(({ msg }) => msg.includes('the events'))],
+      [
+        await outcome(watching, '/', boss.access_token),
+        watching.logs.find(({ msg }) => msg.includes('the events')),
+      ],
       ['401 token_inactive', { level: 40, hint: /26\.2/ }],
       'watch cannot read these events, says so, and introspects',
     )

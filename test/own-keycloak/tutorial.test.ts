@@ -1,7 +1,12 @@
 import { mkdirSync, renameSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import {
+  freePort,
+  scratchFolder,
+  startProcess,
+  waitUntilUp,
+} from '../../scripts/servers/process.js'
 import { installedCheckout, shell } from '../support/checkout.js'
 import { cleanEnv } from '../support/cli.js'
 import { startApp } from '../support/consumers.js'
@@ -15,7 +20,12 @@ t.test('the tutorial leads from an empty Keycloak to the answers that it shows',
     env: cleanEnv({ KC_HTTP_PORT: String(ports[8080]) }),
   })
   t.teardown(keycloak.stop)
-  await waitUntilUp('Keycloak', keycloak, async () => (await fetch(`http://localhost:${ports[8080]}/realms/master`)).ok, 400)
+  await waitUntilUp(
+    'Keycloak',
+    keycloak,
+    async () => (await fetch(`http://localhost:${ports[8080]}/realms/master`)).ok,
+    400,
+  )
   t.match(keycloak.output(), 'Listening on')
   await makeShop(ports)
 
@@ -28,6 +38,9 @@ t.test('the tutorial leads from an empty Keycloak to the answers that it shows',
   await shell(install, cwd)
   save(cwd, block('docs/tutorial.md', '// server.js', ports))
   const api = await startApp(t, cwd, 'server.js', ports[3000])
-  t.equal(await shell(block('docs/tutorial.md', 'token()', ports), cwd), block('docs/tutorial.md', 'Hello, bob!'))
+  t.equal(
+    await shell(block('docs/tutorial.md', 'token()', ports), cwd),
+    block('docs/tutorial.md', 'Hello, bob!'),
+  )
   t.match(api.output(), /"expected":"role ADMIN".*"hint":.*realmgate: refused/)
 })

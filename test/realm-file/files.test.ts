@@ -14,13 +14,19 @@ const essence = (realm) => ({
   clients: realm.clients.map(({ id }) => id),
 })
 const clean = essence(loadRealm('test/support/shop-realm.json', {}))
-const load = (t, content, env = {}, wanted = []) => loadRealm(join(t.testdir({ realm: content }), 'realm'), env, wanted)
+const load = (t, content, env = {}, wanted = []) =>
+  loadRealm(join(t.testdir({ realm: content }), 'realm'), env, wanted)
 const yaml = stringify(json)
 const resource = { kind: 'KeycloakRealmImport', spec: { realm: json } }
 const utf16 = (content) => Buffer.from(content, 'utf16le')
 
 t.test('a realm file reads the same however it was saved', async (t) => {
-  t.strictSame(clean.users.find(([name]) => name === 'cyclist')[1], ['AUDITOR', 'PING', 'PONG', 'UNDECLARED'])
+  t.strictSame(clean.users.find(([name]) => name === 'cyclist')[1], [
+    'AUDITOR',
+    'PING',
+    'PONG',
+    'UNDECLARED',
+  ])
   const { users, ...withoutUsers } = json
   const forms = {
     'a byte-order mark and CRLF': `\uFEFF${text.replaceAll('\n', '\r\n')}`,
@@ -28,16 +34,23 @@ t.test('a realm file reads the same however it was saved', async (t) => {
     'UTF-16LE with no mark': utf16(text),
     'UTF-16BE': utf16(`\uFEFF${text}`).swap16(),
     'an array with master': JSON.stringify([{ realm: 'master' }, json]),
-    'flags as strings, and nulls': text.replaceAll('"enabled": true', '"enabled": "true", "serviceAccountClientId": null'),
+    'flags as strings, and nulls': text.replaceAll(
+      '"enabled": true',
+      '"enabled": "true", "serviceAccountClientId": null',
+    ),
     placeholders: text
       .replace('"shop"', '"${REALM}"')
       .replaceAll('"USER"', '"${env.UNSET:USER}"')
       .replace('"enabled": true', '"enabled": ${ON}, "displayName": "${QUOTED} ${role_key}"'),
-    "keycloak-config-cli's placeholders": text.replace('"shop"', '"$(env:REALM)"').replaceAll('"USER"', '"$(env:UNSET:-USER)"'),
+    "keycloak-config-cli's placeholders": text
+      .replace('"shop"', '"$(env:REALM)"')
+      .replaceAll('"USER"', '"$(env:UNSET:-USER)"'),
     YAML: yaml,
     'YAML from Windows': utf16(`\uFEFF# A realm\r\n---\r\n${yaml.replaceAll('\n', '\r\n')}`),
     'YAML with placeholders, a merge and other spellings': `${yaml.replace('realm: shop', '<<: { realm: $(env:REALM) }').replaceAll('true', 'True')}displayName: ~\nloginTheme: \${QUOTED}`,
-    "the operator's resource, among others": ['kind: Secret', stringify(resource), ''].join('\n---\n'),
+    "the operator's resource, among others": ['kind: Secret', stringify(resource), ''].join(
+      '\n---\n',
+    ),
     'that as JSON': JSON.stringify({ kind: 'List', items: [resource] }),
     'a folder': {
       'shop-realm.json': JSON.stringify(withoutUsers),
@@ -48,14 +61,31 @@ t.test('a realm file reads the same however it was saved', async (t) => {
     },
   }
   for (const [name, content] of Object.entries(forms)) {
-    await t.test(name, async (t) => t.strictSame(essence(load(t, content, { REALM: 'shop', ON: 'true', QUOTED: 'a"b\\' })), clean))
+    await t.test(name, async (t) =>
+      t.strictSame(
+        essence(load(t, content, { REALM: 'shop', ON: 'true', QUOTED: 'a"b\\' })),
+        clean,
+      ),
+    )
   }
-  t.strictSame(essence(load(t, JSON.stringify([{ realm: 'other' }, json]), {}, ['shop'])), clean, 'one of several, by name')
+  t.strictSame(
+    essence(load(t, JSON.stringify([{ realm: 'other' }, json]), {}, ['shop'])),
+    clean,
+    'one of several, by name',
+  )
 })
 
 t.test('a number in YAML stays as it is written', async (t) => {
-  const { json } = load(t, 'realm: 007\nkeycloakVersion: 24.10\naccessTokenLifespan: 60\nclients: [{ clientId: 1e3, secret: 0123 }]')
-  t.has(json, { realm: '007', keycloakVersion: '24.10', accessTokenLifespan: 60, clients: [{ clientId: '1e3', secret: '0123' }] })
+  const { json } = load(
+    t,
+    'realm: 007\nkeycloakVersion: 24.10\naccessTokenLifespan: 60\nclients: [{ clientId: 1e3, secret: 0123 }]',
+  )
+  t.has(json, {
+    realm: '007',
+    keycloakVersion: '24.10',
+    accessTokenLifespan: 60,
+    clients: [{ clientId: '1e3', secret: '0123' }],
+  })
 })
 
 t.test('the default roles of versions before 13 count', async (t) => {
@@ -68,7 +98,11 @@ t.test('the default roles of versions before 13 count', async (t) => {
       clients: [{ clientId: 'app', defaultRoles: ['view'] }],
     }),
   )
-  t.ok(['default-roles-old', 'USER', 'app\0view'].every((role) => effectiveRoles(realm, realm.newUser).has(role)))
+  t.ok(
+    ['default-roles-old', 'USER', 'app\0view'].every((role) =>
+      effectiveRoles(realm, realm.newUser).has(role),
+    ),
+  )
 })
 
 t.test('a file that cannot be read gets a message that names the cause', async (t) => {
@@ -84,9 +118,18 @@ t.test('a file that cannot be read gets a message that names the cause', async (
     ['{ "clientId": "a" }', /is not a realm.*export of one client/],
     ['[]', /holds no realm/],
     ['[{ "realm": "a" }, { "realm": "b" }]', /holds the realms \["a", "b"\]/],
-    ['{ "realm": "a", "users": [{ "username": "u", "realmRoles": "USER" }] }', /: users\[0\].realmRoles must be a list/],
-    [text.replace('"night shift"', '"night\u00a0shift"'), /the user "owl" names the group "\/staff\/night shift", which the realm lacks/],
-    ['{ "realm": "a", "authenticationFlows": [], "clients": [] }', /exported without its groups and roles/],
+    [
+      '{ "realm": "a", "users": [{ "username": "u", "realmRoles": "USER" }] }',
+      /: users\[0\].realmRoles must be a list/,
+    ],
+    [
+      text.replace('"night shift"', '"night\u00a0shift"'),
+      /the user "owl" names the group "\/staff\/night shift", which the realm lacks/,
+    ],
+    [
+      '{ "realm": "a", "authenticationFlows": [], "clients": [] }',
+      /exported without its groups and roles/,
+    ],
     ['{ "realm": "$(env:NAME)" }', /the variable NAME is not set/],
     ['{ "realm": "a", "groups": [{ "name": "x-$(env:TEAM)" }] }', /the variable TEAM is not set/],
     ['realm: a\nclients:\n\t- clientId: b', /line 3: not valid YAML \(tab as indent\)/],
@@ -132,5 +175,6 @@ t.test('.env reads the same however it was saved, or names the line at fault', a
     ['KEYCLOAK_CLIENT_SECRET=a#b', /# would cut/],
     ['KEYCLOAK_CLIENT_SECRET=${OTHER}', /not expanded/],
   ]
-  for (const [content, message] of faults) await t.test(String(message), async (t) => t.throws(() => read(t, content), message))
+  for (const [content, message] of faults)
+    await t.test(String(message), async (t) => t.throws(() => read(t, content), message))
 })

@@ -20,7 +20,12 @@ import type {
 import browser, { type BrowserOptions } from 'fastify-realmgate/browser'
 import { redisStore, type RedisClient, type RedisStoreOptions } from 'fastify-realmgate/redis'
 import { redisSessions, type RedisSessionsOptions } from 'fastify-realmgate/redis'
-import { startTestIssuer, type TestIssuer, type TestIssuerOptions, type TokenOptions } from 'fastify-realmgate/testing'
+import {
+  startTestIssuer,
+  type TestIssuer,
+  type TestIssuerOptions,
+  type TokenOptions,
+} from 'fastify-realmgate/testing'
 
 declare module 'fastify-realmgate' {
   interface Claims {
@@ -29,17 +34,52 @@ declare module 'fastify-realmgate' {
 }
 
 export const CODES: RefusalCode[] = [
-  ...(['token_missing', 'token_malformed', 'token_too_large', 'token_expired', 'token_not_yet_valid', 'token_type_wrong'] as const),
-  ...(['token_revoked', 'token_inactive', 'claim_missing', 'issuer_untrusted', 'audience_wrong', 'client_not_allowed'] as const),
-  ...(['algorithm_not_allowed', 'key_unknown', 'signature_invalid', 'proof_required', 'proof_invalid', 'step_up_required'] as const),
-  ...(['role_missing', 'scope_missing', 'group_missing', 'access_denied', 'issuer_unavailable', 'store_unavailable'] as const),
+  ...([
+    'token_missing',
+    'token_malformed',
+    'token_too_large',
+    'token_expired',
+    'token_not_yet_valid',
+    'token_type_wrong',
+  ] as const),
+  ...([
+    'token_revoked',
+    'token_inactive',
+    'claim_missing',
+    'issuer_untrusted',
+    'audience_wrong',
+    'client_not_allowed',
+  ] as const),
+  ...([
+    'algorithm_not_allowed',
+    'key_unknown',
+    'signature_invalid',
+    'proof_required',
+    'proof_invalid',
+    'step_up_required',
+  ] as const),
+  ...([
+    'role_missing',
+    'scope_missing',
+    'group_missing',
+    'access_denied',
+    'issuer_unavailable',
+    'store_unavailable',
+  ] as const),
 ]
 
-const issuerOptions: TestIssuerOptions = { realmFile: 'keycloak/demo-realm.json', audience: ['demo-api'] }
+const issuerOptions: TestIssuerOptions = {
+  realmFile: 'keycloak/demo-realm.json',
+  audience: ['demo-api'],
+}
 const issuer: TestIssuer = await startTestIssuer(issuerOptions)
 await issuer.rotateKey()
 const clientRole: Role = { client: 'demo-api', name: 'audit' }
-const tokenOptions: TokenOptions = { username: 'admin', roles: ['ADMIN', clientRole], claims: { company: 'acme', groups: ['/staff'] } }
+const tokenOptions: TokenOptions = {
+  username: 'admin',
+  roles: ['ADMIN', clientRole],
+  claims: { company: 'acme', groups: ['/staff'] },
+}
 const token: string = await issuer.token(tokenOptions)
 
 // Two clients that answer as an empty Redis does, one of each library's shape.
@@ -68,7 +108,18 @@ const options: RealmgateOptions = {
   ...realm,
   defaultAccess: 'deny',
   rules,
-  algorithms: ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA'],
+  algorithms: [
+    'RS256',
+    'RS384',
+    'RS512',
+    'PS256',
+    'PS384',
+    'PS512',
+    'ES256',
+    'ES384',
+    'ES512',
+    'EdDSA',
+  ],
   clockToleranceSeconds: 1,
   keys: { refreshSeconds: 30, cooldownSeconds: 1, maxStaleSeconds: 60 },
   timeoutSeconds: 30,
@@ -94,7 +145,8 @@ const met: Requirement = {
   scopes: ['email'],
   anyGroup: ['/staff'],
   issuer: [issuer.url],
-  check: async (principal, request) => principal.claims.company === 'acme' && request.method === 'GET',
+  check: async (principal, request) =>
+    principal.claims.company === 'acme' && request.method === 'GET',
   anyOf: [{ acr: ['gold'], maxAgeSeconds: 60, dpop: true }, { issuer: 'any' }],
 }
 const accesses: Record<string, Access> = {
@@ -109,14 +161,24 @@ const accesses: Record<string, Access> = {
 const app = Fastify()
 await app.register(realmgate, options)
 await app.register(browser, browserOptions)
-app.setErrorHandler(async (error) => (isRefusal(error) ? `${error.code satisfies RefusalCode}` : 'other'))
+app.setErrorHandler(async (error) =>
+  isRefusal(error) ? `${error.code satisfies RefusalCode}` : 'other',
+)
 app.setNotFoundHandler({ config: { access: 'public' } }, async () => 'fallback')
 for (const [name, access] of Object.entries(accesses))
-  app.get(`/${name}`, { config: { access } }, async (request) => request.principal?.username ?? 'nobody')
-app.get('/guarded', { preHandler: [...['USER', clientRole].map(requireRole), requireAccess(met)] }, async (request, reply) => {
-  await requireRole('ADMIN')(request, reply)
-  return `${request.requirePrincipal().email} ${request.accessToken === token}`
-})
+  app.get(
+    `/${name}`,
+    { config: { access } },
+    async (request) => request.principal?.username ?? 'nobody',
+  )
+app.get(
+  '/guarded',
+  { preHandler: [...['USER', clientRole].map(requireRole), requireAccess(met)] },
+  async (request, reply) => {
+    await requireRole('ADMIN')(request, reply)
+    return `${request.requirePrincipal().email} ${request.accessToken === token}`
+  },
+)
 for (const path of ['/ruled/closed', '/ruled/open', '/default']) app.get(path, async () => 'in')
 
 const answers: Record<string, string> = {
@@ -133,22 +195,60 @@ const answers: Record<string, string> = {
   '/nowhere': '200 fallback',
 }
 for (const [url, expected] of Object.entries(answers)) {
-  const { statusCode, body } = await app.inject({ url, headers: { authorization: `Bearer ${token}` } })
+  const { statusCode, body } = await app.inject({
+    url,
+    headers: { authorization: `Bearer ${token}` },
+  })
   assert.equal(`${url} ${statusCode} ${body}`, `${url} ${expected}`)
 }
 
 const principal: Principal = await app.realmgate.verify(token)
-const { subject, username, email, clientId, sessionId, roles, clientRoles, groups, scopes, expiresAt, claims } = principal
-assert.ok([subject, username, email, clientId, sessionId, principal.issuer, claims.company].every((text) => typeof text === 'string'))
-assert.ok([roles, clientRoles['demo-api'], groups, scopes].every((list) => list?.length) && expiresAt > 0 && principal.hasRole(clientRole))
+const {
+  subject,
+  username,
+  email,
+  clientId,
+  sessionId,
+  roles,
+  clientRoles,
+  groups,
+  scopes,
+  expiresAt,
+  claims,
+} = principal
+assert.ok(
+  [subject, username, email, clientId, sessionId, principal.issuer, claims.company].every(
+    (text) => typeof text === 'string',
+  ),
+)
+assert.ok(
+  [roles, clientRoles['demo-api'], groups, scopes].every((list) => list?.length) &&
+    expiresAt > 0 &&
+    principal.hasRole(clientRole),
+)
 assert.ok(app.realmgate.isReady())
-assert.deepEqual(decisions[0], { allowed: true, route: '/met', method: 'GET', subject, client: 'demo-cli', code: undefined })
+assert.deepEqual(decisions[0], {
+  allowed: true,
+  route: '/met',
+  method: 'GET',
+  subject,
+  client: 'demo-cli',
+  code: undefined,
+})
 
 const routes: RouteAccess[] = app.realmgate.routes()
-const own = routes.filter(({ method, sources }) => method !== 'HEAD' && sources[0]?.from === 'plugin').map(({ path }) => path)
-const released = ['backchannel-logout', 'k_push_not_before', 'k_logout', 'login', 'callback', 'session', 'logout'].map(
-  (name) => `/auth/${name}`,
-)
+const own = routes
+  .filter(({ method, sources }) => method !== 'HEAD' && sources[0]?.from === 'plugin')
+  .map(({ path }) => path)
+const released = [
+  'backchannel-logout',
+  'k_push_not_before',
+  'k_logout',
+  'login',
+  'callback',
+  'session',
+  'logout',
+].map((name) => `/auth/${name}`)
 assert.deepEqual(
   [...released, '/.well-known/oauth-protected-resource'].filter((path) => !own.includes(path)),
   [],
@@ -159,7 +259,11 @@ const { origin } = new URL(issuer.url)
 const several = Fastify()
 await several.register(realmgate, {
   realms: [{ issuer: `${origin}/realms/other`, audience: false, authorizedParties: ['job'] }],
-  tenants: { baseUrl: origin, internalBaseUrl: origin, resolve: async (name) => (name === 'demo' ? { audience: 'demo-api' } : undefined) },
+  tenants: {
+    baseUrl: origin,
+    internalBaseUrl: origin,
+    resolve: async (name) => (name === 'demo' ? { audience: 'demo-api' } : undefined),
+  },
   revocation: { store: stores[1] },
 })
 assert.equal((await several.realmgate.verify(token)).username, 'admin')
@@ -180,12 +284,33 @@ await later.register(browser, {
   errorPage: '/error',
   store: redisSessions(clients[0], sessionsOptions),
 })
-const inOrganization: Requirement = { organization: { alias: (request) => request.params.org, role: 'ADMIN' } }
-later.get('/orgs/:org', { config: { access: inOrganization } }, async (request) => request.requirePrincipal().organizations)
-later.get('/orders', { config: { access: { permissions: [{ resource: 'orders', scope: 'view' }] } } }, async () => 'in')
-const member = await issuer.token({ username: 'user', claims: { organization: { acme: { realm_access: { roles: ['ADMIN'] } } } } })
-assert.deepEqual((await later.inject({ url: '/orgs/acme', headers: { authorization: `Bearer ${member}` } })).json(), { acme: ['ADMIN'] })
-assert.match(String((await later.inject('/orders')).headers['www-authenticate']), /scope="orders:read"/)
+const inOrganization: Requirement = {
+  organization: { alias: (request) => request.params.org, role: 'ADMIN' },
+}
+later.get(
+  '/orgs/:org',
+  { config: { access: inOrganization } },
+  async (request) => request.requirePrincipal().organizations,
+)
+later.get(
+  '/orders',
+  { config: { access: { permissions: [{ resource: 'orders', scope: 'view' }] } } },
+  async () => 'in',
+)
+const member = await issuer.token({
+  username: 'user',
+  claims: { organization: { acme: { realm_access: { roles: ['ADMIN'] } } } },
+})
+assert.deepEqual(
+  (
+    await later.inject({ url: '/orgs/acme', headers: { authorization: `Bearer ${member}` } })
+  ).json(),
+  { acme: ['ADMIN'] },
+)
+assert.match(
+  String((await later.inject('/orders')).headers['www-authenticate']),
+  /scope="orders:read"/,
+)
 await later.close()
 
 for (const watch of [true, { everySeconds: 1, maxStaleSeconds: 60 }]) {

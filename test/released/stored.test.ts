@@ -16,7 +16,12 @@ import { releases } from '../support/released.js'
 
 const realm = await startRealm(t)
 
-const BROWSER = { clientId: 'web', clientSecret: 'secret', appUrl: 'https://app.example', cookieSecrets: ['s'.repeat(32)] }
+const BROWSER = {
+  clientId: 'web',
+  clientSecret: 'secret',
+  appUrl: 'https://app.example',
+  cookieSecrets: ['s'.repeat(32)],
+}
 const MANY_ROLES = Array.from({ length: 300 }, (_, index) => `role-${index}`)
 
 /** Signs a user in at a release, and starts a second sign-in there. Today's code must serve the first and finish the second. */
@@ -26,7 +31,10 @@ async function browserSession(t, { load }, { roles, format, stores = [] }) {
   model.user = () => makeUser({ roles })
   const writer = bareApp(t)
   await writer.register((await load('index.js')).default, model.options)
-  await writer.register((await load('browser/index.js')).default, { ...BROWSER, ...(stores[0] && { store: stores[0] }) })
+  await writer.register((await load('browser/index.js')).default, {
+    ...BROWSER,
+    ...(stores[0] && { store: stores[0] }),
+  })
   async function visit(app, url, jar) {
     const response = await app.inject({ url, headers: { cookie: jar.header() } })
     jar.keep([response.headers['set-cookie'] ?? []].flat())
@@ -46,11 +54,15 @@ async function browserSession(t, { load }, { roles, format, stores = [] }) {
     app.register(browser, { ...BROWSER, store: stores[1] }).after(() => app.get('/', handler)),
   )
   await visit(app, callback, signingIn)
-  for (const jar of [signedIn, signingIn]) t.same((await visit(app, '/', jar)).json().principal?.roles, roles)
+  for (const jar of [signedIn, signingIn])
+    t.same((await visit(app, '/', jar)).json().principal?.roles, roles)
 }
 
 t.test('4aa2e56: a session cookie of version 1 in several parts, and a login cookie', (t) =>
-  browserSession(t, releases['4aa2e56'], { roles: MANY_ROLES.slice(0, 200), format: /session\.0=[2-9]\.v1\./ }),
+  browserSession(t, releases['4aa2e56'], {
+    roles: MANY_ROLES.slice(0, 200),
+    format: /session\.0=[2-9]\.v1\./,
+  }),
 )
 
 t.test('ea02b0a: a session cookie of version 1', (t) =>
@@ -63,17 +75,32 @@ t.test('ea02b0a: a session cookie of version 2', (t) =>
 
 t.test('ea02b0a: a session in Redis', async (t) => {
   const client = await (await startRedis(t)).client()
-  const stores = [(await releases.ea02b0a.load('redis/index.js')).redisSessions(client), redisSessions(client)]
-  await browserSession(t, releases.ea02b0a, { roles: MANY_ROLES, format: /session\.0=1\.id1\./, stores })
+  const stores = [
+    (await releases.ea02b0a.load('redis/index.js')).redisSessions(client),
+    redisSessions(client),
+  ]
+  await browserSession(t, releases.ea02b0a, {
+    roles: MANY_ROLES,
+    format: /session\.0=1\.id1\./,
+    stores,
+  })
 })
 
 async function redisStream(t, { load }) {
   const client = await (await startRedis(t)).client()
-  const options = { ...realm.options, logoutClients: ['web', 'mobile'], resourceUrl: 'https://api.example' }
+  const options = {
+    ...realm.options,
+    logoutClients: ['web', 'mobile'],
+    resourceUrl: 'https://api.example',
+  }
   const writer = bareApp(t)
   await writer.register((await load('index.js')).default, {
     ...options,
-    revocation: { store: (await load('redis/index.js').catch(() => load('revocation/redis.js'))).redisStore(client) },
+    revocation: {
+      store: (await load('redis/index.js').catch(() => load('revocation/redis.js'))).redisStore(
+        client,
+      ),
+    },
   })
   await writer.get('/', handler).ready()
   await until(writer.realmgate.isReady)
@@ -90,10 +117,12 @@ async function redisStream(t, { load }) {
 
   const app = await guardedApp(t, { ...options, revocation: { store: redisStore(client) } })
   const claims = [{ sid: 'ended' }, { sub: 'gone' }, { azp: 'mobile' }, { iat: iat - 11 }, {}]
-  t.same(await times(5, (at) => outcome(app, '/', realm.token({ iat, ...claims[at] }), { concurrent: true })), [
-    ...Array(4).fill('401 token_revoked'),
-    'ok',
-  ])
+  t.same(
+    await times(5, (at) =>
+      outcome(app, '/', realm.token({ iat, ...claims[at] }), { concurrent: true }),
+    ),
+    [...Array(4).fill('401 token_revoked'), 'ok'],
+  )
   t.equal(await outcome(app, '/', undefined, proven), '401 proof_invalid')
 }
 
@@ -102,18 +131,32 @@ async function greetingsDatabase(t, { folder }) {
   t.teardown(issuer.close)
   const env = { KEYCLOAK_ISSUER: issuer.url, DATA_FOLDER: scratchFolder() }
   const token = await issuer.token({ username: 'acme-user' })
-  const read = (server) => Promise.all(['/api/greetings', '/api/profiles/me'].map(async (path) => (await server.get(path, token)).json()))
+  const read = (server) =>
+    Promise.all(
+      ['/api/greetings', '/api/profiles/me'].map(async (path) =>
+        (await server.get(path, token)).json(),
+      ),
+    )
 
   const writer = await startGreetings(t, env, join(folder, 'examples/greetings'))
   const headers = { ...bearer(token), 'content-type': 'application/json' }
-  await fetch(`${writer.url}/api/greetings`, { method: 'POST', headers, body: JSON.stringify({ text: 'Grüße 👋' }) })
+  await fetch(`${writer.url}/api/greetings`, {
+    method: 'POST',
+    headers,
+    body: JSON.stringify({ text: 'Grüße 👋' }),
+  })
   const written = await read(writer)
-  t.has(written, [{ greetings: [{ text: 'Grüße 👋', author: 'acme-user', canDelete: true }] }, { company: 'Acme' }])
+  t.has(written, [
+    { greetings: [{ text: 'Grüße 👋', author: 'acme-user', canDelete: true }] },
+    { company: 'Acme' },
+  ])
   await writer.kill('SIGTERM')
   t.strictSame(await read(await startGreetings(t, env)), written)
 }
 
 for (const [commit, release] of Object.entries(releases)) {
-  t.test(`${commit}: a Redis stream with each kind of entry, and a used proof`, (t) => redisStream(t, release))
+  t.test(`${commit}: a Redis stream with each kind of entry, and a used proof`, (t) =>
+    redisStream(t, release),
+  )
   t.test(`${commit}: a Greetings database`, (t) => greetingsDatabase(t, release))
 }

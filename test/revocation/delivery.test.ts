@@ -8,7 +8,17 @@ import underPressure from '@fastify/under-pressure'
 import express from 'express'
 import t from 'tap'
 import realmgate from '../../src/index.js'
-import { ask, bareApp, controlClock, guardedApp, handler, lastRefusal, outcome, times, watchWarnings } from '../support/app.js'
+import {
+  ask,
+  bareApp,
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  times,
+  watchWarnings,
+} from '../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../support/events.js'
 import { makeKey, now, startRealm } from '../support/issuer.js'
 
@@ -18,12 +28,22 @@ const options = { ...realm.options, logoutClients: ['web'] }
 
 const OBSTACLES = {
   '@fastify/rate-limit': [429, (app) => app.register(rateLimit, { max: 3 })],
-  '@fastify/rate-limit in preHandler': [429, (app) => app.register(rateLimit, { max: 3, hook: 'preHandler' })],
+  '@fastify/rate-limit in preHandler': [
+    429,
+    (app) => app.register(rateLimit, { max: 3, hook: 'preHandler' }),
+  ],
   'a rate limit as a hook': [
     429,
-    (app) => app.register(rateLimit, { global: false }).after(() => app.addHook('onRequest', app.rateLimit({ max: 3 }))),
+    (app) =>
+      app
+        .register(rateLimit, { global: false })
+        .after(() => app.addHook('onRequest', app.rateLimit({ max: 3 }))),
   ],
-  '@fastify/under-pressure': [503, (app) => app.register(underPressure, { healthCheck: async () => false, healthCheckInterval: 60_000 })],
+  '@fastify/under-pressure': [
+    503,
+    (app) =>
+      app.register(underPressure, { healthCheck: async () => false, healthCheckInterval: 60_000 }),
+  ],
   '@fastify/csrf-protection': [
     403,
     (app) =>
@@ -34,12 +54,19 @@ const OBSTACLES = {
   ],
   '@fastify/basic-auth': [
     401,
-    (app) => app.register(basicAuth, { validate: async () => {} }).after(() => app.addHook('onRequest', app.basicAuth)),
+    (app) =>
+      app
+        .register(basicAuth, { validate: async () => {} })
+        .after(() => app.addHook('onRequest', app.basicAuth)),
   ],
   'Express middleware that reads the body and answers': [
     418,
     (app) =>
-      app.register(fastifyExpress).after(() => app.use(express.urlencoded()).use((_request, response) => response.status(418).end())),
+      app
+        .register(fastifyExpress)
+        .after(() =>
+          app.use(express.urlencoded()).use((_request, response) => response.status(418).end()),
+        ),
   ],
 }
 
@@ -55,10 +82,21 @@ for (const [name, [status, add]] of Object.entries(OBSTACLES)) {
       const statuses = []
       for (let sid = 0; sid < 5; sid++) {
         statuses.push(
-          await post('/auth/backchannel-logout', new URLSearchParams({ logout_token: await logoutToken(realm, { sid: `s${sid}` }) })),
+          await post(
+            '/auth/backchannel-logout',
+            new URLSearchParams({ logout_token: await logoutToken(realm, { sid: `s${sid}` }) }),
+          ),
         )
-        statuses.push(await post('/auth/k_push_not_before', await push(realm, { notBefore: now() - 100 + sid })))
-        await t.rejects(app.realmgate.verify(await realm.token({ sid: `s${sid}`, iat: now() - 5 })), { code: 'token_revoked' })
+        statuses.push(
+          await post(
+            '/auth/k_push_not_before',
+            await push(realm, { notBefore: now() - 100 + sid }),
+          ),
+        )
+        await t.rejects(
+          app.realmgate.verify(await realm.token({ sid: `s${sid}`, iat: now() - 5 })),
+          { code: 'token_revoked' },
+        )
       }
       // What writes to the socket by itself keeps its status.
       t.same(new Set(statuses), new Set([status === 418 ? 418 : 200]), order)
@@ -77,7 +115,10 @@ t.test("the app's hooks still run for an event, each once", async (t) => {
 
 t.test('a body that is too large is refused', async (t) => {
   const url = await (await guardedApp(t, options)).listen({ host: '127.0.0.1', port: 0 })
-  t.equal((await fetch(`${url}/auth/k_logout`, { method: 'POST', body: 'x'.repeat(20_000) })).status, 413)
+  t.equal(
+    (await fetch(`${url}/auth/k_logout`, { method: 'POST', body: 'x'.repeat(20_000) })).status,
+    413,
+  )
 })
 
 t.test('the algorithms option is for access tokens, not for events', async (t) => {
@@ -85,10 +126,18 @@ t.test('the algorithms option is for access tokens, not for events', async (t) =
   const realm = await startRealm(t)
   const forTokens = makeKey('ES256')
   realm.jwks.push(forTokens.jwk)
-  const app = await guardedApp(t, { ...realm.options, logoutClients: ['web'], algorithms: ['ES256'] })
+  const app = await guardedApp(t, {
+    ...realm.options,
+    logoutClients: ['web'],
+    algorithms: ['ES256'],
+  })
   const [one, two] = await times(2, (index) => realm.token({ sid: `s${index}` }, {}, forTokens))
   t.same(
-    [await postLogout(app, logoutToken(realm, { sid: 's0' })), await outcome(app, '/', one), await outcome(app, '/', two)],
+    [
+      await postLogout(app, logoutToken(realm, { sid: 's0' })),
+      await outcome(app, '/', one),
+      await outcome(app, '/', two),
+    ],
     [200, REVOKED, 'ok'],
   )
   clock.advance(1)
@@ -113,25 +162,58 @@ t.test('our clock refuses no event, and no event reaches past its own expiry', a
   for (const [sid, times] of Object.entries(events)) {
     const ended = await token({ sid, iat: Math.min(times.iat, start) })
     t.same(
-      [await outcome(app, '/', ended), await postLogout(app, logoutToken(realm, { sid, ...times })), await outcome(app, '/', ended)],
+      [
+        await outcome(app, '/', ended),
+        await postLogout(app, logoutToken(realm, { sid, ...times })),
+        await outcome(app, '/', ended),
+      ],
       ['ok', 200, REVOKED],
       sid,
     )
   }
-  t.equal(await outcome(app, '/', token({ sid: 'when we are 10 min ahead' })), 'ok', 'a late event ends no newer token')
+  t.equal(
+    await outcome(app, '/', token({ sid: 'when we are 10 min ahead' })),
+    'ok',
+    'a late event ends no newer token',
+  )
 
   const old = await token({ iat: start - 700 })
-  t.equal(await postPush(app, push(realm, { notBefore: start - 650, expiration: start - 620 })), 200)
-  t.same([await outcome(app, '/', old), await outcome(app, '/', token({ iat: start - 650 }))], [REVOKED, 'ok'])
+  t.equal(
+    await postPush(app, push(realm, { notBefore: start - 650, expiration: start - 620 })),
+    200,
+  )
+  t.same(
+    [await outcome(app, '/', old), await outcome(app, '/', token({ iat: start - 650 }))],
+    [REVOKED, 'ok'],
+  )
 
-  t.equal(await postLogout(app, logoutToken(realm, { sid: 'odd', iat: start + 1e6, exp: start + 20 })), 200)
+  t.equal(
+    await postLogout(app, logoutToken(realm, { sid: 'odd', iat: start + 1e6, exp: start + 20 })),
+    200,
+  )
   clock.advance(20)
-  t.same([await outcome(app, '/', token({ sid: 'odd', iat: start + 19 })), await outcome(app, '/', token({ sid: 'odd' }))], [REVOKED, 'ok'])
+  t.same(
+    [
+      await outcome(app, '/', token({ sid: 'odd', iat: start + 19 })),
+      await outcome(app, '/', token({ sid: 'odd' })),
+    ],
+    [REVOKED, 'ok'],
+  )
 })
 
 t.test('a client id with its quotes left in draws a warning', async (t) => {
   const warnings = await watchWarnings()
-  const app = await guardedApp(t, { ...realm.options, audience: '"api"', logoutClients: ["'web", "mobile'"] })
-  t.match(await warnings(), [/^REALMGATE_OPTION_QUOTED The option audience/, /^REALMGATE_OPTION_QUOTED The option logoutClients/])
-  t.same([(await ask(app, '/', realm.token())).statusCode, lastRefusal(app).code], [401, 'audience_wrong'])
+  const app = await guardedApp(t, {
+    ...realm.options,
+    audience: '"api"',
+    logoutClients: ["'web", "mobile'"],
+  })
+  t.match(await warnings(), [
+    /^REALMGATE_OPTION_QUOTED The option audience/,
+    /^REALMGATE_OPTION_QUOTED The option logoutClients/,
+  ])
+  t.same(
+    [(await ask(app, '/', realm.token())).statusCode, lastRefusal(app).code],
+    [401, 'audience_wrong'],
+  )
 })

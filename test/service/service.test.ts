@@ -11,9 +11,17 @@ import { roles, startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
 const env = { KEYCLOAK_ISSUER: realm.url, KEYCLOAK_AUDIENCE: 'api' }
-const server = await serve(t, { ...env, CORS_ORIGINS: 'https://app.example, https://other.example/', METRICS_PORT: '0' })
+const server = await serve(t, {
+  ...env,
+  CORS_ORIGINS: 'https://app.example, https://other.example/',
+  METRICS_PORT: '0',
+})
 await server.ready()
-const admin = await realm.token({ ...roles('ADMIN'), preferred_username: '<b>ann</b>', resource_access: { app: { roles: ['x'] } } })
+const admin = await realm.token({
+  ...roles('ADMIN'),
+  preferred_username: '<b>ann</b>',
+  resource_access: { app: { roles: ['x'] } },
+})
 
 t.test('the routes answer in plain text, with security headers', async (t) => {
   t.equal(await (await server.get('/something')).text(), 'Something!')
@@ -30,12 +38,16 @@ t.test('the routes answer in plain text, with security headers', async (t) => {
     clientRoles: { app: ['x'] },
     claims: { typ: 'Bearer' },
   })
-  for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js']) t.equal(await server.outcome(path), 'ok', path)
-  t.same(await new Validator().validate(await (await server.get('/docs/json')).json()), { valid: true })
+  for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js'])
+    t.equal(await server.outcome(path), 'ok', path)
+  t.same(await new Validator().validate(await (await server.get('/docs/json')).json()), {
+    valid: true,
+  })
 })
 
 t.test('CORS is for the listed origins, and shows them the challenge', async (t) => {
-  const from = async (origin) => Object.fromEntries((await server.get('/me', undefined, { origin })).headers)
+  const from = async (origin) =>
+    Object.fromEntries((await server.get('/me', undefined, { origin })).headers)
   t.match(await from('https://other.example'), {
     'access-control-allow-origin': 'https://other.example',
     'access-control-expose-headers': 'WWW-Authenticate',
@@ -45,14 +57,17 @@ t.test('CORS is for the listed origins, and shows them the challenge', async (t)
 
 t.test('the header limit lets through every token that the plugin would take', async (t) => {
   const small = await realm.token({ padding: '' })
-  const token = await realm.token({ padding: 'x'.repeat(Math.floor((32 * 1024 - small.length) * 0.75) - 1) })
+  const token = await realm.token({
+    padding: 'x'.repeat(Math.floor((32 * 1024 - small.length) * 0.75) - 1),
+  })
   t.ok(token.length > 32 * 1024 - 5 && token.length <= 32 * 1024)
   t.equal(await server.outcome('/me', token, { cookie: 'x'.repeat(8000) }), 'ok')
   t.equal(await server.outcome('/me', `${token}xxxxx`), '401 token_too_large')
 })
 
 t.test('metrics are on their own port, with labels that no client can add to', async (t) => {
-  for (const path of ['/made-up-1', '/made-up-2', '/metrics']) t.equal(await server.outcome(path), '401 token_missing')
+  for (const path of ['/made-up-1', '/made-up-2', '/metrics'])
+    t.equal(await server.outcome(path), '401 token_missing')
   const metrics = await (await fetch(/Metrics at ([^"]+)/.exec(server.seen.stdout)[1])).text()
   t.match(metrics, 'realmgate_decisions_total{route="unmatched",code="token_missing"} 3')
   t.match(metrics, 'realmgate_decisions_total{route="/admin/something",code="allowed"} 1')
@@ -74,31 +89,44 @@ t.test('the log is JSON, and holds no token', async (t) => {
   t.notMatch(server.seen.stdout, 'eyJ')
 })
 
-t.test('each request has one line in the log, also one that is given up, and none is lost at shutdown', async (t) => {
-  const server = await serve(t, env)
-  const socket = connect(new URL(server.url).port, '127.0.0.1')
-  socket.write(
-    `POST /given-up HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${admin}\r\nContent-Type: text/plain\r\nContent-Length: 9\r\n\r\n`,
-  )
-  await times(200, (index) => server.outcome(index % 2 ? '/me' : '/something', admin))
-  socket.destroy()
-  await Promise.all([server.get('/%zz'), server.get('/admin/something'), server.get('/health/live')])
-  const lines = (await server.kill('SIGTERM')).stdout
-    .trim()
-    .split('\n')
-    .map((line) => JSON.parse(line))
-  const counts = {}
-  for (const { req, res, msg } of lines.filter(({ req }) => req)) {
-    const key = `${req.url} ${res?.statusCode ?? msg}`
-    counts[key] = (counts[key] ?? 0) + 1
-  }
-  t.strictSame(counts, { '/me 200': 100, '/something 200': 100, '/given-up request aborted': 1, '/%zz 400': 1, '/admin/something 401': 1 })
-  t.match(
-    lines.find(({ res }) => res),
-    { reqId: String, req: { method: 'GET', remoteAddress: '127.0.0.1' }, responseTime: Number },
-  )
-  t.equal(lines.filter(({ code }) => code === 'token_missing').length, 1)
-})
+t.test(
+  'each request has one line in the log, also one that is given up, and none is lost at shutdown',
+  async (t) => {
+    const server = await serve(t, env)
+    const socket = connect(new URL(server.url).port, '127.0.0.1')
+    socket.write(
+      `POST /given-up HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${admin}\r\nContent-Type: text/plain\r\nContent-Length: 9\r\n\r\n`,
+    )
+    await times(200, (index) => server.outcome(index % 2 ? '/me' : '/something', admin))
+    socket.destroy()
+    await Promise.all([
+      server.get('/%zz'),
+      server.get('/admin/something'),
+      server.get('/health/live'),
+    ])
+    const lines = (await server.kill('SIGTERM')).stdout
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line))
+    const counts = {}
+    for (const { req, res, msg } of lines.filter(({ req }) => req)) {
+      const key = `${req.url} ${res?.statusCode ?? msg}`
+      counts[key] = (counts[key] ?? 0) + 1
+    }
+    t.strictSame(counts, {
+      '/me 200': 100,
+      '/something 200': 100,
+      '/given-up request aborted': 1,
+      '/%zz 400': 1,
+      '/admin/something 401': 1,
+    })
+    t.match(
+      lines.find(({ res }) => res),
+      { reqId: String, req: { method: 'GET', remoteAddress: '127.0.0.1' }, responseTime: Number },
+    )
+    t.equal(lines.filter(({ code }) => code === 'token_missing').length, 1)
+  },
+)
 
 t.test('a new route under /admin or /super-admin is safe without its guard', async (t) => {
   const app = bareApp(t)
@@ -114,18 +142,29 @@ t.test('a new route under /admin or /super-admin is safe without its guard', asy
   )
 })
 
-t.test('without Keycloak it is live but not ready, and at SIGTERM it finishes the request under way', async (t) => {
-  const realm = await startRealm(t)
-  realm.server.fault = 'hung'
-  const server = await serve(t, { ...env, KEYCLOAK_ISSUER: realm.url })
-  const socket = connect(new URL(server.url).port, '127.0.0.1')
-  await once(socket, 'connect')
-  socket.write(`GET /me HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${await realm.token()}\r\n\r\n`)
-  t.same([(await server.get('/health/live')).status, (await server.get('/health/ready')).status], [200, 503])
-  const exited = server.kill('SIGTERM')
-  t.match(await Promise.race([text(socket), once(socket, 'error')]), /^HTTP\/1.1 503.*issuer_unavailable/s)
-  t.match(await exited, { code: 0, stdout: 'Shutting down' })
-})
+t.test(
+  'without Keycloak it is live but not ready, and at SIGTERM it finishes the request under way',
+  async (t) => {
+    const realm = await startRealm(t)
+    realm.server.fault = 'hung'
+    const server = await serve(t, { ...env, KEYCLOAK_ISSUER: realm.url })
+    const socket = connect(new URL(server.url).port, '127.0.0.1')
+    await once(socket, 'connect')
+    socket.write(
+      `GET /me HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer ${await realm.token()}\r\n\r\n`,
+    )
+    t.same(
+      [(await server.get('/health/live')).status, (await server.get('/health/ready')).status],
+      [200, 503],
+    )
+    const exited = server.kill('SIGTERM')
+    t.match(
+      await Promise.race([text(socket), once(socket, 'error')]),
+      /^HTTP\/1.1 503.*issuer_unavailable/s,
+    )
+    t.match(await exited, { code: 0, stdout: 'Shutting down' })
+  },
+)
 
 t.test('a missing or bad setting exits with one line that names it', async (t) => {
   const cases = [
@@ -144,8 +183,14 @@ t.test('a missing or bad setting exits with one line that names it', async (t) =
     ['METRICS_PORT', new URL(server.url).port],
   ]
   for (const [name, value] of cases) {
-    const { code, stderr } = await realmgate(['serve'], { env: { ...env, PORT: '0', LOG_LEVEL: 'silent', [name]: value } })
-    t.match({ code, stderr }, { code: 2, stderr: new RegExp(`^realmgate: ${name} (?!.*hidden)[^\\n]+\\n$`) }, `${name}=${value}`)
+    const { code, stderr } = await realmgate(['serve'], {
+      env: { ...env, PORT: '0', LOG_LEVEL: 'silent', [name]: value },
+    })
+    t.match(
+      { code, stderr },
+      { code: 2, stderr: new RegExp(`^realmgate: ${name} (?!.*hidden)[^\\n]+\\n$`) },
+      `${name}=${value}`,
+    )
   }
 })
 
@@ -154,20 +199,46 @@ t.test('.env is read, and the environment wins over it', async (t) => {
   t.equal(await (await serve(t, { KEYCLOAK_AUDIENCE: 'api' }, { cwd })).outcome('/me', admin), 'ok')
 })
 
-t.test('a value with what "docker run --env-file" leaves in it, or a Redis URL that does not parse, is named', async (t) => {
-  const bad = {
-    KEYCLOAK_AUDIENCE: ['"api"', "'api'", 'api # ours', '${AUDIENCE}', '“api”'],
-    KEYCLOAK_LOGOUT_CLIENTS: ['"web,mobile"', '"web","mobile"', '[web, mobile]', '""'],
-    KEYCLOAK_CLIENT_SECRET: ['"hidden"'],
-    KEYCLOAK_ISSUER: [`"${realm.url}"`],
-    REDIS_URL: ['redis://:hidden%@localhost', 'redis://us%er:hidden@localhost', 'redis://user:123#hidden@localhost', '"redis://localhost"'],
-  }
-  for (const [name, values] of Object.entries(bad))
-    for (const value of values) t.throws(() => readSettings({ ...env, [name]: value }), new RegExp(`^${name} must (?!.*hidden)`), value)
-  const good = { KEYCLOAK_AUDIENCE: "o'brien app, urn:api", KEYCLOAK_CLIENT_SECRET: '"half', REDIS_URL: 'redis://:a%25b@localhost' }
-  t.match(readSettings({ ...env, ...good }), { ...good, KEYCLOAK_AUDIENCE: ["o'brien app", 'urn:api'] })
-  t.match(await realmgate(['serve'], { env: { ...env, REDIS_URL: bad.REDIS_URL[0] }, ownProcess: true }), {
-    code: 2,
-    stderr: /^realmgate: REDIS_URL [^\n]*%25[^\n]*\n$/,
-  })
-})
+t.test(
+  'a value with what "docker run --env-file" leaves in it, or a Redis URL that does not parse, is named',
+  async (t) => {
+    const bad = {
+      KEYCLOAK_AUDIENCE: ['"api"', "'api'", 'api # ours', '${AUDIENCE}', '“api”'],
+      KEYCLOAK_LOGOUT_CLIENTS: ['"web,mobile"', '"web","mobile"', '[web, mobile]', '""'],
+      KEYCLOAK_CLIENT_SECRET: ['"hidden"'],
+      KEYCLOAK_ISSUER: [`"${realm.url}"`],
+      REDIS_URL: [
+        'redis://:hidden%@localhost',
+        'redis://us%er:hidden@localhost',
+        'redis://user:123#hidden@localhost',
+        '"redis://localhost"',
+      ],
+    }
+    for (const [name, values] of Object.entries(bad))
+      for (const value of values)
+        t.throws(
+          () => readSettings({ ...env, [name]: value }),
+          new RegExp(`^${name} must (?!.*hidden)`),
+          value,
+        )
+    const good = {
+      KEYCLOAK_AUDIENCE: "o'brien app, urn:api",
+      KEYCLOAK_CLIENT_SECRET: '"half',
+      REDIS_URL: 'redis://:a%25b@localhost',
+    }
+    t.match(readSettings({ ...env, ...good }), {
+      ...good,
+      KEYCLOAK_AUDIENCE: ["o'brien app", 'urn:api'],
+    })
+    t.match(
+      await realmgate(['serve'], {
+        env: { ...env, REDIS_URL: bad.REDIS_URL[0] },
+        ownProcess: true,
+      }),
+      {
+        code: 2,
+        stderr: /^realmgate: REDIS_URL [^\n]*%25[^\n]*\n$/,
+      },
+    )
+  },
+)

@@ -12,7 +12,9 @@ export async function watchWarnings() {
   const from = emitted.length
   return async () => {
     await sleep(0)
-    return emitted.slice(from).flatMap(({ code, message }) => (code?.startsWith('REALMGATE_') ? `${code} ${message}` : []))
+    return emitted
+      .slice(from)
+      .flatMap(({ code, message }) => (code?.startsWith('REALMGATE_') ? `${code} ${message}` : []))
   }
 }
 
@@ -37,7 +39,12 @@ export async function handler(request) {
 }
 
 /** The plugin and the given routes; without any, `GET /` with the default access. */
-export async function guardedApp(t, options, declare = (app) => app.get('/', handler), serverOptions = {}) {
+export async function guardedApp(
+  t,
+  options,
+  declare = (app) => app.get('/', handler),
+  serverOptions = {},
+) {
   const app = bareApp(t, serverOptions)
   await app.register(realmgate, options)
   await declare(app)
@@ -86,4 +93,5 @@ export async function until(probe, seconds = 30) {
   }
 }
 
-export const times = (count, make) => Promise.all(Array.from({ length: count }, (_, index) => make(index)))
+export const times = (count, make) =>
+  Promise.all(Array.from({ length: count }, (_, index) => make(index)))

@@ -10,10 +10,17 @@ import { audienceMapper } from './realms.js'
 export const APP = 'https://app.example'
 export const FRONT = 'https://front.example'
 export const SECRET = 'o'.repeat(32)
-export const PAGE = { accept: 'text/html', 'sec-fetch-mode': 'navigate', 'sec-fetch-dest': 'document' }
+export const PAGE = {
+  accept: 'text/html',
+  'sec-fetch-mode': 'navigate',
+  'sec-fetch-dest': 'document',
+}
 
 /** Of 22 characters each, which do not compress. */
-export const manyRoles = (count) => Array.from({ length: count }, (_, index) => createHash('md5').update(String(index)).digest('base64url'))
+export const manyRoles = (count) =>
+  Array.from({ length: count }, (_, index) =>
+    createHash('md5').update(String(index)).digest('base64url'),
+  )
 
 export const webClient = (clientId, more) => ({
   clientId,
@@ -55,9 +62,19 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
       .get('/me', handler)
       .post('/me', handler)
       .get('/socket', { websocket: true }, (socket) => socket.close())
-    app.get('/cached', (_, reply) => reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send())
-    app.post('/described', { schema: { response: { '4xx': { type: 'object', properties: { message: {}, code: {} } } } } }, handler)
-    app.get('/open', { config: { access: 'public' } }, async (request) => request.requirePrincipal())
+    app.get('/cached', (_, reply) =>
+      reply.setCookie('own', '1').header('cache-control', 'public, max-age=60').send(),
+    )
+    app.post(
+      '/described',
+      {
+        schema: { response: { '4xx': { type: 'object', properties: { message: {}, code: {} } } } },
+      },
+      handler,
+    )
+    app.get('/open', { config: { access: 'public' } }, async (request) =>
+      request.requirePrincipal(),
+    )
     for (const [path, access] of Object.entries({
       '/admin': { role: 'ADMIN' },
       '/sorry': { role: 'ADMIN' },
@@ -74,12 +91,18 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
   })
   const [jar, atKeycloak] = [cookieJar(), cookieJar()]
   const visit = async (route, headers) => {
-    const response = await ask(app, route, undefined, { headers: { cookie: jar.header(), ...headers } })
+    const response = await ask(app, route, undefined, {
+      headers: { cookie: jar.header(), ...headers },
+    })
     jar.keep([response.headers['set-cookie'] ?? []].flat())
     return response
   }
   const start = async (username, query = '') => {
-    const back = await authorize((await visit(`/auth/login${query}`)).headers.location, username, atKeycloak)
+    const back = await authorize(
+      (await visit(`/auth/login${query}`)).headers.location,
+      username,
+      atKeycloak,
+    )
     return back.pathname + back.search
   }
   const status = async (route, headers) => {
@@ -96,7 +119,8 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
     if (!result.startsWith('302 ')) return { path: route, result, trips }
     let next = new URL(result.slice(4))
     if (next.origin !== APP) {
-      if (trips.push(Object.fromEntries(next.searchParams)) > 4) throw new Error('it goes round in circles')
+      if (trips.push(Object.fromEntries(next.searchParams)) > 4)
+        throw new Error('it goes round in circles')
       next = await authorize(next, username, atKeycloak)
     }
     return follow(next.pathname + next.search, username, trips)

@@ -16,7 +16,10 @@ const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--di
 export async function startProfile(t) {
   const folder = scratchFolder()
   mkdirSync(`${folder}/Default`)
-  writeFileSync(`${folder}/Default/Preferences`, JSON.stringify({ profile: { cookie_controls_mode: 0, block_third_party_cookies: false } }))
+  writeFileSync(
+    `${folder}/Default/Preferences`,
+    JSON.stringify({ profile: { cookie_controls_mode: 0, block_third_party_cookies: false } }),
+  )
   const context = await chromium.launchPersistentContext(folder, options)
   t.teardown(() => context.close())
   return context

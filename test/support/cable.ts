@@ -6,7 +6,10 @@ export async function startCable(t, url) {
   const sockets = new Set()
   const silenced = new WeakSet()
   // As a NAT that has forgotten them. New connections work.
-  const cable = { isCut: false, silenceConnections: () => sockets.forEach((socket) => silenced.add(socket)) }
+  const cable = {
+    isCut: false,
+    silenceConnections: () => sockets.forEach((socket) => silenced.add(socket)),
+  }
   const relay = createServer((near) => {
     const far = connect(new URL(url).port, '127.0.0.1')
     for (const [from, to] of [
@@ -20,5 +23,7 @@ export async function startCable(t, url) {
   })
   await once(relay.listen(0, '127.0.0.1'), 'listening')
   t.teardown(() => (relay.close(), sockets.forEach((socket) => socket.destroy())))
-  return Object.assign(cable, { url: url.replace(/\/\/[^/]+/, `//127.0.0.1:${relay.address().port}`) })
+  return Object.assign(cable, {
+    url: url.replace(/\/\/[^/]+/, `//127.0.0.1:${relay.address().port}`),
+  })
 }

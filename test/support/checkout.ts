@@ -6,7 +6,10 @@ import { run } from './cli.js'
 
 /** Runs a shell command, and throws with its output if it fails. */
 export async function shell(command, cwd, env) {
-  const { code, stdout, stderr } = await run(['sh', '-ec', command], { cwd, env: { npm_config_prefer_offline: 'true', ...env } })
+  const { code, stdout, stderr } = await run(['sh', '-ec', command], {
+    cwd,
+    env: { npm_config_prefer_offline: 'true', ...env },
+  })
   if (code !== 0) throw new Error(`${command} exited with ${code}:\n${stdout}${stderr}`)
   return stdout
 }
@@ -14,8 +17,13 @@ export async function shell(command, cwd, env) {
 /** A new git repository with the project's files as they are now, and nothing installed or built. */
 export async function freshCheckout() {
   const folder = scratchFolder()
-  const files = execFileSync('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'], { encoding: 'utf8' }).split('\0')
-  for (const file of files.filter((file) => file && existsSync(file))) cpSync(file, join(folder, file), { preserveTimestamps: true })
+  const files = execFileSync(
+    'git',
+    ['ls-files', '-z', '--cached', '--others', '--exclude-standard'],
+    { encoding: 'utf8' },
+  ).split('\0')
+  for (const file of files.filter((file) => file && existsSync(file)))
+    cpSync(file, join(folder, file), { preserveTimestamps: true })
   await shell(
     'git init -q && git add -A && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm test',
     folder,
@@ -27,7 +35,10 @@ export async function freshCheckout() {
 export async function installedCheckout() {
   const folder = await freshCheckout()
   for (const path of ['node_modules', 'examples/greetings/node_modules'].filter(existsSync))
-    await shell(`cp -al ${path} ${folder}/${path} 2>/dev/null || (rm -rf ${folder}/${path} && cp -a ${path} ${folder}/${path})`, '.')
+    await shell(
+      `cp -al ${path} ${folder}/${path} 2>/dev/null || (rm -rf ${folder}/${path} && cp -a ${path} ${folder}/${path})`,
+      '.',
+    )
   cpSync('dist', join(folder, 'dist'), { recursive: true })
   return folder
 }

@@ -14,7 +14,10 @@ export const DEMO_REALM = resolve('keycloak/demo-realm.json')
 /** The environment without tap's loaders or any setting of the service. */
 export const cleanEnv = (more = {}) => ({
   ...Object.fromEntries(
-    Object.entries(process.env).filter(([name]) => !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name)),
+    Object.entries(process.env).filter(
+      ([name]) =>
+        !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name),
+    ),
   ),
   ...more,
 })
@@ -22,7 +25,8 @@ export const cleanEnv = (more = {}) => ({
 function launch(command, { env, cwd = scratchFolder(), input, detached } = {}) {
   const child = spawn(command[0], command.slice(1), { env: cleanEnv(env), cwd, detached })
   const seen = { stdout: '', stderr: '' }
-  for (const name of ['stdout', 'stderr']) child[name].setEncoding('utf8').on('data', (chunk) => (seen[name] += chunk))
+  for (const name of ['stdout', 'stderr'])
+    child[name].setEncoding('utf8').on('data', (chunk) => (seen[name] += chunk))
   child.stdin.on('error', () => {}).end(input)
   return { child, seen, exited: once(child, 'close').then(([code]) => ({ code, ...seen })) }
 }
@@ -33,11 +37,22 @@ const oneAtATime = pLimit(1)
 
 /** The command line in this process, which saves a second each time. Its console, input, folder and environment are lent to it. */
 async function runHere(args, { env, cwd = scratchFolder(), input = '' } = {}) {
-  const [{ log, error }, realEnv, realCwd, stdin] = [console, process.env, process.cwd(), Object.getOwnPropertyDescriptor(process, 'stdin')]
+  const [{ log, error }, realEnv, realCwd, stdin] = [
+    console,
+    process.env,
+    process.cwd(),
+    Object.getOwnPropertyDescriptor(process, 'stdin'),
+  ]
   const seen = { stdout: '', stderr: '' }
   const { run } = await import('../../dist/cli/run.js')
-  Object.assign(console, { log: (line) => (seen.stdout += `${line}\n`), error: (line) => (seen.stderr += `${line}\n`) })
-  Object.defineProperty(process, 'stdin', { value: Readable.from([Buffer.from(input)]), configurable: true })
+  Object.assign(console, {
+    log: (line) => (seen.stdout += `${line}\n`),
+    error: (line) => (seen.stderr += `${line}\n`),
+  })
+  Object.defineProperty(process, 'stdin', {
+    value: Readable.from([Buffer.from(input)]),
+    configurable: true,
+  })
   process.env = cleanEnv(env)
   process.chdir(cwd)
   try {
@@ -52,7 +67,9 @@ async function runHere(args, { env, cwd = scratchFolder(), input = '' } = {}) {
 
 /** A command that ends. With `ownProcess` it runs as a user would run it. */
 export const realmgate = (args, options = {}) =>
-  options.ownProcess ? run([process.execPath, CLI, ...args], options) : oneAtATime(runHere, args, options)
+  options.ownProcess
+    ? run([process.execPath, CLI, ...args], options)
+    : oneAtATime(runHere, args, options)
 
 /** Starts a server that prints Fastify's "Server listening at", and stops it with the test. */
 export async function startServer(t, command, options) {
@@ -63,10 +80,12 @@ export async function startServer(t, command, options) {
   }
   t.teardown(() => kill('SIGKILL'))
   const url = await until(() => {
-    if (child.exitCode !== null) throw new Error(`${command.join(' ')} exited:\n${seen.stdout}${seen.stderr}`)
+    if (child.exitCode !== null)
+      throw new Error(`${command.join(' ')} exited:\n${seen.stdout}${seen.stderr}`)
     return /listening at (http:\/\/[\d.]+:\d+)/.exec(seen.stdout)?.[1]
   }, 240)
-  const get = (path, token, headers) => fetch(url + path, { headers: { ...bearer(token), ...headers } })
+  const get = (path, token, headers) =>
+    fetch(url + path, { headers: { ...bearer(token), ...headers } })
   return {
     url,
     seen,
@@ -82,7 +101,8 @@ export async function startServer(t, command, options) {
   }
 }
 
-export const serve = (t, env, options) => startServer(t, [process.execPath, CLI, 'serve'], { ...options, env: { PORT: '0', ...env } })
+export const serve = (t, env, options) =>
+  startServer(t, [process.execPath, CLI, 'serve'], { ...options, env: { PORT: '0', ...env } })
 
 /** Runs a command with --json. */
 export async function realmgateJson(args, options) {

@@ -10,7 +10,10 @@ let tarball
 
 async function pack() {
   const checkout = await installedCheckout()
-  return join(checkout, (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1))
+  return join(
+    checkout,
+    (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1),
+  )
 }
 
 const PACKED = '"./$(npm pack --silent ../realmgate)"'
@@ -19,7 +22,11 @@ const PACKED = '"./$(npm pack --silent ../realmgate)"'
 export async function installConsumer(name, commands = `npm install ${PACKED}`) {
   const folder = scratchFolder()
   cpSync(join('test/consumers', name), folder, { recursive: true })
-  const env = { npm_config_ignore_scripts: 'true', npm_config_audit: 'false', npm_config_engine_strict: 'false' }
+  const env = {
+    npm_config_ignore_scripts: 'true',
+    npm_config_audit: 'false',
+    npm_config_engine_strict: 'false',
+  }
   await shell(commands.replace(PACKED, await (tarball ??= pack())), folder, env)
   return folder
 }
@@ -35,7 +42,11 @@ export async function startApp(t, cwd, file, port) {
     const [path, method = json ? 'POST' : 'GET'] = route.split(' ').reverse()
     return fetch(url + path, {
       method,
-      headers: { ...bearer(token), ...(json && { 'content-type': 'application/json' }), ...headers },
+      headers: {
+        ...bearer(token),
+        ...(json && { 'content-type': 'application/json' }),
+        ...headers,
+      },
       body: json && JSON.stringify(json),
     })
   }

@@ -2,7 +2,11 @@ import { execFileSync } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 
-export const PAGES = execFileSync('git', ['ls-files', '--cached', '--others', '--exclude-standard', '*.md'], { encoding: 'utf8' })
+export const PAGES = execFileSync(
+  'git',
+  ['ls-files', '--cached', '--others', '--exclude-standard', '*.md'],
+  { encoding: 'utf8' },
+)
   .trim()
   .split('\n')
   .filter((page) => existsSync(page))
@@ -11,7 +15,9 @@ export const PAGES = execFileSync('git', ['ls-files', '--cached', '--others', '-
 const fileOf = (text) => /^(?:\/\/|<!--) ([\w./-]+\.\w+)(?: -->)?\n/.exec(text)?.[1]
 
 export const BLOCKS = PAGES.flatMap((page) =>
-  [...readFileSync(page, 'utf8').matchAll(/^ *```(\w*)\n(.*?)^ *```/gms)].map(([, language, text]) => ({ page, language, text })),
+  [...readFileSync(page, 'utf8').matchAll(/^ *```(\w*)\n(.*?)^ *```/gms)].map(
+    ([, language, text]) => ({ page, language, text }),
+  ),
 )
 
 /** Code that is not a whole file. It is type-checked; every other block must be run. */
@@ -25,7 +31,9 @@ export function block(page, part, changes = {}) {
   const found = BLOCKS.filter((each) => each.page === page && each.text.includes(part))
   if (found.length !== 1) throw new Error(`${found.length} blocks of ${page} hold ${part}`)
   const keys = Object.keys(changes).sort((one, other) => other.length - one.length)
-  return keys.length === 0 ? found[0].text : found[0].text.replace(new RegExp(`\\b(${keys.join('|')})\\b`, 'g'), (key) => changes[key])
+  return keys.length === 0
+    ? found[0].text
+    : found[0].text.replace(new RegExp(`\\b(${keys.join('|')})\\b`, 'g'), (key) => changes[key])
 }
 
 /** Writes each block under the name that it gives. */
@@ -47,8 +55,12 @@ const anchorsOf = (file) =>
 
 export const brokenLinks = (pages) =>
   pages.flatMap((page) =>
-    [...readFileSync(page, 'utf8').matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(([link, path, anchor]) => {
-      const target = path ? join(dirname(page), path) : page
-      return existsSync(target) && (!anchor || anchorsOf(target).includes(anchor)) ? [] : `${page}: ${link}`
-    }),
+    [...readFileSync(page, 'utf8').matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)].flatMap(
+      ([link, path, anchor]) => {
+        const target = path ? join(dirname(page), path) : page
+        return existsSync(target) && (!anchor || anchorsOf(target).includes(anchor))
+          ? []
+          : `${page}: ${link}`
+      },
+    ),
   )

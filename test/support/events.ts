@@ -14,16 +14,32 @@ export const logoutToken = (realm, claims, header = {}, key = realm.key) =>
   )
 
 export const push = (realm, claims, key = realm.key) =>
-  sign({ id: randomUUID(), expiration: now() + 30, resource: 'api', action: 'PUSH_NOT_BEFORE', notBefore: now(), ...claims }, key)
+  sign(
+    {
+      id: randomUUID(),
+      expiration: now() + 30,
+      resource: 'api',
+      action: 'PUSH_NOT_BEFORE',
+      notBefore: now(),
+      ...claims,
+    },
+    key,
+  )
 
 export async function postLogout(app, token) {
-  const form = { payload: `logout_token=${await token}`, headers: { 'content-type': 'application/x-www-form-urlencoded' } }
+  const form = {
+    payload: `logout_token=${await token}`,
+    headers: { 'content-type': 'application/x-www-form-urlencoded' },
+  }
   return (await ask(app, 'POST /auth/backchannel-logout', undefined, form)).statusCode
 }
 
 export async function postPush(app, token, path = 'k_push_not_before') {
   return (
-    await ask(app, `POST /auth/${path}`, undefined, { payload: await token, headers: { 'content-type': 'text/plain; charset=ISO-8859-1' } })
+    await ask(app, `POST /auth/${path}`, undefined, {
+      payload: await token,
+      headers: { 'content-type': 'text/plain; charset=ISO-8859-1' },
+    })
   ).statusCode
 }
 
@@ -35,11 +51,21 @@ export async function dpopKey(alg = 'ES256', size = undefined) {
     cnf: { jkt: await calculateJwkThumbprint(jwk) },
     proof: (htu, token, claims = {}, header = {}) =>
       sign(
-        { jti: randomUUID(), htm: 'GET', htu, iat: now(), ath: token && createHash('sha256').update(token).digest('base64url'), ...claims },
+        {
+          jti: randomUUID(),
+          htm: 'GET',
+          htu,
+          iat: now(),
+          ath: token && createHash('sha256').update(token).digest('base64url'),
+          ...claims,
+        },
         key,
         { typ: 'dpop+jwt', kid: undefined, jwk, ...header },
       ),
   }
 }
 
-export const dpopHeaders = async (token, proof) => ({ authorization: `DPoP ${token}`, ...(proof && { dpop: await proof }) })
+export const dpopHeaders = async (token, proof) => ({
+  authorization: `DPoP ${token}`,
+  ...(proof && { dpop: await proof }),
+})

@@ -1,5 +1,11 @@
 // A loopback server that plays any number of realms, signs anything, and can be made to fail.
-import { createPrivateKey, createPublicKey, generateKeyPairSync, randomUUID, sign as signBytes } from 'node:crypto'
+import {
+  createPrivateKey,
+  createPublicKey,
+  generateKeyPairSync,
+  randomUUID,
+  sign as signBytes,
+} from 'node:crypto'
 import { once } from 'node:events'
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
@@ -36,7 +42,13 @@ export function makeKey(alg = 'RS256', size = 2048) {
           ? rsaKeyPair()
           : generateKeyPairSync('rsa', { modulusLength: size })
   const kid = randomUUID()
-  return { alg, kid, privateKey, publicKey, jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' } }
+  return {
+    alg,
+    kid,
+    privateKey,
+    publicKey,
+    jwk: { ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' },
+  }
 }
 
 export async function sign(payload, key, more = {}) {
@@ -45,7 +57,9 @@ export async function sign(payload, key, more = {}) {
     const input = `${encode(header)}.${encode(payload)}`
     return `${input}.${signBytes(null, Buffer.from(input), key.privateKey).toString('base64url')}`
   }
-  return new CompactSign(Buffer.from(typeof payload === 'string' ? payload : JSON.stringify(payload)))
+  return new CompactSign(
+    Buffer.from(typeof payload === 'string' ? payload : JSON.stringify(payload)),
+  )
     .setProtectedHeader(header)
     .sign(key.privateKey)
 }
@@ -74,12 +88,20 @@ export async function startIssuer(t) {
     const realm = realms.get(name)
     const json = (body, status = 200) =>
       response
-        .writeHead(status, { 'content-type': 'application/json', date: (issuer.date ?? new Date()).toUTCString() })
+        .writeHead(status, {
+          'content-type': 'application/json',
+          date: (issuer.date ?? new Date()).toUTCString(),
+        })
         .end(JSON.stringify(body))
     if (!realm) return json({ error: 'Realm does not exist' }, 404)
     if (rest.endsWith('/certs')) return json({ keys: realm.jwks })
     if (rest.endsWith('/introspect'))
-      return json(await realm.introspect(new URLSearchParams(await text(request)).get('token'), request.headers))
+      return json(
+        await realm.introspect(
+          new URLSearchParams(await text(request)).get('token'),
+          request.headers,
+        ),
+      )
     const endpoints = `${realm.advertised}/protocol/openid-connect`
     json({
       issuer: realm.advertised,
@@ -119,7 +141,8 @@ export async function startIssuer(t) {
           jti: randomUUID(),
           ...claims,
         }),
-        token: (claims = {}, header = {}, signer = realm.key) => sign(realm.claims(claims), signer, header),
+        token: (claims = {}, header = {}, signer = realm.key) =>
+          sign(realm.claims(claims), signer, header),
       }
       realms.set(name, realm)
       return realm

@@ -5,7 +5,11 @@ import { encode, makeKey, roles } from './issuer.js'
 const BASE_URL = 'http://keycloak.test'
 const key = makeKey('EdDSA')
 
-const GRANTS = { 'uma-ticket': 'permission', 'grant_type=refresh_token': 'refresh', 'grant_type=authorization_code': 'code' }
+const GRANTS = {
+  'uma-ticket': 'permission',
+  'grant_type=refresh_token': 'refresh',
+  'grant_type=authorization_code': 'code',
+}
 
 const wait = (ms) => ms > 0 && new Promise((resolve) => setTimeout(resolve, ms))
 
@@ -29,7 +33,8 @@ export function keycloakModel() {
     /** By kind of call: the most that were in flight at once, and how many we aborted. */
     mostInFlight: {},
     aborted: {},
-    realm: (name = 'test') => realms.get(name) ?? realms.set(name, realmModel(server, name)).get(name),
+    realm: (name = 'test') =>
+      realms.get(name) ?? realms.set(name, realmModel(server, name)).get(name),
     async fetch(url, init) {
       const grant = Object.keys(GRANTS).find((name) => init.body?.includes(name))
       const kind = GRANTS[grant] ?? new URL(url).pathname.split('/').at(-1)
@@ -47,11 +52,14 @@ export function keycloakModel() {
   const inFlight = {}
   async function respond(kind, { pathname, searchParams }, init) {
     const realm = realms.get(/realms\/([^/]+)/.exec(pathname)[1])
-    const dead = server.deadSockets.count > 0 && (server.deadSockets.count--, server.deadSockets.how)
+    const dead =
+      server.deadSockets.count > 0 && (server.deadSockets.count--, server.deadSockets.how)
     const outage = server.outage ?? realm.outage
     if (dead === 'resets') throw new Error('read ECONNRESET')
     if (dead || outage === 'hung')
-      await new Promise((_resolve, reject) => init.signal.addEventListener('abort', () => reject(init.signal.reason)))
+      await new Promise((_resolve, reject) =>
+        init.signal.addEventListener('abort', () => reject(init.signal.reason)),
+      )
     if (outage === 'refused') throw new Error('connection refused')
     if (outage) return new Response('<html>', { status: outage, headers: server.outageHeaders })
     const [body, status = 200] = realm.answer(kind, searchParams, init)
@@ -71,11 +79,20 @@ function realmModel(server, name) {
     const input = `${encode({ alg: key.alg, kid: key.kid })}.${encode(claims)}`
     return `${input}.${sign(null, Buffer.from(input), key.privateKey).toString('base64url')}`
   }
-  const ofUser = (user) => ({ sub: user.sub ?? user.id, aud: 'api', ...(user.roles.length > 0 && roles(...user.roles)) })
+  const ofUser = (user) => ({
+    sub: user.sub ?? user.id,
+    aud: 'api',
+    ...(user.roles.length > 0 && roles(...user.roles)),
+  })
   const realm = {
     issuer,
     server,
-    options: { issuer, audience: 'api', introspection: { clientId: 'api', clientSecret: 'secret' }, fetch: server.fetch },
+    options: {
+      issuer,
+      audience: 'api',
+      introspection: { clientId: 'api', clientSecret: 'secret' },
+      fetch: server.fetch,
+    },
     config: { adminEventsEnabled: true, eventsEnabled: true, enabledEventTypes: [] },
     /** Our service account's tokens that still work. */
     serviceTokens: new Set(),
@@ -94,17 +111,36 @@ function realmModel(server, name) {
     /** `ageSeconds` back-dates it. */
     token(user, { lightweight, ageSeconds = 0, ...claims } = {}) {
       const iat = Math.floor(server.nowMs() / 1000) - ageSeconds
-      const own = { iss: issuer, typ: 'Bearer', azp: 'web', iat, exp: iat + 36_000, sid: randomUUID(), jti: randomUUID(), ...claims }
+      const own = {
+        iss: issuer,
+        typ: 'Bearer',
+        azp: 'web',
+        iat,
+        exp: iat + 36_000,
+        sid: randomUUID(),
+        jti: randomUUID(),
+        ...claims,
+      }
       const token = jwt({ ...(!lightweight && ofUser(user)), ...own })
       issued.set(token, { user, own })
       return token
     },
     adminEvent(operationType, resourceType, resourcePath, more) {
       if (realm.config.adminEventsEnabled)
-        feeds['admin-events'].push({ id: randomUUID(), time: server.nowMs(), operationType, resourceType, resourcePath, ...more })
+        feeds['admin-events'].push({
+          id: randomUUID(),
+          time: server.nowMs(),
+          operationType,
+          resourceType,
+          resourcePath,
+          ...more,
+        })
     },
     userEvent: (type, more) =>
-      void (realm.config.eventsEnabled && feeds.events.push({ id: randomUUID(), time: server.nowMs(), type, ...more })),
+      void (
+        realm.config.eventsEnabled &&
+        feeds.events.push({ id: randomUUID(), time: server.nowMs(), type, ...more })
+      ),
     /** As an admin would. */
     change(user, changes, more) {
       Object.assign(user, changes)
@@ -113,12 +149,21 @@ function realmModel(server, name) {
     /** Switching on and switching off are both recorded. */
     configure(changes) {
       const time = server.nowMs()
-      feeds['admin-events'].push({ id: randomUUID(), time, operationType: 'UPDATE', resourceType: 'REALM', resourcePath: 'events/config' })
+      feeds['admin-events'].push({
+        id: randomUUID(),
+        time,
+        operationType: 'UPDATE',
+        resourceType: 'REALM',
+        resourcePath: 'events/config',
+      })
       Object.assign(realm.config, changes)
     },
     answer(kind, query, { headers, body }) {
       const form = new URLSearchParams(body)
-      const override = typeof realm.overrides[kind] === 'function' ? realm.overrides[kind](form) : realm.overrides[kind]
+      const override =
+        typeof realm.overrides[kind] === 'function'
+          ? realm.overrides[kind](form)
+          : realm.overrides[kind]
       if (override) return override
       const endpoints = `${issuer}/protocol/openid-connect`
       if (kind === 'openid-configuration')
@@ -138,12 +183,31 @@ function realmModel(server, name) {
       if (kind === 'refresh' || kind === 'code') {
         const user = kind === 'code' ? realm.user() : issued.get(form.get('refresh_token')).user
         const token = realm.token(user)
-        const idToken = kind === 'code' && { id_token: realm.token(user, { aud: 'web', nonce: form.get('code') }) }
-        return [{ access_token: token, refresh_token: token, token_type: 'Bearer', expires_in: 300, ...idToken }]
+        const idToken = kind === 'code' && {
+          id_token: realm.token(user, { aud: 'web', nonce: form.get('code') }),
+        }
+        return [
+          {
+            access_token: token,
+            refresh_token: token,
+            token_type: 'Bearer',
+            expires_in: 300,
+            ...idToken,
+          },
+        ]
       }
       if (kind === 'logout') return (realm.signedOut.add(form.get('refresh_token')), [{}])
-      if (headers.authorization?.startsWith('Basic ') && atob(headers.authorization.slice(6)) !== `api:${realm.clientSecret}`)
-        return [{ error: 'unauthorized_client', error_description: 'Invalid client or Invalid client credentials' }, 401]
+      if (
+        headers.authorization?.startsWith('Basic ') &&
+        atob(headers.authorization.slice(6)) !== `api:${realm.clientSecret}`
+      )
+        return [
+          {
+            error: 'unauthorized_client',
+            error_description: 'Invalid client or Invalid client credentials',
+          },
+          401,
+        ]
       if (kind === 'introspect') {
         const { user, own } = issued.get(form.get('token'))
         return [user.enabled ? { active: true, ...ofUser(user), ...own } : { active: false }]
@@ -167,7 +231,8 @@ function realmModel(server, name) {
         return [{ error: 'HTTP 401 Unauthorized' }, 401]
       if (!realm.mayViewEvents) return [{ error: 'HTTP 403 Forbidden' }, 403]
       if (kind === 'config') return [realm.config]
-      const wanted = ({ time, type }) => time >= Number(query.get('dateFrom')) && (!type || query.getAll('type').includes(type))
+      const wanted = ({ time, type }) =>
+        time >= Number(query.get('dateFrom')) && (!type || query.getAll('type').includes(type))
       return [
         feeds[kind]
           .filter(wanted)

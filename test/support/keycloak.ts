@@ -7,7 +7,10 @@ import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'
 
 export const keycloakUrl =
-  process.env.TEST_KEYCLOAK_URL ?? (await cannotRun(process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak'))
+  process.env.TEST_KEYCLOAK_URL ??
+  (await cannotRun(
+    process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak',
+  ))
 
 /** The address at which Keycloak reaches a server of a test. */
 export const callbackHost = process.env.TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1'
@@ -15,17 +18,31 @@ export const callbackHost = process.env.TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.
 export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 
 export async function grant(issuer, form, headers) {
-  const response = await fetch(`${issuer}/protocol/openid-connect/token`, { method: 'POST', body: new URLSearchParams(form), headers })
+  const response = await fetch(`${issuer}/protocol/openid-connect/token`, {
+    method: 'POST',
+    body: new URLSearchParams(form),
+    headers,
+  })
   const body = await response.json()
   if (!response.ok) throw new Error(`${issuer} gave no token: ${JSON.stringify(body)}`)
   return body
 }
 
 export const signIn = (issuer, username, form = {}, headers = {}) =>
-  grant(issuer, { grant_type: 'password', client_id: 'demo-cli', username, password: username, ...form }, headers)
+  grant(
+    issuer,
+    { grant_type: 'password', client_id: 'demo-cli', username, password: username, ...form },
+    headers,
+  )
 
 export const serviceToken = async (issuer, client) =>
-  (await grant(issuer, { grant_type: 'client_credentials', client_id: client, client_secret: `${client}-secret` })).access_token
+  (
+    await grant(issuer, {
+      grant_type: 'client_credentials',
+      client_id: client,
+      client_secret: `${client}-secret`,
+    })
+  ).access_token
 
 let adminToken
 export async function masterToken() {
@@ -33,21 +50,30 @@ export async function masterToken() {
   if (!adminToken || performance.now() - adminToken.at > 20_000) {
     adminToken = {
       at: performance.now(),
-      text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' })).access_token,
+      text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' }))
+        .access_token,
     }
   }
   return adminToken.text
 }
 
 async function admin(method, path, body) {
-  const headers = { authorization: `Bearer ${await masterToken()}`, ...(body && { 'content-type': 'application/json' }) }
-  const response = await fetch(`${keycloakUrl}/admin/realms${path}`, { method, headers, body: body && JSON.stringify(body) })
+  const headers = {
+    authorization: `Bearer ${await masterToken()}`,
+    ...(body && { 'content-type': 'application/json' }),
+  }
+  const response = await fetch(`${keycloakUrl}/admin/realms${path}`, {
+    method,
+    headers,
+    body: body && JSON.stringify(body),
+  })
   const text = await response.text()
   if (!response.ok) throw new Error(`${method} ${path}: ${response.status} ${text}`)
   return text ? JSON.parse(text) : undefined
 }
 
-export const realmJson = (file = DEMO_REALM, env = {}) => JSON.parse(fillPlaceholders(readFileSync(file, 'utf8'), env))
+export const realmJson = (file = DEMO_REALM, env = {}) =>
+  JSON.parse(fillPlaceholders(readFileSync(file, 'utf8'), env))
 
 /** The demo realm. Unless a test gives it an address to call back, it calls nobody. */
 export function demoRealm(env = {}) {
@@ -60,9 +86,17 @@ export function demoRealm(env = {}) {
 }
 
 /** A realm of this test's own, under a new name. */
-export async function createRealm(t, json = demoRealm(), name = `${json.realm}-${randomUUID().slice(0, 8)}`) {
+export async function createRealm(
+  t,
+  json = demoRealm(),
+  name = `${json.realm}-${randomUUID().slice(0, 8)}`,
+) {
   // With the usual hash, a sign-in takes five times as long.
-  await admin('POST', '', { passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)', ...json, realm: name })
+  await admin('POST', '', {
+    passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)',
+    ...json,
+    realm: name,
+  })
   let removal
   const remove = () => (removal ??= admin('DELETE', `/${name}`))
   t.teardown(remove)
@@ -76,7 +110,8 @@ export async function createRealm(t, json = demoRealm(), name = `${json.realm}-$
     admin: (method, path, body) => admin(method, `/${name}${path}`, body),
     signIn: (username, form, headers) => signIn(issuer, username, form, headers),
     token: async (username, form) => (await signIn(issuer, username, form)).access_token,
-    userId: async (username) => (await realm.admin('GET', `/users?exact=true&username=${username}`))[0].id,
+    userId: async (username) =>
+      (await realm.admin('GET', `/users?exact=true&username=${username}`))[0].id,
     clientId: async (client) => (await realm.admin('GET', `/clients?clientId=${client}`))[0].id,
   }
   return realm
@@ -84,10 +119,27 @@ export async function createRealm(t, json = demoRealm(), name = `${json.realm}-$
 
 /** The code flow through the client of Swagger UI. A `jar` that has signed in before keeps its session. */
 export async function codeFlow(issuer, username, parameters = {}, jar = undefined) {
-  const common = { client_id: 'demo-docs', redirect_uri: 'http://localhost:3000/docs/static/oauth2-redirect.html' }
+  const common = {
+    client_id: 'demo-docs',
+    redirect_uri: 'http://localhost:3000/docs/static/oauth2-redirect.html',
+  }
   const code_verifier = randomUUID() + randomUUID()
-  const pkce = { code_challenge: createHash('sha256').update(code_verifier).digest('base64url'), code_challenge_method: 'S256' }
-  const query = new URLSearchParams({ ...common, ...pkce, response_type: 'code', scope: 'openid', ...parameters })
+  const pkce = {
+    code_challenge: createHash('sha256').update(code_verifier).digest('base64url'),
+    code_challenge_method: 'S256',
+  }
+  const query = new URLSearchParams({
+    ...common,
+    ...pkce,
+    response_type: 'code',
+    scope: 'openid',
+    ...parameters,
+  })
   const back = await authorize(`${issuer}/protocol/openid-connect/auth?${query}`, username, jar)
-  return grant(issuer, { ...common, grant_type: 'authorization_code', code: back.searchParams.get('code'), code_verifier })
+  return grant(issuer, {
+    ...common,
+    grant_type: 'authorization_code',
+    code: back.searchParams.get('code'),
+    code_verifier,
+  })
 }

@@ -12,7 +12,11 @@ export function cookieJar() {
       }
     },
     async fetch(url, init = {}) {
-      const response = await fetch(url, { redirect: 'manual', ...init, headers: { cookie: jar.header(), ...init.headers } })
+      const response = await fetch(url, {
+        redirect: 'manual',
+        ...init,
+        headers: { cookie: jar.header(), ...init.headers },
+      })
       jar.keep(response.headers.getSetCookie())
       return response
     },
@@ -26,8 +30,12 @@ export async function authorize(url, username, jar = cookieJar()) {
   // A realm with organizations asks for the name first.
   for (let forms = 0; forms < 2 && response.status === 200; forms++) {
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
-    response = await jar.fetch(action, { method: 'POST', body: new URLSearchParams({ username, password: username }) })
+    response = await jar.fetch(action, {
+      method: 'POST',
+      body: new URLSearchParams({ username, password: username }),
+    })
   }
-  if (!response.headers.has('location')) throw new Error(`Keycloak answered ${response.status} and did not send us back`)
+  if (!response.headers.has('location'))
+    throw new Error(`Keycloak answered ${response.status} and did not send us back`)
   return new URL(response.headers.get('location'))
 }

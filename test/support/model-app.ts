@@ -21,7 +21,14 @@ function declare(app) {
   app.get('/strict', { config: { access: { introspect: true } } }, handler)
   app.get(
     '/named/:name',
-    { config: { access: { issuer: 'any', permissions: [{ resource: ({ params }) => params.name, scope: 'view' }] } } },
+    {
+      config: {
+        access: {
+          issuer: 'any',
+          permissions: [{ resource: ({ params }) => params.name, scope: 'view' }],
+        },
+      },
+    },
     handler,
   )
 }
@@ -39,14 +46,18 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
   const server = keycloakModel()
   const realm = server.realm()
   const options = { ...realm.options, watch: true, ...before(realm, server) }
-  const app = await time.until(guardedApp(t, options, async (app) => (await extend(app), declare(app)), { pluginTimeout: 0 }))
+  const app = await time.until(
+    guardedApp(t, options, async (app) => (await extend(app), declare(app)), { pluginTimeout: 0 }),
+  )
   await time.pass(2.5)
-  const ask = (token, route = '/', more = {}) => time.until(outcome(app, route, token, { concurrent: true, ...more }))
+  const ask = (token, route = '/', more = {}) =>
+    time.until(outcome(app, route, token, { concurrent: true, ...more }))
 
   /** Resolves to the status, or 'gave up', and the seconds that the caller waited. */
   async function timed(token, route = '/', { giveUpSeconds, ...more } = {}) {
     const [beganAtMs, controller] = [performance.now(), new AbortController()]
-    const timer = giveUpSeconds !== undefined && setTimeout(() => controller.abort(), giveUpSeconds * 1000)
+    const timer =
+      giveUpSeconds !== undefined && setTimeout(() => controller.abort(), giveUpSeconds * 1000)
     const status = await inject(app, route, token, { ...more, signal: controller.signal }).then(
       ({ statusCode }) => statusCode,
       () => 'gave up',
@@ -79,7 +90,19 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
       ),
     )
   const logged = (text) => app.logs.filter(({ msg }) => msg.includes(text))
-  return { time, server, realm, app, ask, timed, doubted, verifyAll, logged, ann: realm.user(), bob: realm.user() }
+  return {
+    time,
+    server,
+    realm,
+    app,
+    ask,
+    timed,
+    doubted,
+    verifyAll,
+    logged,
+    ann: realm.user(),
+    bob: realm.user(),
+  }
 }
 
 export const many = (count, make) => Array.from({ length: count }, (_, index) => make(index))

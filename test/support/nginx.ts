@@ -2,7 +2,13 @@
 import { writeFileSync } from 'node:fs'
 import { connect } from 'node:net'
 import { join } from 'node:path'
-import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import {
+  findProgram,
+  freePort,
+  scratchFolder,
+  startProcess,
+  waitUntilUp,
+} from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
 process.env.PATH += ':/usr/sbin'

@@ -6,7 +6,10 @@ const { ISSUER, TOKEN, TENANTS } = process.env
 const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2000)
 const realm = { audience: 'api', introspection: { clientId: 'api', clientSecret: 'secret' } }
 // The answer is there in time, but this process does not run to see it.
-const resolve = () => new Promise((answer) => (setImmediate(block), setTimeout(() => setTimeout(answer, 20, realm), 20)))
+const resolve = () =>
+  new Promise(
+    (answer) => (setImmediate(block), setTimeout(() => setTimeout(answer, 20, realm), 20)),
+  )
 
 const app = Fastify()
 await app.register(realmgate, {

@@ -3,7 +3,13 @@ import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
-import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import {
+  findProgram,
+  freePort,
+  scratchFolder,
+  startProcess,
+  waitUntilUp,
+} from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
 // Debian keeps the server's programs off the PATH.
@@ -15,7 +21,8 @@ const initdb =
         .map((version) => join(DEBIAN, version, 'bin/initdb'))
         .findLast(existsSync)
     : undefined)
-if (!hasDocker() && !initdb) await cannotRun('PostgreSQL needs a Docker engine, or initdb on the PATH')
+if (!hasDocker() && !initdb)
+  await cannotRun('PostgreSQL needs a Docker engine, or initdb on the PATH')
 
 /** An empty PostgreSQL of the test's own. Gives its URL. */
 export async function startPostgres(t) {
@@ -35,16 +42,35 @@ export async function startPostgres(t) {
   const idOf = (flag) => Number(execFileSync('id', [flag, 'nobody']))
   const user = process.getuid() === 0 ? { uid: idOf('-u'), gid: idOf('-g') } : undefined
   if (user) chownSync(folder, user.uid, user.gid)
-  execFileSync(initdb, ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'], {
-    cwd: folder,
-    stdio: 'ignore',
-    ...user,
-  })
-  const server = startProcess([join(dirname(initdb), 'postgres'), '-D', 'data', '-h', '127.0.0.1', '-p', String(port), '-k', ''], {
-    cwd: folder,
-    ...user,
-  })
+  execFileSync(
+    initdb,
+    ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'],
+    {
+      cwd: folder,
+      stdio: 'ignore',
+      ...user,
+    },
+  )
+  const server = startProcess(
+    [
+      join(dirname(initdb), 'postgres'),
+      '-D',
+      'data',
+      '-h',
+      '127.0.0.1',
+      '-p',
+      String(port),
+      '-k',
+      '',
+    ],
+    {
+      cwd: folder,
+      ...user,
+    },
+  )
   t.teardown(server.stop)
-  await waitUntilUp('PostgreSQL', server, async () => server.output().includes('ready to accept connections'))
+  await waitUntilUp('PostgreSQL', server, async () =>
+    server.output().includes('ready to accept connections'),
+  )
   return `postgres://postgres@127.0.0.1:${port}/postgres`
 }

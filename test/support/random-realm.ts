@@ -32,9 +32,24 @@ const BUILT_IN = [
   'service_account',
 ]
 const ROLES = ['USER', 'ADMIN', 'SUPER_ADMIN', 'staff', 'night shift']
-const CLIENT_ROLES = { 'demo-api': ['reader', 'writer'], 'shop.example': ['buyer'], 'app-0': ['own'] }
+const CLIENT_ROLES = {
+  'demo-api': ['reader', 'writer'],
+  'shop.example': ['buyer'],
+  'app-0': ['own'],
+}
 const VALUES = ['gold', 'false', 'TRUE', '3', '-7', '99999999999', '{"a":[1]}', 'Grüße', '1.5']
-const ATTRIBUTES = ['tenant', 'level', 'paid', 'locale', 'phoneNumber', 'phoneNumberVerified', 'street', 'country', 'updatedAt', 'nickname']
+const ATTRIBUTES = [
+  'tenant',
+  'level',
+  'paid',
+  'locale',
+  'phoneNumber',
+  'phoneNumberVerified',
+  'street',
+  'country',
+  'updatedAt',
+  'nickname',
+]
 const TYPES = [undefined, 'String', 'String', 'boolean', 'int', 'long', 'JSON']
 
 export function randomRealm(seed) {
@@ -46,24 +61,41 @@ export function randomRealm(seed) {
   const maybe = (percent, make) => (chance(percent) ? make() : undefined)
   const upTo = (most, make) => Array.from({ length: below(most + 1) }, (_, at) => make(at))
   let count = 0
-  const uuid = () => `${String(seed).padStart(8, '0')}-0000-4000-8000-${String(count++).padStart(12, '0')}`
+  const uuid = () =>
+    `${String(seed).padStart(8, '0')}-0000-4000-8000-${String(count++).padStart(12, '0')}`
 
   const realm = `random-${seed}`
-  const clientRoles = (percent) => Object.fromEntries(Object.entries(CLIENT_ROLES).map(([client, names]) => [client, some(names, percent)]))
+  const clientRoles = (percent) =>
+    Object.fromEntries(
+      Object.entries(CLIENT_ROLES).map(([client, names]) => [client, some(names, percent)]),
+    )
   const grants = () => ({
     realmRoles: some([...ROLES, 'undeclared', 'offline_access', `default-roles-${realm}`], 25),
     clientRoles: clientRoles(20),
   })
   const attributes = (names, most) =>
-    Object.fromEntries(some(names).map((name) => [name, [...new Set([one(VALUES), ...upTo(most - 1, () => one(VALUES))])]]))
+    Object.fromEntries(
+      some(names).map((name) => [
+        name,
+        [...new Set([one(VALUES), ...upTo(most - 1, () => one(VALUES))])],
+      ]),
+    )
 
   // Keycloak has no order for two mappers of one claim, so each has its own, but for those that add to a list.
   function mapper() {
-    const claim = () => one([`claim${count}`, `nested.claim${count}`, `https://example\\.com/claim${count}`])
-    const typed = () => ({ 'claim.name': claim(), 'jsonType.label': one(TYPES), multivalued: maybe(40, () => 'true') })
+    const claim = () =>
+      one([`claim${count}`, `nested.claim${count}`, `https://example\\.com/claim${count}`])
+    const typed = () => ({
+      'claim.name': claim(),
+      'jsonType.label': one(TYPES),
+      multivalued: maybe(40, () => 'true'),
+    })
     const roles = () => ({ 'claim.name': claim(), 'jsonType.label': 'String', multivalued: 'true' })
     const [protocolMapper, config] = one([
-      () => ['oidc-usermodel-attribute-mapper', { 'user.attribute': one([...ATTRIBUTES.slice(0, 3), 'firstName', 'email']), ...typed() }],
+      () => [
+        'oidc-usermodel-attribute-mapper',
+        { 'user.attribute': one([...ATTRIBUTES.slice(0, 3), 'firstName', 'email']), ...typed() },
+      ],
       () => [
         'oidc-usermodel-attribute-mapper',
         {
@@ -76,15 +108,37 @@ export function randomRealm(seed) {
       ],
       () => [
         'oidc-usermodel-property-mapper',
-        { 'user.attribute': one(['username', 'email', 'firstName', 'emailVerified', 'enabled', 'tenant']), ...typed() },
+        {
+          'user.attribute': one([
+            'username',
+            'email',
+            'firstName',
+            'emailVerified',
+            'enabled',
+            'tenant',
+          ]),
+          ...typed(),
+        },
       ],
-      () => ['oidc-usermodel-property-mapper', { 'user.attribute': 'id', 'claim.name': 'sub', 'jsonType.label': 'String' }],
+      () => [
+        'oidc-usermodel-property-mapper',
+        { 'user.attribute': 'id', 'claim.name': 'sub', 'jsonType.label': 'String' },
+      ],
       () => ['oidc-hardcoded-claim-mapper', { 'claim.value': one(VALUES), ...typed() }],
-      () => ['oidc-hardcoded-claim-mapper', { 'claim.value': 'forged', 'claim.name': one(['iss', 'scope', 'sub.part']) }],
-      () => ['oidc-group-membership-mapper', { 'claim.name': one(['groups', claim()]), 'full.path': one(['true', 'false']) }],
+      () => [
+        'oidc-hardcoded-claim-mapper',
+        { 'claim.value': 'forged', 'claim.name': one(['iss', 'scope', 'sub.part']) },
+      ],
+      () => [
+        'oidc-group-membership-mapper',
+        { 'claim.name': one(['groups', claim()]), 'full.path': one(['true', 'false']) },
+      ],
       () => [
         'oidc-audience-mapper',
-        one([{ 'included.client.audience': one(['demo-api', 'off', 'absent']) }, { 'included.custom.audience': 'https://api.example' }]),
+        one([
+          { 'included.client.audience': one(['demo-api', 'off', 'absent']) },
+          { 'included.custom.audience': 'https://api.example' },
+        ]),
       ],
       () => ['oidc-hardcoded-role-mapper', { role: one(['ADMIN', 'fixed', 'demo-api.writer']) }],
       () => [
@@ -110,10 +164,16 @@ export function randomRealm(seed) {
           'usermodel.clientRoleMapping.rolePrefix': maybe(40, () => '${client_id}:'),
         },
       ],
-      () => ['oidc-usermodel-client-role-mapper', { 'claim.name': claim(), 'usermodel.clientRoleMapping.clientId': 'demo-api' }],
+      () => [
+        'oidc-usermodel-client-role-mapper',
+        { 'claim.name': claim(), 'usermodel.clientRoleMapping.clientId': 'demo-api' },
+      ],
       () => [
         'oidc-usersessionmodel-note-mapper',
-        { 'user.session.note': one(['clientId', 'client_id', 'clientHost']), 'claim.name': claim() },
+        {
+          'user.session.note': one(['clientId', 'client_id', 'clientHost']),
+          'claim.name': claim(),
+        },
       ],
       () => [
         one([
@@ -146,7 +206,12 @@ export function randomRealm(seed) {
   })
 
   const keepsBuiltIns = chance(60)
-  const declared = maybe(70, () => ['extra', 'gated', 'more', ...(keepsBuiltIns ? [] : some(BUILT_IN, 25))])
+  const declared = maybe(70, () => [
+    'extra',
+    'gated',
+    'more',
+    ...(keepsBuiltIns ? [] : some(BUILT_IN, 25)),
+  ])
   const scopeNames = [...BUILT_IN, 'extra', 'gated', 'more', 'absent']
   const client = (clientId, more) => ({
     clientId,
@@ -161,7 +226,9 @@ export function randomRealm(seed) {
     ),
     optionalClientScopes: maybe(20, () => some(scopeNames)),
     rootUrl: maybe(30, () => 'https://root.example'),
-    redirectUris: maybe(60, () => some(['https://app.example/cb', 'http://localhost:3000/*', 'myapp://cb'], 60)),
+    redirectUris: maybe(60, () =>
+      some(['https://app.example/cb', 'http://localhost:3000/*', 'myapp://cb'], 60),
+    ),
     webOrigins: maybe(40, () => some(['+', '*', 'https://front.example'])),
     protocolMappers: [...(chance(70) ? [audience()] : []), ...upTo(5, mapper)],
     attributes: {
@@ -179,11 +246,22 @@ export function randomRealm(seed) {
     client('app-2'),
     client('job', { serviceAccountsEnabled: chance(85), authorizationServicesEnabled: chance(30) }),
   ]
-  const mappable = [...callers.map(({ clientId }) => ({ client: clientId })), ...(declared ? [{ clientScope: 'gated' }] : [])]
-  const group = (name, subGroups) => ({ name, ...grants(), attributes: attributes(ATTRIBUTES.slice(0, 3), 1), subGroups })
+  const mappable = [
+    ...callers.map(({ clientId }) => ({ client: clientId })),
+    ...(declared ? [{ clientScope: 'gated' }] : []),
+  ]
+  const group = (name, subGroups) => ({
+    name,
+    ...grants(),
+    attributes: attributes(ATTRIBUTES.slice(0, 3), 1),
+    subGroups,
+  })
   const paths = ['/sales', '/sales/north', '/sales/north/oslo', '/support', 'crew']
   const defaultRole = one([undefined, undefined, `default-roles-${realm}`, 'everyone'])
-  const role = (name) => ({ name, composites: maybe(45, () => ({ realm: some(ROLES, 25), client: clientRoles(15) })) })
+  const role = (name) => ({
+    name,
+    composites: maybe(45, () => ({ realm: some(ROLES, 25), client: clientRoles(15) })),
+  })
 
   const json = {
     realm,
@@ -192,10 +270,18 @@ export function randomRealm(seed) {
     passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)',
     accessTokenLifespan: maybe(40, () => one([120, 600, 50_000])),
     ssoSessionMaxLifespan: maybe(20, () => one([500, 7200])),
-    attributes: { CreateDefaultClientScopes: keepsBuiltIns ? 'true' : undefined, 'acr.loa.map': maybe(15, () => '{"silver":1,"gold":2}') },
+    attributes: {
+      CreateDefaultClientScopes: keepsBuiltIns ? 'true' : undefined,
+      'acr.loa.map': maybe(15, () => '{"silver":1,"gold":2}'),
+    },
     roles: {
-      realm: [...ROLES, ...some(['offline_access', 'uma_authorization', defaultRole ?? `default-roles-${realm}`])].map(role),
-      client: Object.fromEntries(Object.entries(CLIENT_ROLES).map(([owner, names]) => [owner, names.map(role)])),
+      realm: [
+        ...ROLES,
+        ...some(['offline_access', 'uma_authorization', defaultRole ?? `default-roles-${realm}`]),
+      ].map(role),
+      client: Object.fromEntries(
+        Object.entries(CLIENT_ROLES).map(([owner, names]) => [owner, names.map(role)]),
+      ),
     },
     defaultRole: defaultRole && { name: defaultRole },
     defaultRoles: maybe(30, () => some(['USER', 'legacy'], 60)),
@@ -213,7 +299,15 @@ export function randomRealm(seed) {
         }),
       ),
       ...(callers[3].serviceAccountsEnabled && chance(50)
-        ? [{ id: uuid(), username: 'service-account-job', enabled: true, serviceAccountClientId: 'job', ...grants() }]
+        ? [
+            {
+              id: uuid(),
+              username: 'service-account-job',
+              enabled: true,
+              serviceAccountClientId: 'job',
+              ...grants(),
+            },
+          ]
         : []),
     ],
     clients: [
@@ -228,10 +322,16 @@ export function randomRealm(seed) {
       attributes: { 'include.in.token.scope': maybe(40, () => one(['true', 'false'])) },
       protocolMappers: upTo(3, mapper),
     })),
-    defaultDefaultClientScopes: declared && some(['extra', 'gated', 'profile', 'roles', 'basic'], 50),
+    defaultDefaultClientScopes:
+      declared && some(['extra', 'gated', 'profile', 'roles', 'basic'], 50),
     defaultOptionalClientScopes: declared && some(['more', 'phone'], 50),
     scopeMappings: some(mappable, 70).map((owner) => ({ ...owner, roles: some(ROLES) })),
-    clientScopeMappings: { 'demo-api': some(mappable).map((owner) => ({ ...owner, roles: [one(CLIENT_ROLES['demo-api'])] })) },
+    clientScopeMappings: {
+      'demo-api': some(mappable).map((owner) => ({
+        ...owner,
+        roles: [one(CLIENT_ROLES['demo-api'])],
+      })),
+    },
   }
   return JSON.parse(JSON.stringify(json))
 }

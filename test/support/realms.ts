@@ -5,8 +5,13 @@ export const mapper = (protocolMapper, config) => ({
   protocolMapper,
   config: { 'access.token.claim': 'true', 'introspection.token.claim': 'true', ...config },
 })
-export const audienceMapper = mapper('oidc-audience-mapper', { 'included.client.audience': 'demo-api' })
-export const groupsMapper = mapper('oidc-group-membership-mapper', { 'claim.name': 'groups', 'full.path': 'true' })
+export const audienceMapper = mapper('oidc-audience-mapper', {
+  'included.client.audience': 'demo-api',
+})
+export const groupsMapper = mapper('oidc-group-membership-mapper', {
+  'claim.name': 'groups',
+  'full.path': 'true',
+})
 
 export const passwordClient = (clientId, more = {}) => ({
   clientId,
@@ -40,7 +45,10 @@ export function resourceServer(grants, fetchRoles = 'true') {
     serviceAccountsEnabled: true,
     authorizationServicesEnabled: true,
     authorizationSettings: {
-      resources: Object.entries(grants).map(([name, scopes]) => ({ name, scopes: Object.keys(scopes).map((name) => ({ name })) })),
+      resources: Object.entries(grants).map(([name, scopes]) => ({
+        name,
+        scopes: Object.keys(scopes).map((name) => ({ name })),
+      })),
       policies: [
         ...[...new Set(rows.map(({ role }) => role))].map((name) => ({
           name,
@@ -57,4 +65,6 @@ export function resourceServer(grants, fetchRoles = 'true') {
   }
 }
 
-export const organizationGroupsMapper = mapper('oidc-organization-group-membership-mapper', { addGroupRoleMappings: 'true' })
+export const organizationGroupsMapper = mapper('oidc-organization-group-membership-mapper', {
+  addGroupRoleMappings: 'true',
+})

@@ -9,5 +9,10 @@ const client = await createClient({ url: process.env.REDIS_URL })
   .connect()
 const app = Fastify({ logger: true })
 const store = redisStore(client)
-await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'api', logoutClients: ['web'], revocation: { store } })
+await app.register(realmgate, {
+  issuer: process.env.KEYCLOAK_ISSUER,
+  audience: 'api',
+  logoutClients: ['web'],
+  revocation: { store },
+})
 await app.get('/me', async () => 'ok').listen({ host: '127.0.0.1', port: 0 })

@@ -4,11 +4,18 @@ import { writeFileSync } from 'node:fs'
 import { connect, createServer } from 'node:net'
 import { join } from 'node:path'
 import { createClient } from '@redis/client'
-import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import {
+  findProgram,
+  freePort,
+  scratchFolder,
+  startProcess,
+  waitUntilUp,
+} from '../../scripts/servers/process.js'
 import { times, until } from './app.js'
 import { cannotRun } from './needs.js'
 
-if (!findProgram('redis-server')) await cannotRun('Redis with Sentinel or as a cluster needs redis-server on the PATH')
+if (!findProgram('redis-server'))
+  await cannotRun('Redis with Sentinel or as a cluster needs redis-server on the PATH')
 
 export const HOST = '127.0.0.1'
 
@@ -18,7 +25,10 @@ export async function startNode(t, config = [], flags = []) {
   const server = startProcess(['redis-server', join(cwd, 'redis.conf'), ...flags], { cwd })
   t.teardown(server.stop)
   const ask = async (...command) => {
-    const client = createClient({ RESP: 2, socket: { host: HOST, port, reconnectStrategy: false } }).on('error', () => {})
+    const client = createClient({
+      RESP: 2,
+      socket: { host: HOST, port, reconnectStrategy: false },
+    }).on('error', () => {})
     await client.connect()
     return client.sendCommand(command.map(String)).finally(() => client.destroy())
   }
@@ -27,7 +37,8 @@ export async function startNode(t, config = [], flags = []) {
 }
 
 const DATA = ['save ""', 'repl-diskless-sync-delay 0']
-const isInSync = async (node) => (await node.ask('INFO', 'replication')).includes('master_link_status:up')
+const isInSync = async (node) =>
+  (await node.ask('INFO', 'replication')).includes('master_link_status:up')
 export const isPrimary = async (node) => (await node.ask('ROLE').catch(() => []))[0] === 'master'
 
 export async function startPair(t) {
@@ -62,18 +73,29 @@ export async function startCluster(t, key) {
     const busPort = await freePort()
     nodes.push({
       busPort,
-      ...(await startNode(t, [...DATA, 'cluster-enabled yes', `cluster-port ${busPort}`, 'cluster-node-timeout 2000'])),
+      ...(await startNode(t, [
+        ...DATA,
+        'cluster-enabled yes',
+        `cluster-port ${busPort}`,
+        'cluster-node-timeout 2000',
+      ])),
     })
   }
   const primaries = nodes.slice(0, 3)
-  for (const [at, node] of primaries.entries()) await node.ask('CLUSTER', 'ADDSLOTSRANGE', at * 5462, Math.min(at * 5462 + 5461, 16383))
-  for (const node of nodes.slice(1)) await nodes[0].ask('CLUSTER', 'MEET', HOST, node.port, node.busPort)
+  for (const [at, node] of primaries.entries())
+    await node.ask('CLUSTER', 'ADDSLOTSRANGE', at * 5462, Math.min(at * 5462 + 5461, 16383))
+  for (const node of nodes.slice(1))
+    await nodes[0].ask('CLUSTER', 'MEET', HOST, node.port, node.busPort)
   const primary = primaries[Math.floor((await nodes[0].ask('CLUSTER', 'KEYSLOT', key)) / 5462)]
   const id = await primary.ask('CLUSTER', 'MYID')
   await until(() => nodes[3].ask('CLUSTER', 'REPLICATE', id).catch(() => false))
   const isWhole = async (node) =>
-    (await node.ask('CLUSTER', 'INFO')).includes('cluster_state:ok') && (await node.ask('CLUSTER', 'NODES')).includes(`slave ${id}`)
-  await until(async () => (await isInSync(nodes[3])) && (await times(4, (at) => isWhole(nodes[at]))).every(Boolean))
+    (await node.ask('CLUSTER', 'INFO')).includes('cluster_state:ok') &&
+    (await node.ask('CLUSTER', 'NODES')).includes(`slave ${id}`)
+  await until(
+    async () =>
+      (await isInSync(nodes[3])) && (await times(4, (at) => isWhole(nodes[at]))).every(Boolean),
+  )
   return {
     primary,
     replica: nodes[3],
@@ -88,7 +110,8 @@ export async function startAddress(t, port) {
   const server = createServer((socket) => {
     const link = [socket, connect(address.port, HOST)]
     links.add(link)
-    for (const end of link) end.on('error', () => {}).on('close', () => link.forEach((each) => each.destroy()))
+    for (const end of link)
+      end.on('error', () => {}).on('close', () => link.forEach((each) => each.destroy()))
     link[0].pipe(link[1]).pipe(link[0])
   })
   await once(server.listen(0, HOST), 'listening')

@@ -1,20 +1,36 @@
 // Importing this skips the test file where no Redis can be started.
 import { createClient } from '@redis/client'
 import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
-import { findProgram, freePort, scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import {
+  findProgram,
+  freePort,
+  scratchFolder,
+  startProcess,
+  waitUntilUp,
+} from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
-if (!hasDocker() && !findProgram('redis-server')) await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
+if (!hasDocker() && !findProgram('redis-server'))
+  await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
 
 async function launch(port, flags) {
   if (hasDocker()) {
-    const container = await (await containerOnLoopback('redis:7-alpine', 6379, port)).withCommand(['redis-server', ...flags]).start()
+    const container = await (
+      await containerOnLoopback('redis:7-alpine', 6379, port)
+    )
+      .withCommand(['redis-server', ...flags])
+      .start()
     return () => container.stop({ timeout: 0 })
   }
-  const server = startProcess(['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags], {
-    cwd: scratchFolder(),
-  })
-  await waitUntilUp('Redis', server, async () => server.output().includes('Ready to accept connections'))
+  const server = startProcess(
+    ['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags],
+    {
+      cwd: scratchFolder(),
+    },
+  )
+  await waitUntilUp('Redis', server, async () =>
+    server.output().includes('Ready to accept connections'),
+  )
   return server.stop
 }
 
@@ -30,7 +46,10 @@ export async function startRedis(t, flags = []) {
     kill: () => stop(),
     restart: async () => void (stop = await launch(port, flags)),
     async client() {
-      const client = createClient({ url, socket: { reconnectStrategy: () => 50 } }).on('error', () => {})
+      const client = createClient({ url, socket: { reconnectStrategy: () => 50 } }).on(
+        'error',
+        () => {},
+      )
       t.teardown(() => client.destroy())
       return client.connect()
     },

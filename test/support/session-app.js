@@ -17,7 +17,13 @@ function send(target, init) {
   console.log('refreshing')
   return HANG ? new Promise(() => {}) : fetch(target, init)
 }
-await app.register(realmgate, { issuer, audience: 'demo-api', fetch: send, clockToleranceSeconds: 0, timeoutSeconds: 20 })
+await app.register(realmgate, {
+  issuer,
+  audience: 'demo-api',
+  fetch: send,
+  clockToleranceSeconds: 0,
+  timeoutSeconds: 20,
+})
 await app.register(browser, {
   clientId: 'brief',
   clientSecret: 'secret',

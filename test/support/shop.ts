@@ -11,7 +11,10 @@ export async function startShop(t) {
   const changes = { 'http://localhost:8080': keycloakUrl, shop: name }
   await makeShop(changes)
   t.teardown(async () =>
-    fetch(`${keycloakUrl}/admin/realms/${name}`, { method: 'DELETE', headers: { authorization: `Bearer ${await masterToken()}` } }),
+    fetch(`${keycloakUrl}/admin/realms/${name}`, {
+      method: 'DELETE',
+      headers: { authorization: `Bearer ${await masterToken()}` },
+    }),
   )
   const issuer = `${keycloakUrl}/realms/${name}`
   return {

@@ -10,7 +10,9 @@ import { startTestIssuer } from 'fastify-realmgate/testing'
 const isBare = process.argv[2] === 'bare'
 const issuer = await startTestIssuer({ audience: 'api' })
 const authorization = `Bearer ${await issuer.token({ roles: ['USER'] })}`
-const guard = isBare ? () => Promise.reject(Object.assign(new Error('refused'), { statusCode: 403 })) : requireRole('ADMIN')
+const guard = isBare
+  ? () => Promise.reject(Object.assign(new Error('refused'), { statusCode: 403 }))
+  : requireRole('ADMIN')
 const gotPast = new Set()
 
 function answerSecret(way, reply) {
@@ -21,7 +23,8 @@ function answerSecret(way, reply) {
 /** The plugin at the root, or in the scope itself. */
 for (const isAtRoot of [true, false]) {
   const app = Fastify({ forceCloseConnections: true })
-  const register = (scope) => isBare || scope.register(realmgate, { issuer: issuer.url, audience: 'api' })
+  const register = (scope) =>
+    isBare || scope.register(realmgate, { issuer: issuer.url, audience: 'api' })
   if (isAtRoot) await register(app)
   const inScope = (prefix, declare) =>
     app.register(
@@ -32,7 +35,9 @@ for (const isAtRoot of [true, false]) {
       { prefix },
     )
 
-  const [answering, hungUp] = [{}, {}].map((gate) => Object.assign(gate, { passed: new Promise((resolve) => (gate.open = resolve)) }))
+  const [answering, hungUp] = [{}, {}].map((gate) =>
+    Object.assign(gate, { passed: new Promise((resolve) => (gate.open = resolve)) }),
+  )
   inScope('/hang-up', (scope) => {
     scope.addHook('onSend', async (_request, reply) => {
       answering.open()
@@ -41,8 +46,10 @@ for (const isAtRoot of [true, false]) {
       await sleep(50)
       hungUp.open()
     })
-    scope.get('/caught', { preHandler: (request, reply) => guard(request, reply).catch(() => reply.code(403).send()) }, (_request, reply) =>
-      answerSecret('a hang-up', reply),
+    scope.get(
+      '/caught',
+      { preHandler: (request, reply) => guard(request, reply).catch(() => reply.code(403).send()) },
+      (_request, reply) => answerSecret('a hang-up', reply),
     )
   })
   const stated = isBare ? { preHandler: guard } : { config: { access: { role: 'ADMIN' } } }
@@ -52,7 +59,9 @@ for (const isAtRoot of [true, false]) {
   ]) {
     inScope(prefix, (scope) => {
       scope.get('/hand-over', (_request, reply) => reply.callNotFound())
-      scope.setNotFoundHandler(options, ({ url }, reply) => answerSecret(url.includes('%') ? 'a malformed URL' : 'callNotFound', reply))
+      scope.setNotFoundHandler(options, ({ url }, reply) =>
+        answerSecret(url.includes('%') ? 'a malformed URL' : 'callNotFound', reply),
+      )
     })
   }
 
@@ -63,7 +72,9 @@ for (const isAtRoot of [true, false]) {
     await fetch(`${url}${prefix}/%c0`, { method: 'DELETE' })
   }
   const socket = connect(new URL(url).port, '127.0.0.1')
-  socket.write(`GET /hang-up/caught HTTP/1.1\r\nHost: localhost\r\nAuthorization: ${authorization}\r\n\r\n`)
+  socket.write(
+    `GET /hang-up/caught HTTP/1.1\r\nHost: localhost\r\nAuthorization: ${authorization}\r\n\r\n`,
+  )
   await answering.passed
   socket.destroy()
   await hungUp.passed

@@ -5,7 +5,10 @@ const turn = () => new Promise(setImmediate)
 
 /** Takes over the clocks and timers until `stop`. Time passes only when told to, so a test of a window is exact and quick. */
 export function virtualTime() {
-  const clock = install({ now: Date.now(), toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'Date', 'performance'] })
+  const clock = install({
+    now: Date.now(),
+    toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'Date', 'performance'],
+  })
   async function pass(seconds) {
     for (let leftMs = Math.round(seconds * 1000); leftMs > 0; leftMs -= STEP_MS) {
       await turn()

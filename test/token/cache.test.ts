@@ -29,23 +29,35 @@ const checksFor = (app, tokens) =>
     for (const token of tokens) await ask(app, '/', token)
   })
 
-t.test('a key is parsed when it is first listed and at its first use, and never again', async (t) => {
-  const realm = await startRealm(t)
-  let app
-  const first = await counted('keyParses', async () => {
-    app = await guardedApp(t, { ...realm.options, keys: { refreshSeconds: 0.02 } })
-    await until(app.realmgate.isReady)
-  })
-  t.ok(first > 0, 'the count sees the parse')
-  t.ok((await counted('keyParses', () => ask(app, '/', realm.token()))) > 0, 'only now does it get its verifier')
-  const refreshes = async () => {
-    const wanted = realm.server.callsTo('/certs') + 3
-    await until(() => realm.server.callsTo('/certs') >= wanted)
-  }
-  t.equal(await counted('keyParses', async () => (await checksFor(app, await times(20, () => realm.token())), refreshes())), 0)
-  realm.jwks.push(makeKey().jwk)
-  t.equal(await counted('keyParses', refreshes), first, 'only the new key')
-})
+t.test(
+  'a key is parsed when it is first listed and at its first use, and never again',
+  async (t) => {
+    const realm = await startRealm(t)
+    let app
+    const first = await counted('keyParses', async () => {
+      app = await guardedApp(t, { ...realm.options, keys: { refreshSeconds: 0.02 } })
+      await until(app.realmgate.isReady)
+    })
+    t.ok(first > 0, 'the count sees the parse')
+    t.ok(
+      (await counted('keyParses', () => ask(app, '/', realm.token()))) > 0,
+      'only now does it get its verifier',
+    )
+    const refreshes = async () => {
+      const wanted = realm.server.callsTo('/certs') + 3
+      await until(() => realm.server.callsTo('/certs') >= wanted)
+    }
+    t.equal(
+      await counted(
+        'keyParses',
+        async () => (await checksFor(app, await times(20, () => realm.token())), refreshes()),
+      ),
+      0,
+    )
+    realm.jwks.push(makeKey().jwk)
+    t.equal(await counted('keyParses', refreshes), first, 'only the new key')
+  },
+)
 
 t.test('a token costs one signature check, however it comes and however often', async (t) => {
   const app = await guardedApp(t, realm.options, (app) =>
@@ -58,8 +70,20 @@ t.test('a token costs one signature check, however it comes and however often', 
     'all at once, before the keys have come',
   )
   t.equal(await checksFor(app, [...tokens, ...tokens]), 0)
-  t.equal(await counted('signatureChecks', () => times(10, (index) => app.realmgate.verify(tokens[index]))), 0)
-  t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 0 }), [...tokens, ...tokens]), 20, 'unless the cache is off')
+  t.equal(
+    await counted('signatureChecks', () =>
+      times(10, (index) => app.realmgate.verify(tokens[index])),
+    ),
+    0,
+  )
+  t.equal(
+    await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 0 }), [
+      ...tokens,
+      ...tokens,
+    ]),
+    20,
+    'unless the cache is off',
+  )
 })
 
 t.test('a known token is judged in the same turn, with no promise', async (t) => {
@@ -82,7 +106,9 @@ t.test('refused tokens cost at most one check, and never push out a good one', a
   const good = await times(3, () => realm.token())
   await checksFor(app, good)
   // These end as a remembered token does, so they find its place in the cache.
-  const lookalikes = await times(9, async (index) => (await realm.token(roles('ADMIN'))).replace(/[^.]+$/, good[index % 3].split('.')[2]))
+  const lookalikes = await times(9, async (index) =>
+    (await realm.token(roles('ADMIN'))).replace(/[^.]+$/, good[index % 3].split('.')[2]),
+  )
   for (const token of lookalikes) t.equal(await outcome(app, '/', token), '401 signature_invalid')
   t.equal(await checksFor(app, lookalikes), 9)
   t.equal(await checksFor(app, await times(9, () => realm.token({ aud: 'other' }))), 9)
@@ -94,7 +120,10 @@ t.test('refused tokens cost at most one check, and never push out a good one', a
 t.test('from its second use on, a token is not parsed again', async (t) => {
   const app = await guardedApp(t, realm.options)
   const token = await realm.token()
-  t.strictSame((await app.realmgate.verify(token)).claims, (await app.realmgate.verify(token)).claims)
+  t.strictSame(
+    (await app.realmgate.verify(token)).claims,
+    (await app.realmgate.verify(token)).claims,
+  )
   t.equal(await app.realmgate.verify(token), await app.realmgate.verify(token))
 })
 
@@ -102,7 +131,10 @@ t.test('a header is not taken for a token, nor a token for a header', async (t) 
   const app = await guardedApp(t, realm.options)
   const token = await realm.token()
   await app.realmgate.verify(token)
-  t.equal(await outcome(app, '/', undefined, { headers: { authorization: token } }), '401 token_missing')
+  t.equal(
+    await outcome(app, '/', undefined, { headers: { authorization: token } }),
+    '401 token_missing',
+  )
   const other = await realm.token()
   await ask(app, '/', other)
   await t.rejects(app.realmgate.verify(`Bearer ${other}`), { code: 'token_malformed' })
@@ -110,21 +142,39 @@ t.test('a header is not taken for a token, nor a token for a header', async (t) 
 
 t.test('the cache is bounded by count and by bytes', async (t) => {
   const small = await times(6, () => realm.token())
-  t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 5 }), [...small, ...small]), 12)
+  t.equal(
+    await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 5 }), [...small, ...small]),
+    12,
+  )
   const large = await times(50, () => realm.token({ padding: 'x'.repeat(23_000) }))
-  t.equal(await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 100 }), [...large, ...large]), 100)
+  t.equal(
+    await checksFor(await guardedApp(t, { ...realm.options, cacheSize: 100 }), [
+      ...large,
+      ...large,
+    ]),
+    100,
+  )
 })
 
-t.test('a key that is remembered by its header takes no token that the full reading would refuse', async (t) => {
-  const twin = realm.server.realm('twin', realm.key)
-  const app = await guardedApp(t, { realms: [realm.options, { ...twin.options, audience: 'other' }] })
-  const payload = JSON.stringify(realm.claims())
-  const cases = [
-    [twin.token(), '401 audience_wrong'],
-    [realm.token({ iss: 'https://other.example' }), '401 issuer_untrusted'],
-    [sign(payload.replace(/}$/, `,"iss":"${twin.url}"}`), realm.key), '401 token_malformed'],
-    [sign(payload.replace(/}$/, ',"exp":1}'), realm.key), '401 token_expired'],
-    [(await realm.token()).replace(/\.(?=[^.]*$)/, '=.'), '401 token_malformed'],
-  ]
-  for (const [token, expected] of cases) t.same([await outcome(app, '/', realm.token()), await outcome(app, '/', token)], ['ok', expected])
-})
+t.test(
+  'a key that is remembered by its header takes no token that the full reading would refuse',
+  async (t) => {
+    const twin = realm.server.realm('twin', realm.key)
+    const app = await guardedApp(t, {
+      realms: [realm.options, { ...twin.options, audience: 'other' }],
+    })
+    const payload = JSON.stringify(realm.claims())
+    const cases = [
+      [twin.token(), '401 audience_wrong'],
+      [realm.token({ iss: 'https://other.example' }), '401 issuer_untrusted'],
+      [sign(payload.replace(/}$/, `,"iss":"${twin.url}"}`), realm.key), '401 token_malformed'],
+      [sign(payload.replace(/}$/, ',"exp":1}'), realm.key), '401 token_expired'],
+      [(await realm.token()).replace(/\.(?=[^.]*$)/, '=.'), '401 token_malformed'],
+    ]
+    for (const [token, expected] of cases)
+      t.same(
+        [await outcome(app, '/', realm.token()), await outcome(app, '/', token)],
+        ['ok', expected],
+      )
+  },
+)

@@ -1,6 +1,14 @@
 import t from 'tap'
 import { requireAccess, requireRole } from '../../src/index.js'
-import { ask, controlClock, guardedApp, handler, lastRefusal, outcome, times } from '../support/app.js'
+import {
+  ask,
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  times,
+} from '../support/app.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { encode, now, roles, startRealm } from '../support/issuer.js'
 
@@ -27,33 +35,54 @@ t.test('a valid proof is good once', async (t) => {
     'ok',
     'the URL is normalised, and the query does not count',
   )
-  t.match([await call(proof), lastRefusal(app).actual], ['401 proof_invalid', 'used before'], 'remembered for as long as it is valid')
+  t.match(
+    [await call(proof), lastRefusal(app).actual],
+    ['401 proof_invalid', 'used before'],
+    'remembered for as long as it is valid',
+  )
 })
 
-t.test('guards that run concurrently, or after one has refused, share one use of the proof', async (t) => {
-  const guards = [requireRole('USER'), requireAccess({ dpop: true })]
-  const asking = requireAccess({ introspect: true })
-  const options = {
-    ...realm.options,
-    resourceUrl: API,
-    defaultAccess: 'public',
-    introspection: { clientId: 'api', clientSecret: 'secret' },
-  }
-  realm.introspect = () => ({})
-  const app = await guardedApp(t, options, (app) => {
-    app.get(
-      '/together',
-      { preHandler: async (request, reply) => void (await Promise.all(guards.map((guard) => guard(request, reply)))) },
-      handler,
-    )
-    app.get('/fallback', { preHandler: async (request, reply) => asking(request, reply).catch(() => guards[0](request, reply)) }, handler)
-  })
-  const token = await realm.token({ typ: 'DPoP', cnf: key.cnf, ...roles('USER') })
-  for (const path of ['/together', '/fallback']) {
-    const proof = await key.proof(API + path, token)
-    t.same([await call(proof, path, token, app), await call(proof, path, token, app)], ['ok', '401 proof_invalid'], path)
-  }
-})
+t.test(
+  'guards that run concurrently, or after one has refused, share one use of the proof',
+  async (t) => {
+    const guards = [requireRole('USER'), requireAccess({ dpop: true })]
+    const asking = requireAccess({ introspect: true })
+    const options = {
+      ...realm.options,
+      resourceUrl: API,
+      defaultAccess: 'public',
+      introspection: { clientId: 'api', clientSecret: 'secret' },
+    }
+    realm.introspect = () => ({})
+    const app = await guardedApp(t, options, (app) => {
+      app.get(
+        '/together',
+        {
+          preHandler: async (request, reply) =>
+            void (await Promise.all(guards.map((guard) => guard(request, reply)))),
+        },
+        handler,
+      )
+      app.get(
+        '/fallback',
+        {
+          preHandler: async (request, reply) =>
+            asking(request, reply).catch(() => guards[0](request, reply)),
+        },
+        handler,
+      )
+    })
+    const token = await realm.token({ typ: 'DPoP', cnf: key.cnf, ...roles('USER') })
+    for (const path of ['/together', '/fallback']) {
+      const proof = await key.proof(API + path, token)
+      t.same(
+        [await call(proof, path, token, app), await call(proof, path, token, app)],
+        ['ok', '401 proof_invalid'],
+        path,
+      )
+    }
+  },
+)
 
 t.test('each check of RFC 9449, section 4.3', async (t) => {
   const url = `${API}/orders`
@@ -78,43 +107,89 @@ t.test('each check of RFC 9449, section 4.3', async (t) => {
     'another token': key.proof(url, plain),
     'no token': key.proof(url),
   }
-  for (const [name, proof] of Object.entries(proofs)) t.equal(await call(proof), '401 proof_invalid', name)
+  for (const [name, proof] of Object.entries(proofs))
+    t.equal(await call(proof), '401 proof_invalid', name)
   t.equal(await call(undefined), '401 proof_required')
-  t.equal(await call(key.proof(url, plain), '/orders', plain), '401 proof_invalid', 'an unbound token')
+  t.equal(
+    await call(key.proof(url, plain), '/orders', plain),
+    '401 proof_invalid',
+    'an unbound token',
+  )
   t.equal(
     await outcome(app, '/orders', bound, { headers: { dpop: await key.proof(url, bound) } }),
     '401 proof_required',
     'a remembered bound token as Bearer',
   )
-  t.equal(await outcome(app, '/orders', undefined, { headers: { authorization: `DPoP ${bound}` } }), '401 proof_required')
+  t.equal(
+    await outcome(app, '/orders', undefined, { headers: { authorization: `DPoP ${bound}` } }),
+    '401 proof_required',
+  )
 })
 
 t.test('dpop: true demands it, and the challenges say so', async (t) => {
   t.same(
-    [await call(key.proof(`${API}/strict`, bound), '/strict'), await outcome(app, '/strict', plain), await outcome(app, '/orders', plain)],
+    [
+      await call(key.proof(`${API}/strict`, bound), '/strict'),
+      await outcome(app, '/strict', plain),
+      await outcome(app, '/orders', plain),
+    ],
     ['ok', '401 proof_required', 'ok'],
   )
-  const challenge = async (path, headers) => (await ask(app, path, undefined, { headers })).headers['www-authenticate']
+  const challenge = async (path, headers) =>
+    (await ask(app, path, undefined, { headers })).headers['www-authenticate']
   const metadata = `resource_metadata="${API}/.well-known/oauth-protected-resource"`
-  t.match(await challenge('/orders'), new RegExp(`^Bearer realm="api", ${metadata}, DPoP algs="RS256 [^"]+", ${metadata}$`))
-  t.match(await challenge('/strict', { authorization: `Bearer ${plain}` }), /^DPoP algs=.*error="invalid_token"/)
-  t.match(await challenge('/orders', await dpopHeaders(bound, 'x')), /^DPoP algs=.*error="invalid_dpop_proof"/)
+  t.match(
+    await challenge('/orders'),
+    new RegExp(`^Bearer realm="api", ${metadata}, DPoP algs="RS256 [^"]+", ${metadata}$`),
+  )
+  t.match(
+    await challenge('/strict', { authorization: `Bearer ${plain}` }),
+    /^DPoP algs=.*error="invalid_token"/,
+  )
+  t.match(
+    await challenge('/orders', await dpopHeaders(bound, 'x')),
+    /^DPoP algs=.*error="invalid_dpop_proof"/,
+  )
 })
 
 t.test('without resourceUrl nothing bound gets in, and dpop: true stops the boot', async (t) => {
-  t.equal(await call(key.proof('http://localhost/', bound), '/', bound, await guardedApp(t, realm.options)), '401 proof_required')
-  await t.rejects(guardedApp(t, realm.options, declare), /GET \/strict: it asks for dpop, which needs the resourceUrl option/)
+  t.equal(
+    await call(
+      key.proof('http://localhost/', bound),
+      '/',
+      bound,
+      await guardedApp(t, realm.options),
+    ),
+    '401 proof_required',
+  )
+  await t.rejects(
+    guardedApp(t, realm.options, declare),
+    /GET \/strict: it asks for dpop, which needs the resourceUrl option/,
+  )
 })
 
 t.test('the metadata is public, also for a resource with a path', async (t) => {
   const nested = await guardedApp(
     t,
-    { ...realm.options, resourceUrl: `${API}/v1/`, defaultAccess: 'deny', rules: [{ path: '/**', access: 'authenticated' }] },
+    {
+      ...realm.options,
+      resourceUrl: `${API}/v1/`,
+      defaultAccess: 'deny',
+      rules: [{ path: '/**', access: 'authenticated' }],
+    },
     declare,
   )
-  const expected = { resource: `${API}/v1`, authorization_servers: [realm.url], bearer_methods_supported: ['header'] }
-  for (const path of ['', '/v1']) t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
-  t.match((await ask(nested, '/orders')).headers['www-authenticate'], `resource_metadata="${API}/.well-known/oauth-protected-resource/v1"`)
+  const expected = {
+    resource: `${API}/v1`,
+    authorization_servers: [realm.url],
+    bearer_methods_supported: ['header'],
+  }
+  for (const path of ['', '/v1'])
+    t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
+  t.match(
+    (await ask(nested, '/orders')).headers['www-authenticate'],
+    `resource_metadata="${API}/.well-known/oauth-protected-resource/v1"`,
+  )
   t.same(
     [
       await call(key.proof(`${API}/v1/orders`, bound), '/orders', bound, nested),
@@ -124,19 +199,22 @@ t.test('the metadata is public, also for a resource with a path', async (t) => {
   )
 })
 
-t.test("a proxy may strip resourceUrl's path even where the app's own paths start alike", async (t) => {
-  const app = await guardedApp(t, { ...realm.options, resourceUrl: `${API}/orders` }, (app) =>
-    app.get('/orders/:id', handler).get('/', handler),
-  )
-  for (const [url, path, expected] of [
-    ['/orders/orders/7', '/orders/7', 'ok'],
-    ['/orders/7', '/orders/7', 'ok'],
-    ['/orders', '/', 'ok'],
-    ['/orders/orders/8', '/orders/7', '401 proof_invalid'],
-    ['/7', '/orders/7', '401 proof_invalid'],
-  ])
-    t.equal(await call(key.proof(API + url, bound), path, bound, app), expected, url)
-})
+t.test(
+  "a proxy may strip resourceUrl's path even where the app's own paths start alike",
+  async (t) => {
+    const app = await guardedApp(t, { ...realm.options, resourceUrl: `${API}/orders` }, (app) =>
+      app.get('/orders/:id', handler).get('/', handler),
+    )
+    for (const [url, path, expected] of [
+      ['/orders/orders/7', '/orders/7', 'ok'],
+      ['/orders/7', '/orders/7', 'ok'],
+      ['/orders', '/', 'ok'],
+      ['/orders/orders/8', '/orders/7', '401 proof_invalid'],
+      ['/7', '/orders/7', '401 proof_invalid'],
+    ])
+      t.equal(await call(key.proof(API + url, bound), path, bound, app), expected, url)
+  },
+)
 
 t.test('a proof by an Ed448 key meets the same checks', async (t) => {
   const [key, thief] = [await dpopKey('EdDSA', 448), await dpopKey('EdDSA', 448)]
@@ -154,5 +232,6 @@ t.test('a proof by an Ed448 key meets the same checks', async (t) => {
     'from the future': key.proof(url, token, { iat: now() + 100 }),
     'no iat': key.proof(url, token, { iat: undefined }),
   }
-  for (const [name, proof] of Object.entries(proofs)) t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
+  for (const [name, proof] of Object.entries(proofs))
+    t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
 })

@@ -1,6 +1,15 @@
 import t from 'tap'
 import { requireAccess } from '../../src/index.js'
-import { ask, controlClock, guardedApp, handler, lastRefusal, outcome, times, until } from '../support/app.js'
+import {
+  ask,
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  times,
+  until,
+} from '../support/app.js'
 import { logoutToken, postLogout } from '../support/events.js'
 import { FAULT_NAMES, makeKey, roles, startRealm } from '../support/issuer.js'
 
@@ -10,12 +19,19 @@ async function setUp(t, more = {}) {
   const realm = await startRealm(t, makeKey('ES256'))
   const app = await guardedApp(
     t,
-    { ...realm.options, introspection: { clientId: 'api', clientSecret: 's:e cret' }, authorizedParties: ['web'], ...more },
+    {
+      ...realm.options,
+      introspection: { clientId: 'api', clientSecret: 's:e cret' },
+      authorizedParties: ['web'],
+      ...more,
+    },
     async (app) => {
       app.get('/', { config: { access: { role: 'ADMIN' } } }, handler)
       app.get('/live', { config: { access: { role: 'ADMIN', introspect: true } } }, handler)
       await app.register(async (scope) =>
-        scope.addHook('preHandler', requireAccess({ role: 'ADMIN', introspect: true })).get('/hook', handler),
+        scope
+          .addHook('preHandler', requireAccess({ role: 'ADMIN', introspect: true }))
+          .get('/hook', handler),
       )
     },
   )
@@ -34,40 +50,68 @@ async function setUp(t, more = {}) {
 t.test('introspect: true asks on each request, and only there', async (t) => {
   const { realm, app, answer, calls } = await setUp(t)
   const token = await realm.token(roles('ADMIN'))
-  realm.introspect = (asked, { authorization }) => (t.same([asked, atob(authorization.slice(6))], [token, 'api:s%3Ae%20cret']), ACTIVE)
+  realm.introspect = (asked, { authorization }) => (
+    t.same([asked, atob(authorization.slice(6))], [token, 'api:s%3Ae%20cret']),
+    ACTIVE
+  )
   t.same(
-    [await outcome(app, '/', token), await outcome(app, '/live', token), await outcome(app, '/hook', token), calls()],
+    [
+      await outcome(app, '/', token),
+      await outcome(app, '/live', token),
+      await outcome(app, '/hook', token),
+      calls(),
+    ],
     ['ok', 'ok', 'ok', 2],
   )
   for (const path of ['/live', '/hook']) {
     answer({ ...ACTIVE, realm_access: undefined })
-    t.equal(await outcome(app, path, token), '403 role_missing', "the token's own roles do not stand in")
+    t.equal(
+      await outcome(app, path, token),
+      '403 role_missing',
+      "the token's own roles do not stand in",
+    )
     answer({ active: false })
     t.equal(await outcome(app, path, token), '401 token_inactive')
   }
   t.equal(await outcome(app, '/', token), 'ok')
 })
 
-t.test('a lightweight token is checked locally first, then its answer is shared and kept', async (t) => {
-  const clock = controlClock(t)
-  const { realm, app, answer, calls, light } = await setUp(t)
-  for (const [claims, code] of [
-    [{ exp: 1 }, 'token_expired'],
-    [{ azp: 'other' }, 'client_not_allowed'],
-    [{ aud: 'other' }, 'audience_wrong'],
-    [{ typ: 'ID' }, 'token_type_wrong'],
-  ]) {
-    t.equal(await outcome(app, '/', realm.token({ sub: undefined, aud: undefined, ...claims })), `401 ${code}`)
-  }
-  const token = await light()
-  t.same([new Set(await times(20, () => outcome(app, '/', token))), calls()], [new Set(['ok']), 1])
-  t.match(await app.realmgate.verify(token), { subject: 'subject-1', issuer: realm.url, roles: ['ADMIN'] })
-  answer({ active: false })
-  clock.advance(29)
-  t.equal(await outcome(app, '/', token), 'ok')
-  clock.advance(1)
-  t.same([await outcome(app, '/', token), await outcome(app, '/', token), calls()], ['401 token_inactive', '401 token_inactive', 2])
-})
+t.test(
+  'a lightweight token is checked locally first, then its answer is shared and kept',
+  async (t) => {
+    const clock = controlClock(t)
+    const { realm, app, answer, calls, light } = await setUp(t)
+    for (const [claims, code] of [
+      [{ exp: 1 }, 'token_expired'],
+      [{ azp: 'other' }, 'client_not_allowed'],
+      [{ aud: 'other' }, 'audience_wrong'],
+      [{ typ: 'ID' }, 'token_type_wrong'],
+    ]) {
+      t.equal(
+        await outcome(app, '/', realm.token({ sub: undefined, aud: undefined, ...claims })),
+        `401 ${code}`,
+      )
+    }
+    const token = await light()
+    t.same(
+      [new Set(await times(20, () => outcome(app, '/', token))), calls()],
+      [new Set(['ok']), 1],
+    )
+    t.match(await app.realmgate.verify(token), {
+      subject: 'subject-1',
+      issuer: realm.url,
+      roles: ['ADMIN'],
+    })
+    answer({ active: false })
+    clock.advance(29)
+    t.equal(await outcome(app, '/', token), 'ok')
+    clock.advance(1)
+    t.same(
+      [await outcome(app, '/', token), await outcome(app, '/', token), calls()],
+      ['401 token_inactive', '401 token_inactive', 2],
+    )
+  },
+)
 
 t.test('the answer must pass the checks too', async (t) => {
   const { realm, app, answer, light } = await setUp(t)
@@ -115,7 +159,17 @@ t.test('a logout of the user ends a lightweight token, though it does not name t
 t.test('without the option the boot fails, and a realm that lacks it is refused', async (t) => {
   const realm = await startRealm(t)
   const declare = (app) => app.get('/', { config: { access: { introspect: true } } }, handler)
-  await t.rejects(guardedApp(t, realm.options, declare), /GET \/: it asks for introspect, which needs the introspection option/)
-  const app = await guardedApp(t, { tenants: { baseUrl: realm.server.baseUrl, resolve: () => ({ audience: 'api' }) } }, declare)
-  t.match([(await ask(app, '/', realm.token())).statusCode, lastRefusal(app).actual], [403, /without the introspection option/])
+  await t.rejects(
+    guardedApp(t, realm.options, declare),
+    /GET \/: it asks for introspect, which needs the introspection option/,
+  )
+  const app = await guardedApp(
+    t,
+    { tenants: { baseUrl: realm.server.baseUrl, resolve: () => ({ audience: 'api' }) } },
+    declare,
+  )
+  t.match(
+    [(await ask(app, '/', realm.token())).statusCode, lastRefusal(app).actual],
+    [403, /without the introspection option/],
+  )
 })

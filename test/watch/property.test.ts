@@ -17,7 +17,10 @@ const HARMLESS = [
 ]
 
 const upTo = (max) => fc.nat({ max })
-const step = (weight, kind, fields = {}) => ({ weight, arbitrary: fc.record({ kind: fc.constant(kind), ...fields }) })
+const step = (weight, kind, fields = {}) => ({
+  weight,
+  arbitrary: fc.record({ kind: fc.constant(kind), ...fields }),
+})
 const [realm, user] = [upTo(REALMS - 1), upTo(USERS - 1)]
 const steps = fc.array(
   fc.oneof(
@@ -54,7 +57,14 @@ const scenario = fc.record({
 })
 
 const seen = {
-  ...{ current: 0, withinWindow: 0, duringOutage: 0, withoutEvents: 0, inactive: 0, unavailable: 0 },
+  ...{
+    current: 0,
+    withinWindow: 0,
+    duringOutage: 0,
+    withoutEvents: 0,
+    inactive: 0,
+    unavailable: 0,
+  },
   ...{ besideOutage: 0, afterDeadSockets: 0, afterHarmlessEvent: 0, droppedCall: 0, fullQueue: 0 },
 }
 
@@ -63,7 +73,13 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
   const windowMs = (everySeconds + 1) * 1000
   const server = Object.assign(keycloakModel(), { aheadMs })
   // When each was last away, had its events off, or had anything happen that may cost any token a call.
-  const history = { awayUntilMs: -Infinity, awayUntilRunMs: -Infinity, offUntilMs: -Infinity, disturbedAtRunMs: 0, harmlessAtRunMs: 0 }
+  const history = {
+    awayUntilMs: -Infinity,
+    awayUntilRunMs: -Infinity,
+    offUntilMs: -Infinity,
+    disturbedAtRunMs: 0,
+    harmlessAtRunMs: 0,
+  }
   const realms = many(REALMS, (index) => Object.assign(server.realm(`realm-${index}`), history))
   // Each change gives the user a new role, so a principal tells which state it was made from.
   const users = many(USERS, (index) => ({
@@ -74,23 +90,35 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
   }))
   const byText = new Map()
   function issue(user, claims) {
-    const token = { user, text: user.realm.token(user, claims), calls: 0, waiting: 0, answeredAtRunMs: -Infinity, ...claims }
+    const token = {
+      user,
+      text: user.realm.token(user, claims),
+      calls: 0,
+      waiting: 0,
+      answeredAtRunMs: -Infinity,
+      ...claims,
+    }
     return byText.set(token.text, token).get(token.text)
   }
   const tokens = users.map((user) => issue(user))
   const [requests, faults] = [[], []]
   let [answerMs, deadAtRunMs, app] = [0, -Infinity]
   server.delay = (kind) => (kind === 'introspect' ? answerMs : pollMs)
-  const disturb = (some = realms) => some.forEach((each) => (each.disturbedAtRunMs = performance.now()))
+  const disturb = (some = realms) =>
+    some.forEach((each) => (each.disturbedAtRunMs = performance.now()))
 
   async function boot() {
     const inFlight = new Map(realms.map((each) => [each, []]))
     async function fetch(url, init) {
-      const token = url.endsWith('/introspect') && byText.get(new URLSearchParams(init.body).get('token'))
+      const token =
+        url.endsWith('/introspect') && byText.get(new URLSearchParams(init.body).get('token'))
       if (!token) return server.fetch(url, init)
-      if (token.calls++ === 0 && token.waiting === 0) faults.push('a call was sent that nobody waited for')
+      if (token.calls++ === 0 && token.waiting === 0)
+        faults.push('a call was sent that nobody waited for')
       // The model answers an aborted call late, as if it were still in flight.
-      const calls = inFlight.get(token.user.realm).filter(({ signal, isOver }) => !signal.aborted && !isOver)
+      const calls = inFlight
+        .get(token.user.realm)
+        .filter(({ signal, isOver }) => !signal.aborted && !isOver)
       const call = { token, signal: init.signal }
       inFlight.set(token.user.realm, [...calls, call])
       const count = new Set([...calls, call].map((each) => each.token)).size
@@ -114,35 +142,63 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
   async function request(token) {
     const { user } = token
     const { realm } = user
-    const [cameAtMs, cameAtRunMs, asked, before] = [Date.now(), performance.now(), app, { ...realm, ...token }]
+    const [cameAtMs, cameAtRunMs, asked, before] = [
+      Date.now(),
+      performance.now(),
+      app,
+      { ...realm, ...token },
+    ]
     token.waiting++
     const { roles, code } = await app.realmgate.verify(token.text).catch((error) => error)
     token.waiting--
-    if (performance.now() - cameAtRunMs > MAX_WAIT_MS + 2 * STEP_MS) faults.push(`waited ${performance.now() - cameAtRunMs} ms`)
+    if (performance.now() - cameAtRunMs > MAX_WAIT_MS + 2 * STEP_MS)
+      faults.push(`waited ${performance.now() - cameAtRunMs} ms`)
     if (code && code !== 'token_inactive') {
       seen.unavailable++
-      const wasFailing = Math.max(realm.awayUntilRunMs + 2 * TIMEOUT_MS, deadAtRunMs + MAX_WAIT_MS) > cameAtRunMs
-      return (code === 'issuer_unavailable' && (asked !== app || wasFailing)) || faults.push(`${code} while its realm was well`)
+      const wasFailing =
+        Math.max(realm.awayUntilRunMs + 2 * TIMEOUT_MS, deadAtRunMs + MAX_WAIT_MS) > cameAtRunMs
+      return (
+        (code === 'issuer_unavailable' && (asked !== app || wasFailing)) ||
+        faults.push(`${code} while its realm was well`)
+      )
     }
 
     // Once the polls have seen all that concerns a token, and it has been answered for, it costs no further call.
-    const quietSinceRunMs = Math.max(realm.disturbedAtRunMs, user.changedAtRunMs, realm.awayUntilRunMs) + TIMEOUT_MS + windowMs
-    if (!token.lightweight && realm.offUntilMs !== Infinity && before.answeredAtRunMs > quietSinceRunMs) {
+    const quietSinceRunMs =
+      Math.max(realm.disturbedAtRunMs, user.changedAtRunMs, realm.awayUntilRunMs) +
+      TIMEOUT_MS +
+      windowMs
+    if (
+      !token.lightweight &&
+      realm.offUntilMs !== Infinity &&
+      before.answeredAtRunMs > quietSinceRunMs
+    ) {
       if (token.calls > before.calls) faults.push('a call for a token that no event concerned')
       if (realm.harmlessAtRunMs > before.answeredAtRunMs) seen.afterHarmlessEvent++
     }
     token.answeredAtRunMs = Math.max(token.answeredAtRunMs, cameAtRunMs)
     if (realms.some((other) => other.outage) && !realm.outage) seen.besideOutage++
-    if (cameAtRunMs - deadAtRunMs < windowMs && user.endedAtMs.at(-1) < cameAtMs - windowMs) seen.afterDeadSockets++
-    if (code) return (seen.inactive++, user.wasDisabled || faults.push('a user who was never disabled was called inactive'))
+    if (cameAtRunMs - deadAtRunMs < windowMs && user.endedAtMs.at(-1) < cameAtMs - windowMs)
+      seen.afterDeadSockets++
+    if (code)
+      return (
+        seen.inactive++,
+        user.wasDisabled || faults.push('a user who was never disabled was called inactive')
+      )
 
     const endedAtMs = user.endedAtMs[roles[0]] ?? Infinity
     const staleMs = cameAtMs - endedAtMs
     if (staleMs < 0) seen.current++
     else if (staleMs <= windowMs) seen.withinWindow++
-    else if (before.offUntilMs >= endedAtMs && cameAtMs - before.offUntilMs <= windowMs && staleMs <= CACHE_MS) seen.withoutEvents++
+    else if (
+      before.offUntilMs >= endedAtMs &&
+      cameAtMs - before.offUntilMs <= windowMs &&
+      staleMs <= CACHE_MS
+    )
+      seen.withoutEvents++
     // While the events could not be read, an answer may also be one that `cacheSeconds` keeps.
-    else if (realm.awayUntilMs >= cameAtMs - windowMs && staleMs <= MAX_STALE_MS) seen.duringOutage++
+    else if (realm.awayUntilMs >= cameAtMs - windowMs && staleMs <= MAX_STALE_MS)
+      seen.duringOutage++
     else faults.push(`admitted ${staleMs} ms after a change`)
   }
 
@@ -150,7 +206,13 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
     const controller = new AbortController()
     setTimeout(() => controller.abort(), afterMs)
     token.waiting++
-    await app.inject({ url: '/', headers: { authorization: `Bearer ${token.text}` }, signal: controller.signal }).catch(() => undefined)
+    await app
+      .inject({
+        url: '/',
+        headers: { authorization: `Bearer ${token.text}` },
+        signal: controller.signal,
+      })
+      .catch(() => undefined)
     // The response closes a moment after the signal aborts.
     await new Promise((resolve) => setTimeout(resolve, STEP_MS))
     token.waiting--
@@ -160,11 +222,16 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
   const STEPS = {
     pass: ({ ms }) => time.pass(ms / 1000),
     requests: () => void requests.push(...tokens.map(request)),
-    issue: ({ user, lightweight }) => users[user].enabled && tokens.push(issue(users[user], { lightweight })),
+    issue: ({ user, lightweight }) =>
+      users[user].enabled && tokens.push(issue(users[user], { lightweight })),
     change({ user: index, enabled, how, storedLateMs }) {
       const user = users[index]
       const { realm } = user
-      Object.assign(user, { enabled, roles: [String(user.endedAtMs.push(Date.now()))], wasDisabled: user.wasDisabled || !enabled })
+      Object.assign(user, {
+        enabled,
+        roles: [String(user.endedAtMs.push(Date.now()))],
+        wasDisabled: user.wasDisabled || !enabled,
+      })
       user.changedAtRunMs = performance.now()
       const late = { time: server.nowMs() - storedLateMs }
       if (how === 'admin') return realm.adminEvent('UPDATE', 'USER', `users/${user.id}`, late)
@@ -183,7 +250,12 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       requests.push(...many(24, () => abandon(issue(stranger(), { ageSeconds: 3600 }), afterMs)))
       await time.pass(0)
     },
-    outage: ({ realm, outage }) => void Object.assign(realms[realm], { outage, awayUntilMs: Infinity, awayUntilRunMs: Infinity }),
+    outage: ({ realm, outage }) =>
+      void Object.assign(realms[realm], {
+        outage,
+        awayUntilMs: Infinity,
+        awayUntilRunMs: Infinity,
+      }),
     'events off'({ realm }) {
       realms[realm].configure({ adminEventsEnabled: false, eventsEnabled: false })
       realms[realm].offUntilMs = Infinity
@@ -195,7 +267,8 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
           disturb([realm])
         }
         realm.outage = undefined
-        for (const name of ['awayUntilMs', 'offUntilMs']) realm[name] = Math.min(realm[name], Date.now())
+        for (const name of ['awayUntilMs', 'offUntilMs'])
+          realm[name] = Math.min(realm[name], Date.now())
         realm.awayUntilRunMs = Math.min(realm.awayUntilRunMs, performance.now())
       }
     },
@@ -206,8 +279,11 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
     },
     freeze({ seconds, deadSockets }) {
       // Only connections that worked before the freeze are in the pool.
-      const worked = realms.every(({ awayUntilRunMs }) => awayUntilRunMs < performance.now() - TIMEOUT_MS - windowMs)
-      if (deadSockets && worked) [server.deadSockets, deadAtRunMs] = [{ ...deadSockets }, performance.now()]
+      const worked = realms.every(
+        ({ awayUntilRunMs }) => awayUntilRunMs < performance.now() - TIMEOUT_MS - windowMs,
+      )
+      if (deadSockets && worked)
+        [server.deadSockets, deadAtRunMs] = [{ ...deadSockets }, performance.now()]
       time.freeze(seconds)
       // Two short freezes can add up to `maxStaleSeconds`.
       if (seconds > 1) disturb()
@@ -219,15 +295,22 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
   if (faults.length > 0) throw new Error(faults.join('\n'))
 }
 
-t.test('no admission is staler than SECURITY.md says, a refusal has a cause, and calls and waits stay within their bounds', async (t) => {
-  const property = fc.asyncProperty(scenario, async (given) => {
-    const time = virtualTime()
-    await play(given, time).finally(time.stop)
-  })
-  await fc.assert(property, { seed: 20261220, numRuns: Number(process.env.TEST_RUNS ?? 100), endOnFailure: true })
-  t.same(
-    Object.keys(seen).filter((name) => seen[name] < 5),
-    [],
-    JSON.stringify(seen),
-  )
-})
+t.test(
+  'no admission is staler than SECURITY.md says, a refusal has a cause, and calls and waits stay within their bounds',
+  async (t) => {
+    const property = fc.asyncProperty(scenario, async (given) => {
+      const time = virtualTime()
+      await play(given, time).finally(time.stop)
+    })
+    await fc.assert(property, {
+      seed: 20261220,
+      numRuns: Number(process.env.TEST_RUNS ?? 100),
+      endOnFailure: true,
+    })
+    t.same(
+      Object.keys(seen).filter((name) => seen[name] < 5),
+      [],
+      JSON.stringify(seen),
+    )
+  },
+)

@@ -9,13 +9,18 @@ const ROLES = { SUPER_ADMIN: 'Super admin', ADMIN: 'Admin' }
 let next = null
 
 async function call(method, path, body, credentials = 'same-origin') {
-  const json = body && { headers: { 'content-type': 'application/json' }, body: JSON.stringify(body) }
+  const json = body && {
+    headers: { 'content-type': 'application/json' },
+    body: JSON.stringify(body),
+  }
   const response = await fetch(path, { method, credentials, ...json }).catch(() => {
     throw new Error('The server cannot be reached.')
   })
   const answer = await response.json().catch(() => ({}))
   if (response.ok) return answer
-  throw Object.assign(new Error(`${answer.message ?? 'Something went wrong'}.`), { status: response.status })
+  throw Object.assign(new Error(`${answer.message ?? 'Something went wrong'}.`), {
+    status: response.status,
+  })
 }
 
 function showProblem(message, { canRetry = false } = {}) {
@@ -33,7 +38,9 @@ async function act(button, failure, work) {
     await work()
   } catch (error) {
     if (error.status === 401) await load()
-    showProblem(`${failure} ${error.status === 401 ? 'Your session has ended; sign in again.' : error.message}`)
+    showProblem(
+      `${failure} ${error.status === 401 ? 'Your session has ended; sign in again.' : error.message}`,
+    )
   } finally {
     button.ariaDisabled = 'false'
   }
@@ -45,7 +52,10 @@ function itemFor({ id, author, company, text, createdAt, canDelete }) {
   part('.avatar').textContent = [...author][0]
   part('.author').textContent = author
   Object.assign(part('.company'), { textContent: company, hidden: company === null })
-  Object.assign(part('time'), { dateTime: createdAt, textContent: dates.format(new Date(createdAt)) })
+  Object.assign(part('time'), {
+    dateTime: createdAt,
+    textContent: dates.format(new Date(createdAt)),
+  })
   part('.text').textContent = text
 
   const button = part('.delete')
@@ -74,8 +84,11 @@ function showAccount(principal) {
   for (const id of ['entry', 'welcome']) byId(id).hidden = principal !== null
   for (const id of ['account', 'compose']) byId(id).hidden = principal === null
   byId('name').textContent = principal?.username ?? ''
-  const role = Object.entries(ROLES).find(([name]) => principal?.roles.includes(name))?.[1] ?? 'Member'
-  byId('standing').textContent = principal ? [role, principal.claims.company].filter(Boolean).join(' at ') : ''
+  const role =
+    Object.entries(ROLES).find(([name]) => principal?.roles.includes(name))?.[1] ?? 'Member'
+  byId('standing').textContent = principal
+    ? [role, principal.claims.company].filter(Boolean).join(' at ')
+    : ''
 }
 
 async function load() {
@@ -92,8 +105,12 @@ async function load() {
     next = page.value.next
     announce('')
   }
-  if (page.reason) showProblem(`The greetings could not be loaded. ${page.reason.message}`, { canRetry: true })
-  else if (session.reason) showProblem('Your sign-in cannot be checked just now, so you can only read.', { canRetry: true })
+  if (page.reason)
+    showProblem(`The greetings could not be loaded. ${page.reason.message}`, { canRetry: true })
+  else if (session.reason)
+    showProblem('Your sign-in cannot be checked just now, so you can only read.', {
+      canRetry: true,
+    })
   byId('loading').hidden = true
 }
 

@@ -17,13 +17,18 @@ const NONE = ["'none'"]
 
 /** The app starts without Redis, and signed-in users get 503 until it is there. */
 function connectRedis(app: FastifyInstance, url: string): RevocationStore {
-  const client = createClient({ url }).on('error', ({ message }: Error) => app.log.debug({ problem: message }, 'Redis is away'))
+  const client = createClient({ url }).on('error', ({ message }: Error) =>
+    app.log.debug({ problem: message }, 'Redis is away'),
+  )
   client.connect().catch(() => undefined)
   app.addHook('onClose', async () => client.destroy())
   return redisStore(client, { keyPrefix: 'greetings:' })
 }
 
-export async function greetings(app: FastifyInstance, { settings, database }: { settings: Settings; database: Database }): Promise<void> {
+export async function greetings(
+  app: FastifyInstance,
+  { settings, database }: { settings: Settings; database: Database },
+): Promise<void> {
   await app.register(helmet, {
     contentSecurityPolicy: {
       useDefaults: false,
@@ -47,7 +52,9 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
     audience: CLIENT_ID,
     logoutClients: [CLIENT_ID],
-    revocation: { store: settings.REDIS_URL === undefined ? undefined : connectRedis(app, settings.REDIS_URL) },
+    revocation: {
+      store: settings.REDIS_URL === undefined ? undefined : connectRedis(app, settings.REDIS_URL),
+    },
     // The page and its files.
     rules: [
       { path: '/', access: 'public' },
@@ -60,17 +67,28 @@ export async function greetings(app: FastifyInstance, { settings, database }: { 
     appUrl: settings.PUBLIC_URL ?? `http://localhost:${settings.PORT}`,
     cookieSecrets: settings.COOKIE_SECRETS,
   })
-  await app.register(fastifyStatic, { root: fileURLToPath(new URL('../public', import.meta.url)), wildcard: false })
+  await app.register(fastifyStatic, {
+    root: fileURLToPath(new URL('../public', import.meta.url)),
+    wildcard: false,
+  })
   app.setNotFoundHandler({ config: { access: 'public' } }, async ({ url }, reply) => {
     // The page's addresses are relative, so its own must end in a slash.
     if (url.split('?')[0] === prefixOf(settings)) return reply.redirect(`${prefixOf(settings)}/`)
-    return reply.code(404).send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' })
+    return reply
+      .code(404)
+      .send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' })
   })
   app.setErrorHandler<FastifyError>(async (error, request, reply) => {
     if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
     // The database's own words are for the log.
     request.log.error({ err: error }, 'The request failed')
-    return reply.code(503).send({ statusCode: 503, error: 'Service Unavailable', message: 'Something went wrong on our side' })
+    return reply
+      .code(503)
+      .send({
+        statusCode: 503,
+        error: 'Service Unavailable',
+        message: 'Something went wrong on our side',
+      })
   })
 
   await app.register(

@@ -8,7 +8,9 @@ export interface Queries {
 
 export interface Database extends Queries {
   /** `run` takes several statements at once, and no values. */
-  transaction: (work: (queries: Queries, run: (sql: string) => Promise<unknown>) => Promise<void>) => Promise<void>
+  transaction: (
+    work: (queries: Queries, run: (sql: string) => Promise<unknown>) => Promise<void>,
+  ) => Promise<void>
   close: () => Promise<void>
 }
 
@@ -17,7 +19,8 @@ interface Driver {
 }
 
 const queriesOf = (driver: Driver): Queries => ({
-  query: async <Row>(sql: string, values?: unknown[]) => (await driver.query(sql, values)).rows as Row[],
+  query: async <Row>(sql: string, values?: unknown[]) =>
+    (await driver.query(sql, values)).rows as Row[],
 })
 
 export function openPostgres(connectionString: string, onError: (error: Error) => void): Database {
@@ -48,7 +51,10 @@ export async function openEmbedded(folder: string): Promise<Database> {
   const embedded = await PGlite.create(join(folder, 'postgres'))
   return {
     ...queriesOf(embedded),
-    transaction: (work) => embedded.transaction((transaction) => work(queriesOf(transaction), (sql) => transaction.exec(sql))),
+    transaction: (work) =>
+      embedded.transaction((transaction) =>
+        work(queriesOf(transaction), (sql) => transaction.exec(sql)),
+      ),
     close: () => embedded.close().then(unlock),
   }
 }
@@ -61,9 +67,12 @@ function lock(file: string): () => void {
     if ((error as NodeJS.ErrnoException).code !== 'EEXIST') throw error
     const owner = Number(readFileSync(file, 'utf8'))
     if (owner > 0 && owner !== process.pid && isRunning(owner)) {
-      throw new Error(`Process ${owner} is using the data in this folder (see ${file}). Several instances need DATABASE_URL.`, {
-        cause: error,
-      })
+      throw new Error(
+        `Process ${owner} is using the data in this folder (see ${file}). Several instances need DATABASE_URL.`,
+        {
+          cause: error,
+        },
+      )
     }
     writeFileSync(file, String(process.pid))
   }

@@ -28,21 +28,43 @@ const greeting = {
 }
 
 /** The one rule, which both guards the route and tells the page where to show a button. */
-function mayDelete({ principal, profile }: FastifyRequest, { authorId, company }: Greeting): boolean {
-  return principal !== null && (authorId === profile?.id || isAdminOf(principal, company) || isSuperAdmin(principal))
+function mayDelete(
+  { principal, profile }: FastifyRequest,
+  { authorId, company }: Greeting,
+): boolean {
+  return (
+    principal !== null &&
+    (authorId === profile?.id || isAdminOf(principal, company) || isSuperAdmin(principal))
+  )
 }
 
-const problem = (statusCode: number, message: string): Error => Object.assign(new Error(message), { statusCode })
+const problem = (statusCode: number, message: string): Error =>
+  Object.assign(new Error(message), { statusCode })
 
-export async function greetingRoutes(app: FastifyInstance, { database: { query } }: { database: Queries }): Promise<void> {
+export async function greetingRoutes(
+  app: FastifyInstance,
+  { database: { query } }: { database: Queries },
+): Promise<void> {
   app.get<{ Querystring: { before?: string; limit: number } }>(
     '/greetings',
     {
       config: { access: 'optional' },
       schema: {
-        querystring: { type: 'object', properties: { before: id, limit: { type: 'integer', minimum: 1, maximum: 100, default: 20 } } },
+        querystring: {
+          type: 'object',
+          properties: {
+            before: id,
+            limit: { type: 'integer', minimum: 1, maximum: 100, default: 20 },
+          },
+        },
         response: {
-          200: { type: 'object', properties: { greetings: { type: 'array', items: greeting }, next: { type: ['string', 'null'] } } },
+          200: {
+            type: 'object',
+            properties: {
+              greetings: { type: 'array', items: greeting },
+              next: { type: ['string', 'null'] },
+            },
+          },
         },
       },
     },
@@ -65,7 +87,11 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
     '/greetings',
     {
       schema: {
-        body: { type: 'object', required: ['text'], properties: { text: { type: 'string', maxLength: 280 } } },
+        body: {
+          type: 'object',
+          required: ['text'],
+          properties: { text: { type: 'string', maxLength: 280 } },
+        },
         response: { 201: greeting },
       },
     },
@@ -73,7 +99,8 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
       const text = body.text.trim()
       if (text === '') throw problem(400, 'A greeting cannot be empty')
       // PostgreSQL cannot store a NUL or half a surrogate pair.
-      if (/(?![\t\n\r])[\p{Cc}\p{Cs}]/u.test(text)) throw problem(400, 'A greeting cannot hold control characters')
+      if (/(?![\t\n\r])[\p{Cc}\p{Cs}]/u.test(text))
+        throw problem(400, 'A greeting cannot hold control characters')
       const [saved] = await query<Greeting>(
         `WITH g AS (INSERT INTO greetings (author_id, company, text) VALUES ($1, $2, $3) RETURNING *) ${SELECT} FROM g JOIN profiles p ON p.id = g.author_id`,
         [profile?.id, profile?.company, text],
@@ -85,9 +112,10 @@ export async function greetingRoutes(app: FastifyInstance, { database: { query }
   type ById = FastifyRequest<{ Params: { id: string } }>
   const wanted = new WeakMap<FastifyRequest, Greeting>()
   const load = async (request: ById): Promise<void> => {
-    const [found] = await query<Greeting>(`${SELECT} FROM greetings g JOIN profiles p ON p.id = g.author_id WHERE g.id = $1`, [
-      request.params.id,
-    ])
+    const [found] = await query<Greeting>(
+      `${SELECT} FROM greetings g JOIN profiles p ON p.id = g.author_id WHERE g.id = $1`,
+      [request.params.id],
+    )
     if (!found) throw problem(404, 'There is no such greeting')
     wanted.set(request, found)
   }

@@ -8,7 +8,10 @@ import { prefixOf, readSettings } from './settings.js'
 try {
   const settings = readSettings()
   // Without the query, which holds the authorization code at the callback.
-  const req = ({ method, url }: FastifyRequest): { method: string; url?: string } => ({ method, url: url.split('?')[0] })
+  const req = ({ method, url }: FastifyRequest): { method: string; url?: string } => ({
+    method,
+    url: url.split('?')[0],
+  })
   const prefix = prefixOf(settings)
   const app = Fastify({
     logger: { level: settings.LOG_LEVEL, serializers: { req } },
@@ -19,7 +22,9 @@ try {
   const database =
     settings.DATABASE_URL === undefined
       ? await openEmbedded(settings.DATA_FOLDER)
-      : openPostgres(settings.DATABASE_URL, ({ message }) => app.log.warn({ problem: message }, 'Lost a database connection'))
+      : openPostgres(settings.DATABASE_URL, ({ message }) =>
+          app.log.warn({ problem: message }, 'Lost a database connection'),
+        )
   app.addHook('onClose', () => database.close())
   await migrate(database)
   await app.register(greetings, { settings, database })

@@ -3,7 +3,10 @@ import { z } from 'zod'
 
 const required = z
   .string('is required')
-  .refine((value) => !/^(["']).*\1$/s.test(value), 'must have no quotes around it. "docker run --env-file" leaves those in')
+  .refine(
+    (value) => !/^(["']).*\1$/s.test(value),
+    'must have no quotes around it. "docker run --env-file" leaves those in',
+  )
 
 const schema = z.object({
   KEYCLOAK_ISSUER: required,
@@ -26,7 +29,11 @@ export const prefixOf = ({ PUBLIC_URL }: Settings): string =>
   PUBLIC_URL === undefined ? '' : new URL(PUBLIC_URL).pathname.replace(/\/$/, '')
 
 export function readSettings(): Settings {
-  const result = schema.safeParse(Object.fromEntries(Object.entries(process.env).filter(([, value]) => value !== '')))
+  const result = schema.safeParse(
+    Object.fromEntries(Object.entries(process.env).filter(([, value]) => value !== '')),
+  )
   if (result.success) return result.data
-  throw new Error(result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '))
+  throw new Error(
+    result.error.issues.map(({ path, message }) => `${String(path[0])} ${message}`).join('; '),
+  )
 }

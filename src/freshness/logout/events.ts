@@ -29,8 +29,14 @@ const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: 
 /** The `algorithms` option is for access tokens. `setting` is where Keycloak chooses this message's. */
 function read(text: string, setting: string): Decoded | Refusal {
   const decoded = decode(text)
-  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm)) return decoded
-  return wrong('algorithm_not_allowed', 'an asymmetric algorithm', decoded.header.alg, `Choose one under ${setting}.`)
+  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm))
+    return decoded
+  return wrong(
+    'algorithm_not_allowed',
+    'an asymmetric algorithm',
+    decoded.header.alg,
+    `Choose one under ${setting}.`,
+  )
 }
 
 /** The realm of this issuer, if it signed the message. */
@@ -49,23 +55,32 @@ export async function readLogoutToken(text: string, realms: Realms): Promise<Eve
   const { header, claims } = decoded
   // A mapper can put `events` in an access or ID token, but cannot change its type.
   const isLogoutType =
-    claims.typ === undefined ? /^(application\/)?logout\+jwt$/i.test(isText(header.typ) ? header.typ : '') : claims.typ === 'Logout'
+    claims.typ === undefined
+      ? /^(application\/)?logout\+jwt$/i.test(isText(header.typ) ? header.typ : '')
+      : claims.typ === 'Logout'
   if (!isLogoutType) return wrong('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
   if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT]))
     return wrong('claim_missing', 'the back-channel logout event', claims.events)
   if (claims.nonce !== undefined) return wrong('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
-  if (!isTime(iat) || !isText(jti)) return wrong('claim_missing', 'iat and jti', Object.keys(claims))
+  if (!isTime(iat) || !isText(jti))
+    return wrong('claim_missing', 'iat and jti', Object.keys(claims))
   // Keycloak 22 gives none.
   if (exp !== undefined && !isTime(exp)) return wrong('claim_missing', 'a time in exp', exp)
   const id = sid ?? sub
-  if (!isText(id) || id.length > MAX_ID_LENGTH) return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
+  if (!isText(id) || id.length > MAX_ID_LENGTH)
+    return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
 
   const realm = await signer(decoded, claims.iss, realms)
   if (realm instanceof Refusal) return realm
   const clients = realms.namesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
   if (!toList(aud).some((client) => clients.includes(client as string))) {
-    return wrong('audience_wrong', `aud among ${show(clients)}`, aud, 'Add the client to logoutClients.')
+    return wrong(
+      'audience_wrong',
+      `aud among ${show(clients)}`,
+      aud,
+      'Add the client to logoutClients.',
+    )
   }
   // Up to and including its own second. An offline token keeps its `sid`, and is good again when it is refreshed later.
   const before = Math.min(Math.floor(iat) + 1, exp ?? Infinity)
@@ -73,14 +88,21 @@ export async function readLogoutToken(text: string, realms: Realms): Promise<Eve
 }
 
 /** A push names no issuer, so without `tenant`, from its URL, it belongs to whichever realm's key verifies it. */
-export async function readAdminPush(text: string, action: PushAction, realms: Realms, tenant?: string): Promise<Events | Refusal> {
+export async function readAdminPush(
+  text: string,
+  action: PushAction,
+  realms: Realms,
+  tenant?: string,
+): Promise<Events | Refusal> {
   const decoded = read(text, 'Realm settings > Tokens > Default Signature Algorithm')
   if (decoded instanceof Refusal) return decoded
   const { claims } = decoded
   const { expiration, notBefore, resource } = claims
   // Tokens are signed with the same key, and a mapper could give one these claims. But every token has `iss`.
-  if (claims.iss !== undefined || claims.typ !== undefined) return wrong('token_type_wrong', 'an admin push', 'a token')
-  if (claims.action !== action) return wrong('token_type_wrong', `the action ${action}`, claims.action)
+  if (claims.iss !== undefined || claims.typ !== undefined)
+    return wrong('token_type_wrong', 'an admin push', 'a token')
+  if (claims.action !== action)
+    return wrong('token_type_wrong', `the action ${action}`, claims.action)
   if (!isTime(expiration) || !isTime(notBefore) || !isText(resource))
     return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
 
@@ -90,7 +112,9 @@ export async function readAdminPush(text: string, action: PushAction, realms: Re
     const { audience, logoutClients } = realm.options
     if (logoutClients === undefined) return []
     if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
-    return logoutClients.includes(resource) ? [[realm, { kind: 'client', id: resource, before }]] : []
+    return logoutClients.includes(resource)
+      ? [[realm, { kind: 'client', id: resource, before }]]
+      : []
   }
   const signers =
     tenant === undefined
@@ -98,27 +122,46 @@ export async function readAdminPush(text: string, action: PushAction, realms: Re
       : await signer(decoded, realms.tenants?.directory.issuerOf(tenant), realms)
   if (signers instanceof Refusal) return signers
   const events = toList(signers).flatMap(eventsOf)
-  return events.length > 0 ? events : wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource)
+  return events.length > 0
+    ? events
+    : wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource)
 }
 
 /** Anyone can post a push, so the work does not grow with the number of tenants. */
-async function signersOf(decoded: Decoded, realms: Realms, isAddressed: (realm: Realm) => boolean): Promise<Realm[] | Refusal> {
+async function signersOf(
+  decoded: Decoded,
+  realms: Realms,
+  isAddressed: (realm: Realm) => boolean,
+): Promise<Realm[] | Refusal> {
   const { configured, tenants } = realms
   const { kid } = decoded.header
   // Keys that we hold come first, so that another realm's outage delays nothing.
   const signers = [
-    ...configured.filter(({ keys }) => keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key))),
+    ...configured.filter(({ keys }) =>
+      keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key)),
+    ),
     ...(tenants && isText(kid) ? tenants.holdersOf(kid) : [])
       .filter(({ key }) => signedClaims(decoded.text, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
   ]
   if (signers.length > 0) return signers
 
-  const candidates = [...configured, ...(tenants?.upTo(MAX_TENANTS_REFRESHED) ?? [])].filter(isAddressed)
+  const candidates = [...configured, ...(tenants?.upTo(MAX_TENANTS_REFRESHED) ?? [])].filter(
+    isAddressed,
+  )
   if (candidates.length === 0 && !tenants) return []
   const refusals = await Promise.all(candidates.map((realm) => checkSignedBy(decoded, realm.keys)))
   const late = candidates.filter((_realm, at) => refusals[at] === undefined)
   if (late.length > 0) return late
-  const refusal = refusals.find((each) => each?.statusCode === 503) ?? (tenants ? undefined : refusals.at(-1))
-  return refusal ?? wrong('key_unknown', 'a signature by a configured realm, or by a tenant whose keys we have', kid, TENANT_HINT)
+  const refusal =
+    refusals.find((each) => each?.statusCode === 503) ?? (tenants ? undefined : refusals.at(-1))
+  return (
+    refusal ??
+    wrong(
+      'key_unknown',
+      'a signature by a configured realm, or by a tenant whose keys we have',
+      kid,
+      TENANT_HINT,
+    )
+  )
 }

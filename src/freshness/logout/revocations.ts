@@ -30,21 +30,31 @@ export class Revocations {
   readonly #table: RevocationTable
   readonly store: StoreConnection | undefined
 
-  constructor({ revocation, clockToleranceSeconds, timeoutSeconds, pauses }: RevocationSettings, log: Log) {
+  constructor(
+    { revocation, clockToleranceSeconds, timeoutSeconds, pauses }: RevocationSettings,
+    log: Log,
+  ) {
     this.#table = new RevocationTable(revocation.maxTokenSeconds + clockToleranceSeconds)
     this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds, pauses })
   }
 
   /** The event holds here at once, under each of the realm's names. */
   async record(realm: Realm, event: RealmEvent): Promise<void> {
-    const news = realm.keys.address.issuers.map((issuer) => ({ issuer, ...event })).filter((entry) => this.#table.add(entry))
+    const news = realm.keys.address.issuers
+      .map((issuer) => ({ issuer, ...event }))
+      .filter((entry) => this.#table.add(entry))
     if (news.length > 0) await this.store?.share(news)
   }
 
   /** Whether a logout covers a token with these claims, which may have expired long since. */
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
     return (
-      this.#table.covering(options.issuer, iat as number, { realm: undefined, client: undefined, subject: sub, session: sid }) !== undefined
+      this.#table.covering(options.issuer, iat as number, {
+        realm: undefined,
+        client: undefined,
+        subject: sub,
+        session: sid,
+      }) !== undefined
     )
   }
 
@@ -52,7 +62,9 @@ export class Revocations {
   check(token: VerifiedToken, subject?: string): Eventually<VerifiedToken | Refusal> {
     if (!token.realm.options.logoutClients) return token
     const catchingUp = this.store?.catchUp()
-    return catchingUp ? catchingUp.then(() => this.#lookUp(token, subject)) : this.#lookUp(token, subject)
+    return catchingUp
+      ? catchingUp.then(() => this.#lookUp(token, subject))
+      : this.#lookUp(token, subject)
   }
 
   #lookUp(token: VerifiedToken, subject: string | undefined): VerifiedToken | Refusal {
@@ -65,10 +77,18 @@ export class Revocations {
       })
     }
     const { claims, realm } = token
-    const ids = { realm: '', client: clientOf(claims), subject: subject ?? claims.sub, session: claims.sid }
+    const ids = {
+      realm: '',
+      client: clientOf(claims),
+      subject: subject ?? claims.sub,
+      session: claims.sid,
+    }
     const kind = this.#table.covering(realm.options.issuer, claims.iat as number, ids)
     if (kind !== undefined)
-      return new Refusal('token_revoked', { actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`, hint: 'Sign in again.' })
+      return new Refusal('token_revoked', {
+        actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`,
+        hint: 'Sign in again.',
+      })
     return token
   }
 }

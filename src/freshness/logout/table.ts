@@ -50,7 +50,12 @@ export class RevocationTable {
     const { issuer, kind, id, before } = entry
     if (!this.isLive(entry)) return false
     this.#prune()
-    const times: Times = this.#byIssuer.get(issuer) ?? { realm: new Map(), client: new Map(), subject: new Map(), session: new Map() }
+    const times: Times = this.#byIssuer.get(issuer) ?? {
+      realm: new Map(),
+      client: new Map(),
+      subject: new Map(),
+      session: new Map(),
+    }
     this.#byIssuer.set(issuer, times)
     if (before <= Math.max(times.realm.get('') ?? 0, times[kind].get(id) ?? 0)) return false
     this.#size -= droppable(times)
@@ -65,12 +70,16 @@ export class RevocationTable {
   /** The kind of entry that covers such a token, if any does. */
   covering(issuer: string, issuedAt: number, ids: Record<Kind, unknown>): Kind | undefined {
     const times = this.#byIssuer.get(issuer)
-    return times && KINDS.find((kind) => issuedAt < (times[kind].get(ids[kind] as string) ?? -Infinity))
+    return (
+      times && KINDS.find((kind) => issuedAt < (times[kind].get(ids[kind] as string) ?? -Infinity))
+    )
   }
 
   *entries(): Generator<Revocation> {
     for (const [issuer, times] of this.#byIssuer) {
-      for (const kind of KINDS) for (const [id, before] of times[kind]) if (this.isLive({ before })) yield { issuer, kind, id, before }
+      for (const kind of KINDS)
+        for (const [id, before] of times[kind])
+          if (this.isLive({ before })) yield { issuer, kind, id, before }
     }
   }
 
@@ -80,11 +89,17 @@ export class RevocationTable {
    */
   #makeRoom(): void {
     const all = [...this.#byIssuer.values()]
-    const level = levelToFree(all.map(droppable), this.#size - this.maxEntries + Math.floor(this.maxEntries / 100))
+    const level = levelToFree(
+      all.map(droppable),
+      this.#size - this.maxEntries + Math.floor(this.maxEntries / 100),
+    )
     for (const times of all) {
       const [sessions, subjects] = [times.session.entries(), times.subject.entries()]
       while (droppable(times) > level) {
-        const [map, byAge] = times.session.size >= times.subject.size ? [times.session, sessions] : [times.subject, subjects]
+        const [map, byAge] =
+          times.session.size >= times.subject.size
+            ? [times.session, sessions]
+            : [times.subject, subjects]
         const [id, before] = byAge.next().value as [string, number]
         map.delete(id)
         times.realm.set('', Math.max(times.realm.get('') ?? 0, before))
@@ -99,7 +114,9 @@ export class RevocationTable {
     this.#prunedAtSeconds = nowSeconds
     for (const [issuer, times] of this.#byIssuer) {
       this.#size -= droppable(times)
-      for (const kind of KINDS) for (const [id, before] of times[kind]) if (before + this.keepSeconds <= nowSeconds) times[kind].delete(id)
+      for (const kind of KINDS)
+        for (const [id, before] of times[kind])
+          if (before + this.keepSeconds <= nowSeconds) times[kind].delete(id)
       this.#size += droppable(times)
       if (KINDS.every((kind) => times[kind].size === 0)) this.#byIssuer.delete(issuer)
     }

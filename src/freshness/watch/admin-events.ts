@@ -1,6 +1,13 @@
 // The admin events that affect less than the whole realm. test/keycloak/admin-events.test.ts proves each row on a real server.
 import { isObject, isText, type Json } from '../../lib/json.js'
-import { ALL_PERMISSIONS, keyOfId, keyOfUsername, keysOfUser, NEW_RESOURCE, type Affected } from './affected-tokens.js'
+import {
+  ALL_PERMISSIONS,
+  keyOfId,
+  keyOfUsername,
+  keysOfUser,
+  NEW_RESOURCE,
+  type Affected,
+} from './affected-tokens.js'
 
 /** Operation, type and path must all match: `CREATE REALM_ROLE` is a new role at one path, and a new composite at another. */
 interface Rule {
@@ -19,8 +26,16 @@ const session = (id: string): Affected => [keyOfId(id)]
 
 /** In a path, `*` is one segment, `<id>` is the segment that names who is affected, and a final `/**` is any further segments or none. */
 function rule(operations: string, types: string, path: string, affects: Rule['affects']): Rule {
-  const pattern = path.replace(/\/\*\*$|\*|<id>/g, (part) => ({ '*': '[^/]+', '<id>': '([^/]+)' })[part] ?? '(?:/.*)?')
-  return { operations: operations.split(' '), types: types.split(' '), path: new RegExp(`^${pattern}$`), affects }
+  const pattern = path.replace(
+    /\/\*\*$|\*|<id>/g,
+    (part) => ({ '*': '[^/]+', '<id>': '([^/]+)' })[part] ?? '(?:/.*)?',
+  )
+  return {
+    operations: operations.split(' '),
+    types: types.split(' '),
+    path: new RegExp(`^${pattern}$`),
+    affects,
+  }
 }
 
 const WRITE = 'CREATE UPDATE DELETE'
@@ -45,16 +60,28 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
   rule('ACTION', 'CLIENT', 'clients/*/client-secret', nobody),
   rule('DELETE', 'CLIENT', 'clients/*/client-secret/rotated', nobody),
 
-  rule(`${WRITE} ACTION`, 'USER REALM_ROLE_MAPPING CLIENT_ROLE_MAPPING GROUP_MEMBERSHIP', 'users/<id>/**', keysOfUser),
+  rule(
+    `${WRITE} ACTION`,
+    'USER REALM_ROLE_MAPPING CLIENT_ROLE_MAPPING GROUP_MEMBERSHIP',
+    'users/<id>/**',
+    keysOfUser,
+  ),
   // The console's Unassign. It has this type for client roles too.
   rule('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/users/<id>', keysOfUser),
   rule('UPDATE DELETE', 'USER', 'scim/v2/Users/<id>', keysOfUser),
   rule('CREATE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members', newMember),
   rule('DELETE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members/<id>/**', keysOfUser),
-  rule('CREATE DELETE', 'ORGANIZATION_GROUP_MEMBERSHIP', 'organizations/*/groups/*/members/<id>', keysOfUser),
+  rule(
+    'CREATE DELETE',
+    'ORGANIZATION_GROUP_MEMBERSHIP',
+    'organizations/*/groups/*/members/<id>',
+    keysOfUser,
+  ),
   rule('DELETE', 'USER_SESSION', 'sessions/<id>', session),
 
-  rule('CREATE', 'AUTHORIZATION_RESOURCE', 'clients/*/authz/resource-server/resource/*', () => [NEW_RESOURCE]),
+  rule('CREATE', 'AUTHORIZATION_RESOURCE', 'clients/*/authz/resource-server/resource/*', () => [
+    NEW_RESOURCE,
+  ]),
   rule('CREATE', 'AUTHORIZATION_RESOURCE', 'authz/protection/resource_set/*', () => [NEW_RESOURCE]),
   rule(WRITE, AUTHORIZATION, 'clients/*/authz/resource-server/**', () => [ALL_PERMISSIONS]),
   rule(WRITE, AUTHORIZATION, 'authz/protection/**', () => [ALL_PERMISSIONS]),
@@ -63,11 +90,14 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
 export function ruleFor({ operationType, resourceType, resourcePath }: Json): Rule | undefined {
   if (!isText(operationType) || !isText(resourceType) || !isText(resourcePath)) return undefined
   return ADMIN_EVENT_RULES.find(
-    ({ operations, types, path }) => operations.includes(operationType) && types.includes(resourceType) && path.test(resourcePath),
+    ({ operations, types, path }) =>
+      operations.includes(operationType) && types.includes(resourceType) && path.test(resourcePath),
   )
 }
 
 export function affectedByAdminEvent(event: Json): Affected {
   const found = ruleFor(event)
-  return found ? found.affects(found.path.exec(event.resourcePath as string)?.[1] ?? '', event) : 'everyone'
+  return found
+    ? found.affects(found.path.exec(event.resourcePath as string)?.[1] ?? '', event)
+    : 'everyone'
 }

@@ -4,7 +4,13 @@ import type { Realm } from '../../keycloak/realm.js'
 import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-token.js'
 import { CallError, callForJson, isOutage, StatusError } from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'
-import { ADMIN_SCOPE, adminScopeMissing, eventsUnreadable, FeedFault, viewEventsMissing } from './event-settings.js'
+import {
+  ADMIN_SCOPE,
+  adminScopeMissing,
+  eventsUnreadable,
+  FeedFault,
+  viewEventsMissing,
+} from './event-settings.js'
 
 /** With "Include representation", an admin event holds the whole of what was saved. */
 const MAX_PAGE_BYTES = 16 * 1024 * 1024
@@ -60,19 +66,27 @@ export class AdminSession {
       // An optional scope must be asked for. Asking for one that the client lacks is an error, so that is not the first try.
       if (!(error instanceof FeedFault && error.code === 'admin_scope_missing')) throw error
       return withNewToken(!asksForScope).catch((second: unknown) => {
-        throw !asksForScope && second instanceof FeedFault && second.code === error.code ? error : second
+        throw !asksForScope && second instanceof FeedFault && second.code === error.code
+          ? error
+          : second
       })
     }
   }
 
   async #signIn(realm: Realm, asksForScope: boolean): Promise<ServiceToken> {
     try {
-      const token = await this.#calls.run((signal) => fetchServiceToken(realm, this.#fetch, signal, asksForScope ? ADMIN_SCOPE : undefined))
+      const token = await this.#calls.run((signal) =>
+        fetchServiceToken(realm, this.#fetch, signal, asksForScope ? ADMIN_SCOPE : undefined),
+      )
       this.#credentials = 'accepted'
       return token
     } catch (error) {
       const status = credentialStatusAfter(error)
-      if (this.#credentials !== 'accepted' && (status !== 'unknown' || this.#credentials === 'untried')) this.#credentials = status
+      if (
+        this.#credentials !== 'accepted' &&
+        (status !== 'unknown' || this.#credentials === 'untried')
+      )
+        this.#credentials = status
       throw signInFault(error, clientOf(realm))
     }
   }
@@ -82,7 +96,9 @@ export class AdminSession {
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
-        const answer = await this.#calls.run((signal) => callForJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }))
+        const answer = await this.#calls.run((signal) =>
+          callForJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
+        )
         this.#token ??= token
         this.#asksForScope = asksForScope
         return answer
@@ -98,27 +114,39 @@ export class AdminSession {
 const clientOf = ({ options }: Realm): string => show(options.introspection?.clientId)
 
 function credentialStatusAfter(error: unknown): CredentialStatus {
-  if (!(error instanceof StatusError && ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? ''))) return 'unknown'
+  if (!(
+    error instanceof StatusError &&
+    ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? '')
+  ))
+    return 'unknown'
   // A bearer-only client, or a confidential one without a service account, has passed authentication and can still introspect.
-  return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message) ? 'accepted' : 'rejected'
+  return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message)
+    ? 'accepted'
+    : 'rejected'
 }
 
 function signInFault(error: unknown, client: string): unknown {
   if (!(error instanceof StatusError)) return error
-  if (error.oauthError === 'Realm does not exist') return new FeedFault('events_unreadable', error.message, error.hint)
+  if (error.oauthError === 'Realm does not exist')
+    return new FeedFault('events_unreadable', error.message, error.hint)
   if (![400, 401, 403].includes(error.status)) return error
   if (error.oauthError === 'invalid_scope') return adminScopeMissing(client, error.message)
-  if (/service account/i.test(error.message)) return viewEventsMissing(client, 'it has no service account')
+  if (/service account/i.test(error.message))
+    return viewEventsMissing(client, 'it has no service account')
   const hint = `Check introspection.clientSecret, and that ${client} is a confidential client with a service account.`
   return new FeedFault('events_unreadable', error.message, hint)
 }
 
 function adminApiFault(error: unknown, client: string): unknown {
   if (isOutage(error) || !(error instanceof CallError)) return error
-  if (!(error instanceof StatusError && (error.status === 401 || error.status === 403))) return eventsUnreadable(messageOf(error))
+  if (!(error instanceof StatusError && (error.status === 401 || error.status === 403)))
+    return eventsUnreadable(messageOf(error))
   const isKeycloak = KEYCLOAK_REFUSAL.test(error.oauthError ?? '')
   const proxyHint =
     'The answer is not in the format that Keycloak uses, so it may come from a proxy. Let this server through to /admin/realms/.'
-  if (error.status === 401) return adminScopeMissing(client, error.message, isKeycloak ? undefined : proxyHint)
-  return isKeycloak ? viewEventsMissing(client, error.message) : new FeedFault('events_unreadable', error.message, proxyHint)
+  if (error.status === 401)
+    return adminScopeMissing(client, error.message, isKeycloak ? undefined : proxyHint)
+  return isKeycloak
+    ? viewEventsMissing(client, error.message)
+    : new FeedFault('events_unreadable', error.message, proxyHint)
 }

@@ -24,7 +24,15 @@ export const keyOfUsername = (username: string): string => `/username/${username
 export const keysOfUser = (id: string): string[] => [keyOfId(id), MAPPED_SUBJECT]
 
 /** The keys under which an event could name this token. */
-export function keysOfToken({ sid, jti, preferred_username: username }: Json, subject: unknown): string[] {
-  const keys = [...[subject, sid, jti].filter(isText).map(keyOfId), isText(username) ? keyOfUsername(username) : NO_USERNAME]
-  return isText(subject) && !KEYCLOAK_USER_ID.test(keyOfId(subject)) ? [...keys, MAPPED_SUBJECT] : keys
+export function keysOfToken(
+  { sid, jti, preferred_username: username }: Json,
+  subject: unknown,
+): string[] {
+  const keys = [
+    ...[subject, sid, jti].filter(isText).map(keyOfId),
+    isText(username) ? keyOfUsername(username) : NO_USERNAME,
+  ]
+  return isText(subject) && !KEYCLOAK_USER_ID.test(keyOfId(subject))
+    ? [...keys, MAPPED_SUBJECT]
+    : keys
 }

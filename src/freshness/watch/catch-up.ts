@@ -23,15 +23,21 @@ export interface CatchUpPlan {
  * A failed poll does not count as caught up: it may only have met a dead connection. So polls are retried until one
  * succeeds, or for so long that this is an outage. A request keeps one timeout for its re-check. This never rejects.
  */
-export async function catchUp({ poll, isOver, isTrusted, isKnownOutage }: CatchUpPlan, timeoutSeconds: number): Promise<void> {
+export async function catchUp(
+  { poll, isOver, isTrusted, isKnownOutage }: CatchUpPlan,
+  timeoutSeconds: number,
+): Promise<void> {
   const polling = async (signal: AbortSignal): Promise<void> => {
     for (let attempts = 1; !signal.aborted && !isOver(); attempts++) {
       const failure = await poll()
       const isWorthRetrying =
-        mayBeDeadSocket(failure) || (failure !== undefined && !(failure instanceof FeedFault) && attempts < MAX_ATTEMPTS)
+        mayBeDeadSocket(failure) ||
+        (failure !== undefined && !(failure instanceof FeedFault) && attempts < MAX_ATTEMPTS)
       if (!isWorthRetrying || !isTrusted || isKnownOutage || isOver()) return
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }
   }
-  await withTimeout(timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1), polling).catch(() => undefined)
+  await withTimeout(timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1), polling).catch(
+    () => undefined,
+  )
 }

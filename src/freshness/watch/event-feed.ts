@@ -28,7 +28,8 @@ export interface EventFeed {
 
 const isEvent = (item: unknown): item is KeycloakEvent => isObject(item) && isTime(item.time)
 
-const userEventsPath = (types: readonly string[]): string => `events?${types.map((type) => `type=${type}&`).join('')}`
+const userEventsPath = (types: readonly string[]): string =>
+  `events?${types.map((type) => `type=${type}&`).join('')}`
 
 /** Events that are off look like none at all, so the settings are read each time. */
 export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
@@ -40,7 +41,11 @@ export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
   return {
     clock: api.token,
     keptMs: isTime(eventsExpiration) && eventsExpiration > 0 ? eventsExpiration * 1000 : Infinity,
-    read: (fromMs, newFromMs) => Promise.all([readPages(api, 'admin-events?', fromMs, MAX_PAGES), readUserEvents(api, fromMs, newFromMs)]),
+    read: (fromMs, newFromMs) =>
+      Promise.all([
+        readPages(api, 'admin-events?', fromMs, MAX_PAGES),
+        readUserEvents(api, fromMs, newFromMs),
+      ]),
   }
 }
 
@@ -53,16 +58,25 @@ async function readUserEvents(api: AdminApi, fromMs: number, newFromMs: number):
     readPages(api, userEventsPath(types.filter((type) => type !== RESTART)), fromMs, MAX_PAGES),
     readPages(api, userEventsPath([RESTART]), newFromMs, MAX_RESTART_PAGES),
   ])
-  return { events: [firstPage, others, restarts].flatMap(({ events }) => events), isComplete: others.isComplete }
+  return {
+    events: [firstPage, others, restarts].flatMap(({ events }) => events),
+    isComplete: others.isComplete,
+  }
 }
 
 /** Each page starts at the time of the last event, not at an offset, which an event that is stored late would shift. */
-async function readPages(api: AdminApi, path: string, fromMs: number, maxPages: number): Promise<Events> {
+async function readPages(
+  api: AdminApi,
+  path: string,
+  fromMs: number,
+  maxPages: number,
+): Promise<Events> {
   const events: KeycloakEvent[] = []
   for (let pages = 0, dateFrom = Math.floor(fromMs); pages < maxPages; pages++) {
     const page = await api.get(`${path}dateFrom=${dateFrom}&direction=asc&max=${PAGE_SIZE}`)
     if (page === TOO_LARGE) break
-    if (!Array.isArray(page) || !page.every(isEvent)) throw eventsUnreadable('The events API did not answer with a list of events')
+    if (!Array.isArray(page) || !page.every(isEvent))
+      throw eventsUnreadable('The events API did not answer with a list of events')
     events.push(...page)
     if (page.length < PAGE_SIZE) return { events, isComplete: true }
     const [firstMs = 0, lastMs = 0] = [page[0]?.time, page.at(-1)?.time]

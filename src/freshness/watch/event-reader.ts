@@ -36,7 +36,9 @@ export class EventReader {
   /** What has happened since the last call that succeeded. `intervalMs` is the usual time between two calls. Calls may overlap. */
   async next(realm: Realm, intervalMs: number): Promise<Changes> {
     try {
-      return await this.#session.use(realm, async (api) => this.#read(await openEventFeed(api), nameOf(realm), intervalMs))
+      return await this.#session.use(realm, async (api) =>
+        this.#read(await openEventFeed(api), nameOf(realm), intervalMs),
+      )
     } catch (error) {
       if (error instanceof FeedFault && error.code === 'events_off') this.#readUpToMs = undefined
       throw error
@@ -48,10 +50,17 @@ export class EventReader {
     this.#seenIds.clear()
   }
 
-  async #read({ clock, keptMs, read }: EventFeed, realmName: string, intervalMs: number): Promise<Changes> {
+  async #read(
+    { clock, keptMs, read }: EventFeed,
+    realmName: string,
+    intervalMs: number,
+  ): Promise<Changes> {
     const nowMs = clock.earliestNowMs()
     const gapMs = clock.latestNowMs() - (this.#readUpToMs ?? -Infinity)
-    const resumeAtMs = gapMs > -CLOCK_SLACK_MS && gapMs < Math.min(MAX_GAP_MS + intervalMs, keptMs) ? this.#readUpToMs : undefined
+    const resumeAtMs =
+      gapMs > -CLOCK_SLACK_MS && gapMs < Math.min(MAX_GAP_MS + intervalMs, keptMs)
+        ? this.#readUpToMs
+        : undefined
     const newFromMs = Math.min(resumeAtMs ?? nowMs, nowMs)
     const [admin, user] = await read(newFromMs - OVERLAP_MS, newFromMs)
 
@@ -61,7 +70,8 @@ export class EventReader {
       ...user.events.filter(isNew).map((event) => affectedByUserEvent(event, realmName)),
     ]
     const hasGap = resumeAtMs === undefined || !admin.isComplete || !user.isComplete
-    if (changes.some((affected) => affected.length > 0)) await new Promise((resolve) => setTimeout(resolve, SETTLE_MS))
+    if (changes.some((affected) => affected.length > 0))
+      await new Promise((resolve) => setTimeout(resolve, SETTLE_MS))
     const all = [...admin.events, ...user.events]
     this.#seenIds = new Set(all.map(({ id }) => id))
     this.#readUpToMs = nowMs

@@ -17,8 +17,13 @@ export class FeedFault extends Error {
 }
 
 /** Those of `types` that the realm does not save. With no list, Keycloak saves its default types, and all of ours are among them. */
-export function unsavedTypes({ enabledEventTypes: saved }: Json, types: readonly string[]): string[] {
-  return Array.isArray(saved) && saved.length > 0 ? types.filter((type) => !saved.includes(type)) : []
+export function unsavedTypes(
+  { enabledEventTypes: saved }: Json,
+  types: readonly string[],
+): string[] {
+  return Array.isArray(saved) && saved.length > 0
+    ? types.filter((type) => !saved.includes(type))
+    : []
 }
 
 /** For the answer of `events/config`, and for a realm file, which has the same fields. */
@@ -26,8 +31,14 @@ export function faultInEventSettings(settings: Json): FeedFault | undefined {
   const { adminEventsEnabled, eventsEnabled } = settings
   const unsaved = unsavedTypes(settings, REQUIRED_TYPES).join(', ')
   const faults = [
-    adminEventsEnabled !== true && ['admin events', 'Admin events settings, switch on "Save events" (adminEventsEnabled)'],
-    eventsEnabled !== true && ['user events', 'User events settings, switch on "Save events" (eventsEnabled)'],
+    adminEventsEnabled !== true && [
+      'admin events',
+      'Admin events settings, switch on "Save events" (adminEventsEnabled)',
+    ],
+    eventsEnabled !== true && [
+      'user events',
+      'User events settings, switch on "Save events" (eventsEnabled)',
+    ],
     unsaved !== '' && [
       `user events of type ${unsaved}`,
       `User events settings > Add saved types, add ${unsaved} (enabledEventTypes). If they are not offered, Keycloak must be upgraded to 26.2 or newer`,
@@ -52,7 +63,11 @@ export const adminScopeFix = (clientId: string): string =>
   `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add it under Clients > ${clientId} > Client scopes, as Default or Optional.`
 
 /** An older Keycloak answers 401 when the token's issuer is not the one that its admin API expects. */
-export const adminScopeMissing = (clientId: string, how: string, otherCause = 'With an older one, check KC_HOSTNAME.'): FeedFault =>
+export const adminScopeMissing = (
+  clientId: string,
+  how: string,
+  otherCause = 'With an older one, check KC_HOSTNAME.',
+): FeedFault =>
   new FeedFault(
     'admin_scope_missing',
     `The admin API refuses the token of the client ${clientId}: ${how}`,

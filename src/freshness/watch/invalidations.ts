@@ -26,7 +26,10 @@ export class Invalidations {
   /** Starts a new generation if anyone is affected. `untilMs` never moves back, though Keycloak's clock may. */
   add(affected: Affected, untilMs = this.#latest.untilMs): void {
     const generation = affected.length === 0 ? this.generation : this.generation + 1
-    const invalidation = (this.#latest = { generation, untilMs: Math.max(untilMs, this.#latest.untilMs) })
+    const invalidation = (this.#latest = {
+      generation,
+      untilMs: Math.max(untilMs, this.#latest.untilMs),
+    })
     if (affected === 'everyone') {
       this.#ofEveryone = invalidation
       return this.#byKey.clear()
@@ -42,7 +45,8 @@ export class Invalidations {
     let generation = issuedAtMs <= this.#ofEveryone.untilMs ? this.#ofEveryone.generation : 0
     for (const key of keys) {
       const invalidation = this.#byKey.get(key)
-      if (invalidation && issuedAtMs <= invalidation.untilMs) generation = Math.max(generation, invalidation.generation)
+      if (invalidation && issuedAtMs <= invalidation.untilMs)
+        generation = Math.max(generation, invalidation.generation)
     }
     return generation
   }

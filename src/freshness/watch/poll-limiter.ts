@@ -25,7 +25,11 @@ export class PollLimiter {
     const mustQueue = this.#polls.activeCount + this.#polls.pendingCount >= MAX_POLLS
     const [dueAtMs, pauseCount] = [performance.now(), this.#pauses.count()]
     const result = await this.#polls(poll)
-    if (mustQueue && performance.now() - dueAtMs > POLL_ALLOWANCE_MS && this.#pauses.count() === pauseCount) {
+    if (
+      mustQueue &&
+      performance.now() - dueAtMs > POLL_ALLOWANCE_MS &&
+      this.#pauses.count() === pauseCount
+    ) {
       this.#warnings.add({
         code: 'REALMGATE_WATCH_LATE',
         message: `More than ${MAX_POLLS} realms are due for a poll at once, so a change can take longer to count than watch promises`,

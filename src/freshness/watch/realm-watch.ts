@@ -93,7 +93,8 @@ export class RealmWatch {
   catchUp(): Promise<void> | undefined {
     const nowMs = (this.#usedAtMs = Date.now())
     if (!this.#timer) this.#tick()
-    if (Math.abs(nowMs - this.#readAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS) return undefined
+    if (Math.abs(nowMs - this.#readAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS)
+      return undefined
     this.#startCatchUpIfNeeded()
     return this.#catchUp?.done
   }
@@ -101,7 +102,8 @@ export class RealmWatch {
   /** Whether the events can vouch for a token. If not, every token needs a re-check, and an answer lasts only `cacheSeconds`. */
   isTrusted(): boolean {
     const { everyMs, maxStaleMs } = this.#times
-    if (Math.abs(Date.now() - this.#readAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS)) this.#distrust()
+    if (Math.abs(Date.now() - this.#readAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS))
+      this.#distrust()
     return this.#isTrusted
   }
 
@@ -119,9 +121,14 @@ export class RealmWatch {
   #tick(): void {
     if (this.#host.isClosed()) return
     this.#times = watchTimesOf(this.realm.options, this.#host.settings)
-    if (this.#sleepsWhenIdle && Math.abs(Date.now() - this.#usedAtMs) > IDLE_MS + this.#times.everyMs) return this.#sleep()
+    if (
+      this.#sleepsWhenIdle &&
+      Math.abs(Date.now() - this.#usedAtMs) > IDLE_MS + this.#times.everyMs
+    )
+      return this.#sleep()
     this.#timer = setTimeout(() => this.#tick(), this.#times.everyMs).unref()
-    if (!this.#startCatchUpIfNeeded() && this.#pollsUnderWay < MAX_OVERLAPPING) void this.#poll(this.#pollsUnderWay > 0)
+    if (!this.#startCatchUpIfNeeded() && this.#pollsUnderWay < MAX_OVERLAPPING)
+      void this.#poll(this.#pollsUnderWay > 0)
   }
 
   #sleep(): void {
@@ -157,7 +164,9 @@ export class RealmWatch {
   /** Resolves to the failure, if any. */
   #poll(overlaps: boolean): Promise<unknown> {
     this.#pollsUnderWay++
-    return this.#host.limit(() => this.#attempt(), overlaps || this.#failuresInARow > 0).finally(() => this.#pollsUnderWay--)
+    return this.#host
+      .limit(() => this.#attempt(), overlaps || this.#failuresInARow > 0)
+      .finally(() => this.#pollsUnderWay--)
   }
 
   async #attempt(): Promise<unknown> {

@@ -3,25 +3,39 @@ import { isObject, isText, type Json } from '../../lib/json.js'
 import { keyOfId, keyOfUsername, keysOfUser, NO_USERNAME } from './affected-tokens.js'
 
 /** The watch is not trusted unless the realm saves these. */
-export const REQUIRED_TYPES = ['LOGOUT', 'REVOKE_GRANT', 'UPDATE_CREDENTIAL', 'USER_DISABLED_BY_PERMANENT_LOCKOUT', 'DELETE_ACCOUNT']
+export const REQUIRED_TYPES = [
+  'LOGOUT',
+  'REVOKE_GRANT',
+  'UPDATE_CREDENTIAL',
+  'USER_DISABLED_BY_PERMANENT_LOCKOUT',
+  'DELETE_ACCOUNT',
+]
 const IMPERSONATE = 'IMPERSONATE'
 /** "Restart login". Anyone can cause any number of these, without an account. */
 export const RESTART = 'RESTART_AUTHENTICATION'
 /** These are read if the realm saves them. */
 export const OPTIONAL_TYPES = [IMPERSONATE, RESTART]
 
-export function affectedByUserEvent({ type, userId, sessionId, details: given }: Json, realmName: string): string[] {
+export function affectedByUserEvent(
+  { type, userId, sessionId, details: given }: Json,
+  realmName: string,
+): string[] {
   const details = isObject(given) ? given : {}
   if (type === IMPERSONATE) return affectedByImpersonation(details, realmName)
   if (type === RESTART) return isText(userId) ? affectedByRestart(userId, details.username) : []
   const ended = [sessionId, details.token_id].filter(isText).map(keyOfId)
   if (!isText(userId)) return ended
   // A logout ends only the session that it names. Any other event can also end the user's other sessions.
-  return type === 'LOGOUT' && isText(sessionId) ? [...ended, keyOfId(userId)] : [...ended, ...keysOfUser(userId)]
+  return type === 'LOGOUT' && isText(sessionId)
+    ? [...ended, keyOfId(userId)]
+    : [...ended, ...keysOfUser(userId)]
 }
 
 /** Within one realm it ends the impersonator's own session. The event names that user only by username. */
-function affectedByImpersonation({ impersonator, impersonator_realm: realm }: Json, realmName: string): string[] {
+function affectedByImpersonation(
+  { impersonator, impersonator_realm: realm }: Json,
+  realmName: string,
+): string[] {
   const isFromOtherRealm = isText(realm) && realm !== realmName
   return isText(impersonator) && !isFromOtherRealm ? [keyOfUsername(impersonator), NO_USERNAME] : []
 }

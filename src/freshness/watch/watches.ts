@@ -36,15 +36,23 @@ export class Watches {
   constructor(settings: KeycloakSettings, log: Log, warnings: Warnings) {
     this.#settings = settings
     this.#warnings = warnings
-    this.#faults = new SummedLog((fields) => log.warn(fields, `realmgate: the events cannot be trusted, ${WITHOUT_EVENTS}`))
+    this.#faults = new SummedLog((fields) =>
+      log.warn(fields, `realmgate: the events cannot be trusted, ${WITHOUT_EVENTS}`),
+    )
     this.#outages = new SummedLog((fields) => log.warn(fields, 'realmgate: cannot read the events'))
-    this.#recoveries = new SummedLog((fields) => log.info(fields, 'realmgate: the events can be read again'))
+    this.#recoveries = new SummedLog((fields) =>
+      log.info(fields, 'realmgate: the events can be read again'),
+    )
   }
 
   of(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
     let watch = this.#byKeys.get(realm.keys)
-    if (!watch) this.#byKeys.set(realm.keys, (watch = new RealmWatch(realm, (this.#host ??= this.#createHost()))))
+    if (!watch)
+      this.#byKeys.set(
+        realm.keys,
+        (watch = new RealmWatch(realm, (this.#host ??= this.#createHost()))),
+      )
     if (watch.realm.outdated) watch.realm = realm
     return watch
   }
@@ -59,7 +67,9 @@ export class Watches {
    * A later rejection or an outage does not count, since all replicas would then leave together.
    */
   isReady(): boolean {
-    return this.#started.every(({ credentials }) => credentials !== 'untried' && credentials !== 'rejected')
+    return this.#started.every(
+      ({ credentials }) => credentials !== 'untried' && credentials !== 'rejected',
+    )
   }
 
   close(): void {
@@ -93,7 +103,9 @@ export class Watches {
   /** Entries are evicted from the largest realm first, so that one tenant cannot cause re-checks in another. */
   #makeRoom(): void {
     while (this.#size > MAX_INVALIDATIONS) {
-      const [largest, size] = [...this.#sizes].reduce((most, each) => (each[1] > most[1] ? each : most))
+      const [largest, size] = [...this.#sizes].reduce((most, each) =>
+        each[1] > most[1] ? each : most,
+      )
       largest.invalidations.evict(Math.ceil(size / 2))
       this.#weigh(largest)
     }
@@ -101,13 +113,19 @@ export class Watches {
 
   #report(watch: RealmWatch, failure: unknown): void {
     const realm = watch.realm.keys.address.internalUrl
-    if (failure === undefined) return void (this.#failing.delete(watch) && this.#recoveries.add(realm, { realm }))
+    if (failure === undefined)
+      return void (this.#failing.delete(watch) && this.#recoveries.add(realm, { realm }))
     this.#failing.add(watch)
     // Each poll has another query.
     const problem = messageOf(failure).replace(/\?\S*:/, ':')
-    if (!(failure instanceof FeedFault)) return this.#outages.add(realm + problem, { realm, problem, hint: hintOf(failure) })
+    if (!(failure instanceof FeedFault))
+      return this.#outages.add(realm + problem, { realm, problem, hint: hintOf(failure) })
     this.#faults.add(realm + problem, { realm, problem, hint: failure.hint })
     const message = `The events of a realm cannot be trusted (${failure.code}), ${WITHOUT_EVENTS}`
-    this.#warnings.add({ code: 'REALMGATE_WATCH_UNTRUSTED', message, fix: `${problem}. ${failure.hint}` })
+    this.#warnings.add({
+      code: 'REALMGATE_WATCH_UNTRUSTED',
+      message,
+      fix: `${problem}. ${failure.hint}`,
+    })
   }
 }

@@ -24,7 +24,8 @@ function remember(items: Set<string>, item: string): void {
   if (items.size > MAX_REMEMBERED) items.delete(items.values().next().value as string)
 }
 
-const isInternalError = (error: unknown): boolean => error instanceof StatusError && error.status === 500
+const isInternalError = (error: unknown): boolean =>
+  error instanceof StatusError && error.status === 500
 
 /**
  * Pauses one realm's calls after a failure, and then lets one call through as a probe. Calls wait through the first short
@@ -64,10 +65,16 @@ export class CircuitBreaker {
 
   /** Which calls may be sent now, in order of preference. The best probe is unlike the calls that have failed. */
   eligible(): Array<(call: CallLabels) => boolean> {
-    if (this.#pause || this.#isProbing) return this.#mayBeCallersFault() ? [(call) => this.#isKnownToWork(call)] : []
+    if (this.#pause || this.#isProbing)
+      return this.#mayBeCallersFault() ? [(call) => this.#isKnownToWork(call)] : []
     if (this.isHealthy) return [() => true]
     const isNewUser = ({ user }: CallLabels): boolean => !this.#failedUsers.has(user)
-    return [(call) => this.#isKnownToWork(call), (call) => isNewUser(call) && !this.#failedTopics.has(call.topic), isNewUser, () => true]
+    return [
+      (call) => this.#isKnownToWork(call),
+      (call) => isNewUser(call) && !this.#failedTopics.has(call.topic),
+      isNewUser,
+      () => true,
+    ]
   }
 
   /** Whether this call should get a 503 now, and not wait any longer. */
@@ -77,7 +84,9 @@ export class CircuitBreaker {
     if (!this.#isOpen) return false
     if (this.#failedUsers.has(call.user)) return true
     // Callers may be able to provoke a 500, so the others' calls first get their chance to be the probe.
-    return this.#mayBeCallersFault() ? waitedMs >= this.#timeoutMs : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
+    return this.#mayBeCallersFault()
+      ? waitedMs >= this.#timeoutMs
+      : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
   }
 
   /** Returns the generation, which `succeeded` or `failed` must be given. */
@@ -104,10 +113,19 @@ export class CircuitBreaker {
       this.#workingTopics.delete(topic)
       remember(this.#failedTopics, topic)
     }
-    const retryAfterMs = error instanceof StatusError ? Math.min(error.retryAfterMs, MAX_RETRY_AFTER_MS) : 0
-    const othersSucceed = this.isHealthy && performance.now() - this.#succeededAtMs < RECENT_SUCCESS_MS
-    if (isInternalError(error) && retryAfterMs === 0 && othersSucceed && this.#toleratedErrors++ < MAX_TOLERATED_ERRORS) return
-    if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs)) this.#startPause(retryAfterMs)
+    const retryAfterMs =
+      error instanceof StatusError ? Math.min(error.retryAfterMs, MAX_RETRY_AFTER_MS) : 0
+    const othersSucceed =
+      this.isHealthy && performance.now() - this.#succeededAtMs < RECENT_SUCCESS_MS
+    if (
+      isInternalError(error) &&
+      retryAfterMs === 0 &&
+      othersSucceed &&
+      this.#toleratedErrors++ < MAX_TOLERATED_ERRORS
+    )
+      return
+    if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs))
+      this.#startPause(retryAfterMs)
     if (this.isHealthy) return
     this.#lastError = error
     remember(this.#failedUsers, user)
@@ -125,11 +143,16 @@ export class CircuitBreaker {
   #startPause(retryAfterMs: number): void {
     if (this.isHealthy) this.#firstFailureAtMs = performance.now()
     const backoffMs = Math.min(FIRST_PAUSE_MS * 2 ** this.#failures++, MAX_PAUSE_MS)
-    this.#isOpen = this.#failures >= FAILURES_TO_OPEN || performance.now() - this.#firstFailureAtMs >= this.#timeoutMs
+    this.#isOpen =
+      this.#failures >= FAILURES_TO_OPEN ||
+      performance.now() - this.#firstFailureAtMs >= this.#timeoutMs
     this.#isProbing = false
     this.#generation++
     // With jitter, replicas that failed together do not come back together.
-    const pauseMs = Math.min(retryAfterMs + backoffMs * (0.5 + Math.random() / 2), MAX_RETRY_AFTER_MS)
+    const pauseMs = Math.min(
+      retryAfterMs + backoffMs * (0.5 + Math.random() / 2),
+      MAX_RETRY_AFTER_MS,
+    )
     clearTimeout(this.#pause?.timer)
     const resume = (): void => {
       this.#pause = undefined

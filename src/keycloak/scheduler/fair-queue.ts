@@ -41,7 +41,8 @@ export class FairQueue<T extends { readonly user: string }> {
     const { user } = item
     const queue = this.#byUser.get(user) ?? { items: [], inFlight: 0, position: 0 }
     this.#byUser.set(user, queue)
-    if (queue.items.length === 0) this.#append(queue, queue.inFlight === 0 ? this.#unserved : this.#served)
+    if (queue.items.length === 0)
+      this.#append(queue, queue.inFlight === 0 ? this.#unserved : this.#served)
     // Otherwise a user who keeps calling would stay behind all newer users for good.
     else if (newestFirst && removeFrom(this.#unserved, queue)) this.#append(queue, this.#unserved)
     queue.items.push(item)
@@ -51,8 +52,10 @@ export class FairQueue<T extends { readonly user: string }> {
 
   /** Takes the next item that `isEligible`. It counts as in flight until `release` is called. */
   take(newestFirst: boolean, isEligible: (item: T) => boolean): T | undefined {
-    const canSend = ({ items, inFlight }: UserQueue<T>): boolean => inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)
-    if (!this.#turn || this.#turn.callsLeft === 0 || !canSend(this.#turn.queue)) this.#startTurn(newestFirst, canSend)
+    const canSend = ({ items, inFlight }: UserQueue<T>): boolean =>
+      inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)
+    if (!this.#turn || this.#turn.callsLeft === 0 || !canSend(this.#turn.queue))
+      this.#startTurn(newestFirst, canSend)
     const items = this.#turn?.queue.items ?? []
     const item = newestFirst ? items.findLast(isEligible) : items.find(isEligible)
     if (!this.#turn || !item) return undefined
@@ -83,14 +86,18 @@ export class FairQueue<T extends { readonly user: string }> {
 
   /** The item to drop when there are too many: the oldest of the user who has the most. */
   nextToDrop(): T | undefined {
-    const candidates = [this.#unserved[0], this.#served[0], this.#longest].flatMap((queue) => queue ?? [])
+    const candidates = [this.#unserved[0], this.#served[0], this.#longest].flatMap(
+      (queue) => queue ?? [],
+    )
     return candidates.sort((one, other) => other.items.length - one.items.length)[0]?.items[0]
   }
 
   #startTurn(newestFirst: boolean, canSend: (queue: UserQueue<T>) => boolean): void {
     const unserved = newestFirst ? this.#unserved.findLast(canSend) : this.#unserved.find(canSend)
     const served = this.#served.find(canSend)
-    const isServedNext = newestFirst ? ++this.#turns % SERVED_USERS_TURN_EVERY === 0 : (served?.position ?? 0) < (unserved?.position ?? 0)
+    const isServedNext = newestFirst
+      ? ++this.#turns % SERVED_USERS_TURN_EVERY === 0
+      : (served?.position ?? 0) < (unserved?.position ?? 0)
     if (served && (isServedNext || !unserved)) this.#turn = { queue: served, callsLeft: 1 }
     else this.#turn = unserved && { queue: unserved, callsLeft: CALLS_IN_FIRST_TURN }
   }

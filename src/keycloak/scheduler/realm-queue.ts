@@ -10,7 +10,8 @@ const MAX_IN_FLIGHT = 16
 const MAX_QUEUED_PER_USER = 2000
 /** Each arrival drops more than one call, so that a backlog shrinks. A burst that has ended loses nothing. */
 const DROPS_PER_ARRIVAL = 2
-const OVERLOAD_HINT = 'Keycloak answers more slowly than calls arrive. Look at its load, and at what causes the calls.'
+const OVERLOAD_HINT =
+  'Keycloak answers more slowly than calls arrive. Look at its load, and at what causes the calls.'
 
 /** Must be called when the call has ended, with its error if it failed. */
 export type Release = (error?: unknown) => void
@@ -69,7 +70,9 @@ export class RealmQueue {
     if (demand?.isAbandoned) return Promise.reject(this.#abandonedError())
     if (this.#breaker.rejects({ user, topic })) return Promise.reject(this.#outageError())
     if (this.#calls.sizeFor(user) >= MAX_QUEUED_PER_USER) {
-      return Promise.reject(this.#unsent(`${MAX_QUEUED_PER_USER} calls of this user wait already`, OVERLOAD_HINT))
+      return Promise.reject(
+        this.#unsent(`${MAX_QUEUED_PER_USER} calls of this user wait already`, OVERLOAD_HINT),
+      )
     }
     this.#shedLoad()
     return new Promise((start, reject) => {
@@ -99,7 +102,8 @@ export class RealmQueue {
 
   dropOne(): void {
     const call = this.#calls.nextToDrop()
-    if (call) this.#drop(call, this.#unsent(`${this.size} calls wait for this realm`, OVERLOAD_HINT))
+    if (call)
+      this.#drop(call, this.#unsent(`${this.size} calls wait for this realm`, OVERLOAD_HINT))
   }
 
   #takeNext(): QueuedCall | undefined {
@@ -120,14 +124,16 @@ export class RealmQueue {
     this.#breaker.failed(generation, failed, error)
     if (!this.#breaker.rejects(failed)) return
     const [outage, nowMs] = [this.#outageError(), performance.now()]
-    for (const call of this.#calls.items()) if (this.#breaker.rejects(call, nowMs - call.queuedAtMs)) this.#drop(call, outage)
+    for (const call of this.#calls.items())
+      if (this.#breaker.rejects(call, nowMs - call.queuedAtMs)) this.#drop(call, outage)
   }
 
   /** If the backlog cannot be answered within the time that a request may wait, its oldest calls get their 503 now. */
   #shedLoad(): void {
     for (let drops = 0; drops < DROPS_PER_ARRIVAL && this.#breaker.isHealthy; drops++) {
       const backlogMs = (this.size * this.#latencyMs) / Math.max(this.#inFlight, 1)
-      const call = backlogMs > this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS ? this.#calls.nextToDrop() : undefined
+      const call =
+        backlogMs > this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS ? this.#calls.nextToDrop() : undefined
       if (!call || !this.#hasWaitedLong(call)) return
       this.dropOne()
     }
@@ -143,7 +149,8 @@ export class RealmQueue {
   }
 
   #drop(call: QueuedCall, error: CallError): void {
-    if (this.#breaker.isHealthy && this.#hasWaitedLong(call)) this.#overloadedAtMs = performance.now()
+    if (this.#breaker.isHealthy && this.#hasWaitedLong(call))
+      this.#overloadedAtMs = performance.now()
     this.#calls.remove(call)
     this.#dequeued(call)
     call.reject(error)
@@ -160,11 +167,16 @@ export class RealmQueue {
 
   #outageError(): CallError {
     const { lastError } = this.#breaker
-    return this.#unsent(`the last call failed (${messageOf(lastError)})`, hintOf(lastError) ?? 'Check that Keycloak runs.')
+    return this.#unsent(
+      `the last call failed (${messageOf(lastError)})`,
+      hintOf(lastError) ?? 'Check that Keycloak runs.',
+    )
   }
 
   /** A stack trace would keep the request that caused the call in memory, for as long as the error lives. */
   #unsent(reason: string, hint: string): CallError {
-    return withoutStackTraces(() => new CallError(this.#url, `not called, because ${reason}`, hint, 'unsent'))
+    return withoutStackTraces(
+      () => new CallError(this.#url, `not called, because ${reason}`, hint, 'unsent'),
+    )
   }
 }

@@ -40,10 +40,13 @@ export class Scheduler {
 
   /** For a call that uses up a code or a refresh token. After `timeoutSeconds` it counts as a failure and frees its slot, but goes on. */
   async sendOnce<T>(owner: CallOwner, attempt: Attempt<T>): Promise<T> {
-    const send = (): Promise<T> => withTimeout(Math.max(SINGLE_USE_TIMEOUT_SECONDS, this.#timeoutSeconds), attempt)
+    const send = (): Promise<T> =>
+      withTimeout(Math.max(SINGLE_USE_TIMEOUT_SECONDS, this.#timeoutSeconds), attempt)
     let sent: Promise<T> | undefined
     try {
-      return await this.#schedule(owner, () => withTimeout(this.#timeoutSeconds, () => (sent = send())))
+      return await this.#schedule(owner, () =>
+        withTimeout(this.#timeoutSeconds, () => (sent = send())),
+      )
     } catch (error) {
       if (sent) return sent
       throw error

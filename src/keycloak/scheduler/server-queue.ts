@@ -34,13 +34,20 @@ export class ServerQueue {
     const started = realm.add(request)
     this.#rotation.add(realm)
     this.#dispatch()
-    if (this.#queued > MAX_QUEUED) [...this.#rotation].reduce((largest, each) => (each.size > largest.size ? each : largest)).dropOne()
+    if (this.#queued > MAX_QUEUED)
+      [...this.#rotation]
+        .reduce((largest, each) => (each.size > largest.size ? each : largest))
+        .dropOne()
     return started
   }
 
   #dispatch(): void {
     const blocked = new Set<RealmQueue>()
-    for (let realm = this.#next(blocked); realm && this.#hasRoomFor(realm); realm = this.#next(blocked)) {
+    for (
+      let realm = this.#next(blocked);
+      realm && this.#hasRoomFor(realm);
+      realm = this.#next(blocked)
+    ) {
       if (realm.startNext()) {
         this.#inFlight++
         this.#rotation.delete(realm)
@@ -53,13 +60,20 @@ export class ServerQueue {
     let next: RealmQueue | undefined
     for (const realm of this.#rotation) {
       if (realm.size === 0) this.#rotation.delete(realm)
-      else if (realm.maySend && !blocked.has(realm) && realm.inFlight < (next?.inFlight ?? Infinity)) next = realm
+      else if (
+        realm.maySend &&
+        !blocked.has(realm) &&
+        realm.inFlight < (next?.inFlight ?? Infinity)
+      )
+        next = realm
       if (next?.inFlight === 0) break
     }
     return next
   }
 
   #hasRoomFor({ inFlight }: RealmQueue): boolean {
-    return this.#inFlight < (inFlight < RESERVE_PER_REALM ? MAX_IN_FLIGHT_WITH_RESERVE : MAX_IN_FLIGHT)
+    return (
+      this.#inFlight < (inFlight < RESERVE_PER_REALM ? MAX_IN_FLIGHT_WITH_RESERVE : MAX_IN_FLIGHT)
+    )
   }
 }

@@ -24,7 +24,9 @@ export class SharedCall<T> {
     this.#waiters++
     this.#demand.isAbandoned = false
     try {
-      return await waiter.wait(maxSeconds === undefined ? this.result : withTimeout(maxSeconds, () => this.result))
+      return await waiter.wait(
+        maxSeconds === undefined ? this.result : withTimeout(maxSeconds, () => this.result),
+      )
     } finally {
       this.#demand.isAbandoned = --this.#waiters === 0
       if (this.#demand.isAbandoned) this.#demand.onAbandoned?.()
@@ -38,7 +40,11 @@ export class SingleFlight<T> {
 
   callFor(key: string, start: (demand: Demand) => Promise<T>): SharedCall<T> {
     let call = this.#calls.get(key)
-    if (!call) this.#calls.set(key, (call = new SharedCall((demand) => start(demand).finally(() => this.#calls.delete(key)))))
+    if (!call)
+      this.#calls.set(
+        key,
+        (call = new SharedCall((demand) => start(demand).finally(() => this.#calls.delete(key)))),
+      )
     return call
   }
 }

@@ -66,7 +66,10 @@ export class Waiter {
     const timer = setTimeout(() => {
       this.#remainingMs -= stepMs
       if (this.#remainingMs >= 1) return this.#startTimer()
-      this.#end(`none within ${(this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS) / 1000} s`, 'Keycloak is slow, or too many calls wait for it.')
+      this.#end(
+        `none within ${(this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS) / 1000} s`,
+        'Keycloak is slow, or too many calls wait for it.',
+      )
     }, stepMs)
     this.#stopTimer = () => {
       clearTimeout(timer)
@@ -79,13 +82,20 @@ export class Waiter {
   }
 
   #end(actual: string, hint?: string): void {
-    this.#refusal ??= new Refusal('issuer_unavailable', { expected: "Keycloak's answer", actual, hint })
+    this.#refusal ??= new Refusal('issuer_unavailable', {
+      expected: "Keycloak's answer",
+      actual,
+      hint,
+    })
     for (const interrupt of this.#waits ?? []) interrupt(this.#refusal)
   }
 }
 
 /** Outside the class, so that the callbacks which `promise` holds refer to no request. */
-function interruptible<T>(promise: Promise<T>): { result: Promise<T | Refusal>; interrupt: (refusal: Refusal) => void } {
+function interruptible<T>(promise: Promise<T>): {
+  result: Promise<T | Refusal>
+  interrupt: (refusal: Refusal) => void
+} {
   let interrupt!: (refusal: Refusal) => void
   const result = new Promise<T | Refusal>((resolve, reject) => {
     interrupt = resolve

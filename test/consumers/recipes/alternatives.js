@@ -34,6 +34,13 @@ await plain
   .get('/guarded', { onRequest: async (request) => void (await request.jwtVerify()) }, handler)
   .listen({ port: ports[2] })
 
-const keycloak = new Keycloak({}, { 'auth-server-url': url, realm, resource: 'orders', 'bearer-only': true })
+const keycloak = new Keycloak(
+  {},
+  { 'auth-server-url': url, realm, resource: 'orders', 'bearer-only': true },
+)
 const answer = (_request, response) => response.send('in')
-express().use(keycloak.middleware()).get('/forgotten', answer).get('/guarded', keycloak.protect(), answer).listen(ports[1])
+express()
+  .use(keycloak.middleware())
+  .get('/forgotten', answer)
+  .get('/guarded', keycloak.protect(), answer)
+  .listen(ports[1])

@@ -10,13 +10,21 @@ declare global {
   const handler: () => Promise<string>
   const realmgate: typeof main.default
   const browser: typeof import('fastify-realmgate/browser').default
-  const isRefusal: typeof main.isRefusal, requireAccess: typeof main.requireAccess, requireRole: typeof main.requireRole
+  const isRefusal: typeof main.isRefusal,
+    requireAccess: typeof main.requireAccess,
+    requireRole: typeof main.requireRole
   const startTestIssuer: typeof testing.startTestIssuer
   const testIssuer: testing.TestIssuer
   const client: ReturnType<typeof import('redis').createClient>
   const socket: { close: () => void }
   const isCustomer: (name: string) => Promise<boolean>
-  const issuer: string, staff: string, customers: string, audience: string, token: string, url: string, appUrl: string
+  const issuer: string,
+    staff: string,
+    customers: string,
+    audience: string,
+    token: string,
+    url: string,
+    appUrl: string
   const clientId: string, clientSecret: string, secret: string, key: string, cert: string
   const logoutClients: string[], cookieSecrets: string[]
 }
