@@ -22,7 +22,7 @@ import { isObject } from './lib/json.js'
 import { toList } from './lib/list.js'
 import { callback, fields, httpUrl, listOf, parseOrThrow, word } from './lib/schema.js'
 import { show } from './lib/show.js'
-import type { Timing } from './lib/time-limit.js'
+import type { Timing } from './lib/timeout.js'
 import { CONNECT, type RevocationStore } from './freshness/logout/store.js'
 import type { Warnings } from './warnings.js'
 

@@ -4,21 +4,21 @@ import fastifyPlugin from 'fastify-plugin'
 import { parseRules } from './access/rules.js'
 import { Introspector } from './freshness/introspector.js'
 import { Revocations } from './freshness/logout/revocations.js'
-import { Permissions } from './freshness/permissions.js'
-import { Watches } from './freshness/watch/watches.js'
+import { Permissions } from './freshness/permission-checker.js'
+import { Watches } from './freshness/watch/watch-manager.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
 import { mayGetCertificates } from './http/certificates.js'
 import { decorateApp, decorateRequests } from './http/decorators.js'
-import { checkFastifyInternals } from './http/fastify-checks.js'
-import { parentOf } from './http/fastify-internals.js'
+import { checkFastifyInternals } from './http/boot-checks/fastify-self-test.js'
+import { parentOf } from './http/compat/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
-import { FASTIFY_VERSIONS, mendOlderFastify } from './http/older-fastify.js'
+import { FASTIFY_VERSIONS, mendOlderFastify } from './http/compat/older-fastify.js'
 import { Resource } from './http/resource.js'
 import { RouteTable } from './http/route-table.js'
-import { checkSetup } from './http/setup-checks.js'
-import { Realms } from './keycloak/realms.js'
+import { checkSetup } from './http/boot-checks/plugin-order.js'
+import { Realms } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
 import { PauseDetector } from './lib/pauses.js'
@@ -75,7 +75,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     table.compile()
     if (app.hasDecorator('swagger'))
       await (
-        await import('./http/openapi.js')
+        await import('./http/compat/openapi.js')
       ).describeInOpenApi(app, table.listed, getsCertificates)
     await revocations.store?.start(warnings)
   })

@@ -1,4 +1,4 @@
-import type { Eventually } from './lib/eventually.js'
+import type { Eventually } from './lib/maybe-promise.js'
 import { limitStackTraces } from './lib/stack-traces.js'
 
 const REFUSALS = {

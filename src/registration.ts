@@ -1,14 +1,14 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
-import type { Permissions } from './freshness/permissions.js'
+import type { Permissions } from './freshness/permission-checker.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
-import type { Realms } from './keycloak/realms.js'
+import type { Realms } from './keycloak/realms/registry.js'
 import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
-import type { Watches } from './freshness/watch/watches.js'
+import type { Watches } from './freshness/watch/watch-manager.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {

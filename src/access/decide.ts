@@ -1,4 +1,4 @@
-import { andThen, type Eventually } from '../lib/eventually.js'
+import { andThen, type Eventually } from '../lib/maybe-promise.js'
 import { isTime } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
@@ -9,7 +9,7 @@ import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
 import { decideOrganization } from './organization.js'
-import { withoutRequest, type TextOf } from './request-text.js'
+import { withoutRequest, type TextOf } from './request-names.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */

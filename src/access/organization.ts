@@ -3,7 +3,7 @@ import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { clientPath } from '../token/claim-checks.js'
-import type { TextOf } from './request-text.js'
+import type { TextOf } from './request-names.js'
 import type { Organization } from './requirement.js'
 
 const MAPPERS = 'Client scopes > organization > Mappers'

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { TextFunction } from './request-text.js'
+import type { TextFunction } from './request-names.js'
 import { hasCheck, textFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */

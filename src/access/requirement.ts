@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import * as v from 'valibot'
-import { whyNotAskable } from '../keycloak/permission.js'
+import { whyNotAskable } from '../keycloak/permission-request.js'
 import { deepFreeze, isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import {
@@ -15,7 +15,7 @@ import {
 } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
-import type { Text, TextFunction } from './request-text.js'
+import type { Text, TextFunction } from './request-names.js'
 
 export interface Permission {
   /** The name or id of a resource of the `introspection` client. A resource that a user owns must be named by its id. */

@@ -1,28 +1,28 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { OPEN } from '../http/session-store.js'
-import type { Realm } from '../keycloak/realm.js'
+import type { Realm } from '../keycloak/realms/realm.js'
 import { isLoopback } from '../lib/url.js'
 import { headerLimitOf, registrationOf, type Registration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
-import { Caching } from './caching.js'
-import { CookieKeeper, type KeeperParts } from './cookie-keeper.js'
-import { Cookies } from './cookies.js'
-import { allowFrontends } from './frontends.js'
-import { Logouts } from './logouts.js'
-import { Navigation } from './navigation.js'
+import { Caching } from './response/cache-headers.js'
+import { CookieKeeper, type KeeperParts } from './session/cookie-storage.js'
+import { Cookies } from './session/cookies.js'
+import { allowFrontends } from './response/frontend-cors.js'
+import { Logouts } from './login/logout-flow.js'
+import { Navigation } from './response/navigation-errors.js'
 import {
   OPTIONS_NAME,
   parseBrowserOptions,
   type BrowserOptions,
   type BrowserSettings,
 } from './options.js'
-import { Provider } from './provider.js'
-import { sessionRoutes } from './routes.js'
-import type { Keeper } from './session.js'
-import { Sessions } from './sessions.js'
-import { SignIns } from './sign-ins.js'
-import { StoreKeeper } from './store-keeper.js'
+import { Provider } from './login/oidc-client.js'
+import { sessionRoutes } from './login/routes.js'
+import type { Keeper } from './session/session.js'
+import { Sessions } from './session/session-authenticator.js'
+import { SignIns } from './login/login-flow.js'
+import { StoreKeeper } from './session/server-storage.js'
 
 export type { BrowserOptions } from './options.js'
 

@@ -3,7 +3,7 @@ import { effectiveAccess, type AccessSource, type Policy } from '../access/polic
 import { hasCheck } from '../access/requirement.js'
 import { limitsOf } from '../inspect/file-limits.js'
 import { routesOf, type FoundRoute } from '../inspect/find-route.js'
-import { whoReachesWhat, type Reach } from '../inspect/reach.js'
+import { whoReachesWhat, type Reach } from '../inspect/access-matrix.js'
 import type { Status } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'

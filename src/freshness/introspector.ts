@@ -1,18 +1,18 @@
 import { introspect, UnsureRefusal } from '../keycloak/introspection.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../lib/eventually.js'
+import type { Eventually } from '../lib/maybe-promise.js'
 import type { Log } from '../lib/log.js'
 import type { Principal } from '../principal.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
-import { AnswerCache, REFUSAL_BYTES, type Loaded } from './answer-cache.js'
+import { AnswerCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
 import { differenceOf, introspectedPrincipal } from './introspected-principal.js'
 import { stateOf, type Answer, type IntrospectionResult } from './token-state.js'
 import type { RealmWatch } from './watch/realm-watch.js'
-import type { Watches } from './watch/watches.js'
+import type { Watches } from './watch/watch-manager.js'
 
 /** The answers get this much for each place in the token cache, which is about ten answers for tokens that have not changed. */
 const BYTES_PER_PLACE = 4000

@@ -1,4 +1,4 @@
-import type { KeySet } from '../keycloak/key-set.js'
+import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Principal } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'

@@ -5,7 +5,7 @@ import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authorizer } from './authorizer.js'
 import { challenge, type ChallengeSetup } from './challenge.js'
-import { corsBeforeRefusal } from './cors.js'
+import { corsBeforeRefusal } from './compat/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
   holdAnswer,
@@ -14,7 +14,7 @@ import {
   validateBeforeChecks,
   withEarlyAnswerHint,
   type Answer,
-} from './early-answers.js'
+} from './compat/early-responses.js'
 import type { GuardRunner } from './guards.js'
 import {
   confirmNames,

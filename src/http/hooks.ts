@@ -1,6 +1,6 @@
 // Ties the gate and the route table to Fastify's lifecycle.
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { addFirstHook, hooksOf, seeThroughTracer } from './fastify-internals.js'
+import { addFirstHook, hooksOf, seeThroughTracer } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './route-guards.js'

@@ -8,11 +8,11 @@ import {
   type RouteHandlerMethod,
 } from 'fastify'
 import type { KeycloakSettings } from '../keycloak/options.js'
-import type { Realms } from '../keycloak/realms.js'
+import type { Realms } from '../keycloak/realms/registry.js'
 import { Refusal } from '../refusal.js'
 import { readAdminPush, readLogoutToken, type Events } from '../freshness/logout/events.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import { addFirstHook } from './fastify-internals.js'
+import { addFirstHook } from './compat/fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
 
 const MAX_BODY_BYTES = 16 * 1024

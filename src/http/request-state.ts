@@ -1,10 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { TextOf } from '../access/request-text.js'
+import type { TextOf } from '../access/request-names.js'
 import type { Requirement } from '../access/requirement.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../lib/eventually.js'
+import type { Eventually } from '../lib/maybe-promise.js'
 import type { Refusal } from '../refusal.js'
 
 /** The callback of a Fastify hook. */

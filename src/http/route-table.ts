@@ -22,9 +22,9 @@ import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import type { Warnings } from '../warnings.js'
-import { hasCors } from './cors.js'
-import { misplacedInRoute } from './misplaced-access.js'
-import { throwIfAny } from './mistakes.js'
+import { hasCors } from './compat/cors.js'
+import { misplacedInRoute } from './boot-checks/misplaced-access.js'
+import { throwIfAny } from './boot-checks/mistakes.js'
 import { guardsOfRoute, guardsOfScope, type RouteHooks } from './route-guards.js'
 
 /** One method on one route, with the access that is enforced on it. */

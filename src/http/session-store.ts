@@ -1,4 +1,4 @@
-import type { Timing } from '../lib/time-limit.js'
+import type { Timing } from '../lib/timeout.js'
 
 export const OPEN = Symbol('realmgate.sessions')
 

@@ -1,8 +1,8 @@
 // A requirement's function reads the request before validation, and the handler reads it after. A schema that turns `007`
 // into 7 would let a member of the organization `007` reach the organization `7`, so such a name is refused.
 import type { FastifyRequest } from 'fastify'
-import { requestTexts, respelled, type TextFunction, type TextOf } from '../access/request-text.js'
-import type { Eventually } from '../lib/eventually.js'
+import { requestTexts, respelled, type TextFunction, type TextOf } from '../access/request-names.js'
+import type { Eventually } from '../lib/maybe-promise.js'
 import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { RequestState } from './request-state.js'

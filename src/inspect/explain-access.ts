@@ -8,8 +8,8 @@ import {
   type Verdict,
 } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
-import { permissionsOf } from '../access/permissions.js'
-import type { Text, TextFunction, TextOf } from '../access/request-text.js'
+import { permissionsOf } from '../access/permission-names.js'
+import type { Text, TextFunction, TextOf } from '../access/request-names.js'
 import { flatten, textFunctionsIn, type Requirement } from '../access/requirement.js'
 import { isText } from '../lib/json.js'
 import { toList } from '../lib/list.js'

@@ -6,7 +6,7 @@ import {
   mayGetCertificates,
   needsOnlyCertificate,
 } from '../http/certificates.js'
-import type { Realm } from '../keycloak/realm.js'
+import type { Realm } from '../keycloak/realms/realm.js'
 import { deepFreeze, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import type { Principal } from '../principal.js'

@@ -1,5 +1,5 @@
 import type { RealmOptions } from './options.js'
-import type { Realm } from './realm.js'
+import type { Realm } from './realms/realm.js'
 
 /** A form that the realm's `introspection` client posts in its own name. RFC 6749, section 2.3.1. */
 export function clientRequest({ introspection }: RealmOptions, form: URLSearchParams): RequestInit {

@@ -3,7 +3,7 @@ import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { clientRequest } from './client-request.js'
 import type { Fetch } from './options.js'
-import type { SignedToken } from './realm.js'
+import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
 import { CallError, callJson, hintOf, StatusError } from './transport.js'
 

@@ -10,7 +10,7 @@ import {
   text,
   type Schema,
 } from '../lib/schema.js'
-import type { Timing } from '../lib/time-limit.js'
+import type { Timing } from '../lib/timeout.js'
 import type { Claims } from '../principal.js'
 
 export const ALGORITHMS = [

@@ -1,6 +1,6 @@
 import { clientRequest, tokenEndpointOf } from './client-request.js'
 import type { Fetch } from './options.js'
-import type { Realm } from './realm.js'
+import type { Realm } from './realms/realm.js'
 import { CallError, callJson } from './transport.js'
 import { isText, isTime, type Json } from '../lib/json.js'
 

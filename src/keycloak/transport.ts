@@ -1,6 +1,6 @@
 import { isObject, isText, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
-import { TimeoutError } from '../lib/time-limit.js'
+import { TimeoutError } from '../lib/timeout.js'
 import type { Fetch } from './options.js'
 
 const MAX_ANSWER_BYTES = 1024 * 1024

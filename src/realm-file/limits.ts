@@ -2,7 +2,7 @@
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from './clients.js'
-import { importFaultsOf } from './import-faults.js'
+import { importFaultsOf } from './import-errors.js'
 import { versionOf } from './legacy.js'
 import { isModelled } from './mappers.js'
 import type { RealmModel } from './model.js'

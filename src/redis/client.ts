@@ -1,7 +1,7 @@
 // The clients of node-redis and ioredis, behind one way to send a command.
 import { isObject } from '../lib/json.js'
 import { messageOf } from '../lib/show.js'
-import { TimeoutError, withTimeout, type Timing } from '../lib/time-limit.js'
+import { TimeoutError, withTimeout, type Timing } from '../lib/timeout.js'
 
 interface NodeRedis {
   readonly isReady: boolean

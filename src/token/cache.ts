@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { isStillTrusted } from '../keycloak/realm.js'
+import { isStillTrusted } from '../keycloak/realms/realm.js'
 import { shortHashOf } from '../lib/short-hash.js'
 import type { Signer } from './signer-cache.js'
 import type { Presented, VerifiedToken } from './verified-token.js'

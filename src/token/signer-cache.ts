@@ -1,5 +1,5 @@
-import { isStillTrusted, type Realm } from '../keycloak/realm.js'
-import type { SigningKey } from '../keycloak/signing-key.js'
+import { isStillTrusted, type Realm } from '../keycloak/realms/realm.js'
+import type { SigningKey } from '../keycloak/keys/signing-key.js'
 import type { Json } from '../lib/json.js'
 import { MAX_TOKEN_BYTES } from './decode.js'
 

@@ -1,5 +1,5 @@
-import type { Realms } from '../keycloak/realms.js'
-import type { Eventually } from '../lib/eventually.js'
+import type { Realms } from '../keycloak/realms/registry.js'
+import type { Eventually } from '../lib/maybe-promise.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { Refusal, unlessRefused } from '../refusal.js'

@@ -1,8 +1,8 @@
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import browser from '../../src/browser/index.js'
-import { sessionPacking } from '../../src/browser/packing.js'
-import { createSeal } from '../../src/browser/seal.js'
+import { sessionPacking } from '../../src/browser/session/binary-format.js'
+import { createSeal } from '../../src/browser/session/seal.js'
 import { ask, bareApp, controlClock, guardedApp, handler, outcome } from '../support/app.js'
 import { now, roles, startRealm } from '../support/issuer.js'
 

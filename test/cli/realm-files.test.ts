@@ -1,6 +1,6 @@
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { likenessFor } from '../../src/inspect/likeness.js'
+import { likenessFor } from '../../src/inspect/user-equivalence.js'
 import { loadRealm } from '../../src/realm-file/model.js'
 import { startTestIssuer } from '../../src/testing/index.js'
 import { watchWarnings } from '../support/app.js'

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { requireAccess } from '../../src/index.js'
-import { KeySet } from '../../src/keycloak/key-set.js'
+import { KeySet } from '../../src/keycloak/keys/key-set.js'
 import { controlClock, guardedApp, handler, lastRefusal, outcome, until } from '../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../support/events.js'
 import { makeKey, now, startIssuer } from '../support/issuer.js'

@@ -6,7 +6,7 @@ import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import browser from '../../src/browser/index.js'
-import { createSeal } from '../../src/browser/seal.js'
+import { createSeal } from '../../src/browser/session/seal.js'
 import {
   ask as inject,
   guardedApp,

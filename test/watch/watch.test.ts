@@ -1,7 +1,7 @@
 // The traps of the feed, on a model of Keycloak and in virtual time. What each real action does is in test/keycloak/watch.test.ts.
 import t from 'tap'
 import { Invalidations } from '../../src/freshness/watch/invalidations.js'
-import { MAX_INVALIDATIONS } from '../../src/freshness/watch/watches.js'
+import { MAX_INVALIDATIONS } from '../../src/freshness/watch/watch-manager.js'
 import { guardedApp, outcome, times, watchWarnings } from '../support/app.js'
 import { dpopHeaders, dpopKey } from '../support/events.js'
 import { keycloakModel } from '../support/keycloak-model.js'

@@ -1,8 +1,8 @@
 // Keycloak's messages about logouts, from text to what they revoke. Our own clock has no say: a message ends only tokens
 // that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
 import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
-import type { Realm } from '../../keycloak/realm.js'
-import type { Realms } from '../../keycloak/realms.js'
+import type { Realm } from '../../keycloak/realms/realm.js'
+import type { Realms } from '../../keycloak/realms/registry.js'
 import { isObject, isText, isTime } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'

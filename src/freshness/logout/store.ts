@@ -1,5 +1,5 @@
 import type { Log } from '../../lib/log.js'
-import type { Timing } from '../../lib/time-limit.js'
+import type { Timing } from '../../lib/timeout.js'
 import type { ReplayStore } from '../../token/dpop.js'
 import type { Warnings } from '../../warnings.js'
 import type { Revocation, RevocationTable } from './table.js'

@@ -1,6 +1,6 @@
-import type { HedgedCalls } from '../../keycloak/hedged-calls.js'
+import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
-import type { Realm } from '../../keycloak/realm.js'
+import type { Realm } from '../../keycloak/realms/realm.js'
 import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-token.js'
 import { CallError, callForJson, isOutage, StatusError } from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'

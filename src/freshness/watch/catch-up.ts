@@ -1,7 +1,7 @@
 // After a start, a sleep or a pause of this process, the events are old although Keycloak may be well. Requests wait for this.
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
-import { withTimeout } from '../../lib/time-limit.js'
+import { withTimeout } from '../../lib/timeout.js'
 import { FeedFault } from './event-settings.js'
 
 const RETRY_MS = 500

@@ -1,5 +1,5 @@
 import { unescape } from 'node:querystring'
-import type { Realm } from '../../keycloak/realm.js'
+import type { Realm } from '../../keycloak/realms/realm.js'
 import { affectedByAdminEvent } from './admin-events.js'
 import type { AdminSession } from './admin-session.js'
 import type { Affected } from './affected-tokens.js'

@@ -1,6 +1,6 @@
-import type { HedgedCalls } from '../../keycloak/hedged-calls.js'
+import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { watchTimesOf, type KeycloakSettings } from '../../keycloak/options.js'
-import type { Realm } from '../../keycloak/realm.js'
+import type { Realm } from '../../keycloak/realms/realm.js'
 import { isTime, type Json } from '../../lib/json.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
 import { keysOfToken } from './affected-tokens.js'

@@ -1,7 +1,7 @@
-import { withTimeout, type Timing } from '../../lib/time-limit.js'
-import { HedgedCalls, type Attempt } from '../hedged-calls.js'
-import type { KeySet } from '../key-set.js'
-import type { Realm } from '../realm.js'
+import { withTimeout, type Timing } from '../../lib/timeout.js'
+import { HedgedCalls, type Attempt } from './hedged-calls.js'
+import type { KeySet } from '../keys/key-set.js'
+import type { Realm } from '../realms/realm.js'
 import type { CallRequest, RealmQueue } from './realm-queue.js'
 import { ServerQueue } from './server-queue.js'
 

@@ -1,4 +1,4 @@
-import { withTimeout } from '../../lib/time-limit.js'
+import { withTimeout } from '../../lib/timeout.js'
 import type { Refusal } from '../../refusal.js'
 import type { Waiter } from './waiter.js'
 

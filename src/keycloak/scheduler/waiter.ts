@@ -1,4 +1,4 @@
-import type { Eventually } from '../../lib/eventually.js'
+import type { Eventually } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 
 /** A request waits for Keycloak for at most this many times `timeoutSeconds`, over all of its calls. */
