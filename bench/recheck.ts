@@ -19,7 +19,7 @@ interface Watched {
   answeredAtMs?: number
 }
 
-export async function doubt(): Promise<void> {
+export async function recheck(): Promise<void> {
   const {
     options,
     userIds,

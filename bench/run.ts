@@ -8,7 +8,7 @@ import { Cookies } from '../src/browser/session/cookies.js'
 import { createSeal } from '../src/browser/session/seal.js'
 import { busy } from './busy.js'
 import { coldStart } from './cold-start.js'
-import { doubt } from './recheck.js'
+import { recheck } from './recheck.js'
 import { largeRealm } from './large-realm.js'
 import {
   isPinned,
@@ -204,9 +204,9 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
     )
   },
 
-  async doubt() {
+  async recheck() {
     useCores('0,1')
-    await doubt()
+    await recheck()
     useCores('1')
   },
 

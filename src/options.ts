@@ -5,9 +5,9 @@ import type { ClientCertificate } from './http/certificates.js'
 import type { Decision } from './http/decision-log.js'
 import {
   ALGORITHMS,
-  fitsATimer,
+  maxTimerSeconds,
   internalUrlOf,
-  period,
+  timerSeconds,
   positiveSeconds,
   realmSchema,
   realmShape,
@@ -20,9 +20,16 @@ import {
 } from './keycloak/options.js'
 import { isObject } from './lib/json.js'
 import { toList } from './lib/list.js'
-import { callback, fields, httpUrl, listOf, parseOrThrow, word } from './lib/schema.js'
+import {
+  callback,
+  strictObject,
+  httpUrl,
+  nonEmptyArray,
+  parseOrThrow,
+  scopeToken,
+} from './lib/schema.js'
 import { show } from './lib/show.js'
-import type { Timing } from './lib/timeout.js'
+import type { TimeoutSettings } from './lib/timeout.js'
 import { CONNECT, type RevocationStore } from './freshness/logout/store.js'
 import type { Warnings } from './warnings.js'
 
@@ -81,11 +88,11 @@ const cacheSize = v.pipe(
   v.maxValue(MAX_CACHE_SIZE, `must be at most ${MAX_CACHE_SIZE}`),
 )
 
-const settingsSchema = fields({
+const settingsSchema = strictObject({
   ...realmShape,
   issuer: v.optional(realmShape.issuer),
   audience: v.optional(realmShape.audience),
-  realms: v.optional(listOf(realmSchema)),
+  realms: v.optional(nonEmptyArray(realmSchema)),
   tenants: v.optional(tenantsSchema),
   defaultAccess: v.optional(
     v.picklist(['authenticated', 'public', 'deny'], "must be 'authenticated', 'public' or 'deny'"),
@@ -93,26 +100,28 @@ const settingsSchema = fields({
   ),
   rules: v.optional(v.array(v.unknown(), 'must be a list'), []),
   algorithms: v.optional(
-    listOf(v.picklist(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`)),
+    nonEmptyArray(
+      v.picklist(ALGORITHMS, `must be an asymmetric algorithm: ${ALGORITHMS.join(', ')}`),
+    ),
     ALGORITHMS,
   ),
   clockToleranceSeconds: v.optional(seconds, 5),
   keys: v.optional(
-    fields({
-      refreshSeconds: v.optional(period, 60),
-      cooldownSeconds: v.optional(v.pipe(seconds, fitsATimer), 5),
+    strictObject({
+      refreshSeconds: v.optional(timerSeconds, 60),
+      cooldownSeconds: v.optional(v.pipe(seconds, maxTimerSeconds), 5),
       maxStaleSeconds: v.optional(seconds, 3600),
     }),
     {},
   ),
-  timeoutSeconds: v.optional(period, 3),
+  timeoutSeconds: v.optional(timerSeconds, 3),
   fetch: v.optional(callback<Fetch>()),
   cacheSize: v.optional(cacheSize, 10_000),
   resourceUrl: v.optional(httpUrl),
-  resourceScopes: v.optional(listOf(word)),
+  resourceScopes: v.optional(nonEmptyArray(scopeToken)),
   clientCertificate: v.optional(callback<ClientCertificate>()),
   revocation: v.optional(
-    fields({
+    strictObject({
       store: v.optional(
         v.custom<RevocationStore>(
           (value) => isObject(value) && CONNECT in value,
@@ -132,7 +141,7 @@ type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptio
 }
 
 /** The options, and the registration's one pause detector, which every timeout needs. */
-export type Settings = ParsedOptions & Timing
+export type Settings = ParsedOptions & TimeoutSettings
 
 export const OPTIONS_NAME = 'realmgate: options'
 
@@ -186,7 +195,7 @@ export const someRealmMayHave = (
 ): boolean =>
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)
 
-export function warnOfOptions(settings: Settings, warnings: Warnings): void {
+export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
   // From a variable that `docker run --env-file` has passed with its quotes. Such an id matches no client, so logouts would be lost.
   for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
     const quoted = settings.realms

@@ -4,21 +4,21 @@ import fastifyPlugin from 'fastify-plugin'
 import { parseRules } from './access/rules.js'
 import { Introspector } from './freshness/introspector.js'
 import { Revocations } from './freshness/logout/revocations.js'
-import { Permissions } from './freshness/permission-checker.js'
-import { Watches } from './freshness/watch/watch-manager.js'
+import { PermissionChecker } from './freshness/permission-checker.js'
+import { WatchManager } from './freshness/watch/watch-manager.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
-import { mayGetCertificates } from './http/certificates.js'
+import { acceptsClientCertificates } from './http/certificates.js'
 import { decorateApp, decorateRequests } from './http/decorators.js'
 import { checkFastifyInternals } from './http/boot-checks/fastify-self-test.js'
 import { parentOf } from './http/compat/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
-import { FASTIFY_VERSIONS, mendOlderFastify } from './http/compat/older-fastify.js'
+import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify.js'
 import { Resource } from './http/resource.js'
 import { RouteTable } from './http/route-table.js'
 import { checkSetup } from './http/boot-checks/plugin-order.js'
-import { Realms } from './keycloak/realms/registry.js'
+import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
 import { PauseDetector } from './lib/pauses.js'
@@ -26,11 +26,11 @@ import {
   OPTIONS_NAME,
   parseOptions,
   someRealmMayHave,
-  warnOfOptions,
+  warnAboutOptions,
   type RealmgateOptions,
   type Settings,
 } from './options.js'
-import { inspectorOf, keepRegistration, registrationOf, type Registration } from './registration.js'
+import { inspectorOf, saveRegistration, registrationOf, type Registration } from './registration.js'
 import { TokenCache } from './token/cache.js'
 import { DpopProofs } from './token/dpop.js'
 import { Verifier } from './token/verifier.js'
@@ -44,11 +44,11 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
   const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
-  keepRegistration(registration)
+  saveRegistration(registration)
   keepNextTickFast()
-  mendOlderFastify(app)
+  patchOlderFastify(app)
 
-  const getsCertificates = mayGetCertificates(app, settings.clientCertificate)
+  const acceptsCertificates = acceptsClientCertificates(app, settings.clientCertificate)
   const challengeSetup = {
     retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)),
     metadataUrl: resource?.metadataUrl,
@@ -65,7 +65,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     app,
     authenticator,
     table,
-    () => realms.isReady() && watches.isReady() && revocations.store?.trouble() === undefined,
+    () => realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined,
   )
   decorateRequests(app)
 
@@ -76,7 +76,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     if (app.hasDecorator('swagger'))
       await (
         await import('./http/compat/openapi.js')
-      ).describeInOpenApi(app, table.listed, getsCertificates)
+      ).describeInOpenApi(app, table.listed, acceptsCertificates)
     await revocations.store?.start(warnings)
   })
   const stopDetectingPauses =
@@ -99,11 +99,11 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     watches.start(realms.configured)
   }
 
-  warnOfOptions(settings, warnings)
+  warnAboutOptions(settings, warnings)
   resource?.serveMetadata(app, {
     issuers: realms.configured.map(({ options }) => options.issuer),
     scopes: settings.resourceScopes,
-    getsCertificates,
+    acceptsCertificates,
   })
   if (someRealmMayHave(settings, 'logoutClients'))
     await app.register((await import('./http/logout-routes.js')).logoutRoutes, {
@@ -121,19 +121,19 @@ function createRegistration(
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
   const warnings = new Warnings(log, inspectorOf(app) !== undefined)
-  const realms = new Realms(settings, log)
+  const realms = new RealmRegistry(settings, log)
   const accessSetup = {
     rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
     defaultAccess: settings.defaultAccess,
     caseSensitive,
-    severalRealms: realms.several,
+    severalRealms: realms.hasMultipleRealms,
     dpop: resource !== undefined,
     introspection: someRealmMayHave(settings, 'introspection'),
     mayTrust: (issuer: string) => realms.mayTrust(issuer),
   }
   const cache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
-  const watches = new Watches(settings, log, warnings)
+  const watches = new WatchManager(settings, log, warnings)
   const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, cache, log),
@@ -145,7 +145,7 @@ function createRegistration(
     timeoutSeconds: settings.timeoutSeconds,
   })
   const [permissions, table] = [
-    new Permissions(settings.fetch, watches, scheduler),
+    new PermissionChecker(settings.fetch, watches, scheduler),
     new RouteTable(accessSetup, log, warnings),
   ]
   return {

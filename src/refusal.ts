@@ -1,4 +1,4 @@
-import type { Eventually } from './lib/maybe-promise.js'
+import type { MaybePromise } from './lib/maybe-promise.js'
 import { limitStackTraces } from './lib/stack-traces.js'
 
 const REFUSALS = {
@@ -42,7 +42,7 @@ export interface Reason {
 }
 
 /** What a client must be told to do better, as parameters of the challenge. `scheme` marks a proof that is not DPoP's. */
-export type Demands = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & {
+export type ChallengeParams = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & {
   scheme?: 'Bearer'
 }
 
@@ -51,9 +51,9 @@ export class Refusal extends Error {
   readonly statusCode: 401 | 403 | 503
   // Private, so that an error handler which sends the whole error does not send these.
   readonly #reason: Reason
-  readonly #demands: Demands | undefined
+  readonly #challengeParams: ChallengeParams | undefined
 
-  constructor(code: RefusalCode, reason: Reason = {}, demands?: Demands) {
+  constructor(code: RefusalCode, reason: Reason = {}, challengeParams?: ChallengeParams) {
     // A stack trace would say nothing about the caller, and costs more than the rest of a refusal.
     const limit = limitStackTraces(0)
     super(REFUSALS[code][1])
@@ -61,15 +61,15 @@ export class Refusal extends Error {
     this.code = code
     this.statusCode = REFUSALS[code][0]
     this.#reason = reason
-    this.#demands = demands
+    this.#challengeParams = challengeParams
   }
 
   get reason(): Reason {
     return this.#reason
   }
 
-  get demands(): Demands | undefined {
-    return this.#demands
+  get challengeParams(): ChallengeParams | undefined {
+    return this.#challengeParams
   }
 
   /** With `expose`, this is how NestJS and others that follow http-errors tell a refusal from a crash. */
@@ -91,7 +91,7 @@ export class Refusal extends Error {
   }
 }
 
-export const isOurTrouble = (result: unknown): result is Refusal =>
+export const isUnavailable = (result: unknown): result is Refusal =>
   result instanceof Refusal && result.statusCode === 503
 
 export function throwIfRefusal<T>(result: T | Refusal): T {
@@ -101,16 +101,16 @@ export function throwIfRefusal<T>(result: T | Refusal): T {
 
 /** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
 export function unlessRefused<T, U>(
-  last: Eventually<T | Refusal>,
-  next: (value: T) => Eventually<U | Refusal>,
-): Eventually<U | Refusal> {
+  last: MaybePromise<T | Refusal>,
+  next: (value: T) => MaybePromise<U | Refusal>,
+): MaybePromise<U | Refusal> {
   if (last instanceof Promise) return onceSettled(last, next)
   return last instanceof Refusal ? last : next(last)
 }
 
 async function onceSettled<T, U>(
   last: Promise<T | Refusal>,
-  next: (value: T) => Eventually<U | Refusal>,
+  next: (value: T) => MaybePromise<U | Refusal>,
 ): Promise<U | Refusal> {
   return unlessRefused(await last, next)
 }

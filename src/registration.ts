@@ -1,25 +1,25 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
-import type { Permissions } from './freshness/permission-checker.js'
+import type { PermissionChecker } from './freshness/permission-checker.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
-import type { Realms } from './keycloak/realms/registry.js'
+import type { RealmRegistry } from './keycloak/realms/registry.js'
 import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
-import type { Watches } from './freshness/watch/watch-manager.js'
+import type { WatchManager } from './freshness/watch/watch-manager.js'
 
 /** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
 export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
-  readonly realms: Realms
+  readonly realms: RealmRegistry
   readonly scheduler: Scheduler
-  readonly watches: Watches
+  readonly watches: WatchManager
   readonly revocations: Revocations
   readonly authenticator: Authenticator
-  readonly permissions: Permissions
+  readonly permissions: PermissionChecker
   readonly table: RouteTable
   readonly warnings: Warnings
 }
@@ -32,7 +32,7 @@ const INSPECTOR = Symbol('realmgate.inspector')
 
 type Scope = FastifyInstance & { [REGISTRATION]?: Registration; [INSPECTOR]?: Inspector }
 
-export const keepRegistration = (registration: Registration): void =>
+export const saveRegistration = (registration: Registration): void =>
   void registration.app.decorate(REGISTRATION, registration)
 
 /** The registration that guards this scope: its own, or a parent's. */

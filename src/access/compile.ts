@@ -5,30 +5,30 @@ import {
   compareSpecificity,
   isSamePattern,
   isStatic,
-  reachOf,
+  coverageOf,
   toSegments,
   type Segments,
 } from './pattern.js'
 import { enforces, policyOf, type AccessSource, type Policy } from './policy.js'
 import {
   flatten,
-  isOpening,
+  isOpenAccess,
   parseAccess,
-  trustsAnyRealmUnsaid,
+  lacksIssuerConstraint,
   type Access,
   type Requirement,
 } from './requirement.js'
 import { afterOverrides, compareRules, type ParsedRule } from './rules.js'
 
 /** What the options allow a requirement to ask for. */
-export interface Abilities {
+export interface Capabilities {
   readonly severalRealms: boolean
   readonly dpop: boolean
   readonly introspection: boolean
   readonly mayTrust: (issuer: string) => boolean
 }
 
-export interface AccessSetup extends Abilities {
+export interface AccessSetup extends Capabilities {
   readonly rules: readonly ParsedRule[]
   readonly defaultAccess: Access
   readonly caseSensitive: boolean
@@ -78,7 +78,7 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
     route.path === undefined
       ? []
       : setup.rules.filter((rule) => rule.methods?.has(route.method) ?? true)
-  const reaches = candidates.map((rule) => reachOf(rule.segments, segments))
+  const reaches = candidates.map((rule) => coverageOf(rule.segments, segments))
   const matched = candidates.filter((_rule, at) => reaches[at] === 'all')
   const rules = afterOverrides(matched)
   const exact = rules.filter((rule) => isSamePattern(rule.segments, segments))
@@ -95,7 +95,7 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
       : candidates.filter((rule) => protects(rule) && !matched.includes(rule))
   const above = missing.filter(
     (rule) =>
-      rule.segments.at(-1) !== '**' && reachOf([...rule.segments, '**'], segments) === 'all',
+      rule.segments.at(-1) !== '**' && coverageOf([...rule.segments, '**'], segments) === 'all',
   )
   // As `/admin/*` misses `/admin`.
   const below = missing.filter(
@@ -108,9 +108,9 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
     }
     if (sources.length === 0) mistakes.push(...above.map(leftToDefault))
   }
-  mistakes.push(...beyondAbilities(policy.requirements, setup))
-  const voided = own.some(({ access }) => !isOpening(access))
-    ? exact.filter(({ given }) => isOpening(given.access))
+  mistakes.push(...findUnsupportedRequirements(policy.requirements, setup))
+  const voided = own.some(({ access }) => !isOpenAccess(access))
+    ? exact.filter(({ given }) => isOpenAccess(given.access))
     : []
   const tooNarrow = [...(rules.length > 0 ? above : []), ...below].filter(
     (rule) =>
@@ -119,7 +119,7 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
   return { policy, mistakes, tooNarrow, matched, voided }
 }
 
-const protects = (rule: ParsedRule): boolean => !isOpening(rule.given.access)
+const protects = (rule: ParsedRule): boolean => !isOpenAccess(rule.given.access)
 
 /** An opening that something else closes again: whoever wrote it expects the route to be open. */
 function contradictions(
@@ -129,7 +129,7 @@ function contradictions(
 ): string[] {
   const found: string[] = []
   const protections = rules.filter(protects)
-  for (const { access } of own.filter((source) => isOpening(source.access))) {
+  for (const { access } of own.filter((source) => isOpenAccess(source.access))) {
     const opening = `config.access is '${describeAccess(access)}'`
     for (const guard of own.filter(({ from }) => from === 'guard')) {
       found.push(
@@ -190,24 +190,24 @@ const leftToDefault = (rule: ParsedRule): string =>
   `it lies beneath ${rule.label}, which does not reach it, so it falls to defaultAccess. ${fixForTooNarrow(rule)}`
 
 /** What these requirements, which must all hold, ask for that the options cannot give safely. */
-export function beyondAbilities(
+export function findUnsupportedRequirements(
   requirements: readonly Requirement[],
-  abilities: Abilities,
+  capabilities: Capabilities,
 ): string[] {
   const all = requirements.flatMap(flatten)
   const found = all
     .flatMap(({ issuer }) => toList(issuer))
-    .filter((issuer) => issuer !== 'any' && !abilities.mayTrust(issuer))
+    .filter((issuer) => issuer !== 'any' && !capabilities.mayTrust(issuer))
     .map(
       (issuer) =>
         `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`,
     )
-  if (!abilities.dpop && all.some(({ dpop }) => dpop))
+  if (!capabilities.dpop && all.some(({ dpop }) => dpop))
     found.push('it asks for dpop, which needs the resourceUrl option.')
   for (const field of ['introspect', 'permissions'] as const)
-    if (!abilities.introspection && all.some((each) => each[field]))
+    if (!capabilities.introspection && all.some((each) => each[field]))
       found.push(`it asks for ${field}, which needs the introspection option.`)
-  if (abilities.severalRealms && trustsAnyRealmUnsaid(requirements)) {
+  if (capabilities.severalRealms && lacksIssuerConstraint(requirements)) {
     found.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is meant.`,
     )

@@ -1,5 +1,5 @@
-import { andThen, type Eventually } from '../lib/maybe-promise.js'
-import { isTime } from '../lib/json.js'
+import { andThen, type MaybePromise } from '../lib/maybe-promise.js'
+import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
@@ -9,7 +9,7 @@ import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
 import { decideOrganization } from './organization.js'
-import { withoutRequest, type TextOf } from './request-names.js'
+import { resolveStaticName, type NameResolver } from './request-names.js'
 import type { Requirement } from './requirement.js'
 
 /** Whoever is asking, after verification. */
@@ -28,17 +28,17 @@ export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & {
 }
 
 /** No refusal means that the request may go on. */
-export type Verdict = Eventually<Refusal | undefined>
+export type Verdict = MaybePromise<Refusal | undefined>
 
 /** Judges all that needs only the caller. Each permission is taken to be granted, and each `check` to pass. */
 export function decide(
   requirements: readonly Requirement[],
   caller: CallerFacts,
-  textOf = withoutRequest,
+  resolveName = resolveStaticName,
 ): Refusal | undefined {
   let refusal: Refusal | undefined
   for (const requirement of requirements) {
-    const found = decideOne(requirement, caller, textOf)
+    const found = decideOne(requirement, caller, resolveName)
     // Signing in again is no use to someone who lacks the right.
     if (found?.statusCode === 403) return found
     refusal ??= found
@@ -49,45 +49,45 @@ export function decide(
 function decideOne(
   requirement: Requirement,
   caller: CallerFacts,
-  textOf: TextOf,
+  resolveName: NameResolver,
 ): Refusal | undefined {
-  const refusal = decideFields(requirement, caller, textOf)
+  const refusal = decideFields(requirement, caller, resolveName)
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
   for (const choice of requirement.anyOf) {
-    const found = decideOne(choice, caller, textOf)
+    const found = decideOne(choice, caller, resolveName)
     if (!found) return refusal
     refusals.push(found)
   }
   return noneOf(requirement.anyOf, refusals)
 }
 
-export interface Judging {
+export interface EvaluationContext {
   readonly caller: CallerFacts
-  readonly textOf: TextOf
+  readonly resolveName: NameResolver
   /** Judges what `decide` takes for granted in one requirement, its `anyOf` apart. */
-  readonly rest: (requirement: Requirement) => Verdict
+  readonly evaluateRest: (requirement: Requirement) => Verdict
 }
 
-/** Judges each requirement in full, up to the first refusal. `rest` runs only for a caller who meets the other fields. */
+/** Judges each requirement in full, up to the first refusal. `evaluateRest` runs only for a caller who meets the other fields. */
 export function decideInFull(
   requirements: readonly Requirement[],
-  judging: Judging,
+  judging: EvaluationContext,
   from = 0,
 ): Verdict {
   const requirement = requirements[from]
   if (!requirement) return undefined
-  const { caller, textOf, rest } = judging
+  const { caller, resolveName, evaluateRest } = judging
   const fields =
-    decideOne(requirement, caller, textOf) ??
+    decideOne(requirement, caller, resolveName) ??
     (requirement.anyOf && firstThatHolds(requirement.anyOf, judging))
-  const whole = andThen(fields, (refusal) => refusal ?? rest(requirement))
+  const whole = andThen(fields, (refusal) => refusal ?? evaluateRest(requirement))
   return andThen(whole, (refusal) => refusal ?? decideInFull(requirements, judging, from + 1))
 }
 
 function firstThatHolds(
   choices: readonly Requirement[],
-  judging: Judging,
+  judging: EvaluationContext,
   refusals: readonly Refusal[] = [],
 ): Verdict {
   const choice = choices[refusals.length]
@@ -111,14 +111,14 @@ function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): 
       [...new Set(refusals.flatMap((refusal) => refusal.reason.hint ?? []))].join(' ') || undefined,
   }
   return alike
-    ? new Refusal(first.code, reason, first.demands)
+    ? new Refusal(first.code, reason, first.challengeParams)
     : new Refusal('access_denied', reason)
 }
 
 function decideFields(
   requirement: Requirement,
   caller: CallerFacts,
-  textOf: TextOf,
+  resolveName: NameResolver,
 ): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, organization, scopes } = requirement
   const { principal } = caller
@@ -147,7 +147,7 @@ function decideFields(
       hint: groupHint(anyGroup, principal),
     })
   }
-  const outsider = organization && decideOrganization(organization, principal, textOf)
+  const outsider = organization && decideOrganization(organization, principal, resolveName)
   if (outsider) return outsider
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
     const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and ask for it if it is optional.`
@@ -173,7 +173,8 @@ function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Ref
   const isStrong = acr === undefined || acr.includes(claims.acr as string)
   const isRecent =
     maxAgeSeconds === undefined ||
-    (isTime(claims.auth_time) && Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
+    (isFiniteNumber(claims.auth_time) &&
+      Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
   if (isStrong && isRecent) return undefined
   const reason = {
     expected: describeAccess({ acr, maxAgeSeconds }),

@@ -3,7 +3,7 @@ import { isObject } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import type { Claims, Principal, Role } from '../principal.js'
 import { clientPath } from '../token/claim-checks.js'
-import { rolesIn, textsOf } from '../token/principal-from-claims.js'
+import { rolesIn, stringsOf } from '../token/principal-from-claims.js'
 
 const isSameButForCase = (one: string, other: string): boolean =>
   one.toLowerCase() === other.toLowerCase()
@@ -80,7 +80,7 @@ function unread(role: Role, claims: Claims): string | undefined {
   if (typeof role !== 'string') return undefined
   if (rolesIn(claims.realm_access).includes(role))
     return 'The token has the role in realm_access, but rolesFrom does not return it in a list.'
-  return textsOf(claims.roles).includes(role)
+  return stringsOf(claims.roles).includes(role)
     ? 'The token has the role in the claim "roles". Have rolesFrom read that.'
     : undefined
 }

@@ -3,7 +3,7 @@ import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { clientPath } from '../token/claim-checks.js'
-import type { TextOf } from './request-names.js'
+import type { NameResolver } from './request-names.js'
 import type { Organization } from './requirement.js'
 
 const MAPPERS = 'Client scopes > organization > Mappers'
@@ -11,9 +11,9 @@ const MAPPERS = 'Client scopes > organization > Mappers'
 export function decideOrganization(
   { alias: given, role }: Organization,
   principal: Principal,
-  textOf: TextOf,
+  resolveName: NameResolver,
 ): Refusal | undefined {
-  const alias = textOf(given)
+  const alias = resolveName(given)
   if (typeof alias !== 'string')
     return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
   const { organizations = {} } = principal

@@ -2,7 +2,7 @@
 export type Segments = readonly string[]
 
 /** How much of what a route serves lies inside a rule. */
-export type Reach = 'all' | 'some' | 'none'
+export type Coverage = 'all' | 'some' | 'none'
 
 /** A parameter's name, without its regular expression. `::` is Fastify's literal colon. */
 const PARAMETER = /::|:[^/:(.?-]+/g
@@ -47,7 +47,7 @@ export const isSamePattern = (one: Segments, other: Segments): boolean =>
 export const isStatic = (segments: Segments): boolean =>
   !segments.some((segment) => segment.endsWith('*') || isParameter(segment))
 
-export function reachOf(rule: Segments, route: Segments): Reach {
+export function coverageOf(rule: Segments, route: Segments): Coverage {
   if (isSamePattern(rule, route)) return 'all'
   const last = route.at(-1)
   const optional = last !== undefined && last.endsWith('?') && isParameter(last)

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { TextFunction } from './request-names.js'
-import { hasCheck, textFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
+import type { NameFunction } from './request-names.js'
+import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
 /** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
 export type AccessSource =
@@ -25,12 +25,12 @@ export interface Policy {
   /** The requirements of the guards that `addHook` gave to the route's scope. They are unlisted, and hold on top of the rest. */
   readonly scopeGuards: readonly Requirement[]
   /** What is still to be judged once a caller is admitted: `gateChecks`, the listed guards with a `check`, and `scopeGuards`. */
-  readonly late: readonly Requirement[]
+  readonly deferred: readonly Requirement[]
   /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
   readonly introspects: boolean
   readonly asksPermissions: boolean
   /** Those of `requirements`. They run before the body is read, even if a `check` beside them waits. */
-  readonly textFunctions: readonly TextFunction[]
+  readonly nameFunctions: readonly NameFunction[]
   readonly sources: readonly AccessSource[]
   /** What would have stopped the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -61,15 +61,15 @@ export function policyOf(
     gateChecks,
     guards,
     scopeGuards,
-    late: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
+    deferred: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
     introspects: requirements.some((each) => uses(each, 'introspect')),
     asksPermissions: requirements.some((each) => uses(each, 'permissions')),
-    textFunctions: requirements.flatMap(textFunctionsIn),
+    nameFunctions: requirements.flatMap(nameFunctionsIn),
     sources,
   }
 }
 
-export const mistakenPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
+export const misconfiguredPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
 
 /** Whether the policy plainly lets in nobody whom this protection, which may be malformed, would refuse. */
 export function enforces(

@@ -1,31 +1,31 @@
 import type { FastifyRequest } from 'fastify'
 import * as v from 'valibot'
-import { whyNotAskable } from '../keycloak/permission-request.js'
+import { permissionNameProblem } from '../keycloak/permission-request.js'
 import { deepFreeze, isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import {
   callback,
-  fields,
+  strictObject,
   httpUrl,
-  listOf,
+  nonEmptyArray,
   parseOrThrow,
-  text,
-  word,
+  nonBlankString,
+  scopeToken,
   type Schema,
 } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
-import type { Text, TextFunction } from './request-names.js'
+import type { NameSource, NameFunction } from './request-names.js'
 
 export interface Permission {
   /** The name or id of a resource of the `introspection` client. A resource that a user owns must be named by its id. */
-  resource: Text
+  resource: NameSource
   /** Leave it out only for a resource that has no scopes. */
   scope?: string
 }
 
 export interface Organization {
-  alias: Text
+  alias: NameSource
   /** A realm role that the caller must hold in that organization. */
   role?: string
 }
@@ -71,7 +71,7 @@ export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Require
 const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 
 const role = v.union(
-  [text, fields({ client: text, name: text })],
+  [nonBlankString, strictObject({ client: nonBlankString, name: nonBlankString })],
   "must be a role's name, or { client, name }",
 )
 
@@ -91,14 +91,17 @@ const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIs
     })
 })
 
-const nameOrFunction = (name: Schema<string>): Schema<Text> =>
-  v.lazy((value): Schema<Text> => (typeof value === 'function' ? callback<TextFunction>() : name))
+const nameOrFunction = (name: Schema<string>): Schema<NameSource> =>
+  v.lazy((value): Schema<NameSource> =>
+    typeof value === 'function' ? callback<NameFunction>() : name,
+  )
 
 const askable = v.pipe(
-  text,
+  nonBlankString,
   v.check(
-    (name) => whyNotAskable(name) === undefined,
-    ({ input }) => `${whyNotAskable(input)}. Rename it in Keycloak, or for a resource give its id`,
+    (name) => permissionNameProblem(name) === undefined,
+    ({ input }) =>
+      `${permissionNameProblem(input)}. Rename it in Keycloak, or for a resource give its id`,
   ),
 )
 
@@ -110,41 +113,41 @@ const permissionScope = v.pipe(
 const permission = v.pipe(
   v.unknown(),
   noUndefinedField,
-  fields({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }),
+  strictObject({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }),
 )
 
 const organization = v.pipe(
   v.unknown(),
   noUndefinedField,
-  fields({ alias: nameOrFunction(text), role: v.optional(text) }),
+  strictObject({ alias: nameOrFunction(nonBlankString), role: v.optional(nonBlankString) }),
 )
 
 const requirementShape = {
   role: v.optional(role),
-  anyRole: v.optional(listOf(role)),
-  allRoles: v.optional(listOf(role)),
-  scopes: v.optional(listOf(word)),
-  anyGroup: v.optional(listOf(text)),
+  anyRole: v.optional(nonEmptyArray(role)),
+  allRoles: v.optional(nonEmptyArray(role)),
+  scopes: v.optional(nonEmptyArray(scopeToken)),
+  anyGroup: v.optional(nonEmptyArray(nonBlankString)),
   organization: v.optional(organization),
-  permissions: v.optional(listOf(permission)),
+  permissions: v.optional(nonEmptyArray(permission)),
   issuer: v.optional(
     v.union(
-      [v.literal('any'), httpUrl, listOf(httpUrl)],
+      [v.literal('any'), httpUrl, nonEmptyArray(httpUrl)],
       "must be an issuer's URL, a list of them, or 'any'",
     ),
   ),
-  acr: v.optional(listOf(word)),
+  acr: v.optional(nonEmptyArray(scopeToken)),
   maxAgeSeconds: v.optional(wholeSeconds),
   dpop: v.optional(v.literal(true, 'must be true, or left out')),
   introspect: v.optional(v.literal(true, 'must be true, or left out')),
   check: v.optional(callback<NonNullable<Requirement['check']>>()),
-  anyOf: v.optional(listOf(v.lazy((): Schema<Requirement> => requirementSchema))),
+  anyOf: v.optional(nonEmptyArray(v.lazy((): Schema<Requirement> => requirementSchema))),
 }
 
 const requirementSchema: Schema<Requirement> = v.pipe(
   v.unknown(),
   noUndefinedField,
-  fields(requirementShape),
+  strictObject(requirementShape),
   v.check(
     (value) => Object.keys(value).length > 0,
     "is empty: name what is required, or use 'authenticated'",
@@ -168,7 +171,7 @@ export function parseAccess(value: unknown, name: string): Access {
   )
 }
 
-export const isOpening = (access: Access): access is 'public' | 'optional' =>
+export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
   access === 'public' || access === 'optional'
 
 /** Apps have fields of their own under these names, so only a value of our shape is taken for ours. */
@@ -189,8 +192,8 @@ export const looksLikeAccess = (value: unknown): boolean =>
     ? Object.entries(value).some(([name, field]) => isOurField(name, field))
     : KEYWORDS.some((known) => known === value)
 
-export const isProtection = (value: unknown): boolean =>
-  looksLikeAccess(value) && !isOpening(value as Access)
+export const isRestrictiveAccess = (value: unknown): boolean =>
+  looksLikeAccess(value) && !isOpenAccess(value as Access)
 
 /** The requirement and all that are nested in it. */
 export function flatten(requirement: Requirement): Requirement[] {
@@ -212,7 +215,7 @@ export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => 
 ]
 
 /** The functions that give a requirement its names, at any depth. */
-export const textFunctionsIn = (requirement: Requirement): TextFunction[] =>
+export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
   flatten(requirement)
     .flatMap(({ organization, permissions }) => [
       organization?.alias,
@@ -232,7 +235,7 @@ const GRANTABLE = [
 ] as const
 
 /** Whether these, which must all hold, could let what just any realm grants count. */
-export function trustsAnyRealmUnsaid(requirements: readonly Requirement[]): boolean {
+export function lacksIssuerConstraint(requirements: readonly Requirement[]): boolean {
   const namesIssuer = (each: Requirement): boolean =>
     each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
   const asksUnbound = (each: Requirement): boolean =>

@@ -1,6 +1,6 @@
 import { METHODS } from 'node:http'
 import * as v from 'valibot'
-import { fields, listOf, parseOrThrow } from '../lib/schema.js'
+import { strictObject, nonEmptyArray, parseOrThrow } from '../lib/schema.js'
 import { describeAccess } from './describe.js'
 import { compareSpecificity, toSegments, type Segments } from './pattern.js'
 import { parseAccess, type Access } from './requirement.js'
@@ -39,9 +39,9 @@ const httpMethod = v.pipe(
   v.values(METHODS, 'is not an HTTP method'),
 )
 
-const ruleSchema = fields({
+const ruleSchema = strictObject({
   path: rulePath,
-  methods: v.optional(listOf(httpMethod)),
+  methods: v.optional(nonEmptyArray(httpMethod)),
   access: v.optional(v.unknown()),
   override: v.optional(v.boolean('must be true or false')),
 })

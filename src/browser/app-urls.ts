@@ -39,7 +39,7 @@ export class AppUrls {
   }
 
   /** The address as a browser would understand it, if that is on one of our origins. A path lies beneath `appUrl`, whether it says so or not. */
-  ownUrl(address: unknown): string | undefined {
+  allowedUrl(address: unknown): string | undefined {
     if (
       typeof address !== 'string' ||
       !/^(\/|https?:\/\/)/.test(address) ||
@@ -54,7 +54,7 @@ export class AppUrls {
   }
 
   /** Browsers attach cookies to other sites' requests too. Reads are kept from them by CORS; writes and WebSockets are not. */
-  refuseForeign({ method, headers }: FastifyRequest): Refusal | undefined {
+  checkOrigin({ method, headers }: FastifyRequest): Refusal | undefined {
     if (
       SAFE_METHODS.includes(method) &&
       headers.upgrade?.toLowerCase().includes('websocket') !== true

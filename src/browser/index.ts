@@ -5,24 +5,24 @@ import type { Realm } from '../keycloak/realms/realm.js'
 import { isLoopback } from '../lib/url.js'
 import { headerLimitOf, registrationOf, type Registration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
-import { Caching } from './response/cache-headers.js'
-import { CookieKeeper, type KeeperParts } from './session/cookie-storage.js'
+import { CacheHeaders } from './response/cache-headers.js'
+import { CookieSessionStorage, type SessionStorageDeps } from './session/cookie-storage.js'
 import { Cookies } from './session/cookies.js'
 import { allowFrontends } from './response/frontend-cors.js'
-import { Logouts } from './login/logout-flow.js'
-import { Navigation } from './response/navigation-errors.js'
+import { LogoutFlow } from './login/logout-flow.js'
+import { NavigationErrors } from './response/navigation-errors.js'
 import {
   OPTIONS_NAME,
   parseBrowserOptions,
   type BrowserOptions,
   type BrowserSettings,
 } from './options.js'
-import { Provider } from './login/oidc-client.js'
+import { OidcClient } from './login/oidc-client.js'
 import { sessionRoutes } from './login/routes.js'
-import type { Keeper } from './session/session.js'
-import { Sessions } from './session/session-authenticator.js'
-import { SignIns } from './login/login-flow.js'
-import { StoreKeeper } from './session/server-storage.js'
+import type { SessionStorage } from './session/session.js'
+import { SessionAuthenticator } from './session/session-authenticator.js'
+import { LoginFlow } from './login/login-flow.js'
+import { ServerSessionStorage } from './session/server-storage.js'
 
 export type { BrowserOptions } from './options.js'
 
@@ -46,41 +46,55 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     errorPage: pageFor('errorPage', browser, urls),
   }
   const cookies = new Cookies(browser, realm.options.issuer)
-  const provider = new Provider(realm, settings, scheduler, browser, urls.urlOf('/auth/callback'))
-  const logouts = new Logouts(realm, revocations, provider, app.log)
-  const keeper = keeperFor(registration, browser, {
+  const oidcClient = new OidcClient(
+    realm,
+    settings,
+    scheduler,
+    browser,
+    urls.urlOf('/auth/callback'),
+  )
+  const logoutFlow = new LogoutFlow(realm, revocations, oidcClient, app.log)
+  const storage = createSessionStorage(registration, browser, {
     cookies,
     secrets: browser.cookieSecrets,
     owner: [realm.options.issuer, browser.clientId],
-    refresh: (session, demand) => logouts.unlessEnded(session, provider.refresh(session, demand)),
+    refresh: (session, demand) =>
+      logoutFlow.unlessEnded(session, oidcClient.refresh(session, demand)),
     cacheSize: settings.cacheSize,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const caching = new Caching(cookies)
-  const sessions = new Sessions({ authenticator, cookies, keeper, logouts, urls, caching })
-  const signIns = new SignIns({ authenticator, cookies, keeper, provider, sessions, urls })
+  const cacheHeaders = new CacheHeaders(cookies)
+  const sessions = new SessionAuthenticator({
+    authenticator,
+    cookies,
+    storage,
+    logoutFlow,
+    urls,
+    cacheHeaders,
+  })
+  const loginFlow = new LoginFlow({ authenticator, cookies, storage, oidcClient, sessions, urls })
   authenticator.useSessions(sessions)
 
-  new Navigation({ cookies, keeper, sessions, signIns, urls, ...pages }).addHooks(app)
+  new NavigationErrors({ cookies, storage, sessions, loginFlow, urls, ...pages }).addHooks(app)
   if (browser.frontendOrigins.length > 0) allowFrontends(registration, browser.frontendOrigins)
   app.addHook('onSend', (_request, reply, payload, done) => {
-    if (cookies.hasWritten(reply)) caching.keepApart(reply)
+    if (cookies.hasWritten(reply)) cacheHeaders.preventSharedCaching(reply)
     done(null, payload)
   })
   await app.register(sessionRoutes, {
     authenticator,
     cookies,
-    keeper,
-    provider,
-    signIns,
-    logouts,
+    storage,
+    oidcClient,
+    loginFlow,
+    logoutFlow,
     urls,
   })
 }
 
 function onlyRealmOf({ realms }: Registration): Realm {
   const [realm] = realms.configured
-  if (realm && !realms.several) return realm
+  if (realm && !realms.hasMultipleRealms) return realm
   throw new Error(
     'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
   )
@@ -106,20 +120,20 @@ function pageFor(
   browser: BrowserSettings,
   urls: AppUrls,
 ): string | undefined {
-  const url = urls.ownUrl(browser[option])
+  const url = urls.allowedUrl(browser[option])
   if (browser[option] === undefined || url !== undefined) return url
   throw new TypeError(
     `${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`,
   )
 }
 
-function keeperFor(
+function createSessionStorage(
   { app, settings }: Registration,
   { store }: BrowserSettings,
-  parts: KeeperParts,
-): Keeper {
-  const inCookie = new CookieKeeper(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
-  return store ? new StoreKeeper(parts, store[OPEN](settings), inCookie) : inCookie
+  parts: SessionStorageDeps,
+): SessionStorage {
+  const inCookie = new CookieSessionStorage(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
+  return store ? new ServerSessionStorage(parts, store[OPEN](settings), inCookie) : inCookie
 }
 
 /** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */

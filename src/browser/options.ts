@@ -1,7 +1,14 @@
 import * as v from 'valibot'
 import { OPEN, type SessionStore } from '../http/session-store.js'
 import { isObject } from '../lib/json.js'
-import { fields, httpUrl, listOf, parseOrThrow, text, word } from '../lib/schema.js'
+import {
+  strictObject,
+  httpUrl,
+  nonEmptyArray,
+  parseOrThrow,
+  nonBlankString,
+  scopeToken,
+} from '../lib/schema.js'
 
 export interface BrowserOptions {
   /** A confidential client with the standard flow, whose redirect URI is `<appUrl>/auth/callback`. */
@@ -35,22 +42,22 @@ const origin = v.pipe(
   ),
 )
 
-const schema = fields({
-  clientId: text,
-  clientSecret: text,
+const schema = strictObject({
+  clientId: nonBlankString,
+  clientSecret: nonBlankString,
   appUrl: httpUrl,
-  cookieSecrets: listOf(
+  cookieSecrets: nonEmptyArray(
     v.pipe(
-      text,
+      nonBlankString,
       v.minLength(MIN_SECRET_LENGTH, `must have at least ${MIN_SECRET_LENGTH} characters`),
     ),
   ),
   frontendOrigins: v.optional(v.array(origin, 'must be a list'), []),
   // With 'strict' the cookie would not come along on the way back from Keycloak.
   sameSite: v.optional(v.picklist(['lax', 'none'], "must be 'lax' or 'none'"), 'lax'),
-  forbiddenPage: v.optional(text),
-  errorPage: v.optional(text),
-  scopes: v.optional(v.array(word, 'must be a list'), []),
+  forbiddenPage: v.optional(nonBlankString),
+  errorPage: v.optional(nonBlankString),
+  scopes: v.optional(v.array(scopeToken, 'must be a list'), []),
   store: v.optional(
     v.custom<SessionStore>(
       (value) => isObject(value) && OPEN in value,

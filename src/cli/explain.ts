@@ -1,6 +1,6 @@
 import { explain, type Explanation } from '../inspect/explain.js'
 import { findRoute } from '../inspect/find-route.js'
-import { isObject, isText } from '../lib/json.js'
+import { isObject, isNonEmptyString } from '../lib/json.js'
 import { show, showTime } from '../lib/show.js'
 import { decodeText, InputError } from '../lib/text-file.js'
 import { Refusal } from '../refusal.js'
@@ -38,7 +38,7 @@ ${TARGET_HELP}`,
     const issuer = decoded instanceof Refusal ? undefined : decoded.claims.iss
     const registration =
       route?.registration ??
-      registrations.find(({ realms }) => isText(issuer) && realms.mayTrust(issuer)) ??
+      registrations.find(({ realms }) => isNonEmptyString(issuer) && realms.mayTrust(issuer)) ??
       registrations[0]
 
     const explanation = await explain(token, scheme, registration, route)
@@ -77,13 +77,13 @@ function tokenIn(input: string): { token: string; scheme: 'Bearer' | 'DPoP' } {
     } catch {
       throw new InputError('the input starts like a token response, but is not valid JSON')
     }
-    if (isObject(response) && isText(response.access_token))
+    if (isObject(response) && isNonEmptyString(response.access_token))
       return {
         token: response.access_token,
         scheme: /^dpop$/i.test(String(response.token_type)) ? 'DPoP' : 'Bearer',
       }
     throw new InputError(
-      `the token response has no access_token${isObject(response) && isText(response.error) ? `, but the error ${show(response.error)}` : ''}`,
+      `the token response has no access_token${isObject(response) && isNonEmptyString(response.error) ? `, but the error ${show(response.error)}` : ''}`,
     )
   }
   // Terminals and mail wrap long lines.

@@ -112,8 +112,8 @@ interface Matrix {
 }
 
 const accessOf = (policy: Policy): string => describeAccess(effectiveAccess(policy))
-const isConditional = ({ requirements, asksPermissions, textFunctions }: Policy): boolean =>
-  asksPermissions || textFunctions.length > 0 || requirements.some(hasCheck)
+const isConditional = ({ requirements, asksPermissions, nameFunctions }: Policy): boolean =>
+  asksPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
 const nameOf = ({ method, path }: FoundRoute): string => `${method} ${path}`

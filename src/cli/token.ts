@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { realmNameOf } from '../inspect/simulation.js'
-import { isObject, isText } from '../lib/json.js'
+import { isObject, isNonEmptyString } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { isLoopback } from '../lib/url.js'
@@ -89,14 +89,14 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
       form,
     )
     if (flags.json) printJson(answer)
-    else if (isText(answer.access_token)) console.log(printable(answer.access_token))
+    else if (isNonEmptyString(answer.access_token)) console.log(printable(answer.access_token))
     else
       console.error(
         printable(
           `realmgate: no token from ${realmUrl}: ${show(answer.error_description ?? answer.error)}`,
         ),
       )
-    return isText(answer.access_token) ? 0 : 1
+    return isNonEmptyString(answer.access_token) ? 0 : 1
   },
 }
 
@@ -148,7 +148,7 @@ async function request(
         }
   } catch (error) {
     const cause =
-      error instanceof Error && isObject(error.cause) && isText(error.cause.code)
+      error instanceof Error && isObject(error.cause) && isNonEmptyString(error.cause.code)
         ? error.cause.code
         : messageOf(error)
     return {

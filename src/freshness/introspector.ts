@@ -1,18 +1,18 @@
-import { introspect, UnsureRefusal } from '../keycloak/introspection.js'
+import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Log } from '../lib/log.js'
 import type { Principal } from '../principal.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
-import { AnswerCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
+import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
 import { differenceOf, introspectedPrincipal } from './introspected-principal.js'
-import { stateOf, type Answer, type IntrospectionResult } from './token-state.js'
+import { stateOf, type CachedResult, type IntrospectionResult } from './token-state.js'
 import type { RealmWatch } from './watch/realm-watch.js'
-import type { Watches } from './watch/watch-manager.js'
+import type { WatchManager } from './watch/watch-manager.js'
 
 /** The answers get this much for each place in the token cache, which is about ten answers for tokens that have not changed. */
 const BYTES_PER_PLACE = 4000
@@ -21,23 +21,23 @@ const NO_KEYS: readonly string[] = []
 
 type Result = Principal | Refusal
 
-export interface IntrospectorParts {
+export interface IntrospectorDeps {
   readonly settings: TokenSettings & { readonly cacheSize: number }
   readonly tokens: TokenCache
-  readonly watches: Watches
+  readonly watches: WatchManager
   readonly scheduler: Scheduler
   readonly log: Log
 }
 
 /** Returns the principal of a token that has passed every local check: its own, or Keycloak's answer where that is needed. */
 export class Introspector {
-  readonly #parts: IntrospectorParts
-  readonly #answers: AnswerCache<IntrospectionResult>
+  readonly #deps: IntrospectorDeps
+  readonly #answers: ResultCache<IntrospectionResult>
 
-  constructor(parts: IntrospectorParts) {
-    const { settings, watches, scheduler } = parts
-    this.#parts = parts
-    this.#answers = new AnswerCache(
+  constructor(deps: IntrospectorDeps) {
+    const { settings, watches, scheduler } = deps
+    this.#deps = deps
+    this.#answers = new ResultCache(
       watches,
       scheduler,
       settings.cacheSize && Math.max(settings.cacheSize, MIN_PLACES) * BYTES_PER_PLACE,
@@ -45,8 +45,8 @@ export class Introspector {
   }
 
   /** Keycloak is asked only about a token that is lightweight or needs a re-check, and has no fresh answer. */
-  principalOf(token: VerifiedToken, waiter: Waiter): Eventually<Result> {
-    const watch = this.#parts.watches.of(token.realm)
+  principalOf(token: VerifiedToken, waiter: Waiter): MaybePromise<Result> {
+    const watch = this.#deps.watches.of(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp)
       return unlessRefused(
@@ -57,9 +57,9 @@ export class Introspector {
   }
 
   /** For `introspect: true`. The watch still has to catch up, since cached permissions depend on it. */
-  introspect(token: VerifiedToken, waiter: Waiter): Eventually<Result> {
+  introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<Result> {
     if (token.realm.options.introspection)
-      return unlessRefused(waiter.wait(this.#parts.watches.of(token.realm)?.catchUp()), () =>
+      return unlessRefused(waiter.wait(this.#deps.watches.of(token.realm)?.catchUp()), () =>
         this.#fetch(token, waiter),
       )
     return new Refusal('access_denied', {
@@ -86,20 +86,20 @@ export class Introspector {
   }
 
   async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult> | Refusal> {
-    const response = await introspect(token, this.#parts.settings.fetch, send)
+    const response = await introspect(token, this.#deps.settings.fetch, send)
     if (response instanceof Refusal && response.statusCode === 503) return response
     const value = response instanceof Refusal ? response : differenceOf(response, token.claims)
     return {
       value,
       subject: token.claims.sub ?? (response instanceof Refusal ? undefined : response.sub),
       eventKeys: NO_KEYS,
-      lastsUntilEvent: token.principal !== undefined && !(response instanceof UnsureRefusal),
+      lastsUntilEvent: token.principal !== undefined && !(response instanceof TransientRefusal),
       bytes: usesCachedAnswers(token) ? bytesOf(value) : undefined,
     }
   }
 
-  #principalFrom(answer: Answer<IntrospectionResult>, token: VerifiedToken): Result {
-    const { settings, tokens, log } = this.#parts
+  #principalFrom(answer: CachedResult<IntrospectionResult>, token: VerifiedToken): Result {
+    const { settings, tokens, log } = this.#deps
     const state = stateOf(token)
     if (state.introspection?.answer === answer) return state.introspection.principal
     const { value } = answer
@@ -107,7 +107,7 @@ export class Introspector {
       value instanceof Refusal ? value : introspectedPrincipal(value, token, settings, log)
     if (usesCachedAnswers(token)) {
       state.introspection = { answer, principal }
-      tokens.weighAgain(token, bytesOf(value))
+      tokens.updateSize(token, bytesOf(value))
     }
     return principal
   }

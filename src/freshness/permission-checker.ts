@@ -1,23 +1,23 @@
 import { ApiResources } from '../keycloak/api-resources.js'
 import type { Fetch } from '../keycloak/options.js'
 import {
-  askPermission,
+  requestPermission,
   permissionMissing,
-  whyNotAskable,
+  permissionNameProblem,
   type NamedPermission,
 } from '../keycloak/permission-request.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import { copyOf } from '../lib/copy.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import { copyString } from '../lib/copy.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import { toList } from '../lib/list.js'
 import type { Principal } from '../principal.js'
-import { isOurTrouble, Refusal } from '../refusal.js'
+import { isUnavailable, Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
-import { AnswerCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
-import { stateOf, type Answer, type PermissionResult } from './token-state.js'
+import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
+import { stateOf, type CachedResult, type PermissionResult } from './token-state.js'
 import { ALL_PERMISSIONS, NEW_RESOURCE } from './watch/affected-tokens.js'
-import type { Watches } from './watch/watch-manager.js'
+import type { WatchManager } from './watch/watch-manager.js'
 
 /** A budget of their own, so that a caller who invents names cannot evict introspection results. It holds about 50,000 grants. */
 const MAX_BYTES = 16 * 1024 * 1024
@@ -32,14 +32,14 @@ interface Caller {
 }
 
 /** Asks Keycloak's Authorization Services, one permission at a time, and caches the answers. */
-export class Permissions {
+export class PermissionChecker {
   readonly #fetch: Fetch | undefined
-  readonly #answers: AnswerCache<PermissionResult>
+  readonly #answers: ResultCache<PermissionResult>
   readonly #resources: ApiResources
 
-  constructor(fetcher: Fetch | undefined, watches: Watches, scheduler: Scheduler) {
+  constructor(fetcher: Fetch | undefined, watches: WatchManager, scheduler: Scheduler) {
     this.#fetch = fetcher
-    this.#answers = new AnswerCache(watches, scheduler, MAX_BYTES)
+    this.#answers = new ResultCache(watches, scheduler, MAX_BYTES)
     this.#resources = new ApiResources(fetcher, scheduler)
   }
 
@@ -48,18 +48,22 @@ export class Permissions {
     permissions: readonly NamedPermission[],
     caller: Caller,
     waiter: Waiter,
-  ): Eventually<Refusal | undefined> {
+  ): MaybePromise<Refusal | undefined> {
     const unknown: NamedPermission[] = []
     for (const permission of permissions) {
       const cached = this.#cached(permission, caller.token)
       const refusal = cached ? cached.value.refusal : refuseUnasked(permission, caller)
       if (refusal) return refusal
-      if (!cached) unknown.push({ resource: copyOf(permission.resource), scope: permission.scope })
+      if (!cached)
+        unknown.push({ resource: copyString(permission.resource), scope: permission.scope })
     }
     return unknown.length === 0 ? undefined : this.#fetchAll(unknown, caller, waiter)
   }
 
-  #cached(permission: NamedPermission, token: VerifiedToken): Answer<PermissionResult> | undefined {
+  #cached(
+    permission: NamedPermission,
+    token: VerifiedToken,
+  ): CachedResult<PermissionResult> | undefined {
     const state = stateOf(token)
     const recent = state.recentPermissions?.find(
       ({ value }) => value.resource === permission.resource && value.scope === permission.scope,
@@ -92,7 +96,7 @@ export class Permissions {
     )
     // Trying again is no use to someone who lacks one of them.
     return (
-      refusals.find((refusal) => refusal && !isOurTrouble(refusal)) ?? refusals.find(isOurTrouble)
+      refusals.find((refusal) => refusal && !isUnavailable(refusal)) ?? refusals.find(isUnavailable)
     )
   }
 
@@ -103,7 +107,7 @@ export class Permissions {
     send: Send,
   ): Promise<Loaded<PermissionResult> | Refusal> {
     const { resource, scope } = permission
-    const grantedIds = await askPermission(token, permission, this.#fetch, send)
+    const grantedIds = await requestPermission(token, permission, this.#fetch, send)
     const ownership =
       grantedIds instanceof Refusal
         ? grantedIds
@@ -151,7 +155,7 @@ function refuseUnasked(
       'a DPoP token',
       'Keycloak does not judge permissions for these. Use a bearer token, or ask for roles.',
     )
-  const fault = whyNotAskable(permission.resource)
+  const fault = permissionNameProblem(permission.resource)
   return fault === undefined
     ? undefined
     : permissionMissing(permission, `a name that ${fault}`, 'Keycloak was not asked.')

@@ -6,15 +6,15 @@ import { SingleFlight, type Demand, type SharedCall } from '../keycloak/schedule
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
-import { stateOf, type Answer } from './token-state.js'
-import type { Watches } from './watch/watch-manager.js'
+import { stateOf, type CachedResult } from './token-state.js'
+import type { WatchManager } from './watch/watch-manager.js'
 
 /** What an entry takes beside its key and its value. */
 const ENTRY_BYTES = 250
 export const REFUSAL_BYTES = 1000
 
 export interface Loaded<T> extends Pick<
-  Answer<T>,
+  CachedResult<T>,
   'value' | 'subject' | 'eventKeys' | 'lastsUntilEvent'
 > {
   /** About how much memory the value takes; `undefined` if it is not worth caching. */
@@ -22,7 +22,7 @@ export interface Loaded<T> extends Pick<
 }
 
 /** Something to ask Keycloak about a token. */
-export interface Question<T> {
+export interface Query<T> {
   /** Tells it from other questions about the same token. */
   readonly key: string
   /** Whom the calls count against. Default: the user whom the token names. */
@@ -32,20 +32,20 @@ export interface Question<T> {
 }
 
 /** Caches Keycloak's answers by the token's hash, so that they outlive the token's place in the token cache. */
-export class AnswerCache<T> {
-  readonly #watches: Watches
+export class ResultCache<T> {
+  readonly #watches: WatchManager
   readonly #scheduler: Scheduler
-  readonly #answers: LRUCache<string, Answer<T>> | undefined
-  readonly #calls = new SingleFlight<Answer<T> | Refusal>()
+  readonly #answers: LRUCache<string, CachedResult<T>> | undefined
+  readonly #calls = new SingleFlight<CachedResult<T> | Refusal>()
 
-  constructor(watches: Watches, scheduler: Scheduler, maxBytes: number) {
+  constructor(watches: WatchManager, scheduler: Scheduler, maxBytes: number) {
     this.#watches = watches
     this.#scheduler = scheduler
     this.#answers = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
   }
 
   /** The one rule for whether an answer may be used: no event has invalidated it, and it has not expired at `atMs`. */
-  isFresh(answer: Answer<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
+  isFresh(answer: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
     if (answer.keys !== realm.keys || answer.clientId !== realm.options.introspection?.clientId)
       return false
     const watch = this.#watches.of(realm)
@@ -58,7 +58,7 @@ export class AnswerCache<T> {
     return (isTrusted && answer.lastsUntilEvent) || (atMs ?? Date.now()) < answer.expiresAtMs
   }
 
-  get(token: VerifiedToken, key: string): Answer<T> | undefined {
+  get(token: VerifiedToken, key: string): CachedResult<T> | undefined {
     const answer = this.#answers?.get(cacheKeyOf(token, key))
     return answer && this.isFresh(answer, token) ? answer : undefined
   }
@@ -66,9 +66,9 @@ export class AnswerCache<T> {
   /** Asks Keycloak, whatever is cached. Concurrent requests share the call. */
   async fetch(
     token: VerifiedToken,
-    question: Question<T>,
+    question: Query<T>,
     waiter: Waiter,
-  ): Promise<Answer<T> | Refusal> {
+  ): Promise<CachedResult<T> | Refusal> {
     // With `cacheSeconds: 0`, a call that is sent in this very millisecond still counts.
     const beforeArrivalMs = Date.now() - 1
     const answer = await (waiter.refusal ?? this.#sharedCall(token, question).join(waiter))
@@ -77,7 +77,7 @@ export class AnswerCache<T> {
     return waiter.refusal ?? this.#sharedCall(token, question).join(waiter)
   }
 
-  #sharedCall(token: VerifiedToken, question: Question<T>): SharedCall<Answer<T> | Refusal> {
+  #sharedCall(token: VerifiedToken, question: Query<T>): SharedCall<CachedResult<T> | Refusal> {
     const key = cacheKeyOf(token, question.key)
     return this.#calls.callFor(key, (demand) => this.#load(key, token, question, demand))
   }
@@ -85,9 +85,9 @@ export class AnswerCache<T> {
   async #load(
     key: string,
     { realm, claims }: VerifiedToken,
-    question: Question<T>,
+    question: Query<T>,
     demand: Demand,
-  ): Promise<Answer<T> | Refusal> {
+  ): Promise<CachedResult<T> | Refusal> {
     const owner = { realm, user: question.user ?? userOf(claims), topic: question.key, demand }
     let sent: { generation: number; atMs: number } | undefined
     const loaded = await question.load((attempt) =>

@@ -4,7 +4,7 @@ import type { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 
 /** What Keycloak has said about one token. */
-export interface Answer<T> {
+export interface CachedResult<T> {
   readonly value: T
   /** The token's user, whom a lightweight token does not name itself. */
   readonly subject: unknown
@@ -38,9 +38,12 @@ export interface TokenState {
   checkedGeneration: number | undefined
   needsRecheck: boolean
   introspection:
-    | { readonly answer: Answer<IntrospectionResult>; readonly principal: Principal | Refusal }
+    | {
+        readonly answer: CachedResult<IntrospectionResult>
+        readonly principal: Principal | Refusal
+      }
     | undefined
-  recentPermissions: ReadonlyArray<Answer<PermissionResult>> | undefined
+  recentPermissions: ReadonlyArray<CachedResult<PermissionResult>> | undefined
 }
 
 export function stateOf(token: VerifiedToken): TokenState {

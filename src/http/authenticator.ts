@@ -2,7 +2,7 @@ import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
 import { Waiter } from '../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
 import type { VerifiedToken } from '../token/verified-token.js'
@@ -18,7 +18,7 @@ import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
 import { STATE, type RequestState, type RequestWithState } from './request-state.js'
 import type { Resource } from './resource.js'
 
-export interface AuthenticatorParts {
+export interface AuthenticatorDeps {
   readonly verifier: Verifier
   readonly proofs: DpopProofs
   readonly revocations: Revocations
@@ -33,7 +33,7 @@ export interface AuthenticatorParts {
 export interface SessionSource {
   /** Told of each request whose answer depends on who calls, by whatever means. */
   dependsOnCaller: (reply: RequestState['reply']) => void
-  authenticate: (state: RequestState, introspect: boolean) => Eventually<Caller | Refusal>
+  authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
 }
 
 /** The request that came with a token, and holds its proof of possession. `realmgate explain` has none, and takes the proof as given. */
@@ -41,7 +41,7 @@ type ProofSource = RequestState['request'] | 'assumed'
 
 /** Finds out who is calling. Wherever `introspect` is true, Keycloak must answer during this request, if only to a shared call. */
 export class Authenticator {
-  readonly #parts: AuthenticatorParts
+  readonly #deps: AuthenticatorDeps
   /** A proof can be used only once, so all the guards of a request share its check, even those that run concurrently. */
   readonly #proofChecks = new WeakMap<
     object,
@@ -49,8 +49,8 @@ export class Authenticator {
   >()
   #sessions: SessionSource | undefined
 
-  constructor(parts: AuthenticatorParts) {
-    this.#parts = parts
+  constructor(deps: AuthenticatorDeps) {
+    this.#deps = deps
   }
 
   /** The extension point of the browser plugin. */
@@ -60,11 +60,11 @@ export class Authenticator {
 
   /** The request's own waiter, or a new one for work that has no request. */
   waiterFor(request?: RequestWithState): Waiter {
-    return request?.[STATE]?.waiter ?? new Waiter(this.#parts.timeoutSeconds)
+    return request?.[STATE]?.waiter ?? new Waiter(this.#deps.timeoutSeconds)
   }
 
   /** The caller is kept for the rest of the request. Of two concurrent guards, one that has asked Keycloak wins. */
-  fromRequest(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+  fromRequest(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     return unlessRefused(this.#findCaller(state, introspect), (caller) =>
       state.caller?.introspected ? state.caller : (state.caller = caller),
     )
@@ -76,8 +76,8 @@ export class Authenticator {
     introspect: boolean,
     waiter: Waiter,
     proofSource?: ProofSource,
-  ): Eventually<Caller | Refusal> {
-    const { verifier, revocations } = this.#parts
+  ): MaybePromise<Caller | Refusal> {
+    const { verifier, revocations } = this.#deps
     const hasProof = credentials.scheme === 'DPoP'
     const verified = waiter.wait(verifier.verify(credentials))
     const possessed = unlessRefused(verified, (token) =>
@@ -88,7 +88,7 @@ export class Authenticator {
   }
 
   proofRequired(): Refusal {
-    const hint = this.#parts.resource
+    const hint = this.#deps.resource
       ? 'Send it as "Authorization: DPoP <token>", with a proof.'
       : 'DPoP is accepted only with the resourceUrl option.'
     return new Refusal('proof_required', {
@@ -98,7 +98,7 @@ export class Authenticator {
     })
   }
 
-  #findCaller(state: RequestState, introspect: boolean): Eventually<Caller | Refusal> {
+  #findCaller(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { caller, request, waiter } = state
     if (caller)
       return introspect && !caller.introspected
@@ -116,10 +116,10 @@ export class Authenticator {
     token: VerifiedToken,
     hasProof: boolean,
     source: ProofSource | undefined,
-  ): Eventually<VerifiedToken | Refusal> {
+  ): MaybePromise<VerifiedToken | Refusal> {
     if (isBoundToCertificate(token) && source !== 'assumed') {
       const refusal = source
-        ? checkCertificate(token, source, this.#parts.clientCertificate)
+        ? checkCertificate(token, source, this.#deps.clientCertificate)
         : certificateRequired()
       if (refusal) return refusal
     }
@@ -131,7 +131,7 @@ export class Authenticator {
     token: VerifiedToken,
     source: ProofSource | undefined,
   ): Promise<VerifiedToken | Refusal> {
-    const { resource, proofs } = this.#parts
+    const { resource, proofs } = this.#deps
     if (!resource || !source) return this.proofRequired()
     const bindingRefusal = checkDpopBinding(token)
     if (bindingRefusal) return bindingRefusal
@@ -154,8 +154,8 @@ export class Authenticator {
     hasProof: boolean,
     introspect: boolean,
     waiter: Waiter,
-  ): Eventually<Caller | Refusal> {
-    const { introspector, revocations } = this.#parts
+  ): MaybePromise<Caller | Refusal> {
+    const { introspector, revocations } = this.#deps
     return unlessRefused(
       introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter),
       (principal) => {

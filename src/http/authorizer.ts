@@ -1,10 +1,10 @@
 import { runCheck } from '../access/check.js'
-import { beyondAbilities, type Abilities } from '../access/compile.js'
+import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
 import { permissionsOf } from '../access/permission-names.js'
-import { withoutRequest, type TextOf } from '../access/request-names.js'
-import { textFunctionsIn, uses, type Requirement } from '../access/requirement.js'
-import type { Permissions } from '../freshness/permission-checker.js'
+import { resolveStaticName, type NameResolver } from '../access/request-names.js'
+import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
+import type { PermissionChecker } from '../freshness/permission-checker.js'
 import { andThen } from '../lib/maybe-promise.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
@@ -21,19 +21,19 @@ const refuseForMistake = (mistake: string): Refusal =>
 /** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
 export class Authorizer {
   readonly #authenticator: Authenticator
-  readonly #permissions: Permissions
-  readonly #abilities: Abilities
+  readonly #permissions: PermissionChecker
+  readonly #capabilities: Capabilities
   readonly #warnings: Warnings
 
   constructor(
     authenticator: Authenticator,
-    permissions: Permissions,
-    abilities: Abilities,
+    permissions: PermissionChecker,
+    capabilities: Capabilities,
     warnings: Warnings,
   ) {
     this.#authenticator = authenticator
     this.#permissions = permissions
-    this.#abilities = abilities
+    this.#capabilities = capabilities
     this.#warnings = warnings
   }
 
@@ -69,32 +69,33 @@ export class Authorizer {
       state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
-    const textOf =
-      requirements.flatMap(textFunctionsIn).length > 0 ? await namesOf(state) : withoutRequest
-    const rest = async (requirement: Requirement): Promise<Refusal | undefined> =>
-      (await this.#checkPermissions(requirement, state, caller, textOf)) ??
+    const resolveName =
+      requirements.flatMap(nameFunctionsIn).length > 0 ? await namesOf(state) : resolveStaticName
+    const evaluateRest = async (requirement: Requirement): Promise<Refusal | undefined> =>
+      (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
       runCheck(requirement, caller.principal, state.request)
-    const refusal = await decideInFull(requirements, { caller, textOf, rest })
+    const refusal = await decideInFull(requirements, { caller, resolveName, evaluateRest })
     if (!refusal) state.pending = state.pending.filter((each) => !requirements.includes(each))
     return refusal
   }
 
   /** Keycloak is asked about permissions only for a caller who meets all else. */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
-    if (state.policy.textFunctions.length === 0)
-      return this.#decideWith(state, caller, withoutRequest)
-    return andThen(namesOf(state), (textOf) => this.#decideWith(state, caller, textOf))
+    if (state.policy.nameFunctions.length === 0)
+      return this.#decideWith(state, caller, resolveStaticName)
+    return andThen(namesOf(state), (resolveName) => this.#decideWith(state, caller, resolveName))
   }
 
-  #decideWith(state: RequestState, caller: Caller, textOf: TextOf): Verdict {
-    const { requirements, textFunctions, asksPermissions } = state.policy
-    for (const read of textFunctions) textOf(read)
-    const refusal = decide(requirements, caller, textOf)
+  #decideWith(state: RequestState, caller: Caller, resolveName: NameResolver): Verdict {
+    const { requirements, nameFunctions, asksPermissions } = state.policy
+    for (const read of nameFunctions) resolveName(read)
+    const refusal = decide(requirements, caller, resolveName)
     if (refusal || !asksPermissions) return refusal
     return decideInFull(requirements, {
       caller,
-      textOf,
-      rest: (requirement) => this.#checkPermissions(requirement, state, caller, textOf),
+      resolveName,
+      evaluateRest: (requirement) =>
+        this.#checkPermissions(requirement, state, caller, resolveName),
     })
   }
 
@@ -102,9 +103,9 @@ export class Authorizer {
     requirement: Requirement,
     { waiter }: RequestState,
     caller: Caller,
-    textOf: TextOf,
+    resolveName: NameResolver,
   ): Verdict {
-    const permissions = permissionsOf(requirement, textOf)
+    const permissions = permissionsOf(requirement, resolveName)
     return permissions instanceof Refusal
       ? permissions
       : this.#permissions.check(permissions, caller, waiter)
@@ -114,7 +115,10 @@ export class Authorizer {
   #mistakeIn(requirement: Requirement, { policy, request }: RequestState): string | undefined {
     if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement))
       return undefined
-    const [mistake] = beyondAbilities([...policy.requirements, requirement], this.#abilities)
+    const [mistake] = findUnsupportedRequirements(
+      [...policy.requirements, requirement],
+      this.#capabilities,
+    )
     if (mistake === undefined) return undefined
     const route = request.routeOptions.url
     request.log.error(

@@ -26,7 +26,7 @@ export const isBoundToCertificate = ({ claims: { cnf } }: Token): boolean =>
 export const needsOnlyCertificate = (token: Token): boolean =>
   isBoundToCertificate(token) && Object.keys(token.claims.cnf as object).length === 1
 
-export const mayGetCertificates = (
+export const acceptsClientCertificates = (
   { server }: FastifyInstance,
   read: ClientCertificate | undefined,
 ): boolean => read !== undefined || (server as { requestCert?: boolean }).requestCert === true

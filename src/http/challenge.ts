@@ -26,11 +26,11 @@ export function challenge(
   refusal: Refusal,
   { retrySeconds, metadataUrl, resourceScopes }: ChallengeSetup,
 ): void {
-  const { code, statusCode, message, demands } = refusal
+  const { code, statusCode, message, challengeParams } = refusal
   reply.code(statusCode)
   if (statusCode === 503) return void reply.header('retry-after', retrySeconds)
 
-  const { scheme, ...parameters } = demands ?? {}
+  const { scheme, ...parameters } = challengeParams ?? {}
   if (statusCode === 401 || parameters.scope)
     parameters.scope = allScopes(reply, resourceScopes, parameters.scope)
   const error =

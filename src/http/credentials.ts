@@ -1,7 +1,7 @@
 import { Refusal } from '../refusal.js'
-import type { Presented } from '../token/verified-token.js'
+import type { PresentedToken } from '../token/verified-token.js'
 
-export interface Credentials extends Presented {
+export interface Credentials extends PresentedToken {
   readonly scheme: 'Bearer' | 'DPoP'
 }
 

@@ -8,12 +8,12 @@ import { challenge, type ChallengeSetup } from './challenge.js'
 import { corsBeforeRefusal } from './compat/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
-  holdAnswer,
-  holdRawAnswer,
-  mustHoldAnswer,
+  holdResponse,
+  holdRawResponse,
+  mustHoldResponse,
   validateBeforeChecks,
-  withEarlyAnswerHint,
-  type Answer,
+  withEarlyResponseHint,
+  type EarlyResponse,
 } from './compat/early-responses.js'
 import type { GuardRunner } from './guards.js'
 import {
@@ -27,7 +27,7 @@ import {
 import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
-export interface GateParts {
+export interface GateDeps {
   readonly table: RouteTable
   readonly authorizer: Authorizer
   readonly challengeSetup: ChallengeSetup
@@ -41,19 +41,19 @@ export interface GateParts {
  * in which a request meets them. They refuse through `done`, so that the app's error handler answers.
  */
 export class Gate implements GuardRunner {
-  readonly #parts: GateParts
+  readonly #deps: GateDeps
 
-  constructor(parts: GateParts) {
-    this.#parts = parts
+  constructor(deps: GateDeps) {
+    this.#deps = deps
   }
 
   /** Before the body is read. For most routes this is all. */
   preParsing(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
-    whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
+    whenJudged(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       if (hasPendingWork(state))
-        holdRawAnswer(reply, this.#parts.challengeSetup, (answer) =>
+        holdRawResponse(reply, this.#deps.challengeSetup, (answer) =>
           this.#judgeEarlyAnswer(state, answer),
         )
       this.#reportIfComplete(state)
@@ -86,16 +86,16 @@ export class Gate implements GuardRunner {
     if (policy.sources[0]?.from === 'plugin') return done()
     if (isListed) return this.#enforceListed(state, [requirement], done)
     // An unlisted guard makes a decision of its own.
-    whenJudged(this.#parts.authorizer.enforce(state, [requirement]), done, (refusal) => {
-      reportDecision(state, refusal, this.#parts.onDecision)
+    whenJudged(this.#deps.authorizer.enforce(state, [requirement]), done, (refusal) => {
+      reportDecision(state, refusal, this.#deps.onDecision)
       done(refusal)
     })
   }
 
   /** Before the app's error handler, which may answer with any status. The challenge is set by then, so it survives a custom one. */
   onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
-    this.#stateOf(request, reply).diverted = true
-    if (error instanceof Refusal) challenge(reply, error, this.#parts.challengeSetup)
+    this.#stateOf(request, reply).isHandledElsewhere = true
+    if (error instanceof Refusal) challenge(reply, error, this.#deps.challengeSetup)
   }
 
   /** Before an answer leaves. If a hook gave it early, what it skipped is judged now. */
@@ -103,14 +103,14 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     if (state.admitted && !hasPendingWork(state)) return done()
     const verdict = this.#judgeEarlyAnswer(state, { status: reply.statusCode, isEmpty: !payload })
-    if (verdict) holdAnswer(reply, payload, verdict).then(() => done(), done)
+    if (verdict) holdResponse(reply, payload, verdict).then(() => done(), done)
     else done()
   }
 
   #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
     const known = request[STATE]
     if (known) return known
-    const { table, timeoutSeconds } = this.#parts
+    const { table, timeoutSeconds } = this.#deps
     return (request[STATE] = new RequestState(
       request,
       reply,
@@ -121,7 +121,7 @@ export class Gate implements GuardRunner {
 
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
     const wasPending = requirements.some((each) => state.pending.includes(each))
-    whenJudged(this.#parts.authorizer.enforce(state, requirements), done, (refusal) => {
+    whenJudged(this.#deps.authorizer.enforce(state, requirements), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       if (wasPending) this.#reportIfComplete(state)
       done()
@@ -138,16 +138,16 @@ export class Gate implements GuardRunner {
 
   /** `reply.callNotFound()` jumps to the not-found handler's `preHandler`, so that handler's access has not been judged. */
   #wasHandedOver({ request, policy, admitted }: RequestState): boolean {
-    return request.is404 && (!admitted || this.#parts.table.policyFor(request) !== policy)
+    return request.is404 && (!admitted || this.#deps.table.policyFor(request) !== policy)
   }
 
   /** The app chose this answer for this request, so `defaultAccess` is not asked for. Access that the handler states is. */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
-    const policy = this.#parts.table.policyFor(state.request)
-    state.diverted = policy.sources[0]?.from === 'default'
-    if (state.diverted) return done()
-    Object.assign(state, { policy, admitted: false, pending: policy.late })
-    whenJudged(this.#parts.authorizer.admit(state), done, (refusal) => {
+    const policy = this.#deps.table.policyFor(state.request)
+    state.isHandledElsewhere = policy.sources[0]?.from === 'default'
+    if (state.isHandledElsewhere) return done()
+    Object.assign(state, { policy, admitted: false, pending: policy.deferred })
+    whenJudged(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       this.#reportIfComplete(state)
       this.preHandler(state.request, state.reply, done)
@@ -155,34 +155,37 @@ export class Gate implements GuardRunner {
   }
 
   /** Gives nothing if the answer may leave as it is. */
-  #judgeEarlyAnswer(state: RequestState, answer: Answer): Promise<Refusal | undefined> | undefined {
-    return mustHoldAnswer(state, answer, this.#parts.warnings)
+  #judgeEarlyAnswer(
+    state: RequestState,
+    answer: EarlyResponse,
+  ): Promise<Refusal | undefined> | undefined {
+    return mustHoldResponse(state, answer, this.#deps.warnings)
       ? this.#judgeWhatIsLeft(state)
       : undefined
   }
 
   async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
-    const { authorizer, onDecision } = this.#parts
+    const { authorizer, onDecision } = this.#deps
     const wasReported = state.admitted && state.pending.length === 0
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
     if (state.pending.length > 0)
       refusal ??=
         (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
     refusal ??= await confirmNames(state)
-    refusal &&= withEarlyAnswerHint(refusal)
+    refusal &&= withEarlyResponseHint(refusal)
     if (refusal || !wasReported) reportDecision(state, refusal, onDecision)
     return refusal
   }
 
   /** The listed access makes one decision, when the last of it has passed. */
   #reportIfComplete(state: RequestState): void {
-    const { onDecision } = this.#parts
+    const { onDecision } = this.#deps
     if (onDecision && isListedAccessMet(state)) reportDecision(state, undefined, onDecision)
   }
 
   #refuse(state: RequestState, refusal: Refusal, done: Done): void {
     corsBeforeRefusal(state.request, state.reply, () => {
-      reportDecision(state, refusal, this.#parts.onDecision)
+      reportDecision(state, refusal, this.#deps.onDecision)
       done(refusal)
     })
   }

@@ -1,6 +1,6 @@
 // Ties the gate and the route table to Fastify's lifecycle.
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { addFirstHook, hooksOf, seeThroughTracer } from './compat/fastify-internals.js'
+import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './route-guards.js'
@@ -11,7 +11,7 @@ export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
 export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): void {
   app.decorate(GUARD_RUNNER, gate)
-  seeThroughTracer(app)
+  trackWrappedHooks(app)
   // The first hook sees a route's guards before a tracer wraps them.
   const declaredHooks = new WeakMap<RouteOptions, RouteHooks>()
   addFirstHook(app, 'onRoute', (route) => void declaredHooks.set(route, copyHooks(route)))

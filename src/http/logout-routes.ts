@@ -8,9 +8,9 @@ import {
   type RouteHandlerMethod,
 } from 'fastify'
 import type { KeycloakSettings } from '../keycloak/options.js'
-import type { Realms } from '../keycloak/realms/registry.js'
+import type { RealmRegistry } from '../keycloak/realms/registry.js'
 import { Refusal } from '../refusal.js'
-import { readAdminPush, readLogoutToken, type Events } from '../freshness/logout/events.js'
+import { readAdminPush, readLogoutToken, type LogoutEvents } from '../freshness/logout/events.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
 import { addFirstHook } from './compat/fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
@@ -20,7 +20,7 @@ const MAX_WAITING = 1000
 const WAIT_FOR_KEYCLOAK_MS = 300_000
 
 interface Endpoint {
-  readonly read: (body: string, tenant: string | undefined) => Promise<Events | Refusal>
+  readonly read: (body: string, tenant: string | undefined) => Promise<LogoutEvents | Refusal>
   /** How long a message is kept whose key no realm is known to list. */
   readonly waitForKeyMs: number
 }
@@ -29,13 +29,13 @@ const ENDPOINT = Symbol('realmgate.endpoint')
 
 type EventConfig = FastifyRequest['routeOptions']['config'] & { [ENDPOINT]: Endpoint }
 
-interface LogoutParts {
-  realms: Realms
+interface LogoutRouteDeps {
+  realms: RealmRegistry
   revocations: Revocations
   settings: KeycloakSettings
 }
 
-function endpointsOf({ realms, settings }: LogoutParts): Map<string, Endpoint> {
+function endpointsOf({ realms, settings }: LogoutRouteDeps): Map<string, Endpoint> {
   // Keycloak adds these names to a client's Admin URL.
   const pushes = (adminPath: string, waitForKeyMs: number): Array<[string, Endpoint]> => [
     [
@@ -84,7 +84,7 @@ async function readBody(raw: IncomingMessage): Promise<string> {
 }
 
 /** The routes that Keycloak calls. They are public: each message carries its own signature. */
-export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Promise<void> {
+export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps): Promise<void> {
   const { revocations, settings } = parts
   const pauseMs = Math.max(settings.keys.cooldownSeconds * 1000, 250) + 50
   let waiting = 0
@@ -92,7 +92,7 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutParts): Pr
   app.addHook('onClose', async () => void (closed = true))
 
   async function apply(
-    events: Events | Refusal,
+    events: LogoutEvents | Refusal,
     log: FastifyRequest['log'],
   ): Promise<Refusal | undefined> {
     if (events instanceof Refusal) return events

@@ -1,10 +1,10 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { TextOf } from '../access/request-names.js'
+import type { NameResolver } from '../access/request-names.js'
 import type { Requirement } from '../access/requirement.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Refusal } from '../refusal.js'
 
 /** The callback of a Fastify hook. */
@@ -21,8 +21,8 @@ export class RequestState {
   policy: Policy
   caller: Caller | undefined
   /** Made when a requirement first needs it. */
-  textOf: Eventually<TextOf> | undefined
-  /** Set if the names in `textOf` must be checked again once the request has been validated. */
+  resolveName: MaybePromise<NameResolver> | undefined
+  /** Set if the names in `resolveName` must be checked again once the request has been validated. */
   confirmNames: (() => Promise<Refusal | undefined>) | undefined
   /** Whether all of the policy but its late requirements has passed. */
   admitted = false
@@ -31,14 +31,14 @@ export class RequestState {
   /** Whether Fastify has parsed and validated the request. */
   validated = false
   /** Whether the answer is no longer the route's: an error handler or a not-found handler gives it. */
-  diverted = false
+  isHandledElsewhere = false
 
   constructor(request: FastifyRequest, reply: FastifyReply, waiter: Waiter, policy: Policy) {
     this.request = request
     this.reply = reply
     this.waiter = waiter
     this.policy = policy
-    this.pending = policy.late
+    this.pending = policy.deferred
   }
 }
 

@@ -18,7 +18,7 @@ export function publicUrl(base: string, path: string): string {
 interface MetadataFacts {
   readonly issuers: readonly string[]
   readonly scopes: readonly string[] | undefined
-  readonly getsCertificates: boolean
+  readonly acceptsCertificates: boolean
 }
 
 /** This API as its clients see it. No header of a request has a say in that. */
@@ -47,13 +47,16 @@ export class Resource {
   }
 
   /** RFC 9728, section 2. Tenants are not listed: their names are not public. */
-  serveMetadata(app: FastifyInstance, { issuers, scopes, getsCertificates }: MetadataFacts): void {
+  serveMetadata(
+    app: FastifyInstance,
+    { issuers, scopes, acceptsCertificates }: MetadataFacts,
+  ): void {
     const metadata = {
       resource: this.#url,
       ...(issuers.length > 0 && { authorization_servers: issuers }),
       ...(scopes && { scopes_supported: scopes }),
       bearer_methods_supported: ['header'],
-      ...(getsCertificates && { tls_client_certificate_bound_access_tokens: true }),
+      ...(acceptsCertificates && { tls_client_certificate_bound_access_tokens: true }),
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
     }
     for (const path of new Set([WELL_KNOWN, WELL_KNOWN + this.#basePath.replaceAll(':', '::')])) {

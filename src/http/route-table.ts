@@ -7,10 +7,10 @@ import {
   type RouteFacts,
 } from '../access/compile.js'
 import { describeAccess } from '../access/describe.js'
-import { isStatic, reachOf, toSegments } from '../access/pattern.js'
+import { isStatic, coverageOf, toSegments } from '../access/pattern.js'
 import {
   effectiveAccess,
-  mistakenPolicy,
+  misconfiguredPolicy,
   policyOf,
   type AccessSource,
   type EffectiveAccess,
@@ -69,7 +69,9 @@ export const UNLISTED = {
   fix: 'Await the plugin before you declare routes.',
 } as const
 
-const OTHER_METHOD = mistakenPolicy('the method of the request was changed after it was routed')
+const OTHER_METHOD = misconfiguredPolicy(
+  'the method of the request was changed after it was routed',
+)
 
 /** The compiled access of every route. A request finds its own through the route that matched, never through its URL. */
 export class RouteTable {
@@ -255,7 +257,7 @@ export class RouteTable {
       const message = `${config.url} is declared before the plugin, so a mistake in its options cannot be seen`
       if (config.access === undefined) this.#warnings.add({ ...UNLISTED, message })
     }
-    policy = mistakes.length > 0 ? mistakenPolicy(mistakes.join(' ')) : compiled.policy
+    policy = mistakes.length > 0 ? misconfiguredPolicy(mistakes.join(' ')) : compiled.policy
     this.#unlisted.set(config, policies.set(method, policy))
     return policy
   }
@@ -265,7 +267,7 @@ export class RouteTable {
       toSegments(options.url, this.setup.caseSensitive),
     )
     const some = (rule: typeof segments): boolean =>
-      paths.some((path) => reachOf(rule, path) === 'all')
+      paths.some((path) => coverageOf(rule, path) === 'all')
     if (methods && some(segments)) return 'The path fits, but not with those methods.'
     const stem = given.path.replace(/\/?\*?\/?$/, '')
     if (some(toSegments(`${stem}/**`, this.setup.caseSensitive)))

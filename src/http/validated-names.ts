@@ -1,8 +1,13 @@
 // A requirement's function reads the request before validation, and the handler reads it after. A schema that turns `007`
 // into 7 would let a member of the organization `007` reach the organization `7`, so such a name is refused.
 import type { FastifyRequest } from 'fastify'
-import { requestTexts, respelled, type TextFunction, type TextOf } from '../access/request-names.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import {
+  createNameResolver,
+  nameChangedReason,
+  type NameFunction,
+  type NameResolver,
+} from '../access/request-names.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { RequestState } from './request-state.js'
@@ -19,11 +24,11 @@ interface Validated {
 }
 
 /** The names that a requirement's functions take from this request. */
-export function namesOf(state: RequestState): Eventually<TextOf> {
+export function namesOf(state: RequestState): MaybePromise<NameResolver> {
   const { request, validated } = state
   const willBeValidated =
     !validated && PARTS.some((part) => request.getValidationFunction(SCHEMAS[part]))
-  return (state.textOf ??= willBeValidated ? checkedNames(state) : requestTexts(request))
+  return (state.resolveName ??= willBeValidated ? checkedNames(state) : createNameResolver(request))
 }
 
 const partsOf = (request: FastifyRequest): Parts =>
@@ -31,7 +36,7 @@ const partsOf = (request: FastifyRequest): Parts =>
     PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])),
   )
 
-async function checkedNames(state: RequestState): Promise<TextOf> {
+async function checkedNames(state: RequestState): Promise<NameResolver> {
   const { request } = state
   const [given, validated]: [Parts, Parts] = [partsOf(request), {}]
   let isValid = true
@@ -40,10 +45,13 @@ async function checkedNames(state: RequestState): Promise<TextOf> {
     validated[part] = result.values
     isValid &&= result.isValid
   }
-  const textOf = requestTexts(request, await canonicalRequest(request, given, validated, [given]))
-  if (isValid) return textOf
+  const resolveName = createNameResolver(
+    request,
+    await canonicalRequest(request, given, validated, [given]),
+  )
+  if (isValid) return resolveName
   // A validator may stop at its first error, and a later hook may still make the request valid. So we look again afterwards.
-  const used = new Set<TextFunction>()
+  const used = new Set<NameFunction>()
   state.confirmNames = async () => {
     const current = partsOf(request)
     // A validator may refuse the values that it has converted itself, or those that a hook has since repaired.
@@ -51,24 +59,24 @@ async function checkedNames(state: RequestState): Promise<TextOf> {
       PARTS.map((part) => [part, { ...current[part], ...given[part] }]),
     )
     const canonical = await canonicalRequest(request, given, current, [current, completed])
-    return canonical && confirm(used, textOf, canonical)
+    return canonical && confirm(used, resolveName, canonical)
   }
   return (text) => {
     if (typeof text !== 'string') used.add(text)
-    return textOf(text)
+    return resolveName(text)
   }
 }
 
 function confirm(
-  used: ReadonlySet<TextFunction>,
-  textOf: TextOf,
+  used: ReadonlySet<NameFunction>,
+  resolveName: NameResolver,
   canonical: FastifyRequest,
 ): Refusal | undefined {
-  const canonicalTextOf = requestTexts(canonical)
+  const canonicalTextOf = createNameResolver(canonical)
   for (const read of used) {
-    const [name, validated] = [textOf(read), canonicalTextOf(read)]
+    const [name, validated] = [resolveName(read), canonicalTextOf(read)]
     if (typeof name === 'string' && validated !== name)
-      return new Refusal('access_denied', respelled(name, validated))
+      return new Refusal('access_denied', nameChangedReason(name, validated))
   }
   return undefined
 }

@@ -9,9 +9,9 @@ import {
 } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { permissionsOf } from '../access/permission-names.js'
-import type { Text, TextFunction, TextOf } from '../access/request-names.js'
-import { flatten, textFunctionsIn, type Requirement } from '../access/requirement.js'
-import { isText } from '../lib/json.js'
+import type { NameSource, NameFunction, NameResolver } from '../access/request-names.js'
+import { flatten, nameFunctionsIn, type Requirement } from '../access/requirement.js'
+import { isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { unlessRefused, type Refusal } from '../refusal.js'
 import { without } from './conditions.js'
@@ -32,11 +32,12 @@ export async function explainAccess(
       refusal: undefined,
     }
 
-  const names = new Map<Text, string | undefined>(
-    requirements.flatMap(textFunctionsIn).map((read) => [read, nameFrom(read, route, facts)]),
+  const names = new Map<NameSource, string | undefined>(
+    requirements.flatMap(nameFunctionsIn).map((read) => [read, nameFrom(read, route, facts)]),
   )
-  const textOf: TextOf = (text) => (typeof text === 'string' ? text : (names.get(text) ?? {}))
-  const isNameless = (text: Text): boolean => typeof textOf(text) !== 'string'
+  const resolveName: NameResolver = (text) =>
+    typeof text === 'string' ? text : (names.get(text) ?? {})
+  const isNameless = (text: NameSource): boolean => typeof resolveName(text) !== 'string'
   const openIn = ({ organization, permissions }: Requirement): Array<keyof Requirement> => [
     'check',
     ...(organization && isNameless(organization.alias) ? ['organization' as const] : []),
@@ -50,12 +51,15 @@ export async function explainAccess(
   ): Promise<Refusal | undefined> => {
     const known = some.map((each) => without(each, openIn, assumed))
     const { permissions, authenticator } = route.registration
-    const rest = (each: Requirement): Verdict =>
+    const evaluateRest = (each: Requirement): Verdict =>
       caller &&
-      unlessRefused(permissionsOf(each, textOf), (named) =>
+      unlessRefused(permissionsOf(each, resolveName), (named) =>
         permissions.check(named, caller, authenticator.waiterFor()),
       )
-    return decide(known, facts, textOf) ?? decideInFull(known, { caller: facts, textOf, rest })
+    return (
+      decide(known, facts, resolveName) ??
+      decideInFull(known, { caller: facts, resolveName, evaluateRest })
+    )
   }
 
   const findings: Finding[] = []
@@ -89,7 +93,7 @@ function partsOf({ allRoles, permissions, ...fields }: Requirement): Requirement
 
 /** The function gets what the URL tells. One that reads anything else has no answer here. */
 function nameFrom(
-  read: TextFunction,
+  read: NameFunction,
   { request }: FoundRoute,
   { principal }: CallerFacts,
 ): string | undefined {
@@ -103,7 +107,7 @@ function nameFrom(
   try {
     const name: unknown = read(partial as never)
     if (name instanceof Promise) name.catch(() => undefined)
-    return isText(name) ? name : undefined
+    return isNonEmptyString(name) ? name : undefined
   } catch {
     return undefined
   }

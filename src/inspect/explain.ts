@@ -3,7 +3,7 @@ import { describeRole } from '../access/describe.js'
 import {
   certificateRequired,
   isBoundToCertificate,
-  mayGetCertificates,
+  acceptsClientCertificates,
   needsOnlyCertificate,
 } from '../http/certificates.js'
 import type { Realm } from '../keycloak/realms/realm.js'
@@ -13,7 +13,7 @@ import type { Principal } from '../principal.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
 import { headerLimitOf, type Registration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
-import { decode, type Decoded } from '../token/decode.js'
+import { decode, type DecodedJwt } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
 import type { RealmWatch } from '../freshness/watch/realm-watch.js'
@@ -83,7 +83,7 @@ export async function explain(
       if (!(principal instanceof Refusal)) facts ??= { principal, hasProof, token: { realm } }
     }
     if (isBoundToCertificate(decoded)) {
-      const isRead = mayGetCertificates(app, settings.clientCertificate)
+      const isRead = acceptsClientCertificates(app, settings.clientCertificate)
       checks.push(
         isRead
           ? unknown('binding', 'its client certificate with each request', 'no request')
@@ -205,16 +205,16 @@ function differencesOf(then: Principal, now: Principal): string[] {
   ]
 }
 
-function canPrint({ header, claims }: Decoded): boolean {
+function canPrint({ header, claims }: DecodedJwt): boolean {
   return deepFreeze(header) && deepFreeze(claims)
 }
 
-function checkClaims(decoded: Decoded, realm: Realm, { settings }: Registration): Finding[] {
+function checkClaims(decoded: DecodedJwt, realm: Realm, { settings }: Registration): Finding[] {
   const input = checkInputFor(decoded, realm.options, settings)
   return CLAIM_CHECKS.map((check) =>
     judged(
       check.name,
-      check.holds(input) ? undefined : refusalOf(check, input),
+      check.passes(input) ? undefined : refusalOf(check, input),
       check.expected(input),
       check.actual(input),
     ),

@@ -1,11 +1,11 @@
 import type { Client } from '../realm-file/clients.js'
-import { importFaults, unmodelledMappersOf, unmodelledPolicies } from '../realm-file/limits.js'
+import { importErrors, unmodelledMappersOf, unmodelledPolicies } from '../realm-file/limits.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { error, warning, type Problem } from './problem.js'
 
 /** Where what we say of this file cannot be relied on. */
 export function limitsOf(model: RealmModel): Problem[] {
-  const { certain, likely } = importFaults(model)
+  const { certain, likely } = importErrors(model)
   const unmodelled = [
     ...model.clients.filter(issuesTokens).flatMap(unmodelledMappersOf),
     ...unmodelledPolicies(model),

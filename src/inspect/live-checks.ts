@@ -3,7 +3,7 @@ import { HedgedCalls } from '../keycloak/scheduler/hedged-calls.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { hintOf } from '../keycloak/transport.js'
-import { isTime } from '../lib/json.js'
+import { isFiniteNumber } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { isLoopback } from '../lib/url.js'
 import type { Settings } from '../options.js'
@@ -12,7 +12,7 @@ import type { Registration } from '../registration.js'
 import { decode } from '../token/decode.js'
 import { AdminSession } from '../freshness/watch/admin-session.js'
 import { EventReader } from '../freshness/watch/event-reader.js'
-import { FeedFault } from '../freshness/watch/event-settings.js'
+import { EventFeedError } from '../freshness/watch/event-settings.js'
 import { error, warning, type Problem } from './problem.js'
 
 export interface LiveReport {
@@ -121,10 +121,12 @@ async function checkEvents(realm: Realm, settings: Settings, report: LiveReport)
     report.passed.push('Its events are on, and can be read')
   } catch (thrown) {
     const fix =
-      thrown instanceof FeedFault ? thrown.hint : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
+      thrown instanceof EventFeedError
+        ? thrown.hint
+        : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
     report.problems.push(
       error(
-        thrown instanceof FeedFault ? thrown.code : 'events_unreadable',
+        thrown instanceof EventFeedError ? thrown.code : 'events_unreadable',
         messageOf(thrown),
         fix,
       ),
@@ -167,6 +169,6 @@ async function readClock(
       await headersOf(`${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`)
     ).get('location') ?? ''
   const answer = decode(new URL(location).searchParams.get('response') ?? '')
-  if (answer instanceof Refusal || !isTime(answer.claims.exp)) return undefined
+  if (answer instanceof Refusal || !isFiniteNumber(answer.claims.exp)) return undefined
   return { aheadSeconds: ahead(answer.claims.exp - DEFAULT_LOGIN_TIMEOUT_SECONDS), sure: false }
 }

@@ -2,7 +2,7 @@ import { unescape } from 'node:querystring'
 import { decide, type CallerFacts } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import type { Requirement } from '../access/requirement.js'
-import { certificateRequired, mayGetCertificates } from '../http/certificates.js'
+import { certificateRequired, acceptsClientCertificates } from '../http/certificates.js'
 import { KeySet } from '../keycloak/keys/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realms/realm.js'
@@ -90,7 +90,7 @@ export class Simulation {
         outdated: false,
       }
     }
-    if (anyName && !realms.several) realm ??= realms.configured[0]
+    if (anyName && !realms.hasMultipleRealms) realm ??= realms.configured[0]
     return realm && new Simulation(model, realm, registration)
   }
 
@@ -128,7 +128,7 @@ export class Simulation {
       mayBeLightweight: false,
     }
     const failures = new Map(
-      CLAIM_CHECKS.filter((check) => !check.holds(input)).map((check) => [
+      CLAIM_CHECKS.filter((check) => !check.passes(input)).map((check) => [
         check.name,
         refusalOf(check, input),
       ]),
@@ -138,7 +138,7 @@ export class Simulation {
     const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
     if (hasProof && settings.resourceUrl === undefined)
       failures.set('binding', authenticator.proofRequired())
-    if (needsCertificate(client) && !mayGetCertificates(app, settings.clientCertificate))
+    if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate))
       failures.set('certificate', certificateRequired())
     const principal = principalFrom(claims, this.realm.options, claims.exp, app.log)
     return {

@@ -2,10 +2,10 @@
 import {
   ADMIN_SCOPE,
   adminScopeFix,
-  faultInEventSettings,
+  checkEventSettings,
   unsavedTypes,
   viewEventsMissing,
-  type FeedFault,
+  type EventFeedError,
 } from '../freshness/watch/event-settings.js'
 import { OPTIONAL_TYPES } from '../freshness/watch/user-events.js'
 import { toList } from '../lib/list.js'
@@ -24,7 +24,7 @@ const READING_ROLES = ['view-events', 'manage-events'].map((name) =>
 /** `callers` are the clients whose tokens the API accepts. */
 export function checkWatch(simulation: Simulation, callers: readonly Client[]): Problem[] {
   const clientId = simulation.realm.options.introspection?.clientId ?? ''
-  const faults = [faultInEventSettings(simulation.model.json), faultInReader(simulation, clientId)]
+  const faults = [checkEventSettings(simulation.model.json), faultInReader(simulation, clientId)]
   return [
     ...faults.flatMap((fault) => (fault ? error(fault.code, fault.message, fault.hint) : [])),
     ...checkAdminScope(simulation, clientId),
@@ -73,8 +73,8 @@ function checkOptionalTypes({ model }: Simulation): Problem[] {
   ]
 }
 
-function faultInReader({ model }: Simulation, clientId: string): FeedFault | undefined {
-  const missing = (how: string): FeedFault => viewEventsMissing(show(clientId), how)
+function faultInReader({ model }: Simulation, clientId: string): EventFeedError | undefined {
+  const missing = (how: string): EventFeedError => viewEventsMissing(show(clientId), how)
   const client = model.clients.find(({ id }) => id === clientId)
   const account = model.users.find(({ serviceOf }) => serviceOf === clientId)
   if (!client) return missing('the realm has no such client that can get tokens')

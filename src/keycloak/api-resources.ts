@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { isObject, isText } from '../lib/json.js'
+import { isObject, isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
@@ -8,7 +8,7 @@ import type { Realm } from './realms/realm.js'
 import type { Scheduler, Send } from './scheduler/scheduler.js'
 import { SingleFlight } from './scheduler/shared-call.js'
 import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './service-token.js'
-import { CallError, callForJson, hintOf, isOutage, StatusError } from './transport.js'
+import { CallError, fetchJson, hintOf, isOutage, StatusError } from './transport.js'
 
 const MAX_CACHED_BYTES = 4 * 1024 * 1024
 const TOKEN_HINT =
@@ -101,7 +101,7 @@ export class ApiResources {
     })
     const url = `${base}/resource_set?${query.toString()}`
     try {
-      const found = await send((signal) => callForJson(this.#fetch, url, { headers, signal }))
+      const found = await send((signal) => fetchJson(this.#fetch, url, { headers, signal }))
       if (!Array.isArray(found))
         throw new CallError(url, 'did not answer with a list of resources', PROXY_HINT)
       // The search ignores letter case.
@@ -133,13 +133,13 @@ export class ApiResources {
     }
     try {
       const answer = await send((signal) =>
-        callForJson(this.#fetch, url, { ...request, signal }, { expectedStatus: 201 }),
+        fetchJson(this.#fetch, url, { ...request, signal }, { expectedStatus: 201 }),
       )
       const [permission] =
-        isObject(answer) && isText(answer.ticket)
+        isObject(answer) && isNonEmptyString(answer.ticket)
           ? toList(unverifiedClaimsOf(answer.ticket).permissions)
           : []
-      if (isObject(permission) && isText(permission.rsid)) return permission.rsid
+      if (isObject(permission) && isNonEmptyString(permission.rsid)) return permission.rsid
       throw new CallError(
         url,
         'gave a ticket that we cannot read',

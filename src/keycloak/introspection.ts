@@ -5,10 +5,10 @@ import { clientRequest } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, callJson, hintOf, StatusError } from './transport.js'
+import { CallError, fetchJsonObject, hintOf, StatusError } from './transport.js'
 
 /** A temporary failure of Keycloak's may have caused this refusal, so it is cached only for `cacheSeconds`. */
-export class UnsureRefusal extends Refusal {}
+export class TransientRefusal extends Refusal {}
 
 /** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
 export async function introspect(
@@ -31,7 +31,7 @@ export async function introspect(
       new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }),
     )
     const { active, ...claims } = await send((signal) =>
-      callJson(fetcher, url, { ...request, signal }),
+      fetchJsonObject(fetcher, url, { ...request, signal }),
     )
     if (typeof active !== 'boolean')
       throw new CallError(
@@ -49,7 +49,7 @@ export async function introspect(
     if (hasLostItsOrganization(token, error)) {
       const hint =
         'Keycloak fails so once the user has left every organization that the token asks for. Get a new token.'
-      return new UnsureRefusal('token_inactive', {
+      return new TransientRefusal('token_inactive', {
         expected: 'an active token',
         actual: messageOf(error),
         hint,

@@ -3,14 +3,14 @@ import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
 import {
   callback,
-  fields,
+  strictObject,
   httpUrl,
-  listOf,
+  nonEmptyArray,
   parseOrThrow,
-  text,
+  nonBlankString,
   type Schema,
 } from '../lib/schema.js'
-import type { Timing } from '../lib/timeout.js'
+import type { TimeoutSettings } from '../lib/timeout.js'
 import type { Claims } from '../principal.js'
 
 export const ALGORITHMS = [
@@ -77,7 +77,7 @@ export interface TenantsOptions {
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>
 
 /** The part of the plugin's options that this folder reads, checked and with its defaults. */
-export interface KeycloakSettings extends Timing {
+export interface KeycloakSettings extends TimeoutSettings {
   readonly realms: readonly RealmOptions[]
   readonly tenants?: TenantsOptions
   readonly algorithms: readonly Algorithm[]
@@ -99,28 +99,34 @@ export const seconds = v.pipe(
 const MAX_TIMER_SECONDS = 2_000_000
 
 export const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
-export const fitsATimer = v.maxValue<number, number, string>(
+export const maxTimerSeconds = v.maxValue<number, number, string>(
   MAX_TIMER_SECONDS,
   `must be at most ${MAX_TIMER_SECONDS}`,
 )
-export const period = v.pipe(positiveSeconds, fitsATimer)
+export const timerSeconds = v.pipe(positiveSeconds, maxTimerSeconds)
 
-const watchTimes = fields({
-  everySeconds: v.optional(period),
+const watchTimes = strictObject({
+  everySeconds: v.optional(timerSeconds),
   maxStaleSeconds: v.optional(seconds),
 })
 const watchSwitch = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
 
 const tenantRealmShape = {
-  audience: v.union([text, listOf(text), v.literal(false)], ({ input }) =>
-    input === undefined ? 'is required' : 'must be a client id, a list of them, or false',
+  audience: v.union(
+    [nonBlankString, nonEmptyArray(nonBlankString), v.literal(false)],
+    ({ input }) =>
+      input === undefined ? 'is required' : 'must be a client id, a list of them, or false',
   ),
-  authorizedParties: v.optional(listOf(text)),
+  authorizedParties: v.optional(nonEmptyArray(nonBlankString)),
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
   introspection: v.optional(
-    fields({ clientId: text, clientSecret: text, cacheSeconds: v.optional(seconds) }),
+    strictObject({
+      clientId: nonBlankString,
+      clientSecret: nonBlankString,
+      cacheSeconds: v.optional(seconds),
+    }),
   ),
-  logoutClients: v.optional(listOf(text)),
+  logoutClients: v.optional(nonEmptyArray(nonBlankString)),
   watch: v.optional(v.lazy((value) => (isObject(value) ? watchTimes : watchSwitch))),
 }
 
@@ -139,7 +145,7 @@ const NO_CLIENT =
   'needs the introspection option, whose client reads the events and is told what they changed'
 
 const tenantRealmSchema = v.pipe(
-  fields(tenantRealmShape),
+  strictObject(tenantRealmShape),
   v.forward(
     v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
     ['audience'],
@@ -153,7 +159,7 @@ const tenantRealmSchema = v.pipe(
 const REALM_PATH = /\/realms\/[^/]+$/
 
 export const realmSchema: Schema<RealmOptions> = v.pipe(
-  fields(realmShape),
+  strictObject(realmShape),
   v.forward(
     v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
     ['audience'],
@@ -171,7 +177,7 @@ export const realmSchema: Schema<RealmOptions> = v.pipe(
   ),
 )
 
-export const tenantsSchema: Schema<TenantsOptions> = fields({
+export const tenantsSchema: Schema<TenantsOptions> = strictObject({
   baseUrl: httpUrl,
   internalBaseUrl: v.optional(httpUrl),
   resolve: callback<TenantsOptions['resolve']>(),

@@ -1,5 +1,5 @@
 // One question to Keycloak's Authorization Services.
-import { isObject, isText, type Json } from '../lib/json.js'
+import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
@@ -7,7 +7,7 @@ import { clientRequest, tokenEndpointOf } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, callForJson, hintOf, StatusError } from './transport.js'
+import { CallError, fetchJson, hintOf, StatusError } from './transport.js'
 
 export interface NamedPermission {
   readonly resource: string
@@ -18,7 +18,7 @@ export interface NamedPermission {
 const MAX_NAME_LENGTH = 255
 
 /** Keycloak would read another name, or several, in place of such a one. */
-export function whyNotAskable(name: string): string | undefined {
+export function permissionNameProblem(name: string): string | undefined {
   if (name.includes('#')) return 'holds a #, which cannot be escaped'
   if (name.length > MAX_NAME_LENGTH) return `is longer than ${MAX_NAME_LENGTH} characters`
   if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name))
@@ -41,7 +41,7 @@ export const permissionMissing = (
  * Returns the ids of the resources on which the permission is granted: names are unique only for each owner, so there can
  * be several. A stand-in for Keycloak may give no id. The `decision` mode is of no use, as it allows when anything is granted.
  */
-export async function askPermission(
+export async function requestPermission(
   token: SignedToken,
   permission: NamedPermission,
   fetcher: Fetch | undefined,
@@ -63,7 +63,7 @@ export async function askPermission(
       }),
     )
   try {
-    const answer = await send((signal) => callForJson(fetcher, url, { ...request(), signal }))
+    const answer = await send((signal) => fetchJson(fetcher, url, { ...request(), signal }))
     if (!Array.isArray(answer))
       throw new CallError(
         url,
@@ -74,7 +74,7 @@ export async function askPermission(
       .filter(isObject)
       .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
     const granted = named.filter((item) => hasScope(item, scope))
-    if (granted.length > 0) return granted.map(({ rsid }) => rsid).filter(isText)
+    if (granted.length > 0) return granted.map(({ rsid }) => rsid).filter(isNonEmptyString)
     return scope === undefined && named.length > 0
       ? permissionMissing(
           permission,
@@ -94,7 +94,7 @@ export async function askPermission(
 /** Asked without a scope, Keycloak grants a resource on any one of its scopes, and lists those. */
 const hasScope = ({ scopes }: Json, scope: string | undefined): boolean =>
   scope === undefined
-    ? !toList(scopes).some(isText)
+    ? !toList(scopes).some(isNonEmptyString)
     : Array.isArray(scopes) && scopes.includes(scope)
 
 function refusalFor(error: unknown, permission: NamedPermission, client: string): Refusal {

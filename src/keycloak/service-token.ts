@@ -1,8 +1,8 @@
 import { clientRequest, tokenEndpointOf } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { Realm } from './realms/realm.js'
-import { CallError, callJson } from './transport.js'
-import { isText, isTime, type Json } from '../lib/json.js'
+import { CallError, fetchJsonObject } from './transport.js'
+import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 
 /** A new token also reads Keycloak's clock again. */
 const MAX_USE_SECONDS = 60
@@ -37,19 +37,20 @@ export async function fetchServiceToken(
     new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }),
   )
   const sinceAsked = stopwatch()
-  const { access_token: text, expires_in: lifeSeconds } = await callJson(fetcher, url, {
+  const { access_token: text, expires_in: lifeSeconds } = await fetchJsonObject(fetcher, url, {
     ...request,
     signal,
   })
   const sinceAnswered = stopwatch()
-  const issuedAt = isText(text) ? unverifiedClaimsOf(text).iat : undefined
-  if (!isText(text) || !isTime(issuedAt))
+  const issuedAt = isNonEmptyString(text) ? unverifiedClaimsOf(text).iat : undefined
+  if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt))
     throw new CallError(
       url,
       'gave no token with an iat',
       'Something other than Keycloak answers there.',
     )
-  const useMs = Math.min(isTime(lifeSeconds) ? lifeSeconds / 2 : Infinity, MAX_USE_SECONDS) * 1000
+  const useMs =
+    Math.min(isFiniteNumber(lifeSeconds) ? lifeSeconds / 2 : Infinity, MAX_USE_SECONDS) * 1000
   return {
     text,
     isDue: () => sinceAsked().mostMs >= useMs,

@@ -1,4 +1,4 @@
-import { isObject, isText, type Json } from '../lib/json.js'
+import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { TimeoutError } from '../lib/timeout.js'
 import type { Fetch } from './options.js'
@@ -30,7 +30,7 @@ export class StatusError extends CallError {
     // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
     const words =
       isObject(answer) && status !== 404
-        ? [answer.error_description, answer.error].find(isText)
+        ? [answer.error_description, answer.error].find(isNonEmptyString)
         : undefined
     super(
       url,
@@ -38,7 +38,7 @@ export class StatusError extends CallError {
       statusHint(url, status),
     )
     this.status = status
-    this.oauthError = isObject(answer) && isText(answer.error) ? answer.error : undefined
+    this.oauthError = isObject(answer) && isNonEmptyString(answer.error) ? answer.error : undefined
     this.retryAfterMs = parseRetryAfter(headers.get('retry-after') ?? '')
   }
 }
@@ -72,7 +72,7 @@ export const hintOf = (error: unknown): string | undefined =>
   error instanceof CallError ? error.hint : undefined
 
 /** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
-export async function callBounded(
+export async function fetchWithLimits(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
@@ -100,7 +100,7 @@ export async function callBounded(
 }
 
 /** Returns `undefined` if the answer is not JSON. */
-export async function callForJson(
+export async function fetchJson(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
@@ -110,7 +110,7 @@ export async function callForJson(
     accept: 'application/json',
     ...(init.headers as Record<string, string> | undefined),
   }
-  const response = await callBounded(fetcher, url, { ...init, headers }, maxBytes)
+  const response = await fetchWithLimits(fetcher, url, { ...init, headers }, maxBytes)
   // The parser's message would quote the answer.
   const answer: unknown = await response.json().catch(() => undefined)
   if (response.status !== expectedStatus) throw new StatusError(url, response, answer)
@@ -118,12 +118,12 @@ export async function callForJson(
 }
 
 /** The answer must be a 200 with a JSON object. */
-export async function callJson(
+export async function fetchJsonObject(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
 ): Promise<Json> {
-  const answer = await callForJson(fetcher, url, init)
+  const answer = await fetchJson(fetcher, url, init)
   if (isObject(answer)) return answer
   throw new CallError(
     url,

@@ -2,7 +2,7 @@ const WINDOW_MS = 60_000
 const MAX_LINES_IN_WINDOW = 10
 
 /** For a failure that can strike thousands of realms at once. The first few are logged; the rest make one line a minute. */
-export class SummedLog {
+export class RateLimitedLog {
   readonly #write: (fields: object) => void
   readonly #logged = new Set<string>()
   #left: { count: number; last: object } | undefined

@@ -7,13 +7,13 @@ export type Schema<T> = v.GenericSchema<unknown, T>
 
 const UNKNOWN_FIELD = 'has the unknown field'
 
-export const text: Schema<string> = v.pipe(
+export const nonBlankString: Schema<string> = v.pipe(
   v.string('must be a string'),
   v.check((value) => value.trim() !== '', 'must not be empty'),
 )
 
 /** A scope, as in RFC 6749, section 3.3. It can go into a challenge as it is. */
-export const word: Schema<string> = v.pipe(
+export const scopeToken: Schema<string> = v.pipe(
   v.string('must be a string'),
   v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
 )
@@ -24,14 +24,14 @@ export const httpUrl: Schema<string> = v.pipe(
   v.transform((url) => withEncodedPath(withoutTrailingSlash(url))),
 )
 
-export const listOf = <T>(item: Schema<T>): Schema<T[]> =>
+export const nonEmptyArray = <T>(item: Schema<T>): Schema<T[]> =>
   v.pipe(v.array(item, 'must be a list'), v.minLength(1, 'must not be empty'))
 
 export const callback = <T>(): Schema<T> =>
   v.custom<T>((value) => typeof value === 'function', 'must be a function')
 
 /** An object with these fields and no others. */
-export function fields<T extends v.ObjectEntries>(
+export function strictObject<T extends v.ObjectEntries>(
   shape: T,
 ): Schema<v.InferOutput<v.ObjectSchema<T, undefined>>> {
   const known = Object.keys(shape)
@@ -61,7 +61,7 @@ export function fields<T extends v.ObjectEntries>(
 }
 
 /** A path as code would write it, such as `.realms[0].audience`. */
-export const pathText = (keys: readonly unknown[]): string =>
+export const formatPath = (keys: readonly unknown[]): string =>
   keys.map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`)).join('')
 
 /** Parses `value`, or throws a TypeError that names the first field at fault, starting from `name`. */
@@ -71,5 +71,5 @@ export function parseOrThrow<T>(schema: Schema<T>, value: unknown, name: string)
   // A misspelt field also makes the right one look absent, and the spelling is the better news.
   const { path = [], message } =
     result.issues.find((issue) => issue.message.startsWith(UNKNOWN_FIELD)) ?? result.issues[0]
-  throw new TypeError(`${name}${pathText(path.map(({ key }) => key))} ${message}`)
+  throw new TypeError(`${name}${formatPath(path.map(({ key }) => key))} ${message}`)
 }

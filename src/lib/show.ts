@@ -1,5 +1,5 @@
 // Values as text for a log or a message.
-import { isTime } from './json.js'
+import { isFiniteNumber } from './json.js'
 
 const MAX_SHOWN_LENGTH = 300
 
@@ -17,7 +17,7 @@ export function show(value: unknown): string {
 }
 
 export function showTime(seconds: unknown): string {
-  const date = new Date(isTime(seconds) ? seconds * 1000 : NaN)
+  const date = new Date(isFiniteNumber(seconds) ? seconds * 1000 : NaN)
   return Number.isNaN(date.getTime()) ? show(seconds) : date.toISOString().replace(/\.\d+Z$/, 'Z')
 }
 

@@ -1,6 +1,6 @@
 // Time limits count only the time in which this process runs. A blocked event loop, or a frozen serverless function,
 // says nothing about the other side.
-import type { Eventually } from './maybe-promise.js'
+import type { MaybePromise } from './maybe-promise.js'
 import type { PauseDetector } from './pauses.js'
 
 const MAX_TICK_MS = 100
@@ -8,7 +8,7 @@ const MIN_TICKS = 10
 
 export class TimeoutError extends Error {}
 
-type Work<T> = (signal: AbortSignal) => Eventually<T>
+type Work<T> = (signal: AbortSignal) => MaybePromise<T>
 
 /** Rejects when `work` takes too long, whether or not it heeds the signal. */
 export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T> {
@@ -34,14 +34,14 @@ export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T>
   }
 }
 
-export interface Timing {
+export interface TimeoutSettings {
   readonly timeoutSeconds: number
   readonly pauses: PauseDetector
 }
 
 /** For work that can be repeated. A pause can cost it its connection, or set off a library's own timer; it then gets a second try. */
 export async function withTimeoutAndRetry<T>(
-  { timeoutSeconds, pauses }: Timing,
+  { timeoutSeconds, pauses }: TimeoutSettings,
   work: Work<T>,
 ): Promise<T> {
   const stopDetecting = pauses.start()

@@ -36,7 +36,7 @@ function repeated<T>(
   })
 }
 
-export const importFaultsOf = (json: RealmJson): string[] => [
+export const findImportErrors = (json: RealmJson): string[] => [
   ...repeats(json),
   ...looseEnds(json),
   ...incompleteMappers(json),

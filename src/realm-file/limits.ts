@@ -2,7 +2,7 @@
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from './clients.js'
-import { importFaultsOf } from './import-errors.js'
+import { findImportErrors } from './import-errors.js'
 import { versionOf } from './legacy.js'
 import { isModelled } from './mappers.js'
 import type { RealmModel } from './model.js'
@@ -14,12 +14,12 @@ const OF_CONFIG_CLI = ['userProfile', 'messageBundles']
 const MAX_FAULTS = 20
 
 /** Why Keycloak would refuse the file: for certain, or unless it is newer than we know or gets the file through keycloak-config-cli. */
-export function importFaults({ json }: RealmModel): { certain: string[]; likely: string[] } {
+export function importErrors({ json }: RealmModel): { certain: string[]; likely: string[] } {
   const isNewer = (versionOf(json.keycloakVersion) ?? 0) > KNOWN_VERSION
   const mayPass = json.unknownFields.filter(({ name }) => isNewer || OF_CONFIG_CLI.includes(name))
   const certain = [
     ...json.unknownFields.filter((field) => !mayPass.includes(field)).map(({ message }) => message),
-    ...importFaultsOf(json),
+    ...findImportErrors(json),
   ]
   const more =
     certain.length > MAX_FAULTS ? [`it has ${certain.length - MAX_FAULTS} more such faults`] : []

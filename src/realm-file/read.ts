@@ -4,7 +4,7 @@ import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'j
 import type { z } from 'zod'
 import { isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { pathText } from '../lib/schema.js'
+import { formatPath } from '../lib/schema.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError, readTextFile } from '../lib/text-file.js'
 import { renameOldFields } from './legacy.js'
@@ -151,7 +151,7 @@ function check<T>(schema: z.ZodType<T>, json: unknown, file: string): T {
   return explained(file, () => {
     const { data, error } = schema.safeParse(json)
     if (error)
-      throw new TypeError(`${pathText(error.issues[0]?.path ?? [])} ${error.issues[0]?.message}`)
+      throw new TypeError(`${formatPath(error.issues[0]?.path ?? [])} ${error.issues[0]?.message}`)
     return data
   })
 }

@@ -1,7 +1,7 @@
 // The clients of node-redis and ioredis, behind one way to send a command.
 import { isObject } from '../lib/json.js'
 import { messageOf } from '../lib/show.js'
-import { TimeoutError, withTimeout, type Timing } from '../lib/timeout.js'
+import { TimeoutError, withTimeout, type TimeoutSettings } from '../lib/timeout.js'
 
 interface NodeRedis {
   readonly isReady: boolean
@@ -36,7 +36,7 @@ export type RedisClient = NodeRedis | NodeRedisPool | NodeRedisSentinel | NodeRe
 export type Command = [name: string, key: string, ...args: string[]]
 
 /** Sends to the primary. Rejects at once while there is no connection, where both libraries would queue the command. */
-export type Send = (...command: Command) => Promise<unknown>
+export type SendCommand = (...command: Command) => Promise<unknown>
 
 /** As far as we use it. Which methods exist depends on the kind of client and on its version. */
 interface Client {
@@ -53,7 +53,7 @@ interface Client {
   disconnect?: (reconnect?: boolean) => unknown
 }
 
-export interface Limits extends Timing {
+export interface Limits extends TimeoutSettings {
   /** After this long without an answer, a connection is taken for dead. Until then, a blocking command of the app may be the cause. */
   readonly silenceSeconds: number
 }
@@ -95,7 +95,7 @@ function nodeRedis(client: Client): Connection {
 function sender(
   { isUp, send, reopen }: Connection,
   { timeoutSeconds, silenceSeconds, pauses }: Limits,
-): Send {
+): SendCommand {
   let timeouts = 0
   let timedOutAtMs = -Infinity
   let reopenedAtMs = -Infinity
@@ -134,8 +134,8 @@ function sender(
  * Each member of a pool has a connection of its own. One that gets only reads would never learn of a failover, so when one
  * is astray, each of the others reconnects before its next command.
  */
-function poolSender(pool: Client, limits: Limits): Send {
-  const senders = new WeakMap<Client, Send>()
+function poolSender(pool: Client, limits: Limits): SendCommand {
+  const senders = new WeakMap<Client, SendCommand>()
   let reconnected: WeakSet<Client> | undefined
   const reopen = (member: Client): void => {
     reconnected = new WeakSet([member])
@@ -167,7 +167,7 @@ export function isClosed(given: RedisClient): boolean {
 }
 
 /** Throws for anything that is not a client which we can use. */
-export function senderFor(given: unknown, caller: string): (limits: Limits) => Send {
+export function senderFor(given: unknown, caller: string): (limits: Limits) => SendCommand {
   const has = (name: string, type = 'function'): boolean =>
     isObject(given) && typeof given[name] === type
   const client = given as Client

@@ -1,7 +1,7 @@
 import * as v from 'valibot'
 import { OPEN, type SessionStore } from '../http/session-store.js'
-import { period } from '../keycloak/options.js'
-import { fields, parseOrThrow, text } from '../lib/schema.js'
+import { timerSeconds } from '../keycloak/options.js'
+import { strictObject, parseOrThrow, nonBlankString } from '../lib/schema.js'
 import { CONNECT, type RevocationStore } from '../freshness/logout/store.js'
 import { isClosed, senderFor, type RedisClient } from './client.js'
 import { RedisReplication } from './replication.js'
@@ -26,9 +26,9 @@ const FORMAT = 'v1'
 const MAX_SILENCE_SECONDS = 60
 const SESSION_SILENCE_SECONDS = 30
 
-const prefixShape = { keyPrefix: v.optional(text, 'realmgate:') }
+const prefixShape = { keyPrefix: v.optional(nonBlankString, 'realmgate:') }
 
-const optionsSchema = fields({
+const optionsSchema = strictObject({
   ...prefixShape,
   maxStaleSeconds: v.optional(
     v.custom<number>(
@@ -37,7 +37,7 @@ const optionsSchema = fields({
     ),
     30,
   ),
-  pollSeconds: v.optional(period, 0.2),
+  pollSeconds: v.optional(timerSeconds, 0.2),
 })
 
 /** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
@@ -77,7 +77,7 @@ export function redisSessions(
   client: RedisClient,
   options: RedisSessionsOptions = {},
 ): SessionStore {
-  const { keyPrefix } = parseOrThrow(fields(prefixShape), options, 'redisSessions: options')
+  const { keyPrefix } = parseOrThrow(strictObject(prefixShape), options, 'redisSessions: options')
   const sender = senderFor(client, 'redisSessions')
   const named = (key: string): string => `${keyPrefix}${FORMAT}:${key}`
   return {
@@ -85,13 +85,13 @@ export function redisSessions(
       const send = sender({ timeoutSeconds, pauses, silenceSeconds: SESSION_SILENCE_SECONDS })
       return {
         get: async (key) => ((await send('GET', named(key))) as string | null) ?? undefined,
-        set: async (key, value, lifeMs, when) =>
+        set: async (key, value, ttlMs, when) =>
           (await send(
             'SET',
             named(key),
             value,
             'PX',
-            String(lifeMs),
+            String(ttlMs),
             when === 'absent' ? 'NX' : 'XX',
           )) !== null,
         delete: async (key) => void (await send('DEL', named(key))),

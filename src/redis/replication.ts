@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises'
-import { isText, isTime } from '../lib/json.js'
+import { isNonEmptyString, isFiniteNumber } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { messageOf } from '../lib/show.js'
-import { SummedLog } from '../lib/rate-limited-log.js'
-import { withTimeout, type Timing } from '../lib/timeout.js'
+import { RateLimitedLog } from '../lib/rate-limited-log.js'
+import { withTimeout, type TimeoutSettings } from '../lib/timeout.js'
 import type { StoreConnection } from '../freshness/logout/store.js'
 import { KINDS, type Revocation, type RevocationTable } from '../freshness/logout/table.js'
 import type { Warnings } from '../warnings.js'
-import type { Send } from './client.js'
+import type { SendCommand } from './client.js'
 
 /** After a pause, the table still counts as current if the next poll is overdue by no more than this. */
 const POLL_ALLOWANCE_MS = 200
@@ -33,8 +33,8 @@ const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
   [/subscriber mode/, 'Give the store a client that subscribes to nothing.'],
 ]
 
-export interface RedisSetup extends Timing {
-  readonly send: Send
+export interface RedisSetup extends TimeoutSettings {
+  readonly send: SendCommand
   readonly isClosed: () => boolean
   /** Ends with the format's version. */
   readonly prefix: string
@@ -58,7 +58,7 @@ export class RedisReplication implements StoreConnection {
   readonly #stream: string
   /** Entries that we have not yet seen in the stream. */
   readonly #unshared = new Map<string, Revocation>()
-  readonly #trimFailures = new SummedLog((fields) =>
+  readonly #trimFailures = new RateLimitedLog((fields) =>
     this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
   )
   #cursor: string | undefined
@@ -96,7 +96,7 @@ export class RedisReplication implements StoreConnection {
     })
   }
 
-  trouble(): string | undefined {
+  staleReason(): string | undefined {
     const isCurrent = Date.now() - this.#syncedAtMs < this.#setup.maxStaleSeconds * 1000
     return isCurrent
       ? undefined
@@ -109,12 +109,12 @@ export class RedisReplication implements StoreConnection {
       this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS
     )
       return undefined
-    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.trouble() !== undefined
+    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.staleReason() !== undefined
       ? this.#resync()
       : undefined
   }
 
-  async share(entries: readonly Revocation[]): Promise<void> {
+  async publish(entries: readonly Revocation[]): Promise<void> {
     for (const entry of entries) {
       // The table has them all anyway.
       if (this.#unshared.size < MAX_UNSHARED) this.#unshared.set(keyOf(entry), entry)
@@ -123,7 +123,7 @@ export class RedisReplication implements StoreConnection {
     await withTimeout(PATIENCE_MS / 1000, () => this.#sync()).catch(() => undefined)
   }
 
-  async claim(key: string, seconds: number): Promise<boolean> {
+  async markUsed(key: string, seconds: number): Promise<boolean> {
     const set = (): Promise<unknown> =>
       this.#setup.send(
         'SET',
@@ -144,7 +144,7 @@ export class RedisReplication implements StoreConnection {
   }
 
   async close(): Promise<void> {
-    if (this.#unshared.size > 0) await this.share([])
+    if (this.#unshared.size > 0) await this.publish([])
     if (this.#unshared.size > 0)
       this.#setup.log.error(
         { count: this.#unshared.size },
@@ -157,7 +157,7 @@ export class RedisReplication implements StoreConnection {
   #isInTouch(pauseCount: number): boolean {
     return (
       this.#problem === undefined &&
-      this.trouble() === undefined &&
+      this.staleReason() === undefined &&
       this.#pauseCountAtSync >= pauseCount
     )
   }
@@ -329,7 +329,7 @@ function parseEntry(text: string): Revocation | undefined {
   try {
     const [issuer, stated, id, before] = JSON.parse(text) as unknown[]
     const kind = KINDS.find((known) => known === stated)
-    return isText(issuer) && kind && typeof id === 'string' && isTime(before)
+    return isNonEmptyString(issuer) && kind && typeof id === 'string' && isFiniteNumber(before)
       ? { issuer, kind, id, before }
       : undefined
   } catch {

@@ -10,8 +10,8 @@ import {
 } from 'jose'
 import * as v from 'valibot'
 import type { Json } from '../lib/json.js'
-import { fields, listOf, parseOrThrow, text } from '../lib/schema.js'
-import { importFaults } from '../realm-file/limits.js'
+import { strictObject, nonEmptyArray, parseOrThrow, nonBlankString } from '../lib/schema.js'
+import { importErrors } from '../realm-file/limits.js'
 import { loadRealm } from '../realm-file/model.js'
 import { claimsFor, type IssuerSetup, type TokenOptions } from './claims.js'
 import { judgeGrant } from './grants.js'
@@ -33,17 +33,22 @@ export interface TestIssuer {
   close: () => Promise<void>
 }
 
-const optionsSchema = fields({
-  realmFile: v.optional(text),
-  audience: v.optional(v.union([text, listOf(text)], 'must be a client id or a list of them')),
+const optionsSchema = strictObject({
+  realmFile: v.optional(nonBlankString),
+  audience: v.optional(
+    v.union(
+      [nonBlankString, nonEmptyArray(nonBlankString)],
+      'must be a client id or a list of them',
+    ),
+  ),
 })
 
-const tokenSchema = fields({
-  username: v.optional(text),
+const tokenSchema = strictObject({
+  username: v.optional(nonBlankString),
   roles: v.optional(
     v.array(
       v.union(
-        [text, fields({ client: text, name: text })],
+        [nonBlankString, strictObject({ client: nonBlankString, name: nonBlankString })],
         "must be a role's name, or { client, name }",
       ),
       'must be a list',
@@ -69,7 +74,7 @@ export async function startIssuer(
   const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
   if (realm)
-    for (const fault of importFaults(realm).certain)
+    for (const fault of importErrors(realm).certain)
       warnOnce(
         realm,
         'REALMGATE_IMPORT_REFUSED',

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { isStillTrusted } from '../keycloak/realms/realm.js'
 import { shortHashOf } from '../lib/short-hash.js'
 import type { Signer } from './signer-cache.js'
-import type { Presented, VerifiedToken } from './verified-token.js'
+import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
 /** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
 const BYTES_PER_PLACE = 1400
@@ -28,7 +28,7 @@ export class TokenCache {
   }
 
   /** Only a token that would pass again. For any other, verifying it anew finds the reason. */
-  get({ token: text, authorization }: Presented): VerifiedToken | UsedOnce | undefined {
+  get({ token: text, authorization }: PresentedToken): VerifiedToken | UsedOnce | undefined {
     const token = this.#tokens?.get(shortHashOf(authorization ?? text))
     // V8 compares whole headers faster than parts of them.
     if (
@@ -54,7 +54,7 @@ export class TokenCache {
   }
 
   /** For an entry that has come to hold more than the token's own claims. */
-  weighAgain(token: VerifiedToken, extraBytes: number): void {
+  updateSize(token: VerifiedToken, extraBytes: number): void {
     this.#tokens?.delete(shortHashOf(token.text))
     this.add(token, extraBytes)
   }

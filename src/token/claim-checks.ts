@@ -1,5 +1,5 @@
 import type { RealmOptions } from '../keycloak/options.js'
-import { isText, isTime, type Json } from '../lib/json.js'
+import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
@@ -37,7 +37,7 @@ export function checkInputFor(
 /** One test of the claims. The server stops at the first that fails; `realmgate explain` shows them all. */
 export interface ClaimCheck {
   readonly name: string
-  readonly holds: (input: CheckInput) => boolean
+  readonly passes: (input: CheckInput) => boolean
   readonly code: (input: CheckInput) => RefusalCode
   readonly expected: (input: CheckInput) => string
   readonly actual: (input: CheckInput) => string
@@ -49,14 +49,14 @@ const CLOCK_HINT =
   'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
 
 export const clientPath = (claims: Json): string =>
-  `Clients > ${isText(claims.azp) ? show(claims.azp) : 'the client'}`
+  `Clients > ${isNonEmptyString(claims.azp) ? show(claims.azp) : 'the client'}`
 
 const typeCheck: ClaimCheck = {
   name: 'type',
   // ID tokens, logout tokens and admin pushes are signed with the same key. RFC 9068, section 4 is for other providers.
-  holds: ({ header, claims }) =>
+  passes: ({ header, claims }) =>
     claims.typ === undefined
-      ? isText(header.typ) && /^(application\/)?at\+jwt$/i.test(header.typ)
+      ? isNonEmptyString(header.typ) && /^(application\/)?at\+jwt$/i.test(header.typ)
       : ACCESS_TYPES.includes(claims.typ as string) && header.typ !== 'logout+jwt',
   code: () => 'token_type_wrong',
   expected: () => 'typ "Bearer", or the header type "at+jwt"',
@@ -67,9 +67,9 @@ const typeCheck: ClaimCheck = {
 
 export const expiryCheck: ClaimCheck = {
   name: 'expiry',
-  holds: ({ claims, nowSeconds, toleranceSeconds }) =>
-    isTime(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
-  code: ({ claims }) => (isTime(claims.exp) ? 'token_expired' : 'claim_missing'),
+  passes: ({ claims, nowSeconds, toleranceSeconds }) =>
+    isFiniteNumber(claims.exp) && nowSeconds < claims.exp + toleranceSeconds,
+  code: ({ claims }) => (isFiniteNumber(claims.exp) ? 'token_expired' : 'claim_missing'),
   expected: ({ nowSeconds }) => `exp after ${showTime(nowSeconds)}`,
   actual: ({ claims }) => showTime(claims.exp),
   hint: () =>
@@ -77,25 +77,28 @@ export const expiryCheck: ClaimCheck = {
 }
 
 export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean =>
-  isTime(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
+  isFiniteNumber(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
 
 function startCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
   return {
     name,
-    holds: ({ claims: { [claim]: start }, nowSeconds, toleranceSeconds }) =>
-      start === undefined || (isTime(start) && start <= nowSeconds + toleranceSeconds),
-    code: ({ claims }) => (isTime(claims[claim]) ? 'token_not_yet_valid' : 'token_malformed'),
+    passes: ({ claims: { [claim]: start }, nowSeconds, toleranceSeconds }) =>
+      start === undefined || (isFiniteNumber(start) && start <= nowSeconds + toleranceSeconds),
+    code: ({ claims }) =>
+      isFiniteNumber(claims[claim]) ? 'token_not_yet_valid' : 'token_malformed',
     expected: ({ nowSeconds }) => `no ${claim} after ${showTime(nowSeconds)}`,
     actual: ({ claims }) => showTime(claims[claim]),
     hint: ({ claims }) =>
-      isTime(claims[claim]) ? CLOCK_HINT : `The ${claim} claim must be a number of seconds.`,
+      isFiniteNumber(claims[claim])
+        ? CLOCK_HINT
+        : `The ${claim} claim must be a number of seconds.`,
   }
 }
 
 const subjectCheck: ClaimCheck = {
   name: 'subject',
-  holds: ({ claims, mayBeLightweight }) =>
-    isText(claims.sub) || (mayBeLightweight && claims.sub === undefined),
+  passes: ({ claims, mayBeLightweight }) =>
+    isNonEmptyString(claims.sub) || (mayBeLightweight && claims.sub === undefined),
   code: () => 'claim_missing',
   expected: () => 'a sub claim',
   actual: ({ claims }) => show(claims.sub),
@@ -105,7 +108,7 @@ const subjectCheck: ClaimCheck = {
 
 const audienceCheck: ClaimCheck = {
   name: 'audience',
-  holds: ({ claims: { aud }, realm: { audience }, mayBeLightweight }) =>
+  passes: ({ claims: { aud }, realm: { audience }, mayBeLightweight }) =>
     audience === false ||
     (mayBeLightweight && aud === undefined) ||
     toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
@@ -119,7 +122,7 @@ const audienceCheck: ClaimCheck = {
 
 const clientCheck: ClaimCheck = {
   name: 'client',
-  holds: ({ claims, realm }) =>
+  passes: ({ claims, realm }) =>
     realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
   code: () => 'client_not_allowed',
   expected: ({ realm }) =>
@@ -131,10 +134,10 @@ const clientCheck: ClaimCheck = {
 /** Logouts are remembered for `maxTokenSeconds`, so an older token might be one whose logout is forgotten. */
 const ageCheck: ClaimCheck = {
   name: 'age',
-  holds: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
+  passes: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
     realm.logoutClients === undefined ||
-    (isTime(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
-  code: ({ claims }) => (isTime(claims.iat) ? 'token_expired' : 'claim_missing'),
+    (isFiniteNumber(iat) && nowSeconds < iat + maxTokenSeconds + toleranceSeconds),
+  code: ({ claims }) => (isFiniteNumber(claims.iat) ? 'token_expired' : 'claim_missing'),
   expected: ({ realm, nowSeconds, maxTokenSeconds }) =>
     realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any',
   actual: ({ claims }) => showTime(claims.iat),
@@ -166,7 +169,7 @@ export function firstFailure(
   checks: readonly ClaimCheck[],
   input: CheckInput,
 ): Refusal | undefined {
-  for (const check of checks) if (!check.holds(input)) return refusalOf(check, input)
+  for (const check of checks) if (!check.passes(input)) return refusalOf(check, input)
   return undefined
 }
 

@@ -4,7 +4,7 @@ import { Refusal } from '../refusal.js'
 export const MAX_TOKEN_BYTES = 32 * 1024
 
 /** A JWS that has been read, and nothing more: anyone may have written it. */
-export interface Decoded {
+export interface DecodedJwt {
   readonly text: string
   readonly header: Json
   readonly claims: Json
@@ -19,7 +19,7 @@ export function malformed(actual: string): Refusal {
 }
 
 /** RFC 7515, section 7.1. */
-export function decode(text: string): Decoded | Refusal {
+export function decode(text: string): DecodedJwt | Refusal {
   if (text.length > MAX_TOKEN_BYTES) {
     return new Refusal('token_too_large', {
       expected: `at most ${MAX_TOKEN_BYTES} bytes`,

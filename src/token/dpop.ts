@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { isObject, isText } from '../lib/json.js'
+import { isObject, isNonEmptyString } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { MAX_PROOF_AGE_SECONDS, readProof } from './proof.js'
@@ -19,7 +19,7 @@ export interface ProofRequest {
 /** What replicas share of used proofs. */
 export interface ReplayStore {
   /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */
-  claim: (key: string, seconds: number) => Promise<boolean>
+  markUsed: (key: string, seconds: number) => Promise<boolean>
 }
 
 const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
@@ -38,7 +38,7 @@ const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown =>
   isObject(cnf) ? cnf.jkt : undefined
 
 export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
-  return isText(thumbprintIn(token))
+  return isNonEmptyString(thumbprintIn(token))
     ? undefined
     : invalid(
         'a token bound to a DPoP key (cnf.jkt)',
@@ -79,9 +79,9 @@ export class DpopProofs {
     }
     const { claims, thumbprint } = signed
     const { jti, htm, htu, ath } = claims
-    if (!isText(jti)) return invalid('a jti', show(jti))
+    if (!isNonEmptyString(jti)) return invalid('a jti', show(jti))
     if (htm !== method) return invalid(`htm ${show(method)}`, show(htm))
-    const stated = isText(htu) && URL.canParse(htu) ? new URL(htu) : undefined
+    const stated = isNonEmptyString(htu) && URL.canParse(htu) ? new URL(htu) : undefined
     // The request's own path is not resolved: the router does not take `/a/../b` for `/b`, so a proof must not.
     if (!stated || !urls.map(normalised).includes(normalised(stated.origin + stated.pathname))) {
       return invalid(
@@ -118,7 +118,7 @@ export class DpopProofs {
       })
     this.#used.set(key, nowMs + seconds * 1000)
     try {
-      return (await this.#store?.claim(key, seconds)) === false ? replayed() : undefined
+      return (await this.#store?.markUsed(key, seconds)) === false ? replayed() : undefined
     } catch (error) {
       return new Refusal('store_unavailable', {
         expected: 'to learn whether the proof was used before',

@@ -1,5 +1,5 @@
 import type { RealmOptions } from '../keycloak/options.js'
-import { deepFreeze, isObject, isText, type Json } from '../lib/json.js'
+import { deepFreeze, isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import type { Principal, Role } from '../principal.js'
@@ -9,16 +9,16 @@ import { malformed } from './decode.js'
 const NONE: readonly string[] = Object.freeze([])
 const NO_ENTRIES = Object.freeze({})
 
-const textOf = (value: unknown): string | undefined => (isText(value) ? value : undefined)
+const textOf = (value: unknown): string | undefined => (isNonEmptyString(value) ? value : undefined)
 
 /** The strings of a frozen list. Anything else grants nothing: `'ADMIN'.includes('ADMIN')` must never be asked. */
-export function textsOf(value: unknown): readonly string[] {
+export function stringsOf(value: unknown): readonly string[] {
   if (!Array.isArray(value)) return NONE
-  return value.every(isText) ? value : Object.freeze(value.filter(isText))
+  return value.every(isNonEmptyString) ? value : Object.freeze(value.filter(isNonEmptyString))
 }
 
 export const rolesIn = (access: unknown): readonly string[] =>
-  isObject(access) ? textsOf(access.roles) : NONE
+  isObject(access) ? stringsOf(access.roles) : NONE
 
 export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
@@ -42,7 +42,7 @@ export function principalFrom(
     roles,
     clientRoles,
     organizations: organizationsIn(claims.organization),
-    groups: textsOf(claims.groups),
+    groups: stringsOf(claims.groups),
     scopes: sharedScopes(claims.scope),
     expiresAt,
     claims,
@@ -58,7 +58,7 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
   if (!rolesFrom) return rolesIn(claims.realm_access)
   try {
     const roles: unknown = rolesFrom(claims)
-    return Array.isArray(roles) ? Object.freeze(roles.filter(isText)) : NONE
+    return Array.isArray(roles) ? Object.freeze(roles.filter(isNonEmptyString)) : NONE
   } catch (error) {
     log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
     return NONE
@@ -70,7 +70,8 @@ let lastScopes = { text: '', list: NONE }
 /** Most tokens have the scopes of the one before, and can share its list. */
 function sharedScopes(text: unknown): readonly string[] {
   if (typeof text !== 'string') return NONE
-  if (text !== lastScopes.text) lastScopes = { text, list: textsOf(Object.freeze(text.split(' '))) }
+  if (text !== lastScopes.text)
+    lastScopes = { text, list: stringsOf(Object.freeze(text.split(' '))) }
   return lastScopes.list
 }
 
@@ -90,7 +91,7 @@ function organizationsIn(claim: unknown): Principal['organizations'] {
   const detailed = items.filter(isObject).flatMap((item) => Object.entries(item))
   return Object.freeze(
     Object.fromEntries([
-      ...items.filter(isText).map((alias) => [alias, NONE] as const),
+      ...items.filter(isNonEmptyString).map((alias) => [alias, NONE] as const),
       ...detailed.flatMap(([alias, details]) =>
         isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [],
       ),

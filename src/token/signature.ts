@@ -1,14 +1,14 @@
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Algorithm } from '../keycloak/options.js'
 import type { SigningKey } from '../keycloak/keys/signing-key.js'
-import type { Eventually } from '../lib/maybe-promise.js'
-import { isText, type Json } from '../lib/json.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
+import { isNonEmptyString, type Json } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import type { Decoded } from './decode.js'
+import type { DecodedJwt } from './decode.js'
 
 export function checkAlgorithm(
-  { header, claims }: Decoded,
+  { header, claims }: DecodedJwt,
   algorithms: readonly Algorithm[],
 ): Refusal | undefined {
   if (algorithms.includes(header.alg as Algorithm)) return undefined
@@ -24,8 +24,8 @@ export function checkAlgorithm(
 }
 
 /** The key that the token names. Only `kid` and `alg` are read: `jwk`, `jku` and `x5u` are the sender's own word. */
-export function findKey({ header }: Decoded, keys: KeySet): Eventually<SigningKey | Refusal> {
-  if (!isText(header.kid)) {
+export function findKey({ header }: DecodedJwt, keys: KeySet): MaybePromise<SigningKey | Refusal> {
+  if (!isNonEmptyString(header.kid)) {
     return new Refusal('key_unknown', {
       expected: 'a kid in the header',
       actual: show(header.kid),
@@ -58,7 +58,10 @@ export function invalidSignature(key: SigningKey): Refusal {
 }
 
 /** For a message that is judged in one go: finds its key, and checks its signature. */
-export async function checkSignedBy(decoded: Decoded, keys: KeySet): Promise<Refusal | undefined> {
+export async function checkSignedBy(
+  decoded: DecodedJwt,
+  keys: KeySet,
+): Promise<Refusal | undefined> {
   const key = await findKey(decoded, keys)
   if (key instanceof Refusal) return key
   return signedClaims(decoded.text, key) ? undefined : invalidSignature(key)

@@ -4,7 +4,7 @@ import type { Json } from '../lib/json.js'
 import type { Principal } from '../principal.js'
 
 /** A token as it came. */
-export interface Presented {
+export interface PresentedToken {
   readonly token: string
   /** The whole header that it was cut from, if any. */
   readonly authorization?: string

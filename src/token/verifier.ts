@@ -1,5 +1,5 @@
-import type { Realms } from '../keycloak/realms/registry.js'
-import type { Eventually } from '../lib/maybe-promise.js'
+import type { RealmRegistry } from '../keycloak/realms/registry.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { Refusal, unlessRefused } from '../refusal.js'
@@ -14,22 +14,22 @@ import {
   isLightweight,
   refusalOf,
 } from './claim-checks.js'
-import { decode, malformed, type Decoded } from './decode.js'
+import { decode, malformed, type DecodedJwt } from './decode.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
 import { checkAlgorithm, findKey, invalidSignature, signedClaims } from './signature.js'
 import { SignerCache, type Signer } from './signer-cache.js'
-import type { Presented, VerifiedToken } from './verified-token.js'
+import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
 /** Judges an access token by itself: its format, key, signature and claims. */
 export class Verifier {
   readonly #settings: TokenSettings
-  readonly #realms: Realms
+  readonly #realms: RealmRegistry
   readonly #cache: TokenCache
   readonly #signers = new SignerCache()
   readonly #log: Log
 
-  constructor(settings: TokenSettings, realms: Realms, cache: TokenCache, log: Log) {
+  constructor(settings: TokenSettings, realms: RealmRegistry, cache: TokenCache, log: Log) {
     this.#settings = settings
     this.#realms = realms
     this.#cache = cache
@@ -37,7 +37,7 @@ export class Verifier {
   }
 
   /** A known token costs one look-up. Any other waits only if a tenant or a key has to be fetched. */
-  verify(presented: Presented): Eventually<VerifiedToken | Refusal> {
+  verify(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
     const known = this.#recall(presented)
     if (known) return known
     const signer = this.#signers.get(presented.token)
@@ -51,7 +51,7 @@ export class Verifier {
   }
 
   /** A token's claims are kept from its second use on. Its signature has passed, so it is only read and judged again. */
-  #recall(presented: Presented): VerifiedToken | Refusal | undefined {
+  #recall(presented: PresentedToken): VerifiedToken | Refusal | undefined {
     const known = this.#cache.get(presented)
     if (!known || !('signer' in known)) return known
     const decoded = decode(known.text)
@@ -62,7 +62,7 @@ export class Verifier {
   }
 
   /** The key. Nothing that is read here is trusted yet: it only says where to look. */
-  #findSigner(text: string): Eventually<Signer | Refusal> {
+  #findSigner(text: string): MaybePromise<Signer | Refusal> {
     const decoded = decode(text)
     if (decoded instanceof Refusal) return decoded
     const wrongAlgorithm = checkAlgorithm(decoded, this.#settings.algorithms)
@@ -80,14 +80,14 @@ export class Verifier {
   }
 
   /** The signature. Nothing enters the cache but through here. */
-  #verifyWith(signer: Signer, presented: Presented): VerifiedToken | Refusal {
+  #verifyWith(signer: Signer, presented: PresentedToken): VerifiedToken | Refusal {
     const { issuer, realm, key } = signer
     const { token: text, authorization } = presented
     const claims = signedClaims(text, key)
     if (!claims) return whyMalformed(text) ?? invalidSignature(key)
     // The signer cache reads the first `iss`, and JSON.parse keeps the last.
     if (claims.iss !== issuer) return malformed('more than one iss')
-    this.#realms.confirm(realm)
+    this.#realms.markVerified(realm)
     const token = this.#accept(signer, presented, claims)
     if (token instanceof Refusal) return token
     this.#cache.add({ text, authorization, realm, key, expiresAt: token.expiresAt, signer })
@@ -97,7 +97,7 @@ export class Verifier {
   /** The claims and the principal. No token is accepted anywhere else. */
   #accept(
     { header, realm, key }: Signer,
-    { token: text, authorization }: Presented,
+    { token: text, authorization }: PresentedToken,
     claims: Json,
   ): VerifiedToken | Refusal {
     const wrongClaim = firstFailure(
@@ -127,7 +127,7 @@ export class Verifier {
   }
 
   /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */
-  #refuseExpired(decoded: Decoded): Eventually<Refusal> {
+  #refuseExpired(decoded: DecodedJwt): MaybePromise<Refusal> {
     return unlessRefused(this.#realms.optionsOf(decoded.claims.iss), (options) => {
       const input = checkInputFor(decoded, options, this.#settings)
       return firstFailure(CLAIM_CHECKS, input) ?? refusalOf(expiryCheck, input)

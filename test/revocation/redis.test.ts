@@ -237,14 +237,14 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
     before: start + Math.floor(index / 10),
   }))
   for (let at = 0; at < entries.length; at += 500)
-    await link.share(entries.slice(at, at + 500).filter((entry) => table.add(entry)))
+    await link.publish(entries.slice(at, at + 500).filter((entry) => table.add(entry)))
   await until(
     async () =>
       (await client.xRevRange(STREAM, '+', '-', { COUNT: 1 }))[0].message.entry.includes('s6999') &&
       (await client.xLen(STREAM)) <= 3000,
   )
   const late = open(1000)
-  await until(() => late.link.trouble() === undefined)
+  await until(() => late.link.staleReason() === undefined)
   t.ok(
     entries.every(({ id, before }) =>
       late.table.covering('i', before - 1, { realm: '', session: id }),

@@ -67,7 +67,7 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
   }
 
   /** Which of these tokens, by name, cost a call. */
-  async function doubted(tokens) {
+  async function rechecked(tokens) {
     const names = []
     for (const [name, token] of Object.entries(tokens)) {
       const calls = server.count('introspect')
@@ -97,7 +97,7 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
     app,
     ask,
     timed,
-    doubted,
+    rechecked,
     verifyAll,
     logged,
     ann: realm.user(),

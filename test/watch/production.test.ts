@@ -209,7 +209,7 @@ t.test('a job that keeps creating things costs no introspection', async (t) => {
 t.test(
   "a stranger's flood of restarted logins re-checks nobody, hides no other event, and costs few calls",
   async (t) => {
-    const { time, server, realm, ask, doubted, ann, bob } = await start(t)
+    const { time, server, realm, ask, rechecked, ann, bob } = await start(t)
     const tokens = {
       ann: realm.token(ann),
       bob: realm.token(bob),
@@ -221,13 +221,13 @@ t.test(
     realm.userEvent('LOGOUT', { userId: ann.id, sessionId: 'hers' })
     const [polls, reads] = [server.count('config'), server.count('events')]
     await time.pass(WINDOW)
-    t.same([await doubted(tokens), await ask(tokens.ann)], [['ann'], INACTIVE])
+    t.same([await rechecked(tokens), await ask(tokens.ann)], [['ann'], INACTIVE])
     t.ok(server.count('events') - reads <= 4 * (server.count('config') - polls))
   },
 )
 
 t.test('a realm that saves only the five required types is trusted', async (t) => {
-  const { realm, doubted, logged, ann } = await start(t, ({ config }) => {
+  const { realm, rechecked, logged, ann } = await start(t, ({ config }) => {
     config.enabledEventTypes = [
       'LOGOUT',
       'REVOKE_GRANT',
@@ -236,7 +236,7 @@ t.test('a realm that saves only the five required types is trusted', async (t) =
       'DELETE_ACCOUNT',
     ]
   })
-  t.same([await doubted({ ann: realm.token(ann) }), logged('events')], [[], []])
+  t.same([await rechecked({ ann: realm.token(ann) }), logged('events')], [[], []])
 })
 
 t.test(
@@ -245,7 +245,7 @@ t.test(
     for (const adminScope of ['default', 'optional']) {
       await t.test(adminScope, async (t) => {
         const warnings = await watchWarnings()
-        const { time, server, realm, ask, doubted, bob } = await start(t)
+        const { time, server, realm, ask, rechecked, bob } = await start(t)
         const bystander = { bob: realm.token(bob) }
         for (const version of [
           { needsAdminScope: true, adminScope },
@@ -256,7 +256,7 @@ t.test(
           const token = realm.token(user)
           realm.change(user, { enabled: false })
           await time.pass(WINDOW)
-          t.same([await ask(token), await doubted(bystander)], [INACTIVE, []])
+          t.same([await ask(token), await rechecked(bystander)], [INACTIVE, []])
           const tokenCalls = server.count('token')
           await time.pass(121)
           t.equal(server.count('token') - tokenCalls, 2, 'what worked is remembered')

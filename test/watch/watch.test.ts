@@ -45,7 +45,7 @@ t.test(
 t.test(
   'an event doubts whom it names; an admin event of any other kind doubts everyone',
   async (t) => {
-    const { time, realm, doubted, ann, bob } = await start(t)
+    const { time, realm, rechecked, ann, bob } = await start(t)
     const odd = realm.user({ id: 'f:ldap:Sales/Ann' })
     const tokens = {
       ann: realm.token(ann, { sid: 'Session-1', jti: 'token-1', preferred_username: 'ann' }),
@@ -107,7 +107,7 @@ t.test(
     ]) {
       act()
       await time.pass(WINDOW)
-      t.same(await doubted(tokens), expected, name)
+      t.same(await rechecked(tokens), expected, name)
     }
   },
 )
@@ -161,14 +161,14 @@ t.test(
   async (t) => {
     for (const aheadMs of [-3_000_000, 3_000_000]) {
       await t.test(`ahead by ${aheadMs} ms`, async (t) => {
-        const { time, server, realm, ask, doubted, ann } = await start(t, (_realm, server) => {
+        const { time, server, realm, ask, rechecked, ann } = await start(t, (_realm, server) => {
           server.aheadMs = aheadMs
           return { clockToleranceSeconds: 4000 }
         })
         const token = realm.token(ann)
         realm.change(ann, { enabled: false }, { time: server.nowMs() - 8000 })
         await time.pass(WINDOW + 1)
-        t.same([await ask(token), await doubted({ new: realm.token(ann) })], [INACTIVE, []])
+        t.same([await ask(token), await rechecked({ new: realm.token(ann) })], [INACTIVE, []])
 
         const other = realm.user()
         const before = realm.token(other)
@@ -182,15 +182,15 @@ t.test(
 )
 
 t.test('a burst is read in pages; one that cannot be read doubts everyone', async (t) => {
-  const { time, server, realm, ask, doubted, ann, bob } = await start(t)
+  const { time, server, realm, ask, rechecked, ann, bob } = await start(t)
   const tokens = { ann: realm.token(ann), bob: realm.token(bob) }
   const burst = async (count, more) => {
     for (let at = 0; at < count; at++) realm.adminEvent('UPDATE', 'USER', `users/${at}`, more(at))
     realm.change(ann, { enabled: false })
     await time.pass(WINDOW)
-    const names = await doubted(tokens)
+    const names = await rechecked(tokens)
     await time.pass(15)
-    await doubted(tokens)
+    await rechecked(tokens)
     return names
   }
   const spread = (at) => ({ time: server.nowMs() - 1 - (at % 1000) })
@@ -244,9 +244,9 @@ t.test(
 )
 
 t.test('after a gap in which events may have expired, everyone is in doubt', async (t) => {
-  const { time, realm, doubted, ann } = await start(t)
+  const { time, realm, rechecked, ann } = await start(t)
   const tokens = { ann: realm.token(ann) }
-  const after = (seconds) => (time.freeze(seconds), doubted(tokens))
+  const after = (seconds) => (time.freeze(seconds), rechecked(tokens))
   t.same([await after(200), await after(400)], [[], ['ann']])
   realm.config.eventsExpiration = 60
   t.same([await after(50), await after(70)], [[], ['ann']])
@@ -285,7 +285,7 @@ t.test(
     ]
     for (const [spoil, hint] of FAULTS) {
       await t.test(`${spoil}`, async (t) => {
-        const { time, server, realm, ask, doubted, logged, ann, bob } = await start(t)
+        const { time, server, realm, ask, rechecked, logged, ann, bob } = await start(t)
         const [token, unused] = [realm.token(ann), realm.token(bob)]
         const healthy = {
           config: { ...realm.config },
@@ -304,7 +304,7 @@ t.test(
         Object.assign(realm, healthy)
         await time.pass(WINDOW + 1)
         t.same(
-          [await ask(unused), await doubted({ new: realm.token(realm.user()) })],
+          [await ask(unused), await rechecked({ new: realm.token(realm.user()) })],
           [INACTIVE, []],
         )
       })
@@ -349,7 +349,7 @@ t.test(
 t.test(
   'each realm and tenant has its own watch, and a tenant is polled only while its tokens come',
   async (t) => {
-    const { time, server, realm, app, ask, doubted, ann } = await start(
+    const { time, server, realm, app, ask, rechecked, ann } = await start(
       t,
       ({ options: { issuer, audience, introspection } }, server) => {
         const common = { audience, introspection, watch: true }
@@ -364,11 +364,11 @@ t.test(
     const tokens = Object.fromEntries(
       Object.entries(realms).map(([name, each]) => [name, each.token(ann)]),
     )
-    t.same(await doubted(tokens), ['tenant'], 'its watch has only begun')
+    t.same(await rechecked(tokens), ['tenant'], 'its watch has only begun')
     for (const [name, each] of Object.entries(realms)) {
       each.adminEvent('UPDATE', 'CLIENT', 'clients/c')
       await time.pass(WINDOW)
-      t.same(await doubted(tokens), [name])
+      t.same(await rechecked(tokens), [name])
     }
     const pollsIn = async (seconds) => {
       const before = server.count('admin-events')
@@ -400,7 +400,7 @@ t.test(
       [1, 2, 2, 3, 0],
     )
 
-    const { time, server, realm, doubted, ann } = await start(
+    const { time, server, realm, rechecked, ann } = await start(
       t,
       ({ options: { audience, introspection } }, server) => ({
         tenants: {
@@ -416,7 +416,7 @@ t.test(
       quiet: realm.token(ann),
       busy: busy.token(ann),
     }))
-    for (const tokens of tokensOfRound) await doubted(tokens)
+    for (const tokens of tokensOfRound) await rechecked(tokens)
     realm.change(realm.user(), {})
     const logouts = async (round) => {
       const ids = (at) => ({
@@ -427,7 +427,7 @@ t.test(
       for (let at = 0; at < 7000; at++)
         busy.userEvent('REVOKE_GRANT', { time: server.nowMs() - 8000 + (at % 100), ...ids(at) })
       await time.pass(4)
-      return doubted(tokensOfRound[round])
+      return rechecked(tokensOfRound[round])
     }
     for (let round = 0; round < rounds; round++) t.same(await logouts(round), [])
     t.same(await logouts(rounds), ['busy'])

@@ -1,25 +1,25 @@
 import type { FastifyReply } from 'fastify'
 import type { Authenticator } from '../../http/authenticator.js'
 import type { Json } from '../../lib/json.js'
-import { isOurTrouble, Refusal, throwIfRefusal } from '../../refusal.js'
+import { isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
-import type { Cookies, Login } from '../session/cookies.js'
-import { intentIn, randomPartOf, stateFor, type Intent } from './state-parameter.js'
-import { Declined, type Provider } from './oidc-client.js'
-import type { Keeper } from '../session/session.js'
-import type { Sessions } from '../session/session-authenticator.js'
+import type { Cookies, PendingLogin } from '../session/cookies.js'
+import { intentIn, randomPartOf, stateFor, type LoginIntent } from './state-parameter.js'
+import { GrantRejectedError, type OidcClient } from './oidc-client.js'
+import type { SessionStorage } from '../session/session.js'
+import type { SessionAuthenticator } from '../session/session-authenticator.js'
 
 /** As long as Keycloak itself waits for a login by default. */
 const LOGIN_SECONDS = 1800
 /** A longer one is not repeated in the cookie, or the two would not fit a proxy's 4 KiB of headers. */
 const MAX_KEPT_STATE_LENGTH = 500
 
-export interface SignInParts {
+export interface LoginFlowDeps {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
-  readonly keeper: Keeper
-  readonly provider: Provider
-  readonly sessions: Sessions
+  readonly storage: SessionStorage
+  readonly oidcClient: OidcClient
+  readonly sessions: SessionAuthenticator
   readonly urls: AppUrls
 }
 
@@ -34,18 +34,22 @@ export class SignInError extends Error {
 }
 
 /** The way to Keycloak's login page and back. Each method gives the URL that the browser goes to next. */
-export class SignIns {
-  readonly #parts: SignInParts
+export class LoginFlow {
+  readonly #deps: LoginFlowDeps
 
-  constructor(parts: SignInParts) {
-    this.#parts = parts
+  constructor(deps: LoginFlowDeps) {
+    this.#deps = deps
   }
 
   /** `trip` is for a page that asks more of a user who is signed in. */
-  async start(reply: FastifyReply, intent: Intent, trip?: Login['trip']): Promise<string> {
-    const { cookies, provider, urls } = this.#parts
+  async start(
+    reply: FastifyReply,
+    intent: LoginIntent,
+    trip?: PendingLogin['trip'],
+  ): Promise<string> {
+    const { cookies, oidcClient, urls } = this.#deps
     const state = stateFor(intent, urls)
-    const { url, nonce, verifier } = await provider.startLogin(
+    const { url, nonce, verifier } = await oidcClient.startLogin(
       state,
       intent.parameters,
       trip?.scopes,
@@ -65,7 +69,7 @@ export class SignIns {
   }
 
   async finish(reply: FastifyReply, query: Json): Promise<string> {
-    const { cookies, urls } = this.#parts
+    const { cookies, urls } = this.#deps
     const state = typeof query.state === 'string' ? query.state : ''
     const { login, discard } = (await cookies.findLogin(reply, [state, randomPartOf(state)])) ?? {}
     const intent = {
@@ -79,7 +83,7 @@ export class SignIns {
         (error: unknown) => error,
       )
       // The cookie stays, so that a reload can finish. If the code is spent by then, that starts again, even a second time.
-      if (isOurTrouble(failure)) {
+      if (isUnavailable(failure)) {
         if (intent.isRepeated) cookies.markTrip(reply, state, LOGIN_SECONDS)
         throw failure
       }
@@ -90,7 +94,7 @@ export class SignIns {
         if (login.trip) cookies.markTrip(reply, intent.returnTo)
         return intent.returnTo
       }
-      if (!(failure instanceof Declined)) throw failure as Error
+      if (!(failure instanceof GrantRejectedError)) throw failure as Error
       problem = failure.message
     }
     const next = await this.#recover(reply, query, intent, login?.trip)
@@ -103,12 +107,12 @@ export class SignIns {
     return next
   }
 
-  async #redeem(reply: FastifyReply, login: Login): Promise<Refusal | undefined> {
-    const { authenticator, keeper, provider } = this.#parts
+  async #redeem(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
+    const { authenticator, storage, oidcClient } = this.#deps
     const { url, ip } = reply.request
     const waiter = authenticator.waiterFor(reply.request)
     const session = throwIfRefusal(
-      await provider.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter),
+      await oidcClient.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter),
     )
     // A token that we would refuse must end here: sent on, the browser would come straight back.
     const caller = await authenticator.fromToken(
@@ -118,15 +122,15 @@ export class SignIns {
     )
     return caller instanceof Refusal && caller.statusCode !== 503
       ? caller
-      : keeper.create(session, reply)
+      : storage.create(session, reply)
   }
 
   /** For Back, a bookmark or a stale tab. Nothing comes of a cancel, or of any other error of Keycloak's. */
   async #recover(
     reply: FastifyReply,
     query: Json,
-    intent: Intent,
-    trip: Login['trip'],
+    intent: LoginIntent,
+    trip: PendingLogin['trip'],
   ): Promise<string | undefined> {
     const isStale =
       query.error === undefined || query.error_description === 'authentication_expired'
@@ -145,7 +149,7 @@ export class SignIns {
     if (asksMore && !intent.isRepeated)
       return this.start(reply, { ...intent, parameters, isRepeated: true }, trip)
     if (
-      !((await this.#parts.sessions.callerOf(reply, false)) instanceof Refusal) &&
+      !((await this.#deps.sessions.callerOf(reply, false)) instanceof Refusal) &&
       trip === undefined
     )
       return intent.returnTo

@@ -1,11 +1,11 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
-import { isText, isTime } from '../../lib/json.js'
+import { isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
-import { SummedLog } from '../../lib/rate-limited-log.js'
+import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import { Refusal } from '../../refusal.js'
 import type { Revocations } from '../../freshness/logout/revocations.js'
-import { Declined, type Provider } from './oidc-client.js'
+import { GrantRejectedError, type OidcClient } from './oidc-client.js'
 import { claimsOf, type Session } from '../session/session.js'
 
 const FIRST_RETRY_MS = 2000
@@ -14,19 +14,19 @@ const RETRY_FOR_MS = 3_600_000
 const MAX_RETRYING = 10_000
 
 /** Ends sessions, here and at Keycloak. */
-export class Logouts {
+export class LogoutFlow {
   readonly #realm: Realm
   readonly #revocations: Revocations
-  readonly #provider: Provider
+  readonly #oidcClient: OidcClient
   /** The refresh tokens of the sign-outs that Keycloak has not been told of yet. */
   readonly #retrying = new Set<string>()
-  readonly #failures: SummedLog
+  readonly #failures: RateLimitedLog
 
-  constructor(realm: Realm, revocations: Revocations, provider: Provider, log: Log) {
+  constructor(realm: Realm, revocations: Revocations, oidcClient: OidcClient, log: Log) {
     this.#realm = realm
     this.#revocations = revocations
-    this.#provider = provider
-    this.#failures = new SummedLog((fields) =>
+    this.#oidcClient = oidcClient
+    this.#failures = new RateLimitedLog((fields) =>
       log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'),
     )
   }
@@ -39,14 +39,15 @@ export class Logouts {
   /** A sign-out can come while a refresh waits. The new token would be later than the logout, so it is thrown away. */
   async unlessEnded(session: Session, refresh: Promise<Session>): Promise<Session> {
     const renewed = await refresh
-    if (this.covers(session)) throw new Declined('a session that was signed out during its refresh')
+    if (this.covers(session))
+      throw new GrantRejectedError('a session that was signed out during its refresh')
     return renewed
   }
 
   /** It holds here without waiting for Keycloak's event. Gives whether the browser's session there has surely ended, and rejects if Keycloak could not be told yet. */
   async end(session: Session): Promise<boolean> {
     const { sid, iat } = claimsOf(session)
-    if (this.#realm.options.logoutClients && isText(sid) && isTime(iat)) {
+    if (this.#realm.options.logoutClients && isNonEmptyString(sid) && isFiniteNumber(iat)) {
       await this.#revocations.record(this.#realm, {
         kind: 'session',
         id: sid,
@@ -54,7 +55,7 @@ export class Logouts {
       })
     }
     try {
-      return await this.#provider.endSession(session)
+      return await this.#oidcClient.endSession(session)
     } catch (error) {
       void this.#retry(session)
       throw error
@@ -76,7 +77,7 @@ export class Logouts {
     ) {
       await new Promise((resolve) => setTimeout(resolve, delayMs).unref())
       waitedMs += delayMs
-      failure = await this.#provider.postLogout(session).then(
+      failure = await this.#oidcClient.postLogout(session).then(
         () => undefined,
         (error: unknown) => error,
       )

@@ -3,13 +3,13 @@ import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { userOf, type CallOwner, type Scheduler } from '../../keycloak/scheduler/scheduler.js'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/shared-call.js'
-import { callBounded, hintOf, isOutageStatus, StatusError } from '../../keycloak/transport.js'
-import { isTime, type Json } from '../../lib/json.js'
+import { fetchWithLimits, hintOf, isOutageStatus, StatusError } from '../../keycloak/transport.js'
+import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { messageOf, show } from '../../lib/show.js'
 import type { Settings } from '../../options.js'
 import { Refusal } from '../../refusal.js'
-import type { Login } from '../session/cookies.js'
-import type { Intent } from './state-parameter.js'
+import type { PendingLogin } from '../session/cookies.js'
+import type { LoginIntent } from './state-parameter.js'
 import type { BrowserSettings } from '../options.js'
 import { claimsOf, MAX_SESSION_SECONDS, type Session } from '../session/session.js'
 
@@ -21,10 +21,10 @@ const RENEW_AFTER = 0.9
 const RENEW_AFTER_IDLE = 0.25
 
 /** Keycloak has said no: the code or the session is over. Any other failure is our own trouble. */
-export class Declined extends Error {}
+export class GrantRejectedError extends Error {}
 
 /** Our OpenID Connect client. It shares the main plugin's discovery, `internalUrl` and `fetch`. */
-export class Provider {
+export class OidcClient {
   readonly #realm: Realm
   readonly #settings: Settings
   readonly #scheduler: Scheduler
@@ -47,9 +47,9 @@ export class Provider {
 
   async startLogin(
     state: string,
-    parameters: Intent['parameters'],
+    parameters: LoginIntent['parameters'],
     scopes: readonly string[] = [],
-  ): Promise<Pick<Login, 'nonce' | 'verifier'> & { url: string }> {
+  ): Promise<Pick<PendingLogin, 'nonce' | 'verifier'> & { url: string }> {
     const [nonce, verifier] = [oidc.randomNonce(), oidc.randomPKCECodeVerifier()]
     const url = oidc.buildAuthorizationUrl(await this.#configuration(), {
       ...parameters,
@@ -65,11 +65,12 @@ export class Provider {
 
   /** Nobody is signed in yet, so the call counts against the client's `address`. */
   finishLogin(
-    { state, nonce, verifier, trip }: Login,
+    { state, nonce, verifier, trip }: PendingLogin,
     query: string,
     address: string,
   ): SharedCall<Session> {
-    if (query.length > MAX_CALLBACK_LENGTH) throw new Declined('a callback that is far too long')
+    if (query.length > MAX_CALLBACK_LENGTH)
+      throw new GrantRejectedError('a callback that is far too long')
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
       this.#grant(
@@ -93,7 +94,7 @@ export class Provider {
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
     if (refreshToken === undefined)
-      return Promise.reject(new Declined('the client gets no refresh tokens'))
+      return Promise.reject(new GrantRejectedError('the client gets no refresh tokens'))
     return this.#grant(
       { ...this.#ownerOf(session, 'refresh'), demand },
       false,
@@ -151,7 +152,7 @@ export class Provider {
 
   /** An overloaded Keycloak must be an error, so that the scheduler sees it. */
   async #call(url: string, init: RequestInit): Promise<Response> {
-    const response = await callBounded(this.#settings.fetch, url, init)
+    const response = await fetchWithLimits(this.#settings.fetch, url, init)
     if (isOutageStatus(response.status)) throw new StatusError(url, response)
     return response
   }
@@ -191,14 +192,14 @@ export class Provider {
         error instanceof oidc.AuthorizationResponseError ||
         (error instanceof oidc.ResponseBodyError && error.error === 'invalid_grant')
       ) {
-        throw new Declined(show(error.error_description ?? error.error))
+        throw new GrantRejectedError(show(error.error_description ?? error.error))
       }
       // At the callback the browser brings the parameters, so those that do not add up are its fault.
       const isInvalid =
         error instanceof oidc.ClientError &&
         /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
       throw isLogin && isInvalid
-        ? new Declined(show(messageOf(error.cause ?? error)))
+        ? new GrantRejectedError(show(messageOf(error.cause ?? error)))
         : unavailable(error)
     }
   }
@@ -261,7 +262,7 @@ function toSession(tokens: oidc.TokenEndpointResponse, before: Partial<Session>)
     refresh_expires_in: stated,
   } = tokens
   // An offline token has no end that we are told of: Keycloak says when it is over.
-  const refreshLife = isTime(stated) && stated > 0 ? stated : MAX_SESSION_SECONDS
+  const refreshLife = isFiniteNumber(stated) && stated > 0 ? stated : MAX_SESSION_SECONDS
   const [renewIn, expiresIn] =
     refreshToken === undefined
       ? [life, life]

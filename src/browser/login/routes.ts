@@ -6,19 +6,19 @@ import { Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 import { parametersIn } from './state-parameter.js'
-import type { Logouts } from './logout-flow.js'
-import type { Provider } from './oidc-client.js'
-import type { Keeper, Session } from '../session/session.js'
+import type { LogoutFlow } from './logout-flow.js'
+import type { OidcClient } from './oidc-client.js'
+import type { SessionStorage, Session } from '../session/session.js'
 import { noCookie } from '../session/session-authenticator.js'
-import { SignInError, type SignIns } from './login-flow.js'
+import { SignInError, type LoginFlow } from './login-flow.js'
 
-export interface RouteParts {
+export interface RouteDeps {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
-  readonly keeper: Keeper
-  readonly provider: Provider
-  readonly signIns: SignIns
-  readonly logouts: Logouts
+  readonly storage: SessionStorage
+  readonly oidcClient: OidcClient
+  readonly loginFlow: LoginFlow
+  readonly logoutFlow: LogoutFlow
   readonly urls: AppUrls
 }
 
@@ -26,7 +26,7 @@ type Request = FastifyRequest<{ Querystring: Json }>
 
 export async function sessionRoutes(
   app: FastifyInstance,
-  { authenticator, cookies, keeper, provider, signIns, logouts, urls }: RouteParts,
+  { authenticator, cookies, storage, oidcClient, loginFlow, logoutFlow, urls }: RouteDeps,
 ): Promise<void> {
   const own = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out button may be a form. Its body is of no interest.
@@ -44,7 +44,7 @@ export async function sessionRoutes(
   })
 
   function returnAddress({ query: { returnTo } }: Request): string {
-    const url = returnTo === undefined || returnTo === '' ? urls.home : urls.ownUrl(returnTo)
+    const url = returnTo === undefined || returnTo === '' ? urls.home : urls.allowedUrl(returnTo)
     if (url === undefined)
       throw new SignInError(
         'return_to_invalid',
@@ -58,8 +58,8 @@ export async function sessionRoutes(
     const text = cookies.sessionText(reply.request) ?? ''
     let session: Session | undefined
     try {
-      session = await keeper.open(text, reply)
-      if (session) await keeper.remove(text)
+      session = await storage.open(text, reply)
+      if (session) await storage.remove(text)
     } catch (error) {
       // The store is away. A script keeps its cookie, to try again; a form can go on to Keycloak's page.
       if (!isNavigation(reply.request)) throw error
@@ -68,13 +68,13 @@ export async function sessionRoutes(
     // The sign-out goes on, whether or not this request waits for it.
     return (
       session !== undefined &&
-      throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logouts.end(session)))
+      throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logoutFlow.end(session)))
     )
   }
 
   app.get('/auth/login', own, async (request: Request, reply: FastifyReply) =>
     reply.redirect(
-      await signIns.start(reply, {
+      await loginFlow.start(reply, {
         returnTo: returnAddress(request),
         parameters: parametersIn(request.query),
         isRepeated: false,
@@ -90,7 +90,7 @@ export async function sessionRoutes(
     '/auth/callback',
     Object.assign({ logSerializers }, own),
     async (request: Request, reply: FastifyReply) =>
-      reply.redirect(await signIns.finish(reply, request.query)),
+      reply.redirect(await loginFlow.finish(reply, request.query)),
   )
 
   app.get(
@@ -103,12 +103,12 @@ export async function sessionRoutes(
   )
 
   app.post('/auth/logout', own, async (request: Request, reply: FastifyReply) => {
-    const foreign = urls.refuseForeign(request)
+    const foreign = urls.checkOrigin(request)
     if (foreign) throw foreign
     const returnTo = returnAddress(request)
     const hasEnded = await signOut(reply)
     if (isNavigation(request))
-      return reply.redirect(hasEnded ? returnTo : await provider.logoutPage(), 303)
+      return reply.redirect(hasEnded ? returnTo : await oidcClient.logoutPage(), 303)
     if (hasEnded) return reply.code(204).send()
     throw noCookie(
       "Without a current session we cannot end Keycloak's. Post a form here, which goes on to its logout page.",

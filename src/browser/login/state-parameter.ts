@@ -1,6 +1,6 @@
 // What a sign-in is for. It travels in `state` too, since a bookmark or a stale tab comes back without its cookie.
 import { randomState } from 'openid-client'
-import { isText, type Json } from '../../lib/json.js'
+import { isNonEmptyString, type Json } from '../../lib/json.js'
 import type { AppUrls } from '../app-urls.js'
 
 /** What a step-up challenge asks for (RFC 9470, section 4). */
@@ -9,7 +9,7 @@ const HINTS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
 const PROMPTS = ['login', 'create']
 const MAX_HINT_LENGTH = 255
 
-export interface Intent {
+export interface LoginIntent {
   readonly returnTo: string
   /** For Keycloak's login page. */
   readonly parameters: Readonly<Record<string, string>>
@@ -18,20 +18,20 @@ export interface Intent {
 }
 
 /** Those of a query that a link may pass on to Keycloak. */
-export function parametersIn(query: Json): Intent['parameters'] {
+export function parametersIn(query: Json): LoginIntent['parameters'] {
   const isPassed = (name: string, value: string): boolean =>
     DEMANDS.includes(name) ||
     (HINTS.includes(name) && value.length <= MAX_HINT_LENGTH) ||
     (name === 'prompt' && PROMPTS.includes(value))
   return Object.fromEntries(
     Object.entries(query).flatMap(([name, value]) =>
-      isText(value) && isPassed(name, value) ? [[name, value]] : [],
+      isNonEmptyString(value) && isPassed(name, value) ? [[name, value]] : [],
     ),
   )
 }
 
 /** `<random>.1<base64url of JSON>` */
-export function stateFor({ returnTo, parameters, isRepeated }: Intent, urls: AppUrls): string {
+export function stateFor({ returnTo, parameters, isRepeated }: LoginIntent, urls: AppUrls): string {
   const fields = {
     ...parameters,
     ...(returnTo !== urls.home && { to: returnTo }),
@@ -43,7 +43,7 @@ export function stateFor({ returnTo, parameters, isRepeated }: Intent, urls: App
 export const randomPartOf = (state: string): string => state.split('.', 1).join()
 
 /** Anyone can write a state, so it can ask for no more than a link to the login can. */
-export function intentIn(state: unknown, urls: AppUrls): Intent {
+export function intentIn(state: unknown, urls: AppUrls): LoginIntent {
   let fields: Json = {}
   try {
     fields = {
@@ -55,7 +55,7 @@ export function intentIn(state: unknown, urls: AppUrls): Intent {
     // It says nothing.
   }
   return {
-    returnTo: urls.ownUrl(fields.to) ?? urls.home,
+    returnTo: urls.allowedUrl(fields.to) ?? urls.home,
     parameters: parametersIn(fields),
     isRepeated: fields.again === true,
   }

@@ -11,7 +11,7 @@ const SHARING = /^(public|private|s-maxage|proxy-revalidate)\b/i
 
 const GUARDED = Symbol('realmgate.guarded')
 
-export class Caching {
+export class CacheHeaders {
   readonly #cookies: Cookies
 
   constructor(cookies: Cookies) {
@@ -19,7 +19,7 @@ export class Caching {
   }
 
   /** The headers are mended as they leave, so that no handler, later hook or raw write can undo it. */
-  keepApart(reply: FastifyReply & { [GUARDED]?: true }): void {
+  preventSharedCaching(reply: FastifyReply & { [GUARDED]?: true }): void {
     if (reply[GUARDED]) return
     reply[GUARDED] = true
     onHeaders(reply.raw, () => this.#mend(reply))

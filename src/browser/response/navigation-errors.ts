@@ -5,20 +5,20 @@ import { STATE, type RequestWithState } from '../../http/request-state.js'
 import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { withoutTrailingSlash } from '../../lib/url.js'
-import { Refusal, type Demands } from '../../refusal.js'
+import { Refusal, type ChallengeParams } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 import { errorPage, type Situation } from './error-page.js'
 import { parametersIn } from '../login/state-parameter.js'
-import type { Keeper } from '../session/session.js'
-import type { Sessions } from '../session/session-authenticator.js'
-import { SignInError, type SignIns } from '../login/login-flow.js'
+import type { SessionStorage } from '../session/session.js'
+import type { SessionAuthenticator } from '../session/session-authenticator.js'
+import { SignInError, type LoginFlow } from '../login/login-flow.js'
 
-export interface NavigationParts {
+export interface NavigationErrorsDeps {
   readonly cookies: Cookies
-  readonly keeper: Keeper
-  readonly sessions: Sessions
-  readonly signIns: SignIns
+  readonly storage: SessionStorage
+  readonly sessions: SessionAuthenticator
+  readonly loginFlow: LoginFlow
   readonly urls: AppUrls
   readonly forbiddenPage: string | undefined
   readonly errorPage: string | undefined
@@ -29,12 +29,12 @@ type Failure = Refusal | SignInError
 const withoutQuery = (url: string): string => withoutTrailingSlash(url.split(/[?#]/, 1).join())
 
 /** Turns the refusal of a page into a redirect, or into a page. It is still thrown, logged and counted first. */
-export class Navigation {
-  readonly #parts: NavigationParts
+export class NavigationErrors {
+  readonly #deps: NavigationErrorsDeps
   readonly #failures = new WeakMap<FastifyRequest, Failure>()
 
-  constructor(parts: NavigationParts) {
-    this.#parts = parts
+  constructor(deps: NavigationErrorsDeps) {
+    this.#deps = deps
   }
 
   addHooks(app: FastifyInstance): void {
@@ -45,7 +45,7 @@ export class Navigation {
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
-      const isBackFromTrip = this.#parts.cookies.takeTrip(reply, this.#returnAddress(request))
+      const isBackFromTrip = this.#deps.cookies.takeTrip(reply, this.#returnAddress(request))
       const failure = this.#failures.get(request)
       if (!failure) return done(null, payload)
       this.#failures.delete(request)
@@ -62,7 +62,7 @@ export class Navigation {
     payload: unknown,
     isBackFromTrip: boolean,
   ): Promise<unknown> {
-    const { urls } = this.#parts
+    const { urls } = this.#deps
     const location =
       reply.request.method === 'GET'
         ? await this.#destination(reply, failure, isBackFromTrip)
@@ -76,10 +76,10 @@ export class Navigation {
       reply.removeHeader('www-authenticate').code(302).header('location', location)
       return ''
     }
-    const demands = new URLSearchParams(
-      parametersIn(failure instanceof Refusal ? { ...failure.demands } : {}),
+    const challengeParams = new URLSearchParams(
+      parametersIn(failure instanceof Refusal ? { ...failure.challengeParams } : {}),
     ).toString()
-    const login = urls.urlOf('/auth/login') + (demands && `?${demands}`)
+    const login = urls.urlOf('/auth/login') + (challengeParams && `?${challengeParams}`)
     return errorPage(reply, this.#situation(reply.request, failure), failure.code, {
       login,
       home: urls.home,
@@ -91,7 +91,7 @@ export class Navigation {
     failure: Failure,
     isBackFromTrip: boolean,
   ): Promise<string | undefined> {
-    const { sessions, urls, forbiddenPage, errorPage } = this.#parts
+    const { sessions, urls, forbiddenPage, errorPage } = this.#deps
     const { request } = reply
     const isAt = (page: string | undefined): boolean =>
       page !== undefined && withoutQuery(urls.pageOf(request)) === withoutQuery(page)
@@ -106,15 +106,15 @@ export class Navigation {
     if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isAt(errorPage))
       return `${urls.urlOf('/auth/login')}?returnTo=${encodeURIComponent(this.#returnAddress(request) ?? urls.home)}`
     const trip =
-      failure.demands && !failure.demands.scheme && !isBackFromTrip
-        ? await this.#startTrip(reply, failure.demands)
+      failure.challengeParams && !failure.challengeParams.scheme && !isBackFromTrip
+        ? await this.#startTrip(reply, failure.challengeParams)
         : undefined
     return trip ?? (failure.statusCode === 403 && !isAt(forbiddenPage) ? forbiddenPage : undefined)
   }
 
   /** Asks for all that the route wants, and not only what it missed first, so that one trip is enough. */
-  async #startTrip(reply: FastifyReply, missed: Demands): Promise<string | undefined> {
-    const { cookies, keeper, signIns } = this.#parts
+  async #startTrip(reply: FastifyReply, missed: ChallengeParams): Promise<string | undefined> {
+    const { cookies, storage, loginFlow } = this.#deps
     const request: RequestWithState = reply.request
     const [returnTo, policy] = [this.#returnAddress(request), request[STATE]?.policy]
     if (returnTo === undefined || !policy || !request.principal) return undefined
@@ -125,14 +125,14 @@ export class Navigation {
       max_age: ages.length > 0 ? String(Math.min(...ages)) : undefined,
     }
     try {
-      const session = await keeper.open(cookies.sessionText(request) ?? '', reply)
+      const session = await storage.open(cookies.sessionText(request) ?? '', reply)
       const held = request.principal.scopes
       const wanted = [
         ...all.flatMap(({ scopes }) => toList(scopes)),
         ...toList(missed.scope?.split(' ')),
       ].filter((scope) => !held.includes(scope))
       const trip = { scopes: [...new Set([...toList(session?.scopes), ...wanted])] }
-      return await signIns.start(
+      return await loginFlow.start(
         reply,
         { returnTo, parameters: parametersIn({ ...stated, ...missed }), isRepeated: false },
         trip,
@@ -145,23 +145,23 @@ export class Navigation {
 
   #situation(request: FastifyRequest, { statusCode }: Failure): Situation {
     const isRead = request.method === 'GET'
-    if (this.#parts.urls.isRoute(request, '/auth/logout')) return 'notSignedOut'
+    if (this.#deps.urls.isRoute(request, '/auth/logout')) return 'notSignedOut'
     if (statusCode === 503) return isRead ? 'unavailable' : 'notSent'
     if (this.#isSigningIn(request)) return 'signInFailed'
     if (statusCode === 403) return 'forbidden'
     if (!isRead) return 'formWithoutSession'
-    return this.#parts.sessions.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
+    return this.#deps.sessions.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
   }
 
   #isSigningIn(request: FastifyRequest): boolean {
     return ['/auth/login', '/auth/callback'].some((route) =>
-      this.#parts.urls.isRoute(request, route),
+      this.#deps.urls.isRoute(request, route),
     )
   }
 
   #returnAddress(request: FastifyRequest): string | undefined {
-    const { urls } = this.#parts
-    return isNavigation(request) ? urls.ownUrl(urls.pageOf(request)) : undefined
+    const { urls } = this.#deps
+    return isNavigation(request) ? urls.allowedUrl(urls.pageOf(request)) : undefined
   }
 }
 

@@ -1,6 +1,6 @@
 // Format 2 of a session: its tokens as bytes, where format 1 has them as base64 inside base64.
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
-import type { Packing } from './seal.js'
+import type { BinaryFormat } from './seal.js'
 import type { Session } from './session.js'
 
 /** No token that we accept is larger. */
@@ -28,7 +28,7 @@ function partsOf(token: string | undefined): Buffer[] | undefined {
 }
 
 /** Only the access token's payload is compressed. Beside a secret, the size would tell how much of it a user's own claims repeat. */
-export const sessionPacking: Packing<Session> = {
+export const sessionPacking: BinaryFormat<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
     const [header, payload, signature, extra] = partsOf(accessToken) ?? []
     if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES)

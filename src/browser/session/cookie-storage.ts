@@ -1,15 +1,15 @@
 import type { FastifyReply } from 'fastify'
 import type { Demand } from '../../keycloak/scheduler/shared-call.js'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 import type { Cookies } from './cookies.js'
-import { remembering } from './decryption-cache.js'
+import { withDecryptionCache } from './decryption-cache.js'
 import { sessionPacking } from './binary-format.js'
-import { Renewals } from './refresh-coordinator.js'
+import { RefreshCoordinator } from './refresh-coordinator.js'
 import { createSeal, type Seal } from './seal.js'
-import type { Keeper, RefreshWait, Session } from './session.js'
+import type { SessionStorage, RefreshWait, Session } from './session.js'
 
-export interface KeeperParts {
+export interface SessionStorageDeps {
   readonly cookies: Cookies
   readonly secrets: readonly string[]
   /** The issuer and the client. */
@@ -27,22 +27,22 @@ const tooLarge = (): Refusal =>
   })
 
 /** The cookie holds the sealed session. */
-export class CookieKeeper implements Keeper {
-  readonly #parts: KeeperParts
+export class CookieSessionStorage implements SessionStorage {
+  readonly #deps: SessionStorageDeps
   readonly #maxBytes: number
   readonly #seal: Seal<Session>
-  readonly #read: (text: string) => Eventually<Session | undefined>
-  readonly #renewals: Renewals
+  readonly #read: (text: string) => MaybePromise<Session | undefined>
+  readonly #renewals: RefreshCoordinator
 
-  constructor(parts: KeeperParts, maxBytes: number) {
-    this.#parts = parts
+  constructor(deps: SessionStorageDeps, maxBytes: number) {
+    this.#deps = deps
     this.#maxBytes = maxBytes
-    this.#seal = createSeal(parts.secrets, ['session', ...parts.owner], sessionPacking)
-    this.#read = remembering((text) => this.#decrypt(text), parts.cacheSize)
-    this.#renewals = new Renewals(parts.refresh)
+    this.#seal = createSeal(deps.secrets, ['session', ...deps.owner], sessionPacking)
+    this.#read = withDecryptionCache((text) => this.#decrypt(text), deps.cacheSize)
+    this.#renewals = new RefreshCoordinator(deps.refresh)
   }
 
-  open(text: string): Eventually<Session | undefined> {
+  open(text: string): MaybePromise<Session | undefined> {
     return this.#read(text)
   }
 
@@ -50,7 +50,7 @@ export class CookieKeeper implements Keeper {
   async create(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
     const text = await this.#seal.seal(session)
     if (text.length > this.#maxBytes) return tooLarge()
-    this.#parts.cookies.writeSession(reply, text, session.expiresAt)
+    this.#deps.cookies.writeSession(reply, text, session.expiresAt)
     return undefined
   }
 
@@ -63,7 +63,7 @@ export class CookieKeeper implements Keeper {
     const renewed = await this.#renewals.renew(
       session,
       waiter,
-      isNeeded ? undefined : this.#parts.timeoutSeconds,
+      isNeeded ? undefined : this.#deps.timeoutSeconds,
     )
     const refusal = await this.create(renewed, reply)
     if (refusal) throw refusal

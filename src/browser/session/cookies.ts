@@ -6,7 +6,7 @@ import type { BrowserSettings } from '../options.js'
 import { createSeal, type Expiring, type Seal } from './seal.js'
 
 /** A sign-in that is under way. */
-export interface Login extends Expiring {
+export interface PendingLogin extends Expiring {
   readonly state: string
   readonly nonce: string
   readonly verifier: string
@@ -25,7 +25,7 @@ type Kind = 'session' | 'login' | 'trip'
 
 /** The cookies. A session is cut into numbered parts, the first of which says how many there are. */
 export class Cookies {
-  readonly #loginSeal: Seal<Login>
+  readonly #loginSeal: Seal<PendingLogin>
   /** How the names of each kind start. */
   readonly #starts: Record<Kind, string>
   readonly #firstName: string
@@ -88,7 +88,7 @@ export class Cookies {
    * Each sign-in has a cookie of its own, so tabs do not disturb each other. There are only a few names, taken in turn,
    * because tabs that start together cannot see each other's cookies, and too many would lock the browser out.
    */
-  async writeLogin(reply: FastifyReply, login: Login): Promise<void> {
+  async writeLogin(reply: FastifyReply, login: PendingLogin): Promise<void> {
     const sent = this.#sent(reply.request, 'login')
     this.#turn = (this.#turn + 1) % LOGIN_SLOTS
     const names = Array.from({ length: LOGIN_SLOTS }, (_slot, at) =>
@@ -108,7 +108,7 @@ export class Cookies {
   async findLogin(
     reply: FastifyReply,
     states: readonly string[],
-  ): Promise<{ login: Login; discard: () => void } | undefined> {
+  ): Promise<{ login: PendingLogin; discard: () => void } | undefined> {
     for (const [name, text] of [...this.#sent(reply.request, 'login')].slice(0, LOGIN_SLOTS)) {
       const login = await this.#loginSeal.open(text)
       if (login && states.includes(login.state))

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
-import { copyOf } from '../../lib/copy.js'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import { copyString } from '../../lib/copy.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { shortHashOf } from '../../lib/short-hash.js'
 import type { Session } from './session.js'
 
@@ -9,10 +9,10 @@ const BYTES_PER_PLACE = 5000
 const MIN_BYTES = 1024 * 1024
 
 /** Remembers what `decrypt` gives for a text, and nothing else: no expiry is judged here. */
-export function remembering<T extends Session>(
+export function withDecryptionCache<T extends Session>(
   decrypt: (text: string) => Promise<T | undefined>,
   size: number,
-): (text: string) => Eventually<T | undefined> {
+): (text: string) => MaybePromise<T | undefined> {
   if (size === 0) return decrypt
   const known = new LRUCache<number, { text: string; value: T }>({
     max: size,
@@ -23,7 +23,7 @@ export function remembering<T extends Session>(
     const value = await decrypt(text)
     if (!value) return undefined
     const bytes = text.length + value.accessToken.length + (value.refreshToken?.length ?? 0)
-    known.set(shortHashOf(text), { text: copyOf(text), value }, { size: bytes })
+    known.set(shortHashOf(text), { text: copyString(text), value }, { size: bytes })
     return value
   }
 

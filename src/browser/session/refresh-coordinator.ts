@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/shared-call.js'
 import type { Waiter } from '../../keycloak/scheduler/waiter.js'
-import { copyOf } from '../../lib/copy.js'
+import { copyString } from '../../lib/copy.js'
 import { throwIfRefusal } from '../../refusal.js'
 import { isDue, type Session } from './session.js'
 
@@ -16,17 +16,17 @@ interface Renewal {
 }
 
 /** The end of the signature. Only we can seal a token into a cookie. */
-const keyOf = ({ accessToken }: Session): string => copyOf(accessToken.slice(-44))
+const keyOf = ({ accessToken }: Session): string => copyString(accessToken.slice(-44))
 
 /** The session has moved on, and its old refresh token must not be used again. */
-export class Superseded extends Error {}
+export class SessionSupersededError extends Error {}
 
 /**
  * Uses each refresh token once. Where the realm rotates them, a second use ends the session, and an old cookie comes
  * again often: with parallel requests, with late ones, and when the answer that carried the new one was lost or was
  * a WebSocket's.
  */
-export class Renewals {
+export class RefreshCoordinator {
   readonly #refresh: (session: Session, demand: Demand) => Promise<Session>
   readonly #byOld = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
   readonly #byNew = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
@@ -51,7 +51,7 @@ export class Renewals {
       const known = this.#byOld.get(keyOf(current))
       if (!known || passed.has(known)) break
       if (Date.now() >= known.untilMs)
-        throw new Superseded('a cookie that was replaced some time ago')
+        throw new SessionSupersededError('a cookie that was replaced some time ago')
       passed.add(known)
       if (known.underWay) return join(known)
       current = await known.call.result

@@ -13,7 +13,7 @@ export interface Expiring {
 export const hasExpired = ({ expiresAt }: Expiring): boolean => Date.now() / 1000 >= expiresAt
 
 /** A tighter encoding than JSON. */
-export interface Packing<T> {
+export interface BinaryFormat<T> {
   pack: (value: T) => Buffer | undefined
   unpack: (bytes: Buffer) => T
 }
@@ -33,7 +33,7 @@ export interface Seal<T extends Expiring> {
 export function createSeal<T extends Expiring>(
   secrets: readonly string[],
   purpose: readonly string[],
-  packing?: Packing<T>,
+  packing?: BinaryFormat<T>,
 ): Seal<T> {
   const keysOf = (format: string): Uint8Array[] =>
     secrets.map(

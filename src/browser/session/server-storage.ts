@@ -1,16 +1,21 @@
 import { hash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyReply } from 'fastify'
-import type { ExpiringValues } from '../../http/session-store.js'
+import type { KeyValueStore } from '../../http/session-store.js'
 import { SingleFlight, type Demand } from '../../keycloak/scheduler/shared-call.js'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
 import { Refusal, throwIfRefusal } from '../../refusal.js'
-import type { KeeperParts } from './cookie-storage.js'
-import { remembering } from './decryption-cache.js'
-import { Superseded } from './refresh-coordinator.js'
+import type { SessionStorageDeps } from './cookie-storage.js'
+import { withDecryptionCache } from './decryption-cache.js'
+import { SessionSupersededError } from './refresh-coordinator.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
-import { MAX_SESSION_SECONDS, type Keeper, type RefreshWait, type Session } from './session.js'
+import {
+  MAX_SESSION_SECONDS,
+  type SessionStorage,
+  type RefreshWait,
+  type Session,
+} from './session.js'
 
 const ID = /^id1\.[\w-]{43}$/
 /** How soon another instance takes over from one that died during a refresh. */
@@ -48,22 +53,22 @@ async function orUnavailable<T>(work: Promise<T>): Promise<T> {
 }
 
 /** The cookie is a random id, and a store holds the sealed session. */
-export class StoreKeeper implements Keeper {
-  readonly #parts: KeeperParts
-  readonly #values: ExpiringValues
+export class ServerSessionStorage implements SessionStorage {
+  readonly #deps: SessionStorageDeps
+  readonly #values: KeyValueStore
   /** Opens the cookies from before there was a store. */
-  readonly #former: Keeper
+  readonly #former: SessionStorage
   readonly #seal: Seal<Stored>
-  readonly #read: (text: string) => Eventually<Stored | undefined>
+  readonly #read: (text: string) => MaybePromise<Stored | undefined>
   /** This instance's refreshes, by lock. One gives nothing if another instance has the lock. */
   readonly #refreshes = new SingleFlight<Session | undefined>()
 
-  constructor(parts: KeeperParts, values: ExpiringValues, former: Keeper) {
-    this.#parts = parts
+  constructor(deps: SessionStorageDeps, values: KeyValueStore, former: SessionStorage) {
+    this.#deps = deps
     this.#values = values
     this.#former = former
-    this.#seal = createSeal(parts.secrets, ['stored session', ...parts.owner])
-    this.#read = remembering(this.#seal.read, parts.cacheSize)
+    this.#seal = createSeal(deps.secrets, ['stored session', ...deps.owner])
+    this.#read = withDecryptionCache(this.#seal.read, deps.cacheSize)
   }
 
   async open(text: string, reply: FastifyReply): Promise<Session | undefined> {
@@ -80,7 +85,7 @@ export class StoreKeeper implements Keeper {
     const id = `id1.${randomBytes(32).toString('base64url')}`
     await this.#save(keyOf(id), session, 'absent')
     this.#writeCookie(reply, id)
-    const before = this.#parts.cookies.sessionText(reply.request)
+    const before = this.#deps.cookies.sessionText(reply.request)
     if (before !== undefined) this.remove(before).catch(() => undefined)
   }
 
@@ -97,7 +102,7 @@ export class StoreKeeper implements Keeper {
       const renewed = throwIfRefusal(
         await this.#refreshes
           .callFor(lock, start)
-          .join(waiter, isNeeded ? undefined : this.#parts.timeoutSeconds),
+          .join(waiter, isNeeded ? undefined : this.#deps.timeoutSeconds),
       )
       if (renewed || !isNeeded) return renewed ?? session
       throwIfRefusal(await waiter.wait(sleep(POLL_MS)))
@@ -124,7 +129,7 @@ export class StoreKeeper implements Keeper {
   ): Promise<Session | undefined> {
     const isOurs = await orUnavailable(this.#values.set(lock, '1', LOCK_MS, 'absent'))
     const current = await this.#load(key)
-    if (!current) throw new Superseded('a session that is no longer in the store')
+    if (!current) throw new SessionSupersededError('a session that is no longer in the store')
     if (current.accessToken !== session.accessToken) return current
     if (!isOurs) return undefined
     const holding = setInterval(
@@ -132,9 +137,9 @@ export class StoreKeeper implements Keeper {
       LOCK_MS / 6,
     ).unref()
     try {
-      const renewed = await this.#parts.refresh(session, demand)
+      const renewed = await this.#deps.refresh(session, demand)
       if (await this.#saveRenewed(key, renewed)) return renewed
-      throw new Superseded('a session that was signed out during its refresh')
+      throw new SessionSupersededError('a session that was signed out during its refresh')
     } catch (error) {
       this.#values.delete(lock).catch(() => undefined)
       throw error
@@ -168,6 +173,6 @@ export class StoreKeeper implements Keeper {
 
   /** The store says when a session ends, so a refresh changes no cookie. */
   #writeCookie(reply: FastifyReply, id: string): void {
-    this.#parts.cookies.writeSession(reply, id, Date.now() / 1000 + MAX_SESSION_SECONDS)
+    this.#deps.cookies.writeSession(reply, id, Date.now() / 1000 + MAX_SESSION_SECONDS)
   }
 }

@@ -2,25 +2,25 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../../access/decide.js'
 import type { Authenticator, SessionSource } from '../../http/authenticator.js'
 import type { RequestState } from '../../http/request-state.js'
-import { andThen, type Eventually } from '../../lib/maybe-promise.js'
+import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
 import { Refusal, unlessRefused } from '../../refusal.js'
 import type { AppUrls } from '../app-urls.js'
-import type { Caching } from '../response/cache-headers.js'
+import type { CacheHeaders } from '../response/cache-headers.js'
 import type { Cookies } from './cookies.js'
-import type { Logouts } from '../login/logout-flow.js'
-import { Declined } from '../login/oidc-client.js'
-import { Superseded } from './refresh-coordinator.js'
+import type { LogoutFlow } from '../login/logout-flow.js'
+import { GrantRejectedError } from '../login/oidc-client.js'
+import { SessionSupersededError } from './refresh-coordinator.js'
 import { hasExpired } from './seal.js'
-import { isDue, type Keeper, type Session } from './session.js'
+import { isDue, type SessionStorage, type Session } from './session.js'
 
-export interface SessionParts {
+export interface SessionAuthenticatorDeps {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
-  readonly keeper: Keeper
-  readonly logouts: Logouts
+  readonly storage: SessionStorage
+  readonly logoutFlow: LogoutFlow
   readonly urls: AppUrls
-  readonly caching: Caching
+  readonly cacheHeaders: CacheHeaders
 }
 
 interface Visit {
@@ -46,12 +46,12 @@ const refusalOrThrow = (error: unknown): Refusal => {
 }
 
 /** Finds the caller of a request that brings no token of its own. The session's token is judged as any bearer token is. */
-export class Sessions implements SessionSource {
-  readonly #parts: SessionParts
+export class SessionAuthenticator implements SessionSource {
+  readonly #deps: SessionAuthenticatorDeps
   readonly #signedOut = new WeakSet<FastifyRequest>()
 
-  constructor(parts: SessionParts) {
-    this.#parts = parts
+  constructor(deps: SessionAuthenticatorDeps) {
+    this.#deps = deps
   }
 
   /** Whether the session was looked for, and was missing or had ended. Signing in helps only then. */
@@ -61,13 +61,13 @@ export class Sessions implements SessionSource {
 
   /** A bearer token's too: nginx would give it to the next visitor. */
   dependsOnCaller(reply: FastifyReply): void {
-    this.#parts.caching.keepApart(reply)
+    this.#deps.cacheHeaders.preventSharedCaching(reply)
   }
 
   authenticate(
     { request, reply, policy }: RequestState,
     introspect: boolean,
-  ): Eventually<Caller | Refusal> {
+  ): MaybePromise<Caller | Refusal> {
     const found = this.callerOf(reply, introspect)
     if (policy.mode !== 'optional') return found
     // A visitor whose session has ended is just a visitor.
@@ -78,13 +78,13 @@ export class Sessions implements SessionSource {
     )
   }
 
-  callerOf(reply: FastifyReply, introspect: boolean): Eventually<Caller | Refusal> {
-    const { cookies, keeper, urls } = this.#parts
+  callerOf(reply: FastifyReply, introspect: boolean): MaybePromise<Caller | Refusal> {
+    const { cookies, storage, urls } = this.#deps
     const text = cookies.sessionText(reply.request)
     if (text === undefined) return this.#without(reply, noCookie('Sign in at /auth/login.'))
-    const foreign = urls.refuseForeign(reply.request)
+    const foreign = urls.checkOrigin(reply.request)
     if (foreign) return foreign
-    const opened = keeper.open(text, reply)
+    const opened = storage.open(text, reply)
     return unlessRefused(
       opened instanceof Promise ? opened.catch(refusalOrThrow) : opened,
       (session) => {
@@ -101,7 +101,7 @@ export class Sessions implements SessionSource {
     )
   }
 
-  #judge(session: Session, visit: Visit): Eventually<Caller | Refusal> {
+  #judge(session: Session, visit: Visit): MaybePromise<Caller | Refusal> {
     return andThen(this.#verify(session, visit), (caller) =>
       (caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))
         ? this.#renew(session, caller, visit)
@@ -114,7 +114,7 @@ export class Sessions implements SessionSource {
     caller: Caller | Refusal,
     visit: Visit,
   ): Promise<Caller | Refusal> {
-    const { authenticator, keeper, logouts } = this.#parts
+    const { authenticator, storage, logoutFlow } = this.#deps
     // A new sign-in might be refused like this one, and go round in circles.
     if (
       session.refreshToken === undefined &&
@@ -123,7 +123,7 @@ export class Sessions implements SessionSource {
       caller.code === 'token_inactive'
     )
       return caller
-    if (logouts.covers(session))
+    if (logoutFlow.covers(session))
       return this.#ended(
         visit,
         new Refusal('token_revoked', {
@@ -137,13 +137,13 @@ export class Sessions implements SessionSource {
         waiter: authenticator.waiterFor(visit.reply.request),
         isNeeded: caller instanceof Refusal,
       }
-      renewed = await keeper.renew(visit.text, session, visit.reply, wait)
+      renewed = await storage.renew(visit.text, session, visit.reply, wait)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
-      if (error instanceof Declined)
+      if (error instanceof GrantRejectedError)
         return this.#ended(visit, new Refusal('token_inactive', reason))
       // The browser's cookie is left alone: it is most likely the newer one by now.
-      if (error instanceof Superseded)
+      if (error instanceof SessionSupersededError)
         return this.#without(visit.reply, new Refusal('token_expired', reason))
       if (error instanceof Refusal && error.statusCode !== 503) return error
       // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
@@ -156,8 +156,8 @@ export class Sessions implements SessionSource {
   #verify(
     { accessToken: token }: Session,
     { reply, introspect }: Visit,
-  ): Eventually<Caller | Refusal> {
-    const { authenticator } = this.#parts
+  ): MaybePromise<Caller | Refusal> {
+    const { authenticator } = this.#deps
     return authenticator.fromToken(
       { scheme: 'Bearer', token },
       introspect,
@@ -173,8 +173,8 @@ export class Sessions implements SessionSource {
   }
 
   #ended({ reply, text }: Visit, refusal: Refusal): Refusal {
-    this.#parts.cookies.clearSession(reply)
-    this.#parts.keeper.remove(text).catch(() => undefined)
+    this.#deps.cookies.clearSession(reply)
+    this.#deps.storage.remove(text).catch(() => undefined)
     return this.#without(reply, refusal)
   }
 

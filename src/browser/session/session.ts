@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import type { Waiter } from '../../keycloak/scheduler/waiter.js'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Json } from '../../lib/json.js'
 import { Refusal } from '../../refusal.js'
 import { decode } from '../../token/decode.js'
@@ -34,9 +34,9 @@ export interface RefreshWait {
 }
 
 /** Where sessions are: in the cookie, or in a store. `text` is the cookie's value. Where a store is away, each rejects with a 503. */
-export interface Keeper {
+export interface SessionStorage {
   /** Also one that has expired, whose refresh token may still end Keycloak's session. */
-  open: (text: string, reply: FastifyReply) => Eventually<Session | undefined>
+  open: (text: string, reply: FastifyReply) => MaybePromise<Session | undefined>
   /** For a new sign-in. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
   /** Uses the refresh token once, however many ask. */

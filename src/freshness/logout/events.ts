@@ -2,16 +2,16 @@
 // that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
 import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
-import type { Realms } from '../../keycloak/realms/registry.js'
-import { isObject, isText, isTime } from '../../lib/json.js'
+import type { RealmRegistry } from '../../keycloak/realms/registry.js'
+import { isObject, isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import { Refusal } from '../../refusal.js'
-import { decode, type Decoded } from '../../token/decode.js'
+import { decode, type DecodedJwt } from '../../token/decode.js'
 import { checkSignedBy, signedClaims } from '../../token/signature.js'
 import type { RealmEvent } from './revocations.js'
 
-export type Events = Array<[Realm, RealmEvent]>
+export type LogoutEvents = Array<[Realm, RealmEvent]>
 
 export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
@@ -27,7 +27,7 @@ const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: 
   new Refusal(code, { expected, actual: show(actual), hint })
 
 /** The `algorithms` option is for access tokens. `setting` is where Keycloak chooses this message's. */
-function read(text: string, setting: string): Decoded | Refusal {
+function read(text: string, setting: string): DecodedJwt | Refusal {
   const decoded = decode(text)
   if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm))
     return decoded
@@ -40,40 +40,47 @@ function read(text: string, setting: string): Decoded | Refusal {
 }
 
 /** The realm of this issuer, if it signed the message. */
-async function signer(decoded: Decoded, issuer: unknown, realms: Realms): Promise<Realm | Refusal> {
+async function signer(
+  decoded: DecodedJwt,
+  issuer: unknown,
+  realms: RealmRegistry,
+): Promise<Realm | Refusal> {
   const realm = await realms.find(issuer)
   if (realm instanceof Refusal) return realm
   const refusal = await checkSignedBy(decoded, realm.keys)
-  if (!refusal) realms.confirm(realm)
+  if (!refusal) realms.markVerified(realm)
   return refusal ?? realm
 }
 
 /** OpenID Connect Back-Channel Logout 1.0, section 2.6. A replay adds nothing, so `jti` need not be remembered. */
-export async function readLogoutToken(text: string, realms: Realms): Promise<Events | Refusal> {
+export async function readLogoutToken(
+  text: string,
+  realms: RealmRegistry,
+): Promise<LogoutEvents | Refusal> {
   const decoded = read(text, 'Clients > the client > Advanced > ID token signature algorithm')
   if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
   // A mapper can put `events` in an access or ID token, but cannot change its type.
   const isLogoutType =
     claims.typ === undefined
-      ? /^(application\/)?logout\+jwt$/i.test(isText(header.typ) ? header.typ : '')
+      ? /^(application\/)?logout\+jwt$/i.test(isNonEmptyString(header.typ) ? header.typ : '')
       : claims.typ === 'Logout'
   if (!isLogoutType) return wrong('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
   if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT]))
     return wrong('claim_missing', 'the back-channel logout event', claims.events)
   if (claims.nonce !== undefined) return wrong('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
-  if (!isTime(iat) || !isText(jti))
+  if (!isFiniteNumber(iat) || !isNonEmptyString(jti))
     return wrong('claim_missing', 'iat and jti', Object.keys(claims))
   // Keycloak 22 gives none.
-  if (exp !== undefined && !isTime(exp)) return wrong('claim_missing', 'a time in exp', exp)
+  if (exp !== undefined && !isFiniteNumber(exp)) return wrong('claim_missing', 'a time in exp', exp)
   const id = sid ?? sub
-  if (!isText(id) || id.length > MAX_ID_LENGTH)
+  if (!isNonEmptyString(id) || id.length > MAX_ID_LENGTH)
     return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
 
   const realm = await signer(decoded, claims.iss, realms)
   if (realm instanceof Refusal) return realm
-  const clients = realms.namesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
+  const clients = realms.aliasesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
   if (!toList(aud).some((client) => clients.includes(client as string))) {
     return wrong(
       'audience_wrong',
@@ -91,9 +98,9 @@ export async function readLogoutToken(text: string, realms: Realms): Promise<Eve
 export async function readAdminPush(
   text: string,
   action: PushAction,
-  realms: Realms,
+  realms: RealmRegistry,
   tenant?: string,
-): Promise<Events | Refusal> {
+): Promise<LogoutEvents | Refusal> {
   const decoded = read(text, 'Realm settings > Tokens > Default Signature Algorithm')
   if (decoded instanceof Refusal) return decoded
   const { claims } = decoded
@@ -103,12 +110,12 @@ export async function readAdminPush(
     return wrong('token_type_wrong', 'an admin push', 'a token')
   if (claims.action !== action)
     return wrong('token_type_wrong', `the action ${action}`, claims.action)
-  if (!isTime(expiration) || !isTime(notBefore) || !isText(resource))
+  if (!isFiniteNumber(expiration) || !isFiniteNumber(notBefore) || !isNonEmptyString(resource))
     return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
 
   // A cut-off never moves back, so one set years ahead by mistake would lock everyone out for good.
   const before = Math.min(notBefore, expiration)
-  const eventsOf = (realm: Realm): Events => {
+  const eventsOf = (realm: Realm): LogoutEvents => {
     const { audience, logoutClients } = realm.options
     if (logoutClients === undefined) return []
     if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
@@ -119,7 +126,7 @@ export async function readAdminPush(
   const signers =
     tenant === undefined
       ? await signersOf(decoded, realms, (realm) => eventsOf(realm).length > 0)
-      : await signer(decoded, realms.tenants?.directory.issuerOf(tenant), realms)
+      : await signer(decoded, realms.tenants?.resolver.issuerOf(tenant), realms)
   if (signers instanceof Refusal) return signers
   const events = toList(signers).flatMap(eventsOf)
   return events.length > 0
@@ -129,8 +136,8 @@ export async function readAdminPush(
 
 /** Anyone can post a push, so the work does not grow with the number of tenants. */
 async function signersOf(
-  decoded: Decoded,
-  realms: Realms,
+  decoded: DecodedJwt,
+  realms: RealmRegistry,
   isAddressed: (realm: Realm) => boolean,
 ): Promise<Realm[] | Refusal> {
   const { configured, tenants } = realms
@@ -140,15 +147,16 @@ async function signersOf(
     ...configured.filter(({ keys }) =>
       keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key)),
     ),
-    ...(tenants && isText(kid) ? tenants.holdersOf(kid) : [])
+    ...(tenants && isNonEmptyString(kid) ? tenants.keysWithId(kid) : [])
       .filter(({ key }) => signedClaims(decoded.text, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
   ]
   if (signers.length > 0) return signers
 
-  const candidates = [...configured, ...(tenants?.upTo(MAX_TENANTS_REFRESHED) ?? [])].filter(
-    isAddressed,
-  )
+  const candidates = [
+    ...configured,
+    ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),
+  ].filter(isAddressed)
   if (candidates.length === 0 && !tenants) return []
   const refusals = await Promise.all(candidates.map((realm) => checkSignedBy(decoded, realm.keys)))
   const late = candidates.filter((_realm, at) => refusals[at] === undefined)

@@ -1,9 +1,9 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Json } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import { showTime } from '../../lib/show.js'
-import type { Timing } from '../../lib/timeout.js'
+import type { TimeoutSettings } from '../../lib/timeout.js'
 import { Refusal } from '../../refusal.js'
 import { clientOf } from '../../token/principal-from-claims.js'
 import type { VerifiedToken } from '../../token/verified-token.js'
@@ -13,7 +13,7 @@ import { RevocationTable, type Kind, type Revocation } from './table.js'
 /** What Keycloak has told us of one realm. */
 export type RealmEvent = Omit<Revocation, 'issuer'>
 
-export interface RevocationSettings extends Timing {
+export interface RevocationSettings extends TimeoutSettings {
   readonly revocation: { readonly store?: RevocationStore; readonly maxTokenSeconds: number }
   readonly clockToleranceSeconds: number
 }
@@ -43,7 +43,7 @@ export class Revocations {
     const news = realm.keys.address.issuers
       .map((issuer) => ({ issuer, ...event }))
       .filter((entry) => this.#table.add(entry))
-    if (news.length > 0) await this.store?.share(news)
+    if (news.length > 0) await this.store?.publish(news)
   }
 
   /** Whether a logout covers a token with these claims, which may have expired long since. */
@@ -59,7 +59,7 @@ export class Revocations {
   }
 
   /** Gives the token back unless it is revoked. `subject` is for a token that does not carry its own. */
-  check(token: VerifiedToken, subject?: string): Eventually<VerifiedToken | Refusal> {
+  check(token: VerifiedToken, subject?: string): MaybePromise<VerifiedToken | Refusal> {
     if (!token.realm.options.logoutClients) return token
     const catchingUp = this.store?.catchUp()
     return catchingUp
@@ -68,7 +68,7 @@ export class Revocations {
   }
 
   #lookUp(token: VerifiedToken, subject: string | undefined): VerifiedToken | Refusal {
-    const trouble = this.store?.trouble()
+    const trouble = this.store?.staleReason()
     if (trouble !== undefined) {
       return new Refusal('store_unavailable', {
         expected: 'current revocations',

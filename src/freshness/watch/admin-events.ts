@@ -1,5 +1,5 @@
 // The admin events that affect less than the whole realm. test/keycloak/admin-events.test.ts proves each row on a real server.
-import { isObject, isText, type Json } from '../../lib/json.js'
+import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,
   keyOfId,
@@ -21,7 +21,7 @@ interface Rule {
 const nobody = (): Affected => []
 /** Only the username is recorded. Joining takes nothing away, so a token without a username may go without its re-check. */
 const newMember = (_id: string, { details }: Json): Affected =>
-  isObject(details) && isText(details.username) ? [keyOfUsername(details.username)] : []
+  isObject(details) && isNonEmptyString(details.username) ? [keyOfUsername(details.username)] : []
 const session = (id: string): Affected => [keyOfId(id)]
 
 /** In a path, `*` is one segment, `<id>` is the segment that names who is affected, and a final `/**` is any further segments or none. */
@@ -88,7 +88,12 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
 ]
 
 export function ruleFor({ operationType, resourceType, resourcePath }: Json): Rule | undefined {
-  if (!isText(operationType) || !isText(resourceType) || !isText(resourcePath)) return undefined
+  if (
+    !isNonEmptyString(operationType) ||
+    !isNonEmptyString(resourceType) ||
+    !isNonEmptyString(resourcePath)
+  )
+    return undefined
   return ADMIN_EVENT_RULES.find(
     ({ operations, types, path }) =>
       operations.includes(operationType) && types.includes(resourceType) && path.test(resourcePath),

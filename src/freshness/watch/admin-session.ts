@@ -2,13 +2,13 @@ import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-token.js'
-import { CallError, callForJson, isOutage, StatusError } from '../../keycloak/transport.js'
+import { CallError, fetchJson, isOutage, StatusError } from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'
 import {
   ADMIN_SCOPE,
   adminScopeMissing,
   eventsUnreadable,
-  FeedFault,
+  EventFeedError,
   viewEventsMissing,
 } from './event-settings.js'
 
@@ -28,7 +28,7 @@ export interface AdminApi {
 /** What Keycloak has made of the client's credentials. `unknown` means that we have tried, and got no verdict. */
 export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
 
-/** Calls one realm's admin API as the `introspection` client. It throws a `FeedFault` for a fault in the set-up. */
+/** Calls one realm's admin API as the `introspection` client. It throws a `EventFeedError` for a fault in the set-up. */
 export class AdminSession {
   readonly #fetch: Fetch | undefined
   readonly #calls: HedgedCalls
@@ -54,7 +54,7 @@ export class AdminSession {
       if (cached && !cached.isDue()) return await work(this.#apiFor(realm, cached))
     } catch (error) {
       // "Sign out all" ends our token too, and a proxy may answer for a Keycloak that is down. Only a new token can show a fault.
-      if (!(error instanceof FeedFault) || error.code === 'events_off') throw error
+      if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
     }
     this.#token = undefined
     const withNewToken = async (asksForScope: boolean): Promise<T> =>
@@ -64,9 +64,9 @@ export class AdminSession {
       return await withNewToken(asksForScope)
     } catch (error) {
       // An optional scope must be asked for. Asking for one that the client lacks is an error, so that is not the first try.
-      if (!(error instanceof FeedFault && error.code === 'admin_scope_missing')) throw error
+      if (!(error instanceof EventFeedError && error.code === 'admin_scope_missing')) throw error
       return withNewToken(!asksForScope).catch((second: unknown) => {
-        throw !asksForScope && second instanceof FeedFault && second.code === error.code
+        throw !asksForScope && second instanceof EventFeedError && second.code === error.code
           ? error
           : second
       })
@@ -97,7 +97,7 @@ export class AdminSession {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
         const answer = await this.#calls.run((signal) =>
-          callForJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
+          fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
         this.#token ??= token
         this.#asksForScope = asksForScope
@@ -128,13 +128,13 @@ function credentialStatusAfter(error: unknown): CredentialStatus {
 function signInFault(error: unknown, client: string): unknown {
   if (!(error instanceof StatusError)) return error
   if (error.oauthError === 'Realm does not exist')
-    return new FeedFault('events_unreadable', error.message, error.hint)
+    return new EventFeedError('events_unreadable', error.message, error.hint)
   if (![400, 401, 403].includes(error.status)) return error
   if (error.oauthError === 'invalid_scope') return adminScopeMissing(client, error.message)
   if (/service account/i.test(error.message))
     return viewEventsMissing(client, 'it has no service account')
   const hint = `Check introspection.clientSecret, and that ${client} is a confidential client with a service account.`
-  return new FeedFault('events_unreadable', error.message, hint)
+  return new EventFeedError('events_unreadable', error.message, hint)
 }
 
 function adminApiFault(error: unknown, client: string): unknown {
@@ -148,5 +148,5 @@ function adminApiFault(error: unknown, client: string): unknown {
     return adminScopeMissing(client, error.message, isKeycloak ? undefined : proxyHint)
   return isKeycloak
     ? viewEventsMissing(client, error.message)
-    : new FeedFault('events_unreadable', error.message, proxyHint)
+    : new EventFeedError('events_unreadable', error.message, proxyHint)
 }

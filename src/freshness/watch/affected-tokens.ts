@@ -1,5 +1,5 @@
 // The keys by which events and tokens are matched. An event only marks tokens for a re-check: the decision is Keycloak's.
-import { isText, type Json } from '../../lib/json.js'
+import { isNonEmptyString, type Json } from '../../lib/json.js'
 
 /** The keys of the tokens that an event can affect. */
 export type Affected = readonly string[] | 'everyone'
@@ -29,10 +29,10 @@ export function keysOfToken(
   subject: unknown,
 ): string[] {
   const keys = [
-    ...[subject, sid, jti].filter(isText).map(keyOfId),
-    isText(username) ? keyOfUsername(username) : NO_USERNAME,
+    ...[subject, sid, jti].filter(isNonEmptyString).map(keyOfId),
+    isNonEmptyString(username) ? keyOfUsername(username) : NO_USERNAME,
   ]
-  return isText(subject) && !KEYCLOAK_USER_ID.test(keyOfId(subject))
+  return isNonEmptyString(subject) && !KEYCLOAK_USER_ID.test(keyOfId(subject))
     ? [...keys, MAPPED_SUBJECT]
     : keys
 }

@@ -2,10 +2,10 @@
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { withTimeout } from '../../lib/timeout.js'
-import { FeedFault } from './event-settings.js'
+import { EventFeedError } from './event-settings.js'
 
 const RETRY_MS = 500
-/** For failures that no dead connection explains, such as a 502. After a `FeedFault` every token is introspected anyway. */
+/** For failures that no dead connection explains, such as a 502. After a `EventFeedError` every token is introspected anyway. */
 const MAX_ATTEMPTS = 3
 
 export interface CatchUpPlan {
@@ -32,7 +32,7 @@ export async function catchUp(
       const failure = await poll()
       const isWorthRetrying =
         mayBeDeadSocket(failure) ||
-        (failure !== undefined && !(failure instanceof FeedFault) && attempts < MAX_ATTEMPTS)
+        (failure !== undefined && !(failure instanceof EventFeedError) && attempts < MAX_ATTEMPTS)
       if (!isWorthRetrying || !isTrusted || isKnownOutage || isOver()) return
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }

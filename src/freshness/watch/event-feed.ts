@@ -1,7 +1,7 @@
 import type { ServiceToken } from '../../keycloak/service-token.js'
-import { isObject, isTime, type Json } from '../../lib/json.js'
+import { isObject, isFiniteNumber, type Json } from '../../lib/json.js'
 import { TOO_LARGE, type AdminApi } from './admin-session.js'
-import { eventsUnreadable, faultInEventSettings } from './event-settings.js'
+import { eventsUnreadable, checkEventSettings } from './event-settings.js'
 import { OPTIONAL_TYPES, REQUIRED_TYPES, RESTART } from './user-events.js'
 
 const PAGE_SIZE = 500
@@ -26,7 +26,8 @@ export interface EventFeed {
   readonly read: (fromMs: number, newFromMs: number) => Promise<[admin: Events, user: Events]>
 }
 
-const isEvent = (item: unknown): item is KeycloakEvent => isObject(item) && isTime(item.time)
+const isEvent = (item: unknown): item is KeycloakEvent =>
+  isObject(item) && isFiniteNumber(item.time)
 
 const userEventsPath = (types: readonly string[]): string =>
   `events?${types.map((type) => `type=${type}&`).join('')}`
@@ -35,12 +36,13 @@ const userEventsPath = (types: readonly string[]): string =>
 export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
   const settings = await api.get('events/config')
   if (!isObject(settings)) throw eventsUnreadable('The events API did not answer with its settings')
-  const fault = faultInEventSettings(settings)
+  const fault = checkEventSettings(settings)
   if (fault) throw fault
   const { eventsExpiration } = settings
   return {
     clock: api.token,
-    keptMs: isTime(eventsExpiration) && eventsExpiration > 0 ? eventsExpiration * 1000 : Infinity,
+    keptMs:
+      isFiniteNumber(eventsExpiration) && eventsExpiration > 0 ? eventsExpiration * 1000 : Infinity,
     read: (fromMs, newFromMs) =>
       Promise.all([
         readPages(api, 'admin-events?', fromMs, MAX_PAGES),

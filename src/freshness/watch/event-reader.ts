@@ -4,7 +4,7 @@ import { affectedByAdminEvent } from './admin-events.js'
 import type { AdminSession } from './admin-session.js'
 import type { Affected } from './affected-tokens.js'
 import { openEventFeed, type EventFeed, type KeycloakEvent } from './event-feed.js'
-import { FeedFault } from './event-settings.js'
+import { EventFeedError } from './event-settings.js'
 import { affectedByUserEvent } from './user-events.js'
 
 /** An event gets its time before it is stored, so events appear out of order. Each read goes back this far. */
@@ -40,7 +40,8 @@ export class EventReader {
         this.#read(await openEventFeed(api), nameOf(realm), intervalMs),
       )
     } catch (error) {
-      if (error instanceof FeedFault && error.code === 'events_off') this.#readUpToMs = undefined
+      if (error instanceof EventFeedError && error.code === 'events_off')
+        this.#readUpToMs = undefined
       throw error
     }
   }

@@ -5,11 +5,11 @@ import { REQUIRED_TYPES } from './user-events.js'
 export const ADMIN_SCOPE = 'kc-admin-api'
 
 /** Keycloak answers, but its events will not tell us all. `code` is that of `realmgate check`. */
-export class FeedFault extends Error {
+export class EventFeedError extends Error {
   readonly code: 'events_off' | 'view_events_missing' | 'admin_scope_missing' | 'events_unreadable'
   readonly hint: string
 
-  constructor(code: FeedFault['code'], message: string, hint: string) {
+  constructor(code: EventFeedError['code'], message: string, hint: string) {
     super(message)
     this.code = code
     this.hint = hint
@@ -27,7 +27,7 @@ export function unsavedTypes(
 }
 
 /** For the answer of `events/config`, and for a realm file, which has the same fields. */
-export function faultInEventSettings(settings: Json): FeedFault | undefined {
+export function checkEventSettings(settings: Json): EventFeedError | undefined {
   const { adminEventsEnabled, eventsEnabled } = settings
   const unsaved = unsavedTypes(settings, REQUIRED_TYPES).join(', ')
   const faults = [
@@ -45,15 +45,15 @@ export function faultInEventSettings(settings: Json): FeedFault | undefined {
     ],
   ].filter((fault) => fault !== false)
   if (faults.length === 0) return undefined
-  return new FeedFault(
+  return new EventFeedError(
     'events_off',
     `The realm does not save ${faults.map(([what]) => what).join(' or ')}`,
     faults.map(([, fix]) => `Under Realm settings > Events > ${fix}.`).join(' '),
   )
 }
 
-export const viewEventsMissing = (clientId: string, how: string): FeedFault =>
-  new FeedFault(
+export const viewEventsMissing = (clientId: string, how: string): EventFeedError =>
+  new EventFeedError(
     'view_events_missing',
     `The client ${clientId} may not read the realm's events: ${how}`,
     `Under Clients > ${clientId}, switch on "Service account roles", and on that tab assign view-events of realm-management. Without "Full scope allowed", also add that role under Client scopes > its dedicated scope > Scope.`,
@@ -67,15 +67,15 @@ export const adminScopeMissing = (
   clientId: string,
   how: string,
   otherCause = 'With an older one, check KC_HOSTNAME.',
-): FeedFault =>
-  new FeedFault(
+): EventFeedError =>
+  new EventFeedError(
     'admin_scope_missing',
     `The admin API refuses the token of the client ${clientId}: ${how}`,
     `${adminScopeFix(clientId)} ${otherCause}`,
   )
 
-export const eventsUnreadable = (message: string): FeedFault =>
-  new FeedFault(
+export const eventsUnreadable = (message: string): EventFeedError =>
+  new EventFeedError(
     'events_unreadable',
     message,
     'This server must reach /admin/realms/ at internalUrl, through any proxy, and Keycloak must be 26.2 or newer.',

@@ -1,12 +1,12 @@
 import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { watchTimesOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
-import { isTime, type Json } from '../../lib/json.js'
+import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
 import { keysOfToken } from './affected-tokens.js'
 import { catchUp } from './catch-up.js'
 import { EventReader } from './event-reader.js'
-import { FeedFault } from './event-settings.js'
+import { EventFeedError } from './event-settings.js'
 import { Invalidations } from './invalidations.js'
 import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
 
@@ -109,7 +109,7 @@ export class RealmWatch {
 
   /** The generation of the last event that affects this token, or has one of `moreKeys`; 0 if there has been none. */
   lastInvalidationOf(claims: Json, subject: unknown, moreKeys: readonly string[] = []): number {
-    const issuedAtMs = this.#isTrusted && isTime(claims.iat) ? claims.iat * 1000 : -Infinity
+    const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
     return this.invalidations.lastOf([...keysOfToken(claims, subject), ...moreKeys], issuedAtMs)
   }
 
@@ -188,7 +188,7 @@ export class RealmWatch {
     this.#failure = failure
     this.#failuresInARow = failure === undefined ? 0 : this.#failuresInARow + 1
     if (failure === undefined) [this.#isTrusted, this.#readAtMs] = [true, beganAtMs]
-    if (failure instanceof FeedFault) this.#distrust()
+    if (failure instanceof EventFeedError) this.#distrust()
     this.#host.polled(this, failure)
     return failure
   }

@@ -1,5 +1,5 @@
 // The user events that are read, and whose tokens each can affect. None of them re-checks the whole realm.
-import { isObject, isText, type Json } from '../../lib/json.js'
+import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { keyOfId, keyOfUsername, keysOfUser, NO_USERNAME } from './affected-tokens.js'
 
 /** The watch is not trusted unless the realm saves these. */
@@ -22,11 +22,12 @@ export function affectedByUserEvent(
 ): string[] {
   const details = isObject(given) ? given : {}
   if (type === IMPERSONATE) return affectedByImpersonation(details, realmName)
-  if (type === RESTART) return isText(userId) ? affectedByRestart(userId, details.username) : []
-  const ended = [sessionId, details.token_id].filter(isText).map(keyOfId)
-  if (!isText(userId)) return ended
+  if (type === RESTART)
+    return isNonEmptyString(userId) ? affectedByRestart(userId, details.username) : []
+  const ended = [sessionId, details.token_id].filter(isNonEmptyString).map(keyOfId)
+  if (!isNonEmptyString(userId)) return ended
   // A logout ends only the session that it names. Any other event can also end the user's other sessions.
-  return type === 'LOGOUT' && isText(sessionId)
+  return type === 'LOGOUT' && isNonEmptyString(sessionId)
     ? [...ended, keyOfId(userId)]
     : [...ended, ...keysOfUser(userId)]
 }
@@ -36,11 +37,15 @@ function affectedByImpersonation(
   { impersonator, impersonator_realm: realm }: Json,
   realmName: string,
 ): string[] {
-  const isFromOtherRealm = isText(realm) && realm !== realmName
-  return isText(impersonator) && !isFromOtherRealm ? [keyOfUsername(impersonator), NO_USERNAME] : []
+  const isFromOtherRealm = isNonEmptyString(realm) && realm !== realmName
+  return isNonEmptyString(impersonator) && !isFromOtherRealm
+    ? [keyOfUsername(impersonator), NO_USERNAME]
+    : []
 }
 
 /** With a `username`, a stranger may merely have typed that name, which must not re-check every token with a pairwise subject. */
 function affectedByRestart(userId: string, username: unknown): string[] {
-  return isText(username) ? [keyOfId(userId), keyOfUsername(username)] : keysOfUser(userId)
+  return isNonEmptyString(username)
+    ? [keyOfId(userId), keyOfUsername(username)]
+    : keysOfUser(userId)
 }

@@ -5,9 +5,9 @@ import type { Realm } from '../../keycloak/realms/realm.js'
 import { hintOf } from '../../keycloak/transport.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
-import { SummedLog } from '../../lib/rate-limited-log.js'
+import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import type { Warnings } from '../../warnings.js'
-import { FeedFault } from './event-settings.js'
+import { EventFeedError } from './event-settings.js'
 import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
 
@@ -17,7 +17,7 @@ export const MAX_INVALIDATIONS = 200_000
 const WITHOUT_EVENTS = 'so each token is introspected once in introspection.cacheSeconds'
 
 /** The watch of each realm that has the option. It bounds their polls and their memory, and logs their trouble. */
-export class Watches {
+export class WatchManager {
   readonly #settings: KeycloakSettings
   readonly #warnings: Warnings
   /** A realm has one set of keys, whatever its names, and a tenant's goes when the tenant does. */
@@ -25,9 +25,9 @@ export class Watches {
   /** Those that hold any invalidations, each with its size after its last poll. */
   readonly #sizes = new Map<RealmWatch, number>()
   readonly #failing = new WeakSet<RealmWatch>()
-  readonly #faults: SummedLog
-  readonly #outages: SummedLog
-  readonly #recoveries: SummedLog
+  readonly #faults: RateLimitedLog
+  readonly #outages: RateLimitedLog
+  readonly #recoveries: RateLimitedLog
   #host: WatchHost | undefined
   #started: readonly RealmWatch[] = []
   #size = 0
@@ -36,11 +36,13 @@ export class Watches {
   constructor(settings: KeycloakSettings, log: Log, warnings: Warnings) {
     this.#settings = settings
     this.#warnings = warnings
-    this.#faults = new SummedLog((fields) =>
+    this.#faults = new RateLimitedLog((fields) =>
       log.warn(fields, `realmgate: the events cannot be trusted, ${WITHOUT_EVENTS}`),
     )
-    this.#outages = new SummedLog((fields) => log.warn(fields, 'realmgate: cannot read the events'))
-    this.#recoveries = new SummedLog((fields) =>
+    this.#outages = new RateLimitedLog((fields) =>
+      log.warn(fields, 'realmgate: cannot read the events'),
+    )
+    this.#recoveries = new RateLimitedLog((fields) =>
       log.info(fields, 'realmgate: the events can be read again'),
     )
   }
@@ -118,7 +120,7 @@ export class Watches {
     this.#failing.add(watch)
     // Each poll has another query.
     const problem = messageOf(failure).replace(/\?\S*:/, ':')
-    if (!(failure instanceof FeedFault))
+    if (!(failure instanceof EventFeedError))
       return this.#outages.add(realm + problem, { realm, problem, hint: hintOf(failure) })
     this.#faults.add(realm + problem, { realm, problem, hint: failure.hint })
     const message = `The events of a realm cannot be trusted (${failure.code}), ${WITHOUT_EVENTS}`

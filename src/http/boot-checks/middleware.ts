@@ -1,8 +1,8 @@
 // Express-style middleware is no route, so no rule reaches it, and by default it answers before access is judged.
 import type { FastifyInstance } from 'fastify'
 import { describeAccess } from '../../access/describe.js'
-import { reachOf, toSegments, type Segments } from '../../access/pattern.js'
-import { isProtection } from '../../access/requirement.js'
+import { coverageOf, toSegments, type Segments } from '../../access/pattern.js'
+import { isRestrictiveAccess } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
 import type { SetupWarning } from '../../warnings.js'
 import { hooksOf, privateField, scopesWithin } from '../compat/fastify-internals.js'
@@ -76,7 +76,8 @@ function* unreachedByRules(
     const wildcard = `${path.replace(/\/$/, '')}/*`
     const served = toSegments(wildcard, setup.caseSensitive)
     const rule = setup.rules.find(
-      ({ given, segments }) => isProtection(given.access) && reachOf(segments, served) !== 'none',
+      ({ given, segments }) =>
+        isRestrictiveAccess(given.access) && coverageOf(segments, served) !== 'none',
     )
     if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard))
       continue
@@ -104,10 +105,10 @@ function* aheadOfChecks(
   const isGateAhead = before.some(({ name }) => name === GATE_PRE_HANDLER)
   for (const { options, policies } of listed.filter((route) => route.scope === scope)) {
     const path = paths.find(
-      (each) => reachOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none',
+      (each) => coverageOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none',
     )
-    const [behind] = [...policies.values()].flatMap(({ late, gateChecks }) =>
-      late.filter(
+    const [behind] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
+      deferred.filter(
         (each) => !guardsAhead.includes(each) && !(isGateAhead && gateChecks.includes(each)),
       ),
     )

@@ -2,7 +2,12 @@
 import { distance } from 'fastest-levenshtein'
 import { describeAccess } from '../../access/describe.js'
 import { enforces, type Policy } from '../../access/policy.js'
-import { COMMON_NAMES, isOurField, isProtection, looksLikeAccess } from '../../access/requirement.js'
+import {
+  COMMON_NAMES,
+  isOurField,
+  isRestrictiveAccess,
+  looksLikeAccess,
+} from '../../access/requirement.js'
 import { isObject, type Json } from '../../lib/json.js'
 import { REQUEST_HOOKS } from '../compat/fastify-internals.js'
 import { guardsAmong } from '../route-guards.js'
@@ -47,11 +52,11 @@ export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
       return [{ problem, fix: 'Move it to preHandler.', leavesOpen: place === name }]
     }
     if (isSpeltLikeAccess(name) && looksLikeAccess(value)) {
-      const isKept = isProtection(value) ? enforces(policy, value) : policy.mode === value
+      const isKept = isRestrictiveAccess(value) ? enforces(policy, value) : policy.mode === value
       // An `onRoute` hook of the app has copied it to its place.
       if (isKept && statesAccess) return []
       const leavesOpen =
-        isProtection(value) && !isKept && (place === name || place === `config.${name}`)
+        isRestrictiveAccess(value) && !isKept && (place === name || place === `config.${name}`)
       return [
         { problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen },
       ]
@@ -76,6 +81,6 @@ export function accessInPluginOptions(options: unknown): unknown[] {
   const stated = [
     options.access,
     isObject(options.config) ? options.config.access : undefined,
-  ].filter(isProtection)
+  ].filter(isRestrictiveAccess)
   return [...stated, ...REQUEST_HOOKS.flatMap((name) => guardsAmong(options[name]))]
 }

@@ -1,8 +1,8 @@
 // Routes that state their access where no registration of the plugin reaches them.
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import type { AccessSetup } from '../../access/compile.js'
-import { isStatic, reachOf, toSegments } from '../../access/pattern.js'
-import { isProtection } from '../../access/requirement.js'
+import { isStatic, coverageOf, toSegments } from '../../access/pattern.js'
+import { isRestrictiveAccess } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
 import { Refusal } from '../../refusal.js'
 import type { Warnings } from '../../warnings.js'
@@ -26,7 +26,7 @@ const isGuarded = (scope: FastifyInstance): boolean => scope.hasDecorator('realm
 
 function statesProtection(holder: object | undefined): boolean {
   const { access } = (holder ?? {}) as { access?: unknown }
-  return isProtection(access) || guardsAmong(access).length > 0
+  return isRestrictiveAccess(access) || guardsAmong(access).length > 0
 }
 
 /** For a registration in a child scope. A route that is declared later stops the boot; an earlier one refuses every request. */
@@ -98,10 +98,10 @@ function warnIfMeant(
   // A rule such as `/**` plainly means its own scope.
   const rule = rules.find(
     (each) =>
-      isProtection(each.given.access) &&
+      isRestrictiveAccess(each.given.access) &&
       isStatic(each.segments.slice(0, 1)) &&
       toList(options.method).some((method) => each.methods?.has(method) ?? true) &&
-      reachOf(each.segments, segments) === 'all',
+      coverageOf(each.segments, segments) === 'all',
   )
   if (!rule) return
   warnings.add({

@@ -19,20 +19,20 @@ const RAW_WRITES = ['writeHead', 'flushHeaders', 'write', 'end'] as const
 
 type RawWrite = (...args: unknown[]) => unknown
 
-export interface Answer {
+export interface EarlyResponse {
   readonly status: number
   readonly isEmpty: boolean
 }
 
 /** Whether the answer must wait for the rest of the route's access. Errors never do, and one for an unmatched URL only draws a warning. */
-export function mustHoldAnswer(
+export function mustHoldResponse(
   state: RequestState,
-  { status, isEmpty }: Answer,
+  { status, isEmpty }: EarlyResponse,
   warnings: Warnings,
 ): boolean {
-  const { request, admitted, diverted, policy, caller } = state
+  const { request, admitted, isHandledElsewhere, policy, caller } = state
   const isJudged = (admitted || policy.mode === 'public') && !hasPendingWork(state)
-  if (isJudged || diverted || status >= 400) return false
+  if (isJudged || isHandledElsewhere || status >= 400) return false
   // To answer a preflight, or to send a stranger to https or to a login, is what early hooks are for.
   if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller))
     return false
@@ -84,9 +84,9 @@ export async function validateBeforeChecks({
   })
 }
 
-export function withEarlyAnswerHint({ code, reason, demands }: Refusal): Refusal {
+export function withEarlyResponseHint({ code, reason, challengeParams }: Refusal): Refusal {
   const hint = `A hook, such as a cache, answered before this was judged, and its answer is withheld. ${reason.hint ?? ''}`
-  return new Refusal(code, { ...reason, hint: hint.trim() }, demands)
+  return new Refusal(code, { ...reason, hint: hint.trim() }, challengeParams)
 }
 
 function discardAnswer(reply: FastifyReply, payload?: unknown): void {
@@ -99,7 +99,7 @@ function discardAnswer(reply: FastifyReply, payload?: unknown): void {
 }
 
 /** For a hook that called `reply.send`. Fastify must see the request as answered meanwhile, or it would go on to the handler. */
-export async function holdAnswer(
+export async function holdResponse(
   reply: FastifyReply,
   payload: unknown,
   verdict: Promise<Refusal | undefined>,
@@ -119,10 +119,10 @@ export async function holdAnswer(
  * `onRequest` is not held. `judge` is asked at the first write. If it gives a
  * promise, the writes wait for that, and a refusal takes their place.
  */
-export function holdRawAnswer(
+export function holdRawResponse(
   reply: FastifyReply,
   setup: ChallengeSetup,
-  judge: (answer: Answer) => Promise<Refusal | undefined> | undefined,
+  judge: (answer: EarlyResponse) => Promise<Refusal | undefined> | undefined,
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Record<(typeof RAW_WRITES)[number], RawWrite>

@@ -46,7 +46,7 @@ export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerializ
   listOfHooks(scope, name).map((hook) => unwrapped.get(hook) ?? hook)
 
 /** A tracer such as @fastify/otel replaces `addHook`, to wrap each hook. If one has, we note from now on what it wraps. */
-export function seeThroughTracer(app: FastifyInstance): void {
+export function trackWrappedHooks(app: FastifyInstance): void {
   const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance
   if (addHook.name === 'addHook') return
   Reflect.set(app, 'addHook', function (this: FastifyInstance, name: string, hook: Hook) {

@@ -12,7 +12,7 @@ export const FASTIFY_VERSIONS = '^5.10.0'
 const mayLackFix = ({ version }: FastifyInstance, fixedIn: string): boolean =>
   !/^\d+\.\d+\.\d+$/.test(version) || version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
 
-export function mendOlderFastify(app: FastifyInstance): void {
+export function patchOlderFastify(app: FastifyInstance): void {
   if (mayLackFix(app, '5.12.10')) stopAtDisconnect(app)
   if (mayLackFix(app, '5.12.8')) {
     keepNotFoundHooks(app)

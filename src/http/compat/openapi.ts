@@ -31,7 +31,7 @@ let tablesDescribed = 0
 export async function describeInOpenApi(
   app: FastifyInstance,
   routes: readonly ListedRoute[],
-  getsCertificates: boolean,
+  acceptsCertificates: boolean,
 ): Promise<void> {
   let owner = app as { swagger?: unknown } | null
   while (owner && !Object.hasOwn(owner, 'swagger'))
@@ -50,7 +50,7 @@ export async function describeInOpenApi(
 
   let document: Json | undefined
   const described: Generate = (options) => {
-    document ??= withAccess(generate() as Json, byMark, getsCertificates)
+    document ??= withAccess(generate() as Json, byMark, acceptsCertificates)
     return options?.yaml === true ? stringify(document, { aliasDuplicateObjects: false }) : document
   }
   Object.assign(owner, { swagger: described })
@@ -59,12 +59,12 @@ export async function describeInOpenApi(
 function withAccess(
   document: Json,
   byMark: ReadonlyMap<unknown, ListedRoute>,
-  getsCertificates: boolean,
+  acceptsCertificates: boolean,
 ): Json {
   const setup = {
     schemes: tokenSchemes(document),
     isVersion2: document.swagger !== undefined,
-    getsCertificates,
+    acceptsCertificates,
   }
   for (const item of Object.values(isObject(document.paths) ? document.paths : {}).filter(
     isObject,
@@ -106,13 +106,13 @@ function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]>
 interface DocumentSetup {
   readonly schemes: ReturnType<typeof tokenSchemes>
   readonly isVersion2: boolean
-  readonly getsCertificates: boolean
+  readonly acceptsCertificates: boolean
 }
 
 function describeOperation(
   operation: Json,
   policy: Policy,
-  { schemes, isVersion2, getsCertificates }: DocumentSetup,
+  { schemes, isVersion2, acceptsCertificates }: DocumentSetup,
 ): Json {
   const { mode, requirements } = policy
   // A route that is public to us may have other security of its own, such as basic authentication.
@@ -126,7 +126,7 @@ function describeOperation(
         .flatMap((each) => toList(each.permissions).map(describePermission)),
     ),
   ]
-  const orUnproven = getsCertificates
+  const orUnproven = acceptsCertificates
     ? ', or is bound to a client certificate that did not come with it'
     : ''
   const access = describeAccess(effectiveAccess(policy))

@@ -3,7 +3,7 @@ import type { Json } from '../../lib/json.js'
 import { show } from '../../lib/show.js'
 import { withEncodedPath, withoutTrailingSlash } from '../../lib/url.js'
 import type { Fetch } from '../options.js'
-import { CallError, callJson } from '../transport.js'
+import { CallError, fetchJsonObject } from '../transport.js'
 
 /** Where a realm is: its names in tokens, and its URL from here. */
 export interface RealmAddress {
@@ -34,7 +34,7 @@ export async function discover(
   const url = discoveryUrl(address.internalUrl)
   let document: Json = {}
   const found = await findJwksUri(address.internalUrl, async (wanted) => {
-    document = await callJson(fetcher, wanted, { signal })
+    document = await fetchJsonObject(fetcher, wanted, { signal })
     return document
   })
   const advertisedIssuer =

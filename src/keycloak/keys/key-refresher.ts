@@ -1,7 +1,7 @@
 import pLimit from 'p-limit'
 import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
-import { SummedLog } from '../../lib/rate-limited-log.js'
+import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import type { KeySet } from './key-set.js'
 import type { KeycloakSettings } from '../options.js'
 import { hintOf } from '../transport.js'
@@ -21,20 +21,20 @@ export class KeyRefresher {
   /** Those whose next try is more than `refreshSeconds` away. */
   readonly #backedOff = new Set<KeySet>()
   readonly #limit = pLimit(MAX_AT_ONCE)
-  readonly #failures: SummedLog
-  readonly #recoveries: SummedLog
+  readonly #failures: RateLimitedLog
+  readonly #recoveries: RateLimitedLog
 
   /** With `gatesReadiness`, no request comes while a realm lacks keys, so only the timer can end that. */
   constructor(times: KeycloakSettings['keys'], log: Log, gatesReadiness: boolean) {
     this.#times = times
     this.#gatesReadiness = gatesReadiness
-    this.#failures = new SummedLog((fields) =>
+    this.#failures = new RateLimitedLog((fields) =>
       log.warn(
         { ...fields, realmsFailing: this.#failing.size },
         'realmgate: cannot fetch the keys',
       ),
     )
-    this.#recoveries = new SummedLog((fields) =>
+    this.#recoveries = new RateLimitedLog((fields) =>
       log.info(fields, 'realmgate: the keys can be fetched again'),
     )
   }

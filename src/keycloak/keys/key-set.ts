@@ -1,5 +1,5 @@
-import type { Eventually } from '../../lib/maybe-promise.js'
-import { isObject, isText } from '../../lib/json.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
+import { isObject, isNonEmptyString } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf, show } from '../../lib/show.js'
 import { withTimeoutAndRetry } from '../../lib/timeout.js'
@@ -7,7 +7,7 @@ import { Refusal } from '../../refusal.js'
 import { discover, type Discovery, type RealmAddress } from './discovery.js'
 import type { KeycloakSettings } from '../options.js'
 import { importSigningKey, toSigningJwk, type SigningKey } from './signing-key.js'
-import { CallError, callJson, hintOf } from '../transport.js'
+import { CallError, fetchJsonObject, hintOf } from '../transport.js'
 
 const MAX_KEYS = 100
 const KEYS_HINT =
@@ -64,7 +64,7 @@ export class KeySet {
     return nowMs < this.#usableUntilMs
   }
 
-  find(kid: string, alg: string): Eventually<SigningKey | Refusal> {
+  find(kid: string, alg: string): MaybePromise<SigningKey | Refusal> {
     const found = this.#lookUp(kid, alg)
     if (!(found instanceof Refusal)) return found
     return this.refreshUnlessRecent()?.then(() => this.#lookUp(kid, alg)) ?? found
@@ -147,7 +147,7 @@ export class KeySet {
       this.#failure === undefined && this.#discovery
         ? this.#discovery
         : await this.#discover(signal)
-    const { keys: listed } = await callJson(fetch, discovery.jwksUri, { signal })
+    const { keys: listed } = await fetchJsonObject(fetch, discovery.jwksUri, { signal })
     if (!Array.isArray(listed))
       throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
 
@@ -156,7 +156,7 @@ export class KeySet {
     this.#replace(usable)
     this.#skipped = listed
       .flatMap((item) =>
-        isObject(item) && isText(item.kid) && !usable.some(({ kid }) => kid === item.kid)
+        isObject(item) && isNonEmptyString(item.kid) && !usable.some(({ kid }) => kid === item.kid)
           ? item.kid
           : [],
       )

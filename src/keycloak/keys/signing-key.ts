@@ -1,7 +1,7 @@
 import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
 import fastifyJwt, { type JWT } from '@fastify/jwt'
 import Fastify from 'fastify'
-import { isObject, isText, type Json } from '../../lib/json.js'
+import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { withoutStackTraces } from '../../lib/stack-traces.js'
 import { ALGORITHMS, type Algorithm } from '../options.js'
 
@@ -31,14 +31,15 @@ export interface SigningKey {
 
 /** Picks out signing keys. Keycloak lists an encryption key beside them. */
 export function toSigningJwk(jwk: unknown): SigningJwk | undefined {
-  if (!isObject(jwk) || !isText(jwk.kid) || (jwk.use ?? 'sig') !== 'sig') return undefined
+  if (!isObject(jwk) || !isNonEmptyString(jwk.kid) || (jwk.use ?? 'sig') !== 'sig') return undefined
   if (jwk.key_ops !== undefined && !(Array.isArray(jwk.key_ops) && jwk.key_ops.includes('verify')))
     return undefined
   // With its private part published, anyone can sign.
   if (jwk.d !== undefined || (jwk.kty !== 'RSA' && jwk.kty !== 'EC' && jwk.kty !== 'OKP'))
     return undefined
   const stated =
-    jwk.alg ?? (jwk.kty === 'RSA' ? 'RS256' : isText(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
+    jwk.alg ??
+    (jwk.kty === 'RSA' ? 'RS256' : isNonEmptyString(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
   const alg = ALGORITHMS.find((known) => known === stated)
   const { kid, kty, n, e, crv, x, y } = jwk as JsonWebKey & { kid: string }
   return alg && { kid, alg, kty, n, e, crv, x, y }

@@ -7,7 +7,7 @@ import { isWithinCooldown } from './tenant-resolver.js'
 const MAX_UNPROVEN = 20
 
 /** Forged tokens can name any tenant. So in one cooldown we fetch keys for at most 20 new tenants whose token then fails to verify. */
-export class FirstFetches {
+export class FirstFetchLimiter {
   readonly #settings: KeycloakSettings
   readonly #queue = pLimit(MAX_UNPROVEN)
   readonly #underWay = new Set<Promise<void>>()

@@ -1,4 +1,4 @@
-import { andThen, type Eventually } from '../../lib/maybe-promise.js'
+import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
 import { toList } from '../../lib/list.js'
 import type { Log } from '../../lib/log.js'
 import { show } from '../../lib/show.js'
@@ -11,7 +11,7 @@ import type { Realm } from './realm.js'
 import { Tenants } from './tenants.js'
 
 /** Every realm that is trusted. Each URL that we contact is built from the options, never taken from a token. */
-export class Realms {
+export class RealmRegistry {
   readonly tenants: Tenants | undefined
   readonly #configured = new Map<string, Realm>()
   readonly #keySets = new Map<string, KeySet>()
@@ -51,7 +51,7 @@ export class Realms {
   }
 
   /** Whether the tokens of more than one realm are accepted, so that a role's name alone says too little. */
-  get several(): boolean {
+  get hasMultipleRealms(): boolean {
     return this.tenants !== undefined || this.#keySets.size > 1
   }
 
@@ -60,23 +60,23 @@ export class Realms {
   }
 
   /** The realm under each of its names. */
-  namesOf(realm: Realm): Realm[] {
+  aliasesOf(realm: Realm): Realm[] {
     return realm.keys.address.issuers.map((issuer) => this.#configured.get(issuer) ?? realm)
   }
 
   /** Whether a token with this `iss` could ever be accepted. */
   mayTrust(issuer: string): boolean {
-    return this.#configured.has(issuer) || this.tenants?.directory.nameOf(issuer) !== undefined
+    return this.#configured.has(issuer) || this.tenants?.resolver.nameOf(issuer) !== undefined
   }
 
-  find(iss: unknown): Eventually<Realm | Refusal> {
+  find(iss: unknown): MaybePromise<Realm | Refusal> {
     const found =
       typeof iss === 'string' ? (this.#configuredAs(iss) ?? this.tenants?.find(iss)) : undefined
     return andThen(found, (realm) => realm ?? this.#untrusted(iss))
   }
 
   /** For a token that can be refused without its signature: no keys are fetched for a new tenant. */
-  optionsOf(iss: unknown): Eventually<RealmOptions | Refusal> {
+  optionsOf(iss: unknown): MaybePromise<RealmOptions | Refusal> {
     const found =
       typeof iss === 'string'
         ? (this.#configuredAs(iss)?.options ?? this.tenants?.optionsOf(iss))
@@ -85,8 +85,8 @@ export class Realms {
   }
 
   /** Tells that a signature of this realm has been verified. */
-  confirm(realm: Realm): void {
-    this.tenants?.confirm(realm)
+  markVerified(realm: Realm): void {
+    this.tenants?.markVerified(realm)
   }
 
   /** Tenants do not count: one tenant's trouble must not take the API out of service. */

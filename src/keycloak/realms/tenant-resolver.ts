@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache'
 import pLimit from 'p-limit'
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
-import { SummedLog } from '../../lib/rate-limited-log.js'
+import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import { withTimeoutAndRetry } from '../../lib/timeout.js'
 import { Refusal } from '../../refusal.js'
 import {
@@ -41,7 +41,7 @@ export function tooManyNewTenants(): Refusal {
 }
 
 /** Asks `tenants.resolve`, a bounded number of times at once. */
-export class TenantDirectory {
+export class TenantResolver {
   readonly #options: TenantsOptions
   readonly #settings: KeycloakSettings
   readonly #recent = new LRUCache<string, Resolution>({ max: MAX_REMEMBERED })
@@ -49,12 +49,12 @@ export class TenantDirectory {
   // Apart, so that invented names cannot hold up the news that a tenant has left.
   readonly #limitNew = pLimit(MAX_AT_ONCE)
   readonly #limitKnown = pLimit(MAX_AT_ONCE)
-  readonly #failures: SummedLog
+  readonly #failures: RateLimitedLog
 
   constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
     this.#options = options
     this.#settings = settings
-    this.#failures = new SummedLog((fields) =>
+    this.#failures = new RateLimitedLog((fields) =>
       log.error(fields, 'realmgate: tenants.resolve failed'),
     )
   }
@@ -76,7 +76,7 @@ export class TenantDirectory {
   }
 
   /** For a name from a token that is not verified. */
-  lookUp(name: string): Eventually<Resolution> {
+  lookUp(name: string): MaybePromise<Resolution> {
     const recent = this.#recent.get(name)
     if (recent && this.#isCurrent(recent)) return recent
     let asking = this.#asking.get(name)

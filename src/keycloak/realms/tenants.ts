@@ -1,15 +1,15 @@
 import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
-import { andThen, type Eventually } from '../../lib/maybe-promise.js'
+import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
 import type { Log } from '../../lib/log.js'
 import { Refusal } from '../../refusal.js'
-import { FirstFetches } from './first-fetch-limiter.js'
+import { FirstFetchLimiter } from './first-fetch-limiter.js'
 import { KeyRefresher } from '../keys/key-refresher.js'
 import { KeySet } from '../keys/key-set.js'
 import type { KeycloakSettings, RealmOptions, TenantsOptions } from '../options.js'
 import type { Realm } from './realm.js'
 import type { SigningKey } from '../keys/signing-key.js'
-import { isWithinCooldown, TenantDirectory, tooManyNewTenants } from './tenant-resolver.js'
+import { isWithinCooldown, TenantResolver, tooManyNewTenants } from './tenant-resolver.js'
 
 const MAX_VERIFIED = 5000
 const MAX_UNVERIFIED = 200
@@ -23,7 +23,7 @@ interface Tenant {
 }
 
 /** The issuers whose realms list one and the same key. */
-export interface KeyHolders {
+export interface KeyWithIssuers {
   readonly key: SigningKey
   readonly issuers: string[]
 }
@@ -35,35 +35,35 @@ type Found = Realm | Refusal | undefined
  * is: it has no timers, counts against the cap on fetches, and can push out only other unverified ones.
  */
 export class Tenants {
-  readonly directory: TenantDirectory
+  readonly resolver: TenantResolver
   readonly #settings: KeycloakSettings
   readonly #log: Log
   readonly #refresher: KeyRefresher
-  readonly #firstFetches: FirstFetches
+  readonly #firstFetches: FirstFetchLimiter
   readonly #verified = new LRUCache<string, Tenant>({
     max: MAX_VERIFIED,
     dispose: (tenant) => this.#drop(tenant),
   })
   readonly #unverified = new LRUCache<string, Tenant & { fetchedAtMs: number }>({
     max: MAX_UNVERIFIED,
-    // Only `confirm` deletes. A realm that leaves in another way has no timer, so its keys must not live on in a remembered token.
+    // Only `markVerified` deletes. A realm that leaves in another way has no timer, so its keys must not live on in a remembered token.
     dispose: ({ realm }, _issuer, reason) => void (reason !== 'delete' && realm.keys.close()),
   })
   readonly #adding = new Map<string, Promise<Found>>()
   /** Made when it is needed, and dropped when a verified tenant or a key of one comes or goes. */
-  #byKid: Map<string, Map<string, KeyHolders>> | undefined
+  #byKid: Map<string, Map<string, KeyWithIssuers>> | undefined
   #closed = false
 
   constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
-    this.directory = new TenantDirectory(options, settings, log)
+    this.resolver = new TenantResolver(options, settings, log)
     this.#settings = settings
     this.#log = log
     this.#refresher = new KeyRefresher(settings.keys, log, false)
-    this.#firstFetches = new FirstFetches(settings)
+    this.#firstFetches = new FirstFetchLimiter(settings)
   }
 
   /** The verified tenants, unless there are more than `limit`. */
-  upTo(limit: number): Realm[] {
+  verifiedIfAtMost(limit: number): Realm[] {
     return this.#verified.size > limit ? [] : [...this.#verified.values()].map(({ realm }) => realm)
   }
 
@@ -73,24 +73,24 @@ export class Tenants {
   }
 
   /** The verified tenants that list a key with this id. */
-  holdersOf(kid: string): KeyHolders[] {
+  keysWithId(kid: string): KeyWithIssuers[] {
     return [...((this.#byKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
   }
 
   /** Fetches no keys. */
-  optionsOf(issuer: string): Eventually<RealmOptions | Refusal | undefined> {
+  optionsOf(issuer: string): MaybePromise<RealmOptions | Refusal | undefined> {
     const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
     if (known) return known.options
-    const name = this.directory.nameOf(issuer)
+    const name = this.resolver.nameOf(issuer)
     return name === undefined
       ? undefined
-      : andThen(this.directory.lookUp(name), ({ options }) => options)
+      : andThen(this.resolver.lookUp(name), ({ options }) => options)
   }
 
-  find(issuer: string): Eventually<Found> {
+  find(issuer: string): MaybePromise<Found> {
     const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
     if (known) return known
-    const name = this.directory.nameOf(issuer)
+    const name = this.resolver.nameOf(issuer)
     if (name === undefined) return undefined
     let adding = this.#adding.get(issuer)
     if (!adding) {
@@ -101,7 +101,7 @@ export class Tenants {
     return adding
   }
 
-  confirm(realm: Realm): void {
+  markVerified(realm: Realm): void {
     const { issuer } = realm.options
     if (this.#verified.get(issuer) || this.#closed) return
     const tenant = this.#unverified.peek(issuer)
@@ -118,7 +118,7 @@ export class Tenants {
     this.#closed = true
     this.#verified.clear()
     this.#refresher.close()
-    this.directory.close()
+    this.resolver.close()
   }
 
   /** A realm that does exist is not fetched again, or forged tokens for a few idle tenants could use up the cap in every cooldown. */
@@ -133,7 +133,7 @@ export class Tenants {
   }
 
   async #add(issuer: string, name: string): Promise<Found> {
-    const { options, atMs: resolvedAtMs } = await this.directory.lookUp(name)
+    const { options, atMs: resolvedAtMs } = await this.resolver.lookUp(name)
     if (options === undefined || options instanceof Refusal) return options
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
     const keys: KeySet = new KeySet(
@@ -167,7 +167,7 @@ export class Tenants {
 
   async #review(tenant: Tenant): Promise<void> {
     const { issuer } = tenant.realm.options
-    const { options, answered, atMs } = await this.directory.askAgain(tenant.name)
+    const { options, answered, atMs } = await this.resolver.askAgain(tenant.name)
     if (this.#verified.peek(issuer) !== tenant) return
     if (options === undefined || options instanceof Refusal) {
       if (answered) return void this.#verified.delete(issuer)
@@ -187,11 +187,11 @@ export class Tenants {
     this.#byKid = undefined
   }
 
-  #indexByKid(): Map<string, Map<string, KeyHolders>> {
-    const byKid = new Map<string, Map<string, KeyHolders>>()
+  #indexByKid(): Map<string, Map<string, KeyWithIssuers>> {
+    const byKid = new Map<string, Map<string, KeyWithIssuers>>()
     for (const [issuer, { realm }] of this.#verified.entries()) {
       for (const key of realm.keys.keys) {
-        const byId = byKid.get(key.kid) ?? new Map<string, KeyHolders>()
+        const byId = byKid.get(key.kid) ?? new Map<string, KeyWithIssuers>()
         const holders = byId.get(key.id) ?? { key, issuers: [] }
         holders.issuers.push(issuer)
         byKid.set(key.kid, byId.set(key.id, holders))

@@ -1,5 +1,5 @@
 import { messageOf } from '../../lib/show.js'
-import { withTimeoutAndRetry, type Timing } from '../../lib/timeout.js'
+import { withTimeoutAndRetry, type TimeoutSettings } from '../../lib/timeout.js'
 import { mayBeDeadSocket } from '../transport.js'
 
 /** In multiples of `timeoutSeconds`: for how long after a freeze calls are hedged. */
@@ -17,7 +17,7 @@ export type Attempt<T> = (signal: AbortSignal) => Promise<T>
  * to open a new one. So we hedge: further attempts start beside a slow one, and each uses up one dead connection.
  */
 export class HedgedCalls {
-  readonly #timing: Timing
+  readonly #timing: TimeoutSettings
   #pauseCount = 0
   #extraAttemptsLeft = 0
   /**
@@ -26,7 +26,7 @@ export class HedgedCalls {
    */
   #suspension: { readonly cause: 'slow' | 'down'; readonly untilMs: number } | undefined
 
-  constructor(timing: Timing) {
+  constructor(timing: TimeoutSettings) {
     this.#timing = timing
   }
 

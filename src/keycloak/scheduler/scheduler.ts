@@ -1,4 +1,4 @@
-import { withTimeout, type Timing } from '../../lib/timeout.js'
+import { withTimeout, type TimeoutSettings } from '../../lib/timeout.js'
 import { HedgedCalls, type Attempt } from './hedged-calls.js'
 import type { KeySet } from '../keys/key-set.js'
 import type { Realm } from '../realms/realm.js'
@@ -28,7 +28,7 @@ export class Scheduler {
   /** A realm has one key set, whatever its names, and a tenant's is dropped with the tenant. */
   readonly #realms = new WeakMap<KeySet, [ServerQueue, RealmQueue]>()
 
-  constructor(timing: Timing) {
+  constructor(timing: TimeoutSettings) {
     this.#timeoutSeconds = timing.timeoutSeconds
     this.#hedged = new HedgedCalls(timing)
   }

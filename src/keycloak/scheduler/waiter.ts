@@ -1,4 +1,4 @@
-import type { Eventually } from '../../lib/maybe-promise.js'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 
 /** A request waits for Keycloak for at most this many times `timeoutSeconds`, over all of its calls. */
@@ -26,7 +26,7 @@ export class Waiter {
   }
 
   /** Settles as `value` does, or earlier with the 503. A pending `value` then no longer keeps the request in memory. */
-  wait<T>(value: Eventually<T>): Eventually<T | Refusal> {
+  wait<T>(value: MaybePromise<T>): MaybePromise<T | Refusal> {
     return value instanceof Promise ? this.#wait(value) : value
   }
 
