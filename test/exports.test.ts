@@ -35,7 +35,7 @@ t.test(
     t.ok(sources.includes('src/token/verifier.ts') && sources.includes('@fastify/jwt'))
     t.strictSame(
       sources.filter((name) =>
-        /src\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^(zod|jose)$/.test(
+        /src\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^jose$/.test(
           name,
         ),
       ),

@@ -1,4 +1,4 @@
-// Checks options. It uses valibot, because importing zod would add half to the plugin's cold start.
+// Schemas and error messages for validating options.
 import * as v from 'valibot'
 import { isObject } from './json.js'
 import { isPlainUrl, withEncodedPath, withoutTrailingSlash } from './url.js'

@@ -1,10 +1,10 @@
 import { readdirSync, statSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
-import type { z } from 'zod'
+import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { formatPath } from '../lib/schema.js'
+import { formatPath, type Schema } from '../lib/schema.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError, readTextFile } from '../lib/text-file.js'
 import { renameOldFields } from './legacy.js'
@@ -147,12 +147,12 @@ function whereJsonBreaks(text: string): string {
   return `, line ${line}: not valid JSON (${cause})`
 }
 
-function check<T>(schema: z.ZodType<T>, json: unknown, file: string): T {
+function check<T>(schema: Schema<T>, json: unknown, file: string): T {
   return explained(file, () => {
-    const { data, error } = schema.safeParse(json)
-    if (error)
-      throw new TypeError(`${formatPath(error.issues[0]?.path ?? [])} ${error.issues[0]?.message}`)
-    return data
+    const result = v.safeParse(schema, json, { abortEarly: true })
+    if (result.success) return result.output
+    const [{ path = [], message }] = result.issues
+    throw new TypeError(`${formatPath(path.map(({ key }) => key))} ${message}`)
   })
 }
 

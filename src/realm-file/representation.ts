@@ -1,48 +1,14 @@
 // The parts of Keycloak's JSON that decide who gets which token. Other fields are ignored.
-import { z } from 'zod'
-
-type Optional<T> = z.ZodOptional<z.ZodType<T | undefined>>
-
-const optional = <T>(schema: z.ZodType<T>): Optional<T> =>
-  schema
-    .nullish()
-    .transform((value) => value ?? undefined)
-    .optional()
-
-// Like Keycloak, take "true" for true, "300" for 300, and 300 for "300".
-const text = z.union([z.string(), z.number().transform(String), z.boolean().transform(String)], {
-  error: ({ input }) => (input === undefined ? 'is missing' : 'must be a string'),
-})
-const flag = optional(
-  z.union(
-    [z.boolean(), z.stringbool({ truthy: ['true'], falsy: ['false'] })],
-    'must be true or false',
-  ),
-)
-const number = optional(
-  z.union(
-    [
-      z.number(),
-      z
-        .string()
-        .regex(/^-?\d+$/)
-        .transform(Number),
-    ],
-    'must be a number',
-  ),
-)
-const list = <T>(item: z.ZodType<T>): Optional<T[]> => optional(z.array(item, 'must be a list'))
-const map = <T>(item: z.ZodType<T>): Optional<Record<string, T>> =>
-  optional(z.record(z.string(), item, 'must be an object'))
-const object = <T extends z.ZodRawShape>(shape: T): z.ZodObject<T> =>
-  z.object(shape, 'must be an object')
+import * as v from 'valibot'
+import type { Schema } from '../lib/schema.js'
+import { flag, list, map, number, object, optional, text } from './json-schemas.js'
 
 const names = list(text)
 const settings = map(optional(text))
 const grants = { realmRoles: names, clientRoles: map(names) }
 
 const attributes = map(
-  optional(z.union([z.array(optional(text)), text], 'must be a string or a list')),
+  optional(v.union([v.array(optional(text)), text], 'must be a string or a list')),
 )
 
 const role = object({
@@ -67,15 +33,15 @@ export interface GroupJson {
   name: string
   realmRoles?: string[]
   clientRoles?: Record<string, string[] | undefined>
-  attributes?: z.output<typeof attributes>
+  attributes?: v.InferOutput<typeof attributes>
   subGroups?: GroupJson[]
 }
-const group: z.ZodType<GroupJson> = object({
+const group: Schema<GroupJson> = object({
   id: optional(text),
   name: text,
   ...grants,
   attributes,
-  subGroups: list(z.lazy(() => group)),
+  subGroups: list(v.lazy(() => group)),
 })
 
 const user = object({
@@ -99,20 +65,26 @@ const organization = object({
   name: text,
   alias: optional(text),
   enabled: flag,
-  attributes: map(z.unknown()),
+  attributes: map(v.unknown()),
   groups: list(group),
   members: list(object({ username: optional(text), groups: names })),
 })
 
 // Keycloak takes a scope's name in place of the object too.
-const named = z.union(
-  [text.transform((name) => ({ name })), object({ name: optional(text) })],
+const named = v.union(
+  [
+    v.pipe(
+      text,
+      v.transform((name) => ({ name })),
+    ),
+    object({ name: optional(text) }),
+  ],
   'must be an object',
 )
 const authorizationSettings = object({
   resources: list(object({ _id: optional(text), name: optional(text), scopes: list(named) })),
   scopes: list(named),
-  policies: list(object({ name: optional(text), type: optional(text), config: map(z.unknown()) })),
+  policies: list(object({ name: optional(text), type: optional(text), config: map(v.unknown()) })),
 })
 
 const client = object({
@@ -178,18 +150,18 @@ export const realmSchema = object({
   defaultOptionalClientScopes: names,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
-  authenticationFlows: z.unknown().optional(),
+  authenticationFlows: v.optional(v.unknown()),
   privateKey: optional(text),
-  components: map(list(object({ config: map(z.unknown()) }))),
+  components: map(list(object({ config: map(v.unknown()) }))),
   clientPolicies: optional(
     object({ policies: list(object({ name: optional(text), enabled: flag })) }),
   ),
 })
 
-export type RealmJson = z.output<typeof realmSchema>
-export type RoleJson = z.output<typeof role>
-export type UserJson = z.output<typeof user>
-export type OrganizationJson = z.output<typeof organization>
-export type ClientJson = z.output<typeof client>
-export type ClientScopeJson = z.output<typeof clientScope>
-export type MapperJson = z.output<typeof mapper>
+export type RealmJson = v.InferOutput<typeof realmSchema>
+export type RoleJson = v.InferOutput<typeof role>
+export type UserJson = v.InferOutput<typeof user>
+export type OrganizationJson = v.InferOutput<typeof organization>
+export type ClientJson = v.InferOutput<typeof client>
+export type ClientScopeJson = v.InferOutput<typeof clientScope>
+export type MapperJson = v.InferOutput<typeof mapper>
