@@ -1,4 +1,4 @@
-// A model of Keycloak's events, introspection and permissions, behind the plugin's `fetch` option. test/keycloak/watch.test.ts holds it to the real one.
+// A model of Keycloak's events, introspection and permissions, behind the plugin's `fetch` option. test/integration/freshness/watch/watch.test.ts holds it to the real one.
 import { randomUUID, sign } from 'node:crypto'
 import { encode, makeKey, roles } from './issuer.js'
 

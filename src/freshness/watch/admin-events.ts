@@ -1,4 +1,4 @@
-// The admin events that affect less than the whole realm. test/keycloak/admin-events.test.ts proves each row on a real server.
+// The admin events that affect less than the whole realm. test/integration/freshness/watch/admin-events.test.ts proves each row on a real server.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,

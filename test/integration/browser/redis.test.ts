@@ -1,0 +1,199 @@
+// Sessions in Redis, in a realm where a second use of a refresh token ends the session.
+import { resolve } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { Redis } from 'ioredis'
+import t from 'tap'
+import { redisSessions } from '../../../src/redis/index.js'
+import { controlClock, times, until } from '../../support/app.js'
+import { APP, browserApp, manyRoles, PAGE, webClient } from '../../support/browser-app.js'
+import { startServer } from '../../support/cli.js'
+import { createRealm, demoRealm } from '../../support/keycloak.js'
+import { person } from '../../support/realms.js'
+import { startRedis } from '../../support/redis.js'
+
+const demo = demoRealm()
+const realm = await createRealm(t, {
+  ...demo,
+  revokeRefreshToken: true,
+  users: [...demo.users, person('huge', { realmRoles: manyRoles(600) })],
+  clients: [
+    ...demo.clients,
+    webClient('web'),
+    webClient('brief', { attributes: { 'access.token.lifespan': '3' } }),
+  ],
+})
+const redis = await startRedis(t)
+const client = await redis.client()
+const LATE = { clockToleranceSeconds: 10_000, logoutClients: undefined }
+const setUp = (t, store = redisSessions(client), more = {}) =>
+  browserApp(t, realm, { store, ...more }, LATE)
+
+t.test(
+  'the cookie is an id, Redis has the session sealed, and a sign-out ends it for a copy too',
+  async (t) => {
+    const { signIn, status, jar, atKeycloak } = await setUp(
+      t,
+      redisSessions(client, { keyPrefix: 'shop:' }),
+    )
+    await signIn('huge')
+    const [first, [key]] = [jar.header(), await client.keys('shop:*')]
+    t.match(
+      [first, key, await status('/me')],
+      [/^[^;]+=1\.id1\.[\w-]{43}$/, /^shop:v1:session:/, '200'],
+    )
+    const sealed = await client.get(key)
+    t.ok(
+      sealed.startsWith('v1.') &&
+        !key.includes(first.slice(-43)) &&
+        !Buffer.from(sealed.split('.').at(-2), 'base64url').includes('eyJ'),
+    )
+    t.ok(Math.abs((await client.ttl(key)) - 1800) < 60)
+
+    atKeycloak.cookies.clear()
+    await signIn('guest')
+    const second = jar.header()
+    t.equal(
+      await status('/me', { cookie: first }),
+      '401 token_malformed',
+      'a new sign-in has a new id',
+    )
+    const [ownKey] = await client.keys('shop:*')
+    const own = await client.set(ownKey, sealed, { GET: true })
+    t.equal(
+      await status('/me'),
+      '401 token_malformed',
+      "another's session does not open under this id",
+    )
+    await client.set(ownKey, own)
+    t.same(
+      [
+        await status('POST /auth/logout', { origin: APP }),
+        await status('/me', { cookie: second }),
+        await client.keys('shop:*'),
+      ],
+      ['204', '401 token_malformed', []],
+    )
+  },
+)
+
+t.test(
+  'a cookie from before there was a store moves into it, and instances on either client share one refresh',
+  async (t) => {
+    const clock = controlClock(t)
+    const before = await browserApp(t, realm)
+    await before.signIn('user')
+    const cookie = before.jar.header()
+    const io = new Redis(redis.url).on('error', () => {})
+    t.teardown(() => io.disconnect())
+    await until(() => io.status === 'ready')
+    const apps = [await setUp(t), await setUp(t, redisSessions(io))]
+    for (const round of [1, 2]) {
+      clock.advance(280)
+      const statuses = await times(20, (at) => apps[at % 2].status('/me', { cookie }))
+      t.same(
+        [new Set(statuses), apps[0].network.refreshes + apps[1].network.refreshes],
+        [new Set(['200']), round],
+      )
+    }
+    t.match([apps[0].jar.header(), await apps[0].status('/me')], [/=1\.id1\./, '200'])
+    t.same(
+      [
+        await apps[0].status('POST /auth/logout', { origin: APP }),
+        await apps[1].status('/me', { cookie }),
+      ],
+      ['204', '401 token_malformed'],
+    )
+  },
+)
+
+t.test(
+  'Redis being away is 503 and signs nobody out, even in the middle of a refresh',
+  async (t) => {
+    const clock = controlClock(t)
+    const { signIn, start, status, follow, jar, network } = await setUp(t)
+    await signIn('user')
+    const cookie = jar.header()
+    const admin = await redis.client()
+    const setAway = (isAway) =>
+      admin.sendCommand([
+        'ACL',
+        'SETUSER',
+        'default',
+        ...['get', 'set', 'del'].map((name) => (isAway ? '-' : '+') + name),
+      ])
+    await setAway(true)
+    t.same(
+      [await status('/me'), await status('/feed'), await status('/me', PAGE), jar.header()],
+      ['503 store_unavailable', '503 store_unavailable', 'page 503 store_unavailable', cookie],
+    )
+    await setAway(false)
+
+    clock.advance(280)
+    network.send = (...call) => fetch(...call).finally(() => setAway(true))
+    t.equal(await status('/me'), '200', 'the old token still serves')
+    network.send = fetch
+    await setAway(false)
+    t.same([await status('/me'), network.refreshes], ['200', 1])
+    clock.advance(280)
+    t.same([await status('/me'), network.refreshes], ['200', 2])
+
+    const callback = await start('user', '?returnTo=/me&max_age=9999')
+    await setAway(true)
+    t.equal(await status(callback, PAGE), 'page 503 store_unavailable')
+    t.match(
+      await status('POST /auth/logout', { ...PAGE, origin: APP }),
+      /^303 .*openid-connect\/logout/,
+    )
+    await setAway(false)
+    t.match(await follow(callback, 'user'), { path: '/me', result: '200' })
+  },
+)
+
+t.test(
+  'two processes keep a session through bursts at each expiry, and through kill -9 of the one that is refreshing',
+  async (t) => {
+    const start = (more) =>
+      startServer(t, [process.execPath, resolve('test/support/session-app.js')], {
+        env: { ...realm.env, REDIS_URL: redis.url, ...more },
+      })
+    const [one, two, doomed] = [await start(), await start(), await start({ HANG: '1' })]
+    const { signIn, jar } = await setUp(t, undefined, { clientId: 'brief' })
+    await signIn('user')
+    const headers = { cookie: jar.header() }
+    const burst = async (servers) =>
+      new Set(
+        await times(40, (at) => servers[at % servers.length].outcome('/me', undefined, headers)),
+      )
+    const expiry = async () =>
+      sleep(
+        (await (await two.get('/me', undefined, headers)).json()).expiresAt * 1000 -
+          Date.now() +
+          50,
+      )
+    const refreshes = () =>
+      [one, two]
+        .map(({ seen }) => seen.stdout.split('refreshing').length - 1)
+        .reduce((sum, count) => sum + count)
+    for (let round = 0; round < 3; round++) {
+      await expiry()
+      t.same(await burst([one, two]), new Set(['ok']))
+    }
+    t.ok(refreshes() >= 3)
+
+    await expiry()
+    doomed.get('/me', undefined, headers).catch(() => {})
+    await until(() => doomed.seen.stdout.includes('refreshing'))
+    const before = refreshes()
+    const waiting = burst([one, two])
+    await sleep(4000)
+    t.equal(refreshes(), before, 'the lock lasts as long as its holder lives')
+    await doomed.kill('SIGKILL')
+    t.same(await waiting, new Set(['ok']))
+    await one.kill('SIGKILL')
+    await expiry()
+    t.same(await burst([two]), new Set(['ok']))
+
+    await redis.kill()
+    t.same(await burst([two]), new Set(['503 store_unavailable']))
+  },
+)

@@ -1,0 +1,41 @@
+import t from 'tap'
+import { freePort } from '../../../scripts/servers/process.js'
+import { startBrowser, submitLogin } from '../../support/browser.js'
+import { CLI, serve, startServer } from '../../support/cli.js'
+import { createRealm, demoRealm } from '../../support/keycloak.js'
+
+const browser = await startBrowser(t)
+
+async function callAsAdmin(url, signIn) {
+  const page = await browser.newPage()
+  await page.goto(`${url}/docs`)
+  await page.click('button.authorize')
+  await signIn(page, () => page.click('.modal-ux button.authorize'))
+  await page.locator('.modal-ux').getByText('Authorized', { exact: true }).waitFor()
+  await page.click('.modal-ux button.btn-done')
+  await page.click('[data-path="/admin/something"]')
+  await page.click('button.try-out__btn')
+  await page.click('button.execute')
+  return page.locator('.live-responses-table .highlight-code').innerText()
+}
+
+t.test('Authorize signs in at Keycloak, and /admin/something answers', async (t) => {
+  const PORT = String(await freePort())
+  const realm = await createRealm(t, demoRealm({ REALMGATE_PORT: PORT }))
+  await serve(t, { ...realm.env, PORT })
+  const answer = await callAsAdmin(`http://localhost:${PORT}`, async (page, authorize) => {
+    const [popup] = await Promise.all([page.waitForEvent('popup'), authorize()])
+    await submitLogin(popup, 'admin')
+  })
+  t.match(answer, 'Something from admin!')
+})
+
+t.test('on the dev issuer it takes a password', async (t) => {
+  const { url } = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0' } })
+  const answer = await callAsAdmin(url, async (page, authorize) => {
+    await page.fill('#oauth_username', 'admin')
+    await page.fill('#oauth_password', 'admin')
+    await authorize()
+  })
+  t.match(answer, 'Something from admin!')
+})

@@ -1,0 +1,260 @@
+// The recipes that need Keycloak, run from the docs' own text in a project that has installed the packed package.
+import { spawn } from 'node:child_process'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import * as oauth from 'oauth4webapi'
+import t from 'tap'
+import { freePort } from '../../../scripts/servers/process.js'
+import { bearer, guardedApp, until } from '../../support/app.js'
+import { installConsumer, startApp } from '../../support/consumers.js'
+import { block, save } from '../../support/docs.js'
+import '../../support/keycloak.js'
+import { authorize } from '../../support/login-form.js'
+import { kcadm, startShop } from '../../support/shop.js'
+
+const shop = await startShop(t)
+const cwd = await installConsumer('recipes')
+const [ann, bob] = [
+  (await shop.signIn('ann')).access_token,
+  (await shop.signIn('bob')).access_token,
+]
+
+t.test(
+  "MCP: the SDK's client learns the scope, signs in at Keycloak and calls a tool",
+  async (t) => {
+    const here = await shop.here()
+    await kcadm(block('docs/recipes/mcp.md', 'create client-scopes', here))
+    save(cwd, block('docs/recipes/mcp.md', '// mcp-server.js', here))
+    const server = await startApp(t, cwd, 'mcp-server.js', here[3000])
+    t.equal(await server.answer('POST /mcp', bob), '403 scope_missing')
+
+    for (const version of ['1', '2']) {
+      const args = [
+        'mcp-client.js',
+        version,
+        `${server.url}/mcp`,
+        `http://localhost:${here[4000]}/callback`,
+      ]
+      const client = spawn(process.execPath, args, { cwd, stdio: ['pipe', 'pipe', 'inherit'] })
+      t.teardown(() => client.kill())
+      const lines = createInterface(client.stdout)[Symbol.asyncIterator]()
+      const signIn = new URL((await lines.next()).value)
+      t.match(signIn.searchParams.get('scope'), /^orders:read\b/)
+      client.stdin.end(String(await authorize(signIn, 'bob')))
+      t.equal((await lines.next()).value, 'The orders of bob', `version ${version}`)
+    }
+
+    const called = new URL(`${server.url}/mcp`)
+    const [, pointer] = /resource_metadata="([^"]+)"/.exec(
+      (await fetch(called)).headers.get('www-authenticate'),
+    )
+    const strict = await oauth.processResourceDiscoveryResponse(called, await fetch(pointer))
+    t.has(
+      strict,
+      { authorization_servers: [shop.issuer], scopes_supported: ['orders:read'] },
+      'a strict client takes the metadata',
+    )
+
+    const redirect = `http://localhost:${here[4000]}/callback`
+    const query = new URLSearchParams({
+      client_id: 'assistant',
+      response_type: 'code',
+      redirect_uri: redirect,
+      scope: 'orders:write',
+    })
+    t.equal(
+      (await authorize(`${shop.issuer}/protocol/openid-connect/auth?${query}`)).searchParams.get(
+        'error',
+      ),
+      'invalid_scope',
+    )
+  },
+)
+
+t.test(
+  'from keycloak-connect: the same routers admit the same callers before, after, and with a route moved',
+  async (t) => {
+    const answers = (app) =>
+      Promise.all([
+        app.answer('/orders', bob),
+        app.answer('/orders', bob, { json: { item: 1 } }),
+        app.answer('/admin/users', ann),
+        app.answer('/admin/users', bob),
+        app.answer('/admin/users'),
+      ])
+    const admitted = ['200 {"of":"bob"}', '201 {"item":1}', '200 ["ann","bob"]']
+    const [before, after, moved] = [await shop.here(), await shop.here(), await shop.here()]
+    const routers = block('docs/migrating.md', '// routers.js')
+    save(
+      cwd,
+      routers,
+      block('docs/migrating.md', '// before.js', before),
+      block('docs/migrating.md', '// after.js', after),
+    )
+    t.same(await answers(await startApp(t, cwd, 'before.js', before[3000])), [
+      ...admitted,
+      '403 Access denied',
+      '403 Access denied',
+    ])
+
+    const mounted = await startApp(t, cwd, 'after.js', after[3000])
+    t.same(await answers(mounted), [...admitted, '403 role_missing', '401 token_missing'])
+    for (const path of [
+      '/ADMIN/users',
+      '/admin/USERS',
+      '/admin/users/',
+      '/%61dmin/users',
+      '//admin/users',
+      '/orders/..%2fadmin/users',
+    ])
+      t.match(await mounted.answer(path, bob), /^40[34] /, path)
+    t.notMatch(mounted.output(), 'REALMGATE_')
+
+    const route = block('docs/migrating.md', "app.get('/admin/users'")
+    save(
+      cwd,
+      routers.replace(/^admin\.get.*/m, ''),
+      block('docs/migrating.md', '// after.js', moved).replace('await app.listen', `${route}$&`),
+    )
+    t.same(await answers(await startApp(t, cwd, 'after.js', moved[3000])), [
+      ...admitted,
+      '403 role_missing',
+      '401 token_missing',
+    ])
+  },
+)
+
+t.test(
+  'from keycloak-connect: CORS, req.kauth, settings and an error handler carry over as the page says',
+  async (t) => {
+    const routers = `${block('docs/migrating.md', '// routers.js')}
+    orders.get('/more', ({ query, app, kauth: { grant: { access_token: token } } }, res) => res.json([
+      query, app.locals.shop, token.token, ['ADMIN', 'OTHER'].map((role) => token.hasRealmRole(role)),
+      ['view-profile', 'other'].map((role) => token.hasApplicationRole('account', role)),
+    ]))
+    orders.get('/broken', () => { throw new Error('no stock') })`
+    const settings = (app) =>
+      `${app}.set('query parser', 'extended'); ${app}.locals.shop = 'ours'\n`
+    const onError = '.use((error, req, res, next) => res.status(409).send(error.message))\n'
+    const [before, after] = [await shop.here(), await shop.here()]
+    save(
+      cwd,
+      routers,
+      block('docs/migrating.md', '// before.js', before).replace(
+        'app.listen',
+        `${settings('app')}app${onError}$&`,
+      ),
+      block('docs/migrating.md', '// after.js', after).replace(
+        "scope.use('/', router)",
+        `${settings('scope.express')}$&\nscope${onError}`,
+      ),
+    )
+    for (const [file, here] of [
+      ['before.js', before],
+      ['after.js', after],
+    ]) {
+      const app = await startApp(t, cwd, file, here[3000])
+      const headers = { origin: 'https://app.example', 'access-control-request-method': 'POST' }
+      const preflight = await app.send('OPTIONS /orders', undefined, { headers })
+      t.same(
+        [preflight.status, preflight.headers.get('access-control-allow-origin')],
+        [204, '*'],
+        file,
+      )
+      t.same(
+        await (await app.send('/orders/more?a[b]=1', ann)).json(),
+        [{ a: { b: '1' } }, 'ours', ann, [true, false], [true, false]],
+        file,
+      )
+      t.equal(await app.answer('/orders/broken', ann), '409 no stock', file)
+    }
+  },
+)
+
+t.test(
+  "token exchange: the other API refuses the user's token, and takes the exchanged one",
+  async (t) => {
+    const here = await shop.here()
+    await kcadm(block('docs/recipes/token-exchange.md', 'clientId=stock', here))
+    const stock = await guardedApp(t, { issuer: shop.issuer, audience: 'stock' }, (app) =>
+      app.get('/items', async ({ principal }) => principal),
+    )
+    const url = await stock.listen({ port: here[4000] })
+    save(cwd, block('docs/recipes/token-exchange.md', '// exchange-server.js', here))
+    const api = await startApp(t, cwd, 'exchange-server.js', here[3000])
+    t.has(await (await fetch(`${url}/items`, { headers: bearer(ann) })).json(), {
+      code: 'audience_wrong',
+    })
+    t.has(await (await api.send('/stock', ann)).json(), {
+      username: 'ann',
+      clientId: 'orders',
+      claims: { aud: 'stock' },
+    })
+
+    const ended = await shop.signIn('bob')
+    const body = new URLSearchParams({ client_id: 'terminal', refresh_token: ended.refresh_token })
+    await fetch(`${shop.issuer}/protocol/openid-connect/logout`, { method: 'POST', body })
+    t.equal(
+      await api.answer('/stock', ended.access_token),
+      '502 ',
+      'a token that has been logged out is not exchanged',
+    )
+  },
+)
+
+t.test("the README's comparison holds", async (t) => {
+  await kcadm(`
+    bin/kcadm.sh update events/config -r ${shop.name} -s eventsEnabled=true -s adminEventsEnabled=true
+    ID=$(bin/kcadm.sh get clients -r ${shop.name} -q clientId=orders --fields id --format csv --noquotes)
+    bin/kcadm.sh update clients/$ID -r ${shop.name} -s serviceAccountsEnabled=true
+    bin/kcadm.sh add-roles -r ${shop.name} --uusername service-account-orders --cclientid realm-management --rolename view-events
+    bin/kcadm.sh create clients -r ${shop.name} -s clientId=other -s publicClient=true -s directAccessGrantsEnabled=true`)
+  const ports = [await freePort(), await freePort(), await freePort()]
+  writeFileSync(join(cwd, 'alternatives.json'), JSON.stringify({ issuer: shop.issuer, ports }))
+  const server = await startApp(t, cwd, 'alternatives.js', ports[1])
+  const all = (path, token) =>
+    Promise.all(
+      ports.map((port) => fetch(`http://localhost:${port}${path}`, { headers: bearer(token) })),
+    )
+  const admitted = async (path, token) => (await all(path, token)).map(({ ok }) => ok)
+  const row = (title) =>
+    readFileSync('README.md', 'utf8')
+      .split('\n')
+      .find((line) => line.startsWith(`| ${title}`))
+      .split('|')
+      .slice(2, 5)
+  const documented = (title) => row(title).map((cell) => !cell.includes('Refused'))
+
+  const tokens = await shop.signIn('bob', { scope: 'openid' })
+  t.same(await admitted('/guarded', tokens.access_token), [true, true, true])
+  t.same(await admitted('/forgotten'), documented('A route that you forgot'))
+  t.same(
+    await admitted('/guarded', (await shop.signIn('bob', { client_id: 'other' })).access_token),
+    documented('A token that is meant'),
+  )
+  t.same(await admitted('/guarded', tokens.id_token), documented('An ID token'))
+
+  const refusals = await all('/guarded', `${tokens.access_token.slice(0, -8)}AAAAAAAA`)
+  t.match(
+    await Promise.all(
+      refusals.map(async (each) => [
+        each.status,
+        each.headers.has('www-authenticate'),
+        await each.text(),
+      ]),
+    ),
+    [
+      [401, true, '"code":"signature_invalid"'],
+      [403, false, /^Access denied$/],
+      [401, false, '"code":'],
+    ],
+  )
+
+  await kcadm(`
+    ID=$(bin/kcadm.sh get users -r ${shop.name} -q username=bob --fields id --format csv --noquotes)
+    bin/kcadm.sh update users/$ID -r ${shop.name} -s enabled=false`)
+  await until(async () => !(await admitted('/guarded', tokens.access_token))[0])
+  t.same(await admitted('/guarded', tokens.access_token), documented('A disabled user'))
+  t.notMatch(server.output(), 'REALMGATE_')
+})

@@ -1,0 +1,161 @@
+// The recipes that need no Keycloak, run from the docs' own text in a project that has installed the packed package.
+import { readdirSync, writeFileSync } from 'node:fs'
+import { join, resolve } from 'node:path'
+import t from 'tap'
+import { freePort } from '../../../scripts/servers/process.js'
+import { shell } from '../../support/checkout.js'
+import { run } from '../../support/cli.js'
+import { installConsumer, startApp } from '../../support/consumers.js'
+import { block, BLOCKS, brokenLinks, isFragment, save } from '../../support/docs.js'
+import { roles, startRealm } from '../../support/issuer.js'
+
+const cwd = await installConsumer('recipes')
+const realm = await startRealm(t)
+const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
+const [ann, bob] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob')]
+const here = async () => ({
+  'http://localhost:8080/realms/shop': realm.url,
+  3000: await freePort(),
+})
+const tsc = (args) => run([resolve('node_modules/.bin/tsc'), ...args.split(' ')], { cwd })
+const BY_ROLE = ['200 All orders', '403 role_missing', '401 token_missing']
+
+t.test('every fragment of the docs type-checks against the installed package', async (t) => {
+  const files = BLOCKS.filter(isFragment).map(({ page, language, text }, index) => {
+    const file = `fragment-${page.replace(/\W/g, '-')}-${index}.${language}`
+    writeFileSync(join(cwd, file), `${text}export {}\n`)
+    return file
+  })
+  t.ok(files.length > 25)
+  const check = (flags, ending) =>
+    tsc(
+      `--noEmit --strict --skipLibCheck --module nodenext --lib es2023 --types node ${flags} around-fragments.d.ts ${files.filter((file) => file.endsWith(ending)).join(' ')}`,
+    )
+  t.has(await check('--noUncheckedIndexedAccess', '.ts'), { code: 0, stdout: '' })
+  t.has(await check('--allowJs --checkJs --noImplicitAny false', '.js'), { code: 0, stdout: '' })
+})
+
+t.test('GraphQL: a guarded field is refused by itself, with its code', async (t) => {
+  const changes = await here()
+  save(cwd, block('docs/recipes/graphql.md', '// graphql-server.js', changes))
+  const server = await startApp(t, cwd, 'graphql-server.js', changes[3000])
+  const query = (token) => server.send('/graphql', token, { json: { query: '{ me revenue }' } })
+  t.strictSame(await (await query(ann)).json(), { data: { me: 'ann', revenue: 1200 } })
+  t.strictSame(
+    await (await query(bob)).json(),
+    JSON.parse(block('docs/recipes/graphql.md', '"errors"')),
+  )
+  const visitor = await query()
+  t.same([visitor.status, visitor.headers.get('www-authenticate')], [401, 'Bearer realm="api"'])
+})
+
+t.test('CommonJS: it can be required, and bundled', async (t) => {
+  const changes = await here()
+  save(cwd, block('docs/recipes/commonjs.md', '// server.cjs', changes))
+  await shell(block('docs/recipes/commonjs.md', 'npx esbuild'), cwd)
+  for (const file of ['server.cjs', 'bundle.cjs']) {
+    const server = await startApp(t, cwd, file, changes[3000])
+    t.same(
+      await Promise.all(
+        [ann, bob, undefined].map((token) => server.answer('/admin/orders', token)),
+      ),
+      BY_ROLE,
+      file,
+    )
+    await server.stop()
+  }
+})
+
+t.test('every entry point works in a bundle, far from node_modules', async (t) => {
+  const far = t.testdir({ 'realm.json': '{\n"realm": "shop",\n}' })
+  const banner = `--banner:js="import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);"`
+  for (const [file, flags] of [
+    ['all.cjs', ''],
+    ['all.mjs', `--format=esm ${banner}`],
+  ]) {
+    await shell(
+      `npx esbuild every-entry.js --bundle --platform=node ${flags} --outfile=${far}/${file}`,
+      cwd,
+    )
+    t.match(
+      await shell(`node ${file}`, far),
+      /^tester function\n.*line 3: not valid JSON \(a comma before a closing bracket\)\n$/,
+      file,
+    )
+  }
+})
+
+t.test('TypeScript finds every entry point under each moduleResolution', async (t) => {
+  for (const flags of [
+    'commonjs --moduleResolution node --ignoreDeprecations 6.0',
+    'nodenext',
+    'preserve --moduleResolution bundler',
+  ]) {
+    const result = await tsc(
+      `--noEmit --strict --skipLibCheck --allowJs --checkJs --types node --module ${flags} every-entry.js`,
+    )
+    t.has(result, { code: 0, stdout: '' }, flags)
+  }
+})
+
+t.test('Lambda: the handler answers both kinds of event, and leaves nothing running', async (t) => {
+  save(cwd, block('docs/recipes/lambda.md', '// lambda.js', await here()))
+  const events = [ann, bob, undefined].flatMap((token) => [
+    {
+      version: '2.0',
+      rawPath: '/admin/orders',
+      requestContext: { http: { method: 'GET' } },
+      headers: { authorization: token && `Bearer ${token}` },
+    },
+    {
+      httpMethod: 'GET',
+      path: '/admin/orders',
+      headers: { Authorization: token && `Bearer ${token}` },
+    },
+  ])
+  const before = realm.server.calls.length
+  const program = `const { handler } = await import('./lambda.js')
+    for (const event of ${JSON.stringify(events)}) console.error((await handler(event, {})).statusCode)`
+  t.has(await run([process.execPath, '--input-type=module'], { cwd, input: program }), {
+    code: 0,
+    stderr: '200\n200\n403\n403\n401\n401\n',
+  })
+  t.equal(realm.server.calls.length - before, 2)
+})
+
+t.test("a gateway's header is judged like Authorization", async (t) => {
+  const changes = await here()
+  save(cwd, block('docs/recipes/gateway.md', '// behind-gateway.js', changes))
+  const server = await startApp(t, cwd, 'behind-gateway.js', changes[3000])
+  const passed = (token) =>
+    server.answer('/admin/orders', undefined, {
+      headers: token && { 'x-forwarded-access-token': token },
+    })
+  t.same(await Promise.all([ann, bob, undefined].map(passed)), BY_ROLE)
+  t.same(
+    [await passed('made-up'), await passed(await tokenOf('ann', { typ: 'ID' }))],
+    ['401 token_malformed', '401 token_type_wrong'],
+  )
+})
+
+t.test("Jest and Vitest test the README's app", async (t) => {
+  save(cwd, block('README.md', '// app.js'), block('docs/testing.md', '// access.test.js'))
+  writeFileSync(
+    join(cwd, 'jest.config.json'),
+    block('docs/testing.md', 'transformIgnorePatterns').replace(/,\n.*ts-jest"/, ''),
+  )
+  t.match(
+    await shell(block('docs/testing.md', 'npx vitest'), cwd, { NO_COLOR: '1' }),
+    /Tests +2 passed/,
+  )
+  t.match(await shell('npx jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +2 passed/)
+})
+
+t.test('no link of the packed docs is dead', async (t) => {
+  const folder = join(cwd, 'node_modules/fastify-realmgate')
+  const pages = readdirSync(folder, { recursive: true }).filter(
+    (file) => file.endsWith('.md') && !file.includes('node_modules'),
+  )
+  t.ok(pages.includes('docs/recipes/nestjs.md'))
+  t.strictSame(brokenLinks(pages.map((page) => join(folder, page))), [])
+})

@@ -1,0 +1,129 @@
+// A short suite for the oldest Keycloak that we support, and for what an older one loses. Each is started in turn.
+import { setTimeout as sleep } from 'node:timers/promises'
+import { decodeJwt } from 'jose'
+import t from 'tap'
+import { canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../../scripts/servers/keycloak.js'
+import { freePort } from '../../../scripts/servers/process.js'
+import { requireAccess, requireRole } from '../../../src/index.js'
+import { guardedApp, handler, outcome, until } from '../../support/app.js'
+import { realmgateJson } from '../../support/cli.js'
+import { cannotRun } from '../../support/needs.js'
+
+// They take as long to start as the rest of the Keycloak tests take to run.
+if (!process.env.CI && !process.env.TEST_OLDER_KEYCLOAK)
+  await cannotRun('Keycloak 24 and 22 are started only with CI or TEST_OLDER_KEYCLOAK set')
+if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK)
+
+const REVOKED = '401 token_revoked'
+
+for (const [version, afterRoleIsRemoved] of [
+  ['24.0.5', '403 role_missing'],
+  ['22.0.5', 'ok'],
+]) {
+  t.test(`Keycloak ${version}`, async (t) => {
+    const port = await freePort()
+    const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
+    const { url, stop } = await startKeycloak({
+      version,
+      realmFiles: ['keycloak/demo-realm.json'],
+      placeholders,
+    })
+    t.teardown(stop)
+    const issuer = `${url}/realms/demo`
+    const post = (endpoint, form) =>
+      fetch(endpoint, { method: 'POST', body: new URLSearchParams(form) })
+    const signIn = async (username, client_id = 'demo-cli', realm = issuer) =>
+      (
+        await post(`${realm}/protocol/openid-connect/token`, {
+          grant_type: 'password',
+          client_id,
+          username,
+          password: username,
+        })
+      ).json()
+    async function admin(method, path, body) {
+      const { access_token } = await signIn('admin', 'admin-cli', `${url}/realms/master`)
+      const headers = {
+        authorization: `Bearer ${access_token}`,
+        'content-type': 'application/json',
+      }
+      const response = await fetch(`${url}/admin/realms/demo${path}`, {
+        method,
+        headers,
+        body: JSON.stringify(body),
+      })
+      if (!response.ok) throw new Error(`${method} ${path}: ${response.status}`)
+      return response.json().catch(() => undefined)
+    }
+
+    const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
+    const options = { issuer, audience: 'demo-api', introspection, timeoutSeconds: 30 }
+    const app = await guardedApp(t, { ...options, logoutClients: ['demo-cli'] }, (app) => {
+      app.get('/', handler).get('/admin', { preHandler: requireRole('ADMIN') }, handler)
+      app.get('/fresh', { preHandler: requireAccess({ role: 'ADMIN', introspect: true }) }, handler)
+    })
+    await app.listen({ host: '127.0.0.1', port })
+    const becomesRevoked = ({ access_token }, what) =>
+      t.resolves(
+        until(async () => (await outcome(app, '/', access_token)) === REVOKED, 10),
+        what,
+      )
+
+    const [user, boss, root] = [
+      await signIn('user'),
+      await signIn('admin'),
+      await signIn('super-admin'),
+    ]
+    t.same(
+      [
+        await outcome(app, '/admin', user.access_token),
+        await outcome(app, '/admin', root.access_token),
+        await outcome(app, '/', user.refresh_token),
+      ],
+      ['403 role_missing', 'ok', '401 algorithm_not_allowed'],
+    )
+    t.equal((await realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api'])).exit, 0)
+
+    await post(`${issuer}/protocol/openid-connect/logout`, {
+      client_id: 'demo-cli',
+      refresh_token: user.refresh_token,
+    })
+    await becomesRevoked(user, "a user's logout")
+    t.equal(await outcome(app, '/fresh', boss.access_token), 'ok')
+
+    const watching = await guardedApp(t, {
+      ...options,
+      introspection: { ...introspection, cacheSeconds: 0 },
+      watch: true,
+    })
+    t.equal(await outcome(watching, '/', boss.access_token), 'ok')
+
+    await admin('DELETE', `/users/${decodeJwt(boss.access_token).sub}/role-mappings/realm`, [
+      await admin('GET', '/roles/ADMIN'),
+    ])
+    t.equal(
+      await outcome(app, '/fresh', boss.access_token),
+      afterRoleIsRemoved,
+      'introspection, after the role is removed',
+    )
+    await admin('PUT', `/users/${decodeJwt(boss.access_token).sub}`, { enabled: false })
+    t.equal(
+      await outcome(app, '/fresh', boss.access_token),
+      '401 token_inactive',
+      'introspection, after the user is disabled',
+    )
+    t.match(
+      [
+        await outcome(watching, '/', boss.access_token),
+        watching.logs.find(({ msg }) => msg.includes('the events')),
+      ],
+      ['401 token_inactive', { level: 40, hint: /26\.2/ }],
+      'watch cannot read these events, says so, and introspects',
+    )
+    await watching.close()
+
+    await sleep(1000)
+    await admin('POST', '/logout-all')
+    await becomesRevoked(root, 'a sign-out of all sessions')
+  })
+}

@@ -1,0 +1,103 @@
+// The README's commands that start a Keycloak of their own.
+import { spawn } from 'node:child_process'
+import t from 'tap'
+import { canRunWithJava } from '../../../scripts/servers/keycloak-distribution.js'
+import { freePort } from '../../../scripts/servers/process.js'
+import { until } from '../../support/app.js'
+import { installedCheckout, shell } from '../../support/checkout.js'
+import { cleanEnv, run, startServer } from '../../support/cli.js'
+import { startFakeDocker } from '../../support/fake-docker.js'
+import { authorize, cookieJar } from '../../support/login-form.js'
+import { cannotRun } from '../../support/needs.js'
+import { block } from '../../support/docs.js'
+
+if (!canRunWithJava()) await cannotRun('Keycloak needs Java 17 or newer with Maven here')
+
+const cwd = await installedCheckout()
+const ports = { 3000: String(await freePort()), 8080: String(await freePort()) }
+const env = { PORT: ports[3000], KEYCLOAK_PORT: ports[8080] }
+const isGone = (port) => until(() => freePort(Number(port)).catch(() => false), 60)
+
+t.test(
+  'KEYCLOAK_RUNTIME chooses; under Docker Desktop the port is asked for on loopback, with no host network',
+  async (t) => {
+    const docker = await startFakeDocker(t)
+    const launch = (KEYCLOAK_RUNTIME) =>
+      run(['sh', '-c', block('README.md', 'npm run keycloak')], {
+        cwd,
+        env: { ...env, ...docker.env, KEYCLOAK_RUNTIME },
+      })
+    t.match(await launch('podman'), { code: 1, stderr: 'KEYCLOAK_RUNTIME must be docker or java' })
+    t.match(await launch('docker'), {
+      code: 1,
+      stderr: /in Docker(?!.*Java).*no container can run here/s,
+    })
+    const { HostConfig, Env } = docker.containers.find(({ Image }) => Image.includes('keycloak'))
+    t.strictSame(
+      [HostConfig.PortBindings, HostConfig.NetworkMode],
+      [{ [`${ports[8080]}/tcp`]: [{ HostIp: '127.0.0.1', HostPort: ports[8080] }] }, undefined],
+    )
+    t.ok(Env.includes(`REALMGATE_CALLBACK_URL=http://host.docker.internal:${ports[3000]}`))
+  },
+)
+
+t.test(
+  'when the container fails, Java serves the same requests, and does not outlive a launcher that is killed',
+  async (t) => {
+    const docker = await startFakeDocker(t)
+    const launcher = spawn('sh', ['-c', block('README.md', 'npm run keycloak')], {
+      cwd,
+      env: cleanEnv({ ...env, ...docker.env }),
+      detached: true,
+    })
+    let output = ''
+    for (const stream of [launcher.stdout, launcher.stderr])
+      stream.on('data', (chunk) => (output += chunk))
+    try {
+      await until(() => output.includes('npm start') || launcher.exitCode !== null, 400)
+      t.match(
+        output,
+        /Starting Keycloak 26\.7\.3 in Docker.*did not come up.*as a Java process.*Keycloak is up/s,
+      )
+      await startServer(t, ['sh', '-c', block('README.md', 'KEYCLOAK_ISSUER=', ports)], {
+        cwd,
+        env,
+      })
+      t.equal(
+        await shell(block('README.md', 'TOKEN=', ports), cwd),
+        block('README.md', 'Something from admin!'),
+      )
+      const lastCall = block('README.md', 'KEYCLOAK=', ports).trim().split('\n').at(-1)
+      // On a busy machine three seconds may be too few, so the last call is repeated.
+      const again = `for try in $(seq 30); do ${lastCall} | grep token_inactive && break; sleep 1; done`
+      t.ok(
+        (
+          await shell(
+            `${block('README.md', 'TOKEN=', ports)}${block('README.md', 'KEYCLOAK=', ports)}${again}`,
+            cwd,
+          )
+        ).endsWith(block('README.md', 'token_inactive')),
+      )
+    } finally {
+      process.kill(-launcher.pid, 'SIGKILL')
+    }
+    await t.resolves(isGone(ports[8080]))
+  },
+)
+
+t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', async (t) => {
+  const server = await startServer(t, ['sh', '-c', block('README.md', 'npm run greetings')], {
+    cwd,
+    env,
+  })
+  const [app, jar] = [`http://localhost:${env.PORT}`, cookieJar()]
+  await jar.fetch(
+    await authorize((await jar.fetch(`${app}/auth/login`)).headers.get('location'), 'acme-user'),
+  )
+  t.has(await (await jar.fetch(`${app}/api/profiles/me`)).json(), {
+    username: 'acme-user',
+    company: 'Acme',
+  })
+  await server.kill('SIGINT')
+  await t.resolves(Promise.all([isGone(ports[3000]), isGone(ports[8080])]))
+})

@@ -1,0 +1,48 @@
+import { cpSync } from 'node:fs'
+import { join, resolve } from 'node:path'
+import t from 'tap'
+import { scratchFolder } from '../../../scripts/servers/process.js'
+import { installedCheckout, shell } from '../../support/checkout.js'
+import { startServer } from '../../support/cli.js'
+import { keycloakUrl, signIn } from '../../support/keycloak.js'
+
+const issuer = `${keycloakUrl}/realms/demo`
+const checkout = await installedCheckout()
+const tarball = join(
+  checkout,
+  (await shell('npm pack --silent --ignore-scripts', checkout)).trim().split('\n').at(-1),
+)
+
+for (const [name, source] of [
+  ['npm pack', tarball],
+  ['a git URL', `git+file://${checkout}`],
+]) {
+  t.test(
+    `installed from ${name}, it serves, and a strict app compiles against its types`,
+    async (t) => {
+      const cwd = scratchFolder()
+      await shell(`npm init -y && npm install ${source} @types/node@20`, cwd)
+      const server = await startServer(t, ['npx', 'realmgate', 'serve'], {
+        cwd,
+        env: { KEYCLOAK_ISSUER: issuer, KEYCLOAK_AUDIENCE: 'demo-api', PORT: '0' },
+      })
+      const { access_token } = await signIn(issuer, 'admin')
+      t.same(
+        [
+          await server.outcome('/admin/something', access_token),
+          await server.outcome('/super-admin/something', access_token),
+        ],
+        ['ok', '403 role_missing'],
+      )
+
+      cpSync('test/support/consumer.ts', join(cwd, 'app.mts'))
+      t.equal(
+        await shell(
+          `${resolve('node_modules/.bin/tsc')} --strict --module nodenext --target es2022 --types node app.mts && node app.mjs`,
+          cwd,
+        ),
+        '200 acme\n',
+      )
+    },
+  )
+}

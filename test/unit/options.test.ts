@@ -1,0 +1,80 @@
+import t from 'tap'
+import realmgate from '../../src/index.js'
+import { bareApp, guardedApp } from '../support/app.js'
+import { startRealm } from '../support/issuer.js'
+
+const realm = await startRealm(t)
+const { options } = realm
+
+t.test('a bad option stops the boot and is named', async (t) => {
+  const tenants = { baseUrl: realm.server.baseUrl, resolve: () => undefined }
+  const cases = [
+    [{}, 'options.issuer is required'],
+    [{ issuer: realm.url }, 'options.audience is required'],
+    [{ ...options, issuer: '' }, 'options.issuer must be an http or https URL'],
+    [
+      { ...options, issuer: 'localhost:8080/realms/demo' },
+      'options.issuer must be an http or https URL',
+    ],
+    [
+      { ...options, internalUrl: 'http://me:secret@keycloak/realms/demo' },
+      /^(?!.*secret).*options.internalUrl/,
+    ],
+    [{ ...options, audience: '' }, 'options.audience must not be empty'],
+    [{ ...options, audience: [] }, 'options.audience must not be empty'],
+    [{ ...options, audience: false }, 'options.audience can be false only with authorizedParties'],
+    [{ ...options, authorizedParties: [] }, 'options.authorizedParties must not be empty'],
+    [{ issuer: realm.url, audiance: 'api' }, 'unknown field "audiance"'],
+    [{ ...options, prefix: '/api' }, 'unknown field "prefix"'],
+    [
+      { ...options, algorithms: ['HS256'] },
+      'options.algorithms[0] must be an asymmetric algorithm',
+    ],
+    [{ ...options, clockToleranceSeconds: '5' }, 'options.clockToleranceSeconds must be a number'],
+    [
+      { ...options, clockToleranceSeconds: Infinity },
+      'options.clockToleranceSeconds must be a number',
+    ],
+    [{ ...options, keys: { refresh: 1 } }, 'options.keys has the unknown field "refresh"'],
+    [
+      { ...options, keys: { refreshSeconds: 0 } },
+      'options.keys.refreshSeconds must be more than 0',
+    ],
+    [{ ...options, timeoutSeconds: 1e9 }, 'options.timeoutSeconds must be at most'],
+    [{ ...options, cacheSize: 1.5 }, 'options.cacheSize must be a whole number'],
+    [{ ...options, fetch: true }, 'options.fetch must be a function'],
+    [{ ...options, defaultAccess: 'optional' }, 'options.defaultAccess must be'],
+    [{ realms: [] }, 'options.realms must not be empty'],
+    [{ realms: [{ issuer: realm.url }] }, 'options.realms[0].audience is required'],
+    [{ realms: [options, options] }, /names the issuer .* twice/],
+    [{ realms: [options], audience: 'api' }, 'options.audience cannot stand beside realms'],
+    [{ tenants, audience: 'api' }, 'options.audience does not reach tenants'],
+    [{ tenants: { baseUrl: realm.url } }, 'options.tenants.resolve must be a function'],
+  ]
+  for (const [given, message] of cases)
+    await t.rejects(guardedApp(t, given), { name: 'TypeError', message }, String(message))
+})
+
+t.test('the audience "account" draws a warning', async (t) => {
+  const app = await guardedApp(t, { ...options, audience: ['api', 'account'] })
+  t.match(app.logs, [{ level: 40, msg: /"account"/ }])
+})
+
+t.test(
+  'a second registration in the same scope, whose rules would not count, stops the boot',
+  async (t) => {
+    await t.rejects(
+      guardedApp(t, options, (app) =>
+        app.register(async (child) => child.register(realmgate, options)),
+      ),
+      /already registered/,
+    )
+    const app = bareApp(t)
+    await app.register(async (child) => child.register(realmgate, options))
+    await t.rejects(
+      app.register(realmgate, options).ready(),
+      /already registered/,
+      'the child first',
+    )
+  },
+)

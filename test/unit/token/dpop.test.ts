@@ -1,0 +1,237 @@
+import t from 'tap'
+import { requireAccess, requireRole } from '../../../src/index.js'
+import {
+  ask,
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  times,
+} from '../../support/app.js'
+import { dpopHeaders, dpopKey } from '../../support/events.js'
+import { encode, now, roles, startRealm } from '../../support/issuer.js'
+
+const realm = await startRealm(t)
+const API = 'https://api.example'
+const declare = (app) =>
+  app
+    .get('/orders', handler)
+    .get('/strict', { config: { access: { dpop: true } } }, handler)
+    .get('/files/*', handler)
+const app = await guardedApp(t, { ...realm.options, resourceUrl: API }, declare)
+const [key, thief] = [await dpopKey(), await dpopKey()]
+const [bound, plain] = [await realm.token({ typ: 'DPoP', cnf: key.cnf }), await realm.token()]
+const call = async (proof, path = '/orders', token = bound, to = app) =>
+  outcome(to, path, undefined, { headers: await dpopHeaders(token, proof), concurrent: true })
+
+t.test('a valid proof is good once', async (t) => {
+  const clock = controlClock(t)
+  const proof = await key.proof(`${API}/orders`, bound, { iat: now() + 5 })
+  t.same((await times(5, () => call(proof))).sort(), [...Array(4).fill('401 proof_invalid'), 'ok'])
+  clock.advance(70)
+  t.equal(
+    await call(key.proof('HTTPS://API.example:443/%6frders', bound), '/orders?page=2'),
+    'ok',
+    'the URL is normalised, and the query does not count',
+  )
+  t.match(
+    [await call(proof), lastRefusal(app).actual],
+    ['401 proof_invalid', 'used before'],
+    'remembered for as long as it is valid',
+  )
+})
+
+t.test(
+  'guards that run concurrently, or after one has refused, share one use of the proof',
+  async (t) => {
+    const guards = [requireRole('USER'), requireAccess({ dpop: true })]
+    const asking = requireAccess({ introspect: true })
+    const options = {
+      ...realm.options,
+      resourceUrl: API,
+      defaultAccess: 'public',
+      introspection: { clientId: 'api', clientSecret: 'secret' },
+    }
+    realm.introspect = () => ({})
+    const app = await guardedApp(t, options, (app) => {
+      app.get(
+        '/together',
+        {
+          preHandler: async (request, reply) =>
+            void (await Promise.all(guards.map((guard) => guard(request, reply)))),
+        },
+        handler,
+      )
+      app.get(
+        '/fallback',
+        {
+          preHandler: async (request, reply) =>
+            asking(request, reply).catch(() => guards[0](request, reply)),
+        },
+        handler,
+      )
+    })
+    const token = await realm.token({ typ: 'DPoP', cnf: key.cnf, ...roles('USER') })
+    for (const path of ['/together', '/fallback']) {
+      const proof = await key.proof(API + path, token)
+      t.same(
+        [await call(proof, path, token, app), await call(proof, path, token, app)],
+        ['ok', '401 proof_invalid'],
+        path,
+      )
+    }
+  },
+)
+
+t.test('each check of RFC 9449, section 4.3', async (t) => {
+  const url = `${API}/orders`
+  const proofs = {
+    'two headers': `${await key.proof(url, bound)}, ${await key.proof(url, bound)}`,
+    'not a JWT': 'proof',
+    'another type': key.proof(url, bound, {}, { typ: 'JWT' }),
+    'alg none': `${encode({ alg: 'none', typ: 'dpop+jwt', jwk: key.jwk })}.${(await key.proof(url, bound)).split('.')[1]}.`,
+    'no key': key.proof(url, bound, {}, { jwk: undefined }),
+    'a private key': key.proof(url, bound, {}, { jwk: key.privateKey.export({ format: 'jwk' }) }),
+    "the owner's key on a thief's signature": thief.proof(url, bound, {}, { jwk: key.jwk }),
+    'another key': thief.proof(url, bound),
+    'no jti': key.proof(url, bound, { jti: undefined }),
+    'no iat': key.proof(url, bound, { iat: undefined }),
+    'too old': key.proof(url, bound, { iat: now() - 70 }),
+    'from the future': key.proof(url, bound, { iat: now() + 60 }),
+    'another method': key.proof(url, bound, { htm: 'POST' }),
+    'another path': key.proof(`${API}/strict`, bound),
+    'another host': key.proof('https://other.example/orders', bound),
+    'the Host header': key.proof('http://localhost/orders', bound),
+    'no URL': key.proof(7, bound),
+    'another token': key.proof(url, plain),
+    'no token': key.proof(url),
+  }
+  for (const [name, proof] of Object.entries(proofs))
+    t.equal(await call(proof), '401 proof_invalid', name)
+  t.equal(await call(undefined), '401 proof_required')
+  t.equal(
+    await call(key.proof(url, plain), '/orders', plain),
+    '401 proof_invalid',
+    'an unbound token',
+  )
+  t.equal(
+    await outcome(app, '/orders', bound, { headers: { dpop: await key.proof(url, bound) } }),
+    '401 proof_required',
+    'a remembered bound token as Bearer',
+  )
+  t.equal(
+    await outcome(app, '/orders', undefined, { headers: { authorization: `DPoP ${bound}` } }),
+    '401 proof_required',
+  )
+})
+
+t.test('dpop: true demands it, and the challenges say so', async (t) => {
+  t.same(
+    [
+      await call(key.proof(`${API}/strict`, bound), '/strict'),
+      await outcome(app, '/strict', plain),
+      await outcome(app, '/orders', plain),
+    ],
+    ['ok', '401 proof_required', 'ok'],
+  )
+  const challenge = async (path, headers) =>
+    (await ask(app, path, undefined, { headers })).headers['www-authenticate']
+  const metadata = `resource_metadata="${API}/.well-known/oauth-protected-resource"`
+  t.match(
+    await challenge('/orders'),
+    new RegExp(`^Bearer realm="api", ${metadata}, DPoP algs="RS256 [^"]+", ${metadata}$`),
+  )
+  t.match(
+    await challenge('/strict', { authorization: `Bearer ${plain}` }),
+    /^DPoP algs=.*error="invalid_token"/,
+  )
+  t.match(
+    await challenge('/orders', await dpopHeaders(bound, 'x')),
+    /^DPoP algs=.*error="invalid_dpop_proof"/,
+  )
+})
+
+t.test('without resourceUrl nothing bound gets in, and dpop: true stops the boot', async (t) => {
+  t.equal(
+    await call(
+      key.proof('http://localhost/', bound),
+      '/',
+      bound,
+      await guardedApp(t, realm.options),
+    ),
+    '401 proof_required',
+  )
+  await t.rejects(
+    guardedApp(t, realm.options, declare),
+    /GET \/strict: it asks for dpop, which needs the resourceUrl option/,
+  )
+})
+
+t.test('the metadata is public, also for a resource with a path', async (t) => {
+  const nested = await guardedApp(
+    t,
+    {
+      ...realm.options,
+      resourceUrl: `${API}/v1/`,
+      defaultAccess: 'deny',
+      rules: [{ path: '/**', access: 'authenticated' }],
+    },
+    declare,
+  )
+  const expected = {
+    resource: `${API}/v1`,
+    authorization_servers: [realm.url],
+    bearer_methods_supported: ['header'],
+  }
+  for (const path of ['', '/v1'])
+    t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
+  t.match(
+    (await ask(nested, '/orders')).headers['www-authenticate'],
+    `resource_metadata="${API}/.well-known/oauth-protected-resource/v1"`,
+  )
+  t.same(
+    [
+      await call(key.proof(`${API}/v1/orders`, bound), '/orders', bound, nested),
+      await call(key.proof(`${API}/orders`, bound), '/orders', bound, nested),
+    ],
+    ['ok', '401 proof_invalid'],
+  )
+})
+
+t.test(
+  "a proxy may strip resourceUrl's path even where the app's own paths start alike",
+  async (t) => {
+    const app = await guardedApp(t, { ...realm.options, resourceUrl: `${API}/orders` }, (app) =>
+      app.get('/orders/:id', handler).get('/', handler),
+    )
+    for (const [url, path, expected] of [
+      ['/orders/orders/7', '/orders/7', 'ok'],
+      ['/orders/7', '/orders/7', 'ok'],
+      ['/orders', '/', 'ok'],
+      ['/orders/orders/8', '/orders/7', '401 proof_invalid'],
+      ['/7', '/orders/7', '401 proof_invalid'],
+    ])
+      t.equal(await call(key.proof(API + url, bound), path, bound, app), expected, url)
+  },
+)
+
+t.test('a proof by an Ed448 key meets the same checks', async (t) => {
+  const [key, thief] = [await dpopKey('EdDSA', 448), await dpopKey('EdDSA', 448)]
+  const token = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+  const url = `${API}/orders`
+  t.equal(await call(key.proof(url, token), '/orders', token), 'ok')
+  const proofs = {
+    'another key': thief.proof(url, token),
+    'signed by another key': thief.proof(url, token, {}, { jwk: key.jwk }),
+    'another type': key.proof(url, token, {}, { typ: 'JWT' }),
+    'another algorithm': key.proof(url, token, {}, { alg: 'none' }),
+    'a private key': key.proof(url, token, {}, { jwk: key.privateKey.export({ format: 'jwk' }) }),
+    'no signature': (await key.proof(url, token)).replace(/[^.]+$/, ''),
+    old: key.proof(url, token, { iat: now() - 100 }),
+    'from the future': key.proof(url, token, { iat: now() + 100 }),
+    'no iat': key.proof(url, token, { iat: undefined }),
+  }
+  for (const [name, proof] of Object.entries(proofs))
+    t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
+})
