@@ -107,7 +107,7 @@ export class Introspector {
       value instanceof Refusal ? value : introspectedPrincipal(value, token, settings, log)
     if (usesCachedAnswers(token)) {
       state.introspection = { answer, principal }
-      tokens.updateSize(token, bytesOf(value))
+      tokens.set(token, bytesOf(value))
     }
     return principal
   }

@@ -1,61 +1,67 @@
 import { LRUCache } from 'lru-cache'
 import { isStillTrusted } from '../keycloak/realms/realm.js'
 import { shortHashOf } from '../lib/short-hash.js'
-import type { Signer } from './signer-cache.js'
 import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
-/** Token text allowed for each place in the cache: a little more than Keycloak's usual token. */
-const BYTES_PER_PLACE = 1400
+/** The size limit is this many bytes times `cacheSize`. A typical Keycloak token is a bit smaller. */
+const BYTES_PER_ENTRY = 1400
 const MIN_BYTES = 1024 * 1024
 
-/** A token that has passed, without its claims. Keeping those costs the garbage collector more than reading them again does. */
-export type UsedOnce = Pick<
-  VerifiedToken,
-  'text' | 'authorization' | 'realm' | 'key' | 'expiresAt'
-> & { readonly signer: Signer }
-
-/** Verified tokens, bounded by count and by bytes. */
+/**
+ * An LRU cache of verified tokens, limited by count and by bytes.
+ *
+ * It has an admission filter: a token is cached at its second use, and its first use only records
+ * a hash. Caching tokens that never come back would cost the garbage collector more than it saves.
+ * The hash decides only whether a token is cached. It never replaces a signature check.
+ */
 export class TokenCache {
-  readonly #tokens: LRUCache<number, VerifiedToken | UsedOnce> | undefined
+  readonly #tokens: LRUCache<number, VerifiedToken> | undefined
+  readonly #hashesSeen: LRUCache<number, true> | undefined
   readonly #toleranceSeconds: number
 
   constructor(size: number, toleranceSeconds: number) {
-    this.#tokens =
-      size > 0
-        ? new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES) })
-        : undefined
     this.#toleranceSeconds = toleranceSeconds
+    if (size === 0) return
+    this.#tokens = new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_ENTRY, MIN_BYTES) })
+    this.#hashesSeen = new LRUCache({ max: size })
   }
 
-  /** Only a token that would pass again. For any other, verifying it anew finds the reason. */
-  get({ token: text, authorization }: PresentedToken): VerifiedToken | UsedOnce | undefined {
-    const token = this.#tokens?.get(shortHashOf(authorization ?? text))
-    // V8 compares whole headers faster than parts of them.
-    if (
-      !token ||
-      !(
-        (authorization !== undefined && authorization === token.authorization) ||
-        text === token.text
-      )
-    )
-      return undefined
+  /**
+   * Returns the cached token unless it has expired or its key is no longer trusted. Such a token
+   * is evicted, and the full verification then finds the reason for its refusal.
+   */
+  get(presented: PresentedToken): VerifiedToken | undefined {
+    const hash = shortHashOf(presented.authorization ?? presented.token)
+    const token = this.#tokens?.get(hash)
+    if (!token || !isSameToken(token, presented)) return undefined
     const nowMs = Date.now()
-    if (nowMs < (token.expiresAt + this.#toleranceSeconds) * 1000 && isStillTrusted(token, nowMs))
-      return token
-    this.#tokens?.delete(shortHashOf(text))
+    const hasExpired = nowMs >= (token.expiresAt + this.#toleranceSeconds) * 1000
+    if (!hasExpired && isStillTrusted(token, nowMs)) return token
+    this.#tokens?.delete(hash)
     return undefined
   }
 
-  add(token: VerifiedToken | UsedOnce, extraBytes = 0): void {
-    // A token that was cut from a header keeps the whole header alive.
-    this.#tokens?.set(shortHashOf(token.text), token, {
-      size: (token.authorization ?? token.text).length + extraBytes,
-    })
+  /** Records a use of a token that has just been verified, and caches it if it is not the first. */
+  offer(token: VerifiedToken): void {
+    const hash = shortHashOf(token.text)
+    if (this.#hashesSeen?.has(hash)) this.set(token)
+    else this.#hashesSeen?.set(hash, true)
   }
 
-  /** For an entry that has come to hold more than the token's own claims. */
-  updateSize(token: VerifiedToken, extraBytes: number): void {
-    this.#tokens?.delete(shortHashOf(token.text))
-    this.add(token, extraBytes)
+  /** Caches the token at once. `extraBytes` is the size of any data attached to it. */
+  set(token: VerifiedToken, extraBytes = 0): void {
+    const hash = shortHashOf(token.text)
+    // lru-cache keeps the old size if the same value is set again.
+    this.#tokens?.delete(hash)
+    // The token's text is a slice of the header, so it keeps the whole header in memory.
+    const size = (token.authorization ?? token.text).length + extraBytes
+    this.#tokens?.set(hash, token, { size })
   }
+}
+
+/** Compares the whole header first, because V8 compares a string faster than a slice of one. */
+function isSameToken(cached: VerifiedToken, { token, authorization }: PresentedToken): boolean {
+  return (
+    (authorization !== undefined && authorization === cached.authorization) || token === cached.text
+  )
 }

@@ -6,7 +6,7 @@ import { Refusal, type RefusalCode } from '../refusal.js'
 import { clientOf } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
 
-/** What the claims of a token are judged on. */
+/** A token, with the options and the time that its claims are checked against. */
 export interface CheckInput {
   readonly header: Json
   readonly claims: Json
@@ -14,7 +14,7 @@ export interface CheckInput {
   readonly nowSeconds: number
   readonly toleranceSeconds: number
   readonly maxTokenSeconds: number
-  /** Whether `sub` and `aud` may be absent, because introspection will tell. */
+  /** Whether `sub` and `aud` may be missing, because introspection will supply them. */
   readonly mayBeLightweight: boolean
 }
 
@@ -34,7 +34,10 @@ export function checkInputFor(
   }
 }
 
-/** One test of the claims. The server stops at the first that fails; `realmgate explain` shows them all. */
+/**
+ * One check on a token's claims, with the parts of its refusal. The plugin stops at the first
+ * check that fails, and `realmgate explain` shows them all.
+ */
 export interface ClaimCheck {
   readonly name: string
   readonly passes: (input: CheckInput) => boolean
@@ -48,12 +51,14 @@ const ACCESS_TYPES = ['Bearer', 'bearer', 'DPoP']
 const CLOCK_HINT =
   'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
 
+/** Where the token's client is in Keycloak's admin console, for hints. */
 export const clientPath = (claims: Json): string =>
   `Clients > ${isNonEmptyString(claims.azp) ? show(claims.azp) : 'the client'}`
 
 const typeCheck: ClaimCheck = {
   name: 'type',
-  // ID tokens, logout tokens and admin pushes are signed with the same key. RFC 9068, section 4 is for other providers.
+  // Keycloak signs ID tokens, logout tokens and admin pushes with the same key, and tells them
+  // apart by the `typ` claim. Other providers use the header instead (RFC 9068, section 4).
   passes: ({ header, claims }) =>
     claims.typ === undefined
       ? isNonEmptyString(header.typ) && /^(application\/)?at\+jwt$/i.test(header.typ)
@@ -73,7 +78,7 @@ export const expiryCheck: ClaimCheck = {
   expected: ({ nowSeconds }) => `exp after ${showTime(nowSeconds)}`,
   actual: ({ claims }) => showTime(claims.exp),
   hint: () =>
-    'Get a new token. How long one lasts is set under Realm settings > Tokens > Access Token Lifespan.',
+    'Get a new token. Its lifetime is set under Realm settings > Tokens > Access Token Lifespan.',
 }
 
 export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean =>
@@ -111,7 +116,9 @@ const audienceCheck: ClaimCheck = {
   passes: ({ claims: { aud }, realm: { audience }, mayBeLightweight }) =>
     audience === false ||
     (mayBeLightweight && aud === undefined) ||
-    toList(audience).some((ours) => aud === ours || (Array.isArray(aud) && aud.includes(ours))),
+    toList(audience).some(
+      (allowed) => aud === allowed || (Array.isArray(aud) && aud.includes(allowed)),
+    ),
   code: () => 'audience_wrong',
   expected: ({ realm }) =>
     realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`,
@@ -131,7 +138,7 @@ const clientCheck: ClaimCheck = {
   hint: () => 'Get the token through one of those clients, or add this one to authorizedParties.',
 }
 
-/** Logouts are remembered for `maxTokenSeconds`, so an older token might be one whose logout is forgotten. */
+/** Logouts are stored for `maxTokenSeconds`. An older token's logout may have been dropped. */
 const ageCheck: ClaimCheck = {
   name: 'age',
   passes: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
@@ -145,7 +152,7 @@ const ageCheck: ClaimCheck = {
     'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that, or lower Realm settings > Tokens > Access Token Lifespan.',
 }
 
-/** What an introspection answer must pass too. */
+/** These checks also apply to the claims of an introspection response. */
 export const IDENTITY_CHECKS: readonly ClaimCheck[] = [subjectCheck, audienceCheck, clientCheck]
 
 export const CLAIM_CHECKS: readonly ClaimCheck[] = [
@@ -173,7 +180,10 @@ export function firstFailure(
   return undefined
 }
 
-/** For claims that have passed, which makes sure of `exp`, and of `iat` where logouts count. */
+/**
+ * When the token stops being accepted, in epoch seconds. The claims must have passed
+ * `CLAIM_CHECKS`, which guarantee `exp`, and also `iat` if revocation is on.
+ */
 export function acceptedUntil(
   { exp, iat }: Json,
   { logoutClients }: RealmOptions,
@@ -185,6 +195,9 @@ export function acceptedUntil(
   )
 }
 
-/** For claims that have passed, which these do only with the introspection option. */
+/**
+ * Whether this is one of Keycloak's lightweight access tokens, which lack `sub` or `aud`. They pass
+ * `CLAIM_CHECKS` only with the `introspection` option.
+ */
 export const isLightweight = ({ sub, aud }: Json, { audience }: RealmOptions): boolean =>
   sub === undefined || (aud === undefined && audience !== false)

@@ -3,7 +3,7 @@ import { Refusal } from '../refusal.js'
 
 export const MAX_TOKEN_BYTES = 32 * 1024
 
-/** A JWS that has been read, and nothing more: anyone may have written it. */
+/** A JWT that has been parsed but not verified, so nothing in it can be trusted. */
 export interface DecodedJwt {
   readonly text: string
   readonly header: Json
@@ -18,7 +18,7 @@ export function malformed(actual: string): Refusal {
   return new Refusal('token_malformed', { expected: 'a signed JWT', actual, hint })
 }
 
-/** RFC 7515, section 7.1. */
+/** Parses the JWS compact serialization (RFC 7515, section 7.1). */
 export function decode(text: string): DecodedJwt | Refusal {
   if (text.length > MAX_TOKEN_BYTES) {
     return new Refusal('token_too_large', {
@@ -32,7 +32,7 @@ export function decode(text: string): DecodedJwt | Refusal {
     return malformed('not three base64url parts')
   const header = parsePart(headerPart)
   if (!header) return malformed('a header that is not a JSON object')
-  // RFC 7515, section 4.1.11: we understand no extension.
+  // No extension is supported, so any critical one must be refused (RFC 7515, section 4.1.11).
   if (header.crit !== undefined) return malformed('a header with critical extensions')
   const claims = parsePart(payloadPart)
   return claims ? { text, header, claims } : malformed('a payload that is not a JSON object')

@@ -1,129 +1,128 @@
-import { createHash } from 'node:crypto'
-import { isObject, isNonEmptyString } from '../lib/json.js'
-import { messageOf, show } from '../lib/show.js'
+import { hash } from 'node:crypto'
+import { isNonEmptyString, isObject, type Json } from '../lib/json.js'
+import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { MAX_PROOF_AGE_SECONDS, readProof } from './proof.js'
+import {
+  checkProofAge,
+  checkProofSignature,
+  decodeProof,
+  importProofKey,
+  invalidProof,
+  isSameJwk,
+  type DecodedProof,
+  type ProofKey,
+} from './proof.js'
+import { UsedProofs, type ReplayStore } from './used-proofs.js'
 import type { VerifiedToken } from './verified-token.js'
 
-const MAX_PROOF_BYTES = 8 * 1024
-const MAX_REMEMBERED = 500_000
+export type { ReplayStore }
 
 export interface ProofRequest {
-  /** The DPoP header. Node joins several with commas, which no proof holds. */
+  /** The value of the DPoP header. */
   readonly proof: unknown
   readonly method: string
-  /** The public URLs that may have been asked for, without the query. */
+  /** The public URLs that the client may have requested, without the query. */
   readonly urls: readonly string[]
 }
 
-/** What replicas share of used proofs. */
-export interface ReplayStore {
-  /** Whether no replica has claimed this key in the last `seconds`. Rejects if it cannot tell. */
-  markUsed: (key: string, seconds: number) => Promise<boolean>
+/** What all proofs for one token have in common, so that it is computed only once. */
+interface Binding extends ProofKey {
+  readonly tokenHash: string
 }
 
-const sha256 = (text: string): string => createHash('sha256').update(text).digest('base64url')
-
-const invalid = (expected: string, actual: string, hint?: string): Refusal =>
-  new Refusal('proof_invalid', { expected, actual, hint })
-
-/** RFC 3986, section 6.2.2.2. */
-const normalised = (url: string): string =>
-  url.replace(/%[0-9a-f]{2}/gi, (escape) => {
-    const char = String.fromCharCode(Number.parseInt(escape.slice(1), 16))
-    return /[\w.~-]/.test(char) ? char : escape.toUpperCase()
-  })
+const sha256 = (text: string): string => hash('sha256', text, 'base64url')
 
 const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown =>
   isObject(cnf) ? cnf.jkt : undefined
 
 export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
-  return isNonEmptyString(thumbprintIn(token))
-    ? undefined
-    : invalid(
-        'a token bound to a DPoP key (cnf.jkt)',
-        'one that is not',
-        'Send an unbound token as Bearer.',
-      )
+  if (isNonEmptyString(thumbprintIn(token))) return undefined
+  return invalidProof(
+    'a token bound to a DPoP key (cnf.jkt)',
+    'an unbound token',
+    'Send an unbound token as Bearer.',
+  )
 }
 
-/** Checks DPoP proofs as RFC 9449, section 4.3 says. We hand out no nonces, so there is none to check. */
+/** Checks DPoP proofs (RFC 9449, section 4.3). The plugin issues no nonces, so it checks none. */
 export class DpopProofs {
   readonly #toleranceSeconds: number
-  readonly #store: ReplayStore | undefined
-  /** When each used proof can be forgotten, oldest first. Kept with a store too, which may restart empty. */
-  readonly #used = new Map<string, number>()
-  #sweptAtMs = 0
+  readonly #usedProofs: UsedProofs
+  /** An entry lives as long as its token stays in the token cache. */
+  readonly #bindings = new WeakMap<VerifiedToken, Binding>()
 
   constructor(toleranceSeconds: number, store: ReplayStore | undefined) {
     this.#toleranceSeconds = toleranceSeconds
-    this.#store = store
+    this.#usedProofs = new UsedProofs(toleranceSeconds, store)
   }
 
-  async check(
-    token: VerifiedToken,
-    { proof, method, urls }: ProofRequest,
-  ): Promise<Refusal | undefined> {
-    if (proof === undefined)
+  async check(token: VerifiedToken, request: ProofRequest): Promise<Refusal | undefined> {
+    if (request.proof === undefined) {
       return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
-    if (typeof proof !== 'string' || proof.length > MAX_PROOF_BYTES)
-      return invalid(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
-    let signed
-    try {
-      signed = await readProof(proof, this.#toleranceSeconds)
-    } catch (error) {
-      return invalid(
-        `a dpop+jwt of the last ${MAX_PROOF_AGE_SECONDS} s, signed by the public key in its header`,
-        show(messageOf(error)),
-      )
     }
-    const { claims, thumbprint } = signed
-    const { jti, htm, htu, ath } = claims
-    if (!isNonEmptyString(jti)) return invalid('a jti', show(jti))
-    if (htm !== method) return invalid(`htm ${show(method)}`, show(htm))
-    const stated = isNonEmptyString(htu) && URL.canParse(htu) ? new URL(htu) : undefined
-    // The request's own path is not resolved: the router does not take `/a/../b` for `/b`, so a proof must not.
-    if (!stated || !urls.map(normalised).includes(normalised(stated.origin + stated.pathname))) {
-      return invalid(
-        `htu ${urls.map(show).join(' or ')}`,
-        show(stated ? stated.origin + stated.pathname : undefined),
-        'resourceUrl must be the URL that clients use.',
-      )
-    }
-    if (ath !== sha256(token.text))
-      return invalid('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
-    if (thumbprint !== thumbprintIn(token))
-      return invalid('the key that the token is bound to', 'another key')
-    return this.#useOnce(sha256(`${thumbprint} ${jti}`))
+    const proof = decodeProof(request.proof)
+    if (proof instanceof Refusal) return proof
+
+    const binding = this.#cachedBinding(token, proof) ?? (await this.#createBinding(token, proof))
+    if (!binding) return invalidProof('the key that the token is bound to', 'another key')
+
+    const { claims } = proof
+    return (
+      checkProofSignature(proof, binding) ??
+      checkProofAge(claims, this.#toleranceSeconds) ??
+      checkRequestClaims(claims, request, binding.tokenHash) ??
+      this.#usedProofs.markUsed(sha256(`${String(thumbprintIn(token))} ${String(claims.jti)}`))
+    )
   }
 
-  /** Section 11.1. */
-  async #useOnce(key: string): Promise<Refusal | undefined> {
-    const replayed = (): Refusal =>
-      invalid('a new proof', 'one that was used before', 'Make a proof for each request.')
-    const seconds = MAX_PROOF_AGE_SECONDS + 2 * this.#toleranceSeconds + 2
-    const nowMs = Date.now()
-    if (Math.abs(nowMs - this.#sweptAtMs) > 1000) {
-      this.#sweptAtMs = nowMs
-      for (const [old, untilMs] of this.#used) {
-        if (untilMs > nowMs) break
-        this.#used.delete(old)
-      }
-    }
-    if (this.#used.has(key)) return replayed()
-    // Forgetting a proof early would let it be used again.
-    if (this.#used.size >= MAX_REMEMBERED)
-      return new Refusal('store_unavailable', {
-        actual: `more than ${MAX_REMEMBERED} DPoP proofs in ${seconds} s`,
-      })
-    this.#used.set(key, nowMs + seconds * 1000)
-    try {
-      return (await this.#store?.markUsed(key, seconds)) === false ? replayed() : undefined
-    } catch (error) {
-      return new Refusal('store_unavailable', {
-        expected: 'to learn whether the proof was used before',
-        actual: messageOf(error),
-      })
-    }
+  #cachedBinding(token: VerifiedToken, { jwk }: DecodedProof): Binding | undefined {
+    const binding = this.#bindings.get(token)
+    return binding && isSameJwk(binding.jwk, jwk) ? binding : undefined
   }
+
+  /** Returns `undefined` if the key in the proof is not the one that the token is bound to. */
+  async #createBinding(token: VerifiedToken, { jwk }: DecodedProof): Promise<Binding | undefined> {
+    const key = await importProofKey(jwk, thumbprintIn(token))
+    if (!key) return undefined
+    const binding = { ...key, tokenHash: sha256(token.text) }
+    this.#bindings.set(token, binding)
+    return binding
+  }
+}
+
+/** Checks that the proof was made for this request and this token. */
+function checkRequestClaims(
+  { jti, htm, htu, ath }: Json,
+  { method, urls }: ProofRequest,
+  tokenHash: string,
+): Refusal | undefined {
+  if (!isNonEmptyString(jti)) return invalidProof('a jti', show(jti))
+  if (htm !== method) return invalidProof(`htm ${show(method)}`, show(htm))
+
+  // Dot segments are resolved in `htu` only. The router does not treat `/a/../b` as `/b`, so a
+  // proof for `/b` must not be valid for that request.
+  const proofUrl = withoutQuery(htu)
+  if (proofUrl === undefined || !urls.map(normalizeEscapes).includes(normalizeEscapes(proofUrl))) {
+    const hint = 'resourceUrl must be the URL that clients use.'
+    return invalidProof(`htu ${urls.map(show).join(' or ')}`, show(proofUrl), hint)
+  }
+  if (ath !== tokenHash) {
+    return invalidProof('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
+  }
+  return undefined
+}
+
+/** Returns `undefined` if the value is not a URL. */
+function withoutQuery(url: unknown): string | undefined {
+  if (typeof url !== 'string' || !URL.canParse(url)) return undefined
+  const { origin, pathname } = new URL(url)
+  return origin + pathname
+}
+
+/** Normalizes percent-encoding as in RFC 3986, section 6.2.2. */
+function normalizeEscapes(url: string): string {
+  return url.replace(/%[0-9a-f]{2}/gi, (escape) => {
+    const char = String.fromCharCode(Number.parseInt(escape.slice(1), 16))
+    return /[\w.~-]/.test(char) ? char : escape.toUpperCase()
+  })
 }

@@ -9,9 +9,13 @@ import { malformed } from './decode.js'
 const NONE: readonly string[] = Object.freeze([])
 const NO_ENTRIES = Object.freeze({})
 
-const textOf = (value: unknown): string | undefined => (isNonEmptyString(value) ? value : undefined)
+const stringOrUndefined = (value: unknown): string | undefined =>
+  isNonEmptyString(value) ? value : undefined
 
-/** The strings of a frozen list. Anything else grants nothing: `'ADMIN'.includes('ADMIN')` must never be asked. */
+/**
+ * Returns the strings in a frozen array, and an empty list for any other value. A lone string must
+ * not be returned, because `includes` would then match any substring of it.
+ */
 export function stringsOf(value: unknown): readonly string[] {
   if (!Array.isArray(value)) return NONE
   return value.every(isNonEmptyString) ? value : Object.freeze(value.filter(isNonEmptyString))
@@ -22,7 +26,10 @@ export const rolesIn = (access: unknown): readonly string[] =>
 
 export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
-/** `claims` must have passed the checks. They are frozen here, since requests with the same token share the principal. */
+/**
+ * Builds the principal from claims that have passed `CLAIM_CHECKS`. It freezes `claims`, because
+ * all requests with the same token share one principal.
+ */
 export function principalFrom(
   claims: Json,
   realm: RealmOptions,
@@ -34,16 +41,16 @@ export function principalFrom(
   const clientRoles = clientRolesIn(claims.resource_access)
   return Object.freeze({
     subject: claims.sub as string,
-    username: textOf(claims.preferred_username),
-    email: textOf(claims.email),
+    username: stringOrUndefined(claims.preferred_username),
+    email: stringOrUndefined(claims.email),
     issuer: claims.iss as string,
-    clientId: textOf(clientOf(claims)),
-    sessionId: textOf(claims.sid),
+    clientId: stringOrUndefined(clientOf(claims)),
+    sessionId: stringOrUndefined(claims.sid),
     roles,
     clientRoles,
     organizations: organizationsIn(claims.organization),
     groups: stringsOf(claims.groups),
-    scopes: sharedScopes(claims.scope),
+    scopes: parseScopes(claims.scope),
     expiresAt,
     claims,
     hasRole: (role: Role): boolean =>
@@ -67,8 +74,8 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
 
 let lastScopes = { text: '', list: NONE }
 
-/** Most tokens have the scopes of the one before, and can share its list. */
-function sharedScopes(text: unknown): readonly string[] {
+/** Most tokens have the same scopes as the previous token, so the last parsed list is reused. */
+function parseScopes(text: unknown): readonly string[] {
   if (typeof text !== 'string') return NONE
   if (text !== lastScopes.text)
     lastScopes = { text, list: stringsOf(Object.freeze(text.split(' '))) }
@@ -84,7 +91,11 @@ function clientRolesIn(access: unknown): Principal['clientRoles'] {
   )
 }
 
-/** An alias, an object by alias, or a list of either, as the mapper is set. Attributes are lists, so none passes for `realm_access`. */
+/**
+ * Depending on Keycloak's mapper, the claim is an alias, an object keyed by alias, or a list of
+ * either. An organization's attributes are always arrays, so one named `realm_access` grants no
+ * roles.
+ */
 function organizationsIn(claim: unknown): Principal['organizations'] {
   if (claim === undefined) return NO_ENTRIES
   const items = toList(claim)

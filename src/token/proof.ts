@@ -1,64 +1,131 @@
-// The signature, type and age of a DPoP proof (RFC 9449, section 4.2).
-import { createPublicKey, verify, type JsonWebKey } from 'node:crypto'
-import type { JWK, JWTPayload, ProtectedHeaderParameters } from 'jose'
-import { ALGORITHMS } from '../keycloak/options.js'
+// The parts of a DPoP proof that do not depend on the request: its header, signature and age
+// (RFC 9449, section 4.2). Signatures are checked with node:crypto, because jose has no Ed448, which
+// Keycloak supports, and its asynchronous WebCrypto calls make a DPoP request much slower.
+import { constants, verify, type JsonWebKey, type KeyObject } from 'node:crypto'
+import { fitsAlgorithm, importPublicKey, isPublicSigningJwk } from '../keycloak/keys/jwk.js'
+import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
+import { isFiniteNumber, isObject, type Json } from '../lib/json.js'
+import { show, showTime } from '../lib/show.js'
+import { Refusal } from '../refusal.js'
+import { decode, type DecodedJwt } from './decode.js'
 
-/** The client's key has nothing to do with the realm's, so the `algorithms` option does not narrow these. */
+/** The `algorithms` option applies to the realm's keys, so it does not restrict a client's key. */
 export const PROOF_ALGORITHMS = [...ALGORITHMS, 'Ed25519']
-
 export const MAX_PROOF_AGE_SECONDS = 60
 
-const UNSIGNED_HEADER = Buffer.from('{"alg":"none"}').toString('base64url')
+const MAX_PROOF_BYTES = 8 * 1024
 
-let jose: Promise<typeof import('jose')> | undefined
-
-/** Throws if the proof is not signed by the public key in its own header, or is too old. */
-export async function readProof(
-  proof: string,
-  toleranceSeconds: number,
-): Promise<{ claims: JWTPayload; thumbprint: string }> {
-  // Loaded with the first proof, since most apps never see one.
-  const { calculateJwkThumbprint, decodeProtectedHeader, EmbeddedJWK, jwtVerify, UnsecuredJWT } =
-    await (jose ??= import('jose'))
-  const times = {
-    maxTokenAge: MAX_PROOF_AGE_SECONDS,
-    clockTolerance: toleranceSeconds,
-    currentDate: new Date(Date.now()),
-  }
-  const header = decodeProtectedHeader(proof)
-  const { jwk = {} } = header
-  const { payload } =
-    jwk.crv === 'Ed448'
-      ? UnsecuredJWT.decode(
-          `${UNSIGNED_HEADER}.${payloadSignedWithEd448(proof, header, jwk)}.`,
-          times,
-        )
-      : await jwtVerify(proof, EmbeddedJWK, {
-          typ: 'dpop+jwt',
-          algorithms: PROOF_ALGORITHMS,
-          ...times,
-        })
-  return { claims: payload, thumbprint: await calculateJwkThumbprint(jwk) }
+/** A well-formed proof whose signature has not been checked. */
+export interface DecodedProof extends DecodedJwt {
+  readonly algorithm: Algorithm
+  /** The members of the header's `jwk` that make up the public key. */
+  readonly jwk: JsonWebKey
 }
 
-/** Keycloak binds tokens to Ed448 keys too, and jose has no such curve. So Node checks the signature, and jose only the times. */
-function payloadSignedWithEd448(
-  proof: string,
-  { alg, typ, crit }: ProtectedHeaderParameters,
-  jwk: JWK,
-): string {
-  if (
-    alg !== 'EdDSA' ||
-    typ !== 'dpop+jwt' ||
-    crit !== undefined ||
-    jwk.kty !== 'OKP' ||
-    jwk.d !== undefined
-  )
-    throw new Error('not the header of a proof by a public Ed448 key')
-  const [, signed = '', payload = '', signature = ''] =
-    /^([\w-]+\.([\w-]+))\.([\w-]+)$/.exec(proof) ?? []
-  const key = createPublicKey({ key: jwk as JsonWebKey, format: 'jwk' })
-  if (!verify(null, Buffer.from(signed), key, Buffer.from(signature, 'base64url')))
-    throw new Error('signature verification failed')
-  return payload
+/** The public key that a token is bound to. */
+export interface ProofKey {
+  readonly jwk: JsonWebKey
+  readonly key: KeyObject
+}
+
+export const invalidProof = (expected: string, actual?: string, hint?: string): Refusal =>
+  new Refusal('proof_invalid', { expected, actual, hint })
+
+/** Node joins repeated DPoP headers with a comma, so two proofs fail here as a malformed JWT. */
+export function decodeProof(text: unknown): DecodedProof | Refusal {
+  if (typeof text !== 'string' || text.length > MAX_PROOF_BYTES) {
+    return invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
+  }
+  const decoded = decode(text)
+  if (decoded instanceof Refusal) return invalidProof('one signed JWT', decoded.reason.actual)
+
+  const { header, claims } = decoded
+  const { typ, alg, jwk } = header
+  if (typeof typ !== 'string' || !/^(application\/)?dpop\+jwt$/i.test(typ)) {
+    return invalidProof('typ "dpop+jwt"', show(typ))
+  }
+  if (!isObject(jwk) || !isPublicSigningJwk(jwk)) {
+    return invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
+  }
+  // RFC 9864 gives EdDSA on this curve a second name.
+  const name = alg === 'Ed25519' && jwk.crv === 'Ed25519' ? 'EdDSA' : alg
+  const algorithm = ALGORITHMS.find((supported) => supported === name)
+  if (!algorithm) return invalidProof(`one of ${PROOF_ALGORITHMS.join(', ')}`, show(alg))
+
+  const { kty, crv, x, y, n, e } = jwk as JsonWebKey
+  return { text, header, claims, algorithm, jwk: { kty, crv, x, y, n, e } }
+}
+
+/** Returns `undefined` unless `jwk` is a valid key with this thumbprint (RFC 7638). */
+export async function importProofKey(
+  jwk: JsonWebKey,
+  thumbprint: unknown,
+): Promise<ProofKey | undefined> {
+  // Loaded with the first proof, since most apps never see one.
+  const { calculateJwkThumbprint } = await import('jose')
+  const actual = await calculateJwkThumbprint(jwk).catch(() => undefined)
+  const key = actual !== undefined && actual === thumbprint ? importPublicKey(jwk) : undefined
+  return key && { jwk, key }
+}
+
+export const isSameJwk = (a: JsonWebKey, b: JsonWebKey): boolean =>
+  a.kty === b.kty && a.crv === b.crv && a.x === b.x && a.y === b.y && a.n === b.n && a.e === b.e
+
+export function checkProofSignature(
+  { text, algorithm }: DecodedProof,
+  { jwk, key }: ProofKey,
+): Refusal | undefined {
+  if (!fitsAlgorithm(jwk, key, algorithm)) {
+    return invalidProof(`a key of the type and size that ${algorithm} needs`, 'another key')
+  }
+  const dot = text.lastIndexOf('.')
+  const signature = Buffer.from(text.slice(dot + 1), 'base64url')
+  if (isValidSignature(algorithm, Buffer.from(text.slice(0, dot)), signature, key)) return undefined
+  return invalidProof('a signature by the key in its header', 'another signature')
+}
+
+/** The parameters are those of RFC 7518, section 3, and RFC 8037, section 3.1. */
+function isValidSignature(
+  algorithm: Algorithm,
+  input: Buffer,
+  signature: Buffer,
+  key: KeyObject,
+): boolean {
+  const digest = algorithm === 'EdDSA' ? null : `sha${algorithm.slice(2)}`
+  const options = algorithm.startsWith('PS')
+    ? {
+        key,
+        padding: constants.RSA_PKCS1_PSS_PADDING,
+        saltLength: constants.RSA_PSS_SALTLEN_DIGEST,
+      }
+    : { key, dsaEncoding: 'ieee-p1363' as const }
+  try {
+    return verify(digest, input, options, signature)
+  } catch {
+    // Node throws for an ECDSA signature of the wrong length.
+    return false
+  }
+}
+
+/** A proof needs only `iat`. If it also has `exp` or `nbf`, they apply as in any JWT. */
+export function checkProofAge(
+  { iat, exp, nbf }: Json,
+  toleranceSeconds: number,
+): Refusal | undefined {
+  const now = Math.floor(Date.now() / 1000)
+  const [earliest, latest] = [now - toleranceSeconds, now + toleranceSeconds]
+  if (!isFiniteNumber(iat) || iat > latest || iat + MAX_PROOF_AGE_SECONDS < earliest) {
+    return invalidProof(
+      `iat in the ${MAX_PROOF_AGE_SECONDS} s before ${showTime(now)}`,
+      showTime(iat),
+      "Make a new proof for each request, and check the client's clock.",
+    )
+  }
+  if (exp !== undefined && !(isFiniteNumber(exp) && exp > earliest)) {
+    return invalidProof(`exp after ${showTime(now)}`, showTime(exp))
+  }
+  if (nbf !== undefined && !(isFiniteNumber(nbf) && nbf <= latest)) {
+    return invalidProof(`no nbf after ${showTime(now)}`, showTime(nbf))
+  }
+  return undefined
 }

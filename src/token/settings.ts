@@ -1,6 +1,6 @@
 import type { KeycloakSettings } from '../keycloak/options.js'
 
-/** The part of the plugin's options that this folder reads, checked and with its defaults. */
+/** The plugin's options that token verification needs, validated and with defaults applied. */
 export interface TokenSettings extends KeycloakSettings {
   readonly clockToleranceSeconds: number
   readonly revocation: { readonly maxTokenSeconds: number }

@@ -2,7 +2,7 @@ import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Algorithm } from '../keycloak/options.js'
 import type { SigningKey } from '../keycloak/keys/signing-key.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
-import { isNonEmptyString, type Json } from '../lib/json.js'
+import { isNonEmptyString } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import type { DecodedJwt } from './decode.js'
@@ -23,41 +23,54 @@ export function checkAlgorithm(
   })
 }
 
-/** The key that the token names. Only `kid` and `alg` are read: `jwk`, `jku` and `x5u` are the sender's own word. */
+/**
+ * Finds the key by `kid` and `alg`. The headers `jwk`, `jku` and `x5u` are ignored, because they
+ * would let the sender choose the key.
+ */
 export function findKey({ header }: DecodedJwt, keys: KeySet): MaybePromise<SigningKey | Refusal> {
   if (!isNonEmptyString(header.kid)) {
     return new Refusal('key_unknown', {
       expected: 'a kid in the header',
       actual: show(header.kid),
-      hint: 'The issuer must name its key.',
+      hint: 'The issuer must put the id of its key in the kid header.',
     })
   }
   return keys.find(header.kid, header.alg as string)
 }
 
-/** The claims, if this key signed them. None of them is judged here. */
-export function signedClaims(text: string, key: SigningKey): Json | undefined {
-  return hasCanonicalSignature(text) ? key.verify(text) : undefined
+/** Checks only the signature, and none of the claims. */
+export function signedClaims(text: string, key: SigningKey): boolean {
+  return hasCanonicalSignature(text) && key.verify(text)
 }
 
-/** Decoders ignore the spare bits of the last character, which would give one signature up to 16 spellings. */
+/**
+ * Base64 decoders ignore the unused bits of the last character, so one signature would have up to
+ * 16 valid encodings. Only the encoding in which those bits are zero is accepted.
+ */
 function hasCanonicalSignature(text: string): boolean {
-  const rest = (text.length - text.indexOf('.', text.indexOf('.') + 1) - 1) % 4
-  return (
-    rest === 0 ||
-    (rest > 1 && (rest === 2 ? 'AQgw' : 'AEIMQUYcgkosw048').includes(text.charAt(text.length - 1)))
-  )
+  const signatureLength = text.length - text.lastIndexOf('.') - 1
+  const lastChar = text.charAt(text.length - 1)
+  switch (signatureLength % 4) {
+    case 0:
+      return true
+    case 2:
+      return 'AQgw'.includes(lastChar)
+    case 3:
+      return 'AEIMQUYcgkosw048'.includes(lastChar)
+    default:
+      return false
+  }
 }
 
 export function invalidSignature(key: SigningKey): Refusal {
   return new Refusal('signature_invalid', {
     expected: `a signature by the key ${show(key.kid)}`,
     actual: 'another signature',
-    hint: 'The token was edited, cut short or forged. Get a new one.',
+    hint: 'The token was edited, truncated or forged. Get a new one.',
   })
 }
 
-/** For a message that is judged in one go: finds its key, and checks its signature. */
+/** Finds the key and checks the signature in one step, for messages that are not cached. */
 export async function checkSignedBy(
   decoded: DecodedJwt,
   keys: KeySet,

@@ -1,7 +1,8 @@
+import type { SigningKey } from '../keycloak/keys/signing-key.js'
+import type { Realm } from '../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
-import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import type { TokenCache } from './cache.js'
 import {
@@ -14,19 +15,17 @@ import {
   isLightweight,
   refusalOf,
 } from './claim-checks.js'
-import { decode, malformed, type DecodedJwt } from './decode.js'
+import { decode, type DecodedJwt } from './decode.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
 import { checkAlgorithm, findKey, invalidSignature, signedClaims } from './signature.js'
-import { SignerCache, type Signer } from './signer-cache.js'
 import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
-/** Judges an access token by itself: its format, key, signature and claims. */
+/** Verifies an access token's format, signature and claims. Revocation is checked elsewhere. */
 export class Verifier {
   readonly #settings: TokenSettings
   readonly #realms: RealmRegistry
   readonly #cache: TokenCache
-  readonly #signers = new SignerCache()
   readonly #log: Log
 
   constructor(settings: TokenSettings, realms: RealmRegistry, cache: TokenCache, log: Log) {
@@ -36,107 +35,72 @@ export class Verifier {
     this.#log = log
   }
 
-  /** A known token costs one look-up. Any other waits only if a tenant or a key has to be fetched. */
+  /** Returns a promise only if a tenant has to be resolved or keys have to be fetched. */
   verify(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
-    const known = this.#recall(presented)
-    if (known) return known
-    const signer = this.#signers.get(presented.token)
-    if (signer) return this.#verifyWith(signer, presented)
-    return unlessRefused(this.#findSigner(presented.token), (found) => {
-      // Another request may have brought this very token while we waited.
-      const token = this.#recall(presented) ?? this.#verifyWith(found, presented)
-      if (!(token instanceof Refusal)) this.#signers.add(token.text, found)
-      return token
-    })
+    return this.#cache.get(presented) ?? this.#verifyUncached(presented)
   }
 
-  /** A token's claims are kept from its second use on. Its signature has passed, so it is only read and judged again. */
-  #recall(presented: PresentedToken): VerifiedToken | Refusal | undefined {
-    const known = this.#cache.get(presented)
-    if (!known || !('signer' in known)) return known
-    const decoded = decode(known.text)
-    const token =
-      decoded instanceof Refusal ? decoded : this.#accept(known.signer, presented, decoded.claims)
-    if (!(token instanceof Refusal)) this.#cache.add(token)
-    return token
-  }
-
-  /** The key. Nothing that is read here is trusted yet: it only says where to look. */
-  #findSigner(text: string): MaybePromise<Signer | Refusal> {
-    const decoded = decode(text)
+  /** The header and claims are not trusted here. They only select the realm and the key. */
+  #verifyUncached(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
+    const decoded = decode(presented.token)
     if (decoded instanceof Refusal) return decoded
     const wrongAlgorithm = checkAlgorithm(decoded, this.#settings.algorithms)
     if (wrongAlgorithm) return wrongAlgorithm
-    const { header, claims } = decoded
-    if (hasExpired(claims, this.#settings)) return this.#refuseExpired(decoded)
-    return unlessRefused(this.#realms.find(claims.iss), (realm) =>
-      unlessRefused(findKey(decoded, realm.keys), (key) => ({
-        header,
-        issuer: claims.iss,
-        realm,
-        key,
-      })),
+    if (hasExpired(decoded.claims, this.#settings)) return this.#refuseExpired(decoded)
+
+    return unlessRefused(this.#realms.find(decoded.claims.iss), (realm) =>
+      unlessRefused(
+        findKey(decoded, realm.keys),
+        // Other requests may have cached this token while this one waited for the key.
+        (key) => this.#cache.get(presented) ?? this.#verifyWithKey(presented, decoded, realm, key),
+      ),
     )
   }
 
-  /** The signature. Nothing enters the cache but through here. */
-  #verifyWith(signer: Signer, presented: PresentedToken): VerifiedToken | Refusal {
-    const { issuer, realm, key } = signer
-    const { token: text, authorization } = presented
-    const claims = signedClaims(text, key)
-    if (!claims) return whyMalformed(text) ?? invalidSignature(key)
-    // The signer cache reads the first `iss`, and JSON.parse keeps the last.
-    if (claims.iss !== issuer) return malformed('more than one iss')
-    this.#realms.markVerified(realm)
-    const token = this.#accept(signer, presented, claims)
-    if (token instanceof Refusal) return token
-    this.#cache.add({ text, authorization, realm, key, expiresAt: token.expiresAt, signer })
-    return token
-  }
-
-  /** The claims and the principal. No token is accepted anywhere else. */
-  #accept(
-    { header, realm, key }: Signer,
+  /** Checks the signature and then the claims. This is the only place that accepts a token. */
+  #verifyWithKey(
     { token: text, authorization }: PresentedToken,
-    claims: Json,
+    decoded: DecodedJwt,
+    realm: Realm,
+    key: SigningKey,
   ): VerifiedToken | Refusal {
-    const wrongClaim = firstFailure(
-      CLAIM_CHECKS,
-      checkInputFor({ header, claims }, realm.options, this.#settings),
-    )
+    if (!signedClaims(text, key)) return invalidSignature(key)
+    this.#realms.markVerified(realm)
+
+    const { claims } = decoded
+    const { options } = realm
+    const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor(decoded, options, this.#settings))
     if (wrongClaim) return wrongClaim
 
-    const expiresAt = acceptedUntil(claims, realm.options, this.#settings)
-    const principal = isLightweight(claims, realm.options)
+    const expiresAt = acceptedUntil(claims, options, this.#settings)
+    const principal = isLightweight(claims, options)
       ? undefined
-      : principalFrom(claims, realm.options, expiresAt, this.#log)
+      : principalFrom(claims, options, expiresAt, this.#log)
     if (principal instanceof Refusal) return principal
 
-    const isBound = claims.cnf !== undefined || claims.typ === 'DPoP'
-    return {
+    const token = {
       text,
       authorization,
       realm,
       key,
       claims,
       expiresAt,
-      isBound,
+      isBound: claims.cnf !== undefined || claims.typ === 'DPoP',
       principal,
       freshness: undefined,
     }
+    this.#cache.offer(token)
+    return token
   }
 
-  /** A token that says itself that it is over gets no signature check, nor a new tenant's keys. A wrong issuer or type is still told first. */
+  /**
+   * An expired token is refused without a signature check, and without fetching a new tenant's
+   * keys. A wrong issuer or token type is still reported in preference to the expiry.
+   */
   #refuseExpired(decoded: DecodedJwt): MaybePromise<Refusal> {
     return unlessRefused(this.#realms.optionsOf(decoded.claims.iss), (options) => {
       const input = checkInputFor(decoded, options, this.#settings)
       return firstFailure(CLAIM_CHECKS, input) ?? refusalOf(expiryCheck, input)
     })
   }
-}
-
-/** A token whose signer was remembered has not been decoded. */
-function whyMalformed(text: string): Refusal | undefined {
-  const decoded = decode(text)
-  return decoded instanceof Refusal ? decoded : undefined
 }

@@ -1,92 +1,69 @@
-import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
+import type { JsonWebKey } from 'node:crypto'
 import fastifyJwt, { type JWT } from '@fastify/jwt'
 import Fastify from 'fastify'
-import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
+import { isNonEmptyString, isObject } from '../../lib/json.js'
 import { withoutStackTraces } from '../../lib/stack-traces.js'
 import { ALGORITHMS, type Algorithm } from '../options.js'
+import { ALGORITHM_BY_CURVE, fitsAlgorithm, importPublicKey, isPublicSigningJwk } from './jwk.js'
 
-const MIN_RSA_BITS = 2048
-
-const ALGORITHM_OF_CURVE: Readonly<Record<string, Algorithm>> = {
-  'P-256': 'ES256',
-  'P-384': 'ES384',
-  'P-521': 'ES512',
-  Ed25519: 'EdDSA',
-  Ed448: 'EdDSA',
-}
-
-/** The public part of a JWK that may verify signatures, with the one algorithm that it is for. */
+/** The public members of a signing key's JWK, with the one algorithm that it may verify. */
 export type SigningJwk = JsonWebKey & { kid: string; alg: Algorithm }
 
 export interface SigningKey {
-  /** The same for the same key, whichever realm lists it. */
+  /** Identifies the key by its content, so it is the same in every realm that lists the key. */
   readonly id: string
   readonly kid: string
   readonly alg: Algorithm
-  /** The payload of a JWS that this key signed; `undefined` for any other. No claim is judged. */
-  readonly verify: (jws: string) => Json | undefined
-  /** Set once the realm stops listing the key. Remembered tokens look here. */
+  /** Whether this key signed the JWS. No claim is checked. */
+  readonly verify: (jws: string) => boolean
+  /** Set when the realm stops listing the key, which invalidates the cached tokens it signed. */
   removed: boolean
 }
 
-/** Picks out signing keys. Keycloak lists an encryption key beside them. */
+/** Returns `undefined` unless this is a usable signing key. Keycloak also lists an encryption key. */
 export function toSigningJwk(jwk: unknown): SigningJwk | undefined {
-  if (!isObject(jwk) || !isNonEmptyString(jwk.kid) || (jwk.use ?? 'sig') !== 'sig') return undefined
-  if (jwk.key_ops !== undefined && !(Array.isArray(jwk.key_ops) && jwk.key_ops.includes('verify')))
-    return undefined
-  // With its private part published, anyone can sign.
-  if (jwk.d !== undefined || (jwk.kty !== 'RSA' && jwk.kty !== 'EC' && jwk.kty !== 'OKP'))
-    return undefined
-  const stated =
-    jwk.alg ??
-    (jwk.kty === 'RSA' ? 'RS256' : isNonEmptyString(jwk.crv) && ALGORITHM_OF_CURVE[jwk.crv])
-  const alg = ALGORITHMS.find((known) => known === stated)
+  if (!isObject(jwk) || !isNonEmptyString(jwk.kid) || !isPublicSigningJwk(jwk)) return undefined
   const { kid, kty, n, e, crv, x, y } = jwk as JsonWebKey & { kid: string }
+  const name =
+    jwk.alg ?? (kty === 'RSA' ? 'RS256' : isNonEmptyString(crv) && ALGORITHM_BY_CURVE[crv])
+  const alg = ALGORITHMS.find((supported) => supported === name)
   return alg && { kid, alg, kty, n, e, crv, x, y }
 }
 
-function fitsItsAlgorithm({ kty, crv = '', alg }: SigningJwk, key: KeyObject): boolean {
-  if (kty !== 'RSA') return ALGORITHM_OF_CURVE[crv] === alg
-  return /^[RP]S/.test(alg) && (key.asymmetricKeyDetails?.modulusLength ?? 0) >= MIN_RSA_BITS
-}
-
-/** Gives `undefined` for a key that is broken, too short, or not of its algorithm's type. */
+/** Returns `undefined` for a key that is invalid, too short, or wrong for its algorithm. */
 export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | undefined {
-  let pem: string
-  try {
-    // Not with jose, which has no Ed448.
-    const key = createPublicKey({ key: jwk, format: 'jwk' })
-    if (!fitsItsAlgorithm(jwk, key)) return undefined
-    pem = key.export({ type: 'spki', format: 'pem' }).toString()
-  } catch {
-    return undefined
-  }
-  let jwt: JWT | undefined
-  const verify = (jws: string): Json | undefined => {
-    const library = (jwt ??= jwtFor(pem, jwk.alg))
+  const key = importPublicKey(jwk)
+  if (!key || !fitsAlgorithm(jwk, key, jwk.alg)) return undefined
+  const pem = key.export({ type: 'spki', format: 'pem' }).toString()
+
+  let verifier: JWT | undefined
+  const verify = (jws: string): boolean => {
+    const jwt = (verifier ??= createVerifier(pem, jwk.alg))
     try {
-      return withoutStackTraces(() => library.verify<Json>(jws))
+      withoutStackTraces(() => jwt.verify(jws))
+      return true
     } catch {
-      return undefined
+      return false
     }
   }
   return { id, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
 }
 
 /**
- * @fastify/jwt parses the key again on each call that names one. So a key that is used gets a Fastify instance of its
- * own, which never listens and cannot collide with the app's copy of that plugin.
+ * @fastify/jwt parses a key again on every call that passes one. So each key in use gets its own
+ * Fastify instance with the key preset. That instance never listens, and cannot conflict with the
+ * app's own registration of @fastify/jwt.
  */
-function jwtFor(pem: string, algorithm: Algorithm): JWT {
-  const holder = Fastify()
-  // Times are judged with the other claims, where a remembered token meets the same test.
+function createVerifier(pem: string, algorithm: Algorithm): JWT {
+  const instance = Fastify()
   const options = {
     secret: { public: pem },
+    // `exp` and `nbf` are checked with the other claims, in token/claim-checks.ts.
     verify: { algorithms: [algorithm], ignoreExpiration: true, ignoreNotBefore: true },
   }
-  // The plugin does all its work at once, so it is called as it is: `register` would make the first token wait.
-  fastifyJwt(holder, options, (error) => {
+  // The plugin is synchronous, so it is called directly. `register` would delay the first token.
+  fastifyJwt(instance, options, (error) => {
     if (error) throw error
   })
-  return holder.jwt
+  return instance.jwt
 }

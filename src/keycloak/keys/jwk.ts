@@ -1,0 +1,43 @@
+// Checks on public keys in JWK format, shared by a realm's keys and the keys of DPoP proofs.
+import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
+import type { Json } from '../../lib/json.js'
+import type { Algorithm } from '../options.js'
+
+const MIN_RSA_BITS = 2048
+
+export const ALGORITHM_BY_CURVE: Readonly<Record<string, Algorithm>> = {
+  'P-256': 'ES256',
+  'P-384': 'ES384',
+  'P-521': 'ES512',
+  Ed25519: 'EdDSA',
+  Ed448: 'EdDSA',
+}
+
+/** Rejects encryption keys, symmetric keys, and private keys, with which anyone could sign. */
+export function isPublicSigningJwk({ kty, use, key_ops: operations, d }: Json): boolean {
+  return (
+    (kty === 'RSA' || kty === 'EC' || kty === 'OKP') &&
+    d === undefined &&
+    (use ?? 'sig') === 'sig' &&
+    (operations === undefined || (Array.isArray(operations) && operations.includes('verify')))
+  )
+}
+
+/** Returns `undefined` for an invalid key. It does not use jose, which has no Ed448. */
+export function importPublicKey(jwk: JsonWebKey): KeyObject | undefined {
+  try {
+    return createPublicKey({ key: jwk, format: 'jwk' })
+  } catch {
+    return undefined
+  }
+}
+
+/** Whether the key has the type, curve and size that the algorithm needs. */
+export function fitsAlgorithm(
+  { kty, crv = '' }: JsonWebKey,
+  key: KeyObject,
+  algorithm: Algorithm,
+): boolean {
+  if (kty !== 'RSA') return ALGORITHM_BY_CURVE[crv] === algorithm
+  return /^[RP]S/.test(algorithm) && (key.asymmetricKeyDetails?.modulusLength ?? 0) >= MIN_RSA_BITS
+}
