@@ -47,6 +47,10 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (!isObject(jwk) || !isPublicSigningJwk(jwk)) {
     return invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
   }
+  // An OKP key has only one algorithm, which WebCrypto names after the curve.
+  if (jwk.alg !== undefined && jwk.alg !== alg && jwk.kty !== 'OKP') {
+    return invalidProof(`a key for ${show(alg)}`, `a key for ${show(jwk.alg)}`)
+  }
   // RFC 9864 gives EdDSA on this curve a second name.
   const name = alg === 'Ed25519' && jwk.crv === 'Ed25519' ? 'EdDSA' : alg
   const algorithm = ALGORITHMS.find((supported) => supported === name)

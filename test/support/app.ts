@@ -71,6 +71,13 @@ export async function outcome(app, route, token, more) {
   return [response.statusCode, response.body && response.json().code].filter(Boolean).join(' ')
 }
 
+/** A token is cached at its second use, so this makes two requests. Both must have the same outcome. */
+export async function outcomeOnceCached(app, route, token) {
+  const [first, second] = [await outcome(app, route, token), await outcome(app, route, token)]
+  if (first !== second) throw new Error(`first ${first}, then ${second}`)
+  return second
+}
+
 export const lastRefusal = (app) => app.logs.findLast(({ msg }) => msg === 'realmgate: refused')
 
 /** Stops `Date.now()`, which then moves only when told to. Timers run as ever. */

@@ -1,4 +1,4 @@
-// An app with the browser plugin on a real Keycloak, and a visitor who keeps cookies, without a browser.
+// An app with the browser plugin on Keycloak or its model, and a visitor who keeps cookies, without a browser.
 import { createHash } from 'node:crypto'
 import fastifyCookie from '@fastify/cookie'
 import websocket from '@fastify/websocket'
@@ -32,7 +32,7 @@ export const webClient = (clientId, more) => ({
 
 /** `network` sees, and can replace, each call to Keycloak. */
 export async function browserApp(t, realm, options = {}, mainOptions = {}, prepare = () => {}) {
-  const network = { refreshes: 0, send: fetch }
+  const network = { refreshes: 0, send: realm.options.fetch ?? fetch }
   const watched = (url, init) => (
     (network.refreshes += Number(String(init.body).includes('grant_type=refresh_token'))),
     network.send(url, init)

@@ -1,5 +1,6 @@
 import { execFileSync } from 'node:child_process'
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { hash } from 'node:crypto'
+import { appendFileSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 
 export const PAGES = execFileSync(
@@ -16,20 +17,24 @@ const fileOf = (text) => /^(?:\/\/|<!--) ([\w./-]+\.\w+)(?: -->)?\n/.exec(text)?
 
 export const BLOCKS = PAGES.flatMap((page) =>
   [...readFileSync(page, 'utf8').matchAll(/^ *```(\w*)\n(.*?)^ *```/gms)].map(
-    ([, language, text]) => ({ page, language, text }),
+    ([, language, text]) => ({ page, language, text, id: hash('sha256', page + text) }),
   ),
 )
 
-/** Code that is not a whole file. It is type-checked; every other block must be run. */
+/** Code that is not a whole file. It is type-checked instead of run. */
 export const isFragment = ({ language, text }) => ['js', 'ts'].includes(language) && !fileOf(text)
 
+export const mustBeRun = (block) => !isFragment(block) && block.language !== 'drawing'
+
 /**
- * The one block of the page that holds `part`, with each key of `changes` replaced: ports, say. Call it with two literal strings,
- * since that is how `blocks.test.ts` learns that a test runs the block.
+ * Returns the one block of the page that contains `part`, with each key of `changes` replaced, such
+ * as a port. The block is recorded, and counts as run if the calling test file passes.
  */
 export function block(page, part, changes = {}) {
   const found = BLOCKS.filter((each) => each.page === page && each.text.includes(part))
   if (found.length !== 1) throw new Error(`${found.length} blocks of ${page} hold ${part}`)
+  const { TEST_DOC_BLOCKS_FILE } = process.env
+  if (TEST_DOC_BLOCKS_FILE) appendFileSync(TEST_DOC_BLOCKS_FILE, `${found[0].id}\n`)
   const keys = Object.keys(changes).sort((one, other) => other.length - one.length)
   return keys.length === 0
     ? found[0].text

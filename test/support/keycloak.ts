@@ -1,19 +1,28 @@
-// Importing this skips the test file unless `npm test` has started Keycloak, or TEST_KEYCLOAK_URL names one.
+// Importing this skips the test file where no Keycloak can be started.
 import { createHash, randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
+import t from 'tap'
+import { canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../scripts/servers/keycloak.js'
 import { fillPlaceholders } from '../../src/realm-file/placeholders.js'
 import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'
 
-export const keycloakUrl =
-  process.env.TEST_KEYCLOAK_URL ??
-  (await cannotRun(
-    process.env.TEST_KEYCLOAK_PROBLEM ?? 'run it through npm test, which starts Keycloak',
-  ))
+/** `npm test` starts one Keycloak for all files. A file that is run with `npx tap` starts its own. */
+async function findKeycloak() {
+  const { TEST_KEYCLOAK_URL, TEST_KEYCLOAK_CALLBACK_HOST, TEST_KEYCLOAK_PROBLEM } = process.env
+  if (TEST_KEYCLOAK_URL) {
+    return { url: TEST_KEYCLOAK_URL, callbackHost: TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1' }
+  }
+  if (TEST_KEYCLOAK_PROBLEM) return cannotRun(TEST_KEYCLOAK_PROBLEM)
+  if (!canRunKeycloak()) return cannotRun(NO_KEYCLOAK)
+  const keycloak = await startKeycloak({ realmFiles: [DEMO_REALM] })
+  t.teardown(keycloak.stop)
+  return keycloak
+}
 
-/** The address at which Keycloak reaches a server of a test. */
-export const callbackHost = process.env.TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1'
+/** `callbackHost` is the address at which Keycloak reaches a server that a test has started. */
+export const { url: keycloakUrl, callbackHost } = await findKeycloak()
 
 export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 

@@ -31,5 +31,10 @@ await app.register(browser, {
   cookieSecrets: ['o'.repeat(32)],
   store: redisSessions(client),
 })
+const realNow = Date.now
+app.get('/clock/:secondsAhead', { config: { access: 'public' } }, async ({ params }) => {
+  Date.now = () => realNow() + params.secondsAhead * 1000
+  return 'set'
+})
 app.get('/me', async ({ principal }) => principal)
 await app.listen({ host: '127.0.0.1', port: 0 })

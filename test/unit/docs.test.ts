@@ -1,27 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { VARIABLE_NAMES } from '../../src/service/settings.js'
 import { ask, guardedApp, handler } from '../support/app.js'
-import { block, BLOCKS, brokenLinks, isFragment, PAGES } from '../support/docs.js'
+import { block, brokenLinks, PAGES } from '../support/docs.js'
 import { now, startRealm } from '../support/issuer.js'
 
 const read = (file) => readFileSync(file, 'utf8')
-
-t.test(
-  'a test runs every block of the docs, but for the drawings and the fragments that are type-checked',
-  async (t) => {
-    const tests = readdirSync('test', { recursive: true }).filter((file) => file.endsWith('.ts'))
-    const calls = tests.flatMap((file) => [
-      ...read(`test/${file}`).matchAll(/\bblock\(\s*'([^']+\.md)',\s*(['"])(.+?)\2/g),
-    ])
-    const run = new Set(calls.map(([, page, , part]) => block(page, part)))
-    const left = BLOCKS.filter((each) => !isFragment(each) && !run.has(each.text))
-    t.strictSame(
-      left.map(({ page, language }) => `${page} ${language}`),
-      ['CONTRIBUTING.md drawing', 'README.md drawing'],
-    )
-  },
-)
 
 t.test('every link leads somewhere, and the README leads to every page', async (t) => {
   t.strictSame(brokenLinks(PAGES), [])

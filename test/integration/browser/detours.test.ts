@@ -1,7 +1,6 @@
-// Sign-ins and sign-outs that do not go straight. Those that need a real browser or proxy are in browser-users.test.ts.
-import { setTimeout as sleep } from 'node:timers/promises'
+// Sign-ins and sign-outs that do not go straight. Those that need a real browser or proxy are in chromium.test.ts.
 import t from 'tap'
-import { controlClock } from '../../support/app.js'
+import { controlClock, until } from '../../support/app.js'
 import { APP, browserApp, PAGE, webClient } from '../../support/browser-app.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { authorize } from '../../support/login-form.js'
@@ -14,11 +13,13 @@ const realm = await createRealm(t, {
   clients: [
     ...demo.clients,
     webClient('web', { redirectUris: [`${APP}/auth/callback`, `${APP}/shop/auth/callback`] }),
-    webClient('idle', { attributes: { 'client.session.idle.timeout': '4' } }),
+    webClient('idle', { attributes: { 'client.session.idle.timeout': '60' } }),
     webClient('no-refresh', { attributes: { 'use.refresh.tokens': 'false' } }),
   ],
 })
 const setUp = (t, ...options) => browserApp(t, realm, ...options)
+/** For tests that move the app's clock, since Keycloak's cannot be moved. */
+const LENIENT = { clockToleranceSeconds: 100_000 }
 const FORM = { ...PAGE, origin: APP }
 const LOGOUT_PAGE = (client) =>
   `303 ${realm.issuer}/protocol/openid-connect/logout?client_id=${client}`
@@ -142,9 +143,17 @@ t.test('so it does for a sign-in that has already started again', async (t) => {
 })
 
 t.test('a page that needs a step-up or an optional scope makes one trip', async (t) => {
-  const { follow, signIn, status } = await setUp(t, { forbiddenPage: undefined })
+  const { follow, signIn, status, visit, atKeycloak } = await setUp(
+    t,
+    { forbiddenPage: undefined },
+    LENIENT,
+  )
   await signIn('user')
-  await sleep(3000)
+  const login = (await visit('/auth/login?max_age=2')).headers.location
+  const isTooOldForKeycloak = async () => (await atKeycloak.fetch(login)).status === 200
+  await until(isTooOldForKeycloak)
+  // With the clock stopped, the next sign-in stays recent however slow the machine is.
+  controlClock(t)
   t.same([await status('/recent'), await status('POST /me', FORM)], ['403 scope_missing', '200'])
   t.match(await follow('/recent', 'user'), {
     result: '200',
@@ -242,17 +251,18 @@ t.test("a path lies beneath appUrl's own, whether it says so or not", async (t) 
 t.test(
   'an active user outlasts an idle time that is shorter than the token, and an offline session its access token',
   async (t) => {
-    const idle = await setUp(t, { clientId: 'idle' })
-    await idle.signIn('user')
-    for (let seconds = 0; seconds < 6; seconds++, await sleep(1000))
-      t.equal(await idle.status('/me'), '200')
-
     const clock = controlClock(t)
-    const offline = await setUp(
-      t,
-      { scopes: ['offline_access'] },
-      { clockToleranceSeconds: 100_000 },
-    )
+    const idle = await setUp(t, { clientId: 'idle' }, LENIENT)
+    await idle.signIn('user')
+    for (let refreshes = 1; refreshes <= 4; refreshes++) {
+      clock.advance(20)
+      t.same([await idle.status('/me'), idle.network.refreshes], ['200', refreshes])
+    }
+    clock.advance(61)
+    t.match(await idle.status('/me'), '401', 'an inactive user does not')
+    clock.advance(-141)
+
+    const offline = await setUp(t, { scopes: ['offline_access'] }, LENIENT)
     t.ok((await offline.signIn('roamer')).cookies.find(({ value }) => value).maxAge > 30 * 86_400)
     const without = await setUp(t, { clientId: 'no-refresh' })
     await without.signIn('user')

@@ -1,6 +1,5 @@
 // Sessions in Redis, in a realm where a second use of a refresh token ends the session.
 import { resolve } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import { Redis } from 'ioredis'
 import t from 'tap'
 import { redisSessions } from '../../../src/redis/index.js'
@@ -19,7 +18,7 @@ const realm = await createRealm(t, {
   clients: [
     ...demo.clients,
     webClient('web'),
-    webClient('brief', { attributes: { 'access.token.lifespan': '3' } }),
+    webClient('brief', { attributes: { 'access.token.lifespan': '100' } }),
   ],
 })
 const redis = await startRedis(t)
@@ -164,33 +163,46 @@ t.test(
       new Set(
         await times(40, (at) => servers[at % servers.length].outcome('/me', undefined, headers)),
       )
-    const expiry = async () =>
-      sleep(
-        (await (await two.get('/me', undefined, headers)).json()).expiresAt * 1000 -
-          Date.now() +
-          50,
-      )
+    // Moves the apps' clocks past the token's expiry. Keycloak's clock cannot be moved, so its next
+    // token gets a longer lifespan instead.
+    const clientPath = `/clients/${await realm.clientId('brief')}`
+    let lifespan = 100
+    async function expireToken(servers = [one, two, doomed]) {
+      for (const server of servers) await server.get(`/clock/${lifespan + 1}`)
+      lifespan += 200
+      await realm.admin('PUT', clientPath, {
+        attributes: { 'access.token.lifespan': `${lifespan}` },
+      })
+    }
     const refreshes = () =>
       [one, two]
         .map(({ seen }) => seen.stdout.split('refreshing').length - 1)
         .reduce((sum, count) => sum + count)
     for (let round = 0; round < 3; round++) {
-      await expiry()
+      await expireToken()
       t.same(await burst([one, two]), new Set(['ok']))
     }
-    t.ok(refreshes() >= 3)
+    await until(() => refreshes() >= 3)
+    t.equal(refreshes(), 3)
 
-    await expiry()
+    await expireToken()
+    const locks = () => client.keys('realmgate:v1:refresh:*')
+    const oldLocks = await locks()
     doomed.get('/me', undefined, headers).catch(() => {})
     await until(() => doomed.seen.stdout.includes('refreshing'))
+    const lock = (await locks()).find((key) => !oldLocks.includes(key))
     const before = refreshes()
     const waiting = burst([one, two])
-    await sleep(4000)
+    // Each time that the lock is given a long life here, its holder must set it back to a short one.
+    for (let extensions = 0; extensions < 2; extensions++) {
+      t.ok(await client.pExpire(lock, 60_000))
+      await until(async () => (await client.pTTL(lock)) <= 3000)
+    }
     t.equal(refreshes(), before, 'the lock lasts as long as its holder lives')
     await doomed.kill('SIGKILL')
     t.same(await waiting, new Set(['ok']))
     await one.kill('SIGKILL')
-    await expiry()
+    await expireToken([two])
     t.same(await burst([two]), new Set(['ok']))
 
     await redis.kill()

@@ -1,9 +1,15 @@
+import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { openPostgres } from '../../../examples/greetings/src/database.js'
-import { migrate } from '../../../examples/greetings/src/migrate.js'
+import { tsImport } from 'tsx/esm/api'
 import { times } from '../../support/app.js'
 import { runGreetings, testGreetingsApi } from '../../support/greetings.js'
 import { startPostgres } from '../../support/postgres.js'
+
+// Not bundled with this test, because the example finds its dependencies and files by its own path.
+const importExample = (file) =>
+  tsImport(pathToFileURL(`examples/greetings/src/${file}`).href, import.meta.url)
+const { openPostgres } = await importExample('database.ts')
+const { migrate } = await importExample('migrate.ts')
 
 t.test('on PostgreSQL', async (t) => {
   const DATABASE_URL = await startPostgres(t)

@@ -31,9 +31,12 @@ t.test(
       { cwd: '.' },
     )
     t.same([compiled.code, compiled.stdout], [0, ''])
-    const { stdout, stderr } = await run([process.execPath, `${folder}/test/released/program.js`], {
-      cwd: '.',
-    })
+    const { stdout, stderr } = await run(
+      [process.execPath, `${folder}/test/release/compatibility/program.js`],
+      {
+        cwd: '.',
+      },
+    )
     t.equal(stdout + stderr, 'as released\n')
   },
 )

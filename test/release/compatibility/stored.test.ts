@@ -6,7 +6,14 @@ import browser from '../../../src/browser/index.js'
 import { redisSessions, redisStore } from '../../../src/redis/index.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
 import { bareApp, bearer, guardedApp, handler, outcome, times, until } from '../../support/app.js'
-import { dpopHeaders, dpopKey, logoutToken, postLogout, postPush, push } from '../../support/events.js'
+import {
+  dpopHeaders,
+  dpopKey,
+  logoutToken,
+  postLogout,
+  postPush,
+  push,
+} from '../../support/events.js'
 import { GREETINGS_REALM, startGreetings } from '../../support/greetings.js'
 import { now, startRealm } from '../../support/issuer.js'
 import { keycloakModel } from '../../support/keycloak-model.js'

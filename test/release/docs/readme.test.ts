@@ -86,7 +86,7 @@ t.test('the test command runs, says what it skips, and in CI fails for it', asyn
       cwd,
       { CI: '' },
     ),
-    /Skipped test\/revocation\/redis.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/,
+    /Skipped test\/integration\/redis\/store.test.ts: no Redis here\n\d+ passed, 0 failed, 1 skipped\n$/,
   )
   t.match(await run(['sh', '-c', `npm test ${files}`], { cwd, env: { CI: 'true' } }), {
     code: 1,

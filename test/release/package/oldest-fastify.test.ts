@@ -52,7 +52,18 @@ t.test('our own tests of what touches Fastify pass on it', async (t) => {
   const fastify = join(checkout, 'node_modules/fastify')
   rmSync(fastify, { recursive: true })
   cpSync(join(cwd, 'node_modules/fastify'), fastify, { recursive: true })
-  const files =
-    'test/http test/access/rules test/browser test/service test/revocation/delivery test/token/dpop'
-  t.match(await shell(`npx tsx scripts/test.ts ${files}`, checkout), /\n\d{3,} passed, 0 failed\n$/)
+  const files = [
+    'http',
+    'access/rules',
+    'browser',
+    'service',
+    'freshness/logout/delivery',
+    'token/dpop',
+  ]
+    .map((path) => `test/unit/${path}`)
+    .join(' ')
+  t.match(
+    await shell(`npx tsx scripts/test/run.ts ${files}`, checkout),
+    /\n\d{3,} passed, 0 failed\n$/,
+  )
 })

@@ -40,7 +40,7 @@ t.test('a weak or old sign-in gets the challenge of RFC 9470', async (t) => {
   }
 })
 
-t.test('a remembered token grows too old', async (t) => {
+t.test('a cached token grows too old', async (t) => {
   const clock = controlClock(t)
   const token = await payer()
   for (const [seconds, expected] of [

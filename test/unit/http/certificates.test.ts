@@ -14,7 +14,7 @@ const resourceUrl = 'https://api.example'
 
 for (const http2 of [false, true]) {
   t.test(
-    `on a TLS socket a remembered token needs its certificate each time${http2 ? ', over HTTP/2' : ''}`,
+    `on a TLS socket a cached token needs its certificate each time${http2 ? ', over HTTP/2' : ''}`,
     async (t) => {
       const clients = [ours, undefined, other].map((own) =>
         tlsClient(t, server, own, { allowH2: http2 }),

@@ -1,3 +1,4 @@
+import { sign as signBytes } from 'node:crypto'
 import t from 'tap'
 import { requireAccess, requireRole } from '../../../src/index.js'
 import {
@@ -38,7 +39,7 @@ t.test('a valid proof is good once', async (t) => {
   t.match(
     [await call(proof), lastRefusal(app).actual],
     ['401 proof_invalid', 'used before'],
-    'remembered for as long as it is valid',
+    'recorded for as long as it is valid',
   )
 })
 
@@ -106,9 +107,24 @@ t.test('each check of RFC 9449, section 4.3', async (t) => {
     'no URL': key.proof(7, bound),
     'another token': key.proof(url, plain),
     'no token': key.proof(url),
+    'past its exp': key.proof(url, bound, { exp: now() - 10 }),
+    'before its nbf': key.proof(url, bound, { nbf: now() + 60 }),
+    'an iat that is a string': key.proof(url, bound, { iat: String(now()) }),
+    'an encryption key': key.proof(url, bound, {}, { jwk: { ...key.jwk, use: 'enc' } }),
+    'a key for another algorithm': key.proof(url, bound, {}, { jwk: { ...key.jwk, alg: 'ES384' } }),
+    "another key on the owner's signature": key.proof(url, bound, {}, { jwk: thief.jwk }),
+    'a truncated signature': (await key.proof(url, bound)).slice(0, -4),
   }
-  for (const [name, proof] of Object.entries(proofs))
+  const uncached = await guardedApp(
+    t,
+    { ...realm.options, resourceUrl: API, cacheSize: 0 },
+    declare,
+  )
+  for (let uses = 0; uses < 2; uses++) t.equal(await call(key.proof(url, bound)), 'ok')
+  for (const [name, proof] of Object.entries(proofs)) {
     t.equal(await call(proof), '401 proof_invalid', name)
+    t.equal(await call(proof, '/orders', bound, uncached), '401 proof_invalid', `${name}, uncached`)
+  }
   t.equal(await call(undefined), '401 proof_required')
   t.equal(
     await call(key.proof(url, plain), '/orders', plain),
@@ -118,7 +134,7 @@ t.test('each check of RFC 9449, section 4.3', async (t) => {
   t.equal(
     await outcome(app, '/orders', bound, { headers: { dpop: await key.proof(url, bound) } }),
     '401 proof_required',
-    'a remembered bound token as Bearer',
+    'a cached bound token as Bearer',
   )
   t.equal(
     await outcome(app, '/orders', undefined, { headers: { authorization: `DPoP ${bound}` } }),
@@ -235,3 +251,54 @@ t.test('a proof by an Ed448 key meets the same checks', async (t) => {
   for (const [name, proof] of Object.entries(proofs))
     t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
 })
+
+t.test('a proof by jose passes with every algorithm, and fails once it is edited', async (t) => {
+  const url = `${API}/orders`
+  const sizes = ['256', '384', '512']
+  for (const alg of [
+    ...['RS', 'PS', 'ES'].flatMap((type) => sizes.map((size) => type + size)),
+    'EdDSA',
+    'Ed25519',
+  ]) {
+    const key = await dpopKey(alg === 'Ed25519' ? 'EdDSA' : alg)
+    const token = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+    const proof = await key.proof(url, token, {}, { alg })
+    const edited = (await key.proof(url, token, {}, { alg })).replace(/[^.]+$/, proof.split('.')[2])
+    t.same(
+      [await call(edited, '/orders', token), await call(proof, '/orders', token)],
+      ['401 proof_invalid', 'ok'],
+      alg,
+    )
+  }
+})
+
+t.test(
+  'a correct signature fails if the key is too short, or not of the type that alg names',
+  async (t) => {
+    const url = `${API}/orders`
+    const [ec, rsa, short] = [await dpopKey(), await dpopKey('RS256'), await dpopKey('RS256', 1024)]
+    for (const [key, alg, digest, expected] of [
+      [ec, 'ES256', 'sha256', 'ok'],
+      [rsa, 'RS256', 'sha256', 'ok'],
+      [ec, 'ES384', 'sha384', '401 proof_invalid'],
+      [ec, 'RS256', 'sha256', '401 proof_invalid'],
+      [ec, 'HS256', 'sha256', '401 proof_invalid'],
+      [rsa, 'ES256', 'sha256', '401 proof_invalid'],
+      [rsa, 'PS256', 'sha256', '401 proof_invalid'],
+      [short, 'RS256', 'sha256', '401 proof_invalid'],
+    ]) {
+      const token = await realm.token({ typ: 'DPoP', cnf: key.cnf })
+      const header = encode({ alg, typ: 'dpop+jwt', jwk: key.publicKey.export({ format: 'jwk' }) })
+      const input = `${header}.${(await ec.proof(url, token)).split('.')[1]}`
+      const signature = signBytes(digest, Buffer.from(input), {
+        key: key.privateKey,
+        dsaEncoding: 'ieee-p1363',
+      })
+      t.equal(
+        await call(`${input}.${signature.toString('base64url')}`, '/orders', token),
+        expected,
+        `${alg} with a key for ${key.alg}`,
+      )
+    }
+  },
+)

@@ -1,7 +1,15 @@
 import { createHmac, sign as signBytes } from 'node:crypto'
 import t from 'tap'
 import { isRefusal } from '../../../src/index.js'
-import { ask, controlClock, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
+import {
+  ask,
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  outcomeOnceCached,
+} from '../../support/app.js'
 import { encode, makeKey, now, roles, sign, startRealm } from '../../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -116,9 +124,9 @@ t.test('forgeries are refused with their reason', async (t) => {
     'over 32 KiB': ['x'.repeat(32 * 1024 + 1), 'token_too_large'],
   }
   t.equal(
-    await outcome(app, '/', `${header}.${payload}.${signature}`),
+    await outcomeOnceCached(app, '/', `${header}.${payload}.${signature}`),
     'ok',
-    'the original, now remembered',
+    'the original, now cached',
   )
   for (const [name, [token, code]] of Object.entries(cases))
     t.equal(await outcome(app, '/', token), `401 ${code}`, name)
@@ -218,7 +226,7 @@ t.test('verify() throws the refusal', async (t) => {
   t.notOk(isRefusal(Object.assign(new Error(), { code: 'token_expired' })))
 })
 
-t.test('a remembered token still expires', async (t) => {
+t.test('a cached token still expires', async (t) => {
   const clock = controlClock(t)
   const token = await realm.token({ exp: now() + 10 })
   t.equal(await outcome(app, '/', token), 'ok')

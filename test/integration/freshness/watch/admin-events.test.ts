@@ -3,7 +3,13 @@ import { isDeepStrictEqual } from 'node:util'
 import t from 'tap'
 import { ADMIN_EVENT_RULES, ruleFor } from '../../../../src/freshness/watch/admin-events.js'
 import { guardedApp } from '../../../support/app.js'
-import { createRealm, demoRealm, grant, keycloakUrl, serviceToken } from '../../../support/keycloak.js'
+import {
+  createRealm,
+  demoRealm,
+  grant,
+  keycloakUrl,
+  serviceToken,
+} from '../../../support/keycloak.js'
 import { countPolls } from '../../../support/polls.js'
 import {
   audienceMapper,

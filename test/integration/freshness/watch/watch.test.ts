@@ -1,4 +1,4 @@
-// A busy machine would fail a test of seconds, so this one counts polls. test/watch holds the window exactly.
+// A busy machine would fail a test of seconds, so this one counts polls. The unit tests of watch hold the window exactly.
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import browser from '../../../../src/browser/index.js'
@@ -9,7 +9,13 @@ import { dpopHeaders, dpopKey } from '../../../support/events.js'
 import { createRealm, demoRealm, grant } from '../../../support/keycloak.js'
 import { authorize, cookieJar } from '../../../support/login-form.js'
 import { countPolls } from '../../../support/polls.js'
-import { audienceMapper, groupsMapper, mapper, passwordClient, person } from '../../../support/realms.js'
+import {
+  audienceMapper,
+  groupsMapper,
+  mapper,
+  passwordClient,
+  person,
+} from '../../../support/realms.js'
 
 const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
 const WATCHING = { KEYCLOAK_CLIENT_SECRET: introspection.clientSecret, KEYCLOAK_WATCH: 'true' }

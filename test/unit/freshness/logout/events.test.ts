@@ -1,7 +1,15 @@
 import t from 'tap'
 import { requireRole } from '../../../../src/index.js'
 import { RevocationTable } from '../../../../src/freshness/logout/table.js'
-import { ask, controlClock, guardedApp, handler, outcome, times, until } from '../../../support/app.js'
+import {
+  ask,
+  controlClock,
+  guardedApp,
+  handler,
+  outcome,
+  times,
+  until,
+} from '../../../support/app.js'
 import { EVENTS, logoutToken, postLogout, postPush, push } from '../../../support/events.js'
 import { makeKey, now, roles, startRealm } from '../../../support/issuer.js'
 
@@ -15,7 +23,7 @@ async function outcomes(app, tokens) {
   return found
 }
 
-t.test('a logout ends the tokens of its session up to then, remembered or not', async (t) => {
+t.test('a logout ends the tokens of its session up to then, cached or not', async (t) => {
   const clock = controlClock(t)
   const app = await guardedApp(t, { ...options, rules: [{ path: '/**', access: 'authenticated' }] })
   const [seen, unseen, other] = [
@@ -23,7 +31,7 @@ t.test('a logout ends the tokens of its session up to then, remembered or not', 
     await realm.token({ sid: 'a', azp: 'mobile' }),
     await realm.token({ sid: 'b' }),
   ]
-  t.same(await outcomes(app, [seen, other]), ['ok', 'ok'])
+  t.same(await outcomes(app, [seen, seen, other]), ['ok', 'ok', 'ok'])
   t.equal(await postLogout(app, logoutToken(realm, { sid: 'a' })), 200)
   t.same(await outcomes(app, [seen, unseen, other, realm.token({ sid: 'new' })]), [
     REVOKED,

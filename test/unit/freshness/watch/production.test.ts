@@ -1,7 +1,13 @@
 // A freeze, a restart, a busy realm and a wrong set-up, on the model of Keycloak. The options are the default ones.
 import t from 'tap'
 import { watchWarnings } from '../../../support/app.js'
-import { asTenants, INACTIVE, many, startWatching as start, WINDOW } from '../../../support/model-app.js'
+import {
+  asTenants,
+  INACTIVE,
+  many,
+  startWatching as start,
+  WINDOW,
+} from '../../../support/model-app.js'
 
 t.test(
   'after a freeze that killed the pooled connections, a disabled user is refused and others pass',

@@ -5,7 +5,12 @@ import { MAX_INVALIDATIONS } from '../../../../src/freshness/watch/watch-manager
 import { guardedApp, outcome, times, watchWarnings } from '../../../support/app.js'
 import { dpopHeaders, dpopKey } from '../../../support/events.js'
 import { keycloakModel } from '../../../support/keycloak-model.js'
-import { INACTIVE, startWatching as start, UNAVAILABLE, WINDOW } from '../../../support/model-app.js'
+import {
+  INACTIVE,
+  startWatching as start,
+  UNAVAILABLE,
+  WINDOW,
+} from '../../../support/model-app.js'
 
 t.test(
   'a token in doubt is introspected once, and the answer is its principal until the next event',

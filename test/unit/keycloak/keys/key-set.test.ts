@@ -6,10 +6,18 @@ import {
   guardedApp,
   lastRefusal,
   outcome,
+  outcomeOnceCached,
   times,
   until,
 } from '../../../support/app.js'
-import { encode, FAULT_NAMES, makeKey, now, startIssuer, startRealm } from '../../../support/issuer.js'
+import {
+  encode,
+  FAULT_NAMES,
+  makeKey,
+  now,
+  startIssuer,
+  startRealm,
+} from '../../../support/issuer.js'
 
 const concurrent = { concurrent: true }
 
@@ -79,13 +87,13 @@ t.test('100 unknown key ids cost one fetch for each cooldown', async (t) => {
 })
 
 t.test(
-  'a new key works after the cooldown, and a removed one stops, remembered tokens too',
+  'a new key works after the cooldown, and a removed one stops, cached tokens too',
   async (t) => {
     const clock = controlClock(t)
     const realm = await startRealm(t)
     const app = await guardedApp(t, realm.options)
     const old = await realm.token()
-    t.equal(await outcome(app, '/', old), 'ok')
+    t.equal(await outcomeOnceCached(app, '/', old), 'ok')
     realm.key = makeKey()
     realm.jwks = [realm.key.jwk]
     clock.advance(5)
@@ -105,7 +113,7 @@ t.test(
       const realm = await startRealm(t)
       const app = await guardedApp(t, { ...realm.options, keys: { refreshSeconds: 0.05 } })
       const token = await realm.token()
-      t.equal(await outcome(app, '/', token), 'ok')
+      t.equal(await outcomeOnceCached(app, '/', token), 'ok')
       realm.jwks = next(realm.key.kid)
       await until(async () => (await outcome(app, '/', token)) !== 'ok')
       t.equal(await outcome(app, '/', token), expected)

@@ -6,6 +6,7 @@ import {
   handler,
   lastRefusal,
   outcome,
+  outcomeOnceCached,
   times,
   until,
 } from '../../../support/app.js'
@@ -194,11 +195,11 @@ t.test('the cap does not hold up real tenants who all come at once', async (t) =
   )
 })
 
-t.test('a tenant who has left stops being trusted, remembered tokens too', async (t) => {
+t.test('a tenant who has left stops being trusted, cached tokens too', async (t) => {
   let options = { audience: 'api' }
   const { app, tenant } = await tenantApp(t, () => options, { keys: { refreshSeconds: 0.05 } })
   const token = await tenant('acme')()
-  t.equal(await outcome(app, '/', token), 'ok')
+  t.equal(await outcomeOnceCached(app, '/', token), 'ok')
   options = undefined
   await until(async () => (await outcome(app, '/', token)) !== 'ok')
   t.equal(await outcome(app, '/', token), '401 issuer_untrusted')

@@ -1,11 +1,18 @@
 // Many tenants at once. One at a time, they are in realms.test.ts.
-import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { requireAccess } from '../../../../src/index.js'
 import { KeySet } from '../../../../src/keycloak/keys/key-set.js'
-import { controlClock, guardedApp, handler, lastRefusal, outcome, until } from '../../../support/app.js'
+import {
+  controlClock,
+  guardedApp,
+  handler,
+  lastRefusal,
+  outcome,
+  until,
+} from '../../../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../../../support/events.js'
 import { makeKey, now, startIssuer } from '../../../support/issuer.js'
+import { asTenants, many, startWatching } from '../../../support/model-app.js'
 
 const concurrent = { concurrent: true }
 const OPTIONS = { audience: 'api', logoutClients: ['web'] }
@@ -38,14 +45,22 @@ async function start(
 t.test(
   '500 tenants come at a cold start, and resolve is asked about a bounded number at once',
   async (t) => {
-    let [asking, most] = [0, 0]
-    const { all, issuer } = await start(t, 500, async () => {
-      most = Math.max(most, ++asking)
-      await sleep(100)
-      asking--
+    let [arrived, inFlight, maxInFlight] = [0, 0, 0]
+    let release
+    const released = new Promise((resolve) => (release = resolve))
+    async function resolve() {
+      maxInFlight = Math.max(maxInFlight, ++inFlight)
+      await released
+      inFlight--
       return OPTIONS
-    })
-    t.same([await all(), issuer.callsTo('/certs'), most <= 100], [new Set(['ok']), 500, true])
+    }
+    const { all, issuer } = await start(t, 500, resolve, {}, (app) =>
+      app.addHook('onRequest', async () => void arrived++).get('/', handler),
+    )
+    const outcomes = all()
+    await until(() => arrived === 500)
+    release()
+    t.same([await outcomes, issuer.callsTo('/certs'), maxInFlight], [new Set(['ok']), 500, 100])
   },
 )
 
@@ -103,7 +118,7 @@ t.test(
 )
 
 t.test(
-  "any change in resolve's answer counts, for remembered tokens too, and costs no discovery",
+  "any change in resolve's answer counts, for cached tokens too, and costs no discovery",
   async (t) => {
     let answer = () => ({ ...OPTIONS, rolesFrom: () => ['ADMIN'] })
     const declare = (app) =>
@@ -139,32 +154,31 @@ t.test(
 t.test(
   'with Keycloak down the retries back off and the log is summed up; when it is back, every tenant is refreshed',
   async (t) => {
-    const { app, all, issuer, tenants } = await start(t, 100, undefined, {
+    const { app, server, time, verifyAll, logged } = await startWatching(t, (realm, server) => ({
+      ...asTenants(realm, server),
+      tenants: { baseUrl: server.baseUrl, resolve: () => OPTIONS },
       keys: { refreshSeconds: 1, cooldownSeconds: 0.25 },
-    })
-    t.same(await all(), new Set(['ok']))
-    const tokens = await Promise.all(tenants.map((tenant) => tenant.token()))
-    issuer.fault = 'error'
-    issuer.calls.length = 0
-    await sleep(4000)
-    t.ok(
-      issuer.calls.length < 300,
-      `${issuer.calls.length} calls, where one for each cooldown would be 1,200`,
-    )
-    const warnings = () => app.logs.filter(({ msg }) => msg === 'realmgate: cannot fetch the keys')
-    t.equal(warnings().length, 10)
-    t.same(await all(), new Set(['ok']), 'the last keys serve')
+    }))
+    const tenants = many(100, (index) => server.realm(`t${index}`))
+    const tokens = tenants.map((tenant) => tenant.token(tenant.user()))
+    const outcomes = async () => new Set(await verifyAll(tokens))
+    t.same(await outcomes(), new Set(['ok']))
+
+    server.outage = 500
+    server.calls.length = 0
+    await time.pass(4)
+    const calls = server.calls.length
+    t.ok(calls >= 100 && calls < 300, `${calls} calls, where one for each cooldown would be 1,200`)
+    t.equal(logged('cannot fetch the keys').length, 10)
+    t.same(await outcomes(), new Set(['ok']), 'the last keys serve')
 
     const next = makeKey('ES256')
-    for (const tenant of tenants) tenant.jwks = [next.jwk]
-    issuer.fault = undefined
-    await until(async () =>
-      (await Promise.all(tokens.map((token) => outcome(app, '/', token, concurrent)))).every(
-        (found) => found !== 'ok',
-      ),
-    )
-    await app.close()
-    t.ok(warnings().at(-1).timesNotLogged >= 90)
+    for (const tenant of tenants) tenant.overrides.certs = [{ keys: [next.jwk] }]
+    server.outage = undefined
+    await time.pass(11)
+    t.same(await outcomes(), new Set(['key_unknown']))
+    await time.until(app.close())
+    t.ok(logged('cannot fetch the keys').at(-1).timesNotLogged >= 90)
   },
 )
 

@@ -1,0 +1,66 @@
+// Runs one test file in a process of its own. tap's runner is not used, because it compiles each
+// file again and loads its tooling into every process that a test starts.
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { build } from 'esbuild'
+import { scratchFolder } from '../servers/process.js'
+import type { FileResult } from './results.js'
+
+/** Two levels deep, like the source files that find the project's root through `../../`. */
+const BUILD_FOLDER = '.tap/built'
+const TIMEOUT_SECONDS = 1200
+
+const builtName = (file: string): string => file.replace(/\.ts$/, '').replaceAll('/', '-')
+
+/** Compiles all files at once. A TypeScript loader would cost each process about a second. */
+export async function compileTests(files: readonly string[]): Promise<void> {
+  await build({
+    entryPoints: files.map((file) => ({ in: file, out: builtName(file) })),
+    outdir: BUILD_FOLDER,
+    bundle: true,
+    splitting: true,
+    format: 'esm',
+    platform: 'node',
+    packages: 'external',
+    external: ['./dist/*'],
+    sourcemap: true,
+  })
+}
+
+/** Prints one line for the file, and its output too if it failed. */
+export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<FileResult> {
+  const startedAtMs = performance.now()
+  const docBlocksFile = join(scratchFolder(), 'doc-blocks')
+  writeFileSync(docBlocksFile, '')
+
+  const script = join(BUILD_FOLDER, `${builtName(file)}.js`)
+  const child = spawn(process.execPath, ['--enable-source-maps', script], {
+    stdio: ['ignore', 'pipe', 'inherit'],
+    env: { ...env, TAP_TIMEOUT: String(TIMEOUT_SECONDS), TEST_DOC_BLOCKS_FILE: docBlocksFile },
+  })
+  const kill = (): void => void child.kill()
+  process.on('exit', kill)
+  let output = ''
+  child.stdout.setEncoding('utf8').on('data', (chunk: string) => (output += chunk))
+  const [exitCode] = (await once(child, 'close')) as [number | null]
+  process.off('exit', kill)
+
+  const skipReason = /^1\.\.0 # (?:SKIP )?(.*)/m.exec(output)?.[1]
+  if (exitCode === 0 && skipReason !== undefined) {
+    return { file, passed: 0, failed: 0, skipReason, docBlocks: [] }
+  }
+
+  const count = (name: string): number =>
+    Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
+  const passed = count('pass')
+  // A file that crashed, or that asserted nothing, counts as one failure.
+  const failed = count('fail') || Number(exitCode !== 0 || passed === 0)
+  if (failed > 0) console.log(output.replace(/^\s*ok \d.*\n/gm, ''))
+  const seconds = Math.round((performance.now() - startedAtMs) / 1000)
+  console.log(`${failed > 0 ? 'FAILED' : 'ok    '}  ${file} (${seconds} s)`)
+
+  const docBlocks = readFileSync(docBlocksFile, 'utf8').split('\n').filter(Boolean)
+  return { file, passed, failed, docBlocks }
+}

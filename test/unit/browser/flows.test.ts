@@ -1,0 +1,198 @@
+// The callback, refresh and logout on a model of Keycloak. test/integration/browser has the real one.
+import t from 'tap'
+import { controlClock, times } from '../../support/app.js'
+import { APP, browserApp, PAGE } from '../../support/browser-app.js'
+import { keycloakModel } from '../../support/keycloak-model.js'
+
+/** The model's tokens are said to last 300 s, and are refreshed after nine tenths of that. */
+const REFRESH_DUE_SECONDS = 270
+/** Their `exp` is much later. */
+const TOKEN_EXPIRED_SECONDS = 36_010
+const INVALID_GRANT = [{ error: 'invalid_grant' }, 400]
+
+async function setUp(t) {
+  const clock = controlClock(t)
+  const server = keycloakModel()
+  const realm = server.realm()
+  const visitor = await browserApp(t, realm)
+
+  /** Starts a sign-in. The model takes the nonce as the authorization code. */
+  async function startLogin(query = '') {
+    const { searchParams } = new URL((await visitor.visit(`/auth/login${query}`)).headers.location)
+    const [state, code] = [searchParams.get('state'), searchParams.get('nonce')]
+    return { searchParams, state, code, callback: `/auth/callback?state=${state}&code=${code}` }
+  }
+  const signIn = async () => visitor.visit((await startLogin()).callback)
+  const hasSessionCookie = () => visitor.jar.header().includes('-session.')
+  return { ...visitor, clock, server, realm, startLogin, signIn, hasSessionCookie }
+}
+
+t.test('the callback', async (t) => {
+  await t.test('redeems the code with the PKCE verifier, and returns to the page', async (t) => {
+    const { startLogin, status, realm, jar } = await setUp(t)
+    let form
+    realm.overrides.code = (sent) => void (form = sent)
+    const { callback, searchParams } = await startLogin('?returnTo=/me')
+    t.equal(await status(callback, PAGE), `302 ${APP}/me`)
+    t.equal(await status('/me'), '200')
+
+    const verifier = new TextEncoder().encode(form.get('code_verifier'))
+    const challenge = Buffer.from(await crypto.subtle.digest('SHA-256', verifier))
+    t.equal(challenge.toString('base64url'), searchParams.get('code_challenge'))
+    t.notMatch(jar.header(), '-login.', 'the login cookie is cleared')
+  })
+
+  await t.test('refuses a state that this browser did not start, with no call', async (t) => {
+    const { startLogin, status, server, hasSessionCookie } = await setUp(t)
+    const { code } = await startLogin()
+    t.equal(await status(`/auth/callback?state=other&code=${code}`), '400 login_failed')
+    t.same([server.count('code'), hasSessionCookie()], [0, false])
+  })
+
+  await t.test('refuses an ID token with another nonce', async (t) => {
+    const { startLogin, status, server, hasSessionCookie } = await setUp(t)
+    const { state } = await startLogin()
+    t.equal(await status(`/auth/callback?state=${state}&code=other`), '400 login_failed')
+    t.same([server.count('code'), hasSessionCookie()], [1, false])
+  })
+
+  await t.test('works only once', async (t) => {
+    const { startLogin, status, server } = await setUp(t)
+    const { callback } = await startLogin()
+    t.same([await status(callback), await status(callback)], [`302 ${APP}/`, '400 login_failed'])
+    t.equal(server.count('code'), 1)
+  })
+
+  await t.test('shows the error page after a cancel', async (t) => {
+    const { startLogin, status } = await setUp(t)
+    const { state } = await startLogin()
+    const cancelled = `/auth/callback?state=${state}&error=access_denied`
+    t.equal(await status(cancelled, PAGE), 'page 400 login_failed')
+  })
+
+  await t.test('starts no session for a token that the API would refuse', async (t) => {
+    const { startLogin, status, realm, hasSessionCookie } = await setUp(t)
+    const { callback, code } = await startLogin()
+    const user = realm.user()
+    realm.overrides.code = [
+      {
+        access_token: realm.token(user, { aud: 'other' }),
+        id_token: realm.token(user, { aud: 'web', nonce: code }),
+        token_type: 'Bearer',
+      },
+    ]
+    t.same([await status(callback), hasSessionCookie()], ['401 audience_wrong', false])
+  })
+
+  await t.test('is 503 in an outage, and a reload finishes it', async (t) => {
+    const { startLogin, status, server } = await setUp(t)
+    const { callback } = await startLogin('?returnTo=/me')
+    server.outage = 503
+    t.equal(await status(callback, PAGE), 'page 503 issuer_unavailable')
+    server.outage = undefined
+    t.equal(await status(callback, PAGE), `302 ${APP}/me`)
+  })
+})
+
+t.test('a refresh', async (t) => {
+  await t.test('happens when it is due, once for concurrent requests', async (t) => {
+    const { signIn, status, clock, network, jar } = await setUp(t)
+    await signIn()
+    const oldCookie = jar.header()
+    clock.advance(REFRESH_DUE_SECONDS - 1)
+    t.same([await status('/me'), network.refreshes], ['200', 0])
+    clock.advance(1)
+    t.same(new Set(await times(10, () => status('/me'))), new Set(['200']))
+    t.equal(network.refreshes, 1)
+    t.not(jar.header(), oldCookie)
+  })
+
+  await t.test('is not repeated for the old cookie, which works for one more minute', async (t) => {
+    const { signIn, status, clock, network, jar } = await setUp(t)
+    await signIn()
+    const old = { cookie: jar.header() }
+    clock.advance(REFRESH_DUE_SECONDS)
+    await status('/me')
+    await status('/me')
+    t.equal(await status('/me', old), '200')
+    clock.advance(61)
+    t.same([await status('/me', old), network.refreshes], ['401 token_expired', 1])
+  })
+
+  await t.test('replaces an expired token', async (t) => {
+    const { signIn, status, clock, network } = await setUp(t)
+    await signIn()
+    clock.advance(TOKEN_EXPIRED_SECONDS)
+    t.same([await status('/me'), network.refreshes], ['200', 1])
+  })
+
+  await t.test('that Keycloak rejects ends the session', async (t) => {
+    const { signIn, status, clock, realm, hasSessionCookie } = await setUp(t)
+    await signIn()
+    realm.overrides.refresh = INVALID_GRANT
+    clock.advance(REFRESH_DUE_SECONDS)
+    t.same([await status('/me'), hasSessionCookie()], ['401 token_inactive', false])
+    t.match(await status('/me', PAGE), `302 ${APP}/auth/login`)
+  })
+
+  await t.test(
+    'in an outage keeps the session, whose token serves while it is valid',
+    async (t) => {
+      const { signIn, status, clock, realm } = await setUp(t)
+      await signIn()
+      realm.overrides.refresh = [{}, 502]
+      clock.advance(REFRESH_DUE_SECONDS)
+      t.equal(await status('/me'), '200')
+      clock.advance(TOKEN_EXPIRED_SECONDS)
+      t.equal(await status('/me'), '503 issuer_unavailable')
+      realm.overrides.refresh = undefined
+      t.equal(await status('/me'), '200')
+    },
+  )
+})
+
+t.test('a logout', async (t) => {
+  await t.test("ends Keycloak's session, and a copy of the cookie", async (t) => {
+    const { signIn, status, clock, realm, jar, network, hasSessionCookie } = await setUp(t)
+    await signIn()
+    const copy = { cookie: jar.header() }
+    t.equal(await status('POST /auth/logout', { origin: APP }), '204')
+    t.same([realm.signedOut.size, hasSessionCookie()], [1, false])
+    t.equal(await status('/me', copy), '401 token_revoked')
+    clock.advance(REFRESH_DUE_SECONDS)
+    t.same([await status('/me', copy), network.refreshes], ['401 token_revoked', 0])
+  })
+
+  await t.test('by a form returns to the app', async (t) => {
+    const { signIn, status } = await setUp(t)
+    await signIn()
+    const form = { ...PAGE, origin: APP }
+    t.equal(await status('POST /auth/logout?returnTo=/feed', form), `303 ${APP}/feed`)
+  })
+
+  await t.test("without a session sends a form to Keycloak's logout page", async (t) => {
+    const { status, realm } = await setUp(t)
+    t.equal(
+      await status('POST /auth/logout', { ...PAGE, origin: APP }),
+      `303 ${realm.issuer}/protocol/openid-connect/logout?client_id=web`,
+    )
+    t.equal(await status('POST /auth/logout', { origin: APP }), '401 token_missing')
+  })
+
+  await t.test('from another origin is refused', async (t) => {
+    const { signIn, status, realm } = await setUp(t)
+    await signIn()
+    const foreign = { origin: 'https://other.example' }
+    t.equal(await status('POST /auth/logout', foreign), '403 access_denied')
+    t.same([await status('/me'), realm.signedOut.size], ['200', 0])
+  })
+
+  await t.test('in an outage is 503, but still ends the session in the app', async (t) => {
+    const { signIn, status, server, jar, hasSessionCookie } = await setUp(t)
+    await signIn()
+    const copy = { cookie: jar.header() }
+    server.outage = 503
+    t.equal(await status('POST /auth/logout', { origin: APP }), '503 issuer_unavailable')
+    t.same([hasSessionCookie(), await status('/me', copy)], [false, '401 token_revoked'])
+  })
+})
