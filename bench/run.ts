@@ -1,4 +1,4 @@
-// npm run bench [-- known new warming service start refused revocation watch doubt busy permissions cookie realm boot memory]
+// npm run bench [-- known new dpop warming service start refused revocation watch recheck busy permissions cookie realm boot memory]
 import { randomBytes, randomUUID } from 'node:crypto'
 import { cpus } from 'node:os'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -19,7 +19,7 @@ import {
   type Server,
 } from './load.js'
 import { quantile, race, report, type Entry } from './throughput.js'
-import { dpopClient, startIssuer } from './tokens.js'
+import { dpopClient, startIssuer, type Issuer } from './tokens.js'
 
 const PEERS = ['@fastify/jwt with get-jwks', 'jose', 'fastify-jwt-jwks', 'keycloak-connect']
 /** More than the default cache holds, so that in turn each is new again. */
@@ -38,6 +38,20 @@ const entries = (servers: string[], requests: Buffer[]): Entry[] =>
 
 let signed: string[] | undefined
 const newTokens = (): string[] => (signed ??= many(NEW_TOKENS, () => issuer.token()))
+
+/** Returns a function that builds a request with a new proof, for each of 100 clients in rotation. */
+function dpopRequests(issuer: Issuer): () => Buffer {
+  const clients = many(100, () => {
+    const { cnf, proof } = dpopClient()
+    return { proof, token: issuer.token({ typ: 'DPoP', client_id: 'demo-cli', cnf }) }
+  })
+  let sent = 0
+  return () => {
+    const { proof, token } = clients[sent++ % clients.length] as (typeof clients)[number]
+    const url = 'https://api.example/admin/something'
+    return requestWithHeaders(`Authorization: DPoP ${token}`, `DPoP: ${proof(url, token)}`)
+  }
+}
 
 const SCENARIOS: Record<string, () => Promise<void>> = {
   async known() {
@@ -58,6 +72,7 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       )
     report('1,000 tokens in turn', await race(issuer, entries(servers, requests)), [
       'no auth',
+      'bare look-up',
       'Realmgate',
     ])
   },
@@ -71,6 +86,25 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
       ...(BUILDS ? [] : bare),
       'Realmgate',
     ])
+  },
+
+  async dpop() {
+    // oauth4webapi accepts only tokens in the format of RFC 9068.
+    const issuer = await startIssuer('RS256', 'at+jwt')
+    const requests = dpopRequests(issuer)
+    const bare = 'bare DPoP'
+    const servers = [
+      bare,
+      'Realmgate with DPoP',
+      'the released Realmgate with DPoP',
+      'oauth4webapi',
+    ]
+    const rounds = await race(
+      issuer,
+      servers.map((server) => ({ server, requests })),
+    )
+    report('DPoP, with a new ES256 proof for each request', rounds, [bare, 'Realmgate with DPoP'])
+    issuer.close()
   },
 
   async warming() {
@@ -96,20 +130,12 @@ const SCENARIOS: Record<string, () => Promise<void>> = {
 
   async service() {
     const requests = many(1000, () => requestWith(issuer.token()))
-    const client = dpopClient()
-    const bound = issuer.token({ typ: 'DPoP', cnf: client.cnf })
-    // A proof is good once.
-    const withProofs = (): Buffer =>
-      requestWithHeaders(
-        `Authorization: DPoP ${bound}`,
-        `DPoP: ${client.proof('https://api.example/admin/something', bound)}`,
-      )
     const rounds = await race(issuer, [
       ...entries(
         ['no auth', 'bare headers and log', 'the service', 'the released service'],
         requests,
       ),
-      { server: 'the service with DPoP', requests: withProofs },
+      { server: 'the service with DPoP', requests: dpopRequests(issuer) },
     ])
     report('The service, with its log and headers', rounds, ['no auth', 'bare headers and log'])
   },

@@ -10,6 +10,7 @@ keepNextTickFast()
 
 const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
+const resourceUrl = 'https://api.example'
 const introspection = { clientId: audience, clientSecret: 'secret' }
 const jwksUrl = `${issuer}/protocol/openid-connect/certs`
 
@@ -75,7 +76,6 @@ async function service(from, variables) {
 /** Each gives the options of the measured route. */
 const CONTENDERS = {
   'no auth': () => ({}),
-  'no auth, 1,000 routes': () => ({ routes: 1000 }),
 
   'bare crypto.verify'() {
     const isSigned = verifier()
@@ -121,20 +121,8 @@ const CONTENDERS = {
   },
 
   'the service': () => service('..'),
-  'the service with DPoP': () => service('..', { PUBLIC_URL: 'https://api.example' }),
+  'the service with DPoP': () => service('..', { PUBLIC_URL: resourceUrl }),
   'the released service': () => service(process.env.BENCH_RELEASED),
-
-  // The library call that Realmgate makes for a new token, with nothing around it.
-  async 'bare @fastify/jwt'() {
-    await app.register(import('@fastify/jwt'), {
-      secret: { public: publicKey },
-      verify: { algorithms: ['RS256'] },
-    })
-    return {
-      preHandler: (request, _reply, done) =>
-        done(app.jwt.verify(tokenOf(request)) ? undefined : refusal),
-    }
-  },
 
   'bare look-up'() {
     const isSigned = verifier()
@@ -150,7 +138,32 @@ const CONTENDERS = {
     }
   },
 
+  // The lower bound for DPoP: one signature check with a key that is imported once, and a set of
+  // the proofs that have been used.
+  'bare DPoP'() {
+    const keys = new Map()
+    const usedProofs = new Set()
+    const parse = (part) => JSON.parse(Buffer.from(part, 'base64url'))
+    return {
+      preHandler(request, _reply, done) {
+        const [header, payload, signature] = request.headers.dpop.split('.')
+        if (!keys.has(header))
+          keys.set(header, createPublicKey({ key: parse(header).jwk, format: 'jwk' }))
+        const key = { key: keys.get(header), dsaEncoding: 'ieee-p1363' }
+        const input = Buffer.from(`${header}.${payload}`)
+        if (!verify('sha256', input, key, Buffer.from(signature, 'base64url'))) return done(refusal)
+        const { jti } = parse(payload)
+        if (usedProofs.has(jti)) return done(refusal)
+        usedProofs.add(jti)
+        done()
+      },
+    }
+  },
+
   Realmgate: () => realmgate(),
+  'Realmgate with DPoP': () => realmgate({ resourceUrl }),
+  'the released Realmgate with DPoP': () =>
+    realmgate({ resourceUrl, from: process.env.BENCH_RELEASED }),
   'the released Realmgate': () => realmgate({ from: process.env.BENCH_RELEASED }),
   'Realmgate with cacheSize: 0': () => realmgate({ cacheSize: 0 }),
   'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
@@ -203,6 +216,19 @@ const CONTENDERS = {
   async 'fastify-jwt-jwks'() {
     await app.register(import('fastify-jwt-jwks'), { jwksUrl, issuer, audience })
     return { preHandler: [app.authenticate, async (request) => needAdmin(request.user)] }
+  },
+
+  // It checks the token and the proof, and leaves replay protection to the app.
+  async oauth4webapi() {
+    const { allowInsecureRequests, validateJwtAccessToken } = await import('oauth4webapi')
+    const server = { issuer, jwks_uri: jwksUrl }
+    const options = { requireDPoP: true, [allowInsecureRequests]: true }
+    return {
+      async preHandler({ url, method, headers }) {
+        const request = new Request(resourceUrl + url, { method, headers })
+        needAdmin(await validateJwtAccessToken(server, request, audience, options))
+      },
+    }
   },
 
   // What its Express middleware calls, so that it is not charged for Express.

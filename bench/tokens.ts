@@ -37,7 +37,7 @@ export function dpopClient(): { cnf: object; proof: (url: string, token: string)
 }
 
 /** EdDSA is for runs that need more tokens than RSA can sign in time. */
-export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
+export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<Issuer> {
   const { privateKey, publicKey } =
     alg === 'RS256'
       ? generateKeyPairSync('rsa', { modulusLength: 2048 })
@@ -77,7 +77,7 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA'): Promise<Issuer> {
   await once(server.listen(0, '127.0.0.1'), 'listening')
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/realms/demo`
 
-  const header = encode({ alg, typ: 'JWT', kid })
+  const header = encode({ alg, typ, kid })
   const signPayload = (payload: object): string => {
     const input = `${header}.${encode(payload)}`
     return `${input}.${sign(alg === 'RS256' ? 'sha256' : null, Buffer.from(input), privateKey).toString('base64url')}`
