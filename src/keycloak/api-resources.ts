@@ -16,43 +16,56 @@ const TOKEN_HINT =
 const PROXY_HINT =
   'This server must reach authz/protection/ under the URL of the realm, through any proxy.'
 
-/** Who owns the granted resource: the API, a user while the API has none of that name, or a user beside the API's own. */
+/**
+ * Who owns a granted resource. `api`: the API. `user`: a user, and the API has no resource of that
+ * name. `shadowed`: a user, but the API also has a resource of that name, which takes priority.
+ */
 export type Ownership = 'api' | 'user' | 'shadowed'
 
-/** Tells the API's own resources from users' resources of the same name, through Keycloak's Protection API. */
+/**
+ * Uses Keycloak's Protection API to distinguish the API's resources from user-owned resources with
+ * the same name. Resource names are unique only per owner.
+ */
 export class ApiResources {
   readonly #fetch: Fetch | undefined
   readonly #scheduler: Scheduler
-  /** The resources that are known to be the API's. A resource cannot change its owner, so these never go stale. */
-  readonly #known = new LRUCache<string, true>({
+  /**
+   * Caches which resources belong to the API. A resource's owner cannot change, so entries never go
+   * stale.
+   */
+  readonly #apiOwned = new LRUCache<string, true>({
     maxSize: MAX_CACHED_BYTES,
     sizeCalculation: (_value, key) => 100 + key.length,
   })
-  readonly #tokens = new WeakMap<Realm, ServiceToken>()
-  readonly #tokenCalls = new SingleFlight<ServiceToken>()
+  readonly #serviceTokens = new WeakMap<Realm, ServiceToken>()
+  readonly #serviceTokenCalls = new SingleFlight<ServiceToken>()
 
   constructor(fetcher: Fetch | undefined, scheduler: Scheduler) {
     this.#fetch = fetcher
     this.#scheduler = scheduler
   }
 
-  /** `grantedIds` are the resources called `name` that Keycloak has granted. */
+  /**
+   * Returns who owns the granted resource. `grantedIds` are the ids of the resources called `name`
+   * that Keycloak has granted.
+   */
   async ownershipOf(
     realm: Realm,
     name: string,
     grantedIds: readonly string[],
     send: Send,
   ): Promise<Ownership | Refusal> {
-    const keyOf = (id: string): string => JSON.stringify([realm.options.issuer, id])
+    const cacheKeyOf = (id: string): string => JSON.stringify([realm.options.issuer, id])
+    // No lookup is needed if no ids were returned, or if the route names the resource by its id.
     if (
       grantedIds.length === 0 ||
-      grantedIds.some((id) => id === name || this.#known.get(keyOf(id)))
+      grantedIds.some((id) => id === name || this.#apiOwned.get(cacheKeyOf(id)))
     )
       return 'api'
     try {
-      const id = await this.#findId(realm, name, send)
+      const id = await this.#findApiResourceId(realm, name, send)
       if (id === undefined) return 'user'
-      this.#known.set(keyOf(id), true)
+      this.#apiOwned.set(cacheKeyOf(id), true)
       return grantedIds.includes(id) ? 'api' : 'shadowed'
     } catch (error) {
       const hint =
@@ -67,31 +80,32 @@ export class ApiResources {
     }
   }
 
-  async #findId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
-    const cached = this.#tokens.get(realm)
+  async #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
+    const cachedToken = this.#serviceTokens.get(realm)
     try {
-      if (cached && !cached.isDue()) return await this.#lookUp(realm, name, cached, send)
+      if (cachedToken && !cachedToken.isDue())
+        return await this.#queryResourceId(realm, name, cachedToken, send)
     } catch (error) {
-      // "Sign out all" ends our token too.
+      // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
-    const { result } = this.#tokenCalls.callFor(realm.options.issuer, () =>
+    const { result } = this.#serviceTokenCalls.callFor(realm.options.issuer, () =>
       this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
         fetchServiceToken(realm, this.#fetch, signal),
       ),
     )
     const token = await result
-    this.#tokens.set(realm, token)
-    return this.#lookUp(realm, name, token, send)
+    this.#serviceTokens.set(realm, token)
+    return this.#queryResourceId(realm, name, token, send)
   }
 
-  async #lookUp(
+  async #queryResourceId(
     { keys, options }: Realm,
     name: string,
     token: ServiceToken,
     send: Send,
   ): Promise<string | undefined> {
-    const base = `${keys.address.internalUrl}/authz/protection`
+    const protectionUrl = `${keys.address.internalUrl}/authz/protection`
     const headers = { authorization: `Bearer ${token.text}` }
     const query = new URLSearchParams({
       name,
@@ -99,27 +113,32 @@ export class ApiResources {
       owner: options.introspection?.clientId ?? '',
       deep: 'true',
     })
-    const url = `${base}/resource_set?${query.toString()}`
+    const url = `${protectionUrl}/resource_set?${query.toString()}`
     try {
-      const found = await send((signal) => fetchJson(this.#fetch, url, { headers, signal }))
-      if (!Array.isArray(found))
-        throw new CallError(url, 'did not answer with a list of resources', PROXY_HINT)
-      // The search ignores letter case.
-      const resource = found.filter(isObject).find((each) => each.name === name)
+      const resources = await send((signal) => fetchJson(this.#fetch, url, { headers, signal }))
+      if (!Array.isArray(resources))
+        throw new CallError(url, 'did not respond with a list of resources', PROXY_HINT)
+      // Keycloak's search is case-insensitive, so compare the names again.
+      const resource = resources.filter(isObject).find((candidate) => candidate.name === name)
       return resource && String(resource._id)
     } catch (error) {
-      // "Remote resource management" is off, or an older Keycloak misses the role uma_protection in our token.
+      // Fall back to a ticket if "Remote resource management" is off, or if an older Keycloak
+      // rejects the service token because it lacks the role uma_protection.
       if (!(
         error instanceof StatusError &&
         (error.oauthError === 'not_supported' || error.status === 403)
       ))
         throw error
-      return this.#readFromTicket(`${base}/permission`, name, headers, send)
+      return this.#readIdFromTicket(`${protectionUrl}/permission`, name, headers, send)
     }
   }
 
-  /** A permission ticket needs no setting or role, and Keycloak stores nothing for it. Its format is not documented, so it is the fallback. */
-  async #readFromTicket(
+  /**
+   * Reads the resource's id from a permission ticket. A ticket needs no setting or role, and
+   * Keycloak stores nothing for it. This is only the fallback because the ticket's format is
+   * undocumented.
+   */
+  async #readIdFromTicket(
     url: string,
     name: string,
     headers: Record<string, string>,
@@ -132,17 +151,17 @@ export class ApiResources {
       body,
     }
     try {
-      const answer = await send((signal) =>
+      const response = await send((signal) =>
         fetchJson(this.#fetch, url, { ...request, signal }, { expectedStatus: 201 }),
       )
       const [permission] =
-        isObject(answer) && isNonEmptyString(answer.ticket)
-          ? toList(unverifiedClaimsOf(answer.ticket).permissions)
+        isObject(response) && isNonEmptyString(response.ticket)
+          ? toList(unverifiedClaimsOf(response.ticket).permissions)
           : []
       if (isObject(permission) && isNonEmptyString(permission.rsid)) return permission.rsid
       throw new CallError(
         url,
-        'gave a ticket that we cannot read',
+        'returned a permission ticket in an unknown format',
         'Switch on "Remote resource management" in the Authorization settings.',
       )
     } catch (error) {

@@ -1,7 +1,10 @@
 import type { RealmOptions } from './options.js'
 import type { Realm } from './realms/realm.js'
 
-/** A form that the realm's `introspection` client posts in its own name. RFC 6749, section 2.3.1. */
+/**
+ * Builds a form POST that authenticates as the realm's `introspection` client with HTTP Basic (RFC
+ * 6749, section 2.3.1).
+ */
 export function clientRequest({ introspection }: RealmOptions, form: URLSearchParams): RequestInit {
   const { clientId = '', clientSecret = '' } = introspection ?? {}
   const credentials = Buffer.from(
@@ -14,6 +17,9 @@ export function clientRequest({ introspection }: RealmOptions, form: URLSearchPa
   return { method: 'POST', headers, body: form.toString() }
 }
 
-/** What uses it is Keycloak's alone, so it need not wait for discovery. */
+/**
+ * Returns Keycloak's standard token endpoint. Only Keycloak-specific features call it, so there is
+ * no need to wait for discovery.
+ */
 export const tokenEndpointOf = ({ keys }: Realm): string =>
   `${keys.address.internalUrl}/protocol/openid-connect/token`

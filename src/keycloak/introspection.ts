@@ -7,10 +7,16 @@ import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
 import { CallError, fetchJsonObject, hintOf, StatusError } from './transport.js'
 
-/** A temporary failure of Keycloak's may have caused this refusal, so it is cached only for `cacheSeconds`. */
+/**
+ * A refusal that a temporary failure in Keycloak may have caused. It is cached only for
+ * `cacheSeconds`, rather than until the watch sees an event.
+ */
 export class TransientRefusal extends Refusal {}
 
-/** RFC 7662. Gives the claims of an active token; a failure is never an admission. */
+/**
+ * Introspects a token (RFC 7662) and returns its claims if it is active. Any failure results in a
+ * refusal, so the check fails closed.
+ */
 export async function introspect(
   token: SignedToken,
   fetcher: Fetch | undefined,
@@ -24,7 +30,7 @@ export async function introspect(
       throw new CallError(
         keys.address.internalUrl,
         'advertises no introspection_endpoint',
-        'This issuer cannot introspect.',
+        'This issuer does not support token introspection.',
       )
     const request = clientRequest(
       options,
@@ -36,19 +42,19 @@ export async function introspect(
     if (typeof active !== 'boolean')
       throw new CallError(
         url,
-        'did not say whether the token is active',
-        'Something other than Keycloak answers there.',
+        'did not report whether the token is active',
+        'Something other than Keycloak responds at this URL.',
       )
     if (active) return claims
     return new Refusal('token_inactive', {
       expected: 'an active token',
       actual: 'active: false',
-      hint: `The session has ended, the token was revoked, or the user is disabled. If every token gets this, ${show(clientId)} is not in their audience, or Keycloak has no fixed hostname (KC_HOSTNAME).`,
+      hint: `The session has ended, the token was revoked, or the user is disabled. If this happens for every token, ${show(clientId)} is not in their audience, or Keycloak has no fixed hostname (KC_HOSTNAME).`,
     })
   } catch (error) {
-    if (hasLostItsOrganization(token, error)) {
+    if (hasUserLeftOrganization(token, error)) {
       const hint =
-        'Keycloak fails so once the user has left every organization that the token asks for. Get a new token.'
+        'Keycloak returns this error once the user has left every organization that the token asks for. Get a new token.'
       return new TransientRefusal('token_inactive', {
         expected: 'an active token',
         actual: messageOf(error),
@@ -60,12 +66,20 @@ export async function introspect(
       error instanceof StatusError && (error.status === 401 || error.status === 403)
         ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.`
         : hintOf(error)
-    return new Refusal('issuer_unavailable', { expected: 'an introspection answer', actual, hint })
+    return new Refusal('issuer_unavailable', {
+      expected: 'an introspection response',
+      actual,
+      hint,
+    })
   }
 }
 
-/** Keycloak has these words for any trouble of its own too, so they count against no other token. */
-const hasLostItsOrganization = ({ claims }: SignedToken, error: unknown): boolean =>
+/**
+ * Whether introspection failed because the user has left the token's organizations. Keycloak
+ * returns the same error for its internal failures, so the error is interpreted this way only for a
+ * token that has an organization claim, or a lightweight token with an organization scope.
+ */
+const hasUserLeftOrganization = ({ claims }: SignedToken, error: unknown): boolean =>
   error instanceof StatusError &&
   error.status === 400 &&
   error.message.includes('Failed to introspect token') &&

@@ -1,4 +1,4 @@
-// The options that say which realms are trusted, and how they are reached.
+// Types and schemas for the options that define which realms are trusted and how to reach them.
 import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
 import {
@@ -28,47 +28,66 @@ export const ALGORITHMS = [
 
 export type Algorithm = (typeof ALGORITHMS)[number]
 
-/** What a realm's tokens must be like. `tenants.resolve` gives these for each tenant. */
+/** The options for validating one realm's tokens. `tenants.resolve` returns them for a tenant. */
 export interface TenantRealmOptions {
-  /** A token's `aud` must hold one of these. `false` skips the check, and needs `authorizedParties`. */
+  /**
+   * A token's `aud` must contain one of these values. `false` skips the check and requires
+   * `authorizedParties`.
+   */
   audience: string | readonly string[] | false
-  /** The `azp` values allowed. Default: any. */
+  /** The allowed `azp` values. Default: any. */
   authorizedParties?: readonly string[]
-  /** Where the roles are. Default: `realm_access.roles`. */
+  /** Extracts the realm roles from a token's claims. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
-  /** A confidential client in the tokens' audience, for `introspect`, `permissions`, lightweight tokens and `watch`. Default: off. */
+  /**
+   * The credentials of a confidential client that is in the tokens' audience. Required for
+   * `introspect`, `permissions`, lightweight tokens and `watch`. Default: off.
+   */
   introspection?: {
     clientId: string
     clientSecret: string
-    /** Seconds for which an answer is kept: about a permission, a lightweight token, or any token while `watch` has no events. Default: 30. */
+    /**
+     * How long a result from Keycloak is cached, in seconds. This applies to permissions, to
+     * lightweight tokens, and to every token while Keycloak's events are not enabled for `watch`.
+     * Default: 30.
+     */
     cacheSeconds?: number
   }
-  /** The login clients whose logouts we accept. Giving it turns revocation on. */
+  /** The login clients whose logouts the plugin accepts. Setting this enables revocation. */
   logoutClients?: readonly string[]
-  /** Poll the realm's events as the `introspection` client, and introspect the tokens that they affect. Default: off. */
+  /**
+   * Polls the realm's events as the `introspection` client, and introspects the tokens that the
+   * events affect. Default: off.
+   */
   watch?:
     | boolean
     | {
         /** Seconds between polls. Default: 2. */
         everySeconds?: number
-        /** Seconds for which tokens that need no re-check pass while the events cannot be read. Default: `keys.maxStaleSeconds`. */
+        /**
+         * How long tokens that need no re-check are still admitted while the events cannot be read,
+         * in seconds. Default: `keys.maxStaleSeconds`.
+         */
         maxStaleSeconds?: number
       }
 }
 
 export interface RealmOptions extends TenantRealmOptions {
-  /** The realm's URL as tokens name it. */
+  /** The realm's URL as it appears in a token's `iss`. */
   issuer: string
-  /** The realm's URL as this server reaches it. Default: `issuer`. */
+  /** The URL at which this server reaches the realm. Default: `issuer`. */
   internalUrl?: string
 }
 
 export interface TenantsOptions {
   /** A tenant's `iss` is `<baseUrl>/realms/<name>`. */
   baseUrl: string
-  /** Keycloak's URL as this server reaches it. Default: `baseUrl`. */
+  /** The URL at which this server reaches Keycloak. Default: `baseUrl`. */
   internalBaseUrl?: string
-  /** The tenant's options, or `undefined` for a stranger. `name` comes from a token that is not yet verified. */
+  /**
+   * Returns the tenant's options, or `undefined` for an unknown tenant. Treat `name` as untrusted,
+   * because it comes from a token that has not been verified yet.
+   */
   resolve: (
     name: string,
   ) => TenantRealmOptions | undefined | Promise<TenantRealmOptions | undefined>
@@ -76,7 +95,7 @@ export interface TenantsOptions {
 
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>
 
-/** The part of the plugin's options that this folder reads, checked and with its defaults. */
+/** The plugin options that the code in this folder uses, validated and with defaults applied. */
 export interface KeycloakSettings extends TimeoutSettings {
   readonly realms: readonly RealmOptions[]
   readonly tenants?: TenantsOptions
@@ -95,7 +114,7 @@ export const seconds = v.pipe(
   v.minValue(0, 'must not be negative'),
 )
 
-// Timers overflow at 2^31 ms and then fire at once.
+// A timer delay of 2^31 ms or more overflows, and the timer then fires immediately.
 const MAX_TIMER_SECONDS = 2_000_000
 
 export const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
@@ -105,11 +124,11 @@ export const maxTimerSeconds = v.maxValue<number, number, string>(
 )
 export const timerSeconds = v.pipe(positiveSeconds, maxTimerSeconds)
 
-const watchTimes = strictObject({
+const watchObjectSchema = strictObject({
   everySeconds: v.optional(timerSeconds),
   maxStaleSeconds: v.optional(seconds),
 })
-const watchSwitch = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
+const watchBooleanSchema = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
 
 const tenantRealmShape = {
   audience: v.union(
@@ -127,31 +146,31 @@ const tenantRealmShape = {
     }),
   ),
   logoutClients: v.optional(nonEmptyArray(nonBlankString)),
-  watch: v.optional(v.lazy((value) => (isObject(value) ? watchTimes : watchSwitch))),
+  watch: v.optional(v.lazy((value) => (isObject(value) ? watchObjectSchema : watchBooleanSchema))),
 }
 
 export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), ...tenantRealmShape }
 
-const limitsItsCallers = ({ audience, authorizedParties }: TenantRealmOptions): boolean =>
+const restrictsClients = ({ audience, authorizedParties }: TenantRealmOptions): boolean =>
   audience !== false || authorizedParties !== undefined
 
-const OPEN_TO_ALL =
-  'can be false only with authorizedParties; otherwise any client of the realm could call'
+const UNRESTRICTED_CLIENTS_MESSAGE =
+  'can be false only with authorizedParties; otherwise any client of the realm could call this API'
 
-const canWatch = ({ watch, introspection }: TenantRealmOptions): boolean =>
+const hasClientForWatch = ({ watch, introspection }: TenantRealmOptions): boolean =>
   !watch || introspection !== undefined
 
-const NO_CLIENT =
-  'needs the introspection option, whose client reads the events and is told what they changed'
+const WATCH_NEEDS_CLIENT_MESSAGE =
+  'needs the introspection option, whose client reads the events and introspects the affected tokens'
 
 const tenantRealmSchema = v.pipe(
   strictObject(tenantRealmShape),
   v.forward(
-    v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
+    v.check((realm) => restrictsClients(realm), UNRESTRICTED_CLIENTS_MESSAGE),
     ['audience'],
   ),
   v.forward(
-    v.check((realm) => canWatch(realm), NO_CLIENT),
+    v.check((realm) => hasClientForWatch(realm), WATCH_NEEDS_CLIENT_MESSAGE),
     ['watch'],
   ),
 )
@@ -161,11 +180,11 @@ const REALM_PATH = /\/realms\/[^/]+$/
 export const realmSchema: Schema<RealmOptions> = v.pipe(
   strictObject(realmShape),
   v.forward(
-    v.check((realm) => limitsItsCallers(realm), OPEN_TO_ALL),
+    v.check((realm) => restrictsClients(realm), UNRESTRICTED_CLIENTS_MESSAGE),
     ['audience'],
   ),
   v.forward(
-    v.check((realm) => canWatch(realm), NO_CLIENT),
+    v.check((realm) => hasClientForWatch(realm), WATCH_NEEDS_CLIENT_MESSAGE),
     ['watch'],
   ),
   v.forward(
@@ -183,7 +202,10 @@ export const tenantsSchema: Schema<TenantsOptions> = strictObject({
   resolve: callback<TenantsOptions['resolve']>(),
 })
 
-/** Entries with the same internal URL are one realm. */
+/**
+ * Returns the URL at which this server reaches the realm. Entries with the same internal URL are
+ * the same realm.
+ */
 export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
 
 export const cacheMsOf = ({ introspection }: TenantRealmOptions): number =>

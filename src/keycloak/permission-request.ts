@@ -1,4 +1,4 @@
-// One question to Keycloak's Authorization Services.
+// Requests a decision on one permission from Keycloak's Authorization Services.
 import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
@@ -17,13 +17,18 @@ export interface NamedPermission {
 
 const MAX_NAME_LENGTH = 255
 
-/** Keycloak would read another name, or several, in place of such a one. */
+/**
+ * Returns why a resource or scope name cannot be sent to Keycloak, or `undefined` if the name is
+ * valid. Keycloak would interpret an invalid name as a different name, or as several.
+ */
 export function permissionNameProblem(name: string): string | undefined {
-  if (name.includes('#')) return 'holds a #, which cannot be escaped'
+  if (name.includes('#')) return 'contains a #, which cannot be escaped'
   if (name.length > MAX_NAME_LENGTH) return `is longer than ${MAX_NAME_LENGTH} characters`
   if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name))
-    return 'is blank, or holds a control character'
-  return /^resource-type(-\w+)?:/.test(name) ? 'stands for a type of resources' : undefined
+    return 'is blank, or contains a control character'
+  return /^resource-type(-\w+)?:/.test(name)
+    ? 'would be read by Keycloak as a resource type'
+    : undefined
 }
 
 export const permissionMissing = (
@@ -38,8 +43,11 @@ export const permissionMissing = (
   })
 
 /**
- * Returns the ids of the resources on which the permission is granted: names are unique only for each owner, so there can
- * be several. A stand-in for Keycloak may give no id. The `decision` mode is of no use, as it allows when anything is granted.
+ * Returns the ids of the resources on which the permission is granted. There can be several,
+ * because names are unique only per owner. There can also be none, because a mock of Keycloak may
+ * omit the ids.
+ *
+ * `response_mode=decision` is not used, because it reports success if anything at all is granted.
  */
 export async function requestPermission(
   token: SignedToken,
@@ -51,7 +59,7 @@ export async function requestPermission(
   const { resource, scope } = permission
   const clientId = options.introspection?.clientId ?? ''
   const url = tokenEndpointOf(token.realm)
-  const request = (): RequestInit =>
+  const buildRequest = (): RequestInit =>
     clientRequest(
       options,
       new URLSearchParams({
@@ -63,19 +71,20 @@ export async function requestPermission(
       }),
     )
   try {
-    const answer = await send((signal) => fetchJson(fetcher, url, { ...request(), signal }))
-    if (!Array.isArray(answer))
+    const response = await send((signal) => fetchJson(fetcher, url, { ...buildRequest(), signal }))
+    if (!Array.isArray(response))
       throw new CallError(
         url,
-        'did not answer with a list of permissions',
-        'Something other than Keycloak answers there.',
+        'did not respond with a list of permissions',
+        'Something other than Keycloak responds at this URL.',
       )
-    const named = answer
+    const grantsOnResource = response
       .filter(isObject)
       .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
-    const granted = named.filter((item) => hasScope(item, scope))
-    if (granted.length > 0) return granted.map(({ rsid }) => rsid).filter(isNonEmptyString)
-    return scope === undefined && named.length > 0
+    const matchingGrants = grantsOnResource.filter((grant) => matchesScope(grant, scope))
+    if (matchingGrants.length > 0)
+      return matchingGrants.map(({ rsid }) => rsid).filter(isNonEmptyString)
+    return scope === undefined && grantsOnResource.length > 0
       ? permissionMissing(
           permission,
           'a resource that has scopes',
@@ -83,23 +92,27 @@ export async function requestPermission(
         )
       : permissionMissing(
           permission,
-          'an answer that grants something else',
-          'Names are compared exactly, letter case included.',
+          'a response that grants something else',
+          'Names must match exactly, including letter case.',
         )
   } catch (error) {
-    return refusalFor(error, permission, show(clientId))
+    return toRefusal(error, permission, show(clientId))
   }
 }
 
-/** Asked without a scope, Keycloak grants a resource on any one of its scopes, and lists those. */
-const hasScope = ({ scopes }: Json, scope: string | undefined): boolean =>
+/**
+ * Whether a granted permission covers the requested scope. If the request names no scope, Keycloak
+ * grants a resource when any one of its scopes is granted, and lists those scopes. A request
+ * without a scope is therefore satisfied only by a grant that lists none.
+ */
+const matchesScope = ({ scopes }: Json, scope: string | undefined): boolean =>
   scope === undefined
     ? !toList(scopes).some(isNonEmptyString)
     : Array.isArray(scopes) && scopes.includes(scope)
 
-function refusalFor(error: unknown, permission: NamedPermission, client: string): Refusal {
+function toRefusal(error: unknown, permission: NamedPermission, client: string): Refusal {
   const actual = messageOf(error)
-  const page = `Clients > ${client} > Authorization`
+  const consolePath = `Clients > ${client} > Authorization`
   const unavailable = (hint: string | undefined): Refusal =>
     new Refusal('issuer_unavailable', { expected: 'a decision', actual, hint })
   if (!(error instanceof StatusError)) return unavailable(hintOf(error))
@@ -108,21 +121,25 @@ function refusalFor(error: unknown, permission: NamedPermission, client: string)
       return permissionMissing(
         permission,
         'denied',
-        `Try it under ${page} > Evaluate. A role policy sees only the token's roles, and none in a lightweight one, unless "Fetch Roles" is on.`,
+        `Test the permission under ${consolePath} > Evaluate. Unless "Fetch Roles" is on, a role policy sees only the roles in the token, and a lightweight token has none.`,
       )
     case '400 invalid_resource':
       return permissionMissing(
         permission,
         `no such resource${permission.scope === undefined ? '' : ' with that scope'}`,
-        `Look under ${page} > Resources. A resource that a user owns must be named by its id.`,
+        `Look under ${consolePath} > Resources. A resource that a user owns must be named by its id.`,
       )
     case '400 invalid_scope':
-      return permissionMissing(permission, 'no such scope', `Make it under ${page} > Scopes.`)
+      return permissionMissing(
+        permission,
+        'no such scope',
+        `Create the scope under ${consolePath} > Scopes.`,
+      )
     case '400 unauthorized_client':
       return new Refusal('token_inactive', {
-        expected: 'a token that Keycloak will judge',
+        expected: 'a token that Keycloak will evaluate',
         actual,
-        hint: 'The session has ended, or the user is disabled. If every token gets this, Keycloak has no fixed hostname (KC_HOSTNAME).',
+        hint: 'The session has ended, or the user is disabled. If this happens for every token, Keycloak has no fixed hostname (KC_HOSTNAME).',
       })
     case '400 invalid_request':
       return unavailable(`Switch on Clients > ${client} > Settings > Authorization.`)

@@ -4,24 +4,35 @@ import type { Realm } from './realms/realm.js'
 import { CallError, fetchJsonObject } from './transport.js'
 import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 
-/** A new token also reads Keycloak's clock again. */
-const MAX_USE_SECONDS = 60
+/**
+ * Tokens are renewed at least this often, which also refreshes the estimate of Keycloak's clock.
+ */
+const MAX_REUSE_SECONDS = 60
 
-/** Gives the least and the most that can have passed. Our clock can be set, and the monotonic one stops while the machine sleeps. */
-function stopwatch(): () => { leastMs: number; mostMs: number } {
-  const [wallMs, monotonicMs] = [Date.now(), performance.now()]
+/**
+ * Returns a function that reports lower and upper bounds on the elapsed time. Neither clock is
+ * exact: the wall clock can be adjusted, and the monotonic clock stops while the machine sleeps.
+ */
+function startStopwatch(): () => { minMs: number; maxMs: number } {
+  const wallMs = Date.now()
+  const monotonicMs = performance.now()
   return () => {
-    const passed = [Date.now() - wallMs, performance.now() - monotonicMs]
-    return { leastMs: Math.max(Math.min(...passed), 0), mostMs: Math.max(...passed) }
+    const elapsedMs = [Date.now() - wallMs, performance.now() - monotonicMs]
+    return { minMs: Math.max(Math.min(...elapsedMs), 0), maxMs: Math.max(...elapsedMs) }
   }
 }
 
-/** A token of the `introspection` client's service account. Its `iat` is how we know the time at Keycloak, which sends no Date header. */
+/**
+ * An access token for the `introspection` client's service account. Keycloak sends no `Date`
+ * header, so the token's `iat` is also used to estimate Keycloak's clock.
+ */
 export interface ServiceToken {
   readonly text: string
+  /** Whether the token should be replaced with a new one. */
   readonly isDue: () => boolean
-  /** Keycloak's clock stands between these two. */
+  /** The lower bound on Keycloak's current time, in epoch milliseconds. */
   readonly earliestNowMs: () => number
+  /** The upper bound on Keycloak's current time, in epoch milliseconds. */
   readonly latestNowMs: () => number
 }
 
@@ -36,31 +47,35 @@ export async function fetchServiceToken(
     realm.options,
     new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }),
   )
-  const sinceAsked = stopwatch()
-  const { access_token: text, expires_in: lifeSeconds } = await fetchJsonObject(fetcher, url, {
+  const sinceRequest = startStopwatch()
+  const { access_token: text, expires_in: lifetimeSeconds } = await fetchJsonObject(fetcher, url, {
     ...request,
     signal,
   })
-  const sinceAnswered = stopwatch()
+  const sinceResponse = startStopwatch()
   const issuedAt = isNonEmptyString(text) ? unverifiedClaimsOf(text).iat : undefined
   if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt))
     throw new CallError(
       url,
-      'gave no token with an iat',
-      'Something other than Keycloak answers there.',
+      'did not return a token with an iat claim',
+      'Something other than Keycloak responds at this URL.',
     )
-  const useMs =
-    Math.min(isFiniteNumber(lifeSeconds) ? lifeSeconds / 2 : Infinity, MAX_USE_SECONDS) * 1000
+  const renewAfterMs =
+    Math.min(isFiniteNumber(lifetimeSeconds) ? lifetimeSeconds / 2 : Infinity, MAX_REUSE_SECONDS) *
+    1000
   return {
     text,
-    isDue: () => sinceAsked().mostMs >= useMs,
-    earliestNowMs: () => issuedAt * 1000 + sinceAnswered().leastMs,
-    // `iat` is rounded down.
-    latestNowMs: () => (issuedAt + 1) * 1000 + sinceAsked().mostMs,
+    isDue: () => sinceRequest().maxMs >= renewAfterMs,
+    earliestNowMs: () => issuedAt * 1000 + sinceResponse().minMs,
+    // `iat` is rounded down to whole seconds, so the upper bound adds one second.
+    latestNowMs: () => (issuedAt + 1) * 1000 + sinceRequest().maxMs,
   }
 }
 
-/** Only for a JWT that came straight from Keycloak, in answer to our own call. */
+/**
+ * Decodes a JWT's payload without verifying the signature. Use this only for a JWT that Keycloak
+ * returned directly to the plugin.
+ */
 export function unverifiedClaimsOf(token: string): Json {
   try {
     return {

@@ -1,49 +1,55 @@
+// HTTP calls to Keycloak, and the errors that describe how a call failed.
 import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { TimeoutError } from '../lib/timeout.js'
 import type { Fetch } from './options.js'
 
-const MAX_ANSWER_BYTES = 1024 * 1024
+const MAX_RESPONSE_BYTES = 1024 * 1024
 
-/** A call to Keycloak that failed, with the URL tried and the likely fix. */
+/** A failed call to Keycloak. The message includes the URL, and `hint` suggests a fix. */
 export class CallError extends Error {
   readonly hint: string
-  /** Whether no answer came, one that was too large, or a wrong one; or whether the scheduler did not send the call. */
-  readonly kind: 'network' | 'size' | 'answer' | 'unsent'
+  /**
+   * How the call failed: no response arrived (`network`), the response was too large (`size`) or
+   * unexpected (`response`), or the scheduler never sent the call (`unsent`).
+   */
+  readonly kind: 'network' | 'size' | 'response' | 'unsent'
 
-  constructor(url: string, problem: string, hint: string, kind: CallError['kind'] = 'answer') {
+  constructor(url: string, problem: string, hint: string, kind: CallError['kind'] = 'response') {
     super(`${url}: ${problem}`)
     this.kind = kind
     this.hint = hint
   }
 }
 
-/** An answer with an unexpected status. */
+/** A response with an unexpected HTTP status. */
 export class StatusError extends CallError {
   readonly status: number
-  /** The `error` of RFC 6749, section 5.2. */
+  /** The OAuth `error` code in the response body (RFC 6749, section 5.2). */
   readonly oauthError: string | undefined
-  /** From `Retry-After`; 0 without it. */
+  /** The delay that the `Retry-After` header requests, or 0 if the header is absent. */
   readonly retryAfterMs: number
 
-  constructor(url: string, { status, headers }: Response, answer?: unknown) {
-    // The realm's name may be wrong, and Keycloak's words for that add nothing to the hint.
-    const words =
-      isObject(answer) && status !== 404
-        ? [answer.error_description, answer.error].find(isNonEmptyString)
+  constructor(url: string, { status, headers }: Response, body?: unknown) {
+    // A 404 usually means a wrong realm name. The hint covers that, so Keycloak's text is omitted.
+    const description =
+      isObject(body) && status !== 404
+        ? [body.error_description, body.error].find(isNonEmptyString)
         : undefined
     super(
       url,
-      `answered ${status}${words === undefined ? '' : ` ${show(words)}`}`,
+      `responded with ${status}${description === undefined ? '' : ` ${show(description)}`}`,
       statusHint(url, status),
     )
     this.status = status
-    this.oauthError = isObject(answer) && isNonEmptyString(answer.error) ? answer.error : undefined
+    this.oauthError = isObject(body) && isNonEmptyString(body.error) ? body.error : undefined
     this.retryAfterMs = parseRetryAfter(headers.get('retry-after') ?? '')
   }
 }
 
-/** RFC 9110, section 10.2.3: seconds, or a date. */
+/**
+ * Returns the delay in milliseconds. The header is seconds or a date (RFC 9110, section 10.2.3).
+ */
 function parseRetryAfter(value: string): number {
   const delayMs = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()
   return delayMs > 0 ? delayMs : 0
@@ -51,32 +57,41 @@ function parseRetryAfter(value: string): number {
 
 export const isOutageStatus = (status: number): boolean => status === 429 || status >= 500
 
-const isUnanswered = (error: unknown): error is Error =>
+const isNetworkErrorOrTimeout = (error: unknown): error is Error =>
   error instanceof TimeoutError || (error instanceof CallError && error.kind === 'network')
 
-/** Whether Keycloak is unreachable or overloaded. Any other failure is an answer to that one call. */
+/**
+ * Whether the error means that Keycloak is unreachable or overloaded. Any other error concerns only
+ * the call that caused it.
+ */
 export const isOutage = (error: unknown): boolean =>
-  error instanceof StatusError ? isOutageStatus(error.status) : isUnanswered(error)
+  error instanceof StatusError ? isOutageStatus(error.status) : isNetworkErrorOrTimeout(error)
 
-/** Whether a pooled connection that has died could be the cause. A new connection that fails shows a real outage. */
+/**
+ * Whether a dead pooled connection could have caused the error. The excluded errors occur while
+ * opening a new connection, so they indicate a real outage.
+ */
 export const mayBeDeadSocket = (error: unknown): boolean =>
-  isUnanswered(error) &&
+  isNetworkErrorOrTimeout(error) &&
   !/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|CONNECT_TIMEOUT|TLS failed|connection refused/.test(
     error.message,
   )
 
 const HTTPS_HINT =
-  'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy ends TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
+  'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy terminates TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
 
 export const hintOf = (error: unknown): string | undefined =>
   error instanceof CallError ? error.hint : undefined
 
-/** The one place that calls Keycloak: with the user's `fetch`, no redirects, and a limit on the answer's size. */
+/**
+ * Sends a request with the configured `fetch`, rejects redirects, and limits the size of the
+ * response. Every call to Keycloak goes through this function.
+ */
 export async function fetchWithLimits(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
-  maxBytes = MAX_ANSWER_BYTES,
+  maxBytes = MAX_RESPONSE_BYTES,
 ): Promise<Response> {
   try {
     const response = await (fetcher ?? fetch)(url, { ...init, redirect: 'manual' })
@@ -85,54 +100,62 @@ export async function fetchWithLimits(
       response.body?.cancel().catch(() => undefined)
       throw new CallError(
         url,
-        'answered with a redirect',
+        'responded with a redirect',
         'Redirects are not followed. Set issuer or internalUrl to the final address.',
       )
     }
-    const body = await readLimited(url, response, maxBytes)
-    // Any endpoint gives this, and it would otherwise pass for a wrong secret.
+    const body = await readBodyWithLimit(url, response, maxBytes)
+    // Any endpoint can return this error. Without this check it would be reported as a wrong client
+    // secret.
     if (status === 403 && body.includes('"HTTPS required"'))
-      throw new CallError(url, 'answered 403 "HTTPS required"', HTTPS_HINT)
+      throw new CallError(url, 'responded with 403 "HTTPS required"', HTTPS_HINT)
     return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
-    throw error instanceof CallError ? error : networkError(url, error)
+    throw error instanceof CallError ? error : toNetworkError(url, error)
   }
 }
 
-/** Returns `undefined` if the answer is not JSON. */
+/**
+ * Returns the parsed response body, or `undefined` if the body is not JSON. Throws a `StatusError`
+ * if the status is not `expectedStatus`.
+ */
 export async function fetchJson(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
-  { maxBytes = MAX_ANSWER_BYTES, expectedStatus = 200 } = {},
+  { maxBytes = MAX_RESPONSE_BYTES, expectedStatus = 200 } = {},
 ): Promise<unknown> {
   const headers = {
     accept: 'application/json',
     ...(init.headers as Record<string, string> | undefined),
   }
   const response = await fetchWithLimits(fetcher, url, { ...init, headers }, maxBytes)
-  // The parser's message would quote the answer.
-  const answer: unknown = await response.json().catch(() => undefined)
-  if (response.status !== expectedStatus) throw new StatusError(url, response, answer)
-  return answer
+  // Discard the parse error, because its message would quote the response body.
+  const body: unknown = await response.json().catch(() => undefined)
+  if (response.status !== expectedStatus) throw new StatusError(url, response, body)
+  return body
 }
 
-/** The answer must be a 200 with a JSON object. */
+/** Throws unless the response is a 200 whose body is a JSON object. */
 export async function fetchJsonObject(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
 ): Promise<Json> {
-  const answer = await fetchJson(fetcher, url, init)
-  if (isObject(answer)) return answer
+  const body = await fetchJson(fetcher, url, init)
+  if (isObject(body)) return body
   throw new CallError(
     url,
-    'did not answer with a JSON object',
-    'Something other than Keycloak answers there, such as a proxy or its login page.',
+    'did not respond with a JSON object',
+    'Something other than Keycloak responds at this URL, such as a proxy or its login page.',
   )
 }
 
-async function readLimited(url: string, response: Response, maxBytes: number): Promise<string> {
+async function readBodyWithLimit(
+  url: string,
+  response: Response,
+  maxBytes: number,
+): Promise<string> {
   const chunks: Uint8Array[] = []
   let size = 0
   for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
@@ -140,8 +163,8 @@ async function readLimited(url: string, response: Response, maxBytes: number): P
     if (size > maxBytes) {
       throw new CallError(
         url,
-        `answered more than ${maxBytes} bytes`,
-        'Something other than Keycloak answers there.',
+        `responded with more than ${maxBytes} bytes`,
+        'Something other than Keycloak responds at this URL.',
         'size',
       )
     }
@@ -154,19 +177,19 @@ function statusHint(url: string, status: number): string {
   if (status === 404) {
     return url.includes('/auth/realms/')
       ? 'Keycloak 17 and later have no /auth prefix by default: remove it from the URL.'
-      : 'Check the name of the realm; letter case counts. The URL has the form https://<host>/realms/<name>.'
+      : 'Check the name of the realm, including its letter case. The URL has the form https://<host>/realms/<name>.'
   }
-  return 'Look at the log of Keycloak, and of any proxy before it.'
+  return 'Check the logs of Keycloak and of any proxy in front of it.'
 }
 
-/** `fetch` wraps what happened once, and a proxy's refusal twice. */
-const innermost = (error: unknown, depth = 3): unknown =>
+/** `fetch` wraps the underlying error in one level of `cause`, and a proxy's rejection in two. */
+const rootCauseOf = (error: unknown, depth = 3): unknown =>
   depth > 0 && error instanceof Error && error.cause instanceof Error
-    ? innermost(error.cause, depth - 1)
+    ? rootCauseOf(error.cause, depth - 1)
     : error
 
-function networkError(url: string, error: unknown): CallError {
-  const cause = innermost(error)
+function toNetworkError(url: string, error: unknown): CallError {
+  const cause = rootCauseOf(error)
   const code = isObject(cause) && typeof cause.code === 'string' ? cause.code : ''
   const detail = [code, messageOf(cause)].filter(Boolean).join(', ')
   if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
@@ -187,7 +210,7 @@ function networkError(url: string, error: unknown): CallError {
   return new CallError(
     url,
     detail,
-    'Check that Keycloak runs. If this server reaches it at another address than browsers do, set internalUrl.',
+    'Check that Keycloak is running. If this server reaches it at a different address than browsers do, set internalUrl.',
     'network',
   )
 }

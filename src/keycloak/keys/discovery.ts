@@ -5,27 +5,30 @@ import { withEncodedPath, withoutTrailingSlash } from '../../lib/url.js'
 import type { Fetch } from '../options.js'
 import { CallError, fetchJsonObject } from '../transport.js'
 
-/** Where a realm is: its names in tokens, and its URL from here. */
+/** A realm's URLs: the `iss` values of its tokens, and the URL at which this server reaches it. */
 export interface RealmAddress {
   readonly issuers: readonly string[]
   readonly internalUrl: string
 }
 
 export interface Discovery {
-  /** The document as the server gave it. */
+  /** The discovery document, unmodified. */
   document: Json
   advertisedIssuer: string
   jwksUri: string
-  /** A URL of the document as this server reaches it; `undefined` if it is absent or unfit. */
+  /**
+   * Returns an endpoint from the document, rebased onto the internal URL. Returns `undefined` if
+   * the endpoint is missing or unusable.
+   */
   endpoint: (name: string) => string | undefined
 }
 
-const KEYCLOAK_ENDPOINTS = '/protocol/openid-connect/'
+const KEYCLOAK_ENDPOINT_PATH = '/protocol/openid-connect/'
 
 export const discoveryUrl = (realmUrl: string): string =>
   `${realmUrl}/.well-known/openid-configuration`
 
-/** OpenID Connect Discovery 1.0, section 4. */
+/** Fetches and validates a realm's discovery document (OpenID Connect Discovery 1.0, section 4). */
 export async function discover(
   address: RealmAddress,
   fetcher: Fetch | undefined,
@@ -33,8 +36,8 @@ export async function discover(
 ): Promise<Discovery> {
   const url = discoveryUrl(address.internalUrl)
   let document: Json = {}
-  const found = await findJwksUri(address.internalUrl, async (wanted) => {
-    document = await fetchJsonObject(fetcher, wanted, { signal })
+  const advertisedJwksUri = await findJwksUri(address.internalUrl, async (documentUrl) => {
+    document = await fetchJsonObject(fetcher, documentUrl, { signal })
     return document
   })
   const advertisedIssuer =
@@ -43,15 +46,15 @@ export async function discover(
     throw new CallError(
       url,
       `advertises the issuer ${show(document.issuer)}, not ${show(address.issuers[0])}`,
-      'Set issuer to the URL that tokens name, and internalUrl to the URL of the same realm from this server.',
+      'Set issuer to the URL in the iss claim of tokens, and internalUrl to the URL at which this server reaches the same realm.',
     )
   }
-  const jwksUri = rebase(found, address, advertisedIssuer)
+  const jwksUri = rebase(advertisedJwksUri, address, advertisedIssuer)
   if (jwksUri === undefined) {
     throw new CallError(
       url,
-      `has no usable jwks_uri (${show(found)})`,
-      'It must be an absolute URL, and https if the realm is.',
+      `has no usable jwks_uri (${show(advertisedJwksUri)})`,
+      'The jwks_uri must be an absolute URL, and must use https if the realm does.',
     )
   }
   return {
@@ -63,49 +66,66 @@ export async function discover(
 }
 
 /**
- * get-jwks knows only the global `fetch`, which has no size limit and none of the user's proxy or CA. It reads that
- * global synchronously, so ours is lent for the length of one call, during which no other code runs. Its version is
- * pinned for this reason. It never holds keys: its cache would keep a removed key alive.
+ * Finds the realm's `jwks_uri` with get-jwks.
+ *
+ * get-jwks can only use the global `fetch`, which has no size limit and ignores the user's proxy
+ * and CA. The library reads the global synchronously, so this function replaces it for the duration
+ * of one synchronous call, during which no other code runs. The library's version is pinned for
+ * this reason.
+ *
+ * get-jwks is not used to fetch the keys, because its cache would keep serving a removed key.
  */
 async function findJwksUri(
   realmUrl: string,
-  load: (url: string) => Promise<Json>,
+  fetchDocument: (url: string) => Promise<Json>,
 ): Promise<unknown> {
   const getJwks = buildGetJwks({ providerDiscovery: true, max: 1 })
   const globalFetch = globalThis.fetch
-  let found: Promise<unknown>
-  globalThis.fetch = async (url) => Response.json(await Promise.resolve(url as string).then(load))
+  let jwksUri: Promise<unknown>
+  globalThis.fetch = async (url) =>
+    Response.json(await Promise.resolve(url as string).then(fetchDocument))
   try {
-    found = getJwks.getJwksUri(`${realmUrl}/`)
+    jwksUri = getJwks.getJwksUri(`${realmUrl}/`)
   } finally {
     globalThis.fetch = globalFetch
   }
-  return found.catch((error: unknown) => {
+  return jwksUri.catch((error: unknown) => {
     if (error instanceof CallError) throw error
     return undefined
   })
 }
 
-/** Keycloak without a fixed hostname advertises the host that it was asked by, so behind `internalUrl` only the realm's name can be held to. */
-function isSameRealm({ issuers, internalUrl }: RealmAddress, advertised: string): boolean {
-  if (issuers.includes(advertised)) return true
-  const realmName = (url: string): string | undefined => /\/realms\/([^/]+)$/.exec(url)?.[1]
-  if (issuers.includes(internalUrl) || advertised === '') return false
-  return issuers.some((issuer) => realmName(issuer) === realmName(advertised))
+/**
+ * Whether the advertised issuer belongs to the configured realm. Without a fixed hostname, Keycloak
+ * advertises the host that the request was sent to. When a separate `internalUrl` is used, only the
+ * realm's name can therefore be compared.
+ */
+function isSameRealm({ issuers, internalUrl }: RealmAddress, advertisedIssuer: string): boolean {
+  if (issuers.includes(advertisedIssuer)) return true
+  const realmNameOf = (url: string): string | undefined => /\/realms\/([^/]+)$/.exec(url)?.[1]
+  if (issuers.includes(internalUrl) || advertisedIssuer === '') return false
+  return issuers.some((issuer) => realmNameOf(issuer) === realmNameOf(advertisedIssuer))
 }
 
+/**
+ * Rewrites a URL from the discovery document so that it points to the realm's internal URL. Returns
+ * `undefined` if the value is not a usable URL.
+ */
 function rebase(
-  given: unknown,
+  value: unknown,
   { issuers, internalUrl }: RealmAddress,
-  advertised: string,
+  advertisedIssuer: string,
 ): string | undefined {
-  if (typeof given !== 'string' || !/^https?:\/\//.test(given) || !URL.canParse(given))
+  if (typeof value !== 'string' || !/^https?:\/\//.test(value) || !URL.canParse(value))
     return undefined
-  const url = withEncodedPath(given)
-  const base = [internalUrl, ...issuers, advertised].find((name) => url.startsWith(`${name}/`))
+  const url = withEncodedPath(value)
+  const base = [internalUrl, ...issuers, advertisedIssuer].find((realmUrl) =>
+    url.startsWith(`${realmUrl}/`),
+  )
   if (base !== undefined) return internalUrl + url.slice(base.length)
-  if (url.includes(KEYCLOAK_ENDPOINTS))
-    return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINTS))
-  // Another provider may keep its keys on another host, but not on a weaker protocol.
+  if (url.includes(KEYCLOAK_ENDPOINT_PATH))
+    return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINT_PATH))
+  // A provider other than Keycloak may serve its keys from another host. That is allowed, but a
+  // downgrade from https to http is not.
   return internalUrl.startsWith('https:') && !url.startsWith('https:') ? undefined : url
 }

@@ -13,12 +13,13 @@ const MAX_KEYS = 100
 const KEYS_HINT =
   'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
 
-/** Told when an attempt to fetch the keys has ended. `failure` is `undefined` after a success. */
+/** Called after each attempt to fetch the keys. `failure` is `undefined` after a success. */
 export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) => void
 
 /**
- * One realm's signing keys. A realm with two names has one set. It holds those of every asymmetric algorithm, since
- * Keycloak need not sign its logout events as it does access tokens.
+ * Fetches and caches one realm's signing keys. All issuer URLs of a realm share one key set. The
+ * set includes keys of every asymmetric algorithm, not only the allowed ones, because Keycloak may
+ * sign logout events with a different algorithm than access tokens.
  */
 export class KeySet {
   readonly address: RealmAddress
@@ -26,16 +27,16 @@ export class KeySet {
   readonly #log: Log
   readonly #onAttempt: OnAttempt
   #keys: readonly SigningKey[] = []
-  /** The ids of the listed keys that we cannot verify with. */
-  #skipped: readonly string[] = []
+  /** The `kid` of each key that the realm lists but that cannot be used to verify signatures. */
+  #unusableKids: readonly string[] = []
   #discovery: Discovery | undefined
   #usableUntilMs = 0
   #attemptedAtMs = -Infinity
   #fetchedAtMs: number | undefined
-  #failure: unknown
-  #fetching: Promise<void> | undefined
+  #lastFailure: unknown
+  #pendingRefresh: Promise<void> | undefined
   #closed = false
-  #call: AbortController | undefined
+  #abortController: AbortController | undefined
 
   constructor(address: RealmAddress, settings: KeycloakSettings, log: Log, onAttempt: OnAttempt) {
     this.address = address
@@ -64,120 +65,142 @@ export class KeySet {
     return nowMs < this.#usableUntilMs
   }
 
+  /**
+   * Returns the matching key. On a miss, refreshes the keys if the cooldown allows, and retries.
+   */
   find(kid: string, alg: string): MaybePromise<SigningKey | Refusal> {
-    const found = this.#lookUp(kid, alg)
-    if (!(found instanceof Refusal)) return found
-    return this.refreshUnlessRecent()?.then(() => this.#lookUp(kid, alg)) ?? found
+    const result = this.#lookUp(kid, alg)
+    if (!(result instanceof Refusal)) return result
+    return this.refreshUnlessRecent()?.then(() => this.#lookUp(kid, alg)) ?? result
   }
 
-  /** The refresh that a request may cause. Failed attempts count too, or an outage would mean a fetch for each request. */
+  /**
+   * Refreshes the keys on behalf of a request, or returns `undefined` during the cooldown. Failed
+   * attempts also start the cooldown; otherwise an outage would cause a fetch for every request.
+   */
   refreshUnlessRecent(): Promise<void> | undefined {
-    // The distance, because a clock that was set back must not hold off fetches.
-    const cooling =
+    // Use the absolute difference, so that a clock that was set back does not block fetches.
+    const isInCooldown =
       Math.abs(Date.now() - this.#attemptedAtMs) < this.#settings.keys.cooldownSeconds * 1000
-    const overdue = this.#failure === undefined && !this.isUsable(Date.now())
-    return this.#fetching ?? ((cooling && !overdue) || this.#closed ? undefined : this.refresh())
+    const isOverdue = this.#lastFailure === undefined && !this.isUsable(Date.now())
+    return (
+      this.#pendingRefresh ??
+      ((isInCooldown && !isOverdue) || this.#closed ? undefined : this.refresh())
+    )
   }
 
-  /** Never rejects; `unavailable` tells of a failure. */
+  /**
+   * Fetches the keys, or joins the fetch in flight. The promise never rejects; a failure is
+   * reported by `unavailable`.
+   */
   refresh(): Promise<void> {
-    return (this.#fetching ??= this.#attempt())
+    return (this.#pendingRefresh ??= this.#attemptRefresh())
   }
 
   unavailable(): Refusal {
     return new Refusal('issuer_unavailable', {
       expected: `current keys from ${this.address.internalUrl}`,
-      actual: this.#failure === undefined ? 'none' : messageOf(this.#failure),
-      hint: hintOf(this.#failure),
+      actual: this.#lastFailure === undefined ? 'none' : messageOf(this.#lastFailure),
+      hint: hintOf(this.#lastFailure),
     })
   }
 
   close(): void {
     this.#closed = true
-    this.#call?.abort()
-    this.#replace([])
+    this.#abortController?.abort()
+    this.#replaceKeys([])
     this.#usableUntilMs = 0
   }
 
   #lookUp(kid: string, alg: string): SigningKey | Refusal {
     if (!this.isUsable(Date.now())) return this.unavailable()
-    const key = this.#keys.find((known) => known.kid === kid && known.alg === alg)
+    const key = this.#keys.find((candidate) => candidate.kid === kid && candidate.alg === alg)
     if (key) return key
-    const namesake = this.#keys.find((known) => known.kid === kid)
-    if (namesake) {
+    const keyWithSameKid = this.#keys.find((candidate) => candidate.kid === kid)
+    if (keyWithSameKid) {
       const hint = 'Each key verifies only the algorithm that the realm lists it with.'
       return new Refusal('algorithm_not_allowed', {
-        expected: show(namesake.alg),
+        expected: show(keyWithSameKid.alg),
         actual: show(alg),
         hint,
       })
     }
-    // The key may well be new. While we cannot ask, that is our trouble and not the token's.
-    if (this.#failure !== undefined) return this.unavailable()
+    // The key may be new, and Keycloak could not be queried for it. That is a server-side failure
+    // (503) and not an invalid token.
+    if (this.#lastFailure !== undefined) return this.unavailable()
     return new Refusal('key_unknown', {
-      expected: `a kid of ${show(this.#keys.map((known) => known.kid))}`,
+      expected: `a kid of ${show(this.#keys.map((candidate) => candidate.kid))}`,
       actual: show(kid),
-      hint: this.#skipped.includes(kid)
-        ? `The realm lists this key, but it is too short, not for signatures, or of a type that we do not know. ${KEYS_HINT}`
-        : 'The key was removed or disabled (Realm settings > Keys), or the realm was made anew. Get a new token.',
+      hint: this.#unusableKids.includes(kid)
+        ? `The realm lists this key, but it is too short, not for signatures, or of an unsupported type. ${KEYS_HINT}`
+        : 'The key was removed or disabled (Realm settings > Keys), or the realm was recreated. Get a new token.',
     })
   }
 
-  async #attempt(): Promise<void> {
-    const before = this.#keys
+  async #attemptRefresh(): Promise<void> {
+    const previousKeys = this.#keys
     try {
       await withTimeoutAndRetry(this.#settings, (signal) => this.#fetch(signal))
-      this.#failure = undefined
+      this.#lastFailure = undefined
     } catch (error) {
-      this.#failure = error
+      this.#lastFailure = error
     }
-    this.#fetching = undefined
+    this.#pendingRefresh = undefined
     this.#attemptedAtMs = Date.now()
-    const hasChanged = before.length !== this.#keys.length || before.some(({ removed }) => removed)
-    if (!this.#closed) this.#onAttempt(this, this.#failure, hasChanged)
+    const hasChanged =
+      previousKeys.length !== this.#keys.length || previousKeys.some(({ removed }) => removed)
+    if (!this.#closed) this.#onAttempt(this, this.#lastFailure, hasChanged)
   }
 
-  async #fetch(timeout: AbortSignal): Promise<void> {
+  async #fetch(timeoutSignal: AbortSignal): Promise<void> {
     if (this.#closed) throw new Error('the realm is no longer trusted')
     const { fetch, algorithms, keys } = this.#settings
-    const call = (this.#call = new AbortController())
-    const { signal } = call
-    timeout.addEventListener('abort', () => call.abort(timeout.reason))
+    const controller = (this.#abortController = new AbortController())
+    const { signal } = controller
+    timeoutSignal.addEventListener('abort', () => controller.abort(timeoutSignal.reason))
     const discovery =
-      this.#failure === undefined && this.#discovery
+      this.#lastFailure === undefined && this.#discovery
         ? this.#discovery
         : await this.#discover(signal)
-    const { keys: listed } = await fetchJsonObject(fetch, discovery.jwksUri, { signal })
-    if (!Array.isArray(listed))
-      throw new CallError(discovery.jwksUri, 'has no list of keys', 'It is not a JWK set.')
+    const { keys: jwks } = await fetchJsonObject(fetch, discovery.jwksUri, { signal })
+    if (!Array.isArray(jwks))
+      throw new CallError(
+        discovery.jwksUri,
+        'has no list of keys',
+        'The response is not a JWK set.',
+      )
 
-    const usable = this.#import(listed)
+    const usableKeys = this.#importKeys(jwks)
     signal.throwIfAborted()
-    this.#replace(usable)
-    this.#skipped = listed
+    this.#replaceKeys(usableKeys)
+    this.#unusableKids = jwks
       .flatMap((item) =>
-        isObject(item) && isNonEmptyString(item.kid) && !usable.some(({ kid }) => kid === item.kid)
+        isObject(item) &&
+        isNonEmptyString(item.kid) &&
+        !usableKeys.some(({ kid }) => kid === item.kid)
           ? item.kid
           : [],
       )
       .slice(0, MAX_KEYS)
-    if (!usable.some(({ alg }) => algorithms.includes(alg))) {
+    if (!usableKeys.some(({ alg }) => algorithms.includes(alg))) {
       this.#usableUntilMs = 0
       throw new CallError(discovery.jwksUri, 'lists no usable signing key', KEYS_HINT)
     }
     this.#fetchedAtMs = Date.now()
-    // However low maxStaleSeconds is, keys last until the next refresh is due.
+    // Keys stay usable at least until the next refresh is due, even if `maxStaleSeconds` is lower.
     this.#usableUntilMs =
       this.#fetchedAtMs + Math.max(keys.maxStaleSeconds, keys.refreshSeconds) * 1000
   }
 
-  /** A key that stays is parsed once. */
-  #import(listed: readonly unknown[]): SigningKey[] {
+  /** Imports the usable JWKs. An unchanged key is reused, so each key is parsed only once. */
+  #importKeys(jwks: readonly unknown[]): SigningKey[] {
     const byId = new Map<string, SigningKey>()
-    for (const jwk of listed.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
+    for (const jwk of jwks.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
       const id = JSON.stringify(jwk)
       const key =
-        this.#keys.find((known) => known.id === id) ?? byId.get(id) ?? importSigningKey(jwk, id)
+        this.#keys.find((existing) => existing.id === id) ??
+        byId.get(id) ??
+        importSigningKey(jwk, id)
       if (key) byId.set(id, key)
     }
     return [...byId.values()]
@@ -198,8 +221,8 @@ export class KeySet {
     return (this.#discovery = discovery)
   }
 
-  #replace(next: readonly SigningKey[]): void {
-    for (const key of this.#keys) key.removed = !next.includes(key)
-    this.#keys = next
+  #replaceKeys(newKeys: readonly SigningKey[]): void {
+    for (const key of this.#keys) key.removed = !newKeys.includes(key)
+    this.#keys = newKeys
   }
 }

@@ -1,45 +1,57 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as nextLoopIteration } from 'node:timers/promises'
 import pLimit from 'p-limit'
 import type { KeySet } from '../keys/key-set.js'
 import type { KeycloakSettings } from '../options.js'
 import { isWithinCooldown } from './tenant-resolver.js'
 
-const MAX_UNPROVEN = 20
+const MAX_UNVERIFIED_FETCHES = 20
 
-/** Forged tokens can name any tenant. So in one cooldown we fetch keys for at most 20 new tenants whose token then fails to verify. */
+/**
+ * Limits the first key fetches for new tenants, because a forged token can name any tenant. Each
+ * fetch takes a slot, which is freed when a token of that tenant is verified or when the cooldown
+ * has passed. At most `MAX_UNVERIFIED_FETCHES` slots can be taken at a time.
+ */
 export class FirstFetchLimiter {
   readonly #settings: KeycloakSettings
-  readonly #queue = pLimit(MAX_UNPROVEN)
-  readonly #underWay = new Set<Promise<void>>()
-  /** When each fetch ended that no verified token has followed; `undefined` while it is under way. */
-  readonly #unproven = new Map<KeySet, number | undefined>()
+  readonly #queue = pLimit(MAX_UNVERIFIED_FETCHES)
+  readonly #inFlight = new Set<Promise<void>>()
+  /**
+   * The fetches that no verified token has followed yet, with the time at which each ended. The
+   * time is `undefined` while the fetch is in flight.
+   */
+  readonly #unverifiedFetches = new Map<KeySet, number | undefined>()
 
   constructor(settings: KeycloakSettings) {
     this.#settings = settings
   }
 
-  /** Waits for its turn. False if the keys were not asked for, since the cap is reached. */
+  /** Queues a fetch of the keys. Resolves to false, without fetching, if the limit is reached. */
   fetch(keys: KeySet): Promise<boolean> {
     return this.#queue(async () => {
-      // Fetches under way may yet be followed by a verified token, which frees their place.
-      while (this.#isAtCap() && this.#underWay.size > 0) await Promise.race(this.#underWay)
-      if (this.#isAtCap()) return false
-      this.#unproven.set(keys, undefined)
-      const fetched = keys.refresh().then(() => void this.#unproven.set(keys, Date.now()))
-      const judged = fetched.then(() => nextTurn()).then(() => void this.#underWay.delete(judged))
-      this.#underWay.add(judged)
+      // A fetch in flight may still lead to a verified token, which frees its slot.
+      while (this.#isAtLimit() && this.#inFlight.size > 0) await Promise.race(this.#inFlight)
+      if (this.#isAtLimit()) return false
+      this.#unverifiedFetches.set(keys, undefined)
+      const fetched = keys.refresh().then(() => void this.#unverifiedFetches.set(keys, Date.now()))
+      // Wait one more event-loop iteration, so that the waiting token can be verified first.
+      const settled = fetched
+        .then(() => nextLoopIteration())
+        .then(() => void this.#inFlight.delete(settled))
+      this.#inFlight.add(settled)
       await fetched
       return true
     })
   }
 
-  prove(keys: KeySet): void {
-    this.#unproven.delete(keys)
+  /** Frees the fetch's slot once a token of the tenant has been verified. */
+  release(keys: KeySet): void {
+    this.#unverifiedFetches.delete(keys)
   }
 
-  #isAtCap(): boolean {
-    for (const [keys, atMs] of this.#unproven)
-      if (atMs !== undefined && !isWithinCooldown(atMs, this.#settings)) this.#unproven.delete(keys)
-    return this.#unproven.size >= MAX_UNPROVEN
+  #isAtLimit(): boolean {
+    for (const [keys, endedAtMs] of this.#unverifiedFetches)
+      if (endedAtMs !== undefined && !isWithinCooldown(endedAtMs, this.#settings))
+        this.#unverifiedFetches.delete(keys)
+    return this.#unverifiedFetches.size >= MAX_UNVERIFIED_FETCHES
   }
 }

@@ -10,32 +10,36 @@ import { internalUrlOf, type KeycloakSettings, type RealmOptions } from '../opti
 import type { Realm } from './realm.js'
 import { Tenants } from './tenants.js'
 
-/** Every realm that is trusted. Each URL that we contact is built from the options, never taken from a token. */
+/**
+ * Looks up trusted realms, both configured realms and tenants, by issuer. Every URL that the plugin
+ * calls is built from the options and is never taken from a token.
+ */
 export class RealmRegistry {
   readonly tenants: Tenants | undefined
   readonly #configured = new Map<string, Realm>()
   readonly #keySets = new Map<string, KeySet>()
   readonly #refresher: KeyRefresher
   readonly #tenantPrefix: string | undefined
-  readonly #expected: string
+  readonly #expectedIssuers: string
 
   constructor(settings: KeycloakSettings, log: Log) {
-    const refresher = (this.#refresher = new KeyRefresher(settings.keys, log, true))
+    const refresher = new KeyRefresher(settings.keys, log, true)
+    this.#refresher = refresher
     for (const options of settings.realms) {
       const internalUrl = internalUrlOf(options)
       const issuers = settings.realms
-        .filter((other) => internalUrlOf(other) === internalUrl)
+        .filter((entry) => internalUrlOf(entry) === internalUrl)
         .map(({ issuer }) => issuer)
       const keys =
         this.#keySets.get(internalUrl) ??
-        new KeySet({ issuers, internalUrl }, settings, log, (set, failure) =>
-          refresher.attempted(set, failure),
+        new KeySet({ issuers, internalUrl }, settings, log, (keySet, failure) =>
+          refresher.recordAttempt(keySet, failure),
         )
       this.#keySets.set(internalUrl, keys)
       this.#configured.set(options.issuer, { options, keys, outdated: false })
       if (toList(options.audience).includes('account')) {
         const hint =
-          'Keycloak gives this audience to nearly every token of the realm. Make a client for the API, and add an Audience mapper to the clients that call it.'
+          'Keycloak adds this audience to nearly every token of the realm. Create a client for the API, and add an Audience mapper to the clients that call it.'
         log.warn(
           { issuer: options.issuer, hint },
           'realmgate: the audience "account" does not single out this API',
@@ -45,12 +49,12 @@ export class RealmRegistry {
     this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`
     const tenantIssuer = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []
-    this.#expected = [...this.#configured.keys(), ...tenantIssuer]
+    this.#expectedIssuers = [...this.#configured.keys(), ...tenantIssuer]
       .map((issuer) => `"${issuer}"`)
       .join(' or ')
   }
 
-  /** Whether the tokens of more than one realm are accepted, so that a role's name alone says too little. */
+  /** Whether tokens from more than one realm are accepted, which makes a role name ambiguous. */
   get hasMultipleRealms(): boolean {
     return this.tenants !== undefined || this.#keySets.size > 1
   }
@@ -59,7 +63,7 @@ export class RealmRegistry {
     return [...this.#configured.values()]
   }
 
-  /** The realm under each of its names. */
+  /** Returns one `Realm` for each issuer URL of the realm, including `realm` itself. */
   aliasesOf(realm: Realm): Realm[] {
     return realm.keys.address.issuers.map((issuer) => this.#configured.get(issuer) ?? realm)
   }
@@ -70,26 +74,32 @@ export class RealmRegistry {
   }
 
   find(iss: unknown): MaybePromise<Realm | Refusal> {
-    const found =
-      typeof iss === 'string' ? (this.#configuredAs(iss) ?? this.tenants?.find(iss)) : undefined
-    return andThen(found, (realm) => realm ?? this.#untrusted(iss))
+    const match =
+      typeof iss === 'string' ? (this.#findConfigured(iss) ?? this.tenants?.find(iss)) : undefined
+    return andThen(match, (realm) => realm ?? this.#refuseIssuer(iss))
   }
 
-  /** For a token that can be refused without its signature: no keys are fetched for a new tenant. */
+  /**
+   * Returns a realm's options without fetching a new tenant's keys. Use this for a token that can
+   * be refused without checking its signature.
+   */
   optionsOf(iss: unknown): MaybePromise<RealmOptions | Refusal> {
-    const found =
+    const match =
       typeof iss === 'string'
-        ? (this.#configuredAs(iss)?.options ?? this.tenants?.optionsOf(iss))
+        ? (this.#findConfigured(iss)?.options ?? this.tenants?.optionsOf(iss))
         : undefined
-    return andThen(found, (options) => options ?? this.#untrusted(iss))
+    return andThen(match, (options) => options ?? this.#refuseIssuer(iss))
   }
 
-  /** Tells that a signature of this realm has been verified. */
+  /** Records that a token of this realm has passed signature verification. */
   markVerified(realm: Realm): void {
     this.tenants?.markVerified(realm)
   }
 
-  /** Tenants do not count: one tenant's trouble must not take the API out of service. */
+  /**
+   * Whether every configured realm has usable keys. Tenants are ignored, because one failing tenant
+   * must not take the API out of service.
+   */
   isReady(): boolean {
     return [...this.#keySets.values()].every((keys) => keys.isUsable(Date.now()))
   }
@@ -107,20 +117,23 @@ export class RealmRegistry {
     this.tenants?.close()
   }
 
-  /** The options hold URLs as Keycloak spells them. Another provider may leave an accent as it is. */
-  #configuredAs(iss: string): Realm | undefined {
+  /**
+   * Configured issuers are percent-encoded, as Keycloak encodes them. Another provider may leave
+   * non-ASCII characters unencoded in `iss`, so the encoded form is tried as well.
+   */
+  #findConfigured(iss: string): Realm | undefined {
     return this.#configured.get(iss) ?? this.#configured.get(withEncodedPath(iss))
   }
 
-  #untrusted(iss: unknown): Refusal {
+  #refuseIssuer(iss: unknown): Refusal {
     return new Refusal('issuer_untrusted', {
-      expected: this.#expected,
+      expected: this.#expectedIssuers,
       actual: show(iss),
-      hint: this.#hintFor(iss),
+      hint: this.#untrustedIssuerHint(iss),
     })
   }
 
-  #hintFor(iss: unknown): string {
+  #untrustedIssuerHint(iss: unknown): string {
     if (typeof iss === 'string' && iss.endsWith('/realms/master'))
       return 'The master realm is for administering Keycloak. Get the token from the realm of this API.'
     if (
@@ -129,7 +142,7 @@ export class RealmRegistry {
       iss.startsWith(this.#tenantPrefix)
     ) {
       return this.mayTrust(iss)
-        ? 'tenants.resolve gave no options for this realm.'
+        ? 'tenants.resolve returned no options for this realm.'
         : "A tenant's name can have only letters, digits, spaces and _.~-; list any other realm under realms."
     }
     return 'The iss claim must equal the issuer setting exactly; localhost is not 127.0.0.1. Fix the hostname of Keycloak (KC_HOSTNAME, or Realm settings > General > Frontend URL), or get the token from the configured URL.'

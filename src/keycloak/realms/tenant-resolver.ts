@@ -13,53 +13,60 @@ import {
   type TenantsOptions,
 } from '../options.js'
 
-const MAX_REMEMBERED = 10_000
-const MAX_AT_ONCE = 100
-const MAX_WAITING = 5000
-const MIN_WINDOW_MS = 1000
+const MAX_CACHED_RESOLUTIONS = 10_000
+const MAX_CONCURRENT_CALLS = 100
+const MAX_PENDING_LOOKUPS = 5000
+const MIN_COOLDOWN_MS = 1000
 
-/** The name goes into URLs and to `resolve`, so it holds nothing that a URL parser or a query language gives a meaning to. */
+/**
+ * A tenant's name is used in URLs and passed to `resolve`, so it may not contain characters that
+ * are special to a URL parser or a query language.
+ */
 const TENANT_NAME = /^[\p{L}\p{N}_](?:[\p{L}\p{M}\p{N}_.~ -]{0,253}[\p{L}\p{M}\p{N}_.~-])?$/u
 
-/** What `tenants.resolve` said of a name. */
+/** The outcome of calling `tenants.resolve` for a name. */
 export interface Resolution {
-  /** `undefined` if it is no tenant's. */
+  /** `undefined` if the name is not a tenant, or a refusal if resolving it failed. */
   readonly options: RealmOptions | Refusal | undefined
-  /** False if `resolve` threw or took too long. An answer that is not valid is still an answer. */
-  readonly answered: boolean
-  readonly atMs: number
+  /** Whether `resolve` returned a value, even an invalid one. False if it threw or timed out. */
+  readonly didReturn: boolean
+  readonly resolvedAtMs: number
 }
 
-export const isWithinCooldown = (atMs: number, { keys }: KeycloakSettings): boolean =>
-  Math.abs(Date.now() - atMs) < Math.max(keys.cooldownSeconds * 1000, MIN_WINDOW_MS)
+export const isWithinCooldown = (sinceMs: number, { keys }: KeycloakSettings): boolean =>
+  Math.abs(Date.now() - sinceMs) < Math.max(keys.cooldownSeconds * 1000, MIN_COOLDOWN_MS)
 
 export function tooManyNewTenants(): Refusal {
   return new Refusal('issuer_unavailable', {
-    actual: 'too many tokens that name realms whose keys we do not have',
-    hint: 'Someone may be inventing issuers. Have tenants.resolve return undefined for names that are not tenants.',
+    actual: 'too many tokens from realms whose keys have not been fetched',
+    hint: 'Someone may be sending tokens with forged issuers. Have tenants.resolve return undefined for names that are not tenants.',
   })
 }
 
-/** Asks `tenants.resolve`, a bounded number of times at once. */
+/** Calls `tenants.resolve` with limited concurrency, and briefly caches the results. */
 export class TenantResolver {
   readonly #options: TenantsOptions
   readonly #settings: KeycloakSettings
-  readonly #recent = new LRUCache<string, Resolution>({ max: MAX_REMEMBERED })
-  readonly #asking = new Map<string, Promise<Resolution>>()
-  // Apart, so that invented names cannot hold up the news that a tenant has left.
-  readonly #limitNew = pLimit(MAX_AT_ONCE)
-  readonly #limitKnown = pLimit(MAX_AT_ONCE)
-  readonly #failures: RateLimitedLog
+  readonly #cache = new LRUCache<string, Resolution>({ max: MAX_CACHED_RESOLUTIONS })
+  readonly #pendingLookups = new Map<string, Promise<Resolution>>()
+  // The limits are separate so that a flood of invented names cannot delay noticing that a verified
+  // tenant has been removed.
+  readonly #limitUnverified = pLimit(MAX_CONCURRENT_CALLS)
+  readonly #limitVerified = pLimit(MAX_CONCURRENT_CALLS)
+  readonly #failureLog: RateLimitedLog
 
   constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
     this.#options = options
     this.#settings = settings
-    this.#failures = new RateLimitedLog((fields) =>
+    this.#failureLog = new RateLimitedLog((fields) =>
       log.error(fields, 'realmgate: tenants.resolve failed'),
     )
   }
 
-  /** Keycloak percent-encodes the name, and only that one spelling counts. */
+  /**
+   * Returns the tenant name in an issuer URL, or `undefined` if the URL has no valid one. Only the
+   * percent-encoding that Keycloak itself produces is accepted.
+   */
   nameOf(issuer: string): string | undefined {
     const prefix = `${this.#options.baseUrl}/realms/`
     if (!issuer.startsWith(prefix)) return undefined
@@ -75,61 +82,64 @@ export class TenantResolver {
     return `${baseUrl}/realms/${encodeURIComponent(name)}`
   }
 
-  /** For a name from a token that is not verified. */
+  /** Resolves a name from an unverified token. Concurrent lookups of a name share one call. */
   lookUp(name: string): MaybePromise<Resolution> {
-    const recent = this.#recent.get(name)
-    if (recent && this.#isCurrent(recent)) return recent
-    let asking = this.#asking.get(name)
-    if (!asking) {
-      if (this.#asking.size >= MAX_WAITING)
-        return { options: tooManyNewTenants(), answered: false, atMs: Date.now() }
-      asking = this.#limitNew(() => this.#resolve(name)).finally(() => this.#asking.delete(name))
-      this.#asking.set(name, asking)
+    const cached = this.#cache.get(name)
+    if (cached && this.#isFresh(cached)) return cached
+    let pending = this.#pendingLookups.get(name)
+    if (!pending) {
+      if (this.#pendingLookups.size >= MAX_PENDING_LOOKUPS)
+        return { options: tooManyNewTenants(), didReturn: false, resolvedAtMs: Date.now() }
+      pending = this.#limitUnverified(() => this.#resolve(name)).finally(() =>
+        this.#pendingLookups.delete(name),
+      )
+      this.#pendingLookups.set(name, pending)
     }
-    return asking
+    return pending
   }
 
-  askAgain(name: string): Promise<Resolution> {
-    return this.#limitKnown(() => this.#resolve(name))
+  /** Resolves a verified tenant again, bypassing the cache. */
+  resolveAgain(name: string): Promise<Resolution> {
+    return this.#limitVerified(() => this.#resolve(name))
   }
 
   close(): void {
-    this.#limitKnown.clearQueue()
-    this.#failures.flush()
+    this.#limitVerified.clearQueue()
+    this.#failureLog.flush()
   }
 
-  #isCurrent({ options, atMs }: Resolution): boolean {
+  #isFresh({ options, resolvedAtMs }: Resolution): boolean {
     const isTenant = options !== undefined && !(options instanceof Refusal)
     return (
-      isWithinCooldown(atMs, this.#settings) &&
-      (!isTenant || Date.now() - atMs < this.#settings.keys.refreshSeconds * 1000)
+      isWithinCooldown(resolvedAtMs, this.#settings) &&
+      (!isTenant || Date.now() - resolvedAtMs < this.#settings.keys.refreshSeconds * 1000)
     )
   }
 
   async #resolve(name: string): Promise<Resolution> {
     const { baseUrl, internalBaseUrl = baseUrl, resolve } = this.#options
-    let answered = false
+    let didReturn = false
     let options: Resolution['options']
     try {
-      const given = await withTimeoutAndRetry(this.#settings, () => resolve(name))
-      answered = true
+      const result = await withTimeoutAndRetry(this.#settings, () => resolve(name))
+      didReturn = true
       const urls = {
         issuer: this.issuerOf(name),
         internalUrl: this.issuerOf(name, internalBaseUrl),
       }
       options =
-        given === undefined || given === null
+        result === undefined || result === null
           ? undefined
-          : { ...parseTenantOptions(given, name), ...urls }
+          : { ...parseTenantOptions(result, name), ...urls }
     } catch (error) {
-      this.#failures.add(name, { err: error, tenant: name })
+      this.#failureLog.add(name, { err: error, tenant: name })
       options = new Refusal('issuer_unavailable', {
-        expected: 'an answer from tenants.resolve',
+        expected: 'a result from tenants.resolve',
         actual: messageOf(error),
       })
     }
-    const resolution = { options, answered, atMs: Date.now() }
-    this.#recent.set(name, resolution)
+    const resolution = { options, didReturn, resolvedAtMs: Date.now() }
+    this.#cache.set(name, resolution)
     return resolution
   }
 }

@@ -13,7 +13,7 @@ import { isWithinCooldown, TenantResolver, tooManyNewTenants } from './tenant-re
 
 const MAX_VERIFIED = 5000
 const MAX_UNVERIFIED = 200
-const MAX_WAITING = 5000
+const MAX_PENDING_ADDS = 5000
 
 interface Tenant {
   readonly name: string
@@ -22,36 +22,45 @@ interface Tenant {
   timer?: NodeJS.Timeout
 }
 
-/** The issuers whose realms list one and the same key. */
+/** A signing key, and the issuers of all tenants that list this same key. */
 export interface KeyWithIssuers {
   readonly key: SigningKey
   readonly issuers: string[]
 }
 
-type Found = Realm | Refusal | undefined
+type LookupResult = Realm | Refusal | undefined
 
 /**
- * Realms that we learn of through tokens. Anyone can write an `iss`, so a tenant is unverified until one of its signatures
- * is: it has no timers, counts against the cap on fetches, and can push out only other unverified ones.
+ * Tracks tenant realms, which are discovered from the `iss` of incoming tokens.
+ *
+ * Anyone can forge an `iss`, so a tenant is unverified until one of its tokens passes signature
+ * verification. An unverified tenant has no refresh timers, counts against the limit on first key
+ * fetches, and can evict only other unverified tenants.
  */
 export class Tenants {
   readonly resolver: TenantResolver
   readonly #settings: KeycloakSettings
   readonly #log: Log
   readonly #refresher: KeyRefresher
-  readonly #firstFetches: FirstFetchLimiter
+  readonly #firstFetchLimiter: FirstFetchLimiter
   readonly #verified = new LRUCache<string, Tenant>({
     max: MAX_VERIFIED,
-    dispose: (tenant) => this.#drop(tenant),
+    dispose: (tenant) => this.#dispose(tenant),
   })
   readonly #unverified = new LRUCache<string, Tenant & { fetchedAtMs: number }>({
     max: MAX_UNVERIFIED,
-    // Only `markVerified` deletes. A realm that leaves in another way has no timer, so its keys must not live on in a remembered token.
-    dispose: ({ realm }, _issuer, reason) => void (reason !== 'delete' && realm.keys.close()),
+    // Only `markVerified` deletes entries, and it goes on using the keys. A tenant that is evicted
+    // or replaced has no refresh timer, so close its keys to keep cached tokens from using them.
+    dispose: ({ realm }, _issuer, reason) => {
+      if (reason !== 'delete') realm.keys.close()
+    },
   })
-  readonly #adding = new Map<string, Promise<Found>>()
-  /** Made when it is needed, and dropped when a verified tenant or a key of one comes or goes. */
-  #byKid: Map<string, Map<string, KeyWithIssuers>> | undefined
+  readonly #pendingAdds = new Map<string, Promise<LookupResult>>()
+  /**
+   * An index of the verified tenants' keys, by `kid` and then by key id. It is built lazily, and
+   * discarded whenever the verified tenants or their keys change.
+   */
+  #keysByKid: Map<string, Map<string, KeyWithIssuers>> | undefined
   #closed = false
 
   constructor(options: TenantsOptions, settings: KeycloakSettings, log: Log) {
@@ -59,46 +68,51 @@ export class Tenants {
     this.#settings = settings
     this.#log = log
     this.#refresher = new KeyRefresher(settings.keys, log, false)
-    this.#firstFetches = new FirstFetchLimiter(settings)
+    this.#firstFetchLimiter = new FirstFetchLimiter(settings)
   }
 
-  /** The verified tenants, unless there are more than `limit`. */
+  /** Returns the verified tenants, or an empty list if there are more than `limit`. */
   verifiedIfAtMost(limit: number): Realm[] {
     return this.#verified.size > limit ? [] : [...this.#verified.values()].map(({ realm }) => realm)
   }
 
-  /** `peek`, because an unverified token must not decide which tenant goes last. */
+  /**
+   * Returns a verified tenant's realm. This uses `peek`, because an unverified token must not
+   * influence the eviction order.
+   */
   verified(issuer: string): Realm | undefined {
     return this.#verified.peek(issuer)?.realm
   }
 
-  /** The verified tenants that list a key with this id. */
+  /**
+   * Returns the verified tenants' keys that have this `kid`, each with the issuers that list it.
+   */
   keysWithId(kid: string): KeyWithIssuers[] {
-    return [...((this.#byKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
+    return [...((this.#keysByKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
   }
 
-  /** Fetches no keys. */
+  /** Returns a tenant's options without fetching its keys. */
   optionsOf(issuer: string): MaybePromise<RealmOptions | Refusal | undefined> {
-    const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
-    if (known) return known.options
+    const cachedRealm = this.verified(issuer) ?? this.#recentlyFetched(issuer)
+    if (cachedRealm) return cachedRealm.options
     const name = this.resolver.nameOf(issuer)
     return name === undefined
       ? undefined
       : andThen(this.resolver.lookUp(name), ({ options }) => options)
   }
 
-  find(issuer: string): MaybePromise<Found> {
-    const known = this.verified(issuer) ?? this.#recentlyFetched(issuer)
-    if (known) return known
+  find(issuer: string): MaybePromise<LookupResult> {
+    const cachedRealm = this.verified(issuer) ?? this.#recentlyFetched(issuer)
+    if (cachedRealm) return cachedRealm
     const name = this.resolver.nameOf(issuer)
     if (name === undefined) return undefined
-    let adding = this.#adding.get(issuer)
-    if (!adding) {
-      if (this.#adding.size >= MAX_WAITING) return tooManyNewTenants()
-      adding = this.#add(issuer, name).finally(() => this.#adding.delete(issuer))
-      this.#adding.set(issuer, adding)
+    let pending = this.#pendingAdds.get(issuer)
+    if (!pending) {
+      if (this.#pendingAdds.size >= MAX_PENDING_ADDS) return tooManyNewTenants()
+      pending = this.#add(issuer, name).finally(() => this.#pendingAdds.delete(issuer))
+      this.#pendingAdds.set(issuer, pending)
     }
-    return adding
+    return pending
   }
 
   markVerified(realm: Realm): void {
@@ -107,11 +121,11 @@ export class Tenants {
     const tenant = this.#unverified.peek(issuer)
     if (tenant?.realm !== realm) return
     this.#unverified.delete(issuer)
-    this.#firstFetches.prove(realm.keys)
+    this.#firstFetchLimiter.release(realm.keys)
     this.#verified.set(issuer, tenant)
-    this.#byKid = undefined
+    this.#keysByKid = undefined
     this.#refresher.add(realm.keys)
-    this.#scheduleReview(tenant)
+    this.#scheduleRevalidation(tenant)
   }
 
   close(): void {
@@ -121,7 +135,11 @@ export class Tenants {
     this.resolver.close()
   }
 
-  /** A realm that does exist is not fetched again, or forged tokens for a few idle tenants could use up the cap in every cooldown. */
+  /**
+   * Returns an unverified tenant whose keys were fetched recently. Usable keys are reused for
+   * `refreshSeconds`. Otherwise forged tokens for a few real but idle tenants could exhaust the
+   * limit on first fetches in every cooldown.
+   */
   #recentlyFetched(issuer: string): Realm | undefined {
     const tenant = this.#unverified.get(issuer)
     if (!tenant) return undefined
@@ -132,8 +150,8 @@ export class Tenants {
     return isFresh || isWithinCooldown(fetchedAtMs, this.#settings) ? realm : undefined
   }
 
-  async #add(issuer: string, name: string): Promise<Found> {
-    const { options, atMs: resolvedAtMs } = await this.resolver.lookUp(name)
+  async #add(issuer: string, name: string): Promise<LookupResult> {
+    const { options, resolvedAtMs } = await this.resolver.lookUp(name)
     if (options === undefined || options instanceof Refusal) return options
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
     const keys: KeySet = new KeySet(
@@ -141,50 +159,59 @@ export class Tenants {
       this.#settings,
       this.#log,
       (_keys, failure, hasChanged) => {
-        if (hasChanged && this.verified(issuer)?.keys === keys) this.#byKid = undefined
-        this.#refresher.attempted(keys, failure)
+        if (hasChanged && this.verified(issuer)?.keys === keys) this.#keysByKid = undefined
+        this.#refresher.recordAttempt(keys, failure)
       },
     )
-    if (!(await this.#firstFetches.fetch(keys))) return tooManyNewTenants()
-    // A token may have been verified with keys that were fetched earlier, and only those have a timer.
-    const verified = this.verified(issuer)
-    if (verified) {
-      this.#firstFetches.prove(keys)
+    if (!(await this.#firstFetchLimiter.fetch(keys))) return tooManyNewTenants()
+    // During the fetch, the tenant may have been verified with an earlier key set. Keep that key
+    // set, because it is the one with a refresh timer.
+    const verifiedRealm = this.verified(issuer)
+    if (verifiedRealm) {
+      this.#firstFetchLimiter.release(keys)
       keys.close()
-      return verified
+      return verifiedRealm
     }
     const realm = { options, keys, outdated: false }
     this.#unverified.set(issuer, { name, realm, resolvedAtMs, fetchedAtMs: Date.now() })
     return realm
   }
 
-  /** Each tenant has a timer of its own, so that none waits for the answers about the others. */
-  #scheduleReview(tenant: Tenant): void {
+  /**
+   * Schedules the next `tenants.resolve` call for a verified tenant. Each tenant has its own timer,
+   * so a slow call for one tenant does not delay the others.
+   */
+  #scheduleRevalidation(tenant: Tenant): void {
     const delayMs =
       this.#settings.keys.refreshSeconds * 1000 - Math.max(Date.now() - tenant.resolvedAtMs, 0)
-    tenant.timer = setTimeout(() => void this.#review(tenant), Math.max(delayMs, 0)).unref()
+    tenant.timer = setTimeout(() => void this.#revalidate(tenant), Math.max(delayMs, 0)).unref()
   }
 
-  async #review(tenant: Tenant): Promise<void> {
+  async #revalidate(tenant: Tenant): Promise<void> {
     const { issuer } = tenant.realm.options
-    const { options, answered, atMs } = await this.resolver.askAgain(tenant.name)
+    const { options, didReturn, resolvedAtMs } = await this.resolver.resolveAgain(tenant.name)
     if (this.#verified.peek(issuer) !== tenant) return
     if (options === undefined || options instanceof Refusal) {
-      if (answered) return void this.#verified.delete(issuer)
+      // Keep the tenant if `resolve` threw or timed out, since that may be temporary.
+      if (didReturn) {
+        this.#verified.delete(issuer)
+        return
+      }
     } else if (!isDeepStrictEqual(options, tenant.realm.options)) {
-      // Functions such as `rolesFrom` may be new with each answer, so this must be cheap: the keys stay.
+      // Functions such as `rolesFrom` may be new objects in every result, so the options can differ
+      // each time. The keys are reused to keep this update cheap.
       tenant.realm.outdated = true
       tenant.realm = { options, keys: tenant.realm.keys, outdated: false }
     }
-    tenant.resolvedAtMs = atMs
-    this.#scheduleReview(tenant)
+    tenant.resolvedAtMs = resolvedAtMs
+    this.#scheduleRevalidation(tenant)
   }
 
-  #drop({ realm, timer }: Tenant): void {
+  #dispose({ realm, timer }: Tenant): void {
     clearTimeout(timer)
     this.#refresher.remove(realm.keys)
     realm.keys.close()
-    this.#byKid = undefined
+    this.#keysByKid = undefined
   }
 
   #indexByKid(): Map<string, Map<string, KeyWithIssuers>> {
@@ -192,9 +219,9 @@ export class Tenants {
     for (const [issuer, { realm }] of this.#verified.entries()) {
       for (const key of realm.keys.keys) {
         const byId = byKid.get(key.kid) ?? new Map<string, KeyWithIssuers>()
-        const holders = byId.get(key.id) ?? { key, issuers: [] }
-        holders.issuers.push(issuer)
-        byKid.set(key.kid, byId.set(key.id, holders))
+        const entry = byId.get(key.id) ?? { key, issuers: [] }
+        entry.issuers.push(issuer)
+        byKid.set(key.kid, byId.set(key.id, entry))
       }
     }
     return byKid

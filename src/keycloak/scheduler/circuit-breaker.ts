@@ -4,44 +4,58 @@ const FIRST_PAUSE_MS = 200
 const MAX_PAUSE_MS = 2000
 const MAX_RETRY_AFTER_MS = 30_000
 const FAILURES_TO_OPEN = 4
-/** With fewer users affected, the cause may be what those users ask, so only their calls are rejected. */
+/**
+ * If fewer users than this are affected, their own requests may be causing the failures, so the
+ * open circuit rejects only their calls.
+ */
 const USERS_TO_OPEN_FOR_ALL = 3
-const MAX_REMEMBERED = 100
-/** While other calls succeed, a 500 is about its own call, such as a broken policy. Up to this many in a row start no pause. */
+const MAX_TRACKED_LABELS = 100
+/**
+ * While other calls succeed, a 500 is probably specific to its call, such as one that evaluates a
+ * broken policy. This many consecutive 500s are tolerated without starting a pause.
+ */
 const MAX_TOLERATED_ERRORS = 16
 const RECENT_SUCCESS_MS = 1000
 
-/** Who asks, and what. A 500 may be caused by either, while Keycloak is well. */
+/**
+ * Who a call is for (`user`) and what it requests (`topic`). A particular user or topic can cause a
+ * 500 even though Keycloak is healthy.
+ */
 export interface CallLabels {
   readonly user: string
   readonly topic: string
 }
 
-/** Adds an item as the newest, and evicts the oldest if there are too many. */
-function remember(items: Set<string>, item: string): void {
+/** Adds an item to a bounded set as its newest entry, and evicts the oldest if the set is full. */
+function addBounded(items: Set<string>, item: string): void {
   items.delete(item)
   items.add(item)
-  if (items.size > MAX_REMEMBERED) items.delete(items.values().next().value as string)
+  if (items.size > MAX_TRACKED_LABELS) items.delete(items.values().next().value as string)
 }
 
 const isInternalError = (error: unknown): boolean =>
   error instanceof StatusError && error.status === 500
 
 /**
- * Pauses one realm's calls after a failure, and then lets one call through as a probe. Calls wait through the first short
- * pauses. If the failures go on, the circuit is open: during each pause, calls are rejected.
+ * Pauses one realm's calls after a failure, with exponential backoff, and then lets one call
+ * through as a probe. During the first short pauses, calls wait in the queue. If the failures
+ * continue, the circuit opens, and calls are rejected during each pause.
  */
 export class CircuitBreaker {
   readonly #timeoutMs: number
   readonly #onResume: () => void
   /** The users whose calls have failed since the last success. */
   readonly #failedUsers = new Set<string>()
-  /** The topics whose last call got a 500, and those whose last call was answered. */
+  /** The topics whose last call got a 500. */
   readonly #failedTopics = new Set<string>()
+  /** The topics whose last call got a normal response. */
   readonly #workingTopics = new Set<string>()
-  /** Counts the pauses. A call that was sent before the last pause says nothing new about Keycloak. */
+  /**
+   * Incremented at each pause. The result of a call from an earlier generation is outdated, because
+   * that call was sent before the latest pause.
+   */
   #generation = 0
-  #failures = 0
+  #failureCount = 0
   #firstFailureAtMs = 0
   #lastError: unknown
   #succeededAtMs = -Infinity
@@ -56,71 +70,79 @@ export class CircuitBreaker {
   }
 
   get isHealthy(): boolean {
-    return this.#failures === 0
+    return this.#failureCount === 0
   }
 
   get lastError(): unknown {
     return this.#lastError
   }
 
-  /** Which calls may be sent now, in order of preference. The best probe is unlike the calls that have failed. */
-  eligible(): Array<(call: CallLabels) => boolean> {
+  /**
+   * Returns filters that select the calls that may be sent now, in order of preference. The best
+   * probe is a call whose user and topic differ from those of the failed calls.
+   */
+  eligibilityFilters(): Array<(call: CallLabels) => boolean> {
     if (this.#pause || this.#isProbing)
-      return this.#mayBeCallersFault() ? [(call) => this.#isKnownToWork(call)] : []
+      return this.#mayBeCallSpecificFailure() ? [(call) => this.#isKnownToWork(call)] : []
     if (this.isHealthy) return [() => true]
-    const isNewUser = ({ user }: CallLabels): boolean => !this.#failedUsers.has(user)
+    const isUnaffectedUser = ({ user }: CallLabels): boolean => !this.#failedUsers.has(user)
     return [
       (call) => this.#isKnownToWork(call),
-      (call) => isNewUser(call) && !this.#failedTopics.has(call.topic),
-      isNewUser,
+      (call) => isUnaffectedUser(call) && !this.#failedTopics.has(call.topic),
+      isUnaffectedUser,
       () => true,
     ]
   }
 
-  /** Whether this call should get a 503 now, and not wait any longer. */
-  rejects(call: CallLabels, waitedMs = 0): boolean {
+  /** Whether the call should get a 503 immediately instead of waiting in the queue. */
+  shouldReject(call: CallLabels, waitedMs = 0): boolean {
     if (!this.#pause || this.#isKnownToWork(call)) return false
     if (this.#pause.retryAfterMs > this.#timeoutMs) return true
     if (!this.#isOpen) return false
     if (this.#failedUsers.has(call.user)) return true
-    // Callers may be able to provoke a 500, so the others' calls first get their chance to be the probe.
-    return this.#mayBeCallersFault()
+    // A caller may be able to provoke a 500. Other users' calls therefore stay queued for up to the
+    // timeout, so that one of them can become the probe.
+    return this.#mayBeCallSpecificFailure()
       ? waitedMs >= this.#timeoutMs
       : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
   }
 
-  /** Returns the generation, which `succeeded` or `failed` must be given. */
-  sending(): number {
-    // A call that goes past a pause is no probe, so it counts like one that was sent before the pause.
+  /**
+   * Records that a call is being sent. Returns the generation to pass to `recordSuccess` or
+   * `recordFailure`.
+   */
+  recordSend(): number {
+    // A call that bypasses a pause or a running probe is not itself a probe, so it is treated like
+    // a call that was sent before the pause.
     if (this.#pause || this.#isProbing) return this.#generation - 1
     this.#isProbing = !this.isHealthy
     return this.#generation
   }
 
-  succeeded(generation: number, { topic }: CallLabels): void {
+  recordSuccess(generation: number, { topic }: CallLabels): void {
     this.#failedTopics.delete(topic)
-    remember(this.#workingTopics, topic)
+    addBounded(this.#workingTopics, topic)
     this.#succeededAtMs = performance.now()
     this.#toleratedErrors = 0
     if (generation !== this.#generation) return
-    this.#failures = 0
+    this.#failureCount = 0
     this.#isProbing = false
     this.#failedUsers.clear()
   }
 
-  failed(generation: number, { user, topic }: CallLabels, error: unknown): void {
+  recordFailure(generation: number, { user, topic }: CallLabels, error: unknown): void {
     if (isInternalError(error)) {
       this.#workingTopics.delete(topic)
-      remember(this.#failedTopics, topic)
+      addBounded(this.#failedTopics, topic)
     }
     const retryAfterMs =
       error instanceof StatusError ? Math.min(error.retryAfterMs, MAX_RETRY_AFTER_MS) : 0
-    const othersSucceed =
+    const hasRecentSuccess =
       this.isHealthy && performance.now() - this.#succeededAtMs < RECENT_SUCCESS_MS
     if (
       isInternalError(error) &&
       retryAfterMs === 0 &&
-      othersSucceed &&
+      hasRecentSuccess &&
       this.#toleratedErrors++ < MAX_TOLERATED_ERRORS
     )
       return
@@ -128,27 +150,30 @@ export class CircuitBreaker {
       this.#startPause(retryAfterMs)
     if (this.isHealthy) return
     this.#lastError = error
-    remember(this.#failedUsers, user)
+    addBounded(this.#failedUsers, user)
   }
 
-  #mayBeCallersFault(): boolean {
+  #mayBeCallSpecificFailure(): boolean {
     return isInternalError(this.#lastError) && !this.#pause?.retryAfterMs
   }
 
-  /** A pause after a 500 does not hold back the calls that have worked so far. */
+  /**
+   * Whether the call may bypass a pause: the pause follows a 500, and the call's topic has worked
+   * so far.
+   */
   #isKnownToWork({ topic }: CallLabels): boolean {
-    return this.#mayBeCallersFault() && this.#workingTopics.has(topic)
+    return this.#mayBeCallSpecificFailure() && this.#workingTopics.has(topic)
   }
 
   #startPause(retryAfterMs: number): void {
     if (this.isHealthy) this.#firstFailureAtMs = performance.now()
-    const backoffMs = Math.min(FIRST_PAUSE_MS * 2 ** this.#failures++, MAX_PAUSE_MS)
+    const backoffMs = Math.min(FIRST_PAUSE_MS * 2 ** this.#failureCount++, MAX_PAUSE_MS)
     this.#isOpen =
-      this.#failures >= FAILURES_TO_OPEN ||
+      this.#failureCount >= FAILURES_TO_OPEN ||
       performance.now() - this.#firstFailureAtMs >= this.#timeoutMs
     this.#isProbing = false
     this.#generation++
-    // With jitter, replicas that failed together do not come back together.
+    // Jitter keeps replicas that failed together from retrying at the same time.
     const pauseMs = Math.min(
       retryAfterMs + backoffMs * (0.5 + Math.random() / 2),
       MAX_RETRY_AFTER_MS,

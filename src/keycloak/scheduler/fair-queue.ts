@@ -1,28 +1,35 @@
-/** Fewer than a realm may have in flight, so that one user's slow calls leave room for other users. */
+/** Lower than the realm's limit, so that one user's slow calls leave slots for other users. */
 const MAX_IN_FLIGHT_PER_USER = 12
-/** A user's first turn covers several calls, since a request that needs two permissions gains nothing from one answer. */
+/**
+ * A user's first turn covers several calls, because a request that needs two permissions cannot
+ * proceed until it has both results.
+ */
 const CALLS_IN_FIRST_TURN = 4
-/** When the newest users go first, the users who have been served before still share one turn in four. */
+/** In newest-first mode, every fourth turn goes to an already served user, to avoid starvation. */
 const SERVED_USERS_TURN_EVERY = 4
 
 interface UserQueue<T> {
   readonly items: T[]
   inFlight: number
-  /** Its place in the round: when it was last put into one of the two lists. */
+  /** A sequence number for the round-robin order, assigned when the queue joins a waiting list. */
   position: number
 }
 
-/** A queue for each user, served round-robin. */
+/**
+ * Keeps one queue per user and serves the users round-robin. A turn is one user's chance to send
+ * calls. Under overload the caller passes `newestFirst`, which serves the latest arrivals first.
+ */
 export class FairQueue<T extends { readonly user: string }> {
   readonly #byUser = new Map<string, UserQueue<T>>()
-  /** The users who wait for their first turn, and those who wait for a further one. Both are in order of `position`. */
+  /** The users waiting for their first turn, ordered by `position`. */
   readonly #unserved: Array<UserQueue<T>> = []
+  /** The users waiting for a further turn, ordered by `position`. */
   readonly #served: Array<UserQueue<T>> = []
-  #turn: { readonly queue: UserQueue<T>; callsLeft: number } | undefined
-  #turns = 0
+  #currentTurn: { readonly queue: UserQueue<T>; callsLeft: number } | undefined
+  #turnCount = 0
   #nextPosition = 0
   /** The longest user queue at the time of the last `add`. */
-  #longest: UserQueue<T> | undefined
+  #longestQueue: UserQueue<T> | undefined
   #size = 0
 
   get size(): number {
@@ -41,30 +48,36 @@ export class FairQueue<T extends { readonly user: string }> {
     const { user } = item
     const queue = this.#byUser.get(user) ?? { items: [], inFlight: 0, position: 0 }
     this.#byUser.set(user, queue)
-    if (queue.items.length === 0)
+    if (queue.items.length === 0) {
       this.#append(queue, queue.inFlight === 0 ? this.#unserved : this.#served)
-    // Otherwise a user who keeps calling would stay behind all newer users for good.
-    else if (newestFirst && removeFrom(this.#unserved, queue)) this.#append(queue, this.#unserved)
+    } else if (newestFirst && removeFrom(this.#unserved, queue)) {
+      // Make this user the newest. Otherwise newer users would starve a user who keeps calling.
+      this.#append(queue, this.#unserved)
+    }
     queue.items.push(item)
-    if (queue.items.length > (this.#longest?.items.length ?? 0)) this.#longest = queue
+    if (queue.items.length > (this.#longestQueue?.items.length ?? 0)) this.#longestQueue = queue
     this.#size++
   }
 
-  /** Takes the next item that `isEligible`. It counts as in flight until `release` is called. */
+  /** Removes and returns the next eligible item, which is in flight until `release` is called. */
   take(newestFirst: boolean, isEligible: (item: T) => boolean): T | undefined {
     const canSend = ({ items, inFlight }: UserQueue<T>): boolean =>
       inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)
-    if (!this.#turn || this.#turn.callsLeft === 0 || !canSend(this.#turn.queue))
+    if (
+      !this.#currentTurn ||
+      this.#currentTurn.callsLeft === 0 ||
+      !canSend(this.#currentTurn.queue)
+    )
       this.#startTurn(newestFirst, canSend)
-    const items = this.#turn?.queue.items ?? []
+    const items = this.#currentTurn?.queue.items ?? []
     const item = newestFirst ? items.findLast(isEligible) : items.find(isEligible)
-    if (!this.#turn || !item) return undefined
-    const { queue } = this.#turn
-    this.#turn.callsLeft--
+    if (!this.#currentTurn || !item) return undefined
+    const { queue } = this.#currentTurn
+    this.#currentTurn.callsLeft--
     queue.inFlight++
     this.remove(item)
     if (queue.items.length > 0) {
-      this.#unlist(queue)
+      this.#removeFromWaitingLists(queue)
       this.#append(queue, this.#served)
     }
     return item
@@ -80,26 +93,28 @@ export class FairQueue<T extends { readonly user: string }> {
     if (!queue || !removeFrom(queue.items, item)) return
     this.#size--
     if (queue.items.length > 0) return
-    this.#unlist(queue)
+    this.#removeFromWaitingLists(queue)
     if (queue.inFlight === 0) this.#byUser.delete(item.user)
   }
 
-  /** The item to drop when there are too many: the oldest of the user who has the most. */
+  /**
+   * Returns the item to drop under overload: the oldest item of the user with the longest queue.
+   */
   nextToDrop(): T | undefined {
-    const candidates = [this.#unserved[0], this.#served[0], this.#longest].flatMap(
+    const candidates = [this.#unserved[0], this.#served[0], this.#longestQueue].flatMap(
       (queue) => queue ?? [],
     )
-    return candidates.sort((one, other) => other.items.length - one.items.length)[0]?.items[0]
+    return candidates.sort((a, b) => b.items.length - a.items.length)[0]?.items[0]
   }
 
   #startTurn(newestFirst: boolean, canSend: (queue: UserQueue<T>) => boolean): void {
     const unserved = newestFirst ? this.#unserved.findLast(canSend) : this.#unserved.find(canSend)
     const served = this.#served.find(canSend)
     const isServedNext = newestFirst
-      ? ++this.#turns % SERVED_USERS_TURN_EVERY === 0
+      ? ++this.#turnCount % SERVED_USERS_TURN_EVERY === 0
       : (served?.position ?? 0) < (unserved?.position ?? 0)
-    if (served && (isServedNext || !unserved)) this.#turn = { queue: served, callsLeft: 1 }
-    else this.#turn = unserved && { queue: unserved, callsLeft: CALLS_IN_FIRST_TURN }
+    if (served && (isServedNext || !unserved)) this.#currentTurn = { queue: served, callsLeft: 1 }
+    else this.#currentTurn = unserved && { queue: unserved, callsLeft: CALLS_IN_FIRST_TURN }
   }
 
   #append(queue: UserQueue<T>, list: Array<UserQueue<T>>): void {
@@ -107,7 +122,7 @@ export class FairQueue<T extends { readonly user: string }> {
     list.push(queue)
   }
 
-  #unlist(queue: UserQueue<T>): void {
+  #removeFromWaitingLists(queue: UserQueue<T>): void {
     if (!removeFrom(this.#unserved, queue)) removeFrom(this.#served, queue)
   }
 }

@@ -2,27 +2,30 @@ import { messageOf } from '../../lib/show.js'
 import { withTimeoutAndRetry, type TimeoutSettings } from '../../lib/timeout.js'
 import { mayBeDeadSocket } from '../transport.js'
 
-/** In multiples of `timeoutSeconds`: for how long after a freeze calls are hedged. */
-const TIMEOUTS_AFTER_FREEZE = 10
+/** How long calls are hedged after a freeze, as a multiple of `timeoutSeconds`. */
+const HEDGE_WINDOW_IN_TIMEOUTS = 10
+/** The budget of extra attempts, shared by all calls. Each process pause refills it. */
 const MAX_EXTRA_ATTEMPTS = 64
-const BATCHES_PER_TIMEOUT = 8
-const SUSPEND_MS = 60_000
+const HEDGE_INTERVALS_PER_TIMEOUT = 8
+const SUSPENSION_MS = 60_000
 
 export type Attempt<T> = (signal: AbortSignal) => Promise<T>
 
 /**
- * Runs calls that are safe to repeat, each within `timeoutSeconds`.
+ * Runs calls that are safe to repeat, each with a timeout of `timeoutSeconds`.
  *
- * After a freeze, a NAT may have dropped the pooled connections. A call on one fails or hangs, and we cannot tell `fetch`
- * to open a new one. So we hedge: further attempts start beside a slow one, and each uses up one dead connection.
+ * While the process is frozen, a NAT may drop its pooled connections. A call on a dead connection
+ * fails or hangs, and `fetch` cannot be told to open a new one. Calls are therefore hedged after a
+ * freeze: extra attempts run in parallel with a slow one, and each uses up one dead connection.
  */
 export class HedgedCalls {
   readonly #timing: TimeoutSettings
-  #pauseCount = 0
+  #lastPauseCount = 0
   #extraAttemptsLeft = 0
   /**
-   * Hedging is suspended when it has not helped, since it then only adds load. If Keycloak was merely slow, the next
-   * broken connection ends the suspension. If it was down, the next answer does.
+   * Hedging is suspended when it has not helped, because it then only adds load. If Keycloak was
+   * merely slow, the next broken connection or timeout ends the suspension early. If Keycloak was
+   * down, the next successful call ends it.
    */
   #suspension: { readonly cause: 'slow' | 'down'; readonly untilMs: number } | undefined
 
@@ -32,61 +35,69 @@ export class HedgedCalls {
 
   async run<T>(attempt: Attempt<T>): Promise<T> {
     const { pauses, timeoutSeconds } = this.#timing
-    const isHedged = pauses.wasFrozenWithin(timeoutSeconds * TIMEOUTS_AFTER_FREEZE)
-    if (this.#pauseCount !== pauses.count()) this.#extraAttemptsLeft = MAX_EXTRA_ATTEMPTS
-    this.#pauseCount = pauses.count()
+    const isHedged = pauses.wasFrozenWithin(timeoutSeconds * HEDGE_WINDOW_IN_TIMEOUTS)
+    if (this.#lastPauseCount !== pauses.count()) this.#extraAttemptsLeft = MAX_EXTRA_ATTEMPTS
+    this.#lastPauseCount = pauses.count()
     const result = await withTimeoutAndRetry(
       this.#timing,
-      isHedged ? (timeout) => this.#hedge(attempt, timeout) : attempt,
+      isHedged ? (timeoutSignal) => this.#hedge(attempt, timeoutSignal) : attempt,
     )
     this.#endSuspension('down')
     return result
   }
 
-  /** The first answer wins, whatever its status. The number of attempts doubles at each step. */
-  #hedge<T>(attempt: Attempt<T>, timeout: AbortSignal): Promise<T> {
+  /**
+   * Runs parallel attempts and settles with the first response, whatever its status. The number of
+   * running attempts doubles at each interval.
+   */
+  #hedge<T>(attempt: Attempt<T>, timeoutSignal: AbortSignal): Promise<T> {
     const running = new Set<AbortController>()
-    const abortAll = (): void => running.forEach((controller) => controller.abort(timeout.reason))
-    let [started, isOver] = [0, false]
+    const abortAll = (): void =>
+      running.forEach((controller) => controller.abort(timeoutSignal.reason))
+    let attemptCount = 0
+    let isFinished = false
     return new Promise<T>((resolve, reject) => {
-      /** `slow` means that the first attempt was answered after all. */
+      /**
+       * The outcome is `helped` if an extra attempt got the response, `slow` if the first attempt
+       * got it after all, and `down` if no attempt did.
+       */
       const finish = (outcome: 'helped' | 'slow' | 'down'): void => {
-        if (isOver) return
-        isOver = true
+        if (isFinished) return
+        isFinished = true
         clearInterval(timer)
         abortAll()
-        if (started > 1 && outcome !== 'helped')
-          this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPEND_MS }
+        if (attemptCount > 1 && outcome !== 'helped')
+          this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPENSION_MS }
       }
-      const start = async (): Promise<void> => {
+      const startAttempt = async (): Promise<void> => {
         const controller = new AbortController()
-        const ifAnswered = started++ === 0 ? 'slow' : 'helped'
+        const outcomeOnResponse = attemptCount++ === 0 ? 'slow' : 'helped'
         running.add(controller)
         try {
           resolve(await attempt(controller.signal).finally(() => running.delete(controller)))
-          finish(ifAnswered)
+          finish(outcomeOnResponse)
         } catch (error) {
-          const isBroken = mayBeDeadSocket(error)
-          if (isBroken && !isOver) this.#endSuspension('slow')
-          if (isBroken && (startExtra() || running.size > 0)) return
+          const isConnectionBroken = mayBeDeadSocket(error)
+          if (isConnectionBroken && !isFinished) this.#endSuspension('slow')
+          if (isConnectionBroken && (startExtraAttempt() || running.size > 0)) return
           reject(error instanceof Error ? error : new Error(messageOf(error)))
-          finish(isBroken ? 'down' : ifAnswered)
+          finish(isConnectionBroken ? 'down' : outcomeOnResponse)
         }
       }
-      const startExtra = (): boolean => {
-        if (isOver || !this.#takeExtraAttempt()) return false
-        void start()
+      const startExtraAttempt = (): boolean => {
+        if (isFinished || !this.#takeExtraAttempt()) return false
+        void startAttempt()
         return true
       }
       const timer = setInterval(
-        () => [...running].forEach(startExtra),
-        (this.#timing.timeoutSeconds * 1000) / BATCHES_PER_TIMEOUT,
+        () => [...running].forEach(startExtraAttempt),
+        (this.#timing.timeoutSeconds * 1000) / HEDGE_INTERVALS_PER_TIMEOUT,
       )
-      timeout.addEventListener('abort', () => {
+      timeoutSignal.addEventListener('abort', () => {
         this.#endSuspension('slow')
         finish('down')
       })
-      void start()
+      void startAttempt()
     })
   }
 

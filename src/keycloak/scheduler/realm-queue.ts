@@ -8,16 +8,19 @@ import { MAX_WAIT_IN_TIMEOUTS } from './waiter.js'
 
 const MAX_IN_FLIGHT = 16
 const MAX_QUEUED_PER_USER = 2000
-/** Each arrival drops more than one call, so that a backlog shrinks. A burst that has ended loses nothing. */
+/**
+ * Under overload, each new call drops more than one queued call, so that the backlog shrinks. Only
+ * arrivals trigger drops, so nothing more is dropped once a burst has ended.
+ */
 const DROPS_PER_ARRIVAL = 2
 const OVERLOAD_HINT =
-  'Keycloak answers more slowly than calls arrive. Look at its load, and at what causes the calls.'
+  'Calls arrive faster than Keycloak can respond. Check its load, and what is causing the calls.'
 
-/** Must be called when the call has ended, with its error if it failed. */
+/** Frees a call's slot. Call it when the call has ended, and pass the error if the call failed. */
 export type Release = (error?: unknown) => void
 
 export interface CallRequest extends CallLabels {
-  /** Without it, the call is sent even if nobody waits for it. */
+  /** If this is absent, the call is sent even when no request is waiting for its result. */
   readonly demand?: Demand
 }
 
@@ -27,14 +30,20 @@ interface QueuedCall extends CallRequest {
   readonly reject: (error: CallError) => void
 }
 
-/** Changes that the realm's server must know of. */
+/** The callbacks through which a `RealmQueue` notifies its `ServerQueue`. */
 export interface QueueListener {
-  readonly queued: (change: number) => void
-  readonly released: () => void
-  readonly resumed: () => void
+  /** The number of queued calls has changed by `delta`. */
+  readonly onQueueChange: (delta: number) => void
+  /** A call in flight has ended. */
+  readonly onRelease: () => void
+  /** The circuit breaker's pause has ended. */
+  readonly onResume: () => void
 }
 
-/** The calls to one realm: those that wait, and those in flight. */
+/**
+ * Manages the queued and in-flight calls to one realm. It applies the realm's concurrency limit and
+ * circuit breaker, and sheds load when the backlog grows too long.
+ */
 export class RealmQueue {
   readonly #url: string
   readonly #timeoutMs: number
@@ -42,7 +51,7 @@ export class RealmQueue {
   readonly #calls = new FairQueue<QueuedCall>()
   readonly #breaker: CircuitBreaker
   #inFlight = 0
-  /** A moving average; 0 before the first answer. */
+  /** An exponential moving average of the response time; 0 before the first response. */
   #latencyMs = 0
   #overloadedAtMs = -Infinity
 
@@ -50,7 +59,7 @@ export class RealmQueue {
     this.#url = url
     this.#timeoutMs = timeoutSeconds * 1000
     this.#listener = listener
-    this.#breaker = new CircuitBreaker(timeoutSeconds, listener.resumed)
+    this.#breaker = new CircuitBreaker(timeoutSeconds, listener.onResume)
   }
 
   get size(): number {
@@ -61,17 +70,20 @@ export class RealmQueue {
     return this.#inFlight
   }
 
-  get maySend(): boolean {
-    return this.#inFlight < MAX_IN_FLIGHT && this.#breaker.eligible().length > 0
+  get canSend(): boolean {
+    return this.#inFlight < MAX_IN_FLIGHT && this.#breaker.eligibilityFilters().length > 0
   }
 
   /** Resolves when the call may be sent, and rejects if it is dropped. */
   add({ user, topic, demand }: CallRequest): Promise<Release> {
     if (demand?.isAbandoned) return Promise.reject(this.#abandonedError())
-    if (this.#breaker.rejects({ user, topic })) return Promise.reject(this.#outageError())
+    if (this.#breaker.shouldReject({ user, topic })) return Promise.reject(this.#outageError())
     if (this.#calls.sizeFor(user) >= MAX_QUEUED_PER_USER) {
       return Promise.reject(
-        this.#unsent(`${MAX_QUEUED_PER_USER} calls of this user wait already`, OVERLOAD_HINT),
+        this.#unsentError(
+          `${MAX_QUEUED_PER_USER} calls are already queued for this user`,
+          OVERLOAD_HINT,
+        ),
       )
     }
     this.#shedLoad()
@@ -79,23 +91,31 @@ export class RealmQueue {
       const call = { user, topic, demand, queuedAtMs: performance.now(), start, reject }
       if (demand) demand.onAbandoned = () => this.#drop(call, this.#abandonedError())
       this.#calls.add(call, this.#isOverloaded())
-      this.#listener.queued(1)
+      this.#listener.onQueueChange(1)
     })
   }
 
-  /** Call it only while `maySend` is true. Returns false if none of the queued calls may be sent now. */
+  /**
+   * Starts the next queued call, or returns false if none is eligible. Call this only while
+   * `canSend` is true.
+   */
   startNext(): boolean {
     const call = this.#takeNext()
     if (!call) return false
-    this.#dequeued(call)
+    this.#handleDequeue(call)
     this.#inFlight++
-    const [generation, sentAtMs] = [this.#breaker.sending(), performance.now()]
+    const generation = this.#breaker.recordSend()
+    const sentAtMs = performance.now()
     call.start((error) => {
       this.#inFlight--
       this.#calls.release(call.user)
-      if (isOutage(error)) this.#failed(generation, call, error)
-      else this.#answered(generation, call, Math.min(performance.now() - sentAtMs, this.#timeoutMs))
-      this.#listener.released()
+      if (isOutage(error)) {
+        this.#handleOutage(generation, call, error)
+      } else {
+        const durationMs = Math.min(performance.now() - sentAtMs, this.#timeoutMs)
+        this.#handleResponse(generation, call, durationMs)
+      }
+      this.#listener.onRelease()
     })
     return true
   }
@@ -103,32 +123,40 @@ export class RealmQueue {
   dropOne(): void {
     const call = this.#calls.nextToDrop()
     if (call)
-      this.#drop(call, this.#unsent(`${this.size} calls wait for this realm`, OVERLOAD_HINT))
+      this.#drop(
+        call,
+        this.#unsentError(`${this.size} calls are queued for this realm`, OVERLOAD_HINT),
+      )
   }
 
   #takeNext(): QueuedCall | undefined {
-    for (const isEligible of this.#breaker.eligible()) {
-      // Under overload the oldest caller is about to give up, and an answer for it would be wasted.
+    for (const isEligible of this.#breaker.eligibilityFilters()) {
+      // Under overload, take the newest call first. The oldest caller is about to time out, so its
+      // response would be wasted.
       const call = this.#calls.take(this.#isOverloaded(), isEligible)
       if (call) return call
     }
     return undefined
   }
 
-  #answered(generation: number, call: CallLabels, durationMs: number): void {
+  #handleResponse(generation: number, call: CallLabels, durationMs: number): void {
     this.#latencyMs = this.#latencyMs === 0 ? durationMs : this.#latencyMs * 0.8 + durationMs * 0.2
-    this.#breaker.succeeded(generation, call)
+    this.#breaker.recordSuccess(generation, call)
   }
 
-  #failed(generation: number, failed: CallLabels, error: unknown): void {
-    this.#breaker.failed(generation, failed, error)
-    if (!this.#breaker.rejects(failed)) return
-    const [outage, nowMs] = [this.#outageError(), performance.now()]
+  #handleOutage(generation: number, failedCall: CallLabels, error: unknown): void {
+    this.#breaker.recordFailure(generation, failedCall, error)
+    if (!this.#breaker.shouldReject(failedCall)) return
+    const outageError = this.#outageError()
+    const nowMs = performance.now()
     for (const call of this.#calls.items())
-      if (this.#breaker.rejects(call, nowMs - call.queuedAtMs)) this.#drop(call, outage)
+      if (this.#breaker.shouldReject(call, nowMs - call.queuedAtMs)) this.#drop(call, outageError)
   }
 
-  /** If the backlog cannot be answered within the time that a request may wait, its oldest calls get their 503 now. */
+  /**
+   * Drops the oldest calls if the backlog cannot be cleared within a request's maximum wait. Their
+   * requests get a 503 immediately instead of timing out later.
+   */
   #shedLoad(): void {
     for (let drops = 0; drops < DROPS_PER_ARRIVAL && this.#breaker.isHealthy; drops++) {
       const backlogMs = (this.size * this.#latencyMs) / Math.max(this.#inFlight, 1)
@@ -152,29 +180,32 @@ export class RealmQueue {
     if (this.#breaker.isHealthy && this.#hasWaitedLong(call))
       this.#overloadedAtMs = performance.now()
     this.#calls.remove(call)
-    this.#dequeued(call)
+    this.#handleDequeue(call)
     call.reject(error)
   }
 
-  #dequeued({ demand }: QueuedCall): void {
+  #handleDequeue({ demand }: QueuedCall): void {
     if (demand) demand.onAbandoned = undefined
-    this.#listener.queued(-1)
+    this.#listener.onQueueChange(-1)
   }
 
   #abandonedError(): CallError {
-    return this.#unsent('nobody waits for the answer', OVERLOAD_HINT)
+    return this.#unsentError('no request is waiting for the response', OVERLOAD_HINT)
   }
 
   #outageError(): CallError {
     const { lastError } = this.#breaker
-    return this.#unsent(
+    return this.#unsentError(
       `the last call failed (${messageOf(lastError)})`,
-      hintOf(lastError) ?? 'Check that Keycloak runs.',
+      hintOf(lastError) ?? 'Check that Keycloak is running.',
     )
   }
 
-  /** A stack trace would keep the request that caused the call in memory, for as long as the error lives. */
-  #unsent(reason: string, hint: string): CallError {
+  /**
+   * Creates the error for a call that was never sent. The error has no stack trace, because a trace
+   * would keep the originating request in memory for as long as the error lives.
+   */
+  #unsentError(reason: string, hint: string): CallError {
     return withoutStackTraces(
       () => new CallError(this.#url, `not called, because ${reason}`, hint, 'unsent'),
     )

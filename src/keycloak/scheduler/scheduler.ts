@@ -5,57 +5,74 @@ import type { Realm } from '../realms/realm.js'
 import type { CallRequest, RealmQueue } from './realm-queue.js'
 import { ServerQueue } from './server-queue.js'
 
-/** How long the answer to a refresh or a code exchange is waited for, at least. Keycloak may have used up the token or code. */
+/**
+ * The minimum time to wait for the response to a token refresh or a code exchange. Keycloak may
+ * already have consumed the refresh token or code, so the call cannot be repeated.
+ */
 const SINGLE_USE_TIMEOUT_SECONDS = 30
 
-/** Whom a call is for. Each `user` gets an equal share of the realm's calls, and `topic` tells what is asked. */
+/**
+ * Identifies a call for scheduling. Each `user` gets an equal share of the realm's calls, and
+ * `topic` names what the call requests.
+ */
 export interface CallOwner extends CallRequest {
   readonly realm: Realm
 }
 
-/** `Scheduler#send` for one owner. */
+/** `Scheduler#send`, bound to one `CallOwner`. */
 export type Send = <T>(attempt: Attempt<T>) => Promise<T>
 
 /**
- * Every call to Keycloak that a request can cause goes through here, except for key fetches, which have their own limits.
- * A call that is dropped from the queue rejects with a `CallError`. One that has been sent is aborted only by its timeout.
+ * Queues calls to Keycloak and limits their concurrency. Every call that a request can trigger goes
+ * through the scheduler, except key fetches, which have their own limits.
+ *
+ * A call passes through a `ServerQueue` (one per Keycloak server) and a `RealmQueue` (one per
+ * realm). A call that is dropped from the queue rejects with a `CallError`. Once a call has been
+ * sent, only its timeout aborts it.
  */
 export class Scheduler {
   readonly #timeoutSeconds: number
-  readonly #hedged: HedgedCalls
-  /** By origin. The URLs come from the options, so they are few. */
-  readonly #servers = new Map<string, ServerQueue>()
-  /** A realm has one key set, whatever its names, and a tenant's is dropped with the tenant. */
-  readonly #realms = new WeakMap<KeySet, [ServerQueue, RealmQueue]>()
+  readonly #hedgedCalls: HedgedCalls
+  /** Keyed by origin. The URLs come from the options, so the map stays small. */
+  readonly #serverQueues = new Map<string, ServerQueue>()
+  /**
+   * Keyed by key set, because all issuer URLs of a realm share one key set, and a tenant's key set
+   * is garbage-collected with the tenant.
+   */
+  readonly #queuesByKeySet = new WeakMap<KeySet, [ServerQueue, RealmQueue]>()
 
   constructor(timing: TimeoutSettings) {
     this.#timeoutSeconds = timing.timeoutSeconds
-    this.#hedged = new HedgedCalls(timing)
+    this.#hedgedCalls = new HedgedCalls(timing)
   }
 
-  /** For a call that is safe to repeat. */
+  /** Sends a call that is safe to repeat. The call may be retried or hedged. */
   send<T>(owner: CallOwner, attempt: Attempt<T>): Promise<T> {
-    return this.#schedule(owner, () => this.#hedged.run(attempt))
+    return this.#schedule(owner, () => this.#hedgedCalls.run(attempt))
   }
 
-  /** For a call that uses up a code or a refresh token. After `timeoutSeconds` it counts as a failure and frees its slot, but goes on. */
+  /**
+   * Sends a call that consumes an authorization code or a refresh token, and never repeats it.
+   * After `timeoutSeconds` the call frees its slot and counts as a failure for the circuit breaker,
+   * but its response is still awaited.
+   */
   async sendOnce<T>(owner: CallOwner, attempt: Attempt<T>): Promise<T> {
     const send = (): Promise<T> =>
       withTimeout(Math.max(SINGLE_USE_TIMEOUT_SECONDS, this.#timeoutSeconds), attempt)
-    let sent: Promise<T> | undefined
+    let sentCall: Promise<T> | undefined
     try {
       return await this.#schedule(owner, () =>
-        withTimeout(this.#timeoutSeconds, () => (sent = send())),
+        withTimeout(this.#timeoutSeconds, () => (sentCall = send())),
       )
     } catch (error) {
-      if (sent) return sent
+      if (sentCall) return sentCall
       throw error
     }
   }
 
   async #schedule<T>(owner: CallOwner, call: () => Promise<T>): Promise<T> {
-    const [server, queue] = this.#queuesOf(owner.realm.keys)
-    const release = await server.add(queue, owner)
+    const [serverQueue, realmQueue] = this.#queuesOf(owner.realm.keys)
+    const release = await serverQueue.add(realmQueue, owner)
     try {
       const result = await call()
       release()
@@ -67,18 +84,22 @@ export class Scheduler {
   }
 
   #queuesOf(keys: KeySet): [ServerQueue, RealmQueue] {
-    let queues = this.#realms.get(keys)
+    let queues = this.#queuesByKeySet.get(keys)
     if (!queues) {
       const { internalUrl } = keys.address
       const { origin } = new URL(internalUrl)
-      const server = this.#servers.get(origin) ?? new ServerQueue(this.#timeoutSeconds)
-      this.#servers.set(origin, server)
-      this.#realms.set(keys, (queues = [server, server.createRealmQueue(internalUrl)]))
+      const serverQueue = this.#serverQueues.get(origin) ?? new ServerQueue(this.#timeoutSeconds)
+      this.#serverQueues.set(origin, serverQueue)
+      queues = [serverQueue, serverQueue.createRealmQueue(internalUrl)]
+      this.#queuesByKeySet.set(keys, queues)
     }
     return queues
   }
 }
 
-/** The user whom a token's calls count against. A lightweight token names only its session. */
+/**
+ * Returns the id that a token's calls count against in the per-user limits. A lightweight token has
+ * no `sub`, so its session id is used.
+ */
 export const userOf = ({ sub, sid, azp }: Readonly<Record<string, unknown>>): string =>
   [sub, sid, azp].find((id) => typeof id === 'string') ?? ''

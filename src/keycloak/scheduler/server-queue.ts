@@ -1,19 +1,25 @@
 import { RealmQueue, type CallRequest, type Release } from './realm-queue.js'
 
-/** Twice what one realm may have in flight. */
+/** Twice the limit of a single realm. */
 const MAX_IN_FLIGHT = 32
-/** A realm with fewer than this many in flight may go past that limit, so that slow realms cannot block it. */
+/**
+ * A realm with fewer calls in flight than this may exceed the server's `MAX_IN_FLIGHT`, so that
+ * slow realms cannot block it.
+ */
 const RESERVE_PER_REALM = 4
 const MAX_IN_FLIGHT_WITH_RESERVE = 256
 const MAX_QUEUED = 20_000
 
-/** Shares one Keycloak server between its realms. A free slot goes to the realm with the fewest calls in flight. */
+/**
+ * Shares the capacity of one Keycloak server between its realms. A free slot goes to the realm with
+ * the fewest calls in flight.
+ */
 export class ServerQueue {
   readonly #timeoutSeconds: number
-  /** The realms that may have queued calls, the one that has waited longest first. */
+  /** The realms that may have queued calls, starting with the realm that has waited longest. */
   readonly #rotation = new Set<RealmQueue>()
   #inFlight = 0
-  #queued = 0
+  #queuedCount = 0
 
   constructor(timeoutSeconds: number) {
     this.#timeoutSeconds = timeoutSeconds
@@ -21,9 +27,11 @@ export class ServerQueue {
 
   createRealmQueue(url: string): RealmQueue {
     return new RealmQueue(url, this.#timeoutSeconds, {
-      queued: (change) => void (this.#queued += change),
-      resumed: () => this.#dispatch(),
-      released: () => {
+      onQueueChange: (delta) => {
+        this.#queuedCount += delta
+      },
+      onResume: () => this.#dispatch(),
+      onRelease: () => {
         this.#inFlight--
         this.#dispatch()
       },
@@ -34,19 +42,19 @@ export class ServerQueue {
     const started = realm.add(request)
     this.#rotation.add(realm)
     this.#dispatch()
-    if (this.#queued > MAX_QUEUED)
-      [...this.#rotation]
-        .reduce((largest, each) => (each.size > largest.size ? each : largest))
-        .dropOne()
+    if (this.#queuedCount > MAX_QUEUED) {
+      const largestQueue = [...this.#rotation].reduce((a, b) => (b.size > a.size ? b : a))
+      largestQueue.dropOne()
+    }
     return started
   }
 
   #dispatch(): void {
     const blocked = new Set<RealmQueue>()
     for (
-      let realm = this.#next(blocked);
+      let realm = this.#nextRealm(blocked);
       realm && this.#hasRoomFor(realm);
-      realm = this.#next(blocked)
+      realm = this.#nextRealm(blocked)
     ) {
       if (realm.startNext()) {
         this.#inFlight++
@@ -56,12 +64,12 @@ export class ServerQueue {
     }
   }
 
-  #next(blocked: ReadonlySet<RealmQueue>): RealmQueue | undefined {
+  #nextRealm(blocked: ReadonlySet<RealmQueue>): RealmQueue | undefined {
     let next: RealmQueue | undefined
     for (const realm of this.#rotation) {
       if (realm.size === 0) this.#rotation.delete(realm)
       else if (
-        realm.maySend &&
+        realm.canSend &&
         !blocked.has(realm) &&
         realm.inFlight < (next?.inFlight ?? Infinity)
       )

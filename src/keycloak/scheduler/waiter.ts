@@ -1,16 +1,21 @@
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 
-/** A request waits for Keycloak for at most this many times `timeoutSeconds`, over all of its calls. */
+/** A request's total wait for Keycloak, over all its calls, as a multiple of `timeoutSeconds`. */
 export const MAX_WAIT_IN_TIMEOUTS = 5
 
-/** One caller's wait for Keycloak. It ends with a 503 when its time is used up, or when the client disconnects. */
+/**
+ * Tracks how long one caller has waited for Keycloak. Waiting ends with a 503 when the caller's
+ * time budget is used up or the client disconnects.
+ */
 export class Waiter {
   readonly #timeoutMs: number
   #remainingMs: number
   #refusal: Refusal | undefined
-  /** The `resolve` of each wait that is under way. Most requests never wait, so it is made on demand. */
-  #waits: Set<(refusal: Refusal) => void> | undefined
+  /**
+   * The functions that interrupt the pending waits. Created lazily, as most requests never wait.
+   */
+  #interrupts: Set<(refusal: Refusal) => void> | undefined
   #stopTimer: (() => void) | undefined
   #stopListening: (() => void) | undefined
 
@@ -19,56 +24,66 @@ export class Waiter {
     this.#remainingMs = this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS
   }
 
-  /** The 503, once this caller has stopped waiting. No call should be started for it then. */
+  /** The 503 refusal if the caller has stopped waiting. Start no new calls once it is set. */
   get refusal(): Refusal | undefined {
-    if (this.isDisconnected()) this.#disconnected()
+    if (this.isDisconnected()) this.#handleDisconnect()
     return this.#refusal
   }
 
-  /** Settles as `value` does, or earlier with the 503. A pending `value` then no longer keeps the request in memory. */
+  /**
+   * Settles like `value`, unless the wait ends first, in which case the result is the 503 refusal.
+   * After that, a still pending `value` does not keep the request in memory.
+   */
   wait<T>(value: MaybePromise<T>): MaybePromise<T | Refusal> {
-    return value instanceof Promise ? this.#wait(value) : value
+    return value instanceof Promise ? this.#waitForPromise(value) : value
   }
 
   protected isDisconnected(): boolean {
     return false
   }
 
-  /** Calls `check` whenever the client may have disconnected. Returns the function that stops listening. */
+  /**
+   * Calls `check` whenever the client may have disconnected. Returns a function that removes the
+   * listeners.
+   */
   protected listen?(check: () => void): () => void
 
-  async #wait<T>(promise: Promise<T>): Promise<T | Refusal> {
+  async #waitForPromise<T>(promise: Promise<T>): Promise<T | Refusal> {
     const { result, interrupt } = interruptible(promise)
     const { refusal } = this
     if (refusal) {
       interrupt(refusal)
       return result
     }
-    const waits = (this.#waits ??= new Set()).add(interrupt)
-    if (waits.size === 1) {
+    const interrupts = (this.#interrupts ??= new Set()).add(interrupt)
+    if (interrupts.size === 1) {
       this.#startTimer()
-      this.#stopListening = this.listen?.(() => this.isDisconnected() && this.#disconnected())
+      this.#stopListening = this.listen?.(() => this.isDisconnected() && this.#handleDisconnect())
     }
     try {
       return await result
     } finally {
-      waits.delete(interrupt)
-      if (waits.size === 0) {
+      interrupts.delete(interrupt)
+      if (interrupts.size === 0) {
         this.#stopTimer?.()
         this.#stopListening?.()
       }
     }
   }
 
-  /** The time runs in steps, so that a freeze of any length costs only one step. */
+  /**
+   * Counts down the budget in steps of at most `timeoutSeconds`, so that a process freeze of any
+   * length uses up only one step.
+   */
   #startTimer(): void {
-    const [stepMs, startedAtMs] = [Math.min(this.#remainingMs, this.#timeoutMs), performance.now()]
+    const stepMs = Math.min(this.#remainingMs, this.#timeoutMs)
+    const startedAtMs = performance.now()
     const timer = setTimeout(() => {
       this.#remainingMs -= stepMs
       if (this.#remainingMs >= 1) return this.#startTimer()
-      this.#end(
+      this.#abort(
         `none within ${(this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS) / 1000} s`,
-        'Keycloak is slow, or too many calls wait for it.',
+        'Keycloak is slow, or too many calls to it are queued.',
       )
     }, stepMs)
     this.#stopTimer = () => {
@@ -77,21 +92,24 @@ export class Waiter {
     }
   }
 
-  #disconnected(): void {
-    this.#end('a client that disconnected before it came')
+  #handleDisconnect(): void {
+    this.#abort('a client that disconnected before the response arrived')
   }
 
-  #end(actual: string, hint?: string): void {
+  #abort(actual: string, hint?: string): void {
     this.#refusal ??= new Refusal('issuer_unavailable', {
-      expected: "Keycloak's answer",
+      expected: 'a response from Keycloak',
       actual,
       hint,
     })
-    for (const interrupt of this.#waits ?? []) interrupt(this.#refusal)
+    for (const interrupt of this.#interrupts ?? []) interrupt(this.#refusal)
   }
 }
 
-/** Outside the class, so that the callbacks which `promise` holds refer to no request. */
+/**
+ * Wraps a promise so that it can be resolved early with a refusal. This function is outside the
+ * class so that the callbacks attached to `promise` capture no reference to the request.
+ */
 function interruptible<T>(promise: Promise<T>): {
   result: Promise<T | Refusal>
   interrupt: (refusal: Refusal) => void
