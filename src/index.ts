@@ -4,7 +4,7 @@ export { isRefusal } from './refusal.js'
 
 export type { Access, Requirement } from './access/requirement.js'
 export type { Rule } from './access/rules.js'
-// For what it adds to Fastify's own types.
+// This empty export pulls in the module's augmentation of Fastify's types.
 export type {} from './http/decorators.js'
 export type { Decision } from './http/decision-log.js'
 export type { RouteAccess } from './http/route-table.js'

@@ -34,48 +34,70 @@ import { CONNECT, type RevocationStore } from './freshness/logout/store.js'
 import type { Warnings } from './warnings.js'
 
 export interface RealmgateOptions extends Partial<RealmOptions> {
-  /** Several realms, in place of `issuer`. Entries with one `internalUrl` are one realm under two names. */
+  /**
+   * Several trusted realms, instead of `issuer`. Entries with the same `internalUrl` are treated as
+   * one realm with several issuer URLs.
+   */
   realms?: readonly RealmOptions[]
-  /** A realm for each tenant. */
+  /** Trusts one realm per tenant. Tenants are resolved at run time from a token's `iss`. */
   tenants?: TenantsOptions
-  /** For a route that nothing else reaches, and for unmatched URLs. Default: `'authenticated'`. */
+  /**
+   * The access for routes that no rule, guard or route config covers, and for URLs that match no
+   * route. Default: `'authenticated'`.
+   */
   defaultAccess?: 'authenticated' | 'public' | 'deny'
-  /** Access by route pattern. Their order never matters. */
+  /** Access rules by route pattern. The order of the rules does not matter. */
   rules?: readonly Rule[]
-  /** Default: all of them. */
+  /** The signature algorithms allowed for access tokens. Default: all supported algorithms. */
   algorithms?: readonly Algorithm[]
-  /** Allowed clock difference for `exp`, `nbf` and `iat`, in seconds. Default: 5. */
+  /** The clock skew allowed when checking `exp`, `nbf` and `iat`, in seconds. Default: 5. */
   clockToleranceSeconds?: number
   keys?: {
     /** Seconds between fetches of the realm's keys. Default: 60. */
     refreshSeconds?: number
-    /** Least seconds from one attempt to the next that a request can cause. Default: 5. */
+    /** Minimum seconds after a key fetch before a request can trigger another. Default: 5. */
     cooldownSeconds?: number
-    /** Seconds for which the last keys serve while the realm cannot be reached. Default: 3600. */
+    /**
+     * How long the last fetched keys remain usable while the realm is unreachable, in seconds.
+     * Default: 3600.
+     */
     maxStaleSeconds?: number
   }
-  /** Time limit for a call to Keycloak, in seconds. A request waits at most five times as long in all. Default: 3. */
+  /**
+   * The timeout for one call to Keycloak, in seconds. A request waits at most five times as long in
+   * total. Default: 3.
+   */
   timeoutSeconds?: number
-  /** Makes every call to Keycloak; the way in for a proxy or a private CA. Default: the global `fetch`. */
+  /**
+   * The function used for every call to Keycloak. Set it to use a proxy or a private CA. Default:
+   * the global `fetch`.
+   */
   fetch?: Fetch
-  /** How many verified tokens are remembered; 0 for none. Default: 10,000. */
+  /** The maximum number of verified tokens to cache; 0 disables the cache. Default: 10,000. */
   cacheSize?: number
-  /** This API's public URL. It turns on DPoP and the RFC 9728 metadata. */
+  /** This API's public URL. Setting it enables DPoP and the RFC 9728 metadata. */
   resourceUrl?: string
-  /** The scopes that a client should ask for: the metadata lists them, and a 401 names them. No route demands them. Default: none. */
+  /**
+   * The OAuth scopes that a client should request. They are listed in the metadata and in the
+   * challenge of a 401, but this option does not make any route require them. Default: none.
+   */
   resourceScopes?: readonly string[]
   /**
-   * Where a certificate-bound token's certificate comes from behind a proxy: PEM, plain or URL-encoded. The proxy must drop a
-   * client's own header. Default: the TLS socket's.
+   * Returns the client certificate for a certificate-bound token when the API is behind a proxy, as
+   * plain or URL-encoded PEM. The proxy must strip the certificate header if a client sends it.
+   * Default: the certificate of the TLS socket.
    */
   clientCertificate?: ClientCertificate
   revocation?: {
-    /** Default: this process's memory, which forgets at a restart. */
+    /** Where logouts are stored. Default: this process's memory, which is lost on restart. */
     store?: RevocationStore
-    /** Seconds for which logouts are kept. With revocation on, an older token counts as expired. Default: 3600. */
+    /**
+     * How long logouts are stored, in seconds. When revocation is enabled, a token older than this
+     * is treated as expired. Default: 3600.
+     */
     maxTokenSeconds?: number
   }
-  /** Told of each decision. It cannot change one. */
+  /** Called with each access decision. The callback cannot change the decision. */
   onDecision?: (decision: Decision) => unknown
 }
 
@@ -135,60 +157,73 @@ const settingsSchema = strictObject({
   onDecision: v.optional(callback<NonNullable<RealmgateOptions['onDecision']>>()),
 })
 
-/** The options, checked and with their defaults. A lone realm stands in `realms` too. */
+/**
+ * The validated options with defaults applied. A single realm that is configured with top-level
+ * options is also listed in `realms`.
+ */
 type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & {
   realms: RealmOptions[]
 }
 
-/** The options, and the registration's one pause detector, which every timeout needs. */
+/** The parsed options plus the registration's shared pause detector, which timeouts rely on. */
 export type Settings = ParsedOptions & TimeoutSettings
 
 export const OPTIONS_NAME = 'realmgate: options'
 
 export function parseOptions(options: unknown): ParsedOptions {
   const settings = parseOrThrow(settingsSchema, options, OPTIONS_NAME)
-  const lone = Object.entries(settings).filter(
+  const topLevelRealmOptions = Object.entries(settings).filter(
     ([name, value]) => name in realmShape && value !== undefined,
   )
-  if (settings.realms && lone[0]) {
+  if (settings.realms && topLevelRealmOptions[0]) {
     throw new TypeError(
-      `${OPTIONS_NAME}.${lone[0][0]} cannot stand beside realms: move it into each entry of realms`,
+      `${OPTIONS_NAME}.${topLevelRealmOptions[0][0]} cannot be combined with realms: move it into each entry of realms`,
     )
   }
-  if (settings.tenants && lone[0] && settings.issuer === undefined) {
+  if (settings.tenants && topLevelRealmOptions[0] && settings.issuer === undefined) {
     throw new TypeError(
-      `${OPTIONS_NAME}.${lone[0][0]} does not reach tenants: return it from tenants.resolve`,
+      `${OPTIONS_NAME}.${topLevelRealmOptions[0][0]} does not apply to tenants: return it from tenants.resolve`,
     )
   }
-  const tenantsOnly = settings.tenants && lone.length === 0
+  const tenantsOnly = settings.tenants && topLevelRealmOptions.length === 0
   const realms =
     settings.realms ??
-    (tenantsOnly ? [] : [parseOrThrow(realmSchema, Object.fromEntries(lone), OPTIONS_NAME)])
-  const twice = realms.find(
-    ({ issuer }, index) => realms.findIndex((other) => other.issuer === issuer) !== index,
+    (tenantsOnly
+      ? []
+      : [parseOrThrow(realmSchema, Object.fromEntries(topLevelRealmOptions), OPTIONS_NAME)])
+  const duplicate = realms.find(
+    ({ issuer }, index) => realms.findIndex((realm) => realm.issuer === issuer) !== index,
   )
-  if (twice) throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${twice.issuer} twice`)
-  refuseUnevenNames(realms)
+  if (duplicate)
+    throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${duplicate.issuer} twice`)
+  checkAliasesAgree(realms)
   return { ...settings, realms }
 }
 
-/** Otherwise a logout or a change would be dodged by asking for tokens under the realm's other name. */
-function refuseUnevenNames(realms: readonly RealmOptions[]): void {
-  for (const one of realms) {
-    for (const other of realms.filter((each) => internalUrlOf(each) === internalUrlOf(one))) {
-      if (one.logoutClients && !other.logoutClients)
+/**
+ * Checks that all entries for the same realm enable `logoutClients` and `watch` consistently.
+ * Otherwise a user could evade a logout or a role change by getting tokens from the realm's other
+ * issuer URL.
+ */
+function checkAliasesAgree(realms: readonly RealmOptions[]): void {
+  for (const realm of realms) {
+    for (const alias of realms.filter((entry) => internalUrlOf(entry) === internalUrlOf(realm))) {
+      if (realm.logoutClients && !alias.logoutClients)
         throw new TypeError(
-          `${OPTIONS_NAME}.realms gives logoutClients to one name of a realm, but not to ${other.issuer}`,
+          `${OPTIONS_NAME}.realms sets logoutClients for one issuer of a realm, but not for ${alias.issuer}`,
         )
-      if (one.watch && !isDeepStrictEqual(one.watch, other.watch))
+      if (realm.watch && !isDeepStrictEqual(realm.watch, alias.watch))
         throw new TypeError(
-          `${OPTIONS_NAME}.realms gives watch to one name of a realm, but not the same to ${other.issuer}`,
+          `${OPTIONS_NAME}.realms sets watch for one issuer of a realm, but not to the same value for ${alias.issuer}`,
         )
     }
   }
 }
 
-/** What a tenant has is not known until `resolve` is asked. */
+/**
+ * Whether any realm may have the option set. This is always true with `tenants`, because a tenant's
+ * options are unknown until `resolve` is called.
+ */
 export const someRealmMayHave = (
   settings: Settings,
   option: 'introspection' | 'logoutClients',
@@ -196,17 +231,18 @@ export const someRealmMayHave = (
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)
 
 export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
-  // From a variable that `docker run --env-file` has passed with its quotes. Such an id matches no client, so logouts would be lost.
+  // `docker run --env-file` keeps the quotes around a value. A quoted id matches no client, so
+  // logouts, for example, would be ignored.
   for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
-    const quoted = settings.realms
+    const quotedId = settings.realms
       .flatMap((realm) => toList(realm[option]))
       .find((id) => id !== false && /^["']|["']$/.test(id))
-    if (quoted === undefined) continue
-    const message = `The option ${option} names the client ${show(quoted)}, whose id would have to hold that quote`
+    if (quotedId === undefined) continue
+    const message = `The option ${option} names the client ${show(quotedId)}, which starts or ends with a quote character`
     warnings.add({
       code: 'REALMGATE_OPTION_QUOTED',
       message,
-      fix: 'Remove the quotes from the variable that it comes from.',
+      fix: 'Remove the quotes from the environment variable that sets this option.',
     })
   }
   if (

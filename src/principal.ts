@@ -1,4 +1,4 @@
-/** A realm role by its name, or a client role. Names are opaque text. */
+/** The name of a realm role, or a client role. Names are opaque strings and are never parsed. */
 export type Role = string | { readonly client: string; readonly name: string }
 
 /** A token's payload. Declare your own claims by augmenting this interface. */
@@ -6,7 +6,10 @@ export interface Claims {
   readonly [name: string]: unknown
 }
 
-/** The caller, deeply frozen. It does not hold the token, so it is safe to log or return. */
+/**
+ * The authenticated caller. The object is deeply frozen and does not contain the token, so it is
+ * safe to log or return.
+ */
 export interface Principal {
   readonly subject: string
   readonly username: string | undefined
@@ -20,7 +23,10 @@ export interface Principal {
   readonly roles: readonly string[]
   /** Client roles, by client id. */
   readonly clientRoles: Readonly<Record<string, readonly string[]>>
-  /** The realm roles held in each organization, by its alias. They do not count as `roles`. Every verified caller has this. */
+  /**
+   * The caller's realm roles in each organization, by organization alias. These roles are not
+   * included in `roles`. The field is always set for a verified caller.
+   */
   readonly organizations?: Readonly<Record<string, readonly string[]>>
   readonly groups: readonly string[]
   readonly scopes: readonly string[]

@@ -1,6 +1,7 @@
 import type { MaybePromise } from './lib/maybe-promise.js'
 import { limitStackTraces } from './lib/stack-traces.js'
 
+/** The HTTP status and the client-facing message for each refusal code. */
 const REFUSALS = {
   token_missing: [401, 'An access token is required'],
   token_malformed: [401, 'The access token is malformed'],
@@ -33,7 +34,7 @@ const REFUSALS = {
 /** The stable `code` of a refusal. */
 export type RefusalCode = keyof typeof REFUSALS
 
-/** Why a caller was refused. It goes to the log, never to the client. */
+/** Why a caller was refused. The reason is logged and is never sent to the client. */
 export interface Reason {
   expected?: string
   actual?: string
@@ -41,23 +42,32 @@ export interface Reason {
   hint?: string
 }
 
-/** What a client must be told to do better, as parameters of the challenge. `scheme` marks a proof that is not DPoP's. */
+/**
+ * Parameters of the `WWW-Authenticate` challenge that tell the client what its next token needs.
+ * `scheme: 'Bearer'` marks a proof failure that is not about DPoP, such as a missing client
+ * certificate.
+ */
 export type ChallengeParams = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & {
   scheme?: 'Bearer'
 }
 
+/**
+ * A 401, 403 or 503 that the plugin raises. Internally, a refusal is usually returned as a value
+ * rather than thrown.
+ */
 export class Refusal extends Error {
   readonly code: RefusalCode
   readonly statusCode: 401 | 403 | 503
-  // Private, so that an error handler which sends the whole error does not send these.
+  // These fields are private so that they do not leak if an error handler sends the whole error.
   readonly #reason: Reason
   readonly #challengeParams: ChallengeParams | undefined
 
   constructor(code: RefusalCode, reason: Reason = {}, challengeParams?: ChallengeParams) {
-    // A stack trace would say nothing about the caller, and costs more than the rest of a refusal.
-    const limit = limitStackTraces(0)
+    // Skip the stack trace. It does not help to explain a refusal, and capturing it costs more than
+    // everything else in one.
+    const previousLimit = limitStackTraces(0)
     super(REFUSALS[code][1])
-    limitStackTraces(limit)
+    limitStackTraces(previousLimit)
     this.code = code
     this.statusCode = REFUSALS[code][0]
     this.#reason = reason
@@ -72,7 +82,10 @@ export class Refusal extends Error {
     return this.#challengeParams
   }
 
-  /** With `expose`, this is how NestJS and others that follow http-errors tell a refusal from a crash. */
+  /**
+   * NestJS and other code that follows the http-errors convention use `status` and `expose` to
+   * distinguish a refusal from an unexpected error.
+   */
   get status(): number {
     return this.statusCode
   }
@@ -99,23 +112,26 @@ export function throwIfRefusal<T>(result: T | Refusal): T {
   return result
 }
 
-/** Takes the next step, unless the last one refused. It stays in the same turn unless a step has to wait. */
+/**
+ * Passes the result of the previous step to `next`, or returns that result if it is a refusal. The
+ * call is synchronous unless `previous` is a promise.
+ */
 export function unlessRefused<T, U>(
-  last: MaybePromise<T | Refusal>,
+  previous: MaybePromise<T | Refusal>,
   next: (value: T) => MaybePromise<U | Refusal>,
 ): MaybePromise<U | Refusal> {
-  if (last instanceof Promise) return onceSettled(last, next)
-  return last instanceof Refusal ? last : next(last)
+  if (previous instanceof Promise) return unlessRefusedAsync(previous, next)
+  return previous instanceof Refusal ? previous : next(previous)
 }
 
-async function onceSettled<T, U>(
-  last: Promise<T | Refusal>,
+async function unlessRefusedAsync<T, U>(
+  previous: Promise<T | Refusal>,
   next: (value: T) => MaybePromise<U | Refusal>,
 ): Promise<U | Refusal> {
-  return unlessRefused(await last, next)
+  return unlessRefused(await previous, next)
 }
 
-/** Tells Realmgate's refusals from other errors, in an error handler or around `verify`. */
+/** Whether an error is a Realmgate refusal. Use it in an error handler or when calling `verify`. */
 export function isRefusal(
   error: unknown,
 ): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {

@@ -10,7 +10,10 @@ import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
 import type { WatchManager } from './freshness/watch/watch-manager.js'
 
-/** The workings of one registration of the plugin. The browser plugin and the command-line tools use these, and so cannot disagree with it. */
+/**
+ * The components of one registration of the plugin. The browser plugin and the CLI tools use these
+ * same instances, so their decisions always match the plugin's.
+ */
 export interface Registration {
   readonly app: FastifyInstance
   readonly settings: Settings
@@ -24,7 +27,10 @@ export interface Registration {
   readonly warnings: Warnings
 }
 
-/** Told of each registration in an app. Such an app fetches no keys unless a token asks for them. */
+/**
+ * A callback through which a CLI tool receives each registration in an app. An app with an
+ * inspector fetches keys only when a token needs them.
+ */
 export type Inspector = (registration: Registration) => void
 
 const REGISTRATION = Symbol('realmgate.registration')
@@ -32,18 +38,21 @@ const INSPECTOR = Symbol('realmgate.inspector')
 
 type Scope = FastifyInstance & { [REGISTRATION]?: Registration; [INSPECTOR]?: Inspector }
 
-export const saveRegistration = (registration: Registration): void =>
-  void registration.app.decorate(REGISTRATION, registration)
+export const saveRegistration = (registration: Registration): void => {
+  registration.app.decorate(REGISTRATION, registration)
+}
 
-/** The registration that guards this scope: its own, or a parent's. */
+/** Returns the registration that guards a Fastify scope, which may be inherited from a parent. */
 export const registrationOf = (scope: Scope | undefined): Registration | undefined =>
   scope?.[REGISTRATION]
 
-/** The extension point of the tools. Call it before the app loads its plugins. */
-export const attachInspector = (app: FastifyInstance, inspector: Inspector): void =>
-  void app.decorate(INSPECTOR, inspector)
+/** Lets a CLI tool inspect the app. Call this before the app loads its plugins. */
+export const attachInspector = (app: FastifyInstance, inspector: Inspector): void => {
+  app.decorate(INSPECTOR, inspector)
+}
 
 export const inspectorOf = (scope: Scope): Inspector | undefined => scope[INSPECTOR]
 
+/** Returns the server's size limit for request headers, in bytes. */
 export const headerLimitOf = ({ server }: FastifyInstance): number =>
   (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize

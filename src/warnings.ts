@@ -14,23 +14,29 @@ export type WarningCode =
   | 'REALMGATE_WATCH_LATE'
   | 'REALMGATE_WATCH_UNTRUSTED'
 
-/** Something in the set-up that is probably a mistake, but that the app might mean. */
+/** A part of the app's setup that is probably a mistake, but could be intentional. */
 export interface SetupWarning {
   readonly code: WarningCode
   readonly message: string
   readonly fix: string
 }
 
-const MAX_EMITTED_OF_A_CODE = 20
+const MAX_EMITTED_PER_CODE = 20
 
-/** Tells each warning once. It goes to `process.emitWarning` too, since Fastify's logger is off by default. */
+/**
+ * Collects setup warnings and reports each one once. A warning goes both to the log and to
+ * `process.emitWarning`, because Fastify's logger is off by default.
+ */
 export class Warnings {
   readonly #log: Log
   readonly #isInspected: boolean
   readonly #byMessage = new Map<string, SetupWarning>()
-  readonly #counts = new Map<WarningCode, number>()
+  readonly #countsByCode = new Map<WarningCode, number>()
 
-  /** With `isInspected`, a tool reports them, and none is emitted. */
+  /**
+   * `isInspected` is true when a CLI tool has loaded the app. The tool then reports the warnings,
+   * so none is logged or emitted.
+   */
   constructor(log: Log, isInspected: boolean) {
     this.#log = log
     this.#isInspected = isInspected
@@ -40,24 +46,27 @@ export class Warnings {
     return [...this.#byMessage.values()]
   }
 
-  /** Only for `realmgate check` to report. */
+  /** Records a warning for `realmgate check` to report, without logging or emitting it. */
   list(warning: SetupWarning): void {
     this.#byMessage.set(warning.message, warning)
   }
 
-  /** The message must not depend on what a client sent, or clients could fill the memory. */
+  /**
+   * Records, logs and emits a warning. Every distinct message is stored, so the message must not
+   * depend on client input, or clients could exhaust the memory.
+   */
   add(warning: SetupWarning): void {
     const { code, message, fix } = warning
     if (this.#byMessage.has(message)) return
     this.list(warning)
-    const count = (this.#counts.get(code) ?? 0) + 1
-    this.#counts.set(code, count)
-    if (count > MAX_EMITTED_OF_A_CODE || this.#isInspected) return
-    const more =
-      count === MAX_EMITTED_OF_A_CODE
-        ? ' No more of this code are shown; "realmgate check --app" lists all.'
+    const count = (this.#countsByCode.get(code) ?? 0) + 1
+    this.#countsByCode.set(code, count)
+    if (count > MAX_EMITTED_PER_CODE || this.#isInspected) return
+    const limitNotice =
+      count === MAX_EMITTED_PER_CODE
+        ? ' Further warnings with this code are not shown; "realmgate check --app" lists them all.'
         : ''
     this.#log.warn({ warning: code, hint: fix }, `realmgate: ${message}`)
-    process.emitWarning(`${message}. ${fix}${more}`, { type: 'RealmgateWarning', code })
+    process.emitWarning(`${message}. ${fix}${limitNotice}`, { type: 'RealmgateWarning', code })
   }
 }

@@ -1,4 +1,5 @@
-// Values that came as JSON, and may be anything.
+// Type guards and helpers for parsed JSON, whose shape cannot be trusted.
+
 export type Json = Record<string, unknown>
 
 export function isObject(value: unknown): value is Json {
@@ -15,7 +16,10 @@ export function isFiniteNumber(value: unknown): value is number {
 
 const MAX_DEPTH = 32
 
-/** Freezes plain data throughout. False if it nests so deeply that code which walks it could overflow the stack. */
+/**
+ * Recursively freezes plain data. Returns false if the data nests deeper than `MAX_DEPTH`, because
+ * code that traverses such data could overflow the stack.
+ */
 export function deepFreeze(value: object, depth = 0): boolean {
   if (depth > MAX_DEPTH) return false
   for (const item of (Array.isArray(value) ? value : Object.values(value)) as unknown[]) {

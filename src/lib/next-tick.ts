@@ -1,10 +1,12 @@
-// A full garbage collection that finds no pending `process.nextTick` drops the hidden class of Node's tick objects, and
-// V8 then builds each one on its slow path for good: about a fifth of a simple request. The token cache makes such
-// collections certain, so one tick object is kept alive.
+// Works around a V8 slowdown. If a full garbage collection runs while no `process.nextTick` is
+// pending, V8 drops the hidden class of Node's tick objects. From then on it builds every tick
+// object on its slow path, which costs about a fifth of a simple request. The token cache
+// guarantees that full collections happen, so this module keeps one tick object alive.
 import { executionAsyncResource } from 'node:async_hooks'
 
-const kept: object[] = []
+const retainedTicks: object[] = []
 
 export function keepNextTickFast(): void {
-  if (kept.length === 0) process.nextTick(() => kept.push(executionAsyncResource()))
+  if (retainedTicks.length === 0)
+    process.nextTick(() => retainedTicks.push(executionAsyncResource()))
 }

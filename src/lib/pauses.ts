@@ -3,47 +3,56 @@ const MIN_PAUSE_MS = 600
 const MIN_FREEZE_MS = 2000
 
 /**
- * Detects the times when this process did not run: its event loop was blocked, or it was frozen, as serverless functions
- * are. A freeze is a pause that is long enough for pooled connections to have been dropped.
+ * Detects pauses: periods in which this process did not run, because its event loop was blocked or
+ * because it was suspended, as serverless functions are. A freeze is a pause so long that pooled
+ * connections may have been dropped.
  */
 export class PauseDetector {
-  #count = 0
-  #resumedAtMs = -Infinity
-  #wallMs = 0
-  #monotonicMs = 0
-  #users = 0
+  #pauseCount = 0
+  #freezeEndedAtMs = -Infinity
+  #lastWallMs = 0
+  #lastMonotonicMs = 0
+  #refCount = 0
   #timer: NodeJS.Timeout | undefined
 
-  /** Pauses are detected until the returned function is called, which must happen once. */
+  /**
+   * Starts detection and returns a function that stops it, which must be called exactly once. The
+   * heartbeat timer runs until every caller has stopped.
+   */
   start(): () => void {
-    if (this.#users === 0) {
+    if (this.#refCount === 0) {
       this.count()
       this.#timer = setInterval(() => this.count(), HEARTBEAT_MS).unref()
     }
-    this.#users++
+    this.#refCount++
     return () => {
-      if (--this.#users === 0) clearInterval(this.#timer)
+      if (--this.#refCount === 0) clearInterval(this.#timer)
     }
   }
 
-  /** The number of pauses so far. After a pause a request can run before any timer does, so this reads the clocks itself. */
+  /**
+   * Returns the number of pauses so far. This method reads the clocks itself, because after a pause
+   * a request can run before the heartbeat timer fires.
+   */
   count(): number {
-    const [wallMs, monotonicMs] = [Date.now(), performance.now()]
-    // The wall clock can be set, and the monotonic clock stops while the machine sleeps.
+    const wallMs = Date.now()
+    const monotonicMs = performance.now()
+    // Neither clock is enough alone: the wall clock can be adjusted, and the monotonic clock stops
+    // while the machine sleeps.
     const gapMs =
-      this.#users === 0
+      this.#refCount === 0
         ? 0
-        : Math.max(Math.abs(wallMs - this.#wallMs), monotonicMs - this.#monotonicMs)
-    if (gapMs > MIN_PAUSE_MS) this.#count++
-    if (gapMs > MIN_FREEZE_MS) this.#resumedAtMs = monotonicMs
-    this.#wallMs = wallMs
-    this.#monotonicMs = monotonicMs
-    return this.#count
+        : Math.max(Math.abs(wallMs - this.#lastWallMs), monotonicMs - this.#lastMonotonicMs)
+    if (gapMs > MIN_PAUSE_MS) this.#pauseCount++
+    if (gapMs > MIN_FREEZE_MS) this.#freezeEndedAtMs = monotonicMs
+    this.#lastWallMs = wallMs
+    this.#lastMonotonicMs = monotonicMs
+    return this.#pauseCount
   }
 
   /** Whether a freeze ended within the last `seconds`. */
   wasFrozenWithin(seconds: number): boolean {
     this.count()
-    return this.#monotonicMs - this.#resumedAtMs < seconds * 1000
+    return this.#lastMonotonicMs - this.#freezeEndedAtMs < seconds * 1000
   }
 }

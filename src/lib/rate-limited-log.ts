@@ -1,32 +1,36 @@
 const WINDOW_MS = 60_000
 const MAX_LINES_IN_WINDOW = 10
 
-/** For a failure that can strike thousands of realms at once. The first few are logged; the rest make one line a minute. */
+/**
+ * Logs a failure that can affect thousands of realms at the same time. In each minute, the first
+ * few distinct entries are written, and the rest are summarized in one line.
+ */
 export class RateLimitedLog {
   readonly #write: (fields: object) => void
-  readonly #logged = new Set<string>()
-  #left: { count: number; last: object } | undefined
+  readonly #loggedKeys = new Set<string>()
+  #suppressed: { count: number; lastFields: object } | undefined
   #timer: NodeJS.Timeout | undefined
 
   constructor(write: (fields: object) => void) {
     this.#write = write
   }
 
-  /** Entries with the same `key` say the same. */
+  /** Entries with the same `key` are duplicates, and only the first in each window is written. */
   add(key: string, fields: object): void {
     this.#timer ??= setTimeout(() => this.flush(), WINDOW_MS).unref()
-    if (this.#logged.has(key) || this.#logged.size >= MAX_LINES_IN_WINDOW) {
-      this.#left = { count: (this.#left?.count ?? 0) + 1, last: fields }
+    if (this.#loggedKeys.has(key) || this.#loggedKeys.size >= MAX_LINES_IN_WINDOW) {
+      this.#suppressed = { count: (this.#suppressed?.count ?? 0) + 1, lastFields: fields }
       return
     }
-    this.#logged.add(key)
+    this.#loggedKeys.add(key)
     this.#write(fields)
   }
 
   flush(): void {
-    if (this.#left) this.#write({ ...this.#left.last, timesNotLogged: this.#left.count })
+    if (this.#suppressed)
+      this.#write({ ...this.#suppressed.lastFields, timesNotLogged: this.#suppressed.count })
     clearTimeout(this.#timer)
-    this.#logged.clear()
-    this.#timer = this.#left = undefined
+    this.#loggedKeys.clear()
+    this.#timer = this.#suppressed = undefined
   }
 }

@@ -12,7 +12,7 @@ export const nonBlankString: Schema<string> = v.pipe(
   v.check((value) => value.trim() !== '', 'must not be empty'),
 )
 
-/** A scope, as in RFC 6749, section 3.3. It can go into a challenge as it is. */
+/** An OAuth scope (RFC 6749, section 3.3). It needs no escaping in a `WWW-Authenticate` header. */
 export const scopeToken: Schema<string> = v.pipe(
   v.string('must be a string'),
   v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
@@ -30,26 +30,27 @@ export const nonEmptyArray = <T>(item: Schema<T>): Schema<T[]> =>
 export const callback = <T>(): Schema<T> =>
   v.custom<T>((value) => typeof value === 'function', 'must be a function')
 
-/** An object with these fields and no others. */
+/** An object schema that rejects unknown fields and lists the valid ones in its message. */
 export function strictObject<T extends v.ObjectEntries>(
   shape: T,
 ): Schema<v.InferOutput<v.ObjectSchema<T, undefined>>> {
-  const known = Object.keys(shape)
-  const unknownIn = (value: object): string[] =>
-    Object.keys(value).filter((name) => !known.includes(name))
-  const required = known.filter((name) => shape[name]?.type !== 'optional')
+  const fieldNames = Object.keys(shape)
+  const unknownFieldsOf = (value: object): string[] =>
+    Object.keys(value).filter((name) => !fieldNames.includes(name))
+  const requiredNames = fieldNames.filter((name) => shape[name]?.type !== 'optional')
   return v.pipe(
     v.custom<object>(isObject, 'must be an object'),
     v.check(
-      (value) => unknownIn(value).length === 0,
+      (value) => unknownFieldsOf(value).length === 0,
       ({ input }) =>
-        `${UNKNOWN_FIELD} "${unknownIn(input).join('", "')}"; the known ones are ${known.join(', ')}`,
+        `${UNKNOWN_FIELD} "${unknownFieldsOf(input).join('", "')}"; the known ones are ${fieldNames.join(', ')}`,
     ),
-    // A field that is absent gets its own schema's message. Inherited fields count, as those of a class do.
+    // Copy the fields into a plain object, including inherited ones such as a class's methods. A
+    // missing required field is set to `undefined`, so that its own schema supplies the message.
     v.transform((value) =>
       Object.fromEntries(
-        known
-          .filter((name) => name in value || required.includes(name))
+        fieldNames
+          .filter((name) => name in value || requiredNames.includes(name))
           .map((name) => [name, Reflect.get(value, name)]),
       ),
     ),
@@ -60,15 +61,19 @@ export function strictObject<T extends v.ObjectEntries>(
   )
 }
 
-/** A path as code would write it, such as `.realms[0].audience`. */
+/** Formats a path as a JavaScript accessor, such as `.realms[0].audience`. */
 export const formatPath = (keys: readonly unknown[]): string =>
   keys.map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`)).join('')
 
-/** Parses `value`, or throws a TypeError that names the first field at fault, starting from `name`. */
+/**
+ * Parses `value`, or throws a TypeError that names the first invalid field. `name` is the root of
+ * the field's path in the message.
+ */
 export function parseOrThrow<T>(schema: Schema<T>, value: unknown, name: string): T {
   const result = v.safeParse(schema, value)
   if (result.success) return result.output
-  // A misspelt field also makes the right one look absent, and the spelling is the better news.
+  // A misspelled field is reported both as unknown and as missing. The "unknown field" issue is
+  // more useful, so it takes priority.
   const { path = [], message } =
     result.issues.find((issue) => issue.message.startsWith(UNKNOWN_FIELD)) ?? result.issues[0]
   throw new TypeError(`${name}${formatPath(path.map(({ key }) => key))} ${message}`)

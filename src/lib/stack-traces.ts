@@ -1,19 +1,22 @@
-// Not so under `node --frozen-intrinsics`.
+// `Error.stackTraceLimit` is read-only under `node --frozen-intrinsics`.
 const CAN_LIMIT_STACK_TRACES =
   Object.getOwnPropertyDescriptor(Error, 'stackTraceLimit')?.writable === true
 
-/** Gives the limit as it was, which the caller must put back before any other code runs. */
+/**
+ * Sets `Error.stackTraceLimit` and returns the previous limit. The setting is global, so the caller
+ * must restore it before any other code runs.
+ */
 export function limitStackTraces(frames: number): number {
-  const before = Error.stackTraceLimit
+  const previousLimit = Error.stackTraceLimit
   if (CAN_LIMIT_STACK_TRACES) Error.stackTraceLimit = frames
-  return before
+  return previousLimit
 }
 
 export function withoutStackTraces<T>(work: () => T): T {
-  const limit = limitStackTraces(0)
+  const previousLimit = limitStackTraces(0)
   try {
     return work()
   } finally {
-    limitStackTraces(limit)
+    limitStackTraces(previousLimit)
   }
 }

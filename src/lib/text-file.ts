@@ -2,25 +2,32 @@ import { readFileSync, statSync } from 'node:fs'
 import { isObject } from './json.js'
 import { messageOf } from './show.js'
 
-/** Something a person gave us is at fault. The message names the cause, and is all that they need to see. */
+/**
+ * An error in the user's input, such as a file or an argument. The message names the cause, so the
+ * user needs no stack trace.
+ */
 export class InputError extends Error {}
 
 const MEBIBYTE = 1024 * 1024
+const ZIP_SIGNATURE = 'PK\x03\x04'
 
-/** The one place that reads users' files: UTF-8 or UTF-16, with or without a byte-order mark, and any line ending. */
+/**
+ * Reads a file that the user supplied; all such files are read through this function. It accepts
+ * UTF-8 or UTF-16, with or without a byte-order mark, and any line ending.
+ */
 export function readTextFile(path: string, maxMebibytes: number): string {
   let bytes: Buffer
   try {
-    const tooLarge = (size: number): void => {
+    const checkSize = (size: number): void => {
       if (size <= maxMebibytes * MEBIBYTE) return
       throw new InputError(
         `${path} is too large: ${Math.ceil(size / MEBIBYTE)} MiB, and the limit is ${maxMebibytes} MiB`,
       )
     }
-    tooLarge(statSync(path).size)
+    checkSize(statSync(path).size)
     bytes = readFileSync(path)
-    // A pipe has no size until it is read.
-    tooLarge(bytes.length)
+    // Check again, because the size of a pipe is unknown until it has been read.
+    checkSize(bytes.length)
   } catch (error) {
     if (error instanceof InputError) throw error
     throw new InputError(
@@ -34,13 +41,12 @@ export function readTextFile(path: string, maxMebibytes: number): string {
 
 export function decodeText(bytes: Buffer, name: string): string {
   const [first, second] = bytes
-  if (
-    (first === 0x1f && second === 0x8b) ||
-    bytes.subarray(0, 4).equals(Buffer.from('PK\x03\x04'))
-  ) {
+  const isGzip = first === 0x1f && second === 0x8b
+  if (isGzip || bytes.subarray(0, 4).equals(Buffer.from(ZIP_SIGNATURE))) {
     throw new InputError(`${name} is compressed: unpack it first`)
   }
-  // These files start with an ASCII character, so without a mark its zero byte tells the order.
+  // The supported files start with an ASCII character. Without a byte-order mark, the position of
+  // that character's zero byte therefore reveals the UTF-16 byte order.
   const encoding =
     (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
       ? 'utf-16le'
@@ -51,8 +57,8 @@ export function decodeText(bytes: Buffer, name: string): string {
   try {
     text = new TextDecoder(encoding, { fatal: true }).decode(bytes)
   } catch {
-    const lenient = new TextDecoder(encoding).decode(bytes)
-    const line = lenient.slice(0, lenient.indexOf('\uFFFD')).split('\n').length
+    const lossyText = new TextDecoder(encoding).decode(bytes)
+    const line = lossyText.slice(0, lossyText.indexOf('\uFFFD')).split('\n').length
     throw new InputError(
       `${name}, line ${line}: not valid ${encoding.toUpperCase()}. Save the file as UTF-8`,
     )

@@ -1,5 +1,5 @@
-// Time limits count only the time in which this process runs. A blocked event loop, or a frozen serverless function,
-// says nothing about the other side.
+// Timeouts that count only the time in which this process runs. A blocked event loop or a frozen
+// serverless function does not mean that the remote server is slow.
 import type { MaybePromise } from './maybe-promise.js'
 import type { PauseDetector } from './pauses.js'
 
@@ -10,25 +10,27 @@ export class TimeoutError extends Error {}
 
 type Work<T> = (signal: AbortSignal) => MaybePromise<T>
 
-/** Rejects when `work` takes too long, whether or not it heeds the signal. */
+/** Rejects with a `TimeoutError` when `work` takes too long, even if `work` ignores the signal. */
 export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T> {
   const controller = new AbortController()
   const ticks = Math.max(Math.ceil((seconds * 1000) / MAX_TICK_MS), MIN_TICKS)
   let ticksLeft = ticks
   let timer: NodeJS.Timeout | undefined
-  const late = new Promise<never>((_resolve, reject) => {
-    // Node does not make up for the ticks that it missed, so a pause of any length counts as one.
+  const timedOut = new Promise<never>((_resolve, reject) => {
+    // The timeout is counted in short interval ticks. Node does not replay missed ticks, so a pause
+    // of any length counts as a single tick.
     const tick = (): void => {
       if (--ticksLeft !== 0) return
-      const error = new TimeoutError(`no answer within ${seconds} s`)
+      const error = new TimeoutError(`no response within ${seconds} s`)
       controller.abort(error)
-      // A turn later, so that work which does heed the signal gets to say where it was.
+      // Reject on the next event-loop iteration. If `work` respects the signal, its own error wins
+      // the race, and that error is more specific.
       setImmediate(reject, error)
     }
     timer = setInterval(tick, (seconds * 1000) / ticks)
   })
   try {
-    return await Promise.race([work(controller.signal), late])
+    return await Promise.race([work(controller.signal), timedOut])
   } finally {
     clearInterval(timer)
   }
@@ -39,18 +41,22 @@ export interface TimeoutSettings {
   readonly pauses: PauseDetector
 }
 
-/** For work that can be repeated. A pause can cost it its connection, or set off a library's own timer; it then gets a second try. */
+/**
+ * Like `withTimeout`, for work that is safe to repeat. A process pause can break the work's
+ * connection or trigger a library's own timeout, so work that fails during a pause is retried once.
+ * Work that reaches `timeoutSeconds` is not retried.
+ */
 export async function withTimeoutAndRetry<T>(
   { timeoutSeconds, pauses }: TimeoutSettings,
   work: Work<T>,
 ): Promise<T> {
   const stopDetecting = pauses.start()
   const pausesBefore = pauses.count()
-  let limit: AbortSignal | undefined
+  let firstSignal: AbortSignal | undefined
   try {
-    return await withTimeout(timeoutSeconds, (signal) => work((limit = signal)))
+    return await withTimeout(timeoutSeconds, (signal) => work((firstSignal = signal)))
   } catch (error) {
-    if (limit?.aborted === true || pauses.count() === pausesBefore) throw error
+    if (firstSignal?.aborted === true || pauses.count() === pausesBefore) throw error
     return await withTimeout(timeoutSeconds, work)
   } finally {
     stopDetecting()

@@ -1,3 +1,4 @@
+/** Whether the value is an http or https URL with no query, fragment or credentials. */
 export function isPlainUrl(value: string): boolean {
   if (!/^https?:\/\/[^/]/.test(value) || /[^\S ]|[?#"\\]| \/*$/.test(value) || !URL.canParse(value))
     return false
@@ -5,16 +6,19 @@ export function isPlainUrl(value: string): boolean {
   return username === '' && password === ''
 }
 
-/** Without the look-behind, a long run of slashes would take quadratic time. */
+/** The lookbehind prevents quadratic backtracking on a long run of slashes. */
 export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/)\/+$/, '')
 
-/** Keycloak percent-encodes the spaces and accents in a realm's name, and people write them as they are. */
+/**
+ * Percent-encodes spaces and non-ASCII characters in the path. Keycloak encodes them in a realm's
+ * name, whereas people usually type them unencoded.
+ */
 export function withEncodedPath(url: string): string {
-  const pathAt = url.indexOf('/', 'https://'.length)
-  if (pathAt < 0) return url
+  const pathIndex = url.indexOf('/', 'https://'.length)
+  if (pathIndex < 0) return url
   return (
-    url.slice(0, pathAt) +
-    url.slice(pathAt).replace(/[ \u0080-\uD7FF\uE000-\u{10FFFF}]+/gu, encodeURIComponent)
+    url.slice(0, pathIndex) +
+    url.slice(pathIndex).replace(/[ \u0080-\uD7FF\uE000-\u{10FFFF}]+/gu, encodeURIComponent)
   )
 }
 
