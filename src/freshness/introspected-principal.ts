@@ -1,4 +1,5 @@
-// From an introspection response to a principal. The response mostly repeats the token, so only the difference is cached.
+// Builds a principal from an introspection response. The response mostly repeats the token's
+// claims, so only the difference between the two is cached.
 import { isDeepStrictEqual } from 'node:util'
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -11,24 +12,29 @@ import { principalFrom } from '../token/principal-from-claims.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 
-/** Facts of the sign-in, which cannot have changed. Roles and all else come from the answer alone, so a removed one stays removed. */
-const KEPT_CLAIMS = ['iss', 'exp', 'iat', 'sid', 'acr', 'auth_time', 'cnf']
+/**
+ * These claims describe the sign-in and cannot change, so the token's values win. Roles and all
+ * other claims come only from the introspection response, so a removed role stays removed.
+ */
+const CLAIMS_FROM_TOKEN = ['iss', 'exp', 'iat', 'sid', 'acr', 'auth_time', 'cnf']
 
-/** Keycloak names the grant in a token's id. */
-const EXCHANGED = /^[a-z]{4}te:/
+/** Keycloak encodes the grant type in the prefix of `jti`, where `te` means token exchange. */
+const EXCHANGED_TOKEN_ID = /^[a-z]{4}te:/
 
-type Difference = [changed: Json, removed: string[]]
+type ClaimsDiff = [changed: Json, removed: string[]]
 
-export function differenceOf(response: Json, claims: Json): string {
+/** Returns, as JSON, the claims that the response adds, changes or omits compared to the token. */
+export function encodeDiff(response: Json, claims: Json): string {
   const changed = Object.entries(response).filter(
     ([name, value]) => !isDeepStrictEqual(value, claims[name]),
   )
   const removed = Object.keys(claims).filter((name) => !Object.hasOwn(response, name))
-  return JSON.stringify([Object.fromEntries(changed), removed] satisfies Difference)
+  return JSON.stringify([Object.fromEntries(changed), removed] satisfies ClaimsDiff)
 }
 
-function responseFrom(difference: string, claims: Json): Json {
-  const [changed, removed] = JSON.parse(difference) as Difference
+/** Rebuilds the introspection response from the token's claims and the result of `encodeDiff`. */
+function applyDiff(diff: string, claims: Json): Json {
+  const [changed, removed] = JSON.parse(diff) as ClaimsDiff
   return {
     ...Object.fromEntries(Object.entries(claims).filter(([name]) => !removed.includes(name))),
     ...changed,
@@ -36,16 +42,23 @@ function responseFrom(difference: string, claims: Json): Json {
 }
 
 /**
- * A token exchange can leave out the roles of other clients, and introspection puts them back. A refreshed token does not
- * show that it was exchanged, so under `watch`, where any event may cause an introspection, no token gains another client's roles.
+ * Returns `resource_access` limited to the clients that the token names, or `{}` if no limit
+ * applies. A token exchange can leave out other clients' roles, and introspection would add them
+ * back.
+ *
+ * A refreshed token does not show that it came from an exchange. Under `watch` any event can cause
+ * an introspection, so there the limit also applies to every token that is not lightweight.
  */
-function narrowedRoles(
-  { resource_access: answered }: Json,
+function restrictClientRoles(
+  { resource_access: resourceAccess }: Json,
   { claims, realm: { options }, principal }: VerifiedToken,
 ): Json {
-  if (!isObject(answered) || !((options.watch && principal) || EXCHANGED.test(String(claims.jti))))
+  if (
+    !isObject(resourceAccess) ||
+    !((options.watch && principal) || EXCHANGED_TOKEN_ID.test(String(claims.jti)))
+  )
     return {}
-  const clients = [
+  const allowedClients = [
     claims.azp,
     ...toList(claims.aud),
     ...toList(options.audience),
@@ -53,39 +66,43 @@ function narrowedRoles(
   ]
   return {
     resource_access: Object.fromEntries(
-      Object.entries(answered).filter(([client]) => clients.includes(client)),
+      Object.entries(resourceAccess).filter(([client]) => allowedClients.includes(client)),
     ),
   }
 }
 
-export function introspectedPrincipal(
-  difference: string,
+export function buildIntrospectedPrincipal(
+  diff: string,
   token: VerifiedToken,
   settings: TokenSettings,
   log: Log,
 ): Principal | Refusal {
-  const { claims: carried, realm, expiresAt } = token
-  const answer = responseFrom(difference, carried)
+  const { claims: tokenClaims, realm, expiresAt } = token
+  const response = applyDiff(diff, tokenClaims)
   for (const name of ['sub', 'iss', 'azp']) {
-    if (carried[name] === undefined || answer[name] === undefined || carried[name] === answer[name])
+    if (
+      tokenClaims[name] === undefined ||
+      response[name] === undefined ||
+      tokenClaims[name] === response[name]
+    )
       continue
     return new Refusal('token_inactive', {
-      expected: `an answer about ${name} ${show(carried[name])}`,
-      actual: show(answer[name]),
+      expected: `an introspection result for ${name} ${show(tokenClaims[name])}`,
+      actual: show(response[name]),
     })
   }
-  if (answer.cnf !== undefined && !token.isBound)
+  if (response.cnf !== undefined && !token.isBound)
     return new Refusal('proof_required', {
       expected: 'a bearer token',
-      actual: 'one that Keycloak says is bound',
+      actual: 'a token that Keycloak reports as sender-constrained (cnf)',
     })
   const claims = {
-    ...answer,
-    ...narrowedRoles(answer, token),
+    ...response,
+    ...restrictClientRoles(response, token),
     ...Object.fromEntries(
-      KEPT_CLAIMS.filter((name) => carried[name] !== undefined).map((name) => [
+      CLAIMS_FROM_TOKEN.filter((name) => tokenClaims[name] !== undefined).map((name) => [
         name,
-        carried[name],
+        tokenClaims[name],
       ]),
     ),
   }

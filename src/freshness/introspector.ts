@@ -9,17 +9,20 @@ import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
-import { differenceOf, introspectedPrincipal } from './introspected-principal.js'
+import { encodeDiff, buildIntrospectedPrincipal } from './introspected-principal.js'
 import { stateOf, type CachedResult, type IntrospectionResult } from './token-state.js'
 import type { RealmWatch } from './watch/realm-watch.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
-/** The answers get this much for each place in the token cache, which is about ten answers for tokens that have not changed. */
-const BYTES_PER_PLACE = 4000
-const MIN_PLACES = 10_000
-const NO_KEYS: readonly string[] = []
+/**
+ * The result cache gets this many bytes for each slot of the token cache. That is enough for about
+ * ten results whose claims equal the token's.
+ */
+const BYTES_PER_SLOT = 4000
+const MIN_SLOTS = 10_000
+const NO_EVENT_KEYS: readonly string[] = []
 
-type Result = Principal | Refusal
+type PrincipalOrRefusal = Principal | Refusal
 
 export interface IntrospectorDeps {
   readonly settings: TokenSettings & { readonly cacheSize: number }
@@ -29,97 +32,116 @@ export interface IntrospectorDeps {
   readonly log: Log
 }
 
-/** Returns the principal of a token that has passed every local check: its own, or Keycloak's answer where that is needed. */
+/**
+ * Resolves the principal of a token that has passed every local check. The principal comes from the
+ * token's own claims, or from Keycloak's introspection endpoint when those are not enough.
+ */
 export class Introspector {
   readonly #deps: IntrospectorDeps
-  readonly #answers: ResultCache<IntrospectionResult>
+  readonly #results: ResultCache<IntrospectionResult>
 
   constructor(deps: IntrospectorDeps) {
     const { settings, watches, scheduler } = deps
     this.#deps = deps
-    this.#answers = new ResultCache(
+    this.#results = new ResultCache(
       watches,
       scheduler,
-      settings.cacheSize && Math.max(settings.cacheSize, MIN_PLACES) * BYTES_PER_PLACE,
+      settings.cacheSize && Math.max(settings.cacheSize, MIN_SLOTS) * BYTES_PER_SLOT,
     )
   }
 
-  /** Keycloak is asked only about a token that is lightweight or needs a re-check, and has no fresh answer. */
-  principalOf(token: VerifiedToken, waiter: Waiter): MaybePromise<Result> {
+  /**
+   * Calls Keycloak only if the token is lightweight or needs a re-check, and no fresh result is
+   * cached.
+   */
+  principalOf(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
     const watch = this.#deps.watches.of(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp)
       return unlessRefused(
         waiter.wait(catchingUp),
-        () => this.#cached(token, watch) ?? this.#fetch(token, waiter),
+        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter),
       )
-    return this.#cached(token, watch) ?? this.#fetch(token, waiter)
+    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter)
   }
 
-  /** For `introspect: true`. The watch still has to catch up, since cached permissions depend on it. */
-  introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<Result> {
+  /**
+   * Introspects the token without reading the cache, for routes with `introspect: true`. The
+   * request still waits for the watch to catch up, because cached permissions depend on the watch.
+   */
+  introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
     if (token.realm.options.introspection)
       return unlessRefused(waiter.wait(this.#deps.watches.of(token.realm)?.catchUp()), () =>
-        this.#fetch(token, waiter),
+        this.#fetchPrincipal(token, waiter),
       )
     return new Refusal('access_denied', {
       actual: 'a realm without the introspection option',
-      hint: 'This route asks for introspect, so give the option to every realm that may call it.',
+      hint: 'This route uses introspect. Set the introspection option on every realm whose tokens may call the route.',
     })
   }
 
-  #cached(token: VerifiedToken, watch: RealmWatch | undefined): Result | undefined {
+  #cachedPrincipal(
+    token: VerifiedToken,
+    watch: RealmWatch | undefined,
+  ): PrincipalOrRefusal | undefined {
     if (token.principal && !(watch && needsRecheck(token, watch))) return token.principal
-    const last = stateOf(token).introspection
-    if (last && this.#answers.isFresh(last.answer, token)) return last.principal
-    const answer = this.#answers.get(token, '')
-    return answer && this.#principalFrom(answer, token)
+    const previous = stateOf(token).introspection
+    if (previous && this.#results.isFresh(previous.result, token)) return previous.principal
+    const result = this.#results.get(token, '')
+    return result && this.#principalFrom(result, token)
   }
 
-  async #fetch(token: VerifiedToken, waiter: Waiter): Promise<Result> {
-    const answer = await this.#answers.fetch(
+  async #fetchPrincipal(token: VerifiedToken, waiter: Waiter): Promise<PrincipalOrRefusal> {
+    const result = await this.#results.fetch(
       token,
       { key: '', load: this.#load.bind(this, token) },
       waiter,
     )
-    return answer instanceof Refusal ? answer : this.#principalFrom(answer, token)
+    return result instanceof Refusal ? result : this.#principalFrom(result, token)
   }
 
   async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult> | Refusal> {
     const response = await introspect(token, this.#deps.settings.fetch, send)
     if (response instanceof Refusal && response.statusCode === 503) return response
-    const value = response instanceof Refusal ? response : differenceOf(response, token.claims)
+    const value = response instanceof Refusal ? response : encodeDiff(response, token.claims)
     return {
       value,
       subject: token.claims.sub ?? (response instanceof Refusal ? undefined : response.sub),
-      eventKeys: NO_KEYS,
+      eventKeys: NO_EVENT_KEYS,
       lastsUntilEvent: token.principal !== undefined && !(response instanceof TransientRefusal),
-      bytes: usesCachedAnswers(token) ? bytesOf(value) : undefined,
+      bytes: shouldCacheResult(token) ? sizeInBytes(value) : undefined,
     }
   }
 
-  #principalFrom(answer: CachedResult<IntrospectionResult>, token: VerifiedToken): Result {
+  #principalFrom(
+    result: CachedResult<IntrospectionResult>,
+    token: VerifiedToken,
+  ): PrincipalOrRefusal {
     const { settings, tokens, log } = this.#deps
     const state = stateOf(token)
-    if (state.introspection?.answer === answer) return state.introspection.principal
-    const { value } = answer
+    if (state.introspection?.result === result) return state.introspection.principal
+    const { value } = result
     const principal =
-      value instanceof Refusal ? value : introspectedPrincipal(value, token, settings, log)
-    if (usesCachedAnswers(token)) {
-      state.introspection = { answer, principal }
-      tokens.updateSize(token, bytesOf(value))
+      value instanceof Refusal ? value : buildIntrospectedPrincipal(value, token, settings, log)
+    if (shouldCacheResult(token)) {
+      state.introspection = { result, principal }
+      tokens.updateSize(token, sizeInBytes(value))
     }
     return principal
   }
 }
 
-const usesCachedAnswers = ({ principal, realm }: VerifiedToken): boolean =>
+/** Cached results are only read for lightweight tokens and in realms with `watch`. */
+const shouldCacheResult = ({ principal, realm }: VerifiedToken): boolean =>
   !principal || Boolean(realm.options.watch)
 
-const bytesOf = (value: IntrospectionResult): number =>
+const sizeInBytes = (value: IntrospectionResult): number =>
   value instanceof Refusal ? REFUSAL_BYTES : value.length
 
-/** Whether the token's own claims may be out of date. It is worked out once for each generation. */
+/**
+ * Whether the token's claims may be out of date, because an event has affected the token or the
+ * watch is not trusted. The lookup of events runs once per token and generation.
+ */
 function needsRecheck(token: VerifiedToken, watch: RealmWatch): boolean {
   if (!watch.isTrusted()) return true
   const state = stateOf(token)

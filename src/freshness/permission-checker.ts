@@ -19,48 +19,55 @@ import { stateOf, type CachedResult, type PermissionResult } from './token-state
 import { ALL_PERMISSIONS, NEW_RESOURCE } from './watch/affected-tokens.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
-/** A budget of their own, so that a caller who invents names cannot evict introspection results. It holds about 50,000 grants. */
-const MAX_BYTES = 16 * 1024 * 1024
-const MAX_RECENT = 8
-const GRANT_KEYS = [ALL_PERMISSIONS]
-const GRANT_AND_RESOURCE_KEYS = [ALL_PERMISSIONS, NEW_RESOURCE]
+/**
+ * Permissions have a separate cache, so that a caller who invents resource names cannot evict
+ * introspection results. This size fits about 50,000 grants.
+ */
+const MAX_CACHE_BYTES = 16 * 1024 * 1024
+const MAX_RECENT_PERMISSIONS = 8
+const POLICY_EVENT_KEYS = [ALL_PERMISSIONS]
+const POLICY_AND_RESOURCE_EVENT_KEYS = [ALL_PERMISSIONS, NEW_RESOURCE]
 
 interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
+  /** Whether the request came with a DPoP proof. */
   readonly hasProof: boolean
 }
 
-/** Asks Keycloak's Authorization Services, one permission at a time, and caches the answers. */
+/**
+ * Checks permissions with Keycloak's Authorization Services, one call per permission, and caches
+ * the results.
+ */
 export class PermissionChecker {
   readonly #fetch: Fetch | undefined
-  readonly #answers: ResultCache<PermissionResult>
+  readonly #results: ResultCache<PermissionResult>
   readonly #resources: ApiResources
 
   constructor(fetcher: Fetch | undefined, watches: WatchManager, scheduler: Scheduler) {
     this.#fetch = fetcher
-    this.#answers = new ResultCache(watches, scheduler, MAX_BYTES)
+    this.#results = new ResultCache(watches, scheduler, MAX_CACHE_BYTES)
     this.#resources = new ApiResources(fetcher, scheduler)
   }
 
-  /** Returns a refusal unless all of them are granted. */
+  /** Returns a refusal unless every permission is granted. */
   check(
     permissions: readonly NamedPermission[],
     caller: Caller,
     waiter: Waiter,
   ): MaybePromise<Refusal | undefined> {
-    const unknown: NamedPermission[] = []
+    const uncached: NamedPermission[] = []
     for (const permission of permissions) {
-      const cached = this.#cached(permission, caller.token)
-      const refusal = cached ? cached.value.refusal : refuseUnasked(permission, caller)
+      const cached = this.#cachedResult(permission, caller.token)
+      const refusal = cached ? cached.value.refusal : refuseLocally(permission, caller)
       if (refusal) return refusal
       if (!cached)
-        unknown.push({ resource: copyString(permission.resource), scope: permission.scope })
+        uncached.push({ resource: copyString(permission.resource), scope: permission.scope })
     }
-    return unknown.length === 0 ? undefined : this.#fetchAll(unknown, caller, waiter)
+    return uncached.length === 0 ? undefined : this.#fetchAll(uncached, caller, waiter)
   }
 
-  #cached(
+  #cachedResult(
     permission: NamedPermission,
     token: VerifiedToken,
   ): CachedResult<PermissionResult> | undefined {
@@ -68,14 +75,14 @@ export class PermissionChecker {
     const recent = state.recentPermissions?.find(
       ({ value }) => value.resource === permission.resource && value.scope === permission.scope,
     )
-    if (recent && this.#answers.isFresh(recent, token)) return recent
-    const answer = this.#answers.get(token, keyOf(permission))
-    if (answer)
+    if (recent && this.#results.isFresh(recent, token)) return recent
+    const result = this.#results.get(token, keyOf(permission))
+    if (result)
       state.recentPermissions = [
-        answer,
-        ...toList(state.recentPermissions).filter((each) => each !== recent),
-      ].slice(0, MAX_RECENT)
-    return answer
+        result,
+        ...toList(state.recentPermissions).filter((entry) => entry !== recent),
+      ].slice(0, MAX_RECENT_PERMISSIONS)
+    return result
   }
 
   async #fetchAll(
@@ -86,15 +93,16 @@ export class PermissionChecker {
     const refusals = await Promise.all(
       permissions.map(async (permission) => {
         const load = this.#load.bind(this, token, principal.subject, permission)
-        const answer = await this.#answers.fetch(
+        const result = await this.#results.fetch(
           token,
           { key: keyOf(permission), user: principal.subject, load },
           waiter,
         )
-        return answer instanceof Refusal ? answer : answer.value.refusal
+        return result instanceof Refusal ? result : result.value.refusal
       }),
     )
-    // Trying again is no use to someone who lacks one of them.
+    // A denial takes precedence over a 503, because a retry cannot help a caller who lacks one of
+    // the permissions.
     return (
       refusals.find((refusal) => refusal && !isUnavailable(refusal)) ?? refusals.find(isUnavailable)
     )
@@ -114,7 +122,7 @@ export class PermissionChecker {
         : await this.#resources.ownershipOf(token.realm, resource, grantedIds, send)
     const refusal =
       ownership === 'shadowed'
-        ? shadowed(permission)
+        ? shadowedRefusal(permission)
         : ownership instanceof Refusal
           ? ownership
           : undefined
@@ -122,41 +130,47 @@ export class PermissionChecker {
     return {
       value: { resource, scope, refusal },
       subject,
-      // A new resource can end a denial. It also ends a grant on a user's resource, if it is the API's and has that name.
-      eventKeys: ownership === 'api' ? GRANT_KEYS : GRANT_AND_RESOURCE_KEYS,
+      // Creating a resource can turn a denial into a grant. It can also cancel a grant on a user's
+      // resource, if the new resource belongs to the API and has the same name.
+      eventKeys: ownership === 'api' ? POLICY_EVENT_KEYS : POLICY_AND_RESOURCE_EVENT_KEYS,
       lastsUntilEvent: false,
       bytes: resource.length + (refusal ? REFUSAL_BYTES : 0),
     }
   }
 }
 
-/** No scope holds a `#`. */
+/** The key is unambiguous because a scope never contains `#`. */
 const keyOf = ({ resource, scope = '' }: NamedPermission): string => `${scope}#${resource}`
 
-const shadowed = (permission: NamedPermission): Refusal =>
+const shadowedRefusal = (permission: NamedPermission): Refusal =>
   permissionMissing(
     permission,
     "a grant only on a user's resource of that name",
-    "The API has a resource of that name too, and the name means that one. Name a user's resource by its id.",
+    "The API owns a resource with the same name, and a name always refers to the API's resource. Refer to a user's resource by its id.",
   )
 
-function refuseUnasked(
+/** Returns a refusal if Keycloak cannot evaluate this permission for this caller. */
+function refuseLocally(
   permission: NamedPermission,
   { token, hasProof }: Caller,
 ): Refusal | undefined {
   if (!token.realm.options.introspection) {
     const hint =
-      'This route asks for permissions, so give the option to every realm that may call it.'
+      'This route requires permissions. Set the introspection option on every realm whose tokens may call the route.'
     return permissionMissing(permission, 'a realm without the introspection option', hint)
   }
   if (hasProof)
     return permissionMissing(
       permission,
       'a DPoP token',
-      'Keycloak does not judge permissions for these. Use a bearer token, or ask for roles.',
+      'Keycloak does not evaluate permissions for DPoP tokens. Use a bearer token, or require roles instead.',
     )
-  const fault = permissionNameProblem(permission.resource)
-  return fault === undefined
+  const problem = permissionNameProblem(permission.resource)
+  return problem === undefined
     ? undefined
-    : permissionMissing(permission, `a name that ${fault}`, 'Keycloak was not asked.')
+    : permissionMissing(
+        permission,
+        `a name that ${problem}`,
+        'The request was refused without calling Keycloak.',
+      )
 }

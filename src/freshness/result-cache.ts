@@ -9,101 +9,110 @@ import type { VerifiedToken } from '../token/verified-token.js'
 import { stateOf, type CachedResult } from './token-state.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
-/** What an entry takes beside its key and its value. */
-const ENTRY_BYTES = 250
+/** The estimated size of a cache entry, not counting its key and value. */
+const ENTRY_OVERHEAD_BYTES = 250
 export const REFUSAL_BYTES = 1000
 
 export interface Loaded<T> extends Pick<
   CachedResult<T>,
   'value' | 'subject' | 'eventKeys' | 'lastsUntilEvent'
 > {
-  /** About how much memory the value takes; `undefined` if it is not worth caching. */
+  /** The estimated size of the value, or `undefined` if the value should not be cached. */
   readonly bytes: number | undefined
 }
 
-/** Something to ask Keycloak about a token. */
+/** A query to Keycloak about one token: an introspection or a permission request. */
 export interface Query<T> {
-  /** Tells it from other questions about the same token. */
+  /** Distinguishes this query from other queries about the same token. */
   readonly key: string
-  /** Whom the calls count against. Default: the user whom the token names. */
+  /** The user whose share of the realm's calls this query uses. Default: the token's user. */
   readonly user?: string
-  /** Returns the answer, or a 503, which is never cached. It must not refer to a request, since it can outlive one. */
+  /**
+   * Resolves to the result, or to a 503 refusal, which is never cached. The function must not hold
+   * a reference to a request, because the call can outlive the request.
+   */
   readonly load: (send: Send) => Promise<Loaded<T> | Refusal>
 }
 
-/** Caches Keycloak's answers by the token's hash, so that they outlive the token's place in the token cache. */
+/**
+ * Caches the results of queries to Keycloak. Entries are keyed by the token's hash, so they survive
+ * the token's eviction from the token cache.
+ */
 export class ResultCache<T> {
   readonly #watches: WatchManager
   readonly #scheduler: Scheduler
-  readonly #answers: LRUCache<string, CachedResult<T>> | undefined
+  readonly #results: LRUCache<string, CachedResult<T>> | undefined
   readonly #calls = new SingleFlight<CachedResult<T> | Refusal>()
 
   constructor(watches: WatchManager, scheduler: Scheduler, maxBytes: number) {
     this.#watches = watches
     this.#scheduler = scheduler
-    this.#answers = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
+    this.#results = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
   }
 
-  /** The one rule for whether an answer may be used: no event has invalidated it, and it has not expired at `atMs`. */
-  isFresh(answer: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
-    if (answer.keys !== realm.keys || answer.clientId !== realm.options.introspection?.clientId)
+  /**
+   * Whether a result may still be used: no event has invalidated it, and it has not expired at
+   * `atMs` (default: now). Every freshness decision goes through this method.
+   */
+  isFresh(result: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
+    if (result.keys !== realm.keys || result.clientId !== realm.options.introspection?.clientId)
       return false
     const watch = this.#watches.of(realm)
     const isTrusted = watch?.isTrusted() === true
-    if (watch && answer.generation !== watch.generation) {
-      if (watch.lastInvalidationOf(claims, answer.subject, answer.eventKeys) > answer.generation)
+    if (watch && result.generation !== watch.generation) {
+      if (watch.lastInvalidationOf(claims, result.subject, result.eventKeys) > result.generation)
         return false
-      answer.generation = watch.generation
+      result.generation = watch.generation
     }
-    return (isTrusted && answer.lastsUntilEvent) || (atMs ?? Date.now()) < answer.expiresAtMs
+    return (isTrusted && result.lastsUntilEvent) || (atMs ?? Date.now()) < result.expiresAtMs
   }
 
   get(token: VerifiedToken, key: string): CachedResult<T> | undefined {
-    const answer = this.#answers?.get(cacheKeyOf(token, key))
-    return answer && this.isFresh(answer, token) ? answer : undefined
+    const result = this.#results?.get(cacheKeyOf(token, key))
+    return result && this.isFresh(result, token) ? result : undefined
   }
 
-  /** Asks Keycloak, whatever is cached. Concurrent requests share the call. */
+  /** Calls Keycloak even if a result is cached. Concurrent requests share one call. */
   async fetch(
     token: VerifiedToken,
-    question: Query<T>,
+    query: Query<T>,
     waiter: Waiter,
   ): Promise<CachedResult<T> | Refusal> {
-    // With `cacheSeconds: 0`, a call that is sent in this very millisecond still counts.
+    // Subtract 1 ms so that, with `cacheSeconds: 0`, a call sent in the same millisecond counts as
+    // fresh.
     const beforeArrivalMs = Date.now() - 1
-    const answer = await (waiter.refusal ?? this.#sharedCall(token, question).join(waiter))
-    if (answer instanceof Refusal || this.isFresh(answer, token, beforeArrivalMs)) return answer
-    // The first call may have been sent before this request arrived. The second is sent after, so its answer is final.
-    return waiter.refusal ?? this.#sharedCall(token, question).join(waiter)
+    const result = await (waiter.refusal ?? this.#sharedCall(token, query).join(waiter))
+    if (result instanceof Refusal || this.isFresh(result, token, beforeArrivalMs)) return result
+    // The shared call may have been sent before this request arrived, so its result can be stale. A
+    // second call is sent after the arrival, so its result needs no freshness check.
+    return waiter.refusal ?? this.#sharedCall(token, query).join(waiter)
   }
 
-  #sharedCall(token: VerifiedToken, question: Query<T>): SharedCall<CachedResult<T> | Refusal> {
-    const key = cacheKeyOf(token, question.key)
-    return this.#calls.callFor(key, (demand) => this.#load(key, token, question, demand))
+  #sharedCall(token: VerifiedToken, query: Query<T>): SharedCall<CachedResult<T> | Refusal> {
+    const key = cacheKeyOf(token, query.key)
+    return this.#calls.callFor(key, (demand) => this.#load(key, token, query, demand))
   }
 
   async #load(
     key: string,
     { realm, claims }: VerifiedToken,
-    question: Query<T>,
+    query: Query<T>,
     demand: Demand,
   ): Promise<CachedResult<T> | Refusal> {
-    const owner = { realm, user: question.user ?? userOf(claims), topic: question.key, demand }
-    let sent: { generation: number; atMs: number } | undefined
-    const loaded = await question.load((attempt) =>
+    const owner = { realm, user: query.user ?? userOf(claims), topic: query.key, demand }
+    let firstSend: { generation: number; atMs: number } | undefined
+    const loaded = await query.load((attempt) =>
       this.#scheduler.send(owner, (signal) => {
-        sent ??= { generation: this.#watches.of(realm)?.generation ?? 0, atMs: Date.now() }
+        firstSend ??= { generation: this.#watches.of(realm)?.generation ?? 0, atMs: Date.now() }
         return attempt(signal)
       }),
     )
     if (loaded instanceof Refusal) return loaded
     const { value, subject, eventKeys, lastsUntilEvent, bytes } = loaded
-    const { generation = 0, atMs = 0 } = sent ?? {}
-    const [expiresAtMs, clientId] = [
-      atMs + cacheMsOf(realm.options),
-      realm.options.introspection?.clientId,
-    ]
-    const answer = {
+    const { generation = 0, atMs = 0 } = firstSend ?? {}
+    const expiresAtMs = atMs + cacheMsOf(realm.options)
+    const clientId = realm.options.introspection?.clientId
+    const result = {
       value,
       subject,
       eventKeys,
@@ -114,8 +123,8 @@ export class ResultCache<T> {
       clientId,
     }
     if (bytes !== undefined)
-      this.#answers?.set(key, answer, { size: ENTRY_BYTES + key.length + bytes })
-    return answer
+      this.#results?.set(key, result, { size: ENTRY_OVERHEAD_BYTES + key.length + bytes })
+    return result
   }
 }
 

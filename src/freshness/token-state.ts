@@ -3,43 +3,53 @@ import type { Principal } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 
-/** What Keycloak has said about one token. */
+/**
+ * The result of one query to Keycloak about a token, with what is needed to check its freshness.
+ */
 export interface CachedResult<T> {
   readonly value: T
-  /** The token's user, whom a lightweight token does not name itself. */
+  /** The token's user. It is stored here because a lightweight token may have no `sub` claim. */
   readonly subject: unknown
-  /** The keys of the events that invalidate it, beside those about its token. */
+  /** Keys of further events that invalidate the result, in addition to events about the token. */
   readonly eventKeys: readonly string[]
-  /** Whether it outlasts `cacheSeconds` while the watch is trusted. */
+  /** Whether the result stays valid past `expiresAtMs`, as long as the watch is trusted. */
   readonly lastsUntilEvent: boolean
-  /** When `cacheSeconds` are over, counted from when the call was sent. */
+  /** The time when the call was sent, plus `cacheSeconds`. */
   readonly expiresAtMs: number
-  /** The watch's generation up to which it is known to be valid. */
+  /** The latest generation of the watch (see `Invalidations`) in which the result was valid. */
   generation: number
-  /** Who answered, and whom. A tenant can be dropped and come back with a new watch, and its options can change. */
+  /**
+   * `keys` identifies the realm that was called, and `clientId` the client that called it. Both
+   * must still match, because a tenant can be evicted and return with a new watch, and its options
+   * can change.
+   */
   readonly keys: KeySet
   readonly clientId: string | undefined
 }
 
-/** The introspection response as the JSON of its difference from the token's claims, or why the token is refused. */
+/** The response's difference from the token's claims (see `encodeDiff`), or the token's refusal. */
 export type IntrospectionResult = string | Refusal
 
 export interface PermissionResult {
   readonly resource: string
   readonly scope: string | undefined
-  /** `undefined` if it is granted. */
+  /** `undefined` if the permission is granted. */
   readonly refusal: Refusal | undefined
 }
 
-/** Shortcuts that are kept on a cached token, so that its next request builds no key. All of it can be worked out again. */
+/**
+ * Values memoized on a cached token, so that later requests do not have to build cache keys. Every
+ * field can be recomputed.
+ */
 export interface TokenState {
+  /** The token's SHA-256 hash, which is the prefix of its keys in a `ResultCache`. */
   digest: string | undefined
-  /** The watch's generation for which `needsRecheck` was worked out. */
+  /** The generation of the watch for which `needsRecheck` was computed. */
   checkedGeneration: number | undefined
   needsRecheck: boolean
   introspection:
     | {
-        readonly answer: CachedResult<IntrospectionResult>
+        readonly result: CachedResult<IntrospectionResult>
         readonly principal: Principal | Refusal
       }
     | undefined

@@ -1,4 +1,4 @@
-// The clients of node-redis and ioredis, behind one way to send a command.
+// Adapts the clients of node-redis and ioredis to a single function that sends a command.
 import { isObject } from '../lib/json.js'
 import { messageOf } from '../lib/show.js'
 import { TimeoutError, withTimeout, type TimeoutSettings } from '../lib/timeout.js'
@@ -29,17 +29,26 @@ interface IoRedis {
   call: (name: string, ...args: string[]) => Promise<unknown>
 }
 
-/** A client of node-redis or of ioredis, for one server, Sentinel or Cluster. You connect it, listen to its errors and close it. */
+/**
+ * A node-redis or ioredis client, for a single server, Sentinel or Cluster. Your app connects the
+ * client, listens for its errors and closes it.
+ */
 export type RedisClient = NodeRedis | NodeRedisPool | NodeRedisSentinel | NodeRedisCluster | IoRedis
 
-/** Every command of ours has one key, and it comes first. */
+/** Every command that the plugin sends has exactly one key, as its first argument. */
 export type Command = [name: string, key: string, ...args: string[]]
 
-/** Sends to the primary. Rejects at once while there is no connection, where both libraries would queue the command. */
+/**
+ * Sends a command to the primary. Rejects immediately while the client is disconnected, whereas
+ * both libraries would queue the command.
+ */
 export type SendCommand = (...command: Command) => Promise<unknown>
 
-/** As far as we use it. Which methods exist depends on the kind of client and on its version. */
-interface Client {
+/**
+ * The client members that this file uses. Which of them exist depends on the kind of client and its
+ * version.
+ */
+interface AnyClient {
   readonly status?: string
   readonly isReady?: boolean
   readonly isOpen?: boolean
@@ -47,81 +56,90 @@ interface Client {
   readonly options?: { legacyMode?: boolean }
   call: (...command: string[]) => Promise<unknown>
   sendCommand: (...args: unknown[]) => Promise<unknown>
-  execute: (work: (member: Client) => Promise<unknown>) => Promise<unknown>
+  execute: (work: (member: AnyClient) => Promise<unknown>) => Promise<unknown>
   connect?: () => Promise<unknown>
   destroy?: () => void
   disconnect?: (reconnect?: boolean) => unknown
 }
 
-export interface Limits extends TimeoutSettings {
-  /** After this long without an answer, a connection is taken for dead. Until then, a blocking command of the app may be the cause. */
+export interface SendLimits extends TimeoutSettings {
+  /**
+   * A connection counts as dead after this long without a reply. A shorter silence may be caused by
+   * one of the app's own blocking commands.
+   */
   readonly silenceSeconds: number
 }
 
 interface Connection {
-  readonly isUp: () => boolean
+  readonly isConnected: () => boolean
   readonly send: (command: Command) => Promise<unknown>
-  /** Absent where the client follows the primary by itself. */
+  /** Forces a reconnect. Absent for clients that follow the primary by themselves. */
   readonly reopen?: () => void
 }
 
-/** Overrides a mapping of the app's, which could turn our strings into Buffers. */
+/** Overrides the app's type mapping, which could turn string replies into Buffers. */
 const PLAIN_REPLIES = { typeMapping: {} }
-const MIN_REOPEN_MS = 1000
+const MIN_REOPEN_INTERVAL_MS = 1000
 
-function ioRedis(client: Client): Connection {
+function ioRedisConnection(client: AnyClient): Connection {
   return {
-    isUp: () => client.status === 'ready',
+    isConnected: () => client.status === 'ready',
     send: (command) => client.call(...command),
     reopen: client.isCluster === true ? undefined : () => client.disconnect?.(true),
   }
 }
 
-async function reconnect(client: Client): Promise<void> {
+async function reconnect(client: AnyClient): Promise<void> {
   if (client.destroy) client.destroy()
   else void client.disconnect?.()
   await client.connect?.().catch(() => undefined)
 }
 
-function nodeRedis(client: Client): Connection {
+function nodeRedisConnection(client: AnyClient): Connection {
   return {
-    isUp: () => client.isReady === true,
+    isConnected: () => client.isReady === true,
     send: (command) => client.sendCommand(command, PLAIN_REPLIES),
     reopen: () => void reconnect(client),
   }
 }
 
-/** A connection outlives a failover behind one address, and then leads to a replica, or to nothing. A new one finds the primary. */
-function sender(
-  { isUp, send, reopen }: Connection,
-  { timeoutSeconds, silenceSeconds, pauses }: Limits,
+/**
+ * Adds a timeout to each command, and reconnects when the connection is dead or read-only. After a
+ * failover behind a single address, an open connection leads to a Redis replica or to nothing. A
+ * new connection reaches the new primary.
+ */
+function createSender(
+  { isConnected, send, reopen }: Connection,
+  { timeoutSeconds, silenceSeconds, pauses }: SendLimits,
 ): SendCommand {
-  let timeouts = 0
+  let consecutiveTimeouts = 0
   let timedOutAtMs = -Infinity
   let reopenedAtMs = -Infinity
   return async (...command) => {
-    if (!isUp()) throw new Error('not connected')
+    if (!isConnected()) throw new Error('not connected')
     const sentAtMs = performance.now()
     try {
       const reply = await withTimeout(timeoutSeconds, () => send(command))
-      timeouts = 0
+      consecutiveTimeouts = 0
       return reply
     } catch (error) {
-      // Commands that were under way together count once.
+      // Commands that were in flight together count as one timeout.
       if (error instanceof TimeoutError && sentAtMs >= timedOutAtMs) {
-        timeouts++
+        consecutiveTimeouts++
         timedOutAtMs = performance.now()
       }
-      // A NAT may have dropped the connection while this process was frozen, so then one timeout is enough.
+      // A NAT may have dropped the connection while this process was frozen, so after a freeze one
+      // timeout is enough.
       const isDead =
-        timeouts > 0 &&
-        (timeouts * timeoutSeconds >= silenceSeconds || pauses.wasFrozenWithin(2 * timeoutSeconds))
+        consecutiveTimeouts > 0 &&
+        (consecutiveTimeouts * timeoutSeconds >= silenceSeconds ||
+          pauses.wasFrozenWithin(2 * timeoutSeconds))
       if (
         (isDead || /^(READONLY|MASTERDOWN)/.test(messageOf(error))) &&
-        isUp() &&
-        performance.now() - reopenedAtMs >= MIN_REOPEN_MS
+        isConnected() &&
+        performance.now() - reopenedAtMs >= MIN_REOPEN_INTERVAL_MS
       ) {
-        timeouts = 0
+        consecutiveTimeouts = 0
         reopenedAtMs = performance.now()
         reopen?.()
       }
@@ -131,65 +149,81 @@ function sender(
 }
 
 /**
- * Each member of a pool has a connection of its own. One that gets only reads would never learn of a failover, so when one
- * is astray, each of the others reconnects before its next command.
+ * Each member of a pool has its own connection, and a member that only sends reads would never
+ * notice a failover. So when one member has to reconnect, every other member reconnects before its
+ * next command.
  */
-function poolSender(pool: Client, limits: Limits): SendCommand {
-  const senders = new WeakMap<Client, SendCommand>()
-  let reconnected: WeakSet<Client> | undefined
-  const reopen = (member: Client): void => {
+function createPoolSender(pool: AnyClient, limits: SendLimits): SendCommand {
+  const senders = new WeakMap<AnyClient, SendCommand>()
+  // The members that have reconnected since the last failure. `undefined` before any failure.
+  let reconnected: WeakSet<AnyClient> | undefined
+  const reopen = (member: AnyClient): void => {
     reconnected = new WeakSet([member])
     void reconnect(member)
   }
-  const sendWith = async (member: Client, command: Command): Promise<unknown> => {
+  const sendWith = async (member: AnyClient, command: Command): Promise<unknown> => {
     if (reconnected?.has(member) === false) {
       reconnected.add(member)
       if (member.isReady === true) await withTimeout(limits.timeoutSeconds, () => reconnect(member))
     }
     const send =
-      senders.get(member) ?? sender({ ...nodeRedis(member), reopen: () => reopen(member) }, limits)
+      senders.get(member) ??
+      createSender({ ...nodeRedisConnection(member), reopen: () => reopen(member) }, limits)
     senders.set(member, send)
     return send(...command)
   }
-  return sender(
+  return createSender(
     {
-      isUp: () => pool.isOpen === true,
+      isConnected: () => pool.isOpen === true,
       send: (command) => pool.execute((member) => sendWith(member, command)),
     },
     limits,
   )
 }
 
-/** Whether nobody has told the client to connect. We do not, since the app's own `connect()` would then throw. */
-export function isClosed(given: RedisClient): boolean {
-  const { status, isOpen } = given as Client
+/**
+ * Whether the app has not connected the client yet, or has closed it. The plugin does not connect
+ * the client itself, because the app's own `connect()` would then throw.
+ */
+export function isClosed(client: RedisClient): boolean {
+  const { status, isOpen } = client as AnyClient
   return status === 'wait' || status === 'end' || isOpen === false
 }
 
-/** Throws for anything that is not a client which we can use. */
-export function senderFor(given: unknown, caller: string): (limits: Limits) => SendCommand {
+/**
+ * Detects the kind of client, and returns a function that creates a `SendCommand` for it. Throws a
+ * `TypeError` if `candidate` is not a supported client.
+ */
+export function createSenderFactory(
+  candidate: unknown,
+  caller: string,
+): (limits: SendLimits) => SendCommand {
   const has = (name: string, type = 'function'): boolean =>
-    isObject(given) && typeof given[name] === type
-  const client = given as Client
-  const using = (connection: Connection) => (limits: Limits) => sender(connection, limits)
-  const isUp = (): boolean => client.isOpen === true && client.isReady !== false
+    isObject(candidate) && typeof candidate[name] === type
+  const client = candidate as AnyClient
+  const factoryFor = (connection: Connection) => (limits: SendLimits) =>
+    createSender(connection, limits)
+  const isConnected = (): boolean => client.isOpen === true && client.isReady !== false
 
-  if (has('call') && has('status', 'string')) return using(ioRedis(client))
+  if (has('call') && has('status', 'string')) return factoryFor(ioRedisConnection(client))
   if (has('sendCommand') && client.options?.legacyMode !== true) {
     if (has('getSlotMaster'))
-      return using({
-        isUp,
+      return factoryFor({
+        isConnected,
         send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES),
       })
     if (has('getMasterNode') || has('release'))
-      return using({ isUp, send: (command) => client.sendCommand(false, command, PLAIN_REPLIES) })
+      return factoryFor({
+        isConnected,
+        send: (command) => client.sendCommand(false, command, PLAIN_REPLIES),
+      })
     if (has('execute') && has('totalClients', 'number'))
-      return (limits) => poolSender(client, limits)
-    if (has('isReady', 'boolean')) return using(nodeRedis(client))
+      return (limits) => createPoolSender(client, limits)
+    if (has('isReady', 'boolean')) return factoryFor(nodeRedisConnection(client))
   }
   const hint = has('then')
     ? 'This is a promise: await it'
-    : 'A URL, a pipeline, a transaction or a client in legacy mode will not do'
+    : 'A URL, a pipeline, a transaction or a client in legacy mode is not supported'
   throw new TypeError(
     `${caller}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`,
   )

@@ -3,17 +3,23 @@ import { OPEN, type SessionStore } from '../http/session-store.js'
 import { timerSeconds } from '../keycloak/options.js'
 import { strictObject, parseOrThrow, nonBlankString } from '../lib/schema.js'
 import { CONNECT, type RevocationStore } from '../freshness/logout/store.js'
-import { isClosed, senderFor, type RedisClient } from './client.js'
+import { isClosed, createSenderFactory, type RedisClient } from './client.js'
 import { RedisReplication } from './replication.js'
 
 export type { RedisClient } from './client.js'
 
 export interface RedisStoreOptions {
-  /** Replicas of one API share a prefix. Give each API its own. Default: `realmgate:`. */
+  /** Replicas of one API share a prefix. Give each API its own prefix. Default: `realmgate:`. */
   keyPrefix?: string
-  /** Seconds out of touch with Redis after which tokens get 503. `Infinity` keeps serving from memory. Default: 30. */
+  /**
+   * Seconds without a successful sync with Redis after which requests with a token get 503.
+   * `Infinity` keeps serving from memory. Default: 30.
+   */
   maxStaleSeconds?: number
-  /** Seconds between reads of the other replicas' logouts. At most half of `maxStaleSeconds`. Default: 0.2. */
+  /**
+   * Seconds between polls for the other replicas' logouts. At most half of `maxStaleSeconds`.
+   * Default: 0.2.
+   */
   pollSeconds?: number
 }
 
@@ -22,7 +28,7 @@ export interface RedisSessionsOptions {
   keyPrefix?: string
 }
 
-const FORMAT = 'v1'
+const FORMAT_VERSION = 'v1'
 const MAX_SILENCE_SECONDS = 60
 const SESSION_SILENCE_SECONDS = 30
 
@@ -40,7 +46,7 @@ const optionsSchema = strictObject({
   pollSeconds: v.optional(timerSeconds, 0.2),
 })
 
-/** Shares revocations, and the DPoP proofs that have been used, between replicas. It needs Redis 6.2 or newer. */
+/** Shares revocations and used DPoP proofs between replicas. Requires Redis 6.2 or newer. */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): RevocationStore {
   const { keyPrefix, maxStaleSeconds, pollSeconds } = parseOrThrow(
     optionsSchema,
@@ -51,12 +57,12 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
     throw new TypeError(
       `redisStore: options.pollSeconds must be at most half of maxStaleSeconds (${maxStaleSeconds}), or tokens could get 503 between polls`,
     )
-  const sender = senderFor(client, 'redisStore')
-  const prefix = `${keyPrefix}${FORMAT}:`
+  const createSender = createSenderFactory(client, 'redisStore')
+  const prefix = `${keyPrefix}${FORMAT_VERSION}:`
   return {
     [CONNECT]: (table, { log, timeoutSeconds, pauses }) =>
       new RedisReplication(table, {
-        send: sender({
+        send: createSender({
           timeoutSeconds,
           pauses,
           silenceSeconds: Math.min(maxStaleSeconds, MAX_SILENCE_SECONDS),
@@ -72,29 +78,29 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   }
 }
 
-/** Keeps browser sessions in Redis, sealed, for the browser plugin's `store` option. */
+/** Stores sealed (encrypted) browser sessions in Redis, for the browser plugin's `store` option. */
 export function redisSessions(
   client: RedisClient,
   options: RedisSessionsOptions = {},
 ): SessionStore {
   const { keyPrefix } = parseOrThrow(strictObject(prefixShape), options, 'redisSessions: options')
-  const sender = senderFor(client, 'redisSessions')
-  const named = (key: string): string => `${keyPrefix}${FORMAT}:${key}`
+  const createSender = createSenderFactory(client, 'redisSessions')
+  const prefixed = (key: string): string => `${keyPrefix}${FORMAT_VERSION}:${key}`
   return {
     [OPEN]({ timeoutSeconds, pauses }) {
-      const send = sender({ timeoutSeconds, pauses, silenceSeconds: SESSION_SILENCE_SECONDS })
+      const send = createSender({ timeoutSeconds, pauses, silenceSeconds: SESSION_SILENCE_SECONDS })
       return {
-        get: async (key) => ((await send('GET', named(key))) as string | null) ?? undefined,
+        get: async (key) => ((await send('GET', prefixed(key))) as string | null) ?? undefined,
         set: async (key, value, ttlMs, when) =>
           (await send(
             'SET',
-            named(key),
+            prefixed(key),
             value,
             'PX',
             String(ttlMs),
             when === 'absent' ? 'NX' : 'XX',
           )) !== null,
-        delete: async (key) => void (await send('DEL', named(key))),
+        delete: async (key) => void (await send('DEL', prefixed(key))),
       }
     },
   }

@@ -9,20 +9,28 @@ import { KINDS, type Revocation, type RevocationTable } from '../freshness/logou
 import type { Warnings } from '../warnings.js'
 import type { SendCommand } from './client.js'
 
-/** After a pause, the table still counts as current if the next poll is overdue by no more than this. */
+/**
+ * After a pause of this process, the table still counts as current if the next poll is overdue by
+ * no more than this.
+ */
 const POLL_ALLOWANCE_MS = 200
-/** In multiples of `timeoutSeconds`: one for a dead connection to show, and the rest to reconnect and read. */
+/**
+ * How long to retry after a freeze of this process, in multiples of `timeoutSeconds`: one to detect
+ * a dead connection, and the rest to reconnect and read.
+ */
 const TIMEOUTS_AFTER_FREEZE = 3
 const RETRY_MS = 50
-const PAGE = 2000
-const MAX_UNSHARED = 10_000
-/** How long a boot, or an answer to Keycloak, waits for Redis. */
-const PATIENCE_MS = 1000
-/** For the clocks of Redis and Keycloak to differ by. */
+const PAGE_SIZE = 2000
+const MAX_UNPUBLISHED = 10_000
+/** How long the boot, or the response to a logout message from Keycloak, waits for Redis. */
+const SHORT_WAIT_MS = 1000
+/** Allows for clock skew between Redis and Keycloak. */
 const TRIM_MARGIN_SECONDS = 300
+/** The stream is compacted when it has more than this many times the table's maximum entries. */
+const MAX_STREAM_LENGTH_FACTOR = 3
 
-/** Answers that no waiting will change, each with its fix. */
-const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
+/** Redis errors that a retry cannot resolve, each with its fix. */
+const FATAL_ERRORS: ReadonlyArray<[RegExp, string]> = [
   [/^MOVED/, "The server is part of a cluster: use your library's cluster client."],
   [
     /unknown command|Invalid stream ID/,
@@ -30,13 +38,13 @@ const UNUSABLE: ReadonlyArray<[RegExp, string]> = [
   ],
   [/^NOPERM/, 'The user needs XADD, XRANGE, XTRIM, XLEN and SET on the keys under keyPrefix.'],
   [/^WRONGTYPE/, 'Something else uses these keys: choose another keyPrefix.'],
-  [/subscriber mode/, 'Give the store a client that subscribes to nothing.'],
+  [/subscriber mode/, 'Give the store a client that has no subscriptions.'],
 ]
 
-export interface RedisSetup extends TimeoutSettings {
+export interface ReplicationOptions extends TimeoutSettings {
   readonly send: SendCommand
   readonly isClosed: () => boolean
-  /** Ends with the format's version. */
+  /** The key prefix, which ends with the version of the storage format. */
   readonly prefix: string
   readonly maxStaleSeconds: number
   readonly pollSeconds: number
@@ -48,46 +56,52 @@ type StreamItem = [id: string, fields: string[]]
 const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issuer, kind, id])
 
 /**
- * Replicas append to one stream, and each polls it from the last item that it read. That item must still be there:
- * if it is not, Redis has lost data, and the replica reads everything and writes back what is missing. So one
- * mechanism serves a late start, an outage, an empty restart and a failover, and the poll is the heartbeat too.
+ * Keeps the revocation tables of all replicas in sync through one Redis stream. Each replica
+ * appends its revocations to the stream, and polls from its cursor: the last item that it read.
+ *
+ * If the item at the cursor is gone, Redis has lost data. The replica then reads the whole stream
+ * and writes back the missing entries. This one mechanism handles a late start, an outage, a
+ * restart of Redis without its data, and a failover. The poll also serves as the heartbeat.
  */
 export class RedisReplication implements StoreConnection {
   readonly #table: RevocationTable
-  readonly #setup: RedisSetup
+  readonly #options: ReplicationOptions
   readonly #stream: string
-  /** Entries that we have not yet seen in the stream. */
-  readonly #unshared = new Map<string, Revocation>()
+  /** Local entries that this replica has not yet seen in the stream. */
+  readonly #unpublished = new Map<string, Revocation>()
   readonly #trimFailures = new RateLimitedLog((fields) =>
-    this.#setup.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
+    this.#options.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
   )
   #cursor: string | undefined
-  #mustCompare = false
-  /** When the last exchange that succeeded began, and the number of pauses of this process by then. */
+  #needsFullRead = false
+  /** When the last successful sync started, and how often this process had paused by then. */
   #syncedAtMs = -Infinity
   #pauseCountAtSync = 0
-  #problem: string | undefined
-  /** Whether we have tried for a whole time limit without success. A shorter gap is neither logged nor shown to callers. */
-  #isAway = false
+  #lastError: string | undefined
+  /**
+   * Whether syncs have failed for a whole timeout. A shorter gap is not logged, and callers do not
+   * see it.
+   */
+  #isUnreachable = false
   #catchingUp: { readonly pauseCount: number; readonly done: Promise<void> } | undefined
-  #queued: Promise<void> | undefined
-  #running: Promise<void> = Promise.resolve()
+  #queuedSync: Promise<void> | undefined
+  #lastSync: Promise<void> = Promise.resolve()
   #closed = false
 
-  constructor(table: RevocationTable, setup: RedisSetup) {
+  constructor(table: RevocationTable, options: ReplicationOptions) {
     this.#table = table
-    this.#setup = setup
-    this.#stream = `${setup.prefix}revocations`
-    void this.#poll()
+    this.#options = options
+    this.#stream = `${options.prefix}revocations`
+    void this.#pollUntilClosed()
   }
 
   async start(warnings: Warnings): Promise<void> {
-    await withTimeout(PATIENCE_MS / 1000, () => this.#resync()).catch(() => undefined)
-    const problem = this.#problem ?? ''
-    const [, fix] = UNUSABLE.find(([answer]) => answer.test(problem)) ?? []
+    await withTimeout(SHORT_WAIT_MS / 1000, () => this.#resync()).catch(() => undefined)
+    const problem = this.#lastError ?? ''
+    const [, fix] = FATAL_ERRORS.find(([pattern]) => pattern.test(problem)) ?? []
     if (fix !== undefined)
       throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
-    if (!this.#setup.isClosed()) return
+    if (!this.#options.isClosed()) return
     const message = 'The Redis client is not connected, and tokens get 503 until it is'
     warnings.add({
       code: 'REALMGATE_STORE_NOT_CONNECTED',
@@ -97,37 +111,38 @@ export class RedisReplication implements StoreConnection {
   }
 
   staleReason(): string | undefined {
-    const isCurrent = Date.now() - this.#syncedAtMs < this.#setup.maxStaleSeconds * 1000
+    const isCurrent = Date.now() - this.#syncedAtMs < this.#options.maxStaleSeconds * 1000
     return isCurrent
       ? undefined
-      : `out of touch with Redis: ${this.#problem ?? 'still catching up'}`
+      : `not in sync with Redis: ${this.#lastError ?? 'still catching up'}`
   }
 
   catchUp(): Promise<void> | undefined {
     if (
       Math.abs(Date.now() - this.#syncedAtMs) <=
-      this.#setup.pollSeconds * 1000 + POLL_ALLOWANCE_MS
+      this.#options.pollSeconds * 1000 + POLL_ALLOWANCE_MS
     )
       return undefined
-    return this.#setup.pauses.count() !== this.#pauseCountAtSync || this.staleReason() !== undefined
+    return this.#options.pauses.count() !== this.#pauseCountAtSync ||
+      this.staleReason() !== undefined
       ? this.#resync()
       : undefined
   }
 
   async publish(entries: readonly Revocation[]): Promise<void> {
     for (const entry of entries) {
-      // The table has them all anyway.
-      if (this.#unshared.size < MAX_UNSHARED) this.#unshared.set(keyOf(entry), entry)
-      else this.#mustCompare = true
+      // Past the limit, a full read finds the missing entries, because the table has them all.
+      if (this.#unpublished.size < MAX_UNPUBLISHED) this.#unpublished.set(keyOf(entry), entry)
+      else this.#needsFullRead = true
     }
-    await withTimeout(PATIENCE_MS / 1000, () => this.#sync()).catch(() => undefined)
+    await withTimeout(SHORT_WAIT_MS / 1000, () => this.#sync()).catch(() => undefined)
   }
 
   async markUsed(key: string, seconds: number): Promise<boolean> {
     const set = (): Promise<unknown> =>
-      this.#setup.send(
+      this.#options.send(
         'SET',
-        `${this.#setup.prefix}proof:${key}`,
+        `${this.#options.prefix}proof:${key}`,
         '1',
         'NX',
         'EX',
@@ -137,35 +152,42 @@ export class RedisReplication implements StoreConnection {
       return (await set()) !== null
     } catch (error) {
       await this.#resync()
-      // If the key is there now, our own first try may have put it there, so we still cannot tell.
-      if (this.#isAway || (await set()) === null) throw error
+      // If the key exists on the retry, the first attempt may have set it. Whether the proof is a
+      // replay is then still unknown, so throw.
+      if (this.#isUnreachable || (await set()) === null) throw error
       return true
     }
   }
 
   async close(): Promise<void> {
-    if (this.#unshared.size > 0) await this.publish([])
-    if (this.#unshared.size > 0)
-      this.#setup.log.error(
-        { count: this.#unshared.size },
+    if (this.#unpublished.size > 0) await this.publish([])
+    if (this.#unpublished.size > 0)
+      this.#options.log.error(
+        { count: this.#unpublished.size },
         'realmgate: stopping with revocations that Redis never got',
       )
     this.#closed = true
   }
 
-  /** Whether an exchange has succeeded that began after so many pauses. */
-  #isInTouch(pauseCount: number): boolean {
+  /**
+   * Whether the table is current, and the last sync succeeded and started after `pauseCount`
+   * pauses.
+   */
+  #isSyncedSince(pauseCount: number): boolean {
     return (
-      this.#problem === undefined &&
+      this.#lastError === undefined &&
       this.staleReason() === undefined &&
       this.#pauseCountAtSync >= pauseCount
     )
   }
 
-  /** Retries until the table is current, or for so long that Redis counts as down. Returns nothing if it already does. */
+  /**
+   * Retries until the table is current, or until Redis counts as unreachable. Returns `undefined`
+   * if Redis is already unreachable or the connection is closed.
+   */
   #resync(): Promise<void> | undefined {
-    if (this.#isAway || this.#closed) return undefined
-    const pauseCount = this.#setup.pauses.count()
+    if (this.#isUnreachable || this.#closed) return undefined
+    const pauseCount = this.#options.pauses.count()
     if (this.#catchingUp?.pauseCount === pauseCount) return this.#catchingUp.done
     const done = this.#syncWithinTimeouts(pauseCount).finally(() => {
       if (this.#catchingUp?.done === done) this.#catchingUp = undefined
@@ -175,82 +197,89 @@ export class RedisReplication implements StoreConnection {
   }
 
   async #syncWithinTimeouts(pauseCount: number): Promise<void> {
-    const { timeoutSeconds, pauses, log } = this.#setup
+    const { timeoutSeconds, pauses, log } = this.#options
     for (let timeouts = 1; ; timeouts++) {
       await withTimeout(timeoutSeconds, (signal) =>
         this.#syncUntilCurrent(pauseCount, signal),
       ).catch(() => undefined)
-      if (this.#closed || this.#isInTouch(pauseCount)) return
+      if (this.#closed || this.#isSyncedSince(pauseCount)) return
       if (
         timeouts === TIMEOUTS_AFTER_FREEZE ||
         !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)
       )
         break
     }
-    if (!this.#isAway)
-      log.warn({ problem: this.#problem ?? 'no answer' }, 'realmgate: out of touch with Redis')
-    this.#isAway = true
+    if (!this.#isUnreachable)
+      log.warn({ problem: this.#lastError ?? 'no reply' }, 'realmgate: out of touch with Redis')
+    this.#isUnreachable = true
   }
 
   async #syncUntilCurrent(pauseCount: number, signal: AbortSignal): Promise<void> {
     await this.#sync()
-    while (!this.#isInTouch(pauseCount) && !this.#closed) {
+    while (!this.#isSyncedSince(pauseCount) && !this.#closed) {
       await sleep(RETRY_MS, undefined, { signal })
       await this.#sync()
     }
   }
 
-  async #poll(): Promise<void> {
+  async #pollUntilClosed(): Promise<void> {
     for (;;) {
-      await sleep(this.#setup.pollSeconds * 1000, undefined, { ref: false })
+      await sleep(this.#options.pollSeconds * 1000, undefined, { ref: false })
       if (this.#closed) return
       await this.#sync()
-      if (this.#problem !== undefined) await this.#resync()
+      if (this.#lastError !== undefined) await this.#resync()
     }
   }
 
-  /** One at a time, and each caller waits for one that starts after its call. */
+  /**
+   * Runs one sync at a time. Each caller waits for a sync that starts after its call, and callers
+   * share the queued sync.
+   */
   #sync(): Promise<void> {
-    this.#queued ??= this.#running = this.#running.then(async () => {
-      this.#queued = undefined
-      const [beganAtMs, pauseCount] = [Date.now(), this.#setup.pauses.count()]
+    this.#queuedSync ??= this.#lastSync = this.#lastSync.then(async () => {
+      this.#queuedSync = undefined
+      const startedAtMs = Date.now()
+      const pauseCount = this.#options.pauses.count()
       try {
-        await this.#exchange()
-        this.#syncedAtMs = beganAtMs
+        await this.#readAndWrite()
+        this.#syncedAtMs = startedAtMs
         this.#pauseCountAtSync = pauseCount
-        if (this.#isAway) this.#setup.log.info('realmgate: in touch with Redis')
-        this.#isAway = false
-        this.#problem = undefined
+        if (this.#isUnreachable) this.#options.log.info('realmgate: in touch with Redis')
+        this.#isUnreachable = false
+        this.#lastError = undefined
       } catch (error) {
-        this.#problem = messageOf(error)
+        this.#lastError = messageOf(error)
       }
     })
-    return this.#queued
+    return this.#queuedSync
   }
 
-  async #exchange(): Promise<void> {
-    if (this.#cursor === undefined || this.#mustCompare || !(await this.#read()))
-      await this.#compare()
-    for (const [key, entry] of this.#unshared)
-      if (!this.#table.isLive(entry)) this.#unshared.delete(key)
-    if (this.#unshared.size === 0) return this.#proveWritable()
-    await this.#write([...this.#unshared.values()])
-    if (await this.#read())
+  async #readAndWrite(): Promise<void> {
+    if (this.#cursor === undefined || this.#needsFullRead || !(await this.#readFromCursor()))
+      await this.#readAll()
+    for (const [key, entry] of this.#unpublished)
+      if (!this.#table.isLive(entry)) this.#unpublished.delete(key)
+    if (this.#unpublished.size === 0) return this.#checkWritable()
+    await this.#write([...this.#unpublished.values()])
+    if (await this.#readFromCursor())
       await this.#trim().catch((error: unknown) =>
         this.#trimFailures.add('', { problem: messageOf(error) }),
       )
-    else this.#mustCompare = true
+    else this.#needsFullRead = true
   }
 
   /**
-   * A server that takes no writes has been demoted or is full, and either way no logout reaches its stream. This counts as
-   * a write, but stores nothing. The key lies among the proofs, for access lists that name each kind of key, and its braces
-   * keep it on the stream's node of a cluster.
+   * Throws if the server rejects writes. Such a server has been demoted or is full, and in both
+   * cases no logout can reach its stream.
+   *
+   * `XADD` with `NOMKSTREAM` counts as a write but stores nothing. The key is under `proof:` so
+   * that ACLs that list each kind of key allow it. The braces are a hash tag, which puts the key on
+   * the same cluster node as the stream.
    */
-  async #proveWritable(): Promise<void> {
-    await this.#setup.send(
+  async #checkWritable(): Promise<void> {
+    await this.#options.send(
       'XADD',
-      `${this.#setup.prefix}proof:probe:{${this.#stream}}`,
+      `${this.#options.prefix}proof:probe:{${this.#stream}}`,
       'NOMKSTREAM',
       '*',
       'entry',
@@ -258,68 +287,77 @@ export class RedisReplication implements StoreConnection {
     )
   }
 
-  /** Reads the whole stream, after which whatever is left in `unshared` is what Redis lacks. */
-  async #compare(): Promise<void> {
+  /**
+   * Reads the whole stream. Afterwards, `#unpublished` contains exactly the entries that Redis
+   * lacks.
+   */
+  async #readAll(): Promise<void> {
     this.#cursor = undefined
-    this.#mustCompare = false
-    for (const entry of this.#table.entries()) this.#unshared.set(keyOf(entry), entry)
-    if (!(await this.#read())) throw new Error('the stream changed while it was being read')
+    this.#needsFullRead = false
+    for (const entry of this.#table.entries()) this.#unpublished.set(keyOf(entry), entry)
+    if (!(await this.#readFromCursor()))
+      throw new Error('the stream changed while it was being read')
   }
 
-  /** False if the item at the cursor is gone. */
-  async #read(): Promise<boolean> {
+  /** Reads the items after the cursor. Returns false if the item at the cursor is gone. */
+  async #readFromCursor(): Promise<boolean> {
     for (;;) {
-      const items = (await this.#setup.send(
+      const items = (await this.#options.send(
         'XRANGE',
         this.#stream,
         this.#cursor ?? '-',
         '+',
         'COUNT',
-        String(PAGE),
+        String(PAGE_SIZE),
       )) as StreamItem[]
-      const isLastPage = items.length < PAGE
+      const isLastPage = items.length < PAGE_SIZE
       if (this.#cursor !== undefined && items.shift()?.[0] !== this.#cursor) return false
       for (const [id, fields] of items) {
-        this.#take(fields[1])
+        this.#applyItem(fields[1])
         this.#cursor = id
       }
       if (isLastPage) return true
     }
   }
 
-  #take(text = ''): void {
+  #applyItem(text = ''): void {
     const entry = parseEntry(text)
     if (!entry)
-      return this.#setup.log.warn(
+      return this.#options.log.warn(
         { stream: this.#stream },
         'realmgate: skipped an item in Redis that is not a revocation',
       )
     this.#table.add(entry)
-    if (this.#unshared.size === 0) return
+    if (this.#unpublished.size === 0) return
     const key = keyOf(entry)
-    if ((this.#unshared.get(key)?.before ?? Infinity) <= entry.before) this.#unshared.delete(key)
+    if ((this.#unpublished.get(key)?.before ?? Infinity) <= entry.before)
+      this.#unpublished.delete(key)
   }
 
   async #write(entries: readonly Revocation[]): Promise<void> {
-    for (let at = 0; at < entries.length; at += PAGE) {
+    for (let offset = 0; offset < entries.length; offset += PAGE_SIZE) {
       const page = entries
-        .slice(at, at + PAGE)
+        .slice(offset, offset + PAGE_SIZE)
         .map(({ issuer, kind, id, before }) => JSON.stringify([issuer, kind, id, before]))
       await Promise.all(
-        page.map((text) => this.#setup.send('XADD', this.#stream, '*', 'entry', text)),
+        page.map((text) => this.#options.send('XADD', this.#stream, '*', 'entry', text)),
       )
     }
   }
 
-  /** Drops items by age. If too many are left, the table, which is bounded and covers all that has been read, takes their place. */
+  /**
+   * Trims the stream by age. If it is still too long, its items are replaced with the table's
+   * entries. The table is bounded and covers every item that has been read.
+   */
   async #trim(): Promise<void> {
-    const { send } = this.#setup
+    const { send } = this.#options
     const cursor = this.#cursor
     if (cursor === undefined) return
     const oldestMs =
-      Number.parseInt(cursor) - (this.#table.keepSeconds + TRIM_MARGIN_SECONDS) * 1000
+      Number.parseInt(cursor) - (this.#table.retentionSeconds + TRIM_MARGIN_SECONDS) * 1000
     await send('XTRIM', this.#stream, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
-    if (Number(await send('XLEN', this.#stream)) <= 3 * this.#table.maxEntries) return
+    const streamLength = Number(await send('XLEN', this.#stream))
+    if (streamLength <= MAX_STREAM_LENGTH_FACTOR * this.#table.maxEntries) return
     await this.#write([...this.#table.entries()])
     await send('XTRIM', this.#stream, 'MINID', cursor)
   }
@@ -327,8 +365,8 @@ export class RedisReplication implements StoreConnection {
 
 function parseEntry(text: string): Revocation | undefined {
   try {
-    const [issuer, stated, id, before] = JSON.parse(text) as unknown[]
-    const kind = KINDS.find((known) => known === stated)
+    const [issuer, rawKind, id, before] = JSON.parse(text) as unknown[]
+    const kind = KINDS.find((candidate) => candidate === rawKind)
     return isNonEmptyString(issuer) && kind && typeof id === 'string' && isFiniteNumber(before)
       ? { issuer, kind, id, before }
       : undefined

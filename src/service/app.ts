@@ -8,17 +8,17 @@ import { routes } from './routes.js'
 import { securityHeaders } from './security-headers.js'
 import type { ServiceSettings } from './settings.js'
 
-/** Room for a token at its limit of 32 KiB, with as much again for a DPoP proof and the other headers. */
+/** Fits a token at its limit of 32 KiB, plus 32 KiB for a DPoP proof and the other headers. */
 export const MAX_HEADER_BYTES = 64 * 1024
 
 export interface ServiceOptions {
   settings: ServiceSettings
   docsSignIn?: DocsSignIn
-  /** What the process that runs the service adds to the plugin's options. */
+  /** Extra plugin options from the process that runs the service. */
   plugin?: Partial<RealmgateOptions>
 }
 
-/** The service as a plugin. `server.ts` owns the process. */
+/** The service as a Fastify plugin. `server.ts` owns the process. */
 export const service = fastifyPlugin(
   async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
     const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
@@ -48,7 +48,7 @@ export const service = fastifyPlugin(
       logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
       watch: settings.KEYCLOAK_WATCH,
       resourceUrl: settings.PUBLIC_URL,
-      // The routes have their guards too. The rules keep a new route safe if its guard is forgotten.
+      // The routes also have guards. These rules protect a new route whose guard was forgotten.
       rules: [
         { path: '/admin/**', access: { role: 'ADMIN' } },
         { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
@@ -56,7 +56,8 @@ export const service = fastifyPlugin(
       ],
       ...plugin,
     })
-    // Fastify's own handler logs the whole URL, and some clients put tokens in the query.
+    // Fastify's default 404 handler logs the whole URL, and some clients put tokens in the query
+    // string.
     app.setNotFoundHandler(async (_request, reply) =>
       reply
         .code(404)

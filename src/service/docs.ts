@@ -3,7 +3,10 @@ import swagger from '@fastify/swagger'
 import swaggerUi from '@fastify/swagger-ui'
 import type { FastifyInstance } from 'fastify'
 
-/** How the Authorize button signs in. The dev issuer has no login page, so there it is `password`. */
+/**
+ * The OAuth flow of Swagger UI's Authorize button. The dev issuer has no login page, so it uses
+ * `password`.
+ */
 export type DocsSignIn = 'code' | 'password'
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }

@@ -1,17 +1,22 @@
-// pino's own destination blocks, or retries without end at exit, when nothing reads the output.
+// A replacement for pino's default destination. When nothing reads the output, that destination
+// blocks, or retries forever at exit.
 import { constants, openSync, writeSync } from 'node:fs'
 import { hostname } from 'node:os'
 
-/** Lines are written in batches, since a write for each would cost more than the request. */
+/** Lines are written in batches, because one write per line would cost more than the request. */
 const BATCH_LENGTH = 8192
 const FLUSH_MS = 100
 const MAX_BUFFERED_BYTES = 4 * 1024 * 1024
-/** At exit, a reader that is merely slow gets this long. */
+/** How long the process waits at exit for a slow reader to take the remaining lines. */
 const EXIT_WAIT_MS = 1000
 const EXIT_RETRY_MS = 10
 const PINO_WARN = 40
 
-/** Reading `process.stdout` makes Node put a pipe into non-blocking mode. A terminal it keeps blocking, so that is opened again. */
+/**
+ * Returns a file descriptor for non-blocking writes to standard output. Accessing `process.stdout`
+ * makes Node put a pipe into non-blocking mode. Node leaves a terminal in blocking mode, so a
+ * terminal is opened again with `O_NONBLOCK`.
+ */
 function openStandardOutput(): number {
   const { fd, isTTY } = process.stdout
   try {
@@ -23,11 +28,14 @@ function openStandardOutput(): number {
   }
 }
 
-/** Standard output behind a bounded buffer. It never blocks: when the buffer is full, lines are dropped and counted. */
+/**
+ * Writes to standard output through a bounded buffer, and never blocks. When the buffer is full,
+ * lines are dropped and counted.
+ */
 export class LogOutput {
   readonly #fd = openStandardOutput()
   #batch = ''
-  /** The batches that the output has not taken yet. The first may be the rest of one. */
+  /** The batches that have not been written yet. The first may be the rest of a partial write. */
   readonly #backlog: Buffer[] = []
   #backlogBytes = 0
   #droppedLines = 0
@@ -43,7 +51,10 @@ export class LogOutput {
   }
 
   write(line: string): void {
-    if (this.#backlogBytes >= MAX_BUFFERED_BYTES) return void this.#droppedLines++
+    if (this.#backlogBytes >= MAX_BUFFERED_BYTES) {
+      this.#droppedLines++
+      return
+    }
     this.#batch += line
     if (this.#batch.length >= BATCH_LENGTH) this.#flush()
   }
@@ -68,23 +79,27 @@ export class LogOutput {
   }
 
   #drain(): void {
-    for (let next = this.#backlog[0]; next; next = this.#backlog[0]) {
+    for (let chunk = this.#backlog[0]; chunk; chunk = this.#backlog[0]) {
       let written: number
       try {
-        written = writeSync(this.#fd, next)
+        written = writeSync(this.#fd, chunk)
       } catch {
-        // The pipe is full or closed, or the disk is full. The next flush tries again.
+        // The pipe is full or closed, or the disk is full. The next flush retries.
         return
       }
       this.#backlogBytes -= written
-      if (written === next.length) this.#backlog.shift()
-      else this.#backlog[0] = next.subarray(written)
+      if (written === chunk.length) this.#backlog.shift()
+      else this.#backlog[0] = chunk.subarray(written)
     }
   }
 
   #flushAtExit(): void {
-    const untilMs = performance.now() + EXIT_WAIT_MS
-    for (this.#flush(); this.#backlogBytes > 0 && performance.now() < untilMs; this.#flush())
+    const deadlineMs = performance.now() + EXIT_WAIT_MS
+    this.#flush()
+    while (this.#backlogBytes > 0 && performance.now() < deadlineMs) {
+      // Sleep synchronously, because timers do not run in an `exit` handler.
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, EXIT_RETRY_MS)
+      this.#flush()
+    }
   }
 }

@@ -9,15 +9,15 @@ import pino from 'pino'
 import { isRefusal } from '../index.js'
 import type { LogOutput } from './log-output.js'
 
-/** The query may hold a token or an authorization code. */
+/** The query string may contain a token or an authorization code. */
 const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '')
 
 export function createLogger(level: string, output: LogOutput): FastifyBaseLogger {
-  // Fastify's own serializer would take `req` for a whole request.
+  // Fastify's default serializer would treat `req` as a full request object.
   return pino({ level, serializers: { req: (req: unknown) => req } }, output)
 }
 
-/** pino makes a child much faster when it is given no options, and Fastify always gives some. */
+/** pino creates a child logger much faster without options, but Fastify always passes some. */
 export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (
   logger,
   bindings,
@@ -25,7 +25,10 @@ export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerF
 ) =>
   options.level || options.serializers ? logger.child(bindings, options) : logger.child(bindings)
 
-/** One line for each request, when it has ended in whichever way. Fastify would write one at each end. */
+/**
+ * Logs one line per request, when the request completes or is aborted. By default, Fastify logs one
+ * line at the start and another at the end.
+ */
 export class OneLinePerRequest extends LogController {
   override incomingRequest({ method, url, ip, log }: FastifyRequest, reply: FastifyReply): void {
     const req = { method, url: withoutQuery(url), remoteAddress: ip }
@@ -41,7 +44,7 @@ export class OneLinePerRequest extends LogController {
     if (error) log.error({ err: error }, 'request errored')
   }
 
-  /** The plugin has logged a refusal already, with its reason. */
+  /** Skips refusals, because the plugin has already logged each refusal with its reason. */
   override defaultErrorLog(
     error: Error,
     { log }: FastifyRequest,

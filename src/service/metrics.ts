@@ -5,13 +5,13 @@ import type { LogOutput } from './log-output.js'
 import type { Fetch } from './proxy.js'
 
 export interface Metrics {
-  /** The plugin's options that feed the metrics. */
+  /** The plugin options that record the metrics. */
   options: Pick<RealmgateOptions, 'onDecision' | 'fetch'>
-  /** Serves `/metrics`. It is for a port of its own, since it asks for no token. */
+  /** Serves `/metrics`. The route requires no token, so this app listens on a separate port. */
   app: FastifyInstance
 }
 
-const ENDPOINTS = {
+const ENDPOINTS_BY_SUFFIX = {
   '/openid-configuration': 'discovery',
   '/openid-connect/token': 'token',
   '/events/config': 'events_config',
@@ -19,18 +19,26 @@ const ENDPOINTS = {
   '/events': 'user_events',
 } as const
 
-type Endpoint = (typeof ENDPOINTS)[keyof typeof ENDPOINTS] | 'introspection' | 'keys'
+type Endpoint =
+  (typeof ENDPOINTS_BY_SUFFIX)[keyof typeof ENDPOINTS_BY_SUFFIX] | 'introspection' | 'keys'
 
 function endpointOf(url: string, { method }: RequestInit): Endpoint {
   const { pathname } = new URL(url)
   return (
-    Object.entries(ENDPOINTS).find(([ending]) => pathname.endsWith(ending))?.[1] ??
+    Object.entries(ENDPOINTS_BY_SUFFIX).find(([suffix]) => pathname.endsWith(suffix))?.[1] ??
     (method === 'POST' ? 'introspection' : 'keys')
   )
 }
 
-/** Every label comes from a fixed set: route patterns, refusal codes and kinds of call. Nothing that a client sends is one. */
-export function createMetrics(watches: boolean, callKeycloak: Fetch, output: LogOutput): Metrics {
+/**
+ * Creates the Prometheus metrics. Every label value comes from a fixed set: route patterns, refusal
+ * codes and kinds of call. No value that a client sends becomes a label.
+ */
+export function createMetrics(
+  isWatchEnabled: boolean,
+  callKeycloak: Fetch,
+  output: LogOutput,
+): Metrics {
   const registry = new Registry()
   const registers = [registry]
   const decisions = new Counter({
@@ -54,26 +62,26 @@ export function createMetrics(watches: boolean, callKeycloak: Fetch, output: Log
       this.inc(output.droppedLines)
     },
   })
-  const answeredAtMs = new Map<Endpoint, number>()
-  const ageGauge = (name: string, help: string, endpoints: Endpoint[]): Gauge =>
+  const lastSuccessAtMs = new Map<Endpoint, number>()
+  const registerAgeGauge = (name: string, help: string, endpoints: Endpoint[]): Gauge =>
     new Gauge({
       name,
       help: `${help}; +Inf before the first time.`,
       registers,
       collect(): void {
-        this.set(
-          (Date.now() - Math.min(...endpoints.map((each) => answeredAtMs.get(each) ?? -Infinity))) /
-            1000,
-        )
+        const nowMs = Date.now()
+        const successTimes = endpoints.map((endpoint) => lastSuccessAtMs.get(endpoint) ?? -Infinity)
+        this.set((nowMs - Math.min(...successTimes)) / 1000)
       },
     })
-  ageGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
-  // Events that are switched off are not read, so this grows then too.
-  if (watches)
-    ageGauge('realmgate_watch_age_seconds', "Time since the realm's events were last read", [
-      'admin_events',
-      'user_events',
-    ])
+  registerAgeGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
+  // The watch reads no events while the realm does not save them, so the age also grows then.
+  if (isWatchEnabled)
+    registerAgeGauge(
+      'realmgate_watch_age_seconds',
+      "Time since the realm's events were last read",
+      ['admin_events', 'user_events'],
+    )
 
   const app = Fastify()
   app.get('/metrics', async (_request, reply) =>
@@ -90,7 +98,7 @@ export function createMetrics(watches: boolean, callKeycloak: Fetch, output: Log
         try {
           const response = await callKeycloak(url, init)
           ok = response.status === 200 && /json/.test(response.headers.get('content-type') ?? '')
-          if (ok) answeredAtMs.set(endpoint, Date.now())
+          if (ok) lastSuccessAtMs.set(endpoint, Date.now())
           return response
         } finally {
           calls.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })

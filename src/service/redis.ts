@@ -4,24 +4,28 @@ import type { RevocationStore } from '../index.js'
 import { redisStore } from '../redis/index.js'
 
 const RECONNECT_MS = 250
-const SILENCE_MS = 10_000
+const SOCKET_TIMEOUT_MS = 10_000
 
-/** Connects in the background and keeps trying: the service boots without Redis, and is not ready until it has caught up. */
+/**
+ * Connects in the background and keeps retrying. The service boots without Redis, but is not ready
+ * until it has caught up with the stored revocations.
+ */
 export async function connectRedis(
   url: string,
   log: FastifyBaseLogger,
 ): Promise<{ store: RevocationStore; close: () => void }> {
   const { createClient } = await import('@redis/client')
   const { protocol, hostname } = new URL(url)
-  // Node sends no server name unless told to, and hosted Redis needs it to pick the certificate and the database.
+  // Node sends no TLS server name (SNI) by default. Hosted Redis needs the name to pick the
+  // certificate and the database.
   const tls =
     protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, ''))
       ? { tls: true as const, servername: hostname }
       : {}
-  // The store polls all the time, so a silent socket is a dead one.
+  // The store polls continuously, so a silent socket means a dead connection.
   const client = createClient({
     url,
-    socket: { ...tls, reconnectStrategy: () => RECONNECT_MS, socketTimeout: SILENCE_MS },
+    socket: { ...tls, reconnectStrategy: () => RECONNECT_MS, socketTimeout: SOCKET_TIMEOUT_MS },
   })
   let lastProblem: string | undefined
   client.on('ready', () => (lastProblem = undefined))
@@ -31,5 +35,10 @@ export async function connectRedis(
     lastProblem = problem
   })
   client.connect().catch(() => undefined)
-  return { store: redisStore(client), close: () => void (client.isOpen && client.destroy()) }
+  return {
+    store: redisStore(client),
+    close: () => {
+      if (client.isOpen) client.destroy()
+    },
+  }
 }

@@ -5,17 +5,17 @@ const PUBLIC = { access: 'public' } as const
 
 const string = { type: 'string' }
 const strings = { type: 'array', items: string }
-const plainText = {
+const greetingResponse = {
   200: { description: 'A greeting.', content: { 'text/plain': { schema: string } } },
 }
-const status = (description: string): object => ({
+const statusSchema = (description: string): object => ({
   description,
   type: 'object',
   required: ['status'],
   properties: { status: string },
 })
 
-const principal = {
+const principalSchema = {
   description: 'The caller.',
   type: 'object',
   properties: {
@@ -42,50 +42,56 @@ async function greet(request: FastifyRequest): Promise<string> {
 export async function routes(app: FastifyInstance): Promise<void> {
   app.get(
     '/something',
-    { config: PUBLIC, schema: { summary: 'For anyone', response: plainText } },
+    { config: PUBLIC, schema: { summary: 'For anyone', response: greetingResponse } },
     async () => 'Something!',
   )
   app.get(
     '/me',
-    { schema: { summary: 'The caller, as the token tells', response: { 200: principal } } },
+    { schema: { summary: 'The caller, as the token tells', response: { 200: principalSchema } } },
     async (request, reply) => reply.header('cache-control', 'no-store').send(request.principal),
   )
   app.get(
     '/user/something',
-    { preHandler: requireRole('USER'), schema: { summary: 'For users', response: plainText } },
+    {
+      preHandler: requireRole('USER'),
+      schema: { summary: 'For users', response: greetingResponse },
+    },
     greet,
   )
   app.get(
     '/admin/something',
-    { preHandler: requireRole('ADMIN'), schema: { summary: 'For admins', response: plainText } },
+    {
+      preHandler: requireRole('ADMIN'),
+      schema: { summary: 'For admins', response: greetingResponse },
+    },
     greet,
   )
   app.get(
     '/super-admin/something',
     {
       preHandler: requireRole('SUPER_ADMIN'),
-      schema: { summary: 'For super admins', response: plainText },
+      schema: { summary: 'For super admins', response: greetingResponse },
     },
     greet,
   )
 
-  // Probes come every few seconds, and would drown the log.
-  const probe = { config: PUBLIC, logLevel: 'warn' } as const
+  // Health probes arrive every few seconds and would flood the log.
+  const probeOptions = { config: PUBLIC, logLevel: 'warn' } as const
   app.get(
     '/health/live',
     {
-      ...probe,
-      schema: { summary: 'Whether the process runs', response: { 200: status('It runs.') } },
+      ...probeOptions,
+      schema: { summary: 'Whether the process runs', response: { 200: statusSchema('It runs.') } },
     },
     async () => ({ status: 'live' }),
   )
   app.get(
     '/health/ready',
     {
-      ...probe,
+      ...probeOptions,
       schema: {
         summary: 'Whether tokens can be judged',
-        response: { 200: status('They can.'), 503: status('They cannot.') },
+        response: { 200: statusSchema('They can.'), 503: statusSchema('They cannot.') },
       },
     },
     async (_request, reply) =>

@@ -2,10 +2,14 @@ import { IncomingMessage, ServerResponse, type OutgoingHttpHeaders } from 'node:
 import { Socket } from 'node:net'
 import helmet from 'helmet'
 
-/** Helmet's headers, worked out once. They never vary, and @fastify/helmet would build them anew for each request. */
+/**
+ * Computes Helmet's headers once. They never vary, and @fastify/helmet would rebuild them for each
+ * request.
+ */
 export function securityHeaders(issuer: string): OutgoingHttpHeaders {
   const setHeaders = helmet({
-    // Swagger UI fetches its token from Keycloak, and gets the code from a window that it opened.
+    // Swagger UI fetches its token from Keycloak (`connectSrc`), and receives the authorization
+    // code from a window that it opened (`crossOriginOpenerPolicy`).
     contentSecurityPolicy: {
       directives: { connectSrc: ["'self'", new URL(issuer).origin], upgradeInsecureRequests: null },
     },

@@ -9,10 +9,10 @@ import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
 const REQUEST_TIMEOUT_MS = 30_000
-const SHUTDOWN_MS = 10_000
+const SHUTDOWN_TIMEOUT_MS = 10_000
 const IDLE_SWEEP_MS = 20
 
-/** Runs the service until the process is told to stop. Requests under way are finished first. */
+/** Runs the service until the process receives a stop signal. Requests in flight finish first. */
 export async function runService(
   options: Omit<ServiceOptions, 'plugin'>,
   onClose?: () => Promise<void>,
@@ -23,12 +23,14 @@ export async function runService(
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
-    // Before 5.11.3, Fastify's default drops busy connections at shutdown too. The idle ones are closed below.
+    // Before Fastify 5.11.3, the default also drops busy connections at shutdown. The `preClose`
+    // hook below closes the idle connections.
     forceCloseConnections: false,
     loggerInstance: createLogger(LOG_LEVEL, output),
     childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
-    // Without this, Fastify answers a URL that it cannot decode in the same way, but logs nothing.
+    // Without this handler, Fastify sends the same response for a URL that it cannot decode, but
+    // logs nothing.
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
       void reply
         .code(statusCode)
@@ -43,13 +45,15 @@ export async function runService(
           output,
         )
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
-  // Hooks of this kind run in reverse, so Redis is still there when the plugin shares its last revocations.
+  // `onClose` hooks run in reverse order, so Redis is still connected when the plugin publishes its
+  // last revocations.
   app.addHook('onClose', async () => {
     redis?.close()
     await metrics?.app.close()
     await onClose?.()
   })
-  // A connection that is busy at shutdown would otherwise stay open, idle, until its keep-alive time ends.
+  // Without this sweep, a connection that is busy at shutdown would stay open after its response,
+  // until its keep-alive timeout.
   app.addHook(
     'preClose',
     async () => void setInterval(() => app.server.closeIdleConnections(), IDLE_SWEEP_MS).unref(),
@@ -71,7 +75,7 @@ export async function runService(
       ? new SettingError(message.replace('redisStore', 'REDIS_URL'))
       : error
   }
-  closeWithGrace({ delay: SHUTDOWN_MS, logger: app.log }, async ({ err, signal }) => {
+  closeWithGrace({ delay: SHUTDOWN_TIMEOUT_MS, logger: app.log }, async ({ err, signal }) => {
     app.log[err ? 'error' : 'info']({ err, signal }, 'Shutting down')
     await app.close()
   })

@@ -1,6 +1,9 @@
 import * as v from 'valibot'
 
-/** A variable is missing or bad. The message names it, and never quotes one that may hold a secret. */
+/**
+ * An environment variable is missing or invalid. The message names the variable, and never quotes a
+ * value that may contain a secret.
+ */
 export class SettingError extends Error {}
 
 export type Variables = Readonly<Record<string, string | undefined>>
@@ -28,9 +31,9 @@ const port = v.pipe(
   v.transform(Number),
 )
 
-const commaList = (ifMissing?: string): VariableSchema<string[]> =>
+const commaList = (missingMessage?: string): VariableSchema<string[]> =>
   v.pipe(
-    v.string(ifMissing),
+    v.string(missingMessage),
     v.transform((value) =>
       value
         .split(',')
@@ -44,17 +47,20 @@ const commaList = (ifMissing?: string): VariableSchema<string[]> =>
  * `docker run --env-file` does not strip quotes or comments. They would become part of the client
  * id, which would then match no token.
  */
-const clientIds = (ifMissing?: string): VariableSchema<string[]> =>
+const clientIds = (missingMessage?: string): VariableSchema<string[]> =>
   v.pipe(
-    commaList(ifMissing),
+    commaList(missingMessage),
     v.check(
       (items) => !items.some((item) => /^["'`“”‘’[]|["'`“”‘’]$|\s#|^#|\$\{/.test(item)),
-      'must be plain client ids separated by commas, with no quotes, brackets, comment or ${…}. "docker run --env-file" leaves those in',
+      'must be plain client ids separated by commas, with no quotes, brackets, comment or ${…}. "docker run --env-file" does not remove them',
     ),
   )
 
-/** A password with a character that a URL reserves would be cut short, or read as the host. */
-function hasWholePassword(value: string): boolean {
+/**
+ * Returns false if the password has a reserved character that is not percent-encoded. The URL
+ * parser would cut that password short, or read part of it as the host.
+ */
+function hasValidCredentialEncoding(value: string): boolean {
   try {
     const { username, password, search, hash } = new URL(value)
     decodeURIComponent(`${username}:${password}`)
@@ -65,10 +71,10 @@ function hasWholePassword(value: string): boolean {
 }
 
 const isRedisUrl = (value: string): boolean =>
-  /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && hasWholePassword(value)
+  /^rediss?:\/\/[^/]+(\/\d*)?$/.test(value) && hasValidCredentialEncoding(value)
 
 const isProxyUrl = (value: string): boolean =>
-  /^https?:\/\/[^\s/?#]+\/?$/.test(value) && hasWholePassword(value)
+  /^https?:\/\/[^\s/?#]+\/?$/.test(value) && hasValidCredentialEncoding(value)
 
 const origins = v.pipe(
   commaList(),
@@ -82,7 +88,7 @@ const origins = v.pipe(
 const oneOf = <const T extends string>(values: readonly T[], message: string): VariableSchema<T> =>
   v.pipe(v.string(), v.toLowerCase(), v.picklist(values, message))
 
-const IN_A_PASSWORD = 'In a password, write % as %25, / as %2F, ? as %3F and # as %23'
+const PASSWORD_ENCODING_HINT = 'In a password, write % as %25, / as %2F, ? as %3F and # as %23'
 
 const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const
 
@@ -93,13 +99,13 @@ const schema = v.object({
   KEYCLOAK_PROXY_URL: v.optional(
     matching(
       isProxyUrl,
-      `must be an http or https URL with no path, such as http://proxy:3128. ${IN_A_PASSWORD}`,
+      `must be an http or https URL with no path, such as http://proxy:3128. ${PASSWORD_ENCODING_HINT}`,
     ),
   ),
   KEYCLOAK_CLIENT_SECRET: v.optional(
     matching(
       (value) => !/^(["']).*\1$/s.test(value),
-      'must have no quotes around it. "docker run --env-file" leaves those in',
+      'must have no quotes around it. "docker run --env-file" does not remove them',
     ),
   ),
   KEYCLOAK_LOGOUT_CLIENTS: v.optional(clientIds()),
@@ -111,7 +117,10 @@ const schema = v.object({
   ),
   PUBLIC_URL: v.optional(url('https://api.example.com')),
   REDIS_URL: v.optional(
-    matching(isRedisUrl, `must be a Redis URL, such as redis://localhost:6379. ${IN_A_PASSWORD}`),
+    matching(
+      isRedisUrl,
+      `must be a Redis URL, such as redis://localhost:6379. ${PASSWORD_ENCODING_HINT}`,
+    ),
   ),
   PORT: v.optional(port, '3000'),
   HOST: v.optional(
@@ -127,10 +136,12 @@ export type ServiceSettings = v.InferOutput<typeof schema>
 
 export const VARIABLE_NAMES = Object.keys(schema.entries)
 
-/** An empty variable counts as unset, as compose files and templates leave them. */
+/**
+ * An empty variable counts as unset, because compose files and templates often leave them empty.
+ */
 export function readSettings(variables: Variables): ServiceSettings {
-  const given = VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])
-  const result = v.safeParse(schema, Object.fromEntries(given))
+  const values = VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])
+  const result = v.safeParse(schema, Object.fromEntries(values))
   if (!result.success) {
     const problems = result.issues.map((issue) => `${v.getDotPath(issue)} ${issue.message}`)
     throw new SettingError(problems.join('; '))

@@ -11,11 +11,17 @@ import { expand, idOf, roleClaims } from '../realm-file/roles.js'
 import { warnOnce } from './warnings.js'
 
 export interface TokenOptions {
-  /** With a realm file, a user of it brings their roles and groups. Default: `test-user`. */
+  /**
+   * If the realm file has this user, the token gets the user's roles and groups. Default:
+   * `test-user`.
+   */
   username?: string
-  /** In place of the user's own roles. With a realm file, composites are expanded. */
+  /** Replaces the user's own roles. With a realm file, composite roles are expanded. */
   roles?: readonly Role[]
-  /** Laid over all the others; `undefined` removes one. `azp` picks the client of the realm file, and `scope: 'organization:*'` asks for organizations. */
+  /**
+   * Overrides the generated claims. A value of `undefined` removes a claim. `azp` selects the
+   * client from the realm file, and `scope: 'organization:*'` requests the user's organizations.
+   */
   claims?: Readonly<Record<string, unknown>>
 }
 
@@ -28,20 +34,20 @@ export interface IssuerSetup {
 const DEFAULT_LIFESPAN_SECONDS = 300
 const DEFAULT_USERNAME = 'test-user'
 
-export function claimsFor(
+export function buildClaims(
   { url, realm, audience }: IssuerSetup,
   options: TokenOptions,
   requestedScopes: readonly string[] = organizationScopesIn(options.claims?.scope),
 ): Json {
   const username = options.username ?? DEFAULT_USERNAME
-  const user = realm?.users.find((each) => each.username === username.toLowerCase())
+  const user = realm?.users.find((candidate) => candidate.username === username.toLowerCase())
   if (realm && !user && options.username !== undefined && options.roles === undefined) {
     throw new TypeError(
-      `The realm ${show(realm.name)} has no user ${show(username)}. To make one up, give roles too.`,
+      `The realm ${show(realm.name)} has no user ${show(username)}. To get a token for a user who is not in the realm file, also pass roles.`,
     )
   }
-  const subject = user?.json.id ?? stableId(username.toLowerCase())
-  const client = realm && clientFor(realm, user, options.claims?.azp, audience)
+  const subject = user?.json.id ?? stableSubjectFor(username.toLowerCase())
+  const client = realm && selectClient(realm, user, options.claims?.azp, audience)
   const holder = user ?? { username, roles: [], groups: [] }
   const iat = Math.floor(Date.now() / 1000)
   return {
@@ -62,58 +68,62 @@ export function claimsFor(
           preferred_username: username,
         }),
     ...(audience !== undefined && { aud: audience }),
-    ...(options.roles && inPlaceOfOwnRoles(realm, options.roles)),
+    ...(options.roles && roleOverrideClaims(realm, options.roles)),
     ...options.claims,
   }
 }
 
-/** The same user has the same `sub` in every run. */
-function stableId(username: string): string {
+/** Derives a UUID-shaped id from the username, so that a user has the same `sub` in every run. */
+function stableSubjectFor(username: string): string {
   return createHash('sha256')
     .update(username)
     .digest('hex')
     .replace(/^(.{8})(.{4})(.{4})(.{4})(.{12}).*/, '$1-$2-$3-$4-$5')
 }
 
-/** The named client; else the one that a test would most likely get its tokens from. */
-function clientFor(
+/**
+ * Returns the client that `azp` names, or the client of a service account user. Otherwise, returns
+ * the client that a test would most likely get its tokens from.
+ */
+function selectClient(
   realm: RealmModel,
   user: User | undefined,
   azp: unknown,
   audience: IssuerSetup['audience'],
 ): Client {
-  const named = realm.clients.find(({ id }) => id === (azp ?? user?.serviceOf))
-  const reachesAudience = (client: Client): boolean =>
+  const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceOf))
+  const hasAudience = (client: Client): boolean =>
     toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some(
-      (each) => toList(audience).includes(each as string),
+      (aud) => toList(audience).includes(aud as string),
     )
   const rank = (client: Client): number =>
-    Number(reachesAudience(client)) * 2 + Number(client.flows.password)
+    Number(hasAudience(client)) * 2 + Number(client.flows.password)
   const client =
-    named ??
-    realm.clients
-      .filter((each) => each.signsUsersIn)
-      .sort((one, other) => rank(other) - rank(one))[0]
+    namedClient ??
+    realm.clients.filter((candidate) => candidate.signsUsersIn).sort((a, b) => rank(b) - rank(a))[0]
   if (!client)
     throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
-  if (azp !== undefined && !named)
+  if (azp !== undefined && !namedClient)
     warnOnce(
       realm,
       'REALMGATE_CLIENT_UNKNOWN',
-      `The realm ${show(realm.name)} has no client ${show(azp)} that gets tokens, so the other claims are those of ${show(client.id)}`,
+      `The realm ${show(realm.name)} has no client ${show(azp)} that can get tokens, so the remaining claims come from the client ${show(client.id)}`,
     )
   for (const message of unmodelledMappersOf(client))
     warnOnce(realm, 'REALMGATE_BEYOND_MODEL', message)
   return client
 }
 
-function inPlaceOfOwnRoles(realm: RealmModel | undefined, given: readonly Role[]): Json {
-  const roles = expand(realm?.roles ?? new Map<string, string[]>(), given.map(idOf))
+function roleOverrideClaims(realm: RealmModel | undefined, requestedRoles: readonly Role[]): Json {
+  const roles = expand(realm?.roles ?? new Map<string, string[]>(), requestedRoles.map(idOf))
   return { realm_access: undefined, resource_access: undefined, ...roleClaims(roles) }
 }
 
-/** Any other scope in `claims` is only laid over the rest. */
+/**
+ * Only organization scopes in `claims.scope` affect the generated claims. Other scopes are just
+ * copied into the token.
+ */
 const organizationScopesIn = (scope: unknown): string[] =>
   typeof scope === 'string'
-    ? scope.split(' ').filter((word) => /^organization(:|$)/.test(word))
+    ? scope.split(' ').filter((name) => /^organization(:|$)/.test(name))
     : []

@@ -1,15 +1,18 @@
 import type { RealmModel } from '../realm-file/model.js'
 
-export type Grant =
+export type GrantResult =
   | { username: string; clientId: string }
   | { status: 400 | 401; error: string; error_description: string }
 
-/** Judges a token request (RFC 6749, sections 4.3 and 4.4) by the realm file's clients and passwords. */
-export function judgeGrant(
+/**
+ * Validates a token request (RFC 6749, sections 4.3 and 4.4) against the realm file's clients and
+ * passwords.
+ */
+export function validateGrant(
   realm: RealmModel | undefined,
   form: URLSearchParams,
   authorization = '',
-): Grant {
+): GrantResult {
   const basic = /^basic (.+)/i.exec(authorization)?.[1]
   const [basicId, ...basicSecret] =
     basic === undefined ? [] : Buffer.from(basic, 'base64').toString().split(':')
@@ -30,11 +33,11 @@ export function judgeGrant(
       error_description: 'The test issuer knows password and client_credentials',
     }
   }
-  if (
-    !(type === 'password'
+  const isGrantAllowed =
+    type === 'password'
       ? client.flows.password && client.json.consentRequired !== true
-      : client.flows.serviceAccount)
-  ) {
+      : client.flows.serviceAccount
+  if (!isGrantAllowed) {
     return {
       status: 400,
       error: 'unauthorized_client',

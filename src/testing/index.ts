@@ -3,7 +3,10 @@ import { startIssuer, type TestIssuer, type TestIssuerOptions } from './issuer.j
 export type { TokenOptions } from './claims.js'
 export type { TestIssuer, TestIssuerOptions } from './issuer.js'
 
-/** Starts an issuer on a free loopback port whose tokens look like Keycloak's. For tests only: it signs whatever it is asked to. */
+/**
+ * Starts an issuer on a free loopback port. Its tokens look like Keycloak's. Use it only in tests,
+ * because it signs any claims that it is given.
+ */
 export function startTestIssuer(options: TestIssuerOptions = {}): Promise<TestIssuer> {
   return startIssuer(options, { port: 0, hostname: '127.0.0.1' })
 }

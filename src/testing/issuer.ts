@@ -13,22 +13,27 @@ import type { Json } from '../lib/json.js'
 import { strictObject, nonEmptyArray, parseOrThrow, nonBlankString } from '../lib/schema.js'
 import { importErrors } from '../realm-file/limits.js'
 import { loadRealm } from '../realm-file/model.js'
-import { claimsFor, type IssuerSetup, type TokenOptions } from './claims.js'
-import { judgeGrant } from './grants.js'
+import { buildClaims, type IssuerSetup, type TokenOptions } from './claims.js'
+import { validateGrant } from './grants.js'
 import { warnOnce } from './warnings.js'
 
 export interface TestIssuerOptions {
-  /** A realm file or export folder. Tokens then carry what Keycloak would put in them. */
+  /**
+   * The path of a realm file or export folder. Tokens then have the claims Keycloak would issue.
+   */
   realmFile?: string
-  /** The tokens' `aud`. Default: what the realm file's mappers give, or `demo-api` without a file. */
+  /**
+   * The tokens' `aud`. Default: what the realm file's mappers produce, or `demo-api` without a
+   * realm file.
+   */
   audience?: string | readonly string[]
 }
 
 export interface TestIssuer {
-  /** The plugin's `issuer`. */
+  /** The value for the plugin's `issuer` option. */
   url: string
   token: (options?: TokenOptions) => Promise<string>
-  /** Signs with a new key from now on. As in Keycloak, the old ones stay listed. */
+  /** Signs later tokens with a new key. As in Keycloak, the old keys stay in the key set. */
   rotateKey: () => Promise<void>
   close: () => Promise<void>
 }
@@ -43,7 +48,7 @@ const optionsSchema = strictObject({
   ),
 })
 
-const tokenSchema = strictObject({
+const tokenOptionsSchema = strictObject({
   username: v.optional(nonBlankString),
   roles: v.optional(
     v.array(
@@ -57,7 +62,7 @@ const tokenSchema = strictObject({
   claims: v.optional(v.custom<Json>((value) => typeof value === 'object', 'must be an object')),
 })
 
-async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
+async function generateSigningKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
   const { privateKey, publicKey } = await generateKeyPair('RS256')
   const jwk = await exportJWK(publicKey)
   return {
@@ -66,27 +71,27 @@ async function newKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }> {
   }
 }
 
-/** Always listens on 127.0.0.1; `hostname` is only how tokens name it. */
+/** Always listens on 127.0.0.1. `hostname` only sets the host in the issuer URL. */
 export async function startIssuer(
   options: TestIssuerOptions,
-  where: { port: number; hostname: string },
+  address: { port: number; hostname: string },
 ): Promise<TestIssuer> {
   const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
   if (realm)
-    for (const fault of importErrors(realm).certain)
+    for (const problem of importErrors(realm).certain)
       warnOnce(
         realm,
         'REALMGATE_IMPORT_REFUSED',
-        `Keycloak would not import ${realmFile}: ${fault}`,
+        `Keycloak would not import ${realmFile}: ${problem}`,
       )
   const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
-  let key = await newKey()
-  const published = [key.jwk]
+  let key = await generateSigningKey()
+  const publishedKeys = [key.jwk]
 
   const app = Fastify({ forceCloseConnections: true })
   const setup = (): IssuerSetup => ({
-    url: `http://${where.hostname}:${(app.server.address() as AddressInfo).port}${path}`,
+    url: `http://${address.hostname}:${(app.server.address() as AddressInfo).port}${path}`,
     realm,
     audience,
   })
@@ -110,12 +115,12 @@ export async function startIssuer(
       grant_types_supported: ['password', 'client_credentials'],
     }
   })
-  app.get('/realms/:name/protocol/openid-connect/certs', async () => ({ keys: published }))
+  app.get('/realms/:name/protocol/openid-connect/certs', async () => ({ keys: publishedKeys }))
   app.route({
     method: ['POST', 'OPTIONS'],
     url: '/realms/:name/protocol/openid-connect/token',
     async handler({ method, headers, body }, reply) {
-      // For Swagger UI on another loopback port. No other site may read a token.
+      // Allow CORS for Swagger UI on another loopback port. No other origin may read a token.
       if (/^http:\/\/(localhost|127\.0\.0\.1)(:\d+)?$/.test(headers.origin ?? '')) {
         reply.headers({
           'access-control-allow-origin': headers.origin,
@@ -124,12 +129,12 @@ export async function startIssuer(
       }
       if (method === 'OPTIONS') return reply.code(204).send()
       const form = body instanceof URLSearchParams ? body : new URLSearchParams()
-      const grant = judgeGrant(realm, form, headers.authorization)
+      const grant = validateGrant(realm, form, headers.authorization)
       if ('error' in grant)
         return reply
           .code(grant.status)
           .send({ error: grant.error, error_description: grant.error_description })
-      const claims = claimsFor(
+      const claims = buildClaims(
         issuer,
         { username: grant.username, claims: { azp: grant.clientId } },
         form.get('scope')?.split(' '),
@@ -143,16 +148,16 @@ export async function startIssuer(
       }
     },
   })
-  await app.listen({ host: '127.0.0.1', port: where.port })
+  await app.listen({ host: '127.0.0.1', port: address.port })
   const issuer = setup()
 
   return {
     url: issuer.url,
-    token: async (asked = {}) =>
-      sign(claimsFor(issuer, parseOrThrow(tokenSchema, asked, 'token: options'))),
+    token: async (tokenOptions = {}) =>
+      sign(buildClaims(issuer, parseOrThrow(tokenOptionsSchema, tokenOptions, 'token: options'))),
     async rotateKey() {
-      key = await newKey()
-      published.unshift(key.jwk)
+      key = await generateSigningKey()
+      publishedKeys.unshift(key.jwk)
     },
     close: async () => void (await app.close()),
   }

@@ -1,5 +1,9 @@
-// Keycloak's messages about logouts, from text to what they revoke. Our own clock has no say: a message ends only tokens
-// that are older than a time which it states itself, so it does no harm late or twice, and to drop it would.
+// Parses and verifies Keycloak's logout messages (back-channel logout tokens and admin pushes), and
+// returns what they revoke.
+//
+// Messages are never checked against the local clock. A message only revokes tokens issued before a
+// time that the message itself states, so a late or repeated message is harmless. Dropping a
+// message would lose a logout.
 import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../../keycloak/realms/registry.js'
@@ -17,30 +21,36 @@ export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
 const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
 
-/** OpenID Connect Core, section 2. The table is bounded by count, so this bounds its bytes. */
+/**
+ * The limit for `sub` in OpenID Connect Core, section 2. The revocation table limits only the
+ * number of its entries, so this also bounds its memory.
+ */
 const MAX_ID_LENGTH = 255
-/** A push that names no tenant makes us refresh the tenants' keys only if there are no more than this. */
+/** With more tenants than this, a push without a tenant name refreshes no tenant's keys. */
 const MAX_TENANTS_REFRESHED = 20
 const TENANT_HINT = "For a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>."
 
-const wrong = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal =>
+const refuse = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal =>
   new Refusal(code, { expected, actual: show(actual), hint })
 
-/** The `algorithms` option is for access tokens. `setting` is where Keycloak chooses this message's. */
-function read(text: string, setting: string): DecodedJwt | Refusal {
+/**
+ * Accepts every supported algorithm, because the `algorithms` option applies only to access tokens.
+ * `algorithmSetting` is the place in Keycloak's console that sets this message's algorithm.
+ */
+function decodeMessage(text: string, algorithmSetting: string): DecodedJwt | Refusal {
   const decoded = decode(text)
   if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm))
     return decoded
-  return wrong(
+  return refuse(
     'algorithm_not_allowed',
     'an asymmetric algorithm',
     decoded.header.alg,
-    `Choose one under ${setting}.`,
+    `Choose an asymmetric algorithm under ${algorithmSetting}.`,
   )
 }
 
-/** The realm of this issuer, if it signed the message. */
-async function signer(
+/** Returns the issuer's realm if one of that realm's keys signed the message. */
+async function verifyIssuer(
   decoded: DecodedJwt,
   issuer: unknown,
   realms: RealmRegistry,
@@ -52,70 +62,84 @@ async function signer(
   return refusal ?? realm
 }
 
-/** OpenID Connect Back-Channel Logout 1.0, section 2.6. A replay adds nothing, so `jti` need not be remembered. */
+/**
+ * Validates a logout token (OpenID Connect Back-Channel Logout 1.0, section 2.6). A replay changes
+ * nothing, so `jti` is not stored.
+ */
 export async function readLogoutToken(
   text: string,
   realms: RealmRegistry,
 ): Promise<LogoutEvents | Refusal> {
-  const decoded = read(text, 'Clients > the client > Advanced > ID token signature algorithm')
+  const decoded = decodeMessage(
+    text,
+    'Clients > the client > Advanced > ID token signature algorithm',
+  )
   if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
-  // A mapper can put `events` in an access or ID token, but cannot change its type.
+  // A mapper can add an `events` claim to an access or ID token, but cannot change the token's
+  // type.
   const isLogoutType =
     claims.typ === undefined
       ? /^(application\/)?logout\+jwt$/i.test(isNonEmptyString(header.typ) ? header.typ : '')
       : claims.typ === 'Logout'
-  if (!isLogoutType) return wrong('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
+  if (!isLogoutType) return refuse('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
   if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT]))
-    return wrong('claim_missing', 'the back-channel logout event', claims.events)
-  if (claims.nonce !== undefined) return wrong('token_type_wrong', 'no nonce', 'a nonce')
+    return refuse('claim_missing', 'the back-channel logout event', claims.events)
+  if (claims.nonce !== undefined) return refuse('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
   if (!isFiniteNumber(iat) || !isNonEmptyString(jti))
-    return wrong('claim_missing', 'iat and jti', Object.keys(claims))
-  // Keycloak 22 gives none.
-  if (exp !== undefined && !isFiniteNumber(exp)) return wrong('claim_missing', 'a time in exp', exp)
+    return refuse('claim_missing', 'iat and jti', Object.keys(claims))
+  // Keycloak 22 omits `exp`.
+  if (exp !== undefined && !isFiniteNumber(exp))
+    return refuse('claim_missing', 'a numeric exp', exp)
   const id = sid ?? sub
   if (!isNonEmptyString(id) || id.length > MAX_ID_LENGTH)
-    return wrong('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
+    return refuse('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
 
-  const realm = await signer(decoded, claims.iss, realms)
+  const realm = await verifyIssuer(decoded, claims.iss, realms)
   if (realm instanceof Refusal) return realm
   const clients = realms.aliasesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
   if (!toList(aud).some((client) => clients.includes(client as string))) {
-    return wrong(
+    return refuse(
       'audience_wrong',
       `aud among ${show(clients)}`,
       aud,
       'Add the client to logoutClients.',
     )
   }
-  // Up to and including its own second. An offline token keeps its `sid`, and is good again when it is refreshed later.
+  // Revoke tokens issued up to and including the second of the logout, but no later ones. An
+  // offline token keeps its `sid`, and must be valid again after a later refresh.
   const before = Math.min(Math.floor(iat) + 1, exp ?? Infinity)
   return [[realm, { kind: sid === undefined ? 'subject' : 'session', id, before }]]
 }
 
-/** A push names no issuer, so without `tenant`, from its URL, it belongs to whichever realm's key verifies it. */
+/**
+ * Validates an admin push: a not-before policy, or a sign-out of all sessions. A push has no `iss`
+ * claim. Unless its URL names a `tenant`, it belongs to whichever realm's key verifies it.
+ */
 export async function readAdminPush(
   text: string,
   action: PushAction,
   realms: RealmRegistry,
   tenant?: string,
 ): Promise<LogoutEvents | Refusal> {
-  const decoded = read(text, 'Realm settings > Tokens > Default Signature Algorithm')
+  const decoded = decodeMessage(text, 'Realm settings > Tokens > Default Signature Algorithm')
   if (decoded instanceof Refusal) return decoded
   const { claims } = decoded
   const { expiration, notBefore, resource } = claims
-  // Tokens are signed with the same key, and a mapper could give one these claims. But every token has `iss`.
+  // Tokens are signed with the same key as pushes, and a mapper could add a push's claims to a
+  // token. Every token has `iss`, which tells the two apart.
   if (claims.iss !== undefined || claims.typ !== undefined)
-    return wrong('token_type_wrong', 'an admin push', 'a token')
+    return refuse('token_type_wrong', 'an admin push', 'a token')
   if (claims.action !== action)
-    return wrong('token_type_wrong', `the action ${action}`, claims.action)
+    return refuse('token_type_wrong', `the action ${action}`, claims.action)
   if (!isFiniteNumber(expiration) || !isFiniteNumber(notBefore) || !isNonEmptyString(resource))
-    return wrong('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
+    return refuse('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
 
-  // A cut-off never moves back, so one set years ahead by mistake would lock everyone out for good.
+  // A cut-off time never moves back, so a `notBefore` set years ahead by mistake would lock
+  // everyone out until then. Cap it at the push's own expiry.
   const before = Math.min(notBefore, expiration)
-  const eventsOf = (realm: Realm): LogoutEvents => {
+  const eventsFor = (realm: Realm): LogoutEvents => {
     const { audience, logoutClients } = realm.options
     if (logoutClients === undefined) return []
     if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
@@ -125,24 +149,31 @@ export async function readAdminPush(
   }
   const signers =
     tenant === undefined
-      ? await signersOf(decoded, realms, (realm) => eventsOf(realm).length > 0)
-      : await signer(decoded, realms.tenants?.resolver.issuerOf(tenant), realms)
+      ? await findSigningRealms(decoded, realms, (realm) => eventsFor(realm).length > 0)
+      : await verifyIssuer(decoded, realms.tenants?.resolver.issuerOf(tenant), realms)
   if (signers instanceof Refusal) return signers
-  const events = toList(signers).flatMap(eventsOf)
+  const events = toList(signers).flatMap(eventsFor)
   return events.length > 0
     ? events
-    : wrong('audience_wrong', 'a push to our audience or one of logoutClients', resource)
+    : refuse(
+        'audience_wrong',
+        "a push addressed to the API's audience or to one of logoutClients",
+        resource,
+      )
 }
 
-/** Anyone can post a push, so the work does not grow with the number of tenants. */
-async function signersOf(
+/**
+ * Finds the realms whose key signed a push. Anyone can post a push, so the work must not grow with
+ * the number of tenants.
+ */
+async function findSigningRealms(
   decoded: DecodedJwt,
   realms: RealmRegistry,
-  isAddressed: (realm: Realm) => boolean,
+  isRecipient: (realm: Realm) => boolean,
 ): Promise<Realm[] | Refusal> {
   const { configured, tenants } = realms
   const { kid } = decoded.header
-  // Keys that we hold come first, so that another realm's outage delays nothing.
+  // Try the cached keys first, so that an outage of another realm does not delay the push.
   const signers = [
     ...configured.filter(({ keys }) =>
       keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key)),
@@ -153,21 +184,22 @@ async function signersOf(
   ]
   if (signers.length > 0) return signers
 
+  // No cached key matches. Verify against each recipient realm, which may refresh its keys.
   const candidates = [
     ...configured,
     ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),
-  ].filter(isAddressed)
+  ].filter(isRecipient)
   if (candidates.length === 0 && !tenants) return []
   const refusals = await Promise.all(candidates.map((realm) => checkSignedBy(decoded, realm.keys)))
-  const late = candidates.filter((_realm, at) => refusals[at] === undefined)
-  if (late.length > 0) return late
-  const refusal =
-    refusals.find((each) => each?.statusCode === 503) ?? (tenants ? undefined : refusals.at(-1))
+  const verifiedCandidates = candidates.filter((_realm, index) => refusals[index] === undefined)
+  if (verifiedCandidates.length > 0) return verifiedCandidates
+  const unavailable = refusals.find((refusal) => refusal?.statusCode === 503)
+  const refusal = unavailable ?? (tenants ? undefined : refusals.at(-1))
   return (
     refusal ??
-    wrong(
+    refuse(
       'key_unknown',
-      'a signature by a configured realm, or by a tenant whose keys we have',
+      'a signature by a configured realm, or by a tenant whose keys are cached',
       kid,
       TENANT_HINT,
     )

@@ -10,7 +10,7 @@ import type { VerifiedToken } from '../../token/verified-token.js'
 import { CONNECT, type RevocationStore, type StoreConnection } from './store.js'
 import { RevocationTable, type Kind, type Revocation } from './table.js'
 
-/** What Keycloak has told us of one realm. */
+/** A revocation within one realm. */
 export type RealmEvent = Omit<Revocation, 'issuer'>
 
 export interface RevocationSettings extends TimeoutSettings {
@@ -25,7 +25,10 @@ const CAUSES: Record<Kind, string> = {
   session: 'the end of its session',
 }
 
-/** Refuses revoked tokens from memory. No request waits for a store, unless the table has fallen behind. */
+/**
+ * Records revocations and refuses revoked tokens, using an in-memory table. A request waits for the
+ * shared store only when the table has fallen behind.
+ */
 export class Revocations {
   readonly #table: RevocationTable
   readonly store: StoreConnection | undefined
@@ -38,15 +41,21 @@ export class Revocations {
     this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds, pauses })
   }
 
-  /** The event holds here at once, under each of the realm's names. */
+  /**
+   * Applies the event in this process immediately, under each of the realm's issuer URLs, and then
+   * shares it with the other replicas.
+   */
   async record(realm: Realm, event: RealmEvent): Promise<void> {
-    const news = realm.keys.address.issuers
+    const newEntries = realm.keys.address.issuers
       .map((issuer) => ({ issuer, ...event }))
       .filter((entry) => this.#table.add(entry))
-    if (news.length > 0) await this.store?.publish(news)
+    if (newEntries.length > 0) await this.store?.publish(newEntries)
   }
 
-  /** Whether a logout covers a token with these claims, which may have expired long since. */
+  /**
+   * Whether a user or session logout covers a token with these claims. The token may have expired
+   * long ago.
+   */
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
     return (
       this.#table.covering(options.issuer, iat as number, {
@@ -58,7 +67,10 @@ export class Revocations {
     )
   }
 
-  /** Gives the token back unless it is revoked. `subject` is for a token that does not carry its own. */
+  /**
+   * Returns the token, or a refusal if the token is revoked or the table is stale. Pass `subject`
+   * for a token that has no `sub` claim.
+   */
   check(token: VerifiedToken, subject?: string): MaybePromise<VerifiedToken | Refusal> {
     if (!token.realm.options.logoutClients) return token
     const catchingUp = this.store?.catchUp()
@@ -68,12 +80,12 @@ export class Revocations {
   }
 
   #lookUp(token: VerifiedToken, subject: string | undefined): VerifiedToken | Refusal {
-    const trouble = this.store?.staleReason()
-    if (trouble !== undefined) {
+    const staleReason = this.store?.staleReason()
+    if (staleReason !== undefined) {
       return new Refusal('store_unavailable', {
         expected: 'current revocations',
-        actual: trouble,
-        hint: 'Check that Redis runs and that this server reaches it.',
+        actual: staleReason,
+        hint: 'Check that Redis is running and that this server can reach it.',
       })
     }
     const { claims, realm } = token
@@ -86,7 +98,7 @@ export class Revocations {
     const kind = this.#table.covering(realm.options.issuer, claims.iat as number, ids)
     if (kind !== undefined)
       return new Refusal('token_revoked', {
-        actual: `a token of ${showTime(claims.iat)}, before ${CAUSES[kind]}`,
+        actual: `a token issued at ${showTime(claims.iat)}, before ${CAUSES[kind]}`,
         hint: 'Sign in again.',
       })
     return token

@@ -6,7 +6,10 @@ import type { Revocation, RevocationTable } from './table.js'
 
 export const CONNECT = Symbol('realmgate.store')
 
-/** Where replicas share revocations. Get one from `redisStore`; what is inside is not public. */
+/**
+ * A store through which replicas share revocations. Create one with `redisStore`. Its members are
+ * not public API.
+ */
 export interface RevocationStore {
   readonly [CONNECT]: (
     table: RevocationTable,
@@ -14,18 +17,22 @@ export interface RevocationStore {
   ) => StoreConnection
 }
 
-/** One replica's connection to a store. It fills the table by itself. */
+/** One replica's connection to a store. The connection keeps the replica's table up to date. */
 export interface StoreConnection extends ReplayStore {
-  /** For the boot: a short try to catch up. Rejects only if the store can never work as it is set up. */
+  /**
+   * Makes a short attempt to catch up at boot. Rejects only if the store can never work as it is
+   * configured.
+   */
   start: (warnings: Warnings) => Promise<void>
-  /** Why the table may be missing entries; `undefined` while it can be relied on. */
+  /** Returns why the table may be missing entries, or `undefined` while the table is current. */
   staleReason: () => string | undefined
   /**
-   * Returns a promise if the table is behind after a start or a pause of this process, unless the store is known to be down.
-   * It resolves when the table is current, or the store has not answered in time.
+   * Returns a promise if the table is behind after a start or a pause of this process, unless the
+   * store is known to be down. The promise resolves when the table is current or the attempt times
+   * out.
    */
   catchUp: () => Promise<void> | undefined
-  /** Never rejects: what cannot be shared now is shared later. */
+  /** Never rejects. Entries that cannot be written yet are retried later. */
   publish: (entries: readonly Revocation[]) => Promise<void>
   close: () => Promise<void>
 }

@@ -1,8 +1,11 @@
-/** Tokens of `issuer` that fit `kind` and `id`, and were issued before `before` (epoch seconds), are revoked. */
+/**
+ * Revokes the tokens of `issuer` that match `kind` and `id` and were issued before the cut-off time
+ * `before`, in epoch seconds.
+ */
 export interface Revocation {
   readonly issuer: string
   readonly kind: Kind
-  /** Empty for the realm. */
+  /** The client id, subject or session id. Empty when `kind` is `realm`. */
   readonly id: string
   readonly before: number
 }
@@ -11,114 +14,131 @@ export const KINDS = ['realm', 'client', 'subject', 'session'] as const
 export type Kind = (typeof KINDS)[number]
 
 export const MAX_ENTRIES = 200_000
+const CLEANUP_INTERVAL_SECONDS = 10
 
-type Times = Record<Kind, Map<string, number>>
+/** One issuer's cut-off times, by kind and id. */
+type CutOffs = Record<Kind, Map<string, number>>
 
-const droppable = ({ session, subject }: Times): number => session.size + subject.size
+/** Only session and subject entries count towards the size limit, and only they are evicted. */
+const evictableCount = ({ session, subject }: CutOffs): number => session.size + subject.size
 
-/** The highest size to which the largest of `sizes` must be cut down to free `wanted` places. */
-function levelToFree(sizes: number[], wanted: number): number {
+/**
+ * Returns the highest cap such that cutting every size down to the cap frees at least `excess`
+ * entries.
+ */
+function sizeCapToFree(sizes: number[], excess: number): number {
   let sum = 0
-  for (const [at, size] of sizes.sort((one, other) => other - one).entries()) {
+  for (const [index, size] of sizes.sort((a, b) => b - a).entries()) {
     sum += size
-    const level = Math.floor((sum - wanted) / (at + 1))
-    if (level >= (sizes[at + 1] ?? 0)) return level
+    const cap = Math.floor((sum - excess) / (index + 1))
+    if (cap >= (sizes[index + 1] ?? 0)) return cap
   }
   return 0
 }
 
-/** What is revoked, in memory and bounded. A time only ever moves forward, so entries can arrive in any order, and twice. */
+/**
+ * A bounded in-memory table of revocations. A cut-off time only ever moves forward, so entries can
+ * arrive in any order and more than once.
+ */
 export class RevocationTable {
-  readonly #byIssuer = new Map<string, Times>()
-  readonly keepSeconds: number
+  readonly #byIssuer = new Map<string, CutOffs>()
+  readonly retentionSeconds: number
   readonly maxEntries: number
   #size = 0
-  #prunedAtSeconds = 0
+  #lastCleanupSeconds = 0
 
-  /** An entry is of no use once every token that it covers is too old anyway, which is after `keepSeconds`. */
-  constructor(keepSeconds: number, maxEntries = MAX_ENTRIES) {
-    this.keepSeconds = keepSeconds
+  /**
+   * An entry expires `retentionSeconds` after its cut-off time. By then, every token that the entry
+   * covers is refused as too old anyway.
+   */
+  constructor(retentionSeconds: number, maxEntries = MAX_ENTRIES) {
+    this.retentionSeconds = retentionSeconds
     this.maxEntries = maxEntries
   }
 
   isLive({ before }: Pick<Revocation, 'before'>): boolean {
-    return before + this.keepSeconds > Date.now() / 1000
+    return before + this.retentionSeconds > Date.now() / 1000
   }
 
-  /** Gives whether it was news. */
+  /** Returns whether the entry was added. An expired or redundant entry is ignored. */
   add(entry: Revocation): boolean {
     const { issuer, kind, id, before } = entry
     if (!this.isLive(entry)) return false
-    this.#prune()
-    const times: Times = this.#byIssuer.get(issuer) ?? {
+    this.#removeExpired()
+    const cutOffs: CutOffs = this.#byIssuer.get(issuer) ?? {
       realm: new Map(),
       client: new Map(),
       subject: new Map(),
       session: new Map(),
     }
-    this.#byIssuer.set(issuer, times)
-    if (before <= Math.max(times.realm.get('') ?? 0, times[kind].get(id) ?? 0)) return false
-    this.#size -= droppable(times)
-    // Deleted first, so that each map stays in order of age.
-    times[kind].delete(id)
-    times[kind].set(id, before)
-    this.#size += droppable(times)
-    if (this.#size > this.maxEntries) this.#makeRoom()
+    this.#byIssuer.set(issuer, cutOffs)
+    if (before <= Math.max(cutOffs.realm.get('') ?? 0, cutOffs[kind].get(id) ?? 0)) return false
+    this.#size -= evictableCount(cutOffs)
+    // Delete before setting, so that the map's insertion order stays oldest first.
+    cutOffs[kind].delete(id)
+    cutOffs[kind].set(id, before)
+    this.#size += evictableCount(cutOffs)
+    if (this.#size > this.maxEntries) this.#evictOverflow()
     return true
   }
 
-  /** The kind of entry that covers such a token, if any does. */
+  /** Returns the kind of the entry that revokes a token with these ids, if there is one. */
   covering(issuer: string, issuedAt: number, ids: Record<Kind, unknown>): Kind | undefined {
-    const times = this.#byIssuer.get(issuer)
+    const cutOffs = this.#byIssuer.get(issuer)
     return (
-      times && KINDS.find((kind) => issuedAt < (times[kind].get(ids[kind] as string) ?? -Infinity))
+      cutOffs &&
+      KINDS.find((kind) => issuedAt < (cutOffs[kind].get(ids[kind] as string) ?? -Infinity))
     )
   }
 
   *entries(): Generator<Revocation> {
-    for (const [issuer, times] of this.#byIssuer) {
+    for (const [issuer, cutOffs] of this.#byIssuer) {
       for (const kind of KINDS)
-        for (const [id, before] of times[kind])
+        for (const [id, before] of cutOffs[kind])
           if (this.isLive({ before })) yield { issuer, kind, id, before }
     }
   }
 
   /**
-   * The realms with the most entries pay: their oldest become their cut-off, so nothing revoked comes back. A hundredth
-   * of the table goes at once, because finding the oldest entry of a Map takes longer with each one that was deleted.
+   * Evicts the oldest entries of the largest realms. Each evicted entry raises its realm's cut-off
+   * time, so a revoked token never becomes valid again.
+   *
+   * One percent of the table is evicted in a batch, because finding a Map's oldest entry gets
+   * slower with each deleted entry.
    */
-  #makeRoom(): void {
-    const all = [...this.#byIssuer.values()]
-    const level = levelToFree(
-      all.map(droppable),
+  #evictOverflow(): void {
+    const realms = [...this.#byIssuer.values()]
+    const cap = sizeCapToFree(
+      realms.map(evictableCount),
       this.#size - this.maxEntries + Math.floor(this.maxEntries / 100),
     )
-    for (const times of all) {
-      const [sessions, subjects] = [times.session.entries(), times.subject.entries()]
-      while (droppable(times) > level) {
-        const [map, byAge] =
-          times.session.size >= times.subject.size
-            ? [times.session, sessions]
-            : [times.subject, subjects]
-        const [id, before] = byAge.next().value as [string, number]
+    for (const cutOffs of realms) {
+      const sessions = cutOffs.session.entries()
+      const subjects = cutOffs.subject.entries()
+      while (evictableCount(cutOffs) > cap) {
+        const [map, oldestFirst] =
+          cutOffs.session.size >= cutOffs.subject.size
+            ? [cutOffs.session, sessions]
+            : [cutOffs.subject, subjects]
+        const [id, before] = oldestFirst.next().value as [string, number]
         map.delete(id)
-        times.realm.set('', Math.max(times.realm.get('') ?? 0, before))
+        cutOffs.realm.set('', Math.max(cutOffs.realm.get('') ?? 0, before))
         this.#size--
       }
     }
   }
 
-  #prune(): void {
+  #removeExpired(): void {
     const nowSeconds = Date.now() / 1000
-    if (Math.abs(nowSeconds - this.#prunedAtSeconds) < 10) return
-    this.#prunedAtSeconds = nowSeconds
-    for (const [issuer, times] of this.#byIssuer) {
-      this.#size -= droppable(times)
+    if (Math.abs(nowSeconds - this.#lastCleanupSeconds) < CLEANUP_INTERVAL_SECONDS) return
+    this.#lastCleanupSeconds = nowSeconds
+    for (const [issuer, cutOffs] of this.#byIssuer) {
+      this.#size -= evictableCount(cutOffs)
       for (const kind of KINDS)
-        for (const [id, before] of times[kind])
-          if (before + this.keepSeconds <= nowSeconds) times[kind].delete(id)
-      this.#size += droppable(times)
-      if (KINDS.every((kind) => times[kind].size === 0)) this.#byIssuer.delete(issuer)
+        for (const [id, before] of cutOffs[kind])
+          if (before + this.retentionSeconds <= nowSeconds) cutOffs[kind].delete(id)
+      this.#size += evictableCount(cutOffs)
+      if (KINDS.every((kind) => cutOffs[kind].size === 0)) this.#byIssuer.delete(issuer)
     }
   }
 }

@@ -1,4 +1,6 @@
-// The admin events that affect less than the whole realm. test/integration/freshness/watch/admin-events.test.ts proves each row on a real server.
+// Maps an admin event to the tokens that it can affect. An event that matches no rule here affects
+// the whole realm. test/integration/freshness/watch/admin-events.test.ts verifies each rule against
+// a real Keycloak.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,
@@ -9,23 +11,38 @@ import {
   type Affected,
 } from './affected-tokens.js'
 
-/** Operation, type and path must all match: `CREATE REALM_ROLE` is a new role at one path, and a new composite at another. */
-interface Rule {
+/**
+ * Operation, resource type and path must all match. For example, `CREATE REALM_ROLE` means a new
+ * role at one path and a new composite at another.
+ */
+interface AdminEventRule {
   readonly operations: readonly string[]
   readonly types: readonly string[]
   readonly path: RegExp
-  /** It is given what the path's `<id>` matched. */
+  /** `id` is the path segment that matched `<id>`. */
   readonly affects: (id: string, event: Json) => Affected
 }
 
 const nobody = (): Affected => []
-/** Only the username is recorded. Joining takes nothing away, so a token without a username may go without its re-check. */
+/**
+ * This event records only the new member's username. Joining an organization removes no access, so
+ * it is safe that tokens without a username are not re-checked.
+ */
 const newMember = (_id: string, { details }: Json): Affected =>
   isObject(details) && isNonEmptyString(details.username) ? [keyOfUsername(details.username)] : []
-const session = (id: string): Affected => [keyOfId(id)]
+const oneSession = (id: string): Affected => [keyOfId(id)]
 
-/** In a path, `*` is one segment, `<id>` is the segment that names who is affected, and a final `/**` is any further segments or none. */
-function rule(operations: string, types: string, path: string, affects: Rule['affects']): Rule {
+/**
+ * `operations` and `types` are space-separated lists. In `path`, `*` matches one segment, `<id>`
+ * captures the segment that identifies the affected user or session, and a final `/**` matches zero
+ * or more segments.
+ */
+function rule(
+  operations: string,
+  types: string,
+  path: string,
+  affects: AdminEventRule['affects'],
+): AdminEventRule {
   const pattern = path.replace(
     /\/\*\*$|\*|<id>/g,
     (part) => ({ '*': '[^/]+', '<id>': '([^/]+)' })[part] ?? '(?:/.*)?',
@@ -38,12 +55,12 @@ function rule(operations: string, types: string, path: string, affects: Rule['af
   }
 }
 
-const WRITE = 'CREATE UPDATE DELETE'
-const AUTHORIZATION = 'AUTHORIZATION_RESOURCE AUTHORIZATION_SCOPE AUTHORIZATION_POLICY'
+const WRITE_OPERATIONS = 'CREATE UPDATE DELETE'
+const AUTHORIZATION_TYPES = 'AUTHORIZATION_RESOURCE AUTHORIZATION_SCOPE AUTHORIZATION_POLICY'
 
-/** The first match counts. */
-export const ADMIN_EVENT_RULES: readonly Rule[] = [
-  // Something new, which no existing token refers to.
+/** The first matching rule applies. */
+export const ADMIN_EVENT_RULES: readonly AdminEventRule[] = [
+  // No existing token can refer to a newly created object.
   rule('CREATE', 'USER', 'users/*', nobody),
   rule('CREATE', 'USER', 'scim/v2/Users/*', nobody),
   rule('CREATE', 'REALM', 'users/*', nobody),
@@ -56,17 +73,17 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
   rule('CREATE', 'ORGANIZATION', 'organizations/*', nobody),
   rule('CREATE', 'ORGANIZATION_GROUP', 'organizations/*/groups', nobody),
   rule('CREATE', 'IDENTITY_PROVIDER', 'identity-provider/instances/*', nobody),
-  // A client's tokens outlive its secret.
+  // A client's tokens stay valid when its secret changes.
   rule('ACTION', 'CLIENT', 'clients/*/client-secret', nobody),
   rule('DELETE', 'CLIENT', 'clients/*/client-secret/rotated', nobody),
 
   rule(
-    `${WRITE} ACTION`,
+    `${WRITE_OPERATIONS} ACTION`,
     'USER REALM_ROLE_MAPPING CLIENT_ROLE_MAPPING GROUP_MEMBERSHIP',
     'users/<id>/**',
     keysOfUser,
   ),
-  // The console's Unassign. It has this type for client roles too.
+  // The admin console's Unassign button. Keycloak uses this resource type for client roles too.
   rule('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/users/<id>', keysOfUser),
   rule('UPDATE DELETE', 'USER', 'scim/v2/Users/<id>', keysOfUser),
   rule('CREATE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members', newMember),
@@ -77,17 +94,23 @@ export const ADMIN_EVENT_RULES: readonly Rule[] = [
     'organizations/*/groups/*/members/<id>',
     keysOfUser,
   ),
-  rule('DELETE', 'USER_SESSION', 'sessions/<id>', session),
+  rule('DELETE', 'USER_SESSION', 'sessions/<id>', oneSession),
 
   rule('CREATE', 'AUTHORIZATION_RESOURCE', 'clients/*/authz/resource-server/resource/*', () => [
     NEW_RESOURCE,
   ]),
   rule('CREATE', 'AUTHORIZATION_RESOURCE', 'authz/protection/resource_set/*', () => [NEW_RESOURCE]),
-  rule(WRITE, AUTHORIZATION, 'clients/*/authz/resource-server/**', () => [ALL_PERMISSIONS]),
-  rule(WRITE, AUTHORIZATION, 'authz/protection/**', () => [ALL_PERMISSIONS]),
+  rule(WRITE_OPERATIONS, AUTHORIZATION_TYPES, 'clients/*/authz/resource-server/**', () => [
+    ALL_PERMISSIONS,
+  ]),
+  rule(WRITE_OPERATIONS, AUTHORIZATION_TYPES, 'authz/protection/**', () => [ALL_PERMISSIONS]),
 ]
 
-export function ruleFor({ operationType, resourceType, resourcePath }: Json): Rule | undefined {
+export function ruleFor({
+  operationType,
+  resourceType,
+  resourcePath,
+}: Json): AdminEventRule | undefined {
   if (
     !isNonEmptyString(operationType) ||
     !isNonEmptyString(resourceType) ||
@@ -101,8 +124,8 @@ export function ruleFor({ operationType, resourceType, resourcePath }: Json): Ru
 }
 
 export function affectedByAdminEvent(event: Json): Affected {
-  const found = ruleFor(event)
-  return found
-    ? found.affects(found.path.exec(event.resourcePath as string)?.[1] ?? '', event)
+  const matchedRule = ruleFor(event)
+  return matchedRule
+    ? matchedRule.affects(matchedRule.path.exec(event.resourcePath as string)?.[1] ?? '', event)
     : 'everyone'
 }

@@ -12,29 +12,41 @@ import {
   viewEventsMissing,
 } from './event-settings.js'
 
-/** With "Include representation", an admin event holds the whole of what was saved. */
+/** With "Include representation" on, an admin event contains the whole saved object. */
 const MAX_PAGE_BYTES = 16 * 1024 * 1024
-/** The `error` with which Keycloak's admin API refuses a token. Keycloak 24 and older say `unknown_error`. */
-const KEYCLOAK_REFUSAL = /^(HTTP 40[13] |unknown_error$)/
+/**
+ * Matches the `error` field of a 401 or 403 from Keycloak's admin API. Keycloak 24 and older send
+ * `unknown_error`.
+ */
+const KEYCLOAK_AUTH_ERROR = /^(HTTP 40[13] |unknown_error$)/
 
+/** Returned by `AdminApi.get` in place of a response that exceeds `MAX_PAGE_BYTES`. */
 export const TOO_LARGE = Symbol('too large')
 
-/** The admin API, with a token. `get` takes a path under the realm's admin URL. */
+/**
+ * An authenticated client of the admin API. `get` takes a path relative to the realm's admin URL.
+ */
 export interface AdminApi {
   readonly token: ServiceToken
   readonly get: (path: string) => Promise<unknown>
 }
 
-/** What Keycloak has made of the client's credentials. `unknown` means that we have tried, and got no verdict. */
+/**
+ * Whether Keycloak accepts the client's credentials. `unknown` means that a sign-in was attempted
+ * and failed for another reason, such as an outage.
+ */
 export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
 
-/** Calls one realm's admin API as the `introspection` client. It throws a `EventFeedError` for a fault in the set-up. */
+/**
+ * Calls one realm's admin API as the `introspection` client. A configuration problem is thrown as
+ * an `EventFeedError`.
+ */
 export class AdminSession {
   readonly #fetch: Fetch | undefined
   readonly #calls: HedgedCalls
   #token: ServiceToken | undefined
-  /** Whether the last token that worked had to ask for the admin API's scope. */
-  #asksForScope = false
+  /** Whether the last token that worked was requested with an explicit `ADMIN_SCOPE`. */
+  #requestsAdminScope = false
   #credentials: CredentialStatus = 'untried'
 
   constructor(fetcher: Fetch | undefined, calls: HedgedCalls) {
@@ -42,41 +54,49 @@ export class AdminSession {
     this.#calls = calls
   }
 
-  /** Once it is `accepted`, it stays so. */
+  /** Once the status is `accepted`, it never changes. */
   get credentials(): CredentialStatus {
     return this.#credentials
   }
 
-  /** Runs `work`, and runs it again if another token may help. */
+  /** Runs `work`, and retries with a new token if the token may have caused the failure. */
   async use<T>(realm: Realm, work: (api: AdminApi) => Promise<T>): Promise<T> {
-    const cached = this.#token
+    const cachedToken = this.#token
     try {
-      if (cached && !cached.isDue()) return await work(this.#apiFor(realm, cached))
+      if (cachedToken && !cachedToken.isDue())
+        return await work(this.#createApi(realm, cachedToken))
     } catch (error) {
-      // "Sign out all" ends our token too, and a proxy may answer for a Keycloak that is down. Only a new token can show a fault.
+      // "Sign out all" also revokes the cached token, and a proxy may respond in place of a
+      // Keycloak that is down. So only a failure with a new token proves a configuration problem.
       if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
     }
     this.#token = undefined
-    const withNewToken = async (asksForScope: boolean): Promise<T> =>
-      work(this.#apiFor(realm, await this.#signIn(realm, asksForScope), asksForScope))
-    const asksForScope = this.#asksForScope
+    const runWithNewToken = async (requestsAdminScope: boolean): Promise<T> =>
+      work(
+        this.#createApi(realm, await this.#signIn(realm, requestsAdminScope), requestsAdminScope),
+      )
+    const requestsAdminScope = this.#requestsAdminScope
     try {
-      return await withNewToken(asksForScope)
+      return await runWithNewToken(requestsAdminScope)
     } catch (error) {
-      // An optional scope must be asked for. Asking for one that the client lacks is an error, so that is not the first try.
+      // An optional client scope must be requested explicitly, but requesting a scope that the
+      // client lacks is an error. So start without the scope, or with what last worked, and then
+      // try the opposite.
       if (!(error instanceof EventFeedError && error.code === 'admin_scope_missing')) throw error
-      return withNewToken(!asksForScope).catch((second: unknown) => {
-        throw !asksForScope && second instanceof EventFeedError && second.code === error.code
+      return runWithNewToken(!requestsAdminScope).catch((retryError: unknown) => {
+        throw !requestsAdminScope &&
+          retryError instanceof EventFeedError &&
+          retryError.code === error.code
           ? error
-          : second
+          : retryError
       })
     }
   }
 
-  async #signIn(realm: Realm, asksForScope: boolean): Promise<ServiceToken> {
+  async #signIn(realm: Realm, requestsAdminScope: boolean): Promise<ServiceToken> {
     try {
       const token = await this.#calls.run((signal) =>
-        fetchServiceToken(realm, this.#fetch, signal, asksForScope ? ADMIN_SCOPE : undefined),
+        fetchServiceToken(realm, this.#fetch, signal, requestsAdminScope ? ADMIN_SCOPE : undefined),
       )
       this.#credentials = 'accepted'
       return token
@@ -87,45 +107,49 @@ export class AdminSession {
         (status !== 'unknown' || this.#credentials === 'untried')
       )
         this.#credentials = status
-      throw signInFault(error, clientOf(realm))
+      throw classifySignInError(error, clientNameOf(realm))
     }
   }
 
-  #apiFor(realm: Realm, token: ServiceToken, asksForScope = this.#asksForScope): AdminApi {
+  #createApi(
+    realm: Realm,
+    token: ServiceToken,
+    requestsAdminScope = this.#requestsAdminScope,
+  ): AdminApi {
     const headers = { authorization: `Bearer ${token.text}` }
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
-        const answer = await this.#calls.run((signal) =>
+        const response = await this.#calls.run((signal) =>
           fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
         this.#token ??= token
-        this.#asksForScope = asksForScope
-        return answer
+        this.#requestsAdminScope = requestsAdminScope
+        return response
       } catch (error) {
         if (error instanceof CallError && error.kind === 'size') return TOO_LARGE
-        throw adminApiFault(error, clientOf(realm))
+        throw classifyAdminApiError(error, clientNameOf(realm))
       }
     }
     return { token, get }
   }
 }
 
-const clientOf = ({ options }: Realm): string => show(options.introspection?.clientId)
+const clientNameOf = ({ options }: Realm): string => show(options.introspection?.clientId)
 
 function credentialStatusAfter(error: unknown): CredentialStatus {
-  if (!(
+  const isClientAuthError =
     error instanceof StatusError &&
     ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? '')
-  ))
-    return 'unknown'
-  // A bearer-only client, or a confidential one without a service account, has passed authentication and can still introspect.
+  if (!isClientAuthError) return 'unknown'
+  // A bearer-only client, or a confidential client without a service account, gets no token. But it
+  // has passed authentication and can still introspect.
   return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message)
     ? 'accepted'
     : 'rejected'
 }
 
-function signInFault(error: unknown, client: string): unknown {
+function classifySignInError(error: unknown, client: string): unknown {
   if (!(error instanceof StatusError)) return error
   if (error.oauthError === 'Realm does not exist')
     return new EventFeedError('events_unreadable', error.message, error.hint)
@@ -137,16 +161,16 @@ function signInFault(error: unknown, client: string): unknown {
   return new EventFeedError('events_unreadable', error.message, hint)
 }
 
-function adminApiFault(error: unknown, client: string): unknown {
+function classifyAdminApiError(error: unknown, client: string): unknown {
   if (isOutage(error) || !(error instanceof CallError)) return error
   if (!(error instanceof StatusError && (error.status === 401 || error.status === 403)))
     return eventsUnreadable(messageOf(error))
-  const isKeycloak = KEYCLOAK_REFUSAL.test(error.oauthError ?? '')
+  const isFromKeycloak = KEYCLOAK_AUTH_ERROR.test(error.oauthError ?? '')
   const proxyHint =
-    'The answer is not in the format that Keycloak uses, so it may come from a proxy. Let this server through to /admin/realms/.'
+    "The response is not in Keycloak's format, so it may come from a proxy. Configure the proxy to let this server reach /admin/realms/."
   if (error.status === 401)
-    return adminScopeMissing(client, error.message, isKeycloak ? undefined : proxyHint)
-  return isKeycloak
+    return adminScopeMissing(client, error.message, isFromKeycloak ? undefined : proxyHint)
+  return isFromKeycloak
     ? viewEventsMissing(client, error.message)
     : new EventFeedError('events_unreadable', error.message, proxyHint)
 }

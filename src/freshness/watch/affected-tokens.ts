@@ -1,29 +1,44 @@
-// The keys by which events and tokens are matched. An event only marks tokens for a re-check: the decision is Keycloak's.
+// Events and tokens are both mapped to keys, and an event affects the tokens that share a key with
+// it. An event only marks those tokens for a re-check. Keycloak then decides, through
+// introspection, whether each token is still valid.
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 
 /** The keys of the tokens that an event can affect. */
 export type Affected = readonly string[] | 'everyone'
 
-/** A random UUID, or the id of a user whom a storage provider keeps. Pairwise subjects are UUIDs of version 3. */
+/**
+ * Matches a user id that Keycloak generated: a UUID of version 4 or 7, or the `f:` id of a user
+ * from a storage provider. Pairwise subjects are UUIDs of version 3, so they do not match.
+ */
 const KEYCLOAK_USER_ID = /^(?:[\da-f]{8}-[\da-f]{4}-[47][\da-f]{3}-[\da-f]{4}-[\da-f]{12}$|f:)/
 
-/** Stands for every token whose `sub` a mapper may have replaced, since no event would name that. */
+/**
+ * The key of every token whose `sub` a mapper may have replaced. Events contain the real user id,
+ * so they would never match that `sub`.
+ */
 const MAPPED_SUBJECT = '/mapped-subject'
-/** Stands for every token that has no `preferred_username`. */
+/** The key of every token that has no `preferred_username`. */
 export const NO_USERNAME = '/no-username'
 
-/** Events of Authorization Services change no token, only the answers about its permissions. */
+/**
+ * Events of Authorization Services affect no token. They only invalidate cached permission results,
+ * through `ALL_PERMISSIONS` and `NEW_RESOURCE`.
+ */
 export const ALL_PERMISSIONS = '/permissions'
 export const NEW_RESOURCE = '/new-resource'
 
-/** A path spells an id as the admin's request did, and does not show where an id with a slash ends. Too wide a key only re-checks more. */
+/**
+ * Lowercases an id and cuts it at the first `/` or `;`. An event's path repeats the id as the
+ * admin's request wrote it, and does not show where an id that contains a slash ends. A key that
+ * matches too many tokens only causes extra re-checks.
+ */
 export const keyOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
 
 export const keyOfUsername = (username: string): string => `/username/${username.toLowerCase()}`
 
 export const keysOfUser = (id: string): string[] => [keyOfId(id), MAPPED_SUBJECT]
 
-/** The keys under which an event could name this token. */
+/** Returns every key through which an event could affect this token. */
 export function keysOfToken(
   { sid, jti, preferred_username: username }: Json,
   subject: unknown,

@@ -1,43 +1,50 @@
-// After a start, a sleep or a pause of this process, the events are old although Keycloak may be well. Requests wait for this.
+// After this process starts or pauses, or an idle watch resumes, the watch is behind even though
+// Keycloak may be healthy. Requests wait while the watch catches up.
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { withTimeout } from '../../lib/timeout.js'
 import { EventFeedError } from './event-settings.js'
 
 const RETRY_MS = 500
-/** For failures that no dead connection explains, such as a 502. After a `EventFeedError` every token is introspected anyway. */
+/**
+ * The limit for failures that a dead connection cannot explain, such as a 502. An `EventFeedError`
+ * is not retried, because that error makes the plugin introspect every token anyway.
+ */
 const MAX_ATTEMPTS = 3
 
 export interface CatchUpPlan {
-  /** Resolves to the failure, if any. */
+  /** Resolves to the poll's error, or to `undefined` on success. */
   readonly poll: () => Promise<unknown>
-  /** Whether there is no more reason to poll: another poll has succeeded, or a later catch-up has taken over. */
-  readonly isOver: () => boolean
-  /** Whether tokens would pass on the old events. If not, they are introspected anyway, and a short wait is enough. */
+  /** Whether polling can stop, because a poll has succeeded or a later catch-up has taken over. */
+  readonly isFinished: () => boolean
+  /**
+   * Whether tokens would be admitted based on the events read so far. If not, every token is
+   * introspected anyway, so a short wait is enough.
+   */
   readonly isTrusted: boolean
-  /** Whether Keycloak was already known to be down. */
+  /** Whether Keycloak was known to be down before this catch-up. */
   readonly isKnownOutage: boolean
 }
 
 /**
- * A failed poll does not count as caught up: it may only have met a dead connection. So polls are retried until one
- * succeeds, or for so long that this is an outage. A request keeps one timeout for its re-check. This never rejects.
+ * Polls until a poll succeeds, or until the failures have lasted long enough to count as an outage.
+ * One failed poll is not enough, because it may only have used a dead pooled connection. The wait
+ * leaves a request one timeout for its re-check. Never rejects.
  */
 export async function catchUp(
-  { poll, isOver, isTrusted, isKnownOutage }: CatchUpPlan,
+  { poll, isFinished, isTrusted, isKnownOutage }: CatchUpPlan,
   timeoutSeconds: number,
 ): Promise<void> {
-  const polling = async (signal: AbortSignal): Promise<void> => {
-    for (let attempts = 1; !signal.aborted && !isOver(); attempts++) {
+  const pollWithRetries = async (signal: AbortSignal): Promise<void> => {
+    for (let attempt = 1; !signal.aborted && !isFinished(); attempt++) {
       const failure = await poll()
       const isWorthRetrying =
         mayBeDeadSocket(failure) ||
-        (failure !== undefined && !(failure instanceof EventFeedError) && attempts < MAX_ATTEMPTS)
-      if (!isWorthRetrying || !isTrusted || isKnownOutage || isOver()) return
+        (failure !== undefined && !(failure instanceof EventFeedError) && attempt < MAX_ATTEMPTS)
+      if (!isWorthRetrying || !isTrusted || isKnownOutage || isFinished()) return
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }
   }
-  await withTimeout(timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1), polling).catch(
-    () => undefined,
-  )
+  const maxWaitSeconds = timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1)
+  await withTimeout(maxWaitSeconds, pollWithRetries).catch(() => undefined)
 }

@@ -6,24 +6,33 @@ import { OPTIONAL_TYPES, REQUIRED_TYPES, RESTART } from './user-events.js'
 
 const PAGE_SIZE = 500
 const MAX_PAGES = 20
-/** Strangers can cause these events, so their number must not slow a poll down. */
+/**
+ * Unauthenticated callers can cause any number of "Restart login" events. This limit keeps a flood
+ * of them from slowing down a poll.
+ */
 const MAX_RESTART_PAGES = 2
 
 export type KeycloakEvent = Json & { readonly time: number }
 
-interface Events {
+interface EventBatch {
   readonly events: KeycloakEvent[]
-  /** False if there were too many to read. */
+  /** False if there were too many events to read them all. */
   readonly isComplete: boolean
 }
 
-/** Keycloak's events API for one realm, at a moment when the events were found to be on. */
+/** One realm's events API, opened for a single poll after checking that the realm saves events. */
 export interface EventFeed {
   readonly clock: Pick<ServiceToken, 'earliestNowMs' | 'latestNowMs'>
-  /** How long the realm keeps user events. */
-  readonly keptMs: number
-  /** `newFromMs` is where the events that no earlier poll has read are likely to start. */
-  readonly read: (fromMs: number, newFromMs: number) => Promise<[admin: Events, user: Events]>
+  /** How long the realm retains user events. */
+  readonly retentionMs: number
+  /**
+   * Reads the events since `fromMs`. `unreadFromMs` is the approximate time of the first event that
+   * no earlier poll has read.
+   */
+  readonly read: (
+    fromMs: number,
+    unreadFromMs: number,
+  ) => Promise<[admin: EventBatch, user: EventBatch]>
 }
 
 const isEvent = (item: unknown): item is KeycloakEvent =>
@@ -32,56 +41,71 @@ const isEvent = (item: unknown): item is KeycloakEvent =>
 const userEventsPath = (types: readonly string[]): string =>
   `events?${types.map((type) => `type=${type}&`).join('')}`
 
-/** Events that are off look like none at all, so the settings are read each time. */
+/**
+ * Reads the event settings on every poll, because a realm that does not save events looks the same
+ * as a realm where nothing has happened.
+ */
 export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
   const settings = await api.get('events/config')
-  if (!isObject(settings)) throw eventsUnreadable('The events API did not answer with its settings')
-  const fault = checkEventSettings(settings)
-  if (fault) throw fault
+  if (!isObject(settings))
+    throw eventsUnreadable('The events API did not return the event settings')
+  const settingsError = checkEventSettings(settings)
+  if (settingsError) throw settingsError
   const { eventsExpiration } = settings
   return {
     clock: api.token,
-    keptMs:
+    retentionMs:
       isFiniteNumber(eventsExpiration) && eventsExpiration > 0 ? eventsExpiration * 1000 : Infinity,
-    read: (fromMs, newFromMs) =>
+    read: (fromMs, unreadFromMs) =>
       Promise.all([
         readPages(api, 'admin-events?', fromMs, MAX_PAGES),
-        readUserEvents(api, fromMs, newFromMs),
+        readUserEvents(api, fromMs, unreadFromMs),
       ]),
   }
 }
 
-/** One query is enough unless its page is full. Restarted logins are then read apart, so that a flood of them hides no other event. */
-async function readUserEvents(api: AdminApi, fromMs: number, newFromMs: number): Promise<Events> {
+/**
+ * One query is enough unless its page is full. In that case "Restart login" events are read
+ * separately, so that a flood of them cannot hide other events.
+ */
+async function readUserEvents(
+  api: AdminApi,
+  fromMs: number,
+  unreadFromMs: number,
+): Promise<EventBatch> {
   const types = [...REQUIRED_TYPES, ...OPTIONAL_TYPES]
   const firstPage = await readPages(api, userEventsPath(types), fromMs, 1)
   if (firstPage.isComplete) return firstPage
-  const [others, restarts] = await Promise.all([
+  const [otherEvents, restartEvents] = await Promise.all([
     readPages(api, userEventsPath(types.filter((type) => type !== RESTART)), fromMs, MAX_PAGES),
-    readPages(api, userEventsPath([RESTART]), newFromMs, MAX_RESTART_PAGES),
+    readPages(api, userEventsPath([RESTART]), unreadFromMs, MAX_RESTART_PAGES),
   ])
   return {
-    events: [firstPage, others, restarts].flatMap(({ events }) => events),
-    isComplete: others.isComplete,
+    events: [firstPage, otherEvents, restartEvents].flatMap(({ events }) => events),
+    isComplete: otherEvents.isComplete,
   }
 }
 
-/** Each page starts at the time of the last event, not at an offset, which an event that is stored late would shift. */
+/**
+ * Each page starts at the time of the previous page's last event. Paging by offset would not work,
+ * because an event that is stored late shifts the offsets.
+ */
 async function readPages(
   api: AdminApi,
   path: string,
   fromMs: number,
   maxPages: number,
-): Promise<Events> {
+): Promise<EventBatch> {
   const events: KeycloakEvent[] = []
   for (let pages = 0, dateFrom = Math.floor(fromMs); pages < maxPages; pages++) {
     const page = await api.get(`${path}dateFrom=${dateFrom}&direction=asc&max=${PAGE_SIZE}`)
     if (page === TOO_LARGE) break
     if (!Array.isArray(page) || !page.every(isEvent))
-      throw eventsUnreadable('The events API did not answer with a list of events')
+      throw eventsUnreadable('The events API did not return a list of events')
     events.push(...page)
     if (page.length < PAGE_SIZE) return { events, isComplete: true }
-    const [firstMs = 0, lastMs = 0] = [page[0]?.time, page.at(-1)?.time]
+    const firstMs = page[0]?.time ?? 0
+    const lastMs = page.at(-1)?.time ?? 0
     if (lastMs <= firstMs) break
     dateFrom = lastMs
   }

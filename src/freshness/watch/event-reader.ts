@@ -7,37 +7,55 @@ import { openEventFeed, type EventFeed, type KeycloakEvent } from './event-feed.
 import { EventFeedError } from './event-settings.js'
 import { affectedByUserEvent } from './user-events.js'
 
-/** An event gets its time before it is stored, so events appear out of order. Each read goes back this far. */
+/**
+ * Keycloak timestamps an event before storing it, so events can appear out of order. Each read
+ * overlaps the previous read by this much.
+ */
 const OVERLAP_MS = 10_000
-/** We cannot see how long admin events are kept. After a longer gap, some may be gone. */
+/**
+ * The plugin cannot read the retention time of admin events. After a gap longer than this, it
+ * assumes that some events have expired unread.
+ */
 const MAX_GAP_MS = 300_000
-const CLOCK_SLACK_MS = 2000
-/** Keycloak clears its caches just after it stores an event. An answer from in between would be stale, and we would cache it. */
+const CLOCK_TOLERANCE_MS = 2000
+/**
+ * How long to wait before reporting new events. Keycloak clears its caches just after it stores an
+ * event, so an introspection in between would return a stale result, which would then be cached.
+ */
 const SETTLE_MS = 100
 
 export interface Changes {
   readonly affected: Affected
-  /** Keycloak's time when we learnt of them. A token from after the event's own time may still hold what was there before. */
+  /**
+   * The time on Keycloak's clock when the events were read. The events' own time would be too
+   * early, because a token issued just after an event can still contain the old data.
+   */
   readonly untilMs: number
 }
 
-/** Follows one realm's events without a gap. Where it could not, everyone is affected. */
+/**
+ * Reads one realm's events, continuing from the previous read. If events may have been missed, it
+ * reports every token as affected.
+ */
 export class EventReader {
   readonly #session: AdminSession
-  /** On Keycloak's clock. */
+  /** Where the next read continues, as a time on Keycloak's clock. */
   #readUpToMs: number | undefined
-  /** The ids of the last read. */
+  /** The event ids of the previous read, so that events in the overlap are not reported twice. */
   #seenIds = new Set<unknown>()
 
   constructor(session: AdminSession) {
     this.#session = session
   }
 
-  /** What has happened since the last call that succeeded. `intervalMs` is the usual time between two calls. Calls may overlap. */
+  /**
+   * Returns the changes since the last successful call. `intervalMs` is the usual time between two
+   * calls. Calls may overlap.
+   */
   async next(realm: Realm, intervalMs: number): Promise<Changes> {
     try {
       return await this.#session.use(realm, async (api) =>
-        this.#read(await openEventFeed(api), nameOf(realm), intervalMs),
+        this.#read(await openEventFeed(api), realmNameOf(realm), intervalMs),
       )
     } catch (error) {
       if (error instanceof EventFeedError && error.code === 'events_off')
@@ -46,24 +64,24 @@ export class EventReader {
     }
   }
 
-  /** Frees memory. The events of the overlap then count once more. */
+  /** Frees memory. The next read then reports the events in the overlap again. */
   clearSeenIds(): void {
     this.#seenIds.clear()
   }
 
   async #read(
-    { clock, keptMs, read }: EventFeed,
+    { clock, retentionMs, read }: EventFeed,
     realmName: string,
     intervalMs: number,
   ): Promise<Changes> {
     const nowMs = clock.earliestNowMs()
     const gapMs = clock.latestNowMs() - (this.#readUpToMs ?? -Infinity)
     const resumeAtMs =
-      gapMs > -CLOCK_SLACK_MS && gapMs < Math.min(MAX_GAP_MS + intervalMs, keptMs)
+      gapMs > -CLOCK_TOLERANCE_MS && gapMs < Math.min(MAX_GAP_MS + intervalMs, retentionMs)
         ? this.#readUpToMs
         : undefined
-    const newFromMs = Math.min(resumeAtMs ?? nowMs, nowMs)
-    const [admin, user] = await read(newFromMs - OVERLAP_MS, newFromMs)
+    const unreadFromMs = Math.min(resumeAtMs ?? nowMs, nowMs)
+    const [admin, user] = await read(unreadFromMs - OVERLAP_MS, unreadFromMs)
 
     const isNew = ({ id }: KeycloakEvent): boolean => id === undefined || !this.#seenIds.has(id)
     const changes = [
@@ -73,15 +91,16 @@ export class EventReader {
     const hasGap = resumeAtMs === undefined || !admin.isComplete || !user.isComplete
     if (changes.some((affected) => affected.length > 0))
       await new Promise((resolve) => setTimeout(resolve, SETTLE_MS))
-    const all = [...admin.events, ...user.events]
-    this.#seenIds = new Set(all.map(({ id }) => id))
+    const events = [...admin.events, ...user.events]
+    this.#seenIds = new Set(events.map(({ id }) => id))
     this.#readUpToMs = nowMs
     return {
       affected: hasGap || changes.includes('everyone') ? 'everyone' : changes.flat(),
-      untilMs: all.reduce((latestMs, { time }) => Math.max(latestMs, time), clock.latestNowMs()),
+      untilMs: events.reduce((latestMs, { time }) => Math.max(latestMs, time), clock.latestNowMs()),
     }
   }
 }
 
-/** The last segment of the realm's URL. */
-const nameOf = ({ keys }: Realm): string => unescape(keys.address.internalUrl.replace(/.*\//, ''))
+/** The realm's name is the last segment of its URL. */
+const realmNameOf = ({ keys }: Realm): string =>
+  unescape(keys.address.internalUrl.replace(/.*\//, ''))

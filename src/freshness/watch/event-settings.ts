@@ -1,10 +1,16 @@
 import type { Json } from '../../lib/json.js'
 import { REQUIRED_TYPES } from './user-events.js'
 
-/** From Keycloak 26.8.2 on, the admin API answers 401 to a token without this built-in client scope. */
+/**
+ * Keycloak 26.8.2 and newer return 401 from the admin API unless the token has this built-in client
+ * scope.
+ */
 export const ADMIN_SCOPE = 'kc-admin-api'
 
-/** Keycloak answers, but its events will not tell us all. `code` is that of `realmgate check`. */
+/**
+ * Keycloak is reachable, but a configuration problem makes its events unreadable or incomplete.
+ * `code` is the code that `realmgate check` reports for the problem.
+ */
 export class EventFeedError extends Error {
   readonly code: 'events_off' | 'view_events_missing' | 'admin_scope_missing' | 'events_unreadable'
   readonly hint: string
@@ -16,21 +22,27 @@ export class EventFeedError extends Error {
   }
 }
 
-/** Those of `types` that the realm does not save. With no list, Keycloak saves its default types, and all of ours are among them. */
+/**
+ * Returns the event types among `types` that the realm does not save. A realm without a list saves
+ * Keycloak's default types, which include every type that the watch reads.
+ */
 export function unsavedTypes(
-  { enabledEventTypes: saved }: Json,
+  { enabledEventTypes: savedTypes }: Json,
   types: readonly string[],
 ): string[] {
-  return Array.isArray(saved) && saved.length > 0
-    ? types.filter((type) => !saved.includes(type))
+  return Array.isArray(savedTypes) && savedTypes.length > 0
+    ? types.filter((type) => !savedTypes.includes(type))
     : []
 }
 
-/** For the answer of `events/config`, and for a realm file, which has the same fields. */
+/**
+ * Returns an error if the realm does not save the events that the watch needs. `settings` is the
+ * response of `events/config` or a realm file, which has the same fields.
+ */
 export function checkEventSettings(settings: Json): EventFeedError | undefined {
   const { adminEventsEnabled, eventsEnabled } = settings
   const unsaved = unsavedTypes(settings, REQUIRED_TYPES).join(', ')
-  const faults = [
+  const problems = [
     adminEventsEnabled !== true && [
       'admin events',
       'Admin events settings, switch on "Save events" (adminEventsEnabled)',
@@ -41,36 +53,39 @@ export function checkEventSettings(settings: Json): EventFeedError | undefined {
     ],
     unsaved !== '' && [
       `user events of type ${unsaved}`,
-      `User events settings > Add saved types, add ${unsaved} (enabledEventTypes). If they are not offered, Keycloak must be upgraded to 26.2 or newer`,
+      `User events settings > Add saved types, add ${unsaved} (enabledEventTypes). If the console does not list these types, upgrade Keycloak to 26.2 or newer`,
     ],
-  ].filter((fault) => fault !== false)
-  if (faults.length === 0) return undefined
+  ].filter((problem) => problem !== false)
+  if (problems.length === 0) return undefined
   return new EventFeedError(
     'events_off',
-    `The realm does not save ${faults.map(([what]) => what).join(' or ')}`,
-    faults.map(([, fix]) => `Under Realm settings > Events > ${fix}.`).join(' '),
+    `The realm does not save ${problems.map(([missing]) => missing).join(' or ')}`,
+    problems.map(([, fix]) => `Under Realm settings > Events > ${fix}.`).join(' '),
   )
 }
 
-export const viewEventsMissing = (clientId: string, how: string): EventFeedError =>
+export const viewEventsMissing = (clientId: string, reason: string): EventFeedError =>
   new EventFeedError(
     'view_events_missing',
-    `The client ${clientId} may not read the realm's events: ${how}`,
+    `The client ${clientId} may not read the realm's events: ${reason}`,
     `Under Clients > ${clientId}, switch on "Service account roles", and on that tab assign view-events of realm-management. Without "Full scope allowed", also add that role under Client scopes > its dedicated scope > Scope.`,
   )
 
 export const adminScopeFix = (clientId: string): string =>
   `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add it under Clients > ${clientId} > Client scopes, as Default or Optional.`
 
-/** An older Keycloak answers 401 when the token's issuer is not the one that its admin API expects. */
+/**
+ * The default `otherCause` is for older Keycloak versions, which return 401 when the token's issuer
+ * is not the issuer that the admin API expects.
+ */
 export const adminScopeMissing = (
   clientId: string,
-  how: string,
-  otherCause = 'With an older one, check KC_HOSTNAME.',
+  reason: string,
+  otherCause = 'With an older version, check KC_HOSTNAME.',
 ): EventFeedError =>
   new EventFeedError(
     'admin_scope_missing',
-    `The admin API refuses the token of the client ${clientId}: ${how}`,
+    `The admin API refuses the token of the client ${clientId}: ${reason}`,
     `${adminScopeFix(clientId)} ${otherCause}`,
   )
 

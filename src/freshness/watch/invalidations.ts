@@ -1,6 +1,9 @@
 import type { Affected } from './affected-tokens.js'
 
-/** Tokens issued up to `untilMs`, on Keycloak's clock, need an answer from this generation or a later one. */
+/**
+ * Tokens issued up to `untilMs`, on Keycloak's clock, need an introspection result from this
+ * generation or a later one.
+ */
 interface Invalidation {
   readonly generation: number
   readonly untilMs: number
@@ -8,11 +11,14 @@ interface Invalidation {
 
 const NONE: Invalidation = { generation: 0, untilMs: -Infinity }
 
-/** Which tokens of one realm need a re-check. The generation is a counter that tells whether an answer is older than an event. */
+/**
+ * Tracks which tokens of one realm need a re-check. The generation is a counter that increases with
+ * each invalidation. Comparing generations shows whether a cached result is older than an event.
+ */
 export class Invalidations {
   #latest = NONE
-  #ofEveryone = NONE
-  /** Oldest first. */
+  #realmWide = NONE
+  /** Ordered from oldest to newest. */
   readonly #byKey = new Map<string, Invalidation>()
 
   get generation(): number {
@@ -23,16 +29,18 @@ export class Invalidations {
     return this.#byKey.size
   }
 
-  /** Starts a new generation if anyone is affected. `untilMs` never moves back, though Keycloak's clock may. */
+  /**
+   * Starts a new generation if any token is affected. The stored `untilMs` never decreases, even if
+   * Keycloak's clock goes back.
+   */
   add(affected: Affected, untilMs = this.#latest.untilMs): void {
     const generation = affected.length === 0 ? this.generation : this.generation + 1
-    const invalidation = (this.#latest = {
-      generation,
-      untilMs: Math.max(untilMs, this.#latest.untilMs),
-    })
+    const invalidation = { generation, untilMs: Math.max(untilMs, this.#latest.untilMs) }
+    this.#latest = invalidation
     if (affected === 'everyone') {
-      this.#ofEveryone = invalidation
-      return this.#byKey.clear()
+      this.#realmWide = invalidation
+      this.#byKey.clear()
+      return
     }
     for (const key of affected) {
       this.#byKey.delete(key)
@@ -40,9 +48,12 @@ export class Invalidations {
     }
   }
 
-  /** The generation of the last invalidation of such a token; 0 if there has been none. */
+  /**
+   * Returns the generation of the last invalidation that affects a token with these keys and this
+   * issue time, or 0 if there is none.
+   */
   lastOf(keys: readonly string[], issuedAtMs: number): number {
-    let generation = issuedAtMs <= this.#ofEveryone.untilMs ? this.#ofEveryone.generation : 0
+    let generation = issuedAtMs <= this.#realmWide.untilMs ? this.#realmWide.generation : 0
     for (const key of keys) {
       const invalidation = this.#byKey.get(key)
       if (invalidation && issuedAtMs <= invalidation.untilMs)
@@ -51,12 +62,15 @@ export class Invalidations {
     return generation
   }
 
-  /** Evicts the oldest entries. They then apply to everyone, so that no token escapes its re-check. */
+  /**
+   * Evicts the oldest entries. An evicted entry then applies to the whole realm, so that no token
+   * misses its re-check.
+   */
   evict(count: number): void {
     for (const [key, invalidation] of this.#byKey) {
       if (count-- <= 0) return
       this.#byKey.delete(key)
-      this.#ofEveryone = invalidation
+      this.#realmWide = invalidation
     }
   }
 

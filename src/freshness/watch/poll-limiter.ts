@@ -2,29 +2,34 @@ import pLimit from 'p-limit'
 import type { PauseDetector } from '../../lib/pauses.js'
 import type { Warnings } from '../../warnings.js'
 
-/** The time that a poll may take. With `everySeconds`, it makes the window within which a change counts. */
+/** The time allowed for one poll. A change takes effect within `everySeconds` plus this time. */
 export const POLL_ALLOWANCE_MS = 1000
-const MAX_POLLS = 500
-/** Polls of realms that are failing or slow have a limit of their own, so that they cannot delay the polls of healthy ones. */
-const MAX_TROUBLED_POLLS = 500
+const MAX_HEALTHY_POLLS = 500
+/**
+ * Failing or slow realms have a separate concurrency limit, so that they cannot delay the polls of
+ * healthy realms.
+ */
+const MAX_UNHEALTHY_POLLS = 500
 
-/** Bounds the polls that are under way, and warns when that bound makes one late. */
+/** Limits the number of polls in flight, and warns when that limit makes a poll late. */
 export class PollLimiter {
   readonly #pauses: PauseDetector
   readonly #warnings: Warnings
-  readonly #polls = pLimit(MAX_POLLS)
-  readonly #troubledPolls = pLimit(MAX_TROUBLED_POLLS)
+  readonly #healthyPolls = pLimit(MAX_HEALTHY_POLLS)
+  readonly #unhealthyPolls = pLimit(MAX_UNHEALTHY_POLLS)
 
   constructor(pauses: PauseDetector, warnings: Warnings) {
     this.#pauses = pauses
     this.#warnings = warnings
   }
 
-  async run<T>(poll: () => Promise<T>, isTroubled: boolean): Promise<T> {
-    if (isTroubled) return this.#troubledPolls(poll)
-    const mustQueue = this.#polls.activeCount + this.#polls.pendingCount >= MAX_POLLS
-    const [dueAtMs, pauseCount] = [performance.now(), this.#pauses.count()]
-    const result = await this.#polls(poll)
+  async run<T>(poll: () => Promise<T>, isUnhealthy: boolean): Promise<T> {
+    if (isUnhealthy) return this.#unhealthyPolls(poll)
+    const mustQueue =
+      this.#healthyPolls.activeCount + this.#healthyPolls.pendingCount >= MAX_HEALTHY_POLLS
+    const dueAtMs = performance.now()
+    const pauseCount = this.#pauses.count()
+    const result = await this.#healthyPolls(poll)
     if (
       mustQueue &&
       performance.now() - dueAtMs > POLL_ALLOWANCE_MS &&
@@ -32,8 +37,8 @@ export class PollLimiter {
     ) {
       this.#warnings.add({
         code: 'REALMGATE_WATCH_LATE',
-        message: `More than ${MAX_POLLS} realms are due for a poll at once, so a change can take longer to count than watch promises`,
-        fix: 'Raise watch.everySeconds, spread the tenants over more replicas, or make Keycloak answer faster.',
+        message: `More than ${MAX_HEALTHY_POLLS} realms are due for a poll at the same time, so a change can take longer to take effect than the watch option promises`,
+        fix: 'Raise watch.everySeconds, spread the tenants over more replicas, or reduce the response time of Keycloak.',
       })
     }
     return result

@@ -10,36 +10,39 @@ import { EventFeedError } from './event-settings.js'
 import { Invalidations } from './invalidations.js'
 import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
 
-/** A poll that hangs must not hold up the next, or the end of an outage would be seen late. */
-const MAX_OVERLAPPING = 3
+/**
+ * Polls may overlap. If a hanging poll blocked the next poll, the watch would notice the end of an
+ * outage late.
+ */
+const MAX_OVERLAPPING_POLLS = 3
 const IDLE_MS = 30_000
-const KEEP_INVALIDATIONS_MS = 3_600_000
-/** So many failed polls in a row are an outage, and no longer bad luck. */
-const FAILURES_IN_OUTAGE = 3
+const INVALIDATION_RETENTION_MS = 3_600_000
+/** This many consecutive failed polls count as an outage. */
+const OUTAGE_FAILURE_THRESHOLD = 3
 
-/** What the watches of one registration share. */
+/** The settings and callbacks that all watches of one plugin registration share. */
 export interface WatchHost {
   readonly settings: KeycloakSettings
   readonly calls: HedgedCalls
   readonly isClosed: () => boolean
-  /** Runs a poll when there is room for it. `isTroubled` marks one whose realm is failing or slow. */
-  readonly limit: (poll: () => Promise<unknown>, isTroubled: boolean) => Promise<unknown>
-  /** `failure` is `undefined` after a success. */
-  readonly polled: (watch: RealmWatch, failure: unknown) => void
-  readonly slept: (watch: RealmWatch) => void
+  /** Runs a poll within the concurrency limit. `isUnhealthy` means the realm is failing or slow. */
+  readonly limit: (poll: () => Promise<unknown>, isUnhealthy: boolean) => Promise<unknown>
+  /** Called after a poll. `failure` is `undefined` if the poll succeeded. */
+  readonly onPolled: (watch: RealmWatch, failure: unknown) => void
+  readonly onSleep: (watch: RealmWatch) => void
 }
 
-/** The polling that follows a start, a sleep or a pause of this process. */
+/** The polling that follows a start or a pause of this process, or the end of an idle sleep. */
 interface CatchUp {
   readonly pauseCount: number
-  /** `undefined` once it is over. */
+  /** `undefined` once the catch-up has finished. */
   done: Promise<void> | undefined
 }
 
-/** Polls one realm's events, and knows which of its tokens need a re-check. */
+/** Polls one realm's events, and tracks which of the realm's tokens need a re-check. */
 export class RealmWatch {
   readonly invalidations = new Invalidations()
-  /** A tenant's options can change. */
+  /** Replaced when a tenant's options change. */
   realm: Realm
   readonly #host: WatchHost
   readonly #session: AdminSession
@@ -47,16 +50,16 @@ export class RealmWatch {
   #times: ReturnType<typeof watchTimesOf>
   #isTrusted = false
   #failure: unknown
-  #failuresInARow = 0
-  /** When the last poll that succeeded began. */
-  #readAtMs = -Infinity
-  #usedAtMs = -Infinity
+  #consecutiveFailures = 0
+  /** When the last successful poll started. */
+  #lastReadAtMs = -Infinity
+  #lastUsedAtMs = -Infinity
   #timer: NodeJS.Timeout | undefined
   #catchUp: CatchUp | undefined
   #pollsStarted = 0
   #newestFinishedPoll = 0
   #newestSuccessfulPoll = 0
-  #pollsUnderWay = 0
+  #pollsInFlight = 0
   #sleepsWhenIdle = true
 
   constructor(realm: Realm, host: WatchHost) {
@@ -71,7 +74,7 @@ export class RealmWatch {
     return this.invalidations.generation
   }
 
-  /** Why the last poll failed. */
+  /** The error of the last poll, or `undefined` if that poll succeeded. */
   get failure(): unknown {
     return this.#failure
   }
@@ -80,40 +83,53 @@ export class RealmWatch {
     return this.#session.credentials
   }
 
-  /** Polls until the app closes. Without this, it polls only while tokens of the realm keep coming. */
+  /**
+   * Polls until the app closes. A watch that was not started polls only while the realm's tokens
+   * keep arriving, and sleeps when it is idle.
+   */
   start(): void {
     this.#sleepsWhenIdle = false
     if (!this.#timer) this.#tick()
   }
 
   /**
-   * To be called before each token is judged. It returns a promise only if the events are old because we have not
-   * polled: after a start, a sleep or a pause of this process. A slow Keycloak alone makes no request wait.
+   * Call this before checking each token. It returns a promise only if the watch is behind because
+   * it has not been polling: after a start or a pause of this process, or after an idle sleep. A
+   * slow Keycloak alone never makes a request wait.
    */
   catchUp(): Promise<void> | undefined {
-    const nowMs = (this.#usedAtMs = Date.now())
+    const nowMs = Date.now()
+    this.#lastUsedAtMs = nowMs
     if (!this.#timer) this.#tick()
-    if (Math.abs(nowMs - this.#readAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS)
+    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS)
       return undefined
     this.#startCatchUpIfNeeded()
     return this.#catchUp?.done
   }
 
-  /** Whether the events can vouch for a token. If not, every token needs a re-check, and an answer lasts only `cacheSeconds`. */
+  /**
+   * Whether the events are complete and recent enough to rely on. If not, every token needs a
+   * re-check, and an introspection result is valid only for `cacheSeconds`.
+   */
   isTrusted(): boolean {
     const { everyMs, maxStaleMs } = this.#times
-    if (Math.abs(Date.now() - this.#readAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS))
-      this.#distrust()
+    if (
+      Math.abs(Date.now() - this.#lastReadAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS)
+    )
+      this.#markUntrusted()
     return this.#isTrusted
   }
 
-  /** The generation of the last event that affects this token, or has one of `moreKeys`; 0 if there has been none. */
-  lastInvalidationOf(claims: Json, subject: unknown, moreKeys: readonly string[] = []): number {
+  /**
+   * Returns the generation of the last event that affects this token or matches one of `extraKeys`,
+   * or 0 if there is none.
+   */
+  lastInvalidationOf(claims: Json, subject: unknown, extraKeys: readonly string[] = []): number {
     const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
-    return this.invalidations.lastOf([...keysOfToken(claims, subject), ...moreKeys], issuedAtMs)
+    return this.invalidations.lastOf([...keysOfToken(claims, subject), ...extraKeys], issuedAtMs)
   }
 
-  #distrust(): void {
+  #markUntrusted(): void {
     if (this.#isTrusted) this.invalidations.add('everyone')
     this.#isTrusted = false
   }
@@ -123,73 +139,85 @@ export class RealmWatch {
     this.#times = watchTimesOf(this.realm.options, this.#host.settings)
     if (
       this.#sleepsWhenIdle &&
-      Math.abs(Date.now() - this.#usedAtMs) > IDLE_MS + this.#times.everyMs
+      Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#times.everyMs
     )
       return this.#sleep()
     this.#timer = setTimeout(() => this.#tick(), this.#times.everyMs).unref()
-    if (!this.#startCatchUpIfNeeded() && this.#pollsUnderWay < MAX_OVERLAPPING)
-      void this.#poll(this.#pollsUnderWay > 0)
+    if (!this.#startCatchUpIfNeeded() && this.#pollsInFlight < MAX_OVERLAPPING_POLLS)
+      void this.#queuePoll(this.#pollsInFlight > 0)
   }
 
   #sleep(): void {
-    this.#timer = this.#catchUp = undefined
-    this.#failuresInARow = 0
+    this.#catchUp = undefined
+    this.#timer = undefined
+    this.#consecutiveFailures = 0
     this.invalidations.evict(this.invalidations.size)
     this.#reader.clearSeenIds()
-    this.#host.slept(this)
+    this.#host.onSleep(this)
   }
 
-  /** Returns whether it has started one. */
+  /**
+   * Starts a catch-up unless one has started since the last pause or sleep. Returns whether it
+   * started a catch-up.
+   */
   #startCatchUpIfNeeded(): boolean {
     const { pauses, timeoutSeconds } = this.#host.settings
     const pauseCount = pauses.count()
     if (this.#catchUp?.pauseCount === pauseCount) return false
-    const current: CatchUp = (this.#catchUp = { pauseCount, done: undefined })
+    const current: CatchUp = { pauseCount, done: undefined }
+    this.#catchUp = current
     const pollsBefore = this.#pollsStarted
     const hasSucceeded = (): boolean => this.#newestSuccessfulPoll > pollsBefore
     const plan = {
-      poll: () => this.#poll(false),
-      isOver: () => hasSucceeded() || this.#catchUp !== current,
+      poll: () => this.#queuePoll(false),
+      isFinished: () => hasSucceeded() || this.#catchUp !== current,
       isTrusted: this.isTrusted(),
-      isKnownOutage: this.#failuresInARow >= FAILURES_IN_OUTAGE,
+      isKnownOutage: this.#consecutiveFailures >= OUTAGE_FAILURE_THRESHOLD,
     }
     current.done = catchUp(plan, timeoutSeconds).then(() => {
       current.done = undefined
-      // If another pause has cut it short, those who wait for it wait for the next one.
+      // If another pause interrupted this catch-up, the waiting requests wait for the next
+      // catch-up.
       return hasSucceeded() || plan.isKnownOutage ? undefined : this.#catchUp?.done
     })
     return true
   }
 
-  /** Resolves to the failure, if any. */
-  #poll(overlaps: boolean): Promise<unknown> {
-    this.#pollsUnderWay++
+  /** Resolves to the poll's error, or to `undefined` on success. */
+  #queuePoll(overlaps: boolean): Promise<unknown> {
+    this.#pollsInFlight++
     return this.#host
-      .limit(() => this.#attempt(), overlaps || this.#failuresInARow > 0)
-      .finally(() => this.#pollsUnderWay--)
+      .limit(() => this.#runPoll(), overlaps || this.#consecutiveFailures > 0)
+      .finally(() => this.#pollsInFlight--)
   }
 
-  async #attempt(): Promise<unknown> {
-    // A request may still wait for this poll.
-    if (this.#host.isClosed()) return this.#distrust()
-    const [number, beganAtMs] = [++this.#pollsStarted, Date.now()]
+  async #runPoll(): Promise<unknown> {
+    // The app has closed, but a request may still be waiting for this poll. That request must not
+    // rely on the old events.
+    if (this.#host.isClosed()) return this.#markUntrusted()
+    const pollNumber = ++this.#pollsStarted
+    const startedAtMs = Date.now()
     let failure: unknown
     try {
       const { affected, untilMs } = await this.#reader.next(this.realm, this.#times.everyMs)
       this.invalidations.add(affected, untilMs)
-      this.invalidations.evictBefore(untilMs - KEEP_INVALIDATIONS_MS)
-      this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, number)
+      this.invalidations.evictBefore(untilMs - INVALIDATION_RETENTION_MS)
+      this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, pollNumber)
     } catch (error) {
       failure = error
     }
-    // A poll that a later one has overtaken knows less of the feed's state than we do.
-    if (number < this.#newestFinishedPoll || this.#host.isClosed()) return failure
-    this.#newestFinishedPoll = number
+    // If a later poll has already finished, this poll's outcome is outdated and must not overwrite
+    // the watch's status.
+    if (pollNumber < this.#newestFinishedPoll || this.#host.isClosed()) return failure
+    this.#newestFinishedPoll = pollNumber
     this.#failure = failure
-    this.#failuresInARow = failure === undefined ? 0 : this.#failuresInARow + 1
-    if (failure === undefined) [this.#isTrusted, this.#readAtMs] = [true, beganAtMs]
-    if (failure instanceof EventFeedError) this.#distrust()
-    this.#host.polled(this, failure)
+    this.#consecutiveFailures = failure === undefined ? 0 : this.#consecutiveFailures + 1
+    if (failure === undefined) {
+      this.#isTrusted = true
+      this.#lastReadAtMs = startedAtMs
+    }
+    if (failure instanceof EventFeedError) this.#markUntrusted()
+    this.#host.onPolled(this, failure)
     return failure
   }
 }

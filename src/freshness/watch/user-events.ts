@@ -1,8 +1,9 @@
-// The user events that are read, and whose tokens each can affect. None of them re-checks the whole realm.
+// Lists the user event types that the watch reads, and maps each event to the tokens that it can
+// affect. No user event affects the whole realm.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { keyOfId, keyOfUsername, keysOfUser, NO_USERNAME } from './affected-tokens.js'
 
-/** The watch is not trusted unless the realm saves these. */
+/** The watch is not trusted unless the realm saves these event types. */
 export const REQUIRED_TYPES = [
   'LOGOUT',
   'REVOKE_GRANT',
@@ -11,28 +12,32 @@ export const REQUIRED_TYPES = [
   'DELETE_ACCOUNT',
 ]
 const IMPERSONATE = 'IMPERSONATE'
-/** "Restart login". Anyone can cause any number of these, without an account. */
+/** The "Restart login" event. Anyone can cause any number of these events without an account. */
 export const RESTART = 'RESTART_AUTHENTICATION'
-/** These are read if the realm saves them. */
+/** The watch reads these event types if the realm saves them. */
 export const OPTIONAL_TYPES = [IMPERSONATE, RESTART]
 
 export function affectedByUserEvent(
-  { type, userId, sessionId, details: given }: Json,
+  { type, userId, sessionId, details: rawDetails }: Json,
   realmName: string,
 ): string[] {
-  const details = isObject(given) ? given : {}
+  const details = isObject(rawDetails) ? rawDetails : {}
   if (type === IMPERSONATE) return affectedByImpersonation(details, realmName)
   if (type === RESTART)
     return isNonEmptyString(userId) ? affectedByRestart(userId, details.username) : []
-  const ended = [sessionId, details.token_id].filter(isNonEmptyString).map(keyOfId)
-  if (!isNonEmptyString(userId)) return ended
-  // A logout ends only the session that it names. Any other event can also end the user's other sessions.
+  const endedKeys = [sessionId, details.token_id].filter(isNonEmptyString).map(keyOfId)
+  if (!isNonEmptyString(userId)) return endedKeys
+  // A logout ends only the session that it names, so it needs no key for mapped subjects. Any other
+  // event can also end the user's other sessions.
   return type === 'LOGOUT' && isNonEmptyString(sessionId)
-    ? [...ended, keyOfId(userId)]
-    : [...ended, ...keysOfUser(userId)]
+    ? [...endedKeys, keyOfId(userId)]
+    : [...endedKeys, ...keysOfUser(userId)]
 }
 
-/** Within one realm it ends the impersonator's own session. The event names that user only by username. */
+/**
+ * Impersonating a user of the same realm ends the impersonator's own session. The event identifies
+ * the impersonator only by username.
+ */
 function affectedByImpersonation(
   { impersonator, impersonator_realm: realm }: Json,
   realmName: string,
@@ -43,7 +48,10 @@ function affectedByImpersonation(
     : []
 }
 
-/** With a `username`, a stranger may merely have typed that name, which must not re-check every token with a pairwise subject. */
+/**
+ * If the event has a `username`, an unauthenticated caller may simply have typed that name.
+ * `keysOfUser` would then let that caller force a re-check of every token with a pairwise subject.
+ */
 function affectedByRestart(userId: string, username: unknown): string[] {
   return isNonEmptyString(username)
     ? [keyOfId(userId), keyOfUsername(username)]

@@ -11,72 +11,79 @@ import { EventFeedError } from './event-settings.js'
 import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
 
-/** Users, sessions and tokens that are marked for a re-check, in all realms together. */
+/** The maximum number of users, sessions and tokens marked for a re-check, across all realms. */
 export const MAX_INVALIDATIONS = 200_000
 
-const WITHOUT_EVENTS = 'so each token is introspected once in introspection.cacheSeconds'
+const FALLBACK_NOTICE = 'so each token is introspected once in introspection.cacheSeconds'
 
-/** The watch of each realm that has the option. It bounds their polls and their memory, and logs their trouble. */
+/**
+ * Owns one `RealmWatch` for each realm that has the `watch` option. It limits the watches'
+ * concurrent polls and total memory, and logs their failures.
+ */
 export class WatchManager {
   readonly #settings: KeycloakSettings
   readonly #warnings: Warnings
-  /** A realm has one set of keys, whatever its names, and a tenant's goes when the tenant does. */
-  readonly #byKeys = new WeakMap<KeySet, RealmWatch>()
-  /** Those that hold any invalidations, each with its size after its last poll. */
+  /**
+   * Keyed by key set, because all issuer URLs of a realm share one key set. A tenant's key set is
+   * dropped with the tenant, which also frees its watch.
+   */
+  readonly #watchesByKeySet = new WeakMap<KeySet, RealmWatch>()
+  /** The number of invalidations of each watch that has any, as of its last poll. */
   readonly #sizes = new Map<RealmWatch, number>()
   readonly #failing = new WeakSet<RealmWatch>()
-  readonly #faults: RateLimitedLog
-  readonly #outages: RateLimitedLog
-  readonly #recoveries: RateLimitedLog
+  readonly #untrustedLog: RateLimitedLog
+  readonly #outageLog: RateLimitedLog
+  readonly #recoveryLog: RateLimitedLog
   #host: WatchHost | undefined
-  #started: readonly RealmWatch[] = []
-  #size = 0
+  #startedWatches: readonly RealmWatch[] = []
+  #totalSize = 0
   #closed = false
 
   constructor(settings: KeycloakSettings, log: Log, warnings: Warnings) {
     this.#settings = settings
     this.#warnings = warnings
-    this.#faults = new RateLimitedLog((fields) =>
-      log.warn(fields, `realmgate: the events cannot be trusted, ${WITHOUT_EVENTS}`),
+    this.#untrustedLog = new RateLimitedLog((fields) =>
+      log.warn(fields, `realmgate: the events cannot be trusted, ${FALLBACK_NOTICE}`),
     )
-    this.#outages = new RateLimitedLog((fields) =>
+    this.#outageLog = new RateLimitedLog((fields) =>
       log.warn(fields, 'realmgate: cannot read the events'),
     )
-    this.#recoveries = new RateLimitedLog((fields) =>
+    this.#recoveryLog = new RateLimitedLog((fields) =>
       log.info(fields, 'realmgate: the events can be read again'),
     )
   }
 
   of(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
-    let watch = this.#byKeys.get(realm.keys)
-    if (!watch)
-      this.#byKeys.set(
-        realm.keys,
-        (watch = new RealmWatch(realm, (this.#host ??= this.#createHost()))),
-      )
+    let watch = this.#watchesByKeySet.get(realm.keys)
+    if (!watch) {
+      this.#host ??= this.#createHost()
+      watch = new RealmWatch(realm, this.#host)
+      this.#watchesByKeySet.set(realm.keys, watch)
+    }
     if (watch.realm.outdated) watch.realm = realm
     return watch
   }
 
   start(realms: readonly Realm[]): void {
-    this.#started = realms.flatMap((realm) => this.of(realm) ?? [])
-    for (const watch of this.#started) watch.start()
+    this.#startedWatches = realms.flatMap((realm) => this.of(realm) ?? [])
+    for (const watch of this.#startedWatches) watch.start()
   }
 
   /**
-   * False until each configured realm has been tried, and while one has rejected the credentials and never accepted them.
-   * A later rejection or an outage does not count, since all replicas would then leave together.
+   * Returns false until a sign-in has been attempted for each configured realm, and while a realm
+   * has rejected the client's credentials without ever accepting them. A later rejection or an
+   * outage does not count, because all replicas would then become unready together.
    */
   isReady(): boolean {
-    return this.#started.every(
+    return this.#startedWatches.every(
       ({ credentials }) => credentials !== 'untried' && credentials !== 'rejected',
     )
   }
 
   close(): void {
     this.#closed = true
-    for (const log of [this.#faults, this.#outages, this.#recoveries]) log.flush()
+    for (const log of [this.#untrustedLog, this.#outageLog, this.#recoveryLog]) log.flush()
   }
 
   #createHost(): WatchHost {
@@ -84,46 +91,53 @@ export class WatchManager {
     return {
       settings: this.#settings,
       calls: new HedgedCalls(this.#settings),
-      limit: (poll, isTroubled) => limiter.run(poll, isTroubled),
+      limit: (poll, isUnhealthy) => limiter.run(poll, isUnhealthy),
       isClosed: () => this.#closed,
-      polled: (watch, failure) => {
-        this.#weigh(watch)
-        this.#makeRoom()
-        this.#report(watch, failure)
+      onPolled: (watch, failure) => {
+        this.#updateSize(watch)
+        this.#evictOverflow()
+        this.#logPollResult(watch, failure)
       },
-      slept: (watch) => this.#weigh(watch),
+      onSleep: (watch) => this.#updateSize(watch),
     }
   }
 
-  #weigh(watch: RealmWatch): void {
+  #updateSize(watch: RealmWatch): void {
     const { size } = watch.invalidations
-    this.#size += size - (this.#sizes.get(watch) ?? 0)
+    this.#totalSize += size - (this.#sizes.get(watch) ?? 0)
     if (size > 0) this.#sizes.set(watch, size)
     else this.#sizes.delete(watch)
   }
 
-  /** Entries are evicted from the largest realm first, so that one tenant cannot cause re-checks in another. */
-  #makeRoom(): void {
-    while (this.#size > MAX_INVALIDATIONS) {
-      const [largest, size] = [...this.#sizes].reduce((most, each) =>
-        each[1] > most[1] ? each : most,
+  /**
+   * Evicts from the largest realm first, so that one tenant cannot cause re-checks in another
+   * tenant.
+   */
+  #evictOverflow(): void {
+    while (this.#totalSize > MAX_INVALIDATIONS) {
+      const [largest, size] = [...this.#sizes].reduce((max, entry) =>
+        entry[1] > max[1] ? entry : max,
       )
       largest.invalidations.evict(Math.ceil(size / 2))
-      this.#weigh(largest)
+      this.#updateSize(largest)
     }
   }
 
-  #report(watch: RealmWatch, failure: unknown): void {
+  #logPollResult(watch: RealmWatch, failure: unknown): void {
     const realm = watch.realm.keys.address.internalUrl
-    if (failure === undefined)
-      return void (this.#failing.delete(watch) && this.#recoveries.add(realm, { realm }))
+    if (failure === undefined) {
+      const wasFailing = this.#failing.delete(watch)
+      if (wasFailing) this.#recoveryLog.add(realm, { realm })
+      return
+    }
     this.#failing.add(watch)
-    // Each poll has another query.
+    // Strip the URL's query string. It differs for each poll, which would defeat the log's rate
+    // limit.
     const problem = messageOf(failure).replace(/\?\S*:/, ':')
     if (!(failure instanceof EventFeedError))
-      return this.#outages.add(realm + problem, { realm, problem, hint: hintOf(failure) })
-    this.#faults.add(realm + problem, { realm, problem, hint: failure.hint })
-    const message = `The events of a realm cannot be trusted (${failure.code}), ${WITHOUT_EVENTS}`
+      return this.#outageLog.add(realm + problem, { realm, problem, hint: hintOf(failure) })
+    this.#untrustedLog.add(realm + problem, { realm, problem, hint: failure.hint })
+    const message = `The events of a realm cannot be trusted (${failure.code}), ${FALLBACK_NOTICE}`
     this.#warnings.add({
       code: 'REALMGATE_WATCH_UNTRUSTED',
       message,
