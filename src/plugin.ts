@@ -1,4 +1,5 @@
-// Makes the parts and puts them together. A request's way through them starts in http/gate.ts.
+// The Fastify plugin: creates the components and wires them together. To follow a request through
+// them, start in http/gate.ts.
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { parseRules } from './access/rules.js'
@@ -37,7 +38,7 @@ import { Verifier } from './token/verifier.js'
 import { Warnings } from './warnings.js'
 
 async function register(app: FastifyInstance, options: RealmgateOptions): Promise<void> {
-  refuseSecondRegistration(app)
+  assertNotRegistered(app)
   const settings = { ...parseOptions(options), pauses: new PauseDetector() }
   await checkFastifyInternals(app)
   const resource =
@@ -70,13 +71,13 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   decorateRequests(app)
 
   app.addHook('onReady', async () => {
-    // A parent scope may have got its own since.
-    refuseSecondRegistration(parentOf(app))
+    // The plugin may have been registered in a parent scope after this registration.
+    assertNotRegistered(parentOf(app))
     table.compile()
-    if (app.hasDecorator('swagger'))
-      await (
-        await import('./http/compat/openapi.js')
-      ).describeInOpenApi(app, table.listed, acceptsCertificates)
+    if (app.hasDecorator('swagger')) {
+      const { describeInOpenApi } = await import('./http/compat/openapi.js')
+      await describeInOpenApi(app, table.listed, acceptsCertificates)
+    }
     await revocations.store?.start(warnings)
   })
   const stopDetectingPauses =
@@ -91,6 +92,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   })
   checkSetup(app, table, warnings)
 
+  // When the CLI loads the app to inspect it, the plugin starts no key fetching and no polling.
   const inspect = inspectorOf(app)
   if (inspect) {
     inspect(registration)
@@ -105,12 +107,10 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     scopes: settings.resourceScopes,
     acceptsCertificates,
   })
-  if (someRealmMayHave(settings, 'logoutClients'))
-    await app.register((await import('./http/logout-routes.js')).logoutRoutes, {
-      realms,
-      revocations,
-      settings,
-    })
+  if (someRealmMayHave(settings, 'logoutClients')) {
+    const { logoutRoutes } = await import('./http/logout-routes.js')
+    await app.register(logoutRoutes, { realms, revocations, settings })
+  }
 }
 
 function createRegistration(
@@ -126,7 +126,7 @@ function createRegistration(
     rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
     defaultAccess: settings.defaultAccess,
     caseSensitive,
-    severalRealms: realms.hasMultipleRealms,
+    hasMultipleRealms: realms.hasMultipleRealms,
     dpop: resource !== undefined,
     introspection: someRealmMayHave(settings, 'introspection'),
     mayTrust: (issuer: string) => realms.mayTrust(issuer),
@@ -144,10 +144,8 @@ function createRegistration(
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const [permissions, table] = [
-    new PermissionChecker(settings.fetch, watches, scheduler),
-    new RouteTable(accessSetup, log, warnings),
-  ]
+  const permissions = new PermissionChecker(settings.fetch, watches, scheduler)
+  const table = new RouteTable(accessSetup, log, warnings)
   return {
     app,
     settings,
@@ -162,10 +160,10 @@ function createRegistration(
   }
 }
 
-function refuseSecondRegistration(scope: FastifyInstance | undefined): void {
+function assertNotRegistered(scope: FastifyInstance | undefined): void {
   if (!registrationOf(scope)) return
   throw new Error(
-    'realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in scopes that are side by side.',
+    'realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in sibling scopes.',
   )
 }
 
@@ -177,7 +175,10 @@ function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
   return routerOptions?.caseSensitive ?? caseSensitive ?? true
 }
 
-/** Guards the scope that it is registered in, and that scope's children. Await it before declaring routes. */
+/**
+ * Guards the routes of the Fastify scope that it is registered in, and of that scope's children.
+ * Await the registration before you declare routes.
+ */
 export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate',
   fastify: FASTIFY_VERSIONS,

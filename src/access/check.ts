@@ -4,6 +4,9 @@ import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import type { Requirement } from './requirement.js'
 
+/**
+ * Runs a requirement's custom `check` function. Any result but `true`, or a throw, is a refusal.
+ */
 export async function runCheck(
   requirement: Requirement,
   principal: Principal,

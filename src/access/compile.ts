@@ -1,3 +1,5 @@
+// Combines a route's `config.access`, its guards and the matching rules into one policy, and finds
+// the configuration mistakes among them.
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { describeAccess } from './describe.js'
@@ -18,11 +20,11 @@ import {
   type Access,
   type Requirement,
 } from './requirement.js'
-import { afterOverrides, compareRules, type ParsedRule } from './rules.js'
+import { applyOverrides, compareRules, type ParsedRule } from './rules.js'
 
-/** What the options allow a requirement to ask for. */
+/** The features that the plugin's options enable, and that a requirement may depend on. */
 export interface Capabilities {
-  readonly severalRealms: boolean
+  readonly hasMultipleRealms: boolean
   readonly dpop: boolean
   readonly introspection: boolean
   readonly mayTrust: (issuer: string) => boolean
@@ -32,44 +34,61 @@ export interface AccessSetup extends Capabilities {
   readonly rules: readonly ParsedRule[]
   readonly defaultAccess: Access
   readonly caseSensitive: boolean
-  /** Whether a route with just this path exists, which the router prefers to any parameter or wildcard. */
+  /**
+   * Whether a static route with exactly this path exists. The router prefers a static route to any
+   * parameter or wildcard route.
+   */
   readonly hasStaticRoute: (method: string, segments: Segments, endsInSlash: boolean) => boolean
 }
 
 export interface RouteFacts {
   readonly method: string
-  /** `undefined` for a not-found handler, which no rule reaches. */
+  /** `undefined` for a not-found handler, which no rule matches. */
   readonly path: string | undefined
-  /** `config.access`, not yet checked. */
+  /** The route's config. Its `access` has not been validated yet. */
   readonly config: { readonly access?: unknown }
+  /** The requirements of the guards in the route's own options. */
   readonly guards: readonly Requirement[]
+  /** The requirements of the guards that `addHook` added to the route's Fastify scope. */
   readonly scopeGuards: readonly Requirement[]
-  /** The `OPTIONS *` of @fastify/cors, whose answers come before access is judged. */
+  /**
+   * Whether this is the `OPTIONS *` route of @fastify/cors, which responds before access is
+   * checked.
+   */
   readonly isPreflight?: boolean
 }
 
-export interface Compiled {
+export interface CompiledRoute {
   readonly policy: Policy
-  /** Each names the rule and the fix. */
+  /** Error messages. Each one names the rule and the fix. */
   readonly mistakes: string[]
-  /** Protecting rules that just miss the route, which is then more open than they say. The app might mean that. */
-  readonly tooNarrow: readonly ParsedRule[]
-  /** The rules whose path and methods fit, overridden or not. */
-  readonly matched: readonly ParsedRule[]
-  /** Openings written for just this path that the route's own protection makes void. */
-  readonly voided: readonly ParsedRule[]
+  /**
+   * Restrictive rules that narrowly miss the route, and so leave it more open than they suggest.
+   * These only cause a warning, because the app might intend it.
+   */
+  readonly tooNarrowRules: readonly ParsedRule[]
+  /** The rules whose path and methods match the route, including the overridden ones. */
+  readonly matchedRules: readonly ParsedRule[]
+  /**
+   * The `public` or `optional` rules for exactly this path that have no effect, because the route's
+   * own guard or `config.access` restricts it.
+   */
+  readonly ineffectiveRules: readonly ParsedRule[]
 }
 
-/** Works out the access of one method on one route, and everything that is wrong with it. */
-export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
+/** Compiles the policy for one method of one route, and collects its configuration mistakes. */
+export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRoute {
   const mistakes: string[] = []
-  const own: AccessSource[] = route.guards.map((access) => ({ from: 'guard', access }))
+  const routeSources: AccessSource[] = route.guards.map((access) => ({ from: 'guard', access }))
   if ('access' in route.config) {
     try {
-      own.unshift({ from: 'config', access: parseAccess(route.config.access, 'config.access') })
+      routeSources.unshift({
+        from: 'config',
+        access: parseAccess(route.config.access, 'config.access'),
+      })
     } catch (error) {
       mistakes.push(messageOf(error))
-      own.unshift({ from: 'config', access: 'deny' })
+      routeSources.unshift({ from: 'config', access: 'deny' })
     }
   }
 
@@ -78,98 +97,113 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): Compiled {
     route.path === undefined
       ? []
       : setup.rules.filter((rule) => rule.methods?.has(route.method) ?? true)
-  const reaches = candidates.map((rule) => coverageOf(rule.segments, segments))
-  const matched = candidates.filter((_rule, at) => reaches[at] === 'all')
-  const rules = afterOverrides(matched)
-  const exact = rules.filter((rule) => isSamePattern(rule.segments, segments))
-  const sources = [...own, ...rules.map(({ given }): AccessSource => ({ from: 'rule', ...given }))]
+  const coverages = candidates.map((rule) => coverageOf(rule.segments, segments))
+  const matchedRules = candidates.filter((_rule, index) => coverages[index] === 'all')
+  const rules = applyOverrides(matchedRules)
+  const exactRules = rules.filter((rule) => isSamePattern(rule.segments, segments))
+  const sources = [
+    ...routeSources,
+    ...rules.map(({ declared }): AccessSource => ({ from: 'rule', ...declared })),
+  ]
   const policy = policyOf(
     sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }],
     route.scopeGuards,
   )
 
-  if (mistakes.length === 0) mistakes.push(...contradictions(own, rules, route.path ?? ''))
-  const missing =
-    route.isPreflight === true || own.length > 0
+  if (mistakes.length === 0)
+    mistakes.push(...findContradictions(routeSources, rules, route.path ?? ''))
+  const nonMatchingRules =
+    route.isPreflight === true || routeSources.length > 0
       ? []
-      : candidates.filter((rule) => protects(rule) && !matched.includes(rule))
-  const above = missing.filter(
+      : candidates.filter((rule) => isRestrictiveRule(rule) && !matchedRules.includes(rule))
+  // Rules for a parent path. For example, `/admin` does not match the route `/admin/users`.
+  const parentRules = nonMatchingRules.filter(
     (rule) =>
       rule.segments.at(-1) !== '**' && coverageOf([...rule.segments, '**'], segments) === 'all',
   )
-  // As `/admin/*` misses `/admin`.
-  const below = missing.filter(
+  // Rules for the route's children. For example, `/admin/*` does not match the route `/admin`.
+  const childRules = nonMatchingRules.filter(
     (rule) => rule.segments.at(-1) === '*' && isSamePattern(rule.segments.slice(0, -1), segments),
   )
   if (route.isPreflight !== true) {
-    if (!('access' in route.config) && exact.length === 0) {
-      const partly = candidates.filter((_rule, at) => reaches[at] === 'some')
-      mistakes.push(...straddled(partly, rules, route, setup))
+    if (!('access' in route.config) && exactRules.length === 0) {
+      const partialMatches = candidates.filter((_rule, index) => coverages[index] === 'some')
+      mistakes.push(...describePartialMatches(partialMatches, rules, route, setup))
     }
-    if (sources.length === 0) mistakes.push(...above.map(leftToDefault))
+    if (sources.length === 0) mistakes.push(...parentRules.map(describeFallbackToDefault))
   }
   mistakes.push(...findUnsupportedRequirements(policy.requirements, setup))
-  const voided = own.some(({ access }) => !isOpenAccess(access))
-    ? exact.filter(({ given }) => isOpenAccess(given.access))
+  const ineffectiveRules = routeSources.some(({ access }) => !isOpenAccess(access))
+    ? exactRules.filter(({ declared }) => isOpenAccess(declared.access))
     : []
-  const tooNarrow = [...(rules.length > 0 ? above : []), ...below].filter(
+  const tooNarrowRules = [...(rules.length > 0 ? parentRules : []), ...childRules].filter(
     (rule) =>
-      rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.given.access),
+      rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.declared.access),
   )
-  return { policy, mistakes, tooNarrow, matched, voided }
+  return { policy, mistakes, tooNarrowRules, matchedRules, ineffectiveRules }
 }
 
-const protects = (rule: ParsedRule): boolean => !isOpenAccess(rule.given.access)
+const isRestrictiveRule = (rule: ParsedRule): boolean => !isOpenAccess(rule.declared.access)
 
-/** An opening that something else closes again: whoever wrote it expects the route to be open. */
-function contradictions(
-  own: readonly AccessSource[],
+/**
+ * Reports `public` or `optional` access that a guard or a rule restricts again. The restriction
+ * would win, although the author expects the route to be open.
+ */
+function findContradictions(
+  routeSources: readonly AccessSource[],
   rules: readonly ParsedRule[],
   path: string,
 ): string[] {
-  const found: string[] = []
-  const protections = rules.filter(protects)
-  for (const { access } of own.filter((source) => isOpenAccess(source.access))) {
-    const opening = `config.access is '${describeAccess(access)}'`
-    for (const guard of own.filter(({ from }) => from === 'guard')) {
-      found.push(
-        `${opening}, but a guard protects it (${describeAccess(guard.access)}). Remove one of the two.`,
+  const mistakes: string[] = []
+  const restrictiveRules = rules.filter(isRestrictiveRule)
+  for (const { access } of routeSources.filter((source) => isOpenAccess(source.access))) {
+    const declaration = `config.access is '${describeAccess(access)}'`
+    for (const guard of routeSources.filter(({ from }) => from === 'guard')) {
+      mistakes.push(
+        `${declaration}, but a guard protects it (${describeAccess(guard.access)}). Remove one of the two.`,
       )
     }
-    for (const { label } of protections) {
-      found.push(
-        `${opening}, but ${label} protects it. To open it, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`,
+    for (const { label } of restrictiveRules) {
+      mistakes.push(
+        `${declaration}, but ${label} protects it. To open it, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`,
       )
     }
   }
-  for (const opening of rules.filter((rule) => !protects(rule))) {
-    for (const protection of protections) {
-      const order = compareRules(opening, protection)
+  for (const openRule of rules.filter((rule) => !isRestrictiveRule(rule))) {
+    for (const restrictiveRule of restrictiveRules) {
+      const order = compareRules(openRule, restrictiveRule)
       const fix =
         order > 0
           ? 'To open it, add override: true to the first.'
           : 'They are equally specific: remove one, or narrow it.'
       if (order >= 0)
-        found.push(`${opening.label} opens it, but ${protection.label} protects it. ${fix}`)
+        mistakes.push(
+          `${openRule.label} opens it, but ${restrictiveRule.label} protects it. ${fix}`,
+        )
     }
   }
-  return found
+  return mistakes
 }
 
-function straddled(
-  partly: readonly ParsedRule[],
-  holding: readonly ParsedRule[],
+/**
+ * Reports restrictive rules that match only some of the URLs of a parameter or wildcard route. A
+ * policy applies to a whole route, so the app must say which access it wants.
+ */
+function describePartialMatches(
+  partialMatches: readonly ParsedRule[],
+  appliedRules: readonly ParsedRule[],
   route: RouteFacts,
   setup: AccessSetup,
 ): string[] {
   const { method, path = '' } = route
-  // A static route takes its one URL from a parameter route. A wildcard would still serve it with a slash added.
+  // If a static route serves the rule's only URL, the parameter route never receives that URL. This
+  // is not true of a wildcard route, which would still serve the URL with a trailing slash.
   const isShadowed = ({ segments }: ParsedRule): boolean =>
     !/[*?]$/.test(path) &&
     isStatic(segments) &&
     setup.hasStaticRoute(method, segments, path.endsWith('/'))
-  return afterOverrides([...partly.filter(protects), ...holding])
-    .filter((rule) => !holding.includes(rule) && !isShadowed(rule))
+  return applyOverrides([...partialMatches.filter(isRestrictiveRule), ...appliedRules])
+    .filter((rule) => !appliedRules.includes(rule) && !isShadowed(rule))
     .map(
       ({ label }) =>
         `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${path}'.` +
@@ -179,38 +213,41 @@ function straddled(
     )
 }
 
-/** Whether `other` was written for more than what lies beneath `rule`. */
+/** Whether `other` is a catch-all that is less specific than `rule` extended with `**`. */
 const isCatchAllFor = (rule: ParsedRule, other: ParsedRule): boolean =>
   other.segments.at(-1) === '**' && compareSpecificity(other.segments, [...rule.segments, '**']) < 0
 
-export const fixForTooNarrow = ({ given }: ParsedRule): string =>
-  `Write '${given.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or give the route access of its own.`
+export const fixForTooNarrow = ({ declared }: ParsedRule): string =>
+  `Write '${declared.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or give the route access of its own.`
 
-const leftToDefault = (rule: ParsedRule): string =>
-  `it lies beneath ${rule.label}, which does not reach it, so it falls to defaultAccess. ${fixForTooNarrow(rule)}`
+const describeFallbackToDefault = (rule: ParsedRule): string =>
+  `it is under the path of ${rule.label}, but that rule does not match it, so defaultAccess applies. ${fixForTooNarrow(rule)}`
 
-/** What these requirements, which must all hold, ask for that the options cannot give safely. */
+/**
+ * Returns a message for everything in `requirements` that the plugin cannot enforce safely with its
+ * options. The requirements apply together, so one may name the issuer for the others.
+ */
 export function findUnsupportedRequirements(
   requirements: readonly Requirement[],
   capabilities: Capabilities,
 ): string[] {
-  const all = requirements.flatMap(flatten)
-  const found = all
+  const flattened = requirements.flatMap(flatten)
+  const mistakes = flattened
     .flatMap(({ issuer }) => toList(issuer))
     .filter((issuer) => issuer !== 'any' && !capabilities.mayTrust(issuer))
     .map(
       (issuer) =>
         `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`,
     )
-  if (!capabilities.dpop && all.some(({ dpop }) => dpop))
-    found.push('it asks for dpop, which needs the resourceUrl option.')
+  if (!capabilities.dpop && flattened.some(({ dpop }) => dpop))
+    mistakes.push('it asks for dpop, which needs the resourceUrl option.')
   for (const field of ['introspect', 'permissions'] as const)
-    if (!capabilities.introspection && all.some((each) => each[field]))
-      found.push(`it asks for ${field}, which needs the introspection option.`)
-  if (capabilities.severalRealms && lacksIssuerConstraint(requirements)) {
-    found.push(
-      `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is meant.`,
+    if (!capabilities.introspection && flattened.some((requirement) => requirement[field]))
+      mistakes.push(`it asks for ${field}, which needs the introspection option.`)
+  if (capabilities.hasMultipleRealms && lacksIssuerConstraint(requirements)) {
+    mistakes.push(
+      `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is intended.`,
     )
   }
-  return found
+  return mistakes
 }

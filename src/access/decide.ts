@@ -1,3 +1,4 @@
+// Evaluates requirements against an authenticated caller, and builds the refusal if one is not met.
 import { andThen, type MaybePromise } from '../lib/maybe-promise.js'
 import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -12,38 +13,44 @@ import { decideOrganization } from './organization.js'
 import { resolveStaticName, type NameResolver } from './request-names.js'
 import type { Requirement } from './requirement.js'
 
-/** Whoever is asking, after verification. */
+/** The sender of a request, once its token has been verified. */
 export interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
   /** Whether a valid DPoP proof came with the token. */
   readonly hasProof: boolean
-  /** Whether the principal is what Keycloak said during this request. */
+  /** Whether the principal comes from an introspection call made during this request. */
   readonly introspected: boolean
 }
 
-/** All that a decision needs of a caller, so that the tools can ask about one who has no token. */
+/**
+ * The parts of a caller that a decision needs. The CLI uses this type to evaluate access for a
+ * simulated caller that has no token.
+ */
 export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & {
   readonly token: Pick<VerifiedToken, 'realm'>
 }
 
-/** No refusal means that the request may go on. */
+/** A refusal, or `undefined` if the request may continue. */
 export type Verdict = MaybePromise<Refusal | undefined>
 
-/** Judges all that needs only the caller. Each permission is taken to be granted, and each `check` to pass. */
+/**
+ * Evaluates the fields that depend only on the caller, synchronously. It assumes that every
+ * permission is granted and that every `check` passes. `decideInFull` evaluates those too.
+ */
 export function decide(
   requirements: readonly Requirement[],
   caller: CallerFacts,
   resolveName = resolveStaticName,
 ): Refusal | undefined {
-  let refusal: Refusal | undefined
+  let firstRefusal: Refusal | undefined
   for (const requirement of requirements) {
-    const found = decideOne(requirement, caller, resolveName)
-    // Signing in again is no use to someone who lacks the right.
-    if (found?.statusCode === 403) return found
-    refusal ??= found
+    const refusal = decideOne(requirement, caller, resolveName)
+    // A 403 takes priority over a 401, because signing in again would not get the caller in.
+    if (refusal?.statusCode === 403) return refusal
+    firstRefusal ??= refusal
   }
-  return refusal
+  return firstRefusal
 }
 
 function decideOne(
@@ -55,62 +62,70 @@ function decideOne(
   if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
   const refusals: Refusal[] = []
   for (const choice of requirement.anyOf) {
-    const found = decideOne(choice, caller, resolveName)
-    if (!found) return refusal
-    refusals.push(found)
+    const choiceRefusal = decideOne(choice, caller, resolveName)
+    if (!choiceRefusal) return refusal
+    refusals.push(choiceRefusal)
   }
-  return noneOf(requirement.anyOf, refusals)
+  return combineRefusals(requirement.anyOf, refusals)
 }
 
 export interface EvaluationContext {
   readonly caller: CallerFacts
   readonly resolveName: NameResolver
-  /** Judges what `decide` takes for granted in one requirement, its `anyOf` apart. */
+  /**
+   * Evaluates what `decide` skips: the requirement's permissions and `check`. It must not descend
+   * into `anyOf`, because it is called separately for each alternative.
+   */
   readonly evaluateRest: (requirement: Requirement) => Verdict
 }
 
-/** Judges each requirement in full, up to the first refusal. `evaluateRest` runs only for a caller who meets the other fields. */
+/**
+ * Evaluates the requirements in order, including permissions and checks, and stops at the first
+ * refusal. `evaluateRest` runs only if the caller meets the requirement's other fields.
+ */
 export function decideInFull(
   requirements: readonly Requirement[],
-  judging: EvaluationContext,
-  from = 0,
+  context: EvaluationContext,
+  index = 0,
 ): Verdict {
-  const requirement = requirements[from]
+  const requirement = requirements[index]
   if (!requirement) return undefined
-  const { caller, resolveName, evaluateRest } = judging
-  const fields =
+  const { caller, resolveName, evaluateRest } = context
+  const fieldsVerdict =
     decideOne(requirement, caller, resolveName) ??
-    (requirement.anyOf && firstThatHolds(requirement.anyOf, judging))
-  const whole = andThen(fields, (refusal) => refusal ?? evaluateRest(requirement))
-  return andThen(whole, (refusal) => refusal ?? decideInFull(requirements, judging, from + 1))
+    (requirement.anyOf && decideAnyOf(requirement.anyOf, context))
+  const verdict = andThen(fieldsVerdict, (refusal) => refusal ?? evaluateRest(requirement))
+  return andThen(verdict, (refusal) => refusal ?? decideInFull(requirements, context, index + 1))
 }
 
-function firstThatHolds(
+/** Tries the alternatives of an `anyOf` in order, until one is met. */
+function decideAnyOf(
   choices: readonly Requirement[],
-  judging: EvaluationContext,
+  context: EvaluationContext,
   refusals: readonly Refusal[] = [],
 ): Verdict {
   const choice = choices[refusals.length]
-  if (!choice) return noneOf(choices, refusals)
+  if (!choice) return combineRefusals(choices, refusals)
   return andThen(
-    decideInFull([choice], judging),
-    (refusal) => refusal && firstThatHolds(choices, judging, [...refusals, refusal]),
+    decideInFull([choice], context),
+    (refusal) => refusal && decideAnyOf(choices, context, [...refusals, refusal]),
   )
 }
 
-function noneOf(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
-  // Signing in again, or trying again, may help.
-  const curable = refusals.find(({ statusCode }) => statusCode !== 403)
-  if (curable) return curable
+/** Builds the refusal for an `anyOf` from the refusals of all its alternatives. */
+function combineRefusals(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
+  // Prefer a 401 or 503, because signing in again or retrying may then succeed.
+  const retryable = refusals.find(({ statusCode }) => statusCode !== 403)
+  if (retryable) return retryable
   const [first] = refusals
-  const alike = first !== undefined && refusals.every(({ code }) => code === first.code)
+  const haveSameCode = first !== undefined && refusals.every(({ code }) => code === first.code)
   const reason = {
     expected: describeAccess({ anyOf: choices }),
     actual: [...new Set(refusals.map((refusal) => refusal.reason.actual))].join('; '),
     hint:
       [...new Set(refusals.flatMap((refusal) => refusal.reason.hint ?? []))].join(' ') || undefined,
   }
-  return alike
+  return haveSameCode
     ? new Refusal(first.code, reason, first.challengeParams)
     : new Refusal('access_denied', reason)
 }
@@ -147,10 +162,11 @@ function decideFields(
       hint: groupHint(anyGroup, principal),
     })
   }
-  const outsider = organization && decideOrganization(organization, principal, resolveName)
-  if (outsider) return outsider
+  const organizationRefusal =
+    organization && decideOrganization(organization, principal, resolveName)
+  if (organizationRefusal) return organizationRefusal
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
-    const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and ask for it if it is optional.`
+    const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and must request it if it is an optional scope.`
     const reason = {
       expected: describeAccess({ scopes }),
       actual: `scopes ${show(principal.scopes)}`,
@@ -165,22 +181,28 @@ function decideFields(
       hint: 'Send a DPoP proof with the token request too.',
     })
   }
-  return stepUp(requirement, principal)
+  return decideStepUp(requirement, principal)
 }
 
-/** RFC 9470. The challenge names both demands, so that one sign-in meets them. */
-function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Refusal | undefined {
-  const isStrong = acr === undefined || acr.includes(claims.acr as string)
-  const isRecent =
+/**
+ * Step-up authentication (RFC 9470). The challenge names both `acr_values` and `max_age`, even if
+ * only one is unmet, so that a single sign-in satisfies both.
+ */
+function decideStepUp(
+  { acr, maxAgeSeconds }: Requirement,
+  { claims }: Principal,
+): Refusal | undefined {
+  const meetsAcr = acr === undefined || acr.includes(claims.acr as string)
+  const meetsMaxAge =
     maxAgeSeconds === undefined ||
     (isFiniteNumber(claims.auth_time) &&
       Math.floor(Date.now() / 1000) - claims.auth_time <= maxAgeSeconds)
-  if (isStrong && isRecent) return undefined
+  if (meetsAcr && meetsMaxAge) return undefined
   const reason = {
     expected: describeAccess({ acr, maxAgeSeconds }),
     actual: `acr ${show(claims.acr)}, auth_time ${showTime(claims.auth_time)}`,
-    hint: isStrong
-      ? 'Sign in again with max_age. Only the code flow gives auth_time.'
+    hint: meetsAcr
+      ? 'Sign in again with max_age. Only the authorization code flow sets auth_time.'
       : 'Sign in again with acr_values. The level must be in the browser flow (Authentication > Flows), and named under Realm settings > General > ACR to LoA Mapping.',
   }
   return new Refusal('step_up_required', reason, {
@@ -191,18 +213,18 @@ function stepUp({ acr, maxAgeSeconds }: Requirement, { claims }: Principal): Ref
 
 function roleMissing(
   requirement: Requirement,
-  wanted: readonly Role[],
+  requiredRoles: readonly Role[],
   principal: Principal,
 ): Refusal {
   const { roles, clientRoles } = principal
-  const ofClients = wanted.some((role) => typeof role !== 'string')
+  const clientRoleLabels = requiredRoles.some((role) => typeof role !== 'string')
     ? Object.entries(clientRoles).flatMap(([client, names]) =>
         names.map((name) => describeRole({ client, name })),
       )
     : []
   return new Refusal('role_missing', {
     expected: describeAccess(requirement),
-    actual: `roles ${show([...roles, ...ofClients])}`,
-    hint: roleHint(wanted, principal),
+    actual: `roles ${show([...roles, ...clientRoleLabels])}`,
+    hint: roleHint(requiredRoles, principal),
   })
 }

@@ -5,15 +5,21 @@ import type { Access, Organization, Permission, Requirement } from './requiremen
 export const describeRole = (role: Role): string =>
   typeof role === 'string' ? role : `${role.name} of client ${role.client}`
 
+const roleCondition = (role: Role): string => `role ${describeRole(role)}`
+
 export const describePermission = ({ resource, scope }: Permission): string =>
   `${scope === undefined ? '' : `${scope} `}on ${typeof resource === 'string' ? resource : "the request's resource"}`
 
 function describeOrganization({ alias, role }: Organization): string {
-  const which = typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
-  return role === undefined ? `membership of ${which}` : `role ${role} in ${which}`
+  const organization =
+    typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
+  return role === undefined ? `membership of ${organization}` : `role ${role} in ${organization}`
 }
 
-/** Access in a few words, for messages, tables and OpenAPI. A list must hold as a whole. */
+/**
+ * Describes access in a few words, for messages, tables and OpenAPI. The requirements of a list are
+ * joined with "and".
+ */
 export function describeAccess(access: Access | readonly Requirement[]): string {
   return typeof access === 'string'
     ? access
@@ -36,21 +42,21 @@ function conditionsOf({
   check,
   anyOf,
 }: Requirement): string[] {
-  const either = (choices: readonly string[]): string[] =>
+  const joinWithOr = (choices: readonly string[]): string[] =>
     choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices]
   return [
-    ...either(toList(issuer).map((name) => `issuer ${name}`)),
-    ...[...toList(role), ...toList(allRoles)].map((each) => `role ${describeRole(each)}`),
-    ...either(toList(anyRole).map((each) => `role ${describeRole(each)}`)),
-    ...either(toList(anyGroup).map((group) => `group ${group}`)),
+    ...joinWithOr(toList(issuer).map((name) => `issuer ${name}`)),
+    ...[...toList(role), ...toList(allRoles)].map(roleCondition),
+    ...joinWithOr(toList(anyRole).map(roleCondition)),
+    ...joinWithOr(toList(anyGroup).map((group) => `group ${group}`)),
     ...toList(organization).map(describeOrganization),
-    ...toList(permissions).map((each) => `permission ${describePermission(each)}`),
+    ...toList(permissions).map((permission) => `permission ${describePermission(permission)}`),
     ...toList(scopes).map((scope) => `scope ${scope}`),
-    ...either(toList(acr).map((level) => `acr ${level}`)),
+    ...joinWithOr(toList(acr).map((level) => `acr ${level}`)),
     ...(maxAgeSeconds === undefined ? [] : [`a sign-in within ${maxAgeSeconds} s`]),
     ...(dpop ? ['a DPoP proof'] : []),
     ...(introspect ? ['introspection'] : []),
-    ...either(toList(anyOf).map(describeAccess)),
+    ...joinWithOr(toList(anyOf).map(describeAccess)),
     ...(check ? ['a check'] : []),
   ]
 }

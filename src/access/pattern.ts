@@ -1,21 +1,30 @@
-/** A path pattern, cut at its slashes. Empty segments are dropped, so a trailing or doubled slash changes nothing. */
+// Compares the path pattern of a rule with the path pattern of a Fastify route. Rules are matched
+// against route patterns, never against the URL of a request.
+
+/**
+ * A path pattern, split at its slashes. Empty segments are dropped, so a trailing or doubled slash
+ * makes no difference.
+ */
 export type Segments = readonly string[]
 
-/** How much of what a route serves lies inside a rule. */
+/** How many of the URLs that a route serves are matched by a rule. */
 export type Coverage = 'all' | 'some' | 'none'
 
-/** A parameter's name, without its regular expression. `::` is Fastify's literal colon. */
+/**
+ * Matches a parameter's name without its regular expression, or `::`, which is Fastify's escape for
+ * a literal colon.
+ */
 const PARAMETER = /::|:[^/:(.?-]+/g
 
 const isParameter = (segment: string): boolean => segment.replaceAll('::', '').includes(':')
 
-/** Cuts at each slash that is not inside a parameter's regular expression. */
-function split(path: string): string[] {
+/** Splits a path at each slash that is not inside a parameter's regular expression. */
+function splitPath(path: string): string[] {
   const segments: string[] = []
   let segment = ''
   let depth = 0
-  for (let at = 0; at < path.length; at++) {
-    const char = path.charAt(at)
+  for (let index = 0; index < path.length; index++) {
+    const char = path.charAt(index)
     if (char === '/' && depth === 0) {
       segments.push(segment)
       segment = ''
@@ -23,26 +32,32 @@ function split(path: string): string[] {
     }
     if (char === '(' && (depth > 0 || isParameter(segment))) depth++
     else if (char === ')' && depth > 0) depth--
-    segment += char === '\\' && depth > 0 ? char + path.charAt(++at) : char
+    segment += char === '\\' && depth > 0 ? char + path.charAt(++index) : char
   }
-  return [...segments, segment].filter((each) => each !== '')
+  return [...segments, segment].filter((part) => part !== '')
 }
 
-/** Parameters lose their names, so that the rule `/users/:id` also reaches the route `/users/:userId`. */
+/**
+ * Splits and normalizes a path. Every parameter is renamed to `:_`, so that the rule `/users/:id`
+ * also matches the route `/users/:userId`.
+ */
 export function toSegments(path: string, caseSensitive: boolean): Segments {
-  return split(path).map((segment) => {
-    const at = isParameter(segment) ? segment.indexOf('(', segment.indexOf(':')) : -1
-    const [plain, expression] = at < 0 ? [segment, ''] : [segment.slice(0, at), segment.slice(at)]
+  return splitPath(path).map((segment) => {
+    const expressionStart = isParameter(segment) ? segment.indexOf('(', segment.indexOf(':')) : -1
+    const [plain, expression] =
+      expressionStart < 0
+        ? [segment, '']
+        : [segment.slice(0, expressionStart), segment.slice(expressionStart)]
     return (
-      (caseSensitive ? plain : plain.toLowerCase()).replace(PARAMETER, (found) =>
-        found === '::' ? found : ':_',
+      (caseSensitive ? plain : plain.toLowerCase()).replace(PARAMETER, (match) =>
+        match === '::' ? match : ':_',
       ) + expression
     )
   })
 }
 
-export const isSamePattern = (one: Segments, other: Segments): boolean =>
-  one.length === other.length && one.every((segment, at) => segment === other[at])
+export const isSamePattern = (a: Segments, b: Segments): boolean =>
+  a.length === b.length && a.every((segment, index) => segment === b[index])
 
 export const isStatic = (segments: Segments): boolean =>
   !segments.some((segment) => segment.endsWith('*') || isParameter(segment))
@@ -50,71 +65,92 @@ export const isStatic = (segments: Segments): boolean =>
 export function coverageOf(rule: Segments, route: Segments): Coverage {
   if (isSamePattern(rule, route)) return 'all'
   const last = route.at(-1)
-  const optional = last !== undefined && last.endsWith('?') && isParameter(last)
-  const forms = optional
+  const endsInOptionalParameter = last !== undefined && last.endsWith('?') && isParameter(last)
+  // A route that ends in an optional parameter serves two patterns: without it, and with it.
+  const variants = endsInOptionalParameter
     ? [route.slice(0, -1), [...route.slice(0, -1), last.slice(0, -1)]]
     : [route]
-  if (forms.every((form) => covers(rule, form, 0, 0))) return 'all'
-  return forms.some((form) => overlaps(rule, form, 0, 0)) ? 'some' : 'none'
+  if (variants.every((variant) => covers(rule, variant, 0, 0))) return 'all'
+  return variants.some((variant) => overlaps(rule, variant, 0, 0)) ? 'some' : 'none'
 }
 
-/** In a route, a final `*` stands for any text, slashes included. */
-const isWildcard = (route: Segments, at: number): boolean =>
-  at === route.length - 1 && route[at]?.endsWith('*') === true
+/** In a route, a final `*` matches any text, including slashes. */
+const isWildcard = (route: Segments, index: number): boolean =>
+  index === route.length - 1 && route[index]?.endsWith('*') === true
 
-function covers(rule: Segments, route: Segments, ruleAt: number, routeAt: number): boolean {
-  const wanted = rule[ruleAt]
-  const given = route[routeAt]
-  if (wanted === undefined) return given === undefined
-  if (wanted === '**') {
+/** Whether the rule matches every URL of the route, comparing from the two indexes onwards. */
+function covers(rule: Segments, route: Segments, ruleIndex: number, routeIndex: number): boolean {
+  const ruleSegment = rule[ruleIndex]
+  const routeSegment = route[routeIndex]
+  if (ruleSegment === undefined) return routeSegment === undefined
+  if (ruleSegment === '**') {
     return (
-      covers(rule, route, ruleAt + 1, routeAt) ||
-      (given !== undefined && covers(rule, route, ruleAt, routeAt + 1))
+      covers(rule, route, ruleIndex + 1, routeIndex) ||
+      (routeSegment !== undefined && covers(rule, route, ruleIndex, routeIndex + 1))
     )
   }
-  if (given === undefined) return false
-  // One segment of a rule stands for a whole wildcard only at the rule's end, if it is spelt the same or `**` follows.
-  if (isWildcard(route, routeAt)) {
+  if (routeSegment === undefined) return false
+  // A route's wildcard can span many segments, so a rule's `*` covers it only if the rest of the
+  // rule is `**`. A bare `*` can also be empty, which a rule's `*` does not match. Identical
+  // patterns have already been handled by `coverageOf`.
+  if (isWildcard(route, routeIndex)) {
     return (
-      wanted === '*' &&
-      given !== '*' &&
-      ruleAt + 1 < rule.length &&
-      rule.slice(ruleAt + 1).every((rest) => rest === '**')
+      ruleSegment === '*' &&
+      routeSegment !== '*' &&
+      ruleIndex + 1 < rule.length &&
+      rule.slice(ruleIndex + 1).every((rest) => rest === '**')
     )
   }
-  return (wanted === '*' || wanted === given) && covers(rule, route, ruleAt + 1, routeAt + 1)
+  return (
+    (ruleSegment === '*' || ruleSegment === routeSegment) &&
+    covers(rule, route, ruleIndex + 1, routeIndex + 1)
+  )
 }
 
-function overlaps(rule: Segments, route: Segments, ruleAt: number, routeAt: number): boolean {
-  const wanted = rule[ruleAt]
-  const given = route[routeAt]
-  if (given === undefined) return rule.slice(ruleAt).every((rest) => rest === '**')
-  if (isWildcard(route, routeAt))
-    return wanted !== undefined && (wanted === '**' || mayMeet(wanted, given))
-  if (wanted === undefined) return false
-  if (wanted === '**')
-    return overlaps(rule, route, ruleAt + 1, routeAt) || overlaps(rule, route, ruleAt, routeAt + 1)
-  return mayMeet(wanted, given) && overlaps(rule, route, ruleAt + 1, routeAt + 1)
+/** Whether the rule may match any URL of the route, comparing from the two indexes onwards. */
+function overlaps(rule: Segments, route: Segments, ruleIndex: number, routeIndex: number): boolean {
+  const ruleSegment = rule[ruleIndex]
+  const routeSegment = route[routeIndex]
+  if (routeSegment === undefined) return rule.slice(ruleIndex).every((rest) => rest === '**')
+  if (isWildcard(route, routeIndex))
+    return (
+      ruleSegment !== undefined &&
+      (ruleSegment === '**' || segmentsMayOverlap(ruleSegment, routeSegment))
+    )
+  if (ruleSegment === undefined) return false
+  if (ruleSegment === '**')
+    return (
+      overlaps(rule, route, ruleIndex + 1, routeIndex) ||
+      overlaps(rule, route, ruleIndex, routeIndex + 1)
+    )
+  return (
+    segmentsMayOverlap(ruleSegment, routeSegment) &&
+    overlaps(rule, route, ruleIndex + 1, routeIndex + 1)
+  )
 }
 
-/** Whether some text fits both a rule's segment and a route's. Where that is hard to tell, it is taken to. */
-function mayMeet(wanted: string, given: string): boolean {
-  if (wanted === '*' || wanted === given) return true
-  if (isStatic([given])) return false
-  if (!isStatic([wanted])) return true
-  const expression = /^:_\((.*)\)$/.exec(given)?.[1]
+/** Whether any text matches both segments. Returns `true` when that is hard to determine. */
+function segmentsMayOverlap(ruleSegment: string, routeSegment: string): boolean {
+  if (ruleSegment === '*' || ruleSegment === routeSegment) return true
+  if (isStatic([routeSegment])) return false
+  if (!isStatic([ruleSegment])) return true
+  const expression = /^:_\((.*)\)$/.exec(routeSegment)?.[1]
   if (expression !== undefined && !/\).*:/.test(expression))
-    return new RegExp(expression, 'i').test(wanted)
-  return wanted.startsWith(/^[^:*]*/.exec(given)?.[0] ?? '')
+    return new RegExp(expression, 'i').test(ruleSegment)
+  return ruleSegment.startsWith(/^[^:*]*/.exec(routeSegment)?.[0] ?? '')
 }
 
-/** Positive if `one` is the more specific: from the left, a literal beats `*`, which beats `**`. */
-export function compareSpecificity(one: Segments, other: Segments): number {
-  // A pattern that has ended is exact: it beats a `**` that adds nothing, and loses to a further segment after an earlier `**`.
+/**
+ * Returns a positive number if `a` is more specific than `b`. Segments are compared from the left:
+ * a literal beats `*`, which beats `**`.
+ */
+export function compareSpecificity(a: Segments, b: Segments): number {
+  // The end of a pattern ranks between `**` and `*`. So `/a` beats `/a/**`, but `/**` loses to
+  // `/**/a`.
   const rank = (segment: string | undefined): number =>
     segment === '**' ? 0 : segment === undefined ? 1 : segment === '*' ? 2 : 3
-  for (let at = 0; at < Math.max(one.length, other.length); at++) {
-    const difference = rank(one[at]) - rank(other[at])
+  for (let index = 0; index < Math.max(a.length, b.length); index++) {
+    const difference = rank(a[index]) - rank(b[index])
     if (difference !== 0) return difference
   }
   return 0

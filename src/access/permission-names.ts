@@ -3,14 +3,17 @@ import { Refusal } from '../refusal.js'
 import type { NameResolver } from './request-names.js'
 import type { Requirement } from './requirement.js'
 
-/** The permissions that a requirement lists itself, with the names that the request gives them. */
+/**
+ * Returns the requirement's permissions, without those of its `anyOf`, with each resource name
+ * resolved. Returns a refusal if a name cannot be resolved.
+ */
 export function permissionsOf(
   { permissions = [] }: Requirement,
   resolveName: NameResolver,
 ): NamedPermission[] | Refusal {
   const named: NamedPermission[] = []
-  for (const { resource: given, scope } of permissions) {
-    const resource = resolveName(given)
+  for (const { resource: resourceSource, scope } of permissions) {
+    const resource = resolveName(resourceSource)
     if (typeof resource !== 'string')
       return new Refusal('permission_missing', { expected: "a resource's name", ...resource })
     named.push({ resource, scope })

@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { NameFunction } from './request-names.js'
 import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
-/** One of the things that give a route its access. `plugin` marks Realmgate's own routes. */
+/** Where a part of a route's access was declared. `plugin` marks Realmgate's own routes. */
 export type AccessSource =
   | { readonly from: 'guard' | 'config' | 'default' | 'plugin'; readonly access: Access }
   | {
@@ -13,47 +13,71 @@ export type AccessSource =
       readonly override?: boolean
     }
 
-/** The compiled access of one method on one route. Enforcement, OpenAPI and the access table all read this. */
+/**
+ * The compiled access for one method of one route. The gate, the OpenAPI document and the access
+ * table all read it.
+ */
 export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
-  /** All of these must hold. Empty unless the mode is `authenticated`. */
+  /** Every one of these must be met. The list is empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
-  /** The requirements of `config.access` and of rules that have a `check`. No guard runs these, so the gate does. */
+  /**
+   * The requirements from `config.access` and from rules that contain a `check`. They have no guard
+   * to run the check, so the gate runs it in its own preHandler.
+   */
   readonly gateChecks: readonly Requirement[]
-  /** The requirements of the listed guards: those that the boot found among the route's own hooks. */
+  /**
+   * The requirements of the listed guards. A guard is "listed" if it is in the route's own options,
+   * where the plugin finds it at boot.
+   */
   readonly guards: readonly Requirement[]
-  /** The requirements of the guards that `addHook` gave to the route's scope. They are unlisted, and hold on top of the rest. */
+  /**
+   * The requirements of the guards that `addHook` added to the route's Fastify scope. These guards
+   * are unlisted, and apply in addition to `requirements`.
+   */
   readonly scopeGuards: readonly Requirement[]
-  /** What is still to be judged once a caller is admitted: `gateChecks`, the listed guards with a `check`, and `scopeGuards`. */
+  /**
+   * The requirements that remain to be evaluated after a caller is admitted: `gateChecks`, the
+   * listed guards that have a `check`, and `scopeGuards`.
+   */
   readonly deferred: readonly Requirement[]
-  /** Whether Keycloak is asked on each request. One choice of an `anyOf` that wants it is enough. */
+  /**
+   * Whether the token is introspected on every request. This is true even if only one alternative
+   * of an `anyOf` sets `introspect`.
+   */
   readonly introspects: boolean
   readonly asksPermissions: boolean
-  /** Those of `requirements`. They run before the body is read, even if a `check` beside them waits. */
+  /**
+   * The functions in `requirements` that read a name from the request. They run before the body is
+   * read, even if the same requirement has a `check` that runs later.
+   */
   readonly nameFunctions: readonly NameFunction[]
   readonly sources: readonly AccessSource[]
-  /** What would have stopped the boot. The mode is then `deny`. */
+  /** A configuration mistake that was found too late to stop the boot. The mode is then `deny`. */
   readonly mistake?: string
 }
 
-/** All that reach a route must hold, so the strictest mode wins. */
+/** Combines the sources into one policy. Every source applies, so the strictest mode wins. */
 export function policyOf(
   sources: readonly AccessSource[],
-  inScope: readonly Requirement[] = [],
+  guardsInScope: readonly Requirement[] = [],
 ): Policy {
   const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
   const mode =
-    (['deny', 'authenticated', 'optional', 'public'] as const).find((each) =>
-      modes.includes(each),
+    (['deny', 'authenticated', 'optional', 'public'] as const).find((candidate) =>
+      modes.includes(candidate),
     ) ?? 'deny'
-  const requirementsOf = (some: readonly AccessSource[]): Requirement[] =>
-    mode === 'deny' ? [] : some.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
+  const requirementsOf = (subset: readonly AccessSource[]): Requirement[] =>
+    mode === 'deny'
+      ? []
+      : subset.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
   const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
-  const scopeGuards = inScope.filter((guard) => !guards.includes(guard))
-  // A guard that repeats a rule, as a second line of defence, is judged once.
+  const scopeGuards = guardsInScope.filter((guard) => !guards.includes(guard))
+  // A guard may repeat a rule as a second line of defence. Duplicates are evaluated only once.
   const requirements = requirementsOf(sources).filter(
-    (one, at, all) => all.findIndex((other) => isDeepStrictEqual(one, other)) === at,
+    (requirement, index, all) =>
+      all.findIndex((other) => isDeepStrictEqual(requirement, other)) === index,
   )
   return {
     mode,
@@ -62,8 +86,8 @@ export function policyOf(
     guards,
     scopeGuards,
     deferred: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
-    introspects: requirements.some((each) => uses(each, 'introspect')),
-    asksPermissions: requirements.some((each) => uses(each, 'permissions')),
+    introspects: requirements.some((requirement) => uses(requirement, 'introspect')),
+    asksPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
     nameFunctions: requirements.flatMap(nameFunctionsIn),
     sources,
   }
@@ -71,19 +95,19 @@ export function policyOf(
 
 export const misconfiguredPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
 
-/** Whether the policy plainly lets in nobody whom this protection, which may be malformed, would refuse. */
-export function enforces(
-  { mode, requirements, scopeGuards }: Policy,
-  protection: unknown,
-): boolean {
+/**
+ * Whether the policy is certain to refuse every caller that `access` would refuse. Requirements are
+ * compared by deep equality only, so `access` need not have been validated.
+ */
+export function enforces({ mode, requirements, scopeGuards }: Policy, access: unknown): boolean {
   if (mode === 'deny') return true
-  if (protection === 'authenticated') return mode === 'authenticated' || scopeGuards.length > 0
+  if (access === 'authenticated') return mode === 'authenticated' || scopeGuards.length > 0
   return [...requirements, ...scopeGuards].some((requirement) =>
-    isDeepStrictEqual(requirement, protection),
+    isDeepStrictEqual(requirement, access),
   )
 }
 
-/** A keyword, or the requirements that must all hold. */
+/** An access keyword, or a list of requirements that must all be met. */
 export type EffectiveAccess = Policy['mode'] | readonly Requirement[]
 
 export function effectiveAccess({ mode, requirements }: Policy): EffectiveAccess {

@@ -1,10 +1,11 @@
-// The names in a requirement that come from the request.
+// A requirement can take an organization's alias or a resource's name from the request, through a
+// "name function" such as `(request) => request.params.org`. This file runs those functions.
 import type { FastifyRequest } from 'fastify'
 import { isNonEmptyString } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import type { Reason } from '../refusal.js'
 
-/** Before validation, all that the URL holds is text. */
+/** Before validation, all path and query parameters are still strings. */
 type UnvalidatedRequest = FastifyRequest<{
   Params: Record<string, string>
   Querystring: Record<string, string | string[] | undefined>
@@ -12,7 +13,11 @@ type UnvalidatedRequest = FastifyRequest<{
 
 type Name = string | readonly string[] | undefined
 
-/** A function that declares a request type of its own. With two signatures, it leaves the typing of one that does not to the other. */
+/**
+ * A name function whose parameter is annotated with a request type. The second signature is a
+ * TypeScript workaround: an overloaded type is ignored for contextual typing, so a function without
+ * an annotation still gets `UnvalidatedRequest`.
+ */
 interface AnnotatedFunction {
   (request: never): Name
   <Unused>(request: never, unused?: Unused): Name
@@ -20,66 +25,74 @@ interface AnnotatedFunction {
 
 export type NameFunction = ((request: UnvalidatedRequest) => Name) | AnnotatedFunction
 
-/** A name, or a function that gives one before the body is read. Anything but a non-empty string refuses. */
+/**
+ * A fixed name, or a function that returns the name before the body is read. The request is refused
+ * unless the function returns a non-empty string.
+ */
 export type NameSource = string | NameFunction
 
-/** The name, or why there is none. */
-export type NameResolver = (text: NameSource) => string | Reason
+/** Returns the name, or the reason why it could not be resolved. */
+export type NameResolver = (source: NameSource) => string | Reason
 
-export const resolveStaticName: NameResolver = (text) =>
-  typeof text === 'string' ? text : { actual: 'no request to take the name from' }
+/** The resolver to use when there is no request. It resolves only fixed names. */
+export const resolveStaticName: NameResolver = (source) =>
+  typeof source === 'string' ? source : { actual: 'no request to take the name from' }
 
-const HINT =
+const NAME_FUNCTION_HINT =
   "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
 
 export const nameChangedReason = (name: string, validated: unknown): Reason => ({
   actual: `${show(name)}, which the route's schema turns into ${show(validated)}`,
-  hint: 'The handler would get another name than the one that was checked. Declare it as a plain string in the schema.',
+  hint: 'The handler would get a different name from the one that was checked. Declare the parameter as a plain string in the schema.',
 })
 
 /**
- * A function's result is kept, so that all of a request's decisions are about the same name. `canonical` is the request as
- * validation will respell it, if it does. The function must give the same name for that.
+ * Creates the resolver for one request. It caches each function's result, so that all decisions
+ * about the request use the same name.
+ *
+ * `canonical` is the request with its values as schema validation will convert them, and is passed
+ * only if a value changes. Each function must return the same name for both requests.
  */
 export function createNameResolver(
   request: FastifyRequest,
   canonical?: FastifyRequest,
 ): NameResolver {
-  const known = new Map<NameFunction, string | Reason>()
-  return (text) => {
-    if (typeof text === 'string') return text
-    const name = known.get(text) ?? nameFrom(text, request, canonical)
-    known.set(text, name)
+  const cache = new Map<NameFunction, string | Reason>()
+  return (source) => {
+    if (typeof source === 'string') return source
+    const name = cache.get(source) ?? resolveFromRequest(source, request, canonical)
+    cache.set(source, name)
     return name
   }
 }
 
-function nameFrom(
-  read: NameFunction,
+function resolveFromRequest(
+  nameFunction: NameFunction,
   request: FastifyRequest,
   canonical: FastifyRequest | undefined,
 ): string | Reason {
-  const name = run(read, request)
+  const name = callNameFunction(nameFunction, request)
   if (!canonical || typeof name !== 'string') return name
-  const validated = run(read, canonical)
+  const validated = callNameFunction(nameFunction, canonical)
   return validated === name ? name : nameChangedReason(name, validated)
 }
 
-function run(read: NameFunction, request: FastifyRequest): string | Reason {
+function callNameFunction(nameFunction: NameFunction, request: FastifyRequest): string | Reason {
   try {
-    const name: unknown = read(request as never)
+    const name: unknown = nameFunction(request as never)
+    // An async function is refused below. Its rejection must not crash the process.
     if (name instanceof Promise) name.catch(() => undefined)
     return isNonEmptyString(name)
       ? name
       : {
-          actual: `the function gave ${name === '' ? 'an empty string' : `a value of type ${typeof name}`}`,
-          hint: HINT,
+          actual: `the function returned ${name === '' ? 'an empty string' : `a value of type ${typeof name}`}`,
+          hint: NAME_FUNCTION_HINT,
         }
   } catch (error) {
     request.log.error(
       { err: error },
       "realmgate: a requirement's function threw, so it does not admit",
     )
-    return { actual: `the function threw: ${messageOf(error)}`, hint: HINT }
+    return { actual: `the function threw: ${messageOf(error)}`, hint: NAME_FUNCTION_HINT }
   }
 }

@@ -1,3 +1,4 @@
+// The `Requirement` and `Access` types, their validation, and helpers that inspect them.
 import type { FastifyRequest } from 'fastify'
 import * as v from 'valibot'
 import { permissionNameProblem } from '../keycloak/permission-request.js'
@@ -18,54 +19,71 @@ import type { Principal, Role } from '../principal.js'
 import type { NameSource, NameFunction } from './request-names.js'
 
 export interface Permission {
-  /** The name or id of a resource of the `introspection` client. A resource that a user owns must be named by its id. */
+  /**
+   * The name or id of a resource of the `introspection` client. A resource that a user owns must be
+   * named by its id.
+   */
   resource: NameSource
-  /** Leave it out only for a resource that has no scopes. */
+  /** The authorization scope. Omit it only for a resource that has no scopes. */
   scope?: string
 }
 
 export interface Organization {
   alias: NameSource
-  /** A realm role that the caller must hold in that organization. */
+  /** A realm role that the caller must have in this organization. */
   role?: string
 }
 
-/** A method's parameter may be declared narrower, as `FastifyRequest<{ Params: { id: string } }>` is. */
+/**
+ * Declared as a method, because TypeScript checks method parameters bivariantly. An app can then
+ * annotate `request` with a narrower type, such as `FastifyRequest<{ Params: { id: string } }>`.
+ */
 type Check = {
   check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean>
 }['check']
 
-/** Every field given must hold. */
+/** The conditions for access to a route. The caller must meet every field that is set. */
 export interface Requirement {
+  /** The caller must have this role: a realm role's name, or `{ client, name }`. */
   role?: Role
-  /** At least one of these. */
+  /** The caller must have at least one of these roles. */
   anyRole?: readonly Role[]
+  /** The caller must have all of these roles. */
   allRoles?: readonly Role[]
-  /** All of these. */
+  /** The token must have all of these OAuth scopes. */
   scopes?: readonly string[]
-  /** At least one of these, as the `groups` claim spells them. */
+  /** The caller must be in at least one of these groups, written as in the `groups` claim. */
   anyGroup?: readonly string[]
-  /** A member of this organization. */
+  /** The caller must be a member of this organization. */
   organization?: Organization
-  /** Keycloak's Authorization Services must grant every one. Needs `introspection`. */
+  /**
+   * Keycloak's Authorization Services must grant all of these permissions. Needs the
+   * `introspection` option.
+   */
   permissions?: readonly Permission[]
-  /** Whose tokens count here; `'any'` for every trusted realm. */
+  /** The issuers whose tokens are accepted, or `'any'` for every trusted realm. */
   issuer?: string | readonly string[]
-  /** Step-up: the token's `acr` must be one of these. */
+  /** Step-up: the token's `acr` claim must be one of these values. */
   acr?: readonly string[]
-  /** Step-up: most seconds since the user last signed in (`auth_time`). */
+  /** Step-up: the maximum time since the user last signed in (`auth_time`), in seconds. */
   maxAgeSeconds?: number
-  /** The token must be bound to a key, and come with a proof. Needs `resourceUrl`. */
+  /** The token must be DPoP-bound and come with a proof. Needs the `resourceUrl` option. */
   dpop?: true
-  /** Ask Keycloak about the token on each request. Needs `introspection`. */
+  /** Introspects the token at Keycloak on every request. Needs the `introspection` option. */
   introspect?: true
-  /** Runs after the body is parsed. Only `true` allows; anything else, or a throw, refuses. */
+  /**
+   * A custom function that runs after the body is parsed. It must return or resolve to `true`. Any
+   * other result, or a throw, refuses the request.
+   */
   check?: Check
-  /** At least one of these. */
+  /** At least one of these requirements must be met. */
   anyOf?: readonly Requirement[]
 }
 
-/** `public` ignores credentials, even bad ones. `optional` admits no token, but refuses a bad one. */
+/**
+ * Who may call a route. `public` ignores credentials, even invalid ones. `optional` admits a
+ * request without a token, but refuses an invalid token.
+ */
 export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Requirement & object)
 
 const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
@@ -81,7 +99,10 @@ const wholeSeconds = v.pipe(
   v.gtValue(0, 'must be more than 0'),
 )
 
-/** `{ role: process.env.ROLE }` with the variable unset must not mean "no role needed". */
+/**
+ * Rejects fields that are set to `undefined`. Otherwise `{ role: process.env.ROLE }` would mean "no
+ * role needed" when the variable is unset.
+ */
 const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIssue }) => {
   if (!isObject(input)) return
   for (const key of Object.keys(input).filter((name) => input[name] === undefined))
@@ -96,7 +117,7 @@ const nameOrFunction = (name: Schema<string>): Schema<NameSource> =>
     typeof value === 'function' ? callback<NameFunction>() : name,
   )
 
-const askable = v.pipe(
+const permissionName = v.pipe(
   nonBlankString,
   v.check(
     (name) => permissionNameProblem(name) === undefined,
@@ -106,14 +127,14 @@ const askable = v.pipe(
 )
 
 const permissionScope = v.pipe(
-  askable,
-  v.excludes(',', 'holds a comma, which Keycloak reads as two scopes'),
+  permissionName,
+  v.excludes(',', 'contains a comma, which Keycloak reads as two scopes'),
 )
 
 const permission = v.pipe(
   v.unknown(),
   noUndefinedField,
-  strictObject({ resource: nameOrFunction(askable), scope: v.optional(permissionScope) }),
+  strictObject({ resource: nameOrFunction(permissionName), scope: v.optional(permissionScope) }),
 )
 
 const organization = v.pipe(
@@ -154,7 +175,10 @@ const requirementSchema: Schema<Requirement> = v.pipe(
   ),
 )
 
-/** A checked and frozen copy. `name` starts the message of the TypeError. */
+/**
+ * Validates a requirement and returns a frozen copy. Throws a TypeError whose message starts with
+ * `name` if the requirement is invalid.
+ */
 export function parseRequirement(value: unknown, name: string): Requirement {
   const requirement = parseOrThrow(requirementSchema, value, name)
   deepFreeze(requirement)
@@ -163,7 +187,7 @@ export function parseRequirement(value: unknown, name: string): Requirement {
 
 export function parseAccess(value: unknown, name: string): Access {
   if (isObject(value)) return parseRequirement(value, name)
-  const keyword = KEYWORDS.find((known) => known === value)
+  const keyword = KEYWORDS.find((candidate) => candidate === value)
   if (keyword) return keyword
   const hint = typeof value === 'function' ? '. A guard belongs in preHandler' : ''
   throw new TypeError(
@@ -174,47 +198,51 @@ export function parseAccess(value: unknown, name: string): Access {
 export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
   access === 'public' || access === 'optional'
 
-/** Apps have fields of their own under these names, so only a value of our shape is taken for ours. */
-export const COMMON_NAMES = ['organization', 'permissions'] as const
+/**
+ * Requirement fields whose names apps also use for their own route config. Such a field counts as a
+ * requirement field only if its value has the right shape.
+ */
+export const AMBIGUOUS_FIELDS = ['organization', 'permissions'] as const
 
-export function isOurField(name: string, value: unknown): boolean {
-  if (!COMMON_NAMES.some((common) => common === name)) return Object.hasOwn(requirementShape, name)
-  // `[{ resource }]` alone is too common a shape to stop an app's boot for.
+export function isRequirementField(name: string, value: unknown): boolean {
+  if (!AMBIGUOUS_FIELDS.some((field) => field === name))
+    return Object.hasOwn(requirementShape, name)
+  // `[{ resource }]` without a scope is too common in apps' own config to stop the boot for.
   return (
     v.is(requirementSchema, { [name]: value }) &&
     (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
   )
 }
 
-/** Whether a value that has not been checked is meant as access of ours, though it may have mistakes. */
+/** Whether an unvalidated value appears to be meant as `Access`, even if it has mistakes. */
 export const looksLikeAccess = (value: unknown): boolean =>
   isObject(value)
-    ? Object.entries(value).some(([name, field]) => isOurField(name, field))
-    : KEYWORDS.some((known) => known === value)
+    ? Object.entries(value).some(([name, field]) => isRequirementField(name, field))
+    : KEYWORDS.some((candidate) => candidate === value)
 
 export const isRestrictiveAccess = (value: unknown): boolean =>
   looksLikeAccess(value) && !isOpenAccess(value as Access)
 
-/** The requirement and all that are nested in it. */
+/** Returns the requirement and all the requirements nested in its `anyOf`, at any depth. */
 export function flatten(requirement: Requirement): Requirement[] {
   return [requirement, ...toList(requirement.anyOf).flatMap(flatten)]
 }
 
-/** Whether the field is given at any depth. */
+/** Whether the field is set in the requirement or in its `anyOf`, at any depth. */
 export const uses = (requirement: Requirement, field: keyof Requirement): boolean =>
   requirement[field] !== undefined ||
   requirement.anyOf?.some((choice) => uses(choice, field)) === true
 
 export const hasCheck = (requirement: Requirement): boolean => uses(requirement, 'check')
 
-/** The roles that a requirement names itself. */
+/** Returns the roles that a requirement names, without those of its `anyOf`. */
 export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [
   ...toList(role),
   ...toList(anyRole),
   ...toList(allRoles),
 ]
 
-/** The functions that give a requirement its names, at any depth. */
+/** Returns the functions that read an alias or a resource name from the request, at any depth. */
 export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
   flatten(requirement)
     .flatMap(({ organization, permissions }) => [
@@ -223,7 +251,7 @@ export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
     ])
     .filter((name) => typeof name === 'function')
 
-/** What the administrator of a realm can give to anyone. */
+/** The fields that the administrator of any realm can make a user satisfy. */
 const GRANTABLE = [
   'role',
   'anyRole',
@@ -234,16 +262,22 @@ const GRANTABLE = [
   'permissions',
 ] as const
 
-/** Whether these, which must all hold, could let what just any realm grants count. */
+/**
+ * Whether the requirements, taken together, ask for something grantable (such as a role) without
+ * saying which realm must have granted it.
+ */
 export function lacksIssuerConstraint(requirements: readonly Requirement[]): boolean {
-  const namesIssuer = (each: Requirement): boolean =>
-    each.issuer !== undefined || each.anyOf?.every(namesIssuer) === true
-  const asksUnbound = (each: Requirement): boolean =>
-    !namesIssuer(each) &&
-    (GRANTABLE.some((field) => each[field] !== undefined) || toList(each.anyOf).some(asksUnbound))
-  // `{ issuer: 'any', scopes }` speaks of those scopes. Only on its own does 'any' speak for the route's other requirements.
-  const speaksForAll = (each: Requirement): boolean =>
-    (each.issuer !== undefined && (each.issuer !== 'any' || Object.keys(each).length === 1)) ||
-    each.anyOf?.every(speaksForAll) === true
-  return !requirements.some(speaksForAll) && requirements.some(asksUnbound)
+  const namesIssuer = (requirement: Requirement): boolean =>
+    requirement.issuer !== undefined || requirement.anyOf?.every(namesIssuer) === true
+  const needsIssuer = (requirement: Requirement): boolean =>
+    !namesIssuer(requirement) &&
+    (GRANTABLE.some((field) => requirement[field] !== undefined) ||
+      toList(requirement.anyOf).some(needsIssuer))
+  // In `{ issuer: 'any', scopes }`, 'any' applies only to those scopes. It extends to the route's
+  // other requirements only if it is the only field.
+  const setsIssuerForRoute = (requirement: Requirement): boolean =>
+    (requirement.issuer !== undefined &&
+      (requirement.issuer !== 'any' || Object.keys(requirement).length === 1)) ||
+    requirement.anyOf?.every(setsIssuerForRoute) === true
+  return !requirements.some(setsIssuerForRoute) && requirements.some(needsIssuer)
 }

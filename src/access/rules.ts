@@ -5,22 +5,23 @@ import { describeAccess } from './describe.js'
 import { compareSpecificity, toSegments, type Segments } from './pattern.js'
 import { parseAccess, type Access } from './requirement.js'
 
-/** Access for the routes whose pattern fits `path`. */
+/** Sets the access of all routes whose pattern matches `path`. */
 export interface Rule {
-  /** `*` stands for one segment, and `**` for any number, none included. */
+  /** `*` matches one segment, and `**` matches zero or more segments. */
   path: string
-  /** GET includes HEAD. Default: all. */
+  /** The HTTP methods that the rule applies to. GET includes HEAD. Default: all methods. */
   methods?: readonly string[]
   access: Access
-  /** Drops the less specific rules from the routes that this one reaches. */
+  /** If `true`, less specific rules do not apply to the routes that this rule matches. */
   override?: boolean
 }
 
 export interface ParsedRule {
-  readonly given: Readonly<Rule>
+  /** The rule as the app declared it, after validation. */
+  readonly declared: Readonly<Rule>
   readonly segments: Segments
   readonly methods: ReadonlySet<string> | undefined
-  /** The rule as messages name it. */
+  /** How error messages and warnings refer to the rule. */
   readonly label: string
 }
 
@@ -46,7 +47,10 @@ const ruleSchema = strictObject({
   override: v.optional(v.boolean('must be true or false')),
 })
 
-/** The rules in an order of their own, most specific first, so that the order they were written in never matters. */
+/**
+ * Validates the rules and sorts them, most specific first. The order in which the app wrote them
+ * therefore never matters.
+ */
 export function parseRules(
   rules: readonly unknown[],
   name: string,
@@ -56,7 +60,7 @@ export function parseRules(
     const rule = parseOrThrow(ruleSchema, value, `${name}[${index}]`)
     const access = parseAccess(rule.access, `${name}[${index}] (${rule.path}): access`)
     return {
-      given: Object.freeze({ ...rule, access }),
+      declared: Object.freeze({ ...rule, access }),
       segments: toSegments(rule.path, caseSensitive),
       methods:
         rule.methods &&
@@ -64,24 +68,22 @@ export function parseRules(
       label: `the rule for ${rule.methods ? `${rule.methods.join(', ')} ` : ''}${rule.path} (${describeAccess(access)})`,
     }
   })
-  const spelling = (rule: ParsedRule): string => rule.label + JSON.stringify(rule.given)
-  return parsed.sort(
-    (one, other) => compareRules(other, one) || spelling(one).localeCompare(spelling(other), 'en'),
-  )
+  const sortKey = (rule: ParsedRule): string => rule.label + JSON.stringify(rule.declared)
+  return parsed.sort((a, b) => compareRules(b, a) || sortKey(a).localeCompare(sortKey(b), 'en'))
 }
 
-/** Positive if `one` is the more specific. */
-export function compareRules(one: ParsedRule, other: ParsedRule): number {
+/** Returns a positive number if `a` is more specific than `b`. Having `methods` breaks a tie. */
+export function compareRules(a: ParsedRule, b: ParsedRule): number {
   return (
-    compareSpecificity(one.segments, other.segments) ||
-    Number(one.methods !== undefined) - Number(other.methods !== undefined)
+    compareSpecificity(a.segments, b.segments) ||
+    Number(a.methods !== undefined) - Number(b.methods !== undefined)
   )
 }
 
-/** Of the rules that reach a route, those that no override drops. */
-export function afterOverrides(rules: readonly ParsedRule[]): ParsedRule[] {
+/** Takes the rules that match a route, and removes those that a more specific rule overrides. */
+export function applyOverrides(rules: readonly ParsedRule[]): ParsedRule[] {
   return rules.filter(
     (rule) =>
-      !rules.some((other) => other.given.override === true && compareRules(other, rule) > 0),
+      !rules.some((other) => other.declared.override === true && compareRules(other, rule) > 0),
   )
 }

@@ -1,12 +1,18 @@
 import type { Policy } from './policy.js'
 import type { Requirement } from './requirement.js'
 
-/** Of an `anyOf`, the first choice's, unless some choice needs none: Keycloak fails a sign-in that asks for a scope which the client lacks. */
+/**
+ * Returns the OAuth scopes that a requirement needs. For an `anyOf`, it adds the scopes of the
+ * first alternative only, and none if some alternative needs no scopes. The list is kept short
+ * because Keycloak fails a sign-in that requests a scope that the client does not have.
+ */
 function scopesOf({ scopes = [], anyOf = [] }: Requirement): readonly string[] {
-  const choices = anyOf.map(scopesOf)
-  return choices.every((each) => each.length > 0) ? [...scopes, ...(choices[0] ?? [])] : scopes
+  const scopesByChoice = anyOf.map(scopesOf)
+  return scopesByChoice.every((choiceScopes) => choiceScopes.length > 0)
+    ? [...scopes, ...(scopesByChoice[0] ?? [])]
+    : scopes
 }
 
-/** What a client should ask Keycloak for, to call this route. */
-export const scopesToAskFor = ({ requirements, scopeGuards }: Policy): string[] =>
+/** Returns the OAuth scopes that a client should request from Keycloak to call this route. */
+export const scopesToRequest = ({ requirements, scopeGuards }: Policy): string[] =>
   [...requirements, ...scopeGuards].flatMap(scopesOf)

@@ -23,26 +23,42 @@ export interface AuthenticatorDeps {
   readonly proofs: DpopProofs
   readonly revocations: Revocations
   readonly introspector: Introspector
-  /** Set with `resourceUrl`, which turns DPoP on. */
+  /** Set only with the `resourceUrl` option, which also enables DPoP. */
   readonly resource: Resource | undefined
   readonly clientCertificate: ClientCertificate | undefined
   readonly timeoutSeconds: number
 }
 
-/** Where the caller of a request without a Bearer or DPoP header comes from. It must have its token judged by `fromToken`. */
+/**
+ * Authenticates requests that have no Bearer or DPoP header, from a browser session. An
+ * implementation must validate the session's token with `Authenticator#fromToken`.
+ */
 export interface SessionSource {
-  /** Told of each request whose answer depends on who calls, by whatever means. */
+  /**
+   * Called for every request whose response depends on the caller, whether the request carries a
+   * session or an Authorization header.
+   */
   dependsOnCaller: (reply: RequestState['reply']) => void
   authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
 }
 
-/** The request that came with a token, and holds its proof of possession. `realmgate explain` has none, and takes the proof as given. */
+/**
+ * The request that carries a token's proof of possession. `realmgate explain` has no request, and
+ * passes `'assumed'` to treat the proof as valid.
+ */
 type ProofSource = RequestState['request'] | 'assumed'
 
-/** Finds out who is calling. Wherever `introspect` is true, Keycloak must answer during this request, if only to a shared call. */
+/**
+ * Turns a request or a token into a verified caller. When a method's `introspect` parameter is
+ * true, a cached introspection result is not enough: Keycloak must respond during this request,
+ * although concurrent requests may share the call.
+ */
 export class Authenticator {
   readonly #deps: AuthenticatorDeps
-  /** A proof can be used only once, so all the guards of a request share its check, even those that run concurrently. */
+  /**
+   * The DPoP proof check of each request. A proof can be used only once, so all guards of a request
+   * share one check, even if they run concurrently.
+   */
   readonly #proofChecks = new WeakMap<
     object,
     { token: string; refusal: Promise<Refusal | undefined> }
@@ -53,24 +69,34 @@ export class Authenticator {
     this.#deps = deps
   }
 
-  /** The extension point of the browser plugin. */
+  /** The browser plugin calls this to add authentication by session cookie. */
   useSessions(sessions: SessionSource): void {
     this.#sessions = sessions
   }
 
-  /** The request's own waiter, or a new one for work that has no request. */
+  /**
+   * Returns the request's waiter, which limits its total wait for Keycloak. Work that belongs to no
+   * request gets a new waiter.
+   */
   waiterFor(request?: RequestWithState): Waiter {
     return request?.[STATE]?.waiter ?? new Waiter(this.#deps.timeoutSeconds)
   }
 
-  /** The caller is kept for the rest of the request. Of two concurrent guards, one that has asked Keycloak wins. */
+  /**
+   * Authenticates the request, and stores the caller in `state` for the rest of the request. If two
+   * guards authenticate concurrently, an introspected caller is never overwritten.
+   */
   fromRequest(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
-    return unlessRefused(this.#findCaller(state, introspect), (caller) =>
+    return unlessRefused(this.#authenticate(state, introspect), (caller) =>
       state.caller?.introspected ? state.caller : (state.caller = caller),
     )
   }
 
-  /** Every token is judged here, step by step. A step gives the token on to the next, or a refusal, which ends it. */
+  /**
+   * Validates a token: signature and claims, then proof of possession, then revocation, and finally
+   * introspection if needed. The first refusal ends the chain. Every token goes through this
+   * method, wherever it came from.
+   */
   fromToken(
     credentials: Credentials,
     introspect: boolean,
@@ -98,7 +124,7 @@ export class Authenticator {
     })
   }
 
-  #findCaller(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
+  #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { caller, request, waiter } = state
     if (caller)
       return introspect && !caller.introspected
@@ -111,7 +137,10 @@ export class Authenticator {
     return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
   }
 
-  /** A token needs all that it is bound to. RFC 9449, section 7.2, and RFC 8705, section 3. */
+  /**
+   * Checks every binding that the token has: a DPoP key (RFC 9449, section 7.2), a client
+   * certificate (RFC 8705, section 3), or both.
+   */
   #checkPossession(
     token: VerifiedToken,
     hasProof: boolean,
@@ -143,12 +172,16 @@ export class Authenticator {
         method: source.method,
         urls: resource.urlsOf(source),
       })
-      this.#proofChecks.set(source, (check = { token: token.text, refusal }))
+      check = { token: token.text, refusal }
+      this.#proofChecks.set(source, check)
     }
     return (await check.refusal) ?? token
   }
 
-  /** The principal. This is the one step that may ask Keycloak about a token, so a new reason to ask belongs here. */
+  /**
+   * Builds the caller, with a principal from the token's claims or from introspection. This is the
+   * only step that may call Keycloak about a token, so add any new reason for such a call here.
+   */
   #callerFor(
     token: VerifiedToken,
     hasProof: boolean,
@@ -160,7 +193,8 @@ export class Authenticator {
       introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter),
       (principal) => {
         const caller = { token, principal, hasProof, introspected: introspect }
-        // A logout may have come while Keycloak answered, and a lightweight token's subject was not known before.
+        // Check revocation again after introspection. A logout may have arrived during the call,
+        // and the subject of a lightweight token was unknown until then.
         return principal === token.principal
           ? caller
           : unlessRefused(revocations.check(token, principal.subject), () => caller)

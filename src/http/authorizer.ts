@@ -10,15 +10,18 @@ import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
-import { namesOf } from './validated-names.js'
+import { nameResolverFor } from './validated-names.js'
 
 const DENY_HINT =
-  "All that reach a route must hold. To deny only what nothing else reaches, use defaultAccess: 'deny'."
+  "Every matching rule and guard applies. To deny only the routes that have no other access, use defaultAccess: 'deny'."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
 
-/** Holds the caller of a request against its route's policy, and notes in the state what has passed. The gate says when. */
+/**
+ * Evaluates a route's policy for the caller of a request, and records in the request state which
+ * parts have passed. The gate decides when each method runs.
+ */
 export class Authorizer {
   readonly #authenticator: Authenticator
   readonly #permissions: PermissionChecker
@@ -37,7 +40,10 @@ export class Authorizer {
     this.#warnings = warnings
   }
 
-  /** All of the policy but its late requirements. It needs no body. */
+  /**
+   * Authenticates the caller and evaluates the policy, except for the parts that are deferred (see
+   * `Policy.deferred`). It does not need the request body.
+   */
   admit(state: RequestState): Verdict {
     const { mode, mistake, introspects, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
@@ -46,7 +52,10 @@ export class Authorizer {
         actual: "the route's access is 'deny'",
         hint: sources.length > 1 ? DENY_HINT : undefined,
       })
-    if (mode === 'public') return void (state.admitted = true)
+    if (mode === 'public') {
+      state.admitted = true
+      return undefined
+    }
     const verdict = andThen(this.#authenticator.fromRequest(state, introspects), (caller) =>
       caller instanceof Refusal ? caller : this.#decideBeforeBody(state, caller),
     )
@@ -56,39 +65,52 @@ export class Authorizer {
     })
   }
 
-  /** These requirements in full, with their checks. A guard can run before `admit`, so nothing is taken for granted. */
+  /**
+   * Evaluates the requirements completely, including their checks. A guard can run before `admit`,
+   * so this method does not assume that the caller has been authenticated or admitted.
+   */
   async enforce(
     state: RequestState,
     requirements: readonly Requirement[],
   ): Promise<Refusal | undefined> {
     for (const requirement of requirements) {
-      const mistake = this.#mistakeIn(requirement, state)
+      const mistake = this.#findMistake(requirement, state)
       if (mistake !== undefined) return refuseForMistake(mistake)
     }
     const introspect =
-      state.policy.introspects || requirements.some((each) => uses(each, 'introspect'))
+      state.policy.introspects ||
+      requirements.some((requirement) => uses(requirement, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
     const resolveName =
-      requirements.flatMap(nameFunctionsIn).length > 0 ? await namesOf(state) : resolveStaticName
+      requirements.flatMap(nameFunctionsIn).length > 0
+        ? await nameResolverFor(state)
+        : resolveStaticName
     const evaluateRest = async (requirement: Requirement): Promise<Refusal | undefined> =>
       (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
       runCheck(requirement, caller.principal, state.request)
     const refusal = await decideInFull(requirements, { caller, resolveName, evaluateRest })
-    if (!refusal) state.pending = state.pending.filter((each) => !requirements.includes(each))
+    if (!refusal)
+      state.pending = state.pending.filter((requirement) => !requirements.includes(requirement))
     return refusal
   }
 
-  /** Keycloak is asked about permissions only for a caller who meets all else. */
+  /**
+   * Evaluates the policy's requirements, without their checks. Keycloak is called for permissions
+   * only if the caller meets all the other fields.
+   */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
     if (state.policy.nameFunctions.length === 0)
-      return this.#decideWith(state, caller, resolveStaticName)
-    return andThen(namesOf(state), (resolveName) => this.#decideWith(state, caller, resolveName))
+      return this.#decideWithResolver(state, caller, resolveStaticName)
+    return andThen(nameResolverFor(state), (resolveName) =>
+      this.#decideWithResolver(state, caller, resolveName),
+    )
   }
 
-  #decideWith(state: RequestState, caller: Caller, resolveName: NameResolver): Verdict {
+  #decideWithResolver(state: RequestState, caller: Caller, resolveName: NameResolver): Verdict {
     const { requirements, nameFunctions, asksPermissions } = state.policy
-    for (const read of nameFunctions) resolveName(read)
+    // Resolve and cache every name before the body is read, even those that only a later step uses.
+    for (const nameFunction of nameFunctions) resolveName(nameFunction)
     const refusal = decide(requirements, caller, resolveName)
     if (refusal || !asksPermissions) return refusal
     return decideInFull(requirements, {
@@ -111,8 +133,12 @@ export class Authorizer {
       : this.#permissions.check(permissions, caller, waiter)
   }
 
-  /** The boot has held listed access against the options. An unlisted guard meets them only here. */
-  #mistakeIn(requirement: Requirement, { policy, request }: RequestState): string | undefined {
+  /**
+   * Returns a message if the requirement needs something that the plugin's options do not provide.
+   * Listed requirements were validated at boot, but an unlisted guard (one that is not in the
+   * route's options) can only be validated when it runs.
+   */
+  #findMistake(requirement: Requirement, { policy, request }: RequestState): string | undefined {
     if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement))
       return undefined
     const [mistake] = findUnsupportedRequirements(

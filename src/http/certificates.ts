@@ -1,4 +1,5 @@
-// RFC 8705, section 3. Only the thumbprint counts: the TLS handshake has shown that the client holds the key.
+// Certificate-bound access tokens (RFC 8705, section 3). Only the certificate's thumbprint is
+// compared, because the TLS handshake has already proved that the client has the private key.
 import { hash, X509Certificate } from 'node:crypto'
 import type { TLSSocket } from 'node:tls'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
@@ -6,7 +7,10 @@ import { isObject, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal, type Reason } from '../refusal.js'
 
-/** A list is what a repeated header gives, and refuses. */
+/**
+ * Returns the client certificate of a request. The type allows an array so that the function can
+ * return a header's value directly, but an array (a repeated header) is refused.
+ */
 export type ClientCertificate = (
   request: FastifyRequest,
 ) => string | readonly string[] | X509Certificate | undefined
@@ -15,21 +19,28 @@ type Token = { readonly claims: Json }
 
 const THUMBPRINT = 'x5t#S256'
 
-/** One certificate, or a chain that starts with it. Node joins repeated headers with a comma, which does not match. */
+/**
+ * Matches one PEM certificate or a chain, and captures the first certificate. Node joins repeated
+ * headers with a comma, so a repeated header does not match.
+ */
 const PEM =
   /^\s*-----BEGIN CERTIFICATE-----([A-Za-z\d+/=\s]+)-----END CERTIFICATE-----[A-Za-z\d+/=\s-]*$/
 
 export const isBoundToCertificate = ({ claims: { cnf } }: Token): boolean =>
   isObject(cnf) && cnf[THUMBPRINT] !== undefined
 
-/** Whether a certificate is all that it needs. Keycloak types such a token `DPoP` if the client sent a proof too, but binds it to no key. */
+/**
+ * Whether the token is bound to a certificate and to nothing else. If the client also sent a DPoP
+ * proof, Keycloak gives such a token the type `DPoP`, but does not bind it to a DPoP key.
+ */
 export const needsOnlyCertificate = (token: Token): boolean =>
   isBoundToCertificate(token) && Object.keys(token.claims.cnf as object).length === 1
 
 export const acceptsClientCertificates = (
   { server }: FastifyInstance,
-  read: ClientCertificate | undefined,
-): boolean => read !== undefined || (server as { requestCert?: boolean }).requestCert === true
+  getCertificate: ClientCertificate | undefined,
+): boolean =>
+  getCertificate !== undefined || (server as { requestCert?: boolean }).requestCert === true
 
 const refuse = (code: 'proof_required' | 'proof_invalid', reason: Reason): Refusal =>
   new Refusal(
@@ -47,14 +58,14 @@ export const certificateRequired = (): Refusal =>
 export function checkCertificate(
   token: Token,
   request: FastifyRequest,
-  read: ClientCertificate = ofSocket,
+  getCertificate: ClientCertificate = certificateFromSocket,
 ): Refusal | undefined {
   let der: Buffer | undefined
   try {
-    der = derOf(read(request))
+    der = toDer(getCertificate(request))
   } catch (error) {
     const hint =
-      'clientCertificate must give a PEM string, plain or URL-encoded, an X509Certificate, or undefined.'
+      'clientCertificate must return a PEM string, plain or URL-encoded, an X509Certificate, or undefined.'
     return refuse('proof_invalid', { actual: messageOf(error), hint })
   }
   if (!der) return certificateRequired()
@@ -62,20 +73,24 @@ export function checkCertificate(
   if (thumbprint === (token.claims.cnf as Json)[THUMBPRINT]) return undefined
   const hint =
     'Get the token with the certificate that is sent here. A renewed certificate needs a new token.'
-  return refuse('proof_invalid', { actual: `one with the thumbprint ${show(thumbprint)}`, hint })
+  return refuse('proof_invalid', {
+    actual: `a certificate with the thumbprint ${show(thumbprint)}`,
+    hint,
+  })
 }
 
-const ofSocket: ClientCertificate = ({ raw }) =>
+const certificateFromSocket: ClientCertificate = ({ raw }) =>
   (raw.socket as Partial<TLSSocket>).getPeerX509Certificate?.()
 
-function derOf(given: unknown): Buffer | undefined {
-  if (given === undefined || given === null || given === '') return undefined
-  if (given instanceof X509Certificate) return given.raw
-  if (given instanceof Promise) given.catch(() => undefined)
-  if (typeof given !== 'string') throw new Error(`a value of type ${typeof given}`)
-  // Some proxies encode as a form does, with a plus for a space.
+function toDer(certificate: unknown): Buffer | undefined {
+  if (certificate === undefined || certificate === null || certificate === '') return undefined
+  if (certificate instanceof X509Certificate) return certificate.raw
+  // A promise is refused below. Its rejection must not crash the process.
+  if (certificate instanceof Promise) certificate.catch(() => undefined)
+  if (typeof certificate !== 'string') throw new Error(`a value of type ${typeof certificate}`)
+  // Some proxies use form encoding, which writes a space as a plus sign.
   const base64 = PEM.exec(
-    decodeURIComponent(given.replaceAll('+CERTIFICATE-', ' CERTIFICATE-')),
+    decodeURIComponent(certificate.replaceAll('+CERTIFICATE-', ' CERTIFICATE-')),
   )?.[1]
   if (base64 === undefined) throw new Error('text that is not one PEM certificate')
   return Buffer.from(base64, 'base64')

@@ -7,7 +7,10 @@ export interface Credentials extends PresentedToken {
 
 const SCHEME = /^(?:bearer|dpop)(?: |$)/i
 
-/** RFC 6750, section 2.1 and RFC 9449, section 7.1. Another scheme's credentials are not ours to judge. */
+/**
+ * Parses a Bearer (RFC 6750, section 2.1) or DPoP (RFC 9449, section 7.1) Authorization header.
+ * Returns `undefined` for any other scheme.
+ */
 export function credentialsOf(authorization = ''): Credentials | undefined {
   if (!SCHEME.test(authorization)) return undefined
   const scheme = authorization[0] === 'B' || authorization[0] === 'b' ? 'Bearer' : 'DPoP'
@@ -19,7 +22,7 @@ export function credentialsOf(authorization = ''): Credentials | undefined {
 export function tokenMissing(authorization: string | undefined): Refusal {
   return new Refusal('token_missing', {
     expected: 'the header "Authorization: Bearer <token>"',
-    // Never the header itself: it may be a password, or a token without its scheme.
+    // Never log the header's value: it may be a password, or a token without its scheme.
     actual:
       authorization === undefined
         ? 'no Authorization header'

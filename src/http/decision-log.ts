@@ -1,21 +1,22 @@
 import type { Refusal, RefusalCode } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
+/** An access decision, as passed to the `onDecision` option. */
 export interface Decision {
   allowed: boolean
-  /** The route's pattern; `undefined` for a URL that matched none. */
+  /** The route's pattern, or `undefined` if the URL matched no route. */
   route: string | undefined
   method: string
-  /** From a verified token only, like `client`. */
+  /** `subject` and `client` are set only if the token was verified. */
   subject: string | undefined
   client: string | undefined
-  /** Set on a refusal. */
+  /** Set only if the request was refused. */
   code: RefusalCode | undefined
 }
 
 export type OnDecision = (decision: Decision) => unknown
 
-/** Logs a refusal with its reason, and tells `onDecision` of any decision. */
+/** Logs a refusal with its reason, and passes every decision to the `onDecision` callback. */
 export function reportDecision(
   { request, caller }: RequestState,
   refusal: Refusal | undefined,
@@ -35,7 +36,8 @@ export function reportDecision(
     )
   }
   if (!onDecision) return
-  const failed = (error: unknown): void => log.error({ err: error }, 'realmgate: onDecision failed')
+  const logFailure = (error: unknown): void =>
+    log.error({ err: error }, 'realmgate: onDecision failed')
   try {
     const result = onDecision({
       allowed: !refusal,
@@ -45,8 +47,8 @@ export function reportDecision(
       client,
       code: refusal?.code,
     })
-    if (result instanceof Promise) result.catch(failed)
+    if (result instanceof Promise) result.catch(logFailure)
   } catch (error) {
-    failed(error)
+    logFailure(error)
   }
 }

@@ -1,4 +1,4 @@
-// What the plugin adds to the app and to its requests.
+// The decorators that the plugin adds to the app and to its requests, with their types.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { Access } from '../access/requirement.js'
 import type { Principal } from '../principal.js'
@@ -9,31 +9,38 @@ import { tokenMissing } from './credentials.js'
 import { callerOf, STATE } from './request-state.js'
 import type { RouteAccess, RouteTable } from './route-table.js'
 
-/** `app.realmgate` */
+/** The type of `app.realmgate`. */
 export interface Realmgate {
-  /** Whether tokens can be judged now. With `watch`, not while Keycloak has rejected the client's credentials and never accepted them. */
+  /**
+   * Whether the plugin is ready to verify tokens. With `watch`, this is also false until the first
+   * call with the client's credentials has ended, and while Keycloak has only ever rejected them.
+   */
   isReady: () => boolean
-  /** Each method and path with its effective access. Call it after `app.ready()`. */
+  /** Lists each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
-  /** For sockets and queue messages: the principal, or the refusal thrown. It applies no route's rule, and refuses bound tokens. */
+  /**
+   * Verifies a token outside a route, such as one from a socket or a queue message. Resolves to the
+   * principal, or rejects with the refusal. No route's access is applied, and tokens that are bound
+   * to a DPoP key or a certificate are refused.
+   */
   verify: (token: string) => Promise<Principal>
 }
 
 declare module 'fastify' {
   interface FastifyInstance {
     realmgate: Realmgate
-    /** Fastify passes a not-found handler its `config`, but its own types leave that out. */
+    /** Fastify supports `config` on a not-found handler, but its types omit the option. */
     setNotFoundHandler(
       options: { config: FastifyContextConfig },
       handler: import('fastify').RouteHandlerMethod,
     ): this
   }
   interface FastifyRequest {
-    /** The caller; `null` if anonymous, and on a public route. */
+    /** The caller, or `null` for an anonymous caller and on a public route. */
     readonly principal: Principal | null
-    /** The verified token, for calls to other APIs. */
+    /** The verified access token, for calls to other APIs. */
     readonly accessToken: string | null
-    /** The caller, or the 401 thrown. */
+    /** Returns the caller, or throws a 401 refusal if there is none. */
     requirePrincipal: () => Principal
   }
   interface FastifyContextConfig {

@@ -4,8 +4,8 @@ import { hasCheck, type Requirement } from '../access/requirement.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authorizer } from './authorizer.js'
-import { challenge, type ChallengeSetup } from './challenge.js'
-import { corsBeforeRefusal } from './compat/cors.js'
+import { setChallenge, type ChallengeSetup } from './challenge.js'
+import { runCorsBeforeRefusal } from './compat/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
   holdResponse,
@@ -37,8 +37,9 @@ export interface GateDeps {
 }
 
 /**
- * Says when in Fastify's lifecycle each part of a route's access is judged. The public methods are hooks, in the order
- * in which a request meets them. They refuse through `done`, so that the app's error handler answers.
+ * Decides at which point of Fastify's request lifecycle each part of a route's policy is evaluated.
+ * The public methods are called from hooks, and are listed in the order in which they run. They
+ * pass a refusal to `done`, so that the app's error handler sends the response.
  */
 export class Gate implements GuardRunner {
   readonly #deps: GateDeps
@@ -47,69 +48,85 @@ export class Gate implements GuardRunner {
     this.#deps = deps
   }
 
-  /** Before the body is read. For most routes this is all. */
+  /** Admits or refuses the caller before the body is read. Most routes need no further step. */
   preParsing(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
-    whenJudged(this.#deps.authorizer.admit(state), done, (refusal) => {
+    onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       if (hasPendingWork(state))
-        holdRawResponse(reply, this.#deps.challengeSetup, (answer) =>
-          this.#judgeEarlyAnswer(state, answer),
+        holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
+          this.#authorizeEarlyResponse(state, response),
         )
       this.#reportIfComplete(state)
       done()
     })
   }
 
-  /** Ahead of every preHandler, for an app that has some before ours. */
+  /**
+   * Records that Fastify has validated the request. This runs as the first preHandler, and only if
+   * the app added preHandlers before the plugin did.
+   */
   afterValidation(request: FastifyRequest, reply: FastifyReply): void {
     this.#stateOf(request, reply).validated = true
   }
 
-  /** After the body is parsed: the checks of `config.access` and of rules. */
+  /** Runs the checks from `config.access` and from rules, once the body is parsed and validated. */
   preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
     state.validated = true
-    if (this.#wasHandedOver(state)) return this.#enterNotFoundHandler(state, done)
+    if (this.#calledNotFound(state)) return this.#enterNotFoundHandler(state, done)
     if (state.confirmNames) return this.#confirmNames(state, done)
     if (state.policy.gateChecks.length === 0) return done()
     this.#enforceListed(state, state.policy.gateChecks, done)
   }
 
-  /** Wherever the app has put `requireRole` or `requireAccess`. A listed guard is one that the boot found among the route's own hooks. */
+  /**
+   * Runs a `requireRole` or `requireAccess` guard, in whichever hook the app has put it. A "listed"
+   * guard was found in the route's options at boot and is part of the policy, so after admission
+   * only its `check` remains to be run.
+   */
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const state = this.#stateOf(request, reply)
     const { policy } = state
     const isListed = policy.guards.includes(requirement)
     if (isListed && state.admitted && !hasCheck(requirement)) return done()
-    // A guard on the whole scope must not close Realmgate's own routes.
+    // A guard on the whole Fastify scope must not block Realmgate's own routes.
     if (policy.sources[0]?.from === 'plugin') return done()
     if (isListed) return this.#enforceListed(state, [requirement], done)
-    // An unlisted guard makes a decision of its own.
-    whenJudged(this.#deps.authorizer.enforce(state, [requirement]), done, (refusal) => {
+    // An unlisted guard is reported as a separate decision.
+    onVerdict(this.#deps.authorizer.enforce(state, [requirement]), done, (refusal) => {
       reportDecision(state, refusal, this.#deps.onDecision)
       done(refusal)
     })
   }
 
-  /** Before the app's error handler, which may answer with any status. The challenge is set by then, so it survives a custom one. */
+  /**
+   * Sets the challenge before the app's error handler runs, so that a custom error handler keeps
+   * it. That handler may respond with any status, so its response is exempted from being held.
+   */
   onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
     this.#stateOf(request, reply).isHandledElsewhere = true
-    if (error instanceof Refusal) challenge(reply, error, this.#deps.challengeSetup)
+    if (error instanceof Refusal) setChallenge(reply, error, this.#deps.challengeSetup)
   }
 
-  /** Before an answer leaves. If a hook gave it early, what it skipped is judged now. */
+  /**
+   * Runs before a response is sent. If a hook responded early, the access checks that were skipped
+   * run here.
+   */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
     const state = this.#stateOf(request, reply)
     if (state.admitted && !hasPendingWork(state)) return done()
-    const verdict = this.#judgeEarlyAnswer(state, { status: reply.statusCode, isEmpty: !payload })
+    const verdict = this.#authorizeEarlyResponse(state, {
+      status: reply.statusCode,
+      isEmpty: !payload,
+    })
     if (verdict) holdResponse(reply, payload, verdict).then(() => done(), done)
     else done()
   }
 
   #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
-    const known = request[STATE]
-    if (known) return known
+    const existing = request[STATE]
+    if (existing) return existing
     const { table, timeoutSeconds } = this.#deps
     return (request[STATE] = new RequestState(
       request,
@@ -120,51 +137,58 @@ export class Gate implements GuardRunner {
   }
 
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
-    const wasPending = requirements.some((each) => state.pending.includes(each))
-    whenJudged(this.#deps.authorizer.enforce(state, requirements), done, (refusal) => {
+    const wasPending = requirements.some((requirement) => state.pending.includes(requirement))
+    onVerdict(this.#deps.authorizer.enforce(state, requirements), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       if (wasPending) this.#reportIfComplete(state)
       done()
     })
   }
 
+  /** Checks that validation has not changed a name from the request, then resumes `preHandler`. */
   #confirmNames(state: RequestState, done: Done): void {
-    whenJudged(confirmNames(state), done, (refusal) =>
+    onVerdict(confirmNames(state), done, (refusal) =>
       refusal
         ? this.#refuse(state, refusal, done)
         : this.preHandler(state.request, state.reply, done),
     )
   }
 
-  /** `reply.callNotFound()` jumps to the not-found handler's `preHandler`, so that handler's access has not been judged. */
-  #wasHandedOver({ request, policy, admitted }: RequestState): boolean {
+  /**
+   * Whether the route called `reply.callNotFound()`. That call jumps straight to the not-found
+   * handler's preHandler hooks, so the access of that handler has not been checked.
+   */
+  #calledNotFound({ request, policy, admitted }: RequestState): boolean {
     return request.is404 && (!admitted || this.#deps.table.policyFor(request) !== policy)
   }
 
-  /** The app chose this answer for this request, so `defaultAccess` is not asked for. Access that the handler states is. */
+  /**
+   * Switches the request to the not-found handler's policy. Access that the handler declares is
+   * enforced. `defaultAccess` is not, because the app itself chose to send this request there.
+   */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#deps.table.policyFor(state.request)
     state.isHandledElsewhere = policy.sources[0]?.from === 'default'
     if (state.isHandledElsewhere) return done()
     Object.assign(state, { policy, admitted: false, pending: policy.deferred })
-    whenJudged(this.#deps.authorizer.admit(state), done, (refusal) => {
+    onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       this.#reportIfComplete(state)
       this.preHandler(state.request, state.reply, done)
     })
   }
 
-  /** Gives nothing if the answer may leave as it is. */
-  #judgeEarlyAnswer(
+  /** Returns the pending verdict, or `undefined` if the response may be sent immediately. */
+  #authorizeEarlyResponse(
     state: RequestState,
-    answer: EarlyResponse,
+    response: EarlyResponse,
   ): Promise<Refusal | undefined> | undefined {
-    return mustHoldResponse(state, answer, this.#deps.warnings)
-      ? this.#judgeWhatIsLeft(state)
+    return mustHoldResponse(state, response, this.#deps.warnings)
+      ? this.#authorizeRemaining(state)
       : undefined
   }
 
-  async #judgeWhatIsLeft(state: RequestState): Promise<Refusal | undefined> {
+  async #authorizeRemaining(state: RequestState): Promise<Refusal | undefined> {
     const { authorizer, onDecision } = this.#deps
     const wasReported = state.admitted && state.pending.length === 0
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
@@ -177,14 +201,16 @@ export class Gate implements GuardRunner {
     return refusal
   }
 
-  /** The listed access makes one decision, when the last of it has passed. */
+  /**
+   * Reports the policy's listed requirements as a single decision, once the last one has passed.
+   */
   #reportIfComplete(state: RequestState): void {
     const { onDecision } = this.#deps
     if (onDecision && isListedAccessMet(state)) reportDecision(state, undefined, onDecision)
   }
 
   #refuse(state: RequestState, refusal: Refusal, done: Done): void {
-    corsBeforeRefusal(state.request, state.reply, () => {
+    runCorsBeforeRefusal(state.request, state.reply, () => {
       reportDecision(state, refusal, this.#deps.onDecision)
       done(refusal)
     })
@@ -192,9 +218,10 @@ export class Gate implements GuardRunner {
 }
 
 const isListedAccessMet = ({ admitted, pending, policy }: RequestState): boolean =>
-  admitted && pending.every((each) => policy.scopeGuards.includes(each))
+  admitted && pending.every((requirement) => policy.scopeGuards.includes(requirement))
 
-function whenJudged(
+/** Calls `conclude` with the verdict, synchronously if possible. A rejection goes to `done`. */
+function onVerdict(
   verdict: Verdict,
   done: Done,
   conclude: (refusal: Refusal | undefined) => void,

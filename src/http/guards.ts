@@ -15,8 +15,11 @@ type RequestOf<Server extends RawServerBase> = FastifyRequest<RouteGenericInterf
 type ReplyOf<Server extends RawServerBase> = FastifyReply<RouteGenericInterface, Server>
 
 /**
- * A preHandler. Inside a hook of your own, `await guard(request, reply)`: it rejects with the refusal. There it cannot be
- * seen in advance, so it does not hold for a cache that answers before your hook.
+ * A preHandler that enforces a requirement.
+ *
+ * You can also call it inside your own hook: `await guard(request, reply)` rejects with the
+ * refusal. The plugin cannot detect such a call in advance, so the guard does not protect a
+ * response that a cache sends before your hook runs.
  */
 export interface Guard {
   <Server extends RawServerBase = RawServerDefault>(
@@ -30,7 +33,10 @@ export interface Guard {
   ): void
 }
 
-/** What a registration offers to the guards in its scope. A guard is made before, and apart from, any registration. */
+/**
+ * Runs guards for a registration of the plugin. A guard is created independently of any
+ * registration, so on each request it looks up the runner on the route's Fastify scope.
+ */
 export interface GuardRunner {
   guard: (
     request: FastifyRequest,
@@ -42,44 +48,52 @@ export interface GuardRunner {
 
 export const GUARD_RUNNER = Symbol('realmgate.guardRunner')
 
-const requirements = new WeakMap<object, Requirement>()
+const requirementsByGuard = new WeakMap<object, Requirement>()
 
+/** Returns the requirement of a guard, or `undefined` if `hook` is not a guard. */
 export const requirementOf = (hook: unknown): Requirement | undefined =>
-  requirements.get(hook as object)
+  requirementsByGuard.get(hook as object)
 
-/** A preHandler that admits only callers with this realm or client role. */
+/** Creates a preHandler that admits only callers with this realm or client role. */
 export function requireRole(role: Role): Guard
-export function requireRole(role: Role, ...more: unknown[]): Guard {
-  refuseMore(
+export function requireRole(role: Role, ...extraArgs: unknown[]): Guard {
+  assertSingleArgument(
     role,
-    more,
+    extraArgs,
     'requireRole takes one role. For several, write requireAccess({ anyRole: […] }) or requireAccess({ allRoles: […] })',
   )
-  return guardFor(parseRequirement({ role }, 'realmgate: requireRole'))
+  return createGuard(parseRequirement({ role }, 'realmgate: requireRole'))
 }
 
-/** A preHandler that admits only callers who meet the requirement. */
+/** Creates a preHandler that admits only callers who meet the requirement. */
 export function requireAccess(requirement: Requirement): Guard
-export function requireAccess(requirement: Requirement, ...more: unknown[]): Guard {
-  refuseMore(
+export function requireAccess(requirement: Requirement, ...extraArgs: unknown[]): Guard {
+  assertSingleArgument(
     requirement,
-    more,
+    extraArgs,
     'requireAccess takes one requirement. Put all fields in one object, or write { anyOf: […] }',
   )
-  return guardFor(parseRequirement(requirement, 'realmgate: requireAccess'))
+  return createGuard(parseRequirement(requirement, 'realmgate: requireAccess'))
 }
 
-/** A second argument would be dropped. But `roles.map(requireRole)` and its like pass the item's place and its collection. */
-function refuseMore(first: unknown, more: readonly unknown[], message: string): void {
-  const [place, collection] = more
-  const isMapped =
-    typeof place === 'number' ||
-    (isObject(collection) && typeof place === 'string' && collection[place] === first)
-  if (!isMapped && more.some((each) => each !== undefined))
+/**
+ * Throws if there are extra arguments, which would otherwise be silently ignored. The exception is
+ * a call such as `roles.map(requireRole)`, which also passes the item's key and its collection.
+ */
+function assertSingleArgument(
+  first: unknown,
+  extraArgs: readonly unknown[],
+  message: string,
+): void {
+  const [key, collection] = extraArgs
+  const isIterationCallback =
+    typeof key === 'number' ||
+    (isObject(collection) && typeof key === 'string' && collection[key] === first)
+  if (!isIterationCallback && extraArgs.some((argument) => argument !== undefined))
     throw new TypeError(`realmgate: ${message}`)
 }
 
-function guardFor(requirement: Requirement): Guard {
+function createGuard(requirement: Requirement): Guard {
   const run = (request: FastifyRequest, reply: FastifyReply, done: Done): void => {
     const runner = (request.server as FastifyInstance & { [GUARD_RUNNER]?: GuardRunner })[
       GUARD_RUNNER
@@ -92,7 +106,8 @@ function guardFor(requirement: Requirement): Guard {
         ),
       )
   }
-  // With a callback there is no promise, which keeps a known token's request in one turn.
+  // When Fastify passes a callback, the guard creates no promise. A request with a cached token
+  // then stays synchronous.
   const guard = (
     request: FastifyRequest,
     reply: FastifyReply,
@@ -103,6 +118,6 @@ function guardFor(requirement: Requirement): Guard {
       : new Promise((resolve, reject) =>
           run(request, reply, (error) => (error ? reject(error) : resolve())),
         )
-  requirements.set(guard, requirement)
+  requirementsByGuard.set(guard, requirement)
   return guard as Guard
 }

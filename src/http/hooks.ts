@@ -1,4 +1,4 @@
-// Ties the gate and the route table to Fastify's lifecycle.
+// Connects the gate and the route table to Fastify's lifecycle hooks.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
@@ -6,28 +6,34 @@ import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './route-guards.js'
 import type { RouteTable } from './route-table.js'
 
-/** The name by which the gate's preHandler can be found among a scope's hooks. */
+/**
+ * The function name of the gate's preHandler, used to find it among a scope's hooks. It must match
+ * the function in `addHooks`.
+ */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
 export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): void {
   app.decorate(GUARD_RUNNER, gate)
   trackWrappedHooks(app)
-  // The first hook sees a route's guards before a tracer wraps them.
+  // The first `onRoute` hook sees a route's guards before a tracer wraps them.
   const declaredHooks = new WeakMap<RouteOptions, RouteHooks>()
-  addFirstHook(app, 'onRoute', (route) => void declaredHooks.set(route, copyHooks(route)))
+  addFirstHook(app, 'onRoute', (route) => {
+    declaredHooks.set(route, copyHooks(route))
+  })
   app.addHook('onRoute', function (route) {
     table.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
-  // Not onRequest: CORS and rate limiting must come first in any order of registration. Not preHandler: the body would be read first.
+  // Access is checked in preParsing. onRequest is too early, because CORS and rate limiting must
+  // run first whatever the order of registration. preHandler is too late, because the body would be
+  // read first.
   app.addHook('preParsing', (request, reply, _payload, done) =>
     gate.preParsing(request, reply, done),
   )
   if (hooksOf(app, 'preHandler').length > 0)
-    addFirstHook(
-      app,
-      'preHandler',
-      (request, reply, done) => (gate.afterValidation(request, reply), done()),
-    )
+    addFirstHook(app, 'preHandler', (request, reply, done) => {
+      gate.afterValidation(request, reply)
+      done()
+    })
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })

@@ -1,3 +1,5 @@
+// The routes that receive Keycloak's logout events: back-channel logout tokens, and the not-before
+// and logout pushes that an administrator triggers.
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import {
@@ -16,13 +18,16 @@ import { addFirstHook } from './compat/fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
 
 const MAX_BODY_BYTES = 16 * 1024
-const MAX_WAITING = 1000
-const WAIT_FOR_KEYCLOAK_MS = 300_000
+const MAX_BACKGROUND_RETRIES = 1000
+const OUTAGE_TIMEOUT_MS = 300_000
 
 interface Endpoint {
   readonly read: (body: string, tenant: string | undefined) => Promise<LogoutEvents | Refusal>
-  /** How long a message is kept whose key no realm is known to list. */
-  readonly waitForKeyMs: number
+  /**
+   * How long to keep retrying a message whose signing key is not in any realm's key set, in
+   * milliseconds.
+   */
+  readonly keyTimeoutMs: number
 }
 
 const ENDPOINT = Symbol('realmgate.endpoint')
@@ -35,36 +40,43 @@ interface LogoutRouteDeps {
   settings: KeycloakSettings
 }
 
-function endpointsOf({ realms, settings }: LogoutRouteDeps): Map<string, Endpoint> {
-  // Keycloak adds these names to a client's Admin URL.
-  const pushes = (adminPath: string, waitForKeyMs: number): Array<[string, Endpoint]> => [
+function createEndpoints({ realms, settings }: LogoutRouteDeps): Map<string, Endpoint> {
+  // Keycloak appends these paths to a client's Admin URL.
+  const adminPushEndpoints = (
+    adminPath: string,
+    keyTimeoutMs: number,
+  ): Array<[string, Endpoint]> => [
     [
       `${adminPath}/k_push_not_before`,
       {
         read: (body, tenant) => readAdminPush(body.trim(), 'PUSH_NOT_BEFORE', realms, tenant),
-        waitForKeyMs,
+        keyTimeoutMs,
       },
     ],
     [
       `${adminPath}/k_logout`,
       {
         read: (body, tenant) => readAdminPush(body.trim(), 'LOGOUT', realms, tenant),
-        waitForKeyMs,
+        keyTimeoutMs,
       },
     ],
   ]
   const readLogout: Endpoint['read'] = (body) =>
     readLogoutToken(new URLSearchParams(body).get('logout_token') ?? '', realms)
-  // A push names no issuer. Unless its URL names the tenant, a new key of one of many tenants comes only with the next refresh.
+  // An admin push does not name its issuer. Unless its URL names the tenant, the plugin cannot tell
+  // whose keys to fetch, so a tenant's new key arrives only with the next scheduled refresh.
   const untilRefreshMs = (settings.keys.refreshSeconds + settings.timeoutSeconds) * 1000
   return new Map([
-    ['/auth/backchannel-logout', { read: readLogout, waitForKeyMs: 0 }],
-    ...pushes('/auth', settings.tenants ? Math.min(untilRefreshMs, WAIT_FOR_KEYCLOAK_MS) : 0),
-    ...(settings.tenants ? pushes('/auth/tenants/:tenant', 0) : []),
+    ['/auth/backchannel-logout', { read: readLogout, keyTimeoutMs: 0 }],
+    ...adminPushEndpoints(
+      '/auth',
+      settings.tenants ? Math.min(untilRefreshMs, OUTAGE_TIMEOUT_MS) : 0,
+    ),
+    ...(settings.tenants ? adminPushEndpoints('/auth/tenants/:tenant', 0) : []),
   ])
 }
 
-const lacksKey = (refusal: Refusal | undefined): boolean =>
+const isKeyUnavailable = (refusal: Refusal | undefined): boolean =>
   refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
 
 async function readBody(raw: IncomingMessage): Promise<string> {
@@ -83,13 +95,15 @@ async function readBody(raw: IncomingMessage): Promise<string> {
   return Buffer.concat(chunks).toString()
 }
 
-/** The routes that Keycloak calls. They are public: each message carries its own signature. */
-export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps): Promise<void> {
-  const { revocations, settings } = parts
-  const pauseMs = Math.max(settings.keys.cooldownSeconds * 1000, 250) + 50
-  let waiting = 0
+/** Declares the routes that Keycloak calls. They are public, because each message is signed. */
+export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps): Promise<void> {
+  const { revocations, settings } = deps
+  const retryDelayMs = Math.max(settings.keys.cooldownSeconds * 1000, 250) + 50
+  let backgroundRetries = 0
   let closed = false
-  app.addHook('onClose', async () => void (closed = true))
+  app.addHook('onClose', async () => {
+    closed = true
+  })
 
   async function apply(
     events: LogoutEvents | Refusal,
@@ -102,50 +116,59 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps)
     return undefined
   }
 
-  /** Keycloak sends nothing twice. So an event whose key we could not have yet is tried again, after the cooldown at least once. */
+  /**
+   * Retries an event whose signing key is not available yet, because Keycloak never resends an
+   * event. There is always at least one retry, after the key cooldown. Retries continue for
+   * `keyTimeoutMs` while the key is unknown, or for `outageTimeoutMs` while Keycloak is
+   * unavailable.
+   */
   async function retry(
     attempt: () => Promise<Refusal | undefined>,
-    forKeyMs: number,
-    forKeycloakMs: number,
+    keyTimeoutMs: number,
+    outageTimeoutMs: number,
   ): Promise<Refusal | undefined> {
     let refusal: Refusal | undefined
     let waitedMs = 0
     do {
-      await sleep(pauseMs, undefined, { ref: false })
-      waitedMs += pauseMs
+      await sleep(retryDelayMs, undefined, { ref: false })
+      waitedMs += retryDelayMs
       refusal = await attempt()
     } while (
-      lacksKey(refusal) &&
+      isKeyUnavailable(refusal) &&
       !closed &&
-      waitedMs < (refusal?.statusCode === 503 ? forKeycloakMs : forKeyMs)
+      waitedMs < (refusal?.statusCode === 503 ? outageTimeoutMs : keyTimeoutMs)
     )
     return refusal
   }
 
-  /** Gives `undefined` once the event has been applied. */
+  /** Reads, verifies and applies an event. Returns the refusal, or `undefined` on success. */
   async function receive(
     request: FastifyRequest,
-    { read, waitForKeyMs }: Endpoint,
+    { read, keyTimeoutMs }: Endpoint,
   ): Promise<Refusal | undefined> {
     const { log, params, routeOptions } = request
     const body = await readBody(request.raw)
     const attempt = async (): Promise<Refusal | undefined> =>
       apply(await read(body, (params as { tenant?: string }).tenant), log)
-    const lost = (problem: unknown): void =>
+    const logDropped = (error: unknown): void =>
       log.error(
-        { route: routeOptions.url, err: problem },
+        { route: routeOptions.url, err: error },
         'realmgate: a logout event could not be verified in time, and is dropped',
       )
     let refusal = await attempt()
-    if (lacksKey(refusal) && waiting < MAX_WAITING) {
-      waiting++
-      void retry(attempt, waitForKeyMs, WAIT_FOR_KEYCLOAK_MS)
-        .then((last) => last?.statusCode === 503 && lost(last), lost)
-        .finally(() => waiting--)
-    } else if (lacksKey(refusal)) {
-      // Anyone can fill the queue with junk. Past it, an event gets one more try, on its own connection.
+    if (isKeyUnavailable(refusal) && backgroundRetries < MAX_BACKGROUND_RETRIES) {
+      backgroundRetries++
+      void retry(attempt, keyTimeoutMs, OUTAGE_TIMEOUT_MS)
+        .then(
+          (lastRefusal) => lastRefusal?.statusCode === 503 && logDropped(lastRefusal),
+          logDropped,
+        )
+        .finally(() => backgroundRetries--)
+    } else if (isKeyUnavailable(refusal)) {
+      // Anyone can fill the background retry slots with junk. When they are full, an event still
+      // gets one retry, while its request stays open.
       refusal = await retry(attempt, 0, 0)
-      if (refusal?.statusCode === 503) lost(refusal)
+      if (refusal?.statusCode === 503) logDropped(refusal)
     }
     if (refusal)
       log.warn(
@@ -155,8 +178,9 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps)
     return refusal
   }
 
-  // An event is applied ahead of the app's hooks. A rate limit, a load shedder, a CSRF check or a body parser would
-  // otherwise lose it for good. They still run afterwards, but cannot change the answer to an event that was applied.
+  // An event is applied before the app's hooks run. Otherwise a rate limiter, a load shedder, a
+  // CSRF check or a body parser could reject it, and it would be lost permanently. Those hooks
+  // still run afterwards, but cannot change the response to an event that was applied.
   const outcomes = new WeakMap<FastifyRequest, Refusal | 'applied'>()
   addFirstHook(app, 'onRequest', (request, _reply, done) => {
     receive(request, (request.routeOptions.config as EventConfig)[ENDPOINT]).then((refusal) => {
@@ -170,7 +194,7 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps)
   const handler: RouteHandlerMethod = (request, reply) => {
     const outcome = outcomes.get(request)
     if (!(outcome instanceof Refusal)) return reply.send()
-    // Back-Channel Logout 1.0, section 2.8.
+    // OpenID Connect Back-Channel Logout 1.0, section 2.8.
     return outcome.statusCode === 503
       ? reply.send(outcome)
       : reply.code(400).send({ error: 'invalid_request', error_description: outcome.code })
@@ -181,8 +205,8 @@ export async function logoutRoutes(app: FastifyInstance, parts: LogoutRouteDeps)
     reply.code(200).removeHeader('content-type').removeHeader('retry-after')
     done(null, '')
   }
-  for (const [url, endpoint] of endpointsOf(parts)) {
-    // Keycloak's events should not use up the limit of whoever shares its address.
+  for (const [url, endpoint] of createEndpoints(deps)) {
+    // Keycloak's events should not use up the rate limit of other clients at the same IP address.
     const config = { ...OWN_ROUTE, rateLimit: false, [ENDPOINT]: endpoint }
     app.post(url, { config, onSend, schema: { hide: true } }, handler)
   }

@@ -11,26 +11,30 @@ import type { Refusal } from '../refusal.js'
 export type Done = (error?: Error) => void
 
 /**
- * How far the judging of one request has come. It is a class, not an object literal: once many requests have waited for
- * Keycloak, V8 would allocate that literal in the old generation, which makes every later request about 15% slower.
+ * Tracks the progress of one request's access checks.
+ *
+ * This is a class instead of an object literal for performance. Once many requests have waited for
+ * Keycloak, V8 would allocate the literal in the old generation of its heap, which makes every
+ * later request about 15% slower.
  */
 export class RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
+  /** Limits the total time that this request waits for Keycloak. */
   readonly waiter: Waiter
   policy: Policy
   caller: Caller | undefined
-  /** Made when a requirement first needs it. */
+  /** Resolves names that come from the request. It is created when a requirement first needs it. */
   resolveName: MaybePromise<NameResolver> | undefined
-  /** Set if the names in `resolveName` must be checked again once the request has been validated. */
+  /** Set if the resolved names must be checked again after Fastify has validated the request. */
   confirmNames: (() => Promise<Refusal | undefined>) | undefined
-  /** Whether all of the policy but its late requirements has passed. */
+  /** Whether the policy has passed, except for its deferred requirements. */
   admitted = false
-  /** The policy's late requirements that have not passed yet. */
+  /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
   /** Whether Fastify has parsed and validated the request. */
   validated = false
-  /** Whether the answer is no longer the route's: an error handler or a not-found handler gives it. */
+  /** Whether the response comes from an error handler or a not-found handler, not the route. */
   isHandledElsewhere = false
 
   constructor(request: FastifyRequest, reply: FastifyReply, waiter: Waiter, policy: Policy) {
@@ -42,7 +46,7 @@ export class RequestState {
   }
 }
 
-/** Whether anything is still to be judged for a caller who has been admitted. */
+/** Whether any access check remains after the caller has been admitted. */
 export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean =>
   pending.length > 0 || confirmNames !== undefined
 
@@ -53,7 +57,7 @@ export function confirmNames(state: RequestState): Promise<Refusal | undefined> 
   return verdict
 }
 
-/** A symbol, so that no other code can claim a caller. */
+/** The key of the state on a request. It is a symbol, so that other code cannot set a caller. */
 export const STATE = Symbol('realmgate.state')
 
 export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null }

@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import { Waiter } from '../keycloak/scheduler/waiter.js'
 
-/** A request's wait for Keycloak, which also ends when the client disconnects. */
+/** Limits a request's wait for Keycloak, and also ends the wait when the client disconnects. */
 export class RequestWaiter extends Waiter {
   readonly #reply: FastifyReply
 
@@ -10,7 +10,10 @@ export class RequestWaiter extends Waiter {
     this.#reply = reply
   }
 
-  /** A handler may go on after its answer has left, and call a guard then. With HTTP/2, the socket stands for the stream. */
+  /**
+   * A finished response does not count as a disconnect, because a handler may keep running after it
+   * has responded and call a guard then. With HTTP/2, `socket` is a proxy for the stream.
+   */
   protected override isDisconnected(): boolean {
     const { raw, request } = this.#reply
     return (
@@ -19,7 +22,10 @@ export class RequestWaiter extends Waiter {
     )
   }
 
-  /** The response of a pipelined request has no socket yet, so only its request tells of a disconnect. */
+  /**
+   * Listens on the request as well as the response. The response to a pipelined request has no
+   * socket yet, so only the request reports a disconnect.
+   */
   protected override listen(check: () => void): () => void {
     const streams = [this.#reply.raw, this.#reply.request.raw]
     for (const stream of streams) stream.on('close', check)

@@ -2,13 +2,16 @@ import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { PROOF_ALGORITHMS } from '../token/proof.js'
 import { OWN_ROUTE } from './route-table.js'
 
-const WELL_KNOWN = '/.well-known/oauth-protected-resource'
+const METADATA_PATH = '/.well-known/oauth-protected-resource'
 
-/** The path as the client sent it, also from a target in absolute form. */
+/** Returns the path as the client sent it, even if the request target is an absolute URL. */
 export const pathOf = (request: FastifyRequest): string =>
   request.originalUrl.replace(/^https?:\/\/[^/?#]*/i, '').split(/[?#]/)[0] || '/'
 
-/** A path of this server under its public URL. A proxy may or may not have stripped that URL's own path. */
+/**
+ * Returns the public URL for a path of this server. A proxy may or may not have stripped the path
+ * of `base`, so that prefix is added only if it is missing.
+ */
 export function publicUrl(base: string, path: string): string {
   const { origin, pathname } = new URL(base)
   const basePath = pathname === '/' ? '' : pathname
@@ -21,32 +24,42 @@ interface MetadataFacts {
   readonly acceptsCertificates: boolean
 }
 
-/** This API as its clients see it. No header of a request has a say in that. */
+/**
+ * This API as an OAuth protected resource (RFC 9728): its public URLs and its metadata. The origin
+ * comes from the `resourceUrl` option, never from request headers such as `Host`.
+ */
 export class Resource {
   readonly #url: string
   readonly #basePath: string
   readonly metadataUrl: string
 
-  /** `prefix` is that of the plugin's scope. */
+  /** `prefix` is the route prefix of the Fastify scope that the plugin is registered in. */
   constructor(url: string, prefix: string) {
     const { origin, pathname } = new URL(url)
     this.#url = url
     this.#basePath = pathname === '/' ? '' : pathname
-    // RFC 9728, section 3.1. A scope with a prefix can serve nothing at the root, so it points to its own copy.
+    // RFC 9728, section 3.1 puts the metadata at the root. A scope with a prefix cannot serve that
+    // path, so it advertises the copy under its prefix.
     this.metadataUrl =
       prefix === ''
-        ? origin + WELL_KNOWN + this.#basePath
-        : publicUrl(url, prefix.replace(/\/$/, '') + WELL_KNOWN)
+        ? origin + METADATA_PATH + this.#basePath
+        : publicUrl(url, prefix.replace(/\/$/, '') + METADATA_PATH)
   }
 
-  /** The URLs that the client may have asked for: a path that starts like ours does not tell whether the proxy stripped it. */
+  /**
+   * Returns the URLs that the client may have requested, to compare with a DPoP proof. There can be
+   * several: if the path starts with the base path, a proxy may still have stripped that once.
+   */
   urlsOf(request: FastifyRequest): string[] {
     const path = pathOf(request)
     const base = new URL(this.#url).origin + this.#basePath
     return [...new Set([publicUrl(this.#url, path), base + path, ...(path === '/' ? [base] : [])])]
   }
 
-  /** RFC 9728, section 2. Tenants are not listed: their names are not public. */
+  /**
+   * Serves the protected resource metadata (RFC 9728, section 2). Tenants are not listed, because
+   * their names are not public.
+   */
   serveMetadata(
     app: FastifyInstance,
     { issuers, scopes, acceptsCertificates }: MetadataFacts,
@@ -59,7 +72,10 @@ export class Resource {
       ...(acceptsCertificates && { tls_client_certificate_bound_access_tokens: true }),
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
     }
-    for (const path of new Set([WELL_KNOWN, WELL_KNOWN + this.#basePath.replaceAll(':', '::')])) {
+    for (const path of new Set([
+      METADATA_PATH,
+      METADATA_PATH + this.#basePath.replaceAll(':', '::'),
+    ])) {
       app.get(path, { config: OWN_ROUTE, schema: { hide: true } }, async () => metadata)
     }
   }

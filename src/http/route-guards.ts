@@ -16,8 +16,9 @@ export const copyHooks = (options: RouteOptions): RouteHooks =>
   ) as Record<RequestHook, unknown[]>
 
 /**
- * `declared` are the hooks before any `onRoute` hook changed them. A tracer such as @fastify/otel swaps each for a
- * wrapper, so a guard that has gone still counts if a new function has come in its place.
+ * Returns the requirements of the guards in a route's options. `declared` holds the route's hooks
+ * from before any `onRoute` hook changed them. A tracer such as @fastify/otel replaces each hook
+ * with a wrapper, so a guard that has disappeared still counts if a new function has appeared.
  */
 export function guardsOfRoute(options: RouteOptions, declared: RouteHooks): Requirement[] {
   return REQUEST_HOOKS.flatMap((name) => {
@@ -32,6 +33,6 @@ export function guardsOfRoute(options: RouteOptions, declared: RouteHooks): Requ
   })
 }
 
-/** The guards that `addHook` gave to this scope or a parent. */
+/** Returns the requirements of the guards that `addHook` added to this scope or a parent. */
 export const guardsOfScope = (scope: FastifyInstance): Requirement[] =>
   REQUEST_HOOKS.flatMap((name) => guardsAmong(hooksOf(scope, name)))

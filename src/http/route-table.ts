@@ -3,7 +3,7 @@ import {
   compileRoute,
   fixForTooNarrow,
   type AccessSetup,
-  type Compiled,
+  type CompiledRoute,
   type RouteFacts,
 } from '../access/compile.js'
 import { describeAccess } from '../access/describe.js'
@@ -23,34 +23,39 @@ import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import type { Warnings } from '../warnings.js'
 import { hasCors } from './compat/cors.js'
-import { misplacedInRoute } from './boot-checks/misplaced-access.js'
-import { throwIfAny } from './boot-checks/mistakes.js'
+import { findMisplacedAccess } from './boot-checks/misplaced-access.js'
+import { throwIfMistakes } from './boot-checks/mistakes.js'
 import { guardsOfRoute, guardsOfScope, type RouteHooks } from './route-guards.js'
 
-/** One method on one route, with the access that is enforced on it. */
+/** One method of one route, with the access that is enforced on it. */
 export interface RouteAccess {
   method: string
   path: string
-  /** A keyword, or the requirements that must all hold. */
+  /** An access keyword, or a list of requirements that must all be met. */
   access: EffectiveAccess
   sources: readonly AccessSource[]
 }
 
+/**
+ * A route that the plugin saw in its `onRoute` hook. Routes declared before the plugin, and
+ * not-found handlers, are "unlisted": their policy is compiled at their first request.
+ */
 export interface ListedRoute {
-  /** Fastify's own object, which later `onRoute` hooks may still change. */
+  /** Fastify's live options object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
   readonly scope: FastifyInstance
   readonly declaredPath: string
   readonly declaredHooks: RouteHooks
-  readonly isWildcardUnderCors: boolean
+  readonly isCorsScopeWildcard: boolean
   readonly table: RouteTable
+  /** The policy for each HTTP method. The map is empty until the table is compiled. */
   readonly policies: Map<string, Policy>
 }
 
 const LISTED = Symbol('realmgate.route')
 const OWN = Symbol('realmgate.own')
 
-/** The `config` of Realmgate's own routes. They must stay reachable, so no rule touches them. */
+/** The `config` of Realmgate's own routes. They must stay reachable, so no rule applies to them. */
 export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
 
 type Config = {
@@ -64,16 +69,19 @@ type Config = {
 export const isOwnRoute = ({ options }: ListedRoute): boolean =>
   (options.config as Config)[OWN] === true
 
-export const UNLISTED = {
+export const UNLISTED_ROUTE_WARNING = {
   code: 'REALMGATE_ROUTE_UNLISTED',
   fix: 'Await the plugin before you declare routes.',
 } as const
 
-const OTHER_METHOD = misconfiguredPolicy(
+const METHOD_CHANGED_POLICY = misconfiguredPolicy(
   'the method of the request was changed after it was routed',
 )
 
-/** The compiled access of every route. A request finds its own through the route that matched, never through its URL. */
+/**
+ * Holds the compiled policy of every route. A request's policy is looked up through the route that
+ * Fastify matched, never through the request's URL.
+ */
 export class RouteTable {
   readonly setup: AccessSetup
   readonly #log: Log
@@ -101,13 +109,13 @@ export class RouteTable {
     scope: FastifyInstance,
     declaredHooks: RouteHooks,
   ): void {
-    const isWildcardUnderCors = options.routePath === '*' && hasCors(scope)
+    const isCorsScopeWildcard = options.routePath === '*' && hasCors(scope)
     const route: ListedRoute = {
       options,
       scope,
       declaredPath: options.url,
       declaredHooks,
-      isWildcardUnderCors,
+      isCorsScopeWildcard,
       table: this,
       policies: new Map(),
     }
@@ -117,21 +125,21 @@ export class RouteTable {
     this.#routes.push(route)
   }
 
-  /** Throws one error that lists every mistake. */
+  /** Compiles the policies of all listed routes. Throws a single error that lists the mistakes. */
   compile(): void {
     for (const route of this.#routes) {
       const { options } = route
       const segments = toSegments(options.url, this.setup.caseSensitive)
       if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
-      for (const path of pathsOf(route).filter((each) => !each.includes('//'))) {
+      for (const path of pathsOf(route).filter((candidate) => !candidate.includes('//'))) {
         for (const method of toList(options.method))
           this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
       }
     }
     const mistakes = new Map<string, string>()
-    const unmatched = new Set(this.setup.rules)
-    const voided = new Map<ParsedRule, string>()
-    const working = new Set<ParsedRule>()
+    const unmatchedRules = new Set(this.setup.rules)
+    const ineffectiveRules = new Map<ParsedRule, string>()
+    const effectiveRules = new Set<ParsedRule>()
     for (const route of this.#routes) {
       for (const facts of factsOf(route)) {
         if (isOwnRoute(route)) {
@@ -144,37 +152,37 @@ export class RouteTable {
         const compiled = compileRoute(facts, this.setup)
         const name = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
-        const misplaced = misplacedInRoute(route.options as unknown as Json, compiled.policy)
-        const leftOpen = misplaced
-          .filter(({ leavesOpen }) => leavesOpen)
+        const misplaced = findMisplacedAccess(route.options as unknown as Json, compiled.policy)
+        const misplacedMistakes = misplaced
+          .filter(({ leavesRouteOpen }) => leavesRouteOpen)
           .map(({ problem, fix }) => `${problem}. ${fix}`)
-        // A mistake that several methods of one path share, as GET and HEAD do, is told once.
-        for (const mistake of [...compiled.mistakes, ...leftOpen])
+        // Report a mistake only once if several methods of a path share it, as GET and HEAD do.
+        for (const mistake of [...compiled.mistakes, ...misplacedMistakes])
           if (!mistakes.has(facts.path + mistake))
             mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
-        for (const { problem, fix } of misplaced.filter(({ leavesOpen }) => !leavesOpen))
+        for (const { problem, fix } of misplaced.filter(({ leavesRouteOpen }) => !leavesRouteOpen))
           this.#warnings.add({
             code: 'REALMGATE_ACCESS_IGNORED',
             message: `${facts.path}: ${problem}`,
             fix,
           })
         this.#warnIfTooNarrow(facts.path, compiled)
-        for (const rule of compiled.matched) {
-          unmatched.delete(rule)
-          if (!compiled.voided.includes(rule)) working.add(rule)
-          else if (!voided.has(rule)) voided.set(rule, name)
+        for (const rule of compiled.matchedRules) {
+          unmatchedRules.delete(rule)
+          if (!compiled.ineffectiveRules.includes(rule)) effectiveRules.add(rule)
+          else if (!ineffectiveRules.has(rule)) ineffectiveRules.set(rule, name)
         }
       }
     }
-    throwIfAny([
+    throwIfMistakes([
       ...mistakes.values(),
-      ...[...voided]
-        .filter(([rule]) => rule.methods !== undefined || !working.has(rule))
+      ...[...ineffectiveRules]
+        .filter(([rule]) => rule.methods !== undefined || !effectiveRules.has(rule))
         .map(
           ([{ label }, name]) =>
             `${name}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`,
         ),
-      ...[...unmatched].map(
+      ...[...unmatchedRules].map(
         (rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`,
       ),
     ])
@@ -184,7 +192,7 @@ export class RouteTable {
   entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
     if (!this.#compiled)
       throw new Error(
-        'realmgate: routes() is known once all routes are declared: call it after app.ready()',
+        'realmgate: routes() is available only once all routes are declared: call it after app.ready()',
       )
     return this.#routes.flatMap((route) =>
       [...route.policies].flatMap(([method, policy]) =>
@@ -204,24 +212,28 @@ export class RouteTable {
 
   policyFor(request: FastifyRequest): Policy {
     const config = request.routeOptions.config as Config
-    // A hook can rewrite the request's method, but not which handler runs.
+    // Prefer the route's method. A hook can rewrite `request.method`, but that does not change
+    // which handler runs.
     const method = typeof config.method === 'string' ? config.method : request.method
     const route = config[LISTED]
-    if (route?.table === this) return route.policies.get(method) ?? OTHER_METHOD
+    if (route?.table === this) return route.policies.get(method) ?? METHOD_CHANGED_POLICY
     if (config.url === undefined) return this.#unlistedPolicy(config, '', request.server)
     return toList(config.method).includes(method)
       ? this.#unlistedPolicy(config, method, request.server)
-      : OTHER_METHOD
+      : METHOD_CHANGED_POLICY
   }
 
-  #warnIfTooNarrow(path: string, { tooNarrow, policy }: Compiled): void {
-    for (const rule of tooNarrow) {
-      const message = `${path} is not reached by ${rule.label}, so it is ${describeAccess(effectiveAccess(policy))}`
+  #warnIfTooNarrow(path: string, { tooNarrowRules, policy }: CompiledRoute): void {
+    for (const rule of tooNarrowRules) {
+      const message = `${path} is not matched by ${rule.label}, so it is ${describeAccess(effectiveAccess(policy))}`
       this.#warnings.add({ code: 'REALMGATE_RULE_TOO_NARROW', message, fix: fixForTooNarrow(rule) })
     }
   }
 
-  /** For not-found handlers, and for routes declared before the plugin: `onRoute` shows neither. */
+  /**
+   * Compiles and caches the policy of a not-found handler, or of a route that was declared before
+   * the plugin. The plugin's `onRoute` hook sees neither.
+   */
   #unlistedPolicy(config: Config, method: string, scope: FastifyInstance): Policy {
     const policies = this.#unlisted.get(config) ?? new Map<string, Policy>()
     let policy = policies.get(method)
@@ -255,28 +267,31 @@ export class RouteTable {
         'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
       )
       const message = `${config.url} is declared before the plugin, so a mistake in its options cannot be seen`
-      if (config.access === undefined) this.#warnings.add({ ...UNLISTED, message })
+      if (config.access === undefined) this.#warnings.add({ ...UNLISTED_ROUTE_WARNING, message })
     }
     policy = mistakes.length > 0 ? misconfiguredPolicy(mistakes.join(' ')) : compiled.policy
     this.#unlisted.set(config, policies.set(method, policy))
     return policy
   }
 
-  #fixForUnmatched({ segments, given, methods }: ParsedRule): string {
+  #fixForUnmatched({ segments, declared, methods }: ParsedRule): string {
     const paths = this.#routes.map(({ options }) =>
       toSegments(options.url, this.setup.caseSensitive),
     )
-    const some = (rule: typeof segments): boolean =>
+    const matchesAnyRoute = (rule: typeof segments): boolean =>
       paths.some((path) => coverageOf(rule, path) === 'all')
-    if (methods && some(segments)) return 'The path fits, but not with those methods.'
-    const stem = given.path.replace(/\/?\*?\/?$/, '')
-    if (some(toSegments(`${stem}/**`, this.setup.caseSensitive)))
-      return `To reach the routes beneath it, write '${stem}/**'.`
+    if (methods && matchesAnyRoute(segments)) return 'The path matches, but not with those methods.'
+    const stem = declared.path.replace(/\/?\*?\/?$/, '')
+    if (matchesAnyRoute(toSegments(`${stem}/**`, this.setup.caseSensitive)))
+      return `To match the routes under it, write '${stem}/**'.`
     return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }
 
-/** Fastify serves `/` under a prefix with and without the slash, and tells `onRoute` of the first alone. */
+/**
+ * Returns the paths that a route serves. Fastify serves `/` under a prefix both with and without
+ * the trailing slash, but calls `onRoute` only once for the pair.
+ */
 function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
   return url === `${declaredPath}/` ? [declaredPath, url] : [url]
 }
@@ -291,6 +306,6 @@ function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
     config: options.config ?? {},
     guards,
     scopeGuards,
-    isPreflight: method === 'OPTIONS' && route.isWildcardUnderCors,
+    isPreflight: method === 'OPTIONS' && route.isCorsScopeWildcard,
   }))
 }

@@ -1,16 +1,23 @@
 import type { TimeoutSettings } from '../lib/timeout.js'
 
+/** The key of the internal method that opens a session store. */
 export const OPEN = Symbol('realmgate.sessions')
 
-/** Where instances share browser sessions. Get one from `redisSessions`; what is inside is not public. */
+/**
+ * A store through which instances of an app share browser sessions. Create one with
+ * `redisSessions`. Its members are not public API.
+ */
 export interface SessionStore {
   readonly [OPEN]: (timing: TimeoutSettings) => KeyValueStore
 }
 
-/** Each method rejects if the store is away. */
+/** The storage behind a `SessionStore`. Every method rejects if the store is unavailable. */
 export interface KeyValueStore {
   get: (key: string) => Promise<string | undefined>
-  /** Whether it was written, which it is only if the key is as `when` says. */
+  /**
+   * Writes the value only if the key is absent or present, as `when` specifies. Resolves to whether
+   * the value was written.
+   */
   set: (key: string, value: string, ttlMs: number, when: 'absent' | 'present') => Promise<boolean>
   delete: (key: string) => Promise<void>
 }

@@ -1,5 +1,7 @@
-// A requirement's function reads the request before validation, and the handler reads it after. A schema that turns `007`
-// into 7 would let a member of the organization `007` reach the organization `7`, so such a name is refused.
+// A requirement's name function reads the request before schema validation, but the handler reads
+// it afterwards. A schema that converts `007` to 7 would let a member of the organization `007`
+// access the organization `7`. This file detects such conversions by running the route's validators
+// on a copy of the request, and refuses a name that they would change.
 import type { FastifyRequest } from 'fastify'
 import {
   createNameResolver,
@@ -12,23 +14,25 @@ import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
-const SCHEMAS = { params: 'params', query: 'querystring', headers: 'headers' } as const
+const SCHEMA_NAMES = { params: 'params', query: 'querystring', headers: 'headers' } as const
 const PARTS = ['params', 'query', 'headers'] as const
 
 type Part = (typeof PARTS)[number]
 type Parts = Partial<Record<Part, Json>>
 
-interface Validated {
+interface ValidationResult {
   readonly values: Json
   readonly isValid: boolean
 }
 
-/** The names that a requirement's functions take from this request. */
-export function namesOf(state: RequestState): MaybePromise<NameResolver> {
+/** Returns the resolver for names that come from this request, creating it on first use. */
+export function nameResolverFor(state: RequestState): MaybePromise<NameResolver> {
   const { request, validated } = state
   const willBeValidated =
-    !validated && PARTS.some((part) => request.getValidationFunction(SCHEMAS[part]))
-  return (state.resolveName ??= willBeValidated ? checkedNames(state) : createNameResolver(request))
+    !validated && PARTS.some((part) => request.getValidationFunction(SCHEMA_NAMES[part]))
+  return (state.resolveName ??= willBeValidated
+    ? createValidatingResolver(state)
+    : createNameResolver(request))
 }
 
 const partsOf = (request: FastifyRequest): Parts =>
@@ -36,45 +40,54 @@ const partsOf = (request: FastifyRequest): Parts =>
     PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])),
   )
 
-async function checkedNames(state: RequestState): Promise<NameResolver> {
+async function createValidatingResolver(state: RequestState): Promise<NameResolver> {
   const { request } = state
-  const [given, validated]: [Parts, Parts] = [partsOf(request), {}]
+  const original = partsOf(request)
+  const validated: Parts = {}
   let isValid = true
   for (const part of PARTS) {
-    const result = await validateCopy(request, part, given[part] ?? {})
+    const result = await validateCopy(request, part, original[part] ?? {})
     validated[part] = result.values
     isValid &&= result.isValid
   }
   const resolveName = createNameResolver(
     request,
-    await canonicalRequest(request, given, validated, [given]),
+    await canonicalRequest(request, original, validated, [original]),
   )
   if (isValid) return resolveName
-  // A validator may stop at its first error, and a later hook may still make the request valid. So we look again afterwards.
-  const used = new Set<NameFunction>()
+  // The copy is invalid, so its conversion may be incomplete: a validator may stop at its first
+  // error. A later hook may still make the request valid, so the names are checked again after
+  // Fastify's validation.
+  const usedFunctions = new Set<NameFunction>()
   state.confirmNames = async () => {
     const current = partsOf(request)
-    // A validator may refuse the values that it has converted itself, or those that a hook has since repaired.
-    const completed = Object.fromEntries(
-      PARTS.map((part) => [part, { ...current[part], ...given[part] }]),
+    // A validator may reject values that it has converted itself, or original values that a hook
+    // has since repaired. So each value is tried among both the current and the original values.
+    const withOriginalValues = Object.fromEntries(
+      PARTS.map((part) => [part, { ...current[part], ...original[part] }]),
     )
-    const canonical = await canonicalRequest(request, given, current, [current, completed])
-    return canonical && confirm(used, resolveName, canonical)
+    const canonical = await canonicalRequest(request, original, current, [
+      current,
+      withOriginalValues,
+    ])
+    return canonical && refuseChangedNames(usedFunctions, resolveName, canonical)
   }
-  return (text) => {
-    if (typeof text !== 'string') used.add(text)
-    return resolveName(text)
+  return (source) => {
+    if (typeof source !== 'string') usedFunctions.add(source)
+    return resolveName(source)
   }
 }
 
-function confirm(
-  used: ReadonlySet<NameFunction>,
+/** Refuses the request if any name that was used is different in the canonical request. */
+function refuseChangedNames(
+  usedFunctions: ReadonlySet<NameFunction>,
   resolveName: NameResolver,
   canonical: FastifyRequest,
 ): Refusal | undefined {
-  const canonicalTextOf = createNameResolver(canonical)
-  for (const read of used) {
-    const [name, validated] = [resolveName(read), canonicalTextOf(read)]
+  const resolveCanonicalName = createNameResolver(canonical)
+  for (const nameFunction of usedFunctions) {
+    const name = resolveName(nameFunction)
+    const validated = resolveCanonicalName(nameFunction)
     if (typeof name === 'string' && validated !== name)
       return new Refusal('access_denied', nameChangedReason(name, validated))
   }
@@ -82,28 +95,29 @@ function confirm(
 }
 
 /**
- * The request as it was `given`, but with each value spelt as it is once `validated`; `undefined` if that changes nothing.
- * A single value is tried out among the other values of each of the `contexts`.
+ * Returns a view of the request with its `original` values, each in the format that it has in
+ * `validated`. Returns `undefined` if no value changes. To test a single value, it is validated
+ * together with the other values of each of the `contexts`.
  */
 async function canonicalRequest(
   request: FastifyRequest,
-  given: Parts,
+  original: Parts,
   validated: Parts,
   contexts: readonly Parts[],
 ): Promise<FastifyRequest | undefined> {
   const parts: PropertyDescriptorMap = {}
   let hasChanged = false
-  for (const [part, values] of Object.entries(given) as Array<[Part, Json]>) {
+  for (const [part, values] of Object.entries(original) as Array<[Part, Json]>) {
     const canonical = { ...values }
     parts[part] = { value: canonical }
     const validators = contexts.map(
       (context) => (trial: Json) => validateCopy(request, part, { ...context[part], ...trial }),
     )
     for (const [name, value] of Object.entries(values)) {
-      const spelling = spellingOf(validated[part]?.[name])
-      if (spelling === undefined || String(spelling) === String(value)) continue
-      if (!(await isRespelling(value, spelling, name, validators))) continue
-      canonical[name] = Array.isArray(value) ? spelling : String(spelling)
+      const converted = toText(validated[part]?.[name])
+      if (converted === undefined || String(converted) === String(value)) continue
+      if (!(await isSameValueReformatted(value, converted, name, validators))) continue
+      canonical[name] = Array.isArray(value) ? converted : String(converted)
       hasChanged = true
     }
   }
@@ -111,28 +125,33 @@ async function canonicalRequest(
 }
 
 /**
- * Only two spellings of one value are a danger: a schema or a hook may also map an alias to an id. If no trial is valid,
- * we cannot tell which it is, and assume the danger.
+ * Whether `value` and `converted` are two representations of the same value, such as `007` and `7`,
+ * which is so if the validator turns both into `converted`. Only that case is dangerous: a schema
+ * or a hook may also legitimately map an alias to an id. If no trial passes validation, the two
+ * cases cannot be told apart, and the function returns `true` to be safe.
  */
-async function isRespelling(
+async function isSameValueReformatted(
   value: unknown,
-  spelling: unknown,
+  converted: unknown,
   name: string,
-  validators: ReadonlyArray<(values: Json) => Promise<Validated>>,
+  validators: ReadonlyArray<(values: Json) => Promise<ValidationResult>>,
 ): Promise<boolean> {
   let isAnyValid = false
   for (const validate of validators) {
-    const trials = [await validate({ [name]: value }), await validate({ [name]: spelling })]
-    if (trials.every(({ values }) => String(spellingOf(values[name])) === String(spelling)))
+    const trials = [await validate({ [name]: value }), await validate({ [name]: converted })]
+    if (trials.every(({ values }) => String(toText(values[name])) === String(converted)))
       return true
     isAnyValid ||= trials.some(({ isValid }) => isValid)
   }
   return !isAnyValid
 }
 
-/** An object counts if it has a text form of its own, as a database's id has. */
-function spellingOf(value: unknown): string | string[] | undefined {
-  if (Array.isArray(value)) return value.map((item) => String(spellingOf(item)))
+/**
+ * Converts a value to text. An object is converted only if it has a custom `toString`, as a
+ * database id does. Any other object results in `undefined`.
+ */
+function toText(value: unknown): string | string[] | undefined {
+  if (Array.isArray(value)) return value.map((item) => String(toText(item)))
   const { toString } = Object(value) as { toString?: () => string }
   return value === undefined ||
     typeof toString !== 'function' ||
@@ -149,17 +168,25 @@ const copyValues = (values: Json): Json =>
     ]),
   )
 
-/** Fastify's own validator converts in place, and others return the converted value. */
-async function validateCopy(request: FastifyRequest, part: Part, values: Json): Promise<Validated> {
+/**
+ * Runs the route's validator on a copy of `values`. Fastify's default validator converts values in
+ * place, while other validators return the converted values.
+ */
+async function validateCopy(
+  request: FastifyRequest,
+  part: Part,
+  values: Json,
+): Promise<ValidationResult> {
   const copy = copyValues(values)
   const validate = async (): Promise<unknown> =>
-    request.getValidationFunction(SCHEMAS[part])?.(copy)
+    request.getValidationFunction(SCHEMA_NAMES[part])?.(copy)
   const result = await validate().catch(() => false)
   if (result === copy || (!isObject(result) && result !== false))
     return { values: copy, isValid: true }
   if (isObject(result) && !result.error)
     return { values: isObject(result.value) ? result.value : result, isValid: true }
-  // With `attachValidation` an invalid request reaches the handler too, with whatever has been converted by then.
+  // With `attachValidation`, an invalid request also reaches the handler, with whichever values
+  // were converted before the error.
   return {
     values: Object.fromEntries(
       Object.entries(copy).filter(([name, value]) => value !== values[name]),

@@ -1,4 +1,5 @@
-// Express-style middleware is no route, so no rule reaches it, and by default it answers before access is judged.
+// Warns about Express-style middleware that bypasses access control. Middleware is not a Fastify
+// route, so no rule matches it, and by default it runs before access is checked.
 import type { FastifyInstance } from 'fastify'
 import { describeAccess } from '../../access/describe.js'
 import { coverageOf, toSegments, type Segments } from '../../access/pattern.js'
@@ -10,113 +11,134 @@ import { GATE_PRE_HANDLER } from '../hooks.js'
 import { guardsAmong } from '../route-guards.js'
 import type { RouteTable } from '../route-table.js'
 
-/** Each plugin with its option that picks the hook, its hook's name, and its list of what `use` was given. */
+/**
+ * The plugins that run middleware. `option` selects the Fastify hook that the plugin uses, and
+ * `hookName` is the name of its hook function. `listSymbol` is the description of the private
+ * symbol under which it stores the arguments of each `use()` call.
+ */
 const PLUGINS = [
   {
     name: '@fastify/express',
     option: 'expressHook',
     hookName: 'runConnect',
-    list: 'fastify-express-middlewares',
+    listSymbol: 'fastify-express-middlewares',
   },
   {
     name: '@fastify/middie',
     option: 'hook',
     hookName: 'runMiddie',
-    list: 'fastify-middie-middlewares',
+    listSymbol: 'fastify-middie-middlewares',
   },
 ]
 
-const code = 'REALMGATE_MIDDLEWARE_UNGUARDED'
+const WARNING_CODE = 'REALMGATE_MIDDLEWARE_UNGUARDED'
 
-type Use = [pathOrMiddleware: unknown, middleware: unknown]
+type UseArguments = [pathOrMiddleware: unknown, middleware: unknown]
 
-const givenPaths = ([path]: Use): string[] =>
-  toList(path).filter((each) => typeof each === 'string')
+const explicitPaths = ([path]: UseArguments): string[] =>
+  toList(path).filter((item) => typeof item === 'string')
 
-const pathsOf = (use: Use): string[] => (givenPaths(use).length > 0 ? givenPaths(use) : ['/'])
+const pathsOf = (use: UseArguments): string[] =>
+  explicitPaths(use).length > 0 ? explicitPaths(use) : ['/']
 
-const isRouter = (use: Use): boolean =>
-  use.flat().some((each) => typeof each === 'function' && 'handle' in each)
+const isRouter = (use: UseArguments): boolean =>
+  use.flat().some((argument) => typeof argument === 'function' && 'handle' in argument)
 
 export function* middlewareWarnings(
   app: FastifyInstance,
   table: RouteTable,
 ): Generator<SetupWarning> {
-  for (const { name, option, hookName, list } of PLUGINS) {
+  for (const { name, option, hookName, listSymbol } of PLUGINS) {
     const inherited = new Set<unknown>()
-    for (const scope of scopesWithin(app).filter((each) => each.hasPlugin(name))) {
-      const uses = (privateField(scope, list) ?? []) as Use[]
-      // Child scopes have a copy of their parent's list.
-      const own = uses.filter(([path, middleware]) => !inherited.has(middleware ?? path))
-      for (const [path, middleware] of own) inherited.add(middleware ?? path)
+    for (const scope of scopesWithin(app).filter((candidate) => candidate.hasPlugin(name))) {
+      const uses = (privateField(scope, listSymbol) ?? []) as UseArguments[]
+      // A child scope has a copy of its parent's list, so skip the entries already seen.
+      const addedInScope = uses.filter(([path, middleware]) => !inherited.has(middleware ?? path))
+      for (const [path, middleware] of addedInScope) inherited.add(middleware ?? path)
       const lateHooks = [...hooksOf(scope, 'preValidation'), ...hooksOf(scope, 'preHandler')]
       const position = lateHooks.findIndex((hook) => hook.name === hookName)
       if (position >= 0) {
-        yield* unreachedByRules(own.filter(isRouter).flatMap(pathsOf), scope, table)
-        const mounted = uses.filter((use) => isRouter(use) || givenPaths(use).length > 0)
-        yield* aheadOfChecks(mounted.flatMap(pathsOf), scope, lateHooks.slice(0, position), table)
-      } else if (own.length > 0) {
+        yield* unmatchedRouterWarnings(addedInScope.filter(isRouter).flatMap(pathsOf), scope, table)
+        const mounted = uses.filter((use) => isRouter(use) || explicitPaths(use).length > 0)
+        yield* hookOrderWarnings(
+          mounted.flatMap(pathsOf),
+          scope,
+          lateHooks.slice(0, position),
+          table,
+        )
+      } else if (addedInScope.length > 0) {
         yield {
-          code,
-          message: `The middleware of ${name} at ${[...new Set(own.flatMap(pathsOf))].join(', ')} runs for anyone, before access is judged`,
-          fix: `If it answers or changes anything that is not public, register ${name} with { ${option}: 'preHandler' }.`,
+          code: WARNING_CODE,
+          message: `The middleware of ${name} at ${[...new Set(addedInScope.flatMap(pathsOf))].join(', ')} runs for anyone, before access is checked`,
+          fix: `If it serves or changes anything that is not public, register ${name} with { ${option}: 'preHandler' }.`,
         }
       }
     }
   }
 }
 
-/** A router that runs late has `defaultAccess`, unless a wildcard route of its scope stands for it. */
-function* unreachedByRules(
+/**
+ * Warns about an Express router whose path a restrictive rule appears to match. A router that runs
+ * after the gate gets only `defaultAccess`, unless its scope declares a wildcard route for the same
+ * path.
+ */
+function* unmatchedRouterWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
   { listed, setup }: RouteTable,
 ): Generator<SetupWarning> {
   for (const path of paths) {
     const wildcard = `${path.replace(/\/$/, '')}/*`
-    const served = toSegments(wildcard, setup.caseSensitive)
+    const routerSegments = toSegments(wildcard, setup.caseSensitive)
     const rule = setup.rules.find(
-      ({ given, segments }) =>
-        isRestrictiveAccess(given.access) && coverageOf(segments, served) !== 'none',
+      ({ declared, segments }) =>
+        isRestrictiveAccess(declared.access) && coverageOf(segments, routerSegments) !== 'none',
     )
     if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard))
       continue
     yield {
-      code,
-      message: `The router at ${path} is not reached by ${rule.label}, since rules reach only Fastify's routes`,
+      code: WARNING_CODE,
+      message: `The router at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes`,
       fix: `Mount it in a scope of its own with that prefix, and declare the route '/*' there for all methods.`,
     }
   }
 }
 
-/** Its answer would be held back, but by then it has done its work. `before` are the hooks that run ahead of it, once the body is read. */
-function* aheadOfChecks(
+/**
+ * Warns about middleware that runs before a route's guard or check. The gate would withhold the
+ * middleware's response, but its side effects would already have happened. `earlierHooks` are the
+ * preValidation and preHandler hooks that run before the middleware.
+ */
+function* hookOrderWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
-  before: ReadonlyArray<{ name: string }>,
+  earlierHooks: ReadonlyArray<{ name: string }>,
   { listed, setup }: RouteTable,
 ): Generator<SetupWarning> {
   const segmentsOf = (path: string): Segments => toSegments(path, setup.caseSensitive)
-  const guardsAhead = guardsAmong([
+  const earlierGuards = guardsAmong([
     ...hooksOf(scope, 'onRequest'),
     ...hooksOf(scope, 'preParsing'),
-    ...before,
+    ...earlierHooks,
   ])
-  const isGateAhead = before.some(({ name }) => name === GATE_PRE_HANDLER)
+  const isGateEarlier = earlierHooks.some(({ name }) => name === GATE_PRE_HANDLER)
   for (const { options, policies } of listed.filter((route) => route.scope === scope)) {
     const path = paths.find(
-      (each) => coverageOf([...segmentsOf(each), '**'], segmentsOf(options.url)) !== 'none',
+      (mountPath) =>
+        coverageOf([...segmentsOf(mountPath), '**'], segmentsOf(options.url)) !== 'none',
     )
-    const [behind] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
+    const [lateRequirement] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
       deferred.filter(
-        (each) => !guardsAhead.includes(each) && !(isGateAhead && gateChecks.includes(each)),
+        (requirement) =>
+          !earlierGuards.includes(requirement) &&
+          !(isGateEarlier && gateChecks.includes(requirement)),
       ),
     )
-    if (path === undefined || !behind) continue
+    if (path === undefined || !lateRequirement) continue
     yield {
-      code,
-      message: `${options.url}: the middleware at ${path} runs before ${describeAccess(behind)} is judged, also for a caller who is then refused`,
-      fix: "State it in the route's config.access, and register the middleware's plugin after Realmgate.",
+      code: WARNING_CODE,
+      message: `${options.url}: the middleware at ${path} runs before ${describeAccess(lateRequirement)} is evaluated, even for a caller who is then refused`,
+      fix: "Put the requirement in the route's config.access, and register the middleware's plugin after Realmgate.",
     }
   }
 }

@@ -1,10 +1,11 @@
-// Access that is written where neither Fastify nor we would read it.
+// Finds access settings and guards that are written where neither Fastify nor the plugin reads
+// them.
 import { distance } from 'fastest-levenshtein'
 import { describeAccess } from '../../access/describe.js'
 import { enforces, type Policy } from '../../access/policy.js'
 import {
-  COMMON_NAMES,
-  isOurField,
+  AMBIGUOUS_FIELDS,
+  isRequirementField,
   isRestrictiveAccess,
   looksLikeAccess,
 } from '../../access/requirement.js'
@@ -12,75 +13,91 @@ import { isObject, type Json } from '../../lib/json.js'
 import { REQUEST_HOOKS } from '../compat/fastify-internals.js'
 import { guardsAmong } from '../route-guards.js'
 
-export interface Misplaced {
+export interface MisplacedAccess {
   readonly problem: string
   readonly fix: string
-  /** Whether it is certainly a protection of ours, and one that nothing else gives the route. */
-  readonly leavesOpen: boolean
+  /**
+   * Whether the value is certainly a restriction meant for this plugin, and nothing else enforces
+   * it on the route. If so, the boot fails. Otherwise the plugin only warns.
+   */
+  readonly leavesRouteOpen: boolean
 }
 
-/** Names under which other libraries, and requirements, take roles. The app may have a hook of its own that reads them. */
+/**
+ * Field names that requirements and other libraries use for roles. They only cause a warning,
+ * because the app may read them in a hook of its own.
+ */
 const ROLE_FIELDS = ['role', 'roles', 'anyRole', 'allRoles', 'anyGroup']
 
-const isSpeltLikeAccess = (name: string): boolean => distance(name.toLowerCase(), 'access') <= 2
+const resemblesAccessKey = (name: string): boolean => distance(name.toLowerCase(), 'access') <= 2
 
 const fieldsOf = (
   value: unknown,
   prefix: string,
-): Array<{ place: string; name: string; value: unknown }> =>
+): Array<{ path: string; name: string; value: unknown }> =>
   Object.entries(isObject(value) ? value : {}).map(([name, field]) => ({
-    place: prefix + name,
+    path: prefix + name,
     name,
     value: field,
   }))
 
-/** Looks through a route's options, and one level down. Only what is at the top, or misspelt in `config`, is certainly meant for us. */
-export function misplacedInRoute(options: Json, policy: Policy): Misplaced[] {
-  const statesAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
-  const places = [
+/**
+ * Searches a route's options, the objects directly under them, and any `config` in those objects. A
+ * value is certainly meant for this plugin only if it is a top-level option or a misspelling of
+ * `config.access`.
+ */
+export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAccess[] {
+  const declaresAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
+  const fields = [
     ...fieldsOf(options, ''),
     ...Object.entries(options).flatMap(([name, value]) => [
       ...fieldsOf(value, `${name}.`),
       ...fieldsOf(isObject(value) ? value.config : undefined, `${name}.config.`),
     ]),
   ]
-  return places.flatMap(({ place, name, value }): Misplaced[] => {
-    if (place === 'config.access' || REQUEST_HOOKS.some((hook) => hook === place)) return []
-    const guard = guardsAmong(value).find((each) => !enforces(policy, each))
+  return fields.flatMap(({ path, name, value }): MisplacedAccess[] => {
+    if (path === 'config.access' || REQUEST_HOOKS.some((hook) => hook === path)) return []
+    const guard = guardsAmong(value).find((requirement) => !enforces(policy, requirement))
     if (guard) {
-      const problem = `the guard in ${place} (${describeAccess(guard)}) is not run before the handler`
-      return [{ problem, fix: 'Move it to preHandler.', leavesOpen: place === name }]
+      const problem = `the guard in ${path} (${describeAccess(guard)}) is not run before the handler`
+      return [{ problem, fix: 'Move it to preHandler.', leavesRouteOpen: path === name }]
     }
-    if (isSpeltLikeAccess(name) && looksLikeAccess(value)) {
-      const isKept = isRestrictiveAccess(value) ? enforces(policy, value) : policy.mode === value
-      // An `onRoute` hook of the app has copied it to its place.
-      if (isKept && statesAccess) return []
-      const leavesOpen =
-        isRestrictiveAccess(value) && !isKept && (place === name || place === `config.${name}`)
+    if (resemblesAccessKey(name) && looksLikeAccess(value)) {
+      const isEnforced = isRestrictiveAccess(value)
+        ? enforces(policy, value)
+        : policy.mode === value
+      // One of the app's `onRoute` hooks has copied the value to where the plugin reads it.
+      if (isEnforced && declaresAccess) return []
+      const leavesRouteOpen =
+        isRestrictiveAccess(value) && !isEnforced && (path === name || path === `config.${name}`)
       return [
-        { problem: `${place} is ignored`, fix: 'Write it as config: { access }.', leavesOpen },
+        { problem: `${path} is ignored`, fix: 'Write it as config: { access }.', leavesRouteOpen },
       ]
     }
     const namesRoles =
       ['access', ...ROLE_FIELDS].includes(name) ||
       (isObject(value) && ROLE_FIELDS.some((field) => field in value))
-    const isOurs = COMMON_NAMES.some((common) => common === name) && isOurField(name, value)
-    const mayBeMeantForUs =
-      (namesRoles || isOurs) &&
-      (place === `config.${name}` || (place === name && name !== 'config'))
-    if (!mayBeMeantForUs || value === undefined || statesAccess) return []
+    const hasRequirementShape =
+      AMBIGUOUS_FIELDS.some((field) => field === name) && isRequirementField(name, value)
+    const mayBeMeantAsAccess =
+      (namesRoles || hasRequirementShape) &&
+      (path === `config.${name}` || (path === name && name !== 'config'))
+    if (!mayBeMeantAsAccess || value === undefined || declaresAccess) return []
     const fix =
-      "If nothing else reads it, write config: { access: { role: '…' } }. If something does, state config.access beside it."
-    return [{ problem: `${place} is ignored`, fix, leavesOpen: false }]
+      "If nothing else reads it, write config: { access: { role: '…' } }. If something does, set config.access as well."
+    return [{ problem: `${path} is ignored`, fix, leavesRouteOpen: false }]
   })
 }
 
-/** Fastify hands the options of `register` to the plugin, and applies none of these to its routes. */
+/**
+ * Returns the restrictive access and the guards in the options of a `register` call. Fastify passes
+ * these options to the registered plugin, but does not apply them to its routes.
+ */
 export function accessInPluginOptions(options: unknown): unknown[] {
   if (!isObject(options)) return []
-  const stated = [
+  const restrictions = [
     options.access,
     isObject(options.config) ? options.config.access : undefined,
   ].filter(isRestrictiveAccess)
-  return [...stated, ...REQUEST_HOOKS.flatMap((name) => guardsAmong(options[name]))]
+  return [...restrictions, ...REQUEST_HOOKS.flatMap((name) => guardsAmong(options[name]))]
 }

@@ -1,4 +1,5 @@
-// Routes that state their access where no registration of the plugin reaches them.
+// Detects routes that declare access but are outside every Fastify scope that the plugin is
+// registered in. Nothing would enforce their access.
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import type { AccessSetup } from '../../access/compile.js'
 import { isStatic, coverageOf, toSegments } from '../../access/pattern.js'
@@ -7,7 +8,7 @@ import { toList } from '../../lib/list.js'
 import { Refusal } from '../../refusal.js'
 import type { Warnings } from '../../warnings.js'
 import { REQUEST_HOOKS, rootOf, scopesWithin } from '../compat/fastify-internals.js'
-import { throwIfAny } from './mistakes.js'
+import { throwIfMistakes } from './mistakes.js'
 import type { Done } from '../request-state.js'
 import { guardsAmong } from '../route-guards.js'
 
@@ -16,97 +17,110 @@ interface DeclaredRoute {
   readonly scope: FastifyInstance
 }
 
-const FIX =
-  'Register the plugin in a scope that holds the route. If a plugin of yours registers it, wrap that in fastify-plugin.'
+const OUT_OF_SCOPE_FIX =
+  'Register the plugin in a scope that contains the route. If a plugin of yours registers it, wrap that in fastify-plugin.'
 
 const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
 
-/** By the public name, so that a scope with another copy of this package counts too. */
+/**
+ * Looks for the public decorator, so that a scope guarded by another copy of this package counts.
+ */
 const isGuarded = (scope: FastifyInstance): boolean => scope.hasDecorator('realmgate')
 
-function statesProtection(holder: object | undefined): boolean {
-  const { access } = (holder ?? {}) as { access?: unknown }
+function declaresRestriction(container: object | undefined): boolean {
+  const { access } = (container ?? {}) as { access?: unknown }
   return isRestrictiveAccess(access) || guardsAmong(access).length > 0
 }
 
-/** For a registration in a child scope. A route that is declared later stops the boot; an earlier one refuses every request. */
-export function watchOutsideRoutes(
+/**
+ * Does nothing unless the plugin is registered in a child scope. An outside route with restrictive
+ * access stops the boot if it is declared after the plugin. One that was declared earlier cannot be
+ * seen at boot, so it refuses every request instead.
+ */
+export function checkOutOfScopeRoutes(
   app: FastifyInstance,
   setup: AccessSetup,
   warnings: Warnings,
 ): void {
   const root = rootOf(app)
   if (root === app) return
-  const routes = routesByRoot.get(root) ?? watchRoot(root, warnings)
+  const routes = routesByRoot.get(root) ?? addRootHooks(root, warnings)
   app.addHook('onReady', async () => {
     const outside = routes.filter(
       ({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD',
     )
-    const stated = outside.filter(
-      ({ options }) => statesProtection(options.config) || statesProtection(options),
+    const restricted = outside.filter(
+      ({ options }) => declaresRestriction(options.config) || declaresRestriction(options),
     )
-    throwIfAny(
-      stated.map(
+    throwIfMistakes(
+      restricted.map(
         ({ options }) =>
-          `${nameOf(options)}: it states its access, but lies outside the plugin's scope. ${FIX}`,
+          `${describeRoute(options)}: it declares access, but is outside the plugin's scope. ${OUT_OF_SCOPE_FIX}`,
       ),
     )
-    for (const { options } of outside) warnIfMeant(options, setup, warnings)
+    for (const { options } of outside) warnIfMeantToBeGuarded(options, setup, warnings)
   })
 }
 
-const nameOf = ({ method, url }: RouteOptions): string => `${toList(method).join(', ')} ${url}`
+const describeRoute = ({ method, url }: RouteOptions): string =>
+  `${toList(method).join(', ')} ${url}`
 
-function watchRoot(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
+/** Adds the app-wide hooks, once per app. Returns the array that collects the declared routes. */
+function addRootHooks(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
   const routes: DeclaredRoute[] = []
   routesByRoot.set(root, routes)
-  // Unlike request hooks, this kind is not passed down to scopes that exist already.
+  // Unlike request hooks, an `onRoute` hook is not passed down to child scopes that already exist.
   for (const scope of scopesWithin(root)) {
     scope.addHook('onRoute', function (options) {
       routes.push({ options, scope: this })
     })
   }
-  const refuse = (request: FastifyRequest, _reply: FastifyReply, done: Done): void => {
-    if (isGuarded(request.server) || !statesProtection(request.routeOptions.config)) return done()
+  const refuseIfOutOfScope = (request: FastifyRequest, _reply: FastifyReply, done: Done): void => {
+    if (isGuarded(request.server) || !declaresRestriction(request.routeOptions.config))
+      return done()
     const route = request.routeOptions.url ?? 'The not-found handler'
-    const message = `${route} has config.access, but lies outside the plugin's scope, so every request to it is refused`
-    warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: FIX })
-    done(new Refusal('access_denied', { actual: message, hint: FIX }))
+    const message = `${route} has config.access, but is outside the plugin's scope, so every request to it is refused`
+    warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: OUT_OF_SCOPE_FIX })
+    done(new Refusal('access_denied', { actual: message, hint: OUT_OF_SCOPE_FIX }))
   }
-  root.addHook('preParsing', (request, reply, _payload, done) => refuse(request, reply, done))
+  root.addHook('preParsing', (request, reply, _payload, done) =>
+    refuseIfOutOfScope(request, reply, done),
+  )
   // `reply.callNotFound()` skips `preParsing`.
-  root.addHook('preHandler', refuse)
+  root.addHook('preHandler', refuseIfOutOfScope)
   return routes
 }
 
-function warnIfMeant(
+/** Warns if a guard, `config.access` or a rule suggests that an outside route should be guarded. */
+function warnIfMeantToBeGuarded(
   options: RouteOptions,
   { rules, caseSensitive }: AccessSetup,
   warnings: Warnings,
 ): void {
   if (REQUEST_HOOKS.some((hook) => guardsAmong(options[hook]).length > 0)) {
-    const message = `${nameOf(options)} has a guard, but lies outside the plugin's scope, so every request to it fails`
-    return warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: FIX })
+    const message = `${describeRoute(options)} has a guard, but is outside the plugin's scope, so every request to it fails`
+    return warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: OUT_OF_SCOPE_FIX })
   }
   const access = options.config?.access
   if (access === 'public') return
   if (access !== undefined) {
-    const message = `${nameOf(options)}: config.access is ignored, since the route lies outside the plugin's scope`
-    return warnings.add({ code: 'REALMGATE_ACCESS_IGNORED', message, fix: FIX })
+    const message = `${describeRoute(options)}: config.access is ignored, since the route is outside the plugin's scope`
+    return warnings.add({ code: 'REALMGATE_ACCESS_IGNORED', message, fix: OUT_OF_SCOPE_FIX })
   }
   const segments = toSegments(options.url, caseSensitive)
-  // A rule such as `/**` plainly means its own scope.
+  // Skip rules without a literal first segment, such as `/**`. They are clearly meant only for the
+  // plugin's own scope.
   const rule = rules.find(
-    (each) =>
-      isRestrictiveAccess(each.given.access) &&
-      isStatic(each.segments.slice(0, 1)) &&
-      toList(options.method).some((method) => each.methods?.has(method) ?? true) &&
-      coverageOf(each.segments, segments) === 'all',
+    (candidate) =>
+      isRestrictiveAccess(candidate.declared.access) &&
+      isStatic(candidate.segments.slice(0, 1)) &&
+      toList(options.method).some((method) => candidate.methods?.has(method) ?? true) &&
+      coverageOf(candidate.segments, segments) === 'all',
   )
   if (!rule) return
   warnings.add({
     code: 'REALMGATE_RULE_TOO_NARROW',
-    message: `${nameOf(options)}: ${rule.label} fits it, but it lies outside the plugin's scope`,
-    fix: `${FIX} If it is meant to be open, give it config: { access: 'public' }.`,
+    message: `${describeRoute(options)}: ${rule.label} matches it, but it is outside the plugin's scope`,
+    fix: `${OUT_OF_SCOPE_FIX} If it is meant to be open, give it config: { access: 'public' }.`,
   })
 }

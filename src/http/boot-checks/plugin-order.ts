@@ -1,4 +1,5 @@
-// What can be wrong with the place of a registration among the app's other plugins.
+// Boot checks for where and when the plugin is registered, relative to the app's routes and other
+// plugins.
 import type { FastifyInstance } from 'fastify'
 import { enforces } from '../../access/policy.js'
 import type { Warnings } from '../../warnings.js'
@@ -6,29 +7,32 @@ import { isCorsRoute } from '../compat/cors.js'
 import { parentOf } from '../compat/fastify-internals.js'
 import { middlewareWarnings } from './middleware.js'
 import { accessInPluginOptions } from './misplaced-access.js'
-import { watchOutsideRoutes } from './out-of-scope-routes.js'
-import { isOwnRoute, UNLISTED, type RouteTable } from '../route-table.js'
+import { checkOutOfScopeRoutes } from './out-of-scope-routes.js'
+import { isOwnRoute, UNLISTED_ROUTE_WARNING, type RouteTable } from '../route-table.js'
 
-/** What `printRoutes` gives for no route, or for that of @fastify/cors alone. */
-const NO_ROUTES_OF_THE_APP = /^(\(empty tree\)|└── (\(empty root node\)\s+└── )?\* \(OPTIONS\))\s*$/
+/** Matches the output of `printRoutes` when there is no route, or only that of @fastify/cors. */
+const NO_APP_ROUTES = /^(\(empty tree\)|└── (\(empty root node\)\s+└── )?\* \(OPTIONS\))\s*$/
 
-/** Call it after the hook that compiles the table has been added. */
+/**
+ * Adds the boot checks. Call this after adding the `onReady` hook that compiles the route table,
+ * because the checks read the compiled policies.
+ */
 export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Warnings): void {
-  // At the root, every route that exists already is ours to guard.
-  const guardsEarlierRoutes =
-    parentOf(app) === undefined && !NO_ROUTES_OF_THE_APP.test(app.printRoutes())
-  // Only a request shows which they are, and whether they state their access. The route table warns then.
+  // A registration in the root scope also guards the routes that were declared before it.
+  const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
+  // The plugin sees such a route, and whether it declares access, only at its first request. The
+  // route table emits the warning then. This entry is only for `realmgate check` to report.
   if (guardsEarlierRoutes)
     warnings.list({
-      ...UNLISTED,
+      ...UNLISTED_ROUTE_WARNING,
       message: 'Routes are declared before the plugin, so their access cannot be checked or listed',
     })
-  const statedForScopes = new Map<FastifyInstance, unknown[]>()
+  const ignoredAccessByScope = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
-    const stated = accessInPluginOptions(options)
-    if (stated.length > 0) statedForScopes.set(scope, stated)
+    const ignoredAccess = accessInPluginOptions(options)
+    if (ignoredAccess.length > 0) ignoredAccessByScope.set(scope, ignoredAccess)
   })
-  watchOutsideRoutes(app, table.setup, warnings)
+  checkOutOfScopeRoutes(app, table.setup, warnings)
 
   app.addHook('onReady', async () => {
     const routes = table.listed.filter(
@@ -41,19 +45,19 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
         fix: 'Await it before you declare routes. If a plugin of yours registers it, wrap that in fastify-plugin.',
       })
     }
-    for (const [scope, stated] of statedForScopes) {
-      const inside = routes.filter(
+    for (const [scope, ignoredAccess] of ignoredAccessByScope) {
+      const scopeRoutes = routes.filter(
         (route) => route.scope === scope || Object.prototype.isPrototypeOf.call(scope, route.scope),
       )
-      const policies = inside.flatMap((route) => [...route.policies.values()])
+      const policies = scopeRoutes.flatMap((route) => [...route.policies.values()])
       if (
-        !inside[0] ||
-        stated.every((access) => policies.some((policy) => enforces(policy, access)))
+        !scopeRoutes[0] ||
+        ignoredAccess.every((access) => policies.some((policy) => enforces(policy, access)))
       )
         continue
       warnings.add({
         code: 'REALMGATE_ACCESS_IGNORED',
-        message: `${inside[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,
+        message: `${scopeRoutes[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,
         fix: 'Write a rule for its prefix, or add the guard with addHook inside the plugin.',
       })
     }

@@ -1,5 +1,6 @@
-// @fastify/cors can be set to run in a hook that comes after ours. A refusal would then keep it from answering a
-// preflight, which carries no credentials, and from adding the headers that let a page read the refusal.
+// @fastify/cors can be configured to run in a hook that comes after the gate. A refusal would skip
+// that hook. Preflight requests, which carry no credentials, would then fail, and refusals would
+// lack the CORS headers that a page needs to read them.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { hooksOf, parentOf } from './fastify-internals.js'
 
@@ -10,7 +11,10 @@ type CorsRequest = FastifyRequest & { corsPreflightEnabled?: boolean }
 export const hasCors = (scope: FastifyInstance | undefined): boolean =>
   scope?.hasRequestDecorator('corsPreflightEnabled') === true
 
-/** Whether this is the `OPTIONS *` that @fastify/cors declares in its own scope, whose handler only sends the reply. */
+/**
+ * Whether this is the `OPTIONS *` route that @fastify/cors declares in its scope. The handler of
+ * that route only sends the reply.
+ */
 export function isCorsRoute(
   scope: FastifyInstance,
   { method, url }: { method: unknown; url: string | undefined },
@@ -23,32 +27,36 @@ export function isCorsRoute(
   )
 }
 
-/** Gives a late @fastify/cors, and no other hook, its turn now. `refuse` is called unless that answers a preflight. */
-export function corsBeforeRefusal(
+/**
+ * Runs the hook of @fastify/cors immediately if it is configured to run after `onRequest`. No other
+ * hook is run. Then calls `refuse`, unless the request was a preflight that got its response.
+ */
+export function runCorsBeforeRefusal(
   request: CorsRequest,
   reply: FastifyReply,
   refuse: () => void,
 ): void {
   const { server, headers } = request
   if (headers.origin === undefined) return refuse()
-  // With `preflightContinue`, it leaves the sending to its own route.
-  const next = (): void =>
-    request.corsPreflightEnabled && isCorsRoute(server, request.routeOptions)
-      ? void reply.send()
-      : refuse()
+  // With `preflightContinue`, the hook does not send the reply, but leaves that to the `OPTIONS *`
+  // route.
+  const next = (): void => {
+    if (request.corsPreflightEnabled && isCorsRoute(server, request.routeOptions)) reply.send()
+    else refuse()
+  }
   const hook = LATE_HOOKS.flatMap((name) => hooksOf(server, name)).find(
     ({ name }) => name === 'handleCors',
   )
   if (!hook) return next()
   try {
-    // Two of those hooks get a payload before their callback.
+    // preParsing and preSerialization hooks take a payload before their callback.
     Reflect.apply(
       hook,
       server,
       hook.length === 4 ? [request, reply, undefined, next] : [request, reply, next],
     )
   } catch {
-    // Its options may come from data that another hook would have loaded.
+    // The CORS options may depend on data that a skipped hook would have loaded.
     refuse()
   }
 }

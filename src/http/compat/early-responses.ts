@@ -1,17 +1,22 @@
-// A hook, such as a response cache, can answer before all of a route's access has been judged. These keep that answer back.
+// A hook, such as a response cache, can respond before all of a route's access has been checked.
+// The functions here hold such an "early response" back until the remaining checks have passed, and
+// replace it with the refusal if one fails.
 import { STATUS_CODES, type OutgoingHttpHeaders } from 'node:http'
 import { Readable } from 'node:stream'
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as nextEventLoopTick } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
 import { hasCheck } from '../../access/requirement.js'
 import { isObject } from '../../lib/json.js'
 import { Refusal } from '../../refusal.js'
 import type { Warnings } from '../../warnings.js'
-import { challenge, type ChallengeSetup } from '../challenge.js'
+import { setChallenge, type ChallengeSetup } from '../challenge.js'
 import { hasPendingWork, type RequestState } from '../request-state.js'
 
-/** What other plugins put on every answer. Any other header may belong to the one that is withheld. */
+/**
+ * Headers that other plugins add to every response, and that a refusal keeps. Any other header is
+ * removed, because it may belong to the withheld response.
+ */
 const GENERAL_HEADER =
   /^(access-control-|cross-origin-|(x-)?ratelimit-|(vary|connection|strict-transport-security|content-security-policy|referrer-policy|x-content-type-options|x-frame-options)$)/
 
@@ -24,29 +29,37 @@ export interface EarlyResponse {
   readonly isEmpty: boolean
 }
 
-/** Whether the answer must wait for the rest of the route's access. Errors never do, and one for an unmatched URL only draws a warning. */
+/**
+ * Whether the response must wait for the route's remaining access checks. Error responses never
+ * wait. An early response to a URL that matches no route only causes a warning.
+ */
 export function mustHoldResponse(
   state: RequestState,
   { status, isEmpty }: EarlyResponse,
   warnings: Warnings,
 ): boolean {
   const { request, admitted, isHandledElsewhere, policy, caller } = state
-  const isJudged = (admitted || policy.mode === 'public') && !hasPendingWork(state)
-  if (isJudged || isHandledElsewhere || status >= 400) return false
-  // To answer a preflight, or to send a stranger to https or to a login, is what early hooks are for.
+  const isFullyChecked = (admitted || policy.mode === 'public') && !hasPendingWork(state)
+  if (isFullyChecked || isHandledElsewhere || status >= 400) return false
+  // Early hooks legitimately respond to preflights, and redirect unauthenticated callers to https
+  // or to a login page.
   if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller))
     return false
   if (admitted || !request.is404) return true
   warnings.add({
     code: 'REALMGATE_ANSWERED_UNGUARDED',
     message:
-      'A hook answered a URL that matches no route before access was judged, so that answer is open to anyone',
-    fix: "Declare a route for it, with config: { access: 'public' } if that is meant, or answer in a preHandler.",
+      'A hook responded to a URL that matches no route before access was checked, so anyone can get that response',
+    fix: "Declare a route for it, with config: { access: 'public' } if that is intended, or respond in a preHandler.",
   })
   return false
 }
 
-/** A check counts on a parsed body and on validated values, such as an id that has become a number. The answer may have come before either. */
+/**
+ * Validates the request before its pending checks run, and refuses it if the body is unread or a
+ * part is invalid. A check expects a parsed body and validated values, such as an id converted to a
+ * number, but an early response may come before Fastify has done either.
+ */
 export async function validateBeforeChecks({
   request,
   pending,
@@ -54,7 +67,7 @@ export async function validateBeforeChecks({
 }: RequestState): Promise<Refusal | undefined> {
   if (validated || !pending.some(hasCheck)) return undefined
   const { headers, body, params, query } = request
-  const isUnread =
+  const isBodyUnread =
     body === undefined &&
     (headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0)
   const isValid = async ([part, value]: [string, unknown]): Promise<boolean> => {
@@ -62,7 +75,8 @@ export async function validateBeforeChecks({
       request.getValidationFunction(part as 'params')?.(value) ?? true,
     )
     if (isObject(result) && result !== value && result.error) return false
-    // Fastify's own validator converts in place. Others give the converted value, which must be what the check would see.
+    // Fastify's default validator converts values in place. Other validators return the converted
+    // value, which must then equal the unconverted value that the check will see.
     return (
       result === true ||
       result === value ||
@@ -77,85 +91,97 @@ export async function validateBeforeChecks({
     ...(body !== undefined && { body }),
   })
   const valid = await Promise.all(parts.map((part) => isValid(part).catch(() => false)))
-  if (!isUnread && valid.every(Boolean)) return undefined
+  if (!isBodyUnread && valid.every(Boolean)) return undefined
   return new Refusal('access_denied', {
     expected: 'a parsed and validated request, for the check',
-    actual: 'one that is not',
+    actual: 'a request that is unparsed or invalid',
   })
 }
 
 export function withEarlyResponseHint({ code, reason, challengeParams }: Refusal): Refusal {
-  const hint = `A hook, such as a cache, answered before this was judged, and its answer is withheld. ${reason.hint ?? ''}`
+  const hint = `A hook, such as a cache, responded before access was checked, so its response was withheld. ${reason.hint ?? ''}`
   return new Refusal(code, { ...reason, hint: hint.trim() }, challengeParams)
 }
 
-function discardAnswer(reply: FastifyReply, payload?: unknown): void {
-  for (const name of Object.keys(reply.getHeaders()).filter((each) => !GENERAL_HEADER.test(each))) {
+function discardResponse(reply: FastifyReply, payload?: unknown): void {
+  for (const name of Object.keys(reply.getHeaders()).filter(
+    (header) => !GENERAL_HEADER.test(header),
+  )) {
     reply.removeHeader(name)
-    // Older versions of Fastify leave this one.
+    // In older versions of Fastify, `reply.removeHeader` leaves the header on the raw response.
     if (!reply.raw.headersSent) reply.raw.removeHeader(name)
   }
   if (payload instanceof Readable) payload.destroy()
 }
 
-/** For a hook that called `reply.send`. Fastify must see the request as answered meanwhile, or it would go on to the handler. */
+/**
+ * Holds a response that a hook sent with `reply.send` until `verdict` settles, and throws the
+ * refusal if there is one. Meanwhile `reply.sent` must be true, or Fastify would continue to the
+ * handler.
+ */
 export async function holdResponse(
   reply: FastifyReply,
   payload: unknown,
   verdict: Promise<Refusal | undefined>,
 ): Promise<void> {
   Object.defineProperty(reply, 'sent', { value: true, configurable: true })
-  // At least a turn, in which an async hook settles and Fastify looks.
-  const [refusal] = await Promise.all([verdict, nextTurn()]).finally(() =>
+  // Wait at least one event-loop tick, so that an async hook can settle and Fastify reads
+  // `reply.sent` while it is still overridden.
+  const [refusal] = await Promise.all([verdict, nextEventLoopTick()]).finally(() =>
     Reflect.deleteProperty(reply, 'sent'),
   )
   if (!refusal) return
-  discardAnswer(reply, payload)
+  discardResponse(reply, payload)
   throw refusal
 }
 
 /**
- * For a hook that writes to `reply.raw`, which no Fastify hook sees. It is set up in `preParsing`, so a raw answer from
- * `onRequest` is not held. `judge` is asked at the first write. If it gives a
- * promise, the writes wait for that, and a refusal takes their place.
+ * Holds a response that a hook writes directly to `reply.raw`, which bypasses `onSend`. The gate
+ * calls this in `preParsing`, so a raw response from an `onRequest` hook is not held.
+ *
+ * `authorize` is called at the first write. If it returns a promise, the writes are buffered until
+ * the promise settles. They are then either replayed or replaced by the refusal.
  */
 export function holdRawResponse(
   reply: FastifyReply,
   setup: ChallengeSetup,
-  judge: (answer: EarlyResponse) => Promise<Refusal | undefined> | undefined,
+  authorize: (response: EarlyResponse) => Promise<Refusal | undefined> | undefined,
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Record<(typeof RAW_WRITES)[number], RawWrite>
-  let state: 'unasked' | 'holding' | 'open' | 'refused' = 'unasked'
-  const held: Array<() => unknown> = []
+  let state: 'unchecked' | 'holding' | 'open' | 'refused' = 'unchecked'
+  const bufferedWrites: Array<() => unknown> = []
 
   const release = (refusal: Refusal | undefined): void => {
     state = 'open'
     if (refusal) {
       const { statusCode, code, message } = refusal
-      discardAnswer(reply.hijack())
-      challenge(reply.type('application/json; charset=utf-8'), refusal, setup)
+      discardResponse(reply.hijack())
+      setChallenge(reply.type('application/json; charset=utf-8'), refusal, setup)
       raw.writeHead(statusCode, reply.getHeaders() as OutgoingHttpHeaders)
       raw.end(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
       state = 'refused'
       return
     }
-    for (const write of held) write()
+    for (const write of bufferedWrites) write()
     if (!raw.writableEnded) raw.emit('drain')
   }
 
   for (const name of RAW_WRITES) {
     const original = methods[name].bind(raw)
     methods[name] = (...args) => {
-      if (state === 'unasked') {
+      if (state === 'unchecked') {
         const status = name === 'writeHead' ? Number(args[0]) : raw.statusCode
-        const verdict = judge({ status, isEmpty: status === 204 || (name === 'end' && !args[0]) })
+        const verdict = authorize({
+          status,
+          isEmpty: status === 204 || (name === 'end' && !args[0]),
+        })
         state = verdict ? 'holding' : 'open'
         verdict?.then(release).catch((error: Error) => raw.destroy(error))
       }
       if (state === 'open') return original(...args)
-      if (state === 'holding') held.push(() => original(...args))
-      // Fastify would otherwise take the request for unanswered, and go on to the handler.
+      if (state === 'holding') bufferedWrites.push(() => original(...args))
+      // Otherwise Fastify would treat the reply as not sent, and continue to the handler.
       if (name === 'end') reply.hijack()
       return name === 'write' ? false : raw
     }

@@ -1,8 +1,9 @@
-// Fastify has no public way to see a scope's hooks or children, or to put a hook ahead of earlier ones. This is the one
-// place that reaches inside for that. fastify-checks.ts stops the boot if a version keeps them elsewhere.
+// Fastify has no public API to list a scope's hooks or children, or to insert a hook before
+// existing ones. All reads of its private fields go through this file. The self-test in
+// boot-checks/fastify-self-test.ts stops the boot if a Fastify version stores them elsewhere.
 import type { FastifyInstance, onRequestHookHandler, onRouteHookHandler } from 'fastify'
 
-/** The hooks that run before the handler, in their order. */
+/** The hooks that run before the handler, in execution order. */
 export const REQUEST_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
 
 export type RequestHook = (typeof REQUEST_HOOKS)[number]
@@ -19,7 +20,10 @@ export function rootOf(scope: FastifyInstance): FastifyInstance {
   return parent ? rootOf(parent) : scope
 }
 
-/** What Fastify or a plugin keeps under a private symbol, on a scope or a parent of it, or on any other object. */
+/**
+ * Reads a value that Fastify or a plugin stores under a private symbol, by the symbol's
+ * description. It also searches the prototype chain, which for a scope means its parent scopes.
+ */
 export function privateField(owner: unknown, description: string): unknown {
   if (typeof owner !== 'object' || owner === null) return undefined
   const key = Object.getOwnPropertySymbols(owner).find(
@@ -28,7 +32,7 @@ export function privateField(owner: unknown, description: string): unknown {
   return key ? Reflect.get(owner, key) : privateField(Object.getPrototypeOf(owner), description)
 }
 
-/** The scope and all that have been made inside it so far. */
+/** Returns the scope and all of its descendants that have been created so far. */
 export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
   return [
     scope,
@@ -36,25 +40,35 @@ export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
   ]
 }
 
-export const listOfHooks = (scope: FastifyInstance, name: string): Hook[] =>
+/** Returns Fastify's internal array of hooks, not a copy. Changing it changes the scope's hooks. */
+export const internalHooksOf = (scope: FastifyInstance, name: string): Hook[] =>
   (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
 
-const unwrapped = new WeakMap<Hook, Hook>()
+/** Maps a tracer's wrapper to the hook that the app passed to `addHook`. */
+const originalHooks = new WeakMap<Hook, Hook>()
 
-/** In their order, inherited ones included, and as the app gave them. */
+/**
+ * Returns a scope's hooks in execution order, including inherited ones. A hook that a tracer has
+ * wrapped is returned unwrapped.
+ */
 export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerialization'): Hook[] =>
-  listOfHooks(scope, name).map((hook) => unwrapped.get(hook) ?? hook)
+  internalHooksOf(scope, name).map((hook) => originalHooks.get(hook) ?? hook)
 
-/** A tracer such as @fastify/otel replaces `addHook`, to wrap each hook. If one has, we note from now on what it wraps. */
+/**
+ * A tracer such as @fastify/otel replaces `addHook` in order to wrap each hook, which hides guards
+ * from the plugin. If `addHook` has been replaced, this records the original function of every hook
+ * that is added afterwards.
+ */
 export function trackWrappedHooks(app: FastifyInstance): void {
   const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance
   if (addHook.name === 'addHook') return
   Reflect.set(app, 'addHook', function (this: FastifyInstance, name: string, hook: Hook) {
     const result = addHook.call(this, name, hook)
-    if (name !== 'preSerialization' && !REQUEST_HOOKS.some((known) => known === name)) return result
+    if (name !== 'preSerialization' && !REQUEST_HOOKS.some((hookName) => hookName === name))
+      return result
     this.after(() => {
-      const stored = listOfHooks(this, name).at(-1)
-      if (stored) unwrapped.set(stored, hook)
+      const stored = internalHooksOf(this, name).at(-1)
+      if (stored) originalHooks.set(stored, hook)
     })
     return result
   })
@@ -76,7 +90,7 @@ export function addFirstHook(
   name: 'onRoute' | RequestHook,
   hook: Hook,
 ): void {
-  const hooks = listOfHooks(scope, name)
+  const hooks = internalHooksOf(scope, name)
   if (hooks.length > 0) hooks.unshift(hook)
   else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)
 }

@@ -1,22 +1,26 @@
-// NestJS pins a Fastify that still has three ways to skip a hook. In the plugin's scope, each is closed as Fastify has closed it since.
+// NestJS pins a Fastify version with three bugs that let a request skip a hook. This file applies
+// the fixes of later Fastify versions to the plugin's scope.
 import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { isObject } from '../../lib/json.js'
-import { requireInternal } from '../boot-checks/fastify-self-test.js'
+import { assertInternal } from '../boot-checks/fastify-self-test.js'
 import { privateField } from './fastify-internals.js'
 
-/** The same as in package.json. The service's log needs 5.10. */
+/** Must match the range in package.json. The service's logging needs Fastify 5.10. */
 export const FASTIFY_VERSIONS = '^5.10.0'
 
-/** Fastify loads us on a prerelease of its next major version, which may have branched off before a fix. */
+/**
+ * Fastify also loads the plugin on a prerelease of its next major version. A prerelease may have
+ * been branched off before the fix, so it is always patched.
+ */
 const mayLackFix = ({ version }: FastifyInstance, fixedIn: string): boolean =>
   !/^\d+\.\d+\.\d+$/.test(version) || version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
 
 export function patchOlderFastify(app: FastifyInstance): void {
-  if (mayLackFix(app, '5.12.10')) stopAtDisconnect(app)
+  if (mayLackFix(app, '5.12.10')) patchReplyThen(app)
   if (mayLackFix(app, '5.12.8')) {
-    keepNotFoundHooks(app)
-    refuseBadUrls(app)
+    patchCallNotFound(app)
+    patchBadUrlHandling(app)
   }
 }
 
@@ -26,12 +30,12 @@ function replyMethod<Name extends 'then' | 'callNotFound'>(
 ): FastifyReply[Name] {
   const method = (privateField(app, 'fastify.Reply') as { prototype?: FastifyReply } | undefined)
     ?.prototype?.[name]
-  requireInternal(app, typeof method === 'function', `reply.${name}`)
+  assertInternal(app, typeof method === 'function', `reply.${name}`)
   return method as FastifyReply[Name]
 }
 
-/** Whether a request holds its route's context under the name that we know. */
-function findsRouteContext(app: FastifyInstance): boolean {
+/** Whether a request stores its route context under the private symbol that the patch reads. */
+function canReadRouteContext(app: FastifyInstance): boolean {
   const Request = privateField(app, 'fastify.Request')
   const context = {}
   return (
@@ -43,8 +47,11 @@ function findsRouteContext(app: FastifyInstance): boolean {
   )
 }
 
-/** GHSA-xf8g-mcp2-r5vm: a hook catches a guard's refusal and returns `reply`, the client hangs up, and the handler runs. */
-function stopAtDisconnect(app: FastifyInstance): void {
+/**
+ * Patches GHSA-xf8g-mcp2-r5vm. If a hook catches a guard's refusal and returns `reply`, and the
+ * client then disconnects, Fastify runs the handler.
+ */
+function patchReplyThen(app: FastifyInstance): void {
   const then = replyMethod(app, 'then')
   app.decorateReply(
     'then',
@@ -54,13 +61,16 @@ function stopAtDisconnect(app: FastifyInstance): void {
   )
 }
 
-/** GHSA-gm8r-x7h4-fm5r: each route has a copy of its not-found handler, which may be from before that had its hooks. */
-function keepNotFoundHooks(app: FastifyInstance): void {
+/**
+ * Patches GHSA-gm8r-x7h4-fm5r. Each route has a copy of its not-found handler's context. The copy
+ * may have been made before that handler got its hooks, so `reply.callNotFound()` would skip them.
+ */
+function patchCallNotFound(app: FastifyInstance): void {
   const callNotFound = replyMethod(app, 'callNotFound')
-  requireInternal(app, findsRouteContext(app), "a request's route")
+  assertInternal(app, canReadRouteContext(app), "a request's route")
   app.addHook('onReady', async () => {
     const handler = privateField(app, 'fastify.404ContextKey')
-    requireInternal(app, isObject(handler), 'the not-found handler')
+    assertInternal(app, isObject(handler), 'the not-found handler')
   })
   app.decorateReply('callNotFound', function (this: FastifyReply) {
     const copy = privateField(
@@ -73,9 +83,12 @@ function keepNotFoundHooks(app: FastifyInstance): void {
   })
 }
 
-/** A URL that cannot be decoded, sent with a method that has no route, goes to a not-found handler with no hook before it. */
-function refuseBadUrls(app: FastifyInstance): void {
-  const answer =
+/**
+ * Responds with an error to a malformed URL. Without this patch, a URL that cannot be decoded, sent
+ * with a method that has no route, goes to a not-found handler without running any hook.
+ */
+function patchBadUrlHandling(app: FastifyInstance): void {
+  const respondWith =
     (statusCode: number, code: string) =>
     (_path: string, _request: IncomingMessage, response: ServerResponse) => {
       const body = JSON.stringify({
@@ -87,9 +100,9 @@ function refuseBadUrls(app: FastifyInstance): void {
       response.writeHead(statusCode, { 'content-type': 'application/json' }).end(body)
     }
   const { router = {} } = (privateField(app, 'fastify.404') ?? {}) as { router?: object }
-  requireInternal(app, 'onBadUrl' in router, 'the router of unmatched URLs')
+  assertInternal(app, 'onBadUrl' in router, 'the router of unmatched URLs')
   Object.assign(router, {
-    onBadUrl: answer(400, 'FST_ERR_BAD_URL'),
-    onMaxParamLength: answer(414, 'FST_ERR_MAX_PARAM_LENGTH'),
+    onBadUrl: respondWith(400, 'FST_ERR_BAD_URL'),
+    onMaxParamLength: respondWith(414, 'FST_ERR_MAX_PARAM_LENGTH'),
   })
 }

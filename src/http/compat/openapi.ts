@@ -6,8 +6,11 @@ import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import type { ListedRoute } from '../route-table.js'
 
-/** Carries a route's identity through @fastify/swagger, which may rename paths. It never reaches the reader. */
-const MARK = 'x-realmgate-route'
+/**
+ * A temporary schema field that identifies a route in the output of @fastify/swagger, which may
+ * rewrite paths. It is removed from the final document.
+ */
+const ROUTE_MARKER = 'x-realmgate-route'
 
 const REFUSAL_SCHEMA = {
   type: 'object',
@@ -25,8 +28,9 @@ type Generate = (options?: { yaml?: boolean }) => Json | string
 let tablesDescribed = 0
 
 /**
- * Makes `app.swagger()` show the enforced access. The finished document is edited, not the routes' schemas: a response
- * schema would filter what a custom error handler sends, and one schema cannot tell a route's methods apart.
+ * Makes `app.swagger()` show the access that is enforced. This edits the generated document instead
+ * of describing access in the routes' schemas, for two reasons: a response schema would filter what
+ * a custom error handler sends, and all methods of a route share one schema.
  */
 export async function describeInOpenApi(
   app: FastifyInstance,
@@ -40,47 +44,51 @@ export async function describeInOpenApi(
   const generate = (owner.swagger as Generate).bind(owner)
   const { stringify } = await import('yaml')
 
-  // Fastify has compiled the schemas by now; only @fastify/swagger still reads these objects.
-  const table = tablesDescribed++
-  const byMark = new Map<unknown, ListedRoute>(
-    routes.map((route, index) => [`${table}.${index}`, route]),
+  // Adding the marker is safe: Fastify has already compiled the schemas, and only @fastify/swagger
+  // still reads these objects.
+  const tableId = tablesDescribed++
+  const routesByMarker = new Map<unknown, ListedRoute>(
+    routes.map((route, index) => [`${tableId}.${index}`, route]),
   )
-  for (const [mark, { options }] of byMark)
-    Object.assign(options, { schema: { ...options.schema, [MARK]: mark } })
+  for (const [marker, { options }] of routesByMarker)
+    Object.assign(options, { schema: { ...options.schema, [ROUTE_MARKER]: marker } })
 
   let document: Json | undefined
-  const described: Generate = (options) => {
-    document ??= withAccess(generate() as Json, byMark, acceptsCertificates)
+  const generateWithAccess: Generate = (options) => {
+    document ??= addAccessToDocument(generate() as Json, routesByMarker, acceptsCertificates)
     return options?.yaml === true ? stringify(document, { aliasDuplicateObjects: false }) : document
   }
-  Object.assign(owner, { swagger: described })
+  Object.assign(owner, { swagger: generateWithAccess })
 }
 
-function withAccess(
+function addAccessToDocument(
   document: Json,
-  byMark: ReadonlyMap<unknown, ListedRoute>,
+  routesByMarker: ReadonlyMap<unknown, ListedRoute>,
   acceptsCertificates: boolean,
 ): Json {
   const setup = {
-    schemes: tokenSchemes(document),
+    schemes: ensureTokenSchemes(document),
     isVersion2: document.swagger !== undefined,
     acceptsCertificates,
   }
-  for (const item of Object.values(isObject(document.paths) ? document.paths : {}).filter(
+  for (const pathItem of Object.values(isObject(document.paths) ? document.paths : {}).filter(
     isObject,
   )) {
-    for (const [method, marked] of Object.entries(item)) {
-      if (!isObject(marked)) continue
-      const { [MARK]: mark, ...operation } = marked
-      const policy = byMark.get(mark)?.policies.get(method.toUpperCase())
-      if (policy) item[method] = describeOperation(operation, policy, setup)
+    for (const [method, markedOperation] of Object.entries(pathItem)) {
+      if (!isObject(markedOperation)) continue
+      const { [ROUTE_MARKER]: marker, ...operation } = markedOperation
+      const policy = routesByMarker.get(marker)?.policies.get(method.toUpperCase())
+      if (policy) pathItem[method] = describeOperation(operation, policy, setup)
     }
   }
   return document
 }
 
-/** The document's schemes that carry a token, each with whether it can name scopes. One is added if there is none. */
-function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]> {
+/**
+ * Returns the document's security schemes that carry a token, and whether each supports OAuth
+ * scopes. Adds a bearer scheme to the document if it has no such scheme.
+ */
+function ensureTokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]> {
   const isVersion2 = document.swagger !== undefined
   const parent = (isVersion2 ? document : (document.components ??= {})) as Json
   const field = isVersion2 ? 'securityDefinitions' : 'securitySchemes'
@@ -88,14 +96,14 @@ function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]>
     string,
     { type?: string; scheme?: string; name?: string }
   >
-  const found = Object.entries(declared).flatMap(([name, scheme]): Array<[string, boolean]> => {
+  const schemes = Object.entries(declared).flatMap(([name, scheme]): Array<[string, boolean]> => {
     if (scheme.type === 'oauth2' || scheme.type === 'openIdConnect') return [[name, true]]
     return (scheme.scheme ?? '').toLowerCase() === 'bearer' ||
       scheme.name?.toLowerCase() === 'authorization'
       ? [[name, false]]
       : []
   })
-  if (found.length > 0) return found
+  if (schemes.length > 0) return schemes
   const bearer = isVersion2
     ? { type: 'apiKey', in: 'header', name: 'Authorization' }
     : { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
@@ -104,7 +112,7 @@ function tokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]>
 }
 
 interface DocumentSetup {
-  readonly schemes: ReturnType<typeof tokenSchemes>
+  readonly schemes: ReturnType<typeof ensureTokenSchemes>
   readonly isVersion2: boolean
   readonly acceptsCertificates: boolean
 }
@@ -115,7 +123,7 @@ function describeOperation(
   { schemes, isVersion2, acceptsCertificates }: DocumentSetup,
 ): Json {
   const { mode, requirements } = policy
-  // A route that is public to us may have other security of its own, such as basic authentication.
+  // A `public` route may declare other security, such as basic authentication, which is kept.
   if (mode === 'public') return { security: [], ...operation }
   const scopes = [...new Set(requirements.flatMap((requirement) => toList(requirement.scopes)))]
   const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesNamed).map(describeRole))]
@@ -123,14 +131,14 @@ function describeOperation(
     ...new Set(
       requirements
         .flatMap(flatten)
-        .flatMap((each) => toList(each.permissions).map(describePermission)),
+        .flatMap((requirement) => toList(requirement.permissions).map(describePermission)),
     ),
   ]
-  const orUnproven = acceptsCertificates
+  const certificateClause = acceptsCertificates
     ? ', or is bound to a client certificate that did not come with it'
     : ''
   const access = describeAccess(effectiveAccess(policy))
-  const refusal = (description: string): Json =>
+  const refusalResponse = (description: string): Json =>
     isVersion2
       ? { description, schema: REFUSAL_SCHEMA }
       : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
@@ -147,10 +155,10 @@ function describeOperation(
     ...(permissions.length > 0 && { 'x-required-permissions': permissions }),
     responses: {
       ...(mode !== 'deny' && {
-        401: refusal(`The access token is missing or not valid${orUnproven}.`),
+        401: refusalResponse(`The access token is missing or not valid${certificateClause}.`),
       }),
       ...((mode === 'deny' || requirements.length > 0) && {
-        403: refusal('The caller lacks the right.'),
+        403: refusalResponse('The caller lacks the right.'),
       }),
       ...(operation.responses as Json | undefined),
     },

@@ -1,20 +1,26 @@
 import type { FastifyInstance } from 'fastify'
 import createRouter, { type HTTPMethod, type HTTPVersion, type Instance } from 'find-my-way'
 
-/** A router of Fastify's own kind, which says which of these routes a URL matches. `findRoute` says only that some route does. */
+/**
+ * Builds a find-my-way router, the kind that Fastify uses, to look up which of `routes` a URL
+ * matches. Fastify's `findRoute` only reports that some route matches.
+ */
 export function routerFor(
   app: FastifyInstance,
   caseSensitive: boolean,
   routes: ReadonlyArray<{ method: string; path: string }>,
 ): Instance<HTTPVersion.V1> {
-  const { routerOptions, ...older } = app.initialConfig
-  const isOn = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean =>
-    routerOptions?.[name] === true || older[name] === true
+  const { routerOptions, ...topLevelOptions } = app.initialConfig
+  const isEnabled = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean =>
+    routerOptions?.[name] === true || topLevelOptions[name] === true
   const router = createRouter({
     caseSensitive,
-    ignoreTrailingSlash: isOn('ignoreTrailingSlash'),
-    ignoreDuplicateSlashes: isOn('ignoreDuplicateSlashes'),
-    maxParamLength: Math.max(routerOptions?.maxParamLength ?? 100, older.maxParamLength ?? 100),
+    ignoreTrailingSlash: isEnabled('ignoreTrailingSlash'),
+    ignoreDuplicateSlashes: isEnabled('ignoreDuplicateSlashes'),
+    maxParamLength: Math.max(
+      routerOptions?.maxParamLength ?? 100,
+      topLevelOptions.maxParamLength ?? 100,
+    ),
     allowUnsafeRegex: true,
   })
   for (const route of routes) {
