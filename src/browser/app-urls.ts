@@ -5,25 +5,29 @@ import { Refusal } from '../refusal.js'
 import type { BrowserSettings } from './options.js'
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
-/** It travels in a cookie. */
-const MAX_RETURN_LENGTH = 1000
+/** The return URL is stored in the login cookie, so its length is limited. */
+const MAX_RETURN_URL_LENGTH = 1000
 
-/** The app's own address and its front ends': who may use the cookie, and where a browser may be sent. */
+/**
+ * The public URLs of the app and its front ends. They decide which origins may write with the
+ * session cookie, and where a browser may be redirected.
+ */
 export class AppUrls {
   readonly #appUrl: string
   readonly #prefix: string
-  readonly #origins: readonly string[]
+  /** The origin of `appUrl` comes first. */
+  readonly #allowedOrigins: readonly string[]
   readonly home: string
 
   constructor({ appUrl, frontendOrigins }: BrowserSettings, prefix: string) {
     this.#appUrl = appUrl
     this.#prefix = prefix.replace(/\/$/, '')
-    this.#origins = [new URL(appUrl).origin, ...frontendOrigins]
+    this.#allowedOrigins = [new URL(appUrl).origin, ...frontendOrigins]
     this.home = new URL(`${appUrl}/`).href
   }
 
-  /** The public URL of one of our routes. */
-  urlOf(route: string): string {
+  /** Returns the public URL of one of the plugin's routes, such as `/auth/login`. */
+  routeUrl(route: string): string {
     return publicUrl(this.#appUrl, this.#prefix + route)
   }
 
@@ -31,60 +35,69 @@ export class AppUrls {
     return routeOptions.url === this.#prefix + route
   }
 
-  /** The public URL that a request was for, with its query. */
-  pageOf(request: FastifyRequest): string {
+  /** Returns the public URL of a request, including its query string. */
+  requestUrl(request: FastifyRequest): string {
     return (
       publicUrl(this.#appUrl, pathOf(request)) + (/\?[^#]*/.exec(request.originalUrl)?.[0] ?? '')
     )
   }
 
-  /** The address as a browser would understand it, if that is on one of our origins. A path lies beneath `appUrl`, whether it says so or not. */
-  allowedUrl(address: unknown): string | undefined {
+  /**
+   * Resolves a redirect target as a browser would. Returns `undefined` unless the result is on an
+   * allowed origin, which prevents open redirects. A path is always placed under the base path of
+   * `appUrl`, whether or not it starts with that base path.
+   */
+  allowedUrl(target: unknown): string | undefined {
     if (
-      typeof address !== 'string' ||
-      !/^(\/|https?:\/\/)/.test(address) ||
-      !URL.canParse(address, this.home)
+      typeof target !== 'string' ||
+      !/^(\/|https?:\/\/)/.test(target) ||
+      !URL.canParse(target, this.home)
     )
       return undefined
-    const url = new URL(address, this.home)
-    if (!this.#origins.includes(url.origin) || url.username + url.password !== '') return undefined
-    const isPath = address.startsWith('/') && url.origin === this.#origins[0]
+    const url = new URL(target, this.home)
+    if (!this.#allowedOrigins.includes(url.origin) || url.username + url.password !== '')
+      return undefined
+    const isPath = target.startsWith('/') && url.origin === this.#allowedOrigins[0]
     const href = isPath ? publicUrl(this.#appUrl, url.pathname) + url.search + url.hash : url.href
-    return href.length <= MAX_RETURN_LENGTH ? href : undefined
+    return href.length <= MAX_RETURN_URL_LENGTH ? href : undefined
   }
 
-  /** Browsers attach cookies to other sites' requests too. Reads are kept from them by CORS; writes and WebSockets are not. */
+  /**
+   * Protects against CSRF, since browsers also attach cookies to requests made by other sites. CORS
+   * stops those sites from reading a response, but it does not stop writes or WebSockets.
+   */
   checkOrigin({ method, headers }: FastifyRequest): Refusal | undefined {
     if (
       SAFE_METHODS.includes(method) &&
       headers.upgrade?.toLowerCase().includes('websocket') !== true
     )
       return undefined
-    // Under `Referrer-Policy: no-referrer`, a page's own forms say "null".
+    // Under `Referrer-Policy: no-referrer`, even a same-origin form sends `Origin: null`.
     if (
-      this.#origins.includes(headers.origin ?? '') ||
+      this.#allowedOrigins.includes(headers.origin ?? '') ||
       (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin')
     )
       return undefined
     return new Refusal('access_denied', {
-      expected: `an Origin of ${show(this.#origins)}`,
+      expected: `an Origin of ${show(this.#allowedOrigins)}`,
       actual: show(headers.origin),
-      hint: 'A write by cookie must come from appUrl or one of frontendOrigins. Other clients send a bearer token.',
+      hint: 'A write request that uses the session cookie must come from appUrl or one of frontendOrigins. Other clients must send a bearer token.',
     })
   }
 }
 
-/** Whether the browser will show the answer as a page. */
+/** Whether the request is a page navigation, as opposed to a call from a script. */
 export function isNavigation({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, accept } = headers
-  const wantsPage =
+  const acceptsHtml =
     accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
-  // A service worker that passes a navigation on loses the destination, and may lose the mode.
+  // When a service worker forwards a navigation, the destination is lost, and sometimes the mode
+  // too.
   if (destination === 'empty')
     return (
       mode === 'navigate' ||
-      (mode === 'same-origin' && wantsPage && headers['upgrade-insecure-requests'] === '1')
+      (mode === 'same-origin' && acceptsHtml && headers['upgrade-insecure-requests'] === '1')
     )
-  // Node's own fetch sends a mode and no destination.
-  return destination === undefined ? mode === 'navigate' || wantsPage : destination === 'document'
+  // Node's built-in fetch sends a mode but no destination.
+  return destination === undefined ? mode === 'navigate' || acceptsHtml : destination === 'document'
 }

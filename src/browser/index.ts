@@ -26,40 +26,40 @@ import { ServerSessionStorage } from './session/server-storage.js'
 
 export type { BrowserOptions } from './options.js'
 
-/** Of the header limit, what is left for the URL, other cookies and other headers. */
-const SPARE_HEADER_BYTES = 4096
+/** Room within the header size limit for the URL, other cookies and other headers. */
+const RESERVED_HEADER_BYTES = 4096
 
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
-  const browser = parseBrowserOptions(options)
+  const browserSettings = parseBrowserOptions(options)
   const registration = registrationOf(app)
   if (registration?.app !== app)
     throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
   const { settings, scheduler, revocations, authenticator } = registration
-  const realm = onlyRealmOf(registration)
-  warnOfSetup(app, browser, realm)
+  const realm = requireSingleRealm(registration)
+  warnAboutSetup(app, browserSettings, realm)
   const stopDetectingPauses = settings.pauses.start()
   app.addHook('onClose', async () => stopDetectingPauses())
 
-  const urls = new AppUrls(browser, app.prefix)
+  const urls = new AppUrls(browserSettings, app.prefix)
   const pages = {
-    forbiddenPage: pageFor('forbiddenPage', browser, urls),
-    errorPage: pageFor('errorPage', browser, urls),
+    forbiddenPage: resolvePageOption('forbiddenPage', browserSettings, urls),
+    errorPage: resolvePageOption('errorPage', browserSettings, urls),
   }
-  const cookies = new Cookies(browser, realm.options.issuer)
+  const cookies = new Cookies(browserSettings, realm.options.issuer)
   const oidcClient = new OidcClient(
     realm,
     settings,
     scheduler,
-    browser,
-    urls.urlOf('/auth/callback'),
+    browserSettings,
+    urls.routeUrl('/auth/callback'),
   )
   const logoutFlow = new LogoutFlow(realm, revocations, oidcClient, app.log)
-  const storage = createSessionStorage(registration, browser, {
+  const storage = createSessionStorage(registration, browserSettings, {
     cookies,
-    secrets: browser.cookieSecrets,
-    owner: [realm.options.issuer, browser.clientId],
+    secrets: browserSettings.cookieSecrets,
+    owner: [realm.options.issuer, browserSettings.clientId],
     refresh: (session, demand) =>
-      logoutFlow.unlessEnded(session, oidcClient.refresh(session, demand)),
+      logoutFlow.rejectIfLoggedOut(session, oidcClient.refresh(session, demand)),
     cacheSize: settings.cacheSize,
     timeoutSeconds: settings.timeoutSeconds,
   })
@@ -76,7 +76,8 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   authenticator.useSessions(sessions)
 
   new NavigationErrors({ cookies, storage, sessions, loginFlow, urls, ...pages }).addHooks(app)
-  if (browser.frontendOrigins.length > 0) allowFrontends(registration, browser.frontendOrigins)
+  if (browserSettings.frontendOrigins.length > 0)
+    allowFrontends(registration, browserSettings.frontendOrigins)
   app.addHook('onSend', (_request, reply, payload, done) => {
     if (cookies.hasWritten(reply)) cacheHeaders.preventSharedCaching(reply)
     done(null, payload)
@@ -92,15 +93,15 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   })
 }
 
-function onlyRealmOf({ realms }: Registration): Realm {
+function requireSingleRealm({ realms }: Registration): Realm {
   const [realm] = realms.configured
   if (realm && !realms.hasMultipleRealms) return realm
   throw new Error(
-    'realmgate/browser: it signs in at one realm, and fastify-realmgate has several. Give this part of the app a scope with one realm',
+    'realmgate/browser: it signs in at one realm, but fastify-realmgate is configured with several. Put this part of the app in its own Fastify scope with a single realm',
   )
 }
 
-function warnOfSetup(
+function warnAboutSetup(
   { log }: FastifyInstance,
   { appUrl, clientId }: BrowserSettings,
   { options }: Realm,
@@ -115,13 +116,13 @@ function warnOfSetup(
     )
 }
 
-function pageFor(
+function resolvePageOption(
   option: 'forbiddenPage' | 'errorPage',
-  browser: BrowserSettings,
+  browserSettings: BrowserSettings,
   urls: AppUrls,
 ): string | undefined {
-  const url = urls.allowedUrl(browser[option])
-  if (browser[option] === undefined || url !== undefined) return url
+  const url = urls.allowedUrl(browserSettings[option])
+  if (browserSettings[option] === undefined || url !== undefined) return url
   throw new TypeError(
     `${OPTIONS_NAME}.${option} must be a path that starts with a slash, or a URL on one of frontendOrigins`,
   )
@@ -130,13 +131,18 @@ function pageFor(
 function createSessionStorage(
   { app, settings }: Registration,
   { store }: BrowserSettings,
-  parts: SessionStorageDeps,
+  deps: SessionStorageDeps,
 ): SessionStorage {
-  const inCookie = new CookieSessionStorage(parts, headerLimitOf(app) - SPARE_HEADER_BYTES)
-  return store ? new ServerSessionStorage(parts, store[OPEN](settings), inCookie) : inCookie
+  const cookieStorage = new CookieSessionStorage(deps, headerLimitOf(app) - RESERVED_HEADER_BYTES)
+  return store
+    ? new ServerSessionStorage(deps, store[OPEN](settings), cookieStorage)
+    : cookieStorage
 }
 
-/** Sign-in for browsers, with the tokens out of JavaScript's reach. Register it after the main plugin; routes and rules stay as they are. */
+/**
+ * Signs browser users in, and keeps their tokens out of JavaScript's reach. Register it after the
+ * main plugin. Routes and rules need no changes.
+ */
 const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate/browser',
 })

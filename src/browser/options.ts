@@ -11,24 +11,42 @@ import {
 } from '../lib/schema.js'
 
 export interface BrowserOptions {
-  /** A confidential client with the standard flow, whose redirect URI is `<appUrl>/auth/callback`. */
+  /** A confidential client with the standard flow and the redirect URI `<appUrl>/auth/callback`. */
   clientId: string
   clientSecret: string
   /** This app's URL as browsers see it. */
   appUrl: string
-  /** Each of at least 32 characters. The first seals, and any opens. */
+  /**
+   * The secrets that seal (encrypt) cookies, each at least 32 characters long. The first secret
+   * encrypts new cookies, and all of them are tried for decryption, so secrets can be rotated.
+   */
   cookieSecrets: readonly string[]
-  /** Other origins that may write by cookie, read answers and be returned to. Default: none. */
+  /**
+   * Other origins that may send write requests with the session cookie, read responses (CORS), and
+   * be the target of `returnTo`. Default: none.
+   */
   frontendOrigins?: readonly string[]
-  /** `'none'` for a front end on another site. Default: `'lax'`. */
+  /**
+   * The session cookie's `SameSite` attribute. Use `'none'` for a front end on another site.
+   * Default: `'lax'`.
+   */
   sameSite?: 'lax' | 'none'
-  /** Where a page navigation goes in place of a 403: a local path, or a URL on a listed origin. */
+  /**
+   * Where a page navigation is redirected instead of getting a 403: a local path, or a URL on one
+   * of `frontendOrigins`.
+   */
   forbiddenPage?: string
-  /** Where a failed sign-in goes, with its code as `?error=`. It must be public. Default: a plain page of ours. */
+  /**
+   * Where a failed sign-in is redirected, with the error code in `?error=`. The page must be
+   * public. Default: the plugin's built-in error page.
+   */
   errorPage?: string
-  /** Asked for at each sign-in, beside `openid`. Default: none. */
+  /** OAuth scopes to request at every sign-in, in addition to `openid`. Default: none. */
   scopes?: readonly string[]
-  /** From `redisSessions`. The cookie is then a random id. Default: the cookie holds the session. */
+  /**
+   * A server-side session store from `redisSessions`. With a store, the cookie holds only a random
+   * id. Default: the cookie holds the whole session.
+   */
   store?: SessionStore
 }
 
@@ -53,7 +71,7 @@ const schema = strictObject({
     ),
   ),
   frontendOrigins: v.optional(v.array(origin, 'must be a list'), []),
-  // With 'strict' the cookie would not come along on the way back from Keycloak.
+  // 'strict' is not offered: the browser would omit the cookie on the redirect back from Keycloak.
   sameSite: v.optional(v.picklist(['lax', 'none'], "must be 'lax' or 'none'"), 'lax'),
   forbiddenPage: v.optional(nonBlankString),
   errorPage: v.optional(nonBlankString),

@@ -3,16 +3,19 @@ import type { Authenticator } from '../../http/authenticator.js'
 import type { Json } from '../../lib/json.js'
 import { isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
-import type { Cookies, PendingLogin } from '../session/cookies.js'
-import { intentIn, randomPartOf, stateFor, type LoginIntent } from './state-parameter.js'
+import { STEP_UP_FIELD, type Cookies, type PendingLogin, type StepUp } from '../session/cookies.js'
+import { decodeState, encodeState, randomPartOf, type LoginIntent } from './state-parameter.js'
 import { GrantRejectedError, type OidcClient } from './oidc-client.js'
 import type { SessionStorage } from '../session/session.js'
 import type { SessionAuthenticator } from '../session/session-authenticator.js'
 
-/** As long as Keycloak itself waits for a login by default. */
-const LOGIN_SECONDS = 1800
-/** A longer one is not repeated in the cookie, or the two would not fit a proxy's 4 KiB of headers. */
-const MAX_KEPT_STATE_LENGTH = 500
+/** The same as Keycloak's default login timeout. */
+const LOGIN_TIMEOUT_SECONDS = 1800
+/**
+ * The login cookie stores only the random part of a longer `state`. Otherwise the cookie and the
+ * Location header together would exceed a proxy's 4 KiB limit on response headers.
+ */
+const MAX_STORED_STATE_LENGTH = 500
 
 export interface LoginFlowDeps {
   readonly authenticator: Authenticator
@@ -33,7 +36,10 @@ export class SignInError extends Error {
   }
 }
 
-/** The way to Keycloak's login page and back. Each method gives the URL that the browser goes to next. */
+/**
+ * The authorization code flow: the redirect to Keycloak's login page, and the callback. Both public
+ * methods return the URL to redirect the browser to.
+ */
 export class LoginFlow {
   readonly #deps: LoginFlowDeps
 
@@ -41,80 +47,87 @@ export class LoginFlow {
     this.#deps = deps
   }
 
-  /** `trip` is for a page that asks more of a user who is signed in. */
-  async start(
-    reply: FastifyReply,
-    intent: LoginIntent,
-    trip?: PendingLogin['trip'],
-  ): Promise<string> {
+  /**
+   * Sets the login cookie and returns the URL of Keycloak's login page. `stepUp` is set when a page
+   * requires more from a user who is already signed in.
+   */
+  async start(reply: FastifyReply, intent: LoginIntent, stepUp?: StepUp): Promise<string> {
     const { cookies, oidcClient, urls } = this.#deps
-    const state = stateFor(intent, urls)
+    const state = encodeState(intent, urls)
     const { url, nonce, verifier } = await oidcClient.startLogin(
       state,
       intent.parameters,
-      trip?.scopes,
+      stepUp?.scopes,
     )
-    const kept =
-      state.length <= MAX_KEPT_STATE_LENGTH
+    const stored =
+      state.length <= MAX_STORED_STATE_LENGTH
         ? { state, returnTo: intent.returnTo }
         : { state: randomPartOf(state), returnTo: urls.home }
     await cookies.writeLogin(reply, {
-      ...kept,
+      ...stored,
       nonce,
       verifier,
-      trip,
-      expiresAt: Math.floor(Date.now() / 1000) + LOGIN_SECONDS,
+      [STEP_UP_FIELD]: stepUp,
+      expiresAt: Math.floor(Date.now() / 1000) + LOGIN_TIMEOUT_SECONDS,
     })
     return url
   }
 
+  /** Handles the callback from Keycloak. Throws a `SignInError` if the sign-in has failed. */
   async finish(reply: FastifyReply, query: Json): Promise<string> {
     const { cookies, urls } = this.#deps
     const state = typeof query.state === 'string' ? query.state : ''
-    const { login, discard } = (await cookies.findLogin(reply, [state, randomPartOf(state)])) ?? {}
+    const { login, clearCookie } =
+      (await cookies.findLogin(reply, [state, randomPartOf(state)])) ?? {}
     const intent = {
-      ...intentIn(state, urls),
+      ...decodeState(state, urls),
       ...(login?.state === state && { returnTo: login.returnTo }),
     }
+    const stepUp = login?.[STEP_UP_FIELD]
     let problem =
-      'a state that this browser did not start, has used, or has no cookie for. Is appUrl the address that the browser uses?'
-    if (login && discard) {
-      const failure = await this.#redeem(reply, { ...login, state }).catch(
+      'a state with no matching login cookie: this browser did not start the sign-in, has already finished it, or did not send the cookie. Is appUrl the address that the browser uses?'
+    if (login && clearCookie) {
+      const failure = await this.#exchangeCode(reply, { ...login, state }).catch(
         (error: unknown) => error,
       )
-      // The cookie stays, so that a reload can finish. If the code is spent by then, that starts again, even a second time.
+      // During an outage the login cookie is not cleared, so that a reload can finish the sign-in.
+      // If the code is no longer valid by then, the sign-in restarts. The marker allows that
+      // restart even if the single retry has already been used.
       if (isUnavailable(failure)) {
-        if (intent.isRepeated) cookies.markTrip(reply, state, LOGIN_SECONDS)
+        if (intent.isRetry) cookies.setMarker(reply, state, LOGIN_TIMEOUT_SECONDS)
         throw failure
       }
-      if (intent.isRepeated && cookies.takeTrip(reply, state)) intent.isRepeated = false
-      discard()
-      // For a scope that the client lacks, the page gives its own refusal.
-      if (failure === undefined || (login.trip && query.error === 'invalid_scope')) {
-        if (login.trip) cookies.markTrip(reply, intent.returnTo)
+      if (intent.isRetry && cookies.consumeMarker(reply, state)) intent.isRetry = false
+      clearCookie()
+      // If a step-up requested a scope that the client lacks, the browser also returns to the page,
+      // which then raises its own refusal.
+      if (failure === undefined || (stepUp && query.error === 'invalid_scope')) {
+        if (stepUp) cookies.setMarker(reply, intent.returnTo)
         return intent.returnTo
       }
       if (!(failure instanceof GrantRejectedError)) throw failure as Error
       problem = failure.message
     }
-    const next = await this.#recover(reply, query, intent, login?.trip)
+    const nextUrl = await this.#recoverStaleLogin(reply, query, intent, stepUp)
     reply.log.info(
       { code: 'login_failed', actual: problem },
-      next ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused',
+      nextUrl ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused',
     )
-    if (next === undefined)
+    if (nextUrl === undefined)
       throw new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
-    return next
+    return nextUrl
   }
 
-  async #redeem(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
+  /** Exchanges the authorization code for tokens, and stores them as a new session. */
+  async #exchangeCode(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
     const { authenticator, storage, oidcClient } = this.#deps
     const { url, ip } = reply.request
     const waiter = authenticator.waiterFor(reply.request)
     const session = throwIfRefusal(
       await oidcClient.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter),
     )
-    // A token that we would refuse must end here: sent on, the browser would come straight back.
+    // A token that the plugin would refuse must fail the sign-in here. Otherwise the page would
+    // redirect the browser straight back to the login.
     const caller = await authenticator.fromToken(
       { scheme: 'Bearer', token: session.accessToken },
       false,
@@ -125,36 +138,36 @@ export class LoginFlow {
       : storage.create(session, reply)
   }
 
-  /** For Back, a bookmark or a stale tab. Nothing comes of a cancel, or of any other error of Keycloak's. */
-  async #recover(
+  /**
+   * Recovers from a stale callback, which comes from the Back button, a bookmark or an old tab, by
+   * restarting the sign-in or returning to the page. Returns `undefined` if the user cancelled,
+   * Keycloak reported any other error, or the retry has failed too.
+   */
+  async #recoverStaleLogin(
     reply: FastifyReply,
     query: Json,
     intent: LoginIntent,
-    trip: PendingLogin['trip'],
+    stepUp: StepUp | undefined,
   ): Promise<string | undefined> {
     const isStale =
       query.error === undefined || query.error_description === 'authentication_expired'
     if (!isStale || !isNavigation(reply.request)) return undefined
-    // With a code, the user has been through the form for signing up, or for the action.
-    const isDone = ([name, value]: [string, string]): boolean =>
+    // A code means that the user has completed the sign-up form or the `kc_action`, so a retry must
+    // not request it again.
+    const isCompletedAction = ([name, value]: [string, string]): boolean =>
       query.code !== undefined &&
       (name === 'kc_action' || (name === 'prompt' && value === 'create'))
     const parameters = Object.fromEntries(
-      Object.entries(intent.parameters).filter((entry) => !isDone(entry)),
+      Object.entries(intent.parameters).filter((entry) => !isCompletedAction(entry)),
     )
-    const asksMore =
-      trip !== undefined ||
+    const needsMoreThanSession =
+      stepUp !== undefined ||
       (query.code === undefined && parameters.prompt === 'login') ||
       ['acr_values', 'max_age', 'kc_action'].some((name) => name in parameters)
-    if (asksMore && !intent.isRepeated)
-      return this.start(reply, { ...intent, parameters, isRepeated: true }, trip)
-    if (
-      !((await this.#deps.sessions.callerOf(reply, false)) instanceof Refusal) &&
-      trip === undefined
-    )
-      return intent.returnTo
-    return intent.isRepeated
-      ? undefined
-      : this.start(reply, { ...intent, parameters, isRepeated: true })
+    if (needsMoreThanSession && !intent.isRetry)
+      return this.start(reply, { ...intent, parameters, isRetry: true }, stepUp)
+    const caller = await this.#deps.sessions.callerOf(reply, false)
+    if (!(caller instanceof Refusal) && stepUp === undefined) return intent.returnTo
+    return intent.isRetry ? undefined : this.start(reply, { ...intent, parameters, isRetry: true })
   }
 }

@@ -8,43 +8,54 @@ import type { Revocations } from '../../freshness/logout/revocations.js'
 import { GrantRejectedError, type OidcClient } from './oidc-client.js'
 import { claimsOf, type Session } from '../session/session.js'
 
-const FIRST_RETRY_MS = 2000
-const MAX_RETRY_MS = 16_000
-const RETRY_FOR_MS = 3_600_000
-const MAX_RETRYING = 10_000
+const FIRST_RETRY_DELAY_MS = 2000
+const MAX_RETRY_DELAY_MS = 16_000
+const RETRY_PERIOD_MS = 3_600_000
+const MAX_PENDING_RETRIES = 10_000
 
-/** Ends sessions, here and at Keycloak. */
+/** Ends sessions, both in the plugin's revocation list and at Keycloak. */
 export class LogoutFlow {
   readonly #realm: Realm
   readonly #revocations: Revocations
   readonly #oidcClient: OidcClient
-  /** The refresh tokens of the sign-outs that Keycloak has not been told of yet. */
-  readonly #retrying = new Set<string>()
-  readonly #failures: RateLimitedLog
+  /** The refresh tokens of the sessions whose logout has not reached Keycloak yet. */
+  readonly #pendingRetries = new Set<string>()
+  readonly #failureLog: RateLimitedLog
 
   constructor(realm: Realm, revocations: Revocations, oidcClient: OidcClient, log: Log) {
     this.#realm = realm
     this.#revocations = revocations
     this.#oidcClient = oidcClient
-    this.#failures = new RateLimitedLog((fields) =>
+    this.#failureLog = new RateLimitedLog((fields) =>
       log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'),
     )
   }
 
-  /** A session that has been logged out must not be refreshed: the new token would be later than its logout. */
-  covers(session: Session): boolean {
+  /**
+   * Whether a recorded logout applies to the session. A logged-out session must not be refreshed:
+   * the new token would be issued after the logout, so the revocation would not match it.
+   */
+  isLoggedOut(session: Session): boolean {
     return this.#revocations.hasLoggedOut(this.#realm, claimsOf(session))
   }
 
-  /** A sign-out can come while a refresh waits. The new token would be later than the logout, so it is thrown away. */
-  async unlessEnded(session: Session, refresh: Promise<Session>): Promise<Session> {
-    const renewed = await refresh
-    if (this.covers(session))
+  /**
+   * Waits for a refresh, and discards its result if the session was logged out in the meantime. The
+   * revocation would not match the new token.
+   */
+  async rejectIfLoggedOut(session: Session, refresh: Promise<Session>): Promise<Session> {
+    const refreshed = await refresh
+    if (this.isLoggedOut(session))
       throw new GrantRejectedError('a session that was signed out during its refresh')
-    return renewed
+    return refreshed
   }
 
-  /** It holds here without waiting for Keycloak's event. Gives whether the browser's session there has surely ended, and rejects if Keycloak could not be told yet. */
+  /**
+   * Ends the session at Keycloak. With `logoutClients`, the session is first revoked locally,
+   * without waiting for Keycloak's logout event. Returns whether the browser's Keycloak session has
+   * definitely ended. If the call to Keycloak fails, this rejects and keeps retrying in the
+   * background.
+   */
   async end(session: Session): Promise<boolean> {
     const { sid, iat } = claimsOf(session)
     if (this.#realm.options.logoutClients && isNonEmptyString(sid) && isFiniteNumber(iat)) {
@@ -57,24 +68,27 @@ export class LogoutFlow {
     try {
       return await this.#oidcClient.endSession(session)
     } catch (error) {
-      void this.#retry(session)
+      void this.#retryLogout(session)
       throw error
     }
   }
 
-  /** The browser's cookie is gone, so only we can still end the session that would sign the next person in. */
-  async #retry(session: Session): Promise<void> {
+  /**
+   * Retries the logout with exponential backoff. The browser's cookie is already cleared, so the
+   * user cannot retry, and Keycloak's session would sign in the next person at that browser.
+   */
+  async #retryLogout(session: Session): Promise<void> {
     const { refreshToken = '' } = session
-    if (this.#retrying.has(refreshToken)) return
-    if (this.#retrying.size >= MAX_RETRYING)
-      return this.#failures.add('', { problem: `${MAX_RETRYING} sign-outs wait already` })
-    this.#retrying.add(refreshToken)
+    if (this.#pendingRetries.has(refreshToken)) return
+    if (this.#pendingRetries.size >= MAX_PENDING_RETRIES)
+      return this.#failureLog.add('', {
+        problem: `${MAX_PENDING_RETRIES} sign-outs are already waiting for a retry`,
+      })
+    this.#pendingRetries.add(refreshToken)
     let failure: unknown
-    for (
-      let [waitedMs, delayMs] = [0, FIRST_RETRY_MS];
-      waitedMs < RETRY_FOR_MS;
-      delayMs = Math.min(delayMs * 2, MAX_RETRY_MS)
-    ) {
+    let waitedMs = 0
+    let delayMs = FIRST_RETRY_DELAY_MS
+    while (waitedMs < RETRY_PERIOD_MS) {
       await new Promise((resolve) => setTimeout(resolve, delayMs).unref())
       waitedMs += delayMs
       failure = await this.#oidcClient.postLogout(session).then(
@@ -82,10 +96,11 @@ export class LogoutFlow {
         (error: unknown) => error,
       )
       if (failure === undefined) break
+      delayMs = Math.min(delayMs * 2, MAX_RETRY_DELAY_MS)
     }
-    this.#retrying.delete(refreshToken)
+    this.#pendingRetries.delete(refreshToken)
     if (failure !== undefined)
-      this.#failures.add('', {
+      this.#failureLog.add('', {
         problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure),
       })
   }

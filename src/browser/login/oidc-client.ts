@@ -8,40 +8,50 @@ import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { messageOf, show } from '../../lib/show.js'
 import type { Settings } from '../../options.js'
 import { Refusal } from '../../refusal.js'
-import type { PendingLogin } from '../session/cookies.js'
+import { STEP_UP_FIELD, type PendingLogin } from '../session/cookies.js'
 import type { LoginIntent } from './state-parameter.js'
 import type { BrowserSettings } from '../options.js'
 import { claimsOf, MAX_SESSION_SECONDS, type Session } from '../session/session.js'
 
-/** Keycloak's own limit for one parameter. */
+/** The limit for the callback's query string. It equals Keycloak's limit for a single parameter. */
 const MAX_CALLBACK_LENGTH = 4000
-/** Of the access token's life. */
-const RENEW_AFTER = 0.9
-/** Of the refresh token's. Only a refresh tells Keycloak that the user is active, so the rest is the pause that a session surely survives. */
-const RENEW_AFTER_IDLE = 0.25
+/** A session is refreshed once this fraction of the access token's lifetime has passed. */
+const ACCESS_LIFETIME_FRACTION = 0.9
+/**
+ * A session is also refreshed once this fraction of the refresh token's lifetime has passed. Only a
+ * refresh resets Keycloak's idle timeout, so the remaining fraction is the idle time that a session
+ * is guaranteed to survive.
+ */
+const REFRESH_LIFETIME_FRACTION = 0.25
 
-/** Keycloak has said no: the code or the session is over. Any other failure is our own trouble. */
+/**
+ * The authorization code or the session is not valid, so the user must sign in again. Any other
+ * failure of a grant is a server-side failure (503).
+ */
 export class GrantRejectedError extends Error {}
 
-/** Our OpenID Connect client. It shares the main plugin's discovery, `internalUrl` and `fetch`. */
+/**
+ * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document,
+ * `internalUrl` and `fetch`.
+ */
 export class OidcClient {
   readonly #realm: Realm
   readonly #settings: Settings
   readonly #scheduler: Scheduler
-  readonly #browser: BrowserSettings
+  readonly #browserSettings: BrowserSettings
   readonly #redirectUri: string
 
   constructor(
     realm: Realm,
     settings: Settings,
     scheduler: Scheduler,
-    browser: BrowserSettings,
+    browserSettings: BrowserSettings,
     redirectUri: string,
   ) {
     this.#realm = realm
     this.#settings = settings
     this.#scheduler = scheduler
-    this.#browser = browser
+    this.#browserSettings = browserSettings
     this.#redirectUri = redirectUri
   }
 
@@ -50,11 +60,12 @@ export class OidcClient {
     parameters: LoginIntent['parameters'],
     scopes: readonly string[] = [],
   ): Promise<Pick<PendingLogin, 'nonce' | 'verifier'> & { url: string }> {
-    const [nonce, verifier] = [oidc.randomNonce(), oidc.randomPKCECodeVerifier()]
+    const nonce = oidc.randomNonce()
+    const verifier = oidc.randomPKCECodeVerifier()
     const url = oidc.buildAuthorizationUrl(await this.#configuration(), {
       ...parameters,
       redirect_uri: this.#redirectUri,
-      scope: [...new Set(['openid', ...this.#browser.scopes, ...scopes])].join(' '),
+      scope: [...new Set(['openid', ...this.#browserSettings.scopes, ...scopes])].join(' '),
       state,
       nonce,
       code_challenge: await oidc.calculatePKCECodeChallenge(verifier),
@@ -63,18 +74,21 @@ export class OidcClient {
     return { url: url.href, nonce, verifier }
   }
 
-  /** Nobody is signed in yet, so the call counts against the client's `address`. */
+  /**
+   * Exchanges the authorization code for tokens. There is no user yet, so the scheduler's per-user
+   * limits apply to the `ip` address.
+   */
   finishLogin(
-    { state, nonce, verifier, trip }: PendingLogin,
+    { state, nonce, verifier, [STEP_UP_FIELD]: stepUp }: PendingLogin,
     query: string,
-    address: string,
+    ip: string,
   ): SharedCall<Session> {
     if (query.length > MAX_CALLBACK_LENGTH)
-      throw new GrantRejectedError('a callback that is far too long')
+      throw new GrantRejectedError('a callback whose query string is too long')
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
-      this.#grant(
-        { realm: this.#realm, user: `sign-in from ${address}`, topic: 'sign-in', demand },
+      this.#runGrant(
+        { realm: this.#realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
         true,
         async (configuration) =>
           toSession(
@@ -83,9 +97,7 @@ export class OidcClient {
               new URL(`${this.#redirectUri}?${query}`),
               checks,
             ),
-            {
-              scopes: trip?.scopes,
-            },
+            { scopes: stepUp?.scopes },
           ),
       ),
     )
@@ -94,99 +106,120 @@ export class OidcClient {
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
     if (refreshToken === undefined)
-      return Promise.reject(new GrantRejectedError('the client gets no refresh tokens'))
-    return this.#grant(
-      { ...this.#ownerOf(session, 'refresh'), demand },
+      return Promise.reject(
+        new GrantRejectedError('Keycloak issues no refresh tokens to this client'),
+      )
+    return this.#runGrant(
+      { ...this.#callOwnerFor(session, 'refresh'), demand },
       false,
       async (configuration) =>
         toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
 
-  /** Ends the session at Keycloak, and returns whether that was surely the browser's. */
+  /**
+   * Ends the session at Keycloak. Returns whether it was definitely the browser's current Keycloak
+   * session.
+   */
   async endSession(session: Session): Promise<boolean> {
     const { refreshToken: token } = session
     if (token === undefined) return false
-    // The logout succeeds also for a session that is over, and the browser may have another by now. An offline session is not the browser's.
-    const about = await this.#post(session, 'introspection_endpoint', {
+    // The token is introspected first, because a logout also succeeds for a session that has
+    // already ended, and the browser may have a newer session by then. An offline session does not
+    // count, since it is separate from the browser's session.
+    const introspection = await this.#post(session, 'introspection_endpoint', {
       token,
       token_type_hint: 'refresh_token',
     })
       .then((response) => response.json() as Promise<Json>)
       .catch(() => undefined)
-    return (await this.postLogout(session)) && about?.active === true && about.typ !== 'Offline'
+    return (
+      (await this.postLogout(session)) &&
+      introspection?.active === true &&
+      introspection.typ !== 'Offline'
+    )
   }
 
-  /** Keycloak ends the whole session of a refresh token that is posted here, so no token passes through the browser. False if it was invalid. */
+  /**
+   * Posts the refresh token to the logout endpoint, which ends the token's whole session without
+   * any token passing through the browser. Returns false if the token was invalid.
+   */
   async postLogout(session: Session): Promise<boolean> {
     try {
       const response = await this.#post(session, 'end_session_endpoint', {
         refresh_token: session.refreshToken ?? '',
       })
       if (!response.ok && !(await response.text()).includes('"invalid_grant"'))
-        throw new Error(`the logout was answered with ${response.status}`)
+        throw new Error(`the logout endpoint responded with ${response.status}`)
       return response.ok
     } catch (error) {
-      throw error instanceof Refusal ? error : unavailable(error)
+      throw error instanceof Refusal ? error : issuerUnavailable(error)
     }
   }
 
-  #ownerOf(session: Session, topic: string): CallOwner {
+  #callOwnerFor(session: Session, topic: string): CallOwner {
     return { realm: this.#realm, user: userOf(claimsOf(session)), topic }
   }
 
   async #post(session: Session, endpoint: string, form: Record<string, string>): Promise<Response> {
     const url = (await this.#discovery()).endpoint(endpoint)
     if (url === undefined) throw new Error(`the realm advertises no ${endpoint}`)
-    const { clientId: client_id, clientSecret: client_secret } = this.#browser
+    const { clientId: client_id, clientSecret: client_secret } = this.#browserSettings
     const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
     const request = {
       method: 'POST',
       headers: { 'content-type': 'application/x-www-form-urlencoded' },
       body,
     }
-    return this.#scheduler.send(this.#ownerOf(session, endpoint), (signal) =>
-      this.#call(url, { ...request, signal }),
+    return this.#scheduler.send(this.#callOwnerFor(session, endpoint), (signal) =>
+      this.#fetch(url, { ...request, signal }),
     )
   }
 
-  /** An overloaded Keycloak must be an error, so that the scheduler sees it. */
-  async #call(url: string, init: RequestInit): Promise<Response> {
+  /**
+   * Throws on a status that signals an outage, so that the scheduler counts the call as a failure.
+   */
+  async #fetch(url: string, init: RequestInit): Promise<Response> {
     const response = await fetchWithLimits(this.#settings.fetch, url, init)
     if (isOutageStatus(response.status)) throw new StatusError(url, response)
     return response
   }
 
-  /** Where the user confirms it. We cannot know which return addresses the client has registered, so we name none. */
-  async logoutPage(): Promise<string> {
-    const page = this.#forBrowser((await this.#discovery()).endpoint('end_session_endpoint'))
-    if (page === undefined) throw unavailable(new Error('the realm has no logout page'))
+  /**
+   * Returns the URL of the Keycloak page where the user confirms a logout. It has no
+   * `post_logout_redirect_uri`, because the plugin cannot know which URIs the client has
+   * registered.
+   */
+  async logoutPageUrl(): Promise<string> {
+    const page = this.#toPublicUrl((await this.#discovery()).endpoint('end_session_endpoint'))
+    if (page === undefined) throw issuerUnavailable(new Error('the realm has no logout page'))
     const url = new URL(page)
-    url.searchParams.set('client_id', this.#browser.clientId)
+    url.searchParams.set('client_id', this.#browserSettings.clientId)
     return url.href
   }
 
-  /** The browser goes to the realm's public URL, whichever the server advertised to us. */
-  #forBrowser(url: string | undefined): string | undefined {
+  /** Rewrites an endpoint under `internalUrl` to the realm's public URL, for use by a browser. */
+  #toPublicUrl(url: string | undefined): string | undefined {
     const { internalUrl } = this.#realm.keys.address
     return url?.startsWith(`${internalUrl}/`)
       ? this.#realm.options.issuer + url.slice(internalUrl.length)
       : url
   }
 
-  async #grant<T>(
+  async #runGrant<T>(
     owner: CallOwner,
     isLogin: boolean,
-    work: (configuration: oidc.Configuration) => Promise<T>,
+    grant: (configuration: oidc.Configuration) => Promise<T>,
   ): Promise<T> {
     const configuration = await this.#configuration()
-    // With our signal in place of the library's, which would count the time in which we did not run.
+    // The scheduler's abort signal replaces that of openid-client, whose timeout would also count
+    // time during which this process was frozen or its event loop was blocked.
     configuration[oidc.customFetch] = (url, init) =>
       this.#scheduler.sendOnce(owner, (signal) =>
-        this.#call(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }),
+        this.#fetch(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }),
       )
     try {
-      return await work(configuration)
+      return await grant(configuration)
     } catch (error) {
       if (
         error instanceof oidc.AuthorizationResponseError ||
@@ -194,13 +227,14 @@ export class OidcClient {
       ) {
         throw new GrantRejectedError(show(error.error_description ?? error.error))
       }
-      // At the callback the browser brings the parameters, so those that do not add up are its fault.
-      const isInvalid =
+      // The callback's parameters come from the browser, so an invalid response during a login is a
+      // client error and not an outage.
+      const isInvalidResponse =
         error instanceof oidc.ClientError &&
         /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
-      throw isLogin && isInvalid
+      throw isLogin && isInvalidResponse
         ? new GrantRejectedError(show(messageOf(error.cause ?? error)))
-        : unavailable(error)
+        : issuerUnavailable(error)
     }
   }
 
@@ -215,64 +249,72 @@ export class OidcClient {
     const { document, endpoint } = await this.#discovery()
     const { issuer } = this.#realm.options
     const { internalUrl } = this.#realm.keys.address
-    const login = this.#forBrowser(endpoint('authorization_endpoint'))
+    const authorizationEndpoint = this.#toPublicUrl(endpoint('authorization_endpoint'))
     const server = {
       ...document,
       issuer,
       token_endpoint: endpoint('token_endpoint'),
-      authorization_endpoint: login,
+      authorization_endpoint: authorizationEndpoint,
     }
-    if (server.token_endpoint === undefined || login === undefined)
-      throw unavailable(
+    if (server.token_endpoint === undefined || authorizationEndpoint === undefined)
+      throw issuerUnavailable(
         new Error(`${internalUrl} has no login page; the test issuer never has one`),
       )
     const client = {
-      client_secret: this.#browser.clientSecret,
+      client_secret: this.#browserSettings.clientSecret,
       [oidc.clockTolerance]: this.#settings.clockToleranceSeconds,
     }
-    const configuration = new oidc.Configuration(server, this.#browser.clientId, client)
-    // The options chose the protocol.
+    const configuration = new oidc.Configuration(server, this.#browserSettings.clientId, client)
+    // openid-client rejects plain HTTP by default, but here the options explicitly use it.
     if (issuer.startsWith('http:') || internalUrl.startsWith('http:'))
       oidc.allowInsecureRequests(configuration)
     return configuration
   }
 }
 
-function unavailable(error: unknown): Refusal {
-  const refused =
+function issuerUnavailable(error: unknown): Refusal {
+  const isErrorResponse =
     error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
   const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
   return new Refusal('issuer_unavailable', {
-    expected: 'an answer from Keycloak to our client',
-    actual: refused
+    expected: "a response from Keycloak to the browser plugin's client",
+    actual: isErrorResponse
       ? `${error.status} ${'error' in error ? show(error.error) : ''}`
       : messageOf(cause),
-    hint: refused
+    hint: isErrorResponse
       ? 'Check clientId and clientSecret, and that the client has the standard flow.'
       : hintOf(cause),
   })
 }
 
-function toSession(tokens: oidc.TokenEndpointResponse, before: Partial<Session>): Session {
+function toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session>): Session {
   const nowSeconds = Date.now() / 1000
   const {
     access_token: accessToken,
-    expires_in: life = 60,
-    refresh_token: refreshToken = before.refreshToken,
-    refresh_expires_in: stated,
+    expires_in: accessLifetime = 60,
+    refresh_token: refreshToken = previous.refreshToken,
+    refresh_expires_in: refreshExpiresIn,
   } = tokens
-  // An offline token has no end that we are told of: Keycloak says when it is over.
-  const refreshLife = isFiniteNumber(stated) && stated > 0 ? stated : MAX_SESSION_SECONDS
-  const [renewIn, expiresIn] =
+  // Keycloak reports no expiry for an offline token. That session lasts until a refresh is
+  // rejected.
+  const refreshLifetime =
+    isFiniteNumber(refreshExpiresIn) && refreshExpiresIn > 0
+      ? refreshExpiresIn
+      : MAX_SESSION_SECONDS
+  const refreshIn =
     refreshToken === undefined
-      ? [life, life]
-      : [Math.min(life * RENEW_AFTER, refreshLife * RENEW_AFTER_IDLE), refreshLife]
-  const at = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
+      ? accessLifetime
+      : Math.min(
+          accessLifetime * ACCESS_LIFETIME_FRACTION,
+          refreshLifetime * REFRESH_LIFETIME_FRACTION,
+        )
+  const expiresIn = refreshToken === undefined ? accessLifetime : refreshLifetime
+  const fromNow = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
   return {
     accessToken,
     refreshToken,
-    renewAt: at(renewIn),
-    expiresAt: at(expiresIn),
-    scopes: before.scopes,
+    renewAt: fromNow(refreshIn),
+    expiresAt: fromNow(expiresIn),
+    scopes: previous.scopes,
   }
 }

@@ -5,11 +5,11 @@ import type { Json } from '../../lib/json.js'
 import { Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
-import { parametersIn } from './state-parameter.js'
+import { pickLoginParameters } from './state-parameter.js'
 import type { LogoutFlow } from './logout-flow.js'
 import type { OidcClient } from './oidc-client.js'
 import type { SessionStorage, Session } from '../session/session.js'
-import { noCookie } from '../session/session-authenticator.js'
+import { missingCookieRefusal } from '../session/session-authenticator.js'
 import { SignInError, type LoginFlow } from './login-flow.js'
 
 export interface RouteDeps {
@@ -24,26 +24,26 @@ export interface RouteDeps {
 
 type Request = FastifyRequest<{ Querystring: Json }>
 
+/** Registers `/auth/login`, `/auth/callback`, `/auth/session` and `/auth/logout`. */
 export async function sessionRoutes(
   app: FastifyInstance,
   { authenticator, cookies, storage, oidcClient, loginFlow, logoutFlow, urls }: RouteDeps,
 ): Promise<void> {
-  const own = { config: OWN_ROUTE, schema: { hide: true } }
-  // A sign-out button may be a form. Its body is of no interest.
+  const sharedOptions = { config: OWN_ROUTE, schema: { hide: true } }
+  // A sign-out may be posted by a form, so any content type is accepted and the body is ignored.
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', { parseAs: 'buffer', bodyLimit: 4096 }, (_request, _body, done) =>
     done(null),
   )
-  app.addHook(
-    'onRequest',
-    async (_request, reply) => void reply.header('cache-control', 'no-store'),
-  )
+  app.addHook('onRequest', async (_request, reply) => {
+    reply.header('cache-control', 'no-store')
+  })
   app.addHook('onError', async (request, _reply, error) => {
     if (error instanceof Refusal && request.routeOptions.config.access === 'public')
       request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
   })
 
-  function returnAddress({ query: { returnTo } }: Request): string {
+  function returnUrlOf({ query: { returnTo } }: Request): string {
     const url = returnTo === undefined || returnTo === '' ? urls.home : urls.allowedUrl(returnTo)
     if (url === undefined)
       throw new SignInError(
@@ -53,65 +53,70 @@ export async function sessionRoutes(
     return url
   }
 
-  /** Whether Keycloak's session has surely ended. The cookie goes even if Keycloak is away, which a 503 then tells. */
+  /**
+   * Returns whether Keycloak's session has definitely ended. If Keycloak is unreachable, the cookie
+   * is still cleared, and this rejects with a 503.
+   */
   async function signOut(reply: FastifyReply): Promise<boolean> {
-    const text = cookies.sessionText(reply.request) ?? ''
+    const cookieValue = cookies.sessionValue(reply.request) ?? ''
     let session: Session | undefined
     try {
-      session = await storage.open(text, reply)
-      if (session) await storage.remove(text)
+      session = await storage.open(cookieValue, reply)
+      if (session) await storage.remove(cookieValue)
     } catch (error) {
-      // The store is away. A script keeps its cookie, to try again; a form can go on to Keycloak's page.
+      // The store is unavailable. A script gets the error and keeps its cookie, so that it can
+      // retry. A form submission continues to Keycloak's logout page.
       if (!isNavigation(reply.request)) throw error
     }
     cookies.clearSession(reply)
-    // The sign-out goes on, whether or not this request waits for it.
+    // The logout continues in the background even if this request stops waiting for it.
     return (
       session !== undefined &&
       throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logoutFlow.end(session)))
     )
   }
 
-  app.get('/auth/login', own, async (request: Request, reply: FastifyReply) =>
+  app.get('/auth/login', sharedOptions, async (request: Request, reply: FastifyReply) =>
     reply.redirect(
       await loginFlow.start(reply, {
-        returnTo: returnAddress(request),
-        parameters: parametersIn(request.query),
-        isRepeated: false,
+        returnTo: returnUrlOf(request),
+        parameters: pickLoginParameters(request.query),
+        isRetry: false,
       }),
     ),
   )
 
-  // Fastify's request log would hold the authorization code.
+  // The query string is left out of Fastify's request log, because it contains the authorization
+  // code.
   const logSerializers = {
     req: ({ method, url }: FastifyRequest) => ({ method, url: url.split('?')[0] }),
   }
   app.get(
     '/auth/callback',
-    Object.assign({ logSerializers }, own),
+    Object.assign({ logSerializers }, sharedOptions),
     async (request: Request, reply: FastifyReply) =>
       reply.redirect(await loginFlow.finish(reply, request.query)),
   )
 
   app.get(
     '/auth/session',
-    { ...own, config: { ...OWN_ROUTE, access: 'optional' } },
+    { ...sharedOptions, config: { ...OWN_ROUTE, access: 'optional' } },
     async ({ principal }) => ({
       authenticated: principal !== null,
       principal,
     }),
   )
 
-  app.post('/auth/logout', own, async (request: Request, reply: FastifyReply) => {
-    const foreign = urls.checkOrigin(request)
-    if (foreign) throw foreign
-    const returnTo = returnAddress(request)
+  app.post('/auth/logout', sharedOptions, async (request: Request, reply: FastifyReply) => {
+    const originRefusal = urls.checkOrigin(request)
+    if (originRefusal) throw originRefusal
+    const returnTo = returnUrlOf(request)
     const hasEnded = await signOut(reply)
     if (isNavigation(request))
-      return reply.redirect(hasEnded ? returnTo : await oidcClient.logoutPage(), 303)
+      return reply.redirect(hasEnded ? returnTo : await oidcClient.logoutPageUrl(), 303)
     if (hasEnded) return reply.code(204).send()
-    throw noCookie(
-      "Without a current session we cannot end Keycloak's. Post a form here, which goes on to its logout page.",
+    throw missingCookieRefusal(
+      "Keycloak's session cannot be ended without a current session cookie. Submit an HTML form to this route instead, which redirects to Keycloak's logout page.",
     )
   })
 }

@@ -1,49 +1,54 @@
-// What a sign-in is for. It travels in `state` too, since a bookmark or a stale tab comes back without its cookie.
+// Encodes the intent of a sign-in (its return URL and login parameters) in OAuth's `state`
+// parameter. A callback from a bookmark or a stale tab has no login cookie, so `state` is the only
+// record of that intent.
 import { randomState } from 'openid-client'
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 import type { AppUrls } from '../app-urls.js'
 
-/** What a step-up challenge asks for (RFC 9470, section 4). */
-const DEMANDS = ['acr_values', 'max_age']
-const HINTS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
-const PROMPTS = ['login', 'create']
+/** The parameters of a step-up challenge (RFC 9470, section 4). */
+const STEP_UP_PARAMETERS = ['acr_values', 'max_age']
+const HINT_PARAMETERS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
+const ALLOWED_PROMPTS = ['login', 'create']
 const MAX_HINT_LENGTH = 255
 
 export interface LoginIntent {
   readonly returnTo: string
-  /** For Keycloak's login page. */
+  /** Extra query parameters for Keycloak's login page. */
   readonly parameters: Readonly<Record<string, string>>
-  /** Whether we have started it again. That happens once, so blocked cookies cannot make a loop. */
-  readonly isRepeated: boolean
+  /**
+   * Whether the plugin has restarted this sign-in. A sign-in is retried only once, so that blocked
+   * cookies cannot cause a redirect loop.
+   */
+  readonly isRetry: boolean
 }
 
-/** Those of a query that a link may pass on to Keycloak. */
-export function parametersIn(query: Json): LoginIntent['parameters'] {
-  const isPassed = (name: string, value: string): boolean =>
-    DEMANDS.includes(name) ||
-    (HINTS.includes(name) && value.length <= MAX_HINT_LENGTH) ||
-    (name === 'prompt' && PROMPTS.includes(value))
+/** Returns the query parameters that a link to `/auth/login` may pass on to Keycloak. */
+export function pickLoginParameters(query: Json): LoginIntent['parameters'] {
+  const isAllowed = (name: string, value: string): boolean =>
+    STEP_UP_PARAMETERS.includes(name) ||
+    (HINT_PARAMETERS.includes(name) && value.length <= MAX_HINT_LENGTH) ||
+    (name === 'prompt' && ALLOWED_PROMPTS.includes(value))
   return Object.fromEntries(
     Object.entries(query).flatMap(([name, value]) =>
-      isNonEmptyString(value) && isPassed(name, value) ? [[name, value]] : [],
+      isNonEmptyString(value) && isAllowed(name, value) ? [[name, value]] : [],
     ),
   )
 }
 
-/** `<random>.1<base64url of JSON>` */
-export function stateFor({ returnTo, parameters, isRepeated }: LoginIntent, urls: AppUrls): string {
+/** The format is `<random>.1<base64url of JSON>`, where `1` is the format's version. */
+export function encodeState({ returnTo, parameters, isRetry }: LoginIntent, urls: AppUrls): string {
   const fields = {
     ...parameters,
     ...(returnTo !== urls.home && { to: returnTo }),
-    ...(isRepeated && { again: true }),
+    ...(isRetry && { again: true }),
   }
   return `${randomState()}.1${Buffer.from(JSON.stringify(fields)).toString('base64url')}`
 }
 
 export const randomPartOf = (state: string): string => state.split('.', 1).join()
 
-/** Anyone can write a state, so it can ask for no more than a link to the login can. */
-export function intentIn(state: unknown, urls: AppUrls): LoginIntent {
+/** Anyone can forge a `state`, so its contents are validated like the query of `/auth/login`. */
+export function decodeState(state: unknown, urls: AppUrls): LoginIntent {
   let fields: Json = {}
   try {
     fields = {
@@ -52,11 +57,11 @@ export function intentIn(state: unknown, urls: AppUrls): LoginIntent {
       ) as Json),
     }
   } catch {
-    // It says nothing.
+    // A malformed `state` is treated as empty.
   }
   return {
     returnTo: urls.allowedUrl(fields.to) ?? urls.home,
-    parameters: parametersIn(fields),
-    isRepeated: fields.again === true,
+    parameters: pickLoginParameters(fields),
+    isRetry: fields.again === true,
   }
 }

@@ -1,16 +1,19 @@
-// What a cache may do with an answer that depends on who asks.
 import type { FastifyReply } from 'fastify'
 import onHeaders from 'on-headers'
 import { isNavigation } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 
-/** A proxy or a CDN follows these in place of Cache-Control. */
-const FOR_SHARED_CACHES = /^(x-accel-expires|surrogate-control|edge-control|.+-cache-control)$/
-/** `private="…"` keeps only those headers from being shared. */
-const SHARING = /^(public|private|s-maxage|proxy-revalidate)\b/i
+/** Proxies and CDNs obey these headers instead of Cache-Control. */
+const SHARED_CACHE_HEADERS = /^(x-accel-expires|surrogate-control|edge-control|.+-cache-control)$/
+/**
+ * The Cache-Control directives to drop. `private` is among them because `private="…"` protects only
+ * the headers that it lists. A plain `private` is added back.
+ */
+const SHARED_CACHE_DIRECTIVES = /^(public|private|s-maxage|proxy-revalidate)\b/i
 
-const GUARDED = Symbol('realmgate.guarded')
+const HAS_HEADER_LISTENER = Symbol('realmgate.guarded')
 
+/** Keeps responses that depend on the caller out of shared caches. */
 export class CacheHeaders {
   readonly #cookies: Cookies
 
@@ -18,28 +21,37 @@ export class CacheHeaders {
     this.#cookies = cookies
   }
 
-  /** The headers are mended as they leave, so that no handler, later hook or raw write can undo it. */
-  preventSharedCaching(reply: FastifyReply & { [GUARDED]?: true }): void {
-    if (reply[GUARDED]) return
-    reply[GUARDED] = true
-    onHeaders(reply.raw, () => this.#mend(reply))
+  /**
+   * Rewrites the cache headers just before they are sent, so that no handler, later hook or raw
+   * write can override them.
+   */
+  preventSharedCaching(reply: FastifyReply & { [HAS_HEADER_LISTENER]?: true }): void {
+    if (reply[HAS_HEADER_LISTENER]) return
+    reply[HAS_HEADER_LISTENER] = true
+    onHeaders(reply.raw, () => this.#rewriteHeaders(reply))
   }
 
-  #mend(reply: FastifyReply): void {
+  #rewriteHeaders(reply: FastifyReply): void {
     const { raw, request } = reply
     const valuesOf = (name: string): string[] =>
       String(raw.getHeader(name) ?? '').match(/[^\s,"](?:[^,"]|"[^"]*")*/g) ?? []
     for (const name of raw.getHeaderNames())
-      if (FOR_SHARED_CACHES.test(name)) raw.removeHeader(name)
-    // Back shows a page from the browser's cache without asking, even after a sign-out, unless it was never stored.
-    const isUnstorable =
+      if (SHARED_CACHE_HEADERS.test(name)) raw.removeHeader(name)
+    // The Back button shows a page from the browser's cache without revalidating it, even after a
+    // sign-out. Only `no-store` prevents that.
+    const needsNoStore =
       this.#cookies.hasWritten(reply) || (isNavigation(request) && Boolean(request.principal))
-    const kept = valuesOf('cache-control').filter((directive) => !SHARING.test(directive))
+    const directives = valuesOf('cache-control').filter(
+      (directive) => !SHARED_CACHE_DIRECTIVES.test(directive),
+    )
     raw.setHeader(
       'cache-control',
-      isUnstorable || kept.includes('no-store') ? 'no-store' : ['private', ...kept].join(', '),
+      needsNoStore || directives.includes('no-store')
+        ? 'no-store'
+        : ['private', ...directives].join(', '),
     )
-    // The browser's own cache outlives a sign-out too.
+    // The browser's private cache also outlives a sign-out, so its entries must depend on the
+    // cookie.
     raw.setHeader('vary', [...valuesOf('vary'), 'Cookie'].join(', '))
   }
 }

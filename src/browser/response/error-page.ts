@@ -1,8 +1,9 @@
-// The page that a browser gets in place of an error's JSON. It holds fixed text and the app's own addresses, and nothing of the request.
+// The HTML page that a page navigation gets instead of a JSON error. It contains only fixed text
+// and the app's own URLs, and nothing from the request.
 import { hash } from 'node:crypto'
 import type { FastifyReply } from 'fastify'
 
-export type Situation =
+export type ErrorPageKind =
   | 'signInFailed'
   | 'formWithoutSession'
   | 'signInAgain'
@@ -11,19 +12,22 @@ export type Situation =
   | 'notSent'
   | 'notSignedOut'
 
-export interface Links {
+export interface ErrorPageLinks {
   readonly login: string
   readonly home: string
 }
 
-interface Words {
+interface PageContent {
   readonly title: string
   readonly text: string
-  /** The first link, which the start page follows. An empty address loads this one again. */
-  readonly action?: [label: string, to: 'login' | 'reload']
+  /**
+   * A link that is shown before the link to the start page. `reload` is rendered as an empty
+   * `href`, which loads the current URL again.
+   */
+  readonly action?: [label: string, target: 'login' | 'reload']
 }
 
-const WORDS: Record<Situation, Words> = {
+const PAGES: Record<ErrorPageKind, PageContent> = {
   signInFailed: {
     title: 'The sign-in did not finish',
     text: 'It was cancelled, or something went wrong on the way. If this keeps happening, allow cookies for this site.',
@@ -67,24 +71,27 @@ a:first-child { font-weight: 600 }
 small { opacity: 0.75 }
 `
 
-const escaped = (text: string): string =>
+const escapeHtml = (text: string): string =>
   text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`)
 
-/** Sets the page's headers, and gives its text. `code` is one of ours. */
-export function errorPage(
+/**
+ * Sets the page's headers and returns its HTML. `code` is not escaped, so it must be one of the
+ * plugin's error codes.
+ */
+export function renderErrorPage(
   reply: FastifyReply,
-  situation: Situation,
+  kind: ErrorPageKind,
   code: string,
-  { login, home }: Links,
+  { login, home }: ErrorPageLinks,
 ): string {
-  const { title, text, action } = WORDS[situation]
+  const { title, text, action } = PAGES[kind]
   reply.type('text/html; charset=utf-8').headers({
     'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'; frame-ancestors 'none'`,
-    // The callback's URL holds a code.
+    // The callback's URL contains the authorization code, which must not leak through Referer.
     'referrer-policy': 'no-referrer',
   })
-  const first = action
-    ? `<a href="${action[1] === 'login' ? escaped(login) : ''}">${action[0]}</a> `
+  const actionLink = action
+    ? `<a href="${action[1] === 'login' ? escapeHtml(login) : ''}">${action[0]}</a> `
     : ''
   return `<!doctype html>
 <html lang="en">
@@ -95,7 +102,7 @@ export function errorPage(
 <main>
 <h1>${title}</h1>
 <p>${text}</p>
-<p>${first}<a href="${escaped(home)}">Go to the start page</a></p>
+<p>${actionLink}<a href="${escapeHtml(home)}">Go to the start page</a></p>
 <p><small>${reply.statusCode} ${code}</small></p>
 </main>
 </html>

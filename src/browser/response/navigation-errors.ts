@@ -8,8 +8,8 @@ import { withoutTrailingSlash } from '../../lib/url.js'
 import { Refusal, type ChallengeParams } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
-import { errorPage, type Situation } from './error-page.js'
-import { parametersIn } from '../login/state-parameter.js'
+import { renderErrorPage, type ErrorPageKind } from './error-page.js'
+import { pickLoginParameters } from '../login/state-parameter.js'
 import type { SessionStorage } from '../session/session.js'
 import type { SessionAuthenticator } from '../session/session-authenticator.js'
 import { SignInError, type LoginFlow } from '../login/login-flow.js'
@@ -28,7 +28,10 @@ type Failure = Refusal | SignInError
 
 const withoutQuery = (url: string): string => withoutTrailingSlash(url.split(/[?#]/, 1).join())
 
-/** Turns the refusal of a page into a redirect, or into a page. It is still thrown, logged and counted first. */
+/**
+ * Replaces the JSON error of a refused page navigation with a redirect or an HTML page. This
+ * happens in `onSend`, so the refusal is still thrown, logged and counted as usual.
+ */
 export class NavigationErrors {
   readonly #deps: NavigationErrorsDeps
   readonly #failures = new WeakMap<FastifyRequest, Failure>()
@@ -39,36 +42,38 @@ export class NavigationErrors {
 
   addHooks(app: FastifyInstance): void {
     app.addHook('onError', (request, _reply, error, done) => {
-      const isOurs = error instanceof Refusal || error instanceof SignInError
-      if (isOurs && isNavigation(request) && !credentialsOf(request.headers.authorization))
+      const isPluginError = error instanceof Refusal || error instanceof SignInError
+      if (isPluginError && isNavigation(request) && !credentialsOf(request.headers.authorization))
         this.#failures.set(request, error)
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
-      const isBackFromTrip = this.#deps.cookies.takeTrip(reply, this.#returnAddress(request))
+      // The marker is consumed by any response for the page, whether or not it is a refusal.
+      const isBackFromStepUp = this.#deps.cookies.consumeMarker(reply, this.#returnUrl(request))
       const failure = this.#failures.get(request)
       if (!failure) return done(null, payload)
       this.#failures.delete(request)
-      this.#answer(reply, failure, payload, isBackFromTrip).then(
-        (answer) => done(null, answer),
+      this.#rewriteResponse(reply, failure, payload, isBackFromStepUp).then(
+        (body) => done(null, body),
         done,
       )
     })
   }
 
-  async #answer(
+  async #rewriteResponse(
     reply: FastifyReply,
     failure: Failure,
     payload: unknown,
-    isBackFromTrip: boolean,
+    isBackFromStepUp: boolean,
   ): Promise<unknown> {
     const { urls } = this.#deps
     const location =
       reply.request.method === 'GET'
-        ? await this.#destination(reply, failure, isBackFromTrip)
+        ? await this.#redirectLocation(reply, failure, isBackFromStepUp)
         : undefined
-    // The app's own error handler wins over our page.
-    if (location === undefined && !isDefaultAnswer(payload, failure, reply.request)) return payload
+    // A response from the app's own error handler takes precedence over the built-in page.
+    if (location === undefined && !isDefaultErrorPayload(payload, failure, reply.request))
+      return payload
     for (const name of ['content-type', 'content-encoding', 'content-length'])
       reply.removeHeader(name)
     reply.header('cache-control', 'no-store')
@@ -76,66 +81,80 @@ export class NavigationErrors {
       reply.removeHeader('www-authenticate').code(302).header('location', location)
       return ''
     }
-    const challengeParams = new URLSearchParams(
-      parametersIn(failure instanceof Refusal ? { ...failure.challengeParams } : {}),
+    const loginQuery = new URLSearchParams(
+      pickLoginParameters(failure instanceof Refusal ? { ...failure.challengeParams } : {}),
     ).toString()
-    const login = urls.urlOf('/auth/login') + (challengeParams && `?${challengeParams}`)
-    return errorPage(reply, this.#situation(reply.request, failure), failure.code, {
+    const login = urls.routeUrl('/auth/login') + (loginQuery && `?${loginQuery}`)
+    return renderErrorPage(reply, this.#errorPageKind(reply.request, failure), failure.code, {
       login,
       home: urls.home,
     })
   }
 
-  async #destination(
+  /** Returns where to redirect the browser, or `undefined` if the error should be shown. */
+  async #redirectLocation(
     reply: FastifyReply,
     failure: Failure,
-    isBackFromTrip: boolean,
+    isBackFromStepUp: boolean,
   ): Promise<string | undefined> {
     const { sessions, urls, forbiddenPage, errorPage } = this.#deps
     const { request } = reply
-    const isAt = (page: string | undefined): boolean =>
-      page !== undefined && withoutQuery(urls.pageOf(request)) === withoutQuery(page)
-    if (failure instanceof SignInError || this.#isSigningIn(request)) {
-      // After an outage, a reload of this URL goes on.
+    const isCurrentPage = (page: string | undefined): boolean =>
+      page !== undefined && withoutQuery(urls.requestUrl(request)) === withoutQuery(page)
+    if (failure instanceof SignInError || this.#isLoginRoute(request)) {
+      // A 503 is not redirected, so that reloading this URL after the outage resumes the sign-in.
       if (errorPage === undefined || failure.statusCode === 503) return undefined
       const url = new URL(errorPage)
       url.searchParams.set('error', failure.code)
       return url.href
     }
-    // An error page that needs a sign-in would send a failed one round in circles.
-    if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isAt(errorPage))
-      return `${urls.urlOf('/auth/login')}?returnTo=${encodeURIComponent(this.#returnAddress(request) ?? urls.home)}`
-    const trip =
-      failure.challengeParams && !failure.challengeParams.scheme && !isBackFromTrip
-        ? await this.#startTrip(reply, failure.challengeParams)
+    // If `errorPage` itself requires a sign-in, redirecting it to the login would make a failed
+    // sign-in loop.
+    if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isCurrentPage(errorPage))
+      return `${urls.routeUrl('/auth/login')}?returnTo=${encodeURIComponent(this.#returnUrl(request) ?? urls.home)}`
+    const stepUpUrl =
+      failure.challengeParams && !failure.challengeParams.scheme && !isBackFromStepUp
+        ? await this.#startStepUp(reply, failure.challengeParams)
         : undefined
-    return trip ?? (failure.statusCode === 403 && !isAt(forbiddenPage) ? forbiddenPage : undefined)
+    return (
+      stepUpUrl ??
+      (failure.statusCode === 403 && !isCurrentPage(forbiddenPage) ? forbiddenPage : undefined)
+    )
   }
 
-  /** Asks for all that the route wants, and not only what it missed first, so that one trip is enough. */
-  async #startTrip(reply: FastifyReply, missed: ChallengeParams): Promise<string | undefined> {
+  /**
+   * Starts a step-up redirect and returns Keycloak's URL, or `undefined` if none can be started. It
+   * requests everything that the route requires, not only what `challenge` reports as missing, so
+   * that a single redirect is enough.
+   */
+  async #startStepUp(reply: FastifyReply, challenge: ChallengeParams): Promise<string | undefined> {
     const { cookies, storage, loginFlow } = this.#deps
     const request: RequestWithState = reply.request
-    const [returnTo, policy] = [this.#returnAddress(request), request[STATE]?.policy]
+    const returnTo = this.#returnUrl(request)
+    const policy = request[STATE]?.policy
     if (returnTo === undefined || !policy || !request.principal) return undefined
-    const all = [...policy.requirements, ...policy.scopeGuards]
-    const ages = all.flatMap(({ maxAgeSeconds }) => toList(maxAgeSeconds))
-    const stated = {
-      acr_values: all.find(({ acr }) => acr)?.acr?.join(' '),
-      max_age: ages.length > 0 ? String(Math.min(...ages)) : undefined,
+    const requirements = [...policy.requirements, ...policy.scopeGuards]
+    const maxAges = requirements.flatMap(({ maxAgeSeconds }) => toList(maxAgeSeconds))
+    const routeParameters = {
+      acr_values: requirements.find(({ acr }) => acr)?.acr?.join(' '),
+      max_age: maxAges.length > 0 ? String(Math.min(...maxAges)) : undefined,
     }
     try {
-      const session = await storage.open(cookies.sessionText(request) ?? '', reply)
-      const held = request.principal.scopes
-      const wanted = [
-        ...all.flatMap(({ scopes }) => toList(scopes)),
-        ...toList(missed.scope?.split(' ')),
-      ].filter((scope) => !held.includes(scope))
-      const trip = { scopes: [...new Set([...toList(session?.scopes), ...wanted])] }
+      const session = await storage.open(cookies.sessionValue(request) ?? '', reply)
+      const grantedScopes = request.principal.scopes
+      const missingScopes = [
+        ...requirements.flatMap(({ scopes }) => toList(scopes)),
+        ...toList(challenge.scope?.split(' ')),
+      ].filter((scope) => !grantedScopes.includes(scope))
+      const stepUp = { scopes: [...new Set([...toList(session?.scopes), ...missingScopes])] }
       return await loginFlow.start(
         reply,
-        { returnTo, parameters: parametersIn({ ...stated, ...missed }), isRepeated: false },
-        trip,
+        {
+          returnTo,
+          parameters: pickLoginParameters({ ...routeParameters, ...challenge }),
+          isRetry: false,
+        },
+        stepUp,
       )
     } catch (error) {
       if (error instanceof Refusal) return undefined
@@ -143,41 +162,44 @@ export class NavigationErrors {
     }
   }
 
-  #situation(request: FastifyRequest, { statusCode }: Failure): Situation {
-    const isRead = request.method === 'GET'
+  #errorPageKind(request: FastifyRequest, { statusCode }: Failure): ErrorPageKind {
+    const isGet = request.method === 'GET'
     if (this.#deps.urls.isRoute(request, '/auth/logout')) return 'notSignedOut'
-    if (statusCode === 503) return isRead ? 'unavailable' : 'notSent'
-    if (this.#isSigningIn(request)) return 'signInFailed'
+    if (statusCode === 503) return isGet ? 'unavailable' : 'notSent'
+    if (this.#isLoginRoute(request)) return 'signInFailed'
     if (statusCode === 403) return 'forbidden'
-    if (!isRead) return 'formWithoutSession'
+    if (!isGet) return 'formWithoutSession'
     return this.#deps.sessions.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
   }
 
-  #isSigningIn(request: FastifyRequest): boolean {
+  #isLoginRoute(request: FastifyRequest): boolean {
     return ['/auth/login', '/auth/callback'].some((route) =>
       this.#deps.urls.isRoute(request, route),
     )
   }
 
-  #returnAddress(request: FastifyRequest): string | undefined {
+  #returnUrl(request: FastifyRequest): string | undefined {
     const { urls } = this.#deps
-    return isNavigation(request) ? urls.allowedUrl(urls.pageOf(request)) : undefined
+    return isNavigation(request) ? urls.allowedUrl(urls.requestUrl(request)) : undefined
   }
 }
 
-/** Whether this is what Fastify's own error handler makes of it. A route's response schema may reorder that, and leave fields out. */
-function isDefaultAnswer(
+/**
+ * Whether `payload` is what Fastify's default error handler produces for the failure. A route's
+ * response schema may reorder the fields or omit some.
+ */
+function isDefaultErrorPayload(
   payload: unknown,
   { statusCode, code, message }: Failure,
   { routeOptions }: FastifyRequest,
 ): boolean {
-  const usual: Json = { statusCode, code, error: STATUS_CODES[statusCode], message }
+  const defaultFields: Json = { statusCode, code, error: STATUS_CODES[statusCode], message }
   try {
     const fields = Object.entries(JSON.parse(payload as string) as Json)
-    const mayBeFewer = routeOptions.schema?.response !== undefined
+    const mayOmitFields = routeOptions.schema?.response !== undefined
     return (
-      fields.every(([name, value]) => usual[name] === value) &&
-      (mayBeFewer || fields.length === Object.keys(usual).length)
+      fields.every(([name, value]) => defaultFields[name] === value) &&
+      (mayOmitFields || fields.length === Object.keys(defaultFields).length)
     )
   } catch {
     return false

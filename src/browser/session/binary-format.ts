@@ -1,59 +1,72 @@
-// Format 2 of a session: its tokens as bytes, where format 1 has them as base64 inside base64.
+// Format 2 of a sealed session: a line of JSON metadata, followed by the tokens' parts as raw
+// bytes. It is smaller than format 1 (JSON), in which the tokens end up base64-encoded twice.
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import type { BinaryFormat } from './seal.js'
 import type { Session } from './session.js'
 
-/** No token that we accept is larger. */
+/** The plugin accepts no token with a larger payload. */
 const MAX_PAYLOAD_BYTES = 32 * 1024
 const NEWLINE = 0x0a
-/** What most of Keycloak's tokens hold. It is part of the format: a changed one would not open what is stored. */
+/** The position of the access token's payload among the stored parts. */
+const PAYLOAD_INDEX = 1
+/**
+ * A preset deflate dictionary of text that most Keycloak tokens contain. It is part of the format:
+ * changing it would make existing cookies unreadable.
+ */
 const DICTIONARY =
   '"groups":["/"organization":"allowed-origins":["https://"resource_access":{"account":{"roles":["manage-account","manage-account-links","view-profile"]}},' +
   '{"exp":,"iat":,"auth_time":,"jti":"onrtac:","iss":"https:///realms/","aud":["account"],"sub":"","typ":"Bearer","azp":"","sid":"","acr":"1",' +
   '"realm_access":{"roles":["default-roles-","offline_access","uma_authorization"]},"scope":"openid email profile","email_verified":false,' +
   '"name":"","preferred_username":"","given_name":"","family_name":"","email":"'
 
-interface Head extends Omit<Session, 'accessToken'> {
-  /** Of the access token's three parts, then of the refresh token's. */
+interface Metadata extends Omit<Session, 'accessToken'> {
+  /** The byte lengths of the access token's three parts, then of the refresh token's parts. */
   readonly sizes: readonly number[]
 }
 
-const joined = (parts: readonly Buffer[]): string =>
+const joinToken = (parts: readonly Buffer[]): string =>
   parts.map((part) => part.toString('base64url')).join('.')
 
-/** `undefined` for a token that would not come back the same. */
-function partsOf(token: string | undefined): Buffer[] | undefined {
+/** Decodes the token's parts. Returns `undefined` if re-encoding would not reproduce the token. */
+function splitToken(token: string | undefined): Buffer[] | undefined {
   const parts = token?.split('.').map((part) => Buffer.from(part, 'base64url'))
-  return parts && joined(parts) === token ? parts : undefined
+  return parts && joinToken(parts) === token ? parts : undefined
 }
 
-/** Only the access token's payload is compressed. Beside a secret, the size would tell how much of it a user's own claims repeat. */
+/**
+ * Only the access token's payload is compressed. If a secret were compressed together with claims
+ * that a user controls, the cookie's size would reveal how much of the secret those claims match
+ * (as in the CRIME attack).
+ */
 export const sessionPacking: BinaryFormat<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
-    const [header, payload, signature, extra] = partsOf(accessToken) ?? []
+    const [header, payload, signature, extra] = splitToken(accessToken) ?? []
     if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES)
       return undefined
-    const ofRefresh = partsOf(refreshToken)
+    const refreshParts = splitToken(refreshToken)
     const parts = [
       header,
       deflateRawSync(payload, { dictionary: Buffer.from(DICTIONARY) }),
       signature,
-      ...(ofRefresh ?? []),
+      ...(refreshParts ?? []),
     ]
-    const head: Head = {
+    const metadata: Metadata = {
       ...rest,
-      refreshToken: ofRefresh ? undefined : refreshToken,
+      refreshToken: refreshParts ? undefined : refreshToken,
       sizes: parts.map(({ length }) => length),
     }
-    return Buffer.concat([Buffer.from(`${JSON.stringify(head)}\n`), ...parts])
+    return Buffer.concat([Buffer.from(`${JSON.stringify(metadata)}\n`), ...parts])
   },
 
   unpack(bytes) {
-    let at = bytes.indexOf(NEWLINE) + 1
-    const { sizes, refreshToken, ...rest } = JSON.parse(bytes.toString('utf8', 0, at)) as Head
+    let offset = bytes.indexOf(NEWLINE) + 1
+    const { sizes, refreshToken, ...rest } = JSON.parse(
+      bytes.toString('utf8', 0, offset),
+    ) as Metadata
     const parts = sizes.map((size, index) => {
-      const part = bytes.subarray(at, (at += size))
-      return index === 1
+      const part = bytes.subarray(offset, offset + size)
+      offset += size
+      return index === PAYLOAD_INDEX
         ? inflateRawSync(part, {
             dictionary: Buffer.from(DICTIONARY),
             maxOutputLength: MAX_PAYLOAD_BYTES,
@@ -62,8 +75,8 @@ export const sessionPacking: BinaryFormat<Session> = {
     })
     return {
       ...rest,
-      accessToken: joined(parts.slice(0, 3)),
-      refreshToken: parts.length > 3 ? joined(parts.slice(3)) : refreshToken,
+      accessToken: joinToken(parts.slice(0, 3)),
+      refreshToken: parts.length > 3 ? joinToken(parts.slice(3)) : refreshToken,
     }
   },
 }

@@ -12,71 +12,78 @@ import type { SessionStorage, RefreshWait, Session } from './session.js'
 export interface SessionStorageDeps {
   readonly cookies: Cookies
   readonly secrets: readonly string[]
-  /** The issuer and the client. */
+  /**
+   * The issuer and the client id. Encryption keys are derived from them, so apps cannot read each
+   * other's sessions.
+   */
   readonly owner: readonly string[]
+  /** Calls Keycloak to exchange the session's refresh token for new tokens. */
   readonly refresh: (session: Session, demand: Demand) => Promise<Session>
   readonly cacheSize: number
   readonly timeoutSeconds: number
 }
 
-const tooLarge = (): Refusal =>
+const tooLargeRefusal = (): Refusal =>
   new Refusal('token_too_large', {
     expected: "a session cookie that fits this server's header limit",
-    actual: 'a larger one',
+    actual: 'a larger cookie',
     hint: "Put fewer roles in the token, keep sessions in Redis (the store option), or raise Fastify's http.maxHeaderSize and the limits of any proxy.",
   })
 
-/** The cookie holds the sealed session. */
+/** Stores the whole session, sealed (encrypted), in the cookie. */
 export class CookieSessionStorage implements SessionStorage {
   readonly #deps: SessionStorageDeps
   readonly #maxBytes: number
   readonly #seal: Seal<Session>
-  readonly #read: (text: string) => MaybePromise<Session | undefined>
-  readonly #renewals: RefreshCoordinator
+  readonly #decryptCached: (cookieValue: string) => MaybePromise<Session | undefined>
+  readonly #refreshCoordinator: RefreshCoordinator
 
   constructor(deps: SessionStorageDeps, maxBytes: number) {
     this.#deps = deps
     this.#maxBytes = maxBytes
     this.#seal = createSeal(deps.secrets, ['session', ...deps.owner], sessionPacking)
-    this.#read = withDecryptionCache((text) => this.#decrypt(text), deps.cacheSize)
-    this.#renewals = new RefreshCoordinator(deps.refresh)
+    this.#decryptCached = withDecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
+    this.#refreshCoordinator = new RefreshCoordinator(deps.refresh)
   }
 
-  open(text: string): MaybePromise<Session | undefined> {
-    return this.#read(text)
+  open(cookieValue: string): MaybePromise<Session | undefined> {
+    return this.#decryptCached(cookieValue)
   }
 
-  /** Nothing is written if the server would refuse requests that carry it: the browser would be locked out. */
+  /**
+   * Refuses a session whose cookie would exceed the server's header limit. The server would reject
+   * every request with that cookie, which would lock the browser out.
+   */
   async create(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
-    const text = await this.#seal.seal(session)
-    if (text.length > this.#maxBytes) return tooLarge()
-    this.#deps.cookies.writeSession(reply, text, session.expiresAt)
+    const cookieValue = await this.#seal.seal(session)
+    if (cookieValue.length > this.#maxBytes) return tooLargeRefusal()
+    this.#deps.cookies.writeSession(reply, cookieValue, session.expiresAt)
     return undefined
   }
 
-  async renew(
-    _text: string,
+  async refresh(
+    _cookieValue: string,
     session: Session,
     reply: FastifyReply,
-    { waiter, isNeeded }: RefreshWait,
+    { waiter, isRequired }: RefreshWait,
   ): Promise<Session> {
-    const renewed = await this.#renewals.renew(
+    const refreshed = await this.#refreshCoordinator.refresh(
       session,
       waiter,
-      isNeeded ? undefined : this.#deps.timeoutSeconds,
+      isRequired ? undefined : this.#deps.timeoutSeconds,
     )
-    const refusal = await this.create(renewed, reply)
+    const refusal = await this.create(refreshed, reply)
     if (refusal) throw refusal
-    return renewed
+    return refreshed
   }
 
   async remove(): Promise<void> {
-    // There is only the cookie.
+    // Nothing is stored on the server, and the cookie is cleared separately.
   }
 
-  async #decrypt(text: string): Promise<Session | undefined> {
-    const session = await this.#seal.read(text)
-    if (session) this.#renewals.seen(session)
+  async #decrypt(cookieValue: string): Promise<Session | undefined> {
+    const session = await this.#seal.read(cookieValue)
+    if (session) this.#refreshCoordinator.markReceived(session)
     return session
   }
 }

@@ -5,150 +5,199 @@ import { isLoopback } from '../../lib/url.js'
 import type { BrowserSettings } from '../options.js'
 import { createSeal, type Expiring, type Seal } from './seal.js'
 
-/** A sign-in that is under way. */
+/**
+ * `trip` is the stored name for a step-up redirect, both as a field of the sealed login cookie and
+ * in the name of the marker cookie. Browsers hold such cookies across upgrades, so it must not
+ * change.
+ */
+export const STEP_UP_FIELD = 'trip'
+const MARKER_COOKIE_NAME = 'trip'
+
+/**
+ * A redirect to Keycloak for a signed-in user, because a page requires a stronger or more recent
+ * sign-in, or more OAuth scopes.
+ */
+export interface StepUp {
+  /** The OAuth scopes to request in addition to the configured ones. */
+  readonly scopes: readonly string[]
+}
+
+/** A sign-in in progress, as stored in the sealed login cookie. */
 export interface PendingLogin extends Expiring {
   readonly state: string
   readonly nonce: string
+  /** The PKCE code verifier. */
   readonly verifier: string
   readonly returnTo: string
-  /** Set if a page started it, to ask more of a user who is signed in. */
-  readonly trip?: { readonly scopes: readonly string[] }
+  /** Set if this sign-in is a step-up redirect. */
+  readonly [STEP_UP_FIELD]?: StepUp
 }
 
-/** Browsers keep 4096 bytes of name and value. */
-const PART_BYTES = 3900
+/** Browsers limit a cookie's name and value to 4096 bytes in total. */
+const CHUNK_BYTES = 3900
 const LOGIN_SLOTS = 8
+/** When a sign-in starts, the oldest login cookies beyond this total size are cleared. */
 const MAX_OLD_LOGIN_BYTES = 4000
-const TRIP_SECONDS = 60
+const MARKER_SECONDS = 60
+/** The number at the end of a cookie's name has at most two digits. */
+const MARKER_SLOTS = 100
 
-type Kind = 'session' | 'login' | 'trip'
+type CookieKind = 'session' | 'login' | 'marker'
 
-/** The cookies. A session is cut into numbered parts, the first of which says how many there are. */
+/**
+ * Reads and writes the plugin's session, login and marker cookies. A session is split into numbered
+ * chunks, and the first chunk starts with the number of chunks.
+ */
 export class Cookies {
   readonly #loginSeal: Seal<PendingLogin>
-  /** How the names of each kind start. */
-  readonly #starts: Record<Kind, string>
-  readonly #firstName: string
+  readonly #namePrefixes: Record<CookieKind, string>
+  readonly #firstChunkName: string
   readonly #secure: boolean
   readonly #sameSite: BrowserSettings['sameSite']
-  readonly #written = new WeakSet<FastifyReply>()
-  #turn = randomInt(LOGIN_SLOTS)
+  readonly #repliesWithCookies = new WeakSet<FastifyReply>()
+  #loginSlot = randomInt(LOGIN_SLOTS)
 
   constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string) {
     this.#loginSeal = createSeal(cookieSecrets, ['login', issuer, clientId])
     this.#secure = appUrl.startsWith('https:') || !isLoopback(appUrl) || sameSite === 'none'
     this.#sameSite = sameSite
-    // `__Host-` keeps a sibling domain from planting one. Ports do not separate cookies, so the name tells apps apart.
-    const app = createHash('sha256')
+    // The `__Host-` prefix stops a sibling domain from setting these cookies. Cookies are shared
+    // across ports, so the hash in the name separates apps on the same host.
+    const appHash = createHash('sha256')
       .update(JSON.stringify([issuer, clientId]))
       .digest('hex')
       .slice(0, 6)
-    const name = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${app}`
-    this.#starts = { session: `${name}-session.`, login: `${name}-login.`, trip: `${name}-trip.` }
-    this.#firstName = this.#nameOf('session', 0)
+    const baseName = `${appUrl.startsWith('https:') ? '__Host-' : ''}realmgate-${appHash}`
+    this.#namePrefixes = {
+      session: `${baseName}-session.`,
+      login: `${baseName}-login.`,
+      marker: `${baseName}-${MARKER_COOKIE_NAME}.`,
+    }
+    this.#firstChunkName = this.#nameOf('session', 0)
   }
 
   hasWritten(reply: FastifyReply): boolean {
-    return this.#written.has(reply)
+    return this.#repliesWithCookies.has(reply)
   }
 
-  /** The sealed session or the id that the request carries, good or not. */
-  sessionText({ headers }: FastifyRequest): string | undefined {
-    const sent = parse(headers.cookie ?? '')
-    const first = sent[this.#firstName]
-    if (first === undefined) return undefined
-    const start = /^\d{1,2}\./.exec(first)?.[0]
-    if (start === undefined) return ''
-    const count = Number.parseInt(start)
-    let text = count >= 1 ? first.slice(start.length) : ''
-    for (let at = 1; at < count; at++) {
-      const part = sent[this.#nameOf('session', at)]
-      if (part === undefined) return ''
-      text += part
+  /**
+   * Returns the request's sealed session or session id, without validating it. Returns `undefined`
+   * if there is no session cookie, and an empty string if the chunks are malformed or incomplete.
+   */
+  sessionValue({ headers }: FastifyRequest): string | undefined {
+    const requestCookies = parse(headers.cookie ?? '')
+    const firstChunk = requestCookies[this.#firstChunkName]
+    if (firstChunk === undefined) return undefined
+    const countPrefix = /^\d{1,2}\./.exec(firstChunk)?.[0]
+    if (countPrefix === undefined) return ''
+    const count = Number.parseInt(countPrefix)
+    let value = count >= 1 ? firstChunk.slice(countPrefix.length) : ''
+    for (let index = 1; index < count; index++) {
+      const chunk = requestCookies[this.#nameOf('session', index)]
+      if (chunk === undefined) return ''
+      value += chunk
     }
-    return text
+    return value
   }
 
-  writeSession(reply: FastifyReply, text: string, expiresAt: number): void {
-    const count = Math.ceil(text.length / PART_BYTES)
-    const names = Array.from({ length: count }, (_part, at) => this.#nameOf('session', at))
-    for (const [at, name] of names.entries()) {
-      const part = text.slice(at * PART_BYTES, (at + 1) * PART_BYTES)
-      this.#set(reply, name, at === 0 ? `${count}.${part}` : part, expiresAt, this.#sameSite)
+  writeSession(reply: FastifyReply, value: string, expiresAt: number): void {
+    const count = Math.ceil(value.length / CHUNK_BYTES)
+    const names = Array.from({ length: count }, (_chunk, index) => this.#nameOf('session', index))
+    for (const [index, name] of names.entries()) {
+      const chunk = value.slice(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES)
+      this.#setCookie(
+        reply,
+        name,
+        index === 0 ? `${count}.${chunk}` : chunk,
+        expiresAt,
+        this.#sameSite,
+      )
     }
     this.clearSession(reply, names)
   }
 
   clearSession(reply: FastifyReply, except: readonly string[] = []): void {
-    for (const name of this.#sent(reply.request, 'session').keys())
-      if (!except.includes(name)) this.#set(reply, name, '', 0, this.#sameSite)
+    for (const name of this.#requestCookies(reply.request, 'session').keys())
+      if (!except.includes(name)) this.#setCookie(reply, name, '', 0, this.#sameSite)
   }
 
   /**
-   * Each sign-in has a cookie of its own, so tabs do not disturb each other. There are only a few names, taken in turn,
-   * because tabs that start together cannot see each other's cookies, and too many would lock the browser out.
+   * Each sign-in gets its own cookie, so that tabs do not overwrite each other's. The cookies use a
+   * few fixed names in rotation, because tabs that start at the same time cannot see each other's
+   * cookies, and too many cookies would exceed the header limit and lock the browser out.
    */
   async writeLogin(reply: FastifyReply, login: PendingLogin): Promise<void> {
-    const sent = this.#sent(reply.request, 'login')
-    this.#turn = (this.#turn + 1) % LOGIN_SLOTS
-    const names = Array.from({ length: LOGIN_SLOTS }, (_slot, at) =>
-      this.#nameOf('login', (this.#turn + at) % LOGIN_SLOTS),
+    const requestCookies = this.#requestCookies(reply.request, 'login')
+    this.#loginSlot = (this.#loginSlot + 1) % LOGIN_SLOTS
+    const names = Array.from({ length: LOGIN_SLOTS }, (_slot, offset) =>
+      this.#nameOf('login', (this.#loginSlot + offset) % LOGIN_SLOTS),
     )
-    // Browsers send the oldest first.
-    const own = names.find((name) => !sent.has(name)) ?? [...sent.keys()][0] ?? ''
+    // Use a free slot, or else overwrite the oldest cookie, which browsers send first.
+    const chosenName =
+      names.find((name) => !requestCookies.has(name)) ?? [...requestCookies.keys()][0] ?? ''
     let bytes = 0
-    for (const [name, value] of [...sent].reverse()) {
+    for (const [name, value] of [...requestCookies].reverse()) {
       bytes += value.length
-      if (bytes > MAX_OLD_LOGIN_BYTES && name !== own) this.#set(reply, name, '', 0)
+      if (bytes > MAX_OLD_LOGIN_BYTES && name !== chosenName) this.#setCookie(reply, name, '', 0)
     }
-    this.#set(reply, own, await this.#loginSeal.seal(login), login.expiresAt)
+    this.#setCookie(reply, chosenName, await this.#loginSeal.seal(login), login.expiresAt)
   }
 
-  /** The sign-in that this browser started with one of these states. */
+  /** Finds the request's login cookie whose `state` is one of `states`. */
   async findLogin(
     reply: FastifyReply,
     states: readonly string[],
-  ): Promise<{ login: PendingLogin; discard: () => void } | undefined> {
-    for (const [name, text] of [...this.#sent(reply.request, 'login')].slice(0, LOGIN_SLOTS)) {
-      const login = await this.#loginSeal.open(text)
+  ): Promise<{ login: PendingLogin; clearCookie: () => void } | undefined> {
+    const loginCookies = [...this.#requestCookies(reply.request, 'login')].slice(0, LOGIN_SLOTS)
+    for (const [name, sealed] of loginCookies) {
+      const login = await this.#loginSeal.open(sealed)
       if (login && states.includes(login.state))
-        return { login, discard: () => this.#set(reply, name, '', 0) }
+        return { login, clearCookie: () => this.#setCookie(reply, name, '', 0) }
     }
     return undefined
   }
 
-  /** A note for the next request about `page`: that it has had its trip to Keycloak, or for a sign-in's state, that an outage cut it short. */
-  markTrip(reply: FastifyReply, page: string, seconds = TRIP_SECONDS): void {
-    this.#set(reply, this.#tripName(page), 'v1', Date.now() / 1000 + seconds)
+  /**
+   * Sets a short-lived marker cookie for a later request. There are two kinds of `key`:
+   * - A page's URL: the page has had its step-up redirect, and must not redirect a second time.
+   * - A sign-in's `state`: an outage interrupted the callback, so the sign-in may restart again.
+   */
+  setMarker(reply: FastifyReply, key: string, seconds = MARKER_SECONDS): void {
+    this.#setCookie(reply, this.#markerName(key), 'v1', Date.now() / 1000 + seconds)
   }
 
-  takeTrip(reply: FastifyReply, page: string | undefined): boolean {
-    if (page === undefined || !this.#sent(reply.request, 'trip').has(this.#tripName(page)))
+  /** Returns whether the request has the marker cookie for `key`, and clears that cookie. */
+  consumeMarker(reply: FastifyReply, key: string | undefined): boolean {
+    if (
+      key === undefined ||
+      !this.#requestCookies(reply.request, 'marker').has(this.#markerName(key))
+    )
       return false
-    this.#set(reply, this.#tripName(page), '', 0)
+    this.#setCookie(reply, this.#markerName(key), '', 0)
     return true
   }
 
-  #tripName(page: string): string {
-    return this.#nameOf('trip', createHash('sha256').update(page).digest().readUInt16BE() % 100)
+  #markerName(key: string): string {
+    const slot = createHash('sha256').update(key).digest().readUInt16BE() % MARKER_SLOTS
+    return this.#nameOf('marker', slot)
   }
 
-  #nameOf(kind: Kind, id: number): string {
-    return this.#starts[kind] + id
+  #nameOf(kind: CookieKind, id: number): string {
+    return this.#namePrefixes[kind] + id
   }
 
-  #sent({ headers }: FastifyRequest, kind: Kind): Map<string, string> {
-    const start = this.#starts[kind]
-    const isOurs = (name: string): boolean =>
-      name.startsWith(start) && /^\d{1,2}$/.test(name.slice(start.length))
+  #requestCookies({ headers }: FastifyRequest, kind: CookieKind): Map<string, string> {
+    const prefix = this.#namePrefixes[kind]
+    const isOfKind = (name: string): boolean =>
+      name.startsWith(prefix) && /^\d{1,2}$/.test(name.slice(prefix.length))
     return new Map(
       Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) =>
-        isOurs(name) ? [[name, value]] : [],
+        isOfKind(name) ? [[name, value]] : [],
       ),
     )
   }
 
-  #set(
+  #setCookie(
     reply: FastifyReply,
     name: string,
     value: string,
@@ -160,6 +209,6 @@ export class Cookies {
       'set-cookie',
       serialize(name, value, { path: '/', httpOnly: true, secure: this.#secure, sameSite, maxAge }),
     )
-    this.#written.add(reply)
+    this.#repliesWithCookies.add(reply)
   }
 }

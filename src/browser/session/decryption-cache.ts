@@ -4,31 +4,35 @@ import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { shortHashOf } from '../../lib/short-hash.js'
 import type { Session } from './session.js'
 
-/** Text allowed for each place: a little more than a usual cookie and the tokens in it. */
-const BYTES_PER_PLACE = 5000
-const MIN_BYTES = 1024 * 1024
+/** The size budget for each entry: a little more than a typical cookie plus the tokens in it. */
+const BYTES_PER_ENTRY = 5000
+const MIN_CACHE_BYTES = 1024 * 1024
 
-/** Remembers what `decrypt` gives for a text, and nothing else: no expiry is judged here. */
+/**
+ * Wraps `decrypt` in an LRU cache. Only decryption is cached, so the session that is returned may
+ * have expired.
+ */
 export function withDecryptionCache<T extends Session>(
-  decrypt: (text: string) => Promise<T | undefined>,
-  size: number,
-): (text: string) => MaybePromise<T | undefined> {
-  if (size === 0) return decrypt
-  const known = new LRUCache<number, { text: string; value: T }>({
-    max: size,
-    maxSize: Math.max(size * BYTES_PER_PLACE, MIN_BYTES),
+  decrypt: (sealed: string) => Promise<T | undefined>,
+  maxEntries: number,
+): (sealed: string) => MaybePromise<T | undefined> {
+  if (maxEntries === 0) return decrypt
+  const cache = new LRUCache<number, { sealed: string; session: T }>({
+    max: maxEntries,
+    maxSize: Math.max(maxEntries * BYTES_PER_ENTRY, MIN_CACHE_BYTES),
   })
 
-  async function learn(text: string): Promise<T | undefined> {
-    const value = await decrypt(text)
-    if (!value) return undefined
-    const bytes = text.length + value.accessToken.length + (value.refreshToken?.length ?? 0)
-    known.set(shortHashOf(text), { text: copyString(text), value }, { size: bytes })
-    return value
+  async function decryptAndCache(sealed: string): Promise<T | undefined> {
+    const session = await decrypt(sealed)
+    if (!session) return undefined
+    const bytes = sealed.length + session.accessToken.length + (session.refreshToken?.length ?? 0)
+    cache.set(shortHashOf(sealed), { sealed: copyString(sealed), session }, { size: bytes })
+    return session
   }
 
-  return (text) => {
-    const candidate = known.get(shortHashOf(text))
-    return candidate?.text === text ? candidate.value : learn(text)
+  return (sealed) => {
+    const entry = cache.get(shortHashOf(sealed))
+    // Short hashes can collide, so the whole string is compared.
+    return entry?.sealed === sealed ? entry.session : decryptAndCache(sealed)
   }
 }

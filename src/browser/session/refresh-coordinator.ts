@@ -3,73 +3,90 @@ import { SharedCall, type Demand } from '../../keycloak/scheduler/shared-call.js
 import type { Waiter } from '../../keycloak/scheduler/waiter.js'
 import { copyString } from '../../lib/copy.js'
 import { throwIfRefusal } from '../../refusal.js'
-import { isDue, type Session } from './session.js'
+import { isRefreshDue, type Session } from './session.js'
 
-const MAX_REMEMBERED = 5000
-/** How long the old cookie still leads to the new one, once the browser has shown that it has the new one. */
+const MAX_CACHED_REFRESHES = 5000
+/** How long the old cookie is still accepted after the browser has first sent the new cookie. */
 const GRACE_SECONDS = 60
 
-interface Renewal {
+interface RefreshEntry {
   readonly call: SharedCall<Session>
-  underWay: boolean
-  untilMs: number
+  isInFlight: boolean
+  /** Until this time (epoch milliseconds), the old session resolves to the refreshed session. */
+  validUntilMs: number
 }
 
-/** The end of the signature. Only we can seal a token into a cookie. */
-const keyOf = ({ accessToken }: Session): string => copyString(accessToken.slice(-44))
+/**
+ * The end of the access token's signature identifies a session. A client cannot forge a collision,
+ * because only the plugin can seal a token into a cookie.
+ */
+const cacheKeyOf = ({ accessToken }: Session): string => copyString(accessToken.slice(-44))
 
-/** The session has moved on, and its old refresh token must not be used again. */
+/** The session has been replaced or removed, so its refresh token must not be used again. */
 export class SessionSupersededError extends Error {}
 
 /**
- * Uses each refresh token once. Where the realm rotates them, a second use ends the session, and an old cookie comes
- * again often: with parallel requests, with late ones, and when the answer that carried the new one was lost or was
- * a WebSocket's.
+ * Ensures that this process uses each refresh token only once. If the realm rotates refresh tokens,
+ * a second use ends the session. Old cookies often arrive again: with parallel or late requests,
+ * and when the response with the new cookie was lost or was a WebSocket upgrade.
  */
 export class RefreshCoordinator {
-  readonly #refresh: (session: Session, demand: Demand) => Promise<Session>
-  readonly #byOld = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
-  readonly #byNew = new LRUCache<string, Renewal>({ max: MAX_REMEMBERED })
+  readonly #requestTokens: (session: Session, demand: Demand) => Promise<Session>
+  readonly #byOldToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
+  readonly #byNewToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
 
-  constructor(refresh: (session: Session, demand: Demand) => Promise<Session>) {
-    this.#refresh = refresh
+  constructor(requestTokens: (session: Session, demand: Demand) => Promise<Session>) {
+    this.#requestTokens = requestTokens
   }
 
-  /** Tells that a browser has presented this session. */
-  seen(session: Session): void {
-    const renewal = this.#byNew.get(keyOf(session))
-    if (renewal) renewal.untilMs = Math.min(renewal.untilMs, Date.now() + GRACE_SECONDS * 1000)
+  /**
+   * Records that the browser has sent this session, which starts the grace period of the session
+   * that it replaced.
+   */
+  markReceived(session: Session): void {
+    const entry = this.#byNewToken.get(cacheKeyOf(session))
+    if (entry) entry.validUntilMs = Math.min(entry.validUntilMs, Date.now() + GRACE_SECONDS * 1000)
   }
 
-  /** The newest successor of the session, so that a late answer never puts an older cookie over a newer one. */
-  async renew(session: Session, waiter: Waiter, maxSeconds: number | undefined): Promise<Session> {
-    const join = async ({ call }: Renewal): Promise<Session> =>
+  /**
+   * Follows earlier refreshes to the newest version of the session, and calls Keycloak only if
+   * there was none or that version is due too. This way a late response never overwrites a newer
+   * cookie with an older one.
+   */
+  async refresh(
+    session: Session,
+    waiter: Waiter,
+    maxSeconds: number | undefined,
+  ): Promise<Session> {
+    const join = async ({ call }: RefreshEntry): Promise<Session> =>
       throwIfRefusal(await call.join(waiter, maxSeconds))
     let current = session
-    const passed = new Set<Renewal>()
+    const visited = new Set<RefreshEntry>()
     for (;;) {
-      const known = this.#byOld.get(keyOf(current))
-      if (!known || passed.has(known)) break
-      if (Date.now() >= known.untilMs)
-        throw new SessionSupersededError('a cookie that was replaced some time ago')
-      passed.add(known)
-      if (known.underWay) return join(known)
-      current = await known.call.result
+      const entry = this.#byOldToken.get(cacheKeyOf(current))
+      if (!entry || visited.has(entry)) break
+      if (Date.now() >= entry.validUntilMs)
+        throw new SessionSupersededError('an old cookie that a refresh has replaced')
+      visited.add(entry)
+      if (entry.isInFlight) return join(entry)
+      current = await entry.call.result
     }
-    return current === session || isDue(current) ? join(this.#start(current)) : current
+    return current === session || isRefreshDue(current)
+      ? join(this.#startRefresh(current))
+      : current
   }
 
-  #start(session: Session): Renewal {
-    const key = keyOf(session)
+  #startRefresh(session: Session): RefreshEntry {
+    const key = cacheKeyOf(session)
     const call = new SharedCall((demand) =>
-      this.#refresh(session, demand).finally(() => (renewal.underWay = false)),
+      this.#requestTokens(session, demand).finally(() => (entry.isInFlight = false)),
     )
-    const renewal: Renewal = { call, underWay: true, untilMs: Infinity }
-    this.#byOld.set(key, renewal)
+    const entry: RefreshEntry = { call, isInFlight: true, validUntilMs: Infinity }
+    this.#byOldToken.set(key, entry)
     call.result.then(
-      (next) => this.#byNew.set(keyOf(next), renewal),
-      () => this.#byOld.delete(key),
+      (refreshed) => this.#byNewToken.set(cacheKeyOf(refreshed), entry),
+      () => this.#byOldToken.delete(key),
     )
-    return renewal
+    return entry
   }
 }

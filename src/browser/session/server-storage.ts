@@ -17,33 +17,44 @@ import {
   type Session,
 } from './session.js'
 
-const ID = /^id1\.[\w-]{43}$/
-/** How soon another instance takes over from one that died during a refresh. */
-const LOCK_MS = 3000
-const POLL_MS = 50
-/** Keycloak has used up the old refresh token, so the new one must reach the store even if that is away for a while. */
-const SAVE_TRIES = 3000
-const SAVE_PAUSE_MS = 100
+const SESSION_ID = /^id1\.[\w-]{43}$/
+/** If an instance dies during a refresh, another instance takes over after this time. */
+const LOCK_TTL_MS = 3000
+const LOCK_POLL_MS = 50
+/**
+ * After a refresh the old refresh token is spent, so the new token must reach the store even if the
+ * store is unavailable for a while.
+ */
+const MAX_SAVE_ATTEMPTS = 3000
+const SAVE_RETRY_DELAY_MS = 100
 
-/** With its key inside, so that whoever can write to the store cannot move a session to an id of their own. */
-interface Stored extends Session {
+/**
+ * The store key is sealed together with the session, so that an attacker who can write to the store
+ * cannot copy a session to an id of their own.
+ */
+interface StoredSession extends Session {
   readonly key: string
 }
 
-const digest = (text: string): string => hash('sha256', text, 'base64url')
+const digest = (input: string): string => hash('sha256', input, 'base64url')
 
-/** The store's keys do not give away the cookies. A cookie that holds a session has an id that every instance can work out. */
-const idOf = (text: string): string => (ID.test(text) ? text : `id1.${digest(text)}`)
-const keyOf = (text: string): string => `session:${digest(idOf(text))}`
+/**
+ * A cookie that holds a whole session gets an id derived from its value, so that every instance
+ * migrates it to the same id.
+ */
+const sessionIdOf = (cookieValue: string): string =>
+  SESSION_ID.test(cookieValue) ? cookieValue : `id1.${digest(cookieValue)}`
+/** The id is hashed, so that reading the store's keys does not reveal any cookie. */
+const storeKeyOf = (cookieValue: string): string => `session:${digest(sessionIdOf(cookieValue))}`
 
-const lifeMsOf = ({ expiresAt }: Session): number =>
+const ttlMsOf = ({ expiresAt }: Session): number =>
   Math.max(Math.ceil(expiresAt * 1000 - Date.now()), 1)
 
-async function orUnavailable<T>(work: Promise<T>): Promise<T> {
+async function orStoreUnavailable<T>(operation: Promise<T>): Promise<T> {
   try {
-    return await work
+    return await operation
   } catch (error) {
-    const hint = 'Check that Redis runs, takes writes, and that this server reaches it.'
+    const hint = 'Check that Redis is running, accepts writes, and is reachable from this server.'
     throw new Refusal('store_unavailable', {
       expected: 'the session store',
       actual: messageOf(error),
@@ -52,126 +63,137 @@ async function orUnavailable<T>(work: Promise<T>): Promise<T> {
   }
 }
 
-/** The cookie is a random id, and a store holds the sealed session. */
+/** Stores the sealed session in a shared store such as Redis. The cookie holds only a random id. */
 export class ServerSessionStorage implements SessionStorage {
   readonly #deps: SessionStorageDeps
-  readonly #values: KeyValueStore
-  /** Opens the cookies from before there was a store. */
-  readonly #former: SessionStorage
-  readonly #seal: Seal<Stored>
-  readonly #read: (text: string) => MaybePromise<Stored | undefined>
-  /** This instance's refreshes, by lock. One gives nothing if another instance has the lock. */
+  readonly #store: KeyValueStore
+  /** Reads cookies that were issued before the store was configured. */
+  readonly #cookieStorage: SessionStorage
+  readonly #seal: Seal<StoredSession>
+  readonly #decryptCached: (sealed: string) => MaybePromise<StoredSession | undefined>
+  /**
+   * This instance's in-flight refreshes, by lock key. A refresh resolves to `undefined` if another
+   * instance holds the lock.
+   */
   readonly #refreshes = new SingleFlight<Session | undefined>()
 
-  constructor(deps: SessionStorageDeps, values: KeyValueStore, former: SessionStorage) {
+  constructor(deps: SessionStorageDeps, store: KeyValueStore, cookieStorage: SessionStorage) {
     this.#deps = deps
-    this.#values = values
-    this.#former = former
+    this.#store = store
+    this.#cookieStorage = cookieStorage
     this.#seal = createSeal(deps.secrets, ['stored session', ...deps.owner])
-    this.#read = withDecryptionCache(this.#seal.read, deps.cacheSize)
+    this.#decryptCached = withDecryptionCache(this.#seal.read, deps.cacheSize)
   }
 
-  async open(text: string, reply: FastifyReply): Promise<Session | undefined> {
-    if (!ID.test(text)) {
-      const session = await this.#former.open(text, reply)
+  async open(cookieValue: string, reply: FastifyReply): Promise<Session | undefined> {
+    if (!SESSION_ID.test(cookieValue)) {
+      const session = await this.#cookieStorage.open(cookieValue, reply)
       if (!session || hasExpired(session)) return session
-      await this.#moveIn(text, session)
-      this.#writeCookie(reply, idOf(text))
+      await this.#migrateToStore(cookieValue, session)
+      this.#writeCookie(reply, sessionIdOf(cookieValue))
     }
-    return this.#load(keyOf(text))
+    return this.#load(storeKeyOf(cookieValue))
   }
 
   async create(session: Session, reply: FastifyReply): Promise<undefined> {
     const id = `id1.${randomBytes(32).toString('base64url')}`
-    await this.#save(keyOf(id), session, 'absent')
+    await this.#save(storeKeyOf(id), session, 'absent')
     this.#writeCookie(reply, id)
-    const before = this.#deps.cookies.sessionText(reply.request)
-    if (before !== undefined) this.remove(before).catch(() => undefined)
+    const previousCookie = this.#deps.cookies.sessionValue(reply.request)
+    if (previousCookie !== undefined) this.remove(previousCookie).catch(() => undefined)
   }
 
-  async renew(
-    text: string,
+  async refresh(
+    cookieValue: string,
     session: Session,
     _reply: FastifyReply,
-    { waiter, isNeeded }: RefreshWait,
+    { waiter, isRequired }: RefreshWait,
   ): Promise<Session> {
-    // Each token has a lock of its own, so none needs releasing after a success, and nobody can release the next one's.
-    const lock = `refresh:${digest(session.accessToken)}`
-    const start = this.#refreshOnce.bind(this, keyOf(text), lock, session)
+    // Each access token has its own lock. So a lock need not be released after a successful
+    // refresh, and no instance can release the lock of the next refresh by mistake.
+    const lockKey = `refresh:${digest(session.accessToken)}`
+    const startRefresh = this.#refreshWithLock.bind(this, storeKeyOf(cookieValue), lockKey, session)
     for (;;) {
-      const renewed = throwIfRefusal(
+      const refreshed = throwIfRefusal(
         await this.#refreshes
-          .callFor(lock, start)
-          .join(waiter, isNeeded ? undefined : this.#deps.timeoutSeconds),
+          .callFor(lockKey, startRefresh)
+          .join(waiter, isRequired ? undefined : this.#deps.timeoutSeconds),
       )
-      if (renewed || !isNeeded) return renewed ?? session
-      throwIfRefusal(await waiter.wait(sleep(POLL_MS)))
+      if (refreshed || !isRequired) return refreshed ?? session
+      throwIfRefusal(await waiter.wait(sleep(LOCK_POLL_MS)))
     }
   }
 
-  async remove(text: string): Promise<void> {
-    await orUnavailable(this.#values.delete(keyOf(text)))
+  async remove(cookieValue: string): Promise<void> {
+    await orStoreUnavailable(this.#store.delete(storeKeyOf(cookieValue)))
   }
 
-  /** Only once, or a copy of the old cookie would bring the session back after a sign-out. */
-  async #moveIn(text: string, session: Session): Promise<void> {
-    const moved = `moved:${digest(idOf(text))}`
-    if ((await orUnavailable(this.#values.get(moved))) !== undefined) return
-    await this.#save(keyOf(text), session, 'absent')
-    await orUnavailable(this.#values.set(moved, '1', lifeMsOf(session), 'absent'))
+  /**
+   * Moves a session from its cookie into the store. This must happen only once, or a copy of the
+   * old cookie could restore the session after a sign-out.
+   */
+  async #migrateToStore(cookieValue: string, session: Session): Promise<void> {
+    const movedKey = `moved:${digest(sessionIdOf(cookieValue))}`
+    if ((await orStoreUnavailable(this.#store.get(movedKey))) !== undefined) return
+    await this.#save(storeKeyOf(cookieValue), session, 'absent')
+    await orStoreUnavailable(this.#store.set(movedKey, '1', ttlMsOf(session), 'absent'))
   }
 
-  async #refreshOnce(
+  async #refreshWithLock(
     key: string,
-    lock: string,
+    lockKey: string,
     session: Session,
     demand: Demand,
   ): Promise<Session | undefined> {
-    const isOurs = await orUnavailable(this.#values.set(lock, '1', LOCK_MS, 'absent'))
+    const hasLock = await orStoreUnavailable(this.#store.set(lockKey, '1', LOCK_TTL_MS, 'absent'))
     const current = await this.#load(key)
     if (!current) throw new SessionSupersededError('a session that is no longer in the store')
+    // A different token means that the session has already been refreshed.
     if (current.accessToken !== session.accessToken) return current
-    if (!isOurs) return undefined
-    const holding = setInterval(
-      () => void this.#values.set(lock, '1', LOCK_MS, 'present').catch(() => undefined),
-      LOCK_MS / 6,
+    if (!hasLock) return undefined
+    const lockExtender = setInterval(
+      () => void this.#store.set(lockKey, '1', LOCK_TTL_MS, 'present').catch(() => undefined),
+      LOCK_TTL_MS / 6,
     ).unref()
     try {
-      const renewed = await this.#deps.refresh(session, demand)
-      if (await this.#saveRenewed(key, renewed)) return renewed
+      const refreshed = await this.#deps.refresh(session, demand)
+      if (await this.#saveRefreshed(key, refreshed)) return refreshed
       throw new SessionSupersededError('a session that was signed out during its refresh')
     } catch (error) {
-      this.#values.delete(lock).catch(() => undefined)
+      this.#store.delete(lockKey).catch(() => undefined)
       throw error
     } finally {
-      clearInterval(holding)
+      clearInterval(lockExtender)
     }
   }
 
-  async #saveRenewed(key: string, session: Session): Promise<boolean> {
-    for (let tries = 1; ; tries++) {
+  async #saveRefreshed(key: string, session: Session): Promise<boolean> {
+    for (let attempt = 1; ; attempt++) {
       try {
         return await this.#save(key, session, 'present')
       } catch (error) {
-        if (tries === SAVE_TRIES) throw error
-        await sleep(SAVE_PAUSE_MS, undefined, { ref: false })
+        if (attempt === MAX_SAVE_ATTEMPTS) throw error
+        await sleep(SAVE_RETRY_DELAY_MS, undefined, { ref: false })
       }
     }
   }
 
   async #save(key: string, session: Session, when: 'absent' | 'present'): Promise<boolean> {
-    return orUnavailable(
-      this.#values.set(key, await this.#seal.seal({ ...session, key }), lifeMsOf(session), when),
+    return orStoreUnavailable(
+      this.#store.set(key, await this.#seal.seal({ ...session, key }), ttlMsOf(session), when),
     )
   }
 
   async #load(key: string): Promise<Session | undefined> {
-    const text = await orUnavailable(this.#values.get(key))
-    const stored = text === undefined ? undefined : await this.#read(text)
+    const sealed = await orStoreUnavailable(this.#store.get(key))
+    const stored = sealed === undefined ? undefined : await this.#decryptCached(sealed)
     return stored?.key === key ? stored : undefined
   }
 
-  /** The store says when a session ends, so a refresh changes no cookie. */
+  /**
+   * The cookie gets the maximum lifetime. The store's TTL ends the session, so a refresh does not
+   * need to rewrite the cookie.
+   */
   #writeCookie(reply: FastifyReply, id: string): void {
     this.#deps.cookies.writeSession(reply, id, Date.now() / 1000 + MAX_SESSION_SECONDS)
   }

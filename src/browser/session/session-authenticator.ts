@@ -12,7 +12,7 @@ import type { LogoutFlow } from '../login/logout-flow.js'
 import { GrantRejectedError } from '../login/oidc-client.js'
 import { SessionSupersededError } from './refresh-coordinator.js'
 import { hasExpired } from './seal.js'
-import { isDue, type SessionStorage, type Session } from './session.js'
+import { isRefreshDue, type SessionStorage, type Session } from './session.js'
 
 export interface SessionAuthenticatorDeps {
   readonly authenticator: Authenticator
@@ -23,17 +23,20 @@ export interface SessionAuthenticatorDeps {
   readonly cacheHeaders: CacheHeaders
 }
 
-interface Visit {
+interface RequestContext {
   readonly reply: FastifyReply
-  /** The cookie's value. */
-  readonly text: string
+  readonly cookieValue: string
   readonly introspect: boolean
 }
 
-/** A new token may cure these. If none is to be had, the session has ended. */
-const CURABLE: ReadonlyArray<Refusal['code']> = ['token_expired', 'key_unknown', 'token_inactive']
+/** The refusals that a refresh may fix. If Keycloak rejects the refresh, the session has ended. */
+const REFRESHABLE_CODES: ReadonlyArray<Refusal['code']> = [
+  'token_expired',
+  'key_unknown',
+  'token_inactive',
+]
 
-export const noCookie = (hint: string): Refusal =>
+export const missingCookieRefusal = (hint: string): Refusal =>
   new Refusal('token_missing', {
     expected: 'a session cookie or a bearer token',
     actual: 'neither',
@@ -45,7 +48,10 @@ const refusalOrThrow = (error: unknown): Refusal => {
   throw error
 }
 
-/** Finds the caller of a request that brings no token of its own. The session's token is judged as any bearer token is. */
+/**
+ * Authenticates a request without a Bearer or DPoP header by its session cookie. The session's
+ * access token is verified like any bearer token, and is refreshed when needed.
+ */
 export class SessionAuthenticator implements SessionSource {
   readonly #deps: SessionAuthenticatorDeps
   readonly #signedOut = new WeakSet<FastifyRequest>()
@@ -54,12 +60,18 @@ export class SessionAuthenticator implements SessionSource {
     this.#deps = deps
   }
 
-  /** Whether the session was looked for, and was missing or had ended. Signing in helps only then. */
+  /**
+   * Whether the request's session turned out to be missing or to have ended. Only then does a
+   * redirect to the login help.
+   */
   isSignedOut(request: FastifyRequest): boolean {
     return this.#signedOut.has(request)
   }
 
-  /** A bearer token's too: nginx would give it to the next visitor. */
+  /**
+   * This also applies to requests with a bearer token, because nginx would otherwise serve the
+   * cached response to the next visitor.
+   */
   dependsOnCaller(reply: FastifyReply): void {
     this.#deps.cacheHeaders.preventSharedCaching(reply)
   }
@@ -68,10 +80,10 @@ export class SessionAuthenticator implements SessionSource {
     { request, reply, policy }: RequestState,
     introspect: boolean,
   ): MaybePromise<Caller | Refusal> {
-    const found = this.callerOf(reply, introspect)
-    if (policy.mode !== 'optional') return found
-    // A visitor whose session has ended is just a visitor.
-    return andThen(found, (caller) =>
+    const result = this.callerOf(reply, introspect)
+    if (policy.mode !== 'optional') return result
+    // On an `optional` route, a user whose session has ended is treated as anonymous.
+    return andThen(result, (caller) =>
       caller instanceof Refusal && this.isSignedOut(request)
         ? new Refusal('token_missing', caller.reason)
         : caller,
@@ -80,20 +92,22 @@ export class SessionAuthenticator implements SessionSource {
 
   callerOf(reply: FastifyReply, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { cookies, storage, urls } = this.#deps
-    const text = cookies.sessionText(reply.request)
-    if (text === undefined) return this.#without(reply, noCookie('Sign in at /auth/login.'))
-    const foreign = urls.checkOrigin(reply.request)
-    if (foreign) return foreign
-    const opened = storage.open(text, reply)
+    const cookieValue = cookies.sessionValue(reply.request)
+    if (cookieValue === undefined)
+      return this.#markSignedOut(reply, missingCookieRefusal('Sign in at /auth/login.'))
+    const originRefusal = urls.checkOrigin(reply.request)
+    if (originRefusal) return originRefusal
+    const opened = storage.open(cookieValue, reply)
     return unlessRefused(
       opened instanceof Promise ? opened.catch(refusalOrThrow) : opened,
       (session) => {
         if (session && !hasExpired(session))
-          return this.#judge(session, { reply, text, introspect })
-        // It is not cleared: while secrets rotate, another instance may be able to open it.
+          return this.#authenticateSession(session, { reply, cookieValue, introspect })
+        // The cookie is not cleared: during a secret rotation, another instance may be able to
+        // decrypt it.
         const actual =
-          'a cookie that was edited, has expired, needs another of cookieSecrets, or is not in the store'
-        return this.#without(
+          'a cookie that was edited, has expired, was sealed with a secret that is not in cookieSecrets, or is not in the store'
+        return this.#markSignedOut(
           reply,
           new Refusal('token_malformed', { expected: 'a sealed session', actual }),
         )
@@ -101,61 +115,62 @@ export class SessionAuthenticator implements SessionSource {
     )
   }
 
-  #judge(session: Session, visit: Visit): MaybePromise<Caller | Refusal> {
-    return andThen(this.#verify(session, visit), (caller) =>
-      (caller instanceof Refusal ? CURABLE.includes(caller.code) : isDue(session))
-        ? this.#renew(session, caller, visit)
-        : this.#unlessRevoked(visit, caller),
+  #authenticateSession(session: Session, context: RequestContext): MaybePromise<Caller | Refusal> {
+    return andThen(this.#verify(session, context), (caller) =>
+      (caller instanceof Refusal ? REFRESHABLE_CODES.includes(caller.code) : isRefreshDue(session))
+        ? this.#refresh(session, caller, context)
+        : this.#endSessionIfRevoked(context, caller),
     )
   }
 
-  async #renew(
+  async #refresh(
     session: Session,
     caller: Caller | Refusal,
-    visit: Visit,
+    context: RequestContext,
   ): Promise<Caller | Refusal> {
     const { authenticator, storage, logoutFlow } = this.#deps
-    // A new sign-in might be refused like this one, and go round in circles.
+    // There is no refresh token, and a new sign-in might be refused in the same way. The request is
+    // not marked as signed out, because a redirect to the login could loop.
     if (
       session.refreshToken === undefined &&
-      !isDue(session) &&
+      !isRefreshDue(session) &&
       caller instanceof Refusal &&
       caller.code === 'token_inactive'
     )
       return caller
-    if (logoutFlow.covers(session))
-      return this.#ended(
-        visit,
+    if (logoutFlow.isLoggedOut(session))
+      return this.#endSession(
+        context,
         new Refusal('token_revoked', {
           actual: 'a session that was logged out',
           hint: 'Sign in again.',
         }),
       )
-    let renewed: Session
+    let refreshed: Session
     try {
       const wait = {
-        waiter: authenticator.waiterFor(visit.reply.request),
-        isNeeded: caller instanceof Refusal,
+        waiter: authenticator.waiterFor(context.reply.request),
+        isRequired: caller instanceof Refusal,
       }
-      renewed = await storage.renew(visit.text, session, visit.reply, wait)
+      refreshed = await storage.refresh(context.cookieValue, session, context.reply, wait)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
       if (error instanceof GrantRejectedError)
-        return this.#ended(visit, new Refusal('token_inactive', reason))
-      // The browser's cookie is left alone: it is most likely the newer one by now.
+        return this.#endSession(context, new Refusal('token_inactive', reason))
+      // The cookie is not cleared, because the browser has most likely received the newer cookie.
       if (error instanceof SessionSupersededError)
-        return this.#without(visit.reply, new Refusal('token_expired', reason))
+        return this.#markSignedOut(context.reply, new Refusal('token_expired', reason))
       if (error instanceof Refusal && error.statusCode !== 503) return error
-      // While Keycloak is away the cookie stays, and the old token serves for as long as it is good.
+      // During an outage the cookie is not cleared, and the old token is used while it is valid.
       if (!(caller instanceof Refusal)) return caller
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    return this.#unlessRevoked(visit, await this.#verify(renewed, visit))
+    return this.#endSessionIfRevoked(context, await this.#verify(refreshed, context))
   }
 
   #verify(
     { accessToken: token }: Session,
-    { reply, introspect }: Visit,
+    { reply, introspect }: RequestContext,
   ): MaybePromise<Caller | Refusal> {
     const { authenticator } = this.#deps
     return authenticator.fromToken(
@@ -165,20 +180,23 @@ export class SessionAuthenticator implements SessionSource {
     )
   }
 
-  /** Any other refusal of a current token would meet the next one too, so sending the browser to the login would loop. */
-  #unlessRevoked(visit: Visit, caller: Caller | Refusal): Caller | Refusal {
+  /**
+   * Only a revocation ends the session. Any other refusal of a current token would also apply to
+   * the next token, so a redirect to the login would loop.
+   */
+  #endSessionIfRevoked(context: RequestContext, caller: Caller | Refusal): Caller | Refusal {
     return caller instanceof Refusal && caller.code === 'token_revoked'
-      ? this.#ended(visit, caller)
+      ? this.#endSession(context, caller)
       : caller
   }
 
-  #ended({ reply, text }: Visit, refusal: Refusal): Refusal {
+  #endSession({ reply, cookieValue }: RequestContext, refusal: Refusal): Refusal {
     this.#deps.cookies.clearSession(reply)
-    this.#deps.storage.remove(text).catch(() => undefined)
-    return this.#without(reply, refusal)
+    this.#deps.storage.remove(cookieValue).catch(() => undefined)
+    return this.#markSignedOut(reply, refusal)
   }
 
-  #without({ request }: FastifyReply, refusal: Refusal): Refusal {
+  #markSignedOut({ request }: FastifyReply, refusal: Refusal): Refusal {
     this.#signedOut.add(request)
     return refusal
   }

@@ -6,21 +6,32 @@ import { Refusal } from '../../refusal.js'
 import { decode } from '../../token/decode.js'
 import type { Expiring } from './seal.js'
 
+/**
+ * A signed-in user's tokens. The field names are stored in cookies and Redis, so must not change.
+ */
 export interface Session extends Expiring {
   readonly accessToken: string
   readonly refreshToken: string | undefined
-  /** Some time before either token ends, in epoch seconds. */
+  /**
+   * When to refresh the session, in epoch seconds. This is some time before either token expires.
+   * `renewAt` is the stored name for the refresh time.
+   */
   readonly renewAt: number
-  /** Those that a page has asked for. The next such trip asks for them again. */
+  /**
+   * The OAuth scopes that step-up redirects have requested. The next step-up requests them again.
+   */
   readonly scopes?: readonly string[]
 }
 
-/** The longest that a browser keeps a cookie. */
+/** The maximum lifetime that browsers allow for a cookie. */
 export const MAX_SESSION_SECONDS = 400 * 86_400
 
-export const isDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
+export const isRefreshDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
 
-/** The token came from Keycloak and was sealed by us, so its claims can be read even after it has expired. */
+/**
+ * Returns the access token's claims without verifying it, even after it has expired. This is safe
+ * because the token came directly from Keycloak and the plugin sealed it.
+ */
 export function claimsOf({ accessToken }: Session): Json {
   const decoded = decode(accessToken)
   return decoded instanceof Refusal ? {} : decoded.claims
@@ -29,22 +40,32 @@ export function claimsOf({ accessToken }: Session): Json {
 /** How long a request waits for a refresh. */
 export interface RefreshWait {
   readonly waiter: Waiter
-  /** If not, the old token is still good: the request waits for `timeoutSeconds` at most, and not at all for another instance. */
-  readonly isNeeded: boolean
+  /**
+   * Whether the request cannot continue without a new token. If false, the old token is still
+   * valid, so the request waits at most `timeoutSeconds`, and does not wait for a refresh on
+   * another instance.
+   */
+  readonly isRequired: boolean
 }
 
-/** Where sessions are: in the cookie, or in a store. `text` is the cookie's value. Where a store is away, each rejects with a 503. */
+/**
+ * Stores sessions, either in the cookie or in a server-side store. If the store is unavailable,
+ * every method rejects with a 503 refusal.
+ */
 export interface SessionStorage {
-  /** Also one that has expired, whose refresh token may still end Keycloak's session. */
-  open: (text: string, reply: FastifyReply) => MaybePromise<Session | undefined>
-  /** For a new sign-in. */
+  /**
+   * Returns the session even if it has expired, since its refresh token may still be able to end
+   * Keycloak's session.
+   */
+  open: (cookieValue: string, reply: FastifyReply) => MaybePromise<Session | undefined>
+  /** Stores the session of a new sign-in, and sets the cookie. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
-  /** Uses the refresh token once, however many ask. */
-  renew: (
-    text: string,
+  /** Refreshes the session. Concurrent requests share a single use of the refresh token. */
+  refresh: (
+    cookieValue: string,
     session: Session,
     reply: FastifyReply,
     wait: RefreshWait,
   ) => Promise<Session>
-  remove: (text: string) => Promise<void>
+  remove: (cookieValue: string) => Promise<void>
 }
