@@ -1,61 +1,70 @@
+// Looks up the user attributes and properties that protocol mappers put into tokens.
 import { toList } from '../lib/list.js'
-import { inHashOrder } from './claim-values.js'
-import type { Group, Holder, RealmModel } from './model.js'
+import { inHashSetOrder } from './claim-values.js'
+import type { Group, Grants, RealmModel } from './model.js'
 import type { UserJson } from './representation.js'
 
-/** Whom a token is for. One who is made up has no `json`. */
-export type Subject = Holder & {
+/**
+ * The user that a token is issued for. A hypothetical user, who is not in the file, has no `json`.
+ */
+export type TokenUser = Grants & {
   readonly username?: string
   readonly json?: UserJson
   readonly serviceOf?: string
 }
 
-const valuesIn = (attributes: UserJson['attributes'], name: string): string[] =>
+const attributeValues = (attributes: UserJson['attributes'], name: string): string[] =>
   toList(attributes && Object.hasOwn(attributes, name) ? attributes[name] : undefined).filter(
     (value) => value !== undefined,
   )
 
-function builtInAttribute({ username, json }: Subject, name: string): string | undefined {
+function builtInAttribute({ username, json }: TokenUser, name: string): string | undefined {
   if (name === 'username') return username
   if (name === 'email') return json?.email?.toLowerCase() || undefined
   return name === 'firstName' || name === 'lastName' ? json?.[name] : undefined
 }
 
-export function ownAttribute(user: Subject, name: string): readonly string[] {
+/** Returns the values that are set on the user, without those inherited from groups. */
+export function directAttributeOf(user: TokenUser, name: string): readonly string[] {
   const builtIn = builtInAttribute(user, name)
-  return builtIn === undefined ? valuesIn(user.json?.attributes, name) : [builtIn]
+  return builtIn === undefined ? attributeValues(user.json?.attributes, name) : [builtIn]
 }
 
-function ofGroup(group: Group | undefined, name: string, aggregates: boolean): string[] {
+function groupAttributeOf(group: Group | undefined, name: string, aggregate: boolean): string[] {
   if (!group) return []
-  const own = valuesIn(group.json.attributes, name)
-  return inHashOrder(
-    own.length === 0 || aggregates ? [...own, ...ofGroup(group.parent, name, aggregates)] : own,
+  const direct = attributeValues(group.json.attributes, name)
+  return inHashSetOrder(
+    direct.length === 0 || aggregate
+      ? [...direct, ...groupAttributeOf(group.parent, name, aggregate)]
+      : direct,
   )
 }
 
-/** The user's own values; failing those, or beside them if it `aggregates`, those of their groups and of their parents. */
+/**
+ * Returns the user's direct values, or else the values inherited from the user's groups and their
+ * parents. With `aggregate` (a mapper's "Aggregate attribute values"), returns both together.
+ */
 export function attributeOf(
   realm: RealmModel,
-  user: Subject,
+  user: TokenUser,
   name: string,
-  aggregates: boolean,
+  aggregate: boolean,
 ): readonly string[] {
-  const own = ownAttribute(user, name)
-  if ((own.length > 0 && !aggregates) || !realm.groupAttributes.has(name))
-    return aggregates ? inHashOrder(own) : own
+  const direct = directAttributeOf(user, name)
+  if ((direct.length > 0 && !aggregate) || !realm.groupAttributes.has(name))
+    return aggregate ? inHashSetOrder(direct) : direct
   const groups = user.groups
     .flatMap((path) => realm.groups.get(path) ?? [])
-    .sort((one, other) => (one.json.name < other.json.name ? -1 : 1))
-  const inherited = groups.map((group) => ofGroup(group, name, aggregates))
-  return aggregates
-    ? inHashOrder([...own, ...inherited.flat()])
+    .sort((a, b) => (a.json.name < b.json.name ? -1 : 1))
+  const inherited = groups.map((group) => groupAttributeOf(group, name, aggregate))
+  return aggregate
+    ? inHashSetOrder([...direct, ...inherited.flat()])
     : (inherited.find(({ length }) => length > 0) ?? [])
 }
 
-/** What the User Property mapper reads. */
-export function propertyOf(user: Subject, id: string, given: string): string | undefined {
-  const name = given.charAt(0).toLowerCase() + given.slice(1)
+/** Returns the value that Keycloak's User Property mapper would read. */
+export function propertyOf(user: TokenUser, id: string, property: string): string | undefined {
+  const name = property.charAt(0).toLowerCase() + property.slice(1)
   if (name === 'id') return id
   if (name === 'emailVerified' || name === 'enabled')
     return String(user.json?.[name] ?? name === 'enabled')

@@ -1,4 +1,5 @@
-// What Keycloak adds to every realm that it imports, as far as it bears on access tokens.
+// The client scopes, clients and roles that Keycloak adds to every realm that it imports, limited
+// to what affects access tokens.
 import type { ClientScopeJson, MapperJson, RoleJson } from './representation.js'
 
 export const MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
@@ -9,43 +10,45 @@ const mapper = (protocolMapper: string, config: Record<string, string> = {}): Ma
   protocolMapper,
   config: { 'access.token.claim': 'true', 'introspection.token.claim': 'true', ...config },
 })
-const attribute = (name: string, claim = name, type = 'String'): MapperJson =>
+const attributeMapper = (name: string, claim = name, type = 'String'): MapperJson =>
   mapper('oidc-usermodel-attribute-mapper', {
     'user.attribute': name,
     'claim.name': claim,
     'jsonType.label': type,
   })
-const listOf = (type: string, claim: string): MapperJson =>
+const multivaluedMapper = (type: string, claim: string): MapperJson =>
   mapper(type, { 'claim.name': claim, multivalued: 'true' })
-const note = (name: string): MapperJson =>
+const sessionNoteMapper = (name: string): MapperJson =>
   mapper('oidc-usersessionmodel-note-mapper', { 'user.session.note': name, 'claim.name': name })
 
-const listed = (name: string, ...protocolMappers: MapperJson[]): ClientScopeJson => ({
+/** A client scope whose name appears in the token's `scope` claim. */
+const listedScope = (name: string, ...protocolMappers: MapperJson[]): ClientScopeJson => ({
   name,
   protocol: 'openid-connect',
   protocolMappers,
 })
-const unlisted = (name: string, ...mappers: MapperJson[]): ClientScopeJson => ({
-  ...listed(name, ...mappers),
+/** A client scope with "Include in token scope" switched off. */
+const unlistedScope = (name: string, ...mappers: MapperJson[]): ClientScopeJson => ({
+  ...listedScope(name, ...mappers),
   attributes: { 'include.in.token.scope': 'false' },
 })
 
 export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
-  unlisted('basic', mapper('oidc-sub-mapper')),
-  unlisted(
+  unlistedScope('basic', mapper('oidc-sub-mapper')),
+  unlistedScope(
     'roles',
-    listOf('oidc-usermodel-realm-role-mapper', 'realm_access.roles'),
-    listOf('oidc-usermodel-client-role-mapper', 'resource_access.${client_id}.roles'),
+    multivaluedMapper('oidc-usermodel-realm-role-mapper', 'realm_access.roles'),
+    multivaluedMapper('oidc-usermodel-client-role-mapper', 'resource_access.${client_id}.roles'),
     mapper('oidc-audience-resolve-mapper'),
   ),
-  listed(
+  listedScope(
     'profile',
     mapper('oidc-full-name-mapper'),
-    attribute('username', 'preferred_username'),
-    attribute('firstName', 'given_name'),
-    attribute('middleName', 'middle_name'),
-    attribute('lastName', 'family_name'),
-    attribute('updatedAt', 'updated_at', 'long'),
+    attributeMapper('username', 'preferred_username'),
+    attributeMapper('firstName', 'given_name'),
+    attributeMapper('middleName', 'middle_name'),
+    attributeMapper('lastName', 'family_name'),
+    attributeMapper('updatedAt', 'updated_at', 'long'),
     ...[
       'nickname',
       'profile',
@@ -55,28 +58,33 @@ export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
       'birthdate',
       'zoneinfo',
       'locale',
-    ].map((name) => attribute(name)),
+    ].map((name) => attributeMapper(name)),
   ),
-  listed('email', attribute('email'), {
-    ...attribute('emailVerified', 'email_verified', 'boolean'),
+  listedScope('email', attributeMapper('email'), {
+    ...attributeMapper('emailVerified', 'email_verified', 'boolean'),
     protocolMapper: 'oidc-usermodel-property-mapper',
   }),
-  unlisted('acr', mapper('oidc-acr-mapper')),
-  unlisted('web-origins', mapper('oidc-allowed-origins-mapper')),
-  unlisted('service_account', note('client_id'), note('clientHost'), note('clientAddress')),
-  listed(
+  unlistedScope('acr', mapper('oidc-acr-mapper')),
+  unlistedScope('web-origins', mapper('oidc-allowed-origins-mapper')),
+  unlistedScope(
+    'service_account',
+    sessionNoteMapper('client_id'),
+    sessionNoteMapper('clientHost'),
+    sessionNoteMapper('clientAddress'),
+  ),
+  listedScope(
     'microprofile-jwt',
-    attribute('username', 'upn'),
-    listOf('oidc-usermodel-realm-role-mapper', 'groups'),
+    attributeMapper('username', 'upn'),
+    multivaluedMapper('oidc-usermodel-realm-role-mapper', 'groups'),
   ),
-  listed('offline_access'),
-  listed('address', mapper('oidc-address-mapper')),
-  listed(
+  listedScope('offline_access'),
+  listedScope('address', mapper('oidc-address-mapper')),
+  listedScope(
     'phone',
-    attribute('phoneNumber', 'phone_number'),
-    attribute('phoneNumberVerified', 'phone_number_verified', 'boolean'),
+    attributeMapper('phoneNumber', 'phone_number'),
+    attributeMapper('phoneNumberVerified', 'phone_number_verified', 'boolean'),
   ),
-  listed('organization', listOf(MEMBERSHIP_MAPPER, 'organization')),
+  listedScope('organization', multivaluedMapper(MEMBERSHIP_MAPPER, 'organization')),
 ]
 
 export const DEFAULT_SCOPES = ['basic', 'roles', 'profile', 'email', 'acr', 'web-origins']
@@ -88,7 +96,7 @@ export const OPTIONAL_SCOPES = [
   'organization',
 ]
 
-/** Keycloak's own clients. They do not call an API of the realm's owner. */
+/** Keycloak's built-in clients, which never call the application's API. */
 export const BUILT_IN_CLIENTS = [
   'account',
   'account-console',
@@ -101,14 +109,15 @@ export const BUILT_IN_CLIENTS = [
 export const BUILT_IN_REALM_ROLES = ['offline_access', 'uma_authorization']
 export const DEFAULT_ACCOUNT_ROLES = ['view-profile', 'manage-account']
 
-const rolesOf = (client: string, roles: Record<string, string[]>): RoleJson[] =>
+/** `roles` maps each role to the roles that it includes as a composite. */
+const clientRoles = (client: string, roles: Record<string, string[]>): RoleJson[] =>
   [...new Set([...Object.keys(roles), ...Object.values(roles).flat()])].map((name) => ({
     name,
     composites: { client: { [client]: roles[name] } },
   }))
 
 export const BUILT_IN_CLIENT_ROLES: Readonly<Record<string, RoleJson[]>> = {
-  account: rolesOf('account', {
+  account: clientRoles('account', {
     'manage-account': ['manage-account-links'],
     'manage-consent': ['view-consent'],
     'view-profile': [],
@@ -116,8 +125,8 @@ export const BUILT_IN_CLIENT_ROLES: Readonly<Record<string, RoleJson[]>> = {
     'view-applications': [],
     'delete-account': [],
   }),
-  broker: rolesOf('broker', { 'read-token': [] }),
-  'realm-management': rolesOf('realm-management', {
+  broker: clientRoles('broker', { 'read-token': [] }),
+  'realm-management': clientRoles('realm-management', {
     'view-users': ['query-users', 'query-groups'],
     'view-clients': ['query-clients'],
     'view-organizations': ['query-organizations'],

@@ -1,22 +1,23 @@
-// How Keycloak turns what a mapper finds into a claim.
+// Converts a protocol mapper's values to a claim and writes it into a token, as Keycloak does.
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { MapperJson } from './representation.js'
 
-export type Config = NonNullable<MapperJson['config']>
+export type MapperConfig = NonNullable<MapperJson['config']>
 
-/** Keycloak sets these itself. */
-const FIXED_CLAIMS = ['jti', 'typ', 'iat', 'exp', 'iss', 'scope', 'nonce', 'session_state']
-const TEXT_CLAIMS = ['sub', 'azp', 'acr']
+/** Keycloak sets these claims itself, and mappers cannot override them. */
+const RESERVED_CLAIMS = ['jti', 'typ', 'iat', 'exp', 'iss', 'scope', 'nonce', 'session_state']
+const STRING_CLAIMS = ['sub', 'azp', 'acr']
 
-const wholeNumber = (bits: number) => (text: string) =>
+/** Parses a signed Java integer. `bits` excludes the sign bit. */
+const integerParser = (bits: number) => (text: string) =>
   /^[+-]?\d+$/.test(text) && Math.abs(Number(text) + 0.5) < 2 ** bits ? Number(text) : null
 
-/** By `jsonType.label`. A value that does not convert is `null`. */
+/** Keyed by a mapper's `jsonType.label`. A value that cannot be converted becomes `null`. */
 const CONVERSIONS = new Map<string | undefined, (text: string) => unknown>([
   ['boolean', (text) => text.toLowerCase() === 'true'],
-  ['int', wholeNumber(31)],
-  ['long', wholeNumber(63)],
+  ['int', integerParser(31)],
+  ['long', integerParser(63)],
   [
     'JSON',
     (text) => {
@@ -29,69 +30,79 @@ const CONVERSIONS = new Map<string | undefined, (text: string) => unknown>([
   ],
 ])
 
-export const isMultivalued = (config: Config): boolean => config.multivalued === 'true'
+export const isMultivalued = (config: MapperConfig): boolean => config.multivalued === 'true'
 
-/** Of a list, only the first counts unless the mapper is multivalued. */
-export function converted(found: string | readonly string[] | undefined, config: Config): unknown {
+/** Converts to the mapper's JSON type. Only a multivalued mapper uses more than the first value. */
+export function toClaimValue(
+  values: string | readonly string[] | undefined,
+  config: MapperConfig,
+): unknown {
   const convert = CONVERSIONS.get(config['jsonType.label']) ?? String
-  const [first] = toList(found)
+  const [first] = toList(values)
   if (first === undefined) return undefined
-  return Array.isArray(found) && isMultivalued(config)
-    ? found.map((text: string) => convert(text))
+  return Array.isArray(values) && isMultivalued(config)
+    ? values.map((text: string) => convert(text))
     : (convert(first) ?? undefined)
 }
 
-/** The order of a Java HashSet, which decides which value is the first. Two in one bucket may come the other way round. */
-export function inHashOrder(texts: Iterable<string>): string[] {
-  const distinct = [...new Set(texts)]
+/**
+ * Deduplicates values and sorts them in the iteration order of a Java HashSet, which determines the
+ * value that a single-valued mapper picks. Keycloak may order values in the same bucket
+ * differently.
+ */
+export function inHashSetOrder(values: Iterable<string>): string[] {
+  const distinct = [...new Set(values)]
   if (distinct.length < 2) return distinct
   const buckets = 2 ** Math.max(4, Math.ceil(Math.log2(distinct.length / 0.75)))
   const bucketOf = (text: string): number => {
     let hash = 0
-    for (let at = 0; at < text.length; at++) hash = (Math.imul(hash, 31) + text.charCodeAt(at)) | 0
+    for (let index = 0; index < text.length; index++)
+      hash = (Math.imul(hash, 31) + text.charCodeAt(index)) | 0
     return (hash ^ (hash >>> 16)) & (buckets - 1)
   }
-  return distinct.sort((one, other) => bucketOf(one) - bucketOf(other))
+  return distinct.sort((a, b) => bucketOf(a) - bucketOf(b))
 }
 
-/** Dots nest, unless a backslash comes first. */
+/** Splits a claim name into the path of a nested claim. A backslash escapes a dot. */
 export const pathOf = (claimName: string): string[] =>
   claimName.includes('\\')
     ? claimName.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
     : claimName.split('.')
 
-/** With `adds`, a value joins what another mapper has put there. */
+/** With `merge`, the value is added to what another mapper has written instead of replacing it. */
 export function setClaim(
   claims: Json,
   claimName: string | undefined,
   value: unknown,
-  adds = false,
+  merge = false,
 ): void {
   if (!claimName || value === undefined) return
   const path = pathOf(claimName)
-  const [top = ''] = path
-  const isOwnField = TEXT_CLAIMS.includes(top) || top === 'aud'
-  if (FIXED_CLAIMS.includes(top) || (isOwnField && path.length > 1)) return
-  if (isOwnField)
-    return void (claims[top] =
-      top === 'aud' ? toList(value).map(String) : toList(value).map(String).join())
-  const last = path.pop() ?? ''
+  const [topLevelName = ''] = path
+  const hasFixedType = STRING_CLAIMS.includes(topLevelName) || topLevelName === 'aud'
+  if (RESERVED_CLAIMS.includes(topLevelName) || (hasFixedType && path.length > 1)) return
+  if (hasFixedType) {
+    const strings = toList(value).map(String)
+    claims[topLevelName] = topLevelName === 'aud' ? strings : strings.join()
+    return
+  }
+  const leafName = path.pop() ?? ''
   let parent = claims
   for (const name of path) {
-    if (!Object.hasOwn(parent, name) || !isObject(parent[name])) define(parent, name, {})
+    if (!Object.hasOwn(parent, name) || !isObject(parent[name])) setProperty(parent, name, {})
     parent = parent[name] as Json
   }
-  define(
+  setProperty(
     parent,
-    last,
-    adds && Object.hasOwn(parent, last)
-      ? [...new Set([...toList(parent[last]), ...toList(value)])]
+    leafName,
+    merge && Object.hasOwn(parent, leafName)
+      ? [...new Set([...toList(parent[leafName]), ...toList(value)])]
       : value,
   )
 }
 
-/** A claim may be called `__proto__`. */
-function define(parent: Json, name: string, value: unknown): void {
+/** A claim may be named `__proto__`, and a plain assignment to that would change the prototype. */
+function setProperty(parent: Json, name: string, value: unknown): void {
   if (name === '__proto__')
     Object.defineProperty(parent, name, {
       value,

@@ -1,60 +1,72 @@
 import { toList } from '../lib/list.js'
 import { BUILT_IN_CLIENTS } from './built-ins.js'
 import type { ClientJson, ClientScopeJson, MapperJson, RealmJson } from './representation.js'
-import { expand, grantedIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
-import { scopeName, Scopes } from './scopes.js'
+import { expand, grantedRoleIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
+import { normalizeScopeName, RealmScopes } from './scopes.js'
 
 export interface ClientScope {
   readonly name: string
+  /** Whether the scope's name appears in the token's `scope` claim. */
   readonly listedInToken: boolean
   readonly mappers: readonly MapperJson[]
-  /** Its role scope mappings, expanded. If there are any, it applies only to users with one of them. */
+  /**
+   * The scope's role scope mappings, with composites expanded. If there are any, the scope applies
+   * only to users who have at least one of these roles.
+   */
   readonly roles: ReadonlySet<RoleId>
 }
 
 export interface Client {
   readonly id: string
   readonly json: ClientJson
-  /** With the defaults that Keycloak applies on import. */
+  /** The enabled OAuth flows, after the defaults that Keycloak applies on import. */
   readonly flows: {
     readonly code: boolean
     readonly implicit: boolean
     readonly password: boolean
     readonly serviceAccount: boolean
   }
+  /** Whether the client can get tokens for users, as opposed to only for its service account. */
   readonly signsUsersIn: boolean
   readonly lightweight: boolean
-  /** Its own, beside those of its scopes. */
+  /** The client's dedicated mappers. Its client scopes add more. */
   readonly mappers: readonly MapperJson[]
   readonly webOrigins: readonly string[] | undefined
   readonly defaultScopes: readonly ClientScope[]
   readonly optionalScopes: readonly ClientScope[]
-  /** The roles that it lets into tokens, expanded; `undefined` with "Full scope allowed". */
+  /**
+   * The roles that may appear in the client's tokens, with composites expanded. It is `undefined`
+   * if "Full scope allowed" is on.
+   */
   readonly roles: ReadonlySet<RoleId> | undefined
 }
 
-const OTHER_SIGN_INS = [
+const OTHER_USER_GRANT_ATTRIBUTES = [
   'oauth2.device.authorization.grant.enabled',
   'oidc.ciba.grant.enabled',
   'standard.token.exchange.enabled',
 ]
 
-/** The realm's own OpenID Connect clients that can be issued tokens. */
+/**
+ * Returns the OpenID Connect clients that can be issued tokens, except Keycloak's built-in ones.
+ */
 export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
-  const mapped = scopeMappingsOf(json)
-  const realmScopes = new Scopes(json)
+  const scopeMappings = scopeMappingsOf(json)
+  const realmScopes = new RealmScopes(json)
   const toScope = ({ name, attributes, protocolMappers }: ClientScopeJson): ClientScope => ({
     name,
     listedInToken: (attributes?.['include.in.token.scope'] ?? 'true').toLowerCase() === 'true',
     mappers: toList(protocolMappers).filter(isOpenId),
-    roles: expand(graph, mapped.get(`scope ${name}`) ?? []),
+    roles: expand(graph, scopeMappings.get(`scope ${name}`) ?? []),
   })
   const scopes = new Map([...realmScopes.all].map(([name, scope]) => [name, toScope(scope)]))
-  const served = new Set(toList(json.users).map((user) => user.serviceAccountClientId))
+  const clientsWithDeclaredAccount = new Set(
+    toList(json.users).map((user) => user.serviceAccountClientId),
+  )
   for (const id of graph.keys()) {
     const role = roleOf(id)
-    // A client's own roles need no mapping.
-    if (typeof role !== 'string') append(mapped, `client ${role.client}`, [id])
+    // A client's own roles may appear in its tokens without a scope mapping.
+    if (typeof role !== 'string') appendRoles(scopeMappings, `client ${role.client}`, [id])
   }
 
   return (json.clients ?? [])
@@ -65,7 +77,7 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         client.bearerOnly !== true &&
         !BUILT_IN_CLIENTS.includes(client.clientId),
     )
-    .sort((one, other) => (one.clientId < other.clientId ? -1 : 1))
+    .sort((a, b) => (a.clientId < b.clientId ? -1 : 1))
     .map((client) => {
       const flows = {
         code: client.standardFlowEnabled ?? true,
@@ -73,13 +85,19 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         password: client.directAccessGrantsEnabled ?? false,
         serviceAccount:
           (client.serviceAccountsEnabled === true ||
-            (client.authorizationServicesEnabled === true && !served.has(client.clientId))) &&
+            (client.authorizationServicesEnabled === true &&
+              !clientsWithDeclaredAccount.has(client.clientId))) &&
           client.publicClient !== true,
       }
-      const own = [...realmScopes.of(client, flows.serviceAccount && !served.has(client.clientId))]
-      const scopesThat = (areDefault: boolean): ClientScope[] =>
-        own.flatMap(([name, isDefault]) =>
-          isDefault === areDefault ? (scopes.get(name) ?? []) : [],
+      const assignedScopes = [
+        ...realmScopes.assignedTo(
+          client,
+          flows.serviceAccount && !clientsWithDeclaredAccount.has(client.clientId),
+        ),
+      ]
+      const selectScopes = (wantDefault: boolean): ClientScope[] =>
+        assignedScopes.flatMap(([name, isDefault]) =>
+          isDefault === wantDefault ? (scopes.get(name) ?? []) : [],
         )
       return {
         id: client.clientId,
@@ -89,21 +107,23 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
           flows.code ||
           flows.implicit ||
           flows.password ||
-          OTHER_SIGN_INS.some((name) => client.attributes?.[name] === 'true'),
+          OTHER_USER_GRANT_ATTRIBUTES.some((name) => client.attributes?.[name] === 'true'),
         lightweight: client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         mappers: toList(client.protocolMappers).filter(isOpenId),
         webOrigins: webOriginsOf(client),
-        defaultScopes: scopesThat(true),
-        optionalScopes: scopesThat(false),
+        defaultScopes: selectScopes(true),
+        optionalScopes: selectScopes(false),
         roles:
           (client.fullScopeAllowed ?? client.consentRequired !== true)
             ? undefined
-            : expand(graph, mapped.get(`client ${client.clientId}`) ?? []),
+            : expand(graph, scopeMappings.get(`client ${client.clientId}`) ?? []),
       }
     })
 }
 
-/** All that can apply to its tokens. */
+/**
+ * Returns every mapper that can apply to the client's tokens, including those of optional scopes.
+ */
 export const mappersOf = ({ defaultScopes, optionalScopes, mappers }: Client): MapperJson[] => [
   ...[...defaultScopes, ...optionalScopes].flatMap((scope) => scope.mappers),
   ...mappers,
@@ -112,7 +132,9 @@ export const mappersOf = ({ defaultScopes, optionalScopes, mappers }: Client): M
 const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boolean =>
   protocol === 'openid-connect'
 
-/** A client that lists none gets those of its redirect URIs, as it does for `+`. */
+/**
+ * If `webOrigins` is missing, Keycloak uses the origins of the redirect URIs, as it does for `+`.
+ */
 function webOriginsOf({
   webOrigins,
   redirectUris = [],
@@ -120,22 +142,26 @@ function webOriginsOf({
 }: ClientJson): string[] | undefined {
   const originsOf = (uris: readonly string[]): string[] =>
     uris.flatMap((uri) => /^https?:\/\/[^/]*/.exec(uri)?.[0] ?? [])
-  const listed = webOrigins?.filter((origin) => origin.trim() !== '') ?? originsOf(redirectUris)
-  const resolved = redirectUris.map((uri) => (uri.startsWith('/') ? rootUrl + uri : uri))
-  return listed.length === 0
+  const origins = webOrigins?.filter((origin) => origin.trim() !== '') ?? originsOf(redirectUris)
+  const absoluteUris = redirectUris.map((uri) => (uri.startsWith('/') ? rootUrl + uri : uri))
+  return origins.length === 0
     ? undefined
-    : [...new Set(listed.flatMap((origin) => (origin === '+' ? originsOf(resolved) : origin)))]
+    : [...new Set(origins.flatMap((origin) => (origin === '+' ? originsOf(absoluteUris) : origin)))]
 }
 
-function append(mapped: Map<string, RoleId[]>, key: string, ids: readonly RoleId[]): void {
-  const list = mapped.get(key) ?? []
+function appendRoles(
+  scopeMappings: Map<string, RoleId[]>,
+  key: string,
+  ids: readonly RoleId[],
+): void {
+  const list = scopeMappings.get(key) ?? []
   for (const id of ids) list.push(id)
-  mapped.set(key, list)
+  scopeMappings.set(key, list)
 }
 
-/** By `client <id>` or `scope <name>`. */
+/** Returns the roles of the role scope mappings, keyed by `client <id>` or `scope <name>`. */
 function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
-  const mapped = new Map<string, RoleId[]>(
+  const scopeMappings = new Map<string, RoleId[]>(
     json.clientScopes?.some(({ name }) => name === 'offline_access') === true
       ? []
       : [['scope offline_access', ['offline_access']]],
@@ -149,12 +175,14 @@ function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
     clientScope?: string
     clientTemplate?: string
   }): string =>
-    client === undefined ? `scope ${clientScope ?? scopeName(clientTemplate)}` : `client ${client}`
+    client === undefined
+      ? `scope ${clientScope ?? normalizeScopeName(clientTemplate)}`
+      : `client ${client}`
   for (const mapping of json.scopeMappings ?? [])
-    append(mapped, keyOf(mapping), grantedIds(mapping.roles))
+    appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds(mapping.roles))
   for (const [owner, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
     for (const mapping of mappings)
-      append(mapped, keyOf(mapping), grantedIds([], { [owner]: mapping.roles }))
+      appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds([], { [owner]: mapping.roles }))
   }
-  return mapped
+  return scopeMappings
 }

@@ -1,140 +1,154 @@
-// What Keycloak refuses to import, beyond a field that it does not know. Each message names the place.
+// Finds the errors that make Keycloak reject a realm file, other than unknown fields. Each message
+// includes the path of the error in the file.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from './built-ins.js'
 import type { GroupJson, RealmJson } from './representation.js'
-import { declaredRoles, idsOf, roleOf } from './roles.js'
-import { keepsBuiltInScopes, scopeName, Scopes } from './scopes.js'
+import { declaredRoles, roleIdsOf, roleOf } from './roles.js'
+import { keepsBuiltInScopes, normalizeScopeName, RealmScopes } from './scopes.js'
 
-type Placed<T> = Array<[place: string, item: T]>
+/** Items paired with their paths in the file, such as `clients[0]`. */
+type WithPaths<T> = Array<[path: string, item: T]>
 
-const placed = <T>(place: string, items: readonly T[] = []): Placed<T> =>
-  items.map((item, at) => [`${place}[${at}]`, item])
+const withPaths = <T>(path: string, items: readonly T[] = []): WithPaths<T> =>
+  items.map((item, index) => [`${path}[${index}]`, item])
 
-const placedByKey = <T>(place: string, map: Record<string, T[] | undefined> = {}): Placed<T> =>
-  Object.entries(map).flatMap(([key, items]) => placed(`${place}.${key}`, items))
+const withPathsByKey = <T>(path: string, map: Record<string, T[] | undefined> = {}): WithPaths<T> =>
+  Object.entries(map).flatMap(([key, items]) => withPaths(`${path}.${key}`, items))
 
-const groupsWithin = (siblings: Placed<GroupJson>): Array<Placed<GroupJson>> => [
+/** Returns a list for each set of sibling groups, at every depth. */
+const siblingGroupLists = (siblings: WithPaths<GroupJson>): Array<WithPaths<GroupJson>> => [
   siblings,
-  ...siblings.flatMap(([place, { subGroups }]) =>
-    groupsWithin(placed(`${place}.subGroups`, subGroups)),
+  ...siblings.flatMap(([path, { subGroups }]) =>
+    siblingGroupLists(withPaths(`${path}.subGroups`, subGroups)),
   ),
 ]
 
-function repeated<T>(
-  items: Placed<T>,
-  what: string,
+function findDuplicates<T>(
+  items: WithPaths<T>,
+  field: string,
   keyOf: (item: T) => string | undefined,
 ): string[] {
-  const firstPlaces = new Map<string, string>()
-  return items.flatMap(([place, item]) => {
+  const firstPaths = new Map<string, string>()
+  return items.flatMap(([path, item]) => {
     const key = keyOf(item)
     if (!key) return []
-    const first = firstPlaces.get(key)
-    if (first === undefined) firstPlaces.set(key, place)
-    return first === undefined ? [] : `${place} has the same ${what} as ${first}: ${show(key)}`
+    const firstPath = firstPaths.get(key)
+    if (firstPath === undefined) firstPaths.set(key, path)
+    return firstPath === undefined
+      ? []
+      : `${path} has the same ${field} as ${firstPath}: ${show(key)}`
   })
 }
 
 export const findImportErrors = (json: RealmJson): string[] => [
-  ...repeats(json),
-  ...looseEnds(json),
-  ...incompleteMappers(json),
+  ...duplicateErrors(json),
+  ...unresolvedReferenceErrors(json),
+  ...incompleteMapperErrors(json),
 ]
 
-function repeats(json: RealmJson): string[] {
-  const users = placed('users', json.users)
-  const scopes = placed('clientScopes', json.clientScopes)
-  const builtIn = BUILT_IN_SCOPES.filter(
+function duplicateErrors(json: RealmJson): string[] {
+  const users = withPaths('users', json.users)
+  const scopes = withPaths('clientScopes', json.clientScopes)
+  const builtInScopes = BUILT_IN_SCOPES.filter(
     ({ name }) =>
       keepsBuiltInScopes(json) &&
       (name !== 'offline_access' || !json.roles?.realm?.some((role) => role.name === name)),
   )
-  const named: Array<Placed<{ name?: string }>> = [
-    placed('roles.realm', json.roles?.realm),
+  // Names must be unique within each of these lists.
+  const namespaces: Array<WithPaths<{ name?: string }>> = [
+    withPaths('roles.realm', json.roles?.realm),
     ...Object.entries(json.roles?.client ?? {}).map(([client, roles]) =>
-      placed(`roles.client.${client}`, roles),
+      withPaths(`roles.client.${client}`, roles),
     ),
-    ...groupsWithin(placed('groups', json.groups)),
+    ...siblingGroupLists(withPaths('groups', json.groups)),
     [
-      ...builtIn.map((scope): Placed<{ name: string }>[number] => [
+      ...builtInScopes.map((scope): WithPaths<{ name: string }>[number] => [
         'a scope that Keycloak makes',
         scope,
       ]),
       ...scopes,
     ],
-    ...[...placed('clients', json.clients), ...scopes].map(([place, { protocolMappers }]) =>
-      placed(`${place}.protocolMappers`, protocolMappers),
+    ...[...withPaths('clients', json.clients), ...scopes].map(([path, { protocolMappers }]) =>
+      withPaths(`${path}.protocolMappers`, protocolMappers),
     ),
   ]
   return [
-    ...repeated(users, 'username, letter case apart,', ({ username }) => username.toLowerCase()),
+    ...findDuplicates(users, 'username (ignoring case)', ({ username }) => username.toLowerCase()),
     ...(json.duplicateEmailsAllowed === true
       ? []
-      : repeated(users, 'email, letter case apart,', ({ email }) => email?.toLowerCase())),
-    ...repeated(users, 'id', ({ id }) => id),
-    ...repeated(placed('clients', json.clients), 'clientId', ({ clientId }) => clientId),
-    ...named.flatMap((items) => repeated(items, 'name', ({ name }) => name)),
+      : findDuplicates(users, 'email (ignoring case)', ({ email }) => email?.toLowerCase())),
+    ...findDuplicates(users, 'id', ({ id }) => id),
+    ...findDuplicates(withPaths('clients', json.clients), 'clientId', ({ clientId }) => clientId),
+    ...namespaces.flatMap((items) => findDuplicates(items, 'name', ({ name }) => name)),
   ]
 }
 
-/** Names of things that are not there. A role that is only granted or mapped is made. */
-function looseEnds(json: RealmJson): string[] {
+/**
+ * Finds references to clients, client scopes and composite roles that do not exist. A role that is
+ * only granted or mapped is not an error, because Keycloak creates it.
+ */
+function unresolvedReferenceErrors(json: RealmJson): string[] {
   const clients = new Set([
     ...BUILT_IN_CLIENTS,
     ...toList(json.clients).map(({ clientId }) => clientId),
   ])
-  const scopes = new Scopes(json).beforeMigrations
+  const scopes = new RealmScopes(json).beforeMigrations
   const roles = declaredRoles(json)
-  const lacks = (place: string, what: string, name: string): string =>
-    `${place} names the ${what} ${show(name)}, which the realm lacks`
-  const ofClients = (place: string, names: ReadonlyArray<string | undefined>): string[] =>
+  const missingError = (path: string, kind: string, name: string): string =>
+    `${path} names the ${kind} ${show(name)}, which the realm lacks`
+  const missingClientErrors = (path: string, names: ReadonlyArray<string | undefined>): string[] =>
     names.flatMap((name) =>
-      name === undefined || clients.has(name) ? [] : lacks(place, 'client', name),
+      name === undefined || clients.has(name) ? [] : missingError(path, 'client', name),
     )
   const mappings = [
-    ...placed('scopeMappings', json.scopeMappings),
-    ...placedByKey('clientScopeMappings', json.clientScopeMappings),
+    ...withPaths('scopeMappings', json.scopeMappings),
+    ...withPathsByKey('clientScopeMappings', json.clientScopeMappings),
   ]
   return [
-    ...ofClients('roles.client', Object.keys(json.roles?.client ?? {})),
-    ...ofClients('clientScopeMappings', Object.keys(json.clientScopeMappings ?? {})),
+    ...missingClientErrors('roles.client', Object.keys(json.roles?.client ?? {})),
+    ...missingClientErrors('clientScopeMappings', Object.keys(json.clientScopeMappings ?? {})),
     ...[
-      ...placed('roles.realm', json.roles?.realm),
-      ...placedByKey('roles.client', json.roles?.client),
-    ].flatMap(([place, { composites }]) =>
-      idsOf(composites?.realm, composites?.client)
+      ...withPaths('roles.realm', json.roles?.realm),
+      ...withPathsByKey('roles.client', json.roles?.client),
+    ].flatMap(([path, { composites }]) =>
+      roleIdsOf(composites?.realm, composites?.client)
         .filter((id) => !roles.has(id))
         .map(roleOf)
         .map((role) =>
-          lacks(
-            `${place}.composites`,
+          missingError(
+            `${path}.composites`,
             'role',
             typeof role === 'string' ? role : `${role.client}: ${role.name}`,
           ),
         ),
     ),
-    ...placed('users', json.users).flatMap(([place, user]) =>
-      ofClients(place, [user.serviceAccountClientId, ...Object.keys(user.clientRoles ?? {})]),
+    ...withPaths('users', json.users).flatMap(([path, user]) =>
+      missingClientErrors(path, [
+        user.serviceAccountClientId,
+        ...Object.keys(user.clientRoles ?? {}),
+      ]),
     ),
-    ...groupsWithin(placed('groups', json.groups)).flatMap((siblings) =>
-      siblings.flatMap(([place, group]) => ofClients(place, Object.keys(group.clientRoles ?? {}))),
+    ...siblingGroupLists(withPaths('groups', json.groups)).flatMap((siblings) =>
+      siblings.flatMap(([path, group]) =>
+        missingClientErrors(path, Object.keys(group.clientRoles ?? {})),
+      ),
     ),
-    ...mappings.flatMap(([place, { client, clientScope, clientTemplate }]) => {
-      const scope = clientScope ?? (clientTemplate && scopeName(clientTemplate))
+    ...mappings.flatMap(([path, { client, clientScope, clientTemplate }]) => {
+      const scope = clientScope ?? (clientTemplate && normalizeScopeName(clientTemplate))
       return client !== undefined || scope === undefined || scopes.has(scope)
-        ? ofClients(place, [client])
-        : lacks(place, 'client scope', scope)
+        ? missingClientErrors(path, [client])
+        : missingError(path, 'client scope', scope)
     }),
   ]
 }
 
-function incompleteMappers(json: RealmJson): string[] {
-  return [...placed('clients', json.clients), ...placed('clientScopes', json.clientScopes)]
-    .flatMap(([place, { protocolMappers }]) => placed(`${place}.protocolMappers`, protocolMappers))
-    .flatMap(([place, mapper]) =>
+function incompleteMapperErrors(json: RealmJson): string[] {
+  return [...withPaths('clients', json.clients), ...withPaths('clientScopes', json.clientScopes)]
+    .flatMap(([path, { protocolMappers }]) => withPaths(`${path}.protocolMappers`, protocolMappers))
+    .flatMap(([path, mapper]) =>
       (['name', 'protocol', 'protocolMapper'] as const).flatMap((field) =>
-        mapper[field] === undefined ? `${place} lacks its ${field}` : [],
+        mapper[field] === undefined ? `${path} lacks its ${field}` : [],
       ),
     )
 }

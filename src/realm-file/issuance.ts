@@ -1,57 +1,61 @@
-// The access token that Keycloak would issue: its scopes, its roles, and then its mappers.
+// Computes the access token that Keycloak would issue: first its client scopes, then its roles, and
+// then the claims that its mappers write.
 import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import type { Subject } from './attributes.js'
+import type { TokenUser } from './attributes.js'
 import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
-import { setClaim, type Config } from './claim-values.js'
+import { setClaim, type MapperConfig } from './claim-values.js'
 import type { Client, ClientScope } from './clients.js'
-import { ALWAYS_APPLIED, MAPPERS, ON_BY_DEFAULT, type Draft } from './mappers.js'
+import { ALWAYS_APPLIED_MAPPERS, MAPPERS, DEFAULT_ON_MAPPERS, type TokenDraft } from './mappers.js'
 import { effectiveRoles, type RealmModel } from './model.js'
-import { chosen, organizationClaim } from './organizations.js'
+import { selectMemberships, organizationClaim } from './organizations.js'
 import type { MapperJson } from './representation.js'
 import type { RoleId } from './roles.js'
 
+/** Describes a token to simulate. */
 export interface Issuance {
   readonly client: Client
-  readonly holder: Subject
+  readonly holder: TokenUser
+  /** The value of the `sub` claim. */
   readonly subject: string
-  /** The optional client scopes asked for, and words such as `organization:*`. */
+  /** The optional client scopes that are requested, and scope values such as `organization:*`. */
   readonly requestedScopes?: readonly string[]
-  /** Give the claims as introspection would, which fills in a lightweight token. */
+  /** Whether to return the claims that introspection would, which completes a lightweight token. */
   readonly introspected?: boolean
 }
 
-/** All claims but those of the moment: the issuer, the times and the ids of the token and its session. */
+/** Returns the token's claims, except the issuer, the timestamps, and the token and session ids. */
 export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   const { client, holder, subject, requestedScopes = [] } = issuance
-  const held = effectiveRoles(realm, holder)
-  const asked = client.optionalScopes.filter(
-    (scope) => requestedScopes.includes(scope.name) || choicesFor(scope, issuance).length > 0,
-  )
-  const scopes = [...client.defaultScopes, ...asked].filter(
+  const userRoles = effectiveRoles(realm, holder)
+  const requestedOptionalScopes = client.optionalScopes.filter(
     (scope) =>
-      isPermitted(scope, held) &&
+      requestedScopes.includes(scope.name) || requestedOrganizations(scope, issuance).length > 0,
+  )
+  const scopes = [...client.defaultScopes, ...requestedOptionalScopes].filter(
+    (scope) =>
+      isScopePermitted(scope, userRoles) &&
       (realm.json.organizationsEnabled === true ||
-        !asked.includes(scope) ||
+        !requestedOptionalScopes.includes(scope) ||
         !givesOrganizations(scope)),
   )
-  const inScope = (id: RoleId): boolean =>
+  const isRoleInScope = (id: RoleId): boolean =>
     client.roles === undefined ||
     client.roles.has(id) ||
     scopes.some((scope) => scope.roles.has(id))
-  // A token without a session has its subject with or without the mapper.
+  // A token without a session has `sub` even if the client has no subject mapper.
   const claims: Json = { ...(!hasSession(client, holder) && { sub: subject }), azp: client.id }
-  const draft: Draft = {
+  const draft: TokenDraft = {
     realm,
     client,
-    holder,
+    user: holder,
     subject,
     claims,
-    roles: new Set([...held].filter(inScope)),
+    roles: new Set([...userRoles].filter(isRoleInScope)),
   }
 
   const mappers = [...scopes.flatMap((scope) => scope.mappers), ...client.mappers].filter(
-    (mapper) => isIncluded(mapper, issuance),
+    (mapper) => isMapperEnabled(mapper, issuance),
   )
   for (const [type, apply] of Object.entries(MAPPERS))
     for (const { protocolMapper, config = {} } of mappers)
@@ -59,7 +63,9 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   mapOrganizations(draft, issuance, scopes, mappers)
 
   const audiences = toList(claims.aud)
-  const words = scopes.flatMap((scope) => (scope.listedInToken ? wordsFor(scope, issuance) : []))
+  const scopeValues = scopes.flatMap((scope) =>
+    scope.listedInToken ? scopeValuesFor(scope, issuance) : [],
+  )
   return {
     ...claims,
     ...(audiences.length === 1 && { aud: audiences[0] }),
@@ -67,35 +73,38 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
       client.json.attributes?.['token.response.type.bearer.lower-case'] === 'true'
         ? 'bearer'
         : 'Bearer',
-    scope: [...(requestedScopes.includes('openid') ? ['openid'] : []), ...words].join(' '),
+    scope: [...(requestedScopes.includes('openid') ? ['openid'] : []), ...scopeValues].join(' '),
   }
 }
 
-export const hasSession = ({ json }: Client, { serviceOf }: Subject): boolean =>
+/**
+ * A service account gets a session only if its client uses refresh tokens for client credentials.
+ */
+export const hasSession = ({ json }: Client, { serviceOf }: TokenUser): boolean =>
   serviceOf === undefined || json.attributes?.['client_credentials.use_refresh_token'] === 'true'
 
-/** In seconds. No token outlasts its session. */
+/** Returns the access token's lifespan in seconds, capped by the session's maximum lifespan. */
 export function lifespanOf({ json }: RealmModel, { json: { attributes = {} } }: Client): number {
-  const own = attributes['access.token.lifespan']?.trim()
-  const ofClientSession =
+  const clientLifespan = attributes['access.token.lifespan']?.trim()
+  const clientSessionLifespan =
     Number(attributes['client.session.max.lifespan']) || json.clientSessionMaxLifespan
   const limits = [
-    own ? Number(own) : (json.accessTokenLifespan ?? 300),
+    clientLifespan ? Number(clientLifespan) : (json.accessTokenLifespan ?? 300),
     json.ssoSessionMaxLifespan || 36_000,
-    ofClientSession || -1,
+    clientSessionLifespan || -1,
   ]
   return Math.min(...limits.filter((seconds) => seconds >= 0))
 }
 
-const isPermitted = (scope: ClientScope, held: ReadonlySet<RoleId>): boolean =>
-  scope.roles.size === 0 || [...scope.roles].some((id) => held.has(id))
+const isScopePermitted = (scope: ClientScope, userRoles: ReadonlySet<RoleId>): boolean =>
+  scope.roles.size === 0 || [...scope.roles].some((id) => userRoles.has(id))
 
-function isIncluded(
+function isMapperEnabled(
   { protocolMapper: type = '', config = {} }: MapperJson,
   { client, introspected }: Issuance,
 ): boolean {
-  if (ALWAYS_APPLIED.includes(type)) return true
-  const inAccessToken = config['access.token.claim'] ?? String(ON_BY_DEFAULT.includes(type))
+  if (ALWAYS_APPLIED_MAPPERS.includes(type)) return true
+  const inAccessToken = config['access.token.claim'] ?? String(DEFAULT_ON_MAPPERS.includes(type))
   if (!client.lightweight) return inAccessToken === 'true'
   return (
     config['lightweight.claim'] === 'true' ||
@@ -106,34 +115,41 @@ function isIncluded(
 export const givesOrganizations = ({ mappers }: ClientScope): boolean =>
   mappers.some(({ protocolMapper }) => protocolMapper === MEMBERSHIP_MAPPER)
 
-/** What follows the colon in `organization:acme` or `organization:*`. Keycloak drops a word that gives this user nothing. */
-function choicesFor(
+/**
+ * Returns the part after the colon of each requested `organization:acme` or `organization:*`.
+ * Keycloak drops a value that matches none of the user's organizations.
+ */
+function requestedOrganizations(
   scope: ClientScope,
   { requestedScopes = [], holder: { memberships = [] } }: Issuance,
 ): string[] {
   if (memberships.length === 0 || !givesOrganizations(scope)) return []
-  const choices = requestedScopes.flatMap((word) =>
-    word.startsWith(`${scope.name}:`) ? word.slice(scope.name.length + 1) : [],
+  const aliases = requestedScopes.flatMap((value) =>
+    value.startsWith(`${scope.name}:`) ? value.slice(scope.name.length + 1) : [],
   )
-  return choices.filter((choice) => chosen(memberships, [choice]).length > 0)
+  return aliases.filter((alias) => selectMemberships(memberships, [alias]).length > 0)
 }
 
-function wordsFor(scope: ClientScope, issuance: Issuance): string[] {
-  const choices = choicesFor(scope, issuance)
-  return choices.length > 0 ? choices.map((choice) => `${scope.name}:${choice}`) : [scope.name]
+function scopeValuesFor(scope: ClientScope, issuance: Issuance): string[] {
+  const aliases = requestedOrganizations(scope, issuance)
+  return aliases.length > 0 ? aliases.map((alias) => `${scope.name}:${alias}`) : [scope.name]
 }
 
 function mapOrganizations(
-  { claims, realm, holder }: Draft,
+  { claims, realm, user }: TokenDraft,
   issuance: Issuance,
   scopes: readonly ClientScope[],
   mappers: readonly MapperJson[],
 ): void {
-  const configOf = (type: string): Config | undefined =>
+  const configOf = (type: string): MapperConfig | undefined =>
     mappers.find(({ protocolMapper }) => protocolMapper === type)?.config
-  const [scope, config] = [scopes.find(givesOrganizations), configOf(MEMBERSHIP_MAPPER)]
+  const scope = scopes.find(givesOrganizations)
+  const config = configOf(MEMBERSHIP_MAPPER)
   if (!scope || !config) return
-  const memberships = chosen(holder.memberships ?? [], choicesFor(scope, issuance))
+  const memberships = selectMemberships(
+    user.memberships ?? [],
+    requestedOrganizations(scope, issuance),
+  )
   setClaim(
     claims,
     config['claim.name'],

@@ -48,7 +48,10 @@ const plainObject = v.custom<Record<string, unknown>>(
   'must be an object',
 )
 
-/** Not `v.record`, which drops the keys `constructor` and `prototype`. A client may have either id. */
+/**
+ * `v.record` is not used because it drops the keys `constructor` and `prototype`, and both are
+ * valid client ids.
+ */
 export function map<T>(item: Schema<T>): Optional<Record<string, T>> {
   return optional(
     v.pipe(

@@ -1,5 +1,6 @@
-// The fields that Keycloak 26.7 knows. It refuses a file that has any other.
-// `name:Kind` holds one or a list of that kind, and `name:{Kind}` a map of those. A kind with `*` takes any field.
+// The fields that Keycloak 26.7 accepts in each kind of object. It rejects a file with any other
+// field. `name:Kind` is an object of that kind or a list of them, and `name:{Kind}` is a map of
+// such values. A kind that lists `*` accepts any field.
 export const KNOWN_FIELDS: Readonly<Record<string, string>> = {
   Realm: `accessCodeLifespan accessCodeLifespanLogin accessCodeLifespanUserAction accessTokenLifespan
     accessTokenLifespanForImplicitFlow accountTheme actionTokenGeneratedByAdminLifespan actionTokenGeneratedByUserLifespan

@@ -1,9 +1,9 @@
-// The old names that Keycloak still reads, and the versions of old exports.
+// Support for old exports: the legacy field names that Keycloak still reads, and version numbers.
 import { isObject, type Json } from '../lib/json.js'
 
 const objectsIn = (value: unknown): Json[] => (Array.isArray(value) ? value.filter(isObject) : [])
 
-/** Rewrites, in place, a realm whose shape has not been checked yet. */
+/** Converts legacy fields to their current names, in place. `realm` has not been validated yet. */
 export function renameOldFields(realm: Json): void {
   const clients = [
     ...objectsIn(realm.applications),
@@ -21,7 +21,7 @@ export function renameOldFields(realm: Json): void {
       client.directGrantsOnly !== true && client.directGrantsOnly !== 'true'
   }
   if (Array.isArray(realm.clientTemplates)) {
-    // Keycloak has made its own scopes by the time that it reads these.
+    // Keycloak has already created its built-in scopes when it reads client templates.
     if (realm.clientScopes === undefined)
       realm.attributes = { ...(realm.attributes as Json), CreateDefaultClientScopes: 'true' }
     realm.clientScopes = realm.clientTemplates
@@ -37,15 +37,18 @@ export function renameOldFields(realm: Json): void {
     if (isObject(composites)) composites.client ??= composites.application
 }
 
-/** The Keycloak that each Red Hat SSO 7.x is. */
+/** The Keycloak version behind Red Hat SSO 7.x, indexed by x. */
 const RED_HAT_VERSIONS = ['1.9', '2.5', '3.4', '4.8', '9.0']
 
-/** Major and minor as one number that can be compared: 26.1 is 2601. Keycloak migrates nothing in a file without a version. */
-export function versionOf(keycloakVersion: string | undefined): number | undefined {
-  const redHat = /^7\.([0-4])\.\d+\.GA$/.exec(keycloakVersion ?? '')?.[1]
+/**
+ * Returns the major and minor version as one comparable number: 26.1 is 2601. Returns `undefined`
+ * for a file without a version, on which Keycloak runs no migrations.
+ */
+export function parseVersion(keycloakVersion: string | undefined): number | undefined {
+  const redHatMinor = /^7\.([0-4])\.\d+\.GA$/.exec(keycloakVersion ?? '')?.[1]
   const [, major, minor = 0] =
     /^(\d+)(?:\.(\d+))?/.exec(
-      (redHat ? RED_HAT_VERSIONS[Number(redHat)] : keycloakVersion) ?? '',
+      (redHatMinor ? RED_HAT_VERSIONS[Number(redHatMinor)] : keycloakVersion) ?? '',
     ) ?? []
   return major === undefined ? undefined : Number(major) * 100 + Number(minor)
 }

@@ -1,31 +1,41 @@
-// Where the model of a realm cannot be relied on: Keycloak would not import the file, or does what we do not model.
+// Finds the cases in which the realm model is unreliable: Keycloak would not import the file, or
+// the realm uses features that the model does not simulate.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from './clients.js'
 import { findImportErrors } from './import-errors.js'
-import { versionOf } from './legacy.js'
+import { parseVersion } from './legacy.js'
 import { isModelled } from './mappers.js'
 import type { RealmModel } from './model.js'
 
-/** That of known-fields.ts. */
-const KNOWN_VERSION = 2607
-/** keycloak-config-cli takes these out before it talks to Keycloak. */
-const OF_CONFIG_CLI = ['userProfile', 'messageBundles']
-const MAX_FAULTS = 20
+/** The Keycloak version that known-fields.ts describes, in the format of `parseVersion`. */
+const KNOWN_FIELDS_VERSION = 2607
+/** keycloak-config-cli removes these fields before it sends a realm to Keycloak. */
+const CONFIG_CLI_FIELDS = ['userProfile', 'messageBundles']
+const MAX_REPORTED_ERRORS = 20
 
-/** Why Keycloak would refuse the file: for certain, or unless it is newer than we know or gets the file through keycloak-config-cli. */
+/**
+ * Returns the reasons why Keycloak would reject the file. The `likely` errors are unknown fields
+ * that a newer Keycloak, or keycloak-config-cli, may accept.
+ */
 export function importErrors({ json }: RealmModel): { certain: string[]; likely: string[] } {
-  const isNewer = (versionOf(json.keycloakVersion) ?? 0) > KNOWN_VERSION
-  const mayPass = json.unknownFields.filter(({ name }) => isNewer || OF_CONFIG_CLI.includes(name))
+  const isNewer = (parseVersion(json.keycloakVersion) ?? 0) > KNOWN_FIELDS_VERSION
+  const possiblyValid = json.unknownFields.filter(
+    ({ name }) => isNewer || CONFIG_CLI_FIELDS.includes(name),
+  )
   const certain = [
-    ...json.unknownFields.filter((field) => !mayPass.includes(field)).map(({ message }) => message),
+    ...json.unknownFields
+      .filter((field) => !possiblyValid.includes(field))
+      .map(({ message }) => message),
     ...findImportErrors(json),
   ]
-  const more =
-    certain.length > MAX_FAULTS ? [`it has ${certain.length - MAX_FAULTS} more such faults`] : []
+  const overflow =
+    certain.length > MAX_REPORTED_ERRORS
+      ? [`it has ${certain.length - MAX_REPORTED_ERRORS} more errors`]
+      : []
   return {
-    certain: [...certain.slice(0, MAX_FAULTS), ...more],
-    likely: mayPass.map(({ message }) => message),
+    certain: [...certain.slice(0, MAX_REPORTED_ERRORS), ...overflow],
+    likely: possiblyValid.map(({ message }) => message),
   }
 }
 
@@ -37,7 +47,7 @@ export const unmodelledMappersOf = (client: Client): string[] =>
     )
     .map(
       ({ name, protocolMapper }) =>
-        `Tokens of ${show(client.id)} pass the mapper ${show(name)} of the type ${show(protocolMapper)}, which we cannot run`,
+        `Tokens of ${show(client.id)} use the mapper ${show(name)} of the type ${show(protocolMapper)}, which Realmgate cannot simulate`,
     )
 
 export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
@@ -45,7 +55,7 @@ export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
     .filter(({ enabled }) => enabled === true)
     .map(
       ({ name }) =>
-        `The client policy ${show(name)} may change or refuse tokens, and we do not apply it`,
+        `The client policy ${show(name)} may change or refuse tokens, and Realmgate does not simulate it`,
     )
 
 export const hasUserFederation = ({ json }: RealmModel): boolean =>

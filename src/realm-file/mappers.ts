@@ -1,32 +1,41 @@
-// What each of Keycloak's mappers does to a token.
+// Simulates Keycloak's protocol mappers, which write the claims of a token.
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { attributeOf, ownAttribute, propertyOf, type Subject } from './attributes.js'
+import { attributeOf, directAttributeOf, propertyOf, type TokenUser } from './attributes.js'
 import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
-import { converted, inHashOrder, isMultivalued, setClaim, type Config } from './claim-values.js'
+import {
+  toClaimValue,
+  inHashSetOrder,
+  isMultivalued,
+  setClaim,
+  type MapperConfig,
+} from './claim-values.js'
 import type { Client } from './clients.js'
 import type { RealmModel } from './model.js'
 import { idOf, roleOf, type RoleId } from './roles.js'
 
-/** A token while it is being made. Its `aud` is a list. */
-export interface Draft {
+/** A token under construction. `claims.aud` is always a list at this stage. */
+export interface TokenDraft {
   readonly realm: RealmModel
   readonly client: Client
-  readonly holder: Subject
+  readonly user: TokenUser
   readonly subject: string
   readonly claims: Json
   readonly roles: Set<RoleId>
 }
 
-type Mapper = (draft: Draft, config: Config) => void
+type Mapper = (draft: TokenDraft, config: MapperConfig) => void
 
-const mapping =
-  (find: (draft: Draft, config: Config) => string | readonly string[] | undefined): Mapper =>
+/** Creates a mapper that writes the result of `getValue` to its configured claim. */
+const claimMapper =
+  (
+    getValue: (draft: TokenDraft, config: MapperConfig) => string | readonly string[] | undefined,
+  ): Mapper =>
   (draft, config) =>
     setClaim(
       draft.claims,
       config['claim.name'],
-      converted(find(draft, config), config),
+      toClaimValue(getValue(draft, config), config),
       isMultivalued(config),
     )
 
@@ -34,69 +43,72 @@ function addAudience(claims: Json, audience: string): void {
   claims.aud = [...new Set([...toList(claims.aud), audience])]
 }
 
-/** These run whatever their switches say. */
-export const ALWAYS_APPLIED = ['oidc-role-name-mapper', 'oidc-hardcoded-role-mapper']
-/** These count as on unless they are switched off. */
-export const ON_BY_DEFAULT = ['oidc-audience-resolve-mapper', 'oidc-allowed-origins-mapper']
+/** These mappers run regardless of settings such as "Add to access token". */
+export const ALWAYS_APPLIED_MAPPERS = ['oidc-role-name-mapper', 'oidc-hardcoded-role-mapper']
+/** These mappers apply to access tokens unless "Add to access token" is explicitly off. */
+export const DEFAULT_ON_MAPPERS = ['oidc-audience-resolve-mapper', 'oidc-allowed-origins-mapper']
 
-/** In the order in which Keycloak applies them. It has none for those from the second to the one for addresses. */
+/**
+ * The mappers by type, in the order in which Keycloak applies them. Keycloak defines no order among
+ * the entries from `oidc-acr-mapper` to `oidc-address-mapper`.
+ */
 export const MAPPERS: Readonly<Record<string, Mapper>> = {
-  'oidc-sub-mapper': ({ claims, subject }) => void (claims.sub = subject),
-  'oidc-acr-mapper': ({ claims, client, realm }) =>
-    void (claims.acr = nameOfFirstLevel(
+  'oidc-sub-mapper': ({ claims, subject }) => {
+    claims.sub = subject
+  },
+  'oidc-acr-mapper': ({ claims, client, realm }) => {
+    claims.acr = acrOfLevelOne(
       client.json.attributes?.['acr.loa.map'] || realm.json.attributes?.['acr.loa.map'],
-    )),
-  'oidc-full-name-mapper': ({ claims, holder }) =>
+    )
+  },
+  'oidc-full-name-mapper': ({ claims, user }) =>
     setClaim(
       claims,
       'name',
       ['firstName', 'lastName']
-        .flatMap((name) => ownAttribute(holder, name))
+        .flatMap((name) => directAttributeOf(user, name))
         .filter(Boolean)
         .join(' ') || undefined,
     ),
-  'oidc-usermodel-property-mapper': mapping(({ holder, subject }, config) =>
-    propertyOf(holder, subject, config['user.attribute'] ?? ''),
+  'oidc-usermodel-property-mapper': claimMapper(({ user, subject }, config) =>
+    propertyOf(user, subject, config['user.attribute'] ?? ''),
   ),
-  'oidc-usermodel-attribute-mapper': ({ realm, holder, claims }, config) => {
+  'oidc-usermodel-attribute-mapper': ({ realm, user, claims }, config) => {
     const name = config['user.attribute'] ?? ''
-    const found = attributeOf(
+    const values = attributeOf(
       realm,
-      holder,
+      user,
       name,
       config['aggregate.attrs']?.toLowerCase() === 'true',
     )
-    // Keycloak takes a user who has none of these for one whose value is null.
+    // Keycloak treats a missing email, first name or last name as a single null value.
     const isNull =
-      found.length === 0 &&
+      values.length === 0 &&
       isMultivalued(config) &&
       ['email', 'firstName', 'lastName'].includes(name)
     setClaim(
       claims,
       config['claim.name'],
-      isNull ? [null] : converted(found, config),
+      isNull ? [null] : toClaimValue(values, config),
       isMultivalued(config),
     )
   },
-  'oidc-hardcoded-claim-mapper': mapping((_draft, config) => config['claim.value']),
-  'oidc-usersessionmodel-note-mapper': mapping(
-    ({ holder: { serviceOf } }, { 'user.session.note': note = '' }) => {
+  'oidc-hardcoded-claim-mapper': claimMapper((_draft, config) => config['claim.value']),
+  'oidc-usersessionmodel-note-mapper': claimMapper(
+    ({ user: { serviceOf } }, { 'user.session.note': note = '' }) => {
       if (serviceOf === undefined) return undefined
-      return ['client_id', 'clientId'].includes(note)
-        ? serviceOf
-        : ['clientHost', 'clientAddress'].includes(note)
-          ? '127.0.0.1'
-          : undefined
+      if (['client_id', 'clientId'].includes(note)) return serviceOf
+      return ['clientHost', 'clientAddress'].includes(note) ? '127.0.0.1' : undefined
     },
   ),
-  'oidc-group-membership-mapper': ({ claims, holder, realm }, config) => {
-    const names = holder.groups.map((path) =>
+  'oidc-group-membership-mapper': ({ claims, user, realm }, config) => {
+    const names = user.groups.map((path) =>
       config['full.path'] === 'true' ? path : (realm.groups.get(path)?.json.name ?? path),
     )
     setClaim(
       claims,
       config['claim.name'],
-      converted(names, { ...config, multivalued: 'true' }),
+      toClaimValue(names, { ...config, multivalued: 'true' }),
       true,
     )
   },
@@ -106,21 +118,23 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   },
   'oidc-allowed-origins-mapper': ({ claims, client }) =>
     setClaim(claims, 'allowed-origins', client.webOrigins),
-  'oidc-address-mapper': ({ claims, holder }, config) => {
+  'oidc-address-mapper': ({ claims, user }, config) => {
     for (const part of ['street', 'locality', 'region', 'postal_code', 'country', 'formatted'])
       setClaim(
         claims,
         `address.${part === 'street' ? 'street_address' : part}`,
-        ownAttribute(holder, config[`user.attribute.${part}`] ?? part)[0],
+        directAttributeOf(user, config[`user.attribute.${part}`] ?? part)[0],
       )
   },
   'oidc-role-name-mapper': ({ roles }, config) => {
     if (roles.delete(dottedRole(config.role))) roles.add(dottedRole(config['new.role.name']))
   },
-  'oidc-hardcoded-role-mapper': ({ roles }, config) => void roles.add(dottedRole(config.role)),
+  'oidc-hardcoded-role-mapper': ({ roles }, config) => {
+    roles.add(dottedRole(config.role))
+  },
   'oidc-audience-resolve-mapper': ({ claims, roles, client }) => {
-    for (const owner of rolesByClient(roles).keys())
-      if (owner !== client.id) addAudience(claims, owner)
+    for (const clientId of rolesByClient(roles).keys())
+      if (clientId !== client.id) addAudience(claims, clientId)
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
     const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
@@ -134,27 +148,30 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   },
   'oidc-usermodel-client-role-mapper': ({ claims, roles }, config) => {
     const {
-      'usermodel.clientRoleMapping.clientId': only,
+      'usermodel.clientRoleMapping.clientId': onlyClient,
       'usermodel.clientRoleMapping.rolePrefix': prefix,
     } = config
-    for (const [owner, names] of rolesByClient(roles)) {
-      if (only && only !== owner) continue
+    for (const [clientId, names] of rolesByClient(roles)) {
+      if (onlyClient && onlyClient !== clientId) continue
       const claimName = config['claim.name']?.replaceAll('${client_id}', () =>
-        owner.replaceAll('.', '\\.'),
+        clientId.replaceAll('.', '\\.'),
       )
       setRoles(
         claims,
         claimName,
         names,
-        only ? prefix : prefix?.replaceAll('${client_id}', () => owner),
+        onlyClient ? prefix : prefix?.replaceAll('${client_id}', () => clientId),
         config,
       )
     }
   },
 }
 
-/** They add nothing to a token from a plain sign-in, or nothing that we read. A pairwise subject is given as the usual one. */
-const HARMLESS = [
+/**
+ * These mappers add nothing to the token of an ordinary sign-in, or nothing that the plugin reads.
+ * A pairwise subject is simulated as the ordinary subject.
+ */
+const IGNORED_MAPPERS = [
   'oidc-sha256-pairwise-sub-mapper',
   'oidc-amr-mapper',
   'oidc-session-state-mapper',
@@ -163,22 +180,23 @@ const HARMLESS = [
   'oidc-claims-param-value-idtoken-mapper',
 ]
 
-/** Not so a script, or another provider's mapper, which may write any claim. */
+/** False for a script mapper or a third-party mapper, which may write any claim. */
 export const isModelled = (type = ''): boolean =>
-  Object.hasOwn(MAPPERS, type) || [MEMBERSHIP_MAPPER, GROUP_MAPPER, ...HARMLESS].includes(type)
+  Object.hasOwn(MAPPERS, type) ||
+  [MEMBERSHIP_MAPPER, GROUP_MAPPER, ...IGNORED_MAPPERS].includes(type)
 
 function setRoles(
   claims: Json,
   claimName: string | undefined,
   names: readonly string[],
   prefix = '',
-  config: Config,
+  config: MapperConfig,
 ): void {
   const prefixed = names.map((name) => prefix + name)
   setClaim(
     claims,
     claimName,
-    converted(isMultivalued(config) ? prefixed : inHashOrder(prefixed), config),
+    toClaimValue(isMultivalued(config) ? prefixed : inHashSetOrder(prefixed), config),
     isMultivalued(config),
   )
 }
@@ -191,16 +209,20 @@ function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
   return byClient
 }
 
-/** Mappers spell a client role `<client>.<role>`. */
+/** Parses a role name from a mapper's config, where a client role is written `<client>.<role>`. */
 export function dottedRole(text = ''): RoleId {
-  const at = text.lastIndexOf('.')
-  return at < 0 ? text : idOf({ client: text.slice(0, at), name: text.slice(at + 1) })
+  const dotIndex = text.lastIndexOf('.')
+  return dotIndex < 0
+    ? text
+    : idOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
 }
 
-function nameOfFirstLevel(levels: string | undefined): string {
-  const byName = converted(levels, { 'jsonType.label': 'JSON' })
+/** Returns the `acr` value for level of authentication 1, the level of an ordinary sign-in. */
+function acrOfLevelOne(loaMap: string | undefined): string {
+  const levelsByAcr = toClaimValue(loaMap, { 'jsonType.label': 'JSON' })
   return (
-    Object.entries(isObject(byName) ? byName : {}).find(([, level]) => Number(level) === 1)?.[0] ??
-    '1'
+    Object.entries(isObject(levelsByAcr) ? levelsByAcr : {}).find(
+      ([, level]) => Number(level) === 1,
+    )?.[0] ?? '1'
   )
 }

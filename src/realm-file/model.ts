@@ -1,3 +1,5 @@
+// Builds a model of a realm from its export file, so that the CLI and the test issuer can work out
+// users' tokens without a running Keycloak.
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
@@ -14,31 +16,31 @@ import {
   buildRoleGraph,
   defaultRoleOf,
   expand,
-  grantedIds,
+  grantedRoleIds,
   idOf,
   type RoleGraph,
   type RoleId,
 } from './roles.js'
 
-/** What someone has been given directly. */
-export interface Holder {
+/** The roles, groups and organization memberships that are assigned directly to a user. */
+export interface Grants {
   readonly roles: readonly RoleId[]
-  /** Paths. */
+  /** Group paths, such as `/staff/support`. */
   readonly groups: readonly string[]
   readonly memberships?: readonly Membership[]
 }
 
-export interface User extends Holder {
+export interface User extends Grants {
   readonly username: string
   readonly json: UserJson
-  /** The client whose service account this is. */
+  /** For a service account, the id of its client. */
   readonly serviceOf: string | undefined
 }
 
 export interface Group {
   readonly json: GroupJson
   readonly parent: Group | undefined
-  /** Its parents' included. */
+  /** The group's roles, including those inherited from its parents. */
   readonly roles: readonly RoleId[]
 }
 
@@ -47,37 +49,44 @@ export interface RealmModel {
   readonly name: string
   readonly json: RealmFile
   readonly roles: RoleGraph
-  /** By path. */
+  /** Keyed by group path. */
   readonly groups: ReadonlyMap<string, Group>
   /** The names of the attributes that any group has. */
   readonly groupAttributes: ReadonlySet<string>
   readonly organizations: readonly Organization[]
   readonly clients: readonly Client[]
   readonly users: readonly User[]
-  /** What a user gets who registers, or is made in the console. Imported users do not. */
-  readonly newUser: Holder
+  /**
+   * The default roles and groups of a user who registers or is created in the admin console.
+   * Imported users do not get them.
+   */
+  readonly newUser: Grants
 }
 
-/** Reads the first realm that has one of `wanted` as its name; failing that, the file's only realm beside `master`. */
+/**
+ * Loads the realm with the first of `preferredNames` that the file contains. If none matches, loads
+ * the file's only realm, ignoring `master` when there are several.
+ */
 export function loadRealm(
   path: string,
   env: Environment,
-  wanted: readonly string[] = [],
+  preferredNames: readonly string[] = [],
 ): RealmModel {
-  const all = readRealms(path, env)
-  const others = all.length > 1 ? all.filter(({ realm }) => realm !== 'master') : all
+  const realms = readRealms(path, env)
+  const candidates = realms.length > 1 ? realms.filter(({ realm }) => realm !== 'master') : realms
   const json =
-    wanted.flatMap((name) => all.filter(({ realm }) => realm === name))[0] ??
-    (others.length === 1 ? others[0] : undefined)
+    preferredNames.flatMap((name) => realms.filter(({ realm }) => realm === name))[0] ??
+    (candidates.length === 1 ? candidates[0] : undefined)
   if (json) return buildModel(json, path)
-  const names = show(all.map(({ realm }) => realm))
+  const names = show(realms.map(({ realm }) => realm))
   throw new InputError(
-    `${path} holds the realms ${names}${wanted.length === 0 ? '. Say which is meant with --realm-name, or give a file with one' : `, but not ${wanted.map(show).join(' or ')}`}`,
+    `${path} holds the realms ${names}${preferredNames.length === 0 ? '. Choose one with --realm-name, or use a file with a single realm' : `, but not ${preferredNames.map(show).join(' or ')}`}`,
   )
 }
 
 function buildModel(json: RealmFile, file: string): RealmModel {
-  // The console's export leaves these out unless they are asked for, and every role or client would then seem to be missing.
+  // The admin console's partial export omits roles and clients unless they are selected. Every role
+  // or client would then be reported as missing.
   if (
     json.authenticationFlows !== undefined &&
     (json.roles === undefined || json.clients === undefined)
@@ -89,23 +98,28 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   const roles = buildRoleGraph(json)
   const clients = buildClients(json, roles)
   const groups = new Map<string, Group>()
-  const walk = (children: readonly GroupJson[] = [], parent = ''): void => {
+  const addGroups = (children: readonly GroupJson[] = [], parentPath = ''): void => {
     for (const child of children) {
-      const above = groups.get(parent)
-      groups.set(`${parent}/${child.name}`, {
+      const parentGroup = groups.get(parentPath)
+      groups.set(`${parentPath}/${child.name}`, {
         json: child,
-        parent: above,
-        roles: [...(above?.roles ?? []), ...grantedIds(child.realmRoles, child.clientRoles)],
+        parent: parentGroup,
+        roles: [
+          ...(parentGroup?.roles ?? []),
+          ...grantedRoleIds(child.realmRoles, child.clientRoles),
+        ],
       })
-      walk(child.subGroups, `${parent}/${child.name}`)
+      addGroups(child.subGroups, `${parentPath}/${child.name}`)
     }
   }
-  walk(json.groups)
+  addGroups(json.groups)
   const toPaths = (names: readonly string[] = [], user?: string): string[] =>
     names.map((name) => {
-      const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((each) => groups.has(each))
+      const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((candidate) =>
+        groups.has(candidate),
+      )
       if (path !== undefined) return path
-      // Keycloak refuses such a file too.
+      // Keycloak also rejects a file that refers to a missing group.
       throw new InputError(
         `${file}: ${user === undefined ? 'defaultGroups' : `the user ${show(user)}`} names the group ${show(name)}, which the realm lacks`,
       )
@@ -118,23 +132,24 @@ function buildModel(json: RealmFile, file: string): RealmModel {
     username: user.username.toLowerCase(),
     json: user,
     serviceOf: user.serviceAccountClientId,
-    roles: grantedIds(user.realmRoles, user.clientRoles),
+    roles: grantedRoleIds(user.realmRoles, user.clientRoles),
     groups: toPaths(user.groups, user.username),
     memberships: memberships.get(user.username.toLowerCase()),
   }))
-  // A service account that the file leaves out is made as any new user is.
-  const served = new Set(users.map((user) => user.serviceOf))
-  for (const { id, json: client } of clients.filter(
-    (client) => client.flows.serviceAccount && !served.has(client.id),
-  )) {
+  // Keycloak creates any service account that the file omits, with the defaults of a new user.
+  const clientsWithDeclaredAccount = new Set(users.map((user) => user.serviceOf))
+  const clientsNeedingAccount = clients.filter(
+    (client) => client.flows.serviceAccount && !clientsWithDeclaredAccount.has(client.id),
+  )
+  for (const { id, json: client } of clientsNeedingAccount) {
     const username = `service-account-${id}`.toLowerCase()
-    const protection =
+    const protectionRoles =
       client.authorizationServicesEnabled === true
         ? [idOf({ client: id, name: 'uma_protection' })]
         : []
     users.push({
       ...newUser,
-      roles: [...newUser.roles, ...protection],
+      roles: [...newUser.roles, ...protectionRoles],
       username,
       json: { username, enabled: true },
       serviceOf: id,
@@ -156,8 +171,8 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   }
 }
 
-/** Direct roles, those of groups and their parents, and all that these include. */
-export function effectiveRoles(realm: RealmModel, { roles, groups }: Holder): Set<RoleId> {
+/** Returns the direct roles and those of the groups and their parents, with composites expanded. */
+export function effectiveRoles(realm: RealmModel, { roles, groups }: Grants): Set<RoleId> {
   return expand(realm.roles, [
     ...roles,
     ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? []),

@@ -1,15 +1,19 @@
+// Models Keycloak's organizations and the `organization` claim.
 import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import type { Config } from './claim-values.js'
+import type { MapperConfig } from './claim-values.js'
 import type { GroupJson, OrganizationJson, RealmJson } from './representation.js'
-import { expand, idsOf, roleClaims, type RoleGraph, type RoleId } from './roles.js'
+import { expand, roleIdsOf, roleClaims, type RoleGraph, type RoleId } from './roles.js'
 
 export interface Organization {
   readonly alias: string
   readonly json: OrganizationJson
-  /** By id. A group does not get its parent's roles. */
+  /**
+   * Keyed by group id. Unlike a realm group, an organization group does not inherit its parent's
+   * roles.
+   */
   readonly groups: ReadonlyMap<string, OrganizationGroup>
 }
 
@@ -23,39 +27,39 @@ export interface Membership {
   readonly groups: readonly OrganizationGroup[]
 }
 
-/** Those that can be in a token. */
+/** Returns the enabled organizations. Only those can appear in a token. */
 export function buildOrganizations(json: RealmJson): Organization[] {
   return toList(json.organizationsEnabled === true ? json.organizations : undefined)
     .filter(({ enabled }) => enabled !== false)
-    .map((each) => ({
-      alias: each.alias || each.name,
-      json: each,
-      groups: new Map(groupsBeneath(each.groups)),
+    .map((organization) => ({
+      alias: organization.alias || organization.name,
+      json: organization,
+      groups: new Map(flattenGroups(organization.groups)),
     }))
 }
 
-function groupsBeneath(
+function flattenGroups(
   children: readonly GroupJson[] = [],
-  parent = '',
+  parentPath = '',
 ): Array<[string, OrganizationGroup]> {
   return children.flatMap(({ id, name, realmRoles, clientRoles, subGroups }) => {
-    const path = `${parent}/${name}`
+    const path = `${parentPath}/${name}`
     return [
-      [id ?? path, { path, roles: idsOf(realmRoles, clientRoles) }],
-      ...groupsBeneath(subGroups, path),
+      [id ?? path, { path, roles: roleIdsOf(realmRoles, clientRoles) }],
+      ...flattenGroups(subGroups, path),
     ]
   })
 }
 
-/** By username. */
+/** Returns each user's memberships, keyed by lowercase username. */
 export function membershipsOf(
   organizations: readonly Organization[],
   file: string,
 ): Map<string, Membership[]> {
   const byUser = new Map<string, Membership[]>()
   for (const organization of organizations) {
-    for (const { username = '', groups: ids } of toList(organization.json.members)) {
-      const groups = toList(ids).map((id) => {
+    for (const { username = '', groups: groupIds } of toList(organization.json.members)) {
+      const groups = toList(groupIds).map((id) => {
         const group = organization.groups.get(id)
         if (group) return group
         throw new InputError(
@@ -71,27 +75,34 @@ export function membershipsOf(
   return byUser
 }
 
-/** `choices` is what was asked for after the scope's name and a colon. With none, a member of several must pick one on a login page. */
-export function chosen(
+/**
+ * Returns the memberships that go into a token. `aliases` come from requested scopes such as
+ * `organization:acme` or `organization:*`. Without any, a member of several organizations would
+ * have to pick one on a login page, so none is returned.
+ */
+export function selectMemberships(
   memberships: readonly Membership[],
-  choices: readonly string[],
+  aliases: readonly string[],
 ): readonly Membership[] {
-  if (choices.length === 0) return memberships.length === 1 ? memberships : []
+  if (aliases.length === 0) return memberships.length === 1 ? memberships : []
   return memberships.filter(
-    ({ organization }) => choices.includes('*') || choices.includes(organization.alias),
+    ({ organization }) => aliases.includes('*') || aliases.includes(organization.alias),
   )
 }
 
-/** What the two mappers make of the claim together. */
+/**
+ * Returns the claim that the organization membership mapper (`config`) and the organization group
+ * mapper (`groupMapperConfig`) produce together.
+ */
 export function organizationClaim(
   memberships: readonly Membership[],
-  config: Config,
-  ofGroups: Config | undefined,
+  config: MapperConfig,
+  groupMapperConfig: MapperConfig | undefined,
   graph: RoleGraph,
 ): unknown {
   const isOn = (name: string): boolean => config[name] === 'true'
-  if (!isOn('multivalued') && !ofGroups) return memberships[0]?.organization.alias
-  if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !ofGroups)
+  if (!isOn('multivalued') && !groupMapperConfig) return memberships[0]?.organization.alias
+  if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !groupMapperConfig)
     return memberships.length > 0
       ? memberships.map(({ organization }) => organization.alias)
       : undefined
@@ -99,10 +110,10 @@ export function organizationClaim(
     alias,
     {
       ...(isOn('addOrganizationAttributes') && json.attributes),
-      // Keycloak makes one up where the file has none.
+      // Keycloak generates an id if the file has none. The alias stands in for that id.
       ...(isOn('addOrganizationId') && { id: json.id ?? alias }),
-      ...(ofGroups && { groups: groups.map(({ path }) => path) }),
-      ...(ofGroups?.addGroupRoleMappings === 'true' &&
+      ...(groupMapperConfig && { groups: groups.map(({ path }) => path) }),
+      ...(groupMapperConfig?.addGroupRoleMappings === 'true' &&
         roleClaims(
           expand(
             graph,

@@ -1,34 +1,48 @@
+// Substitutes environment variables for the placeholders in a realm file.
 export type Environment = Readonly<Record<string, string | undefined>>
 
-/** Keycloak's `${NAME}` and `${NAME:default}`; keycloak-config-cli's `$(env:NAME)`, `$(NAME)` and `$(env:NAME:-default)`. */
+/**
+ * Matches Keycloak's `${NAME}` and `${NAME:default}`, and keycloak-config-cli's `$(env:NAME)`,
+ * `$(NAME)` and `$(env:NAME:-default)`.
+ */
 const PLACEHOLDER =
   /\$\{(?:env\.)?([\w.-]+)(?::([^}"\n]*))?\}|\$\((?:env:)?([\w.-]+?)(?::-([^)"\n]*))?\)/g
 
-/** One with no value stays: exports are full of such texts that are message keys, like `${role_admin}`. */
+/**
+ * A placeholder with no value and no default is left unchanged, because exports contain many
+ * message keys with the same syntax, such as `${role_admin}`.
+ */
 function fill(text: string, env: Environment, escape: (value: string) => string): string {
   return text.replace(
     PLACEHOLDER,
     (
-      whole,
-      ...[braced, bracedDefault, name = braced ?? '', fallback = bracedDefault]: Array<
-        string | undefined
-      >
+      placeholder,
+      keycloakName?: string,
+      keycloakDefault?: string,
+      configCliName?: string,
+      configCliDefault?: string,
     ) => {
+      const name = configCliName ?? keycloakName ?? ''
+      const fallback = configCliDefault ?? keycloakDefault
+      // `${client_id}` is not a variable: the client role mapper substitutes it in each token.
       const value = Object.hasOwn(env, name) && name !== 'client_id' ? env[name] : undefined
-      return value === undefined ? (fallback ?? whole) : escape(value)
+      return value === undefined ? (fallback ?? placeholder) : escape(value)
     },
   )
 }
 
-/** In JSON text, before it is parsed, as `--import-realm` does. */
+/** Fills the placeholders in JSON text before it is parsed, as Keycloak's `--import-realm` does. */
 export const fillPlaceholders = (json: string, env: Environment): string =>
   fill(json, env, (value) => JSON.stringify(value).slice(1, -1))
 
-export const fillText = (text: string, env: Environment): string => fill(text, env, String)
+export const fillPlainText = (text: string, env: Environment): string => fill(text, env, String)
 
-/** Of keycloak-config-cli's other look-ups, such as `$(file:…)`, it gives the whole. */
-export const unfilledOfConfigCli = (text: string): string | undefined =>
+/**
+ * Returns the variable of the first keycloak-config-cli placeholder in `text`. For a lookup other
+ * than `env:`, such as `$(file:…)`, the result includes the prefix.
+ */
+export const findConfigCliVariable = (text: string): string | undefined =>
   /\$\((?:env:)?([\w.:/-]+)/.exec(text)?.[1]
 
-export const unfilledVariable = (text: string): string | undefined =>
-  /\$\{(?:env\.)?([\w.-]+)\}/.exec(text)?.[1] ?? unfilledOfConfigCli(text)
+export const findUnfilledVariable = (text: string): string | undefined =>
+  /\$\{(?:env\.)?([\w.-]+)\}/.exec(text)?.[1] ?? findConfigCliVariable(text)

@@ -1,3 +1,4 @@
+// Reads and validates realm files: JSON, YAML, export folders and Keycloak Operator resources.
 import { readdirSync, statSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
@@ -10,13 +11,13 @@ import { InputError, readTextFile } from '../lib/text-file.js'
 import { renameOldFields } from './legacy.js'
 import {
   fillPlaceholders,
-  fillText,
-  unfilledOfConfigCli,
-  unfilledVariable,
+  fillPlainText,
+  findConfigCliVariable,
+  findUnfilledVariable,
   type Environment,
 } from './placeholders.js'
 import { realmSchema, usersFileSchema, type RealmJson } from './representation.js'
-import { unknownFieldsIn, type UnknownField } from './unknown-fields.js'
+import { findUnknownFields, type UnknownField } from './unknown-fields.js'
 import { parseYaml } from './yaml.js'
 
 export type RealmFile = RealmJson & { readonly unknownFields: UnknownField[] }
@@ -25,47 +26,47 @@ export const MAX_REALM_MEBIBYTES = 256
 
 const USERS_FILE = /-users-\d+\.json$/
 
-/** Every realm of a file, or of a folder as `kc.sh export --dir` writes it. */
+/** Returns every realm in a file, or in a folder written by `kc.sh export --dir`. */
 export function readRealms(path: string, env: Environment): RealmFile[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory() === true
   if (!isFolder && USERS_FILE.test(path))
-    throw new InputError(`${path} holds only users. Give the folder that it is in`)
+    throw new InputError(`${path} contains only users. Pass its folder instead`)
   const realms = isFolder ? readFolder(path, env) : readFile(path, env)
   if (realms.length === 0)
     throw new InputError(
       `${path} holds no realm${isFolder ? ': no file in it is named <realm>-realm.json' : ''}`,
     )
-  for (const realm of realms) refuseUnfilled(realm, path)
+  for (const realm of realms) assertPlaceholdersFilled(realm, path)
   return realms
 }
 
 function readFolder(folder: string, env: Environment): RealmFile[] {
   const files = readdirSync(folder)
     .filter((name) => !name.startsWith('.'))
-    .sort((one, other) => one.localeCompare(other, 'en', { numeric: true }))
+    .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
     .map((name) => join(folder, name))
   const realmFiles = files.filter((file) => file.endsWith('-realm.json'))
   const usersFiles = files.filter(
     (file) => USERS_FILE.test(file) && !file.includes('-federated-users-'),
   )
-  const size = [...realmFiles, ...usersFiles].reduce(
+  const totalBytes = [...realmFiles, ...usersFiles].reduce(
     (sum, file) => sum + (statSync(file, { throwIfNoEntry: false })?.size ?? 0),
     0,
   )
-  if (size > MAX_REALM_MEBIBYTES * 1024 * 1024)
-    throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in all`)
+  if (totalBytes > MAX_REALM_MEBIBYTES * 1024 * 1024)
+    throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in total`)
 
   const realms = realmFiles.flatMap((file) => readFile(file, env))
   for (const file of usersFiles) {
     const [json] = readDocuments(file, env)
-    const { realm: name, users = [] } = check(usersFileSchema, json, file)
-    const realm = realms.find((each) => each.realm === name)
+    const { realm: name, users = [] } = validate(usersFileSchema, json, file)
+    const realm = realms.find((candidate) => candidate.realm === name)
     if (!realm)
       throw new InputError(
         `${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not beside it`,
       )
     realm.unknownFields.push(
-      ...unknownFieldsIn(json, 'Realm').map(({ name, message }) => ({
+      ...findUnknownFields(json, 'Realm').map(({ name, message }) => ({
         name,
         message: `${basename(file)}: ${message}`,
       })),
@@ -80,23 +81,24 @@ function readFile(file: string, env: Environment): RealmFile[] {
   const items = readDocuments(file, env)
     .flatMap((json) => toList(isObject(json) && json.kind === 'List' ? json.items : json))
     .filter((item) => item !== null)
-  // The operator's resource holds its realm, and may stand among others.
-  const wrapped = items.flatMap((item) =>
+  // The operator's KeycloakRealmImport resource has its realm in `spec.realm`. The file may also
+  // contain other Kubernetes resources, which are skipped.
+  const operatorRealms = items.flatMap((item) =>
     isObject(item) && 'kind' in item && isObject(item.spec) && isObject(item.spec.realm)
       ? [item.spec.realm]
       : [],
   )
   return [
-    ...wrapped,
-    ...items.filter((item) => wrapped.length === 0 || !(isObject(item) && 'kind' in item)),
+    ...operatorRealms,
+    ...items.filter((item) => operatorRealms.length === 0 || !(isObject(item) && 'kind' in item)),
   ].map((item) => {
     if (!isObject(item) || !('realm' in item))
       throw new InputError(
         `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
       )
-    const unknownFields = explained(file, () => unknownFieldsIn(item, 'Realm'))
+    const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
     renameOldFields(item)
-    return { ...check(realmSchema, item, file), unknownFields }
+    return { ...validate(realmSchema, item, file), unknownFields }
   })
 }
 
@@ -106,40 +108,43 @@ function readDocuments(file: string, env: Environment): unknown[] {
     /\.ya?ml$/i.test(file) ||
     (!/\.json$/i.test(file) && /^\s*(---|#|%YAML|[\w"'<-]+ *:|- )/.test(text))
   return isYaml
-    ? parseYaml(text, file, (each) => fillText(each, env))
+    ? parseYaml(text, file, (scalar) => fillPlainText(scalar, env))
     : [parseJson(text, file, env)]
 }
 
-function parseJson(given: string, file: string, env: Environment): unknown {
-  const text = fillPlaceholders(given, env)
+function parseJson(rawText: string, file: string, env: Environment): unknown {
+  const text = fillPlaceholders(rawText, env)
   if (text.trim() === '') throw new InputError(`${file} is empty`)
   try {
     return JSON.parse(text)
   } catch {
-    throw new InputError(`${file}${whereJsonBreaks(text)}`)
+    throw new InputError(`${file}${describeJsonError(text)}`)
   }
 }
 
-/** Node's own message quotes the text around the fault, which may be a secret, and names no line. */
-function whereJsonBreaks(text: string): string {
+/**
+ * Returns the part of the error message that follows the file name. The message of `JSON.parse` is
+ * not used, because it has no line number and quotes the surrounding text, which may be a secret.
+ */
+function describeJsonError(text: string): string {
   const errors: ParseError[] = []
   try {
     parseLeniently(text, errors, { disallowComments: true })
   } catch {
-    // Nested too deeply to tell.
+    // The JSON is nested too deeply for this parser to locate the error.
   }
-  const [fault] = errors
-  if (!fault) return ' is not valid JSON'
-  const line = text.slice(0, fault.offset).split('\n').length
-  const variable = text.startsWith('$', fault.offset)
-    ? unfilledVariable(text.slice(fault.offset, fault.offset + 200))
+  const [firstError] = errors
+  if (!firstError) return ' is not valid JSON'
+  const line = text.slice(0, firstError.offset).split('\n').length
+  const variable = text.startsWith('$', firstError.offset)
+    ? findUnfilledVariable(text.slice(firstError.offset, firstError.offset + 200))
     : undefined
   if (variable !== undefined) return `, line ${line}: the variable ${variable} is not set`
   const cause =
-    /,\s*$/.test(text.slice(Math.max(0, fault.offset - 200), fault.offset)) &&
-    /[\]}]/.test(text[fault.offset] ?? '')
+    /,\s*$/.test(text.slice(Math.max(0, firstError.offset - 200), firstError.offset)) &&
+    /[\]}]/.test(text[firstError.offset] ?? '')
       ? 'a comma before a closing bracket'
-      : printParseErrorCode(fault.error)
+      : printParseErrorCode(firstError.error)
           .replace('InvalidCommentToken', 'a comment')
           .replace('InvalidSymbol', 'text outside quotes')
           .replace(/\B[A-Z]/g, ' $&')
@@ -147,8 +152,8 @@ function whereJsonBreaks(text: string): string {
   return `, line ${line}: not valid JSON (${cause})`
 }
 
-function check<T>(schema: Schema<T>, json: unknown, file: string): T {
-  return explained(file, () => {
+function validate<T>(schema: Schema<T>, json: unknown, file: string): T {
+  return withFileErrors(file, () => {
     const result = v.safeParse(schema, json, { abortEarly: true })
     if (result.success) return result.output
     const [{ path = [], message }] = result.issues
@@ -156,9 +161,12 @@ function check<T>(schema: Schema<T>, json: unknown, file: string): T {
   })
 }
 
-function explained<T>(file: string, work: () => T): T {
+/**
+ * Rethrows any error as an `InputError` that names the file. A `RangeError` is a stack overflow.
+ */
+function withFileErrors<T>(file: string, action: () => T): T {
   try {
-    return work()
+    return action()
   } catch (error) {
     throw new InputError(
       `${file}: ${error instanceof RangeError ? 'groups nest too deeply' : messageOf(error).replace(/^[. ]/, '')}`,
@@ -166,10 +174,10 @@ function explained<T>(file: string, work: () => T): T {
   }
 }
 
-/** In a name, a placeholder left as it is would give wrong answers with no sign of it. */
-function refuseUnfilled(realm: RealmJson, path: string): void {
+/** Throws if a name still contains a placeholder, which would silently produce wrong results. */
+function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
   const mappers = [...(realm.clients ?? []), ...(realm.clientScopes ?? [])].flatMap(
-    (each) => each.protocolMappers ?? [],
+    (owner) => owner.protocolMappers ?? [],
   )
   const names = [
     realm.realm,
@@ -181,8 +189,8 @@ function refuseUnfilled(realm: RealmJson, path: string): void {
         config?.['included.client.audience'] ?? config?.['included.custom.audience'] ?? [],
     ),
   ]
-  // Unlike `${…}`, the other kind is never a message key.
-  const others = JSON.stringify([
+  // Unlike `${…}`, `$(env:…)` is never a message key, so more fields can be searched for it.
+  const otherFieldsJson = JSON.stringify([
     realm.roles,
     realm.groups,
     realm.scopeMappings,
@@ -190,10 +198,11 @@ function refuseUnfilled(realm: RealmJson, path: string): void {
     realm.clientScopes?.map(({ name }) => name),
     realm.users?.map(({ username, groups, clientRoles }) => [username, groups, clientRoles]),
   ])
-  const [other = ''] =
-    /[^"]{0,100}\$\(env:[^"]*/.exec(others.includes('$(env:') ? others : '') ?? []
-  for (const name of [...names, other]) {
-    const variable = name === other ? unfilledOfConfigCli(name) : unfilledVariable(name)
+  const [configCliPlaceholder = ''] =
+    /[^"]{0,100}\$\(env:[^"]*/.exec(otherFieldsJson.includes('$(env:') ? otherFieldsJson : '') ?? []
+  for (const name of [...names, configCliPlaceholder]) {
+    const variable =
+      name === configCliPlaceholder ? findConfigCliVariable(name) : findUnfilledVariable(name)
     if (variable !== undefined)
       throw new InputError(
         `${path}: the variable ${variable} is not set, and ${show(name)} has no default`,

@@ -1,11 +1,12 @@
-// The parts of Keycloak's JSON that decide who gets which token. Other fields are ignored.
+// Schemas for the parts of Keycloak's realm representation that determine who gets which token.
+// Other fields are ignored.
 import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
 import { flag, list, map, number, object, optional, text } from './json-schemas.js'
 
-const names = list(text)
-const settings = map(optional(text))
-const grants = { realmRoles: names, clientRoles: map(names) }
+const stringList = list(text)
+const stringMap = map(optional(text))
+const grants = { realmRoles: stringList, clientRoles: map(stringList) }
 
 const attributes = map(
   optional(v.union([v.array(optional(text)), text], 'must be a string or a list')),
@@ -13,19 +14,19 @@ const attributes = map(
 
 const role = object({
   name: text,
-  composites: optional(object({ realm: names, client: map(names) })),
+  composites: optional(object({ realm: stringList, client: map(stringList) })),
 })
 const mapper = object({
   name: optional(text),
   protocol: optional(text),
   protocolMapper: optional(text),
-  config: settings,
+  config: stringMap,
 })
 const scopeMapping = object({
   client: optional(text),
   clientScope: optional(text),
   clientTemplate: optional(text),
-  roles: names,
+  roles: stringList,
 })
 
 export interface GroupJson {
@@ -56,7 +57,7 @@ const user = object({
   serviceAccountClientId: optional(text),
   credentials: list(object({ type: optional(text), value: optional(text) })),
   attributes,
-  groups: names,
+  groups: stringList,
   ...grants,
 })
 
@@ -67,11 +68,11 @@ const organization = object({
   enabled: flag,
   attributes: map(v.unknown()),
   groups: list(group),
-  members: list(object({ username: optional(text), groups: names })),
+  members: list(object({ username: optional(text), groups: stringList })),
 })
 
-// Keycloak takes a scope's name in place of the object too.
-const named = v.union(
+// Keycloak also accepts an authorization scope's name instead of the object.
+const scopeReference = v.union(
   [
     v.pipe(
       text,
@@ -82,8 +83,10 @@ const named = v.union(
   'must be an object',
 )
 const authorizationSettings = object({
-  resources: list(object({ _id: optional(text), name: optional(text), scopes: list(named) })),
-  scopes: list(named),
+  resources: list(
+    object({ _id: optional(text), name: optional(text), scopes: list(scopeReference) }),
+  ),
+  scopes: list(scopeReference),
   policies: list(object({ name: optional(text), type: optional(text), config: map(v.unknown()) })),
 })
 
@@ -103,21 +106,21 @@ const client = object({
   authorizationServicesEnabled: flag,
   authorizationSettings: optional(authorizationSettings),
   rootUrl: optional(text),
-  redirectUris: names,
-  webOrigins: names,
+  redirectUris: stringList,
+  webOrigins: stringList,
   clientTemplate: optional(text),
-  defaultRoles: names,
-  defaultClientScopes: names,
-  optionalClientScopes: names,
+  defaultRoles: stringList,
+  defaultClientScopes: stringList,
+  optionalClientScopes: stringList,
   protocolMappers: list(mapper),
-  attributes: settings,
+  attributes: stringMap,
 })
 
 const clientScope = object({
   name: text,
   protocol: optional(text),
   protocolMappers: list(mapper),
-  attributes: settings,
+  attributes: stringMap,
 })
 
 export const usersFileSchema = object({ realm: text, users: list(user) })
@@ -129,25 +132,25 @@ export const realmSchema = object({
   registrationAllowed: flag,
   adminEventsEnabled: flag,
   eventsEnabled: flag,
-  enabledEventTypes: names,
+  enabledEventTypes: stringList,
   duplicateEmailsAllowed: flag,
   accessTokenLifespan: number,
   ssoSessionMaxLifespan: number,
   clientSessionMaxLifespan: number,
   defaultSignatureAlgorithm: optional(text),
-  attributes: settings,
+  attributes: stringMap,
   roles: optional(object({ realm: list(role), client: map(list(role)) })),
   defaultRole: optional(role),
-  defaultRoles: names,
+  defaultRoles: stringList,
   groups: list(group),
-  defaultGroups: names,
+  defaultGroups: stringList,
   organizationsEnabled: flag,
   organizations: list(organization),
   users: list(user),
   clients: list(client),
   clientScopes: list(clientScope),
-  defaultDefaultClientScopes: names,
-  defaultOptionalClientScopes: names,
+  defaultDefaultClientScopes: stringList,
+  defaultOptionalClientScopes: stringList,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
   authenticationFlows: v.optional(v.unknown()),

@@ -3,7 +3,10 @@ import type { Role } from '../principal.js'
 import { BUILT_IN_CLIENT_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
 import type { RealmJson, RoleJson } from './representation.js'
 
-/** A role as a key of sets and maps. No name holds a NUL, so the two kinds cannot be confused. */
+/**
+ * A role as a string, for use in sets and maps: a realm role's name, or `<client>\0<name>` for a
+ * client role. No name contains a NUL character, so the two forms cannot collide.
+ */
 export type RoleId = string
 
 export const idOf = (role: Role): RoleId =>
@@ -14,12 +17,12 @@ export function roleOf(id: RoleId): Role {
   return name === undefined ? id : { client, name }
 }
 
-/** Keycloak trims the names in a grant. */
-export function grantedIds(...given: Parameters<typeof idsOf>): RoleId[] {
-  return idsOf(...given).map((id) => id.replace(/\0\s+/, '\0').trim())
+/** Like `roleIdsOf`, but trims the role names, as Keycloak does when it grants or maps a role. */
+export function grantedRoleIds(...roleNames: Parameters<typeof roleIdsOf>): RoleId[] {
+  return roleIdsOf(...roleNames).map((id) => id.replace(/\0\s+/, '\0').trim())
 }
 
-export function idsOf(
+export function roleIdsOf(
   realmRoles: readonly string[] = [],
   clientRoles: Record<string, string[] | undefined> = {},
 ): RoleId[] {
@@ -31,7 +34,7 @@ export function idsOf(
   ]
 }
 
-/** Each role of a realm, with the roles that it includes directly. */
+/** Maps each role of a realm to the roles that it directly includes as a composite. */
 export type RoleGraph = Map<RoleId, RoleId[]>
 
 const declaresRole = (json: RealmJson, name: string): boolean =>
@@ -39,97 +42,101 @@ const declaresRole = (json: RealmJson, name: string): boolean =>
 const declaresClient = (json: RealmJson, id: string): boolean =>
   json.clients?.some(({ clientId }) => clientId === id) === true
 
-/** Unless the file says which it is, Keycloak makes one under a name that is free. */
+/**
+ * Returns the name of the realm's default role. If the file does not set `defaultRole`, Keycloak
+ * creates one under the first unused name.
+ */
 export function defaultRoleOf(json: RealmJson): string {
-  const stem = `default-roles-${json.realm.toLowerCase()}`
-  let name = stem
-  for (let count = 1; declaresRole(json, name); count++) name = `${stem}-${count}`
+  const baseName = `default-roles-${json.realm.toLowerCase()}`
+  let name = baseName
+  for (let suffix = 1; declaresRole(json, name); suffix++) name = `${baseName}-${suffix}`
   return json.defaultRole?.name ?? name
 }
 
-/** The roles that exist when Keycloak reads the composites. */
+/** Returns the roles that exist at the point of the import where Keycloak resolves composites. */
 export function declaredRoles(json: RealmJson): RoleGraph {
   const graph: RoleGraph = new Map([[defaultRoleOf(json), []]])
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
     for (const { name, composites } of roles)
       graph.set(
         idOf(client === undefined ? name : { client, name }),
-        idsOf(composites?.realm, composites?.client),
+        roleIdsOf(composites?.realm, composites?.client),
       )
   }
   declare(json.roles?.realm)
   for (const [client, roles] of Object.entries(BUILT_IN_CLIENT_ROLES))
     if (!declaresClient(json, client)) declare(roles, client)
   for (const [client, roles] of Object.entries(json.roles?.client ?? {})) declare(roles, client)
-  if (makesOfflineRole(json)) graph.set('offline_access', [])
+  if (createsOfflineRole(json)) graph.set('offline_access', [])
   return graph
 }
 
-/** It then takes the place of a declared one. */
-const makesOfflineRole = (json: RealmJson): boolean =>
+/** Whether Keycloak creates the `offline_access` role, which then replaces a declared one. */
+const createsOfflineRole = (json: RealmJson): boolean =>
   !declaresRole(json, 'offline_access') ||
   json.clientScopes?.some(({ name }) => name === 'offline_access') !== true
 
 export function buildRoleGraph(json: RealmJson): RoleGraph {
   const graph = declaredRoles(json)
-  // Versions before 13 list the default roles.
-  const listed = [
-    ...idsOf(json.defaultRoles),
+  // Exports from before Keycloak 13 list default roles instead of using a composite role.
+  const legacyDefaults = [
+    ...roleIdsOf(json.defaultRoles),
     ...(json.clients ?? []).flatMap(({ clientId, defaultRoles }) =>
-      idsOf([], { [clientId]: defaultRoles }),
+      roleIdsOf([], { [clientId]: defaultRoles }),
     ),
   ]
   const defaults = [
-    ...(json.defaultRole ? [] : listed),
-    ...(makesOfflineRole(json) ? ['offline_access'] : []),
-    ...(declaresClient(json, 'account') ? [] : idsOf([], { account: DEFAULT_ACCOUNT_ROLES })),
+    ...(json.defaultRole ? [] : legacyDefaults),
+    ...(createsOfflineRole(json) ? ['offline_access'] : []),
+    ...(declaresClient(json, 'account') ? [] : roleIdsOf([], { account: DEFAULT_ACCOUNT_ROLES })),
   ]
 
-  // A role that is only granted or mapped somewhere is made on import.
-  const mention = (ids: readonly RoleId[]): void =>
-    ids.forEach((id) => graph.has(id) || graph.set(id, []))
-  mention(defaults)
+  // On import, Keycloak creates any role that is granted or mapped without being declared.
+  const ensureRoles = (ids: readonly RoleId[]): void => {
+    for (const id of ids) if (!graph.has(id)) graph.set(id, [])
+  }
+  ensureRoles(defaults)
   for (const { realmRoles, clientRoles } of json.users ?? [])
-    mention(grantedIds(realmRoles, clientRoles))
+    ensureRoles(grantedRoleIds(realmRoles, clientRoles))
   const groups = [
     ...(json.groups ?? []),
-    ...(json.organizations ?? []).flatMap((each) => each.groups ?? []),
+    ...(json.organizations ?? []).flatMap((organization) => organization.groups ?? []),
   ]
   for (const { realmRoles, clientRoles, subGroups = [] } of groups) {
-    mention(grantedIds(realmRoles, clientRoles))
+    ensureRoles(grantedRoleIds(realmRoles, clientRoles))
     groups.push(...subGroups)
   }
-  for (const { roles } of json.scopeMappings ?? []) mention(grantedIds(roles))
+  for (const { roles } of json.scopeMappings ?? []) ensureRoles(grantedRoleIds(roles))
   for (const [client, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
-    for (const { roles } of mappings) mention(grantedIds([], { [client]: roles }))
+    for (const { roles } of mappings) ensureRoles(grantedRoleIds([], { [client]: roles }))
   }
   for (const { clientId, authorizationServicesEnabled } of json.clients ?? [])
-    if (authorizationServicesEnabled) mention(idsOf([], { [clientId]: ['uma_protection'] }))
-  // This one is made last, and is a default role only then.
+    if (authorizationServicesEnabled) ensureRoles(roleIdsOf([], { [clientId]: ['uma_protection'] }))
+  // Keycloak creates `uma_authorization` last, and makes it a default role only if it was missing.
   if (!graph.has('uma_authorization')) defaults.push('uma_authorization')
-  mention(defaults)
+  ensureRoles(defaults)
   return graph.set(defaultRoleOf(json), [...(graph.get(defaultRoleOf(json)) ?? []), ...defaults])
 }
 
-/** The roles and all that they include. Cycles are legal. */
+/** Returns the roles and every role that they include, transitively. Composites may form cycles. */
 export function expand(graph: RoleGraph, ids: Iterable<RoleId>): Set<RoleId> {
-  const all = new Set(ids)
-  for (const id of all) for (const included of graph.get(id) ?? []) all.add(included)
-  return all
+  const expanded = new Set(ids)
+  for (const id of expanded) for (const included of graph.get(id) ?? []) expanded.add(included)
+  return expanded
 }
 
-/** `realm_access` and `resource_access`, each only if it has a role. */
+/** Returns the `realm_access` and `resource_access` claims, omitting either if it has no roles. */
 export function roleClaims(ids: Iterable<RoleId>): Json {
   const roles = [...ids].map(roleOf)
-  const ofRealm = roles.filter((role) => typeof role === 'string')
-  const ofClients = new Map<string, { roles: string[] }>()
+  const realmRoles = roles.filter((role) => typeof role === 'string')
+  const rolesByClient = new Map<string, { roles: string[] }>()
   for (const role of roles)
     if (typeof role !== 'string')
-      ofClients.set(role.client, {
-        roles: [...(ofClients.get(role.client)?.roles ?? []), role.name],
+      rolesByClient.set(role.client, {
+        roles: [...(rolesByClient.get(role.client)?.roles ?? []), role.name],
       })
   return {
-    ...(ofRealm.length > 0 && { realm_access: { roles: ofRealm } }),
-    ...(ofClients.size > 0 && { resource_access: Object.fromEntries(ofClients) }),
+    ...(realmRoles.length > 0 && { realm_access: { roles: realmRoles } }),
+    ...(rolesByClient.size > 0 && { resource_access: Object.fromEntries(rolesByClient) }),
   }
 }

@@ -1,15 +1,16 @@
-// Which client scopes a realm has after its import, and which of them each client gets.
+// Works out which client scopes a realm has after its import, and which of them each client gets.
 import { toList } from '../lib/list.js'
 import { BUILT_IN_SCOPES, DEFAULT_SCOPES, OPTIONAL_SCOPES } from './built-ins.js'
-import { versionOf } from './legacy.js'
+import { parseVersion } from './legacy.js'
 import type { ClientJson, ClientScopeJson, RealmJson } from './representation.js'
 
+/** A Keycloak migration that adds a built-in client scope to every client. */
 interface Migration {
-  /** It runs for an export of an older version than this. */
+  /** The migration runs for exports older than this version, in the format of `parseVersion`. */
   readonly version: number
   readonly scope: string
   readonly isDefault: boolean
-  /** Whether clients get it only if the migration had to make it. */
+  /** Whether clients get the scope only if the migration had to create it. */
   readonly onlyIfNew?: true
 }
 
@@ -21,20 +22,26 @@ const MIGRATIONS: readonly Migration[] = [
   { version: 2500, scope: 'basic', isDefault: true, onlyIfNew: true },
 ]
 
-/** As Keycloak stores it. */
-export const scopeName = (name: string): string => name.replaceAll(' ', '_')
+/** Returns a client scope's name as Keycloak stores it. */
+export const normalizeScopeName = (name: string): string => name.replaceAll(' ', '_')
 
-/** Declaring `clientScopes` removes the built-in ones. */
+/** Declaring `clientScopes` removes the built-in scopes, unless a realm attribute asks for them. */
 export const keepsBuiltInScopes = ({ clientScopes, attributes }: RealmJson): boolean =>
   clientScopes === undefined || attributes?.CreateDefaultClientScopes?.toLowerCase() === 'true'
 
-export class Scopes {
-  /** By name. */
+/** The client scopes of a realm after its import, including built-in and migrated scopes. */
+export class RealmScopes {
+  /** Keyed by name. */
   readonly all: ReadonlyMap<string, ClientScopeJson>
-  /** Those that the file's clients and mappings can name: a migration comes after them. */
+  /**
+   * The scopes that the file's clients and scope mappings can refer to. Migrations run after those
+   * are imported.
+   */
   readonly beforeMigrations: ReadonlyMap<string, ClientScopeJson>
-  /** Whether each is a default one, for a client that names none. */
-  readonly #ofRealm = new Map<string, boolean>()
+  /**
+   * The scopes of a client that lists none: true for a default scope, false for an optional one.
+   */
+  readonly #realmDefaults = new Map<string, boolean>()
   readonly #clients: readonly ClientJson[]
   readonly #migrations: readonly Migration[]
 
@@ -42,55 +49,61 @@ export class Scopes {
     this.#clients = toList(json.clients)
     const declared = new Map(
       toList(json.clientScopes).map((scope) => [
-        scopeName(scope.name),
-        { ...scope, name: scopeName(scope.name) },
+        normalizeScopeName(scope.name),
+        { ...scope, name: normalizeScopeName(scope.name) },
       ]),
     )
-    const made = BUILT_IN_SCOPES.filter(
+    const builtIn = BUILT_IN_SCOPES.filter(
       ({ name }) => !declared.has(name) && (keepsBuiltInScopes(json) || name === 'offline_access'),
     )
     this.beforeMigrations = new Map([
-      ...made.map((scope) => [scope.name, scope] as const),
+      ...builtIn.map((scope) => [scope.name, scope] as const),
       ...declared,
     ])
-    for (const { name } of made)
+    for (const { name } of builtIn)
       if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name))
-        this.#ofRealm.set(name, DEFAULT_SCOPES.includes(name))
+        this.#realmDefaults.set(name, DEFAULT_SCOPES.includes(name))
     for (const name of toList(json.defaultOptionalClientScopes))
-      if (declared.has(name)) this.#ofRealm.set(name, false)
+      if (declared.has(name)) this.#realmDefaults.set(name, false)
     for (const name of toList(json.defaultDefaultClientScopes))
-      if (declared.has(name)) this.#ofRealm.set(name, true)
+      if (declared.has(name)) this.#realmDefaults.set(name, true)
 
-    const version = versionOf(json.keycloakVersion) ?? Infinity
+    const version = parseVersion(json.keycloakVersion) ?? Infinity
     this.#migrations = MIGRATIONS.filter(
-      (each) =>
-        version < each.version && !(each.onlyIfNew && this.beforeMigrations.has(each.scope)),
+      (migration) =>
+        version < migration.version &&
+        !(migration.onlyIfNew && this.beforeMigrations.has(migration.scope)),
     )
-    const added = BUILT_IN_SCOPES.filter(({ name }) =>
+    const addedByMigrations = BUILT_IN_SCOPES.filter(({ name }) =>
       this.#migrations.some(({ scope }) => scope === name),
     )
     this.all = new Map([
-      ...added.map((scope) => [scope.name, scope] as const),
+      ...addedByMigrations.map((scope) => [scope.name, scope] as const),
       ...this.beforeMigrations,
     ])
   }
 
-  /** By name, whether each is a default one. `getsServiceAccount` if Keycloak makes that account itself. */
-  of(client: ClientJson, getsServiceAccount: boolean): Map<string, boolean> {
+  /**
+   * Returns the client's scopes by name: true for a default scope, false for an optional one.
+   * `getsServiceAccount` means that Keycloak itself creates the client's service account.
+   */
+  assignedTo(client: ClientJson, getsServiceAccount: boolean): Map<string, boolean> {
     const { defaultClientScopes, optionalClientScopes, clientTemplate } = client
-    // A client that names either list gets none of the realm's.
-    const chooses = defaultClientScopes !== undefined || optionalClientScopes !== undefined
-    const named = chooses
+    // A client that sets either list gets none of the realm's default or optional scopes.
+    const listsOwnScopes = defaultClientScopes !== undefined || optionalClientScopes !== undefined
+    const assigned = listsOwnScopes
       ? [
           ...toList(optionalClientScopes).map((name) => [name, false] as const),
           ...toList(defaultClientScopes).map((name) => [name, true] as const),
         ]
       : [
-          ...toList(clientTemplate).map((name) => [scopeName(name), true] as const),
-          ...[...this.#ofRealm].filter(([name]) => this.#hasProtocolBy(client, name)),
+          ...toList(clientTemplate).map((name) => [normalizeScopeName(name), true] as const),
+          ...[...this.#realmDefaults].filter(([name]) =>
+            this.#hasProtocolWhenImporting(client, name),
+          ),
         ]
     const scopes = new Map(
-      [...named, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(
+      [...assigned, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(
         ([name]) => this.beforeMigrations.has(name),
       ),
     )
@@ -103,13 +116,19 @@ export class Scopes {
     )
   }
 
-  /** A scope that names no protocol is given to no client as the realm's, until a client before that one has listed it. */
-  #hasProtocolBy(client: ClientJson, name: string): boolean {
-    const lists = (each: ClientJson): boolean =>
-      [...toList(each.defaultClientScopes), ...toList(each.optionalClientScopes)].includes(name)
+  /**
+   * Keycloak does not assign a realm-wide scope that has no `protocol`, unless an earlier client in
+   * the file has listed that scope explicitly.
+   */
+  #hasProtocolWhenImporting(client: ClientJson, name: string): boolean {
+    const listsScope = (earlierClient: ClientJson): boolean =>
+      [
+        ...toList(earlierClient.defaultClientScopes),
+        ...toList(earlierClient.optionalClientScopes),
+      ].includes(name)
     return (
       this.all.get(name)?.protocol !== undefined ||
-      this.#clients.slice(0, this.#clients.indexOf(client)).some(lists)
+      this.#clients.slice(0, this.#clients.indexOf(client)).some(listsScope)
     )
   }
 }

@@ -4,36 +4,39 @@ import { KNOWN_FIELDS } from './known-fields.js'
 
 export interface UnknownField {
   readonly name: string
-  /** It names the first place of this field in this kind of object. */
+  /** The message has the path of the field's first occurrence in this kind of object. */
   readonly message: string
 }
 
-/** `json` is of the `kind` that `KNOWN_FIELDS` names. */
-export function unknownFieldsIn(json: unknown, kind: string): UnknownField[] {
-  const fieldsOf = (text: string): Map<string, string | undefined> =>
+/** Finds the fields that Keycloak would reject. `kind` is the key of `KNOWN_FIELDS` for `json`. */
+export function findUnknownFields(json: unknown, kind: string): UnknownField[] {
+  const parseFields = (text: string): Map<string, string | undefined> =>
     new Map(
       text.split(/\s+/).map((field) => field.split(':') as [string, string?]) as Array<
         [string, string]
       >,
     )
-  const kinds = new Map(Object.entries(KNOWN_FIELDS).map(([name, text]) => [name, fieldsOf(text)]))
-  const found = new Map<string, UnknownField>()
+  const fieldsByKind = new Map(
+    Object.entries(KNOWN_FIELDS).map(([name, text]) => [name, parseFields(text)]),
+  )
+  const unknownFields = new Map<string, UnknownField>()
 
-  function visit(value: unknown, kind: string, place: string): void {
+  function visit(value: unknown, kind: string, path: string): void {
     if (Array.isArray(value))
-      return value.forEach((item, at) => visit(item, kind, `${place}[${at}]`))
+      return value.forEach((item, index) => visit(item, kind, `${path}[${index}]`))
     if (!isObject(value)) return
-    const fields = kinds.get(kind)
+    const fields = fieldsByKind.get(kind)
     for (const [name, item] of Object.entries(value)) {
-      const inner = fields ? fields.get(name) : kind.slice(1, -1)
-      if (inner !== undefined) visit(item, inner, place === '' ? name : `${place}.${name}`)
-      else if (!fields?.has(name) && !fields?.has('*') && !found.has(kind + name))
-        found.set(kind + name, {
+      // A kind without fields is a map, written `{Kind}`, whose values all have the inner kind.
+      const childKind = fields ? fields.get(name) : kind.slice(1, -1)
+      if (childKind !== undefined) visit(item, childKind, path === '' ? name : `${path}.${name}`)
+      else if (!fields?.has(name) && !fields?.has('*') && !unknownFields.has(kind + name))
+        unknownFields.set(kind + name, {
           name,
-          message: `${place || 'the realm'} has the field ${show(name)}, which Keycloak does not know`,
+          message: `${path || 'the realm'} has the field ${show(name)}, which Keycloak does not know`,
         })
     }
   }
   visit(json, kind, '')
-  return [...found.values()]
+  return [...unknownFields.values()]
 }

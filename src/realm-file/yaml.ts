@@ -1,12 +1,13 @@
 import { LineCounter, parseAllDocuments, visit } from 'yaml'
 import { InputError } from '../lib/text-file.js'
 
-/** The documents of a YAML text. `fill` is applied to each key and text. */
+/** Parses every document in a YAML text. `fill` is applied to each key and string value. */
 export function parseYaml(text: string, file: string, fill: (text: string) => string): unknown[] {
   const lineCounter = new LineCounter()
-  const fault = (offset: number, what: string): InputError =>
-    new InputError(`${file}, line ${lineCounter.linePos(offset).line}: ${what}`)
-  // Numbers stay as they are written, so that a secret of 0123, or the version 24.10, is not changed.
+  const errorAt = (offset: number, message: string): InputError =>
+    new InputError(`${file}, line ${lineCounter.linePos(offset).line}: ${message}`)
+  // The failsafe schema keeps numbers as strings, so a secret like 0123 or a version like 24.10 is
+  // not altered.
   const documents = parseAllDocuments(text, {
     schema: 'failsafe',
     customTags: ['null', 'bool'],
@@ -15,13 +16,13 @@ export function parseYaml(text: string, file: string, fill: (text: string) => st
     lineCounter,
   })
   return documents.map((document) => {
-    // The library's message may quote a secret.
+    // Only the error's code is reported, because the library's message may quote a secret.
     const [problem] = [
       ...document.errors,
       ...document.warnings.filter(({ code }) => code === 'TAG_RESOLVE_FAILED'),
     ]
     if (problem)
-      throw fault(
+      throw errorAt(
         problem.pos[0],
         `not valid YAML (${problem.code.toLowerCase().replaceAll('_', ' ')})`,
       )
@@ -29,9 +30,9 @@ export function parseYaml(text: string, file: string, fill: (text: string) => st
       Scalar(key, node) {
         if (typeof node.value !== 'string') return
         if (key !== 'key' && node.type === 'PLAIN' && /^(yes|no|on|off)$/i.test(node.value))
-          throw fault(
+          throw errorAt(
             node.range?.[0] ?? 0,
-            `some readers of YAML take ${node.value} for a word, and some do not. Write true or false, or put it in quotes`,
+            `some YAML parsers read ${node.value} as a string, and others as a boolean. Write true or false, or put it in quotes`,
           )
         node.value = fill(node.value)
       },
