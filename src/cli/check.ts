@@ -1,119 +1,135 @@
-import { limitsOf } from '../inspect/file-limits.js'
-import { checkLive, type LiveReport } from '../inspect/live-checks.js'
-import { needsOf } from '../inspect/needs.js'
+import { checkFileLimits } from '../inspect/file-limits.js'
+import { checkLiveServer, type CheckReport } from '../inspect/live-checks.js'
+import { collectRouteNeeds } from '../inspect/needs.js'
 import { error, warning, type Problem } from '../inspect/problem.js'
-import { checkFit } from '../inspect/realm-checks.js'
+import { checkCompatibility } from '../inspect/realm-checks.js'
 import { checkRisks } from '../inspect/realm-risks.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
-import { BootError, parseCall, type Command } from './command.js'
+import { BootError, parseCommandLine, type Command } from './command.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
-import { loadTarget, sayWhoseRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
-import { paint, printJson } from './terminal.js'
+import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import { colourize, printJson } from './terminal.js'
 
 export const command: Command = {
   help: `Usage: realmgate check [--realm <export>] [flags]
 
-With --realm: checks that the realm can give tokens for every route, and warns of risky settings. No server is needed.
+With --realm: checks that the realm can issue tokens for every route, and warns of risky settings. No server is needed.
 Without it: checks the live server for reachability, TLS, its issuer, usable keys and clock drift.
-With KEYCLOAK_WATCH or the watch option, both also check that the events are on and may be read.
+With KEYCLOAK_WATCH or the watch option, both also check that the realm saves events and the API may read them.
 
 ${REALM_HELP}
   --ignore <code>       Leave out the warnings with this code; repeat it, or separate codes by commas
 ${TARGET_HELP}`,
 
   async run(args) {
-    const { values: flags } = parseCall(args, {
+    const { values: flags } = parseCommandLine(args, {
       ...TARGET_FLAGS,
       ...REALM_FLAGS,
       ignore: { type: 'string', multiple: true },
     })
     const ignored = toList(flags.ignore).flatMap((codes) => codes.split(','))
-    const work =
+    const pendingReport =
       flags.realm === undefined
         ? loadTarget(flags).then(checkServers)
-        : loadRealmTarget(flags.realm, flags).then(checkRealm)
-    const { passed, problems: found } = await work.catch((thrown: unknown): LiveReport => {
-      if (!(thrown instanceof BootError)) throw thrown
-      return {
-        passed: [],
-        problems: [error('boot_failed', 'The app does not boot', thrown.message)],
-      }
-    })
-    if (flags.realm !== undefined) sayWhoseRoutes(flags)
-    const kept = found.filter(({ level, code }) => level === 'error' || !ignored.includes(code))
-    const problems = [...new Map(kept.map((problem) => [problem.message, problem])).values()].sort(
-      (one, other) => one.level.localeCompare(other.level),
+        : loadRealmTarget(flags.realm, flags).then(checkRealmFile)
+    const { passed, problems: allProblems } = await pendingReport.catch(
+      (thrown: unknown): CheckReport => {
+        if (!(thrown instanceof BootError)) throw thrown
+        return {
+          passed: [],
+          problems: [error('boot_failed', 'The app does not boot', thrown.message)],
+        }
+      },
     )
-    const errors = problems.filter(({ level }) => level === 'error').length
-    const ok = (flags.strict ? problems.length : errors) === 0
+    if (flags.realm !== undefined) noteIfDemoRoutes(flags)
+    const reported = allProblems.filter(
+      ({ level, code }) => level === 'error' || !ignored.includes(code),
+    )
+    // Drop problems with a duplicate message, and list errors before warnings.
+    const problems = [
+      ...new Map(reported.map((problem) => [problem.message, problem])).values(),
+    ].sort((a, b) => a.level.localeCompare(b.level))
+    const errorCount = problems.filter(({ level }) => level === 'error').length
+    const ok = (flags.strict ? problems.length : errorCount) === 0
     if (flags.json) printJson({ ok, passed, problems })
-    else print(passed, problems, errors)
+    else printReport(passed, problems, errorCount)
     return ok ? 0 : 1
   },
 }
 
-async function checkServers(registrations: readonly Registration[]): Promise<LiveReport> {
+/** Checks the live servers. Configured realms that share a key set are checked only once. */
+async function checkServers(registrations: readonly Registration[]): Promise<CheckReport> {
   const reports = await Promise.all(
-    registrations.flatMap((each) =>
-      [...new Map(each.realms.configured.map((realm) => [realm.keys, realm])).values()].map(
-        (realm) => checkLive(realm, each),
+    registrations.flatMap((registration) =>
+      [...new Map(registration.realms.configured.map((realm) => [realm.keys, realm])).values()].map(
+        (realm) => checkLiveServer(realm, registration),
       ),
     ),
   )
-  const setup = setupProblems(registrations)
-  if (reports.length === 0 && setup.length === 0)
+  const appWarnings = bootWarningsOf(registrations)
+  if (reports.length === 0 && appWarnings.length === 0)
     throw new InputError(
-      'the app has only tenants. To check one, leave out --app and give its --issuer',
+      'the app has only tenants. To check a tenant, leave out --app and pass its --issuer',
     )
   return {
     passed: reports.flatMap(({ passed }) => passed),
-    problems: [...setup, ...reports.flatMap(({ problems }) => problems)],
+    problems: [...appWarnings, ...reports.flatMap(({ problems }) => problems)],
   }
 }
 
-function setupProblems(registrations: readonly Registration[]): Problem[] {
+function bootWarningsOf(registrations: readonly Registration[]): Problem[] {
   return registrations.flatMap(({ warnings }) =>
     warnings.all.map(({ code, message, fix }) => warning(code, message, fix)),
   )
 }
 
-function checkRealm({ registrations, simulations, otherIssuer }: RealmTarget): LiveReport {
+function checkRealmFile({
+  registrations,
+  simulations,
+  mismatchedIssuer,
+}: RealmTarget): CheckReport {
   const { model } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
-    const needs = needsOf(simulation)
-    return [...checkFit(simulation, needs), ...checkRisks(model, needs.roles)]
+    const needs = collectRouteNeeds(simulation)
+    return [...checkCompatibility(simulation, needs), ...checkRisks(model, needs.roles)]
   })
-  problems.push(...limitsOf(model), ...setupProblems(registrations))
-  if (otherIssuer !== undefined) {
+  problems.push(...checkFileLimits(model), ...bootWarningsOf(registrations))
+  if (mismatchedIssuer !== undefined) {
     problems.push(
       warning(
         'realm_name',
-        `The file holds the realm ${show(model.name)}, and the issuer is ${otherIssuer}`,
-        'Check that this is the right file; letter case counts.',
+        `The file contains the realm ${show(model.name)}, but the issuer is ${mismatchedIssuer}`,
+        'Check that this is the right file. Realm names are case-sensitive.',
       ),
     )
   }
   return {
     passed: problems.some(({ level }) => level === 'error')
       ? []
-      : [`The realm ${show(model.name)} can give tokens for the routes`],
+      : [`The realm ${show(model.name)} can issue tokens for the routes`],
     problems,
   }
 }
 
-function print(passed: readonly string[], problems: readonly Problem[], errors: number): void {
-  for (const line of passed) console.log(`${paint('ok     ', 'green')}  ${paint(line)}`)
+function printReport(
+  passed: readonly string[],
+  problems: readonly Problem[],
+  errorCount: number,
+): void {
+  for (const line of passed) console.log(`${colourize('ok     ', 'green')}  ${colourize(line)}`)
   for (const { level, code, message, fix } of problems) {
     console.log(
-      `${paint(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${paint(message)} ${paint(`[${code}]`, 'dim')}`,
+      `${colourize(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${colourize(message)} ${colourize(`[${code}]`, 'dim')}`,
     )
     for (const line of code === 'boot_failed' ? fix.split('\n') : [fix])
-      console.log(`         ${paint(line)}`)
+      console.log(`         ${colourize(line)}`)
   }
-  const count = (number: number, noun: string): string =>
-    `${number} ${noun}${number === 1 ? '' : 's'}`
-  console.log(`\n${count(errors, 'error')}, ${count(problems.length - errors, 'warning')}`)
+  const pluralize = (count: number, noun: string): string =>
+    `${count} ${noun}${count === 1 ? '' : 's'}`
+  console.log(
+    `\n${pluralize(errorCount, 'error')}, ${pluralize(problems.length - errorCount, 'warning')}`,
+  )
 }

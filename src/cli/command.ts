@@ -4,26 +4,30 @@ import { InputError } from '../lib/text-file.js'
 
 export interface Command {
   help: string
-  /** Gives the exit code; nothing for a server that keeps running. */
+  /** Resolves to the exit code, or to `undefined` for a server that keeps running. */
   run: (args: string[]) => Promise<0 | 1 | undefined>
 }
 
-/** The app's access rules stop its boot. To a tool that is a finding, not a wrong call. */
+/**
+ * The inspected app failed to boot because of a mistake in its access rules. The CLI reports this
+ * as a finding (exit code 1), not as a usage error (exit code 2).
+ */
 export class BootError extends Error {}
 
 type Flags = NonNullable<ParseArgsConfig['options']>
 
-export function parseCall<const T extends Flags>(
+export function parseCommandLine<const T extends Flags>(
   args: string[],
   options: T,
   maxPositionals = 0,
 ): ReturnType<typeof parseArgs<{ options: T; allowPositionals: true }>> {
   try {
-    const call = parseArgs({ args, options, allowPositionals: true })
-    // The extra argument is not quoted: it may be a token or a password.
-    if (call.positionals.length > maxPositionals) throw new Error('too many arguments')
-    return call
+    const parsed = parseArgs({ args, options, allowPositionals: true })
+    // The message does not quote the extra argument, which may be a token or a password.
+    if (parsed.positionals.length > maxPositionals) throw new Error('too many arguments')
+    return parsed
   } catch (error) {
+    // Keep only the first sentence of the message from `parseArgs`.
     throw new InputError(`${messageOf(error).split(/\.\s/)[0]}. See --help`)
   }
 }

@@ -4,7 +4,10 @@ export const DEMO_REALM_FILE = fileURLToPath(
   new URL('../../keycloak/demo-realm.json', import.meta.url),
 )
 
-/** Keycloak's usual port. The dev issuer takes it too if it can, so that one token request serves both. */
+/**
+ * Keycloak's default port. The dev issuer also uses it when it is free, so that the same token
+ * request works against both.
+ */
 export const DEMO_PORT = 8080
 export const DEMO_ISSUER = `http://localhost:${DEMO_PORT}/realms/demo`
 export const DEMO_AUDIENCE = 'demo-api'

@@ -2,7 +2,7 @@ import type { AddressInfo } from 'node:net'
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
 import { startIssuer, type TestIssuer } from '../testing/issuer.js'
-import { parseCall, type Command } from './command.js'
+import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_PORT, DEMO_REALM_FILE } from './demo.js'
 import { readVariables } from './environment.js'
 
@@ -13,11 +13,14 @@ Runs the service on a built-in test issuer with the demo realm. It needs no Keyc
 It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other settings.`,
 
   async run(args) {
-    parseCall(args, {})
+    parseCommandLine(args, {})
     const { PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT } = readVariables()
-    const start = (port: number): Promise<TestIssuer> =>
+    const startIssuerOn = (port: number): Promise<TestIssuer> =>
       startIssuer({ realmFile: DEMO_REALM_FILE }, { port, hostname: 'localhost' })
-    const issuer = await start(Number(PORT) === DEMO_PORT ? 0 : DEMO_PORT).catch(() => start(0))
+    // Port 0 picks any free port. It is the fallback when the demo port is taken or is the API's.
+    const issuer = await startIssuerOn(Number(PORT) === DEMO_PORT ? 0 : DEMO_PORT).catch(() =>
+      startIssuerOn(0),
+    )
     const settings = readSettings({
       PORT,
       CORS_ORIGINS,
@@ -35,18 +38,18 @@ It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other s
   },
 }
 
-const banner = (api: string, issuer: string): string => `
+const banner = (apiUrl: string, issuerUrl: string): string => `
 Realmgate is running on a built-in TEST ISSUER. This is not Keycloak, and it is for development only.
 
-  API      ${api}
-  Docs     ${api}/docs
-  Issuer   ${issuer}
+  API      ${apiUrl}
+  Docs     ${apiUrl}/docs
+  Issuer   ${issuerUrl}
   Users    guest, user, admin, super-admin (the password is the name)
 
 Paste these into another terminal. The token request works against Keycloak too.
 
-curl ${api}/something
-TOKEN=$(curl -s ${issuer}/protocol/openid-connect/token -d grant_type=password -d client_id=${DEMO_CLIENT} -d username=admin -d password=admin | cut -d '"' -f 4)
-curl -H "Authorization: Bearer $TOKEN" ${api}/admin/something
-curl -H "Authorization: Bearer $TOKEN" ${api}/super-admin/something
+curl ${apiUrl}/something
+TOKEN=$(curl -s ${issuerUrl}/protocol/openid-connect/token -d grant_type=password -d client_id=${DEMO_CLIENT} -d username=admin -d password=admin | cut -d '"' -f 4)
+curl -H "Authorization: Bearer $TOKEN" ${apiUrl}/admin/something
+curl -H "Authorization: Bearer $TOKEN" ${apiUrl}/super-admin/something
 `

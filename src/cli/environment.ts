@@ -6,37 +6,44 @@ import { VARIABLE_NAMES, type Variables } from '../service/settings.js'
 const ENV_FILE = '.env'
 const MAX_ENV_MEBIBYTES = 1
 
-/** The environment, over the `.env` file of the working folder. */
+/**
+ * Merges the `.env` file of the working directory with the environment. An environment variable
+ * takes precedence unless it is empty.
+ */
 export function readVariables(): Variables {
-  // Python's tools often leave a folder of this name.
+  // A Python virtual environment is often a directory named `.env`.
   const stats = statSync(ENV_FILE, { throwIfNoEntry: false })
   if (stats === undefined || stats.isDirectory()) return process.env
   const text = readTextFile(ENV_FILE, MAX_ENV_MEBIBYTES)
   const fromFile = parse(text)
-  refuseMisread(text, fromFile)
-  const set = Object.entries(process.env).filter(([, value]) => value !== '')
-  return { ...fromFile, ...Object.fromEntries(set) }
+  assertParsedCorrectly(text, fromFile)
+  const nonEmptyVariables = Object.entries(process.env).filter(([, value]) => value !== '')
+  return { ...fromFile, ...Object.fromEntries(nonEmptyVariables) }
 }
 
-/** The parser skips what it does not understand, and a setting that is dropped or garbled in silence can leave a protection off. */
-function refuseMisread(text: string, parsed: Variables): void {
+/**
+ * Throws if dotenv would drop or garble one of the known settings. dotenv silently skips what it
+ * cannot parse, and a lost setting could leave a security feature switched off.
+ */
+function assertParsedCorrectly(text: string, parsed: Variables): void {
   for (const [index, line] of text.split('\n').entries()) {
-    const [, written = '', rest = ''] =
+    const [, writtenName = '', afterName = ''] =
       /^\s*(?:(?:export|set)\s+|\$env:)?["']?(\w+)(.*)/i.exec(line) ?? []
-    const name = VARIABLE_NAMES.find((known) => known === written.toUpperCase())
+    const name = VARIABLE_NAMES.find((knownName) => knownName === writtenName.toUpperCase())
     if (name === undefined) continue
-    const fault = (what: string): InputError =>
-      new InputError(`${ENV_FILE}, line ${index + 1}: ${what}`)
+    const lineError = (message: string): InputError =>
+      new InputError(`${ENV_FILE}, line ${index + 1}: ${message}`)
     const value = parse(line)[name]
-    if (value === undefined) throw fault(`write ${name}=value, with the name in capitals`)
+    if (value === undefined) throw lineError(`write ${name}=value, with the name in capitals`)
+    // Skip a line that does not supply the final value, as when a later line overrides it.
     if (value !== parsed[name]) continue
-    if (/^["'`“”‘’]/.test(value) && rest.replace(/^\s*[=:]\s*/, '').startsWith(value))
-      throw fault(`the value of ${name} has a quote that is curly or not closed`)
-    if (/\$\{\w+/.test(value) && !rest.includes("'"))
-      throw fault(
+    if (/^["'`“”‘’]/.test(value) && afterName.replace(/^\s*[=:]\s*/, '').startsWith(value))
+      throw lineError(`the value of ${name} has a quote that is curly or not closed`)
+    if (/\$\{\w+/.test(value) && !afterName.includes("'"))
+      throw lineError(
         `the value of ${name} refers to another variable, which is not expanded. Write the value out`,
       )
-    if (/^\s*=\s*[^\s"'`#]+#/.test(rest))
-      throw fault(`a # would cut the value of ${name} short. Put the value in quotes`)
+    if (/^\s*=\s*[^\s"'`#]+#/.test(afterName))
+      throw lineError(`a # would cut the value of ${name} short. Put the value in quotes`)
   }
 }

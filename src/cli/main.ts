@@ -1,10 +1,11 @@
 #!/usr/bin/env node
 import { run } from './run.js'
 
-// A reader such as `head` may leave before we have finished.
+// Ignore EPIPE: a consumer such as `head` may close the pipe before all output is written.
 process.stdout.on('error', () => undefined)
 
 const exitCode = await run(process.argv.slice(2))
-// A user's app may have left timers or connections behind, so the process is ended once its output is out.
+// The inspected app may have left timers or connections open, so exit explicitly once stdout and
+// stderr are flushed.
 if (exitCode !== undefined)
   process.stdout.write('', () => process.stderr.write('', () => process.exit(exitCode)))

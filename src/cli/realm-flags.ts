@@ -1,3 +1,4 @@
+// The `--realm` and `--realm-name` flags, which the `check` and `routes` commands share.
 import { realmNameOf, Simulation } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
@@ -5,54 +6,65 @@ import { loadRealm } from '../realm-file/model.js'
 import type { Registration } from '../registration.js'
 import { DEMO_ISSUER } from './demo.js'
 import { readVariables } from './environment.js'
-import { loadTarget, variablesWith } from './target.js'
+import { loadTarget, readVariablesWithFlags } from './target.js'
 
 export const REALM_FLAGS = { realm: { type: 'string' }, 'realm-name': { type: 'string' } } as const
 
 export const REALM_HELP = `  --realm <export>      A realm file, or a folder from "kc.sh export --dir"
-  --realm-name <name>   Which realm of the file, if the issuer does not tell`
+  --realm-name <name>   Which realm of the file to use, if the issuer does not identify it`
 
 type Flags = Parameters<typeof loadTarget>[0] & { 'realm-name'?: string }
 
 export interface RealmTarget {
   registrations: Registration[]
-  /** One for each registration that trusts the realm. */
+  /** One simulation for each plugin registration that trusts the realm. */
   simulations: [Simulation, ...Simulation[]]
-  /** The configured issuer, if it names another realm than the file does. */
-  otherIssuer: string | undefined
+  /** The configured issuer, if its realm name differs from the name in the file. */
+  mismatchedIssuer: string | undefined
 }
 
-/** The app and the realm file together. No server is contacted, so the service needs no issuer or secret here. */
+/**
+ * Boots the app and loads the realm file. No server is contacted, so placeholders can stand in for
+ * the issuer and the client secret that the demo service would otherwise require.
+ */
 export async function loadRealmTarget(path: string, flags: Flags): Promise<RealmTarget> {
-  const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = variablesWith(flags)
+  const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = readVariablesWithFlags(flags)
   const hasIssuer = flags.app !== undefined || Boolean(KEYCLOAK_ISSUER)
-  const secret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
+  const placeholderSecret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
   const registrations = await loadTarget(flags, {
     KEYCLOAK_ISSUER: DEMO_ISSUER,
-    KEYCLOAK_CLIENT_SECRET: secret,
+    KEYCLOAK_CLIENT_SECRET: placeholderSecret,
   })
   const issuers = hasIssuer
     ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer))
     : []
-  const wanted = flags['realm-name']
+  const requestedName = flags['realm-name']
   const model = loadRealm(
     path,
     readVariables(),
-    wanted === undefined ? issuers.map(realmNameOf) : [wanted],
+    requestedName === undefined ? issuers.map(realmNameOf) : [requestedName],
   )
-  if (wanted !== undefined && model.name !== wanted)
-    throw new InputError(`${path} holds the realm ${show(model.name)}, not ${show(wanted)}`)
+  if (requestedName !== undefined && model.name !== requestedName)
+    throw new InputError(
+      `${path} contains the realm ${show(model.name)}, not ${show(requestedName)}`,
+    )
 
-  for (const anyName of [false, true]) {
+  // First match the realm by name. If no registration trusts that name, assume that the file
+  // describes the realm of each registration that has only one.
+  for (const ignoreName of [false, true]) {
     const [first, ...others] = (
-      await Promise.all(registrations.map((each) => Simulation.of(model, each, anyName)))
-    ).filter((each) => each !== undefined)
+      await Promise.all(
+        registrations.map((registration) => Simulation.create(model, registration, ignoreName)),
+      )
+    ).filter((simulation) => simulation !== undefined)
     if (first)
       return {
         registrations,
         simulations: [first, ...others],
-        otherIssuer: anyName && hasIssuer ? first.realm.options.issuer : undefined,
+        mismatchedIssuer: ignoreName && hasIssuer ? first.realm.options.issuer : undefined,
       }
   }
-  throw new InputError(`${path} holds the realm ${show(model.name)}, which the app does not trust`)
+  throw new InputError(
+    `${path} contains the realm ${show(model.name)}, which the app does not trust`,
+  )
 }

@@ -1,26 +1,34 @@
 import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
-import { limitsOf } from '../inspect/file-limits.js'
-import { routesOf, type FoundRoute } from '../inspect/find-route.js'
-import { whoReachesWhat, type Reach } from '../inspect/access-matrix.js'
+import { checkFileLimits } from '../inspect/file-limits.js'
+import { listRoutes, type InspectedRoute } from '../inspect/find-route.js'
+import { buildAccessMatrix, type MatrixRow } from '../inspect/access-matrix.js'
 import type { Status } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { hasUserFederation } from '../realm-file/limits.js'
-import { parseCall, type Command } from './command.js'
+import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
-import { loadTarget, sayWhoseRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
-import { paint, printable, printJson, shorten, someOf, table, type Cell } from './terminal.js'
+import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import {
+  colourize,
+  escapeControlChars,
+  printJson,
+  truncate,
+  summarizeNames,
+  formatTable,
+  type Cell,
+} from './terminal.js'
 
-const MAX_ROWS_OF_A_KIND = 25
-const COLUMNS_IN_A_TABLE = 4
+const MAX_ROWS_PER_KIND = 25
+const MAX_COLUMNS_PER_TABLE = 4
 
 export const command: Command = {
   help: `Usage: realmgate routes [--realm <export>] [--user <name>] [flags]
 
-Lists each route's effective access. With --realm, also who can reach what: users, service accounts and roles,
+Lists each route's effective access. With --realm, also who can access each route: users, service accounts and roles,
 with composites, groups, default roles and each client's scope mappings applied.
 
 ${REALM_HELP}
@@ -28,7 +36,7 @@ ${REALM_HELP}
 ${TARGET_HELP}`,
 
   async run(args) {
-    const { values: flags } = parseCall(args, {
+    const { values: flags } = parseCommandLine(args, {
       ...TARGET_FLAGS,
       ...REALM_FLAGS,
       user: { type: 'string' },
@@ -39,23 +47,23 @@ ${TARGET_HELP}`,
     const registrations =
       target?.registrations ??
       (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
-    const routes = registrations.flatMap(routesOf)
+    const routes = registrations.flatMap(listRoutes)
     const realm = target?.simulations[0].model
-    const ofApp = registrations
+    const appWarnings = registrations
       .flatMap(({ warnings }) => warnings.all)
-      .map((each) => ({ level: 'warning', ...each }))
-    const problems = [...ofApp, ...(realm ? limitsOf(realm) : [])]
-    sayWhoseRoutes(flags)
+      .map((appWarning) => ({ level: 'warning', ...appWarning }))
+    const problems = [...appWarnings, ...(realm ? checkFileLimits(realm) : [])]
+    noteIfDemoRoutes(flags)
     for (const { level, code, message, fix } of problems)
-      console.error(printable(`${level}: ${message}. ${fix} [${code}]`))
+      console.error(escapeControlChars(`${level}: ${message}. ${fix} [${code}]`))
     const exitCode = problems.some(({ level }) => level === 'error') ? 1 : 0
     const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
-      const columns = columnsOf(routesOf(simulation.registration))
+      const columns = groupIntoColumns(listRoutes(simulation.registration))
       return {
         columns,
-        rows: only(
+        rows: filterByUser(
           flags.user,
-          whoReachesWhat(
+          buildAccessMatrix(
             simulation,
             columns.map(({ policy }) => policy),
           ),
@@ -70,24 +78,24 @@ ${TARGET_HELP}`,
         routes: routes.map(({ method, path, policy, hasHooks }) => ({
           method,
           path,
-          access: accessOf(policy),
+          access: describePolicy(policy),
           conditional: isConditional(policy),
           hasHooks,
           sources: policy.sources.map(describeSource),
         })),
-        ...(realm && { realm: realm.name, callers: matrices.flatMap(callersOf) }),
+        ...(realm && { realm: realm.name, callers: matrices.flatMap(callersToJson) }),
       })
       return exitCode
     }
-    console.log(routeTable(routes))
+    console.log(formatRouteTable(routes))
     if (!realm) return exitCode
     console.log(
-      `\n${paint(`Who reaches the routes that are not public, in the realm ${realm.name}`, 'bold')}`,
+      `\n${colourize(`Who can access the routes that are not public, in the realm ${realm.name}`, 'bold')}`,
     )
     for (const matrix of matrices) printMatrix(matrix)
-    if (target.otherIssuer !== undefined)
+    if (target.mismatchedIssuer !== undefined)
       console.log(
-        `\n${paint(`The issuer is ${target.otherIssuer}. This file is taken to be that realm.`, 'yellow')}`,
+        `\n${colourize(`The issuer is ${target.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
       )
     if (realm.users.every(({ serviceOf }) => serviceOf !== undefined))
       console.log('\nThe file has no users, as is usual for an export from the console.')
@@ -103,22 +111,23 @@ ${TARGET_HELP}`,
 
 interface Column {
   readonly policy: Policy
-  readonly routes: FoundRoute[]
+  readonly routes: InspectedRoute[]
 }
 
+/** The access matrix: the status that each caller (row) gets on each group of routes (column). */
 interface Matrix {
   readonly columns: readonly Column[]
-  readonly rows: readonly Reach[]
+  readonly rows: readonly MatrixRow[]
 }
 
-const accessOf = (policy: Policy): string => describeAccess(effectiveAccess(policy))
+const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
 const isConditional = ({ requirements, asksPermissions, nameFunctions }: Policy): boolean =>
   asksPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
-const nameOf = ({ method, path }: FoundRoute): string => `${method} ${path}`
+const routeLabel = ({ method, path }: InspectedRoute): string => `${method} ${path}`
 
-function only(user: string | undefined, rows: Reach[]): Reach[] {
+function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] {
   const name = user?.toLowerCase()
   return name === undefined
     ? rows
@@ -127,8 +136,8 @@ function only(user: string | undefined, rows: Reach[]): Reach[] {
         .map((row) => ({ ...row, names: [name] }))
 }
 
-/** Routes with the same access share a column. */
-function columnsOf(routes: readonly FoundRoute[]): Column[] {
+/** Groups routes into columns of the access matrix. Routes with the same access share a column. */
+function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   const columns = new Map<string, Column>()
   for (const route of routes) {
     const key = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
@@ -141,20 +150,23 @@ function columnsOf(routes: readonly FoundRoute[]): Column[] {
   return [...columns.values()]
 }
 
-function callersOf({ columns, rows }: Matrix): object[] {
+/** Builds the `callers` field of the `--json` output. The field names of a row are public. */
+function callersToJson({ columns, rows }: Matrix): object[] {
   return rows.map(({ statuses, ...caller }) => ({
     ...caller,
     statuses: Object.fromEntries(
-      columns.flatMap(({ routes }, at) => routes.map((route) => [nameOf(route), statuses[at]])),
+      columns.flatMap(({ routes }, index) =>
+        routes.map((route) => [routeLabel(route), statuses[index]]),
+      ),
     ),
   }))
 }
 
-function routeTable(routes: readonly FoundRoute[]): string {
+function formatRouteTable(routes: readonly InspectedRoute[]): string {
   const rows = new Map<string, { methods: string[]; cells: Cell[] }>()
   for (const { method, path, policy, hasHooks } of routes) {
     const access =
-      accessOf(policy) +
+      describePolicy(policy) +
       (isConditional(policy) ? ' (conditional)' : '') +
       (hasHooks ? " (and its scope's hooks)" : '')
     const cells: Cell[] = [
@@ -166,70 +178,82 @@ function routeTable(routes: readonly FoundRoute[]): string {
     row.methods.push(method)
     rows.set(JSON.stringify(cells), row)
   }
-  return table(
+  return formatTable(
     ['METHOD', 'PATH', 'ACCESS', 'FROM'],
     [...rows.values()].map(({ methods, cells }) => [methods.join(', '), ...cells]),
   )
 }
 
-const cellOf = (status: Status | undefined): Cell => [
+const statusCell = (status: Status | undefined): Cell => [
   String(status),
   status === 200 ? 'green' : typeof status === 'string' ? 'yellow' : 'dim',
 ]
 
 function printMatrix({ columns, rows }: Matrix): void {
-  const guarded = columns
-    .map((column, at) => ({ ...column, at }))
+  const protectedColumns = columns
+    .map((column, index) => ({ ...column, index }))
     .filter(({ policy }) => policy.mode !== 'public')
-  // A client that is not meant for this API would add a row of 401s for every caller.
-  const isRefused = ({ statuses }: Reach): boolean =>
-    guarded.every(({ at, policy }) => statuses[at] === 401 || policy.mode === 'deny')
-  const useful = new Set(rows.filter((row) => !isRefused(row)).flatMap(({ clients }) => clients))
-  const refused = [...new Set(rows.flatMap(({ clients }) => clients))].filter(
-    (client) => !useful.has(client),
+  // A client that is not meant for this API would add a row of 401s for every caller. Those rows
+  // are hidden, and the clients are named in a note under the table.
+  const isAlwaysRefused = ({ statuses }: MatrixRow): boolean =>
+    protectedColumns.every(({ index, policy }) => statuses[index] === 401 || policy.mode === 'deny')
+  const acceptedClients = new Set(
+    rows.filter((row) => !isAlwaysRefused(row)).flatMap(({ clients }) => clients),
   )
-  const seen = new Map<string, number>()
-  const listed = rows.filter(
-    ({ clients }) => useful.size === 0 || clients.some((client) => useful.has(client)),
+  const refusedClients = [...new Set(rows.flatMap(({ clients }) => clients))].filter(
+    (client) => !acceptedClients.has(client),
   )
-  const shown = listed.filter(
-    ({ kind }) => (seen.set(kind, (seen.get(kind) ?? 0) + 1).get(kind) ?? 0) <= MAX_ROWS_OF_A_KIND,
+  const rowCountByKind = new Map<string, number>()
+  const relevantRows = rows.filter(
+    ({ clients }) =>
+      acceptedClients.size === 0 || clients.some((client) => acceptedClients.has(client)),
   )
+  const shownRows = relevantRows.filter(({ kind }) => {
+    const count = (rowCountByKind.get(kind) ?? 0) + 1
+    rowCountByKind.set(kind, count)
+    return count <= MAX_ROWS_PER_KIND
+  })
 
-  for (let from = 0; from < guarded.length; from += COLUMNS_IN_A_TABLE) {
-    const some = guarded.slice(from, from + COLUMNS_IN_A_TABLE)
-    const headings = some.map(({ routes }) => {
+  for (let start = 0; start < protectedColumns.length; start += MAX_COLUMNS_PER_TABLE) {
+    const tableColumns = protectedColumns.slice(start, start + MAX_COLUMNS_PER_TABLE)
+    const headings = tableColumns.map(({ routes }) => {
       const [first = '', ...others] = routes
-        .filter(({ method }, at) => method !== 'HEAD' || at === 0)
-        .map(nameOf)
-      return shorten(first, 30) + (others.length > 0 ? ` (+${others.length})` : '')
+        .filter(({ method }, index) => method !== 'HEAD' || index === 0)
+        .map(routeLabel)
+      return truncate(first, 30) + (others.length > 0 ? ` (+${others.length})` : '')
     })
-    const hasWhy = shown.some(({ why }) => why)
-    const cells = shown.map(({ kind, names, clients, statuses, why }) => [
+    const hasReasonColumn = shownRows.some(({ why }) => why)
+    const cells = shownRows.map(({ kind, names, clients, statuses, why }) => [
       kind,
-      someOf(names, 34),
-      someOf(clients, 24),
-      ...some.map(({ at }) => cellOf(statuses[at])),
-      ...(hasWhy ? [why?.code ?? ''] : []),
+      summarizeNames(names, 34),
+      summarizeNames(clients, 24),
+      ...tableColumns.map(({ index }) => statusCell(statuses[index])),
+      ...(hasReasonColumn ? [why?.code ?? ''] : []),
     ])
     console.log(
-      `\n${table(['KIND', 'WHO', 'THROUGH', ...headings, ...(hasWhy ? ['WHY 401'] : [])], cells)}`,
+      `\n${formatTable(['KIND', 'WHO', 'THROUGH', ...headings, ...(hasReasonColumn ? ['WHY 401'] : [])], cells)}`,
     )
   }
-  if (guarded.some(({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1))
-    console.log('\n(+n): and n more routes with the same access.')
-  if (shown.length < listed.length)
-    console.log(
-      `\n${(listed.length - shown.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`,
+  if (
+    protectedColumns.some(
+      ({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1,
     )
-  if (refused.length > 0)
-    console.log(`\n${paint(`Tokens of ${someOf(refused)} get 401 on all of these.`)}`)
-  printReasons(rows)
+  )
+    console.log('\n(+n): and n more routes with the same access.')
+  if (shownRows.length < relevantRows.length)
+    console.log(
+      `\n${(relevantRows.length - shownRows.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`,
+    )
+  if (refusedClients.length > 0)
+    console.log(
+      `\n${colourize(`Tokens of ${summarizeNames(refusedClients)} get 401 on all of these.`)}`,
+    )
+  print401Reasons(rows)
 }
 
-/** One line for each cause of a 401, with the clients that it concerns. */
-function printReasons(rows: readonly Reach[]): void {
-  const byCode = new Map<string, { why: NonNullable<Reach['why']>; clients: Set<string> }>()
+/** Prints one line for each cause of a 401, with the clients that it affects. */
+function print401Reasons(rows: readonly MatrixRow[]): void {
+  const byCode = new Map<string, { why: NonNullable<MatrixRow['why']>; clients: Set<string> }>()
   for (const { why, clients } of rows)
     if (why)
       byCode.set(why.code, {
@@ -239,10 +263,10 @@ function printReasons(rows: readonly Reach[]): void {
   for (const { why, clients } of byCode.values()) {
     const detail =
       why.expected === undefined
-        ? `Keycloak gives none for ${why.actual}`
+        ? `Keycloak issues no token for ${why.actual}`
         : `expected ${why.expected}, found ${why.actual}`
     console.log(
-      `\n${paint(`401 ${why.code} through ${someOf([...clients])}: ${detail}.${why.hint === undefined ? '' : ` ${why.hint}`}`)}`,
+      `\n${colourize(`401 ${why.code} through ${summarizeNames([...clients])}: ${detail}.${why.hint === undefined ? '' : ` ${why.hint}`}`)}`,
     )
   }
 }

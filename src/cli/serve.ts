@@ -1,6 +1,6 @@
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
-import { parseCall, type Command } from './command.js'
+import { parseCommandLine, type Command } from './command.js'
 import { readVariables } from './environment.js'
 
 export const command: Command = {
@@ -8,13 +8,13 @@ export const command: Command = {
 
 Runs the service. Settings come from the environment, and from .env in this folder.
 
-  KEYCLOAK_ISSUER          The realm's URL as tokens name it (required)
+  KEYCLOAK_ISSUER          The realm's URL as it appears in tokens (required)
   KEYCLOAK_AUDIENCE        The client id of this API (required)
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
   KEYCLOAK_PROXY_URL       An outbound proxy for all calls to Keycloak
   KEYCLOAK_CLIENT_SECRET   The secret of that client, for introspection
-  KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts count, separated by commas
-  KEYCLOAK_WATCH           true: poll the realm's events, so that changes count within seconds
+  KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts revoke tokens, separated by commas
+  KEYCLOAK_WATCH           true: poll the realm's events, so that changes apply within seconds
   REDIS_URL                Share logouts and DPoP proofs between replicas
   PUBLIC_URL               This API's public URL, for DPoP and metadata
   PORT, HOST               Where to listen (3000, 127.0.0.1)
@@ -23,7 +23,7 @@ Runs the service. Settings come from the environment, and from .env in this fold
   METRICS_PORT             Serve Prometheus metrics on this port`,
 
   async run(args) {
-    parseCall(args, {})
+    parseCommandLine(args, {})
     await runService({ settings: readSettings(readVariables()) })
     return undefined
   },

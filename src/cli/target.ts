@@ -1,4 +1,5 @@
-// The app that a tool looks at: our service, or the user's own.
+// Loads the target, which is the app that a command inspects: the demo service, or the user's own
+// app if `--app` is set.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { existsSync } from 'node:fs'
 import { resolve } from 'node:path'
@@ -24,51 +25,59 @@ export const TARGET_FLAGS = {
   strict: { type: 'boolean' },
 } as const
 
-export const TARGET_HELP = `  --issuer <url>        In place of KEYCLOAK_ISSUER
-  --audience <id>       In place of KEYCLOAK_AUDIENCE
-  --internal-url <url>  In place of KEYCLOAK_INTERNAL_URL
-  --app <module>        Your own app in place of the service: a module whose default export
+export const TARGET_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
+  --audience <id>       Overrides KEYCLOAK_AUDIENCE
+  --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
+  --app <module>        Your own app instead of the service: a module whose default export
                         is a Fastify plugin, or a function that builds an instance
   --json                Print JSON
-  --strict              Exit with 1 on a warning of check, or an unknown verdict of explain`
+  --strict              Exit with 1 if check finds a warning, or explain has an unknown verdict`
 
 type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
 
-/** On standard error, which leaves JSON whole. */
-export function sayWhoseRoutes({ app }: Flags): void {
+/**
+ * Without `--app`, notes that the routes belong to the demo service. The note goes to stderr so
+ * that JSON on stdout stays valid.
+ */
+export function noteIfDemoRoutes({ app }: Flags): void {
   if (app === undefined)
     console.error(
       "note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.",
     )
 }
 
-export function variablesWith(flags: Flags): Variables {
-  const given = {
+/** Reads the environment and `.env`, and applies the flags that override their variables. */
+export function readVariablesWithFlags(flags: Flags): Variables {
+  const overrides = {
     KEYCLOAK_ISSUER: flags.issuer,
     KEYCLOAK_AUDIENCE: flags.audience,
     KEYCLOAK_INTERNAL_URL: flags['internal-url'],
   }
   const variables = { ...readVariables() }
-  // The internal URL of one issuer says nothing of another.
+  // The configured internal URL belongs to the configured issuer, so drop it if `--issuer` names a
+  // different issuer.
   if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER)
     delete variables.KEYCLOAK_INTERNAL_URL
   return {
     ...variables,
-    ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
+    ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
   }
 }
 
-/** Boots the app without listening. `fallbacks` stand in for settings of the service that the command has no use for. */
+/**
+ * Boots the app without listening, and returns its registrations of the plugin. `fallbacks` are
+ * placeholders for settings that the demo service requires but the command does not use.
+ */
 export async function loadTarget(
   flags: Flags,
   fallbacks: Variables = {},
 ): Promise<[Registration, ...Registration[]]> {
-  const variables = variablesWith(flags)
-  const found: Registration[] = []
-  const inspect = (app: FastifyInstance): void =>
+  const variables = readVariablesWithFlags(flags)
+  const registrations: Registration[] = []
+  const collectRegistrations = (app: FastifyInstance): void =>
     attachInspector(app, (registration) => {
       registration.app.log.level = 'silent'
-      found.push(registration)
+      registrations.push(registration)
     })
   if (flags.app === undefined) {
     const settings = readSettings({
@@ -77,28 +86,31 @@ export async function loadTarget(
     })
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
     const app = Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
-    inspect(app)
+    collectRegistrations(app)
     await app.register(service, { settings }).ready()
   } else {
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
-    await bootModule(flags.app, inspect)
-    refuseIgnoredFlags(flags, found)
+    await bootModule(flags.app, collectRegistrations)
+    assertFlagsWereApplied(flags, registrations)
   }
-  const [first, ...others] = found
+  const [first, ...others] = registrations
   if (first) return [first, ...others]
   throw new InputError(
     `${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`,
   )
 }
 
-/** An answer about another issuer or audience than the one asked for would mislead. */
-function refuseIgnoredFlags(
+/**
+ * Throws if the app ignored `--issuer` or `--audience`. A report about a different issuer or
+ * audience than the requested one would be misleading.
+ */
+function assertFlagsWereApplied(
   { app, issuer, audience }: Flags,
   registrations: readonly Registration[],
 ): void {
   const realms = registrations.flatMap(({ settings }) => settings.realms)
-  const ignored = (flag: string, variable: string): InputError =>
+  const ignoredFlagError = (flag: string, variable: string): InputError =>
     new InputError(
       `${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`,
     )
@@ -107,48 +119,50 @@ function refuseIgnoredFlags(
     issuer !== undefined &&
     !realms.some((realm) => realm.issuer === withEncodedPath(withoutTrailingSlash(issuer)))
   )
-    throw ignored('--issuer', 'KEYCLOAK_ISSUER')
+    throw ignoredFlagError('--issuer', 'KEYCLOAK_ISSUER')
   if (
     audience !== undefined &&
     !realms.some((realm) =>
-      toList(realm.audience).some((each) => audience.split(',').includes(String(each))),
+      toList(realm.audience).some((configured) => audience.split(',').includes(String(configured))),
     )
   ) {
-    throw ignored('--audience', 'KEYCLOAK_AUDIENCE')
+    throw ignoredFlagError('--audience', 'KEYCLOAK_AUDIENCE')
   }
 }
 
-const isInstance = (value: unknown): value is FastifyInstance =>
+const isFastifyInstance = (value: unknown): value is FastifyInstance =>
   isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
 
 async function bootModule(path: string, onInstance: (app: FastifyInstance) => void): Promise<void> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)
-  // What the app prints must not end up in our JSON.
-  const write = process.stdout.write.bind(process.stdout)
+  // Redirect the app's stdout to stderr while it boots, so that it cannot corrupt the JSON output.
+  const originalWrite = process.stdout.write.bind(process.stdout)
   process.stdout.write = process.stderr.write.bind(process.stderr)
-  // The app may make its own instance, and Fastify announces each one here.
+  // The app may create its own Fastify instance. Fastify publishes every new instance on this
+  // diagnostics channel.
   const onInitialization = (message: unknown): void =>
     onInstance((message as { fastify: FastifyInstance }).fastify)
   subscribe('fastify.initialization', onInitialization)
   try {
     let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown })
       .default
-    // CommonJS that a compiler made from `export default`.
+    // A module that was compiled from `export default` to CommonJS has a second `default` level.
     if (isObject(exported) && 'default' in exported) exported = exported.default
-    await (await instanceOf(exported)).ready()
+    await (await toFastifyInstance(exported)).ready()
   } catch (error) {
     const message = messageOf(error)
     if (message.startsWith('realmgate: ') && !(error instanceof TypeError))
       throw new BootError(message.slice('realmgate: '.length))
     throw new InputError(`${path} did not start: ${message}`)
   } finally {
-    process.stdout.write = write
+    process.stdout.write = originalWrite
     unsubscribe('fastify.initialization', onInitialization)
   }
 }
 
-async function instanceOf(exported: unknown): Promise<FastifyInstance> {
-  if (isInstance(exported)) return exported
+/** Turns a module's default export (an instance, a plugin or a factory) into a Fastify instance. */
+async function toFastifyInstance(exported: unknown): Promise<FastifyInstance> {
+  if (isFastifyInstance(exported)) return exported
   if (typeof exported !== 'function')
     throw new Error(
       'its default export must be a Fastify plugin, or a function that builds an instance',
@@ -158,12 +172,16 @@ async function instanceOf(exported: unknown): Promise<FastifyInstance> {
     await host.register(exported as FastifyPluginAsync)
     return host
   }
-  // `(app) => …` and `(options) => …` look alike. This argument is an instance to the one, and has no fields to the other.
-  let built = undefined as unknown
+  // A plugin `(app) => …` and a factory `(options) => …` cannot be told apart. An object that
+  // inherits from the host suits both: a plugin sees a Fastify instance, and a factory sees options
+  // without any own properties.
+  let returned = undefined as unknown
   const scope = Object.create(host) as FastifyInstance
-  const call = exported as (app?: FastifyInstance) => unknown
+  const pluginOrFactory = exported as (app?: FastifyInstance) => unknown
   await host.register(
-    fastifyPlugin(async () => void (built = await (exported.length === 0 ? call() : call(scope)))),
+    fastifyPlugin(async () => {
+      returned = await (exported.length === 0 ? pluginOrFactory() : pluginOrFactory(scope))
+    }),
   )
-  return isInstance(built) ? built : host
+  return isFastifyInstance(returned) ? returned : host
 }

@@ -1,7 +1,10 @@
 import { styleText } from 'node:util'
 
-/** Names from tokens and realm files must not move the cursor, start a line or reorder text. */
-export function printable(text: string): string {
+/**
+ * Escapes control characters, line separators and bidirectional marks, so that text from a token or
+ * a realm file cannot move the cursor, start a new line or reorder the output.
+ */
+export function escapeControlChars(text: string): string {
   return text.replace(
     /[\p{Cc}\p{Zl}\p{Zp}\u061C\u200E\u200F\u202A-\u202E\u2066-\u2069]/gu,
     (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
@@ -10,32 +13,35 @@ export function printable(text: string): string {
 
 export type Colour = 'red' | 'green' | 'yellow' | 'bold' | 'dim'
 
-/** Printable text, in colour only on a terminal. */
-export function paint(text: string, colour?: Colour): string {
-  const wanted = colour !== undefined && process.stdout.isTTY && process.stdout.hasColors()
-  return wanted ? styleText(colour, printable(text)) : printable(text)
+/** Escapes control characters in the text, and colours it if stdout is a colour terminal. */
+export function colourize(text: string, colour?: Colour): string {
+  const useColour = colour !== undefined && process.stdout.isTTY && process.stdout.hasColors()
+  return useColour ? styleText(colour, escapeControlChars(text)) : escapeControlChars(text)
 }
 
 export type Cell = string | [text: string, colour: Colour]
 
-/** Columns that line up, under bold headings. */
-export function table(headings: readonly string[], rows: ReadonlyArray<readonly Cell[]>): string {
-  const all = [headings.map((heading): Cell => [heading, 'bold']), ...rows].map((row) =>
+/** Formats rows as aligned columns under bold headings. */
+export function formatTable(
+  headings: readonly string[],
+  rows: ReadonlyArray<readonly Cell[]>,
+): string {
+  const escapedRows = [headings.map((heading): Cell => [heading, 'bold']), ...rows].map((row) =>
     row.map((cell) =>
       typeof cell === 'string'
-        ? { text: printable(cell) }
-        : { text: printable(cell[0]), colour: cell[1] },
+        ? { text: escapeControlChars(cell) }
+        : { text: escapeControlChars(cell[0]), colour: cell[1] },
     ),
   )
-  const widths = headings.map((_heading, at) =>
-    all.reduce((width, row) => Math.max(width, row[at]?.text.length ?? 0), 0),
+  const widths = headings.map((_heading, index) =>
+    escapedRows.reduce((width, row) => Math.max(width, row[index]?.text.length ?? 0), 0),
   )
-  return all
+  return escapedRows
     .map((row) =>
       row
         .map(
-          (cell, at) =>
-            paint(cell.text, cell.colour) + ' '.repeat((widths[at] ?? 0) - cell.text.length),
+          (cell, index) =>
+            colourize(cell.text, cell.colour) + ' '.repeat((widths[index] ?? 0) - cell.text.length),
         )
         .join('  ')
         .trimEnd(),
@@ -43,15 +49,15 @@ export function table(headings: readonly string[], rows: ReadonlyArray<readonly 
     .join('\n')
 }
 
-export const shorten = (text: string, length: number): string =>
-  text.length > length ? `${text.slice(0, length - 1)}…` : text
+export const truncate = (text: string, maxLength: number): string =>
+  text.length > maxLength ? `${text.slice(0, maxLength - 1)}…` : text
 
-/** The first few names, and how many more there are. */
-export function someOf(names: readonly string[], length = 50): string {
+/** Joins as many names as fit in `maxLength` characters, followed by "and N more" for the rest. */
+export function summarizeNames(names: readonly string[], maxLength = 50): string {
   const shown: string[] = []
   for (const name of names) {
-    if (shown.length > 0 && [...shown, name].join(', ').length > length) break
-    shown.push(shorten(name, length))
+    if (shown.length > 0 && [...shown, name].join(', ').length > maxLength) break
+    shown.push(truncate(name, maxLength))
   }
   return (
     shown.join(', ') +
@@ -61,7 +67,10 @@ export function someOf(names: readonly string[], length = 50): string {
   )
 }
 
-/** JSON leaves some characters as they are that a terminal acts on. Escaped, they mean the same. */
+/**
+ * Prints indented JSON. `JSON.stringify` leaves some characters unescaped that a terminal would
+ * interpret. Escaping them does not change the parsed value.
+ */
 export function printJson(value: unknown): void {
-  console.log(JSON.stringify(value, null, 2).replace(/[^\n]+/g, printable))
+  console.log(JSON.stringify(value, null, 2).replace(/[^\n]+/g, escapeControlChars))
 }

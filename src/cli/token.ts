@@ -8,12 +8,12 @@ import { isLoopback } from '../lib/url.js'
 import type { Registration } from '../registration.js'
 import { fetchThrough, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'
-import { parseCall, type Command } from './command.js'
+import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER } from './demo.js'
-import { loadTarget, TARGET_FLAGS, variablesWith } from './target.js'
-import { printable, printJson } from './terminal.js'
+import { loadTarget, TARGET_FLAGS, readVariablesWithFlags } from './target.js'
+import { escapeControlChars, printJson } from './terminal.js'
 
-const SERVICE_ACCOUNT = 'service-account-'
+const SERVICE_ACCOUNT_PREFIX = 'service-account-'
 const TIMEOUT_MS = 10_000
 
 export const command: Command = {
@@ -23,15 +23,15 @@ Prints an access token from the demo realm or the dev issuer:
 
   curl -H "Authorization: Bearer $(realmgate token admin)" http://localhost:3000/admin/something
 
-The password is REALMGATE_PASSWORD; else it is asked for. On this machine the user's name is tried in its place,
-for the demo realm or where there is no terminal.
-For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
+The password comes from REALMGATE_PASSWORD, or else from a prompt. For an issuer on this machine, the username is
+tried as the password instead of a prompt, if the realm is the demo realm or there is no terminal.
+For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's secret.
 
-  --ask                 Ask for the password in any case
+  --ask                 Always prompt for the password
   --client <id>         The client, which must allow the password grant (${DEMO_CLIENT})
-  --scope <scopes>      Optional client scopes to ask for
-  --issuer <url>        In place of KEYCLOAK_ISSUER (${DEMO_ISSUER})
-  --internal-url <url>  In place of KEYCLOAK_INTERNAL_URL
+  --scope <scopes>      Optional client scopes to request
+  --issuer <url>        Overrides KEYCLOAK_ISSUER (${DEMO_ISSUER})
+  --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
   --app <module>        Take the issuer from your own app
   --json                Print the whole token response`,
 
@@ -39,7 +39,7 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
     const {
       values: flags,
       positionals: [username],
-    } = parseCall(
+    } = parseCommandLine(
       args,
       {
         ...TARGET_FLAGS,
@@ -50,71 +50,81 @@ For the user ${SERVICE_ACCOUNT}<client>, it is that client's secret.
       1,
     )
     if (!username) throw new InputError('name the user, as in "realmgate token admin"')
-    const variables = variablesWith(flags)
+    const variables = readVariablesWithFlags(flags)
     const { realmUrl, send } =
-      flags.app === undefined ? await realmFrom(variables) : realmOf((await loadTarget(flags))[0])
+      flags.app === undefined
+        ? await connectionFromVariables(variables)
+        : connectionFromApp((await loadTarget(flags))[0])
     if (realmUrl === undefined)
-      throw new InputError('the app has only tenants. Leave out --app and give --issuer')
+      throw new InputError('the app has only tenants. Leave out --app and pass --issuer')
     if (realmUrl.startsWith('http:') && !isLoopback(realmUrl))
       throw new InputError(
         `${realmUrl} is plain HTTP to another machine, so no password is sent there`,
       )
 
-    const client = username.startsWith(SERVICE_ACCOUNT)
-      ? username.slice(SERVICE_ACCOUNT.length)
+    const serviceClientId = username.startsWith(SERVICE_ACCOUNT_PREFIX)
+      ? username.slice(SERVICE_ACCOUNT_PREFIX.length)
       : undefined
-    // A guess would count as a failed login on a real server.
-    const mayGuess =
+    // On a real server, a wrong guess would be recorded as a failed login. So the demo's default
+    // password is tried only on loopback.
+    const mayGuessPassword =
       isLoopback(realmUrl) && (realmNameOf(realmUrl) === 'demo' || !process.stdin.isTTY)
-    const given =
+    const presetSecret =
       variables.REALMGATE_PASSWORD ||
-      (mayGuess ? (client === undefined ? username : `${client}-secret`) : undefined)
-    const secret = flags.ask || given === undefined ? await askPassword(username) : given
+      (mayGuessPassword
+        ? serviceClientId === undefined
+          ? username
+          : `${serviceClientId}-secret`
+        : undefined)
+    const secret =
+      flags.ask || presetSecret === undefined ? await promptForPassword(username) : presetSecret
     const form = new URLSearchParams(
-      client === undefined
+      serviceClientId === undefined
         ? {
             grant_type: 'password',
             client_id: flags.client ?? DEMO_CLIENT,
             username,
             password: secret,
           }
-        : { grant_type: 'client_credentials', client_id: client, client_secret: secret },
+        : { grant_type: 'client_credentials', client_id: serviceClientId, client_secret: secret },
     )
     if (flags.scope !== undefined) form.set('scope', flags.scope)
 
-    // A proxy is another machine too.
-    const answer = await request(
+    // Bypass any proxy for a loopback URL, so that the password does not leave this machine.
+    const tokenResponse = await requestToken(
       isLoopback(realmUrl) ? fetch : send,
       `${realmUrl}/protocol/openid-connect/token`,
       form,
     )
-    if (flags.json) printJson(answer)
-    else if (isNonEmptyString(answer.access_token)) console.log(printable(answer.access_token))
+    if (flags.json) printJson(tokenResponse)
+    else if (isNonEmptyString(tokenResponse.access_token))
+      console.log(escapeControlChars(tokenResponse.access_token))
     else
       console.error(
-        printable(
-          `realmgate: no token from ${realmUrl}: ${show(answer.error_description ?? answer.error)}`,
+        escapeControlChars(
+          `realmgate: no token from ${realmUrl}: ${show(tokenResponse.error_description ?? tokenResponse.error)}`,
         ),
       )
-    return isNonEmptyString(answer.access_token) ? 0 : 1
+    return isNonEmptyString(tokenResponse.access_token) ? 0 : 1
   },
 }
 
-interface WayToRealm {
+/** Where and how to call the realm. `realmUrl` is `undefined` if the app has only tenants. */
+interface RealmConnection {
   readonly realmUrl: string | undefined
   readonly send: Fetch
 }
 
-const realmOf = ({ realms, settings }: Registration): WayToRealm => ({
+const connectionFromApp = ({ realms, settings }: Registration): RealmConnection => ({
   realmUrl: realms.configured[0]?.keys.address.internalUrl,
   send: settings.fetch ?? fetch,
 })
 
-async function realmFrom({
+async function connectionFromVariables({
   KEYCLOAK_ISSUER,
   KEYCLOAK_INTERNAL_URL,
   KEYCLOAK_PROXY_URL,
-}: Variables): Promise<WayToRealm> {
+}: Variables): Promise<RealmConnection> {
   const settings = readSettings({
     KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
     KEYCLOAK_INTERNAL_URL,
@@ -127,7 +137,7 @@ async function realmFrom({
   }
 }
 
-async function request(
+async function requestToken(
   send: Fetch,
   url: string,
   body: URLSearchParams,
@@ -139,12 +149,12 @@ async function request(
       redirect: 'manual',
       signal: AbortSignal.timeout(TIMEOUT_MS),
     })
-    const answer: unknown = await response.json().catch(() => undefined)
-    return isObject(answer)
-      ? answer
+    const json: unknown = await response.json().catch(() => undefined)
+    return isObject(json)
+      ? json
       : {
           error: 'unreachable',
-          error_description: `it answered ${response.status}, and not in JSON`,
+          error_description: `it responded with ${response.status}, and the body is not a JSON object`,
         }
   } catch (error) {
     const cause =
@@ -158,15 +168,16 @@ async function request(
   }
 }
 
-async function askPassword(username: string): Promise<string> {
+async function promptForPassword(username: string): Promise<string> {
   if (!process.stdin.isTTY)
-    throw new InputError('there is no terminal to ask for the password on. Set REALMGATE_PASSWORD')
+    throw new InputError('there is no terminal to prompt for the password. Set REALMGATE_PASSWORD')
   const reader = createInterface({
     input: process.stdin,
+    // Discard the echo, so that the password is not shown as it is typed.
     output: new Writable({ write: (_chunk, _encoding, done) => done() }),
     terminal: true,
   })
-  process.stderr.write(`Password of ${printable(username)}: `)
+  process.stderr.write(`Password of ${escapeControlChars(username)}: `)
   try {
     return await reader.question('')
   } catch {

@@ -1,3 +1,5 @@
+// Computes the status that each user, service account and role of a realm file would get on each
+// route, through each client.
 import { describeRole } from '../access/describe.js'
 import type { Policy } from '../access/policy.js'
 import { flatten, rolesNamed } from '../access/requirement.js'
@@ -13,135 +15,172 @@ export type CallerKind = 'user' | 'disabled user' | 'service account' | 'role'
 
 const KIND_ORDER: readonly CallerKind[] = ['user', 'disabled user', 'service account', 'role']
 
-/** Callers of one kind who get the same statuses through the same clients. */
-export interface Reach extends Outcome {
+/**
+ * Callers of the same kind who get the same statuses through the same clients. `routes --json`
+ * prints these fields, so their names are public.
+ */
+export interface MatrixRow extends Outcome {
   readonly kind: CallerKind
   readonly names: string[]
   readonly clients: string[]
 }
 
-/** Gives a function for an enabled user's outcome through each client that signs users in. Users who are alike share one. */
-export function usersWhoSignIn(
+/**
+ * Returns a function that computes an enabled user's outcome through each client that signs users
+ * in. Equivalent users (see user-equivalence.ts) share a cached outcome.
+ */
+export function createUserEvaluator(
   simulation: Simulation,
   policies: readonly Policy[],
 ): (user: User) => Outcome[] {
-  function shared(
+  function cacheByEquivalence(
     client: Client,
-    some: readonly Policy[],
-    work: (user: User) => Outcome,
+    relevantPolicies: readonly Policy[],
+    compute: (user: User) => Outcome,
   ): (user: User) => Outcome {
-    const likenessOf = likenessFor(
+    const equivalenceKeyOf = likenessFor(
       simulation,
       client,
-      some.flatMap((policy) => policy.requirements),
+      relevantPolicies.flatMap((policy) => policy.requirements),
     )
-    const known = new Map<string, Outcome>()
+    const cache = new Map<string, Outcome>()
     return (user) => {
-      const likeness = likenessOf(user)
-      return known.get(likeness) ?? (known.set(likeness, work(user)).get(likeness) as Outcome)
+      const key = equivalenceKeyOf(user)
+      let outcome = cache.get(key)
+      if (outcome === undefined) {
+        outcome = compute(user)
+        cache.set(key, outcome)
+      }
+      return outcome
     }
   }
-  const judge = simulation.judge(policies)
-  const ways = simulation.model.clients
+  const evaluate = simulation.createEvaluator(policies)
+  const clientEvaluators = simulation.model.clients
     .filter((client) => client.signsUsersIn)
     .map((client) => {
-      // No two users are alike then, and a token for each policy would only cost more.
-      if (simulation.realm.options.rolesFrom) return (user: User) => judge(client, user)
-      // With many roles few users are alike on all routes, but most are on any one.
-      const parts = policies.map((policy) =>
-        shared(client, [policy], (user) => simulation.judge([policy])(client, user)),
+      // `rolesFrom` can read any claim, so no two users can be treated as equivalent. Without
+      // caching, a separate token for each policy would only be slower.
+      if (simulation.realm.options.rolesFrom) return (user: User) => evaluate(client, user)
+      // Cache for each policy as well as for all policies together. In a realm with many roles, few
+      // users are equivalent on all routes, but most are equivalent on any single route.
+      const policyEvaluators = policies.map((policy) =>
+        cacheByEquivalence(client, [policy], (user) =>
+          simulation.createEvaluator([policy])(client, user),
+        ),
       )
-      return shared(client, policies, (user) => {
-        const outcomes = parts.map((part) => part(user))
-        const statuses = outcomes.map((each) => each.statuses[0] ?? 401)
-        const why = outcomes.find((each) => each.why)?.why
+      return cacheByEquivalence(client, policies, (user) => {
+        const outcomes = policyEvaluators.map((evaluateForPolicy) => evaluateForPolicy(user))
+        const statuses = outcomes.map((outcome) => outcome.statuses[0] ?? 401)
+        const why = outcomes.find((outcome) => outcome.why)?.why
         return why ? { statuses, why } : { statuses }
       })
     })
-  return (user) => ways.map((way) => way(user))
+  return (user) => clientEvaluators.map((evaluateForClient) => evaluateForClient(user))
 }
 
-/** Who can reach what. Time and memory grow with the number of users, and no faster. */
-export function whoReachesWhat(simulation: Simulation, policies: readonly Policy[]): Reach[] {
+/** Builds the sorted rows of the matrix. Time and memory are linear in the number of users. */
+export function buildAccessMatrix(
+  simulation: Simulation,
+  policies: readonly Policy[],
+): MatrixRow[] {
   const { model } = simulation
-  const judge = simulation.judge(policies)
-  const outcomesOf = usersWhoSignIn(simulation, policies)
+  const evaluate = simulation.createEvaluator(policies)
+  const outcomesOf = createUserEvaluator(simulation, policies)
   const loginClients = model.clients.filter((client) => client.signsUsersIn)
-  const rows = new Map<string, Reach>()
-  const keys = new WeakMap<Outcome, string>()
-  const keyOf = (outcome: Outcome): string =>
-    keys.get(outcome) ??
-    (keys.set(outcome, [outcome.statuses, outcome.why?.code].join()).get(outcome) as string)
+  const rows = new Map<string, MatrixRow>()
+  const outcomeKeys = new WeakMap<Outcome, string>()
+  const outcomeKeyOf = (outcome: Outcome): string => {
+    let key = outcomeKeys.get(outcome)
+    if (key === undefined) {
+      key = [outcome.statuses, outcome.why?.code].join()
+      outcomeKeys.set(outcome, key)
+    }
+    return key
+  }
 
-  function add(
+  /** Adds a caller to one row for each distinct outcome. `outcomes` is parallel to `clients`. */
+  function addCaller(
     kind: CallerKind,
     name: string,
     clients: readonly Client[],
     outcomes: readonly Outcome[],
   ): void {
-    const byKey = new Map<string, { outcome: Outcome; ids: string[] }>()
-    for (const [at, outcome] of outcomes.entries()) {
-      const alike = byKey.get(keyOf(outcome)) ?? { outcome, ids: [] }
-      alike.ids.push(clients[at]?.id ?? '')
-      byKey.set(keyOf(outcome), alike)
+    const clientsByOutcome = new Map<string, { outcome: Outcome; clientIds: string[] }>()
+    for (const [index, outcome] of outcomes.entries()) {
+      const group = clientsByOutcome.get(outcomeKeyOf(outcome)) ?? { outcome, clientIds: [] }
+      group.clientIds.push(clients[index]?.id ?? '')
+      clientsByOutcome.set(outcomeKeyOf(outcome), group)
     }
-    for (const [outcomeKey, { outcome, ids }] of byKey) {
-      const key = [kind, outcomeKey, ...ids].join('\0')
-      const row = rows.get(key) ?? { kind, names: [], clients: ids, ...outcome }
+    for (const [outcomeKey, { outcome, clientIds }] of clientsByOutcome) {
+      const key = [kind, outcomeKey, ...clientIds].join('\0')
+      const row = rows.get(key) ?? { kind, names: [], clients: clientIds, ...outcome }
       row.names.push(name)
       rows.set(key, row)
     }
   }
-  const through = (clients: readonly Client[], holder: Issuance['holder'] | undefined): Outcome[] =>
-    clients.map((client) => judge(client, holder))
+  const evaluateThrough = (
+    clients: readonly Client[],
+    holder: Issuance['holder'] | undefined,
+  ): Outcome[] => clients.map((client) => evaluate(client, holder))
 
-  const ofDisabled = through(loginClients, undefined)
+  const disabledUserOutcomes = evaluateThrough(loginClients, undefined)
   for (const user of model.users) {
     const isEnabled = user.json.enabled === true
-    const own =
+    const serviceClients =
       user.serviceOf === undefined
         ? undefined
         : model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount)
-    if (own) add('service account', user.username, own, through(own, isEnabled ? user : undefined))
+    if (serviceClients)
+      addCaller(
+        'service account',
+        user.username,
+        serviceClients,
+        evaluateThrough(serviceClients, isEnabled ? user : undefined),
+      )
     else
-      add(
+      addCaller(
         isEnabled ? 'user' : 'disabled user',
         user.username,
         loginClients,
-        isEnabled ? outcomesOf(user) : ofDisabled,
+        isEnabled ? outcomesOf(user) : disabledUserOutcomes,
       )
   }
 
-  const asked = new Set(
+  // For each role, add an imaginary user who has only that role. Keycloak's built-in roles are
+  // skipped unless a route requires them.
+  const requiredRoles = new Set(
     policies.flatMap(({ requirements }) =>
       requirements.flatMap(flatten).flatMap(rolesNamed).map(idOf),
     ),
   )
   for (const id of model.roles.keys()) {
     const role = roleOf(id)
-    const isKeycloaks =
+    const isBuiltIn =
       typeof role === 'string'
         ? BUILT_IN_REALM_ROLES.includes(role)
         : BUILT_IN_CLIENTS.includes(role.client)
-    if (!isKeycloaks || asked.has(id))
-      add(
+    if (!isBuiltIn || requiredRoles.has(id))
+      addCaller(
         'role',
         describeRole(role),
         loginClients,
-        through(loginClients, { roles: [id], groups: [], username: 'someone' }),
+        evaluateThrough(loginClients, { roles: [id], groups: [], username: 'someone' }),
       )
   }
 
-  // In an order of their own, since exports list things in any.
-  const admitted = ({ statuses }: Reach): number =>
+  const countAdmitted = ({ statuses }: MatrixRow): number =>
     statuses.filter((status) => status === 200).length
-  const sorted = [...rows.values()]
-  for (const { names, clients } of sorted) [names, clients].forEach((list) => list.sort())
-  const label = ({ names, clients }: Reach): string => `${names[0]}\n${clients.join()}`
-  return sorted.sort(
-    (one, other) =>
-      KIND_ORDER.indexOf(one.kind) - KIND_ORDER.indexOf(other.kind) ||
-      admitted(other) - admitted(one) ||
-      (label(one) < label(other) ? -1 : 1),
+  // Sort the names and the rows, because a realm export lists its contents in no fixed order.
+  const matrix = [...rows.values()]
+  for (const { names, clients } of matrix) {
+    names.sort()
+    clients.sort()
+  }
+  const sortKey = ({ names, clients }: MatrixRow): string => `${names[0]}\n${clients.join()}`
+  return matrix.sort(
+    (a, b) =>
+      KIND_ORDER.indexOf(a.kind) - KIND_ORDER.indexOf(b.kind) ||
+      countAdmitted(b) - countAdmitted(a) ||
+      (sortKey(a) < sortKey(b) ? -1 : 1),
   )
 }

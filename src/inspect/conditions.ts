@@ -1,25 +1,34 @@
+// Lets the tools evaluate a requirement without a real request, by assuming a result for the fields
+// that they cannot evaluate.
 import type { Requirement } from '../access/requirement.js'
 
 type Fields = ReadonlyArray<keyof Requirement>
 
-/** What depends on the request, on how the user signed in, or on Keycloak's policies, and not on who they are. */
-export const CONDITIONS: Fields = ['check', 'acr', 'maxAgeSeconds', 'dpop', 'permissions']
+/**
+ * The fields that depend on the request, on how the user signed in or on Keycloak's authorization
+ * policies, rather than on who the user is.
+ */
+export const CONDITIONAL_FIELDS: Fields = ['check', 'acr', 'maxAgeSeconds', 'dpop', 'permissions']
 
-/** The requirement with some fields taken to hold, or to fail, at any depth. */
-export function without(
+/**
+ * Returns a copy of the requirement in which the fields that `fieldsOf` selects are assumed to be
+ * met or unmet, also inside `anyOf`. A field that is assumed to be met is removed.
+ */
+export function assumeFields(
   requirement: Requirement,
-  fieldsOf: (each: Requirement) => Fields,
-  assumed: 'holds' | 'fails',
+  fieldsOf: (requirement: Requirement) => Fields,
+  assumed: 'met' | 'unmet',
 ): Requirement {
-  const kept = Object.entries(requirement).filter(
+  const remaining = Object.entries(requirement).filter(
     ([name]) => !fieldsOf(requirement).includes(name as keyof Requirement),
   )
-  // Nobody has one of no roles.
-  if (assumed === 'fails' && kept.length < Object.keys(requirement).length) return { anyRole: [] }
+  // An empty `anyRole` is a requirement that no caller can meet.
+  if (assumed === 'unmet' && remaining.length < Object.keys(requirement).length)
+    return { anyRole: [] }
   return {
-    ...Object.fromEntries(kept),
+    ...Object.fromEntries(remaining),
     ...(requirement.anyOf && {
-      anyOf: requirement.anyOf.map((choice) => without(choice, fieldsOf, assumed)),
+      anyOf: requirement.anyOf.map((choice) => assumeFields(choice, fieldsOf, assumed)),
     }),
   }
 }

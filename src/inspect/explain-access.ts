@@ -1,4 +1,4 @@
-// The part of `explain` that is about a route's requirements.
+// The part of `explain` that evaluates a route's requirements.
 import type { FastifyRequest } from 'fastify'
 import {
   decide,
@@ -14,98 +14,124 @@ import { flatten, nameFunctionsIn, type Requirement } from '../access/requiremen
 import { isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { unlessRefused, type Refusal } from '../refusal.js'
-import { without } from './conditions.js'
-import type { FoundRoute } from './find-route.js'
-import { judged, unknown, type Finding } from './finding.js'
+import { assumeFields } from './conditions.js'
+import type { InspectedRoute } from './find-route.js'
+import { toFinding, unknownFinding, type Finding } from './finding.js'
 
-/** `caller` is there if the token was accepted. Otherwise its claims are still judged, but Keycloak is not asked. */
+/**
+ * Returns a finding for each part of the route's requirements, and the overall refusal, if any.
+ *
+ * `caller` is set only if the token was accepted. For a refused token, the claims in `facts` are
+ * still evaluated, but Keycloak is not called to check permissions.
+ */
 export async function explainAccess(
-  route: FoundRoute,
+  route: InspectedRoute,
   facts: CallerFacts | undefined,
   caller: Caller | undefined,
 ): Promise<{ findings: Finding[]; refusal: Refusal | undefined }> {
   const { requirements } = route.policy
-  const parts = requirements.flatMap(partsOf)
+  const parts = requirements.flatMap(splitRequirement)
   if (!facts)
     return {
-      findings: parts.map((part) => unknown('access', describeAccess(part), 'no claims to judge')),
+      findings: parts.map((part) =>
+        unknownFinding('access', describeAccess(part), 'no claims to check'),
+      ),
       refusal: undefined,
     }
 
   const names = new Map<NameSource, string | undefined>(
-    requirements.flatMap(nameFunctionsIn).map((read) => [read, nameFrom(read, route, facts)]),
+    requirements
+      .flatMap(nameFunctionsIn)
+      .map((nameFunction) => [nameFunction, runNameFunction(nameFunction, route, facts)]),
   )
-  const resolveName: NameResolver = (text) =>
-    typeof text === 'string' ? text : (names.get(text) ?? {})
-  const isNameless = (text: NameSource): boolean => typeof resolveName(text) !== 'string'
-  const openIn = ({ organization, permissions }: Requirement): Array<keyof Requirement> => [
+  const resolveName: NameResolver = (source) =>
+    typeof source === 'string' ? source : (names.get(source) ?? {})
+  const isUnresolved = (source: NameSource): boolean => typeof resolveName(source) !== 'string'
+  // The fields that cannot be evaluated without a real request, or without an accepted token.
+  const undecidableFieldsOf = ({
+    organization,
+    permissions,
+  }: Requirement): Array<keyof Requirement> => [
     'check',
-    ...(organization && isNameless(organization.alias) ? ['organization' as const] : []),
-    ...(permissions && (!caller || permissions.some(({ resource }) => isNameless(resource)))
+    ...(organization && isUnresolved(organization.alias) ? ['organization' as const] : []),
+    ...(permissions && (!caller || permissions.some(({ resource }) => isUnresolved(resource)))
       ? ['permissions' as const]
       : []),
   ]
-  const judge = async (
-    some: readonly Requirement[],
-    assumed: 'holds' | 'fails',
+  const evaluate = async (
+    subset: readonly Requirement[],
+    assumed: 'met' | 'unmet',
   ): Promise<Refusal | undefined> => {
-    const known = some.map((each) => without(each, openIn, assumed))
+    const decidable = subset.map((requirement) =>
+      assumeFields(requirement, undecidableFieldsOf, assumed),
+    )
     const { permissions, authenticator } = route.registration
-    const evaluateRest = (each: Requirement): Verdict =>
+    const evaluateRest = (requirement: Requirement): Verdict =>
       caller &&
-      unlessRefused(permissionsOf(each, resolveName), (named) =>
-        permissions.check(named, caller, authenticator.waiterFor()),
+      unlessRefused(permissionsOf(requirement, resolveName), (resolvedPermissions) =>
+        permissions.check(resolvedPermissions, caller, authenticator.waiterFor()),
       )
     return (
-      decide(known, facts, resolveName) ??
-      decideInFull(known, { caller: facts, resolveName, evaluateRest })
+      decide(decidable, facts, resolveName) ??
+      decideInFull(decidable, { caller: facts, resolveName, evaluateRest })
     )
   }
 
   const findings: Finding[] = []
   for (const part of parts) {
-    const refusal = await judge([part], 'holds')
-    const isOpen =
+    const refusal = await evaluate([part], 'met')
+    // The verdict is unknown if the part passes when its undecidable fields are assumed to be met,
+    // but fails when they are assumed to be unmet.
+    const isUndecided =
       !refusal &&
-      flatten(part).some((each) => openIn(each).some((field) => each[field])) &&
-      (await judge([part], 'fails'))
-    const why =
+      flatten(part).some((requirement) =>
+        undecidableFieldsOf(requirement).some((field) => requirement[field]),
+      ) &&
+      (await evaluate([part], 'unmet'))
+    const unknownReason =
       part.permissions && !caller
-        ? 'not asked about a token that is refused'
+        ? 'not checked, because the token is refused'
         : 'conditional: it needs the request'
     findings.push(
-      isOpen
-        ? unknown('access', describeAccess(part), why)
-        : judged('access', refusal, describeAccess(part), 'met'),
+      isUndecided
+        ? unknownFinding('access', describeAccess(part), unknownReason)
+        : toFinding('access', refusal, describeAccess(part), 'met'),
     )
   }
-  return { findings, refusal: await judge(requirements, 'holds') }
+  return { findings, refusal: await evaluate(requirements, 'met') }
 }
 
-/** One requirement for each thing that is asked, so that all that fail are seen. */
-function partsOf({ allRoles, permissions, ...fields }: Requirement): Requirement[] {
+/**
+ * Makes a separate requirement of each field, each role in `allRoles` and each permission, so that
+ * every failure is reported and not only the first.
+ */
+function splitRequirement({ allRoles, permissions, ...fields }: Requirement): Requirement[] {
   return [
     ...toList(allRoles).map((role) => ({ role })),
     ...Object.entries(fields).map(([name, value]) => ({ [name]: value })),
-    ...toList(permissions).map((each) => ({ permissions: [each] })),
+    ...toList(permissions).map((permission) => ({ permissions: [permission] })),
   ]
 }
 
-/** The function gets what the URL tells. One that reads anything else has no answer here. */
-function nameFrom(
-  read: NameFunction,
-  { request }: FoundRoute,
+/**
+ * Runs a route's function that derives a resource or organization name from the request. Only the
+ * URL's `params` and `query` and the principal are available. Returns `undefined` if the function
+ * reads anything else, throws or returns no name.
+ */
+function runNameFunction(
+  nameFunction: NameFunction,
+  { request }: InspectedRoute,
   { principal }: CallerFacts,
 ): string | undefined {
-  const known: Partial<FastifyRequest> = { ...request, principal }
-  const partial = new Proxy(known, {
+  const availableFields: Partial<FastifyRequest> = { ...request, principal }
+  const partialRequest = new Proxy(availableFields, {
     get(target, name): unknown {
       if (name in target) return Reflect.get(target, name)
       throw new Error(`request.${String(name)} is not known`)
     },
   })
   try {
-    const name: unknown = read(partial as never)
+    const name: unknown = nameFunction(partialRequest as never)
     if (name instanceof Promise) name.catch(() => undefined)
     return isNonEmptyString(name) ? name : undefined
   } catch {

@@ -18,31 +18,38 @@ import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
 import type { RealmWatch } from '../freshness/watch/realm-watch.js'
 import { explainAccess } from './explain-access.js'
-import type { FoundRoute } from './find-route.js'
-import { failed, judged, unknown, type Finding } from './finding.js'
+import type { InspectedRoute } from './find-route.js'
+import { failedFinding, toFinding, unknownFinding, type Finding } from './finding.js'
 
+/**
+ * The result of `realmgate explain`. `--json` prints it as it is, so the field names are public.
+ */
 export interface Explanation {
   header?: Json
   claims?: Json
   checks: Finding[]
   route?: string
-  /** What the server would answer. */
+  /** The HTTP status that the server would respond with. */
   status: number
   code?: RefusalCode
 }
 
-const refusalIn = (result: unknown): Refusal | undefined =>
+const asRefusal = (result: unknown): Refusal | undefined =>
   result instanceof Refusal ? result : undefined
 
-/** Runs each of the server's checks, whatever came of those before it. The outcome is the server's own. */
+/**
+ * Runs each of the server's checks on a token, even after an earlier check has failed. The final
+ * status comes from the server's own authenticator and access decision.
+ */
 export async function explain(
   token: string,
   scheme: 'Bearer' | 'DPoP',
   registration: Registration,
-  route?: FoundRoute,
+  route?: InspectedRoute,
 ): Promise<Explanation> {
   const { settings, realms, authenticator, app } = registration
-  // A proof is for one request, so that of a bound token is taken as given.
+  // A DPoP proof is valid for a single request, so the proof of a bound token is assumed to be
+  // valid.
   const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
   const caller = await authenticator.fromToken(
     { scheme, token },
@@ -52,26 +59,32 @@ export async function explain(
   )
   const checks: Finding[] = []
   const decoded = decode(token)
-  let unproven: Refusal | undefined
+  let certificateRefusal: Refusal | undefined
   let facts = caller instanceof Refusal ? undefined : (caller as CallerFacts)
 
   if (decoded instanceof Refusal) {
-    checks.push(failed('format', decoded))
+    checks.push(failedFinding('format', decoded))
   } else {
-    const found = await realms.find(decoded.claims.iss)
-    // With a wrong issuer the rest is judged by the first realm, which shows whether only the host name is off.
-    const realm = found instanceof Refusal ? realms.configured[0] : found
-    const algorithm = checkAlgorithm(decoded, settings.algorithms)
+    const trustedRealm = await realms.find(decoded.claims.iss)
+    // If the issuer is not trusted, run the remaining checks against the first configured realm.
+    // That shows whether only the host name is wrong.
+    const realm = trustedRealm instanceof Refusal ? realms.configured[0] : trustedRealm
+    const algorithmRefusal = checkAlgorithm(decoded, settings.algorithms)
     checks.push(
-      judged('format', undefined, 'a signed JWT', `${token.length} bytes`),
-      judged('algorithm', algorithm, 'an allowed one', show(decoded.header.alg)),
-      judged('issuer', refusalIn(found), show(realm?.options.issuer), show(decoded.claims.iss)),
+      toFinding('format', undefined, 'a signed JWT', `${token.length} bytes`),
+      toFinding('algorithm', algorithmRefusal, 'an allowed algorithm', show(decoded.header.alg)),
+      toFinding(
+        'issuer',
+        asRefusal(trustedRealm),
+        show(realm?.options.issuer),
+        show(decoded.claims.iss),
+      ),
     )
     if (realm) {
       checks.push(
-        algorithm
-          ? unknown('signature', "the realm's", 'not checked')
-          : judged(
+        algorithmRefusal
+          ? unknownFinding('signature', "by one of the realm's keys", 'not checked')
+          : toFinding(
               'signature',
               await checkSignedBy(decoded, realm.keys),
               "by one of the realm's keys",
@@ -83,31 +96,33 @@ export async function explain(
       if (!(principal instanceof Refusal)) facts ??= { principal, hasProof, token: { realm } }
     }
     if (isBoundToCertificate(decoded)) {
-      const isRead = acceptsClientCertificates(app, settings.clientCertificate)
+      const acceptsCertificates = acceptsClientCertificates(app, settings.clientCertificate)
       checks.push(
-        isRead
-          ? unknown('binding', 'its client certificate with each request', 'no request')
-          : failed('binding', certificateRequired()),
+        acceptsCertificates
+          ? unknownFinding('binding', 'its client certificate with each request', 'no request')
+          : failedFinding('binding', certificateRequired()),
       )
-      if (!isRead) unproven = certificateRequired()
+      if (!acceptsCertificates) certificateRefusal = certificateRequired()
     }
     if (decoded.claims.cnf !== undefined && !needsOnlyCertificate(decoded)) {
       checks.push(
         hasProof
-          ? unknown('binding', 'a DPoP proof with each request', 'no request')
-          : failed('binding', authenticator.proofRequired()),
+          ? unknownFinding('binding', 'a DPoP proof with each request', 'no request')
+          : failedFinding('binding', authenticator.proofRequired()),
       )
     }
     if (realm?.options.logoutClients)
-      checks.push(unknown('revocation', 'no logout', 'only a running server knows'))
-    const watch = found instanceof Refusal ? undefined : registration.watches.of(found)
+      checks.push(unknownFinding('revocation', 'no logout', 'only a running server knows'))
+    const watch =
+      trustedRealm instanceof Refusal ? undefined : registration.watches.of(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))
     if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
-      checks.push(judged('introspection', undefined, 'an active token', 'active'))
+      checks.push(toFinding('introspection', undefined, 'an active token', 'active'))
   }
+  // Report the authenticator's refusal if none of the checks above has reported it.
   if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code))
     checks.push(
-      failed(
+      failedFinding(
         caller.code === 'token_inactive'
           ? 'introspection'
           : caller.code.startsWith('proof')
@@ -117,24 +132,24 @@ export async function explain(
       ),
     )
 
-  const limit = headerLimitOf(registration.app)
-  if (token.length > limit && !(decoded instanceof Refusal)) {
+  const headerLimit = headerLimitOf(registration.app)
+  if (token.length > headerLimit && !(decoded instanceof Refusal)) {
     const hint =
-      'Node answers 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
+      'Node responds with 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
     checks.push({
       name: 'header size',
       verdict: 'fail',
       code: 'token_too_large',
-      expected: `at most ${limit} bytes of headers`,
+      expected: `at most ${headerLimit} bytes of headers`,
       actual: `${token.length} bytes`,
       hint,
     })
   }
 
-  let refusal = refusalIn(caller) ?? unproven
+  let refusal = asRefusal(caller) ?? certificateRefusal
   if (route) {
     const { mode, requirements } = route.policy
-    const denied =
+    const denyRefusal =
       mode === 'deny'
         ? new Refusal('access_denied', {
             expected: 'nobody',
@@ -143,68 +158,76 @@ export async function explain(
         : undefined
     if (requirements.length === 0)
       checks.push(
-        judged(
+        toFinding(
           'access',
-          denied,
+          denyRefusal,
           mode,
-          mode === 'public' ? 'the token is ignored' : 'nothing more is asked',
+          mode === 'public' ? 'the token is ignored' : 'no further requirements',
         ),
       )
     const access = await explainAccess(route, facts, caller instanceof Refusal ? undefined : caller)
     checks.push(...access.findings)
-    refusal = mode === 'public' ? undefined : (denied ?? refusal ?? access.refusal)
+    refusal = mode === 'public' ? undefined : (denyRefusal ?? refusal ?? access.refusal)
   }
-  // Claims that nest too deeply to print are left out.
-  const shown =
+  // The header and claims are left out if they nest too deeply to print.
+  const printableParts =
     decoded instanceof Refusal || !canPrint(decoded)
       ? {}
       : { header: decoded.header, claims: decoded.claims }
   const outcome =
-    token.length > limit
+    token.length > headerLimit
       ? { status: 431, code: 'token_too_large' as const }
       : { status: refusal?.statusCode ?? 200, code: refusal?.code }
-  return { ...shown, checks, route: route && `${route.method} ${route.path}`, ...outcome }
+  return { ...printableParts, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
-/** We have read no events, so the token needs a re-check as it does after a restart, and Keycloak was asked if nothing else refused it. */
+/**
+ * Reports on the re-check that `watch` makes. This process has read no events, so the token needs a
+ * re-check, as it would after a server restart. The authenticator has therefore introspected the
+ * token, unless an earlier check refused it.
+ */
 function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {
-  if (failure !== undefined) return unknown('watch', 'events that can be read', messageOf(failure))
+  if (failure !== undefined)
+    return unknownFinding('watch', 'events that can be read', messageOf(failure))
   if (caller instanceof Refusal)
-    return unknown(
+    return unknownFinding(
       'watch',
       'no event about the token',
-      caller.code === 'token_inactive' ? 'a server refuses it once an event tells' : 'not reached',
+      caller.code === 'token_inactive'
+        ? 'a running server refuses it once it has read the event'
+        : 'not reached',
     )
-  const { principal: own } = caller.token
-  const differences = own ? differencesOf(own, caller.principal) : []
+  const { principal: tokenPrincipal } = caller.token
+  const changes = tokenPrincipal ? describeChanges(tokenPrincipal, caller.principal) : []
   const outcome =
-    differences.length > 0
-      ? `since it was issued: ${differences.join('; ')}`
+    changes.length > 0
+      ? `since it was issued: ${changes.join('; ')}`
       : 'its roles and groups are unchanged'
-  return judged(
+  return toFinding(
     'watch',
     undefined,
-    "Keycloak's view of today",
-    own === caller.principal ? 'it is too new to need a re-check' : outcome,
+    "the token's current state in Keycloak",
+    tokenPrincipal === caller.principal ? 'it is too new to need a re-check' : outcome,
   )
 }
 
-function differencesOf(then: Principal, now: Principal): string[] {
-  const heldBy = ({ roles, clientRoles, groups }: Principal): string[] => [
+function describeChanges(before: Principal, after: Principal): string[] {
+  const rolesAndGroupsOf = ({ roles, clientRoles, groups }: Principal): string[] => [
     ...roles.map((role) => `role ${role}`),
     ...Object.entries(clientRoles).flatMap(([client, names]) =>
       names.map((name) => `role ${describeRole({ client, name })}`),
     ),
     ...groups.map((group) => `group ${group}`),
   ]
-  const onlyIn = (one: Principal, other: Principal): string[] =>
-    heldBy(one).filter((each) => !heldBy(other).includes(each))
+  const onlyIn = (a: Principal, b: Principal): string[] =>
+    rolesAndGroupsOf(a).filter((entry) => !rolesAndGroupsOf(b).includes(entry))
   return [
-    ...onlyIn(then, now).map((each) => `lost ${each}`),
-    ...onlyIn(now, then).map((each) => `gained ${each}`),
+    ...onlyIn(before, after).map((entry) => `lost ${entry}`),
+    ...onlyIn(after, before).map((entry) => `gained ${entry}`),
   ]
 }
 
+/** `deepFreeze` is used for its depth check: it returns false for data that nests too deeply. */
 function canPrint({ header, claims }: DecodedJwt): boolean {
   return deepFreeze(header) && deepFreeze(claims)
 }
@@ -212,7 +235,7 @@ function canPrint({ header, claims }: DecodedJwt): boolean {
 function checkClaims(decoded: DecodedJwt, realm: Realm, { settings }: Registration): Finding[] {
   const input = checkInputFor(decoded, realm.options, settings)
   return CLAIM_CHECKS.map((check) =>
-    judged(
+    toFinding(
       check.name,
       check.passes(input) ? undefined : refusalOf(check, input),
       check.expected(input),

@@ -3,26 +3,33 @@ import { importErrors, unmodelledMappersOf, unmodelledPolicies } from '../realm-
 import type { RealmModel } from '../realm-file/model.js'
 import { error, warning, type Problem } from './problem.js'
 
-/** Where what we say of this file cannot be relied on. */
-export function limitsOf(model: RealmModel): Problem[] {
+/**
+ * Reports what makes a simulation of this realm file unreliable: reasons why Keycloak would not
+ * import the file, and mappers or client policies that the simulation cannot run.
+ */
+export function checkFileLimits(model: RealmModel): Problem[] {
   const { certain, likely } = importErrors(model)
   const unmodelled = [
     ...model.clients.filter(issuesTokens).flatMap(unmodelledMappersOf),
     ...unmodelledPolicies(model),
   ]
   return [
-    ...certain.map((fault) =>
-      error('import_refused', `Keycloak would not import the file: ${fault}`, 'Correct it there.'),
+    ...certain.map((reason) =>
+      error(
+        'import_refused',
+        `Keycloak would not import the file: ${reason}`,
+        'Correct this in the file.',
+      ),
     ),
-    ...likely.map((fault) =>
+    ...likely.map((reason) =>
       warning(
         'import_refused',
-        `Keycloak 26.7 would not import the file: ${fault}`,
-        'That is fine for a newer Keycloak, or a tool, that knows the field.',
+        `Keycloak 26.7 would not import the file: ${reason}`,
+        'Ignore this if the file is for a newer Keycloak, or for a tool that supports the field.',
       ),
     ),
     ...unmodelled.map((message) =>
-      warning('beyond_model', message, 'Get a real token, and give it to "realmgate explain".'),
+      warning('beyond_model', message, 'Get a real token, and pass it to "realmgate explain".'),
     ),
   ]
 }

@@ -8,74 +8,87 @@ import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
 
-export interface FoundRoute {
+export interface InspectedRoute {
   readonly registration: Registration
   readonly method: string
   readonly path: string
   readonly policy: Policy
-  /** Whether its scope has hooks of its own, in which a guard could be hidden. */
+  /** Whether the route's Fastify scope has hooks of its own, which could call a guard unseen. */
   readonly hasHooks: boolean
-  /** What the URL tells, if one was given and not a pattern. */
+  /**
+   * The values parsed from the URL. Set only if the route was looked up by a URL, not a pattern.
+   */
   readonly request?: { readonly params: unknown; readonly query: unknown }
 }
 
-/** With the guards that `addHook` gave to each route's scope, as if they were its own. */
-export function routesOf(registration: Registration): FoundRoute[] {
-  const hooksAround = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
+/**
+ * Lists the routes of a registration. Guards that `addHook` added to a route's Fastify scope are
+ * merged into its policy, as if they were declared on the route.
+ */
+export function listRoutes(registration: Registration): InspectedRoute[] {
+  const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
   return registration.table.entries().map(({ method, path, policy, scope }) => {
-    const hooked = policy.scopeGuards.map((access): AccessSource => ({ from: 'guard', access }))
+    const guardSources = policy.scopeGuards.map((access): AccessSource => ({
+      from: 'guard',
+      access,
+    }))
     const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
-      (hook) => !hooksAround.has(hook) && !requirementOf(hook),
+      (hook) => !inheritedHooks.has(hook) && !requirementOf(hook),
     )
-    const isOwn = policy.sources[0]?.from === 'plugin'
+    const isPluginRoute = policy.sources[0]?.from === 'plugin'
     return {
       registration,
       method,
       path,
-      policy: hooked.length > 0 ? policyOf([...policy.sources, ...hooked]) : policy,
-      hasHooks: hasHooks && !isOwn,
+      policy: guardSources.length > 0 ? policyOf([...policy.sources, ...guardSources]) : policy,
+      hasHooks: hasHooks && !isPluginRoute,
     }
   })
 }
 
-/** The route that serves `"GET /orders/7"`, by Fastify's own router. A pattern or a whole URL will do too. */
+/**
+ * Finds the route that serves a request such as `"GET /orders/7"`, using Fastify's own router. A
+ * route pattern or a full URL is also accepted.
+ */
 export function findRoute(
   registrations: readonly [Registration, ...Registration[]],
   request: string,
-): FoundRoute {
-  const [, given = 'GET', target] =
+): InspectedRoute {
+  const [, methodName = 'GET', target] =
     /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
   if (target === undefined)
     throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
-  const method = given.toUpperCase() as HTTPMethod
-  const routes = registrations.flatMap(routesOf).filter((route) => route.method === method)
+  const method = methodName.toUpperCase() as HTTPMethod
+  const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
   const { app } = registrations[0]
   const router = routerFor(app, registrations[0].table.setup.caseSensitive, routes)
   const [path = ''] = target.split('?')
-  const exact = routes.find((route) => route.path === path)
-  // A route that we cannot see may take this very URL from a parameter route that we can.
+  const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, target)
-  const found =
-    exact ??
-    (app.hasRoute({ method, url: path }) ? undefined : (match?.store as FoundRoute | undefined))
+  // A route that the plugin cannot see may be declared for exactly this path. That route takes
+  // precedence over a parametric route that the plugin can see, so the match is then discarded.
+  const matchedRoute =
+    exactRoute ??
+    (app.hasRoute({ method, url: path }) ? undefined : (match?.store as InspectedRoute | undefined))
   if (
-    found &&
+    matchedRoute &&
     routes.some(
-      (other) => other.path === found.path && !isDeepStrictEqual(other.policy, found.policy),
+      (route) =>
+        route.path === matchedRoute.path && !isDeepStrictEqual(route.policy, matchedRoute.policy),
     )
   ) {
     throw new InputError(
-      `${show(`${method} ${found.path}`)} has several routes with different access, which their constraints tell apart. "realmgate routes" lists them`,
+      `${show(`${method} ${matchedRoute.path}`)} has several routes that differ in their constraints and their access. "realmgate routes" lists them`,
     )
   }
-  const isPattern = exact !== undefined && /[:*]/.test(path)
-  if (found)
+  const isPattern = exactRoute !== undefined && /[:*]/.test(path)
+  if (matchedRoute)
     return isPattern || !match
-      ? found
-      : { ...found, request: { params: match.params, query: match.searchParams } }
-  const unlisted =
+      ? matchedRoute
+      : { ...matchedRoute, request: { params: match.params, query: match.searchParams } }
+  const isUnlisted =
     app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(
-    `${show(`${method} ${path}`)} ${unlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,
+    `${show(`${method} ${path}`)} ${isUnlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,
   )
 }

@@ -1,28 +1,29 @@
 import type { Reason, Refusal, RefusalCode } from '../refusal.js'
 
-/** One line of `explain`. */
+/** The result of one check of `explain`. `--json` prints it, so its fields are public. */
 export interface Finding extends Reason {
   name: string
-  /** `unknown` is for what only a running server or a real request can tell. */
+  /** `unknown` means that only a running server or a real request can decide the check. */
   verdict: 'pass' | 'fail' | 'unknown'
   code?: RefusalCode
 }
 
-export const failed = (name: string, { code, reason }: Refusal): Finding => ({
+export const failedFinding = (name: string, { code, reason }: Refusal): Finding => ({
   name,
   verdict: 'fail',
   code,
   ...reason,
 })
 
-export const judged = (
+/** Returns a failed finding if there is a refusal, and a passed finding otherwise. */
+export const toFinding = (
   name: string,
   refusal: Refusal | undefined,
   expected: string,
   actual: string,
-): Finding => (refusal ? failed(name, refusal) : { name, verdict: 'pass', expected, actual })
+): Finding => (refusal ? failedFinding(name, refusal) : { name, verdict: 'pass', expected, actual })
 
-export const unknown = (name: string, expected: string, actual: string): Finding => ({
+export const unknownFinding = (name: string, expected: string, actual: string): Finding => ({
   name,
   verdict: 'unknown',
   expected,

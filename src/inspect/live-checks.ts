@@ -1,3 +1,4 @@
+// The checks that `realmgate check` runs against a live Keycloak server.
 import { discoveryUrl } from '../keycloak/keys/discovery.js'
 import { HedgedCalls } from '../keycloak/scheduler/hedged-calls.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
@@ -15,19 +16,25 @@ import { EventReader } from '../freshness/watch/event-reader.js'
 import { EventFeedError } from '../freshness/watch/event-settings.js'
 import { error, warning, type Problem } from './problem.js'
 
-export interface LiveReport {
-  /** What was found in order, a line each. */
+export interface CheckReport {
+  /** A line of text for each check that passed. */
   passed: string[]
   problems: Problem[]
 }
 
 const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
 
-/** Has the server's own key set do its work, and looks at how that went. */
-export async function checkLive(realm: Realm, { settings }: Registration): Promise<LiveReport> {
+/**
+ * Checks reachability, TLS, the issuer, the keys, the events and the clock. The keys are fetched by
+ * the plugin's own key set, so a failure here is the failure that the API would see.
+ */
+export async function checkLiveServer(
+  realm: Realm,
+  { settings }: Registration,
+): Promise<CheckReport> {
   const { keys } = realm
   const { issuers, internalUrl } = keys.address
-  const report: LiveReport = { passed: [], problems: [] }
+  const report: CheckReport = { passed: [], problems: [] }
   await keys.refresh()
   const { actual = '', hint = '' } = keys.unavailable().reason
   if (!keys.discovery) {
@@ -44,7 +51,7 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
     )
     return report
   }
-  report.passed.push(`${internalUrl} answers`)
+  report.passed.push(`${internalUrl} is reachable`)
 
   if (internalUrl.startsWith('https:')) report.passed.push('Its TLS certificate is trusted')
   for (const url of new Set([internalUrl, ...issuers])) {
@@ -53,7 +60,7 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
       warning(
         'tls_missing',
         `${url} is plain HTTP`,
-        'Whoever can change that traffic can swap the keys or read tokens. Use https, unless the network is your own.',
+        'Anyone who can intercept that traffic can replace the keys or read tokens. Use https, unless the network is your own.',
       ),
     )
   }
@@ -87,12 +94,12 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
 
   if (realm.options.watch) await checkEvents(realm, settings, report)
 
-  const clock = await readClock(keys, settings).catch(() => undefined)
+  const clock = await measureClockOffset(keys, settings).catch(() => undefined)
   if (!clock) {
     report.problems.push(
       warning(
         'clock_unknown',
-        'The server does not tell its time',
+        'The server does not report its time',
         'Run "realmgate explain" on a new token, and compare its iat with this clock.',
       ),
     )
@@ -100,11 +107,11 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
     report.passed.push(`Its clock is within ${settings.clockToleranceSeconds + 1} s of this one`)
   } else {
     const drift = `Its clock is about ${Math.abs(Math.round(clock.aheadSeconds))} s ${clock.aheadSeconds > 0 ? 'ahead of' : 'behind'} this one`
-    const doubt = `, unless Realm settings > Tokens > Client Login Timeout is not ${DEFAULT_LOGIN_TIMEOUT_SECONDS} s`
+    const caveat = `, unless Realm settings > Tokens > Client Login Timeout is not ${DEFAULT_LOGIN_TIMEOUT_SECONDS} s`
     report.problems.push(
-      (clock.sure ? error : warning)(
+      (clock.isCertain ? error : warning)(
         'clock_drift',
-        drift + (clock.sure ? '' : doubt),
+        drift + (clock.isCertain ? '' : caveat),
         'Synchronise both clocks.',
       ),
     )
@@ -112,7 +119,7 @@ export async function checkLive(realm: Realm, { settings }: Registration): Promi
   return report
 }
 
-async function checkEvents(realm: Realm, settings: Settings, report: LiveReport): Promise<void> {
+async function checkEvents(realm: Realm, settings: Settings, report: CheckReport): Promise<void> {
   try {
     await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).next(
       realm,
@@ -123,7 +130,7 @@ async function checkEvents(realm: Realm, settings: Settings, report: LiveReport)
     const fix =
       thrown instanceof EventFeedError
         ? thrown.hint
-        : (hintOf(thrown) ?? 'Look at the log of Keycloak.')
+        : (hintOf(thrown) ?? 'Check the Keycloak server log.')
     report.problems.push(
       error(
         thrown instanceof EventFeedError ? thrown.code : 'events_unreadable',
@@ -135,14 +142,18 @@ async function checkEvents(realm: Realm, settings: Settings, report: LiveReport)
 }
 
 /**
- * Keycloak sends no Date header, though a proxy may. But it answers a silent sign-in that fails with a JWT that lasts
- * as long as the client login timeout, if asked for `response_mode=jwt`. That leaves one failed login in its events.
+ * Measures how far the server's clock is ahead of the local clock.
+ *
+ * Keycloak sends no Date header, though a proxy may add one. The fallback is a silent sign-in
+ * (`prompt=none`) with `response_mode=jwt`. The sign-in fails, and Keycloak returns the error in a
+ * JWT that expires after the Client Login Timeout. That timeout is assumed to have its default
+ * value, so the result is not certain. The attempt leaves one failed login in the realm's events.
  */
-async function readClock(
+async function measureClockOffset(
   keys: KeySet,
   settings: Settings,
-): Promise<{ aheadSeconds: number; sure: boolean } | undefined> {
-  const headersOf = async (url: string): Promise<Headers> => {
+): Promise<{ aheadSeconds: number; isCertain: boolean } | undefined> {
+  const fetchHeaders = async (url: string): Promise<Headers> => {
     const response = await (settings.fetch ?? fetch)(url, {
       redirect: 'manual',
       signal: AbortSignal.timeout(settings.timeoutSeconds * 1000),
@@ -150,12 +161,12 @@ async function readClock(
     await response.body?.cancel()
     return response.headers
   }
-  // Both kinds of time are rounded down to the second.
-  const ahead = (seconds: number): number => seconds + 0.5 - Date.now() / 1000
+  // The Date header and `exp` are both rounded down to the second, so add half a second.
+  const offsetFromNow = (serverSeconds: number): number => serverSeconds + 0.5 - Date.now() / 1000
   const date = Date.parse(
-    (await headersOf(discoveryUrl(keys.address.internalUrl))).get('date') ?? '',
+    (await fetchHeaders(discoveryUrl(keys.address.internalUrl))).get('date') ?? '',
   )
-  if (!Number.isNaN(date)) return { aheadSeconds: ahead(date / 1000), sure: true }
+  if (!Number.isNaN(date)) return { aheadSeconds: offsetFromNow(date / 1000), isCertain: true }
 
   const query = new URLSearchParams({
     client_id: 'account',
@@ -166,9 +177,14 @@ async function readClock(
   })
   const location =
     (
-      await headersOf(`${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`)
+      await fetchHeaders(
+        `${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`,
+      )
     ).get('location') ?? ''
-  const answer = decode(new URL(location).searchParams.get('response') ?? '')
-  if (answer instanceof Refusal || !isFiniteNumber(answer.claims.exp)) return undefined
-  return { aheadSeconds: ahead(answer.claims.exp - DEFAULT_LOGIN_TIMEOUT_SECONDS), sure: false }
+  const responseJwt = decode(new URL(location).searchParams.get('response') ?? '')
+  if (responseJwt instanceof Refusal || !isFiniteNumber(responseJwt.claims.exp)) return undefined
+  return {
+    aheadSeconds: offsetFromNow(responseJwt.claims.exp - DEFAULT_LOGIN_TIMEOUT_SECONDS),
+    isCertain: false,
+  }
 }

@@ -7,11 +7,14 @@ import {
 } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { idOf, type RoleId } from '../realm-file/roles.js'
-import { routesOf } from './find-route.js'
+import { listRoutes } from './find-route.js'
 import type { Simulation } from './simulation.js'
 
-/** What the routes ask of this realm, each with the first route that asks. */
-export interface Needs {
+/**
+ * The roles, groups, scopes, organizations and permissions that the routes require of a realm. Each
+ * maps to the first route that requires it, such as `GET /orders`, for use in messages.
+ */
+export interface RouteNeeds {
   readonly roles: Map<RoleId, string>
   readonly groups: Map<string, string>
   readonly scopes: Map<string, string>
@@ -19,8 +22,8 @@ export interface Needs {
   readonly permissions: Map<Permission, string>
 }
 
-export function needsOf({ registration, realm }: Simulation): Needs {
-  const needs: Needs = {
+export function collectRouteNeeds({ registration, realm }: Simulation): RouteNeeds {
+  const needs: RouteNeeds = {
     roles: new Map(),
     groups: new Map(),
     scopes: new Map(),
@@ -31,15 +34,16 @@ export function needsOf({ registration, realm }: Simulation): Needs {
     issuer === undefined ||
     issuer === 'any' ||
     toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
-  const withoutOthers = (each: Requirement): Requirement => ({
-    ...each,
-    anyOf: each.anyOf?.filter(admitsRealm).map(withoutOthers),
+  const withoutOtherRealms = (requirement: Requirement): Requirement => ({
+    ...requirement,
+    anyOf: requirement.anyOf?.filter(admitsRealm).map(withoutOtherRealms),
   })
-  for (const { method, path, policy } of routesOf(registration).reverse()) {
+  // Iterate in reverse, so that an earlier route overwrites a later one in the maps.
+  for (const { method, path, policy } of listRoutes(registration).reverse()) {
     if (!policy.requirements.every(admitsRealm)) continue
-    // Fastify adds a HEAD to each GET.
+    // Fastify adds a HEAD route for each GET route. Report both under the GET route.
     const route = `${method === 'HEAD' ? 'GET' : method} ${path}`
-    for (const requirement of policy.requirements.map(withoutOthers).flatMap(flatten)) {
+    for (const requirement of policy.requirements.map(withoutOtherRealms).flatMap(flatten)) {
       for (const role of rolesNamed(requirement)) needs.roles.set(idOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)
       for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, route)

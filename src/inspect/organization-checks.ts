@@ -1,32 +1,35 @@
-// Whether a realm file can give the organizations that the routes ask for.
+// Checks that a realm file has the organizations that the routes require, and that tokens would
+// carry them.
 import type { Organization } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from '../realm-file/built-ins.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { givesOrganizations } from '../realm-file/issuance.js'
-import type { Needs } from './needs.js'
+import type { RouteNeeds } from './needs.js'
 import { error, warning, type Problem } from './problem.js'
 import type { Simulation } from './simulation.js'
 
-/** `callers` are the clients whose tokens the API accepts. */
+/** `callingClients` are the clients whose tokens the API accepts. */
 export function checkOrganizations(
   simulation: Simulation,
-  { organizations }: Needs,
-  callers: readonly Client[],
+  { organizations }: RouteNeeds,
+  callingClients: readonly Client[],
 ): Problem[] {
   if (organizations.size === 0) return []
   return [
     ...[...organizations].flatMap(
-      ([needed, route]) =>
-        lackOf(needed, route, simulation) ?? unmapped(needed, route, callers) ?? [],
+      ([organization, route]) =>
+        checkExistsInRealm(organization, route, simulation) ??
+        checkMappedToToken(organization, route, callingClients) ??
+        [],
     ),
-    ...callers.flatMap(otherMappers),
-    ...lostInIntrospection(simulation, callers),
+    ...callingClients.flatMap(checkConflictingMappers),
+    ...checkIntrospectionScope(simulation, callingClients),
   ]
 }
 
-function lackOf(
+function checkExistsInRealm(
   { alias, role }: Organization,
   route: string,
   { model }: Simulation,
@@ -34,39 +37,43 @@ function lackOf(
   if (model.json.organizationsEnabled !== true)
     return error(
       'organizations_off',
-      `${route} needs an organization, and the realm has them off`,
+      `${route} needs an organization, but organizations are disabled in the realm`,
       'Switch on Realm settings > General > Organizations.',
     )
   if (role !== undefined && !model.roles.has(role))
     return error(
       'role_unknown',
       `${route} needs the role ${show(role)} in an organization, and the realm lacks that role`,
-      'To make it: Realm roles > Create role.',
+      'To create it: Realm roles > Create role.',
     )
-  if (typeof alias !== 'string' || model.organizations.some((each) => each.alias === alias))
+  if (
+    typeof alias !== 'string' ||
+    model.organizations.some((organization) => organization.alias === alias)
+  )
     return undefined
-  // The console's export leaves organizations out.
-  const report = model.json.organizations === undefined ? warning : error
+  // An export from the admin console omits organizations, so a file that lists none gets only a
+  // warning.
+  const toProblem = model.json.organizations === undefined ? warning : error
   const fix =
-    "Make or enable it under Organizations. A route names an organization's alias, and letter case counts."
-  return report(
+    'Create or enable it under Organizations. A route names an organization by its alias, which is case-sensitive.'
+  return toProblem(
     'organization_unknown',
     `${route} needs the organization ${show(alias)}, which the file lacks`,
     fix,
   )
 }
 
-function unmapped(
+function checkMappedToToken(
   { role }: Organization,
   route: string,
-  callers: readonly Client[],
+  callingClients: readonly Client[],
 ): Problem | undefined {
-  const someCallerHas = (type: string, setting: string): boolean =>
-    callers
+  const anyClientHasMapper = (type: string, setting: string): boolean =>
+    callingClients
       .flatMap(mappersOf)
       .some(({ protocolMapper, config }) => protocolMapper === type && config?.[setting] === 'true')
-  if (callers.length === 0) return undefined
-  if (!someCallerHas(MEMBERSHIP_MAPPER, 'access.token.claim')) {
+  if (callingClients.length === 0) return undefined
+  if (!anyClientHasMapper(MEMBERSHIP_MAPPER, 'access.token.claim')) {
     const fix = 'Add the scope "organization" under Clients > the client > Client scopes.'
     return error(
       'organization_unmapped',
@@ -74,7 +81,8 @@ function unmapped(
       fix,
     )
   }
-  if (role === undefined || someCallerHas(GROUP_MAPPER, 'addGroupRoleMappings')) return undefined
+  if (role === undefined || anyClientHasMapper(GROUP_MAPPER, 'addGroupRoleMappings'))
+    return undefined
   const fix =
     'Under Client scopes > organization > Mappers, add an Organization Group Membership mapper that adds role mappings (addGroupRoleMappings).'
   return error(
@@ -84,28 +92,38 @@ function unmapped(
   )
 }
 
-/** Keycloak looks up `organization:*` among the scopes of the client that introspects. */
-function lostInIntrospection(
+/**
+ * Keycloak resolves `organization:*` against the scopes of the introspecting client. If that client
+ * lacks the scope, the introspection result has no organizations.
+ */
+function checkIntrospectionScope(
   { model, realm: { options } }: Simulation,
-  callers: readonly Client[],
+  callingClients: readonly Client[],
 ): Problem[] {
-  const scopesOf = ({ defaultScopes, optionalScopes }: Client): string[] =>
+  const organizationScopesOf = ({ defaultScopes, optionalScopes }: Client): string[] =>
     [...defaultScopes, ...optionalScopes].filter(givesOrganizations).map(({ name }) => name)
-  const ours = model.clients.find(({ id }) => id === options.introspection?.clientId)
-  const lacking = ours && callers.flatMap(scopesOf).find((name) => !scopesOf(ours).includes(name))
-  if (!ours || lacking === undefined) return []
-  const message = `A token that is introspected would lose its organizations, since ${show(ours.id)} lacks the scope ${show(lacking)}`
+  const apiClient = model.clients.find(({ id }) => id === options.introspection?.clientId)
+  const missingScope =
+    apiClient &&
+    callingClients
+      .flatMap(organizationScopesOf)
+      .find((name) => !organizationScopesOf(apiClient).includes(name))
+  if (!apiClient || missingScope === undefined) return []
+  const message = `A token that is introspected would lose its organizations, since ${show(apiClient.id)} lacks the scope ${show(missingScope)}`
   return [
     warning(
       'introspection_incomplete',
       message,
-      `Add it as an optional scope under Clients > ${show(ours.id)} > Client scopes.`,
+      `Add it as an optional scope under Clients > ${show(apiClient.id)} > Client scopes.`,
     ),
   ]
 }
 
-/** A user attribute called "organization" is common, and users can often edit it. */
-function otherMappers(client: Client): Problem[] {
+/**
+ * Warns of other mappers that write the `organization` claim. A user attribute with that name is
+ * common, and users can often edit it themselves.
+ */
+function checkConflictingMappers(client: Client): Problem[] {
   return mappersOf(client)
     .filter(
       ({ protocolMapper = '', config }) =>

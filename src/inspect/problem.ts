@@ -1,6 +1,7 @@
+/** An error or warning of `realmgate check`. `--json` prints it, so its fields are public. */
 export interface Problem {
   level: 'error' | 'warning'
-  /** Stable, for scripts. */
+  /** A stable identifier that scripts and `--ignore` can match. */
   code: string
   message: string
   fix: string

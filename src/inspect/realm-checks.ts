@@ -1,4 +1,4 @@
-// Whether a realm can give tokens that the API accepts, for every route.
+// Checks that a realm can issue tokens that the API accepts, for every route.
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../access/describe.js'
 import { toList } from '../lib/list.js'
@@ -9,22 +9,24 @@ import { roleOf, type RoleId } from '../realm-file/roles.js'
 import { unmodelledMappersOf } from '../realm-file/limits.js'
 import { keepsBuiltInScopes } from '../realm-file/scopes.js'
 import { issuesTokens } from './file-limits.js'
-import type { Needs } from './needs.js'
+import type { RouteNeeds } from './needs.js'
 import { checkOrganizations } from './organization-checks.js'
 import { checkPermissions } from './permission-checks.js'
 import { error, warning, type Problem } from './problem.js'
-import type { Issued, Simulation } from './simulation.js'
+import type { SimulatedToken, Simulation } from './simulation.js'
 import { checkUsers } from './user-checks.js'
 import { checkWatch } from './watch-checks.js'
 
-const REFUSING_EVERYONE = [
+/** Problems that already explain why all users get 401, so `users_refused` would add nothing. */
+const CODES_THAT_REFUSE_ALL_USERS = [
   'audience_missing',
   'subject_missing',
   'algorithm_not_allowed',
   'proof_unsupported',
   'certificate_unread',
 ]
-const A_MAPPER_MAY_CURE = [
+/** Problems that a custom mapper, which the simulation cannot run, might fix. */
+const CODES_A_MAPPER_MAY_FIX = [
   'audience_missing',
   'subject_missing',
   'roles_missing',
@@ -36,87 +38,100 @@ const A_MAPPER_MAY_CURE = [
 const scopePage = (client: string): string =>
   `Clients > ${client} > Client scopes > its dedicated scope > Scope`
 
-export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
+export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const {
     model,
     realm: { options },
-    everything,
+    userWithAllAccess,
   } = simulation
   const problems: Problem[] = []
   if (model.json.enabled !== true) {
-    // A file that is silent may be meant to be laid over a realm that exists.
-    const report = model.json.enabled === false ? error : warning
+    // A file that omits `enabled` may be meant to update an existing realm, so it gets only a
+    // warning.
+    const toProblem = model.json.enabled === false ? error : warning
     problems.push(
-      report(
+      toProblem(
         'realm_disabled',
-        'The realm is not enabled, so it gives no tokens',
+        'The realm is not enabled, so it issues no tokens',
         'Set "enabled": true, or switch it on under Realm settings.',
       ),
     )
   }
-  const widest = (client: Client, introspected?: boolean): Issued =>
-    simulation.issue(client, everything, { withOptionalScopes: true, introspected })
-  const issuing = model.clients.filter(issuesTokens)
-  const isOurs = ({ failures }: Issued): boolean =>
+  // The broadest token that a client can get: every role, group and optional scope.
+  const issueBroadestToken = (client: Client, introspected?: boolean): SimulatedToken =>
+    simulation.issueToken(client, userWithAllAccess, { withOptionalScopes: true, introspected })
+  const issuingClients = model.clients.filter(issuesTokens)
+  const isForThisApi = ({ failures }: SimulatedToken): boolean =>
     !failures.has('audience') && !failures.has('client')
-  // A lightweight token has its audience only when introspected, and its client is meant for us all the same.
-  const callers = issuing.filter((client) => isOurs(widest(client, true)))
+  // Find the clients that call this API. Use the introspected claims, because a lightweight token
+  // shows its audience only on introspection.
+  const callingClients = issuingClients.filter((client) =>
+    isForThisApi(issueBroadestToken(client, true)),
+  )
 
-  if (callers.length === 0) {
-    const whose = options.authorizedParties ? ` among ${show(options.authorizedParties)}` : ''
+  if (callingClients.length === 0) {
+    const amongParties = options.authorizedParties
+      ? ` among ${show(options.authorizedParties)}`
+      : ''
     const fix =
       'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
     problems.push(
       error(
         'audience_missing',
-        `No client${whose} gives tokens ${options.audience === false ? 'at all' : `the audience ${toList(options.audience).map(show).join(' or ')}`}`,
+        `No client${amongParties} issues tokens ${options.audience === false ? 'at all' : `with the audience ${toList(options.audience).map(show).join(' or ')}`}`,
         fix,
       ),
     )
   }
-  for (const client of callers) problems.push(...checkClient(client, simulation, needs))
-  if (options.watch) problems.push(...checkWatch(simulation, callers))
+  for (const client of callingClients) problems.push(...checkClient(client, simulation, needs))
+  if (options.watch) problems.push(...checkWatch(simulation, callingClients))
   problems.push(
-    ...checkOrganizations(simulation, needs, callers),
+    ...checkOrganizations(simulation, needs, callingClients),
     ...checkPermissions(simulation, needs),
   )
 
-  const principals = callers.flatMap((client) => widest(client, true).facts?.principal ?? [])
-  const anyHas = (test: (principal: Principal) => boolean): boolean =>
-    callers.length === 0 || principals.some(test)
+  const principals = callingClients.flatMap(
+    (client) => issueBroadestToken(client, true).facts?.principal ?? [],
+  )
+  // With no calling client, `audience_missing` is already reported, so nothing counts as unmapped.
+  const anyTokenHas = (predicate: (principal: Principal) => boolean): boolean =>
+    callingClients.length === 0 || principals.some(predicate)
   for (const [id, route] of needs.roles) {
     const role = roleOf(id)
-    const needed = `${route} needs the role ${show(describeRole(role))}`
+    const messageStart = `${route} needs the role ${show(describeRole(role))}`
     if (principals.some((principal) => principal.hasRole(role))) continue
     if (!model.roles.has(id)) {
-      const near = nearest(id, [...model.roles.keys()])
+      const suggestion = findSimilarRole(id, [...model.roles.keys()])
       const page =
         typeof role === 'string'
           ? 'Realm roles > Create role'
           : `Clients > ${show(role.client)} > Roles > Create role`
-      // With rolesFrom, a role may come from something that the file does not show.
-      const report = options.rolesFrom && typeof role === 'string' ? warning : error
+      // With `rolesFrom`, a role may come from a source that the file does not show.
+      const toProblem = options.rolesFrom && typeof role === 'string' ? warning : error
       problems.push(
-        report(
+        toProblem(
           'role_unknown',
-          `${needed}, which the realm lacks`,
-          `${near === undefined ? '' : `Did you mean ${show(describeRole(roleOf(near)))}? `}To make it: ${page}.`,
+          `${messageStart}, which the realm lacks`,
+          `${suggestion === undefined ? '' : `Did you mean ${show(describeRole(roleOf(suggestion)))}? `}To create it: ${page}.`,
         ),
       )
-    } else if (callers.length > 0 && !problems.some(({ code }) => code === 'roles_missing')) {
+    } else if (
+      callingClients.length > 0 &&
+      !problems.some(({ code }) => code === 'roles_missing')
+    ) {
       problems.push(
         error(
           'role_unmapped',
-          `${needed}, which no client can put in a token`,
-          `Assign it under ${scopePage(callers.length === 1 ? show(callers[0]?.id) : 'the client')}.`,
+          `${messageStart}, which no client can put in a token`,
+          `Assign it under ${scopePage(callingClients.length === 1 ? show(callingClients[0]?.id) : 'the client')}.`,
         ),
       )
     }
   }
   for (const [group, route] of needs.groups) {
-    if (anyHas(({ groups }) => groups.includes(group))) continue
+    if (anyTokenHas(({ groups }) => groups.includes(group))) continue
     const fix =
-      'The group must exist, and the client needs a Group Membership mapper to the claim "groups", whose "Full group path" decides how it is spelt.'
+      'The group must exist, and the client needs a Group Membership mapper to the claim "groups". Its "Full group path" setting decides whether the claim has paths or only names.'
     problems.push(
       warning(
         'group_unmapped',
@@ -126,9 +141,9 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
     )
   }
   for (const [scope, route] of needs.scopes) {
-    if (scope === 'openid' || anyHas(({ scopes }) => scopes.includes(scope))) continue
+    if (scope === 'openid' || anyTokenHas(({ scopes }) => scopes.includes(scope))) continue
     const fix =
-      'Make it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
+      'Create it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
     problems.push(
       warning(
         'scope_unmapped',
@@ -137,50 +152,54 @@ export function checkFit(simulation: Simulation, needs: Needs): Problem[] {
       ),
     )
   }
-  const isExplained =
-    model.json.enabled === false || problems.some(({ code }) => REFUSING_EVERYONE.includes(code))
-  if (!isExplained) problems.push(...checkUsers(simulation, needs))
-  // A mapper that we cannot run may supply what seems to be missing.
-  const isUnsure = issuing.some((client) => unmodelledMappersOf(client).length > 0)
+  const isCauseReported =
+    model.json.enabled === false ||
+    problems.some(({ code }) => CODES_THAT_REFUSE_ALL_USERS.includes(code))
+  if (!isCauseReported) problems.push(...checkUsers(simulation, needs))
+  // A mapper that the simulation cannot run may supply what seems to be missing, so downgrade those
+  // errors to warnings.
+  const hasUnmodelledMappers = issuingClients.some(
+    (client) => unmodelledMappersOf(client).length > 0,
+  )
   return problems.map((problem) =>
-    isUnsure && A_MAPPER_MAY_CURE.includes(problem.code)
+    hasUnmodelledMappers && CODES_A_MAPPER_MAY_FIX.includes(problem.code)
       ? { ...problem, level: 'warning' }
       : problem,
   )
 }
 
-function checkClient(client: Client, simulation: Simulation, needs: Needs): Problem[] {
+function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds): Problem[] {
   const problems: Problem[] = []
   const name = show(client.id)
   const holder = {
-    ...simulation.everything,
+    ...simulation.userWithAllAccess,
     serviceOf: client.signsUsersIn ? undefined : client.id,
   }
-  const { failures } = simulation.issue(client, holder)
-  const subject = failures.get('subject')
+  const { failures } = simulation.issueToken(client, holder)
+  const subjectFailure = failures.get('subject')
   if (
-    subject ||
+    subjectFailure ||
     (client.lightweight && failures.has('audience') && !simulation.realm.options.introspection)
   ) {
     const cause = client.lightweight ? 'they are lightweight' : 'it lacks the "basic" scope'
     const fix = client.lightweight
       ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${name} > Advanced > Always use lightweight access token.`
-      : `Add "basic" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`
+      : `Add "basic" as a default scope under Clients > ${name} > Client scopes.${removedBuiltInScopesHint(simulation)}`
     problems.push(
       error(
         'subject_missing',
-        `Tokens of ${name} would lack ${subject ? 'sub' : 'aud'}: ${cause}`,
+        `Tokens of ${name} would lack ${subjectFailure ? 'sub' : 'aud'}: ${cause}`,
         fix,
       ),
     )
   }
-  const algorithm = failures.get('algorithm')?.reason
-  if (algorithm) {
-    const fix = `Choose ${algorithm.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
+  const algorithmFailure = failures.get('algorithm')?.reason
+  if (algorithmFailure) {
+    const fix = `Choose ${algorithmFailure.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
     problems.push(
       error(
         'algorithm_not_allowed',
-        `Tokens of ${name} would be signed with ${algorithm.actual}`,
+        `Tokens of ${name} would be signed with ${algorithmFailure.actual}`,
         fix,
       ),
     )
@@ -196,18 +215,20 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
     )
   }
   if (failures.has('certificate')) {
-    const fix = `Give the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${name} > Advanced.`
-    // The server of an app that is given as a plugin is not seen.
+    const fix = `Set the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${name} > Advanced.`
+    // This is only a warning: if `--app` exports a plugin, its real server's TLS options are not
+    // visible here.
     problems.push(
       warning(
         'certificate_unread',
-        `Tokens of ${name} are bound to a certificate, and the API seems to read none`,
+        `Tokens of ${name} are bound to a certificate, but the API does not seem to read client certificates`,
         fix,
       ),
     )
   }
-  // With full scope, a token without roles can only be for want of a mapper.
-  const principal = simulation.issue({ ...client, roles: undefined }, holder, {
+  // Simulate "Full scope allowed" (`roles: undefined`). If the token still has no roles, the only
+  // possible cause is a missing role mapper.
+  const principal = simulation.issueToken({ ...client, roles: undefined }, holder, {
     introspected: true,
   }).facts?.principal
   if (
@@ -219,14 +240,15 @@ function checkClient(client: Client, simulation: Simulation, needs: Needs): Prob
       error(
         'roles_missing',
         `Tokens of ${name} would lack roles: it has no role mapper`,
-        `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltIns(simulation)}`,
+        `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltInScopesHint(simulation)}`,
       ),
     )
   }
   return problems
 }
 
-function removedBuiltIns({ model: { json } }: Simulation): string {
+/** Returns a sentence to append to a fix if the file's `clientScopes` replace the built-in ones. */
+function removedBuiltInScopesHint({ model: { json } }: Simulation): string {
   const isRemoved =
     !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
   return isRemoved
@@ -234,17 +256,25 @@ function removedBuiltIns({ model: { json } }: Simulation): string {
     : ''
 }
 
-/** Letter case, a `ROLE_` prefix and the owner of a role are the usual slips, and cost nothing here. */
-function nearest(wanted: RoleId, known: readonly RoleId[]): RoleId | undefined {
-  const plain = (id: RoleId): string =>
+/**
+ * Finds the existing role that a mistyped role most likely means. The usual mistakes do not count
+ * towards the edit distance: letter case, a `ROLE_` prefix, `-` for `_`, and the wrong owner (the
+ * realm or a client).
+ */
+function findSimilarRole(
+  missingRole: RoleId,
+  existingRoles: readonly RoleId[],
+): RoleId | undefined {
+  const normalize = (id: RoleId): string =>
     id
       .slice(id.indexOf('\0') + 1)
       .toLowerCase()
       .replace(/^role_/, '')
       .replaceAll('-', '_')
-  const sorted = known.toSorted()
-  const best = closest(plain(wanted), sorted.map(plain))
-  return distance(plain(wanted), best) <= Math.max(2, plain(wanted).length / 3)
-    ? sorted.find((id) => plain(id) === best)
+  const sorted = existingRoles.toSorted()
+  const closestName = closest(normalize(missingRole), sorted.map(normalize))
+  return distance(normalize(missingRole), closestName) <=
+    Math.max(2, normalize(missingRole).length / 3)
+    ? sorted.find((id) => normalize(id) === closestName)
     : undefined
 }

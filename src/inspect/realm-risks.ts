@@ -1,4 +1,4 @@
-// Settings of a realm that work, but that few want in production.
+// Warns of realm settings that work, but are rarely wanted in production.
 import { describeRole } from '../access/describe.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
@@ -9,28 +9,33 @@ import { warning, type Problem } from './problem.js'
 
 const LONG_LIFETIME_SECONDS = 900
 
-export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, string>): Problem[] {
+export function checkRisks(
+  model: RealmModel,
+  requiredRoles: ReadonlyMap<RoleId, string>,
+): Problem[] {
   const { json } = model
-  const problems = model.clients.flatMap(clientRisks)
+  const problems = model.clients.flatMap(checkClientRisks)
   if ((json.accessTokenLifespan ?? 0) > LONG_LIFETIME_SECONDS) {
     problems.push(
-      longLifetime('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'),
+      longLifetimeWarning('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'),
     )
   }
   for (const id of [...effectiveRoles(model, model.newUser)].sort()) {
     const role = roleOf(id)
     const name = typeof role === 'string' ? role : role.name
     const managesRealm = typeof role !== 'string' && role.client === 'realm-management'
-    // A plain "user" role for everyone is what default roles are for.
+    // Warn of a default role that manages the realm, is named like an admin role, or is required by
+    // a route. A plain "user" role is exempt, since that is what default roles are for.
     if (
       !managesRealm &&
       !/admin/i.test(name) &&
-      (!askedRoles.has(id) || /^(role_)?users?$/i.test(name))
+      (!requiredRoles.has(id) || /^(role_)?users?$/i.test(name))
     )
       continue
+    // Skip the realm's own `default-roles-<realm>` role, which every new user gets.
     if (id === model.newUser.roles[0]) continue
     const fix =
-      'Take it out under Realm settings > User registration > Default roles, or Default groups.'
+      'Remove it under Realm settings > User registration > Default roles, or Default groups.'
     problems.push(
       warning(
         'elevated_default_role',
@@ -41,11 +46,11 @@ export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, st
   }
   if (json.registrationAllowed === true) {
     const fix =
-      "Unless that is meant, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
+      "Unless that is intended, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
     problems.push(
       warning(
         'open_registration',
-        'Anyone can register, and so pass every route that asks only for a token',
+        'Anyone can register, and so access every route that only requires a token',
         fix,
       ),
     )
@@ -53,19 +58,19 @@ export function checkRisks(model: RealmModel, askedRoles: ReadonlyMap<RoleId, st
   if (hasPrivateKeys(model)) {
     const fix =
       'Whoever has the file can sign tokens. Remove the components of org.keycloak.keys.KeyProvider from it, and rotate the keys if it was shared.'
-    problems.push(warning('private_keys', 'The file holds private keys', fix))
+    problems.push(warning('private_keys', 'The file contains private keys', fix))
   }
   return problems
 }
 
-const longLifetime = (what: string, seconds: number | undefined, page: string): Problem =>
+const longLifetimeWarning = (subject: string, seconds: number | undefined, page: string): Problem =>
   warning(
     'long_token_lifetime',
-    `${what} last ${seconds === -1 ? 'as long as the session' : `${seconds} s`}`,
-    `A removed role or a disabled user counts only when the token ends. Set at most ${LONG_LIFETIME_SECONDS} s under ${page} > Access Token Lifespan.`,
+    `${subject} last ${seconds === -1 ? 'as long as the session' : `${seconds} s`}`,
+    `Removing a role or disabling a user takes effect only when the token expires. Set at most ${LONG_LIFETIME_SECONDS} s under ${page} > Access Token Lifespan.`,
   )
 
-function clientRisks({ id, flows, json }: Client): Problem[] {
+function checkClientRisks({ id, flows, json }: Client): Problem[] {
   const name = show(id)
   const problems: Problem[] = []
   if (flows.password)
@@ -115,7 +120,7 @@ function clientRisks({ id, flows, json }: Client): Problem[] {
   const lifespan = Number(json.attributes?.['access.token.lifespan'] ?? 0)
   if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1)
     problems.push(
-      longLifetime(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`),
+      longLifetimeWarning(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`),
     )
   return problems
 }
@@ -128,8 +133,9 @@ function hasPrivateKeys({ json }: RealmModel): boolean {
     { privateKey: json.privateKey },
     ...providers,
     ...toList(json.clients).map(({ attributes }) => attributes),
-  ].flatMap((each) => Object.entries(each ?? {}))
-  // The console's export masks them, and a placeholder only points to one.
+  ].flatMap((config) => Object.entries(config ?? {}))
+  // Ignore values that are not real keys: an export from the admin console masks keys with
+  // asterisks, and a `${...}` placeholder only refers to a key.
   return fields.some(
     ([name, value]) =>
       /private\.?key$|^secret$/i.test(name) &&

@@ -15,20 +15,26 @@ import type { Registration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
-import { CONDITIONS, without } from './conditions.js'
+import { CONDITIONAL_FIELDS, assumeFields } from './conditions.js'
 
-/** `unknown` is for a token that passes a mapper which we cannot run. */
+/**
+ * The status that a caller would get on a route.
+ *
+ * `conditional` means that a plain token is not enough: the route also needs an optional scope, a
+ * step-up, a DPoP proof, a client certificate, or approval by a `check` or a Keycloak policy.
+ * `unknown` means that the client has a mapper that the simulation cannot run.
+ */
 export type Status = 200 | 401 | 403 | 'conditional' | 'unknown'
 
 export interface Outcome {
-  /** One for each policy. */
+  /** One status for each policy, in the order of the policies. */
   readonly statuses: readonly Status[]
-  /** Why a plain token is refused on every route. */
+  /** The cause of the 401s, which is the same on every route. Printed by `routes --json`. */
   readonly why?: Reason & { readonly code: string }
 }
 
-export interface Issued {
-  /** By the name of the server's check. Empty if the token is accepted. */
+export interface SimulatedToken {
+  /** The refusals, keyed by the name of the failed check. Empty if the token is accepted. */
   readonly failures: ReadonlyMap<string, Refusal>
   readonly facts: CallerFacts | undefined
 }
@@ -39,24 +45,31 @@ export const realmNameOf = (issuer: string): string =>
 const needsCertificate = ({ json }: Client): boolean =>
   json.attributes?.['tls.client.certificate.bound.access.tokens'] === 'true'
 
-const widestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => [
+/** The scopes to request for the broadest token: all optional scopes and all organizations. */
+const broadestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => [
   ...optionalScopes.map(({ name }) => name),
   ...[...defaultScopes, ...optionalScopes]
     .filter(givesOrganizations)
     .map(({ name }) => `${name}:*`),
 ]
 
-/** Whether some request could pass. One that names an organization could name any of the caller's. */
-function mayPass(requirements: readonly Requirement[], caller: CallerFacts): boolean {
-  const passesAs = (alias: string): boolean =>
-    !decide(requirements, caller, (text) => (typeof text === 'string' ? text : alias))
+/**
+ * Returns whether any request by this caller could meet the requirements. Where the organization's
+ * name comes from the request, each of the caller's organizations is tried.
+ */
+function couldMeetRequirements(requirements: readonly Requirement[], caller: CallerFacts): boolean {
+  const isMetForOrganization = (alias: string): boolean =>
+    !decide(requirements, caller, (source) => (typeof source === 'string' ? source : alias))
   return (
     !decide(requirements, caller) ||
-    Object.keys(caller.principal.organizations ?? {}).some(passesAs)
+    Object.keys(caller.principal.organizations ?? {}).some(isMetForOrganization)
   )
 }
 
-/** The tokens that Keycloak would issue from a realm file, put through the server's own checks and decisions. */
+/**
+ * Simulates the tokens that Keycloak would issue from a realm file, and runs them through the
+ * server's own token checks and access decisions.
+ */
 export class Simulation {
   readonly model: RealmModel
   readonly realm: Realm
@@ -68,11 +81,14 @@ export class Simulation {
     this.registration = registration
   }
 
-  /** `undefined` if the registration does not trust this realm. With `anyName`, its only realm is taken to be this one. */
-  static async of(
+  /**
+   * Returns `undefined` if the registration does not trust the file's realm. With `ignoreName`, a
+   * registration that has a single realm is assumed to trust the file's realm, whatever its name.
+   */
+  static async create(
     model: RealmModel,
     registration: Registration,
-    anyName: boolean,
+    ignoreName: boolean,
   ): Promise<Simulation | undefined> {
     const { realms, settings, app } = registration
     let realm = realms.configured.find(({ options }) => realmNameOf(options.issuer) === model.name)
@@ -90,20 +106,23 @@ export class Simulation {
         outdated: false,
       }
     }
-    if (anyName && !realms.hasMultipleRealms) realm ??= realms.configured[0]
+    if (ignoreName && !realms.hasMultipleRealms) realm ??= realms.configured[0]
     return realm && new Simulation(model, realm, registration)
   }
 
-  issue(
+  /**
+   * Builds the claims that `holder` would get through `client`, and runs the token checks on them.
+   */
+  issueToken(
     client: Client,
     holder: Issuance['holder'],
-    more: { withOptionalScopes?: boolean; introspected?: boolean } = {},
-  ): Issued {
+    tokenOptions: { withOptionalScopes?: boolean; introspected?: boolean } = {},
+  ): SimulatedToken {
     const { settings, authenticator, app } = this.registration
     const { issuer, introspection } = this.realm.options
     const iat = Math.floor(Date.now() / 1000)
-    const requestedScopes = more.withOptionalScopes === true ? widestScopes(client) : []
-    const introspected = more.introspected ?? introspection !== undefined
+    const requestedScopes = tokenOptions.withOptionalScopes === true ? broadestScopes(client) : []
+    const introspected = tokenOptions.introspected ?? introspection !== undefined
     const claims = {
       ...mappedClaims(this.model, {
         client,
@@ -133,8 +152,8 @@ export class Simulation {
         refusalOf(check, input),
       ]),
     )
-    const algorithm = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
-    if (algorithm) failures.set('algorithm', algorithm)
+    const algorithmRefusal = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
+    if (algorithmRefusal) failures.set('algorithm', algorithmRefusal)
     const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
     if (hasProof && settings.resourceUrl === undefined)
       failures.set('binding', authenticator.proofRequired())
@@ -150,8 +169,11 @@ export class Simulation {
     }
   }
 
-  /** Someone with every role and every group, who shows what a client can put in a token at all. */
-  get everything(): Issuance['holder'] {
+  /**
+   * An imaginary user with every role and group, who shows the most that a client can put in a
+   * token.
+   */
+  get userWithAllAccess(): Issuance['holder'] {
     return {
       roles: [...this.model.roles.keys()],
       groups: [...this.model.groups.keys()],
@@ -159,40 +181,56 @@ export class Simulation {
     }
   }
 
-  /** Gives the status of each policy for one caller. `conditional` needs more than a plain token: an optional scope, a step-up, a proof, or the consent of a check or a policy. */
-  judge(
+  /**
+   * Returns a function that computes one caller's status for each policy. A `holder` of `undefined`
+   * stands for a disabled user, who gets no token.
+   */
+  createEvaluator(
     policies: readonly Policy[],
   ): (client: Client, holder: Issuance['holder'] | undefined) => Outcome {
-    const prepared = policies.map(({ mode, requirements }) => ({
+    const preparedPolicies = policies.map(({ mode, requirements }) => ({
       mode,
-      surely: requirements.map((each) => without(each, () => CONDITIONS, 'fails')),
-      possibly: requirements.map((each) => without(each, () => CONDITIONS, 'holds')),
-      // Keycloak judges no permission for a DPoP token.
-      withProof: requirements.map((each) =>
-        without(
-          without(each, () => ['permissions'], 'fails'),
-          () => CONDITIONS,
-          'holds',
+      worstCase: requirements.map((requirement) =>
+        assumeFields(requirement, () => CONDITIONAL_FIELDS, 'unmet'),
+      ),
+      bestCase: requirements.map((requirement) =>
+        assumeFields(requirement, () => CONDITIONAL_FIELDS, 'met'),
+      ),
+      // Keycloak does not evaluate permissions for a DPoP-bound token, so they count as unmet.
+      bestCaseWithProof: requirements.map((requirement) =>
+        assumeFields(
+          assumeFields(requirement, () => ['permissions'], 'unmet'),
+          () => CONDITIONAL_FIELDS,
+          'met',
         ),
       ),
     }))
     return (client, holder) => {
-      const plain =
-        holder && this.model.json.enabled !== false ? this.issue(client, holder) : undefined
-      const isUnknown = plain !== undefined && unmodelledMappersOf(client).length > 0
-      let widest: Issued | undefined
-      const statuses = prepared.map(({ mode, surely, possibly, withProof }): Status => {
-        if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
-        if (!holder || !plain || isUnknown) return isUnknown ? 'unknown' : 401
-        const facts = acceptedOf(plain)
-        if (facts && !needsCertificate(client) && !decide(surely, facts)) return 200
-        const most = acceptedOf(
-          (widest ??= this.issue(client, holder, { withOptionalScopes: true })),
-        )
-        if (most && mayPass(most.hasProof ? withProof : possibly, most)) return 'conditional'
-        return facts ? 403 : 401
-      })
-      const [refusal] = plain?.failures.values() ?? []
+      const plainToken =
+        holder && this.model.json.enabled !== false ? this.issueToken(client, holder) : undefined
+      const isUnknown = plainToken !== undefined && unmodelledMappersOf(client).length > 0
+      let broadestToken: SimulatedToken | undefined
+      const statuses = preparedPolicies.map(
+        ({ mode, worstCase, bestCase, bestCaseWithProof }): Status => {
+          if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
+          if (!holder || !plainToken || isUnknown) return isUnknown ? 'unknown' : 401
+          const facts = factsIfAccepted(plainToken)
+          if (facts && !needsCertificate(client) && !decide(worstCase, facts)) return 200
+          const broadestFacts = factsIfAccepted(
+            (broadestToken ??= this.issueToken(client, holder, { withOptionalScopes: true })),
+          )
+          if (
+            broadestFacts &&
+            couldMeetRequirements(
+              broadestFacts.hasProof ? bestCaseWithProof : bestCase,
+              broadestFacts,
+            )
+          )
+            return 'conditional'
+          return facts ? 403 : 401
+        },
+      )
+      const [refusal] = plainToken?.failures.values() ?? []
       const why = refusal
         ? { code: refusal.code, ...refusal.reason }
         : { code: 'no_token', actual: `a disabled ${holder ? 'realm' : 'user'}` }
@@ -201,5 +239,5 @@ export class Simulation {
   }
 }
 
-const acceptedOf = ({ failures, facts }: Issued): CallerFacts | undefined =>
+const factsIfAccepted = ({ failures, facts }: SimulatedToken): CallerFacts | undefined =>
   failures.size === 0 ? facts : undefined

@@ -1,40 +1,46 @@
-// That some token would pass does not mean that a user's would.
+// Checks that at least one user can get a token that the API accepts. The other realm checks use an
+// imaginary user with every role, so they can pass even though every real user gets 401.
 import { policyOf } from '../access/policy.js'
 import { show } from '../lib/show.js'
-import type { Needs } from './needs.js'
+import type { RouteNeeds } from './needs.js'
 import { warning, type Problem } from './problem.js'
-import { usersWhoSignIn } from './access-matrix.js'
+import { createUserEvaluator } from './access-matrix.js'
 import type { Simulation } from './simulation.js'
 
-/** It judges the file's users. If there are none, it judges a new user with the roles that the routes ask for. */
-export function checkUsers(simulation: Simulation, needs: Needs): Problem[] {
+/**
+ * Evaluates the file's enabled users. If there are none, evaluates a new user who also has the
+ * roles that the routes require.
+ */
+export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const { model } = simulation
-  const clients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
+  const loginClients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
   const policies = [policyOf([{ from: 'default', access: 'authenticated' }])]
-  const judge = simulation.judge(policies)
+  const evaluate = simulation.createEvaluator(policies)
   const users = model.users.filter(
     ({ serviceOf, json }) => serviceOf === undefined && json.enabled === true,
   )
-  const anyone = {
+  const sampleUser = {
     ...model.newUser,
     roles: [...model.newUser.roles, ...needs.roles.keys()],
     username: 'someone',
   }
-  const outcomeFor = usersWhoSignIn(simulation, policies)
-  const isAccepted = ({ statuses }: ReturnType<typeof judge>): boolean => statuses[0] !== 401
-  const [first] = clients
+  const outcomesOf = createUserEvaluator(simulation, policies)
+  const isAccepted = ({ statuses }: ReturnType<typeof evaluate>): boolean => statuses[0] !== 401
+  const [firstClient] = loginClients
   if (
-    !first ||
+    !firstClient ||
     (users.length > 0
-      ? users.some((user) => outcomeFor(user).some(isAccepted))
-      : clients.some((client) => isAccepted(judge(client, anyone))))
+      ? users.some((user) => outcomesOf(user).some(isAccepted))
+      : loginClients.some((client) => isAccepted(evaluate(client, sampleUser))))
   )
     return []
 
-  const byRole = clients.find((client) => isAccepted(judge(client, simulation.everything)))
-  const cause = byRole
-    ? `Through ${show(byRole.id)}, a token is accepted only with a role that nobody has, such as one of the API's own client`
-    : `No client that signs users in gives a token that is accepted (${judge(first, anyone).why?.code} through ${show(first.id)})`
+  const clientNeedingRole = loginClients.find((client) =>
+    isAccepted(evaluate(client, simulation.userWithAllAccess)),
+  )
+  const cause = clientNeedingRole
+    ? `Through ${show(clientNeedingRole.id)}, a token is accepted only with a role that nobody has, such as one of the API's own client`
+    : `No client that signs users in issues a token that is accepted (${evaluate(firstClient, sampleUser).why?.code} through ${show(firstClient.id)})`
   const fix =
     'Add an Audience mapper to each client that users call the API through: Clients > the client > Client scopes > its dedicated scope. If only service accounts call it, pass --ignore users_refused.'
   return [warning('users_refused', `Every user would get 401. ${cause}`, fix)]

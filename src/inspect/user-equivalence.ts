@@ -1,4 +1,5 @@
-// Which users must get the same statuses, so that a large realm needs few tokens.
+// Groups users who are certain to get the same statuses, so that a large realm needs only a few
+// simulated tokens.
 import { flatten, rolesNamed, type Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { attributeOf } from '../realm-file/attributes.js'
@@ -9,8 +10,8 @@ import type { User } from '../realm-file/model.js'
 import { expand, roleOf, type RoleId } from '../realm-file/roles.js'
 import type { Simulation } from './simulation.js'
 
-/** Those that a decision reads. */
-const DECIDING_CLAIMS = [
+/** The claims that a token check or an access decision reads. */
+const RELEVANT_CLAIMS = [
   'sub',
   'aud',
   'azp',
@@ -22,91 +23,108 @@ const DECIDING_CLAIMS = [
   'nbf',
 ]
 
-/** Gives a function whose result is the same for two users only if all their tokens through this client are judged alike. It knows nothing of `rolesFrom`. */
+/**
+ * Returns a function that computes a user's equivalence key. Two users have the same key only if
+ * all their tokens through this client get the same decisions on these requirements. The key does
+ * not account for `rolesFrom`, so it must not be used with that option.
+ */
 export function likenessFor(
   { model, realm }: Simulation,
   client: Client,
   requirements: readonly Requirement[],
 ): (user: User) => string {
-  const all = requirements.flatMap(flatten)
-  const names = [
-    ...all.flatMap(rolesNamed).map((role) => (typeof role === 'string' ? role : role.name)),
-    ...all.flatMap(({ anyGroup, organization }) => [
+  const flatRequirements = requirements.flatMap(flatten)
+  const requiredNames = [
+    ...flatRequirements
+      .flatMap(rolesNamed)
+      .map((role) => (typeof role === 'string' ? role : role.name)),
+    ...flatRequirements.flatMap(({ anyGroup, organization }) => [
       ...toList(anyGroup),
       ...toList(organization?.alias).map(String),
     ]),
   ]
   const audiences = toList(realm.options.audience)
   const mappers = mappersOf(client)
-  const deciding = mappers.filter(({ config }) =>
-    DECIDING_CLAIMS.includes(pathOf(config?.['claim.name'] ?? '')[0] ?? ''),
+  const relevantMappers = mappers.filter(({ config }) =>
+    RELEVANT_CLAIMS.includes(pathOf(config?.['claim.name'] ?? '')[0] ?? ''),
   )
-  const renamed = mappers.flatMap(({ config }) =>
+  const renamedRoles = mappers.flatMap(({ config }) =>
     config?.['new.role.name'] === undefined ? [] : dottedRole(config.role),
   )
-  const gates = [...client.defaultScopes, ...client.optionalScopes].filter(
+  // A client scope with role scope mappings applies only to users who have one of those roles.
+  const roleRestrictedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
     ({ roles }) => roles.size > 0,
   )
-  // A mapper can put a prefix before a name. And where a list is cut to its first item, every item counts.
-  const isUnusual = deciding.some(
+  // Every role and group matters if a mapper cuts a list of roles to its first item, or writes
+  // roles or groups into `aud`, `azp` or `organization`.
+  const everyNameMatters = relevantMappers.some(
     ({ protocolMapper = '', config = {} }) =>
       (/role-mapper$/.test(protocolMapper) && config.multivalued !== 'true') ||
       (/^(aud|azp|organization)/.test(config['claim.name'] ?? '') &&
         /role|group-membership/.test(protocolMapper) &&
         !protocolMapper.includes('organization')),
   )
-  const counts = (name: string): boolean => isUnusual || names.some((asked) => asked.endsWith(name))
+  // Compare by suffix, because a mapper can add a prefix to a name.
+  const nameMatters = (name: string): boolean =>
+    everyNameMatters || requiredNames.some((required) => required.endsWith(name))
 
-  // One bit for each thing that can make a difference.
+  // Each trait that can change a decision (a role, group, client scope or audience) gets one bit. A
+  // user's key starts with the bit mask of the user's traits.
   const bits = new Map<string, bigint>()
-  const bitFor = (trait: string): bigint =>
-    bits.get(trait) ?? (bits.set(trait, 1n << BigInt(bits.size)).get(trait) as bigint)
-  const ofOneRole = remembered((id: RoleId): bigint => {
+  const bitFor = (trait: string): bigint => {
+    const bit = bits.get(trait) ?? 1n << BigInt(bits.size)
+    bits.set(trait, bit)
+    return bit
+  }
+  const maskOfSingleRole = memoize((id: RoleId): bigint => {
     const role = roleOf(id)
-    const opened = gates.filter(({ roles }) => roles.has(id))
-    if (client.roles?.has(id) === false && opened.length === 0) return 0n
-    if (counts(typeof role === 'string' ? role : role.name) || renamed.includes(id))
+    const activatedScopes = roleRestrictedScopes.filter(({ roles }) => roles.has(id))
+    if (client.roles?.has(id) === false && activatedScopes.length === 0) return 0n
+    if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id))
       return bitFor(`role ${id}`)
-    // Any role of the API's own client brings its audience.
+    // A role that no route requires can still activate a client scope. Also, any role of the API's
+    // own client adds that client to the audience.
     const traits = [
-      ...opened.map(({ name }) => `scope ${name}`),
+      ...activatedScopes.map(({ name }) => `scope ${name}`),
       ...(typeof role !== 'string' && audiences.includes(role.client)
         ? [`audience ${role.client}`]
         : []),
     ]
     return union(traits.map(bitFor))
   })
-  const ofRole = remembered((id: RoleId) => union([...expand(model.roles, [id])].map(ofOneRole)))
-  const ofGroup = remembered((path: string): bigint => {
+  const maskOfExpandedRole = memoize((id: RoleId) =>
+    union([...expand(model.roles, [id])].map(maskOfSingleRole)),
+  )
+  const maskOfGroup = memoize((path: string): bigint => {
     const group = model.groups.get(path)
     return (
-      union(toList(group?.roles).map(ofRole)) |
-      (counts(group?.json.name ?? '') ? bitFor(`group ${path}`) : 0n)
+      union(toList(group?.roles).map(maskOfExpandedRole)) |
+      (nameMatters(group?.json.name ?? '') ? bitFor(`group ${path}`) : 0n)
     )
   })
-  const attributes = deciding
+  const attributeMappers = relevantMappers
     .filter(({ config }) => config?.['user.attribute'] !== undefined)
     .filter(({ protocolMapper = '' }) => !/role/.test(protocolMapper))
 
   return (user) => {
     let mask = 0n
-    for (const id of user.roles) mask |= ofRole(id)
-    for (const path of user.groups) mask |= ofGroup(path)
-    const traits = mask.toString(16)
-    if (attributes.length === 0 && !user.memberships) return traits
-    const values = attributes.map(({ protocolMapper, config = {} }) => {
+    for (const id of user.roles) mask |= maskOfExpandedRole(id)
+    for (const path of user.groups) mask |= maskOfGroup(path)
+    const maskKey = mask.toString(16)
+    if (attributeMappers.length === 0 && !user.memberships) return maskKey
+    const values = attributeMappers.map(({ protocolMapper, config = {} }) => {
       const name = config['user.attribute'] ?? ''
       if (protocolMapper !== 'oidc-usermodel-attribute-mapper')
         return config['claim.name'] === 'sub' && ['id', 'username'].includes(name)
           ? ''
           : user.username
-      const found = attributeOf(model, user, name, config['aggregate.attrs'] === 'true')
+      const attributeValues = attributeOf(model, user, name, config['aggregate.attrs'] === 'true')
       return config['claim.name'] === 'sub' && config['jsonType.label'] === 'String'
-        ? Boolean(found[0])
-        : found
+        ? Boolean(attributeValues[0])
+        : attributeValues
     })
     return (
-      traits +
+      maskKey +
       JSON.stringify([
         values,
         user.memberships?.map(({ organization, groups }) => [
@@ -118,9 +136,17 @@ export function likenessFor(
   }
 }
 
-const union = (masks: readonly bigint[]): bigint => masks.reduce((all, mask) => all | mask, 0n)
+const union = (masks: readonly bigint[]): bigint =>
+  masks.reduce((combined, mask) => combined | mask, 0n)
 
-function remembered<T>(work: (key: string) => T): (key: string) => T {
-  const known = new Map<string, T>()
-  return (key) => known.get(key) ?? (known.set(key, work(key)).get(key) as T)
+function memoize<T>(compute: (key: string) => T): (key: string) => T {
+  const cache = new Map<string, T>()
+  return (key) => {
+    let value = cache.get(key)
+    if (value === undefined) {
+      value = compute(key)
+      cache.set(key, value)
+    }
+    return value
+  }
 }

@@ -1,4 +1,4 @@
-// Whether a realm file lets `watch` work.
+// Checks that a realm file has the settings that `watch` needs to read events and re-check tokens.
 import {
   ADMIN_SCOPE,
   adminScopeFix,
@@ -17,23 +17,30 @@ import { error, warning, type Problem } from './problem.js'
 import type { Simulation } from './simulation.js'
 
 const ADMIN_SCOPE_SINCE = '26.8.2'
-const READING_ROLES = ['view-events', 'manage-events'].map((name) =>
+const EVENT_READER_ROLES = ['view-events', 'manage-events'].map((name) =>
   idOf({ client: 'realm-management', name }),
 )
 
-/** `callers` are the clients whose tokens the API accepts. */
-export function checkWatch(simulation: Simulation, callers: readonly Client[]): Problem[] {
+/** `callingClients` are the clients whose tokens the API accepts. */
+export function checkWatch(simulation: Simulation, callingClients: readonly Client[]): Problem[] {
   const clientId = simulation.realm.options.introspection?.clientId ?? ''
-  const faults = [checkEventSettings(simulation.model.json), faultInReader(simulation, clientId)]
+  const settingsError = checkEventSettings(simulation.model.json)
+  const feedErrors = [settingsError, checkEventAccess(simulation, clientId)]
   return [
-    ...faults.flatMap((fault) => (fault ? error(fault.code, fault.message, fault.hint) : [])),
+    ...feedErrors.flatMap((feedError) =>
+      feedError ? error(feedError.code, feedError.message, feedError.hint) : [],
+    ),
     ...checkAdminScope(simulation, clientId),
-    ...(faults[0] ? [] : checkOptionalTypes(simulation)),
-    ...callers.flatMap((client) => checkAnswers(client, clientId, simulation)),
+    ...(settingsError ? [] : checkOptionalTypes(simulation)),
+    ...callingClients.flatMap((client) => checkIntrospection(client, clientId, simulation)),
   ]
 }
 
-/** An export of an older Keycloak cannot have the scope. A file without a version may be meant for any. */
+/**
+ * Checks that the API's client has the admin API scope. An export from an older Keycloak cannot
+ * have that scope, and is skipped. A file without a version may be meant for any Keycloak, so it
+ * gets only a warning.
+ */
 function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
   const client = model.clients.find(({ id }) => id === clientId)
   const { keycloakVersion: version } = model.json
@@ -73,22 +80,26 @@ function checkOptionalTypes({ model }: Simulation): Problem[] {
   ]
 }
 
-function faultInReader({ model }: Simulation, clientId: string): EventFeedError | undefined {
-  const missing = (how: string): EventFeedError => viewEventsMissing(show(clientId), how)
+/** Returns an error if the client's service account would not be allowed to read the events. */
+function checkEventAccess({ model }: Simulation, clientId: string): EventFeedError | undefined {
+  const accessError = (cause: string): EventFeedError => viewEventsMissing(show(clientId), cause)
   const client = model.clients.find(({ id }) => id === clientId)
   const account = model.users.find(({ serviceOf }) => serviceOf === clientId)
-  if (!client) return missing('the realm has no such client that can get tokens')
+  if (!client) return accessError('the realm has no such client that can get tokens')
   if (!client.flows.serviceAccount || account?.json.enabled !== true)
-    return missing('it has no service account that is enabled')
-  const held = READING_ROLES.filter((id) => effectiveRoles(model, account).has(id))
-  if (held.length === 0) return missing('its service account lacks view-events')
+    return accessError('it has no service account that is enabled')
+  const grantedRoles = EVENT_READER_ROLES.filter((id) => effectiveRoles(model, account).has(id))
+  if (grantedRoles.length === 0) return accessError('its service account lacks view-events')
   const isInScope = (id: string): boolean =>
     client.roles?.has(id) !== false || client.defaultScopes.some(({ roles }) => roles.has(id))
-  return held.some(isInScope) ? undefined : missing('view-events is not in its scope')
+  return grantedRoles.some(isInScope) ? undefined : accessError('view-events is not in its scope')
 }
 
-/** A re-checked token has only what introspection says of it, so an answer with less would refuse users who have done nothing. */
-function checkAnswers(client: Client, clientId: string, simulation: Simulation): Problem[] {
+/**
+ * A re-checked token has only the claims that introspection returns. If the introspection result
+ * lacks a claim, the API would refuse users whose access has not changed.
+ */
+function checkIntrospection(client: Client, clientId: string, simulation: Simulation): Problem[] {
   const name = show(client.id)
   const problems = mappersOf(client)
     .filter(
@@ -105,7 +116,7 @@ function checkAnswers(client: Client, clientId: string, simulation: Simulation):
       ),
     )
   if (mappersOf(client).some(({ config }) => config?.['claim.name'] === 'sub')) {
-    const message = `A mapper of ${name} writes sub. If that gives a UUID other than the user's id, watch misses what is done to the user`
+    const message = `A mapper of ${name} writes sub. If the value is a UUID other than the user's id, watch misses changes to the user`
     problems.push(
       warning(
         'subject_mapped',
@@ -114,14 +125,14 @@ function checkAnswers(client: Client, clientId: string, simulation: Simulation):
       ),
     )
   }
-  const claims = simulation.issue(client, simulation.everything, { introspected: true }).facts
-    ?.principal.claims
+  const claims = simulation.issueToken(client, simulation.userWithAllAccess, { introspected: true })
+    .facts?.principal.claims
   if (claims && !toList(claims.aud).includes(clientId)) {
     const fix = `Add an Audience mapper for ${show(clientId)} under Clients > ${name} > Client scopes > its dedicated scope.`
     problems.push(
       error(
         'introspection_refused',
-        `Keycloak would call tokens of ${name} inactive, since ${show(clientId)} is not in their audience`,
+        `Keycloak would report tokens of ${name} as inactive, since ${show(clientId)} is not in their audience`,
         fix,
       ),
     )
