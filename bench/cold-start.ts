@@ -1,43 +1,59 @@
+// Compares the CPU time from the start of a process to its first authenticated response. Each
+// sample is one run of cold-start-app.js.
 import { execFile } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
-import { onServerCore } from './load.js'
-import { quantile, withQuartiles } from './throughput.js'
-import type { Issuer } from './tokens.js'
+import { formatMedianWithQuartiles, median } from './helpers.js'
+import type { Issuer } from './issuer.js'
+import { onServerCore } from './load-generator.js'
+import { printRow, printTableHeader } from './table.js'
 
-const ROUNDS = 25
-const [BARE, PEER] = ['no auth', '@fastify/jwt with get-jwks']
-const NAMES = [BARE, PEER, 'Realmgate', 'the released Realmgate']
+const ROUND_COUNT = 25
+const NO_AUTH = 'no auth'
+const PEER_LIBRARY = '@fastify/jwt with get-jwks'
+const CONTENDER_NAMES = [NO_AUTH, PEER_LIBRARY, 'Realmgate', 'the released Realmgate']
 
-export async function coldStart(issuer: Issuer): Promise<void> {
-  const script = fileURLToPath(new URL('cold-start.js', import.meta.url))
-  const cpuMs = new Map<string, number[]>(NAMES.map((name) => [name, []]))
-  for (let round = 0; round < ROUNDS; round++) {
-    for (const [name, found] of cpuMs) {
+export async function benchColdStart(issuer: Issuer): Promise<void> {
+  const script = fileURLToPath(new URL('cold-start-app.js', import.meta.url))
+  const cpuMsByName = new Map<string, number[]>(CONTENDER_NAMES.map((name) => [name, []]))
+  for (let round = 0; round < ROUND_COUNT; round++) {
+    for (const [name, samples] of cpuMsByName) {
       const [command = '', ...args] = onServerCore([
         process.execPath,
         script,
         name,
         issuer.url,
-        issuer.token(),
+        issuer.issueToken(),
       ])
-      // Extra certificates are read at the start, which would add the same to each.
+      // Node reads NODE_EXTRA_CA_CERTS at start-up, which would add a constant to every sample.
       const env = { ...process.env, NODE_OPTIONS: '', NODE_EXTRA_CA_CERTS: undefined }
-      found.push(Number((await promisify(execFile)(command, args, { env })).stdout))
+      const { stdout } = await promisify(execFile)(command, args, { env })
+      samples.push(Number(stdout))
     }
   }
-  const added = (name: string): number[] =>
-    (cpuMs.get(name) ?? []).map((ms, round) => ms - (cpuMs.get(BARE)?.[round] ?? NaN))
-  console.log(
-    `\n### A cold start\n\n| | CPU ms | added | of what ${PEER} adds |\n| --- | --- | --- | --- |`,
-  )
-  for (const [name, found] of cpuMs) {
-    const ratio =
-      name === BARE
-        ? ''
-        : withQuartiles(added(name).map((ms, round) => ms / (added(PEER)[round] ?? NaN)))
-    console.log(
-      `| ${name} | ${Math.round(quantile(found, 0.5))} | ${Math.round(quantile(added(name), 0.5))} | ${name === PEER ? 1 : ratio} |`,
+
+  /** Returns, for each round, how much more CPU time a contender used than the app without auth. */
+  const overheadMsOf = (name: string): number[] =>
+    (cpuMsByName.get(name) ?? []).map(
+      (ms, round) => ms - (cpuMsByName.get(NO_AUTH)?.[round] ?? NaN),
     )
+
+  function formatRatioToPeer(name: string): string {
+    if (name === NO_AUTH) return ''
+    if (name === PEER_LIBRARY) return '1'
+    const peerOverheadMs = overheadMsOf(PEER_LIBRARY)
+    return formatMedianWithQuartiles(
+      overheadMsOf(name).map((ms, round) => ms / (peerOverheadMs[round] ?? NaN)),
+    )
+  }
+
+  printTableHeader('A cold start', ['', 'CPU ms', 'added', `of what ${PEER_LIBRARY} adds`])
+  for (const [name, samples] of cpuMsByName) {
+    printRow([
+      name,
+      Math.round(median(samples)),
+      Math.round(median(overheadMsOf(name))),
+      formatRatioToPeer(name),
+    ])
   }
 }

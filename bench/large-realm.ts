@@ -1,15 +1,19 @@
+// Measures the CPU time of `realmgate routes --realm` on generated realm files with many users.
 import { spawnSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { scratchFolder } from '../scripts/servers/process.js'
+import { formatCount, generate } from './helpers.js'
+import { printRow, printTableHeader } from './table.js'
 
-const many = <T>(count: number, make: (index: number) => T): T[] =>
-  Array.from({ length: count }, (_, index) => make(index))
-
-function realmWith(userCount: number): object {
+function generateRealm(userCount: number): object {
+  // A seeded Lehmer generator, so that every run measures the same realm.
   let seed = 1
-  const below = (count: number): number => (seed = (seed * 48_271) % 2_147_483_647) % count
+  const randomInt = (limit: number): number => {
+    seed = (seed * 48_271) % 2_147_483_647
+    return seed % limit
+  }
   const groupsMapper = {
     name: 'groups',
     protocol: 'openid-connect',
@@ -19,54 +23,55 @@ function realmWith(userCount: number): object {
   return {
     realm: 'demo',
     enabled: true,
-    groups: many(200, (at) => ({
-      name: `group-${at}`,
-      realmRoles: [100, 100, 20].map((count) => `role-${below(count)}`),
-      clientRoles: { api: [`own-${below(50)}`] },
+    groups: generate(200, (index) => ({
+      name: `group-${index}`,
+      realmRoles: [100, 100, 20].map((limit) => `role-${randomInt(limit)}`),
+      clientRoles: { api: [`own-${randomInt(50)}`] },
     })),
     clients: [
       { clientId: 'api', bearerOnly: true },
-      ...many(20, (at) => ({ clientId: `app-${at}`, protocolMappers: [groupsMapper] })),
+      ...generate(20, (index) => ({ clientId: `app-${index}`, protocolMappers: [groupsMapper] })),
     ],
-    users: many(userCount, (at) => ({
-      username: `user-${at}`,
+    users: generate(userCount, (index) => ({
+      username: `user-${index}`,
       enabled: true,
-      groups: many(3, () => `/group-${below(200)}`),
+      groups: generate(3, () => `/group-${randomInt(200)}`),
     })),
   }
 }
 
-export async function largeRealm(): Promise<void> {
+export async function benchLargeRealm(): Promise<void> {
   const folder = scratchFolder()
-  const [file, app] = [join(folder, 'realm.json'), join(folder, 'app.mjs')]
-  console.log(
-    '\n### realmgate routes --realm\n\n| Users | Roles that the routes ask for | Seconds |\n| --- | --- | --- |',
-  )
+  const realmFile = join(folder, 'realm.json')
+  const appFile = join(folder, 'app.mjs')
+  printTableHeader('realmgate routes --realm', [
+    'Users',
+    'Roles that the routes ask for',
+    'Seconds',
+  ])
   for (const [userCount, roleCount] of [
     [10_000, 3],
     [100_000, 3],
     [10_000, 17],
   ] as const) {
-    writeFileSync(file, JSON.stringify(realmWith(userCount)))
+    writeFileSync(realmFile, JSON.stringify(generateRealm(userCount)))
+    // The CLI loads this app into its own process, so the exit handler prints the CPU seconds of
+    // the whole command.
     writeFileSync(
-      app,
+      appFile,
       `import realmgate from '${pathToFileURL('dist/index.js').href}'
       process.on('exit', () => console.error((process.cpuUsage().user + process.cpuUsage().system) / 1e6))
       export default async function (app) {
         await app.register(realmgate, { issuer: 'http://localhost/realms/demo', audience: 'api' })
-        for (let at = 0; at < ${roleCount}; at++) app.get('/' + at, { config: { access: { role: 'role-' + at } } }, () => '')
+        for (let index = 0; index < ${roleCount}; index++) app.get('/' + index, { config: { access: { role: 'role-' + index } } }, () => '')
       }`,
     )
     const { status, stderr } = spawnSync(
       process.execPath,
-      ['dist/cli/main.js', 'routes', '--realm', file, '--app', app],
-      {
-        stdio: ['ignore', 'ignore', 'pipe'],
-      },
+      ['dist/cli/main.js', 'routes', '--realm', realmFile, '--app', appFile],
+      { stdio: ['ignore', 'ignore', 'pipe'] },
     )
     if (status !== 0) throw new Error(stderr.toString())
-    console.log(
-      `| ${userCount.toLocaleString('en')} | ${roleCount} | ${Number(stderr).toFixed(1)} |`,
-    )
+    printRow([formatCount(userCount), roleCount, Number(stderr).toFixed(1)])
   }
 }

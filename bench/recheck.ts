@@ -1,103 +1,121 @@
-// What `watch` costs when much changes at once, against a real Keycloak on this machine.
+// Measures what `watch` costs when a change in a real Keycloak affects many tokens together. The
+// plugin marks each affected token for a re-check, and introspects the token at its next use.
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import pLimit from 'p-limit'
 import realmgate, { isRefusal } from '../src/index.js'
-import { createRealRealm } from './real-realm.js'
-import { quantile } from './throughput.js'
+import { formatCount, quantile } from './helpers.js'
+import { createKeycloakRealm } from './keycloak-realm.js'
+import { printRow, printTableHeader } from './table.js'
 
-const [USERS, TOKENS_EACH] = [1000, 5]
-/** How often each token is used. */
-const PAUSE_MS = 250
+const USER_COUNT = 1000
+const TOKENS_PER_USER = 5
+/** The pause between two uses of the same token. */
+const USE_INTERVAL_MS = 250
 
-interface Watched {
-  text: string
-  /** When Keycloak confirmed the change that concerns it. */
+interface TokenTimeline {
+  token: string
+  /** When Keycloak confirmed the change that affects this token. */
   changedAtMs?: number
-  /** When the last request came that was admitted as before, and when the first new answer was given. */
-  staleAtMs?: number
-  answeredAtMs?: number
+  /** When the last verification started that still had the outcome from before the change. */
+  lastStaleAtMs?: number
+  /** When a verification first returned the new outcome. */
+  firstFreshAtMs?: number
 }
 
-export async function recheck(): Promise<void> {
-  const {
-    options,
-    userIds,
-    tokens: texts,
-    admin,
-    close,
-  } = await createRealRealm(USERS, TOKENS_EACH)
-  const calls = { introspections: 0, others: 0, inFlight: 0, mostInFlight: 0 }
+/** Formats the median and the maximum time from the change to `milestone`, in seconds. */
+function formatDelays(
+  timelines: TokenTimeline[],
+  milestone: 'lastStaleAtMs' | 'firstFreshAtMs',
+): string {
+  const delays = timelines.map(
+    (timeline) => Math.max((timeline[milestone] ?? 0) - (timeline.changedAtMs ?? NaN), 0) / 1000,
+  )
+  return [0.5, 1].map((fraction) => quantile(delays, fraction).toFixed(1)).join(', ')
+}
+
+export async function benchRechecks(): Promise<void> {
+  const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
+  const calls = { introspections: 0, others: 0, inFlight: 0, maxInFlight: 0 }
   const app = Fastify()
   await app.register(realmgate, {
-    ...options,
-    async fetch(target, init) {
-      calls[target.endsWith('/introspect') ? 'introspections' : 'others']++
-      calls.mostInFlight = Math.max(calls.mostInFlight, ++calls.inFlight)
-      return fetch(target, init).finally(() => calls.inFlight--)
+    ...realm.pluginOptions,
+    async fetch(url, init) {
+      calls[url.endsWith('/introspect') ? 'introspections' : 'others']++
+      calls.inFlight++
+      calls.maxInFlight = Math.max(calls.maxInFlight, calls.inFlight)
+      return fetch(url, init).finally(() => calls.inFlight--)
     },
   })
   await app.get('/', () => '').ready()
 
-  /** Keeps using the tokens while `act` changes things, until each gets another outcome than before. */
-  async function measure(
+  /** Returns the token's outcome: its roles if it is admitted, or else the refusal's code. */
+  const verifyToken = ({ token }: TokenTimeline): Promise<string> =>
+    app.realmgate.verify(token).then(
+      ({ roles }) => roles.toSorted().join(),
+      (error) => (isRefusal(error) ? error.code : Promise.reject(error)),
+    )
+
+  /**
+   * Verifies each token repeatedly while `changeRealm` runs, until the token's outcome changes.
+   * Then prints one table row.
+   */
+  async function measureChange(
     label: string,
-    tokens: Watched[],
-    act: () => Promise<unknown>,
+    timelines: TokenTimeline[],
+    changeRealm: () => Promise<unknown>,
   ): Promise<void> {
-    const outcomeOf = ({ text }: Watched): Promise<string> =>
-      app.realmgate.verify(text).then(
-        ({ roles }) => roles.toSorted().join(),
-        (error) => (isRefusal(error) ? error.code : Promise.reject(error)),
-      )
-    const before = await Promise.all(tokens.map(outcomeOf))
-    Object.assign(calls, { introspections: 0, others: 0, mostInFlight: 0 })
-    let unavailable = 0
-    async function use(token: Watched, at: number): Promise<void> {
-      for (
-        await sleep((PAUSE_MS * at) / tokens.length);
-        token.answeredAtMs === undefined;
-        await sleep(PAUSE_MS)
-      ) {
-        const cameAtMs = performance.now()
-        const outcome = await outcomeOf(token)
-        if (outcome === before[at]) token.staleAtMs = cameAtMs
-        else if (outcome === 'issuer_unavailable') unavailable++
-        else token.answeredAtMs = performance.now()
+    const initialOutcomes = await Promise.all(timelines.map(verifyToken))
+    Object.assign(calls, { introspections: 0, others: 0, maxInFlight: 0 })
+    let unavailableCount = 0
+    async function verifyUntilChanged(timeline: TokenTimeline, index: number): Promise<void> {
+      // Spread the tokens evenly over the interval.
+      await sleep((USE_INTERVAL_MS * index) / timelines.length)
+      while (timeline.firstFreshAtMs === undefined) {
+        const startedAtMs = performance.now()
+        const outcome = await verifyToken(timeline)
+        if (outcome === initialOutcomes[index]) timeline.lastStaleAtMs = startedAtMs
+        else if (outcome === 'issuer_unavailable') unavailableCount++
+        else timeline.firstFreshAtMs = performance.now()
+        await sleep(USE_INTERVAL_MS)
       }
     }
-    await Promise.all([...tokens.map(use), act()])
-    const seconds = (moment: 'staleAtMs' | 'answeredAtMs'): string => {
-      const delays = tokens.map(
-        (token) => Math.max((token[moment] ?? 0) - (token.changedAtMs ?? NaN), 0) / 1000,
-      )
-      return [0.5, 1].map((share) => quantile(delays, share).toFixed(1)).join(', ')
-    }
-    const counts = [calls.introspections, calls.others, calls.mostInFlight, unavailable].map(
-      (count) => count.toLocaleString('en'),
-    )
-    console.log(
-      `| ${[label, seconds('staleAtMs'), seconds('answeredAtMs'), ...counts].join(' | ')} |`,
-    )
+    await Promise.all([...timelines.map(verifyUntilChanged), changeRealm()])
+    printRow([
+      label,
+      formatDelays(timelines, 'lastStaleAtMs'),
+      formatDelays(timelines, 'firstFreshAtMs'),
+      ...[calls.introspections, calls.others, calls.maxInFlight, unavailableCount].map(formatCount),
+    ])
   }
 
-  console.log(`\n### Many re-checks at once: seconds after the change (median, most)\n`)
-  console.log(
-    `| | last stale admission | new answer | introspections | other calls | most in flight | 503s |\n|${' --- |'.repeat(7)}`,
-  )
-  const all: Watched[] = texts.map((text) => ({ text }))
-  await measure('a role is deleted under 5,000 tokens', all, async () => {
-    await admin('DELETE', '/roles/USER')
-    for (const token of all) token.changedAtMs = performance.now()
+  printTableHeader('Many re-checks at once: seconds after the change (median, most)', [
+    '',
+    'last stale admission',
+    'new answer',
+    'introspections',
+    'other calls',
+    'most in flight',
+    '503s',
+  ])
+  const allTokens: TokenTimeline[] = realm.tokens.map((token) => ({ token }))
+  await measureChange('a role is deleted under 5,000 tokens', allTokens, async () => {
+    await realm.callAdminApi('DELETE', '/roles/USER')
+    for (const timeline of allTokens) timeline.changedAtMs = performance.now()
   })
-  const oneEach = userIds.map((id, at): Watched & { id: string } => ({ id, text: texts[at] ?? '' }))
-  await measure('1,000 users are disabled, four at a time', oneEach, () =>
-    pLimit(4).map(oneEach, async (token) => {
-      await admin('PUT', `/users/${token.id}`, { enabled: false })
-      token.changedAtMs = performance.now()
+  const oneTokenPerUser = realm.userIds.map(
+    (userId, index): TokenTimeline & { userId: string } => ({
+      userId,
+      token: realm.tokens[index] ?? '',
+    }),
+  )
+  await measureChange('1,000 users are disabled, four at a time', oneTokenPerUser, () =>
+    pLimit(4).map(oneTokenPerUser, async (timeline) => {
+      await realm.callAdminApi('PUT', `/users/${timeline.userId}`, { enabled: false })
+      timeline.changedAtMs = performance.now()
     }),
   )
 
   await app.close()
-  await close()
+  await realm.close()
 }

@@ -1,12 +1,19 @@
-// One contender, in a process of its own: node server.js <name> <issuer> <public key>
-// Any other name is the folder of another build of the package.
-// Plain JavaScript on the built package, so that no loader is in what is measured.
+// Runs one benchmark contender in its own process. load-generator.ts starts and controls it.
+//
+// Usage: node server.js <name> <issuer> <public key>
+// <name> is a key of CONTENDERS, or else the folder of another build of the package.
+//
+// This file is plain JavaScript and imports the built package, so that no TypeScript loader affects
+// the measurement.
 import { createPublicKey, verify } from 'node:crypto'
 import Fastify from 'fastify'
 import { keepNextTickFast } from '../dist/lib/next-tick.js'
 
-// Every contender gets the package's guard against a V8 slow path, which would otherwise decide a run by chance.
+// A full garbage collection can make `process.nextTick` permanently slower. Every contender gets
+// the package's workaround, because the timing of a collection would otherwise decide the result.
 keepNextTickFast()
+
+const BEARER_PREFIX_LENGTH = 'Bearer '.length
 
 const [name, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
@@ -16,95 +23,113 @@ const jwksUrl = `${issuer}/protocol/openid-connect/certs`
 
 const serverOptions = { keepAliveTimeout: 600_000, http: { maxHeaderSize: 64 * 1024 } }
 let app = Fastify(serverOptions)
-const tokenOf = (request) => request.headers.authorization.slice(7)
+const tokenOf = (request) => request.headers.authorization.slice(BEARER_PREFIX_LENGTH)
 const refusal = Object.assign(new Error('refused'), { statusCode: 401 })
-const needAdmin = (claims) => {
+const assertAdmin = (claims) => {
   if (!claims.realm_access.roles.includes('ADMIN')) throw refusal
 }
 
-function verifier() {
+function createSignatureVerifier() {
   const key = createPublicKey(publicKey)
   return (token) => {
-    const dot = token.lastIndexOf('.')
+    const lastDot = token.lastIndexOf('.')
     return verify(
       'sha256',
-      Buffer.from(token.slice(0, dot)),
+      Buffer.from(token.slice(0, lastDot)),
       key,
-      Buffer.from(token.slice(dot + 1), 'base64url'),
+      Buffer.from(token.slice(lastDot + 1), 'base64url'),
     )
   }
 }
 
-async function realmgate({ routes = 10, rules = 0, from = '..', access, ...options } = {}) {
-  const { default: plugin, requireAccess, requireRole } = await import(`${from}/dist/index.js`)
-  // The first rule reaches the measured route, and asks for what its guard asks for.
-  const paths = Array.from({ length: rules }, (_, index) =>
+async function registerRealmgate({
+  routeCount = 10,
+  ruleCount = 0,
+  packageFolder = '..',
+  access,
+  ...options
+} = {}) {
+  const {
+    default: plugin,
+    requireAccess,
+    requireRole,
+  } = await import(`${packageFolder}/dist/index.js`)
+  // The first rule matches the measured route, and requires the same role as the route's guard.
+  const rulePaths = Array.from({ length: ruleCount }, (_, index) =>
     index === 0 ? '/admin/**' : `/area-${index}/**`,
   )
   await app.register(plugin, {
     issuer,
     audience,
-    rules: paths.map((path) => ({ path, access: { role: 'ADMIN' } })),
+    rules: rulePaths.map((path) => ({ path, access: { role: 'ADMIN' } })),
     ...options,
   })
-  return { routes, preHandler: access ? requireAccess(access) : requireRole('ADMIN') }
+  return { routeCount, preHandler: access ? requireAccess(access) : requireRole('ADMIN') }
 }
 
-/** A client shares Node's stream code with the server, which is slower ever after. Most apps have one. */
-async function fetchSome() {
+/**
+ * Makes about 1,000 outgoing calls. `fetch` shares Node's stream code with the HTTP server, so a
+ * server that has used `fetch` stays slower from then on. Most real apps make outgoing calls.
+ */
+async function makeOutgoingCalls() {
   const call = async () => (await fetch(`${issuer}/other`, { method: 'POST', body: 'some' })).json()
   for (let round = 0; round < 64; round++) await Promise.all(Array.from({ length: 16 }, call))
 }
 
-async function service(from, variables) {
-  const [{ runService }, { readSettings }] = [
-    await import(`${from}/dist/service/server.js`),
-    await import(`${from}/dist/service/settings.js`),
-  ]
+/** Replaces `app` with the standalone service, which has its own routes and starts listening. */
+async function startService(packageFolder, extraEnv) {
+  const { runService } = await import(`${packageFolder}/dist/service/server.js`)
+  const { readSettings } = await import(`${packageFolder}/dist/service/settings.js`)
   app = await runService({
     settings: readSettings({
       KEYCLOAK_ISSUER: issuer,
       KEYCLOAK_AUDIENCE: audience,
       PORT: '0',
-      ...variables,
+      ...extraEnv,
     }),
   })
   app.server.keepAliveTimeout = serverOptions.keepAliveTimeout
   return {}
 }
 
-/** Each gives the options of the measured route. */
+/**
+ * Each function sets up a contender and returns the options of the measured route, optionally with
+ * a `routeCount`. The "bare" contenders do only the unavoidable work, as a lower bound on its cost.
+ */
 const CONTENDERS = {
   'no auth': () => ({}),
 
   'bare crypto.verify'() {
-    const isSigned = verifier()
+    const hasValidSignature = createSignatureVerifier()
     return {
-      preHandler: (request, _reply, done) => done(isSigned(tokenOf(request)) ? undefined : refusal),
+      preHandler: (request, _reply, done) =>
+        done(hasValidSignature(tokenOf(request)) ? undefined : refusal),
     }
   },
 
   'bare signature and role'() {
-    const isSigned = verifier()
+    const hasValidSignature = createSignatureVerifier()
     return {
       preHandler(request, _reply, done) {
         const token = tokenOf(request)
-        if (!isSigned(token)) return done(refusal)
-        needAdmin(JSON.parse(Buffer.from(token.split('.')[1], 'base64url')))
+        if (!hasValidSignature(token)) return done(refusal)
+        assertAdmin(JSON.parse(Buffer.from(token.split('.')[1], 'base64url')))
         done()
       },
     }
   },
 
-  // No authentication: the service's own headers as constants, and its line for each request, buffered.
+  // The lower bound for the service, without authentication. It sets the service's security headers
+  // from a constant, and writes the same log line for each request to a buffered destination.
   async 'bare headers and log'() {
-    const [{ default: pino }, { securityHeaders }] = [
-      await import('pino'),
-      await import('../dist/service/security-headers.js'),
-    ]
+    const { default: pino } = await import('pino')
+    const { securityHeaders } = await import('../dist/service/security-headers.js')
     const headers = securityHeaders(issuer)
     const log = pino(pino.destination({ sync: true, minLength: 8192 }))
-    app.addHook('onRequest', (_request, reply, done) => (reply.headers(headers), done()))
+    app.addHook('onRequest', (_request, reply, done) => {
+      reply.headers(headers)
+      done()
+    })
     app.addHook('onResponse', ({ id, method, url, ip }, { statusCode, elapsedTime }, done) => {
       log.info(
         {
@@ -120,19 +145,21 @@ const CONTENDERS = {
     return {}
   },
 
-  'the service': () => service('..'),
-  'the service with DPoP': () => service('..', { PUBLIC_URL: resourceUrl }),
-  'the released service': () => service(process.env.BENCH_RELEASED),
+  'the service': () => startService('..'),
+  'the service with DPoP': () => startService('..', { PUBLIC_URL: resourceUrl }),
+  'the released service': () => startService(process.env.BENCH_RELEASED),
 
+  // The lower bound for a cached token: a Map keyed by the end of the token, and a comparison of
+  // the whole token.
   'bare look-up'() {
-    const isSigned = verifier()
-    const known = new Map()
+    const hasValidSignature = createSignatureVerifier()
+    const verifiedTokens = new Map()
     return {
       preHandler(request, _reply, done) {
         const token = tokenOf(request)
-        if (known.get(token.slice(-16)) === token) return done()
-        if (!isSigned(token)) return done(refusal)
-        known.set(token.slice(-16), token)
+        if (verifiedTokens.get(token.slice(-16)) === token) return done()
+        if (!hasValidSignature(token)) return done(refusal)
+        verifiedTokens.set(token.slice(-16), token)
         done()
       },
     }
@@ -141,18 +168,19 @@ const CONTENDERS = {
   // The lower bound for DPoP: one signature check with a key that is imported once, and a set of
   // the proofs that have been used.
   'bare DPoP'() {
-    const keys = new Map()
+    const keysByHeader = new Map()
     const usedProofs = new Set()
-    const parse = (part) => JSON.parse(Buffer.from(part, 'base64url'))
+    const decodeJson = (part) => JSON.parse(Buffer.from(part, 'base64url'))
     return {
       preHandler(request, _reply, done) {
         const [header, payload, signature] = request.headers.dpop.split('.')
-        if (!keys.has(header))
-          keys.set(header, createPublicKey({ key: parse(header).jwk, format: 'jwk' }))
-        const key = { key: keys.get(header), dsaEncoding: 'ieee-p1363' }
-        const input = Buffer.from(`${header}.${payload}`)
-        if (!verify('sha256', input, key, Buffer.from(signature, 'base64url'))) return done(refusal)
-        const { jti } = parse(payload)
+        if (!keysByHeader.has(header))
+          keysByHeader.set(header, createPublicKey({ key: decodeJson(header).jwk, format: 'jwk' }))
+        const key = { key: keysByHeader.get(header), dsaEncoding: 'ieee-p1363' }
+        const signingInput = Buffer.from(`${header}.${payload}`)
+        if (!verify('sha256', signingInput, key, Buffer.from(signature, 'base64url')))
+          return done(refusal)
+        const { jti } = decodeJson(payload)
         if (usedProofs.has(jti)) return done(refusal)
         usedProofs.add(jti)
         done()
@@ -160,38 +188,42 @@ const CONTENDERS = {
     }
   },
 
-  Realmgate: () => realmgate(),
-  'Realmgate with DPoP': () => realmgate({ resourceUrl }),
+  Realmgate: () => registerRealmgate(),
+  'Realmgate with DPoP': () => registerRealmgate({ resourceUrl }),
   'the released Realmgate with DPoP': () =>
-    realmgate({ resourceUrl, from: process.env.BENCH_RELEASED }),
-  'the released Realmgate': () => realmgate({ from: process.env.BENCH_RELEASED }),
-  'Realmgate with cacheSize: 0': () => realmgate({ cacheSize: 0 }),
-  'Realmgate, 1,000 routes and 100 rules': () => realmgate({ routes: 1000, rules: 100 }),
-  'Realmgate, 2,000 routes and 100 rules': () => realmgate({ routes: 2000, rules: 100 }),
-  'Realmgate, 4,000 routes and 100 rules': () => realmgate({ routes: 4000, rules: 100 }),
-  'Realmgate with watch': () => realmgate({ introspection, watch: true }),
-  'Realmgate in an app that fetches': () => fetchSome().then(() => realmgate()),
+    registerRealmgate({ resourceUrl, packageFolder: process.env.BENCH_RELEASED }),
+  'the released Realmgate': () => registerRealmgate({ packageFolder: process.env.BENCH_RELEASED }),
+  'Realmgate with cacheSize: 0': () => registerRealmgate({ cacheSize: 0 }),
+  'Realmgate, 1,000 routes and 100 rules': () =>
+    registerRealmgate({ routeCount: 1000, ruleCount: 100 }),
+  'Realmgate, 2,000 routes and 100 rules': () =>
+    registerRealmgate({ routeCount: 2000, ruleCount: 100 }),
+  'Realmgate, 4,000 routes and 100 rules': () =>
+    registerRealmgate({ routeCount: 4000, ruleCount: 100 }),
+  'Realmgate with watch': () => registerRealmgate({ introspection, watch: true }),
+  'Realmgate in an app that fetches': () => makeOutgoingCalls().then(() => registerRealmgate()),
   'watch in an app that fetches': () =>
-    fetchSome().then(() => realmgate({ introspection, watch: true })),
+    makeOutgoingCalls().then(() => registerRealmgate({ introspection, watch: true })),
   'a permission': () =>
-    fetchSome().then(() =>
-      realmgate({
+    makeOutgoingCalls().then(() =>
+      registerRealmgate({
         introspection: { ...introspection, cacheSeconds: 3600 },
         access: { permissions: [{ resource: 'orders', scope: 'view' }] },
       }),
     ),
   'an organization': () =>
-    fetchSome().then(() =>
-      realmgate({
+    makeOutgoingCalls().then(() =>
+      registerRealmgate({
+        // The alias is 'admin', taken from the URL /admin/something.
         access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } },
       }),
     ),
   async 'Realmgate with the browser plugin'() {
-    const route = await realmgate()
+    const routeOptions = await registerRealmgate()
     await app.register(import('../dist/browser/index.js'), JSON.parse(process.env.BENCH_BROWSER))
-    return route
+    return routeOptions
   },
-  'Realmgate with revocation': () => realmgate({ logoutClients: ['demo-cli'] }),
+  'Realmgate with revocation': () => registerRealmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {
     const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
@@ -201,7 +233,7 @@ const CONTENDERS = {
         getJwks.getPublicKey({ kid, alg, domain: issuer }),
       verify: { allowedIss: issuer, allowedAud: audience },
     })
-    return { preHandler: async (request) => needAdmin(await request.jwtVerify()) }
+    return { preHandler: async (request) => assertAdmin(await request.jwtVerify()) }
   },
 
   async jose() {
@@ -209,29 +241,30 @@ const CONTENDERS = {
     const keys = createRemoteJWKSet(new URL(jwksUrl))
     return {
       preHandler: async (request) =>
-        needAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload),
+        assertAdmin((await jwtVerify(tokenOf(request), keys, { issuer, audience })).payload),
     }
   },
 
   async 'fastify-jwt-jwks'() {
     await app.register(import('fastify-jwt-jwks'), { jwksUrl, issuer, audience })
-    return { preHandler: [app.authenticate, async (request) => needAdmin(request.user)] }
+    return { preHandler: [app.authenticate, async (request) => assertAdmin(request.user)] }
   },
 
-  // It checks the token and the proof, and leaves replay protection to the app.
+  // oauth4webapi validates the token and the DPoP proof, but leaves replay protection to the app.
   async oauth4webapi() {
     const { allowInsecureRequests, validateJwtAccessToken } = await import('oauth4webapi')
-    const server = { issuer, jwks_uri: jwksUrl }
+    const authorizationServer = { issuer, jwks_uri: jwksUrl }
     const options = { requireDPoP: true, [allowInsecureRequests]: true }
     return {
       async preHandler({ url, method, headers }) {
         const request = new Request(resourceUrl + url, { method, headers })
-        needAdmin(await validateJwtAccessToken(server, request, audience, options))
+        assertAdmin(await validateJwtAccessToken(authorizationServer, request, audience, options))
       },
     }
   },
 
-  // What its Express middleware calls, so that it is not charged for Express.
+  // Calls the same method as keycloak-connect's Express middleware, so that the result does not
+  // include the overhead of Express.
   async 'keycloak-connect'() {
     const { default: Keycloak } = await import('keycloak-connect')
     const { grantManager } = new Keycloak(
@@ -246,28 +279,30 @@ const CONTENDERS = {
     )
     return {
       preHandler: async (request) =>
-        needAdmin(
+        assertAdmin(
           (await grantManager.createGrant({ access_token: tokenOf(request) })).access_token.content,
         ),
     }
   },
 }
 
-const { routes = 10, ...guarded } = await (CONTENDERS[name]?.() ?? realmgate({ from: name }))
+const { routeCount = 10, ...routeOptions } = await (CONTENDERS[name]?.() ??
+  registerRealmgate({ packageFolder: name }))
 const handler = async () => 'Something!'
-const began = performance.now()
+const bootStartedAtMs = performance.now()
+// The standalone service is already listening. Every other contender still needs its routes.
 if (!app.server.listening) {
-  app.get('/admin/something', guarded, handler)
-  for (let index = 1; index < routes; index++)
-    app.get(`/area-${index % 100}/item-${index}`, guarded, handler)
+  app.get('/admin/something', routeOptions, handler)
+  for (let index = 1; index < routeCount; index++)
+    app.get(`/area-${index % 100}/item-${index}`, routeOptions, handler)
   await app.ready()
 }
-const bootMs = performance.now() - began
+const bootMs = performance.now() - bootStartedAtMs
 if (!app.server.listening) await app.listen({ host: '127.0.0.1', port: 0 })
 
 process.on('disconnect', () => process.exit())
-process.on('message', (question) => {
-  if (question === 'memory') globalThis.gc()
+process.on('message', (kind) => {
+  if (kind === 'memory') globalThis.gc()
   const { user, system } = process.cpuUsage()
   const { heapUsed, external, rss } = process.memoryUsage()
   process.send({ cpuMs: (user + system) / 1000, liveBytes: heapUsed + external, rss })

@@ -1,100 +1,113 @@
-import { startServer, type Server } from './load.js'
-import type { Issuer } from './tokens.js'
+// Measures the throughput of several servers side by side, and prints the comparison.
+import { formatCount, formatMedianWithQuartiles, median } from './helpers.js'
+import type { Issuer } from './issuer.js'
+import { startServer, type Server } from './load-generator.js'
+import { printRow, printTableHeader } from './table.js'
 
-/** Times are each contender's share of the core. */
-const USUAL = {
-  /** Fresh processes differ by a few percent in what the compiler made of them. */
-  generations: Number(process.env.BENCH_GENERATIONS ?? 3),
-  /** The optimising compiler shares the one core, and takes several seconds to finish. */
+/**
+ * Durations are per contender. The contenders share one core, so the wall-clock time is the
+ * duration multiplied by the number of contenders.
+ */
+const DEFAULT_SCHEDULE = {
+  /**
+   * How often the measurement is repeated with new processes. Two processes that run the same code
+   * differ by a few percent, because V8 optimises them differently.
+   */
+  repetitions: Number(process.env.BENCH_GENERATIONS ?? 3),
+  /** V8's optimising compiler runs on the same core, and takes several seconds to finish. */
   warmUpMs: 5000,
   roundCount: 4,
   roundMs: 750,
 }
 
-export interface Entry {
+/** A server and the load that it receives. Each contender is one row of the printed table. */
+export interface Contender {
+  /** A key of CONTENDERS in server.js, or the folder of another build of the package. */
   server: string
-  /** Default: the server's name. */
+  /** The row's label. Default: the server's name. */
   label?: string
-  /** Sent in turn. A function makes each one anew. */
+  /** A list of requests to send in rotation, or a function that builds each request. */
   requests: Buffer[] | (() => Buffer)
-  status?: number
+  /** Default: 200. */
+  expectedStatus?: number
+  /** Runs after the server has started, and before the warm-up. */
   prepare?: (server: Server) => Promise<unknown>
 }
 
-/** Requests for each second of the server's CPU time, in each round, by label. */
-export type Rounds = Map<string, number[]>
+/** Each contender's rate in every round, in requests per second of the server's CPU time. */
+export type RatesByLabel = Map<string, number[]>
 
-export const quantile = (values: number[], share: number): number =>
-  values.toSorted((one, other) => one - other)[Math.round((values.length - 1) * share)] ?? NaN
-
-export function withQuartiles(values: number[]): string {
-  const [low, median, high] = [0.25, 0.5, 0.75].map((share) => quantile(values, share).toFixed(2))
-  return `${median} (${low}–${high})`
+interface Runner {
+  label: string
+  server: Server
+  /** Sends requests for `durationMs` of wall-clock time, and returns the rate. */
+  run: (durationMs: number) => Promise<number>
 }
+
+export const contendersFor = (servers: string[], requests: Contender['requests']): Contender[] =>
+  servers.map((server) => ({ server, requests }))
 
 /**
- * Runs all entries at the same time on one core, and divides by the CPU time that each got. A shared machine changes its
- * speed from one second to the next, so entries that took turns would differ by more than their code does.
+ * Runs all contenders concurrently on one core, and divides each request count by the CPU time that
+ * the server used. The speed of a shared machine changes from second to second. If the contenders
+ * ran one after another, that noise would be larger than the differences in their code.
  */
-export async function race(
+export async function measureThroughput(
   issuer: Issuer,
-  entries: Entry[],
-  plan: Partial<typeof USUAL> = {},
-): Promise<Rounds> {
-  const { generations, warmUpMs, roundCount, roundMs } = { ...USUAL, ...plan }
-  const rounds: Rounds = new Map(entries.map(({ server, label = server }) => [label, []]))
-  for (let generation = 0; generation < generations; generation++) {
+  contenders: Contender[],
+  schedule: Partial<typeof DEFAULT_SCHEDULE> = {},
+): Promise<RatesByLabel> {
+  const { repetitions, warmUpMs, roundCount, roundMs } = { ...DEFAULT_SCHEDULE, ...schedule }
+  const rates: RatesByLabel = new Map(contenders.map(({ server, label = server }) => [label, []]))
+  for (let repetition = 0; repetition < repetitions; repetition++) {
     const runners = []
-    for (const entry of entries) runners.push(await startRunner(issuer, entry))
-    await Promise.all(runners.map(({ run }) => run(warmUpMs * entries.length)))
-    for (let round = 0; round < roundCount; round++)
+    for (const contender of contenders) runners.push(await startRunner(issuer, contender))
+    await Promise.all(runners.map(({ run }) => run(warmUpMs * contenders.length)))
+    for (let round = 0; round < roundCount; round++) {
       await Promise.all(
         runners.map(async ({ label, run }) =>
-          rounds.get(label)?.push(await run(roundMs * entries.length)),
+          rates.get(label)?.push(await run(roundMs * contenders.length)),
         ),
       )
+    }
     for (const { server } of runners) await server.stop()
   }
-  return rounds
+  return rates
 }
 
-async function startRunner(
-  issuer: Issuer,
-  entry: Entry,
-): Promise<{ label: string; server: Server; run: (ms: number) => Promise<number> }> {
-  const { server: name, label = name, requests, status = 200, prepare } = entry
+async function startRunner(issuer: Issuer, contender: Contender): Promise<Runner> {
+  const { server: name, label = name, requests, expectedStatus = 200, prepare } = contender
   const server = await startServer(name, issuer)
   await prepare?.(server)
-  let at = 0
-  const next = typeof requests === 'function' ? requests : () => requests[at++ % requests.length]
-  async function run(ms: number): Promise<number> {
-    const before = await server.ask('cpu')
-    const began = performance.now()
-    const count = await server.send(status, () =>
-      performance.now() - began < ms ? next() : undefined,
+  let index = 0
+  const nextRequest =
+    typeof requests === 'function' ? requests : () => requests[index++ % requests.length]
+  async function run(durationMs: number): Promise<number> {
+    const before = await server.readUsage('cpu')
+    const startedAtMs = performance.now()
+    const responseCount = await server.send(expectedStatus, () =>
+      performance.now() - startedAtMs < durationMs ? nextRequest() : undefined,
     )
-    return (count / ((await server.ask('cpu')).cpuMs - before.cpuMs)) * 1000
+    const after = await server.readUsage('cpu')
+    return (responseCount / (after.cpuMs - before.cpuMs)) * 1000
   }
   return { label, server, run }
 }
 
-/** The median of the ratios within each round, with its quartiles. */
-function ratio(rounds: Rounds, label: string, base: string): string {
-  return label === base
-    ? '1'
-    : withQuartiles(
-        (rounds.get(label) ?? []).map((rate, round) => rate / (rounds.get(base)?.[round] ?? NaN)),
-      )
-}
+/** Divides a contender's rate in each round by the baseline's rate in the same round. */
+export const ratiosToBaseline = (rates: RatesByLabel, label: string, baseline: string): number[] =>
+  (rates.get(label) ?? []).map((rate, round) => rate / (rates.get(baseline)?.[round] ?? NaN))
 
-export function report(title: string, rounds: Rounds, bases: string[]): void {
-  console.log(
-    `\n### ${title}\n\n| | requests/s | ${bases.map((base) => `of ${base}`).join(' | ')} |\n|${' --- |'.repeat(bases.length + 2)}`,
-  )
-  for (const [label, rates] of rounds) {
-    const rate = Math.round(quantile(rates, 0.5) / 100) * 100
-    console.log(
-      `| ${label} | ${rate.toLocaleString('en')} | ${bases.map((base) => ratio(rounds, label, base)).join(' | ')} |`,
+/** Prints each contender's median rate, and its ratio to each contender named in `baselines`. */
+export function printThroughput(title: string, rates: RatesByLabel, baselines: string[]): void {
+  printTableHeader(title, ['', 'requests/s', ...baselines.map((baseline) => `of ${baseline}`)])
+  for (const [label, samples] of rates) {
+    const roundedRate = Math.round(median(samples) / 100) * 100
+    const ratios = baselines.map((baseline) =>
+      label === baseline
+        ? '1'
+        : formatMedianWithQuartiles(ratiosToBaseline(rates, label, baseline)),
     )
+    printRow([label, formatCount(roundedRate), ...ratios])
   }
 }

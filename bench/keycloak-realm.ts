@@ -1,0 +1,111 @@
+// Creates a copy of the demo realm with many signed-in users, on a real Keycloak. Uses the server
+// at TEST_KEYCLOAK_URL if that is set, and otherwise starts a server.
+import { randomUUID } from 'node:crypto'
+import { readFileSync } from 'node:fs'
+import pLimit from 'p-limit'
+import { startKeycloak } from '../scripts/servers/keycloak.js'
+import type { RealmgateOptions } from '../src/index.js'
+import { fillPlaceholders } from '../src/realm-file/placeholders.js'
+import { generate } from './helpers.js'
+
+const ADMIN_TOKEN_REUSE_MS = 20_000
+const IMPORT_BATCH_SIZE = 50
+
+export interface KeycloakRealm {
+  /** Options for this realm that enable `watch` and leave everything else at its default. */
+  readonly pluginOptions: RealmgateOptions
+  readonly userIds: readonly string[]
+  /** One token for each user, in the order of `userIds`, repeated `tokensPerUser` times. */
+  readonly tokens: readonly string[]
+  /** `path` is relative to the realm's admin URL, for example `/roles/USER`. */
+  readonly callAdminApi: (method: string, path: string, body?: object) => Promise<void>
+  readonly close: () => Promise<unknown>
+}
+
+export async function createKeycloakRealm(
+  userCount: number,
+  tokensPerUser: number,
+): Promise<KeycloakRealm> {
+  const startedKeycloak = process.env.TEST_KEYCLOAK_URL ? undefined : await startKeycloak({})
+  const url = startedKeycloak?.url ?? process.env.TEST_KEYCLOAK_URL
+  const realmName = `bench-${randomUUID()}`
+  const issuer = `${url}/realms/${realmName}`
+  const limit = pLimit(4)
+
+  async function signIn(realm: string, clientId: string, username: string): Promise<string> {
+    const body = new URLSearchParams({
+      grant_type: 'password',
+      client_id: clientId,
+      username,
+      password: 'admin',
+    })
+    const response = await fetch(`${url}/realms/${realm}/protocol/openid-connect/token`, {
+      method: 'POST',
+      body,
+    })
+    if (!response.ok) throw new Error(`Sign-in failed for ${username}: ${await response.text()}`)
+    return ((await response.json()) as { access_token: string }).access_token
+  }
+
+  let adminLogin = { startedAtMs: -Infinity, token: Promise.resolve('') }
+  async function callAdminApi(method: string, path: string, body?: object): Promise<void> {
+    if (performance.now() - adminLogin.startedAtMs > ADMIN_TOKEN_REUSE_MS) {
+      adminLogin = { startedAtMs: performance.now(), token: signIn('master', 'admin-cli', 'admin') }
+    }
+    const headers = {
+      authorization: `Bearer ${await adminLogin.token}`,
+      ...(body && { 'content-type': 'application/json' }),
+    }
+    const response = await fetch(`${url}/admin/realms${path}`, {
+      method,
+      headers,
+      body: JSON.stringify(body),
+    })
+    const text = await response.text()
+    if (!response.ok) throw new Error(`${method} ${path}: ${response.status} ${text}`)
+  }
+
+  const demoRealm = JSON.parse(
+    fillPlaceholders(readFileSync('keycloak/demo-realm.json', 'utf8'), {}),
+  ) as object
+  // A single hash iteration keeps thousands of imports and sign-ins fast.
+  const passwordPolicy = 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)'
+  await callAdminApi('POST', '', {
+    ...demoRealm,
+    realm: realmName,
+    organizationsEnabled: true,
+    passwordPolicy,
+    accessTokenLifespan: 1800,
+  })
+  const users = generate(userCount, (index) => ({
+    id: randomUUID(),
+    username: `person-${index}`,
+    email: `person-${index}@example.com`,
+    firstName: 'Demo',
+    lastName: 'Person',
+    enabled: true,
+    realmRoles: ['ADMIN'],
+    credentials: [{ type: 'password', value: 'admin' }],
+  }))
+  for (let offset = 0; offset < userCount; offset += IMPORT_BATCH_SIZE) {
+    const batch = users.slice(offset, offset + IMPORT_BATCH_SIZE)
+    await callAdminApi('POST', `/${realmName}/partialImport`, { users: batch })
+  }
+
+  const usersToSignIn = generate(tokensPerUser, () => users).flat()
+  return {
+    pluginOptions: {
+      issuer,
+      audience: 'demo-api',
+      introspection: { clientId: 'demo-api', clientSecret: 'demo-api-secret' },
+      watch: true,
+    },
+    userIds: users.map(({ id }) => id),
+    tokens: await limit.map(usersToSignIn, ({ username }) =>
+      signIn(realmName, 'demo-cli', username),
+    ),
+    callAdminApi: (method, path, body) => callAdminApi(method, `/${realmName}${path}`, body),
+    close: () =>
+      startedKeycloak ? startedKeycloak.stop() : callAdminApi('DELETE', `/${realmName}`),
+  }
+}

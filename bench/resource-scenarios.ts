@@ -1,0 +1,70 @@
+// How boot time grows with the number of routes, and memory with the number of distinct tokens.
+import { randomUUID } from 'node:crypto'
+import { formatCount, generate, median } from './helpers.js'
+import { startIssuer, type Issuer } from './issuer.js'
+import { startServer } from './load-generator.js'
+import { bearerRequest } from './requests.js'
+import { printRow, printTableHeader } from './table.js'
+
+export async function benchBoot(issuer: Issuer): Promise<void> {
+  printTableHeader('Boot, with 100 rules', ['routes', 'ms', 'of 1,000 routes'])
+  const bootMsByRouteCount = new Map<string, number[]>(
+    ['1,000', '2,000', '4,000'].map((routeCount) => [routeCount, []]),
+  )
+  for (let round = 0; round < 3; round++) {
+    for (const [routeCount, samples] of bootMsByRouteCount) {
+      const server = await startServer(`Realmgate, ${routeCount} routes and 100 rules`, issuer)
+      samples.push(server.bootMs)
+      await server.stop()
+    }
+  }
+  const baselineMs = median(bootMsByRouteCount.get('1,000') ?? [])
+  for (const [routeCount, samples] of bootMsByRouteCount) {
+    const bootMs = median(samples)
+    printRow([routeCount, Math.round(bootMs), (bootMs / baselineMs).toFixed(1)])
+  }
+}
+
+const formatMegabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} MB`
+
+export async function benchMemory(): Promise<void> {
+  printTableHeader('Memory above the start', [
+    'distinct tokens',
+    'live after collection',
+    'resident',
+  ])
+  const issuer = await startIssuer('EdDSA')
+  const issueTypicalToken = (): string => issuer.issueToken()
+  const issueLargeToken = (): string =>
+    issuer.issueToken({ realm_access: { roles: ['ADMIN', ...generate(580, () => randomUUID())] } })
+
+  for (const [initialCount, issueToken] of [
+    [20_000, issueTypicalToken],
+    [1000, issueLargeToken],
+  ] as const) {
+    const server = await startServer('Realmgate', issuer)
+    // Take the baseline after a warm-up, when V8's young generation has grown to its working size.
+    const warmUpRequest = bearerRequest(issuer.issueToken())
+    let remainingWarmUps = 50_000
+    await server.send(200, () => (remainingWarmUps-- > 0 ? warmUpRequest : undefined))
+    const baseline = await server.readUsage('memory')
+
+    let sentCount = 0
+    for (const totalCount of [initialCount, initialCount * 10]) {
+      await server.send(200, () => {
+        if (sentCount >= totalCount) return undefined
+        sentCount++
+        return bearerRequest(issueToken())
+      })
+      const { liveBytes, rss } = await server.readUsage('memory')
+      const tokenKib = (issueToken().length / 1024).toFixed(1)
+      printRow([
+        `${formatCount(totalCount)} of ${tokenKib} KiB`,
+        formatMegabytes(liveBytes - baseline.liveBytes),
+        formatMegabytes(rss - baseline.rss),
+      ])
+    }
+    await server.stop()
+  }
+  issuer.close()
+}

@@ -1,0 +1,143 @@
+// The throughput of token verification: cached, new, DPoP-bound and refused tokens. Each server
+// name is a key of CONTENDERS in server.js.
+import { randomBytes } from 'node:crypto'
+import { generate } from './helpers.js'
+import { startIssuer, type Issuer } from './issuer.js'
+import { bearerRequest, createBearerRequests, createDpopRequestBuilder } from './requests.js'
+import { printRow, printTableHeader } from './table.js'
+import {
+  contendersFor,
+  measureThroughput,
+  printThroughput,
+  ratiosToBaseline,
+  type Contender,
+} from './throughput.js'
+
+const PEER_LIBRARIES = [
+  '@fastify/jwt with get-jwks',
+  'jose',
+  'fastify-jwt-jwks',
+  'keycloak-connect',
+]
+const LAST_RELEASE_SERVER = 'the released Realmgate'
+
+/** More tokens than the default cache holds, so each token is evicted before it is sent again. */
+const NEW_TOKEN_COUNT = 12_000
+
+/**
+ * The folders of other builds of the package. When BENCH_BUILDS is set, `known`, `new` and
+ * `refused` compare the current build only with these builds, to measure the effect of a change.
+ */
+const OTHER_BUILDS = process.env.BENCH_BUILDS?.split(',')
+
+let newTokens: string[] | undefined
+
+/** Signing is slow, so the scenarios share one list. They must all pass the same issuer. */
+const getNewTokens = (issuer: Issuer): string[] =>
+  (newTokens ??= generate(NEW_TOKEN_COUNT, () => issuer.issueToken()))
+
+const createJunkTokens = (): string[] =>
+  generate(NEW_TOKEN_COUNT, () => randomBytes(800).toString('base64url'))
+
+export async function benchCachedTokens(issuer: Issuer): Promise<void> {
+  const requests = createBearerRequests(issuer)
+  const lowerBounds = ['no auth', 'bare look-up']
+  const servers = OTHER_BUILDS
+    ? ['Realmgate', ...OTHER_BUILDS]
+    : [
+        ...lowerBounds,
+        'Realmgate',
+        LAST_RELEASE_SERVER,
+        'Realmgate, 1,000 routes and 100 rules',
+        ...PEER_LIBRARIES,
+      ]
+  const baselines = OTHER_BUILDS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
+  const rates = await measureThroughput(issuer, contendersFor(servers, requests))
+  printThroughput('1,000 tokens in turn', rates, baselines)
+}
+
+export async function benchNewTokens(issuer: Issuer): Promise<void> {
+  const requests = getNewTokens(issuer).map(bearerRequest)
+  const lowerBounds = ['bare crypto.verify', 'bare signature and role']
+  const servers = OTHER_BUILDS
+    ? ['Realmgate', ...OTHER_BUILDS]
+    : [
+        ...lowerBounds,
+        'Realmgate',
+        LAST_RELEASE_SERVER,
+        'Realmgate with cacheSize: 0',
+        ...PEER_LIBRARIES,
+      ]
+  const baselines = OTHER_BUILDS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
+  const rates = await measureThroughput(issuer, contendersFor(servers, requests))
+  printThroughput('Every token new', rates, baselines)
+}
+
+export async function benchDpop(): Promise<void> {
+  // oauth4webapi accepts only tokens in the format of RFC 9068.
+  const issuer = await startIssuer('RS256', 'at+jwt')
+  const buildRequest = createDpopRequestBuilder(issuer)
+  const baselines = ['bare DPoP', 'Realmgate with DPoP']
+  const servers = [...baselines, 'the released Realmgate with DPoP', 'oauth4webapi']
+  const rates = await measureThroughput(issuer, contendersFor(servers, buildRequest))
+  printThroughput('DPoP, with a new ES256 proof for each request', rates, baselines)
+  issuer.close()
+}
+
+/** Shows how throughput changes while V8 optimises a newly started server. */
+export async function benchWarmUp(issuer: Issuer): Promise<void> {
+  const baseline = 'bare signature and role'
+  const comparedServers = ['Realmgate', 'fastify-jwt-jwks']
+  const roundMs = 5000
+  const requests = getNewTokens(issuer).map(bearerRequest)
+  const rates = await measureThroughput(
+    issuer,
+    contendersFor([baseline, ...comparedServers], requests),
+    { repetitions: 1, warmUpMs: 0, roundCount: 8, roundMs },
+  )
+
+  const baselineRates = rates.get(baseline) ?? []
+  printTableHeader(`New tokens as the servers warm up, of ${baseline}`, [
+    'CPU seconds',
+    ...baselineRates.map((_rate, round) => `to ${((round + 1) * roundMs) / 1000}`),
+  ])
+  for (const name of comparedServers) {
+    const ratios = ratiosToBaseline(rates, name, baseline)
+    printRow([name, ...ratios.map((ratio) => ratio.toFixed(2))])
+  }
+}
+
+export async function benchRefusedTokens(issuer: Issuer): Promise<void> {
+  const validTokens = getNewTokens(issuer)
+  if (OTHER_BUILDS) {
+    const requests = createJunkTokens().map(bearerRequest)
+    const contenders = ['Realmgate', ...OTHER_BUILDS].map((server) => ({
+      server,
+      requests,
+      expectedStatus: 401,
+    }))
+    printThroughput('Junk tokens', await measureThroughput(issuer, contenders), ['Realmgate'])
+    return
+  }
+
+  const junkTokens = createJunkTokens()
+  const expiredTokens = generate(NEW_TOKEN_COUNT, () => issuer.issueToken({ exp: 1_000_000_000 }))
+  const signatureOf = (token = ''): string => token.slice(token.lastIndexOf('.'))
+  // Each token gets the signature of the previous token, which is well-formed but does not match.
+  const wronglySignedTokens = validTokens.map((token, index) =>
+    token.replace(signatureOf(token), signatureOf(validTokens.at(index - 1))),
+  )
+  const expectRefusal = (label: string, tokens: string[]): Contender => ({
+    server: 'Realmgate',
+    label,
+    requests: tokens.map(bearerRequest),
+    expectedStatus: 401,
+  })
+  const rates = await measureThroughput(issuer, [
+    { server: 'Realmgate', label: 'new and valid', requests: validTokens.map(bearerRequest) },
+    expectRefusal('junk', junkTokens),
+    expectRefusal('expired', expiredTokens),
+    expectRefusal('wrongly signed', wronglySignedTokens),
+  ])
+  printThroughput('Refused tokens', rates, ['new and valid'])
+}
