@@ -4,7 +4,10 @@ import globals from 'globals'
 import ts from 'typescript-eslint'
 import imports from './scripts/eslint-imports.js'
 
-/** A part of src/ imports only from the layers before its own. */
+/**
+ * The top-level folders and files of src/, lowest layer first. Each may import only from itself and
+ * from lower layers.
+ */
 const layers = [
   ['lib'],
   ['principal.ts', 'refusal.ts', 'warnings.ts'],
@@ -34,7 +37,8 @@ export default defineConfig(
     languageOptions: { parserOptions: { projectService: true } },
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-      // Fastify tells promise-style plugins and hooks from callback-style ones by `async`.
+      // Fastify uses `async` to distinguish promise-style plugins and hooks from callback-style
+      // ones, so a function may need `async` even without an `await`.
       '@typescript-eslint/require-await': 'off',
     },
   },
@@ -43,7 +47,10 @@ export default defineConfig(
     plugins: { imports },
     rules: {
       'imports/no-cycle': 'error',
-      'imports/direction': ['error', { layers, only: { service: ['index.ts', 'redis/index.ts'] } }],
+      'imports/direction': [
+        'error',
+        { layers, allowedImports: { service: ['index.ts', 'redis/index.ts'] } },
+      ],
     },
   },
   {
@@ -55,7 +62,7 @@ export default defineConfig(
         {
           selector:
             'Program > :not(:declaration, ImportDeclaration), ImportDeclaration[specifiers.length=0], AwaitExpression:not(:function *)',
-          message: 'Importing a file must have no effect. Do this in a function.',
+          message: 'Importing a file must have no side effects. Move this code into a function.',
         },
       ],
     },

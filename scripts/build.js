@@ -1,11 +1,13 @@
-// Builds dist/. Each module costs a cold start a millisecond or two, so those that are loaded together are joined.
-// Nothing is minified, and all dependencies but one stay where they are.
+// Builds dist/. With --if-changed, does nothing when dist/ is newer than all of its inputs.
+//
+// Each module adds a millisecond or two to a cold start, so modules that load together are bundled.
+// Nothing is minified, and every dependency except jsonc-parser stays external.
 import { spawnSync } from 'node:child_process'
 import { copyFileSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { build } from 'esbuild'
 
-/** The package's exports and its command, then what the tests and the benchmark start by themselves. */
+/** The package's exports and its CLI, then modules that tests and benchmarks import directly. */
 const ENTRY_POINTS = [
   'index',
   'browser/index',
@@ -19,13 +21,13 @@ const ENTRY_POINTS = [
   'lib/next-tick',
 ]
 
-const modified = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0
-// Folders count too, since that is where a removed file shows.
+const modifiedAtMs = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0
+// The inputs include folders, because deleting a file changes only its folder's modification time.
 const inputs = ['src', 'package-lock.json', 'tsconfig.json', 'scripts/build.js']
 inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name}`))
 if (
   process.argv.includes('--if-changed') &&
-  inputs.every((path) => modified(path) < modified('dist/index.d.ts'))
+  inputs.every((path) => modifiedAtMs(path) < modifiedAtMs('dist/index.d.ts'))
 )
   process.exit(0)
 
@@ -33,7 +35,8 @@ rmSync('dist', { recursive: true, force: true })
 await build({
   entryPoints: ENTRY_POINTS.map((name) => `src/${name}.ts`),
   outdir: 'dist',
-  // As deep as the source's folders, so that paths to the package's own files hold.
+  // Chunks are one folder deep, like the source files that use relative paths such as
+  // '../../package.json', so those paths still resolve.
   chunkNames: 'chunks/[name]-[hash]',
   bundle: true,
   splitting: true,
@@ -41,14 +44,15 @@ await build({
   platform: 'node',
   target: 'node20.19',
   packages: 'external',
-  // Its main file breaks a user's bundle, and Node cannot load its other one. So the few parts that we use are built in.
+  // jsonc-parser's main file breaks when users bundle their app, and Node cannot load its ESM
+  // build. So the few parts that the package uses are bundled from the ESM build.
   alias: { 'jsonc-parser': './node_modules/jsonc-parser/lib/esm/main.js' },
 })
 copyFileSync('node_modules/jsonc-parser/LICENSE.md', 'dist/jsonc-parser.LICENSE')
 
-// `npm run lint` checks the types. Here they are only written.
+// Only emit the declaration files. `npm run lint` checks the types.
 const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-process.exit(
-  spawnSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck'], { stdio: 'inherit' })
-    .status ?? 1,
-)
+const { status } = spawnSync(process.execPath, [tsc, '--emitDeclarationOnly', '--noCheck'], {
+  stdio: 'inherit',
+})
+process.exit(status ?? 1)

@@ -1,11 +1,12 @@
-// Two rules about imports. They count type imports too, which the rule of eslint-plugin-import passes over.
+// An ESLint plugin with two rules: `no-cycle` forbids import cycles, and `direction` enforces the
+// layers of src/. Both rules also count type-only imports, which eslint-plugin-import ignores.
 import { readFileSync } from 'node:fs'
 import { dirname, join, relative, sep } from 'node:path'
 import ts from 'typescript'
 
 const resolveImport = (file, specifier) => join(dirname(file), specifier.replace(/\.js$/, '.ts'))
 
-function importsOf(file) {
+function readRelativeImports(file) {
   try {
     const specifiers = ts
       .preProcessFile(readFileSync(file, 'utf8'))
@@ -14,25 +15,28 @@ function importsOf(file) {
       .filter((specifier) => specifier.startsWith('.'))
       .map((specifier) => resolveImport(file, specifier))
   } catch {
-    // The compiler reports a file that is missing.
+    // Ignore a missing file, because the compiler already reports it.
     return []
   }
 }
 
-/** The chain of imports that leads from `file` to `goal`, if there is one. */
-function chainTo(goal, file, passed) {
+/** Returns a chain of imports from `file` to `goal`, or undefined if there is none. */
+function findImportChain(file, goal, visited) {
   if (file === goal) return [file]
-  if (passed.has(file)) return undefined
-  passed.add(file)
-  for (const next of importsOf(file)) {
-    const chain = chainTo(goal, next, passed)
+  if (visited.has(file)) return undefined
+  visited.add(file)
+  for (const importedFile of readRelativeImports(file)) {
+    const chain = findImportChain(importedFile, goal, visited)
     if (chain) return [file, ...chain]
   }
   return undefined
 }
 
-/** Calls `check` with the node and the file of each relative import, re-export and `import()`. */
-function eachImport({ filename }, check) {
+/**
+ * Returns an ESLint visitor that calls `check` for each relative import, re-export and `import()`.
+ * `check` receives the AST node and the path of the imported file.
+ */
+function createImportVisitor({ filename }, check) {
   const visit = (node) => {
     const specifier = node.source?.value
     if (typeof specifier === 'string' && specifier.startsWith('.'))
@@ -44,40 +48,47 @@ function eachImport({ filename }, check) {
   }
 }
 
-const inSource = ({ cwd }, file) => relative(join(cwd, 'src'), file).replaceAll(sep, '/')
+const relativeToSrc = ({ cwd }, file) => relative(join(cwd, 'src'), file).replaceAll(sep, '/')
 
 const noCycle = {
   create(context) {
-    const passed = new Set()
-    return eachImport(context, (node, target) => {
-      const chain = chainTo(context.filename, target, passed)?.map((file) =>
-        inSource(context, file),
+    const visited = new Set()
+    return createImportVisitor(context, (node, target) => {
+      const chain = findImportChain(target, context.filename, visited)?.map((file) =>
+        relativeToSrc(context, file),
       )
-      if (chain) context.report({ node, message: `A circle of imports: ${chain.join(' → ')}` })
+      if (chain) context.report({ node, message: `Import cycle: ${chain.join(' → ')}` })
     })
   },
 }
 
-/** Takes `layers`, lowest first, each a list of names under src/; and `only`, the files that some of them are limited to. */
+/**
+ * A "part" is a top-level folder or file of src/. The rule has two options:
+ * - `layers`: lists of parts, lowest layer first. A part may import from lower layers.
+ * - `allowedImports`: for some parts, the only files outside the part that it may import.
+ */
 const direction = {
   meta: { schema: [{ type: 'object' }] },
   create(context) {
-    const [{ layers, only }] = context.options
-    const partOf = (file) => inSource(context, file).split('/')[0]
-    const levelOf = (part) => layers.findIndex((layer) => layer.includes(part))
-    const own = partOf(context.filename)
-    if (levelOf(own) < 0)
+    const [{ layers, allowedImports }] = context.options
+    const partOf = (file) => relativeToSrc(context, file).split('/')[0]
+    const layerIndexOf = (part) => layers.findIndex((layer) => layer.includes(part))
+    const currentPart = partOf(context.filename)
+    if (layerIndexOf(currentPart) < 0)
       return {
         Program: (node) =>
-          context.report({ node, message: `Give ${own} its layer in eslint.config.js` }),
+          context.report({ node, message: `Add ${currentPart} to a layer in eslint.config.js` }),
       }
-    return eachImport(context, (node, target) => {
-      const part = partOf(target)
-      const isAllowed = only[own]
-        ? only[own].includes(inSource(context, target))
-        : levelOf(part) >= 0 && levelOf(part) < levelOf(own)
-      if (part !== own && !isAllowed)
-        context.report({ node, message: `${own} may not import ${inSource(context, target)}` })
+    return createImportVisitor(context, (node, target) => {
+      const targetPart = partOf(target)
+      const isAllowed = allowedImports[currentPart]
+        ? allowedImports[currentPart].includes(relativeToSrc(context, target))
+        : layerIndexOf(targetPart) >= 0 && layerIndexOf(targetPart) < layerIndexOf(currentPart)
+      if (targetPart !== currentPart && !isAllowed)
+        context.report({
+          node,
+          message: `${currentPart} may not import ${relativeToSrc(context, target)}`,
+        })
     })
   },
 }

@@ -1,4 +1,5 @@
-// Has Keycloak import a realm file and export it again, and writes the result beside it without the realm's keys.
+// Imports a realm file into Keycloak and exports the realm again. Writes the export, without the
+// realm's keys, next to the input as <name>.export.json.
 import { spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
@@ -11,15 +12,15 @@ if (!canRunWithJava()) {
   process.exit(1)
 }
 
-const source = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
-const target = source.replace(/\.json$/, '') + '.export.json'
-const { realm: name } = JSON.parse(readFileSync(source, 'utf8')) as { realm: string }
+const inputFile = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
+const outputFile = inputFile.replace(/\.json$/, '') + '.export.json'
+const { realm: realmName } = JSON.parse(readFileSync(inputFile, 'utf8')) as { realm: string }
 const home = await keycloakHome(KEYCLOAK_VERSION, console.error)
-const whole = join(home, 'export.json')
+const fullExportFile = join(home, 'export.json')
 
 for (const command of [
-  ['import', '--file', source],
-  ['export', '--file', whole, '--realm', name],
+  ['import', '--file', inputFile],
+  ['export', '--file', fullExportFile, '--realm', realmName],
 ]) {
   console.error(`Running kc.sh ${command[0]}; this takes about half a minute.`)
   const { status, stdout, stderr } = spawnSync(
@@ -30,8 +31,10 @@ for (const command of [
   if (status !== 0) throw new Error(`kc.sh ${command[0]} failed:\n${stdout}${stderr}`)
 }
 
-const realm = JSON.parse(readFileSync(whole, 'utf8')) as { components: Record<string, unknown> }
-// Keycloak makes new keys for a realm that is imported without any.
+const realm = JSON.parse(readFileSync(fullExportFile, 'utf8')) as {
+  components: Record<string, unknown>
+}
+// The keys can be left out, because Keycloak generates new keys when it imports a realm with none.
 delete realm.components['org.keycloak.keys.KeyProvider']
-writeFileSync(target, `${JSON.stringify(realm, null, 2)}\n`)
-console.error(`Wrote ${target}`)
+writeFileSync(outputFile, `${JSON.stringify(realm, null, 2)}\n`)
+console.error(`Wrote ${outputFile}`)

@@ -1,18 +1,22 @@
 import { spawnSync } from 'node:child_process'
 import { statSync } from 'node:fs'
 
-export const EXAMPLE = 'examples/greetings'
+export const EXAMPLE_FOLDER = 'examples/greetings'
 
-/** The example's dependencies are not the package's, so they are installed when first needed, and when its lockfile has changed. */
+/**
+ * Installs the example's dependencies, which are separate from the package's. Does nothing if they
+ * are already installed and the example's lockfile has not changed since.
+ */
 export function installExample(): void {
-  const modified = (path: string): number =>
-    statSync(`${EXAMPLE}/${path}`, { throwIfNoEntry: false })?.mtimeMs ?? 0
-  if (modified('node_modules/.package-lock.json') >= modified('package-lock.json')) return
-  console.error(`Installing the dependencies of ${EXAMPLE}.`)
+  const modifiedAtMs = (path: string): number =>
+    statSync(`${EXAMPLE_FOLDER}/${path}`, { throwIfNoEntry: false })?.mtimeMs ?? 0
+  if (modifiedAtMs('node_modules/.package-lock.json') >= modifiedAtMs('package-lock.json')) return
+  console.error(`Installing the dependencies of ${EXAMPLE_FOLDER}.`)
   const { status } = spawnSync('npm ci --ignore-scripts --loglevel=error', {
-    cwd: EXAMPLE,
+    cwd: EXAMPLE_FOLDER,
     shell: true,
+    // Send all of npm's output to stderr.
     stdio: ['ignore', 2, 2],
   })
-  if (status !== 0) throw new Error(`npm ci failed in ${EXAMPLE}`)
+  if (status !== 0) throw new Error(`npm ci failed in ${EXAMPLE_FOLDER}`)
 }

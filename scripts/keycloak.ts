@@ -1,3 +1,4 @@
+// `npm run keycloak`: runs a Keycloak with the demo realm until Ctrl-C.
 import { startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals } from './servers/process.js'
 
@@ -9,17 +10,17 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: ['keycloak/demo-realm.json'],
-    placeholders: (host) => ({
+    placeholders: (callbackHost) => ({
       REALMGATE_PORT: servicePort,
-      REALMGATE_CALLBACK_URL: `http://${host}:${servicePort}`,
+      REALMGATE_CALLBACK_URL: `http://${callbackHost}:${servicePort}`,
     }),
   })
   console.log(`
-The console is at ${keycloak.url}/admin (admin / admin). Nothing is kept after Ctrl-C. Start the service with:
+The console is at ${keycloak.url}/admin (admin / admin). Ctrl-C stops Keycloak and discards its data. Start the service with:
 
   KEYCLOAK_ISSUER=${keycloak.url}/realms/demo KEYCLOAK_AUDIENCE=demo-api KEYCLOAK_CLIENT_SECRET=demo-api-secret KEYCLOAK_WATCH=true npm start
 `)
-  // A container does not keep this process alive.
+  // Unlike a child process, a container does not keep the event loop alive, so a timer must.
   setInterval(() => undefined, 60_000)
 } catch (error) {
   console.error((error as Error).message)

@@ -1,15 +1,18 @@
-// ESLint and Prettier on all code, and the compiler on the example, whose types need the built package and its own dependencies.
+// `npm run lint`: type-checks the package and the example, then runs ESLint and Prettier on all
+// code. Checking the example needs the package's declaration files and the example's dependencies.
 import { spawnSync } from 'node:child_process'
-import { EXAMPLE, installExample } from './install-example.js'
+import { EXAMPLE_FOLDER, installExample } from './install-example.js'
 
-const passes = (command: string): boolean =>
+const runCheck = (command: string): boolean =>
   spawnSync(command, { shell: true, stdio: 'inherit' }).status === 0
 
 installExample()
-process.exit(
-  ['tsc --emitDeclarationOnly', `tsc -p ${EXAMPLE}`, 'eslint .', 'prettier --check .']
-    .map(passes)
-    .every(Boolean)
-    ? 0
-    : 1,
-)
+const commands = [
+  'tsc --emitDeclarationOnly',
+  `tsc -p ${EXAMPLE_FOLDER}`,
+  'eslint .',
+  'prettier --check .',
+]
+// Run every check, even after one has failed.
+const results = commands.map(runCheck)
+process.exit(results.every(Boolean) ? 0 : 1)

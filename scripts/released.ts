@@ -1,10 +1,11 @@
-// The code of each release, for tests and benchmarks that run it beside today's.
+// Builds earlier releases from Git history, so that tests and benchmarks can compare them with the
+// current code.
 import { execFileSync, spawnSync } from 'node:child_process'
 import { existsSync, mkdirSync, mkdtempSync, renameSync, symlinkSync, writeFileSync } from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
-import { EXAMPLE } from './install-example.js'
+import { EXAMPLE_FOLDER } from './install-example.js'
 
-/** Oldest first. */
+/** The commit of each release, oldest first. */
 export const RELEASES = ['4aa2e56', 'ea02b0a'] as const
 
 export const LAST_RELEASE = RELEASES[RELEASES.length - 1] as string
@@ -14,30 +15,38 @@ const git = (...args: string[]): string => execFileSync('git', args, { encoding:
 export const hasCommit = (commit: string): boolean =>
   spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0
 
-/** Gives the folder of that package. It lies under node_modules, so that it finds its dependencies. */
+/**
+ * Builds the package at `commit`, unless that build is cached, and returns its folder. The folder
+ * is under node_modules, so that the build can resolve its dependencies.
+ */
 export async function buildRelease(commit: string): Promise<string> {
   const folder = resolve('node_modules/.cache', `realmgate-released-${commit}`)
   if (existsSync(folder)) return folder
   const { default: ts } = await import('typescript')
   mkdirSync(dirname(folder), { recursive: true })
-  const staging = mkdtempSync(`${folder}-`)
+  const stagingFolder = mkdtempSync(`${folder}-`)
   const compilerOptions = {
     target: ts.ScriptTarget.ES2023,
     module: ts.ModuleKind.ESNext,
     verbatimModuleSyntax: true,
   }
-  for (const file of git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', EXAMPLE)
+  const files = git('ls-tree', '-r', '--name-only', commit, 'src', 'package.json', EXAMPLE_FOLDER)
     .trim()
-    .split('\n')) {
-    const text = git('show', `${commit}:${file}`)
-    const target = join(staging, file.replace(/^src\//, 'dist/').replace(/\.ts$/, '.js'))
+    .split('\n')
+  for (const file of files) {
+    const source = git('show', `${commit}:${file}`)
+    const target = join(stagingFolder, file.replace(/^src\//, 'dist/').replace(/\.ts$/, '.js'))
     mkdirSync(dirname(target), { recursive: true })
     writeFileSync(
       target,
-      file.endsWith('.ts') ? ts.transpileModule(text, { compilerOptions }).outputText : text,
+      file.endsWith('.ts') ? ts.transpileModule(source, { compilerOptions }).outputText : source,
     )
   }
-  symlinkSync(resolve(EXAMPLE, 'node_modules'), join(staging, EXAMPLE, 'node_modules'))
-  if (!existsSync(folder)) renameSync(staging, folder)
+  symlinkSync(
+    resolve(EXAMPLE_FOLDER, 'node_modules'),
+    join(stagingFolder, EXAMPLE_FOLDER, 'node_modules'),
+  )
+  // Another process may have built the same release in the meantime.
+  if (!existsSync(folder)) renameSync(stagingFolder, folder)
   return folder
 }

@@ -1,34 +1,45 @@
 import { spawnSync } from 'node:child_process'
 import type { GenericContainer } from 'testcontainers'
 
-let engine: { system: string | undefined } | undefined
+let cachedEngine: { operatingSystem: string | undefined } | undefined
 
-/** The operating system that a Docker engine reports; `undefined` if none answers. The client alone is not enough. */
-function engineSystem(): string | undefined {
-  if (!engine) {
+/**
+ * Returns the operating system that the Docker engine reports. Returns undefined if no engine
+ * responds, even when the `docker` client is installed.
+ */
+function detectEngineOs(): string | undefined {
+  if (!cachedEngine) {
     const { status, stdout } = spawnSync('docker', ['info', '--format', '{{.OperatingSystem}}'], {
       encoding: 'utf8',
       timeout: 10_000,
     })
-    engine = { system: status === 0 && stdout.trim() !== '' ? stdout.trim() : undefined }
+    cachedEngine = {
+      operatingSystem: status === 0 && stdout.trim() !== '' ? stdout.trim() : undefined,
+    }
   }
-  return engine.system
+  return cachedEngine.operatingSystem
 }
 
-export const hasDocker = (): boolean => engineSystem() !== undefined
+export const hasDocker = (): boolean => detectEngineOs() !== undefined
 
-/** Docker Desktop runs containers in a virtual machine, also under WSL2 and on Linux, where host networking is opt-in. */
+/**
+ * Whether a container can share the host's network. Docker Desktop runs containers in a virtual
+ * machine, even under WSL2 and on Linux, and its host networking is off by default.
+ */
 export const hasHostNetwork = (): boolean =>
-  process.platform === 'linux' && engineSystem()?.includes('Docker Desktop') !== true
+  process.platform === 'linux' && detectEngineOs()?.includes('Docker Desktop') !== true
 
-/** A container whose port is published on loopback alone. testcontainers would publish it on every interface. */
+/**
+ * Creates a container whose port is published only on loopback. By default, testcontainers
+ * publishes a port on every interface.
+ */
 export async function containerOnLoopback(
   image: string,
   containerPort: number,
   hostPort: number,
 ): Promise<GenericContainer> {
   const { GenericContainer } = await import('testcontainers')
-  class OnLoopback extends GenericContainer {
+  class LoopbackContainer extends GenericContainer {
     constructor() {
       super(image)
       this.withExposedPorts({ container: containerPort, host: hostPort })
@@ -37,5 +48,5 @@ export async function containerOnLoopback(
       }
     }
   }
-  return new OnLoopback()
+  return new LoopbackContainer()
 }

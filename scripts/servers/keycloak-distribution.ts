@@ -1,3 +1,4 @@
+// Downloads Keycloak's distribution with Maven and caches it, to run Keycloak without Docker.
 import { execFile, spawnSync } from 'node:child_process'
 import { cpSync, existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs'
 import { homedir } from 'node:os'
@@ -7,62 +8,86 @@ import { findProgram, scratchFolder } from './process.js'
 
 export const KEYCLOAK_VERSION = '26.7.3'
 
-const CACHE = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'realmgate')
-const distributionOf = (version: string): string => join(CACHE, `keycloak-${version}`)
-/** What Keycloak builds at its first start, which takes longer than the start itself. Rename it when a build option changes. */
-const buildOf = (version: string): string => `${distributionOf(version)}-build`
+const CACHE_FOLDER = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'realmgate')
+const distributionFolderOf = (version: string): string => join(CACHE_FOLDER, `keycloak-${version}`)
+/**
+ * Holds the output of the build step that Keycloak runs at its first start, which takes longer than
+ * the start itself. When a build option changes, rename this folder to invalidate the cache.
+ */
+const buildFolderOf = (version: string): string => `${distributionFolderOf(version)}-build`
 
-const run = promisify(execFile)
+const execFileAsync = promisify(execFile)
 
 export function canRunWithJava(): boolean {
   const java = process.env.JAVA_HOME ? join(process.env.JAVA_HOME, 'bin', 'java') : 'java'
   const hasJava =
     process.platform !== 'win32' && spawnSync(java, ['-version'], { stdio: 'ignore' }).status === 0
   return (
-    hasJava && (existsSync(distributionOf(KEYCLOAK_VERSION)) || findProgram('mvn') !== undefined)
+    hasJava &&
+    (existsSync(distributionFolderOf(KEYCLOAK_VERSION)) || findProgram('mvn') !== undefined)
   )
 }
 
-/** Fills `target` in a folder beside it first, so that an interrupted or a second run never leaves half of it. */
-async function fillCache(
+/**
+ * Creates the cached folder `target`, unless it exists. `populate` must create a folder of the same
+ * name inside a staging folder. That folder is then moved into place, so an interrupted or
+ * concurrent run never leaves `target` incomplete.
+ */
+async function ensureCached(
   target: string,
-  fill: (staging: string) => Promise<void> | void,
+  populate: (stagingFolder: string) => Promise<void> | void,
 ): Promise<void> {
   if (existsSync(target)) return
-  mkdirSync(CACHE, { recursive: true })
-  const staging = mkdtempSync(join(CACHE, 'staging-'))
+  mkdirSync(CACHE_FOLDER, { recursive: true })
+  const stagingFolder = mkdtempSync(join(CACHE_FOLDER, 'staging-'))
   try {
-    await fill(staging)
-    if (!existsSync(target)) renameSync(join(staging, basename(target)), target)
+    await populate(stagingFolder)
+    if (!existsSync(target)) renameSync(join(stagingFolder, basename(target)), target)
   } finally {
-    rmSync(staging, { recursive: true, force: true })
+    rmSync(stagingFolder, { recursive: true, force: true })
   }
 }
 
-/** A copy of Keycloak for one run, so that runs share no data. */
-export async function keycloakHome(version: string, say: (line: string) => void): Promise<string> {
-  await fillCache(distributionOf(version), async (staging) => {
-    say(`Fetching Keycloak ${version} (about 170 MB) with mvn into ${CACHE}. This happens once.`)
+/**
+ * Copies Keycloak into a temporary folder and returns that folder, so that runs share no data.
+ * Downloads the distribution first if it is not cached.
+ */
+export async function keycloakHome(version: string, log: (line: string) => void): Promise<string> {
+  await ensureCached(distributionFolderOf(version), async (stagingFolder) => {
+    log(
+      `Fetching Keycloak ${version} (about 170 MB) with mvn into ${CACHE_FOLDER}. This happens once.`,
+    )
     const artifact = `org.keycloak:keycloak-quarkus-dist:${version}:tar.gz`
-    await run(
+    await execFileAsync(
       'mvn',
-      ['-B', '-q', 'dependency:copy', `-Dartifact=${artifact}`, `-DoutputDirectory=${staging}`],
-      { cwd: staging },
+      [
+        '-B',
+        '-q',
+        'dependency:copy',
+        `-Dartifact=${artifact}`,
+        `-DoutputDirectory=${stagingFolder}`,
+      ],
+      { cwd: stagingFolder },
     ).catch((error: { stdout?: string }) =>
       Promise.reject(new Error(`mvn could not fetch ${artifact}:\n${error.stdout}`)),
     )
-    await run('tar', ['xzf', `keycloak-quarkus-dist-${version}.tar.gz`], { cwd: staging })
+    await execFileAsync('tar', ['xzf', `keycloak-quarkus-dist-${version}.tar.gz`], {
+      cwd: stagingFolder,
+    })
   })
   const home = scratchFolder()
-  cpSync(distributionOf(version), home, { recursive: true })
-  if (existsSync(buildOf(version)))
-    cpSync(buildOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
+  cpSync(distributionFolderOf(version), home, { recursive: true })
+  if (existsSync(buildFolderOf(version)))
+    cpSync(buildFolderOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
   return home
 }
 
-export function keepBuild(version: string, home: string): Promise<void> {
-  const build = buildOf(version)
-  return fillCache(build, (staging) =>
-    cpSync(join(home, 'lib', 'quarkus'), join(staging, basename(build)), { recursive: true }),
+/** Caches the build output of a Keycloak that has started in `home`, to speed up later starts. */
+export function cacheBuild(version: string, home: string): Promise<void> {
+  const buildFolder = buildFolderOf(version)
+  return ensureCached(buildFolder, (stagingFolder) =>
+    cpSync(join(home, 'lib', 'quarkus'), join(stagingFolder, basename(buildFolder)), {
+      recursive: true,
+    }),
   )
 }

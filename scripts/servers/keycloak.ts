@@ -1,9 +1,10 @@
+// Starts a disposable Keycloak for tests, benchmarks and demos, in Docker or as a Java process.
 import { cpSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { containerOnLoopback, hasDocker, hasHostNetwork } from './docker.js'
 import {
   canRunWithJava,
-  keepBuild,
+  cacheBuild,
   KEYCLOAK_VERSION,
   keycloakHome,
 } from './keycloak-distribution.js'
@@ -15,71 +16,77 @@ type Runtime = 'docker' | 'java'
 
 export interface Keycloak {
   url: string
-  /** The address at which it reaches a server on this machine's loopback. */
+  /** The host name that Keycloak must use to reach a server on this machine's loopback. */
   callbackHost: string
   stop: () => Promise<unknown>
 }
 
-interface Options {
+interface KeycloakOptions {
   version?: string
-  /** Default: any free one. */
+  /** Default: any free port. */
   port?: number
-  /** Each must be named `<realm>-realm.json`. */
+  /** The realm files to import. Each file must be named `<realm>-realm.json`. */
   realmFiles?: string[]
-  /** Values for the files' `${…}` placeholders. */
+  /** Returns the values for the `${…}` placeholders in the realm files. */
   placeholders?: (callbackHost: string) => Record<string, string>
-  /** More of Keycloak's own variables. */
+  /** Extra environment variables for Keycloak, such as `KC_HTTPS_CLIENT_AUTH`. */
   settings?: Record<string, string>
 }
 
-interface Launch {
+interface LaunchConfig {
   version: string
   port: number
   realmFiles: string[]
   env: Record<string, string>
 }
 
-const START_SECONDS = 300
-const COMMAND = ['start-dev', '--import-realm', '--db=dev-mem']
-/** A server that lives for minutes starts in half the time without the optimising compiler. */
-const QUICK_START = '-XX:TieredStopAtLevel=1'
+const START_TIMEOUT_SECONDS = 300
+const START_ARGS = ['start-dev', '--import-realm', '--db=dev-mem']
+/**
+ * Turns off the JVM's optimising compiler, which halves the start-up time. A server that runs for
+ * only minutes does not need that compiler.
+ */
+const FAST_START_JVM_FLAG = '-XX:TieredStopAtLevel=1'
 
-/** In the order in which they are tried. */
-function runtimes(): Runtime[] {
-  const chosen = process.env.KEYCLOAK_RUNTIME || undefined
-  if (chosen !== undefined && chosen !== 'docker' && chosen !== 'java')
+/** Returns the runtimes that can run Keycloak on this machine, in order of preference. */
+function availableRuntimes(): Runtime[] {
+  const requested = process.env.KEYCLOAK_RUNTIME || undefined
+  if (requested !== undefined && requested !== 'docker' && requested !== 'java')
     throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
   return [
-    ...(chosen !== 'java' && hasDocker() ? ['docker' as const] : []),
-    ...(chosen !== 'docker' && canRunWithJava() ? ['java' as const] : []),
+    ...(requested !== 'java' && hasDocker() ? ['docker' as const] : []),
+    ...(requested !== 'docker' && canRunWithJava() ? ['java' as const] : []),
   ]
 }
 
-export const canRunKeycloak = (): boolean => runtimes().length > 0
+export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
 
-/** Starts Keycloak, by default the pinned version, on loopback, with its data in memory and the administrator admin / admin. */
-export async function startKeycloak(options: Options): Promise<Keycloak> {
-  const [first, fallback] = runtimes()
-  if (!first)
+/**
+ * Starts Keycloak on loopback, with an in-memory database and the administrator admin / admin. The
+ * default version is `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
+ */
+export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak> {
+  const [preferred, fallback] = availableRuntimes()
+  if (!preferred)
     throw new Error(
       `${NO_KEYCLOAK}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
     )
   const port = await freePort(options.port)
   try {
-    return await startIn(first, port, options)
+    return await startWithRuntime(preferred, port, options)
   } catch (error) {
     if (!fallback) throw error
     console.error(
       `The container did not come up: ${(error as Error).message.trim()}\nSet KEYCLOAK_RUNTIME=java to skip Docker next time.`,
     )
-    return startIn(fallback, port, options)
+    return startWithRuntime(fallback, port, options)
   }
 }
 
-async function startIn(
+async function startWithRuntime(
   runtime: Runtime,
   port: number,
-  { version = KEYCLOAK_VERSION, realmFiles = [], placeholders, settings }: Options,
+  { version = KEYCLOAK_VERSION, realmFiles = [], placeholders, settings }: KeycloakOptions,
 ): Promise<Keycloak> {
   const url = `http://localhost:${port}`
   const callbackHost =
@@ -87,12 +94,14 @@ async function startIn(
   const env = {
     ...placeholders?.(callbackHost),
     ...settings,
-    JAVA_OPTS_APPEND: `${QUICK_START} ${process.env.JAVA_OPTS_APPEND ?? ''}`,
+    JAVA_OPTS_APPEND: `${FAST_START_JVM_FLAG} ${process.env.JAVA_OPTS_APPEND ?? ''}`,
     KC_HTTP_HOST: '127.0.0.1',
     KC_HTTP_PORT: String(port),
-    // A test needs the events of SCIM, which is a preview feature here. It is part of the build, so every start has it.
+    // One test needs SCIM events, and SCIM is a preview feature in this version. Features are build
+    // options, so every start enables SCIM in order to share the cached build.
     ...(version === KEYCLOAK_VERSION && { KC_FEATURES: 'scim-api' }),
-    // Without a fixed hostname, `iss` would follow the one that each request used.
+    // Without a fixed hostname, the `iss` claim would depend on the host that each request used.
+    // Keycloak 26 uses different variables from the older versions.
     ...(Number.parseInt(version) >= 26
       ? {
           KC_BOOTSTRAP_ADMIN_USERNAME: 'admin',
@@ -102,64 +111,64 @@ async function startIn(
         }
       : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: 'admin', KC_HOSTNAME_URL: url }),
   }
-  const began = performance.now()
-  const elapsed = (): string => `${Math.round((performance.now() - began) / 1000)} s`
+  const startedAtMs = performance.now()
+  const formatElapsed = (): string => `${Math.round((performance.now() - startedAtMs) / 1000)} s`
   console.error(
     `Starting Keycloak ${version} ${runtime === 'docker' ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`,
   )
-  const progress = setInterval(() => console.error(`  still starting (${elapsed()})`), 10_000)
+  const progressTimer = setInterval(
+    () => console.error(`  still starting (${formatElapsed()})`),
+    10_000,
+  )
   try {
-    const stop = await (runtime === 'docker' ? inDocker : withJava)({
-      version,
-      port,
-      realmFiles,
-      env,
-    })
-    console.error(`Keycloak is up at ${url} (${elapsed()}).`)
+    const start = runtime === 'docker' ? startInDocker : startWithJava
+    const stop = await start({ version, port, realmFiles, env })
+    console.error(`Keycloak is up at ${url} (${formatElapsed()}).`)
     return { url, callbackHost, stop }
   } finally {
-    clearInterval(progress)
+    clearInterval(progressTimer)
   }
 }
 
-/** Keycloak listens before it has finished importing. */
-async function hasRealms({ port, realmFiles }: Launch): Promise<boolean> {
+/** Keycloak listens before it has finished importing, so an open port does not mean it is ready. */
+async function areRealmsReady({ port, realmFiles }: LaunchConfig): Promise<boolean> {
   const realms = ['master', ...realmFiles.map((file) => basename(file, '-realm.json'))]
-  const answers = async (realm: string): Promise<boolean> =>
-    (
-      await fetch(`http://127.0.0.1:${port}/realms/${realm}/.well-known/openid-configuration`, {
-        signal: AbortSignal.timeout(10_000),
-      })
-    ).ok
-  return (await Promise.all(realms.map(answers))).every(Boolean)
+  const isReady = async (realm: string): Promise<boolean> => {
+    const discoveryUrl = `http://127.0.0.1:${port}/realms/${realm}/.well-known/openid-configuration`
+    const response = await fetch(discoveryUrl, { signal: AbortSignal.timeout(10_000) })
+    return response.ok
+  }
+  return (await Promise.all(realms.map(isReady))).every(Boolean)
 }
 
-async function withJava(launch: Launch): Promise<Keycloak['stop']> {
-  const { version, realmFiles, env } = launch
+async function startWithJava(config: LaunchConfig): Promise<Keycloak['stop']> {
+  const { version, realmFiles, env } = config
   const home = await keycloakHome(version, console.error)
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
-  const server = startProcess([join(home, 'bin', 'kc.sh'), ...COMMAND], {
+  const server = startProcess([join(home, 'bin', 'kc.sh'), ...START_ARGS], {
     env: { ...process.env, ...env },
   })
-  await waitUntilUp('Keycloak', server, () => hasRealms(launch), START_SECONDS)
-  // This setting is part of the build, which every other start would then have to redo.
-  if (!env.KC_HTTPS_CLIENT_AUTH) await keepBuild(version, home)
+  await waitUntilUp('Keycloak', server, () => areRealmsReady(config), START_TIMEOUT_SECONDS)
+  // KC_HTTPS_CLIENT_AUTH is a build option. If a build with that option were cached, every start
+  // without the option would have to rebuild.
+  if (!env.KC_HTTPS_CLIENT_AUTH) await cacheBuild(version, home)
   return server.stop
 }
 
-async function inDocker(launch: Launch): Promise<Keycloak['stop']> {
-  const { version, port, realmFiles, env } = launch
+async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
+  const { version, port, realmFiles, env } = config
   const { GenericContainer, Wait } = await import('testcontainers')
   const image = `keycloak/keycloak:${version}`
-  // With an engine on Linux itself, only the host's own network lets Keycloak call back a server on loopback.
+  // With a native Linux engine, Keycloak can reach a server on the host's loopback only if the
+  // container uses the host's network.
   const container = hasHostNetwork()
     ? new GenericContainer(image).withNetworkMode('host').withEnvironment(env)
     : (await containerOnLoopback(image, port, port)).withEnvironment({
         ...env,
         KC_HTTP_HOST: '0.0.0.0',
       })
-  const started = await container
-    .withCommand(COMMAND)
+  const startedContainer = await container
+    .withCommand(START_ARGS)
     .withCopyFilesToContainer(
       realmFiles.map((source) => ({
         source,
@@ -167,19 +176,23 @@ async function inDocker(launch: Launch): Promise<Keycloak['stop']> {
       })),
     )
     .withWaitStrategy(Wait.forLogMessage(/Listening on/))
-    .withStartupTimeout(START_SECONDS * 1000)
+    .withStartupTimeout(START_TIMEOUT_SECONDS * 1000)
     .start()
-  // Keycloak asks Docker Desktop's addresses for HTTPS. The realm files turn that off, and this does it for the console's realm.
-  const allowHttp = `/opt/keycloak/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
+  // Keycloak requires HTTPS for requests that come from Docker Desktop's addresses. The realm files
+  // turn that off for their realms. This command does the same for the master realm, which the
+  // admin console uses.
+  const allowHttpCommand = `/opt/keycloak/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
   const server = {
     output: () => '',
     hasExited: () => false,
-    stop: async () => void (await started.stop()),
+    stop: async () => {
+      await startedContainer.stop()
+    },
   }
-  await waitUntilUp(
-    'Keycloak',
-    server,
-    async () => (await hasRealms(launch)) || (await started.exec(allowHttp.split(' ')), false),
-  )
+  await waitUntilUp('Keycloak', server, async () => {
+    if (await areRealmsReady(config)) return true
+    await startedContainer.exec(allowHttpCommand.split(' '))
+    return false
+  })
   return server.stop
 }

@@ -1,3 +1,4 @@
+// Helpers for running servers in tests and scripts: child processes, ports and temporary folders.
 import { spawn } from 'node:child_process'
 import { accessSync, constants, mkdtempSync, rmSync } from 'node:fs'
 import { createServer, type AddressInfo } from 'node:net'
@@ -6,30 +7,41 @@ import { delimiter, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 export interface Server {
-  /** The end of what the server has printed. */
+  /** Returns the most recent part of the server's stdout and stderr. */
   output: () => string
   hasExited: () => boolean
-  /** Kills it, with all its children. */
+  /** Kills the server and all of its child processes. */
   stop: () => Promise<void>
 }
 
-// The watcher waits for our end of a pipe to close, which happens even if we are killed, and then kills the group.
-const WATCHED = 'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null'
+const MAX_OUTPUT_LENGTH = 200_000
+
+// A shell script that runs its arguments as a command, with a watchdog in the background. The
+// watchdog waits for stdin to close and then kills the whole process group. Stdin is a pipe from
+// this process, so it closes even if this process is killed.
+const WATCHDOG_SCRIPT =
+  'exec 3<&0; (read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@" </dev/null'
 
 /** Starts a server that cannot outlive this process. */
 export function startProcess(
   command: string[],
   options: { env?: NodeJS.ProcessEnv; cwd?: string; uid?: number; gid?: number } = {},
 ): Server {
-  const child = spawn('sh', ['-c', WATCHED, 'sh', ...command], { ...options, detached: true })
+  const child = spawn('sh', ['-c', WATCHDOG_SCRIPT, 'sh', ...command], {
+    ...options,
+    detached: true,
+  })
   let output = ''
   let exited = false
   for (const stream of [child.stdout, child.stderr])
-    stream.on('data', (chunk: Buffer) => (output = (output + chunk.toString()).slice(-200_000)))
+    stream.on(
+      'data',
+      (chunk: Buffer) => (output = (output + chunk.toString()).slice(-MAX_OUTPUT_LENGTH)),
+    )
   child.on('exit', () => child.stdin.destroy())
-  const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(
-    () => void (exited = true),
-  )
+  const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => {
+    exited = true
+  })
   return {
     output: () => output,
     hasExited: () => exited,
@@ -40,40 +52,45 @@ export function startProcess(
   }
 }
 
+/**
+ * Polls `isUp` until it returns true. If the server exits or the timeout passes first, stops the
+ * server and throws an error that includes the server's last output.
+ */
 export async function waitUntilUp(
   name: string,
   server: Server,
   isUp: () => Promise<boolean>,
-  seconds = 60,
+  timeoutSeconds = 60,
 ): Promise<void> {
-  const deadline = performance.now() + seconds * 1000
+  const deadline = performance.now() + timeoutSeconds * 1000
   while (!(await isUp().catch(() => false))) {
     if (server.hasExited() || performance.now() > deadline) {
-      const what = server.hasExited()
+      const reason = server.hasExited()
         ? 'stopped while starting'
-        : `did not start within ${seconds} s`
+        : `did not start within ${timeoutSeconds} s`
       await server.stop()
-      throw new Error(`${name} ${what}:\n${server.output().slice(-3000)}`)
+      throw new Error(`${name} ${reason}:\n${server.output().slice(-3000)}`)
     }
     await sleep(100)
   }
 }
 
-/** Gives `port` if it is free, and any free port for 0. */
+/** Resolves to `port` if it is free, and rejects if it is in use. Port 0 selects any free port. */
 export function freePort(port = 0): Promise<number> {
   return new Promise((resolve, reject) => {
     const probe = createServer().on('error', () =>
-      reject(new Error(`Port ${port} is in use. Stop what listens there.`)),
+      reject(new Error(`Port ${port} is in use. Stop the process that is listening on it.`)),
     )
     probe.listen(port, '127.0.0.1', () => {
-      const found = (probe.address() as AddressInfo).port
-      probe.close(() => resolve(found))
+      const boundPort = (probe.address() as AddressInfo).port
+      probe.close(() => resolve(boundPort))
     })
   })
 }
 
+/** Returns the path of the first of `names` that is an executable on the PATH. */
 export function findProgram(...names: string[]): string | undefined {
-  const isRunnable = (path: string): boolean => {
+  const isExecutable = (path: string): boolean => {
     try {
       accessSync(path, constants.X_OK)
       return true
@@ -85,24 +102,25 @@ export function findProgram(...names: string[]): string | undefined {
     .flatMap((name) =>
       (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, name)),
     )
-    .find(isRunnable)
+    .find(isExecutable)
 }
 
-const scratchFolders: string[] = []
+const tempFolders: string[] = []
 process.on('exit', () =>
-  scratchFolders.forEach((folder) =>
-    rmSync(folder, { recursive: true, force: true, maxRetries: 3 }),
-  ),
+  tempFolders.forEach((folder) => rmSync(folder, { recursive: true, force: true, maxRetries: 3 })),
 )
 
-/** A folder that is removed when this process exits. */
+/** Creates a temporary folder that is removed when this process exits. */
 export function scratchFolder(): string {
   const folder = mkdtempSync(join(tmpdir(), 'realmgate-'))
-  scratchFolders.push(folder)
+  tempFolders.push(folder)
   return folder
 }
 
-/** Turns Ctrl-C into an ordinary exit, so that scratch folders are removed. */
+/**
+ * On Ctrl-C or another termination signal, runs `cleanUp` and then calls `process.exit`. A signal
+ * would otherwise skip the exit handler that removes the temporary folders.
+ */
 export function exitOnSignals(cleanUp: () => Promise<unknown> | undefined = () => undefined): void {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
     process.on(signal, () => void Promise.resolve(cleanUp()).finally(() => process.exit(130)))
