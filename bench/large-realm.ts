@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process'
 import { writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
-import { scratchFolder } from '../scripts/servers/process.js'
+import { createTempFolder } from '../scripts/servers/process.js'
 import { formatCount, generate } from './helpers.js'
 import { printRow, printTableHeader } from './table.js'
 
@@ -41,7 +41,7 @@ function generateRealm(userCount: number): object {
 }
 
 export async function benchLargeRealm(): Promise<void> {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   const realmFile = join(folder, 'realm.json')
   const appFile = join(folder, 'app.mjs')
   printTableHeader('realmgate routes --realm', [

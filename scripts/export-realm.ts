@@ -3,7 +3,11 @@
 import { spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
-import { canRunWithJava, KEYCLOAK_VERSION, keycloakHome } from './servers/keycloak-distribution.js'
+import {
+  canRunWithJava,
+  KEYCLOAK_VERSION,
+  createKeycloakHome,
+} from './servers/keycloak-distribution.js'
 import { exitOnSignals } from './servers/process.js'
 
 exitOnSignals()
@@ -15,7 +19,7 @@ if (!canRunWithJava()) {
 const inputFile = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
 const outputFile = inputFile.replace(/\.json$/, '') + '.export.json'
 const { realm: realmName } = JSON.parse(readFileSync(inputFile, 'utf8')) as { realm: string }
-const home = await keycloakHome(KEYCLOAK_VERSION, console.error)
+const home = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
 const fullExportFile = join(home, 'export.json')
 
 for (const command of [

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { EXAMPLE_FOLDER, installExample } from './install-example.js'
 import { startKeycloak, type Keycloak } from './servers/keycloak.js'
-import { exitOnSignals, freePort } from './servers/process.js'
+import { exitOnSignals, findFreePort } from './servers/process.js'
 
 let keycloak: Keycloak | undefined
 let app: ChildProcess | undefined
@@ -14,7 +14,7 @@ exitOnSignals(() => {
 })
 
 try {
-  const port = await freePort(Number(process.env.PORT ?? 3000))
+  const port = await findFreePort(Number(process.env.PORT ?? 3000))
   const appUrl = `http://localhost:${port}`
   installExample()
   keycloak = await startKeycloak({

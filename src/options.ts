@@ -30,7 +30,7 @@ import {
 } from './lib/schema.js'
 import { show } from './lib/show.js'
 import type { TimeoutSettings } from './lib/timeout.js'
-import { CONNECT, type RevocationStore } from './freshness/logout/store.js'
+import { CONNECT, type RevocationStore } from './freshness/logout/revocation-store.js'
 import type { Warnings } from './warnings.js'
 
 export interface RealmgateOptions extends Partial<RealmOptions> {
@@ -224,7 +224,7 @@ function checkAliasesAgree(realms: readonly RealmOptions[]): void {
  * Whether any realm may have the option set. This is always true with `tenants`, because a tenant's
  * options are unknown until `resolve` is called.
  */
-export const someRealmMayHave = (
+export const anyRealmMayHave = (
   settings: Settings,
   option: 'introspection' | 'logoutClients',
 ): boolean =>
@@ -247,7 +247,7 @@ export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
   }
   if (
     settings.revocation.store &&
-    !someRealmMayHave(settings, 'logoutClients') &&
+    !anyRealmMayHave(settings, 'logoutClients') &&
     settings.resourceUrl === undefined
   ) {
     const fix = 'logoutClients turns revocation on, and resourceUrl turns DPoP on.'

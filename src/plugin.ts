@@ -16,24 +16,24 @@ import { parentOf } from './http/compat/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
 import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify.js'
-import { Resource } from './http/resource.js'
+import { Resource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
 import { checkSetup } from './http/boot-checks/plugin-order.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
-import { PauseDetector } from './lib/pauses.js'
+import { PauseDetector } from './lib/pause-detector.js'
 import {
   OPTIONS_NAME,
   parseOptions,
-  someRealmMayHave,
+  anyRealmMayHave,
   warnAboutOptions,
   type RealmgateOptions,
   type Settings,
 } from './options.js'
 import { inspectorOf, saveRegistration, registrationOf, type Registration } from './registration.js'
 import { TokenCache } from './token/cache.js'
-import { DpopProofs } from './token/dpop.js'
+import { DpopVerifier } from './token/dpop.js'
 import { Verifier } from './token/verifier.js'
 import { Warnings } from './warnings.js'
 
@@ -81,7 +81,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     await revocations.store?.start(warnings)
   })
   const stopDetectingPauses =
-    someRealmMayHave(settings, 'introspection') || revocations.store
+    anyRealmMayHave(settings, 'introspection') || revocations.store
       ? settings.pauses.start()
       : undefined
   app.addHook('onClose', async () => {
@@ -107,7 +107,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     scopes: settings.resourceScopes,
     acceptsCertificates,
   })
-  if (someRealmMayHave(settings, 'logoutClients')) {
+  if (anyRealmMayHave(settings, 'logoutClients')) {
     const { logoutRoutes } = await import('./http/logout-routes.js')
     await app.register(logoutRoutes, { realms, revocations, settings })
   }
@@ -128,7 +128,7 @@ function createRegistration(
     caseSensitive,
     hasMultipleRealms: realms.hasMultipleRealms,
     dpop: resource !== undefined,
-    introspection: someRealmMayHave(settings, 'introspection'),
+    introspection: anyRealmMayHave(settings, 'introspection'),
     mayTrust: (issuer: string) => realms.mayTrust(issuer),
   }
   const cache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
@@ -137,7 +137,7 @@ function createRegistration(
   const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, cache, log),
-    proofs: new DpopProofs(settings.clockToleranceSeconds, revocations.store),
+    proofs: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
     revocations,
     introspector: new Introspector({ settings, tokens: cache, watches, scheduler, log }),
     resource,

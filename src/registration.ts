@@ -54,5 +54,5 @@ export const attachInspector = (app: FastifyInstance, inspector: Inspector): voi
 export const inspectorOf = (scope: Scope): Inspector | undefined => scope[INSPECTOR]
 
 /** Returns the server's size limit for request headers, in bytes. */
-export const headerLimitOf = ({ server }: FastifyInstance): number =>
+export const maxHeaderSizeOf = ({ server }: FastifyInstance): number =>
   (server as { maxHeaderSize?: number }).maxHeaderSize ?? maxHeaderSize

@@ -47,7 +47,7 @@ export class Warnings {
   }
 
   /** Records a warning for `realmgate check` to report, without logging or emitting it. */
-  list(warning: SetupWarning): void {
+  addSilently(warning: SetupWarning): void {
     this.#byMessage.set(warning.message, warning)
   }
 
@@ -58,7 +58,7 @@ export class Warnings {
   add(warning: SetupWarning): void {
     const { code, message, fix } = warning
     if (this.#byMessage.has(message)) return
-    this.list(warning)
+    this.addSilently(warning)
     const count = (this.#countsByCode.get(code) ?? 0) + 1
     this.#countsByCode.set(code, count)
     if (count > MAX_EMITTED_PER_CODE || this.#isInspected) return

@@ -33,7 +33,7 @@ export const hasHostNetwork = (): boolean =>
  * Creates a container whose port is published only on loopback. By default, testcontainers
  * publishes a port on every interface.
  */
-export async function containerOnLoopback(
+export async function createLoopbackContainer(
   image: string,
   containerPort: number,
   hostPort: number,

@@ -4,7 +4,7 @@ import { cpSync, existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from '
 import { homedir } from 'node:os'
 import { basename, join } from 'node:path'
 import { promisify } from 'node:util'
-import { findProgram, scratchFolder } from './process.js'
+import { findProgram, createTempFolder } from './process.js'
 
 export const KEYCLOAK_VERSION = '26.7.3'
 
@@ -52,7 +52,10 @@ async function ensureCached(
  * Copies Keycloak into a temporary folder and returns that folder, so that runs share no data.
  * Downloads the distribution first if it is not cached.
  */
-export async function keycloakHome(version: string, log: (line: string) => void): Promise<string> {
+export async function createKeycloakHome(
+  version: string,
+  log: (line: string) => void,
+): Promise<string> {
   await ensureCached(distributionFolderOf(version), async (stagingFolder) => {
     log(
       `Fetching Keycloak ${version} (about 170 MB) with mvn into ${CACHE_FOLDER}. This happens once.`,
@@ -75,7 +78,7 @@ export async function keycloakHome(version: string, log: (line: string) => void)
       cwd: stagingFolder,
     })
   })
-  const home = scratchFolder()
+  const home = createTempFolder()
   cpSync(distributionFolderOf(version), home, { recursive: true })
   if (existsSync(buildFolderOf(version)))
     cpSync(buildFolderOf(version), join(home, 'lib', 'quarkus'), { recursive: true })

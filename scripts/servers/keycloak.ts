@@ -1,16 +1,16 @@
 // Starts a disposable Keycloak for tests, benchmarks and demos, in Docker or as a Java process.
 import { cpSync } from 'node:fs'
 import { basename, join } from 'node:path'
-import { containerOnLoopback, hasDocker, hasHostNetwork } from './docker.js'
+import { createLoopbackContainer, hasDocker, hasHostNetwork } from './docker.js'
 import {
   canRunWithJava,
   cacheBuild,
   KEYCLOAK_VERSION,
-  keycloakHome,
+  createKeycloakHome,
 } from './keycloak-distribution.js'
-import { freePort, startProcess, waitUntilUp } from './process.js'
+import { findFreePort, startProcess, waitUntilUp } from './process.js'
 
-export const NO_KEYCLOAK = 'Keycloak needs a Docker engine, or Java 17 or newer with Maven'
+export const NO_KEYCLOAK_MESSAGE = 'Keycloak needs a Docker engine, or Java 17 or newer with Maven'
 
 type Runtime = 'docker' | 'java'
 
@@ -69,9 +69,9 @@ export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak>
   const [preferred, fallback] = availableRuntimes()
   if (!preferred)
     throw new Error(
-      `${NO_KEYCLOAK}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
+      `${NO_KEYCLOAK_MESSAGE}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
     )
-  const port = await freePort(options.port)
+  const port = await findFreePort(options.port)
   try {
     return await startWithRuntime(preferred, port, options)
   } catch (error) {
@@ -143,7 +143,7 @@ async function areRealmsReady({ port, realmFiles }: LaunchConfig): Promise<boole
 
 async function startWithJava(config: LaunchConfig): Promise<Keycloak['stop']> {
   const { version, realmFiles, env } = config
-  const home = await keycloakHome(version, console.error)
+  const home = await createKeycloakHome(version, console.error)
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
   const server = startProcess([join(home, 'bin', 'kc.sh'), ...START_ARGS], {
     env: { ...process.env, ...env },
@@ -163,7 +163,7 @@ async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
   // container uses the host's network.
   const container = hasHostNetwork()
     ? new GenericContainer(image).withNetworkMode('host').withEnvironment(env)
-    : (await containerOnLoopback(image, port, port)).withEnvironment({
+    : (await createLoopbackContainer(image, port, port)).withEnvironment({
         ...env,
         KC_HTTP_HOST: '0.0.0.0',
       })

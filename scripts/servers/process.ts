@@ -76,7 +76,7 @@ export async function waitUntilUp(
 }
 
 /** Resolves to `port` if it is free, and rejects if it is in use. Port 0 selects any free port. */
-export function freePort(port = 0): Promise<number> {
+export function findFreePort(port = 0): Promise<number> {
   return new Promise((resolve, reject) => {
     const probe = createServer().on('error', () =>
       reject(new Error(`Port ${port} is in use. Stop the process that is listening on it.`)),
@@ -111,7 +111,7 @@ process.on('exit', () =>
 )
 
 /** Creates a temporary folder that is removed when this process exits. */
-export function scratchFolder(): string {
+export function createTempFolder(): string {
   const folder = mkdtempSync(join(tmpdir(), 'realmgate-'))
   tempFolders.push(folder)
   return folder

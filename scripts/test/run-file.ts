@@ -5,7 +5,7 @@ import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
-import { scratchFolder } from '../servers/process.js'
+import { createTempFolder } from '../servers/process.js'
 import type { FileResult } from './results.js'
 
 /** Two levels deep, like the source files that find the project's root through `../../`. */
@@ -32,7 +32,7 @@ export async function compileTests(files: readonly string[]): Promise<void> {
 /** Prints one line for the file, and its output too if it failed. */
 export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<FileResult> {
   const startedAtMs = performance.now()
-  const docBlocksFile = join(scratchFolder(), 'doc-blocks')
+  const docBlocksFile = join(createTempFolder(), 'doc-blocks')
   writeFileSync(docBlocksFile, '')
 
   const script = join(BUILD_FOLDER, `${builtName(file)}.js`)

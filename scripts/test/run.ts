@@ -3,7 +3,12 @@
 import { normalize } from 'node:path'
 import pLimit from 'p-limit'
 import { installExample } from '../install-example.js'
-import { canRunKeycloak, NO_KEYCLOAK, startKeycloak, type Keycloak } from '../servers/keycloak.js'
+import {
+  canRunKeycloak,
+  NO_KEYCLOAK_MESSAGE,
+  startKeycloak,
+  type Keycloak,
+} from '../servers/keycloak.js'
 import { exitOnSignals } from '../servers/process.js'
 import {
   allTestFiles,
@@ -41,7 +46,7 @@ exitOnSignals(() => keycloak?.stop())
 /** Returns the variables that tell a test where Keycloak is, or why there is none. */
 async function startSharedKeycloak(): Promise<NodeJS.ProcessEnv> {
   if (sharedKeycloakFiles.length === 0 || process.env.TEST_KEYCLOAK_URL) return {}
-  if (!canRunKeycloak()) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK }
+  if (!canRunKeycloak()) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK_MESSAGE }
   try {
     keycloak = await startKeycloak({ realmFiles: ['keycloak/demo-realm.json'] })
     return { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }

@@ -11,7 +11,7 @@ import {
   toSegments,
   type Segments,
 } from './pattern.js'
-import { enforces, policyOf, type AccessSource, type Policy } from './policy.js'
+import { enforces, createPolicy, type AccessSource, type Policy } from './policy.js'
 import {
   flatten,
   isOpenAccess,
@@ -105,7 +105,7 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
     ...routeSources,
     ...rules.map(({ declared }): AccessSource => ({ from: 'rule', ...declared })),
   ]
-  const policy = policyOf(
+  const policy = createPolicy(
     sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }],
     route.scopeGuards,
   )

@@ -10,7 +10,7 @@ import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
 import { decideOrganization } from './organization.js'
-import { resolveStaticName, type NameResolver } from './request-names.js'
+import { resolveStaticName, type NameResolver } from './name-resolver.js'
 import type { Requirement } from './requirement.js'
 
 /** The sender of a request, once its token has been verified. */

@@ -3,7 +3,7 @@ import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { clientPath } from '../token/claim-checks.js'
-import type { NameResolver } from './request-names.js'
+import type { NameResolver } from './name-resolver.js'
 import type { Organization } from './requirement.js'
 
 const MAPPERS_PATH = 'Client scopes > organization > Mappers'

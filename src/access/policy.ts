@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { NameFunction } from './request-names.js'
+import type { NameFunction } from './name-resolver.js'
 import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
 /** Where a part of a route's access was declared. `plugin` marks Realmgate's own routes. */
@@ -45,8 +45,8 @@ export interface Policy {
    * Whether the token is introspected on every request. This is true even if only one alternative
    * of an `anyOf` sets `introspect`.
    */
-  readonly introspects: boolean
-  readonly asksPermissions: boolean
+  readonly needsIntrospection: boolean
+  readonly needsPermissions: boolean
   /**
    * The functions in `requirements` that read a name from the request. They run before the body is
    * read, even if the same requirement has a `check` that runs later.
@@ -58,7 +58,7 @@ export interface Policy {
 }
 
 /** Combines the sources into one policy. Every source applies, so the strictest mode wins. */
-export function policyOf(
+export function createPolicy(
   sources: readonly AccessSource[],
   guardsInScope: readonly Requirement[] = [],
 ): Policy {
@@ -86,14 +86,14 @@ export function policyOf(
     guards,
     scopeGuards,
     deferred: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
-    introspects: requirements.some((requirement) => uses(requirement, 'introspect')),
-    asksPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
+    needsIntrospection: requirements.some((requirement) => uses(requirement, 'introspect')),
+    needsPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
     nameFunctions: requirements.flatMap(nameFunctionsIn),
     sources,
   }
 }
 
-export const misconfiguredPolicy = (mistake: string): Policy => ({ ...policyOf([]), mistake })
+export const misconfiguredPolicy = (mistake: string): Policy => ({ ...createPolicy([]), mistake })
 
 /**
  * Whether the policy is certain to refuse every caller that `access` would refuse. Requirements are

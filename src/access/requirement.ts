@@ -16,7 +16,7 @@ import {
 } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
-import type { NameSource, NameFunction } from './request-names.js'
+import type { NameSource, NameFunction } from './name-resolver.js'
 
 export interface Permission {
   /**
@@ -236,7 +236,7 @@ export const uses = (requirement: Requirement, field: keyof Requirement): boolea
 export const hasCheck = (requirement: Requirement): boolean => uses(requirement, 'check')
 
 /** Returns the roles that a requirement names, without those of its `anyOf`. */
-export const rolesNamed = ({ role, anyRole, allRoles }: Requirement): Role[] => [
+export const rolesOf = ({ role, anyRole, allRoles }: Requirement): Role[] => [
   ...toList(role),
   ...toList(anyRole),
   ...toList(allRoles),

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { pathOf, publicUrl } from '../http/resource.js'
+import { pathOf, publicUrl } from '../http/protected-resource.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import type { BrowserSettings } from './options.js'

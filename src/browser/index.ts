@@ -1,9 +1,9 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
-import { OPEN } from '../http/session-store.js'
+import { OPEN_SESSION_STORE } from '../http/session-store.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { isLoopback } from '../lib/url.js'
-import { headerLimitOf, registrationOf, type Registration } from '../registration.js'
+import { maxHeaderSizeOf, registrationOf, type Registration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
 import { CacheHeaders } from './response/cache-headers.js'
 import { CookieSessionStorage, type SessionStorageDeps } from './session/cookie-storage.js'
@@ -133,9 +133,9 @@ function createSessionStorage(
   { store }: BrowserSettings,
   deps: SessionStorageDeps,
 ): SessionStorage {
-  const cookieStorage = new CookieSessionStorage(deps, headerLimitOf(app) - RESERVED_HEADER_BYTES)
+  const cookieStorage = new CookieSessionStorage(deps, maxHeaderSizeOf(app) - RESERVED_HEADER_BYTES)
   return store
-    ? new ServerSessionStorage(deps, store[OPEN](settings), cookieStorage)
+    ? new ServerSessionStorage(deps, store[OPEN_SESSION_STORE](settings), cookieStorage)
     : cookieStorage
 }
 

@@ -1,5 +1,5 @@
 import * as v from 'valibot'
-import { OPEN, type SessionStore } from '../http/session-store.js'
+import { OPEN_SESSION_STORE, type SessionStore } from '../http/session-store.js'
 import { isObject } from '../lib/json.js'
 import {
   strictObject,
@@ -78,7 +78,7 @@ const schema = strictObject({
   scopes: v.optional(v.array(scopeToken, 'must be a list'), []),
   store: v.optional(
     v.custom<SessionStore>(
-      (value) => isObject(value) && OPEN in value,
+      (value) => isObject(value) && OPEN_SESSION_STORE in value,
       'must come from redisSessions()',
     ),
   ),

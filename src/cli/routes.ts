@@ -1,13 +1,13 @@
 import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
-import { checkFileLimits } from '../inspect/file-limits.js'
+import { checkFileLimits } from '../inspect/realm-file-checks.js'
 import { listRoutes, type InspectedRoute } from '../inspect/find-route.js'
 import { buildAccessMatrix, type MatrixRow } from '../inspect/access-matrix.js'
 import type { Status } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import { hasUserFederation } from '../realm-file/limits.js'
+import { hasUserFederation } from '../realm-file/model-limits.js'
 import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
@@ -97,7 +97,7 @@ ${TARGET_HELP}`,
       console.log(
         `\n${colourize(`The issuer is ${target.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
       )
-    if (realm.users.every(({ serviceOf }) => serviceOf !== undefined))
+    if (realm.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined))
       console.log('\nThe file has no users, as is usual for an export from the console.')
     if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn))
       console.log('\nNo client of the realm signs users in.')
@@ -121,8 +121,8 @@ interface Matrix {
 }
 
 const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
-const isConditional = ({ requirements, asksPermissions, nameFunctions }: Policy): boolean =>
-  asksPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
+const isConditional = ({ requirements, needsPermissions, nameFunctions }: Policy): boolean =>
+  needsPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
 const routeLabel = ({ method, path }: InspectedRoute): string => `${method} ${path}`

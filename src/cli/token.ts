@@ -6,7 +6,7 @@ import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { isLoopback } from '../lib/url.js'
 import type { Registration } from '../registration.js'
-import { fetchThrough, type Fetch } from '../service/proxy.js'
+import { createProxyFetch, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER } from './demo.js'
@@ -133,7 +133,7 @@ async function connectionFromVariables({
   })
   return {
     realmUrl: settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER,
-    send: await fetchThrough(settings.KEYCLOAK_PROXY_URL),
+    send: await createProxyFetch(settings.KEYCLOAK_PROXY_URL),
   }
 }
 

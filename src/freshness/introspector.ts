@@ -54,8 +54,8 @@ export class Introspector {
    * Calls Keycloak only if the token is lightweight or needs a re-check, and no fresh result is
    * cached.
    */
-  principalOf(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
-    const watch = this.#deps.watches.of(token.realm)
+  resolvePrincipal(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
+    const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp)
       return unlessRefused(
@@ -71,7 +71,7 @@ export class Introspector {
    */
   introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
     if (token.realm.options.introspection)
-      return unlessRefused(waiter.wait(this.#deps.watches.of(token.realm)?.catchUp()), () =>
+      return unlessRefused(waiter.wait(this.#deps.watches.watchFor(token.realm)?.catchUp()), () =>
         this.#fetchPrincipal(token, waiter),
       )
     return new Refusal('access_denied', {

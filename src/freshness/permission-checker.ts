@@ -1,4 +1,4 @@
-import { ApiResources } from '../keycloak/api-resources.js'
+import { ApiResources } from '../keycloak/resource-ownership.js'
 import type { Fetch } from '../keycloak/options.js'
 import {
   requestPermission,
@@ -8,7 +8,7 @@ import {
 } from '../keycloak/permission-request.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
-import { copyString } from '../lib/copy.js'
+import { copyString } from '../lib/copy-string.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { toList } from '../lib/list.js'
 import type { Principal } from '../principal.js'

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
-import { cacheMsOf } from '../keycloak/options.js'
+import { cacheTtlMsOf } from '../keycloak/options.js'
 import { userOf, type Scheduler, type Send } from '../keycloak/scheduler/scheduler.js'
-import { SingleFlight, type Demand, type SharedCall } from '../keycloak/scheduler/shared-call.js'
+import { SingleFlight, type Demand, type SharedCall } from '../keycloak/scheduler/single-flight.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
@@ -57,7 +57,7 @@ export class ResultCache<T> {
   isFresh(result: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
     if (result.keys !== realm.keys || result.clientId !== realm.options.introspection?.clientId)
       return false
-    const watch = this.#watches.of(realm)
+    const watch = this.#watches.watchFor(realm)
     const isTrusted = watch?.isTrusted() === true
     if (watch && result.generation !== watch.generation) {
       if (watch.lastInvalidationOf(claims, result.subject, result.eventKeys) > result.generation)
@@ -90,7 +90,7 @@ export class ResultCache<T> {
 
   #sharedCall(token: VerifiedToken, query: Query<T>): SharedCall<CachedResult<T> | Refusal> {
     const key = cacheKeyOf(token, query.key)
-    return this.#calls.callFor(key, (demand) => this.#load(key, token, query, demand))
+    return this.#calls.getOrStart(key, (demand) => this.#load(key, token, query, demand))
   }
 
   async #load(
@@ -103,14 +103,17 @@ export class ResultCache<T> {
     let firstSend: { generation: number; atMs: number } | undefined
     const loaded = await query.load((attempt) =>
       this.#scheduler.send(owner, (signal) => {
-        firstSend ??= { generation: this.#watches.of(realm)?.generation ?? 0, atMs: Date.now() }
+        firstSend ??= {
+          generation: this.#watches.watchFor(realm)?.generation ?? 0,
+          atMs: Date.now(),
+        }
         return attempt(signal)
       }),
     )
     if (loaded instanceof Refusal) return loaded
     const { value, subject, eventKeys, lastsUntilEvent, bytes } = loaded
     const { generation = 0, atMs = 0 } = firstSend ?? {}
-    const expiresAtMs = atMs + cacheMsOf(realm.options)
+    const expiresAtMs = atMs + cacheTtlMsOf(realm.options)
     const clientId = realm.options.introspection?.clientId
     const result = {
       value,

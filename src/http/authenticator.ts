@@ -4,7 +4,7 @@ import type { Revocations } from '../freshness/logout/revocations.js'
 import { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
-import { checkDpopBinding, type DpopProofs } from '../token/dpop.js'
+import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import type { Verifier } from '../token/verifier.js'
 import {
@@ -14,13 +14,13 @@ import {
   needsOnlyCertificate,
   type ClientCertificate,
 } from './certificates.js'
-import { credentialsOf, tokenMissing, type Credentials } from './credentials.js'
+import { parseCredentials, tokenMissing, type Credentials } from './credentials.js'
 import { STATE, type RequestState, type RequestWithState } from './request-state.js'
-import type { Resource } from './resource.js'
+import type { Resource } from './protected-resource.js'
 
 export interface AuthenticatorDeps {
   readonly verifier: Verifier
-  readonly proofs: DpopProofs
+  readonly proofs: DpopVerifier
   readonly revocations: Revocations
   readonly introspector: Introspector
   /** Set only with the `resourceUrl` option, which also enables DPoP. */
@@ -38,7 +38,7 @@ export interface SessionSource {
    * Called for every request whose response depends on the caller, whether the request carries a
    * session or an Authorization header.
    */
-  dependsOnCaller: (reply: RequestState['reply']) => void
+  markCallerDependent: (reply: RequestState['reply']) => void
   authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
 }
 
@@ -130,9 +130,9 @@ export class Authenticator {
       return introspect && !caller.introspected
         ? this.#callerFor(caller.token, caller.hasProof, true, waiter)
         : caller
-    this.#sessions?.dependsOnCaller(state.reply)
+    this.#sessions?.markCallerDependent(state.reply)
     const { authorization } = request.headers
-    const credentials = credentialsOf(authorization)
+    const credentials = parseCredentials(authorization)
     if (credentials) return this.fromToken(credentials, introspect, waiter, request)
     return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
   }
@@ -190,7 +190,9 @@ export class Authenticator {
   ): MaybePromise<Caller | Refusal> {
     const { introspector, revocations } = this.#deps
     return unlessRefused(
-      introspect ? introspector.introspect(token, waiter) : introspector.principalOf(token, waiter),
+      introspect
+        ? introspector.introspect(token, waiter)
+        : introspector.resolvePrincipal(token, waiter),
       (principal) => {
         const caller = { token, principal, hasProof, introspected: introspect }
         // Check revocation again after introspection. A logout may have arrived during the call,

@@ -1,8 +1,8 @@
 import { runCheck } from '../access/check.js'
 import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
-import { permissionsOf } from '../access/permission-names.js'
-import { resolveStaticName, type NameResolver } from '../access/request-names.js'
+import { resolvePermissions } from '../access/resolve-permissions.js'
+import { resolveStaticName, type NameResolver } from '../access/name-resolver.js'
 import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
 import type { PermissionChecker } from '../freshness/permission-checker.js'
 import { andThen } from '../lib/maybe-promise.js'
@@ -10,7 +10,7 @@ import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
-import { nameResolverFor } from './validated-names.js'
+import { nameResolverFor } from './name-coercion.js'
 
 const DENY_HINT =
   "Every matching rule and guard applies. To deny only the routes that have no other access, use defaultAccess: 'deny'."
@@ -45,7 +45,7 @@ export class Authorizer {
    * `Policy.deferred`). It does not need the request body.
    */
   admit(state: RequestState): Verdict {
-    const { mode, mistake, introspects, sources } = state.policy
+    const { mode, mistake, needsIntrospection, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
     if (mode === 'deny')
       return new Refusal('access_denied', {
@@ -56,7 +56,7 @@ export class Authorizer {
       state.admitted = true
       return undefined
     }
-    const verdict = andThen(this.#authenticator.fromRequest(state, introspects), (caller) =>
+    const verdict = andThen(this.#authenticator.fromRequest(state, needsIntrospection), (caller) =>
       caller instanceof Refusal ? caller : this.#decideBeforeBody(state, caller),
     )
     return andThen(verdict, (refusal) => {
@@ -78,7 +78,7 @@ export class Authorizer {
       if (mistake !== undefined) return refuseForMistake(mistake)
     }
     const introspect =
-      state.policy.introspects ||
+      state.policy.needsIntrospection ||
       requirements.some((requirement) => uses(requirement, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
@@ -108,11 +108,11 @@ export class Authorizer {
   }
 
   #decideWithResolver(state: RequestState, caller: Caller, resolveName: NameResolver): Verdict {
-    const { requirements, nameFunctions, asksPermissions } = state.policy
+    const { requirements, nameFunctions, needsPermissions } = state.policy
     // Resolve and cache every name before the body is read, even those that only a later step uses.
     for (const nameFunction of nameFunctions) resolveName(nameFunction)
     const refusal = decide(requirements, caller, resolveName)
-    if (refusal || !asksPermissions) return refusal
+    if (refusal || !needsPermissions) return refusal
     return decideInFull(requirements, {
       caller,
       resolveName,
@@ -127,7 +127,7 @@ export class Authorizer {
     caller: Caller,
     resolveName: NameResolver,
   ): Verdict {
-    const permissions = permissionsOf(requirement, resolveName)
+    const permissions = resolvePermissions(requirement, resolveName)
     return permissions instanceof Refusal
       ? permissions
       : this.#permissions.check(permissions, caller, waiter)

@@ -2,7 +2,7 @@ import type { FastifyReply } from 'fastify'
 import { scopesToRequest } from '../access/scopes.js'
 import type { Refusal } from '../refusal.js'
 import { PROOF_ALGORITHMS } from '../token/proof.js'
-import { credentialsOf } from './credentials.js'
+import { parseCredentials } from './credentials.js'
 import { policyOfRequest } from './request-state.js'
 
 export interface ChallengeSetup {
@@ -56,7 +56,7 @@ export function setChallenge(
   const dpop = `DPoP algs="${PROOF_ALGORITHMS.join(' ')}", resource_metadata="${metadataUrl}"`
   const wantsDpop =
     (code === 'proof_required' && !scheme) ||
-    credentialsOf(reply.request.headers.authorization)?.scheme === 'DPoP'
+    parseCredentials(reply.request.headers.authorization)?.scheme === 'DPoP'
   reply.header(
     'www-authenticate',
     wantsDpop ? `${dpop}${errorParams}` : `${bearer}${errorParams}, ${dpop}`,

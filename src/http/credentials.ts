@@ -11,7 +11,7 @@ const SCHEME = /^(?:bearer|dpop)(?: |$)/i
  * Parses a Bearer (RFC 6750, section 2.1) or DPoP (RFC 9449, section 7.1) Authorization header.
  * Returns `undefined` for any other scheme.
  */
-export function credentialsOf(authorization = ''): Credentials | undefined {
+export function parseCredentials(authorization = ''): Credentials | undefined {
   if (!SCHEME.test(authorization)) return undefined
   const scheme = authorization[0] === 'B' || authorization[0] === 'b' ? 'Bearer' : 'DPoP'
   let start = scheme.length

@@ -3,7 +3,7 @@ import type { FastifyInstance, RouteOptions } from 'fastify'
 import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER } from './guards.js'
-import { copyHooks, type RouteHooks } from './route-guards.js'
+import { copyHooks, type RouteHooks } from './find-guards.js'
 import type { RouteTable } from './route-table.js'
 
 /**

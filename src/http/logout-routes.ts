@@ -12,7 +12,11 @@ import {
 import type { KeycloakSettings } from '../keycloak/options.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
 import { Refusal } from '../refusal.js'
-import { readAdminPush, readLogoutToken, type LogoutEvents } from '../freshness/logout/events.js'
+import {
+  readAdminPush,
+  readLogoutToken,
+  type LogoutEvents,
+} from '../freshness/logout/logout-messages.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
 import { addFirstHook } from './compat/fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'

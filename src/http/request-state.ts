@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { NameResolver } from '../access/request-names.js'
+import type { NameResolver } from '../access/name-resolver.js'
 import type { Requirement } from '../access/requirement.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'

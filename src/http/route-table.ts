@@ -11,7 +11,7 @@ import { isStatic, coverageOf, toSegments } from '../access/pattern.js'
 import {
   effectiveAccess,
   misconfiguredPolicy,
-  policyOf,
+  createPolicy,
   type AccessSource,
   type EffectiveAccess,
   type Policy,
@@ -25,7 +25,7 @@ import type { Warnings } from '../warnings.js'
 import { hasCors } from './compat/cors.js'
 import { findMisplacedAccess } from './boot-checks/misplaced-access.js'
 import { throwIfMistakes } from './boot-checks/mistakes.js'
-import { guardsOfRoute, guardsOfScope, type RouteHooks } from './route-guards.js'
+import { guardsOfRoute, guardsOfScope, type RouteHooks } from './find-guards.js'
 
 /** One method of one route, with the access that is enforced on it. */
 export interface RouteAccess {
@@ -145,7 +145,7 @@ export class RouteTable {
         if (isOwnRoute(route)) {
           route.policies.set(
             facts.method,
-            policyOf([{ from: 'plugin', access: facts.config.access as Access }]),
+            createPolicy([{ from: 'plugin', access: facts.config.access as Access }]),
           )
           continue
         }

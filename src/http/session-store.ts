@@ -1,14 +1,14 @@
 import type { TimeoutSettings } from '../lib/timeout.js'
 
 /** The key of the internal method that opens a session store. */
-export const OPEN = Symbol('realmgate.sessions')
+export const OPEN_SESSION_STORE = Symbol('realmgate.sessions')
 
 /**
  * A store through which instances of an app share browser sessions. Create one with
  * `redisSessions`. Its members are not public API.
  */
 export interface SessionStore {
-  readonly [OPEN]: (timing: TimeoutSettings) => KeyValueStore
+  readonly [OPEN_SESSION_STORE]: (timing: TimeoutSettings) => KeyValueStore
 }
 
 /** The storage behind a `SessionStore`. Every method rejects if the store is unavailable. */

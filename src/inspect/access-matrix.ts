@@ -2,13 +2,13 @@
 // route, through each client.
 import { describeRole } from '../access/describe.js'
 import type { Policy } from '../access/policy.js'
-import { flatten, rolesNamed } from '../access/requirement.js'
+import { flatten, rolesOf } from '../access/requirement.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_REALM_ROLES } from '../realm-file/built-ins.js'
 import type { Client } from '../realm-file/clients.js'
-import type { Issuance } from '../realm-file/issuance.js'
+import type { Issuance } from '../realm-file/token-simulation.js'
 import type { User } from '../realm-file/model.js'
-import { idOf, roleOf } from '../realm-file/roles.js'
-import { likenessFor } from './user-equivalence.js'
+import { roleIdOf, roleOf } from '../realm-file/roles.js'
+import { createEquivalenceKeyFunction } from './user-equivalence.js'
 import type { Outcome, Simulation } from './simulation.js'
 
 export type CallerKind = 'user' | 'disabled user' | 'service account' | 'role'
@@ -38,7 +38,7 @@ export function createUserEvaluator(
     relevantPolicies: readonly Policy[],
     compute: (user: User) => Outcome,
   ): (user: User) => Outcome {
-    const equivalenceKeyOf = likenessFor(
+    const equivalenceKeyOf = createEquivalenceKeyFunction(
       simulation,
       client,
       relevantPolicies.flatMap((policy) => policy.requirements),
@@ -120,16 +120,18 @@ export function buildAccessMatrix(
   }
   const evaluateThrough = (
     clients: readonly Client[],
-    holder: Issuance['holder'] | undefined,
+    holder: Issuance['tokenUser'] | undefined,
   ): Outcome[] => clients.map((client) => evaluate(client, holder))
 
   const disabledUserOutcomes = evaluateThrough(loginClients, undefined)
   for (const user of model.users) {
     const isEnabled = user.json.enabled === true
     const serviceClients =
-      user.serviceOf === undefined
+      user.serviceAccountOf === undefined
         ? undefined
-        : model.clients.filter(({ id, flows }) => id === user.serviceOf && flows.serviceAccount)
+        : model.clients.filter(
+            ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
+          )
     if (serviceClients)
       addCaller(
         'service account',
@@ -150,7 +152,7 @@ export function buildAccessMatrix(
   // skipped unless a route requires them.
   const requiredRoles = new Set(
     policies.flatMap(({ requirements }) =>
-      requirements.flatMap(flatten).flatMap(rolesNamed).map(idOf),
+      requirements.flatMap(flatten).flatMap(rolesOf).map(roleIdOf),
     ),
   )
   for (const id of model.roles.keys()) {

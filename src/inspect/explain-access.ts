@@ -8,15 +8,15 @@ import {
   type Verdict,
 } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
-import { permissionsOf } from '../access/permission-names.js'
-import type { NameSource, NameFunction, NameResolver } from '../access/request-names.js'
+import { resolvePermissions } from '../access/resolve-permissions.js'
+import type { NameSource, NameFunction, NameResolver } from '../access/name-resolver.js'
 import { flatten, nameFunctionsIn, type Requirement } from '../access/requirement.js'
 import { isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { unlessRefused, type Refusal } from '../refusal.js'
 import { assumeFields } from './conditions.js'
 import type { InspectedRoute } from './find-route.js'
-import { toFinding, unknownFinding, type Finding } from './finding.js'
+import { toFinding, unknownFinding, type Finding } from './explain-finding.js'
 
 /**
  * Returns a finding for each part of the route's requirements, and the overall refusal, if any.
@@ -68,7 +68,7 @@ export async function explainAccess(
     const { permissions, authenticator } = route.registration
     const evaluateRest = (requirement: Requirement): Verdict =>
       caller &&
-      unlessRefused(permissionsOf(requirement, resolveName), (resolvedPermissions) =>
+      unlessRefused(resolvePermissions(requirement, resolveName), (resolvedPermissions) =>
         permissions.check(resolvedPermissions, caller, authenticator.waiterFor()),
       )
     return (

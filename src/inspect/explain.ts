@@ -11,15 +11,15 @@ import { deepFreeze, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
-import { headerLimitOf, type Registration } from '../registration.js'
-import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
+import { maxHeaderSizeOf, type Registration } from '../registration.js'
+import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../token/claim-checks.js'
 import { decode, type DecodedJwt } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
-import { checkAlgorithm, checkSignedBy } from '../token/signature.js'
+import { checkAlgorithm, checkSignature } from '../token/signature.js'
 import type { RealmWatch } from '../freshness/watch/realm-watch.js'
 import { explainAccess } from './explain-access.js'
 import type { InspectedRoute } from './find-route.js'
-import { failedFinding, toFinding, unknownFinding, type Finding } from './finding.js'
+import { failedFinding, toFinding, unknownFinding, type Finding } from './explain-finding.js'
 
 /**
  * The result of `realmgate explain`. `--json` prints it as it is, so the field names are public.
@@ -53,7 +53,7 @@ export async function explain(
   const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
   const caller = await authenticator.fromToken(
     { scheme, token },
-    route?.policy.introspects ?? false,
+    route?.policy.needsIntrospection ?? false,
     authenticator.waiterFor(),
     'assumed',
   )
@@ -86,7 +86,7 @@ export async function explain(
           ? unknownFinding('signature', "by one of the realm's keys", 'not checked')
           : toFinding(
               'signature',
-              await checkSignedBy(decoded, realm.keys),
+              await checkSignature(decoded, realm.keys),
               "by one of the realm's keys",
               'valid',
             ),
@@ -114,7 +114,7 @@ export async function explain(
     if (realm?.options.logoutClients)
       checks.push(unknownFinding('revocation', 'no logout', 'only a running server knows'))
     const watch =
-      trustedRealm instanceof Refusal ? undefined : registration.watches.of(trustedRealm)
+      trustedRealm instanceof Refusal ? undefined : registration.watches.watchFor(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))
     if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
       checks.push(toFinding('introspection', undefined, 'an active token', 'active'))
@@ -132,7 +132,7 @@ export async function explain(
       ),
     )
 
-  const headerLimit = headerLimitOf(registration.app)
+  const headerLimit = maxHeaderSizeOf(registration.app)
   if (token.length > headerLimit && !(decoded instanceof Refusal)) {
     const hint =
       'Node responds with 431 before Realmgate sees the token. Create Fastify with http: { maxHeaderSize: 65536 }.'
@@ -237,7 +237,7 @@ function checkClaims(decoded: DecodedJwt, realm: Realm, { settings }: Registrati
   return CLAIM_CHECKS.map((check) =>
     toFinding(
       check.name,
-      check.passes(input) ? undefined : refusalOf(check, input),
+      check.passes(input) ? undefined : refusalFromCheck(check, input),
       check.expected(input),
       check.actual(input),
     ),

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
-import { policyOf, type AccessSource, type Policy } from '../access/policy.js'
+import { createPolicy, type AccessSource, type Policy } from '../access/policy.js'
 import { hooksOf, REQUEST_HOOKS } from '../http/compat/fastify-internals.js'
 import { requirementOf } from '../http/guards.js'
-import { routerFor } from '../http/compat/router.js'
+import { buildRouter } from '../http/compat/router.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Registration } from '../registration.js'
@@ -40,7 +40,7 @@ export function listRoutes(registration: Registration): InspectedRoute[] {
       registration,
       method,
       path,
-      policy: guardSources.length > 0 ? policyOf([...policy.sources, ...guardSources]) : policy,
+      policy: guardSources.length > 0 ? createPolicy([...policy.sources, ...guardSources]) : policy,
       hasHooks: hasHooks && !isPluginRoute,
     }
   })
@@ -61,7 +61,7 @@ export function findRoute(
   const method = methodName.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
   const { app } = registrations[0]
-  const router = routerFor(app, registrations[0].table.setup.caseSensitive, routes)
+  const router = buildRouter(app, registrations[0].table.setup.caseSensitive, routes)
   const [path = ''] = target.split('?')
   const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, target)

@@ -14,7 +14,7 @@ import { decode } from '../token/decode.js'
 import { AdminSession } from '../freshness/watch/admin-session.js'
 import { EventReader } from '../freshness/watch/event-reader.js'
 import { EventFeedError } from '../freshness/watch/event-settings.js'
-import { error, warning, type Problem } from './problem.js'
+import { error, warning, type Problem } from './check-problem.js'
 
 export interface CheckReport {
   /** A line of text for each check that passed. */
@@ -36,7 +36,7 @@ export async function checkLiveServer(
   const { issuers, internalUrl } = keys.address
   const report: CheckReport = { passed: [], problems: [] }
   await keys.refresh()
-  const { actual = '', hint = '' } = keys.unavailable().reason
+  const { actual = '', hint = '' } = keys.unavailableRefusal().reason
   if (!keys.discovery) {
     report.problems.push(
       error(
@@ -121,7 +121,7 @@ export async function checkLiveServer(
 
 async function checkEvents(realm: Realm, settings: Settings, report: CheckReport): Promise<void> {
   try {
-    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).next(
+    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).readChanges(
       realm,
       0,
     )

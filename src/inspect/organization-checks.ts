@@ -5,9 +5,9 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from '../realm-file/built-ins.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
-import { givesOrganizations } from '../realm-file/issuance.js'
-import type { RouteNeeds } from './needs.js'
-import { error, warning, type Problem } from './problem.js'
+import { hasOrganizationMapper } from '../realm-file/token-simulation.js'
+import type { RouteNeeds } from './route-needs.js'
+import { error, warning, type Problem } from './check-problem.js'
 import type { Simulation } from './simulation.js'
 
 /** `callingClients` are the clients whose tokens the API accepts. */
@@ -101,7 +101,7 @@ function checkIntrospectionScope(
   callingClients: readonly Client[],
 ): Problem[] {
   const organizationScopesOf = ({ defaultScopes, optionalScopes }: Client): string[] =>
-    [...defaultScopes, ...optionalScopes].filter(givesOrganizations).map(({ name }) => name)
+    [...defaultScopes, ...optionalScopes].filter(hasOrganizationMapper).map(({ name }) => name)
   const apiClient = model.clients.find(({ id }) => id === options.introspection?.clientId)
   const missingScope =
     apiClient &&

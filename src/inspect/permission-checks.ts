@@ -3,8 +3,8 @@
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { ClientJson } from '../realm-file/representation.js'
-import type { RouteNeeds } from './needs.js'
-import { error, warning, type Problem } from './problem.js'
+import type { RouteNeeds } from './route-needs.js'
+import { error, warning, type Problem } from './check-problem.js'
 import type { Simulation } from './simulation.js'
 
 const authorizationPage = (clientId: string | undefined): string =>

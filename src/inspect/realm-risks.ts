@@ -5,7 +5,7 @@ import { show } from '../lib/show.js'
 import type { Client } from '../realm-file/clients.js'
 import { effectiveRoles, type RealmModel } from '../realm-file/model.js'
 import { roleOf, type RoleId } from '../realm-file/roles.js'
-import { warning, type Problem } from './problem.js'
+import { warning, type Problem } from './check-problem.js'
 
 const LONG_LIFETIME_SECONDS = 900
 

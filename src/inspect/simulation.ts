@@ -7,12 +7,16 @@ import { KeySet } from '../keycloak/keys/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { Client } from '../realm-file/clients.js'
-import { givesOrganizations, mappedClaims, type Issuance } from '../realm-file/issuance.js'
+import {
+  hasOrganizationMapper,
+  mappedClaims,
+  type Issuance,
+} from '../realm-file/token-simulation.js'
 import type { RealmModel } from '../realm-file/model.js'
-import { unmodelledMappersOf } from '../realm-file/limits.js'
+import { unmodelledMappersOf } from '../realm-file/model-limits.js'
 import { Refusal, type Reason } from '../refusal.js'
 import type { Registration } from '../registration.js'
-import { checkInputFor, CLAIM_CHECKS, refusalOf } from '../token/claim-checks.js'
+import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
 import { CONDITIONAL_FIELDS, assumeFields } from './conditions.js'
@@ -49,7 +53,7 @@ const needsCertificate = ({ json }: Client): boolean =>
 const broadestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => [
   ...optionalScopes.map(({ name }) => name),
   ...[...defaultScopes, ...optionalScopes]
-    .filter(givesOrganizations)
+    .filter(hasOrganizationMapper)
     .map(({ name }) => `${name}:*`),
 ]
 
@@ -111,11 +115,11 @@ export class Simulation {
   }
 
   /**
-   * Builds the claims that `holder` would get through `client`, and runs the token checks on them.
+   * Builds the claims that `tokenUser` would get through `client`, and runs the token checks on them.
    */
   issueToken(
     client: Client,
-    holder: Issuance['holder'],
+    tokenUser: Issuance['tokenUser'],
     tokenOptions: { withOptionalScopes?: boolean; introspected?: boolean } = {},
   ): SimulatedToken {
     const { settings, authenticator, app } = this.registration
@@ -126,7 +130,7 @@ export class Simulation {
     const claims = {
       ...mappedClaims(this.model, {
         client,
-        holder,
+        tokenUser,
         subject: 'subject',
         requestedScopes,
         introspected,
@@ -149,7 +153,7 @@ export class Simulation {
     const failures = new Map(
       CLAIM_CHECKS.filter((check) => !check.passes(input)).map((check) => [
         check.name,
-        refusalOf(check, input),
+        refusalFromCheck(check, input),
       ]),
     )
     const algorithmRefusal = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
@@ -173,7 +177,7 @@ export class Simulation {
    * An imaginary user with every role and group, who shows the most that a client can put in a
    * token.
    */
-  get userWithAllAccess(): Issuance['holder'] {
+  get userWithAllAccess(): Issuance['tokenUser'] {
     return {
       roles: [...this.model.roles.keys()],
       groups: [...this.model.groups.keys()],
@@ -182,12 +186,12 @@ export class Simulation {
   }
 
   /**
-   * Returns a function that computes one caller's status for each policy. A `holder` of `undefined`
+   * Returns a function that computes one caller's status for each policy. A `tokenUser` of `undefined`
    * stands for a disabled user, who gets no token.
    */
   createEvaluator(
     policies: readonly Policy[],
-  ): (client: Client, holder: Issuance['holder'] | undefined) => Outcome {
+  ): (client: Client, tokenUser: Issuance['tokenUser'] | undefined) => Outcome {
     const preparedPolicies = policies.map(({ mode, requirements }) => ({
       mode,
       worstCase: requirements.map((requirement) =>
@@ -205,19 +209,21 @@ export class Simulation {
         ),
       ),
     }))
-    return (client, holder) => {
+    return (client, tokenUser) => {
       const plainToken =
-        holder && this.model.json.enabled !== false ? this.issueToken(client, holder) : undefined
+        tokenUser && this.model.json.enabled !== false
+          ? this.issueToken(client, tokenUser)
+          : undefined
       const isUnknown = plainToken !== undefined && unmodelledMappersOf(client).length > 0
       let broadestToken: SimulatedToken | undefined
       const statuses = preparedPolicies.map(
         ({ mode, worstCase, bestCase, bestCaseWithProof }): Status => {
           if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
-          if (!holder || !plainToken || isUnknown) return isUnknown ? 'unknown' : 401
+          if (!tokenUser || !plainToken || isUnknown) return isUnknown ? 'unknown' : 401
           const facts = factsIfAccepted(plainToken)
           if (facts && !needsCertificate(client) && !decide(worstCase, facts)) return 200
           const broadestFacts = factsIfAccepted(
-            (broadestToken ??= this.issueToken(client, holder, { withOptionalScopes: true })),
+            (broadestToken ??= this.issueToken(client, tokenUser, { withOptionalScopes: true })),
           )
           if (
             broadestFacts &&
@@ -233,7 +239,7 @@ export class Simulation {
       const [refusal] = plainToken?.failures.values() ?? []
       const why = refusal
         ? { code: refusal.code, ...refusal.reason }
-        : { code: 'no_token', actual: `a disabled ${holder ? 'realm' : 'user'}` }
+        : { code: 'no_token', actual: `a disabled ${tokenUser ? 'realm' : 'user'}` }
       return statuses.includes(401) ? { statuses, why } : { statuses }
     }
   }

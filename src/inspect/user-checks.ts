@@ -1,9 +1,9 @@
 // Checks that at least one user can get a token that the API accepts. The other realm checks use an
 // imaginary user with every role, so they can pass even though every real user gets 401.
-import { policyOf } from '../access/policy.js'
+import { createPolicy } from '../access/policy.js'
 import { show } from '../lib/show.js'
-import type { RouteNeeds } from './needs.js'
-import { warning, type Problem } from './problem.js'
+import type { RouteNeeds } from './route-needs.js'
+import { warning, type Problem } from './check-problem.js'
 import { createUserEvaluator } from './access-matrix.js'
 import type { Simulation } from './simulation.js'
 
@@ -14,10 +14,10 @@ import type { Simulation } from './simulation.js'
 export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const { model } = simulation
   const loginClients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
-  const policies = [policyOf([{ from: 'default', access: 'authenticated' }])]
+  const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
   const evaluate = simulation.createEvaluator(policies)
   const users = model.users.filter(
-    ({ serviceOf, json }) => serviceOf === undefined && json.enabled === true,
+    ({ serviceAccountOf, json }) => serviceAccountOf === undefined && json.enabled === true,
   )
   const sampleUser = {
     ...model.newUser,

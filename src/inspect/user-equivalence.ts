@@ -1,13 +1,13 @@
 // Groups users who are certain to get the same statuses, so that a large realm needs only a few
 // simulated tokens.
-import { flatten, rolesNamed, type Requirement } from '../access/requirement.js'
+import { flatten, rolesOf, type Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { attributeOf } from '../realm-file/attributes.js'
-import { pathOf } from '../realm-file/claim-values.js'
+import { claimPathOf } from '../realm-file/claim-values.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
-import { dottedRole } from '../realm-file/mappers.js'
+import { parseDottedRole } from '../realm-file/mappers.js'
 import type { User } from '../realm-file/model.js'
-import { expand, roleOf, type RoleId } from '../realm-file/roles.js'
+import { expandComposites, roleOf, type RoleId } from '../realm-file/roles.js'
 import type { Simulation } from './simulation.js'
 
 /** The claims that a token check or an access decision reads. */
@@ -28,7 +28,7 @@ const RELEVANT_CLAIMS = [
  * all their tokens through this client get the same decisions on these requirements. The key does
  * not account for `rolesFrom`, so it must not be used with that option.
  */
-export function likenessFor(
+export function createEquivalenceKeyFunction(
   { model, realm }: Simulation,
   client: Client,
   requirements: readonly Requirement[],
@@ -36,7 +36,7 @@ export function likenessFor(
   const flatRequirements = requirements.flatMap(flatten)
   const requiredNames = [
     ...flatRequirements
-      .flatMap(rolesNamed)
+      .flatMap(rolesOf)
       .map((role) => (typeof role === 'string' ? role : role.name)),
     ...flatRequirements.flatMap(({ anyGroup, organization }) => [
       ...toList(anyGroup),
@@ -46,10 +46,10 @@ export function likenessFor(
   const audiences = toList(realm.options.audience)
   const mappers = mappersOf(client)
   const relevantMappers = mappers.filter(({ config }) =>
-    RELEVANT_CLAIMS.includes(pathOf(config?.['claim.name'] ?? '')[0] ?? ''),
+    RELEVANT_CLAIMS.includes(claimPathOf(config?.['claim.name'] ?? '')[0] ?? ''),
   )
   const renamedRoles = mappers.flatMap(({ config }) =>
-    config?.['new.role.name'] === undefined ? [] : dottedRole(config.role),
+    config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),
   )
   // A client scope with role scope mappings applies only to users who have one of those roles.
   const roleRestrictedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
@@ -93,7 +93,7 @@ export function likenessFor(
     return union(traits.map(bitFor))
   })
   const maskOfExpandedRole = memoize((id: RoleId) =>
-    union([...expand(model.roles, [id])].map(maskOfSingleRole)),
+    union([...expandComposites(model.roles, [id])].map(maskOfSingleRole)),
   )
   const maskOfGroup = memoize((path: string): bigint => {
     const group = model.groups.get(path)

@@ -12,13 +12,13 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { effectiveRoles } from '../realm-file/model.js'
-import { idOf } from '../realm-file/roles.js'
-import { error, warning, type Problem } from './problem.js'
+import { roleIdOf } from '../realm-file/roles.js'
+import { error, warning, type Problem } from './check-problem.js'
 import type { Simulation } from './simulation.js'
 
 const ADMIN_SCOPE_SINCE = '26.8.2'
 const EVENT_READER_ROLES = ['view-events', 'manage-events'].map((name) =>
-  idOf({ client: 'realm-management', name }),
+  roleIdOf({ client: 'realm-management', name }),
 )
 
 /** `callingClients` are the clients whose tokens the API accepts. */
@@ -84,7 +84,7 @@ function checkOptionalTypes({ model }: Simulation): Problem[] {
 function checkEventAccess({ model }: Simulation, clientId: string): EventFeedError | undefined {
   const accessError = (cause: string): EventFeedError => viewEventsMissing(show(clientId), cause)
   const client = model.clients.find(({ id }) => id === clientId)
-  const account = model.users.find(({ serviceOf }) => serviceOf === clientId)
+  const account = model.users.find(({ serviceAccountOf }) => serviceAccountOf === clientId)
   if (!client) return accessError('the realm has no such client that can get tokens')
   if (!client.flows.serviceAccount || account?.json.enabled !== true)
     return accessError('it has no service account that is enabled')

@@ -208,12 +208,12 @@ export const tenantsSchema: Schema<TenantsOptions> = strictObject({
  */
 export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
 
-export const cacheMsOf = ({ introspection }: TenantRealmOptions): number =>
+export const cacheTtlMsOf = ({ introspection }: TenantRealmOptions): number =>
   (introspection?.cacheSeconds ?? 30) * 1000
 
 export const adminUrlOf = (realmUrl: string): string => realmUrl.replace(REALM_PATH, '/admin$&')
 
-export function watchTimesOf(
+export function watchTimingOf(
   { watch }: TenantRealmOptions,
   { keys }: KeycloakSettings,
 ): { everyMs: number; maxStaleMs: number } {

@@ -29,7 +29,7 @@ function startStopwatch(): () => { minMs: number; maxMs: number } {
 export interface ServiceToken {
   readonly text: string
   /** Whether the token should be replaced with a new one. */
-  readonly isDue: () => boolean
+  readonly needsRenewal: () => boolean
   /** The lower bound on Keycloak's current time, in epoch milliseconds. */
   readonly earliestNowMs: () => number
   /** The upper bound on Keycloak's current time, in epoch milliseconds. */
@@ -65,7 +65,7 @@ export async function fetchServiceToken(
     1000
   return {
     text,
-    isDue: () => sinceRequest().maxMs >= renewAfterMs,
+    needsRenewal: () => sinceRequest().maxMs >= renewAfterMs,
     earliestNowMs: () => issuedAt * 1000 + sinceResponse().minMs,
     // `iat` is rounded down to whole seconds, so the upper bound adds one second.
     latestNowMs: () => (issuedAt + 1) * 1000 + sinceRequest().maxMs,

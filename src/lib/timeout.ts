@@ -1,7 +1,7 @@
 // Timeouts that count only the time in which this process runs. A blocked event loop or a frozen
 // serverless function does not mean that the remote server is slow.
 import type { MaybePromise } from './maybe-promise.js'
-import type { PauseDetector } from './pauses.js'
+import type { PauseDetector } from './pause-detector.js'
 
 const MAX_TICK_MS = 100
 const MIN_TICKS = 10

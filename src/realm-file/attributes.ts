@@ -10,7 +10,7 @@ import type { UserJson } from './representation.js'
 export type TokenUser = Grants & {
   readonly username?: string
   readonly json?: UserJson
-  readonly serviceOf?: string
+  readonly serviceAccountOf?: string
 }
 
 const attributeValues = (attributes: UserJson['attributes'], name: string): string[] =>

@@ -64,7 +64,7 @@ export function inHashSetOrder(values: Iterable<string>): string[] {
 }
 
 /** Splits a claim name into the path of a nested claim. A backslash escapes a dot. */
-export const pathOf = (claimName: string): string[] =>
+export const claimPathOf = (claimName: string): string[] =>
   claimName.includes('\\')
     ? claimName.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
     : claimName.split('.')
@@ -77,7 +77,7 @@ export function setClaim(
   merge = false,
 ): void {
   if (!claimName || value === undefined) return
-  const path = pathOf(claimName)
+  const path = claimPathOf(claimName)
   const [topLevelName = ''] = path
   const hasFixedType = STRING_CLAIMS.includes(topLevelName) || topLevelName === 'aud'
   if (RESERVED_CLAIMS.includes(topLevelName) || (hasFixedType && path.length > 1)) return

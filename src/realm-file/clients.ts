@@ -1,8 +1,8 @@
 import { toList } from '../lib/list.js'
 import { BUILT_IN_CLIENTS } from './built-ins.js'
 import type { ClientJson, ClientScopeJson, MapperJson, RealmJson } from './representation.js'
-import { expand, grantedRoleIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
-import { normalizeScopeName, RealmScopes } from './scopes.js'
+import { expandComposites, grantedRoleIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
+import { normalizeScopeName, RealmScopes } from './client-scopes.js'
 
 export interface ClientScope {
   readonly name: string
@@ -57,7 +57,7 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
     name,
     listedInToken: (attributes?.['include.in.token.scope'] ?? 'true').toLowerCase() === 'true',
     mappers: toList(protocolMappers).filter(isOpenId),
-    roles: expand(graph, scopeMappings.get(`scope ${name}`) ?? []),
+    roles: expandComposites(graph, scopeMappings.get(`scope ${name}`) ?? []),
   })
   const scopes = new Map([...realmScopes.all].map(([name, scope]) => [name, toScope(scope)]))
   const clientsWithDeclaredAccount = new Set(
@@ -116,7 +116,7 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         roles:
           (client.fullScopeAllowed ?? client.consentRequired !== true)
             ? undefined
-            : expand(graph, scopeMappings.get(`client ${client.clientId}`) ?? []),
+            : expandComposites(graph, scopeMappings.get(`client ${client.clientId}`) ?? []),
       }
     })
 }

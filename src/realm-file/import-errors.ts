@@ -5,7 +5,7 @@ import { show } from '../lib/show.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from './built-ins.js'
 import type { GroupJson, RealmJson } from './representation.js'
 import { declaredRoles, roleIdsOf, roleOf } from './roles.js'
-import { keepsBuiltInScopes, normalizeScopeName, RealmScopes } from './scopes.js'
+import { keepsBuiltInScopes, normalizeScopeName, RealmScopes } from './client-scopes.js'
 
 /** Items paired with their paths in the file, such as `clients[0]`. */
 type WithPaths<T> = Array<[path: string, item: T]>

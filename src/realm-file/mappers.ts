@@ -12,7 +12,7 @@ import {
 } from './claim-values.js'
 import type { Client } from './clients.js'
 import type { RealmModel } from './model.js'
-import { idOf, roleOf, type RoleId } from './roles.js'
+import { roleIdOf, roleOf, type RoleId } from './roles.js'
 
 /** A token under construction. `claims.aud` is always a list at this stage. */
 export interface TokenDraft {
@@ -95,9 +95,9 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   },
   'oidc-hardcoded-claim-mapper': claimMapper((_draft, config) => config['claim.value']),
   'oidc-usersessionmodel-note-mapper': claimMapper(
-    ({ user: { serviceOf } }, { 'user.session.note': note = '' }) => {
-      if (serviceOf === undefined) return undefined
-      if (['client_id', 'clientId'].includes(note)) return serviceOf
+    ({ user: { serviceAccountOf } }, { 'user.session.note': note = '' }) => {
+      if (serviceAccountOf === undefined) return undefined
+      if (['client_id', 'clientId'].includes(note)) return serviceAccountOf
       return ['clientHost', 'clientAddress'].includes(note) ? '127.0.0.1' : undefined
     },
   ),
@@ -127,10 +127,11 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
       )
   },
   'oidc-role-name-mapper': ({ roles }, config) => {
-    if (roles.delete(dottedRole(config.role))) roles.add(dottedRole(config['new.role.name']))
+    if (roles.delete(parseDottedRole(config.role)))
+      roles.add(parseDottedRole(config['new.role.name']))
   },
   'oidc-hardcoded-role-mapper': ({ roles }, config) => {
-    roles.add(dottedRole(config.role))
+    roles.add(parseDottedRole(config.role))
   },
   'oidc-audience-resolve-mapper': ({ claims, roles, client }) => {
     for (const clientId of rolesByClient(roles).keys())
@@ -210,11 +211,11 @@ function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
 }
 
 /** Parses a role name from a mapper's config, where a client role is written `<client>.<role>`. */
-export function dottedRole(text = ''): RoleId {
+export function parseDottedRole(text = ''): RoleId {
   const dotIndex = text.lastIndexOf('.')
   return dotIndex < 0
     ? text
-    : idOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
+    : roleIdOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
 }
 
 /** Returns the `acr` value for level of authentication 1, the level of an ordinary sign-in. */

@@ -15,9 +15,9 @@ import type { GroupJson, UserJson } from './representation.js'
 import {
   buildRoleGraph,
   defaultRoleOf,
-  expand,
+  expandComposites,
   grantedRoleIds,
-  idOf,
+  roleIdOf,
   type RoleGraph,
   type RoleId,
 } from './roles.js'
@@ -34,7 +34,7 @@ export interface User extends Grants {
   readonly username: string
   readonly json: UserJson
   /** For a service account, the id of its client. */
-  readonly serviceOf: string | undefined
+  readonly serviceAccountOf: string | undefined
 }
 
 export interface Group {
@@ -131,13 +131,13 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   const users = (json.users ?? []).map((user): User => ({
     username: user.username.toLowerCase(),
     json: user,
-    serviceOf: user.serviceAccountClientId,
+    serviceAccountOf: user.serviceAccountClientId,
     roles: grantedRoleIds(user.realmRoles, user.clientRoles),
     groups: toPaths(user.groups, user.username),
     memberships: memberships.get(user.username.toLowerCase()),
   }))
   // Keycloak creates any service account that the file omits, with the defaults of a new user.
-  const clientsWithDeclaredAccount = new Set(users.map((user) => user.serviceOf))
+  const clientsWithDeclaredAccount = new Set(users.map((user) => user.serviceAccountOf))
   const clientsNeedingAccount = clients.filter(
     (client) => client.flows.serviceAccount && !clientsWithDeclaredAccount.has(client.id),
   )
@@ -145,14 +145,14 @@ function buildModel(json: RealmFile, file: string): RealmModel {
     const username = `service-account-${id}`.toLowerCase()
     const protectionRoles =
       client.authorizationServicesEnabled === true
-        ? [idOf({ client: id, name: 'uma_protection' })]
+        ? [roleIdOf({ client: id, name: 'uma_protection' })]
         : []
     users.push({
       ...newUser,
       roles: [...newUser.roles, ...protectionRoles],
       username,
       json: { username, enabled: true },
-      serviceOf: id,
+      serviceAccountOf: id,
     })
   }
   const groupAttributes = new Set(
@@ -173,7 +173,7 @@ function buildModel(json: RealmFile, file: string): RealmModel {
 
 /** Returns the direct roles and those of the groups and their parents, with composites expanded. */
 export function effectiveRoles(realm: RealmModel, { roles, groups }: Grants): Set<RoleId> {
-  return expand(realm.roles, [
+  return expandComposites(realm.roles, [
     ...roles,
     ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? []),
   ])

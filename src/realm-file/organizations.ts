@@ -5,7 +5,7 @@ import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { MapperConfig } from './claim-values.js'
 import type { GroupJson, OrganizationJson, RealmJson } from './representation.js'
-import { expand, roleIdsOf, roleClaims, type RoleGraph, type RoleId } from './roles.js'
+import { expandComposites, roleIdsOf, roleClaims, type RoleGraph, type RoleId } from './roles.js'
 
 export interface Organization {
   readonly alias: string
@@ -115,7 +115,7 @@ export function organizationClaim(
       ...(groupMapperConfig && { groups: groups.map(({ path }) => path) }),
       ...(groupMapperConfig?.addGroupRoleMappings === 'true' &&
         roleClaims(
-          expand(
+          expandComposites(
             graph,
             groups.flatMap(({ roles }) => roles),
           ),

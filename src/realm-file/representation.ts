@@ -2,7 +2,7 @@
 // Other fields are ignored.
 import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
-import { flag, list, map, number, object, optional, text } from './json-schemas.js'
+import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
 
 const stringList = list(text)
 const stringMap = map(optional(text))

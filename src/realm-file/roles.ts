@@ -9,7 +9,7 @@ import type { RealmJson, RoleJson } from './representation.js'
  */
 export type RoleId = string
 
-export const idOf = (role: Role): RoleId =>
+export const roleIdOf = (role: Role): RoleId =>
   typeof role === 'string' ? role : `${role.client}\0${role.name}`
 
 export function roleOf(id: RoleId): Role {
@@ -29,7 +29,7 @@ export function roleIdsOf(
   return [
     ...realmRoles,
     ...Object.entries(clientRoles).flatMap(([client, names = []]) =>
-      names.map((name) => idOf({ client, name })),
+      names.map((name) => roleIdOf({ client, name })),
     ),
   ]
 }
@@ -59,7 +59,7 @@ export function declaredRoles(json: RealmJson): RoleGraph {
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
     for (const { name, composites } of roles)
       graph.set(
-        idOf(client === undefined ? name : { client, name }),
+        roleIdOf(client === undefined ? name : { client, name }),
         roleIdsOf(composites?.realm, composites?.client),
       )
   }
@@ -119,7 +119,7 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
 }
 
 /** Returns the roles and every role that they include, transitively. Composites may form cycles. */
-export function expand(graph: RoleGraph, ids: Iterable<RoleId>): Set<RoleId> {
+export function expandComposites(graph: RoleGraph, ids: Iterable<RoleId>): Set<RoleId> {
   const expanded = new Set(ids)
   for (const id of expanded) for (const included of graph.get(id) ?? []) expanded.add(included)
   return expanded

@@ -1,12 +1,12 @@
 import * as v from 'valibot'
-import { OPEN, type SessionStore } from '../http/session-store.js'
+import { OPEN_SESSION_STORE, type SessionStore } from '../http/session-store.js'
 import { timerSeconds } from '../keycloak/options.js'
 import { strictObject, parseOrThrow, nonBlankString } from '../lib/schema.js'
-import { CONNECT, type RevocationStore } from '../freshness/logout/store.js'
-import { isClosed, createSenderFactory, type RedisClient } from './client.js'
+import { CONNECT, type RevocationStore } from '../freshness/logout/revocation-store.js'
+import { isClosed, createSenderFactory, type RedisClient } from './send-command.js'
 import { RedisReplication } from './replication.js'
 
-export type { RedisClient } from './client.js'
+export type { RedisClient } from './send-command.js'
 
 export interface RedisStoreOptions {
   /** Replicas of one API share a prefix. Give each API its own prefix. Default: `realmgate:`. */
@@ -87,7 +87,7 @@ export function redisSessions(
   const createSender = createSenderFactory(client, 'redisSessions')
   const prefixed = (key: string): string => `${keyPrefix}${FORMAT_VERSION}:${key}`
   return {
-    [OPEN]({ timeoutSeconds, pauses }) {
+    [OPEN_SESSION_STORE]({ timeoutSeconds, pauses }) {
       const send = createSender({ timeoutSeconds, pauses, silenceSeconds: SESSION_SILENCE_SECONDS })
       return {
         get: async (key) => ((await send('GET', prefixed(key))) as string | null) ?? undefined,

@@ -4,10 +4,14 @@ import type { Log } from '../lib/log.js'
 import { messageOf } from '../lib/show.js'
 import { RateLimitedLog } from '../lib/rate-limited-log.js'
 import { withTimeout, type TimeoutSettings } from '../lib/timeout.js'
-import type { StoreConnection } from '../freshness/logout/store.js'
-import { KINDS, type Revocation, type RevocationTable } from '../freshness/logout/table.js'
+import type { StoreConnection } from '../freshness/logout/revocation-store.js'
+import {
+  KINDS,
+  type Revocation,
+  type RevocationTable,
+} from '../freshness/logout/revocation-table.js'
 import type { Warnings } from '../warnings.js'
-import type { SendCommand } from './client.js'
+import type { SendCommand } from './send-command.js'
 
 /**
  * After a pause of this process, the table still counts as current if the next poll is overdue by

@@ -3,7 +3,7 @@ import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import realmgate, { type RealmgateOptions } from '../index.js'
 import { registerDocs, type DocsSignIn } from './docs.js'
-import { fetchThrough } from './proxy.js'
+import { createProxyFetch } from './proxy.js'
 import { routes } from './routes.js'
 import { securityHeaders } from './security-headers.js'
 import type { ServiceSettings } from './settings.js'
@@ -44,7 +44,7 @@ export const service = fastifyPlugin(
               clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '',
               clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
             },
-      fetch: plugin?.fetch ?? (await fetchThrough(settings.KEYCLOAK_PROXY_URL)),
+      fetch: plugin?.fetch ?? (await createProxyFetch(settings.KEYCLOAK_PROXY_URL)),
       logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
       watch: settings.KEYCLOAK_WATCH,
       resourceUrl: settings.PUBLIC_URL,

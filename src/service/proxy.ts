@@ -6,7 +6,7 @@ export type Fetch = NonNullable<RealmgateOptions['fetch']>
  * Returns a `fetch` that calls Keycloak through this HTTP proxy, or directly if there is no proxy.
  * Calls to https URLs are tunnelled, so the proxy sees only the host.
  */
-export async function fetchThrough(proxyUrl: string | undefined): Promise<Fetch> {
+export async function createProxyFetch(proxyUrl: string | undefined): Promise<Fetch> {
   if (proxyUrl === undefined) return fetch
   const undici = await import('undici')
   // Most proxies allow tunnels only to port 443, so plain HTTP calls are forwarded without a

@@ -4,7 +4,7 @@ import Fastify, { type FastifyInstance, type FastifyReply } from 'fastify'
 import { MAX_HEADER_BYTES, service, type ServiceOptions } from './app.js'
 import { LogOutput } from './log-output.js'
 import { createLogger, createRequestLogger, OneLinePerRequest } from './log.js'
-import { fetchThrough } from './proxy.js'
+import { createProxyFetch } from './proxy.js'
 import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
@@ -41,7 +41,7 @@ export async function runService(
       ? undefined
       : (await import('./metrics.js')).createMetrics(
           KEYCLOAK_WATCH === true,
-          await fetchThrough(KEYCLOAK_PROXY_URL),
+          await createProxyFetch(KEYCLOAK_PROXY_URL),
           output,
         )
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)

@@ -4,10 +4,10 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
-import { hasSession, lifespanOf, mappedClaims } from '../realm-file/issuance.js'
-import { unmodelledMappersOf } from '../realm-file/limits.js'
+import { hasSession, lifespanOf, mappedClaims } from '../realm-file/token-simulation.js'
+import { unmodelledMappersOf } from '../realm-file/model-limits.js'
 import type { RealmModel, User } from '../realm-file/model.js'
-import { expand, idOf, roleClaims } from '../realm-file/roles.js'
+import { expandComposites, roleIdOf, roleClaims } from '../realm-file/roles.js'
 import { warnOnce } from './warnings.js'
 
 export interface TokenOptions {
@@ -48,16 +48,16 @@ export function buildClaims(
   }
   const subject = user?.json.id ?? stableSubjectFor(username.toLowerCase())
   const client = realm && selectClient(realm, user, options.claims?.azp, audience)
-  const holder = user ?? { username, roles: [], groups: [] }
+  const tokenUser = user ?? { username, roles: [], groups: [] }
   const iat = Math.floor(Date.now() / 1000)
   return {
     exp: iat + (realm && client ? lifespanOf(realm, client) : DEFAULT_LIFESPAN_SECONDS),
     iat,
     jti: randomUUID(),
     iss: url,
-    ...((!client || hasSession(client, holder)) && { sid: randomUUID() }),
+    ...((!client || hasSession(client, tokenUser)) && { sid: randomUUID() }),
     ...(realm && client
-      ? mappedClaims(realm, { client, holder, subject, requestedScopes })
+      ? mappedClaims(realm, { client, tokenUser, subject, requestedScopes })
       : {
           typ: 'Bearer',
           acr: '1',
@@ -91,9 +91,9 @@ function selectClient(
   azp: unknown,
   audience: IssuerSetup['audience'],
 ): Client {
-  const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceOf))
+  const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceAccountOf))
   const hasAudience = (client: Client): boolean =>
-    toList(mappedClaims(realm, { client, holder: user ?? realm.newUser, subject: '' }).aud).some(
+    toList(mappedClaims(realm, { client, tokenUser: user ?? realm.newUser, subject: '' }).aud).some(
       (aud) => toList(audience).includes(aud as string),
     )
   const rank = (client: Client): number =>
@@ -115,7 +115,10 @@ function selectClient(
 }
 
 function roleOverrideClaims(realm: RealmModel | undefined, requestedRoles: readonly Role[]): Json {
-  const roles = expand(realm?.roles ?? new Map<string, string[]>(), requestedRoles.map(idOf))
+  const roles = expandComposites(
+    realm?.roles ?? new Map<string, string[]>(),
+    requestedRoles.map(roleIdOf),
+  )
   return { realm_access: undefined, resource_access: undefined, ...roleClaims(roles) }
 }
 

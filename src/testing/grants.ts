@@ -44,9 +44,9 @@ export function validateGrant(
       error_description: `The client may not use the ${type} grant`,
     }
   }
-  const user = realm.users.find(({ username, serviceOf, json }) =>
+  const user = realm.users.find(({ username, serviceAccountOf, json }) =>
     type === 'client_credentials'
-      ? serviceOf === client.id
+      ? serviceAccountOf === client.id
       : username === form.get('username')?.toLowerCase() &&
         json.credentials?.some(({ value }) => value === form.get('password')),
   )

@@ -11,7 +11,7 @@ import {
 import * as v from 'valibot'
 import type { Json } from '../lib/json.js'
 import { strictObject, nonEmptyArray, parseOrThrow, nonBlankString } from '../lib/schema.js'
-import { importErrors } from '../realm-file/limits.js'
+import { importErrors } from '../realm-file/model-limits.js'
 import { loadRealm } from '../realm-file/model.js'
 import { buildClaims, type IssuerSetup, type TokenOptions } from './claims.js'
 import { validateGrant } from './grants.js'

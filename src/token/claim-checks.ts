@@ -164,7 +164,7 @@ export const CLAIM_CHECKS: readonly ClaimCheck[] = [
   ...IDENTITY_CHECKS,
 ]
 
-export function refusalOf(check: ClaimCheck, input: CheckInput): Refusal {
+export function refusalFromCheck(check: ClaimCheck, input: CheckInput): Refusal {
   return new Refusal(check.code(input), {
     expected: check.expected(input),
     actual: check.actual(input),
@@ -176,7 +176,7 @@ export function firstFailure(
   checks: readonly ClaimCheck[],
   input: CheckInput,
 ): Refusal | undefined {
-  for (const check of checks) if (!check.passes(input)) return refusalOf(check, input)
+  for (const check of checks) if (!check.passes(input)) return refusalFromCheck(check, input)
   return undefined
 }
 

@@ -45,7 +45,7 @@ export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
 }
 
 /** Checks DPoP proofs (RFC 9449, section 4.3). The plugin issues no nonces, so it checks none. */
-export class DpopProofs {
+export class DpopVerifier {
   readonly #toleranceSeconds: number
   readonly #usedProofs: UsedProofs
   /** An entry lives as long as its token stays in the token cache. */

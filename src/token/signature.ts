@@ -39,7 +39,7 @@ export function findKey({ header }: DecodedJwt, keys: KeySet): MaybePromise<Sign
 }
 
 /** Checks only the signature, and none of the claims. */
-export function signedClaims(text: string, key: SigningKey): boolean {
+export function hasValidSignature(text: string, key: SigningKey): boolean {
   return hasCanonicalSignature(text) && key.verify(text)
 }
 
@@ -71,11 +71,11 @@ export function invalidSignature(key: SigningKey): Refusal {
 }
 
 /** Finds the key and checks the signature in one step, for messages that are not cached. */
-export async function checkSignedBy(
+export async function checkSignature(
   decoded: DecodedJwt,
   keys: KeySet,
 ): Promise<Refusal | undefined> {
   const key = await findKey(decoded, keys)
   if (key instanceof Refusal) return key
-  return signedClaims(decoded.text, key) ? undefined : invalidSignature(key)
+  return hasValidSignature(decoded.text, key) ? undefined : invalidSignature(key)
 }

@@ -13,12 +13,12 @@ import {
   firstFailure,
   hasExpired,
   isLightweight,
-  refusalOf,
+  refusalFromCheck,
 } from './claim-checks.js'
 import { decode, type DecodedJwt } from './decode.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
-import { checkAlgorithm, findKey, invalidSignature, signedClaims } from './signature.js'
+import { checkAlgorithm, findKey, invalidSignature, hasValidSignature } from './signature.js'
 import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
 /** Verifies an access token's format, signature and claims. Revocation is checked elsewhere. */
@@ -64,7 +64,7 @@ export class Verifier {
     realm: Realm,
     key: SigningKey,
   ): VerifiedToken | Refusal {
-    if (!signedClaims(text, key)) return invalidSignature(key)
+    if (!hasValidSignature(text, key)) return invalidSignature(key)
     this.#realms.markVerified(realm)
 
     const { claims } = decoded
@@ -100,7 +100,7 @@ export class Verifier {
   #refuseExpired(decoded: DecodedJwt): MaybePromise<Refusal> {
     return unlessRefused(this.#realms.optionsOf(decoded.claims.iss), (options) => {
       const input = checkInputFor(decoded, options, this.#settings)
-      return firstFailure(CLAIM_CHECKS, input) ?? refusalOf(expiryCheck, input)
+      return firstFailure(CLAIM_CHECKS, input) ?? refusalFromCheck(expiryCheck, input)
     })
   }
 }

@@ -1,7 +1,7 @@
 // Importing this skips the test file where there is no Chromium.
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { chromium } from 'playwright-core'
-import { findProgram, scratchFolder } from '../../scripts/servers/process.js'
+import { findProgram, createTempFolder } from '../../scripts/servers/process.js'
 import { cleanEnv } from './cli.js'
 import { cannotRun } from './needs.js'
 
@@ -14,7 +14,7 @@ const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--di
 
 /** A profile that allows third-party cookies, which incognito contexts and some builds of Chromium do not. */
 export async function startProfile(t) {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   mkdirSync(`${folder}/Default`)
   writeFileSync(
     `${folder}/Default/Preferences`,

@@ -3,9 +3,9 @@ import { createHash, X509Certificate } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { Agent, request } from 'undici'
-import { scratchFolder } from '../../scripts/servers/process.js'
+import { createTempFolder } from '../../scripts/servers/process.js'
 
-const folder = scratchFolder()
+const folder = createTempFolder()
 
 /** Self-signed, unless there is a `signer`. Each is good for loopback. */
 export function makeCertificate(name, signer) {

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process'
 import { cpSync, existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { scratchFolder } from '../../scripts/servers/process.js'
+import { createTempFolder } from '../../scripts/servers/process.js'
 import { run } from './cli.js'
 
 /** Runs a shell command, and throws with its output if it fails. */
@@ -16,7 +16,7 @@ export async function shell(command, cwd, env) {
 
 /** A new git repository with the project's files as they are now, and nothing installed or built. */
 export async function freshCheckout() {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   const files = execFileSync(
     'git',
     ['ls-files', '-z', '--cached', '--others', '--exclude-standard'],

@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path'
 import { Readable } from 'node:stream'
 import { pathToFileURL } from 'node:url'
 import pLimit from 'p-limit'
-import { scratchFolder } from '../../scripts/servers/process.js'
+import { createTempFolder } from '../../scripts/servers/process.js'
 import { bearer, until } from './app.js'
 
 export const CLI = resolve('dist/cli/main.js')
@@ -22,7 +22,7 @@ export const cleanEnv = (more = {}) => ({
   ...more,
 })
 
-function launch(command, { env, cwd = scratchFolder(), input, detached } = {}) {
+function launch(command, { env, cwd = createTempFolder(), input, detached } = {}) {
   const child = spawn(command[0], command.slice(1), { env: cleanEnv(env), cwd, detached })
   const seen = { stdout: '', stderr: '' }
   for (const name of ['stdout', 'stderr'])
@@ -36,7 +36,7 @@ export const run = (command, options) => launch(command, options).exited
 const oneAtATime = pLimit(1)
 
 /** The command line in this process, which saves a second each time. Its console, input, folder and environment are lent to it. */
-async function runHere(args, { env, cwd = scratchFolder(), input = '' } = {}) {
+async function runHere(args, { env, cwd = createTempFolder(), input = '' } = {}) {
   const [{ log, error }, realEnv, realCwd, stdin] = [
     console,
     process.env,
@@ -112,14 +112,14 @@ export async function realmgateJson(args, options) {
 }
 
 export function saveJson(json, name = 'realm.json') {
-  const file = join(scratchFolder(), name)
+  const file = join(createTempFolder(), name)
   writeFileSync(file, JSON.stringify(json))
   return file
 }
 
 /** A module for --app. `routes` is the source of an object that gives each path its access. */
 export function saveApp(options, routes) {
-  const file = join(scratchFolder(), 'app.mjs')
+  const file = join(createTempFolder(), 'app.mjs')
   writeFileSync(
     file,
     `import realmgate from '${pathToFileURL('dist/index.js')}'

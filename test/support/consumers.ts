@@ -1,7 +1,7 @@
 // Other people's projects: each folder of test/consumers has a manifest of its own, and gets the packed package installed.
 import { cpSync } from 'node:fs'
 import { join } from 'node:path'
-import { scratchFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
+import { createTempFolder, startProcess, waitUntilUp } from '../../scripts/servers/process.js'
 import { bearer } from './app.js'
 import { installedCheckout, shell } from './checkout.js'
 import { cleanEnv } from './cli.js'
@@ -20,7 +20,7 @@ const PACKED = '"./$(npm pack --silent ../realmgate)"'
 
 /** Gives the project's folder. No install script runs: one of keycloak-connect's would download a browser driver. */
 export async function installConsumer(name, commands = `npm install ${PACKED}`) {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   cpSync(join('test/consumers', name), folder, { recursive: true })
   const env = {
     npm_config_ignore_scripts: 'true',

@@ -4,10 +4,10 @@ import { writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { delimiter, join } from 'node:path'
 import { json } from 'node:stream/consumers'
-import { scratchFolder } from '../../scripts/servers/process.js'
+import { createTempFolder } from '../../scripts/servers/process.js'
 
 export async function startFakeDocker(t) {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   writeFileSync(join(folder, 'docker'), '#!/bin/sh\necho Docker Desktop\n', { mode: 0o755 })
   const containers = []
   const server = createServer(async (request, response) => {

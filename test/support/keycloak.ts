@@ -2,7 +2,11 @@
 import { createHash, randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import t from 'tap'
-import { canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../scripts/servers/keycloak.js'
+import {
+  canRunKeycloak,
+  NO_KEYCLOAK_MESSAGE,
+  startKeycloak,
+} from '../../scripts/servers/keycloak.js'
 import { fillPlaceholders } from '../../src/realm-file/placeholders.js'
 import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
@@ -15,7 +19,7 @@ async function findKeycloak() {
     return { url: TEST_KEYCLOAK_URL, callbackHost: TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1' }
   }
   if (TEST_KEYCLOAK_PROBLEM) return cannotRun(TEST_KEYCLOAK_PROBLEM)
-  if (!canRunKeycloak()) return cannotRun(NO_KEYCLOAK)
+  if (!canRunKeycloak()) return cannotRun(NO_KEYCLOAK_MESSAGE)
   const keycloak = await startKeycloak({ realmFiles: [DEMO_REALM] })
   t.teardown(keycloak.stop)
   return keycloak

@@ -4,8 +4,8 @@ import { connect } from 'node:net'
 import { join } from 'node:path'
 import {
   findProgram,
-  freePort,
-  scratchFolder,
+  findFreePort,
+  createTempFolder,
   startProcess,
   waitUntilUp,
 } from '../../scripts/servers/process.js'
@@ -16,9 +16,9 @@ if (!findProgram('nginx')) await cannotRun('nginx is not on the PATH')
 
 /** On its defaults, but for `server`, the text of the one server block. It has a cache named `pages`. Gives its port. */
 export async function startNginx(t, server, { port, tls } = {}) {
-  const folder = scratchFolder()
+  const folder = createTempFolder()
   // If something else has taken it, this says so.
-  port = await freePort(port)
+  port = await findFreePort(port)
   writeFileSync(
     join(folder, 'nginx.conf'),
     `daemon off; master_process off; pid nginx.pid; events {}

@@ -2,11 +2,11 @@
 import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
+import { createLoopbackContainer, hasDocker } from '../../scripts/servers/docker.js'
 import {
   findProgram,
-  freePort,
-  scratchFolder,
+  findFreePort,
+  createTempFolder,
   startProcess,
   waitUntilUp,
 } from '../../scripts/servers/process.js'
@@ -29,7 +29,7 @@ export async function startPostgres(t) {
   if (hasDocker()) {
     const { Wait } = await import('testcontainers')
     const container = await (
-      await containerOnLoopback('postgres:17-alpine', 5432, await freePort())
+      await createLoopbackContainer('postgres:17-alpine', 5432, await findFreePort())
     )
       .withEnvironment({ POSTGRES_HOST_AUTH_METHOD: 'trust' })
       .withWaitStrategy(Wait.forLogMessage(/ready to accept connections/, 2))
@@ -37,7 +37,7 @@ export async function startPostgres(t) {
     t.teardown(() => container.stop())
     return `postgres://postgres@127.0.0.1:${container.getMappedPort(5432)}/postgres`
   }
-  const [folder, port] = [scratchFolder(), await freePort()]
+  const [folder, port] = [createTempFolder(), await findFreePort()]
   // It refuses to run as root.
   const idOf = (flag) => Number(execFileSync('id', [flag, 'nobody']))
   const user = process.getuid() === 0 ? { uid: idOf('-u'), gid: idOf('-g') } : undefined

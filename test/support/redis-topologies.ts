@@ -6,8 +6,8 @@ import { join } from 'node:path'
 import { createClient } from '@redis/client'
 import {
   findProgram,
-  freePort,
-  scratchFolder,
+  findFreePort,
+  createTempFolder,
   startProcess,
   waitUntilUp,
 } from '../../scripts/servers/process.js'
@@ -20,7 +20,7 @@ if (!findProgram('redis-server'))
 export const HOST = '127.0.0.1'
 
 export async function startNode(t, config = [], flags = []) {
-  const [port, cwd] = [await freePort(), scratchFolder()]
+  const [port, cwd] = [await findFreePort(), createTempFolder()]
   writeFileSync(join(cwd, 'redis.conf'), [`bind ${HOST}`, `port ${port}`, ...config].join('\n'))
   const server = startProcess(['redis-server', join(cwd, 'redis.conf'), ...flags], { cwd })
   t.teardown(server.stop)
@@ -70,7 +70,7 @@ export async function startSentinels(t) {
 export async function startCluster(t, key) {
   const nodes = []
   for (let count = 0; count < 4; count++) {
-    const busPort = await freePort()
+    const busPort = await findFreePort()
     nodes.push({
       busPort,
       ...(await startNode(t, [

@@ -1,10 +1,10 @@
 // Importing this skips the test file where no Redis can be started.
 import { createClient } from '@redis/client'
-import { containerOnLoopback, hasDocker } from '../../scripts/servers/docker.js'
+import { createLoopbackContainer, hasDocker } from '../../scripts/servers/docker.js'
 import {
   findProgram,
-  freePort,
-  scratchFolder,
+  findFreePort,
+  createTempFolder,
   startProcess,
   waitUntilUp,
 } from '../../scripts/servers/process.js'
@@ -16,7 +16,7 @@ if (!hasDocker() && !findProgram('redis-server'))
 async function launch(port, flags) {
   if (hasDocker()) {
     const container = await (
-      await containerOnLoopback('redis:7-alpine', 6379, port)
+      await createLoopbackContainer('redis:7-alpine', 6379, port)
     )
       .withCommand(['redis-server', ...flags])
       .start()
@@ -25,7 +25,7 @@ async function launch(port, flags) {
   const server = startProcess(
     ['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags],
     {
-      cwd: scratchFolder(),
+      cwd: createTempFolder(),
     },
   )
   await waitUntilUp('Redis', server, async () =>
@@ -36,7 +36,7 @@ async function launch(port, flags) {
 
 /** A Redis of the test's own, which keeps nothing. */
 export async function startRedis(t, flags = []) {
-  const port = await freePort()
+  const port = await findFreePort()
   const url = `redis://127.0.0.1:${port}`
   let stop = await launch(port, flags)
   t.teardown(() => stop())

@@ -1,6 +1,6 @@
 // The tutorial's realm on the shared Keycloak, under a name of this test's own.
 import { randomUUID } from 'node:crypto'
-import { freePort } from '../../scripts/servers/process.js'
+import { findFreePort } from '../../scripts/servers/process.js'
 import { keycloakUrl, masterToken, signIn } from './keycloak.js'
 import { makeShop } from './tutorial.js'
 
@@ -22,6 +22,6 @@ export async function startShop(t) {
     issuer,
     signIn: (username, form) => signIn(issuer, username, { client_id: 'terminal', ...form }),
     /** What makes a recipe's blocks fit this realm, with free ports. */
-    here: async () => ({ ...changes, 3000: await freePort(), 4000: await freePort() }),
+    here: async () => ({ ...changes, 3000: await findFreePort(), 4000: await findFreePort() }),
   }
 }

@@ -2,7 +2,7 @@
 import {
   canRunWithJava,
   KEYCLOAK_VERSION,
-  keycloakHome,
+  createKeycloakHome,
 } from '../../scripts/servers/keycloak-distribution.js'
 import { shell } from './checkout.js'
 import { block } from './docs.js'
@@ -11,7 +11,7 @@ import { cannotRun } from './needs.js'
 if (!canRunWithJava())
   await cannotRun("Keycloak's command line needs Java 17 or newer with Maven here")
 
-export const keycloakFolder = await keycloakHome(KEYCLOAK_VERSION, console.error)
+export const keycloakFolder = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
 
 /** kcadm keeps its session in the home folder. The other flags only make it start faster. */
 export const kcadm = (commands) =>

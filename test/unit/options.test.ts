@@ -47,8 +47,8 @@ t.test('a bad option stops the boot and is named', async (t) => {
     [{ realms: [] }, 'options.realms must not be empty'],
     [{ realms: [{ issuer: realm.url }] }, 'options.realms[0].audience is required'],
     [{ realms: [options, options] }, /names the issuer .* twice/],
-    [{ realms: [options], audience: 'api' }, 'options.audience cannot stand beside realms'],
-    [{ tenants, audience: 'api' }, 'options.audience does not reach tenants'],
+    [{ realms: [options], audience: 'api' }, 'options.audience cannot be combined with realms'],
+    [{ tenants, audience: 'api' }, 'options.audience does not apply to tenants'],
     [{ tenants: { baseUrl: realm.url } }, 'options.tenants.resolve must be a function'],
   ]
   for (const [given, message] of cases)

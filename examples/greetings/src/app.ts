@@ -82,13 +82,11 @@ export async function greetings(
     if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
     // The database's own words are for the log.
     request.log.error({ err: error }, 'The request failed')
-    return reply
-      .code(503)
-      .send({
-        statusCode: 503,
-        error: 'Service Unavailable',
-        message: 'Something went wrong on our side',
-      })
+    return reply.code(503).send({
+      statusCode: 503,
+      error: 'Service Unavailable',
+      message: 'Something went wrong on our side',
+    })
   })
 
   await app.register(

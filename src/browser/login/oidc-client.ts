@@ -2,7 +2,7 @@ import * as oidc from 'openid-client'
 import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { userOf, type CallOwner, type Scheduler } from '../../keycloak/scheduler/scheduler.js'
-import { SharedCall, type Demand } from '../../keycloak/scheduler/shared-call.js'
+import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
 import { fetchWithLimits, hintOf, isOutageStatus, StatusError } from '../../keycloak/transport.js'
 import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { messageOf, show } from '../../lib/show.js'
@@ -242,7 +242,7 @@ export class OidcClient {
     const { keys } = this.#realm
     if (!keys.discovery) await keys.refreshUnlessRecent()
     if (keys.discovery) return keys.discovery
-    throw keys.unavailable()
+    throw keys.unavailableRefusal()
   }
 
   async #configuration(): Promise<oidc.Configuration> {

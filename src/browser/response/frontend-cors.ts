@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
 import { addFirstHook, hooksOf, rootOf, scopesWithin } from '../../http/compat/fastify-internals.js'
-import { routerFor } from '../../http/compat/router.js'
+import { buildRouter } from '../../http/compat/router.js'
 import type { Registration } from '../../registration.js'
 
 /**
@@ -20,10 +20,10 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
   // A preflight request matches no route, so only the root scope's hooks see it. The hook is added
   // there, but responds only for routes in the plugin's scope.
   const root = rootOf(app)
-  let router: ReturnType<typeof routerFor> | undefined
+  let router: ReturnType<typeof buildRouter> | undefined
   const isRouteInScope = (method: string, url: string): boolean =>
     root === app ||
-    (router ??= routerFor(app, table.setup.caseSensitive, table.entries())).find(
+    (router ??= buildRouter(app, table.setup.caseSensitive, table.entries())).find(
       method as HTTPMethod,
       url,
     ) !== null

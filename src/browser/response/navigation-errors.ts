@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import { credentialsOf } from '../../http/credentials.js'
+import { parseCredentials } from '../../http/credentials.js'
 import { STATE, type RequestWithState } from '../../http/request-state.js'
 import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
@@ -43,7 +43,11 @@ export class NavigationErrors {
   addHooks(app: FastifyInstance): void {
     app.addHook('onError', (request, _reply, error, done) => {
       const isPluginError = error instanceof Refusal || error instanceof SignInError
-      if (isPluginError && isNavigation(request) && !credentialsOf(request.headers.authorization))
+      if (
+        isPluginError &&
+        isNavigation(request) &&
+        !parseCredentials(request.headers.authorization)
+      )
         this.#failures.set(request, error)
       done()
     })

@@ -38,7 +38,7 @@ function splitToken(token: string | undefined): Buffer[] | undefined {
  * that a user controls, the cookie's size would reveal how much of the secret those claims match
  * (as in the CRIME attack).
  */
-export const sessionPacking: BinaryFormat<Session> = {
+export const binarySessionFormat: BinaryFormat<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
     const [header, payload, signature, extra] = splitToken(accessToken) ?? []
     if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES)

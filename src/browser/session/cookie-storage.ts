@@ -1,10 +1,10 @@
 import type { FastifyReply } from 'fastify'
-import type { Demand } from '../../keycloak/scheduler/shared-call.js'
+import type { Demand } from '../../keycloak/scheduler/single-flight.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 import type { Cookies } from './cookies.js'
 import { withDecryptionCache } from './decryption-cache.js'
-import { sessionPacking } from './binary-format.js'
+import { binarySessionFormat } from './binary-format.js'
 import { RefreshCoordinator } from './refresh-coordinator.js'
 import { createSeal, type Seal } from './seal.js'
 import type { SessionStorage, RefreshWait, Session } from './session.js'
@@ -41,7 +41,7 @@ export class CookieSessionStorage implements SessionStorage {
   constructor(deps: SessionStorageDeps, maxBytes: number) {
     this.#deps = deps
     this.#maxBytes = maxBytes
-    this.#seal = createSeal(deps.secrets, ['session', ...deps.owner], sessionPacking)
+    this.#seal = createSeal(deps.secrets, ['session', ...deps.owner], binarySessionFormat)
     this.#decryptCached = withDecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
     this.#refreshCoordinator = new RefreshCoordinator(deps.refresh)
   }

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache'
-import { copyString } from '../../lib/copy.js'
+import { copyString } from '../../lib/copy-string.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { shortHashOf } from '../../lib/short-hash.js'
 import type { Session } from './session.js'

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
-import { SharedCall, type Demand } from '../../keycloak/scheduler/shared-call.js'
+import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
 import type { Waiter } from '../../keycloak/scheduler/waiter.js'
-import { copyString } from '../../lib/copy.js'
+import { copyString } from '../../lib/copy-string.js'
 import { throwIfRefusal } from '../../refusal.js'
 import { isRefreshDue, type Session } from './session.js'
 

@@ -2,7 +2,7 @@ import { hash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyReply } from 'fastify'
 import type { KeyValueStore } from '../../http/session-store.js'
-import { SingleFlight, type Demand } from '../../keycloak/scheduler/shared-call.js'
+import { SingleFlight, type Demand } from '../../keycloak/scheduler/single-flight.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
 import { Refusal, throwIfRefusal } from '../../refusal.js'
@@ -116,7 +116,7 @@ export class ServerSessionStorage implements SessionStorage {
     for (;;) {
       const refreshed = throwIfRefusal(
         await this.#refreshes
-          .callFor(lockKey, startRefresh)
+          .getOrStart(lockKey, startRefresh)
           .join(waiter, isRequired ? undefined : this.#deps.timeoutSeconds),
       )
       if (refreshed || !isRequired) return refreshed ?? session

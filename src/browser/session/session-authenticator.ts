@@ -72,7 +72,7 @@ export class SessionAuthenticator implements SessionSource {
    * This also applies to requests with a bearer token, because nginx would otherwise serve the
    * cached response to the next visitor.
    */
-  dependsOnCaller(reply: FastifyReply): void {
+  markCallerDependent(reply: FastifyReply): void {
     this.#deps.cacheHeaders.preventSharedCaching(reply)
   }
 

@@ -7,8 +7,8 @@ import type { TimeoutSettings } from '../../lib/timeout.js'
 import { Refusal } from '../../refusal.js'
 import { clientOf } from '../../token/principal-from-claims.js'
 import type { VerifiedToken } from '../../token/verified-token.js'
-import { CONNECT, type RevocationStore, type StoreConnection } from './store.js'
-import { RevocationTable, type Kind, type Revocation } from './table.js'
+import { CONNECT, type RevocationStore, type StoreConnection } from './revocation-store.js'
+import { RevocationTable, type Kind, type Revocation } from './revocation-table.js'
 
 /** A revocation within one realm. */
 export type RealmEvent = Omit<Revocation, 'issuer'>
@@ -58,7 +58,7 @@ export class Revocations {
    */
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
     return (
-      this.#table.covering(options.issuer, iat as number, {
+      this.#table.findRevokingKind(options.issuer, iat as number, {
         realm: undefined,
         client: undefined,
         subject: sub,
@@ -95,7 +95,7 @@ export class Revocations {
       subject: subject ?? claims.sub,
       session: claims.sid,
     }
-    const kind = this.#table.covering(realm.options.issuer, claims.iat as number, ids)
+    const kind = this.#table.findRevokingKind(realm.options.issuer, claims.iat as number, ids)
     if (kind !== undefined)
       return new Refusal('token_revoked', {
         actual: `a token issued at ${showTime(claims.iat)}, before ${CAUSES[kind]}`,

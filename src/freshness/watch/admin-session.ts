@@ -63,7 +63,7 @@ export class AdminSession {
   async use<T>(realm: Realm, work: (api: AdminApi) => Promise<T>): Promise<T> {
     const cachedToken = this.#token
     try {
-      if (cachedToken && !cachedToken.isDue())
+      if (cachedToken && !cachedToken.needsRenewal())
         return await work(this.#createApi(realm, cachedToken))
     } catch (error) {
       // "Sign out all" also revokes the cached token, and a proxy may respond in place of a

@@ -52,7 +52,7 @@ export class EventReader {
    * Returns the changes since the last successful call. `intervalMs` is the usual time between two
    * calls. Calls may overlap.
    */
-  async next(realm: Realm, intervalMs: number): Promise<Changes> {
+  async readChanges(realm: Realm, intervalMs: number): Promise<Changes> {
     try {
       return await this.#session.use(realm, async (api) =>
         this.#read(await openEventFeed(api), realmNameOf(realm), intervalMs),

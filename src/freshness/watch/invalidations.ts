@@ -52,7 +52,7 @@ export class Invalidations {
    * Returns the generation of the last invalidation that affects a token with these keys and this
    * issue time, or 0 if there is none.
    */
-  lastOf(keys: readonly string[], issuedAtMs: number): number {
+  lastGenerationFor(keys: readonly string[], issuedAtMs: number): number {
     let generation = issuedAtMs <= this.#realmWide.untilMs ? this.#realmWide.generation : 0
     for (const key of keys) {
       const invalidation = this.#byKey.get(key)

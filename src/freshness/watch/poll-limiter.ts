@@ -1,5 +1,5 @@
 import pLimit from 'p-limit'
-import type { PauseDetector } from '../../lib/pauses.js'
+import type { PauseDetector } from '../../lib/pause-detector.js'
 import type { Warnings } from '../../warnings.js'
 
 /** The time allowed for one poll. A change takes effect within `everySeconds` plus this time. */

@@ -1,5 +1,5 @@
 import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
-import { watchTimesOf, type KeycloakSettings } from '../../keycloak/options.js'
+import { watchTimingOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
@@ -47,7 +47,7 @@ export class RealmWatch {
   readonly #host: WatchHost
   readonly #session: AdminSession
   readonly #reader: EventReader
-  #times: ReturnType<typeof watchTimesOf>
+  #times: ReturnType<typeof watchTimingOf>
   #isTrusted = false
   #failure: unknown
   #consecutiveFailures = 0
@@ -65,7 +65,7 @@ export class RealmWatch {
   constructor(realm: Realm, host: WatchHost) {
     this.realm = realm
     this.#host = host
-    this.#times = watchTimesOf(realm.options, host.settings)
+    this.#times = watchTimingOf(realm.options, host.settings)
     this.#session = new AdminSession(host.settings.fetch, host.calls)
     this.#reader = new EventReader(this.#session)
   }
@@ -126,7 +126,10 @@ export class RealmWatch {
    */
   lastInvalidationOf(claims: Json, subject: unknown, extraKeys: readonly string[] = []): number {
     const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
-    return this.invalidations.lastOf([...keysOfToken(claims, subject), ...extraKeys], issuedAtMs)
+    return this.invalidations.lastGenerationFor(
+      [...keysOfToken(claims, subject), ...extraKeys],
+      issuedAtMs,
+    )
   }
 
   #markUntrusted(): void {
@@ -136,7 +139,7 @@ export class RealmWatch {
 
   #tick(): void {
     if (this.#host.isClosed()) return
-    this.#times = watchTimesOf(this.realm.options, this.#host.settings)
+    this.#times = watchTimingOf(this.realm.options, this.#host.settings)
     if (
       this.#sleepsWhenIdle &&
       Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#times.everyMs
@@ -199,7 +202,7 @@ export class RealmWatch {
     const startedAtMs = Date.now()
     let failure: unknown
     try {
-      const { affected, untilMs } = await this.#reader.next(this.realm, this.#times.everyMs)
+      const { affected, untilMs } = await this.#reader.readChanges(this.realm, this.#times.everyMs)
       this.invalidations.add(affected, untilMs)
       this.invalidations.evictBefore(untilMs - INVALIDATION_RETENTION_MS)
       this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, pollNumber)

@@ -53,7 +53,7 @@ export class WatchManager {
     )
   }
 
-  of(realm: Realm): RealmWatch | undefined {
+  watchFor(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
     let watch = this.#watchesByKeySet.get(realm.keys)
     if (!watch) {
@@ -66,7 +66,7 @@ export class WatchManager {
   }
 
   start(realms: readonly Realm[]): void {
-    this.#startedWatches = realms.flatMap((realm) => this.of(realm) ?? [])
+    this.#startedWatches = realms.flatMap((realm) => this.watchFor(realm) ?? [])
     for (const watch of this.#startedWatches) watch.start()
   }
 

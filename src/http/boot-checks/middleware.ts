@@ -8,7 +8,7 @@ import { toList } from '../../lib/list.js'
 import type { SetupWarning } from '../../warnings.js'
 import { hooksOf, privateField, scopesWithin } from '../compat/fastify-internals.js'
 import { GATE_PRE_HANDLER } from '../hooks.js'
-import { guardsAmong } from '../route-guards.js'
+import { guardsAmong } from '../find-guards.js'
 import type { RouteTable } from '../route-table.js'
 
 /**

@@ -11,7 +11,7 @@ import {
 } from '../../access/requirement.js'
 import { isObject, type Json } from '../../lib/json.js'
 import { REQUEST_HOOKS } from '../compat/fastify-internals.js'
-import { guardsAmong } from '../route-guards.js'
+import { guardsAmong } from '../find-guards.js'
 
 export interface MisplacedAccess {
   readonly problem: string

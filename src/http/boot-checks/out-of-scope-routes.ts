@@ -10,7 +10,7 @@ import type { Warnings } from '../../warnings.js'
 import { REQUEST_HOOKS, rootOf, scopesWithin } from '../compat/fastify-internals.js'
 import { throwIfMistakes } from './mistakes.js'
 import type { Done } from '../request-state.js'
-import { guardsAmong } from '../route-guards.js'
+import { guardsAmong } from '../find-guards.js'
 
 interface DeclaredRoute {
   readonly options: RouteOptions

@@ -23,7 +23,7 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
   // The plugin sees such a route, and whether it declares access, only at its first request. The
   // route table emits the warning then. This entry is only for `realmgate check` to report.
   if (guardsEarlierRoutes)
-    warnings.list({
+    warnings.addSilently({
       ...UNLISTED_ROUTE_WARNING,
       message: 'Routes are declared before the plugin, so their access cannot be checked or listed',
     })

@@ -1,7 +1,7 @@
 import type { FastifyInstance } from 'fastify'
 import { describeAccess, describePermission, describeRole } from '../../access/describe.js'
 import { effectiveAccess, type Policy } from '../../access/policy.js'
-import { flatten, rolesNamed } from '../../access/requirement.js'
+import { flatten, rolesOf } from '../../access/requirement.js'
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import type { ListedRoute } from '../route-table.js'
@@ -126,7 +126,7 @@ function describeOperation(
   // A `public` route may declare other security, such as basic authentication, which is kept.
   if (mode === 'public') return { security: [], ...operation }
   const scopes = [...new Set(requirements.flatMap((requirement) => toList(requirement.scopes)))]
-  const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesNamed).map(describeRole))]
+  const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesOf).map(describeRole))]
   const permissions = [
     ...new Set(
       requirements

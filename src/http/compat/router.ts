@@ -5,7 +5,7 @@ import createRouter, { type HTTPMethod, type HTTPVersion, type Instance } from '
  * Builds a find-my-way router, the kind that Fastify uses, to look up which of `routes` a URL
  * matches. Fastify's `findRoute` only reports that some route matches.
  */
-export function routerFor(
+export function buildRouter(
   app: FastifyInstance,
   caseSensitive: boolean,
   routes: ReadonlyArray<{ method: string; path: string }>,

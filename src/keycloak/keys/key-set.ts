@@ -91,13 +91,13 @@ export class KeySet {
 
   /**
    * Fetches the keys, or joins the fetch in flight. The promise never rejects; a failure is
-   * reported by `unavailable`.
+   * reported by `unavailableRefusal`.
    */
   refresh(): Promise<void> {
     return (this.#pendingRefresh ??= this.#attemptRefresh())
   }
 
-  unavailable(): Refusal {
+  unavailableRefusal(): Refusal {
     return new Refusal('issuer_unavailable', {
       expected: `current keys from ${this.address.internalUrl}`,
       actual: this.#lastFailure === undefined ? 'none' : messageOf(this.#lastFailure),
@@ -113,7 +113,7 @@ export class KeySet {
   }
 
   #lookUp(kid: string, alg: string): SigningKey | Refusal {
-    if (!this.isUsable(Date.now())) return this.unavailable()
+    if (!this.isUsable(Date.now())) return this.unavailableRefusal()
     const key = this.#keys.find((candidate) => candidate.kid === kid && candidate.alg === alg)
     if (key) return key
     const keyWithSameKid = this.#keys.find((candidate) => candidate.kid === kid)
@@ -127,7 +127,7 @@ export class KeySet {
     }
     // The key may be new, and Keycloak could not be queried for it. That is a server-side failure
     // (503) and not an invalid token.
-    if (this.#lastFailure !== undefined) return this.unavailable()
+    if (this.#lastFailure !== undefined) return this.unavailableRefusal()
     return new Refusal('key_unknown', {
       expected: `a kid of ${show(this.#keys.map((candidate) => candidate.kid))}`,
       actual: show(kid),

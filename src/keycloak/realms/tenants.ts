@@ -80,7 +80,7 @@ export class Tenants {
    * Returns a verified tenant's realm. This uses `peek`, because an unverified token must not
    * influence the eviction order.
    */
-  verified(issuer: string): Realm | undefined {
+  getVerified(issuer: string): Realm | undefined {
     return this.#verified.peek(issuer)?.realm
   }
 
@@ -93,7 +93,7 @@ export class Tenants {
 
   /** Returns a tenant's options without fetching its keys. */
   optionsOf(issuer: string): MaybePromise<RealmOptions | Refusal | undefined> {
-    const cachedRealm = this.verified(issuer) ?? this.#recentlyFetched(issuer)
+    const cachedRealm = this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
     if (cachedRealm) return cachedRealm.options
     const name = this.resolver.nameOf(issuer)
     return name === undefined
@@ -102,7 +102,7 @@ export class Tenants {
   }
 
   find(issuer: string): MaybePromise<LookupResult> {
-    const cachedRealm = this.verified(issuer) ?? this.#recentlyFetched(issuer)
+    const cachedRealm = this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
     if (cachedRealm) return cachedRealm
     const name = this.resolver.nameOf(issuer)
     if (name === undefined) return undefined
@@ -159,14 +159,14 @@ export class Tenants {
       this.#settings,
       this.#log,
       (_keys, failure, hasChanged) => {
-        if (hasChanged && this.verified(issuer)?.keys === keys) this.#keysByKid = undefined
+        if (hasChanged && this.getVerified(issuer)?.keys === keys) this.#keysByKid = undefined
         this.#refresher.recordAttempt(keys, failure)
       },
     )
     if (!(await this.#firstFetchLimiter.fetch(keys))) return tooManyNewTenants()
     // During the fetch, the tenant may have been verified with an earlier key set. Keep that key
     // set, because it is the one with a refresh timer.
-    const verifiedRealm = this.verified(issuer)
+    const verifiedRealm = this.getVerified(issuer)
     if (verifiedRealm) {
       this.#firstFetchLimiter.release(keys)
       keys.close()

@@ -3,7 +3,7 @@ import { withoutStackTraces } from '../../lib/stack-traces.js'
 import { CallError, hintOf, isOutage } from '../transport.js'
 import { CircuitBreaker, type CallLabels } from './circuit-breaker.js'
 import { FairQueue } from './fair-queue.js'
-import type { Demand } from './shared-call.js'
+import type { Demand } from './single-flight.js'
 import { MAX_WAIT_IN_TIMEOUTS } from './waiter.js'
 
 const MAX_IN_FLIGHT = 16

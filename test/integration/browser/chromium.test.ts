@@ -4,7 +4,7 @@ import { createServer } from 'node:http'
 import fastifyStatic from '@fastify/static'
 import axe from 'axe-core'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import browserPlugin from '../../../src/browser/index.js'
 import realmgate from '../../../src/index.js'
 import { bareApp, bearer } from '../../support/app.js'
@@ -24,7 +24,7 @@ t.teardown(() => front.close().closeAllConnections())
 const FRONT = `http://localhost:${front.address().port}`
 
 // Asked for together and after the front end's, so that all three differ.
-const [port, upstreamPort] = await Promise.all([freePort(), freePort()])
+const [port, upstreamPort] = await Promise.all([findFreePort(), findFreePort()])
 const APP = `http://localhost:${port}`
 
 const demo = demoRealm()

@@ -328,7 +328,7 @@ t.test('check passes the live server, and names a wrong realm or host', async (t
     realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api', ...more])
   t.match(await check(`${keycloakUrl}/realms/demo`, '--strict'), {
     exit: 0,
-    passed: [/answers/, /advertises/, /RS256/, /clock is within/],
+    passed: [/is reachable/, /advertises/, /RS256/, /clock is within/],
   })
   t.match(await check(`${keycloakUrl}/realms/Demo`), {
     exit: 1,

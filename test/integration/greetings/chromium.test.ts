@@ -4,7 +4,7 @@ import { createServer } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import axe from 'axe-core'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import browserPlugin from '../../../src/browser/index.js'
 import { guardedApp, handler, until } from '../../support/app.js'
 import { startBrowser, startProfile, submitLogin } from '../../support/browser.js'
@@ -14,7 +14,7 @@ import { startNginx } from '../../support/nginx.js'
 import { startPostgres } from '../../support/postgres.js'
 import { startRedis } from '../../support/redis.js'
 
-const PORT = String(await freePort())
+const PORT = String(await findFreePort())
 const APP = `http://localhost:${PORT}`
 const json = realmJson(GREETINGS_REALM, {
   GREETINGS_URL: APP,
@@ -245,7 +245,7 @@ t.test('someone who signs up cannot choose a company', async (t) => {
 t.test(
   'under a path prefix, which nginx strips or not, a super admin signs in, deletes any greeting and signs out',
   async (t) => {
-    const ports = [await freePort(), await freePort()]
+    const ports = [await findFreePort(), await findFreePort()]
     const urls = ports.map((port) => `http://localhost:${port}/hello`)
     await realm.admin('PUT', `/clients/${await realm.clientId('greetings')}`, {
       redirectUris: [APP, ...urls].map((url) => `${url}/auth/callback`),
@@ -308,7 +308,7 @@ for (const [host, sameSite] of [
   t.test(
     `a front end on a listed origin signs in, writes and signs out, with sameSite ${sameSite}`,
     async (t) => {
-      const [front, port] = [await blankSite(t, host), await freePort()]
+      const [front, port] = [await blankSite(t, host), await findFreePort()]
       const appUrl = `http://localhost:${port}`
       await realm.admin('PUT', `/clients/${await realm.clientId('greetings')}`, {
         redirectUris: [`${APP}/auth/callback`, `${appUrl}/auth/callback`],

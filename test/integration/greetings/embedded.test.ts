@@ -1,9 +1,9 @@
 import t from 'tap'
-import { scratchFolder } from '../../../scripts/servers/process.js'
+import { createTempFolder } from '../../../scripts/servers/process.js'
 import { runGreetings, testGreetingsApi } from '../../support/greetings.js'
 
 t.test('on PGlite', async (t) => {
-  const env = await testGreetingsApi(t, { DATA_FOLDER: scratchFolder() })
+  const env = await testGreetingsApi(t, { DATA_FOLDER: createTempFolder() })
   t.match(await runGreetings(env), { code: 1, stderr: /Several instances need DATABASE_URL/ })
   t.match(await runGreetings({ ...env, COOKIE_SECRETS: '' }), {
     code: 1,

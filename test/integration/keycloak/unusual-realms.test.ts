@@ -1,14 +1,14 @@
 // Realms that are set up in ways the demo realm is not.
 import { decodeProtectedHeader } from 'jose'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { requireRole } from '../../../src/index.js'
 import { guardedApp, handler, lastRefusal, outcome, until } from '../../support/app.js'
 import { realmgateJson, saveJson, serve } from '../../support/cli.js'
 import { dpopHeaders, dpopKey } from '../../support/events.js'
 import { callbackHost, createRealm, demoRealm, keycloakUrl } from '../../support/keycloak.js'
 
-const port = await freePort()
+const port = await findFreePort()
 const realm = await createRealm(t, {
   ...demoRealm({ REALMGATE_CALLBACK_URL: `http://${callbackHost}:${port}` }),
   realm: 'café crème',

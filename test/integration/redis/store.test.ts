@@ -1,10 +1,10 @@
 import { RESP_TYPES } from '@redis/client'
 import Redis from 'ioredis'
 import t from 'tap'
-import { PauseDetector } from '../../../src/lib/pauses.js'
+import { PauseDetector } from '../../../src/lib/pause-detector.js'
 import { redisStore } from '../../../src/redis/index.js'
-import { CONNECT } from '../../../src/freshness/logout/store.js'
-import { RevocationTable } from '../../../src/freshness/logout/table.js'
+import { CONNECT } from '../../../src/freshness/logout/revocation-store.js'
+import { RevocationTable } from '../../../src/freshness/logout/revocation-table.js'
 import {
   ask,
   controlClock,
@@ -247,10 +247,10 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
   await until(() => late.link.staleReason() === undefined)
   t.ok(
     entries.every(({ id, before }) =>
-      late.table.covering('i', before - 1, { realm: '', session: id }),
+      late.table.findRevokingKind('i', before - 1, { realm: '', session: id }),
     ),
   )
-  t.equal(late.table.covering('i', start + 698, { realm: '', session: 'other' }), undefined)
+  t.equal(late.table.findRevokingKind('i', start + 698, { realm: '', session: 'other' }), undefined)
 })
 
 t.test('a wrong client, option or store is named', async (t) => {

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { startBrowser, submitLogin } from '../../support/browser.js'
 import { CLI, serve, startServer } from '../../support/cli.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
@@ -20,7 +20,7 @@ async function callAsAdmin(url, signIn) {
 }
 
 t.test('Authorize signs in at Keycloak, and /admin/something answers', async (t) => {
-  const PORT = String(await freePort())
+  const PORT = String(await findFreePort())
   const realm = await createRealm(t, demoRealm({ REALMGATE_PORT: PORT }))
   await serve(t, { ...realm.env, PORT })
   const answer = await callAsAdmin(`http://localhost:${PORT}`, async (page, authorize) => {

@@ -1,7 +1,7 @@
 import { decodeJwt } from 'jose'
 import * as client from 'openid-client'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { ask, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
 import { serve } from '../../support/cli.js'
 import { dpopHeaders, dpopKey } from '../../support/events.js'
@@ -20,7 +20,7 @@ const realm = await createRealm(t, {
     }),
   ],
 })
-const PORT = String(await freePort())
+const PORT = String(await findFreePort())
 const API = `http://127.0.0.1:${PORT}`
 const env = {
   ...realm.env,

@@ -1,7 +1,7 @@
 // What each release's own code writes, today's code reads.
 import { join } from 'node:path'
 import t from 'tap'
-import { scratchFolder } from '../../../scripts/servers/process.js'
+import { createTempFolder } from '../../../scripts/servers/process.js'
 import browser from '../../../src/browser/index.js'
 import { redisSessions, redisStore } from '../../../src/redis/index.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
@@ -136,7 +136,7 @@ async function redisStream(t, { load }) {
 async function greetingsDatabase(t, { folder }) {
   const issuer = await startTestIssuer({ realmFile: GREETINGS_REALM })
   t.teardown(issuer.close)
-  const env = { KEYCLOAK_ISSUER: issuer.url, DATA_FOLDER: scratchFolder() }
+  const env = { KEYCLOAK_ISSUER: issuer.url, DATA_FOLDER: createTempFolder() }
   const token = await issuer.token({ username: 'acme-user' })
   const read = (server) =>
     Promise.all(

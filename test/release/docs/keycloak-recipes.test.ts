@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import * as oauth from 'oauth4webapi'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { bearer, guardedApp, until } from '../../support/app.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
@@ -210,7 +210,7 @@ t.test("the README's comparison holds", async (t) => {
     bin/kcadm.sh update clients/$ID -r ${shop.name} -s serviceAccountsEnabled=true
     bin/kcadm.sh add-roles -r ${shop.name} --uusername service-account-orders --cclientid realm-management --rolename view-events
     bin/kcadm.sh create clients -r ${shop.name} -s clientId=other -s publicClient=true -s directAccessGrantsEnabled=true`)
-  const ports = [await freePort(), await freePort(), await freePort()]
+  const ports = [await findFreePort(), await findFreePort(), await findFreePort()]
   writeFileSync(join(cwd, 'alternatives.json'), JSON.stringify({ issuer: shop.issuer, ports }))
   const server = await startApp(t, cwd, 'alternatives.js', ports[1])
   const all = (path, token) =>

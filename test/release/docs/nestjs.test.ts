@@ -1,7 +1,7 @@
 import { cpSync, readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { shell } from '../../support/checkout.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
@@ -66,7 +66,7 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
     )
 
     async function start(edit = (setUp) => setUp) {
-      const changes = { 'http://localhost:8080/realms/shop': realm.url, 3000: await freePort() }
+      const changes = { 'http://localhost:8080/realms/shop': realm.url, 3000: await findFreePort() }
       save(cwd, APP_MODULE, block('docs/recipes/nestjs.md', '// src/main.ts', changes))
       save(
         cwd,

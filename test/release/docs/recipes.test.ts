@@ -2,7 +2,7 @@
 import { readdirSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import t from 'tap'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { shell } from '../../support/checkout.js'
 import { run } from '../../support/cli.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
@@ -15,7 +15,7 @@ const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username:
 const [ann, bob] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob')]
 const here = async () => ({
   'http://localhost:8080/realms/shop': realm.url,
-  3000: await freePort(),
+  3000: await findFreePort(),
 })
 const tsc = (args) => run([resolve('node_modules/.bin/tsc'), ...args.split(' ')], { cwd })
 const BY_ROLE = ['200 All orders', '403 role_missing', '401 token_missing']

@@ -3,7 +3,7 @@ import { decodeJwt } from 'jose'
 import t from 'tap'
 import { canRunWithJava } from '../../../scripts/servers/keycloak-distribution.js'
 import { startKeycloak } from '../../../scripts/servers/keycloak.js'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { guardedApp, handler } from '../../support/app.js'
 import { makeCertificate, tlsClient } from '../../support/certificates.js'
 import { saveJson } from '../../support/cli.js'
@@ -34,7 +34,7 @@ const realm = {
     }),
   ],
 }
-const httpsPort = await freePort()
+const httpsPort = await findFreePort()
 const keycloak = await startKeycloak({
   realmFiles: [saveJson(realm, 'bound-realm.json')],
   settings: {

@@ -2,8 +2,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { canRunKeycloak, NO_KEYCLOAK, startKeycloak } from '../../../scripts/servers/keycloak.js'
-import { freePort } from '../../../scripts/servers/process.js'
+import {
+  canRunKeycloak,
+  NO_KEYCLOAK_MESSAGE,
+  startKeycloak,
+} from '../../../scripts/servers/keycloak.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { requireAccess, requireRole } from '../../../src/index.js'
 import { guardedApp, handler, outcome, until } from '../../support/app.js'
 import { realmgateJson } from '../../support/cli.js'
@@ -12,7 +16,7 @@ import { cannotRun } from '../../support/needs.js'
 // They take as long to start as the rest of the Keycloak tests take to run.
 if (!process.env.CI && !process.env.TEST_OLDER_KEYCLOAK)
   await cannotRun('Keycloak 24 and 22 are started only with CI or TEST_OLDER_KEYCLOAK set')
-if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK)
+if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK_MESSAGE)
 
 const REVOKED = '401 token_revoked'
 
@@ -21,7 +25,7 @@ for (const [version, afterRoleIsRemoved] of [
   ['22.0.5', 'ok'],
 ]) {
   t.test(`Keycloak ${version}`, async (t) => {
-    const port = await freePort()
+    const port = await findFreePort()
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
     const { url, stop } = await startKeycloak({
       version,

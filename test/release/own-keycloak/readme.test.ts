@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process'
 import t from 'tap'
 import { canRunWithJava } from '../../../scripts/servers/keycloak-distribution.js'
-import { freePort } from '../../../scripts/servers/process.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 import { until } from '../../support/app.js'
 import { installedCheckout, shell } from '../../support/checkout.js'
 import { cleanEnv, run, startServer } from '../../support/cli.js'
@@ -14,9 +14,9 @@ import { block } from '../../support/docs.js'
 if (!canRunWithJava()) await cannotRun('Keycloak needs Java 17 or newer with Maven here')
 
 const cwd = await installedCheckout()
-const ports = { 3000: String(await freePort()), 8080: String(await freePort()) }
+const ports = { 3000: String(await findFreePort()), 8080: String(await findFreePort()) }
 const env = { PORT: ports[3000], KEYCLOAK_PORT: ports[8080] }
-const isGone = (port) => until(() => freePort(Number(port)).catch(() => false), 60)
+const isGone = (port) => until(() => findFreePort(Number(port)).catch(() => false), 60)
 
 t.test(
   'KEYCLOAK_RUNTIME chooses; under Docker Desktop the port is asked for on loopback, with no host network',

@@ -2,8 +2,8 @@ import { mkdirSync, renameSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import {
-  freePort,
-  scratchFolder,
+  findFreePort,
+  createTempFolder,
   startProcess,
   waitUntilUp,
 } from '../../../scripts/servers/process.js'
@@ -14,7 +14,7 @@ import { block, save } from '../../support/docs.js'
 import { keycloakFolder, makeShop } from '../../support/tutorial.js'
 
 t.test('the tutorial leads from an empty Keycloak to the answers that it shows', async (t) => {
-  const ports = { 8080: await freePort(), 3000: await freePort() }
+  const ports = { 8080: await findFreePort(), 3000: await findFreePort() }
   const keycloak = startProcess(['sh', '-c', block('docs/tutorial.md', 'start-dev')], {
     cwd: keycloakFolder,
     env: cleanEnv({ KC_HTTP_PORT: String(ports[8080]) }),
@@ -29,7 +29,7 @@ t.test('the tutorial leads from an empty Keycloak to the answers that it shows',
   t.match(keycloak.output(), 'Listening on')
   await makeShop(ports)
 
-  const parent = scratchFolder()
+  const parent = createTempFolder()
   const cwd = join(parent, 'api')
   mkdirSync(cwd)
   renameSync(await installedCheckout(), join(parent, 'realmgate'))

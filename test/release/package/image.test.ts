@@ -2,7 +2,7 @@
 import { cpSync, readFileSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import t from 'tap'
-import { scratchFolder } from '../../../scripts/servers/process.js'
+import { createTempFolder } from '../../../scripts/servers/process.js'
 import { shell } from '../../support/checkout.js'
 import { startServer } from '../../support/cli.js'
 import { roles, startRealm } from '../../support/issuer.js'
@@ -14,14 +14,14 @@ t.test(
   async (t) => {
     const [everything, ...exceptions] = linesOf('.dockerignore')
     t.equal(everything, '*')
-    const context = scratchFolder()
+    const context = createTempFolder()
     for (const path of exceptions.map((line) => line.slice(1)))
       cpSync(path, join(context, path), { recursive: true })
 
     const stages = []
     let command
     for (const [instruction, ...words] of linesOf('Dockerfile').map((line) => line.split(' '))) {
-      if (instruction === 'FROM') stages.unshift(scratchFolder())
+      if (instruction === 'FROM') stages.unshift(createTempFolder())
       if (instruction === 'RUN') await shell(words.join(' '), stages[0])
       if (instruction === 'CMD') command = JSON.parse(words.join(' '))
       if (instruction !== 'COPY') continue

@@ -1,7 +1,7 @@
 import { cpSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import t from 'tap'
-import { scratchFolder } from '../../../scripts/servers/process.js'
+import { createTempFolder } from '../../../scripts/servers/process.js'
 import { installedCheckout, shell } from '../../support/checkout.js'
 import { startServer } from '../../support/cli.js'
 import { keycloakUrl, signIn } from '../../support/keycloak.js'
@@ -20,7 +20,7 @@ for (const [name, source] of [
   t.test(
     `installed from ${name}, it serves, and a strict app compiles against its types`,
     async (t) => {
-      const cwd = scratchFolder()
+      const cwd = createTempFolder()
       await shell(`npm init -y && npm install ${source} @types/node@20`, cwd)
       const server = await startServer(t, ['npx', 'realmgate', 'serve'], {
         cwd,

@@ -67,7 +67,7 @@ t.test('an alias is compared exactly, and the log says what is wrong', async (t)
     hint: /must be a member(?!.*scope)/,
   })
   for (const [organization, hint] of [
-    [['Beta'], /Letter case/],
+    [['Beta'], /case-sensitive/],
     ['acme', /Multivalued/],
     [undefined, /organization:\*/],
   ])
@@ -289,9 +289,9 @@ t.test('a mistake in the new fields stops the boot', async (t) => {
       { permissions: [{ resource: 'orders', scope: undefined }] },
       'permissions[0].scope is undefined',
     ],
-    [{ permissions: [{ ...view, resource: 'a#b' }] }, 'resource holds a #'],
-    [{ permissions: [{ ...view, scope: 'a#b' }] }, 'scope holds a #'],
-    [{ permissions: [{ ...view, scope: 'view,edit' }] }, 'scope holds a comma'],
+    [{ permissions: [{ ...view, resource: 'a#b' }] }, 'resource contains a #'],
+    [{ permissions: [{ ...view, scope: 'a#b' }] }, 'scope contains a #'],
+    [{ permissions: [{ ...view, scope: 'view,edit' }] }, 'scope contains a comma'],
   ])
     t.throws(() => requireAccess(access), { message }, message)
 

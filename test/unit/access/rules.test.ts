@@ -189,12 +189,12 @@ t.test('each mistake stops the boot, naming route, rule and fix', async (t) => {
     [
       [{ ...admin, methods: ['POST'] }],
       { '/admin/x': {} },
-      /rule for POST \/admin\/\*\* .* matches no route. The path fits, but not with those methods/,
+      /rule for POST \/admin\/\*\* .* matches no route. The path matches, but not with those methods/,
     ],
     [
       [{ path: '/assets', access: 'public' }],
       { '/assets/a.js': {} },
-      /matches no route. To reach the routes beneath it, write '\/assets\/\*\*'/,
+      /matches no route. To match the routes under it, write '\/assets\/\*\*'/,
     ],
     [
       [admin],
@@ -224,12 +224,12 @@ t.test('each mistake stops the boot, naming route, rule and fix', async (t) => {
     [
       [{ path: '/admin', access: ADMIN }],
       { '/admin': {}, '/admin/x': {} },
-      /GET \/admin\/x: it lies beneath the rule for \/admin \(role ADMIN\).*Write '\/admin\/\*\*'/,
+      /GET \/admin\/x: it is under the path of the rule for \/admin \(role ADMIN\).*Write '\/admin\/\*\*'/,
     ],
     [
       [{ path: '/admin/*', access: ADMIN }],
       { '/admin/x': {}, '/admin/x/y': {} },
-      /GET \/admin\/x\/y: it lies beneath .*Write '\/admin\/\*\*'/,
+      /GET \/admin\/x\/y: it is under the path of .*Write '\/admin\/\*\*'/,
     ],
     [
       [admin],

@@ -1,7 +1,7 @@
 import { deflateRawSync } from 'node:zlib'
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
-import { sessionPacking } from '../../../src/browser/session/binary-format.js'
+import { binarySessionFormat } from '../../../src/browser/session/binary-format.js'
 import { createSeal } from '../../../src/browser/session/seal.js'
 import { ask, bareApp, controlClock, guardedApp, handler, outcome } from '../../support/app.js'
 import { now, roles, startRealm } from '../../support/issuer.js'
@@ -101,7 +101,7 @@ t.test('a session cookie of format 1 opens', async (t) => {
 t.test(
   'a large session is packed, comes back the same, and cannot inflate without end',
   async (t) => {
-    const seal = createSeal([SECRET], ['session'], sessionPacking)
+    const seal = createSeal([SECRET], ['session'], binarySessionFormat)
     const large = await realm.token(
       roles(...Array.from({ length: 200 }, (_, index) => `role-${index}`)),
     )
@@ -133,7 +133,7 @@ t.test(
     const bomb = deflateRawSync(Buffer.alloc(40_000))
     t.throws(
       () =>
-        sessionPacking.unpack(
+        binarySessionFormat.unpack(
           Buffer.concat([Buffer.from(`{"sizes":[0,${bomb.length},0]}\n`), bomb]),
         ),
       {
@@ -149,7 +149,7 @@ t.test('a cookie of format 2 opens', async (t) => {
   const { accessToken, refreshToken } = await createSeal(
     [SECRET],
     ['session'],
-    sessionPacking,
+    binarySessionFormat,
   ).read(stored)
   t.strictSame(
     [

@@ -113,7 +113,7 @@ t.test(
     t.match(await explain(token, '--route', '/two'), { code: 2, stderr: /constraints/ })
     t.match(await explain(token, '--route', '/docs/intro'), {
       code: 0,
-      stdout: /called from a hook of yours/,
+      stdout: /one of your own hooks calls/,
     })
   },
 )

@@ -1,6 +1,6 @@
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { likenessFor } from '../../../src/inspect/user-equivalence.js'
+import { createEquivalenceKeyFunction } from '../../../src/inspect/user-equivalence.js'
 import { loadRealm } from '../../../src/realm-file/model.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
 import { watchWarnings } from '../../support/app.js'
@@ -182,7 +182,7 @@ t.test(
       groups: [at % 200, (at * 7) % 199, (at * 13) % 197].map((each) => `/group-${each}`),
     }))
     const model = loadRealm(saveJson({ ...base, groups, users }), {})
-    const likenessOf = likenessFor(
+    const likenessOf = createEquivalenceKeyFunction(
       { model, realm: { options: { audience: 'demo-api' } } },
       model.clients[0],
       [{ anyRole: ['USER', 'ADMIN'] }],

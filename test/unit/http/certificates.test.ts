@@ -77,7 +77,7 @@ t.test(
     for (give of [() => Promise.reject(new Error('late')), () => JSON.parse('{')])
       t.match(
         [await outcome(app, '/', bound), await outcome(app, '/', plain), lastRefusal(app).hint],
-        [INVALID, 'ok', /must give a PEM/],
+        [INVALID, 'ok', /must return a PEM/],
       )
   },
 )

@@ -70,7 +70,7 @@ t.test(
     const { logs } = await guardedApp(t, { ...realm.options, issuer })
     t.match(await until(() => logs[0]), {
       level: 40,
-      problem: `${issuer}/.well-known/openid-configuration: answered 404`,
+      problem: `${issuer}/.well-known/openid-configuration: responded with 404`,
       hint: /no \/auth prefix/,
     })
   },

@@ -5,7 +5,7 @@ import { constants, openSync } from 'node:fs'
 import { Socket } from 'node:net'
 import { join } from 'node:path'
 import t from 'tap'
-import { freePort, scratchFolder } from '../../../scripts/servers/process.js'
+import { findFreePort, createTempFolder } from '../../../scripts/servers/process.js'
 import { times, until } from '../../support/app.js'
 import { cleanEnv, CLI } from '../../support/cli.js'
 import { startRealm } from '../../support/issuer.js'
@@ -15,11 +15,11 @@ const realm = await startRealm(t)
 const REQUESTS = 400
 
 async function flood(t, stdout) {
-  const [PORT, METRICS_PORT] = [await freePort(), await freePort()]
+  const [PORT, METRICS_PORT] = [await findFreePort(), await findFreePort()]
   const env = cleanEnv({ KEYCLOAK_ISSUER: realm.url, KEYCLOAK_AUDIENCE: 'api', PORT, METRICS_PORT })
   const child = spawn(process.execPath, [CLI, 'serve'], {
     env,
-    cwd: scratchFolder(),
+    cwd: createTempFolder(),
     stdio: ['ignore', stdout, 'ignore'],
   })
   t.teardown(() => child.kill('SIGKILL'))
@@ -36,7 +36,7 @@ async function flood(t, stdout) {
 }
 
 t.test('it keeps answering and obeys SIGTERM, whether the reader stalls or has gone', async (t) => {
-  const fifo = join(scratchFolder(), 'log')
+  const fifo = join(createTempFolder(), 'log')
   execFileSync('mkfifo', [fifo])
   const reader = new Socket({
     fd: openSync(fifo, constants.O_RDONLY | constants.O_NONBLOCK),

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { freePort } from '../../../../scripts/servers/process.js'
+import { findFreePort } from '../../../../scripts/servers/process.js'
 import { until } from '../../../support/app.js'
 import { serve } from '../../../support/cli.js'
 import {
@@ -17,7 +17,7 @@ import { startRedis } from '../../../support/redis.js'
 
 const REVOKED = '401 token_revoked'
 const redis = await startRedis(t)
-const PORT = String(await freePort())
+const PORT = String(await findFreePort())
 const wired = demoRealm({ REALMGATE_CALLBACK_URL: `http://${callbackHost}:${PORT}` })
 const realm = await createRealm(t, wired)
 const env = { ...realm.env, KEYCLOAK_LOGOUT_CLIENTS: 'demo-cli,demo-docs', REDIS_URL: redis.url }

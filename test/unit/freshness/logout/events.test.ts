@@ -1,6 +1,6 @@
 import t from 'tap'
 import { requireRole } from '../../../../src/index.js'
-import { RevocationTable } from '../../../../src/freshness/logout/table.js'
+import { RevocationTable } from '../../../../src/freshness/logout/revocation-table.js'
 import {
   ask,
   controlClock,
@@ -164,7 +164,7 @@ t.test('an entry belongs to the realm whose key verified it, under all its names
     guardedApp(t, {
       realms: [options, { ...realm.options, issuer: alias, internalUrl: realm.url }],
     }),
-    /logoutClients to one name of a realm, but not to https:\/\/id.example/,
+    /logoutClients for one issuer of a realm, but not for https:\/\/id.example/,
   )
 })
 
@@ -330,7 +330,7 @@ t.test(
       })
     t.equal([...table.entries()].filter(({ kind }) => kind !== 'realm').length, 10)
     const covered = (issuer, iat, id) =>
-      table.covering(issuer, iat, { realm: '', session: id, subject: id }) !== undefined
+      table.findRevokingKind(issuer, iat, { realm: '', session: id, subject: id }) !== undefined
     t.ok(
       Array.from({ length: 50 }, (_, index) =>
         covered('noisy', start + index - 1, `n${index}`),
@@ -371,6 +371,6 @@ t.test(
       for (let index = 0; index < size; index++) table.add(entry(issuer, index))
     t.same(['small', 'large', 'largest'].map(count), [100, 445, 445])
     for (const issuer of ['large', 'largest'])
-      t.equal(table.covering(issuer, start + 1, { realm: '', session: 's2' }), 'realm')
+      t.equal(table.findRevokingKind(issuer, start + 1, { realm: '', session: 's2' }), 'realm')
   },
 )

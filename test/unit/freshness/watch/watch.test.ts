@@ -397,10 +397,10 @@ t.test(
     t.same(
       [
         marks.size,
-        marks.lastOf(['a'], 0),
-        marks.lastOf(['b'], 1),
-        marks.lastOf(['c'], 2),
-        marks.lastOf(['z'], 2),
+        marks.lastGenerationFor(['a'], 0),
+        marks.lastGenerationFor(['b'], 1),
+        marks.lastGenerationFor(['c'], 2),
+        marks.lastGenerationFor(['z'], 2),
       ],
       [1, 2, 2, 3, 0],
     )
@@ -450,7 +450,7 @@ t.test('a watch that cannot work stops the boot', async (t) => {
     [{ ...realm, issuer: 'https://other.test/oidc' }, /options\.watch works only with Keycloak/],
     [
       { realms: [realm, { issuer: 'https://id.test/realms/test', internalUrl: issuer, audience }] },
-      /gives watch to one name of a realm/,
+      /sets watch for one issuer of a realm/,
     ],
   ])
     await t.rejects(guardedApp(t, options), message)

@@ -39,7 +39,7 @@ t.test(
       const app = bareApp(t)
       await t.rejects(
         declare(app).then(() => app.ready()),
-        /GET \/admin: it states its access, but lies outside .*fastify-plugin/,
+        /GET \/admin: it declares access, but is outside .*fastify-plugin/,
         name,
       )
     }
@@ -117,7 +117,7 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
   }
   t.match(await warned([rule('/**', 'public'), rule('/api/*', 'authenticated')]), [
     'ok',
-    /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id is not reached by the rule for \/api\/\* .*so it is public. Write '\/api\/\*\*'/,
+    /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id is not matched by the rule for \/api\/\* .*so it is public. Write '\/api\/\*\*'/,
   ])
   for (const rules of [
     [rule('/**', 'authenticated'), rule('/api', { role: 'ADMIN' })],
@@ -146,7 +146,7 @@ t.test(
       app.get('/admin', handler).get('/admin/:id', handler),
     )
     t.match(await warnings(), [
-      /^REALMGATE_RULE_TOO_NARROW \/admin is not reached .*Write '\/admin\/\*\*'/,
+      /^REALMGATE_RULE_TOO_NARROW \/admin is not matched .*Write '\/admin\/\*\*'/,
     ])
   },
 )

@@ -297,7 +297,7 @@ for (const [name, plugin, option] of [
         [found.length, found[0]],
         [
           1,
-          /^REALMGATE_MIDDLEWARE_UNGUARDED The router at \/admin\/old is not reached by the rule/,
+          /^REALMGATE_MIDDLEWARE_UNGUARDED The router at \/admin\/old is not matched by the rule/,
         ],
       )
     },
@@ -488,7 +488,7 @@ t.test(
       return (await warnings()).join()
     }
     const expected =
-      /^REALMGATE_MIDDLEWARE_UNGUARDED \/users\/:id: the middleware at \/users runs before a check is judged/
+      /^REALMGATE_MIDDLEWARE_UNGUARDED \/users\/:id: the middleware at \/users runs before a check is evaluated/
     for (const traced of [false, true]) {
       t.equal(await warned({ traced }, PLACES['config.access']), '')
       for (const place of ['a guard', "a scope's guard"])

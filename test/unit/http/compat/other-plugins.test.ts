@@ -7,7 +7,7 @@ import websocket from '@fastify/websocket'
 import Provider from 'oidc-provider'
 import t from 'tap'
 import WebSocket from 'ws'
-import { freePort } from '../../../../scripts/servers/process.js'
+import { findFreePort } from '../../../../scripts/servers/process.js'
 import realmgate from '../../../../src/index.js'
 import { ask, bareApp, bearer, guardedApp, handler, outcome, until } from '../../../support/app.js'
 import { makeKey, roles, startRealm } from '../../../support/issuer.js'
@@ -189,7 +189,7 @@ t.test('a rule guards a WebSocket upgrade, and a refused one leaves no connectio
 })
 
 t.test('a token of oidc-provider, which is not Keycloak, passes a role rule', async (t) => {
-  const issuer = `http://127.0.0.1:${await freePort()}`
+  const issuer = `http://127.0.0.1:${await findFreePort()}`
   const client = (client_id) => ({
     client_id,
     client_secret: 'secret',

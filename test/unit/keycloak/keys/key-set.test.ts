@@ -45,7 +45,7 @@ for (const fault of FAULT_NAMES) {
       'the log names the URL',
     )
     if (fault === 'hung' || fault === 'trickling')
-      t.match(lastRefusal(app).actual, 'no answer within 1 s', 'the timeout ended it')
+      t.match(lastRefusal(app).actual, 'no response within 1 s', 'the timeout ended it')
     t.same(realm.server.calls, ['/realms/test/.well-known/openid-configuration'])
     t.notOk(app.realmgate.isReady())
 

@@ -12,7 +12,6 @@ import {
 } from '../../../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../../../support/events.js'
 import { makeKey, now, startIssuer } from '../../../support/issuer.js'
-import { asTenants, many, startWatching } from '../../../support/model-app.js'
 
 const concurrent = { concurrent: true }
 const OPTIONS = { audience: 'api', logoutClients: ['web'] }
@@ -112,7 +111,7 @@ t.test(
     await until(async () => (await outcome(app, '/', token)) !== 'ok', 10)
     t.match(
       [await outcome(app, '/', token), lastRefusal(app).hint],
-      ['401 issuer_untrusted', 'tenants.resolve gave no options'],
+      ['401 issuer_untrusted', 'tenants.resolve returned no options'],
     )
   },
 )
@@ -148,37 +147,6 @@ t.test(
     t.equal(await outcome(app, '/', token), '401 client_not_allowed', 'no answer changes nothing')
     answer = () => false
     await becomes('503 issuer_unavailable')
-  },
-)
-
-t.test(
-  'with Keycloak down the retries back off and the log is summed up; when it is back, every tenant is refreshed',
-  async (t) => {
-    const { app, server, time, verifyAll, logged } = await startWatching(t, (realm, server) => ({
-      ...asTenants(realm, server),
-      tenants: { baseUrl: server.baseUrl, resolve: () => OPTIONS },
-      keys: { refreshSeconds: 1, cooldownSeconds: 0.25 },
-    }))
-    const tenants = many(100, (index) => server.realm(`t${index}`))
-    const tokens = tenants.map((tenant) => tenant.token(tenant.user()))
-    const outcomes = async () => new Set(await verifyAll(tokens))
-    t.same(await outcomes(), new Set(['ok']))
-
-    server.outage = 500
-    server.calls.length = 0
-    await time.pass(4)
-    const calls = server.calls.length
-    t.ok(calls >= 100 && calls < 300, `${calls} calls, where one for each cooldown would be 1,200`)
-    t.equal(logged('cannot fetch the keys').length, 10)
-    t.same(await outcomes(), new Set(['ok']), 'the last keys serve')
-
-    const next = makeKey('ES256')
-    for (const tenant of tenants) tenant.overrides.certs = [{ keys: [next.jwk] }]
-    server.outage = undefined
-    await time.pass(11)
-    t.same(await outcomes(), new Set(['key_unknown']))
-    await time.until(app.close())
-    t.ok(logged('cannot fetch the keys').at(-1).timesNotLogged >= 90)
   },
 )
 

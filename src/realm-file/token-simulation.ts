@@ -15,7 +15,7 @@ import type { RoleId } from './roles.js'
 /** Describes a token to simulate. */
 export interface Issuance {
   readonly client: Client
-  readonly holder: TokenUser
+  readonly tokenUser: TokenUser
   /** The value of the `sub` claim. */
   readonly subject: string
   /** The optional client scopes that are requested, and scope values such as `organization:*`. */
@@ -26,8 +26,8 @@ export interface Issuance {
 
 /** Returns the token's claims, except the issuer, the timestamps, and the token and session ids. */
 export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
-  const { client, holder, subject, requestedScopes = [] } = issuance
-  const userRoles = effectiveRoles(realm, holder)
+  const { client, tokenUser, subject, requestedScopes = [] } = issuance
+  const userRoles = effectiveRoles(realm, tokenUser)
   const requestedOptionalScopes = client.optionalScopes.filter(
     (scope) =>
       requestedScopes.includes(scope.name) || requestedOrganizations(scope, issuance).length > 0,
@@ -37,18 +37,18 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
       isScopePermitted(scope, userRoles) &&
       (realm.json.organizationsEnabled === true ||
         !requestedOptionalScopes.includes(scope) ||
-        !givesOrganizations(scope)),
+        !hasOrganizationMapper(scope)),
   )
   const isRoleInScope = (id: RoleId): boolean =>
     client.roles === undefined ||
     client.roles.has(id) ||
     scopes.some((scope) => scope.roles.has(id))
   // A token without a session has `sub` even if the client has no subject mapper.
-  const claims: Json = { ...(!hasSession(client, holder) && { sub: subject }), azp: client.id }
+  const claims: Json = { ...(!hasSession(client, tokenUser) && { sub: subject }), azp: client.id }
   const draft: TokenDraft = {
     realm,
     client,
-    user: holder,
+    user: tokenUser,
     subject,
     claims,
     roles: new Set([...userRoles].filter(isRoleInScope)),
@@ -80,8 +80,9 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
 /**
  * A service account gets a session only if its client uses refresh tokens for client credentials.
  */
-export const hasSession = ({ json }: Client, { serviceOf }: TokenUser): boolean =>
-  serviceOf === undefined || json.attributes?.['client_credentials.use_refresh_token'] === 'true'
+export const hasSession = ({ json }: Client, { serviceAccountOf }: TokenUser): boolean =>
+  serviceAccountOf === undefined ||
+  json.attributes?.['client_credentials.use_refresh_token'] === 'true'
 
 /** Returns the access token's lifespan in seconds, capped by the session's maximum lifespan. */
 export function lifespanOf({ json }: RealmModel, { json: { attributes = {} } }: Client): number {
@@ -112,7 +113,7 @@ function isMapperEnabled(
   )
 }
 
-export const givesOrganizations = ({ mappers }: ClientScope): boolean =>
+export const hasOrganizationMapper = ({ mappers }: ClientScope): boolean =>
   mappers.some(({ protocolMapper }) => protocolMapper === MEMBERSHIP_MAPPER)
 
 /**
@@ -121,9 +122,9 @@ export const givesOrganizations = ({ mappers }: ClientScope): boolean =>
  */
 function requestedOrganizations(
   scope: ClientScope,
-  { requestedScopes = [], holder: { memberships = [] } }: Issuance,
+  { requestedScopes = [], tokenUser: { memberships = [] } }: Issuance,
 ): string[] {
-  if (memberships.length === 0 || !givesOrganizations(scope)) return []
+  if (memberships.length === 0 || !hasOrganizationMapper(scope)) return []
   const aliases = requestedScopes.flatMap((value) =>
     value.startsWith(`${scope.name}:`) ? value.slice(scope.name.length + 1) : [],
   )
@@ -143,7 +144,7 @@ function mapOrganizations(
 ): void {
   const configOf = (type: string): MapperConfig | undefined =>
     mappers.find(({ protocolMapper }) => protocolMapper === type)?.config
-  const scope = scopes.find(givesOrganizations)
+  const scope = scopes.find(hasOrganizationMapper)
   const config = configOf(MEMBERSHIP_MAPPER)
   if (!scope || !config) return
   const memberships = selectMemberships(

@@ -2,7 +2,7 @@ import type { Log } from '../../lib/log.js'
 import type { TimeoutSettings } from '../../lib/timeout.js'
 import type { ReplayStore } from '../../token/dpop.js'
 import type { Warnings } from '../../warnings.js'
-import type { Revocation, RevocationTable } from './table.js'
+import type { Revocation, RevocationTable } from './revocation-table.js'
 
 export const CONNECT = Symbol('realmgate.store')
 

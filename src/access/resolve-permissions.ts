@@ -1,13 +1,13 @@
 import type { NamedPermission } from '../keycloak/permission-request.js'
 import { Refusal } from '../refusal.js'
-import type { NameResolver } from './request-names.js'
+import type { NameResolver } from './name-resolver.js'
 import type { Requirement } from './requirement.js'
 
 /**
  * Returns the requirement's permissions, without those of its `anyOf`, with each resource name
  * resolved. Returns a refusal if a name cannot be resolved.
  */
-export function permissionsOf(
+export function resolvePermissions(
   { permissions = [] }: Requirement,
   resolveName: NameResolver,
 ): NamedPermission[] | Refusal {

@@ -1,7 +1,11 @@
 import type { Client } from '../realm-file/clients.js'
-import { importErrors, unmodelledMappersOf, unmodelledPolicies } from '../realm-file/limits.js'
+import {
+  importErrors,
+  unmodelledMappersOf,
+  unmodelledPolicies,
+} from '../realm-file/model-limits.js'
 import type { RealmModel } from '../realm-file/model.js'
-import { error, warning, type Problem } from './problem.js'
+import { error, warning, type Problem } from './check-problem.js'
 
 /**
  * Reports what makes a simulation of this realm file unreliable: reasons why Keycloak would not

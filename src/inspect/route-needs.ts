@@ -1,12 +1,12 @@
 import {
   flatten,
-  rolesNamed,
+  rolesOf,
   type Organization,
   type Permission,
   type Requirement,
 } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
-import { idOf, type RoleId } from '../realm-file/roles.js'
+import { roleIdOf, type RoleId } from '../realm-file/roles.js'
 import { listRoutes } from './find-route.js'
 import type { Simulation } from './simulation.js'
 
@@ -44,7 +44,7 @@ export function collectRouteNeeds({ registration, realm }: Simulation): RouteNee
     // Fastify adds a HEAD route for each GET route. Report both under the GET route.
     const route = `${method === 'HEAD' ? 'GET' : method} ${path}`
     for (const requirement of policy.requirements.map(withoutOtherRealms).flatMap(flatten)) {
-      for (const role of rolesNamed(requirement)) needs.roles.set(idOf(role), route)
+      for (const role of rolesOf(requirement)) needs.roles.set(roleIdOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)
       for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, route)
       for (const organization of toList(requirement.organization))

@@ -6,7 +6,7 @@ import { Refusal } from '../refusal.js'
 import type { Fetch } from './options.js'
 import type { Realm } from './realms/realm.js'
 import type { Scheduler, Send } from './scheduler/scheduler.js'
-import { SingleFlight } from './scheduler/shared-call.js'
+import { SingleFlight } from './scheduler/single-flight.js'
 import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './service-token.js'
 import { CallError, fetchJson, hintOf, isOutage, StatusError } from './transport.js'
 
@@ -83,13 +83,13 @@ export class ApiResources {
   async #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
     const cachedToken = this.#serviceTokens.get(realm)
     try {
-      if (cachedToken && !cachedToken.isDue())
+      if (cachedToken && !cachedToken.needsRenewal())
         return await this.#queryResourceId(realm, name, cachedToken, send)
     } catch (error) {
       // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
-    const { result } = this.#serviceTokenCalls.callFor(realm.options.issuer, () =>
+    const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
       this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
         fetchServiceToken(realm, this.#fetch, signal),
       ),

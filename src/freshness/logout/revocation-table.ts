@@ -83,7 +83,7 @@ export class RevocationTable {
   }
 
   /** Returns the kind of the entry that revokes a token with these ids, if there is one. */
-  covering(issuer: string, issuedAt: number, ids: Record<Kind, unknown>): Kind | undefined {
+  findRevokingKind(issuer: string, issuedAt: number, ids: Record<Kind, unknown>): Kind | undefined {
     const cutOffs = this.#byIssuer.get(issuer)
     return (
       cutOffs &&

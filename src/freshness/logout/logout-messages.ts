@@ -12,7 +12,7 @@ import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import { Refusal } from '../../refusal.js'
 import { decode, type DecodedJwt } from '../../token/decode.js'
-import { checkSignedBy, signedClaims } from '../../token/signature.js'
+import { checkSignature, hasValidSignature } from '../../token/signature.js'
 import type { RealmEvent } from './revocations.js'
 
 export type LogoutEvents = Array<[Realm, RealmEvent]>
@@ -57,7 +57,7 @@ async function verifyIssuer(
 ): Promise<Realm | Refusal> {
   const realm = await realms.find(issuer)
   if (realm instanceof Refusal) return realm
-  const refusal = await checkSignedBy(decoded, realm.keys)
+  const refusal = await checkSignature(decoded, realm.keys)
   if (!refusal) realms.markVerified(realm)
   return refusal ?? realm
 }
@@ -176,11 +176,11 @@ async function findSigningRealms(
   // Try the cached keys first, so that an outage of another realm does not delay the push.
   const signers = [
     ...configured.filter(({ keys }) =>
-      keys.keys.some((key) => key.kid === kid && signedClaims(decoded.text, key)),
+      keys.keys.some((key) => key.kid === kid && hasValidSignature(decoded.text, key)),
     ),
     ...(tenants && isNonEmptyString(kid) ? tenants.keysWithId(kid) : [])
-      .filter(({ key }) => signedClaims(decoded.text, key))
-      .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.verified(issuer) ?? [])),
+      .filter(({ key }) => hasValidSignature(decoded.text, key))
+      .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.getVerified(issuer) ?? [])),
   ]
   if (signers.length > 0) return signers
 
@@ -190,7 +190,7 @@ async function findSigningRealms(
     ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),
   ].filter(isRecipient)
   if (candidates.length === 0 && !tenants) return []
-  const refusals = await Promise.all(candidates.map((realm) => checkSignedBy(decoded, realm.keys)))
+  const refusals = await Promise.all(candidates.map((realm) => checkSignature(decoded, realm.keys)))
   const verifiedCandidates = candidates.filter((_realm, index) => refusals[index] === undefined)
   if (verifiedCandidates.length > 0) return verifiedCandidates
   const unavailable = refusals.find((refusal) => refusal?.statusCode === 503)

@@ -43,7 +43,7 @@ export class SharedCall<T> {
 export class SingleFlight<T> {
   readonly #calls = new Map<string, SharedCall<T>>()
 
-  callFor(key: string, start: (demand: Demand) => Promise<T>): SharedCall<T> {
+  getOrStart(key: string, start: (demand: Demand) => Promise<T>): SharedCall<T> {
     let call = this.#calls.get(key)
     if (!call) {
       call = new SharedCall((demand) => start(demand).finally(() => this.#calls.delete(key)))

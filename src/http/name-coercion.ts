@@ -8,7 +8,7 @@ import {
   nameChangedReason,
   type NameFunction,
   type NameResolver,
-} from '../access/request-names.js'
+} from '../access/name-resolver.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
