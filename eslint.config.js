@@ -25,11 +25,33 @@ const layers = [
   ['cli'],
 ]
 
+/** The helpers in test/support that need a server, and those that pack, install or build a release. */
+const SERVER_HELPERS = [
+  'keycloak',
+  'redis',
+  'redis-topologies',
+  'postgres',
+  'nginx',
+  'browser',
+  'greetings',
+]
+const RELEASE_HELPERS = ['checkout', 'consumers', 'released', 'tutorial', 'shop']
+
+/** Keeps a test in the folder that says what it needs. */
+function forbidImports(folder, helpers, properFolder) {
+  const group = helpers.map((helper) => `**/support/${helper}.js`)
+  const message = `A test that needs this belongs in the ${properFolder} folder.`
+  return {
+    files: [`${folder}/**/*.ts`],
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ group, message }] }] },
+  }
+}
+
 export default defineConfig(
   { ignores: ['**/dist/', '.tap/'] },
   js.configs.recommended,
   ts.configs.strict,
-  { languageOptions: { globals: globals.node } },
+  { languageOptions: { globals: globals.node }, rules: { curly: ['error', 'multi-line'] } },
   { files: ['examples/*/public/*.js'], languageOptions: { globals: globals.browser } },
   {
     files: ['src/**/*.ts', 'examples/*/src/**/*.ts'],
@@ -67,6 +89,8 @@ export default defineConfig(
       ],
     },
   },
+  forbidImports('test/unit', [...SERVER_HELPERS, ...RELEASE_HELPERS], 'integration or release'),
+  forbidImports('test/integration', RELEASE_HELPERS, 'release'),
   {
     files: ['examples/*/src/**/*.ts'],
     rules: {

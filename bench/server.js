@@ -174,12 +174,14 @@ const CONTENDERS = {
     return {
       preHandler(request, _reply, done) {
         const [header, payload, signature] = request.headers.dpop.split('.')
-        if (!keysByHeader.has(header))
+        if (!keysByHeader.has(header)) {
           keysByHeader.set(header, createPublicKey({ key: decodeJson(header).jwk, format: 'jwk' }))
+        }
         const key = { key: keysByHeader.get(header), dsaEncoding: 'ieee-p1363' }
         const signingInput = Buffer.from(`${header}.${payload}`)
-        if (!verify('sha256', signingInput, key, Buffer.from(signature, 'base64url')))
+        if (!verify('sha256', signingInput, key, Buffer.from(signature, 'base64url'))) {
           return done(refusal)
+        }
         const { jti } = decodeJson(payload)
         if (usedProofs.has(jti)) return done(refusal)
         usedProofs.add(jti)
@@ -293,8 +295,9 @@ const bootStartedAtMs = performance.now()
 // The standalone service is already listening. Every other contender still needs its routes.
 if (!app.server.listening) {
   app.get('/admin/something', routeOptions, handler)
-  for (let index = 1; index < routeCount; index++)
+  for (let index = 1; index < routeCount; index++) {
     app.get(`/area-${index % 100}/item-${index}`, routeOptions, handler)
+  }
   await app.ready()
 }
 const bootMs = performance.now() - bootStartedAtMs

@@ -28,8 +28,9 @@ inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name
 if (
   process.argv.includes('--if-changed') &&
   inputs.every((path) => modifiedAtMs(path) < modifiedAtMs('dist/index.d.ts'))
-)
+) {
   process.exit(0)
+}
 
 rmSync('dist', { recursive: true, force: true })
 await build({

@@ -39,8 +39,9 @@ function findImportChain(file, goal, visited) {
 function createImportVisitor({ filename }, check) {
   const visit = (node) => {
     const specifier = node.source?.value
-    if (typeof specifier === 'string' && specifier.startsWith('.'))
+    if (typeof specifier === 'string' && specifier.startsWith('.')) {
       check(node, resolveImport(filename, specifier))
+    }
   }
   return {
     'ImportDeclaration, ExportNamedDeclaration, ExportAllDeclaration, ImportExpression, TSImportType':
@@ -74,21 +75,23 @@ const direction = {
     const partOf = (file) => relativeToSrc(context, file).split('/')[0]
     const layerIndexOf = (part) => layers.findIndex((layer) => layer.includes(part))
     const currentPart = partOf(context.filename)
-    if (layerIndexOf(currentPart) < 0)
+    if (layerIndexOf(currentPart) < 0) {
       return {
         Program: (node) =>
           context.report({ node, message: `Add ${currentPart} to a layer in eslint.config.js` }),
       }
+    }
     return createImportVisitor(context, (node, target) => {
       const targetPart = partOf(target)
       const isAllowed = allowedImports[currentPart]
         ? allowedImports[currentPart].includes(relativeToSrc(context, target))
         : layerIndexOf(targetPart) >= 0 && layerIndexOf(targetPart) < layerIndexOf(currentPart)
-      if (targetPart !== currentPart && !isAllowed)
+      if (targetPart !== currentPart && !isAllowed) {
         context.report({
           node,
           message: `${currentPart} may not import ${relativeToSrc(context, target)}`,
         })
+      }
     })
   },
 }

@@ -194,8 +194,9 @@ export function parseOptions(options: unknown): ParsedOptions {
   const duplicate = realms.find(
     ({ issuer }, index) => realms.findIndex((realm) => realm.issuer === issuer) !== index,
   )
-  if (duplicate)
+  if (duplicate) {
     throw new TypeError(`${OPTIONS_NAME}.realms names the issuer ${duplicate.issuer} twice`)
+  }
   checkAliasesAgree(realms)
   return { ...settings, realms }
 }
@@ -208,14 +209,16 @@ export function parseOptions(options: unknown): ParsedOptions {
 function checkAliasesAgree(realms: readonly RealmOptions[]): void {
   for (const realm of realms) {
     for (const alias of realms.filter((entry) => internalUrlOf(entry) === internalUrlOf(realm))) {
-      if (realm.logoutClients && !alias.logoutClients)
+      if (realm.logoutClients && !alias.logoutClients) {
         throw new TypeError(
           `${OPTIONS_NAME}.realms sets logoutClients for one issuer of a realm, but not for ${alias.issuer}`,
         )
-      if (realm.watch && !isDeepStrictEqual(realm.watch, alias.watch))
+      }
+      if (realm.watch && !isDeepStrictEqual(realm.watch, alias.watch)) {
         throw new TypeError(
           `${OPTIONS_NAME}.realms sets watch for one issuer of a realm, but not to the same value for ${alias.issuer}`,
         )
+      }
     }
   }
 }

@@ -80,8 +80,9 @@ export async function createKeycloakHome(
   })
   const home = createTempFolder()
   cpSync(distributionFolderOf(version), home, { recursive: true })
-  if (existsSync(buildFolderOf(version)))
+  if (existsSync(buildFolderOf(version))) {
     cpSync(buildFolderOf(version), join(home, 'lib', 'quarkus'), { recursive: true })
+  }
   return home
 }
 

@@ -51,8 +51,9 @@ const FAST_START_JVM_FLAG = '-XX:TieredStopAtLevel=1'
 /** Returns the runtimes that can run Keycloak on this machine, in order of preference. */
 function availableRuntimes(): Runtime[] {
   const requested = process.env.KEYCLOAK_RUNTIME || undefined
-  if (requested !== undefined && requested !== 'docker' && requested !== 'java')
+  if (requested !== undefined && requested !== 'docker' && requested !== 'java') {
     throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
+  }
   return [
     ...(requested !== 'java' && hasDocker() ? ['docker' as const] : []),
     ...(requested !== 'docker' && canRunWithJava() ? ['java' as const] : []),
@@ -67,10 +68,11 @@ export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
  */
 export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak> {
   const [preferred, fallback] = availableRuntimes()
-  if (!preferred)
+  if (!preferred) {
     throw new Error(
       `${NO_KEYCLOAK_MESSAGE}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
     )
+  }
   const port = await findFreePort(options.port)
   try {
     return await startWithRuntime(preferred, port, options)

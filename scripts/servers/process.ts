@@ -33,11 +33,12 @@ export function startProcess(
   })
   let output = ''
   let exited = false
-  for (const stream of [child.stdout, child.stderr])
+  for (const stream of [child.stdout, child.stderr]) {
     stream.on(
       'data',
       (chunk: Buffer) => (output = (output + chunk.toString()).slice(-MAX_OUTPUT_LENGTH)),
     )
+  }
   child.on('exit', () => child.stdin.destroy())
   const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => {
     exited = true

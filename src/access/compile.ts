@@ -110,8 +110,9 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
     route.scopeGuards,
   )
 
-  if (mistakes.length === 0)
+  if (mistakes.length === 0) {
     mistakes.push(...findContradictions(routeSources, rules, route.path ?? ''))
+  }
   const nonMatchingRules =
     route.isPreflight === true || routeSources.length > 0
       ? []
@@ -176,10 +177,11 @@ function findContradictions(
         order > 0
           ? 'To open it, add override: true to the first.'
           : 'They are equally specific: remove one, or narrow it.'
-      if (order >= 0)
+      if (order >= 0) {
         mistakes.push(
           `${openRule.label} opens it, but ${restrictiveRule.label} protects it. ${fix}`,
         )
+      }
     }
   }
   return mistakes
@@ -239,11 +241,14 @@ export function findUnsupportedRequirements(
       (issuer) =>
         `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`,
     )
-  if (!capabilities.dpop && flattened.some(({ dpop }) => dpop))
+  if (!capabilities.dpop && flattened.some(({ dpop }) => dpop)) {
     mistakes.push('it asks for dpop, which needs the resourceUrl option.')
-  for (const field of ['introspect', 'permissions'] as const)
-    if (!capabilities.introspection && flattened.some((requirement) => requirement[field]))
+  }
+  for (const field of ['introspect', 'permissions'] as const) {
+    if (!capabilities.introspection && flattened.some((requirement) => requirement[field])) {
       mistakes.push(`it asks for ${field}, which needs the introspection option.`)
+    }
+  }
   if (capabilities.hasMultipleRealms && lacksIssuerConstraint(requirements)) {
     mistakes.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is intended.`,

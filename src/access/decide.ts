@@ -149,12 +149,15 @@ function decideFields(
       hint,
     })
   }
-  if (role !== undefined && !principal.hasRole(role))
+  if (role !== undefined && !principal.hasRole(role)) {
     return roleMissing({ role }, [role], principal)
-  if (anyRole && !anyRole.some(principal.hasRole))
+  }
+  if (anyRole && !anyRole.some(principal.hasRole)) {
     return roleMissing({ anyRole }, anyRole, principal)
-  if (allRoles && !allRoles.every(principal.hasRole))
+  }
+  if (allRoles && !allRoles.every(principal.hasRole)) {
     return roleMissing({ allRoles }, allRoles, principal)
+  }
   if (anyGroup && !anyGroup.some((group) => principal.groups.includes(group))) {
     return new Refusal('group_missing', {
       expected: describeAccess({ anyGroup }),

@@ -85,8 +85,9 @@ function similarRoleHint(role: Role, { roles, clientRoles }: Principal): string 
 /** The hint for a role that is in the token, but not in the claim that roles are read from. */
 function unreadClaimHint(role: Role, claims: Claims): string | undefined {
   if (typeof role !== 'string') return undefined
-  if (rolesIn(claims.realm_access).includes(role))
+  if (rolesIn(claims.realm_access).includes(role)) {
     return 'The token has the role in realm_access, but rolesFrom does not return it in a list.'
+  }
   return stringsOf(claims.roles).includes(role)
     ? 'The token has the role in the claim "roles". Set rolesFrom to read that claim.'
     : undefined
@@ -94,8 +95,9 @@ function unreadClaimHint(role: Role, claims: Claims): string | undefined {
 
 export function groupHint(required: readonly string[], { groups, claims }: Principal): string {
   const mapper = `${clientPath(claims)} > Client scopes > its dedicated scope`
-  if (typeof claims.groups === 'string')
+  if (typeof claims.groups === 'string') {
     return `The groups are one string (${show(claims.groups)}) instead of a list, so they are ignored. Use a Group Membership mapper: ${mapper}.`
+  }
   const isPathOf = (path: string, name: string): boolean =>
     path.toLowerCase().endsWith(`/${name.toLowerCase()}`)
   const similar = groups.find((callerGroup) =>

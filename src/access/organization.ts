@@ -15,8 +15,9 @@ export function decideOrganization(
   resolveName: NameResolver,
 ): Refusal | undefined {
   const alias = resolveName(aliasSource)
-  if (typeof alias !== 'string')
+  if (typeof alias !== 'string') {
     return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
+  }
   const { organizations = {} } = principal
   const roles = Object.hasOwn(organizations, alias) ? organizations[alias] : undefined
   if (!roles) {
@@ -42,14 +43,17 @@ function membershipHint(alias: string, { organizations = {}, scopes, claims }: P
   if (similar !== undefined) return `The caller is in ${show(similar)}. Aliases are case-sensitive.`
   const baseHint =
     'The user must be a member (Organizations > the organization > Members), and the route must name its alias.'
-  if (typeof claims.organization === 'string')
+  if (typeof claims.organization === 'string') {
     return `${baseHint} The token can name only one organization: turn on Multivalued under ${MAPPERS_PATH}.`
+  }
   if (
     scopes.includes('organization:*') &&
     (Array.isArray(claims.organization) || isObject(claims.organization))
-  )
+  ) {
     return baseHint
-  if (scopes.includes('organization:*'))
+  }
+  if (scopes.includes('organization:*')) {
     return `${baseHint} If the token was introspected, the API's own client must have the scope organization too.`
+  }
   return `${baseHint} The client must request the scope organization:*, and have that scope assigned (${clientPath(claims)} > Client scopes).`
 }

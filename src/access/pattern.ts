@@ -112,17 +112,19 @@ function overlaps(rule: Segments, route: Segments, ruleIndex: number, routeIndex
   const ruleSegment = rule[ruleIndex]
   const routeSegment = route[routeIndex]
   if (routeSegment === undefined) return rule.slice(ruleIndex).every((rest) => rest === '**')
-  if (isWildcard(route, routeIndex))
+  if (isWildcard(route, routeIndex)) {
     return (
       ruleSegment !== undefined &&
       (ruleSegment === '**' || segmentsMayOverlap(ruleSegment, routeSegment))
     )
+  }
   if (ruleSegment === undefined) return false
-  if (ruleSegment === '**')
+  if (ruleSegment === '**') {
     return (
       overlaps(rule, route, ruleIndex + 1, routeIndex) ||
       overlaps(rule, route, ruleIndex, routeIndex + 1)
     )
+  }
   return (
     segmentsMayOverlap(ruleSegment, routeSegment) &&
     overlaps(rule, route, ruleIndex + 1, routeIndex + 1)
@@ -135,8 +137,9 @@ function segmentsMayOverlap(ruleSegment: string, routeSegment: string): boolean 
   if (isStatic([routeSegment])) return false
   if (!isStatic([ruleSegment])) return true
   const expression = /^:_\((.*)\)$/.exec(routeSegment)?.[1]
-  if (expression !== undefined && !/\).*:/.test(expression))
+  if (expression !== undefined && !/\).*:/.test(expression)) {
     return new RegExp(expression, 'i').test(ruleSegment)
+  }
   return ruleSegment.startsWith(/^[^:*]*/.exec(routeSegment)?.[0] ?? '')
 }
 

@@ -105,11 +105,12 @@ const wholeSeconds = v.pipe(
  */
 const noUndefinedField = v.rawCheck<unknown>(({ dataset: { value: input }, addIssue }) => {
   if (!isObject(input)) return
-  for (const key of Object.keys(input).filter((name) => input[name] === undefined))
+  for (const key of Object.keys(input).filter((name) => input[name] === undefined)) {
     addIssue({
       message: 'is undefined: give it a value or leave it out',
       path: [{ type: 'object', origin: 'value', input, key, value: undefined }],
     })
+  }
 })
 
 const nameOrFunction = (name: Schema<string>): Schema<NameSource> =>
@@ -205,8 +206,9 @@ export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
 export const AMBIGUOUS_FIELDS = ['organization', 'permissions'] as const
 
 export function isRequirementField(name: string, value: unknown): boolean {
-  if (!AMBIGUOUS_FIELDS.some((field) => field === name))
+  if (!AMBIGUOUS_FIELDS.some((field) => field === name)) {
     return Object.hasOwn(requirementShape, name)
+  }
   // `[{ resource }]` without a scope is too common in apps' own config to stop the boot for.
   return (
     v.is(requirementSchema, { [name]: value }) &&

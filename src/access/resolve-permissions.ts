@@ -14,8 +14,9 @@ export function resolvePermissions(
   const named: NamedPermission[] = []
   for (const { resource: resourceSource, scope } of permissions) {
     const resource = resolveName(resourceSource)
-    if (typeof resource !== 'string')
+    if (typeof resource !== 'string') {
       return new Refusal('permission_missing', { expected: "a resource's name", ...resource })
+    }
     named.push({ resource, scope })
   }
   return named

@@ -52,11 +52,13 @@ export class AppUrls {
       typeof target !== 'string' ||
       !/^(\/|https?:\/\/)/.test(target) ||
       !URL.canParse(target, this.home)
-    )
+    ) {
       return undefined
+    }
     const url = new URL(target, this.home)
-    if (!this.#allowedOrigins.includes(url.origin) || url.username + url.password !== '')
+    if (!this.#allowedOrigins.includes(url.origin) || url.username + url.password !== '') {
       return undefined
+    }
     const isPath = target.startsWith('/') && url.origin === this.#allowedOrigins[0]
     const href = isPath ? publicUrl(this.#appUrl, url.pathname) + url.search + url.hash : url.href
     return href.length <= MAX_RETURN_URL_LENGTH ? href : undefined
@@ -70,14 +72,16 @@ export class AppUrls {
     if (
       SAFE_METHODS.includes(method) &&
       headers.upgrade?.toLowerCase().includes('websocket') !== true
-    )
+    ) {
       return undefined
+    }
     // Under `Referrer-Policy: no-referrer`, even a same-origin form sends `Origin: null`.
     if (
       this.#allowedOrigins.includes(headers.origin ?? '') ||
       (headers.origin === 'null' && headers['sec-fetch-site'] === 'same-origin')
-    )
+    ) {
       return undefined
+    }
     return new Refusal('access_denied', {
       expected: `an Origin of ${show(this.#allowedOrigins)}`,
       actual: show(headers.origin),
@@ -93,11 +97,12 @@ export function isNavigation({ headers }: FastifyRequest): boolean {
     accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
   // When a service worker forwards a navigation, the destination is lost, and sometimes the mode
   // too.
-  if (destination === 'empty')
+  if (destination === 'empty') {
     return (
       mode === 'navigate' ||
       (mode === 'same-origin' && acceptsHtml && headers['upgrade-insecure-requests'] === '1')
     )
+  }
   // Node's built-in fetch sends a mode but no destination.
   return destination === undefined ? mode === 'navigate' || acceptsHtml : destination === 'document'
 }

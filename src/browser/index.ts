@@ -32,8 +32,9 @@ const RESERVED_HEADER_BYTES = 4096
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
   const browserSettings = parseBrowserOptions(options)
   const registration = registrationOf(app)
-  if (registration?.app !== app)
+  if (registration?.app !== app) {
     throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
+  }
   const { settings, scheduler, revocations, authenticator } = registration
   const realm = requireSingleRealm(registration)
   warnAboutSetup(app, browserSettings, realm)
@@ -76,8 +77,9 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   authenticator.useSessions(sessions)
 
   new NavigationErrors({ cookies, storage, sessions, loginFlow, urls, ...pages }).addHooks(app)
-  if (browserSettings.frontendOrigins.length > 0)
+  if (browserSettings.frontendOrigins.length > 0) {
     allowFrontends(registration, browserSettings.frontendOrigins)
+  }
   app.addHook('onSend', (_request, reply, payload, done) => {
     if (cookies.hasWritten(reply)) cacheHeaders.preventSharedCaching(reply)
     done(null, payload)
@@ -106,14 +108,16 @@ function warnAboutSetup(
   { appUrl, clientId }: BrowserSettings,
   { options }: Realm,
 ): void {
-  if (appUrl.startsWith('http:') && !isLoopback(appUrl))
+  if (appUrl.startsWith('http:') && !isLoopback(appUrl)) {
     log.warn(
       'realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie',
     )
-  if (options.logoutClients?.includes(clientId) !== true && !options.watch)
+  }
+  if (options.logoutClients?.includes(clientId) !== true && !options.watch) {
     log.warn(
       'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
     )
+  }
 }
 
 function resolvePageOption(

@@ -70,10 +70,11 @@ async function checkServers(registrations: readonly Registration[]): Promise<Che
     ),
   )
   const appWarnings = bootWarningsOf(registrations)
-  if (reports.length === 0 && appWarnings.length === 0)
+  if (reports.length === 0 && appWarnings.length === 0) {
     throw new InputError(
       'the app has only tenants. To check a tenant, leave out --app and pass its --issuer',
     )
+  }
   return {
     passed: reports.flatMap(({ passed }) => passed),
     problems: [...appWarnings, ...reports.flatMap(({ problems }) => problems)],
@@ -124,8 +125,9 @@ function printReport(
     console.log(
       `${colourize(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${colourize(message)} ${colourize(`[${code}]`, 'dim')}`,
     )
-    for (const line of code === 'boot_failed' ? fix.split('\n') : [fix])
+    for (const line of code === 'boot_failed' ? fix.split('\n') : [fix]) {
       console.log(`         ${colourize(line)}`)
+    }
   }
   const pluralize = (count: number, noun: string): string =>
     `${count} ${noun}${count === 1 ? '' : 's'}`

@@ -37,13 +37,16 @@ function assertParsedCorrectly(text: string, parsed: Variables): void {
     if (value === undefined) throw lineError(`write ${name}=value, with the name in capitals`)
     // Skip a line that does not supply the final value, as when a later line overrides it.
     if (value !== parsed[name]) continue
-    if (/^["'`“”‘’]/.test(value) && afterName.replace(/^\s*[=:]\s*/, '').startsWith(value))
+    if (/^["'`“”‘’]/.test(value) && afterName.replace(/^\s*[=:]\s*/, '').startsWith(value)) {
       throw lineError(`the value of ${name} has a quote that is curly or not closed`)
-    if (/\$\{\w+/.test(value) && !afterName.includes("'"))
+    }
+    if (/\$\{\w+/.test(value) && !afterName.includes("'")) {
       throw lineError(
         `the value of ${name} refers to another variable, which is not expanded. Write the value out`,
       )
-    if (/^\s*=\s*[^\s"'`#]+#/.test(afterName))
+    }
+    if (/^\s*=\s*[^\s"'`#]+#/.test(afterName)) {
       throw lineError(`a # would cut the value of ${name} short. Put the value in quotes`)
+    }
   }
 }

@@ -44,10 +44,11 @@ ${TARGET_HELP}`,
     const explanation = await explain(token, scheme, registration, route)
     if (flags.json) printJson(explanation)
     else printExplanation(explanation)
-    if (!flags.json && flags.app !== undefined && route && explanation.status === 200)
+    if (!flags.json && flags.app !== undefined && route && explanation.status === 200) {
       console.log(
         'A guard that one of your own hooks calls cannot be detected, and applies in addition to these checks.',
       )
+    }
     return explanation.status !== 200 ||
       (flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass'))
       ? 1
@@ -60,8 +61,9 @@ async function readStdin(): Promise<string> {
   let bytes = Buffer.alloc(0)
   for await (const chunk of process.stdin) {
     bytes = Buffer.concat([bytes, chunk as Buffer])
-    if (bytes.length > MAX_INPUT_BYTES)
+    if (bytes.length > MAX_INPUT_BYTES) {
       throw new InputError('the input is far too large to be a token')
+    }
   }
   return decodeText(bytes, 'the input')
 }
@@ -80,11 +82,12 @@ function extractToken(input: string): { token: string; scheme: 'Bearer' | 'DPoP'
     } catch {
       throw new InputError('the input starts like a token response, but is not valid JSON')
     }
-    if (isObject(response) && isNonEmptyString(response.access_token))
+    if (isObject(response) && isNonEmptyString(response.access_token)) {
       return {
         token: response.access_token,
         scheme: /^dpop$/i.test(String(response.token_type)) ? 'DPoP' : 'Bearer',
       }
+    }
     throw new InputError(
       `the token response has no access_token${isObject(response) && isNonEmptyString(response.error) ? `, but the error ${show(response.error)}` : ''}`,
     )

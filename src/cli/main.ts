@@ -7,5 +7,6 @@ process.stdout.on('error', () => undefined)
 const exitCode = await run(process.argv.slice(2))
 // The inspected app may have left timers or connections open, so exit explicitly once stdout and
 // stderr are flushed.
-if (exitCode !== undefined)
+if (exitCode !== undefined) {
   process.stdout.write('', () => process.stderr.write('', () => process.exit(exitCode)))
+}

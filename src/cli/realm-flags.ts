@@ -44,10 +44,11 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
     readVariables(),
     requestedName === undefined ? issuers.map(realmNameOf) : [requestedName],
   )
-  if (requestedName !== undefined && model.name !== requestedName)
+  if (requestedName !== undefined && model.name !== requestedName) {
     throw new InputError(
       `${path} contains the realm ${show(model.name)}, not ${show(requestedName)}`,
     )
+  }
 
   // First match the realm by name. If no registration trusts that name, assume that the file
   // describes the realm of each registration that has only one.
@@ -57,12 +58,13 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
         registrations.map((registration) => Simulation.create(model, registration, ignoreName)),
       )
     ).filter((simulation) => simulation !== undefined)
-    if (first)
+    if (first) {
       return {
         registrations,
         simulations: [first, ...others],
         mismatchedIssuer: ignoreName && hasIssuer ? first.realm.options.issuer : undefined,
       }
+    }
   }
   throw new InputError(
     `${path} contains the realm ${show(model.name)}, which the app does not trust`,

@@ -41,8 +41,9 @@ ${TARGET_HELP}`,
       ...REALM_FLAGS,
       user: { type: 'string' },
     })
-    if (flags.realm === undefined && flags.user !== undefined)
+    if (flags.realm === undefined && flags.user !== undefined) {
       throw new InputError('--user needs --realm')
+    }
     const target = flags.realm === undefined ? undefined : await loadRealmTarget(flags.realm, flags)
     const registrations =
       target?.registrations ??
@@ -54,8 +55,9 @@ ${TARGET_HELP}`,
       .map((appWarning) => ({ level: 'warning', ...appWarning }))
     const problems = [...appWarnings, ...(realm ? checkFileLimits(realm) : [])]
     noteIfDemoRoutes(flags)
-    for (const { level, code, message, fix } of problems)
+    for (const { level, code, message, fix } of problems) {
       console.error(escapeControlChars(`${level}: ${message}. ${fix} [${code}]`))
+    }
     const exitCode = problems.some(({ level }) => level === 'error') ? 1 : 0
     const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
       const columns = groupIntoColumns(listRoutes(simulation.registration))
@@ -70,8 +72,9 @@ ${TARGET_HELP}`,
         ),
       }
     })
-    if (flags.user !== undefined && matrices.every(({ rows }) => rows.length === 0))
+    if (flags.user !== undefined && matrices.every(({ rows }) => rows.length === 0)) {
       throw new InputError(`the realm has no user ${show(flags.user)} who can get a token`)
+    }
 
     if (flags.json) {
       printJson({
@@ -93,18 +96,22 @@ ${TARGET_HELP}`,
       `\n${colourize(`Who can access the routes that are not public, in the realm ${realm.name}`, 'bold')}`,
     )
     for (const matrix of matrices) printMatrix(matrix)
-    if (target.mismatchedIssuer !== undefined)
+    if (target.mismatchedIssuer !== undefined) {
       console.log(
         `\n${colourize(`The issuer is ${target.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
       )
-    if (realm.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined))
+    }
+    if (realm.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined)) {
       console.log('\nThe file has no users, as is usual for an export from the console.')
-    if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn))
+    }
+    if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn)) {
       console.log('\nNo client of the realm signs users in.')
-    if (hasUserFederation(realm))
+    }
+    if (hasUserFederation(realm)) {
       console.log(
         '\nUsers of a federated store, such as LDAP, are not in the file, and are not shown.',
       )
+    }
     return exitCode
   },
 }
@@ -238,28 +245,33 @@ function printMatrix({ columns, rows }: Matrix): void {
     protectedColumns.some(
       ({ routes }) => routes.filter(({ method }) => method !== 'HEAD').length > 1,
     )
-  )
+  ) {
     console.log('\n(+n): and n more routes with the same access.')
-  if (shownRows.length < relevantRows.length)
+  }
+  if (shownRows.length < relevantRows.length) {
     console.log(
       `\n${(relevantRows.length - shownRows.length).toLocaleString('en')} more rows are left out. Use --user <name>, or --json for all.`,
     )
-  if (refusedClients.length > 0)
+  }
+  if (refusedClients.length > 0) {
     console.log(
       `\n${colourize(`Tokens of ${summarizeNames(refusedClients)} get 401 on all of these.`)}`,
     )
+  }
   print401Reasons(rows)
 }
 
 /** Prints one line for each cause of a 401, with the clients that it affects. */
 function print401Reasons(rows: readonly MatrixRow[]): void {
   const byCode = new Map<string, { why: NonNullable<MatrixRow['why']>; clients: Set<string> }>()
-  for (const { why, clients } of rows)
-    if (why)
+  for (const { why, clients } of rows) {
+    if (why) {
       byCode.set(why.code, {
         why: byCode.get(why.code)?.why ?? why,
         clients: new Set([...(byCode.get(why.code)?.clients ?? []), ...clients]),
       })
+    }
+  }
   for (const { why, clients } of byCode.values()) {
     const detail =
       why.expected === undefined

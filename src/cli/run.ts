@@ -31,14 +31,16 @@ async function dispatch([name, ...args]: string[]): Promise<number | undefined> 
     console.error(HELP)
     return 2
   }
-  if (name === '--version')
+  if (name === '--version') {
     return printAndSucceed(
       (createRequire(import.meta.url)('../../package.json') as { version: string }).version,
     )
+  }
   if (isHelpFlag(name) || name === 'help') return printAndSucceed(HELP)
   const loadCommand = COMMANDS.get(name)
-  if (!loadCommand)
+  if (!loadCommand) {
     throw new InputError(`no such command. The commands are ${[...COMMANDS.keys()].join(', ')}`)
+  }
   const { command } = await loadCommand()
   return args.some(isHelpFlag) ? printAndSucceed(command.help) : command.run(args)
 }

@@ -40,10 +40,11 @@ type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', stri
  * that JSON on stdout stays valid.
  */
 export function noteIfDemoRoutes({ app }: Flags): void {
-  if (app === undefined)
+  if (app === undefined) {
     console.error(
       "note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.",
     )
+  }
 }
 
 /** Reads the environment and `.env`, and applies the flags that override their variables. */
@@ -56,8 +57,9 @@ export function readVariablesWithFlags(flags: Flags): Variables {
   const variables = { ...readVariables() }
   // The configured internal URL belongs to the configured issuer, so drop it if `--issuer` names a
   // different issuer.
-  if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER)
+  if (flags.issuer !== undefined && flags.issuer !== variables.KEYCLOAK_ISSUER) {
     delete variables.KEYCLOAK_INTERNAL_URL
+  }
   return {
     ...variables,
     ...Object.fromEntries(Object.entries(overrides).filter(([, value]) => value !== undefined)),
@@ -118,8 +120,9 @@ function assertFlagsWereApplied(
   if (
     issuer !== undefined &&
     !realms.some((realm) => realm.issuer === withEncodedPath(withoutTrailingSlash(issuer)))
-  )
+  ) {
     throw ignoredFlagError('--issuer', 'KEYCLOAK_ISSUER')
+  }
   if (
     audience !== undefined &&
     !realms.some((realm) =>
@@ -151,8 +154,9 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
     await (await toFastifyInstance(exported)).ready()
   } catch (error) {
     const message = messageOf(error)
-    if (message.startsWith('realmgate: ') && !(error instanceof TypeError))
+    if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) {
       throw new BootError(message.slice('realmgate: '.length))
+    }
     throw new InputError(`${path} did not start: ${message}`)
   } finally {
     process.stdout.write = originalWrite
@@ -163,10 +167,11 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
 /** Turns a module's default export (an instance, a plugin or a factory) into a Fastify instance. */
 async function toFastifyInstance(exported: unknown): Promise<FastifyInstance> {
   if (isFastifyInstance(exported)) return exported
-  if (typeof exported !== 'function')
+  if (typeof exported !== 'function') {
     throw new Error(
       'its default export must be a Fastify plugin, or a function that builds an instance',
     )
+  }
   const host = Fastify()
   if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
     await host.register(exported as FastifyPluginAsync)

@@ -55,12 +55,14 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
       flags.app === undefined
         ? await connectionFromVariables(variables)
         : connectionFromApp((await loadTarget(flags))[0])
-    if (realmUrl === undefined)
+    if (realmUrl === undefined) {
       throw new InputError('the app has only tenants. Leave out --app and pass --issuer')
-    if (realmUrl.startsWith('http:') && !isLoopback(realmUrl))
+    }
+    if (realmUrl.startsWith('http:') && !isLoopback(realmUrl)) {
       throw new InputError(
         `${realmUrl} is plain HTTP to another machine, so no password is sent there`,
       )
+    }
 
     const serviceClientId = username.startsWith(SERVICE_ACCOUNT_PREFIX)
       ? username.slice(SERVICE_ACCOUNT_PREFIX.length)
@@ -97,14 +99,15 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
       form,
     )
     if (flags.json) printJson(tokenResponse)
-    else if (isNonEmptyString(tokenResponse.access_token))
+    else if (isNonEmptyString(tokenResponse.access_token)) {
       console.log(escapeControlChars(tokenResponse.access_token))
-    else
+    } else {
       console.error(
         escapeControlChars(
           `realmgate: no token from ${realmUrl}: ${show(tokenResponse.error_description ?? tokenResponse.error)}`,
         ),
       )
+    }
     return isNonEmptyString(tokenResponse.access_token) ? 0 : 1
   },
 }
@@ -169,8 +172,9 @@ async function requestToken(
 }
 
 async function promptForPassword(username: string): Promise<string> {
-  if (!process.stdin.isTTY)
+  if (!process.stdin.isTTY) {
     throw new InputError('there is no terminal to prompt for the password. Set REALMGATE_PASSWORD')
+  }
   const reader = createInterface({
     input: process.stdin,
     // Discard the echo, so that the password is not shown as it is typed.

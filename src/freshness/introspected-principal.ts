@@ -56,8 +56,9 @@ function restrictClientRoles(
   if (
     !isObject(resourceAccess) ||
     !((options.watch && principal) || EXCHANGED_TOKEN_ID.test(String(claims.jti)))
-  )
+  ) {
     return {}
+  }
   const allowedClients = [
     claims.azp,
     ...toList(claims.aud),
@@ -84,18 +85,20 @@ export function buildIntrospectedPrincipal(
       tokenClaims[name] === undefined ||
       response[name] === undefined ||
       tokenClaims[name] === response[name]
-    )
+    ) {
       continue
+    }
     return new Refusal('token_inactive', {
       expected: `an introspection result for ${name} ${show(tokenClaims[name])}`,
       actual: show(response[name]),
     })
   }
-  if (response.cnf !== undefined && !token.isBound)
+  if (response.cnf !== undefined && !token.isBound) {
     return new Refusal('proof_required', {
       expected: 'a bearer token',
       actual: 'a token that Keycloak reports as sender-constrained (cnf)',
     })
+  }
   const claims = {
     ...response,
     ...restrictClientRoles(response, token),

@@ -57,11 +57,12 @@ export class Introspector {
   resolvePrincipal(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
     const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
-    if (catchingUp)
+    if (catchingUp) {
       return unlessRefused(
         waiter.wait(catchingUp),
         () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter),
       )
+    }
     return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter)
   }
 
@@ -70,10 +71,11 @@ export class Introspector {
    * request still waits for the watch to catch up, because cached permissions depend on the watch.
    */
   introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
-    if (token.realm.options.introspection)
+    if (token.realm.options.introspection) {
       return unlessRefused(waiter.wait(this.#deps.watches.watchFor(token.realm)?.catchUp()), () =>
         this.#fetchPrincipal(token, waiter),
       )
+    }
     return new Refusal('access_denied', {
       actual: 'a realm without the introspection option',
       hint: 'This route uses introspect. Set the introspection option on every realm whose tokens may call the route.',

@@ -61,8 +61,9 @@ export class PermissionChecker {
       const cached = this.#cachedResult(permission, caller.token)
       const refusal = cached ? cached.value.refusal : refuseLocally(permission, caller)
       if (refusal) return refusal
-      if (!cached)
+      if (!cached) {
         uncached.push({ resource: copyString(permission.resource), scope: permission.scope })
+      }
     }
     return uncached.length === 0 ? undefined : this.#fetchAll(uncached, caller, waiter)
   }
@@ -77,11 +78,12 @@ export class PermissionChecker {
     )
     if (recent && this.#results.isFresh(recent, token)) return recent
     const result = this.#results.get(token, keyOf(permission))
-    if (result)
+    if (result) {
       state.recentPermissions = [
         result,
         ...toList(state.recentPermissions).filter((entry) => entry !== recent),
       ].slice(0, MAX_RECENT_PERMISSIONS)
+    }
     return result
   }
 
@@ -159,12 +161,13 @@ function refuseLocally(
       'This route requires permissions. Set the introspection option on every realm whose tokens may call the route.'
     return permissionMissing(permission, 'a realm without the introspection option', hint)
   }
-  if (hasProof)
+  if (hasProof) {
     return permissionMissing(
       permission,
       'a DPoP token',
       'Keycloak does not evaluate permissions for DPoP tokens. Use a bearer token, or require roles instead.',
     )
+  }
   const problem = permissionNameProblem(permission.resource)
   return problem === undefined
     ? undefined

@@ -55,13 +55,15 @@ export class ResultCache<T> {
    * `atMs` (default: now). Every freshness decision goes through this method.
    */
   isFresh(result: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
-    if (result.keys !== realm.keys || result.clientId !== realm.options.introspection?.clientId)
+    if (result.keys !== realm.keys || result.clientId !== realm.options.introspection?.clientId) {
       return false
+    }
     const watch = this.#watches.watchFor(realm)
     const isTrusted = watch?.isTrusted() === true
     if (watch && result.generation !== watch.generation) {
-      if (watch.lastInvalidationOf(claims, result.subject, result.eventKeys) > result.generation)
+      if (watch.lastInvalidationOf(claims, result.subject, result.eventKeys) > result.generation) {
         return false
+      }
       result.generation = watch.generation
     }
     return (isTrusted && result.lastsUntilEvent) || (atMs ?? Date.now()) < result.expiresAtMs
@@ -125,8 +127,9 @@ export class ResultCache<T> {
       keys: realm.keys,
       clientId,
     }
-    if (bytes !== undefined)
+    if (bytes !== undefined) {
       this.#results?.set(key, result, { size: ENTRY_OVERHEAD_BYTES + key.length + bytes })
+    }
     return result
   }
 }

@@ -126,10 +126,11 @@ export class Authenticator {
 
   #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { caller, request, waiter } = state
-    if (caller)
+    if (caller) {
       return introspect && !caller.introspected
         ? this.#callerFor(caller.token, caller.hasProof, true, waiter)
         : caller
+    }
     this.#sessions?.markCallerDependent(state.reply)
     const { authorization } = request.headers
     const credentials = parseCredentials(authorization)

@@ -47,11 +47,12 @@ export class Authorizer {
   admit(state: RequestState): Verdict {
     const { mode, mistake, needsIntrospection, sources } = state.policy
     if (mistake !== undefined) return refuseForMistake(mistake)
-    if (mode === 'deny')
+    if (mode === 'deny') {
       return new Refusal('access_denied', {
         actual: "the route's access is 'deny'",
         hint: sources.length > 1 ? DENY_HINT : undefined,
       })
+    }
     if (mode === 'public') {
       state.admitted = true
       return undefined
@@ -90,8 +91,9 @@ export class Authorizer {
       (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
       runCheck(requirement, caller.principal, state.request)
     const refusal = await decideInFull(requirements, { caller, resolveName, evaluateRest })
-    if (!refusal)
+    if (!refusal) {
       state.pending = state.pending.filter((requirement) => !requirements.includes(requirement))
+    }
     return refusal
   }
 
@@ -100,8 +102,9 @@ export class Authorizer {
    * only if the caller meets all the other fields.
    */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
-    if (state.policy.nameFunctions.length === 0)
+    if (state.policy.nameFunctions.length === 0) {
       return this.#decideWithResolver(state, caller, resolveStaticName)
+    }
     return andThen(nameResolverFor(state), (resolveName) =>
       this.#decideWithResolver(state, caller, resolveName),
     )
@@ -139,8 +142,9 @@ export class Authorizer {
    * route's options) can only be validated when it runs.
    */
   #findMistake(requirement: Requirement, { policy, request }: RequestState): string | undefined {
-    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement))
+    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement)) {
       return undefined
+    }
     const [mistake] = findUnsupportedRequirements(
       [...policy.requirements, requirement],
       this.#capabilities,

@@ -38,15 +38,17 @@ export function setChallenge(
   }
 
   const { scheme, ...parameters } = challengeParams ?? {}
-  if (statusCode === 401 || parameters.scope)
+  if (statusCode === 401 || parameters.scope) {
     parameters.scope = challengeScopes(reply, resourceScopes, parameters.scope)
+  }
   const error =
     (scheme ? undefined : OAUTH_ERRORS[code]) ??
     (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')
   let errorParams =
     code === 'token_missing' ? '' : `, error="${error}", error_description="${message}"`
-  for (const [name, value] of Object.entries(parameters))
+  for (const [name, value] of Object.entries(parameters)) {
     if (value) errorParams += `, ${name}="${value}"`
+  }
   if (metadataUrl === undefined) {
     reply.header('www-authenticate', `Bearer realm="api"${errorParams}`)
     return

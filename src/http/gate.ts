@@ -53,10 +53,11 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
-      if (hasPendingWork(state))
+      if (hasPendingWork(state)) {
         holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
           this.#authorizeEarlyResponse(state, response),
         )
+      }
       this.#reportIfComplete(state)
       done()
     })
@@ -192,9 +193,10 @@ export class Gate implements GuardRunner {
     const { authorizer, onDecision } = this.#deps
     const wasReported = state.admitted && state.pending.length === 0
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
-    if (state.pending.length > 0)
+    if (state.pending.length > 0) {
       refusal ??=
         (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+    }
     refusal ??= await confirmNames(state)
     refusal &&= withEarlyResponseHint(refusal)
     if (refusal || !wasReported) reportDecision(state, refusal, onDecision)

@@ -89,8 +89,9 @@ function assertSingleArgument(
   const isIterationCallback =
     typeof key === 'number' ||
     (isObject(collection) && typeof key === 'string' && collection[key] === first)
-  if (!isIterationCallback && extraArgs.some((argument) => argument !== undefined))
+  if (!isIterationCallback && extraArgs.some((argument) => argument !== undefined)) {
     throw new TypeError(`realmgate: ${message}`)
+  }
 }
 
 function createGuard(requirement: Requirement): Guard {
@@ -99,12 +100,13 @@ function createGuard(requirement: Requirement): Guard {
       GUARD_RUNNER
     ]
     if (runner) runner.guard(request, reply, requirement, done)
-    else
+    else {
       done(
         new Error(
           'realmgate: this route has a guard, but the plugin is not registered in its scope',
         ),
       )
+    }
   }
   // When Fastify passes a callback, the guard creates no promise. A request with a cached token
   // then stays synchronous.

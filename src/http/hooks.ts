@@ -29,11 +29,12 @@ export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): v
   app.addHook('preParsing', (request, reply, _payload, done) =>
     gate.preParsing(request, reply, done),
   )
-  if (hooksOf(app, 'preHandler').length > 0)
+  if (hooksOf(app, 'preHandler').length > 0) {
     addFirstHook(app, 'preHandler', (request, reply, done) => {
       gate.afterValidation(request, reply)
       done()
     })
+  }
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })

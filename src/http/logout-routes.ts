@@ -90,10 +90,11 @@ async function readBody(raw: IncomingMessage): Promise<string> {
     Buffer | string
   >) {
     size += Buffer.byteLength(chunk)
-    if (size > MAX_BODY_BYTES)
+    if (size > MAX_BODY_BYTES) {
       throw Object.assign(new errorCodes.FST_ERR_CTP_BODY_TOO_LARGE(), {
         headers: { connection: 'close' },
       })
+    }
     chunks.push(Buffer.from(chunk))
   }
   return Buffer.concat(chunks).toString()
@@ -115,8 +116,9 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   ): Promise<Refusal | undefined> {
     if (events instanceof Refusal) return events
     await Promise.all(events.map(([realm, event]) => revocations.record(realm, event)))
-    for (const [realm, { kind, before }] of events)
+    for (const [realm, { kind, before }] of events) {
       log.info({ issuer: realm.options.issuer, kind, before }, 'realmgate: revoked')
+    }
     return undefined
   }
 
@@ -174,11 +176,12 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
       refusal = await retry(attempt, 0, 0)
       if (refusal?.statusCode === 503) logDropped(refusal)
     }
-    if (refusal)
+    if (refusal) {
       log.warn(
         { route: routeOptions.url, code: refusal.code, ...refusal.reason },
         'realmgate: a logout event was not accepted',
       )
+    }
     return refusal
   }
 

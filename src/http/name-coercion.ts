@@ -88,8 +88,9 @@ function refuseChangedNames(
   for (const nameFunction of usedFunctions) {
     const name = resolveName(nameFunction)
     const validated = resolveCanonicalName(nameFunction)
-    if (typeof name === 'string' && validated !== name)
+    if (typeof name === 'string' && validated !== name) {
       return new Refusal('access_denied', nameChangedReason(name, validated))
+    }
   }
   return undefined
 }
@@ -139,8 +140,9 @@ async function isSameValueReformatted(
   let isAnyValid = false
   for (const validate of validators) {
     const trials = [await validate({ [name]: value }), await validate({ [name]: converted })]
-    if (trials.every(({ values }) => String(toText(values[name])) === String(converted)))
+    if (trials.every(({ values }) => String(toText(values[name])) === String(converted))) {
       return true
+    }
     isAnyValid ||= trials.some(({ isValid }) => isValid)
   }
   return !isAnyValid
@@ -181,10 +183,12 @@ async function validateCopy(
   const validate = async (): Promise<unknown> =>
     request.getValidationFunction(SCHEMA_NAMES[part])?.(copy)
   const result = await validate().catch(() => false)
-  if (result === copy || (!isObject(result) && result !== false))
+  if (result === copy || (!isObject(result) && result !== false)) {
     return { values: copy, isValid: true }
-  if (isObject(result) && !result.error)
+  }
+  if (isObject(result) && !result.error) {
     return { values: isObject(result.value) ? result.value : result, isValid: true }
+  }
   // With `attachValidation`, an invalid request also reaches the handler, with whichever values
   // were converted before the error.
   return {

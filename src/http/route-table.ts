@@ -132,8 +132,9 @@ export class RouteTable {
       const segments = toSegments(options.url, this.setup.caseSensitive)
       if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
       for (const path of pathsOf(route).filter((candidate) => !candidate.includes('//'))) {
-        for (const method of toList(options.method))
+        for (const method of toList(options.method)) {
           this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
+        }
       }
     }
     const mistakes = new Map<string, string>()
@@ -157,15 +158,20 @@ export class RouteTable {
           .filter(({ leavesRouteOpen }) => leavesRouteOpen)
           .map(({ problem, fix }) => `${problem}. ${fix}`)
         // Report a mistake only once if several methods of a path share it, as GET and HEAD do.
-        for (const mistake of [...compiled.mistakes, ...misplacedMistakes])
-          if (!mistakes.has(facts.path + mistake))
+        for (const mistake of [...compiled.mistakes, ...misplacedMistakes]) {
+          if (!mistakes.has(facts.path + mistake)) {
             mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
-        for (const { problem, fix } of misplaced.filter(({ leavesRouteOpen }) => !leavesRouteOpen))
+          }
+        }
+        for (const { problem, fix } of misplaced.filter(
+          ({ leavesRouteOpen }) => !leavesRouteOpen,
+        )) {
           this.#warnings.add({
             code: 'REALMGATE_ACCESS_IGNORED',
             message: `${facts.path}: ${problem}`,
             fix,
           })
+        }
         this.#warnIfTooNarrow(facts.path, compiled)
         for (const rule of compiled.matchedRules) {
           unmatchedRules.delete(rule)
@@ -190,10 +196,11 @@ export class RouteTable {
   }
 
   entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
-    if (!this.#compiled)
+    if (!this.#compiled) {
       throw new Error(
         'realmgate: routes() is available only once all routes are declared: call it after app.ready()',
       )
+    }
     return this.#routes.flatMap((route) =>
       [...route.policies].flatMap(([method, policy]) =>
         pathsOf(route).map((path) => ({ method, path, policy, scope: route.scope })),
@@ -282,8 +289,9 @@ export class RouteTable {
       paths.some((path) => coverageOf(rule, path) === 'all')
     if (methods && matchesAnyRoute(segments)) return 'The path matches, but not with those methods.'
     const stem = declared.path.replace(/\/?\*?\/?$/, '')
-    if (matchesAnyRoute(toSegments(`${stem}/**`, this.setup.caseSensitive)))
+    if (matchesAnyRoute(toSegments(`${stem}/**`, this.setup.caseSensitive))) {
       return `To match the routes under it, write '${stem}/**'.`
+    }
     return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }

@@ -132,20 +132,21 @@ export function buildAccessMatrix(
         : model.clients.filter(
             ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
           )
-    if (serviceClients)
+    if (serviceClients) {
       addCaller(
         'service account',
         user.username,
         serviceClients,
         evaluateThrough(serviceClients, isEnabled ? user : undefined),
       )
-    else
+    } else {
       addCaller(
         isEnabled ? 'user' : 'disabled user',
         user.username,
         loginClients,
         isEnabled ? outcomesOf(user) : disabledUserOutcomes,
       )
+    }
   }
 
   // For each role, add an imaginary user who has only that role. Keycloak's built-in roles are
@@ -161,13 +162,14 @@ export function buildAccessMatrix(
       typeof role === 'string'
         ? BUILT_IN_REALM_ROLES.includes(role)
         : BUILT_IN_CLIENTS.includes(role.client)
-    if (!isBuiltIn || requiredRoles.has(id))
+    if (!isBuiltIn || requiredRoles.has(id)) {
       addCaller(
         'role',
         describeRole(role),
         loginClients,
         evaluateThrough(loginClients, { roles: [id], groups: [], username: 'someone' }),
       )
+    }
   }
 
   const countAdmitted = ({ statuses }: MatrixRow): number =>

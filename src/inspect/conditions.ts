@@ -23,8 +23,9 @@ export function assumeFields(
     ([name]) => !fieldsOf(requirement).includes(name as keyof Requirement),
   )
   // An empty `anyRole` is a requirement that no caller can meet.
-  if (assumed === 'unmet' && remaining.length < Object.keys(requirement).length)
+  if (assumed === 'unmet' && remaining.length < Object.keys(requirement).length) {
     return { anyRole: [] }
+  }
   return {
     ...Object.fromEntries(remaining),
     ...(requirement.anyOf && {

@@ -31,13 +31,14 @@ export async function explainAccess(
 ): Promise<{ findings: Finding[]; refusal: Refusal | undefined }> {
   const { requirements } = route.policy
   const parts = requirements.flatMap(splitRequirement)
-  if (!facts)
+  if (!facts) {
     return {
       findings: parts.map((part) =>
         unknownFinding('access', describeAccess(part), 'no claims to check'),
       ),
       refusal: undefined,
     }
+  }
 
   const names = new Map<NameSource, string | undefined>(
     requirements

@@ -111,16 +111,18 @@ export async function explain(
           : failedFinding('binding', authenticator.proofRequired()),
       )
     }
-    if (realm?.options.logoutClients)
+    if (realm?.options.logoutClients) {
       checks.push(unknownFinding('revocation', 'no logout', 'only a running server knows'))
+    }
     const watch =
       trustedRealm instanceof Refusal ? undefined : registration.watches.watchFor(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))
-    if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal)
+    if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal) {
       checks.push(toFinding('introspection', undefined, 'an active token', 'active'))
+    }
   }
   // Report the authenticator's refusal if none of the checks above has reported it.
-  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code))
+  if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) {
     checks.push(
       failedFinding(
         caller.code === 'token_inactive'
@@ -131,6 +133,7 @@ export async function explain(
         caller,
       ),
     )
+  }
 
   const headerLimit = maxHeaderSizeOf(registration.app)
   if (token.length > headerLimit && !(decoded instanceof Refusal)) {
@@ -156,7 +159,7 @@ export async function explain(
             actual: "the route's access is 'deny'",
           })
         : undefined
-    if (requirements.length === 0)
+    if (requirements.length === 0) {
       checks.push(
         toFinding(
           'access',
@@ -165,6 +168,7 @@ export async function explain(
           mode === 'public' ? 'the token is ignored' : 'no further requirements',
         ),
       )
+    }
     const access = await explainAccess(route, facts, caller instanceof Refusal ? undefined : caller)
     checks.push(...access.findings)
     refusal = mode === 'public' ? undefined : (denyRefusal ?? refusal ?? access.refusal)
@@ -187,9 +191,10 @@ export async function explain(
  * token, unless an earlier check refused it.
  */
 function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {
-  if (failure !== undefined)
+  if (failure !== undefined) {
     return unknownFinding('watch', 'events that can be read', messageOf(failure))
-  if (caller instanceof Refusal)
+  }
+  if (caller instanceof Refusal) {
     return unknownFinding(
       'watch',
       'no event about the token',
@@ -197,6 +202,7 @@ function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding 
         ? 'a running server refuses it once it has read the event'
         : 'not reached',
     )
+  }
   const { principal: tokenPrincipal } = caller.token
   const changes = tokenPrincipal ? describeChanges(tokenPrincipal, caller.principal) : []
   const outcome =

@@ -56,8 +56,9 @@ export function findRoute(
 ): InspectedRoute {
   const [, methodName = 'GET', target] =
     /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
-  if (target === undefined)
+  if (target === undefined) {
     throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
+  }
   const method = methodName.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
   const { app } = registrations[0]
@@ -82,10 +83,11 @@ export function findRoute(
     )
   }
   const isPattern = exactRoute !== undefined && /[:*]/.test(path)
-  if (matchedRoute)
+  if (matchedRoute) {
     return isPattern || !match
       ? matchedRoute
       : { ...matchedRoute, request: { params: match.params, query: match.searchParams } }
+  }
   const isUnlisted =
     app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
   throw new InputError(

@@ -67,9 +67,9 @@ export async function checkLiveServer(
 
   const { advertisedIssuer } = keys.discovery
   const message = `The realm advertises the issuer ${show(advertisedIssuer)}, and tokens must name ${issuers.map(show).join(' or ')}`
-  if (issuers.includes(advertisedIssuer))
+  if (issuers.includes(advertisedIssuer)) {
     report.passed.push(`It advertises the issuer ${advertisedIssuer}`)
-  else if (advertisedIssuer !== internalUrl)
+  } else if (advertisedIssuer !== internalUrl) {
     report.problems.push(
       error(
         'issuer_mismatch',
@@ -77,7 +77,7 @@ export async function checkLiveServer(
         'Set the issuer to what is advertised, or correct KC_HOSTNAME.',
       ),
     )
-  else
+  } else {
     report.problems.push(
       warning(
         'hostname_not_fixed',
@@ -85,6 +85,7 @@ export async function checkLiveServer(
         "Without KC_HOSTNAME, a token's iss follows the address that it was fetched from. Set it to the public URL.",
       ),
     )
+  }
 
   const algorithms = keys.keys
     .map(({ alg }) => alg)

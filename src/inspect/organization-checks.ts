@@ -34,23 +34,26 @@ function checkExistsInRealm(
   route: string,
   { model }: Simulation,
 ): Problem | undefined {
-  if (model.json.organizationsEnabled !== true)
+  if (model.json.organizationsEnabled !== true) {
     return error(
       'organizations_off',
       `${route} needs an organization, but organizations are disabled in the realm`,
       'Switch on Realm settings > General > Organizations.',
     )
-  if (role !== undefined && !model.roles.has(role))
+  }
+  if (role !== undefined && !model.roles.has(role)) {
     return error(
       'role_unknown',
       `${route} needs the role ${show(role)} in an organization, and the realm lacks that role`,
       'To create it: Realm roles > Create role.',
     )
+  }
   if (
     typeof alias !== 'string' ||
     model.organizations.some((organization) => organization.alias === alias)
-  )
+  ) {
     return undefined
+  }
   // An export from the admin console omits organizations, so a file that lists none gets only a
   // warning.
   const toProblem = model.json.organizations === undefined ? warning : error
@@ -81,8 +84,9 @@ function checkMappedToToken(
       fix,
     )
   }
-  if (role === undefined || anyClientHasMapper(GROUP_MAPPER, 'addGroupRoleMappings'))
+  if (role === undefined || anyClientHasMapper(GROUP_MAPPER, 'addGroupRoleMappings')) {
     return undefined
+  }
   const fix =
     'Under Client scopes > organization > Mappers, add an Organization Group Membership mapper that adds role mappings (addGroupRoleMappings).'
   return error(

@@ -32,12 +32,13 @@ export function checkPermissions(
   if (firstRoute === undefined) return problems
   const clientId = options.introspection?.clientId
   const resourceServer = resourceServers.find((client) => client.clientId === clientId)
-  if (resourceServer)
+  if (resourceServer) {
     return [
       ...problems,
       ...checkResourcesAndScopes(resourceServer, permissions),
       ...checkRolePolicies(resourceServer),
     ]
+  }
   const fix = `Authorization must be enabled on the introspection client. Switch on Clients > ${show(clientId)} > Settings > Authorization.`
   return [
     ...problems,
@@ -60,15 +61,17 @@ function checkResourcesAndScopes(
     const candidates = hasStaticName
       ? resources.filter(({ name, _id }) => name === resource || _id === resource)
       : resources
-    if (hasStaticName && candidates.length === 0)
+    if (hasStaticName && candidates.length === 0) {
       return error(
         'resource_unknown',
         `${route} needs the resource ${show(resource)}, which the realm lacks`,
         fix,
       )
+    }
     if (scope === undefined) {
-      if (!hasStaticName || candidates.some((candidate) => toList(candidate.scopes).length === 0))
+      if (!hasStaticName || candidates.some((candidate) => toList(candidate.scopes).length === 0)) {
         return []
+      }
       return error(
         'resource_scope_needed',
         `${route} names no scope, but the resource ${show(resource)} has scopes`,

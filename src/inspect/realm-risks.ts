@@ -30,8 +30,9 @@ export function checkRisks(
       !managesRealm &&
       !/admin/i.test(name) &&
       (!requiredRoles.has(id) || /^(role_)?users?$/i.test(name))
-    )
+    ) {
       continue
+    }
     // Skip the realm's own `default-roles-<realm>` role, which every new user gets.
     if (id === model.newUser.roles[0]) continue
     const fix =
@@ -73,7 +74,7 @@ const longLifetimeWarning = (subject: string, seconds: number | undefined, page:
 function checkClientRisks({ id, flows, json }: Client): Problem[] {
   const name = show(id)
   const problems: Problem[] = []
-  if (flows.password)
+  if (flows.password) {
     problems.push(
       warning(
         'password_grant',
@@ -81,7 +82,8 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
         `Outside tests, turn off Clients > ${name} > Settings > Direct access grants.`,
       ),
     )
-  if (flows.implicit)
+  }
+  if (flows.implicit) {
     problems.push(
       warning(
         'implicit_grant',
@@ -89,6 +91,7 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
         `Turn off Clients > ${name} > Settings > Implicit flow.`,
       ),
     )
+  }
   const wildcards =
     flows.code || flows.implicit
       ? toList(json.redirectUris)
@@ -118,10 +121,11 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
     )
   }
   const lifespan = Number(json.attributes?.['access.token.lifespan'] ?? 0)
-  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1)
+  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1) {
     problems.push(
       longLifetimeWarning(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`),
     )
+  }
   return problems
 }
 

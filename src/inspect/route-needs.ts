@@ -47,10 +47,12 @@ export function collectRouteNeeds({ registration, realm }: Simulation): RouteNee
       for (const role of rolesOf(requirement)) needs.roles.set(roleIdOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)
       for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, route)
-      for (const organization of toList(requirement.organization))
+      for (const organization of toList(requirement.organization)) {
         needs.organizations.set(organization, route)
-      for (const permission of toList(requirement.permissions))
+      }
+      for (const permission of toList(requirement.permissions)) {
         needs.permissions.set(permission, route)
+      }
     }
   }
   return needs

@@ -159,10 +159,12 @@ export class Simulation {
     const algorithmRefusal = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
     if (algorithmRefusal) failures.set('algorithm', algorithmRefusal)
     const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
-    if (hasProof && settings.resourceUrl === undefined)
+    if (hasProof && settings.resourceUrl === undefined) {
       failures.set('binding', authenticator.proofRequired())
-    if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate))
+    }
+    if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate)) {
       failures.set('certificate', certificateRequired())
+    }
     const principal = principalFrom(claims, this.realm.options, claims.exp, app.log)
     return {
       failures,
@@ -231,8 +233,9 @@ export class Simulation {
               broadestFacts.hasProof ? bestCaseWithProof : bestCase,
               broadestFacts,
             )
-          )
+          ) {
             return 'conditional'
+          }
           return facts ? 403 : 401
         },
       )

@@ -32,8 +32,9 @@ export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[]
     (users.length > 0
       ? users.some((user) => outcomesOf(user).some(isAccepted))
       : loginClients.some((client) => isAccepted(evaluate(client, sampleUser))))
-  )
+  ) {
     return []
+  }
 
   const clientNeedingRole = loginClients.find((client) =>
     isAccepted(evaluate(client, simulation.userWithAllAccess)),

@@ -80,8 +80,9 @@ export function createEquivalenceKeyFunction(
     const role = roleOf(id)
     const activatedScopes = roleRestrictedScopes.filter(({ roles }) => roles.has(id))
     if (client.roles?.has(id) === false && activatedScopes.length === 0) return 0n
-    if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id))
+    if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id)) {
       return bitFor(`role ${id}`)
+    }
     // A role that no route requires can still activate a client scope. Also, any role of the API's
     // own client adds that client to the audience.
     const traits = [
@@ -114,10 +115,11 @@ export function createEquivalenceKeyFunction(
     if (attributeMappers.length === 0 && !user.memberships) return maskKey
     const values = attributeMappers.map(({ protocolMapper, config = {} }) => {
       const name = config['user.attribute'] ?? ''
-      if (protocolMapper !== 'oidc-usermodel-attribute-mapper')
+      if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
         return config['claim.name'] === 'sub' && ['id', 'username'].includes(name)
           ? ''
           : user.username
+      }
       const attributeValues = attributeOf(model, user, name, config['aggregate.attrs'] === 'true')
       return config['claim.name'] === 'sub' && config['jsonType.label'] === 'String'
         ? Boolean(attributeValues[0])

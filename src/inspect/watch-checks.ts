@@ -47,16 +47,18 @@ function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
   if (
     !client ||
     (version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0)
-  )
+  ) {
     return []
+  }
   const { defaultClientScopes, optionalClientScopes } = client.json
   const inherited = [...client.defaultScopes, ...client.optionalScopes].map(({ name }) => name)
   if (
     [...toList(defaultClientScopes), ...toList(optionalClientScopes), ...inherited].includes(
       ADMIN_SCOPE,
     )
-  )
+  ) {
     return []
+  }
   const message = `The client ${show(clientId)} lacks the scope ${ADMIN_SCOPE}, so from Keycloak ${ADMIN_SCOPE_SINCE} on it cannot read the events`
   return [
     (version === undefined ? warning : error)(
@@ -86,8 +88,9 @@ function checkEventAccess({ model }: Simulation, clientId: string): EventFeedErr
   const client = model.clients.find(({ id }) => id === clientId)
   const account = model.users.find(({ serviceAccountOf }) => serviceAccountOf === clientId)
   if (!client) return accessError('the realm has no such client that can get tokens')
-  if (!client.flows.serviceAccount || account?.json.enabled !== true)
+  if (!client.flows.serviceAccount || account?.json.enabled !== true) {
     return accessError('it has no service account that is enabled')
+  }
   const grantedRoles = EVENT_READER_ROLES.filter((id) => effectiveRoles(model, account).has(id))
   if (grantedRoles.length === 0) return accessError('its service account lacks view-events')
   const isInScope = (id: string): boolean =>

@@ -26,12 +26,13 @@ export async function introspect(
   const clientId = options.introspection?.clientId
   try {
     const url = keys.discovery?.endpoint('introspection_endpoint')
-    if (url === undefined)
+    if (url === undefined) {
       throw new CallError(
         keys.address.internalUrl,
         'advertises no introspection_endpoint',
         'This issuer does not support token introspection.',
       )
+    }
     const request = clientRequest(
       options,
       new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }),
@@ -39,12 +40,13 @@ export async function introspect(
     const { active, ...claims } = await send((signal) =>
       fetchJsonObject(fetcher, url, { ...request, signal }),
     )
-    if (typeof active !== 'boolean')
+    if (typeof active !== 'boolean') {
       throw new CallError(
         url,
         'did not report whether the token is active',
         'Something other than Keycloak responds at this URL.',
       )
+    }
     if (active) return claims
     return new Refusal('token_inactive', {
       expected: 'an active token',

@@ -24,8 +24,9 @@ const MAX_NAME_LENGTH = 255
 export function permissionNameProblem(name: string): string | undefined {
   if (name.includes('#')) return 'contains a #, which cannot be escaped'
   if (name.length > MAX_NAME_LENGTH) return `is longer than ${MAX_NAME_LENGTH} characters`
-  if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name))
+  if (name.trim() === '' || /[\p{Cc}\p{Cs}]/u.test(name)) {
     return 'is blank, or contains a control character'
+  }
   return /^resource-type(-\w+)?:/.test(name)
     ? 'would be read by Keycloak as a resource type'
     : undefined
@@ -72,18 +73,20 @@ export async function requestPermission(
     )
   try {
     const response = await send((signal) => fetchJson(fetcher, url, { ...buildRequest(), signal }))
-    if (!Array.isArray(response))
+    if (!Array.isArray(response)) {
       throw new CallError(
         url,
         'did not respond with a list of permissions',
         'Something other than Keycloak responds at this URL.',
       )
+    }
     const grantsOnResource = response
       .filter(isObject)
       .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
     const matchingGrants = grantsOnResource.filter((grant) => matchesScope(grant, scope))
-    if (matchingGrants.length > 0)
+    if (matchingGrants.length > 0) {
       return matchingGrants.map(({ rsid }) => rsid).filter(isNonEmptyString)
+    }
     return scope === undefined && grantsOnResource.length > 0
       ? permissionMissing(
           permission,

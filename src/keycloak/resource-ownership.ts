@@ -60,8 +60,9 @@ export class ApiResources {
     if (
       grantedIds.length === 0 ||
       grantedIds.some((id) => id === name || this.#apiOwned.get(cacheKeyOf(id)))
-    )
+    ) {
       return 'api'
+    }
     try {
       const id = await this.#findApiResourceId(realm, name, send)
       if (id === undefined) return 'user'
@@ -83,8 +84,9 @@ export class ApiResources {
   async #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
     const cachedToken = this.#serviceTokens.get(realm)
     try {
-      if (cachedToken && !cachedToken.needsRenewal())
+      if (cachedToken && !cachedToken.needsRenewal()) {
         return await this.#queryResourceId(realm, name, cachedToken, send)
+      }
     } catch (error) {
       // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
@@ -116,8 +118,9 @@ export class ApiResources {
     const url = `${protectionUrl}/resource_set?${query.toString()}`
     try {
       const resources = await send((signal) => fetchJson(this.#fetch, url, { headers, signal }))
-      if (!Array.isArray(resources))
+      if (!Array.isArray(resources)) {
         throw new CallError(url, 'did not respond with a list of resources', PROXY_HINT)
+      }
       // Keycloak's search is case-insensitive, so compare the names again.
       const resource = resources.filter(isObject).find((candidate) => candidate.name === name)
       return resource && String(resource._id)
@@ -127,8 +130,9 @@ export class ApiResources {
       if (!(
         error instanceof StatusError &&
         (error.oauthError === 'not_supported' || error.status === 403)
-      ))
+      )) {
         throw error
+      }
       return this.#readIdFromTicket(`${protectionUrl}/permission`, name, headers, send)
     }
   }
@@ -165,8 +169,9 @@ export class ApiResources {
         'Switch on "Remote resource management" in the Authorization settings.',
       )
     } catch (error) {
-      if (error instanceof StatusError && error.oauthError === 'invalid_resource_id')
+      if (error instanceof StatusError && error.oauthError === 'invalid_resource_id') {
         return undefined
+      }
       throw error
     }
   }

@@ -54,12 +54,13 @@ export async function fetchServiceToken(
   })
   const sinceResponse = startStopwatch()
   const issuedAt = isNonEmptyString(text) ? unverifiedClaimsOf(text).iat : undefined
-  if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt))
+  if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt)) {
     throw new CallError(
       url,
       'did not return a token with an iat claim',
       'Something other than Keycloak responds at this URL.',
     )
+  }
   const renewAfterMs =
     Math.min(isFiniteNumber(lifetimeSeconds) ? lifetimeSeconds / 2 : Infinity, MAX_REUSE_SECONDS) *
     1000

@@ -107,8 +107,9 @@ export async function fetchWithLimits(
     const body = await readBodyWithLimit(url, response, maxBytes)
     // Any endpoint can return this error. Without this check it would be reported as a wrong client
     // secret.
-    if (status === 403 && body.includes('"HTTPS required"'))
+    if (status === 403 && body.includes('"HTTPS required"')) {
       throw new CallError(url, 'responded with 403 "HTTPS required"', HTTPS_HINT)
+    }
     return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
     throw error instanceof CallError ? error : toNetworkError(url, error)
@@ -200,13 +201,14 @@ function toNetworkError(url: string, error: unknown): CallError {
       'network',
     )
   }
-  if (detail.includes('Proxy '))
+  if (detail.includes('Proxy ')) {
     return new CallError(
       url,
       detail,
       "Check the outbound proxy's password, and that it allows this host.",
       'network',
     )
+  }
   return new CallError(
     url,
     detail,

@@ -7,6 +7,7 @@ import { executionAsyncResource } from 'node:async_hooks'
 const retainedTicks: object[] = []
 
 export function keepNextTickFast(): void {
-  if (retainedTicks.length === 0)
+  if (retainedTicks.length === 0) {
     process.nextTick(() => retainedTicks.push(executionAsyncResource()))
+  }
 }

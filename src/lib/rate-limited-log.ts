@@ -27,8 +27,9 @@ export class RateLimitedLog {
   }
 
   flush(): void {
-    if (this.#suppressed)
+    if (this.#suppressed) {
       this.#write({ ...this.#suppressed.lastFields, timesNotLogged: this.#suppressed.count })
+    }
     clearTimeout(this.#timer)
     this.#loggedKeys.clear()
     this.#timer = this.#suppressed = undefined

@@ -63,7 +63,8 @@ export function decodeText(bytes: Buffer, name: string): string {
       `${name}, line ${line}: not valid ${encoding.toUpperCase()}. Save the file as UTF-8`,
     )
   }
-  if (text.includes('\0'))
+  if (text.includes('\0')) {
     throw new InputError(`${name} is not UTF-8 or UTF-16 text. Save the file as UTF-8`)
+  }
   return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n')
 }

@@ -1,7 +1,12 @@
 /** Whether the value is an http or https URL with no query, fragment or credentials. */
 export function isPlainUrl(value: string): boolean {
-  if (!/^https?:\/\/[^/]/.test(value) || /[^\S ]|[?#"\\]| \/*$/.test(value) || !URL.canParse(value))
+  if (
+    !/^https?:\/\/[^/]/.test(value) ||
+    /[^\S ]|[?#"\\]| \/*$/.test(value) ||
+    !URL.canParse(value)
+  ) {
     return false
+  }
   const { username, password } = new URL(value)
   return username === '' && password === ''
 }

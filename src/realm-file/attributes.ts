@@ -51,8 +51,9 @@ export function attributeOf(
   aggregate: boolean,
 ): readonly string[] {
   const direct = directAttributeOf(user, name)
-  if ((direct.length > 0 && !aggregate) || !realm.groupAttributes.has(name))
+  if ((direct.length > 0 && !aggregate) || !realm.groupAttributes.has(name)) {
     return aggregate ? inHashSetOrder(direct) : direct
+  }
   const groups = user.groups
     .flatMap((path) => realm.groups.get(path) ?? [])
     .sort((a, b) => (a.json.name < b.json.name ? -1 : 1))
@@ -66,7 +67,8 @@ export function attributeOf(
 export function propertyOf(user: TokenUser, id: string, property: string): string | undefined {
   const name = property.charAt(0).toLowerCase() + property.slice(1)
   if (name === 'id') return id
-  if (name === 'emailVerified' || name === 'enabled')
+  if (name === 'emailVerified' || name === 'enabled') {
     return String(user.json?.[name] ?? name === 'enabled')
+  }
   return name === 'createdTimestamp' ? user.json?.createdTimestamp : builtInAttribute(user, name)
 }

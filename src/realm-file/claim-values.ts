@@ -56,8 +56,9 @@ export function inHashSetOrder(values: Iterable<string>): string[] {
   const buckets = 2 ** Math.max(4, Math.ceil(Math.log2(distinct.length / 0.75)))
   const bucketOf = (text: string): number => {
     let hash = 0
-    for (let index = 0; index < text.length; index++)
+    for (let index = 0; index < text.length; index++) {
       hash = (Math.imul(hash, 31) + text.charCodeAt(index)) | 0
+    }
     return (hash ^ (hash >>> 16)) & (buckets - 1)
   }
   return distinct.sort((a, b) => bucketOf(a) - bucketOf(b))
@@ -103,12 +104,12 @@ export function setClaim(
 
 /** A claim may be named `__proto__`, and a plain assignment to that would change the prototype. */
 function setProperty(parent: Json, name: string, value: unknown): void {
-  if (name === '__proto__')
+  if (name === '__proto__') {
     Object.defineProperty(parent, name, {
       value,
       enumerable: true,
       writable: true,
       configurable: true,
     })
-  else parent[name] = value
+  } else parent[name] = value
 }

@@ -60,13 +60,17 @@ export class RealmScopes {
       ...builtIn.map((scope) => [scope.name, scope] as const),
       ...declared,
     ])
-    for (const { name } of builtIn)
-      if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name))
+    for (const { name } of builtIn) {
+      if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name)) {
         this.#realmDefaults.set(name, DEFAULT_SCOPES.includes(name))
-    for (const name of toList(json.defaultOptionalClientScopes))
+      }
+    }
+    for (const name of toList(json.defaultOptionalClientScopes)) {
       if (declared.has(name)) this.#realmDefaults.set(name, false)
-    for (const name of toList(json.defaultDefaultClientScopes))
+    }
+    for (const name of toList(json.defaultDefaultClientScopes)) {
       if (declared.has(name)) this.#realmDefaults.set(name, true)
+    }
 
     const version = parseVersion(json.keycloakVersion) ?? Infinity
     this.#migrations = MIGRATIONS.filter(
@@ -107,8 +111,9 @@ export class RealmScopes {
         ([name]) => this.beforeMigrations.has(name),
       ),
     )
-    for (const { scope, isDefault } of this.#migrations)
+    for (const { scope, isDefault } of this.#migrations) {
       if (!scopes.has(scope)) scopes.set(scope, isDefault)
+    }
     return new Map(
       [...scopes].filter(
         ([name]) => (this.all.get(name)?.protocol ?? 'openid-connect') === 'openid-connect',

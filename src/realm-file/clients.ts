@@ -178,11 +178,13 @@ function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
     client === undefined
       ? `scope ${clientScope ?? normalizeScopeName(clientTemplate)}`
       : `client ${client}`
-  for (const mapping of json.scopeMappings ?? [])
+  for (const mapping of json.scopeMappings ?? []) {
     appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds(mapping.roles))
+  }
   for (const [owner, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
-    for (const mapping of mappings)
+    for (const mapping of mappings) {
       appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds([], { [owner]: mapping.roles }))
+    }
   }
   return scopeMappings
 }

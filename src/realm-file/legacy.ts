@@ -22,8 +22,9 @@ export function renameOldFields(realm: Json): void {
   }
   if (Array.isArray(realm.clientTemplates)) {
     // Keycloak has already created its built-in scopes when it reads client templates.
-    if (realm.clientScopes === undefined)
+    if (realm.clientScopes === undefined) {
       realm.attributes = { ...(realm.attributes as Json), CreateDefaultClientScopes: 'true' }
+    }
     realm.clientScopes = realm.clientTemplates
   }
   realm.clientScopeMappings ??= realm.applicationScopeMappings
@@ -33,8 +34,9 @@ export function renameOldFields(realm: Json): void {
   for (const { composites } of [
     realm.roles.realm,
     ...Object.values(isObject(realm.roles.client) ? realm.roles.client : {}),
-  ].flatMap(objectsIn))
+  ].flatMap(objectsIn)) {
     if (isObject(composites)) composites.client ??= composites.application
+  }
 }
 
 /** The Keycloak version behind Red Hat SSO 7.x, indexed by x. */

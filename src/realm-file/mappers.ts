@@ -119,23 +119,26 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   'oidc-allowed-origins-mapper': ({ claims, client }) =>
     setClaim(claims, 'allowed-origins', client.webOrigins),
   'oidc-address-mapper': ({ claims, user }, config) => {
-    for (const part of ['street', 'locality', 'region', 'postal_code', 'country', 'formatted'])
+    for (const part of ['street', 'locality', 'region', 'postal_code', 'country', 'formatted']) {
       setClaim(
         claims,
         `address.${part === 'street' ? 'street_address' : part}`,
         directAttributeOf(user, config[`user.attribute.${part}`] ?? part)[0],
       )
+    }
   },
   'oidc-role-name-mapper': ({ roles }, config) => {
-    if (roles.delete(parseDottedRole(config.role)))
+    if (roles.delete(parseDottedRole(config.role))) {
       roles.add(parseDottedRole(config['new.role.name']))
+    }
   },
   'oidc-hardcoded-role-mapper': ({ roles }, config) => {
     roles.add(parseDottedRole(config.role))
   },
   'oidc-audience-resolve-mapper': ({ claims, roles, client }) => {
-    for (const clientId of rolesByClient(roles).keys())
+    for (const clientId of rolesByClient(roles).keys()) {
       if (clientId !== client.id) addAudience(claims, clientId)
+    }
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
     const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
@@ -204,9 +207,11 @@ function setRoles(
 
 function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
   const byClient = new Map<string, string[]>()
-  for (const role of [...ids].map(roleOf))
-    if (typeof role !== 'string')
+  for (const role of [...ids].map(roleOf)) {
+    if (typeof role !== 'string') {
       byClient.set(role.client, [...toList(byClient.get(role.client)), role.name])
+    }
+  }
   return byClient
 }
 

@@ -102,10 +102,11 @@ export function organizationClaim(
 ): unknown {
   const isOn = (name: string): boolean => config[name] === 'true'
   if (!isOn('multivalued') && !groupMapperConfig) return memberships[0]?.organization.alias
-  if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !groupMapperConfig)
+  if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !groupMapperConfig) {
     return memberships.length > 0
       ? memberships.map(({ organization }) => organization.alias)
       : undefined
+  }
   const entries = memberships.map(({ organization: { alias, json }, groups }): [string, Json] => [
     alias,
     {

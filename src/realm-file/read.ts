@@ -29,13 +29,15 @@ const USERS_FILE = /-users-\d+\.json$/
 /** Returns every realm in a file, or in a folder written by `kc.sh export --dir`. */
 export function readRealms(path: string, env: Environment): RealmFile[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory() === true
-  if (!isFolder && USERS_FILE.test(path))
+  if (!isFolder && USERS_FILE.test(path)) {
     throw new InputError(`${path} contains only users. Pass its folder instead`)
+  }
   const realms = isFolder ? readFolder(path, env) : readFile(path, env)
-  if (realms.length === 0)
+  if (realms.length === 0) {
     throw new InputError(
       `${path} holds no realm${isFolder ? ': no file in it is named <realm>-realm.json' : ''}`,
     )
+  }
   for (const realm of realms) assertPlaceholdersFilled(realm, path)
   return realms
 }
@@ -53,18 +55,20 @@ function readFolder(folder: string, env: Environment): RealmFile[] {
     (sum, file) => sum + (statSync(file, { throwIfNoEntry: false })?.size ?? 0),
     0,
   )
-  if (totalBytes > MAX_REALM_MEBIBYTES * 1024 * 1024)
+  if (totalBytes > MAX_REALM_MEBIBYTES * 1024 * 1024) {
     throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in total`)
+  }
 
   const realms = realmFiles.flatMap((file) => readFile(file, env))
   for (const file of usersFiles) {
     const [json] = readDocuments(file, env)
     const { realm: name, users = [] } = validate(usersFileSchema, json, file)
     const realm = realms.find((candidate) => candidate.realm === name)
-    if (!realm)
+    if (!realm) {
       throw new InputError(
         `${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not beside it`,
       )
+    }
     realm.unknownFields.push(
       ...findUnknownFields(json, 'Realm').map(({ name, message }) => ({
         name,
@@ -92,10 +96,11 @@ function readFile(file: string, env: Environment): RealmFile[] {
     ...operatorRealms,
     ...items.filter((item) => operatorRealms.length === 0 || !(isObject(item) && 'kind' in item)),
   ].map((item) => {
-    if (!isObject(item) || !('realm' in item))
+    if (!isObject(item) || !('realm' in item)) {
       throw new InputError(
         `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
       )
+    }
     const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
     renameOldFields(item)
     return { ...validate(realmSchema, item, file), unknownFields }
@@ -203,9 +208,10 @@ function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
   for (const name of [...names, configCliPlaceholder]) {
     const variable =
       name === configCliPlaceholder ? findConfigCliVariable(name) : findUnfilledVariable(name)
-    if (variable !== undefined)
+    if (variable !== undefined) {
       throw new InputError(
         `${path}: the variable ${variable} is not set, and ${show(name)} has no default`,
       )
+    }
   }
 }

@@ -57,15 +57,17 @@ export function defaultRoleOf(json: RealmJson): string {
 export function declaredRoles(json: RealmJson): RoleGraph {
   const graph: RoleGraph = new Map([[defaultRoleOf(json), []]])
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
-    for (const { name, composites } of roles)
+    for (const { name, composites } of roles) {
       graph.set(
         roleIdOf(client === undefined ? name : { client, name }),
         roleIdsOf(composites?.realm, composites?.client),
       )
+    }
   }
   declare(json.roles?.realm)
-  for (const [client, roles] of Object.entries(BUILT_IN_CLIENT_ROLES))
+  for (const [client, roles] of Object.entries(BUILT_IN_CLIENT_ROLES)) {
     if (!declaresClient(json, client)) declare(roles, client)
+  }
   for (const [client, roles] of Object.entries(json.roles?.client ?? {})) declare(roles, client)
   if (createsOfflineRole(json)) graph.set('offline_access', [])
   return graph
@@ -96,8 +98,9 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
     for (const id of ids) if (!graph.has(id)) graph.set(id, [])
   }
   ensureRoles(defaults)
-  for (const { realmRoles, clientRoles } of json.users ?? [])
+  for (const { realmRoles, clientRoles } of json.users ?? []) {
     ensureRoles(grantedRoleIds(realmRoles, clientRoles))
+  }
   const groups = [
     ...(json.groups ?? []),
     ...(json.organizations ?? []).flatMap((organization) => organization.groups ?? []),
@@ -110,8 +113,9 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
   for (const [client, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
     for (const { roles } of mappings) ensureRoles(grantedRoleIds([], { [client]: roles }))
   }
-  for (const { clientId, authorizationServicesEnabled } of json.clients ?? [])
+  for (const { clientId, authorizationServicesEnabled } of json.clients ?? []) {
     if (authorizationServicesEnabled) ensureRoles(roleIdsOf([], { [clientId]: ['uma_protection'] }))
+  }
   // Keycloak creates `uma_authorization` last, and makes it a default role only if it was missing.
   if (!graph.has('uma_authorization')) defaults.push('uma_authorization')
   ensureRoles(defaults)
@@ -130,11 +134,13 @@ export function roleClaims(ids: Iterable<RoleId>): Json {
   const roles = [...ids].map(roleOf)
   const realmRoles = roles.filter((role) => typeof role === 'string')
   const rolesByClient = new Map<string, { roles: string[] }>()
-  for (const role of roles)
-    if (typeof role !== 'string')
+  for (const role of roles) {
+    if (typeof role !== 'string') {
       rolesByClient.set(role.client, {
         roles: [...(rolesByClient.get(role.client)?.roles ?? []), role.name],
       })
+    }
+  }
   return {
     ...(realmRoles.length > 0 && { realm_access: { roles: realmRoles } }),
     ...(rolesByClient.size > 0 && { resource_access: Object.fromEntries(rolesByClient) }),

@@ -57,9 +57,11 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   const mappers = [...scopes.flatMap((scope) => scope.mappers), ...client.mappers].filter(
     (mapper) => isMapperEnabled(mapper, issuance),
   )
-  for (const [type, apply] of Object.entries(MAPPERS))
-    for (const { protocolMapper, config = {} } of mappers)
+  for (const [type, apply] of Object.entries(MAPPERS)) {
+    for (const { protocolMapper, config = {} } of mappers) {
       if (protocolMapper === type) apply(draft, config)
+    }
+  }
   mapOrganizations(draft, issuance, scopes, mappers)
 
   const audiences = toList(claims.aud)

@@ -22,19 +22,21 @@ export function findUnknownFields(json: unknown, kind: string): UnknownField[] {
   const unknownFields = new Map<string, UnknownField>()
 
   function visit(value: unknown, kind: string, path: string): void {
-    if (Array.isArray(value))
+    if (Array.isArray(value)) {
       return value.forEach((item, index) => visit(item, kind, `${path}[${index}]`))
+    }
     if (!isObject(value)) return
     const fields = fieldsByKind.get(kind)
     for (const [name, item] of Object.entries(value)) {
       // A kind without fields is a map, written `{Kind}`, whose values all have the inner kind.
       const childKind = fields ? fields.get(name) : kind.slice(1, -1)
       if (childKind !== undefined) visit(item, childKind, path === '' ? name : `${path}.${name}`)
-      else if (!fields?.has(name) && !fields?.has('*') && !unknownFields.has(kind + name))
+      else if (!fields?.has(name) && !fields?.has('*') && !unknownFields.has(kind + name)) {
         unknownFields.set(kind + name, {
           name,
           message: `${path || 'the realm'} has the field ${show(name)}, which Keycloak does not know`,
         })
+      }
     }
   }
   visit(json, kind, '')

@@ -21,19 +21,21 @@ export function parseYaml(text: string, file: string, fill: (text: string) => st
       ...document.errors,
       ...document.warnings.filter(({ code }) => code === 'TAG_RESOLVE_FAILED'),
     ]
-    if (problem)
+    if (problem) {
       throw errorAt(
         problem.pos[0],
         `not valid YAML (${problem.code.toLowerCase().replaceAll('_', ' ')})`,
       )
+    }
     visit(document, {
       Scalar(key, node) {
         if (typeof node.value !== 'string') return
-        if (key !== 'key' && node.type === 'PLAIN' && /^(yes|no|on|off)$/i.test(node.value))
+        if (key !== 'key' && node.type === 'PLAIN' && /^(yes|no|on|off)$/i.test(node.value)) {
           throw errorAt(
             node.range?.[0] ?? 0,
             `some YAML parsers read ${node.value} as a string, and others as a boolean. Write true or false, or put it in quotes`,
           )
+        }
         node.value = fill(node.value)
       },
     })

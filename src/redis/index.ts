@@ -53,10 +53,11 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
     options,
     'redisStore: options',
   )
-  if (pollSeconds > maxStaleSeconds / 2)
+  if (pollSeconds > maxStaleSeconds / 2) {
     throw new TypeError(
       `redisStore: options.pollSeconds must be at most half of maxStaleSeconds (${maxStaleSeconds}), or tokens could get 503 between polls`,
     )
+  }
   const createSender = createSenderFactory(client, 'redisStore')
   const prefix = `${keyPrefix}${FORMAT_VERSION}:`
   return {

@@ -103,8 +103,9 @@ export class RedisReplication implements StoreConnection {
     await withTimeout(SHORT_WAIT_MS / 1000, () => this.#resync()).catch(() => undefined)
     const problem = this.#lastError ?? ''
     const [, fix] = FATAL_ERRORS.find(([pattern]) => pattern.test(problem)) ?? []
-    if (fix !== undefined)
+    if (fix !== undefined) {
       throw new Error(`redisStore: this Redis cannot be used (${problem.trim()}). ${fix}`)
+    }
     if (!this.#options.isClosed()) return
     const message = 'The Redis client is not connected, and tokens get 503 until it is'
     warnings.add({
@@ -125,8 +126,9 @@ export class RedisReplication implements StoreConnection {
     if (
       Math.abs(Date.now() - this.#syncedAtMs) <=
       this.#options.pollSeconds * 1000 + POLL_ALLOWANCE_MS
-    )
+    ) {
       return undefined
+    }
     return this.#options.pauses.count() !== this.#pauseCountAtSync ||
       this.staleReason() !== undefined
       ? this.#resync()
@@ -165,11 +167,12 @@ export class RedisReplication implements StoreConnection {
 
   async close(): Promise<void> {
     if (this.#unpublished.size > 0) await this.publish([])
-    if (this.#unpublished.size > 0)
+    if (this.#unpublished.size > 0) {
       this.#options.log.error(
         { count: this.#unpublished.size },
         'realmgate: stopping with revocations that Redis never got',
       )
+    }
     this.#closed = true
   }
 
@@ -210,11 +213,13 @@ export class RedisReplication implements StoreConnection {
       if (
         timeouts === TIMEOUTS_AFTER_FREEZE ||
         !pauses.wasFrozenWithin((timeouts + 1) * timeoutSeconds)
-      )
+      ) {
         break
+      }
     }
-    if (!this.#isUnreachable)
+    if (!this.#isUnreachable) {
       log.warn({ problem: this.#lastError ?? 'no reply' }, 'realmgate: out of touch with Redis')
+    }
     this.#isUnreachable = true
   }
 
@@ -259,17 +264,19 @@ export class RedisReplication implements StoreConnection {
   }
 
   async #readAndWrite(): Promise<void> {
-    if (this.#cursor === undefined || this.#needsFullRead || !(await this.#readFromCursor()))
+    if (this.#cursor === undefined || this.#needsFullRead || !(await this.#readFromCursor())) {
       await this.#readAll()
-    for (const [key, entry] of this.#unpublished)
+    }
+    for (const [key, entry] of this.#unpublished) {
       if (!this.#table.isLive(entry)) this.#unpublished.delete(key)
+    }
     if (this.#unpublished.size === 0) return this.#checkWritable()
     await this.#write([...this.#unpublished.values()])
-    if (await this.#readFromCursor())
+    if (await this.#readFromCursor()) {
       await this.#trim().catch((error: unknown) =>
         this.#trimFailures.add('', { problem: messageOf(error) }),
       )
-    else this.#needsFullRead = true
+    } else this.#needsFullRead = true
   }
 
   /**
@@ -299,8 +306,9 @@ export class RedisReplication implements StoreConnection {
     this.#cursor = undefined
     this.#needsFullRead = false
     for (const entry of this.#table.entries()) this.#unpublished.set(keyOf(entry), entry)
-    if (!(await this.#readFromCursor()))
+    if (!(await this.#readFromCursor())) {
       throw new Error('the stream changed while it was being read')
+    }
   }
 
   /** Reads the items after the cursor. Returns false if the item at the cursor is gone. */
@@ -326,16 +334,18 @@ export class RedisReplication implements StoreConnection {
 
   #applyItem(text = ''): void {
     const entry = parseEntry(text)
-    if (!entry)
+    if (!entry) {
       return this.#options.log.warn(
         { stream: this.#stream },
         'realmgate: skipped an item in Redis that is not a revocation',
       )
+    }
     this.#table.add(entry)
     if (this.#unpublished.size === 0) return
     const key = keyOf(entry)
-    if ((this.#unpublished.get(key)?.before ?? Infinity) <= entry.before)
+    if ((this.#unpublished.get(key)?.before ?? Infinity) <= entry.before) {
       this.#unpublished.delete(key)
+    }
   }
 
   async #write(entries: readonly Revocation[]): Promise<void> {

@@ -207,18 +207,21 @@ export function createSenderFactory(
 
   if (has('call') && has('status', 'string')) return factoryFor(ioRedisConnection(client))
   if (has('sendCommand') && client.options?.legacyMode !== true) {
-    if (has('getSlotMaster'))
+    if (has('getSlotMaster')) {
       return factoryFor({
         isConnected,
         send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES),
       })
-    if (has('getMasterNode') || has('release'))
+    }
+    if (has('getMasterNode') || has('release')) {
       return factoryFor({
         isConnected,
         send: (command) => client.sendCommand(false, command, PLAIN_REPLIES),
       })
-    if (has('execute') && has('totalClients', 'number'))
+    }
+    if (has('execute') && has('totalClients', 'number')) {
       return (limits) => createPoolSender(client, limits)
+    }
     if (has('isReady', 'boolean')) return factoryFor(nodeRedisConnection(client))
   }
   const hint = has('then')

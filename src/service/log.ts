@@ -34,9 +34,9 @@ export class OneLinePerRequest extends LogController {
     const req = { method, url: withoutQuery(url), remoteAddress: ip }
     reply.raw.on('close', () => {
       const res = { statusCode: reply.statusCode }
-      if (reply.raw.writableFinished)
+      if (reply.raw.writableFinished) {
         log.info({ req, res, responseTime: reply.elapsedTime }, 'request completed')
-      else log.info({ req }, 'request aborted')
+      } else log.info({ req }, 'request aborted')
     })
   }
 

@@ -76,12 +76,13 @@ export function createMetrics(
     })
   registerAgeGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
   // The watch reads no events while the realm does not save them, so the age also grows then.
-  if (isWatchEnabled)
+  if (isWatchEnabled) {
     registerAgeGauge(
       'realmgate_watch_age_seconds',
       "Time since the realm's events were last read",
       ['admin_events', 'user_events'],
     )
+  }
 
   const app = Fastify()
   app.get('/metrics', async (_request, reply) =>

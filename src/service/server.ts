@@ -63,10 +63,11 @@ export async function runService(
       ...options,
       plugin: { ...metrics?.options, revocation: { store: redis?.store } },
     })
-    if (metrics)
+    if (metrics) {
       app.log.info(
         `Metrics at ${await listen(metrics.app, HOST, METRICS_PORT, 'METRICS_PORT')}/metrics`,
       )
+    }
     await listen(app, HOST, PORT, 'PORT')
   } catch (error) {
     await app.close()
@@ -93,10 +94,12 @@ async function listen(
   } catch (error) {
     const { code, syscall } = error as NodeJS.ErrnoException
     if (code === 'EADDRINUSE') throw new SettingError(`${variable} ${port} is in use on ${host}`)
-    if (code === 'EACCES')
+    if (code === 'EACCES') {
       throw new SettingError(`${variable} ${port} may not be opened by this user`)
-    if (syscall === 'listen' || syscall === 'getaddrinfo')
+    }
+    if (syscall === 'listen' || syscall === 'getaddrinfo') {
       throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)
+    }
     throw error
   }
 }

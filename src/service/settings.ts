@@ -147,18 +147,21 @@ export function readSettings(variables: Variables): ServiceSettings {
     throw new SettingError(problems.join('; '))
   }
   const settings = result.output
-  if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT)
+  if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT) {
     throw new SettingError('METRICS_PORT must differ from PORT')
-  if (settings.KEYCLOAK_WATCH && settings.KEYCLOAK_CLIENT_SECRET === undefined)
+  }
+  if (settings.KEYCLOAK_WATCH && settings.KEYCLOAK_CLIENT_SECRET === undefined) {
     throw new SettingError(
       "KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events",
     )
+  }
   if (
     settings.KEYCLOAK_WATCH &&
     !/\/realms\/[^/]+$/.test(settings.KEYCLOAK_INTERNAL_URL ?? settings.KEYCLOAK_ISSUER)
-  )
+  ) {
     throw new SettingError(
       "KEYCLOAK_WATCH works only with Keycloak, whose realm's URL ends in /realms/<name>",
     )
+  }
   return settings
 }

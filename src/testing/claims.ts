@@ -101,16 +101,19 @@ function selectClient(
   const client =
     namedClient ??
     realm.clients.filter((candidate) => candidate.signsUsersIn).sort((a, b) => rank(b) - rank(a))[0]
-  if (!client)
+  if (!client) {
     throw new TypeError(`The realm ${show(realm.name)} has no client that signs users in.`)
-  if (azp !== undefined && !namedClient)
+  }
+  if (azp !== undefined && !namedClient) {
     warnOnce(
       realm,
       'REALMGATE_CLIENT_UNKNOWN',
       `The realm ${show(realm.name)} has no client ${show(azp)} that can get tokens, so the remaining claims come from the client ${show(client.id)}`,
     )
-  for (const message of unmodelledMappersOf(client))
+  }
+  for (const message of unmodelledMappersOf(client)) {
     warnOnce(realm, 'REALMGATE_BEYOND_MODEL', message)
+  }
   return client
 }
 

@@ -50,7 +50,8 @@ export function validateGrant(
       : username === form.get('username')?.toLowerCase() &&
         json.credentials?.some(({ value }) => value === form.get('password')),
   )
-  if (user?.json.enabled !== true)
+  if (user?.json.enabled !== true) {
     return { status: 400, error: 'invalid_grant', error_description: 'Invalid user credentials' }
+  }
   return { username: user.username, clientId: client.id }
 }

@@ -78,13 +78,15 @@ export async function startIssuer(
 ): Promise<TestIssuer> {
   const { realmFile, audience } = parseOrThrow(optionsSchema, options, 'startTestIssuer: options')
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
-  if (realm)
-    for (const problem of importErrors(realm).certain)
+  if (realm) {
+    for (const problem of importErrors(realm).certain) {
       warnOnce(
         realm,
         'REALMGATE_IMPORT_REFUSED',
         `Keycloak would not import ${realmFile}: ${problem}`,
       )
+    }
+  }
   const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
   let key = await generateSigningKey()
   const publishedKeys = [key.jwk]
@@ -106,8 +108,9 @@ export async function startIssuer(
     (_request, body, done) => done(null, new URLSearchParams(body as string)),
   )
   app.get('/realms/:name/.well-known/openid-configuration', async (request, reply) => {
-    if (!request.url.startsWith(`${path}/`))
+    if (!request.url.startsWith(`${path}/`)) {
       return reply.code(404).send({ error: 'Realm does not exist' })
+    }
     return {
       issuer: issuer.url,
       jwks_uri: `${issuer.url}/protocol/openid-connect/certs`,
@@ -130,10 +133,11 @@ export async function startIssuer(
       if (method === 'OPTIONS') return reply.code(204).send()
       const form = body instanceof URLSearchParams ? body : new URLSearchParams()
       const grant = validateGrant(realm, form, headers.authorization)
-      if ('error' in grant)
+      if ('error' in grant) {
         return reply
           .code(grant.status)
           .send({ error: grant.error, error_description: grant.error_description })
+      }
       const claims = buildClaims(
         issuer,
         { username: grant.username, claims: { azp: grant.clientId } },

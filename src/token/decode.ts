@@ -28,8 +28,9 @@ export function decode(text: string): DecodedJwt | Refusal {
     })
   }
   const [, headerPart, payloadPart] = COMPACT_JWS.exec(text) ?? []
-  if (headerPart === undefined || payloadPart === undefined)
+  if (headerPart === undefined || payloadPart === undefined) {
     return malformed('not three base64url parts')
+  }
   const header = parsePart(headerPart)
   if (!header) return malformed('a header that is not a JSON object')
   // No extension is supported, so any critical one must be refused (RFC 7515, section 4.1.11).

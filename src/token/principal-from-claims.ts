@@ -77,8 +77,9 @@ let lastScopes = { text: '', list: NONE }
 /** Most tokens have the same scopes as the previous token, so the last parsed list is reused. */
 function parseScopes(text: unknown): readonly string[] {
   if (typeof text !== 'string') return NONE
-  if (text !== lastScopes.text)
+  if (text !== lastScopes.text) {
     lastScopes = { text, list: stringsOf(Object.freeze(text.split(' '))) }
+  }
   return lastScopes.list
 }
 

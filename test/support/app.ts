@@ -66,8 +66,9 @@ export async function outcome(app, route, token, more) {
   const before = app.handled.length
   const response = await ask(app, route, settled, more)
   if (response.statusCode < 300) return 'ok'
-  if (app.handled.length > before && !more?.concurrent)
+  if (app.handled.length > before && !more?.concurrent) {
     throw new Error(`the handler of ${route} ran, and the answer was ${response.statusCode}`)
+  }
   return [response.statusCode, response.body && response.json().code].filter(Boolean).join(' ')
 }
 

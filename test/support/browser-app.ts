@@ -119,8 +119,9 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
     if (!result.startsWith('302 ')) return { path: route, result, trips }
     let next = new URL(result.slice(4))
     if (next.origin !== APP) {
-      if (trips.push(Object.fromEntries(next.searchParams)) > 4)
+      if (trips.push(Object.fromEntries(next.searchParams)) > 4) {
         throw new Error('it goes round in circles')
+      }
       next = await authorize(next, username, atKeycloak)
     }
     return follow(next.pathname + next.search, username, trips)

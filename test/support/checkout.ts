@@ -22,8 +22,9 @@ export async function freshCheckout() {
     ['ls-files', '-z', '--cached', '--others', '--exclude-standard'],
     { encoding: 'utf8' },
   ).split('\0')
-  for (const file of files.filter((file) => file && existsSync(file)))
+  for (const file of files.filter((file) => file && existsSync(file))) {
     cpSync(file, join(folder, file), { preserveTimestamps: true })
+  }
   await shell(
     'git init -q && git add -A && git -c user.name=test -c user.email=test@example.com -c commit.gpgsign=false commit -qm test',
     folder,
@@ -34,11 +35,12 @@ export async function freshCheckout() {
 /** As after `npm ci`, in a fraction of the time: the installed files are linked, and the built ones copied. */
 export async function installedCheckout() {
   const folder = await freshCheckout()
-  for (const path of ['node_modules', 'examples/greetings/node_modules'].filter(existsSync))
+  for (const path of ['node_modules', 'examples/greetings/node_modules'].filter(existsSync)) {
     await shell(
       `cp -al ${path} ${folder}/${path} 2>/dev/null || (rm -rf ${folder}/${path} && cp -a ${path} ${folder}/${path})`,
       '.',
     )
+  }
   cpSync('dist', join(folder, 'dist'), { recursive: true })
   return folder
 }

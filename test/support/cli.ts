@@ -25,8 +25,9 @@ export const cleanEnv = (more = {}) => ({
 function launch(command, { env, cwd = createTempFolder(), input, detached } = {}) {
   const child = spawn(command[0], command.slice(1), { env: cleanEnv(env), cwd, detached })
   const seen = { stdout: '', stderr: '' }
-  for (const name of ['stdout', 'stderr'])
+  for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (chunk) => (seen[name] += chunk))
+  }
   child.stdin.on('error', () => {}).end(input)
   return { child, seen, exited: once(child, 'close').then(([code]) => ({ code, ...seen })) }
 }
@@ -80,8 +81,9 @@ export async function startServer(t, command, options) {
   }
   t.teardown(() => kill('SIGKILL'))
   const url = await until(() => {
-    if (child.exitCode !== null)
+    if (child.exitCode !== null) {
       throw new Error(`${command.join(' ')} exited:\n${seen.stdout}${seen.stderr}`)
+    }
     return /listening at (http:\/\/[\d.]+:\d+)/.exec(seen.stdout)?.[1]
   }, 240)
   const get = (path, token, headers) =>

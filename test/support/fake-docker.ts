@@ -13,8 +13,9 @@ export async function startFakeDocker(t) {
   const server = createServer(async (request, response) => {
     response.setHeader('content-type', 'application/json')
     if (request.url.includes('/containers/json')) return response.end('[]')
-    if (!request.url.includes('/containers/create'))
+    if (!request.url.includes('/containers/create')) {
       return response.end('{"OperatingSystem":"Docker Desktop","Runtimes":{}}')
+    }
     containers.push(await json(request))
     response.writeHead(500).end('{"message":"no container can run here"}')
   })

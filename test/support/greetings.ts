@@ -56,8 +56,9 @@ export async function testGreetingsApi(t, database) {
     'anyone lists, newest first, in pages that new greetings do not shift',
     async (t) => {
       t.strictSame(await visitor('GET /greetings'), { status: 200, greetings: [], next: null })
-      for (let number = 1; number <= 12; number++)
+      for (let number = 1; number <= 12; number++) {
         await user('POST /greetings', { text: ` ${number} ` })
+      }
       const first = await visitor('GET /greetings?limit=6')
       await user('POST /greetings', { text: 'late' })
       const second = await visitor(`GET /greetings?limit=6&before=${first.next}`)
@@ -77,28 +78,31 @@ export async function testGreetingsApi(t, database) {
   )
 
   await t.test('a greeting is stored as typed, or refused with the cause', async (t) => {
-    for (const text of ["<script>'); DROP TABLE greetings; --", '👋'.repeat(280), 'two\nlines'])
+    for (const text of ["<script>'); DROP TABLE greetings; --", '👋'.repeat(280), 'two\nlines']) {
       t.has(await user('POST /greetings', { text }), {
         status: 201,
         text,
         author: 'acme-user',
         company: 'Acme',
       })
+    }
     for (const [text, message] of [
       [' ', /empty/],
       ['x'.repeat(281), /280/],
       ['a\0', /control/],
       ['\ud800', /control/],
       [undefined, /text/],
-    ])
+    ]) {
       t.match(await user('POST /greetings', { text }), { status: 400, message })
+    }
     for (const route of [
       'GET /greetings?before=x',
       'GET /greetings?limit=0',
       `DELETE /greetings/${'9'.repeat(19)}`,
       'GET /profiles/1',
-    ])
+    ]) {
       t.equal((await user(route)).status, 400, route)
+    }
     t.equal((await visitor('POST /greetings', {})).status, 401)
   })
 

@@ -95,13 +95,14 @@ export async function startIssuer(t) {
         .end(JSON.stringify(body))
     if (!realm) return json({ error: 'Realm does not exist' }, 404)
     if (rest.endsWith('/certs')) return json({ keys: realm.jwks })
-    if (rest.endsWith('/introspect'))
+    if (rest.endsWith('/introspect')) {
       return json(
         await realm.introspect(
           new URLSearchParams(await text(request)).get('token'),
           request.headers,
         ),
       )
+    }
     const endpoints = `${realm.advertised}/protocol/openid-connect`
     json({
       issuer: realm.advertised,

@@ -56,10 +56,11 @@ export function keycloakModel() {
       server.deadSockets.count > 0 && (server.deadSockets.count--, server.deadSockets.how)
     const outage = server.outage ?? realm.outage
     if (dead === 'resets') throw new Error('read ECONNRESET')
-    if (dead || outage === 'hung')
+    if (dead || outage === 'hung') {
       await new Promise((_resolve, reject) =>
         init.signal.addEventListener('abort', () => reject(init.signal.reason)),
       )
+    }
     if (outage === 'refused') throw new Error('connection refused')
     if (outage) return new Response('<html>', { status: outage, headers: server.outageHeaders })
     const [body, status = 200] = realm.answer(kind, searchParams, init)
@@ -126,7 +127,7 @@ function realmModel(server, name) {
       return token
     },
     adminEvent(operationType, resourceType, resourcePath, more) {
-      if (realm.config.adminEventsEnabled)
+      if (realm.config.adminEventsEnabled) {
         feeds['admin-events'].push({
           id: randomUUID(),
           time: server.nowMs(),
@@ -135,6 +136,7 @@ function realmModel(server, name) {
           resourcePath,
           ...more,
         })
+      }
     },
     userEvent: (type, more) =>
       void (
@@ -166,7 +168,7 @@ function realmModel(server, name) {
           : realm.overrides[kind]
       if (override) return override
       const endpoints = `${issuer}/protocol/openid-connect`
-      if (kind === 'openid-configuration')
+      if (kind === 'openid-configuration') {
         return [
           {
             issuer,
@@ -178,6 +180,7 @@ function realmModel(server, name) {
             id_token_signing_alg_values_supported: [key.alg],
           },
         ]
+      }
       if (kind === 'certs') return [{ keys: [key.jwk] }]
       // A refresh token is any access token of the user, and a code is the login's nonce.
       if (kind === 'refresh' || kind === 'code') {
@@ -200,7 +203,7 @@ function realmModel(server, name) {
       if (
         headers.authorization?.startsWith('Basic ') &&
         atob(headers.authorization.slice(6)) !== `api:${realm.clientSecret}`
-      )
+      ) {
         return [
           {
             error: 'unauthorized_client',
@@ -208,6 +211,7 @@ function realmModel(server, name) {
           },
           401,
         ]
+      }
       if (kind === 'introspect') {
         const { user, own } = issued.get(form.get('token'))
         return [user.enabled ? { active: true, ...ofUser(user), ...own } : { active: false }]
@@ -227,8 +231,12 @@ function realmModel(server, name) {
         return [{ access_token: token, expires_in: 300 }]
       }
       const bearer = headers.authorization.slice('Bearer '.length)
-      if (!realm.serviceTokens.has(bearer) || (realm.needsAdminScope && !bearer.endsWith('.admin')))
+      if (
+        !realm.serviceTokens.has(bearer) ||
+        (realm.needsAdminScope && !bearer.endsWith('.admin'))
+      ) {
         return [{ error: 'HTTP 401 Unauthorized' }, 401]
+      }
       if (!realm.mayViewEvents) return [{ error: 'HTTP 403 Forbidden' }, 403]
       if (kind === 'config') return [realm.config]
       const wanted = ({ time, type }) =>

@@ -1,5 +1,5 @@
 // Importing this skips the test file where no Keycloak can be started.
-import { createHash, randomUUID } from 'node:crypto'
+import { createHash, generateKeyPairSync, randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import t from 'tap'
 import {
@@ -98,7 +98,32 @@ export function demoRealm(env = {}) {
   return json
 }
 
-/** A realm of this test's own, under a new name. */
+function newRsaKey() {
+  const { privateKey } = generateKeyPairSync('rsa', { modulusLength: 2048 })
+  return [privateKey.export({ type: 'pkcs1', format: 'der' }).toString('base64')]
+}
+
+let encryptionKey
+
+/**
+ * The same four kinds of key that Keycloak gives a new realm. Node generates the RSA keys, because
+ * that takes Keycloak several seconds while its JVM's optimising compiler is off.
+ */
+function keyProviders() {
+  encryptionKey ??= newRsaKey()
+  return [
+    ['rsa', { privateKey: newRsaKey() }],
+    ['rsa-enc', { privateKey: encryptionKey, algorithm: ['RSA-OAEP'] }],
+    ['hmac-generated', { algorithm: ['HS512'] }],
+    ['aes-generated', {}],
+  ].map(([providerId, config]) => ({
+    name: providerId,
+    providerId,
+    config: { priority: ['100'], ...config },
+  }))
+}
+
+/** Creates a realm under a new name. With `components: undefined`, Keycloak generates its keys. */
 export async function createRealm(
   t,
   json = demoRealm(),
@@ -107,6 +132,7 @@ export async function createRealm(
   // With the usual hash, a sign-in takes five times as long.
   await admin('POST', '', {
     passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)',
+    components: { 'org.keycloak.keys.KeyProvider': keyProviders() },
     ...json,
     realm: name,
   })

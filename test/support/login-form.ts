@@ -35,7 +35,8 @@ export async function authorize(url, username, jar = cookieJar()) {
       body: new URLSearchParams({ username, password: username }),
     })
   }
-  if (!response.headers.has('location'))
+  if (!response.headers.has('location')) {
     throw new Error(`Keycloak answered ${response.status} and did not send us back`)
+  }
   return new URL(response.headers.get('location'))
 }

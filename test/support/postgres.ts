@@ -21,8 +21,9 @@ const initdb =
         .map((version) => join(DEBIAN, version, 'bin/initdb'))
         .findLast(existsSync)
     : undefined)
-if (!hasDocker() && !initdb)
+if (!hasDocker() && !initdb) {
   await cannotRun('PostgreSQL needs a Docker engine, or initdb on the PATH')
+}
 
 /** An empty PostgreSQL of the test's own. Gives its URL. */
 export async function startPostgres(t) {

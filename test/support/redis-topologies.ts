@@ -14,8 +14,9 @@ import {
 import { times, until } from './app.js'
 import { cannotRun } from './needs.js'
 
-if (!findProgram('redis-server'))
+if (!findProgram('redis-server')) {
   await cannotRun('Redis with Sentinel or as a cluster needs redis-server on the PATH')
+}
 
 export const HOST = '127.0.0.1'
 
@@ -57,12 +58,13 @@ export async function startSentinels(t) {
   ]
   const sentinels = []
   for (let count = 0; count < 3; count++) sentinels.push(await startNode(t, config, ['--sentinel']))
-  for (const sentinel of sentinels)
+  for (const sentinel of sentinels) {
     await until(
       async () =>
         (await sentinel.ask('SENTINEL', 'SENTINELS', 'main')).length === 2 &&
         (await sentinel.ask('SENTINEL', 'REPLICAS', 'main')).length === 1,
     )
+  }
   return { ...pair, sentinels, addresses: sentinels.map(({ port }) => ({ host: HOST, port })) }
 }
 
@@ -82,10 +84,12 @@ export async function startCluster(t, key) {
     })
   }
   const primaries = nodes.slice(0, 3)
-  for (const [at, node] of primaries.entries())
+  for (const [at, node] of primaries.entries()) {
     await node.ask('CLUSTER', 'ADDSLOTSRANGE', at * 5462, Math.min(at * 5462 + 5461, 16383))
-  for (const node of nodes.slice(1))
+  }
+  for (const node of nodes.slice(1)) {
     await nodes[0].ask('CLUSTER', 'MEET', HOST, node.port, node.busPort)
+  }
   const primary = primaries[Math.floor((await nodes[0].ask('CLUSTER', 'KEYSLOT', key)) / 5462)]
   const id = await primary.ask('CLUSTER', 'MYID')
   await until(() => nodes[3].ask('CLUSTER', 'REPLICATE', id).catch(() => false))
@@ -110,8 +114,9 @@ export async function startAddress(t, port) {
   const server = createServer((socket) => {
     const link = [socket, connect(address.port, HOST)]
     links.add(link)
-    for (const end of link)
+    for (const end of link) {
       end.on('error', () => {}).on('close', () => link.forEach((each) => each.destroy()))
+    }
     link[0].pipe(link[1]).pipe(link[0])
   })
   await once(server.listen(0, HOST), 'listening')

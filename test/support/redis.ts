@@ -10,8 +10,9 @@ import {
 } from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
-if (!hasDocker() && !findProgram('redis-server'))
+if (!hasDocker() && !findProgram('redis-server')) {
   await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
+}
 
 async function launch(port, flags) {
   if (hasDocker()) {

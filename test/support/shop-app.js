@@ -19,6 +19,7 @@ const ROUTES = {
 
 export default async function shop(app) {
   await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'demo-api' })
-  for (const [path, access] of Object.entries(ROUTES))
+  for (const [path, access] of Object.entries(ROUTES)) {
     app.get(path, { config: { access } }, async () => 'ok')
+  }
 }

@@ -8,8 +8,9 @@ import { shell } from './checkout.js'
 import { block } from './docs.js'
 import { cannotRun } from './needs.js'
 
-if (!canRunWithJava())
+if (!canRunWithJava()) {
   await cannotRun("Keycloak's command line needs Java 17 or newer with Maven here")
+}
 
 export const keycloakFolder = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
 

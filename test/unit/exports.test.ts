@@ -16,16 +16,18 @@ t.test('the public API is just this', async (t) => {
     '/redis': ['redisSessions', 'redisStore'],
     '/testing': ['startTestIssuer'],
   }
-  for (const [entry, names] of Object.entries(exported))
+  for (const [entry, names] of Object.entries(exported)) {
     t.strictSame(Object.keys(await import(`fastify-realmgate${entry}`)), names)
+  }
 })
 
 t.test(
   'importing the plugin loads nothing of the service, the tools, the browser plugin or Redis',
   async (t) => {
     const loaded = new Set(['dist/index.js'])
-    for (const file of loaded)
+    for (const file of loaded) {
       if (file.startsWith('dist/')) importsOf(file).forEach((name) => loaded.add(name))
+    }
     // The build names each source file in a comment.
     const sources = [...loaded].flatMap((name) =>
       name.startsWith('dist/')
@@ -67,6 +69,7 @@ t.test(
         "export const load = () => import('../lib/show.js')",
         ['imports/direction'],
       ],
+      ['test/unit/new.test.ts', "import '../support/redis.js'", ['no-restricted-imports']],
       ['src/new-part/index.ts', 'export const one = 1', ['imports/direction']],
       ['src/lib/list.ts', 'process.nextTick(() => {})', ['no-restricted-syntax']],
       ['src/lib/list.ts', "import './json.js'", ['no-restricted-syntax']],

@@ -51,8 +51,9 @@ t.test('a bad option stops the boot and is named', async (t) => {
     [{ tenants, audience: 'api' }, 'options.audience does not apply to tenants'],
     [{ tenants: { baseUrl: realm.url } }, 'options.tenants.resolve must be a function'],
   ]
-  for (const [given, message] of cases)
+  for (const [given, message] of cases) {
     await t.rejects(guardedApp(t, given), { name: 'TypeError', message }, String(message))
+  }
 })
 
 t.test('the audience "account" draws a warning', async (t) => {

@@ -105,12 +105,13 @@ async function load() {
     next = page.value.next
     announce('')
   }
-  if (page.reason)
+  if (page.reason) {
     showProblem(`The greetings could not be loaded. ${page.reason.message}`, { canRetry: true })
-  else if (session.reason)
+  } else if (session.reason) {
     showProblem('Your sign-in cannot be checked just now, so you can only read.', {
       canRetry: true,
     })
+  }
   byId('loading').hidden = true
 }
 

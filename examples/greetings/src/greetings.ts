@@ -99,8 +99,9 @@ export async function greetingRoutes(
       const text = body.text.trim()
       if (text === '') throw problem(400, 'A greeting cannot be empty')
       // PostgreSQL cannot store a NUL or half a surrogate pair.
-      if (/(?![\t\n\r])[\p{Cc}\p{Cs}]/u.test(text))
+      if (/(?![\t\n\r])[\p{Cc}\p{Cs}]/u.test(text)) {
         throw problem(400, 'A greeting cannot hold control characters')
+      }
       const [saved] = await query<Greeting>(
         `WITH g AS (INSERT INTO greetings (author_id, company, text) VALUES ($1, $2, $3) RETURNING *) ${SELECT} FROM g JOIN profiles p ON p.id = g.author_id`,
         [profile?.id, profile?.company, text],

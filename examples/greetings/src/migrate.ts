@@ -19,10 +19,11 @@ export function migrate(database: Database): Promise<void> {
     const [{ version } = { version: 0 }] = await query<{ version: number }>(
       'SELECT version FROM schema_versions ORDER BY version DESC LIMIT 1',
     )
-    if (version > known)
+    if (version > known) {
       throw new Error(
         `The database has schema version ${version}, and this program knows only up to ${known}. Run a newer one.`,
       )
+    }
     for (const file of files.filter((name) => Number.parseInt(name) > version)) {
       await run(readFileSync(new URL(file, FOLDER), 'utf8'))
       await query('INSERT INTO schema_versions (version) VALUES ($1)', [Number.parseInt(file)])

@@ -113,8 +113,9 @@ export class LoginFlow {
       { code: 'login_failed', actual: problem },
       nextUrl ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused',
     )
-    if (nextUrl === undefined)
+    if (nextUrl === undefined) {
       throw new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
+    }
     return nextUrl
   }
 
@@ -164,8 +165,9 @@ export class LoginFlow {
       stepUp !== undefined ||
       (query.code === undefined && parameters.prompt === 'login') ||
       ['acr_values', 'max_age', 'kc_action'].some((name) => name in parameters)
-    if (needsMoreThanSession && !intent.isRetry)
+    if (needsMoreThanSession && !intent.isRetry) {
       return this.start(reply, { ...intent, parameters, isRetry: true }, stepUp)
+    }
     const caller = await this.#deps.sessions.callerOf(reply, false)
     if (!(caller instanceof Refusal) && stepUp === undefined) return intent.returnTo
     return intent.isRetry ? undefined : this.start(reply, { ...intent, parameters, isRetry: true })

@@ -45,8 +45,9 @@ export class LogoutFlow {
    */
   async rejectIfLoggedOut(session: Session, refresh: Promise<Session>): Promise<Session> {
     const refreshed = await refresh
-    if (this.isLoggedOut(session))
+    if (this.isLoggedOut(session)) {
       throw new GrantRejectedError('a session that was signed out during its refresh')
+    }
     return refreshed
   }
 
@@ -80,10 +81,11 @@ export class LogoutFlow {
   async #retryLogout(session: Session): Promise<void> {
     const { refreshToken = '' } = session
     if (this.#pendingRetries.has(refreshToken)) return
-    if (this.#pendingRetries.size >= MAX_PENDING_RETRIES)
+    if (this.#pendingRetries.size >= MAX_PENDING_RETRIES) {
       return this.#failureLog.add('', {
         problem: `${MAX_PENDING_RETRIES} sign-outs are already waiting for a retry`,
       })
+    }
     this.#pendingRetries.add(refreshToken)
     let failure: unknown
     let waitedMs = 0
@@ -99,9 +101,10 @@ export class LogoutFlow {
       delayMs = Math.min(delayMs * 2, MAX_RETRY_DELAY_MS)
     }
     this.#pendingRetries.delete(refreshToken)
-    if (failure !== undefined)
+    if (failure !== undefined) {
       this.#failureLog.add('', {
         problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure),
       })
+    }
   }
 }

@@ -83,8 +83,9 @@ export class OidcClient {
     query: string,
     ip: string,
   ): SharedCall<Session> {
-    if (query.length > MAX_CALLBACK_LENGTH)
+    if (query.length > MAX_CALLBACK_LENGTH) {
       throw new GrantRejectedError('a callback whose query string is too long')
+    }
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
       this.#runGrant(
@@ -105,10 +106,11 @@ export class OidcClient {
 
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
-    if (refreshToken === undefined)
+    if (refreshToken === undefined) {
       return Promise.reject(
         new GrantRejectedError('Keycloak issues no refresh tokens to this client'),
       )
+    }
     return this.#runGrant(
       { ...this.#callOwnerFor(session, 'refresh'), demand },
       false,
@@ -149,8 +151,9 @@ export class OidcClient {
       const response = await this.#post(session, 'end_session_endpoint', {
         refresh_token: session.refreshToken ?? '',
       })
-      if (!response.ok && !(await response.text()).includes('"invalid_grant"'))
+      if (!response.ok && !(await response.text()).includes('"invalid_grant"')) {
         throw new Error(`the logout endpoint responded with ${response.status}`)
+      }
       return response.ok
     } catch (error) {
       throw error instanceof Refusal ? error : issuerUnavailable(error)
@@ -256,18 +259,20 @@ export class OidcClient {
       token_endpoint: endpoint('token_endpoint'),
       authorization_endpoint: authorizationEndpoint,
     }
-    if (server.token_endpoint === undefined || authorizationEndpoint === undefined)
+    if (server.token_endpoint === undefined || authorizationEndpoint === undefined) {
       throw issuerUnavailable(
         new Error(`${internalUrl} has no login page; the test issuer never has one`),
       )
+    }
     const client = {
       client_secret: this.#browserSettings.clientSecret,
       [oidc.clockTolerance]: this.#settings.clockToleranceSeconds,
     }
     const configuration = new oidc.Configuration(server, this.#browserSettings.clientId, client)
     // openid-client rejects plain HTTP by default, but here the options explicitly use it.
-    if (issuer.startsWith('http:') || internalUrl.startsWith('http:'))
+    if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) {
       oidc.allowInsecureRequests(configuration)
+    }
     return configuration
   }
 }

@@ -39,17 +39,19 @@ export async function sessionRoutes(
     reply.header('cache-control', 'no-store')
   })
   app.addHook('onError', async (request, _reply, error) => {
-    if (error instanceof Refusal && request.routeOptions.config.access === 'public')
+    if (error instanceof Refusal && request.routeOptions.config.access === 'public') {
       request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
+    }
   })
 
   function returnUrlOf({ query: { returnTo } }: Request): string {
     const url = returnTo === undefined || returnTo === '' ? urls.home : urls.allowedUrl(returnTo)
-    if (url === undefined)
+    if (url === undefined) {
       throw new SignInError(
         'return_to_invalid',
         'returnTo must be a path of this app, or a URL on one of its front ends',
       )
+    }
     return url
   }
 
@@ -112,8 +114,9 @@ export async function sessionRoutes(
     if (originRefusal) throw originRefusal
     const returnTo = returnUrlOf(request)
     const hasEnded = await signOut(reply)
-    if (isNavigation(request))
+    if (isNavigation(request)) {
       return reply.redirect(hasEnded ? returnTo : await oidcClient.logoutPageUrl(), 303)
+    }
     if (hasEnded) return reply.code(204).send()
     throw missingCookieRefusal(
       "Keycloak's session cannot be ended without a current session cookie. Submit an HTML form to this route instead, which redirects to Keycloak's logout page.",

@@ -35,8 +35,9 @@ export class CacheHeaders {
     const { raw, request } = reply
     const valuesOf = (name: string): string[] =>
       String(raw.getHeader(name) ?? '').match(/[^\s,"](?:[^,"]|"[^"]*")*/g) ?? []
-    for (const name of raw.getHeaderNames())
+    for (const name of raw.getHeaderNames()) {
       if (SHARED_CACHE_HEADERS.test(name)) raw.removeHeader(name)
+    }
     // The Back button shows a page from the browser's cache without revalidating it, even after a
     // sign-out. Only `no-store` prevents that.
     const needsNoStore =

@@ -35,8 +35,9 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
       requestedMethod === undefined ||
       !isAllowedOrigin(request) ||
       !isRouteInScope(requestedMethod, url)
-    )
+    ) {
       return done()
+    }
     const preflightHeaders = {
       'access-control-allow-methods': requestedMethod,
       'access-control-allow-headers': headers['access-control-request-headers'] ?? '',
@@ -49,9 +50,11 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
   addFirstHook(root, 'onRequest', handlePreflight)
   // If the application has an `OPTIONS *` route, a preflight runs the hooks of that route's scope.
   // That can be any scope, including the plugin's.
-  for (const scope of scopesWithin(root).slice(1))
-    if (!hooksOf(scope, 'onRequest').includes(handlePreflight))
+  for (const scope of scopesWithin(root).slice(1)) {
+    if (!hooksOf(scope, 'onRequest').includes(handlePreflight)) {
       addFirstHook(scope, 'onRequest', handlePreflight)
+    }
+  }
 
   app.addHook('onSend', (request, reply, payload, done) => {
     const appendHeader = (name: string, value: string): void => {

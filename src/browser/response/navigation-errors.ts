@@ -47,8 +47,9 @@ export class NavigationErrors {
         isPluginError &&
         isNavigation(request) &&
         !parseCredentials(request.headers.authorization)
-      )
+      ) {
         this.#failures.set(request, error)
+      }
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
@@ -76,10 +77,12 @@ export class NavigationErrors {
         ? await this.#redirectLocation(reply, failure, isBackFromStepUp)
         : undefined
     // A response from the app's own error handler takes precedence over the built-in page.
-    if (location === undefined && !isDefaultErrorPayload(payload, failure, reply.request))
+    if (location === undefined && !isDefaultErrorPayload(payload, failure, reply.request)) {
       return payload
-    for (const name of ['content-type', 'content-encoding', 'content-length'])
+    }
+    for (const name of ['content-type', 'content-encoding', 'content-length']) {
       reply.removeHeader(name)
+    }
     reply.header('cache-control', 'no-store')
     if (location !== undefined) {
       reply.removeHeader('www-authenticate').code(302).header('location', location)
@@ -114,8 +117,9 @@ export class NavigationErrors {
     }
     // If `errorPage` itself requires a sign-in, redirecting it to the login would make a failed
     // sign-in loop.
-    if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isCurrentPage(errorPage))
+    if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isCurrentPage(errorPage)) {
       return `${urls.routeUrl('/auth/login')}?returnTo=${encodeURIComponent(this.#returnUrl(request) ?? urls.home)}`
+    }
     const stepUpUrl =
       failure.challengeParams && !failure.challengeParams.scheme && !isBackFromStepUp
         ? await this.#startStepUp(reply, failure.challengeParams)

@@ -41,8 +41,9 @@ function splitToken(token: string | undefined): Buffer[] | undefined {
 export const binarySessionFormat: BinaryFormat<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
     const [header, payload, signature, extra] = splitToken(accessToken) ?? []
-    if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES)
+    if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES) {
       return undefined
+    }
     const refreshParts = splitToken(refreshToken)
     const parts = [
       header,

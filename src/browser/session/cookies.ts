@@ -117,8 +117,9 @@ export class Cookies {
   }
 
   clearSession(reply: FastifyReply, except: readonly string[] = []): void {
-    for (const name of this.#requestCookies(reply.request, 'session').keys())
+    for (const name of this.#requestCookies(reply.request, 'session').keys()) {
       if (!except.includes(name)) this.#setCookie(reply, name, '', 0, this.#sameSite)
+    }
   }
 
   /**
@@ -151,8 +152,9 @@ export class Cookies {
     const loginCookies = [...this.#requestCookies(reply.request, 'login')].slice(0, LOGIN_SLOTS)
     for (const [name, sealed] of loginCookies) {
       const login = await this.#loginSeal.open(sealed)
-      if (login && states.includes(login.state))
+      if (login && states.includes(login.state)) {
         return { login, clearCookie: () => this.#setCookie(reply, name, '', 0) }
+      }
     }
     return undefined
   }
@@ -171,8 +173,9 @@ export class Cookies {
     if (
       key === undefined ||
       !this.#requestCookies(reply.request, 'marker').has(this.#markerName(key))
-    )
+    ) {
       return false
+    }
     this.#setCookie(reply, this.#markerName(key), '', 0)
     return true
   }

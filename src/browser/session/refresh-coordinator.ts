@@ -65,8 +65,9 @@ export class RefreshCoordinator {
     for (;;) {
       const entry = this.#byOldToken.get(cacheKeyOf(current))
       if (!entry || visited.has(entry)) break
-      if (Date.now() >= entry.validUntilMs)
+      if (Date.now() >= entry.validUntilMs) {
         throw new SessionSupersededError('an old cookie that a refresh has replaced')
+      }
       visited.add(entry)
       if (entry.isInFlight) return join(entry)
       current = await entry.call.result

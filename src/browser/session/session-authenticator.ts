@@ -93,16 +93,18 @@ export class SessionAuthenticator implements SessionSource {
   callerOf(reply: FastifyReply, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { cookies, storage, urls } = this.#deps
     const cookieValue = cookies.sessionValue(reply.request)
-    if (cookieValue === undefined)
+    if (cookieValue === undefined) {
       return this.#markSignedOut(reply, missingCookieRefusal('Sign in at /auth/login.'))
+    }
     const originRefusal = urls.checkOrigin(reply.request)
     if (originRefusal) return originRefusal
     const opened = storage.open(cookieValue, reply)
     return unlessRefused(
       opened instanceof Promise ? opened.catch(refusalOrThrow) : opened,
       (session) => {
-        if (session && !hasExpired(session))
+        if (session && !hasExpired(session)) {
           return this.#authenticateSession(session, { reply, cookieValue, introspect })
+        }
         // The cookie is not cleared: during a secret rotation, another instance may be able to
         // decrypt it.
         const actual =
@@ -136,9 +138,10 @@ export class SessionAuthenticator implements SessionSource {
       !isRefreshDue(session) &&
       caller instanceof Refusal &&
       caller.code === 'token_inactive'
-    )
+    ) {
       return caller
-    if (logoutFlow.isLoggedOut(session))
+    }
+    if (logoutFlow.isLoggedOut(session)) {
       return this.#endSession(
         context,
         new Refusal('token_revoked', {
@@ -146,6 +149,7 @@ export class SessionAuthenticator implements SessionSource {
           hint: 'Sign in again.',
         }),
       )
+    }
     let refreshed: Session
     try {
       const wait = {
@@ -155,11 +159,13 @@ export class SessionAuthenticator implements SessionSource {
       refreshed = await storage.refresh(context.cookieValue, session, context.reply, wait)
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
-      if (error instanceof GrantRejectedError)
+      if (error instanceof GrantRejectedError) {
         return this.#endSession(context, new Refusal('token_inactive', reason))
+      }
       // The cookie is not cleared, because the browser has most likely received the newer cookie.
-      if (error instanceof SessionSupersededError)
+      if (error instanceof SessionSupersededError) {
         return this.#markSignedOut(context.reply, new Refusal('token_expired', reason))
+      }
       if (error instanceof Refusal && error.statusCode !== 503) return error
       // During an outage the cookie is not cleared, and the old token is used while it is valid.
       if (!(caller instanceof Refusal)) return caller

@@ -39,8 +39,9 @@ const refuse = (code: Refusal['code'], expected: string, actual: unknown, hint?:
  */
 function decodeMessage(text: string, algorithmSetting: string): DecodedJwt | Refusal {
   const decoded = decode(text)
-  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm))
+  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm)) {
     return decoded
+  }
   return refuse(
     'algorithm_not_allowed',
     'an asymmetric algorithm',
@@ -83,18 +84,22 @@ export async function readLogoutToken(
       ? /^(application\/)?logout\+jwt$/i.test(isNonEmptyString(header.typ) ? header.typ : '')
       : claims.typ === 'Logout'
   if (!isLogoutType) return refuse('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
-  if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT]))
+  if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT])) {
     return refuse('claim_missing', 'the back-channel logout event', claims.events)
+  }
   if (claims.nonce !== undefined) return refuse('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
-  if (!isFiniteNumber(iat) || !isNonEmptyString(jti))
+  if (!isFiniteNumber(iat) || !isNonEmptyString(jti)) {
     return refuse('claim_missing', 'iat and jti', Object.keys(claims))
+  }
   // Keycloak 22 omits `exp`.
-  if (exp !== undefined && !isFiniteNumber(exp))
+  if (exp !== undefined && !isFiniteNumber(exp)) {
     return refuse('claim_missing', 'a numeric exp', exp)
+  }
   const id = sid ?? sub
-  if (!isNonEmptyString(id) || id.length > MAX_ID_LENGTH)
+  if (!isNonEmptyString(id) || id.length > MAX_ID_LENGTH) {
     return refuse('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
+  }
 
   const realm = await verifyIssuer(decoded, claims.iss, realms)
   if (realm instanceof Refusal) return realm
@@ -129,12 +134,15 @@ export async function readAdminPush(
   const { expiration, notBefore, resource } = claims
   // Tokens are signed with the same key as pushes, and a mapper could add a push's claims to a
   // token. Every token has `iss`, which tells the two apart.
-  if (claims.iss !== undefined || claims.typ !== undefined)
+  if (claims.iss !== undefined || claims.typ !== undefined) {
     return refuse('token_type_wrong', 'an admin push', 'a token')
-  if (claims.action !== action)
+  }
+  if (claims.action !== action) {
     return refuse('token_type_wrong', `the action ${action}`, claims.action)
-  if (!isFiniteNumber(expiration) || !isFiniteNumber(notBefore) || !isNonEmptyString(resource))
+  }
+  if (!isFiniteNumber(expiration) || !isFiniteNumber(notBefore) || !isNonEmptyString(resource)) {
     return refuse('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
+  }
 
   // A cut-off time never moves back, so a `notBefore` set years ahead by mistake would lock
   // everyone out until then. Cap it at the push's own expiry.

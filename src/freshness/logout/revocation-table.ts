@@ -93,9 +93,11 @@ export class RevocationTable {
 
   *entries(): Generator<Revocation> {
     for (const [issuer, cutOffs] of this.#byIssuer) {
-      for (const kind of KINDS)
-        for (const [id, before] of cutOffs[kind])
+      for (const kind of KINDS) {
+        for (const [id, before] of cutOffs[kind]) {
           if (this.isLive({ before })) yield { issuer, kind, id, before }
+        }
+      }
     }
   }
 
@@ -134,9 +136,11 @@ export class RevocationTable {
     this.#lastCleanupSeconds = nowSeconds
     for (const [issuer, cutOffs] of this.#byIssuer) {
       this.#size -= evictableCount(cutOffs)
-      for (const kind of KINDS)
-        for (const [id, before] of cutOffs[kind])
+      for (const kind of KINDS) {
+        for (const [id, before] of cutOffs[kind]) {
           if (before + this.retentionSeconds <= nowSeconds) cutOffs[kind].delete(id)
+        }
+      }
       this.#size += evictableCount(cutOffs)
       if (KINDS.every((kind) => cutOffs[kind].size === 0)) this.#byIssuer.delete(issuer)
     }

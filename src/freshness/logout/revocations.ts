@@ -96,11 +96,12 @@ export class Revocations {
       session: claims.sid,
     }
     const kind = this.#table.findRevokingKind(realm.options.issuer, claims.iat as number, ids)
-    if (kind !== undefined)
+    if (kind !== undefined) {
       return new Refusal('token_revoked', {
         actual: `a token issued at ${showTime(claims.iat)}, before ${CAUSES[kind]}`,
         hint: 'Sign in again.',
       })
+    }
     return token
   }
 }

@@ -115,8 +115,9 @@ export function ruleFor({
     !isNonEmptyString(operationType) ||
     !isNonEmptyString(resourceType) ||
     !isNonEmptyString(resourcePath)
-  )
+  ) {
     return undefined
+  }
   return ADMIN_EVENT_RULES.find(
     ({ operations, types, path }) =>
       operations.includes(operationType) && types.includes(resourceType) && path.test(resourcePath),

@@ -63,8 +63,9 @@ export class AdminSession {
   async use<T>(realm: Realm, work: (api: AdminApi) => Promise<T>): Promise<T> {
     const cachedToken = this.#token
     try {
-      if (cachedToken && !cachedToken.needsRenewal())
+      if (cachedToken && !cachedToken.needsRenewal()) {
         return await work(this.#createApi(realm, cachedToken))
+      }
     } catch (error) {
       // "Sign out all" also revokes the cached token, and a proxy may respond in place of a
       // Keycloak that is down. So only a failure with a new token proves a configuration problem.
@@ -105,8 +106,9 @@ export class AdminSession {
       if (
         this.#credentials !== 'accepted' &&
         (status !== 'unknown' || this.#credentials === 'untried')
-      )
+      ) {
         this.#credentials = status
+      }
       throw classifySignInError(error, clientNameOf(realm))
     }
   }
@@ -151,25 +153,29 @@ function credentialStatusAfter(error: unknown): CredentialStatus {
 
 function classifySignInError(error: unknown, client: string): unknown {
   if (!(error instanceof StatusError)) return error
-  if (error.oauthError === 'Realm does not exist')
+  if (error.oauthError === 'Realm does not exist') {
     return new EventFeedError('events_unreadable', error.message, error.hint)
+  }
   if (![400, 401, 403].includes(error.status)) return error
   if (error.oauthError === 'invalid_scope') return adminScopeMissing(client, error.message)
-  if (/service account/i.test(error.message))
+  if (/service account/i.test(error.message)) {
     return viewEventsMissing(client, 'it has no service account')
+  }
   const hint = `Check introspection.clientSecret, and that ${client} is a confidential client with a service account.`
   return new EventFeedError('events_unreadable', error.message, hint)
 }
 
 function classifyAdminApiError(error: unknown, client: string): unknown {
   if (isOutage(error) || !(error instanceof CallError)) return error
-  if (!(error instanceof StatusError && (error.status === 401 || error.status === 403)))
+  if (!(error instanceof StatusError && (error.status === 401 || error.status === 403))) {
     return eventsUnreadable(messageOf(error))
+  }
   const isFromKeycloak = KEYCLOAK_AUTH_ERROR.test(error.oauthError ?? '')
   const proxyHint =
     "The response is not in Keycloak's format, so it may come from a proxy. Configure the proxy to let this server reach /admin/realms/."
-  if (error.status === 401)
+  if (error.status === 401) {
     return adminScopeMissing(client, error.message, isFromKeycloak ? undefined : proxyHint)
+  }
   return isFromKeycloak
     ? viewEventsMissing(client, error.message)
     : new EventFeedError('events_unreadable', error.message, proxyHint)

@@ -47,8 +47,9 @@ const userEventsPath = (types: readonly string[]): string =>
  */
 export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
   const settings = await api.get('events/config')
-  if (!isObject(settings))
+  if (!isObject(settings)) {
     throw eventsUnreadable('The events API did not return the event settings')
+  }
   const settingsError = checkEventSettings(settings)
   if (settingsError) throw settingsError
   const { eventsExpiration } = settings
@@ -100,8 +101,9 @@ async function readPages(
   for (let pages = 0, dateFrom = Math.floor(fromMs); pages < maxPages; pages++) {
     const page = await api.get(`${path}dateFrom=${dateFrom}&direction=asc&max=${PAGE_SIZE}`)
     if (page === TOO_LARGE) break
-    if (!Array.isArray(page) || !page.every(isEvent))
+    if (!Array.isArray(page) || !page.every(isEvent)) {
       throw eventsUnreadable('The events API did not return a list of events')
+    }
     events.push(...page)
     if (page.length < PAGE_SIZE) return { events, isComplete: true }
     const firstMs = page[0]?.time ?? 0

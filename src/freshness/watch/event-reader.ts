@@ -58,8 +58,9 @@ export class EventReader {
         this.#read(await openEventFeed(api), realmNameOf(realm), intervalMs),
       )
     } catch (error) {
-      if (error instanceof EventFeedError && error.code === 'events_off')
+      if (error instanceof EventFeedError && error.code === 'events_off') {
         this.#readUpToMs = undefined
+      }
       throw error
     }
   }
@@ -89,8 +90,9 @@ export class EventReader {
       ...user.events.filter(isNew).map((event) => affectedByUserEvent(event, realmName)),
     ]
     const hasGap = resumeAtMs === undefined || !admin.isComplete || !user.isComplete
-    if (changes.some((affected) => affected.length > 0))
+    if (changes.some((affected) => affected.length > 0)) {
       await new Promise((resolve) => setTimeout(resolve, SETTLE_MS))
+    }
     const events = [...admin.events, ...user.events]
     this.#seenIds = new Set(events.map(({ id }) => id))
     this.#readUpToMs = nowMs

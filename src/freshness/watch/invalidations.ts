@@ -56,8 +56,9 @@ export class Invalidations {
     let generation = issuedAtMs <= this.#realmWide.untilMs ? this.#realmWide.generation : 0
     for (const key of keys) {
       const invalidation = this.#byKey.get(key)
-      if (invalidation && issuedAtMs <= invalidation.untilMs)
+      if (invalidation && issuedAtMs <= invalidation.untilMs) {
         generation = Math.max(generation, invalidation.generation)
+      }
     }
     return generation
   }

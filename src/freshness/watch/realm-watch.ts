@@ -101,8 +101,9 @@ export class RealmWatch {
     const nowMs = Date.now()
     this.#lastUsedAtMs = nowMs
     if (!this.#timer) this.#tick()
-    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS)
+    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS) {
       return undefined
+    }
     this.#startCatchUpIfNeeded()
     return this.#catchUp?.done
   }
@@ -115,8 +116,9 @@ export class RealmWatch {
     const { everyMs, maxStaleMs } = this.#times
     if (
       Math.abs(Date.now() - this.#lastReadAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS)
-    )
+    ) {
       this.#markUntrusted()
+    }
     return this.#isTrusted
   }
 
@@ -143,11 +145,13 @@ export class RealmWatch {
     if (
       this.#sleepsWhenIdle &&
       Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#times.everyMs
-    )
+    ) {
       return this.#sleep()
+    }
     this.#timer = setTimeout(() => this.#tick(), this.#times.everyMs).unref()
-    if (!this.#startCatchUpIfNeeded() && this.#pollsInFlight < MAX_OVERLAPPING_POLLS)
+    if (!this.#startCatchUpIfNeeded() && this.#pollsInFlight < MAX_OVERLAPPING_POLLS) {
       void this.#queuePoll(this.#pollsInFlight > 0)
+    }
   }
 
   #sleep(): void {

@@ -23,8 +23,9 @@ export function affectedByUserEvent(
 ): string[] {
   const details = isObject(rawDetails) ? rawDetails : {}
   if (type === IMPERSONATE) return affectedByImpersonation(details, realmName)
-  if (type === RESTART)
+  if (type === RESTART) {
     return isNonEmptyString(userId) ? affectedByRestart(userId, details.username) : []
+  }
   const endedKeys = [sessionId, details.token_id].filter(isNonEmptyString).map(keyOfId)
   if (!isNonEmptyString(userId)) return endedKeys
   // A logout ends only the session that it names, so it needs no key for mapped subjects. Any other

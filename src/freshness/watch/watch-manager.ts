@@ -134,8 +134,9 @@ export class WatchManager {
     // Strip the URL's query string. It differs for each poll, which would defeat the log's rate
     // limit.
     const problem = messageOf(failure).replace(/\?\S*:/, ':')
-    if (!(failure instanceof EventFeedError))
+    if (!(failure instanceof EventFeedError)) {
       return this.#outageLog.add(realm + problem, { realm, problem, hint: hintOf(failure) })
+    }
     this.#untrustedLog.add(realm + problem, { realm, problem, hint: failure.hint })
     const message = `The events of a realm cannot be trusted (${failure.code}), ${FALLBACK_NOTICE}`
     this.#warnings.add({

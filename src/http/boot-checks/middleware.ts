@@ -94,8 +94,9 @@ function* unmatchedRouterWarnings(
       ({ declared, segments }) =>
         isRestrictiveAccess(declared.access) && coverageOf(segments, routerSegments) !== 'none',
     )
-    if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard))
+    if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard)) {
       continue
+    }
     yield {
       code: WARNING_CODE,
       message: `The router at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes`,

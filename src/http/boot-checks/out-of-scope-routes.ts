@@ -76,8 +76,9 @@ function addRootHooks(root: FastifyInstance, warnings: Warnings): DeclaredRoute[
     })
   }
   const refuseIfOutOfScope = (request: FastifyRequest, _reply: FastifyReply, done: Done): void => {
-    if (isGuarded(request.server) || !declaresRestriction(request.routeOptions.config))
+    if (isGuarded(request.server) || !declaresRestriction(request.routeOptions.config)) {
       return done()
+    }
     const route = request.routeOptions.url ?? 'The not-found handler'
     const message = `${route} has config.access, but is outside the plugin's scope, so every request to it is refused`
     warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: OUT_OF_SCOPE_FIX })

@@ -22,11 +22,12 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
   const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
   // The plugin sees such a route, and whether it declares access, only at its first request. The
   // route table emits the warning then. This entry is only for `realmgate check` to report.
-  if (guardsEarlierRoutes)
+  if (guardsEarlierRoutes) {
     warnings.addSilently({
       ...UNLISTED_ROUTE_WARNING,
       message: 'Routes are declared before the plugin, so their access cannot be checked or listed',
     })
+  }
   const ignoredAccessByScope = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
     const ignoredAccess = accessInPluginOptions(options)
@@ -53,8 +54,9 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
       if (
         !scopeRoutes[0] ||
         ignoredAccess.every((access) => policies.some((policy) => enforces(policy, access)))
-      )
+      ) {
         continue
+      }
       warnings.add({
         code: 'REALMGATE_ACCESS_IGNORED',
         message: `${scopeRoutes[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,

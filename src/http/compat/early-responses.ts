@@ -43,8 +43,9 @@ export function mustHoldResponse(
   if (isFullyChecked || isHandledElsewhere || status >= 400) return false
   // Early hooks legitimately respond to preflights, and redirect unauthenticated callers to https
   // or to a login page.
-  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller))
+  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller)) {
     return false
+  }
   if (admitted || !request.is404) return true
   warnings.add({
     code: 'REALMGATE_ANSWERED_UNGUARDED',

@@ -64,8 +64,9 @@ export function trackWrappedHooks(app: FastifyInstance): void {
   if (addHook.name === 'addHook') return
   Reflect.set(app, 'addHook', function (this: FastifyInstance, name: string, hook: Hook) {
     const result = addHook.call(this, name, hook)
-    if (name !== 'preSerialization' && !REQUEST_HOOKS.some((hookName) => hookName === name))
+    if (name !== 'preSerialization' && !REQUEST_HOOKS.some((hookName) => hookName === name)) {
       return result
+    }
     this.after(() => {
       const stored = internalHooksOf(this, name).at(-1)
       if (stored) originalHooks.set(stored, hook)

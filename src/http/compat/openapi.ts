@@ -38,8 +38,9 @@ export async function describeInOpenApi(
   acceptsCertificates: boolean,
 ): Promise<void> {
   let owner = app as { swagger?: unknown } | null
-  while (owner && !Object.hasOwn(owner, 'swagger'))
+  while (owner && !Object.hasOwn(owner, 'swagger')) {
     owner = Object.getPrototypeOf(owner) as typeof owner
+  }
   if (typeof owner?.swagger !== 'function') return
   const generate = (owner.swagger as Generate).bind(owner)
   const { stringify } = await import('yaml')
@@ -50,8 +51,9 @@ export async function describeInOpenApi(
   const routesByMarker = new Map<unknown, ListedRoute>(
     routes.map((route, index) => [`${tableId}.${index}`, route]),
   )
-  for (const [marker, { options }] of routesByMarker)
+  for (const [marker, { options }] of routesByMarker) {
     Object.assign(options, { schema: { ...options.schema, [ROUTE_MARKER]: marker } })
+  }
 
   let document: Json | undefined
   const generateWithAccess: Generate = (options) => {

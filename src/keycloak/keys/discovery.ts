@@ -116,15 +116,17 @@ function rebase(
   { issuers, internalUrl }: RealmAddress,
   advertisedIssuer: string,
 ): string | undefined {
-  if (typeof value !== 'string' || !/^https?:\/\//.test(value) || !URL.canParse(value))
+  if (typeof value !== 'string' || !/^https?:\/\//.test(value) || !URL.canParse(value)) {
     return undefined
+  }
   const url = withEncodedPath(value)
   const base = [internalUrl, ...issuers, advertisedIssuer].find((realmUrl) =>
     url.startsWith(`${realmUrl}/`),
   )
   if (base !== undefined) return internalUrl + url.slice(base.length)
-  if (url.includes(KEYCLOAK_ENDPOINT_PATH))
+  if (url.includes(KEYCLOAK_ENDPOINT_PATH)) {
     return internalUrl + url.slice(url.lastIndexOf(KEYCLOAK_ENDPOINT_PATH))
+  }
   // A provider other than Keycloak may serve its keys from another host. That is allowed, but a
   // downgrade from https to http is not.
   return internalUrl.startsWith('https:') && !url.startsWith('https:') ? undefined : url

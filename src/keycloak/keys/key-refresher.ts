@@ -55,11 +55,12 @@ export class KeyRefresher {
   add(keys: KeySet): void {
     this.#timers.set(keys, undefined)
     if (keys.fetchedAtMs === undefined) void this.#limit(() => keys.refresh())
-    else
+    else {
       this.#schedule(
         keys,
         this.#keySettings.refreshSeconds * 1000 - Math.max(Date.now() - keys.fetchedAtMs, 0),
       )
+    }
   }
 
   remove(keys: KeySet): void {
@@ -89,8 +90,9 @@ export class KeyRefresher {
     if (!this.#failing.delete(keys)) return
     this.#recoveryLog.add(realm, { realm })
     // One realm has recovered, so the others probably have too. Retry them sooner.
-    for (const backedOffKeys of [...this.#backedOff])
+    for (const backedOffKeys of [...this.#backedOff]) {
       this.#schedule(backedOffKeys, Math.random() * refreshMs)
+    }
   }
 
   close(): void {

@@ -163,12 +163,13 @@ export class KeySet {
         ? this.#discovery
         : await this.#discover(signal)
     const { keys: jwks } = await fetchJsonObject(fetch, discovery.jwksUri, { signal })
-    if (!Array.isArray(jwks))
+    if (!Array.isArray(jwks)) {
       throw new CallError(
         discovery.jwksUri,
         'has no list of keys',
         'The response is not a JWK set.',
       )
+    }
 
     const usableKeys = this.#importKeys(jwks)
     signal.throwIfAborted()

@@ -49,9 +49,11 @@ export class FirstFetchLimiter {
   }
 
   #isAtLimit(): boolean {
-    for (const [keys, endedAtMs] of this.#unverifiedFetches)
-      if (endedAtMs !== undefined && !isWithinCooldown(endedAtMs, this.#settings))
+    for (const [keys, endedAtMs] of this.#unverifiedFetches) {
+      if (endedAtMs !== undefined && !isWithinCooldown(endedAtMs, this.#settings)) {
         this.#unverifiedFetches.delete(keys)
+      }
+    }
     return this.#unverifiedFetches.size >= MAX_UNVERIFIED_FETCHES
   }
 }

@@ -134,8 +134,9 @@ export class RealmRegistry {
   }
 
   #untrustedIssuerHint(iss: unknown): string {
-    if (typeof iss === 'string' && iss.endsWith('/realms/master'))
+    if (typeof iss === 'string' && iss.endsWith('/realms/master')) {
       return 'The master realm is for administering Keycloak. Get the token from the realm of this API.'
+    }
     if (
       typeof iss === 'string' &&
       this.#tenantPrefix !== undefined &&

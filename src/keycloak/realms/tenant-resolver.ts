@@ -88,8 +88,9 @@ export class TenantResolver {
     if (cached && this.#isFresh(cached)) return cached
     let pending = this.#pendingLookups.get(name)
     if (!pending) {
-      if (this.#pendingLookups.size >= MAX_PENDING_LOOKUPS)
+      if (this.#pendingLookups.size >= MAX_PENDING_LOOKUPS) {
         return { options: tooManyNewTenants(), didReturn: false, resolvedAtMs: Date.now() }
+      }
       pending = this.#limitUnverified(() => this.#resolve(name)).finally(() =>
         this.#pendingLookups.delete(name),
       )

@@ -82,8 +82,9 @@ export class CircuitBreaker {
    * probe is a call whose user and topic differ from those of the failed calls.
    */
   eligibilityFilters(): Array<(call: CallLabels) => boolean> {
-    if (this.#pause || this.#isProbing)
+    if (this.#pause || this.#isProbing) {
       return this.#mayBeCallSpecificFailure() ? [(call) => this.#isKnownToWork(call)] : []
+    }
     if (this.isHealthy) return [() => true]
     const isUnaffectedUser = ({ user }: CallLabels): boolean => !this.#failedUsers.has(user)
     return [
@@ -144,10 +145,12 @@ export class CircuitBreaker {
       retryAfterMs === 0 &&
       hasRecentSuccess &&
       this.#toleratedErrors++ < MAX_TOLERATED_ERRORS
-    )
+    ) {
       return
-    if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs))
+    }
+    if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs)) {
       this.#startPause(retryAfterMs)
+    }
     if (this.isHealthy) return
     this.#lastError = error
     addBounded(this.#failedUsers, user)

@@ -67,8 +67,9 @@ export class FairQueue<T extends { readonly user: string }> {
       !this.#currentTurn ||
       this.#currentTurn.callsLeft === 0 ||
       !canSend(this.#currentTurn.queue)
-    )
+    ) {
       this.#startTurn(newestFirst, canSend)
+    }
     const items = this.#currentTurn?.queue.items ?? []
     const item = newestFirst ? items.findLast(isEligible) : items.find(isEligible)
     if (!this.#currentTurn || !item) return undefined

@@ -66,8 +66,9 @@ export class HedgedCalls {
         isFinished = true
         clearInterval(timer)
         abortAll()
-        if (attemptCount > 1 && outcome !== 'helped')
+        if (attemptCount > 1 && outcome !== 'helped') {
           this.#suspension = { cause: outcome, untilMs: performance.now() + SUSPENSION_MS }
+        }
       }
       const startAttempt = async (): Promise<void> => {
         const controller = new AbortController()
@@ -102,8 +103,9 @@ export class HedgedCalls {
   }
 
   #takeExtraAttempt(): boolean {
-    if (this.#extraAttemptsLeft === 0 || performance.now() < (this.#suspension?.untilMs ?? 0))
+    if (this.#extraAttemptsLeft === 0 || performance.now() < (this.#suspension?.untilMs ?? 0)) {
       return false
+    }
     this.#extraAttemptsLeft--
     return true
   }

@@ -122,11 +122,12 @@ export class RealmQueue {
 
   dropOne(): void {
     const call = this.#calls.nextToDrop()
-    if (call)
+    if (call) {
       this.#drop(
         call,
         this.#unsentError(`${this.size} calls are queued for this realm`, OVERLOAD_HINT),
       )
+    }
   }
 
   #takeNext(): QueuedCall | undefined {
@@ -149,8 +150,9 @@ export class RealmQueue {
     if (!this.#breaker.shouldReject(failedCall)) return
     const outageError = this.#outageError()
     const nowMs = performance.now()
-    for (const call of this.#calls.items())
+    for (const call of this.#calls.items()) {
       if (this.#breaker.shouldReject(call, nowMs - call.queuedAtMs)) this.#drop(call, outageError)
+    }
   }
 
   /**
@@ -177,8 +179,9 @@ export class RealmQueue {
   }
 
   #drop(call: QueuedCall, error: CallError): void {
-    if (this.#breaker.isHealthy && this.#hasWaitedLong(call))
+    if (this.#breaker.isHealthy && this.#hasWaitedLong(call)) {
       this.#overloadedAtMs = performance.now()
+    }
     this.#calls.remove(call)
     this.#handleDequeue(call)
     call.reject(error)

@@ -72,8 +72,9 @@ export class ServerQueue {
         realm.canSend &&
         !blocked.has(realm) &&
         realm.inFlight < (next?.inFlight ?? Infinity)
-      )
+      ) {
         next = realm
+      }
       if (next?.inFlight === 0) break
     }
     return next

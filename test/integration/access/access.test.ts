@@ -39,8 +39,9 @@ const routes = {
   '/phone': { scopes: ['phone'] },
 }
 const app = await guardedApp(t, { ...one.options, keys: { cooldownSeconds: 0 } }, (app) => {
-  for (const [path, access] of Object.entries(routes))
+  for (const [path, access] of Object.entries(routes)) {
     app.get(path, { config: { access } }, handler)
+  }
 })
 
 t.test('client roles, groups and scopes', async (t) => {

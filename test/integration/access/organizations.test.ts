@@ -103,8 +103,9 @@ const shaped = (user, name) => realm.token(user, { client_id: name, scope: `${na
 t.test(
   'a user in two organizations, with a role in one, in every shape of the claim',
   async (t) => {
-    for (const token of [await realm.token('ann', ALL), await shaped('ann', 'detailed')])
+    for (const token of [await realm.token('ann', ALL), await shaped('ann', 'detailed')]) {
       t.same(await outcomes(token), ['ok', 'ok', OUTSIDE, NO_ROLE, NO_ROLE, NO_ROLE])
+    }
     for (const name of ['grouped', 'whole']) {
       const token = await shaped('ann', name)
       t.same(await outcomes(token), ['ok', 'ok', OUTSIDE, 'ok', NO_ROLE, NO_ROLE], name)
@@ -132,11 +133,12 @@ t.test(
       ['ok', OUTSIDE, OUTSIDE, NO_ROLE, OUTSIDE, 'ok'],
       'nor does the realm',
     )
-    for (const scope of ['openid', 'organization'])
+    for (const scope of ['openid', 'organization']) {
       t.match(
         [await outcome(app, '/orgs/acme', realm.token('ann', { scope })), lastRefusal(app).hint],
         [OUTSIDE, 'the scope organization:*'],
       )
+    }
   },
 )
 

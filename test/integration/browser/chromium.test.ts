@@ -155,8 +155,9 @@ async function look(t, page, name) {
       [[], true, '512px'],
       `${name} at ${size} width: accessible, no wider than the window, and styled`,
     )
-    if (process.env.SCREENSHOTS)
+    if (process.env.SCREENSHOTS) {
       await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}-${size}.png` })
+    }
   }
 }
 
@@ -191,8 +192,9 @@ t.test(
 t.test('the oldest of ten tabs, and the app under another host name, sign in', async (t) => {
   const oldest = await newTab()
   await oldest.goto(`${APP}/private/oldest`)
-  for (let tab = 1; tab < 10; tab++)
+  for (let tab = 1; tab < 10; tab++) {
     await oldest.context().request.get(`${APP}/auth/login`, { maxRedirects: 0 })
+  }
   await submitLogin(oldest, 'user')
   t.equal(await at(oldest, 'Private to user'), '/private/oldest')
 
@@ -272,13 +274,15 @@ t.test(
         {},
         bearer(await realm.token('user')),
         {},
-      ])
+      ]) {
         statuses.push((await get(path, headers)).status)
+      }
       t.same(statuses, [302, 200, 401, 200, 401], path)
     }
     const greetings = []
-    for (const headers of [{}, { cookie }, {}])
+    for (const headers of [{}, { cookie }, {}]) {
       greetings.push(/Hello \w+/.exec(await (await get('/', headers)).text())[0])
+    }
     t.same(greetings, ['Hello visitor', 'Hello user', 'Hello visitor'])
     t.match(Object.fromEntries((await get('/files/report.txt', { cookie })).headers), {
       'cache-control': /^private, max-age=3600$/,

@@ -136,8 +136,9 @@ t.test('an edited cookie, a wrong state and a foreign return address are refused
     callback.replace(/(state=[^&]{20})./, '$1~'),
     callback.replace(/state=[^&]*/, ''),
     `${callback}&state=x`,
-  ])
+  ]) {
     t.equal(await status(url), '400 login_failed')
+  }
   const theirs = new URL(await stranger.start('admin'), APP).searchParams.get('code')
   t.equal(
     await status(callback.replace(/code=[^&]*/, `code=${theirs}`)),
@@ -197,16 +198,18 @@ t.test('writes and WebSocket upgrades by cookie need an allowed Origin', async (
       { origin: 'null' },
       { origin: `${APP}:444` },
       { origin: 'null', 'sec-fetch-site': 'same-site' },
-    ])
+    ]) {
       t.equal(await status(route, headers), '403 access_denied')
+    }
   }
   t.same(app.handled, [])
   for (const headers of [
     { origin: APP },
     { origin: FRONT },
     { origin: 'null', 'sec-fetch-site': 'same-origin' },
-  ])
+  ]) {
     t.equal(await status('POST /me', headers), '200')
+  }
   t.equal(
     (await visit('/me', { origin: 'https://evil.example' })).headers['access-control-allow-origin'],
     undefined,

@@ -45,8 +45,9 @@ async function compare(t, realm, { callers }, statusOf) {
         const username = kind === 'role' ? await userWith(name) : name
         const tokenWith = async (more) => {
           if (kind === 'service account') return serviceToken(realm.issuer, client_id)
-          if (kind === 'disabled user')
+          if (kind === 'disabled user') {
             return realm.token(username, { client_id }).catch(() => undefined)
+          }
           return (
             client_id === 'demo-docs'
               ? await codeFlow(realm.issuer, username)
@@ -362,11 +363,12 @@ t.test('token gets one that explain accepts, as does a whole token response', as
     (await realmgate(['token', 'service-account-demo-job'], { env })).stdout,
     JSON.stringify(await signIn(env.KEYCLOAK_ISSUER, 'user')),
   ]
-  for (const input of inputs)
+  for (const input of inputs) {
     t.match(await realmgate(['explain', '--route', '/user/something'], { env, input }), {
       code: 0,
       stdout: 'Accepted on GET /user/something.',
     })
+  }
   t.match(await realmgate(['token', 'user'], { env: { ...env, REALMGATE_PASSWORD: 'wrong' } }), {
     code: 1,
     stdout: /^$/,

@@ -85,12 +85,13 @@ t.test('odd names are matched exactly, and none stands for another', async (t) =
   const [user, guest] = [await realm.token('user'), await realm.token('guest')]
   const named = (name) => `/named?${new URLSearchParams({ name })}`
   const { _id } = (await realm.admin('GET', `${api}/resource`)).find(({ name }) => name === 'a#b')
-  for (const name of [...ODD, _id])
+  for (const name of [...ODD, _id]) {
     t.same(
       [await outcome(app, named(name), user), await outcome(app, named(name), guest)],
       ['ok', MISSING],
       name,
     )
+  }
   for (const name of [
     'a#b',
     'orders#view',
@@ -104,8 +105,9 @@ t.test('odd names are matched exactly, and none stands for another', async (t) =
     '%',
     'resource-type:x',
     'x'.repeat(256),
-  ])
+  ]) {
     t.equal(await outcome(app, named(name), user), MISSING, JSON.stringify(name).slice(0, 20))
+  }
   await outcome(app, named('nothing'), user)
   t.match(lastRefusal(app), {
     actual: 'no such resource with that scope',

@@ -75,8 +75,9 @@ async function look(t, page, name) {
     'axe.run().then(({ violations }) => [violations.map(({ id }) => id), document.documentElement.scrollWidth <= innerWidth])',
   )
   t.strictSame(found, [[], true], `${name}: accessible, and no wider than the window`)
-  if (process.env.SCREENSHOTS)
+  if (process.env.SCREENSHOTS) {
     await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png` })
+  }
 }
 
 const visitor = await open()
@@ -229,8 +230,9 @@ t.test('someone who signs up cannot choose a company', async (t) => {
     email: 'newcomer@example.com',
     password: 'newcomer',
     'password-confirm': 'newcomer',
-  }))
+  })) {
     await page.fill(`#${id}`, value)
+  }
   await page.evaluate(
     "document.forms[0].append(Object.assign(document.createElement('input'), { name: 'company', value: 'Acme' }))",
   )

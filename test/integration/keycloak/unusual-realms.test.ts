@@ -132,7 +132,7 @@ t.test('"HTTPS required" is passed on, and not taken for a wrong secret', async 
   const running = await guardedApp(t, options)
   await until(running.realmgate.isReady)
   await realm.admin('PUT', '', { sslRequired: 'all' })
-  for (const app of [running, await guardedApp(t, options)])
+  for (const app of [running, await guardedApp(t, options)]) {
     t.match(
       [await outcome(app, '/', token), lastRefusal(app)],
       [
@@ -140,6 +140,7 @@ t.test('"HTTPS required" is passed on, and not taken for a wrong secret', async 
         { actual: '"HTTPS required"', hint: /^The realm refuses plain HTTP.*Require SSL/ },
       ],
     )
+  }
   t.match((await realmgateJson(['check'], { env: realm.env })).problems, [
     { message: 'HTTPS required', fix: 'Require SSL' },
   ])

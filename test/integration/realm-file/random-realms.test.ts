@@ -72,11 +72,13 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
             (token) => essence(token, hasOwnId),
           )
           tokens++
-          for (const claim of new Set([...Object.keys(theirs), ...Object.keys(ours)]))
-            if (!isDeepStrictEqual(theirs[claim], ours[claim]))
+          for (const claim of new Set([...Object.keys(theirs), ...Object.keys(ours)])) {
+            if (!isDeepStrictEqual(theirs[claim], ours[claim])) {
               claims.push(
                 `${name} through ${client}: ${claim} is ${JSON.stringify(theirs[claim])}, not ${JSON.stringify(ours[claim])}`,
               )
+            }
+          }
         }
         for (const path of [
           '/me',
@@ -88,10 +90,11 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
             real.map(async (token) => (await ask(app, path, token)).statusCode),
           )
           const status = plain !== 200 && widest === 200 ? 'conditional' : plain
-          if (status !== predicted[`GET ${path}`])
+          if (status !== predicted[`GET ${path}`]) {
             statuses.push(
               `${kind} ${name} through ${client} gets ${status} on ${path}, not ${predicted[`GET ${path}`]}`,
             )
+          }
         }
       }
     }

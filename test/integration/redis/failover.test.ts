@@ -44,13 +44,14 @@ async function losesNothing(t, makeClients, failOver) {
   const answers = []
   let flowing = true
   const stream = (async () => {
-    for (; flowing; await sleep(25))
+    for (; flowing; await sleep(25)) {
       answers.push(
         postLogout(
           apps[answers.length % apps.length],
           logoutToken(realm, { sid: `s${answers.length}` }),
         ),
       )
+    }
   })()
   const logoutsLater = async (count, from = answers.length) =>
     until(() => answers.length > from + count)
@@ -123,11 +124,12 @@ t.test('no member of a pool keeps reading from a demoted server', async (t) => {
     logoutToken(realm, { sid: 's', iat: now() + 1 }),
   )
   const token = await realm.token({ sid: 's' })
-  for (const app of pools)
+  for (const app of pools) {
     await t.resolves(
       until(async () => (await outcome(app, '/', token)) === REVOKED, 10),
       'the logout counts',
     )
+  }
 })
 
 t.test('a connection that falls silent is given up for a new one', async (t) => {
@@ -138,8 +140,9 @@ t.test('a connection that falls silent is given up for a new one', async (t) => 
   address.silence()
   await postLogout(apps[0], logoutToken(realm, { sid: 's', iat: now() + 1 }))
   const token = await realm.token({ sid: 's' })
-  for (const app of apps)
+  for (const app of apps) {
     await t.resolves(until(async () => (await outcome(app, '/', token)) === REVOKED))
+  }
 })
 
 t.test(

@@ -49,11 +49,12 @@ t.test(
     for (const token of tokens) for (const app of [one, two]) await refuses(app, token)
     const late = await replica(t, await redis.client())
     await until(late.realmgate.isReady)
-    for (const token of tokens)
+    for (const token of tokens) {
       t.same(
         [await outcome(late, '/', token), await outcome(otherApi, '/', token)],
         [REVOKED, 'ok'],
       )
+    }
   },
 )
 
@@ -61,8 +62,9 @@ t.test('format 1 is read and written as stated, and what is not an entry is skip
   const client = await (await startRedis(t)).client()
   const iat = now()
   const token = await realm.token({ sid: 'stored', iat })
-  for (const entry of ['junk', `["${realm.url}","session","stored",${iat + 1}]`])
+  for (const entry of ['junk', `["${realm.url}","session","stored",${iat + 1}]`]) {
     await client.xAdd(STREAM, '*', { entry })
+  }
   const app = await replica(t, client)
   await refuses(app, token)
   const logout = await logoutToken(realm, { sid: 'written', iat })
@@ -236,8 +238,9 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
     id: `s${index}`,
     before: start + Math.floor(index / 10),
   }))
-  for (let at = 0; at < entries.length; at += 500)
+  for (let at = 0; at < entries.length; at += 500) {
     await link.publish(entries.slice(at, at + 500).filter((entry) => table.add(entry)))
+  }
   await until(
     async () =>
       (await client.xRevRange(STREAM, '+', '-', { COUNT: 1 }))[0].message.entry.includes('s6999') &&
@@ -281,8 +284,9 @@ t.test(
     const io = new Redis(redis.url, { lazyConnect: true }).on('error', () => {})
     t.teardown(() => io.disconnect())
     t.throws(() => redisStore(Promise.resolve(client)), /This is a promise: await it/)
-    for (const unusable of [client.legacy(), client.multi(), io.pipeline(), { sendCommand() {} }])
+    for (const unusable of [client.legacy(), client.multi(), io.pipeline(), { sendCommand() {} }]) {
       t.throws(() => redisStore(unusable), /must be one of node-redis or ioredis/)
+    }
 
     await client.set('taken:v1:revocations', 'by something else')
     await t.rejects(

@@ -40,21 +40,23 @@ t.test('every demo user and the service account, on every route', async (t) => {
   }
   for (const [name, count] of Object.entries(reach)) {
     const token = name === 'nobody' ? undefined : await tokenOf(issuer, name)
-    for (const path of ['/something', '/health/live', '/health/ready', '/docs', '/docs/json'])
+    for (const path of ['/something', '/health/live', '/health/ready', '/docs', '/docs/json']) {
       t.equal(await server.outcome(path, token), 'ok', `${name} ${path}`)
+    }
     for (const [index, path] of guarded.entries()) {
-      if (index >= count)
+      if (index >= count) {
         t.equal(
           await server.outcome(path, token),
           token ? '403 role_missing' : '401 token_missing',
           `${name} ${path}`,
         )
-      else
+      } else {
         t.match(
           await (await server.get(path, token)).text(),
           path === '/me' ? `"username":"${name}"` : `Something from ${name}!`,
           `${name} ${path}`,
         )
+      }
     }
   }
 })
@@ -89,7 +91,7 @@ t.test('tokens that are not for this API are refused', async (t) => {
 })
 
 t.test('a key is rotated, then removed, through the admin API', async (t) => {
-  const realm = await createRealm(t)
+  const realm = await createRealm(t, { ...demoRealm(), components: undefined })
   const app = await guardedApp(t, {
     ...realm.options,
     keys: { cooldownSeconds: 0, refreshSeconds: 1 },

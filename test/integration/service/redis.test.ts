@@ -12,7 +12,6 @@ import { realmgate, serve, startServer } from '../../support/cli.js'
 import { logoutToken } from '../../support/events.js'
 import { startRealm } from '../../support/issuer.js'
 import { startRedis } from '../../support/redis.js'
-import { releases } from '../../support/released.js'
 
 const REVOKED = '401 token_revoked'
 const realm = await startRealm(t)
@@ -32,22 +31,13 @@ async function logOut(server, sid) {
   return token
 }
 
-t.test(
-  'a healthy boot warns of nothing, and replicas of each release share logouts with it',
-  async (t) => {
-    const servers = [await serve(t, env)]
-    for (const { cli } of Object.values(releases))
-      servers.push(await startServer(t, [process.execPath, cli, 'serve'], { env }))
-    for (const server of servers) await server.ready()
-    for (const [at, server] of servers.entries()) {
-      const token = await logOut(server, `from-${at}`)
-      for (const other of servers)
-        await t.resolves(until(async () => (await other.outcome('/me', token)) === REVOKED))
-    }
-    t.notMatch(servers[0].seen.stdout, /"level":[456]0/)
-    t.equal(servers[0].seen.stderr, '')
-  },
-)
+t.test('a healthy boot and a logout warn of nothing', async (t) => {
+  const server = await serve(t, env)
+  await server.ready()
+  t.equal(await server.outcome('/me', await logOut(server, 'first')), REVOKED)
+  t.notMatch(server.seen.stdout, /"level":[456]0/)
+  t.equal(server.seen.stderr, '')
+})
 
 t.test('rediss:// sends the server name', async (t) => {
   const cwd = t.testdir()

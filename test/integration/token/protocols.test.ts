@@ -65,8 +65,9 @@ t.test(
       { DPoP },
     )
     t.equal(await response.text(), 'Something from service-account-demo-job!')
-    for (const each of [server, replica])
+    for (const each of [server, replica]) {
       t.equal(await each.outcome(url.pathname, undefined, sent), '401 proof_invalid', 'replayed')
+    }
     const asBearer = await client
       .fetchProtectedResource(config, access_token, url, 'GET')
       .catch((error) => error)
@@ -144,8 +145,9 @@ t.test(
       await realm.token('admin'),
       await realm.token('super-admin'),
     ]
-    for (const token of [revoked, demoted, disabled])
+    for (const token of [revoked, demoted, disabled]) {
       t.equal(await outcome(app, '/live', token), 'ok')
+    }
     await fetch(`${realm.issuer}/protocol/openid-connect/revoke`, {
       method: 'POST',
       body: new URLSearchParams({ client_id: 'demo-cli', token: revoked }),

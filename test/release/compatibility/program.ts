@@ -165,12 +165,13 @@ app.setErrorHandler(async (error) =>
   isRefusal(error) ? `${error.code satisfies RefusalCode}` : 'other',
 )
 app.setNotFoundHandler({ config: { access: 'public' } }, async () => 'fallback')
-for (const [name, access] of Object.entries(accesses))
+for (const [name, access] of Object.entries(accesses)) {
   app.get(
     `/${name}`,
     { config: { access } },
     async (request) => request.principal?.username ?? 'nobody',
   )
+}
 app.get(
   '/guarded',
   { preHandler: [...['USER', clientRole].map(requireRole), requireAccess(met)] },

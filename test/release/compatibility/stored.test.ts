@@ -61,8 +61,9 @@ async function browserSession(t, { load }, { roles, format, stores = [] }) {
     app.register(browser, { ...BROWSER, store: stores[1] }).after(() => app.get('/', handler)),
   )
   await visit(app, callback, signingIn)
-  for (const jar of [signedIn, signingIn])
+  for (const jar of [signedIn, signingIn]) {
     t.same((await visit(app, '/', jar)).json().principal?.roles, roles)
+  }
 }
 
 t.test('4aa2e56: a session cookie of version 1 in several parts, and a login cookie', (t) =>

@@ -107,8 +107,9 @@ t.test(
       '/%61dmin/users',
       '//admin/users',
       '/orders/..%2fadmin/users',
-    ])
+    ]) {
       t.match(await mounted.answer(path, bob), /^40[34] /, path)
+    }
     t.notMatch(mounted.output(), 'REALMGATE_')
 
     const route = block('docs/migrating.md', "app.get('/admin/users'")

@@ -80,8 +80,9 @@ async function holdsBinding(t, url) {
   for (const [name, token] of Object.entries(tokens)) {
     for (const path of ['/', '/strict', '/orders']) {
       const outcomes = []
-      for (const client of [holder, thief, anonymous, holder])
+      for (const client of [holder, thief, anonymous, holder]) {
         outcomes.push(await client.outcome(url + path, token))
+      }
       t.same(outcomes, ['ok', INVALID, REQUIRED, 'ok'], `${name} ${path}`)
     }
   }

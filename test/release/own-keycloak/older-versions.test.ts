@@ -13,9 +13,6 @@ import { guardedApp, handler, outcome, until } from '../../support/app.js'
 import { realmgateJson } from '../../support/cli.js'
 import { cannotRun } from '../../support/needs.js'
 
-// They take as long to start as the rest of the Keycloak tests take to run.
-if (!process.env.CI && !process.env.TEST_OLDER_KEYCLOAK)
-  await cannotRun('Keycloak 24 and 22 are started only with CI or TEST_OLDER_KEYCLOAK set')
 if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK_MESSAGE)
 
 const REVOKED = '401 token_revoked'

@@ -51,8 +51,9 @@ t.test(
       detached: true,
     })
     let output = ''
-    for (const stream of [launcher.stdout, launcher.stderr])
+    for (const stream of [launcher.stdout, launcher.stderr]) {
       stream.on('data', (chunk) => (output += chunk))
+    }
     try {
       await until(() => output.includes('npm start') || launcher.exitCode !== null, 400)
       t.match(

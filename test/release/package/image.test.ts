@@ -15,8 +15,9 @@ t.test(
     const [everything, ...exceptions] = linesOf('.dockerignore')
     t.equal(everything, '*')
     const context = createTempFolder()
-    for (const path of exceptions.map((line) => line.slice(1)))
+    for (const path of exceptions.map((line) => line.slice(1))) {
       cpSync(path, join(context, path), { recursive: true })
+    }
 
     const stages = []
     let command
@@ -29,11 +30,12 @@ t.test(
       const to = words.pop()
       for (const path of words
         .filter((word) => !word.startsWith('--'))
-        .map((word) => word.replace('/app/', '')))
+        .map((word) => word.replace('/app/', ''))) {
         cpSync(join(from, path), join(stages[0], to, to.endsWith('/') ? basename(path) : ''), {
           recursive: true,
           verbatimSymlinks: true,
         })
+      }
     }
 
     const realm = await startRealm(t)

@@ -54,8 +54,9 @@ t.test('principal.organizations, for every shape of the claim', async (t) => {
 
 t.test('an alias is compared exactly, and the log says what is wrong', async (t) => {
   const member = await realm.token({ organization: ['acme'], scope: 'organization:*' })
-  for (const path of ['/acm', '/constructor', '/__proto__', '/acme%20'])
+  for (const path of ['/acm', '/constructor', '/__proto__', '/acme%20']) {
     t.equal(await outcome(app, path, member), OUTSIDE, path)
+  }
   t.equal(await outcome(app, '/__proto__', realm.token({ organization: ['__proto__'] })), 'ok')
   t.match(
     (await ask(app, '/beta', member)).headers['www-authenticate'],
@@ -70,11 +71,12 @@ t.test('an alias is compared exactly, and the log says what is wrong', async (t)
     [['Beta'], /case-sensitive/],
     ['acme', /Multivalued/],
     [undefined, /organization:\*/],
-  ])
+  ]) {
     t.match(
       [await outcome(app, '/beta', realm.token({ organization })), lastRefusal(app).hint],
       [OUTSIDE, hint],
     )
+  }
 })
 
 t.test(
@@ -109,12 +111,13 @@ t.test(
       async () => '7',
       () => Promise.reject(new Error('late')),
       () => JSON.parse('{'),
-    ])
+    ]) {
       t.match(
         [await outcome(app, 'POST /7', token), lastRefusal(app).hint],
         ['403 access_denied', /non-empty string/],
         String(give),
       )
+    }
   },
 )
 
@@ -157,12 +160,13 @@ t.test(
       ],
     }
     const app = await guardedApp(t, realm.options, (app) => {
-      for (const [name, [options, alias]] of Object.entries(ROUTES))
+      for (const [name, [options, alias]] of Object.entries(ROUTES)) {
         app.get(
           `/${name}/:org`,
           { ...options, config: { access: { organization: { alias } } } },
           handler,
         )
+      }
       app.get(
         '/hook/:org',
         {
@@ -179,8 +183,9 @@ t.test(
     })
     const visit = (route, org) =>
       outcome(app, `/${route}/${org}?org=${org}`, token, { headers: { org } })
-    for (const route of ['integer', 'prefixed', 'async', 'query', 'list', 'header', 'hook'])
+    for (const route of ['integer', 'prefixed', 'async', 'query', 'list', 'header', 'hook']) {
       t.same([await visit(route, '7'), await visit(route, '007')], ['ok', OUTSIDE], route)
+    }
     t.match(lastRefusal(app), {
       actual: '"007", which the route\'s schema turns into "7"',
       hint: /plain string/,
@@ -247,7 +252,7 @@ t.test(
     app.get('/mapped', withHook({ org: '42' }), handler)
     app.get('/', route('query'), handler).get('/:org', route('params'), handler)
     const token = await realm.token({ organization: ['7', '007', 'acme'] })
-    for (const rest of ['&limit=500', '&limit=500&cached=1'])
+    for (const rest of ['&limit=500', '&limit=500&cached=1']) {
       t.same(
         [
           await outcome(app, `/?org=7${rest}`, token),
@@ -256,7 +261,8 @@ t.test(
         ['ok', '403 access_denied'],
         rest,
       )
-    for (const path of ['/strings', '/repaired'])
+    }
+    for (const path of ['/strings', '/repaired']) {
       t.same(
         [
           await outcome(app, `${path}?org=7&page=1`, token),
@@ -265,6 +271,7 @@ t.test(
         ['ok', '403 access_denied'],
         path,
       )
+    }
     t.equal(await outcome(app, '/mapped?org=acme', token), 'ok', 'a hook may map an alias to an id')
     decisions.length = 0
     t.same([await outcome(app, '/?org=7&limit=500&cached=1', token), decisions.length], ['ok', 1])
@@ -292,8 +299,9 @@ t.test('a mistake in the new fields stops the boot', async (t) => {
     [{ permissions: [{ ...view, resource: 'a#b' }] }, 'resource contains a #'],
     [{ permissions: [{ ...view, scope: 'a#b' }] }, 'scope contains a #'],
     [{ permissions: [{ ...view, scope: 'view,edit' }] }, 'scope contains a comma'],
-  ])
+  ]) {
     t.throws(() => requireAccess(access), { message }, message)
+  }
 
   const boot = (options, access) =>
     guardedApp(t, options, (app) => app.get('/', { config: { access } }, handler))

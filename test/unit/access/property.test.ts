@@ -192,8 +192,9 @@ const isOutside = (route, { wrapper }) => wrapper === 'plain' && route.outside
 function listedAccess(route, method, given) {
   const { rules, defaultAccess } = given
   // Beside the plugin's scope nobody can be recognised.
-  if (isOutside(route, given))
+  if (isOutside(route, given)) {
     return [[undefined, 'public', 'optional'].includes(route.access) ? 'public' : 'deny']
+  }
   const segments = segmentsOf(route)
   const fitting = rules.filter(
     ({ path, methods }) =>
@@ -264,7 +265,7 @@ async function boot(given, ran) {
     given
   const app = Fastify({ routerOptions, exposeHeadRoutes, forceCloseConnections: true })
   const declare = async (scope, route, [next, ...rest] = route.scopes) => {
-    if (next)
+    if (next) {
       return scope.register(
         async (child) =>
           declare(
@@ -274,6 +275,7 @@ async function boot(given, ran) {
           ),
         { prefix: next.prefix && `/${next.prefix}` },
       )
+    }
     const access =
       route.byCheck && Object.keys(route.access ?? {}).join() === 'role'
         ? checkFor(route.access.role)
@@ -292,18 +294,20 @@ async function boot(given, ran) {
   const answer = (request, reply, ...rest) => {
     const { index } = request.routeOptions.config
     if (!request.headers['x-cached'] || index === undefined) return rest.at(-1)()
-    if (cache.raw && STAGES.indexOf(cache.stage) > 1)
+    if (cache.raw && STAGES.indexOf(cache.stage) > 1) {
       reply.raw.writeHead(200, { 'x-route': index }).end()
-    else reply.header('x-route', index).send()
+    } else reply.header('x-route', index).send()
   }
   const addOthers = async (scope, order) => {
     if (tracer === order) await scope.register(new FastifyOtelInstrumentation().plugin())
     if (cache?.order === order) scope.addHook(cache.stage, answer)
   }
   const declareAll = async (scope, early, outside) => {
-    for (const route of routes)
-      if (Boolean(route.early) === early && Boolean(isOutside(route, given)) === outside)
+    for (const route of routes) {
+      if (Boolean(route.early) === early && Boolean(isOutside(route, given)) === outside) {
         await declare(scope, route)
+      }
+    }
   }
   let guarded
   const plugin = async (scope) => {
@@ -433,16 +437,18 @@ t.test(
               const hasTwin = given.routes.some(
                 (other) => other !== route && segmentsOf(other).join() === segmentsOf(route).join(),
               )
-              if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given)))
+              if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given))) {
                 throw new Error(`${method} ${pattern}: listed or not, wrongly`)
+              }
               if (listed && !hasTwin && isLeftToCatchAll(route, method, given)) {
                 seen.warned++
                 if (
                   !(await warnings()).some((text) =>
                     text.startsWith(`REALMGATE_RULE_TOO_NARROW ${pattern} `),
                   )
-                )
+                ) {
                   throw new Error(`${pattern}: no warning`)
+                }
               }
               seen.outside += Number(Boolean(isOutside(route, given) && route.access))
               seen.traced += Number(Boolean(listed && given.tracer && route.guard))
@@ -462,10 +468,11 @@ t.test(
                 if (
                   statusCode >= 500 ||
                   (target ? !mayLeave : !route.early && allows(route, caller))
-                )
+                ) {
                   throw new Error(
                     `the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`,
                   )
+                }
                 seen[target ? 'cached' : 'withheld']++
               }
               const tries = [
@@ -485,8 +492,9 @@ t.test(
                 if (
                   admits([listed.access].flat(), caller) !==
                   admits(listedAccess(route, method, given), caller)
-                )
+                ) {
                   throw new Error(`routes() disagrees: ${what}`)
+                }
                 if (allows(route, caller) && !ran[0]) throw new Error(`wrongly refused: ${what}`)
               }
             }

@@ -100,11 +100,12 @@ t.test('all that reach a route hold, and routes() says where each came from', as
   })
   const all = ['A', 'B', 'C', 'D']
   t.equal(await outcome(app, '/a/b', realm.token(roles(...all))), 'ok')
-  for (const lacking of all)
+  for (const lacking of all) {
     t.equal(
       await outcome(app, '/a/b', realm.token(roles(...all.filter((role) => role !== lacking)))),
       '403 role_missing',
     )
+  }
   t.throws(
     () => (app.realmgate.routes()[0].access[0].role = 'X'),
     TypeError,
@@ -307,8 +308,9 @@ t.test('each mistake stops the boot, naming route, rule and fix', async (t) => {
       /have mistakes:\n- GET \/a: [^\n]*\n- GET \/b: [^\n]*$/,
     ],
   ]
-  for (const [rules, routes, message, options] of cases)
+  for (const [rules, routes, message, options] of cases) {
     await t.rejects(build(t, rules, routes, options), { message }, String(message))
+  }
   t.throws(() => requireRole(undefined), {
     name: 'TypeError',
     message: 'requireRole.role is undefined',
@@ -368,8 +370,9 @@ t.test('each fix lets it boot', async (t) => {
       two,
     ],
   ]
-  for (const [rules, routes, route, expected, options] of cases)
+  for (const [rules, routes, route, expected, options] of cases) {
     t.strictSame(table(await build(t, rules, routes, options))[route], expected)
+  }
   await t.resolves(
     guardedApp(t, { ...realm.options, rules: [admin] }, async (app) =>
       (await app.register(cors)).get('/admin/x', handler),

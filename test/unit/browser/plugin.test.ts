@@ -35,8 +35,9 @@ t.test('a bad option or a wrong place stops the boot', async (t) => {
     [{ store: {} }, 'store must come from redisSessions()'],
     [{ secret: 'x' }, 'unknown field "secret"'],
   ]
-  for (const [more, message] of cases)
+  for (const [more, message] of cases) {
     await t.rejects(build(t, more), { name: 'TypeError', message })
+  }
   await t.rejects(bareApp(t).register(browser, options).ready(), /after fastify-realmgate/)
   await t.rejects(
     build(t, {}, { realms: [realm.options, realm.server.realm('two').options] }),
@@ -180,12 +181,13 @@ t.test('only the decryption of a cookie is remembered, and only for the whole of
     ],
     ['ok', 'ok', '401 token_malformed', '403 access_denied'],
   )
-  for (const value of ['Infinityx', '20000000x', '99.', `0.${sealed}`, `01e9.${sealed}`])
+  for (const value of ['Infinityx', '20000000x', '99.', `0.${sealed}`, `01e9.${sealed}`]) {
     t.equal(
       await outcome(app, '/', undefined, { headers: { cookie: `${name}=${value}` } }),
       '401 token_malformed',
       value.slice(0, 10),
     )
+  }
   clock.advance(100)
   t.equal(await as(sealed), '401 token_malformed')
 })

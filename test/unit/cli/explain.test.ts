@@ -120,11 +120,12 @@ t.test(
 
 t.test("a token's text stays text in the terminal", async (t) => {
   const sly = await realm.token({ 'name\x1b[2J': '\x1b]0;x\x07\u009b\u202e\n' })
-  for (const flags of [[], ['--json']])
+  for (const flags of [[], ['--json']]) {
     t.notMatch(
       (await realmgate(['explain', sly, ...flags], { env })).stdout.replaceAll('\n', ''),
       /[\p{Cc}\u202e]/u,
     )
+  }
 })
 
 t.test('an issuer that is away is a finding, and a wrong call exits with 2', async (t) => {

@@ -196,8 +196,9 @@ t.test('explain takes a name from the URL, and says what only a request can tell
     '/query?org=beta': '403 fail',
     '/orgs/:org': '200 unknown',
     '/header': '200 unknown',
-  }))
+  })) {
     t.equal(await explain({}, route, 'access'), expected, route)
+  }
   t.equal(await explain({ exp: 1 }, '/orders', 'access'), '401 unknown')
   const cnf = { 'x5t#S256': 'thumbprint' }
   t.same(

@@ -33,14 +33,16 @@ t.test('check finds that no user would be accepted, though some token would', as
       { ...web, clientId: 'job', standardFlowEnabled: false, serviceAccountsEnabled: true },
     ],
   }
-  for (const change of [byRole, jobOnly, { ...byRole, users: [] }, { ...jobOnly, users: [] }])
+  for (const change of [byRole, jobOnly, { ...byRole, users: [] }, { ...jobOnly, users: [] }]) {
     t.same(await found(change), ['warning users_refused'])
+  }
   for (const change of [
     {},
     { ...byRole, users: [person('ann', { clientRoles: { 'demo-api': ['reader'] } })] },
     { clients: jobOnly.clients.slice(1) },
-  ])
+  ]) {
     t.same(await found(change), [])
+  }
 
   const exits = [[], ['--ignore', 'other,users_refused'], ['--ignore', 'other']].map((flags) =>
     run('check', jobOnly, '--strict', ...flags),
@@ -71,8 +73,9 @@ t.test('routes says why a row is 401, and whose routes these are', async (t) => 
     (await realmgate(['routes', ...args], { env })).stdout,
     /WHY 401.*no_token.*401 audience_wrong through other: expected aud with "demo-api"/s,
   )
-  for (const call of [['routes'], ['check', ...args], ['explain', 'junk', '--route', '/me']])
+  for (const call of [['routes'], ['check', ...args], ['explain', 'junk', '--route', '/me']]) {
     t.match((await realmgate(call, { env })).stderr, /demo service.*--app/)
+  }
   t.equal(
     (await realmgate(['routes', '--app', saveApp({}, "{ '/': 'public' }")], { env })).stderr,
     '',
@@ -104,8 +107,9 @@ t.test('what we cannot run is said, and not guessed', async (t) => {
   const warnings = await watchWarnings()
   const issuer = await startTestIssuer({ realmFile: saveJson({ ...base, ...change, newField: 1 }) })
   t.teardown(issuer.close)
-  for (const azp of ['web', 'typo', 'typo'])
+  for (const azp of ['web', 'typo', 'typo']) {
     await issuer.token({ username: 'ann', claims: { azp } })
+  }
   t.match(await warnings(), {
     length: 3,
     0: /^REALMGATE_IMPORT_REFUSED/,

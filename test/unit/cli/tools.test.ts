@@ -11,8 +11,9 @@ const env = { KEYCLOAK_AUDIENCE: 'demo-api' }
 const codes = ({ problems }) => problems.map(({ level, code }) => `${level} ${code}`)
 
 t.test('each command has --help', async (t) => {
-  for (const name of ['serve', 'dev', 'explain', 'routes', 'check', 'token'])
+  for (const name of ['serve', 'dev', 'explain', 'routes', 'check', 'token']) {
     t.match(await realmgate([name, '--help']), { code: 0, stdout: `Usage: realmgate ${name}` })
+  }
 })
 
 t.test('check passes our realm with a warning, which --strict makes a finding', async (t) => {

@@ -29,8 +29,9 @@ const ACCESS = {
   },
 }
 function declare(app) {
-  for (const [path, access] of Object.entries(ACCESS))
+  for (const [path, access] of Object.entries(ACCESS)) {
     app.all(path, { config: { access } }, handler)
+  }
   app.register(async (scope) =>
     scope.addHook('preHandler', requireAccess(orders('edit'))).get('/unlisted', handler),
   )
@@ -115,8 +116,9 @@ t.test(
       ['/either', '403 access_denied'],
       ['/checked', '403 access_denied'],
       ['/unlisted', MISSING],
-    ])
+    ]) {
       t.same([await ask(path, token), await ask(path, editor)], [refusal, 'ok'], path)
+    }
   },
 )
 
@@ -142,11 +144,12 @@ t.test(
     }
     realm.overrides = {}
     const admin = realm.token(realm.user({ roles: ['ADMIN'] }))
-    for (server.outage of ['refused', 'hung', 502])
+    for (server.outage of ['refused', 'hung', 502]) {
       t.same(
         [await ask('/view', token), await ask('/either', token), await ask('/either', admin)],
         [UNAVAILABLE, UNAVAILABLE, 'ok'],
       )
+    }
     t.notMatch(JSON.stringify(lastRefusal(app)), 'eyJ')
     server.outage = undefined
     await time.pass(2)
@@ -224,8 +227,9 @@ t.test(
     const token = realm.token(ann, { lightweight: true })
     const named = (index) => `/named?name=${String(index).padEnd(255, '.')}`
     const count = 10_000
-    for (let from = 0; from < count; from += 1000)
+    for (let from = 0; from < count; from += 1000) {
       await time.until(times(1000, (index) => outcome(app, named(from + index), token)))
+    }
     t.same(
       [await ask(named(count - 1), token), calls(), await ask(named(0), token), calls()],
       [MISSING, count, MISSING, count + 1],

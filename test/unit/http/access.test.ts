@@ -18,8 +18,9 @@ const ADMIN_ONLY = ['401 token_missing', '401 token_expired', '403 role_missing'
 
 t.test('each keyword, and the default', async (t) => {
   const app = await guardedApp(t, realm.options, (app) => {
-    for (const keyword of ['public', 'optional', 'authenticated', 'deny'])
+    for (const keyword of ['public', 'optional', 'authenticated', 'deny']) {
       app.get(`/${keyword}`, access(keyword), handler)
+    }
     app.get('/silent', handler)
     app.get('/asks', access('optional'), async (request) => [
       request.requirePrincipal().subject,
@@ -162,8 +163,9 @@ t.test('only true admits', async (t) => {
   const app = await guardedApp(t, realm.options, (app) =>
     checks.forEach((check, index) => app.get(`/${index}`, access({ check }), handler)),
   )
-  for (const index of checks.keys())
+  for (const index of checks.keys()) {
     t.equal(await outcome(app, `/${index}`, admin), '403 access_denied', String(checks[index]))
+  }
   t.notMatch((await ask(app, '/4', admin)).body, 'secret')
 })
 
@@ -233,8 +235,9 @@ t.test('a guard holds wherever it is put', async (t) => {
       )
     }
   })
-  for (const { method, path } of app.realmgate.routes())
+  for (const { method, path } of app.realmgate.routes()) {
     if (method === 'GET') t.same(await outcomes(app, path), ADMIN_ONLY, path)
+  }
   t.same(shared, [guard])
 })
 
@@ -262,8 +265,9 @@ t.test(
     app.get('/admin/not-awaited', handler)
     await app.after()
     app.get('/admin/listed', handler)
-    for (const path of ['/admin/early', '/admin/child', '/admin/not-awaited', '/guarded'])
+    for (const path of ['/admin/early', '/admin/child', '/admin/not-awaited', '/guarded']) {
       t.same(await outcomes(app, path), ADMIN_ONLY, path)
+    }
     t.equal((await ask(app, '/admin/child', admin)).json().principal.subject, 'subject-1')
     t.equal(
       app.logs.filter(({ route, level }) => route === 'GET /admin/early' && level === 40).length,
@@ -376,8 +380,9 @@ t.test('onDecision hears of each request once, and cannot change the outcome', a
     ['/2/x', user],
     ['/1/x', expired],
     ['/nowhere'],
-  ])
+  ]) {
     await ask(app, path, token)
+  }
   const [known, unknown] = [
     { subject: 'subject-1', client: 'web' },
     { subject: undefined, client: undefined },

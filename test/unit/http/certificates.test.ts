@@ -23,8 +23,9 @@ for (const http2 of [false, true]) {
       const url = await app.listen({ host: '127.0.0.1', port: 0 })
       for (let round = 0; round < 3; round++) {
         const outcomes = []
-        for (const client of clients)
+        for (const client of clients) {
           outcomes.push(await client.outcome(url, bound), await client.outcome(url, plain))
+        }
         t.same(outcomes, ['ok', 'ok', REQUIRED, 'ok', INVALID, 'ok'])
       }
       await t.rejects(app.realmgate.verify(bound), { code: 'proof_required' })
@@ -74,11 +75,12 @@ t.test(
       give = () => given
       t.equal(await outcome(app, '/', bound), expected, `row ${at}`)
     }
-    for (give of [() => Promise.reject(new Error('late')), () => JSON.parse('{')])
+    for (give of [() => Promise.reject(new Error('late')), () => JSON.parse('{')]) {
       t.match(
         [await outcome(app, '/', bound), await outcome(app, '/', plain), lastRefusal(app).hint],
         [INVALID, 'ok', /must return a PEM/],
       )
+    }
   },
 )
 
@@ -115,11 +117,12 @@ t.test('a token needs all that it is bound to, and a certificate is no DPoP proo
     ]
     t.same(outcomes, expected, JSON.stringify(claims))
   }
-  for (const headers of [{}, { 'x-cert': encodeURIComponent(other.cert) }])
+  for (const headers of [{}, { 'x-cert': encodeURIComponent(other.cert) }]) {
     t.match(
       (await ask(app, '/', bound, { headers })).headers['www-authenticate'],
       /^Bearer [^,]*, [^,]*, error="invalid_token", error_description="[^"]*", DPoP /,
     )
+  }
   t.has((await ask(app, '/.well-known/oauth-protected-resource')).json(), {
     tls_client_certificate_bound_access_tokens: true,
   })

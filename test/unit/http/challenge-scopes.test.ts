@@ -38,9 +38,11 @@ t.test("a 401 names resourceScopes and the route's own, and the metadata the fir
     '/or-role': 'base',
     '/hooked': 'base hooked',
   }
-  for (const token of [undefined, await realm.token({ exp: now() - 60 })])
-    for (const [path, scope] of Object.entries(expected))
+  for (const token of [undefined, await realm.token({ exp: now() - 60 })]) {
+    for (const [path, scope] of Object.entries(expected)) {
       t.same((await scopeOf(app, path, token)).split(' ').sort(), scope.split(' '), path)
+    }
+  }
   t.match(
     (await ask(app, '/plain')).headers['www-authenticate'],
     /^Bearer realm="api", resource_metadata="[^"]+", scope="base", DPoP /,
@@ -71,8 +73,9 @@ t.test("without resourceScopes only the route's own are named", async (t) => {
 })
 
 t.test('a value that could not stand in a header stops the boot', async (t) => {
-  for (const resourceScopes of ['read', [], ['read write'], ['a"b'], ['a\r\nb'], ['']])
+  for (const resourceScopes of ['read', [], ['read write'], ['a"b'], ['a\r\nb'], ['']]) {
     await t.rejects(guardedApp(t, { ...realm.options, resourceScopes }), /options\.resourceScopes/)
+  }
 })
 
 t.test(

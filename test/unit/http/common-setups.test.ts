@@ -260,15 +260,18 @@ t.test('one realm under two host names is one realm', async (t) => {
         .get('/named', { config: { access: { issuer: names[0] } } }, handler)
     },
   )
-  for (const iss of names)
-    for (const path of ['/', '/named'])
+  for (const iss of names) {
+    for (const path of ['/', '/named']) {
       t.equal(await outcome(app, path, realm.token({ iss, ...roles('ADMIN') })), 'ok')
+    }
+  }
   t.equal(realm.server.callsTo('/certs'), 1)
 })
 
 t.test('an ID, refresh or logout token is not an access token', async (t) => {
-  for (const typ of ['ID', 'Refresh', 'Logout'])
+  for (const typ of ['ID', 'Refresh', 'Logout']) {
     t.equal(await outcome(app, '/', realm.token({ typ })), '401 token_type_wrong')
+  }
 })
 
 t.test(

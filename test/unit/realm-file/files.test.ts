@@ -140,8 +140,9 @@ t.test('a file that cannot be read gets a message that names the cause', async (
     ['kind: ConfigMap\ndata: {}', /is not a realm/],
     [{ 'a-users-0.json': '{ "realm": "a" }' }, /a-realm.json is not beside it/],
   ]
-  for (const [index, [content, message]] of cases.entries())
+  for (const [index, [content, message]] of cases.entries()) {
     await t.test(`case ${index}`, async (t) => t.throws(() => load(t, content), { message }))
+  }
   const huge = join(t.testdir({ huge: '' }), 'huge')
   truncateSync(huge, 257 * 1024 * 1024)
   t.throws(() => loadRealm(huge, {}), /too large: 257 MiB, and the limit is 256 MiB/)
@@ -175,6 +176,7 @@ t.test('.env reads the same however it was saved, or names the line at fault', a
     ['KEYCLOAK_CLIENT_SECRET=a#b', /# would cut/],
     ['KEYCLOAK_CLIENT_SECRET=${OTHER}', /not expanded/],
   ]
-  for (const [content, message] of faults)
+  for (const [content, message] of faults) {
     await t.test(String(message), async (t) => t.throws(() => read(t, content), message))
+  }
 })

@@ -26,8 +26,9 @@ async function flood(t, stdout) {
   const get = async (path, port = PORT) =>
     (await fetch(`http://127.0.0.1:${port}${path}`, { signal: AbortSignal.timeout(20_000) })).text()
   await until(() => get('/health/live').catch(() => false), 120)
-  for (let sent = 0; sent < REQUESTS; sent += 10)
+  for (let sent = 0; sent < REQUESTS; sent += 10) {
     await times(10, () => get(`/${'x'.repeat(20_000)}`))
+  }
   const dropped = Number(
     /^realmgate_log_lines_dropped_total (\d+)/m.exec(await get('/metrics', METRICS_PORT))?.[1],
   )

@@ -38,8 +38,9 @@ t.test('the routes answer in plain text, with security headers', async (t) => {
     clientRoles: { app: ['x'] },
     claims: { typ: 'Bearer' },
   })
-  for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js'])
+  for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js']) {
     t.equal(await server.outcome(path), 'ok', path)
+  }
   t.same(await new Validator().validate(await (await server.get('/docs/json')).json()), {
     valid: true,
   })
@@ -66,8 +67,9 @@ t.test('the header limit lets through every token that the plugin would take', a
 })
 
 t.test('metrics are on their own port, with labels that no client can add to', async (t) => {
-  for (const path of ['/made-up-1', '/made-up-2', '/metrics'])
+  for (const path of ['/made-up-1', '/made-up-2', '/metrics']) {
     t.equal(await server.outcome(path), '401 token_missing')
+  }
   const metrics = await (await fetch(/Metrics at ([^"]+)/.exec(server.seen.stdout)[1])).text()
   t.match(metrics, 'realmgate_decisions_total{route="unmatched",code="token_missing"} 3')
   t.match(metrics, 'realmgate_decisions_total{route="/admin/something",code="allowed"} 1')
@@ -214,13 +216,15 @@ t.test(
         '"redis://localhost"',
       ],
     }
-    for (const [name, values] of Object.entries(bad))
-      for (const value of values)
+    for (const [name, values] of Object.entries(bad)) {
+      for (const value of values) {
         t.throws(
           () => readSettings({ ...env, [name]: value }),
           new RegExp(`^${name} must (?!.*hidden)`),
           value,
         )
+      }
+    }
     const good = {
       KEYCLOAK_AUDIENCE: "o'brien app, urn:api",
       KEYCLOAK_CLIENT_SECRET: '"half',

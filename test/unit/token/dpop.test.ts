@@ -200,8 +200,9 @@ t.test('the metadata is public, also for a resource with a path', async (t) => {
     authorization_servers: [realm.url],
     bearer_methods_supported: ['header'],
   }
-  for (const path of ['', '/v1'])
+  for (const path of ['', '/v1']) {
     t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
+  }
   t.match(
     (await ask(nested, '/orders')).headers['www-authenticate'],
     `resource_metadata="${API}/.well-known/oauth-protected-resource/v1"`,
@@ -227,8 +228,9 @@ t.test(
       ['/orders', '/', 'ok'],
       ['/orders/orders/8', '/orders/7', '401 proof_invalid'],
       ['/7', '/orders/7', '401 proof_invalid'],
-    ])
+    ]) {
       t.equal(await call(key.proof(API + url, bound), path, bound, app), expected, url)
+    }
   },
 )
 
@@ -248,8 +250,9 @@ t.test('a proof by an Ed448 key meets the same checks', async (t) => {
     'from the future': key.proof(url, token, { iat: now() + 100 }),
     'no iat': key.proof(url, token, { iat: undefined }),
   }
-  for (const [name, proof] of Object.entries(proofs))
+  for (const [name, proof] of Object.entries(proofs)) {
     t.equal(await call(proof, '/orders', token), '401 proof_invalid', name)
+  }
 })
 
 t.test('a proof by jose passes with every algorithm, and fails once it is edited', async (t) => {

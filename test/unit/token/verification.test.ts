@@ -128,8 +128,9 @@ t.test('forgeries are refused with their reason', async (t) => {
     'ok',
     'the original, now cached',
   )
-  for (const [name, [token, code]] of Object.entries(cases))
+  for (const [name, [token, code]] of Object.entries(cases)) {
     t.equal(await outcome(app, '/', token), `401 ${code}`, name)
+  }
 })
 
 t.test('claims of an unexpected type grant nothing', async (t) => {
@@ -244,8 +245,9 @@ t.test('authorizedParties, with and without an audience', async (t) => {
   })
   t.equal(await outcome(app, '/', realm.token({ aud: undefined })), 'ok')
   t.equal(await outcome(app, '/', realm.token({ azp: undefined, client_id: 'web' })), 'ok')
-  for (const azp of ['other', undefined, ['web']])
+  for (const azp of ['other', undefined, ['web']]) {
     t.equal(await outcome(app, '/', realm.token({ azp })), '401 client_not_allowed')
+  }
 })
 
 t.test('every asymmetric algorithm works, unless the options leave it out', async (t) => {

@@ -41,8 +41,9 @@ const nextSecond = () => sleep(1050 - (Date.now() % 1000))
 
 async function signedIn(username, form) {
   const tokens = await realm.signIn(username, form)
-  if ((await everywhere(tokens.access_token)).join() !== 'ok,ok')
+  if ((await everywhere(tokens.access_token)).join() !== 'ok,ok') {
     throw new Error(`a new token of ${username} was refused`)
+  }
   return tokens
 }
 
@@ -115,8 +116,9 @@ t.test('Redis is killed and restarted empty: nobody forgets, and all converge', 
   for (const token of ended) t.same(await everywhere(token), [REVOKED, REVOKED])
   await redis.restart()
   const all = [...servers, await start(t)]
-  for (const token of [...ended, during.access_token])
+  for (const token of [...ended, during.access_token]) {
     await until(async () => (await everywhere(token, all)).every((found) => found === REVOKED))
+  }
   t.same(await everywhere((await realm.signIn('user')).access_token, all), ['ok', 'ok', 'ok'])
 })
 

@@ -18,10 +18,11 @@ const front = createServer((request, response) => {
   if (
     url.startsWith('/admin/') &&
     !decodeJwt(headers.authorization.slice('Bearer '.length)).scope.split(' ').includes(SCOPE)
-  )
+  ) {
     return response
       .writeHead(401, { 'content-type': 'application/json' })
       .end('{"error":"HTTP 401 Unauthorized"}')
+  }
   request.pipe(
     forward(keycloakUrl + url, { method, headers }, (answer) =>
       answer.pipe(response.writeHead(answer.statusCode, answer.headers)),

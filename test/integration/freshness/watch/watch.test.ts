@@ -114,8 +114,9 @@ const bystander = await signedIn()
 const bystanderViews = new Set()
 let isWatched = true
 const watching = (async () => {
-  for (; isWatched; await sleep(50))
+  for (; isWatched; await sleep(50)) {
     for (const replica of replicas) bystanderViews.add(await viewOf(replica, bystander.headers))
+  }
 })()
 
 const nextPolls = () => Promise.all(replicas.map(({ counts }) => counts.nextPoll()))
@@ -213,13 +214,14 @@ t.test(
         post('revoke', { client_id: 'app', token: refresh_token }),
       ),
       usual('locked out', async ({ username }) => {
-        for (let tries = 0; tries < 3; tries++, await sleep(200))
+        for (let tries = 0; tries < 3; tries++, await sleep(200)) {
           await post('token', {
             grant_type: 'password',
             client_id: 'app',
             username,
             password: 'wrong',
           })
+        }
       }),
       usual(
         'a password reset leaves the session alive',
@@ -613,8 +615,9 @@ t.test('the service sees what was done while it was frozen, cut off or stopped',
   const pollsBefore = await Promise.all(servers.map(pollsOf))
   cable.isCut = false
   // By the time that the second poll is answered, the first has been applied.
-  for (const [index, server] of servers.entries())
+  for (const [index, server] of servers.entries()) {
     await until(async () => (await pollsOf(server)) >= pollsBefore[index] + 2)
+  }
   t.same(
     [await outcomes(cut), await outcomes(other)].flat(),
     [`401 ${INACTIVE}`, `401 ${INACTIVE}`, 'ok', 'ok'],
@@ -827,11 +830,12 @@ t.test(
       )
     const boss = { role: { client: 'other', name: 'boss' } }
     const watching = await start({ watch: { everySeconds: EVERY_SECONDS } }, boss)
-    for (const app of [watching, await start({}, { ...boss, introspect: true })])
+    for (const app of [watching, await start({}, { ...boss, introspect: true })]) {
       t.same(
         [await outcome(app, '/', wide), await outcome(app, '/', narrow)],
         ['ok', '403 role_missing'],
       )
+    }
 
     await own.remove()
     await t.resolves(

@@ -76,8 +76,9 @@ t.test(
       [REVOKED, REVOKED, 'ok'],
       'a login in the same second is good',
     )
-    for (const notBefore of [0, now() - 10])
+    for (const notBefore of [0, now() - 10]) {
       t.equal(await postPush(app, push(realm, { notBefore })), 200)
+    }
     t.same(await outcomes(app, tokens), [REVOKED, REVOKED])
 
     await postPush(app, push(realm, { notBefore: now() * 1000 }))
@@ -114,8 +115,9 @@ t.test('what is not a valid event changes nothing', async (t) => {
     'a push': push(realm),
     junk: '%zz',
   }
-  for (const [name, text] of Object.entries(logouts))
+  for (const [name, text] of Object.entries(logouts)) {
     t.equal(await postLogout(app, text), 400, `logout token ${name}`)
+  }
   const pushes = {
     forged: push(realm, {}, forger),
     foreign: push(realm, {}, foreign.key),
@@ -130,8 +132,9 @@ t.test('what is not a valid event changes nothing', async (t) => {
     }),
     empty: '',
   }
-  for (const [name, text] of Object.entries(pushes))
+  for (const [name, text] of Object.entries(pushes)) {
     t.equal(await postPush(app, text), 400, `push ${name}`)
+  }
   t.equal(
     (await ask(app, 'POST /auth/backchannel-logout', undefined, { payload: { logout_token: 1 } }))
       .statusCode,
@@ -321,13 +324,14 @@ t.test(
     const table = new RevocationTable(3600, 10)
     const start = now() - 100
     table.add({ issuer: 'quiet', kind: 'session', id: 'q', before: start })
-    for (let index = 0; index < 50; index++)
+    for (let index = 0; index < 50; index++) {
       table.add({
         issuer: 'noisy',
         kind: index % 3 ? 'session' : 'subject',
         id: `n${index}`,
         before: start + index,
       })
+    }
     t.equal([...table.entries()].filter(({ kind }) => kind !== 'realm').length, 10)
     const covered = (issuer, iat, id) =>
       table.findRevokingKind(issuer, iat, { realm: '', session: id, subject: id }) !== undefined
@@ -367,10 +371,12 @@ t.test(
       ['small', 100],
       ['large', 448],
       ['largest', 453],
-    ])
+    ]) {
       for (let index = 0; index < size; index++) table.add(entry(issuer, index))
+    }
     t.same(['small', 'large', 'largest'].map(count), [100, 445, 445])
-    for (const issuer of ['large', 'largest'])
+    for (const issuer of ['large', 'largest']) {
       t.equal(table.findRevokingKind(issuer, start + 1, { realm: '', session: 's2' }), 'realm')
+    }
   },
 )

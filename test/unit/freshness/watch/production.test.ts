@@ -159,11 +159,12 @@ t.test(
         const tokens = users.map((user) => realm.token(user, { ageSeconds: 60 }))
         Object.assign(users[0], { roles: ['CHANGED'] })
         Object.assign(users[1], { enabled: false })
-        for (let round = 0; round < 3; round++)
+        for (let round = 0; round < 3; round++) {
           t.same(
             (await verifyAll(tokens)).filter((code) => code !== 'ok'),
             ['token_inactive'],
           )
+        }
         t.same(
           [(await app.realmgate.verify(tokens[0])).roles, server.count('introspect')],
           [['CHANGED'], count],
@@ -221,8 +222,9 @@ t.test(
       bob: realm.token(bob),
       pairwise: realm.token({ ...realm.user(), sub: 'other' }),
     }
-    for (let index = 0; index < 30_000; index++)
+    for (let index = 0; index < 30_000; index++) {
       realm.userEvent('RESTART_AUTHENTICATION', { time: server.nowMs() - (index % 5000) })
+    }
     ann.enabled = false
     realm.userEvent('LOGOUT', { userId: ann.id, sessionId: 'hers' })
     const [polls, reads] = [server.count('config'), server.count('events')]

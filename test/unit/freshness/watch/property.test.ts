@@ -113,8 +113,9 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       const token =
         url.endsWith('/introspect') && byText.get(new URLSearchParams(init.body).get('token'))
       if (!token) return server.fetch(url, init)
-      if (token.calls++ === 0 && token.waiting === 0)
+      if (token.calls++ === 0 && token.waiting === 0) {
         faults.push('a call was sent that nobody waited for')
+      }
       // The model answers an aborted call late, as if it were still in flight.
       const calls = inFlight
         .get(token.user.realm)
@@ -151,8 +152,9 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
     token.waiting++
     const { roles, code } = await app.realmgate.verify(token.text).catch((error) => error)
     token.waiting--
-    if (performance.now() - cameAtRunMs > MAX_WAIT_MS + 2 * STEP_MS)
+    if (performance.now() - cameAtRunMs > MAX_WAIT_MS + 2 * STEP_MS) {
       faults.push(`waited ${performance.now() - cameAtRunMs} ms`)
+    }
     if (code && code !== 'token_inactive') {
       seen.unavailable++
       const wasFailing =
@@ -178,13 +180,15 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
     }
     token.answeredAtRunMs = Math.max(token.answeredAtRunMs, cameAtRunMs)
     if (realms.some((other) => other.outage) && !realm.outage) seen.besideOutage++
-    if (cameAtRunMs - deadAtRunMs < windowMs && user.endedAtMs.at(-1) < cameAtMs - windowMs)
+    if (cameAtRunMs - deadAtRunMs < windowMs && user.endedAtMs.at(-1) < cameAtMs - windowMs) {
       seen.afterDeadSockets++
-    if (code)
+    }
+    if (code) {
       return (
         seen.inactive++,
         user.wasDisabled || faults.push('a user who was never disabled was called inactive')
       )
+    }
 
     const endedAtMs = user.endedAtMs[roles[0]] ?? Infinity
     const staleMs = cameAtMs - endedAtMs
@@ -194,12 +198,13 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       before.offUntilMs >= endedAtMs &&
       cameAtMs - before.offUntilMs <= windowMs &&
       staleMs <= CACHE_MS
-    )
+    ) {
       seen.withoutEvents++
+    }
     // While the events could not be read, an answer may also be one that `cacheSeconds` keeps.
-    else if (realm.awayUntilMs >= cameAtMs - windowMs && staleMs <= MAX_STALE_MS)
+    else if (realm.awayUntilMs >= cameAtMs - windowMs && staleMs <= MAX_STALE_MS) {
       seen.duringOutage++
-    else faults.push(`admitted ${staleMs} ms after a change`)
+    } else faults.push(`admitted ${staleMs} ms after a change`)
   }
 
   async function abandon(token, afterMs) {
@@ -267,8 +272,9 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
           disturb([realm])
         }
         realm.outage = undefined
-        for (const name of ['awayUntilMs', 'offUntilMs'])
+        for (const name of ['awayUntilMs', 'offUntilMs']) {
           realm[name] = Math.min(realm[name], Date.now())
+        }
         realm.awayUntilRunMs = Math.min(realm.awayUntilRunMs, performance.now())
       }
     },
@@ -282,8 +288,9 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       const worked = realms.every(
         ({ awayUntilRunMs }) => awayUntilRunMs < performance.now() - TIMEOUT_MS - windowMs,
       )
-      if (deadSockets && worked)
-        [server.deadSockets, deadAtRunMs] = [{ ...deadSockets }, performance.now()]
+      if (deadSockets && worked) {
+        ;[server.deadSockets, deadAtRunMs] = [{ ...deadSockets }, performance.now()]
+      }
       time.freeze(seconds)
       // Two short freezes can add up to `maxStaleSeconds`.
       if (seconds > 1) disturb()

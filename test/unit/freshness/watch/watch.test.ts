@@ -429,8 +429,9 @@ t.test(
         sessionId: `s${round}-${at}`,
         details: { token_id: `t${round}-${at}` },
       })
-      for (let at = 0; at < 7000; at++)
+      for (let at = 0; at < 7000; at++) {
         busy.userEvent('REVOKE_GRANT', { time: server.nowMs() - 8000 + (at % 100), ...ids(at) })
+      }
       await time.pass(4)
       return rechecked(tokensOfRound[round])
     }
@@ -452,8 +453,9 @@ t.test('a watch that cannot work stops the boot', async (t) => {
       { realms: [realm, { issuer: 'https://id.test/realms/test', internalUrl: issuer, audience }] },
       /sets watch for one issuer of a realm/,
     ],
-  ])
+  ]) {
     await t.rejects(guardedApp(t, options), message)
+  }
 })
 
 t.test(

@@ -38,8 +38,9 @@ t.test('the boot stops if an internal that a guarantee rests on has moved', asyn
   for (const [renamed, what] of [
     ['fastify.hooks', 'the hooks of a scope'],
     ['fastify.children', 'the children of a scope'],
-  ])
+  ]) {
     await t.rejects(boot(t, { renamed }), { message: `does not keep ${what}` }, renamed)
+  }
   t.equal((await (await boot(t, {})).inject('/')).body, 'ok')
 })
 
@@ -61,12 +62,13 @@ t.test(
       ['fastify.context', "a request's route"],
       ['fastify.404ContextKey', 'the not-found handler'],
       ['fastify.404', 'the router of unmatched URLs'],
-    ])
+    ]) {
       await t.rejects(
         boot(t, { renamed, version }),
         { message: `Fastify ${version} does not keep ${what}` },
         renamed,
       )
+    }
     const app = await boot(t, { version })
     t.same(
       [

@@ -55,12 +55,13 @@ t.test('one that the boot cannot see refuses every request, and warns', async (t
   app.register(wrapper)
   app.get('/admin', ADMIN, handler).get('/open', handler)
   app.get('/gone', (_request, reply) => reply.callNotFound()).setNotFoundHandler(ADMIN, handler)
-  for (const path of ['/admin', '/sibling', '/gone', '/unmatched'])
+  for (const path of ['/admin', '/sibling', '/gone', '/unmatched']) {
     t.same(
       [await outcome(app, path), await outcome(app, path, admin)],
       Array(2).fill('403 access_denied'),
       path,
     )
+  }
   t.equal(await outcome(app, '/open'), 'ok')
   t.match(await warnings(), [
     /^REALMGATE_NO_ROUTES .*fastify-plugin/,
@@ -77,8 +78,9 @@ t.test('outside the scope, what the app may mean boots and answers as it did', a
   )
   app.get('/theirs', { config: { access: 'staff' } }, handler).get('/api/beside', handler)
   app.get('/api/health', { config: { access: 'public' } }, handler).get('/plain', handler)
-  for (const path of ['/theirs', '/api/beside', '/api/health', '/plain'])
+  for (const path of ['/theirs', '/api/beside', '/api/health', '/plain']) {
     t.equal(await outcome(app, path), 'ok', path)
+  }
   const found = await warnings()
   t.match(found, [
     /^REALMGATE_ACCESS_IGNORED GET \/theirs/,
@@ -93,13 +95,15 @@ t.test('a sound set-up draws no warning', async (t) => {
   await apps[0].register(fastifyPlugin(async (scope) => wrapper(scope)))
   apps[0].get('/a', ADMIN, handler)
   apps[1].register(realmgate, realm.options).get('/a', ADMIN, handler)
-  for (const path of ['/a', '/b'])
+  for (const path of ['/a', '/b']) {
     apps[2].register(after(realmgate, realm.options, (scope) => scope.get(path, ADMIN, handler)))
-  for (const app of apps)
+  }
+  for (const app of apps) {
     t.same(
       [await outcome(app, '/a', user), await outcome(app, '/a', admin)],
       ['403 role_missing', 'ok'],
     )
+  }
   t.same(await warnings(), [])
 })
 
@@ -122,19 +126,21 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
   for (const rules of [
     [rule('/**', 'authenticated'), rule('/api', { role: 'ADMIN' })],
     [rule('/api/**', { role: 'USER' }), rule('/api/*', { role: 'ADMIN' })],
-  ])
+  ]) {
     t.match(
       (await warned(rules)).at(-1),
       /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id/,
       JSON.stringify(rules),
     )
+  }
   for (const [rules, options] of [
     [[rule('/**', 'authenticated'), rule('/api/*', 'authenticated')]],
     [[rule('/api/**', 'authenticated'), rule('/api', { role: 'ADMIN' })]],
     [[rule('/**', 'public'), rule('/api/*', 'authenticated'), rule('/api/orders/*', 'public')]],
     [[rule('/**', 'public'), rule('/api/*', 'authenticated')], { config: { access: 'public' } }],
-  ])
+  ]) {
     t.equal((await warned(rules, options)).length, 1, `nothing is lost: ${JSON.stringify(rules)}`)
+  }
 })
 
 t.test(
@@ -263,7 +269,7 @@ t.test('a guard takes one argument, but can be mapped over a list', async (t) =>
       handler,
     )
   })
-  for (const path of ['/roles', '/set'])
+  for (const path of ['/roles', '/set']) {
     t.same(
       [
         await outcome(app, path, user),
@@ -271,6 +277,7 @@ t.test('a guard takes one argument, but can be mapped over a list', async (t) =>
       ],
       ['403 role_missing', 'ok'],
     )
+  }
 })
 
 for (const order of ['before', 'after']) {

@@ -110,11 +110,12 @@ t.test(
       [undefined, '401 token_missing', '401 token_missing'],
       [bob, '403 role_missing', '403 role_missing'],
       [admin, 'ok', '304'],
-    ])
+    ]) {
       t.same(
         [await outcome(app, '/?hit=1', token), await outcome(app, '/', token, unchanged)],
         expected,
       )
+    }
     t.equal(app.handled.length, 1)
   },
 )
@@ -252,10 +253,11 @@ for (const [name, plugin, option] of [
             )
             await scope.register(plugin, { [option]: 'preHandler' })
             scope.use('/', router())
-            for (const url of ['/', '/*'])
+            for (const url of ['/', '/*']) {
               scope.all(url, { config: { access: { role: 'ADMIN' } } }, (_request, reply) =>
                 reply.callNotFound(),
               )
+            }
           },
           { prefix: '/admin' },
         ),
@@ -270,10 +272,12 @@ for (const [name, plugin, option] of [
         body: { a: 1 },
         subject: 'subject-1',
       })
-      for (const path of ['/admin', '/admin/', '/admin/users', '/%61dmin/users'])
+      for (const path of ['/admin', '/admin/', '/admin/users', '/%61dmin/users']) {
         t.same([(await call(path)).status, (await call(path, bob, post)).status], [401, 403], path)
-      for (const path of ['/ADMIN/users', '//admin/users'])
+      }
+      for (const path of ['/ADMIN/users', '//admin/users']) {
         t.equal((await call(path, bob)).status, 404, path)
+      }
       t.same(await warnings(), [])
     },
   )
@@ -355,12 +359,13 @@ for (const order of ['before', 'after']) {
           ['/own', origin, '403 access_denied'],
           ['/orders', 'https://other.example', '403 access_denied'],
           ['/proxy', 'https://other.example', '401 token_missing'],
-        ])
+        ]) {
           t.equal(
             await outcome(app, `OPTIONS ${path}`, undefined, preflight(from)),
             expected,
             'what CORS leaves unanswered stays guarded',
           )
+        }
         const refused = await ask(app, 'POST /proxy', undefined, { headers: { origin } })
         t.same(
           [refused.statusCode, refused.headers['access-control-allow-origin'], app.handled],
@@ -438,8 +443,9 @@ t.test(
       ['/own/x'],
       ['/other/7'],
       ['POST /own/8', { payload: { forbidden: true } }],
-    ])
+    ]) {
       t.equal(await outcome(app, route, ann, more), '403 access_denied', route)
+    }
   },
 )
 
@@ -491,8 +497,9 @@ t.test(
       /^REALMGATE_MIDDLEWARE_UNGUARDED \/users\/:id: the middleware at \/users runs before a check is evaluated/
     for (const traced of [false, true]) {
       t.equal(await warned({ traced }, PLACES['config.access']), '')
-      for (const place of ['a guard', "a scope's guard"])
+      for (const place of ['a guard', "a scope's guard"]) {
         t.match(await warned({ traced }, PLACES[place]), expected, place)
+      }
     }
     t.match(await warned({ early: true }, PLACES['config.access']), expected)
   },

@@ -92,8 +92,9 @@ for (const swaggerFirst of [true, false]) {
         true,
         'the documented 401 does not filter the real one',
       )
-      for (const path of ['/docs', '/docs/json', '/docs/static/swagger-ui.css'])
+      for (const path of ['/docs', '/docs/json', '/docs/static/swagger-ui.css']) {
         t.equal(await outcome(app, path), '401 token_missing', 'a rule reaches Swagger UI')
+      }
     },
   )
 }

@@ -139,8 +139,9 @@ t.test("a single-page app's files and fallback are open beside a guarded API", a
       ['/', 'the app'],
       ['/assets/app.js', 'the script'],
       ['/orders/7', 'the app'],
-    ])
+    ]) {
       t.equal((await ask(app, path)).body, body)
+    }
     t.same(
       [await outcome(app, '/api/orders'), await outcome(app, '/api/orders', user)],
       ['401 token_missing', 'ok'],

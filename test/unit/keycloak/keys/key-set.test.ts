@@ -44,8 +44,9 @@ for (const fault of FAULT_NAMES) {
       `${realm.url}/.well-known/openid-configuration`,
       'the log names the URL',
     )
-    if (fault === 'hung' || fault === 'trickling')
+    if (fault === 'hung' || fault === 'trickling') {
       t.match(lastRefusal(app).actual, 'no response within 1 s', 'the timeout ended it')
+    }
     t.same(realm.server.calls, ['/realms/test/.well-known/openid-configuration'])
     t.notOk(app.realmgate.isReady())
 

@@ -15,8 +15,9 @@ t.test(
       run([process.execPath, 'test/support/paused-app.js'], { cwd: '.', env: { ...env, ...more } })
     for (const { stdout, stderr } of await Promise.all(
       [{}, { TENANTS: realm.server.baseUrl }].map(start),
-    ))
+    )) {
       t.equal(stdout + stderr, 'ok\n')
+    }
   },
 )
 

@@ -143,8 +143,9 @@ t.test('misses are cached for the cooldown, and so is a resolve that fails', asy
     ...Object.keys(answers).map((name) => [name, '503 issuer_unavailable']),
   ]) {
     const token = tenant(name)
-    for (let round = 0; round < 3; round++)
+    for (let round = 0; round < 3; round++) {
       t.equal(await outcome(app, '/', token()), expected, name)
+    }
   }
   t.same([asked, issuer.calls], [['nobody', 'broken', 'bad', 'sly'], []])
   answers.nobody = () => ({ audience: 'api' })

@@ -73,14 +73,16 @@ t.test(
       [new Set(['401 token_expired']), []],
     )
     t.same(await all({ aud: 'other' }, tenants.slice(25, 50)), new Set(['401 audience_wrong']))
-    for (const tenant of tenants.slice(50, 75))
+    for (const tenant of tenants.slice(50, 75)) {
       await postLogout(app, logoutToken(tenant, { sid: 's', aud: 'other' }))
-    for (const [at, tenant] of tenants.slice(75, 100).entries())
+    }
+    for (const [at, tenant] of tenants.slice(75, 100).entries()) {
       await postPush(
         app,
         push(tenant, { resource: 'other' }),
         `tenants/t${75 + at}/k_push_not_before`,
       )
+    }
     t.equal(await outcome(app, '/', tenants[100].token()), 'ok')
     t.equal(
       await outcome(app, '/', tenants[0].token({ exp: 1, iss: 'https://other.example/realms/t0' })),

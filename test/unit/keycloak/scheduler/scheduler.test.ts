@@ -153,12 +153,13 @@ t.test(
         const { time, server, realm, timed, ann } = await start(t)
         server.delay = slow('introspect', 2000)
         const callers = []
-        for (let step = 0; step < 150; step++, await time.pass(0.1))
+        for (let step = 0; step < 150; step++, await time.pass(0.1)) {
           callers.push(
             ...many(perSecond / 10, () =>
               timed(oldToken(realm, (isOneUser && ann) || undefined), '/', { giveUpSeconds: 5 }),
             ),
           )
+        }
         const newcomer = await time.until(timed(oldToken(realm), '/', { giveUpSeconds: 5 }))
         const results = await time.until(Promise.all(callers))
         const having = (wanted) => results.filter(({ status }) => status === wanted)
@@ -167,8 +168,9 @@ t.test(
           having(200).length >= 0.65 * server.count('introspect'),
           `${having(200).length} answered with ${server.count('introspect')} calls`,
         )
-        if (perSecond === 100)
+        if (perSecond === 100) {
           t.same([having(503).length > 1200, longest(having(503)) < 3], [true, true])
+        }
         const calls = server.count('introspect')
         await time.pass(30)
         t.equal(server.count('introspect'), calls)
@@ -201,8 +203,9 @@ t.test('tenants whose calls hang neither fail nor delay a healthy one', async (t
       for (const each of sick) each.outage = 'hung'
       const failing = Promise.all(sick.flatMap((each) => many(100, () => timed(oldToken(each)))))
       const healthy = []
-      for (let step = 0; step < 20; step++, await time.pass(0.5))
+      for (let step = 0; step < 20; step++, await time.pass(0.5)) {
         healthy.push(timed(oldToken(realm)))
+      }
       const results = await time.until(Promise.all(healthy))
       t.same(
         [statusesOf(results), longest(results) <= 0.1, statusesOf(await time.until(failing))],
@@ -221,8 +224,9 @@ t.test(
         const { time, server, realm, ask, timed } = await start(t)
         server.outage = outage
         const callers = []
-        for (let step = 0; step < 100; step++, await time.pass(0.1))
+        for (let step = 0; step < 100; step++, await time.pass(0.1)) {
           callers.push(...many(20, () => timed(oldToken(realm))))
+        }
         const results = await time.until(Promise.all(callers))
         t.same(
           [statusesOf(results), longest(results) < (outage === 500 ? 5.2 : 1.6)],
@@ -312,8 +316,9 @@ t.test('slow tenants do not slow a busy one down', async (t) => {
     tenants.flatMap((tenant) => many(90, () => timed(oldToken(tenant)))),
     [],
   ]
-  for (let step = 0; step < 100; step++, await time.pass(0.1))
+  for (let step = 0; step < 100; step++, await time.pass(0.1)) {
     healthy.push(...many(10, () => timed(oldToken(realm))))
+  }
   const results = await time.until(Promise.all(healthy))
   t.same(
     [statusesOf(results), longest(results) < 1],
