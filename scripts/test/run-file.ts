@@ -10,6 +10,7 @@ import type { FileResult } from './results.js'
 
 /** Two levels deep, like the source files that find the project's root through `../../`. */
 const BUILD_FOLDER = '.tap/built'
+const NODE_FLAGS = ['--enable-source-maps', '--import', './scripts/test/preload.js']
 const TIMEOUT_SECONDS = 1200
 
 const builtName = (file: string): string => file.replace(/\.ts$/, '').replaceAll('/', '-')
@@ -36,7 +37,7 @@ export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<Fil
   writeFileSync(docBlocksFile, '')
 
   const script = join(BUILD_FOLDER, `${builtName(file)}.js`)
-  const child = spawn(process.execPath, ['--enable-source-maps', script], {
+  const child = spawn(process.execPath, [...NODE_FLAGS, script], {
     stdio: ['ignore', 'pipe', 'inherit'],
     env: { ...env, TAP_TIMEOUT: String(TIMEOUT_SECONDS), TEST_DOC_BLOCKS_FILE: docBlocksFile },
   })

@@ -24,7 +24,8 @@ const WITH_OWN_KEYCLOAK = ['test/release/own-keycloak']
 const WITHOUT_KEYCLOAK = ['test/unit', 'test/integration/redis', 'test/release/compatibility']
 const WITH_EXAMPLE = ['test/integration/greetings', 'test/release']
 
-const JOBS = Number(process.env.TEST_JOBS ?? 3)
+/** More than two cores can run, because many tests spend much of their time waiting. */
+const JOBS = 4
 
 const isUnder = (file: string, paths: readonly string[]): boolean =>
   paths.some((path) => file.startsWith(normalize(path).replaceAll('\\', '/')))

@@ -147,7 +147,7 @@ export class Authenticator {
     hasProof: boolean,
     source: ProofSource | undefined,
   ): MaybePromise<VerifiedToken | Refusal> {
-    if (isBoundToCertificate(token) && source !== 'assumed') {
+    if (token.isBound && isBoundToCertificate(token) && source !== 'assumed') {
       const refusal = source
         ? checkCertificate(token, source, this.#deps.clientCertificate)
         : certificateRequired()

@@ -26,7 +26,12 @@ export async function startProfile(t) {
 }
 
 export async function startBrowser(t) {
-  const browser = await chromium.launch(options)
+  // The headless shell has no browser UI, and takes half the CPU time.
+  const headlessShell = process.env.CHROMIUM_PATH ?? findProgram('chromium-headless-shell')
+  const browser = await chromium.launch({
+    ...options,
+    executablePath: headlessShell ?? executablePath,
+  })
   t.teardown(() => browser.close())
   return browser
 }

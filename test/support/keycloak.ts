@@ -57,17 +57,19 @@ export const serviceToken = async (issuer, client) =>
     })
   ).access_token
 
-let adminToken
+let adminSession
+
+/** The token lasts a minute. It is refreshed, because checking the password again is slow. */
 export async function masterToken() {
-  // It lasts a minute.
-  if (!adminToken || performance.now() - adminToken.at > 20_000) {
-    adminToken = {
-      at: performance.now(),
-      text: (await signIn(`${keycloakUrl}/realms/master`, 'admin', { client_id: 'admin-cli' }))
-        .access_token,
-    }
+  if (!adminSession || performance.now() - adminSession.startedAtMs > 20_000) {
+    const [issuer, client_id] = [`${keycloakUrl}/realms/master`, 'admin-cli']
+    const tokens =
+      adminSession?.tokens.then(({ refresh_token }) =>
+        grant(issuer, { grant_type: 'refresh_token', client_id, refresh_token }),
+      ) ?? signIn(issuer, 'admin', { client_id })
+    adminSession = { startedAtMs: performance.now(), tokens }
   }
-  return adminToken.text
+  return (await adminSession.tokens).access_token
 }
 
 async function admin(method, path, body) {
@@ -103,6 +105,7 @@ function newRsaKey() {
   return [privateKey.export({ type: 'pkcs1', format: 'der' }).toString('base64')]
 }
 
+export const KEY_PROVIDERS = 'org.keycloak.keys.KeyProvider'
 let encryptionKey
 
 /**
@@ -123,7 +126,7 @@ function keyProviders() {
   }))
 }
 
-/** Creates a realm under a new name. With `components: undefined`, Keycloak generates its keys. */
+/** Creates a realm under a new name. With an empty list of key providers, Keycloak generates its keys. */
 export async function createRealm(
   t,
   json = demoRealm(),
@@ -132,8 +135,11 @@ export async function createRealm(
   // With the usual hash, a sign-in takes five times as long.
   await admin('POST', '', {
     passwordPolicy: 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)',
-    components: { 'org.keycloak.keys.KeyProvider': keyProviders() },
     ...json,
+    components: {
+      ...json.components,
+      [KEY_PROVIDERS]: json.components?.[KEY_PROVIDERS] ?? keyProviders(),
+    },
     realm: name,
   })
   let removal

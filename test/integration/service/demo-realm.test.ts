@@ -8,6 +8,7 @@ import {
   createRealm,
   DEMO_USERS,
   demoRealm,
+  KEY_PROVIDERS,
   keycloakUrl,
   masterToken,
   serviceToken,
@@ -91,7 +92,7 @@ t.test('tokens that are not for this API are refused', async (t) => {
 })
 
 t.test('a key is rotated, then removed, through the admin API', async (t) => {
-  const realm = await createRealm(t, { ...demoRealm(), components: undefined })
+  const realm = await createRealm(t, { ...demoRealm(), components: { [KEY_PROVIDERS]: [] } })
   const app = await guardedApp(t, {
     ...realm.options,
     keys: { cooldownSeconds: 0, refreshSeconds: 1 },
@@ -103,7 +104,7 @@ t.test('a key is rotated, then removed, through the admin API', async (t) => {
   await realm.admin('POST', '/components', {
     name: 'next',
     providerId: 'rsa-generated',
-    providerType: 'org.keycloak.keys.KeyProvider',
+    providerType: KEY_PROVIDERS,
     config: { priority: ['200'] },
   })
   const fresh = await realm.token('user')
