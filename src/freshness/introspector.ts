@@ -1,6 +1,6 @@
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
-import type { Waiter } from '../keycloak/scheduler/waiter.js'
+import type { Waiter, WaiterSource } from '../keycloak/scheduler/waiter.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Log } from '../lib/log.js'
 import type { Principal } from '../principal.js'
@@ -54,16 +54,16 @@ export class Introspector {
    * Calls Keycloak only if the token is lightweight or needs a re-check, and no fresh result is
    * cached.
    */
-  resolvePrincipal(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
+  resolvePrincipal(token: VerifiedToken, source: WaiterSource): MaybePromise<PrincipalOrRefusal> {
     const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp) {
       return unlessRefused(
-        waiter.wait(catchingUp),
-        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter),
+        source.waiter.wait(catchingUp),
+        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waiter),
       )
     }
-    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, waiter)
+    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waiter)
   }
 
   /**

@@ -1,7 +1,7 @@
 import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import { Waiter } from '../keycloak/scheduler/waiter.js'
+import { Waiter, type WaiterSource } from '../keycloak/scheduler/waiter.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
@@ -100,17 +100,20 @@ export class Authenticator {
   fromToken(
     credentials: Credentials,
     introspect: boolean,
-    waiter: Waiter,
+    waiterSource: WaiterSource,
     proofSource?: ProofSource,
   ): MaybePromise<Caller | Refusal> {
     const { verifier, revocations } = this.#deps
     const hasProof = credentials.scheme === 'DPoP'
-    const verified = waiter.wait(verifier.verify(credentials))
+    const result = verifier.verify(credentials)
+    const verified = result instanceof Promise ? waiterSource.waiter.wait(result) : result
     const possessed = unlessRefused(verified, (token) =>
       this.#checkPossession(token, hasProof, proofSource),
     )
     const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
-    return unlessRefused(unrevoked, (token) => this.#callerFor(token, hasProof, introspect, waiter))
+    return unlessRefused(unrevoked, (token) =>
+      this.#callerFor(token, hasProof, introspect, waiterSource),
+    )
   }
 
   proofRequired(): Refusal {
@@ -125,16 +128,16 @@ export class Authenticator {
   }
 
   #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
-    const { caller, request, waiter } = state
+    const { caller, request } = state
     if (caller) {
       return introspect && !caller.introspected
-        ? this.#callerFor(caller.token, caller.hasProof, true, waiter)
+        ? this.#callerFor(caller.token, caller.hasProof, true, state)
         : caller
     }
     this.#sessions?.markCallerDependent(state.reply)
     const { authorization } = request.headers
     const credentials = parseCredentials(authorization)
-    if (credentials) return this.fromToken(credentials, introspect, waiter, request)
+    if (credentials) return this.fromToken(credentials, introspect, state, request)
     return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
   }
 
@@ -187,13 +190,13 @@ export class Authenticator {
     token: VerifiedToken,
     hasProof: boolean,
     introspect: boolean,
-    waiter: Waiter,
+    waiterSource: WaiterSource,
   ): MaybePromise<Caller | Refusal> {
     const { introspector, revocations } = this.#deps
     return unlessRefused(
       introspect
-        ? introspector.introspect(token, waiter)
-        : introspector.resolvePrincipal(token, waiter),
+        ? introspector.introspect(token, waiterSource.waiter)
+        : introspector.resolvePrincipal(token, waiterSource),
       (principal) => {
         const caller = { token, principal, hasProof, introspected: introspect }
         // Check revocation again after introspection. A logout may have arrived during the call,

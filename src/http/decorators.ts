@@ -60,11 +60,9 @@ export function decorateApp(
     async verify(token: unknown) {
       const caller =
         typeof token === 'string'
-          ? await authenticator.fromToken(
-              { scheme: 'Bearer', token },
-              false,
-              authenticator.waiterFor(),
-            )
+          ? await authenticator.fromToken({ scheme: 'Bearer', token }, false, {
+              waiter: authenticator.waiterFor(),
+            })
           : malformed('not a string')
       if (!(caller instanceof Refusal)) return caller.principal
       app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')

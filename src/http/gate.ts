@@ -24,7 +24,6 @@ import {
   type Done,
   type RequestWithState,
 } from './request-state.js'
-import { RequestWaiter } from './request-waiter.js'
 import type { RouteTable } from './route-table.js'
 
 export interface GateDeps {
@@ -132,8 +131,8 @@ export class Gate implements GuardRunner {
     return (request[STATE] = new RequestState(
       request,
       reply,
-      new RequestWaiter(timeoutSeconds, reply),
       table.policyFor(request),
+      timeoutSeconds,
     ))
   }
 

@@ -6,6 +6,7 @@ import type { Requirement } from '../access/requirement.js'
 import type { Waiter } from '../keycloak/scheduler/waiter.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Refusal } from '../refusal.js'
+import { RequestWaiter } from './request-waiter.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
@@ -20,8 +21,6 @@ export type Done = (error?: Error) => void
 export class RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
-  /** Limits the total time that this request waits for Keycloak. */
-  readonly waiter: Waiter
   policy: Policy
   caller: Caller | undefined
   /** Resolves names that come from the request. It is created when a requirement first needs it. */
@@ -36,13 +35,25 @@ export class RequestState {
   validated = false
   /** Whether the response comes from an error handler or a not-found handler, not the route. */
   isHandledElsewhere = false
+  readonly #timeoutSeconds: number
+  #waiter: Waiter | undefined
 
-  constructor(request: FastifyRequest, reply: FastifyReply, waiter: Waiter, policy: Policy) {
+  constructor(
+    request: FastifyRequest,
+    reply: FastifyReply,
+    policy: Policy,
+    timeoutSeconds: number,
+  ) {
     this.request = request
     this.reply = reply
-    this.waiter = waiter
     this.policy = policy
     this.pending = policy.deferred
+    this.#timeoutSeconds = timeoutSeconds
+  }
+
+  /** Limits the total time that this request waits for Keycloak. */
+  get waiter(): Waiter {
+    return (this.#waiter ??= new RequestWaiter(this.#timeoutSeconds, this.reply))
   }
 }
 

@@ -54,7 +54,7 @@ export async function explain(
   const caller = await authenticator.fromToken(
     { scheme, token },
     route?.policy.needsIntrospection ?? false,
-    authenticator.waiterFor(),
+    { waiter: authenticator.waiterFor() },
     'assumed',
   )
   const checks: Finding[] = []

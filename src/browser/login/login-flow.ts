@@ -132,7 +132,7 @@ export class LoginFlow {
     const caller = await authenticator.fromToken(
       { scheme: 'Bearer', token: session.accessToken },
       false,
-      waiter,
+      { waiter },
     )
     return caller instanceof Refusal && caller.statusCode !== 503
       ? caller

@@ -179,11 +179,9 @@ export class SessionAuthenticator implements SessionSource {
     { reply, introspect }: RequestContext,
   ): MaybePromise<Caller | Refusal> {
     const { authenticator } = this.#deps
-    return authenticator.fromToken(
-      { scheme: 'Bearer', token },
-      introspect,
-      authenticator.waiterFor(reply.request),
-    )
+    return authenticator.fromToken({ scheme: 'Bearer', token }, introspect, {
+      waiter: authenticator.waiterFor(reply.request),
+    })
   }
 
   /**

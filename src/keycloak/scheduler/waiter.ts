@@ -4,6 +4,11 @@ import { Refusal } from '../../refusal.js'
 /** A request's total wait for Keycloak, over all its calls, as a multiple of `timeoutSeconds`. */
 export const MAX_WAIT_IN_TIMEOUTS = 5
 
+/** Supplies a waiter on demand, so that a request that never waits does not create one. */
+export interface WaiterSource {
+  readonly waiter: Waiter
+}
+
 /**
  * Tracks how long one caller has waited for Keycloak. Waiting ends with a 503 when the caller's
  * time budget is used up or the client disconnects.
