@@ -50,11 +50,16 @@ export async function benchMemory(): Promise<void> {
     const baseline = await server.readUsage('memory')
 
     let sentCount = 0
+    let lastRequest: Buffer | undefined
     for (const totalCount of [initialCount, initialCount * 10]) {
       await server.send(200, () => {
-        if (sentCount >= totalCount) return undefined
+        // Each token is sent twice, because only its second use puts it in the cache.
+        const secondUse = lastRequest
+        lastRequest = undefined
+        if (secondUse || sentCount >= totalCount) return secondUse
         sentCount++
-        return bearerRequest(issueToken())
+        lastRequest = bearerRequest(issueToken())
+        return lastRequest
       })
       const { liveBytes, rss } = await server.readUsage('memory')
       const tokenKib = (issueToken().length / 1024).toFixed(1)

@@ -31,7 +31,12 @@ import {
   type RealmgateOptions,
   type Settings,
 } from './options.js'
-import { inspectorOf, saveRegistration, registrationOf, type Registration } from './registration.js'
+import {
+  inspectorOf,
+  saveRegistration,
+  registrationOf,
+  type PluginRegistration,
+} from './registration.js'
 import { TokenCache } from './token/cache.js'
 import { DpopVerifier } from './token/dpop.js'
 import { Verifier } from './token/verifier.js'
@@ -44,7 +49,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const resource =
     settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, resource)
-  const { realms, watches, revocations, authenticator, permissions, table, warnings } = registration
+  const { realms, watches, revocations, authenticator, permissions, routeTable, warnings } =
+    registration
   saveRegistration(registration)
   keepNextTickFast()
   patchOlderFastify(app)
@@ -56,16 +62,16 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     resourceScopes: settings.resourceScopes ?? [],
   }
   const { onDecision, timeoutSeconds } = settings
-  const authorizer = new Authorizer(authenticator, permissions, table.setup, warnings)
+  const authorizer = new Authorizer(authenticator, permissions, routeTable.setup, warnings)
   addHooks(
     app,
-    new Gate({ table, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
-    table,
+    new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
+    routeTable,
   )
   decorateApp(
     app,
     authenticator,
-    table,
+    routeTable,
     () => realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined,
   )
   decorateRequests(app)
@@ -73,10 +79,10 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   app.addHook('onReady', async () => {
     // The plugin may have been registered in a parent scope after this registration.
     assertNotRegistered(parentOf(app))
-    table.compile()
+    routeTable.compile()
     if (app.hasDecorator('swagger')) {
       const { describeInOpenApi } = await import('./http/compat/openapi.js')
-      await describeInOpenApi(app, table.listed, acceptsCertificates)
+      await describeInOpenApi(app, routeTable.listed, acceptsCertificates)
     }
     await revocations.store?.start(warnings)
   })
@@ -90,7 +96,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     watches.close()
     await revocations.store?.close()
   })
-  checkSetup(app, table, warnings)
+  checkSetup(app, routeTable, warnings)
 
   // When the CLI loads the app to inspect it, the plugin starts no key fetching and no polling.
   const inspect = inspectorOf(app)
@@ -117,7 +123,7 @@ function createRegistration(
   app: FastifyInstance,
   settings: Settings,
   resource: Resource | undefined,
-): Registration {
+): PluginRegistration {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
   const warnings = new Warnings(log, inspectorOf(app) !== undefined)
@@ -137,7 +143,7 @@ function createRegistration(
   const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, cache, log),
-    proofs: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
+    dpopVerifier: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
     revocations,
     introspector: new Introspector({ settings, tokens: cache, watches, scheduler, log }),
     resource,
@@ -145,7 +151,7 @@ function createRegistration(
     timeoutSeconds: settings.timeoutSeconds,
   })
   const permissions = new PermissionChecker(settings.fetch, watches, scheduler)
-  const table = new RouteTable(accessSetup, log, warnings)
+  const routeTable = new RouteTable(accessSetup, log, warnings)
   return {
     app,
     settings,
@@ -155,7 +161,7 @@ function createRegistration(
     revocations,
     authenticator,
     permissions,
-    table,
+    routeTable,
     warnings,
   }
 }

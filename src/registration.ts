@@ -14,7 +14,7 @@ import type { WatchManager } from './freshness/watch/watch-manager.js'
  * The components of one registration of the plugin. The browser plugin and the CLI tools use these
  * same instances, so their decisions always match the plugin's.
  */
-export interface Registration {
+export interface PluginRegistration {
   readonly app: FastifyInstance
   readonly settings: Settings
   readonly realms: RealmRegistry
@@ -23,7 +23,7 @@ export interface Registration {
   readonly revocations: Revocations
   readonly authenticator: Authenticator
   readonly permissions: PermissionChecker
-  readonly table: RouteTable
+  readonly routeTable: RouteTable
   readonly warnings: Warnings
 }
 
@@ -31,19 +31,19 @@ export interface Registration {
  * A callback through which a CLI tool receives each registration in an app. An app with an
  * inspector fetches keys only when a token needs them.
  */
-export type Inspector = (registration: Registration) => void
+export type Inspector = (registration: PluginRegistration) => void
 
 const REGISTRATION = Symbol('realmgate.registration')
 const INSPECTOR = Symbol('realmgate.inspector')
 
-type Scope = FastifyInstance & { [REGISTRATION]?: Registration; [INSPECTOR]?: Inspector }
+type Scope = FastifyInstance & { [REGISTRATION]?: PluginRegistration; [INSPECTOR]?: Inspector }
 
-export const saveRegistration = (registration: Registration): void => {
+export const saveRegistration = (registration: PluginRegistration): void => {
   registration.app.decorate(REGISTRATION, registration)
 }
 
 /** Returns the registration that guards a Fastify scope, which may be inherited from a parent. */
-export const registrationOf = (scope: Scope | undefined): Registration | undefined =>
+export const registrationOf = (scope: Scope | undefined): PluginRegistration | undefined =>
   scope?.[REGISTRATION]
 
 /** Lets a CLI tool inspect the app. Call this before the app loads its plugins. */

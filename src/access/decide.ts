@@ -5,7 +5,7 @@ import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
 import { Refusal } from '../refusal.js'
-import { clientPath } from '../token/claim-checks.js'
+import { clientMenuPath } from '../token/claim-checks.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
 import { groupHint, roleHint } from './hints.js'
@@ -18,16 +18,16 @@ export interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
   /** Whether a valid DPoP proof came with the token. */
-  readonly hasProof: boolean
+  readonly usesDpop: boolean
   /** Whether the principal comes from an introspection call made during this request. */
-  readonly introspected: boolean
+  readonly isFreshlyIntrospected: boolean
 }
 
 /**
  * The parts of a caller that a decision needs. The CLI uses this type to evaluate access for a
  * simulated caller that has no token.
  */
-export type CallerFacts = Pick<Caller, 'principal' | 'hasProof'> & {
+export type CallerFacts = Pick<Caller, 'principal' | 'usesDpop'> & {
   readonly token: Pick<VerifiedToken, 'realm'>
 }
 
@@ -169,7 +169,7 @@ function decideFields(
     organization && decideOrganization(organization, principal, resolveName)
   if (organizationRefusal) return organizationRefusal
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
-    const hint = `The client must have the scope (${clientPath(principal.claims)} > Client scopes), and must request it if it is an optional scope.`
+    const hint = `The client must have the scope (${clientMenuPath(principal.claims)} > Client scopes), and must request it if it is an optional scope.`
     const reason = {
       expected: describeAccess({ scopes }),
       actual: `scopes ${show(principal.scopes)}`,
@@ -177,7 +177,7 @@ function decideFields(
     }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
-  if (requirement.dpop && !caller.hasProof) {
+  if (requirement.dpop && !caller.usesDpop) {
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',
       actual: 'a bearer token',

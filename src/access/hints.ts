@@ -4,7 +4,7 @@
 import { isObject } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import type { Claims, Principal, Role } from '../principal.js'
-import { clientPath } from '../token/claim-checks.js'
+import { clientMenuPath } from '../token/claim-checks.js'
 import { rolesIn, stringsOf } from '../token/principal-from-claims.js'
 
 const equalsIgnoreCase = (a: string, b: string): boolean => a.toLowerCase() === b.toLowerCase()
@@ -30,7 +30,7 @@ export function roleHint(required: readonly Role[], principal: Principal): strin
       unreadClaimHint(role, claims)
     if (hint !== undefined) return hint
   }
-  const client = clientPath(claims)
+  const client = clientMenuPath(claims)
   const rolesPath = required.some((role) => typeof role === 'string')
     ? 'Realm roles'
     : "Clients > the role's client > Roles"
@@ -94,7 +94,7 @@ function unreadClaimHint(role: Role, claims: Claims): string | undefined {
 }
 
 export function groupHint(required: readonly string[], { groups, claims }: Principal): string {
-  const mapper = `${clientPath(claims)} > Client scopes > its dedicated scope`
+  const mapper = `${clientMenuPath(claims)} > Client scopes > its dedicated scope`
   if (typeof claims.groups === 'string') {
     return `The groups are one string (${show(claims.groups)}) instead of a list, so they are ignored. Use a Group Membership mapper: ${mapper}.`
   }

@@ -2,7 +2,7 @@ import { isObject } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
-import { clientPath } from '../token/claim-checks.js'
+import { clientMenuPath } from '../token/claim-checks.js'
 import type { NameResolver } from './name-resolver.js'
 import type { Organization } from './requirement.js'
 
@@ -55,5 +55,5 @@ function membershipHint(alias: string, { organizations = {}, scopes, claims }: P
   if (scopes.includes('organization:*')) {
     return `${baseHint} If the token was introspected, the API's own client must have the scope organization too.`
   }
-  return `${baseHint} The client must request the scope organization:*, and have that scope assigned (${clientPath(claims)} > Client scopes).`
+  return `${baseHint} The client must request the scope organization:*, and have that scope assigned (${clientMenuPath(claims)} > Client scopes).`
 }

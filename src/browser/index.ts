@@ -3,7 +3,7 @@ import fastifyPlugin from 'fastify-plugin'
 import { OPEN_SESSION_STORE } from '../http/session-store.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { isLoopback } from '../lib/url.js'
-import { maxHeaderSizeOf, registrationOf, type Registration } from '../registration.js'
+import { maxHeaderSizeOf, registrationOf, type PluginRegistration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
 import { CacheHeaders } from './response/cache-headers.js'
 import { CookieSessionStorage, type SessionStorageDeps } from './session/cookie-storage.js'
@@ -95,7 +95,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   })
 }
 
-function requireSingleRealm({ realms }: Registration): Realm {
+function requireSingleRealm({ realms }: PluginRegistration): Realm {
   const [realm] = realms.configured
   if (realm && !realms.hasMultipleRealms) return realm
   throw new Error(
@@ -133,7 +133,7 @@ function resolvePageOption(
 }
 
 function createSessionStorage(
-  { app, settings }: Registration,
+  { app, settings }: PluginRegistration,
   { store }: BrowserSettings,
   deps: SessionStorageDeps,
 ): SessionStorage {

@@ -7,7 +7,7 @@ import { checkRisks } from '../inspect/realm-risks.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 import { BootError, parseCommandLine, type Command } from './command.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
 import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
@@ -61,7 +61,7 @@ ${TARGET_HELP}`,
 }
 
 /** Checks the live servers. Configured realms that share a key set are checked only once. */
-async function checkServers(registrations: readonly Registration[]): Promise<CheckReport> {
+async function checkServers(registrations: readonly PluginRegistration[]): Promise<CheckReport> {
   const reports = await Promise.all(
     registrations.flatMap((registration) =>
       [...new Map(registration.realms.configured.map((realm) => [realm.keys, realm])).values()].map(
@@ -81,7 +81,7 @@ async function checkServers(registrations: readonly Registration[]): Promise<Che
   }
 }
 
-function bootWarningsOf(registrations: readonly Registration[]): Problem[] {
+function bootWarningsOf(registrations: readonly PluginRegistration[]): Problem[] {
   return registrations.flatMap(({ warnings }) =>
     warnings.all.map(({ code, message, fix }) => warning(code, message, fix)),
   )

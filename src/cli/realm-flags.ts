@@ -3,7 +3,7 @@ import { realmNameOf, Simulation } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { loadRealm } from '../realm-file/model.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 import { DEMO_ISSUER } from './demo.js'
 import { readVariables } from './environment.js'
 import { loadTarget, readVariablesWithFlags } from './target.js'
@@ -16,7 +16,7 @@ export const REALM_HELP = `  --realm <export>      A realm file, or a folder fro
 type Flags = Parameters<typeof loadTarget>[0] & { 'realm-name'?: string }
 
 export interface RealmTarget {
-  registrations: Registration[]
+  registrations: PluginRegistration[]
   /** One simulation for each plugin registration that trusts the realm. */
   simulations: [Simulation, ...Simulation[]]
   /** The configured issuer, if its realm name differs from the name in the file. */

@@ -11,7 +11,7 @@ import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { withEncodedPath, withoutTrailingSlash } from '../lib/url.js'
-import { attachInspector, type Registration } from '../registration.js'
+import { attachInspector, type PluginRegistration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { BootError } from './command.js'
 import { readVariables } from './environment.js'
@@ -73,9 +73,9 @@ export function readVariablesWithFlags(flags: Flags): Variables {
 export async function loadTarget(
   flags: Flags,
   fallbacks: Variables = {},
-): Promise<[Registration, ...Registration[]]> {
+): Promise<[PluginRegistration, ...PluginRegistration[]]> {
   const variables = readVariablesWithFlags(flags)
-  const registrations: Registration[] = []
+  const registrations: PluginRegistration[] = []
   const collectRegistrations = (app: FastifyInstance): void =>
     attachInspector(app, (registration) => {
       registration.app.log.level = 'silent'
@@ -109,7 +109,7 @@ export async function loadTarget(
  */
 function assertFlagsWereApplied(
   { app, issuer, audience }: Flags,
-  registrations: readonly Registration[],
+  registrations: readonly PluginRegistration[],
 ): void {
   const realms = registrations.flatMap(({ settings }) => settings.realms)
   const ignoredFlagError = (flag: string, variable: string): InputError =>

@@ -5,7 +5,7 @@ import { isObject, isNonEmptyString } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { isLoopback } from '../lib/url.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 import { createProxyFetch, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
@@ -118,7 +118,7 @@ interface RealmConnection {
   readonly send: Fetch
 }
 
-const connectionFromApp = ({ realms, settings }: Registration): RealmConnection => ({
+const connectionFromApp = ({ realms, settings }: PluginRegistration): RealmConnection => ({
   realmUrl: realms.configured[0]?.keys.address.internalUrl,
   send: settings.fetch ?? fetch,
 })

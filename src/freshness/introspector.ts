@@ -1,6 +1,6 @@
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
-import type { Waiter, WaiterSource } from '../keycloak/scheduler/waiter.js'
+import type { WaitBudget, WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Log } from '../lib/log.js'
 import type { Principal } from '../principal.js'
@@ -54,26 +54,30 @@ export class Introspector {
    * Calls Keycloak only if the token is lightweight or needs a re-check, and no fresh result is
    * cached.
    */
-  resolvePrincipal(token: VerifiedToken, source: WaiterSource): MaybePromise<PrincipalOrRefusal> {
+  resolvePrincipal(
+    token: VerifiedToken,
+    source: WaitBudgetSource,
+  ): MaybePromise<PrincipalOrRefusal> {
     const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp) {
       return unlessRefused(
-        source.waiter.wait(catchingUp),
-        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waiter),
+        source.waitBudget.wait(catchingUp),
+        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waitBudget),
       )
     }
-    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waiter)
+    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waitBudget)
   }
 
   /**
    * Introspects the token without reading the cache, for routes with `introspect: true`. The
    * request still waits for the watch to catch up, because cached permissions depend on the watch.
    */
-  introspect(token: VerifiedToken, waiter: Waiter): MaybePromise<PrincipalOrRefusal> {
+  introspect(token: VerifiedToken, waitBudget: WaitBudget): MaybePromise<PrincipalOrRefusal> {
     if (token.realm.options.introspection) {
-      return unlessRefused(waiter.wait(this.#deps.watches.watchFor(token.realm)?.catchUp()), () =>
-        this.#fetchPrincipal(token, waiter),
+      return unlessRefused(
+        waitBudget.wait(this.#deps.watches.watchFor(token.realm)?.catchUp()),
+        () => this.#fetchPrincipal(token, waitBudget),
       )
     }
     return new Refusal('access_denied', {
@@ -93,11 +97,11 @@ export class Introspector {
     return result && this.#principalFrom(result, token)
   }
 
-  async #fetchPrincipal(token: VerifiedToken, waiter: Waiter): Promise<PrincipalOrRefusal> {
+  async #fetchPrincipal(token: VerifiedToken, waitBudget: WaitBudget): Promise<PrincipalOrRefusal> {
     const result = await this.#results.fetch(
       token,
       { key: '', load: this.#load.bind(this, token) },
-      waiter,
+      waitBudget,
     )
     return result instanceof Refusal ? result : this.#principalFrom(result, token)
   }
@@ -109,7 +113,7 @@ export class Introspector {
     return {
       value,
       subject: token.claims.sub ?? (response instanceof Refusal ? undefined : response.sub),
-      eventKeys: NO_EVENT_KEYS,
+      eventTargets: NO_EVENT_KEYS,
       lastsUntilEvent: token.principal !== undefined && !(response instanceof TransientRefusal),
       bytes: shouldCacheResult(token) ? sizeInBytes(value) : undefined,
     }

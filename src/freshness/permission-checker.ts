@@ -7,7 +7,7 @@ import {
   type NamedPermission,
 } from '../keycloak/permission-request.js'
 import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
-import type { Waiter } from '../keycloak/scheduler/waiter.js'
+import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { copyString } from '../lib/copy-string.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { toList } from '../lib/list.js'
@@ -32,7 +32,7 @@ interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
   /** Whether the request came with a DPoP proof. */
-  readonly hasProof: boolean
+  readonly usesDpop: boolean
 }
 
 /**
@@ -54,7 +54,7 @@ export class PermissionChecker {
   check(
     permissions: readonly NamedPermission[],
     caller: Caller,
-    waiter: Waiter,
+    waitBudget: WaitBudget,
   ): MaybePromise<Refusal | undefined> {
     const uncached: NamedPermission[] = []
     for (const permission of permissions) {
@@ -65,7 +65,7 @@ export class PermissionChecker {
         uncached.push({ resource: copyString(permission.resource), scope: permission.scope })
       }
     }
-    return uncached.length === 0 ? undefined : this.#fetchAll(uncached, caller, waiter)
+    return uncached.length === 0 ? undefined : this.#fetchAll(uncached, caller, waitBudget)
   }
 
   #cachedResult(
@@ -90,7 +90,7 @@ export class PermissionChecker {
   async #fetchAll(
     permissions: readonly NamedPermission[],
     { token, principal }: Caller,
-    waiter: Waiter,
+    waitBudget: WaitBudget,
   ): Promise<Refusal | undefined> {
     const refusals = await Promise.all(
       permissions.map(async (permission) => {
@@ -98,7 +98,7 @@ export class PermissionChecker {
         const result = await this.#results.fetch(
           token,
           { key: keyOf(permission), user: principal.subject, load },
-          waiter,
+          waitBudget,
         )
         return result instanceof Refusal ? result : result.value.refusal
       }),
@@ -134,7 +134,7 @@ export class PermissionChecker {
       subject,
       // Creating a resource can turn a denial into a grant. It can also cancel a grant on a user's
       // resource, if the new resource belongs to the API and has the same name.
-      eventKeys: ownership === 'api' ? POLICY_EVENT_KEYS : POLICY_AND_RESOURCE_EVENT_KEYS,
+      eventTargets: ownership === 'api' ? POLICY_EVENT_KEYS : POLICY_AND_RESOURCE_EVENT_KEYS,
       lastsUntilEvent: false,
       bytes: resource.length + (refusal ? REFUSAL_BYTES : 0),
     }
@@ -154,14 +154,14 @@ const shadowedRefusal = (permission: NamedPermission): Refusal =>
 /** Returns a refusal if Keycloak cannot evaluate this permission for this caller. */
 function refuseLocally(
   permission: NamedPermission,
-  { token, hasProof }: Caller,
+  { token, usesDpop }: Caller,
 ): Refusal | undefined {
   if (!token.realm.options.introspection) {
     const hint =
       'This route requires permissions. Set the introspection option on every realm whose tokens may call the route.'
     return permissionMissing(permission, 'a realm without the introspection option', hint)
   }
-  if (hasProof) {
+  if (usesDpop) {
     return permissionMissing(
       permission,
       'a DPoP token',

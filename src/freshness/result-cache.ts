@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache'
 import { cacheTtlMsOf } from '../keycloak/options.js'
 import { userOf, type Scheduler, type Send } from '../keycloak/scheduler/scheduler.js'
 import { SingleFlight, type Demand, type SharedCall } from '../keycloak/scheduler/single-flight.js'
-import type { Waiter } from '../keycloak/scheduler/waiter.js'
+import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { stateOf, type CachedResult } from './token-state.js'
@@ -15,7 +15,7 @@ export const REFUSAL_BYTES = 1000
 
 export interface Loaded<T> extends Pick<
   CachedResult<T>,
-  'value' | 'subject' | 'eventKeys' | 'lastsUntilEvent'
+  'value' | 'subject' | 'eventTargets' | 'lastsUntilEvent'
 > {
   /** The estimated size of the value, or `undefined` if the value should not be cached. */
   readonly bytes: number | undefined
@@ -61,7 +61,9 @@ export class ResultCache<T> {
     const watch = this.#watches.watchFor(realm)
     const isTrusted = watch?.isTrusted() === true
     if (watch && result.generation !== watch.generation) {
-      if (watch.lastInvalidationOf(claims, result.subject, result.eventKeys) > result.generation) {
+      if (
+        watch.lastInvalidationOf(claims, result.subject, result.eventTargets) > result.generation
+      ) {
         return false
       }
       result.generation = watch.generation
@@ -78,16 +80,16 @@ export class ResultCache<T> {
   async fetch(
     token: VerifiedToken,
     query: Query<T>,
-    waiter: Waiter,
+    waitBudget: WaitBudget,
   ): Promise<CachedResult<T> | Refusal> {
     // Subtract 1 ms so that, with `cacheSeconds: 0`, a call sent in the same millisecond counts as
     // fresh.
     const beforeArrivalMs = Date.now() - 1
-    const result = await (waiter.refusal ?? this.#sharedCall(token, query).join(waiter))
+    const result = await (waitBudget.refusal ?? this.#sharedCall(token, query).join(waitBudget))
     if (result instanceof Refusal || this.isFresh(result, token, beforeArrivalMs)) return result
     // The shared call may have been sent before this request arrived, so its result can be stale. A
     // second call is sent after the arrival, so its result needs no freshness check.
-    return waiter.refusal ?? this.#sharedCall(token, query).join(waiter)
+    return waitBudget.refusal ?? this.#sharedCall(token, query).join(waitBudget)
   }
 
   #sharedCall(token: VerifiedToken, query: Query<T>): SharedCall<CachedResult<T> | Refusal> {
@@ -113,14 +115,14 @@ export class ResultCache<T> {
       }),
     )
     if (loaded instanceof Refusal) return loaded
-    const { value, subject, eventKeys, lastsUntilEvent, bytes } = loaded
+    const { value, subject, eventTargets, lastsUntilEvent, bytes } = loaded
     const { generation = 0, atMs = 0 } = firstSend ?? {}
     const expiresAtMs = atMs + cacheTtlMsOf(realm.options)
     const clientId = realm.options.introspection?.clientId
     const result = {
       value,
       subject,
-      eventKeys,
+      eventTargets,
       lastsUntilEvent,
       expiresAtMs,
       generation,

@@ -11,7 +11,7 @@ export interface CachedResult<T> {
   /** The token's user. It is stored here because a lightweight token may have no `sub` claim. */
   readonly subject: unknown
   /** Keys of further events that invalidate the result, in addition to events about the token. */
-  readonly eventKeys: readonly string[]
+  readonly eventTargets: readonly string[]
   /** Whether the result stays valid past `expiresAtMs`, as long as the watch is trusted. */
   readonly lastsUntilEvent: boolean
   /** The time when the call was sent, plus `cacheSeconds`. */

@@ -1,7 +1,7 @@
 import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import { Waiter, type WaiterSource } from '../keycloak/scheduler/waiter.js'
+import { WaitBudget, type WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
@@ -20,7 +20,7 @@ import type { Resource } from './protected-resource.js'
 
 export interface AuthenticatorDeps {
   readonly verifier: Verifier
-  readonly proofs: DpopVerifier
+  readonly dpopVerifier: DpopVerifier
   readonly revocations: Revocations
   readonly introspector: Introspector
   /** Set only with the `resourceUrl` option, which also enables DPoP. */
@@ -78,8 +78,8 @@ export class Authenticator {
    * Returns the request's waiter, which limits its total wait for Keycloak. Work that belongs to no
    * request gets a new waiter.
    */
-  waiterFor(request?: RequestWithState): Waiter {
-    return request?.[STATE]?.waiter ?? new Waiter(this.#deps.timeoutSeconds)
+  waitBudgetFor(request?: RequestWithState): WaitBudget {
+    return request?.[STATE]?.waitBudget ?? new WaitBudget(this.#deps.timeoutSeconds)
   }
 
   /**
@@ -88,7 +88,7 @@ export class Authenticator {
    */
   fromRequest(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     return unlessRefused(this.#authenticate(state, introspect), (caller) =>
-      state.caller?.introspected ? state.caller : (state.caller = caller),
+      state.caller?.isFreshlyIntrospected ? state.caller : (state.caller = caller),
     )
   }
 
@@ -100,19 +100,19 @@ export class Authenticator {
   fromToken(
     credentials: Credentials,
     introspect: boolean,
-    waiterSource: WaiterSource,
+    budgetSource: WaitBudgetSource,
     proofSource?: ProofSource,
   ): MaybePromise<Caller | Refusal> {
     const { verifier, revocations } = this.#deps
-    const hasProof = credentials.scheme === 'DPoP'
+    const usesDpop = credentials.scheme === 'DPoP'
     const result = verifier.verify(credentials)
-    const verified = result instanceof Promise ? waiterSource.waiter.wait(result) : result
-    const possessed = unlessRefused(verified, (token) =>
-      this.#checkPossession(token, hasProof, proofSource),
+    const verified = result instanceof Promise ? budgetSource.waitBudget.wait(result) : result
+    const possessionChecked = unlessRefused(verified, (token) =>
+      this.#checkPossession(token, usesDpop, proofSource),
     )
-    const unrevoked = unlessRefused(possessed, (token) => revocations.check(token))
+    const unrevoked = unlessRefused(possessionChecked, (token) => revocations.check(token))
     return unlessRefused(unrevoked, (token) =>
-      this.#callerFor(token, hasProof, introspect, waiterSource),
+      this.#callerFor(token, usesDpop, introspect, budgetSource),
     )
   }
 
@@ -130,8 +130,8 @@ export class Authenticator {
   #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { caller, request } = state
     if (caller) {
-      return introspect && !caller.introspected
-        ? this.#callerFor(caller.token, caller.hasProof, true, state)
+      return introspect && !caller.isFreshlyIntrospected
+        ? this.#callerFor(caller.token, caller.usesDpop, true, state)
         : caller
     }
     this.#sessions?.markCallerDependent(state.reply)
@@ -147,7 +147,7 @@ export class Authenticator {
    */
   #checkPossession(
     token: VerifiedToken,
-    hasProof: boolean,
+    usesDpop: boolean,
     source: ProofSource | undefined,
   ): MaybePromise<VerifiedToken | Refusal> {
     if (token.isBound && isBoundToCertificate(token) && source !== 'assumed') {
@@ -156,7 +156,7 @@ export class Authenticator {
         : certificateRequired()
       if (refusal) return refusal
     }
-    if (hasProof) return this.#checkProof(token, source)
+    if (usesDpop) return this.#checkProof(token, source)
     return token.isBound && !needsOnlyCertificate(token) ? this.proofRequired() : token
   }
 
@@ -164,14 +164,14 @@ export class Authenticator {
     token: VerifiedToken,
     source: ProofSource | undefined,
   ): Promise<VerifiedToken | Refusal> {
-    const { resource, proofs } = this.#deps
+    const { resource, dpopVerifier } = this.#deps
     if (!resource || !source) return this.proofRequired()
     const bindingRefusal = checkDpopBinding(token)
     if (bindingRefusal) return bindingRefusal
     if (source === 'assumed') return token
     let check = this.#proofChecks.get(source)
     if (check?.token !== token.text) {
-      const refusal = proofs.check(token, {
+      const refusal = dpopVerifier.check(token, {
         proof: source.headers.dpop,
         method: source.method,
         urls: resource.urlsOf(source),
@@ -188,17 +188,17 @@ export class Authenticator {
    */
   #callerFor(
     token: VerifiedToken,
-    hasProof: boolean,
+    usesDpop: boolean,
     introspect: boolean,
-    waiterSource: WaiterSource,
+    budgetSource: WaitBudgetSource,
   ): MaybePromise<Caller | Refusal> {
     const { introspector, revocations } = this.#deps
     return unlessRefused(
       introspect
-        ? introspector.introspect(token, waiterSource.waiter)
-        : introspector.resolvePrincipal(token, waiterSource),
+        ? introspector.introspect(token, budgetSource.waitBudget)
+        : introspector.resolvePrincipal(token, budgetSource),
       (principal) => {
-        const caller = { token, principal, hasProof, introspected: introspect }
+        const caller = { token, principal, usesDpop, isFreshlyIntrospected: introspect }
         // Check revocation again after introspection. A logout may have arrived during the call,
         // and the subject of a lightweight token was unknown until then.
         return principal === token.principal

@@ -126,14 +126,14 @@ export class Authorizer {
 
   #checkPermissions(
     requirement: Requirement,
-    { waiter }: RequestState,
+    { waitBudget }: RequestState,
     caller: Caller,
     resolveName: NameResolver,
   ): Verdict {
     const permissions = resolvePermissions(requirement, resolveName)
     return permissions instanceof Refusal
       ? permissions
-      : this.#permissions.check(permissions, caller, waiter)
+      : this.#permissions.check(permissions, caller, waitBudget)
   }
 
   /**

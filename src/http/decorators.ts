@@ -51,17 +51,17 @@ declare module 'fastify' {
 export function decorateApp(
   app: FastifyInstance,
   authenticator: Authenticator,
-  table: RouteTable,
+  routeTable: RouteTable,
   isReady: () => boolean,
 ): void {
   app.decorate('realmgate', {
     isReady,
-    routes: () => table.routes(),
+    routes: () => routeTable.routes(),
     async verify(token: unknown) {
       const caller =
         typeof token === 'string'
           ? await authenticator.fromToken({ scheme: 'Bearer', token }, false, {
-              waiter: authenticator.waiterFor(),
+              waitBudget: authenticator.waitBudgetFor(),
             })
           : malformed('not a string')
       if (!(caller instanceof Refusal)) return caller.principal

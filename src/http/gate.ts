@@ -27,7 +27,7 @@ import {
 import type { RouteTable } from './route-table.js'
 
 export interface GateDeps {
-  readonly table: RouteTable
+  readonly routeTable: RouteTable
   readonly authorizer: Authorizer
   readonly challengeSetup: ChallengeSetup
   readonly warnings: Warnings
@@ -127,11 +127,11 @@ export class Gate implements GuardRunner {
   #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
     const existing = request[STATE]
     if (existing) return existing
-    const { table, timeoutSeconds } = this.#deps
+    const { routeTable, timeoutSeconds } = this.#deps
     return (request[STATE] = new RequestState(
       request,
       reply,
-      table.policyFor(request),
+      routeTable.policyFor(request),
       timeoutSeconds,
     ))
   }
@@ -159,7 +159,7 @@ export class Gate implements GuardRunner {
    * handler's preHandler hooks, so the access of that handler has not been checked.
    */
   #calledNotFound({ request, policy, admitted }: RequestState): boolean {
-    return request.is404 && (!admitted || this.#deps.table.policyFor(request) !== policy)
+    return request.is404 && (!admitted || this.#deps.routeTable.policyFor(request) !== policy)
   }
 
   /**
@@ -167,7 +167,7 @@ export class Gate implements GuardRunner {
    * enforced. `defaultAccess` is not, because the app itself chose to send this request there.
    */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
-    const policy = this.#deps.table.policyFor(state.request)
+    const policy = this.#deps.routeTable.policyFor(state.request)
     state.isHandledElsewhere = policy.sources[0]?.from === 'default'
     if (state.isHandledElsewhere) return done()
     Object.assign(state, { policy, admitted: false, pending: policy.deferred })

@@ -12,7 +12,7 @@ import type { RouteTable } from './route-table.js'
  */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
-export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): void {
+export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTable): void {
   app.decorate(GUARD_RUNNER, gate)
   trackWrappedHooks(app)
   // The first `onRoute` hook sees a route's guards before a tracer wraps them.
@@ -21,7 +21,7 @@ export function addHooks(app: FastifyInstance, gate: Gate, table: RouteTable): v
     declaredHooks.set(route, copyHooks(route))
   })
   app.addHook('onRoute', function (route) {
-    table.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
+    routeTable.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
   // Access is checked in preParsing. onRequest is too early, because CORS and rate limiting must
   // run first whatever the order of registration. preHandler is too late, because the body would be

@@ -3,10 +3,10 @@ import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import type { NameResolver } from '../access/name-resolver.js'
 import type { Requirement } from '../access/requirement.js'
-import type { Waiter } from '../keycloak/scheduler/waiter.js'
+import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Refusal } from '../refusal.js'
-import { RequestWaiter } from './request-waiter.js'
+import { RequestWaitBudget } from './request-wait-budget.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
@@ -36,7 +36,7 @@ export class RequestState {
   /** Whether the response comes from an error handler or a not-found handler, not the route. */
   isHandledElsewhere = false
   readonly #timeoutSeconds: number
-  #waiter: Waiter | undefined
+  #waitBudget: WaitBudget | undefined
 
   constructor(
     request: FastifyRequest,
@@ -52,8 +52,8 @@ export class RequestState {
   }
 
   /** Limits the total time that this request waits for Keycloak. */
-  get waiter(): Waiter {
-    return (this.#waiter ??= new RequestWaiter(this.#timeoutSeconds, this.reply))
+  get waitBudget(): WaitBudget {
+    return (this.#waitBudget ??= new RequestWaitBudget(this.#timeoutSeconds, this.reply))
   }
 }
 

@@ -47,7 +47,7 @@ export interface ListedRoute {
   readonly declaredPath: string
   readonly declaredHooks: RouteHooks
   readonly isCorsScopeWildcard: boolean
-  readonly table: RouteTable
+  readonly routeTable: RouteTable
   /** The policy for each HTTP method. The map is empty until the table is compiled. */
   readonly policies: Map<string, Policy>
 }
@@ -116,7 +116,7 @@ export class RouteTable {
       declaredPath: options.url,
       declaredHooks,
       isCorsScopeWildcard,
-      table: this,
+      routeTable: this,
       policies: new Map(),
     }
     // Routes may share one config object, so it is copied.
@@ -223,7 +223,7 @@ export class RouteTable {
     // which handler runs.
     const method = typeof config.method === 'string' ? config.method : request.method
     const route = config[LISTED]
-    if (route?.table === this) return route.policies.get(method) ?? METHOD_CHANGED_POLICY
+    if (route?.routeTable === this) return route.policies.get(method) ?? METHOD_CHANGED_POLICY
     if (config.url === undefined) return this.#unlistedPolicy(config, '', request.server)
     return toList(config.method).includes(method)
       ? this.#unlistedPolicy(config, method, request.server)

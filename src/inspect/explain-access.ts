@@ -70,7 +70,7 @@ export async function explainAccess(
     const evaluateRest = (requirement: Requirement): Verdict =>
       caller &&
       unlessRefused(resolvePermissions(requirement, resolveName), (resolvedPermissions) =>
-        permissions.check(resolvedPermissions, caller, authenticator.waiterFor()),
+        permissions.check(resolvedPermissions, caller, authenticator.waitBudgetFor()),
       )
     return (
       decide(decidable, facts, resolveName) ??

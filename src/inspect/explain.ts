@@ -11,7 +11,7 @@ import { deepFreeze, type Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
-import { maxHeaderSizeOf, type Registration } from '../registration.js'
+import { maxHeaderSizeOf, type PluginRegistration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../token/claim-checks.js'
 import { decode, type DecodedJwt } from '../token/decode.js'
 import { principalFrom } from '../token/principal-from-claims.js'
@@ -44,17 +44,17 @@ const asRefusal = (result: unknown): Refusal | undefined =>
 export async function explain(
   token: string,
   scheme: 'Bearer' | 'DPoP',
-  registration: Registration,
+  registration: PluginRegistration,
   route?: InspectedRoute,
 ): Promise<Explanation> {
   const { settings, realms, authenticator, app } = registration
   // A DPoP proof is valid for a single request, so the proof of a bound token is assumed to be
   // valid.
-  const hasProof = scheme === 'DPoP' && settings.resourceUrl !== undefined
+  const usesDpop = scheme === 'DPoP' && settings.resourceUrl !== undefined
   const caller = await authenticator.fromToken(
     { scheme, token },
     route?.policy.needsIntrospection ?? false,
-    { waiter: authenticator.waiterFor() },
+    { waitBudget: authenticator.waitBudgetFor() },
     'assumed',
   )
   const checks: Finding[] = []
@@ -93,7 +93,7 @@ export async function explain(
         ...checkClaims(decoded, realm, registration),
       )
       const principal = principalFrom(decoded.claims, realm.options, 0, app.log)
-      if (!(principal instanceof Refusal)) facts ??= { principal, hasProof, token: { realm } }
+      if (!(principal instanceof Refusal)) facts ??= { principal, usesDpop, token: { realm } }
     }
     if (isBoundToCertificate(decoded)) {
       const acceptsCertificates = acceptsClientCertificates(app, settings.clientCertificate)
@@ -106,7 +106,7 @@ export async function explain(
     }
     if (decoded.claims.cnf !== undefined && !needsOnlyCertificate(decoded)) {
       checks.push(
-        hasProof
+        usesDpop
           ? unknownFinding('binding', 'a DPoP proof with each request', 'no request')
           : failedFinding('binding', authenticator.proofRequired()),
       )
@@ -238,7 +238,11 @@ function canPrint({ header, claims }: DecodedJwt): boolean {
   return deepFreeze(header) && deepFreeze(claims)
 }
 
-function checkClaims(decoded: DecodedJwt, realm: Realm, { settings }: Registration): Finding[] {
+function checkClaims(
+  decoded: DecodedJwt,
+  realm: Realm,
+  { settings }: PluginRegistration,
+): Finding[] {
   const input = checkInputFor(decoded, realm.options, settings)
   return CLAIM_CHECKS.map((check) =>
     toFinding(

@@ -6,10 +6,10 @@ import { requirementOf } from '../http/guards.js'
 import { buildRouter } from '../http/compat/router.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 
 export interface InspectedRoute {
-  readonly registration: Registration
+  readonly registration: PluginRegistration
   readonly method: string
   readonly path: string
   readonly policy: Policy
@@ -25,9 +25,9 @@ export interface InspectedRoute {
  * Lists the routes of a registration. Guards that `addHook` added to a route's Fastify scope are
  * merged into its policy, as if they were declared on the route.
  */
-export function listRoutes(registration: Registration): InspectedRoute[] {
+export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
   const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
-  return registration.table.entries().map(({ method, path, policy, scope }) => {
+  return registration.routeTable.entries().map(({ method, path, policy, scope }) => {
     const guardSources = policy.scopeGuards.map((access): AccessSource => ({
       from: 'guard',
       access,
@@ -51,7 +51,7 @@ export function listRoutes(registration: Registration): InspectedRoute[] {
  * route pattern or a full URL is also accepted.
  */
 export function findRoute(
-  registrations: readonly [Registration, ...Registration[]],
+  registrations: readonly [PluginRegistration, ...PluginRegistration[]],
   request: string,
 ): InspectedRoute {
   const [, methodName = 'GET', target] =
@@ -62,7 +62,7 @@ export function findRoute(
   const method = methodName.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
   const { app } = registrations[0]
-  const router = buildRouter(app, registrations[0].table.setup.caseSensitive, routes)
+  const router = buildRouter(app, registrations[0].routeTable.setup.caseSensitive, routes)
   const [path = ''] = target.split('?')
   const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, target)

@@ -9,7 +9,7 @@ import { messageOf, show } from '../lib/show.js'
 import { isLoopback } from '../lib/url.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 import { decode } from '../token/decode.js'
 import { AdminSession } from '../freshness/watch/admin-session.js'
 import { EventReader } from '../freshness/watch/event-reader.js'
@@ -30,7 +30,7 @@ const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
  */
 export async function checkLiveServer(
   realm: Realm,
-  { settings }: Registration,
+  { settings }: PluginRegistration,
 ): Promise<CheckReport> {
   const { keys } = realm
   const { issuers, internalUrl } = keys.address

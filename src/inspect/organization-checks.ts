@@ -3,7 +3,10 @@
 import type { Organization } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
-import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from '../realm-file/built-ins.js'
+import {
+  ORGANIZATION_GROUP_MAPPER,
+  ORGANIZATION_MEMBERSHIP_MAPPER,
+} from '../realm-file/built-ins.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { hasOrganizationMapper } from '../realm-file/token-simulation.js'
 import type { RouteNeeds } from './route-needs.js'
@@ -76,7 +79,7 @@ function checkMappedToToken(
       .flatMap(mappersOf)
       .some(({ protocolMapper, config }) => protocolMapper === type && config?.[setting] === 'true')
   if (callingClients.length === 0) return undefined
-  if (!anyClientHasMapper(MEMBERSHIP_MAPPER, 'access.token.claim')) {
+  if (!anyClientHasMapper(ORGANIZATION_MEMBERSHIP_MAPPER, 'access.token.claim')) {
     const fix = 'Add the scope "organization" under Clients > the client > Client scopes.'
     return error(
       'organization_unmapped',
@@ -84,7 +87,7 @@ function checkMappedToToken(
       fix,
     )
   }
-  if (role === undefined || anyClientHasMapper(GROUP_MAPPER, 'addGroupRoleMappings')) {
+  if (role === undefined || anyClientHasMapper(ORGANIZATION_GROUP_MAPPER, 'addGroupRoleMappings')) {
     return undefined
   }
   const fix =

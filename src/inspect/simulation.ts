@@ -15,7 +15,7 @@ import {
 import type { RealmModel } from '../realm-file/model.js'
 import { unmodelledMappersOf } from '../realm-file/model-limits.js'
 import { Refusal, type Reason } from '../refusal.js'
-import type { Registration } from '../registration.js'
+import type { PluginRegistration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
@@ -77,9 +77,9 @@ function couldMeetRequirements(requirements: readonly Requirement[], caller: Cal
 export class Simulation {
   readonly model: RealmModel
   readonly realm: Realm
-  readonly registration: Registration
+  readonly registration: PluginRegistration
 
-  private constructor(model: RealmModel, realm: Realm, registration: Registration) {
+  private constructor(model: RealmModel, realm: Realm, registration: PluginRegistration) {
     this.model = model
     this.realm = realm
     this.registration = registration
@@ -91,7 +91,7 @@ export class Simulation {
    */
   static async create(
     model: RealmModel,
-    registration: Registration,
+    registration: PluginRegistration,
     ignoreName: boolean,
   ): Promise<Simulation | undefined> {
     const { realms, settings, app } = registration
@@ -107,7 +107,7 @@ export class Simulation {
           app.log,
           () => undefined,
         ),
-        outdated: false,
+        hasOutdatedOptions: false,
       }
     }
     if (ignoreName && !realms.hasMultipleRealms) realm ??= realms.configured[0]
@@ -158,8 +158,8 @@ export class Simulation {
     )
     const algorithmRefusal = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
     if (algorithmRefusal) failures.set('algorithm', algorithmRefusal)
-    const hasProof = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
-    if (hasProof && settings.resourceUrl === undefined) {
+    const usesDpop = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
+    if (usesDpop && settings.resourceUrl === undefined) {
       failures.set('binding', authenticator.proofRequired())
     }
     if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate)) {
@@ -171,7 +171,7 @@ export class Simulation {
       facts:
         principal instanceof Refusal
           ? undefined
-          : { principal, hasProof, token: { realm: this.realm } },
+          : { principal, usesDpop, token: { realm: this.realm } },
     }
   }
 
@@ -230,7 +230,7 @@ export class Simulation {
           if (
             broadestFacts &&
             couldMeetRequirements(
-              broadestFacts.hasProof ? bestCaseWithProof : bestCase,
+              broadestFacts.usesDpop ? bestCaseWithProof : bestCase,
               broadestFacts,
             )
           ) {

@@ -2,7 +2,7 @@
 // simulated tokens.
 import { flatten, rolesOf, type Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
-import { attributeOf } from '../realm-file/attributes.js'
+import { aggregatesValues, attributeOf } from '../realm-file/attributes.js'
 import { claimPathOf } from '../realm-file/claim-values.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { parseDottedRole } from '../realm-file/mappers.js'
@@ -112,7 +112,7 @@ export function createEquivalenceKeyFunction(
     for (const id of user.roles) mask |= maskOfExpandedRole(id)
     for (const path of user.groups) mask |= maskOfGroup(path)
     const maskKey = mask.toString(16)
-    if (attributeMappers.length === 0 && !user.memberships) return maskKey
+    if (attributeMappers.length === 0 && !user.organizationMemberships) return maskKey
     const values = attributeMappers.map(({ protocolMapper, config = {} }) => {
       const name = config['user.attribute'] ?? ''
       if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
@@ -120,7 +120,7 @@ export function createEquivalenceKeyFunction(
           ? ''
           : user.username
       }
-      const attributeValues = attributeOf(model, user, name, config['aggregate.attrs'] === 'true')
+      const attributeValues = attributeOf(model, user, name, aggregatesValues(config))
       return config['claim.name'] === 'sub' && config['jsonType.label'] === 'String'
         ? Boolean(attributeValues[0])
         : attributeValues
@@ -129,7 +129,7 @@ export function createEquivalenceKeyFunction(
       maskKey +
       JSON.stringify([
         values,
-        user.memberships?.map(({ organization, groups }) => [
+        user.organizationMemberships?.map(({ organization, groups }) => [
           organization.alias,
           groups.map(({ path }) => path),
         ]),

@@ -2,7 +2,7 @@
 import { toList } from '../lib/list.js'
 import { inHashSetOrder } from './claim-values.js'
 import type { Group, Grants, RealmModel } from './model.js'
-import type { UserJson } from './representation.js'
+import type { MapperJson, UserJson } from './representation.js'
 
 /**
  * The user that a token is issued for. A hypothetical user, who is not in the file, has no `json`.
@@ -72,3 +72,7 @@ export function propertyOf(user: TokenUser, id: string, property: string): strin
   }
   return name === 'createdTimestamp' ? user.json?.createdTimestamp : builtInAttribute(user, name)
 }
+
+/** Whether a User Attribute mapper has "Aggregate attribute values" on. */
+export const aggregatesValues = (config: NonNullable<MapperJson['config']>): boolean =>
+  config['aggregate.attrs']?.toLowerCase() === 'true'

@@ -2,8 +2,8 @@
 // to what affects access tokens.
 import type { ClientScopeJson, MapperJson, RoleJson } from './representation.js'
 
-export const MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
-export const GROUP_MAPPER = 'oidc-organization-group-membership-mapper'
+export const ORGANIZATION_MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
+export const ORGANIZATION_GROUP_MAPPER = 'oidc-organization-group-membership-mapper'
 
 const mapper = (protocolMapper: string, config: Record<string, string> = {}): MapperJson => ({
   protocol: 'openid-connect',
@@ -84,7 +84,7 @@ export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
     attributeMapper('phoneNumber', 'phone_number'),
     attributeMapper('phoneNumberVerified', 'phone_number_verified', 'boolean'),
   ),
-  listedScope('organization', multivaluedMapper(MEMBERSHIP_MAPPER, 'organization')),
+  listedScope('organization', multivaluedMapper(ORGANIZATION_MEMBERSHIP_MAPPER, 'organization')),
 ]
 
 export const DEFAULT_SCOPES = ['basic', 'roles', 'profile', 'email', 'acr', 'web-origins']

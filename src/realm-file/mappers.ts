@@ -1,8 +1,14 @@
 // Simulates Keycloak's protocol mappers, which write the claims of a token.
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { attributeOf, directAttributeOf, propertyOf, type TokenUser } from './attributes.js'
-import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
+import {
+  aggregatesValues,
+  attributeOf,
+  directAttributeOf,
+  propertyOf,
+  type TokenUser,
+} from './attributes.js'
+import { ORGANIZATION_GROUP_MAPPER, ORGANIZATION_MEMBERSHIP_MAPPER } from './built-ins.js'
 import {
   toClaimValue,
   inHashSetOrder,
@@ -75,12 +81,7 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   ),
   'oidc-usermodel-attribute-mapper': ({ realm, user, claims }, config) => {
     const name = config['user.attribute'] ?? ''
-    const values = attributeOf(
-      realm,
-      user,
-      name,
-      config['aggregate.attrs']?.toLowerCase() === 'true',
-    )
+    const values = attributeOf(realm, user, name, aggregatesValues(config))
     // Keycloak treats a missing email, first name or last name as a single null value.
     const isNull =
       values.length === 0 &&
@@ -187,7 +188,7 @@ const IGNORED_MAPPERS = [
 /** False for a script mapper or a third-party mapper, which may write any claim. */
 export const isModelled = (type = ''): boolean =>
   Object.hasOwn(MAPPERS, type) ||
-  [MEMBERSHIP_MAPPER, GROUP_MAPPER, ...IGNORED_MAPPERS].includes(type)
+  [ORGANIZATION_MEMBERSHIP_MAPPER, ORGANIZATION_GROUP_MAPPER, ...IGNORED_MAPPERS].includes(type)
 
 function setRoles(
   claims: Json,

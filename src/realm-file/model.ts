@@ -27,7 +27,7 @@ export interface Grants {
   readonly roles: readonly RoleId[]
   /** Group paths, such as `/staff/support`. */
   readonly groups: readonly string[]
-  readonly memberships?: readonly Membership[]
+  readonly organizationMemberships?: readonly Membership[]
 }
 
 export interface User extends Grants {
@@ -127,14 +127,14 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
 
   const organizations = buildOrganizations(json)
-  const memberships = membershipsOf(organizations, file)
+  const organizationMemberships = membershipsOf(organizations, file)
   const users = (json.users ?? []).map((user): User => ({
     username: user.username.toLowerCase(),
     json: user,
     serviceAccountOf: user.serviceAccountClientId,
     roles: grantedRoleIds(user.realmRoles, user.clientRoles),
     groups: toPaths(user.groups, user.username),
-    memberships: memberships.get(user.username.toLowerCase()),
+    organizationMemberships: organizationMemberships.get(user.username.toLowerCase()),
   }))
   // Keycloak creates any service account that the file omits, with the defaults of a new user.
   const clientsWithDeclaredAccount = new Set(users.map((user) => user.serviceAccountOf))

@@ -81,11 +81,12 @@ export function membershipsOf(
  * have to pick one on a login page, so none is returned.
  */
 export function selectMemberships(
-  memberships: readonly Membership[],
+  organizationMemberships: readonly Membership[],
   aliases: readonly string[],
 ): readonly Membership[] {
-  if (aliases.length === 0) return memberships.length === 1 ? memberships : []
-  return memberships.filter(
+  if (aliases.length === 0)
+    return organizationMemberships.length === 1 ? organizationMemberships : []
+  return organizationMemberships.filter(
     ({ organization }) => aliases.includes('*') || aliases.includes(organization.alias),
   )
 }
@@ -95,33 +96,36 @@ export function selectMemberships(
  * mapper (`groupMapperConfig`) produce together.
  */
 export function organizationClaim(
-  memberships: readonly Membership[],
+  organizationMemberships: readonly Membership[],
   config: MapperConfig,
   groupMapperConfig: MapperConfig | undefined,
   graph: RoleGraph,
 ): unknown {
   const isOn = (name: string): boolean => config[name] === 'true'
-  if (!isOn('multivalued') && !groupMapperConfig) return memberships[0]?.organization.alias
+  if (!isOn('multivalued') && !groupMapperConfig)
+    return organizationMemberships[0]?.organization.alias
   if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !groupMapperConfig) {
-    return memberships.length > 0
-      ? memberships.map(({ organization }) => organization.alias)
+    return organizationMemberships.length > 0
+      ? organizationMemberships.map(({ organization }) => organization.alias)
       : undefined
   }
-  const entries = memberships.map(({ organization: { alias, json }, groups }): [string, Json] => [
-    alias,
-    {
-      ...(isOn('addOrganizationAttributes') && json.attributes),
-      // Keycloak generates an id if the file has none. The alias stands in for that id.
-      ...(isOn('addOrganizationId') && { id: json.id ?? alias }),
-      ...(groupMapperConfig && { groups: groups.map(({ path }) => path) }),
-      ...(groupMapperConfig?.addGroupRoleMappings === 'true' &&
-        roleClaims(
-          expandComposites(
-            graph,
-            groups.flatMap(({ roles }) => roles),
-          ),
-        )),
-    },
-  ])
+  const entries = organizationMemberships.map(
+    ({ organization: { alias, json }, groups }): [string, Json] => [
+      alias,
+      {
+        ...(isOn('addOrganizationAttributes') && json.attributes),
+        // Keycloak generates an id if the file has none. The alias stands in for that id.
+        ...(isOn('addOrganizationId') && { id: json.id ?? alias }),
+        ...(groupMapperConfig && { groups: groups.map(({ path }) => path) }),
+        ...(groupMapperConfig?.addGroupRoleMappings === 'true' &&
+          roleClaims(
+            expandComposites(
+              graph,
+              groups.flatMap(({ roles }) => roles),
+            ),
+          )),
+      },
+    ],
+  )
   return entries.length > 0 ? Object.fromEntries(entries) : undefined
 }

@@ -3,7 +3,7 @@
 import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { TokenUser } from './attributes.js'
-import { GROUP_MAPPER, MEMBERSHIP_MAPPER } from './built-ins.js'
+import { ORGANIZATION_GROUP_MAPPER, ORGANIZATION_MEMBERSHIP_MAPPER } from './built-ins.js'
 import { setClaim, type MapperConfig } from './claim-values.js'
 import type { Client, ClientScope } from './clients.js'
 import { ALWAYS_APPLIED_MAPPERS, MAPPERS, DEFAULT_ON_MAPPERS, type TokenDraft } from './mappers.js'
@@ -116,7 +116,7 @@ function isMapperEnabled(
 }
 
 export const hasOrganizationMapper = ({ mappers }: ClientScope): boolean =>
-  mappers.some(({ protocolMapper }) => protocolMapper === MEMBERSHIP_MAPPER)
+  mappers.some(({ protocolMapper }) => protocolMapper === ORGANIZATION_MEMBERSHIP_MAPPER)
 
 /**
  * Returns the part after the colon of each requested `organization:acme` or `organization:*`.
@@ -124,13 +124,13 @@ export const hasOrganizationMapper = ({ mappers }: ClientScope): boolean =>
  */
 function requestedOrganizations(
   scope: ClientScope,
-  { requestedScopes = [], tokenUser: { memberships = [] } }: Issuance,
+  { requestedScopes = [], tokenUser: { organizationMemberships = [] } }: Issuance,
 ): string[] {
-  if (memberships.length === 0 || !hasOrganizationMapper(scope)) return []
+  if (organizationMemberships.length === 0 || !hasOrganizationMapper(scope)) return []
   const aliases = requestedScopes.flatMap((value) =>
     value.startsWith(`${scope.name}:`) ? value.slice(scope.name.length + 1) : [],
   )
-  return aliases.filter((alias) => selectMemberships(memberships, [alias]).length > 0)
+  return aliases.filter((alias) => selectMemberships(organizationMemberships, [alias]).length > 0)
 }
 
 function scopeValuesFor(scope: ClientScope, issuance: Issuance): string[] {
@@ -147,15 +147,20 @@ function mapOrganizations(
   const configOf = (type: string): MapperConfig | undefined =>
     mappers.find(({ protocolMapper }) => protocolMapper === type)?.config
   const scope = scopes.find(hasOrganizationMapper)
-  const config = configOf(MEMBERSHIP_MAPPER)
+  const config = configOf(ORGANIZATION_MEMBERSHIP_MAPPER)
   if (!scope || !config) return
-  const memberships = selectMemberships(
-    user.memberships ?? [],
+  const organizationMemberships = selectMemberships(
+    user.organizationMemberships ?? [],
     requestedOrganizations(scope, issuance),
   )
   setClaim(
     claims,
     config['claim.name'],
-    organizationClaim(memberships, config, configOf(GROUP_MAPPER), realm.roles),
+    organizationClaim(
+      organizationMemberships,
+      config,
+      configOf(ORGANIZATION_GROUP_MAPPER),
+      realm.roles,
+    ),
   )
 }

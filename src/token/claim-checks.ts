@@ -52,7 +52,7 @@ const CLOCK_HINT =
   'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
 
 /** Where the token's client is in Keycloak's admin console, for hints. */
-export const clientPath = (claims: Json): string =>
+export const clientMenuPath = (claims: Json): string =>
   `Clients > ${isNonEmptyString(claims.azp) ? show(claims.azp) : 'the client'}`
 
 const typeCheck: ClaimCheck = {
@@ -108,7 +108,7 @@ const subjectCheck: ClaimCheck = {
   expected: () => 'a sub claim',
   actual: ({ claims }) => show(claims.sub),
   hint: ({ claims }) =>
-    `Either the client lacks the "basic" scope (${clientPath(claims)} > Client scopes), or it issues lightweight access tokens (${clientPath(claims)} > Advanced), which need the introspection option.`,
+    `Either the client lacks the "basic" scope (${clientMenuPath(claims)} > Client scopes), or it issues lightweight access tokens (${clientMenuPath(claims)} > Advanced), which need the introspection option.`,
 }
 
 const audienceCheck: ClaimCheck = {
@@ -124,7 +124,7 @@ const audienceCheck: ClaimCheck = {
     realm.audience === false ? 'any' : `aud with ${toList(realm.audience).map(show).join(' or ')}`,
   actual: ({ claims }) => show(claims.aud),
   hint: ({ claims, realm }) =>
-    `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
+    `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientMenuPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
 }
 
 const clientCheck: ClaimCheck = {

@@ -123,16 +123,16 @@ export class LoginFlow {
   async #exchangeCode(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
     const { authenticator, storage, oidcClient } = this.#deps
     const { url, ip } = reply.request
-    const waiter = authenticator.waiterFor(reply.request)
+    const waitBudget = authenticator.waitBudgetFor(reply.request)
     const session = throwIfRefusal(
-      await oidcClient.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waiter),
+      await oidcClient.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waitBudget),
     )
     // A token that the plugin would refuse must fail the sign-in here. Otherwise the page would
     // redirect the browser straight back to the login.
     const caller = await authenticator.fromToken(
       { scheme: 'Bearer', token: session.accessToken },
       false,
-      { waiter },
+      { waitBudget },
     )
     return caller instanceof Refusal && caller.statusCode !== 503
       ? caller

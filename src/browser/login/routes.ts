@@ -74,7 +74,7 @@ export async function sessionRoutes(
     // The logout continues in the background even if this request stops waiting for it.
     return (
       session !== undefined &&
-      throwIfRefusal(await authenticator.waiterFor(reply.request).wait(logoutFlow.end(session)))
+      throwIfRefusal(await authenticator.waitBudgetFor(reply.request).wait(logoutFlow.end(session)))
     )
   }
 

@@ -2,14 +2,17 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
 import { addFirstHook, hooksOf, rootOf, scopesWithin } from '../../http/compat/fastify-internals.js'
 import { buildRouter } from '../../http/compat/router.js'
-import type { Registration } from '../../registration.js'
+import type { PluginRegistration } from '../../registration.js'
 
 /**
  * Enables CORS with credentials for `origins`. This does not use @fastify/cors, which can be
  * registered only once in a Fastify scope, and the application may need that registration. It works
  * with or without @fastify/cors, and changes nothing for other origins.
  */
-export function allowFrontends({ app, table }: Registration, origins: readonly string[]): void {
+export function allowFrontends(
+  { app, routeTable }: PluginRegistration,
+  origins: readonly string[],
+): void {
   const isAllowedOrigin = ({ headers }: FastifyRequest): boolean =>
     origins.includes(headers.origin ?? '')
   const corsHeadersFor = ({ request }: FastifyReply): object => ({
@@ -23,7 +26,7 @@ export function allowFrontends({ app, table }: Registration, origins: readonly s
   let router: ReturnType<typeof buildRouter> | undefined
   const isRouteInScope = (method: string, url: string): boolean =>
     root === app ||
-    (router ??= buildRouter(app, table.setup.caseSensitive, table.entries())).find(
+    (router ??= buildRouter(app, routeTable.setup.caseSensitive, routeTable.entries())).find(
       method as HTTPMethod,
       url,
     ) !== null

@@ -65,11 +65,11 @@ export class CookieSessionStorage implements SessionStorage {
     _cookieValue: string,
     session: Session,
     reply: FastifyReply,
-    { waiter, isRequired }: RefreshWait,
+    { waitBudget, isRequired }: RefreshWait,
   ): Promise<Session> {
     const refreshed = await this.#refreshCoordinator.refresh(
       session,
-      waiter,
+      waitBudget,
       isRequired ? undefined : this.#deps.timeoutSeconds,
     )
     const refusal = await this.create(refreshed, reply)

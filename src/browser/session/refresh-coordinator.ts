@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
-import type { Waiter } from '../../keycloak/scheduler/waiter.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { copyString } from '../../lib/copy-string.js'
 import { throwIfRefusal } from '../../refusal.js'
 import { isRefreshDue, type Session } from './session.js'
@@ -55,11 +55,11 @@ export class RefreshCoordinator {
    */
   async refresh(
     session: Session,
-    waiter: Waiter,
+    waitBudget: WaitBudget,
     maxSeconds: number | undefined,
   ): Promise<Session> {
     const join = async ({ call }: RefreshEntry): Promise<Session> =>
-      throwIfRefusal(await call.join(waiter, maxSeconds))
+      throwIfRefusal(await call.join(waitBudget, maxSeconds))
     let current = session
     const visited = new Set<RefreshEntry>()
     for (;;) {

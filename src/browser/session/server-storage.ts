@@ -107,7 +107,7 @@ export class ServerSessionStorage implements SessionStorage {
     cookieValue: string,
     session: Session,
     _reply: FastifyReply,
-    { waiter, isRequired }: RefreshWait,
+    { waitBudget, isRequired }: RefreshWait,
   ): Promise<Session> {
     // Each access token has its own lock. So a lock need not be released after a successful
     // refresh, and no instance can release the lock of the next refresh by mistake.
@@ -117,10 +117,10 @@ export class ServerSessionStorage implements SessionStorage {
       const refreshed = throwIfRefusal(
         await this.#refreshes
           .getOrStart(lockKey, startRefresh)
-          .join(waiter, isRequired ? undefined : this.#deps.timeoutSeconds),
+          .join(waitBudget, isRequired ? undefined : this.#deps.timeoutSeconds),
       )
       if (refreshed || !isRequired) return refreshed ?? session
-      throwIfRefusal(await waiter.wait(sleep(LOCK_POLL_MS)))
+      throwIfRefusal(await waitBudget.wait(sleep(LOCK_POLL_MS)))
     }
   }
 

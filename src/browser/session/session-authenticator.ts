@@ -153,7 +153,7 @@ export class SessionAuthenticator implements SessionSource {
     let refreshed: Session
     try {
       const wait = {
-        waiter: authenticator.waiterFor(context.reply.request),
+        waitBudget: authenticator.waitBudgetFor(context.reply.request),
         isRequired: caller instanceof Refusal,
       }
       refreshed = await storage.refresh(context.cookieValue, session, context.reply, wait)
@@ -180,7 +180,7 @@ export class SessionAuthenticator implements SessionSource {
   ): MaybePromise<Caller | Refusal> {
     const { authenticator } = this.#deps
     return authenticator.fromToken({ scheme: 'Bearer', token }, introspect, {
-      waiter: authenticator.waiterFor(reply.request),
+      waitBudget: authenticator.waitBudgetFor(reply.request),
     })
   }
 

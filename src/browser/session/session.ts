@@ -1,5 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import type { Waiter } from '../../keycloak/scheduler/waiter.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Json } from '../../lib/json.js'
 import { Refusal } from '../../refusal.js'
@@ -39,7 +39,7 @@ export function claimsOf({ accessToken }: Session): Json {
 
 /** How long a request waits for a refresh. */
 export interface RefreshWait {
-  readonly waiter: Waiter
+  readonly waitBudget: WaitBudget
   /**
    * Whether the request cannot continue without a new token. If false, the old token is still
    * valid, so the request waits at most `timeoutSeconds`, and does not wait for a refresh on

@@ -4,9 +4,9 @@
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,
-  keyOfId,
-  keyOfUsername,
-  keysOfUser,
+  targetOfId,
+  targetOfUsername,
+  targetsOfUser,
   NEW_RESOURCE,
   type Affected,
 } from './affected-tokens.js'
@@ -29,8 +29,10 @@ const nobody = (): Affected => []
  * it is safe that tokens without a username are not re-checked.
  */
 const newMember = (_id: string, { details }: Json): Affected =>
-  isObject(details) && isNonEmptyString(details.username) ? [keyOfUsername(details.username)] : []
-const oneSession = (id: string): Affected => [keyOfId(id)]
+  isObject(details) && isNonEmptyString(details.username)
+    ? [targetOfUsername(details.username)]
+    : []
+const oneSession = (id: string): Affected => [targetOfId(id)]
 
 /**
  * `operations` and `types` are space-separated lists. In `path`, `*` matches one segment, `<id>`
@@ -81,18 +83,18 @@ export const ADMIN_EVENT_RULES: readonly AdminEventRule[] = [
     `${WRITE_OPERATIONS} ACTION`,
     'USER REALM_ROLE_MAPPING CLIENT_ROLE_MAPPING GROUP_MEMBERSHIP',
     'users/<id>/**',
-    keysOfUser,
+    targetsOfUser,
   ),
   // The admin console's Unassign button. Keycloak uses this resource type for client roles too.
-  rule('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/users/<id>', keysOfUser),
-  rule('UPDATE DELETE', 'USER', 'scim/v2/Users/<id>', keysOfUser),
+  rule('DELETE', 'REALM_ROLE_MAPPING', 'ui-ext/role-mapping-delete/users/<id>', targetsOfUser),
+  rule('UPDATE DELETE', 'USER', 'scim/v2/Users/<id>', targetsOfUser),
   rule('CREATE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members', newMember),
-  rule('DELETE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members/<id>/**', keysOfUser),
+  rule('DELETE', 'ORGANIZATION_MEMBERSHIP', 'organizations/*/members/<id>/**', targetsOfUser),
   rule(
     'CREATE DELETE',
     'ORGANIZATION_GROUP_MEMBERSHIP',
     'organizations/*/groups/*/members/<id>',
-    keysOfUser,
+    targetsOfUser,
   ),
   rule('DELETE', 'USER_SESSION', 'sessions/<id>', oneSession),
 

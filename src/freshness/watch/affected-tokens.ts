@@ -32,22 +32,22 @@ export const NEW_RESOURCE = '/new-resource'
  * admin's request wrote it, and does not show where an id that contains a slash ends. A key that
  * matches too many tokens only causes extra re-checks.
  */
-export const keyOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
+export const targetOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
 
-export const keyOfUsername = (username: string): string => `/username/${username.toLowerCase()}`
+export const targetOfUsername = (username: string): string => `/username/${username.toLowerCase()}`
 
-export const keysOfUser = (id: string): string[] => [keyOfId(id), MAPPED_SUBJECT]
+export const targetsOfUser = (id: string): string[] => [targetOfId(id), MAPPED_SUBJECT]
 
 /** Returns every key through which an event could affect this token. */
-export function keysOfToken(
+export function targetsOfToken(
   { sid, jti, preferred_username: username }: Json,
   subject: unknown,
 ): string[] {
   const keys = [
-    ...[subject, sid, jti].filter(isNonEmptyString).map(keyOfId),
-    isNonEmptyString(username) ? keyOfUsername(username) : NO_USERNAME,
+    ...[subject, sid, jti].filter(isNonEmptyString).map(targetOfId),
+    isNonEmptyString(username) ? targetOfUsername(username) : NO_USERNAME,
   ]
-  return isNonEmptyString(subject) && !KEYCLOAK_USER_ID.test(keyOfId(subject))
+  return isNonEmptyString(subject) && !KEYCLOAK_USER_ID.test(targetOfId(subject))
     ? [...keys, MAPPED_SUBJECT]
     : keys
 }

@@ -1,6 +1,6 @@
 // After this process starts or pauses, or an idle watch resumes, the watch is behind even though
 // Keycloak may be healthy. Requests wait while the watch catches up.
-import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/waiter.js'
+import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/wait-budget.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { withTimeout } from '../../lib/timeout.js'
 import { EventFeedError } from './event-settings.js'

@@ -30,7 +30,7 @@ export interface Changes {
    * The time on Keycloak's clock when the events were read. The events' own time would be too
    * early, because a token issued just after an event can still contain the old data.
    */
-  readonly untilMs: number
+  readonly issuedUpToMs: number
 }
 
 /**
@@ -98,7 +98,10 @@ export class EventReader {
     this.#readUpToMs = nowMs
     return {
       affected: hasGap || changes.includes('everyone') ? 'everyone' : changes.flat(),
-      untilMs: events.reduce((latestMs, { time }) => Math.max(latestMs, time), clock.latestNowMs()),
+      issuedUpToMs: events.reduce(
+        (latestMs, { time }) => Math.max(latestMs, time),
+        clock.latestNowMs(),
+      ),
     }
   }
 }

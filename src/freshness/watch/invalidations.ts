@@ -1,15 +1,15 @@
 import type { Affected } from './affected-tokens.js'
 
 /**
- * Tokens issued up to `untilMs`, on Keycloak's clock, need an introspection result from this
+ * Tokens issued up to `issuedUpToMs`, on Keycloak's clock, need an introspection result from this
  * generation or a later one.
  */
 interface Invalidation {
   readonly generation: number
-  readonly untilMs: number
+  readonly issuedUpToMs: number
 }
 
-const NONE: Invalidation = { generation: 0, untilMs: -Infinity }
+const NONE: Invalidation = { generation: 0, issuedUpToMs: -Infinity }
 
 /**
  * Tracks which tokens of one realm need a re-check. The generation is a counter that increases with
@@ -30,12 +30,15 @@ export class Invalidations {
   }
 
   /**
-   * Starts a new generation if any token is affected. The stored `untilMs` never decreases, even if
+   * Starts a new generation if any token is affected. The stored `issuedUpToMs` never decreases, even if
    * Keycloak's clock goes back.
    */
-  add(affected: Affected, untilMs = this.#latest.untilMs): void {
+  add(affected: Affected, issuedUpToMs = this.#latest.issuedUpToMs): void {
     const generation = affected.length === 0 ? this.generation : this.generation + 1
-    const invalidation = { generation, untilMs: Math.max(untilMs, this.#latest.untilMs) }
+    const invalidation = {
+      generation,
+      issuedUpToMs: Math.max(issuedUpToMs, this.#latest.issuedUpToMs),
+    }
     this.#latest = invalidation
     if (affected === 'everyone') {
       this.#realmWide = invalidation
@@ -53,10 +56,10 @@ export class Invalidations {
    * issue time, or 0 if there is none.
    */
   lastGenerationFor(keys: readonly string[], issuedAtMs: number): number {
-    let generation = issuedAtMs <= this.#realmWide.untilMs ? this.#realmWide.generation : 0
+    let generation = issuedAtMs <= this.#realmWide.issuedUpToMs ? this.#realmWide.generation : 0
     for (const key of keys) {
       const invalidation = this.#byKey.get(key)
-      if (invalidation && issuedAtMs <= invalidation.untilMs) {
+      if (invalidation && issuedAtMs <= invalidation.issuedUpToMs) {
         generation = Math.max(generation, invalidation.generation)
       }
     }
@@ -77,8 +80,8 @@ export class Invalidations {
 
   evictBefore(timeMs: number): void {
     let count = 0
-    for (const { untilMs } of this.#byKey.values()) {
-      if (untilMs >= timeMs) break
+    for (const { issuedUpToMs } of this.#byKey.values()) {
+      if (issuedUpToMs >= timeMs) break
       count++
     }
     this.evict(count)

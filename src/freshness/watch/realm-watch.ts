@@ -3,7 +3,7 @@ import { watchTimingOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
-import { keysOfToken } from './affected-tokens.js'
+import { targetsOfToken } from './affected-tokens.js'
 import { catchUp } from './catch-up.js'
 import { EventReader } from './event-reader.js'
 import { EventFeedError } from './event-settings.js'
@@ -129,7 +129,7 @@ export class RealmWatch {
   lastInvalidationOf(claims: Json, subject: unknown, extraKeys: readonly string[] = []): number {
     const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
     return this.invalidations.lastGenerationFor(
-      [...keysOfToken(claims, subject), ...extraKeys],
+      [...targetsOfToken(claims, subject), ...extraKeys],
       issuedAtMs,
     )
   }
@@ -206,9 +206,12 @@ export class RealmWatch {
     const startedAtMs = Date.now()
     let failure: unknown
     try {
-      const { affected, untilMs } = await this.#reader.readChanges(this.realm, this.#times.everyMs)
-      this.invalidations.add(affected, untilMs)
-      this.invalidations.evictBefore(untilMs - INVALIDATION_RETENTION_MS)
+      const { affected, issuedUpToMs } = await this.#reader.readChanges(
+        this.realm,
+        this.#times.everyMs,
+      )
+      this.invalidations.add(affected, issuedUpToMs)
+      this.invalidations.evictBefore(issuedUpToMs - INVALIDATION_RETENTION_MS)
       this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, pollNumber)
     } catch (error) {
       failure = error

@@ -1,7 +1,7 @@
 // Lists the user event types that the watch reads, and maps each event to the tokens that it can
 // affect. No user event affects the whole realm.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
-import { keyOfId, keyOfUsername, keysOfUser, NO_USERNAME } from './affected-tokens.js'
+import { targetOfId, targetOfUsername, targetsOfUser, NO_USERNAME } from './affected-tokens.js'
 
 /** The watch is not trusted unless the realm saves these event types. */
 export const REQUIRED_TYPES = [
@@ -26,13 +26,13 @@ export function affectedByUserEvent(
   if (type === RESTART) {
     return isNonEmptyString(userId) ? affectedByRestart(userId, details.username) : []
   }
-  const endedKeys = [sessionId, details.token_id].filter(isNonEmptyString).map(keyOfId)
+  const endedKeys = [sessionId, details.token_id].filter(isNonEmptyString).map(targetOfId)
   if (!isNonEmptyString(userId)) return endedKeys
   // A logout ends only the session that it names, so it needs no key for mapped subjects. Any other
   // event can also end the user's other sessions.
   return type === 'LOGOUT' && isNonEmptyString(sessionId)
-    ? [...endedKeys, keyOfId(userId)]
-    : [...endedKeys, ...keysOfUser(userId)]
+    ? [...endedKeys, targetOfId(userId)]
+    : [...endedKeys, ...targetsOfUser(userId)]
 }
 
 /**
@@ -45,16 +45,16 @@ function affectedByImpersonation(
 ): string[] {
   const isFromOtherRealm = isNonEmptyString(realm) && realm !== realmName
   return isNonEmptyString(impersonator) && !isFromOtherRealm
-    ? [keyOfUsername(impersonator), NO_USERNAME]
+    ? [targetOfUsername(impersonator), NO_USERNAME]
     : []
 }
 
 /**
  * If the event has a `username`, an unauthenticated caller may simply have typed that name.
- * `keysOfUser` would then let that caller force a re-check of every token with a pairwise subject.
+ * `targetsOfUser` would then let that caller force a re-check of every token with a pairwise subject.
  */
 function affectedByRestart(userId: string, username: unknown): string[] {
   return isNonEmptyString(username)
-    ? [keyOfId(userId), keyOfUsername(username)]
-    : keysOfUser(userId)
+    ? [targetOfId(userId), targetOfUsername(username)]
+    : targetsOfUser(userId)
 }

@@ -61,7 +61,7 @@ export class WatchManager {
       watch = new RealmWatch(realm, this.#host)
       this.#watchesByKeySet.set(realm.keys, watch)
     }
-    if (watch.realm.outdated) watch.realm = realm
+    if (watch.realm.hasOutdatedOptions) watch.realm = realm
     return watch
   }
 

@@ -46,7 +46,7 @@ const isRouter = (use: UseArguments): boolean =>
 
 export function* middlewareWarnings(
   app: FastifyInstance,
-  table: RouteTable,
+  routeTable: RouteTable,
 ): Generator<SetupWarning> {
   for (const { name, option, hookName, listSymbol } of PLUGINS) {
     const inherited = new Set<unknown>()
@@ -58,13 +58,17 @@ export function* middlewareWarnings(
       const lateHooks = [...hooksOf(scope, 'preValidation'), ...hooksOf(scope, 'preHandler')]
       const position = lateHooks.findIndex((hook) => hook.name === hookName)
       if (position >= 0) {
-        yield* unmatchedRouterWarnings(addedInScope.filter(isRouter).flatMap(pathsOf), scope, table)
+        yield* unmatchedRouterWarnings(
+          addedInScope.filter(isRouter).flatMap(pathsOf),
+          scope,
+          routeTable,
+        )
         const mounted = uses.filter((use) => isRouter(use) || explicitPaths(use).length > 0)
         yield* hookOrderWarnings(
           mounted.flatMap(pathsOf),
           scope,
           lateHooks.slice(0, position),
-          table,
+          routeTable,
         )
       } else if (addedInScope.length > 0) {
         yield {

@@ -17,7 +17,7 @@ const NO_APP_ROUTES = /^(\(empty tree\)|└── (\(empty root node\)\s+└─�
  * Adds the boot checks. Call this after adding the `onReady` hook that compiles the route table,
  * because the checks read the compiled policies.
  */
-export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Warnings): void {
+export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warnings: Warnings): void {
   // A registration in the root scope also guards the routes that were declared before it.
   const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
   // The plugin sees such a route, and whether it declares access, only at its first request. The
@@ -33,10 +33,10 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
     const ignoredAccess = accessInPluginOptions(options)
     if (ignoredAccess.length > 0) ignoredAccessByScope.set(scope, ignoredAccess)
   })
-  checkOutOfScopeRoutes(app, table.setup, warnings)
+  checkOutOfScopeRoutes(app, routeTable.setup, warnings)
 
   app.addHook('onReady', async () => {
-    const routes = table.listed.filter(
+    const routes = routeTable.listed.filter(
       (route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options),
     )
     if (routes.length === 0 && !guardsEarlierRoutes) {
@@ -63,6 +63,6 @@ export function checkSetup(app: FastifyInstance, table: RouteTable, warnings: Wa
         fix: 'Write a rule for its prefix, or add the guard with addHook inside the plugin.',
       })
     }
-    for (const warning of middlewareWarnings(app, table)) warnings.add(warning)
+    for (const warning of middlewareWarnings(app, routeTable)) warnings.add(warning)
   })
 }

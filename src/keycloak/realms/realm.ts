@@ -14,7 +14,7 @@ export interface Realm {
    * Set when `tenants.resolve` returns different options. The caches check this flag, so that
    * cached tokens are validated again with the new options.
    */
-  outdated: boolean
+  hasOutdatedOptions: boolean
 }
 
 /** A token whose signature has been verified. Only these tokens are ever sent to Keycloak. */
@@ -31,4 +31,4 @@ export interface SignedToken {
 export const isStillTrusted = (
   { key, realm }: { key: SigningKey; realm: Realm },
   nowMs: number,
-): boolean => !key.removed && !realm.outdated && realm.keys.isUsable(nowMs)
+): boolean => !key.removed && !realm.hasOutdatedOptions && realm.keys.isUsable(nowMs)

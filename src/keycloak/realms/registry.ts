@@ -36,7 +36,7 @@ export class RealmRegistry {
           refresher.recordAttempt(keySet, failure),
         )
       this.#keySets.set(internalUrl, keys)
-      this.#configured.set(options.issuer, { options, keys, outdated: false })
+      this.#configured.set(options.issuer, { options, keys, hasOutdatedOptions: false })
       if (toList(options.audience).includes('account')) {
         const hint =
           'Keycloak adds this audience to nearly every token of the realm. Create a client for the API, and add an Audience mapper to the clients that call it.'

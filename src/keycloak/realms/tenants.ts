@@ -172,7 +172,7 @@ export class Tenants {
       keys.close()
       return verifiedRealm
     }
-    const realm = { options, keys, outdated: false }
+    const realm = { options, keys, hasOutdatedOptions: false }
     this.#unverified.set(issuer, { name, realm, resolvedAtMs, fetchedAtMs: Date.now() })
     return realm
   }
@@ -200,8 +200,8 @@ export class Tenants {
     } else if (!isDeepStrictEqual(options, tenant.realm.options)) {
       // Functions such as `rolesFrom` may be new objects in every result, so the options can differ
       // each time. The keys are reused to keep this update cheap.
-      tenant.realm.outdated = true
-      tenant.realm = { options, keys: tenant.realm.keys, outdated: false }
+      tenant.realm.hasOutdatedOptions = true
+      tenant.realm = { options, keys: tenant.realm.keys, hasOutdatedOptions: false }
     }
     tenant.resolvedAtMs = resolvedAtMs
     this.#scheduleRevalidation(tenant)

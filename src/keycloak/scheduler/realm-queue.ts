@@ -4,7 +4,7 @@ import { CallError, hintOf, isOutage } from '../transport.js'
 import { CircuitBreaker, type CallLabels } from './circuit-breaker.js'
 import { FairQueue } from './fair-queue.js'
 import type { Demand } from './single-flight.js'
-import { MAX_WAIT_IN_TIMEOUTS } from './waiter.js'
+import { MAX_WAIT_IN_TIMEOUTS } from './wait-budget.js'
 
 const MAX_IN_FLIGHT = 16
 const MAX_QUEUED_PER_USER = 2000

@@ -1,6 +1,6 @@
 import { withTimeout } from '../../lib/timeout.js'
 import type { Refusal } from '../../refusal.js'
-import type { Waiter } from './waiter.js'
+import type { WaitBudget } from './wait-budget.js'
 
 /** Lets the scheduler drop a queued call when no request is waiting for its result. */
 export interface Demand {
@@ -25,11 +25,11 @@ export class SharedCall<T> {
   /**
    * Waits for the result. If `maxSeconds` is set, rejects with a `TimeoutError` after that time.
    */
-  async join(waiter: Waiter, maxSeconds?: number): Promise<T | Refusal> {
+  async join(waitBudget: WaitBudget, maxSeconds?: number): Promise<T | Refusal> {
     this.#waiterCount++
     this.#demand.isAbandoned = false
     try {
-      return await waiter.wait(
+      return await waitBudget.wait(
         maxSeconds === undefined ? this.result : withTimeout(maxSeconds, () => this.result),
       )
     } finally {

@@ -194,3 +194,28 @@ t.test(
     t.equal(new Set(model.users.map(likenessOf)).size, 3)
   },
 )
+
+t.test('users who differ only in an aggregated attribute are evaluated separately', async (t) => {
+  const app = saveApp({}, "{ '/': { anyGroup: ['north'] } }")
+  const users = [
+    { username: 'ann', enabled: true, attributes: { region: ['east'] }, groups: ['/field'] },
+    { username: 'bob', enabled: true, attributes: { region: ['east'] } },
+  ]
+  // Keycloak reads this setting without regard to case.
+  for (const aggregate of ['true', 'True']) {
+    const regions = mapper('oidc-usermodel-attribute-mapper', {
+      'user.attribute': 'region',
+      'claim.name': 'groups',
+      multivalued: 'true',
+      'aggregate.attrs': aggregate,
+    })
+    const change = {
+      users,
+      groups: [{ name: 'field', attributes: { region: ['north'] } }],
+      clients: [{ clientId: 'web', protocolMappers: [audienceMapper, regions] }],
+    }
+    const { callers } = await run('routes', change, '--app', app)
+    const statusOf = (user) => callers.find(({ name }) => name === user).statuses['GET /']
+    t.same([statusOf('ann'), statusOf('bob')], [200, 403], aggregate)
+  }
+})

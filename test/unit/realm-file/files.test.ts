@@ -180,3 +180,16 @@ t.test('.env reads the same however it was saved, or names the line at fault', a
     await t.test(String(message), async (t) => t.throws(() => read(t, content), message))
   }
 })
+
+t.test('a client may be named like a member of Object.prototype', async (t) => {
+  for (const clientId of ['constructor', 'prototype', 'toString']) {
+    const file = {
+      realm: 'odd',
+      clients: [{ clientId }],
+      roles: { client: { [clientId]: [{ name: 'reader' }] } },
+      users: [{ username: 'ann', clientRoles: { [clientId]: ['reader'] } }],
+    }
+    const realm = load(t, JSON.stringify(file))
+    t.match([...effectiveRoles(realm, realm.users[0])].join(), new RegExp(`${clientId}.reader`))
+  }
+})

@@ -1,8 +1,8 @@
 import type { FastifyReply } from 'fastify'
-import { Waiter } from '../keycloak/scheduler/waiter.js'
+import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 
 /** Limits a request's wait for Keycloak, and also ends the wait when the client disconnects. */
-export class RequestWaiter extends Waiter {
+export class RequestWaitBudget extends WaitBudget {
   readonly #reply: FastifyReply
 
   constructor(timeoutSeconds: number, reply: FastifyReply) {

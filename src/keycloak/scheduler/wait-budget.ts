@@ -5,15 +5,15 @@ import { Refusal } from '../../refusal.js'
 export const MAX_WAIT_IN_TIMEOUTS = 5
 
 /** Supplies a waiter on demand, so that a request that never waits does not create one. */
-export interface WaiterSource {
-  readonly waiter: Waiter
+export interface WaitBudgetSource {
+  readonly waitBudget: WaitBudget
 }
 
 /**
  * Tracks how long one caller has waited for Keycloak. Waiting ends with a 503 when the caller's
  * time budget is used up or the client disconnects.
  */
-export class Waiter {
+export class WaitBudget {
   readonly #timeoutMs: number
   #remainingMs: number
   #refusal: Refusal | undefined
