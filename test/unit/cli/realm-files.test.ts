@@ -215,7 +215,7 @@ t.test('users who differ only in an aggregated attribute are evaluated separatel
       clients: [{ clientId: 'web', protocolMappers: [audienceMapper, regions] }],
     }
     const { callers } = await run('routes', change, '--app', app)
-    const statusOf = (user) => callers.find(({ name }) => name === user).statuses['GET /']
+    const statusOf = (user) => callers.find(({ names }) => names.includes(user)).statuses['GET /']
     t.same([statusOf('ann'), statusOf('bob')], [200, 403], aggregate)
   }
 })
