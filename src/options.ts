@@ -5,7 +5,7 @@ import type { ClientCertificate } from './http/certificates.js'
 import type { Decision } from './http/decision-log.js'
 import {
   ALGORITHMS,
-  maxTimerSeconds,
+  withinTimerLimit,
   internalUrlOf,
   timerSeconds,
   positiveSeconds,
@@ -39,11 +39,14 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
    * one realm with several issuer URLs.
    */
   realms?: readonly RealmOptions[]
-  /** Trusts one realm per tenant. Tenants are resolved at run time from a token's `iss`. */
+  /**
+   * Trusts one realm per tenant (such as a customer), without listing the realms. `tenants.resolve`
+   * is called at run time with the realm name from a token's `iss`.
+   */
   tenants?: TenantsOptions
   /**
-   * The access for routes that no rule, guard or route config covers, and for URLs that match no
-   * route. Default: `'authenticated'`.
+   * The access for routes that no rule, guard (`requireRole` or `requireAccess`) or route config
+   * covers, and for URLs that match no route. Default: `'authenticated'`.
    */
   defaultAccess?: 'authenticated' | 'public' | 'deny'
   /** Access rules by route pattern. The order of the rules does not matter. */
@@ -52,6 +55,7 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   algorithms?: readonly Algorithm[]
   /** The clock skew allowed when checking `exp`, `nbf` and `iat`, in seconds. Default: 5. */
   clockToleranceSeconds?: number
+  /** How each realm's public signing keys are fetched and cached. */
   keys?: {
     /** Seconds between fetches of the realm's keys. Default: 60. */
     refreshSeconds?: number
@@ -78,8 +82,9 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   /** This API's public URL. Setting it enables DPoP and the RFC 9728 metadata. */
   resourceUrl?: string
   /**
-   * The OAuth scopes that a client should request. They are listed in the metadata and in the
-   * challenge of a 401, but this option does not make any route require them. Default: none.
+   * The OAuth scopes that a client should request. They are listed in the RFC 9728 metadata and in
+   * the `WWW-Authenticate` header of a 401, but this option does not make any route require them.
+   * Default: none.
    */
   resourceScopes?: readonly string[]
   /**
@@ -88,6 +93,10 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
    * Default: the certificate of the TLS socket.
    */
   clientCertificate?: ClientCertificate
+  /**
+   * Settings for revocation, which refuses the tokens of sessions that have logged out. The
+   * `logoutClients` option enables revocation.
+   */
   revocation?: {
     /** Where logouts are stored. Default: this process's memory, which is lost on restart. */
     store?: RevocationStore
@@ -131,7 +140,7 @@ const settingsSchema = strictObject({
   keys: v.optional(
     strictObject({
       refreshSeconds: v.optional(timerSeconds, 60),
-      cooldownSeconds: v.optional(v.pipe(seconds, maxTimerSeconds), 5),
+      cooldownSeconds: v.optional(v.pipe(seconds, withinTimerLimit), 5),
       maxStaleSeconds: v.optional(seconds, 3600),
     }),
     {},
@@ -165,24 +174,30 @@ type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptio
   realms: RealmOptions[]
 }
 
-/** The parsed options plus the registration's shared pause detector, which timeouts rely on. */
+/**
+ * The parsed options plus the plugin's `PauseDetector`, which lets timeouts recognize periods in
+ * which this process did not run.
+ */
 export type Settings = ParsedOptions & TimeoutSettings
 
+/** The start of an option's path in error messages, as in `realmgate: options.audience`. */
 export const OPTIONS_NAME = 'realmgate: options'
 
+/** Validates the options and applies the defaults. Throws a `TypeError` for an invalid option. */
 export function parseOptions(options: unknown): ParsedOptions {
   const settings = parseOrThrow(settingsSchema, options, OPTIONS_NAME)
   const topLevelRealmOptions = Object.entries(settings).filter(
     ([name, value]) => name in realmShape && value !== undefined,
   )
-  if (settings.realms && topLevelRealmOptions[0]) {
+  const firstTopLevelName = topLevelRealmOptions[0]?.[0]
+  if (settings.realms && firstTopLevelName !== undefined) {
     throw new TypeError(
-      `${OPTIONS_NAME}.${topLevelRealmOptions[0][0]} cannot be combined with realms: move it into each entry of realms`,
+      `${OPTIONS_NAME}.${firstTopLevelName} cannot be combined with realms. Set ${firstTopLevelName} in each entry of the realms option instead`,
     )
   }
-  if (settings.tenants && topLevelRealmOptions[0] && settings.issuer === undefined) {
+  if (settings.tenants && firstTopLevelName !== undefined && settings.issuer === undefined) {
     throw new TypeError(
-      `${OPTIONS_NAME}.${topLevelRealmOptions[0][0]} does not apply to tenants: return it from tenants.resolve`,
+      `${OPTIONS_NAME}.${firstTopLevelName} does not apply to tenants. Include ${firstTopLevelName} in the result of tenants.resolve instead`,
     )
   }
   const tenantsOnly = settings.tenants && topLevelRealmOptions.length === 0
@@ -202,9 +217,9 @@ export function parseOptions(options: unknown): ParsedOptions {
 }
 
 /**
- * Checks that all entries for the same realm enable `logoutClients` and `watch` consistently.
- * Otherwise a user could evade a logout or a role change by getting tokens from the realm's other
- * issuer URL.
+ * Checks that all entries for the same realm (its aliases) agree on the `logoutClients` option and
+ * on the `watch` option, which polls Keycloak's events. Otherwise a user could evade a logout or a
+ * role change by getting tokens from the realm's other issuer URL.
  */
 function checkAliasesAgree(realms: readonly RealmOptions[]): void {
   for (const realm of realms) {
@@ -224,8 +239,8 @@ function checkAliasesAgree(realms: readonly RealmOptions[]): void {
 }
 
 /**
- * Whether any realm may have the option set. This is always true with `tenants`, because a tenant's
- * options are unknown until `resolve` is called.
+ * Whether any realm may have the option set. This is always true with the `tenants` option, because
+ * a tenant's options are unknown until `resolve` is called.
  */
 export const anyRealmMayHave = (
   settings: Settings,
@@ -233,12 +248,14 @@ export const anyRealmMayHave = (
 ): boolean =>
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)
 
+/** Warns about options that are valid but are probably a mistake. */
 export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
   // `docker run --env-file` keeps the quotes around a value. A quoted id matches no client, so
   // logouts, for example, would be ignored.
   for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
     const quotedId = settings.realms
       .flatMap((realm) => toList(realm[option]))
+      // The `audience` option can be `false`, which is not a client id.
       .find((id) => id !== false && /^["']|["']$/.test(id))
     if (quotedId === undefined) continue
     const message = `The option ${option} names the client ${show(quotedId)}, which starts or ends with a quote character`
@@ -253,7 +270,8 @@ export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
     !anyRealmMayHave(settings, 'logoutClients') &&
     settings.resourceUrl === undefined
   ) {
-    const fix = 'logoutClients turns revocation on, and resourceUrl turns DPoP on.'
+    const fix =
+      'Set the logoutClients option to enable revocation, or the resourceUrl option to enable DPoP. Otherwise remove the revocation.store option.'
     warnings.add({
       code: 'REALMGATE_STORE_UNUSED',
       message: 'The revocation store is not used',

@@ -46,9 +46,9 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   assertNotRegistered(app)
   const settings = { ...parseOptions(options), pauses: new PauseDetector() }
   await checkFastifyInternals(app)
-  const resource =
+  const protectedResource =
     settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
-  const registration = createRegistration(app, settings, resource)
+  const registration = createRegistration(app, settings, protectedResource)
   const { realms, watches, revocations, authenticator, permissions, routeTable, warnings } =
     registration
   saveRegistration(registration)
@@ -58,7 +58,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const acceptsCertificates = acceptsClientCertificates(app, settings.clientCertificate)
   const challengeSetup = {
     retrySeconds: Math.max(1, Math.ceil(settings.keys.cooldownSeconds)),
-    metadataUrl: resource?.metadataUrl,
+    metadataUrl: protectedResource?.metadataUrl,
     resourceScopes: settings.resourceScopes ?? [],
   }
   const { onDecision, timeoutSeconds } = settings
@@ -68,16 +68,14 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
     routeTable,
   )
-  decorateApp(
-    app,
-    authenticator,
-    routeTable,
-    () => realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined,
-  )
+  // A revocation store, if there is one, has no `staleReason` while this process is up to date.
+  const isReady = (): boolean =>
+    realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined
+  decorateApp(app, authenticator, routeTable, isReady)
   decorateRequests(app)
 
   app.addHook('onReady', async () => {
-    // The plugin may have been registered in a parent scope after this registration.
+    // Check again, because the plugin may since have been registered in a parent scope.
     assertNotRegistered(parentOf(app))
     routeTable.compile()
     if (app.hasDecorator('swagger')) {
@@ -86,6 +84,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     }
     await revocations.store?.start(warnings)
   })
+  // Introspection and the revocation store reuse connections, which can break while this process is
+  // paused (blocked or suspended). With either feature, pauses are therefore detected all the time.
   const stopDetectingPauses =
     anyRealmMayHave(settings, 'introspection') || revocations.store
       ? settings.pauses.start()
@@ -98,17 +98,19 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   })
   checkSetup(app, routeTable, warnings)
 
-  // When the CLI loads the app to inspect it, the plugin starts no key fetching and no polling.
-  const inspect = inspectorOf(app)
-  if (inspect) {
-    inspect(registration)
+  // A CLI tool that loads the app attaches an inspector, a callback that receives the components.
+  // The plugin then starts neither the background key fetches nor the watches, which poll
+  // Keycloak's events.
+  const inspector = inspectorOf(app)
+  if (inspector) {
+    inspector(registration)
   } else {
     realms.start()
     watches.start(realms.configured)
   }
 
   warnAboutOptions(settings, warnings)
-  resource?.serveMetadata(app, {
+  protectedResource?.serveMetadata(app, {
     issuers: realms.configured.map(({ options }) => options.issuer),
     scopes: settings.resourceScopes,
     acceptsCertificates,
@@ -119,34 +121,36 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
 }
 
+/** Creates the components that belong to one `app.register` call of the plugin. */
 function createRegistration(
   app: FastifyInstance,
   settings: Settings,
-  resource: Resource | undefined,
+  protectedResource: Resource | undefined,
 ): PluginRegistration {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
-  const warnings = new Warnings(log, inspectorOf(app) !== undefined)
+  const isInspected = inspectorOf(app) !== undefined
+  const warnings = new Warnings(log, isInspected)
   const realms = new RealmRegistry(settings, log)
   const accessSetup = {
     rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
     defaultAccess: settings.defaultAccess,
     caseSensitive,
     hasMultipleRealms: realms.hasMultipleRealms,
-    dpop: resource !== undefined,
+    dpop: protectedResource !== undefined,
     introspection: anyRealmMayHave(settings, 'introspection'),
     mayTrust: (issuer: string) => realms.mayTrust(issuer),
   }
-  const cache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
+  const tokenCache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
   const watches = new WatchManager(settings, log, warnings)
   const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
-    verifier: new Verifier(settings, realms, cache, log),
+    verifier: new Verifier(settings, realms, tokenCache, log),
     dpopVerifier: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
     revocations,
-    introspector: new Introspector({ settings, tokens: cache, watches, scheduler, log }),
-    resource,
+    introspector: new Introspector({ settings, tokens: tokenCache, watches, scheduler, log }),
+    resource: protectedResource,
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
   })
@@ -169,7 +173,7 @@ function createRegistration(
 function assertNotRegistered(scope: FastifyInstance | undefined): void {
   if (!registrationOf(scope)) return
   throw new Error(
-    'realmgate: already registered in this scope or a parent of it. Register it once with all rules and realms, or in sibling scopes.',
+    'realmgate: already registered in this scope or a parent of it. Register the plugin once with all rules and realms, or register it in sibling scopes.',
   )
 }
 

@@ -17,7 +17,7 @@ export interface Principal {
   readonly issuer: string
   /** The client that the token was issued to: `azp`, or `client_id`. */
   readonly clientId: string | undefined
-  /** Absent for service accounts. */
+  /** The id of the Keycloak session (`sid`). Absent for service accounts. */
   readonly sessionId: string | undefined
   /** Realm roles. */
   readonly roles: readonly string[]
@@ -25,10 +25,12 @@ export interface Principal {
   readonly clientRoles: Readonly<Record<string, readonly string[]>>
   /**
    * The caller's realm roles in each organization, by organization alias. These roles are not
-   * included in `roles`. The field is always set for a verified caller.
+   * included in `roles`. The type is optional, but a principal that comes from a verified token
+   * always has the field.
    */
   readonly organizations?: Readonly<Record<string, readonly string[]>>
   readonly groups: readonly string[]
+  /** The token's OAuth scopes. */
   readonly scopes: readonly string[]
   /** When the token stops being accepted, in epoch seconds. */
   readonly expiresAt: number

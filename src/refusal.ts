@@ -44,8 +44,8 @@ export interface Reason {
 
 /**
  * Parameters of the `WWW-Authenticate` challenge that tell the client what its next token needs.
- * `scheme: 'Bearer'` marks a proof failure that is not about DPoP, such as a missing client
- * certificate.
+ * `scheme: 'Bearer'` marks a failed proof of possession that is not about DPoP, such as a missing
+ * client certificate.
  */
 export type ChallengeParams = Partial<Record<'scope' | 'acr_values' | 'max_age', string>> & {
   scheme?: 'Bearer'
@@ -90,6 +90,7 @@ export class Refusal extends Error {
     return this.statusCode
   }
 
+  /** Error handlers may assign `status`, which would throw if there were only a getter. */
   set status(value: number) {
     Object.defineProperty(this, 'status', {
       value,
@@ -104,6 +105,7 @@ export class Refusal extends Error {
   }
 }
 
+/** Whether the result is a 503 refusal: Keycloak or the revocation store is unavailable. */
 export const isUnavailable = (result: unknown): result is Refusal =>
   result instanceof Refusal && result.statusCode === 503
 
@@ -131,7 +133,10 @@ async function unlessRefusedAsync<T, U>(
   return unlessRefused(await previous, next)
 }
 
-/** Whether an error is a Realmgate refusal. Use it in an error handler or when calling `verify`. */
+/**
+ * Whether an error is a Realmgate refusal. Use it in an error handler or when calling
+ * `app.realmgate.verify`.
+ */
 export function isRefusal(
   error: unknown,
 ): error is Error & { code: RefusalCode; statusCode: 401 | 403 | 503 } {

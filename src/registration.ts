@@ -11,25 +11,33 @@ import type { Warnings } from './warnings.js'
 import type { WatchManager } from './freshness/watch/watch-manager.js'
 
 /**
- * The components of one registration of the plugin. The browser plugin and the CLI tools use these
- * same instances, so their decisions always match the plugin's.
+ * The components that one `app.register` call of the plugin creates. The browser plugin and the CLI
+ * tools use these same instances, so their decisions always match the plugin's.
  */
 export interface PluginRegistration {
   readonly app: FastifyInstance
   readonly settings: Settings
+  /** Looks up the trusted realms and their signing keys. */
   readonly realms: RealmRegistry
+  /** Queues calls to Keycloak and limits their concurrency. */
   readonly scheduler: Scheduler
+  /** Polls Keycloak's events for each realm that has the `watch` option. */
   readonly watches: WatchManager
+  /** Records logouts and refuses the tokens that they revoke. */
   readonly revocations: Revocations
   readonly authenticator: Authenticator
+  /** Requests permission decisions from Keycloak's Authorization Services. */
   readonly permissions: PermissionChecker
+  /** Holds the compiled access requirements of every route. */
   readonly routeTable: RouteTable
   readonly warnings: Warnings
 }
 
 /**
- * A callback through which a CLI tool receives each registration in an app. An app with an
- * inspector fetches keys only when a token needs them.
+ * A callback through which a CLI tool receives each registration in an app.
+ *
+ * Normally the plugin fetches the realms' signing keys at startup and begins to poll events. With
+ * an inspector it does neither, and fetches keys only when a token needs them.
  */
 export type Inspector = (registration: PluginRegistration) => void
 
@@ -38,6 +46,7 @@ const INSPECTOR = Symbol('realmgate.inspector')
 
 type Scope = FastifyInstance & { [REGISTRATION]?: PluginRegistration; [INSPECTOR]?: Inspector }
 
+/** Stores the registration on its Fastify scope, where `registrationOf` finds it. */
 export const saveRegistration = (registration: PluginRegistration): void => {
   registration.app.decorate(REGISTRATION, registration)
 }

@@ -2,8 +2,8 @@ import type { RealmOptions } from './options.js'
 import type { Realm } from './realms/realm.js'
 
 /**
- * Builds a form POST that authenticates as the realm's `introspection` client with HTTP Basic (RFC
- * 6749, section 2.3.1).
+ * Builds a form POST that authenticates as the client in the realm's `introspection` option, with
+ * HTTP Basic (RFC 6749, section 2.3.1).
  */
 export function clientRequest({ introspection }: RealmOptions, form: URLSearchParams): RequestInit {
   const { clientId = '', clientSecret = '' } = introspection ?? {}

@@ -5,17 +5,18 @@ import { clientRequest } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, fetchJsonObject, hintOf, StatusError } from './transport.js'
+import { CallError, fetchJsonObject, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 /**
- * A refusal that a temporary failure in Keycloak may have caused. It is cached only for
- * `cacheSeconds`, rather than until the watch sees an event.
+ * A refusal that a temporary failure in Keycloak may have caused, so it is cached only for
+ * `introspection.cacheSeconds`. With the `watch` option, which polls Keycloak's events, other
+ * results can stay cached until an event affects the token.
  */
 export class TransientRefusal extends Refusal {}
 
 /**
  * Introspects a token (RFC 7662) and returns its claims if it is active. Any failure results in a
- * refusal, so the check fails closed.
+ * refusal, so the check fails closed. `send` queues the call to Keycloak and applies the timeout.
  */
 export async function introspect(
   token: SignedToken,
@@ -30,7 +31,7 @@ export async function introspect(
       throw new CallError(
         keys.address.internalUrl,
         'advertises no introspection_endpoint',
-        'This issuer does not support token introspection.',
+        'This issuer does not support token introspection. Remove the introspection option and the features that need it.',
       )
     }
     const request = clientRequest(
@@ -41,17 +42,13 @@ export async function introspect(
       fetchJsonObject(fetcher, url, { ...request, signal }),
     )
     if (typeof active !== 'boolean') {
-      throw new CallError(
-        url,
-        'did not report whether the token is active',
-        'Something other than Keycloak responds at this URL.',
-      )
+      throw new CallError(url, 'did not report whether the token is active', NOT_KEYCLOAK_HINT)
     }
     if (active) return claims
     return new Refusal('token_inactive', {
       expected: 'an active token',
       actual: 'active: false',
-      hint: `The session has ended, the token was revoked, or the user is disabled. If this happens for every token, ${show(clientId)} is not in their audience, or Keycloak has no fixed hostname (KC_HOSTNAME).`,
+      hint: `The session has ended, the token was revoked, or the user is disabled. If every token is refused, check that the tokens have ${show(clientId)} in their audience, and that Keycloak has a fixed hostname (KC_HOSTNAME).`,
     })
   } catch (error) {
     if (hasUserLeftOrganization(token, error)) {
@@ -66,7 +63,7 @@ export async function introspect(
     const actual = messageOf(error)
     const hint =
       error instanceof StatusError && (error.status === 401 || error.status === 403)
-        ? `Check introspection.clientSecret, and that ${show(clientId)} is a confidential client.`
+        ? `Check the introspection.clientSecret option, and that ${show(clientId)} is a confidential client.`
         : hintOf(error)
     return new Refusal('issuer_unavailable', {
       expected: 'an introspection response',
@@ -79,7 +76,8 @@ export async function introspect(
 /**
  * Whether introspection failed because the user has left the token's organizations. Keycloak
  * returns the same error for its internal failures, so the error is interpreted this way only for a
- * token that has an organization claim, or a lightweight token with an organization scope.
+ * token that has an organization claim, or a lightweight token (which has no `sub`) with an
+ * organization scope.
  */
 const hasUserLeftOrganization = ({ claims }: SignedToken, error: unknown): boolean =>
   error instanceof StatusError &&

@@ -28,28 +28,32 @@ export const ALGORITHMS = [
 
 export type Algorithm = (typeof ALGORITHMS)[number]
 
-/** The options for validating one realm's tokens. `tenants.resolve` returns them for a tenant. */
+/**
+ * The options for validating one realm's tokens. `tenants.resolve` returns them for a tenant, which
+ * is a realm that is resolved on demand.
+ */
 export interface TenantRealmOptions {
   /**
-   * A token's `aud` must contain one of these values. `false` skips the check and requires
-   * `authorizedParties`.
+   * A token's `aud` must contain one of these values. `false` skips the check and requires the
+   * `authorizedParties` option.
    */
   audience: string | readonly string[] | false
-  /** The allowed `azp` values. Default: any. */
+  /** The clients whose tokens are accepted, as named in a token's `azp`. Default: any. */
   authorizedParties?: readonly string[]
   /** Extracts the realm roles from a token's claims. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
   /**
-   * The credentials of a confidential client that is in the tokens' audience. Required for
-   * `introspect`, `permissions`, lightweight tokens and `watch`. Default: off.
+   * The credentials of a confidential client that is in the tokens' audience. Required for routes
+   * that use `introspect` or `permissions`, for Keycloak's lightweight access tokens, and for the
+   * `watch` option. Default: off.
    */
   introspection?: {
     clientId: string
     clientSecret: string
     /**
      * How long a result from Keycloak is cached, in seconds. This applies to permissions, to
-     * lightweight tokens, and to every token while Keycloak's events are not enabled for `watch`.
-     * Default: 30.
+     * lightweight tokens, and to every token while the `watch` option is set but Keycloak's events
+     * are not enabled. Default: 30.
      */
     cacheSeconds?: number
   }
@@ -65,8 +69,9 @@ export interface TenantRealmOptions {
         /** Seconds between polls. Default: 2. */
         everySeconds?: number
         /**
-         * How long tokens that need no re-check are still admitted while the events cannot be read,
-         * in seconds. Default: `keys.maxStaleSeconds`.
+         * How long tokens are still admitted while the events cannot be read, in seconds. This
+         * applies only to tokens that no earlier event has marked for a new introspection. Default:
+         * `keys.maxStaleSeconds`.
          */
         maxStaleSeconds?: number
       }
@@ -118,11 +123,11 @@ export const seconds = v.pipe(
 const MAX_TIMER_SECONDS = 2_000_000
 
 export const positiveSeconds = v.pipe(seconds, v.gtValue(0, 'must be more than 0'))
-export const maxTimerSeconds = v.maxValue<number, number, string>(
+export const withinTimerLimit = v.maxValue<number, number, string>(
   MAX_TIMER_SECONDS,
   `must be at most ${MAX_TIMER_SECONDS}`,
 )
-export const timerSeconds = v.pipe(positiveSeconds, maxTimerSeconds)
+export const timerSeconds = v.pipe(positiveSeconds, withinTimerLimit)
 
 const watchObjectSchema = strictObject({
   everySeconds: v.optional(timerSeconds),
@@ -155,7 +160,7 @@ const restrictsClients = ({ audience, authorizedParties }: TenantRealmOptions): 
   audience !== false || authorizedParties !== undefined
 
 const UNRESTRICTED_CLIENTS_MESSAGE =
-  'can be false only with authorizedParties; otherwise any client of the realm could call this API'
+  'can be false only with authorizedParties. Without that option, any client of the realm could call this API'
 
 const hasClientForWatch = ({ watch, introspection }: TenantRealmOptions): boolean =>
   !watch || introspection !== undefined
@@ -208,11 +213,14 @@ export const tenantsSchema: Schema<TenantsOptions> = strictObject({
  */
 export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): string => internalUrl
 
+/** Returns how long the realm's introspection results and permission decisions are cached. */
 export const cacheTtlMsOf = ({ introspection }: TenantRealmOptions): number =>
   (introspection?.cacheSeconds ?? 30) * 1000
 
+/** Converts `<base>/realms/<name>` to the Admin API's `<base>/admin/realms/<name>`. */
 export const adminUrlOf = (realmUrl: string): string => realmUrl.replace(REALM_PATH, '/admin$&')
 
+/** Returns the timing of the `watch` option in milliseconds, with defaults applied. */
 export function watchTimingOf(
   { watch }: TenantRealmOptions,
   { keys }: KeycloakSettings,

@@ -7,11 +7,14 @@ import { clientRequest, tokenEndpointOf } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, fetchJson, hintOf, StatusError } from './transport.js'
+import { CallError, fetchJson, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 export interface NamedPermission {
   readonly resource: string
-  /** Absent for a resource that has no scopes. */
+  /**
+   * An action on the resource, such as `read`, and not an OAuth scope. Absent for a resource that
+   * has no scopes.
+   */
   readonly scope?: string
 }
 
@@ -46,7 +49,8 @@ export const permissionMissing = (
 /**
  * Returns the ids of the resources on which the permission is granted. There can be several,
  * because names are unique only per owner. There can also be none, because a mock of Keycloak may
- * omit the ids.
+ * omit the ids. A denial is returned as a refusal. `send` queues the call to Keycloak and applies
+ * the timeout.
  *
  * `response_mode=decision` is not used, because it reports success if anything at all is granted.
  */
@@ -74,12 +78,9 @@ export async function requestPermission(
   try {
     const response = await send((signal) => fetchJson(fetcher, url, { ...buildRequest(), signal }))
     if (!Array.isArray(response)) {
-      throw new CallError(
-        url,
-        'did not respond with a list of permissions',
-        'Something other than Keycloak responds at this URL.',
-      )
+      throw new CallError(url, 'did not respond with a list of permissions', NOT_KEYCLOAK_HINT)
     }
+    // `rsname` and `rsid` are the name and the id of a granted resource. A route may use either.
     const grantsOnResource = response
       .filter(isObject)
       .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
@@ -91,15 +92,15 @@ export async function requestPermission(
       ? permissionMissing(
           permission,
           'a resource that has scopes',
-          'Name the scope that the route needs.',
+          'This resource has scopes. In the permission that the route requires, name the scope as well.',
         )
       : permissionMissing(
           permission,
           'a response that grants something else',
-          'Names must match exactly, including letter case.',
+          'Check that the resource and scope names match those in Keycloak exactly, including letter case.',
         )
   } catch (error) {
-    return toRefusal(error, permission, show(clientId))
+    return toRefusal(error, permission, clientId)
   }
 }
 
@@ -113,9 +114,10 @@ const matchesScope = ({ scopes }: Json, scope: string | undefined): boolean =>
     ? !toList(scopes).some(isNonEmptyString)
     : Array.isArray(scopes) && scopes.includes(scope)
 
-function toRefusal(error: unknown, permission: NamedPermission, client: string): Refusal {
+function toRefusal(error: unknown, permission: NamedPermission, clientId: string): Refusal {
+  const quotedClientId = show(clientId)
   const actual = messageOf(error)
-  const consolePath = `Clients > ${client} > Authorization`
+  const authorizationMenuPath = `Clients > ${quotedClientId} > Authorization`
   const unavailable = (hint: string | undefined): Refusal =>
     new Refusal('issuer_unavailable', { expected: 'a decision', actual, hint })
   if (!(error instanceof StatusError)) return unavailable(hintOf(error))
@@ -124,32 +126,32 @@ function toRefusal(error: unknown, permission: NamedPermission, client: string):
       return permissionMissing(
         permission,
         'denied',
-        `Test the permission under ${consolePath} > Evaluate. Unless "Fetch Roles" is on, a role policy sees only the roles in the token, and a lightweight token has none.`,
+        `Test the permission under ${authorizationMenuPath} > Evaluate. Unless "Fetch Roles" is on, a role policy sees only the roles in the token, and a lightweight token has none.`,
       )
     case '400 invalid_resource':
       return permissionMissing(
         permission,
         `no such resource${permission.scope === undefined ? '' : ' with that scope'}`,
-        `Look under ${consolePath} > Resources. A resource that a user owns must be named by its id.`,
+        `Check the name under ${authorizationMenuPath} > Resources. A resource that a user owns must be named by its id.`,
       )
     case '400 invalid_scope':
       return permissionMissing(
         permission,
         'no such scope',
-        `Create the scope under ${consolePath} > Scopes.`,
+        `Create the scope under ${authorizationMenuPath} > Scopes.`,
       )
     case '400 unauthorized_client':
       return new Refusal('token_inactive', {
         expected: 'a token that Keycloak will evaluate',
         actual,
-        hint: 'The session has ended, or the user is disabled. If this happens for every token, Keycloak has no fixed hostname (KC_HOSTNAME).',
+        hint: 'The session has ended, or the user is disabled. If every token is refused, give Keycloak a fixed hostname (KC_HOSTNAME).',
       })
     case '400 invalid_request':
-      return unavailable(`Switch on Clients > ${client} > Settings > Authorization.`)
+      return unavailable(`Switch on Clients > ${quotedClientId} > Settings > Authorization.`)
     default:
       return unavailable(
         error.status === 401
-          ? `Check introspection.clientSecret, and that ${client} is a confidential client.`
+          ? `Check the introspection.clientSecret option, and that ${quotedClientId} is a confidential client.`
           : error.hint,
       )
   }

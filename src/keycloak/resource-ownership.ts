@@ -11,14 +11,16 @@ import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './serv
 import { CallError, fetchJson, hintOf, isOutage, StatusError } from './transport.js'
 
 const MAX_CACHED_BYTES = 4 * 1024 * 1024
+const ENTRY_OVERHEAD_BYTES = 100
 const TOKEN_HINT =
-  'The introspection client must be able to get a bearer token of its own: enable its service account user, and switch off "Require DPoP bound tokens".'
+  'The introspection client must be able to get a bearer token of its own. Enable the service account user of that client, and switch off "Require DPoP bound tokens".'
 const PROXY_HINT =
-  'This server must reach authz/protection/ under the URL of the realm, through any proxy.'
+  'Check that any proxy in front of Keycloak lets this server reach <realm URL>/authz/protection/.'
 
 /**
- * Who owns a granted resource. `api`: the API. `user`: a user, and the API has no resource of that
- * name. `shadowed`: a user, but the API also has a resource of that name, which takes priority.
+ * Who owns a granted resource. `api` means the API's own Keycloak client. `user` means a user,
+ * where the API has no resource of that name. `shadowed` means a user, where the API also has a
+ * resource of that name, which takes priority.
  */
 export type Ownership = 'api' | 'user' | 'shadowed'
 
@@ -28,6 +30,7 @@ export type Ownership = 'api' | 'user' | 'shadowed'
  */
 export class ApiResources {
   readonly #fetch: Fetch | undefined
+  /** Queues calls to Keycloak and limits their concurrency. */
   readonly #scheduler: Scheduler
   /**
    * Caches which resources belong to the API. A resource's owner cannot change, so entries never go
@@ -35,8 +38,9 @@ export class ApiResources {
    */
   readonly #apiOwned = new LRUCache<string, true>({
     maxSize: MAX_CACHED_BYTES,
-    sizeCalculation: (_value, key) => 100 + key.length,
+    sizeCalculation: (_value, key) => ENTRY_OVERHEAD_BYTES + key.length,
   })
+  /** The access tokens of the `introspection` client's service account. */
   readonly #serviceTokens = new WeakMap<Realm, ServiceToken>()
   readonly #serviceTokenCalls = new SingleFlight<ServiceToken>()
 
@@ -47,7 +51,7 @@ export class ApiResources {
 
   /**
    * Returns who owns the granted resource. `grantedIds` are the ids of the resources called `name`
-   * that Keycloak has granted.
+   * that Keycloak has granted. `send` queues a call on behalf of the request's user.
    */
   async ownershipOf(
     realm: Realm,
@@ -81,6 +85,7 @@ export class ApiResources {
     }
   }
 
+  /** Returns the id of the API's resource called `name`, or `undefined` if the API has none. */
   async #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
     const cachedToken = this.#serviceTokens.get(realm)
     try {
@@ -91,6 +96,7 @@ export class ApiResources {
       // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
+    // All users share this call, so it is queued under fixed labels instead of through `send`.
     const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
       this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
         fetchServiceToken(realm, this.#fetch, signal),
@@ -125,22 +131,20 @@ export class ApiResources {
       const resource = resources.filter(isObject).find((candidate) => candidate.name === name)
       return resource && String(resource._id)
     } catch (error) {
-      // Fall back to a ticket if "Remote resource management" is off, or if an older Keycloak
-      // rejects the service token because it lacks the role uma_protection.
-      if (!(
+      // Fall back to a permission ticket if "Remote resource management" is off, or if an older
+      // Keycloak rejects the service token because it lacks the role uma_protection.
+      const needsTicket =
         error instanceof StatusError &&
         (error.oauthError === 'not_supported' || error.status === 403)
-      )) {
-        throw error
-      }
+      if (!needsTicket) throw error
       return this.#readIdFromTicket(`${protectionUrl}/permission`, name, headers, send)
     }
   }
 
   /**
-   * Reads the resource's id from a permission ticket. A ticket needs no setting or role, and
-   * Keycloak stores nothing for it. This is only the fallback because the ticket's format is
-   * undocumented.
+   * Reads the resource's id from a UMA permission ticket, which is a JWT that lists the requested
+   * resources. A ticket needs no setting or role, and Keycloak stores nothing for it. This is only
+   * the fallback because the ticket's format is undocumented.
    */
   async #readIdFromTicket(
     url: string,

@@ -1,7 +1,7 @@
 import { clientRequest, tokenEndpointOf } from './client-request.js'
 import type { Fetch } from './options.js'
 import type { Realm } from './realms/realm.js'
-import { CallError, fetchJsonObject } from './transport.js'
+import { CallError, fetchJsonObject, NOT_KEYCLOAK_HINT } from './transport.js'
 import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 
 /**
@@ -23,10 +23,11 @@ function startStopwatch(): () => { minMs: number; maxMs: number } {
 }
 
 /**
- * An access token for the `introspection` client's service account. Keycloak sends no `Date`
- * header, so the token's `iat` is also used to estimate Keycloak's clock.
+ * An access token for the service account of the client in the `introspection` option. Keycloak
+ * sends no `Date` header, so the token's `iat` is also used to estimate Keycloak's clock.
  */
 export interface ServiceToken {
+  /** The encoded JWT. */
   readonly text: string
   /** Whether the token should be replaced with a new one. */
   readonly needsRenewal: () => boolean
@@ -55,12 +56,9 @@ export async function fetchServiceToken(
   const sinceResponse = startStopwatch()
   const issuedAt = isNonEmptyString(text) ? unverifiedClaimsOf(text).iat : undefined
   if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt)) {
-    throw new CallError(
-      url,
-      'did not return a token with an iat claim',
-      'Something other than Keycloak responds at this URL.',
-    )
+    throw new CallError(url, 'did not return a token with an iat claim', NOT_KEYCLOAK_HINT)
   }
+  // Renew halfway through the token's lifetime, or sooner.
   const renewAfterMs =
     Math.min(isFiniteNumber(lifetimeSeconds) ? lifetimeSeconds / 2 : Infinity, MAX_REUSE_SECONDS) *
     1000

@@ -11,7 +11,7 @@ export class CallError extends Error {
   readonly hint: string
   /**
    * How the call failed: no response arrived (`network`), the response was too large (`size`) or
-   * unexpected (`response`), or the scheduler never sent the call (`unsent`).
+   * unexpected (`response`), or the call was dropped from the queue and never sent (`unsent`).
    */
   readonly kind: 'network' | 'size' | 'response' | 'unsent'
 
@@ -78,7 +78,10 @@ export const mayBeDeadSocket = (error: unknown): boolean =>
   )
 
 const HTTPS_HINT =
-  'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL; if a proxy terminates TLS, have it send X-Forwarded-Proto, and set KC_PROXY_HEADERS.'
+  'The realm refuses plain HTTP from this address (Realm settings > General > Require SSL). Use an https URL. If a proxy terminates TLS, make the proxy send X-Forwarded-Proto, and set KC_PROXY_HEADERS in Keycloak.'
+
+export const NOT_KEYCLOAK_HINT =
+  'Something other than Keycloak responds at this URL, such as a proxy or its login page. Check that the URL reaches Keycloak.'
 
 export const hintOf = (error: unknown): string | undefined =>
   error instanceof CallError ? error.hint : undefined
@@ -101,7 +104,7 @@ export async function fetchWithLimits(
       throw new CallError(
         url,
         'responded with a redirect',
-        'Redirects are not followed. Set issuer or internalUrl to the final address.',
+        'Redirects are not followed. Set the issuer option or the internalUrl option to the final address.',
       )
     }
     const body = await readBodyWithLimit(url, response, maxBytes)
@@ -110,6 +113,7 @@ export async function fetchWithLimits(
     if (status === 403 && body.includes('"HTTPS required"')) {
       throw new CallError(url, 'responded with 403 "HTTPS required"', HTTPS_HINT)
     }
+    // `Response` rejects even an empty string as the body of a status such as 204.
     return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
     throw error instanceof CallError ? error : toNetworkError(url, error)
@@ -145,11 +149,7 @@ export async function fetchJsonObject(
 ): Promise<Json> {
   const body = await fetchJson(fetcher, url, init)
   if (isObject(body)) return body
-  throw new CallError(
-    url,
-    'did not respond with a JSON object',
-    'Something other than Keycloak responds at this URL, such as a proxy or its login page.',
-  )
+  throw new CallError(url, 'did not respond with a JSON object', NOT_KEYCLOAK_HINT)
 }
 
 async function readBodyWithLimit(
@@ -165,7 +165,7 @@ async function readBodyWithLimit(
       throw new CallError(
         url,
         `responded with more than ${maxBytes} bytes`,
-        'Something other than Keycloak responds at this URL.',
+        NOT_KEYCLOAK_HINT,
         'size',
       )
     }
@@ -177,13 +177,16 @@ async function readBodyWithLimit(
 function statusHint(url: string, status: number): string {
   if (status === 404) {
     return url.includes('/auth/realms/')
-      ? 'Keycloak 17 and later have no /auth prefix by default: remove it from the URL.'
+      ? 'Keycloak 17 and later have no /auth prefix by default. Remove /auth from the URL.'
       : 'Check the name of the realm, including its letter case. The URL has the form https://<host>/realms/<name>.'
   }
   return 'Check the logs of Keycloak and of any proxy in front of it.'
 }
 
-/** `fetch` wraps the underlying error in one level of `cause`, and a proxy's rejection in two. */
+/**
+ * Returns the innermost `cause` of an error. `fetch` wraps the underlying error in one level of
+ * `cause`, and a proxy's rejection in two.
+ */
 const rootCauseOf = (error: unknown, depth = 3): unknown =>
   depth > 0 && error instanceof Error && error.cause instanceof Error
     ? rootCauseOf(error.cause, depth - 1)
@@ -197,7 +200,7 @@ function toNetworkError(url: string, error: unknown): CallError {
     return new CallError(
       url,
       `TLS failed (${detail})`,
-      'For a private CA, set NODE_EXTRA_CA_CERTS or pass a fetch that trusts it.',
+      'For a private CA, set NODE_EXTRA_CA_CERTS or set the fetch option to a function that trusts the CA.',
       'network',
     )
   }
@@ -205,14 +208,14 @@ function toNetworkError(url: string, error: unknown): CallError {
     return new CallError(
       url,
       detail,
-      "Check the outbound proxy's password, and that it allows this host.",
+      "Check the outbound proxy's password, and that the proxy allows this host.",
       'network',
     )
   }
   return new CallError(
     url,
     detail,
-    'Check that Keycloak is running. If this server reaches it at a different address than browsers do, set internalUrl.',
+    'Check that Keycloak is running. If this server reaches Keycloak at a different address than browsers do, set the internalUrl option.',
     'network',
   )
 }

@@ -1,5 +1,6 @@
 // Type guards and helpers for parsed JSON, whose shape cannot be trusted.
 
+/** A parsed JSON object, never an array or a primitive. */
 export type Json = Record<string, unknown>
 
 export function isObject(value: unknown): value is Json {

@@ -17,10 +17,11 @@ export class PauseDetector {
 
   /**
    * Starts detection and returns a function that stops it, which must be called exactly once. The
-   * heartbeat timer runs until every caller has stopped.
+   * heartbeat timer runs until every `start` has been matched by a stop.
    */
   start(): () => void {
     if (this.#refCount === 0) {
+      // Take the first reading of the clocks.
       this.count()
       this.#timer = setInterval(() => this.count(), HEARTBEAT_MS).unref()
     }
@@ -37,6 +38,7 @@ export class PauseDetector {
   count(): number {
     const wallMs = Date.now()
     const monotonicMs = performance.now()
+    // The gap is the time since the last reading. It means nothing while the heartbeat is off.
     // Neither clock is enough alone: the wall clock can be adjusted, and the monotonic clock stops
     // while the machine sleeps.
     const gapMs =

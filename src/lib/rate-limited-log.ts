@@ -26,6 +26,7 @@ export class RateLimitedLog {
     this.#write(fields)
   }
 
+  /** Writes the summary of the suppressed entries, if there are any, and ends the window. */
   flush(): void {
     if (this.#suppressed) {
       this.#write({ ...this.#suppressed.lastFields, timesNotLogged: this.#suppressed.count })

@@ -18,6 +18,7 @@ export const scopeToken: Schema<string> = v.pipe(
   v.regex(/^[\x21\x23-\x5B\x5D-\x7E]+$/, 'must be one word of ASCII, with no quote or backslash'),
 )
 
+/** A base URL. The output has no trailing slash, and its path is percent-encoded. */
 export const httpUrl: Schema<string> = v.pipe(
   v.string(({ input }) => (input === undefined ? 'is required' : 'must be a string')),
   v.check(isPlainUrl, 'must be an http or https URL with no query, fragment or password'),
@@ -27,6 +28,7 @@ export const httpUrl: Schema<string> = v.pipe(
 export const nonEmptyArray = <T>(item: Schema<T>): Schema<T[]> =>
   v.pipe(v.array(item, 'must be a list'), v.minLength(1, 'must not be empty'))
 
+/** A schema that accepts any function, and types it as `T`. */
 export const callback = <T>(): Schema<T> =>
   v.custom<T>((value) => typeof value === 'function', 'must be a function')
 

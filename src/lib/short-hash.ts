@@ -1,6 +1,6 @@
 /**
  * A fast cache key: a hash of six characters near the end of the text, where a JWT has its
- * signature and a sealed cookie its authentication tag. Hashing the whole text would cost more
+ * signature and an encrypted cookie its authentication tag. Hashing the whole text would cost more
  * than the rest of a cache look-up.
  *
  * It is not collision-resistant, so the caller must compare the whole text after a cache hit.

@@ -28,6 +28,7 @@ export function showTime(seconds: unknown): string {
   return Number.isNaN(date.getTime()) ? show(seconds) : date.toISOString().replace(/\.\d+Z$/, 'Z')
 }
 
+/** Returns the message of an error. Any other thrown value is formatted with `show`. */
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : show(error)
 }

@@ -12,6 +12,7 @@ export function limitStackTraces(frames: number): number {
   return previousLimit
 }
 
+/** Runs synchronous `work`. Errors that are created meanwhile capture no stack trace. */
 export function withoutStackTraces<T>(work: () => T): T {
   const previousLimit = limitStackTraces(0)
   try {

@@ -39,6 +39,10 @@ export function readTextFile(path: string, maxMebibytes: number): string {
   return decodeText(bytes, path)
 }
 
+/**
+ * Decodes UTF-8 or UTF-16, removes any byte-order mark, and converts line endings to `\n`. `name`
+ * identifies the input in error messages.
+ */
 export function decodeText(bytes: Buffer, name: string): string {
   const [first, second] = bytes
   const isGzip = first === 0x1f && second === 0x8b
@@ -47,16 +51,14 @@ export function decodeText(bytes: Buffer, name: string): string {
   }
   // The supported files start with an ASCII character. Without a byte-order mark, the position of
   // that character's zero byte therefore reveals the UTF-16 byte order.
-  const encoding =
-    (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
-      ? 'utf-16le'
-      : (first === 0xfe && second === 0xff) || first === 0
-        ? 'utf-16be'
-        : 'utf-8'
+  const isUtf16le = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
+  const isUtf16be = (first === 0xfe && second === 0xff) || first === 0
+  const encoding = isUtf16le ? 'utf-16le' : isUtf16be ? 'utf-16be' : 'utf-8'
   let text: string
   try {
     text = new TextDecoder(encoding, { fatal: true }).decode(bytes)
   } catch {
+    // Find the line of the first invalid byte, which a lenient decoder replaces with U+FFFD.
     const lossyText = new TextDecoder(encoding).decode(bytes)
     const line = lossyText.slice(0, lossyText.indexOf('\uFFFD')).split('\n').length
     throw new InputError(

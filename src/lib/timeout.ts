@@ -38,6 +38,7 @@ export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T>
 
 export interface TimeoutSettings {
   readonly timeoutSeconds: number
+  /** Detects periods in which this process did not run. */
   readonly pauses: PauseDetector
 }
 
@@ -56,7 +57,8 @@ export async function withTimeoutAndRetry<T>(
   try {
     return await withTimeout(timeoutSeconds, (signal) => work((firstSignal = signal)))
   } catch (error) {
-    if (firstSignal?.aborted === true || pauses.count() === pausesBefore) throw error
+    const hasTimedOut = firstSignal?.aborted === true
+    if (hasTimedOut || pauses.count() === pausesBefore) throw error
     return await withTimeout(timeoutSeconds, work)
   } finally {
     stopDetecting()

@@ -1,17 +1,20 @@
+const HTTP_URL_START = /^https?:\/\/[^/]/
+/**
+ * Matches whitespace other than a space, any of `?`, `#`, `"` and `\`, or a space that only slashes
+ * follow. Other spaces are allowed, because a realm's name can contain them.
+ */
+const FORBIDDEN_IN_URL = /[^\S ]|[?#"\\]| \/*$/
+
 /** Whether the value is an http or https URL with no query, fragment or credentials. */
 export function isPlainUrl(value: string): boolean {
-  if (
-    !/^https?:\/\/[^/]/.test(value) ||
-    /[^\S ]|[?#"\\]| \/*$/.test(value) ||
-    !URL.canParse(value)
-  ) {
+  if (!HTTP_URL_START.test(value) || FORBIDDEN_IN_URL.test(value) || !URL.canParse(value)) {
     return false
   }
   const { username, password } = new URL(value)
   return username === '' && password === ''
 }
 
-/** The lookbehind prevents quadratic backtracking on a long run of slashes. */
+/** Removes all trailing slashes. The lookbehind prevents quadratic backtracking on a long run. */
 export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/)\/+$/, '')
 
 /**

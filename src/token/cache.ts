@@ -3,7 +3,10 @@ import { isStillTrusted } from '../keycloak/realms/realm.js'
 import { shortHashOf } from '../lib/short-hash.js'
 import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
-/** The size limit is this many bytes times `cacheSize`. A typical Keycloak token is a bit smaller. */
+/**
+ * The cache's size limit is this many bytes times the `cacheSize` option. A typical Keycloak token
+ * is a bit smaller.
+ */
 const BYTES_PER_ENTRY = 1400
 const MIN_BYTES = 1024 * 1024
 
@@ -15,6 +18,9 @@ const MIN_BYTES = 1024 * 1024
  * The hash decides only whether a token is cached. It never replaces a signature check.
  */
 export class TokenCache {
+  /**
+   * Keyed by a short hash of the token. `undefined` if `cacheSize` is 0, which disables the cache.
+   */
   readonly #tokens: LRUCache<number, VerifiedToken> | undefined
   readonly #hashesSeen: LRUCache<number, true> | undefined
   readonly #toleranceSeconds: number
@@ -27,10 +33,11 @@ export class TokenCache {
   }
 
   /**
-   * Returns the cached token unless it has expired or its key is no longer trusted. Such a token
-   * is evicted, and the full verification then finds the reason for its refusal.
+   * Returns the cached token unless it has expired or its signing key is no longer trusted. Such a
+   * token is evicted, and the full verification then finds the reason for its refusal.
    */
   get(presented: PresentedToken): VerifiedToken | undefined {
+    // The hash reads only the end of the text, so the header and its token have the same hash.
     const hash = shortHashOf(presented.authorization ?? presented.token)
     const token = this.#tokens?.get(hash)
     if (!token || !isSameToken(token, presented)) return undefined
@@ -48,7 +55,10 @@ export class TokenCache {
     else this.#hashesSeen?.set(hash, true)
   }
 
-  /** Caches the token at once. `extraBytes` is the size of any data attached to it. */
+  /**
+   * Caches the token, bypassing the admission filter. `extraBytes` is the size of any data attached
+   * to it.
+   */
   set(token: VerifiedToken, extraBytes = 0): void {
     const hash = shortHashOf(token.text)
     // lru-cache keeps the old size if the same value is set again.
@@ -59,7 +69,10 @@ export class TokenCache {
   }
 }
 
-/** Compares the whole header first, because V8 compares a string faster than a slice of one. */
+/**
+ * Whether a cache hit is the presented token, and not a hash collision. The whole header is
+ * compared first, because V8 compares a string faster than a slice of one.
+ */
 function isSameToken(cached: VerifiedToken, { token, authorization }: PresentedToken): boolean {
   return (
     (authorization !== undefined && authorization === cached.authorization) || token === cached.text

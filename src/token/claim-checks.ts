@@ -10,11 +10,16 @@ import type { TokenSettings } from './settings.js'
 export interface CheckInput {
   readonly header: Json
   readonly claims: Json
+  /** The options of the token's realm. */
   readonly realm: RealmOptions
   readonly nowSeconds: number
   readonly toleranceSeconds: number
+  /** The `revocation.maxTokenSeconds` option. */
   readonly maxTokenSeconds: number
-  /** Whether `sub` and `aud` may be missing, because introspection will supply them. */
+  /**
+   * Whether `sub` and `aud` may be missing, as in Keycloak's lightweight access tokens, because
+   * introspection will supply them.
+   */
   readonly mayBeLightweight: boolean
 }
 
@@ -47,9 +52,9 @@ export interface ClaimCheck {
   readonly hint: (input: CheckInput) => string
 }
 
-const ACCESS_TYPES = ['Bearer', 'bearer', 'DPoP']
+const ACCESS_TOKEN_TYPES = ['Bearer', 'bearer', 'DPoP']
 const CLOCK_HINT =
-  'The clocks of Keycloak and this server differ: synchronise them, or raise clockToleranceSeconds.'
+  'The clocks of Keycloak and this server differ. Synchronise the clocks, or raise the clockToleranceSeconds option.'
 
 /** Where the token's client is in Keycloak's admin console, for hints. */
 export const clientMenuPath = (claims: Json): string =>
@@ -57,12 +62,13 @@ export const clientMenuPath = (claims: Json): string =>
 
 const typeCheck: ClaimCheck = {
   name: 'type',
-  // Keycloak signs ID tokens, logout tokens and admin pushes with the same key, and tells them
-  // apart by the `typ` claim. Other providers use the header instead (RFC 9068, section 4).
+  // Keycloak signs ID tokens, logout tokens and admin notifications with the same key as access
+  // tokens, and only the `typ` claim distinguishes them. Other providers use the `typ` header
+  // instead (RFC 9068, section 4).
   passes: ({ header, claims }) =>
     claims.typ === undefined
       ? isNonEmptyString(header.typ) && /^(application\/)?at\+jwt$/i.test(header.typ)
-      : ACCESS_TYPES.includes(claims.typ as string) && header.typ !== 'logout+jwt',
+      : ACCESS_TOKEN_TYPES.includes(claims.typ as string) && header.typ !== 'logout+jwt',
   code: () => 'token_type_wrong',
   expected: () => 'typ "Bearer", or the header type "at+jwt"',
   actual: ({ header, claims }) => `typ ${show(claims.typ)}, header type ${show(header.typ)}`,
@@ -78,17 +84,18 @@ export const expiryCheck: ClaimCheck = {
   expected: ({ nowSeconds }) => `exp after ${showTime(nowSeconds)}`,
   actual: ({ claims }) => showTime(claims.exp),
   hint: () =>
-    'Get a new token. Its lifetime is set under Realm settings > Tokens > Access Token Lifespan.',
+    'Get a new token. The lifetime of tokens is set under Realm settings > Tokens > Access Token Lifespan.',
 }
 
 export const hasExpired = ({ exp }: Json, settings: TokenSettings): boolean =>
   isFiniteNumber(exp) && Date.now() / 1000 >= exp + settings.clockToleranceSeconds
 
-function startCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
+function notInFutureCheck(name: string, claim: 'nbf' | 'iat'): ClaimCheck {
   return {
     name,
-    passes: ({ claims: { [claim]: start }, nowSeconds, toleranceSeconds }) =>
-      start === undefined || (isFiniteNumber(start) && start <= nowSeconds + toleranceSeconds),
+    passes: ({ claims: { [claim]: seconds }, nowSeconds, toleranceSeconds }) =>
+      seconds === undefined ||
+      (isFiniteNumber(seconds) && seconds <= nowSeconds + toleranceSeconds),
     code: ({ claims }) =>
       isFiniteNumber(claims[claim]) ? 'token_not_yet_valid' : 'token_malformed',
     expected: ({ nowSeconds }) => `no ${claim} after ${showTime(nowSeconds)}`,
@@ -108,7 +115,7 @@ const subjectCheck: ClaimCheck = {
   expected: () => 'a sub claim',
   actual: ({ claims }) => show(claims.sub),
   hint: ({ claims }) =>
-    `Either the client lacks the "basic" scope (${clientMenuPath(claims)} > Client scopes), or it issues lightweight access tokens (${clientMenuPath(claims)} > Advanced), which need the introspection option.`,
+    `If the client lacks the "basic" scope, add that scope (${clientMenuPath(claims)} > Client scopes). If the client issues lightweight access tokens (${clientMenuPath(claims)} > Advanced), set the introspection option.`,
 }
 
 const audienceCheck: ClaimCheck = {
@@ -135,10 +142,14 @@ const clientCheck: ClaimCheck = {
   expected: ({ realm }) =>
     realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any',
   actual: ({ claims }) => show(clientOf(claims)),
-  hint: () => 'Get the token through one of those clients, or add this one to authorizedParties.',
+  hint: () =>
+    'Get the token through a client that the authorizedParties option lists, or add the client of this token to that option.',
 }
 
-/** Logouts are stored for `maxTokenSeconds`. An older token's logout may have been dropped. */
+/**
+ * Limits a token's age when the `logoutClients` option enables revocation. Logouts are stored only
+ * for `maxTokenSeconds`, so the logout that revoked an older token may have been dropped.
+ */
 const ageCheck: ClaimCheck = {
   name: 'age',
   passes: ({ claims: { iat }, realm, nowSeconds, maxTokenSeconds, toleranceSeconds }) =>
@@ -149,7 +160,7 @@ const ageCheck: ClaimCheck = {
     realm.logoutClients ? `iat after ${showTime(nowSeconds - maxTokenSeconds)}` : 'any',
   actual: ({ claims }) => showTime(claims.iat),
   hint: () =>
-    'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that, or lower Realm settings > Tokens > Access Token Lifespan.',
+    'With revocation on, a token lasts at most revocation.maxTokenSeconds. Raise that option, or lower Realm settings > Tokens > Access Token Lifespan.',
 }
 
 /** These checks also apply to the claims of an introspection response. */
@@ -158,8 +169,8 @@ export const IDENTITY_CHECKS: readonly ClaimCheck[] = [subjectCheck, audienceChe
 export const CLAIM_CHECKS: readonly ClaimCheck[] = [
   typeCheck,
   expiryCheck,
-  startCheck('not before', 'nbf'),
-  startCheck('issued at', 'iat'),
+  notInFutureCheck('not before', 'nbf'),
+  notInFutureCheck('issued at', 'iat'),
   ageCheck,
   ...IDENTITY_CHECKS,
 ]

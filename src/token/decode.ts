@@ -12,6 +12,7 @@ export interface DecodedJwt {
 
 const COMPACT_JWS = /^([\w-]+)\.([\w-]+)\.[\w-]*$/
 
+/** Builds a `token_malformed` refusal. `actual` describes what was received. */
 export function malformed(actual: string): Refusal {
   const hint =
     'Send the access_token field of the token response, whole and without quotes, as "Authorization: Bearer <token>".'
@@ -24,7 +25,7 @@ export function decode(text: string): DecodedJwt | Refusal {
     return new Refusal('token_too_large', {
       expected: `at most ${MAX_TOKEN_BYTES} bytes`,
       actual: `${text.length} bytes`,
-      hint: 'Put fewer roles in the token: Clients > the client > Client scopes > its dedicated scope > Scope, and turn off "Full scope allowed".',
+      hint: 'Put fewer roles in the token. Turn off "Full scope allowed" under Clients > the client > Client scopes > its dedicated scope > Scope.',
     })
   }
   const [, headerPart, payloadPart] = COMPACT_JWS.exec(text) ?? []
@@ -41,7 +42,10 @@ export function decode(text: string): DecodedJwt | Refusal {
 
 let lastHeader: { readonly part: string; readonly json: Json | undefined } | undefined
 
-/** All tokens of one signing key have the same header, so the last one is reused. Do not modify it. */
+/**
+ * Parses a JWT's header. All tokens of one signing key have the same header, so the last result is
+ * reused. The result is shared and must not be modified.
+ */
 function parseHeader(part: string): Json | undefined {
   if (part !== lastHeader?.part) lastHeader = { part, json: parsePart(part) }
   return lastHeader.json

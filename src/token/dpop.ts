@@ -17,6 +17,10 @@ import type { VerifiedToken } from './verified-token.js'
 
 export type { ReplayStore }
 
+/**
+ * The parts of an HTTP request that its DPoP proof is checked against. A proof is a JWT that the
+ * client signs for each request, with the key that its access token is bound to.
+ */
 export interface ProofRequest {
   /** The value of the DPoP header. */
   readonly proof: unknown
@@ -32,15 +36,17 @@ interface Binding extends ProofKey {
 
 const sha256 = (text: string): string => hash('sha256', text, 'base64url')
 
+/** Returns the thumbprint of the client key that the token is bound to (`cnf.jkt`). */
 const thumbprintIn = ({ claims: { cnf } }: VerifiedToken): unknown =>
   isObject(cnf) ? cnf.jkt : undefined
 
+/** Refuses a token that was sent with the DPoP scheme but is not bound to a DPoP key. */
 export function checkDpopBinding(token: VerifiedToken): Refusal | undefined {
   if (isNonEmptyString(thumbprintIn(token))) return undefined
   return invalidProof(
     'a token bound to a DPoP key (cnf.jkt)',
     'an unbound token',
-    'Send an unbound token as Bearer.',
+    'This token is not bound to a DPoP key. Send the token as "Authorization: Bearer <token>".',
   )
 }
 
@@ -80,7 +86,10 @@ export class DpopVerifier {
     return binding && isSameJwk(binding.jwk, jwk) ? binding : undefined
   }
 
-  /** Returns `undefined` if the key in the proof is not the one that the token is bound to. */
+  /**
+   * Imports the proof's key and caches it for the token. Returns `undefined` if that key is not the
+   * one that the token is bound to.
+   */
   async #createBinding(token: VerifiedToken, { jwk }: DecodedProof): Promise<Binding | undefined> {
     const key = await importProofKey(jwk, thumbprintIn(token))
     if (!key) return undefined
@@ -90,7 +99,10 @@ export class DpopVerifier {
   }
 }
 
-/** Checks that the proof was made for this request and this token. */
+/**
+ * Checks that the proof has an id (`jti`), and that it was made for this request's method (`htm`),
+ * URL (`htu`) and access token (`ath`).
+ */
 function checkRequestClaims(
   { jti, htm, htu, ath }: Json,
   { method, urls }: ProofRequest,
@@ -103,16 +115,17 @@ function checkRequestClaims(
   // proof for `/b` must not be valid for that request.
   const proofUrl = withoutQuery(htu)
   if (proofUrl === undefined || !urls.map(normalizeEscapes).includes(normalizeEscapes(proofUrl))) {
-    const hint = 'resourceUrl must be the URL that clients use.'
+    const hint = 'Set the resourceUrl option to the URL that clients use for this API.'
     return invalidProof(`htu ${urls.map(show).join(' or ')}`, show(proofUrl), hint)
   }
   if (ath !== tokenHash) {
-    return invalidProof('the hash of this token in ath', ath === undefined ? 'nothing' : 'another')
+    const actual = ath === undefined ? 'nothing' : 'another hash'
+    return invalidProof('the hash of this token in ath', actual)
   }
   return undefined
 }
 
-/** Returns `undefined` if the value is not a URL. */
+/** Removes the query and the fragment. Returns `undefined` if the value is not a URL. */
 function withoutQuery(url: unknown): string | undefined {
   if (typeof url !== 'string' || !URL.canParse(url)) return undefined
   const { origin, pathname } = new URL(url)

@@ -6,38 +6,41 @@ import type { Principal, Role } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import { malformed } from './decode.js'
 
-const NONE: readonly string[] = Object.freeze([])
+const EMPTY_LIST: readonly string[] = Object.freeze([])
 const NO_ENTRIES = Object.freeze({})
 
 const stringOrUndefined = (value: unknown): string | undefined =>
   isNonEmptyString(value) ? value : undefined
 
 /**
- * Returns the strings in a frozen array, and an empty list for any other value. A lone string must
- * not be returned, because `includes` would then match any substring of it.
+ * Returns the non-empty strings of an array, and an empty list for any other value. The result is
+ * frozen if the array is. A single string must not be returned as it is, because `includes` would
+ * then match any substring of it.
  */
 export function stringsOf(value: unknown): readonly string[] {
-  if (!Array.isArray(value)) return NONE
+  if (!Array.isArray(value)) return EMPTY_LIST
   return value.every(isNonEmptyString) ? value : Object.freeze(value.filter(isNonEmptyString))
 }
 
+/** Returns the roles in the `realm_access` claim, or in one client's entry of `resource_access`. */
 export const rolesIn = (access: unknown): readonly string[] =>
-  isObject(access) ? stringsOf(access.roles) : NONE
+  isObject(access) ? stringsOf(access.roles) : EMPTY_LIST
 
+/** Returns the id of the client that the token was issued to. */
 export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
 /**
- * Builds the principal from claims that have passed `CLAIM_CHECKS`. It freezes `claims`, because
- * all requests with the same token share one principal.
+ * Builds the principal (the user's identity and roles) from claims that have passed `CLAIM_CHECKS`.
+ * It freezes `claims`, because all requests with the same token share one principal.
  */
 export function principalFrom(
   claims: Json,
-  realm: RealmOptions,
+  realmOptions: RealmOptions,
   expiresAt: number,
   log: Log,
 ): Principal | Refusal {
   if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
-  const roles = realmRolesIn(claims, realm, log)
+  const roles = realmRolesIn(claims, realmOptions, log)
   const clientRoles = clientRolesIn(claims.resource_access)
   return Object.freeze({
     subject: claims.sub as string,
@@ -65,37 +68,42 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
   if (!rolesFrom) return rolesIn(claims.realm_access)
   try {
     const roles: unknown = rolesFrom(claims)
-    return Array.isArray(roles) ? Object.freeze(roles.filter(isNonEmptyString)) : NONE
+    return Array.isArray(roles) ? Object.freeze(roles.filter(isNonEmptyString)) : EMPTY_LIST
   } catch (error) {
     log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
-    return NONE
+    return EMPTY_LIST
   }
 }
 
-let lastScopes = { text: '', list: NONE }
+let lastScopes = { text: '', list: EMPTY_LIST }
 
-/** Most tokens have the same scopes as the previous token, so the last parsed list is reused. */
+/**
+ * Splits the `scope` claim. Most tokens have the same scopes as the previous token, so the last
+ * parsed list is reused.
+ */
 function parseScopes(text: unknown): readonly string[] {
-  if (typeof text !== 'string') return NONE
+  if (typeof text !== 'string') return EMPTY_LIST
   if (text !== lastScopes.text) {
     lastScopes = { text, list: stringsOf(Object.freeze(text.split(' '))) }
   }
   return lastScopes.list
 }
 
-function clientRolesIn(access: unknown): Principal['clientRoles'] {
-  if (!isObject(access)) return NO_ENTRIES
+function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {
+  if (!isObject(resourceAccess)) return NO_ENTRIES
   return Object.freeze(
     Object.fromEntries(
-      Object.entries(access).map(([client, granted]) => [client, rolesIn(granted)]),
+      Object.entries(resourceAccess).map(([clientId, access]) => [clientId, rolesIn(access)]),
     ),
   )
 }
 
 /**
- * Depending on Keycloak's mapper, the claim is an alias, an object keyed by alias, or a list of
- * either. An organization's attributes are always arrays, so one named `realm_access` grants no
- * roles.
+ * Returns the realm roles in each organization, by the organization's alias. Depending on
+ * Keycloak's mapper, the claim is an alias, an object keyed by alias, or a list of either.
+ *
+ * An organization's custom attributes appear beside its `realm_access`. They are always arrays, and
+ * `rolesIn` ignores arrays, so an attribute named `realm_access` grants no roles.
  */
 function organizationsIn(claim: unknown): Principal['organizations'] {
   if (claim === undefined) return NO_ENTRIES
@@ -103,7 +111,7 @@ function organizationsIn(claim: unknown): Principal['organizations'] {
   const detailed = items.filter(isObject).flatMap((item) => Object.entries(item))
   return Object.freeze(
     Object.fromEntries([
-      ...items.filter(isNonEmptyString).map((alias) => [alias, NONE] as const),
+      ...items.filter(isNonEmptyString).map((alias) => [alias, EMPTY_LIST] as const),
       ...detailed.flatMap(([alias, details]) =>
         isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [],
       ),

@@ -1,6 +1,7 @@
-// The parts of a DPoP proof that do not depend on the request: its header, signature and age
-// (RFC 9449, section 4.2). Signatures are checked with node:crypto, because jose has no Ed448, which
-// Keycloak supports, and its asynchronous WebCrypto calls make a DPoP request much slower.
+// Checks the parts of a DPoP proof that do not depend on the request: its header, signature and age
+// (RFC 9449, section 4.2). Signatures are checked with node:crypto and not with the jose library.
+// jose lacks Ed448, which Keycloak supports, and its asynchronous WebCrypto calls make a DPoP
+// request much slower.
 import { constants, verify, type JsonWebKey, type KeyObject } from 'node:crypto'
 import { fitsAlgorithm, importPublicKey, isPublicSigningJwk } from '../keycloak/keys/jwk.js'
 import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
@@ -9,7 +10,10 @@ import { show, showTime } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { decode, type DecodedJwt } from './decode.js'
 
-/** The `algorithms` option applies to the realm's keys, so it does not restrict a client's key. */
+/**
+ * The algorithms that a proof may use. The `algorithms` option applies to the realm's keys, so it
+ * does not restrict a client's key.
+ */
 export const PROOF_ALGORITHMS = [...ALGORITHMS, 'Ed25519']
 export const MAX_PROOF_AGE_SECONDS = 60
 
@@ -31,7 +35,10 @@ export interface ProofKey {
 export const invalidProof = (expected: string, actual?: string, hint?: string): Refusal =>
   new Refusal('proof_invalid', { expected, actual, hint })
 
-/** Node joins repeated DPoP headers with a comma, so two proofs fail here as a malformed JWT. */
+/**
+ * Parses the value of the DPoP header and validates the proof's JWT header. Node joins repeated
+ * DPoP headers with a comma, so two proofs fail here as a malformed JWT.
+ */
 export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (typeof text !== 'string' || text.length > MAX_PROOF_BYTES) {
     return invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
@@ -47,28 +54,35 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (!isObject(jwk) || !isPublicSigningJwk(jwk)) {
     return invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
   }
-  // An OKP key has only one algorithm, which WebCrypto names after the curve.
+  // A key's `alg` must match the header's. OKP (EdDSA) keys are exempt, because they have only one
+  // algorithm, and WebCrypto exports it under the name of the curve.
   if (jwk.alg !== undefined && jwk.alg !== alg && jwk.kty !== 'OKP') {
     return invalidProof(`a key for ${show(alg)}`, `a key for ${show(jwk.alg)}`)
   }
-  // RFC 9864 gives EdDSA on this curve a second name.
-  const name = alg === 'Ed25519' && jwk.crv === 'Ed25519' ? 'EdDSA' : alg
-  const algorithm = ALGORITHMS.find((supported) => supported === name)
+  // RFC 9864 defines `Ed25519` as a second name for EdDSA on that curve.
+  const algorithmName = alg === 'Ed25519' && jwk.crv === 'Ed25519' ? 'EdDSA' : alg
+  const algorithm = ALGORITHMS.find((supported) => supported === algorithmName)
   if (!algorithm) return invalidProof(`one of ${PROOF_ALGORITHMS.join(', ')}`, show(alg))
 
   const { kty, crv, x, y, n, e } = jwk as JsonWebKey
   return { text, header, claims, algorithm, jwk: { kty, crv, x, y, n, e } }
 }
 
-/** Returns `undefined` unless `jwk` is a valid key with this thumbprint (RFC 7638). */
+/**
+ * Imports a proof's public key. Returns `undefined` unless `jwk` is a valid key with this
+ * thumbprint (RFC 7638).
+ */
 export async function importProofKey(
   jwk: JsonWebKey,
   thumbprint: unknown,
 ): Promise<ProofKey | undefined> {
   // Loaded with the first proof, since most apps never see one.
   const { calculateJwkThumbprint } = await import('jose')
-  const actual = await calculateJwkThumbprint(jwk).catch(() => undefined)
-  const key = actual !== undefined && actual === thumbprint ? importPublicKey(jwk) : undefined
+  const actualThumbprint = await calculateJwkThumbprint(jwk).catch(() => undefined)
+  const key =
+    actualThumbprint !== undefined && actualThumbprint === thumbprint
+      ? importPublicKey(jwk)
+      : undefined
   return key && { jwk, key }
 }
 
@@ -82,19 +96,23 @@ export function checkProofSignature(
   if (!fitsAlgorithm(jwk, key, algorithm)) {
     return invalidProof(`a key of the type and size that ${algorithm} needs`, 'another key')
   }
-  const dot = text.lastIndexOf('.')
-  const signature = Buffer.from(text.slice(dot + 1), 'base64url')
-  if (isValidSignature(algorithm, Buffer.from(text.slice(0, dot)), signature, key)) return undefined
+  const lastDotIndex = text.lastIndexOf('.')
+  const signature = Buffer.from(text.slice(lastDotIndex + 1), 'base64url')
+  const signedPart = Buffer.from(text.slice(0, lastDotIndex))
+  if (isValidSignature(algorithm, signedPart, signature, key)) return undefined
   return invalidProof('a signature by the key in its header', 'another signature')
 }
 
-/** The parameters are those of RFC 7518, section 3, and RFC 8037, section 3.1. */
+/**
+ * Verifies a JWS signature, with the parameters of RFC 7518, section 3, and RFC 8037, section 3.1.
+ */
 function isValidSignature(
   algorithm: Algorithm,
   input: Buffer,
   signature: Buffer,
   key: KeyObject,
 ): boolean {
+  // EdDSA takes no separate digest. Other names end in the digest's size, as in `RS256`.
   const digest = algorithm === 'EdDSA' ? null : `sha${algorithm.slice(2)}`
   const options = algorithm.startsWith('PS')
     ? {
@@ -111,13 +129,17 @@ function isValidSignature(
   }
 }
 
-/** A proof needs only `iat`. If it also has `exp` or `nbf`, they apply as in any JWT. */
+/**
+ * Checks that the proof is recent. A proof needs only `iat`. If it also has `exp` or `nbf`, they
+ * apply as in any JWT.
+ */
 export function checkProofAge(
   { iat, exp, nbf }: Json,
   toleranceSeconds: number,
 ): Refusal | undefined {
   const now = Math.floor(Date.now() / 1000)
-  const [earliest, latest] = [now - toleranceSeconds, now + toleranceSeconds]
+  const earliest = now - toleranceSeconds
+  const latest = now + toleranceSeconds
   if (!isFiniteNumber(iat) || iat > latest || iat + MAX_PROOF_AGE_SECONDS < earliest) {
     return invalidProof(
       `iat in the ${MAX_PROOF_AGE_SECONDS} s before ${showTime(now)}`,

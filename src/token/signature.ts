@@ -27,7 +27,10 @@ export function checkAlgorithm(
  * Finds the key by `kid` and `alg`. The headers `jwk`, `jku` and `x5u` are ignored, because they
  * would let the sender choose the key.
  */
-export function findKey({ header }: DecodedJwt, keys: KeySet): MaybePromise<SigningKey | Refusal> {
+export function findKey(
+  { header }: DecodedJwt,
+  keySet: KeySet,
+): MaybePromise<SigningKey | Refusal> {
   if (!isNonEmptyString(header.kid)) {
     return new Refusal('key_unknown', {
       expected: 'a kid in the header',
@@ -35,7 +38,7 @@ export function findKey({ header }: DecodedJwt, keys: KeySet): MaybePromise<Sign
       hint: 'The issuer must put the id of its key in the kid header.',
     })
   }
-  return keys.find(header.kid, header.alg as string)
+  return keySet.find(header.kid, header.alg as string)
 }
 
 /** Checks only the signature, and none of the claims. */
@@ -44,12 +47,15 @@ export function hasValidSignature(text: string, key: SigningKey): boolean {
 }
 
 /**
- * Base64 decoders ignore the unused bits of the last character, so one signature would have up to
- * 16 valid encodings. Only the encoding in which those bits are zero is accepted.
+ * Whether the signature has its one canonical encoding. Base64 decoders ignore the unused bits of
+ * the last character, so one signature would have up to 16 valid encodings. Only the encoding in
+ * which those bits are zero is accepted.
  */
 function hasCanonicalSignature(text: string): boolean {
   const signatureLength = text.length - text.lastIndexOf('.') - 1
   const lastChar = text.charAt(text.length - 1)
+  // A remainder of 2 leaves four unused bits, and a remainder of 3 leaves two. Each string lists
+  // the characters in which those bits are zero. A remainder of 1 is not valid base64.
   switch (signatureLength % 4) {
     case 0:
       return true
@@ -66,16 +72,19 @@ export function invalidSignature(key: SigningKey): Refusal {
   return new Refusal('signature_invalid', {
     expected: `a signature by the key ${show(key.kid)}`,
     actual: 'another signature',
-    hint: 'The token was edited, truncated or forged. Get a new one.',
+    hint: 'The token was edited, truncated or forged. Get a new token.',
   })
 }
 
-/** Finds the key and checks the signature in one step, for messages that are not cached. */
+/**
+ * Finds the key and checks the signature in one step, for JWTs that are not cached, such as logout
+ * tokens.
+ */
 export async function checkSignature(
   decoded: DecodedJwt,
-  keys: KeySet,
+  keySet: KeySet,
 ): Promise<Refusal | undefined> {
-  const key = await findKey(decoded, keys)
+  const key = await findKey(decoded, keySet)
   if (key instanceof Refusal) return key
   return hasValidSignature(decoded.text, key) ? undefined : invalidSignature(key)
 }

@@ -8,21 +8,24 @@ const PRUNE_INTERVAL_MS = 1000
 /** Lets replicas share which DPoP proofs have been used. */
 export interface ReplayStore {
   /**
-   * Marks the key as used for `seconds`. Resolves to false if it was marked already, and rejects if
-   * the store cannot tell.
+   * Marks the proof as used for `seconds`. Resolves to false if it was marked already, and rejects
+   * if the store cannot tell.
    */
-  markUsed: (key: string, seconds: number) => Promise<boolean>
+  markUsed: (proofId: string, seconds: number) => Promise<boolean>
 }
 
-const replayed = (): Refusal =>
-  invalidProof('a new proof', 'one that was used before', 'Make a proof for each request.')
+const replayRefusal = (): Refusal =>
+  invalidProof('a new proof', 'one that was used before', 'Make a new proof for each request.')
 
 /** Replay protection for DPoP proofs (RFC 9449, section 11.1). */
 export class UsedProofs {
   /** Longer than any proof is accepted, with a margin for rounding to whole seconds. */
   readonly #ttlSeconds: number
   readonly #store: ReplayStore | undefined
-  /** When each entry expires, oldest first. It is used with a store too, which may restart empty. */
+  /**
+   * When each used proof's entry expires, oldest first. This map is filled even if there is a
+   * shared store, because the store may restart empty.
+   */
   readonly #expiries = new Map<string, number>()
   #prunedAtMs = 0
 
@@ -31,20 +34,23 @@ export class UsedProofs {
     this.#store = store
   }
 
-  /** Records the proof with this key. Refuses if it was used before, or if that cannot be known. */
-  async markUsed(key: string): Promise<Refusal | undefined> {
+  /**
+   * Records a proof as used. Refuses if it was used before, or if that cannot be known. `proofId`
+   * is a hash of the client key's thumbprint and the proof's `jti`.
+   */
+  async markUsed(proofId: string): Promise<Refusal | undefined> {
     const nowMs = Date.now()
     this.#prune(nowMs)
-    if (this.#expiries.has(key)) return replayed()
-    // Evicting a proof early would allow a replay.
+    if (this.#expiries.has(proofId)) return replayRefusal()
+    // Refuse when the map is full, because evicting a proof early would allow a replay.
     if (this.#expiries.size >= MAX_USED_PROOFS) {
       const actual = `more than ${MAX_USED_PROOFS} DPoP proofs in ${this.#ttlSeconds} s`
       return new Refusal('store_unavailable', { actual })
     }
-    this.#expiries.set(key, nowMs + this.#ttlSeconds * 1000)
+    this.#expiries.set(proofId, nowMs + this.#ttlSeconds * 1000)
     if (!this.#store) return undefined
     try {
-      return (await this.#store.markUsed(key, this.#ttlSeconds)) ? undefined : replayed()
+      return (await this.#store.markUsed(proofId, this.#ttlSeconds)) ? undefined : replayRefusal()
     } catch (error) {
       const expected = 'to learn whether the proof was used before'
       return new Refusal('store_unavailable', { expected, actual: messageOf(error) })
@@ -54,9 +60,9 @@ export class UsedProofs {
   #prune(nowMs: number): void {
     if (Math.abs(nowMs - this.#prunedAtMs) <= PRUNE_INTERVAL_MS) return
     this.#prunedAtMs = nowMs
-    for (const [key, expiresAtMs] of this.#expiries) {
+    for (const [proofId, expiresAtMs] of this.#expiries) {
       if (expiresAtMs > nowMs) break
-      this.#expiries.delete(key)
+      this.#expiries.delete(proofId)
     }
   }
 }

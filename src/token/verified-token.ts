@@ -15,18 +15,29 @@ export interface PresentedToken {
  * of possession are checked separately on each request.
  */
 export interface VerifiedToken {
+  /** The encoded JWT. */
   readonly text: string
   /** The Authorization header of the request in which the token was verified. */
   readonly authorization: string | undefined
   readonly realm: Realm
+  /** The key that signed the token. */
   readonly key: SigningKey
   readonly claims: Json
-  /** In epoch seconds: `exp`, or `iat` plus `revocation.maxTokenSeconds` if that is earlier. */
+  /**
+   * When the token stops being accepted, in epoch seconds. This is `exp`, or with revocation
+   * enabled, `iat` plus `revocation.maxTokenSeconds` if that is earlier.
+   */
   readonly expiresAt: number
   /** Whether the token is bound to a DPoP key or a client certificate. */
   readonly isBound: boolean
-  /** `undefined` for a lightweight token, whose principal comes from introspection. */
+  /**
+   * The user's identity and roles. `undefined` for a lightweight token, which lacks `sub` or `aud`
+   * and gets its principal from introspection.
+   */
   readonly principal: Principal | undefined
-  /** A slot for `TokenState`, which is defined in a higher layer (freshness/token-state.ts). */
+  /**
+   * Holds the token's `TokenState` (freshness/token-state.ts), which memoizes results from
+   * Keycloak. The type is `unknown` because this folder may not import from freshness/.
+   */
   freshness: unknown
 }

@@ -35,12 +35,18 @@ export class Verifier {
     this.#log = log
   }
 
-  /** Returns a promise only if a tenant has to be resolved or keys have to be fetched. */
+  /**
+   * Returns the verified token or a refusal. The result is a promise only if signing keys have to
+   * be fetched, or if a tenant (a realm that is not listed in the options) has to be resolved.
+   */
   verify(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
     return this.#cache.get(presented) ?? this.#verifyUncached(presented)
   }
 
-  /** The header and claims are not trusted here. They only select the realm and the key. */
+  /**
+   * Finds the token's realm and signing key, and then verifies the token. The header and claims are
+   * not trusted yet, so they only select the realm and the key, or cause a refusal.
+   */
   #verifyUncached(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
     const decoded = decode(presented.token)
     if (decoded instanceof Refusal) return decoded
@@ -65,6 +71,8 @@ export class Verifier {
     key: SigningKey,
   ): VerifiedToken | Refusal {
     if (!hasValidSignature(text, key)) return invalidSignature(key)
+    // A valid signature shows that a tenant is really in use, so its keys are refreshed from here
+    // on.
     this.#realms.markVerified(realm)
 
     const { claims } = decoded
@@ -73,6 +81,7 @@ export class Verifier {
     if (wrongClaim) return wrongClaim
 
     const expiresAt = acceptedUntil(claims, options, this.#settings)
+    // A lightweight token lacks `sub` or `aud`, so its principal comes from introspection later.
     const principal = isLightweight(claims, options)
       ? undefined
       : principalFrom(claims, options, expiresAt, this.#log)

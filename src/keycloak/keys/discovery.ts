@@ -11,9 +11,11 @@ export interface RealmAddress {
   readonly internalUrl: string
 }
 
+/** What the plugin uses from a realm's OpenID Connect discovery document. */
 export interface Discovery {
   /** The discovery document, unmodified. */
   document: Json
+  /** The `issuer` field of the document. */
   advertisedIssuer: string
   jwksUri: string
   /**
@@ -46,7 +48,7 @@ export async function discover(
     throw new CallError(
       url,
       `advertises the issuer ${show(document.issuer)}, not ${show(address.issuers[0])}`,
-      'Set issuer to the URL in the iss claim of tokens, and internalUrl to the URL at which this server reaches the same realm.',
+      'Set the issuer option to the URL in the iss claim of tokens. Set the internalUrl option to the URL at which this server reaches the same realm.',
     )
   }
   const jwksUri = rebase(advertisedJwksUri, address, advertisedIssuer)
@@ -66,7 +68,8 @@ export async function discover(
 }
 
 /**
- * Finds the realm's `jwks_uri` with get-jwks.
+ * Finds the realm's `jwks_uri` with the get-jwks library. Resolves to `undefined` if the document
+ * has none.
  *
  * get-jwks can only use the global `fetch`, which has no size limit and ignores the user's proxy
  * and CA. The library reads the global synchronously, so this function replaces it for the duration
@@ -103,6 +106,8 @@ async function findJwksUri(
 function isSameRealm({ issuers, internalUrl }: RealmAddress, advertisedIssuer: string): boolean {
   if (issuers.includes(advertisedIssuer)) return true
   const realmNameOf = (url: string): string | undefined => /\/realms\/([^/]+)$/.exec(url)?.[1]
+  // Without a separate `internalUrl`, only the exact match above counts. An empty
+  // `advertisedIssuer` means that the document names no issuer.
   if (issuers.includes(internalUrl) || advertisedIssuer === '') return false
   return issuers.some((issuer) => realmNameOf(issuer) === realmNameOf(advertisedIssuer))
 }

@@ -13,7 +13,10 @@ export const ALGORITHM_BY_CURVE: Readonly<Record<string, Algorithm>> = {
   Ed448: 'EdDSA',
 }
 
-/** Rejects encryption keys, symmetric keys, and private keys, with which anyone could sign. */
+/**
+ * Whether the JWK is a public key for verifying signatures. Encryption keys and symmetric keys are
+ * rejected. So are private keys, which have `d`, because anyone could sign with a published one.
+ */
 export function isPublicSigningJwk({ kty, use, key_ops: operations, d }: Json): boolean {
   return (
     (kty === 'RSA' || kty === 'EC' || kty === 'OKP') &&
@@ -23,7 +26,10 @@ export function isPublicSigningJwk({ kty, use, key_ops: operations, d }: Json): 
   )
 }
 
-/** Returns `undefined` for an invalid key. It does not use jose, which has no Ed448. */
+/**
+ * Converts a JWK to a Node key, or returns `undefined` if the JWK is invalid. The jose library is
+ * not used, because it does not support Ed448.
+ */
 export function importPublicKey(jwk: JsonWebKey): KeyObject | undefined {
   try {
     return createPublicKey({ key: jwk, format: 'jwk' })

@@ -11,18 +11,19 @@ const MIN_RETRY_MS = 250
 const MAX_TIMER_MS = 2 ** 31 - 1
 const MAX_CONCURRENT_FETCHES = 100
 /**
- * The maximum retry delay, as a multiple of `refreshSeconds`. The cap on the delay grows with the
- * number of failing realms, up to this value.
+ * The maximum retry delay, as a multiple of the `keys.refreshSeconds` option. The cap on the delay
+ * grows with the number of failing realms, up to this value.
  */
 const MAX_BACKOFF_FACTOR = 10
 
 /**
- * Refreshes the keys of a group of realms on timers, and logs failures and recoveries. The more
- * realms are failing, the longer each one waits between retries.
+ * Refreshes the signing keys of a group of realms on timers, and logs failures and recoveries. The
+ * more realms are failing, the longer each one waits between retries.
  */
 export class KeyRefresher {
   readonly #keySettings: KeycloakSettings['keys']
   readonly #affectsReadiness: boolean
+  /** Every key set that has been added. Its timer is `undefined` until a fetch is scheduled. */
   readonly #timers = new Map<KeySet, NodeJS.Timeout | undefined>()
   /** The key sets whose last fetch failed, with their number of consecutive failures. */
   readonly #failing = new Map<KeySet, number>()
@@ -37,7 +38,11 @@ export class KeyRefresher {
    * keys. The app then receives no requests that could trigger a fetch, so only the timer can
    * restore the keys, and retries stop backing off when the keys expire.
    */
-  constructor(keySettings: KeycloakSettings['keys'], log: Log, affectsReadiness: boolean) {
+  constructor(
+    keySettings: KeycloakSettings['keys'],
+    log: Log,
+    { affectsReadiness }: { affectsReadiness: boolean },
+  ) {
     this.#keySettings = keySettings
     this.#affectsReadiness = affectsReadiness
     this.#failureLog = new RateLimitedLog((fields) =>
@@ -52,46 +57,47 @@ export class KeyRefresher {
   }
 
   /** Starts refreshing a key set. If it has no keys yet, the first fetch runs in the background. */
-  add(keys: KeySet): void {
-    this.#timers.set(keys, undefined)
-    if (keys.fetchedAtMs === undefined) void this.#limit(() => keys.refresh())
+  add(keySet: KeySet): void {
+    this.#timers.set(keySet, undefined)
+    if (keySet.fetchedAtMs === undefined) void this.#limit(() => keySet.refresh())
     else {
       this.#schedule(
-        keys,
-        this.#keySettings.refreshSeconds * 1000 - Math.max(Date.now() - keys.fetchedAtMs, 0),
+        keySet,
+        this.#keySettings.refreshSeconds * 1000 - Math.max(Date.now() - keySet.fetchedAtMs, 0),
       )
     }
   }
 
-  remove(keys: KeySet): void {
-    clearTimeout(this.#timers.get(keys))
-    this.#timers.delete(keys)
-    this.#failing.delete(keys)
-    this.#backedOff.delete(keys)
+  remove(keySet: KeySet): void {
+    clearTimeout(this.#timers.get(keySet))
+    this.#timers.delete(keySet)
+    this.#failing.delete(keySet)
+    this.#backedOff.delete(keySet)
   }
 
   /**
-   * Records the outcome of a fetch and schedules the next one. Call this after every attempt,
-   * whatever triggered it, even for a key set that has not been added yet.
+   * Records the outcome of a fetch and schedules the next one. `failure` is `undefined` after a
+   * success. Call this after every attempt, whatever triggered it, even for a key set that has not
+   * been added yet.
    */
-  recordAttempt(keys: KeySet, failure: unknown): void {
-    const realm = keys.address.internalUrl
+  recordAttempt(keySet: KeySet, failure: unknown): void {
+    const realmUrl = keySet.address.internalUrl
     const refreshMs = this.#keySettings.refreshSeconds * 1000
     if (failure !== undefined) {
-      if (this.#timers.has(keys)) this.#failing.set(keys, (this.#failing.get(keys) ?? 0) + 1)
-      this.#failureLog.add(realm + messageOf(failure), {
-        realm,
+      if (this.#timers.has(keySet)) this.#failing.set(keySet, (this.#failing.get(keySet) ?? 0) + 1)
+      this.#failureLog.add(realmUrl + messageOf(failure), {
+        realm: realmUrl,
         problem: messageOf(failure),
         hint: hintOf(failure),
       })
-      return this.#schedule(keys, this.#retryDelayMs(keys))
+      return this.#schedule(keySet, this.#retryDelayMs(keySet))
     }
-    this.#schedule(keys, refreshMs)
-    if (!this.#failing.delete(keys)) return
-    this.#recoveryLog.add(realm, { realm })
+    this.#schedule(keySet, refreshMs)
+    if (!this.#failing.delete(keySet)) return
+    this.#recoveryLog.add(realmUrl, { realm: realmUrl })
     // One realm has recovered, so the others probably have too. Retry them sooner.
-    for (const backedOffKeys of [...this.#backedOff]) {
-      this.#schedule(backedOffKeys, Math.random() * refreshMs)
+    for (const backedOffKeySet of [...this.#backedOff]) {
+      this.#schedule(backedOffKeySet, Math.random() * refreshMs)
     }
   }
 
@@ -100,7 +106,11 @@ export class KeyRefresher {
     this.#recoveryLog.flush()
   }
 
-  #retryDelayMs(keys: KeySet): number {
+  /**
+   * Returns an exponential backoff with jitter. The delay and its cap both grow with the number of
+   * failing realms, so that an outage of many realms does not cause a flood of retries.
+   */
+  #retryDelayMs(keySet: KeySet): number {
     const refreshMs = this.#keySettings.refreshSeconds * 1000
     const minDelayMs = Math.min(
       Math.max(this.#keySettings.cooldownSeconds * 1000, MIN_RETRY_MS),
@@ -108,25 +118,25 @@ export class KeyRefresher {
     )
     const failingCount = this.#failing.size
     const backoffMs = Math.min(
-      minDelayMs * failingCount * 2 ** ((this.#failing.get(keys) ?? 1) - 1),
+      minDelayMs * failingCount * 2 ** ((this.#failing.get(keySet) ?? 1) - 1),
       refreshMs * Math.min(failingCount, MAX_BACKOFF_FACTOR),
     )
     const jitteredMs = backoffMs * (0.5 + Math.random() / 2)
     return Math.max(
-      this.#affectsReadiness ? Math.min(jitteredMs, keys.usableUntilMs - Date.now()) : jitteredMs,
+      this.#affectsReadiness ? Math.min(jitteredMs, keySet.usableUntilMs - Date.now()) : jitteredMs,
       minDelayMs,
     )
   }
 
-  #schedule(keys: KeySet, delayMs: number): void {
-    if (!this.#timers.has(keys)) return
-    clearTimeout(this.#timers.get(keys))
-    if (delayMs > this.#keySettings.refreshSeconds * 1000) this.#backedOff.add(keys)
-    else this.#backedOff.delete(keys)
+  #schedule(keySet: KeySet, delayMs: number): void {
+    if (!this.#timers.has(keySet)) return
+    clearTimeout(this.#timers.get(keySet))
+    if (delayMs > this.#keySettings.refreshSeconds * 1000) this.#backedOff.add(keySet)
+    else this.#backedOff.delete(keySet)
     const timer = setTimeout(
-      () => void this.#limit(() => keys.refresh()),
+      () => void this.#limit(() => keySet.refresh()),
       Math.min(Math.max(delayMs, 0), MAX_TIMER_MS),
     )
-    this.#timers.set(keys, timer.unref())
+    this.#timers.set(keySet, timer.unref())
   }
 }

@@ -11,15 +11,15 @@ import { CallError, fetchJsonObject, hintOf } from '../transport.js'
 
 const MAX_KEYS = 100
 const KEYS_HINT =
-  'Realm settings > Keys needs an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
+  'Under Realm settings > Keys, add an active RSA (2048 bits or more), EC or EdDSA key of an allowed algorithm.'
 
 /** Called after each attempt to fetch the keys. `failure` is `undefined` after a success. */
-export type OnAttempt = (keys: KeySet, failure: unknown, hasChanged: boolean) => void
+export type OnAttempt = (keySet: KeySet, failure: unknown, hasChanged: boolean) => void
 
 /**
  * Fetches and caches one realm's signing keys. All issuer URLs of a realm share one key set. The
- * set includes keys of every asymmetric algorithm, not only the allowed ones, because Keycloak may
- * sign logout events with a different algorithm than access tokens.
+ * set includes keys of every asymmetric algorithm, not only those in the `algorithms` option,
+ * because Keycloak may sign logout events with a different algorithm than access tokens.
  */
 export class KeySet {
   readonly address: RealmAddress
@@ -33,6 +33,7 @@ export class KeySet {
   #usableUntilMs = 0
   #attemptedAtMs = -Infinity
   #fetchedAtMs: number | undefined
+  /** The error of the last fetch, or `undefined` if that fetch succeeded. */
   #lastFailure: unknown
   #pendingRefresh: Promise<void> | undefined
   #closed = false
@@ -61,13 +62,12 @@ export class KeySet {
     return this.#usableUntilMs
   }
 
+  /** Whether the keys were fetched recently enough to be trusted (see `keys.maxStaleSeconds`). */
   isUsable(nowMs: number): boolean {
     return nowMs < this.#usableUntilMs
   }
 
-  /**
-   * Returns the matching key. On a miss, refreshes the keys if the cooldown allows, and retries.
-   */
+  /** Returns the matching key. On a miss, calls `refreshUnlessRecent` and looks again. */
   find(kid: string, alg: string): MaybePromise<SigningKey | Refusal> {
     const result = this.#lookUp(kid, alg)
     if (!(result instanceof Refusal)) return result
@@ -75,18 +75,18 @@ export class KeySet {
   }
 
   /**
-   * Refreshes the keys on behalf of a request, or returns `undefined` during the cooldown. Failed
-   * attempts also start the cooldown; otherwise an outage would cause a fetch for every request.
+   * Refreshes the keys on behalf of a request, or returns `undefined` during the cooldown, which
+   * lasts for `keys.cooldownSeconds` after each fetch. Failed attempts also start the cooldown;
+   * otherwise an outage would cause a fetch for every request.
    */
   refreshUnlessRecent(): Promise<void> | undefined {
     // Use the absolute difference, so that a clock that was set back does not block fetches.
     const isInCooldown =
       Math.abs(Date.now() - this.#attemptedAtMs) < this.#settings.keys.cooldownSeconds * 1000
+    // Keys that expired although the last fetch succeeded are fetched even during the cooldown.
     const isOverdue = this.#lastFailure === undefined && !this.isUsable(Date.now())
-    return (
-      this.#pendingRefresh ??
-      ((isInCooldown && !isOverdue) || this.#closed ? undefined : this.refresh())
-    )
+    const mayFetch = (!isInCooldown || isOverdue) && !this.#closed
+    return this.#pendingRefresh ?? (mayFetch ? this.refresh() : undefined)
   }
 
   /**
@@ -97,6 +97,7 @@ export class KeySet {
     return (this.#pendingRefresh ??= this.#attemptRefresh())
   }
 
+  /** Returns the 503 for a request that needs keys that could not be fetched. */
   unavailableRefusal(): Refusal {
     return new Refusal('issuer_unavailable', {
       expected: `current keys from ${this.address.internalUrl}`,
@@ -118,7 +119,8 @@ export class KeySet {
     if (key) return key
     const keyWithSameKid = this.#keys.find((candidate) => candidate.kid === kid)
     if (keyWithSameKid) {
-      const hint = 'Each key verifies only the algorithm that the realm lists it with.'
+      const hint =
+        'Each key verifies only the algorithm that the realm lists it with. Get a new token from the realm.'
       return new Refusal('algorithm_not_allowed', {
         expected: show(keyWithSameKid.alg),
         actual: show(alg),
@@ -154,10 +156,11 @@ export class KeySet {
 
   async #fetch(timeoutSignal: AbortSignal): Promise<void> {
     if (this.#closed) throw new Error('the realm is no longer trusted')
-    const { fetch, algorithms, keys } = this.#settings
+    const { fetch, algorithms, keys: keySettings } = this.#settings
     const controller = (this.#abortController = new AbortController())
     const { signal } = controller
     timeoutSignal.addEventListener('abort', () => controller.abort(timeoutSignal.reason))
+    // Repeat the discovery after a failure, because the realm's URLs may have changed.
     const discovery =
       this.#lastFailure === undefined && this.#discovery
         ? this.#discovery
@@ -167,7 +170,7 @@ export class KeySet {
       throw new CallError(
         discovery.jwksUri,
         'has no list of keys',
-        'The response is not a JWK set.',
+        'The response is not a JWK set. Check that this URL reaches Keycloak.',
       )
     }
 
@@ -190,21 +193,21 @@ export class KeySet {
     this.#fetchedAtMs = Date.now()
     // Keys stay usable at least until the next refresh is due, even if `maxStaleSeconds` is lower.
     this.#usableUntilMs =
-      this.#fetchedAtMs + Math.max(keys.maxStaleSeconds, keys.refreshSeconds) * 1000
+      this.#fetchedAtMs + Math.max(keySettings.maxStaleSeconds, keySettings.refreshSeconds) * 1000
   }
 
   /** Imports the usable JWKs. An unchanged key is reused, so each key is parsed only once. */
   #importKeys(jwks: readonly unknown[]): SigningKey[] {
-    const byId = new Map<string, SigningKey>()
+    const byContentId = new Map<string, SigningKey>()
     for (const jwk of jwks.flatMap((item) => toSigningJwk(item) ?? []).slice(0, MAX_KEYS)) {
-      const id = JSON.stringify(jwk)
+      const contentId = JSON.stringify(jwk)
       const key =
-        this.#keys.find((existing) => existing.id === id) ??
-        byId.get(id) ??
-        importSigningKey(jwk, id)
-      if (key) byId.set(id, key)
+        this.#keys.find((existing) => existing.contentId === contentId) ??
+        byContentId.get(contentId) ??
+        importSigningKey(jwk, contentId)
+      if (key) byContentId.set(contentId, key)
     }
-    return [...byId.values()]
+    return [...byContentId.values()]
   }
 
   async #discover(signal: AbortSignal): Promise<Discovery> {
@@ -213,7 +216,7 @@ export class KeySet {
     const { issuers, internalUrl } = this.address
     if (advertisedIssuer !== internalUrl && !issuers.includes(advertisedIssuer)) {
       const hint =
-        'Tokens that name the advertised issuer will be refused. Set issuer to it, or fix KC_HOSTNAME.'
+        'Tokens that name the advertised issuer will be refused. Set the issuer option to the advertised issuer, or set KC_HOSTNAME in Keycloak to match the issuer option.'
       this.#log.warn(
         { expected: show(issuers), actual: show(advertisedIssuer), hint },
         'realmgate: the realm advertises another issuer',

@@ -11,7 +11,7 @@ export type SigningJwk = JsonWebKey & { kid: string; alg: Algorithm }
 
 export interface SigningKey {
   /** Identifies the key by its content, so it is the same in every realm that lists the key. */
-  readonly id: string
+  readonly contentId: string
   readonly kid: string
   readonly alg: Algorithm
   /** Whether this key signed the JWS. No claim is checked. */
@@ -20,18 +20,25 @@ export interface SigningKey {
   removed: boolean
 }
 
-/** Returns `undefined` unless this is a usable signing key. Keycloak also lists an encryption key. */
+/**
+ * Extracts the public members of a JWK, or returns `undefined` unless it is a usable signing key.
+ * Keycloak also lists an encryption key.
+ */
 export function toSigningJwk(jwk: unknown): SigningJwk | undefined {
   if (!isObject(jwk) || !isNonEmptyString(jwk.kid) || !isPublicSigningJwk(jwk)) return undefined
   const { kid, kty, n, e, crv, x, y } = jwk as JsonWebKey & { kid: string }
-  const name =
+  // `alg` is optional in a JWK. Without it, the key's type or curve determines the algorithm.
+  const algorithmName =
     jwk.alg ?? (kty === 'RSA' ? 'RS256' : isNonEmptyString(crv) && ALGORITHM_BY_CURVE[crv])
-  const alg = ALGORITHMS.find((supported) => supported === name)
+  const alg = ALGORITHMS.find((supported) => supported === algorithmName)
   return alg && { kid, alg, kty, n, e, crv, x, y }
 }
 
-/** Returns `undefined` for a key that is invalid, too short, or wrong for its algorithm. */
-export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | undefined {
+/**
+ * Converts a JWK to a key that verifies signatures. Returns `undefined` for a key that is invalid,
+ * too short, or wrong for its algorithm.
+ */
+export function importSigningKey(jwk: SigningJwk, contentId: string): SigningKey | undefined {
   const key = importPublicKey(jwk)
   if (!key || !fitsAlgorithm(jwk, key, jwk.alg)) return undefined
   const pem = key.export({ type: 'spki', format: 'pem' }).toString()
@@ -46,13 +53,13 @@ export function importSigningKey(jwk: SigningJwk, id: string): SigningKey | unde
       return false
     }
   }
-  return { id, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
+  return { contentId, kid: jwk.kid, alg: jwk.alg, verify, removed: false }
 }
 
 /**
- * @fastify/jwt parses a key again on every call that passes one. So each key in use gets its own
- * Fastify instance with the key preset. That instance never listens, and cannot conflict with the
- * app's own registration of @fastify/jwt.
+ * Creates a verifier for one key. @fastify/jwt parses a key again on every call that passes one, so
+ * each key in use gets its own Fastify instance with the key preset. That instance never listens,
+ * and cannot conflict with the app's own registration of @fastify/jwt.
  */
 function createVerifier(pem: string, algorithm: Algorithm): JWT {
   const instance = Fastify()

@@ -7,9 +7,12 @@ import { isWithinCooldown } from './tenant-resolver.js'
 const MAX_UNVERIFIED_FETCHES = 20
 
 /**
- * Limits the first key fetches for new tenants, because a forged token can name any tenant. Each
- * fetch takes a slot, which is freed when a token of that tenant is verified or when the cooldown
- * has passed. At most `MAX_UNVERIFIED_FETCHES` slots can be taken at a time.
+ * Limits the first fetches of signing keys for new tenants (realms that are resolved on demand by
+ * `tenants.resolve`), because a forged token can name any tenant.
+ *
+ * Each fetch takes a slot. The slot is freed when a token of that tenant is verified, or when the
+ * cooldown (the `keys.cooldownSeconds` option) has passed since the fetch ended. At most
+ * `MAX_UNVERIFIED_FETCHES` slots can be taken at a time.
  */
 export class FirstFetchLimiter {
   readonly #settings: KeycloakSettings
@@ -26,13 +29,15 @@ export class FirstFetchLimiter {
   }
 
   /** Queues a fetch of the keys. Resolves to false, without fetching, if the limit is reached. */
-  fetch(keys: KeySet): Promise<boolean> {
+  fetch(keySet: KeySet): Promise<boolean> {
     return this.#queue(async () => {
       // A fetch in flight may still lead to a verified token, which frees its slot.
       while (this.#isAtLimit() && this.#inFlight.size > 0) await Promise.race(this.#inFlight)
       if (this.#isAtLimit()) return false
-      this.#unverifiedFetches.set(keys, undefined)
-      const fetched = keys.refresh().then(() => void this.#unverifiedFetches.set(keys, Date.now()))
+      this.#unverifiedFetches.set(keySet, undefined)
+      const fetched = keySet
+        .refresh()
+        .then(() => void this.#unverifiedFetches.set(keySet, Date.now()))
       // Wait one more event-loop iteration, so that the waiting token can be verified first.
       const settled = fetched
         .then(() => nextLoopIteration())
@@ -44,14 +49,15 @@ export class FirstFetchLimiter {
   }
 
   /** Frees the fetch's slot once a token of the tenant has been verified. */
-  release(keys: KeySet): void {
-    this.#unverifiedFetches.delete(keys)
+  release(keySet: KeySet): void {
+    this.#unverifiedFetches.delete(keySet)
   }
 
+  /** Frees the slots whose cooldown has passed, and returns whether all slots are still taken. */
   #isAtLimit(): boolean {
-    for (const [keys, endedAtMs] of this.#unverifiedFetches) {
+    for (const [keySet, endedAtMs] of this.#unverifiedFetches) {
       if (endedAtMs !== undefined && !isWithinCooldown(endedAtMs, this.#settings)) {
-        this.#unverifiedFetches.delete(keys)
+        this.#unverifiedFetches.delete(keySet)
       }
     }
     return this.#unverifiedFetches.size >= MAX_UNVERIFIED_FETCHES

@@ -9,24 +9,27 @@ import type { SigningKey } from '../keys/signing-key.js'
  */
 export interface Realm {
   readonly options: RealmOptions
+  /** Fetches and caches the realm's public signing keys. */
   readonly keys: KeySet
   /**
-   * Set when `tenants.resolve` returns different options. The caches check this flag, so that
-   * cached tokens are validated again with the new options.
+   * Applies only to a tenant, which is a realm that is resolved on demand by `tenants.resolve`. The
+   * flag is set when `resolve` returns different options and a new `Realm` replaces this one. The
+   * caches check the flag, so that cached tokens are validated again with the new options.
    */
   hasOutdatedOptions: boolean
 }
 
 /** A token whose signature has been verified. Only these tokens are ever sent to Keycloak. */
 export interface SignedToken {
+  /** The encoded JWT. */
   readonly text: string
   readonly claims: Json
   readonly realm: Realm
 }
 
 /**
- * Whether tokens that this key and realm signed can still be trusted. Every cache checks this
- * before it returns an entry.
+ * Whether this realm's tokens that were signed with this key can still be trusted. Every cache
+ * checks this before it returns an entry.
  */
 export const isStillTrusted = (
   { key, realm }: { key: SigningKey; realm: Realm },

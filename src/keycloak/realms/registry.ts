@@ -11,32 +11,43 @@ import type { Realm } from './realm.js'
 import { Tenants } from './tenants.js'
 
 /**
- * Looks up trusted realms, both configured realms and tenants, by issuer. Every URL that the plugin
- * calls is built from the options and is never taken from a token.
+ * Looks up trusted realms by issuer. A realm is either configured (listed in the options) or a
+ * tenant (resolved on demand by `tenants.resolve`). A `Realm` object stands for one issuer URL of a
+ * Keycloak realm.
+ *
+ * Every URL that the plugin calls is built from the options and is never taken from a token.
  */
 export class RealmRegistry {
+  /** `undefined` without the `tenants` option. */
   readonly tenants: Tenants | undefined
+  /** Keyed by issuer URL. */
   readonly #configured = new Map<string, Realm>()
+  /**
+   * The signing keys of the configured realms, keyed by internal URL. All issuer URLs of a Keycloak
+   * realm share one key set.
+   */
   readonly #keySets = new Map<string, KeySet>()
   readonly #refresher: KeyRefresher
+  /** What every tenant's issuer URL starts with. */
   readonly #tenantPrefix: string | undefined
+  /** The trusted issuers as text, for the `expected` field of a refusal. */
   readonly #expectedIssuers: string
 
   constructor(settings: KeycloakSettings, log: Log) {
-    const refresher = new KeyRefresher(settings.keys, log, true)
+    const refresher = new KeyRefresher(settings.keys, log, { affectsReadiness: true })
     this.#refresher = refresher
     for (const options of settings.realms) {
       const internalUrl = internalUrlOf(options)
       const issuers = settings.realms
         .filter((entry) => internalUrlOf(entry) === internalUrl)
         .map(({ issuer }) => issuer)
-      const keys =
+      const keySet =
         this.#keySets.get(internalUrl) ??
-        new KeySet({ issuers, internalUrl }, settings, log, (keySet, failure) =>
-          refresher.recordAttempt(keySet, failure),
+        new KeySet({ issuers, internalUrl }, settings, log, (attemptedKeySet, failure) =>
+          refresher.recordAttempt(attemptedKeySet, failure),
         )
-      this.#keySets.set(internalUrl, keys)
-      this.#configured.set(options.issuer, { options, keys, hasOutdatedOptions: false })
+      this.#keySets.set(internalUrl, keySet)
+      this.#configured.set(options.issuer, { options, keys: keySet, hasOutdatedOptions: false })
       if (toList(options.audience).includes('account')) {
         const hint =
           'Keycloak adds this audience to nearly every token of the realm. Create a client for the API, and add an Audience mapper to the clients that call it.'
@@ -48,8 +59,8 @@ export class RealmRegistry {
     }
     this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`
-    const tenantIssuer = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []
-    this.#expectedIssuers = [...this.#configured.keys(), ...tenantIssuer]
+    const tenantIssuerPatterns = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []
+    this.#expectedIssuers = [...this.#configured.keys(), ...tenantIssuerPatterns]
       .map((issuer) => `"${issuer}"`)
       .join(' or ')
   }
@@ -63,7 +74,11 @@ export class RealmRegistry {
     return [...this.#configured.values()]
   }
 
-  /** Returns one `Realm` for each issuer URL of the realm, including `realm` itself. */
+  /**
+   * Returns the `Realm` objects of all issuer URLs that belong to the same Keycloak realm as
+   * `realm`, including `realm` itself. A tenant has one issuer URL and is not in `#configured`, so
+   * the result for a tenant is `[realm]`.
+   */
   aliasesOf(realm: Realm): Realm[] {
     return realm.keys.address.issuers.map((issuer) => this.#configured.get(issuer) ?? realm)
   }
@@ -73,6 +88,10 @@ export class RealmRegistry {
     return this.#configured.has(issuer) || this.tenants?.resolver.nameOf(issuer) !== undefined
   }
 
+  /**
+   * Returns the trusted realm for a token's `iss`, or a refusal. The result is a promise only if a
+   * tenant has to be resolved.
+   */
   find(iss: unknown): MaybePromise<Realm | Refusal> {
     const match =
       typeof iss === 'string' ? (this.#findConfigured(iss) ?? this.tenants?.find(iss)) : undefined
@@ -91,7 +110,11 @@ export class RealmRegistry {
     return andThen(match, (options) => options ?? this.#refuseIssuer(iss))
   }
 
-  /** Records that a token of this realm has passed signature verification. */
+  /**
+   * Records that a token of this realm has passed signature verification. Anyone can forge an `iss`
+   * that names a tenant, so only after this call are a tenant's keys and options refreshed in the
+   * background. For a configured realm, the call does nothing.
+   */
   markVerified(realm: Realm): void {
     this.tenants?.markVerified(realm)
   }
@@ -101,17 +124,18 @@ export class RealmRegistry {
    * must not take the API out of service.
    */
   isReady(): boolean {
-    return [...this.#keySets.values()].every((keys) => keys.isUsable(Date.now()))
+    return [...this.#keySets.values()].every((keySet) => keySet.isUsable(Date.now()))
   }
 
+  /** Starts fetching and refreshing the configured realms' keys in the background. */
   start(): void {
-    for (const keys of this.#keySets.values()) this.#refresher.add(keys)
+    for (const keySet of this.#keySets.values()) this.#refresher.add(keySet)
   }
 
   close(): void {
-    for (const keys of this.#keySets.values()) {
-      this.#refresher.remove(keys)
-      keys.close()
+    for (const keySet of this.#keySets.values()) {
+      this.#refresher.remove(keySet)
+      keySet.close()
     }
     this.#refresher.close()
     this.tenants?.close()
@@ -143,9 +167,9 @@ export class RealmRegistry {
       iss.startsWith(this.#tenantPrefix)
     ) {
       return this.mayTrust(iss)
-        ? 'tenants.resolve returned no options for this realm.'
-        : "A tenant's name can have only letters, digits, spaces and _.~-; list any other realm under realms."
+        ? 'tenants.resolve returned no options for this realm. If the realm is a tenant, make tenants.resolve return its options.'
+        : 'The realm name is not a valid tenant name, which can have only letters, digits, spaces and the characters "_.~-". To trust this realm, list it in the realms option.'
     }
-    return 'The iss claim must equal the issuer setting exactly; localhost is not 127.0.0.1. Fix the hostname of Keycloak (KC_HOSTNAME, or Realm settings > General > Frontend URL), or get the token from the configured URL.'
+    return 'The iss claim must equal the issuer option exactly. For example, localhost does not match 127.0.0.1. Get the token from the URL in the issuer option, or set the hostname of Keycloak to match that URL (KC_HOSTNAME, or Realm settings > General > Frontend URL).'
   }
 }

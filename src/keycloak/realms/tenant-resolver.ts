@@ -19,8 +19,10 @@ const MAX_PENDING_LOOKUPS = 5000
 const MIN_COOLDOWN_MS = 1000
 
 /**
- * A tenant's name is used in URLs and passed to `resolve`, so it may not contain characters that
- * are special to a URL parser or a query language.
+ * A tenant is a realm that is resolved on demand by `tenants.resolve`. Its name is used in URLs and
+ * passed to `resolve`, so the name may not contain characters that are special to a URL parser or a
+ * query language. A name has at most 255 characters, starts with a letter, digit or underscore, and
+ * does not end with a space.
  */
 const TENANT_NAME = /^[\p{L}\p{N}_](?:[\p{L}\p{M}\p{N}_.~ -]{0,253}[\p{L}\p{M}\p{N}_.~-])?$/u
 
@@ -33,13 +35,18 @@ export interface Resolution {
   readonly resolvedAtMs: number
 }
 
+/**
+ * Whether less than `keys.cooldownSeconds`, or `MIN_COOLDOWN_MS` if that is longer, has passed
+ * since `sinceMs`. The absolute difference keeps a clock that was set back from extending the
+ * cooldown.
+ */
 export const isWithinCooldown = (sinceMs: number, { keys }: KeycloakSettings): boolean =>
   Math.abs(Date.now() - sinceMs) < Math.max(keys.cooldownSeconds * 1000, MIN_COOLDOWN_MS)
 
 export function tooManyNewTenants(): Refusal {
   return new Refusal('issuer_unavailable', {
     actual: 'too many tokens from realms whose keys have not been fetched',
-    hint: 'Someone may be sending tokens with forged issuers. Have tenants.resolve return undefined for names that are not tenants.',
+    hint: 'Someone may be sending tokens with forged issuers. Make tenants.resolve return undefined for names that are not tenants.',
   })
 }
 
@@ -49,8 +56,9 @@ export class TenantResolver {
   readonly #settings: KeycloakSettings
   readonly #cache = new LRUCache<string, Resolution>({ max: MAX_CACHED_RESOLUTIONS })
   readonly #pendingLookups = new Map<string, Promise<Resolution>>()
-  // The limits are separate so that a flood of invented names cannot delay noticing that a verified
-  // tenant has been removed.
+  // A tenant is verified once one of its tokens has passed signature verification. The limits are
+  // separate so that a flood of invented names cannot delay noticing that a verified tenant has
+  // been removed.
   readonly #limitUnverified = pLimit(MAX_CONCURRENT_CALLS)
   readonly #limitVerified = pLimit(MAX_CONCURRENT_CALLS)
   readonly #failureLog: RateLimitedLog
@@ -109,6 +117,10 @@ export class TenantResolver {
     this.#failureLog.flush()
   }
 
+  /**
+   * Whether a cached resolution can be reused. Every resolution expires after the cooldown. A
+   * tenant's options expire after `keys.refreshSeconds` if that is sooner.
+   */
   #isFresh({ options, resolvedAtMs }: Resolution): boolean {
     const isTenant = options !== undefined && !(options instanceof Refusal)
     return (

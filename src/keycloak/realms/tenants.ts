@@ -15,10 +15,14 @@ const MAX_VERIFIED = 5000
 const MAX_UNVERIFIED = 200
 const MAX_PENDING_ADDS = 5000
 
+/**
+ * A realm that is resolved on demand by `tenants.resolve`, instead of being listed in the options.
+ */
 interface Tenant {
   readonly name: string
   realm: Realm
   resolvedAtMs: number
+  /** Fires when `tenants.resolve` is due to be called again. Only a verified tenant has a timer. */
   timer?: NodeJS.Timeout
 }
 
@@ -28,6 +32,7 @@ export interface KeyWithIssuers {
   readonly issuers: string[]
 }
 
+/** `undefined` means that the issuer is not a tenant, and a refusal that the lookup failed. */
 type LookupResult = Realm | Refusal | undefined
 
 /**
@@ -57,8 +62,9 @@ export class Tenants {
   })
   readonly #pendingAdds = new Map<string, Promise<LookupResult>>()
   /**
-   * An index of the verified tenants' keys, by `kid` and then by key id. It is built lazily, and
-   * discarded whenever the verified tenants or their keys change.
+   * An index of the verified tenants' signing keys, by `kid` and then by `contentId`, because
+   * different keys can have the same `kid`. The index is built lazily, and discarded whenever the
+   * verified tenants or their keys change.
    */
   #keysByKid: Map<string, Map<string, KeyWithIssuers>> | undefined
   #closed = false
@@ -67,7 +73,7 @@ export class Tenants {
     this.resolver = new TenantResolver(options, settings, log)
     this.#settings = settings
     this.#log = log
-    this.#refresher = new KeyRefresher(settings.keys, log, false)
+    this.#refresher = new KeyRefresher(settings.keys, log, { affectsReadiness: false })
     this.#firstFetchLimiter = new FirstFetchLimiter(settings)
   }
 
@@ -101,6 +107,7 @@ export class Tenants {
       : andThen(this.resolver.lookUp(name), ({ options }) => options)
   }
 
+  /** Returns a tenant's realm. A new tenant is first resolved, and its signing keys are fetched. */
   find(issuer: string): MaybePromise<LookupResult> {
     const cachedRealm = this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
     if (cachedRealm) return cachedRealm
@@ -115,8 +122,12 @@ export class Tenants {
     return pending
   }
 
+  /**
+   * Promotes a tenant to verified, and starts refreshing its keys and options in the background.
+   */
   markVerified(realm: Realm): void {
     const { issuer } = realm.options
+    // Unlike `peek`, `get` marks an already verified tenant as recently used.
     if (this.#verified.get(issuer) || this.#closed) return
     const tenant = this.#unverified.peek(issuer)
     if (tenant?.realm !== realm) return
@@ -137,8 +148,8 @@ export class Tenants {
 
   /**
    * Returns an unverified tenant whose keys were fetched recently. Usable keys are reused for
-   * `refreshSeconds`. Otherwise forged tokens for a few real but idle tenants could exhaust the
-   * limit on first fetches in every cooldown.
+   * `keys.refreshSeconds`. Otherwise forged tokens for a few real but idle tenants could exhaust
+   * the limit on first fetches in every cooldown.
    */
   #recentlyFetched(issuer: string): Realm | undefined {
     const tenant = this.#unverified.get(issuer)
@@ -150,29 +161,30 @@ export class Tenants {
     return isFresh || isWithinCooldown(fetchedAtMs, this.#settings) ? realm : undefined
   }
 
+  /** Resolves a tenant, fetches its keys, and stores it as unverified. */
   async #add(issuer: string, name: string): Promise<LookupResult> {
     const { options, resolvedAtMs } = await this.resolver.lookUp(name)
     if (options === undefined || options instanceof Refusal) return options
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
-    const keys: KeySet = new KeySet(
+    const keySet: KeySet = new KeySet(
       address,
       this.#settings,
       this.#log,
-      (_keys, failure, hasChanged) => {
-        if (hasChanged && this.getVerified(issuer)?.keys === keys) this.#keysByKid = undefined
-        this.#refresher.recordAttempt(keys, failure)
+      (_keySet, failure, hasChanged) => {
+        if (hasChanged && this.getVerified(issuer)?.keys === keySet) this.#keysByKid = undefined
+        this.#refresher.recordAttempt(keySet, failure)
       },
     )
-    if (!(await this.#firstFetchLimiter.fetch(keys))) return tooManyNewTenants()
+    if (!(await this.#firstFetchLimiter.fetch(keySet))) return tooManyNewTenants()
     // During the fetch, the tenant may have been verified with an earlier key set. Keep that key
     // set, because it is the one with a refresh timer.
     const verifiedRealm = this.getVerified(issuer)
     if (verifiedRealm) {
-      this.#firstFetchLimiter.release(keys)
-      keys.close()
+      this.#firstFetchLimiter.release(keySet)
+      keySet.close()
       return verifiedRealm
     }
-    const realm = { options, keys, hasOutdatedOptions: false }
+    const realm = { options, keys: keySet, hasOutdatedOptions: false }
     this.#unverified.set(issuer, { name, realm, resolvedAtMs, fetchedAtMs: Date.now() })
     return realm
   }
@@ -187,6 +199,7 @@ export class Tenants {
     tenant.timer = setTimeout(() => void this.#revalidate(tenant), Math.max(delayMs, 0)).unref()
   }
 
+  /** Calls `tenants.resolve` again, and then keeps, updates or removes the tenant. */
   async #revalidate(tenant: Tenant): Promise<void> {
     const { issuer } = tenant.realm.options
     const { options, didReturn, resolvedAtMs } = await this.resolver.resolveAgain(tenant.name)
@@ -198,8 +211,8 @@ export class Tenants {
         return
       }
     } else if (!isDeepStrictEqual(options, tenant.realm.options)) {
-      // Functions such as `rolesFrom` may be new objects in every result, so the options can differ
-      // each time. The keys are reused to keep this update cheap.
+      // Function options such as `rolesFrom` may be new objects in every result, so the options can
+      // differ each time. The keys are reused to keep this update cheap.
       tenant.realm.hasOutdatedOptions = true
       tenant.realm = { options, keys: tenant.realm.keys, hasOutdatedOptions: false }
     }
@@ -218,10 +231,10 @@ export class Tenants {
     const byKid = new Map<string, Map<string, KeyWithIssuers>>()
     for (const [issuer, { realm }] of this.#verified.entries()) {
       for (const key of realm.keys.keys) {
-        const byId = byKid.get(key.kid) ?? new Map<string, KeyWithIssuers>()
-        const entry = byId.get(key.id) ?? { key, issuers: [] }
+        const byContentId = byKid.get(key.kid) ?? new Map<string, KeyWithIssuers>()
+        const entry = byContentId.get(key.contentId) ?? { key, issuers: [] }
         entry.issuers.push(issuer)
-        byKid.set(key.kid, byId.set(key.id, entry))
+        byKid.set(key.kid, byContentId.set(key.contentId, entry))
       }
     }
     return byKid

@@ -12,7 +12,8 @@ const USERS_TO_OPEN_FOR_ALL = 3
 const MAX_TRACKED_LABELS = 100
 /**
  * While other calls succeed, a 500 is probably specific to its call, such as one that evaluates a
- * broken policy. This many consecutive 500s are tolerated without starting a pause.
+ * broken authorization policy in Keycloak. This many consecutive 500s are tolerated without
+ * starting a pause.
  */
 const MAX_TOLERATED_ERRORS = 16
 const RECENT_SUCCESS_MS = 1000
@@ -37,8 +38,8 @@ const isInternalError = (error: unknown): boolean =>
   error instanceof StatusError && error.status === 500
 
 /**
- * Pauses one realm's calls after a failure, with exponential backoff, and then lets one call
- * through as a probe. During the first short pauses, calls wait in the queue. If the failures
+ * Pauses one realm's calls to Keycloak after a failure, with exponential backoff, and then lets one
+ * call through as a probe. During the first short pauses, calls wait in the queue. If the failures
  * continue, the circuit opens, and calls are rejected during each pause.
  */
 export class CircuitBreaker {
@@ -62,6 +63,7 @@ export class CircuitBreaker {
   #toleratedErrors = 0
   #isOpen = false
   #isProbing = false
+  /** The current pause. `retryAfterMs` is 0 unless a `Retry-After` header requested the pause. */
   #pause: { readonly timer: NodeJS.Timeout; readonly retryAfterMs: number } | undefined
 
   constructor(timeoutSeconds: number, onResume: () => void) {
@@ -78,8 +80,9 @@ export class CircuitBreaker {
   }
 
   /**
-   * Returns filters that select the calls that may be sent now, in order of preference. The best
-   * probe is a call whose user and topic differ from those of the failed calls.
+   * Returns filters that select the calls that may be sent now, in order of preference. An empty
+   * list means that no call may be sent. The best probe is a call whose user and topic differ from
+   * those of the failed calls.
    */
   eligibilityFilters(): Array<(call: CallLabels) => boolean> {
     if (this.#pause || this.#isProbing) {
@@ -101,7 +104,7 @@ export class CircuitBreaker {
     if (this.#pause.retryAfterMs > this.#timeoutMs) return true
     if (!this.#isOpen) return false
     if (this.#failedUsers.has(call.user)) return true
-    // A caller may be able to provoke a 500. Other users' calls therefore stay queued for up to the
+    // A user may be able to provoke a 500. Other users' calls therefore stay queued for up to the
     // timeout, so that one of them can become the probe.
     return this.#mayBeCallSpecificFailure()
       ? waitedMs >= this.#timeoutMs
@@ -148,7 +151,9 @@ export class CircuitBreaker {
     ) {
       return
     }
-    if (generation === this.#generation || (retryAfterMs > 0 && !this.#pause?.retryAfterMs)) {
+    // The failure of an outdated call starts a pause only if it brings a new `Retry-After`.
+    const hasNewRetryAfter = retryAfterMs > 0 && !this.#pause?.retryAfterMs
+    if (generation === this.#generation || hasNewRetryAfter) {
       this.#startPause(retryAfterMs)
     }
     if (this.isHealthy) return
@@ -156,6 +161,7 @@ export class CircuitBreaker {
     addBounded(this.#failedUsers, user)
   }
 
+  /** Whether the last failure was a plain 500, which the call itself may have caused. */
   #mayBeCallSpecificFailure(): boolean {
     return isInternalError(this.#lastError) && !this.#pause?.retryAfterMs
   }

@@ -1,8 +1,11 @@
-/** Lower than the realm's limit, so that one user's slow calls leave slots for other users. */
+/**
+ * Lower than a realm's limit on calls to Keycloak, so that one user's slow calls leave slots for
+ * other users.
+ */
 const MAX_IN_FLIGHT_PER_USER = 12
 /**
- * A user's first turn covers several calls, because a request that needs two permissions cannot
- * proceed until it has both results.
+ * A turn is one user's chance to send calls. The first turn covers several calls, because a request
+ * that needs two permissions cannot proceed until it has both results.
  */
 const CALLS_IN_FIRST_TURN = 4
 /** In newest-first mode, every fourth turn goes to an already served user, to avoid starvation. */
@@ -16,8 +19,8 @@ interface UserQueue<T> {
 }
 
 /**
- * Keeps one queue per user and serves the users round-robin. A turn is one user's chance to send
- * calls. Under overload the caller passes `newestFirst`, which serves the latest arrivals first.
+ * Keeps one queue of calls per user and serves the users round-robin. Under overload `RealmQueue`
+ * passes `newestFirst`, which serves the latest arrivals first.
  */
 export class FairQueue<T extends { readonly user: string }> {
   readonly #byUser = new Map<string, UserQueue<T>>()
@@ -84,6 +87,7 @@ export class FairQueue<T extends { readonly user: string }> {
     return item
   }
 
+  /** Records that one of the user's items is no longer in flight. */
   release(user: string): void {
     const queue = this.#byUser.get(user)
     if (queue && --queue.inFlight === 0 && queue.items.length === 0) this.#byUser.delete(user)

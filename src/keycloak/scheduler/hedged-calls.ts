@@ -2,13 +2,18 @@ import { messageOf } from '../../lib/show.js'
 import { withTimeoutAndRetry, type TimeoutSettings } from '../../lib/timeout.js'
 import { mayBeDeadSocket } from '../transport.js'
 
-/** How long calls are hedged after a freeze, as a multiple of `timeoutSeconds`. */
+/**
+ * How long calls are hedged after a freeze, as a multiple of `timeoutSeconds`. A pause is a period
+ * in which this process did not run, and a freeze is a long pause (see `PauseDetector`).
+ */
 const HEDGE_WINDOW_IN_TIMEOUTS = 10
 /** The budget of extra attempts, shared by all calls. Each process pause refills it. */
 const MAX_EXTRA_ATTEMPTS = 64
 const HEDGE_INTERVALS_PER_TIMEOUT = 8
+/** How long hedging stays off after it has not helped. */
 const SUSPENSION_MS = 60_000
 
+/** Sends a call to Keycloak once. */
 export type Attempt<T> = (signal: AbortSignal) => Promise<T>
 
 /**
@@ -19,7 +24,7 @@ export type Attempt<T> = (signal: AbortSignal) => Promise<T>
  * freeze: extra attempts run in parallel with a slow one, and each uses up one dead connection.
  */
 export class HedgedCalls {
-  readonly #timing: TimeoutSettings
+  readonly #settings: TimeoutSettings
   #lastPauseCount = 0
   #extraAttemptsLeft = 0
   /**
@@ -29,17 +34,17 @@ export class HedgedCalls {
    */
   #suspension: { readonly cause: 'slow' | 'down'; readonly untilMs: number } | undefined
 
-  constructor(timing: TimeoutSettings) {
-    this.#timing = timing
+  constructor(settings: TimeoutSettings) {
+    this.#settings = settings
   }
 
   async run<T>(attempt: Attempt<T>): Promise<T> {
-    const { pauses, timeoutSeconds } = this.#timing
+    const { pauses, timeoutSeconds } = this.#settings
     const isHedged = pauses.wasFrozenWithin(timeoutSeconds * HEDGE_WINDOW_IN_TIMEOUTS)
     if (this.#lastPauseCount !== pauses.count()) this.#extraAttemptsLeft = MAX_EXTRA_ATTEMPTS
     this.#lastPauseCount = pauses.count()
     const result = await withTimeoutAndRetry(
-      this.#timing,
+      this.#settings,
       isHedged ? (timeoutSignal) => this.#hedge(attempt, timeoutSignal) : attempt,
     )
     this.#endSuspension('down')
@@ -47,8 +52,8 @@ export class HedgedCalls {
   }
 
   /**
-   * Runs parallel attempts and settles with the first response, whatever its status. The number of
-   * running attempts doubles at each interval.
+   * Runs parallel attempts and settles with the first response, whatever its HTTP status. The
+   * number of running attempts doubles at each interval.
    */
   #hedge<T>(attempt: Attempt<T>, timeoutSignal: AbortSignal): Promise<T> {
     const running = new Set<AbortController>()
@@ -92,7 +97,7 @@ export class HedgedCalls {
       }
       const timer = setInterval(
         () => [...running].forEach(startExtraAttempt),
-        (this.#timing.timeoutSeconds * 1000) / HEDGE_INTERVALS_PER_TIMEOUT,
+        (this.#settings.timeoutSeconds * 1000) / HEDGE_INTERVALS_PER_TIMEOUT,
       )
       timeoutSignal.addEventListener('abort', () => {
         this.#endSuspension('slow')

@@ -14,13 +14,20 @@ const MAX_QUEUED_PER_USER = 2000
  */
 const DROPS_PER_ARRIVAL = 2
 const OVERLOAD_HINT =
-  'Calls arrive faster than Keycloak can respond. Check its load, and what is causing the calls.'
+  'Calls arrive faster than Keycloak can respond. Check the load on Keycloak, and find out which requests cause the calls.'
 
-/** Frees a call's slot. Call it when the call has ended, and pass the error if the call failed. */
+/**
+ * Frees a call's slot in the concurrency limit. Call it when the call has ended, and pass the error
+ * if the call failed.
+ */
 export type Release = (error?: unknown) => void
 
+/** A request to send one call to Keycloak. */
 export interface CallRequest extends CallLabels {
-  /** If this is absent, the call is sent even when no request is waiting for its result. */
+  /**
+   * Tracks whether any HTTP request is still waiting for the result, so that an abandoned call can
+   * be dropped. If this is absent, the call is sent even when no request is waiting.
+   */
   readonly demand?: Demand
 }
 
@@ -36,7 +43,7 @@ export interface QueueListener {
   readonly onQueueChange: (delta: number) => void
   /** A call in flight has ended. */
   readonly onRelease: () => void
-  /** The circuit breaker's pause has ended. */
+  /** The circuit breaker, which pauses calls after a failure, has ended its pause. */
   readonly onResume: () => void
 }
 
@@ -45,7 +52,7 @@ export interface QueueListener {
  * circuit breaker, and sheds load when the backlog grows too long.
  */
 export class RealmQueue {
-  readonly #url: string
+  readonly #realmUrl: string
   readonly #timeoutMs: number
   readonly #listener: QueueListener
   readonly #calls = new FairQueue<QueuedCall>()
@@ -55,8 +62,8 @@ export class RealmQueue {
   #latencyMs = 0
   #overloadedAtMs = -Infinity
 
-  constructor(url: string, timeoutSeconds: number, listener: QueueListener) {
-    this.#url = url
+  constructor(realmUrl: string, timeoutSeconds: number, listener: QueueListener) {
+    this.#realmUrl = realmUrl
     this.#timeoutMs = timeoutSeconds * 1000
     this.#listener = listener
     this.#breaker = new CircuitBreaker(timeoutSeconds, listener.onResume)
@@ -104,6 +111,8 @@ export class RealmQueue {
     if (!call) return false
     this.#handleDequeue(call)
     this.#inFlight++
+    // The breaker uses the generation to recognize the result of a call that predates its last
+    // pause.
     const generation = this.#breaker.recordSend()
     const sentAtMs = performance.now()
     call.start((error) => {
@@ -120,6 +129,7 @@ export class RealmQueue {
     return true
   }
 
+  /** Drops the oldest call of the user with the longest queue. */
   dropOne(): void {
     const call = this.#calls.nextToDrop()
     if (call) {
@@ -132,8 +142,8 @@ export class RealmQueue {
 
   #takeNext(): QueuedCall | undefined {
     for (const isEligible of this.#breaker.eligibilityFilters()) {
-      // Under overload, take the newest call first. The oldest caller is about to time out, so its
-      // response would be wasted.
+      // Under overload, take the newest call first. The request behind the oldest call is about to
+      // time out, so that call's response would be wasted.
       const call = this.#calls.take(this.#isOverloaded(), isEligible)
       if (call) return call
     }
@@ -141,10 +151,14 @@ export class RealmQueue {
   }
 
   #handleResponse(generation: number, call: CallLabels, durationMs: number): void {
-    this.#latencyMs = this.#latencyMs === 0 ? durationMs : this.#latencyMs * 0.8 + durationMs * 0.2
+    const isFirstResponse = this.#latencyMs === 0
+    this.#latencyMs = isFirstResponse ? durationMs : this.#latencyMs * 0.8 + durationMs * 0.2
     this.#breaker.recordSuccess(generation, call)
   }
 
+  /**
+   * Reports a failure to the circuit breaker, and drops the queued calls that the breaker rejects.
+   */
   #handleOutage(generation: number, failedCall: CallLabels, error: unknown): void {
     this.#breaker.recordFailure(generation, failedCall, error)
     if (!this.#breaker.shouldReject(failedCall)) return
@@ -210,7 +224,7 @@ export class RealmQueue {
    */
   #unsentError(reason: string, hint: string): CallError {
     return withoutStackTraces(
-      () => new CallError(this.#url, `not called, because ${reason}`, hint, 'unsent'),
+      () => new CallError(this.#realmUrl, `not called, because ${reason}`, hint, 'unsent'),
     )
   }
 }

@@ -24,7 +24,7 @@ export type Send = <T>(attempt: Attempt<T>) => Promise<T>
 
 /**
  * Queues calls to Keycloak and limits their concurrency. Every call that a request can trigger goes
- * through the scheduler, except key fetches, which have their own limits.
+ * through the scheduler, except fetches of signing keys, which have their own limits.
  *
  * A call passes through a `ServerQueue` (one per Keycloak server) and a `RealmQueue` (one per
  * realm). A call that is dropped from the queue rejects with a `CallError`. Once a call has been
@@ -36,17 +36,21 @@ export class Scheduler {
   /** Keyed by origin. The URLs come from the options, so the map stays small. */
   readonly #serverQueues = new Map<string, ServerQueue>()
   /**
-   * Keyed by key set, because all issuer URLs of a realm share one key set, and a tenant's key set
-   * is garbage-collected with the tenant.
+   * Keyed by the realm's set of signing keys, because all issuer URLs of a realm share one key set.
+   * The map is weak so that the queue of a tenant (a realm that is resolved on demand) is
+   * garbage-collected with the tenant.
    */
   readonly #queuesByKeySet = new WeakMap<KeySet, [ServerQueue, RealmQueue]>()
 
-  constructor(timing: TimeoutSettings) {
-    this.#timeoutSeconds = timing.timeoutSeconds
-    this.#hedgedCalls = new HedgedCalls(timing)
+  constructor(settings: TimeoutSettings) {
+    this.#timeoutSeconds = settings.timeoutSeconds
+    this.#hedgedCalls = new HedgedCalls(settings)
   }
 
-  /** Sends a call that is safe to repeat. The call may be retried or hedged. */
+  /**
+   * Sends a call that is safe to repeat. The call may be retried, or hedged (sent again while a
+   * slow attempt is still in flight).
+   */
   send<T>(owner: CallOwner, attempt: Attempt<T>): Promise<T> {
     return this.#schedule(owner, () => this.#hedgedCalls.run(attempt))
   }
@@ -65,6 +69,7 @@ export class Scheduler {
         withTimeout(this.#timeoutSeconds, () => (sentCall = send())),
       )
     } catch (error) {
+      // If the call was sent, its own outcome counts, even after the shorter timeout has passed.
       if (sentCall) return sentCall
       throw error
     }
@@ -83,23 +88,24 @@ export class Scheduler {
     }
   }
 
-  #queuesOf(keys: KeySet): [ServerQueue, RealmQueue] {
-    let queues = this.#queuesByKeySet.get(keys)
+  #queuesOf(keySet: KeySet): [ServerQueue, RealmQueue] {
+    let queues = this.#queuesByKeySet.get(keySet)
     if (!queues) {
-      const { internalUrl } = keys.address
+      const { internalUrl } = keySet.address
       const { origin } = new URL(internalUrl)
       const serverQueue = this.#serverQueues.get(origin) ?? new ServerQueue(this.#timeoutSeconds)
       this.#serverQueues.set(origin, serverQueue)
       queues = [serverQueue, serverQueue.createRealmQueue(internalUrl)]
-      this.#queuesByKeySet.set(keys, queues)
+      this.#queuesByKeySet.set(keySet, queues)
     }
     return queues
   }
 }
 
 /**
- * Returns the id that a token's calls count against in the per-user limits. A lightweight token has
- * no `sub`, so its session id is used.
+ * Returns the id that a token's calls count against in the per-user limits. Keycloak's lightweight
+ * access tokens have no `sub`, so the session id or else the client id is used. Tokens with none of
+ * these claims share the id `''`.
  */
 export const userOf = ({ sub, sid, azp }: Readonly<Record<string, unknown>>): string =>
   [sub, sid, azp].find((id) => typeof id === 'string') ?? ''

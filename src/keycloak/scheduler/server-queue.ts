@@ -1,6 +1,6 @@
 import { RealmQueue, type CallRequest, type Release } from './realm-queue.js'
 
-/** Twice the limit of a single realm. */
+/** The limit on concurrent calls to one Keycloak server, which is twice a single realm's limit. */
 const MAX_IN_FLIGHT = 32
 /**
  * A realm with fewer calls in flight than this may exceed the server's `MAX_IN_FLIGHT`, so that
@@ -25,8 +25,8 @@ export class ServerQueue {
     this.#timeoutSeconds = timeoutSeconds
   }
 
-  createRealmQueue(url: string): RealmQueue {
-    return new RealmQueue(url, this.#timeoutSeconds, {
+  createRealmQueue(realmUrl: string): RealmQueue {
+    return new RealmQueue(realmUrl, this.#timeoutSeconds, {
       onQueueChange: (delta) => {
         this.#queuedCount += delta
       },
@@ -38,9 +38,10 @@ export class ServerQueue {
     })
   }
 
-  add(realm: RealmQueue, request: CallRequest): Promise<Release> {
-    const started = realm.add(request)
-    this.#rotation.add(realm)
+  /** Queues a call. Resolves when the call may be sent, and rejects if it is dropped. */
+  add(realmQueue: RealmQueue, request: CallRequest): Promise<Release> {
+    const started = realmQueue.add(request)
+    this.#rotation.add(realmQueue)
     this.#dispatch()
     if (this.#queuedCount > MAX_QUEUED) {
       const largestQueue = [...this.#rotation].reduce((a, b) => (b.size > a.size ? b : a))
@@ -49,31 +50,34 @@ export class ServerQueue {
     return started
   }
 
+  /** Starts queued calls until no slot is free or no call may be sent. */
   #dispatch(): void {
+    // The queues that have calls, none of which may be sent now.
     const blocked = new Set<RealmQueue>()
     for (
-      let realm = this.#nextRealm(blocked);
-      realm && this.#hasRoomFor(realm);
-      realm = this.#nextRealm(blocked)
+      let realmQueue = this.#nextQueue(blocked);
+      realmQueue && this.#hasRoomFor(realmQueue);
+      realmQueue = this.#nextQueue(blocked)
     ) {
-      if (realm.startNext()) {
+      if (realmQueue.startNext()) {
         this.#inFlight++
-        this.#rotation.delete(realm)
-        this.#rotation.add(realm)
-      } else blocked.add(realm)
+        // Move the realm to the end of the rotation.
+        this.#rotation.delete(realmQueue)
+        this.#rotation.add(realmQueue)
+      } else blocked.add(realmQueue)
     }
   }
 
-  #nextRealm(blocked: ReadonlySet<RealmQueue>): RealmQueue | undefined {
+  #nextQueue(blocked: ReadonlySet<RealmQueue>): RealmQueue | undefined {
     let next: RealmQueue | undefined
-    for (const realm of this.#rotation) {
-      if (realm.size === 0) this.#rotation.delete(realm)
+    for (const realmQueue of this.#rotation) {
+      if (realmQueue.size === 0) this.#rotation.delete(realmQueue)
       else if (
-        realm.canSend &&
-        !blocked.has(realm) &&
-        realm.inFlight < (next?.inFlight ?? Infinity)
+        realmQueue.canSend &&
+        !blocked.has(realmQueue) &&
+        realmQueue.inFlight < (next?.inFlight ?? Infinity)
       ) {
-        next = realm
+        next = realmQueue
       }
       if (next?.inFlight === 0) break
     }

@@ -2,7 +2,10 @@ import { withTimeout } from '../../lib/timeout.js'
 import type { Refusal } from '../../refusal.js'
 import type { WaitBudget } from './wait-budget.js'
 
-/** Lets the scheduler drop a queued call when no request is waiting for its result. */
+/**
+ * Whether any request is still waiting for a call's result. The scheduler, which queues calls to
+ * Keycloak, drops a queued call once it is abandoned.
+ */
 export interface Demand {
   isAbandoned: boolean
   /** The scheduler sets this callback while the call is queued. */
@@ -23,7 +26,9 @@ export class SharedCall<T> {
   }
 
   /**
-   * Waits for the result. If `maxSeconds` is set, rejects with a `TimeoutError` after that time.
+   * Waits for the result. Resolves to a 503 refusal if the request's `waitBudget` (its total time
+   * to wait for Keycloak) runs out or its client disconnects. If `maxSeconds` is set, rejects with
+   * a `TimeoutError` after that time.
    */
   async join(waitBudget: WaitBudget, maxSeconds?: number): Promise<T | Refusal> {
     this.#waiterCount++

@@ -4,14 +4,14 @@ import { Refusal } from '../../refusal.js'
 /** A request's total wait for Keycloak, over all its calls, as a multiple of `timeoutSeconds`. */
 export const MAX_WAIT_IN_TIMEOUTS = 5
 
-/** Supplies a waiter on demand, so that a request that never waits does not create one. */
+/** Supplies a `WaitBudget` on demand, so that a request that never waits does not create one. */
 export interface WaitBudgetSource {
   readonly waitBudget: WaitBudget
 }
 
 /**
- * Tracks how long one caller has waited for Keycloak. Waiting ends with a 503 when the caller's
- * time budget is used up or the client disconnects.
+ * The total time that one request may spend waiting for Keycloak. Waiting ends with a 503 when the
+ * budget is used up or the client disconnects.
  */
 export class WaitBudget {
   readonly #timeoutMs: number
@@ -29,7 +29,7 @@ export class WaitBudget {
     this.#remainingMs = this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS
   }
 
-  /** The 503 refusal if the caller has stopped waiting. Start no new calls once it is set. */
+  /** The 503 refusal if the request has stopped waiting. Start no new calls once it is set. */
   get refusal(): Refusal | undefined {
     if (this.isDisconnected()) this.#handleDisconnect()
     return this.#refusal
@@ -43,6 +43,7 @@ export class WaitBudget {
     return value instanceof Promise ? this.#waitForPromise(value) : value
   }
 
+  /** A subclass that is tied to an HTTP request overrides this method and `listen`. */
   protected isDisconnected(): boolean {
     return false
   }
@@ -77,8 +78,8 @@ export class WaitBudget {
   }
 
   /**
-   * Counts down the budget in steps of at most `timeoutSeconds`, so that a process freeze of any
-   * length uses up only one step.
+   * Counts down the budget in steps of at most `timeoutSeconds`, so that a suspension of the
+   * process, however long, uses up only one step.
    */
   #startTimer(): void {
     const stepMs = Math.min(this.#remainingMs, this.#timeoutMs)
@@ -88,7 +89,7 @@ export class WaitBudget {
       if (this.#remainingMs >= 1) return this.#startTimer()
       this.#abort(
         `none within ${(this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS) / 1000} s`,
-        'Keycloak is slow, or too many calls to it are queued.',
+        'Keycloak is slow, or too many calls to it are queued. Check the load on Keycloak.',
       )
     }, stepMs)
     this.#stopTimer = () => {
