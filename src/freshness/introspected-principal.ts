@@ -46,19 +46,18 @@ function applyDiff(diff: string, claims: Json): Json {
  * applies. A token exchange can leave out other clients' roles, and introspection would add them
  * back.
  *
- * A refreshed token does not show that it came from an exchange. Under `watch` any event can cause
- * an introspection, so there the limit also applies to every token that is not lightweight.
+ * A refreshed token does not show that it came from an exchange. With the `watch` option, which
+ * polls Keycloak's events, any event can cause an introspection. So in those realms the limit
+ * applies to every token that has a principal of its own. Only a lightweight token has none,
+ * because its claims must come from introspection.
  */
 function restrictClientRoles(
   { resource_access: resourceAccess }: Json,
   { claims, realm: { options }, principal }: VerifiedToken,
 ): Json {
-  if (
-    !isObject(resourceAccess) ||
-    !((options.watch && principal) || EXCHANGED_TOKEN_ID.test(String(claims.jti)))
-  ) {
-    return {}
-  }
+  if (!isObject(resourceAccess)) return {}
+  const isFullTokenUnderWatch = Boolean(options.watch) && principal !== undefined
+  if (!isFullTokenUnderWatch && !EXCHANGED_TOKEN_ID.test(String(claims.jti))) return {}
   const allowedClients = [
     claims.azp,
     ...toList(claims.aud),
@@ -72,6 +71,10 @@ function restrictClientRoles(
   }
 }
 
+/**
+ * Builds the principal from the introspection response that `diff` encodes. Returns a refusal if
+ * the response contradicts the token, or if its claims fail the identity checks.
+ */
 export function buildIntrospectedPrincipal(
   diff: string,
   token: VerifiedToken,
@@ -109,6 +112,7 @@ export function buildIntrospectedPrincipal(
       ]),
     ),
   }
+  // The response has no JWT header, and none of the identity checks needs one.
   const input = {
     ...checkInputFor({ header: {}, claims }, realm.options, settings),
     mayBeLightweight: false,

@@ -15,19 +15,24 @@ import type { RealmWatch } from './watch/realm-watch.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
 /**
- * The result cache gets this many bytes for each slot of the token cache. That is enough for about
- * ten results whose claims equal the token's.
+ * The result cache gets this many bytes for each slot of the token cache (the `cacheSize` option).
+ * That is enough for about ten results whose claims equal the token's.
  */
 const BYTES_PER_SLOT = 4000
 const MIN_SLOTS = 10_000
-const NO_EVENT_KEYS: readonly string[] = []
+/** A token has only one introspection result, so the query's key can be empty. */
+const INTROSPECTION_QUERY_KEY = ''
+const NO_EXTRA_TARGETS: readonly string[] = []
 
 type PrincipalOrRefusal = Principal | Refusal
 
 export interface IntrospectorDeps {
   readonly settings: TokenSettings & { readonly cacheSize: number }
+  /** The cache of verified tokens. */
   readonly tokens: TokenCache
+  /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
   readonly watches: WatchManager
+  /** Queues calls to Keycloak. */
   readonly scheduler: Scheduler
   readonly log: Log
 }
@@ -38,40 +43,47 @@ export interface IntrospectorDeps {
  */
 export class Introspector {
   readonly #deps: IntrospectorDeps
-  readonly #results: ResultCache<IntrospectionResult>
+  readonly #resultCache: ResultCache<IntrospectionResult>
 
   constructor(deps: IntrospectorDeps) {
     const { settings, watches, scheduler } = deps
     this.#deps = deps
-    this.#results = new ResultCache(
-      watches,
-      scheduler,
-      settings.cacheSize && Math.max(settings.cacheSize, MIN_SLOTS) * BYTES_PER_SLOT,
-    )
+    // `cacheSize: 0` turns the result cache off too.
+    const maxBytes = settings.cacheSize && Math.max(settings.cacheSize, MIN_SLOTS) * BYTES_PER_SLOT
+    this.#resultCache = new ResultCache(watches, scheduler, maxBytes)
   }
 
   /**
-   * Calls Keycloak only if the token is lightweight or needs a re-check, and no fresh result is
-   * cached.
+   * Returns the token's principal. Two kinds of token need an introspection result: a lightweight
+   * token, which has too few claims for a principal, and a token that the watch has marked for a
+   * re-check. Keycloak is called for these only if no fresh result is cached.
+   *
+   * The wait budget limits a request's total wait for Keycloak. `budgetSource` creates the budget
+   * on first use, because most requests never wait.
    */
   resolvePrincipal(
     token: VerifiedToken,
-    source: WaitBudgetSource,
+    budgetSource: WaitBudgetSource,
   ): MaybePromise<PrincipalOrRefusal> {
     const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp) {
       return unlessRefused(
-        source.waitBudget.wait(catchingUp),
-        () => this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waitBudget),
+        budgetSource.waitBudget.wait(catchingUp),
+        () =>
+          this.#cachedPrincipal(token, watch) ??
+          this.#fetchPrincipal(token, budgetSource.waitBudget),
       )
     }
-    return this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, source.waitBudget)
+    return (
+      this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, budgetSource.waitBudget)
+    )
   }
 
   /**
    * Introspects the token without reading the cache, for routes with `introspect: true`. The
-   * request still waits for the watch to catch up, because cached permissions depend on the watch.
+   * request still waits for the watch to catch up, because the route may also use cached permission
+   * results, which only the watch invalidates.
    */
   introspect(token: VerifiedToken, waitBudget: WaitBudget): MaybePromise<PrincipalOrRefusal> {
     if (token.realm.options.introspection) {
@@ -82,25 +94,26 @@ export class Introspector {
     }
     return new Refusal('access_denied', {
       actual: 'a realm without the introspection option',
-      hint: 'This route uses introspect. Set the introspection option on every realm whose tokens may call the route.',
+      hint: 'This route has introspect: true. Set the introspection option on every realm whose tokens may call the route.',
     })
   }
 
+  /** Returns `undefined` if Keycloak must be called. */
   #cachedPrincipal(
     token: VerifiedToken,
     watch: RealmWatch | undefined,
   ): PrincipalOrRefusal | undefined {
     if (token.principal && !(watch && needsRecheck(token, watch))) return token.principal
     const previous = stateOf(token).introspection
-    if (previous && this.#results.isFresh(previous.result, token)) return previous.principal
-    const result = this.#results.get(token, '')
+    if (previous && this.#resultCache.isFresh(previous.result, token)) return previous.principal
+    const result = this.#resultCache.get(token, INTROSPECTION_QUERY_KEY)
     return result && this.#principalFrom(result, token)
   }
 
   async #fetchPrincipal(token: VerifiedToken, waitBudget: WaitBudget): Promise<PrincipalOrRefusal> {
-    const result = await this.#results.fetch(
+    const result = await this.#resultCache.fetch(
       token,
-      { key: '', load: this.#load.bind(this, token) },
+      { key: INTROSPECTION_QUERY_KEY, load: this.#load.bind(this, token) },
       waitBudget,
     )
     return result instanceof Refusal ? result : this.#principalFrom(result, token)
@@ -113,7 +126,9 @@ export class Introspector {
     return {
       value,
       subject: token.claims.sub ?? (response instanceof Refusal ? undefined : response.sub),
-      eventTargets: NO_EVENT_KEYS,
+      eventTargets: NO_EXTRA_TARGETS,
+      // A lightweight token's result, and a refusal that a temporary failure may have caused,
+      // always expire after `introspection.cacheSeconds`.
       lastsUntilEvent: token.principal !== undefined && !(response instanceof TransientRefusal),
       bytes: shouldCacheResult(token) ? sizeInBytes(value) : undefined,
     }
@@ -131,13 +146,17 @@ export class Introspector {
       value instanceof Refusal ? value : buildIntrospectedPrincipal(value, token, settings, log)
     if (shouldCacheResult(token)) {
       state.introspection = { result, principal }
+      // Cache the token with its new size, which includes the result.
       tokens.set(token, sizeInBytes(value))
     }
     return principal
   }
 }
 
-/** Cached results are only read for lightweight tokens and in realms with `watch`. */
+/**
+ * Cached results are only read for lightweight tokens, which have no `principal`, and in realms
+ * with the `watch` option.
+ */
 const shouldCacheResult = ({ principal, realm }: VerifiedToken): boolean =>
   !principal || Boolean(realm.options.watch)
 
@@ -146,7 +165,8 @@ const sizeInBytes = (value: IntrospectionResult): number =>
 
 /**
  * Whether the token's claims may be out of date, because an event has affected the token or the
- * watch is not trusted. The lookup of events runs once per token and generation.
+ * watch may have missed events. The result is reused until the watch's generation changes. The
+ * generation is a counter that increases whenever events affect any token.
  */
 function needsRecheck(token: VerifiedToken, watch: RealmWatch): boolean {
   if (!watch.isTrusted()) return true

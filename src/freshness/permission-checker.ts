@@ -20,14 +20,17 @@ import { ALL_PERMISSIONS, NEW_RESOURCE } from './watch/affected-tokens.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
 /**
- * Permissions have a separate cache, so that a caller who invents resource names cannot evict
+ * Permissions have a separate cache, so that someone who invents resource names cannot evict
  * introspection results. This size fits about 50,000 grants.
  */
 const MAX_CACHE_BYTES = 16 * 1024 * 1024
+/** This many results are also stored on the token itself, where a lookup needs no cache key. */
 const MAX_RECENT_PERMISSIONS = 8
-const POLICY_EVENT_KEYS = [ALL_PERMISSIONS]
-const POLICY_AND_RESOURCE_EVENT_KEYS = [ALL_PERMISSIONS, NEW_RESOURCE]
+// Event targets name the kinds of Keycloak event that invalidate a cached result.
+const POLICY_TARGETS = [ALL_PERMISSIONS]
+const POLICY_AND_RESOURCE_TARGETS = [ALL_PERMISSIONS, NEW_RESOURCE]
 
+/** The sender of a request: a verified token with its principal. */
 interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
@@ -41,16 +44,20 @@ interface Caller {
  */
 export class PermissionChecker {
   readonly #fetch: Fetch | undefined
-  readonly #results: ResultCache<PermissionResult>
-  readonly #resources: ApiResources
+  readonly #resultCache: ResultCache<PermissionResult>
+  readonly #apiResources: ApiResources
 
-  constructor(fetcher: Fetch | undefined, watches: WatchManager, scheduler: Scheduler) {
+  /** `watchManager` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
+  constructor(fetcher: Fetch | undefined, watchManager: WatchManager, scheduler: Scheduler) {
     this.#fetch = fetcher
-    this.#results = new ResultCache(watches, scheduler, MAX_CACHE_BYTES)
-    this.#resources = new ApiResources(fetcher, scheduler)
+    this.#resultCache = new ResultCache(watchManager, scheduler, MAX_CACHE_BYTES)
+    this.#apiResources = new ApiResources(fetcher, scheduler)
   }
 
-  /** Returns a refusal unless every permission is granted. */
+  /**
+   * Returns a refusal unless every permission is granted. `waitBudget` limits the request's total
+   * wait for Keycloak.
+   */
   check(
     permissions: readonly NamedPermission[],
     caller: Caller,
@@ -62,6 +69,8 @@ export class PermissionChecker {
       const refusal = cached ? cached.value.refusal : refuseLocally(permission, caller)
       if (refusal) return refusal
       if (!cached) {
+        // The name may be a slice of the request's URL. Copy it, so that the cache does not keep
+        // the whole URL in memory.
         uncached.push({ resource: copyString(permission.resource), scope: permission.scope })
       }
     }
@@ -76,8 +85,8 @@ export class PermissionChecker {
     const recent = state.recentPermissions?.find(
       ({ value }) => value.resource === permission.resource && value.scope === permission.scope,
     )
-    if (recent && this.#results.isFresh(recent, token)) return recent
-    const result = this.#results.get(token, keyOf(permission))
+    if (recent && this.#resultCache.isFresh(recent, token)) return recent
+    const result = this.#resultCache.get(token, keyOf(permission))
     if (result) {
       state.recentPermissions = [
         result,
@@ -95,7 +104,7 @@ export class PermissionChecker {
     const refusals = await Promise.all(
       permissions.map(async (permission) => {
         const load = this.#load.bind(this, token, principal.subject, permission)
-        const result = await this.#results.fetch(
+        const result = await this.#resultCache.fetch(
           token,
           { key: keyOf(permission), user: principal.subject, load },
           waitBudget,
@@ -121,7 +130,9 @@ export class PermissionChecker {
     const ownership =
       grantedIds instanceof Refusal
         ? grantedIds
-        : await this.#resources.ownershipOf(token.realm, resource, grantedIds, send)
+        : await this.#apiResources.ownershipOf(token.realm, resource, grantedIds, send)
+    // `shadowed` means that the grant is on a user's resource, while the API owns another resource
+    // of the same name.
     const refusal =
       ownership === 'shadowed'
         ? shadowedRefusal(permission)
@@ -134,14 +145,16 @@ export class PermissionChecker {
       subject,
       // Creating a resource can turn a denial into a grant. It can also cancel a grant on a user's
       // resource, if the new resource belongs to the API and has the same name.
-      eventTargets: ownership === 'api' ? POLICY_EVENT_KEYS : POLICY_AND_RESOURCE_EVENT_KEYS,
+      eventTargets: ownership === 'api' ? POLICY_TARGETS : POLICY_AND_RESOURCE_TARGETS,
       lastsUntilEvent: false,
       bytes: resource.length + (refusal ? REFUSAL_BYTES : 0),
     }
   }
 }
 
-/** The key is unambiguous because a scope never contains `#`. */
+/**
+ * Returns the permission's cache key. The key is unambiguous because a scope never contains `#`.
+ */
 const keyOf = ({ resource, scope = '' }: NamedPermission): string => `${scope}#${resource}`
 
 const shadowedRefusal = (permission: NamedPermission): Refusal =>

@@ -11,8 +11,10 @@ import type { WatchManager } from './watch/watch-manager.js'
 
 /** The estimated size of a cache entry, not counting its key and value. */
 const ENTRY_OVERHEAD_BYTES = 250
+/** The estimated size of a cached refusal. */
 export const REFUSAL_BYTES = 1000
 
+/** What a query's `load` function returns for the cache to store. */
 export interface Loaded<T> extends Pick<
   CachedResult<T>,
   'value' | 'subject' | 'eventTargets' | 'lastsUntilEvent'
@@ -25,7 +27,10 @@ export interface Loaded<T> extends Pick<
 export interface Query<T> {
   /** Distinguishes this query from other queries about the same token. */
   readonly key: string
-  /** The user whose share of the realm's calls this query uses. Default: the token's user. */
+  /**
+   * The scheduler, which queues calls to Keycloak, gives each user an equal share of a realm's
+   * calls. This query counts against this user's share. Default: the token's user.
+   */
   readonly user?: string
   /**
    * Resolves to the result, or to a 503 refusal, which is never cached. The function must not hold
@@ -39,13 +44,15 @@ export interface Query<T> {
  * the token's eviction from the token cache.
  */
 export class ResultCache<T> {
-  readonly #watches: WatchManager
+  /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
+  readonly #watchManager: WatchManager
   readonly #scheduler: Scheduler
   readonly #results: LRUCache<string, CachedResult<T>> | undefined
   readonly #calls = new SingleFlight<CachedResult<T> | Refusal>()
 
-  constructor(watches: WatchManager, scheduler: Scheduler, maxBytes: number) {
-    this.#watches = watches
+  /** A `maxBytes` of 0 turns caching off. */
+  constructor(watchManager: WatchManager, scheduler: Scheduler, maxBytes: number) {
+    this.#watchManager = watchManager
     this.#scheduler = scheduler
     this.#results = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
   }
@@ -55,11 +62,15 @@ export class ResultCache<T> {
    * `atMs` (default: now). Every freshness decision goes through this method.
    */
   isFresh(result: CachedResult<T>, { realm, claims }: VerifiedToken, atMs?: number): boolean {
-    if (result.keys !== realm.keys || result.clientId !== realm.options.introspection?.clientId) {
+    if (result.keySet !== realm.keys || result.clientId !== realm.options.introspection?.clientId) {
       return false
     }
-    const watch = this.#watches.watchFor(realm)
-    const isTrusted = watch?.isTrusted() === true
+    const watch = this.#watchManager.watchFor(realm)
+    // A trusted watch has read all recent events. Call this first, because the call may invalidate
+    // every result.
+    const isWatchTrusted = watch?.isTrusted() === true
+    // The generation is a counter that increases with each invalidation. If it has not changed, no
+    // event needs to be looked up.
     if (watch && result.generation !== watch.generation) {
       if (
         watch.lastInvalidationOf(claims, result.subject, result.eventTargets) > result.generation
@@ -68,7 +79,7 @@ export class ResultCache<T> {
       }
       result.generation = watch.generation
     }
-    return (isTrusted && result.lastsUntilEvent) || (atMs ?? Date.now()) < result.expiresAtMs
+    return (isWatchTrusted && result.lastsUntilEvent) || (atMs ?? Date.now()) < result.expiresAtMs
   }
 
   get(token: VerifiedToken, key: string): CachedResult<T> | undefined {
@@ -76,14 +87,18 @@ export class ResultCache<T> {
     return result && this.isFresh(result, token) ? result : undefined
   }
 
-  /** Calls Keycloak even if a result is cached. Concurrent requests share one call. */
+  /**
+   * Calls Keycloak even if a result is cached. Concurrent requests share one call. `waitBudget`
+   * limits the request's total wait for Keycloak, and has a `refusal` once the request has stopped
+   * waiting.
+   */
   async fetch(
     token: VerifiedToken,
     query: Query<T>,
     waitBudget: WaitBudget,
   ): Promise<CachedResult<T> | Refusal> {
-    // Subtract 1 ms so that, with `cacheSeconds: 0`, a call sent in the same millisecond counts as
-    // fresh.
+    // Subtract 1 ms so that, when `introspection.cacheSeconds` is 0, a call sent in the same
+    // millisecond counts as fresh.
     const beforeArrivalMs = Date.now() - 1
     const result = await (waitBudget.refusal ?? this.#sharedCall(token, query).join(waitBudget))
     if (result instanceof Refusal || this.isFresh(result, token, beforeArrivalMs)) return result
@@ -104,11 +119,13 @@ export class ResultCache<T> {
     demand: Demand,
   ): Promise<CachedResult<T> | Refusal> {
     const owner = { realm, user: query.user ?? userOf(claims), topic: query.key, demand }
+    // The result's age counts from the first attempt, so an event that arrives during the call
+    // still invalidates the result.
     let firstSend: { generation: number; atMs: number } | undefined
     const loaded = await query.load((attempt) =>
       this.#scheduler.send(owner, (signal) => {
         firstSend ??= {
-          generation: this.#watches.watchFor(realm)?.generation ?? 0,
+          generation: this.#watchManager.watchFor(realm)?.generation ?? 0,
           atMs: Date.now(),
         }
         return attempt(signal)
@@ -126,7 +143,7 @@ export class ResultCache<T> {
       lastsUntilEvent,
       expiresAtMs,
       generation,
-      keys: realm.keys,
+      keySet: realm.keys,
       clientId,
     }
     if (bytes !== undefined) {

@@ -1,3 +1,6 @@
+// The types of cached results from Keycloak, and the state that is attached to a verified token.
+// "The watch" is the realm's `RealmWatch`, which polls Keycloak's events if the `watch` option is
+// on.
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Principal } from '../principal.js'
 import type { Refusal } from '../refusal.js'
@@ -10,24 +13,33 @@ export interface CachedResult<T> {
   readonly value: T
   /** The token's user. It is stored here because a lightweight token may have no `sub` claim. */
   readonly subject: unknown
-  /** Keys of further events that invalidate the result, in addition to events about the token. */
+  /**
+   * Events about the token always invalidate the result. These markers, such as `ALL_PERMISSIONS`,
+   * name further kinds of event that do (see watch/affected-tokens.ts).
+   */
   readonly eventTargets: readonly string[]
-  /** Whether the result stays valid past `expiresAtMs`, as long as the watch is trusted. */
+  /** Whether the result stays valid past `expiresAtMs`, as long as the watch misses no events. */
   readonly lastsUntilEvent: boolean
-  /** The time when the call was sent, plus `cacheSeconds`. */
+  /** The time when the call was sent, plus `introspection.cacheSeconds`. */
   readonly expiresAtMs: number
-  /** The latest generation of the watch (see `Invalidations`) in which the result was valid. */
+  /**
+   * The latest generation in which the result was valid. The generation is the watch's counter of
+   * invalidations.
+   */
   generation: number
   /**
-   * `keys` identifies the realm that was called, and `clientId` the client that called it. Both
-   * must still match, because a tenant can be evicted and return with a new watch, and its options
-   * can change.
+   * `keySet` (the realm's signing keys) identifies the realm that was called, and `clientId` the
+   * client that called it. Both must still match. A tenant (a realm resolved on demand) can be
+   * evicted and return with a new key set and a new watch, and its options can change.
    */
-  readonly keys: KeySet
+  readonly keySet: KeySet
   readonly clientId: string | undefined
 }
 
-/** The response's difference from the token's claims (see `encodeDiff`), or the token's refusal. */
+/**
+ * A string is the introspection response, encoded by `encodeDiff` as its difference from the
+ * token's claims. A refusal means that the token was not accepted.
+ */
 export type IntrospectionResult = string | Refusal
 
 export interface PermissionResult {
@@ -42,11 +54,13 @@ export interface PermissionResult {
  * field can be recomputed.
  */
 export interface TokenState {
-  /** The token's SHA-256 hash, which is the prefix of its keys in a `ResultCache`. */
+  /** The token's SHA-256 hash, which is the prefix of its cache keys in a `ResultCache`. */
   digest: string | undefined
   /** The generation of the watch for which `needsRecheck` was computed. */
   checkedGeneration: number | undefined
+  /** Whether an event has made the token's claims unreliable, so that introspection is needed. */
   needsRecheck: boolean
+  /** The latest introspection result, with the principal that was built from it. */
   introspection:
     | {
         readonly result: CachedResult<IntrospectionResult>
@@ -56,6 +70,7 @@ export interface TokenState {
   recentPermissions: ReadonlyArray<CachedResult<PermissionResult>> | undefined
 }
 
+/** Returns the token's state, and creates it on first use. */
 export function stateOf(token: VerifiedToken): TokenState {
   token.freshness ??= {
     digest: undefined,

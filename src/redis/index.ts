@@ -28,7 +28,10 @@ export interface RedisSessionsOptions {
   keyPrefix?: string
 }
 
+/** The version of the storage format, which is part of every Redis key. */
 const FORMAT_VERSION = 'v1'
+// A connection counts as dead after this long without a reply. The revocation store uses its
+// `maxStaleSeconds` option, up to the maximum. The session store uses a fixed time.
 const MAX_SILENCE_SECONDS = 60
 const SESSION_SILENCE_SECONDS = 30
 

@@ -14,13 +14,14 @@ import type { Warnings } from '../warnings.js'
 import type { SendCommand } from './send-command.js'
 
 /**
- * After a pause of this process, the table still counts as current if the next poll is overdue by
- * no more than this.
+ * A pause is a period in which this process was blocked or suspended. After a pause, the in-memory
+ * revocation table still counts as current if the next poll is overdue by no more than this.
  */
 const POLL_ALLOWANCE_MS = 200
 /**
- * How long to retry after a freeze of this process, in multiples of `timeoutSeconds`: one to detect
- * a dead connection, and the rest to reconnect and read.
+ * How long to retry after a freeze (a pause so long that connections may have been dropped), in
+ * multiples of `timeoutSeconds`: one to detect a dead connection, and the rest to reconnect and
+ * read.
  */
 const TIMEOUTS_AFTER_FREEZE = 3
 const RETRY_MS = 50
@@ -28,25 +29,34 @@ const PAGE_SIZE = 2000
 const MAX_UNPUBLISHED = 10_000
 /** How long the boot, or the response to a logout message from Keycloak, waits for Redis. */
 const SHORT_WAIT_MS = 1000
-/** Allows for clock skew between Redis and Keycloak. */
+/**
+ * Items stay in the stream this much longer than needed, to allow for clock skew between Redis and
+ * Keycloak.
+ */
 const TRIM_MARGIN_SECONDS = 300
 /** The stream is compacted when it has more than this many times the table's maximum entries. */
 const MAX_STREAM_LENGTH_FACTOR = 3
+/** All failures to trim share one rate limit in the log. */
+const SINGLE_LOG_KEY = ''
 
 /** Redis errors that a retry cannot resolve, each with its fix. */
 const FATAL_ERRORS: ReadonlyArray<[RegExp, string]> = [
-  [/^MOVED/, "The server is part of a cluster: use your library's cluster client."],
+  [/^MOVED/, "The Redis server is part of a cluster. Use your library's cluster client."],
   [
     /unknown command|Invalid stream ID/,
-    'It must be Redis 6.2 or newer. For a Sentinel, use the Sentinel client of your library.',
+    'Use Redis 6.2 or newer. If the server is a Sentinel, use the Sentinel client of your library.',
   ],
-  [/^NOPERM/, 'The user needs XADD, XRANGE, XTRIM, XLEN and SET on the keys under keyPrefix.'],
-  [/^WRONGTYPE/, 'Something else uses these keys: choose another keyPrefix.'],
+  [
+    /^NOPERM/,
+    'The Redis user needs XADD, XRANGE, XTRIM, XLEN and SET on the keys that start with the keyPrefix option. Allow these commands in its ACL.',
+  ],
+  [/^WRONGTYPE/, "Something else uses the store's Redis keys. Choose another keyPrefix option."],
   [/subscriber mode/, 'Give the store a client that has no subscriptions.'],
 ]
 
 export interface ReplicationOptions extends TimeoutSettings {
   readonly send: SendCommand
+  /** Whether the app has not connected the Redis client yet, or has closed it. */
   readonly isClosed: () => boolean
   /** The key prefix, which ends with the version of the storage format. */
   readonly prefix: string
@@ -55,8 +65,10 @@ export interface ReplicationOptions extends TimeoutSettings {
   readonly log: Log
 }
 
+/** `fields` is `['entry', <the revocation as JSON>]`. */
 type StreamItem = [id: string, fields: string[]]
 
+/** Returns the entry's key in the `#unpublished` map. */
 const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issuer, kind, id])
 
 /**
@@ -70,12 +82,13 @@ const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issu
 export class RedisReplication implements StoreConnection {
   readonly #table: RevocationTable
   readonly #options: ReplicationOptions
-  readonly #stream: string
+  readonly #streamKey: string
   /** Local entries that this replica has not yet seen in the stream. */
   readonly #unpublished = new Map<string, Revocation>()
   readonly #trimFailures = new RateLimitedLog((fields) =>
     this.#options.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
   )
+  /** The id of the last item read. `undefined` means that the next read starts at the beginning. */
   #cursor: string | undefined
   #needsFullRead = false
   /** When the last successful sync started, and how often this process had paused by then. */
@@ -83,8 +96,8 @@ export class RedisReplication implements StoreConnection {
   #pauseCountAtSync = 0
   #lastError: string | undefined
   /**
-   * Whether syncs have failed for a whole timeout. A shorter gap is not logged, and callers do not
-   * see it.
+   * Whether syncs have failed for a whole timeout. A shorter gap is neither logged nor treated as
+   * an outage.
    */
   #isUnreachable = false
   #catchingUp: { readonly pauseCount: number; readonly done: Promise<void> } | undefined
@@ -95,7 +108,7 @@ export class RedisReplication implements StoreConnection {
   constructor(table: RevocationTable, options: ReplicationOptions) {
     this.#table = table
     this.#options = options
-    this.#stream = `${options.prefix}revocations`
+    this.#streamKey = `${options.prefix}revocations`
     void this.#pollUntilClosed()
   }
 
@@ -111,7 +124,7 @@ export class RedisReplication implements StoreConnection {
     warnings.add({
       code: 'REALMGATE_STORE_NOT_CONNECTED',
       message,
-      fix: 'Call its connect() before the app is ready.',
+      fix: 'Call connect() on the Redis client before the app is ready.',
     })
   }
 
@@ -144,8 +157,9 @@ export class RedisReplication implements StoreConnection {
     await withTimeout(SHORT_WAIT_MS / 1000, () => this.#sync()).catch(() => undefined)
   }
 
+  /** Marks a DPoP proof as used. Resolves to false if the proof was already marked. */
   async markUsed(key: string, seconds: number): Promise<boolean> {
-    const set = (): Promise<unknown> =>
+    const setIfAbsent = (): Promise<unknown> =>
       this.#options.send(
         'SET',
         `${this.#options.prefix}proof:${key}`,
@@ -155,17 +169,18 @@ export class RedisReplication implements StoreConnection {
         String(Math.ceil(seconds)),
       )
     try {
-      return (await set()) !== null
+      return (await setIfAbsent()) !== null
     } catch (error) {
       await this.#resync()
       // If the key exists on the retry, the first attempt may have set it. Whether the proof is a
       // replay is then still unknown, so throw.
-      if (this.#isUnreachable || (await set()) === null) throw error
+      if (this.#isUnreachable || (await setIfAbsent()) === null) throw error
       return true
     }
   }
 
   async close(): Promise<void> {
+    // Publishing an empty list makes one last attempt to write the pending entries.
     if (this.#unpublished.size > 0) await this.publish([])
     if (this.#unpublished.size > 0) {
       this.#options.log.error(
@@ -203,6 +218,10 @@ export class RedisReplication implements StoreConnection {
     return done
   }
 
+  /**
+   * Retries for one timeout, or for several after a freeze. If no sync succeeds, marks Redis as
+   * unreachable.
+   */
   async #syncWithinTimeouts(pauseCount: number): Promise<void> {
     const { timeoutSeconds, pauses, log } = this.#options
     for (let timeouts = 1; ; timeouts++) {
@@ -263,6 +282,7 @@ export class RedisReplication implements StoreConnection {
     return this.#queuedSync
   }
 
+  /** One sync: reads the new items into the table, then writes the entries that Redis lacks. */
   async #readAndWrite(): Promise<void> {
     if (this.#cursor === undefined || this.#needsFullRead || !(await this.#readFromCursor())) {
       await this.#readAll()
@@ -272,9 +292,10 @@ export class RedisReplication implements StoreConnection {
     }
     if (this.#unpublished.size === 0) return this.#checkWritable()
     await this.#write([...this.#unpublished.values()])
+    // Reading the written entries back removes them from `#unpublished`.
     if (await this.#readFromCursor()) {
       await this.#trim().catch((error: unknown) =>
-        this.#trimFailures.add('', { problem: messageOf(error) }),
+        this.#trimFailures.add(SINGLE_LOG_KEY, { problem: messageOf(error) }),
       )
     } else this.#needsFullRead = true
   }
@@ -290,7 +311,7 @@ export class RedisReplication implements StoreConnection {
   async #checkWritable(): Promise<void> {
     await this.#options.send(
       'XADD',
-      `${this.#options.prefix}proof:probe:{${this.#stream}}`,
+      `${this.#options.prefix}proof:probe:{${this.#streamKey}}`,
       'NOMKSTREAM',
       '*',
       'entry',
@@ -314,9 +335,11 @@ export class RedisReplication implements StoreConnection {
   /** Reads the items after the cursor. Returns false if the item at the cursor is gone. */
   async #readFromCursor(): Promise<boolean> {
     for (;;) {
+      // `-` and `+` are the start and the end of the stream. The range includes the item at the
+      // cursor, which shows whether that item still exists.
       const items = (await this.#options.send(
         'XRANGE',
-        this.#stream,
+        this.#streamKey,
         this.#cursor ?? '-',
         '+',
         'COUNT',
@@ -336,13 +359,14 @@ export class RedisReplication implements StoreConnection {
     const entry = parseEntry(text)
     if (!entry) {
       return this.#options.log.warn(
-        { stream: this.#stream },
+        { stream: this.#streamKey },
         'realmgate: skipped an item in Redis that is not a revocation',
       )
     }
     this.#table.add(entry)
     if (this.#unpublished.size === 0) return
     const key = keyOf(entry)
+    // The local entry is published once the stream has the same cut-off time or a later one.
     if ((this.#unpublished.get(key)?.before ?? Infinity) <= entry.before) {
       this.#unpublished.delete(key)
     }
@@ -354,7 +378,7 @@ export class RedisReplication implements StoreConnection {
         .slice(offset, offset + PAGE_SIZE)
         .map(({ issuer, kind, id, before }) => JSON.stringify([issuer, kind, id, before]))
       await Promise.all(
-        page.map((text) => this.#options.send('XADD', this.#stream, '*', 'entry', text)),
+        page.map((text) => this.#options.send('XADD', this.#streamKey, '*', 'entry', text)),
       )
     }
   }
@@ -367,13 +391,14 @@ export class RedisReplication implements StoreConnection {
     const { send } = this.#options
     const cursor = this.#cursor
     if (cursor === undefined) return
+    // A stream id starts with the item's time in milliseconds, on Redis's clock.
     const oldestMs =
       Number.parseInt(cursor) - (this.#table.retentionSeconds + TRIM_MARGIN_SECONDS) * 1000
-    await send('XTRIM', this.#stream, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
-    const streamLength = Number(await send('XLEN', this.#stream))
+    await send('XTRIM', this.#streamKey, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
+    const streamLength = Number(await send('XLEN', this.#streamKey))
     if (streamLength <= MAX_STREAM_LENGTH_FACTOR * this.#table.maxEntries) return
     await this.#write([...this.#table.entries()])
-    await send('XTRIM', this.#stream, 'MINID', cursor)
+    await send('XTRIM', this.#streamKey, 'MINID', cursor)
   }
 }
 

@@ -79,13 +79,17 @@ interface Connection {
 
 /** Overrides the app's type mapping, which could turn string replies into Buffers. */
 const PLAIN_REPLIES = { typeMapping: {} }
+/** The `isReadonly` argument of node-redis. False sends the command to the primary. */
+const IS_READONLY = false
+/** The `reconnect` argument of ioredis's `disconnect`. */
+const THEN_RECONNECT = true
 const MIN_REOPEN_INTERVAL_MS = 1000
 
 function ioRedisConnection(client: AnyClient): Connection {
   return {
     isConnected: () => client.status === 'ready',
     send: (command) => client.call(...command),
-    reopen: client.isCluster === true ? undefined : () => client.disconnect?.(true),
+    reopen: client.isCluster === true ? undefined : () => client.disconnect?.(THEN_RECONNECT),
   }
 }
 
@@ -128,12 +132,13 @@ function createSender(
         consecutiveTimeouts++
         timedOutAtMs = performance.now()
       }
-      // A NAT may have dropped the connection while this process was frozen, so after a freeze one
-      // timeout is enough.
+      // A NAT may have dropped the connection while this process was frozen (suspended or blocked
+      // for seconds). So after a freeze, one timeout is enough to count the connection as dead.
       const isDead =
         consecutiveTimeouts > 0 &&
         (consecutiveTimeouts * timeoutSeconds >= silenceSeconds ||
           pauses.wasFrozenWithin(2 * timeoutSeconds))
+      // READONLY and MASTERDOWN mean that the server is a Redis replica, not the primary.
       if (
         (isDead || /^(READONLY|MASTERDOWN)/.test(messageOf(error))) &&
         isConnected() &&
@@ -192,11 +197,12 @@ export function isClosed(client: RedisClient): boolean {
 
 /**
  * Detects the kind of client, and returns a function that creates a `SendCommand` for it. Throws a
- * `TypeError` if `candidate` is not a supported client.
+ * `TypeError` if `candidate` is not a supported client. The error's message starts with
+ * `functionName`.
  */
 export function createSenderFactory(
   candidate: unknown,
-  caller: string,
+  functionName: string,
 ): (limits: SendLimits) => SendCommand {
   const has = (name: string, type = 'function'): boolean =>
     isObject(candidate) && typeof candidate[name] === type
@@ -207,16 +213,18 @@ export function createSenderFactory(
 
   if (has('call') && has('status', 'string')) return factoryFor(ioRedisConnection(client))
   if (has('sendCommand') && client.options?.legacyMode !== true) {
+    // A node-redis cluster, which routes a command by its key (`command[1]`).
     if (has('getSlotMaster')) {
       return factoryFor({
         isConnected,
-        send: (command) => client.sendCommand(command[1], false, command, PLAIN_REPLIES),
+        send: (command) => client.sendCommand(command[1], IS_READONLY, command, PLAIN_REPLIES),
       })
     }
+    // A node-redis Sentinel client, or a client leased from one.
     if (has('getMasterNode') || has('release')) {
       return factoryFor({
         isConnected,
-        send: (command) => client.sendCommand(false, command, PLAIN_REPLIES),
+        send: (command) => client.sendCommand(IS_READONLY, command, PLAIN_REPLIES),
       })
     }
     if (has('execute') && has('totalClients', 'number')) {
@@ -225,9 +233,9 @@ export function createSenderFactory(
     if (has('isReady', 'boolean')) return factoryFor(nodeRedisConnection(client))
   }
   const hint = has('then')
-    ? 'This is a promise: await it'
+    ? 'The value passed as the client is a promise. Await it first'
     : 'A URL, a pipeline, a transaction or a client in legacy mode is not supported'
   throw new TypeError(
-    `${caller}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`,
+    `${functionName}: the client must be one of node-redis or ioredis, for one server, Sentinel or Cluster. ${hint}`,
   )
 }

@@ -1,3 +1,4 @@
+// The service is the standalone API behind `realmgate serve` and `realmgate dev`.
 import cors from '@fastify/cors'
 import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
@@ -13,14 +14,18 @@ export const MAX_HEADER_BYTES = 64 * 1024
 
 export interface ServiceOptions {
   settings: ServiceSettings
+  /** The OAuth flow that Swagger UI uses to sign in. Default: `code`. */
   docsSignIn?: DocsSignIn
-  /** Extra plugin options from the process that runs the service. */
-  plugin?: Partial<RealmgateOptions>
+  /** Extra options for the realmgate plugin, from the process that runs the service. */
+  pluginOptions?: Partial<RealmgateOptions>
 }
 
 /** The service as a Fastify plugin. `server.ts` owns the process. */
 export const service = fastifyPlugin(
-  async (app: FastifyInstance, { settings, docsSignIn = 'code', plugin }: ServiceOptions) => {
+  async (
+    app: FastifyInstance,
+    { settings, docsSignIn = 'code', pluginOptions }: ServiceOptions,
+  ) => {
     const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
     app.addHook('onRequest', (_request, reply, done) => {
       reply.headers(headers)
@@ -41,20 +46,22 @@ export const service = fastifyPlugin(
         settings.KEYCLOAK_CLIENT_SECRET === undefined
           ? undefined
           : {
+              // The first audience is the API's own client. The list is never empty.
               clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '',
               clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
             },
-      fetch: plugin?.fetch ?? (await createProxyFetch(settings.KEYCLOAK_PROXY_URL)),
+      fetch: pluginOptions?.fetch ?? (await createProxyFetch(settings.KEYCLOAK_PROXY_URL)),
       logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
       watch: settings.KEYCLOAK_WATCH,
       resourceUrl: settings.PUBLIC_URL,
-      // The routes also have guards. These rules protect a new route whose guard was forgotten.
+      // The routes also have `requireRole` guards. These rules protect a new route whose guard was
+      // forgotten.
       rules: [
         { path: '/admin/**', access: { role: 'ADMIN' } },
         { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
         { path: '/docs/**', access: 'public' },
       ],
-      ...plugin,
+      ...pluginOptions,
     })
     // Fastify's default 404 handler logs the whole URL, and some clients put tokens in the query
     // string.

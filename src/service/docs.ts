@@ -4,28 +4,29 @@ import swaggerUi from '@fastify/swagger-ui'
 import type { FastifyInstance } from 'fastify'
 
 /**
- * The OAuth flow of Swagger UI's Authorize button. The dev issuer has no login page, so it uses
- * `password`.
+ * The OAuth flow of Swagger UI's Authorize button. The issuer that `realmgate dev` starts has no
+ * login page, so it uses `password`.
  */
 export type DocsSignIn = 'code' | 'password'
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
 
+/** Serves the OpenAPI document and Swagger UI under `/docs`. */
 export async function registerDocs(
   app: FastifyInstance,
   issuer: string,
   signIn: DocsSignIn,
 ): Promise<void> {
-  const common = { tokenUrl: `${issuer}/protocol/openid-connect/token`, scopes: {} }
+  const commonFlowFields = { tokenUrl: `${issuer}/protocol/openid-connect/token`, scopes: {} }
   const flows =
     signIn === 'code'
       ? {
           authorizationCode: {
             authorizationUrl: `${issuer}/protocol/openid-connect/auth`,
-            ...common,
+            ...commonFlowFields,
           },
         }
-      : { password: common }
+      : { password: commonFlowFields }
   await app.register(swagger, {
     openapi: {
       info: { title: 'Realmgate', description: 'A Fastify resource server for Keycloak.', version },
@@ -36,6 +37,7 @@ export async function registerDocs(
     routePrefix: '/docs',
     theme: { title: 'Realmgate' },
     initOAuth: {
+      // Both clients are defined in keycloak/demo-realm.json.
       clientId: signIn === 'code' ? 'demo-docs' : 'demo-cli',
       usePkceWithAuthorizationCodeGrant: true,
     },

@@ -10,6 +10,7 @@ const MAX_BUFFERED_BYTES = 4 * 1024 * 1024
 /** How long the process waits at exit for a slow reader to take the remaining lines. */
 const EXIT_WAIT_MS = 1000
 const EXIT_RETRY_MS = 10
+/** pino's number for the `warn` level. */
 const PINO_WARN = 40
 
 /**
@@ -39,6 +40,7 @@ export class LogOutput {
   readonly #backlog: Buffer[] = []
   #backlogBytes = 0
   #droppedLines = 0
+  /** How many of the dropped lines a warning has already reported. */
   #reportedLines = 0
 
   constructor() {
@@ -59,6 +61,7 @@ export class LogOutput {
     if (this.#batch.length >= BATCH_LENGTH) this.#flush()
   }
 
+  /** Writes what it can. Once the buffer has room again, also logs how many lines were dropped. */
   #flush(): void {
     this.#queueBatch()
     this.#drain()

@@ -9,7 +9,7 @@ import pino from 'pino'
 import { isRefusal } from '../index.js'
 import type { LogOutput } from './log-output.js'
 
-/** The query string may contain a token or an authorization code. */
+/** Strips the query string, which may contain a token or an authorization code. */
 const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '')
 
 export function createLogger(level: string, output: LogOutput): FastifyBaseLogger {
@@ -17,7 +17,10 @@ export function createLogger(level: string, output: LogOutput): FastifyBaseLogge
   return pino({ level, serializers: { req: (req: unknown) => req } }, output)
 }
 
-/** pino creates a child logger much faster without options, but Fastify always passes some. */
+/**
+ * Creates a request's child logger. pino does that much faster without options, but Fastify always
+ * passes some. So the options are passed on only if they change something.
+ */
 export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (
   logger,
   bindings,
@@ -44,7 +47,10 @@ export class OneLinePerRequest extends LogController {
     if (error) log.error({ err: error }, 'request errored')
   }
 
-  /** Skips refusals, because the plugin has already logged each refusal with its reason. */
+  /**
+   * Logs an error unless it is a refusal (a 401, 403 or 503 from the plugin), because the plugin
+   * has already logged each refusal with its reason.
+   */
   override defaultErrorLog(
     error: Error,
     { log }: FastifyRequest,

@@ -6,7 +6,7 @@ import type { Fetch } from './proxy.js'
 
 export interface Metrics {
   /** The plugin options that record the metrics. */
-  options: Pick<RealmgateOptions, 'onDecision' | 'fetch'>
+  pluginOptions: Pick<RealmgateOptions, 'onDecision' | 'fetch'>
   /** Serves `/metrics`. The route requires no token, so this app listens on a separate port. */
   app: FastifyInstance
 }
@@ -22,6 +22,10 @@ const ENDPOINTS_BY_SUFFIX = {
 type Endpoint =
   (typeof ENDPOINTS_BY_SUFFIX)[keyof typeof ENDPOINTS_BY_SUFFIX] | 'introspection' | 'keys'
 
+/**
+ * Returns the label for a call to Keycloak. The URLs for introspection and for the signing keys
+ * have no fixed suffix here, so the method tells them apart.
+ */
 function endpointOf(url: string, { method }: RequestInit): Endpoint {
   const { pathname } = new URL(url)
   return (
@@ -37,17 +41,17 @@ function endpointOf(url: string, { method }: RequestInit): Endpoint {
 export function createMetrics(
   isWatchEnabled: boolean,
   callKeycloak: Fetch,
-  output: LogOutput,
+  logOutput: LogOutput,
 ): Metrics {
   const registry = new Registry()
   const registers = [registry]
-  const decisions = new Counter({
+  const decisionCounter = new Counter({
     name: 'realmgate_decisions_total',
     help: 'Access decisions.',
     labelNames: ['route', 'code'],
     registers,
   })
-  const calls = new Counter({
+  const callCounter = new Counter({
     name: 'realmgate_keycloak_calls_total',
     help: 'Calls to Keycloak.',
     labelNames: ['endpoint', 'outcome'],
@@ -58,8 +62,9 @@ export function createMetrics(
     help: 'Log lines that were dropped because standard output was not read.',
     registers,
     collect(): void {
+      // A counter has no `set` method, so reset it and add the total.
       this.reset()
-      this.inc(output.droppedLines)
+      this.inc(logOutput.droppedLines)
     },
   })
   const lastSuccessAtMs = new Map<Endpoint, number>()
@@ -75,7 +80,8 @@ export function createMetrics(
       },
     })
   registerAgeGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
-  // The watch reads no events while the realm does not save them, so the age also grows then.
+  // The `watch` option polls Keycloak's events. It reads none while the realm does not save them,
+  // so the age also grows then.
   if (isWatchEnabled) {
     registerAgeGauge(
       'realmgate_watch_age_seconds',
@@ -90,9 +96,9 @@ export function createMetrics(
   )
   return {
     app,
-    options: {
+    pluginOptions: {
       onDecision: ({ route, code }) =>
-        decisions.inc({ route: route ?? 'unmatched', code: code ?? 'allowed' }),
+        decisionCounter.inc({ route: route ?? 'unmatched', code: code ?? 'allowed' }),
       async fetch(url, init) {
         const endpoint = endpointOf(url, init)
         let ok = false
@@ -102,7 +108,7 @@ export function createMetrics(
           if (ok) lastSuccessAtMs.set(endpoint, Date.now())
           return response
         } finally {
-          calls.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })
+          callCounter.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })
         }
       },
     },

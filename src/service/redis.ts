@@ -6,9 +6,12 @@ import { redisStore } from '../redis/index.js'
 const RECONNECT_MS = 250
 const SOCKET_TIMEOUT_MS = 10_000
 
+const withoutIpv6Brackets = (hostname: string): string => hostname.replace(/^\[|\]$/g, '')
+
 /**
- * Connects in the background and keeps retrying. The service boots without Redis, but is not ready
- * until it has caught up with the stored revocations.
+ * Creates a Redis client and a revocation store on it. The client connects in the background and
+ * keeps retrying. The service (the standalone API behind `realmgate serve`) boots without Redis,
+ * but is not ready until it has caught up with the stored revocations.
  */
 export async function connectRedis(
   url: string,
@@ -17,9 +20,9 @@ export async function connectRedis(
   const { createClient } = await import('@redis/client')
   const { protocol, hostname } = new URL(url)
   // Node sends no TLS server name (SNI) by default. Hosted Redis needs the name to pick the
-  // certificate and the database.
+  // certificate and the database. An IP address is not allowed as a server name.
   const tls =
-    protocol === 'rediss:' && !isIP(hostname.replace(/^\[|\]$/g, ''))
+    protocol === 'rediss:' && !isIP(withoutIpv6Brackets(hostname))
       ? { tls: true as const, servername: hostname }
       : {}
   // The store polls continuously, so a silent socket means a dead connection.

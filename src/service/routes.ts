@@ -1,34 +1,35 @@
+// The example routes and health probes of the standalone API behind `realmgate serve`.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { requireRole } from '../index.js'
 
 const PUBLIC = { access: 'public' } as const
 
-const string = { type: 'string' }
-const strings = { type: 'array', items: string }
+const stringSchema = { type: 'string' }
+const stringListSchema = { type: 'array', items: stringSchema }
 const greetingResponse = {
-  200: { description: 'A greeting.', content: { 'text/plain': { schema: string } } },
+  200: { description: 'A greeting.', content: { 'text/plain': { schema: stringSchema } } },
 }
-const statusSchema = (description: string): object => ({
+const healthSchema = (description: string): object => ({
   description,
   type: 'object',
   required: ['status'],
-  properties: { status: string },
+  properties: { status: stringSchema },
 })
 
 const principalSchema = {
   description: 'The caller.',
   type: 'object',
   properties: {
-    subject: string,
-    username: string,
-    email: string,
-    issuer: string,
-    clientId: string,
-    sessionId: string,
-    roles: strings,
-    clientRoles: { type: 'object', additionalProperties: strings },
-    groups: strings,
-    scopes: strings,
+    subject: stringSchema,
+    username: stringSchema,
+    email: stringSchema,
+    issuer: stringSchema,
+    clientId: stringSchema,
+    sessionId: stringSchema,
+    roles: stringListSchema,
+    clientRoles: { type: 'object', additionalProperties: stringListSchema },
+    groups: stringListSchema,
+    scopes: stringListSchema,
     expiresAt: { type: 'number' },
     claims: { type: 'object', additionalProperties: true },
   },
@@ -81,7 +82,7 @@ export async function routes(app: FastifyInstance): Promise<void> {
     '/health/live',
     {
       ...probeOptions,
-      schema: { summary: 'Whether the process runs', response: { 200: statusSchema('It runs.') } },
+      schema: { summary: 'Whether the process runs', response: { 200: healthSchema('It runs.') } },
     },
     async () => ({ status: 'live' }),
   )
@@ -91,7 +92,7 @@ export async function routes(app: FastifyInstance): Promise<void> {
       ...probeOptions,
       schema: {
         summary: 'Whether tokens can be judged',
-        response: { 200: statusSchema('They can.'), 503: statusSchema('They cannot.') },
+        response: { 200: healthSchema('They can.'), 503: healthSchema('They cannot.') },
       },
     },
     async (_request, reply) =>

@@ -12,21 +12,24 @@ const REQUEST_TIMEOUT_MS = 30_000
 const SHUTDOWN_TIMEOUT_MS = 10_000
 const IDLE_SWEEP_MS = 20
 
-/** Runs the service until the process receives a stop signal. Requests in flight finish first. */
+/**
+ * Runs the service (the standalone API behind `realmgate serve`) until the process receives a stop
+ * signal. Requests in flight finish first.
+ */
 export async function runService(
-  options: Omit<ServiceOptions, 'plugin'>,
+  options: Omit<ServiceOptions, 'pluginOptions'>,
   onClose?: () => Promise<void>,
 ): Promise<FastifyInstance> {
   const { HOST, PORT, METRICS_PORT, LOG_LEVEL, REDIS_URL, KEYCLOAK_WATCH, KEYCLOAK_PROXY_URL } =
     options.settings
-  const output = new LogOutput()
+  const logOutput = new LogOutput()
   const app = Fastify({
     http: { maxHeaderSize: MAX_HEADER_BYTES },
     requestTimeout: REQUEST_TIMEOUT_MS,
-    // Before Fastify 5.11.3, the default also drops busy connections at shutdown. The `preClose`
-    // hook below closes the idle connections.
+    // Before Fastify 5.11.3, the default for this option also drops busy connections at shutdown.
+    // The `preClose` hook below closes the idle connections.
     forceCloseConnections: false,
-    loggerInstance: createLogger(LOG_LEVEL, output),
+    loggerInstance: createLogger(LOG_LEVEL, logOutput),
     childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
     // Without this handler, Fastify sends the same response for a URL that it cannot decode, but
@@ -36,13 +39,14 @@ export async function runService(
         .code(statusCode)
         .send({ error: STATUS_CODES[statusCode], code, message, statusCode }),
   })
+  const isWatchEnabled = KEYCLOAK_WATCH === true
   const metrics =
     METRICS_PORT === undefined
       ? undefined
       : (await import('./metrics.js')).createMetrics(
-          KEYCLOAK_WATCH === true,
+          isWatchEnabled,
           await createProxyFetch(KEYCLOAK_PROXY_URL),
-          output,
+          logOutput,
         )
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // `onClose` hooks run in reverse order, so Redis is still connected when the plugin publishes its
@@ -61,7 +65,7 @@ export async function runService(
   try {
     await app.register(service, {
       ...options,
-      plugin: { ...metrics?.options, revocation: { store: redis?.store } },
+      pluginOptions: { ...metrics?.pluginOptions, revocation: { store: redis?.store } },
     })
     if (metrics) {
       app.log.info(
@@ -72,6 +76,7 @@ export async function runService(
   } catch (error) {
     await app.close()
     const { message } = error as Error
+    // The user set REDIS_URL and never called `redisStore`, so name the variable in the error.
     throw message.startsWith('redisStore: ')
       ? new SettingError(message.replace('redisStore', 'REDIS_URL'))
       : error
@@ -83,19 +88,24 @@ export async function runService(
   return app
 }
 
+/**
+ * Starts listening. `portVariable` names the environment variable that set the port, for errors.
+ */
 async function listen(
   app: FastifyInstance,
   host: string,
   port: number | undefined,
-  variable: string,
+  portVariable: string,
 ): Promise<string> {
   try {
     return await app.listen({ host, port })
   } catch (error) {
     const { code, syscall } = error as NodeJS.ErrnoException
-    if (code === 'EADDRINUSE') throw new SettingError(`${variable} ${port} is in use on ${host}`)
+    if (code === 'EADDRINUSE') {
+      throw new SettingError(`${portVariable} ${port} is in use on ${host}`)
+    }
     if (code === 'EACCES') {
-      throw new SettingError(`${variable} ${port} may not be opened by this user`)
+      throw new SettingError(`${portVariable} ${port} may not be opened by this user`)
     }
     if (syscall === 'listen' || syscall === 'getaddrinfo') {
       throw new SettingError(`HOST ${host} is not an address of this machine (${code})`)

@@ -1,3 +1,4 @@
+// Reads and validates the environment variables of the standalone API behind `realmgate serve`.
 import * as v from 'valibot'
 
 /**
@@ -8,6 +9,10 @@ export class SettingError extends Error {}
 
 export type Variables = Readonly<Record<string, string | undefined>>
 
+/**
+ * Accepts an http or https URL without credentials, query, fragment, double quotes or backslashes.
+ * Spaces are allowed inside the path, because a realm's name may contain them.
+ */
 const isHttpUrl = (value: string): boolean =>
   /^https?:\/\/[^\s/?#@"\\]+(\/([^\s?#"\\]| (?!\/*$))*)?$/.test(value) && URL.canParse(value)
 
@@ -43,15 +48,18 @@ const commaList = (missingMessage?: string): VariableSchema<string[]> =>
     v.nonEmpty('must name at least one value'),
   )
 
+/** Matches a quote at either end, an opening bracket, a `#` comment or an unexpanded `${`. */
+const ENV_FILE_SYNTAX = /^["'`“”‘’[]|["'`“”‘’]$|\s#|^#|\$\{/
+
 /**
- * `docker run --env-file` does not strip quotes or comments. They would become part of the client
- * id, which would then match no token.
+ * A list of client ids. `docker run --env-file` does not strip quotes or comments. They would
+ * become part of the client id, which would then match no token.
  */
 const clientIds = (missingMessage?: string): VariableSchema<string[]> =>
   v.pipe(
     commaList(missingMessage),
     v.check(
-      (items) => !items.some((item) => /^["'`“”‘’[]|["'`“”‘’]$|\s#|^#|\$\{/.test(item)),
+      (items) => !items.some((item) => ENV_FILE_SYNTAX.test(item)),
       'must be plain client ids separated by commas, with no quotes, brackets, comment or ${…}. "docker run --env-file" does not remove them',
     ),
   )
@@ -137,7 +145,8 @@ export type ServiceSettings = v.InferOutput<typeof schema>
 export const VARIABLE_NAMES = Object.keys(schema.entries)
 
 /**
- * An empty variable counts as unset, because compose files and templates often leave them empty.
+ * Returns the settings, or throws a `SettingError`. An empty variable counts as unset, because
+ * compose files and templates often leave variables empty.
  */
 export function readSettings(variables: Variables): ServiceSettings {
   const values = VARIABLE_NAMES.map((name) => [name, variables[name]?.trim() || undefined])

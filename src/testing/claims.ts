@@ -27,6 +27,7 @@ export interface TokenOptions {
 
 export interface IssuerSetup {
   readonly url: string
+  /** The parsed realm file, or `undefined` if the issuer has none. */
   readonly realm: RealmModel | undefined
   readonly audience: string | readonly string[] | undefined
 }
@@ -34,6 +35,10 @@ export interface IssuerSetup {
 const DEFAULT_LIFESPAN_SECONDS = 300
 const DEFAULT_USERNAME = 'test-user'
 
+/**
+ * Builds an access token's claims. With a realm file they are what Keycloak would issue, and
+ * without one they are fixed defaults.
+ */
 export function buildClaims(
   { url, realm, audience }: IssuerSetup,
   options: TokenOptions,
@@ -43,7 +48,7 @@ export function buildClaims(
   const user = realm?.users.find((candidate) => candidate.username === username.toLowerCase())
   if (realm && !user && options.username !== undefined && options.roles === undefined) {
     throw new TypeError(
-      `The realm ${show(realm.name)} has no user ${show(username)}. To get a token for a user who is not in the realm file, also pass roles.`,
+      `The realm ${show(realm.name)} has no user ${show(username)}. To get a token for a user who is not in the realm file, also pass the roles option.`,
     )
   }
   const subject = user?.json.id ?? stableSubjectFor(username.toLowerCase())
@@ -92,10 +97,12 @@ function selectClient(
   audience: IssuerSetup['audience'],
 ): Client {
   const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceAccountOf))
+  // Only `aud` is read here, so the subject does not matter. `newUser` has the default roles.
   const hasAudience = (client: Client): boolean =>
     toList(mappedClaims(realm, { client, tokenUser: user ?? realm.newUser, subject: '' }).aud).some(
       (aud) => toList(audience).includes(aud as string),
     )
+  // Prefer a client whose tokens have the audience, and then one that allows the password grant.
   const rank = (client: Client): number =>
     Number(hasAudience(client)) * 2 + Number(client.flows.password)
   const client =
@@ -122,12 +129,13 @@ function roleOverrideClaims(realm: RealmModel | undefined, requestedRoles: reado
     realm?.roles ?? new Map<string, string[]>(),
     requestedRoles.map(roleIdOf),
   )
+  // `undefined` removes the roles that the realm file gave the user.
   return { realm_access: undefined, resource_access: undefined, ...roleClaims(roles) }
 }
 
 /**
- * Only organization scopes in `claims.scope` affect the generated claims. Other scopes are just
- * copied into the token.
+ * Returns the organization scopes. Only these scopes in `claims.scope` affect the generated claims.
+ * Other scopes are just copied into the token.
  */
 const organizationScopesIn = (scope: unknown): string[] =>
   typeof scope === 'string'

@@ -71,7 +71,10 @@ async function generateSigningKey(): Promise<{ privateKey: CryptoKey; jwk: JWK }
   }
 }
 
-/** Always listens on 127.0.0.1. `hostname` only sets the host in the issuer URL. */
+/**
+ * Starts a server that imitates one Keycloak realm: discovery, signing keys and the token endpoint.
+ * It always listens on 127.0.0.1. `address.hostname` only sets the host in the issuer URL.
+ */
 export async function startIssuer(
   options: TestIssuerOptions,
   address: { port: number; hostname: string },
@@ -87,20 +90,21 @@ export async function startIssuer(
       )
     }
   }
-  const path = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
-  let key = await generateSigningKey()
-  const publishedKeys = [key.jwk]
+  const realmPath = `/realms/${encodeURIComponent(realm?.name ?? 'test')}`
+  let signingKey = await generateSigningKey()
+  const publishedKeys = [signingKey.jwk]
 
   const app = Fastify({ forceCloseConnections: true })
-  const setup = (): IssuerSetup => ({
-    url: `http://${address.hostname}:${(app.server.address() as AddressInfo).port}${path}`,
+  // The URL contains the port, which is known only after `listen`.
+  const createSetup = (): IssuerSetup => ({
+    url: `http://${address.hostname}:${(app.server.address() as AddressInfo).port}${realmPath}`,
     realm,
     audience,
   })
   const sign = (claims: Json): Promise<string> =>
     new SignJWT(claims)
-      .setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: key.jwk.kid })
-      .sign(key.privateKey)
+      .setProtectedHeader({ alg: 'RS256', typ: 'JWT', kid: signingKey.jwk.kid })
+      .sign(signingKey.privateKey)
 
   app.addContentTypeParser(
     'application/x-www-form-urlencoded',
@@ -108,13 +112,13 @@ export async function startIssuer(
     (_request, body, done) => done(null, new URLSearchParams(body as string)),
   )
   app.get('/realms/:name/.well-known/openid-configuration', async (request, reply) => {
-    if (!request.url.startsWith(`${path}/`)) {
+    if (!request.url.startsWith(`${realmPath}/`)) {
       return reply.code(404).send({ error: 'Realm does not exist' })
     }
     return {
-      issuer: issuer.url,
-      jwks_uri: `${issuer.url}/protocol/openid-connect/certs`,
-      token_endpoint: `${issuer.url}/protocol/openid-connect/token`,
+      issuer: issuerSetup.url,
+      jwks_uri: `${issuerSetup.url}/protocol/openid-connect/certs`,
+      token_endpoint: `${issuerSetup.url}/protocol/openid-connect/token`,
       grant_types_supported: ['password', 'client_credentials'],
     }
   })
@@ -135,11 +139,11 @@ export async function startIssuer(
       const grant = validateGrant(realm, form, headers.authorization)
       if ('error' in grant) {
         return reply
-          .code(grant.status)
+          .code(grant.statusCode)
           .send({ error: grant.error, error_description: grant.error_description })
       }
       const claims = buildClaims(
-        issuer,
+        issuerSetup,
         { username: grant.username, claims: { azp: grant.clientId } },
         form.get('scope')?.split(' '),
       )
@@ -153,15 +157,17 @@ export async function startIssuer(
     },
   })
   await app.listen({ host: '127.0.0.1', port: address.port })
-  const issuer = setup()
+  const issuerSetup = createSetup()
 
   return {
-    url: issuer.url,
+    url: issuerSetup.url,
     token: async (tokenOptions = {}) =>
-      sign(buildClaims(issuer, parseOrThrow(tokenOptionsSchema, tokenOptions, 'token: options'))),
+      sign(
+        buildClaims(issuerSetup, parseOrThrow(tokenOptionsSchema, tokenOptions, 'token: options')),
+      ),
     async rotateKey() {
-      key = await generateSigningKey()
-      publishedKeys.unshift(key.jwk)
+      signingKey = await generateSigningKey()
+      publishedKeys.unshift(signingKey.jwk)
     },
     close: async () => void (await app.close()),
   }

@@ -3,8 +3,8 @@ import type { RealmModel } from '../realm-file/model.js'
 const emittedMessages = new WeakMap<RealmModel, Set<string>>()
 
 /**
- * Emits each distinct warning once per realm. These problems are warnings instead of errors, so
- * that they do not break tests that already pass.
+ * Emits each distinct warning once per loaded realm file. These problems are warnings instead of
+ * errors, so that they do not break tests that already pass.
  */
 export function warnOnce(
   realm: RealmModel,

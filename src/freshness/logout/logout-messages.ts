@@ -4,6 +4,9 @@
 // Messages are never checked against the local clock. A message only revokes tokens issued before a
 // time that the message itself states, so a late or repeated message is harmless. Dropping a
 // message would lose a logout.
+//
+// A `Realm` is one issuer URL of a Keycloak realm. A realm is either configured in the options, or
+// a tenant, which `tenants.resolve` supplies on demand.
 import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../../keycloak/realms/registry.js'
@@ -13,9 +16,11 @@ import { show } from '../../lib/show.js'
 import { Refusal } from '../../refusal.js'
 import { decode, type DecodedJwt } from '../../token/decode.js'
 import { checkSignature, hasValidSignature } from '../../token/signature.js'
-import type { RealmEvent } from './revocations.js'
+import { REALM_WIDE_ID } from './revocation-table.js'
+import type { RealmRevocation } from './revocations.js'
 
-export type LogoutEvents = Array<[Realm, RealmEvent]>
+/** What a message revokes. Each revocation is paired with the realm that it applies to. */
+export type LogoutEvents = Array<[Realm, RealmRevocation]>
 
 export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
@@ -26,18 +31,20 @@ const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
  * number of its entries, so this also bounds its memory.
  */
 const MAX_ID_LENGTH = 255
-/** With more tenants than this, a push without a tenant name refreshes no tenant's keys. */
+/** With more tenants than this, a push without a tenant name refreshes no tenant's signing keys. */
 const MAX_TENANTS_REFRESHED = 20
-const TENANT_HINT = "For a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>."
+const TENANT_HINT =
+  "If the realm is a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>."
 
 const refuse = (code: Refusal['code'], expected: string, actual: unknown, hint?: string): Refusal =>
   new Refusal(code, { expected, actual: show(actual), hint })
 
 /**
- * Accepts every supported algorithm, because the `algorithms` option applies only to access tokens.
- * `algorithmSetting` is the place in Keycloak's console that sets this message's algorithm.
+ * Decodes a message without verifying its signature. Every supported algorithm is accepted, because
+ * the `algorithms` option applies only to access tokens. `algorithmMenuPath` is the place in
+ * Keycloak's admin console that sets this message's algorithm.
  */
-function decodeMessage(text: string, algorithmSetting: string): DecodedJwt | Refusal {
+function decodeMessage(text: string, algorithmMenuPath: string): DecodedJwt | Refusal {
   const decoded = decode(text)
   if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm)) {
     return decoded
@@ -46,7 +53,7 @@ function decodeMessage(text: string, algorithmSetting: string): DecodedJwt | Ref
     'algorithm_not_allowed',
     'an asymmetric algorithm',
     decoded.header.alg,
-    `Choose an asymmetric algorithm under ${algorithmSetting}.`,
+    `Choose an asymmetric algorithm under ${algorithmMenuPath}.`,
   )
 }
 
@@ -54,12 +61,12 @@ function decodeMessage(text: string, algorithmSetting: string): DecodedJwt | Ref
 async function verifyIssuer(
   decoded: DecodedJwt,
   issuer: unknown,
-  realms: RealmRegistry,
+  registry: RealmRegistry,
 ): Promise<Realm | Refusal> {
-  const realm = await realms.find(issuer)
+  const realm = await registry.find(issuer)
   if (realm instanceof Refusal) return realm
   const refusal = await checkSignature(decoded, realm.keys)
-  if (!refusal) realms.markVerified(realm)
+  if (!refusal) registry.markVerified(realm)
   return refusal ?? realm
 }
 
@@ -69,7 +76,7 @@ async function verifyIssuer(
  */
 export async function readLogoutToken(
   text: string,
-  realms: RealmRegistry,
+  registry: RealmRegistry,
 ): Promise<LogoutEvents | Refusal> {
   const decoded = decodeMessage(
     text,
@@ -77,8 +84,8 @@ export async function readLogoutToken(
   )
   if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
-  // A mapper can add an `events` claim to an access or ID token, but cannot change the token's
-  // type.
+  // A Keycloak protocol mapper can add an `events` claim to an access or ID token, but cannot
+  // change the token's type.
   const isLogoutType =
     claims.typ === undefined
       ? /^(application\/)?logout\+jwt$/i.test(isNonEmptyString(header.typ) ? header.typ : '')
@@ -101,15 +108,18 @@ export async function readLogoutToken(
     return refuse('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
   }
 
-  const realm = await verifyIssuer(decoded, claims.iss, realms)
+  const realm = await verifyIssuer(decoded, claims.iss, registry)
   if (realm instanceof Refusal) return realm
-  const clients = realms.aliasesOf(realm).flatMap(({ options }) => toList(options.logoutClients))
-  if (!toList(aud).some((client) => clients.includes(client as string))) {
+  // A logout applies under every issuer URL of the realm, so accept the clients of all those URLs.
+  const logoutClients = registry
+    .aliasesOf(realm)
+    .flatMap(({ options }) => toList(options.logoutClients))
+  if (!toList(aud).some((client) => logoutClients.includes(client as string))) {
     return refuse(
       'audience_wrong',
-      `aud among ${show(clients)}`,
+      `aud among ${show(logoutClients)}`,
       aud,
-      'Add the client to logoutClients.',
+      "Add the client in the logout token's aud to the logoutClients option.",
     )
   }
   // Revoke tokens issued up to and including the second of the logout, but no later ones. An
@@ -125,7 +135,7 @@ export async function readLogoutToken(
 export async function readAdminPush(
   text: string,
   action: PushAction,
-  realms: RealmRegistry,
+  registry: RealmRegistry,
   tenant?: string,
 ): Promise<LogoutEvents | Refusal> {
   const decoded = decodeMessage(text, 'Realm settings > Tokens > Default Signature Algorithm')
@@ -147,25 +157,29 @@ export async function readAdminPush(
   // A cut-off time never moves back, so a `notBefore` set years ahead by mistake would lock
   // everyone out until then. Cap it at the push's own expiry.
   const before = Math.min(notBefore, expiration)
-  const eventsFor = (realm: Realm): LogoutEvents => {
+  // `resource` is the client that the push is addressed to. A push to the API's own client revokes
+  // tokens of the whole realm. A push to one of `logoutClients` revokes only that client's tokens.
+  const revocationsFor = (realm: Realm): LogoutEvents => {
     const { audience, logoutClients } = realm.options
     if (logoutClients === undefined) return []
-    if (toList(audience).includes(resource)) return [[realm, { kind: 'realm', id: '', before }]]
+    if (toList(audience).includes(resource)) {
+      return [[realm, { kind: 'realm', id: REALM_WIDE_ID, before }]]
+    }
     return logoutClients.includes(resource)
       ? [[realm, { kind: 'client', id: resource, before }]]
       : []
   }
-  const signers =
+  const signingRealms =
     tenant === undefined
-      ? await findSigningRealms(decoded, realms, (realm) => eventsFor(realm).length > 0)
-      : await verifyIssuer(decoded, realms.tenants?.resolver.issuerOf(tenant), realms)
-  if (signers instanceof Refusal) return signers
-  const events = toList(signers).flatMap(eventsFor)
-  return events.length > 0
-    ? events
+      ? await findSigningRealms(decoded, registry, (realm) => revocationsFor(realm).length > 0)
+      : await verifyIssuer(decoded, registry.tenants?.resolver.issuerOf(tenant), registry)
+  if (signingRealms instanceof Refusal) return signingRealms
+  const revocations = toList(signingRealms).flatMap(revocationsFor)
+  return revocations.length > 0
+    ? revocations
     : refuse(
         'audience_wrong',
-        "a push addressed to the API's audience or to one of logoutClients",
+        "a push addressed to the API's audience or to a client in the logoutClients option",
         resource,
       )
 }
@@ -176,25 +190,25 @@ export async function readAdminPush(
  */
 async function findSigningRealms(
   decoded: DecodedJwt,
-  realms: RealmRegistry,
+  registry: RealmRegistry,
   isRecipient: (realm: Realm) => boolean,
 ): Promise<Realm[] | Refusal> {
-  const { configured, tenants } = realms
+  const { configured: configuredRealms, tenants } = registry
   const { kid } = decoded.header
   // Try the cached keys first, so that an outage of another realm does not delay the push.
-  const signers = [
-    ...configured.filter(({ keys }) =>
+  const signingRealms = [
+    ...configuredRealms.filter(({ keys }) =>
       keys.keys.some((key) => key.kid === kid && hasValidSignature(decoded.text, key)),
     ),
     ...(tenants && isNonEmptyString(kid) ? tenants.keysWithId(kid) : [])
       .filter(({ key }) => hasValidSignature(decoded.text, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.getVerified(issuer) ?? [])),
   ]
-  if (signers.length > 0) return signers
+  if (signingRealms.length > 0) return signingRealms
 
   // No cached key matches. Verify against each recipient realm, which may refresh its keys.
   const candidates = [
-    ...configured,
+    ...configuredRealms,
     ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),
   ].filter(isRecipient)
   if (candidates.length === 0 && !tenants) return []
@@ -202,6 +216,8 @@ async function findSigningRealms(
   const verifiedCandidates = candidates.filter((_realm, index) => refusals[index] === undefined)
   if (verifiedCandidates.length > 0) return verifiedCandidates
   const unavailable = refusals.find((refusal) => refusal?.statusCode === 503)
+  // Report an outage first. Otherwise, if there are tenants, the signer may be a tenant that was
+  // not tried, so `TENANT_HINT` helps more than another realm's refusal.
   const refusal = unavailable ?? (tenants ? undefined : refusals.at(-1))
   return (
     refusal ??

@@ -5,13 +5,16 @@
 export interface Revocation {
   readonly issuer: string
   readonly kind: Kind
-  /** The client id, subject or session id. Empty when `kind` is `realm`. */
+  /** The client id, subject or session id. It is `REALM_WIDE_ID` when `kind` is `realm`. */
   readonly id: string
   readonly before: number
 }
 
 export const KINDS = ['realm', 'client', 'subject', 'session'] as const
 export type Kind = (typeof KINDS)[number]
+
+/** A realm has only one realm-wide cut-off, which is stored under this id. */
+export const REALM_WIDE_ID = ''
 
 export const MAX_ENTRIES = 200_000
 const CLEANUP_INTERVAL_SECONDS = 10
@@ -44,6 +47,7 @@ export class RevocationTable {
   readonly #byIssuer = new Map<string, CutOffs>()
   readonly retentionSeconds: number
   readonly maxEntries: number
+  /** The number of evictable entries. */
   #size = 0
   #lastCleanupSeconds = 0
 
@@ -56,6 +60,7 @@ export class RevocationTable {
     this.maxEntries = maxEntries
   }
 
+  /** Whether the entry has not expired yet. */
   isLive({ before }: Pick<Revocation, 'before'>): boolean {
     return before + this.retentionSeconds > Date.now() / 1000
   }
@@ -72,7 +77,11 @@ export class RevocationTable {
       session: new Map(),
     }
     this.#byIssuer.set(issuer, cutOffs)
-    if (before <= Math.max(cutOffs.realm.get('') ?? 0, cutOffs[kind].get(id) ?? 0)) return false
+    const currentCutOff = Math.max(
+      cutOffs.realm.get(REALM_WIDE_ID) ?? 0,
+      cutOffs[kind].get(id) ?? 0,
+    )
+    if (before <= currentCutOff) return false
     this.#size -= evictableCount(cutOffs)
     // Delete before setting, so that the map's insertion order stays oldest first.
     cutOffs[kind].delete(id)
@@ -102,19 +111,19 @@ export class RevocationTable {
   }
 
   /**
-   * Evicts the oldest entries of the largest realms. Each evicted entry raises its realm's cut-off
-   * time, so a revoked token never becomes valid again.
+   * Evicts the oldest entries of the largest realms. Each evicted entry raises the realm-wide
+   * cut-off time to its own, so a revoked token never becomes valid again.
    *
    * One percent of the table is evicted in a batch, because finding a Map's oldest entry gets
    * slower with each deleted entry.
    */
   #evictOverflow(): void {
-    const realms = [...this.#byIssuer.values()]
+    const cutOffsOfRealms = [...this.#byIssuer.values()]
     const cap = sizeCapToFree(
-      realms.map(evictableCount),
+      cutOffsOfRealms.map(evictableCount),
       this.#size - this.maxEntries + Math.floor(this.maxEntries / 100),
     )
-    for (const cutOffs of realms) {
+    for (const cutOffs of cutOffsOfRealms) {
       const sessions = cutOffs.session.entries()
       const subjects = cutOffs.subject.entries()
       while (evictableCount(cutOffs) > cap) {
@@ -124,7 +133,7 @@ export class RevocationTable {
             : [cutOffs.subject, subjects]
         const [id, before] = oldestFirst.next().value as [string, number]
         map.delete(id)
-        cutOffs.realm.set('', Math.max(cutOffs.realm.get('') ?? 0, before))
+        cutOffs.realm.set(REALM_WIDE_ID, Math.max(cutOffs.realm.get(REALM_WIDE_ID) ?? 0, before))
         this.#size--
       }
     }

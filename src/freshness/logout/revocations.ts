@@ -8,16 +8,17 @@ import { Refusal } from '../../refusal.js'
 import { clientOf } from '../../token/principal-from-claims.js'
 import type { VerifiedToken } from '../../token/verified-token.js'
 import { CONNECT, type RevocationStore, type StoreConnection } from './revocation-store.js'
-import { RevocationTable, type Kind, type Revocation } from './revocation-table.js'
+import { REALM_WIDE_ID, RevocationTable, type Kind, type Revocation } from './revocation-table.js'
 
 /** A revocation within one realm. */
-export type RealmEvent = Omit<Revocation, 'issuer'>
+export type RealmRevocation = Omit<Revocation, 'issuer'>
 
 export interface RevocationSettings extends TimeoutSettings {
   readonly revocation: { readonly store?: RevocationStore; readonly maxTokenSeconds: number }
   readonly clockToleranceSeconds: number
 }
 
+/** Completes the sentence "a token issued at <time>, before ..." in a refusal. */
 const CAUSES: Record<Kind, string> = {
   realm: "the realm's cut-off (a not-before push, a sign-out of all sessions, or a full store)",
   client: "its client's not-before",
@@ -31,6 +32,7 @@ const CAUSES: Record<Kind, string> = {
  */
 export class Revocations {
   readonly #table: RevocationTable
+  /** The store that replicas share, such as Redis. `undefined` if none is configured. */
   readonly store: StoreConnection | undefined
 
   constructor(
@@ -42,12 +44,12 @@ export class Revocations {
   }
 
   /**
-   * Applies the event in this process immediately, under each of the realm's issuer URLs, and then
-   * shares it with the other replicas.
+   * Applies the revocation in this process immediately, under each of the realm's issuer URLs, and
+   * then shares it with the other replicas.
    */
-  async record(realm: Realm, event: RealmEvent): Promise<void> {
+  async record(realm: Realm, revocation: RealmRevocation): Promise<void> {
     const newEntries = realm.keys.address.issuers
-      .map((issuer) => ({ issuer, ...event }))
+      .map((issuer) => ({ issuer, ...revocation }))
       .filter((entry) => this.#table.add(entry))
     if (newEntries.length > 0) await this.store?.publish(newEntries)
   }
@@ -59,6 +61,7 @@ export class Revocations {
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
     return (
       this.#table.findRevokingKind(options.issuer, iat as number, {
+        // An `undefined` id matches no entry, so realm-wide and client-wide cut-offs are ignored.
         realm: undefined,
         client: undefined,
         subject: sub,
@@ -72,6 +75,7 @@ export class Revocations {
    * for a token that has no `sub` claim.
    */
   check(token: VerifiedToken, subject?: string): MaybePromise<VerifiedToken | Refusal> {
+    // The `logoutClients` option turns revocation on for a realm.
     if (!token.realm.options.logoutClients) return token
     const catchingUp = this.store?.catchUp()
     return catchingUp
@@ -90,7 +94,7 @@ export class Revocations {
     }
     const { claims, realm } = token
     const ids = {
-      realm: '',
+      realm: REALM_WIDE_ID,
       client: clientOf(claims),
       subject: subject ?? claims.sub,
       session: claims.sid,

@@ -1,6 +1,7 @@
-// Maps an admin event to the tokens that it can affect. An event that matches no rule here affects
-// the whole realm. test/integration/freshness/watch/admin-events.test.ts verifies each rule against
-// a real Keycloak.
+// Maps a Keycloak admin event to its targets: the ids, usernames or markers of the tokens and
+// cached results that it can affect (see affected-tokens.ts). An event that matches no rule here
+// affects the whole realm. test/integration/freshness/watch/admin-events.test.ts verifies each rule
+// against a real Keycloak.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,
@@ -12,21 +13,25 @@ import {
 } from './affected-tokens.js'
 
 /**
- * Operation, resource type and path must all match. For example, `CREATE REALM_ROLE` means a new
- * role at one path and a new composite at another.
+ * A rule matches an event if operation, resource type and path all match. For example,
+ * `CREATE REALM_ROLE` means a new role at one path and a new composite at another.
  */
 interface AdminEventRule {
   readonly operations: readonly string[]
   readonly types: readonly string[]
   readonly path: RegExp
-  /** `id` is the path segment that matched `<id>`. */
+  /**
+   * Returns the event's targets. `id` is the path segment that matched `<id>`, or `''` if the
+   * rule's path has no `<id>`.
+   */
   readonly affects: (id: string, event: Json) => Affected
 }
 
 const nobody = (): Affected => []
 /**
- * This event records only the new member's username. Joining an organization removes no access, so
- * it is safe that tokens without a username are not re-checked.
+ * The event for joining an organization records only the new member's username. Joining an
+ * organization removes no access, so it is safe that tokens without a username are not introspected
+ * again.
  */
 const newMember = (_id: string, { details }: Json): Affected =>
   isObject(details) && isNonEmptyString(details.username)
@@ -35,23 +40,23 @@ const newMember = (_id: string, { details }: Json): Affected =>
 const oneSession = (id: string): Affected => [targetOfId(id)]
 
 /**
- * `operations` and `types` are space-separated lists. In `path`, `*` matches one segment, `<id>`
- * captures the segment that identifies the affected user or session, and a final `/**` matches zero
- * or more segments.
+ * Builds a rule. `operations` and `resourceTypes` are space-separated lists. In `path`, `*` matches
+ * one segment, `<id>` captures the segment that identifies the affected user or session, and a
+ * final `/**` matches zero or more segments.
  */
 function rule(
   operations: string,
-  types: string,
+  resourceTypes: string,
   path: string,
   affects: AdminEventRule['affects'],
 ): AdminEventRule {
-  const pattern = path.replace(
-    /\/\*\*$|\*|<id>/g,
-    (part) => ({ '*': '[^/]+', '<id>': '([^/]+)' })[part] ?? '(?:/.*)?',
-  )
+  const pattern = path.replace(/\/\*\*$|\*|<id>/g, (wildcard) => {
+    if (wildcard === '*') return '[^/]+'
+    return wildcard === '<id>' ? '([^/]+)' : '(?:/.*)?'
+  })
   return {
     operations: operations.split(' '),
-    types: types.split(' '),
+    types: resourceTypes.split(' '),
     path: new RegExp(`^${pattern}$`),
     affects,
   }
@@ -98,6 +103,7 @@ export const ADMIN_EVENT_RULES: readonly AdminEventRule[] = [
   ),
   rule('DELETE', 'USER_SESSION', 'sessions/<id>', oneSession),
 
+  // Changes in Authorization Services affect only cached permission results.
   rule('CREATE', 'AUTHORIZATION_RESOURCE', 'clients/*/authz/resource-server/resource/*', () => [
     NEW_RESOURCE,
   ]),
@@ -128,7 +134,7 @@ export function ruleFor({
 
 export function affectedByAdminEvent(event: Json): Affected {
   const matchedRule = ruleFor(event)
-  return matchedRule
-    ? matchedRule.affects(matchedRule.path.exec(event.resourcePath as string)?.[1] ?? '', event)
-    : 'everyone'
+  if (!matchedRule) return 'everyone'
+  const id = matchedRule.path.exec(event.resourcePath as string)?.[1] ?? ''
+  return matchedRule.affects(id, event)
 }

@@ -38,25 +38,29 @@ export interface AdminApi {
 export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
 
 /**
- * Calls one realm's admin API as the `introspection` client. A configuration problem is thrown as
- * an `EventFeedError`.
+ * Calls one realm's admin API as the client in the `introspection` option. A configuration problem
+ * is thrown as an `EventFeedError`.
  */
 export class AdminSession {
   readonly #fetch: Fetch | undefined
-  readonly #calls: HedgedCalls
+  /** Runs each call with a timeout, and repeats it if its connection may be dead. */
+  readonly #hedgedCalls: HedgedCalls
   #token: ServiceToken | undefined
-  /** Whether the last token that worked was requested with an explicit `ADMIN_SCOPE`. */
+  /**
+   * Whether the last token that worked was requested with an explicit `ADMIN_SCOPE`, the client
+   * scope that newer Keycloak versions require for the admin API.
+   */
   #requestsAdminScope = false
-  #credentials: CredentialStatus = 'untried'
+  #credentialStatus: CredentialStatus = 'untried'
 
-  constructor(fetcher: Fetch | undefined, calls: HedgedCalls) {
+  constructor(fetcher: Fetch | undefined, hedgedCalls: HedgedCalls) {
     this.#fetch = fetcher
-    this.#calls = calls
+    this.#hedgedCalls = hedgedCalls
   }
 
   /** Once the status is `accepted`, it never changes. */
-  get credentials(): CredentialStatus {
-    return this.#credentials
+  get credentialStatus(): CredentialStatus {
+    return this.#credentialStatus
   }
 
   /** Runs `work`, and retries with a new token if the token may have caused the failure. */
@@ -69,6 +73,7 @@ export class AdminSession {
     } catch (error) {
       // "Sign out all" also revokes the cached token, and a proxy may respond in place of a
       // Keycloak that is down. So only a failure with a new token proves a configuration problem.
+      // The exception is `events_off`, which comes from a successful response.
       if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
     }
     this.#token = undefined
@@ -85,31 +90,30 @@ export class AdminSession {
       // try the opposite.
       if (!(error instanceof EventFeedError && error.code === 'admin_scope_missing')) throw error
       return runWithNewToken(!requestsAdminScope).catch((retryError: unknown) => {
-        throw !requestsAdminScope &&
-          retryError instanceof EventFeedError &&
-          retryError.code === error.code
-          ? error
-          : retryError
+        const isSameProblem = retryError instanceof EventFeedError && retryError.code === error.code
+        // If both attempts fail alike, report the one that did not request the scope.
+        throw isSameProblem && !requestsAdminScope ? error : retryError
       })
     }
   }
 
   async #signIn(realm: Realm, requestsAdminScope: boolean): Promise<ServiceToken> {
     try {
-      const token = await this.#calls.run((signal) =>
+      const token = await this.#hedgedCalls.run((signal) =>
         fetchServiceToken(realm, this.#fetch, signal, requestsAdminScope ? ADMIN_SCOPE : undefined),
       )
-      this.#credentials = 'accepted'
+      this.#credentialStatus = 'accepted'
       return token
     } catch (error) {
+      // `accepted` is final, and `unknown` must not overwrite an earlier `rejected`.
       const status = credentialStatusAfter(error)
       if (
-        this.#credentials !== 'accepted' &&
-        (status !== 'unknown' || this.#credentials === 'untried')
+        this.#credentialStatus !== 'accepted' &&
+        (status !== 'unknown' || this.#credentialStatus === 'untried')
       ) {
-        this.#credentials = status
+        this.#credentialStatus = status
       }
-      throw classifySignInError(error, clientNameOf(realm))
+      throw classifySignInError(error, quotedClientIdOf(realm))
     }
   }
 
@@ -122,22 +126,23 @@ export class AdminSession {
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
-        const response = await this.#calls.run((signal) =>
+        const response = await this.#hedgedCalls.run((signal) =>
           fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
+        // Cache the token, and how it was requested, only after the admin API has accepted it.
         this.#token ??= token
         this.#requestsAdminScope = requestsAdminScope
         return response
       } catch (error) {
         if (error instanceof CallError && error.kind === 'size') return TOO_LARGE
-        throw classifyAdminApiError(error, clientNameOf(realm))
+        throw classifyAdminApiError(error, quotedClientIdOf(realm))
       }
     }
     return { token, get }
   }
 }
 
-const clientNameOf = ({ options }: Realm): string => show(options.introspection?.clientId)
+const quotedClientIdOf = ({ options }: Realm): string => show(options.introspection?.clientId)
 
 function credentialStatusAfter(error: unknown): CredentialStatus {
   const isClientAuthError =
@@ -151,21 +156,25 @@ function credentialStatusAfter(error: unknown): CredentialStatus {
     : 'rejected'
 }
 
-function classifySignInError(error: unknown, client: string): unknown {
+/**
+ * Returns an `EventFeedError` if the error shows a configuration problem, or else the error itself.
+ */
+function classifySignInError(error: unknown, quotedClientId: string): unknown {
   if (!(error instanceof StatusError)) return error
   if (error.oauthError === 'Realm does not exist') {
     return new EventFeedError('events_unreadable', error.message, error.hint)
   }
   if (![400, 401, 403].includes(error.status)) return error
-  if (error.oauthError === 'invalid_scope') return adminScopeMissing(client, error.message)
+  if (error.oauthError === 'invalid_scope') return adminScopeMissing(quotedClientId, error.message)
   if (/service account/i.test(error.message)) {
-    return viewEventsMissing(client, 'it has no service account')
+    return viewEventsMissing(quotedClientId, 'the client has no service account')
   }
-  const hint = `Check introspection.clientSecret, and that ${client} is a confidential client with a service account.`
+  const hint = `Check introspection.clientSecret. Also check that ${quotedClientId} is a confidential client with a service account.`
   return new EventFeedError('events_unreadable', error.message, hint)
 }
 
-function classifyAdminApiError(error: unknown, client: string): unknown {
+/** Like `classifySignInError`, for a failed call to the admin API. */
+function classifyAdminApiError(error: unknown, quotedClientId: string): unknown {
   if (isOutage(error) || !(error instanceof CallError)) return error
   if (!(error instanceof StatusError && (error.status === 401 || error.status === 403))) {
     return eventsUnreadable(messageOf(error))
@@ -174,9 +183,9 @@ function classifyAdminApiError(error: unknown, client: string): unknown {
   const proxyHint =
     "The response is not in Keycloak's format, so it may come from a proxy. Configure the proxy to let this server reach /admin/realms/."
   if (error.status === 401) {
-    return adminScopeMissing(client, error.message, isFromKeycloak ? undefined : proxyHint)
+    return adminScopeMissing(quotedClientId, error.message, isFromKeycloak ? undefined : proxyHint)
   }
   return isFromKeycloak
-    ? viewEventsMissing(client, error.message)
+    ? viewEventsMissing(quotedClientId, error.message)
     : new EventFeedError('events_unreadable', error.message, proxyHint)
 }

@@ -1,23 +1,30 @@
-// Events and tokens are both mapped to keys, and an event affects the tokens that share a key with
-// it. An event only marks those tokens for a re-check. Keycloak then decides, through
-// introspection, whether each token is still valid.
+// Keycloak's events and tokens are both mapped to targets. A target is a user, session or token id,
+// a username, or one of the markers below. An event affects the tokens that share a target with it.
+// Usernames and markers start with `/`, so they never collide with an id.
+//
+// An event only marks the affected tokens for a re-check (a new introspection). Keycloak then
+// decides whether each token is still valid.
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 
-/** The keys of the tokens that an event can affect. */
+/** The targets of an event, or `'everyone'` if it can affect every token of the realm. */
 export type Affected = readonly string[] | 'everyone'
+
+export const affectsAnything = (affected: Affected): boolean =>
+  affected === 'everyone' || affected.length > 0
 
 /**
  * Matches a user id that Keycloak generated: a UUID of version 4 or 7, or the `f:` id of a user
- * from a storage provider. Pairwise subjects are UUIDs of version 3, so they do not match.
+ * from a storage provider. Pairwise subjects (a different `sub` for each client) are UUIDs of
+ * version 3, so they do not match.
  */
 const KEYCLOAK_USER_ID = /^(?:[\da-f]{8}-[\da-f]{4}-[47][\da-f]{3}-[\da-f]{4}-[\da-f]{12}$|f:)/
 
 /**
- * The key of every token whose `sub` a mapper may have replaced. Events contain the real user id,
- * so they would never match that `sub`.
+ * The marker of every token whose `sub` a protocol mapper may have replaced. Events contain the
+ * real user id, so they would never match that `sub`.
  */
 const MAPPED_SUBJECT = '/mapped-subject'
-/** The key of every token that has no `preferred_username`. */
+/** The marker of every token that has no `preferred_username`. */
 export const NO_USERNAME = '/no-username'
 
 /**
@@ -29,25 +36,29 @@ export const NEW_RESOURCE = '/new-resource'
 
 /**
  * Lowercases an id and cuts it at the first `/` or `;`. An event's path repeats the id as the
- * admin's request wrote it, and does not show where an id that contains a slash ends. A key that
+ * admin's request wrote it, and does not show where an id that contains a slash ends. A target that
  * matches too many tokens only causes extra re-checks.
  */
 export const targetOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
 
 export const targetOfUsername = (username: string): string => `/username/${username.toLowerCase()}`
 
+/**
+ * Returns the targets of an event about this user. Any token with a replaced `sub` may be the
+ * user's.
+ */
 export const targetsOfUser = (id: string): string[] => [targetOfId(id), MAPPED_SUBJECT]
 
-/** Returns every key through which an event could affect this token. */
+/** Returns every target through which an event could affect this token. */
 export function targetsOfToken(
   { sid, jti, preferred_username: username }: Json,
   subject: unknown,
 ): string[] {
-  const keys = [
+  const targets = [
     ...[subject, sid, jti].filter(isNonEmptyString).map(targetOfId),
     isNonEmptyString(username) ? targetOfUsername(username) : NO_USERNAME,
   ]
   return isNonEmptyString(subject) && !KEYCLOAK_USER_ID.test(targetOfId(subject))
-    ? [...keys, MAPPED_SUBJECT]
-    : keys
+    ? [...targets, MAPPED_SUBJECT]
+    : targets
 }

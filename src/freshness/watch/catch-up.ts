@@ -1,5 +1,7 @@
-// After this process starts or pauses, or an idle watch resumes, the watch is behind even though
-// Keycloak may be healthy. Requests wait while the watch catches up.
+// A watch polls one realm's events from Keycloak. It falls behind whenever it does not poll: before
+// this process starts, while the process is blocked or suspended, and while the watch sleeps
+// because it is idle. Keycloak may be healthy all that time. So requests wait while the watch
+// catches up.
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/wait-budget.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
 import { withTimeout } from '../../lib/timeout.js'
@@ -7,8 +9,9 @@ import { EventFeedError } from './event-settings.js'
 
 const RETRY_MS = 500
 /**
- * The limit for failures that a dead connection cannot explain, such as a 502. An `EventFeedError`
- * is not retried, because that error makes the plugin introspect every token anyway.
+ * The maximum number of polls after failures that a dead connection cannot explain, such as a 502.
+ * An `EventFeedError` (a configuration problem) is not retried, because that error makes the plugin
+ * introspect every token anyway.
  */
 const MAX_ATTEMPTS = 3
 
@@ -28,8 +31,8 @@ export interface CatchUpPlan {
 
 /**
  * Polls until a poll succeeds, or until the failures have lasted long enough to count as an outage.
- * One failed poll is not enough, because it may only have used a dead pooled connection. The wait
- * leaves a request one timeout for its re-check. Never rejects.
+ * One failed poll is not enough, because it may only have used a dead pooled connection. Never
+ * rejects.
  */
 export async function catchUp(
   { poll, isFinished, isTrusted, isKnownOutage }: CatchUpPlan,
@@ -45,6 +48,8 @@ export async function catchUp(
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }
   }
+  // A request may wait for Keycloak for `MAX_WAIT_IN_TIMEOUTS` timeouts in total. Leave one of them
+  // for the introspection that its token may need afterwards.
   const maxWaitSeconds = timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1)
   await withTimeout(maxWaitSeconds, pollWithRetries).catch(() => undefined)
 }

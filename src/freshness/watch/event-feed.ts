@@ -22,12 +22,13 @@ interface EventBatch {
 
 /** One realm's events API, opened for a single poll after checking that the realm saves events. */
 export interface EventFeed {
+  /** The bounds on the current time on Keycloak's clock. */
   readonly clock: Pick<ServiceToken, 'earliestNowMs' | 'latestNowMs'>
   /** How long the realm retains user events. */
   readonly retentionMs: number
   /**
-   * Reads the events since `fromMs`. `unreadFromMs` is the approximate time of the first event that
-   * no earlier poll has read.
+   * Reads the events since `fromMs`, which overlaps the previous poll. `unreadFromMs` is the
+   * approximate time of the first event that no earlier poll has read.
    */
   readonly read: (
     fromMs: number,
@@ -38,12 +39,14 @@ export interface EventFeed {
 const isEvent = (item: unknown): item is KeycloakEvent =>
   isObject(item) && isFiniteNumber(item.time)
 
+/** The path ends in `?` or `&`, so that `readPages` can append its parameters. */
 const userEventsPath = (types: readonly string[]): string =>
   `events?${types.map((type) => `type=${type}&`).join('')}`
 
 /**
- * Reads the event settings on every poll, because a realm that does not save events looks the same
- * as a realm where nothing has happened.
+ * Opens the feed, or throws if the realm does not save the required events. The event settings are
+ * read on every poll, because a realm that does not save events looks the same as a realm where
+ * nothing has happened.
  */
 export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
   const settings = await api.get('events/config')
@@ -66,8 +69,8 @@ export async function openEventFeed(api: AdminApi): Promise<EventFeed> {
 }
 
 /**
- * One query is enough unless its page is full. In that case "Restart login" events are read
- * separately, so that a flood of them cannot hide other events.
+ * Reads the user events. One query is enough unless its page is full. In that case "Restart login"
+ * events are read separately, so that a flood of them cannot hide other events.
  */
 async function readUserEvents(
   api: AdminApi,
@@ -88,8 +91,8 @@ async function readUserEvents(
 }
 
 /**
- * Each page starts at the time of the previous page's last event. Paging by offset would not work,
- * because an event that is stored late shifts the offsets.
+ * Reads up to `maxPages` pages of events. Each page starts at the time of the previous page's last
+ * event. Paging by offset would not work, because an event that is stored late shifts the offsets.
  */
 async function readPages(
   api: AdminApi,
@@ -108,6 +111,7 @@ async function readPages(
     if (page.length < PAGE_SIZE) return { events, isComplete: true }
     const firstMs = page[0]?.time ?? 0
     const lastMs = page.at(-1)?.time ?? 0
+    // If the whole page has one timestamp, the next query would return the same page.
     if (lastMs <= firstMs) break
     dateFrom = lastMs
   }

@@ -2,7 +2,7 @@ import { unescape } from 'node:querystring'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { affectedByAdminEvent } from './admin-events.js'
 import type { AdminSession } from './admin-session.js'
-import type { Affected } from './affected-tokens.js'
+import { affectsAnything, type Affected } from './affected-tokens.js'
 import { openEventFeed, type EventFeed, type KeycloakEvent } from './event-feed.js'
 import { EventFeedError } from './event-settings.js'
 import { affectedByUserEvent } from './user-events.js'
@@ -17,6 +17,7 @@ const OVERLAP_MS = 10_000
  * assumes that some events have expired unread.
  */
 const MAX_GAP_MS = 300_000
+/** If Keycloak's clock has gone back by more than this, the previous position cannot be used. */
 const CLOCK_TOLERANCE_MS = 2000
 /**
  * How long to wait before reporting new events. Keycloak clears its caches just after it stores an
@@ -25,10 +26,12 @@ const CLOCK_TOLERANCE_MS = 2000
 const SETTLE_MS = 100
 
 export interface Changes {
+  /** The ids, usernames and markers that the new events are about, or `'everyone'`. */
   readonly affected: Affected
   /**
-   * The time on Keycloak's clock when the events were read. The events' own time would be too
-   * early, because a token issued just after an event can still contain the old data.
+   * Tokens issued up to this time are affected. It is the time on Keycloak's clock when the events
+   * were read. The events' own time would be too early, because a token issued just after an event
+   * can still contain the old data.
    */
   readonly issuedUpToMs: number
 }
@@ -39,7 +42,10 @@ export interface Changes {
  */
 export class EventReader {
   readonly #session: AdminSession
-  /** Where the next read continues, as a time on Keycloak's clock. */
+  /**
+   * Where the next read continues, as a time on Keycloak's clock. `undefined` if there is no read
+   * to continue from.
+   */
   #readUpToMs: number | undefined
   /** The event ids of the previous read, so that events in the overlap are not reported twice. */
   #seenIds = new Set<unknown>()
@@ -58,6 +64,7 @@ export class EventReader {
         this.#read(await openEventFeed(api), realmNameOf(realm), intervalMs),
       )
     } catch (error) {
+      // Events that occur while the realm does not save them are lost, so the next read has a gap.
       if (error instanceof EventFeedError && error.code === 'events_off') {
         this.#readUpToMs = undefined
       }
@@ -77,23 +84,22 @@ export class EventReader {
   ): Promise<Changes> {
     const nowMs = clock.earliestNowMs()
     const gapMs = clock.latestNowMs() - (this.#readUpToMs ?? -Infinity)
-    const resumeAtMs =
+    const canResume =
       gapMs > -CLOCK_TOLERANCE_MS && gapMs < Math.min(MAX_GAP_MS + intervalMs, retentionMs)
-        ? this.#readUpToMs
-        : undefined
+    const resumeAtMs = canResume ? this.#readUpToMs : undefined
     const unreadFromMs = Math.min(resumeAtMs ?? nowMs, nowMs)
-    const [admin, user] = await read(unreadFromMs - OVERLAP_MS, unreadFromMs)
+    const [adminBatch, userBatch] = await read(unreadFromMs - OVERLAP_MS, unreadFromMs)
 
     const isNew = ({ id }: KeycloakEvent): boolean => id === undefined || !this.#seenIds.has(id)
     const changes = [
-      ...admin.events.filter(isNew).map(affectedByAdminEvent),
-      ...user.events.filter(isNew).map((event) => affectedByUserEvent(event, realmName)),
+      ...adminBatch.events.filter(isNew).map(affectedByAdminEvent),
+      ...userBatch.events.filter(isNew).map((event) => affectedByUserEvent(event, realmName)),
     ]
-    const hasGap = resumeAtMs === undefined || !admin.isComplete || !user.isComplete
-    if (changes.some((affected) => affected.length > 0)) {
+    const hasGap = resumeAtMs === undefined || !adminBatch.isComplete || !userBatch.isComplete
+    if (changes.some(affectsAnything)) {
       await new Promise((resolve) => setTimeout(resolve, SETTLE_MS))
     }
-    const events = [...admin.events, ...user.events]
+    const events = [...adminBatch.events, ...userBatch.events]
     this.#seenIds = new Set(events.map(({ id }) => id))
     this.#readUpToMs = nowMs
     return {

@@ -1,3 +1,5 @@
+// Checks that a realm saves the events that the `watch` option polls, and builds the errors for a
+// realm whose events cannot be used.
 import type { Json } from '../../lib/json.js'
 import { REQUIRED_TYPES } from './user-events.js'
 
@@ -42,6 +44,8 @@ export function unsavedTypes(
 export function checkEventSettings(settings: Json): EventFeedError | undefined {
   const { adminEventsEnabled, eventsEnabled } = settings
   const unsaved = unsavedTypes(settings, REQUIRED_TYPES).join(', ')
+  // Each problem is a pair: what the realm does not save, and the end of the sentence that fixes
+  // it.
   const problems = [
     adminEventsEnabled !== true && [
       'admin events',
@@ -68,30 +72,30 @@ export const viewEventsMissing = (clientId: string, reason: string): EventFeedEr
   new EventFeedError(
     'view_events_missing',
     `The client ${clientId} may not read the realm's events: ${reason}`,
-    `Under Clients > ${clientId}, switch on "Service account roles", and on that tab assign view-events of realm-management. Without "Full scope allowed", also add that role under Client scopes > its dedicated scope > Scope.`,
+    `Under Clients > ${clientId}, switch on "Service account roles". On the tab of that name, assign view-events, a role of realm-management. If "Full scope allowed" is off, also add that role under Client scopes > the client's dedicated scope > Scope.`,
   )
 
 export const adminScopeFix = (clientId: string): string =>
-  `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add it under Clients > ${clientId} > Client scopes, as Default or Optional.`
+  `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add that scope under Clients > ${clientId} > Client scopes, as Default or Optional.`
 
 /**
- * The default `otherCause` is for older Keycloak versions, which return 401 when the token's issuer
- * is not the issuer that the admin API expects.
+ * `otherCauseHint` is appended to the hint. Its default is for older Keycloak versions, which
+ * return 401 when the token's issuer is not the issuer that the admin API expects.
  */
 export const adminScopeMissing = (
   clientId: string,
   reason: string,
-  otherCause = 'With an older version, check KC_HOSTNAME.',
+  otherCauseHint = 'With an older Keycloak, check KC_HOSTNAME.',
 ): EventFeedError =>
   new EventFeedError(
     'admin_scope_missing',
     `The admin API refuses the token of the client ${clientId}: ${reason}`,
-    `${adminScopeFix(clientId)} ${otherCause}`,
+    `${adminScopeFix(clientId)} ${otherCauseHint}`,
   )
 
 export const eventsUnreadable = (message: string): EventFeedError =>
   new EventFeedError(
     'events_unreadable',
     message,
-    'This server must reach /admin/realms/ at internalUrl, through any proxy, and Keycloak must be 26.2 or newer.',
+    'This server must reach /admin/realms/ at the host of the internalUrl option (by default, the issuer). Check that no proxy blocks that path, and that Keycloak is 26.2 or newer.',
   )

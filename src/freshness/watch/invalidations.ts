@@ -1,4 +1,12 @@
-import type { Affected } from './affected-tokens.js'
+// An event in Keycloak does not invalidate a token itself. It invalidates the token's claims and
+// the results cached for the token, so the token needs a re-check (a new introspection).
+//
+// The generation is a counter that increases with each invalidation. A cached result records its
+// generation, so comparing the two shows whether the result is older than an event.
+//
+// A target is what an event is about: a user, session or token id, a username, or a marker (see
+// affected-tokens.ts).
+import { affectsAnything, type Affected } from './affected-tokens.js'
 
 /**
  * Tokens issued up to `issuedUpToMs`, on Keycloak's clock, need an introspection result from this
@@ -11,30 +19,29 @@ interface Invalidation {
 
 const NONE: Invalidation = { generation: 0, issuedUpToMs: -Infinity }
 
-/**
- * Tracks which tokens of one realm need a re-check. The generation is a counter that increases with
- * each invalidation. Comparing generations shows whether a cached result is older than an event.
- */
+/** Tracks which tokens of one realm need a re-check. */
 export class Invalidations {
   #latest = NONE
+  /** The latest invalidation that applies to every target. */
   #realmWide = NONE
   /** Ordered from oldest to newest. */
-  readonly #byKey = new Map<string, Invalidation>()
+  readonly #byTarget = new Map<string, Invalidation>()
 
   get generation(): number {
     return this.#latest.generation
   }
 
   get size(): number {
-    return this.#byKey.size
+    return this.#byTarget.size
   }
 
   /**
-   * Starts a new generation if any token is affected. The stored `issuedUpToMs` never decreases, even if
-   * Keycloak's clock goes back.
+   * Records an invalidation of the affected targets, in a new generation. An empty list starts no
+   * generation and only advances the latest `issuedUpToMs`. That time is the default for a later
+   * call that passes none. It never decreases, even if Keycloak's clock goes back.
    */
   add(affected: Affected, issuedUpToMs = this.#latest.issuedUpToMs): void {
-    const generation = affected.length === 0 ? this.generation : this.generation + 1
+    const generation = affectsAnything(affected) ? this.generation + 1 : this.generation
     const invalidation = {
       generation,
       issuedUpToMs: Math.max(issuedUpToMs, this.#latest.issuedUpToMs),
@@ -42,23 +49,24 @@ export class Invalidations {
     this.#latest = invalidation
     if (affected === 'everyone') {
       this.#realmWide = invalidation
-      this.#byKey.clear()
+      this.#byTarget.clear()
       return
     }
-    for (const key of affected) {
-      this.#byKey.delete(key)
-      this.#byKey.set(key, invalidation)
+    for (const target of affected) {
+      // Delete before setting, so that the target moves to the end of the map's order.
+      this.#byTarget.delete(target)
+      this.#byTarget.set(target, invalidation)
     }
   }
 
   /**
-   * Returns the generation of the last invalidation that affects a token with these keys and this
-   * issue time, or 0 if there is none.
+   * Returns the generation of the last invalidation that affects a token with these targets and
+   * this issue time, or 0 if there is none.
    */
-  lastGenerationFor(keys: readonly string[], issuedAtMs: number): number {
+  lastGenerationFor(targets: readonly string[], issuedAtMs: number): number {
     let generation = issuedAtMs <= this.#realmWide.issuedUpToMs ? this.#realmWide.generation : 0
-    for (const key of keys) {
-      const invalidation = this.#byKey.get(key)
+    for (const target of targets) {
+      const invalidation = this.#byTarget.get(target)
       if (invalidation && issuedAtMs <= invalidation.issuedUpToMs) {
         generation = Math.max(generation, invalidation.generation)
       }
@@ -71,16 +79,17 @@ export class Invalidations {
    * misses its re-check.
    */
   evict(count: number): void {
-    for (const [key, invalidation] of this.#byKey) {
+    for (const [target, invalidation] of this.#byTarget) {
       if (count-- <= 0) return
-      this.#byKey.delete(key)
+      this.#byTarget.delete(target)
       this.#realmWide = invalidation
     }
   }
 
+  /** Evicts, as `evict` does, every entry whose `issuedUpToMs` is before `timeMs`. */
   evictBefore(timeMs: number): void {
     let count = 0
-    for (const { issuedUpToMs } of this.#byKey.values()) {
+    for (const { issuedUpToMs } of this.#byTarget.values()) {
       if (issuedUpToMs >= timeMs) break
       count++
     }

@@ -1,3 +1,6 @@
+// A watch polls one realm's events from Keycloak (the `watch` option). An event marks the tokens
+// that it affects for a re-check, which is a new introspection. A pause is a period in which this
+// process did not run, because it was blocked or suspended.
 import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { watchTimingOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
@@ -15,25 +18,30 @@ import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
  * outage late.
  */
 const MAX_OVERLAPPING_POLLS = 3
+/** A watch that sleeps when idle stops polling after about this long without a token. */
 const IDLE_MS = 30_000
+/** After this long, the invalidation of one user or session is merged into the realm-wide one. */
 const INVALIDATION_RETENTION_MS = 3_600_000
 /** This many consecutive failed polls count as an outage. */
 const OUTAGE_FAILURE_THRESHOLD = 3
 
-/** The settings and callbacks that all watches of one plugin registration share. */
+/** The settings and callbacks that all watches of one plugin instance share. */
 export interface WatchHost {
   readonly settings: KeycloakSettings
-  readonly calls: HedgedCalls
+  /** Runs each call with a timeout, and repeats it if its connection may be dead. */
+  readonly hedgedCalls: HedgedCalls
   readonly isClosed: () => boolean
   /** Runs a poll within the concurrency limit. `isUnhealthy` means the realm is failing or slow. */
   readonly limit: (poll: () => Promise<unknown>, isUnhealthy: boolean) => Promise<unknown>
   /** Called after a poll. `failure` is `undefined` if the poll succeeded. */
   readonly onPolled: (watch: RealmWatch, failure: unknown) => void
+  /** Called when an idle watch stops polling. */
   readonly onSleep: (watch: RealmWatch) => void
 }
 
 /** The polling that follows a start or a pause of this process, or the end of an idle sleep. */
 interface CatchUp {
+  /** How many pauses had occurred when the catch-up started. */
   readonly pauseCount: number
   /** `undefined` once the catch-up has finished. */
   done: Promise<void> | undefined
@@ -42,20 +50,22 @@ interface CatchUp {
 /** Polls one realm's events, and tracks which of the realm's tokens need a re-check. */
 export class RealmWatch {
   readonly invalidations = new Invalidations()
-  /** Replaced when a tenant's options change. */
+  /** Replaced when the options of a tenant (a realm resolved on demand) change. */
   realm: Realm
   readonly #host: WatchHost
   readonly #session: AdminSession
   readonly #reader: EventReader
-  #times: ReturnType<typeof watchTimingOf>
+  #timing: ReturnType<typeof watchTimingOf>
   #isTrusted = false
   #failure: unknown
   #consecutiveFailures = 0
   /** When the last successful poll started. */
   #lastReadAtMs = -Infinity
   #lastUsedAtMs = -Infinity
+  /** `undefined` while the watch is not polling. */
   #timer: NodeJS.Timeout | undefined
   #catchUp: CatchUp | undefined
+  // Polls are numbered in the order in which they start. The `#newest` fields hold poll numbers.
   #pollsStarted = 0
   #newestFinishedPoll = 0
   #newestSuccessfulPoll = 0
@@ -65,11 +75,12 @@ export class RealmWatch {
   constructor(realm: Realm, host: WatchHost) {
     this.realm = realm
     this.#host = host
-    this.#times = watchTimingOf(realm.options, host.settings)
-    this.#session = new AdminSession(host.settings.fetch, host.calls)
+    this.#timing = watchTimingOf(realm.options, host.settings)
+    this.#session = new AdminSession(host.settings.fetch, host.hedgedCalls)
     this.#reader = new EventReader(this.#session)
   }
 
+  /** A counter that increases with each invalidation. */
   get generation(): number {
     return this.invalidations.generation
   }
@@ -79,8 +90,9 @@ export class RealmWatch {
     return this.#failure
   }
 
-  get credentials(): CredentialStatus {
-    return this.#session.credentials
+  /** Whether Keycloak accepts the credentials of the client that reads the events. */
+  get credentialStatus(): CredentialStatus {
+    return this.#session.credentialStatus
   }
 
   /**
@@ -101,7 +113,7 @@ export class RealmWatch {
     const nowMs = Date.now()
     this.#lastUsedAtMs = nowMs
     if (!this.#timer) this.#tick()
-    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#times.everyMs + POLL_ALLOWANCE_MS) {
+    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#timing.everyMs + POLL_ALLOWANCE_MS) {
       return undefined
     }
     this.#startCatchUpIfNeeded()
@@ -110,10 +122,10 @@ export class RealmWatch {
 
   /**
    * Whether the events are complete and recent enough to rely on. If not, every token needs a
-   * re-check, and an introspection result is valid only for `cacheSeconds`.
+   * re-check, and an introspection result is valid only for `introspection.cacheSeconds`.
    */
   isTrusted(): boolean {
-    const { everyMs, maxStaleMs } = this.#times
+    const { everyMs, maxStaleMs } = this.#timing
     if (
       Math.abs(Date.now() - this.#lastReadAtMs) > Math.max(maxStaleMs, everyMs + POLL_ALLOWANCE_MS)
     ) {
@@ -123,13 +135,15 @@ export class RealmWatch {
   }
 
   /**
-   * Returns the generation of the last event that affects this token or matches one of `extraKeys`,
-   * or 0 if there is none.
+   * Returns the generation of the last event that affects this token, or 0 if there is none.
+   * `extraTargets` are markers for further kinds of event that count, such as `ALL_PERMISSIONS`.
    */
-  lastInvalidationOf(claims: Json, subject: unknown, extraKeys: readonly string[] = []): number {
+  lastInvalidationOf(claims: Json, subject: unknown, extraTargets: readonly string[] = []): number {
+    // `-Infinity` treats the token as older than every event. That is the safe choice if its issue
+    // time is unknown, or if events may have been missed.
     const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
     return this.invalidations.lastGenerationFor(
-      [...targetsOfToken(claims, subject), ...extraKeys],
+      [...targetsOfToken(claims, subject), ...extraTargets],
       issuedAtMs,
     )
   }
@@ -139,18 +153,19 @@ export class RealmWatch {
     this.#isTrusted = false
   }
 
+  /** Starts a poll and schedules the next tick, or puts an idle watch to sleep. */
   #tick(): void {
     if (this.#host.isClosed()) return
-    this.#times = watchTimingOf(this.realm.options, this.#host.settings)
+    this.#timing = watchTimingOf(this.realm.options, this.#host.settings)
     if (
       this.#sleepsWhenIdle &&
-      Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#times.everyMs
+      Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#timing.everyMs
     ) {
       return this.#sleep()
     }
-    this.#timer = setTimeout(() => this.#tick(), this.#times.everyMs).unref()
+    this.#timer = setTimeout(() => this.#tick(), this.#timing.everyMs).unref()
     if (!this.#startCatchUpIfNeeded() && this.#pollsInFlight < MAX_OVERLAPPING_POLLS) {
-      void this.#queuePoll(this.#pollsInFlight > 0)
+      void this.#queuePoll({ overlaps: this.#pollsInFlight > 0 })
     }
   }
 
@@ -176,7 +191,7 @@ export class RealmWatch {
     const pollsBefore = this.#pollsStarted
     const hasSucceeded = (): boolean => this.#newestSuccessfulPoll > pollsBefore
     const plan = {
-      poll: () => this.#queuePoll(false),
+      poll: () => this.#queuePoll({ overlaps: false }),
       isFinished: () => hasSucceeded() || this.#catchUp !== current,
       isTrusted: this.isTrusted(),
       isKnownOutage: this.#consecutiveFailures >= OUTAGE_FAILURE_THRESHOLD,
@@ -190,8 +205,11 @@ export class RealmWatch {
     return true
   }
 
-  /** Resolves to the poll's error, or to `undefined` on success. */
-  #queuePoll(overlaps: boolean): Promise<unknown> {
+  /**
+   * Resolves to the poll's error, or to `undefined` on success. `overlaps` means that an earlier
+   * poll is still in flight, so the realm counts as slow.
+   */
+  #queuePoll({ overlaps }: { overlaps: boolean }): Promise<unknown> {
     this.#pollsInFlight++
     return this.#host
       .limit(() => this.#runPoll(), overlaps || this.#consecutiveFailures > 0)
@@ -208,7 +226,7 @@ export class RealmWatch {
     try {
       const { affected, issuedUpToMs } = await this.#reader.readChanges(
         this.realm,
-        this.#times.everyMs,
+        this.#timing.everyMs,
       )
       this.invalidations.add(affected, issuedUpToMs)
       this.invalidations.evictBefore(issuedUpToMs - INVALIDATION_RETENTION_MS)
@@ -217,7 +235,7 @@ export class RealmWatch {
       failure = error
     }
     // If a later poll has already finished, this poll's outcome is outdated and must not overwrite
-    // the watch's status.
+    // the watch's state.
     if (pollNumber < this.#newestFinishedPoll || this.#host.isClosed()) return failure
     this.#newestFinishedPoll = pollNumber
     this.#failure = failure

@@ -1,9 +1,13 @@
-// Lists the user event types that the watch reads, and maps each event to the tokens that it can
-// affect. No user event affects the whole realm.
+// Lists the user event types that the `watch` option polls from Keycloak, and maps each event to
+// its targets: the ids, usernames or markers of the tokens that it can affect (see
+// affected-tokens.ts). No user event affects the whole realm.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { targetOfId, targetOfUsername, targetsOfUser, NO_USERNAME } from './affected-tokens.js'
 
-/** The watch is not trusted unless the realm saves these event types. */
+/**
+ * Unless the realm saves these event types, the watch is not trusted, and every token is
+ * introspected.
+ */
 export const REQUIRED_TYPES = [
   'LOGOUT',
   'REVOKE_GRANT',
@@ -26,32 +30,34 @@ export function affectedByUserEvent(
   if (type === RESTART) {
     return isNonEmptyString(userId) ? affectedByRestart(userId, details.username) : []
   }
-  const endedKeys = [sessionId, details.token_id].filter(isNonEmptyString).map(targetOfId)
-  if (!isNonEmptyString(userId)) return endedKeys
-  // A logout ends only the session that it names, so it needs no key for mapped subjects. Any other
-  // event can also end the user's other sessions.
+  const endedTargets = [sessionId, details.token_id].filter(isNonEmptyString).map(targetOfId)
+  if (!isNonEmptyString(userId)) return endedTargets
+  // A logout ends only the session that it names, and the session id matches that session's tokens.
+  // Any other event can also end the user's other sessions. It therefore needs `targetsOfUser`,
+  // which also matches tokens whose `sub` a protocol mapper has replaced.
   return type === 'LOGOUT' && isNonEmptyString(sessionId)
-    ? [...endedKeys, targetOfId(userId)]
-    : [...endedKeys, ...targetsOfUser(userId)]
+    ? [...endedTargets, targetOfId(userId)]
+    : [...endedTargets, ...targetsOfUser(userId)]
 }
 
 /**
  * Impersonating a user of the same realm ends the impersonator's own session. The event identifies
- * the impersonator only by username.
+ * the impersonator only by username. So any token without a username may be the impersonator's.
  */
 function affectedByImpersonation(
-  { impersonator, impersonator_realm: realm }: Json,
+  { impersonator, impersonator_realm: impersonatorRealm }: Json,
   realmName: string,
 ): string[] {
-  const isFromOtherRealm = isNonEmptyString(realm) && realm !== realmName
+  const isFromOtherRealm = isNonEmptyString(impersonatorRealm) && impersonatorRealm !== realmName
   return isNonEmptyString(impersonator) && !isFromOtherRealm
     ? [targetOfUsername(impersonator), NO_USERNAME]
     : []
 }
 
 /**
- * If the event has a `username`, an unauthenticated caller may simply have typed that name.
- * `targetsOfUser` would then let that caller force a re-check of every token with a pairwise subject.
+ * Returns the targets of a "Restart login" event. If the event has a `username`, an unauthenticated
+ * caller may simply have typed that name. `targetsOfUser` would then let that caller force a new
+ * introspection of every token whose `sub` was replaced, such as a pairwise subject.
  */
 function affectedByRestart(userId: string, username: unknown): string[] {
   return isNonEmptyString(username)

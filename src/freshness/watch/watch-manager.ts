@@ -11,32 +11,37 @@ import { EventFeedError } from './event-settings.js'
 import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
 
-/** The maximum number of users, sessions and tokens marked for a re-check, across all realms. */
+/**
+ * The maximum number of users, sessions and tokens marked for a re-check (a new introspection),
+ * across all realms.
+ */
 export const MAX_INVALIDATIONS = 200_000
 
 const FALLBACK_NOTICE = 'so each token is introspected once in introspection.cacheSeconds'
 
 /**
- * Owns one `RealmWatch` for each realm that has the `watch` option. It limits the watches'
- * concurrent polls and total memory, and logs their failures.
+ * Owns one `RealmWatch` for each realm that has the `watch` option. A watch polls its realm's
+ * events from Keycloak. The manager limits the watches' concurrent polls and total memory, and logs
+ * their failures.
  */
 export class WatchManager {
   readonly #settings: KeycloakSettings
   readonly #warnings: Warnings
   /**
-   * Keyed by key set, because all issuer URLs of a realm share one key set. A tenant's key set is
-   * dropped with the tenant, which also frees its watch.
+   * Keyed by the set of signing keys, because a realm has one `Realm` object for each issuer URL,
+   * and they share one key set. When a tenant (a realm resolved on demand) is dropped, its key set
+   * goes with it, which also frees its watch.
    */
   readonly #watchesByKeySet = new WeakMap<KeySet, RealmWatch>()
   /** The number of invalidations of each watch that has any, as of its last poll. */
-  readonly #sizes = new Map<RealmWatch, number>()
-  readonly #failing = new WeakSet<RealmWatch>()
+  readonly #invalidationCounts = new Map<RealmWatch, number>()
+  readonly #failingWatches = new WeakSet<RealmWatch>()
   readonly #untrustedLog: RateLimitedLog
   readonly #outageLog: RateLimitedLog
   readonly #recoveryLog: RateLimitedLog
   #host: WatchHost | undefined
   #startedWatches: readonly RealmWatch[] = []
-  #totalSize = 0
+  #totalInvalidations = 0
   #closed = false
 
   constructor(settings: KeycloakSettings, log: Log, warnings: Warnings) {
@@ -53,6 +58,9 @@ export class WatchManager {
     )
   }
 
+  /**
+   * Returns the realm's watch, which is created on first use, or `undefined` without the option.
+   */
   watchFor(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
     let watch = this.#watchesByKeySet.get(realm.keys)
@@ -65,19 +73,20 @@ export class WatchManager {
     return watch
   }
 
+  /** Starts permanent polling for the configured realms. A tenant is polled only while in use. */
   start(realms: readonly Realm[]): void {
     this.#startedWatches = realms.flatMap((realm) => this.watchFor(realm) ?? [])
     for (const watch of this.#startedWatches) watch.start()
   }
 
   /**
-   * Returns false until a sign-in has been attempted for each configured realm, and while a realm
-   * has rejected the client's credentials without ever accepting them. A later rejection or an
-   * outage does not count, because all replicas would then become unready together.
+   * Returns false until the API's client has tried to sign in to each configured realm, and while a
+   * realm has rejected the client's credentials without ever accepting them. A later rejection or
+   * an outage does not count, because all replicas would then become unready together.
    */
   isReady(): boolean {
     return this.#startedWatches.every(
-      ({ credentials }) => credentials !== 'untried' && credentials !== 'rejected',
+      ({ credentialStatus }) => credentialStatus !== 'untried' && credentialStatus !== 'rejected',
     )
   }
 
@@ -90,23 +99,23 @@ export class WatchManager {
     const limiter = new PollLimiter(this.#settings.pauses, this.#warnings)
     return {
       settings: this.#settings,
-      calls: new HedgedCalls(this.#settings),
+      hedgedCalls: new HedgedCalls(this.#settings),
       limit: (poll, isUnhealthy) => limiter.run(poll, isUnhealthy),
       isClosed: () => this.#closed,
       onPolled: (watch, failure) => {
-        this.#updateSize(watch)
+        this.#updateCount(watch)
         this.#evictOverflow()
         this.#logPollResult(watch, failure)
       },
-      onSleep: (watch) => this.#updateSize(watch),
+      onSleep: (watch) => this.#updateCount(watch),
     }
   }
 
-  #updateSize(watch: RealmWatch): void {
+  #updateCount(watch: RealmWatch): void {
     const { size } = watch.invalidations
-    this.#totalSize += size - (this.#sizes.get(watch) ?? 0)
-    if (size > 0) this.#sizes.set(watch, size)
-    else this.#sizes.delete(watch)
+    this.#totalInvalidations += size - (this.#invalidationCounts.get(watch) ?? 0)
+    if (size > 0) this.#invalidationCounts.set(watch, size)
+    else this.#invalidationCounts.delete(watch)
   }
 
   /**
@@ -114,30 +123,34 @@ export class WatchManager {
    * tenant.
    */
   #evictOverflow(): void {
-    while (this.#totalSize > MAX_INVALIDATIONS) {
-      const [largest, size] = [...this.#sizes].reduce((max, entry) =>
+    while (this.#totalInvalidations > MAX_INVALIDATIONS) {
+      const [largest, size] = [...this.#invalidationCounts].reduce((max, entry) =>
         entry[1] > max[1] ? entry : max,
       )
       largest.invalidations.evict(Math.ceil(size / 2))
-      this.#updateSize(largest)
+      this.#updateCount(largest)
     }
   }
 
   #logPollResult(watch: RealmWatch, failure: unknown): void {
-    const realm = watch.realm.keys.address.internalUrl
+    const realmUrl = watch.realm.keys.address.internalUrl
     if (failure === undefined) {
-      const wasFailing = this.#failing.delete(watch)
-      if (wasFailing) this.#recoveryLog.add(realm, { realm })
+      const wasFailing = this.#failingWatches.delete(watch)
+      if (wasFailing) this.#recoveryLog.add(realmUrl, { realm: realmUrl })
       return
     }
-    this.#failing.add(watch)
+    this.#failingWatches.add(watch)
     // Strip the URL's query string. It differs for each poll, which would defeat the log's rate
     // limit.
     const problem = messageOf(failure).replace(/\?\S*:/, ':')
     if (!(failure instanceof EventFeedError)) {
-      return this.#outageLog.add(realm + problem, { realm, problem, hint: hintOf(failure) })
+      return this.#outageLog.add(realmUrl + problem, {
+        realm: realmUrl,
+        problem,
+        hint: hintOf(failure),
+      })
     }
-    this.#untrustedLog.add(realm + problem, { realm, problem, hint: failure.hint })
+    this.#untrustedLog.add(realmUrl + problem, { realm: realmUrl, problem, hint: failure.hint })
     const message = `The events of a realm cannot be trusted (${failure.code}), ${FALLBACK_NOTICE}`
     this.#warnings.add({
       code: 'REALMGATE_WATCH_UNTRUSTED',
