@@ -5,7 +5,8 @@ import { Refusal } from '../refusal.js'
 import type { Requirement } from './requirement.js'
 
 /**
- * Runs a requirement's custom `check` function. Any result but `true`, or a throw, is a refusal.
+ * Runs a requirement's custom `check` function. Returns `undefined` if the check returns `true`, or
+ * if there is no check. Returns a refusal (a 403) for any other result, and if the check throws.
  */
 export async function runCheck(
   requirement: Requirement,

@@ -1,5 +1,7 @@
-// Combines a route's `config.access`, its guards and the matching rules into one policy, and finds
-// the configuration mistakes among them.
+// Combines a route's `config.access`, its guards (`requireRole` and `requireAccess` hooks) and the
+// matching entries of the `rules` option into one policy: the access that is enforced on the route.
+// It also finds the configuration mistakes among them. Access is "open" if it is `public` or
+// `optional`, and "restrictive" otherwise.
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { describeAccess } from './describe.js'
@@ -25,14 +27,18 @@ import { applyOverrides, compareRules, type ParsedRule } from './rules.js'
 /** The features that the plugin's options enable, and that a requirement may depend on. */
 export interface Capabilities {
   readonly hasMultipleRealms: boolean
+  /** Whether DPoP is enabled, which the `resourceUrl` option does. */
   readonly dpop: boolean
+  /** Whether any realm may have the `introspection` option. */
   readonly introspection: boolean
+  /** Whether a token from this issuer URL could ever be accepted. */
   readonly mayTrust: (issuer: string) => boolean
 }
 
 export interface AccessSetup extends Capabilities {
   readonly rules: readonly ParsedRule[]
   readonly defaultAccess: Access
+  /** Whether Fastify's router treats paths as case-sensitive. */
   readonly caseSensitive: boolean
   /**
    * Whether a static route with exactly this path exists. The router prefers a static route to any
@@ -60,7 +66,10 @@ export interface RouteFacts {
 
 export interface CompiledRoute {
   readonly policy: Policy
-  /** Error messages. Each one names the rule and the fix. */
+  /**
+   * Error messages that name the mistake and the fix. Each is shown after the route's method and
+   * path, so "it" in a message means the route.
+   */
   readonly mistakes: string[]
   /**
    * Restrictive rules that narrowly miss the route, and so leave it more open than they suggest.
@@ -93,17 +102,18 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
   }
 
   const segments = toSegments(route.path ?? '', setup.caseSensitive)
-  const candidates =
+  // A rule without `methods` applies to all methods.
+  const rulesForMethod =
     route.path === undefined
       ? []
       : setup.rules.filter((rule) => rule.methods?.has(route.method) ?? true)
-  const coverages = candidates.map((rule) => coverageOf(rule.segments, segments))
-  const matchedRules = candidates.filter((_rule, index) => coverages[index] === 'all')
-  const rules = applyOverrides(matchedRules)
-  const exactRules = rules.filter((rule) => isSamePattern(rule.segments, segments))
+  const coverages = rulesForMethod.map((rule) => coverageOf(rule.segments, segments))
+  const matchedRules = rulesForMethod.filter((_rule, index) => coverages[index] === 'all')
+  const appliedRules = applyOverrides(matchedRules)
+  const exactRules = appliedRules.filter((rule) => isSamePattern(rule.segments, segments))
   const sources = [
     ...routeSources,
-    ...rules.map(({ declared }): AccessSource => ({ from: 'rule', ...declared })),
+    ...appliedRules.map(({ declared }): AccessSource => ({ from: 'rule', ...declared })),
   ]
   const policy = createPolicy(
     sources.length > 0 ? sources : [{ from: 'default', access: setup.defaultAccess }],
@@ -111,12 +121,14 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
   )
 
   if (mistakes.length === 0) {
-    mistakes.push(...findContradictions(routeSources, rules, route.path ?? ''))
+    mistakes.push(...findContradictions(routeSources, appliedRules, route.path ?? ''))
   }
+  // The restrictive rules that miss the route. They matter only if the route has no access of its
+  // own, because the app may then be relying on them.
   const nonMatchingRules =
     route.isPreflight === true || routeSources.length > 0
       ? []
-      : candidates.filter((rule) => isRestrictiveRule(rule) && !matchedRules.includes(rule))
+      : rulesForMethod.filter((rule) => isRestrictiveRule(rule) && !matchedRules.includes(rule))
   // Rules for a parent path. For example, `/admin` does not match the route `/admin/users`.
   const parentRules = nonMatchingRules.filter(
     (rule) =>
@@ -128,8 +140,8 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
   )
   if (route.isPreflight !== true) {
     if (!('access' in route.config) && exactRules.length === 0) {
-      const partialMatches = candidates.filter((_rule, index) => coverages[index] === 'some')
-      mistakes.push(...describePartialMatches(partialMatches, rules, route, setup))
+      const partialMatches = rulesForMethod.filter((_rule, index) => coverages[index] === 'some')
+      mistakes.push(...describePartialMatches(partialMatches, appliedRules, route, setup))
     }
     if (sources.length === 0) mistakes.push(...parentRules.map(describeFallbackToDefault))
   }
@@ -137,9 +149,14 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
   const ineffectiveRules = routeSources.some(({ access }) => !isOpenAccess(access))
     ? exactRules.filter(({ declared }) => isOpenAccess(declared.access))
     : []
-  const tooNarrowRules = [...(rules.length > 0 ? parentRules : []), ...childRules].filter(
+  // If no rule applies, the parent rules have already been reported above, as mistakes.
+  const nearMisses = [...(appliedRules.length > 0 ? parentRules : []), ...childRules]
+  // A near miss needs no warning if a rule other than a catch-all applies to the route, or if the
+  // route has the missed rule's access anyway.
+  const tooNarrowRules = nearMisses.filter(
     (rule) =>
-      rules.every((other) => isCatchAllFor(rule, other)) && !enforces(policy, rule.declared.access),
+      appliedRules.every((other) => isCatchAllFor(rule, other)) &&
+      !enforces(policy, rule.declared.access),
   )
   return { policy, mistakes, tooNarrowRules, matchedRules, ineffectiveRules }
 }
@@ -166,17 +183,18 @@ function findContradictions(
     }
     for (const { label } of restrictiveRules) {
       mistakes.push(
-        `${declaration}, but ${label} protects it. To open it, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`,
+        `${declaration}, but ${label} protects it. To open the route, add the rule { path: '${path}', access: '${describeAccess(access)}', override: true }.`,
       )
     }
   }
   for (const openRule of rules.filter((rule) => !isRestrictiveRule(rule))) {
     for (const restrictiveRule of restrictiveRules) {
+      // A less specific open rule is allowed, as with a public `/**` and a restrictive `/admin/**`.
       const order = compareRules(openRule, restrictiveRule)
       const fix =
         order > 0
-          ? 'To open it, add override: true to the first.'
-          : 'They are equally specific: remove one, or narrow it.'
+          ? 'To open the route, add override: true to the first rule.'
+          : 'The two rules are equally specific. Remove one, or make one more specific.'
       if (order >= 0) {
         mistakes.push(
           `${openRule.label} opens it, but ${restrictiveRule.label} protects it. ${fix}`,
@@ -200,15 +218,16 @@ function describePartialMatches(
   const { method, path = '' } = route
   // If a static route serves the rule's only URL, the parameter route never receives that URL. This
   // is not true of a wildcard route, which would still serve the URL with a trailing slash.
+  const endsInWildcardOrOptionalParameter = /[*?]$/.test(path)
   const isShadowed = ({ segments }: ParsedRule): boolean =>
-    !/[*?]$/.test(path) &&
+    !endsInWildcardOrOptionalParameter &&
     isStatic(segments) &&
     setup.hasStaticRoute(method, segments, path.endsWith('/'))
   return applyOverrides([...partialMatches.filter(isRestrictiveRule), ...appliedRules])
     .filter((rule) => !appliedRules.includes(rule) && !isShadowed(rule))
     .map(
       ({ label }) =>
-        `it serves URLs both inside and outside ${label}. State its access with config.access, or with a rule whose path is exactly '${path}'.` +
+        `it serves URLs both inside and outside ${label}. State the route's access with config.access, or with a rule whose path is exactly '${path}'.` +
         (path.endsWith('*')
           ? ' For @fastify/static, set wildcard: false, which gives each file a route of its own.'
           : ''),
@@ -219,11 +238,12 @@ function describePartialMatches(
 const isCatchAllFor = (rule: ParsedRule, other: ParsedRule): boolean =>
   other.segments.at(-1) === '**' && compareSpecificity(other.segments, [...rule.segments, '**']) < 0
 
+/** Suggests the rule's path with `/**` in place of a final `/` or `/*`. */
 export const fixForTooNarrow = ({ declared }: ParsedRule): string =>
   `Write '${declared.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or give the route access of its own.`
 
 const describeFallbackToDefault = (rule: ParsedRule): string =>
-  `it is under the path of ${rule.label}, but that rule does not match it, so defaultAccess applies. ${fixForTooNarrow(rule)}`
+  `it is under the path of ${rule.label}, but that rule does not match it, so the defaultAccess option applies. ${fixForTooNarrow(rule)}`
 
 /**
  * Returns a message for everything in `requirements` that the plugin cannot enforce safely with its
@@ -239,7 +259,7 @@ export function findUnsupportedRequirements(
     .filter((issuer) => issuer !== 'any' && !capabilities.mayTrust(issuer))
     .map(
       (issuer) =>
-        `it names the issuer ${issuer}, which is not among the trusted realms. Correct it, or add it to realms.`,
+        `it names the issuer ${issuer}, which is not among the trusted realms. Correct the issuer, or add its realm to the realms option.`,
     )
   if (!capabilities.dpop && flattened.some(({ dpop }) => dpop)) {
     mistakes.push('it asks for dpop, which needs the resourceUrl option.')

@@ -1,4 +1,5 @@
-// Evaluates requirements against an authenticated caller, and builds the refusal if one is not met.
+// Evaluates requirements against an authenticated caller. If one is not met, it builds the refusal:
+// the 401 or 403 error, with the reason and hint that are logged.
 import { andThen, type MaybePromise } from '../lib/maybe-promise.js'
 import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -25,7 +26,7 @@ export interface Caller {
 
 /**
  * The parts of a caller that a decision needs. The CLI uses this type to evaluate access for a
- * simulated caller that has no token.
+ * simulated caller that has no token. `realm` is the configured realm that issued the token.
  */
 export type CallerFacts = Pick<Caller, 'principal' | 'usesDpop'> & {
   readonly token: Pick<VerifiedToken, 'realm'>
@@ -35,8 +36,8 @@ export type CallerFacts = Pick<Caller, 'principal' | 'usesDpop'> & {
 export type Verdict = MaybePromise<Refusal | undefined>
 
 /**
- * Evaluates the fields that depend only on the caller, synchronously. It assumes that every
- * permission is granted and that every `check` passes. `decideInFull` evaluates those too.
+ * Evaluates the requirements synchronously, and returns a refusal if one is not met. It skips the
+ * `permissions` and `check` fields, as if they were met. `decideInFull` evaluates those too.
  */
 export function decide(
   requirements: readonly Requirement[],
@@ -53,17 +54,19 @@ export function decide(
   return firstRefusal
 }
 
+/** Evaluates one requirement: its own fields, and then its `anyOf` if it has one. */
 function decideOne(
   requirement: Requirement,
   caller: CallerFacts,
   resolveName: NameResolver,
 ): Refusal | undefined {
-  const refusal = decideFields(requirement, caller, resolveName)
-  if (refusal?.statusCode === 403 || !requirement.anyOf) return refusal
+  const fieldsRefusal = decideFields(requirement, caller, resolveName)
+  // After a 401, the `anyOf` is still evaluated, because it may result in a 403.
+  if (fieldsRefusal?.statusCode === 403 || !requirement.anyOf) return fieldsRefusal
   const refusals: Refusal[] = []
   for (const choice of requirement.anyOf) {
     const choiceRefusal = decideOne(choice, caller, resolveName)
-    if (!choiceRefusal) return refusal
+    if (!choiceRefusal) return fieldsRefusal
     refusals.push(choiceRefusal)
   }
   return combineRefusals(requirement.anyOf, refusals)
@@ -71,6 +74,7 @@ function decideOne(
 
 export interface EvaluationContext {
   readonly caller: CallerFacts
+  /** Returns the organization alias or resource name that a requirement reads from the request. */
   readonly resolveName: NameResolver
   /**
    * Evaluates what `decide` skips: the requirement's permissions and `check`. It must not descend
@@ -98,7 +102,10 @@ export function decideInFull(
   return andThen(verdict, (refusal) => refusal ?? decideInFull(requirements, context, index + 1))
 }
 
-/** Tries the alternatives of an `anyOf` in order, until one is met. */
+/**
+ * Tries the alternatives of an `anyOf` in order, until one is met. `refusals` has one entry for
+ * each alternative tried so far, so its length is the index of the next one.
+ */
 function decideAnyOf(
   choices: readonly Requirement[],
   context: EvaluationContext,
@@ -130,6 +137,7 @@ function combineRefusals(choices: readonly Requirement[], refusals: readonly Ref
     : new Refusal('access_denied', reason)
 }
 
+/** Evaluates every field except `anyOf`, `permissions`, `check` and `introspect`. */
 function decideFields(
   requirement: Requirement,
   caller: CallerFacts,
@@ -137,12 +145,14 @@ function decideFields(
 ): Refusal | undefined {
   const { issuer, role, anyRole, allRoles, anyGroup, organization, scopes } = requirement
   const { principal } = caller
+  // A realm can have several issuer URLs, and the requirement may name any of them.
   if (
     issuer !== undefined &&
     issuer !== 'any' &&
     !toList(issuer).some((name) => caller.token.realm.keys.address.issuers.includes(name))
   ) {
-    const hint = 'The realm is trusted, but not on this route.'
+    const hint =
+      "The token's realm is trusted, but not on this route. Get the token from a realm that the route names, or add this realm to the route's issuer field."
     return new Refusal('access_denied', {
       expected: describeAccess({ issuer }),
       actual: `issuer ${show(principal.issuer)}`,
@@ -169,7 +179,7 @@ function decideFields(
     organization && decideOrganization(organization, principal, resolveName)
   if (organizationRefusal) return organizationRefusal
   if (scopes && !scopes.every((scope) => principal.scopes.includes(scope))) {
-    const hint = `The client must have the scope (${clientMenuPath(principal.claims)} > Client scopes), and must request it if it is an optional scope.`
+    const hint = `The client must have the scope (${clientMenuPath(principal.claims)} > Client scopes). If the scope is optional there, the client must also request it.`
     const reason = {
       expected: describeAccess({ scopes }),
       actual: `scopes ${show(principal.scopes)}`,
@@ -181,15 +191,17 @@ function decideFields(
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',
       actual: 'a bearer token',
-      hint: 'Send a DPoP proof with the token request too.',
+      hint: 'Get a DPoP-bound token by sending a DPoP proof with the token request to Keycloak. Then send that token to this API with a proof.',
     })
   }
   return decideStepUp(requirement, principal)
 }
 
 /**
- * Step-up authentication (RFC 9470). The challenge names both `acr_values` and `max_age`, even if
- * only one is unmet, so that a single sign-in satisfies both.
+ * Checks that the sign-in was strong enough (`acr`) and recent enough (`maxAgeSeconds`). If not,
+ * the refusal asks for step-up authentication (RFC 9470). Its `WWW-Authenticate` challenge names
+ * both `acr_values` and `max_age`, even if only one is unmet, so that a single sign-in satisfies
+ * both.
  */
 function decideStepUp(
   { acr, maxAgeSeconds }: Requirement,
@@ -206,7 +218,7 @@ function decideStepUp(
     actual: `acr ${show(claims.acr)}, auth_time ${showTime(claims.auth_time)}`,
     hint: meetsAcr
       ? 'Sign in again with max_age. Only the authorization code flow sets auth_time.'
-      : 'Sign in again with acr_values. The level must be in the browser flow (Authentication > Flows), and named under Realm settings > General > ACR to LoA Mapping.',
+      : 'Sign in again with acr_values. The browser flow must have that authentication level (Authentication > Flows). The level must also be named under Realm settings > General > ACR to LoA Mapping.',
   }
   return new Refusal('step_up_required', reason, {
     ...(acr && { acr_values: acr.join(' ') }),
@@ -220,6 +232,8 @@ function roleMissing(
   principal: Principal,
 ): Refusal {
   const { roles, clientRoles } = principal
+  // A string is a realm role. The caller's client roles are logged only if a client role is
+  // required.
   const clientRoleLabels = requiredRoles.some((role) => typeof role !== 'string')
     ? Object.entries(clientRoles).flatMap(([client, names]) =>
         names.map((name) => describeRole({ client, name })),

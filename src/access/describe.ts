@@ -7,6 +7,7 @@ export const describeRole = (role: Role): string =>
 
 const roleCondition = (role: Role): string => `role ${describeRole(role)}`
 
+/** Returns text such as "read on orders", or "on orders" if the permission has no scope. */
 export const describePermission = ({ resource, scope }: Permission): string =>
   `${scope === undefined ? '' : `${scope} `}on ${typeof resource === 'string' ? resource : "the request's resource"}`
 
@@ -26,6 +27,7 @@ export function describeAccess(access: Access | readonly Requirement[]): string 
     : [...new Set(toList(access).flatMap(conditionsOf))].join(' and ')
 }
 
+/** Returns one phrase for each condition of the requirement, such as "role ADMIN". */
 function conditionsOf({
   issuer,
   role,

@@ -11,6 +11,7 @@ type UnvalidatedRequest = FastifyRequest<{
   Querystring: Record<string, string | string[] | undefined>
 }>
 
+/** Wider than `string`, so that a function can return a query parameter without a cast. */
 type Name = string | readonly string[] | undefined
 
 /**
@@ -39,7 +40,7 @@ export const resolveStaticName: NameResolver = (source) =>
   typeof source === 'string' ? source : { actual: 'no request to take the name from' }
 
 const NAME_FUNCTION_HINT =
-  "The route's function must return a non-empty string. It runs before the body is read, and cannot be async."
+  "The route's alias or resource function must return a non-empty string. The function runs before the body is read, and cannot be async."
 
 export const nameChangedReason = (name: string, validated: unknown): Reason => ({
   actual: `${show(name)}, which the route's schema turns into ${show(validated)}`,
@@ -50,8 +51,9 @@ export const nameChangedReason = (name: string, validated: unknown): Reason => (
  * Creates the resolver for one request. It caches each function's result, so that all decisions
  * about the request use the same name.
  *
- * `canonical` is the request with its values as schema validation will convert them, and is passed
- * only if a value changes. Each function must return the same name for both requests.
+ * `canonical` is the request with its values as schema validation will convert them (such as `007`
+ * to `7`), and is passed only if a value changes. Each function must return the same name for both
+ * requests. Otherwise access would be checked for one name, and the handler would use another.
  */
 export function createNameResolver(
   request: FastifyRequest,

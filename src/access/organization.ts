@@ -6,15 +6,21 @@ import { clientMenuPath } from '../token/claim-checks.js'
 import type { NameResolver } from './name-resolver.js'
 import type { Organization } from './requirement.js'
 
-const MAPPERS_PATH = 'Client scopes > organization > Mappers'
+/** Where the organization claim's mappers are in Keycloak's admin console. */
+const MAPPERS_MENU_PATH = 'Client scopes > organization > Mappers'
 
-/** Checks that the caller is a member of the organization, and has the role there if one is set. */
+/**
+ * Checks that the caller (the sender of a verified token) is a member of the Keycloak organization,
+ * and has the role there if one is required. Returns a refusal (a 403) if not.
+ */
 export function decideOrganization(
   { alias: aliasSource, role }: Organization,
   principal: Principal,
   resolveName: NameResolver,
 ): Refusal | undefined {
   const alias = resolveName(aliasSource)
+  // The alias may come from a function of the request. If that function fails, `resolveName`
+  // returns the reason instead of a string.
   if (typeof alias !== 'string') {
     return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
   }
@@ -32,7 +38,7 @@ export function decideOrganization(
   return new Refusal('role_missing', {
     expected: `role ${role} in organization ${show(alias)}`,
     actual: `roles ${show(roles)} there`,
-    hint: `The user must be in a group of the organization that has the role itself, and the Organization Group Membership mapper must add role mappings (${MAPPERS_PATH}). A role that the user has outside the organization does not count.`,
+    hint: `Assign the role directly to a group of the organization, and add the user to that group. The Organization Group Membership mapper must add role mappings (${MAPPERS_MENU_PATH}). A role that the user has outside the organization does not count.`,
   })
 }
 
@@ -42,17 +48,19 @@ function membershipHint(alias: string, { organizations = {}, scopes, claims }: P
   )
   if (similar !== undefined) return `The caller is in ${show(similar)}. Aliases are case-sensitive.`
   const baseHint =
-    'The user must be a member (Organizations > the organization > Members), and the route must name its alias.'
+    'The user must be a member (Organizations > the organization > Members). The route must name the organization by its alias.'
   if (typeof claims.organization === 'string') {
-    return `${baseHint} The token can name only one organization: turn on Multivalued under ${MAPPERS_PATH}.`
+    return `${baseHint} The token can name only one organization. Turn on Multivalued under ${MAPPERS_MENU_PATH}.`
   }
+  // The scope `organization:*` makes Keycloak list all of the user's organizations in the token.
+  const hasAllOrganizationsScope = scopes.includes('organization:*')
   if (
-    scopes.includes('organization:*') &&
+    hasAllOrganizationsScope &&
     (Array.isArray(claims.organization) || isObject(claims.organization))
   ) {
     return baseHint
   }
-  if (scopes.includes('organization:*')) {
+  if (hasAllOrganizationsScope) {
     return `${baseHint} If the token was introspected, the API's own client must have the scope organization too.`
   }
   return `${baseHint} The client must request the scope organization:*, and have that scope assigned (${clientMenuPath(claims)} > Client scopes).`

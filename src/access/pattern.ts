@@ -1,5 +1,6 @@
-// Compares the path pattern of a rule with the path pattern of a Fastify route. Rules are matched
-// against route patterns, never against the URL of a request.
+// Compares the path pattern of a rule (an entry of the `rules` option) with the path pattern of a
+// Fastify route. In a rule, `*` matches one segment and `**` matches zero or more. Rules are
+// matched against route patterns, never against the URL of a request.
 
 /**
  * A path pattern, split at its slashes. Empty segments are dropped, so a trailing or doubled slash
@@ -16,23 +17,28 @@ export type Coverage = 'all' | 'some' | 'none'
  */
 const PARAMETER = /::|:[^/:(.?-]+/g
 
+/** Matches where a second parameter follows a regular expression, as in `:a(\d+)-:b(\d+)`. */
+const SECOND_PARAMETER = /\).*:/
+
 const isParameter = (segment: string): boolean => segment.replaceAll('::', '').includes(':')
 
 /** Splits a path at each slash that is not inside a parameter's regular expression. */
 function splitPath(path: string): string[] {
   const segments: string[] = []
   let segment = ''
-  let depth = 0
+  let parenDepth = 0
   for (let index = 0; index < path.length; index++) {
     const char = path.charAt(index)
-    if (char === '/' && depth === 0) {
+    if (char === '/' && parenDepth === 0) {
       segments.push(segment)
       segment = ''
       continue
     }
-    if (char === '(' && (depth > 0 || isParameter(segment))) depth++
-    else if (char === ')' && depth > 0) depth--
-    segment += char === '\\' && depth > 0 ? char + path.charAt(++index) : char
+    if (char === '(' && (parenDepth > 0 || isParameter(segment))) parenDepth++
+    else if (char === ')' && parenDepth > 0) parenDepth--
+    // Inside a regular expression, a backslash is copied together with the character that it
+    // escapes, so that `\)` does not end the expression.
+    segment += char === '\\' && parenDepth > 0 ? char + path.charAt(++index) : char
   }
   return [...segments, segment].filter((part) => part !== '')
 }
@@ -59,9 +65,11 @@ export function toSegments(path: string, caseSensitive: boolean): Segments {
 export const isSamePattern = (a: Segments, b: Segments): boolean =>
   a.length === b.length && a.every((segment, index) => segment === b[index])
 
+/** Whether the pattern has no parameter and no wildcard. */
 export const isStatic = (segments: Segments): boolean =>
   !segments.some((segment) => segment.endsWith('*') || isParameter(segment))
 
+/** Returns whether the rule matches all, some or none of the URLs that the route serves. */
 export function coverageOf(rule: Segments, route: Segments): Coverage {
   if (isSamePattern(rule, route)) return 'all'
   const last = route.at(-1)
@@ -136,11 +144,14 @@ function segmentsMayOverlap(ruleSegment: string, routeSegment: string): boolean 
   if (ruleSegment === '*' || ruleSegment === routeSegment) return true
   if (isStatic([routeSegment])) return false
   if (!isStatic([ruleSegment])) return true
+  // The rule's segment is literal text from here on. If the route's segment is a single parameter
+  // with a regular expression, such as `:_(\d+)`, that expression decides.
   const expression = /^:_\((.*)\)$/.exec(routeSegment)?.[1]
-  if (expression !== undefined && !/\).*:/.test(expression)) {
+  if (expression !== undefined && !SECOND_PARAMETER.test(expression)) {
     return new RegExp(expression, 'i').test(ruleSegment)
   }
-  return ruleSegment.startsWith(/^[^:*]*/.exec(routeSegment)?.[0] ?? '')
+  const textBeforeParameterOrWildcard = /^[^:*]*/.exec(routeSegment)?.[0] ?? ''
+  return ruleSegment.startsWith(textBeforeParameterOrWildcard)
 }
 
 /**

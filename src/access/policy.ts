@@ -1,8 +1,13 @@
+// A route's access can be declared in its `config.access`, in guards (`requireRole` and
+// `requireAccess` hooks) and in the `rules` option. This file combines those into one "policy".
 import { isDeepStrictEqual } from 'node:util'
 import type { NameFunction } from './name-resolver.js'
 import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
-/** Where a part of a route's access was declared. `plugin` marks Realmgate's own routes. */
+/**
+ * Where a part of a route's access was declared. `default` is the `defaultAccess` option, and
+ * `plugin` marks Realmgate's own routes.
+ */
 export type AccessSource =
   | { readonly from: 'guard' | 'config' | 'default' | 'plugin'; readonly access: Access }
   | {
@@ -14,16 +19,16 @@ export type AccessSource =
     }
 
 /**
- * The compiled access for one method of one route. The gate, the OpenAPI document and the access
- * table all read it.
+ * The compiled access for one method of one route. The gate (the plugin's request hooks) enforces
+ * it. The OpenAPI document and the CLI's access table describe it.
  */
 export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
   /** Every one of these must be met. The list is empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
   /**
-   * The requirements from `config.access` and from rules that contain a `check`. They have no guard
-   * to run the check, so the gate runs it in its own preHandler.
+   * The requirements from `config.access` and from rules that contain a custom `check` function.
+   * They have no guard to run the check, so the gate runs it in its own preHandler.
    */
   readonly gateChecks: readonly Requirement[]
   /**
@@ -37,8 +42,9 @@ export interface Policy {
    */
   readonly scopeGuards: readonly Requirement[]
   /**
-   * The requirements that remain to be evaluated after a caller is admitted: `gateChecks`, the
-   * listed guards that have a `check`, and `scopeGuards`.
+   * The requirements that remain to be evaluated after the first evaluation, which admits a caller
+   * before the body is read: `gateChecks`, the listed guards that have a `check`, and
+   * `scopeGuards`.
    */
   readonly deferred: readonly Requirement[]
   /**
@@ -46,10 +52,12 @@ export interface Policy {
    * of an `anyOf` sets `introspect`.
    */
   readonly needsIntrospection: boolean
+  /** Whether any requirement has `permissions`, which Keycloak's Authorization Services decide. */
   readonly needsPermissions: boolean
   /**
-   * The functions in `requirements` that read a name from the request. They run before the body is
-   * read, even if the same requirement has a `check` that runs later.
+   * The functions in `requirements` that read an organization's alias or a resource's name from the
+   * request. They run before the body is read, even if the same requirement has a `check` that runs
+   * later.
    */
   readonly nameFunctions: readonly NameFunction[]
   readonly sources: readonly AccessSource[]
@@ -57,16 +65,18 @@ export interface Policy {
   readonly mistake?: string
 }
 
-/** Combines the sources into one policy. Every source applies, so the strictest mode wins. */
+const MODES_STRICTEST_FIRST = ['deny', 'authenticated', 'optional', 'public'] as const
+
+/**
+ * Combines the sources into one policy. Every source applies, so the strictest mode wins. With no
+ * sources, the mode is `deny`.
+ */
 export function createPolicy(
   sources: readonly AccessSource[],
   guardsInScope: readonly Requirement[] = [],
 ): Policy {
   const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
-  const mode =
-    (['deny', 'authenticated', 'optional', 'public'] as const).find((candidate) =>
-      modes.includes(candidate),
-    ) ?? 'deny'
+  const mode = MODES_STRICTEST_FIRST.find((candidate) => modes.includes(candidate)) ?? 'deny'
   const requirementsOf = (subset: readonly AccessSource[]): Requirement[] =>
     mode === 'deny'
       ? []
@@ -93,6 +103,7 @@ export function createPolicy(
   }
 }
 
+/** Returns a policy that refuses every request, with `mistake` as the logged hint. */
 export const misconfiguredPolicy = (mistake: string): Policy => ({ ...createPolicy([]), mistake })
 
 /**

@@ -20,8 +20,8 @@ import type { NameSource, NameFunction } from './name-resolver.js'
 
 export interface Permission {
   /**
-   * The name or id of a resource of the `introspection` client. A resource that a user owns must be
-   * named by its id.
+   * The name or id of a resource of the Keycloak client that the `introspection` option names. A
+   * resource that a user owns must be named by its id.
    */
   resource: NameSource
   /** The authorization scope. Omit it only for a resource that has no scopes. */
@@ -29,6 +29,7 @@ export interface Permission {
 }
 
 export interface Organization {
+  /** The organization's alias in Keycloak, or a function that reads the alias from the request. */
   alias: NameSource
   /** A realm role that the caller must have in this organization. */
   role?: string
@@ -42,7 +43,10 @@ type Check = {
   check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean>
 }['check']
 
-/** The conditions for access to a route. The caller must meet every field that is set. */
+/**
+ * The conditions for access to a route. The caller (the user or client whose token was verified)
+ * must meet every field that is set.
+ */
 export interface Requirement {
   /** The caller must have this role: a realm role's name, or `{ client, name }`. */
   role?: Role
@@ -63,9 +67,12 @@ export interface Requirement {
   permissions?: readonly Permission[]
   /** The issuers whose tokens are accepted, or `'any'` for every trusted realm. */
   issuer?: string | readonly string[]
-  /** Step-up: the token's `acr` claim must be one of these values. */
+  /** Step-up authentication: the token's `acr` claim must be one of these values. */
   acr?: readonly string[]
-  /** Step-up: the maximum time since the user last signed in (`auth_time`), in seconds. */
+  /**
+   * Step-up authentication: the maximum time since the user last signed in (`auth_time`), in
+   * seconds.
+   */
   maxAgeSeconds?: number
   /** The token must be DPoP-bound and come with a proof. Needs the `resourceUrl` option. */
   dpop?: true
@@ -86,7 +93,7 @@ export interface Requirement {
  */
 export type Access = 'public' | 'optional' | 'authenticated' | 'deny' | (Requirement & object)
 
-const KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
+const ACCESS_KEYWORDS = ['public', 'optional', 'authenticated', 'deny'] as const
 
 const role = v.union(
   [nonBlankString, strictObject({ client: nonBlankString, name: nonBlankString })],
@@ -123,7 +130,7 @@ const permissionName = v.pipe(
   v.check(
     (name) => permissionNameProblem(name) === undefined,
     ({ input }) =>
-      `${permissionNameProblem(input)}. Rename it in Keycloak, or for a resource give its id`,
+      `${permissionNameProblem(input)}. Rename it in Keycloak. A resource can also be named by its id`,
   ),
 )
 
@@ -186,16 +193,18 @@ export function parseRequirement(value: unknown, name: string): Requirement {
   return requirement
 }
 
+/** Like `parseRequirement`, but also accepts an access keyword such as `'public'`. */
 export function parseAccess(value: unknown, name: string): Access {
   if (isObject(value)) return parseRequirement(value, name)
-  const keyword = KEYWORDS.find((candidate) => candidate === value)
+  const keyword = ACCESS_KEYWORDS.find((candidate) => candidate === value)
   if (keyword) return keyword
   const hint = typeof value === 'function' ? '. A guard belongs in preHandler' : ''
   throw new TypeError(
-    `${name} must be '${KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`,
+    `${name} must be '${ACCESS_KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`,
   )
 }
 
+/** Whether the access admits a request without a token. */
 export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
   access === 'public' || access === 'optional'
 
@@ -205,11 +214,13 @@ export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
  */
 export const AMBIGUOUS_FIELDS = ['organization', 'permissions'] as const
 
+/** Whether a field of an unvalidated object appears to be a field of a `Requirement`. */
 export function isRequirementField(name: string, value: unknown): boolean {
   if (!AMBIGUOUS_FIELDS.some((field) => field === name)) {
     return Object.hasOwn(requirementShape, name)
   }
-  // `[{ resource }]` without a scope is too common in apps' own config to stop the boot for.
+  // A requirement field in the wrong place can stop the boot. `permissions: [{ resource }]` is
+  // common in apps' own config, so `permissions` counts only if an entry has a scope.
   return (
     v.is(requirementSchema, { [name]: value }) &&
     (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
@@ -220,8 +231,9 @@ export function isRequirementField(name: string, value: unknown): boolean {
 export const looksLikeAccess = (value: unknown): boolean =>
   isObject(value)
     ? Object.entries(value).some(([name, field]) => isRequirementField(name, field))
-    : KEYWORDS.some((candidate) => candidate === value)
+    : ACCESS_KEYWORDS.some((candidate) => candidate === value)
 
+/** Whether an unvalidated value appears to be access other than `public` or `optional`. */
 export const isRestrictiveAccess = (value: unknown): boolean =>
   looksLikeAccess(value) && !isOpenAccess(value as Access)
 
@@ -254,7 +266,7 @@ export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
     .filter((name) => typeof name === 'function')
 
 /** The fields that the administrator of any realm can make a user satisfy. */
-const GRANTABLE = [
+const GRANTABLE_FIELDS = [
   'role',
   'anyRole',
   'allRoles',
@@ -266,14 +278,15 @@ const GRANTABLE = [
 
 /**
  * Whether the requirements, taken together, ask for something grantable (such as a role) without
- * saying which realm must have granted it.
+ * saying which realm must have granted it. With several trusted realms, the administrator of any of
+ * them could then grant access to the route.
  */
 export function lacksIssuerConstraint(requirements: readonly Requirement[]): boolean {
   const namesIssuer = (requirement: Requirement): boolean =>
     requirement.issuer !== undefined || requirement.anyOf?.every(namesIssuer) === true
   const needsIssuer = (requirement: Requirement): boolean =>
     !namesIssuer(requirement) &&
-    (GRANTABLE.some((field) => requirement[field] !== undefined) ||
+    (GRANTABLE_FIELDS.some((field) => requirement[field] !== undefined) ||
       toList(requirement.anyOf).some(needsIssuer))
   // In `{ issuer: 'any', scopes }`, 'any' applies only to those scopes. It extends to the route's
   // other requirements only if it is the only field.

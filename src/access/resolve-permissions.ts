@@ -4,20 +4,21 @@ import type { NameResolver } from './name-resolver.js'
 import type { Requirement } from './requirement.js'
 
 /**
- * Returns the requirement's permissions, without those of its `anyOf`, with each resource name
- * resolved. Returns a refusal if a name cannot be resolved.
+ * Returns the requirement's permissions, without those of its `anyOf`. Where a resource is a
+ * function of the request, `resolveName` replaces it with the name that the function returns.
+ * Returns a refusal (a 403) if a name cannot be resolved.
  */
 export function resolvePermissions(
   { permissions = [] }: Requirement,
   resolveName: NameResolver,
 ): NamedPermission[] | Refusal {
-  const named: NamedPermission[] = []
+  const namedPermissions: NamedPermission[] = []
   for (const { resource: resourceSource, scope } of permissions) {
-    const resource = resolveName(resourceSource)
-    if (typeof resource !== 'string') {
-      return new Refusal('permission_missing', { expected: "a resource's name", ...resource })
+    const nameOrReason = resolveName(resourceSource)
+    if (typeof nameOrReason !== 'string') {
+      return new Refusal('permission_missing', { expected: "a resource's name", ...nameOrReason })
     }
-    named.push({ resource, scope })
+    namedPermissions.push({ resource: nameOrReason, scope })
   }
-  return named
+  return namedPermissions
 }

@@ -1,3 +1,4 @@
+// Validates and orders the `rules` option, which sets the access of routes by their path.
 import { METHODS } from 'node:http'
 import * as v from 'valibot'
 import { strictObject, nonEmptyArray, parseOrThrow } from '../lib/schema.js'
@@ -19,7 +20,9 @@ export interface Rule {
 export interface ParsedRule {
   /** The rule as the app declared it, after validation. */
   readonly declared: Readonly<Rule>
+  /** The rule's path, split at its slashes and normalized. */
   readonly segments: Segments
+  /** `undefined` if the rule applies to all methods. */
   readonly methods: ReadonlySet<string> | undefined
   /** How error messages and warnings refer to the rule. */
   readonly label: string
@@ -43,22 +46,23 @@ const httpMethod = v.pipe(
 const ruleSchema = strictObject({
   path: rulePath,
   methods: v.optional(nonEmptyArray(httpMethod)),
+  // `parseRules` validates `access` separately, so that an error can name the rule's path.
   access: v.optional(v.unknown()),
   override: v.optional(v.boolean('must be true or false')),
 })
 
 /**
  * Validates the rules and sorts them, most specific first. The order in which the app wrote them
- * therefore never matters.
+ * therefore never matters. `optionName` starts each error message.
  */
 export function parseRules(
   rules: readonly unknown[],
-  name: string,
+  optionName: string,
   caseSensitive: boolean,
 ): ParsedRule[] {
   const parsed = rules.map((value, index): ParsedRule => {
-    const rule = parseOrThrow(ruleSchema, value, `${name}[${index}]`)
-    const access = parseAccess(rule.access, `${name}[${index}] (${rule.path}): access`)
+    const rule = parseOrThrow(ruleSchema, value, `${optionName}[${index}]`)
+    const access = parseAccess(rule.access, `${optionName}[${index}] (${rule.path}): access`)
     return {
       declared: Object.freeze({ ...rule, access }),
       segments: toSegments(rule.path, caseSensitive),
@@ -68,6 +72,7 @@ export function parseRules(
       label: `the rule for ${rule.methods ? `${rule.methods.join(', ')} ` : ''}${rule.path} (${describeAccess(access)})`,
     }
   })
+  // Equally specific rules are sorted by their text, so that their order is always the same.
   const sortKey = (rule: ParsedRule): string => rule.label + JSON.stringify(rule.declared)
   return parsed.sort((a, b) => compareRules(b, a) || sortKey(a).localeCompare(sortKey(b), 'en'))
 }

@@ -8,11 +8,14 @@ import type { Requirement } from './requirement.js'
  */
 function scopesOf({ scopes = [], anyOf = [] }: Requirement): readonly string[] {
   const scopesByChoice = anyOf.map(scopesOf)
-  return scopesByChoice.every((choiceScopes) => choiceScopes.length > 0)
-    ? [...scopes, ...(scopesByChoice[0] ?? [])]
-    : scopes
+  const everyChoiceNeedsScopes = scopesByChoice.every((choiceScopes) => choiceScopes.length > 0)
+  return everyChoiceNeedsScopes ? [...scopes, ...(scopesByChoice[0] ?? [])] : scopes
 }
 
-/** Returns the OAuth scopes that a client should request from Keycloak to call this route. */
+/**
+ * Returns the OAuth scopes that a client should request from Keycloak to call a route, given the
+ * route's policy (its compiled access). `scopeGuards` is not about OAuth scopes: it holds the
+ * requirements of the guards on the route's Fastify scope.
+ */
 export const scopesToRequest = ({ requirements, scopeGuards }: Policy): string[] =>
   [...requirements, ...scopeGuards].flatMap(scopesOf)

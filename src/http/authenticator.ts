@@ -1,3 +1,5 @@
+// Turns a request or a token into a caller (a verified token with its principal), or into a refusal
+// (the error that the client gets).
 import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
@@ -21,9 +23,10 @@ import type { Resource } from './protected-resource.js'
 export interface AuthenticatorDeps {
   readonly verifier: Verifier
   readonly dpopVerifier: DpopVerifier
+  /** The logouts and not-before times that Keycloak has pushed to the plugin. */
   readonly revocations: Revocations
   readonly introspector: Introspector
-  /** Set only with the `resourceUrl` option, which also enables DPoP. */
+  /** This API's public URLs. Set only with the `resourceUrl` option, which also enables DPoP. */
   readonly resource: Resource | undefined
   readonly clientCertificate: ClientCertificate | undefined
   readonly timeoutSeconds: number
@@ -35,29 +38,35 @@ export interface AuthenticatorDeps {
  */
 export interface SessionSource {
   /**
-   * Called for every request whose response depends on the caller, whether the request carries a
-   * session or an Authorization header.
+   * Keeps shared caches, such as a proxy's, from storing the response. It is called for every
+   * request whose response depends on the caller, whether the request carries a session or an
+   * Authorization header.
    */
   markCallerDependent: (reply: RequestState['reply']) => void
   authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
 }
 
 /**
- * The request that carries a token's proof of possession. `realmgate explain` has no request, and
- * passes `'assumed'` to treat the proof as valid.
+ * The request that carries a token's proof of possession (a DPoP proof or a client certificate).
+ * `realmgate explain` has no request, and passes `'assumed'` to treat the proof as valid. Where a
+ * `ProofSource` is `undefined`, no proof is available, so a token that needs one is refused.
  */
 type ProofSource = RequestState['request'] | 'assumed'
 
 /**
- * Turns a request or a token into a verified caller. When a method's `introspect` parameter is
- * true, a cached introspection result is not enough: Keycloak must respond during this request,
- * although concurrent requests may share the call.
+ * Authenticates requests and tokens. Several methods have an `introspect` parameter:
+ * - If true, Keycloak must introspect the token during this request, although concurrent requests
+ *   may share the call.
+ * - If false, the token's own claims are normally used. The token is still introspected if it is
+ *   lightweight (Keycloak left most claims out) or if its claims may be out of date, but a cached
+ *   result is then enough.
  */
 export class Authenticator {
   readonly #deps: AuthenticatorDeps
   /**
-   * The DPoP proof check of each request. A proof can be used only once, so all guards of a request
-   * share one check, even if they run concurrently.
+   * The DPoP proof check of each request. A proof can be used only once, so all guards
+   * (`requireRole` and `requireAccess` hooks) of a request share one check, even if they run
+   * concurrently.
    */
   readonly #proofChecks = new WeakMap<
     object,
@@ -75,8 +84,8 @@ export class Authenticator {
   }
 
   /**
-   * Returns the request's waiter, which limits its total wait for Keycloak. Work that belongs to no
-   * request gets a new waiter.
+   * Returns the request's wait budget, which limits its total wait for Keycloak. Work that belongs
+   * to no request gets a new budget.
    */
   waitBudgetFor(request?: RequestWithState): WaitBudget {
     return request?.[STATE]?.waitBudget ?? new WaitBudget(this.#deps.timeoutSeconds)
@@ -96,6 +105,9 @@ export class Authenticator {
    * Validates a token: signature and claims, then proof of possession, then revocation, and finally
    * introspection if needed. The first refusal ends the chain. Every token goes through this
    * method, wherever it came from.
+   *
+   * It takes a `budgetSource` instead of a wait budget, because a request creates its budget only
+   * when `waitBudget` is first read. Most requests never wait, and so never create one.
    */
   fromToken(
     credentials: Credentials,
@@ -116,10 +128,11 @@ export class Authenticator {
     )
   }
 
+  /** Returns the refusal for a token that needs a DPoP proof, when no proof can be checked. */
   proofRequired(): Refusal {
     const hint = this.#deps.resource
-      ? 'Send it as "Authorization: DPoP <token>", with a proof.'
-      : 'DPoP is accepted only with the resourceUrl option.'
+      ? 'Send the token as "Authorization: DPoP <token>", with a proof in the DPoP header.'
+      : 'To accept DPoP-bound tokens, set the resourceUrl option.'
     return new Refusal('proof_required', {
       expected: 'a plain bearer token',
       actual: 'a token that needs a proof of possession',
@@ -129,9 +142,10 @@ export class Authenticator {
 
   #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { caller, request } = state
+    // An earlier hook has authenticated this request, so at most the introspection remains.
     if (caller) {
       return introspect && !caller.isFreshlyIntrospected
-        ? this.#callerFor(caller.token, caller.usesDpop, true, state)
+        ? this.#callerFor(caller.token, caller.usesDpop, introspect, state)
         : caller
     }
     this.#sessions?.markCallerDependent(state.reply)
@@ -148,36 +162,36 @@ export class Authenticator {
   #checkPossession(
     token: VerifiedToken,
     usesDpop: boolean,
-    source: ProofSource | undefined,
+    proofSource: ProofSource | undefined,
   ): MaybePromise<VerifiedToken | Refusal> {
-    if (token.isBound && isBoundToCertificate(token) && source !== 'assumed') {
-      const refusal = source
-        ? checkCertificate(token, source, this.#deps.clientCertificate)
+    if (token.isBound && isBoundToCertificate(token) && proofSource !== 'assumed') {
+      const refusal = proofSource
+        ? checkCertificate(token, proofSource, this.#deps.clientCertificate)
         : certificateRequired()
       if (refusal) return refusal
     }
-    if (usesDpop) return this.#checkProof(token, source)
+    if (usesDpop) return this.#checkProof(token, proofSource)
     return token.isBound && !needsOnlyCertificate(token) ? this.proofRequired() : token
   }
 
   async #checkProof(
     token: VerifiedToken,
-    source: ProofSource | undefined,
+    proofSource: ProofSource | undefined,
   ): Promise<VerifiedToken | Refusal> {
     const { resource, dpopVerifier } = this.#deps
-    if (!resource || !source) return this.proofRequired()
+    if (!resource || !proofSource) return this.proofRequired()
     const bindingRefusal = checkDpopBinding(token)
     if (bindingRefusal) return bindingRefusal
-    if (source === 'assumed') return token
-    let check = this.#proofChecks.get(source)
+    if (proofSource === 'assumed') return token
+    let check = this.#proofChecks.get(proofSource)
     if (check?.token !== token.text) {
       const refusal = dpopVerifier.check(token, {
-        proof: source.headers.dpop,
-        method: source.method,
-        urls: resource.urlsOf(source),
+        proof: proofSource.headers.dpop,
+        method: proofSource.method,
+        urls: resource.urlsOf(proofSource),
       })
       check = { token: token.text, refusal }
-      this.#proofChecks.set(source, check)
+      this.#proofChecks.set(proofSource, check)
     }
     return (await check.refusal) ?? token
   }
@@ -199,9 +213,10 @@ export class Authenticator {
         : introspector.resolvePrincipal(token, budgetSource),
       (principal) => {
         const caller = { token, principal, usesDpop, isFreshlyIntrospected: introspect }
-        // Check revocation again after introspection. A logout may have arrived during the call,
-        // and the subject of a lightweight token was unknown until then.
-        return principal === token.principal
+        const isFromTokenClaims = principal === token.principal
+        // After introspection, revocation is checked again. A logout may have arrived during the
+        // call, and the subject of a lightweight token was unknown until then.
+        return isFromTokenClaims
           ? caller
           : unlessRefused(revocations.check(token, principal.subject), () => caller)
       },

@@ -13,36 +13,39 @@ import type { RequestState } from './request-state.js'
 import { nameResolverFor } from './name-coercion.js'
 
 const DENY_HINT =
-  "Every matching rule and guard applies. To deny only the routes that have no other access, use defaultAccess: 'deny'."
+  "Every matching rule and guard applies. To deny only the routes that have no other access, use defaultAccess: 'deny' in the plugin's options."
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
 
 /**
- * Evaluates a route's policy for the caller of a request, and records in the request state which
- * parts have passed. The gate decides when each method runs.
+ * Evaluates a route's policy (its compiled access) for the caller (the verified token and its
+ * principal), and records in the request state which parts have passed. The methods return a
+ * refusal, or `undefined` if the request may continue. The gate (gate.ts) calls them from Fastify's
+ * hooks.
  */
 export class Authorizer {
   readonly #authenticator: Authenticator
-  readonly #permissions: PermissionChecker
+  readonly #permissionChecker: PermissionChecker
+  /** The features that the plugin's options enable, such as DPoP and introspection. */
   readonly #capabilities: Capabilities
   readonly #warnings: Warnings
 
   constructor(
     authenticator: Authenticator,
-    permissions: PermissionChecker,
+    permissionChecker: PermissionChecker,
     capabilities: Capabilities,
     warnings: Warnings,
   ) {
     this.#authenticator = authenticator
-    this.#permissions = permissions
+    this.#permissionChecker = permissionChecker
     this.#capabilities = capabilities
     this.#warnings = warnings
   }
 
   /**
-   * Authenticates the caller and evaluates the policy, except for the parts that are deferred (see
-   * `Policy.deferred`). It does not need the request body.
+   * Authenticates the caller and evaluates the policy, before the request body is read. Custom
+   * `check` functions, and guards that `addHook` added, are left for `enforce`.
    */
   admit(state: RequestState): Verdict {
     const { mode, mistake, needsIntrospection, sources } = state.policy
@@ -67,8 +70,9 @@ export class Authorizer {
   }
 
   /**
-   * Evaluates the requirements completely, including their checks. A guard can run before `admit`,
-   * so this method does not assume that the caller has been authenticated or admitted.
+   * Evaluates the requirements completely, including their checks. A guard (a `requireRole` or
+   * `requireAccess` hook) can run before `admit`, so this method does not assume that the caller
+   * has been authenticated or admitted.
    */
   async enforce(
     state: RequestState,
@@ -83,6 +87,7 @@ export class Authorizer {
       requirements.some((requirement) => uses(requirement, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
+    // A "name function" reads an organization's alias or a resource's name from the request.
     const resolveName =
       requirements.flatMap(nameFunctionsIn).length > 0
         ? await nameResolverFor(state)
@@ -133,13 +138,13 @@ export class Authorizer {
     const permissions = resolvePermissions(requirement, resolveName)
     return permissions instanceof Refusal
       ? permissions
-      : this.#permissions.check(permissions, caller, waitBudget)
+      : this.#permissionChecker.check(permissions, caller, waitBudget)
   }
 
   /**
    * Returns a message if the requirement needs something that the plugin's options do not provide.
-   * Listed requirements were validated at boot, but an unlisted guard (one that is not in the
-   * route's options) can only be validated when it runs.
+   * The policy's own requirements were validated at boot. A guard that is not in the route's
+   * options can only be validated when it runs.
    */
   #findMistake(requirement: Requirement, { policy, request }: RequestState): string | undefined {
     if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement)) {

@@ -17,7 +17,8 @@ export type ClientCertificate = (
 
 type Token = { readonly claims: Json }
 
-const THUMBPRINT = 'x5t#S256'
+/** The field of the `cnf` (confirmation) claim that holds the certificate's SHA-256 thumbprint. */
+const THUMBPRINT_FIELD = 'x5t#S256'
 
 /**
  * Matches one PEM certificate or a chain, and captures the first certificate. Node joins repeated
@@ -27,7 +28,7 @@ const PEM =
   /^\s*-----BEGIN CERTIFICATE-----([A-Za-z\d+/=\s]+)-----END CERTIFICATE-----[A-Za-z\d+/=\s-]*$/
 
 export const isBoundToCertificate = ({ claims: { cnf } }: Token): boolean =>
-  isObject(cnf) && cnf[THUMBPRINT] !== undefined
+  isObject(cnf) && cnf[THUMBPRINT_FIELD] !== undefined
 
 /**
  * Whether the token is bound to a certificate and to nothing else. If the client also sent a DPoP
@@ -36,12 +37,14 @@ export const isBoundToCertificate = ({ claims: { cnf } }: Token): boolean =>
 export const needsOnlyCertificate = (token: Token): boolean =>
   isBoundToCertificate(token) && Object.keys(token.claims.cnf as object).length === 1
 
+/** Whether certificates can arrive, through the `clientCertificate` option or Node's TLS server. */
 export const acceptsClientCertificates = (
   { server }: FastifyInstance,
   getCertificate: ClientCertificate | undefined,
 ): boolean =>
   getCertificate !== undefined || (server as { requestCert?: boolean }).requestCert === true
 
+/** `scheme: 'Bearer'` keeps the `WWW-Authenticate` challenge from asking for a DPoP proof. */
 const refuse = (code: 'proof_required' | 'proof_invalid', reason: Reason): Refusal =>
   new Refusal(
     code,
@@ -52,9 +55,10 @@ const refuse = (code: 'proof_required' | 'proof_invalid', reason: Reason): Refus
 export const certificateRequired = (): Refusal =>
   refuse('proof_required', {
     actual: 'none',
-    hint: 'The client must present it. This server needs https: { requestCert: true }, or behind a proxy the clientCertificate option.',
+    hint: 'The client must present its certificate. Create the Fastify server with https: { requestCert: true }. If a proxy terminates TLS, set the clientCertificate option instead.',
   })
 
+/** Returns a refusal (a 401) unless the request came with the certificate that `token` names. */
 export function checkCertificate(
   token: Token,
   request: FastifyRequest,
@@ -65,14 +69,14 @@ export function checkCertificate(
     der = toDer(getCertificate(request))
   } catch (error) {
     const hint =
-      'clientCertificate must return a PEM string, plain or URL-encoded, an X509Certificate, or undefined.'
+      'The function in the clientCertificate option must return a PEM string (plain or URL-encoded), an X509Certificate, or undefined.'
     return refuse('proof_invalid', { actual: messageOf(error), hint })
   }
   if (!der) return certificateRequired()
   const thumbprint = hash('sha256', der, 'base64url')
-  if (thumbprint === (token.claims.cnf as Json)[THUMBPRINT]) return undefined
+  if (thumbprint === (token.claims.cnf as Json)[THUMBPRINT_FIELD]) return undefined
   const hint =
-    'Get the token with the certificate that is sent here. A renewed certificate needs a new token.'
+    'Use the same certificate to get the token from Keycloak and to call this API. A renewed certificate needs a new token.'
   return refuse('proof_invalid', {
     actual: `a certificate with the thumbprint ${show(thumbprint)}`,
     hint,
@@ -82,6 +86,10 @@ export function checkCertificate(
 const certificateFromSocket: ClientCertificate = ({ raw }) =>
   (raw.socket as Partial<TLSSocket>).getPeerX509Certificate?.()
 
+/**
+ * Returns the certificate's binary (DER) encoding, or `undefined` if there is no certificate.
+ * Throws for any other value, with a message that describes the value for the log.
+ */
 function toDer(certificate: unknown): Buffer | undefined {
   if (certificate === undefined || certificate === null || certificate === '') return undefined
   if (certificate instanceof X509Certificate) return certificate.raw

@@ -8,20 +8,25 @@ import { policyOfRequest } from './request-state.js'
 export interface ChallengeSetup {
   /** The `Retry-After` value of a 503. */
   readonly retrySeconds: number
-  /** Set only with the `resourceUrl` option, which also enables DPoP. */
+  /**
+   * The URL of this API's protected resource metadata. It is set only with the `resourceUrl`
+   * option, which also enables DPoP.
+   */
   readonly metadataUrl: string | undefined
+  /** The `resourceScopes` option: the OAuth scopes that a client should request for any route. */
   readonly resourceScopes: readonly string[]
 }
 
+/** The refusal codes that have an OAuth `error` value of their own. */
 const OAUTH_ERRORS: Partial<Record<Refusal['code'], string>> = {
   proof_invalid: 'invalid_dpop_proof',
   step_up_required: 'insufficient_user_authentication',
 }
 
 /**
- * Sets a refusal's status, and its `WWW-Authenticate` or `Retry-After` header. No other code writes
- * these challenges. The values need no escaping, because each is fixed text or was validated at
- * boot.
+ * Sets the HTTP status of a refusal, and its `Retry-After` header (for a 503) or its
+ * `WWW-Authenticate` challenge (for a 401 or 403). No other code writes these headers. The values
+ * need no escaping, because each is fixed text or was validated at boot.
  *
  * See RFC 6750, section 3; RFC 9449, section 7; RFC 9470, section 3; and RFC 9728, section 5.1.
  */
@@ -38,12 +43,15 @@ export function setChallenge(
   }
 
   const { scheme, ...parameters } = challengeParams ?? {}
+  // A refusal sets `scheme` if the failed proof is a client certificate, not a DPoP proof.
+  const isCertificateFailure = scheme !== undefined
   if (statusCode === 401 || parameters.scope) {
     parameters.scope = challengeScopes(reply, resourceScopes, parameters.scope)
   }
   const error =
-    (scheme ? undefined : OAUTH_ERRORS[code]) ??
+    (isCertificateFailure ? undefined : OAUTH_ERRORS[code]) ??
     (statusCode === 403 ? 'insufficient_scope' : 'invalid_token')
+  // A request without credentials gets no error code (RFC 6750, section 3.1).
   let errorParams =
     code === 'token_missing' ? '' : `, error="${error}", error_description="${message}"`
   for (const [name, value] of Object.entries(parameters)) {
@@ -54,14 +62,16 @@ export function setChallenge(
     return
   }
 
-  const bearer = `Bearer realm="api", resource_metadata="${metadataUrl}"`
-  const dpop = `DPoP algs="${PROOF_ALGORITHMS.join(' ')}", resource_metadata="${metadataUrl}"`
+  const bearerChallenge = `Bearer realm="api", resource_metadata="${metadataUrl}"`
+  const dpopChallenge = `DPoP algs="${PROOF_ALGORITHMS.join(' ')}", resource_metadata="${metadataUrl}"`
   const wantsDpop =
-    (code === 'proof_required' && !scheme) ||
+    (code === 'proof_required' && !isCertificateFailure) ||
     parseCredentials(reply.request.headers.authorization)?.scheme === 'DPoP'
   reply.header(
     'www-authenticate',
-    wantsDpop ? `${dpop}${errorParams}` : `${bearer}${errorParams}, ${dpop}`,
+    wantsDpop
+      ? `${dpopChallenge}${errorParams}`
+      : `${bearerChallenge}${errorParams}, ${dpopChallenge}`,
   )
 }
 
@@ -74,6 +84,7 @@ function challengeScopes(
   resourceScopes: readonly string[],
   missingScopes: string | undefined,
 ): string {
+  // The policy is the compiled access of the request's route.
   const policy = policyOfRequest(request)
   return [
     ...new Set([

@@ -13,6 +13,7 @@ const SCHEME = /^(?:bearer|dpop)(?: |$)/i
  */
 export function parseCredentials(authorization = ''): Credentials | undefined {
   if (!SCHEME.test(authorization)) return undefined
+  // `SCHEME` matches only these two schemes, so the first letter tells them apart.
   const scheme = authorization[0] === 'B' || authorization[0] === 'b' ? 'Bearer' : 'DPoP'
   let start = scheme.length
   while (authorization[start] === ' ') start++

@@ -7,8 +7,9 @@ export interface Decision {
   /** The route's pattern, or `undefined` if the URL matched no route. */
   route: string | undefined
   method: string
-  /** `subject` and `client` are set only if the token was verified. */
+  /** The token's `sub` claim. Set only if the token was verified. */
   subject: string | undefined
+  /** The id of the client that the token was issued to. Set only if the token was verified. */
   client: string | undefined
   /** Set only if the request was refused. */
   code: RefusalCode | undefined
@@ -16,7 +17,10 @@ export interface Decision {
 
 export type OnDecision = (decision: Decision) => unknown
 
-/** Logs a refusal with its reason, and passes every decision to the `onDecision` callback. */
+/**
+ * Logs a refusal (a 401, 403 or 503) with its reason, and passes every decision to the `onDecision`
+ * option. `refusal` is `undefined` if the request was allowed.
+ */
 export function reportDecision(
   { request, caller }: RequestState,
   refusal: Refusal | undefined,

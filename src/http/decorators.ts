@@ -12,16 +12,17 @@ import type { RouteAccess, RouteTable } from './route-table.js'
 /** The type of `app.realmgate`. */
 export interface Realmgate {
   /**
-   * Whether the plugin is ready to verify tokens. With `watch`, this is also false until the first
-   * call with the client's credentials has ended, and while Keycloak has only ever rejected them.
+   * Whether the plugin is ready to verify tokens. With the `watch` option, which polls Keycloak's
+   * events, this is also false until the first call with the client's credentials has ended. It
+   * stays false as long as Keycloak has only ever rejected those credentials.
    */
   isReady: () => boolean
   /** Lists each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
   /**
    * Verifies a token outside a route, such as one from a socket or a queue message. Resolves to the
-   * principal, or rejects with the refusal. No route's access is applied, and tokens that are bound
-   * to a DPoP key or a certificate are refused.
+   * principal, or rejects with the refusal (the error that a route would send). No route's access
+   * is applied, and tokens that are bound to a DPoP key or a certificate are refused.
    */
   verify: (token: string) => Promise<Principal>
 }
@@ -36,11 +37,14 @@ declare module 'fastify' {
     ): this
   }
   interface FastifyRequest {
-    /** The caller, or `null` for an anonymous caller and on a public route. */
+    /**
+     * The identity and roles from the verified token. It is `null` for an anonymous request and on
+     * a public route.
+     */
     readonly principal: Principal | null
     /** The verified access token, for calls to other APIs. */
     readonly accessToken: string | null
-    /** Returns the caller, or throws a 401 refusal if there is none. */
+    /** Returns `principal`, or throws a 401 refusal if it is `null`. */
     requirePrincipal: () => Principal
   }
   interface FastifyContextConfig {
@@ -58,9 +62,10 @@ export function decorateApp(
     isReady,
     routes: () => routeTable.routes(),
     async verify(token: unknown) {
+      const forceIntrospection = false
       const caller =
         typeof token === 'string'
-          ? await authenticator.fromToken({ scheme: 'Bearer', token }, false, {
+          ? await authenticator.fromToken({ scheme: 'Bearer', token }, forceIntrospection, {
               waitBudget: authenticator.waitBudgetFor(),
             })
           : malformed('not a string')

@@ -1,4 +1,5 @@
-// Finds the guards among the hooks of a route or a scope.
+// Finds the guards (`requireRole` and `requireAccess` hooks) among the hooks of a route or of a
+// Fastify scope.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
@@ -7,6 +8,7 @@ import { requirementOf } from './guards.js'
 
 export type RouteHooks = Record<RequestHook, readonly unknown[]>
 
+/** Takes one hook or a list of hooks, and returns the requirements of those that are guards. */
 export const guardsAmong = (hooks: unknown): Requirement[] =>
   toList<unknown>(hooks).flatMap((hook) => requirementOf(hook) ?? [])
 
@@ -18,7 +20,8 @@ export const copyHooks = (options: RouteOptions): RouteHooks =>
 /**
  * Returns the requirements of the guards in a route's options. `declared` holds the route's hooks
  * from before any `onRoute` hook changed them. A tracer such as @fastify/otel replaces each hook
- * with a wrapper, so a guard that has disappeared still counts if a new function has appeared.
+ * with a wrapper, which is not recognized as a guard. So if an unknown function has appeared among
+ * the hooks, a declared guard that has disappeared is assumed to be wrapped, and still counts.
  */
 export function guardsOfRoute(options: RouteOptions, declared: RouteHooks): Requirement[] {
   return REQUEST_HOOKS.flatMap((name) => {

@@ -36,9 +36,13 @@ export interface GateDeps {
 }
 
 /**
- * Decides at which point of Fastify's request lifecycle each part of a route's policy is evaluated.
- * The public methods are called from hooks, and are listed in the order in which they run. They
- * pass a refusal to `done`, so that the app's error handler sends the response.
+ * Decides at which point of Fastify's request lifecycle each part of a route's policy (its compiled
+ * access) is evaluated. Most of the policy is evaluated before the body is read, and a caller who
+ * passes that step is "admitted". Custom `check` functions, and guards that `addHook` added, stay
+ * "pending" until a later hook.
+ *
+ * The public methods are called from hooks, and appear in the order in which they run. They pass a
+ * refusal (a 401, 403 or 503 error) to `done`, so that the app's error handler sends the response.
  */
 export class Gate implements GuardRunner {
   readonly #deps: GateDeps
@@ -52,6 +56,7 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
+      // A later hook could write to `reply.raw` before the pending checks have run.
       if (hasPendingWork(state)) {
         holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
           this.#authorizeEarlyResponse(state, response),
@@ -90,7 +95,8 @@ export class Gate implements GuardRunner {
     const { policy } = state
     const isListed = policy.guards.includes(requirement)
     if (isListed && state.admitted && !hasCheck(requirement)) return done()
-    // A guard on the whole Fastify scope must not block Realmgate's own routes.
+    // The source `plugin` marks Realmgate's own routes. A guard on the whole Fastify scope must not
+    // block them.
     if (policy.sources[0]?.from === 'plugin') return done()
     if (isListed) return this.#enforceListed(state, [requirement], done)
     // An unlisted guard is reported as a separate decision.
@@ -101,8 +107,9 @@ export class Gate implements GuardRunner {
   }
 
   /**
-   * Sets the challenge before the app's error handler runs, so that a custom error handler keeps
-   * it. That handler may respond with any status, so its response is exempted from being held.
+   * Sets a refusal's HTTP status and `WWW-Authenticate` header before the app's error handler runs,
+   * so that a custom error handler keeps them. That handler may respond with any status, even 200,
+   * so `onSend` is told not to hold its response back.
    */
   onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
     this.#stateOf(request, reply).isHandledElsewhere = true
@@ -111,7 +118,7 @@ export class Gate implements GuardRunner {
 
   /**
    * Runs before a response is sent. If a hook responded early, the access checks that were skipped
-   * run here.
+   * run here, and the response is held back until they have passed.
    */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
     const state = this.#stateOf(request, reply)
@@ -136,6 +143,7 @@ export class Gate implements GuardRunner {
     ))
   }
 
+  /** Evaluates requirements that belong to the policy: those of a listed guard, or `gateChecks`. */
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
     const wasPending = requirements.some((requirement) => state.pending.includes(requirement))
     onVerdict(this.#deps.authorizer.enforce(state, requirements), done, (refusal) => {
@@ -145,7 +153,10 @@ export class Gate implements GuardRunner {
     })
   }
 
-  /** Checks that validation has not changed a name from the request, then resumes `preHandler`. */
+  /**
+   * Checks that schema validation has not changed an organization's alias or a resource's name that
+   * a requirement read from the request. Then resumes `preHandler`.
+   */
   #confirmNames(state: RequestState, done: Done): void {
     onVerdict(confirmNames(state), done, (refusal) =>
       refusal
@@ -164,7 +175,8 @@ export class Gate implements GuardRunner {
 
   /**
    * Switches the request to the not-found handler's policy. Access that the handler declares is
-   * enforced. `defaultAccess` is not, because the app itself chose to send this request there.
+   * enforced. The `defaultAccess` option is not, because the app itself chose to send this request
+   * there.
    */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#deps.routeTable.policyFor(state.request)
@@ -178,7 +190,10 @@ export class Gate implements GuardRunner {
     })
   }
 
-  /** Returns the pending verdict, or `undefined` if the response may be sent immediately. */
+  /**
+   * Starts the access checks that an early response has skipped, and returns the promise of their
+   * result. Returns `undefined` if the response may be sent immediately.
+   */
   #authorizeEarlyResponse(
     state: RequestState,
     response: EarlyResponse,
@@ -203,7 +218,8 @@ export class Gate implements GuardRunner {
   }
 
   /**
-   * Reports the policy's listed requirements as a single decision, once the last one has passed.
+   * Reports one "allowed" decision (a decision without a refusal) to the `onDecision` option, once
+   * the last of the policy's own requirements has passed.
    */
   #reportIfComplete(state: RequestState): void {
     const { onDecision } = this.#deps
@@ -218,10 +234,14 @@ export class Gate implements GuardRunner {
   }
 }
 
+/** Whether nothing is pending but the guards of the Fastify scope, which report separately. */
 const isListedAccessMet = ({ admitted, pending, policy }: RequestState): boolean =>
   admitted && pending.every((requirement) => policy.scopeGuards.includes(requirement))
 
-/** Calls `conclude` with the verdict, synchronously if possible. A rejection goes to `done`. */
+/**
+ * Calls `conclude` with the refusal, or with `undefined` if access is allowed. The call is
+ * synchronous unless `verdict` is a promise. A rejection goes to `done`.
+ */
 function onVerdict(
   verdict: Verdict,
   done: Done,

@@ -17,9 +17,9 @@ type ReplyOf<Server extends RawServerBase> = FastifyReply<RouteGenericInterface,
 /**
  * A preHandler that enforces a requirement.
  *
- * You can also call it inside your own hook: `await guard(request, reply)` rejects with the
- * refusal. The plugin cannot detect such a call in advance, so the guard does not protect a
- * response that a cache sends before your hook runs.
+ * You can also call it inside your own hook: `await guard(request, reply)` rejects with the refusal
+ * (a 401, 403 or 503 error). The plugin cannot detect such a call in advance, so the guard does not
+ * protect a response that a cache sends before your hook runs.
  */
 export interface Guard {
   <Server extends RawServerBase = RawServerDefault>(
@@ -34,8 +34,9 @@ export interface Guard {
 }
 
 /**
- * Runs guards for a registration of the plugin. A guard is created independently of any
- * registration, so on each request it looks up the runner on the route's Fastify scope.
+ * Evaluates a guard's requirement. An app can register the plugin in several Fastify scopes, and
+ * each scope gets its own runner. A guard is created without knowing its scope, so on each request
+ * it looks up the runner in the `GUARD_RUNNER` decorator.
  */
 export interface GuardRunner {
   guard: (
@@ -78,17 +79,18 @@ export function requireAccess(requirement: Requirement, ...extraArgs: unknown[])
 
 /**
  * Throws if there are extra arguments, which would otherwise be silently ignored. The exception is
- * a call such as `roles.map(requireRole)`, which also passes the item's key and its collection.
+ * a call such as `roles.map(requireRole)`, which also passes the item's index (or property name)
+ * and its collection.
  */
 function assertSingleArgument(
   first: unknown,
   extraArgs: readonly unknown[],
   message: string,
 ): void {
-  const [key, collection] = extraArgs
+  const [indexOrName, collection] = extraArgs
   const isIterationCallback =
-    typeof key === 'number' ||
-    (isObject(collection) && typeof key === 'string' && collection[key] === first)
+    typeof indexOrName === 'number' ||
+    (isObject(collection) && typeof indexOrName === 'string' && collection[indexOrName] === first)
   if (!isIterationCallback && extraArgs.some((argument) => argument !== undefined)) {
     throw new TypeError(`realmgate: ${message}`)
   }

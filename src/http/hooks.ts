@@ -1,4 +1,5 @@
-// Connects the gate and the route table to Fastify's lifecycle hooks.
+// Connects Fastify's lifecycle hooks to the gate, which checks the access of each request, and to
+// the route table, which holds the compiled access of each route.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
@@ -7,15 +8,17 @@ import { copyHooks, type RouteHooks } from './find-guards.js'
 import type { RouteTable } from './route-table.js'
 
 /**
- * The function name of the gate's preHandler, used to find it among a scope's hooks. It must match
- * the function in `addHooks`.
+ * The function name of the gate's preHandler, used to find it among the hooks of a Fastify scope.
+ * It must match the function in `addHooks`.
  */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
 export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTable): void {
+  // A guard (a `requireRole` or `requireAccess` hook) finds the gate through this decorator.
   app.decorate(GUARD_RUNNER, gate)
   trackWrappedHooks(app)
-  // The first `onRoute` hook sees a route's guards before a tracer wraps them.
+  // A tracer such as @fastify/otel wraps a route's hooks in its own `onRoute` hook, which hides the
+  // guards among them. So the route's hooks are copied before any other `onRoute` hook runs.
   const declaredHooks = new WeakMap<RouteOptions, RouteHooks>()
   addFirstHook(app, 'onRoute', (route) => {
     declaredHooks.set(route, copyHooks(route))
@@ -29,6 +32,8 @@ export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTabl
   app.addHook('preParsing', (request, reply, _payload, done) =>
     gate.preParsing(request, reply, done),
   )
+  // The app's earlier preHandlers run before the gate's, and may run a guard or send a response.
+  // The gate must already know by then that Fastify has validated the request.
   if (hooksOf(app, 'preHandler').length > 0) {
     addFirstHook(app, 'preHandler', (request, reply, done) => {
       gate.afterValidation(request, reply)

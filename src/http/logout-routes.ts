@@ -1,5 +1,6 @@
-// The routes that receive Keycloak's logout events: back-channel logout tokens, and the not-before
-// and logout pushes that an administrator triggers.
+// The routes that receive Keycloak's logout events: back-channel logout tokens, and the "admin
+// pushes" that an administrator triggers (a not-before time, or a logout). Each message is a JWT
+// that is signed with a realm's signing key. In this file, "key" always means such a key.
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import {
@@ -22,14 +23,22 @@ import { addFirstHook } from './compat/fastify-internals.js'
 import { OWN_ROUTE } from './route-table.js'
 
 const MAX_BODY_BYTES = 16 * 1024
+/** How many events may be retried in the background at the same time. */
 const MAX_BACKGROUND_RETRIES = 1000
+/** How long to keep retrying an event while Keycloak is unavailable. */
 const OUTAGE_TIMEOUT_MS = 300_000
+/** A retry timeout of zero, which allows only the one retry that every event gets. */
+const SINGLE_RETRY = 0
 
 interface Endpoint {
+  /**
+   * Verifies a message and returns its events. `tenant` is the name of a realm that the `tenants`
+   * option resolves on demand. It is `undefined` unless the route's URL names one.
+   */
   readonly read: (body: string, tenant: string | undefined) => Promise<LogoutEvents | Refusal>
   /**
    * How long to keep retrying a message whose signing key is not in any realm's key set, in
-   * milliseconds.
+   * milliseconds. With `SINGLE_RETRY`, the message is retried only once.
    */
   readonly keyTimeoutMs: number
 }
@@ -44,6 +53,7 @@ interface LogoutRouteDeps {
   settings: KeycloakSettings
 }
 
+/** Returns the endpoints by their route's path. */
 function createEndpoints({ realms, settings }: LogoutRouteDeps): Map<string, Endpoint> {
   // Keycloak appends these paths to a client's Admin URL.
   const adminPushEndpoints = (
@@ -71,12 +81,12 @@ function createEndpoints({ realms, settings }: LogoutRouteDeps): Map<string, End
   // whose keys to fetch, so a tenant's new key arrives only with the next scheduled refresh.
   const untilRefreshMs = (settings.keys.refreshSeconds + settings.timeoutSeconds) * 1000
   return new Map([
-    ['/auth/backchannel-logout', { read: readLogout, keyTimeoutMs: 0 }],
+    ['/auth/backchannel-logout', { read: readLogout, keyTimeoutMs: SINGLE_RETRY }],
     ...adminPushEndpoints(
       '/auth',
-      settings.tenants ? Math.min(untilRefreshMs, OUTAGE_TIMEOUT_MS) : 0,
+      settings.tenants ? Math.min(untilRefreshMs, OUTAGE_TIMEOUT_MS) : SINGLE_RETRY,
     ),
-    ...(settings.tenants ? adminPushEndpoints('/auth/tenants/:tenant', 0) : []),
+    ...(settings.tenants ? adminPushEndpoints('/auth/tenants/:tenant', SINGLE_RETRY) : []),
   ])
 }
 
@@ -103,6 +113,8 @@ async function readBody(raw: IncomingMessage): Promise<string> {
 /** Declares the routes that Keycloak calls. They are public, because each message is signed. */
 export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps): Promise<void> {
   const { revocations, settings } = deps
+  // After a fetch of a realm's keys, no new fetch starts during the cooldown. A retry waits
+  // slightly longer than that, so that it can fetch the keys again.
   const retryDelayMs = Math.max(settings.keys.cooldownSeconds * 1000, 250) + 50
   let backgroundRetries = 0
   let closed = false
@@ -116,6 +128,7 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   ): Promise<Refusal | undefined> {
     if (events instanceof Refusal) return events
     await Promise.all(events.map(([realm, event]) => revocations.record(realm, event)))
+    // `kind` is what was revoked, such as a session. `before` is the cut-off time for its tokens.
     for (const [realm, { kind, before }] of events) {
       log.info({ issuer: realm.options.issuer, kind, before }, 'realmgate: revoked')
     }
@@ -173,7 +186,7 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
     } else if (isKeyUnavailable(refusal)) {
       // Anyone can fill the background retry slots with junk. When they are full, an event still
       // gets one retry, while its request stays open.
-      refusal = await retry(attempt, 0, 0)
+      refusal = await retry(attempt, SINGLE_RETRY, SINGLE_RETRY)
       if (refusal?.statusCode === 503) logDropped(refusal)
     }
     if (refusal) {
@@ -195,6 +208,7 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
       done()
     }, done)
   })
+  // The hook above has already read the body, so the only parser does nothing.
   app.removeAllContentTypeParsers()
   app.addContentTypeParser('*', (_request, _payload, done) => done(null))
 
@@ -209,6 +223,8 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   const onSend: onSendHookHandler = (request, reply, payload, done) => {
     reply.header('cache-control', 'no-store')
     if (outcomes.get(request) !== 'applied' || reply.statusCode === 200) return done(null, payload)
+    // The event was applied, but one of the app's hooks has sent an error. Send an empty 200
+    // instead.
     reply.code(200).removeHeader('content-type').removeHeader('retry-after')
     done(null, '')
   }

@@ -1,4 +1,5 @@
-// A requirement's name function reads the request before schema validation, but the handler reads
+// A requirement can read an organization's alias or a resource's name from the request, through a
+// "name function". That function reads the request before schema validation, but the handler reads
 // it afterwards. A schema that converts `007` to 7 would let a member of the organization `007`
 // access the organization `7`. This file detects such conversions by running the route's validators
 // on a copy of the request, and refuses a name that they would change.
@@ -14,6 +15,7 @@ import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
+/** For each part of a request, the name of the schema that validates it. */
 const SCHEMA_NAMES = { params: 'params', query: 'querystring', headers: 'headers' } as const
 const PARTS = ['params', 'query', 'headers'] as const
 
@@ -35,14 +37,16 @@ export function nameResolverFor(state: RequestState): MaybePromise<NameResolver>
     : createNameResolver(request))
 }
 
-const partsOf = (request: FastifyRequest): Parts =>
+/** Returns a copy of the request's path parameters, query and headers. */
+const copyParts = (request: FastifyRequest): Parts =>
   Object.fromEntries(
     PARTS.flatMap((part) => (isObject(request[part]) ? [[part, copyValues(request[part])]] : [])),
   )
 
+/** Creates a resolver that refuses any name that the route's validators would change. */
 async function createValidatingResolver(state: RequestState): Promise<NameResolver> {
   const { request } = state
-  const original = partsOf(request)
+  const original = copyParts(request)
   const validated: Parts = {}
   let isValid = true
   for (const part of PARTS) {
@@ -60,7 +64,7 @@ async function createValidatingResolver(state: RequestState): Promise<NameResolv
   // Fastify's validation.
   const usedFunctions = new Set<NameFunction>()
   state.confirmNames = async () => {
-    const current = partsOf(request)
+    const current = copyParts(request)
     // A validator may reject values that it has converted itself, or original values that a hook
     // has since repaired. So each value is tried among both the current and the original values.
     const withOriginalValues = Object.fromEntries(
@@ -96,9 +100,12 @@ function refuseChangedNames(
 }
 
 /**
- * Returns a view of the request with its `original` values, each in the format that it has in
- * `validated`. Returns `undefined` if no value changes. To test a single value, it is validated
- * together with the other values of each of the `contexts`.
+ * Returns the "canonical" request: a view of the request in which each `original` value that
+ * validation only reformats (`007` to `7`) is replaced by its form in `validated`. Returns
+ * `undefined` if no value changes.
+ *
+ * A validator takes a whole part, such as the query, and not a single value. Each entry of
+ * `contexts` supplies the other values with which a single value is tested.
  */
 async function canonicalRequest(
   request: FastifyRequest,
@@ -106,11 +113,11 @@ async function canonicalRequest(
   validated: Parts,
   contexts: readonly Parts[],
 ): Promise<FastifyRequest | undefined> {
-  const parts: PropertyDescriptorMap = {}
+  const overrides: PropertyDescriptorMap = {}
   let hasChanged = false
   for (const [part, values] of Object.entries(original) as Array<[Part, Json]>) {
     const canonical = { ...values }
-    parts[part] = { value: canonical }
+    overrides[part] = { value: canonical }
     const validators = contexts.map(
       (context) => (trial: Json) => validateCopy(request, part, { ...context[part], ...trial }),
     )
@@ -122,7 +129,7 @@ async function canonicalRequest(
       hasChanged = true
     }
   }
-  return hasChanged ? (Object.create(request, parts) as FastifyRequest) : undefined
+  return hasChanged ? (Object.create(request, overrides) as FastifyRequest) : undefined
 }
 
 /**
@@ -183,6 +190,8 @@ async function validateCopy(
   const validate = async (): Promise<unknown> =>
     request.getValidationFunction(SCHEMA_NAMES[part])?.(copy)
   const result = await validate().catch(() => false)
+  // A validator reports a failure with `false`, a throw or `{ error }`. It reports success with `{
+  // value }`, the converted object itself, or any other result, such as `true`.
   if (result === copy || (!isObject(result) && result !== false)) {
     return { values: copy, isValid: true }
   }

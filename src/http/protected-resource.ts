@@ -15,11 +15,14 @@ export const pathOf = (request: FastifyRequest): string =>
 export function publicUrl(base: string, path: string): string {
   const { origin, pathname } = new URL(base)
   const basePath = pathname === '/' ? '' : pathname
-  return origin + (`${path}/`.startsWith(`${basePath}/`) ? path : basePath + path)
+  const includesBasePath = `${path}/`.startsWith(`${basePath}/`)
+  return origin + (includesBasePath ? path : basePath + path)
 }
 
 interface MetadataFacts {
+  /** The issuer URLs of the configured realms. */
   readonly issuers: readonly string[]
+  /** The `resourceScopes` option. */
   readonly scopes: readonly string[] | undefined
   readonly acceptsCertificates: boolean
 }
@@ -48,7 +51,8 @@ export class Resource {
 
   /**
    * Returns the URLs that the client may have requested, to compare with a DPoP proof. There can be
-   * several: if the path starts with the base path, a proxy may still have stripped that once.
+   * several. With the base path `/api`, the path `/api/a` may be what the client sent, or what
+   * remains after a proxy stripped the base path from `/api/api/a`.
    */
   urlsOf(request: FastifyRequest): string[] {
     const path = pathOf(request)
@@ -57,8 +61,8 @@ export class Resource {
   }
 
   /**
-   * Serves the protected resource metadata (RFC 9728, section 2). Tenants are not listed, because
-   * their names are not public.
+   * Serves the protected resource metadata (RFC 9728, section 2). Tenants (realms that the
+   * `tenants` option resolves on demand) are not listed, because their names are not public.
    */
   serveMetadata(
     app: FastifyInstance,
@@ -72,6 +76,7 @@ export class Resource {
       ...(acceptsCertificates && { tls_client_certificate_bound_access_tokens: true }),
       dpop_signing_alg_values_supported: PROOF_ALGORITHMS,
     }
+    // In a Fastify route, `::` is a literal colon.
     for (const path of new Set([
       METADATA_PATH,
       METADATA_PATH + this.#basePath.replaceAll(':', '::'),

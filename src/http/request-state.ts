@@ -21,13 +21,21 @@ export type Done = (error?: Error) => void
 export class RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
+  /** The route's compiled access. */
   policy: Policy
+  /** The verified token and its principal. It is `undefined` until the request is authenticated. */
   caller: Caller | undefined
-  /** Resolves names that come from the request. It is created when a requirement first needs it. */
+  /**
+   * Resolves the organization aliases and resource names that requirements read from the request.
+   * It is created when a requirement first needs it.
+   */
   resolveName: MaybePromise<NameResolver> | undefined
   /** Set if the resolved names must be checked again after Fastify has validated the request. */
   confirmNames: (() => Promise<Refusal | undefined>) | undefined
-  /** Whether the policy has passed, except for its deferred requirements. */
+  /**
+   * Whether the policy has passed, except for its deferred requirements. Those are the ones with a
+   * custom `check`, and the guards that `addHook` added.
+   */
   admitted = false
   /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
@@ -51,7 +59,10 @@ export class RequestState {
     this.#timeoutSeconds = timeoutSeconds
   }
 
-  /** Limits the total time that this request waits for Keycloak. */
+  /**
+   * Limits the total time that this request waits for Keycloak. It is created on first use, because
+   * most requests never wait.
+   */
   get waitBudget(): WaitBudget {
     return (this.#waitBudget ??= new RequestWaitBudget(this.#timeoutSeconds, this.reply))
   }
@@ -68,7 +79,10 @@ export function confirmNames(state: RequestState): Promise<Refusal | undefined> 
   return verdict
 }
 
-/** The key of the state on a request. It is a symbol, so that other code cannot set a caller. */
+/**
+ * The property under which a request holds its state. It is a symbol, so that other code cannot set
+ * a caller.
+ */
 export const STATE = Symbol('realmgate.state')
 
 export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null }

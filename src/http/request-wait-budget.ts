@@ -1,7 +1,10 @@
 import type { FastifyReply } from 'fastify'
 import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 
-/** Limits a request's wait for Keycloak, and also ends the wait when the client disconnects. */
+/**
+ * A wait budget limits the total time spent waiting for Keycloak. This one belongs to an HTTP
+ * request, and also ends the wait when the request's client disconnects.
+ */
 export class RequestWaitBudget extends WaitBudget {
   readonly #reply: FastifyReply
 
@@ -11,8 +14,9 @@ export class RequestWaitBudget extends WaitBudget {
   }
 
   /**
-   * A finished response does not count as a disconnect, because a handler may keep running after it
-   * has responded and call a guard then. With HTTP/2, `socket` is a proxy for the stream.
+   * Whether the client has closed the connection. A finished response does not count as a
+   * disconnect, because a handler may keep running after it has responded, and check access then.
+   * With HTTP/2, `socket` is a proxy for the stream.
    */
   protected override isDisconnected(): boolean {
     const { raw, request } = this.#reply
@@ -23,12 +27,13 @@ export class RequestWaitBudget extends WaitBudget {
   }
 
   /**
-   * Listens on the request as well as the response. The response to a pipelined request has no
-   * socket yet, so only the request reports a disconnect.
+   * Calls `onClose` when the request or the response closes, and returns a function that removes
+   * the listeners. Both are needed: the response to a pipelined request has no socket yet, so only
+   * the request reports a disconnect.
    */
-  protected override listen(check: () => void): () => void {
+  protected override listen(onClose: () => void): () => void {
     const streams = [this.#reply.raw, this.#reply.request.raw]
-    for (const stream of streams) stream.on('close', check)
-    return () => streams.forEach((stream) => stream.off('close', check))
+    for (const stream of streams) stream.on('close', onClose)
+    return () => streams.forEach((stream) => stream.off('close', onClose))
   }
 }

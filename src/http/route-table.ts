@@ -1,3 +1,6 @@
+// Compiles and stores each route's policies. A policy is the access that is enforced on one method
+// of a route. It combines the route's `config.access`, its guards (`requireRole` and
+// `requireAccess` hooks) and the matching entries of the `rules` option.
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import {
   compileRoute,
@@ -43,17 +46,26 @@ export interface RouteAccess {
 export interface ListedRoute {
   /** Fastify's live options object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
+  /** The Fastify scope (encapsulation context) that the route was declared in. */
   readonly scope: FastifyInstance
+  /** The route's `url` when the plugin's `onRoute` hook ran. */
   readonly declaredPath: string
+  /** The route's hooks before any `onRoute` hook changed them. */
   readonly declaredHooks: RouteHooks
+  /** Whether the path is `*` in a scope with @fastify/cors, as for its preflight route. */
   readonly isCorsScopeWildcard: boolean
   readonly routeTable: RouteTable
   /** The policy for each HTTP method. The map is empty until the table is compiled. */
   readonly policies: Map<string, Policy>
 }
 
+/** The property of a route's config that holds its `ListedRoute`. */
 const LISTED = Symbol('realmgate.route')
+/** The property of a route's config that marks one of Realmgate's own routes. */
 const OWN = Symbol('realmgate.own')
+
+/** Stands in for the method of a not-found handler, which has one policy for all methods. */
+const ANY_METHOD = ''
 
 /** The `config` of Realmgate's own routes. They must stay reachable, so no rule applies to them. */
 export const OWN_ROUTE = { access: 'public', [OWN]: true } as const
@@ -87,8 +99,13 @@ export class RouteTable {
   readonly #log: Log
   readonly #warnings: Warnings
   readonly #routes: ListedRoute[] = []
+  /**
+   * The routes without a parameter, wildcard or constraint. Each is stored as the JSON of `[method,
+   * segments, endsInSlash]`.
+   */
   readonly #staticRoutes = new Set<string>()
-  readonly #unlisted = new WeakMap<object, Map<string, Policy>>()
+  /** The policies of unlisted routes, by the route's config object and then by method. */
+  readonly #unlistedPolicies = new WeakMap<object, Map<string, Policy>>()
   #compiled = false
 
   constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log, warnings: Warnings) {
@@ -139,6 +156,8 @@ export class RouteTable {
     }
     const mistakes = new Map<string, string>()
     const unmatchedRules = new Set(this.setup.rules)
+    // A `public` or `optional` rule is ineffective on a route whose own access restricts it. This
+    // maps each such rule to the first of those routes.
     const ineffectiveRules = new Map<ParsedRule, string>()
     const effectiveRules = new Set<ParsedRule>()
     for (const route of this.#routes) {
@@ -151,7 +170,7 @@ export class RouteTable {
           continue
         }
         const compiled = compileRoute(facts, this.setup)
-        const name = `${facts.method} ${facts.path}`
+        const routeLabel = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
         const misplaced = findMisplacedAccess(route.options as unknown as Json, compiled.policy)
         const misplacedMistakes = misplaced
@@ -160,7 +179,7 @@ export class RouteTable {
         // Report a mistake only once if several methods of a path share it, as GET and HEAD do.
         for (const mistake of [...compiled.mistakes, ...misplacedMistakes]) {
           if (!mistakes.has(facts.path + mistake)) {
-            mistakes.set(facts.path + mistake, `${name}: ${mistake}`)
+            mistakes.set(facts.path + mistake, `${routeLabel}: ${mistake}`)
           }
         }
         for (const { problem, fix } of misplaced.filter(
@@ -176,17 +195,18 @@ export class RouteTable {
         for (const rule of compiled.matchedRules) {
           unmatchedRules.delete(rule)
           if (!compiled.ineffectiveRules.includes(rule)) effectiveRules.add(rule)
-          else if (!ineffectiveRules.has(rule)) ineffectiveRules.set(rule, name)
+          else if (!ineffectiveRules.has(rule)) ineffectiveRules.set(rule, routeLabel)
         }
       }
     }
     throwIfMistakes([
       ...mistakes.values(),
+      // A rule without `methods` is not a mistake if it is effective for another method or route.
       ...[...ineffectiveRules]
         .filter(([rule]) => rule.methods !== undefined || !effectiveRules.has(rule))
         .map(
-          ([{ label }, name]) =>
-            `${name}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`,
+          ([{ label }, routeLabel]) =>
+            `${routeLabel}: ${label} opens it, but its own guard or config.access protects it. Remove one of the two.`,
         ),
       ...[...unmatchedRules].map(
         (rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`,
@@ -195,6 +215,7 @@ export class RouteTable {
     this.#compiled = true
   }
 
+  /** Lists every method and path with its policy. Throws if the table is not compiled yet. */
   entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
     if (!this.#compiled) {
       throw new Error(
@@ -224,12 +245,14 @@ export class RouteTable {
     const method = typeof config.method === 'string' ? config.method : request.method
     const route = config[LISTED]
     if (route?.routeTable === this) return route.policies.get(method) ?? METHOD_CHANGED_POLICY
-    if (config.url === undefined) return this.#unlistedPolicy(config, '', request.server)
+    // Only the config of a not-found handler has no `url`.
+    if (config.url === undefined) return this.#unlistedPolicy(config, ANY_METHOD, request.server)
     return toList(config.method).includes(method)
       ? this.#unlistedPolicy(config, method, request.server)
       : METHOD_CHANGED_POLICY
   }
 
+  /** Warns about rules that narrowly miss the route, as `/admin/*` misses `/admin`. */
   #warnIfTooNarrow(path: string, { tooNarrowRules, policy }: CompiledRoute): void {
     for (const rule of tooNarrowRules) {
       const message = `${path} is not matched by ${rule.label}, so it is ${describeAccess(effectiveAccess(policy))}`
@@ -242,7 +265,7 @@ export class RouteTable {
    * the plugin. The plugin's `onRoute` hook sees neither.
    */
   #unlistedPolicy(config: Config, method: string, scope: FastifyInstance): Policy {
-    const policies = this.#unlisted.get(config) ?? new Map<string, Policy>()
+    const policies = this.#unlistedPolicies.get(config) ?? new Map<string, Policy>()
     let policy = policies.get(method)
     if (policy) return policy
     const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
@@ -277,10 +300,11 @@ export class RouteTable {
       if (config.access === undefined) this.#warnings.add({ ...UNLISTED_ROUTE_WARNING, message })
     }
     policy = mistakes.length > 0 ? misconfiguredPolicy(mistakes.join(' ')) : compiled.policy
-    this.#unlisted.set(config, policies.set(method, policy))
+    this.#unlistedPolicies.set(config, policies.set(method, policy))
     return policy
   }
 
+  /** Returns the advice for a rule that matches no route. */
   #fixForUnmatched({ segments, declared, methods }: ParsedRule): string {
     const paths = this.#routes.map(({ options }) =>
       toSegments(options.url, this.setup.caseSensitive),
@@ -288,11 +312,12 @@ export class RouteTable {
     const matchesAnyRoute = (rule: typeof segments): boolean =>
       paths.some((path) => coverageOf(rule, path) === 'all')
     if (methods && matchesAnyRoute(segments)) return 'The path matches, but not with those methods.'
+    // The rule's path without a final `/`, `*` or `/*`.
     const stem = declared.path.replace(/\/?\*?\/?$/, '')
     if (matchesAnyRoute(toSegments(`${stem}/**`, this.setup.caseSensitive))) {
       return `To match the routes under it, write '${stem}/**'.`
     }
-    return 'Rules are matched against the patterns of routes, prefixes included, that are declared after the plugin and in its scope. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
+    return 'A rule is matched against the full pattern of a route, including its prefix. Only routes that are declared after the plugin and in its scope count. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
   }
 }
 
@@ -304,6 +329,7 @@ function pathsOf({ options: { url }, declaredPath }: ListedRoute): string[] {
   return url === `${declaredPath}/` ? [declaredPath, url] : [url]
 }
 
+/** Returns the input for `compileRoute`, once for each method of the route. */
 function factsOf(route: ListedRoute): Array<RouteFacts & { path: string }> {
   const { options } = route
   const guards = guardsOfRoute(options, route.declaredHooks)

@@ -1,6 +1,6 @@
 import type { TimeoutSettings } from '../lib/timeout.js'
 
-/** The key of the internal method that opens a session store. */
+/** The symbol that names the internal method that opens a session store. */
 export const OPEN_SESSION_STORE = Symbol('realmgate.sessions')
 
 /**
@@ -8,7 +8,7 @@ export const OPEN_SESSION_STORE = Symbol('realmgate.sessions')
  * `redisSessions`. Its members are not public API.
  */
 export interface SessionStore {
-  readonly [OPEN_SESSION_STORE]: (timing: TimeoutSettings) => KeyValueStore
+  readonly [OPEN_SESSION_STORE]: (timeoutSettings: TimeoutSettings) => KeyValueStore
 }
 
 /** The storage behind a `SessionStore`. Every method rejects if the store is unavailable. */

@@ -1,5 +1,6 @@
 // Warns about Express-style middleware that bypasses access control. Middleware is not a Fastify
-// route, so no rule matches it, and by default it runs before access is checked.
+// route, so no entry of the `rules` option matches it, and by default it runs before access is
+// checked. In this file, a "scope" is a Fastify encapsulation context.
 import type { FastifyInstance } from 'fastify'
 import { describeAccess } from '../../access/describe.js'
 import { coverageOf, toSegments, type Segments } from '../../access/pattern.js'
@@ -16,7 +17,7 @@ import type { RouteTable } from '../route-table.js'
  * `hookName` is the name of its hook function. `listSymbol` is the description of the private
  * symbol under which it stores the arguments of each `use()` call.
  */
-const PLUGINS = [
+const MIDDLEWARE_PLUGINS = [
   {
     name: '@fastify/express',
     option: 'expressHook',
@@ -33,6 +34,7 @@ const PLUGINS = [
 
 const WARNING_CODE = 'REALMGATE_MIDDLEWARE_UNGUARDED'
 
+/** The arguments of one `use(middleware)` or `use(path, middleware)` call. */
 type UseArguments = [pathOrMiddleware: unknown, middleware: unknown]
 
 const explicitPaths = ([path]: UseArguments): string[] =>
@@ -41,6 +43,9 @@ const explicitPaths = ([path]: UseArguments): string[] =>
 const pathsOf = (use: UseArguments): string[] =>
   explicitPaths(use).length > 0 ? explicitPaths(use) : ['/']
 
+/**
+ * Whether the middleware is an Express router or app. Both are functions with a `handle` method.
+ */
 const isRouter = (use: UseArguments): boolean =>
   use.flat().some((argument) => typeof argument === 'function' && 'handle' in argument)
 
@@ -48,22 +53,26 @@ export function* middlewareWarnings(
   app: FastifyInstance,
   routeTable: RouteTable,
 ): Generator<SetupWarning> {
-  for (const { name, option, hookName, listSymbol } of PLUGINS) {
+  for (const { name, option, hookName, listSymbol } of MIDDLEWARE_PLUGINS) {
     const inherited = new Set<unknown>()
     for (const scope of scopesWithin(app).filter((candidate) => candidate.hasPlugin(name))) {
-      const uses = (privateField(scope, listSymbol) ?? []) as UseArguments[]
+      const useCalls = (privateField(scope, listSymbol) ?? []) as UseArguments[]
       // A child scope has a copy of its parent's list, so skip the entries already seen.
-      const addedInScope = uses.filter(([path, middleware]) => !inherited.has(middleware ?? path))
+      const addedInScope = useCalls.filter(
+        ([path, middleware]) => !inherited.has(middleware ?? path),
+      )
       for (const [path, middleware] of addedInScope) inherited.add(middleware ?? path)
+      // These hooks run after the plugin's first access check, which is in `preParsing`.
       const lateHooks = [...hooksOf(scope, 'preValidation'), ...hooksOf(scope, 'preHandler')]
       const position = lateHooks.findIndex((hook) => hook.name === hookName)
-      if (position >= 0) {
+      const runsAfterAccessCheck = position >= 0
+      if (runsAfterAccessCheck) {
         yield* unmatchedRouterWarnings(
           addedInScope.filter(isRouter).flatMap(pathsOf),
           scope,
           routeTable,
         )
-        const mounted = uses.filter((use) => isRouter(use) || explicitPaths(use).length > 0)
+        const mounted = useCalls.filter((use) => isRouter(use) || explicitPaths(use).length > 0)
         yield* hookOrderWarnings(
           mounted.flatMap(pathsOf),
           scope,
@@ -74,7 +83,7 @@ export function* middlewareWarnings(
         yield {
           code: WARNING_CODE,
           message: `The middleware of ${name} at ${[...new Set(addedInScope.flatMap(pathsOf))].join(', ')} runs for anyone, before access is checked`,
-          fix: `If it serves or changes anything that is not public, register ${name} with { ${option}: 'preHandler' }.`,
+          fix: `If the middleware serves or changes anything that is not public, register ${name} with { ${option}: 'preHandler' }.`,
         }
       }
     }
@@ -82,14 +91,15 @@ export function* middlewareWarnings(
 }
 
 /**
- * Warns about an Express router whose path a restrictive rule appears to match. A router that runs
- * after the gate gets only `defaultAccess`, unless its scope declares a wildcard route for the same
+ * Warns about an Express router whose path a restrictive rule (one that is not `public` or
+ * `optional`) appears to match. A request for the router matches no Fastify route, so it gets only
+ * the `defaultAccess` option, unless the router's scope declares a wildcard route for the same
  * path.
  */
 function* unmatchedRouterWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
-  { listed, setup }: RouteTable,
+  { listed: routes, setup }: RouteTable,
 ): Generator<SetupWarning> {
   for (const path of paths) {
     const wildcard = `${path.replace(/\/$/, '')}/*`
@@ -98,27 +108,28 @@ function* unmatchedRouterWarnings(
       ({ declared, segments }) =>
         isRestrictiveAccess(declared.access) && coverageOf(segments, routerSegments) !== 'none',
     )
-    if (!rule || listed.some((route) => route.scope === scope && route.options.url === wildcard)) {
+    if (!rule || routes.some((route) => route.scope === scope && route.options.url === wildcard)) {
       continue
     }
     yield {
       code: WARNING_CODE,
       message: `The router at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes`,
-      fix: `Mount it in a scope of its own with that prefix, and declare the route '/*' there for all methods.`,
+      fix: `Mount the router in a Fastify scope of its own, with the router's path as the prefix. In that scope, declare the route '/*' for all methods.`,
     }
   }
 }
 
 /**
- * Warns about middleware that runs before a route's guard or check. The gate would withhold the
- * middleware's response, but its side effects would already have happened. `earlierHooks` are the
- * preValidation and preHandler hooks that run before the middleware.
+ * Warns about middleware that runs before a route's guard (a `requireRole` or `requireAccess` hook)
+ * or custom `check` function. The plugin would withhold the middleware's response, but its side
+ * effects would already have happened. `earlierHooks` are the preValidation and preHandler hooks
+ * that run before the middleware.
  */
 function* hookOrderWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
   earlierHooks: ReadonlyArray<{ name: string }>,
-  { listed, setup }: RouteTable,
+  { listed: routes, setup }: RouteTable,
 ): Generator<SetupWarning> {
   const segmentsOf = (path: string): Segments => toSegments(path, setup.caseSensitive)
   const earlierGuards = guardsAmong([
@@ -126,17 +137,20 @@ function* hookOrderWarnings(
     ...hooksOf(scope, 'preParsing'),
     ...earlierHooks,
   ])
-  const isGateEarlier = earlierHooks.some(({ name }) => name === GATE_PRE_HANDLER)
-  for (const { options, policies } of listed.filter((route) => route.scope === scope)) {
+  const isPluginPreHandlerEarlier = earlierHooks.some(({ name }) => name === GATE_PRE_HANDLER)
+  for (const { options, policies } of routes.filter((route) => route.scope === scope)) {
     const path = paths.find(
       (mountPath) =>
         coverageOf([...segmentsOf(mountPath), '**'], segmentsOf(options.url)) !== 'none',
     )
+    // `policies` holds the route's compiled access for each method. `deferred` lists the
+    // requirements that are evaluated after `preParsing`, of which the plugin's own preHandler runs
+    // `gateChecks`.
     const [lateRequirement] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
       deferred.filter(
         (requirement) =>
           !earlierGuards.includes(requirement) &&
-          !(isGateEarlier && gateChecks.includes(requirement)),
+          !(isPluginPreHandlerEarlier && gateChecks.includes(requirement)),
       ),
     )
     if (path === undefined || !lateRequirement) continue

@@ -1,5 +1,5 @@
-// Finds access settings and guards that are written where neither Fastify nor the plugin reads
-// them.
+// Finds access settings and guards (`requireRole` and `requireAccess` hooks) that are written where
+// neither Fastify nor the plugin reads them.
 import { distance } from 'fastest-levenshtein'
 import { describeAccess } from '../../access/describe.js'
 import { enforces, type Policy } from '../../access/policy.js'
@@ -29,8 +29,10 @@ export interface MisplacedAccess {
  */
 const ROLE_FIELDS = ['role', 'roles', 'anyRole', 'allRoles', 'anyGroup']
 
+/** Whether the name is `access`, or within two typos of it. */
 const resemblesAccessKey = (name: string): boolean => distance(name.toLowerCase(), 'access') <= 2
 
+/** Lists an object's fields. `path` is a field's dotted path, such as `config.access`. */
 const fieldsOf = (
   value: unknown,
   prefix: string,
@@ -44,7 +46,7 @@ const fieldsOf = (
 /**
  * Searches a route's options, the objects directly under them, and any `config` in those objects. A
  * value is certainly meant for this plugin only if it is a top-level option or a misspelling of
- * `config.access`.
+ * `config.access`. `policy` is the access that is actually enforced on the route.
  */
 export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAccess[] {
   const declaresAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
@@ -57,10 +59,18 @@ export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAcc
   ]
   return fields.flatMap(({ path, name, value }): MisplacedAccess[] => {
     if (path === 'config.access' || REQUEST_HOOKS.some((hook) => hook === path)) return []
+    const isTopLevel = path === name
+    const isInConfig = path === `config.${name}`
     const guard = guardsAmong(value).find((requirement) => !enforces(policy, requirement))
     if (guard) {
       const problem = `the guard in ${path} (${describeAccess(guard)}) is not run before the handler`
-      return [{ problem, fix: 'Move it to preHandler.', leavesRouteOpen: path === name }]
+      return [
+        {
+          problem,
+          fix: "Move the guard to the route's preHandler option.",
+          leavesRouteOpen: isTopLevel,
+        },
+      ]
     }
     if (resemblesAccessKey(name) && looksLikeAccess(value)) {
       const isEnforced = isRestrictiveAccess(value)
@@ -69,9 +79,13 @@ export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAcc
       // One of the app's `onRoute` hooks has copied the value to where the plugin reads it.
       if (isEnforced && declaresAccess) return []
       const leavesRouteOpen =
-        isRestrictiveAccess(value) && !isEnforced && (path === name || path === `config.${name}`)
+        isRestrictiveAccess(value) && !isEnforced && (isTopLevel || isInConfig)
       return [
-        { problem: `${path} is ignored`, fix: 'Write it as config: { access }.', leavesRouteOpen },
+        {
+          problem: `${path} is ignored`,
+          fix: "Write the access in the route's options as config: { access }.",
+          leavesRouteOpen,
+        },
       ]
     }
     const namesRoles =
@@ -80,18 +94,18 @@ export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAcc
     const hasRequirementShape =
       AMBIGUOUS_FIELDS.some((field) => field === name) && isRequirementField(name, value)
     const mayBeMeantAsAccess =
-      (namesRoles || hasRequirementShape) &&
-      (path === `config.${name}` || (path === name && name !== 'config'))
+      (namesRoles || hasRequirementShape) && (isInConfig || (isTopLevel && name !== 'config'))
     if (!mayBeMeantAsAccess || value === undefined || declaresAccess) return []
     const fix =
-      "If nothing else reads it, write config: { access: { role: '…' } }. If something does, set config.access as well."
+      "If this field is meant for Realmgate, write config: { access: { role: '…' } } instead. If other code reads the field, keep it and set config.access as well."
     return [{ problem: `${path} is ignored`, fix, leavesRouteOpen: false }]
   })
 }
 
 /**
- * Returns the restrictive access and the guards in the options of a `register` call. Fastify passes
- * these options to the registered plugin, but does not apply them to its routes.
+ * Returns the guards, and any access other than `public` or `optional`, in the options of a
+ * `register` call. Fastify passes these options to the registered plugin, but does not apply them
+ * to its routes.
  */
 export function accessInPluginOptions(options: unknown): unknown[] {
   if (!isObject(options)) return []

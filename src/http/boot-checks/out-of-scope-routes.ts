@@ -1,5 +1,6 @@
-// Detects routes that declare access but are outside every Fastify scope that the plugin is
-// registered in. Nothing would enforce their access.
+// Detects routes that declare access but are outside every Fastify scope (encapsulation context)
+// that the plugin is registered in. Nothing would enforce their access. Access is "restrictive"
+// unless it is `public` or `optional`.
 import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 import type { AccessSetup } from '../../access/compile.js'
 import { isStatic, coverageOf, toSegments } from '../../access/pattern.js'
@@ -18,24 +19,30 @@ interface DeclaredRoute {
 }
 
 const OUT_OF_SCOPE_FIX =
-  'Register the plugin in a scope that contains the route. If a plugin of yours registers it, wrap that in fastify-plugin.'
+  'Register Realmgate in a Fastify scope that contains the route. If a plugin of yours registers Realmgate, wrap your plugin in fastify-plugin.'
 
 const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
 
 /**
- * Looks for the public decorator, so that a scope guarded by another copy of this package counts.
+ * Whether the plugin is registered in this scope or a parent. It looks for the public decorator, so
+ * that another copy of this package also counts.
  */
 const isGuarded = (scope: FastifyInstance): boolean => scope.hasDecorator('realmgate')
 
+/**
+ * Whether the `access` field of a route's config or options is restrictive, or holds a guard (a
+ * `requireRole` or `requireAccess` hook).
+ */
 function declaresRestriction(container: object | undefined): boolean {
   const { access } = (container ?? {}) as { access?: unknown }
   return isRestrictiveAccess(access) || guardsAmong(access).length > 0
 }
 
 /**
- * Does nothing unless the plugin is registered in a child scope. An outside route with restrictive
- * access stops the boot if it is declared after the plugin. One that was declared earlier cannot be
- * seen at boot, so it refuses every request instead.
+ * Adds the hooks that detect outside routes, which can exist only if the plugin is registered in a
+ * child scope. An outside route with restrictive access stops the boot if it is declared after the
+ * plugin. A route that was declared earlier cannot be seen at boot, so it refuses every request
+ * instead.
  */
 export function checkOutOfScopeRoutes(
   app: FastifyInstance,
@@ -46,6 +53,7 @@ export function checkOutOfScopeRoutes(
   if (root === app) return
   const routes = routesByRoot.get(root) ?? addRootHooks(root, warnings)
   app.addHook('onReady', async () => {
+    // HEAD routes are skipped, because Fastify adds one for each GET route.
     const outside = routes.filter(
       ({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD',
     )
@@ -92,7 +100,10 @@ function addRootHooks(root: FastifyInstance, warnings: Warnings): DeclaredRoute[
   return routes
 }
 
-/** Warns if a guard, `config.access` or a rule suggests that an outside route should be guarded. */
+/**
+ * Warns if a guard, `config.access` or an entry of the `rules` option suggests that an outside
+ * route should be guarded.
+ */
 function warnIfMeantToBeGuarded(
   options: RouteOptions,
   { rules, caseSensitive }: AccessSetup,
@@ -122,6 +133,6 @@ function warnIfMeantToBeGuarded(
   warnings.add({
     code: 'REALMGATE_RULE_TOO_NARROW',
     message: `${describeRoute(options)}: ${rule.label} matches it, but it is outside the plugin's scope`,
-    fix: `${OUT_OF_SCOPE_FIX} If it is meant to be open, give it config: { access: 'public' }.`,
+    fix: `${OUT_OF_SCOPE_FIX} If the route is meant to be open, give it config: { access: 'public' }.`,
   })
 }

@@ -15,13 +15,15 @@ const NO_APP_ROUTES = /^(\(empty tree\)|└── (\(empty root node\)\s+└─�
 
 /**
  * Adds the boot checks. Call this after adding the `onReady` hook that compiles the route table,
- * because the checks read the compiled policies.
+ * because the checks read each route's policies (its compiled access, for each method).
  */
 export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warnings: Warnings): void {
-  // A registration in the root scope also guards the routes that were declared before it.
+  // If the plugin is registered in the root Fastify scope, it also guards the routes that were
+  // declared before it.
   const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
-  // The plugin sees such a route, and whether it declares access, only at its first request. The
-  // route table emits the warning then. This entry is only for `realmgate check` to report.
+  // The plugin sees an earlier route, and whether it declares access, only at the route's first
+  // request. The route table emits the warning then. This silent entry is only for `realmgate
+  // check` to report.
   if (guardsEarlierRoutes) {
     warnings.addSilently({
       ...UNLISTED_ROUTE_WARNING,
@@ -36,6 +38,7 @@ export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warning
   checkOutOfScopeRoutes(app, routeTable.setup, warnings)
 
   app.addHook('onReady', async () => {
+    // The app's own routes, among those that were declared after the plugin.
     const routes = routeTable.listed.filter(
       (route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options),
     )
@@ -43,10 +46,11 @@ export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warning
       warnings.add({
         code: 'REALMGATE_NO_ROUTES',
         message: `No route is declared after the plugin in its scope${app.prefix && ` (${app.prefix})`}, and it guards no route outside that scope`,
-        fix: 'Await it before you declare routes. If a plugin of yours registers it, wrap that in fastify-plugin.',
+        fix: 'Await the registration of Realmgate before you declare routes. If a plugin of yours registers Realmgate, wrap your plugin in fastify-plugin.',
       })
     }
     for (const [scope, ignoredAccess] of ignoredAccessByScope) {
+      // A child scope has its parent scope as its prototype.
       const scopeRoutes = routes.filter(
         (route) => route.scope === scope || Object.prototype.isPrototypeOf.call(scope, route.scope),
       )
@@ -60,7 +64,7 @@ export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warning
       warnings.add({
         code: 'REALMGATE_ACCESS_IGNORED',
         message: `${scopeRoutes[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,
-        fix: 'Write a rule for its prefix, or add the guard with addHook inside the plugin.',
+        fix: "Add an entry for that plugin's prefix to the rules option, or add the guard with addHook inside that plugin.",
       })
     }
     for (const warning of middlewareWarnings(app, routeTable)) warnings.add(warning)

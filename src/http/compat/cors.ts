@@ -1,6 +1,6 @@
-// @fastify/cors can be configured to run in a hook that comes after the gate. A refusal would skip
-// that hook. Preflight requests, which carry no credentials, would then fail, and refusals would
-// lack the CORS headers that a page needs to read them.
+// @fastify/cors can be configured to run in a hook that comes after Realmgate's access check. A
+// refusal (a 401, 403 or 503) would skip that hook. Preflight requests, which carry no credentials,
+// would then fail, and refusals would lack the CORS headers that a page needs to read them.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { hooksOf, parentOf } from './fastify-internals.js'
 
@@ -8,6 +8,7 @@ const LATE_HOOKS = ['preParsing', 'preValidation', 'preHandler', 'preSerializati
 
 type CorsRequest = FastifyRequest & { corsPreflightEnabled?: boolean }
 
+/** Whether @fastify/cors is registered in this Fastify scope or a parent. */
 export const hasCors = (scope: FastifyInstance | undefined): boolean =>
   scope?.hasRequestDecorator('corsPreflightEnabled') === true
 
@@ -38,22 +39,24 @@ export function runCorsBeforeRefusal(
 ): void {
   const { server, headers } = request
   if (headers.origin === undefined) return refuse()
-  // With `preflightContinue`, the hook does not send the reply, but leaves that to the `OPTIONS *`
-  // route.
+  // With the `preflightContinue` option of @fastify/cors, its hook does not send the reply, but
+  // leaves that to the `OPTIONS *` route.
   const next = (): void => {
     if (request.corsPreflightEnabled && isCorsRoute(server, request.routeOptions)) reply.send()
     else refuse()
   }
+  // `handleCors` is the function name that @fastify/cors gives its hook.
   const hook = LATE_HOOKS.flatMap((name) => hooksOf(server, name)).find(
     ({ name }) => name === 'handleCors',
   )
   if (!hook) return next()
   try {
     // preParsing and preSerialization hooks take a payload before their callback.
+    const takesPayload = hook.length === 4
     Reflect.apply(
       hook,
       server,
-      hook.length === 4 ? [request, reply, undefined, next] : [request, reply, next],
+      takesPayload ? [request, reply, undefined, next] : [request, reply, next],
     )
   } catch {
     // The CORS options may depend on data that a skipped hook would have loaded.

@@ -1,6 +1,6 @@
 // A hook, such as a response cache, can respond before all of a route's access has been checked.
-// The functions here hold such an "early response" back until the remaining checks have passed, and
-// replace it with the refusal if one fails.
+// The functions here hold such an "early response" back until the remaining checks have passed. If
+// one fails, they replace the response with the refusal (a 401, 403 or 503).
 import { STATUS_CODES, type OutgoingHttpHeaders } from 'node:http'
 import { Readable } from 'node:stream'
 import { setImmediate as nextEventLoopTick } from 'node:timers/promises'
@@ -25,6 +25,7 @@ const RAW_WRITES = ['writeHead', 'flushHeaders', 'write', 'end'] as const
 type RawWrite = (...args: unknown[]) => unknown
 
 export interface EarlyResponse {
+  /** The HTTP status code. */
   readonly status: number
   readonly isEmpty: boolean
 }
@@ -39,27 +40,29 @@ export function mustHoldResponse(
   warnings: Warnings,
 ): boolean {
   const { request, admitted, isHandledElsewhere, policy, caller } = state
+  // `policy` is the route's compiled access. `admitted` means that the request has passed the
+  // checks that run before the body is read, and `caller` is set once its token has been verified.
   const isFullyChecked = (admitted || policy.mode === 'public') && !hasPendingWork(state)
   if (isFullyChecked || isHandledElsewhere || status >= 400) return false
   // Early hooks legitimately respond to preflights, and redirect unauthenticated callers to https
   // or to a login page.
-  if ((request.method === 'OPTIONS' && isEmpty) || (status >= 300 && status !== 304 && !caller)) {
-    return false
-  }
+  const isPreflight = request.method === 'OPTIONS' && isEmpty
+  const isRedirect = status >= 300 && status !== 304
+  if (isPreflight || (isRedirect && !caller)) return false
   if (admitted || !request.is404) return true
   warnings.add({
     code: 'REALMGATE_ANSWERED_UNGUARDED',
     message:
       'A hook responded to a URL that matches no route before access was checked, so anyone can get that response',
-    fix: "Declare a route for it, with config: { access: 'public' } if that is intended, or respond in a preHandler.",
+    fix: "Declare a route for the URL, or send the response from a preHandler. If anyone may get the response, give that route config: { access: 'public' }.",
   })
   return false
 }
 
 /**
- * Validates the request before its pending checks run, and refuses it if the body is unread or a
- * part is invalid. A check expects a parsed body and validated values, such as an id converted to a
- * number, but an early response may come before Fastify has done either.
+ * Validates the request before its pending `check` functions run, and refuses it if the body is
+ * unread or a part is invalid. A check expects a parsed body and validated values, such as an id
+ * converted to a number, but an early response may come before Fastify has done either.
  */
 export async function validateBeforeChecks({
   request,
@@ -116,9 +119,9 @@ function discardResponse(reply: FastifyReply, payload?: unknown): void {
 }
 
 /**
- * Holds a response that a hook sent with `reply.send` until `verdict` settles, and throws the
- * refusal if there is one. Meanwhile `reply.sent` must be true, or Fastify would continue to the
- * handler.
+ * Holds a response that a hook sent with `reply.send` until `verdict`, the result of the remaining
+ * checks, settles. Throws the refusal if there is one. Meanwhile `reply.sent` must be true, or
+ * Fastify would continue to the handler.
  */
 export async function holdResponse(
   reply: FastifyReply,
@@ -137,11 +140,12 @@ export async function holdResponse(
 }
 
 /**
- * Holds a response that a hook writes directly to `reply.raw`, which bypasses `onSend`. The gate
+ * Holds a response that a hook writes directly to `reply.raw`, which bypasses `onSend`. The plugin
  * calls this in `preParsing`, so a raw response from an `onRequest` hook is not held.
  *
  * `authorize` is called at the first write. If it returns a promise, the writes are buffered until
- * the promise settles. They are then either replayed or replaced by the refusal.
+ * the promise settles. They are then either replayed or replaced by the refusal. If it returns
+ * `undefined`, the writes go through immediately.
  */
 export function holdRawResponse(
   reply: FastifyReply,
@@ -150,6 +154,7 @@ export function holdRawResponse(
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Record<(typeof RAW_WRITES)[number], RawWrite>
+  // Writes go through while `open`, are buffered while `holding`, and are dropped once `refused`.
   let state: 'unchecked' | 'holding' | 'open' | 'refused' = 'unchecked'
   const bufferedWrites: Array<() => unknown> = []
 
@@ -165,6 +170,7 @@ export function holdRawResponse(
       return
     }
     for (const write of bufferedWrites) write()
+    // A buffered `write` returned false, so a stream may be waiting for this event.
     if (!raw.writableEnded) raw.emit('drain')
   }
 
@@ -182,8 +188,9 @@ export function holdRawResponse(
       }
       if (state === 'open') return original(...args)
       if (state === 'holding') bufferedWrites.push(() => original(...args))
-      // Otherwise Fastify would treat the reply as not sent, and continue to the handler.
+      // Without `hijack`, Fastify would treat the reply as not sent, and continue to the handler.
       if (name === 'end') reply.hijack()
+      // `false` asks a stream to pause until the `drain` event.
       return name === 'write' ? false : raw
     }
   }

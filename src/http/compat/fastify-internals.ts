@@ -1,6 +1,7 @@
-// Fastify has no public API to list a scope's hooks or children, or to insert a hook before
-// existing ones. All reads of its private fields go through this file. The self-test in
-// boot-checks/fastify-self-test.ts stops the boot if a Fastify version stores them elsewhere.
+// Fastify has no public API to list the hooks or children of a scope (an encapsulation context), or
+// to insert a hook before existing ones. All reads of Fastify's private fields go through this
+// file. The self-test in http/boot-checks/fastify-self-test.ts stops the boot if a Fastify version
+// stores them elsewhere.
 import type { FastifyInstance, onRequestHookHandler, onRouteHookHandler } from 'fastify'
 
 /** The hooks that run before the handler, in execution order. */
@@ -10,6 +11,7 @@ export type RequestHook = (typeof REQUEST_HOOKS)[number]
 
 type Hook = (...args: never[]) => unknown
 
+/** Returns the parent scope, which is a scope's prototype, or `undefined` for the root scope. */
 export function parentOf(scope: FastifyInstance): FastifyInstance | undefined {
   const parent = Object.getPrototypeOf(scope) as Partial<FastifyInstance> | null
   return typeof parent?.addHook === 'function' ? (parent as FastifyInstance) : undefined
@@ -26,10 +28,12 @@ export function rootOf(scope: FastifyInstance): FastifyInstance {
  */
 export function privateField(owner: unknown, description: string): unknown {
   if (typeof owner !== 'object' || owner === null) return undefined
-  const key = Object.getOwnPropertySymbols(owner).find(
+  const symbolKey = Object.getOwnPropertySymbols(owner).find(
     (symbol) => symbol.description === description,
   )
-  return key ? Reflect.get(owner, key) : privateField(Object.getPrototypeOf(owner), description)
+  return symbolKey
+    ? Reflect.get(owner, symbolKey)
+    : privateField(Object.getPrototypeOf(owner), description)
 }
 
 /** Returns the scope and all of its descendants that have been created so far. */
@@ -44,7 +48,9 @@ export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
 export const internalHooksOf = (scope: FastifyInstance, name: string): Hook[] =>
   (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
 
-/** Maps a tracer's wrapper to the hook that the app passed to `addHook`. */
+/**
+ * Maps the wrapper that a tracer (such as @fastify/otel) put around a hook to the original hook.
+ */
 const originalHooks = new WeakMap<Hook, Hook>()
 
 /**
@@ -55,18 +61,20 @@ export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerializ
   internalHooksOf(scope, name).map((hook) => originalHooks.get(hook) ?? hook)
 
 /**
- * A tracer such as @fastify/otel replaces `addHook` in order to wrap each hook, which hides guards
- * from the plugin. If `addHook` has been replaced, this records the original function of every hook
- * that is added afterwards.
+ * Records the original function of every hook that is added from here on, if a tracer has replaced
+ * `addHook` in order to wrap each hook. The plugin recognizes a guard (a `requireRole` or
+ * `requireAccess` hook) by its identity, so a wrapper would hide the guard.
  */
 export function trackWrappedHooks(app: FastifyInstance): void {
   const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance
-  if (addHook.name === 'addHook') return
+  const isFastifysOwn = addHook.name === 'addHook'
+  if (isFastifysOwn) return
   Reflect.set(app, 'addHook', function (this: FastifyInstance, name: string, hook: Hook) {
     const result = addHook.call(this, name, hook)
     if (name !== 'preSerialization' && !REQUEST_HOOKS.some((hookName) => hookName === name)) {
       return result
     }
+    // Fastify stores a hook asynchronously, so the wrapper can be read only in `after`.
     this.after(() => {
       const stored = internalHooksOf(this, name).at(-1)
       if (stored) originalHooks.set(stored, hook)

@@ -1,17 +1,21 @@
 // NestJS pins a Fastify version with three bugs that let a request skip a hook. This file applies
-// the fixes of later Fastify versions to the plugin's scope.
+// the fixes of later Fastify versions to the Fastify scope that the plugin is registered in.
 import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { isObject } from '../../lib/json.js'
 import { assertInternal } from '../boot-checks/fastify-self-test.js'
 import { privateField } from './fastify-internals.js'
 
-/** Must match the range in package.json. The service's logging needs Fastify 5.10. */
+/**
+ * The supported Fastify versions. This must match `peerDependencies` in package.json. The minimum
+ * is 5.10 because the logging of the standalone API (`realmgate serve`) needs that version.
+ */
 export const FASTIFY_VERSIONS = '^5.10.0'
 
 /**
- * Fastify also loads the plugin on a prerelease of its next major version. A prerelease may have
- * been branched off before the fix, so it is always patched.
+ * Whether the app's Fastify is older than `fixedIn`, or is a prerelease. Fastify also loads the
+ * plugin on a prerelease of its next major version, which may have been branched off before the
+ * fix.
  */
 const mayLackFix = ({ version }: FastifyInstance, fixedIn: string): boolean =>
   !/^\d+\.\d+\.\d+$/.test(version) || version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
@@ -24,6 +28,7 @@ export function patchOlderFastify(app: FastifyInstance): void {
   }
 }
 
+/** Returns Fastify's own implementation of a reply method. Stops the boot if it is not found. */
 function replyMethod<Name extends 'then' | 'callNotFound'>(
   app: FastifyInstance,
   name: Name,
@@ -34,7 +39,10 @@ function replyMethod<Name extends 'then' | 'callNotFound'>(
   return method as FastifyReply[Name]
 }
 
-/** Whether a request stores its route context under the private symbol that the patch reads. */
+/**
+ * Whether a request stores its route context under the private symbol that `patchCallNotFound`
+ * reads. It finds out by constructing a dummy request.
+ */
 function canReadRouteContext(app: FastifyInstance): boolean {
   const Request = privateField(app, 'fastify.Request')
   const context = {}
@@ -48,8 +56,9 @@ function canReadRouteContext(app: FastifyInstance): boolean {
 }
 
 /**
- * Patches GHSA-xf8g-mcp2-r5vm. If a hook catches a guard's refusal and returns `reply`, and the
- * client then disconnects, Fastify runs the handler.
+ * Patches GHSA-xf8g-mcp2-r5vm. If a hook catches an access error and returns `reply`, and the
+ * client then disconnects, Fastify treats the hook as finished and runs the handler. With the
+ * patch, `reply` resolves only if a response was sent.
  */
 function patchReplyThen(app: FastifyInstance): void {
   const then = replyMethod(app, 'then')
@@ -64,6 +73,7 @@ function patchReplyThen(app: FastifyInstance): void {
 /**
  * Patches GHSA-gm8r-x7h4-fm5r. Each route has a copy of its not-found handler's context. The copy
  * may have been made before that handler got its hooks, so `reply.callNotFound()` would skip them.
+ * The patch updates the copy's preHandlers first.
  */
 function patchCallNotFound(app: FastifyInstance): void {
   const callNotFound = replyMethod(app, 'callNotFound')

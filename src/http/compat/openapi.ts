@@ -1,3 +1,4 @@
+// Adds each route's policy (its compiled access) to the OpenAPI document of @fastify/swagger.
 import type { FastifyInstance } from 'fastify'
 import { describeAccess, describePermission, describeRole } from '../../access/describe.js'
 import { effectiveAccess, type Policy } from '../../access/policy.js'
@@ -12,6 +13,7 @@ import type { ListedRoute } from '../route-table.js'
  */
 const ROUTE_MARKER = 'x-realmgate-route'
 
+/** The JSON body of the plugin's 401 and 403 responses. */
 const REFUSAL_SCHEMA = {
   type: 'object',
   required: ['statusCode', 'code', 'error', 'message'],
@@ -23,9 +25,11 @@ const REFUSAL_SCHEMA = {
   },
 }
 
+/** The type of `app.swagger`. */
 type Generate = (options?: { yaml?: boolean }) => Json | string
 
-let tablesDescribed = 0
+/** Keeps route markers unique when the plugin is registered in several Fastify scopes. */
+let nextRegistrationId = 0
 
 /**
  * Makes `app.swagger()` show the access that is enforced. This edits the generated document instead
@@ -37,6 +41,7 @@ export async function describeInOpenApi(
   routes: readonly ListedRoute[],
   acceptsCertificates: boolean,
 ): Promise<void> {
+  // Find the Fastify scope that @fastify/swagger decorated, which may be a parent of `app`.
   let owner = app as { swagger?: unknown } | null
   while (owner && !Object.hasOwn(owner, 'swagger')) {
     owner = Object.getPrototypeOf(owner) as typeof owner
@@ -47,9 +52,9 @@ export async function describeInOpenApi(
 
   // Adding the marker is safe: Fastify has already compiled the schemas, and only @fastify/swagger
   // still reads these objects.
-  const tableId = tablesDescribed++
+  const registrationId = nextRegistrationId++
   const routesByMarker = new Map<unknown, ListedRoute>(
-    routes.map((route, index) => [`${tableId}.${index}`, route]),
+    routes.map((route, index) => [`${registrationId}.${index}`, route]),
   )
   for (const [marker, { options }] of routesByMarker) {
     Object.assign(options, { schema: { ...options.schema, [ROUTE_MARKER]: marker } })
@@ -70,7 +75,7 @@ function addAccessToDocument(
 ): Json {
   const setup = {
     schemes: ensureTokenSchemes(document),
-    isVersion2: document.swagger !== undefined,
+    isSwagger2: document.swagger !== undefined,
     acceptsCertificates,
   }
   for (const pathItem of Object.values(isObject(document.paths) ? document.paths : {}).filter(
@@ -86,43 +91,51 @@ function addAccessToDocument(
   return document
 }
 
+interface TokenScheme {
+  readonly name: string
+  /** Whether the scheme supports OAuth scopes. */
+  readonly hasScopes: boolean
+}
+
 /**
- * Returns the document's security schemes that carry a token, and whether each supports OAuth
- * scopes. Adds a bearer scheme to the document if it has no such scheme.
+ * Returns the document's security schemes that carry a token. Adds a bearer scheme to the document
+ * if it has no such scheme.
  */
-function ensureTokenSchemes(document: Json): Array<[name: string, hasScopes: boolean]> {
-  const isVersion2 = document.swagger !== undefined
-  const parent = (isVersion2 ? document : (document.components ??= {})) as Json
-  const field = isVersion2 ? 'securityDefinitions' : 'securitySchemes'
+function ensureTokenSchemes(document: Json): TokenScheme[] {
+  const isSwagger2 = document.swagger !== undefined
+  const parent = (isSwagger2 ? document : (document.components ??= {})) as Json
+  const field = isSwagger2 ? 'securityDefinitions' : 'securitySchemes'
   const declared = (parent[field] ?? {}) as Record<
     string,
     { type?: string; scheme?: string; name?: string }
   >
-  const schemes = Object.entries(declared).flatMap(([name, scheme]): Array<[string, boolean]> => {
-    if (scheme.type === 'oauth2' || scheme.type === 'openIdConnect') return [[name, true]]
+  const schemes = Object.entries(declared).flatMap(([name, scheme]): TokenScheme[] => {
+    if (scheme.type === 'oauth2' || scheme.type === 'openIdConnect') {
+      return [{ name, hasScopes: true }]
+    }
     return (scheme.scheme ?? '').toLowerCase() === 'bearer' ||
       scheme.name?.toLowerCase() === 'authorization'
-      ? [[name, false]]
+      ? [{ name, hasScopes: false }]
       : []
   })
   if (schemes.length > 0) return schemes
-  const bearer = isVersion2
+  const bearer = isSwagger2
     ? { type: 'apiKey', in: 'header', name: 'Authorization' }
     : { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
   parent[field] = { ...declared, realmgate: bearer }
-  return [['realmgate', false]]
+  return [{ name: 'realmgate', hasScopes: false }]
 }
 
 interface DocumentSetup {
-  readonly schemes: ReturnType<typeof ensureTokenSchemes>
-  readonly isVersion2: boolean
+  readonly schemes: readonly TokenScheme[]
+  readonly isSwagger2: boolean
   readonly acceptsCertificates: boolean
 }
 
 function describeOperation(
   operation: Json,
   policy: Policy,
-  { schemes, isVersion2, acceptsCertificates }: DocumentSetup,
+  { schemes, isSwagger2, acceptsCertificates }: DocumentSetup,
 ): Json {
   const { mode, requirements } = policy
   // A `public` route may declare other security, such as basic authentication, which is kept.
@@ -141,7 +154,7 @@ function describeOperation(
     : ''
   const access = describeAccess(effectiveAccess(policy))
   const refusalResponse = (description: string): Json =>
-    isVersion2
+    isSwagger2
       ? { description, schema: REFUSAL_SCHEMA }
       : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
   return {
@@ -150,7 +163,8 @@ function describeOperation(
       .filter((part) => typeof part === 'string')
       .join('\n\n'),
     security: [
-      ...schemes.map(([name, hasScopes]) => ({ [name]: hasScopes ? scopes : [] })),
+      ...schemes.map(({ name, hasScopes }) => ({ [name]: hasScopes ? scopes : [] })),
+      // In OpenAPI, an empty entry means that credentials are optional.
       ...(mode === 'optional' ? [{}] : []),
     ],
     ...(roles.length > 0 && { 'x-required-roles': roles }),
