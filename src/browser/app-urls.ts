@@ -8,15 +8,20 @@ const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
 /** The return URL is stored in the login cookie, so its length is limited. */
 const MAX_RETURN_URL_LENGTH = 1000
 
+const isWebSocketUpgrade = ({ upgrade }: FastifyRequest['headers']): boolean =>
+  upgrade?.toLowerCase().includes('websocket') === true
+
 /**
  * The public URLs of the app and its front ends. They decide which origins may write with the
  * session cookie, and where a browser may be redirected.
  */
 export class AppUrls {
   readonly #appUrl: string
+  /** The Fastify route prefix that the browser plugin is registered under. */
   readonly #prefix: string
-  /** The origin of `appUrl` comes first. */
+  /** The origin of the `appUrl` option, followed by those of the `frontendOrigins` option. */
   readonly #allowedOrigins: readonly string[]
+  /** The app's start page, which is the `appUrl` option with a trailing slash. */
   readonly home: string
 
   constructor({ appUrl, frontendOrigins }: BrowserSettings, prefix: string) {
@@ -37,9 +42,8 @@ export class AppUrls {
 
   /** Returns the public URL of a request, including its query string. */
   requestUrl(request: FastifyRequest): string {
-    return (
-      publicUrl(this.#appUrl, pathOf(request)) + (/\?[^#]*/.exec(request.originalUrl)?.[0] ?? '')
-    )
+    const queryString = /\?[^#]*/.exec(request.originalUrl)?.[0] ?? ''
+    return publicUrl(this.#appUrl, pathOf(request)) + queryString
   }
 
   /**
@@ -56,25 +60,21 @@ export class AppUrls {
       return undefined
     }
     const url = new URL(target, this.home)
-    if (!this.#allowedOrigins.includes(url.origin) || url.username + url.password !== '') {
-      return undefined
-    }
+    const hasCredentials = url.username !== '' || url.password !== ''
+    if (!this.#allowedOrigins.includes(url.origin) || hasCredentials) return undefined
+    // The origin is compared because `//host/path` also starts with a slash.
     const isPath = target.startsWith('/') && url.origin === this.#allowedOrigins[0]
     const href = isPath ? publicUrl(this.#appUrl, url.pathname) + url.search + url.hash : url.href
     return href.length <= MAX_RETURN_URL_LENGTH ? href : undefined
   }
 
   /**
-   * Protects against CSRF, since browsers also attach cookies to requests made by other sites. CORS
-   * stops those sites from reading a response, but it does not stop writes or WebSockets.
+   * Returns a refusal for a write or a WebSocket upgrade that does not come from an allowed origin.
+   * This protects against CSRF, since browsers also attach cookies to requests made by other sites.
+   * CORS stops those sites from reading a response, but it does not stop writes or WebSockets.
    */
   checkOrigin({ method, headers }: FastifyRequest): Refusal | undefined {
-    if (
-      SAFE_METHODS.includes(method) &&
-      headers.upgrade?.toLowerCase().includes('websocket') !== true
-    ) {
-      return undefined
-    }
+    if (SAFE_METHODS.includes(method) && !isWebSocketUpgrade(headers)) return undefined
     // Under `Referrer-Policy: no-referrer`, even a same-origin form sends `Origin: null`.
     if (
       this.#allowedOrigins.includes(headers.origin ?? '') ||
@@ -85,7 +85,7 @@ export class AppUrls {
     return new Refusal('access_denied', {
       expected: `an Origin of ${show(this.#allowedOrigins)}`,
       actual: show(headers.origin),
-      hint: 'A write request that uses the session cookie must come from appUrl or one of frontendOrigins. Other clients must send a bearer token.',
+      hint: 'A write request that uses the session cookie must come from the origin of the appUrl option, or from an origin in the frontendOrigins option. If the request came from your own front end, add its origin to frontendOrigins. Other clients must send a bearer token.',
     })
   }
 }
@@ -95,14 +95,14 @@ export function isNavigation({ headers }: FastifyRequest): boolean {
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, accept } = headers
   const acceptsHtml =
     accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'
-  // When a service worker forwards a navigation, the destination is lost, and sometimes the mode
-  // too.
+  // When a service worker forwards a navigation, the destination becomes `empty`. The mode may
+  // also become `same-origin`, and then only the other headers identify the navigation.
   if (destination === 'empty') {
     return (
       mode === 'navigate' ||
       (mode === 'same-origin' && acceptsHtml && headers['upgrade-insecure-requests'] === '1')
     )
   }
-  // Node's built-in fetch sends a mode but no destination.
+  // Some clients send no destination, such as Node's built-in fetch, which sends only a mode.
   return destination === undefined ? mode === 'navigate' || acceptsHtml : destination === 'document'
 }

@@ -31,13 +31,17 @@ const RESERVED_HEADER_BYTES = 4096
 
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
   const browserSettings = parseBrowserOptions(options)
+  // The registration is the main plugin's state, which holds the services that both plugins share.
   const registration = registrationOf(app)
   if (registration?.app !== app) {
-    throw new Error('realmgate/browser: register it after fastify-realmgate, in the same scope')
+    throw new Error(
+      'realmgate/browser: register this plugin after fastify-realmgate, in the same Fastify scope',
+    )
   }
   const { settings, scheduler, revocations, authenticator } = registration
   const realm = requireSingleRealm(registration)
   warnAboutSetup(app, browserSettings, realm)
+  // Timeouts on calls to Keycloak must not count time in which this process was frozen or blocked.
   const stopDetectingPauses = settings.pauses.start()
   app.addHook('onClose', async () => stopDetectingPauses())
 
@@ -58,14 +62,14 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   const storage = createSessionStorage(registration, browserSettings, {
     cookies,
     secrets: browserSettings.cookieSecrets,
-    owner: [realm.options.issuer, browserSettings.clientId],
+    issuerAndClientId: [realm.options.issuer, browserSettings.clientId],
     refresh: (session, demand) =>
       logoutFlow.rejectIfLoggedOut(session, oidcClient.refresh(session, demand)),
     cacheSize: settings.cacheSize,
     timeoutSeconds: settings.timeoutSeconds,
   })
   const cacheHeaders = new CacheHeaders(cookies)
-  const sessions = new SessionAuthenticator({
+  const sessionAuthenticator = new SessionAuthenticator({
     authenticator,
     cookies,
     storage,
@@ -73,10 +77,24 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     urls,
     cacheHeaders,
   })
-  const loginFlow = new LoginFlow({ authenticator, cookies, storage, oidcClient, sessions, urls })
-  authenticator.useSessions(sessions)
+  const loginFlow = new LoginFlow({
+    authenticator,
+    cookies,
+    storage,
+    oidcClient,
+    sessionAuthenticator,
+    urls,
+  })
+  authenticator.useSessions(sessionAuthenticator)
 
-  new NavigationErrors({ cookies, storage, sessions, loginFlow, urls, ...pages }).addHooks(app)
+  new NavigationErrors({
+    cookies,
+    storage,
+    sessionAuthenticator,
+    loginFlow,
+    urls,
+    ...pages,
+  }).addHooks(app)
   if (browserSettings.frontendOrigins.length > 0) {
     allowFrontends(registration, browserSettings.frontendOrigins)
   }
@@ -99,7 +117,7 @@ function requireSingleRealm({ realms }: PluginRegistration): Realm {
   const [realm] = realms.configured
   if (realm && !realms.hasMultipleRealms) return realm
   throw new Error(
-    'realmgate/browser: it signs in at one realm, but fastify-realmgate is configured with several. Put this part of the app in its own Fastify scope with a single realm',
+    'realmgate/browser: this plugin signs in at one realm, but fastify-realmgate is configured with several. Put this part of the app in its own Fastify scope with a single realm',
   )
 }
 
@@ -113,6 +131,8 @@ function warnAboutSetup(
       'realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie',
     )
   }
+  // Either option lets the main plugin learn of a logout: `logoutClients` accepts Keycloak's
+  // back-channel logout requests, and `watch` polls Keycloak's events.
   if (options.logoutClients?.includes(clientId) !== true && !options.watch) {
     log.warn(
       'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
@@ -120,6 +140,7 @@ function warnAboutSetup(
   }
 }
 
+/** Returns the option's value as an absolute URL, or `undefined` if the option is not set. */
 function resolvePageOption(
   option: 'forbiddenPage' | 'errorPage',
   browserSettings: BrowserSettings,
@@ -145,7 +166,7 @@ function createSessionStorage(
 
 /**
  * Signs browser users in, and keeps their tokens out of JavaScript's reach. Register it after the
- * main plugin. Routes and rules need no changes.
+ * main plugin. Routes and access rules need no changes.
  */
 const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate/browser',

@@ -23,7 +23,7 @@ export interface BrowserOptions {
   cookieSecrets: readonly string[]
   /**
    * Other origins that may send write requests with the session cookie, read responses (CORS), and
-   * be the target of `returnTo`. Default: none.
+   * be the target of `?returnTo=` on `/auth/login` and `/auth/logout`. Default: none.
    */
   frontendOrigins?: readonly string[]
   /**
@@ -32,8 +32,8 @@ export interface BrowserOptions {
    */
   sameSite?: 'lax' | 'none'
   /**
-   * Where a page navigation is redirected instead of getting a 403: a local path, or a URL on one
-   * of `frontendOrigins`.
+   * Where a page navigation is redirected instead of getting a 403: a local path, or a URL on an
+   * origin in the `frontendOrigins` option.
    */
   forbiddenPage?: string
   /**
@@ -86,6 +86,7 @@ const schema = strictObject({
 
 export type BrowserSettings = v.InferOutput<typeof schema>
 
+/** The prefix of every error message about an invalid option. */
 export const OPTIONS_NAME = 'realmgate/browser: options'
 
 export const parseBrowserOptions = (options: unknown): BrowserSettings =>

@@ -1,13 +1,13 @@
 // Looks up the user attributes and properties that protocol mappers put into tokens.
 import { toList } from '../lib/list.js'
 import { inHashSetOrder } from './claim-values.js'
-import type { Group, Grants, RealmModel } from './model.js'
+import type { Group, UserAssignments, RealmModel } from './model.js'
 import type { MapperJson, UserJson } from './representation.js'
 
 /**
  * The user that a token is issued for. A hypothetical user, who is not in the file, has no `json`.
  */
-export type TokenUser = Grants & {
+export type TokenUser = UserAssignments & {
   readonly username?: string
   readonly json?: UserJson
   readonly serviceAccountOf?: string
@@ -18,6 +18,7 @@ const attributeValues = (attributes: UserJson['attributes'], name: string): stri
     (value) => value !== undefined,
   )
 
+/** Returns a field of the user, such as `email`, that mappers can also read as an attribute. */
 function builtInAttribute({ username, json }: TokenUser, name: string): string | undefined {
   if (name === 'username') return username
   if (name === 'email') return json?.email?.toLowerCase() || undefined
@@ -30,6 +31,7 @@ export function directAttributeOf(user: TokenUser, name: string): readonly strin
   return builtIn === undefined ? attributeValues(user.json?.attributes, name) : [builtIn]
 }
 
+/** Returns a group's values, or else its nearest ancestor's. `aggregate` combines all of them. */
 function groupAttributeOf(group: Group | undefined, name: string, aggregate: boolean): string[] {
   if (!group) return []
   const direct = attributeValues(group.json.attributes, name)
@@ -51,9 +53,10 @@ export function attributeOf(
   aggregate: boolean,
 ): readonly string[] {
   const direct = directAttributeOf(user, name)
-  if ((direct.length > 0 && !aggregate) || !realm.groupAttributes.has(name)) {
+  if ((direct.length > 0 && !aggregate) || !realm.groupAttributeNames.has(name)) {
     return aggregate ? inHashSetOrder(direct) : direct
   }
+  // Without `aggregate`, the values come from the first group by name that has any.
   const groups = user.groups
     .flatMap((path) => realm.groups.get(path) ?? [])
     .sort((a, b) => (a.json.name < b.json.name ? -1 : 1))
@@ -64,12 +67,11 @@ export function attributeOf(
 }
 
 /** Returns the value that Keycloak's User Property mapper would read. */
-export function propertyOf(user: TokenUser, id: string, property: string): string | undefined {
+export function propertyOf(user: TokenUser, userId: string, property: string): string | undefined {
   const name = property.charAt(0).toLowerCase() + property.slice(1)
-  if (name === 'id') return id
-  if (name === 'emailVerified' || name === 'enabled') {
-    return String(user.json?.[name] ?? name === 'enabled')
-  }
+  if (name === 'id') return userId
+  if (name === 'emailVerified') return String(user.json?.emailVerified ?? false)
+  if (name === 'enabled') return String(user.json?.enabled ?? true)
   return name === 'createdTimestamp' ? user.json?.createdTimestamp : builtInAttribute(user, name)
 }
 

@@ -87,7 +87,9 @@ export const BUILT_IN_SCOPES: readonly ClientScopeJson[] = [
   listedScope('organization', multivaluedMapper(ORGANIZATION_MEMBERSHIP_MAPPER, 'organization')),
 ]
 
+/** The built-in client scopes that apply to every token of a new client. */
 export const DEFAULT_SCOPES = ['basic', 'roles', 'profile', 'email', 'acr', 'web-origins']
+/** The built-in client scopes that apply only when a client requests them. */
 export const OPTIONAL_SCOPES = [
   'offline_access',
   'address',
@@ -107,15 +109,17 @@ export const BUILT_IN_CLIENTS = [
 ]
 
 export const BUILT_IN_REALM_ROLES = ['offline_access', 'uma_authorization']
+/** The roles of the `account` client that every new user gets. */
 export const DEFAULT_ACCOUNT_ROLES = ['view-profile', 'manage-account']
 
-/** `roles` maps each role to the roles that it includes as a composite. */
-const clientRoles = (client: string, roles: Record<string, string[]>): RoleJson[] =>
-  [...new Set([...Object.keys(roles), ...Object.values(roles).flat()])].map((name) => ({
+/** Declares a client's roles. `composites` maps each role to the roles that it includes. */
+const clientRoles = (clientId: string, composites: Record<string, string[]>): RoleJson[] =>
+  [...new Set([...Object.keys(composites), ...Object.values(composites).flat()])].map((name) => ({
     name,
-    composites: { client: { [client]: roles[name] } },
+    composites: { client: { [clientId]: composites[name] } },
   }))
 
+/** Keyed by client id. */
 export const BUILT_IN_CLIENT_ROLES: Readonly<Record<string, RoleJson[]>> = {
   account: clientRoles('account', {
     'manage-account': ['manage-account-links'],

@@ -7,9 +7,13 @@ export type MapperConfig = NonNullable<MapperJson['config']>
 
 /** Keycloak sets these claims itself, and mappers cannot override them. */
 const RESERVED_CLAIMS = ['jti', 'typ', 'iat', 'exp', 'iss', 'scope', 'nonce', 'session_state']
+/** A mapper may set these claims, but only to a string. */
 const STRING_CLAIMS = ['sub', 'azp', 'acr']
 
-/** Parses a signed Java integer. `bits` excludes the sign bit. */
+/**
+ * Returns a parser for a signed Java integer. `bits` excludes the sign bit. Adding 0.5 makes the
+ * range symmetric, so that -2^bits is accepted and 2^bits is not.
+ */
 const integerParser = (bits: number) => (text: string) =>
   /^[+-]?\d+$/.test(text) && Math.abs(Number(text) + 0.5) < 2 ** bits ? Number(text) : null
 
@@ -32,7 +36,10 @@ const CONVERSIONS = new Map<string | undefined, (text: string) => unknown>([
 
 export const isMultivalued = (config: MapperConfig): boolean => config.multivalued === 'true'
 
-/** Converts to the mapper's JSON type. Only a multivalued mapper uses more than the first value. */
+/**
+ * Converts values to the mapper's JSON type. Only a mapper with "Multivalued" on uses more than the
+ * first value. Returns `undefined` if there is no claim to write.
+ */
 export function toClaimValue(
   values: string | readonly string[] | undefined,
   config: MapperConfig,
@@ -53,13 +60,15 @@ export function toClaimValue(
 export function inHashSetOrder(values: Iterable<string>): string[] {
   const distinct = [...new Set(values)]
   if (distinct.length < 2) return distinct
-  const buckets = 2 ** Math.max(4, Math.ceil(Math.log2(distinct.length / 0.75)))
+  // A HashSet starts with 16 buckets, and doubles their number when it is more than 75% full.
+  const bucketCount = 2 ** Math.max(4, Math.ceil(Math.log2(distinct.length / 0.75)))
+  // This is Java's `String.hashCode`, followed by the bit spreading of `HashMap`.
   const bucketOf = (text: string): number => {
     let hash = 0
     for (let index = 0; index < text.length; index++) {
       hash = (Math.imul(hash, 31) + text.charCodeAt(index)) | 0
     }
-    return (hash ^ (hash >>> 16)) & (buckets - 1)
+    return (hash ^ (hash >>> 16)) & (bucketCount - 1)
   }
   return distinct.sort((a, b) => bucketOf(a) - bucketOf(b))
 }
@@ -70,12 +79,15 @@ export const claimPathOf = (claimName: string): string[] =>
     ? claimName.split(/(?<!\\)\./).map((name) => name.replaceAll('\\.', '.'))
     : claimName.split('.')
 
-/** With `merge`, the value is added to what another mapper has written instead of replacing it. */
+/**
+ * Writes a claim, unless `value` is `undefined` or Keycloak does not let a mapper set that claim.
+ * With `merge`, the value is added to what another mapper has written instead of replacing it.
+ */
 export function setClaim(
   claims: Json,
   claimName: string | undefined,
   value: unknown,
-  merge = false,
+  { merge = false } = {},
 ): void {
   if (!claimName || value === undefined) return
   const path = claimPathOf(claimName)
@@ -102,7 +114,7 @@ export function setClaim(
   )
 }
 
-/** A claim may be named `__proto__`, and a plain assignment to that would change the prototype. */
+/** Sets an own property, even `__proto__`, where a plain assignment would change the prototype. */
 function setProperty(parent: Json, name: string, value: unknown): void {
   if (name === '__proto__') {
     Object.defineProperty(parent, name, {

@@ -4,28 +4,34 @@ import { BUILT_IN_SCOPES, DEFAULT_SCOPES, OPTIONAL_SCOPES } from './built-ins.js
 import { parseVersion } from './legacy.js'
 import type { ClientJson, ClientScopeJson, RealmJson } from './representation.js'
 
-/** A Keycloak migration that adds a built-in client scope to every client. */
+/** A default scope applies to every token of a client, and an optional scope only on request. */
+export type AssignedType = 'default' | 'optional'
+
+/** A step of Keycloak's upgrade of an old export, which adds a built-in scope to every client. */
 interface Migration {
-  /** The migration runs for exports older than this version, in the format of `parseVersion`. */
+  /** The migration runs for exports older than this version. 406 means 4.6, and 1800 means 18.0. */
   readonly version: number
   readonly scope: string
-  readonly isDefault: boolean
+  readonly type: AssignedType
   /** Whether clients get the scope only if the migration had to create it. */
   readonly onlyIfNew?: true
 }
 
 const MIGRATIONS: readonly Migration[] = [
-  { version: 406, scope: 'roles', isDefault: true },
-  { version: 406, scope: 'web-origins', isDefault: true },
-  { version: 600, scope: 'microprofile-jwt', isDefault: false },
-  { version: 1800, scope: 'acr', isDefault: true, onlyIfNew: true },
-  { version: 2500, scope: 'basic', isDefault: true, onlyIfNew: true },
+  { version: 406, scope: 'roles', type: 'default' },
+  { version: 406, scope: 'web-origins', type: 'default' },
+  { version: 600, scope: 'microprofile-jwt', type: 'optional' },
+  { version: 1800, scope: 'acr', type: 'default', onlyIfNew: true },
+  { version: 2500, scope: 'basic', type: 'default', onlyIfNew: true },
 ]
 
 /** Returns a client scope's name as Keycloak stores it. */
 export const normalizeScopeName = (name: string): string => name.replaceAll(' ', '_')
 
-/** Declaring `clientScopes` removes the built-in scopes, unless a realm attribute asks for them. */
+/**
+ * Whether Keycloak creates its built-in client scopes. It does not for a file that declares
+ * `clientScopes`, unless a realm attribute requests them.
+ */
 export const keepsBuiltInScopes = ({ clientScopes, attributes }: RealmJson): boolean =>
   clientScopes === undefined || attributes?.CreateDefaultClientScopes?.toLowerCase() === 'true'
 
@@ -38,10 +44,8 @@ export class RealmScopes {
    * are imported.
    */
   readonly beforeMigrations: ReadonlyMap<string, ClientScopeJson>
-  /**
-   * The scopes of a client that lists none: true for a default scope, false for an optional one.
-   */
-  readonly #realmDefaults = new Map<string, boolean>()
+  /** The scopes that a client gets if it lists none, keyed by name. */
+  readonly #realmDefaults = new Map<string, AssignedType>()
   readonly #clients: readonly ClientJson[]
   readonly #migrations: readonly Migration[]
 
@@ -53,6 +57,7 @@ export class RealmScopes {
         { ...scope, name: normalizeScopeName(scope.name) },
       ]),
     )
+    // Keycloak creates `offline_access` even if it omits the other built-in scopes.
     const builtIn = BUILT_IN_SCOPES.filter(
       ({ name }) => !declared.has(name) && (keepsBuiltInScopes(json) || name === 'offline_access'),
     )
@@ -62,16 +67,17 @@ export class RealmScopes {
     ])
     for (const { name } of builtIn) {
       if ([...DEFAULT_SCOPES, ...OPTIONAL_SCOPES].includes(name)) {
-        this.#realmDefaults.set(name, DEFAULT_SCOPES.includes(name))
+        this.#realmDefaults.set(name, DEFAULT_SCOPES.includes(name) ? 'default' : 'optional')
       }
     }
     for (const name of toList(json.defaultOptionalClientScopes)) {
-      if (declared.has(name)) this.#realmDefaults.set(name, false)
+      if (declared.has(name)) this.#realmDefaults.set(name, 'optional')
     }
     for (const name of toList(json.defaultDefaultClientScopes)) {
-      if (declared.has(name)) this.#realmDefaults.set(name, true)
+      if (declared.has(name)) this.#realmDefaults.set(name, 'default')
     }
 
+    // Keycloak runs no migrations on a file without a version.
     const version = parseVersion(json.keycloakVersion) ?? Infinity
     this.#migrations = MIGRATIONS.filter(
       (migration) =>
@@ -88,31 +94,32 @@ export class RealmScopes {
   }
 
   /**
-   * Returns the client's scopes by name: true for a default scope, false for an optional one.
+   * Returns the client's scopes by name.
    * `getsServiceAccount` means that Keycloak itself creates the client's service account.
    */
-  assignedTo(client: ClientJson, getsServiceAccount: boolean): Map<string, boolean> {
+  assignedTo(client: ClientJson, getsServiceAccount: boolean): Map<string, AssignedType> {
     const { defaultClientScopes, optionalClientScopes, clientTemplate } = client
     // A client that sets either list gets none of the realm's default or optional scopes.
     const listsOwnScopes = defaultClientScopes !== undefined || optionalClientScopes !== undefined
     const assigned = listsOwnScopes
       ? [
-          ...toList(optionalClientScopes).map((name) => [name, false] as const),
-          ...toList(defaultClientScopes).map((name) => [name, true] as const),
+          ...toList(optionalClientScopes).map((name) => [name, 'optional'] as const),
+          ...toList(defaultClientScopes).map((name) => [name, 'default'] as const),
         ]
       : [
-          ...toList(clientTemplate).map((name) => [normalizeScopeName(name), true] as const),
+          ...toList(clientTemplate).map((name) => [normalizeScopeName(name), 'default'] as const),
           ...[...this.#realmDefaults].filter(([name]) =>
             this.#hasProtocolWhenImporting(client, name),
           ),
         ]
-    const scopes = new Map(
-      [...assigned, ...(getsServiceAccount ? [['service_account', true] as const] : [])].filter(
-        ([name]) => this.beforeMigrations.has(name),
-      ),
+    const scopes = new Map<string, AssignedType>(
+      [
+        ...assigned,
+        ...(getsServiceAccount ? [['service_account', 'default'] as const] : []),
+      ].filter(([name]) => this.beforeMigrations.has(name)),
     )
-    for (const { scope, isDefault } of this.#migrations) {
-      if (!scopes.has(scope)) scopes.set(scope, isDefault)
+    for (const { scope, type } of this.#migrations) {
+      if (!scopes.has(scope)) scopes.set(scope, type)
     }
     return new Map(
       [...scopes].filter(
@@ -122,8 +129,9 @@ export class RealmScopes {
   }
 
   /**
-   * Keycloak does not assign a realm-wide scope that has no `protocol`, unless an earlier client in
-   * the file has listed that scope explicitly.
+   * Whether the scope has a protocol by the time that Keycloak imports `client`. Keycloak skips a
+   * realm-wide default or optional scope that has none. A scope without a `protocol` gets
+   * one when an earlier client in the file lists that scope explicitly.
    */
   #hasProtocolWhenImporting(client: ClientJson, name: string): boolean {
     const listsScope = (earlierClient: ClientJson): boolean =>

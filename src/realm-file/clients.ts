@@ -1,8 +1,10 @@
+// Models a realm's clients and their client scopes. A role scope mapping is Keycloak's setting that
+// lets a role appear in the tokens of a client or a client scope.
 import { toList } from '../lib/list.js'
 import { BUILT_IN_CLIENTS } from './built-ins.js'
 import type { ClientJson, ClientScopeJson, MapperJson, RealmJson } from './representation.js'
 import { expandComposites, grantedRoleIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
-import { normalizeScopeName, RealmScopes } from './client-scopes.js'
+import { normalizeScopeName, RealmScopes, type AssignedType } from './client-scopes.js'
 
 export interface ClientScope {
   readonly name: string
@@ -17,6 +19,7 @@ export interface ClientScope {
 }
 
 export interface Client {
+  /** The `clientId`, not Keycloak's internal id. */
   readonly id: string
   readonly json: ClientJson
   /** The enabled OAuth flows, after the defaults that Keycloak applies on import. */
@@ -28,19 +31,22 @@ export interface Client {
   }
   /** Whether the client can get tokens for users, as opposed to only for its service account. */
   readonly signsUsersIn: boolean
+  /** Whether the client gets lightweight access tokens, from which Keycloak omits most claims. */
   readonly lightweight: boolean
   /** The client's dedicated mappers. Its client scopes add more. */
   readonly mappers: readonly MapperJson[]
+  /** The value of the `allowed-origins` claim, or `undefined` if tokens have no such claim. */
   readonly webOrigins: readonly string[] | undefined
   readonly defaultScopes: readonly ClientScope[]
   readonly optionalScopes: readonly ClientScope[]
   /**
-   * The roles that may appear in the client's tokens, with composites expanded. It is `undefined`
-   * if "Full scope allowed" is on.
+   * The roles that may appear in the client's tokens, with composites expanded. Its client scopes
+   * may add more. `undefined` means that "Full scope allowed" is on, so every role may appear.
    */
   readonly roles: ReadonlySet<RoleId> | undefined
 }
 
+/** The client attributes that enable a grant for users, other than the grants in `flows`. */
 const OTHER_USER_GRANT_ATTRIBUTES = [
   'oauth2.device.authorization.grant.enabled',
   'oidc.ciba.grant.enabled',
@@ -50,20 +56,20 @@ const OTHER_USER_GRANT_ATTRIBUTES = [
 /**
  * Returns the OpenID Connect clients that can be issued tokens, except Keycloak's built-in ones.
  */
-export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
+export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
   const scopeMappings = scopeMappingsOf(json)
   const realmScopes = new RealmScopes(json)
   const toScope = ({ name, attributes, protocolMappers }: ClientScopeJson): ClientScope => ({
     name,
     listedInToken: (attributes?.['include.in.token.scope'] ?? 'true').toLowerCase() === 'true',
     mappers: toList(protocolMappers).filter(isOpenId),
-    roles: expandComposites(graph, scopeMappings.get(`scope ${name}`) ?? []),
+    roles: expandComposites(roleGraph, scopeMappings.get(`scope ${name}`) ?? []),
   })
   const scopes = new Map([...realmScopes.all].map(([name, scope]) => [name, toScope(scope)]))
   const clientsWithDeclaredAccount = new Set(
     toList(json.users).map((user) => user.serviceAccountClientId),
   )
-  for (const id of graph.keys()) {
+  for (const id of roleGraph.keys()) {
     const role = roleOf(id)
     // A client's own roles may appear in its tokens without a scope mapping.
     if (typeof role !== 'string') appendRoles(scopeMappings, `client ${role.client}`, [id])
@@ -83,22 +89,22 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         code: client.standardFlowEnabled ?? true,
         implicit: client.implicitFlowEnabled ?? false,
         password: client.directAccessGrantsEnabled ?? false,
+        // Authorization services enable the service account too, unless the file declares its user.
         serviceAccount:
           (client.serviceAccountsEnabled === true ||
             (client.authorizationServicesEnabled === true &&
               !clientsWithDeclaredAccount.has(client.clientId))) &&
           client.publicClient !== true,
       }
-      const assignedScopes = [
-        ...realmScopes.assignedTo(
-          client,
-          flows.serviceAccount && !clientsWithDeclaredAccount.has(client.clientId),
-        ),
-      ]
-      const selectScopes = (wantDefault: boolean): ClientScope[] =>
-        assignedScopes.flatMap(([name, isDefault]) =>
-          isDefault === wantDefault ? (scopes.get(name) ?? []) : [],
+      const getsServiceAccount =
+        flows.serviceAccount && !clientsWithDeclaredAccount.has(client.clientId)
+      const assignedScopes = [...realmScopes.assignedTo(client, getsServiceAccount)]
+      const selectScopes = (wantedType: AssignedType): ClientScope[] =>
+        assignedScopes.flatMap(([name, type]) =>
+          type === wantedType ? (scopes.get(name) ?? []) : [],
         )
+      // If the file omits "Full scope allowed", it is on unless the client requires consent.
+      const isFullScopeAllowed = client.fullScopeAllowed ?? client.consentRequired !== true
       return {
         id: client.clientId,
         json: client,
@@ -111,12 +117,11 @@ export function buildClients(json: RealmJson, graph: RoleGraph): Client[] {
         lightweight: client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         mappers: toList(client.protocolMappers).filter(isOpenId),
         webOrigins: webOriginsOf(client),
-        defaultScopes: selectScopes(true),
-        optionalScopes: selectScopes(false),
-        roles:
-          (client.fullScopeAllowed ?? client.consentRequired !== true)
-            ? undefined
-            : expandComposites(graph, scopeMappings.get(`client ${client.clientId}`) ?? []),
+        defaultScopes: selectScopes('default'),
+        optionalScopes: selectScopes('optional'),
+        roles: isFullScopeAllowed
+          ? undefined
+          : expandComposites(roleGraph, scopeMappings.get(`client ${client.clientId}`) ?? []),
       }
     })
 }
@@ -133,7 +138,8 @@ const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boole
   protocol === 'openid-connect'
 
 /**
- * If `webOrigins` is missing, Keycloak uses the origins of the redirect URIs, as it does for `+`.
+ * Returns the client's allowed origins. The entry `+` stands for the origins of the redirect URIs.
+ * Keycloak also uses those origins if `webOrigins` is missing.
  */
 function webOriginsOf({
   webOrigins,
@@ -161,6 +167,7 @@ function appendRoles(
 
 /** Returns the roles of the role scope mappings, keyed by `client <id>` or `scope <name>`. */
 function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
+  // If Keycloak creates the `offline_access` scope, it maps the role of the same name to it.
   const scopeMappings = new Map<string, RoleId[]>(
     json.clientScopes?.some(({ name }) => name === 'offline_access') === true
       ? []
@@ -181,9 +188,13 @@ function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
   for (const mapping of json.scopeMappings ?? []) {
     appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds(mapping.roles))
   }
-  for (const [owner, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
+  for (const [roleClientId, mappings = []] of Object.entries(json.clientScopeMappings ?? {})) {
     for (const mapping of mappings) {
-      appendRoles(scopeMappings, keyOf(mapping), grantedRoleIds([], { [owner]: mapping.roles }))
+      appendRoles(
+        scopeMappings,
+        keyOf(mapping),
+        grantedRoleIds([], { [roleClientId]: mapping.roles }),
+      )
     }
   }
   return scopeMappings

@@ -24,20 +24,24 @@ const siblingGroupLists = (siblings: WithPaths<GroupJson>): Array<WithPaths<Grou
   ),
 ]
 
+/**
+ * Returns a message for each item that repeats the value of an earlier item. Empty values are
+ * skipped.
+ */
 function findDuplicates<T>(
   items: WithPaths<T>,
-  field: string,
-  keyOf: (item: T) => string | undefined,
+  fieldLabel: string,
+  valueOf: (item: T) => string | undefined,
 ): string[] {
   const firstPaths = new Map<string, string>()
   return items.flatMap(([path, item]) => {
-    const key = keyOf(item)
-    if (!key) return []
-    const firstPath = firstPaths.get(key)
-    if (firstPath === undefined) firstPaths.set(key, path)
+    const value = valueOf(item)
+    if (!value) return []
+    const firstPath = firstPaths.get(value)
+    if (firstPath === undefined) firstPaths.set(value, path)
     return firstPath === undefined
       ? []
-      : `${path} has the same ${field} as ${firstPath}: ${show(key)}`
+      : `${path} has the same ${fieldLabel} as ${firstPath}: ${show(value)}`
   })
 }
 
@@ -50,6 +54,8 @@ export const findImportErrors = (json: RealmJson): string[] => [
 function duplicateErrors(json: RealmJson): string[] {
   const users = withPaths('users', json.users)
   const scopes = withPaths('clientScopes', json.clientScopes)
+  // The built-in scopes that Keycloak creates before it imports the file's scopes, and whose names
+  // are therefore taken. It does not yet create `offline_access` if the file declares that role.
   const builtInScopes = BUILT_IN_SCOPES.filter(
     ({ name }) =>
       keepsBuiltInScopes(json) &&
@@ -89,7 +95,7 @@ function duplicateErrors(json: RealmJson): string[] {
  * only granted or mapped is not an error, because Keycloak creates it.
  */
 function unresolvedReferenceErrors(json: RealmJson): string[] {
-  const clients = new Set([
+  const clientIds = new Set([
     ...BUILT_IN_CLIENTS,
     ...toList(json.clients).map(({ clientId }) => clientId),
   ])
@@ -99,9 +105,9 @@ function unresolvedReferenceErrors(json: RealmJson): string[] {
     `${path} names the ${kind} ${show(name)}, which the realm lacks`
   const missingClientErrors = (path: string, names: ReadonlyArray<string | undefined>): string[] =>
     names.flatMap((name) =>
-      name === undefined || clients.has(name) ? [] : missingError(path, 'client', name),
+      name === undefined || clientIds.has(name) ? [] : missingError(path, 'client', name),
     )
-  const mappings = [
+  const scopeMappings = [
     ...withPaths('scopeMappings', json.scopeMappings),
     ...withPathsByKey('clientScopeMappings', json.clientScopeMappings),
   ]
@@ -134,7 +140,8 @@ function unresolvedReferenceErrors(json: RealmJson): string[] {
         missingClientErrors(path, Object.keys(group.clientRoles ?? {})),
       ),
     ),
-    ...mappings.flatMap(([path, { client, clientScope, clientTemplate }]) => {
+    ...scopeMappings.flatMap(([path, { client, clientScope, clientTemplate }]) => {
+      // A scope mapping belongs to a client or, if it names none, to a client scope.
       const scope = clientScope ?? (clientTemplate && normalizeScopeName(clientTemplate))
       return client !== undefined || scope === undefined || scopes.has(scope)
         ? missingClientErrors(path, [client])

@@ -1,6 +1,6 @@
-// The fields that Keycloak 26.7 accepts in each kind of object. It rejects a file with any other
-// field. `name:Kind` is an object of that kind or a list of them, and `name:{Kind}` is a map of
-// such values. A kind that lists `*` accepts any field.
+// The fields that Keycloak 26.7 accepts in each kind of object. Keycloak rejects a file with any
+// other field. `name:Kind` is an object of that kind or a list of them, and `name:{Kind}` is a map
+// of such values. A kind that lists `*` accepts any field.
 export const KNOWN_FIELDS: Readonly<Record<string, string>> = {
   Realm: `accessCodeLifespan accessCodeLifespanLogin accessCodeLifespanUserAction accessTokenLifespan
     accessTokenLifespanForImplicitFlow accountTheme actionTokenGeneratedByAdminLifespan actionTokenGeneratedByUserLifespan

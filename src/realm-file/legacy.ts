@@ -5,6 +5,7 @@ const objectsIn = (value: unknown): Json[] => (Array.isArray(value) ? value.filt
 
 /** Converts legacy fields to their current names, in place. `realm` has not been validated yet. */
 export function renameOldFields(realm: Json): void {
+  // `applications` and `oauthClients` are the two legacy kinds of client.
   const clients = [
     ...objectsIn(realm.applications),
     ...objectsIn(realm.oauthClients).map((client) => ({
@@ -21,7 +22,8 @@ export function renameOldFields(realm: Json): void {
       client.directGrantsOnly !== true && client.directGrantsOnly !== 'true'
   }
   if (Array.isArray(realm.clientTemplates)) {
-    // Keycloak has already created its built-in scopes when it reads client templates.
+    // Client templates are the legacy form of client scopes. Keycloak has already created its
+    // built-in scopes when it reads them, so the attribute is set to keep those scopes.
     if (realm.clientScopes === undefined) {
       realm.attributes = { ...(realm.attributes as Json), CreateDefaultClientScopes: 'true' }
     }
@@ -31,10 +33,8 @@ export function renameOldFields(realm: Json): void {
   for (const user of objectsIn(realm.users)) user.clientRoles ??= user.applicationRoles
   if (!isObject(realm.roles)) return
   realm.roles.client ??= realm.roles.application
-  for (const { composites } of [
-    realm.roles.realm,
-    ...Object.values(isObject(realm.roles.client) ? realm.roles.client : {}),
-  ].flatMap(objectsIn)) {
+  const clientRoleLists = Object.values(isObject(realm.roles.client) ? realm.roles.client : {})
+  for (const { composites } of [realm.roles.realm, ...clientRoleLists].flatMap(objectsIn)) {
     if (isObject(composites)) composites.client ??= composites.application
   }
 }

@@ -1,5 +1,5 @@
-// Schemas that convert values as Keycloak's JSON parser does. It reads "true" as true, "300" as
-// 300, and 300 as "300", and it treats null as a missing field.
+// Schemas that convert values as Keycloak's JSON parser does. That parser reads "true" as true,
+// "300" as 300, and 300 as "300", and it treats null as a missing field.
 import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
 import type { Schema } from '../lib/schema.js'
@@ -42,15 +42,15 @@ export const number: Optional<number> = optional(
 
 export const list = <T>(item: Schema<T>): Optional<T[]> => optional(v.array(item, 'must be a list'))
 
-/** valibot's own `object` would also accept an array, or a YAML date or set. */
+/** Accepts only a plain object. valibot's `object` also accepts an array, or a YAML date or set. */
 const plainObject = v.custom<Record<string, unknown>>(
   (value) => isObject(value) && Object.getPrototypeOf(value) === Object.prototype,
   'must be an object',
 )
 
 /**
- * `v.record` is not used because it drops the keys `constructor` and `prototype`, and both are
- * valid client ids.
+ * An optional object with any keys, whose values match `item`. `v.record` is not used because it
+ * drops the keys `constructor` and `prototype`, and both are valid client ids.
  */
 export function map<T>(item: Schema<T>): Optional<Record<string, T>> {
   return optional(
@@ -63,7 +63,7 @@ export function map<T>(item: Schema<T>): Optional<Record<string, T>> {
   )
 }
 
-/** Fields that `shape` does not list are dropped. */
+/** An object with the fields of `shape`. Any other fields are dropped. */
 export function object<T extends v.ObjectEntries>(
   shape: T,
 ): Schema<v.InferOutput<v.ObjectSchema<T, undefined>>> {

@@ -25,8 +25,10 @@ export interface TokenDraft {
   readonly realm: RealmModel
   readonly client: Client
   readonly user: TokenUser
+  /** The value of the `sub` claim. */
   readonly subject: string
   readonly claims: Json
+  /** The user's roles that may appear in this token. Some mappers add or rename roles here. */
   readonly roles: Set<RoleId>
 }
 
@@ -38,12 +40,9 @@ const claimMapper =
     getValue: (draft: TokenDraft, config: MapperConfig) => string | readonly string[] | undefined,
   ): Mapper =>
   (draft, config) =>
-    setClaim(
-      draft.claims,
-      config['claim.name'],
-      toClaimValue(getValue(draft, config), config),
-      isMultivalued(config),
-    )
+    setClaim(draft.claims, config['claim.name'], toClaimValue(getValue(draft, config), config), {
+      merge: isMultivalued(config),
+    })
 
 function addAudience(claims: Json, audience: string): void {
   claims.aud = [...new Set([...toList(claims.aud), audience])]
@@ -87,14 +86,12 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
       values.length === 0 &&
       isMultivalued(config) &&
       ['email', 'firstName', 'lastName'].includes(name)
-    setClaim(
-      claims,
-      config['claim.name'],
-      isNull ? [null] : toClaimValue(values, config),
-      isMultivalued(config),
-    )
+    setClaim(claims, config['claim.name'], isNull ? [null] : toClaimValue(values, config), {
+      merge: isMultivalued(config),
+    })
   },
   'oidc-hardcoded-claim-mapper': claimMapper((_draft, config) => config['claim.value']),
+  // Only the session notes of a service account are simulated.
   'oidc-usersessionmodel-note-mapper': claimMapper(
     ({ user: { serviceAccountOf } }, { 'user.session.note': note = '' }) => {
       if (serviceAccountOf === undefined) return undefined
@@ -110,7 +107,7 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
       claims,
       config['claim.name'],
       toClaimValue(names, { ...config, multivalued: 'true' }),
-      true,
+      { merge: true },
     )
   },
   'oidc-audience-mapper': ({ claims }, config) => {
@@ -142,30 +139,32 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
     }
   },
   'oidc-usermodel-realm-role-mapper': ({ claims, roles }, config) => {
-    const names = [...roles].map(roleOf).filter((role) => typeof role === 'string')
-    setRoles(
+    const realmRoleNames = [...roles].map(roleOf).filter((role) => typeof role === 'string')
+    setRolesClaim(
       claims,
       config['claim.name'],
-      names,
+      realmRoleNames,
       config['usermodel.realmRoleMapping.rolePrefix'],
       config,
     )
   },
   'oidc-usermodel-client-role-mapper': ({ claims, roles }, config) => {
     const {
-      'usermodel.clientRoleMapping.clientId': onlyClient,
+      'usermodel.clientRoleMapping.clientId': onlyClientId,
       'usermodel.clientRoleMapping.rolePrefix': prefix,
     } = config
     for (const [clientId, names] of rolesByClient(roles)) {
-      if (onlyClient && onlyClient !== clientId) continue
+      if (onlyClientId && onlyClientId !== clientId) continue
+      // Dots in the client id are escaped, or they would create nested claims. A replacer function
+      // is used so that a `$` in the id has no special meaning.
       const claimName = config['claim.name']?.replaceAll('${client_id}', () =>
         clientId.replaceAll('.', '\\.'),
       )
-      setRoles(
+      setRolesClaim(
         claims,
         claimName,
         names,
-        onlyClient ? prefix : prefix?.replaceAll('${client_id}', () => clientId),
+        onlyClientId ? prefix : prefix?.replaceAll('${client_id}', () => clientId),
         config,
       )
     }
@@ -185,12 +184,16 @@ const IGNORED_MAPPERS = [
   'oidc-claims-param-value-idtoken-mapper',
 ]
 
-/** False for a script mapper or a third-party mapper, which may write any claim. */
+/**
+ * Whether the effect of a mapper type is known. It is not known for a script mapper or a
+ * third-party mapper, which may write any claim.
+ */
 export const isModelled = (type = ''): boolean =>
   Object.hasOwn(MAPPERS, type) ||
   [ORGANIZATION_MEMBERSHIP_MAPPER, ORGANIZATION_GROUP_MAPPER, ...IGNORED_MAPPERS].includes(type)
 
-function setRoles(
+/** Writes role names to a claim. With "Multivalued" off, Keycloak writes only the first role. */
+function setRolesClaim(
   claims: Json,
   claimName: string | undefined,
   names: readonly string[],
@@ -202,10 +205,11 @@ function setRoles(
     claims,
     claimName,
     toClaimValue(isMultivalued(config) ? prefixed : inHashSetOrder(prefixed), config),
-    isMultivalued(config),
+    { merge: isMultivalued(config) },
   )
 }
 
+/** Returns the names of the client roles among `ids`, keyed by client id. */
 function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
   const byClient = new Map<string, string[]>()
   for (const role of [...ids].map(roleOf)) {
@@ -224,12 +228,13 @@ export function parseDottedRole(text = ''): RoleId {
     : roleIdOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
 }
 
-/** Returns the `acr` value for level of authentication 1, the level of an ordinary sign-in. */
+/**
+ * Returns the `acr` value for level of authentication (LoA) 1, the level of an ordinary sign-in.
+ * `loaMap` is a JSON object that maps `acr` values to levels. If none maps to 1, the value is `1`.
+ */
 function acrOfLevelOne(loaMap: string | undefined): string {
   const levelsByAcr = toClaimValue(loaMap, { 'jsonType.label': 'JSON' })
-  return (
-    Object.entries(isObject(levelsByAcr) ? levelsByAcr : {}).find(
-      ([, level]) => Number(level) === 1,
-    )?.[0] ?? '1'
-  )
+  const entries = Object.entries(isObject(levelsByAcr) ? levelsByAcr : {})
+  const [acr = '1'] = entries.find(([, level]) => Number(level) === 1) ?? []
+  return acr
 }

@@ -1,5 +1,5 @@
-// Finds the cases in which the realm model is unreliable: Keycloak would not import the file, or
-// the realm uses features that the model does not simulate.
+// Finds the cases in which tokens simulated from a realm file are unreliable: Keycloak would not
+// import the file, or the realm uses features that are not simulated.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from './clients.js'
@@ -8,7 +8,7 @@ import { parseVersion } from './legacy.js'
 import { isModelled } from './mappers.js'
 import type { RealmModel } from './model.js'
 
-/** The Keycloak version that known-fields.ts describes, in the format of `parseVersion`. */
+/** The Keycloak version that known-fields.ts describes: 26.7, as `parseVersion` encodes it. */
 const KNOWN_FIELDS_VERSION = 2607
 /** keycloak-config-cli removes these fields before it sends a realm to Keycloak. */
 const CONFIG_CLI_FIELDS = ['userProfile', 'messageBundles']
@@ -19,9 +19,9 @@ const MAX_REPORTED_ERRORS = 20
  * that a newer Keycloak, or keycloak-config-cli, may accept.
  */
 export function importErrors({ json }: RealmModel): { certain: string[]; likely: string[] } {
-  const isNewer = (parseVersion(json.keycloakVersion) ?? 0) > KNOWN_FIELDS_VERSION
+  const isFromNewerKeycloak = (parseVersion(json.keycloakVersion) ?? 0) > KNOWN_FIELDS_VERSION
   const possiblyValid = json.unknownFields.filter(
-    ({ name }) => isNewer || CONFIG_CLI_FIELDS.includes(name),
+    ({ name }) => isFromNewerKeycloak || CONFIG_CLI_FIELDS.includes(name),
   )
   const certain = [
     ...json.unknownFields
@@ -31,7 +31,7 @@ export function importErrors({ json }: RealmModel): { certain: string[]; likely:
   ]
   const overflow =
     certain.length > MAX_REPORTED_ERRORS
-      ? [`it has ${certain.length - MAX_REPORTED_ERRORS} more errors`]
+      ? [`the file has ${certain.length - MAX_REPORTED_ERRORS} more errors`]
       : []
   return {
     certain: [...certain.slice(0, MAX_REPORTED_ERRORS), ...overflow],
@@ -39,6 +39,7 @@ export function importErrors({ json }: RealmModel): { certain: string[]; likely:
   }
 }
 
+/** Returns a message for each of the client's mappers whose effect on a token is unknown. */
 export const unmodelledMappersOf = (client: Client): string[] =>
   mappersOf(client)
     .filter(
@@ -50,6 +51,7 @@ export const unmodelledMappersOf = (client: Client): string[] =>
         `Tokens of ${show(client.id)} use the mapper ${show(name)} of the type ${show(protocolMapper)}, which Realmgate cannot simulate`,
     )
 
+/** Returns a message for each of Keycloak's client policies that is enabled in the realm. */
 export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
   toList(json.clientPolicies?.policies)
     .filter(({ enabled }) => enabled === true)
@@ -58,5 +60,6 @@ export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
         `The client policy ${show(name)} may change or refuse tokens, and Realmgate does not simulate it`,
     )
 
+/** Whether the realm gets users from a provider such as LDAP, so that the file may lack some. */
 export const hasUserFederation = ({ json }: RealmModel): boolean =>
   toList(json.components?.['org.keycloak.storage.UserStorageProvider']).length > 0

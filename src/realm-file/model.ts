@@ -5,8 +5,8 @@ import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
 import {
   buildOrganizations,
-  membershipsOf,
-  type Membership,
+  membershipsByUsername,
+  type OrganizationMembership,
   type Organization,
 } from './organizations.js'
 import type { Environment } from './placeholders.js'
@@ -23,14 +23,15 @@ import {
 } from './roles.js'
 
 /** The roles, groups and organization memberships that are assigned directly to a user. */
-export interface Grants {
+export interface UserAssignments {
   readonly roles: readonly RoleId[]
   /** Group paths, such as `/staff/support`. */
   readonly groups: readonly string[]
-  readonly organizationMemberships?: readonly Membership[]
+  readonly organizationMemberships?: readonly OrganizationMembership[]
 }
 
-export interface User extends Grants {
+export interface User extends UserAssignments {
+  /** In lowercase, as Keycloak stores it. */
   readonly username: string
   readonly json: UserJson
   /** For a service account, the id of its client. */
@@ -48,19 +49,22 @@ export interface Group {
 export interface RealmModel {
   readonly name: string
   readonly json: RealmFile
+  /** Every role of the realm and its clients, with the roles that it includes as a composite. */
   readonly roles: RoleGraph
   /** Keyed by group path. */
   readonly groups: ReadonlyMap<string, Group>
   /** The names of the attributes that any group has. */
-  readonly groupAttributes: ReadonlySet<string>
+  readonly groupAttributeNames: ReadonlySet<string>
   readonly organizations: readonly Organization[]
+  /** The OpenID Connect clients that can be issued tokens, except Keycloak's built-in ones. */
   readonly clients: readonly Client[]
+  /** Includes service accounts. */
   readonly users: readonly User[]
   /**
    * The default roles and groups of a user who registers or is created in the admin console.
    * Imported users do not get them.
    */
-  readonly newUser: Grants
+  readonly newUser: UserAssignments
 }
 
 /**
@@ -79,14 +83,17 @@ export function loadRealm(
     (candidates.length === 1 ? candidates[0] : undefined)
   if (json) return buildModel(json, path)
   const names = show(realms.map(({ realm }) => realm))
-  throw new InputError(
-    `${path} holds the realms ${names}${preferredNames.length === 0 ? '. Choose one with --realm-name, or use a file with a single realm' : `, but not ${preferredNames.map(show).join(' or ')}`}`,
-  )
+  const ending =
+    preferredNames.length === 0
+      ? '. Choose one with --realm-name, or use a file with a single realm'
+      : `, but not ${preferredNames.map(show).join(' or ')}`
+  throw new InputError(`${path} holds the realms ${names}${ending}`)
 }
 
 function buildModel(json: RealmFile, file: string): RealmModel {
   // The admin console's partial export omits roles and clients unless they are selected. Every role
-  // or client would then be reported as missing.
+  // or client would then be reported as missing. `authenticationFlows` distinguishes an export from
+  // a handwritten file, which may omit roles or clients on purpose.
   if (
     json.authenticationFlows !== undefined &&
     (json.roles === undefined || json.clients === undefined)
@@ -95,8 +102,8 @@ function buildModel(json: RealmFile, file: string): RealmModel {
       `${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`,
     )
   }
-  const roles = buildRoleGraph(json)
-  const clients = buildClients(json, roles)
+  const roleGraph = buildRoleGraph(json)
+  const clients = buildClients(json, roleGraph)
   const groups = new Map<string, Group>()
   const addGroups = (children: readonly GroupJson[] = [], parentPath = ''): void => {
     for (const child of children) {
@@ -113,7 +120,9 @@ function buildModel(json: RealmFile, file: string): RealmModel {
     }
   }
   addGroups(json.groups)
-  const toPaths = (names: readonly string[] = [], user?: string): string[] =>
+  // Resolves references to groups. A reference may omit the leading slash, and `~/` is an escaped
+  // slash in a group's name. `username` is `undefined` for the realm's default groups.
+  const toGroupPaths = (names: readonly string[] = [], username?: string): string[] =>
     names.map((name) => {
       const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((candidate) =>
         groups.has(candidate),
@@ -121,19 +130,19 @@ function buildModel(json: RealmFile, file: string): RealmModel {
       if (path !== undefined) return path
       // Keycloak also rejects a file that refers to a missing group.
       throw new InputError(
-        `${file}: ${user === undefined ? 'defaultGroups' : `the user ${show(user)}`} names the group ${show(name)}, which the realm lacks`,
+        `${file}: ${username === undefined ? 'defaultGroups' : `the user ${show(username)}`} names the group ${show(name)}, which the realm lacks`,
       )
     })
-  const newUser = { roles: [defaultRoleOf(json)], groups: toPaths(json.defaultGroups) }
+  const newUser = { roles: [defaultRoleOf(json)], groups: toGroupPaths(json.defaultGroups) }
 
   const organizations = buildOrganizations(json)
-  const organizationMemberships = membershipsOf(organizations, file)
+  const organizationMemberships = membershipsByUsername(organizations, file)
   const users = (json.users ?? []).map((user): User => ({
     username: user.username.toLowerCase(),
     json: user,
     serviceAccountOf: user.serviceAccountClientId,
     roles: grantedRoleIds(user.realmRoles, user.clientRoles),
-    groups: toPaths(user.groups, user.username),
+    groups: toGroupPaths(user.groups, user.username),
     organizationMemberships: organizationMemberships.get(user.username.toLowerCase()),
   }))
   // Keycloak creates any service account that the file omits, with the defaults of a new user.
@@ -155,15 +164,15 @@ function buildModel(json: RealmFile, file: string): RealmModel {
       serviceAccountOf: id,
     })
   }
-  const groupAttributes = new Set(
+  const groupAttributeNames = new Set(
     [...groups.values()].flatMap((group) => Object.keys(group.json.attributes ?? {})),
   )
   return {
     name: json.realm,
     json,
-    roles,
+    roles: roleGraph,
     groups,
-    groupAttributes,
+    groupAttributeNames,
     organizations,
     clients,
     users,
@@ -171,8 +180,8 @@ function buildModel(json: RealmFile, file: string): RealmModel {
   }
 }
 
-/** Returns the direct roles and those of the groups and their parents, with composites expanded. */
-export function effectiveRoles(realm: RealmModel, { roles, groups }: Grants): Set<RoleId> {
+/** Returns a user's direct roles and those inherited from groups, with composites expanded. */
+export function effectiveRoles(realm: RealmModel, { roles, groups }: UserAssignments): Set<RoleId> {
   return expandComposites(realm.roles, [
     ...roles,
     ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? []),

@@ -22,8 +22,10 @@ interface OrganizationGroup {
   readonly roles: readonly RoleId[]
 }
 
-export interface Membership {
+/** A user's membership of one organization. */
+export interface OrganizationMembership {
   readonly organization: Organization
+  /** The organization's groups that the user is in. */
   readonly groups: readonly OrganizationGroup[]
 }
 
@@ -38,6 +40,7 @@ export function buildOrganizations(json: RealmJson): Organization[] {
     }))
 }
 
+/** Returns the groups at every depth, each paired with its id, or its path if it has no id. */
 function flattenGroups(
   children: readonly GroupJson[] = [],
   parentPath = '',
@@ -52,11 +55,11 @@ function flattenGroups(
 }
 
 /** Returns each user's memberships, keyed by lowercase username. */
-export function membershipsOf(
+export function membershipsByUsername(
   organizations: readonly Organization[],
   file: string,
-): Map<string, Membership[]> {
-  const byUser = new Map<string, Membership[]>()
+): Map<string, OrganizationMembership[]> {
+  const byUser = new Map<string, OrganizationMembership[]>()
   for (const organization of organizations) {
     for (const { username = '', groups: groupIds } of toList(organization.json.members)) {
       const groups = toList(groupIds).map((id) => {
@@ -77,33 +80,36 @@ export function membershipsOf(
 
 /**
  * Returns the memberships that go into a token. `aliases` come from requested scopes such as
- * `organization:acme` or `organization:*`. Without any, a member of several organizations would
- * have to pick one on a login page, so none is returned.
+ * `organization:acme` or `organization:*`. If `aliases` is empty, a member of several organizations
+ * would have to pick one on a login page, so no membership is returned for such a user.
  */
 export function selectMemberships(
-  organizationMemberships: readonly Membership[],
+  organizationMemberships: readonly OrganizationMembership[],
   aliases: readonly string[],
-): readonly Membership[] {
-  if (aliases.length === 0)
+): readonly OrganizationMembership[] {
+  if (aliases.length === 0) {
     return organizationMemberships.length === 1 ? organizationMemberships : []
+  }
   return organizationMemberships.filter(
     ({ organization }) => aliases.includes('*') || aliases.includes(organization.alias),
   )
 }
 
 /**
- * Returns the claim that the organization membership mapper (`config`) and the organization group
- * mapper (`groupMapperConfig`) produce together.
+ * Returns the claim that the organization membership mapper and the organization group mapper
+ * produce together. Depending on their settings, the claim is one alias, a list of aliases, or an
+ * object keyed by alias. `groupMapperConfig` is `undefined` if there is no group mapper.
  */
 export function organizationClaim(
-  organizationMemberships: readonly Membership[],
-  config: MapperConfig,
+  organizationMemberships: readonly OrganizationMembership[],
+  membershipMapperConfig: MapperConfig,
   groupMapperConfig: MapperConfig | undefined,
-  graph: RoleGraph,
+  roleGraph: RoleGraph,
 ): unknown {
-  const isOn = (name: string): boolean => config[name] === 'true'
-  if (!isOn('multivalued') && !groupMapperConfig)
+  const isOn = (name: string): boolean => membershipMapperConfig[name] === 'true'
+  if (!isOn('multivalued') && !groupMapperConfig) {
     return organizationMemberships[0]?.organization.alias
+  }
   if (!isOn('addOrganizationId') && !isOn('addOrganizationAttributes') && !groupMapperConfig) {
     return organizationMemberships.length > 0
       ? organizationMemberships.map(({ organization }) => organization.alias)
@@ -120,7 +126,7 @@ export function organizationClaim(
         ...(groupMapperConfig?.addGroupRoleMappings === 'true' &&
           roleClaims(
             expandComposites(
-              graph,
+              roleGraph,
               groups.flatMap(({ roles }) => roles),
             ),
           )),

@@ -9,8 +9,9 @@ const PLACEHOLDER =
   /\$\{(?:env\.)?([\w.-]+)(?::([^}"\n]*))?\}|\$\((?:env:)?([\w.-]+?)(?::-([^)"\n]*))?\)/g
 
 /**
- * A placeholder with no value and no default is left unchanged, because exports contain many
- * message keys with the same syntax, such as `${role_admin}`.
+ * Replaces each placeholder with its variable's value, or else with its default. A placeholder with
+ * neither is left unchanged, because exports contain many translation keys with the same syntax,
+ * such as `${role_admin}`.
  */
 function fill(text: string, env: Environment, escape: (value: string) => string): string {
   return text.replace(
@@ -31,10 +32,13 @@ function fill(text: string, env: Environment, escape: (value: string) => string)
   )
 }
 
+const escapeForJsonString = (value: string): string => JSON.stringify(value).slice(1, -1)
+
 /** Fills the placeholders in JSON text before it is parsed, as Keycloak's `--import-realm` does. */
 export const fillPlaceholders = (json: string, env: Environment): string =>
-  fill(json, env, (value) => JSON.stringify(value).slice(1, -1))
+  fill(json, env, escapeForJsonString)
 
+/** Fills the placeholders in a string that is already parsed, so values need no escaping. */
 export const fillPlainText = (text: string, env: Environment): string => fill(text, env, String)
 
 /**
@@ -44,5 +48,6 @@ export const fillPlainText = (text: string, env: Environment): string => fill(te
 export const findConfigCliVariable = (text: string): string | undefined =>
   /\$\((?:env:)?([\w.:/-]+)/.exec(text)?.[1]
 
+/** Returns the variable of a placeholder that is still in `text`, in either syntax. */
 export const findUnfilledVariable = (text: string): string | undefined =>
   /\$\{(?:env\.)?([\w.-]+)\}/.exec(text)?.[1] ?? findConfigCliVariable(text)

@@ -3,7 +3,7 @@ import { readdirSync, statSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
 import * as v from 'valibot'
-import { isObject } from '../lib/json.js'
+import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { formatPath, type Schema } from '../lib/schema.js'
 import { messageOf, show } from '../lib/show.js'
@@ -24,18 +24,25 @@ export type RealmFile = RealmJson & { readonly unknownFields: UnknownField[] }
 
 export const MAX_REALM_MEBIBYTES = 256
 
+/** How YAML starts: a document marker, a comment, a directive, a key, or a list item. */
+const YAML_START = /^\s*(---|#|%YAML|[\w"'<-]+ *:|- )/
+/** How many characters before or after a JSON syntax error are examined to explain it. */
+const ERROR_CONTEXT_LENGTH = 200
+/** An export folder holds a realm's users in separate files, such as `demo-users-0.json`. */
 const USERS_FILE = /-users-\d+\.json$/
 
 /** Returns every realm in a file, or in a folder written by `kc.sh export --dir`. */
 export function readRealms(path: string, env: Environment): RealmFile[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory() === true
   if (!isFolder && USERS_FILE.test(path)) {
-    throw new InputError(`${path} contains only users. Pass its folder instead`)
+    throw new InputError(
+      `${path} contains only users. Pass the folder that contains this file instead`,
+    )
   }
   const realms = isFolder ? readFolder(path, env) : readFile(path, env)
   if (realms.length === 0) {
     throw new InputError(
-      `${path} holds no realm${isFolder ? ': no file in it is named <realm>-realm.json' : ''}`,
+      `${path} holds no realm${isFolder ? '. The folder must contain a file named <realm>-realm.json' : ''}`,
     )
   }
   for (const realm of realms) assertPlaceholdersFilled(realm, path)
@@ -66,7 +73,7 @@ function readFolder(folder: string, env: Environment): RealmFile[] {
     const realm = realms.find((candidate) => candidate.realm === name)
     if (!realm) {
       throw new InputError(
-        `${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not beside it`,
+        `${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not in the same folder`,
       )
     }
     realm.unknownFields.push(
@@ -81,24 +88,27 @@ function readFolder(folder: string, env: Environment): RealmFile[] {
   return realms
 }
 
+const isKubernetesResource = (item: unknown): item is Json => isObject(item) && 'kind' in item
+
+/** Returns the realms in one file, which may hold a realm, a list, or several YAML documents. */
 function readFile(file: string, env: Environment): RealmFile[] {
+  // `kind: List` is a Kubernetes list of resources, and `null` is an empty YAML document.
   const items = readDocuments(file, env)
     .flatMap((json) => toList(isObject(json) && json.kind === 'List' ? json.items : json))
     .filter((item) => item !== null)
   // The operator's KeycloakRealmImport resource has its realm in `spec.realm`. The file may also
   // contain other Kubernetes resources, which are skipped.
   const operatorRealms = items.flatMap((item) =>
-    isObject(item) && 'kind' in item && isObject(item.spec) && isObject(item.spec.realm)
+    isKubernetesResource(item) && isObject(item.spec) && isObject(item.spec.realm)
       ? [item.spec.realm]
       : [],
   )
-  return [
-    ...operatorRealms,
-    ...items.filter((item) => operatorRealms.length === 0 || !(isObject(item) && 'kind' in item)),
-  ].map((item) => {
+  const otherItems =
+    operatorRealms.length === 0 ? items : items.filter((item) => !isKubernetesResource(item))
+  return [...operatorRealms, ...otherItems].map((item) => {
     if (!isObject(item) || !('realm' in item)) {
       throw new InputError(
-        `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. It looks like the export of one client' : ''}`,
+        `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. The file looks like the export of one client' : ''}`,
       )
     }
     const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
@@ -109,9 +119,7 @@ function readFile(file: string, env: Environment): RealmFile[] {
 
 function readDocuments(file: string, env: Environment): unknown[] {
   const text = readTextFile(file, MAX_REALM_MEBIBYTES)
-  const isYaml =
-    /\.ya?ml$/i.test(file) ||
-    (!/\.json$/i.test(file) && /^\s*(---|#|%YAML|[\w"'<-]+ *:|- )/.test(text))
+  const isYaml = /\.ya?ml$/i.test(file) || (!/\.json$/i.test(file) && YAML_START.test(text))
   return isYaml
     ? parseYaml(text, file, (scalar) => fillPlainText(scalar, env))
     : [parseJson(text, file, env)]
@@ -141,19 +149,24 @@ function describeJsonError(text: string): string {
   const [firstError] = errors
   if (!firstError) return ' is not valid JSON'
   const line = text.slice(0, firstError.offset).split('\n').length
+  // An unquoted placeholder that was not filled is a syntax error too.
   const variable = text.startsWith('$', firstError.offset)
-    ? findUnfilledVariable(text.slice(firstError.offset, firstError.offset + 200))
+    ? findUnfilledVariable(text.slice(firstError.offset, firstError.offset + ERROR_CONTEXT_LENGTH))
     : undefined
   if (variable !== undefined) return `, line ${line}: the variable ${variable} is not set`
-  const cause =
-    /,\s*$/.test(text.slice(Math.max(0, firstError.offset - 200), firstError.offset)) &&
-    /[\]}]/.test(text[firstError.offset] ?? '')
-      ? 'a comma before a closing bracket'
-      : printParseErrorCode(firstError.error)
-          .replace('InvalidCommentToken', 'a comment')
-          .replace('InvalidSymbol', 'text outside quotes')
-          .replace(/\B[A-Z]/g, ' $&')
-          .toLowerCase()
+  const textBefore = text.slice(
+    Math.max(0, firstError.offset - ERROR_CONTEXT_LENGTH),
+    firstError.offset,
+  )
+  const isTrailingComma = /,\s*$/.test(textBefore) && /[\]}]/.test(text[firstError.offset] ?? '')
+  // The parser's other codes are split into words: `ValueExpected` becomes "value expected".
+  const cause = isTrailingComma
+    ? 'a comma before a closing bracket'
+    : printParseErrorCode(firstError.error)
+        .replace('InvalidCommentToken', 'a comment')
+        .replace('InvalidSymbol', 'text outside quotes')
+        .replace(/\B[A-Z]/g, ' $&')
+        .toLowerCase()
   return `, line ${line}: not valid JSON (${cause})`
 }
 
@@ -167,7 +180,8 @@ function validate<T>(schema: Schema<T>, json: unknown, file: string): T {
 }
 
 /**
- * Rethrows any error as an `InputError` that names the file. A `RangeError` is a stack overflow.
+ * Runs `action`, and rethrows any error as an `InputError` that names the file. A `RangeError` is a
+ * stack overflow, which deeply nested groups cause.
  */
 function withFileErrors<T>(file: string, action: () => T): T {
   try {
@@ -194,7 +208,8 @@ function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
         config?.['included.client.audience'] ?? config?.['included.custom.audience'] ?? [],
     ),
   ]
-  // Unlike `${…}`, `$(env:…)` is never a message key, so more fields can be searched for it.
+  // In other fields, `${…}` may be one of Keycloak's translation keys, such as `${role_admin}`.
+  // keycloak-config-cli's `$(env:…)` is always a placeholder, so those fields are searched for it.
   const otherFieldsJson = JSON.stringify([
     realm.roles,
     realm.groups,
@@ -203,6 +218,8 @@ function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
     realm.clientScopes?.map(({ name }) => name),
     realm.users?.map(({ username, groups, clientRoles }) => [username, groups, clientRoles]),
   ])
+  // The first string that contains `$(env:`, or an empty string. `includes` skips the slower
+  // regular expression when there is no match.
   const [configCliPlaceholder = ''] =
     /[^"]{0,100}\$\(env:[^"]*/.exec(otherFieldsJson.includes('$(env:') ? otherFieldsJson : '') ?? []
   for (const name of [...names, configCliPlaceholder]) {

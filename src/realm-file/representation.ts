@@ -1,12 +1,12 @@
 // Schemas for the parts of Keycloak's realm representation that determine who gets which token.
-// Other fields are ignored.
+// Other fields are ignored. A `flag`, `number`, `list` or `map` field is always optional.
 import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
 import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
 
 const stringList = list(text)
 const stringMap = map(optional(text))
-const grants = { realmRoles: stringList, clientRoles: map(stringList) }
+const roleAssignments = { realmRoles: stringList, clientRoles: map(stringList) }
 
 const attributes = map(
   optional(v.union([v.array(optional(text)), text], 'must be a string or a list')),
@@ -22,6 +22,8 @@ const mapper = object({
   protocolMapper: optional(text),
   config: stringMap,
 })
+// A role scope mapping lets `roles` appear in the tokens of a client or a client scope.
+// `clientTemplate` is the legacy name for a client scope.
 const scopeMapping = object({
   client: optional(text),
   clientScope: optional(text),
@@ -40,7 +42,7 @@ export interface GroupJson {
 const group: Schema<GroupJson> = object({
   id: optional(text),
   name: text,
-  ...grants,
+  ...roleAssignments,
   attributes,
   subGroups: list(v.lazy(() => group)),
 })
@@ -58,7 +60,7 @@ const user = object({
   credentials: list(object({ type: optional(text), value: optional(text) })),
   attributes,
   groups: stringList,
-  ...grants,
+  ...roleAssignments,
 })
 
 const organization = object({
@@ -123,6 +125,7 @@ const clientScope = object({
   attributes: stringMap,
 })
 
+/** A `<realm>-users-<n>.json` file in an export folder. */
 export const usersFileSchema = object({ realm: text, users: list(user) })
 
 export const realmSchema = object({
@@ -153,6 +156,7 @@ export const realmSchema = object({
   defaultOptionalClientScopes: stringList,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
+  // Only its presence is read. It shows that Keycloak exported the file.
   authenticationFlows: v.optional(v.unknown()),
   privateKey: optional(text),
   components: map(list(object({ config: map(v.unknown()) }))),

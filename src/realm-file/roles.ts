@@ -19,9 +19,11 @@ export function roleOf(id: RoleId): Role {
 
 /** Like `roleIdsOf`, but trims the role names, as Keycloak does when it grants or maps a role. */
 export function grantedRoleIds(...roleNames: Parameters<typeof roleIdsOf>): RoleId[] {
+  // A client role's name starts after the NUL character, so its leading spaces are removed there.
   return roleIdsOf(...roleNames).map((id) => id.replace(/\0\s+/, '\0').trim())
 }
 
+/** Returns the ids of realm roles and client roles. `clientRoles` is keyed by client id. */
 export function roleIdsOf(
   realmRoles: readonly string[] = [],
   clientRoles: Record<string, string[] | undefined> = {},
@@ -78,6 +80,7 @@ const createsOfflineRole = (json: RealmJson): boolean =>
   !declaresRole(json, 'offline_access') ||
   json.clientScopes?.some(({ name }) => name === 'offline_access') !== true
 
+/** Returns every role that exists after the import, including those that Keycloak creates. */
 export function buildRoleGraph(json: RealmJson): RoleGraph {
   const graph = declaredRoles(json)
   // Exports from before Keycloak 13 list default roles instead of using a composite role.
@@ -87,6 +90,7 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
       roleIdsOf([], { [clientId]: defaultRoles }),
     ),
   ]
+  // The roles that Keycloak adds to the realm's default role, which is a composite.
   const defaults = [
     ...(json.defaultRole ? [] : legacyDefaults),
     ...(createsOfflineRole(json) ? ['offline_access'] : []),
@@ -105,6 +109,7 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
     ...(json.groups ?? []),
     ...(json.organizations ?? []).flatMap((organization) => organization.groups ?? []),
   ]
+  // The loop also visits the subgroups that it appends.
   for (const { realmRoles, clientRoles, subGroups = [] } of groups) {
     ensureRoles(grantedRoleIds(realmRoles, clientRoles))
     groups.push(...subGroups)
@@ -125,6 +130,7 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
 /** Returns the roles and every role that they include, transitively. Composites may form cycles. */
 export function expandComposites(graph: RoleGraph, ids: Iterable<RoleId>): Set<RoleId> {
   const expanded = new Set(ids)
+  // Iterating over a Set also visits the items that are added on the way.
   for (const id of expanded) for (const included of graph.get(id) ?? []) expanded.add(included)
   return expanded
 }

@@ -12,6 +12,12 @@ import { selectMemberships, organizationClaim } from './organizations.js'
 import type { MapperJson } from './representation.js'
 import type { RoleId } from './roles.js'
 
+/** Keycloak's defaults for a realm that does not set these lifespans. */
+const DEFAULT_TOKEN_LIFESPAN_SECONDS = 300
+const DEFAULT_SESSION_LIFESPAN_SECONDS = 36_000
+/** A negative lifespan sets no limit. */
+const NO_LIMIT = -1
+
 /** Describes a token to simulate. */
 export interface Issuance {
   readonly client: Client
@@ -20,7 +26,10 @@ export interface Issuance {
   readonly subject: string
   /** The optional client scopes that are requested, and scope values such as `organization:*`. */
   readonly requestedScopes?: readonly string[]
-  /** Whether to return the claims that introspection would, which completes a lightweight token. */
+  /**
+   * Whether to return the claims that introspection would return. This matters only for a
+   * lightweight token, from which Keycloak omits most claims.
+   */
   readonly introspected?: boolean
 }
 
@@ -32,13 +41,16 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
     (scope) =>
       requestedScopes.includes(scope.name) || requestedOrganizations(scope, issuance).length > 0,
   )
+  // An optional organization scope has no effect while the realm has organizations switched off.
+  const isDisabledOrganizationScope = (scope: ClientScope): boolean =>
+    realm.json.organizationsEnabled !== true &&
+    requestedOptionalScopes.includes(scope) &&
+    hasOrganizationMapper(scope)
   const scopes = [...client.defaultScopes, ...requestedOptionalScopes].filter(
-    (scope) =>
-      isScopePermitted(scope, userRoles) &&
-      (realm.json.organizationsEnabled === true ||
-        !requestedOptionalScopes.includes(scope) ||
-        !hasOrganizationMapper(scope)),
+    (scope) => isScopePermitted(scope, userRoles) && !isDisabledOrganizationScope(scope),
   )
+  // With "Full scope allowed" on, the client has no list of roles, and every role is in scope.
+  // Otherwise a role needs a role scope mapping on the client or on one of the token's scopes.
   const isRoleInScope = (id: RoleId): boolean =>
     client.roles === undefined ||
     client.roles.has(id) ||
@@ -80,7 +92,8 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
 }
 
 /**
- * A service account gets a session only if its client uses refresh tokens for client credentials.
+ * Whether the token belongs to a Keycloak session. A user's token always does. A service account
+ * gets a session only if its client uses refresh tokens for client credentials.
  */
 export const hasSession = ({ json }: Client, { serviceAccountOf }: TokenUser): boolean =>
   serviceAccountOf === undefined ||
@@ -92,13 +105,16 @@ export function lifespanOf({ json }: RealmModel, { json: { attributes = {} } }: 
   const clientSessionLifespan =
     Number(attributes['client.session.max.lifespan']) || json.clientSessionMaxLifespan
   const limits = [
-    clientLifespan ? Number(clientLifespan) : (json.accessTokenLifespan ?? 300),
-    json.ssoSessionMaxLifespan || 36_000,
-    clientSessionLifespan || -1,
+    clientLifespan
+      ? Number(clientLifespan)
+      : (json.accessTokenLifespan ?? DEFAULT_TOKEN_LIFESPAN_SECONDS),
+    json.ssoSessionMaxLifespan || DEFAULT_SESSION_LIFESPAN_SECONDS,
+    clientSessionLifespan || NO_LIMIT,
   ]
   return Math.min(...limits.filter((seconds) => seconds >= 0))
 }
 
+/** A client scope with role scope mappings applies only to a user who has one of those roles. */
 const isScopePermitted = (scope: ClientScope, userRoles: ReadonlySet<RoleId>): boolean =>
   scope.roles.size === 0 || [...scope.roles].some((id) => userRoles.has(id))
 
@@ -133,11 +149,13 @@ function requestedOrganizations(
   return aliases.filter((alias) => selectMemberships(organizationMemberships, [alias]).length > 0)
 }
 
+/** Returns what a client scope adds to the token's `scope` claim. */
 function scopeValuesFor(scope: ClientScope, issuance: Issuance): string[] {
   const aliases = requestedOrganizations(scope, issuance)
   return aliases.length > 0 ? aliases.map((alias) => `${scope.name}:${alias}`) : [scope.name]
 }
 
+/** Writes the organization claim, if the token's client scopes have a mapper for it. */
 function mapOrganizations(
   { claims, realm, user }: TokenDraft,
   issuance: Issuance,

@@ -4,12 +4,16 @@ import { KNOWN_FIELDS } from './known-fields.js'
 
 export interface UnknownField {
   readonly name: string
-  /** The message has the path of the field's first occurrence in this kind of object. */
+  /** Includes the path of the field. A field is reported only once for each kind of object. */
   readonly message: string
 }
 
-/** Finds the fields that Keycloak would reject. `kind` is the key of `KNOWN_FIELDS` for `json`. */
+/**
+ * Finds the fields that Keycloak would reject. `kind` names the kind of object that `json` is, as
+ * listed in `KNOWN_FIELDS`, such as `Realm`.
+ */
 export function findUnknownFields(json: unknown, kind: string): UnknownField[] {
+  // Maps each field to the kind of its value, or to `undefined` if its value is not checked.
   const parseFields = (text: string): Map<string, string | undefined> =>
     new Map(
       text.split(/\s+/).map((field) => field.split(':') as [string, string?]) as Array<
@@ -30,8 +34,10 @@ export function findUnknownFields(json: unknown, kind: string): UnknownField[] {
     for (const [name, item] of Object.entries(value)) {
       // A kind without fields is a map, written `{Kind}`, whose values all have the inner kind.
       const childKind = fields ? fields.get(name) : kind.slice(1, -1)
+      // A kind that lists `*` accepts any field.
+      const isAccepted = fields?.has(name) || fields?.has('*')
       if (childKind !== undefined) visit(item, childKind, path === '' ? name : `${path}.${name}`)
-      else if (!fields?.has(name) && !fields?.has('*') && !unknownFields.has(kind + name)) {
+      else if (!isAccepted && !unknownFields.has(kind + name)) {
         unknownFields.set(kind + name, {
           name,
           message: `${path || 'the realm'} has the field ${show(name)}, which Keycloak does not know`,

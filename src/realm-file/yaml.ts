@@ -1,8 +1,12 @@
 import { LineCounter, parseAllDocuments, visit } from 'yaml'
 import { InputError } from '../lib/text-file.js'
 
-/** Parses every document in a YAML text. `fill` is applied to each key and string value. */
-export function parseYaml(text: string, file: string, fill: (text: string) => string): unknown[] {
+/** Parses every document in a YAML text, and fills the placeholders in keys and string values. */
+export function parseYaml(
+  text: string,
+  file: string,
+  fillPlaceholders: (text: string) => string,
+): unknown[] {
   const lineCounter = new LineCounter()
   const errorAt = (offset: number, message: string): InputError =>
     new InputError(`${file}, line ${lineCounter.linePos(offset).line}: ${message}`)
@@ -16,6 +20,7 @@ export function parseYaml(text: string, file: string, fill: (text: string) => st
     lineCounter,
   })
   return documents.map((document) => {
+    // An unknown tag is only a warning to the library, but counts as an error here.
     // Only the error's code is reported, because the library's message may quote a secret.
     const [problem] = [
       ...document.errors,
@@ -28,15 +33,16 @@ export function parseYaml(text: string, file: string, fill: (text: string) => st
       )
     }
     visit(document, {
-      Scalar(key, node) {
+      Scalar(position, node) {
         if (typeof node.value !== 'string') return
-        if (key !== 'key' && node.type === 'PLAIN' && /^(yes|no|on|off)$/i.test(node.value)) {
+        const isUnquotedValue = position !== 'key' && node.type === 'PLAIN'
+        if (isUnquotedValue && /^(yes|no|on|off)$/i.test(node.value)) {
           throw errorAt(
             node.range?.[0] ?? 0,
-            `some YAML parsers read ${node.value} as a string, and others as a boolean. Write true or false, or put it in quotes`,
+            `some YAML parsers read ${node.value} as a string, and others as a boolean. Write true or false, or put the value in quotes`,
           )
         }
-        node.value = fill(node.value)
+        node.value = fillPlaceholders(node.value)
       },
     })
     try {

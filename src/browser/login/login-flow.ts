@@ -12,17 +12,20 @@ import type { SessionAuthenticator } from '../session/session-authenticator.js'
 /** The same as Keycloak's default login timeout. */
 const LOGIN_TIMEOUT_SECONDS = 1800
 /**
- * The login cookie stores only the random part of a longer `state`. Otherwise the cookie and the
- * Location header together would exceed a proxy's 4 KiB limit on response headers.
+ * OAuth's `state` parameter holds a random part and the return URL. If it is longer than this, the
+ * login cookie stores only the random part. Otherwise the cookie and the Location header together
+ * would exceed a proxy's 4 KiB limit on response headers.
  */
 const MAX_STORED_STATE_LENGTH = 500
+/** A sign-in does not force an introspection. A token that needs one is still introspected. */
+const FORCE_INTROSPECTION = false
 
 export interface LoginFlowDeps {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly storage: SessionStorage
   readonly oidcClient: OidcClient
-  readonly sessions: SessionAuthenticator
+  readonly sessionAuthenticator: SessionAuthenticator
   readonly urls: AppUrls
 }
 
@@ -49,7 +52,7 @@ export class LoginFlow {
 
   /**
    * Sets the login cookie and returns the URL of Keycloak's login page. `stepUp` is set when a page
-   * requires more from a user who is already signed in.
+   * requires a stronger or more recent sign-in, or more OAuth scopes, from a signed-in user.
    */
   async start(reply: FastifyReply, intent: LoginIntent, stepUp?: StepUp): Promise<string> {
     const { cookies, oidcClient, urls } = this.#deps
@@ -79,29 +82,33 @@ export class LoginFlow {
     const state = typeof query.state === 'string' ? query.state : ''
     const { login, clearCookie } =
       (await cookies.findLogin(reply, [state, randomPartOf(state)])) ?? {}
+    // The return URL comes from the login cookie if the cookie holds the whole `state`, and from
+    // the `state` parameter otherwise.
     const intent = {
       ...decodeState(state, urls),
       ...(login?.state === state && { returnTo: login.returnTo }),
     }
     const stepUp = login?.[STEP_UP_FIELD]
     let problem =
-      'a state with no matching login cookie: this browser did not start the sign-in, has already finished it, or did not send the cookie. Is appUrl the address that the browser uses?'
+      'a state parameter with no matching login cookie. This browser did not start the sign-in, has already finished it, or did not send the cookie. Check that the appUrl option is the address that the browser uses.'
     if (login && clearCookie) {
+      // `failure` is `undefined` if the sign-in has succeeded.
       const failure = await this.#exchangeCode(reply, { ...login, state }).catch(
         (error: unknown) => error,
       )
       // During an outage the login cookie is not cleared, so that a reload can finish the sign-in.
-      // If the code is no longer valid by then, the sign-in restarts. The marker allows that
-      // restart even if the single retry has already been used.
+      // If the code is no longer valid by then, the sign-in restarts. A sign-in normally restarts
+      // only once, so a marker cookie is set to allow this extra restart.
       if (isUnavailable(failure)) {
         if (intent.isRetry) cookies.setMarker(reply, state, LOGIN_TIMEOUT_SECONDS)
         throw failure
       }
       if (intent.isRetry && cookies.consumeMarker(reply, state)) intent.isRetry = false
       clearCookie()
-      // If a step-up requested a scope that the client lacks, the browser also returns to the page,
-      // which then raises its own refusal.
+      // The browser returns to the page after a success. It also does so if a step-up requested an
+      // OAuth scope that the Keycloak client lacks, and the page then raises its own refusal.
       if (failure === undefined || (stepUp && query.error === 'invalid_scope')) {
+        // This marker cookie stops the page from starting another step-up.
         if (stepUp) cookies.setMarker(reply, intent.returnTo)
         return intent.returnTo
       }
@@ -119,23 +126,29 @@ export class LoginFlow {
     return nextUrl
   }
 
-  /** Exchanges the authorization code for tokens, and stores them as a new session. */
+  /**
+   * Exchanges the authorization code for tokens, and stores them as a new session. Returns a
+   * refusal if the token or the session is not acceptable, and `undefined` on success.
+   */
   async #exchangeCode(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
     const { authenticator, storage, oidcClient } = this.#deps
     const { url, ip } = reply.request
+    // The wait budget limits this request's total wait for Keycloak.
     const waitBudget = authenticator.waitBudgetFor(reply.request)
+    const queryString = url.slice(url.indexOf('?') + 1)
     const session = throwIfRefusal(
-      await oidcClient.finishLogin(login, url.slice(url.indexOf('?') + 1), ip).join(waitBudget),
+      await oidcClient.finishLogin(login, queryString, ip).join(waitBudget),
     )
     // A token that the plugin would refuse must fail the sign-in here. Otherwise the page would
-    // redirect the browser straight back to the login.
-    const caller = await authenticator.fromToken(
+    // redirect the browser straight back to the login. A 503 does not mean that the token is
+    // invalid, so the session is then stored anyway.
+    const result = await authenticator.fromToken(
       { scheme: 'Bearer', token: session.accessToken },
-      false,
+      FORCE_INTROSPECTION,
       { waitBudget },
     )
-    return caller instanceof Refusal && caller.statusCode !== 503
-      ? caller
+    return result instanceof Refusal && result.statusCode !== 503
+      ? result
       : storage.create(session, reply)
   }
 
@@ -153,14 +166,15 @@ export class LoginFlow {
     const isStale =
       query.error === undefined || query.error_description === 'authentication_expired'
     if (!isStale || !isNavigation(reply.request)) return undefined
-    // A code means that the user has completed the sign-up form or the `kc_action`, so a retry must
-    // not request it again.
+    // An authorization code means that the user has completed the sign-up form (`prompt=create`) or
+    // the account action (`kc_action`), so a retry must not request either again.
     const isCompletedAction = ([name, value]: [string, string]): boolean =>
       query.code !== undefined &&
       (name === 'kc_action' || (name === 'prompt' && value === 'create'))
     const parameters = Object.fromEntries(
       Object.entries(intent.parameters).filter((entry) => !isCompletedAction(entry)),
     )
+    // These sign-ins request something that an existing session may lack, so they are restarted.
     const needsMoreThanSession =
       stepUp !== undefined ||
       (query.code === undefined && parameters.prompt === 'login') ||
@@ -168,8 +182,9 @@ export class LoginFlow {
     if (needsMoreThanSession && !intent.isRetry) {
       return this.start(reply, { ...intent, parameters, isRetry: true }, stepUp)
     }
-    const caller = await this.#deps.sessions.callerOf(reply, false)
-    if (!(caller instanceof Refusal) && stepUp === undefined) return intent.returnTo
+    const result = await this.#deps.sessionAuthenticator.callerOf(reply, FORCE_INTROSPECTION)
+    const isSignedIn = !(result instanceof Refusal)
+    if (isSignedIn && stepUp === undefined) return intent.returnTo
     return intent.isRetry ? undefined : this.start(reply, { ...intent, parameters, isRetry: true })
   }
 }

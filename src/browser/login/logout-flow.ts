@@ -12,6 +12,8 @@ const FIRST_RETRY_DELAY_MS = 2000
 const MAX_RETRY_DELAY_MS = 16_000
 const RETRY_PERIOD_MS = 3_600_000
 const MAX_PENDING_RETRIES = 10_000
+/** All failures share this key, so the rate-limited log treats them as duplicates. */
+const FAILURE_LOG_KEY = ''
 
 /** Ends sessions, both in the plugin's revocation list and at Keycloak. */
 export class LogoutFlow {
@@ -40,8 +42,8 @@ export class LogoutFlow {
   }
 
   /**
-   * Waits for a refresh, and discards its result if the session was logged out in the meantime. The
-   * revocation would not match the new token.
+   * Waits for a refresh, and rejects if the session was logged out in the meantime. The new token
+   * may have been issued after the logout, so the revocation would not match it.
    */
   async rejectIfLoggedOut(session: Session, refresh: Promise<Session>): Promise<Session> {
     const refreshed = await refresh
@@ -52,10 +54,10 @@ export class LogoutFlow {
   }
 
   /**
-   * Ends the session at Keycloak. With `logoutClients`, the session is first revoked locally,
-   * without waiting for Keycloak's logout event. Returns whether the browser's Keycloak session has
-   * definitely ended. If the call to Keycloak fails, this rejects and keeps retrying in the
-   * background.
+   * Ends the session at Keycloak. With the `logoutClients` option, the session is first revoked
+   * locally, without waiting for Keycloak's back-channel logout request. Returns whether the
+   * browser's Keycloak session has definitely ended. If the call to Keycloak fails, this rejects
+   * and keeps retrying in the background.
    */
   async end(session: Session): Promise<boolean> {
     const { sid, iat } = claimsOf(session)
@@ -63,6 +65,8 @@ export class LogoutFlow {
       await this.#revocations.record(this.#realm, {
         kind: 'session',
         id: sid,
+        // Tokens issued before this time are revoked. `iat` is included in case Keycloak's clock is
+        // ahead of this server's.
         before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1,
       })
     }
@@ -76,13 +80,14 @@ export class LogoutFlow {
 
   /**
    * Retries the logout with exponential backoff. The browser's cookie is already cleared, so the
-   * user cannot retry, and Keycloak's session would sign in the next person at that browser.
+   * user cannot retry. If Keycloak's session stayed open, it would sign in the next person at that
+   * browser.
    */
   async #retryLogout(session: Session): Promise<void> {
     const { refreshToken = '' } = session
     if (this.#pendingRetries.has(refreshToken)) return
     if (this.#pendingRetries.size >= MAX_PENDING_RETRIES) {
-      return this.#failureLog.add('', {
+      return this.#failureLog.add(FAILURE_LOG_KEY, {
         problem: `${MAX_PENDING_RETRIES} sign-outs are already waiting for a retry`,
       })
     }
@@ -102,7 +107,7 @@ export class LogoutFlow {
     }
     this.#pendingRetries.delete(refreshToken)
     if (failure !== undefined) {
-      this.#failureLog.add('', {
+      this.#failureLog.add(FAILURE_LOG_KEY, {
         problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure),
       })
     }

@@ -23,6 +23,8 @@ const ACCESS_LIFETIME_FRACTION = 0.9
  * is guaranteed to survive.
  */
 const REFRESH_LIFETIME_FRACTION = 0.25
+/** The access token's lifetime that is assumed if Keycloak's response has no `expires_in`. */
+const DEFAULT_ACCESS_LIFETIME_SECONDS = 60
 
 /**
  * The authorization code or the session is not valid, so the user must sign in again. Any other
@@ -31,11 +33,13 @@ const REFRESH_LIFETIME_FRACTION = 0.25
 export class GrantRejectedError extends Error {}
 
 /**
- * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document,
- * `internalUrl` and `fetch`.
+ * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document, its
+ * `internalUrl` and `fetch` options, and its scheduler, which queues calls to Keycloak and limits
+ * their concurrency.
  */
 export class OidcClient {
   readonly #realm: Realm
+  /** The main plugin's options. */
   readonly #settings: Settings
   readonly #scheduler: Scheduler
   readonly #browserSettings: BrowserSettings
@@ -55,17 +59,18 @@ export class OidcClient {
     this.#redirectUri = redirectUri
   }
 
+  /** Returns the URL of Keycloak's login page, and the nonce and PKCE verifier for the callback. */
   async startLogin(
     state: string,
     parameters: LoginIntent['parameters'],
-    scopes: readonly string[] = [],
+    extraScopes: readonly string[] = [],
   ): Promise<Pick<PendingLogin, 'nonce' | 'verifier'> & { url: string }> {
     const nonce = oidc.randomNonce()
     const verifier = oidc.randomPKCECodeVerifier()
     const url = oidc.buildAuthorizationUrl(await this.#configuration(), {
       ...parameters,
       redirect_uri: this.#redirectUri,
-      scope: [...new Set(['openid', ...this.#browserSettings.scopes, ...scopes])].join(' '),
+      scope: [...new Set(['openid', ...this.#browserSettings.scopes, ...extraScopes])].join(' '),
       state,
       nonce,
       code_challenge: await oidc.calculatePKCECodeChallenge(verifier),
@@ -80,22 +85,22 @@ export class OidcClient {
    */
   finishLogin(
     { state, nonce, verifier, [STEP_UP_FIELD]: stepUp }: PendingLogin,
-    query: string,
+    queryString: string,
     ip: string,
   ): SharedCall<Session> {
-    if (query.length > MAX_CALLBACK_LENGTH) {
+    if (queryString.length > MAX_CALLBACK_LENGTH) {
       throw new GrantRejectedError('a callback whose query string is too long')
     }
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
       this.#runGrant(
         { realm: this.#realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
-        true,
+        'authorization_code',
         async (configuration) =>
           toSession(
             await oidc.authorizationCodeGrant(
               configuration,
-              new URL(`${this.#redirectUri}?${query}`),
+              new URL(`${this.#redirectUri}?${queryString}`),
               checks,
             ),
             { scopes: stepUp?.scopes },
@@ -104,6 +109,10 @@ export class OidcClient {
     )
   }
 
+  /**
+   * Exchanges the session's refresh token for new tokens. `demand` lets the scheduler drop the
+   * queued call if no request is waiting for it.
+   */
   refresh(session: Session, demand: Demand): Promise<Session> {
     const { refreshToken } = session
     if (refreshToken === undefined) {
@@ -113,15 +122,15 @@ export class OidcClient {
     }
     return this.#runGrant(
       { ...this.#callOwnerFor(session, 'refresh'), demand },
-      false,
+      'refresh_token',
       async (configuration) =>
         toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
 
   /**
-   * Ends the session at Keycloak. Returns whether it was definitely the browser's current Keycloak
-   * session.
+   * Ends the session at Keycloak. Returns true only if the session was still active, which shows
+   * that it was the browser's current Keycloak session.
    */
   async endSession(session: Session): Promise<boolean> {
     const { refreshToken: token } = session
@@ -160,13 +169,19 @@ export class OidcClient {
     }
   }
 
+  /** Identifies a call to the scheduler: whose call it is, and what it requests (`topic`). */
   #callOwnerFor(session: Session, topic: string): CallOwner {
     return { realm: this.#realm, user: userOf(claimsOf(session)), topic }
   }
 
-  async #post(session: Session, endpoint: string, form: Record<string, string>): Promise<Response> {
-    const url = (await this.#discovery()).endpoint(endpoint)
-    if (url === undefined) throw new Error(`the realm advertises no ${endpoint}`)
+  /** Posts a form to the endpoint that the discovery document lists under `endpointName`. */
+  async #post(
+    session: Session,
+    endpointName: string,
+    form: Record<string, string>,
+  ): Promise<Response> {
+    const url = (await this.#discovery()).endpoint(endpointName)
+    if (url === undefined) throw new Error(`the realm advertises no ${endpointName}`)
     const { clientId: client_id, clientSecret: client_secret } = this.#browserSettings
     const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
     const request = {
@@ -174,13 +189,14 @@ export class OidcClient {
       headers: { 'content-type': 'application/x-www-form-urlencoded' },
       body,
     }
-    return this.#scheduler.send(this.#callOwnerFor(session, endpoint), (signal) =>
+    return this.#scheduler.send(this.#callOwnerFor(session, endpointName), (signal) =>
       this.#fetch(url, { ...request, signal }),
     )
   }
 
   /**
-   * Throws on a status that signals an outage, so that the scheduler counts the call as a failure.
+   * Calls Keycloak. Throws on an HTTP status that signals an outage, so that the scheduler counts
+   * the call as a failure.
    */
   async #fetch(url: string, init: RequestInit): Promise<Response> {
     const response = await fetchWithLimits(this.#settings.fetch, url, init)
@@ -209,9 +225,13 @@ export class OidcClient {
       : url
   }
 
+  /**
+   * Runs a call to the token endpoint through the scheduler, and turns any failure into a
+   * `GrantRejectedError` or a 503 refusal.
+   */
   async #runGrant<T>(
     owner: CallOwner,
-    isLogin: boolean,
+    grantType: 'authorization_code' | 'refresh_token',
     grant: (configuration: oidc.Configuration) => Promise<T>,
   ): Promise<T> {
     const configuration = await this.#configuration()
@@ -235,17 +255,18 @@ export class OidcClient {
       const isInvalidResponse =
         error instanceof oidc.ClientError &&
         /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
-      throw isLogin && isInvalidResponse
+      throw grantType === 'authorization_code' && isInvalidResponse
         ? new GrantRejectedError(show(messageOf(error.cause ?? error)))
         : issuerUnavailable(error)
     }
   }
 
   async #discovery(): Promise<Discovery> {
-    const { keys } = this.#realm
-    if (!keys.discovery) await keys.refreshUnlessRecent()
-    if (keys.discovery) return keys.discovery
-    throw keys.unavailableRefusal()
+    // The realm's set of signing keys also fetches and holds the discovery document.
+    const keySet = this.#realm.keys
+    if (!keySet.discovery) await keySet.refreshUnlessRecent()
+    if (keySet.discovery) return keySet.discovery
+    throw keySet.unavailableRefusal()
   }
 
   async #configuration(): Promise<oidc.Configuration> {
@@ -253,23 +274,30 @@ export class OidcClient {
     const { issuer } = this.#realm.options
     const { internalUrl } = this.#realm.keys.address
     const authorizationEndpoint = this.#toPublicUrl(endpoint('authorization_endpoint'))
-    const server = {
+    const serverMetadata = {
       ...document,
       issuer,
       token_endpoint: endpoint('token_endpoint'),
       authorization_endpoint: authorizationEndpoint,
     }
-    if (server.token_endpoint === undefined || authorizationEndpoint === undefined) {
+    if (serverMetadata.token_endpoint === undefined || authorizationEndpoint === undefined) {
       throw issuerUnavailable(
-        new Error(`${internalUrl} has no login page; the test issuer never has one`),
+        new Error(
+          `${internalUrl} has no login page. If this is the test issuer, use a real Keycloak instead`,
+        ),
       )
     }
-    const client = {
+    const clientMetadata = {
       client_secret: this.#browserSettings.clientSecret,
       [oidc.clockTolerance]: this.#settings.clockToleranceSeconds,
     }
-    const configuration = new oidc.Configuration(server, this.#browserSettings.clientId, client)
-    // openid-client rejects plain HTTP by default, but here the options explicitly use it.
+    const configuration = new oidc.Configuration(
+      serverMetadata,
+      this.#browserSettings.clientId,
+      clientMetadata,
+    )
+    // openid-client rejects plain HTTP by default, but the `issuer` or `internalUrl` option uses
+    // it.
     if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) {
       oidc.allowInsecureRequests(configuration)
     }
@@ -287,16 +315,17 @@ function issuerUnavailable(error: unknown): Refusal {
       ? `${error.status} ${'error' in error ? show(error.error) : ''}`
       : messageOf(cause),
     hint: isErrorResponse
-      ? 'Check clientId and clientSecret, and that the client has the standard flow.'
+      ? 'Check the clientId and clientSecret options. In Keycloak, check that the client has "Standard flow" enabled.'
       : hintOf(cause),
   })
 }
 
+/** Builds a session from a token response. `previous` supplies the values that are carried over. */
 function toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session>): Session {
   const nowSeconds = Date.now() / 1000
   const {
     access_token: accessToken,
-    expires_in: accessLifetime = 60,
+    expires_in: accessLifetime = DEFAULT_ACCESS_LIFETIME_SECONDS,
     refresh_token: refreshToken = previous.refreshToken,
     refresh_expires_in: refreshExpiresIn,
   } = tokens
@@ -306,20 +335,20 @@ function toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session
     isFiniteNumber(refreshExpiresIn) && refreshExpiresIn > 0
       ? refreshExpiresIn
       : MAX_SESSION_SECONDS
-  const refreshIn =
+  const secondsUntilRefresh =
     refreshToken === undefined
       ? accessLifetime
       : Math.min(
           accessLifetime * ACCESS_LIFETIME_FRACTION,
           refreshLifetime * REFRESH_LIFETIME_FRACTION,
         )
-  const expiresIn = refreshToken === undefined ? accessLifetime : refreshLifetime
+  const secondsUntilExpiry = refreshToken === undefined ? accessLifetime : refreshLifetime
   const fromNow = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
   return {
     accessToken,
     refreshToken,
-    renewAt: fromNow(refreshIn),
-    expiresAt: fromNow(expiresIn),
+    renewAt: fromNow(secondsUntilRefresh),
+    expiresAt: fromNow(secondsUntilExpiry),
     scopes: previous.scopes,
   }
 }

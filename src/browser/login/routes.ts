@@ -29,6 +29,7 @@ export async function sessionRoutes(
   app: FastifyInstance,
   { authenticator, cookies, storage, oidcClient, loginFlow, logoutFlow, urls }: RouteDeps,
 ): Promise<void> {
+  // `OWN_ROUTE` makes a route public and exempt from the app's rules. `hide` omits it from OpenAPI.
   const sharedOptions = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out may be posted by a form, so any content type is accepted and the body is ignored.
   app.removeAllContentTypeParsers()
@@ -38,6 +39,7 @@ export async function sessionRoutes(
   app.addHook('onRequest', async (_request, reply) => {
     reply.header('cache-control', 'no-store')
   })
+  // The main plugin does not check a public route, so a refusal from its handler is logged here.
   app.addHook('onError', async (request, _reply, error) => {
     if (error instanceof Refusal && request.routeOptions.config.access === 'public') {
       request.log.warn({ code: error.code, ...error.reason }, 'realmgate: refused')
@@ -56,8 +58,9 @@ export async function sessionRoutes(
   }
 
   /**
-   * Returns whether Keycloak's session has definitely ended. If Keycloak is unreachable, the cookie
-   * is still cleared, and this rejects with a 503.
+   * Removes the session, clears its cookie, and ends the user's session at Keycloak. Returns
+   * whether Keycloak's session has definitely ended. If Keycloak is unreachable, the cookie is
+   * still cleared, and this rejects with a 503.
    */
   async function signOut(reply: FastifyReply): Promise<boolean> {
     const cookieValue = cookies.sessionValue(reply.request) ?? ''
@@ -71,11 +74,11 @@ export async function sessionRoutes(
       if (!isNavigation(reply.request)) throw error
     }
     cookies.clearSession(reply)
-    // The logout continues in the background even if this request stops waiting for it.
-    return (
-      session !== undefined &&
-      throwIfRefusal(await authenticator.waitBudgetFor(reply.request).wait(logoutFlow.end(session)))
-    )
+    if (session === undefined) return false
+    // The wait budget limits how long this request waits for Keycloak. The logout continues in the
+    // background even if the request stops waiting.
+    const waitBudget = authenticator.waitBudgetFor(reply.request)
+    return throwIfRefusal(await waitBudget.wait(logoutFlow.end(session)))
   }
 
   app.get('/auth/login', sharedOptions, async (request: Request, reply: FastifyReply) =>
@@ -119,7 +122,7 @@ export async function sessionRoutes(
     }
     if (hasEnded) return reply.code(204).send()
     throw missingCookieRefusal(
-      "Keycloak's session cannot be ended without a current session cookie. Submit an HTML form to this route instead, which redirects to Keycloak's logout page.",
+      "Keycloak's session cannot be ended without a current session cookie. Submit an HTML form to this route instead. The browser is then redirected to Keycloak's logout page.",
     )
   })
 }

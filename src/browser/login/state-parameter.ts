@@ -5,13 +5,15 @@ import { randomState } from 'openid-client'
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 import type { AppUrls } from '../app-urls.js'
 
-/** The parameters of a step-up challenge (RFC 9470, section 4). */
+/** These request a stronger or more recent sign-in (RFC 9470, section 4). */
 const STEP_UP_PARAMETERS = ['acr_values', 'max_age']
-const HINT_PARAMETERS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
+/** These choose or prefill what Keycloak's login page shows. */
+const LOGIN_PAGE_PARAMETERS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
 const ALLOWED_PROMPTS = ['login', 'create']
-const MAX_HINT_LENGTH = 255
+const MAX_LOGIN_PAGE_PARAMETER_LENGTH = 255
 
 export interface LoginIntent {
+  /** The URL to redirect the browser to after the sign-in. */
   readonly returnTo: string
   /** Extra query parameters for Keycloak's login page. */
   readonly parameters: Readonly<Record<string, string>>
@@ -26,7 +28,7 @@ export interface LoginIntent {
 export function pickLoginParameters(query: Json): LoginIntent['parameters'] {
   const isAllowed = (name: string, value: string): boolean =>
     STEP_UP_PARAMETERS.includes(name) ||
-    (HINT_PARAMETERS.includes(name) && value.length <= MAX_HINT_LENGTH) ||
+    (LOGIN_PAGE_PARAMETERS.includes(name) && value.length <= MAX_LOGIN_PAGE_PARAMETER_LENGTH) ||
     (name === 'prompt' && ALLOWED_PROMPTS.includes(value))
   return Object.fromEntries(
     Object.entries(query).flatMap(([name, value]) =>
@@ -35,7 +37,10 @@ export function pickLoginParameters(query: Json): LoginIntent['parameters'] {
   )
 }
 
-/** The format is `<random>.1<base64url of JSON>`, where `1` is the format's version. */
+/**
+ * Returns a new `state` of the form `<random>.1<base64url of JSON>`, where `1` is the format's
+ * version. In the JSON, `to` is the return URL and `again` is `isRetry`.
+ */
 export function encodeState({ returnTo, parameters, isRetry }: LoginIntent, urls: AppUrls): string {
   const fields = {
     ...parameters,
@@ -47,15 +52,16 @@ export function encodeState({ returnTo, parameters, isRetry }: LoginIntent, urls
 
 export const randomPartOf = (state: string): string => state.split('.', 1).join()
 
-/** Anyone can forge a `state`, so its contents are validated like the query of `/auth/login`. */
+/**
+ * Reads the intent from a `state`. Anyone can forge a `state`, so its contents are validated like
+ * the query of `/auth/login`.
+ */
 export function decodeState(state: unknown, urls: AppUrls): LoginIntent {
   let fields: Json = {}
   try {
-    fields = {
-      ...(JSON.parse(
-        Buffer.from(/\.1(.*)/.exec(String(state))?.[1] ?? '', 'base64url').toString(),
-      ) as Json),
-    }
+    const encodedJson = /\.1(.*)/.exec(String(state))?.[1] ?? ''
+    // The spread turns a JSON `null` into an empty object.
+    fields = { ...(JSON.parse(Buffer.from(encodedJson, 'base64url').toString()) as Json) }
   } catch {
     // A malformed `state` is treated as empty.
   }

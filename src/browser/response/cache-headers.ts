@@ -11,9 +11,13 @@ const SHARED_CACHE_HEADERS = /^(x-accel-expires|surrogate-control|edge-control|.
  */
 const SHARED_CACHE_DIRECTIVES = /^(public|private|s-maxage|proxy-revalidate)\b/i
 
+/** Matches each item of a comma-separated header. A comma inside quotes does not end an item. */
+const LIST_ITEM = /[^\s,"](?:[^,"]|"[^"]*")*/g
+
+/** Marks a reply whose headers are already set to be rewritten. */
 const HAS_HEADER_LISTENER = Symbol('realmgate.guarded')
 
-/** Keeps responses that depend on the caller out of shared caches. */
+/** Stops shared caches (proxies and CDNs) from storing responses that depend on the user. */
 export class CacheHeaders {
   readonly #cookies: Cookies
 
@@ -34,12 +38,13 @@ export class CacheHeaders {
   #rewriteHeaders(reply: FastifyReply): void {
     const { raw, request } = reply
     const valuesOf = (name: string): string[] =>
-      String(raw.getHeader(name) ?? '').match(/[^\s,"](?:[^,"]|"[^"]*")*/g) ?? []
+      String(raw.getHeader(name) ?? '').match(LIST_ITEM) ?? []
     for (const name of raw.getHeaderNames()) {
       if (SHARED_CACHE_HEADERS.test(name)) raw.removeHeader(name)
     }
-    // The Back button shows a page from the browser's cache without revalidating it, even after a
-    // sign-out. Only `no-store` prevents that.
+    // No cache may store a response that sets one of the plugin's cookies, or a signed-in user's
+    // page. The Back button shows a page from the browser's cache without revalidating it, even
+    // after a sign-out, and only `no-store` prevents that.
     const needsNoStore =
       this.#cookies.hasWritten(reply) || (isNavigation(request) && Boolean(request.principal))
     const directives = valuesOf('cache-control').filter(

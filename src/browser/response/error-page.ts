@@ -9,12 +9,12 @@ export type ErrorPageKind =
   | 'signInAgain'
   | 'forbidden'
   | 'unavailable'
-  | 'notSent'
+  | 'formNotSent'
   | 'notSignedOut'
 
 export interface ErrorPageLinks {
-  readonly login: string
-  readonly home: string
+  readonly loginUrl: string
+  readonly homeUrl: string
 }
 
 interface PageContent {
@@ -24,24 +24,24 @@ interface PageContent {
    * A link that is shown before the link to the start page. `reload` is rendered as an empty
    * `href`, which loads the current URL again.
    */
-  readonly action?: [label: string, target: 'login' | 'reload']
+  readonly action?: { readonly label: string; readonly target: 'login' | 'reload' }
 }
 
 const PAGES: Record<ErrorPageKind, PageContent> = {
   signInFailed: {
     title: 'The sign-in did not finish',
     text: 'It was cancelled, or something went wrong on the way. If this keeps happening, allow cookies for this site.',
-    action: ['Try again', 'login'],
+    action: { label: 'Try again', target: 'login' },
   },
   formWithoutSession: {
     title: 'Please sign in again',
     text: 'What you sent was not saved. To send it again as it was, sign in from a new tab, then reload this page.',
-    action: ['Sign in', 'login'],
+    action: { label: 'Sign in', target: 'login' },
   },
   signInAgain: {
     title: 'Please sign in again',
     text: 'This page needs a newer or a stronger sign-in than you have.',
-    action: ['Sign in', 'login'],
+    action: { label: 'Sign in', target: 'login' },
   },
   forbidden: {
     title: 'You do not have access',
@@ -50,9 +50,9 @@ const PAGES: Record<ErrorPageKind, PageContent> = {
   unavailable: {
     title: 'Your sign-in cannot be checked just now',
     text: 'Wait a moment, then try again.',
-    action: ['Try again', 'reload'],
+    action: { label: 'Try again', target: 'reload' },
   },
-  notSent: {
+  formNotSent: {
     title: 'Your sign-in cannot be checked just now',
     text: 'What you sent was not saved. Wait a moment, then reload this page to send it again.',
   },
@@ -82,7 +82,7 @@ export function renderErrorPage(
   reply: FastifyReply,
   kind: ErrorPageKind,
   code: string,
-  { login, home }: ErrorPageLinks,
+  { loginUrl, homeUrl }: ErrorPageLinks,
 ): string {
   const { title, text, action } = PAGES[kind]
   reply.type('text/html; charset=utf-8').headers({
@@ -91,7 +91,7 @@ export function renderErrorPage(
     'referrer-policy': 'no-referrer',
   })
   const actionLink = action
-    ? `<a href="${action[1] === 'login' ? escapeHtml(login) : ''}">${action[0]}</a> `
+    ? `<a href="${action.target === 'login' ? escapeHtml(loginUrl) : ''}">${action.label}</a> `
     : ''
   return `<!doctype html>
 <html lang="en">
@@ -102,7 +102,7 @@ export function renderErrorPage(
 <main>
 <h1>${title}</h1>
 <p>${text}</p>
-<p>${actionLink}<a href="${escapeHtml(home)}">Go to the start page</a></p>
+<p>${actionLink}<a href="${escapeHtml(homeUrl)}">Go to the start page</a></p>
 <p><small>${reply.statusCode} ${code}</small></p>
 </main>
 </html>

@@ -5,9 +5,9 @@ import { buildRouter } from '../../http/compat/router.js'
 import type { PluginRegistration } from '../../registration.js'
 
 /**
- * Enables CORS with credentials for `origins`. This does not use @fastify/cors, which can be
- * registered only once in a Fastify scope, and the application may need that registration. It works
- * with or without @fastify/cors, and changes nothing for other origins.
+ * Enables CORS with credentials for `origins`. This does not use @fastify/cors, because that plugin
+ * can be registered only once in a Fastify scope, and the application may need it for itself.
+ * These hooks work with or without @fastify/cors, and change nothing for other origins.
  */
 export function allowFrontends(
   { app, routeTable }: PluginRegistration,
@@ -21,8 +21,9 @@ export function allowFrontends(
   })
 
   // A preflight request matches no route, so only the root scope's hooks see it. The hook is added
-  // there, but responds only for routes in the plugin's scope.
+  // there, but responds only for routes in the plugin's Fastify scope, which `routeTable` lists.
   const root = rootOf(app)
+  // The router is built at the first preflight, when all routes have been registered.
   let router: ReturnType<typeof buildRouter> | undefined
   const isRouteInScope = (method: string, url: string): boolean =>
     root === app ||
@@ -53,7 +54,8 @@ export function allowFrontends(
   addFirstHook(root, 'onRequest', handlePreflight)
   // If the application has an `OPTIONS *` route, a preflight runs the hooks of that route's scope.
   // That can be any scope, including the plugin's.
-  for (const scope of scopesWithin(root).slice(1)) {
+  const scopesBelowRoot = scopesWithin(root).slice(1)
+  for (const scope of scopesBelowRoot) {
     if (!hooksOf(scope, 'onRequest').includes(handlePreflight)) {
       addFirstHook(scope, 'onRequest', handlePreflight)
     }

@@ -17,10 +17,12 @@ import { SignInError, type LoginFlow } from '../login/login-flow.js'
 export interface NavigationErrorsDeps {
   readonly cookies: Cookies
   readonly storage: SessionStorage
-  readonly sessions: SessionAuthenticator
+  readonly sessionAuthenticator: SessionAuthenticator
   readonly loginFlow: LoginFlow
   readonly urls: AppUrls
+  /** The `forbiddenPage` option, as an absolute URL. */
   readonly forbiddenPage: string | undefined
+  /** The `errorPage` option, as an absolute URL. */
   readonly errorPage: string | undefined
 }
 
@@ -31,6 +33,9 @@ const withoutQuery = (url: string): string => withoutTrailingSlash(url.split(/[?
 /**
  * Replaces the JSON error of a refused page navigation with a redirect or an HTML page. This
  * happens in `onSend`, so the refusal is still thrown, logged and counted as usual.
+ *
+ * One kind of redirect is a step-up. It sends a signed-in user to Keycloak again, because the page
+ * requires a stronger or more recent sign-in, or more OAuth scopes.
  */
 export class NavigationErrors {
   readonly #deps: NavigationErrorsDeps
@@ -53,7 +58,8 @@ export class NavigationErrors {
       done()
     })
     app.addHook('onSend', (request, reply, payload, done) => {
-      // The marker is consumed by any response for the page, whether or not it is a refusal.
+      // A marker cookie shows that the page has just had its step-up, which prevents a redirect
+      // loop. Any response for the page clears the marker, whether or not it is a refusal.
       const isBackFromStepUp = this.#deps.cookies.consumeMarker(reply, this.#returnUrl(request))
       const failure = this.#failures.get(request)
       if (!failure) return done(null, payload)
@@ -65,6 +71,7 @@ export class NavigationErrors {
     })
   }
 
+  /** Sets the headers of the redirect or the error page, and returns the body to send. */
   async #rewriteResponse(
     reply: FastifyReply,
     failure: Failure,
@@ -88,13 +95,14 @@ export class NavigationErrors {
       reply.removeHeader('www-authenticate').code(302).header('location', location)
       return ''
     }
+    // The page's sign-in link requests what the refusal reports as missing, such as `acr_values`.
     const loginQuery = new URLSearchParams(
       pickLoginParameters(failure instanceof Refusal ? { ...failure.challengeParams } : {}),
     ).toString()
-    const login = urls.routeUrl('/auth/login') + (loginQuery && `?${loginQuery}`)
+    const loginUrl = urls.routeUrl('/auth/login') + (loginQuery && `?${loginQuery}`)
     return renderErrorPage(reply, this.#errorPageKind(reply.request, failure), failure.code, {
-      login,
-      home: urls.home,
+      loginUrl,
+      homeUrl: urls.home,
     })
   }
 
@@ -104,7 +112,7 @@ export class NavigationErrors {
     failure: Failure,
     isBackFromStepUp: boolean,
   ): Promise<string | undefined> {
-    const { sessions, urls, forbiddenPage, errorPage } = this.#deps
+    const { sessionAuthenticator, urls, forbiddenPage, errorPage } = this.#deps
     const { request } = reply
     const isCurrentPage = (page: string | undefined): boolean =>
       page !== undefined && withoutQuery(urls.requestUrl(request)) === withoutQuery(page)
@@ -117,12 +125,19 @@ export class NavigationErrors {
     }
     // If `errorPage` itself requires a sign-in, redirecting it to the login would make a failed
     // sign-in loop.
-    if (failure.statusCode === 401 && sessions.isSignedOut(request) && !isCurrentPage(errorPage)) {
+    if (
+      failure.statusCode === 401 &&
+      sessionAuthenticator.isSignedOut(request) &&
+      !isCurrentPage(errorPage)
+    ) {
       return `${urls.routeUrl('/auth/login')}?returnTo=${encodeURIComponent(this.#returnUrl(request) ?? urls.home)}`
     }
+    // `challengeParams` lists what a new token needs. If it has a `scheme`, the request lacks a
+    // proof such as a client certificate, which a step-up cannot supply.
+    const { challengeParams } = failure
     const stepUpUrl =
-      failure.challengeParams && !failure.challengeParams.scheme && !isBackFromStepUp
-        ? await this.#startStepUp(reply, failure.challengeParams)
+      challengeParams && !challengeParams.scheme && !isBackFromStepUp
+        ? await this.#startStepUp(reply, challengeParams)
         : undefined
     return (
       stepUpUrl ??
@@ -141,6 +156,8 @@ export class NavigationErrors {
     const returnTo = this.#returnUrl(request)
     const policy = request[STATE]?.policy
     if (returnTo === undefined || !policy || !request.principal) return undefined
+    // The policy is the route's compiled access. `scopeGuards` are the requirements of the guards
+    // that were added as hooks to the route's Fastify scope, and are unrelated to OAuth scopes.
     const requirements = [...policy.requirements, ...policy.scopeGuards]
     const maxAges = requirements.flatMap(({ maxAgeSeconds }) => toList(maxAgeSeconds))
     const routeParameters = {
@@ -154,6 +171,7 @@ export class NavigationErrors {
         ...requirements.flatMap(({ scopes }) => toList(scopes)),
         ...toList(challenge.scope?.split(' ')),
       ].filter((scope) => !grantedScopes.includes(scope))
+      // The scopes of earlier step-ups are requested again, or the new token would lose them.
       const stepUp = { scopes: [...new Set([...toList(session?.scopes), ...missingScopes])] }
       return await loginFlow.start(
         reply,
@@ -173,11 +191,11 @@ export class NavigationErrors {
   #errorPageKind(request: FastifyRequest, { statusCode }: Failure): ErrorPageKind {
     const isGet = request.method === 'GET'
     if (this.#deps.urls.isRoute(request, '/auth/logout')) return 'notSignedOut'
-    if (statusCode === 503) return isGet ? 'unavailable' : 'notSent'
+    if (statusCode === 503) return isGet ? 'unavailable' : 'formNotSent'
     if (this.#isLoginRoute(request)) return 'signInFailed'
     if (statusCode === 403) return 'forbidden'
     if (!isGet) return 'formWithoutSession'
-    return this.#deps.sessions.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
+    return this.#deps.sessionAuthenticator.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
   }
 
   #isLoginRoute(request: FastifyRequest): boolean {
@@ -186,6 +204,7 @@ export class NavigationErrors {
     )
   }
 
+  /** Returns the URL to return to after a sign-in, or `undefined` if the request has none. */
   #returnUrl(request: FastifyRequest): string | undefined {
     const { urls } = this.#deps
     return isNavigation(request) ? urls.allowedUrl(urls.requestUrl(request)) : undefined

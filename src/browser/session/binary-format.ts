@@ -1,5 +1,6 @@
-// Format 2 of a sealed session: a line of JSON metadata, followed by the tokens' parts as raw
-// bytes. It is smaller than format 1 (JSON), in which the tokens end up base64-encoded twice.
+// Format 2 of a session before it is sealed (encrypted): a line of JSON metadata, followed by the
+// tokens' dot-separated parts as raw bytes. It is smaller than format 1 (JSON), in which the tokens
+// end up base64-encoded twice.
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import type { BinaryFormat } from './seal.js'
 import type { Session } from './session.js'
@@ -9,6 +10,8 @@ const MAX_PAYLOAD_BYTES = 32 * 1024
 const NEWLINE = 0x0a
 /** The position of the access token's payload among the stored parts. */
 const PAYLOAD_INDEX = 1
+/** The access token's header, payload and signature are stored first. */
+const ACCESS_TOKEN_PARTS = 3
 /**
  * A preset deflate dictionary of text that most Keycloak tokens contain. It is part of the format:
  * changing it would make existing cookies unreadable.
@@ -34,6 +37,9 @@ function splitToken(token: string | undefined): Buffer[] | undefined {
 }
 
 /**
+ * Packs a session into bytes and back. `pack` returns `undefined` unless the access token is an
+ * ordinary JWT, and the session is then stored in format 1.
+ *
  * Only the access token's payload is compressed. If a secret were compressed together with claims
  * that a user controls, the cookie's size would reveal how much of the secret those claims match
  * (as in the CRIME attack).
@@ -53,6 +59,7 @@ export const binarySessionFormat: BinaryFormat<Session> = {
     ]
     const metadata: Metadata = {
       ...rest,
+      // A refresh token that cannot be split into parts is stored here, as text.
       refreshToken: refreshParts ? undefined : refreshToken,
       sizes: parts.map(({ length }) => length),
     }
@@ -76,8 +83,11 @@ export const binarySessionFormat: BinaryFormat<Session> = {
     })
     return {
       ...rest,
-      accessToken: joinToken(parts.slice(0, 3)),
-      refreshToken: parts.length > 3 ? joinToken(parts.slice(3)) : refreshToken,
+      accessToken: joinToken(parts.slice(0, ACCESS_TOKEN_PARTS)),
+      refreshToken:
+        parts.length > ACCESS_TOKEN_PARTS
+          ? joinToken(parts.slice(ACCESS_TOKEN_PARTS))
+          : refreshToken,
     }
   },
 }

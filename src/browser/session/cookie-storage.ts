@@ -11,15 +11,18 @@ import type { SessionStorage, RefreshWait, Session } from './session.js'
 
 export interface SessionStorageDeps {
   readonly cookies: Cookies
+  /** The `cookieSecrets` option. */
   readonly secrets: readonly string[]
+  /** Encryption keys are also derived from these, so apps cannot read each other's sessions. */
+  readonly issuerAndClientId: readonly string[]
   /**
-   * The issuer and the client id. Encryption keys are derived from them, so apps cannot read each
-   * other's sessions.
+   * Calls Keycloak to exchange the session's refresh token for new tokens. `demand` shows whether
+   * any request is still waiting for the result.
    */
-  readonly owner: readonly string[]
-  /** Calls Keycloak to exchange the session's refresh token for new tokens. */
   readonly refresh: (session: Session, demand: Demand) => Promise<Session>
+  /** The maximum number of decrypted sessions to cache. */
   readonly cacheSize: number
+  /** How long a request waits for a refresh while its old token is still valid. */
   readonly timeoutSeconds: number
 }
 
@@ -27,21 +30,25 @@ const tooLargeRefusal = (): Refusal =>
   new Refusal('token_too_large', {
     expected: "a session cookie that fits this server's header limit",
     actual: 'a larger cookie',
-    hint: "Put fewer roles in the token, keep sessions in Redis (the store option), or raise Fastify's http.maxHeaderSize and the limits of any proxy.",
+    hint: "Put fewer roles in the token, or store sessions in Redis with the store option. Alternatively, raise Fastify's http.maxHeaderSize option and the header limits of any proxy.",
   })
 
 /** Stores the whole session, sealed (encrypted), in the cookie. */
 export class CookieSessionStorage implements SessionStorage {
   readonly #deps: SessionStorageDeps
-  readonly #maxBytes: number
+  readonly #maxCookieBytes: number
   readonly #seal: Seal<Session>
   readonly #decryptCached: (cookieValue: string) => MaybePromise<Session | undefined>
   readonly #refreshCoordinator: RefreshCoordinator
 
-  constructor(deps: SessionStorageDeps, maxBytes: number) {
+  constructor(deps: SessionStorageDeps, maxCookieBytes: number) {
     this.#deps = deps
-    this.#maxBytes = maxBytes
-    this.#seal = createSeal(deps.secrets, ['session', ...deps.owner], binarySessionFormat)
+    this.#maxCookieBytes = maxCookieBytes
+    this.#seal = createSeal(
+      deps.secrets,
+      ['session', ...deps.issuerAndClientId],
+      binarySessionFormat,
+    )
     this.#decryptCached = withDecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
     this.#refreshCoordinator = new RefreshCoordinator(deps.refresh)
   }
@@ -51,12 +58,13 @@ export class CookieSessionStorage implements SessionStorage {
   }
 
   /**
-   * Refuses a session whose cookie would exceed the server's header limit. The server would reject
-   * every request with that cookie, which would lock the browser out.
+   * Writes the session to the cookie, or returns a refusal if the cookie would exceed the server's
+   * header limit. The server would reject every request with such a cookie, locking the browser
+   * out.
    */
   async create(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
     const cookieValue = await this.#seal.seal(session)
-    if (cookieValue.length > this.#maxBytes) return tooLargeRefusal()
+    if (cookieValue.length > this.#maxCookieBytes) return tooLargeRefusal()
     this.#deps.cookies.writeSession(reply, cookieValue, session.expiresAt)
     return undefined
   }
@@ -67,11 +75,8 @@ export class CookieSessionStorage implements SessionStorage {
     reply: FastifyReply,
     { waitBudget, isRequired }: RefreshWait,
   ): Promise<Session> {
-    const refreshed = await this.#refreshCoordinator.refresh(
-      session,
-      waitBudget,
-      isRequired ? undefined : this.#deps.timeoutSeconds,
-    )
+    const maxWaitSeconds = isRequired ? undefined : this.#deps.timeoutSeconds
+    const refreshed = await this.#refreshCoordinator.refresh(session, waitBudget, maxWaitSeconds)
     const refusal = await this.create(refreshed, reply)
     if (refusal) throw refusal
     return refreshed

@@ -1,3 +1,7 @@
+// The browser plugin has three kinds of cookie:
+// - The session cookie holds the sealed (encrypted) session, or the session's id in a store.
+// - A login cookie holds a sealed sign-in that is in progress.
+// - A marker cookie is a short-lived flag for a later request. Only its presence matters.
 import { createHash, randomInt } from 'node:crypto'
 import { parse, serialize } from 'cookie'
 import type { FastifyReply, FastifyRequest } from 'fastify'
@@ -28,6 +32,7 @@ export interface PendingLogin extends Expiring {
   readonly nonce: string
   /** The PKCE code verifier. */
   readonly verifier: string
+  /** The URL to redirect the browser to after the sign-in. */
   readonly returnTo: string
   /** Set if this sign-in is a step-up redirect. */
   readonly [STEP_UP_FIELD]?: StepUp
@@ -35,18 +40,21 @@ export interface PendingLogin extends Expiring {
 
 /** Browsers limit a cookie's name and value to 4096 bytes in total. */
 const CHUNK_BYTES = 3900
+/** A slot is the number at the end of a cookie's name. Login cookies rotate through this many. */
 const LOGIN_SLOTS = 8
 /** When a sign-in starts, the oldest login cookies beyond this total size are cleared. */
 const MAX_OLD_LOGIN_BYTES = 4000
 const MARKER_SECONDS = 60
-/** The number at the end of a cookie's name has at most two digits. */
+/** A slot has at most two digits. */
 const MARKER_SLOTS = 100
+/** A marker's value is never read. */
+const MARKER_VALUE = 'v1'
 
 type CookieKind = 'session' | 'login' | 'marker'
 
 /**
- * Reads and writes the plugin's session, login and marker cookies. A session is split into numbered
- * chunks, and the first chunk starts with the number of chunks.
+ * Reads and writes the plugin's cookies. A session is split into numbered chunks, each in its own
+ * cookie, and the first chunk starts with the number of chunks.
  */
 export class Cookies {
   readonly #loginSeal: Seal<PendingLogin>
@@ -59,6 +67,8 @@ export class Cookies {
 
   constructor({ clientId, appUrl, cookieSecrets, sameSite }: BrowserSettings, issuer: string) {
     this.#loginSeal = createSeal(cookieSecrets, ['login', issuer, clientId])
+    // Only plain HTTP on a loopback address goes without `Secure`. Browsers require `Secure` with
+    // `SameSite=None` even there.
     this.#secure = appUrl.startsWith('https:') || !isLoopback(appUrl) || sameSite === 'none'
     this.#sameSite = sameSite
     // The `__Host-` prefix stops a sibling domain from setting these cookies. Cookies are shared
@@ -76,6 +86,7 @@ export class Cookies {
     this.#firstChunkName = this.#nameOf('session', 0)
   }
 
+  /** Whether the reply sets or clears any of the plugin's cookies. */
   hasWritten(reply: FastifyReply): boolean {
     return this.#repliesWithCookies.has(reply)
   }
@@ -113,19 +124,21 @@ export class Cookies {
         this.#sameSite,
       )
     }
+    // Clear any chunks that are left over from a longer session.
     this.clearSession(reply, names)
   }
 
-  clearSession(reply: FastifyReply, except: readonly string[] = []): void {
+  clearSession(reply: FastifyReply, exceptNames: readonly string[] = []): void {
     for (const name of this.#requestCookies(reply.request, 'session').keys()) {
-      if (!except.includes(name)) this.#setCookie(reply, name, '', 0, this.#sameSite)
+      if (!exceptNames.includes(name)) this.#clearCookie(reply, name, this.#sameSite)
     }
   }
 
   /**
-   * Each sign-in gets its own cookie, so that tabs do not overwrite each other's. The cookies use a
-   * few fixed names in rotation, because tabs that start at the same time cannot see each other's
-   * cookies, and too many cookies would exceed the header limit and lock the browser out.
+   * Writes a login cookie. Each sign-in gets its own, so that tabs do not overwrite each other's.
+   * There are only a few names, because too many cookies would exceed the header limit and lock the
+   * browser out. The names are used in rotation, because tabs that start at the same time cannot
+   * see each other's cookies, and would otherwise all pick the same free name.
    */
   async writeLogin(reply: FastifyReply, login: PendingLogin): Promise<void> {
     const requestCookies = this.#requestCookies(reply.request, 'login')
@@ -136,10 +149,11 @@ export class Cookies {
     // Use a free slot, or else overwrite the oldest cookie, which browsers send first.
     const chosenName =
       names.find((name) => !requestCookies.has(name)) ?? [...requestCookies.keys()][0] ?? ''
+    // Count from the newest cookie, and clear the older ones that exceed the size limit.
     let bytes = 0
     for (const [name, value] of [...requestCookies].reverse()) {
       bytes += value.length
-      if (bytes > MAX_OLD_LOGIN_BYTES && name !== chosenName) this.#setCookie(reply, name, '', 0)
+      if (bytes > MAX_OLD_LOGIN_BYTES && name !== chosenName) this.#clearCookie(reply, name)
     }
     this.#setCookie(reply, chosenName, await this.#loginSeal.seal(login), login.expiresAt)
   }
@@ -153,42 +167,43 @@ export class Cookies {
     for (const [name, sealed] of loginCookies) {
       const login = await this.#loginSeal.open(sealed)
       if (login && states.includes(login.state)) {
-        return { login, clearCookie: () => this.#setCookie(reply, name, '', 0) }
+        return { login, clearCookie: () => this.#clearCookie(reply, name) }
       }
     }
     return undefined
   }
 
   /**
-   * Sets a short-lived marker cookie for a later request. There are two kinds of `key`:
+   * Sets a short-lived marker cookie for a later request. `urlOrState` is one of these:
    * - A page's URL: the page has had its step-up redirect, and must not redirect a second time.
-   * - A sign-in's `state`: an outage interrupted the callback, so the sign-in may restart again.
+   * - A sign-in's `state`: an outage interrupted the callback, so the sign-in gets one more retry.
    */
-  setMarker(reply: FastifyReply, key: string, seconds = MARKER_SECONDS): void {
-    this.#setCookie(reply, this.#markerName(key), 'v1', Date.now() / 1000 + seconds)
+  setMarker(reply: FastifyReply, urlOrState: string, seconds = MARKER_SECONDS): void {
+    this.#setCookie(reply, this.#markerName(urlOrState), MARKER_VALUE, Date.now() / 1000 + seconds)
   }
 
-  /** Returns whether the request has the marker cookie for `key`, and clears that cookie. */
-  consumeMarker(reply: FastifyReply, key: string | undefined): boolean {
+  /** Returns whether the request has the marker cookie for `urlOrState`, and clears it. */
+  consumeMarker(reply: FastifyReply, urlOrState: string | undefined): boolean {
     if (
-      key === undefined ||
-      !this.#requestCookies(reply.request, 'marker').has(this.#markerName(key))
+      urlOrState === undefined ||
+      !this.#requestCookies(reply.request, 'marker').has(this.#markerName(urlOrState))
     ) {
       return false
     }
-    this.#setCookie(reply, this.#markerName(key), '', 0)
+    this.#clearCookie(reply, this.#markerName(urlOrState))
     return true
   }
 
-  #markerName(key: string): string {
-    const slot = createHash('sha256').update(key).digest().readUInt16BE() % MARKER_SLOTS
+  #markerName(urlOrState: string): string {
+    const slot = createHash('sha256').update(urlOrState).digest().readUInt16BE() % MARKER_SLOTS
     return this.#nameOf('marker', slot)
   }
 
-  #nameOf(kind: CookieKind, id: number): string {
-    return this.#namePrefixes[kind] + id
+  #nameOf(kind: CookieKind, slot: number): string {
+    return this.#namePrefixes[kind] + slot
   }
 
+  /** Returns the request's cookies of one kind, as a map from name to value. */
   #requestCookies({ headers }: FastifyRequest, kind: CookieKind): Map<string, string> {
     const prefix = this.#namePrefixes[kind]
     const isOfKind = (name: string): boolean =>
@@ -198,6 +213,10 @@ export class Cookies {
         isOfKind(name) ? [[name, value]] : [],
       ),
     )
+  }
+
+  #clearCookie(reply: FastifyReply, name: string, sameSite?: BrowserSettings['sameSite']): void {
+    this.#setCookie(reply, name, '', 0, sameSite)
   }
 
   #setCookie(

@@ -10,7 +10,7 @@ const MIN_CACHE_BYTES = 1024 * 1024
 
 /**
  * Wraps `decrypt` in an LRU cache. Only decryption is cached, so the session that is returned may
- * have expired.
+ * have expired. `sealed` is an encrypted session. A `maxEntries` of 0 disables the cache.
  */
 export function withDecryptionCache<T extends Session>(
   decrypt: (sealed: string) => Promise<T | undefined>,

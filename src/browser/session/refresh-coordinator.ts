@@ -8,7 +8,10 @@ import { isRefreshDue, type Session } from './session.js'
 const MAX_CACHED_REFRESHES = 5000
 /** How long the old cookie is still accepted after the browser has first sent the new cookie. */
 const GRACE_SECONDS = 60
+/** How many characters at the end of an access token identify its session. */
+const CACHE_KEY_LENGTH = 44
 
+/** One refresh of a session, which is in flight or has succeeded. */
 interface RefreshEntry {
   readonly call: SharedCall<Session>
   isInFlight: boolean
@@ -18,9 +21,10 @@ interface RefreshEntry {
 
 /**
  * The end of the access token's signature identifies a session. A client cannot forge a collision,
- * because only the plugin can seal a token into a cookie.
+ * because only the plugin can seal (encrypt) a token into a cookie.
  */
-const cacheKeyOf = ({ accessToken }: Session): string => copyString(accessToken.slice(-44))
+const cacheKeyOf = ({ accessToken }: Session): string =>
+  copyString(accessToken.slice(-CACHE_KEY_LENGTH))
 
 /** The session has been replaced or removed, so its refresh token must not be used again. */
 export class SessionSupersededError extends Error {}
@@ -49,17 +53,20 @@ export class RefreshCoordinator {
   }
 
   /**
-   * Follows earlier refreshes to the newest version of the session, and calls Keycloak only if
-   * there was none or that version is due too. This way a late response never overwrites a newer
-   * cookie with an older one.
+   * Returns the refreshed session. Earlier refreshes are followed to the newest version of the
+   * session, so that a late response never overwrites a newer cookie with an older one. Keycloak is
+   * called only if there was no earlier refresh, or if the newest version is due for a refresh too.
+   *
+   * `waitBudget` limits the request's total wait for Keycloak. `maxWaitSeconds`, if set, also
+   * limits the wait for this refresh.
    */
   async refresh(
     session: Session,
     waitBudget: WaitBudget,
-    maxSeconds: number | undefined,
+    maxWaitSeconds: number | undefined,
   ): Promise<Session> {
     const join = async ({ call }: RefreshEntry): Promise<Session> =>
-      throwIfRefusal(await call.join(waitBudget, maxSeconds))
+      throwIfRefusal(await call.join(waitBudget, maxWaitSeconds))
     let current = session
     const visited = new Set<RefreshEntry>()
     for (;;) {
@@ -78,15 +85,15 @@ export class RefreshCoordinator {
   }
 
   #startRefresh(session: Session): RefreshEntry {
-    const key = cacheKeyOf(session)
+    const oldCacheKey = cacheKeyOf(session)
     const call = new SharedCall((demand) =>
       this.#requestTokens(session, demand).finally(() => (entry.isInFlight = false)),
     )
     const entry: RefreshEntry = { call, isInFlight: true, validUntilMs: Infinity }
-    this.#byOldToken.set(key, entry)
+    this.#byOldToken.set(oldCacheKey, entry)
     call.result.then(
       (refreshed) => this.#byNewToken.set(cacheKeyOf(refreshed), entry),
-      () => this.#byOldToken.delete(key),
+      () => this.#byOldToken.delete(oldCacheKey),
     )
     return entry
   }

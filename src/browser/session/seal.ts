@@ -1,10 +1,12 @@
+// Seals values for a cookie or a session store. To seal a value is to encrypt and authenticate it.
 import { hkdfSync } from 'node:crypto'
 import { compactDecrypt, CompactEncrypt } from 'jose'
 
 const ALGORITHMS = { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorithms: ['A256GCM'] }
+const KEY_BYTES = 32
 /**
- * Up to this length a value is sealed in format 1, which every release can read. The limit leaves
- * room for the other response headers within a proxy's 4 KiB.
+ * Up to this length a value is sealed in format `v1` (JSON), which every release can read. The
+ * limit leaves room for the other response headers within a proxy's 4 KiB.
  */
 const MAX_V1_LENGTH = 2950
 
@@ -21,7 +23,6 @@ export interface BinaryFormat<T> {
   unpack: (bytes: Buffer) => T
 }
 
-/** Seals values (encrypts and authenticates them) for a cookie or a session store. */
 export interface Seal<T extends Expiring> {
   seal: (value: T) => Promise<string>
   /**
@@ -34,9 +35,12 @@ export interface Seal<T extends Expiring> {
 }
 
 /**
- * A sealed value is `v1.<JWE of JSON>` or `v2.<JWE of packed bytes>`. Keys are derived separately
- * for each purpose and format, so a cookie cannot be passed off as another kind of cookie, or as
- * another app's.
+ * Creates a `Seal` that encrypts with the first of `secrets`, and decrypts with any of them. A
+ * sealed value is `v1.<JWE of JSON>` or `v2.<JWE of packed bytes>`.
+ *
+ * `purpose` names the kind of value and the app. Encryption keys are derived separately for each
+ * purpose and format, so a cookie cannot be passed off as another kind of cookie, or as another
+ * app's.
  */
 export function createSeal<T extends Expiring>(
   secrets: readonly string[],
@@ -47,21 +51,27 @@ export function createSeal<T extends Expiring>(
     secrets.map(
       (secret) =>
         new Uint8Array(
-          hkdfSync('sha256', secret, JSON.stringify(purpose), `realmgate cookie ${format}`, 32),
+          hkdfSync(
+            'sha256',
+            secret,
+            JSON.stringify(purpose),
+            `realmgate cookie ${format}`,
+            KEY_BYTES,
+          ),
         ),
     )
-  const keys = { v1: deriveKeys('v1'), v2: binaryFormat ? deriveKeys('v2') : [] }
+  const keysByFormat = { v1: deriveKeys('v1'), v2: binaryFormat ? deriveKeys('v2') : [] }
 
-  async function encrypt(format: keyof typeof keys, bytes: Buffer): Promise<string> {
+  async function encrypt(format: keyof typeof keysByFormat, bytes: Buffer): Promise<string> {
     const encryption = new CompactEncrypt(bytes).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })
-    return `${format}.${await encryption.encrypt(keys[format][0] as Uint8Array)}`
+    return `${format}.${await encryption.encrypt(keysByFormat[format][0] as Uint8Array)}`
   }
 
   async function read(sealed: string): Promise<T | undefined> {
     // Base64 decoders ignore the unused bits in the last character of the authentication tag.
     // `[AQgw]` requires those bits to be zero, so that a change to them also counts as tampering.
-    const format = /^(v1|v2)\..*[AQgw]$/.exec(sealed)?.[1] as keyof typeof keys | undefined
-    for (const key of format ? keys[format] : []) {
+    const format = /^(v1|v2)\..*[AQgw]$/.exec(sealed)?.[1] as keyof typeof keysByFormat | undefined
+    for (const key of format ? keysByFormat[format] : []) {
       try {
         const bytes = Buffer.from(
           (await compactDecrypt(sealed.slice('v1.'.length), key, ALGORITHMS)).plaintext,

@@ -17,9 +17,14 @@ import {
   type Session,
 } from './session.js'
 
+/** `id1.` and 32 bytes in base64url. Any other cookie value is read as a whole session. */
 const SESSION_ID = /^id1\.[\w-]{43}$/
-/** If an instance dies during a refresh, another instance takes over after this time. */
+/**
+ * A lock in the store lets only one instance of the app refresh a session. If that instance dies
+ * during the refresh, another instance takes over after this time.
+ */
 const LOCK_TTL_MS = 3000
+const LOCK_EXTEND_INTERVAL_MS = LOCK_TTL_MS / 6
 const LOCK_POLL_MS = 50
 /**
  * After a refresh the old refresh token is spent, so the new token must reach the store even if the
@@ -27,10 +32,12 @@ const LOCK_POLL_MS = 50
  */
 const MAX_SAVE_ATTEMPTS = 3000
 const SAVE_RETRY_DELAY_MS = 100
+/** The value of an entry that matters only by its presence, such as a lock. */
+const FLAG_VALUE = '1'
 
 /**
- * The store key is sealed together with the session, so that an attacker who can write to the store
- * cannot copy a session to an id of their own.
+ * `key` is the session's key in the store. It is sealed (encrypted) together with the session, so
+ * that an attacker who can write to the store cannot copy a session to an id of their own.
  */
 interface StoredSession extends Session {
   readonly key: string
@@ -39,8 +46,9 @@ interface StoredSession extends Session {
 const digest = (input: string): string => hash('sha256', input, 'base64url')
 
 /**
- * A cookie that holds a whole session gets an id derived from its value, so that every instance
- * migrates it to the same id.
+ * Returns the session id for a cookie. A cookie from before the `store` option was set holds a
+ * whole session. Its id is derived from its value, so that every instance migrates it to the same
+ * id.
  */
 const sessionIdOf = (cookieValue: string): string =>
   SESSION_ID.test(cookieValue) ? cookieValue : `id1.${digest(cookieValue)}`
@@ -50,6 +58,7 @@ const storeKeyOf = (cookieValue: string): string => `session:${digest(sessionIdO
 const ttlMsOf = ({ expiresAt }: Session): number =>
   Math.max(Math.ceil(expiresAt * 1000 - Date.now()), 1)
 
+/** Turns a failure of the store into a 503 refusal. */
 async function orStoreUnavailable<T>(operation: Promise<T>): Promise<T> {
   try {
     return await operation
@@ -81,7 +90,7 @@ export class ServerSessionStorage implements SessionStorage {
     this.#deps = deps
     this.#store = store
     this.#cookieStorage = cookieStorage
-    this.#seal = createSeal(deps.secrets, ['stored session', ...deps.owner])
+    this.#seal = createSeal(deps.secrets, ['stored session', ...deps.issuerAndClientId])
     this.#decryptCached = withDecryptionCache(this.#seal.read, deps.cacheSize)
   }
 
@@ -113,13 +122,15 @@ export class ServerSessionStorage implements SessionStorage {
     // refresh, and no instance can release the lock of the next refresh by mistake.
     const lockKey = `refresh:${digest(session.accessToken)}`
     const startRefresh = this.#refreshWithLock.bind(this, storeKeyOf(cookieValue), lockKey, session)
+    const maxWaitSeconds = isRequired ? undefined : this.#deps.timeoutSeconds
     for (;;) {
       const refreshed = throwIfRefusal(
-        await this.#refreshes
-          .getOrStart(lockKey, startRefresh)
-          .join(waitBudget, isRequired ? undefined : this.#deps.timeoutSeconds),
+        await this.#refreshes.getOrStart(lockKey, startRefresh).join(waitBudget, maxWaitSeconds),
       )
-      if (refreshed || !isRequired) return refreshed ?? session
+      if (refreshed) return refreshed
+      // Another instance holds the lock. Use the old token if it is still valid. Otherwise poll
+      // until that instance has finished, or `waitBudget` (the request's total wait) is used up.
+      if (!isRequired) return session
       throwIfRefusal(await waitBudget.wait(sleep(LOCK_POLL_MS)))
     }
   }
@@ -136,28 +147,32 @@ export class ServerSessionStorage implements SessionStorage {
     const movedKey = `moved:${digest(sessionIdOf(cookieValue))}`
     if ((await orStoreUnavailable(this.#store.get(movedKey))) !== undefined) return
     await this.#save(storeKeyOf(cookieValue), session, 'absent')
-    await orStoreUnavailable(this.#store.set(movedKey, '1', ttlMsOf(session), 'absent'))
+    await orStoreUnavailable(this.#store.set(movedKey, FLAG_VALUE, ttlMsOf(session), 'absent'))
   }
 
+  /** Returns the refreshed session, or `undefined` if another instance holds the lock. */
   async #refreshWithLock(
-    key: string,
+    storeKey: string,
     lockKey: string,
     session: Session,
     demand: Demand,
   ): Promise<Session | undefined> {
-    const hasLock = await orStoreUnavailable(this.#store.set(lockKey, '1', LOCK_TTL_MS, 'absent'))
-    const current = await this.#load(key)
+    const hasLock = await orStoreUnavailable(
+      this.#store.set(lockKey, FLAG_VALUE, LOCK_TTL_MS, 'absent'),
+    )
+    const current = await this.#load(storeKey)
     if (!current) throw new SessionSupersededError('a session that is no longer in the store')
     // A different token means that the session has already been refreshed.
     if (current.accessToken !== session.accessToken) return current
     if (!hasLock) return undefined
     const lockExtender = setInterval(
-      () => void this.#store.set(lockKey, '1', LOCK_TTL_MS, 'present').catch(() => undefined),
-      LOCK_TTL_MS / 6,
+      () =>
+        void this.#store.set(lockKey, FLAG_VALUE, LOCK_TTL_MS, 'present').catch(() => undefined),
+      LOCK_EXTEND_INTERVAL_MS,
     ).unref()
     try {
       const refreshed = await this.#deps.refresh(session, demand)
-      if (await this.#saveRefreshed(key, refreshed)) return refreshed
+      if (await this.#saveRefreshed(storeKey, refreshed)) return refreshed
       throw new SessionSupersededError('a session that was signed out during its refresh')
     } catch (error) {
       this.#store.delete(lockKey).catch(() => undefined)
@@ -167,10 +182,11 @@ export class ServerSessionStorage implements SessionStorage {
     }
   }
 
-  async #saveRefreshed(key: string, session: Session): Promise<boolean> {
+  /** Saves the session, with retries. Returns false if the session is no longer in the store. */
+  async #saveRefreshed(storeKey: string, session: Session): Promise<boolean> {
     for (let attempt = 1; ; attempt++) {
       try {
-        return await this.#save(key, session, 'present')
+        return await this.#save(storeKey, session, 'present')
       } catch (error) {
         if (attempt === MAX_SAVE_ATTEMPTS) throw error
         await sleep(SAVE_RETRY_DELAY_MS, undefined, { ref: false })
@@ -178,21 +194,27 @@ export class ServerSessionStorage implements SessionStorage {
     }
   }
 
-  async #save(key: string, session: Session, when: 'absent' | 'present'): Promise<boolean> {
+  /** Returns whether the session was written, which depends on the `onlyIf` condition. */
+  async #save(storeKey: string, session: Session, onlyIf: 'absent' | 'present'): Promise<boolean> {
     return orStoreUnavailable(
-      this.#store.set(key, await this.#seal.seal({ ...session, key }), ttlMsOf(session), when),
+      this.#store.set(
+        storeKey,
+        await this.#seal.seal({ ...session, key: storeKey }),
+        ttlMsOf(session),
+        onlyIf,
+      ),
     )
   }
 
-  async #load(key: string): Promise<Session | undefined> {
-    const sealed = await orStoreUnavailable(this.#store.get(key))
+  async #load(storeKey: string): Promise<Session | undefined> {
+    const sealed = await orStoreUnavailable(this.#store.get(storeKey))
     const stored = sealed === undefined ? undefined : await this.#decryptCached(sealed)
-    return stored?.key === key ? stored : undefined
+    return stored?.key === storeKey ? stored : undefined
   }
 
   /**
-   * The cookie gets the maximum lifetime. The store's TTL ends the session, so a refresh does not
-   * need to rewrite the cookie.
+   * Writes the session id to a cookie with the maximum lifetime. The store's TTL ends the session,
+   * so a refresh does not need to rewrite the cookie.
    */
   #writeCookie(reply: FastifyReply, id: string): void {
     this.#deps.cookies.writeSession(reply, id, Date.now() / 1000 + MAX_SESSION_SECONDS)

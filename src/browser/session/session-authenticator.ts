@@ -26,6 +26,7 @@ export interface SessionAuthenticatorDeps {
 interface RequestContext {
   readonly reply: FastifyReply
   readonly cookieValue: string
+  /** Whether Keycloak must introspect the token during this request, bypassing the cache. */
   readonly introspect: boolean
 }
 
@@ -43,6 +44,7 @@ export const missingCookieRefusal = (hint: string): Refusal =>
     hint,
   })
 
+/** Turns a rejection with a `Refusal` into a return value, and rethrows any other error. */
 const refusalOrThrow = (error: unknown): Refusal => {
   if (error instanceof Refusal) return error
   throw error
@@ -50,7 +52,8 @@ const refusalOrThrow = (error: unknown): Refusal => {
 
 /**
  * Authenticates a request without a Bearer or DPoP header by its session cookie. The session's
- * access token is verified like any bearer token, and is refreshed when needed.
+ * access token is verified like any bearer token, and is refreshed when needed. The result is a
+ * `Caller` (the verified token with its principal) or a `Refusal`.
  */
 export class SessionAuthenticator implements SessionSource {
   readonly #deps: SessionAuthenticatorDeps
@@ -69,8 +72,9 @@ export class SessionAuthenticator implements SessionSource {
   }
 
   /**
-   * This also applies to requests with a bearer token, because nginx would otherwise serve the
-   * cached response to the next visitor.
+   * Keeps the response out of shared caches, because it depends on who sent the request. This also
+   * applies to requests with a bearer token, because nginx would otherwise serve the cached
+   * response to the next visitor.
    */
   markCallerDependent(reply: FastifyReply): void {
     this.#deps.cacheHeaders.preventSharedCaching(reply)
@@ -80,16 +84,18 @@ export class SessionAuthenticator implements SessionSource {
     { request, reply, policy }: RequestState,
     introspect: boolean,
   ): MaybePromise<Caller | Refusal> {
-    const result = this.callerOf(reply, introspect)
-    if (policy.mode !== 'optional') return result
-    // On an `optional` route, a user whose session has ended is treated as anonymous.
-    return andThen(result, (caller) =>
-      caller instanceof Refusal && this.isSignedOut(request)
-        ? new Refusal('token_missing', caller.reason)
-        : caller,
+    const pendingResult = this.callerOf(reply, introspect)
+    if (policy.mode !== 'optional') return pendingResult
+    // On a route whose access is `optional`, a user whose session has ended is treated as
+    // anonymous. `token_missing` is the refusal that such a route ignores.
+    return andThen(pendingResult, (result) =>
+      result instanceof Refusal && this.isSignedOut(request)
+        ? new Refusal('token_missing', result.reason)
+        : result,
     )
   }
 
+  /** Authenticates the request by its session cookie, whatever the route's access is. */
   callerOf(reply: FastifyReply, introspect: boolean): MaybePromise<Caller | Refusal> {
     const { cookies, storage, urls } = this.#deps
     const cookieValue = cookies.sessionValue(reply.request)
@@ -108,7 +114,7 @@ export class SessionAuthenticator implements SessionSource {
         // The cookie is not cleared: during a secret rotation, another instance may be able to
         // decrypt it.
         const actual =
-          'a cookie that was edited, has expired, was sealed with a secret that is not in cookieSecrets, or is not in the store'
+          'a cookie that was edited, has expired, was sealed with a secret that is not in the cookieSecrets option, or has no session in the store'
         return this.#markSignedOut(
           reply,
           new Refusal('token_malformed', { expected: 'a sealed session', actual }),
@@ -118,28 +124,32 @@ export class SessionAuthenticator implements SessionSource {
   }
 
   #authenticateSession(session: Session, context: RequestContext): MaybePromise<Caller | Refusal> {
-    return andThen(this.#verify(session, context), (caller) =>
-      (caller instanceof Refusal ? REFRESHABLE_CODES.includes(caller.code) : isRefreshDue(session))
-        ? this.#refresh(session, caller, context)
-        : this.#endSessionIfRevoked(context, caller),
-    )
+    return andThen(this.#verify(session, context), (result) => {
+      const needsRefresh =
+        result instanceof Refusal ? REFRESHABLE_CODES.includes(result.code) : isRefreshDue(session)
+      return needsRefresh
+        ? this.#refresh(session, result, context)
+        : this.#endSessionIfRevoked(context, result)
+    })
   }
 
+  /** Refreshes the session, and verifies the new access token. */
   async #refresh(
     session: Session,
-    caller: Caller | Refusal,
+    oldTokenResult: Caller | Refusal,
     context: RequestContext,
   ): Promise<Caller | Refusal> {
     const { authenticator, storage, logoutFlow } = this.#deps
-    // There is no refresh token, and a new sign-in might be refused in the same way. The request is
-    // not marked as signed out, because a redirect to the login could loop.
+    // Keycloak reports an unexpired token as inactive, and there is no refresh token to show
+    // whether the session has ended. The token of a new sign-in might be inactive too, so a
+    // redirect to the login could loop. The request is therefore not marked as signed out.
     if (
       session.refreshToken === undefined &&
       !isRefreshDue(session) &&
-      caller instanceof Refusal &&
-      caller.code === 'token_inactive'
+      oldTokenResult instanceof Refusal &&
+      oldTokenResult.code === 'token_inactive'
     ) {
-      return caller
+      return oldTokenResult
     }
     if (logoutFlow.isLoggedOut(session)) {
       return this.#endSession(
@@ -154,7 +164,7 @@ export class SessionAuthenticator implements SessionSource {
     try {
       const wait = {
         waitBudget: authenticator.waitBudgetFor(context.reply.request),
-        isRequired: caller instanceof Refusal,
+        isRequired: oldTokenResult instanceof Refusal,
       }
       refreshed = await storage.refresh(context.cookieValue, session, context.reply, wait)
     } catch (error) {
@@ -162,13 +172,14 @@ export class SessionAuthenticator implements SessionSource {
       if (error instanceof GrantRejectedError) {
         return this.#endSession(context, new Refusal('token_inactive', reason))
       }
-      // The cookie is not cleared, because the browser has most likely received the newer cookie.
+      // Another request has replaced or removed the session. The cookie is not cleared, because the
+      // browser has most likely received the newer cookie.
       if (error instanceof SessionSupersededError) {
         return this.#markSignedOut(context.reply, new Refusal('token_expired', reason))
       }
       if (error instanceof Refusal && error.statusCode !== 503) return error
       // During an outage the cookie is not cleared, and the old token is used while it is valid.
-      if (!(caller instanceof Refusal)) return caller
+      if (!(oldTokenResult instanceof Refusal)) return oldTokenResult
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
     return this.#endSessionIfRevoked(context, await this.#verify(refreshed, context))
@@ -185,13 +196,13 @@ export class SessionAuthenticator implements SessionSource {
   }
 
   /**
-   * Only a revocation ends the session. Any other refusal of a current token would also apply to
-   * the next token, so a redirect to the login would loop.
+   * Ends the session if its token was revoked. Any other refusal of a current token would also
+   * apply to the token of a new sign-in, so ending the session would cause a redirect loop.
    */
-  #endSessionIfRevoked(context: RequestContext, caller: Caller | Refusal): Caller | Refusal {
-    return caller instanceof Refusal && caller.code === 'token_revoked'
-      ? this.#endSession(context, caller)
-      : caller
+  #endSessionIfRevoked(context: RequestContext, result: Caller | Refusal): Caller | Refusal {
+    return result instanceof Refusal && result.code === 'token_revoked'
+      ? this.#endSession(context, result)
+      : result
   }
 
   #endSession({ reply, cookieValue }: RequestContext, refusal: Refusal): Refusal {

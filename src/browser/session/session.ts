@@ -11,14 +11,15 @@ import type { Expiring } from './seal.js'
  */
 export interface Session extends Expiring {
   readonly accessToken: string
+  /** `undefined` if Keycloak issues no refresh tokens to the client. */
   readonly refreshToken: string | undefined
   /**
    * When to refresh the session, in epoch seconds. This is some time before either token expires.
-   * `renewAt` is the stored name for the refresh time.
    */
   readonly renewAt: number
   /**
-   * The OAuth scopes that step-up redirects have requested. The next step-up requests them again.
+   * The OAuth scopes that step-ups have requested. A step-up sends a signed-in user to Keycloak
+   * again because a page requires more. The next step-up requests these scopes again.
    */
   readonly scopes?: readonly string[]
 }
@@ -30,7 +31,7 @@ export const isRefreshDue = ({ renewAt }: Session): boolean => Date.now() / 1000
 
 /**
  * Returns the access token's claims without verifying it, even after it has expired. This is safe
- * because the token came directly from Keycloak and the plugin sealed it.
+ * because the token came directly from Keycloak and the plugin sealed (encrypted) it.
  */
 export function claimsOf({ accessToken }: Session): Json {
   const decoded = decode(accessToken)
@@ -39,11 +40,12 @@ export function claimsOf({ accessToken }: Session): Json {
 
 /** How long a request waits for a refresh. */
 export interface RefreshWait {
+  /** Limits the request's total wait for Keycloak. */
   readonly waitBudget: WaitBudget
   /**
    * Whether the request cannot continue without a new token. If false, the old token is still
-   * valid, so the request waits at most `timeoutSeconds`, and does not wait for a refresh on
-   * another instance.
+   * valid, so the request waits no longer than the `timeoutSeconds` option, and does not wait for a
+   * refresh on another instance of the app.
    */
   readonly isRequired: boolean
 }
@@ -54,11 +56,11 @@ export interface RefreshWait {
  */
 export interface SessionStorage {
   /**
-   * Returns the session even if it has expired, since its refresh token may still be able to end
-   * Keycloak's session.
+   * Returns the cookie's session, or `undefined` if there is no readable one. An expired session is
+   * returned too, since its refresh token may still be able to end Keycloak's session.
    */
   open: (cookieValue: string, reply: FastifyReply) => MaybePromise<Session | undefined>
-  /** Stores the session of a new sign-in, and sets the cookie. */
+  /** Stores a new session and sets the cookie. Returns a refusal if the session is too large. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
   /** Refreshes the session. Concurrent requests share a single use of the refresh token. */
   refresh: (
