@@ -1,5 +1,8 @@
 // Sends steady traffic over real connections while the realm keeps changing or Keycloak is
 // overloaded. Measures how many introspection calls the requests cause, and their latency.
+//
+// The plugin runs with the `watch` option. That option polls Keycloak's events, and re-checks
+// (introspects again) each token that an event may affect.
 import { randomUUID } from 'node:crypto'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -15,6 +18,7 @@ const REQUESTS_PER_SECOND = 100
 const DURATION_SECONDS = 15
 const CLIENT_TIMEOUT_MS = 5000
 const JOB_INTERVAL_MS = 3000
+const TOKENS_PER_USER = 1
 /** The admin API collections in which the background job creates an object, in rotation. */
 const JOB_PATHS = ['/groups', '/roles', '/clients', '/client-scopes', '/organizations']
 
@@ -22,7 +26,7 @@ interface Scenario {
   readonly label: string
   /**
    * Whether every token is verified once before the measurement. Otherwise the app behaves as after
-   * a restart, when each token needs a re-check (one introspection call) at its first use.
+   * a restart, when each token needs a re-check at its first use.
    */
   readonly isWarm?: true
   /** A background job that changes the realm. It runs every `JOB_INTERVAL_MS`. */
@@ -32,7 +36,7 @@ interface Scenario {
 }
 
 interface RequestResult {
-  /** Undefined if the request timed out or failed without a response. */
+  /** The HTTP status. Undefined if the request timed out or failed without a response. */
   status: number | undefined
   seconds: number
 }
@@ -89,6 +93,7 @@ async function runScenario(
     },
   })
   const appUrl = await app.get('/', () => '').listen({ host: '127.0.0.1', port: 0 })
+  // Give the plugin time for its first polls of the events.
   await sleep(2500)
   if (isWarm) {
     for (const token of realm.tokens) await app.realmgate.verify(token)
@@ -113,31 +118,32 @@ async function runScenario(
   )
   await Promise.all(jobs)
   const introspectionsDuringLoad = introspectionCount
-  // Keep counting, to see whether the plugin still calls Keycloak after the last caller has left.
+  // Keep counting, to see whether the plugin still calls Keycloak after the last request has ended.
   await sleep(3000)
   isFinished = true
   await app.close()
 
-  const latenciesFor = (status: number | undefined): number[] =>
+  const latenciesFor = (status: number): number[] =>
     results.filter((result) => result.status === status).map(({ seconds }) => seconds)
-  const admitted = latenciesFor(200)
-  const unavailable = latenciesFor(503)
-  const timedOut = latenciesFor(undefined)
+  const admittedLatencies = latenciesFor(200)
+  const unavailableLatencies = latenciesFor(503)
+  const timedOutCount = results.filter(({ status }) => status === undefined).length
   return [
     (introspectionsDuringLoad / results.length).toFixed(2),
-    formatCount(admitted.length),
-    formatLatencies(admitted),
-    formatCount(unavailable.length),
-    formatLatencies(unavailable),
-    formatCount(timedOut.length),
+    formatCount(admittedLatencies.length),
+    formatLatencies(admittedLatencies),
+    formatCount(unavailableLatencies.length),
+    formatLatencies(unavailableLatencies),
+    formatCount(timedOutCount),
     formatCount(introspectionCount - introspectionsDuringLoad),
   ]
 }
 
+/** Compares the current code with the last release, whose build is in `releaseFolder`. */
 export async function benchBusyRealm(releaseFolder: string): Promise<void> {
   const releaseUrl = pathToFileURL(join(releaseFolder, 'dist/index.js')).href
   const { default: releasedPlugin } = (await import(releaseUrl)) as { default: typeof realmgate }
-  const realm = await createKeycloakRealm(TOKEN_COUNT, 1)
+  const realm = await createKeycloakRealm(TOKEN_COUNT, TOKENS_PER_USER)
   printTableHeader(
     'A busy realm and an overloaded Keycloak: waits in seconds (median, 99th percentile)',
     [

@@ -2,9 +2,10 @@
 // that the process has used, in milliseconds.
 //
 // Usage: node cold-start-app.js <contender> <issuer> <token>
+// A contender is one of the set-ups that the benchmark compares, and is a key of CONTENDERS.
 import Fastify from 'fastify'
 
-const [name, issuer, token] = process.argv.slice(2)
+const [contenderName, issuer, token] = process.argv.slice(2)
 const audience = 'demo-api'
 const app = Fastify()
 
@@ -17,8 +18,9 @@ async function registerRealmgate(packageFolder) {
 /** Each function sets up a contender and returns the route's preHandler. */
 const CONTENDERS = {
   'no auth': () => [],
+  // '..' is this checkout. run.ts builds the last release in BENCH_RELEASE_FOLDER.
   Realmgate: () => registerRealmgate('..'),
-  'the released Realmgate': () => registerRealmgate(process.env.BENCH_RELEASED),
+  'the released Realmgate': () => registerRealmgate(process.env.BENCH_RELEASE_FOLDER),
   async '@fastify/jwt with get-jwks'() {
     const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
     await app.register(import('@fastify/jwt'), {
@@ -33,9 +35,9 @@ const CONTENDERS = {
   },
 }
 
-app.get('/', { preHandler: await CONTENDERS[name]() }, async () => 'Something!')
+app.get('/', { preHandler: await CONTENDERS[contenderName]() }, async () => 'Something!')
 const { statusCode } = await app.inject({ url: '/', headers: { authorization: `Bearer ${token}` } })
-if (statusCode !== 200) throw new Error(`${name} responded with status ${statusCode}`)
+if (statusCode !== 200) throw new Error(`${contenderName} responded with status ${statusCode}`)
 const { user, system } = process.cpuUsage()
 console.log((user + system) / 1000)
 process.exit()

@@ -11,6 +11,7 @@ import { printRow, printTableHeader } from './table.js'
 const ROUND_COUNT = 25
 const NO_AUTH = 'no auth'
 const PEER_LIBRARY = '@fastify/jwt with get-jwks'
+/** The set-ups to compare. Each name is a key of CONTENDERS in cold-start-app.js. */
 const CONTENDER_NAMES = [NO_AUTH, PEER_LIBRARY, 'Realmgate', 'the released Realmgate']
 
 export async function benchColdStart(issuer: Issuer): Promise<void> {
@@ -25,7 +26,8 @@ export async function benchColdStart(issuer: Issuer): Promise<void> {
         issuer.url,
         issuer.issueToken(),
       ])
-      // Node reads NODE_EXTRA_CA_CERTS at start-up, which would add a constant to every sample.
+      // Node reads the certificates in NODE_EXTRA_CA_CERTS at start-up, and NODE_OPTIONS can
+      // preload modules. Either would add time to every sample.
       const env = { ...process.env, NODE_OPTIONS: '', NODE_EXTRA_CA_CERTS: undefined }
       const { stdout } = await promisify(execFile)(command, args, { env })
       samples.push(Number(stdout))
@@ -38,6 +40,7 @@ export async function benchColdStart(issuer: Issuer): Promise<void> {
       (ms, round) => ms - (cpuMsByName.get(NO_AUTH)?.[round] ?? NaN),
     )
 
+  /** Formats a contender's overhead as a multiple of the overhead of `PEER_LIBRARY`. */
   function formatRatioToPeer(name: string): string {
     if (name === NO_AUTH) return ''
     if (name === PEER_LIBRARY) return '1'

@@ -1,5 +1,5 @@
-// What the standalone service and each optional feature cost in throughput. Each server name is a
-// key of CONTENDERS in server.js.
+// Measures how much throughput each optional feature costs, and the throughput of the service (the
+// standalone API behind `realmgate serve`). Each server name is a key of CONTENDERS in server.js.
 import { randomBytes, randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
@@ -59,6 +59,7 @@ export async function benchRevocation(): Promise<void> {
   const logoutRequests = generate(100_000, () => createLogoutRequest(issuer))
   const sendLogouts = (server: Server): Promise<number> => {
     let index = 0
+    // Sending stops at the end of the list, where the callback returns undefined.
     return server.send(200, () => logoutRequests[index++])
   }
   const rates = await measureThroughput(issuer, [
@@ -75,11 +76,14 @@ export async function benchRevocation(): Promise<void> {
 }
 
 export async function benchWatch(issuer: Issuer): Promise<void> {
-  // With `watch`, a token that was issued before the server started needs a re-check, which is one
-  // introspection. The "older" tokens are issued before the start, and the "newer" tokens after it.
+  // The `watch` option polls Keycloak's events. A server has not seen the events from before its
+  // start, so it re-checks (introspects) each earlier token once. The "older" tokens are issued
+  // before the start, and the "newer" tokens after it. `azp` tells them apart in the final count.
   const olderRequests = createBearerRequests(issuer, { azp: 'older' })
+  // A placeholder, which `issueNewerTokens` overwrites in place after each server has started.
   const newerRequests = [...olderRequests]
   async function issueNewerTokens(): Promise<void> {
+    // Wait until a new token is clearly more recent than the server's first poll.
     await sleep(3000)
     for (const index of newerRequests.keys()) {
       newerRequests[index] = bearerRequest(issuer.issueToken({ azp: 'newer' }))
@@ -115,6 +119,7 @@ export async function benchWatch(issuer: Issuer): Promise<void> {
 }
 
 export async function benchPermissions(issuer: Issuer): Promise<void> {
+  // Each user has the role ADMIN in the organization whose alias is 'admin'.
   const organization = { admin: { realm_access: { roles: ['ADMIN'] } } }
   const requests = createBearerRequests(issuer, { organization })
   const rates = await measureThroughput(issuer, [
@@ -132,12 +137,13 @@ export async function benchCookies(issuer: Issuer): Promise<void> {
     cookieSecrets: ['s'.repeat(32)],
   }
   // server.js registers the browser plugin with the same options, so it can decrypt the cookies.
-  process.env.BENCH_BROWSER = JSON.stringify(browserOptions)
-  const cookies = new Cookies(
+  process.env.BENCH_BROWSER_OPTIONS = JSON.stringify(browserOptions)
+  const cookieWriter = new Cookies(
     { ...browserOptions, frontendOrigins: [], scopes: [], sameSite: 'lax' },
     issuer.url,
   )
-  const seal = createSeal(browserOptions.cookieSecrets, [
+  // Encrypts a session for its cookie, with the same context values as the browser plugin.
+  const sealer = createSeal(browserOptions.cookieSecrets, [
     'session',
     issuer.url,
     browserOptions.clientId,
@@ -147,11 +153,12 @@ export async function benchCookies(issuer: Issuer): Promise<void> {
   const loginApp = Fastify().get('/', async (_request, reply) => {
     const session = {
       accessToken: issuer.issueToken(),
+      // Random bytes of about the size of a real refresh token. The benchmark never refreshes.
       refreshToken: randomBytes(490).toString('base64url'),
       renewAt: expiresAt,
       expiresAt,
     }
-    cookies.writeSession(reply, await seal.seal(session), expiresAt)
+    cookieWriter.writeSession(reply, await sealer.seal(session), expiresAt)
   })
   const loginResponses = await Promise.all(generate(1000, () => loginApp.inject('/')))
   const cookieRequests = loginResponses.map(({ cookies: [cookie] }) =>

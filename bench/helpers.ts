@@ -7,6 +7,7 @@ export const quantile = (values: number[], fraction: number): number =>
 
 export const median = (values: number[]): number => quantile(values, 0.5)
 
+/** Formats values as `median (lower quartile–upper quartile)`. */
 export function formatMedianWithQuartiles(values: number[]): string {
   const format = (fraction: number): string => quantile(values, fraction).toFixed(2)
   return `${format(0.5)} (${format(0.25)}–${format(0.75)})`

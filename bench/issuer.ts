@@ -11,7 +11,7 @@ export const AUDIENCE = 'demo-api'
 
 export interface Issuer {
   url: string
-  /** In PEM format. */
+  /** The key that verifies the tokens' signatures, in PEM format. */
   publicKey: string
   /** Signs any payload as a JWT with the realm's key, and adds no claims. */
   sign: (payload: object) => string
@@ -40,6 +40,7 @@ export function createDpopClient(): DpopClient {
   const { crv, kty, x, y } = publicKey.export({ format: 'jwk' })
   const header = encodeJson({ alg: 'ES256', typ: 'dpop+jwt', jwk: { crv, kty, x, y } })
   return {
+    // The key's thumbprint (RFC 7638) hashes exactly these members, in this order.
     cnf: { jkt: sha256(JSON.stringify({ crv, kty, x, y })) },
     createProof(url, token) {
       const payload = encodeJson({
@@ -60,6 +61,8 @@ export function createDpopClient(): DpopClient {
 }
 
 /**
+ * Starts the mock Keycloak on a free port, with a new signing key for the algorithm `alg`.
+ *
  * Use EdDSA when a scenario needs so many tokens that signing them with RSA would take too long.
  * `typ` goes into the header of each token.
  */
@@ -85,11 +88,14 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<
       introspection_endpoint: `${url}/protocol/openid-connect/token/introspect`,
     }),
     certs: () => ({ keys: [{ ...publicKey.export({ format: 'jwk' }), kid, alg, use: 'sig' }] }),
+    // The token endpoint serves permission requests, and the sign-in of the API's service account.
     token: (form) =>
       form.has('permission')
         ? [{ rsname: 'orders', scopes: ['view'] }]
         : { access_token: issueToken(), expires_in: 300 },
     introspect: (form) => introspect(form.get('token')),
+    // The admin API's `events/config`. The plugin's `watch` option, which polls Keycloak's events,
+    // reads it to check that the realm saves events.
     config: () => ({ adminEventsEnabled: true, eventsEnabled: true }),
   }
   const server = createServer(async (request, response) => {
@@ -103,15 +109,19 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<
   const header = encodeJson({ alg, typ, kid })
   const signPayload = (payload: object): string => {
     const signingInput = `${header}.${encodeJson(payload)}`
-    const signature = sign(alg === 'RS256' ? 'sha256' : null, Buffer.from(signingInput), privateKey)
+    // EdDSA has its own built-in hash, so Node requires null as the digest.
+    const digest = alg === 'RS256' ? 'sha256' : null
+    const signature = sign(digest, Buffer.from(signingInput), privateKey)
     return `${signingInput}.${signature.toString('base64url')}`
   }
   const issueToken = (claims?: object): string => {
     const iat = Math.floor(Date.now() / 1000)
-    const name = randomUUID().slice(0, 8)
+    const username = randomUUID().slice(0, 8)
     return signPayload({
       exp: iat + 3600,
       iat,
+      // Keycloak prefixes a token's id with its kind: online session (on), regular token (rt), and
+      // resource owner password grant (ro).
       jti: `onrtro:${randomUUID()}`,
       iss: url,
       aud: AUDIENCE,
@@ -123,11 +133,11 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<
       realm_access: { roles: ['ADMIN', 'USER'] },
       scope: 'email profile',
       email_verified: false,
-      name: `Demo ${name}`,
-      preferred_username: name,
+      name: `Demo ${username}`,
+      preferred_username: username,
       given_name: 'Demo',
-      family_name: name,
-      email: `${name}@example.com`,
+      family_name: username,
+      email: `${username}@example.com`,
       // An EdDSA signature is shorter, so pad the token to about the size of an RS256 token.
       ...(alg === 'EdDSA' && { padding: randomUUID().repeat(5) }),
       ...claims,

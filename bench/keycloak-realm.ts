@@ -8,11 +8,12 @@ import type { RealmgateOptions } from '../src/index.js'
 import { fillPlaceholders } from '../src/realm-file/placeholders.js'
 import { generate } from './helpers.js'
 
+/** A token of the master realm lasts only a minute, so the administrator signs in again often. */
 const ADMIN_TOKEN_REUSE_MS = 20_000
 const IMPORT_BATCH_SIZE = 50
 
 export interface KeycloakRealm {
-  /** Options for this realm that enable `watch` and leave everything else at its default. */
+  /** The plugin's options for this realm. They turn on `watch`, which polls Keycloak's events. */
   readonly pluginOptions: RealmgateOptions
   readonly userIds: readonly string[]
   /** One token for each user, in the order of `userIds`, repeated `tokensPerUser` times. */
@@ -30,8 +31,9 @@ export async function createKeycloakRealm(
   const url = startedKeycloak?.url ?? process.env.TEST_KEYCLOAK_URL
   const realmName = `bench-${randomUUID()}`
   const issuer = `${url}/realms/${realmName}`
-  const limit = pLimit(4)
+  const limitSignIns = pLimit(4)
 
+  /** Returns an access token. The administrator and all generated users have the same password. */
   async function signIn(realm: string, clientId: string, username: string): Promise<string> {
     const body = new URLSearchParams({
       grant_type: 'password',
@@ -47,8 +49,10 @@ export async function createKeycloakRealm(
     return ((await response.json()) as { access_token: string }).access_token
   }
 
+  // `-Infinity` makes the first call sign in, so the empty token is never sent.
   let adminLogin = { startedAtMs: -Infinity, token: Promise.resolve('') }
-  async function callAdminApi(method: string, path: string, body?: object): Promise<void> {
+  /** `path` is relative to `/admin/realms`. */
+  async function callRealmsApi(method: string, path: string, body?: object): Promise<void> {
     if (performance.now() - adminLogin.startedAtMs > ADMIN_TOKEN_REUSE_MS) {
       adminLogin = { startedAtMs: performance.now(), token: signIn('master', 'admin-cli', 'admin') }
     }
@@ -65,12 +69,13 @@ export async function createKeycloakRealm(
     if (!response.ok) throw new Error(`${method} ${path}: ${response.status} ${text}`)
   }
 
+  // No variables are passed, so each `${…}` placeholder in the file gets its default value.
   const demoRealm = JSON.parse(
     fillPlaceholders(readFileSync('keycloak/demo-realm.json', 'utf8'), {}),
   ) as object
   // A single hash iteration keeps thousands of imports and sign-ins fast.
   const passwordPolicy = 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)'
-  await callAdminApi('POST', '', {
+  await callRealmsApi('POST', '', {
     ...demoRealm,
     realm: realmName,
     organizationsEnabled: true,
@@ -89,7 +94,7 @@ export async function createKeycloakRealm(
   }))
   for (let offset = 0; offset < userCount; offset += IMPORT_BATCH_SIZE) {
     const batch = users.slice(offset, offset + IMPORT_BATCH_SIZE)
-    await callAdminApi('POST', `/${realmName}/partialImport`, { users: batch })
+    await callRealmsApi('POST', `/${realmName}/partialImport`, { users: batch })
   }
 
   const usersToSignIn = generate(tokensPerUser, () => users).flat()
@@ -101,11 +106,11 @@ export async function createKeycloakRealm(
       watch: true,
     },
     userIds: users.map(({ id }) => id),
-    tokens: await limit.map(usersToSignIn, ({ username }) =>
+    tokens: await limitSignIns.map(usersToSignIn, ({ username }) =>
       signIn(realmName, 'demo-cli', username),
     ),
-    callAdminApi: (method, path, body) => callAdminApi(method, `/${realmName}${path}`, body),
+    callAdminApi: (method, path, body) => callRealmsApi(method, `/${realmName}${path}`, body),
     close: () =>
-      startedKeycloak ? startedKeycloak.stop() : callAdminApi('DELETE', `/${realmName}`),
+      startedKeycloak ? startedKeycloak.stop() : callRealmsApi('DELETE', `/${realmName}`),
   }
 }

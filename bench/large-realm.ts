@@ -25,6 +25,7 @@ function generateRealm(userCount: number): object {
     enabled: true,
     groups: generate(200, (index) => ({
       name: `group-${index}`,
+      // Two of 100 roles, and one of the first 20, which include the roles that routes require.
       realmRoles: [100, 100, 20].map((limit) => `role-${randomInt(limit)}`),
       clientRoles: { api: [`own-${randomInt(50)}`] },
     })),

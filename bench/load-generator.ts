@@ -1,5 +1,6 @@
-// Starts a contender's server and sends requests to it over raw sockets. General-purpose load tools
-// spend about as long on a request as the server does, so they would be the bottleneck.
+// Starts one of the servers that the benchmark compares, and sends it requests over raw sockets.
+// General-purpose load tools spend about as long on a request as the server does, so they would be
+// the bottleneck.
 import { spawn, spawnSync } from 'node:child_process'
 import { once } from 'node:events'
 import { connect } from 'node:net'
@@ -33,7 +34,7 @@ export async function withBothCores(scenario: () => Promise<void>): Promise<void
 
 /**
  * Sends requests until `nextRequest` returns undefined, with one request in flight per connection.
- * Resolves to the number of responses. Rejects if any response has an unexpected status.
+ * Resolves to the number of responses. Rejects if any response has an unexpected HTTP status.
  */
 type SendRequests = (
   expectedStatus: number,
@@ -58,6 +59,10 @@ export interface Server {
   stop: () => Promise<unknown>
 }
 
+/**
+ * Starts server.js, and connects to it. `name` is a key of CONTENDERS in that file, or the folder
+ * of another build of the package. BENCH_NODE_FLAGS can hold extra flags for the server's Node.js.
+ */
 export async function startServer(name: string, issuer: Issuer): Promise<Server> {
   const nodeFlags = ['--expose-gc', ...(process.env.BENCH_NODE_FLAGS?.split(' ') ?? [])]
   const [command = '', ...args] = onServerCore([
@@ -74,6 +79,7 @@ export async function startServer(name: string, issuer: Issuer): Promise<Server>
   })
   const exited = once(child, 'exit')
   const nextMessage = async <T>(): Promise<T> => {
+    // If the server exits first, the empty list leaves `message` undefined.
     const [message] = await Promise.race([once(child, 'message'), exited.then(() => [])])
     if (message === undefined) throw new Error(`The server "${name}" exited unexpectedly`)
     return message as T
@@ -94,6 +100,7 @@ export async function startServer(name: string, issuer: Issuer): Promise<Server>
   }
 }
 
+/** Opens keep-alive connections, and returns a function that sends requests over all of them. */
 function openConnections(port: number): SendRequests {
   const senders = Array.from({ length: CONNECTION_COUNT }, () => {
     let onResponse: (response: Buffer) => void
@@ -113,7 +120,7 @@ function openConnections(port: number): SendRequests {
     })
     // Stopping a server resets its idle connections, which is not a failure.
     socket.on('error', () => undefined)
-    return (statusLine: Buffer, nextRequest: () => Buffer | undefined): Promise<number> =>
+    return (expectedPrefix: Buffer, nextRequest: () => Buffer | undefined): Promise<number> =>
       new Promise((resolve, reject) => {
         let responseCount = 0
         const sendNext = (): void => {
@@ -122,9 +129,9 @@ function openConnections(port: number): SendRequests {
           else resolve(responseCount)
         }
         onResponse = (response) => {
-          if (statusLine.compare(response, 0, statusLine.length) !== 0) {
+          if (expectedPrefix.compare(response, 0, expectedPrefix.length) !== 0) {
             return reject(
-              new Error(`expected ${statusLine}, got: ${response.toString('latin1', 0, 500)}`),
+              new Error(`expected ${expectedPrefix}, got: ${response.toString('latin1', 0, 500)}`),
             )
           }
           responseCount++

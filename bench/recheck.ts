@@ -1,5 +1,6 @@
-// Measures what `watch` costs when a change in a real Keycloak affects many tokens together. The
-// plugin marks each affected token for a re-check, and introspects the token at its next use.
+// Measures what the `watch` option costs when a change in a real Keycloak affects many tokens
+// together. With that option, the plugin polls Keycloak's events. It then re-checks (introspects)
+// each affected token at the token's next use.
 import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import pLimit from 'p-limit'
@@ -28,6 +29,7 @@ function formatDelays(
   timelines: TokenTimeline[],
   milestone: 'lastStaleAtMs' | 'firstFreshAtMs',
 ): string {
+  // The delay is 0 if the milestone never happened, or came before Keycloak confirmed the change.
   const delays = timelines.map(
     (timeline) => Math.max((timeline[milestone] ?? 0) - (timeline.changedAtMs ?? NaN), 0) / 1000,
   )
@@ -36,15 +38,15 @@ function formatDelays(
 
 export async function benchRechecks(): Promise<void> {
   const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
-  const calls = { introspections: 0, others: 0, inFlight: 0, maxInFlight: 0 }
+  const callCounts = { introspections: 0, others: 0, inFlight: 0, maxInFlight: 0 }
   const app = Fastify()
   await app.register(realmgate, {
     ...realm.pluginOptions,
     async fetch(url, init) {
-      calls[url.endsWith('/introspect') ? 'introspections' : 'others']++
-      calls.inFlight++
-      calls.maxInFlight = Math.max(calls.maxInFlight, calls.inFlight)
-      return fetch(url, init).finally(() => calls.inFlight--)
+      callCounts[url.endsWith('/introspect') ? 'introspections' : 'others']++
+      callCounts.inFlight++
+      callCounts.maxInFlight = Math.max(callCounts.maxInFlight, callCounts.inFlight)
+      return fetch(url, init).finally(() => callCounts.inFlight--)
     },
   })
   await app.get('/', () => '').ready()
@@ -66,7 +68,7 @@ export async function benchRechecks(): Promise<void> {
     changeRealm: () => Promise<unknown>,
   ): Promise<void> {
     const initialOutcomes = await Promise.all(timelines.map(verifyToken))
-    Object.assign(calls, { introspections: 0, others: 0, maxInFlight: 0 })
+    Object.assign(callCounts, { introspections: 0, others: 0, maxInFlight: 0 })
     let unavailableCount = 0
     async function verifyUntilChanged(timeline: TokenTimeline, index: number): Promise<void> {
       // Spread the tokens evenly over the interval.
@@ -85,7 +87,12 @@ export async function benchRechecks(): Promise<void> {
       label,
       formatDelays(timelines, 'lastStaleAtMs'),
       formatDelays(timelines, 'firstFreshAtMs'),
-      ...[calls.introspections, calls.others, calls.maxInFlight, unavailableCount].map(formatCount),
+      ...[
+        callCounts.introspections,
+        callCounts.others,
+        callCounts.maxInFlight,
+        unavailableCount,
+      ].map(formatCount),
     ])
   }
 

@@ -2,13 +2,14 @@
 import { generate } from './helpers.js'
 import { createDpopClient, type Issuer } from './issuer.js'
 
+/** The two empty strings produce the blank line that ends the headers. */
 export const requestWithHeaders = (...headers: string[]): Buffer =>
   Buffer.from(['GET /admin/something HTTP/1.1', 'Host: localhost', ...headers, '', ''].join('\r\n'))
 
 export const bearerRequest = (token: string): Buffer =>
   requestWithHeaders(`Authorization: Bearer ${token}`)
 
-/** Returns 1,000 requests, each with a different token. The default cache can hold them all. */
+/** Returns 1,000 requests, each with a different token. The token cache can hold them all. */
 export const createBearerRequests = (issuer: Issuer, claims?: object): Buffer[] =>
   generate(1000, () => bearerRequest(issuer.issueToken(claims)))
 
@@ -24,6 +25,7 @@ export function createDpopRequestBuilder(issuer: Issuer): () => Buffer {
   let requestCount = 0
   return () => {
     const client = clients[requestCount++ % clients.length] as (typeof clients)[number]
+    // The origin must equal the `resourceUrl` option in server.js.
     const proof = client.createProof('https://api.example/admin/something', client.token)
     return requestWithHeaders(`Authorization: DPoP ${client.token}`, `DPoP: ${proof}`)
   }

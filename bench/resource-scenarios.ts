@@ -1,4 +1,5 @@
-// How boot time grows with the number of routes, and memory with the number of distinct tokens.
+// Measures how boot time grows with the number of routes, and how memory grows with the number of
+// distinct tokens. Each server name is a key of CONTENDERS in server.js.
 import { randomUUID } from 'node:crypto'
 import { formatCount, generate, median } from './helpers.js'
 import { startIssuer, type Issuer } from './issuer.js'
@@ -35,6 +36,7 @@ export async function benchMemory(): Promise<void> {
   ])
   const issuer = await startIssuer('EdDSA')
   const issueTypicalToken = (): string => issuer.issueToken()
+  // The 580 extra roles make a token of about 30 KiB.
   const issueLargeToken = (): string =>
     issuer.issueToken({ realm_access: { roles: ['ADMIN', ...generate(580, () => randomUUID())] } })
 
@@ -56,7 +58,9 @@ export async function benchMemory(): Promise<void> {
         // Each token is sent twice, because only its second use puts it in the cache.
         const secondUse = lastRequest
         lastRequest = undefined
-        if (secondUse || sentCount >= totalCount) return secondUse
+        if (secondUse) return secondUse
+        // Returning undefined ends the sending.
+        if (sentCount >= totalCount) return undefined
         sentCount++
         lastRequest = bearerRequest(issueToken())
         return lastRequest

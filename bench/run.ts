@@ -26,10 +26,11 @@ import {
 } from './token-scenarios.js'
 
 const releaseFolder = await buildRelease(LAST_RELEASE)
-// The contenders' processes load the last release from this folder.
-process.env.BENCH_RELEASED = releaseFolder
+// The measured processes (server.js and cold-start-app.js) load the last release from this folder.
+process.env.BENCH_RELEASE_FOLDER = releaseFolder
 const issuer = await startIssuer('RS256')
 
+/** Keyed by the name to pass on the command line. */
 const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   known: benchCachedTokens,
   new: benchNewTokens,

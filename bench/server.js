@@ -1,7 +1,11 @@
-// Runs one benchmark contender in its own process. load-generator.ts starts and controls it.
+// Runs one contender (one of the servers that the benchmark compares) in its own process.
+// load-generator.ts starts and controls the process.
 //
 // Usage: node server.js <name> <issuer> <public key>
 // <name> is a key of CONTENDERS, or else the folder of another build of the package.
+//
+// run.ts sets BENCH_RELEASE_FOLDER to a build of the last release. feature-scenarios.ts sets
+// BENCH_BROWSER_OPTIONS to the browser plugin's options, as JSON.
 //
 // This file is plain JavaScript and imports the built package, so that no TypeScript loader affects
 // the measurement.
@@ -9,13 +13,16 @@ import { createPublicKey, verify } from 'node:crypto'
 import Fastify from 'fastify'
 import { keepNextTickFast } from '../dist/lib/next-tick.js'
 
-// A full garbage collection can make `process.nextTick` permanently slower. Every contender gets
-// the package's workaround, because the timing of a collection would otherwise decide the result.
+// A full garbage collection can make `process.nextTick` permanently slower. Realmgate calls this
+// workaround itself, but the other contenders do not. They would be slower or not, depending on
+// when a collection happened to run. So every contender gets the workaround.
 keepNextTickFast()
 
 const BEARER_PREFIX_LENGTH = 'Bearer '.length
+/** The package's root folder, relative to this file. */
+const CURRENT_BUILD_FOLDER = '..'
 
-const [name, issuer, publicKey] = process.argv.slice(2)
+const [contenderName, issuer, publicKey] = process.argv.slice(2)
 const audience = 'demo-api'
 const resourceUrl = 'https://api.example'
 const introspection = { clientId: audience, clientSecret: 'secret' }
@@ -42,10 +49,14 @@ function createSignatureVerifier() {
   }
 }
 
+/**
+ * Registers the plugin with `options`. The measured route requires `access`, or by default the role
+ * ADMIN. `ruleCount` is the number of entries in the plugin's `rules` option.
+ */
 async function registerRealmgate({
   routeCount = 10,
   ruleCount = 0,
-  packageFolder = '..',
+  packageFolder = CURRENT_BUILD_FOLDER,
   access,
   ...options
 } = {}) {
@@ -69,14 +80,19 @@ async function registerRealmgate({
 
 /**
  * Makes about 1,000 outgoing calls. `fetch` shares Node's stream code with the HTTP server, so a
- * server that has used `fetch` stays slower from then on. Most real apps make outgoing calls.
+ * server that has used `fetch` stays slower from then on. Some features call Keycloak, and would be
+ * blamed for that slowdown, although most real apps make outgoing calls anyway. So both such a
+ * feature and its baseline make these calls first.
  */
 async function makeOutgoingCalls() {
   const call = async () => (await fetch(`${issuer}/other`, { method: 'POST', body: 'some' })).json()
   for (let round = 0; round < 64; round++) await Promise.all(Array.from({ length: 16 }, call))
 }
 
-/** Replaces `app` with the standalone service, which has its own routes and starts listening. */
+/**
+ * Replaces `app` with the service, which is the standalone API behind `realmgate serve`. The
+ * service has its own routes and starts listening, so there are no route options to return.
+ */
 async function startService(packageFolder, extraEnv) {
   const { runService } = await import(`${packageFolder}/dist/service/server.js`)
   const { readSettings } = await import(`${packageFolder}/dist/service/settings.js`)
@@ -145,9 +161,9 @@ const CONTENDERS = {
     return {}
   },
 
-  'the service': () => startService('..'),
-  'the service with DPoP': () => startService('..', { PUBLIC_URL: resourceUrl }),
-  'the released service': () => startService(process.env.BENCH_RELEASED),
+  'the service': () => startService(CURRENT_BUILD_FOLDER),
+  'the service with DPoP': () => startService(CURRENT_BUILD_FOLDER, { PUBLIC_URL: resourceUrl }),
+  'the released service': () => startService(process.env.BENCH_RELEASE_FOLDER),
 
   // The lower bound for a cached token: a Map keyed by the end of the token, and a comparison of
   // the whole token.
@@ -193,8 +209,9 @@ const CONTENDERS = {
   Realmgate: () => registerRealmgate(),
   'Realmgate with DPoP': () => registerRealmgate({ resourceUrl }),
   'the released Realmgate with DPoP': () =>
-    registerRealmgate({ resourceUrl, packageFolder: process.env.BENCH_RELEASED }),
-  'the released Realmgate': () => registerRealmgate({ packageFolder: process.env.BENCH_RELEASED }),
+    registerRealmgate({ resourceUrl, packageFolder: process.env.BENCH_RELEASE_FOLDER }),
+  'the released Realmgate': () =>
+    registerRealmgate({ packageFolder: process.env.BENCH_RELEASE_FOLDER }),
   'Realmgate with cacheSize: 0': () => registerRealmgate({ cacheSize: 0 }),
   'Realmgate, 1,000 routes and 100 rules': () =>
     registerRealmgate({ routeCount: 1000, ruleCount: 100 }),
@@ -202,10 +219,14 @@ const CONTENDERS = {
     registerRealmgate({ routeCount: 2000, ruleCount: 100 }),
   'Realmgate, 4,000 routes and 100 rules': () =>
     registerRealmgate({ routeCount: 4000, ruleCount: 100 }),
+  // The `watch` option polls Keycloak's events.
   'Realmgate with watch': () => registerRealmgate({ introspection, watch: true }),
+  // The baseline for the next three contenders.
   'Realmgate in an app that fetches': () => makeOutgoingCalls().then(() => registerRealmgate()),
   'watch in an app that fetches': () =>
     makeOutgoingCalls().then(() => registerRealmgate({ introspection, watch: true })),
+  // Realmgate, with a route that requires a permission from Keycloak's Authorization Services.
+  // Keycloak's decision for each token stays cached for the whole run.
   'a permission': () =>
     makeOutgoingCalls().then(() =>
       registerRealmgate({
@@ -213,6 +234,7 @@ const CONTENDERS = {
         access: { permissions: [{ resource: 'orders', scope: 'view' }] },
       }),
     ),
+  // Realmgate, with a route that requires a role in the organization that the URL names.
   'an organization': () =>
     makeOutgoingCalls().then(() =>
       registerRealmgate({
@@ -222,9 +244,13 @@ const CONTENDERS = {
     ),
   async 'Realmgate with the browser plugin'() {
     const routeOptions = await registerRealmgate()
-    await app.register(import('../dist/browser/index.js'), JSON.parse(process.env.BENCH_BROWSER))
+    await app.register(
+      import('../dist/browser/index.js'),
+      JSON.parse(process.env.BENCH_BROWSER_OPTIONS),
+    )
     return routeOptions
   },
+  // The `logoutClients` option revokes tokens on a back-channel logout.
   'Realmgate with revocation': () => registerRealmgate({ logoutClients: ['demo-cli'] }),
 
   async '@fastify/jwt with get-jwks'() {
@@ -288,11 +314,11 @@ const CONTENDERS = {
   },
 }
 
-const { routeCount = 10, ...routeOptions } = await (CONTENDERS[name]?.() ??
-  registerRealmgate({ packageFolder: name }))
+const { routeCount = 10, ...routeOptions } = await (CONTENDERS[contenderName]?.() ??
+  registerRealmgate({ packageFolder: contenderName }))
 const handler = async () => 'Something!'
 const bootStartedAtMs = performance.now()
-// The standalone service is already listening. Every other contender still needs its routes.
+// The service is already listening. Every other contender still needs its routes.
 if (!app.server.listening) {
   app.get('/admin/something', routeOptions, handler)
   for (let index = 1; index < routeCount; index++) {
@@ -304,6 +330,7 @@ const bootMs = performance.now() - bootStartedAtMs
 if (!app.server.listening) await app.listen({ host: '127.0.0.1', port: 0 })
 
 process.on('disconnect', () => process.exit())
+// load-generator.ts sends 'cpu' or 'memory' to request this process's resource usage.
 process.on('message', (kind) => {
   if (kind === 'memory') globalThis.gc()
   const { user, system } = process.cpuUsage()

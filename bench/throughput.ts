@@ -1,4 +1,5 @@
-// Measures the throughput of several servers side by side, and prints the comparison.
+// Measures the throughput of several servers side by side, and prints the comparison. Each server,
+// with the load that it receives, is called a contender.
 import { formatCount, formatMedianWithQuartiles, median } from './helpers.js'
 import type { Issuer } from './issuer.js'
 import { startServer, type Server } from './load-generator.js'
@@ -13,14 +14,14 @@ const DEFAULT_SCHEDULE = {
    * How often the measurement is repeated with new processes. Two processes that run the same code
    * differ by a few percent, because V8 optimises them differently.
    */
-  repetitions: Number(process.env.BENCH_GENERATIONS ?? 3),
+  repetitions: Number(process.env.BENCH_REPETITIONS ?? 3),
   /** V8's optimising compiler runs on the same core, and takes several seconds to finish. */
   warmUpMs: 5000,
   roundCount: 4,
   roundMs: 750,
 }
 
-/** A server and the load that it receives. Each contender is one row of the printed table. */
+/** Each contender is one row of the printed table. */
 export interface Contender {
   /** A key of CONTENDERS in server.js, or the folder of another build of the package. */
   server: string
@@ -28,7 +29,7 @@ export interface Contender {
   label?: string
   /** A list of requests to send in rotation, or a function that builds each request. */
   requests: Buffer[] | (() => Buffer)
-  /** Default: 200. */
+  /** The HTTP status that every response must have. Default: 200. */
   expectedStatus?: number
   /** Runs after the server has started, and before the warm-up. */
   prepare?: (server: Server) => Promise<unknown>
@@ -37,6 +38,7 @@ export interface Contender {
 /** Each contender's rate in every round, in requests per second of the server's CPU time. */
 export type RatesByLabel = Map<string, number[]>
 
+/** A contender whose server is running. */
 interface Runner {
   label: string
   server: Server
@@ -44,6 +46,7 @@ interface Runner {
   run: (durationMs: number) => Promise<number>
 }
 
+/** Returns a contender for each server name, all with the same load. */
 export const contendersFor = (servers: string[], requests: Contender['requests']): Contender[] =>
   servers.map((server) => ({ server, requests }))
 

@@ -1,5 +1,6 @@
-// The throughput of token verification: cached, new, DPoP-bound and refused tokens. Each server
-// name is a key of CONTENDERS in server.js.
+// Measures the throughput of token verification for cached, new, DPoP-bound and refused tokens.
+// Each server name is a key of CONTENDERS in server.js. The "bare" servers do only the unavoidable
+// work, and so give a lower bound on the cost.
 import { randomBytes } from 'node:crypto'
 import { generate } from './helpers.js'
 import { startIssuer, type Issuer } from './issuer.js'
@@ -25,10 +26,11 @@ const LAST_RELEASE_SERVER = 'the released Realmgate'
 const NEW_TOKEN_COUNT = 12_000
 
 /**
- * The folders of other builds of the package. When BENCH_BUILDS is set, `known`, `new` and
- * `refused` compare the current build only with these builds, to measure the effect of a change.
+ * The folders of other builds of the package, from the comma-separated list in BENCH_BUILDS. If it
+ * is set, the scenarios `known`, `new` and `refused` (see run.ts) compare the current build only
+ * with these builds, to measure the effect of a change.
  */
-const OTHER_BUILDS = process.env.BENCH_BUILDS?.split(',')
+const OTHER_BUILD_FOLDERS = process.env.BENCH_BUILDS?.split(',')
 
 let newTokens: string[] | undefined
 
@@ -36,14 +38,15 @@ let newTokens: string[] | undefined
 const getNewTokens = (issuer: Issuer): string[] =>
   (newTokens ??= generate(NEW_TOKEN_COUNT, () => issuer.issueToken()))
 
+/** Returns random strings that are about as long as a token, but are not JWTs. */
 const createJunkTokens = (): string[] =>
   generate(NEW_TOKEN_COUNT, () => randomBytes(800).toString('base64url'))
 
 export async function benchCachedTokens(issuer: Issuer): Promise<void> {
   const requests = createBearerRequests(issuer)
   const lowerBounds = ['no auth', 'bare look-up']
-  const servers = OTHER_BUILDS
-    ? ['Realmgate', ...OTHER_BUILDS]
+  const servers = OTHER_BUILD_FOLDERS
+    ? ['Realmgate', ...OTHER_BUILD_FOLDERS]
     : [
         ...lowerBounds,
         'Realmgate',
@@ -51,7 +54,7 @@ export async function benchCachedTokens(issuer: Issuer): Promise<void> {
         'Realmgate, 1,000 routes and 100 rules',
         ...PEER_LIBRARIES,
       ]
-  const baselines = OTHER_BUILDS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
+  const baselines = OTHER_BUILD_FOLDERS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
   const rates = await measureThroughput(issuer, contendersFor(servers, requests))
   printThroughput('1,000 tokens in turn', rates, baselines)
 }
@@ -59,8 +62,8 @@ export async function benchCachedTokens(issuer: Issuer): Promise<void> {
 export async function benchNewTokens(issuer: Issuer): Promise<void> {
   const requests = getNewTokens(issuer).map(bearerRequest)
   const lowerBounds = ['bare crypto.verify', 'bare signature and role']
-  const servers = OTHER_BUILDS
-    ? ['Realmgate', ...OTHER_BUILDS]
+  const servers = OTHER_BUILD_FOLDERS
+    ? ['Realmgate', ...OTHER_BUILD_FOLDERS]
     : [
         ...lowerBounds,
         'Realmgate',
@@ -68,13 +71,13 @@ export async function benchNewTokens(issuer: Issuer): Promise<void> {
         'Realmgate with cacheSize: 0',
         ...PEER_LIBRARIES,
       ]
-  const baselines = OTHER_BUILDS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
+  const baselines = OTHER_BUILD_FOLDERS ? ['Realmgate'] : [...lowerBounds, 'Realmgate']
   const rates = await measureThroughput(issuer, contendersFor(servers, requests))
   printThroughput('Every token new', rates, baselines)
 }
 
 export async function benchDpop(): Promise<void> {
-  // oauth4webapi accepts only tokens in the format of RFC 9068.
+  // oauth4webapi accepts only tokens in the format of RFC 9068, whose `typ` header is `at+jwt`.
   const issuer = await startIssuer('RS256', 'at+jwt')
   const buildRequest = createDpopRequestBuilder(issuer)
   const baselines = ['bare DPoP', 'Realmgate with DPoP']
@@ -109,9 +112,9 @@ export async function benchWarmUp(issuer: Issuer): Promise<void> {
 
 export async function benchRefusedTokens(issuer: Issuer): Promise<void> {
   const validTokens = getNewTokens(issuer)
-  if (OTHER_BUILDS) {
+  if (OTHER_BUILD_FOLDERS) {
     const requests = createJunkTokens().map(bearerRequest)
-    const contenders = ['Realmgate', ...OTHER_BUILDS].map((server) => ({
+    const contenders = ['Realmgate', ...OTHER_BUILD_FOLDERS].map((server) => ({
       server,
       requests,
       expectedStatus: 401,
@@ -121,6 +124,7 @@ export async function benchRefusedTokens(issuer: Issuer): Promise<void> {
   }
 
   const junkTokens = createJunkTokens()
+  // This `exp` is a time in 2001.
   const expiredTokens = generate(NEW_TOKEN_COUNT, () => issuer.issueToken({ exp: 1_000_000_000 }))
   const signatureOf = (token = ''): string => token.slice(token.lastIndexOf('.'))
   // Each token gets the signature of the previous token, which is well-formed but does not match.

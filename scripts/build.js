@@ -21,10 +21,12 @@ const ENTRY_POINTS = [
   'lib/next-tick',
 ]
 
+/** Returns 0 for a missing file, which therefore counts as older than every other file. */
 const modifiedAtMs = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0
 // The inputs include folders, because deleting a file changes only its folder's modification time.
 const inputs = ['src', 'package-lock.json', 'tsconfig.json', 'scripts/build.js']
 inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name}`))
+// dist/index.d.ts is written in the last step, so its time stands for a complete build.
 if (
   process.argv.includes('--if-changed') &&
   inputs.every((path) => modifiedAtMs(path) < modifiedAtMs('dist/index.d.ts'))

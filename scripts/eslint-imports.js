@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs'
 import { dirname, join, relative, sep } from 'node:path'
 import ts from 'typescript'
 
+/** Returns the path of the imported source file. An import names a `.ts` file as `.js`. */
 const resolveImport = (file, specifier) => join(dirname(file), specifier.replace(/\.js$/, '.ts'))
 
 function readRelativeImports(file) {
@@ -54,8 +55,8 @@ const relativeToSrc = ({ cwd }, file) => relative(join(cwd, 'src'), file).replac
 const noCycle = {
   create(context) {
     const visited = new Set()
-    return createImportVisitor(context, (node, target) => {
-      const chain = findImportChain(target, context.filename, visited)?.map((file) =>
+    return createImportVisitor(context, (node, importedFile) => {
+      const chain = findImportChain(importedFile, context.filename, visited)?.map((file) =>
         relativeToSrc(context, file),
       )
       if (chain) context.report({ node, message: `Import cycle: ${chain.join(' → ')}` })
@@ -64,7 +65,8 @@ const noCycle = {
 }
 
 /**
- * A "part" is a top-level folder or file of src/. The rule has two options:
+ * Reports an import that goes against the order of the layers. A "part" is a top-level folder or
+ * file of src/. The rule has two options:
  * - `layers`: lists of parts, lowest layer first. A part may import from lower layers.
  * - `allowedImports`: for some parts, the only files outside the part that it may import.
  */
@@ -81,15 +83,15 @@ const direction = {
           context.report({ node, message: `Add ${currentPart} to a layer in eslint.config.js` }),
       }
     }
-    return createImportVisitor(context, (node, target) => {
-      const targetPart = partOf(target)
+    return createImportVisitor(context, (node, importedFile) => {
+      const importedPart = partOf(importedFile)
       const isAllowed = allowedImports[currentPart]
-        ? allowedImports[currentPart].includes(relativeToSrc(context, target))
-        : layerIndexOf(targetPart) >= 0 && layerIndexOf(targetPart) < layerIndexOf(currentPart)
-      if (targetPart !== currentPart && !isAllowed) {
+        ? allowedImports[currentPart].includes(relativeToSrc(context, importedFile))
+        : layerIndexOf(importedPart) >= 0 && layerIndexOf(importedPart) < layerIndexOf(currentPart)
+      if (importedPart !== currentPart && !isAllowed) {
         context.report({
           node,
-          message: `${currentPart} may not import ${relativeToSrc(context, target)}`,
+          message: `${currentPart} may not import ${relativeToSrc(context, importedFile)}`,
         })
       }
     })

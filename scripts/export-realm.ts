@@ -1,5 +1,5 @@
 // Imports a realm file into Keycloak and exports the realm again. Writes the export, without the
-// realm's keys, next to the input as <name>.export.json.
+// realm's signing and encryption keys, next to the input as <name>.export.json.
 import { spawnSync } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
@@ -19,8 +19,8 @@ if (!canRunWithJava()) {
 const inputFile = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
 const outputFile = inputFile.replace(/\.json$/, '') + '.export.json'
 const { realm: realmName } = JSON.parse(readFileSync(inputFile, 'utf8')) as { realm: string }
-const home = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
-const fullExportFile = join(home, 'export.json')
+const keycloakHome = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
+const fullExportFile = join(keycloakHome, 'export.json')
 
 for (const command of [
   ['import', '--file', inputFile],
@@ -28,17 +28,17 @@ for (const command of [
 ]) {
   console.error(`Running kc.sh ${command[0]}; this takes about half a minute.`)
   const { status, stdout, stderr } = spawnSync(
-    join(home, 'bin', 'kc.sh'),
+    join(keycloakHome, 'bin', 'kc.sh'),
     [...command, '--db=dev-file'],
     { encoding: 'utf8' },
   )
   if (status !== 0) throw new Error(`kc.sh ${command[0]} failed:\n${stdout}${stderr}`)
 }
 
-const realm = JSON.parse(readFileSync(fullExportFile, 'utf8')) as {
+const exportedRealm = JSON.parse(readFileSync(fullExportFile, 'utf8')) as {
   components: Record<string, unknown>
 }
 // The keys can be left out, because Keycloak generates new keys when it imports a realm with none.
-delete realm.components['org.keycloak.keys.KeyProvider']
-writeFileSync(outputFile, `${JSON.stringify(realm, null, 2)}\n`)
+delete exportedRealm.components['org.keycloak.keys.KeyProvider']
+writeFileSync(outputFile, `${JSON.stringify(exportedRealm, null, 2)}\n`)
 console.error(`Wrote ${outputFile}`)

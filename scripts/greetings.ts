@@ -7,9 +7,9 @@ import { startKeycloak, type Keycloak } from './servers/keycloak.js'
 import { exitOnSignals, findFreePort } from './servers/process.js'
 
 let keycloak: Keycloak | undefined
-let app: ChildProcess | undefined
+let appProcess: ChildProcess | undefined
 exitOnSignals(() => {
-  app?.kill()
+  appProcess?.kill()
   return keycloak?.stop()
 })
 
@@ -20,6 +20,7 @@ try {
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: [`${EXAMPLE_FOLDER}/greetings-realm.json`],
+    // Keycloak reaches the app at `callbackHost`, which is not localhost under Docker Desktop.
     placeholders: (callbackHost) => ({
       GREETINGS_URL: appUrl,
       REALMGATE_CALLBACK_URL: `http://${callbackHost}:${port}`,
@@ -30,7 +31,7 @@ try {
     KEYCLOAK_CLIENT_SECRET: 'greetings-secret',
     COOKIE_SECRETS: randomBytes(32).toString('hex'),
   }
-  app = spawn(process.execPath, ['--import', 'tsx', 'src/server.ts'], {
+  appProcess = spawn(process.execPath, ['--import', 'tsx', 'src/server.ts'], {
     cwd: EXAMPLE_FOLDER,
     stdio: 'inherit',
     env: { ...process.env, ...appEnv, PORT: String(port), PUBLIC_URL: appUrl },
@@ -39,7 +40,7 @@ try {
 Greetings is starting at ${appUrl}. Ctrl-C stops it and Keycloak.
 Sign in as acme-user, acme-admin, globex-user, globex-admin, freelancer or super-admin. Each password is the same as the username.
 `)
-  const [exitCode] = (await once(app, 'exit')) as [number | null]
+  const [exitCode] = (await once(appProcess, 'exit')) as [number | null]
   await keycloak.stop()
   process.exit(exitCode ?? 1)
 } catch (error) {

@@ -6,6 +6,8 @@ let keycloak: Keycloak | undefined
 exitOnSignals(() => keycloak?.stop())
 
 try {
+  // The port of the service, which is the standalone API that `npm start` runs. The demo realm has
+  // URLs that point to the service. Keycloak reaches this machine at `callbackHost`.
   const servicePort = process.env.PORT ?? '3000'
   keycloak = await startKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),

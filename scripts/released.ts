@@ -24,6 +24,7 @@ export async function buildRelease(commit: string): Promise<string> {
   if (existsSync(folder)) return folder
   const { default: ts } = await import('typescript')
   mkdirSync(dirname(folder), { recursive: true })
+  // Build in a staging folder and then rename it, so that an interrupted build is never cached.
   const stagingFolder = mkdtempSync(`${folder}-`)
   const compilerOptions = {
     target: ts.ScriptTarget.ES2023,
@@ -35,13 +36,14 @@ export async function buildRelease(commit: string): Promise<string> {
     .split('\n')
   for (const file of files) {
     const source = git('show', `${commit}:${file}`)
-    const target = join(stagingFolder, file.replace(/^src\//, 'dist/').replace(/\.ts$/, '.js'))
-    mkdirSync(dirname(target), { recursive: true })
+    const outputFile = join(stagingFolder, file.replace(/^src\//, 'dist/').replace(/\.ts$/, '.js'))
+    mkdirSync(dirname(outputFile), { recursive: true })
     writeFileSync(
-      target,
+      outputFile,
       file.endsWith('.ts') ? ts.transpileModule(source, { compilerOptions }).outputText : source,
     )
   }
+  // The release's example app uses the dependencies that are installed for the current example.
   symlinkSync(
     resolve(EXAMPLE_FOLDER, 'node_modules'),
     join(stagingFolder, EXAMPLE_FOLDER, 'node_modules'),

@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process'
 import type { GenericContainer } from 'testcontainers'
 
+/** Undefined until `docker info` has run. The wrapper object lets "no engine" be cached too. */
 let cachedEngine: { operatingSystem: string | undefined } | undefined
 
 /**

@@ -12,12 +12,14 @@ const CACHE_FOLDER = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'
 const distributionFolderOf = (version: string): string => join(CACHE_FOLDER, `keycloak-${version}`)
 /**
  * Holds the output of the build step that Keycloak runs at its first start, which takes longer than
- * the start itself. When a build option changes, rename this folder to invalidate the cache.
+ * the start itself. When you change a build option, change the `-build` suffix to invalidate the
+ * cache.
  */
 const buildFolderOf = (version: string): string => `${distributionFolderOf(version)}-build`
 
 const execFileAsync = promisify(execFile)
 
+/** Whether Java is installed, and the distribution is cached or can be fetched with Maven. */
 export function canRunWithJava(): boolean {
   const java = process.env.JAVA_HOME ? join(process.env.JAVA_HOME, 'bin', 'java') : 'java'
   const hasJava =

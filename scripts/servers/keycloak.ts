@@ -50,6 +50,7 @@ const FAST_START_JVM_FLAG = '-XX:TieredStopAtLevel=1'
 
 /** Returns the runtimes that can run Keycloak on this machine, in order of preference. */
 function availableRuntimes(): Runtime[] {
+  // An empty variable counts as unset.
   const requested = process.env.KEYCLOAK_RUNTIME || undefined
   if (requested !== undefined && requested !== 'docker' && requested !== 'java') {
     throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
@@ -132,7 +133,10 @@ async function startWithRuntime(
   }
 }
 
-/** Keycloak listens before it has finished importing, so an open port does not mean it is ready. */
+/**
+ * Whether every realm serves its discovery document. Keycloak listens before it has finished
+ * importing, so an open port does not mean that the realms are ready.
+ */
 async function areRealmsReady({ port, realmFiles }: LaunchConfig): Promise<boolean> {
   const realms = ['master', ...realmFiles.map((file) => basename(file, '-realm.json'))]
   const isReady = async (realm: string): Promise<boolean> => {
@@ -184,6 +188,7 @@ async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
   // turn that off for their realms. This command does the same for the master realm, which the
   // admin console uses.
   const allowHttpCommand = `/opt/keycloak/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
+  // Adapts the container for `waitUntilUp`. Its output and its exit are not tracked.
   const server = {
     output: () => '',
     hasExited: () => false,

@@ -15,6 +15,8 @@ export interface Server {
 }
 
 const MAX_OUTPUT_LENGTH = 200_000
+/** The shell's convention for a process that Ctrl-C has ended: 128 plus the number of SIGINT. */
+const INTERRUPTED_EXIT_CODE = 130
 
 // A shell script that runs its arguments as a command, with a watchdog in the background. The
 // watchdog waits for stdin to close and then kills the whole process group. Stdin is a pipe from
@@ -29,6 +31,7 @@ export function startProcess(
 ): Server {
   const child = spawn('sh', ['-c', WATCHDOG_SCRIPT, 'sh', ...command], {
     ...options,
+    // Give the server its own process group, so that the watchdog does not kill this process.
     detached: true,
   })
   let output = ''
@@ -39,6 +42,7 @@ export function startProcess(
       (chunk: Buffer) => (output = (output + chunk.toString()).slice(-MAX_OUTPUT_LENGTH)),
     )
   }
+  // If the server exits by itself, closing stdin makes the watchdog kill whatever it left running.
   child.on('exit', () => child.stdin.destroy())
   const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => {
     exited = true
@@ -124,6 +128,9 @@ export function createTempFolder(): string {
  */
 export function exitOnSignals(cleanUp: () => Promise<unknown> | undefined = () => undefined): void {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
-    process.on(signal, () => void Promise.resolve(cleanUp()).finally(() => process.exit(130)))
+    process.on(
+      signal,
+      () => void Promise.resolve(cleanUp()).finally(() => process.exit(INTERRUPTED_EXIT_CODE)),
+    )
   }
 }

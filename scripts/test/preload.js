@@ -1,3 +1,5 @@
+// Node.js loads this file before each test file (see run-file.ts).
+//
 // tap tracks every promise with an async hook, only to attribute an uncaught error to its subtest.
 // That hook takes up to half the CPU time of a test file, so it is turned off. An uncaught error
 // then ends the file's process with its stack trace, which also counts as a failure.

@@ -1,11 +1,12 @@
-// The last result of each test file. They are saved, so that one report can cover several runs.
+// Saves and loads the last result of each test file, so that one report can cover several runs.
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 
 export interface FileResult {
   readonly file: string
-  /** Counts of assertions. */
+  /** The number of assertions that passed. */
   readonly passed: number
+  /** The number of assertions that failed. */
   readonly failed: number
   /** Set if the file did not run because a server or program is missing. */
   readonly skipReason?: string
@@ -36,7 +37,7 @@ export function deleteResult(file: string): void {
   rmSync(resultPath(file), { force: true })
 }
 
-/** Prints the skipped files and the closing line, and exits with 1 if anything failed. */
+/** Prints the skipped files and the totals, and exits with 1 if anything failed. */
 export function printSummaryAndExit(results: readonly FileResult[]): never {
   const sum = (field: 'passed' | 'failed'): number =>
     results.reduce((total, result) => total + result[field], 0)

@@ -8,7 +8,10 @@ import { build } from 'esbuild'
 import { createTempFolder } from '../servers/process.js'
 import type { FileResult } from './results.js'
 
-/** Two levels deep, like the source files that find the project's root through `../../`. */
+/**
+ * Where the compiled tests go. Some source files find the project's root through `../../`, and are
+ * bundled into the tests, so this folder must also be two levels deep.
+ */
 const BUILD_FOLDER = '.tap/built'
 const NODE_FLAGS = ['--enable-source-maps', '--import', './scripts/test/preload.js']
 const TIMEOUT_SECONDS = 1200
@@ -30,9 +33,10 @@ export async function compileTests(files: readonly string[]): Promise<void> {
   })
 }
 
-/** Prints one line for the file, and its output too if it failed. */
+/** Runs a compiled test file. Prints one line for the file, and also its output if it failed. */
 export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<FileResult> {
   const startedAtMs = performance.now()
+  // The test appends the id of each code block of the docs that it uses to this file.
   const docBlocksFile = join(createTempFolder(), 'doc-blocks')
   writeFileSync(docBlocksFile, '')
 
@@ -48,16 +52,19 @@ export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<Fil
   const [exitCode] = (await once(child, 'close')) as [number | null]
   process.off('exit', kill)
 
+  // In TAP output, the plan `1..0 # SKIP <reason>` means that the whole file was skipped.
   const skipReason = /^1\.\.0 # (?:SKIP )?(.*)/m.exec(output)?.[1]
   if (exitCode === 0 && skipReason !== undefined) {
     return { file, passed: 0, failed: 0, skipReason, docBlocks: [] }
   }
 
+  // Reads a number from tap's summary line, such as `# { total: 3, pass: 2, fail: 1 }`.
   const count = (name: string): number =>
     Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
   const passed = count('pass')
   // A file that crashed, or that asserted nothing, counts as one failure.
   const failed = count('fail') || Number(exitCode !== 0 || passed === 0)
+  // Leave out the lines of the assertions that passed.
   if (failed > 0) console.log(output.replace(/^\s*ok \d.*\n/gm, ''))
   const seconds = Math.round((performance.now() - startedAtMs) / 1000)
   console.log(`${failed > 0 ? 'FAILED' : 'ok    '}  ${file} (${seconds} s)`)

@@ -20,31 +20,40 @@ import {
 import { compileTests, runFile } from './run-file.js'
 
 const DEFAULT_FOLDERS = ['test/unit', 'test/integration']
-const WITH_OWN_KEYCLOAK = ['test/release/own-keycloak']
-const WITHOUT_KEYCLOAK = ['test/unit', 'test/integration/redis', 'test/release/compatibility']
-const WITH_EXAMPLE = ['test/integration/greetings', 'test/release']
+/** The tests in these folders start a Keycloak themselves. */
+const FOLDERS_WITH_OWN_KEYCLOAK = ['test/release/own-keycloak']
+const FOLDERS_WITHOUT_KEYCLOAK = [
+  'test/unit',
+  'test/integration/redis',
+  'test/release/compatibility',
+]
+/** The tests in these folders need the dependencies of the example app. */
+const FOLDERS_USING_EXAMPLE = ['test/integration/greetings', 'test/release']
 
-/** More than two cores can run, because many tests spend much of their time waiting. */
-const JOBS = 4
+/** This suits even a machine with two cores, because many tests mostly wait. */
+const MAX_CONCURRENT_FILES = 4
 
 const isUnder = (file: string, paths: readonly string[]): boolean =>
   paths.some((path) => file.startsWith(normalize(path).replaceAll('\\', '/')))
 
 const paths = process.argv.length > 2 ? process.argv.slice(2) : DEFAULT_FOLDERS
-const unmatched = paths.find((path) => !allTestFiles().some((file) => isUnder(file, [path])))
-if (unmatched !== undefined) throw new Error(`No test file matches ${unmatched}`)
+const unmatchedPath = paths.find((path) => !allTestFiles().some((file) => isUnder(file, [path])))
+if (unmatchedPath !== undefined) throw new Error(`No test file matches ${unmatchedPath}`)
 
 const files = allTestFiles().filter((file) => isUnder(file, paths))
-const ownKeycloakFiles = files.filter((file) => isUnder(file, WITH_OWN_KEYCLOAK))
-const independentFiles = files.filter((file) => isUnder(file, WITHOUT_KEYCLOAK))
+const ownKeycloakFiles = files.filter((file) => isUnder(file, FOLDERS_WITH_OWN_KEYCLOAK))
+const filesWithoutKeycloak = files.filter((file) => isUnder(file, FOLDERS_WITHOUT_KEYCLOAK))
 const sharedKeycloakFiles = files.filter(
-  (file) => !isUnder(file, [...WITH_OWN_KEYCLOAK, ...WITHOUT_KEYCLOAK]),
+  (file) => !isUnder(file, [...FOLDERS_WITH_OWN_KEYCLOAK, ...FOLDERS_WITHOUT_KEYCLOAK]),
 )
 
 let keycloak: Keycloak | undefined
 exitOnSignals(() => keycloak?.stop())
 
-/** Returns the variables that tell a test where Keycloak is, or why there is none. */
+/**
+ * Starts the shared Keycloak, unless no test needs one or TEST_KEYCLOAK_URL names a running one.
+ * Returns the environment variables that tell a test where Keycloak is, or why there is none.
+ */
 async function startSharedKeycloak(): Promise<NodeJS.ProcessEnv> {
   if (sharedKeycloakFiles.length === 0 || process.env.TEST_KEYCLOAK_URL) return {}
   if (!canRunKeycloak()) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK_MESSAGE }
@@ -62,7 +71,8 @@ const results: FileResult[] = []
 
 async function run(file: string, variables: NodeJS.ProcessEnv = {}): Promise<void> {
   const env = { ...process.env, ...variables }
-  // Only the release tests reach a registry, and loading these certificates slows each process.
+  // Only the release tests reach the npm registry, and so may need extra CA certificates. Loading
+  // those certificates would slow the start of every other test.
   if (!isUnder(file, ['test/release'])) delete env.NODE_EXTRA_CA_CERTS
   const result = await runFile(file, env)
   saveResult(result)
@@ -70,18 +80,18 @@ async function run(file: string, variables: NodeJS.ProcessEnv = {}): Promise<voi
 }
 
 for (const file of files) deleteResult(file)
-if (files.some((file) => isUnder(file, WITH_EXAMPLE))) installExample()
+if (files.some((file) => isUnder(file, FOLDERS_USING_EXAMPLE))) installExample()
 await compileTests(files)
 
-const limit = pLimit(JOBS)
+const limit = pLimit(MAX_CONCURRENT_FILES)
 // Only one Keycloak starts at a time, because its embedded database breaks when it lacks CPU time.
-const sharedKeycloak = limit(async () => {
+const sharedKeycloakVariables = limit(async () => {
   for (const file of ownKeycloakFiles) await run(file)
   return startSharedKeycloak()
 })
 await Promise.all([
-  limit.map(independentFiles, (file) => run(file)),
-  sharedKeycloak.then((variables) =>
+  limit.map(filesWithoutKeycloak, (file) => run(file)),
+  sharedKeycloakVariables.then((variables) =>
     limit.map(sharedKeycloakFiles, (file) => run(file, variables)),
   ),
 ])

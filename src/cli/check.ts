@@ -1,3 +1,5 @@
+// `realmgate check`. A "registration" holds the components of one instance of the plugin in the
+// inspected app. An app can register the plugin more than once.
 import { checkFileLimits } from '../inspect/realm-file-checks.js'
 import { checkLiveServer, type CheckReport } from '../inspect/live-checks.js'
 import { collectRouteNeeds } from '../inspect/route-needs.js'
@@ -30,7 +32,7 @@ ${TARGET_HELP}`,
       ...REALM_FLAGS,
       ignore: { type: 'string', multiple: true },
     })
-    const ignored = toList(flags.ignore).flatMap((codes) => codes.split(','))
+    const ignoredCodes = toList(flags.ignore).flatMap((codes) => codes.split(','))
     const pendingReport =
       flags.realm === undefined
         ? loadTarget(flags).then(checkServers)
@@ -46,7 +48,7 @@ ${TARGET_HELP}`,
     )
     if (flags.realm !== undefined) noteIfDemoRoutes(flags)
     const reported = allProblems.filter(
-      ({ level, code }) => level === 'error' || !ignored.includes(code),
+      ({ level, code }) => level === 'error' || !ignoredCodes.includes(code),
     )
     // Drop problems with a duplicate message, and list errors before warnings.
     const problems = [
@@ -60,16 +62,19 @@ ${TARGET_HELP}`,
   },
 }
 
-/** Checks the live servers. Configured realms that share a key set are checked only once. */
+/** Checks the live servers. A realm with several issuer URLs is checked only once. */
 async function checkServers(registrations: readonly PluginRegistration[]): Promise<CheckReport> {
   const reports = await Promise.all(
-    registrations.flatMap((registration) =>
-      [...new Map(registration.realms.configured.map((realm) => [realm.keys, realm])).values()].map(
-        (realm) => checkLiveServer(realm, registration),
-      ),
-    ),
+    registrations.flatMap((registration) => {
+      // Each issuer URL of a realm has its own entry, and those entries share one set of keys.
+      const realmsByKeySet = new Map(
+        registration.realms.configured.map((realm) => [realm.keys, realm]),
+      )
+      return [...realmsByKeySet.values()].map((realm) => checkLiveServer(realm, registration))
+    }),
   )
   const appWarnings = bootWarningsOf(registrations)
+  // An app without configured realms has only tenants, which are realms that it resolves on demand.
   if (reports.length === 0 && appWarnings.length === 0) {
     throw new InputError(
       'the app has only tenants. To check a tenant, leave out --app and pass its --issuer',
@@ -92,6 +97,7 @@ function checkRealmFile({
   simulations,
   mismatchedIssuer,
 }: RealmTarget): CheckReport {
+  // All simulations are built from the same realm file.
   const { model } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
@@ -103,7 +109,7 @@ function checkRealmFile({
       warning(
         'realm_name',
         `The file contains the realm ${show(model.name)}, but the issuer is ${mismatchedIssuer}`,
-        'Check that this is the right file. Realm names are case-sensitive.',
+        'Check that --realm names the right file. Realm names are case-sensitive.',
       ),
     )
   }
@@ -125,6 +131,8 @@ function printReport(
     console.log(
       `${colourize(level.padEnd(7), level === 'error' ? 'red' : 'yellow')}  ${colourize(message)} ${colourize(`[${code}]`, 'dim')}`,
     )
+    // The fix of `boot_failed` is the boot error, which can have several lines. In any other fix,
+    // `colourize` escapes a line break.
     for (const line of code === 'boot_failed' ? fix.split('\n') : [fix]) {
       console.log(`         ${colourize(line)}`)
     }

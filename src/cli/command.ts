@@ -16,6 +16,7 @@ export class BootError extends Error {}
 
 type Flags = NonNullable<ParseArgsConfig['options']>
 
+/** Parses the arguments. Throws an `InputError` for an unknown flag or an extra argument. */
 export function parseCommandLine<const T extends Flags>(
   args: string[],
   options: T,

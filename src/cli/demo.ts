@@ -1,3 +1,4 @@
+// The demo realm that ships with the package, and that the commands use by default.
 import { fileURLToPath } from 'node:url'
 
 export const DEMO_REALM_FILE = fileURLToPath(
@@ -5,10 +6,11 @@ export const DEMO_REALM_FILE = fileURLToPath(
 )
 
 /**
- * Keycloak's default port. The dev issuer also uses it when it is free, so that the same token
- * request works against both.
+ * Keycloak's default port. The test issuer of `realmgate dev` also uses this port if it is free, so
+ * that the same token request works against both.
  */
 export const DEMO_PORT = 8080
 export const DEMO_ISSUER = `http://localhost:${DEMO_PORT}/realms/demo`
 export const DEMO_AUDIENCE = 'demo-api'
+/** The client that users sign in through, with the password grant. */
 export const DEMO_CLIENT = 'demo-cli'

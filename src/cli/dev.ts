@@ -1,3 +1,5 @@
+// `realmgate dev`: runs the service (the standalone API behind `realmgate serve`) together with a
+// test issuer that stands in for Keycloak.
 import type { AddressInfo } from 'node:net'
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'

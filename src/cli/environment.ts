@@ -27,6 +27,7 @@ export function readVariables(): Variables {
  */
 function assertParsedCorrectly(text: string, parsed: Variables): void {
   for (const [index, line] of text.split('\n').entries()) {
+    // Also match the forms that other tools use: `export NAME`, `set NAME` and `$env:NAME`.
     const [, writtenName = '', afterName = ''] =
       /^\s*(?:(?:export|set)\s+|\$env:)?["']?(\w+)(.*)/i.exec(line) ?? []
     const name = VARIABLE_NAMES.find((knownName) => knownName === writtenName.toUpperCase())
@@ -37,14 +38,18 @@ function assertParsedCorrectly(text: string, parsed: Variables): void {
     if (value === undefined) throw lineError(`write ${name}=value, with the name in capitals`)
     // Skip a line that does not supply the final value, as when a later line overrides it.
     if (value !== parsed[name]) continue
-    if (/^["'`“”‘’]/.test(value) && afterName.replace(/^\s*[=:]\s*/, '').startsWith(value)) {
+    const writtenValue = afterName.replace(/^\s*[=:]\s*/, '')
+    // dotenv removes a matching pair of quotes. An opening quote that it kept has no valid pair.
+    if (/^["'`“”‘’]/.test(value) && writtenValue.startsWith(value)) {
       throw lineError(`the value of ${name} has a quote that is curly or not closed`)
     }
+    // dotenv does not expand `${NAME}`. Single quotes show that the text is meant literally.
     if (/\$\{\w+/.test(value) && !afterName.includes("'")) {
       throw lineError(
         `the value of ${name} refers to another variable, which is not expanded. Write the value out`,
       )
     }
+    // In an unquoted value, dotenv treats `#` as the start of a comment.
     if (/^\s*=\s*[^\s"'`#]+#/.test(afterName)) {
       throw lineError(`a # would cut the value of ${name} short. Put the value in quotes`)
     }

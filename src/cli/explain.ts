@@ -31,11 +31,14 @@ ${TARGET_HELP}`,
     const registrations = await loadTarget(flags)
     if (flags.route !== undefined) noteIfDemoRoutes(flags)
     const route = flags.route === undefined ? undefined : findRoute(registrations, flags.route)
+    // An unquoted header such as `Bearer eyJ…` arrives as several arguments. `-` means stdin.
     const { token, scheme } = extractToken(
       positionals.length > 0 && positionals[0] !== '-' ? positionals.join(' ') : await readStdin(),
     )
     const decoded = decode(token)
     const issuer = decoded instanceof Refusal ? undefined : decoded.claims.iss
+    // An app can register the plugin more than once. Use the registration that protects the route,
+    // or else one that may trust the token's issuer.
     const registration =
       route?.registration ??
       registrations.find(({ realms }) => isNonEmptyString(issuer) && realms.mayTrust(issuer)) ??
@@ -49,10 +52,9 @@ ${TARGET_HELP}`,
         'A guard that one of your own hooks calls cannot be detected, and applies in addition to these checks.',
       )
     }
-    return explanation.status !== 200 ||
-      (flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass'))
-      ? 1
-      : 0
+    const failsStrictMode =
+      flags.strict && explanation.checks.some(({ verdict }) => verdict !== 'pass')
+    return explanation.status !== 200 || failsStrictMode ? 1 : 0
   },
 }
 
@@ -92,6 +94,8 @@ function extractToken(input: string): { token: string; scheme: 'Bearer' | 'DPoP'
       `the token response has no access_token${isObject(response) && isNonEmptyString(response.error) ? `, but the error ${show(response.error)}` : ''}`,
     )
   }
+  // Strip whichever of these surround the token: `-H`, quotes, `Authorization:`, the scheme and a
+  // trailing comma.
   const [, scheme = '', token = ''] =
     /^(?:-H\s+)?["']?(?:authorization\s*:\s*)?(?:(bearer|dpop)\s+)?(.*?)["']?,?$/is.exec(text) ?? []
   return {

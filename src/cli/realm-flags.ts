@@ -15,9 +15,11 @@ export const REALM_HELP = `  --realm <export>      A realm file, or a folder fro
 
 type Flags = Parameters<typeof loadTarget>[0] & { 'realm-name'?: string }
 
+/** The inspected app together with a realm file. */
 export interface RealmTarget {
+  /** The components of each instance of the plugin in the app. */
   registrations: PluginRegistration[]
-  /** One simulation for each plugin registration that trusts the realm. */
+  /** A simulation of the realm's tokens for each registration that trusts the realm. */
   simulations: [Simulation, ...Simulation[]]
   /** The configured issuer, if its realm name differs from the name in the file. */
   mismatchedIssuer: string | undefined
@@ -25,16 +27,19 @@ export interface RealmTarget {
 
 /**
  * Boots the app and loads the realm file. No server is contacted, so placeholders can stand in for
- * the issuer and the client secret that the demo service would otherwise require.
+ * the issuer and the client secret. Without `--app`, the app is the service (the standalone API
+ * behind `realmgate serve`), which does not boot without those settings.
  */
 export async function loadRealmTarget(path: string, flags: Flags): Promise<RealmTarget> {
   const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = readVariablesWithFlags(flags)
   const hasIssuer = flags.app !== undefined || Boolean(KEYCLOAK_ISSUER)
+  // KEYCLOAK_WATCH turns on the polling of Keycloak's events, which requires a client secret.
   const placeholderSecret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
   const registrations = await loadTarget(flags, {
     KEYCLOAK_ISSUER: DEMO_ISSUER,
     KEYCLOAK_CLIENT_SECRET: placeholderSecret,
   })
+  // The issuers help to pick a realm from a file that has several. The placeholder issuer must not.
   const issuers = hasIssuer
     ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer))
     : []

@@ -1,3 +1,5 @@
+// `realmgate routes`. It prints each route's policy (its compiled access rules). With a realm file,
+// it also prints the HTTP status that each caller (a user, service account or role) would get.
 import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
@@ -44,22 +46,25 @@ ${TARGET_HELP}`,
     if (flags.realm === undefined && flags.user !== undefined) {
       throw new InputError('--user needs --realm')
     }
-    const target = flags.realm === undefined ? undefined : await loadRealmTarget(flags.realm, flags)
+    const realmTarget =
+      flags.realm === undefined ? undefined : await loadRealmTarget(flags.realm, flags)
+    // One registration for each instance of the plugin in the app. Listing the routes calls no
+    // server, so the demo's issuer and audience can stand in for missing settings.
     const registrations =
-      target?.registrations ??
+      realmTarget?.registrations ??
       (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(listRoutes)
-    const realm = target?.simulations[0].model
+    const realmModel = realmTarget?.simulations[0].model
     const appWarnings = registrations
       .flatMap(({ warnings }) => warnings.all)
       .map((appWarning) => ({ level: 'warning', ...appWarning }))
-    const problems = [...appWarnings, ...(realm ? checkFileLimits(realm) : [])]
+    const problems = [...appWarnings, ...(realmModel ? checkFileLimits(realmModel) : [])]
     noteIfDemoRoutes(flags)
     for (const { level, code, message, fix } of problems) {
       console.error(escapeControlChars(`${level}: ${message}. ${fix} [${code}]`))
     }
     const exitCode = problems.some(({ level }) => level === 'error') ? 1 : 0
-    const matrices = (target?.simulations ?? []).map((simulation): Matrix => {
+    const matrices = (realmTarget?.simulations ?? []).map((simulation): Matrix => {
       const columns = groupIntoColumns(listRoutes(simulation.registration))
       return {
         columns,
@@ -86,28 +91,28 @@ ${TARGET_HELP}`,
           hasHooks,
           sources: policy.sources.map(describeSource),
         })),
-        ...(realm && { realm: realm.name, callers: matrices.flatMap(callersToJson) }),
+        ...(realmModel && { realm: realmModel.name, callers: matrices.flatMap(callersToJson) }),
       })
       return exitCode
     }
     console.log(formatRouteTable(routes))
-    if (!realm) return exitCode
+    if (!realmModel) return exitCode
     console.log(
-      `\n${colourize(`Who can access the routes that are not public, in the realm ${realm.name}`, 'bold')}`,
+      `\n${colourize(`Who can access the routes that are not public, in the realm ${realmModel.name}`, 'bold')}`,
     )
     for (const matrix of matrices) printMatrix(matrix)
-    if (target.mismatchedIssuer !== undefined) {
+    if (realmTarget.mismatchedIssuer !== undefined) {
       console.log(
-        `\n${colourize(`The issuer is ${target.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
+        `\n${colourize(`The issuer is ${realmTarget.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
       )
     }
-    if (realm.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined)) {
+    if (realmModel.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined)) {
       console.log('\nThe file has no users, as is usual for an export from the console.')
     }
-    if (!realm.clients.some(({ signsUsersIn }) => signsUsersIn)) {
+    if (!realmModel.clients.some(({ signsUsersIn }) => signsUsersIn)) {
       console.log('\nNo client of the realm signs users in.')
     }
-    if (hasUserFederation(realm)) {
+    if (hasUserFederation(realmModel)) {
       console.log(
         '\nUsers of a federated store, such as LDAP, are not in the file, and are not shown.',
       )
@@ -128,13 +133,16 @@ interface Matrix {
 }
 
 const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
+/** Whether access also depends on the request or on Keycloak, and not only on the token. */
 const isConditional = ({ requirements, needsPermissions, nameFunctions }: Policy): boolean =>
   needsPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
 const routeLabel = ({ method, path }: InspectedRoute): string => `${method} ${path}`
 
+/** Applies `--user`. Returns all rows if that flag is not set. */
 function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] {
+  // Keycloak stores usernames in lower case.
   const name = user?.toLowerCase()
   return name === undefined
     ? rows
@@ -147,12 +155,14 @@ function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] 
 function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   const columns = new Map<string, Column>()
   for (const route of routes) {
-    const key = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
+    // JSON would omit functions, so a placeholder marks them. The matrix never runs a function, so
+    // routes that differ only in their functions can share a column.
+    const accessKey = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
       typeof value === 'function' ? 'check' : value,
     )
-    const column = columns.get(key) ?? { policy: route.policy, routes: [] }
+    const column = columns.get(accessKey) ?? { policy: route.policy, routes: [] }
     column.routes.push(route)
-    columns.set(key, column)
+    columns.set(accessKey, column)
   }
   return [...columns.values()]
 }
@@ -169,6 +179,7 @@ function callersToJson({ columns, rows }: Matrix): object[] {
   }))
 }
 
+/** Formats the list of routes. Routes that differ only in their method share a row. */
 function formatRouteTable(routes: readonly InspectedRoute[]): string {
   const rows = new Map<string, { methods: string[]; cells: Cell[] }>()
   for (const { method, path, policy, hasHooks } of routes) {
@@ -224,6 +235,7 @@ function printMatrix({ columns, rows }: Matrix): void {
   for (let start = 0; start < protectedColumns.length; start += MAX_COLUMNS_PER_TABLE) {
     const tableColumns = protectedColumns.slice(start, start + MAX_COLUMNS_PER_TABLE)
     const headings = tableColumns.map(({ routes }) => {
+      // Leave out the HEAD routes that Fastify adds for GET routes, unless one comes first.
       const [first = '', ...others] = routes
         .filter(({ method }, index) => method !== 'HEAD' || index === 0)
         .map(routeLabel)
@@ -273,6 +285,7 @@ function print401Reasons(rows: readonly MatrixRow[]): void {
     }
   }
   for (const { why, clients } of byCode.values()) {
+    // A cause has no `expected` value if no token exists, as for a disabled user.
     const detail =
       why.expected === undefined
         ? `Keycloak issues no token for ${why.actual}`

@@ -5,6 +5,7 @@ import { SettingError } from '../service/settings.js'
 import { BootError, type Command } from './command.js'
 import { escapeControlChars } from './terminal.js'
 
+// Each command is imported on demand, so that it loads only the dependencies that it uses.
 const COMMANDS = new Map<string, () => Promise<{ command: Command }>>([
   ['serve', () => import('./serve.js')],
   ['dev', () => import('./dev.js')],
@@ -16,7 +17,7 @@ const COMMANDS = new Map<string, () => Promise<{ command: Command }>>([
 
 const HELP = `Usage: realmgate <command> [--help]
 
-  serve     Run the service against Keycloak
+  serve     Run the service, a standalone API, against Keycloak
   dev       Run the service on a built-in test issuer
   explain   Explain why a token is accepted or refused
   routes    List each route's access, and who can call it

@@ -1,3 +1,4 @@
+// `realmgate serve`: runs the service, which is the package's standalone API (see src/service/).
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
@@ -12,7 +13,7 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_AUDIENCE        The client id of this API (required)
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
   KEYCLOAK_PROXY_URL       An outbound proxy for all calls to Keycloak
-  KEYCLOAK_CLIENT_SECRET   The secret of that client, for introspection
+  KEYCLOAK_CLIENT_SECRET   The secret of this API's client, for introspection
   KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts revoke tokens, separated by commas
   KEYCLOAK_WATCH           true: poll the realm's events, so that changes apply within seconds
   REDIS_URL                Share logouts and DPoP proofs between replicas

@@ -1,5 +1,5 @@
-// Loads the target, which is the app that a command inspects: the demo service, or the user's own
-// app if `--app` is set.
+// Loads the target, which is the app that a command inspects. With `--app`, the target is the
+// user's own app. Otherwise it is the demo service, the standalone API behind `realmgate serve`.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
 import { existsSync } from 'node:fs'
 import { resolve } from 'node:path'
@@ -42,7 +42,7 @@ type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', stri
 export function noteIfDemoRoutes({ app }: Flags): void {
   if (app === undefined) {
     console.error(
-      "note: these are the routes of Realmgate's own demo service. For your app's, add --app <module>.",
+      "note: these are the routes of Realmgate's own demo service. For your app's routes, add --app <module>.",
     )
   }
 }
@@ -67,8 +67,9 @@ export function readVariablesWithFlags(flags: Flags): Variables {
 }
 
 /**
- * Boots the app without listening, and returns its registrations of the plugin. `fallbacks` are
- * placeholders for settings that the demo service requires but the command does not use.
+ * Boots the app without listening, and returns its registrations. A registration holds the
+ * components of one instance of the plugin. `fallbacks` are placeholders for settings that the demo
+ * service requires but the command does not use.
  */
 export async function loadTarget(
   flags: Flags,
@@ -76,6 +77,7 @@ export async function loadTarget(
 ): Promise<[PluginRegistration, ...PluginRegistration[]]> {
   const variables = readVariablesWithFlags(flags)
   const registrations: PluginRegistration[] = []
+  // The plugin passes each of its registrations to this callback, which is called an inspector.
   const collectRegistrations = (app: FastifyInstance): void =>
     attachInspector(app, (registration) => {
       registration.app.log.level = 'silent'
@@ -84,6 +86,7 @@ export async function loadTarget(
   if (flags.app === undefined) {
     const settings = readSettings({
       ...fallbacks,
+      // An empty variable counts as unset, and must not replace a fallback.
       ...Object.fromEntries(Object.entries(variables).filter(([, value]) => value)),
     })
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
@@ -91,6 +94,8 @@ export async function loadTarget(
     collectRegistrations(app)
     await app.register(service, { settings }).ready()
   } else {
+    // The user's app reads `process.env`. Delete the internal URL first, because `Object.assign`
+    // would leave it in place if `readVariablesWithFlags` has dropped it.
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
     await bootModule(flags.app, collectRegistrations)
@@ -99,7 +104,7 @@ export async function loadTarget(
   const [first, ...others] = registrations
   if (first) return [first, ...others]
   throw new InputError(
-    `${flags.app} does not register this copy of fastify-realmgate. If it has its own copy, run "npx realmgate" in its project`,
+    `${flags.app} does not register this copy of fastify-realmgate. If the app has its own copy, run "npx realmgate" in the app's project`,
   )
 }
 
@@ -116,6 +121,7 @@ function assertFlagsWereApplied(
     new InputError(
       `${app} does not read ${variable}, so ${flag} has no effect on it. Leave the flag out`,
     )
+  // An app that resolves all its realms on demand (the `tenants` option) has nothing to compare.
   if (realms.length === 0) return
   if (
     issuer !== undefined &&
@@ -136,6 +142,7 @@ function assertFlagsWereApplied(
 const isFastifyInstance = (value: unknown): value is FastifyInstance =>
   isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
 
+/** Imports and boots the user's app. Calls `onInstance` for each new Fastify instance. */
 async function bootModule(path: string, onInstance: (app: FastifyInstance) => void): Promise<void> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)
   // Redirect the app's stdout to stderr while it boots, so that it cannot corrupt the JSON output.
@@ -154,6 +161,8 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
     await (await toFastifyInstance(exported)).ready()
   } catch (error) {
     const message = messageOf(error)
+    // The plugin's errors have this prefix. A `TypeError` among them means an invalid option, which
+    // counts as invalid input. The others are mistakes in the app's access rules or set-up.
     if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) {
       throw new BootError(message.slice('realmgate: '.length))
     }
@@ -173,6 +182,7 @@ async function toFastifyInstance(exported: unknown): Promise<FastifyInstance> {
     )
   }
   const host = Fastify()
+  // A function is a plugin if it takes `(app, options)`, or if fastify-plugin has marked it.
   if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
     await host.register(exported as FastifyPluginAsync)
     return host

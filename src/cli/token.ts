@@ -1,3 +1,4 @@
+// `realmgate token`: gets an access token with a user's password or a service account's secret.
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { realmNameOf } from '../inspect/simulation.js'
@@ -13,6 +14,7 @@ import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER } from './demo.js'
 import { loadTarget, TARGET_FLAGS, readVariablesWithFlags } from './target.js'
 import { escapeControlChars, printJson } from './terminal.js'
 
+/** Keycloak names a client's service account with this prefix and the client's id. */
 const SERVICE_ACCOUNT_PREFIX = 'service-account-'
 const TIMEOUT_MS = 10_000
 
@@ -36,6 +38,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
   --json                Print the whole token response`,
 
   async run(args) {
+    const maxPositionals = 1
     const {
       values: flags,
       positionals: [username],
@@ -47,7 +50,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
         client: { type: 'string' },
         scope: { type: 'string' },
       },
-      1,
+      maxPositionals,
     )
     if (!username) throw new InputError('name the user, as in "realmgate token admin"')
     const variables = readVariablesWithFlags(flags)
@@ -71,13 +74,9 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
     // password is tried only on loopback.
     const mayGuessPassword =
       isLoopback(realmUrl) && (realmNameOf(realmUrl) === 'demo' || !process.stdin.isTTY)
-    const presetSecret =
-      variables.REALMGATE_PASSWORD ||
-      (mayGuessPassword
-        ? serviceClientId === undefined
-          ? username
-          : `${serviceClientId}-secret`
-        : undefined)
+    // In the demo realm, a user's password is the username, and a client's secret is `<id>-secret`.
+    const demoSecret = serviceClientId === undefined ? username : `${serviceClientId}-secret`
+    const presetSecret = variables.REALMGATE_PASSWORD || (mayGuessPassword ? demoSecret : undefined)
     const secret =
       flags.ask || presetSecret === undefined ? await promptForPassword(username) : presetSecret
     const form = new URLSearchParams(
@@ -112,12 +111,15 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
   },
 }
 
-/** Where and how to call the realm. `realmUrl` is `undefined` if the app has only tenants. */
+/** Where and how to call the realm. */
 interface RealmConnection {
+  /** Undefined if the app has only tenants, which are realms that it resolves on demand. */
   readonly realmUrl: string | undefined
+  /** The `fetch` function to use, which may go through a proxy. */
   readonly send: Fetch
 }
 
+/** Uses the first realm in the options with which the app registered the plugin. */
 const connectionFromApp = ({ realms, settings }: PluginRegistration): RealmConnection => ({
   realmUrl: realms.configured[0]?.keys.address.internalUrl,
   send: settings.fetch ?? fetch,
@@ -132,6 +134,7 @@ async function connectionFromVariables({
     KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
     KEYCLOAK_INTERNAL_URL,
     KEYCLOAK_PROXY_URL,
+    // `readSettings` requires an audience, though this command does not use one.
     KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
   })
   return {
@@ -140,6 +143,7 @@ async function connectionFromVariables({
   }
 }
 
+/** Returns the token endpoint's JSON. A failed request becomes an OAuth-style error object. */
 async function requestToken(
   send: Fetch,
   url: string,

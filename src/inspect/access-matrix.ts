@@ -1,5 +1,6 @@
-// Computes the status that each user, service account and role of a realm file would get on each
-// route, through each client.
+// Computes the HTTP status that each caller (a user, service account or role of a realm file) would
+// get on each route, with a token from each client. Each `Policy` is the compiled access rules of a
+// route, and an `Outcome` holds one HTTP status for each policy.
 import { describeRole } from '../access/describe.js'
 import type { Policy } from '../access/policy.js'
 import { flatten, rolesOf } from '../access/requirement.js'
@@ -45,11 +46,11 @@ export function createUserEvaluator(
     )
     const cache = new Map<string, Outcome>()
     return (user) => {
-      const key = equivalenceKeyOf(user)
-      let outcome = cache.get(key)
+      const equivalenceKey = equivalenceKeyOf(user)
+      let outcome = cache.get(equivalenceKey)
       if (outcome === undefined) {
         outcome = compute(user)
-        cache.set(key, outcome)
+        cache.set(equivalenceKey, outcome)
       }
       return outcome
     }
@@ -58,8 +59,8 @@ export function createUserEvaluator(
   const clientEvaluators = simulation.model.clients
     .filter((client) => client.signsUsersIn)
     .map((client) => {
-      // `rolesFrom` can read any claim, so no two users can be treated as equivalent. Without
-      // caching, a separate token for each policy would only be slower.
+      // The `rolesFrom` option can read any claim, so no two users can be treated as equivalent.
+      // Nothing can be cached then, so evaluate all policies together, with one simulated token.
       if (simulation.realm.options.rolesFrom) return (user: User) => evaluate(client, user)
       // Cache for each policy as well as for all policies together. In a realm with many roles, few
       // users are equivalent on all routes, but most are equivalent on any single route.
@@ -70,6 +71,7 @@ export function createUserEvaluator(
       )
       return cacheByEquivalence(client, policies, (user) => {
         const outcomes = policyEvaluators.map((evaluateForPolicy) => evaluateForPolicy(user))
+        // Each of these outcomes covers a single policy, and so has exactly one status.
         const statuses = outcomes.map((outcome) => outcome.statuses[0] ?? 401)
         const why = outcomes.find((outcome) => outcome.why)?.why
         return why ? { statuses, why } : { statuses }
@@ -89,6 +91,7 @@ export function buildAccessMatrix(
   const loginClients = model.clients.filter((client) => client.signsUsersIn)
   const rows = new Map<string, MatrixRow>()
   const outcomeKeys = new WeakMap<Outcome, string>()
+  /** Returns a string that is the same for equal outcomes, for use as a map key. */
   const outcomeKeyOf = (outcome: Outcome): string => {
     let key = outcomeKeys.get(outcome)
     if (key === undefined) {
@@ -112,32 +115,34 @@ export function buildAccessMatrix(
       clientsByOutcome.set(outcomeKeyOf(outcome), group)
     }
     for (const [outcomeKey, { outcome, clientIds }] of clientsByOutcome) {
-      const key = [kind, outcomeKey, ...clientIds].join('\0')
-      const row = rows.get(key) ?? { kind, names: [], clients: clientIds, ...outcome }
+      const rowKey = [kind, outcomeKey, ...clientIds].join('\0')
+      const row = rows.get(rowKey) ?? { kind, names: [], clients: clientIds, ...outcome }
       row.names.push(name)
-      rows.set(key, row)
+      rows.set(rowKey, row)
     }
   }
+  /** An undefined `tokenUser` stands for a disabled user, who gets no token. */
   const evaluateThrough = (
     clients: readonly Client[],
-    holder: Issuance['tokenUser'] | undefined,
-  ): Outcome[] => clients.map((client) => evaluate(client, holder))
+    tokenUser: Issuance['tokenUser'] | undefined,
+  ): Outcome[] => clients.map((client) => evaluate(client, tokenUser))
 
   const disabledUserOutcomes = evaluateThrough(loginClients, undefined)
   for (const user of model.users) {
     const isEnabled = user.json.enabled === true
-    const serviceClients =
+    // For a service account, the client that owns the account. Undefined for an ordinary user.
+    const owningClients =
       user.serviceAccountOf === undefined
         ? undefined
         : model.clients.filter(
             ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
           )
-    if (serviceClients) {
+    if (owningClients) {
       addCaller(
         'service account',
         user.username,
-        serviceClients,
-        evaluateThrough(serviceClients, isEnabled ? user : undefined),
+        owningClients,
+        evaluateThrough(owningClients, isEnabled ? user : undefined),
       )
     } else {
       addCaller(

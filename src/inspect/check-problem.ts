@@ -4,9 +4,11 @@ export interface Problem {
   /** A stable identifier that scripts and `--ignore` can match. */
   code: string
   message: string
+  /** What the user should do about the problem. */
   fix: string
 }
 
+/** Creates a problem with the level `error`. It neither throws nor logs. */
 export const error = (code: string, message: string, fix: string): Problem => ({
   level: 'error',
   code,

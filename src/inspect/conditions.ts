@@ -1,5 +1,5 @@
-// Lets the tools evaluate a requirement without a real request, by assuming a result for the fields
-// that they cannot evaluate.
+// Lets the CLI commands evaluate a route's access requirement without a real request, by assuming a
+// result for the fields that they cannot evaluate.
 import type { Requirement } from '../access/requirement.js'
 
 type Fields = ReadonlyArray<keyof Requirement>
@@ -19,15 +19,16 @@ export function assumeFields(
   fieldsOf: (requirement: Requirement) => Fields,
   assumed: 'met' | 'unmet',
 ): Requirement {
-  const remaining = Object.entries(requirement).filter(
+  const remainingFields = Object.entries(requirement).filter(
     ([name]) => !fieldsOf(requirement).includes(name as keyof Requirement),
   )
-  // An empty `anyRole` is a requirement that no caller can meet.
-  if (assumed === 'unmet' && remaining.length < Object.keys(requirement).length) {
+  const hasAssumedField = remainingFields.length < Object.keys(requirement).length
+  // One unmet field fails the whole requirement. Nobody can meet an empty `anyRole`.
+  if (assumed === 'unmet' && hasAssumedField) {
     return { anyRole: [] }
   }
   return {
-    ...Object.fromEntries(remaining),
+    ...Object.fromEntries(remainingFields),
     ...(requirement.anyOf && {
       anyOf: requirement.anyOf.map((choice) => assumeFields(choice, fieldsOf, assumed)),
     }),

@@ -1,4 +1,4 @@
-// The part of `explain` that evaluates a route's requirements.
+// The part of `realmgate explain` that evaluates a route's access requirements for one token.
 import type { FastifyRequest } from 'fastify'
 import {
   decide,
@@ -21,8 +21,10 @@ import { toFinding, unknownFinding, type Finding } from './explain-finding.js'
 /**
  * Returns a finding for each part of the route's requirements, and the overall refusal, if any.
  *
- * `caller` is set only if the token was accepted. For a refused token, the claims in `facts` are
- * still evaluated, but Keycloak is not called to check permissions.
+ * `caller` is the verified token with its principal, and is undefined if the token was refused.
+ * `facts` is what an access decision reads from a token, and is undefined if no principal could be
+ * built. A refused token's `facts` are still evaluated, but Keycloak is not called to check
+ * permissions.
  */
 export async function explainAccess(
   route: InspectedRoute,
@@ -40,13 +42,16 @@ export async function explainAccess(
     }
   }
 
-  const names = new Map<NameSource, string | undefined>(
+  // A route can name an organization or a resource with a function of the request. Run each such
+  // function once.
+  const resolvedNames = new Map<NameSource, string | undefined>(
     requirements
       .flatMap(nameFunctionsIn)
       .map((nameFunction) => [nameFunction, runNameFunction(nameFunction, route, facts)]),
   )
+  // A resolver reports a name that it cannot determine by returning an object instead of a string.
   const resolveName: NameResolver = (source) =>
-    typeof source === 'string' ? source : (names.get(source) ?? {})
+    typeof source === 'string' ? source : (resolvedNames.get(source) ?? {})
   const isUnresolved = (source: NameSource): boolean => typeof resolveName(source) !== 'string'
   // The fields that cannot be evaluated without a real request, or without an accepted token.
   const undecidableFieldsOf = ({
@@ -59,6 +64,7 @@ export async function explainAccess(
       ? ['permissions' as const]
       : []),
   ]
+  /** Returns the refusal, if any, when the undecidable fields are assumed to be met or unmet. */
   const evaluate = async (
     subset: readonly Requirement[],
     assumed: 'met' | 'unmet',
@@ -66,11 +72,13 @@ export async function explainAccess(
     const decidable = subset.map((requirement) =>
       assumeFields(requirement, undecidableFieldsOf, assumed),
     )
-    const { permissions, authenticator } = route.registration
+    const { permissions: permissionChecker, authenticator } = route.registration
+    // Calls Keycloak to check the requirement's permissions. The wait budget limits how long the
+    // command waits for the result.
     const evaluateRest = (requirement: Requirement): Verdict =>
       caller &&
       unlessRefused(resolvePermissions(requirement, resolveName), (resolvedPermissions) =>
-        permissions.check(resolvedPermissions, caller, authenticator.waitBudgetFor()),
+        permissionChecker.check(resolvedPermissions, caller, authenticator.waitBudgetFor()),
       )
     return (
       decide(decidable, facts, resolveName) ??
@@ -133,6 +141,7 @@ function runNameFunction(
   })
   try {
     const name: unknown = nameFunction(partialRequest as never)
+    // A promise is not a valid name. Catch its rejection, which would otherwise end the process.
     if (name instanceof Promise) name.catch(() => undefined)
     return isNonEmptyString(name) ? name : undefined
   } catch {

@@ -1,7 +1,8 @@
 import type { Reason, Refusal, RefusalCode } from '../refusal.js'
 
-/** The result of one check of `explain`. `--json` prints it, so its fields are public. */
+/** The result of one check of `realmgate explain`. `--json` makes its fields public. */
 export interface Finding extends Reason {
+  /** The name of the check, such as `signature` or `access`. */
   name: string
   /** `unknown` means that only a running server or a real request can decide the check. */
   verdict: 'pass' | 'fail' | 'unknown'
@@ -21,7 +22,14 @@ export const toFinding = (
   refusal: Refusal | undefined,
   expected: string,
   actual: string,
-): Finding => (refusal ? failedFinding(name, refusal) : { name, verdict: 'pass', expected, actual })
+): Finding => (refusal ? failedFinding(name, refusal) : passedFinding(name, expected, actual))
+
+export const passedFinding = (name: string, expected: string, actual: string): Finding => ({
+  name,
+  verdict: 'pass',
+  expected,
+  actual,
+})
 
 export const unknownFinding = (name: string, expected: string, actual: string): Finding => ({
   name,

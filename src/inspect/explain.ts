@@ -1,3 +1,4 @@
+// The analysis behind `realmgate explain`, which shows why the API accepts or refuses a token.
 import type { Caller, CallerFacts } from '../access/decide.js'
 import { describeRole } from '../access/describe.js'
 import {
@@ -19,7 +20,13 @@ import { checkAlgorithm, checkSignature } from '../token/signature.js'
 import type { RealmWatch } from '../freshness/watch/realm-watch.js'
 import { explainAccess } from './explain-access.js'
 import type { InspectedRoute } from './find-route.js'
-import { failedFinding, toFinding, unknownFinding, type Finding } from './explain-finding.js'
+import {
+  failedFinding,
+  passedFinding,
+  toFinding,
+  unknownFinding,
+  type Finding,
+} from './explain-finding.js'
 
 /**
  * The result of `realmgate explain`. `--json` prints it as it is, so the field names are public.
@@ -34,12 +41,18 @@ export interface Explanation {
   code?: RefusalCode
 }
 
+/** A principal needs an expiry time, but the access decision does not read that time. */
+const UNUSED_EXPIRY = 0
+
 const asRefusal = (result: unknown): Refusal | undefined =>
   result instanceof Refusal ? result : undefined
 
 /**
  * Runs each of the server's checks on a token, even after an earlier check has failed. The final
  * status comes from the server's own authenticator and access decision.
+ *
+ * `registration` holds the components of the plugin as the inspected app registered it. Without a
+ * `route`, only the token is checked.
  */
 export async function explain(
   token: string,
@@ -48,9 +61,11 @@ export async function explain(
   route?: InspectedRoute,
 ): Promise<Explanation> {
   const { settings, realms, authenticator, app } = registration
-  // A DPoP proof is valid for a single request, so the proof of a bound token is assumed to be
-  // valid.
+  // The plugin accepts DPoP only with the `resourceUrl` option.
   const usesDpop = scheme === 'DPoP' && settings.resourceUrl !== undefined
+  // `caller` is the verified token with its principal, or else a refusal. The wait budget limits
+  // how long to wait for Keycloak. There is no request to supply a DPoP proof or a client
+  // certificate, so 'assumed' tells the authenticator to treat both as valid.
   const caller = await authenticator.fromToken(
     { scheme, token },
     route?.policy.needsIntrospection ?? false,
@@ -60,6 +75,7 @@ export async function explain(
   const checks: Finding[] = []
   const decoded = decode(token)
   let certificateRefusal: Refusal | undefined
+  // What the access decision reads. For a refused token, it is built from the claims below.
   let facts = caller instanceof Refusal ? undefined : (caller as CallerFacts)
 
   if (decoded instanceof Refusal) {
@@ -71,7 +87,7 @@ export async function explain(
     const realm = trustedRealm instanceof Refusal ? realms.configured[0] : trustedRealm
     const algorithmRefusal = checkAlgorithm(decoded, settings.algorithms)
     checks.push(
-      toFinding('format', undefined, 'a signed JWT', `${token.length} bytes`),
+      passedFinding('format', 'a signed JWT', `${token.length} bytes`),
       toFinding('algorithm', algorithmRefusal, 'an allowed algorithm', show(decoded.header.alg)),
       toFinding(
         'issuer',
@@ -92,7 +108,7 @@ export async function explain(
             ),
         ...checkClaims(decoded, realm, registration),
       )
-      const principal = principalFrom(decoded.claims, realm.options, 0, app.log)
+      const principal = principalFrom(decoded.claims, realm.options, UNUSED_EXPIRY, app.log)
       if (!(principal instanceof Refusal)) facts ??= { principal, usesDpop, token: { realm } }
     }
     if (isBoundToCertificate(decoded)) {
@@ -104,6 +120,7 @@ export async function explain(
       )
       if (!acceptsCertificates) certificateRefusal = certificateRequired()
     }
+    // The `cnf` claim binds a token to a certificate, to a DPoP key, or to both.
     if (decoded.claims.cnf !== undefined && !needsOnlyCertificate(decoded)) {
       checks.push(
         usesDpop
@@ -114,25 +131,20 @@ export async function explain(
     if (realm?.options.logoutClients) {
       checks.push(unknownFinding('revocation', 'no logout', 'only a running server knows'))
     }
+    // With the `watch` option, each realm has a watch that polls Keycloak's events.
     const watch =
       trustedRealm instanceof Refusal ? undefined : registration.watches.watchFor(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))
-    if (!(caller instanceof Refusal) && caller.principal !== caller.token.principal) {
-      checks.push(toFinding('introspection', undefined, 'an active token', 'active'))
+    // Introspection builds a new principal, in place of the one from the token's own claims.
+    const wasIntrospected =
+      !(caller instanceof Refusal) && caller.principal !== caller.token.principal
+    if (wasIntrospected) {
+      checks.push(passedFinding('introspection', 'an active token', 'active'))
     }
   }
   // Report the authenticator's refusal if none of the checks above has reported it.
   if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) {
-    checks.push(
-      failedFinding(
-        caller.code === 'token_inactive'
-          ? 'introspection'
-          : caller.code.startsWith('proof')
-            ? 'binding'
-            : 'server',
-        caller,
-      ),
-    )
+    checks.push(failedFinding(checkNameFor(caller.code), caller))
   }
 
   const headerLimit = maxHeaderSizeOf(registration.app)
@@ -185,10 +197,17 @@ export async function explain(
   return { ...printableParts, checks, route: route && `${route.method} ${route.path}`, ...outcome }
 }
 
+/** Returns the name of the check under which to list a refusal from the authenticator. */
+function checkNameFor(code: RefusalCode): string {
+  if (code === 'token_inactive') return 'introspection'
+  return code.startsWith('proof') ? 'binding' : 'server'
+}
+
 /**
- * Reports on the re-check that `watch` makes. This process has read no events, so the token needs a
- * re-check, as it would after a server restart. The authenticator has therefore introspected the
- * token, unless an earlier check refused it.
+ * Reports on the re-check (a new introspection) that the `watch` option makes of a token that an
+ * event may affect. This process has not seen the events since the token was issued, so the token
+ * needs a re-check, as it would after a server restart. The authenticator has therefore
+ * introspected the token, unless the token is very new or an earlier check refused it.
  */
 function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {
   if (failure !== undefined) {
@@ -199,24 +218,25 @@ function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding 
       'watch',
       'no event about the token',
       caller.code === 'token_inactive'
-        ? 'a running server refuses it once it has read the event'
+        ? 'a running server refuses the token after reading the event'
         : 'not reached',
     )
   }
+  // A lightweight token has too few claims for a principal of its own, so nothing can be compared.
   const { principal: tokenPrincipal } = caller.token
   const changes = tokenPrincipal ? describeChanges(tokenPrincipal, caller.principal) : []
-  const outcome =
+  const changeSummary =
     changes.length > 0
       ? `since it was issued: ${changes.join('; ')}`
       : 'its roles and groups are unchanged'
-  return toFinding(
+  return passedFinding(
     'watch',
-    undefined,
     "the token's current state in Keycloak",
-    tokenPrincipal === caller.principal ? 'it is too new to need a re-check' : outcome,
+    tokenPrincipal === caller.principal ? 'the token is too new to need a re-check' : changeSummary,
   )
 }
 
+/** Lists the roles and groups that were lost or gained, such as `lost role ADMIN`. */
 function describeChanges(before: Principal, after: Principal): string[] {
   const rolesAndGroupsOf = ({ roles, clientRoles, groups }: Principal): string[] => [
     ...roles.map((role) => `role ${role}`),
@@ -233,7 +253,10 @@ function describeChanges(before: Principal, after: Principal): string[] {
   ]
 }
 
-/** `deepFreeze` is used for its depth check: it returns false for data that nests too deeply. */
+/**
+ * Whether the header and claims are shallow enough to print. `deepFreeze` is used only because it
+ * returns false for data that nests too deeply.
+ */
 function canPrint({ header, claims }: DecodedJwt): boolean {
   return deepFreeze(header) && deepFreeze(claims)
 }

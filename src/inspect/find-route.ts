@@ -1,3 +1,4 @@
+// Lists and looks up the routes of the app that a CLI command inspects.
 import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
 import { createPolicy, type AccessSource, type Policy } from '../access/policy.js'
@@ -9,11 +10,16 @@ import { InputError } from '../lib/text-file.js'
 import type { PluginRegistration } from '../registration.js'
 
 export interface InspectedRoute {
+  /** The components of the plugin instance that protects the route. An app can have several. */
   readonly registration: PluginRegistration
   readonly method: string
   readonly path: string
+  /** The route's compiled access rules. */
   readonly policy: Policy
-  /** Whether the route's Fastify scope has hooks of its own, which could call a guard unseen. */
+  /**
+   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard
+   * (`requireRole` or `requireAccess`) that is missing from `policy`.
+   */
   readonly hasHooks: boolean
   /**
    * The values parsed from the URL. Set only if the route was looked up by a URL, not a pattern.
@@ -32,9 +38,11 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
       from: 'guard',
       access,
     }))
+    // Count only the hooks that were added below the plugin's scope, and that are not guards.
     const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
       (hook) => !inheritedHooks.has(hook) && !requirementOf(hook),
     )
+    // Whether Realmgate itself added the route, as it does for back-channel logout.
     const isPluginRoute = policy.sources[0]?.from === 'plugin'
     return {
       registration,
@@ -54,20 +62,21 @@ export function findRoute(
   registrations: readonly [PluginRegistration, ...PluginRegistration[]],
   request: string,
 ): InspectedRoute {
-  const [, methodName = 'GET', target] =
+  // Matches an optional method, an optional origin (which is ignored), and a path with its query.
+  const [, methodName = 'GET', pathAndQuery] =
     /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
-  if (target === undefined) {
+  if (pathAndQuery === undefined) {
     throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   }
   const method = methodName.toUpperCase() as HTTPMethod
   const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
   const { app } = registrations[0]
   const router = buildRouter(app, registrations[0].routeTable.setup.caseSensitive, routes)
-  const [path = ''] = target.split('?')
+  const [path = ''] = pathAndQuery.split('?')
   const exactRoute = routes.find((route) => route.path === path)
-  const match = router.find(method, target)
-  // A route that the plugin cannot see may be declared for exactly this path. That route takes
-  // precedence over a parametric route that the plugin can see, so the match is then discarded.
+  const match = router.find(method, pathAndQuery)
+  // `routes` lacks any route that is declared before the plugin or outside its scope. If such a
+  // route has exactly this path, Fastify prefers it to a parametric route, so discard the match.
   const matchedRoute =
     exactRoute ??
     (app.hasRoute({ method, url: path }) ? undefined : (match?.store as InspectedRoute | undefined))
@@ -79,7 +88,7 @@ export function findRoute(
     )
   ) {
     throw new InputError(
-      `${show(`${method} ${matchedRoute.path}`)} has several routes that differ in their constraints and their access. "realmgate routes" lists them`,
+      `${show(`${method} ${matchedRoute.path}`)} has several routes that differ in their constraints and their access. Run "realmgate routes" to list them`,
     )
   }
   const isPattern = exactRoute !== undefined && /[:*]/.test(path)
@@ -88,9 +97,9 @@ export function findRoute(
       ? matchedRoute
       : { ...matchedRoute, request: { params: match.params, query: match.searchParams } }
   }
-  const isUnlisted =
-    app.hasRoute({ method, url: path }) || app.findRoute({ method, url: target }) !== null
+  const isHiddenFromPlugin =
+    app.hasRoute({ method, url: path }) || app.findRoute({ method, url: pathAndQuery }) !== null
   throw new InputError(
-    `${show(`${method} ${path}`)} ${isUnlisted ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. "realmgate routes" lists them'}`,
+    `${show(`${method} ${path}`)} ${isHiddenFromPlugin ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. Run "realmgate routes" to list the routes'}`,
   )
 }

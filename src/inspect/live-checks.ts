@@ -22,33 +22,26 @@ export interface CheckReport {
   problems: Problem[]
 }
 
+/** Keycloak's default for Realm settings > Tokens > Client Login Timeout. */
 const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
 
 /**
- * Checks reachability, TLS, the issuer, the keys, the events and the clock. The keys are fetched by
- * the plugin's own key set, so a failure here is the failure that the API would see.
+ * Checks one configured realm for reachability, TLS, its issuer, its signing keys, its events and
+ * its clock. The plugin's own key set fetches the keys, so a failure here is the failure that the
+ * API would see.
  */
 export async function checkLiveServer(
   realm: Realm,
   { settings }: PluginRegistration,
 ): Promise<CheckReport> {
-  const { keys } = realm
-  const { issuers, internalUrl } = keys.address
+  const { keys: keySet } = realm
+  const { issuers, internalUrl } = keySet.address
   const report: CheckReport = { passed: [], problems: [] }
-  await keys.refresh()
-  const { actual = '', hint = '' } = keys.unavailableRefusal().reason
-  if (!keys.discovery) {
-    report.problems.push(
-      error(
-        actual.includes('TLS failed')
-          ? 'tls_failed'
-          : actual.includes('advertises the issuer')
-            ? 'issuer_mismatch'
-            : 'unreachable',
-        actual,
-        hint,
-      ),
-    )
+  await keySet.refresh()
+  // `refresh` never rejects. If the fetch failed, this refusal describes the failure.
+  const { actual: fetchFailure = '', hint = '' } = keySet.unavailableRefusal().reason
+  if (!keySet.discovery) {
+    report.problems.push(error(discoveryProblemCode(fetchFailure), fetchFailure, hint))
     return report
   }
   report.passed.push(`${internalUrl} is reachable`)
@@ -65,7 +58,7 @@ export async function checkLiveServer(
     )
   }
 
-  const { advertisedIssuer } = keys.discovery
+  const { advertisedIssuer } = keySet.discovery
   const message = `The realm advertises the issuer ${show(advertisedIssuer)}, and tokens must name ${issuers.map(show).join(' or ')}`
   if (issuers.includes(advertisedIssuer)) {
     report.passed.push(`It advertises the issuer ${advertisedIssuer}`)
@@ -74,58 +67,68 @@ export async function checkLiveServer(
       error(
         'issuer_mismatch',
         message,
-        'Set the issuer to what is advertised, or correct KC_HOSTNAME.',
+        "Set the issuer option (KEYCLOAK_ISSUER) to the advertised issuer, or correct Keycloak's KC_HOSTNAME.",
       ),
     )
   } else {
+    // Keycloak advertises the URL that it was called at, which suggests that KC_HOSTNAME is unset.
     report.problems.push(
       warning(
         'hostname_not_fixed',
         message,
-        "Without KC_HOSTNAME, a token's iss follows the address that it was fetched from. Set it to the public URL.",
+        "Without KC_HOSTNAME, a token's iss follows the address that the token was fetched from. Set KC_HOSTNAME to Keycloak's public URL.",
       ),
     )
   }
 
-  const algorithms = keys.keys
+  const algorithms = keySet.keys
     .map(({ alg }) => alg)
     .filter((alg) => settings.algorithms.includes(alg))
-  if (keys.isUsable(Date.now())) report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
-  else report.problems.push(error('keys_unusable', actual, hint))
+  if (keySet.isUsable(Date.now()))
+    report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
+  else report.problems.push(error('keys_unusable', fetchFailure, hint))
 
   if (realm.options.watch) await checkEvents(realm, settings, report)
 
-  const clock = await measureClockOffset(keys, settings).catch(() => undefined)
+  // The comparison allows one extra second, because the server's time is known only to the second.
+  const clock = await measureClockOffset(keySet, settings).catch(() => undefined)
   if (!clock) {
     report.problems.push(
       warning(
         'clock_unknown',
         'The server does not report its time',
-        'Run "realmgate explain" on a new token, and compare its iat with this clock.',
+        'Run "realmgate explain" on a new token, and compare its iat claim with the clock of this machine.',
       ),
     )
   } else if (Math.abs(clock.aheadSeconds) <= settings.clockToleranceSeconds + 1) {
     report.passed.push(`Its clock is within ${settings.clockToleranceSeconds + 1} s of this one`)
   } else {
-    const drift = `Its clock is about ${Math.abs(Math.round(clock.aheadSeconds))} s ${clock.aheadSeconds > 0 ? 'ahead of' : 'behind'} this one`
+    const drift = `The server's clock is about ${Math.abs(Math.round(clock.aheadSeconds))} s ${clock.aheadSeconds > 0 ? 'ahead of' : 'behind'} this one`
     const caveat = `, unless Realm settings > Tokens > Client Login Timeout is not ${DEFAULT_LOGIN_TIMEOUT_SECONDS} s`
     report.problems.push(
       (clock.isCertain ? error : warning)(
         'clock_drift',
         drift + (clock.isCertain ? '' : caveat),
-        'Synchronise both clocks.',
+        'Synchronise the clocks of Keycloak and of this machine.',
       ),
     )
   }
   return report
 }
 
+/** Picks the problem code for a failed OpenID discovery, from the text of the failure's message. */
+function discoveryProblemCode(failureMessage: string): string {
+  if (failureMessage.includes('TLS failed')) return 'tls_failed'
+  return failureMessage.includes('advertises the issuer') ? 'issuer_mismatch' : 'unreachable'
+}
+
+/** Reads the realm's events once, in the way that the `watch` option polls them. */
 async function checkEvents(realm: Realm, settings: Settings, report: CheckReport): Promise<void> {
   try {
-    await new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings))).readChanges(
-      realm,
-      0,
-    )
+    const reader = new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings)))
+    // There is no second poll, and so no interval between polls.
+    const pollIntervalMs = 0
+    await reader.readChanges(realm, pollIntervalMs)
     report.passed.push('Its events are on, and can be read')
   } catch (thrown) {
     const fix =
@@ -143,7 +146,8 @@ async function checkEvents(realm: Realm, settings: Settings, report: CheckReport
 }
 
 /**
- * Measures how far the server's clock is ahead of the local clock.
+ * Measures how far the server's clock is ahead of the local clock. Returns undefined if the server
+ * does not reveal its time.
  *
  * Keycloak sends no Date header, though a proxy may add one. The fallback is a silent sign-in
  * (`prompt=none`) with `response_mode=jwt`. The sign-in fails, and Keycloak returns the error in a
@@ -151,7 +155,7 @@ async function checkEvents(realm: Realm, settings: Settings, report: CheckReport
  * value, so the result is not certain. The attempt leaves one failed login in the realm's events.
  */
 async function measureClockOffset(
-  keys: KeySet,
+  keySet: KeySet,
   settings: Settings,
 ): Promise<{ aheadSeconds: number; isCertain: boolean } | undefined> {
   const fetchHeaders = async (url: string): Promise<Headers> => {
@@ -165,7 +169,7 @@ async function measureClockOffset(
   // The Date header and `exp` are both rounded down to the second, so add half a second.
   const offsetFromNow = (serverSeconds: number): number => serverSeconds + 0.5 - Date.now() / 1000
   const date = Date.parse(
-    (await fetchHeaders(discoveryUrl(keys.address.internalUrl))).get('date') ?? '',
+    (await fetchHeaders(discoveryUrl(keySet.address.internalUrl))).get('date') ?? '',
   )
   if (!Number.isNaN(date)) return { aheadSeconds: offsetFromNow(date / 1000), isCertain: true }
 
@@ -174,12 +178,12 @@ async function measureClockOffset(
     response_type: 'code',
     response_mode: 'jwt',
     prompt: 'none',
-    redirect_uri: `${keys.discovery?.advertisedIssuer}/account/`,
+    redirect_uri: `${keySet.discovery?.advertisedIssuer}/account/`,
   })
   const location =
     (
       await fetchHeaders(
-        `${keys.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`,
+        `${keySet.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`,
       )
     ).get('location') ?? ''
   const responseJwt = decode(new URL(location).searchParams.get('response') ?? '')

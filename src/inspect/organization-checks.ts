@@ -1,5 +1,5 @@
 // Checks that a realm file has the organizations that the routes require, and that tokens would
-// carry them.
+// carry them. Each `route` is a label for messages, such as `GET /orders`.
 import type { Organization } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
@@ -48,9 +48,10 @@ function checkExistsInRealm(
     return error(
       'role_unknown',
       `${route} needs the role ${show(role)} in an organization, and the realm lacks that role`,
-      'To create it: Realm roles > Create role.',
+      'Create the role under Realm roles > Create role.',
     )
   }
+  // An alias that is not a string is a function of the request, and cannot be checked here.
   if (
     typeof alias !== 'string' ||
     model.organizations.some((organization) => organization.alias === alias)
@@ -61,7 +62,7 @@ function checkExistsInRealm(
   // warning.
   const toProblem = model.json.organizations === undefined ? warning : error
   const fix =
-    'Create or enable it under Organizations. A route names an organization by its alias, which is case-sensitive.'
+    'Create or enable the organization under Organizations. A route names an organization by its alias, which is case-sensitive.'
   return toProblem(
     'organization_unknown',
     `${route} needs the organization ${show(alias)}, which the file lacks`,
@@ -69,15 +70,20 @@ function checkExistsInRealm(
   )
 }
 
+/** Checks that some client has the mappers that put the organization, and its roles, in a token. */
 function checkMappedToToken(
   { role }: Organization,
   route: string,
   callingClients: readonly Client[],
 ): Problem | undefined {
-  const anyClientHasMapper = (type: string, setting: string): boolean =>
+  const anyClientHasMapper = (type: string, enabledSetting: string): boolean =>
     callingClients
       .flatMap(mappersOf)
-      .some(({ protocolMapper, config }) => protocolMapper === type && config?.[setting] === 'true')
+      .some(
+        ({ protocolMapper, config }) =>
+          protocolMapper === type && config?.[enabledSetting] === 'true',
+      )
+  // realm-checks.ts reports a realm without calling clients, as `audience_missing`.
   if (callingClients.length === 0) return undefined
   if (!anyClientHasMapper(ORGANIZATION_MEMBERSHIP_MAPPER, 'access.token.claim')) {
     const fix = 'Add the scope "organization" under Clients > the client > Client scopes.'
@@ -100,8 +106,9 @@ function checkMappedToToken(
 }
 
 /**
- * Keycloak resolves `organization:*` against the scopes of the introspecting client. If that client
- * lacks the scope, the introspection result has no organizations.
+ * Warns if the API's own client lacks an organization scope that a calling client has. Keycloak
+ * resolves `organization:*` against the scopes of the client that introspects a token, so the
+ * introspection result would have no organizations.
  */
 function checkIntrospectionScope(
   { model, realm: { options } }: Simulation,
@@ -121,7 +128,7 @@ function checkIntrospectionScope(
     warning(
       'introspection_incomplete',
       message,
-      `Add it as an optional scope under Clients > ${show(apiClient.id)} > Client scopes.`,
+      `Add ${show(missingScope)} as an optional scope under Clients > ${show(apiClient.id)} > Client scopes.`,
     ),
   ]
 }
@@ -142,7 +149,7 @@ function checkConflictingMappers(client: Client): Problem[] {
       warning(
         'organization_claim_shared',
         `The mapper ${show(name)} of ${show(client.id)} also writes the claim "organization", so its values count as memberships`,
-        'Give its claim another name.',
+        'Change the Token Claim Name of that mapper.',
       ),
     )
 }

@@ -1,5 +1,6 @@
 // Checks that a realm file's Authorization Services have the resources and scopes that the routes
-// require, and warns of the risks that come with enabling Authorization.
+// require, and warns of the risks that come with enabling Authorization. In Keycloak's terms, a
+// resource server is a client that has Authorization on.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { ClientJson } from '../realm-file/representation.js'
@@ -7,7 +8,8 @@ import type { RouteNeeds } from './route-needs.js'
 import { error, warning, type Problem } from './check-problem.js'
 import type { Simulation } from './simulation.js'
 
-const authorizationPage = (clientId: string | undefined): string =>
+/** Returns the menu path in Keycloak's admin console. */
+const authorizationMenuPath = (clientId: string | undefined): string =>
   `Clients > ${show(clientId)} > Authorization`
 
 export function checkPermissions(
@@ -17,17 +19,20 @@ export function checkPermissions(
   const resourceServers = toList(model.json.clients).filter(
     (client) => client.authorizationServicesEnabled === true,
   )
-  const exchangeableAudiences = resourceServers.filter(
+  // Any client can exchange its token for one whose audience is a resource server. The audience
+  // then proves nothing, so only the `authorizedParties` option keeps other clients out.
+  const exposedApiClients = resourceServers.filter(
     ({ clientId }) => !options.authorizedParties && toList(options.audience).includes(clientId),
   )
-  const problems = exchangeableAudiences.map(({ clientId }) =>
+  const problems = exposedApiClients.map(({ clientId }) =>
     warning(
       'audience_tradable',
       `${show(clientId)} has Authorization on, so any client of the realm can exchange its token for one with that audience`,
-      'Name the clients that may call the API in authorizedParties. An exchanged token keeps its original azp.',
+      'Name the clients that may call the API in the authorizedParties option. An exchanged token keeps its original azp.',
     ),
   )
-  // The map was filled in reverse route order, so its last entry belongs to the first route.
+  // `permissions` maps each required permission to a route's label, such as `GET /orders`. The map
+  // was filled in reverse route order, so its last entry belongs to the first route.
   const [firstRoute] = [...permissions.values()].slice(-1)
   if (firstRoute === undefined) return problems
   const clientId = options.introspection?.clientId
@@ -55,8 +60,9 @@ function checkResourcesAndScopes(
   permissions: RouteNeeds['permissions'],
 ): Problem[] {
   const resources = toList(authorizationSettings?.resources)
-  const fix = `Create the resource and its scopes under ${authorizationPage(clientId)} > Resources. Names are case-sensitive.`
+  const fix = `Create the resource and its scopes under ${authorizationMenuPath(clientId)} > Resources. Names are case-sensitive.`
   return [...permissions].flatMap(([{ resource, scope }, route]) => {
+    // A resource that is not a string is a function of the request, and could name any resource.
     const hasStaticName = typeof resource === 'string'
     const candidates = hasStaticName
       ? resources.filter(({ name, _id }) => name === resource || _id === resource)
@@ -75,7 +81,7 @@ function checkResourcesAndScopes(
       return error(
         'resource_scope_needed',
         `${route} names no scope, but the resource ${show(resource)} has scopes`,
-        'Name the scope that the route needs.',
+        "Add the scope that the route needs to the route's permissions.",
       )
     }
     // A resource whose name comes from the request is often created at run time, and so is not in
@@ -93,6 +99,7 @@ function checkResourcesAndScopes(
   })
 }
 
+/** Warns of Keycloak role policies that take the user's roles from the token. */
 function checkRolePolicies({ clientId, authorizationSettings }: ClientJson): Problem[] {
   return toList(authorizationSettings?.policies)
     .filter(({ type, config }) => type === 'role' && String(config?.fetchRoles) !== 'true')
@@ -100,7 +107,7 @@ function checkRolePolicies({ clientId, authorizationSettings }: ClientJson): Pro
       warning(
         'policy_reads_token',
         `The role policy ${show(name)} reads the token, so a removed role passes until the token expires, and a lightweight token never does`,
-        `Switch on "Fetch Roles" under ${authorizationPage(clientId)} > Policies (fetchRoles).`,
+        `Switch on "Fetch Roles" under ${authorizationMenuPath(clientId)} > Policies (fetchRoles).`,
       ),
     )
 }

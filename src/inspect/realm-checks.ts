@@ -1,4 +1,5 @@
-// Checks that a realm can issue tokens that the API accepts, for every route.
+// Checks that the realm in a realm file can issue tokens that the API accepts, for every route. The
+// checks simulate those tokens, and need no running Keycloak.
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../access/describe.js'
 import { toList } from '../lib/list.js'
@@ -35,9 +36,11 @@ const CODES_A_MAPPER_MAY_FIX = [
   'organization_unmapped',
 ]
 
-const scopePage = (client: string): string =>
-  `Clients > ${client} > Client scopes > its dedicated scope > Scope`
+/** Returns the menu path, in Keycloak's admin console, of a client's role scope mappings. */
+const scopeMenuPath = (clientName: string): string =>
+  `Clients > ${clientName} > Client scopes > its dedicated scope > Scope`
 
+/** `needs` maps each required role, group and scope to a route's label, such as `GET /orders`. */
 export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const {
     model,
@@ -53,28 +56,30 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
       toProblem(
         'realm_disabled',
         'The realm is not enabled, so it issues no tokens',
-        'Set "enabled": true, or switch it on under Realm settings.',
+        'Set "enabled": true in the file, or enable the realm under Realm settings.',
       ),
     )
   }
-  // The broadest token that a client can get: every role, group and optional scope.
-  const issueBroadestToken = (client: Client, introspected?: boolean): SimulatedToken =>
-    simulation.issueToken(client, userWithAllAccess, { withOptionalScopes: true, introspected })
+  // The broadest token that a client can get: every role, group and optional scope. It has the
+  // introspected claims, because a lightweight token shows its audience only on introspection.
+  const issueBroadestToken = (client: Client): SimulatedToken =>
+    simulation.issueToken(client, userWithAllAccess, {
+      withOptionalScopes: true,
+      introspected: true,
+    })
   const issuingClients = model.clients.filter(issuesTokens)
   const isForThisApi = ({ failures }: SimulatedToken): boolean =>
     !failures.has('audience') && !failures.has('client')
-  // Find the clients that call this API. Use the introspected claims, because a lightweight token
-  // shows its audience only on introspection.
-  const callingClients = issuingClients.filter((client) =>
-    isForThisApi(issueBroadestToken(client, true)),
-  )
+  // The clients that call this API. Their tokens pass the `audience` and `authorizedParties`
+  // options.
+  const callingClients = issuingClients.filter((client) => isForThisApi(issueBroadestToken(client)))
 
   if (callingClients.length === 0) {
     const amongParties = options.authorizedParties
       ? ` among ${show(options.authorizedParties)}`
       : ''
     const fix =
-      'On each client that calls the API: Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
+      'Add an Audience mapper to each client that calls the API, under Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
     problems.push(
       error(
         'audience_missing',
@@ -84,6 +89,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     )
   }
   for (const client of callingClients) problems.push(...checkClient(client, simulation, needs))
+  // The `watch` option polls Keycloak's events, which needs further settings in the realm.
   if (options.watch) problems.push(...checkWatch(simulation, callingClients))
   problems.push(
     ...checkOrganizations(simulation, needs, callingClients),
@@ -91,7 +97,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   )
 
   const principals = callingClients.flatMap(
-    (client) => issueBroadestToken(client, true).facts?.principal ?? [],
+    (client) => issueBroadestToken(client).facts?.principal ?? [],
   )
   // With no calling client, `audience_missing` is already reported, so nothing counts as unmapped.
   const anyTokenHas = (predicate: (principal: Principal) => boolean): boolean =>
@@ -102,17 +108,18 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     if (principals.some((principal) => principal.hasRole(role))) continue
     if (!model.roles.has(id)) {
       const suggestion = findSimilarRole(id, [...model.roles.keys()])
-      const page =
+      const menuPath =
         typeof role === 'string'
           ? 'Realm roles > Create role'
           : `Clients > ${show(role.client)} > Roles > Create role`
-      // With `rolesFrom`, a role may come from a source that the file does not show.
+      // The `rolesFrom` option can read realm roles from any claim, so the role need not be in the
+      // file. (A realm role is a string, and a client role is an object.)
       const toProblem = options.rolesFrom && typeof role === 'string' ? warning : error
       problems.push(
         toProblem(
           'role_unknown',
           `${messageStart}, which the realm lacks`,
-          `${suggestion === undefined ? '' : `Did you mean ${show(describeRole(roleOf(suggestion)))}? `}To create it: ${page}.`,
+          `${suggestion === undefined ? '' : `Did you mean ${show(describeRole(roleOf(suggestion)))}? `}To create the missing role, go to ${menuPath}.`,
         ),
       )
     } else if (
@@ -123,7 +130,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
         error(
           'role_unmapped',
           `${messageStart}, which no client can put in a token`,
-          `Assign it under ${scopePage(callingClients.length === 1 ? show(callingClients[0]?.id) : 'the client')}.`,
+          `Assign the role under ${scopeMenuPath(callingClients.length === 1 ? show(callingClients[0]?.id) : 'the client')}.`,
         ),
       )
     }
@@ -131,7 +138,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   for (const [group, route] of needs.groups) {
     if (anyTokenHas(({ groups }) => groups.includes(group))) continue
     const fix =
-      'The group must exist, and the client needs a Group Membership mapper to the claim "groups". Its "Full group path" setting decides whether the claim has paths or only names.'
+      'Check that the group exists. Give the client a Group Membership mapper to the claim "groups". Switch on "Full group path" in that mapper if the route names a path such as /staff, and switch it off for a plain name.'
     problems.push(
       warning(
         'group_unmapped',
@@ -141,9 +148,10 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     )
   }
   for (const [scope, route] of needs.scopes) {
+    // Any client can request `openid`, which is not a client scope.
     if (scope === 'openid' || anyTokenHas(({ scopes }) => scopes.includes(scope))) continue
     const fix =
-      'Create it under Client scopes with "Include in token scope" on, and add it under Clients > the client > Client scopes.'
+      'Create the scope under Client scopes, with "Include in token scope" on. Then add the scope under Clients > the client > Client scopes.'
     problems.push(
       warning(
         'scope_unmapped',
@@ -168,67 +176,68 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   )
 }
 
+/** Checks that the tokens of one calling client would be accepted, and would carry roles. */
 function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds): Problem[] {
   const problems: Problem[] = []
-  const name = show(client.id)
-  const holder = {
+  const clientName = show(client.id)
+  const tokenUser = {
     ...simulation.userWithAllAccess,
     serviceOf: client.signsUsersIn ? undefined : client.id,
   }
-  const { failures } = simulation.issueToken(client, holder)
+  const { failures } = simulation.issueToken(client, tokenUser)
   const subjectFailure = failures.get('subject')
-  if (
-    subjectFailure ||
-    (client.lightweight && failures.has('audience') && !simulation.realm.options.introspection)
-  ) {
+  // A lightweight token omits `aud`, and only the `introspection` option can supply that claim.
+  const lacksAudience =
+    client.lightweight && failures.has('audience') && !simulation.realm.options.introspection
+  if (subjectFailure || lacksAudience) {
     const cause = client.lightweight ? 'they are lightweight' : 'it lacks the "basic" scope'
     const fix = client.lightweight
-      ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${name} > Advanced > Always use lightweight access token.`
-      : `Add "basic" as a default scope under Clients > ${name} > Client scopes.${removedBuiltInScopesHint(simulation)}`
+      ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${clientName} > Advanced > Always use lightweight access token.`
+      : `Add "basic" as a default scope under Clients > ${clientName} > Client scopes.${removedBuiltInScopesHint(simulation)}`
     problems.push(
       error(
         'subject_missing',
-        `Tokens of ${name} would lack ${subjectFailure ? 'sub' : 'aud'}: ${cause}`,
+        `Tokens of ${clientName} would lack ${subjectFailure ? 'sub' : 'aud'}: ${cause}`,
         fix,
       ),
     )
   }
   const algorithmFailure = failures.get('algorithm')?.reason
   if (algorithmFailure) {
-    const fix = `Choose ${algorithmFailure.expected} under Clients > ${name} > Advanced > Access token signature algorithm.`
+    const fix = `Choose ${algorithmFailure.expected} under Clients > ${clientName} > Advanced > Access token signature algorithm.`
     problems.push(
       error(
         'algorithm_not_allowed',
-        `Tokens of ${name} would be signed with ${algorithmFailure.actual}`,
+        `Tokens of ${clientName} would be signed with ${algorithmFailure.actual}`,
         fix,
       ),
     )
   }
   if (failures.has('binding')) {
-    const fix = `Set PUBLIC_URL (the resourceUrl option), or turn off "Require DPoP bound tokens" under Clients > ${name}.`
+    const fix = `Set PUBLIC_URL (the resourceUrl option), or turn off "Require DPoP bound tokens" under Clients > ${clientName}.`
     problems.push(
       error(
         'proof_unsupported',
-        `Tokens of ${name} are bound with DPoP, which the API does not accept`,
+        `Tokens of ${clientName} are bound with DPoP, which the API does not accept`,
         fix,
       ),
     )
   }
   if (failures.has('certificate')) {
-    const fix = `Set the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${name} > Advanced.`
+    const fix = `Set the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${clientName} > Advanced.`
     // This is only a warning: if `--app` exports a plugin, its real server's TLS options are not
     // visible here.
     problems.push(
       warning(
         'certificate_unread',
-        `Tokens of ${name} are bound to a certificate, but the API does not seem to read client certificates`,
+        `Tokens of ${clientName} are bound to a certificate, but the API does not seem to read client certificates`,
         fix,
       ),
     )
   }
   // Simulate "Full scope allowed" (`roles: undefined`). If the token still has no roles, the only
   // possible cause is a missing role mapper.
-  const principal = simulation.issueToken({ ...client, roles: undefined }, holder, {
+  const principal = simulation.issueToken({ ...client, roles: undefined }, tokenUser, {
     introspected: true,
   }).facts?.principal
   if (
@@ -239,15 +248,18 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
     problems.push(
       error(
         'roles_missing',
-        `Tokens of ${name} would lack roles: it has no role mapper`,
-        `Add "roles" as a default scope under Clients > ${name} > Client scopes.${removedBuiltInScopesHint(simulation)}`,
+        `Tokens of ${clientName} would lack roles: it has no role mapper`,
+        `Add "roles" as a default scope under Clients > ${clientName} > Client scopes.${removedBuiltInScopesHint(simulation)}`,
       ),
     )
   }
   return problems
 }
 
-/** Returns a sentence to append to a fix if the file's `clientScopes` replace the built-in ones. */
+/**
+ * Returns a sentence to append to a fix if the file's `clientScopes` replace the built-in ones.
+ * Otherwise returns an empty string.
+ */
 function removedBuiltInScopesHint({ model: { json } }: Simulation): string {
   const isRemoved =
     !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
@@ -265,6 +277,7 @@ function findSimilarRole(
   missingRole: RoleId,
   existingRoles: readonly RoleId[],
 ): RoleId | undefined {
+  // The id of a client role is `<client>\0<name>`. Only the name is compared.
   const normalize = (id: RoleId): string =>
     id
       .slice(id.indexOf('\0') + 1)
@@ -273,8 +286,8 @@ function findSimilarRole(
       .replaceAll('-', '_')
   const sorted = existingRoles.toSorted()
   const closestName = closest(normalize(missingRole), sorted.map(normalize))
-  return distance(normalize(missingRole), closestName) <=
-    Math.max(2, normalize(missingRole).length / 3)
+  const maxDistance = Math.max(2, normalize(missingRole).length / 3)
+  return distance(normalize(missingRole), closestName) <= maxDistance
     ? sorted.find((id) => normalize(id) === closestName)
     : undefined
 }

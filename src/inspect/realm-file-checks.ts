@@ -8,31 +8,32 @@ import type { RealmModel } from '../realm-file/model.js'
 import { error, warning, type Problem } from './check-problem.js'
 
 /**
- * Reports what makes a simulation of this realm file unreliable: reasons why Keycloak would not
- * import the file, and mappers or client policies that the simulation cannot run.
+ * The CLI simulates the tokens that Keycloak would issue from a realm file. This function reports
+ * what makes that simulation unreliable: reasons why Keycloak would not import the file, and
+ * mappers or client policies that the simulation cannot run.
  */
 export function checkFileLimits(model: RealmModel): Problem[] {
-  const { certain, likely } = importErrors(model)
-  const unmodelled = [
+  const { certain: certainErrors, likely: likelyErrors } = importErrors(model)
+  const unmodelledMessages = [
     ...model.clients.filter(issuesTokens).flatMap(unmodelledMappersOf),
     ...unmodelledPolicies(model),
   ]
   return [
-    ...certain.map((reason) =>
+    ...certainErrors.map((reason) =>
       error(
         'import_refused',
         `Keycloak would not import the file: ${reason}`,
-        'Correct this in the file.',
+        'Correct the realm file.',
       ),
     ),
-    ...likely.map((reason) =>
+    ...likelyErrors.map((reason) =>
       warning(
         'import_refused',
         `Keycloak 26.7 would not import the file: ${reason}`,
-        'Ignore this if the file is for a newer Keycloak, or for a tool that supports the field.',
+        'Ignore this warning if the file is for a newer Keycloak, or for a tool that supports the field.',
       ),
     ),
-    ...unmodelled.map((message) =>
+    ...unmodelledMessages.map((message) =>
       warning('beyond_model', message, 'Get a real token, and pass it to "realmgate explain".'),
     ),
   ]

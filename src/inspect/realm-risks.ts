@@ -8,7 +8,10 @@ import { roleOf, type RoleId } from '../realm-file/roles.js'
 import { warning, type Problem } from './check-problem.js'
 
 const LONG_LIFETIME_SECONDS = 900
+/** Keycloak's lifespan value for an access token that lasts as long as its session. */
+const SESSION_LIFESPAN = -1
 
+/** The keys of `requiredRoles` are the roles that the API's routes require. */
 export function checkRisks(
   model: RealmModel,
   requiredRoles: ReadonlyMap<RoleId, string>,
@@ -20,23 +23,21 @@ export function checkRisks(
       longLifetimeWarning('Access tokens', json.accessTokenLifespan, 'Realm settings > Tokens'),
     )
   }
+  // Go through the default roles, which every new user gets directly or through a default group.
   for (const id of [...effectiveRoles(model, model.newUser)].sort()) {
     const role = roleOf(id)
     const name = typeof role === 'string' ? role : role.name
     const managesRealm = typeof role !== 'string' && role.client === 'realm-management'
     // Warn of a default role that manages the realm, is named like an admin role, or is required by
     // a route. A plain "user" role is exempt, since that is what default roles are for.
-    if (
-      !managesRealm &&
-      !/admin/i.test(name) &&
-      (!requiredRoles.has(id) || /^(role_)?users?$/i.test(name))
-    ) {
-      continue
-    }
+    const isPlainUserRole = /^(role_)?users?$/i.test(name)
+    const isElevated =
+      managesRealm || /admin/i.test(name) || (requiredRoles.has(id) && !isPlainUserRole)
+    if (!isElevated) continue
     // Skip the realm's own `default-roles-<realm>` role, which every new user gets.
     if (id === model.newUser.roles[0]) continue
     const fix =
-      'Remove it under Realm settings > User registration > Default roles, or Default groups.'
+      'Remove the role under Realm settings > User registration > Default roles. If a default group grants the role, remove that group under Default groups.'
     problems.push(
       warning(
         'elevated_default_role',
@@ -47,7 +48,7 @@ export function checkRisks(
   }
   if (json.registrationAllowed === true) {
     const fix =
-      "Unless that is intended, turn off Realm settings > Login > User registration. If it is, remember that 'authenticated' means anyone."
+      "Turn off Realm settings > Login > User registration. If you need open registration, remember that the access 'authenticated' admits anyone who registers."
     problems.push(
       warning(
         'open_registration',
@@ -58,28 +59,32 @@ export function checkRisks(
   }
   if (hasPrivateKeys(model)) {
     const fix =
-      'Whoever has the file can sign tokens. Remove the components of org.keycloak.keys.KeyProvider from it, and rotate the keys if it was shared.'
+      'Whoever has the file can sign tokens. Remove the components of org.keycloak.keys.KeyProvider from the file. If the file was shared, rotate the keys.'
     problems.push(warning('private_keys', 'The file contains private keys', fix))
   }
   return problems
 }
 
-const longLifetimeWarning = (subject: string, seconds: number | undefined, page: string): Problem =>
+const longLifetimeWarning = (
+  subject: string,
+  seconds: number | undefined,
+  menuPath: string,
+): Problem =>
   warning(
     'long_token_lifetime',
-    `${subject} last ${seconds === -1 ? 'as long as the session' : `${seconds} s`}`,
-    `Removing a role or disabling a user takes effect only when the token expires. Set at most ${LONG_LIFETIME_SECONDS} s under ${page} > Access Token Lifespan.`,
+    `${subject} last ${seconds === SESSION_LIFESPAN ? 'as long as the session' : `${seconds} s`}`,
+    `Removing a role or disabling a user takes effect only when the token expires. Set at most ${LONG_LIFETIME_SECONDS} s under ${menuPath} > Access Token Lifespan.`,
   )
 
 function checkClientRisks({ id, flows, json }: Client): Problem[] {
-  const name = show(id)
+  const clientName = show(id)
   const problems: Problem[] = []
   if (flows.password) {
     problems.push(
       warning(
         'password_grant',
-        `${name} allows the password grant`,
-        `Outside tests, turn off Clients > ${name} > Settings > Direct access grants.`,
+        `${clientName} allows the password grant`,
+        `Outside tests, turn off Clients > ${clientName} > Settings > Direct access grants.`,
       ),
     )
   }
@@ -87,8 +92,8 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
     problems.push(
       warning(
         'implicit_grant',
-        `${name} allows the implicit grant`,
-        `Turn off Clients > ${name} > Settings > Implicit flow.`,
+        `${clientName} allows the implicit grant`,
+        `Turn off Clients > ${clientName} > Settings > Implicit flow.`,
       ),
     )
   }
@@ -102,8 +107,8 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
     problems.push(
       warning(
         'wildcard_redirect',
-        `${name} has wildcard redirects: ${show(wildcards)}`,
-        `Write exact URLs under Clients > ${name} > Settings > Valid redirect URIs.`,
+        `${clientName} has wildcard redirects: ${show(wildcards)}`,
+        `Write exact URLs under Clients > ${clientName} > Settings > Valid redirect URIs.`,
       ),
     )
   }
@@ -115,20 +120,26 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
     problems.push(
       warning(
         'pkce_missing',
-        `${name} is public, and does not require PKCE`,
-        `Set the PKCE method to S256 under Clients > ${name} > Settings.`,
+        `${clientName} is public, and does not require PKCE`,
+        `Set the PKCE method to S256 under Clients > ${clientName} > Settings.`,
       ),
     )
   }
+  // A client without this attribute uses the realm's lifespan, which `checkRisks` checks.
   const lifespan = Number(json.attributes?.['access.token.lifespan'] ?? 0)
-  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === -1) {
+  if (lifespan > LONG_LIFETIME_SECONDS || lifespan === SESSION_LIFESPAN) {
     problems.push(
-      longLifetimeWarning(`Access tokens of ${name}`, lifespan, `Clients > ${name} > Advanced`),
+      longLifetimeWarning(
+        `Access tokens of ${clientName}`,
+        lifespan,
+        `Clients > ${clientName} > Advanced`,
+      ),
     )
   }
   return problems
 }
 
+/** Whether the file holds a private or secret key of the realm, or a private key of a client. */
 function hasPrivateKeys({ json }: RealmModel): boolean {
   const providers = toList(json.components?.['org.keycloak.keys.KeyProvider']).map(
     ({ config }) => config,

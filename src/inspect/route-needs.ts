@@ -22,6 +22,7 @@ export interface RouteNeeds {
   readonly permissions: Map<Permission, string>
 }
 
+/** Collects what the routes require of the simulated realm. Skips what applies to other realms. */
 export function collectRouteNeeds({ registration, realm }: Simulation): RouteNeeds {
   const needs: RouteNeeds = {
     roles: new Map(),
@@ -30,10 +31,11 @@ export function collectRouteNeeds({ registration, realm }: Simulation): RouteNee
     organizations: new Map(),
     permissions: new Map(),
   }
+  // A requirement's `issuer` field limits the requirement to tokens from certain realms.
   const admitsRealm = ({ issuer }: Requirement): boolean =>
     issuer === undefined ||
     issuer === 'any' ||
-    toList(issuer).some((name) => realm.keys.address.issuers.includes(name))
+    toList(issuer).some((url) => realm.keys.address.issuers.includes(url))
   const withoutOtherRealms = (requirement: Requirement): Requirement => ({
     ...requirement,
     anyOf: requirement.anyOf?.filter(admitsRealm).map(withoutOtherRealms),

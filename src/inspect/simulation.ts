@@ -22,16 +22,18 @@ import { checkAlgorithm } from '../token/signature.js'
 import { CONDITIONAL_FIELDS, assumeFields } from './conditions.js'
 
 /**
- * The status that a caller would get on a route.
+ * The HTTP status that a user or service account would get on a route, or why it is not certain.
  *
  * `conditional` means that a plain token is not enough: the route also needs an optional scope, a
- * step-up, a DPoP proof, a client certificate, or approval by a `check` or a Keycloak policy.
+ * stronger or more recent sign-in, a DPoP proof, a client certificate, or approval by a `check`
+ * function or by Keycloak's Authorization Services.
  * `unknown` means that the client has a mapper that the simulation cannot run.
  */
 export type Status = 200 | 401 | 403 | 'conditional' | 'unknown'
 
+/** What one user or service account would get on the routes, with a token from one client. */
 export interface Outcome {
-  /** One status for each policy, in the order of the policies. */
+  /** One status for each policy (a route's compiled access rules), in the order of the policies. */
   readonly statuses: readonly Status[]
   /** The cause of the 401s, which is the same on every route. Printed by `routes --json`. */
   readonly why?: Reason & { readonly code: string }
@@ -40,6 +42,7 @@ export interface Outcome {
 export interface SimulatedToken {
   /** The refusals, keyed by the name of the failed check. Empty if the token is accepted. */
   readonly failures: ReadonlyMap<string, Refusal>
+  /** What an access decision reads from the token. Undefined if no principal could be built. */
   readonly facts: CallerFacts | undefined
 }
 
@@ -59,7 +62,8 @@ const broadestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => 
 
 /**
  * Returns whether any request by this caller could meet the requirements. Where the organization's
- * name comes from the request, each of the caller's organizations is tried.
+ * name comes from the request, each of the caller's organizations is tried. `decide` returns a
+ * refusal, or undefined if the requirements are met.
  */
 function couldMeetRequirements(requirements: readonly Requirement[], caller: CallerFacts): boolean {
   const isMetForOrganization = (alias: string): boolean =>
@@ -75,8 +79,11 @@ function couldMeetRequirements(requirements: readonly Requirement[], caller: Cal
  * server's own token checks and access decisions.
  */
 export class Simulation {
+  /** The contents of the realm file. */
   readonly model: RealmModel
+  /** The plugin's side of the same realm: the options under which the API trusts its tokens. */
   readonly realm: Realm
+  /** The components of the plugin, as the inspected app registered it. */
   readonly registration: PluginRegistration
 
   private constructor(model: RealmModel, realm: Realm, registration: PluginRegistration) {
@@ -96,11 +103,13 @@ export class Simulation {
   ): Promise<Simulation | undefined> {
     const { realms, settings, app } = registration
     let realm = realms.configured.find(({ options }) => realmNameOf(options.issuer) === model.name)
+    // A realm that is not configured may be a tenant, which `tenants.resolve` trusts on demand.
     const tenant = realm ? undefined : await settings.tenants?.resolve(model.name)
     if (tenant) {
       const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(model.name)}`
       realm = {
         options: { ...parseTenantOptions(tenant, model.name), issuer },
+        // The simulation never fetches signing keys, so the callback for fetches does nothing.
         keys: new KeySet(
           { issuers: [issuer], internalUrl: issuer },
           settings,
@@ -115,7 +124,9 @@ export class Simulation {
   }
 
   /**
-   * Builds the claims that `tokenUser` would get through `client`, and runs the token checks on them.
+   * Builds the claims that `tokenUser` would get through `client`, and runs the token checks on
+   * them. `introspected` adds the claims that introspection would supply to a lightweight token.
+   * It defaults to true if the plugin has the `introspection` option.
    */
   issueToken(
     client: Client,
@@ -148,6 +159,7 @@ export class Simulation {
 
     const input = {
       ...checkInputFor({ header, claims }, this.realm.options, settings),
+      // No introspection follows that could supply a missing `sub` or `aud`.
       mayBeLightweight: false,
     }
     const failures = new Map(
@@ -156,6 +168,7 @@ export class Simulation {
         refusalFromCheck(check, input),
       ]),
     )
+    // A simulated token is never encoded, so its text is empty.
     const algorithmRefusal = checkAlgorithm({ text: '', header, claims }, settings.algorithms)
     if (algorithmRefusal) failures.set('algorithm', algorithmRefusal)
     const usesDpop = client.json.attributes?.['dpop.bound.access.tokens'] === 'true'
@@ -188,12 +201,14 @@ export class Simulation {
   }
 
   /**
-   * Returns a function that computes one caller's status for each policy. A `tokenUser` of `undefined`
+   * Returns a function that computes one user's status for each policy. An undefined `tokenUser`
    * stands for a disabled user, who gets no token.
    */
   createEvaluator(
     policies: readonly Policy[],
   ): (client: Client, tokenUser: Issuance['tokenUser'] | undefined) => Outcome {
+    // Some fields of a requirement cannot be evaluated without a request. The worst case assumes
+    // that those fields are unmet, and the best case that they are met.
     const preparedPolicies = policies.map(({ mode, requirements }) => ({
       mode,
       worstCase: requirements.map((requirement) =>
@@ -203,7 +218,7 @@ export class Simulation {
         assumeFields(requirement, () => CONDITIONAL_FIELDS, 'met'),
       ),
       // Keycloak does not evaluate permissions for a DPoP-bound token, so they count as unmet.
-      bestCaseWithProof: requirements.map((requirement) =>
+      bestCaseWithDpop: requirements.map((requirement) =>
         assumeFields(
           assumeFields(requirement, () => ['permissions'], 'unmet'),
           () => CONDITIONAL_FIELDS,
@@ -212,6 +227,7 @@ export class Simulation {
       ),
     }))
     return (client, tokenUser) => {
+      // The token without optional scopes. A disabled user or a disabled realm has no token.
       const plainToken =
         tokenUser && this.model.json.enabled !== false
           ? this.issueToken(client, tokenUser)
@@ -219,18 +235,19 @@ export class Simulation {
       const isUnknown = plainToken !== undefined && unmodelledMappersOf(client).length > 0
       let broadestToken: SimulatedToken | undefined
       const statuses = preparedPolicies.map(
-        ({ mode, worstCase, bestCase, bestCaseWithProof }): Status => {
+        ({ mode, worstCase, bestCase, bestCaseWithDpop }): Status => {
           if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
           if (!tokenUser || !plainToken || isUnknown) return isUnknown ? 'unknown' : 401
           const facts = factsIfAccepted(plainToken)
           if (facts && !needsCertificate(client) && !decide(worstCase, facts)) return 200
+          // The plain token is not certain to be admitted. See whether the broadest token could be.
           const broadestFacts = factsIfAccepted(
             (broadestToken ??= this.issueToken(client, tokenUser, { withOptionalScopes: true })),
           )
           if (
             broadestFacts &&
             couldMeetRequirements(
-              broadestFacts.usesDpop ? bestCaseWithProof : bestCase,
+              broadestFacts.usesDpop ? bestCaseWithDpop : bestCase,
               broadestFacts,
             )
           ) {

@@ -8,12 +8,14 @@ import { createUserEvaluator } from './access-matrix.js'
 import type { Simulation } from './simulation.js'
 
 /**
- * Evaluates the file's enabled users. If there are none, evaluates a new user who also has the
- * roles that the routes require.
+ * Warns if the API would refuse the tokens of all enabled users in the realm file. If the file has
+ * no such users, evaluates a new user who also has the roles that the routes require.
  */
 export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const { model } = simulation
   const loginClients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
+  // A single policy (a route's compiled access rules) that admits any valid token. Each outcome
+  // therefore has one HTTP status, which is 401 if the token is refused.
   const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
   const evaluate = simulation.createEvaluator(policies)
   const users = model.users.filter(
@@ -27,22 +29,22 @@ export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[]
   const outcomesOf = createUserEvaluator(simulation, policies)
   const isAccepted = ({ statuses }: ReturnType<typeof evaluate>): boolean => statuses[0] !== 401
   const [firstClient] = loginClients
-  if (
-    !firstClient ||
-    (users.length > 0
+  if (!firstClient) return []
+  const isAnyUserAccepted =
+    users.length > 0
       ? users.some((user) => outcomesOf(user).some(isAccepted))
-      : loginClients.some((client) => isAccepted(evaluate(client, sampleUser))))
-  ) {
-    return []
-  }
+      : loginClients.some((client) => isAccepted(evaluate(client, sampleUser)))
+  if (isAnyUserAccepted) return []
 
+  // If a user with every role would be accepted, the real users lack a role. Typically it is a role
+  // of the API's own client, because such a role adds that client to the token's audience.
   const clientNeedingRole = loginClients.find((client) =>
     isAccepted(evaluate(client, simulation.userWithAllAccess)),
   )
   const cause = clientNeedingRole
-    ? `Through ${show(clientNeedingRole.id)}, a token is accepted only with a role that nobody has, such as one of the API's own client`
+    ? `Through ${show(clientNeedingRole.id)}, a token is accepted only with a role that nobody has, such as a role of the API's own client`
     : `No client that signs users in issues a token that is accepted (${evaluate(firstClient, sampleUser).why?.code} through ${show(firstClient.id)})`
   const fix =
-    'Add an Audience mapper to each client that users call the API through: Clients > the client > Client scopes > its dedicated scope. If only service accounts call it, pass --ignore users_refused.'
+    'Add an Audience mapper to each client that users call the API through, under Clients > the client > Client scopes > its dedicated scope. If only service accounts call the API, pass --ignore users_refused.'
   return [warning('users_refused', `Every user would get 401. ${cause}`, fix)]
 }

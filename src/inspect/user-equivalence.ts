@@ -1,5 +1,6 @@
-// Groups users who are certain to get the same statuses, so that a large realm needs only a few
-// simulated tokens.
+// Finds the users of a realm file who are certain to get the same HTTP status on each route. Such
+// users are "equivalent". The CLI simulates a token for only one of them, so a large realm needs
+// only a few simulated tokens.
 import { flatten, rolesOf, type Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { aggregatesValues, attributeOf } from '../realm-file/attributes.js'
@@ -24,9 +25,12 @@ const RELEVANT_CLAIMS = [
 ]
 
 /**
- * Returns a function that computes a user's equivalence key. Two users have the same key only if
- * all their tokens through this client get the same decisions on these requirements. The key does
- * not account for `rolesFrom`, so it must not be used with that option.
+ * Returns a function that computes a user's equivalence key, a string for use as a map key. Two
+ * users have the same key only if all their tokens through this client get the same decisions on
+ * these requirements.
+ *
+ * Do not use the key if the plugin has the `rolesFrom` option. That option can read roles from any
+ * claim, and the key covers only `RELEVANT_CLAIMS`.
  */
 export function createEquivalenceKeyFunction(
   { model, realm }: Simulation,
@@ -34,6 +38,7 @@ export function createEquivalenceKeyFunction(
   requirements: readonly Requirement[],
 ): (user: User) => string {
   const flatRequirements = requirements.flatMap(flatten)
+  // The names of the roles, groups and organizations that the requirements mention.
   const requiredNames = [
     ...flatRequirements
       .flatMap(rolesOf)
@@ -43,11 +48,13 @@ export function createEquivalenceKeyFunction(
       ...toList(organization?.alias).map(String),
     ]),
   ]
-  const audiences = toList(realm.options.audience)
+  // The audiences that the plugin is configured to accept.
+  const apiAudiences = toList(realm.options.audience)
   const mappers = mappersOf(client)
   const relevantMappers = mappers.filter(({ config }) =>
     RELEVANT_CLAIMS.includes(claimPathOf(config?.['claim.name'] ?? '')[0] ?? ''),
   )
+  // A Role Name mapper can turn a role that no route requires into a role that a route requires.
   const renamedRoles = mappers.flatMap(({ config }) =>
     config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),
   )
@@ -55,8 +62,10 @@ export function createEquivalenceKeyFunction(
   const roleRestrictedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
     ({ roles }) => roles.size > 0,
   )
-  // Every role and group matters if a mapper cuts a list of roles to its first item, or writes
-  // roles or groups into `aud`, `azp` or `organization`.
+  // Usually only the required roles and groups matter. All of them matter in two cases:
+  // - A role mapper has "Multivalued" off. It then writes only the user's first role, so any other
+  //   role can displace a required role.
+  // - A mapper writes roles or groups into `aud`, `azp` or `organization`.
   const everyNameMatters = relevantMappers.some(
     ({ protocolMapper = '', config = {} }) =>
       (/role-mapper$/.test(protocolMapper) && config.multivalued !== 'true') ||
@@ -79,7 +88,11 @@ export function createEquivalenceKeyFunction(
   const maskOfSingleRole = memoize((id: RoleId): bigint => {
     const role = roleOf(id)
     const activatedScopes = roleRestrictedScopes.filter(({ roles }) => roles.has(id))
-    if (client.roles?.has(id) === false && activatedScopes.length === 0) return 0n
+    // `client.roles` holds the roles in the client's scope. It is undefined with "Full scope
+    // allowed", when every role is in scope.
+    const isInClientsScope = client.roles === undefined || client.roles.has(id)
+    // A role that can never appear in the client's tokens has no traits.
+    if (!isInClientsScope && activatedScopes.length === 0) return 0n
     if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id)) {
       return bitFor(`role ${id}`)
     }
@@ -87,12 +100,13 @@ export function createEquivalenceKeyFunction(
     // own client adds that client to the audience.
     const traits = [
       ...activatedScopes.map(({ name }) => `scope ${name}`),
-      ...(typeof role !== 'string' && audiences.includes(role.client)
+      ...(typeof role !== 'string' && apiAudiences.includes(role.client)
         ? [`audience ${role.client}`]
         : []),
     ]
     return union(traits.map(bitFor))
   })
+  // The traits of a role and of all the roles that it includes as a composite.
   const maskOfExpandedRole = memoize((id: RoleId) =>
     union([...expandComposites(model.roles, [id])].map(maskOfSingleRole)),
   )
@@ -103,6 +117,8 @@ export function createEquivalenceKeyFunction(
       (nameMatters(group?.json.name ?? '') ? bitFor(`group ${path}`) : 0n)
     )
   })
+  // The mappers that copy a user's attribute or property into a relevant claim. Role mappers can
+  // have a `user.attribute` setting too, but do not use it.
   const attributeMappers = relevantMappers
     .filter(({ config }) => config?.['user.attribute'] !== undefined)
     .filter(({ protocolMapper = '' }) => !/role/.test(protocolMapper))
@@ -113,22 +129,25 @@ export function createEquivalenceKeyFunction(
     for (const path of user.groups) mask |= maskOfGroup(path)
     const maskKey = mask.toString(16)
     if (attributeMappers.length === 0 && !user.organizationMemberships) return maskKey
-    const values = attributeMappers.map(({ protocolMapper, config = {} }) => {
+    // The rest of the key is what those mappers would write, and the user's organizations.
+    const mappedValues = attributeMappers.map(({ protocolMapper, config = {} }) => {
       const name = config['user.attribute'] ?? ''
+      // The value of `sub` never changes a decision. It only has to be a non-empty string.
+      const writesSubject = config['claim.name'] === 'sub'
       if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
-        return config['claim.name'] === 'sub' && ['id', 'username'].includes(name)
-          ? ''
-          : user.username
+        // Every user has an id and a username, so all users get the same placeholder here.
+        if (writesSubject && ['id', 'username'].includes(name)) return ''
+        // Any other value is not computed. The unique username gives each user a separate key.
+        return user.username
       }
       const attributeValues = attributeOf(model, user, name, aggregatesValues(config))
-      return config['claim.name'] === 'sub' && config['jsonType.label'] === 'String'
-        ? Boolean(attributeValues[0])
-        : attributeValues
+      const hasValue = Boolean(attributeValues[0])
+      return writesSubject && config['jsonType.label'] === 'String' ? hasValue : attributeValues
     })
     return (
       maskKey +
       JSON.stringify([
-        values,
+        mappedValues,
         user.organizationMemberships?.map(({ organization, groups }) => [
           organization.alias,
           groups.map(({ path }) => path),

@@ -1,4 +1,5 @@
-// Checks that a realm file has the settings that `watch` needs to read events and re-check tokens.
+// Checks that a realm file has the settings that the `watch` option needs. That option polls
+// Keycloak's events, and re-checks (introspects again) each token that an event may affect.
 import {
   ADMIN_SCOPE,
   adminScopeFix,
@@ -16,6 +17,7 @@ import { roleIdOf } from '../realm-file/roles.js'
 import { error, warning, type Problem } from './check-problem.js'
 import type { Simulation } from './simulation.js'
 
+/** The first Keycloak version whose admin API requires the client scope `ADMIN_SCOPE`. */
 const ADMIN_SCOPE_SINCE = '26.8.2'
 const EVENT_READER_ROLES = ['view-events', 'manage-events'].map((name) =>
   roleIdOf({ client: 'realm-management', name }),
@@ -23,16 +25,18 @@ const EVENT_READER_ROLES = ['view-events', 'manage-events'].map((name) =>
 
 /** `callingClients` are the clients whose tokens the API accepts. */
 export function checkWatch(simulation: Simulation, callingClients: readonly Client[]): Problem[] {
-  const clientId = simulation.realm.options.introspection?.clientId ?? ''
+  // The API's own client reads the events. The `watch` option requires the `introspection` option,
+  // so the id is never missing.
+  const apiClientId = simulation.realm.options.introspection?.clientId ?? ''
   const settingsError = checkEventSettings(simulation.model.json)
-  const feedErrors = [settingsError, checkEventAccess(simulation, clientId)]
+  const feedErrors = [settingsError, checkEventAccess(simulation, apiClientId)]
   return [
     ...feedErrors.flatMap((feedError) =>
       feedError ? error(feedError.code, feedError.message, feedError.hint) : [],
     ),
-    ...checkAdminScope(simulation, clientId),
+    ...checkAdminScope(simulation, apiClientId),
     ...(settingsError ? [] : checkOptionalTypes(simulation)),
-    ...callingClients.flatMap((client) => checkIntrospection(client, clientId, simulation)),
+    ...callingClients.flatMap((client) => checkIntrospection(client, apiClientId, simulation)),
   ]
 }
 
@@ -41,15 +45,12 @@ export function checkWatch(simulation: Simulation, callingClients: readonly Clie
  * have that scope, and is skipped. A file without a version may be meant for any Keycloak, so it
  * gets only a warning.
  */
-function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
-  const client = model.clients.find(({ id }) => id === clientId)
+function checkAdminScope({ model }: Simulation, apiClientId: string): Problem[] {
+  const client = model.clients.find(({ id }) => id === apiClientId)
   const { keycloakVersion: version } = model.json
-  if (
-    !client ||
-    (version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0)
-  ) {
-    return []
-  }
+  const isOlderExport =
+    version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0
+  if (!client || isOlderExport) return []
   const { defaultClientScopes, optionalClientScopes } = client.json
   const inherited = [...client.defaultScopes, ...client.optionalScopes].map(({ name }) => name)
   if (
@@ -59,51 +60,62 @@ function checkAdminScope({ model }: Simulation, clientId: string): Problem[] {
   ) {
     return []
   }
-  const message = `The client ${show(clientId)} lacks the scope ${ADMIN_SCOPE}, so from Keycloak ${ADMIN_SCOPE_SINCE} on it cannot read the events`
+  const message = `The client ${show(apiClientId)} lacks the scope ${ADMIN_SCOPE}, so from Keycloak ${ADMIN_SCOPE_SINCE} on it cannot read the events`
   return [
     (version === undefined ? warning : error)(
       'admin_scope_missing',
       message,
-      adminScopeFix(show(clientId)),
+      adminScopeFix(show(apiClientId)),
     ),
   ]
 }
 
+/** Warns if the realm does not save the event types that `watch` can use but does not require. */
 function checkOptionalTypes({ model }: Simulation): Problem[] {
-  const unsaved = unsavedTypes(model.json, OPTIONAL_TYPES).join(' and ')
-  if (unsaved === '') return []
+  const missingTypes = unsavedTypes(model.json, OPTIONAL_TYPES)
+  if (missingTypes.length === 0) return []
+  const unsaved = missingTypes.join(' and ')
   const fix = `Under Realm settings > Events > User events settings > Add saved types, add ${unsaved} (enabledEventTypes).`
   return [
     warning(
       'event_types_unsaved',
-      `The realm does not save ${unsaved}, so watch misses the sessions that end that way`,
+      `The realm does not save ${unsaved}, so the watch option misses the sessions that end that way`,
       fix,
     ),
   ]
 }
 
 /** Returns an error if the client's service account would not be allowed to read the events. */
-function checkEventAccess({ model }: Simulation, clientId: string): EventFeedError | undefined {
-  const accessError = (cause: string): EventFeedError => viewEventsMissing(show(clientId), cause)
-  const client = model.clients.find(({ id }) => id === clientId)
-  const account = model.users.find(({ serviceAccountOf }) => serviceAccountOf === clientId)
+function checkEventAccess({ model }: Simulation, apiClientId: string): EventFeedError | undefined {
+  const accessError = (cause: string): EventFeedError => viewEventsMissing(show(apiClientId), cause)
+  const client = model.clients.find(({ id }) => id === apiClientId)
+  const account = model.users.find(({ serviceAccountOf }) => serviceAccountOf === apiClientId)
   if (!client) return accessError('the realm has no such client that can get tokens')
   if (!client.flows.serviceAccount || account?.json.enabled !== true) {
     return accessError('it has no service account that is enabled')
   }
   const grantedRoles = EVENT_READER_ROLES.filter((id) => effectiveRoles(model, account).has(id))
   if (grantedRoles.length === 0) return accessError('its service account lacks view-events')
+  // A role appears in the token only if it is in the client's scope. `client.roles` holds the roles
+  // in scope, and is undefined with "Full scope allowed".
   const isInScope = (id: string): boolean =>
-    client.roles?.has(id) !== false || client.defaultScopes.some(({ roles }) => roles.has(id))
+    client.roles === undefined ||
+    client.roles.has(id) ||
+    client.defaultScopes.some(({ roles }) => roles.has(id))
   return grantedRoles.some(isInScope) ? undefined : accessError('view-events is not in its scope')
 }
 
 /**
+ * Checks that the API's client can introspect the tokens of a calling client without losing claims.
  * A re-checked token has only the claims that introspection returns. If the introspection result
  * lacks a claim, the API would refuse users whose access has not changed.
  */
-function checkIntrospection(client: Client, clientId: string, simulation: Simulation): Problem[] {
-  const name = show(client.id)
+function checkIntrospection(
+  client: Client,
+  apiClientId: string,
+  simulation: Simulation,
+): Problem[] {
+  const clientName = show(client.id)
   const problems = mappersOf(client)
     .filter(
       ({ config }) =>
@@ -114,28 +126,28 @@ function checkIntrospection(client: Client, clientId: string, simulation: Simula
     .map((mapper) =>
       warning(
         'introspection_incomplete',
-        `A token of ${name} that is re-checked would lose the claim of the mapper ${show(mapper.name ?? mapper.protocolMapper)}`,
+        `A token of ${clientName} that is re-checked would lose the claim of the mapper ${show(mapper.name ?? mapper.protocolMapper)}`,
         'Switch on "Add to token introspection" in that mapper.',
       ),
     )
   if (mappersOf(client).some(({ config }) => config?.['claim.name'] === 'sub')) {
-    const message = `A mapper of ${name} writes sub. If the value is a UUID other than the user's id, watch misses changes to the user`
+    const message = `A mapper of ${clientName} writes sub. If the value is a UUID other than the user's id, the watch option misses changes to the user`
     problems.push(
       warning(
         'subject_mapped',
         message,
-        'Put the value in another claim, or import users with their old ids.',
+        'Change the mapper to write another claim. If the mapper preserves ids from an earlier system, import the users with those ids instead.',
       ),
     )
   }
   const claims = simulation.issueToken(client, simulation.userWithAllAccess, { introspected: true })
     .facts?.principal.claims
-  if (claims && !toList(claims.aud).includes(clientId)) {
-    const fix = `Add an Audience mapper for ${show(clientId)} under Clients > ${name} > Client scopes > its dedicated scope.`
+  if (claims && !toList(claims.aud).includes(apiClientId)) {
+    const fix = `Add an Audience mapper for ${show(apiClientId)} under Clients > ${clientName} > Client scopes > its dedicated scope.`
     problems.push(
       error(
         'introspection_refused',
-        `Keycloak would report tokens of ${name} as inactive, since ${show(clientId)} is not in their audience`,
+        `Keycloak would report tokens of ${clientName} as inactive, since ${show(apiClientId)} is not in their audience`,
         fix,
       ),
     )
