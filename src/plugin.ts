@@ -16,9 +16,9 @@ import { parentOf } from './http/compat/fastify-internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
 import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify.js'
-import { Resource } from './http/protected-resource.js'
+import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
-import { checkSetup } from './http/boot-checks/plugin-order.js'
+import { checkSetup } from './http/boot-checks/check-setup.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import { keepNextTickFast } from './lib/next-tick.js'
@@ -47,10 +47,19 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const settings = { ...parseOptions(options), pauses: new PauseDetector() }
   await checkFastifyInternals(app)
   const protectedResource =
-    settings.resourceUrl === undefined ? undefined : new Resource(settings.resourceUrl, app.prefix)
+    settings.resourceUrl === undefined
+      ? undefined
+      : new ProtectedResource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, protectedResource)
-  const { realms, watches, revocations, authenticator, permissions, routeTable, warnings } =
-    registration
+  const {
+    realms,
+    watchManager,
+    revocations,
+    authenticator,
+    permissionChecker,
+    routeTable,
+    warnings,
+  } = registration
   saveRegistration(registration)
   keepNextTickFast()
   patchOlderFastify(app)
@@ -62,7 +71,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     resourceScopes: settings.resourceScopes ?? [],
   }
   const { onDecision, timeoutSeconds } = settings
-  const authorizer = new Authorizer(authenticator, permissions, routeTable.setup, warnings)
+  const authorizer = new Authorizer(authenticator, permissionChecker, routeTable.setup, warnings)
   addHooks(
     app,
     new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
@@ -70,7 +79,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   )
   // A revocation store, if there is one, has no `staleReason` while this process is up to date.
   const isReady = (): boolean =>
-    realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined
+    realms.isReady() && watchManager.isReady() && revocations.store?.staleReason() === undefined
   decorateApp(app, authenticator, routeTable, isReady)
   decorateRequests(app)
 
@@ -80,7 +89,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     routeTable.compile()
     if (app.hasDecorator('swagger')) {
       const { describeInOpenApi } = await import('./http/compat/openapi.js')
-      await describeInOpenApi(app, routeTable.listed, acceptsCertificates)
+      await describeInOpenApi(app, routeTable.listedRoutes, acceptsCertificates)
     }
     await revocations.store?.start(warnings)
   })
@@ -93,7 +102,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   app.addHook('onClose', async () => {
     stopDetectingPauses?.()
     realms.close()
-    watches.close()
+    watchManager.close()
     await revocations.store?.close()
   })
   checkSetup(app, routeTable, warnings)
@@ -106,7 +115,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     inspector(registration)
   } else {
     realms.start()
-    watches.start(realms.configured)
+    watchManager.start(realms.configured)
   }
 
   warnAboutOptions(settings, warnings)
@@ -125,7 +134,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
 function createRegistration(
   app: FastifyInstance,
   settings: Settings,
-  protectedResource: Resource | undefined,
+  protectedResource: ProtectedResource | undefined,
 ): PluginRegistration {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
@@ -143,28 +152,28 @@ function createRegistration(
   }
   const tokenCache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
-  const watches = new WatchManager(settings, log, warnings)
+  const watchManager = new WatchManager(settings, log, warnings)
   const scheduler = new Scheduler(settings)
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, tokenCache, log),
     dpopVerifier: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
     revocations,
-    introspector: new Introspector({ settings, tokens: tokenCache, watches, scheduler, log }),
+    introspector: new Introspector({ settings, tokens: tokenCache, watchManager, scheduler, log }),
     resource: protectedResource,
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const permissions = new PermissionChecker(settings.fetch, watches, scheduler)
+  const permissionChecker = new PermissionChecker(settings.fetch, watchManager, scheduler)
   const routeTable = new RouteTable(accessSetup, log, warnings)
   return {
     app,
     settings,
     realms,
     scheduler,
-    watches,
+    watchManager,
     revocations,
     authenticator,
-    permissions,
+    permissionChecker,
     routeTable,
     warnings,
   }

@@ -22,12 +22,12 @@ export interface PluginRegistration {
   /** Queues calls to Keycloak and limits their concurrency. */
   readonly scheduler: Scheduler
   /** Polls Keycloak's events for each realm that has the `watch` option. */
-  readonly watches: WatchManager
+  readonly watchManager: WatchManager
   /** Records logouts and refuses the tokens that they revoke. */
   readonly revocations: Revocations
   readonly authenticator: Authenticator
   /** Requests permission decisions from Keycloak's Authorization Services. */
-  readonly permissions: PermissionChecker
+  readonly permissionChecker: PermissionChecker
   /** Holds the compiled access requirements of every route. */
   readonly routeTable: RouteTable
   readonly warnings: Warnings

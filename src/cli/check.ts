@@ -98,17 +98,17 @@ function checkRealmFile({
   mismatchedIssuer,
 }: RealmTarget): CheckReport {
   // All simulations are built from the same realm file.
-  const { model } = simulations[0]
+  const { realmModel } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
-    return [...checkCompatibility(simulation, needs), ...checkRisks(model, needs.roles)]
+    return [...checkCompatibility(simulation, needs), ...checkRisks(realmModel, needs.roles)]
   })
-  problems.push(...checkFileLimits(model), ...bootWarningsOf(registrations))
+  problems.push(...checkFileLimits(realmModel), ...bootWarningsOf(registrations))
   if (mismatchedIssuer !== undefined) {
     problems.push(
       warning(
         'realm_name',
-        `The file contains the realm ${show(model.name)}, but the issuer is ${mismatchedIssuer}`,
+        `The file contains the realm ${show(realmModel.name)}, but the issuer is ${mismatchedIssuer}`,
         'Check that --realm names the right file. Realm names are case-sensitive.',
       ),
     )
@@ -116,7 +116,7 @@ function checkRealmFile({
   return {
     passed: problems.some(({ level }) => level === 'error')
       ? []
-      : [`The realm ${show(model.name)} can issue tokens for the routes`],
+      : [`The realm ${show(realmModel.name)} can issue tokens for the routes`],
     problems,
   }
 }

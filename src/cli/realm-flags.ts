@@ -67,7 +67,7 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
       return {
         registrations,
         simulations: [first, ...others],
-        mismatchedIssuer: ignoreName && hasIssuer ? first.realm.options.issuer : undefined,
+        mismatchedIssuer: ignoreName && hasIssuer ? first.trustedRealm.options.issuer : undefined,
       }
     }
   }

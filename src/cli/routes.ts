@@ -54,7 +54,7 @@ ${TARGET_HELP}`,
       realmTarget?.registrations ??
       (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(listRoutes)
-    const realmModel = realmTarget?.simulations[0].model
+    const realmModel = realmTarget?.simulations[0].realmModel
     const appWarnings = registrations
       .flatMap(({ warnings }) => warnings.all)
       .map((appWarning) => ({ level: 'warning', ...appWarning }))

@@ -31,7 +31,7 @@ export interface IntrospectorDeps {
   /** The cache of verified tokens. */
   readonly tokens: TokenCache
   /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
-  readonly watches: WatchManager
+  readonly watchManager: WatchManager
   /** Queues calls to Keycloak. */
   readonly scheduler: Scheduler
   readonly log: Log
@@ -46,11 +46,11 @@ export class Introspector {
   readonly #resultCache: ResultCache<IntrospectionResult>
 
   constructor(deps: IntrospectorDeps) {
-    const { settings, watches, scheduler } = deps
+    const { settings, watchManager, scheduler } = deps
     this.#deps = deps
     // `cacheSize: 0` turns the result cache off too.
     const maxBytes = settings.cacheSize && Math.max(settings.cacheSize, MIN_SLOTS) * BYTES_PER_SLOT
-    this.#resultCache = new ResultCache(watches, scheduler, maxBytes)
+    this.#resultCache = new ResultCache(watchManager, scheduler, maxBytes)
   }
 
   /**
@@ -65,7 +65,7 @@ export class Introspector {
     token: VerifiedToken,
     budgetSource: WaitBudgetSource,
   ): MaybePromise<PrincipalOrRefusal> {
-    const watch = this.#deps.watches.watchFor(token.realm)
+    const watch = this.#deps.watchManager.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp) {
       return unlessRefused(
@@ -88,7 +88,7 @@ export class Introspector {
   introspect(token: VerifiedToken, waitBudget: WaitBudget): MaybePromise<PrincipalOrRefusal> {
     if (token.realm.options.introspection) {
       return unlessRefused(
-        waitBudget.wait(this.#deps.watches.watchFor(token.realm)?.catchUp()),
+        waitBudget.wait(this.#deps.watchManager.watchFor(token.realm)?.catchUp()),
         () => this.#fetchPrincipal(token, waitBudget),
       )
     }

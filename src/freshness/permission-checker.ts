@@ -1,4 +1,4 @@
-import { ApiResources } from '../keycloak/resource-ownership.js'
+import { OwnershipChecker } from '../keycloak/resource-ownership.js'
 import type { Fetch } from '../keycloak/options.js'
 import {
   requestPermission,
@@ -45,13 +45,13 @@ interface Caller {
 export class PermissionChecker {
   readonly #fetch: Fetch | undefined
   readonly #resultCache: ResultCache<PermissionResult>
-  readonly #apiResources: ApiResources
+  readonly #apiResources: OwnershipChecker
 
   /** `watchManager` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
   constructor(fetcher: Fetch | undefined, watchManager: WatchManager, scheduler: Scheduler) {
     this.#fetch = fetcher
     this.#resultCache = new ResultCache(watchManager, scheduler, MAX_CACHE_BYTES)
-    this.#apiResources = new ApiResources(fetcher, scheduler)
+    this.#apiResources = new OwnershipChecker(fetcher, scheduler)
   }
 
   /**

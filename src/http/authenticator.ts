@@ -18,7 +18,7 @@ import {
 } from './certificates.js'
 import { parseCredentials, tokenMissing, type Credentials } from './credentials.js'
 import { STATE, type RequestState, type RequestWithState } from './request-state.js'
-import type { Resource } from './protected-resource.js'
+import type { ProtectedResource } from './protected-resource.js'
 
 export interface AuthenticatorDeps {
   readonly verifier: Verifier
@@ -27,7 +27,7 @@ export interface AuthenticatorDeps {
   readonly revocations: Revocations
   readonly introspector: Introspector
   /** This API's public URLs. Set only with the `resourceUrl` option, which also enables DPoP. */
-  readonly resource: Resource | undefined
+  readonly resource: ProtectedResource | undefined
   readonly clientCertificate: ClientCertificate | undefined
   readonly timeoutSeconds: number
 }
@@ -42,7 +42,7 @@ export interface SessionSource {
    * request whose response depends on the caller, whether the request carries a session or an
    * Authorization header.
    */
-  markCallerDependent: (reply: RequestState['reply']) => void
+  preventSharedCaching: (reply: RequestState['reply']) => void
   authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
 }
 
@@ -148,7 +148,7 @@ export class Authenticator {
         ? this.#callerFor(caller.token, caller.usesDpop, introspect, state)
         : caller
     }
-    this.#sessions?.markCallerDependent(state.reply)
+    this.#sessions?.preventSharedCaching(state.reply)
     const { authorization } = request.headers
     const credentials = parseCredentials(authorization)
     if (credentials) return this.fromToken(credentials, introspect, state, request)

@@ -16,7 +16,7 @@ import { Refusal } from '../refusal.js'
 import {
   readAdminPush,
   readLogoutToken,
-  type LogoutEvents,
+  type RevocationsByRealm,
 } from '../freshness/logout/logout-messages.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
 import { addFirstHook } from './compat/fastify-internals.js'
@@ -35,7 +35,7 @@ interface Endpoint {
    * Verifies a message and returns its events. `tenant` is the name of a realm that the `tenants`
    * option resolves on demand. It is `undefined` unless the route's URL names one.
    */
-  readonly read: (body: string, tenant: string | undefined) => Promise<LogoutEvents | Refusal>
+  readonly read: (body: string, tenant: string | undefined) => Promise<RevocationsByRealm | Refusal>
   /**
    * How long to keep retrying a message whose signing key is not in any realm's key set, in
    * milliseconds. With `SINGLE_RETRY`, the message is retried only once.
@@ -123,7 +123,7 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   })
 
   async function apply(
-    events: LogoutEvents | Refusal,
+    events: RevocationsByRealm | Refusal,
     log: FastifyRequest['log'],
   ): Promise<Refusal | undefined> {
     if (events instanceof Refusal) return events

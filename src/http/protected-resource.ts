@@ -31,7 +31,7 @@ interface MetadataFacts {
  * This API as an OAuth protected resource (RFC 9728): its public URLs and its metadata. The origin
  * comes from the `resourceUrl` option, never from request headers such as `Host`.
  */
-export class Resource {
+export class ProtectedResource {
   readonly #url: string
   readonly #basePath: string
   readonly metadataUrl: string

@@ -117,7 +117,7 @@ export class RouteTable {
     this.#warnings = warnings
   }
 
-  get listed(): readonly ListedRoute[] {
+  get listedRoutes(): readonly ListedRoute[] {
     return this.#routes
   }
 

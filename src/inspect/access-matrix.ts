@@ -56,12 +56,12 @@ export function createUserEvaluator(
     }
   }
   const evaluate = simulation.createEvaluator(policies)
-  const clientEvaluators = simulation.model.clients
+  const clientEvaluators = simulation.realmModel.clients
     .filter((client) => client.signsUsersIn)
     .map((client) => {
       // The `rolesFrom` option can read any claim, so no two users can be treated as equivalent.
       // Nothing can be cached then, so evaluate all policies together, with one simulated token.
-      if (simulation.realm.options.rolesFrom) return (user: User) => evaluate(client, user)
+      if (simulation.trustedRealm.options.rolesFrom) return (user: User) => evaluate(client, user)
       // Cache for each policy as well as for all policies together. In a realm with many roles, few
       // users are equivalent on all routes, but most are equivalent on any single route.
       const policyEvaluators = policies.map((policy) =>
@@ -85,10 +85,10 @@ export function buildAccessMatrix(
   simulation: Simulation,
   policies: readonly Policy[],
 ): MatrixRow[] {
-  const { model } = simulation
+  const { realmModel } = simulation
   const evaluate = simulation.createEvaluator(policies)
   const outcomesOf = createUserEvaluator(simulation, policies)
-  const loginClients = model.clients.filter((client) => client.signsUsersIn)
+  const loginClients = realmModel.clients.filter((client) => client.signsUsersIn)
   const rows = new Map<string, MatrixRow>()
   const outcomeKeys = new WeakMap<Outcome, string>()
   /** Returns a string that is the same for equal outcomes, for use as a map key. */
@@ -128,13 +128,13 @@ export function buildAccessMatrix(
   ): Outcome[] => clients.map((client) => evaluate(client, tokenUser))
 
   const disabledUserOutcomes = evaluateThrough(loginClients, undefined)
-  for (const user of model.users) {
+  for (const user of realmModel.users) {
     const isEnabled = user.json.enabled === true
     // For a service account, the client that owns the account. Undefined for an ordinary user.
     const owningClients =
       user.serviceAccountOf === undefined
         ? undefined
-        : model.clients.filter(
+        : realmModel.clients.filter(
             ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
           )
     if (owningClients) {
@@ -161,7 +161,7 @@ export function buildAccessMatrix(
       requirements.flatMap(flatten).flatMap(rolesOf).map(roleIdOf),
     ),
   )
-  for (const id of model.roles.keys()) {
+  for (const id of realmModel.roles.keys()) {
     const role = roleOf(id)
     const isBuiltIn =
       typeof role === 'string'

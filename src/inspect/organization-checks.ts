@@ -35,16 +35,16 @@ export function checkOrganizations(
 function checkExistsInRealm(
   { alias, role }: Organization,
   route: string,
-  { model }: Simulation,
+  { realmModel }: Simulation,
 ): Problem | undefined {
-  if (model.json.organizationsEnabled !== true) {
+  if (realmModel.json.organizationsEnabled !== true) {
     return error(
       'organizations_off',
       `${route} needs an organization, but organizations are disabled in the realm`,
       'Switch on Realm settings > General > Organizations.',
     )
   }
-  if (role !== undefined && !model.roles.has(role)) {
+  if (role !== undefined && !realmModel.roles.has(role)) {
     return error(
       'role_unknown',
       `${route} needs the role ${show(role)} in an organization, and the realm lacks that role`,
@@ -54,13 +54,13 @@ function checkExistsInRealm(
   // An alias that is not a string is a function of the request, and cannot be checked here.
   if (
     typeof alias !== 'string' ||
-    model.organizations.some((organization) => organization.alias === alias)
+    realmModel.organizations.some((organization) => organization.alias === alias)
   ) {
     return undefined
   }
   // An export from the admin console omits organizations, so a file that lists none gets only a
   // warning.
-  const toProblem = model.json.organizations === undefined ? warning : error
+  const toProblem = realmModel.json.organizations === undefined ? warning : error
   const fix =
     'Create or enable the organization under Organizations. A route names an organization by its alias, which is case-sensitive.'
   return toProblem(
@@ -111,12 +111,12 @@ function checkMappedToToken(
  * introspection result would have no organizations.
  */
 function checkIntrospectionScope(
-  { model, realm: { options } }: Simulation,
+  { realmModel, trustedRealm: { options } }: Simulation,
   callingClients: readonly Client[],
 ): Problem[] {
   const organizationScopesOf = ({ defaultScopes, optionalScopes }: Client): string[] =>
     [...defaultScopes, ...optionalScopes].filter(hasOrganizationMapper).map(({ name }) => name)
-  const apiClient = model.clients.find(({ id }) => id === options.introspection?.clientId)
+  const apiClient = realmModel.clients.find(({ id }) => id === options.introspection?.clientId)
   const missingScope =
     apiClient &&
     callingClients

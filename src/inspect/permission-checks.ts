@@ -13,10 +13,10 @@ const authorizationMenuPath = (clientId: string | undefined): string =>
   `Clients > ${show(clientId)} > Authorization`
 
 export function checkPermissions(
-  { model, realm: { options } }: Simulation,
+  { realmModel, trustedRealm: { options } }: Simulation,
   { permissions }: RouteNeeds,
 ): Problem[] {
-  const resourceServers = toList(model.json.clients).filter(
+  const resourceServers = toList(realmModel.json.clients).filter(
     (client) => client.authorizationServicesEnabled === true,
   )
   // Any client can exchange its token for one whose audience is a resource server. The audience

@@ -43,15 +43,15 @@ const scopeMenuPath = (clientName: string): string =>
 /** `needs` maps each required role, group and scope to a route's label, such as `GET /orders`. */
 export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const {
-    model,
-    realm: { options },
+    realmModel,
+    trustedRealm: { options },
     userWithAllAccess,
   } = simulation
   const problems: Problem[] = []
-  if (model.json.enabled !== true) {
+  if (realmModel.json.enabled !== true) {
     // A file that omits `enabled` may be meant to update an existing realm, so it gets only a
     // warning.
-    const toProblem = model.json.enabled === false ? error : warning
+    const toProblem = realmModel.json.enabled === false ? error : warning
     problems.push(
       toProblem(
         'realm_disabled',
@@ -67,7 +67,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
       withOptionalScopes: true,
       introspected: true,
     })
-  const issuingClients = model.clients.filter(issuesTokens)
+  const issuingClients = realmModel.clients.filter(issuesTokens)
   const isForThisApi = ({ failures }: SimulatedToken): boolean =>
     !failures.has('audience') && !failures.has('client')
   // The clients that call this API. Their tokens pass the `audience` and `authorizedParties`
@@ -106,8 +106,8 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     const role = roleOf(id)
     const messageStart = `${route} needs the role ${show(describeRole(role))}`
     if (principals.some((principal) => principal.hasRole(role))) continue
-    if (!model.roles.has(id)) {
-      const suggestion = findSimilarRole(id, [...model.roles.keys()])
+    if (!realmModel.roles.has(id)) {
+      const suggestion = findSimilarRole(id, [...realmModel.roles.keys()])
       const menuPath =
         typeof role === 'string'
           ? 'Realm roles > Create role'
@@ -161,7 +161,7 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     )
   }
   const isCauseReported =
-    model.json.enabled === false ||
+    realmModel.json.enabled === false ||
     problems.some(({ code }) => CODES_THAT_REFUSE_ALL_USERS.includes(code))
   if (!isCauseReported) problems.push(...checkUsers(simulation, needs))
   // A mapper that the simulation cannot run may supply what seems to be missing, so downgrade those
@@ -182,16 +182,20 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
   const clientName = show(client.id)
   const tokenUser = {
     ...simulation.userWithAllAccess,
-    serviceOf: client.signsUsersIn ? undefined : client.id,
+    serviceAccountOf: client.signsUsersIn ? undefined : client.id,
   }
   const { failures } = simulation.issueToken(client, tokenUser)
   const subjectFailure = failures.get('subject')
   // A lightweight token omits `aud`, and only the `introspection` option can supply that claim.
   const lacksAudience =
-    client.lightweight && failures.has('audience') && !simulation.realm.options.introspection
+    client.usesLightweightTokens &&
+    failures.has('audience') &&
+    !simulation.trustedRealm.options.introspection
   if (subjectFailure || lacksAudience) {
-    const cause = client.lightweight ? 'they are lightweight' : 'it lacks the "basic" scope'
-    const fix = client.lightweight
+    const cause = client.usesLightweightTokens
+      ? 'they are lightweight'
+      : 'it lacks the "basic" scope'
+    const fix = client.usesLightweightTokens
       ? `Set KEYCLOAK_CLIENT_SECRET (the introspection option), or turn off Clients > ${clientName} > Advanced > Always use lightweight access token.`
       : `Add "basic" as a default scope under Clients > ${clientName} > Client scopes.${removedBuiltInScopesHint(simulation)}`
     problems.push(
@@ -237,7 +241,7 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
   }
   // Simulate "Full scope allowed" (`roles: undefined`). If the token still has no roles, the only
   // possible cause is a missing role mapper.
-  const principal = simulation.issueToken({ ...client, roles: undefined }, tokenUser, {
+  const principal = simulation.issueToken({ ...client, rolesInScope: undefined }, tokenUser, {
     introspected: true,
   }).facts?.principal
   if (
@@ -260,7 +264,7 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
  * Returns a sentence to append to a fix if the file's `clientScopes` replace the built-in ones.
  * Otherwise returns an empty string.
  */
-function removedBuiltInScopesHint({ model: { json } }: Simulation): string {
+function removedBuiltInScopesHint({ realmModel: { json } }: Simulation): string {
   const isRemoved =
     !keepsBuiltInScopes(json) && json.clientScopes?.some(({ name }) => name === 'roles') === false
   return isRemoved

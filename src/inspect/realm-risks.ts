@@ -24,7 +24,7 @@ export function checkRisks(
     )
   }
   // Go through the default roles, which every new user gets directly or through a default group.
-  for (const id of [...effectiveRoles(model, model.newUser)].sort()) {
+  for (const id of [...effectiveRoles(model, model.newUserDefaults)].sort()) {
     const role = roleOf(id)
     const name = typeof role === 'string' ? role : role.name
     const managesRealm = typeof role !== 'string' && role.client === 'realm-management'
@@ -35,7 +35,7 @@ export function checkRisks(
       managesRealm || /admin/i.test(name) || (requiredRoles.has(id) && !isPlainUserRole)
     if (!isElevated) continue
     // Skip the realm's own `default-roles-<realm>` role, which every new user gets.
-    if (id === model.newUser.roles[0]) continue
+    if (id === model.newUserDefaults.roles[0]) continue
     const fix =
       'Remove the role under Realm settings > User registration > Default roles. If a default group grants the role, remove that group under Default groups.'
     problems.push(

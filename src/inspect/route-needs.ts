@@ -23,7 +23,7 @@ export interface RouteNeeds {
 }
 
 /** Collects what the routes require of the simulated realm. Skips what applies to other realms. */
-export function collectRouteNeeds({ registration, realm }: Simulation): RouteNeeds {
+export function collectRouteNeeds({ registration, trustedRealm }: Simulation): RouteNeeds {
   const needs: RouteNeeds = {
     roles: new Map(),
     groups: new Map(),
@@ -35,7 +35,7 @@ export function collectRouteNeeds({ registration, realm }: Simulation): RouteNee
   const admitsRealm = ({ issuer }: Requirement): boolean =>
     issuer === undefined ||
     issuer === 'any' ||
-    toList(issuer).some((url) => realm.keys.address.issuers.includes(url))
+    toList(issuer).some((url) => trustedRealm.keys.address.issuers.includes(url))
   const withoutOtherRealms = (requirement: Requirement): Requirement => ({
     ...requirement,
     anyOf: requirement.anyOf?.filter(admitsRealm).map(withoutOtherRealms),

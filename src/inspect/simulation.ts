@@ -80,15 +80,19 @@ function couldMeetRequirements(requirements: readonly Requirement[], caller: Cal
  */
 export class Simulation {
   /** The contents of the realm file. */
-  readonly model: RealmModel
+  readonly realmModel: RealmModel
   /** The plugin's side of the same realm: the options under which the API trusts its tokens. */
-  readonly realm: Realm
+  readonly trustedRealm: Realm
   /** The components of the plugin, as the inspected app registered it. */
   readonly registration: PluginRegistration
 
-  private constructor(model: RealmModel, realm: Realm, registration: PluginRegistration) {
-    this.model = model
-    this.realm = realm
+  private constructor(
+    realmModel: RealmModel,
+    trustedRealm: Realm,
+    registration: PluginRegistration,
+  ) {
+    this.realmModel = realmModel
+    this.trustedRealm = trustedRealm
     this.registration = registration
   }
 
@@ -97,18 +101,20 @@ export class Simulation {
    * registration that has a single realm is assumed to trust the file's realm, whatever its name.
    */
   static async create(
-    model: RealmModel,
+    realmModel: RealmModel,
     registration: PluginRegistration,
     ignoreName: boolean,
   ): Promise<Simulation | undefined> {
     const { realms, settings, app } = registration
-    let realm = realms.configured.find(({ options }) => realmNameOf(options.issuer) === model.name)
+    let trustedRealm = realms.configured.find(
+      ({ options }) => realmNameOf(options.issuer) === realmModel.name,
+    )
     // A realm that is not configured may be a tenant, which `tenants.resolve` trusts on demand.
-    const tenant = realm ? undefined : await settings.tenants?.resolve(model.name)
+    const tenant = trustedRealm ? undefined : await settings.tenants?.resolve(realmModel.name)
     if (tenant) {
-      const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(model.name)}`
-      realm = {
-        options: { ...parseTenantOptions(tenant, model.name), issuer },
+      const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(realmModel.name)}`
+      trustedRealm = {
+        options: { ...parseTenantOptions(tenant, realmModel.name), issuer },
         // The simulation never fetches signing keys, so the callback for fetches does nothing.
         keys: new KeySet(
           { issuers: [issuer], internalUrl: issuer },
@@ -119,8 +125,8 @@ export class Simulation {
         hasOutdatedOptions: false,
       }
     }
-    if (ignoreName && !realms.hasMultipleRealms) realm ??= realms.configured[0]
-    return realm && new Simulation(model, realm, registration)
+    if (ignoreName && !realms.hasMultipleRealms) trustedRealm ??= realms.configured[0]
+    return trustedRealm && new Simulation(realmModel, trustedRealm, registration)
   }
 
   /**
@@ -134,12 +140,12 @@ export class Simulation {
     tokenOptions: { withOptionalScopes?: boolean; introspected?: boolean } = {},
   ): SimulatedToken {
     const { settings, authenticator, app } = this.registration
-    const { issuer, introspection } = this.realm.options
+    const { issuer, introspection } = this.trustedRealm.options
     const iat = Math.floor(Date.now() / 1000)
     const requestedScopes = tokenOptions.withOptionalScopes === true ? broadestScopes(client) : []
     const introspected = tokenOptions.introspected ?? introspection !== undefined
     const claims = {
-      ...mappedClaims(this.model, {
+      ...mappedClaims(this.realmModel, {
         client,
         tokenUser,
         subject: 'subject',
@@ -153,12 +159,12 @@ export class Simulation {
     const header = {
       alg:
         client.json.attributes?.['access.token.signed.response.alg'] ||
-        this.model.json.defaultSignatureAlgorithm ||
+        this.realmModel.json.defaultSignatureAlgorithm ||
         'RS256',
     }
 
     const input = {
-      ...checkInputFor({ header, claims }, this.realm.options, settings),
+      ...checkInputFor({ header, claims }, this.trustedRealm.options, settings),
       // No introspection follows that could supply a missing `sub` or `aud`.
       mayBeLightweight: false,
     }
@@ -178,13 +184,13 @@ export class Simulation {
     if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate)) {
       failures.set('certificate', certificateRequired())
     }
-    const principal = principalFrom(claims, this.realm.options, claims.exp, app.log)
+    const principal = principalFrom(claims, this.trustedRealm.options, claims.exp, app.log)
     return {
       failures,
       facts:
         principal instanceof Refusal
           ? undefined
-          : { principal, usesDpop, token: { realm: this.realm } },
+          : { principal, usesDpop, token: { realm: this.trustedRealm } },
     }
   }
 
@@ -194,8 +200,8 @@ export class Simulation {
    */
   get userWithAllAccess(): Issuance['tokenUser'] {
     return {
-      roles: [...this.model.roles.keys()],
-      groups: [...this.model.groups.keys()],
+      roles: [...this.realmModel.roles.keys()],
+      groups: [...this.realmModel.groups.keys()],
       username: 'someone',
     }
   }
@@ -229,7 +235,7 @@ export class Simulation {
     return (client, tokenUser) => {
       // The token without optional scopes. A disabled user or a disabled realm has no token.
       const plainToken =
-        tokenUser && this.model.json.enabled !== false
+        tokenUser && this.realmModel.json.enabled !== false
           ? this.issueToken(client, tokenUser)
           : undefined
       const isUnknown = plainToken !== undefined && unmodelledMappersOf(client).length > 0

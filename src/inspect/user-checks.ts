@@ -12,18 +12,18 @@ import type { Simulation } from './simulation.js'
  * no such users, evaluates a new user who also has the roles that the routes require.
  */
 export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
-  const { model } = simulation
-  const loginClients = model.clients.filter(({ signsUsersIn }) => signsUsersIn)
+  const { realmModel } = simulation
+  const loginClients = realmModel.clients.filter(({ signsUsersIn }) => signsUsersIn)
   // A single policy (a route's compiled access rules) that admits any valid token. Each outcome
   // therefore has one HTTP status, which is 401 if the token is refused.
   const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
   const evaluate = simulation.createEvaluator(policies)
-  const users = model.users.filter(
+  const users = realmModel.users.filter(
     ({ serviceAccountOf, json }) => serviceAccountOf === undefined && json.enabled === true,
   )
   const sampleUser = {
-    ...model.newUser,
-    roles: [...model.newUser.roles, ...needs.roles.keys()],
+    ...realmModel.newUserDefaults,
+    roles: [...realmModel.newUserDefaults.roles, ...needs.roles.keys()],
     username: 'someone',
   }
   const outcomesOf = createUserEvaluator(simulation, policies)

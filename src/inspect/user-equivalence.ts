@@ -33,7 +33,7 @@ const RELEVANT_CLAIMS = [
  * claim, and the key covers only `RELEVANT_CLAIMS`.
  */
 export function createEquivalenceKeyFunction(
-  { model, realm }: Simulation,
+  { realmModel, trustedRealm }: Simulation,
   client: Client,
   requirements: readonly Requirement[],
 ): (user: User) => string {
@@ -49,7 +49,7 @@ export function createEquivalenceKeyFunction(
     ]),
   ]
   // The audiences that the plugin is configured to accept.
-  const apiAudiences = toList(realm.options.audience)
+  const apiAudiences = toList(trustedRealm.options.audience)
   const mappers = mappersOf(client)
   const relevantMappers = mappers.filter(({ config }) =>
     RELEVANT_CLAIMS.includes(claimPathOf(config?.['claim.name'] ?? '')[0] ?? ''),
@@ -60,7 +60,7 @@ export function createEquivalenceKeyFunction(
   )
   // A client scope with role scope mappings applies only to users who have one of those roles.
   const roleRestrictedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
-    ({ roles }) => roles.size > 0,
+    ({ rolesInScope }) => rolesInScope.size > 0,
   )
   // Usually only the required roles and groups matter. All of them matter in two cases:
   // - A role mapper has "Multivalued" off. It then writes only the user's first role, so any other
@@ -87,10 +87,10 @@ export function createEquivalenceKeyFunction(
   }
   const maskOfSingleRole = memoize((id: RoleId): bigint => {
     const role = roleOf(id)
-    const activatedScopes = roleRestrictedScopes.filter(({ roles }) => roles.has(id))
+    const activatedScopes = roleRestrictedScopes.filter(({ rolesInScope }) => rolesInScope.has(id))
     // `client.roles` holds the roles in the client's scope. It is undefined with "Full scope
     // allowed", when every role is in scope.
-    const isInClientsScope = client.roles === undefined || client.roles.has(id)
+    const isInClientsScope = client.rolesInScope === undefined || client.rolesInScope.has(id)
     // A role that can never appear in the client's tokens has no traits.
     if (!isInClientsScope && activatedScopes.length === 0) return 0n
     if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id)) {
@@ -108,10 +108,10 @@ export function createEquivalenceKeyFunction(
   })
   // The traits of a role and of all the roles that it includes as a composite.
   const maskOfExpandedRole = memoize((id: RoleId) =>
-    union([...expandComposites(model.roles, [id])].map(maskOfSingleRole)),
+    union([...expandComposites(realmModel.roles, [id])].map(maskOfSingleRole)),
   )
   const maskOfGroup = memoize((path: string): bigint => {
-    const group = model.groups.get(path)
+    const group = realmModel.groups.get(path)
     return (
       union(toList(group?.roles).map(maskOfExpandedRole)) |
       (nameMatters(group?.json.name ?? '') ? bitFor(`group ${path}`) : 0n)
@@ -140,7 +140,7 @@ export function createEquivalenceKeyFunction(
         // Any other value is not computed. The unique username gives each user a separate key.
         return user.username
       }
-      const attributeValues = attributeOf(model, user, name, aggregatesValues(config))
+      const attributeValues = attributeOf(realmModel, user, name, aggregatesValues(config))
       const hasValue = Boolean(attributeValues[0])
       return writesSubject && config['jsonType.label'] === 'String' ? hasValue : attributeValues
     })

@@ -27,8 +27,8 @@ const EVENT_READER_ROLES = ['view-events', 'manage-events'].map((name) =>
 export function checkWatch(simulation: Simulation, callingClients: readonly Client[]): Problem[] {
   // The API's own client reads the events. The `watch` option requires the `introspection` option,
   // so the id is never missing.
-  const apiClientId = simulation.realm.options.introspection?.clientId ?? ''
-  const settingsError = checkEventSettings(simulation.model.json)
+  const apiClientId = simulation.trustedRealm.options.introspection?.clientId ?? ''
+  const settingsError = checkEventSettings(simulation.realmModel.json)
   const feedErrors = [settingsError, checkEventAccess(simulation, apiClientId)]
   return [
     ...feedErrors.flatMap((feedError) =>
@@ -45,9 +45,9 @@ export function checkWatch(simulation: Simulation, callingClients: readonly Clie
  * have that scope, and is skipped. A file without a version may be meant for any Keycloak, so it
  * gets only a warning.
  */
-function checkAdminScope({ model }: Simulation, apiClientId: string): Problem[] {
-  const client = model.clients.find(({ id }) => id === apiClientId)
-  const { keycloakVersion: version } = model.json
+function checkAdminScope({ realmModel }: Simulation, apiClientId: string): Problem[] {
+  const client = realmModel.clients.find(({ id }) => id === apiClientId)
+  const { keycloakVersion: version } = realmModel.json
   const isOlderExport =
     version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0
   if (!client || isOlderExport) return []
@@ -71,8 +71,8 @@ function checkAdminScope({ model }: Simulation, apiClientId: string): Problem[] 
 }
 
 /** Warns if the realm does not save the event types that `watch` can use but does not require. */
-function checkOptionalTypes({ model }: Simulation): Problem[] {
-  const missingTypes = unsavedTypes(model.json, OPTIONAL_TYPES)
+function checkOptionalTypes({ realmModel }: Simulation): Problem[] {
+  const missingTypes = unsavedTypes(realmModel.json, OPTIONAL_TYPES)
   if (missingTypes.length === 0) return []
   const unsaved = missingTypes.join(' and ')
   const fix = `Under Realm settings > Events > User events settings > Add saved types, add ${unsaved} (enabledEventTypes).`
@@ -86,22 +86,27 @@ function checkOptionalTypes({ model }: Simulation): Problem[] {
 }
 
 /** Returns an error if the client's service account would not be allowed to read the events. */
-function checkEventAccess({ model }: Simulation, apiClientId: string): EventFeedError | undefined {
+function checkEventAccess(
+  { realmModel }: Simulation,
+  apiClientId: string,
+): EventFeedError | undefined {
   const accessError = (cause: string): EventFeedError => viewEventsMissing(show(apiClientId), cause)
-  const client = model.clients.find(({ id }) => id === apiClientId)
-  const account = model.users.find(({ serviceAccountOf }) => serviceAccountOf === apiClientId)
+  const client = realmModel.clients.find(({ id }) => id === apiClientId)
+  const account = realmModel.users.find(({ serviceAccountOf }) => serviceAccountOf === apiClientId)
   if (!client) return accessError('the realm has no such client that can get tokens')
   if (!client.flows.serviceAccount || account?.json.enabled !== true) {
     return accessError('it has no service account that is enabled')
   }
-  const grantedRoles = EVENT_READER_ROLES.filter((id) => effectiveRoles(model, account).has(id))
+  const grantedRoles = EVENT_READER_ROLES.filter((id) =>
+    effectiveRoles(realmModel, account).has(id),
+  )
   if (grantedRoles.length === 0) return accessError('its service account lacks view-events')
   // A role appears in the token only if it is in the client's scope. `client.roles` holds the roles
   // in scope, and is undefined with "Full scope allowed".
   const isInScope = (id: string): boolean =>
-    client.roles === undefined ||
-    client.roles.has(id) ||
-    client.defaultScopes.some(({ roles }) => roles.has(id))
+    client.rolesInScope === undefined ||
+    client.rolesInScope.has(id) ||
+    client.defaultScopes.some(({ rolesInScope }) => rolesInScope.has(id))
   return grantedRoles.some(isInScope) ? undefined : accessError('view-events is not in its scope')
 }
 

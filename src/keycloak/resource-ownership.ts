@@ -28,7 +28,7 @@ export type Ownership = 'api' | 'user' | 'shadowed'
  * Uses Keycloak's Protection API to distinguish the API's resources from user-owned resources with
  * the same name. Resource names are unique only per owner.
  */
-export class ApiResources {
+export class OwnershipChecker {
   readonly #fetch: Fetch | undefined
   /** Queues calls to Keycloak and limits their concurrency. */
   readonly #scheduler: Scheduler

@@ -15,7 +15,7 @@ export interface ClientScope {
    * The scope's role scope mappings, with composites expanded. If there are any, the scope applies
    * only to users who have at least one of these roles.
    */
-  readonly roles: ReadonlySet<RoleId>
+  readonly rolesInScope: ReadonlySet<RoleId>
 }
 
 export interface Client {
@@ -32,7 +32,7 @@ export interface Client {
   /** Whether the client can get tokens for users, as opposed to only for its service account. */
   readonly signsUsersIn: boolean
   /** Whether the client gets lightweight access tokens, from which Keycloak omits most claims. */
-  readonly lightweight: boolean
+  readonly usesLightweightTokens: boolean
   /** The client's dedicated mappers. Its client scopes add more. */
   readonly mappers: readonly MapperJson[]
   /** The value of the `allowed-origins` claim, or `undefined` if tokens have no such claim. */
@@ -43,7 +43,7 @@ export interface Client {
    * The roles that may appear in the client's tokens, with composites expanded. Its client scopes
    * may add more. `undefined` means that "Full scope allowed" is on, so every role may appear.
    */
-  readonly roles: ReadonlySet<RoleId> | undefined
+  readonly rolesInScope: ReadonlySet<RoleId> | undefined
 }
 
 /** The client attributes that enable a grant for users, other than the grants in `flows`. */
@@ -63,7 +63,7 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
     name,
     listedInToken: (attributes?.['include.in.token.scope'] ?? 'true').toLowerCase() === 'true',
     mappers: toList(protocolMappers).filter(isOpenId),
-    roles: expandComposites(roleGraph, scopeMappings.get(`scope ${name}`) ?? []),
+    rolesInScope: expandComposites(roleGraph, scopeMappings.get(`scope ${name}`) ?? []),
   })
   const scopes = new Map([...realmScopes.all].map(([name, scope]) => [name, toScope(scope)]))
   const clientsWithDeclaredAccount = new Set(
@@ -114,12 +114,13 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
           flows.implicit ||
           flows.password ||
           OTHER_USER_GRANT_ATTRIBUTES.some((name) => client.attributes?.[name] === 'true'),
-        lightweight: client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
+        usesLightweightTokens:
+          client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         mappers: toList(client.protocolMappers).filter(isOpenId),
         webOrigins: webOriginsOf(client),
         defaultScopes: selectScopes('default'),
         optionalScopes: selectScopes('optional'),
-        roles: isFullScopeAllowed
+        rolesInScope: isFullScopeAllowed
           ? undefined
           : expandComposites(roleGraph, scopeMappings.get(`client ${client.clientId}`) ?? []),
       }

@@ -64,7 +64,7 @@ export interface RealmModel {
    * The default roles and groups of a user who registers or is created in the admin console.
    * Imported users do not get them.
    */
-  readonly newUser: UserAssignments
+  readonly newUserDefaults: UserAssignments
 }
 
 /**
@@ -133,7 +133,7 @@ function buildModel(json: RealmFile, file: string): RealmModel {
         `${file}: ${username === undefined ? 'defaultGroups' : `the user ${show(username)}`} names the group ${show(name)}, which the realm lacks`,
       )
     })
-  const newUser = { roles: [defaultRoleOf(json)], groups: toGroupPaths(json.defaultGroups) }
+  const newUserDefaults = { roles: [defaultRoleOf(json)], groups: toGroupPaths(json.defaultGroups) }
 
   const organizations = buildOrganizations(json)
   const organizationMemberships = membershipsByUsername(organizations, file)
@@ -157,8 +157,8 @@ function buildModel(json: RealmFile, file: string): RealmModel {
         ? [roleIdOf({ client: id, name: 'uma_protection' })]
         : []
     users.push({
-      ...newUser,
-      roles: [...newUser.roles, ...protectionRoles],
+      ...newUserDefaults,
+      roles: [...newUserDefaults.roles, ...protectionRoles],
       username,
       json: { username, enabled: true },
       serviceAccountOf: id,
@@ -176,7 +176,7 @@ function buildModel(json: RealmFile, file: string): RealmModel {
     organizations,
     clients,
     users,
-    newUser,
+    newUserDefaults,
   }
 }
 

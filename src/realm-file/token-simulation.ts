@@ -52,9 +52,9 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
   // With "Full scope allowed" on, the client has no list of roles, and every role is in scope.
   // Otherwise a role needs a role scope mapping on the client or on one of the token's scopes.
   const isRoleInScope = (id: RoleId): boolean =>
-    client.roles === undefined ||
-    client.roles.has(id) ||
-    scopes.some((scope) => scope.roles.has(id))
+    client.rolesInScope === undefined ||
+    client.rolesInScope.has(id) ||
+    scopes.some((scope) => scope.rolesInScope.has(id))
   // A token without a session has `sub` even if the client has no subject mapper.
   const claims: Json = { ...(!hasSession(client, tokenUser) && { sub: subject }), azp: client.id }
   const draft: TokenDraft = {
@@ -116,7 +116,7 @@ export function lifespanOf({ json }: RealmModel, { json: { attributes = {} } }: 
 
 /** A client scope with role scope mappings applies only to a user who has one of those roles. */
 const isScopePermitted = (scope: ClientScope, userRoles: ReadonlySet<RoleId>): boolean =>
-  scope.roles.size === 0 || [...scope.roles].some((id) => userRoles.has(id))
+  scope.rolesInScope.size === 0 || [...scope.rolesInScope].some((id) => userRoles.has(id))
 
 function isMapperEnabled(
   { protocolMapper: type = '', config = {} }: MapperJson,
@@ -124,7 +124,7 @@ function isMapperEnabled(
 ): boolean {
   if (ALWAYS_APPLIED_MAPPERS.includes(type)) return true
   const inAccessToken = config['access.token.claim'] ?? String(DEFAULT_ON_MAPPERS.includes(type))
-  if (!client.lightweight) return inAccessToken === 'true'
+  if (!client.usesLightweightTokens) return inAccessToken === 'true'
   return (
     config['lightweight.claim'] === 'true' ||
     (introspected === true && (config['introspection.token.claim'] ?? inAccessToken) === 'true')

@@ -97,11 +97,11 @@ function selectClient(
   audience: IssuerSetup['audience'],
 ): Client {
   const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceAccountOf))
-  // Only `aud` is read here, so the subject does not matter. `newUser` has the default roles.
+  // Only `aud` is read here, so the subject does not matter. `newUserDefaults` has the default roles.
   const hasAudience = (client: Client): boolean =>
-    toList(mappedClaims(realm, { client, tokenUser: user ?? realm.newUser, subject: '' }).aud).some(
-      (aud) => toList(audience).includes(aud as string),
-    )
+    toList(
+      mappedClaims(realm, { client, tokenUser: user ?? realm.newUserDefaults, subject: '' }).aud,
+    ).some((aud) => toList(audience).includes(aud as string))
   // Prefer a client whose tokens have the audience, and then one that allows the password grant.
   const rank = (client: Client): number =>
     Number(hasAudience(client)) * 2 + Number(client.flows.password)

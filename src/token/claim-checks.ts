@@ -3,7 +3,7 @@ import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
-import { clientOf } from './principal-from-claims.js'
+import { clientIdOf } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
 
 /** A token, with the options and the time that its claims are checked against. */
@@ -137,11 +137,11 @@ const audienceCheck: ClaimCheck = {
 const clientCheck: ClaimCheck = {
   name: 'client',
   passes: ({ claims, realm }) =>
-    realm.authorizedParties?.includes(clientOf(claims) as string) ?? true,
+    realm.authorizedParties?.includes(clientIdOf(claims) as string) ?? true,
   code: () => 'client_not_allowed',
   expected: ({ realm }) =>
     realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any',
-  actual: ({ claims }) => show(clientOf(claims)),
+  actual: ({ claims }) => show(clientIdOf(claims)),
   hint: () =>
     'Get the token through a client that the authorizedParties option lists, or add the client of this token to that option.',
 }

@@ -27,7 +27,7 @@ export const rolesIn = (access: unknown): readonly string[] =>
   isObject(access) ? stringsOf(access.roles) : EMPTY_LIST
 
 /** Returns the id of the client that the token was issued to. */
-export const clientOf = (claims: Json): unknown => claims.azp ?? claims.client_id
+export const clientIdOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
 /**
  * Builds the principal (the user's identity and roles) from claims that have passed `CLAIM_CHECKS`.
@@ -47,7 +47,7 @@ export function principalFrom(
     username: stringOrUndefined(claims.preferred_username),
     email: stringOrUndefined(claims.email),
     issuer: claims.iss as string,
-    clientId: stringOrUndefined(clientOf(claims)),
+    clientId: stringOrUndefined(clientIdOf(claims)),
     sessionId: stringOrUndefined(claims.sid),
     roles,
     clientRoles,

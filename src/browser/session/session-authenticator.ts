@@ -76,7 +76,7 @@ export class SessionAuthenticator implements SessionSource {
    * applies to requests with a bearer token, because nginx would otherwise serve the cached
    * response to the next visitor.
    */
-  markCallerDependent(reply: FastifyReply): void {
+  preventSharedCaching(reply: FastifyReply): void {
     this.#deps.cacheHeaders.preventSharedCaching(reply)
   }
 

@@ -20,7 +20,7 @@ import { REALM_WIDE_ID } from './revocation-table.js'
 import type { RealmRevocation } from './revocations.js'
 
 /** What a message revokes. Each revocation is paired with the realm that it applies to. */
-export type LogoutEvents = Array<[Realm, RealmRevocation]>
+export type RevocationsByRealm = Array<[Realm, RealmRevocation]>
 
 export type PushAction = 'PUSH_NOT_BEFORE' | 'LOGOUT'
 
@@ -77,7 +77,7 @@ async function verifyIssuer(
 export async function readLogoutToken(
   text: string,
   registry: RealmRegistry,
-): Promise<LogoutEvents | Refusal> {
+): Promise<RevocationsByRealm | Refusal> {
   const decoded = decodeMessage(
     text,
     'Clients > the client > Advanced > ID token signature algorithm',
@@ -137,7 +137,7 @@ export async function readAdminPush(
   action: PushAction,
   registry: RealmRegistry,
   tenant?: string,
-): Promise<LogoutEvents | Refusal> {
+): Promise<RevocationsByRealm | Refusal> {
   const decoded = decodeMessage(text, 'Realm settings > Tokens > Default Signature Algorithm')
   if (decoded instanceof Refusal) return decoded
   const { claims } = decoded
@@ -159,7 +159,7 @@ export async function readAdminPush(
   const before = Math.min(notBefore, expiration)
   // `resource` is the client that the push is addressed to. A push to the API's own client revokes
   // tokens of the whole realm. A push to one of `logoutClients` revokes only that client's tokens.
-  const revocationsFor = (realm: Realm): LogoutEvents => {
+  const revocationsFor = (realm: Realm): RevocationsByRealm => {
     const { audience, logoutClients } = realm.options
     if (logoutClients === undefined) return []
     if (toList(audience).includes(resource)) {
@@ -200,7 +200,7 @@ async function findSigningRealms(
     ...configuredRealms.filter(({ keys }) =>
       keys.keys.some((key) => key.kid === kid && hasValidSignature(decoded.text, key)),
     ),
-    ...(tenants && isNonEmptyString(kid) ? tenants.keysWithId(kid) : [])
+    ...(tenants && isNonEmptyString(kid) ? tenants.keysWithKid(kid) : [])
       .filter(({ key }) => hasValidSignature(decoded.text, key))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.getVerified(issuer) ?? [])),
   ]

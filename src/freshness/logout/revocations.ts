@@ -5,7 +5,7 @@ import type { Log } from '../../lib/log.js'
 import { showTime } from '../../lib/show.js'
 import type { TimeoutSettings } from '../../lib/timeout.js'
 import { Refusal } from '../../refusal.js'
-import { clientOf } from '../../token/principal-from-claims.js'
+import { clientIdOf } from '../../token/principal-from-claims.js'
 import type { VerifiedToken } from '../../token/verified-token.js'
 import { CONNECT, type RevocationStore, type StoreConnection } from './revocation-store.js'
 import { REALM_WIDE_ID, RevocationTable, type Kind, type Revocation } from './revocation-table.js'
@@ -95,7 +95,7 @@ export class Revocations {
     const { claims, realm } = token
     const ids = {
       realm: REALM_WIDE_ID,
-      client: clientOf(claims),
+      client: clientIdOf(claims),
       subject: subject ?? claims.sub,
       session: claims.sid,
     }

@@ -99,7 +99,7 @@ export function* middlewareWarnings(
 function* unmatchedRouterWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
-  { listed: routes, setup }: RouteTable,
+  { listedRoutes: routes, setup }: RouteTable,
 ): Generator<SetupWarning> {
   for (const path of paths) {
     const wildcard = `${path.replace(/\/$/, '')}/*`
@@ -129,7 +129,7 @@ function* hookOrderWarnings(
   paths: readonly string[],
   scope: FastifyInstance,
   earlierHooks: ReadonlyArray<{ name: string }>,
-  { listed: routes, setup }: RouteTable,
+  { listedRoutes: routes, setup }: RouteTable,
 ): Generator<SetupWarning> {
   const segmentsOf = (path: string): Segments => toSegments(path, setup.caseSensitive)
   const earlierGuards = guardsAmong([

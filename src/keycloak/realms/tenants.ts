@@ -93,7 +93,7 @@ export class Tenants {
   /**
    * Returns the verified tenants' keys that have this `kid`, each with the issuers that list it.
    */
-  keysWithId(kid: string): KeyWithIssuers[] {
+  keysWithKid(kid: string): KeyWithIssuers[] {
     return [...((this.#keysByKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
   }
 

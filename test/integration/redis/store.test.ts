@@ -283,7 +283,7 @@ t.test(
     const client = await redis.client()
     const io = new Redis(redis.url, { lazyConnect: true }).on('error', () => {})
     t.teardown(() => io.disconnect())
-    t.throws(() => redisStore(Promise.resolve(client)), /This is a promise: await it/)
+    t.throws(() => redisStore(Promise.resolve(client)), /is a promise\. Await it first/)
     for (const unusable of [client.legacy(), client.multi(), io.pipeline(), { sendCommand() {} }]) {
       t.throws(() => redisStore(unusable), /must be one of node-redis or ioredis/)
     }

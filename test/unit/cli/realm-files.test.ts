@@ -187,7 +187,7 @@ t.test(
     }))
     const model = loadRealm(saveJson({ ...base, groups, users }), {})
     const likenessOf = createEquivalenceKeyFunction(
-      { model, realm: { options: { audience: 'demo-api' } } },
+      { realmModel: model, trustedRealm: { options: { audience: 'demo-api' } } },
       model.clients[0],
       [{ anyRole: ['USER', 'ADMIN'] }],
     )
@@ -219,3 +219,13 @@ t.test('users who differ only in an aggregated attribute are evaluated separatel
     t.same([statusOf('ann'), statusOf('bob')], [200, 403], aggregate)
   }
 })
+
+t.test(
+  'a service account has a subject without the basic scope, and a user does not',
+  async (t) => {
+    const withoutBasic = { ...web, clientId: 'other', defaultClientScopes: ['roles'] }
+    const job = { ...withoutBasic, standardFlowEnabled: false, serviceAccountsEnabled: true }
+    t.notMatch(`${await found({ clients: [web, job] })}`, 'subject_missing')
+    t.match(`${await found({ clients: [web, withoutBasic] })}`, 'error subject_missing')
+  },
+)

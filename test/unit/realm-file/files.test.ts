@@ -100,7 +100,7 @@ t.test('the default roles of versions before 13 count', async (t) => {
   )
   t.ok(
     ['default-roles-old', 'USER', 'app\0view'].every((role) =>
-      effectiveRoles(realm, realm.newUser).has(role),
+      effectiveRoles(realm, realm.newUserDefaults).has(role),
     ),
   )
 })
@@ -138,7 +138,7 @@ t.test('a file that cannot be read gets a message that names the cause', async (
     ['realm: a\nenabled: yes', /line 2: .*Write true or false/],
     ['realm: a\nusers: *none', /an alias has no anchor/],
     ['kind: ConfigMap\ndata: {}', /is not a realm/],
-    [{ 'a-users-0.json': '{ "realm": "a" }' }, /a-realm.json is not beside it/],
+    [{ 'a-users-0.json': '{ "realm": "a" }' }, /a-realm.json is not in the same folder/],
   ]
   for (const [index, [content, message]] of cases.entries()) {
     await t.test(`case ${index}`, async (t) => t.throws(() => load(t, content), { message }))

@@ -39,7 +39,7 @@ export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warning
 
   app.addHook('onReady', async () => {
     // The app's own routes, among those that were declared after the plugin.
-    const routes = routeTable.listed.filter(
+    const routes = routeTable.listedRoutes.filter(
       (route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options),
     )
     if (routes.length === 0 && !guardsEarlierRoutes) {
