@@ -32,23 +32,12 @@ export function decode(text: string): DecodedJwt | Refusal {
   if (headerPart === undefined || payloadPart === undefined) {
     return malformed('not three base64url parts')
   }
-  const header = parseHeader(headerPart)
+  const header = parsePart(headerPart)
   if (!header) return malformed('a header that is not a JSON object')
   // No extension is supported, so any critical one must be refused (RFC 7515, section 4.1.11).
   if (header.crit !== undefined) return malformed('a header with critical extensions')
   const claims = parsePart(payloadPart)
   return claims ? { text, header, claims } : malformed('a payload that is not a JSON object')
-}
-
-let lastHeader: { readonly part: string; readonly json: Json | undefined } | undefined
-
-/**
- * Parses a JWT's header. All tokens of one signing key have the same header, so the last result is
- * reused. The result is shared and must not be modified.
- */
-function parseHeader(part: string): Json | undefined {
-  if (part !== lastHeader?.part) lastHeader = { part, json: parsePart(part) }
-  return lastHeader.json
 }
 
 function parsePart(part: string): Json | undefined {

@@ -75,18 +75,9 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
   }
 }
 
-let lastScopes = { text: '', list: EMPTY_LIST }
-
-/**
- * Splits the `scope` claim. Most tokens have the same scopes as the previous token, so the last
- * parsed list is reused.
- */
-function parseScopes(text: unknown): readonly string[] {
-  if (typeof text !== 'string') return EMPTY_LIST
-  if (text !== lastScopes.text) {
-    lastScopes = { text, list: stringsOf(Object.freeze(text.split(' '))) }
-  }
-  return lastScopes.list
+function parseScopes(claim: unknown): readonly string[] {
+  if (typeof claim !== 'string') return EMPTY_LIST
+  return Object.freeze(claim.split(' ').filter(isNonEmptyString))
 }
 
 function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {
