@@ -22,14 +22,14 @@ export class TokenCache {
    * Keyed by a short hash of the token. `undefined` if `cacheSize` is 0, which disables the cache.
    */
   readonly #tokens: LRUCache<number, VerifiedToken> | undefined
-  readonly #hashesSeen: LRUCache<number, true> | undefined
+  /** Emptied when it reaches `cacheSize`, which costs less than evicting hashes one by one. */
+  readonly #hashesSeen = new Set<number>()
   readonly #toleranceSeconds: number
 
   constructor(size: number, toleranceSeconds: number) {
     this.#toleranceSeconds = toleranceSeconds
     if (size === 0) return
     this.#tokens = new LRUCache({ max: size, maxSize: Math.max(size * BYTES_PER_ENTRY, MIN_BYTES) })
-    this.#hashesSeen = new LRUCache({ max: size })
   }
 
   /**
@@ -50,9 +50,11 @@ export class TokenCache {
 
   /** Records a use of a token that has just been verified, and caches it if it is not the first. */
   offer(token: VerifiedToken): void {
+    if (!this.#tokens) return
     const hash = shortHashOf(token.text)
-    if (this.#hashesSeen?.has(hash)) this.set(token)
-    else this.#hashesSeen?.set(hash, true)
+    if (this.#hashesSeen.has(hash)) return this.set(token)
+    if (this.#hashesSeen.size >= this.#tokens.max) this.#hashesSeen.clear()
+    this.#hashesSeen.add(hash)
   }
 
   /**
