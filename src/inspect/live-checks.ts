@@ -84,9 +84,9 @@ export async function checkLiveServer(
   const algorithms = keySet.keys
     .map(({ alg }) => alg)
     .filter((alg) => settings.algorithms.includes(alg))
-  if (keySet.isUsable(Date.now()))
+  if (keySet.isUsable(Date.now())) {
     report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
-  else report.problems.push(error('keys_unusable', fetchFailure, hint))
+  } else report.problems.push(error('keys_unusable', fetchFailure, hint))
 
   if (realm.options.watch) await checkEvents(realm, settings, report)
 
