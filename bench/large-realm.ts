@@ -27,7 +27,7 @@ function generateRealm(userCount: number): object {
       name: `group-${index}`,
       // Two of 100 roles, and one of the first 20, which include the roles that routes require.
       realmRoles: [100, 100, 20].map((limit) => `role-${randomInt(limit)}`),
-      clientRoles: { api: [`own-${randomInt(50)}`] },
+      clientRoles: { api: [`client-role-${randomInt(50)}`] },
     })),
     clients: [
       { clientId: 'api', bearerOnly: true },

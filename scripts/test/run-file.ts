@@ -42,19 +42,24 @@ export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<Fil
 
   const script = join(BUILD_FOLDER, `${builtName(file)}.js`)
   const child = spawn(process.execPath, [...NODE_FLAGS, script], {
-    stdio: ['ignore', 'pipe', 'inherit'],
+    stdio: ['ignore', 'pipe', 'pipe'],
     env: { ...env, TAP_TIMEOUT: String(TIMEOUT_SECONDS), TEST_DOC_BLOCKS_FILE: docBlocksFile },
   })
   const kill = (): void => void child.kill()
   process.on('exit', kill)
   let output = ''
   child.stdout.setEncoding('utf8').on('data', (chunk: string) => (output += chunk))
+  let errorOutput = ''
+  child.stderr.setEncoding('utf8').on('data', (chunk: string) => {
+    errorOutput += chunk
+    process.stderr.write(chunk)
+  })
   const [exitCode] = (await once(child, 'close')) as [number | null]
   process.off('exit', kill)
 
   // In TAP output, the plan `1..0 # SKIP <reason>` means that the whole file was skipped.
   const skipReason = /^1\.\.0 # (?:SKIP )?(.*)/m.exec(output)?.[1]
-  if (exitCode === 0 && skipReason !== undefined) {
+  if (exitCode === 0 && skipReason !== undefined && skipReason !== 'no tests found') {
     return { file, passed: 0, failed: 0, skipReason, docBlocks: [] }
   }
 
@@ -62,8 +67,10 @@ export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<Fil
   const count = (name: string): number =>
     Number(new RegExp(`^# \\{ total:.* ${name}: (\\d+)`, 'm').exec(output)?.[1] ?? 0)
   const passed = count('pass')
-  // A file that crashed, or that asserted nothing, counts as one failure.
-  const failed = count('fail') || Number(exitCode !== 0 || passed === 0)
+  // tap can end a file while a top-level `await` is pending, and then only warns of later tests.
+  const hasDroppedTests = errorOutput.includes('cannot create subtest')
+  // A file that crashed, asserted nothing or dropped tests counts as one failure.
+  const failed = count('fail') || Number(exitCode !== 0 || passed === 0 || hasDroppedTests)
   // Leave out the lines of the assertions that passed.
   if (failed > 0) console.log(output.replace(/^\s*ok \d.*\n/gm, ''))
   const seconds = Math.round((performance.now() - startedAtMs) / 1000)

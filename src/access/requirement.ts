@@ -130,7 +130,7 @@ const permissionName = v.pipe(
   v.check(
     (name) => permissionNameProblem(name) === undefined,
     ({ input }) =>
-      `${permissionNameProblem(input)}. Rename it in Keycloak. A resource can also be named by its id`,
+      `${permissionNameProblem(input)}. Rename it in Keycloak or, for a resource, use its id`,
   ),
 )
 
@@ -198,7 +198,10 @@ export function parseAccess(value: unknown, name: string): Access {
   if (isObject(value)) return parseRequirement(value, name)
   const keyword = ACCESS_KEYWORDS.find((candidate) => candidate === value)
   if (keyword) return keyword
-  const hint = typeof value === 'function' ? '. A guard belongs in preHandler' : ''
+  const hint =
+    typeof value === 'function'
+      ? '. A guard belongs in preHandler. For a function of your own, write { check }'
+      : ''
   throw new TypeError(
     `${name} must be '${ACCESS_KEYWORDS.join("', '")}' or a requirement such as { role: 'ADMIN' }, but is ${show(value)}${hint}`,
   )

@@ -77,7 +77,7 @@ async function checkServers(registrations: readonly PluginRegistration[]): Promi
   // An app without configured realms has only tenants, which are realms that it resolves on demand.
   if (reports.length === 0 && appWarnings.length === 0) {
     throw new InputError(
-      'the app has only tenants. To check a tenant, leave out --app and pass its --issuer',
+      'the app has no fixed issuer, only tenants.resolve. To check a tenant, leave out --app and pass its --issuer',
     )
   }
   return {

@@ -21,18 +21,18 @@ const TIMEOUT_MS = 10_000
 export const command: Command = {
   help: `Usage: realmgate token <user> [flags]
 
-Prints an access token from the demo realm or the dev issuer:
+Prints an access token from a Keycloak realm (default: the demo realm), or from "realmgate dev":
 
   curl -H "Authorization: Bearer $(realmgate token admin)" http://localhost:3000/admin/something
 
-The password comes from REALMGATE_PASSWORD, or else from a prompt. For an issuer on this machine, the username is
-tried as the password instead of a prompt, if the realm is the demo realm or there is no terminal.
+The password comes from REALMGATE_PASSWORD. If that is not set, you are prompted for it.
+A local issuer gets the username as the password instead, if the realm is the demo realm or there is no terminal.
 For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's secret.
 
   --ask                 Always prompt for the password
-  --client <id>         The client, which must allow the password grant (${DEMO_CLIENT})
+  --client <id>         The client, which must allow the password grant (default: ${DEMO_CLIENT})
   --scope <scopes>      Optional client scopes to request
-  --issuer <url>        Overrides KEYCLOAK_ISSUER (${DEMO_ISSUER})
+  --issuer <url>        Overrides KEYCLOAK_ISSUER (default: ${DEMO_ISSUER})
   --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
   --app <module>        Take the issuer from your own app
   --json                Print the whole token response`,
@@ -52,14 +52,16 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
       },
       maxPositionals,
     )
-    if (!username) throw new InputError('name the user, as in "realmgate token admin"')
+    if (!username) throw new InputError('the username is missing. Example: realmgate token admin')
     const variables = readVariablesWithFlags(flags)
     const { realmUrl, send } =
       flags.app === undefined
         ? await connectionFromVariables(variables)
         : connectionFromApp((await loadTarget(flags))[0])
     if (realmUrl === undefined) {
-      throw new InputError('the app has only tenants. Leave out --app and pass --issuer')
+      throw new InputError(
+        'the app has no fixed issuer, only tenants.resolve. Leave out --app and pass --issuer',
+      )
     }
     if (realmUrl.startsWith('http:') && !isLoopback(realmUrl)) {
       throw new InputError(
@@ -170,7 +172,7 @@ async function requestToken(
         : messageOf(error)
     return {
       error: 'unreachable',
-      error_description: `it cannot be reached (${cause}). Start Keycloak, or realmgate dev`,
+      error_description: `it cannot be reached (${cause}). Start Keycloak, or run "realmgate dev"`,
     }
   }
 }

@@ -18,6 +18,8 @@ export const PROOF_ALGORITHMS = [...ALGORITHMS, 'Ed25519']
 export const MAX_PROOF_AGE_SECONDS = 60
 
 const MAX_PROOF_BYTES = 8 * 1024
+/** Real keys use 65537. A huge exponent would block the event loop for milliseconds on each check. */
+const MAX_RSA_EXPONENT = 2n ** 32n
 
 /** A well-formed proof whose signature has not been checked. */
 export interface DecodedProof extends DecodedJwt {
@@ -43,7 +45,8 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (typeof text !== 'string' || text.length > MAX_PROOF_BYTES) {
     return invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
   }
-  const decoded = decode(text)
+  // A JWT has no base64 padding, but some clients add it to their proofs.
+  const decoded = decode(text.includes('=') ? text.replace(/={1,2}(?=\.|$)/g, '') : text)
   if (decoded instanceof Refusal) return invalidProof('one signed JWT', decoded.reason.actual)
 
   const { header, claims } = decoded
@@ -54,9 +57,9 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (!isObject(jwk) || !isPublicSigningJwk(jwk)) {
     return invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
   }
-  // A key's `alg` must match the header's. OKP (EdDSA) keys are exempt, because they have only one
-  // algorithm, and WebCrypto exports it under the name of the curve.
-  if (jwk.alg !== undefined && jwk.alg !== alg && jwk.kty !== 'OKP') {
+  // WebCrypto exports an EdDSA key with the name of its curve in `alg`.
+  const isEdDsaKey = jwk.kty === 'OKP' && (jwk.alg === 'EdDSA' || jwk.alg === jwk.crv)
+  if (jwk.alg !== undefined && jwk.alg !== alg && !isEdDsaKey) {
     return invalidProof(`a key for ${show(alg)}`, `a key for ${show(jwk.alg)}`)
   }
   // RFC 9864 defines `Ed25519` as a second name for EdDSA on that curve.
@@ -64,8 +67,16 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   const algorithm = ALGORITHMS.find((supported) => supported === algorithmName)
   if (!algorithm) return invalidProof(`one of ${PROOF_ALGORITHMS.join(', ')}`, show(alg))
 
-  const { kty, crv, x, y, n, e } = jwk as JsonWebKey
-  return { text, header, claims, algorithm, jwk: { kty, crv, x, y, n, e } }
+  return { text, header, claims, algorithm, jwk: thumbprintMembersOf(jwk) }
+}
+
+/**
+ * Copies the members that the key's thumbprint covers (RFC 7638, section 3.2). The key is cached,
+ * and any other member could hold kilobytes that the client has chosen.
+ */
+function thumbprintMembersOf({ kty, crv, x, y, n, e }: JsonWebKey): JsonWebKey {
+  if (kty === 'RSA') return { kty, n, e }
+  return kty === 'EC' ? { kty, crv, x, y } : { kty, crv, x }
 }
 
 /**
@@ -83,7 +94,8 @@ export async function importProofKey(
     actualThumbprint !== undefined && actualThumbprint === thumbprint
       ? importPublicKey(jwk)
       : undefined
-  return key && { jwk, key }
+  const exponent = key?.asymmetricKeyDetails?.publicExponent ?? 0n
+  return key && exponent <= MAX_RSA_EXPONENT ? { jwk, key } : undefined
 }
 
 export const isSameJwk = (a: JsonWebKey, b: JsonWebKey): boolean =>

@@ -53,7 +53,7 @@ export function mustHoldResponse(
   warnings.add({
     code: 'REALMGATE_ANSWERED_UNGUARDED',
     message:
-      'A hook responded to a URL that matches no route before access was checked, so anyone can get that response',
+      'A hook responded before access was checked, and the URL matches no route, so anyone can get that response',
     fix: "Declare a route for the URL, or send the response from a preHandler. If anyone may get the response, give that route config: { access: 'public' }.",
   })
   return false
@@ -97,7 +97,7 @@ export async function validateBeforeChecks({
   const valid = await Promise.all(parts.map((part) => isValid(part).catch(() => false)))
   if (!isBodyUnread && valid.every(Boolean)) return undefined
   return new Refusal('access_denied', {
-    expected: 'a parsed and validated request, for the check',
+    expected: "a parsed and validated request, which the route's check function needs",
     actual: 'a request that is unparsed or invalid',
   })
 }

@@ -140,7 +140,7 @@ t.test('an issuer that is away is a finding, and a wrong call exits with 2', asy
     [['explain', '--rout'], '', /Unknown option '--rout'/],
     [[token], '', /no such command/],
     [['routes', token], '', /too many arguments/],
-    [['token'], '', /name the user/],
+    [['token'], '', /username is missing/],
   ]
   for (const [args, input, message] of calls) {
     const result = await realmgate(args, { env, input })

@@ -1,6 +1,8 @@
-import { sign as signBytes } from 'node:crypto'
+import { generateKeyPairSync, sign as signBytes } from 'node:crypto'
+import { calculateJwkThumbprint } from 'jose'
 import t from 'tap'
 import { requireAccess, requireRole } from '../../../src/index.js'
+import { decodeProof } from '../../../src/token/proof.js'
 import {
   ask,
   controlClock,
@@ -305,3 +307,35 @@ t.test(
     }
   },
 )
+
+t.test('a proof may have base64 padding', async (t) => {
+  t.equal(await call(`${await key.proof(`${API}/orders`, bound)}==`), 'ok')
+})
+
+t.test("only the members of the key's own type are kept from a proof", async (t) => {
+  const jwk = key.publicKey.export({ format: 'jwk' })
+  const stuffed = { ...jwk, n: Array(1000).fill({}), e: 'x'.repeat(1000) }
+  const proof = await key.proof(`${API}/orders`, bound, {}, { jwk: stuffed })
+  t.strictSame(decodeProof(proof).jwk, jwk)
+  t.equal(await call(proof), 'ok')
+})
+
+t.test('a key with a huge RSA exponent is refused before its signature is checked', async (t) => {
+  const { publicKey } = generateKeyPairSync('rsa', { modulusLength: 2048 })
+  for (const [e, expected] of [
+    ['AQAB', 'another signature'],
+    [Buffer.alloc(8, 0xff).toString('base64url'), 'another key'],
+  ]) {
+    const jwk = { ...publicKey.export({ format: 'jwk' }), e }
+    const token = await realm.token({
+      typ: 'DPoP',
+      cnf: { jkt: await calculateJwkThumbprint(jwk) },
+    })
+    const [, payload, signature] = (await key.proof(`${API}/orders`, token)).split('.')
+    const proof = `${encode({ alg: 'RS256', typ: 'dpop+jwt', jwk })}.${payload}.${signature}`
+    t.same(
+      [await call(proof, '/orders', token), lastRefusal(app).actual],
+      ['401 proof_invalid', expected],
+    )
+  }
+})
