@@ -45,8 +45,10 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
    */
   tenants?: TenantsOptions
   /**
-   * The access for routes that no rule, guard (`requireRole` or `requireAccess`) or route config
-   * covers, and for URLs that match no route. Default: `'authenticated'`.
+   * Who may call a route that declares no access. A route declares access through its
+   * `config.access`, a guard (a `requireRole` or `requireAccess` preHandler) or a matching entry of
+   * the `rules` option. This option also applies to URLs that match no route. Default:
+   * `'authenticated'`.
    */
   defaultAccess?: 'authenticated' | 'public' | 'deny'
   /** Access rules by route pattern. The order of the rules does not matter. */
@@ -167,8 +169,8 @@ const settingsSchema = strictObject({
 })
 
 /**
- * The validated options with defaults applied. A single realm that is configured with top-level
- * options is also listed in `realms`.
+ * The validated options with defaults applied. If the top-level options (`issuer` and so on)
+ * describe a realm, that realm is the only entry of `realms`.
  */
 type ParsedOptions = Omit<v.InferOutput<typeof settingsSchema>, keyof RealmOptions | 'realms'> & {
   realms: RealmOptions[]
@@ -217,9 +219,10 @@ export function parseOptions(options: unknown): ParsedOptions {
 }
 
 /**
- * Checks that all entries for the same realm (its aliases) agree on the `logoutClients` option and
- * on the `watch` option, which polls Keycloak's events. Otherwise a user could evade a logout or a
- * role change by getting tokens from the realm's other issuer URL.
+ * Checks that a realm's aliases agree. Aliases are entries of `realms` with the same internal URL.
+ * If one sets `logoutClients`, all must set it. If one enables `watch`, which polls Keycloak's
+ * events, all must set the same value. Otherwise a user could evade a logout or a role change by
+ * getting tokens from the realm's other issuer URL.
  */
 function checkAliasesAgree(realms: readonly RealmOptions[]): void {
   for (const realm of realms) {
@@ -239,7 +242,7 @@ function checkAliasesAgree(realms: readonly RealmOptions[]): void {
 }
 
 /**
- * Whether any realm may have the option set. This is always true with the `tenants` option, because
+ * Whether `option` may be set for any realm. This is always true with the `tenants` option, because
  * a tenant's options are unknown until `resolve` is called.
  */
 export const anyRealmMayHave = (

@@ -1,5 +1,5 @@
 // The Fastify plugin: creates the components and wires them together. To follow a request through
-// them, start in http/gate.ts.
+// the components, start in http/gate.ts.
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { parseRules } from './access/rules.js'
@@ -77,7 +77,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
     routeTable,
   )
-  // A revocation store, if there is one, has no `staleReason` while this process is up to date.
+  // `staleReason()` returns `undefined` while this process is up to date with the revocation store.
   const isReady = (): boolean =>
     realms.isReady() && watchManager.isReady() && revocations.store?.staleReason() === undefined
   decorateApp(app, authenticator, routeTable, isReady)
@@ -108,8 +108,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   checkSetup(app, routeTable, warnings)
 
   // A CLI tool that loads the app attaches an inspector, a callback that receives the components.
-  // The plugin then starts neither the background key fetches nor the watches, which poll
-  // Keycloak's events.
+  // The plugin then neither fetches keys in the background nor polls Keycloak's events.
   const inspector = inspectorOf(app)
   if (inspector) {
     inspector(registration)
@@ -195,8 +194,8 @@ function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
 }
 
 /**
- * Guards the routes of the Fastify scope that it is registered in, and of that scope's children.
- * Await the registration before you declare routes.
+ * The plugin. It protects the routes of the Fastify scope that registers it, and the routes of that
+ * scope's children. Await the registration before you declare routes.
  */
 export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate',

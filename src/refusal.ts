@@ -63,8 +63,8 @@ export class Refusal extends Error {
   readonly #challengeParams: ChallengeParams | undefined
 
   constructor(code: RefusalCode, reason: Reason = {}, challengeParams?: ChallengeParams) {
-    // Skip the stack trace. It does not help to explain a refusal, and capturing it costs more than
-    // everything else in one.
+    // Skip the stack trace. It does not help to explain a refusal, and capturing it is the most
+    // expensive part of creating a refusal.
     const previousLimit = limitStackTraces(0)
     super(REFUSALS[code][1])
     limitStackTraces(previousLimit)

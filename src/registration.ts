@@ -23,12 +23,12 @@ export interface PluginRegistration {
   readonly scheduler: Scheduler
   /** Polls Keycloak's events for each realm that has the `watch` option. */
   readonly watchManager: WatchManager
-  /** Records logouts and refuses the tokens that they revoke. */
+  /** Records logouts and refuses the tokens of sessions that have logged out. */
   readonly revocations: Revocations
   readonly authenticator: Authenticator
   /** Requests permission decisions from Keycloak's Authorization Services. */
   readonly permissionChecker: PermissionChecker
-  /** Holds the compiled access requirements of every route. */
+  /** Works out and stores who may call each route. */
   readonly routeTable: RouteTable
   readonly warnings: Warnings
 }
@@ -37,7 +37,7 @@ export interface PluginRegistration {
  * A callback through which a CLI tool receives each registration in an app.
  *
  * Normally the plugin fetches the realms' signing keys at startup and begins to poll events. With
- * an inspector it does neither, and fetches keys only when a token needs them.
+ * an inspector, the plugin does neither, and fetches keys only when a token needs them.
  */
 export type Inspector = (registration: PluginRegistration) => void
 
@@ -51,7 +51,10 @@ export const saveRegistration = (registration: PluginRegistration): void => {
   registration.app.decorate(REGISTRATION, registration)
 }
 
-/** Returns the registration that guards a Fastify scope, which may be inherited from a parent. */
+/**
+ * Returns the registration that protects a Fastify scope. A scope can inherit its parent's
+ * registration.
+ */
 export const registrationOf = (scope: Scope | undefined): PluginRegistration | undefined =>
   scope?.[REGISTRATION]
 

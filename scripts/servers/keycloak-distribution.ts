@@ -11,9 +11,9 @@ export const KEYCLOAK_VERSION = '26.7.3'
 const CACHE_FOLDER = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'realmgate')
 const distributionFolderOf = (version: string): string => join(CACHE_FOLDER, `keycloak-${version}`)
 /**
- * Holds the output of the build step that Keycloak runs at its first start, which takes longer than
- * the start itself. When you change a build option, change the `-build` suffix to invalidate the
- * cache.
+ * Caches the output of Keycloak's build step. Keycloak runs that step at its first start, and the
+ * step takes longer than the start itself. When you change a build option, change the `-build`
+ * suffix to invalidate the cache.
  */
 const buildFolderOf = (version: string): string => `${distributionFolderOf(version)}-build`
 

@@ -42,7 +42,8 @@ export function startProcess(
       (chunk: Buffer) => (output = (output + chunk.toString()).slice(-MAX_OUTPUT_LENGTH)),
     )
   }
-  // If the server exits by itself, closing stdin makes the watchdog kill whatever it left running.
+  // If the server exits by itself, closing stdin makes the watchdog kill any processes that the
+  // server left running.
   child.on('exit', () => child.stdin.destroy())
   const closed = new Promise<void>((resolve) => child.on('close', () => resolve())).then(() => {
     exited = true

@@ -1,6 +1,6 @@
 // `npm run test:report`: adds up the saved results of `npm test` and `npm run test:release`, so run
-// those first. The report fails if a test file has not run. It also fails if the docs have a code
-// block that must be run, and no passing test file used that block.
+// those first. The report fails if a test file has not run. Some code blocks in the docs must be
+// run by a test. The report also fails for each such block that no passing test file used.
 import { BLOCKS, mustBeRun } from '../../test/support/docs.js'
 import { allTestFiles, loadResult, printSummaryAndExit, type FileResult } from './results.js'
 

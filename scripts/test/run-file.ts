@@ -1,5 +1,5 @@
-// Runs one test file in a process of its own. tap's runner is not used, because it compiles each
-// file again and loads its tooling into every process that a test starts.
+// Runs one test file in a process of its own. tap's runner is not used, because that runner
+// compiles each file again and loads its tooling into every process that a test starts.
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
@@ -36,7 +36,7 @@ export async function compileTests(files: readonly string[]): Promise<void> {
 /** Runs a compiled test file. Prints one line for the file, and also its output if it failed. */
 export async function runFile(file: string, env: NodeJS.ProcessEnv): Promise<FileResult> {
   const startedAtMs = performance.now()
-  // The test appends the id of each code block of the docs that it uses to this file.
+  // When the test uses a code block from the docs, it appends the block's id to this file.
   const docBlocksFile = join(createTempFolder(), 'doc-blocks')
   writeFileSync(docBlocksFile, '')
 

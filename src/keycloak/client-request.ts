@@ -2,8 +2,8 @@ import type { RealmOptions } from './options.js'
 import type { Realm } from './realms/realm.js'
 
 /**
- * Builds a form POST that authenticates as the client in the realm's `introspection` option, with
- * HTTP Basic (RFC 6749, section 2.3.1).
+ * Builds a form POST with HTTP Basic client authentication (RFC 6749, section 2.3.1). The client id
+ * and secret come from the realm's `introspection` option.
  */
 export function clientRequest({ introspection }: RealmOptions, form: URLSearchParams): RequestInit {
   const { clientId = '', clientSecret = '' } = introspection ?? {}

@@ -8,7 +8,7 @@ import type { Send } from './scheduler/scheduler.js'
 import { CallError, fetchJsonObject, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 /**
- * A refusal that a temporary failure in Keycloak may have caused, so it is cached only for
+ * A refusal whose cause may be a temporary failure in Keycloak. It is therefore cached only for
  * `introspection.cacheSeconds`. With the `watch` option, which polls Keycloak's events, other
  * results can stay cached until an event affects the token.
  */
@@ -75,9 +75,9 @@ export async function introspect(
 
 /**
  * Whether introspection failed because the user has left the token's organizations. Keycloak
- * returns the same error for its internal failures, so the error is interpreted this way only for a
- * token that has an organization claim, or a lightweight token (which has no `sub`) with an
- * organization scope.
+ * returns the same error for its internal failures, so the token must also involve an organization.
+ * Either the token has an organization claim, or it is a lightweight token (one without `sub`) with
+ * an organization scope.
  */
 const hasUserLeftOrganization = ({ claims }: SignedToken, error: unknown): boolean =>
   error instanceof StatusError &&

@@ -43,9 +43,9 @@ export interface TenantRealmOptions {
   /** Extracts the realm roles from a token's claims. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
   /**
-   * The credentials of a confidential client that is in the tokens' audience. Required for routes
-   * that use `introspect` or `permissions`, for Keycloak's lightweight access tokens, and for the
-   * `watch` option. Default: off.
+   * The credentials of a confidential Keycloak client. That client must be in the tokens' audience.
+   * Required for routes that use `introspect` or `permissions`, for Keycloak's lightweight access
+   * tokens, and for the `watch` option. Default: off.
    */
   introspection?: {
     clientId: string
@@ -60,8 +60,8 @@ export interface TenantRealmOptions {
   /** The login clients whose logouts the plugin accepts. Setting this enables revocation. */
   logoutClients?: readonly string[]
   /**
-   * Polls the realm's events as the `introspection` client, and introspects the tokens that the
-   * events affect. Default: off.
+   * Polls the realm's events with the credentials in the `introspection` option. When an event
+   * affects a token, that token is introspected. Default: off.
    */
   watch?:
     | boolean
@@ -69,8 +69,8 @@ export interface TenantRealmOptions {
         /** Seconds between polls. Default: 2. */
         everySeconds?: number
         /**
-         * How long tokens are still admitted while the events cannot be read, in seconds. This
-         * applies only to tokens that no earlier event has marked for a new introspection. Default:
+         * How long tokens are still admitted while the events cannot be read, in seconds. This does
+         * not apply to a token if an earlier event has marked it for a new introspection. Default:
          * `keys.maxStaleSeconds`.
          */
         maxStaleSeconds?: number

@@ -47,10 +47,10 @@ export const permissionMissing = (
   })
 
 /**
- * Returns the ids of the resources on which the permission is granted. There can be several,
- * because names are unique only per owner. There can also be none, because a mock of Keycloak may
- * omit the ids. A denial is returned as a refusal. `send` queues the call to Keycloak and applies
- * the timeout.
+ * Asks Keycloak whether the token has the permission, and returns the ids of the granted resources.
+ * There can be several, because resource names are unique only per owner. There can also be none,
+ * because a mock of Keycloak may omit the ids. A denial is returned as a refusal. `send` queues the
+ * call to Keycloak and applies the timeout.
  *
  * `response_mode=decision` is not used, because it reports success if anything at all is granted.
  */
@@ -107,7 +107,7 @@ export async function requestPermission(
 /**
  * Whether a granted permission covers the requested scope. If the request names no scope, Keycloak
  * grants a resource when any one of its scopes is granted, and lists those scopes. A request
- * without a scope is therefore satisfied only by a grant that lists none.
+ * without a scope is therefore satisfied only by a grant that lists no scopes.
  */
 const matchesScope = ({ scopes }: Json, scope: string | undefined): boolean =>
   scope === undefined

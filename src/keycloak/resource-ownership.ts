@@ -18,9 +18,9 @@ const PROXY_HINT =
   'Check that any proxy in front of Keycloak lets this server reach <realm URL>/authz/protection/.'
 
 /**
- * Who owns a granted resource. `api` means the API's own Keycloak client. `user` means a user,
- * where the API has no resource of that name. `shadowed` means a user, where the API also has a
- * resource of that name, which takes priority.
+ * Who owns a granted resource. `api` means that the API's own Keycloak client owns it. `user` means
+ * that a user owns it, and the API has no resource of that name. `shadowed` means that a user owns
+ * it, but the API has a resource of the same name. The API's resource then takes priority.
  */
 export type Ownership = 'api' | 'user' | 'shadowed'
 
@@ -50,8 +50,8 @@ export class OwnershipChecker {
   }
 
   /**
-   * Returns who owns the granted resource. `grantedIds` are the ids of the resources called `name`
-   * that Keycloak has granted. `send` queues a call on behalf of the request's user.
+   * Returns who owns the granted resource. Keycloak may have granted several resources called
+   * `name`, and `grantedIds` are their ids. `send` queues a call on behalf of the request's user.
    */
   async ownershipOf(
     realm: Realm,
@@ -96,7 +96,8 @@ export class OwnershipChecker {
       // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
-    // All users share this call, so it is queued under fixed labels instead of through `send`.
+    // All users share this call, so it is queued under a fixed `user` and `topic`. `send` would
+    // count the call against the request's user.
     const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
       this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
         fetchServiceToken(realm, this.#fetch, signal),
@@ -143,8 +144,8 @@ export class OwnershipChecker {
 
   /**
    * Reads the resource's id from a UMA permission ticket, which is a JWT that lists the requested
-   * resources. A ticket needs no setting or role, and Keycloak stores nothing for it. This is only
-   * the fallback because the ticket's format is undocumented.
+   * resources. A ticket needs no setting or role, and Keycloak stores nothing for it. This method
+   * is only the fallback, because the ticket's format is undocumented.
    */
   async #readIdFromTicket(
     url: string,

@@ -23,8 +23,9 @@ function startStopwatch(): () => { minMs: number; maxMs: number } {
 }
 
 /**
- * An access token for the service account of the client in the `introspection` option. Keycloak
- * sends no `Date` header, so the token's `iat` is also used to estimate Keycloak's clock.
+ * The plugin's own access token. The `introspection` option names a Keycloak client, and the token
+ * belongs to that client's service account. Keycloak sends no `Date` header, so the token's `iat`
+ * is also used to estimate Keycloak's clock.
  */
 export interface ServiceToken {
   /** The encoded JWT. */

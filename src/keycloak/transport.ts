@@ -68,8 +68,8 @@ export const isOutage = (error: unknown): boolean =>
   error instanceof StatusError ? isOutageStatus(error.status) : isNetworkErrorOrTimeout(error)
 
 /**
- * Whether a dead pooled connection could have caused the error. The excluded errors occur while
- * opening a new connection, so they indicate a real outage.
+ * Whether a dead pooled connection could have caused the error. The errors in the pattern are
+ * excluded. They occur while opening a new connection, so they indicate a real outage.
  */
 export const mayBeDeadSocket = (error: unknown): boolean =>
   isNetworkErrorOrTimeout(error) &&
@@ -108,8 +108,8 @@ export async function fetchWithLimits(
       )
     }
     const body = await readBodyWithLimit(url, response, maxBytes)
-    // Any endpoint can return this error. Without this check it would be reported as a wrong client
-    // secret.
+    // Any endpoint can return this error. Without this check, the error would be reported as a
+    // wrong client secret.
     if (status === 403 && body.includes('"HTTPS required"')) {
       throw new CallError(url, 'responded with 403 "HTTPS required"', HTTPS_HINT)
     }

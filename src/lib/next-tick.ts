@@ -1,5 +1,5 @@
 // Works around a V8 slowdown. If a full garbage collection runs while no `process.nextTick` is
-// pending, V8 drops the hidden class of Node's tick objects. From then on it builds every tick
+// pending, V8 drops the hidden class of Node's tick objects. From then on V8 builds every tick
 // object on its slow path, which costs about a fifth of a simple request. Full collections are
 // certain to happen, because the token cache evicts long-lived objects.
 import { executionAsyncResource } from 'node:async_hooks'

@@ -16,8 +16,8 @@ export class PauseDetector {
   #timer: NodeJS.Timeout | undefined
 
   /**
-   * Starts detection and returns a function that stops it, which must be called exactly once. The
-   * heartbeat timer runs until every `start` has been matched by a stop.
+   * Starts detection and returns a stop function. Call that function exactly once. The heartbeat
+   * timer runs until every `start` has been matched by a stop.
    */
   start(): () => void {
     if (this.#refCount === 0) {

@@ -3,7 +3,7 @@
  * signature and an encrypted cookie its authentication tag. Hashing the whole text would cost more
  * than the rest of a cache look-up.
  *
- * It is not collision-resistant, so the caller must compare the whole text after a cache hit.
+ * The hash is not collision-resistant, so the caller must compare the whole text after a cache hit.
  */
 export function shortHashOf(text: string): number {
   let hash = 0

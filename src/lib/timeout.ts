@@ -23,8 +23,8 @@ export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T>
       if (--ticksLeft !== 0) return
       const error = new TimeoutError(`no response within ${seconds} s`)
       controller.abort(error)
-      // Reject on the next event-loop iteration. If `work` respects the signal, its own error wins
-      // the race, and that error is more specific.
+      // Reject on the next event-loop iteration. If `work` respects the signal, the more specific
+      // error from `work` then wins the race.
       setImmediate(reject, error)
     }
     timer = setInterval(tick, (seconds * 1000) / ticks)

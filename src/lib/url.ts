@@ -1,7 +1,8 @@
 const HTTP_URL_START = /^https?:\/\/[^/]/
 /**
- * Matches whitespace other than a space, any of `?`, `#`, `"` and `\`, or a space that only slashes
- * follow. Other spaces are allowed, because a realm's name can contain them.
+ * Matches three things: whitespace other than a space; the characters `?`, `#`, `"` and `\`; and a
+ * space at the end of the URL, ignoring trailing slashes. Other spaces are allowed, because a
+ * realm's name can contain them.
  */
 const FORBIDDEN_IN_URL = /[^\S ]|[?#"\\]| \/*$/
 
@@ -14,7 +15,10 @@ export function isPlainUrl(value: string): boolean {
   return username === '' && password === ''
 }
 
-/** Removes all trailing slashes. The lookbehind prevents quadratic backtracking on a long run. */
+/**
+ * Removes all trailing slashes. The lookbehind prevents quadratic backtracking on a long run of
+ * slashes.
+ */
 export const withoutTrailingSlash = (url: string): string => url.replace(/(?<!\/)\/+$/, '')
 
 /**

@@ -22,7 +22,10 @@ export class TokenCache {
    * Keyed by a short hash of the token. `undefined` if `cacheSize` is 0, which disables the cache.
    */
   readonly #tokens: LRUCache<number, VerifiedToken> | undefined
-  /** Emptied when it reaches `cacheSize`, which costs less than evicting hashes one by one. */
+  /**
+   * The hashes of the tokens that have been used. The set is emptied when it reaches `cacheSize`,
+   * which costs less than evicting hashes one by one.
+   */
   readonly #hashesSeen = new Set<number>()
   readonly #toleranceSeconds: number
 
@@ -33,11 +36,13 @@ export class TokenCache {
   }
 
   /**
-   * Returns the cached token unless it has expired or its signing key is no longer trusted. Such a
-   * token is evicted, and the full verification then finds the reason for its refusal.
+   * Returns the cached token. The token is evicted instead if it has expired, if its signing key is
+   * no longer trusted, or if its realm's options have changed. The caller then verifies it in full,
+   * which finds the reason for any refusal.
    */
   get(presented: PresentedToken): VerifiedToken | undefined {
-    // The hash reads only the end of the text, so the header and its token have the same hash.
+    // The hash reads only the end of the text, so an Authorization header and its token have the
+    // same hash.
     const hash = shortHashOf(presented.authorization ?? presented.token)
     const token = this.#tokens?.get(hash)
     if (!token || !isSameToken(token, presented)) return undefined
@@ -48,7 +53,10 @@ export class TokenCache {
     return undefined
   }
 
-  /** Records a use of a token that has just been verified, and caches it if it is not the first. */
+  /**
+   * Records a use of a token that has just been verified. Caches the token if it has been used
+   * before.
+   */
   offer(token: VerifiedToken): void {
     if (!this.#tokens) return
     const hash = shortHashOf(token.text)
@@ -59,7 +67,7 @@ export class TokenCache {
 
   /**
    * Caches the token, bypassing the admission filter. `extraBytes` is the size of any data attached
-   * to it.
+   * to the token.
    */
   set(token: VerifiedToken, extraBytes = 0): void {
     const hash = shortHashOf(token.text)
@@ -72,8 +80,8 @@ export class TokenCache {
 }
 
 /**
- * Whether a cache hit is the presented token, and not a hash collision. The whole header is
- * compared first, because V8 compares a string faster than a slice of one.
+ * Whether a cache hit is the presented token, and not a hash collision. The whole Authorization
+ * header is compared before the token, because V8 compares a string faster than a slice of one.
  */
 function isSameToken(cached: VerifiedToken, { token, authorization }: PresentedToken): boolean {
   return (

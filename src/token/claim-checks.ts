@@ -40,8 +40,8 @@ export function checkInputFor(
 }
 
 /**
- * One check on a token's claims, with the parts of its refusal. The plugin stops at the first
- * check that fails, and `realmgate explain` shows them all.
+ * One check on a token's claims, with the functions that build its refusal. The plugin stops at the
+ * first check that fails, and `realmgate explain` shows every check.
  */
 export interface ClaimCheck {
   readonly name: string
@@ -148,7 +148,8 @@ const clientCheck: ClaimCheck = {
 
 /**
  * Limits a token's age when the `logoutClients` option enables revocation. Logouts are stored only
- * for `maxTokenSeconds`, so the logout that revoked an older token may have been dropped.
+ * for `maxTokenSeconds`, so an older token may have been revoked by a logout that is no longer
+ * stored.
  */
 const ageCheck: ClaimCheck = {
   name: 'age',

@@ -18,8 +18,9 @@ import type { VerifiedToken } from './verified-token.js'
 export type { ReplayStore }
 
 /**
- * The parts of an HTTP request that its DPoP proof is checked against. A proof is a JWT that the
- * client signs for each request, with the key that its access token is bound to.
+ * A request's DPoP proof, with the method and the URLs that the proof must match. A proof is a JWT
+ * that the client signs for each request. The access token is bound to the key that signs the
+ * proof.
  */
 export interface ProofRequest {
   /** The value of the DPoP header. */
@@ -29,7 +30,10 @@ export interface ProofRequest {
   readonly urls: readonly string[]
 }
 
-/** What all proofs for one token have in common, so that it is computed only once. */
+/**
+ * The client's key and the token's hash. They are the same for all proofs of one token, so they are
+ * computed only once.
+ */
 interface Binding extends ProofKey {
   readonly tokenHash: string
 }

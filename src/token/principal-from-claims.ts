@@ -93,8 +93,8 @@ function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {
  * Returns the realm roles in each organization, by the organization's alias. Depending on
  * Keycloak's mapper, the claim is an alias, an object keyed by alias, or a list of either.
  *
- * An organization's custom attributes appear beside its `realm_access`. They are always arrays, and
- * `rolesIn` ignores arrays, so an attribute named `realm_access` grants no roles.
+ * An organization's custom attributes appear beside its `realm_access`. Attribute values are always
+ * arrays, and `rolesIn` ignores arrays, so an attribute named `realm_access` grants no roles.
  */
 function organizationsIn(claim: unknown): Principal['organizations'] {
   if (claim === undefined) return NO_ENTRIES

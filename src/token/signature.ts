@@ -77,8 +77,8 @@ export function invalidSignature(key: SigningKey): Refusal {
 }
 
 /**
- * Finds the key and checks the signature in one step, for JWTs that are not cached, such as logout
- * tokens.
+ * Finds the key and checks the signature in one step. Use this for JWTs that are not cached, such
+ * as logout tokens.
  */
 export async function checkSignature(
   decoded: DecodedJwt,

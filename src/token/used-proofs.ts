@@ -19,7 +19,10 @@ const replayRefusal = (): Refusal =>
 
 /** Replay protection for DPoP proofs (RFC 9449, section 11.1). */
 export class UsedProofs {
-  /** Longer than any proof is accepted, with a margin for rounding to whole seconds. */
+  /**
+   * How long a used proof is remembered. This covers the whole time in which a proof is accepted,
+   * with a margin for rounding to whole seconds.
+   */
   readonly #ttlSeconds: number
   readonly #store: ReplayStore | undefined
   /**

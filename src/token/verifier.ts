@@ -45,7 +45,7 @@ export class Verifier {
 
   /**
    * Finds the token's realm and signing key, and then verifies the token. The header and claims are
-   * not trusted yet, so they only select the realm and the key, or cause a refusal.
+   * not trusted yet, so they are used only to select the realm and the key, or to refuse the token.
    */
   #verifyUncached(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
     const decoded = decode(presented.token)

@@ -72,9 +72,9 @@ export async function discover(
  * has none.
  *
  * get-jwks can only use the global `fetch`, which has no size limit and ignores the user's proxy
- * and CA. The library reads the global synchronously, so this function replaces it for the duration
- * of one synchronous call, during which no other code runs. The library's version is pinned for
- * this reason.
+ * and CA. The library reads the global synchronously, so this function replaces the global `fetch`
+ * for one synchronous call. No other code runs during that call. The library's version is pinned
+ * for this reason.
  *
  * get-jwks is not used to fetch the keys, because its cache would keep serving a removed key.
  */
@@ -100,8 +100,8 @@ async function findJwksUri(
 
 /**
  * Whether the advertised issuer belongs to the configured realm. Without a fixed hostname, Keycloak
- * advertises the host that the request was sent to. When a separate `internalUrl` is used, only the
- * realm's name can therefore be compared.
+ * advertises the host that the request was sent to. So with a separate `internalUrl`, only the
+ * realm's name can be compared.
  */
 function isSameRealm({ issuers, internalUrl }: RealmAddress, advertisedIssuer: string): boolean {
   if (issuers.includes(advertisedIssuer)) return true

@@ -1,4 +1,5 @@
-// Checks on public keys in JWK format, shared by a realm's keys and the keys of DPoP proofs.
+// Checks on public keys in JWK format. They apply both to a realm's keys and to the keys of DPoP
+// proofs.
 import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
 import type { Json } from '../../lib/json.js'
 import type { Algorithm } from '../options.js'

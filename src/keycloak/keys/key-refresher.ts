@@ -36,7 +36,7 @@ export class KeyRefresher {
   /**
    * Set `affectsReadiness` if the app reports "not ready" while one of these realms has no usable
    * keys. The app then receives no requests that could trigger a fetch, so only the timer can
-   * restore the keys, and retries stop backing off when the keys expire.
+   * restore the keys. For that reason, retries stop backing off when the keys expire.
    */
   constructor(
     keySettings: KeycloakSettings['keys'],

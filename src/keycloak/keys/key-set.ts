@@ -27,7 +27,10 @@ export class KeySet {
   readonly #log: Log
   readonly #onAttempt: OnAttempt
   #keys: readonly SigningKey[] = []
-  /** The `kid` of each key that the realm lists but that cannot be used to verify signatures. */
+  /**
+   * The realm may list keys that cannot verify signatures. These are the `kid` values of those
+   * keys.
+   */
   #unusableKids: readonly string[] = []
   #discovery: Discovery | undefined
   #usableUntilMs = 0
@@ -75,15 +78,16 @@ export class KeySet {
   }
 
   /**
-   * Refreshes the keys on behalf of a request, or returns `undefined` during the cooldown, which
-   * lasts for `keys.cooldownSeconds` after each fetch. Failed attempts also start the cooldown;
-   * otherwise an outage would cause a fetch for every request.
+   * Refreshes the keys on behalf of a request, or joins the fetch in flight. Returns `undefined` if
+   * the key set is closed or in its cooldown. The cooldown lasts for `keys.cooldownSeconds` after
+   * each fetch. Failed attempts also start the cooldown; otherwise an outage would cause a fetch
+   * for every request.
    */
   refreshUnlessRecent(): Promise<void> | undefined {
     // Use the absolute difference, so that a clock that was set back does not block fetches.
     const isInCooldown =
       Math.abs(Date.now() - this.#attemptedAtMs) < this.#settings.keys.cooldownSeconds * 1000
-    // Keys that expired although the last fetch succeeded are fetched even during the cooldown.
+    // If the last fetch succeeded but its keys have since expired, fetch even during the cooldown.
     const isOverdue = this.#lastFailure === undefined && !this.isUsable(Date.now())
     const mayFetch = (!isInCooldown || isOverdue) && !this.#closed
     return this.#pendingRefresh ?? (mayFetch ? this.refresh() : undefined)

@@ -10,13 +10,16 @@ import { ALGORITHM_BY_CURVE, fitsAlgorithm, importPublicKey, isPublicSigningJwk 
 export type SigningJwk = JsonWebKey & { kid: string; alg: Algorithm }
 
 export interface SigningKey {
-  /** Identifies the key by its content, so it is the same in every realm that lists the key. */
+  /** Identifies the key by its content, so the id is the same in every realm that lists the key. */
   readonly contentId: string
   readonly kid: string
   readonly alg: Algorithm
   /** Whether this key signed the JWS. No claim is checked. */
   readonly verify: (jws: string) => boolean
-  /** Set when the realm stops listing the key, which invalidates the cached tokens it signed. */
+  /**
+   * Set when the realm stops listing the key, which invalidates the cached tokens that the key
+   * signed.
+   */
   removed: boolean
 }
 
@@ -57,9 +60,9 @@ export function importSigningKey(jwk: SigningJwk, contentId: string): SigningKey
 }
 
 /**
- * Creates a verifier for one key. @fastify/jwt parses a key again on every call that passes one, so
- * each key in use gets its own Fastify instance with the key preset. That instance never listens,
- * and cannot conflict with the app's own registration of @fastify/jwt.
+ * Creates a verifier for one key. If a key is passed with each call, @fastify/jwt parses that key
+ * every time. So each key in use gets its own Fastify instance with the key preset. That instance
+ * never listens, and cannot conflict with the app's own registration of @fastify/jwt.
  */
 function createVerifier(pem: string, algorithm: Algorithm): JWT {
   const instance = Fastify()
@@ -68,7 +71,8 @@ function createVerifier(pem: string, algorithm: Algorithm): JWT {
     // `exp` and `nbf` are checked with the other claims, in token/claim-checks.ts.
     verify: { algorithms: [algorithm], ignoreExpiration: true, ignoreNotBefore: true },
   }
-  // The plugin is synchronous, so it is called directly. `register` would delay the first token.
+  // The @fastify/jwt plugin is synchronous, so it is called directly. `register` would delay the
+  // first token.
   fastifyJwt(instance, options, (error) => {
     if (error) throw error
   })

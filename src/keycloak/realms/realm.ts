@@ -5,7 +5,7 @@ import type { SigningKey } from '../keys/signing-key.js'
 
 /**
  * A trusted realm under one issuer URL. A realm with several issuer URLs (aliases) has one `Realm`
- * object for each, and they share `keys`.
+ * object for each, and those objects share `keys`.
  */
 export interface Realm {
   readonly options: RealmOptions
@@ -28,8 +28,8 @@ export interface SignedToken {
 }
 
 /**
- * Whether this realm's tokens that were signed with this key can still be trusted. Every cache
- * checks this before it returns an entry.
+ * Whether a token that was verified earlier, with this key and realm, can still be trusted. Every
+ * cache checks this before returning an entry.
  */
 export const isStillTrusted = (
   { key, realm }: { key: SigningKey; realm: Realm },

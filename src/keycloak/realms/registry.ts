@@ -75,9 +75,9 @@ export class RealmRegistry {
   }
 
   /**
-   * Returns the `Realm` objects of all issuer URLs that belong to the same Keycloak realm as
-   * `realm`, including `realm` itself. A tenant has one issuer URL and is not in `#configured`, so
-   * the result for a tenant is `[realm]`.
+   * A Keycloak realm can have several issuer URLs, each with its own `Realm` object. Returns all of
+   * those objects, including `realm` itself. A tenant has one issuer URL and is not in
+   * `#configured`, so the result for a tenant is `[realm]`.
    */
   aliasesOf(realm: Realm): Realm[] {
     return realm.keys.address.issuers.map((issuer) => this.#configured.get(issuer) ?? realm)

@@ -36,9 +36,9 @@ export interface Resolution {
 }
 
 /**
- * Whether less than `keys.cooldownSeconds`, or `MIN_COOLDOWN_MS` if that is longer, has passed
- * since `sinceMs`. The absolute difference keeps a clock that was set back from extending the
- * cooldown.
+ * Whether a cooldown that began at `sinceMs` is still running. It lasts for `keys.cooldownSeconds`,
+ * but at least `MIN_COOLDOWN_MS`. The absolute difference keeps a clock that was set back from
+ * extending the cooldown.
  */
 export const isWithinCooldown = (sinceMs: number, { keys }: KeycloakSettings): boolean =>
   Math.abs(Date.now() - sinceMs) < Math.max(keys.cooldownSeconds * 1000, MIN_COOLDOWN_MS)
@@ -55,10 +55,11 @@ export class TenantResolver {
   readonly #options: TenantsOptions
   readonly #settings: KeycloakSettings
   readonly #cache = new LRUCache<string, Resolution>({ max: MAX_CACHED_RESOLUTIONS })
+  /** The lookups that are queued or running, by tenant name. */
   readonly #pendingLookups = new Map<string, Promise<Resolution>>()
-  // A tenant is verified once one of its tokens has passed signature verification. The limits are
-  // separate so that a flood of invented names cannot delay noticing that a verified tenant has
-  // been removed.
+  // A tenant is verified once one of its tokens has passed signature verification. Verified tenants
+  // have their own concurrency limit. Otherwise a flood of invented names could delay the call that
+  // reveals that a verified tenant has been removed.
   readonly #limitUnverified = pLimit(MAX_CONCURRENT_CALLS)
   readonly #limitVerified = pLimit(MAX_CONCURRENT_CALLS)
   readonly #failureLog: RateLimitedLog

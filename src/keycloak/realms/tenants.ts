@@ -32,7 +32,9 @@ export interface KeyWithIssuers {
   readonly issuers: string[]
 }
 
-/** `undefined` means that the issuer is not a tenant, and a refusal that the lookup failed. */
+/**
+ * `undefined` means that the issuer is not a tenant, and a refusal means that the lookup failed.
+ */
 type LookupResult = Realm | Refusal | undefined
 
 /**
@@ -54,12 +56,14 @@ export class Tenants {
   })
   readonly #unverified = new LRUCache<string, Tenant & { fetchedAtMs: number }>({
     max: MAX_UNVERIFIED,
-    // Only `markVerified` deletes entries, and it goes on using the keys. A tenant that is evicted
-    // or replaced has no refresh timer, so close its keys to keep cached tokens from using them.
+    // The reason 'delete' comes only from `markVerified`, which goes on using the keys. For an
+    // evicted or replaced tenant, close the key set. No timer refreshes those keys, so cached
+    // tokens must not rely on them.
     dispose: ({ realm }, _issuer, reason) => {
       if (reason !== 'delete') realm.keys.close()
     },
   })
+  /** The `#add` calls in progress, by issuer. Concurrent requests for a tenant share one call. */
   readonly #pendingAdds = new Map<string, Promise<LookupResult>>()
   /**
    * An index of the verified tenants' signing keys, by `kid` and then by `contentId`, because
@@ -91,7 +95,8 @@ export class Tenants {
   }
 
   /**
-   * Returns the verified tenants' keys that have this `kid`, each with the issuers that list it.
+   * Finds the keys with this `kid` among the verified tenants. Each key is returned with the
+   * issuers of the tenants that list that key.
    */
   keysWithKid(kid: string): KeyWithIssuers[] {
     return [...((this.#keysByKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
@@ -148,8 +153,9 @@ export class Tenants {
 
   /**
    * Returns an unverified tenant whose keys were fetched recently. Usable keys are reused for
-   * `keys.refreshSeconds`. Otherwise forged tokens for a few real but idle tenants could exhaust
-   * the limit on first fetches in every cooldown.
+   * `keys.refreshSeconds`. Otherwise forged tokens could name a few real but idle tenants, and so
+   * fill all slots of `FirstFetchLimiter` again after every cooldown. A tenant without usable keys
+   * is reused only during the cooldown (`keys.cooldownSeconds`).
    */
   #recentlyFetched(issuer: string): Realm | undefined {
     const tenant = this.#unverified.get(issuer)

@@ -5,15 +5,15 @@ const MAX_PAUSE_MS = 2000
 const MAX_RETRY_AFTER_MS = 30_000
 const FAILURES_TO_OPEN = 4
 /**
- * If fewer users than this are affected, their own requests may be causing the failures, so the
- * open circuit rejects only their calls.
+ * If fewer users than this are affected, those users' own requests may be causing the failures. The
+ * open circuit then rejects only the calls of those users.
  */
 const USERS_TO_OPEN_FOR_ALL = 3
 const MAX_TRACKED_LABELS = 100
 /**
- * While other calls succeed, a 500 is probably specific to its call, such as one that evaluates a
- * broken authorization policy in Keycloak. This many consecutive 500s are tolerated without
- * starting a pause.
+ * While other calls succeed, a 500 is probably specific to its call. For example, the call may
+ * evaluate a broken authorization policy in Keycloak. This many consecutive 500s are tolerated
+ * without starting a pause.
  */
 const MAX_TOLERATED_ERRORS = 16
 const RECENT_SUCCESS_MS = 1000
@@ -105,7 +105,7 @@ export class CircuitBreaker {
     if (!this.#isOpen) return false
     if (this.#failedUsers.has(call.user)) return true
     // A user may be able to provoke a 500. Other users' calls therefore stay queued for up to the
-    // timeout, so that one of them can become the probe.
+    // timeout, so that one of those calls can become the probe.
     return this.#mayBeCallSpecificFailure()
       ? waitedMs >= this.#timeoutMs
       : this.#failedUsers.size >= USERS_TO_OPEN_FOR_ALL
@@ -161,7 +161,10 @@ export class CircuitBreaker {
     addBounded(this.#failedUsers, user)
   }
 
-  /** Whether the last failure was a plain 500, which the call itself may have caused. */
+  /**
+   * Whether the last failure was a 500 and no `Retry-After` pause is running. The call itself may
+   * have caused such a failure.
+   */
   #mayBeCallSpecificFailure(): boolean {
     return isInternalError(this.#lastError) && !this.#pause?.retryAfterMs
   }

@@ -1,6 +1,6 @@
 /**
- * Lower than a realm's limit on calls to Keycloak, so that one user's slow calls leave slots for
- * other users.
+ * This is lower than a realm's limit on concurrent calls to Keycloak, so that one user's slow calls
+ * leave slots for other users.
  */
 const MAX_IN_FLIGHT_PER_USER = 12
 /**
@@ -8,13 +8,19 @@ const MAX_IN_FLIGHT_PER_USER = 12
  * that needs two permissions cannot proceed until it has both results.
  */
 const CALLS_IN_FIRST_TURN = 4
-/** In newest-first mode, every fourth turn goes to an already served user, to avoid starvation. */
+/**
+ * In newest-first mode, every fourth turn goes to a user who has already had a turn, so that such
+ * users do not starve.
+ */
 const SERVED_USERS_TURN_EVERY = 4
 
 interface UserQueue<T> {
   readonly items: T[]
   inFlight: number
-  /** A sequence number for the round-robin order, assigned when the queue joins a waiting list. */
+  /**
+   * A sequence number for the round-robin order, assigned when the queue joins `#unserved` or
+   * `#served`.
+   */
   position: number
 }
 
@@ -62,7 +68,10 @@ export class FairQueue<T extends { readonly user: string }> {
     this.#size++
   }
 
-  /** Removes and returns the next eligible item, which is in flight until `release` is called. */
+  /**
+   * Removes and returns the next eligible item. The item counts as in flight until `release` is
+   * called.
+   */
   take(newestFirst: boolean, isEligible: (item: T) => boolean): T | undefined {
     const canSend = ({ items, inFlight }: UserQueue<T>): boolean =>
       inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)

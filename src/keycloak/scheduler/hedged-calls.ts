@@ -21,16 +21,17 @@ export type Attempt<T> = (signal: AbortSignal) => Promise<T>
  *
  * While the process is frozen, a NAT may drop its pooled connections. A call on a dead connection
  * fails or hangs, and `fetch` cannot be told to open a new one. Calls are therefore hedged after a
- * freeze: extra attempts run in parallel with a slow one, and each uses up one dead connection.
+ * freeze: extra attempts run in parallel with a slow one, and each attempt uses up one dead
+ * connection.
  */
 export class HedgedCalls {
   readonly #settings: TimeoutSettings
   #lastPauseCount = 0
   #extraAttemptsLeft = 0
   /**
-   * Hedging is suspended when it has not helped, because it then only adds load. If Keycloak was
-   * merely slow, the next broken connection or timeout ends the suspension early. If Keycloak was
-   * down, the next successful call ends it.
+   * Hedging is suspended when it has not helped, because the extra attempts then only add load. If
+   * Keycloak was merely slow, the next broken connection or timeout ends the suspension early. If
+   * Keycloak was down, the next successful call ends it.
    */
   #suspension: { readonly cause: 'slow' | 'down'; readonly untilMs: number } | undefined
 
@@ -64,7 +65,7 @@ export class HedgedCalls {
     return new Promise<T>((resolve, reject) => {
       /**
        * The outcome is `helped` if an extra attempt got the response, `slow` if the first attempt
-       * got it after all, and `down` if no attempt did.
+       * got the response after all, and `down` if no attempt got one.
        */
       const finish = (outcome: 'helped' | 'slow' | 'down'): void => {
         if (isFinished) return

@@ -111,8 +111,7 @@ export class RealmQueue {
     if (!call) return false
     this.#handleDequeue(call)
     this.#inFlight++
-    // The breaker uses the generation to recognize the result of a call that predates its last
-    // pause.
+    // The generation tells the breaker whether a call was sent before the breaker's last pause.
     const generation = this.#breaker.recordSend()
     const sentAtMs = performance.now()
     call.start((error) => {

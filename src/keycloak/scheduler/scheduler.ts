@@ -37,8 +37,8 @@ export class Scheduler {
   readonly #serverQueues = new Map<string, ServerQueue>()
   /**
    * Keyed by the realm's set of signing keys, because all issuer URLs of a realm share one key set.
-   * The map is weak so that the queue of a tenant (a realm that is resolved on demand) is
-   * garbage-collected with the tenant.
+   * The map is weak so that a tenant's queue is garbage-collected with the tenant. A tenant is a
+   * realm that is resolved on demand.
    */
   readonly #queuesByKeySet = new WeakMap<KeySet, [ServerQueue, RealmQueue]>()
 
@@ -69,7 +69,7 @@ export class Scheduler {
         withTimeout(this.#timeoutSeconds, () => (sentCall = send())),
       )
     } catch (error) {
-      // If the call was sent, its own outcome counts, even after the shorter timeout has passed.
+      // If the call was sent, return its outcome, even after `timeoutSeconds` has passed.
       if (sentCall) return sentCall
       throw error
     }
@@ -103,9 +103,9 @@ export class Scheduler {
 }
 
 /**
- * Returns the id that a token's calls count against in the per-user limits. Keycloak's lightweight
- * access tokens have no `sub`, so the session id or else the client id is used. Tokens with none of
- * these claims share the id `''`.
+ * Returns the user id for the scheduler's per-user limits, which is normally the token's `sub`.
+ * Keycloak's lightweight access tokens have no `sub`, so the session id or else the client id is
+ * used. Tokens with none of these claims share the id `''`.
  */
 export const userOf = ({ sub, sid, azp }: Readonly<Record<string, unknown>>): string =>
   [sub, sid, azp].find((id) => typeof id === 'string') ?? ''

@@ -3,8 +3,8 @@ import { RealmQueue, type CallRequest, type Release } from './realm-queue.js'
 /** The limit on concurrent calls to one Keycloak server, which is twice a single realm's limit. */
 const MAX_IN_FLIGHT = 32
 /**
- * A realm with fewer calls in flight than this may exceed the server's `MAX_IN_FLIGHT`, so that
- * slow realms cannot block it.
+ * A realm with fewer calls in flight than this may exceed the server's `MAX_IN_FLIGHT`. This keeps
+ * slow realms from blocking the other realms.
  */
 const RESERVE_PER_REALM = 4
 const MAX_IN_FLIGHT_WITH_RESERVE = 256
@@ -52,7 +52,7 @@ export class ServerQueue {
 
   /** Starts queued calls until no slot is free or no call may be sent. */
   #dispatch(): void {
-    // The queues that have calls, none of which may be sent now.
+    // These queues have calls, but cannot send any of those calls now.
     const blocked = new Set<RealmQueue>()
     for (
       let realmQueue = this.#nextQueue(blocked);

@@ -14,7 +14,7 @@ export interface Demand {
 
 /**
  * A call whose result is shared by any number of requests. The call is marked as abandoned when the
- * last request stops waiting, until another request joins.
+ * last request stops waiting. The mark is removed if another request joins.
  */
 export class SharedCall<T> {
   readonly result: Promise<T>

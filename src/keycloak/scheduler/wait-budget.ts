@@ -29,15 +29,18 @@ export class WaitBudget {
     this.#remainingMs = this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS
   }
 
-  /** The 503 refusal if the request has stopped waiting. Start no new calls once it is set. */
+  /**
+   * The 503 refusal if the request has stopped waiting. Start no new calls once there is a refusal.
+   */
   get refusal(): Refusal | undefined {
     if (this.isDisconnected()) this.#handleDisconnect()
     return this.#refusal
   }
 
   /**
-   * Settles like `value`, unless the wait ends first, in which case the result is the 503 refusal.
-   * After that, a still pending `value` does not keep the request in memory.
+   * Waits for `value`. If the budget runs out or the client disconnects before `value` settles, the
+   * result is the 503 refusal. After that, a still pending `value` does not keep the request in
+   * memory.
    */
   wait<T>(value: MaybePromise<T>): MaybePromise<T | Refusal> {
     return value instanceof Promise ? this.#waitForPromise(value) : value
