@@ -85,7 +85,8 @@ async function runScenario(
     ...realm.pluginOptions,
     async fetch(url, init) {
       if (!url.endsWith('/introspect')) return fetch(url, init)
-      // Drain the calls that are still queued, so that they do not disturb the next measurement.
+      // Answer the remaining queued calls here, without Keycloak, so that they do not disturb the
+      // next measurement.
       if (isFinished) return Response.json({ active: false })
       introspectionCount++
       const forward = (): Promise<Response> => fetch(url, init)

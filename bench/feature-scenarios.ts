@@ -78,7 +78,8 @@ export async function benchRevocation(): Promise<void> {
 export async function benchWatch(issuer: Issuer): Promise<void> {
   // The `watch` option polls Keycloak's events. A server has not seen the events from before its
   // start, so it re-checks (introspects) each earlier token once. The "older" tokens are issued
-  // before the start, and the "newer" tokens after it. `azp` tells them apart in the final count.
+  // before the start, and the "newer" tokens after it. The `azp` claim tells the two kinds apart
+  // when introspections are counted.
   const olderRequests = createBearerRequests(issuer, { azp: 'older' })
   // A placeholder, which `issueNewerTokens` overwrites in place after each server has started.
   const newerRequests = [...olderRequests]

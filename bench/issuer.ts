@@ -94,8 +94,8 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<
         ? [{ rsname: 'orders', scopes: ['view'] }]
         : { access_token: issueToken(), expires_in: 300 },
     introspect: (form) => introspect(form.get('token')),
-    // The admin API's `events/config`. The plugin's `watch` option, which polls Keycloak's events,
-    // reads it to check that the realm saves events.
+    // The admin API's `events/config`. With the `watch` option, the plugin polls Keycloak's events.
+    // It calls this endpoint to check that the realm saves them.
     config: () => ({ adminEventsEnabled: true, eventsEnabled: true }),
   }
   const server = createServer(async (request, response) => {

@@ -16,7 +16,10 @@ export interface KeycloakRealm {
   /** The plugin's options for this realm. They turn on `watch`, which polls Keycloak's events. */
   readonly pluginOptions: RealmgateOptions
   readonly userIds: readonly string[]
-  /** One token for each user, in the order of `userIds`, repeated `tokensPerUser` times. */
+  /**
+   * `tokensPerUser` distinct tokens for each user. The list starts with every user's first token,
+   * in the order of `userIds`. Then comes every user's second token, and so on.
+   */
   readonly tokens: readonly string[]
   /** `path` is relative to the realm's admin URL, for example `/roles/USER`. */
   readonly callAdminApi: (method: string, path: string, body?: object) => Promise<void>

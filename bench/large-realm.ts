@@ -25,7 +25,8 @@ function generateRealm(userCount: number): object {
     enabled: true,
     groups: generate(200, (index) => ({
       name: `group-${index}`,
-      // Two of 100 roles, and one of the first 20, which include the roles that routes require.
+      // Each group draws two roles from all 100, and a third from the first 20. The routes require
+      // only roles among those 20.
       realmRoles: [100, 100, 20].map((limit) => `role-${randomInt(limit)}`),
       clientRoles: { api: [`client-role-${randomInt(50)}`] },
     })),

@@ -18,7 +18,10 @@ interface TokenTimeline {
   token: string
   /** When Keycloak confirmed the change that affects this token. */
   changedAtMs?: number
-  /** When the last verification started that still had the outcome from before the change. */
+  /**
+   * When the last stale verification started. A stale one returns the outcome from before the
+   * change.
+   */
   lastStaleAtMs?: number
   /** When a verification first returned the new outcome. */
   firstFreshAtMs?: number

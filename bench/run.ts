@@ -1,6 +1,7 @@
 // The benchmark's entry point. docs/performance.md describes the method and has the results.
 //
-// `npm run bench` runs every scenario. `npm run bench -- known new` runs only the named scenarios.
+// `npm run bench` runs every scenario. `npm run bench -- known new` runs only the named scenarios,
+// here `known` (cached tokens) and `new` (uncached tokens).
 import { cpus } from 'node:os'
 import { buildRelease, LAST_RELEASE } from '../scripts/released.js'
 import { benchBusyRealm } from './busy-realm.js'

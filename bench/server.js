@@ -14,8 +14,8 @@ import Fastify from 'fastify'
 import { keepNextTickFast } from '../dist/lib/next-tick.js'
 
 // A full garbage collection can make `process.nextTick` permanently slower. Realmgate calls this
-// workaround itself, but the other contenders do not. They would be slower or not, depending on
-// when a collection happened to run. So every contender gets the workaround.
+// workaround itself, but the other contenders do not. Their speed would then depend on when a
+// collection happened to run. So every contender gets the workaround.
 keepNextTickFast()
 
 const BEARER_PREFIX_LENGTH = 'Bearer '.length
@@ -65,7 +65,8 @@ async function registerRealmgate({
     requireAccess,
     requireRole,
   } = await import(`${packageFolder}/dist/index.js`)
-  // The first rule matches the measured route, and requires the same role as the route's guard.
+  // The first rule matches the measured route. It requires ADMIN, as the route's `requireRole`
+  // preHandler does.
   const rulePaths = Array.from({ length: ruleCount }, (_, index) =>
     index === 0 ? '/admin/**' : `/area-${index}/**`,
   )
@@ -81,8 +82,8 @@ async function registerRealmgate({
 /**
  * Makes about 1,000 outgoing calls. `fetch` shares Node's stream code with the HTTP server, so a
  * server that has used `fetch` stays slower from then on. Some features call Keycloak, and would be
- * blamed for that slowdown, although most real apps make outgoing calls anyway. So both such a
- * feature and its baseline make these calls first.
+ * blamed for that slowdown, although most real apps make outgoing calls anyway. So the contender
+ * with such a feature and its baseline both make these calls before the measurement.
  */
 async function makeOutgoingCalls() {
   const call = async () => (await fetch(`${issuer}/other`, { method: 'POST', body: 'some' })).json()
@@ -165,8 +166,8 @@ const CONTENDERS = {
   'the service with DPoP': () => startService(CURRENT_BUILD_FOLDER, { PUBLIC_URL: resourceUrl }),
   'the released service': () => startService(process.env.BENCH_RELEASE_FOLDER),
 
-  // The lower bound for a cached token: a Map keyed by the end of the token, and a comparison of
-  // the whole token.
+  // The lower bound for a cached token. It looks the token up in a Map by its last characters, and
+  // then compares the whole token. Only a token that is not in the Map has its signature checked.
   'bare look-up'() {
     const hasValidSignature = createSignatureVerifier()
     const verifiedTokens = new Map()

@@ -11,8 +11,8 @@ import { printRow, printTableHeader } from './table.js'
  */
 const DEFAULT_SCHEDULE = {
   /**
-   * How often the measurement is repeated with new processes. Two processes that run the same code
-   * differ by a few percent, because V8 optimises them differently.
+   * How many times the measurement is repeated with new processes. Two processes that run the same
+   * code differ by a few percent, because V8 optimises them differently.
    */
   repetitions: Number(process.env.BENCH_REPETITIONS ?? 3),
   /** V8's optimising compiler runs on the same core, and takes several seconds to finish. */

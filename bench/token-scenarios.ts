@@ -1,6 +1,7 @@
 // Measures the throughput of token verification for cached, new, DPoP-bound and refused tokens.
 // Each server name is a key of CONTENDERS in server.js. The "bare" servers do only the unavoidable
-// work, and so give a lower bound on the cost.
+// work, and so give a lower bound on the cost. For example, "bare look-up" only finds an already
+// verified token in a Map.
 import { randomBytes } from 'node:crypto'
 import { generate } from './helpers.js'
 import { startIssuer, type Issuer } from './issuer.js'
@@ -27,14 +28,18 @@ const NEW_TOKEN_COUNT = 12_000
 
 /**
  * The folders of other builds of the package, from the comma-separated list in BENCH_BUILDS. If it
- * is set, the scenarios `known`, `new` and `refused` (see run.ts) compare the current build only
- * with these builds, to measure the effect of a change.
+ * is set, three scenarios compare the current build only with these builds, to measure the effect
+ * of a change. In run.ts they are named `known` (cached tokens), `new` (uncached tokens) and
+ * `refused`.
  */
 const OTHER_BUILD_FOLDERS = process.env.BENCH_BUILDS?.split(',')
 
 let newTokens: string[] | undefined
 
-/** Signing is slow, so the scenarios share one list. They must all pass the same issuer. */
+/**
+ * Signing is slow, so the scenarios share one list. Only the first call signs tokens, so every
+ * caller must pass the same `issuer`.
+ */
 const getNewTokens = (issuer: Issuer): string[] =>
   (newTokens ??= generate(NEW_TOKEN_COUNT, () => issuer.issueToken()))
 

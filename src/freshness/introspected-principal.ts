@@ -46,10 +46,10 @@ function applyDiff(diff: string, claims: Json): Json {
  * applies. A token exchange can leave out other clients' roles, and introspection would add them
  * back.
  *
- * A refreshed token does not show that it came from an exchange. With the `watch` option, which
- * polls Keycloak's events, any event can cause an introspection. So in those realms the limit
- * applies to every token that has a principal of its own. Only a lightweight token has none,
- * because its claims must come from introspection.
+ * A refreshed token does not show that it came from an exchange. The `watch` option polls
+ * Keycloak's events, and any event can cause an introspection. So in a realm with that option, the
+ * limit applies to every token except a lightweight one. A lightweight token has no `principal` of
+ * its own, because its claims must come from introspection.
  */
 function restrictClientRoles(
   { resource_access: resourceAccess }: Json,
@@ -73,7 +73,8 @@ function restrictClientRoles(
 
 /**
  * Builds the principal from the introspection response that `diff` encodes. Returns a refusal if
- * the response contradicts the token, or if its claims fail the identity checks.
+ * the response contradicts the token, or if its claims fail the identity checks (subject, audience
+ * and client).
  */
 export function buildIntrospectedPrincipal(
   diff: string,

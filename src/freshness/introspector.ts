@@ -55,8 +55,8 @@ export class Introspector {
 
   /**
    * Returns the token's principal. Two kinds of token need an introspection result: a lightweight
-   * token, which has too few claims for a principal, and a token that the watch has marked for a
-   * re-check. Keycloak is called for these only if no fresh result is cached.
+   * token, which has too few claims for a principal, and a token whose claims may be out of date
+   * (see `needsRecheck`). Keycloak is called only if no fresh result is cached.
    *
    * The wait budget limits a request's total wait for Keycloak. `budgetSource` creates the budget
    * on first use, because most requests never wait.
@@ -127,8 +127,8 @@ export class Introspector {
       value,
       subject: token.claims.sub ?? (response instanceof Refusal ? undefined : response.sub),
       eventTargets: NO_EXTRA_TARGETS,
-      // A lightweight token's result, and a refusal that a temporary failure may have caused,
-      // always expire after `introspection.cacheSeconds`.
+      // A lightweight token's result always expires after `introspection.cacheSeconds`. So does a
+      // refusal that may be due to a temporary failure.
       lastsUntilEvent: token.principal !== undefined && !(response instanceof TransientRefusal),
       bytes: shouldCacheResult(token) ? sizeInBytes(value) : undefined,
     }
@@ -154,8 +154,8 @@ export class Introspector {
 }
 
 /**
- * Cached results are only read for lightweight tokens, which have no `principal`, and in realms
- * with the `watch` option.
+ * A cached result is read in only two cases: the token is lightweight (it has no `principal`), or
+ * the realm has the `watch` option.
  */
 const shouldCacheResult = ({ principal, realm }: VerifiedToken): boolean =>
   !principal || Boolean(realm.options.watch)
@@ -165,7 +165,7 @@ const sizeInBytes = (value: IntrospectionResult): number =>
 
 /**
  * Whether the token's claims may be out of date, because an event has affected the token or the
- * watch may have missed events. The result is reused until the watch's generation changes. The
+ * watch may have missed events. The answer is reused until the watch's generation changes. The
  * generation is a counter that increases whenever events affect any token.
  */
 function needsRecheck(token: VerifiedToken, watch: RealmWatch): boolean {

@@ -24,7 +24,10 @@ import type { WatchManager } from './watch/watch-manager.js'
  * introspection results. This size fits about 50,000 grants.
  */
 const MAX_CACHE_BYTES = 16 * 1024 * 1024
-/** This many results are also stored on the token itself, where a lookup needs no cache key. */
+/**
+ * Up to this many of a token's recent results are also stored on the token itself, where a lookup
+ * needs no cache key.
+ */
 const MAX_RECENT_PERMISSIONS = 8
 // Event targets name the kinds of Keycloak event that invalidate a cached result.
 const POLICY_TARGETS = [ALL_PERMISSIONS]

@@ -66,11 +66,11 @@ export class ResultCache<T> {
       return false
     }
     const watch = this.#watchManager.watchFor(realm)
-    // A trusted watch has read all recent events. Call this first, because the call may invalidate
-    // every result.
+    // A trusted watch has read all recent events. Call `isTrusted` before comparing generations,
+    // because the call may invalidate every result.
     const isWatchTrusted = watch?.isTrusted() === true
-    // The generation is a counter that increases with each invalidation. If it has not changed, no
-    // event needs to be looked up.
+    // The generation is a counter that increases with each invalidation. If the generation has not
+    // changed, no event needs to be looked up.
     if (watch && result.generation !== watch.generation) {
       if (
         watch.lastInvalidationOf(claims, result.subject, result.eventTargets) > result.generation
@@ -89,8 +89,8 @@ export class ResultCache<T> {
 
   /**
    * Calls Keycloak even if a result is cached. Concurrent requests share one call. `waitBudget`
-   * limits the request's total wait for Keycloak, and has a `refusal` once the request has stopped
-   * waiting.
+   * limits the request's total wait for Keycloak. `waitBudget.refusal` is set once the request has
+   * stopped waiting.
    */
   async fetch(
     token: VerifiedToken,

@@ -14,8 +14,9 @@ export interface CachedResult<T> {
   /** The token's user. It is stored here because a lightweight token may have no `sub` claim. */
   readonly subject: unknown
   /**
-   * Events about the token always invalidate the result. These markers, such as `ALL_PERMISSIONS`,
-   * name further kinds of event that do (see watch/affected-tokens.ts).
+   * Events about the token always invalidate the result. Each marker in this list, such as
+   * `ALL_PERMISSIONS`, names another kind of event that invalidates the result (see
+   * watch/affected-tokens.ts).
    */
   readonly eventTargets: readonly string[]
   /** Whether the result stays valid past `expiresAtMs`, as long as the watch misses no events. */
@@ -28,9 +29,10 @@ export interface CachedResult<T> {
    */
   generation: number
   /**
-   * `keySet` (the realm's signing keys) identifies the realm that was called, and `clientId` the
-   * client that called it. Both must still match. A tenant (a realm resolved on demand) can be
-   * evicted and return with a new key set and a new watch, and its options can change.
+   * `keySet` (the realm's signing keys) identifies the realm that was called. `clientId` is the
+   * client that made the call. The result is used only while both match the token's realm. They can
+   * change for a tenant (a realm resolved on demand): an evicted tenant returns with a new key set
+   * and a new watch, and a tenant's options can change.
    */
   readonly keySet: KeySet
   readonly clientId: string | undefined

@@ -12,7 +12,7 @@ export interface RedisStoreOptions {
   /** Replicas of one API share a prefix. Give each API its own prefix. Default: `realmgate:`. */
   keyPrefix?: string
   /**
-   * Seconds without a successful sync with Redis after which requests with a token get 503.
+   * After this many seconds without a successful sync with Redis, requests with a token get 503.
    * `Infinity` keeps serving from memory. Default: 30.
    */
   maxStaleSeconds?: number
@@ -31,7 +31,7 @@ export interface RedisSessionsOptions {
 /** The version of the storage format, which is part of every Redis key. */
 const FORMAT_VERSION = 'v1'
 // A connection counts as dead after this long without a reply. The revocation store uses its
-// `maxStaleSeconds` option, up to the maximum. The session store uses a fixed time.
+// `maxStaleSeconds` option, up to `MAX_SILENCE_SECONDS`. The session store uses a fixed time.
 const MAX_SILENCE_SECONDS = 60
 const SESSION_SILENCE_SECONDS = 30
 

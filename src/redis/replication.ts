@@ -19,22 +19,22 @@ import type { SendCommand } from './send-command.js'
  */
 const POLL_ALLOWANCE_MS = 200
 /**
- * How long to retry after a freeze (a pause so long that connections may have been dropped), in
- * multiples of `timeoutSeconds`: one to detect a dead connection, and the rest to reconnect and
- * read.
+ * How long to retry after a freeze, in multiples of `timeoutSeconds`. A freeze is a pause so long
+ * that connections may have been dropped. It takes one timeout to detect a dead connection. The
+ * other timeouts are for reconnecting and reading.
  */
 const TIMEOUTS_AFTER_FREEZE = 3
 const RETRY_MS = 50
 const PAGE_SIZE = 2000
 const MAX_UNPUBLISHED = 10_000
-/** How long the boot, or the response to a logout message from Keycloak, waits for Redis. */
+/** How long to wait for Redis at boot, and before responding to a logout message from Keycloak. */
 const SHORT_WAIT_MS = 1000
 /**
  * Items stay in the stream this much longer than needed, to allow for clock skew between Redis and
  * Keycloak.
  */
 const TRIM_MARGIN_SECONDS = 300
-/** The stream is compacted when it has more than this many times the table's maximum entries. */
+/** The stream is compacted when its length exceeds the table's `maxEntries` times this factor. */
 const MAX_STREAM_LENGTH_FACTOR = 3
 /** All failures to trim share one rate limit in the log. */
 const SINGLE_LOG_KEY = ''
@@ -91,7 +91,7 @@ export class RedisReplication implements StoreConnection {
   /** The id of the last item read. `undefined` means that the next read starts at the beginning. */
   #cursor: string | undefined
   #needsFullRead = false
-  /** When the last successful sync started, and how often this process had paused by then. */
+  /** When the last successful sync started, and how many times this process had paused by then. */
   #syncedAtMs = -Infinity
   #pauseCountAtSync = 0
   #lastError: string | undefined
@@ -150,7 +150,8 @@ export class RedisReplication implements StoreConnection {
 
   async publish(entries: readonly Revocation[]): Promise<void> {
     for (const entry of entries) {
-      // Past the limit, a full read finds the missing entries, because the table has them all.
+      // Past the limit, the entry is not queued. The table still has it, so a full read of the
+      // stream will show that Redis lacks it.
       if (this.#unpublished.size < MAX_UNPUBLISHED) this.#unpublished.set(keyOf(entry), entry)
       else this.#needsFullRead = true
     }
@@ -180,7 +181,7 @@ export class RedisReplication implements StoreConnection {
   }
 
   async close(): Promise<void> {
-    // Publishing an empty list makes one last attempt to write the pending entries.
+    // Publishing an empty list makes one last attempt to write the unpublished entries.
     if (this.#unpublished.size > 0) await this.publish([])
     if (this.#unpublished.size > 0) {
       this.#options.log.error(
@@ -192,8 +193,8 @@ export class RedisReplication implements StoreConnection {
   }
 
   /**
-   * Whether the table is current, and the last sync succeeded and started after `pauseCount`
-   * pauses.
+   * Whether the table is current and the last sync succeeded. That sync must also have started
+   * after this process's pause number `pauseCount`.
    */
   #isSyncedSince(pauseCount: number): boolean {
     return (
@@ -260,8 +261,8 @@ export class RedisReplication implements StoreConnection {
   }
 
   /**
-   * Runs one sync at a time. Each caller waits for a sync that starts after its call, and callers
-   * share the queued sync.
+   * Runs one sync at a time. Each caller waits for a sync that starts after its call. At most one
+   * sync is queued, and the waiting callers share it.
    */
   #sync(): Promise<void> {
     this.#queuedSync ??= this.#lastSync = this.#lastSync.then(async () => {
@@ -304,9 +305,9 @@ export class RedisReplication implements StoreConnection {
    * Throws if the server rejects writes. Such a server has been demoted or is full, and in both
    * cases no logout can reach its stream.
    *
-   * `XADD` with `NOMKSTREAM` counts as a write but stores nothing. The key is under `proof:` so
-   * that ACLs that list each kind of key allow it. The braces are a hash tag, which puts the key on
-   * the same cluster node as the stream.
+   * `XADD` with `NOMKSTREAM` counts as a write but stores nothing. An ACL may list each kind of
+   * key, so the key reuses the `proof:` prefix of DPoP proofs. The braces are a hash tag, which
+   * puts the key on the same cluster node as the stream.
    */
   async #checkWritable(): Promise<void> {
     await this.#options.send(

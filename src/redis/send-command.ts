@@ -154,9 +154,9 @@ function createSender(
 }
 
 /**
- * Each member of a pool has its own connection, and a member that only sends reads would never
- * notice a failover. So when one member has to reconnect, every other member reconnects before its
- * next command.
+ * A pool consists of several clients, its members, and each has its own connection. A member that
+ * only sends reads would never notice a failover. So when one member has to reconnect, every other
+ * member reconnects before its next command.
  */
 function createPoolSender(pool: AnyClient, limits: SendLimits): SendCommand {
   const senders = new WeakMap<AnyClient, SendCommand>()

@@ -54,7 +54,8 @@ export const service = fastifyPlugin(
       logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
       watch: settings.KEYCLOAK_WATCH,
       resourceUrl: settings.PUBLIC_URL,
-      // The routes also have `requireRole` guards. These rules protect a new route whose guard was
+      // Each rule sets the access for the routes that match its path. The routes that need a role
+      // also have a `requireRole` preHandler. The rules protect a new route if that preHandler is
       // forgotten.
       rules: [
         { path: '/admin/**', access: { role: 'ADMIN' } },

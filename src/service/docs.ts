@@ -4,8 +4,8 @@ import swaggerUi from '@fastify/swagger-ui'
 import type { FastifyInstance } from 'fastify'
 
 /**
- * The OAuth flow of Swagger UI's Authorize button. The issuer that `realmgate dev` starts has no
- * login page, so it uses `password`.
+ * The OAuth flow of Swagger UI's Authorize button. `realmgate dev` uses `password`, because its
+ * issuer has no login page.
  */
 export type DocsSignIn = 'code' | 'password'
 

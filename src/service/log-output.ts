@@ -40,7 +40,7 @@ export class LogOutput {
   readonly #backlog: Buffer[] = []
   #backlogBytes = 0
   #droppedLines = 0
-  /** How many of the dropped lines a warning has already reported. */
+  /** How many dropped lines have already been reported in a warning. */
   #reportedLines = 0
 
   constructor() {
@@ -61,7 +61,10 @@ export class LogOutput {
     if (this.#batch.length >= BATCH_LENGTH) this.#flush()
   }
 
-  /** Writes what it can. Once the buffer has room again, also logs how many lines were dropped. */
+  /**
+   * Writes as much as standard output accepts. Once the buffer has room again, also logs how many
+   * lines were dropped.
+   */
   #flush(): void {
     this.#queueBatch()
     this.#drain()

@@ -19,7 +19,7 @@ export function createLogger(level: string, output: LogOutput): FastifyBaseLogge
 
 /**
  * Creates a request's child logger. pino does that much faster without options, but Fastify always
- * passes some. So the options are passed on only if they change something.
+ * passes options. So the options are passed on only if they change something.
  */
 export const createRequestLogger: NonNullable<FastifyServerOptions['childLoggerFactory']> = (
   logger,

@@ -24,7 +24,7 @@ type Endpoint =
 
 /**
  * Returns the label for a call to Keycloak. The URLs for introspection and for the signing keys
- * have no fixed suffix here, so the method tells them apart.
+ * have no fixed suffix here, so the HTTP method tells them apart.
  */
 function endpointOf(url: string, { method }: RequestInit): Endpoint {
   const { pathname } = new URL(url)
@@ -80,8 +80,8 @@ export function createMetrics(
       },
     })
   registerAgeGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
-  // The `watch` option polls Keycloak's events. It reads none while the realm does not save them,
-  // so the age also grows then.
+  // The `watch` option polls Keycloak's events. If the realm does not save events, the plugin reads
+  // none, so this age grows as it does in an outage.
   if (isWatchEnabled) {
     registerAgeGauge(
       'realmgate_watch_age_seconds',

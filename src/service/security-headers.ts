@@ -8,8 +8,8 @@ import helmet from 'helmet'
  */
 export function securityHeaders(issuer: string): OutgoingHttpHeaders {
   const setHeaders = helmet({
-    // Swagger UI fetches its token from Keycloak (`connectSrc`), and receives the authorization
-    // code from a window that it opened (`crossOriginOpenerPolicy`).
+    // Swagger UI needs two exceptions. It fetches its token from Keycloak (`connectSrc`). It also
+    // opens a login window, which passes the authorization code back (`crossOriginOpenerPolicy`).
     contentSecurityPolicy: {
       directives: { connectSrc: ["'self'", new URL(issuer).origin], upgradeInsecureRequests: null },
     },

@@ -32,8 +32,8 @@ export async function runService(
     loggerInstance: createLogger(LOG_LEVEL, logOutput),
     childLoggerFactory: createRequestLogger,
     logController: new OneLinePerRequest(),
-    // Without this handler, Fastify sends the same response for a URL that it cannot decode, but
-    // logs nothing.
+    // Without this handler, Fastify logs nothing for a URL that it cannot decode. The response is
+    // the same as Fastify's own.
     frameworkErrors: ({ statusCode = 400, code, message }, _request, reply: FastifyReply) =>
       void reply
         .code(statusCode)
@@ -89,7 +89,8 @@ export async function runService(
 }
 
 /**
- * Starts listening. `portVariable` names the environment variable that set the port, for errors.
+ * Starts listening. `portVariable` is the environment variable that set the port. Error messages
+ * name it.
  */
 async function listen(
   app: FastifyInstance,

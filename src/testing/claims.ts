@@ -87,8 +87,8 @@ function stableSubjectFor(username: string): string {
 }
 
 /**
- * Returns the client that `azp` names, or the client of a service account user. Otherwise, returns
- * the client that a test would most likely get its tokens from.
+ * Returns the client that `azp` names. Without `azp`, a service account user gets its own client.
+ * Otherwise, returns the client that a test would most likely get its tokens from.
  */
 function selectClient(
   realm: RealmModel,
@@ -97,7 +97,8 @@ function selectClient(
   audience: IssuerSetup['audience'],
 ): Client {
   const namedClient = realm.clients.find(({ id }) => id === (azp ?? user?.serviceAccountOf))
-  // Only `aud` is read here, so the subject does not matter. `newUserDefaults` has the default roles.
+  // Only `aud` is read here, so the subject does not matter. Without a user from the realm file,
+  // `newUserDefaults` supplies the realm's default roles.
   const hasAudience = (client: Client): boolean =>
     toList(
       mappedClaims(realm, { client, tokenUser: user ?? realm.newUserDefaults, subject: '' }).aud,

@@ -3,8 +3,8 @@ import type { RealmModel } from '../realm-file/model.js'
 const emittedMessages = new WeakMap<RealmModel, Set<string>>()
 
 /**
- * Emits each distinct warning once per loaded realm file. These problems are warnings instead of
- * errors, so that they do not break tests that already pass.
+ * Emits each distinct warning once per loaded realm file. The test issuer warns instead of
+ * throwing, so that tests that already pass do not break.
  */
 export function warnOnce(
   realm: RealmModel,

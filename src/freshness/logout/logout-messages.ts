@@ -1,9 +1,9 @@
 // Parses and verifies Keycloak's logout messages (back-channel logout tokens and admin pushes), and
 // returns what they revoke.
 //
-// Messages are never checked against the local clock. A message only revokes tokens issued before a
-// time that the message itself states, so a late or repeated message is harmless. Dropping a
-// message would lose a logout.
+// Messages are never checked against the local clock. Each message states a cut-off time, and
+// revokes only tokens issued before that time. So a late or repeated message is harmless. Dropping
+// a message would lose a logout.
 //
 // A `Realm` is one issuer URL of a Keycloak realm. A realm is either configured in the options, or
 // a tenant, which `tenants.resolve` supplies on demand.
@@ -28,10 +28,13 @@ const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
 
 /**
  * The limit for `sub` in OpenID Connect Core, section 2. The revocation table limits only the
- * number of its entries, so this also bounds its memory.
+ * number of its entries, so this length limit is what bounds the table's memory.
  */
 const MAX_ID_LENGTH = 255
-/** With more tenants than this, a push without a tenant name refreshes no tenant's signing keys. */
+/**
+ * An admin push that names no tenant can make each tenant refresh its signing keys. If there are
+ * more tenants than this, none of them is refreshed.
+ */
 const MAX_TENANTS_REFRESHED = 20
 const TENANT_HINT =
   "If the realm is a tenant, set the client's Admin URL to <this API>/auth/tenants/<name>."
@@ -130,7 +133,8 @@ export async function readLogoutToken(
 
 /**
  * Validates an admin push: a not-before policy, or a sign-out of all sessions. A push has no `iss`
- * claim. Unless its URL names a `tenant`, it belongs to whichever realm's key verifies it.
+ * claim. Its URL may name a `tenant`. Otherwise, the push belongs to the realm whose key verifies
+ * the signature.
  */
 export async function readAdminPush(
   text: string,
@@ -143,7 +147,7 @@ export async function readAdminPush(
   const { claims } = decoded
   const { expiration, notBefore, resource } = claims
   // Tokens are signed with the same key as pushes, and a mapper could add a push's claims to a
-  // token. Every token has `iss`, which tells the two apart.
+  // token. But every token has `iss`, and a push does not.
   if (claims.iss !== undefined || claims.typ !== undefined) {
     return refuse('token_type_wrong', 'an admin push', 'a token')
   }
@@ -206,7 +210,8 @@ async function findSigningRealms(
   ]
   if (signingRealms.length > 0) return signingRealms
 
-  // No cached key matches. Verify against each recipient realm, which may refresh its keys.
+  // No cached key matches. Try each realm that accepts pushes to this client. Checking the
+  // signature may refresh that realm's keys.
   const candidates = [
     ...configuredRealms,
     ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),

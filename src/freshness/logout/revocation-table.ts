@@ -1,6 +1,6 @@
 /**
- * Revokes the tokens of `issuer` that match `kind` and `id` and were issued before the cut-off time
- * `before`, in epoch seconds.
+ * Revokes the tokens of `issuer` that match `kind` and `id`. It covers only tokens that were issued
+ * before the cut-off time `before`, in epoch seconds.
  */
 export interface Revocation {
   readonly issuer: string
@@ -26,8 +26,8 @@ type CutOffs = Record<Kind, Map<string, number>>
 const evictableCount = ({ session, subject }: CutOffs): number => session.size + subject.size
 
 /**
- * Returns the highest cap such that cutting every size down to the cap frees at least `excess`
- * entries.
+ * Returns a cap on the number of entries per realm. Cutting each of `sizes` down to the cap frees
+ * at least `excess` entries. The cap is as high as possible.
  */
 function sizeCapToFree(sizes: number[], excess: number): number {
   let sum = 0
@@ -111,8 +111,8 @@ export class RevocationTable {
   }
 
   /**
-   * Evicts the oldest entries of the largest realms. Each evicted entry raises the realm-wide
-   * cut-off time to its own, so a revoked token never becomes valid again.
+   * Evicts the oldest entries of the largest realms. The realm-wide cut-off time is raised to the
+   * cut-off time of each evicted entry, so a revoked token never becomes valid again.
    *
    * One percent of the table is evicted in a batch, because finding a Map's oldest entry gets
    * slower with each deleted entry.

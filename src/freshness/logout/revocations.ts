@@ -55,8 +55,8 @@ export class Revocations {
   }
 
   /**
-   * Whether a user or session logout covers a token with these claims. The token may have expired
-   * long ago.
+   * Whether a token with these claims was revoked by a logout of its user or its session. The token
+   * may have expired long ago.
    */
   hasLoggedOut({ options }: Realm, { iat, sid, sub }: Json): boolean {
     return (

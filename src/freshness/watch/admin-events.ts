@@ -1,7 +1,7 @@
-// Maps a Keycloak admin event to its targets: the ids, usernames or markers of the tokens and
-// cached results that it can affect (see affected-tokens.ts). An event that matches no rule here
-// affects the whole realm. test/integration/freshness/watch/admin-events.test.ts verifies each rule
-// against a real Keycloak.
+// Maps a Keycloak admin event to its targets. A target is an id, a username or a marker, and
+// selects the tokens and cached results that the event can affect (see affected-tokens.ts). An
+// event that matches no rule in `ADMIN_EVENT_RULES` affects the whole realm.
+// test/integration/freshness/watch/admin-events.test.ts verifies each rule against a real Keycloak.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,
@@ -29,9 +29,9 @@ interface AdminEventRule {
 
 const nobody = (): Affected => []
 /**
- * The event for joining an organization records only the new member's username. Joining an
- * organization removes no access, so it is safe that tokens without a username are not introspected
- * again.
+ * The event for joining an organization records only the new member's username. So a token without
+ * a username is not introspected again. That is safe, because joining an organization removes no
+ * access.
  */
 const newMember = (_id: string, { details }: Json): Affected =>
   isObject(details) && isNonEmptyString(details.username)

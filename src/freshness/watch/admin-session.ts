@@ -38,8 +38,8 @@ export interface AdminApi {
 export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
 
 /**
- * Calls one realm's admin API as the client in the `introspection` option. A configuration problem
- * is thrown as an `EventFeedError`.
+ * Calls one realm's admin API. It signs in with the client credentials from the `introspection`
+ * option. A configuration problem is thrown as an `EventFeedError`.
  */
 export class AdminSession {
   readonly #fetch: Fetch | undefined
@@ -47,8 +47,8 @@ export class AdminSession {
   readonly #hedgedCalls: HedgedCalls
   #token: ServiceToken | undefined
   /**
-   * Whether the last token that worked was requested with an explicit `ADMIN_SCOPE`, the client
-   * scope that newer Keycloak versions require for the admin API.
+   * Whether the last working token was requested with an explicit `ADMIN_SCOPE`. Newer Keycloak
+   * versions require that client scope for the admin API.
    */
   #requestsAdminScope = false
   #credentialStatus: CredentialStatus = 'untried'
@@ -73,7 +73,8 @@ export class AdminSession {
     } catch (error) {
       // "Sign out all" also revokes the cached token, and a proxy may respond in place of a
       // Keycloak that is down. So only a failure with a new token proves a configuration problem.
-      // The exception is `events_off`, which comes from a successful response.
+      // The exception is `events_off` (the realm does not save the required events), which comes
+      // from a successful response.
       if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
     }
     this.#token = undefined
@@ -86,12 +87,12 @@ export class AdminSession {
       return await runWithNewToken(requestsAdminScope)
     } catch (error) {
       // An optional client scope must be requested explicitly, but requesting a scope that the
-      // client lacks is an error. So start without the scope, or with what last worked, and then
-      // try the opposite.
+      // client lacks is an error. So the first attempt repeats the choice that last worked, which
+      // is initially to omit the scope. The second attempt makes the opposite choice.
       if (!(error instanceof EventFeedError && error.code === 'admin_scope_missing')) throw error
       return runWithNewToken(!requestsAdminScope).catch((retryError: unknown) => {
         const isSameProblem = retryError instanceof EventFeedError && retryError.code === error.code
-        // If both attempts fail alike, report the one that did not request the scope.
+        // If both attempts fail alike, report the attempt that did not request the scope.
         throw isSameProblem && !requestsAdminScope ? error : retryError
       })
     }
@@ -149,8 +150,8 @@ function credentialStatusAfter(error: unknown): CredentialStatus {
     error instanceof StatusError &&
     ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? '')
   if (!isClientAuthError) return 'unknown'
-  // A bearer-only client, or a confidential client without a service account, gets no token. But it
-  // has passed authentication and can still introspect.
+  // A bearer-only client gets no token, and neither does a confidential client without a service
+  // account. But such a client has passed authentication and can still introspect.
   return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message)
     ? 'accepted'
     : 'rejected'

@@ -20,8 +20,8 @@ export const affectsAnything = (affected: Affected): boolean =>
 const KEYCLOAK_USER_ID = /^(?:[\da-f]{8}-[\da-f]{4}-[47][\da-f]{3}-[\da-f]{4}-[\da-f]{12}$|f:)/
 
 /**
- * The marker of every token whose `sub` a protocol mapper may have replaced. Events contain the
- * real user id, so they would never match that `sub`.
+ * A token has this marker if a protocol mapper may have replaced its `sub`. Events contain the real
+ * user id, so they would never match that `sub`.
  */
 const MAPPED_SUBJECT = '/mapped-subject'
 /** The marker of every token that has no `preferred_username`. */
@@ -35,9 +35,9 @@ export const ALL_PERMISSIONS = '/permissions'
 export const NEW_RESOURCE = '/new-resource'
 
 /**
- * Lowercases an id and cuts it at the first `/` or `;`. An event's path repeats the id as the
- * admin's request wrote it, and does not show where an id that contains a slash ends. A target that
- * matches too many tokens only causes extra re-checks.
+ * Lowercases an id and cuts it at the first `/` or `;`. An event's path spells the id as the
+ * admin's request did. If the id contains a slash, the path does not show where the id ends. A
+ * target that matches too many tokens only causes extra re-checks.
  */
 export const targetOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
 

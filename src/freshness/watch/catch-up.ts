@@ -9,9 +9,9 @@ import { EventFeedError } from './event-settings.js'
 
 const RETRY_MS = 500
 /**
- * The maximum number of polls after failures that a dead connection cannot explain, such as a 502.
- * An `EventFeedError` (a configuration problem) is not retried, because that error makes the plugin
- * introspect every token anyway.
+ * The maximum number of polls when they fail with an error such as a 502. The limit does not apply
+ * to a failure that may be due to a dead connection. An `EventFeedError` (a configuration problem)
+ * is not retried, because that error makes the plugin introspect every token anyway.
  */
 const MAX_ATTEMPTS = 3
 
@@ -48,8 +48,8 @@ export async function catchUp(
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
     }
   }
-  // A request may wait for Keycloak for `MAX_WAIT_IN_TIMEOUTS` timeouts in total. Leave one of them
-  // for the introspection that its token may need afterwards.
+  // A request may wait for Keycloak for `MAX_WAIT_IN_TIMEOUTS` timeouts in total. Leave one timeout
+  // unused, because the request's token may need an introspection afterwards.
   const maxWaitSeconds = timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1)
   await withTimeout(maxWaitSeconds, pollWithRetries).catch(() => undefined)
 }

@@ -20,9 +20,11 @@ interface EventBatch {
   readonly isComplete: boolean
 }
 
-/** One realm's events API, opened for a single poll after checking that the realm saves events. */
+/**
+ * One realm's events API, opened for a single poll. Opening it checks that the realm saves events.
+ */
 export interface EventFeed {
-  /** The bounds on the current time on Keycloak's clock. */
+  /** The earliest and the latest time that Keycloak's clock can show now. */
   readonly clock: Pick<ServiceToken, 'earliestNowMs' | 'latestNowMs'>
   /** How long the realm retains user events. */
   readonly retentionMs: number

@@ -17,7 +17,10 @@ const OVERLAP_MS = 10_000
  * assumes that some events have expired unread.
  */
 const MAX_GAP_MS = 300_000
-/** If Keycloak's clock has gone back by more than this, the previous position cannot be used. */
+/**
+ * If Keycloak's clock has gone back by more than this, a read cannot continue from the previous
+ * read.
+ */
 const CLOCK_TOLERANCE_MS = 2000
 /**
  * How long to wait before reporting new events. Keycloak clears its caches just after it stores an
@@ -26,7 +29,10 @@ const CLOCK_TOLERANCE_MS = 2000
 const SETTLE_MS = 100
 
 export interface Changes {
-  /** The ids, usernames and markers that the new events are about, or `'everyone'`. */
+  /**
+   * The ids, usernames and markers that the new events are about, or `'everyone'` (see
+   * affected-tokens.ts).
+   */
   readonly affected: Affected
   /**
    * Tokens issued up to this time are affected. It is the time on Keycloak's clock when the events
@@ -64,7 +70,7 @@ export class EventReader {
         this.#read(await openEventFeed(api), realmNameOf(realm), intervalMs),
       )
     } catch (error) {
-      // Events that occur while the realm does not save them are lost, so the next read has a gap.
+      // The realm is not saving the required events. They are lost, so the next read has a gap.
       if (error instanceof EventFeedError && error.code === 'events_off') {
         this.#readUpToMs = undefined
       }

@@ -1,5 +1,5 @@
-// Checks that a realm saves the events that the `watch` option polls, and builds the errors for a
-// realm whose events cannot be used.
+// The `watch` option polls a realm's events. This file checks that the realm saves those events,
+// and builds the errors for when they cannot be used.
 import type { Json } from '../../lib/json.js'
 import { REQUIRED_TYPES } from './user-events.js'
 
@@ -44,8 +44,8 @@ export function unsavedTypes(
 export function checkEventSettings(settings: Json): EventFeedError | undefined {
   const { adminEventsEnabled, eventsEnabled } = settings
   const unsaved = unsavedTypes(settings, REQUIRED_TYPES).join(', ')
-  // Each problem is a pair: what the realm does not save, and the end of the sentence that fixes
-  // it.
+  // Each problem is a pair: what the realm does not save, and the fix. The fix completes the
+  // sentence of the hint below.
   const problems = [
     adminEventsEnabled !== true && [
       'admin events',
@@ -79,8 +79,8 @@ export const adminScopeFix = (clientId: string): string =>
   `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add that scope under Clients > ${clientId} > Client scopes, as Default or Optional.`
 
 /**
- * `otherCauseHint` is appended to the hint. Its default is for older Keycloak versions, which
- * return 401 when the token's issuer is not the issuer that the admin API expects.
+ * `otherCauseHint` is appended to the hint. The default text is for older Keycloak versions. They
+ * return 401 when the admin API expects a different issuer than the token has.
  */
 export const adminScopeMissing = (
   clientId: string,

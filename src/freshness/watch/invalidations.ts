@@ -2,7 +2,8 @@
 // the results cached for the token, so the token needs a re-check (a new introspection).
 //
 // The generation is a counter that increases with each invalidation. A cached result records its
-// generation, so comparing the two shows whether the result is older than an event.
+// generation, so comparing that with an event's generation shows whether the result is older than
+// an event.
 //
 // A target is what an event is about: a user, session or token id, a username, or a marker (see
 // affected-tokens.ts).
@@ -37,8 +38,8 @@ export class Invalidations {
 
   /**
    * Records an invalidation of the affected targets, in a new generation. An empty list starts no
-   * generation and only advances the latest `issuedUpToMs`. That time is the default for a later
-   * call that passes none. It never decreases, even if Keycloak's clock goes back.
+   * generation, and only advances the latest `issuedUpToMs`. A later call that omits `issuedUpToMs`
+   * uses that latest time. The time never decreases, even if Keycloak's clock goes back.
    */
   add(affected: Affected, issuedUpToMs = this.#latest.issuedUpToMs): void {
     const generation = affectsAnything(affected) ? this.generation + 1 : this.generation

@@ -18,7 +18,9 @@ import { POLL_ALLOWANCE_MS } from './poll-limiter.js'
  * outage late.
  */
 const MAX_OVERLAPPING_POLLS = 3
-/** A watch that sleeps when idle stops polling after about this long without a token. */
+/**
+ * After about this long without a token, a watch sleeps (stops polling), unless `start` was called.
+ */
 const IDLE_MS = 30_000
 /** After this long, the invalidation of one user or session is merged into the realm-wide one. */
 const INVALIDATION_RETENTION_MS = 3_600_000
@@ -39,7 +41,10 @@ export interface WatchHost {
   readonly onSleep: (watch: RealmWatch) => void
 }
 
-/** The polling that follows a start or a pause of this process, or the end of an idle sleep. */
+/**
+ * The polls that bring a watch up to date after a time without polling. That happens after a start
+ * or a pause of this process, and when an idle watch wakes from its sleep.
+ */
 interface CatchUp {
   /** How many pauses had occurred when the catch-up started. */
   readonly pauseCount: number
@@ -96,8 +101,8 @@ export class RealmWatch {
   }
 
   /**
-   * Polls until the app closes. A watch that was not started polls only while the realm's tokens
-   * keep arriving, and sleeps when it is idle.
+   * Polls until the app closes. Without this call, a watch polls only while the realm's tokens keep
+   * arriving, and sleeps when it is idle.
    */
   start(): void {
     this.#sleepsWhenIdle = false
@@ -179,8 +184,8 @@ export class RealmWatch {
   }
 
   /**
-   * Starts a catch-up unless one has started since the last pause or sleep. Returns whether it
-   * started a catch-up.
+   * Starts a catch-up unless one has started since the last pause or sleep. Returns true if this
+   * call started one.
    */
   #startCatchUpIfNeeded(): boolean {
     const { pauses, timeoutSeconds } = this.#host.settings

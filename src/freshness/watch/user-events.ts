@@ -1,6 +1,6 @@
 // Lists the user event types that the `watch` option polls from Keycloak, and maps each event to
-// its targets: the ids, usernames or markers of the tokens that it can affect (see
-// affected-tokens.ts). No user event affects the whole realm.
+// its targets. A target is an id, a username or a marker, and selects the tokens that the event can
+// affect (see affected-tokens.ts). No user event affects the whole realm.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { targetOfId, targetOfUsername, targetsOfUser, NO_USERNAME } from './affected-tokens.js'
 
@@ -33,8 +33,8 @@ export function affectedByUserEvent(
   const endedTargets = [sessionId, details.token_id].filter(isNonEmptyString).map(targetOfId)
   if (!isNonEmptyString(userId)) return endedTargets
   // A logout ends only the session that it names, and the session id matches that session's tokens.
-  // Any other event can also end the user's other sessions. It therefore needs `targetsOfUser`,
-  // which also matches tokens whose `sub` a protocol mapper has replaced.
+  // Any other event can also end the user's other sessions. Such an event needs `targetsOfUser`,
+  // which matches the user's tokens even if a protocol mapper has replaced their `sub`.
   return type === 'LOGOUT' && isNonEmptyString(sessionId)
     ? [...endedTargets, targetOfId(userId)]
     : [...endedTargets, ...targetsOfUser(userId)]

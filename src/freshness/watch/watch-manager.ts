@@ -33,7 +33,7 @@ export class WatchManager {
    * goes with it, which also frees its watch.
    */
   readonly #watchesByKeySet = new WeakMap<KeySet, RealmWatch>()
-  /** The number of invalidations of each watch that has any, as of its last poll. */
+  /** Each watch's number of invalidations, as of its last poll. A watch with none has no entry. */
   readonly #invalidationCounts = new Map<RealmWatch, number>()
   readonly #failingWatches = new WeakSet<RealmWatch>()
   readonly #untrustedLog: RateLimitedLog
@@ -59,7 +59,8 @@ export class WatchManager {
   }
 
   /**
-   * Returns the realm's watch, which is created on first use, or `undefined` without the option.
+   * Returns the realm's watch, and creates it on first use. Returns `undefined` if the realm does
+   * not have the `watch` option.
    */
   watchFor(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
@@ -80,9 +81,10 @@ export class WatchManager {
   }
 
   /**
-   * Returns false until the API's client has tried to sign in to each configured realm, and while a
-   * realm has rejected the client's credentials without ever accepting them. A later rejection or
-   * an outage does not count, because all replicas would then become unready together.
+   * Returns false until the API's client has tried to sign in to each configured realm that has a
+   * watch. Also returns false if a realm has rejected the client's credentials and has never
+   * accepted them. An outage does not count, and neither does a rejection after an acceptance,
+   * because all replicas would then become unready together.
    */
   isReady(): boolean {
     return this.#startedWatches.every(
