@@ -5,8 +5,9 @@ import { Refusal } from '../refusal.js'
 import type { Requirement } from './requirement.js'
 
 /**
- * Runs a requirement's custom `check` function. Returns `undefined` if the check returns `true`, or
- * if there is no check. Returns a refusal (a 403) for any other result, and if the check throws.
+ * Runs a requirement's custom `check` function. Returns `undefined` if the function returns `true`,
+ * or if the requirement has none. Returns a refusal (a 403) for any other result, and if the
+ * function throws.
  */
 export async function runCheck(
   requirement: Requirement,

@@ -79,8 +79,8 @@ export interface CompiledRoute {
   /** The rules whose path and methods match the route, including the overridden ones. */
   readonly matchedRules: readonly ParsedRule[]
   /**
-   * The `public` or `optional` rules for exactly this path that have no effect, because the route's
-   * own guard or `config.access` restricts it.
+   * The open rules that name exactly this path, but have no effect. The route's own guard or
+   * `config.access` restricts the route anyway.
    */
   readonly ineffectiveRules: readonly ParsedRule[]
 }
@@ -124,7 +124,7 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
     mistakes.push(...findContradictions(routeSources, appliedRules, route.path ?? ''))
   }
   // The restrictive rules that miss the route. They matter only if the route has no access of its
-  // own, because the app may then be relying on them.
+  // own, because the app may then be relying on those rules.
   const nonMatchingRules =
     route.isPreflight === true || routeSources.length > 0
       ? []
@@ -164,8 +164,8 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
 const isRestrictiveRule = (rule: ParsedRule): boolean => !isOpenAccess(rule.declared.access)
 
 /**
- * Reports `public` or `optional` access that a guard or a rule restricts again. The restriction
- * would win, although the author expects the route to be open.
+ * Reports a route that is declared `public` or `optional`, but is also restricted by a guard or a
+ * rule. The restriction would win, although the author expects the route to be open.
  */
 function findContradictions(
   routeSources: readonly AccessSource[],
@@ -246,8 +246,9 @@ const describeFallbackToDefault = (rule: ParsedRule): string =>
   `it is under the path of ${rule.label}, but that rule does not match it, so the defaultAccess option applies. ${fixForTooNarrow(rule)}`
 
 /**
- * Returns a message for everything in `requirements` that the plugin cannot enforce safely with its
- * options. The requirements apply together, so one may name the issuer for the others.
+ * Returns a message for each condition in `requirements` that cannot be enforced safely with the
+ * plugin's current options. The requirements apply together, so one may name the issuer for the
+ * others.
  */
 export function findUnsupportedRequirements(
   requirements: readonly Requirement[],

@@ -1,5 +1,7 @@
-// Evaluates requirements against an authenticated caller. If one is not met, it builds the refusal:
-// the 401 or 403 error, with the reason and hint that are logged.
+// Evaluates requirements against an authenticated caller. An unmet requirement results in a
+// refusal: the 401 or 403 error, with the reason and hint that are logged. A route can have several
+// requirements, because they come from its `config.access`, its guards (`requireRole` and
+// `requireAccess` hooks) and the `rules` option.
 import { andThen, type MaybePromise } from '../lib/maybe-promise.js'
 import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -77,15 +79,15 @@ export interface EvaluationContext {
   /** Returns the organization alias or resource name that a requirement reads from the request. */
   readonly resolveName: NameResolver
   /**
-   * Evaluates what `decide` skips: the requirement's permissions and `check`. It must not descend
-   * into `anyOf`, because it is called separately for each alternative.
+   * Evaluates what `decide` skips: the requirement's permissions and `check` function. It must not
+   * descend into `anyOf`, because it is called separately for each alternative.
    */
   readonly evaluateRest: (requirement: Requirement) => Verdict
 }
 
 /**
- * Evaluates the requirements in order, including permissions and checks, and stops at the first
- * refusal. `evaluateRest` runs only if the caller meets the requirement's other fields.
+ * Evaluates the requirements in order, including permissions and `check` functions, and stops at
+ * the first refusal. `evaluateRest` runs only if the caller meets the requirement's other fields.
  */
 export function decideInFull(
   requirements: readonly Requirement[],

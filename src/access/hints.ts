@@ -93,9 +93,9 @@ function similarRoleHint(role: Role, { roles, clientRoles }: Principal): string 
 }
 
 /**
- * The hint for a realm role that is in the token, but not in the claim that roles are read from.
- * That claim is `realm_access`, unless the app replaces it with a function in the `rolesFrom`
- * option.
+ * The hint for a realm role that is in the token, but that the plugin did not read. Realm roles are
+ * read from the `realm_access` claim, unless the app supplies them with a function in the
+ * `rolesFrom` option.
  */
 function unreadClaimHint(role: Role, claims: Claims): string | undefined {
   if (typeof role !== 'string') return undefined

@@ -5,8 +5,8 @@ import type { NameFunction } from './name-resolver.js'
 import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
 
 /**
- * Where a part of a route's access was declared. `default` is the `defaultAccess` option, and
- * `plugin` marks Realmgate's own routes.
+ * One declaration of access for a route, and where it was made. `default` is the `defaultAccess`
+ * option, and `plugin` marks Realmgate's own routes.
  */
 export type AccessSource =
   | { readonly from: 'guard' | 'config' | 'default' | 'plugin'; readonly access: Access }
@@ -19,16 +19,16 @@ export type AccessSource =
     }
 
 /**
- * The compiled access for one method of one route. The gate (the plugin's request hooks) enforces
- * it. The OpenAPI document and the CLI's access table describe it.
+ * All the access checks for one method of one route. The gate (the plugin's request hooks) runs
+ * them. The OpenAPI document and the CLI's access table describe them.
  */
 export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
   /** Every one of these must be met. The list is empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
   /**
-   * The requirements from `config.access` and from rules that contain a custom `check` function.
-   * They have no guard to run the check, so the gate runs it in its own preHandler.
+   * The requirements that have a `check` function but do not come from a guard, such as those from
+   * `config.access` or a rule. The gate runs these functions in its own preHandler.
    */
   readonly gateChecks: readonly Requirement[]
   /**
@@ -42,9 +42,8 @@ export interface Policy {
    */
   readonly scopeGuards: readonly Requirement[]
   /**
-   * The requirements that remain to be evaluated after the first evaluation, which admits a caller
-   * before the body is read: `gateChecks`, the listed guards that have a `check`, and
-   * `scopeGuards`.
+   * A caller is admitted before the body is read. These requirements remain to be evaluated after
+   * that: `gateChecks`, the listed guards that have a `check` function, and `scopeGuards`.
    */
   readonly deferred: readonly Requirement[]
   /**
@@ -56,8 +55,8 @@ export interface Policy {
   readonly needsPermissions: boolean
   /**
    * The functions in `requirements` that read an organization's alias or a resource's name from the
-   * request. They run before the body is read, even if the same requirement has a `check` that runs
-   * later.
+   * request. They run before the body is read, even if the same requirement has a `check` function
+   * that runs later.
    */
   readonly nameFunctions: readonly NameFunction[]
   readonly sources: readonly AccessSource[]

@@ -20,8 +20,8 @@ import type { NameSource, NameFunction } from './name-resolver.js'
 
 export interface Permission {
   /**
-   * The name or id of a resource of the Keycloak client that the `introspection` option names. A
-   * resource that a user owns must be named by its id.
+   * The resource's name or id. The resource must belong to the Keycloak client in the
+   * `introspection` option. If a user owns the resource, use its id.
    */
   resource: NameSource
   /** The authorization scope. Omit it only for a resource that has no scopes. */
@@ -212,8 +212,8 @@ export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
   access === 'public' || access === 'optional'
 
 /**
- * Requirement fields whose names apps also use for their own route config. Such a field counts as a
- * requirement field only if its value has the right shape.
+ * An app may use these field names for its own purposes in a route's config. So such a field counts
+ * as a requirement field only if its value has the right shape.
  */
 export const AMBIGUOUS_FIELDS = ['organization', 'permissions'] as const
 
@@ -222,8 +222,9 @@ export function isRequirementField(name: string, value: unknown): boolean {
   if (!AMBIGUOUS_FIELDS.some((field) => field === name)) {
     return Object.hasOwn(requirementShape, name)
   }
-  // A requirement field in the wrong place can stop the boot. `permissions: [{ resource }]` is
-  // common in apps' own config, so `permissions` counts only if an entry has a scope.
+  // A requirement field outside `config.access` can be reported as a mistake, which may stop the
+  // boot. `permissions: [{ resource }]` is common in apps' own config, so `permissions` counts only
+  // if an entry has a scope.
   return (
     v.is(requirementSchema, { [name]: value }) &&
     (name !== 'permissions' || (value as Permission[]).some(({ scope }) => scope))
@@ -268,7 +269,7 @@ export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
     ])
     .filter((name) => typeof name === 'function')
 
-/** The fields that the administrator of any realm can make a user satisfy. */
+/** These fields ask for something that any realm's administrator can grant, such as a role. */
 const GRANTABLE_FIELDS = [
   'role',
   'anyRole',
@@ -282,7 +283,10 @@ const GRANTABLE_FIELDS = [
 /**
  * Whether the requirements, taken together, ask for something grantable (such as a role) without
  * saying which realm must have granted it. With several trusted realms, the administrator of any of
- * them could then grant access to the route.
+ * those realms could then grant access to the route.
+ *
+ * A route can have several requirements: from its `config.access`, from its guards (`requireRole`
+ * and `requireAccess` hooks) and from the `rules` option.
  */
 export function lacksIssuerConstraint(requirements: readonly Requirement[]): boolean {
   const namesIssuer = (requirement: Requirement): boolean =>
@@ -291,8 +295,8 @@ export function lacksIssuerConstraint(requirements: readonly Requirement[]): boo
     !namesIssuer(requirement) &&
     (GRANTABLE_FIELDS.some((field) => requirement[field] !== undefined) ||
       toList(requirement.anyOf).some(needsIssuer))
-  // In `{ issuer: 'any', scopes }`, 'any' applies only to those scopes. It extends to the route's
-  // other requirements only if it is the only field.
+  // In `{ issuer: 'any', scopes }`, 'any' applies only to those scopes. A requirement of just
+  // `{ issuer: 'any' }` also applies to the route's other requirements.
   const setsIssuerForRoute = (requirement: Requirement): boolean =>
     (requirement.issuer !== undefined &&
       (requirement.issuer !== 'any' || Object.keys(requirement).length === 1)) ||

@@ -166,7 +166,7 @@ function createSessionStorage(
 
 /**
  * Signs browser users in, and keeps their tokens out of JavaScript's reach. Register it after the
- * main plugin. Routes and access rules need no changes.
+ * main plugin. Routes and the `rules` option need no changes.
  */
 const browser: FastifyPluginAsync<BrowserOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate/browser',

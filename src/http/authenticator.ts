@@ -33,7 +33,7 @@ export interface AuthenticatorDeps {
 }
 
 /**
- * Authenticates requests that have no Bearer or DPoP header, from a browser session. An
+ * Uses a browser session to authenticate a request that has no Bearer or DPoP header. An
  * implementation must validate the session's token with `Authenticator#fromToken`.
  */
 export interface SessionSource {

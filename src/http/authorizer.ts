@@ -19,10 +19,13 @@ const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
 
 /**
- * Evaluates a route's policy (its compiled access) for the caller (the verified token and its
- * principal), and records in the request state which parts have passed. The methods return a
+ * Evaluates a route's policy (the access checks that apply to it) for the caller (the verified
+ * token and its principal), and records the progress in the request state. The methods return a
  * refusal, or `undefined` if the request may continue. The gate (gate.ts) calls them from Fastify's
  * hooks.
+ *
+ * A policy can have several requirements. They come from the route's `config.access`, its guards
+ * (`requireRole` and `requireAccess` hooks) and the `rules` option.
  */
 export class Authorizer {
   readonly #authenticator: Authenticator
@@ -70,9 +73,10 @@ export class Authorizer {
   }
 
   /**
-   * Evaluates the requirements completely, including their checks. A guard (a `requireRole` or
-   * `requireAccess` hook) can run before `admit`, so this method does not assume that the caller
-   * has been authenticated or admitted.
+   * Evaluates the requirements completely, including their `check` functions. If they all pass,
+   * they are removed from `state.pending`, the list of requirements that are still to be evaluated.
+   * A guard can run before `admit`, so this method does not assume that the caller has been
+   * authenticated or admitted.
    */
   async enforce(
     state: RequestState,
@@ -103,8 +107,8 @@ export class Authorizer {
   }
 
   /**
-   * Evaluates the policy's requirements, without their checks. Keycloak is called for permissions
-   * only if the caller meets all the other fields.
+   * Evaluates the policy's requirements, without their `check` functions. Keycloak is called for
+   * permissions only if the caller meets all the other fields.
    */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
     if (state.policy.nameFunctions.length === 0) {

@@ -84,7 +84,7 @@ function challengeScopes(
   resourceScopes: readonly string[],
   missingScopes: string | undefined,
 ): string {
-  // The policy is the compiled access of the request's route.
+  // The policy holds the access checks of the request's route.
   const policy = policyOfRequest(request)
   return [
     ...new Set([

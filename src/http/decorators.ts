@@ -13,16 +13,16 @@ import type { RouteAccess, RouteTable } from './route-table.js'
 export interface Realmgate {
   /**
    * Whether the plugin is ready to verify tokens. With the `watch` option, which polls Keycloak's
-   * events, this is also false until the first call with the client's credentials has ended. It
-   * stays false as long as Keycloak has only ever rejected those credentials.
+   * events, this is also false until the first call with the client's credentials has ended. If
+   * Keycloak rejects those credentials and has never accepted them, it stays false.
    */
   isReady: () => boolean
   /** Lists each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
   /**
    * Verifies a token outside a route, such as one from a socket or a queue message. Resolves to the
-   * principal, or rejects with the refusal (the error that a route would send). No route's access
-   * is applied, and tokens that are bound to a DPoP key or a certificate are refused.
+   * principal, or rejects with the refusal (the error that a route would send). It runs no route's
+   * access checks, and refuses tokens that are bound to a DPoP key or a certificate.
    */
   verify: (token: string) => Promise<Principal>
 }

@@ -36,10 +36,11 @@ export interface GateDeps {
 }
 
 /**
- * Decides at which point of Fastify's request lifecycle each part of a route's policy (its compiled
- * access) is evaluated. Most of the policy is evaluated before the body is read, and a caller who
- * passes that step is "admitted". Custom `check` functions, and guards that `addHook` added, stay
- * "pending" until a later hook.
+ * Decides at which point of Fastify's request lifecycle each access check runs. A route's access
+ * checks make up its "policy", which combines its `config.access`, its guards (`requireRole` and
+ * `requireAccess` hooks) and the matching entries of the `rules` option. Most of the policy is
+ * evaluated before the body is read, and a caller who passes that step is "admitted". Custom
+ * `check` functions, and guards that `addHook` added, stay "pending" until a later hook.
  *
  * The public methods are called from hooks, and appear in the order in which they run. They pass a
  * refusal (a 401, 403 or 503 error) to `done`, so that the app's error handler sends the response.
@@ -56,7 +57,7 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
-      // A later hook could write to `reply.raw` before the pending checks have run.
+      // A later hook could write to `reply.raw` before the pending access checks have run.
       if (hasPendingWork(state)) {
         holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
           this.#authorizeEarlyResponse(state, response),
@@ -75,7 +76,10 @@ export class Gate implements GuardRunner {
     this.#stateOf(request, reply).validated = true
   }
 
-  /** Runs the checks from `config.access` and from rules, once the body is parsed and validated. */
+  /**
+   * Runs the `check` functions that do not belong to a guard, once the body is parsed and
+   * validated.
+   */
   preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
     state.validated = true
@@ -88,7 +92,7 @@ export class Gate implements GuardRunner {
   /**
    * Runs a `requireRole` or `requireAccess` guard, in whichever hook the app has put it. A "listed"
    * guard was found in the route's options at boot and is part of the policy, so after admission
-   * only its `check` remains to be run.
+   * only its `check` function remains to be run.
    */
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const state = this.#stateOf(request, reply)
@@ -154,8 +158,8 @@ export class Gate implements GuardRunner {
   }
 
   /**
-   * Checks that schema validation has not changed an organization's alias or a resource's name that
-   * a requirement read from the request. Then resumes `preHandler`.
+   * A requirement may have read an organization's alias or a resource's name from the request. This
+   * confirms that schema validation has not changed such a name, and then resumes `preHandler`.
    */
   #confirmNames(state: RequestState, done: Done): void {
     onVerdict(confirmNames(state), done, (refusal) =>
@@ -176,7 +180,7 @@ export class Gate implements GuardRunner {
   /**
    * Switches the request to the not-found handler's policy. Access that the handler declares is
    * enforced. The `defaultAccess` option is not, because the app itself chose to send this request
-   * there.
+   * to that handler.
    */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#deps.routeTable.policyFor(state.request)

@@ -1,5 +1,5 @@
-// Connects Fastify's lifecycle hooks to the gate, which checks the access of each request, and to
-// the route table, which holds the compiled access of each route.
+// Connects Fastify's lifecycle hooks to the gate and the route table. The route table holds the
+// access checks of each route, and the gate runs them for each request.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
@@ -27,8 +27,8 @@ export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTabl
     routeTable.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
   // Access is checked in preParsing. onRequest is too early, because CORS and rate limiting must
-  // run first whatever the order of registration. preHandler is too late, because the body would be
-  // read first.
+  // run before the access checks, whatever the order of registration. preHandler is too late,
+  // because the body has been read by then.
   app.addHook('preParsing', (request, reply, _payload, done) =>
     gate.preParsing(request, reply, done),
   )

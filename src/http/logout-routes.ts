@@ -199,8 +199,8 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   }
 
   // An event is applied before the app's hooks run. Otherwise a rate limiter, a load shedder, a
-  // CSRF check or a body parser could reject it, and it would be lost permanently. Those hooks
-  // still run afterwards, but cannot change the response to an event that was applied.
+  // CSRF check or a body parser could reject the request, and the event would be lost permanently.
+  // Those hooks still run afterwards, but cannot change the response to an event that was applied.
   const outcomes = new WeakMap<FastifyRequest, Refusal | 'applied'>()
   addFirstHook(app, 'onRequest', (request, _reply, done) => {
     receive(request, (request.routeOptions.config as EventConfig)[ENDPOINT]).then((refusal) => {

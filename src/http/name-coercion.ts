@@ -1,8 +1,8 @@
 // A requirement can read an organization's alias or a resource's name from the request, through a
-// "name function". That function reads the request before schema validation, but the handler reads
-// it afterwards. A schema that converts `007` to 7 would let a member of the organization `007`
+// "name function". That function sees the values before schema validation, but the handler sees
+// them after it. A schema that converts `007` to 7 would let a member of the organization `007`
 // access the organization `7`. This file detects such conversions by running the route's validators
-// on a copy of the request, and refuses a name that they would change.
+// on a copy of the request, and refuses a name that the validators would change.
 import type { FastifyRequest } from 'fastify'
 import {
   createNameResolver,
@@ -15,7 +15,10 @@ import { isObject, type Json } from '../lib/json.js'
 import { Refusal } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
-/** For each part of a request, the name of the schema that validates it. */
+/**
+ * A "part" of a request is its path parameters, its query or its headers. This maps each part to
+ * the name of the schema that validates it.
+ */
 const SCHEMA_NAMES = { params: 'params', query: 'querystring', headers: 'headers' } as const
 const PARTS = ['params', 'query', 'headers'] as const
 
@@ -65,8 +68,9 @@ async function createValidatingResolver(state: RequestState): Promise<NameResolv
   const usedFunctions = new Set<NameFunction>()
   state.confirmNames = async () => {
     const current = copyParts(request)
-    // A validator may reject values that it has converted itself, or original values that a hook
-    // has since repaired. So each value is tried among both the current and the original values.
+    // A validator may reject the values that it has converted itself. It may also reject original
+    // values that a hook has since repaired. So each value is tested in two contexts: with the
+    // other values as they are now, and as they were originally.
     const withOriginalValues = Object.fromEntries(
       PARTS.map((part) => [part, { ...current[part], ...original[part] }]),
     )
@@ -100,9 +104,9 @@ function refuseChangedNames(
 }
 
 /**
- * Returns the "canonical" request: a view of the request in which each `original` value that
- * validation only reformats (`007` to `7`) is replaced by its form in `validated`. Returns
- * `undefined` if no value changes.
+ * Returns the "canonical" request, which is a view of the request with the `original` values. Where
+ * validation only reformats a value (`007` to `7`), the view has the value from `validated`
+ * instead. Returns `undefined` if no value changes.
  *
  * A validator takes a whole part, such as the query, and not a single value. Each entry of
  * `contexts` supplies the other values with which a single value is tested.
@@ -133,10 +137,10 @@ async function canonicalRequest(
 }
 
 /**
- * Whether `value` and `converted` are two representations of the same value, such as `007` and `7`,
- * which is so if the validator turns both into `converted`. Only that case is dangerous: a schema
- * or a hook may also legitimately map an alias to an id. If no trial passes validation, the two
- * cases cannot be told apart, and the function returns `true` to be safe.
+ * Whether `value` and `converted` are two representations of the same value, such as `007` and `7`.
+ * They are if the validator turns both into `converted`. Only that case is dangerous: a schema or a
+ * hook may also legitimately map an alias to an id. If no trial passes validation, the two cases
+ * cannot be told apart, and the function returns `true` to be safe.
  */
 async function isSameValueReformatted(
   value: unknown,
@@ -190,8 +194,8 @@ async function validateCopy(
   const validate = async (): Promise<unknown> =>
     request.getValidationFunction(SCHEMA_NAMES[part])?.(copy)
   const result = await validate().catch(() => false)
-  // A validator reports a failure with `false`, a throw or `{ error }`. It reports success with `{
-  // value }`, the converted object itself, or any other result, such as `true`.
+  // A validator reports a failure with `false`, a throw or `{ error }`. Any other result is a
+  // success, such as `{ value }`, the converted object itself, or `true`.
   if (result === copy || (!isObject(result) && result !== false)) {
     return { values: copy, isValid: true }
   }

@@ -21,7 +21,7 @@ export type Done = (error?: Error) => void
 export class RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
-  /** The route's compiled access. */
+  /** The access checks that apply to the route. */
   policy: Policy
   /** The verified token and its principal. It is `undefined` until the request is authenticated. */
   caller: Caller | undefined
@@ -33,15 +33,20 @@ export class RequestState {
   /** Set if the resolved names must be checked again after Fastify has validated the request. */
   confirmNames: (() => Promise<Refusal | undefined>) | undefined
   /**
-   * Whether the policy has passed, except for its deferred requirements. Those are the ones with a
-   * custom `check`, and the guards that `addHook` added.
+   * Whether the policy has passed, except for its deferred requirements. A requirement is deferred
+   * if it has a `check` function, or if it belongs to a guard (a `requireRole` or `requireAccess`
+   * hook) that `addHook` added.
    */
   admitted = false
   /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
   /** Whether Fastify has parsed and validated the request. */
   validated = false
-  /** Whether the response comes from an error handler or a not-found handler, not the route. */
+  /**
+   * Whether the response is exempt from the remaining access checks, because it does not come from
+   * the route. It comes from an error handler or, after `reply.callNotFound()`, from a not-found
+   * handler that declares no access.
+   */
   isHandledElsewhere = false
   readonly #timeoutSeconds: number
   #waitBudget: WaitBudget | undefined

@@ -156,8 +156,8 @@ export class RouteTable {
     }
     const mistakes = new Map<string, string>()
     const unmatchedRules = new Set(this.setup.rules)
-    // A `public` or `optional` rule is ineffective on a route whose own access restricts it. This
-    // maps each such rule to the first of those routes.
+    // A `public` or `optional` rule has no effect on a route that has restrictive access of its
+    // own. This maps each such rule to the first route on which it has no effect.
     const ineffectiveRules = new Map<ParsedRule, string>()
     const effectiveRules = new Set<ParsedRule>()
     for (const route of this.#routes) {

@@ -135,9 +135,9 @@ export class OidcClient {
   async endSession(session: Session): Promise<boolean> {
     const { refreshToken: token } = session
     if (token === undefined) return false
-    // The token is introspected first, because a logout also succeeds for a session that has
-    // already ended, and the browser may have a newer session by then. An offline session does not
-    // count, since it is separate from the browser's session.
+    // The token is introspected before the logout, because a logout also succeeds for a session
+    // that has already ended, and the browser may have a newer session by then. An offline session
+    // does not count, since it is separate from the browser's session.
     const introspection = await this.#post(session, 'introspection_endpoint', {
       token,
       token_type_hint: 'refresh_token',
@@ -169,7 +169,7 @@ export class OidcClient {
     }
   }
 
-  /** Identifies a call to the scheduler: whose call it is, and what it requests (`topic`). */
+  /** Tells the scheduler whose call this is, and what the call requests (`topic`). */
   #callOwnerFor(session: Session, topic: string): CallOwner {
     return { realm: this.#realm, user: userOf(claimsOf(session)), topic }
   }
@@ -296,8 +296,8 @@ export class OidcClient {
       this.#browserSettings.clientId,
       clientMetadata,
     )
-    // openid-client rejects plain HTTP by default, but the `issuer` or `internalUrl` option uses
-    // it.
+    // openid-client rejects plain HTTP by default, so it must be allowed if the `issuer` or
+    // `internalUrl` option uses it.
     if (issuer.startsWith('http:') || internalUrl.startsWith('http:')) {
       oidc.allowInsecureRequests(configuration)
     }

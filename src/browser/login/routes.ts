@@ -29,7 +29,8 @@ export async function sessionRoutes(
   app: FastifyInstance,
   { authenticator, cookies, storage, oidcClient, loginFlow, logoutFlow, urls }: RouteDeps,
 ): Promise<void> {
-  // `OWN_ROUTE` makes a route public and exempt from the app's rules. `hide` omits it from OpenAPI.
+  // `OWN_ROUTE` makes a route public and exempt from the `rules` option. `hide` omits it from
+  // OpenAPI.
   const sharedOptions = { config: OWN_ROUTE, schema: { hide: true } }
   // A sign-out may be posted by a form, so any content type is accepted and the body is ignored.
   app.removeAllContentTypeParsers()

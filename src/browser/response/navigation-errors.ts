@@ -123,8 +123,8 @@ export class NavigationErrors {
       url.searchParams.set('error', failure.code)
       return url.href
     }
-    // If `errorPage` itself requires a sign-in, redirecting it to the login would make a failed
-    // sign-in loop.
+    // `errorPage` is never redirected to the login, even if it requires a sign-in. Otherwise a
+    // failed sign-in would cause a redirect loop.
     if (
       failure.statusCode === 401 &&
       sessionAuthenticator.isSignedOut(request) &&
@@ -156,8 +156,9 @@ export class NavigationErrors {
     const returnTo = this.#returnUrl(request)
     const policy = request[STATE]?.policy
     if (returnTo === undefined || !policy || !request.principal) return undefined
-    // The policy is the route's compiled access. `scopeGuards` are the requirements of the guards
-    // that were added as hooks to the route's Fastify scope, and are unrelated to OAuth scopes.
+    // The policy holds the route's access checks. `scopeGuards` is unrelated to OAuth scopes. It
+    // holds the requirements of the guards (`requireRole` and `requireAccess` hooks) on the route's
+    // Fastify scope.
     const requirements = [...policy.requirements, ...policy.scopeGuards]
     const maxAges = requirements.flatMap(({ maxAgeSeconds }) => toList(maxAgeSeconds))
     const routeParameters = {

@@ -11,8 +11,8 @@ import { createSeal, type Expiring, type Seal } from './seal.js'
 
 /**
  * `trip` is the stored name for a step-up redirect, both as a field of the sealed login cookie and
- * in the name of the marker cookie. Browsers hold such cookies across upgrades, so it must not
- * change.
+ * in the name of the marker cookie. Browsers hold such cookies across upgrades, so the name must
+ * not change.
  */
 export const STEP_UP_FIELD = 'trip'
 const MARKER_COOKIE_NAME = 'trip'

@@ -44,8 +44,8 @@ export class RefreshCoordinator {
   }
 
   /**
-   * Records that the browser has sent this session, which starts the grace period of the session
-   * that it replaced.
+   * Records that the browser has sent this session's cookie. If the session came from a refresh,
+   * this starts the grace period of the old cookie.
    */
   markReceived(session: Session): void {
     const entry = this.#byNewToken.get(cacheKeyOf(session))

@@ -47,8 +47,8 @@ const digest = (input: string): string => hash('sha256', input, 'base64url')
 
 /**
  * Returns the session id for a cookie. A cookie from before the `store` option was set holds a
- * whole session. Its id is derived from its value, so that every instance migrates it to the same
- * id.
+ * whole session. The id is then derived from the cookie's value, so that every instance migrates
+ * the session to the same id.
  */
 const sessionIdOf = (cookieValue: string): string =>
   SESSION_ID.test(cookieValue) ? cookieValue : `id1.${digest(cookieValue)}`

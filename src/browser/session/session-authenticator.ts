@@ -51,9 +51,9 @@ const refusalOrThrow = (error: unknown): Refusal => {
 }
 
 /**
- * Authenticates a request without a Bearer or DPoP header by its session cookie. The session's
- * access token is verified like any bearer token, and is refreshed when needed. The result is a
- * `Caller` (the verified token with its principal) or a `Refusal`.
+ * Uses the session cookie to authenticate a request that has no Bearer or DPoP header. The
+ * session's access token is verified like any bearer token, and is refreshed when needed. The
+ * result is a `Caller` (the verified token with its principal) or a `Refusal`.
  */
 export class SessionAuthenticator implements SessionSource {
   readonly #deps: SessionAuthenticatorDeps

@@ -15,15 +15,16 @@ const NO_APP_ROUTES = /^(\(empty tree\)|└── (\(empty root node\)\s+└─�
 
 /**
  * Adds the boot checks. Call this after adding the `onReady` hook that compiles the route table,
- * because the checks read each route's policies (its compiled access, for each method).
+ * because the boot checks read the compiled policies. A policy holds the access checks for one
+ * method of a route.
  */
 export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warnings: Warnings): void {
   // If the plugin is registered in the root Fastify scope, it also guards the routes that were
   // declared before it.
   const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
-  // The plugin sees an earlier route, and whether it declares access, only at the route's first
-  // request. The route table emits the warning then. This silent entry is only for `realmgate
-  // check` to report.
+  // The plugin does not see an earlier route until that route's first request. The route table
+  // emits the warning then, if the route declares no access. This silent entry is only for
+  // `realmgate check` to report.
   if (guardsEarlierRoutes) {
     warnings.addSilently({
       ...UNLISTED_ROUTE_WARNING,

@@ -91,10 +91,9 @@ export function* middlewareWarnings(
 }
 
 /**
- * Warns about an Express router whose path a restrictive rule (one that is not `public` or
- * `optional`) appears to match. A request for the router matches no Fastify route, so it gets only
- * the `defaultAccess` option, unless the router's scope declares a wildcard route for the same
- * path.
+ * Warns if a restrictive rule (one that is not `public` or `optional`) appears to match the path of
+ * an Express router. A request for the router matches no Fastify route, so it gets only the
+ * `defaultAccess` option, unless the router's scope declares a wildcard route for the same path.
  */
 function* unmatchedRouterWarnings(
   paths: readonly string[],
@@ -121,9 +120,9 @@ function* unmatchedRouterWarnings(
 
 /**
  * Warns about middleware that runs before a route's guard (a `requireRole` or `requireAccess` hook)
- * or custom `check` function. The plugin would withhold the middleware's response, but its side
- * effects would already have happened. `earlierHooks` are the preValidation and preHandler hooks
- * that run before the middleware.
+ * or custom `check` function. The plugin would withhold the middleware's response, but the
+ * middleware's side effects would already have happened. `earlierHooks` are the preValidation and
+ * preHandler hooks that run before the middleware.
  */
 function* hookOrderWarnings(
   paths: readonly string[],
@@ -143,9 +142,9 @@ function* hookOrderWarnings(
       (mountPath) =>
         coverageOf([...segmentsOf(mountPath), '**'], segmentsOf(options.url)) !== 'none',
     )
-    // `policies` holds the route's compiled access for each method. `deferred` lists the
-    // requirements that are evaluated after `preParsing`, of which the plugin's own preHandler runs
-    // `gateChecks`.
+    // `policies` holds the route's access checks for each method. `deferred` lists the requirements
+    // that are evaluated after `preParsing`. Some of those are `gateChecks`, which the plugin's own
+    // preHandler evaluates.
     const [lateRequirement] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
       deferred.filter(
         (requirement) =>

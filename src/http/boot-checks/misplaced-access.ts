@@ -24,8 +24,8 @@ export interface MisplacedAccess {
 }
 
 /**
- * Field names that requirements and other libraries use for roles. They only cause a warning,
- * because the app may read them in a hook of its own.
+ * The field names for roles, in this plugin's requirements and in other libraries. A misplaced
+ * field with such a name only causes a warning, because the app may read it in a hook of its own.
  */
 const ROLE_FIELDS = ['role', 'roles', 'anyRole', 'allRoles', 'anyGroup']
 

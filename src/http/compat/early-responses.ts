@@ -1,6 +1,6 @@
-// A hook, such as a response cache, can respond before all of a route's access has been checked.
-// The functions here hold such an "early response" back until the remaining checks have passed. If
-// one fails, they replace the response with the refusal (a 401, 403 or 503).
+// A hook, such as a response cache, can respond before all of a route's access checks have run. The
+// functions here hold such an "early response" back until the remaining access checks have passed.
+// If one fails, the response is replaced with the refusal (a 401, 403 or 503).
 import { STATUS_CODES, type OutgoingHttpHeaders } from 'node:http'
 import { Readable } from 'node:stream'
 import { setImmediate as nextEventLoopTick } from 'node:timers/promises'
@@ -32,7 +32,10 @@ export interface EarlyResponse {
 
 /**
  * Whether the response must wait for the route's remaining access checks. Error responses never
- * wait. An early response to a URL that matches no route only causes a warning.
+ * wait, and nor do empty preflight responses or redirects of unauthenticated callers.
+ *
+ * If the URL matches no route, the response waits only if the request has already been admitted.
+ * Before admission, the response is sent and causes a warning.
  */
 export function mustHoldResponse(
   state: RequestState,
@@ -40,8 +43,10 @@ export function mustHoldResponse(
   warnings: Warnings,
 ): boolean {
   const { request, admitted, isHandledElsewhere, policy, caller } = state
-  // `policy` is the route's compiled access. `admitted` means that the request has passed the
-  // checks that run before the body is read, and `caller` is set once its token has been verified.
+  // `policy` holds the route's access checks. `admitted` means that the request has passed those
+  // that run before the body is read. `caller` is set once the token has been verified.
+  // `isHandledElsewhere` means that an error handler is responding, or that the route has passed
+  // the request to a not-found handler that declares no access.
   const isFullyChecked = (admitted || policy.mode === 'public') && !hasPendingWork(state)
   if (isFullyChecked || isHandledElsewhere || status >= 400) return false
   // Early hooks legitimately respond to preflights, and redirect unauthenticated callers to https
@@ -60,9 +65,12 @@ export function mustHoldResponse(
 }
 
 /**
- * Validates the request before its pending `check` functions run, and refuses it if the body is
- * unread or a part is invalid. A check expects a parsed body and validated values, such as an id
- * converted to a number, but an early response may come before Fastify has done either.
+ * Validates the request before the `check` functions in `pending` run. `pending` lists the
+ * requirements that have not passed yet. The request is refused if its body is unread, or if its
+ * path parameters, query, headers or body are invalid.
+ *
+ * A `check` function expects a parsed body and validated values, such as an id converted to a
+ * number. But an early response may come before Fastify has parsed or validated the request.
  */
 export async function validateBeforeChecks({
   request,
@@ -79,8 +87,8 @@ export async function validateBeforeChecks({
       request.getValidationFunction(part as 'params')?.(value) ?? true,
     )
     if (isObject(result) && result !== value && result.error) return false
-    // Fastify's default validator converts values in place. Other validators return the converted
-    // value, which must then equal the unconverted value that the check will see.
+    // Fastify's default validator converts values in place. Other validators return a converted
+    // copy, but the `check` function will see the original. So the copy must equal the original.
     return (
       result === true ||
       result === value ||
@@ -119,9 +127,9 @@ function discardResponse(reply: FastifyReply, payload?: unknown): void {
 }
 
 /**
- * Holds a response that a hook sent with `reply.send` until `verdict`, the result of the remaining
- * checks, settles. Throws the refusal if there is one. Meanwhile `reply.sent` must be true, or
- * Fastify would continue to the handler.
+ * Holds a response that a hook sent with `reply.send` until `verdict` settles. `verdict` is the
+ * result of the remaining access checks. Throws the refusal if there is one. Meanwhile `reply.sent`
+ * must be true, or Fastify would continue to the handler.
  */
 export async function holdResponse(
   reply: FastifyReply,
@@ -154,7 +162,8 @@ export function holdRawResponse(
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Record<(typeof RAW_WRITES)[number], RawWrite>
-  // Writes go through while `open`, are buffered while `holding`, and are dropped once `refused`.
+  // The state is `unchecked` until the first write, which calls `authorize`. After that, writes go
+  // through while `open`, are buffered while `holding`, and are dropped once `refused`.
   let state: 'unchecked' | 'holding' | 'open' | 'refused' = 'unchecked'
   const bufferedWrites: Array<() => unknown> = []
 

@@ -48,9 +48,7 @@ export function scopesWithin(scope: FastifyInstance): FastifyInstance[] {
 export const internalHooksOf = (scope: FastifyInstance, name: string): Hook[] =>
   (privateField(scope, 'fastify.hooks') as Record<string, Hook[]> | undefined)?.[name] ?? []
 
-/**
- * Maps the wrapper that a tracer (such as @fastify/otel) put around a hook to the original hook.
- */
+/** A tracer such as @fastify/otel wraps hooks. This maps each wrapper to the original hook. */
 const originalHooks = new WeakMap<Hook, Hook>()
 
 /**
@@ -61,9 +59,9 @@ export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerializ
   internalHooksOf(scope, name).map((hook) => originalHooks.get(hook) ?? hook)
 
 /**
- * Records the original function of every hook that is added from here on, if a tracer has replaced
- * `addHook` in order to wrap each hook. The plugin recognizes a guard (a `requireRole` or
- * `requireAccess` hook) by its identity, so a wrapper would hide the guard.
+ * A tracer may have replaced `addHook` in order to wrap each hook. If so, this records the original
+ * function of each hook that is added from here on. The plugin recognizes a guard (a `requireRole`
+ * or `requireAccess` hook) by its identity, so a wrapper would hide the guard.
  */
 export function trackWrappedHooks(app: FastifyInstance): void {
   const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance

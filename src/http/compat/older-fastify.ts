@@ -73,7 +73,7 @@ function patchReplyThen(app: FastifyInstance): void {
 /**
  * Patches GHSA-gm8r-x7h4-fm5r. Each route has a copy of its not-found handler's context. The copy
  * may have been made before that handler got its hooks, so `reply.callNotFound()` would skip them.
- * The patch updates the copy's preHandlers first.
+ * The patch updates the copy's preHandlers before each such call.
  */
 function patchCallNotFound(app: FastifyInstance): void {
   const callNotFound = replyMethod(app, 'callNotFound')
@@ -94,8 +94,9 @@ function patchCallNotFound(app: FastifyInstance): void {
 }
 
 /**
- * Responds with an error to a malformed URL. Without this patch, a URL that cannot be decoded, sent
- * with a method that has no route, goes to a not-found handler without running any hook.
+ * Responds with an error to a malformed URL. Suppose that a request's URL cannot be decoded, and
+ * that no route uses its method. Without this patch, the request reaches a not-found handler, and
+ * no hook runs.
  */
 function patchBadUrlHandling(app: FastifyInstance): void {
   const respondWith =

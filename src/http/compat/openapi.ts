@@ -1,4 +1,5 @@
-// Adds each route's policy (its compiled access) to the OpenAPI document of @fastify/swagger.
+// Adds each route's policy (the access checks that apply to it) to the OpenAPI document of
+// @fastify/swagger.
 import type { FastifyInstance } from 'fastify'
 import { describeAccess, describePermission, describeRole } from '../../access/describe.js'
 import { effectiveAccess, type Policy } from '../../access/policy.js'
