@@ -1,5 +1,6 @@
-// `realmgate check`. A "registration" holds the components of one instance of the plugin in the
-// inspected app. An app can register the plugin more than once.
+// `realmgate check`. The "target" is the app that the command inspects. A "registration" holds the
+// components of one instance of the plugin in that app. An app can register the plugin more than
+// once.
 import { checkFileLimits } from '../inspect/realm-file-checks.js'
 import { checkLiveServer, type CheckReport } from '../inspect/live-checks.js'
 import { collectRouteNeeds } from '../inspect/route-needs.js'

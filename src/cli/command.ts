@@ -9,8 +9,8 @@ export interface Command {
 }
 
 /**
- * The inspected app failed to boot because of a mistake in its access rules. The CLI reports this
- * as a finding (exit code 1), not as a usage error (exit code 2).
+ * The inspected app failed to boot because of a mistake in its access checks or its set-up. The CLI
+ * reports this as a finding (exit code 1), not as a usage error (exit code 2).
  */
 export class BootError extends Error {}
 

@@ -39,7 +39,8 @@ function assertParsedCorrectly(text: string, parsed: Variables): void {
     // Skip a line that does not supply the final value, as when a later line overrides it.
     if (value !== parsed[name]) continue
     const writtenValue = afterName.replace(/^\s*[=:]\s*/, '')
-    // dotenv removes a matching pair of quotes. An opening quote that it kept has no valid pair.
+    // dotenv removes a matching pair of quotes. If the opening quote is still there, it had no
+    // valid closing quote.
     if (/^["'`“”‘’]/.test(value) && writtenValue.startsWith(value)) {
       throw lineError(`the value of ${name} has a quote that is curly or not closed`)
     }

@@ -1,3 +1,5 @@
+// `realmgate explain`. The "target" is the app that the command inspects. A "registration" holds
+// the components of one instance of the plugin in that app.
 import { explain, type Explanation } from '../inspect/explain.js'
 import { findRoute } from '../inspect/find-route.js'
 import { isObject, isNonEmptyString } from '../lib/json.js'

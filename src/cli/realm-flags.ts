@@ -1,4 +1,5 @@
-// The `--realm` and `--realm-name` flags, which the `check` and `routes` commands share.
+// The `--realm` and `--realm-name` flags, which the `check` and `routes` commands share. The
+// "target" is the app that a command inspects.
 import { realmNameOf, Simulation } from '../inspect/simulation.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
@@ -15,7 +16,7 @@ export const REALM_HELP = `  --realm <export>      A realm file, or a folder fro
 
 type Flags = Parameters<typeof loadTarget>[0] & { 'realm-name'?: string }
 
-/** The inspected app together with a realm file. */
+/** The target together with a realm file. */
 export interface RealmTarget {
   /** The components of each instance of the plugin in the app. */
   registrations: PluginRegistration[]
@@ -39,7 +40,8 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
     KEYCLOAK_ISSUER: DEMO_ISSUER,
     KEYCLOAK_CLIENT_SECRET: placeholderSecret,
   })
-  // The issuers help to pick a realm from a file that has several. The placeholder issuer must not.
+  // The issuers help to pick a realm from a file that has several. The placeholder issuer must not
+  // affect that choice.
   const issuers = hasIssuer
     ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer))
     : []
@@ -55,8 +57,8 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
     )
   }
 
-  // First match the realm by name. If no registration trusts that name, assume that the file
-  // describes the realm of each registration that has only one.
+  // First match the realm by name. If no registration trusts that name, use each registration that
+  // has a single realm, and assume that the file describes that realm.
   for (const ignoreName of [false, true]) {
     const [first, ...others] = (
       await Promise.all(

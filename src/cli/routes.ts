@@ -1,5 +1,6 @@
-// `realmgate routes`. It prints each route's policy (its compiled access rules). With a realm file,
-// it also prints the HTTP status that each caller (a user, service account or role) would get.
+// `realmgate routes`. It prints the policy of each route in the target, which is the app that the
+// command inspects. A policy combines all the access checks of one route. With a realm file, the
+// command also prints the HTTP status that each caller (a user, service account or role) would get.
 import { describeAccess } from '../access/describe.js'
 import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
@@ -151,7 +152,10 @@ function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] 
         .map((row) => ({ ...row, names: [name] }))
 }
 
-/** Groups routes into columns of the access matrix. Routes with the same access share a column. */
+/**
+ * Groups routes into columns of the access matrix. Routes with the same access checks share a
+ * column.
+ */
 function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   const columns = new Map<string, Column>()
   for (const route of routes) {
@@ -235,7 +239,8 @@ function printMatrix({ columns, rows }: Matrix): void {
   for (let start = 0; start < protectedColumns.length; start += MAX_COLUMNS_PER_TABLE) {
     const tableColumns = protectedColumns.slice(start, start + MAX_COLUMNS_PER_TABLE)
     const headings = tableColumns.map(({ routes }) => {
-      // Leave out the HEAD routes that Fastify adds for GET routes, unless one comes first.
+      // Leave out the HEAD routes that Fastify adds for GET routes, unless a HEAD route is the
+      // first route of the column.
       const [first = '', ...others] = routes
         .filter(({ method }, index) => method !== 'HEAD' || index === 0)
         .map(routeLabel)

@@ -47,7 +47,7 @@ export function noteIfDemoRoutes({ app }: Flags): void {
   }
 }
 
-/** Reads the environment and `.env`, and applies the flags that override their variables. */
+/** Reads the variables from the environment and `.env`. Flags such as `--issuer` override them. */
 export function readVariablesWithFlags(flags: Flags): Variables {
   const overrides = {
     KEYCLOAK_ISSUER: flags.issuer,
@@ -68,8 +68,8 @@ export function readVariablesWithFlags(flags: Flags): Variables {
 
 /**
  * Boots the app without listening, and returns its registrations. A registration holds the
- * components of one instance of the plugin. `fallbacks` are placeholders for settings that the demo
- * service requires but the command does not use.
+ * components of one instance of the plugin. `fallbacks` are placeholder settings. The demo service
+ * needs them to boot, but the command does not use them.
  */
 export async function loadTarget(
   flags: Flags,
@@ -94,8 +94,8 @@ export async function loadTarget(
     collectRegistrations(app)
     await app.register(service, { settings }).ready()
   } else {
-    // The user's app reads `process.env`. Delete the internal URL first, because `Object.assign`
-    // would leave it in place if `readVariablesWithFlags` has dropped it.
+    // The user's app reads `process.env`. `readVariablesWithFlags` may have dropped the internal
+    // URL, and `Object.assign` never removes a variable. So delete that URL before assigning.
     delete process.env.KEYCLOAK_INTERNAL_URL
     Object.assign(process.env, variables)
     await bootModule(flags.app, collectRegistrations)
@@ -162,7 +162,7 @@ async function bootModule(path: string, onInstance: (app: FastifyInstance) => vo
   } catch (error) {
     const message = messageOf(error)
     // The plugin's errors have this prefix. A `TypeError` among them means an invalid option, which
-    // counts as invalid input. The others are mistakes in the app's access rules or set-up.
+    // counts as invalid input. The others are mistakes in the app's access checks or set-up.
     if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) {
       throw new BootError(message.slice('realmgate: '.length))
     }

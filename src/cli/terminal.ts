@@ -68,8 +68,8 @@ export function summarizeNames(names: readonly string[], maxLength = 50): string
 }
 
 /**
- * Prints indented JSON. `JSON.stringify` leaves some characters unescaped that a terminal would
- * interpret. Escaping them does not change the parsed value.
+ * Prints indented JSON. A terminal would interpret some characters that `JSON.stringify` does not
+ * escape. Escaping them does not change the parsed value.
  */
 export function printJson(value: unknown): void {
   console.log(JSON.stringify(value, null, 2).replace(/[^\n]+/g, escapeControlChars))

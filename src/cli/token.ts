@@ -1,4 +1,5 @@
 // `realmgate token`: gets an access token with a user's password or a service account's secret.
+// With `--app`, the realm comes from the "target", which is the app that the command inspects.
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
 import { realmNameOf } from '../inspect/simulation.js'
@@ -121,7 +122,7 @@ interface RealmConnection {
   readonly send: Fetch
 }
 
-/** Uses the first realm in the options with which the app registered the plugin. */
+/** Uses the first realm in the plugin's options. */
 const connectionFromApp = ({ realms, settings }: PluginRegistration): RealmConnection => ({
   realmUrl: realms.configured[0]?.keys.address.internalUrl,
   send: settings.fetch ?? fetch,

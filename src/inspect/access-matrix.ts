@@ -1,6 +1,6 @@
 // Computes the HTTP status that each caller (a user, service account or role of a realm file) would
-// get on each route, with a token from each client. Each `Policy` is the compiled access rules of a
-// route, and an `Outcome` holds one HTTP status for each policy.
+// get on each route, with a token from each client. A `Policy` combines all the access checks of
+// one route. An `Outcome` holds one HTTP status for each policy.
 import { describeRole } from '../access/describe.js'
 import type { Policy } from '../access/policy.js'
 import { flatten, rolesOf } from '../access/requirement.js'
@@ -28,7 +28,8 @@ export interface MatrixRow extends Outcome {
 
 /**
  * Returns a function that computes an enabled user's outcome through each client that signs users
- * in. Equivalent users (see user-equivalence.ts) share a cached outcome.
+ * in. Users who are certain to get the same statuses are "equivalent" (see user-equivalence.ts),
+ * and share a cached outcome.
  */
 export function createUserEvaluator(
   simulation: Simulation,
@@ -154,8 +155,8 @@ export function buildAccessMatrix(
     }
   }
 
-  // For each role, add an imaginary user who has only that role. Keycloak's built-in roles are
-  // skipped unless a route requires them.
+  // For each role, add a made-up user who has only that role. Keycloak's built-in roles are skipped
+  // unless a route requires them.
   const requiredRoles = new Set(
     policies.flatMap(({ requirements }) =>
       requirements.flatMap(flatten).flatMap(rolesOf).map(roleIdOf),

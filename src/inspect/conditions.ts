@@ -5,14 +5,15 @@ import type { Requirement } from '../access/requirement.js'
 type Fields = ReadonlyArray<keyof Requirement>
 
 /**
- * The fields that depend on the request, on how the user signed in or on Keycloak's authorization
- * policies, rather than on who the user is.
+ * Knowing who the user is does not decide these fields. They depend on the request, on how the user
+ * signed in, or on Keycloak's authorization policies.
  */
 export const CONDITIONAL_FIELDS: Fields = ['check', 'acr', 'maxAgeSeconds', 'dpop', 'permissions']
 
 /**
- * Returns a copy of the requirement in which the fields that `fieldsOf` selects are assumed to be
- * met or unmet, also inside `anyOf`. A field that is assumed to be met is removed.
+ * Returns a copy of the requirement in which some fields are assumed to be met or unmet. `fieldsOf`
+ * selects those fields, in the requirement and in each alternative of its `anyOf`. A field that is
+ * assumed to be met is removed.
  */
 export function assumeFields(
   requirement: Requirement,

@@ -1,4 +1,6 @@
-// The part of `realmgate explain` that evaluates a route's access requirements for one token.
+// The part of `realmgate explain` that evaluates a route's access requirements for one token. A
+// route can have several requirements, from its `config.access`, from its `requireRole` and
+// `requireAccess` hooks, and from the `rules` option.
 import type { FastifyRequest } from 'fastify'
 import {
   decide,
@@ -19,7 +21,8 @@ import type { InspectedRoute } from './find-route.js'
 import { toFinding, unknownFinding, type Finding } from './explain-finding.js'
 
 /**
- * Returns a finding for each part of the route's requirements, and the overall refusal, if any.
+ * Splits the route's requirements into parts, such as one field or one role (see
+ * `splitRequirement`). Returns a finding for each part, and the overall refusal, if any.
  *
  * `caller` is the verified token with its principal, and is undefined if the token was refused.
  * `facts` is what an access decision reads from a token, and is undefined if no principal could be
@@ -49,11 +52,12 @@ export async function explainAccess(
       .flatMap(nameFunctionsIn)
       .map((nameFunction) => [nameFunction, runNameFunction(nameFunction, route, facts)]),
   )
-  // A resolver reports a name that it cannot determine by returning an object instead of a string.
+  // If a resolver cannot determine a name, it returns an object instead of a string.
   const resolveName: NameResolver = (source) =>
     typeof source === 'string' ? source : (resolvedNames.get(source) ?? {})
   const isUnresolved = (source: NameSource): boolean => typeof resolveName(source) !== 'string'
-  // The fields that cannot be evaluated without a real request, or without an accepted token.
+  // The fields that cannot be evaluated without a real request, or without an accepted token. A
+  // requirement's `check` function always needs a request.
   const undecidableFieldsOf = ({
     organization,
     permissions,
@@ -123,9 +127,9 @@ function splitRequirement({ allRoles, permissions, ...fields }: Requirement): Re
 }
 
 /**
- * Runs a route's function that derives a resource or organization name from the request. Only the
- * URL's `params` and `query` and the principal are available. Returns `undefined` if the function
- * reads anything else, throws or returns no name.
+ * Runs a name function, which derives the name of a resource or organization from the request. Only
+ * the URL's `params` and `query` and the principal are available. Returns `undefined` if the
+ * function reads anything else, throws or returns no name.
  */
 function runNameFunction(
   nameFunction: NameFunction,

@@ -75,7 +75,8 @@ export async function explain(
   const checks: Finding[] = []
   const decoded = decode(token)
   let certificateRefusal: Refusal | undefined
-  // What the access decision reads. For a refused token, it is built from the claims below.
+  // What the access decision reads. For a refused token, `facts` is built below from the token's
+  // claims.
   let facts = caller instanceof Refusal ? undefined : (caller as CallerFacts)
 
   if (decoded instanceof Refusal) {
@@ -142,7 +143,7 @@ export async function explain(
       checks.push(passedFinding('introspection', 'an active token', 'active'))
     }
   }
-  // Report the authenticator's refusal if none of the checks above has reported it.
+  // Report the authenticator's refusal if none of the findings above has reported it.
   if (caller instanceof Refusal && !checks.some(({ code }) => code === caller.code)) {
     checks.push(failedFinding(checkNameFor(caller.code), caller))
   }
@@ -204,9 +205,9 @@ function checkNameFor(code: RefusalCode): string {
 }
 
 /**
- * Reports on the re-check (a new introspection) that the `watch` option makes of a token that an
- * event may affect. This process has not seen the events since the token was issued, so the token
- * needs a re-check, as it would after a server restart. The authenticator has therefore
+ * Reports on the token's re-check. The `watch` option re-checks a token (introspects it again) if a
+ * Keycloak event may affect it. This process has not seen the events since the token was issued, so
+ * the token needs a re-check, as it would after a server restart. The authenticator has therefore
  * introspected the token, unless the token is very new or an earlier check refused it.
  */
 function checkWatch({ failure }: RealmWatch, caller: Caller | Refusal): Finding {

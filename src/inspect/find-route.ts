@@ -14,11 +14,12 @@ export interface InspectedRoute {
   readonly registration: PluginRegistration
   readonly method: string
   readonly path: string
-  /** The route's compiled access rules. */
+  /** All the access checks of the route, combined. */
   readonly policy: Policy
   /**
-   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard
-   * (`requireRole` or `requireAccess`) that is missing from `policy`.
+   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard, which
+   * is a preHandler made by `requireRole` or `requireAccess`. That guard would be missing from
+   * `policy`.
    */
   readonly hasHooks: boolean
   /**
@@ -28,8 +29,9 @@ export interface InspectedRoute {
 }
 
 /**
- * Lists the routes of a registration. Guards that `addHook` added to a route's Fastify scope are
- * merged into its policy, as if they were declared on the route.
+ * Lists the routes of a registration. An app can add guards to a Fastify scope with `addHook`.
+ * Those guards are merged into the policy of each route in that scope, as if they were declared on
+ * the route.
  */
 export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
   const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
@@ -76,7 +78,7 @@ export function findRoute(
   const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, pathAndQuery)
   // `routes` lacks any route that is declared before the plugin or outside its scope. If such a
-  // route has exactly this path, Fastify prefers it to a parametric route, so discard the match.
+  // route has exactly this path, Fastify prefers it to a parametric route, so discard `match`.
   const matchedRoute =
     exactRoute ??
     (app.hasRoute({ method, url: path }) ? undefined : (match?.store as InspectedRoute | undefined))

@@ -1,5 +1,5 @@
 // Checks that a realm file has the organizations that the routes require, and that tokens would
-// carry them. Each `route` is a label for messages, such as `GET /orders`.
+// carry those organizations. Each `route` is a label for messages, such as `GET /orders`.
 import type { Organization } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
@@ -106,7 +106,7 @@ function checkMappedToToken(
 }
 
 /**
- * Warns if the API's own client lacks an organization scope that a calling client has. Keycloak
+ * Warns if a calling client has an organization scope, but the API's own client does not. Keycloak
  * resolves `organization:*` against the scopes of the client that introspects a token, so the
  * introspection result would have no organizations.
  */

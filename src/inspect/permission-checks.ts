@@ -84,8 +84,8 @@ function checkResourcesAndScopes(
         "Add the scope that the route needs to the route's permissions.",
       )
     }
-    // A resource whose name comes from the request is often created at run time, and so is not in
-    // the file. In that case, accept any scope that the resource server defines.
+    // If a resource's name comes from the request, the resource is often created at run time, and
+    // so is not in the file. For such a name, accept any scope that the resource server defines.
     const scopes = [
       ...candidates.flatMap((candidate) => toList(candidate.scopes)),
       ...toList(hasStaticName ? undefined : authorizationSettings?.scopes),

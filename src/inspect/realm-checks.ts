@@ -26,7 +26,7 @@ const CODES_THAT_REFUSE_ALL_USERS = [
   'proof_unsupported',
   'certificate_unread',
 ]
-/** Problems that a custom mapper, which the simulation cannot run, might fix. */
+/** The simulation cannot run custom mappers. Such a mapper might fix these problems. */
 const CODES_A_MAPPER_MAY_FIX = [
   'audience_missing',
   'subject_missing',
@@ -60,8 +60,9 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
       ),
     )
   }
-  // The broadest token that a client can get: every role, group and optional scope. It has the
-  // introspected claims, because a lightweight token shows its audience only on introspection.
+  // The broadest token that a client can get: every role, group and optional scope. The claims from
+  // introspection are included, because a lightweight token shows its audience only on
+  // introspection.
   const issueBroadestToken = (client: Client): SimulatedToken =>
     simulation.issueToken(client, userWithAllAccess, {
       withOptionalScopes: true,
@@ -164,8 +165,8 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
     realmModel.json.enabled === false ||
     problems.some(({ code }) => CODES_THAT_REFUSE_ALL_USERS.includes(code))
   if (!isCauseReported) problems.push(...checkUsers(simulation, needs))
-  // A mapper that the simulation cannot run may supply what seems to be missing, so downgrade those
-  // errors to warnings.
+  // A mapper that the simulation cannot run may supply what seems to be missing, so downgrade the
+  // errors that it may fix to warnings.
   const hasUnmodelledMappers = issuingClients.some(
     (client) => unmodelledMappersOf(client).length > 0,
   )
@@ -229,8 +230,8 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
   }
   if (failures.has('certificate')) {
     const fix = `Set the clientCertificate option, or run on HTTPS with requestCert. Or turn off certificate-bound tokens under Clients > ${clientName} > Advanced.`
-    // This is only a warning: if `--app` exports a plugin, its real server's TLS options are not
-    // visible here.
+    // This is only a warning: if the `--app` module exports a plugin, the TLS options of the real
+    // server are not visible here.
     problems.push(
       warning(
         'certificate_unread',
@@ -239,8 +240,8 @@ function checkClient(client: Client, simulation: Simulation, needs: RouteNeeds):
       ),
     )
   }
-  // Simulate "Full scope allowed" (`roles: undefined`). If the token still has no roles, the only
-  // possible cause is a missing role mapper.
+  // Simulate "Full scope allowed" (`rolesInScope: undefined`). If the token still has no roles, the
+  // only possible cause is a missing role mapper.
   const principal = simulation.issueToken({ ...client, rolesInScope: undefined }, tokenUser, {
     introspected: true,
   }).facts?.principal
@@ -273,7 +274,7 @@ function removedBuiltInScopesHint({ realmModel: { json } }: Simulation): string 
 }
 
 /**
- * Finds the existing role that a mistyped role most likely means. The usual mistakes do not count
+ * Finds the existing role that is closest to a mistyped one. The usual mistakes do not count
  * towards the edit distance: letter case, a `ROLE_` prefix, `-` for `_`, and the wrong owner (the
  * realm or a client).
  */

@@ -12,7 +12,8 @@ import type { Simulation } from './simulation.js'
 
 /**
  * The roles, groups, scopes, organizations and permissions that the routes require of a realm. Each
- * maps to the first route that requires it, such as `GET /orders`, for use in messages.
+ * one maps to the label of the first route that requires it. A label, such as `GET /orders`, is for
+ * use in messages.
  */
 export interface RouteNeeds {
   readonly roles: Map<RoleId, string>

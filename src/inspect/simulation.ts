@@ -25,22 +25,23 @@ import { CONDITIONAL_FIELDS, assumeFields } from './conditions.js'
  * The HTTP status that a user or service account would get on a route, or why it is not certain.
  *
  * `conditional` means that a plain token is not enough: the route also needs an optional scope, a
- * stronger or more recent sign-in, a DPoP proof, a client certificate, or approval by a `check`
- * function or by Keycloak's Authorization Services.
+ * stronger or more recent sign-in, a DPoP proof, a client certificate, or approval by a
+ * requirement's `check` function or by Keycloak's Authorization Services.
+ *
  * `unknown` means that the client has a mapper that the simulation cannot run.
  */
 export type Status = 200 | 401 | 403 | 'conditional' | 'unknown'
 
 /** What one user or service account would get on the routes, with a token from one client. */
 export interface Outcome {
-  /** One status for each policy (a route's compiled access rules), in the order of the policies. */
+  /** One status for each policy, in order. A policy combines all the access checks of one route. */
   readonly statuses: readonly Status[]
   /** The cause of the 401s, which is the same on every route. Printed by `routes --json`. */
   readonly why?: Reason & { readonly code: string }
 }
 
 export interface SimulatedToken {
-  /** The refusals, keyed by the name of the failed check. Empty if the token is accepted. */
+  /** The refusals, keyed by the name of the failed token check. Empty if the token is accepted. */
   readonly failures: ReadonlyMap<string, Refusal>
   /** What an access decision reads from the token. Undefined if no principal could be built. */
   readonly facts: CallerFacts | undefined
@@ -81,7 +82,9 @@ function couldMeetRequirements(requirements: readonly Requirement[], caller: Cal
 export class Simulation {
   /** The contents of the realm file. */
   readonly realmModel: RealmModel
-  /** The plugin's side of the same realm: the options under which the API trusts its tokens. */
+  /**
+   * The same realm as the plugin sees it, with the options under which the API trusts its tokens.
+   */
   readonly trustedRealm: Realm
   /** The components of the plugin, as the inspected app registered it. */
   readonly registration: PluginRegistration
@@ -98,7 +101,8 @@ export class Simulation {
 
   /**
    * Returns `undefined` if the registration does not trust the file's realm. With `ignoreName`, a
-   * registration that has a single realm is assumed to trust the file's realm, whatever its name.
+   * registration that has a single realm is assumed to trust the file's realm, even if the two
+   * realm names differ.
    */
   static async create(
     realmModel: RealmModel,
@@ -132,7 +136,7 @@ export class Simulation {
   /**
    * Builds the claims that `tokenUser` would get through `client`, and runs the token checks on
    * them. `introspected` adds the claims that introspection would supply to a lightweight token.
-   * It defaults to true if the plugin has the `introspection` option.
+   * `introspected` defaults to true if the plugin has the `introspection` option.
    */
   issueToken(
     client: Client,
@@ -195,8 +199,8 @@ export class Simulation {
   }
 
   /**
-   * An imaginary user with every role and group, who shows the most that a client can put in a
-   * token.
+   * A made-up user with every role and group. This user's token shows the most that a client can
+   * put in a token.
    */
   get userWithAllAccess(): Issuance['tokenUser'] {
     return {
@@ -223,7 +227,8 @@ export class Simulation {
       bestCase: requirements.map((requirement) =>
         assumeFields(requirement, () => CONDITIONAL_FIELDS, 'met'),
       ),
-      // Keycloak does not evaluate permissions for a DPoP-bound token, so they count as unmet.
+      // Keycloak does not evaluate permissions for a DPoP-bound token, so permissions count as
+      // unmet.
       bestCaseWithDpop: requirements.map((requirement) =>
         assumeFields(
           assumeFields(requirement, () => ['permissions'], 'unmet'),

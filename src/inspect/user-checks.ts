@@ -1,5 +1,5 @@
-// Checks that at least one user can get a token that the API accepts. The other realm checks use an
-// imaginary user with every role, so they can pass even though every real user gets 401.
+// Checks that at least one user can get a token that the API accepts. The other realm checks use a
+// made-up user with every role, so they can pass even though every real user gets 401.
 import { createPolicy } from '../access/policy.js'
 import { show } from '../lib/show.js'
 import type { RouteNeeds } from './route-needs.js'
@@ -9,13 +9,15 @@ import type { Simulation } from './simulation.js'
 
 /**
  * Warns if the API would refuse the tokens of all enabled users in the realm file. If the file has
- * no such users, evaluates a new user who also has the roles that the routes require.
+ * no such users, evaluates a made-up user instead. That user has the realm's default roles and
+ * groups, and the roles that the routes require.
  */
 export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const { realmModel } = simulation
   const loginClients = realmModel.clients.filter(({ signsUsersIn }) => signsUsersIn)
-  // A single policy (a route's compiled access rules) that admits any valid token. Each outcome
-  // therefore has one HTTP status, which is 401 if the token is refused.
+  // A policy combines all the access checks of one route. This list has a single policy, which
+  // admits any valid token. Each outcome therefore has one HTTP status, which is 401 if the token
+  // is refused.
   const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
   const evaluate = simulation.createEvaluator(policies)
   const users = realmModel.users.filter(

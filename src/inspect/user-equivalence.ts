@@ -54,7 +54,8 @@ export function createEquivalenceKeyFunction(
   const relevantMappers = mappers.filter(({ config }) =>
     RELEVANT_CLAIMS.includes(claimPathOf(config?.['claim.name'] ?? '')[0] ?? ''),
   )
-  // A Role Name mapper can turn a role that no route requires into a role that a route requires.
+  // A Role Name mapper renames a role. A route may require the new name, so the original role
+  // matters too.
   const renamedRoles = mappers.flatMap(({ config }) =>
     config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),
   )
@@ -88,7 +89,7 @@ export function createEquivalenceKeyFunction(
   const maskOfSingleRole = memoize((id: RoleId): bigint => {
     const role = roleOf(id)
     const activatedScopes = roleRestrictedScopes.filter(({ rolesInScope }) => rolesInScope.has(id))
-    // `client.roles` holds the roles in the client's scope. It is undefined with "Full scope
+    // `client.rolesInScope` holds the roles in the client's scope. It is undefined with "Full scope
     // allowed", when every role is in scope.
     const isInClientsScope = client.rolesInScope === undefined || client.rolesInScope.has(id)
     // A role that can never appear in the client's tokens has no traits.
@@ -137,7 +138,8 @@ export function createEquivalenceKeyFunction(
       if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
         // Every user has an id and a username, so all users get the same placeholder here.
         if (writesSubject && ['id', 'username'].includes(name)) return ''
-        // Any other value is not computed. The unique username gives each user a separate key.
+        // Other values are not computed. The username is unique, so using it gives each user a
+        // separate key.
         return user.username
       }
       const attributeValues = attributeOf(realmModel, user, name, aggregatesValues(config))

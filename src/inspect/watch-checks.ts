@@ -70,7 +70,10 @@ function checkAdminScope({ realmModel }: Simulation, apiClientId: string): Probl
   ]
 }
 
-/** Warns if the realm does not save the event types that `watch` can use but does not require. */
+/**
+ * Warns if the realm does not save the optional event types. `watch` can use those types, but also
+ * works without them.
+ */
 function checkOptionalTypes({ realmModel }: Simulation): Problem[] {
   const missingTypes = unsavedTypes(realmModel.json, OPTIONAL_TYPES)
   if (missingTypes.length === 0) return []
@@ -101,8 +104,8 @@ function checkEventAccess(
     effectiveRoles(realmModel, account).has(id),
   )
   if (grantedRoles.length === 0) return accessError('its service account lacks view-events')
-  // A role appears in the token only if it is in the client's scope. `client.roles` holds the roles
-  // in scope, and is undefined with "Full scope allowed".
+  // A role appears in the token only if it is in the client's scope. `client.rolesInScope` holds
+  // the roles in scope, and is undefined with "Full scope allowed".
   const isInScope = (id: string): boolean =>
     client.rolesInScope === undefined ||
     client.rolesInScope.has(id) ||

@@ -1,11 +1,14 @@
-// Looks up the user attributes and properties that protocol mappers put into tokens.
+// Looks up the user attributes and properties that protocol mappers put into tokens. A mapper with
+// "Multivalued" off writes only the first value, so the order of values matters. Where Keycloak
+// collects values in a Java HashSet, `inHashSetOrder` reproduces that set's order.
 import { toList } from '../lib/list.js'
 import { inHashSetOrder } from './claim-values.js'
 import type { Group, UserAssignments, RealmModel } from './model.js'
 import type { MapperJson, UserJson } from './representation.js'
 
 /**
- * The user that a token is issued for. A hypothetical user, who is not in the file, has no `json`.
+ * The user that a token is issued for. The CLI and the test issuer also make up users who are not
+ * in the realm file, such as a user with just one role. A made-up user has no `json`.
  */
 export type TokenUser = UserAssignments & {
   readonly username?: string
@@ -31,7 +34,10 @@ export function directAttributeOf(user: TokenUser, name: string): readonly strin
   return builtIn === undefined ? attributeValues(user.json?.attributes, name) : [builtIn]
 }
 
-/** Returns a group's values, or else its nearest ancestor's. `aggregate` combines all of them. */
+/**
+ * Returns a group's values for an attribute. If the group has none, they come from the nearest
+ * ancestor that has some. With `aggregate`, returns the values of the group and all its ancestors.
+ */
 function groupAttributeOf(group: Group | undefined, name: string, aggregate: boolean): string[] {
   if (!group) return []
   const direct = attributeValues(group.json.attributes, name)
@@ -44,7 +50,8 @@ function groupAttributeOf(group: Group | undefined, name: string, aggregate: boo
 
 /**
  * Returns the user's direct values, or else the values inherited from the user's groups and their
- * parents. With `aggregate` (a mapper's "Aggregate attribute values"), returns both together.
+ * parents. With `aggregate` (a mapper's "Aggregate attribute values"), returns the direct and the
+ * inherited values together.
  */
 export function attributeOf(
   realm: RealmModel,
@@ -56,7 +63,8 @@ export function attributeOf(
   if ((direct.length > 0 && !aggregate) || !realm.groupAttributeNames.has(name)) {
     return aggregate ? inHashSetOrder(direct) : direct
   }
-  // Without `aggregate`, the values come from the first group by name that has any.
+  // Without `aggregate`, only one group supplies the values. The groups are sorted by name, and the
+  // first one that has a value is used.
   const groups = user.groups
     .flatMap((path) => realm.groups.get(path) ?? [])
     .sort((a, b) => (a.json.name < b.json.name ? -1 : 1))

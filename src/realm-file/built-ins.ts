@@ -1,5 +1,5 @@
-// The client scopes, clients and roles that Keycloak adds to every realm that it imports, limited
-// to what affects access tokens.
+// The client scopes, clients and roles that Keycloak adds to every realm that it imports. Only what
+// affects access tokens is listed.
 import type { ClientScopeJson, MapperJson, RoleJson } from './representation.js'
 
 export const ORGANIZATION_MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'

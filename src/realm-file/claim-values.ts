@@ -53,9 +53,9 @@ export function toClaimValue(
 }
 
 /**
- * Deduplicates values and sorts them in the iteration order of a Java HashSet, which determines the
- * value that a single-valued mapper picks. Keycloak may order values in the same bucket
- * differently.
+ * Deduplicates values and sorts them in the iteration order of a Java HashSet. The order matters
+ * because a mapper with "Multivalued" off writes only the first value. Keycloak may order values in
+ * the same bucket differently.
  */
 export function inHashSetOrder(values: Iterable<string>): string[] {
   const distinct = [...new Set(values)]
@@ -81,7 +81,7 @@ export const claimPathOf = (claimName: string): string[] =>
 
 /**
  * Writes a claim, unless `value` is `undefined` or Keycloak does not let a mapper set that claim.
- * With `merge`, the value is added to what another mapper has written instead of replacing it.
+ * By default, `value` replaces what another mapper has written. With `merge`, both are kept.
  */
 export function setClaim(
   claims: Json,

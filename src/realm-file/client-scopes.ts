@@ -7,13 +7,16 @@ import type { ClientJson, ClientScopeJson, RealmJson } from './representation.js
 /** A default scope applies to every token of a client, and an optional scope only on request. */
 export type AssignedType = 'default' | 'optional'
 
-/** A step of Keycloak's upgrade of an old export, which adds a built-in scope to every client. */
+/**
+ * Keycloak upgrades an old export in steps. Each step listed here adds a built-in scope to every
+ * client.
+ */
 interface Migration {
   /** The migration runs for exports older than this version. 406 means 4.6, and 1800 means 18.0. */
   readonly version: number
   readonly scope: string
   readonly type: AssignedType
-  /** Whether clients get the scope only if the migration had to create it. */
+  /** Whether clients get the scope only if the realm lacked that scope before the migration. */
   readonly onlyIfNew?: true
 }
 
@@ -29,8 +32,8 @@ const MIGRATIONS: readonly Migration[] = [
 export const normalizeScopeName = (name: string): string => name.replaceAll(' ', '_')
 
 /**
- * Whether Keycloak creates its built-in client scopes. It does not for a file that declares
- * `clientScopes`, unless a realm attribute requests them.
+ * Whether Keycloak creates its built-in client scopes. If the file declares `clientScopes`,
+ * Keycloak creates the built-in ones only if a realm attribute requests them.
  */
 export const keepsBuiltInScopes = ({ clientScopes, attributes }: RealmJson): boolean =>
   clientScopes === undefined || attributes?.CreateDefaultClientScopes?.toLowerCase() === 'true'
@@ -40,8 +43,8 @@ export class RealmScopes {
   /** Keyed by name. */
   readonly all: ReadonlyMap<string, ClientScopeJson>
   /**
-   * The scopes that the file's clients and scope mappings can refer to. Migrations run after those
-   * are imported.
+   * The scopes that the file's clients and scope mappings can refer to. Keycloak imports clients
+   * and scope mappings before it runs the migrations.
    */
   readonly beforeMigrations: ReadonlyMap<string, ClientScopeJson>
   /** The scopes that a client gets if it lists none, keyed by name. */
@@ -130,7 +133,7 @@ export class RealmScopes {
 
   /**
    * Whether the scope has a protocol by the time that Keycloak imports `client`. Keycloak skips a
-   * realm-wide default or optional scope that has none. A scope without a `protocol` gets
+   * realm-wide default or optional scope that has no protocol. A scope without a `protocol` gets
    * one when an earlier client in the file lists that scope explicitly.
    */
   #hasProtocolWhenImporting(client: ClientJson, name: string): boolean {

@@ -40,8 +40,9 @@ export interface Client {
   readonly defaultScopes: readonly ClientScope[]
   readonly optionalScopes: readonly ClientScope[]
   /**
-   * The roles that may appear in the client's tokens, with composites expanded. Its client scopes
-   * may add more. `undefined` means that "Full scope allowed" is on, so every role may appear.
+   * The roles that may appear in the client's tokens, with composites expanded. The client's scopes
+   * may add more roles. `undefined` means that "Full scope allowed" is on, so every role may
+   * appear.
    */
   readonly rolesInScope: ReadonlySet<RoleId> | undefined
 }
@@ -89,7 +90,8 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
         code: client.standardFlowEnabled ?? true,
         implicit: client.implicitFlowEnabled ?? false,
         password: client.directAccessGrantsEnabled ?? false,
-        // Authorization services enable the service account too, unless the file declares its user.
+        // Authorization services enable the service account too, unless the file declares the
+        // account's user.
         serviceAccount:
           (client.serviceAccountsEnabled === true ||
             (client.authorizationServicesEnabled === true &&
@@ -168,7 +170,8 @@ function appendRoles(
 
 /** Returns the roles of the role scope mappings, keyed by `client <id>` or `scope <name>`. */
 function scopeMappingsOf(json: RealmJson): Map<string, RoleId[]> {
-  // If Keycloak creates the `offline_access` scope, it maps the role of the same name to it.
+  // If Keycloak creates the `offline_access` scope, it maps the `offline_access` role to that
+  // scope.
   const scopeMappings = new Map<string, RoleId[]>(
     json.clientScopes?.some(({ name }) => name === 'offline_access') === true
       ? []

@@ -54,8 +54,9 @@ export const findImportErrors = (json: RealmJson): string[] => [
 function duplicateErrors(json: RealmJson): string[] {
   const users = withPaths('users', json.users)
   const scopes = withPaths('clientScopes', json.clientScopes)
-  // The built-in scopes that Keycloak creates before it imports the file's scopes, and whose names
-  // are therefore taken. It does not yet create `offline_access` if the file declares that role.
+  // Keycloak creates these built-in scopes before it imports the file's scopes, so their names are
+  // taken. If the file declares the role `offline_access`, the scope of that name is not yet
+  // created.
   const builtInScopes = BUILT_IN_SCOPES.filter(
     ({ name }) =>
       keepsBuiltInScopes(json) &&

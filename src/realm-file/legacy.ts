@@ -22,8 +22,8 @@ export function renameOldFields(realm: Json): void {
       client.directGrantsOnly !== true && client.directGrantsOnly !== 'true'
   }
   if (Array.isArray(realm.clientTemplates)) {
-    // Client templates are the legacy form of client scopes. Keycloak has already created its
-    // built-in scopes when it reads them, so the attribute is set to keep those scopes.
+    // Client templates are the legacy form of client scopes. Keycloak creates its built-in scopes
+    // before it reads the templates. Setting this attribute keeps the built-in scopes.
     if (realm.clientScopes === undefined) {
       realm.attributes = { ...(realm.attributes as Json), CreateDefaultClientScopes: 'true' }
     }
@@ -44,7 +44,7 @@ const RED_HAT_VERSIONS = ['1.9', '2.5', '3.4', '4.8', '9.0']
 
 /**
  * Returns the major and minor version as one comparable number: 26.1 is 2601. Returns `undefined`
- * for a file without a version, on which Keycloak runs no migrations.
+ * for a file without a version. Keycloak runs no migrations on such a file.
  */
 export function parseVersion(keycloakVersion: string | undefined): number | undefined {
   const redHatMinor = /^7\.([0-4])\.\d+\.GA$/.exec(keycloakVersion ?? '')?.[1]

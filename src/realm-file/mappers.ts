@@ -192,7 +192,10 @@ export const isModelled = (type = ''): boolean =>
   Object.hasOwn(MAPPERS, type) ||
   [ORGANIZATION_MEMBERSHIP_MAPPER, ORGANIZATION_GROUP_MAPPER, ...IGNORED_MAPPERS].includes(type)
 
-/** Writes role names to a claim. With "Multivalued" off, Keycloak writes only the first role. */
+/**
+ * Writes role names to a claim. With "Multivalued" off, Keycloak writes only one role: the first in
+ * the order of a Java HashSet.
+ */
 function setRolesClaim(
   claims: Json,
   claimName: string | undefined,

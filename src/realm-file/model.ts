@@ -62,14 +62,15 @@ export interface RealmModel {
   readonly users: readonly User[]
   /**
    * The default roles and groups of a user who registers or is created in the admin console.
-   * Imported users do not get them.
+   * Imported users do not get these defaults.
    */
   readonly newUserDefaults: UserAssignments
 }
 
 /**
- * Loads the realm with the first of `preferredNames` that the file contains. If none matches, loads
- * the file's only realm, ignoring `master` when there are several.
+ * Loads one realm from a file. The names in `preferredNames` are tried in order. If none matches,
+ * the file's only realm is loaded. In a file with several realms, `master` does not count as a
+ * candidate for that fallback.
  */
 export function loadRealm(
   path: string,

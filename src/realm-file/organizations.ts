@@ -40,7 +40,10 @@ export function buildOrganizations(json: RealmJson): Organization[] {
     }))
 }
 
-/** Returns the groups at every depth, each paired with its id, or its path if it has no id. */
+/**
+ * Returns the groups at every depth, each paired with its id. A group without an id is paired with
+ * its path.
+ */
 function flattenGroups(
   children: readonly GroupJson[] = [],
   parentPath = '',
@@ -96,9 +99,10 @@ export function selectMemberships(
 }
 
 /**
- * Returns the claim that the organization membership mapper and the organization group mapper
- * produce together. Depending on their settings, the claim is one alias, a list of aliases, or an
- * object keyed by alias. `groupMapperConfig` is `undefined` if there is no group mapper.
+ * Returns the organization claim. Two mappers produce it together: the organization membership
+ * mapper and the organization group mapper. Depending on their settings, the claim is one alias, a
+ * list of aliases, or an object keyed by alias. `groupMapperConfig` is `undefined` if there is no
+ * group mapper.
  */
 export function organizationClaim(
   organizationMemberships: readonly OrganizationMembership[],

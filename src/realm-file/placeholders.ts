@@ -9,9 +9,9 @@ const PLACEHOLDER =
   /\$\{(?:env\.)?([\w.-]+)(?::([^}"\n]*))?\}|\$\((?:env:)?([\w.-]+?)(?::-([^)"\n]*))?\)/g
 
 /**
- * Replaces each placeholder with its variable's value, or else with its default. A placeholder with
- * neither is left unchanged, because exports contain many translation keys with the same syntax,
- * such as `${role_admin}`.
+ * Replaces each placeholder with its variable's value, or else with its default. If there is no
+ * value and no default, the placeholder is left unchanged, because exports contain many translation
+ * keys with the same syntax, such as `${role_admin}`.
  */
 function fill(text: string, env: Environment, escape: (value: string) => string): string {
   return text.replace(

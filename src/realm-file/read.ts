@@ -208,8 +208,9 @@ function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
         config?.['included.client.audience'] ?? config?.['included.custom.audience'] ?? [],
     ),
   ]
-  // In other fields, `${…}` may be one of Keycloak's translation keys, such as `${role_admin}`.
-  // keycloak-config-cli's `$(env:…)` is always a placeholder, so those fields are searched for it.
+  // In other fields, `${…}` may be one of Keycloak's translation keys, such as `${role_admin}`. The
+  // fields below are therefore searched only for keycloak-config-cli's `$(env:…)`, which is always
+  // a placeholder.
   const otherFieldsJson = JSON.stringify([
     realm.roles,
     realm.groups,

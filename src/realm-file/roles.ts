@@ -46,7 +46,7 @@ const declaresClient = (json: RealmJson, id: string): boolean =>
 
 /**
  * Returns the name of the realm's default role. If the file does not set `defaultRole`, Keycloak
- * creates one under the first unused name.
+ * creates `default-roles-<realm>`, and adds a number if that name is taken.
  */
 export function defaultRoleOf(json: RealmJson): string {
   const baseName = `default-roles-${json.realm.toLowerCase()}`
@@ -55,7 +55,10 @@ export function defaultRoleOf(json: RealmJson): string {
   return json.defaultRole?.name ?? name
 }
 
-/** Returns the roles that exist at the point of the import where Keycloak resolves composites. */
+/**
+ * Returns the roles that a composite role can include. Keycloak resolves composites partway through
+ * the import, when only these roles exist.
+ */
 export function declaredRoles(json: RealmJson): RoleGraph {
   const graph: RoleGraph = new Map([[defaultRoleOf(json), []]])
   const declare = (roles: readonly RoleJson[] = [], client?: string): void => {
@@ -75,7 +78,10 @@ export function declaredRoles(json: RealmJson): RoleGraph {
   return graph
 }
 
-/** Whether Keycloak creates the `offline_access` role, which then replaces a declared one. */
+/**
+ * Whether Keycloak creates the `offline_access` role, which replaces any role of that name in the
+ * file.
+ */
 const createsOfflineRole = (json: RealmJson): boolean =>
   !declaresRole(json, 'offline_access') ||
   json.clientScopes?.some(({ name }) => name === 'offline_access') !== true

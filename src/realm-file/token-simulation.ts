@@ -135,8 +135,8 @@ export const hasOrganizationMapper = ({ mappers }: ClientScope): boolean =>
   mappers.some(({ protocolMapper }) => protocolMapper === ORGANIZATION_MEMBERSHIP_MAPPER)
 
 /**
- * Returns the part after the colon of each requested `organization:acme` or `organization:*`.
- * Keycloak drops a value that matches none of the user's organizations.
+ * Returns the aliases in the requested scopes: `acme` for `organization:acme`, and `*` for
+ * `organization:*`. Keycloak drops a value that matches none of the user's organizations.
  */
 function requestedOrganizations(
   scope: ClientScope,

@@ -32,7 +32,7 @@ export function findUnknownFields(json: unknown, kind: string): UnknownField[] {
     if (!isObject(value)) return
     const fields = fieldsByKind.get(kind)
     for (const [name, item] of Object.entries(value)) {
-      // A kind without fields is a map, written `{Kind}`, whose values all have the inner kind.
+      // A kind without fields is a map, written `{Kind}`. Each value in the map is a `Kind`.
       const childKind = fields ? fields.get(name) : kind.slice(1, -1)
       // A kind that lists `*` accepts any field.
       const isAccepted = fields?.has(name) || fields?.has('*')
