@@ -18,9 +18,9 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_WATCH           true: poll the realm's events, so that changes apply within seconds
   REDIS_URL                Share logouts and DPoP proofs between replicas
   PUBLIC_URL               This API's public URL, for DPoP and metadata
-  PORT, HOST               Where to listen (3000, 127.0.0.1)
+  PORT, HOST               Where to listen (default: 3000, 127.0.0.1)
   CORS_ORIGINS             Origins that browsers may call from, separated by commas
-  LOG_LEVEL                trace, debug, info, warn, error, fatal or silent (info)
+  LOG_LEVEL                trace, debug, info, warn, error, fatal or silent (default: info)
   METRICS_PORT             Serve Prometheus metrics on this port`,
 
   async run(args) {
