@@ -87,7 +87,9 @@ t.test(
 )
 
 t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', async (t) => {
-  const server = await startServer(t, ['sh', '-c', block('README.md', 'npm run greetings')], {
+  const command = block('README.md', 'npm run greetings')
+  t.equal(block('examples/greetings/README.md', 'npm run greetings'), command)
+  const server = await startServer(t, ['sh', '-c', command], {
     cwd,
     env,
   })
