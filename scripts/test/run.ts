@@ -1,6 +1,6 @@
-// Runs test files in parallel, with one Keycloak for all of them: run.ts [<file or folder>…] A test
-// file's folder says which servers and dependencies the file needs. CONTRIBUTING.md describes the
-// folders.
+// Usage: run.ts [<file or folder>…]
+// Runs test files in parallel, with one Keycloak for all of them. A test file's folder says which
+// servers and dependencies the file needs. CONTRIBUTING.md describes the folders.
 import { normalize } from 'node:path'
 import pLimit from 'p-limit'
 import { installExample } from '../install-example.js'

@@ -15,8 +15,6 @@ import {
 import { UsedProofs, type ReplayStore } from './used-proofs.js'
 import type { VerifiedToken } from './verified-token.js'
 
-export type { ReplayStore }
-
 /**
  * A request's DPoP proof, with the method and the URLs that the proof must match. A proof is a JWT
  * that the client signs for each request. The access token is bound to the key that signs the

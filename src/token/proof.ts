@@ -1,7 +1,6 @@
 // Checks the parts of a DPoP proof that do not depend on the request: its header, signature and age
 // (RFC 9449, section 4.2). Signatures are checked with node:crypto and not with the jose library.
-// jose lacks Ed448, which Keycloak supports, and its asynchronous WebCrypto calls make a DPoP
-// request much slower.
+// jose lacks Ed448, which Keycloak supports, and it verifies only asynchronously.
 import { constants, verify, type JsonWebKey, type KeyObject } from 'node:crypto'
 import { fitsAlgorithm, importPublicKey, isPublicSigningJwk } from '../keycloak/keys/jwk.js'
 import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
@@ -18,7 +17,7 @@ export const PROOF_ALGORITHMS = [...ALGORITHMS, 'Ed25519']
 export const MAX_PROOF_AGE_SECONDS = 60
 
 const MAX_PROOF_BYTES = 8 * 1024
-/** Real keys use 65537. A huge exponent would block the event loop for milliseconds on each check. */
+/** Real keys use 65537. With a huge exponent, each signature check would block the event loop. */
 const MAX_RSA_EXPONENT = 2n ** 32n
 
 /** A well-formed proof whose signature has not been checked. */
@@ -45,7 +44,7 @@ export function decodeProof(text: unknown): DecodedProof | Refusal {
   if (typeof text !== 'string' || text.length > MAX_PROOF_BYTES) {
     return invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
   }
-  // A JWT has no base64 padding, but some clients add it to their proofs.
+  // A JWT should have no base64 padding, but a proof with padding is accepted for compatibility.
   const decoded = decode(text.includes('=') ? text.replace(/={1,2}(?=\.|$)/g, '') : text)
   if (decoded instanceof Refusal) return invalidProof('one signed JWT', decoded.reason.actual)
 

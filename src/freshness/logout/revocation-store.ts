@@ -1,6 +1,6 @@
 import type { Log } from '../../lib/log.js'
 import type { TimeoutSettings } from '../../lib/timeout.js'
-import type { ReplayStore } from '../../token/dpop.js'
+import type { ReplayStore } from '../../token/used-proofs.js'
 import type { Warnings } from '../../warnings.js'
 import type { Revocation, RevocationTable } from './revocation-table.js'
 
