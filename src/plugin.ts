@@ -175,6 +175,7 @@ function createRegistration(
     permissionChecker,
     routeTable,
     warnings,
+    browserClients: [],
   }
 }
 

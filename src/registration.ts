@@ -31,6 +31,15 @@ export interface PluginRegistration {
   /** Works out and stores who may call each route. */
   readonly routeTable: RouteTable
   readonly warnings: Warnings
+  /** The browser plugin adds its client here, so that the CLI can check it against the realm. */
+  readonly browserClients: BrowserClient[]
+}
+
+/** The Keycloak client through which the browser plugin signs users in. */
+export interface BrowserClient {
+  readonly clientId: string
+  readonly redirectUri: string
+  readonly rpInitiatedLogout: boolean
 }
 
 /**

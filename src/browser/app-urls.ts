@@ -5,8 +5,14 @@ import { Refusal } from '../refusal.js'
 import type { BrowserSettings } from './options.js'
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS']
-/** The return URL is stored in the login cookie, so its length is limited. */
-const MAX_RETURN_URL_LENGTH = 1000
+/**
+ * The return URL must fit a proxy's 4 KiB of response headers, both in the login cookie and, in its
+ * percent-encoded form, in the redirect to `/auth/login`.
+ */
+const MAX_RETURN_URL_LENGTH = 1500
+const MAX_ENCODED_RETURN_URL_LENGTH = 3000
+/** The values of `Sec-Fetch-Dest` for a page that is loaded inside another page. */
+const FRAME_DESTINATIONS = ['iframe', 'frame', 'object', 'embed']
 
 const isWebSocketUpgrade = ({ upgrade }: FastifyRequest['headers']): boolean =>
   upgrade?.toLowerCase().includes('websocket') === true
@@ -65,7 +71,21 @@ export class AppUrls {
     // The origin is compared because `//host/path` also starts with a slash.
     const isPath = target.startsWith('/') && url.origin === this.#allowedOrigins[0]
     const href = isPath ? publicUrl(this.#appUrl, url.pathname) + url.search + url.hash : url.href
-    return href.length <= MAX_RETURN_URL_LENGTH ? href : undefined
+    const fits =
+      href.length <= MAX_RETURN_URL_LENGTH &&
+      encodeURIComponent(href).length <= MAX_ENCODED_RETURN_URL_LENGTH
+    return fits ? href : undefined
+  }
+
+  /**
+   * Returns the URL that leads back to the request's page after a sign-in. The query is dropped if
+   * the URL is too long. Returns `undefined` if even the path is too long.
+   */
+  returnUrlOf(request: FastifyRequest): string | undefined {
+    return (
+      this.allowedUrl(this.requestUrl(request)) ??
+      this.allowedUrl(publicUrl(this.#appUrl, pathOf(request)))
+    )
   }
 
   /**
@@ -90,8 +110,13 @@ export class AppUrls {
   }
 }
 
-/** Whether the request is a page navigation, as opposed to a call from a script. */
-export function isNavigation({ headers }: FastifyRequest): boolean {
+export const isInFrame = ({ headers }: FastifyRequest): boolean =>
+  FRAME_DESTINATIONS.includes(String(headers['sec-fetch-dest']))
+
+/** Whether the request loads a page in a tab or a frame, as opposed to a call from a script. */
+export function isNavigation(request: FastifyRequest): boolean {
+  if (isInFrame(request)) return true
+  const { headers } = request
   const { 'sec-fetch-mode': mode, 'sec-fetch-dest': destination, accept } = headers
   const acceptsHtml =
     accept?.includes('text/html') === true && headers['x-requested-with'] !== 'XMLHttpRequest'

@@ -2,9 +2,11 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { OPEN_SESSION_STORE } from '../http/session-store.js'
 import type { Realm } from '../keycloak/realms/realm.js'
+import { MAX_WAIT_IN_TIMEOUTS } from '../keycloak/scheduler/wait-budget.js'
 import { isLoopback } from '../lib/url.js'
 import { maxHeaderSizeOf, registrationOf, type PluginRegistration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
+import { BackgroundWork } from './background-work.js'
 import { CacheHeaders } from './response/cache-headers.js'
 import { CookieSessionStorage, type SessionStorageDeps } from './session/cookie-storage.js'
 import { Cookies } from './session/cookies.js'
@@ -18,7 +20,9 @@ import {
   type BrowserSettings,
 } from './options.js'
 import { OidcClient } from './login/oidc-client.js'
+import { PendingLogouts } from './login/pending-logouts.js'
 import { sessionRoutes } from './login/routes.js'
+import { Refresher } from './session/refresher.js'
 import type { SessionStorage } from './session/session.js'
 import { SessionAuthenticator } from './session/session-authenticator.js'
 import { LoginFlow } from './login/login-flow.js'
@@ -51,29 +55,34 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     errorPage: resolvePageOption('errorPage', browserSettings, urls),
   }
   const cookies = new Cookies(browserSettings, realm.options.issuer)
-  const oidcClient = new OidcClient(
-    realm,
-    settings,
-    scheduler,
-    browserSettings,
-    urls.routeUrl('/auth/callback'),
-  )
-  const logoutFlow = new LogoutFlow(realm, revocations, oidcClient, app.log)
-  const storage = createSessionStorage(registration, browserSettings, {
+  const { clientId, rpInitiatedLogout } = browserSettings
+  const redirectUri = urls.routeUrl('/auth/callback')
+  registration.browserClients.push({ clientId, redirectUri, rpInitiatedLogout })
+  const oidcClient = new OidcClient(realm, settings, scheduler, browserSettings, redirectUri)
+  const background = new BackgroundWork(app, settings.timeoutSeconds * MAX_WAIT_IN_TIMEOUTS)
+  const refresher = new Refresher(realm, revocations, oidcClient, app.log)
+  const storage = createSessionStorage(registration, browserSettings, background, {
     cookies,
     secrets: browserSettings.cookieSecrets,
-    issuerAndClientId: [realm.options.issuer, browserSettings.clientId],
-    refresh: (session, demand) =>
-      logoutFlow.rejectIfLoggedOut(session, oidcClient.refresh(session, demand)),
+    issuerAndClientId: [realm.options.issuer, clientId],
+    refresher,
     cacheSize: settings.cacheSize,
-    timeoutSeconds: settings.timeoutSeconds,
+  })
+  const logoutFlow = new LogoutFlow({
+    authenticator,
+    realm,
+    revocations,
+    cookies,
+    storage,
+    oidcClient,
+    pendingLogouts: new PendingLogouts(oidcClient, background, app.log),
   })
   const cacheHeaders = new CacheHeaders(cookies)
   const sessionAuthenticator = new SessionAuthenticator({
     authenticator,
     cookies,
     storage,
-    logoutFlow,
+    refresher,
     urls,
     cacheHeaders,
   })
@@ -102,15 +111,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     if (cookies.hasWritten(reply)) cacheHeaders.preventSharedCaching(reply)
     done(null, payload)
   })
-  await app.register(sessionRoutes, {
-    authenticator,
-    cookies,
-    storage,
-    oidcClient,
-    loginFlow,
-    logoutFlow,
-    urls,
-  })
+  await app.register(sessionRoutes, { oidcClient, loginFlow, logoutFlow, urls, rpInitiatedLogout })
 }
 
 function requireSingleRealm({ realms }: PluginRegistration): Realm {
@@ -156,11 +157,12 @@ function resolvePageOption(
 function createSessionStorage(
   { app, settings }: PluginRegistration,
   { store }: BrowserSettings,
+  background: BackgroundWork,
   deps: SessionStorageDeps,
 ): SessionStorage {
   const cookieStorage = new CookieSessionStorage(deps, maxHeaderSizeOf(app) - RESERVED_HEADER_BYTES)
   return store
-    ? new ServerSessionStorage(deps, store[OPEN_SESSION_STORE](settings), cookieStorage)
+    ? new ServerSessionStorage(deps, store[OPEN_SESSION_STORE](settings), cookieStorage, background)
     : cookieStorage
 }
 

@@ -48,6 +48,11 @@ export interface BrowserOptions {
    * id. Default: the cookie holds the whole session.
    */
   store?: SessionStore
+  /**
+   * Whether a sign-out form also takes the browser through Keycloak's logout, so that identity
+   * providers and front-channel clients hear of it. Default: false.
+   */
+  rpInitiatedLogout?: boolean
 }
 
 const MIN_SECRET_LENGTH = 32
@@ -76,6 +81,7 @@ const schema = strictObject({
   forbiddenPage: v.optional(nonBlankString),
   errorPage: v.optional(nonBlankString),
   scopes: v.optional(v.array(scopeToken, 'must be a list'), []),
+  rpInitiatedLogout: v.optional(v.boolean('must be true or false'), false),
   store: v.optional(
     v.custom<SessionStore>(
       (value) => isObject(value) && OPEN_SESSION_STORE in value,

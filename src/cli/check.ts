@@ -1,6 +1,7 @@
 // `realmgate check`. The "target" is the app that the command inspects. A "registration" holds the
 // components of one instance of the plugin in that app. An app can register the plugin more than
 // once.
+import { checkBrowserClients } from '../inspect/browser-checks.js'
 import { checkFileLimits } from '../inspect/realm-file-checks.js'
 import { checkLiveServer, type CheckReport } from '../inspect/live-checks.js'
 import { collectRouteNeeds } from '../inspect/route-needs.js'
@@ -102,7 +103,11 @@ function checkRealmFile({
   const { realmModel } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
-    return [...checkCompatibility(simulation, needs), ...checkRisks(realmModel, needs.roles)]
+    return [
+      ...checkCompatibility(simulation, needs),
+      ...checkBrowserClients(simulation),
+      ...checkRisks(realmModel, needs.roles),
+    ]
   })
   problems.push(...checkFileLimits(realmModel), ...bootWarningsOf(registrations))
   if (mismatchedIssuer !== undefined) {

@@ -5,7 +5,7 @@ import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
 import { startIssuer, type TestIssuer } from '../testing/issuer.js'
 import { parseCommandLine, type Command } from './command.js'
-import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_PORT, DEMO_REALM_FILE } from './demo.js'
+import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_PORT, DEMO_REALM_FILE, DEMO_USERS } from './demo.js'
 import { readVariables } from './environment.js'
 
 export const command: Command = {
@@ -32,7 +32,7 @@ It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other s
       KEYCLOAK_INTERNAL_URL: issuer.url.replace('localhost', '127.0.0.1'),
       KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
     })
-    const app = await runService({ settings, docsSignIn: 'password' }, issuer.close)
+    const app = await runService({ settings, demoUsers: DEMO_USERS }, issuer.close)
     console.log(
       banner(`http://localhost:${(app.server.address() as AddressInfo).port}`, issuer.url),
     )
@@ -46,7 +46,7 @@ Realmgate is running on a built-in TEST ISSUER. This is not Keycloak, and it is 
   API      ${apiUrl}
   Docs     ${apiUrl}/docs
   Issuer   ${issuerUrl}
-  Users    guest, user, admin, super-admin (the password is the name)
+  Users    ${DEMO_USERS.join(', ')} (the password is the name)
 
 Paste these into another terminal. The token request works against Keycloak too.
 

@@ -1,5 +1,6 @@
-// Schemas for the parts of Keycloak's realm representation that determine who gets which token.
-// Other fields are ignored. A `flag`, `number`, `list` or `map` field is always optional.
+// Schemas for the parts of Keycloak's realm representation that determine who gets which token,
+// and who hears of a logout. Other fields are ignored. A `flag`, `number`, `list` or `map` field is
+// always optional.
 import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
 import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
@@ -105,6 +106,7 @@ const client = object({
   implicitFlowEnabled: flag,
   directAccessGrantsEnabled: flag,
   serviceAccountsEnabled: flag,
+  frontchannelLogout: flag,
   authorizationServicesEnabled: flag,
   authorizationSettings: optional(authorizationSettings),
   rootUrl: optional(text),
@@ -123,6 +125,14 @@ const clientScope = object({
   protocol: optional(text),
   protocolMappers: list(mapper),
   attributes: stringMap,
+})
+
+const identityProvider = object({
+  alias: optional(text),
+  providerId: optional(text),
+  enabled: flag,
+  linkOnly: flag,
+  config: map(v.unknown()),
 })
 
 /** A `<realm>-users-<n>.json` file in an export folder. */
@@ -151,6 +161,7 @@ export const realmSchema = object({
   organizations: list(organization),
   users: list(user),
   clients: list(client),
+  identityProviders: list(identityProvider),
   clientScopes: list(clientScope),
   defaultDefaultClientScopes: stringList,
   defaultOptionalClientScopes: stringList,

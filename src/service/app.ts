@@ -3,7 +3,7 @@ import cors from '@fastify/cors'
 import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import realmgate, { type RealmgateOptions } from '../index.js'
-import { registerDocs, type DocsSignIn } from './docs.js'
+import { registerDocs } from './docs.js'
 import { createProxyFetch } from './proxy.js'
 import { routes } from './routes.js'
 import { securityHeaders } from './security-headers.js'
@@ -14,18 +14,15 @@ export const MAX_HEADER_BYTES = 64 * 1024
 
 export interface ServiceOptions {
   settings: ServiceSettings
-  /** The OAuth flow that Swagger UI uses to sign in. Default: `code`. */
-  docsSignIn?: DocsSignIn
+  /** The test issuer's users, under `realmgate dev` only. Swagger UI then names them. */
+  demoUsers?: readonly string[]
   /** Extra options for the realmgate plugin, from the process that runs the service. */
   pluginOptions?: Partial<RealmgateOptions>
 }
 
 /** The service as a Fastify plugin. `server.ts` owns the process. */
 export const service = fastifyPlugin(
-  async (
-    app: FastifyInstance,
-    { settings, docsSignIn = 'code', pluginOptions }: ServiceOptions,
-  ) => {
+  async (app: FastifyInstance, { settings, demoUsers, pluginOptions }: ServiceOptions) => {
     const headers = securityHeaders(settings.KEYCLOAK_ISSUER)
     app.addHook('onRequest', (_request, reply, done) => {
       reply.headers(headers)
@@ -71,7 +68,7 @@ export const service = fastifyPlugin(
         .code(404)
         .send({ statusCode: 404, error: 'Not Found', message: 'There is no such route' }),
     )
-    await registerDocs(app, settings.KEYCLOAK_ISSUER, docsSignIn)
+    await registerDocs(app, settings.KEYCLOAK_ISSUER, demoUsers)
     await app.register(routes)
   },
 )

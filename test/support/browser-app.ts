@@ -1,5 +1,6 @@
 // An app with the browser plugin on Keycloak or its model, and a visitor who keeps cookies, without a browser.
 import { createHash } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import fastifyCookie from '@fastify/cookie'
 import websocket from '@fastify/websocket'
 import browser from '../../src/browser/index.js'
@@ -22,6 +23,22 @@ export const manyRoles = (count) =>
     createHash('md5').update(String(index)).digest('base64url'),
   )
 
+/** Holds back Keycloak's responses to refreshes, which it has made by then. Returns a function that lets them through. */
+export function holdRefreshes(network) {
+  const { send } = network
+  let release
+  const held = new Promise((resolve) => (release = resolve))
+  network.send = async (url, init) => {
+    const response = await send(url, init)
+    if (String(init.body).includes('grant_type=refresh_token')) await held
+    return response
+  }
+  return () => {
+    network.send = send
+    release()
+  }
+}
+
 export const webClient = (clientId, more) => ({
   clientId,
   secret: 'secret',
@@ -32,11 +49,17 @@ export const webClient = (clientId, more) => ({
 
 /** `network` sees, and can replace, each call to Keycloak. */
 export async function browserApp(t, realm, options = {}, mainOptions = {}, prepare = () => {}) {
-  const network = { refreshes: 0, send: realm.options.fetch ?? fetch }
-  const watched = (url, init) => (
-    (network.refreshes += Number(String(init.body).includes('grant_type=refresh_token'))),
-    network.send(url, init)
-  )
+  const usualSend = realm.options.fetch ?? fetch
+  const network = { refreshes: 0, send: usualSend, pendingRefresh: undefined }
+  function watched(url, init) {
+    const response = network.send(url, init)
+    if (String(init.body).includes('grant_type=refresh_token')) {
+      network.refreshes++
+      const clear = () => void (network.pendingRefresh = undefined)
+      network.pendingRefresh = response.then(clear, clear)
+    }
+    return response
+  }
   // Tests move our clock forward, and not Keycloak's.
   const main = {
     ...realm.options,
@@ -95,7 +118,11 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
       headers: { cookie: jar.header(), ...headers },
     })
     jar.keep([response.headers['set-cookie'] ?? []].flat())
-    return response
+    // On a busy machine Keycloak may be slow, and the new cookie then comes with a later response.
+    if (!network.pendingRefresh || network.send !== usualSend || options.store) return response
+    await network.pendingRefresh
+    await sleep(100)
+    return visit(route, headers)
   }
   const start = async (username, query = '') => {
     const back = await authorize(

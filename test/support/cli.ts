@@ -132,3 +132,24 @@ export function saveApp(options, routes) {
   )
   return file
 }
+
+/** A module for --app that has the browser plugin, with the client `web` at https://app.example. */
+export function saveBrowserApp(options) {
+  const file = join(createTempFolder(), 'app.mjs')
+  const defaults = {
+    clientId: 'web',
+    clientSecret: 'secret',
+    appUrl: 'https://app.example',
+    cookieSecrets: ['s'.repeat(32)],
+  }
+  writeFileSync(
+    file,
+    `import realmgate from '${pathToFileURL('dist/index.js')}'
+    import browser from '${pathToFileURL('dist/browser/index.js')}'
+    export default async function (app) {
+      await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'demo-api' })
+      await app.register(browser, ${JSON.stringify({ ...defaults, ...options })})
+    }`,
+  )
+  return file
+}

@@ -27,10 +27,13 @@ export function cookieJar() {
 /** Follows an authorization URL, signing in if Keycloak asks. Gives the URL that Keycloak sends the browser back to. */
 export async function authorize(url, username, jar = cookieJar()) {
   let response = await jar.fetch(url)
-  // A realm with organizations asks for the name first.
-  for (let forms = 0; forms < 2 && response.status === 200; forms++) {
+  // A realm with organizations asks for the name first, and a client may ask for consent last.
+  for (let forms = 0; forms < 3; forms++) {
+    const location = response.headers.get('location')
+    if (location?.includes('execution=OAUTH_GRANT')) response = await jar.fetch(location)
+    if (response.status !== 200) break
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
-    response = await jar.fetch(action, {
+    response = await jar.fetch(new URL(action, url), {
       method: 'POST',
       body: new URLSearchParams({ username, password: username }),
     })

@@ -5,7 +5,8 @@ import { isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import { STEP_UP_FIELD, type Cookies, type PendingLogin, type StepUp } from '../session/cookies.js'
 import { decodeState, encodeState, randomPartOf, type LoginIntent } from './state-parameter.js'
-import { GrantRejectedError, type OidcClient } from './oidc-client.js'
+import { GrantRejectedError } from './grant-errors.js'
+import type { OidcClient } from './oidc-client.js'
 import type { SessionStorage } from '../session/session.js'
 import type { SessionAuthenticator } from '../session/session-authenticator.js'
 
@@ -17,6 +18,13 @@ const LOGIN_TIMEOUT_SECONDS = 1800
  * would exceed a proxy's 4 KiB limit on response headers.
  */
 const MAX_STORED_STATE_LENGTH = 500
+/**
+ * A longer return URL is kept in the login cookie alone, and not in `state`. It would not fit in
+ * one response with the session cookie, so the callback takes two redirects to reach it.
+ */
+const MAX_SHORT_URL_LENGTH = 1000
+/** The query parameter that marks the second of those two requests to the callback. */
+const SECOND_STEP = 'signed_in'
 /** A sign-in does not force an introspection. A token that needs one is still introspected. */
 const FORCE_INTROSPECTION = false
 
@@ -28,6 +36,8 @@ export interface LoginFlowDeps {
   readonly sessionAuthenticator: SessionAuthenticator
   readonly urls: AppUrls
 }
+
+const isLongUrl = (url: string): boolean => url.length > MAX_SHORT_URL_LENGTH
 
 export class SignInError extends Error {
   readonly statusCode = 400
@@ -56,14 +66,15 @@ export class LoginFlow {
    */
   async start(reply: FastifyReply, intent: LoginIntent, stepUp?: StepUp): Promise<string> {
     const { cookies, oidcClient, urls } = this.#deps
-    const state = encodeState(intent, urls)
+    const isLong = isLongUrl(intent.returnTo)
+    const state = encodeState(isLong ? { ...intent, returnTo: urls.home } : intent, urls)
     const { url, nonce, verifier } = await oidcClient.startLogin(
       state,
       intent.parameters,
       stepUp?.scopes,
     )
     const stored =
-      state.length <= MAX_STORED_STATE_LENGTH
+      isLong || state.length <= MAX_STORED_STATE_LENGTH
         ? { state, returnTo: intent.returnTo }
         : { state: randomPartOf(state), returnTo: urls.home }
     await cookies.writeLogin(reply, {
@@ -88,6 +99,10 @@ export class LoginFlow {
       ...decodeState(state, urls),
       ...(login?.state === state && { returnTo: login.returnTo }),
     }
+    if (query[SECOND_STEP] !== undefined) {
+      clearCookie?.()
+      return intent.returnTo
+    }
     const stepUp = login?.[STEP_UP_FIELD]
     let problem =
       'a state parameter with no matching login cookie. This browser did not start the sign-in, has already finished it, or did not send the cookie. Check that the appUrl option is the address that the browser uses.'
@@ -104,14 +119,19 @@ export class LoginFlow {
         throw failure
       }
       if (intent.isRetry && cookies.consumeMarker(reply, state)) intent.isRetry = false
-      clearCookie()
       // The browser returns to the page after a success. It also does so if a step-up requested an
       // OAuth scope that the Keycloak client lacks, and the page then raises its own refusal.
       if (failure === undefined || (stepUp && query.error === 'invalid_scope')) {
         // This marker cookie stops the page from starting another step-up.
         if (stepUp) cookies.setMarker(reply, intent.returnTo)
+        if (isLongUrl(intent.returnTo)) {
+          const secondStep = new URLSearchParams({ state, [SECOND_STEP]: 'true' })
+          return `${urls.routeUrl('/auth/callback')}?${secondStep.toString()}`
+        }
+        clearCookie()
         return intent.returnTo
       }
+      clearCookie()
       if (!(failure instanceof GrantRejectedError)) throw failure as Error
       problem = failure.message
     }

@@ -1,115 +1,144 @@
-import type { Realm } from '../../keycloak/realms/realm.js'
-import { isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
-import type { Log } from '../../lib/log.js'
-import { messageOf } from '../../lib/show.js'
-import { RateLimitedLog } from '../../lib/rate-limited-log.js'
-import { Refusal } from '../../refusal.js'
+import type { FastifyReply } from 'fastify'
 import type { Revocations } from '../../freshness/logout/revocations.js'
-import { GrantRejectedError, type OidcClient } from './oidc-client.js'
-import { claimsOf, type Session } from '../session/session.js'
+import type { Authenticator } from '../../http/authenticator.js'
+import type { Realm } from '../../keycloak/realms/realm.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
+import { isUnavailable, throwIfRefusal } from '../../refusal.js'
+import { isNavigation } from '../app-urls.js'
+import type { Cookies } from '../session/cookies.js'
+import { claimsOf, isOffline, type Session, type SessionStorage } from '../session/session.js'
+import type { OidcClient } from './oidc-client.js'
+import type { PendingLogouts } from './pending-logouts.js'
 
-const FIRST_RETRY_DELAY_MS = 2000
-const MAX_RETRY_DELAY_MS = 16_000
-const RETRY_PERIOD_MS = 3_600_000
-const MAX_PENDING_RETRIES = 10_000
-/** All failures share this key, so the rate-limited log treats them as duplicates. */
-const FAILURE_LOG_KEY = ''
+export interface LogoutFlowDeps {
+  readonly authenticator: Authenticator
+  readonly realm: Realm
+  readonly revocations: Revocations
+  readonly cookies: Cookies
+  readonly storage: SessionStorage
+  readonly oidcClient: OidcClient
+  readonly pendingLogouts: PendingLogouts
+}
 
-/** Ends sessions, both in the plugin's revocation list and at Keycloak. */
+/**
+ * After an RP-initiated logout, the server ends Keycloak's session too, in case the browser never
+ * got there. It waits this long first, because Keycloak tells identity providers and front-channel
+ * clients only of a logout in which the browser finds the session still open.
+ */
+const BROWSER_LOGOUT_MS = 30_000
+
+/**
+ * Signs a user out. Both methods clear the cookie, remove the session from the store, and revoke
+ * it. If Keycloak is unavailable, they then reject with a 503 and retry in the background.
+ */
 export class LogoutFlow {
-  readonly #realm: Realm
-  readonly #revocations: Revocations
-  readonly #oidcClient: OidcClient
-  /** The refresh tokens of the sessions whose logout has not reached Keycloak yet. */
-  readonly #pendingRetries = new Set<string>()
-  readonly #failureLog: RateLimitedLog
+  readonly #deps: LogoutFlowDeps
 
-  constructor(realm: Realm, revocations: Revocations, oidcClient: OidcClient, log: Log) {
-    this.#realm = realm
-    this.#revocations = revocations
-    this.#oidcClient = oidcClient
-    this.#failureLog = new RateLimitedLog((fields) =>
-      log.error(fields, 'realmgate/browser: Keycloak could not be told of a sign-out'),
-    )
+  constructor(deps: LogoutFlowDeps) {
+    this.#deps = deps
   }
 
   /**
-   * Whether a recorded logout applies to the session. A logged-out session must not be refreshed:
-   * the new token would be issued after the logout, so the revocation would not match it.
+   * Ends Keycloak's session with a call from the server. Returns whether the browser's Keycloak
+   * session has definitely ended.
    */
-  isLoggedOut(session: Session): boolean {
-    return this.#revocations.hasLoggedOut(this.#realm, claimsOf(session))
+  async endFromServer(reply: FastifyReply): Promise<boolean> {
+    const { storage, oidcClient } = this.#deps
+    const opened = await this.#open(reply)
+    // A refresh token that has just been spent would make the session look as if it had ended.
+    const session = opened && (await storage.newest(this.#cookieValueOf(reply), opened))
+    await this.#endInApp(reply, session)
+    if (session === undefined) return false
+    return this.#callKeycloak(reply, session, oidcClient.endSession(session))
   }
 
   /**
-   * Waits for a refresh, and rejects if the session was logged out in the meantime. The new token
-   * may have been issued after the logout, so the revocation would not match it.
+   * Starts an RP-initiated logout (OpenID Connect), in which the browser ends Keycloak's session.
+   * Returns the ID token with which Keycloak skips its confirmation page, if there is one.
    */
-  async rejectIfLoggedOut(session: Session, refresh: Promise<Session>): Promise<Session> {
-    const refreshed = await refresh
-    if (this.isLoggedOut(session)) {
-      throw new GrantRejectedError('a session that was signed out during its refresh')
+  async startInBrowser(reply: FastifyReply): Promise<string | undefined> {
+    const { oidcClient, pendingLogouts } = this.#deps
+    const opened = await this.#open(reply)
+    // The refresh comes first, because a session that has ended in the app is not refreshed.
+    const { session, failure } = await this.#withIdToken(reply, opened)
+    await this.#endInApp(reply, session)
+    if (session === undefined) return undefined
+    if (isUnavailable(failure)) {
+      pendingLogouts.add(session)
+      throw failure
     }
-    return refreshed
+    // An offline token survives the browser's logout. Revoking it leaves the browser's Keycloak
+    // session open for that logout.
+    if (isOffline(session)) await this.#callKeycloak(reply, session, oidcClient.revoke(session))
+    else pendingLogouts.add(session, BROWSER_LOGOUT_MS)
+    return session.idToken
   }
 
-  /**
-   * Ends the session at Keycloak. With the `logoutClients` option, the session is first revoked
-   * locally, without waiting for Keycloak's back-channel logout request. Returns whether the
-   * browser's Keycloak session has definitely ended. If the call to Keycloak fails, this rejects
-   * and keeps retrying in the background.
-   */
-  async end(session: Session): Promise<boolean> {
-    const { sid, iat } = claimsOf(session)
-    if (this.#realm.options.logoutClients && isNonEmptyString(sid) && isFiniteNumber(iat)) {
-      await this.#revocations.record(this.#realm, {
-        kind: 'session',
-        id: sid,
-        // Tokens issued before this time are revoked. `iat` is included in case Keycloak's clock is
-        // ahead of this server's.
-        before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1,
-      })
-    }
+  /** A session cookie has no room for the ID token, so a refresh fetches a new one. */
+  async #withIdToken(
+    reply: FastifyReply,
+    session: Session | undefined,
+  ): Promise<{ session: Session | undefined; failure?: unknown }> {
+    if (session === undefined || session.idToken !== undefined) return { session }
+    const { storage } = this.#deps
     try {
-      return await this.#oidcClient.endSession(session)
+      const waitBudget = this.#waitBudgetOf(reply)
+      return { session: await storage.refresh(this.#cookieValueOf(reply), session, waitBudget) }
+    } catch (failure) {
+      return { session, failure }
+    }
+  }
+
+  #open(reply: FastifyReply): Promise<Session | undefined> {
+    return this.#useStorage(reply, async (storage, cookieValue) => storage.open(cookieValue, reply))
+  }
+
+  async #endInApp(reply: FastifyReply, session: Session | undefined): Promise<void> {
+    const { cookies, realm, revocations } = this.#deps
+    if (session)
+      await this.#useStorage(reply, (storage, cookieValue) => storage.remove(cookieValue))
+    cookies.clearSession(reply)
+    const { sid, iat } = session ? claimsOf(session) : {}
+    if (!isNonEmptyString(sid) || !isFiniteNumber(iat)) return
+    // This does not wait for Keycloak's back-channel logout request. Without the `logoutClients`
+    // option, the entry only stops a copy of the cookie from being refreshed.
+    await revocations.record(realm, {
+      kind: 'session',
+      id: sid,
+      // Tokens issued before this time are revoked. `iat` is included in case Keycloak's clock is
+      // ahead of this server's.
+      before: Math.floor(Math.max(Date.now() / 1000, iat)) + 1,
+    })
+  }
+
+  /**
+   * If the store is unavailable, a script gets the error and keeps its cookie, so that it can
+   * retry. A form submission continues to Keycloak's logout page.
+   */
+  async #useStorage<T>(
+    reply: FastifyReply,
+    operation: (storage: SessionStorage, cookieValue: string) => Promise<T>,
+  ): Promise<T | undefined> {
+    try {
+      return await operation(this.#deps.storage, this.#cookieValueOf(reply))
     } catch (error) {
-      void this.#retryLogout(session)
+      if (isNavigation(reply.request)) return undefined
       throw error
     }
   }
 
-  /**
-   * Retries the logout with exponential backoff. The browser's cookie is already cleared, so the
-   * user cannot retry. If Keycloak's session stayed open, it would sign in the next person at that
-   * browser.
-   */
-  async #retryLogout(session: Session): Promise<void> {
-    const { refreshToken = '' } = session
-    if (this.#pendingRetries.has(refreshToken)) return
-    if (this.#pendingRetries.size >= MAX_PENDING_RETRIES) {
-      return this.#failureLog.add(FAILURE_LOG_KEY, {
-        problem: `${MAX_PENDING_RETRIES} sign-outs are already waiting for a retry`,
-      })
-    }
-    this.#pendingRetries.add(refreshToken)
-    let failure: unknown
-    let waitedMs = 0
-    let delayMs = FIRST_RETRY_DELAY_MS
-    while (waitedMs < RETRY_PERIOD_MS) {
-      await new Promise((resolve) => setTimeout(resolve, delayMs).unref())
-      waitedMs += delayMs
-      failure = await this.#oidcClient.postLogout(session).then(
-        () => undefined,
-        (error: unknown) => error,
-      )
-      if (failure === undefined) break
-      delayMs = Math.min(delayMs * 2, MAX_RETRY_DELAY_MS)
-    }
-    this.#pendingRetries.delete(refreshToken)
-    if (failure !== undefined) {
-      this.#failureLog.add(FAILURE_LOG_KEY, {
-        problem: failure instanceof Refusal ? failure.reason.actual : messageOf(failure),
-      })
-    }
+  /** The call continues even if the request stops waiting. If it fails, the logout is retried. */
+  async #callKeycloak<T>(reply: FastifyReply, session: Session, call: Promise<T>): Promise<T> {
+    this.#deps.pendingLogouts.addIfFails(session, call)
+    return throwIfRefusal(await this.#waitBudgetOf(reply).wait(call))
+  }
+
+  #cookieValueOf({ request }: FastifyReply): string {
+    return this.#deps.cookies.sessionValue(request) ?? ''
+  }
+
+  #waitBudgetOf({ request }: FastifyReply): WaitBudget {
+    return this.#deps.authenticator.waitBudgetFor(request)
   }
 }

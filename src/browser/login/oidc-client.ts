@@ -3,34 +3,29 @@ import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { userOf, type CallOwner, type Scheduler } from '../../keycloak/scheduler/scheduler.js'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
-import { fetchWithLimits, hintOf, isOutageStatus, StatusError } from '../../keycloak/transport.js'
-import { isFiniteNumber, type Json } from '../../lib/json.js'
-import { messageOf, show } from '../../lib/show.js'
+import { fetchWithLimits, isOutageStatus, StatusError } from '../../keycloak/transport.js'
+import type { Json } from '../../lib/json.js'
 import type { Settings } from '../../options.js'
 import { Refusal } from '../../refusal.js'
 import { STEP_UP_FIELD, type PendingLogin } from '../session/cookies.js'
 import type { LoginIntent } from './state-parameter.js'
 import type { BrowserSettings } from '../options.js'
-import { claimsOf, MAX_SESSION_SECONDS, type Session } from '../session/session.js'
+import { toSession } from '../session/from-tokens.js'
+import { claimsOf, type Session } from '../session/session.js'
+import {
+  GrantRejectedError,
+  issuerUnavailable,
+  toGrantError,
+  type GrantType,
+} from './grant-errors.js'
 
 /** The limit for the callback's query string. It equals Keycloak's limit for a single parameter. */
 const MAX_CALLBACK_LENGTH = 4000
-/** A session is refreshed once this fraction of the access token's lifetime has passed. */
-const ACCESS_LIFETIME_FRACTION = 0.9
 /**
- * A session is also refreshed once this fraction of the refresh token's lifetime has passed. Only a
- * refresh resets Keycloak's idle timeout, so the remaining fraction is the idle time that a session
- * is guaranteed to survive.
+ * The limit for the URL of Keycloak's logout page. It leaves room for the other response headers
+ * within a proxy's 4 KiB.
  */
-const REFRESH_LIFETIME_FRACTION = 0.25
-/** The access token's lifetime that is assumed if Keycloak's response has no `expires_in`. */
-const DEFAULT_ACCESS_LIFETIME_SECONDS = 60
-
-/**
- * The authorization code or the session is not valid, so the user must sign in again. Any other
- * failure of a grant is a server-side failure (503).
- */
-export class GrantRejectedError extends Error {}
+const MAX_LOGOUT_URL_LENGTH = 3000
 
 /**
  * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document, its
@@ -97,7 +92,7 @@ export class OidcClient {
         { realm: this.#realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
         'authorization_code',
         async (configuration) =>
-          toSession(
+          this.#toSession(
             await oidc.authorizationCodeGrant(
               configuration,
               new URL(`${this.#redirectUri}?${queryString}`),
@@ -124,7 +119,7 @@ export class OidcClient {
       { ...this.#callOwnerFor(session, 'refresh'), demand },
       'refresh_token',
       async (configuration) =>
-        toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
+        this.#toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
     )
   }
 
@@ -155,13 +150,29 @@ export class OidcClient {
    * Posts the refresh token to the logout endpoint, which ends the token's whole session without
    * any token passing through the browser. Returns false if the token was invalid.
    */
-  async postLogout(session: Session): Promise<boolean> {
+  postLogout(session: Session): Promise<boolean> {
+    return this.#endGrant(session, 'end_session_endpoint', {
+      refresh_token: session.refreshToken ?? '',
+    })
+  }
+
+  /** Revokes the refresh token (RFC 7009). Other clients of the same Keycloak session keep theirs. */
+  revoke(session: Session): Promise<boolean> {
+    return this.#endGrant(session, 'revocation_endpoint', {
+      token: session.refreshToken ?? '',
+      token_type_hint: 'refresh_token',
+    })
+  }
+
+  async #endGrant(
+    session: Session,
+    endpointName: string,
+    form: Record<string, string>,
+  ): Promise<boolean> {
     try {
-      const response = await this.#post(session, 'end_session_endpoint', {
-        refresh_token: session.refreshToken ?? '',
-      })
+      const response = await this.#post(session, endpointName, form)
       if (!response.ok && !(await response.text()).includes('"invalid_grant"')) {
-        throw new Error(`the logout endpoint responded with ${response.status}`)
+        throw new Error(`the ${endpointName} responded with ${response.status}`)
       }
       return response.ok
     } catch (error) {
@@ -205,16 +216,28 @@ export class OidcClient {
   }
 
   /**
-   * Returns the URL of the Keycloak page where the user confirms a logout. It has no
-   * `post_logout_redirect_uri`, because the plugin cannot know which URIs the client has
-   * registered.
+   * Returns the URL of Keycloak's logout page. With `state`, Keycloak redirects the browser back to
+   * the callback afterwards. With `idToken`, it does not ask the user to confirm. An ID token that
+   * would make the URL too long is left out.
    */
-  async logoutPageUrl(): Promise<string> {
+  async logoutPageUrl(state?: string, idToken?: string): Promise<string> {
     const page = this.#toPublicUrl((await this.#discovery()).endpoint('end_session_endpoint'))
     if (page === undefined) throw issuerUnavailable(new Error('the realm has no logout page'))
     const url = new URL(page)
     url.searchParams.set('client_id', this.#browserSettings.clientId)
-    return url.href
+    if (state === undefined) return url.href
+    // By default, a client's redirect URIs are also its valid post logout redirect URIs.
+    url.searchParams.set('post_logout_redirect_uri', this.#redirectUri)
+    url.searchParams.set('state', state)
+    const withoutIdToken = url.href
+    if (idToken !== undefined) url.searchParams.set('id_token_hint', idToken)
+    return url.href.length <= MAX_LOGOUT_URL_LENGTH ? url.href : withoutIdToken
+  }
+
+  /** Only an RP-initiated logout needs the ID token. */
+  #toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session>): Session {
+    const idToken = this.#browserSettings.rpInitiatedLogout ? tokens.id_token : undefined
+    return { ...toSession(tokens, previous), idToken }
   }
 
   /** Rewrites an endpoint under `internalUrl` to the realm's public URL, for use by a browser. */
@@ -231,7 +254,7 @@ export class OidcClient {
    */
   async #runGrant<T>(
     owner: CallOwner,
-    grantType: 'authorization_code' | 'refresh_token',
+    grantType: GrantType,
     grant: (configuration: oidc.Configuration) => Promise<T>,
   ): Promise<T> {
     const configuration = await this.#configuration()
@@ -244,20 +267,7 @@ export class OidcClient {
     try {
       return await grant(configuration)
     } catch (error) {
-      if (
-        error instanceof oidc.AuthorizationResponseError ||
-        (error instanceof oidc.ResponseBodyError && error.error === 'invalid_grant')
-      ) {
-        throw new GrantRejectedError(show(error.error_description ?? error.error))
-      }
-      // The callback's parameters come from the browser, so an invalid response during a login is a
-      // client error and not an outage.
-      const isInvalidResponse =
-        error instanceof oidc.ClientError &&
-        /INVALID_RESPONSE|CLAIM|UNSUPPORTED/.test(error.code ?? '')
-      throw grantType === 'authorization_code' && isInvalidResponse
-        ? new GrantRejectedError(show(messageOf(error.cause ?? error)))
-        : issuerUnavailable(error)
+      throw toGrantError(error, grantType)
     }
   }
 
@@ -302,53 +312,5 @@ export class OidcClient {
       oidc.allowInsecureRequests(configuration)
     }
     return configuration
-  }
-}
-
-function issuerUnavailable(error: unknown): Refusal {
-  const isErrorResponse =
-    error instanceof oidc.ResponseBodyError || error instanceof oidc.WWWAuthenticateChallengeError
-  const cause = error instanceof Error && error.cause instanceof Error ? error.cause : error
-  return new Refusal('issuer_unavailable', {
-    expected: "a response from Keycloak to the browser plugin's client",
-    actual: isErrorResponse
-      ? `${error.status} ${'error' in error ? show(error.error) : ''}`
-      : messageOf(cause),
-    hint: isErrorResponse
-      ? 'Check the clientId and clientSecret options. In Keycloak, check that the client has "Standard flow" enabled.'
-      : hintOf(cause),
-  })
-}
-
-/** Builds a session from a token response. `previous` supplies the values that are carried over. */
-function toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session>): Session {
-  const nowSeconds = Date.now() / 1000
-  const {
-    access_token: accessToken,
-    expires_in: accessLifetime = DEFAULT_ACCESS_LIFETIME_SECONDS,
-    refresh_token: refreshToken = previous.refreshToken,
-    refresh_expires_in: refreshExpiresIn,
-  } = tokens
-  // Keycloak reports no expiry for an offline token. That session lasts until a refresh is
-  // rejected.
-  const refreshLifetime =
-    isFiniteNumber(refreshExpiresIn) && refreshExpiresIn > 0
-      ? refreshExpiresIn
-      : MAX_SESSION_SECONDS
-  const secondsUntilRefresh =
-    refreshToken === undefined
-      ? accessLifetime
-      : Math.min(
-          accessLifetime * ACCESS_LIFETIME_FRACTION,
-          refreshLifetime * REFRESH_LIFETIME_FRACTION,
-        )
-  const secondsUntilExpiry = refreshToken === undefined ? accessLifetime : refreshLifetime
-  const fromNow = (seconds: number): number => Math.floor(nowSeconds + Math.max(seconds, 1))
-  return {
-    accessToken,
-    refreshToken,
-    renewAt: fromNow(secondsUntilRefresh),
-    expiresAt: fromNow(secondsUntilExpiry),
-    scopes: previous.scopes,
   }
 }

@@ -1,25 +1,25 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import type { Authenticator } from '../../http/authenticator.js'
 import { OWN_ROUTE } from '../../http/route-table.js'
 import type { Json } from '../../lib/json.js'
-import { Refusal, throwIfRefusal } from '../../refusal.js'
+import { Refusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
-import type { Cookies } from '../session/cookies.js'
-import { pickLoginParameters } from './state-parameter.js'
+import {
+  decodeState,
+  encodeLogoutState,
+  isLogoutState,
+  pickLoginParameters,
+} from './state-parameter.js'
 import type { LogoutFlow } from './logout-flow.js'
 import type { OidcClient } from './oidc-client.js'
-import type { SessionStorage, Session } from '../session/session.js'
 import { missingCookieRefusal } from '../session/session-authenticator.js'
 import { SignInError, type LoginFlow } from './login-flow.js'
 
 export interface RouteDeps {
-  readonly authenticator: Authenticator
-  readonly cookies: Cookies
-  readonly storage: SessionStorage
   readonly oidcClient: OidcClient
   readonly loginFlow: LoginFlow
   readonly logoutFlow: LogoutFlow
   readonly urls: AppUrls
+  readonly rpInitiatedLogout: boolean
 }
 
 type Request = FastifyRequest<{ Querystring: Json }>
@@ -27,7 +27,7 @@ type Request = FastifyRequest<{ Querystring: Json }>
 /** Registers `/auth/login`, `/auth/callback`, `/auth/session` and `/auth/logout`. */
 export async function sessionRoutes(
   app: FastifyInstance,
-  { authenticator, cookies, storage, oidcClient, loginFlow, logoutFlow, urls }: RouteDeps,
+  { oidcClient, loginFlow, logoutFlow, urls, rpInitiatedLogout }: RouteDeps,
 ): Promise<void> {
   // `OWN_ROUTE` makes a route public and exempt from the `rules` option. `hide` omits it from
   // OpenAPI.
@@ -58,30 +58,6 @@ export async function sessionRoutes(
     return url
   }
 
-  /**
-   * Removes the session, clears its cookie, and ends the user's session at Keycloak. Returns
-   * whether Keycloak's session has definitely ended. If Keycloak is unreachable, the cookie is
-   * still cleared, and this rejects with a 503.
-   */
-  async function signOut(reply: FastifyReply): Promise<boolean> {
-    const cookieValue = cookies.sessionValue(reply.request) ?? ''
-    let session: Session | undefined
-    try {
-      session = await storage.open(cookieValue, reply)
-      if (session) await storage.remove(cookieValue)
-    } catch (error) {
-      // The store is unavailable. A script gets the error and keeps its cookie, so that it can
-      // retry. A form submission continues to Keycloak's logout page.
-      if (!isNavigation(reply.request)) throw error
-    }
-    cookies.clearSession(reply)
-    if (session === undefined) return false
-    // The wait budget limits how long this request waits for Keycloak. The logout continues in the
-    // background even if the request stops waiting.
-    const waitBudget = authenticator.waitBudgetFor(reply.request)
-    return throwIfRefusal(await waitBudget.wait(logoutFlow.end(session)))
-  }
-
   app.get('/auth/login', sharedOptions, async (request: Request, reply: FastifyReply) =>
     reply.redirect(
       await loginFlow.start(reply, {
@@ -100,8 +76,12 @@ export async function sessionRoutes(
   app.get(
     '/auth/callback',
     Object.assign({ logSerializers }, sharedOptions),
-    async (request: Request, reply: FastifyReply) =>
-      reply.redirect(await loginFlow.finish(reply, request.query)),
+    async ({ query }: Request, reply: FastifyReply) =>
+      reply.redirect(
+        isLogoutState(query.state)
+          ? decodeState(query.state, urls).returnTo
+          : await loginFlow.finish(reply, query),
+      ),
   )
 
   app.get(
@@ -117,7 +97,12 @@ export async function sessionRoutes(
     const originRefusal = urls.checkOrigin(request)
     if (originRefusal) throw originRefusal
     const returnTo = returnUrlOf(request)
-    const hasEnded = await signOut(reply)
+    if (rpInitiatedLogout && isNavigation(request)) {
+      const idToken = await logoutFlow.startInBrowser(reply)
+      const state = encodeLogoutState(returnTo, urls)
+      return reply.redirect(await oidcClient.logoutPageUrl(state, idToken), 303)
+    }
+    const hasEnded = await logoutFlow.endFromServer(reply)
     if (isNavigation(request)) {
       return reply.redirect(hasEnded ? returnTo : await oidcClient.logoutPageUrl(), 303)
     }

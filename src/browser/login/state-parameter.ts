@@ -1,6 +1,6 @@
 // Encodes the intent of a sign-in (its return URL and login parameters) in OAuth's `state`
 // parameter. A callback from a bookmark or a stale tab has no login cookie, so `state` is the only
-// record of that intent.
+// record of that intent. After an RP-initiated logout, `state` brings back the return URL.
 import { randomState } from 'openid-client'
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 import type { AppUrls } from '../app-urls.js'
@@ -11,6 +11,8 @@ const STEP_UP_PARAMETERS = ['acr_values', 'max_age']
 const LOGIN_PAGE_PARAMETERS = ['kc_idp_hint', 'login_hint', 'ui_locales', 'kc_action']
 const ALLOWED_PROMPTS = ['login', 'create']
 const MAX_LOGIN_PAGE_PARAMETER_LENGTH = 255
+/** Takes the place of the random part, to show that the callback follows a logout. */
+const LOGOUT_MARK = 'logout'
 
 export interface LoginIntent {
   /** The URL to redirect the browser to after the sign-in. */
@@ -41,13 +43,23 @@ export function pickLoginParameters(query: Json): LoginIntent['parameters'] {
  * Returns a new `state` of the form `<random>.1<base64url of JSON>`, where `1` is the format's
  * version. In the JSON, `to` is the return URL and `again` is `isRetry`.
  */
-export function encodeState({ returnTo, parameters, isRetry }: LoginIntent, urls: AppUrls): string {
+export const encodeState = (intent: LoginIntent, urls: AppUrls): string =>
+  `${randomState()}.${encodeIntent(intent, urls)}`
+
+/** A logout's `state` needs no random part, because its callback only redirects within the app. */
+export const encodeLogoutState = (returnTo: string, urls: AppUrls): string =>
+  `${LOGOUT_MARK}.${encodeIntent({ returnTo, parameters: {}, isRetry: false }, urls)}`
+
+export const isLogoutState = (state: unknown): boolean =>
+  typeof state === 'string' && randomPartOf(state) === LOGOUT_MARK
+
+function encodeIntent({ returnTo, parameters, isRetry }: LoginIntent, urls: AppUrls): string {
   const fields = {
     ...parameters,
     ...(returnTo !== urls.home && { to: returnTo }),
     ...(isRetry && { again: true }),
   }
-  return `${randomState()}.1${Buffer.from(JSON.stringify(fields)).toString('base64url')}`
+  return `1${Buffer.from(JSON.stringify(fields)).toString('base64url')}`
 }
 
 export const randomPartOf = (state: string): string => state.split('.', 1).join()

@@ -2,11 +2,13 @@
 // and the app's own URLs, and nothing from the request.
 import { hash } from 'node:crypto'
 import type { FastifyReply } from 'fastify'
+import { isInFrame } from '../app-urls.js'
 
 export type ErrorPageKind =
   | 'signInFailed'
   | 'formWithoutSession'
   | 'signInAgain'
+  | 'signInFromFrame'
   | 'forbidden'
   | 'unavailable'
   | 'formNotSent'
@@ -41,6 +43,11 @@ const PAGES: Record<ErrorPageKind, PageContent> = {
   signInAgain: {
     title: 'Please sign in again',
     text: 'This page needs a newer or a stronger sign-in than you have.',
+    action: { label: 'Sign in', target: 'login' },
+  },
+  signInFromFrame: {
+    title: 'Please sign in',
+    text: 'The sign-in opens in a new tab. Afterwards, reload this page.',
     action: { label: 'Sign in', target: 'login' },
   },
   forbidden: {
@@ -85,14 +92,19 @@ export function renderErrorPage(
   { loginUrl, homeUrl }: ErrorPageLinks,
 ): string {
   const { title, text, action } = PAGES[kind]
+  // A frame may show the page, which has only links. The app's own `X-Frame-Options` still applies.
+  const isFramed = isInFrame(reply.request)
+  const frameAncestors = isFramed ? '' : "; frame-ancestors 'none'"
+  // Keycloak does not allow its login page in a frame.
+  const loginTarget = isFramed ? ' target="_blank"' : ''
   reply.type('text/html; charset=utf-8').headers({
-    'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'; frame-ancestors 'none'`,
+    'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'${frameAncestors}`,
     // The callback's URL contains the authorization code, which must not leak through Referer.
     'referrer-policy': 'no-referrer',
   })
-  const actionLink = action
-    ? `<a href="${action.target === 'login' ? escapeHtml(loginUrl) : ''}">${action.label}</a> `
-    : ''
+  const attributes =
+    action?.target === 'login' ? `href="${escapeHtml(loginUrl)}"${loginTarget}` : 'href=""'
+  const actionLink = action ? `<a ${attributes}>${action.label}</a> ` : ''
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">

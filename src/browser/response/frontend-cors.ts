@@ -1,5 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
+import onHeaders from 'on-headers'
 import { addFirstHook, hooksOf, rootOf, scopesWithin } from '../../http/compat/fastify-internals.js'
 import { buildRouter } from '../../http/compat/router.js'
 import type { PluginRegistration } from '../../registration.js'
@@ -15,8 +16,8 @@ export function allowFrontends(
 ): void {
   const isAllowedOrigin = ({ headers }: FastifyRequest): boolean =>
     origins.includes(headers.origin ?? '')
-  const corsHeadersFor = ({ request }: FastifyReply): object => ({
-    'access-control-allow-origin': request.headers.origin,
+  const corsHeadersFor = ({ request }: FastifyReply): Record<string, string> => ({
+    'access-control-allow-origin': request.headers.origin ?? '',
     'access-control-allow-credentials': 'true',
   })
 
@@ -61,15 +62,30 @@ export function allowFrontends(
     }
   }
 
-  app.addHook('onSend', (request, reply, payload, done) => {
+  // The headers are added just before they are sent, so that they also reach a hijacked reply or an
+  // event stream, which skip `onSend`.
+  const repliesWithListener = new WeakSet<FastifyReply>()
+  function addCorsHeaders(reply: FastifyReply): void {
+    if (repliesWithListener.has(reply)) return
+    repliesWithListener.add(reply)
+    const { raw, request } = reply
     const appendHeader = (name: string, value: string): void => {
-      reply.header(name, [reply.getHeader(name) ?? [], value].flat().join(', '))
+      raw.setHeader(name, [raw.getHeader(name) ?? [], value].flat().join(', '))
     }
-    appendHeader('vary', 'Origin')
-    if (isAllowedOrigin(request)) {
-      reply.headers(corsHeadersFor(reply))
+    onHeaders(raw, () => {
+      appendHeader('vary', 'Origin')
+      if (!isAllowedOrigin(request)) return
+      for (const [name, value] of Object.entries(corsHeadersFor(reply))) raw.setHeader(name, value)
       appendHeader('access-control-expose-headers', 'WWW-Authenticate, Retry-After')
-    }
+    })
+  }
+  app.addHook('onRequest', (_request, reply, done) => {
+    addCorsHeaders(reply)
+    done()
+  })
+  // An earlier `onRequest` hook, such as a rate limiter's, may have sent the response.
+  app.addHook('onSend', (_request, reply, payload, done) => {
+    addCorsHeaders(reply)
     done(null, payload)
   })
 }

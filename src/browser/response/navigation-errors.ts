@@ -6,7 +6,7 @@ import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { withoutTrailingSlash } from '../../lib/url.js'
 import { Refusal, type ChallengeParams } from '../../refusal.js'
-import { isNavigation, type AppUrls } from '../app-urls.js'
+import { isInFrame, isNavigation, type AppUrls } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 import { renderErrorPage, type ErrorPageKind } from './error-page.js'
 import { pickLoginParameters } from '../login/state-parameter.js'
@@ -123,20 +123,25 @@ export class NavigationErrors {
       url.searchParams.set('error', failure.code)
       return url.href
     }
+    // Keycloak does not allow its login page in a frame, so a frame gets the error page.
+    const canShowLogin = !isInFrame(request)
     // `errorPage` is never redirected to the login, even if it requires a sign-in. Otherwise a
     // failed sign-in would cause a redirect loop.
     if (
       failure.statusCode === 401 &&
       sessionAuthenticator.isSignedOut(request) &&
+      canShowLogin &&
       !isCurrentPage(errorPage)
     ) {
-      return `${urls.routeUrl('/auth/login')}?returnTo=${encodeURIComponent(this.#returnUrl(request) ?? urls.home)}`
+      const returnTo = this.#returnUrl(request) ?? urls.home
+      this.#logIfShortened(request, returnTo)
+      return `${urls.routeUrl('/auth/login')}?returnTo=${encodeURIComponent(returnTo)}`
     }
     // `challengeParams` lists what a new token needs. If it has a `scheme`, the request lacks a
     // proof such as a client certificate, which a step-up cannot supply.
     const { challengeParams } = failure
     const stepUpUrl =
-      challengeParams && !challengeParams.scheme && !isBackFromStepUp
+      challengeParams && !challengeParams.scheme && canShowLogin && !isBackFromStepUp
         ? await this.#startStepUp(reply, challengeParams)
         : undefined
     return (
@@ -156,6 +161,7 @@ export class NavigationErrors {
     const returnTo = this.#returnUrl(request)
     const policy = request[STATE]?.policy
     if (returnTo === undefined || !policy || !request.principal) return undefined
+    this.#logIfShortened(request, returnTo)
     // The policy holds the route's access checks. `scopeGuards` is unrelated to OAuth scopes. It
     // holds the requirements of the guards (`requireRole` and `requireAccess` hooks) on the route's
     // Fastify scope.
@@ -196,6 +202,7 @@ export class NavigationErrors {
     if (this.#isLoginRoute(request)) return 'signInFailed'
     if (statusCode === 403) return 'forbidden'
     if (!isGet) return 'formWithoutSession'
+    if (isInFrame(request)) return 'signInFromFrame'
     return this.#deps.sessionAuthenticator.isSignedOut(request) ? 'signInFailed' : 'signInAgain'
   }
 
@@ -207,8 +214,17 @@ export class NavigationErrors {
 
   /** Returns the URL to return to after a sign-in, or `undefined` if the request has none. */
   #returnUrl(request: FastifyRequest): string | undefined {
+    return isNavigation(request) ? this.#deps.urls.returnUrlOf(request) : undefined
+  }
+
+  #logIfShortened(request: FastifyRequest, returnTo: string): void {
     const { urls } = this.#deps
-    return isNavigation(request) ? urls.allowedUrl(urls.requestUrl(request)) : undefined
+    const requestUrl = urls.requestUrl(request)
+    if (urls.allowedUrl(requestUrl) !== undefined) return
+    request.log.warn(
+      { route: request.routeOptions.url, urlLength: requestUrl.length },
+      `realmgate/browser: the URL is too long to return to after the sign-in, so the user will land on ${returnTo === urls.home ? 'the start page' : 'its path, without the query'}`,
+    )
   }
 }
 

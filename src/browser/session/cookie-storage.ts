@@ -1,13 +1,14 @@
 import type { FastifyReply } from 'fastify'
-import type { Demand } from '../../keycloak/scheduler/single-flight.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 import type { Cookies } from './cookies.js'
 import { withDecryptionCache } from './decryption-cache.js'
 import { binarySessionFormat } from './binary-format.js'
 import { RefreshCoordinator } from './refresh-coordinator.js'
+import type { Refresher } from './refresher.js'
 import { createSeal, type Seal } from './seal.js'
-import type { SessionStorage, RefreshWait, Session } from './session.js'
+import type { SessionStorage, Session } from './session.js'
 
 export interface SessionStorageDeps {
   readonly cookies: Cookies
@@ -15,15 +16,9 @@ export interface SessionStorageDeps {
   readonly secrets: readonly string[]
   /** Encryption keys are also derived from these, so apps cannot read each other's sessions. */
   readonly issuerAndClientId: readonly string[]
-  /**
-   * Calls Keycloak to exchange the session's refresh token for new tokens. `demand` shows whether
-   * any request is still waiting for the result.
-   */
-  readonly refresh: (session: Session, demand: Demand) => Promise<Session>
+  readonly refresher: Refresher
   /** The maximum number of decrypted sessions to cache. */
   readonly cacheSize: number
-  /** How long a request waits for a refresh while its old token is still valid. */
-  readonly timeoutSeconds: number
 }
 
 const tooLargeRefusal = (): Refusal =>
@@ -50,7 +45,7 @@ export class CookieSessionStorage implements SessionStorage {
       binarySessionFormat,
     )
     this.#decryptCached = withDecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
-    this.#refreshCoordinator = new RefreshCoordinator(deps.refresh)
+    this.#refreshCoordinator = new RefreshCoordinator(deps.refresher)
   }
 
   open(cookieValue: string): MaybePromise<Session | undefined> {
@@ -63,23 +58,27 @@ export class CookieSessionStorage implements SessionStorage {
    * out.
    */
   async create(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
-    const cookieValue = await this.#seal.seal(session)
+    const idToken = session.refreshToken === undefined ? session.idToken : undefined
+    const cookieValue = await this.#seal.seal({ ...session, idToken })
     if (cookieValue.length > this.#maxCookieBytes) return tooLargeRefusal()
     this.#deps.cookies.writeSession(reply, cookieValue, session.expiresAt)
     return undefined
   }
 
-  async refresh(
-    _cookieValue: string,
-    session: Session,
-    reply: FastifyReply,
-    { waitBudget, isRequired }: RefreshWait,
-  ): Promise<Session> {
-    const maxWaitSeconds = isRequired ? undefined : this.#deps.timeoutSeconds
-    const refreshed = await this.#refreshCoordinator.refresh(session, waitBudget, maxWaitSeconds)
-    const refusal = await this.create(refreshed, reply)
-    if (refusal) throw refusal
-    return refreshed
+  refresh(_cookieValue: string, session: Session, waitBudget: WaitBudget): Promise<Session> {
+    return this.#refreshCoordinator.refresh(session, waitBudget)
+  }
+
+  refreshEarly(_cookieValue: string, session: Session): Promise<Session | undefined> {
+    return this.#refreshCoordinator.refreshEarly(session)
+  }
+
+  newest(_cookieValue: string, session: Session): Promise<Session> {
+    return this.#refreshCoordinator.newest(session)
+  }
+
+  updateCookie(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
+    return this.create(session, reply)
   }
 
   async remove(): Promise<void> {

@@ -43,7 +43,7 @@ const CHUNK_BYTES = 3900
 /** A slot is the number at the end of a cookie's name. Login cookies rotate through this many. */
 const LOGIN_SLOTS = 8
 /** When a sign-in starts, the oldest login cookies beyond this total size are cleared. */
-const MAX_OLD_LOGIN_BYTES = 4000
+const MAX_LOGIN_BYTES = 4500
 const MARKER_SECONDS = 60
 /** A slot has at most two digits. */
 const MARKER_SLOTS = 100
@@ -51,6 +51,10 @@ const MARKER_SLOTS = 100
 const MARKER_VALUE = 'v1'
 
 type CookieKind = 'session' | 'login' | 'marker'
+
+/** Values are not percent-decoded. The plugin never encodes one, and each must have one spelling. */
+const parseCookies = ({ cookie = '' }: FastifyRequest['headers']): ReturnType<typeof parse> =>
+  parse(cookie, { decode: (value) => value })
 
 /**
  * Reads and writes the plugin's cookies. A session is split into numbered chunks, each in its own
@@ -96,13 +100,13 @@ export class Cookies {
    * if there is no session cookie, and an empty string if the chunks are malformed or incomplete.
    */
   sessionValue({ headers }: FastifyRequest): string | undefined {
-    const requestCookies = parse(headers.cookie ?? '')
+    const requestCookies = parseCookies(headers)
     const firstChunk = requestCookies[this.#firstChunkName]
     if (firstChunk === undefined) return undefined
-    const countPrefix = /^\d{1,2}\./.exec(firstChunk)?.[0]
+    const countPrefix = /^[1-9]\d?\./.exec(firstChunk)?.[0]
     if (countPrefix === undefined) return ''
     const count = Number.parseInt(countPrefix)
-    let value = count >= 1 ? firstChunk.slice(countPrefix.length) : ''
+    let value = firstChunk.slice(countPrefix.length)
     for (let index = 1; index < count; index++) {
       const chunk = requestCookies[this.#nameOf('session', index)]
       if (chunk === undefined) return ''
@@ -150,12 +154,13 @@ export class Cookies {
     const chosenName =
       names.find((name) => !requestCookies.has(name)) ?? [...requestCookies.keys()][0] ?? ''
     // Count from the newest cookie, and clear the older ones that exceed the size limit.
-    let bytes = 0
+    const sealed = await this.#loginSeal.seal(login)
+    let bytes = sealed.length
     for (const [name, value] of [...requestCookies].reverse()) {
       bytes += value.length
-      if (bytes > MAX_OLD_LOGIN_BYTES && name !== chosenName) this.#clearCookie(reply, name)
+      if (bytes > MAX_LOGIN_BYTES && name !== chosenName) this.#clearCookie(reply, name)
     }
-    this.#setCookie(reply, chosenName, await this.#loginSeal.seal(login), login.expiresAt)
+    this.#setCookie(reply, chosenName, sealed, login.expiresAt)
   }
 
   /** Finds the request's login cookie whose `state` is one of `states`. */
@@ -209,7 +214,7 @@ export class Cookies {
     const isOfKind = (name: string): boolean =>
       name.startsWith(prefix) && /^\d{1,2}$/.test(name.slice(prefix.length))
     return new Map(
-      Object.entries(parse(headers.cookie ?? '')).flatMap(([name, value = '']) =>
+      Object.entries(parseCookies(headers)).flatMap(([name, value = '']) =>
         isOfKind(name) ? [[name, value]] : [],
       ),
     )

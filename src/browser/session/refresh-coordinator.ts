@@ -1,8 +1,10 @@
 import { LRUCache } from 'lru-cache'
-import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
+import { SharedCall } from '../../keycloak/scheduler/single-flight.js'
 import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { copyString } from '../../lib/copy-string.js'
 import { throwIfRefusal } from '../../refusal.js'
+import { GrantRejectedError } from '../login/grant-errors.js'
+import type { Refresher } from './refresher.js'
 import { isRefreshDue, type Session } from './session.js'
 
 const MAX_CACHED_REFRESHES = 5000
@@ -10,11 +12,18 @@ const MAX_CACHED_REFRESHES = 5000
 const GRACE_SECONDS = 60
 /** How many characters at the end of an access token identify its session. */
 const CACHE_KEY_LENGTH = 44
+/**
+ * While the old token is valid, requests wait only this long after a refresh has started. That is
+ * usually enough to send the new cookie with the same response.
+ */
+const BRIEF_WAIT_MS = 400
 
-/** One refresh of a session, which is in flight or has succeeded. */
+/** One refresh of a session, which is in flight, has succeeded, or was refused. */
 interface RefreshEntry {
   readonly call: SharedCall<Session>
-  isInFlight: boolean
+  readonly startedAtMs: number
+  /** Set once the refresh has succeeded. */
+  refreshed?: Session
   /** Until this time (epoch milliseconds), the old session resolves to the refreshed session. */
   validUntilMs: number
 }
@@ -26,6 +35,16 @@ interface RefreshEntry {
 const cacheKeyOf = ({ accessToken }: Session): string =>
   copyString(accessToken.slice(-CACHE_KEY_LENGTH))
 
+/** Resolves to `undefined` if the refresh takes longer than `BRIEF_WAIT_MS`. */
+function waitBriefly({ call, startedAtMs }: RefreshEntry): Promise<Session | undefined> {
+  let timer: NodeJS.Timeout | undefined
+  const timeout = new Promise<undefined>((resolve) => {
+    const waitMs = Math.max(startedAtMs + BRIEF_WAIT_MS - performance.now(), 0)
+    timer = setTimeout(() => resolve(undefined), waitMs)
+  })
+  return Promise.race([call.result, timeout]).finally(() => clearTimeout(timer))
+}
+
 /** The session has been replaced or removed, so its refresh token must not be used again. */
 export class SessionSupersededError extends Error {}
 
@@ -35,12 +54,12 @@ export class SessionSupersededError extends Error {}
  * and when the response with the new cookie was lost or was a WebSocket upgrade.
  */
 export class RefreshCoordinator {
-  readonly #requestTokens: (session: Session, demand: Demand) => Promise<Session>
+  readonly #refresher: Refresher
   readonly #byOldToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
   readonly #byNewToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
 
-  constructor(requestTokens: (session: Session, demand: Demand) => Promise<Session>) {
-    this.#requestTokens = requestTokens
+  constructor(refresher: Refresher) {
+    this.#refresher = refresher
   }
 
   /**
@@ -52,48 +71,72 @@ export class RefreshCoordinator {
     if (entry) entry.validUntilMs = Math.min(entry.validUntilMs, Date.now() + GRACE_SECONDS * 1000)
   }
 
+  /** Returns the refreshed session. `waitBudget` limits the request's total wait for Keycloak. */
+  async refresh(session: Session, waitBudget: WaitBudget): Promise<Session> {
+    const { refreshed, call } = this.#findOrStartRefresh(session)
+    return refreshed ?? throwIfRefusal(await call.join(waitBudget))
+  }
+
   /**
-   * Returns the refreshed session. Earlier refreshes are followed to the newest version of the
-   * session, so that a late response never overwrites a newer cookie with an older one. Keycloak is
-   * called only if there was no earlier refresh, or if the newest version is due for a refresh too.
-   *
-   * `waitBudget` limits the request's total wait for Keycloak. `maxWaitSeconds`, if set, also
-   * limits the wait for this refresh.
+   * Like `refresh`, but resolves to `undefined` if Keycloak is slow. The refresh continues, and a
+   * later request with the old cookie gets its result.
    */
-  async refresh(
-    session: Session,
-    waitBudget: WaitBudget,
-    maxWaitSeconds: number | undefined,
-  ): Promise<Session> {
-    const join = async ({ call }: RefreshEntry): Promise<Session> =>
-      throwIfRefusal(await call.join(waitBudget, maxWaitSeconds))
-    let current = session
-    const visited = new Set<RefreshEntry>()
-    for (;;) {
-      const entry = this.#byOldToken.get(cacheKeyOf(current))
-      if (!entry || visited.has(entry)) break
+  async refreshEarly(session: Session): Promise<Session | undefined> {
+    return waitBriefly(this.#findOrStartRefresh(session))
+  }
+
+  /** Returns the newest version of the session that an earlier refresh has produced. */
+  async newest(session: Session): Promise<Session> {
+    try {
+      const entry = this.#findNewestRefresh(session)
+      return (entry && (await waitBriefly(entry))) ?? session
+    } catch {
+      return session
+    }
+  }
+
+  /**
+   * Calls Keycloak only if there was no earlier refresh, or if the newest version of the session is
+   * due for a refresh too.
+   */
+  #findOrStartRefresh(session: Session): RefreshEntry {
+    const entry = this.#findNewestRefresh(session)
+    if (!entry) return this.#startRefresh(session)
+    const { refreshed } = entry
+    return refreshed && isRefreshDue(refreshed) ? this.#startRefresh(refreshed) : entry
+  }
+
+  /**
+   * Follows the chain of earlier refreshes to its end, so that a late response never overwrites a
+   * newer cookie with an older one.
+   */
+  #findNewestRefresh(session: Session): RefreshEntry | undefined {
+    const chain: RefreshEntry[] = []
+    let entry = this.#byOldToken.get(cacheKeyOf(session))
+    while (entry && !chain.includes(entry)) {
       if (Date.now() >= entry.validUntilMs) {
         throw new SessionSupersededError('an old cookie that a refresh has replaced')
       }
-      visited.add(entry)
-      if (entry.isInFlight) return join(entry)
-      current = await entry.call.result
+      chain.push(entry)
+      entry = entry.refreshed && this.#byOldToken.get(cacheKeyOf(entry.refreshed))
     }
-    return current === session || isRefreshDue(current)
-      ? join(this.#startRefresh(current))
-      : current
+    return chain.at(-1)
   }
 
   #startRefresh(session: Session): RefreshEntry {
     const oldCacheKey = cacheKeyOf(session)
-    const call = new SharedCall((demand) =>
-      this.#requestTokens(session, demand).finally(() => (entry.isInFlight = false)),
-    )
-    const entry: RefreshEntry = { call, isInFlight: true, validUntilMs: Infinity }
+    const call = new SharedCall((demand) => this.#refresher.refresh(session, demand))
+    const entry: RefreshEntry = { call, startedAtMs: performance.now(), validUntilMs: Infinity }
     this.#byOldToken.set(oldCacheKey, entry)
     call.result.then(
-      (refreshed) => this.#byNewToken.set(cacheKeyOf(refreshed), entry),
-      () => this.#byOldToken.delete(oldCacheKey),
+      (refreshed) => {
+        entry.refreshed = refreshed
+        this.#byNewToken.set(cacheKeyOf(refreshed), entry)
+      },
+      (error: unknown) => {
+        // A refusal stays cached, because it may have come after every request stopped waiting.
+        if (!(error instanceof GrantRejectedError)) this.#byOldToken.delete(oldCacheKey)
+      },
     )
     return entry
   }

@@ -10,6 +10,11 @@ const KEY_BYTES = 32
  */
 const MAX_V1_LENGTH = 2950
 
+/** The format, then the JWE's header, no key, a 12-byte IV, the ciphertext and a 16-byte tag. */
+const SEALED_VALUE = /^(v1|v2)\.([\w-]+)\.\.([\w-]{16})\.([\w-]+)\.([\w-]{22})$/
+
+type Format = 'v1' | 'v2'
+
 export interface Expiring {
   /** In epoch seconds. The server checks this itself, and does not rely on the cookie's Max-Age. */
   readonly expiresAt: number
@@ -32,6 +37,18 @@ export interface Seal<T extends Expiring> {
   read: (sealed: string) => Promise<T | undefined>
   /** Like `read`, but also returns `undefined` for an expired value. */
   open: (sealed: string) => Promise<T | undefined>
+}
+
+/**
+ * Returns the format of a sealed value, or `undefined` unless the value is spelled exactly as it
+ * was issued. Decryption alone would accept other spellings, such as added white space or a change
+ * in the unused bits of a last base64 character, and a store identifies a cookie by its text.
+ */
+function formatOf(sealed: string): Format | undefined {
+  const [, format, ...parts] = SEALED_VALUE.exec(sealed) ?? []
+  const isCanonical = (part: string): boolean =>
+    Buffer.from(part, 'base64url').toString('base64url') === part
+  return parts.every(isCanonical) ? (format as Format | undefined) : undefined
 }
 
 /**
@@ -62,15 +79,13 @@ export function createSeal<T extends Expiring>(
     )
   const keysByFormat = { v1: deriveKeys('v1'), v2: binaryFormat ? deriveKeys('v2') : [] }
 
-  async function encrypt(format: keyof typeof keysByFormat, bytes: Buffer): Promise<string> {
+  async function encrypt(format: Format, bytes: Buffer): Promise<string> {
     const encryption = new CompactEncrypt(bytes).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })
     return `${format}.${await encryption.encrypt(keysByFormat[format][0] as Uint8Array)}`
   }
 
   async function read(sealed: string): Promise<T | undefined> {
-    // Base64 decoders ignore the unused bits in the last character of the authentication tag.
-    // `[AQgw]` requires those bits to be zero, so that a change to them also counts as tampering.
-    const format = /^(v1|v2)\..*[AQgw]$/.exec(sealed)?.[1] as keyof typeof keysByFormat | undefined
+    const format = formatOf(sealed)
     for (const key of format ? keysByFormat[format] : []) {
       try {
         const bytes = Buffer.from(

@@ -2,20 +2,23 @@ import { hash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyReply } from 'fastify'
 import type { KeyValueStore } from '../../http/session-store.js'
-import { SingleFlight, type Demand } from '../../keycloak/scheduler/single-flight.js'
+import {
+  SingleFlight,
+  type Demand,
+  type SharedCall,
+} from '../../keycloak/scheduler/single-flight.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { isNonEmptyString } from '../../lib/json.js'
 import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
 import { Refusal, throwIfRefusal } from '../../refusal.js'
+import type { BackgroundWork } from '../background-work.js'
+import { GrantRejectedError } from '../login/grant-errors.js'
 import type { SessionStorageDeps } from './cookie-storage.js'
 import { withDecryptionCache } from './decryption-cache.js'
 import { SessionSupersededError } from './refresh-coordinator.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
-import {
-  MAX_SESSION_SECONDS,
-  type SessionStorage,
-  type RefreshWait,
-  type Session,
-} from './session.js'
+import { claimsOf, MAX_SESSION_SECONDS, type SessionStorage, type Session } from './session.js'
 
 /** `id1.` and 32 bytes in base64url. Any other cookie value is read as a whole session. */
 const SESSION_ID = /^id1\.[\w-]{43}$/
@@ -26,6 +29,8 @@ const SESSION_ID = /^id1\.[\w-]{43}$/
 const LOCK_TTL_MS = 3000
 const LOCK_EXTEND_INTERVAL_MS = LOCK_TTL_MS / 6
 const LOCK_POLL_MS = 50
+/** How often a sign-out polls for the end of a refresh. */
+const MAX_BRIEF_POLLS = 20
 /**
  * After a refresh the old refresh token is spent, so the new token must reach the store even if the
  * store is unavailable for a while.
@@ -54,6 +59,11 @@ const sessionIdOf = (cookieValue: string): string =>
   SESSION_ID.test(cookieValue) ? cookieValue : `id1.${digest(cookieValue)}`
 /** The id is hashed, so that reading the store's keys does not reveal any cookie. */
 const storeKeyOf = (cookieValue: string): string => `session:${digest(sessionIdOf(cookieValue))}`
+/**
+ * Each access token has its own lock. So a lock need not be released after a successful refresh,
+ * and no instance can release the lock of the next refresh by mistake.
+ */
+const lockKeyOf = ({ accessToken }: Session): string => `refresh:${digest(accessToken)}`
 
 const ttlMsOf = ({ expiresAt }: Session): number =>
   Math.max(Math.ceil(expiresAt * 1000 - Date.now()), 1)
@@ -78,6 +88,7 @@ export class ServerSessionStorage implements SessionStorage {
   readonly #store: KeyValueStore
   /** Reads cookies that were issued before the store was configured. */
   readonly #cookieStorage: SessionStorage
+  readonly #background: BackgroundWork
   readonly #seal: Seal<StoredSession>
   readonly #decryptCached: (sealed: string) => MaybePromise<StoredSession | undefined>
   /**
@@ -86,10 +97,16 @@ export class ServerSessionStorage implements SessionStorage {
    */
   readonly #refreshes = new SingleFlight<Session | undefined>()
 
-  constructor(deps: SessionStorageDeps, store: KeyValueStore, cookieStorage: SessionStorage) {
+  constructor(
+    deps: SessionStorageDeps,
+    store: KeyValueStore,
+    cookieStorage: SessionStorage,
+    background: BackgroundWork,
+  ) {
     this.#deps = deps
     this.#store = store
     this.#cookieStorage = cookieStorage
+    this.#background = background
     this.#seal = createSeal(deps.secrets, ['stored session', ...deps.issuerAndClientId])
     this.#decryptCached = withDecryptionCache(this.#seal.read, deps.cacheSize)
   }
@@ -98,7 +115,7 @@ export class ServerSessionStorage implements SessionStorage {
     if (!SESSION_ID.test(cookieValue)) {
       const session = await this.#cookieStorage.open(cookieValue, reply)
       if (!session || hasExpired(session)) return session
-      await this.#migrateToStore(cookieValue, session)
+      if (!(await this.#migrateToStore(cookieValue, session))) return undefined
       this.#writeCookie(reply, sessionIdOf(cookieValue))
     }
     return this.#load(storeKeyOf(cookieValue))
@@ -112,27 +129,40 @@ export class ServerSessionStorage implements SessionStorage {
     if (previousCookie !== undefined) this.remove(previousCookie).catch(() => undefined)
   }
 
-  async refresh(
-    cookieValue: string,
-    session: Session,
-    _reply: FastifyReply,
-    { waitBudget, isRequired }: RefreshWait,
-  ): Promise<Session> {
-    // Each access token has its own lock. So a lock need not be released after a successful
-    // refresh, and no instance can release the lock of the next refresh by mistake.
-    const lockKey = `refresh:${digest(session.accessToken)}`
-    const startRefresh = this.#refreshWithLock.bind(this, storeKeyOf(cookieValue), lockKey, session)
-    const maxWaitSeconds = isRequired ? undefined : this.#deps.timeoutSeconds
+  async refresh(cookieValue: string, session: Session, waitBudget: WaitBudget): Promise<Session> {
     for (;;) {
-      const refreshed = throwIfRefusal(
-        await this.#refreshes.getOrStart(lockKey, startRefresh).join(waitBudget, maxWaitSeconds),
-      )
+      const call = this.#sharedRefresh(cookieValue, session)
+      const refreshed = throwIfRefusal(await call.join(waitBudget))
       if (refreshed) return refreshed
-      // Another instance holds the lock. Use the old token if it is still valid. Otherwise poll
-      // until that instance has finished, or `waitBudget` (the request's total wait) is used up.
-      if (!isRequired) return session
+      // Another instance holds the lock. Poll until that instance has finished, or `waitBudget`
+      // (the request's total wait) is used up.
       throwIfRefusal(await waitBudget.wait(sleep(LOCK_POLL_MS)))
     }
+  }
+
+  /** The request does not wait at all, because the next request finds the result in the store. */
+  refreshEarly(cookieValue: string, session: Session): undefined {
+    if (this.#background.isClosing) return
+    // After an outage, the next request tries again.
+    this.#sharedRefresh(cookieValue, session).result.catch(() => undefined)
+  }
+
+  async newest(cookieValue: string, session: Session): Promise<Session> {
+    try {
+      for (let polls = 0; polls < MAX_BRIEF_POLLS; polls++) {
+        const isLocked = (await this.#store.get(lockKeyOf(session))) !== undefined
+        const current = (await this.#load(storeKeyOf(cookieValue))) ?? session
+        if (!isLocked || current.accessToken !== session.accessToken) return current
+        await sleep(LOCK_POLL_MS)
+      }
+    } catch {
+      // The store is unavailable, so this is the newest version that is known.
+    }
+    return session
+  }
+
+  updateCookie(): undefined {
+    // A refresh does not change the session's id.
   }
 
   async remove(cookieValue: string): Promise<void> {
@@ -140,14 +170,33 @@ export class ServerSessionStorage implements SessionStorage {
   }
 
   /**
-   * Moves a session from its cookie into the store. This must happen only once, or a copy of the
-   * old cookie could restore the session after a sign-out.
+   * Moves a session from its cookie into the store, and returns whether the cookie may use it. This
+   * must happen only once, or a copy of the old cookie could restore the session after a sign-out.
    */
-  async #migrateToStore(cookieValue: string, session: Session): Promise<void> {
-    const movedKey = `moved:${digest(sessionIdOf(cookieValue))}`
-    if ((await orStoreUnavailable(this.#store.get(movedKey))) !== undefined) return
+  async #migrateToStore(cookieValue: string, session: Session): Promise<boolean> {
+    const idHash = digest(sessionIdOf(cookieValue))
+    const movedKey = `moved:${idHash}`
+    if ((await orStoreUnavailable(this.#store.get(movedKey))) !== undefined) return true
+    // Each refresh has left another cookie of the same Keycloak session. Only the first to arrive
+    // moves, so that a sign-out ends them all.
+    const { sid } = claimsOf(session)
+    if (isNonEmptyString(sid)) {
+      const sidKey = `moved-sid:${digest(JSON.stringify([...this.#deps.issuerAndClientId, sid]))}`
+      await orStoreUnavailable(this.#store.set(sidKey, idHash, ttlMsOf(session), 'absent'))
+      if ((await orStoreUnavailable(this.#store.get(sidKey))) !== idHash) return false
+    }
     await this.#save(storeKeyOf(cookieValue), session, 'absent')
     await orStoreUnavailable(this.#store.set(movedKey, FLAG_VALUE, ttlMsOf(session), 'absent'))
+    return true
+  }
+
+  #sharedRefresh(cookieValue: string, session: Session): SharedCall<Session | undefined> {
+    const lockKey = lockKeyOf(session)
+    return this.#refreshes.getOrStart(lockKey, (demand) =>
+      this.#background.track(
+        this.#refreshWithLock(storeKeyOf(cookieValue), lockKey, session, demand),
+      ),
+    )
   }
 
   /** Returns the refreshed session, or `undefined` if another instance holds the lock. */
@@ -171,10 +220,14 @@ export class ServerSessionStorage implements SessionStorage {
       LOCK_EXTEND_INTERVAL_MS,
     ).unref()
     try {
-      const refreshed = await this.#deps.refresh(session, demand)
+      const refreshed = await this.#deps.refresher.refresh(session, demand)
       if (await this.#saveRefreshed(storeKey, refreshed)) return refreshed
       throw new SessionSupersededError('a session that was signed out during its refresh')
     } catch (error) {
+      // The session is removed here, because no request may be waiting to hear of the refusal.
+      if (error instanceof GrantRejectedError) {
+        await this.#store.delete(storeKey).catch(() => undefined)
+      }
       this.#store.delete(lockKey).catch(() => undefined)
       throw error
     } finally {

@@ -8,9 +8,9 @@ import { Refusal, unlessRefused } from '../../refusal.js'
 import type { AppUrls } from '../app-urls.js'
 import type { CacheHeaders } from '../response/cache-headers.js'
 import type { Cookies } from './cookies.js'
-import type { LogoutFlow } from '../login/logout-flow.js'
-import { GrantRejectedError } from '../login/oidc-client.js'
+import { GrantRejectedError } from '../login/grant-errors.js'
 import { SessionSupersededError } from './refresh-coordinator.js'
+import type { Refresher } from './refresher.js'
 import { hasExpired } from './seal.js'
 import { isRefreshDue, type SessionStorage, type Session } from './session.js'
 
@@ -18,7 +18,7 @@ export interface SessionAuthenticatorDeps {
   readonly authenticator: Authenticator
   readonly cookies: Cookies
   readonly storage: SessionStorage
-  readonly logoutFlow: LogoutFlow
+  readonly refresher: Refresher
   readonly urls: AppUrls
   readonly cacheHeaders: CacheHeaders
 }
@@ -139,7 +139,7 @@ export class SessionAuthenticator implements SessionSource {
     oldTokenResult: Caller | Refusal,
     context: RequestContext,
   ): Promise<Caller | Refusal> {
-    const { authenticator, storage, logoutFlow } = this.#deps
+    const { authenticator, storage, refresher } = this.#deps
     // Keycloak reports an unexpired token as inactive, and there is no refresh token to show
     // whether the session has ended. The token of a new sign-in might be inactive too, so a
     // redirect to the login could loop. The request is therefore not marked as signed out.
@@ -151,7 +151,7 @@ export class SessionAuthenticator implements SessionSource {
     ) {
       return oldTokenResult
     }
-    if (logoutFlow.isLoggedOut(session)) {
+    if (refresher.isLoggedOut(session)) {
       return this.#endSession(
         context,
         new Refusal('token_revoked', {
@@ -160,13 +160,12 @@ export class SessionAuthenticator implements SessionSource {
         }),
       )
     }
-    let refreshed: Session
+    const { reply, cookieValue } = context
+    let refreshed: Session | undefined
     try {
-      const wait = {
-        waitBudget: authenticator.waitBudgetFor(context.reply.request),
-        isRequired: oldTokenResult instanceof Refusal,
-      }
-      refreshed = await storage.refresh(context.cookieValue, session, context.reply, wait)
+      refreshed = await (oldTokenResult instanceof Refusal
+        ? storage.refresh(cookieValue, session, authenticator.waitBudgetFor(reply.request))
+        : storage.refreshEarly(cookieValue, session))
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
       if (error instanceof GrantRejectedError) {
@@ -175,14 +174,17 @@ export class SessionAuthenticator implements SessionSource {
       // Another request has replaced or removed the session. The cookie is not cleared, because the
       // browser has most likely received the newer cookie.
       if (error instanceof SessionSupersededError) {
-        return this.#markSignedOut(context.reply, new Refusal('token_expired', reason))
+        return this.#markSignedOut(reply, new Refusal('token_expired', reason))
       }
-      if (error instanceof Refusal && error.statusCode !== 503) return error
       // During an outage the cookie is not cleared, and the old token is used while it is valid.
       if (!(oldTokenResult instanceof Refusal)) return oldTokenResult
       return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    return this.#endSessionIfRevoked(context, await this.#verify(refreshed, context))
+    if (refreshed === undefined) return oldTokenResult
+    return (
+      (await storage.updateCookie(refreshed, reply)) ??
+      this.#endSessionIfRevoked(context, await this.#verify(refreshed, context))
+    )
   }
 
   #verify(

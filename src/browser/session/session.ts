@@ -22,6 +22,11 @@ export interface Session extends Expiring {
    * again because a page requires more. The next step-up requests these scopes again.
    */
   readonly scopes?: readonly string[]
+  /**
+   * Set only with the `rpInitiatedLogout` option. A cookie omits it if a refresh can supply a new
+   * one.
+   */
+  readonly idToken?: string
 }
 
 /** The maximum lifetime that browsers allow for a cookie. */
@@ -33,26 +38,20 @@ export const isRefreshDue = ({ renewAt }: Session): boolean => Date.now() / 1000
  * Returns the access token's claims without verifying it, even after it has expired. This is safe
  * because the token came directly from Keycloak and the plugin sealed (encrypted) it.
  */
-export function claimsOf({ accessToken }: Session): Json {
-  const decoded = decode(accessToken)
-  return decoded instanceof Refusal ? {} : decoded.claims
-}
+export const claimsOf = ({ accessToken }: Session): Json => unverifiedClaimsOf(accessToken)
 
-/** How long a request waits for a refresh. */
-export interface RefreshWait {
-  /** Limits the request's total wait for Keycloak. */
-  readonly waitBudget: WaitBudget
-  /**
-   * Whether the request cannot continue without a new token. If false, the old token is still
-   * valid, so the request waits no longer than the `timeoutSeconds` option, and does not wait for a
-   * refresh on another instance of the app.
-   */
-  readonly isRequired: boolean
+/** Whether the refresh token is an offline token, which outlives the browser's Keycloak session. */
+export const isOffline = ({ refreshToken = '' }: Session): boolean =>
+  unverifiedClaimsOf(refreshToken).typ === 'Offline'
+
+function unverifiedClaimsOf(token: string): Json {
+  const decoded = decode(token)
+  return decoded instanceof Refusal ? {} : decoded.claims
 }
 
 /**
  * Stores sessions, either in the cookie or in a server-side store. If the store is unavailable,
- * every method rejects with a 503 refusal.
+ * a method that needs it rejects with a 503 refusal.
  */
 export interface SessionStorage {
   /**
@@ -62,12 +61,22 @@ export interface SessionStorage {
   open: (cookieValue: string, reply: FastifyReply) => MaybePromise<Session | undefined>
   /** Stores a new session and sets the cookie. Returns a refusal if the session is too large. */
   create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
-  /** Refreshes the session. Concurrent requests share a single use of the refresh token. */
-  refresh: (
-    cookieValue: string,
-    session: Session,
-    reply: FastifyReply,
-    wait: RefreshWait,
-  ) => Promise<Session>
+  /**
+   * Refreshes the session. Concurrent requests share a single use of the refresh token.
+   * `waitBudget` limits the request's total wait for Keycloak.
+   */
+  refresh: (cookieValue: string, session: Session, waitBudget: WaitBudget) => Promise<Session>
+  /**
+   * Refreshes a session whose access token is still valid. The result is `undefined` if the request
+   * should go on with the old token, while the refresh continues in the background.
+   */
+  refreshEarly: (cookieValue: string, session: Session) => MaybePromise<Session | undefined>
+  /**
+   * Returns the newest version of the session, whose refresh token is not spent. It waits briefly
+   * for a refresh that is in flight, but starts none. It never rejects.
+   */
+  newest: (cookieValue: string, session: Session) => Promise<Session>
+  /** Updates the cookie after a refresh. Returns a refusal if the session has become too large. */
+  updateCookie: (session: Session, reply: FastifyReply) => MaybePromise<Refusal | undefined>
   remove: (cookieValue: string) => Promise<void>
 }

@@ -1,6 +1,7 @@
 // Chromium, and nginx on its defaults, before an app in a child scope. With SCREENSHOTS set to a folder, pictures are saved there.
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import fastifySse from '@fastify/sse'
 import fastifyStatic from '@fastify/static'
 import axe from 'axe-core'
 import t from 'tap'
@@ -59,6 +60,16 @@ await root.register(async (app) => {
     prefix: '/files/',
     maxAge: '1h',
   })
+  await app.register(fastifySse)
+  app.get('/events', { sse: true }, (_request, reply) =>
+    reply.sse.send({ data: 'From the plugin' }),
+  )
+  app.get('/raw-events', (_request, reply) =>
+    reply
+      .hijack()
+      .raw.writeHead(200, { 'content-type': 'text/event-stream', 'x-accel-buffering': 'no' })
+      .end('data: From a hijacked reply\n\n'),
+  )
   app.addContentTypeParser(
     'application/x-www-form-urlencoded',
     { parseAs: 'string' },
@@ -83,6 +94,11 @@ await root.register(async (app) => {
   app.post(
     '/notes',
     html(({ body }) => `<h1>Saved ${body}</h1>`),
+  )
+  app.get(
+    '/admin',
+    { config: { access: { role: 'ADMIN' } } },
+    html(() => '<h1>Admin</h1>'),
   )
   app.put('/things/:id', async () => 'Ours')
   app.get('/raw', (_request, reply) =>
@@ -315,10 +331,66 @@ t.test("with the cookie gone, signing out ends Keycloak's session on its own pag
   await t.resolves(page.locator('#password').waitFor())
 })
 
-t.test("60 roles, and the longest return address, fit nginx's buffers", async (t) => {
+t.test("60 roles, and a long return address, fit nginx's buffers", async (t) => {
   const path = `/private/1?${'x'.repeat(950)}`
   t.equal(await at(await signedIn('sixty'), 'Private to sixty'), '/private/1')
   t.equal(await at(await signedIn('user', path), 'Private to user'), path)
+})
+
+t.test('a longer link leads to the page, or at least to its path', async (t) => {
+  const page = await signedIn('sixty')
+  const link = (length) => `/private/1?${'x'.repeat(length)}`
+  for (const [length, landing] of [
+    [1100, link(1100)],
+    [1460, link(1460)],
+    [6000, '/private/1'],
+  ]) {
+    await dropOurCookies(page)
+    await page.goto(APP + link(length))
+    t.equal(await at(page, 'Private to sixty'), landing)
+  }
+  t.notMatch(JSON.stringify(await page.context().cookies(APP)), '-login.')
+})
+
+t.test('a guarded page in a frame shows the error page, whose link signs in', async (t) => {
+  const page = await newTab()
+  const frame = page.frameLocator('iframe')
+  const embed = (path) =>
+    page.evaluate(
+      `document.body.replaceChildren(Object.assign(document.createElement('iframe'), { src: '${APP}${path}', height: 400 }))`,
+    )
+  // The first is of the same origin, and the second of the same site.
+  for (const parent of [`${APP}/open`, FRONT]) {
+    await page.goto(parent)
+    await embed('/private/framed')
+    await t.resolves(shows(frame, 'Please sign in'))
+  }
+  const [tab] = await Promise.all([
+    page.context().waitForEvent('page'),
+    frame.getByRole('link', { name: 'Sign in' }).click(),
+  ])
+  await submitLogin(tab, 'user')
+  await shows(tab, 'Hello user')
+  await embed('/private/framed')
+  await t.resolves(shows(frame, 'Private to user'))
+  await embed('/admin')
+  await t.resolves(shows(frame, 'You do not have access'))
+})
+
+t.test("a front end's EventSource reads a stream, and another origin's does not", async (t) => {
+  const page = await signedIn()
+  const listen = (path) =>
+    page.evaluate(`new Promise((resolve) => {
+      const source = new EventSource('${APP}${path}', { withCredentials: true })
+      source.onmessage = source.onerror = ({ data = 'blocked' }) => (source.close(), resolve(data))
+    })`)
+  await page.goto(FRONT)
+  t.match(
+    [await listen('/events'), await listen('/raw-events')],
+    ['From the plugin', 'From a hijacked reply'],
+  )
+  await page.goto(`http://localhost:${upstreamPort}/open`)
+  t.same([await listen('/events'), await listen('/raw-events')], ['blocked', 'blocked'])
 })
 
 t.test('300 roles pass with the buffers that the docs name, and not without', async (t) => {

@@ -1,6 +1,6 @@
 // Sign-ins and sign-outs that do not go straight. Those that need a real browser or proxy are in chromium.test.ts.
 import t from 'tap'
-import { controlClock, until } from '../../support/app.js'
+import { controlClock, lastRefusal, until } from '../../support/app.js'
 import { APP, browserApp, PAGE, webClient } from '../../support/browser-app.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { authorize } from '../../support/login-form.js'
@@ -13,6 +13,11 @@ const realm = await createRealm(t, {
   clients: [
     ...demo.clients,
     webClient('web', { redirectUris: [`${APP}/auth/callback`, `${APP}/shop/auth/callback`] }),
+    webClient('consenting', {
+      consentRequired: true,
+      defaultClientScopes: ['basic', 'profile'],
+      optionalClientScopes: [],
+    }),
     webClient('idle', { attributes: { 'client.session.idle.timeout': '60' } }),
     webClient('no-refresh', { attributes: { 'use.refresh.tokens': 'false' } }),
   ],
@@ -327,3 +332,27 @@ t.test(
     )
   },
 )
+
+t.test('a new default scope on a client with consent leads to a new sign-in', async (t) => {
+  const clock = controlClock(t)
+  const { app, follow, status } = await setUp(t, { clientId: 'consenting' }, LENIENT)
+  t.match(await follow('/me', 'user'), { result: '200' })
+  const { id } = (await realm.admin('GET', '/client-scopes')).find(({ name }) => name === 'email')
+  await realm.admin(
+    'PUT',
+    `/clients/${await realm.clientId('consenting')}/default-client-scopes/${id}`,
+  )
+  clock.advance(280)
+  t.equal(await status('/feed'), '200')
+  t.match(
+    app.logs.findLast(({ msg }) => msg.includes('refresh was refused')),
+    { actual: /invalid_scope.*consent/ },
+  )
+  t.match(await follow('/me', 'user'), { result: '200', trips: { length: 1 } })
+})
+
+t.test('a user who may not have an offline token gets a failed sign-in', async (t) => {
+  const { app, follow } = await setUp(t, { scopes: ['offline_access'] })
+  t.match(await follow('/me', 'guest'), { result: 'page 400 login_failed' })
+  t.match(lastRefusal(app), { actual: /not_allowed: Offline tokens not allowed/, hint: undefined })
+})

@@ -4,7 +4,14 @@ import { Redis } from 'ioredis'
 import t from 'tap'
 import { redisSessions } from '../../../src/redis/index.js'
 import { controlClock, times, until } from '../../support/app.js'
-import { APP, browserApp, manyRoles, PAGE, webClient } from '../../support/browser-app.js'
+import {
+  APP,
+  browserApp,
+  holdRefreshes,
+  manyRoles,
+  PAGE,
+  webClient,
+} from '../../support/browser-app.js'
 import { startServer } from '../../support/cli.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { person } from '../../support/realms.js'
@@ -26,6 +33,11 @@ const client = await redis.client()
 const LATE = { clockToleranceSeconds: 10_000, logoutClients: undefined }
 const setUp = (t, store = redisSessions(client), more = {}) =>
   browserApp(t, realm, { store, ...more }, LATE)
+/** Each access token has its own id, so a new id shows that a background refresh has finished. */
+const tokenIdOf = async ({ visit }, headers) =>
+  (await visit('/me', headers)).json().principal?.claims.jti
+const untilRefreshed = (visitor, oldId, headers) =>
+  until(async () => ((await tokenIdOf(visitor, headers)) ?? oldId) !== oldId)
 
 t.test(
   'the cookie is an id, Redis has the session sealed, and a sign-out ends it for a copy too',
@@ -87,8 +99,10 @@ t.test(
     await until(() => io.status === 'ready')
     const apps = [await setUp(t), await setUp(t, redisSessions(io))]
     for (const round of [1, 2]) {
+      const oldId = await tokenIdOf(apps[0], { cookie })
       clock.advance(280)
       const statuses = await times(20, (at) => apps[at % 2].status('/me', { cookie }))
+      await untilRefreshed(apps[0], oldId, { cookie })
       t.same(
         [new Set(statuses), apps[0].network.refreshes + apps[1].network.refreshes],
         [new Set(['200']), round],
@@ -105,11 +119,123 @@ t.test(
   },
 )
 
+t.test('no other spelling, and no sibling, of such a cookie outlives a sign-out', async (t) => {
+  const before = await browserApp(t, realm)
+  await before.signIn('user')
+  const sibling = before.jar.header()
+  await before.signIn('user')
+  const cookie = before.jar.header()
+  const { status } = await setUp(t)
+  t.equal(await status('/me', { cookie }), '200')
+  t.equal(await status('POST /auth/logout', { cookie, origin: APP }), '204')
+
+  const insert = (text, at) => cookie.slice(0, at) + text + cookie.slice(at)
+  const parts = cookie.split('.')
+  const bytes = Buffer.concat(parts.slice(-2).map((part) => Buffer.from(part, 'base64url')))
+  const withTagOf = (length) =>
+    [
+      ...parts.slice(0, -2),
+      ...[bytes.subarray(0, -length), bytes.subarray(-length)].map((part) =>
+        part.toString('base64url'),
+      ),
+    ].join('.')
+  for (const [name, copy] of Object.entries({
+    cookie,
+    sibling,
+    'an encoded space': insert('%20', -100),
+    'a space': insert(' ', -100),
+    'a tab': insert('\t', -5),
+    padding: `${cookie}==`,
+    'a longer tag': withTagOf(19),
+    'a shorter tag': withTagOf(13),
+  })) {
+    t.equal(await status('/me', { cookie: copy }), '401 token_malformed', name)
+  }
+})
+
+t.test(
+  'while Keycloak hangs, a request whose token is valid does not wait for a refresh',
+  async (t) => {
+    const clock = controlClock(t)
+    // With this timeout, a request that did wait would outlast the test.
+    const visitor = await browserApp(
+      t,
+      realm,
+      { store: redisSessions(client) },
+      { ...LATE, timeoutSeconds: 3600 },
+    )
+    await visitor.signIn('user')
+    const oldId = await tokenIdOf(visitor)
+    clock.advance(280)
+    const release = holdRefreshes(visitor.network)
+    t.teardown(release)
+    const served = []
+    void times(5, async () => served.push(await tokenIdOf(visitor)))
+    await until(() => served.length === 5 && visitor.network.refreshes === 1, 20)
+    t.same(new Set(served), new Set([oldId]))
+    release()
+    await untilRefreshed(visitor, oldId)
+    t.equal(visitor.network.refreshes, 1, 'the new tokens are not lost')
+  },
+)
+
+t.test('a sign-out in the middle of a refresh ends the session', async (t) => {
+  const clock = controlClock(t)
+  const { signIn, status, network } = await setUp(t)
+  await signIn('user')
+  clock.advance(280)
+  const release = holdRefreshes(network)
+  await status('/me')
+  await until(() => network.refreshes === 1)
+  const signedOut = status('POST /auth/logout', { origin: APP })
+  setTimeout(release, 100)
+  t.equal(await signedOut, '204')
+})
+
+t.test('app.close() waits for the refreshes of callers who have hung up', async (t) => {
+  const clock = controlClock(t)
+  const own = await redis.client()
+  const closing = await browserApp(t, realm, { store: redisSessions(own) }, LATE, (app) =>
+    // The `onClose` hook that is added last runs first.
+    app.addHook(
+      'onRoute',
+      ({ url }) =>
+        url === '/feed' && app.addHook('onClose', async () => own.isOpen && own.destroy()),
+    ),
+  )
+  const cookies = []
+  for (let count = 0; count < 8; count++) {
+    for (const jar of [closing.jar, closing.atKeycloak]) jar.cookies.clear()
+    await closing.signIn('user')
+    cookies.push(closing.jar.header())
+  }
+  const url = await closing.app.listen({ host: '127.0.0.1', port: 0 })
+  clock.advance(280)
+  const release = holdRefreshes(closing.network)
+  const hangUp = new AbortController()
+  for (const cookie of cookies) {
+    fetch(`${url}/me`, { headers: { cookie }, signal: hangUp.signal }).catch(() => {})
+  }
+  await until(() => closing.network.refreshes === cookies.length)
+  hangUp.abort()
+  setTimeout(release, 300)
+  await closing.app.close()
+
+  // Keycloak accepts the next refresh only if the previous one has reached Redis.
+  const next = await setUp(t)
+  const oldIds = await times(cookies.length, (at) => tokenIdOf(next, { cookie: cookies[at] }))
+  clock.advance(280)
+  await t.resolves(
+    times(cookies.length, (at) => untilRefreshed(next, oldIds[at], { cookie: cookies[at] })),
+  )
+})
+
 t.test(
   'Redis being away is 503 and signs nobody out, even in the middle of a refresh',
   async (t) => {
     const clock = controlClock(t)
-    const { signIn, start, status, follow, jar, network } = await setUp(t)
+    const visitor = await setUp(t)
+    const { signIn, start, status, follow, jar, network } = visitor
     await signIn('user')
     const cookie = jar.header()
     const admin = await redis.client()
@@ -127,14 +253,18 @@ t.test(
     )
     await setAway(false)
 
+    const firstId = await tokenIdOf(visitor)
     clock.advance(280)
     network.send = (...call) => fetch(...call).finally(() => setAway(true))
     t.equal(await status('/me'), '200', 'the old token still serves')
+    await until(async () => (await status('/me')) === '503 store_unavailable')
     network.send = fetch
     await setAway(false)
-    t.same([await status('/me'), network.refreshes], ['200', 1])
+    await untilRefreshed(visitor, firstId)
+    const secondId = await tokenIdOf(visitor)
     clock.advance(280)
-    t.same([await status('/me'), network.refreshes], ['200', 2])
+    await untilRefreshed(visitor, secondId)
+    t.equal(network.refreshes, 2)
 
     const callback = await start('user', '?returnTo=/me&max_age=9999')
     await setAway(true)

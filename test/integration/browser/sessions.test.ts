@@ -6,6 +6,7 @@ import {
   APP,
   browserApp,
   FRONT,
+  holdRefreshes,
   manyRoles,
   PAGE,
   SECRET as OLD,
@@ -15,7 +16,6 @@ import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { person } from '../../support/realms.js'
 
 const NEW = 'n'.repeat(32)
-const ENDPOINT = '/protocol/openid-connect/token'
 
 const demo = demoRealm()
 const realm = await createRealm(t, {
@@ -285,6 +285,7 @@ t.test(
       [new Set([200]), 1],
     )
 
+    await network.pendingRefresh
     clock.advance(100)
     const late = await visit('/cached')
     t.match(
@@ -346,16 +347,14 @@ t.test(
       network.send = send
       t.same([await status('/me', PAGE), jar.header()], ['page 503 issuer_unavailable', cookie])
     }
-    let release
-    const held = new Promise((resolve) => (release = resolve))
-    network.send = async (url, init) =>
-      (await Promise.all([fetch(url, init), url.endsWith(ENDPOINT) && held]))[0]
+    network.send = fetch
+    const release = holdRefreshes(network)
     t.equal(await status('/me'), '503 issuer_unavailable')
     clock.advance(-30)
     const before = network.refreshes
     release()
-    t.same([await status('/me'), network.refreshes], ['200', before])
-    t.not(jar.header(), cookie)
+    await until(async () => (await status('/me')) === '200' && jar.header() !== cookie)
+    t.equal(network.refreshes, before)
   },
 )
 

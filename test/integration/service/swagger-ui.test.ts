@@ -6,9 +6,9 @@ import { createRealm, demoRealm } from '../../support/keycloak.js'
 
 const browser = await startBrowser(t)
 
-async function callAsAdmin(url, signIn) {
+async function callAsAdmin(docsUrl, signIn) {
   const page = await browser.newPage()
-  await page.goto(`${url}/docs`)
+  await page.goto(docsUrl)
   await page.click('button.authorize')
   await signIn(page, () => page.click('.modal-ux button.authorize'))
   await page.locator('.modal-ux').getByText('Authorized', { exact: true }).waitFor()
@@ -22,20 +22,25 @@ async function callAsAdmin(url, signIn) {
 t.test('Authorize signs in at Keycloak, and /admin/something answers', async (t) => {
   const PORT = String(await findFreePort())
   const realm = await createRealm(t, demoRealm({ REALMGATE_PORT: PORT }))
-  await serve(t, { ...realm.env, PORT })
-  const answer = await callAsAdmin(`http://localhost:${PORT}`, async (page, authorize) => {
+  const server = await serve(t, { ...realm.env, PORT })
+  t.equal(await server.outcome('/', undefined, { accept: 'text/html' }), '401 token_missing')
+  const answer = await callAsAdmin(`http://localhost:${PORT}/docs`, async (page, authorize) => {
     const [popup] = await Promise.all([page.waitForEvent('popup'), authorize()])
     await submitLogin(popup, 'admin')
   })
   t.match(answer, 'Something from admin!')
 })
 
-t.test('on the dev issuer it takes a password', async (t) => {
-  const { url } = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0' } })
-  const answer = await callAsAdmin(url, async (page, authorize) => {
-    await page.fill('#oauth_username', 'admin')
-    await page.fill('#oauth_password', 'admin')
-    await authorize()
-  })
-  t.match(answer, 'Something from admin!')
-})
+t.test(
+  'in dev, the first address leads there, and it names the users and takes a password',
+  async (t) => {
+    const { url } = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0' } })
+    const answer = await callAsAdmin(url, async (page, authorize) => {
+      t.match(await page.innerText('.modal-ux'), /guest.*user.*admin.*super-admin/)
+      await page.fill('#oauth_username', 'admin')
+      await page.fill('#oauth_password', 'admin')
+      await authorize()
+    })
+    t.match(answer, 'Something from admin!')
+  },
+)

@@ -1,7 +1,7 @@
 // The callback, refresh and logout on a model of Keycloak. test/integration/browser has the real one.
 import t from 'tap'
-import { controlClock, times } from '../../support/app.js'
-import { APP, browserApp, PAGE } from '../../support/browser-app.js'
+import { controlClock, lastRefusal, times, until } from '../../support/app.js'
+import { APP, browserApp, holdRefreshes, PAGE } from '../../support/browser-app.js'
 import { keycloakModel } from '../../support/keycloak-model.js'
 
 /** The model's tokens are said to last 300 s, and are refreshed after nine tenths of that. */
@@ -10,11 +10,11 @@ const REFRESH_DUE_SECONDS = 270
 const TOKEN_EXPIRED_SECONDS = 36_010
 const INVALID_GRANT = [{ error: 'invalid_grant' }, 400]
 
-async function setUp(t) {
+async function setUp(t, options, mainOptions) {
   const clock = controlClock(t)
   const server = keycloakModel()
   const realm = server.realm()
-  const visitor = await browserApp(t, realm)
+  const visitor = await browserApp(t, realm, options, mainOptions)
 
   /** Starts a sign-in. The model takes the nonce as the authorization code. */
   async function startLogin(query = '') {
@@ -94,6 +94,40 @@ t.test('the callback', async (t) => {
   })
 })
 
+t.test('a long link', async (t) => {
+  const { app, visit } = await setUp(t)
+  const long = 'x'.repeat(1400)
+  for (const [link, landing, logged] of [
+    [`/me?${long}`, `/me?${long}`, undefined],
+    [`/me?${long}${long}`, '/me', /its path/],
+    [`/me?${'&'.repeat(1400)}`, '/me', /its path/],
+    [`/${long}`, `/${long}`, undefined],
+    [`/${long}?${long}`, `/${long}`, /its path/],
+    [`/${long}${long}`, '/', /the start page/],
+  ]) {
+    app.logs.length = 0
+    const { searchParams } = new URL((await visit(link, PAGE)).headers.location)
+    t.equal(searchParams.get('returnTo'), APP + landing)
+    t.match(
+      app.logs.filter(({ msg }) => msg.includes('too long')),
+      logged ? [{ msg: logged }] : { length: 0 },
+    )
+  }
+})
+
+t.test('the session cookie has one spelling', async (t) => {
+  const { signIn, status, jar } = await setUp(t)
+  await signIn()
+  const cookie = jar.header()
+  for (const copy of [
+    cookie.replace('=1.', '=01.'),
+    cookie.replace('v1.', 'v%31.'),
+    `${cookie.slice(0, -50)}%20${cookie.slice(-50)}`,
+  ]) {
+    t.equal(await status('/me', { cookie: copy }), '401 token_malformed')
+  }
+})
+
 t.test('a refresh', async (t) => {
   await t.test('happens when it is due, once for concurrent requests', async (t) => {
     const { signIn, status, clock, network, jar } = await setUp(t)
@@ -117,6 +151,56 @@ t.test('a refresh', async (t) => {
     t.equal(await status('/me', old), '200')
     clock.advance(61)
     t.same([await status('/me', old), network.refreshes], ['401 token_expired', 1])
+  })
+
+  await t.test('that hangs holds up no request with a valid token, and is not lost', async (t) => {
+    // With this timeout, a request that did wait would outlast the test.
+    const { signIn, status, clock, network, jar } = await setUp(t, {}, { timeoutSeconds: 3600 })
+    await signIn()
+    const oldCookie = jar.header()
+    clock.advance(REFRESH_DUE_SECONDS)
+    const release = holdRefreshes(network)
+    const statuses = []
+    void times(3, async () => statuses.push(await status('/me')))
+    await until(() => statuses.length === 3, 20).finally(release)
+    t.same([statuses, jar.header()], [['200', '200', '200'], oldCookie])
+    await network.pendingRefresh
+    await until(async () => (await status('/me')) === '200' && jar.header() !== oldCookie)
+    t.equal(network.refreshes, 1)
+  })
+
+  await t.test('that is refused late ends the session at the next request', async (t) => {
+    const { app, signIn, status, clock, network, realm } = await setUp(t)
+    await signIn()
+    realm.overrides.refresh = INVALID_GRANT
+    clock.advance(REFRESH_DUE_SECONDS)
+    const release = holdRefreshes(network)
+    t.equal(await status('/me'), '200')
+    release()
+    await until(() => app.logs.some(({ msg }) => msg.includes('refresh was refused')))
+    t.same([await status('/me'), network.refreshes], ['401 token_inactive', 1])
+  })
+
+  await t.test('ends the session only for an error about the grant', async (t) => {
+    for (const [error, httpStatus, expected] of [
+      ['invalid_scope', 400, '401 token_inactive'],
+      ['not_allowed', 400, '401 token_inactive'],
+      ['invalid_request', 400, '401 token_inactive'],
+      ['invalid_client', 400, '503 issuer_unavailable'],
+      ['unauthorized_client', 401, '503 issuer_unavailable'],
+      ['unknown_error', 400, '503 issuer_unavailable'],
+      ['access_denied', 403, '503 issuer_unavailable'],
+    ]) {
+      await t.test(`${httpStatus} ${error}`, async (t) => {
+        const { app, signIn, status, clock, realm } = await setUp(t)
+        await signIn()
+        realm.overrides.refresh = [{ error, error_description: 'Why' }, httpStatus]
+        clock.advance(TOKEN_EXPIRED_SECONDS)
+        t.equal(await status('/me'), expected)
+        t.match(lastRefusal(app).actual, `${error}: Why`)
+        t.equal(/clientSecret/.test(lastRefusal(app).hint), error.endsWith('_client'))
+      })
+    }
   })
 
   await t.test('replaces an expired token', async (t) => {

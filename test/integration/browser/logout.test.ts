@@ -1,0 +1,280 @@
+// The rpInitiatedLogout option, in a realm with an identity provider and a front-channel client.
+import { once } from 'node:events'
+import { createServer } from 'node:http'
+import t from 'tap'
+import { findFreePort } from '../../../scripts/servers/process.js'
+import browserPlugin from '../../../src/browser/index.js'
+import { redisSessions } from '../../../src/redis/index.js'
+import { guardedApp } from '../../support/app.js'
+import { APP, browserApp, manyRoles, PAGE, SECRET, webClient } from '../../support/browser-app.js'
+import { startBrowser, submitLogin } from '../../support/browser.js'
+import { realmgateJson, saveBrowserApp, saveJson } from '../../support/cli.js'
+import { createRealm } from '../../support/keycloak.js'
+import { audienceMapper, mapper, person } from '../../support/realms.js'
+import { startRedis } from '../../support/redis.js'
+
+const frontChannelCalls = []
+const wiki = createServer(({ url }, response) => {
+  if (url.startsWith('/logout')) frontChannelCalls.push(url)
+  response.setHeader('content-type', 'text/html').end('<h1>Wiki</h1>')
+})
+await once(wiki.listen(0, '127.0.0.1'), 'listening')
+t.teardown(() => wiki.close().closeAllConnections())
+const WIKI = `http://localhost:${wiki.address().port}`
+const port = await findFreePort()
+const SITE = `http://localhost:${port}`
+
+const upstream = await createRealm(t, {
+  realm: 'upstream',
+  enabled: true,
+  users: [person('ada', { realmRoles: ['offline_access'] })],
+  clients: [{ clientId: 'broker', secret: 'secret', redirectUris: ['*'] }],
+})
+const upstreamEndpoints = `${upstream.issuer}/protocol/openid-connect`
+const CALLBACK = `${APP}/auth/callback`
+/** Values of "Valid post logout redirect URIs", for which `check` must agree with Keycloak. */
+const POST_LOGOUT_URIS = ['', '+', '-', `${APP}/`, `${APP}/*`, `${APP}/bye##+`, '/auth/callback']
+const json = {
+  realm: 'shop',
+  enabled: true,
+  revokeRefreshToken: true,
+  users: [
+    person('user', { realmRoles: ['offline_access'] }),
+    person('many', { realmRoles: manyRoles(150) }),
+  ],
+  identityProviders: [
+    {
+      alias: 'company',
+      providerId: 'keycloak-oidc',
+      config: {
+        clientId: 'broker',
+        clientSecret: 'secret',
+        clientAuthMethod: 'client_secret_post',
+        issuer: upstream.issuer,
+        authorizationUrl: `${upstreamEndpoints}/auth`,
+        tokenUrl: `${upstreamEndpoints}/token`,
+        logoutUrl: `${upstreamEndpoints}/logout`,
+      },
+    },
+  ],
+  clients: [
+    webClient('web', { redirectUris: [CALLBACK, `${SITE}/auth/callback`] }),
+    webClient('no-refresh', { attributes: { 'use.refresh.tokens': 'false' } }),
+    webClient('large', {
+      protocolMappers: [
+        audienceMapper,
+        mapper('oidc-usermodel-realm-role-mapper', {
+          'claim.name': 'roles',
+          multivalued: 'true',
+          'access.token.claim': 'false',
+          'id.token.claim': 'true',
+        }),
+      ],
+    }),
+    ...POST_LOGOUT_URIS.map((uris, index) =>
+      webClient(`returns-${index}`, {
+        rootUrl: APP,
+        attributes: { 'post.logout.redirect.uris': uris },
+      }),
+    ),
+    {
+      clientId: 'wiki',
+      secret: 'secret',
+      redirectUris: [`${WIKI}/`],
+      frontchannelLogout: true,
+      attributes: { 'frontchannel.logout.url': `${WIKI}/logout` },
+    },
+  ],
+}
+const realm = await createRealm(t, json)
+const endpoints = `${realm.issuer}/protocol/openid-connect`
+const FORM = { ...PAGE, origin: APP }
+const setUp = (t, options, mainOptions) =>
+  browserApp(t, realm, { rpInitiatedLogout: true, ...options }, mainOptions)
+const submitForm = async ({ visit }, query = '') =>
+  new URL((await visit(`POST /auth/logout${query}`, FORM)).headers.location)
+const asksPassword = async ({ atKeycloak, visit }) =>
+  (await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status === 200
+
+/** Signs out as a browser would. Returns where it lands, or the status of a page at Keycloak. */
+async function signOut(visitor, query) {
+  const response = await visitor.atKeycloak.fetch(await submitForm(visitor, query))
+  const location = response.headers.get('location')
+  return location ? visitor.status(location.replace(APP, ''), PAGE) : `Keycloak ${response.status}`
+}
+
+t.test(
+  'in Chromium, a sign-out reaches the identity provider and a front-channel app',
+  async (t) => {
+    const browser = await startBrowser(t)
+    for (const scopes of [[], ['offline_access']]) {
+      const app = await guardedApp(t, realm.options, async (app) => {
+        await app.register(browserPlugin, {
+          clientId: 'web',
+          clientSecret: 'secret',
+          appUrl: SITE,
+          cookieSecrets: [SECRET],
+          scopes,
+          rpInitiatedLogout: true,
+        })
+        app.get('/:page', { config: { access: 'optional' } }, ({ principal }, reply) =>
+          reply
+            .type('text/html')
+            .send(
+              `<h1>Hello ${principal?.username ?? 'visitor'}</h1><form method="post" action="/auth/logout?returnTo=/bye"><button>Sign out</button></form>`,
+            ),
+        )
+      })
+      await app.listen({ host: '127.0.0.1', port })
+      const page = await (await browser.newContext()).newPage()
+      page.setDefaultTimeout(60_000)
+      await page.goto(`${endpoints}/auth?client_id=wiki&response_type=code&kc_idp_hint=company`)
+      await submitLogin(page, 'ada')
+      await page.getByRole('heading', { name: 'Wiki' }).waitFor()
+      await page.goto(`${SITE}/auth/login`)
+      await page.getByRole('heading', { name: 'Hello ada' }).waitFor()
+
+      frontChannelCalls.length = 0
+      await page.getByRole('button', { name: 'Sign out' }).click()
+      await page.getByRole('heading', { name: 'Hello visitor' }).waitFor()
+      t.same([page.url(), frontChannelCalls.length], [`${SITE}/bye`, 1], `scopes: [${scopes}]`)
+      await page.goto(`${SITE}/auth/login?kc_idp_hint=company`)
+      t.match([await page.locator('#password').count(), page.url()], [1, upstream.issuer])
+      await app.close()
+    }
+  },
+)
+
+t.test('there is no confirmation page, wherever the session is kept', async (t) => {
+  const store = redisSessions(await (await startRedis(t)).client())
+  for (const options of [{}, { store }, { clientId: 'no-refresh' }]) {
+    const visitor = await setUp(t, options)
+    await visitor.signIn('user')
+    t.equal(await signOut(visitor, '?returnTo=/feed'), `302 ${APP}/feed`)
+    t.same([visitor.jar.header(), await asksPassword(visitor)], ['', true])
+  }
+
+  for (const options of [{}, { store }]) {
+    const [before, after] = [await browserApp(t, realm, options), await setUp(t, options)]
+    await before.signIn('user')
+    after.jar.keep([before.jar.header()])
+    const visitor = { ...after, atKeycloak: before.atKeycloak }
+    t.equal(await signOut(visitor), `302 ${APP}/`, 'a session from before the option')
+  }
+})
+
+t.test('the option does not enlarge the cookie, and leaves a script as it was', async (t) => {
+  const [plain, visitor] = [await browserApp(t, realm), await setUp(t)]
+  for (const { signIn } of [plain, visitor]) await signIn('user')
+  t.equal(visitor.jar.header().length, plain.jar.header().length)
+  t.equal(await visitor.status('POST /auth/logout', { origin: APP }), '204')
+  t.ok(await asksPassword(visitor))
+})
+
+t.test(
+  'without a session, or with a huge ID token, Keycloak asks the user to confirm',
+  async (t) => {
+    const visitor = await setUp(t, { clientId: 'large' })
+    t.equal(await signOut(visitor), `302 ${APP}/`, 'unless it has no session either')
+    await visitor.signIn('many')
+    t.same([await signOut(visitor), await signOut(visitor)], ['Keycloak 200', 'Keycloak 200'])
+  },
+)
+
+t.test('the return from a sign-out cannot be aimed at another site', async (t) => {
+  const { status } = await setUp(t)
+  const state = `logout.1${Buffer.from('{"to":"https://other.example/"}').toString('base64url')}`
+  t.equal(await status(`/auth/callback?state=${state}`, PAGE), `302 ${APP}/`)
+})
+
+t.test("if the browser never reaches Keycloak's page", async (t) => {
+  await t.test("the app's session ends at once, and Keycloak's later", async (t) => {
+    const [visitor, other] = [await setUp(t), await setUp(t)]
+    await visitor.signIn('user')
+    const copy = { cookie: visitor.jar.header() }
+    t.match((await submitForm(visitor)).searchParams.get('id_token_hint'), /^eyJ/)
+    t.same([visitor.jar.header(), await visitor.status('/me', copy)], ['', '401 token_revoked'])
+    const browser = { ...other, atKeycloak: visitor.atKeycloak }
+    t.notOk(await asksPassword(browser))
+    // Closing the app cuts the delay short.
+    await visitor.app.close()
+    t.ok(await asksPassword(browser))
+  })
+
+  await t.test('an offline token ends at once', async (t) => {
+    const visitor = await setUp(t, { scopes: ['offline_access'] })
+    const offlineSessions = `/users/${await realm.userId('user')}/offline-sessions/${await realm.clientId('web')}`
+    await visitor.signIn('user')
+    t.equal((await realm.admin('GET', offlineSessions)).length, 1)
+    t.match((await submitForm(visitor)).searchParams.get('id_token_hint'), /^eyJ/)
+    t.equal((await realm.admin('GET', offlineSessions)).length, 0)
+  })
+})
+
+t.test("the server's own logout does not end the user's next session", async (t) => {
+  const [visitor, other] = [await setUp(t), await setUp(t)]
+  await visitor.signIn('user')
+  t.equal(await signOut(visitor), `302 ${APP}/`)
+  await visitor.signIn('user')
+  await visitor.app.close()
+  t.notOk(await asksPassword({ ...other, atKeycloak: visitor.atKeycloak }))
+})
+
+t.test('in an outage the session ends in the app, and Keycloak is told later', async (t) => {
+  const [visitor, other] = [await setUp(t), await setUp(t)]
+  await visitor.signIn('user')
+  const copy = { cookie: visitor.jar.header() }
+  visitor.network.send = () => Promise.reject(new Error('down'))
+  t.same(
+    [await visitor.status('POST /auth/logout', FORM), await visitor.status('/me', copy)],
+    ['page 503 issuer_unavailable', '401 token_revoked'],
+  )
+  visitor.network.send = fetch
+  await visitor.app.close()
+  t.ok(await asksPassword({ ...other, atKeycloak: visitor.atKeycloak }))
+})
+
+t.test('check', async (t) => {
+  const check = async (realmJson, options) => {
+    const args = ['check', '--realm', saveJson(realmJson), '--app', saveBrowserApp(options)]
+    const { problems } = await realmgateJson(args, {
+      env: { KEYCLOAK_ISSUER: 'https://id.example/realms/shop' },
+    })
+    return problems.filter(({ code }) => code.startsWith('logout_'))
+  }
+
+  await t.test('warns when a realm needs the option', async (t) => {
+    t.match(await check(json, {}), [
+      { level: 'warning', code: 'logout_incomplete', message: /identity provider "company"/ },
+      { level: 'warning', code: 'logout_incomplete', message: /client "wiki"/ },
+    ])
+    t.same(await check(json, { rpInitiatedLogout: true }), [])
+    const [provider] = json.identityProviders
+    const unaffected = {
+      ...json,
+      identityProviders: [
+        { ...provider, enabled: false },
+        { ...provider, alias: 'back', config: { backchannelSupported: 'true' } },
+        { alias: 'github', providerId: 'github' },
+      ],
+      // The admin console switches this on for every new client.
+      clients: [webClient('web'), webClient('new', { frontchannelLogout: true })],
+    }
+    t.same(await check(unaffected, {}), [])
+  })
+
+  await t.test('warns of just the return addresses that Keycloak rejects', async (t) => {
+    const results = new Set()
+    for (const [index, uris] of POST_LOGOUT_URIS.entries()) {
+      const clientId = `returns-${index}`
+      const result = await signOut(await setUp(t, { clientId }))
+      results.add(result)
+      t.same(
+        (await check(json, { clientId, rpInitiatedLogout: true })).map(({ code }) => code),
+        result === 'Keycloak 400' ? ['logout_redirect_rejected'] : [],
+        `"${uris}"`,
+      )
+    }
+    t.same(results, new Set([`302 ${APP}/`, 'Keycloak 400']))
+  })
+})
