@@ -34,6 +34,7 @@ const SERVER_HELPERS = [
   'nginx',
   'browser',
   'greetings',
+  'greetings-page',
 ]
 const RELEASE_HELPERS = ['checkout', 'consumers', 'released', 'tutorial', 'shop']
 

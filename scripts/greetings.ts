@@ -2,8 +2,10 @@
 import { spawn, type ChildProcess } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
+import { join, resolve } from 'node:path'
+import { startGreetingsKeycloak } from './greetings-keycloak.js'
 import { EXAMPLE_FOLDER, installExample } from './install-example.js'
-import { startKeycloak, type Keycloak } from './servers/keycloak.js'
+import type { Keycloak } from './servers/keycloak.js'
 import { exitOnSignals, findFreePort } from './servers/process.js'
 
 let keycloak: Keycloak | undefined
@@ -17,15 +19,8 @@ try {
   const port = await findFreePort(Number(process.env.PORT ?? 3000))
   const appUrl = `http://localhost:${port}`
   installExample()
-  keycloak = await startKeycloak({
-    port: Number(process.env.KEYCLOAK_PORT ?? 8080),
-    realmFiles: [`${EXAMPLE_FOLDER}/greetings-realm.json`],
-    // Keycloak reaches the app at `callbackHost`, which is not localhost under Docker Desktop.
-    placeholders: (callbackHost) => ({
-      GREETINGS_URL: appUrl,
-      REALMGATE_CALLBACK_URL: `http://${callbackHost}:${port}`,
-    }),
-  })
+  const dataFolder = resolve(EXAMPLE_FOLDER, process.env.DATA_FOLDER || 'data')
+  keycloak = await startGreetingsKeycloak(port, join(dataFolder, 'keycloak'))
   const appEnv = {
     KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`,
     KEYCLOAK_CLIENT_SECRET: 'greetings-secret',
@@ -39,11 +34,13 @@ try {
   console.log(`
 Greetings is starting at ${appUrl}. Ctrl-C stops it and Keycloak.
 Sign in as acme-user, acme-admin, globex-user, globex-admin, freelancer or super-admin. Each password is the same as the username.
+Accounts and greetings are kept in ${dataFolder}.
 `)
   const [exitCode] = (await once(appProcess, 'exit')) as [number | null]
   await keycloak.stop()
   process.exit(exitCode ?? 1)
 } catch (error) {
   console.error((error as Error).message)
+  await keycloak?.stop()
   process.exit(1)
 }

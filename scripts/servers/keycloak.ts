@@ -1,5 +1,5 @@
-// Starts a disposable Keycloak for tests, benchmarks and demos, in Docker or as a Java process.
-import { cpSync } from 'node:fs'
+// Starts a Keycloak for tests, benchmarks and demos, in Docker or as a Java process.
+import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { createLoopbackContainer, hasDocker, hasHostNetwork } from './docker.js'
 import {
@@ -31,6 +31,11 @@ interface KeycloakOptions {
   placeholders?: (callbackHost: string) => Record<string, string>
   /** Extra environment variables for Keycloak, such as `KC_HTTPS_CLIENT_AUTH`. */
   settings?: Record<string, string>
+  /**
+   * An absolute path at which the database outlasts the server. A realm that is already in it is
+   * not imported again. Default: the database is in memory.
+   */
+  databaseFolder?: string
 }
 
 interface LaunchConfig {
@@ -38,10 +43,19 @@ interface LaunchConfig {
   port: number
   realmFiles: string[]
   env: Record<string, string>
+  databaseFolder: string | undefined
 }
 
 const START_TIMEOUT_SECONDS = 300
 const START_ARGS = ['start-dev', '--import-realm', '--db=dev-mem']
+/** Where Keycloak is installed in its image. */
+const CONTAINER_HOME = '/opt/keycloak'
+/**
+ * `--db=dev-file` would be another build, so only the URL is changed. Each commit is written at
+ * once, because the server is stopped by killing it.
+ */
+const fileDatabaseUrl = (home: string): string =>
+  `jdbc:h2:file:${home}/data/h2/keycloakdb;NON_KEYWORDS=VALUE;WRITE_DELAY=0`
 /**
  * Turns off the JVM's optimising compiler, which halves the start-up time. A server that runs for
  * only minutes does not need that compiler.
@@ -64,8 +78,8 @@ function availableRuntimes(): Runtime[] {
 export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
 
 /**
- * Starts Keycloak on loopback, with an in-memory database and the administrator admin / admin. The
- * default version is `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
+ * Starts Keycloak on loopback, with the administrator admin / admin. The default version is
+ * `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
  */
 export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak> {
   const [preferred, fallback] = availableRuntimes()
@@ -89,7 +103,13 @@ export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak>
 async function startWithRuntime(
   runtime: Runtime,
   port: number,
-  { version = KEYCLOAK_VERSION, realmFiles = [], placeholders, settings }: KeycloakOptions,
+  {
+    version = KEYCLOAK_VERSION,
+    realmFiles = [],
+    placeholders,
+    settings,
+    databaseFolder,
+  }: KeycloakOptions,
 ): Promise<Keycloak> {
   const url = `http://localhost:${port}`
   const callbackHost =
@@ -125,7 +145,8 @@ async function startWithRuntime(
   )
   try {
     const start = runtime === 'docker' ? startInDocker : startWithJava
-    const stop = await start({ version, port, realmFiles, env })
+    if (databaseFolder) mkdirSync(databaseFolder, { recursive: true })
+    const stop = await start({ version, port, realmFiles, env, databaseFolder })
     console.error(`Keycloak is up at ${url} (${formatElapsed()}).`)
     return { url, callbackHost, stop }
   } finally {
@@ -148,11 +169,12 @@ async function areRealmsReady({ port, realmFiles }: LaunchConfig): Promise<boole
 }
 
 async function startWithJava(config: LaunchConfig): Promise<Keycloak['stop']> {
-  const { version, realmFiles, env } = config
+  const { version, realmFiles, env, databaseFolder } = config
   const home = await createKeycloakHome(version, console.error)
   for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
+  if (databaseFolder) symlinkSync(databaseFolder, join(home, 'data', 'h2'))
   const server = startProcess([join(home, 'bin', 'kc.sh'), ...START_ARGS], {
-    env: { ...process.env, ...env },
+    env: { ...process.env, ...env, ...(databaseFolder && { KC_DB_URL: fileDatabaseUrl(home) }) },
   })
   await waitUntilUp('Keycloak', server, () => areRealmsReady(config), START_TIMEOUT_SECONDS)
   // KC_HTTPS_CLIENT_AUTH is a build option. If a build with that option were cached, every start
@@ -162,7 +184,7 @@ async function startWithJava(config: LaunchConfig): Promise<Keycloak['stop']> {
 }
 
 async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
-  const { version, port, realmFiles, env } = config
+  const { version, port, realmFiles, env, databaseFolder } = config
   const { GenericContainer, Wait } = await import('testcontainers')
   const image = `keycloak/keycloak:${version}`
   // With a native Linux engine, Keycloak can reach a server on the host's loopback only if the
@@ -173,12 +195,19 @@ async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
         ...env,
         KC_HTTP_HOST: '0.0.0.0',
       })
+  if (databaseFolder) {
+    container
+      .withBindMounts([{ source: databaseFolder, target: `${CONTAINER_HOME}/data/h2` }])
+      .withEnvironment({ KC_DB_URL: fileDatabaseUrl(CONTAINER_HOME) })
+      // The folder belongs to this user, and the image runs as any user of the group 0.
+      .withUser(`${process.getuid?.() ?? 1000}:0`)
+  }
   const startedContainer = await container
     .withCommand(START_ARGS)
     .withCopyFilesToContainer(
       realmFiles.map((source) => ({
         source,
-        target: `/opt/keycloak/data/import/${basename(source)}`,
+        target: `${CONTAINER_HOME}/data/import/${basename(source)}`,
       })),
     )
     .withWaitStrategy(Wait.forLogMessage(/Listening on/))
@@ -187,7 +216,7 @@ async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
   // Keycloak requires HTTPS for requests that come from Docker Desktop's addresses. The realm files
   // turn that off for their realms. This command does the same for the master realm, which the
   // admin console uses.
-  const allowHttpCommand = `/opt/keycloak/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
+  const allowHttpCommand = `${CONTAINER_HOME}/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
   // Adapts the container for `waitUntilUp`. Its output and its exit are not tracked.
   const server = {
     output: () => '',

@@ -12,15 +12,27 @@ const executablePath =
 
 const options = { executablePath, env: cleanEnv(), args: ['--disable-gpu', '--disable-quic'] }
 
-/** A profile that allows third-party cookies, which incognito contexts and some builds of Chromium do not. */
-export async function startProfile(t) {
+/**
+ * A profile as people have it. It has the back/forward cache, which Playwright turns off, and allows
+ * third-party cookies, which incognito contexts and some builds of Chromium do not.
+ */
+export async function startProfile(t, { blocksCookies = false } = {}) {
   const folder = createTempFolder()
   mkdirSync(`${folder}/Default`)
   writeFileSync(
     `${folder}/Default/Preferences`,
-    JSON.stringify({ profile: { cookie_controls_mode: 0, block_third_party_cookies: false } }),
+    JSON.stringify({
+      profile: {
+        cookie_controls_mode: 0,
+        block_third_party_cookies: false,
+        ...(blocksCookies && { default_content_setting_values: { cookies: 2 } }),
+      },
+    }),
   )
-  const context = await chromium.launchPersistentContext(folder, options)
+  const context = await chromium.launchPersistentContext(folder, {
+    ...options,
+    ignoreDefaultArgs: ['--disable-back-forward-cache'],
+  })
   t.teardown(() => context.close())
   return context
 }
@@ -41,4 +53,19 @@ export async function submitLogin(page, username) {
   await page.fill('#username', username)
   await page.fill('#password', username)
   await page.click('#kc-login')
+}
+
+/**
+ * Presses Back. Playwright loses track of a page that comes from the back/forward cache, so this
+ * returns a function that evaluates an expression there. It gives `undefined` during a navigation.
+ */
+export async function goBack(page) {
+  const protocol = await page.context().newCDPSession(page)
+  const evaluate = (expression) =>
+    protocol.send('Runtime.evaluate', { expression, returnByValue: true }).then(
+      ({ result }) => result.value,
+      () => undefined,
+    )
+  await evaluate('history.back()')
+  return evaluate
 }

@@ -25,15 +25,17 @@ export const runGreetings = (env) => run(COMMAND, optionsFor(env))
 export async function testGreetingsApi(t, database) {
   const issuer = await startTestIssuer({ realmFile: GREETINGS_REALM })
   t.teardown(issuer.close)
-  const env = { KEYCLOAK_ISSUER: issuer.url, ...database }
+  // The test issuer saves no events.
+  const env = { KEYCLOAK_ISSUER: issuer.url, KEYCLOAK_WATCH: 'false', ...database }
   const root = t
   let server = await startGreetings(root, env)
 
-  const as = (who) => async (route, body) => {
+  const as = (who) => async (route, body, moreHeaders) => {
     const [method, path] = route.split(' ')
     const headers = {
       ...bearer(who && (await issuer.token(typeof who === 'string' ? { username: who } : who))),
       ...(body && { 'content-type': 'application/json' }),
+      ...moreHeaders,
     }
     const response = await fetch(`${server.url}/api${path}`, {
       method,
@@ -78,7 +80,13 @@ export async function testGreetingsApi(t, database) {
   )
 
   await t.test('a greeting is stored as typed, or refused with the cause', async (t) => {
-    for (const text of ["<script>'); DROP TABLE greetings; --", '👋'.repeat(280), 'two\nlines']) {
+    for (const text of [
+      "<script>'); DROP TABLE greetings; --",
+      '👩🏽‍❤️‍💋‍👨🏿'.repeat(280),
+      'e\u0301'.repeat(280),
+      'स्त्री 🏴󠁧󠁢󠁳󠁣󠁴󠁿 ཧྐྵྨླྺྼྻྂ',
+      'two\nlines',
+    ]) {
       t.has(await user('POST /greetings', { text }), {
         status: 201,
         text,
@@ -88,7 +96,11 @@ export async function testGreetingsApi(t, database) {
     }
     for (const [text, message] of [
       [' ', /empty/],
-      ['x'.repeat(281), /280/],
+      ...['\u200b', '\u3164 \u2800', '\u0301', '\u202e\ufe0f'].map((blank) => [blank, /empty/]),
+      ['x'.repeat(281), /280 characters/],
+      ...['\n', '\r', '\u2028'].map((lineBreak) => [`a${lineBreak.repeat(278)}b`, /10 lines/]),
+      [`a${'\u0301'.repeat(9)}`, /accents/],
+      [`a${'\u0301\u200d'.repeat(99)}`, /accents/],
       ['a\0', /control/],
       ['\ud800', /control/],
       [undefined, /text/],
@@ -104,6 +116,17 @@ export async function testGreetingsApi(t, database) {
       t.equal((await user(route)).status, 400, route)
     }
     t.equal((await visitor('POST /greetings', {})).status, 401)
+  })
+
+  await t.test('a post that is repeated with its key is stored once', async (t) => {
+    const post = (who, text) => who('POST /greetings', { text }, { 'idempotency-key': 'one' })
+    const repeats = await times(5, () => post(user, 'once'))
+    t.same(
+      new Set(repeats.map(({ status, id }) => `${status} ${id}`)),
+      new Set([`201 ${repeats[0].id}`]),
+    )
+    t.equal((await post(user, 'another text')).status, 422)
+    t.has(await post(rival, 'once'), { status: 201, author: 'globex-user' }, 'keys are per author')
   })
 
   await t.test(

@@ -1,150 +1,139 @@
-// No token is in reach of this script: the browser sends the HttpOnly cookie by itself.
-const byId = (id) => document.getElementById(id)
-const list = byId('greetings')
-const text = byId('text')
-const dates = new Intl.DateTimeFormat(undefined, { dateStyle: 'medium', timeStyle: 'short' })
-const DRAFT = 'draft'
-const ROLES = { SUPER_ADMIN: 'Super admin', ADMIN: 'Admin' }
+// Connects the parts of the page, and keeps them in step with who is signed in.
+import { showAccount, showSignOut } from './account.js'
+import { deleteGreeting, fetchGreetings, fetchUser } from './api.js'
+import { discardDraft, hasStoredDraft, postDraft, showCompose } from './compose.js'
+import { cancelDeletion } from './confirm.js'
+import { byId } from './dom.js'
+import { isStorageBlocked, migrateDraft } from './drafts.js'
+import * as list from './list.js'
+import { announce, clearProblem, showProblem } from './messages.js'
 
-let next = null
+/** `null` for a visitor, and `undefined` while it is not known who is signed in. */
+let user
+/** Counts loads, so that a slow one cannot overwrite a newer one. */
+let latestLoad = 0
 
-async function call(method, path, body, credentials = 'same-origin') {
-  const json = body && {
-    headers: { 'content-type': 'application/json' },
-    body: JSON.stringify(body),
-  }
-  const response = await fetch(path, { method, credentials, ...json }).catch(() => {
-    throw new Error('The server cannot be reached.')
-  })
-  const answer = await response.json().catch(() => ({}))
-  if (response.ok) return answer
-  throw Object.assign(new Error(`${answer.message ?? 'Something went wrong'}.`), {
-    status: response.status,
-  })
+function setUser(newUser) {
+  user = newUser
+  if (user !== undefined) migrateDraft(user)
+  showAccount(user)
+  showCompose(user)
 }
 
-function showProblem(message, { canRetry = false } = {}) {
-  byId('problem').hidden = message === ''
-  byId('problem-text').textContent = message
-  byId('retry').hidden = !canRetry
+/** Removes everything that belongs to the user. */
+function forgetUser() {
+  latestLoad++
+  cancelDeletion()
+  clearProblem()
+  list.removeDeleteButtons()
+  setUser(undefined)
 }
 
-/** Runs a button's work once at a time. The button is not disabled, which would drop the keyboard's focus. */
-async function act(button, failure, work) {
+async function load() {
+  const thisLoad = ++latestLoad
+  const ifLatest = (show) => (result) => thisLoad === latestLoad && show(result)
+  clearProblem()
+  // Each part is shown when it arrives, so that anyone can read while the other hangs.
+  const [account, greetings] = await Promise.allSettled([
+    fetchUser().then(ifLatest(setUser)),
+    fetchGreetings()
+      .then(ifLatest(list.showFirstPage))
+      .finally(() => (byId('loading').hidden = true)),
+  ])
+  if (thisLoad !== latestLoad) return
+  if (account.reason?.status === 503) showSignOut()
+  const problem = greetings.reason
+    ? `The greetings could not be loaded. ${greetings.reason.message}`
+    : account.reason && 'Your sign-in cannot be checked just now, so you can only read.'
+  if (problem) showProblem(problem, { canRetry: true })
+}
+
+/** Loads the page again for whoever is signed in now. Returns a sentence about the user's draft. */
+async function reloadForNewUser() {
+  const previous = user
+  forgetUser()
+  await load()
+  if (!previous || !hasStoredDraft(previous)) return ''
+  return user
+    ? `The draft is kept in this tab for ${previous.username}.`
+    : 'Your draft is kept in this tab.'
+}
+
+/**
+ * Runs a button's work, one run at a time. The button is not disabled, which would drop the
+ * keyboard's focus. `describe` turns an error into a message.
+ */
+async function act(button, work, describe) {
   if (button.ariaDisabled === 'true') return
   button.ariaDisabled = 'true'
-  showProblem('')
+  clearProblem()
   try {
     await work()
   } catch (error) {
-    if (error.status === 401) await load()
-    showProblem(
-      `${failure} ${error.status === 401 ? 'Your session has ended; sign in again.' : error.message}`,
-    )
+    const draftNote = error.isAccountOutdated ? await reloadForNewUser() : ''
+    showProblem(`${describe(error)} ${draftNote}`.trim())
   } finally {
     button.ariaDisabled = 'false'
   }
 }
 
-function itemFor({ id, author, company, text, createdAt, canDelete }) {
-  const item = byId('greeting').content.firstElementChild.cloneNode(true)
-  const part = (selector) => item.querySelector(selector)
-  part('.avatar').textContent = [...author][0]
-  part('.author').textContent = author
-  Object.assign(part('.company'), { textContent: company, hidden: company === null })
-  Object.assign(part('time'), {
-    dateTime: createdAt,
-    textContent: dates.format(new Date(createdAt)),
-  })
-  part('.text').textContent = text
-
-  const button = part('.delete')
-  if (!canDelete) button.remove()
-  button.ariaLabel = `Delete the greeting of ${author}: ${[...text].slice(0, 40).join('')}`
-  button.addEventListener('click', () =>
-    act(button, 'The greeting was not deleted.', async () => {
-      await call('DELETE', `api/greetings/${id}`).catch((error) => {
-        if (error.status !== 404) throw error
-      })
-      item.remove()
-      byId('latest').focus({ preventScroll: true })
-      announce('Greeting deleted.')
-    }),
-  )
-  return item
-}
-
-function announce(message) {
-  byId('status').textContent = message
-  byId('empty').hidden = list.children.length > 0 || next !== null
-  byId('more').hidden = next === null
-}
-
-function showAccount(principal) {
-  for (const id of ['entry', 'welcome']) byId(id).hidden = principal !== null
-  for (const id of ['account', 'compose']) byId(id).hidden = principal === null
-  byId('name').textContent = principal?.username ?? ''
-  const role =
-    Object.entries(ROLES).find(([name]) => principal?.roles.includes(name))?.[1] ?? 'Member'
-  byId('standing').textContent = principal
-    ? [role, principal.claims.company].filter(Boolean).join(' at ')
-    : ''
-}
-
-async function load() {
-  showProblem('')
-  const [session, page] = await Promise.allSettled([
-    call('GET', 'auth/session'),
-    // While the sign-in service is away, the list can still be read as a visitor.
-    call('GET', 'api/greetings').catch(() => call('GET', 'api/greetings', undefined, 'omit')),
-  ])
-  if (session.value) showAccount(session.value.principal)
-  else if (session.reason.status === 503) byId('account').hidden = false
-  if (page.value) {
-    list.replaceChildren(...page.value.greetings.map(itemFor))
-    next = page.value.next
-    announce('')
-  }
-  if (page.reason) {
-    showProblem(`The greetings could not be loaded. ${page.reason.message}`, { canRetry: true })
-  } else if (session.reason) {
-    showProblem('Your sign-in cannot be checked just now, so you can only read.', {
-      canRetry: true,
-    })
-  }
-  byId('loading').hidden = true
-}
-
-/** What is typed outlasts a reload, and a new sign-in. */
-function setDraft(draft) {
-  if (text.value !== draft) text.value = draft
-  sessionStorage.setItem(DRAFT, draft)
-  byId('left').textContent = `${text.maxLength - draft.length} characters left`
-}
-
-text.addEventListener('input', () => setDraft(text.value))
-byId('retry').addEventListener('click', load)
-
 byId('compose').addEventListener('submit', (event) => {
   event.preventDefault()
-  act(byId('post'), 'Your greeting was not posted.', async () => {
-    list.prepend(itemFor(await call('POST', 'api/greetings', { text: text.value })))
-    setDraft('')
-    announce('Greeting posted.')
-  })
+  const author = user
+  act(
+    byId('post'),
+    async () => {
+      const greeting = await postDraft()
+      list.addGreeting({ ...greeting, canDelete: author.subject === user?.subject })
+      announce('Greeting posted.')
+    },
+    ({ message, isOutcomeUnknown }) =>
+      isOutcomeUnknown
+        ? `${message} Your greeting may not have been posted. Press Post again: it will appear only once.`
+        : `Your greeting was not posted. ${message}`,
+  )
 })
 
-byId('more').addEventListener('click', () =>
-  act(byId('more'), 'Older greetings could not be loaded.', async () => {
-    const page = await call('GET', `api/greetings?before=${next}`)
-    list.append(...page.greetings.map(itemFor))
-    next = page.next
-    announce(`${page.greetings.length} older greetings shown.`)
-  }),
+list.onDelete((id, button) =>
+  act(
+    button,
+    async () => {
+      await deleteGreeting(user, id)
+      list.removeGreeting(id)
+      byId('latest').focus({ preventScroll: true })
+      announce('Greeting deleted.')
+    },
+    ({ message, isOutcomeUnknown }) =>
+      `The greeting ${isOutcomeUnknown ? 'may not have been' : 'was not'} deleted. ${message}`,
+  ),
 )
 
-// It is a form, since the sign-out may have to go on to Keycloak's own page.
-byId('account').addEventListener('submit', () => setDraft(''))
+byId('more').addEventListener('click', () =>
+  act(
+    byId('more'),
+    async () => announce(`${await list.showOlder()} older greetings shown.`),
+    ({ message }) => `Older greetings could not be loaded. ${message}`,
+  ),
+)
 
-setDraft(sessionStorage.getItem(DRAFT) ?? '')
+byId('retry').addEventListener('click', load)
+// The sign-out is a form, because it takes the browser through Keycloak's logout.
+byId('account').addEventListener('submit', discardDraft)
+
+// The Back button can restore this page from memory after a sign-out, whatever its cache headers
+// say. So the page forgets its user when it is left, and loads again when it is restored.
+addEventListener('pagehide', forgetUser)
+addEventListener('pageshow', ({ persisted }) => persisted && load())
+
+// The user may have signed out, or someone else may have signed in, in another tab.
+document.addEventListener('visibilitychange', async () => {
+  if (document.hidden || user === undefined) return
+  const current = await fetchUser().catch(() => user)
+  if (user === undefined || current?.subject === user?.subject) return
+  const draftNote = await reloadForNewUser()
+  if (draftNote) showProblem(draftNote)
+})
+
+// `navigator.cookieEnabled` is true in Chromium even when cookies are blocked.
+byId('no-cookies').hidden = !isStorageBlocked()
 load()

@@ -8,6 +8,8 @@ import browser from 'fastify-realmgate/browser'
 import { redisStore } from 'fastify-realmgate/redis'
 import type { Database } from './database.js'
 import { greetingRoutes } from './greetings.js'
+import { sendNotFound } from './not-found.js'
+import { problem } from './problem.js'
 import { profileOf, profileRoutes } from './profiles.js'
 import { prefixOf, type Settings } from './settings.js'
 
@@ -18,7 +20,7 @@ const NONE = ["'none'"]
 /** The app starts without Redis, and signed-in users get 503 until it is there. */
 function connectRedis(app: FastifyInstance, url: string): RevocationStore {
   const client = createClient({ url }).on('error', ({ message }: Error) =>
-    app.log.debug({ problem: message }, 'Redis is away'),
+    app.log.debug({ problem: message }, 'Redis is unavailable'),
   )
   client.connect().catch(() => undefined)
   app.addHook('onClose', async () => client.destroy())
@@ -38,8 +40,13 @@ export async function greetings(
         styleSrc: SELF,
         imgSrc: SELF,
         connectSrc: SELF,
-        // Signing out may go on to Keycloak's own page.
-        formAction: [...SELF, new URL(settings.KEYCLOAK_ISSUER).origin],
+        // Browsers apply this to each redirect after a form, and a sign-out goes through Keycloak
+        // and the user's identity provider.
+        formAction: [
+          ...SELF,
+          new URL(settings.KEYCLOAK_ISSUER).origin,
+          ...settings.IDENTITY_PROVIDER_ORIGINS,
+        ],
         baseUri: NONE,
         frameAncestors: NONE,
         // With this, the browser itself refuses to take text as HTML.
@@ -52,6 +59,9 @@ export async function greetings(
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
     audience: CLIENT_ID,
     logoutClients: [CLIENT_ID],
+    // A disabled user, or a removed role, counts within three seconds.
+    watch: settings.KEYCLOAK_WATCH,
+    introspection: { clientId: CLIENT_ID, clientSecret: settings.KEYCLOAK_CLIENT_SECRET },
     revocation: {
       store: settings.REDIS_URL === undefined ? undefined : connectRedis(app, settings.REDIS_URL),
     },
@@ -66,17 +76,17 @@ export async function greetings(
     clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
     appUrl: settings.PUBLIC_URL ?? `http://localhost:${settings.PORT}`,
     cookieSecrets: settings.COOKIE_SECRETS,
+    rpInitiatedLogout: true,
   })
   await app.register(fastifyStatic, {
     root: fileURLToPath(new URL('../public', import.meta.url)),
     wildcard: false,
   })
-  app.setNotFoundHandler({ config: { access: 'public' } }, async ({ url }, reply) => {
+  app.setNotFoundHandler({ config: { access: 'public' } }, async (request, reply) => {
+    const prefix = prefixOf(settings)
     // The page's addresses are relative, so its own must end in a slash.
-    if (url.split('?')[0] === prefixOf(settings)) return reply.redirect(`${prefixOf(settings)}/`)
-    return reply
-      .code(404)
-      .send({ statusCode: 404, error: 'Not Found', message: 'There is no such page' })
+    if (request.url.split('?')[0] === prefix) return reply.redirect(`${prefix}/`)
+    return sendNotFound(request, reply, prefix)
   })
   app.setErrorHandler<FastifyError>(async (error, request, reply) => {
     if (isRefusal(error) || (error.statusCode ?? 500) < 500) throw error
@@ -94,7 +104,13 @@ export async function greetings(
       api.decorateRequest('profile', null)
       api.addHook('preHandler', async (request, reply) => {
         reply.header('cache-control', 'no-store')
-        if (request.principal) request.profile = await profileOf(database, request.principal)
+        const { principal, headers } = request
+        if (!principal) return
+        // All tabs share one cookie, so the page says which user it believes to be signed in.
+        if ((headers['expected-subject'] ?? principal.subject) !== principal.subject) {
+          throw problem(409, 'Someone else has signed in from another tab', 'user_changed')
+        }
+        request.profile = await profileOf(database, principal)
       })
       await api.register(greetingRoutes, { database })
       await api.register(profileRoutes, { database })

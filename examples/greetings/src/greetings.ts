@@ -1,7 +1,9 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { requireAccess } from 'fastify-realmgate'
 import type { Queries } from './database.js'
+import { checkedText } from './greeting-text.js'
 import { isAdminOf, isSuperAdmin } from './permissions.js'
+import { problem } from './problem.js'
 
 interface Greeting {
   id: string
@@ -37,9 +39,6 @@ function mayDelete(
     (authorId === profile?.id || isAdminOf(principal, company) || isSuperAdmin(principal))
   )
 }
-
-const problem = (statusCode: number, message: string): Error =>
-  Object.assign(new Error(message), { statusCode })
 
 export async function greetingRoutes(
   app: FastifyInstance,
@@ -83,29 +82,32 @@ export async function greetingRoutes(
     },
   )
 
-  app.post<{ Body: { text: string } }>(
+  app.post<{ Body: { text: string }; Headers: { 'idempotency-key'?: string } }>(
     '/greetings',
     {
       schema: {
-        body: {
+        headers: {
           type: 'object',
-          required: ['text'],
-          properties: { text: { type: 'string', maxLength: 280 } },
+          properties: { 'idempotency-key': { type: 'string', minLength: 1, maxLength: 100 } },
         },
+        body: { type: 'object', required: ['text'], properties: { text: { type: 'string' } } },
         response: { 201: greeting },
       },
     },
-    async ({ body, profile }, reply) => {
-      const text = body.text.trim()
-      if (text === '') throw problem(400, 'A greeting cannot be empty')
-      // PostgreSQL cannot store a NUL or half a surrogate pair.
-      if (/(?![\t\n\r])[\p{Cc}\p{Cs}]/u.test(text)) {
-        throw problem(400, 'A greeting cannot hold control characters')
-      }
+    async ({ body, headers, profile }, reply) => {
+      const text = checkedText(body.text)
+      // On a repeated key, the update changes nothing and returns the first greeting.
       const [saved] = await query<Greeting>(
-        `WITH g AS (INSERT INTO greetings (author_id, company, text) VALUES ($1, $2, $3) RETURNING *) ${SELECT} FROM g JOIN profiles p ON p.id = g.author_id`,
-        [profile?.id, profile?.company, text],
+        `WITH g AS (
+           INSERT INTO greetings (author_id, company, text, idempotency_key) VALUES ($1, $2, $3, $4)
+           ON CONFLICT (author_id, idempotency_key) DO UPDATE SET text = greetings.text
+           RETURNING *
+         ) ${SELECT} FROM g JOIN profiles p ON p.id = g.author_id`,
+        [profile?.id, profile?.company, text, headers['idempotency-key'] ?? null],
       )
+      if (saved?.text !== text) {
+        throw problem(422, 'This Idempotency-Key was already used for another greeting')
+      }
       return reply.code(201).send({ ...saved, canDelete: true })
     },
   )

@@ -3,6 +3,7 @@ import Fastify, { type FastifyRequest } from 'fastify'
 import { greetings } from './app.js'
 import { openEmbedded, openPostgres } from './database.js'
 import { migrate } from './migrate.js'
+import { sendNotFound } from './not-found.js'
 import { prefixOf, readSettings } from './settings.js'
 
 try {
@@ -15,7 +16,10 @@ try {
   const prefix = prefixOf(settings)
   const app = Fastify({
     logger: { level: settings.LOG_LEVEL, serializers: { req } },
-    bodyLimit: 16 * 1024,
+    // This fits 280 of the longest emoji, even as JSON escapes.
+    bodyLimit: 32 * 1024,
+    // The router cannot read the address, for example because of a stray percent sign.
+    frameworkErrors: (_error, request, reply) => void sendNotFound(request, reply, prefix),
     // A proxy may strip the prefix or not.
     rewriteUrl: ({ url = '/' }) => (url.startsWith(`${prefix}/`) ? url.slice(prefix.length) : url),
   })

@@ -12,6 +12,14 @@ const schema = z.object({
   KEYCLOAK_ISSUER: required,
   KEYCLOAK_INTERNAL_URL: z.string().optional(),
   KEYCLOAK_CLIENT_SECRET: required,
+  KEYCLOAK_WATCH: z.stringbool('must be true or false').default(true),
+  IDENTITY_PROVIDER_ORIGINS: z
+    .string()
+    .transform((value) => value.split(',').map((url) => url.trim()))
+    .pipe(
+      z.array(z.url('must be URLs, separated by commas').transform((url) => new URL(url).origin)),
+    )
+    .default([]),
   COOKIE_SECRETS: required.transform((value) => value.split(',').map((secret) => secret.trim())),
   PUBLIC_URL: z.url('must be a URL').optional(),
   PORT: z.coerce.number('must be a port number').int().min(0).max(65535).default(3000),

@@ -96,8 +96,9 @@ export class LogoutFlow {
 
   async #endInApp(reply: FastifyReply, session: Session | undefined): Promise<void> {
     const { cookies, realm, revocations } = this.#deps
-    if (session)
+    if (session) {
       await this.#useStorage(reply, (storage, cookieValue) => storage.remove(cookieValue))
+    }
     cookies.clearSession(reply)
     const { sid, iat } = session ? claimsOf(session) : {}
     if (!isNonEmptyString(sid) || !isFiniteNumber(iat)) return

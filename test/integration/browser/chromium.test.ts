@@ -8,9 +8,9 @@ import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import browserPlugin from '../../../src/browser/index.js'
 import realmgate from '../../../src/index.js'
-import { bareApp, bearer } from '../../support/app.js'
+import { bareApp, bearer, until } from '../../support/app.js'
 import { manyRoles, SECRET, webClient } from '../../support/browser-app.js'
-import { startBrowser, submitLogin } from '../../support/browser.js'
+import { goBack, startBrowser, startProfile, submitLogin } from '../../support/browser.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { authorize, cookieJar } from '../../support/login-form.js'
 import { block } from '../../support/docs.js'
@@ -320,6 +320,25 @@ t.test('Back after signing out shows neither the page nor a file', async (t) => 
     await t.resolves(page.locator('#password').waitFor())
   }
 })
+
+t.test(
+  "the docs' script keeps Back from restoring a page after another tab's sign-out",
+  async (t) => {
+    const profile = await startProfile(t)
+    const [page, other] = [await newTab(profile), await newTab(profile)]
+    await page.goto(`${APP}/private/1`)
+    await submitLogin(page, 'user')
+    await shows(page, 'Private to user')
+    await page.evaluate(block('docs/browser.md', 'pageshow').replace(/<\/?script>/g, ''))
+    await page.goto(`http://127.0.0.1:${front.address().port}`)
+    await other.goto(`${APP}/private/2`)
+    await other.getByRole('button', { name: 'Sign out' }).click()
+    await shows(other, 'Hello visitor')
+    const read = await goBack(page)
+    const text = await until(() => read('/Private to|Password/.exec(document.body.innerText)?.[0]'))
+    t.equal(text, 'Password')
+  },
+)
 
 t.test("with the cookie gone, signing out ends Keycloak's session on its own page", async (t) => {
   const page = await signedIn()

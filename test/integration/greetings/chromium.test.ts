@@ -1,60 +1,31 @@
-// The example in Chromium. With SCREENSHOTS set to a folder, pictures of the page are saved there.
-import { once } from 'node:events'
-import { createServer } from 'node:http'
+// The example in Chromium: its main tasks, and its deployment. mishaps.test.ts has what goes wrong.
 import { setTimeout as sleep } from 'node:timers/promises'
-import axe from 'axe-core'
 import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import browserPlugin from '../../../src/browser/index.js'
 import { guardedApp, handler, until } from '../../support/app.js'
-import { startBrowser, startProfile, submitLogin } from '../../support/browser.js'
-import { GREETINGS_REALM, startGreetings } from '../../support/greetings.js'
-import { callbackHost, createRealm, realmJson } from '../../support/keycloak.js'
+import { startProfile, submitLogin } from '../../support/browser.js'
+import {
+  APP,
+  blankSite,
+  browser,
+  env as baseEnv,
+  item,
+  look,
+  open,
+  PORT,
+  post,
+  realm,
+  remove,
+  violations,
+} from '../../support/greetings-page.js'
+import { startGreetings } from '../../support/greetings.js'
 import { startNginx } from '../../support/nginx.js'
-import { startPostgres } from '../../support/postgres.js'
 import { startRedis } from '../../support/redis.js'
 
-const PORT = String(await findFreePort())
-const APP = `http://localhost:${PORT}`
-const json = realmJson(GREETINGS_REALM, {
-  GREETINGS_URL: APP,
-  REALMGATE_CALLBACK_URL: `http://${callbackHost}:${PORT}`,
-})
-const realm = await createRealm(t, {
-  ...json,
-  users: json.users.map((user) => ({ ...user, id: undefined })),
-})
-const env = {
-  KEYCLOAK_ISSUER: realm.issuer,
-  PUBLIC_URL: APP,
-  DATABASE_URL: await startPostgres(t),
-  REDIS_URL: (await startRedis(t)).url,
-}
+const env = { ...baseEnv, REDIS_URL: (await startRedis(t)).url }
 const [, second] = await Promise.all([startGreetings(t, { ...env, PORT }), startGreetings(t, env)])
-const browser = await startBrowser(t)
-const violations = []
 
-async function open(username, options) {
-  const page = await (
-    await browser.newContext({ viewport: { width: 900, height: 720 }, ...options })
-  ).newPage()
-  page.setDefaultTimeout(90_000)
-  page.on(
-    'console',
-    (message) =>
-      page.url().startsWith(APP) &&
-      /Content Security Policy|Trusted/.test(message.text()) &&
-      violations.push(message.text()),
-  )
-  await page.goto(APP)
-  if (username) {
-    await page.getByRole('link', { name: 'Sign in' }).click()
-    await submitLogin(page, username)
-  }
-  await page.locator(username ? '#compose' : '#welcome').waitFor()
-  return page
-}
-const item = (page, text) => page.getByRole('listitem').filter({ hasText: text })
 const cookieOf = async (page) =>
   (await page.context().cookies(APP))
     .filter(({ name }) => name.startsWith('realmgate'))
@@ -62,23 +33,6 @@ const cookieOf = async (page) =>
     .join('; ')
 const statusWith = async (cookie, url = APP) =>
   (await fetch(`${url}/api/profiles/me`, { headers: { cookie } })).status
-
-async function post(page, text) {
-  await page.getByLabel('Your greeting').fill(text)
-  await page.getByRole('button', { name: 'Post' }).click()
-  await item(page, text).waitFor()
-}
-
-async function look(t, page, name) {
-  await page.evaluate(axe.source)
-  const found = await page.evaluate(
-    'axe.run().then(({ violations }) => [violations.map(({ id }) => id), document.documentElement.scrollWidth <= innerWidth])',
-  )
-  t.strictSame(found, [[], true], `${name}: accessible, and no wider than the window`)
-  if (process.env.SCREENSHOTS) {
-    await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png` })
-  }
-}
 
 const visitor = await open()
 const [user, rival, admin] = [
@@ -103,7 +57,7 @@ t.test('a user posts and deletes, and a visitor reads; a greeting is always text
   await visitor.setViewportSize({ width: 320, height: 600 })
   await look(t, visitor, 'narrow')
   t.equal(await user.evaluate('document.cookie'), '')
-  await item(user, markup).getByRole('button', { name: 'Delete' }).click()
+  await remove(user, markup)
   await t.resolves(user.getByText('No greetings yet').waitFor())
 })
 
@@ -131,7 +85,7 @@ t.test("an admin deletes a colleague's greeting, and is refused another company'
     ),
     403,
   )
-  await item(admin, 'cake').getByRole('button', { name: 'Delete' }).click()
+  await remove(admin, 'cake')
   await item(admin, 'cake').waitFor({ state: 'detached' })
   t.same(
     (await (await fetch(`${APP}/api/greetings`)).json()).greetings.map(({ author }) => author),
@@ -143,7 +97,7 @@ t.test('a failure is shown, and loses nothing that was typed', async (t) => {
   await user.route('**/api/**', (route) => route.abort())
   await user.getByLabel('Your greeting').fill('Not lost')
   await user.getByRole('button', { name: 'Post' }).click()
-  await user.getByRole('alert').getByText('was not posted').waitFor()
+  await user.getByRole('alert').getByText('may not have been posted').waitFor()
   await look(t, user, 'error')
   await user.reload()
   await user.getByRole('alert').getByText('could not be loaded').waitFor()
@@ -271,26 +225,20 @@ t.test(
       await submitLogin(page, 'super-admin')
       await page.getByText('Super admin').waitFor()
       const count = await item(page, 'again').count()
-      await item(page, 'again').first().getByRole('button', { name: 'Delete' }).click()
+      await remove(page, 'again')
       await until(async () => (await item(page, 'again').count()) < count)
-      // Once with its cookie, and once through Keycloak's page, which the content security policy must allow.
+      // Once with its cookie, and once with Keycloak's confirmation. Both leave the origin, which the content security policy must allow.
       if (at === 1) await page.context().clearCookies({ name: /^realmgate/ })
       await page.getByRole('button', { name: 'Sign out' }).click()
       if (at === 1) await page.click('#kc-logout')
-      await page.getByRole('link', { name: at === 1 ? 'Back to Application' : 'Sign up' }).waitFor()
-      t.same([failed, at === 1 || page.url() === `${url}/`], [[], true])
+      await page.getByRole('link', { name: 'Sign up' }).waitFor()
+      t.same([failed, page.url()], [[], `${url}/`])
+      await page.goto(`${url}/no/such/page`)
+      await page.getByRole('link', { name: 'Go to the greetings' }).click()
+      t.equal(page.url(), `${url}/`)
     }
   },
 )
-
-async function blankSite(t, host) {
-  const site = createServer((_, response) =>
-    response.setHeader('content-type', 'text/html').end('<!doctype html><title>A site</title>'),
-  )
-  await once(site.listen(0, '127.0.0.1'), 'listening')
-  t.teardown(() => site.close().closeAllConnections())
-  return `http://${host}:${site.address().port}`
-}
 
 t.test("another origin's form cannot act with the cookie", async (t) => {
   // Another port is the same site, so SameSite does not help, and the cookie is sent.

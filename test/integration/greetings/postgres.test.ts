@@ -17,8 +17,8 @@ t.test('on PostgreSQL', async (t) => {
   t.teardown(database.close)
   await times(4, () => migrate(database))
   t.strictSame(
-    await database.query('SELECT version FROM schema_versions'),
-    [{ version: 1 }],
+    await database.query('SELECT version FROM schema_versions ORDER BY version'),
+    [{ version: 1 }, { version: 2 }],
     'instances that start together migrate once',
   )
 

@@ -137,7 +137,11 @@ async function redisStream(t, { load }) {
 async function greetingsDatabase(t, { folder }) {
   const issuer = await startTestIssuer({ realmFile: GREETINGS_REALM })
   t.teardown(issuer.close)
-  const env = { KEYCLOAK_ISSUER: issuer.url, DATA_FOLDER: createTempFolder() }
+  const env = {
+    KEYCLOAK_ISSUER: issuer.url,
+    KEYCLOAK_WATCH: 'false',
+    DATA_FOLDER: createTempFolder(),
+  }
   const token = await issuer.token({ username: 'acme-user' })
   const read = (server) =>
     Promise.all(
@@ -159,7 +163,14 @@ async function greetingsDatabase(t, { folder }) {
     { company: 'Acme' },
   ])
   await writer.kill('SIGTERM')
-  t.strictSame(await read(await startGreetings(t, env)), written)
+  const reader = await startGreetings(t, env)
+  t.strictSame(await read(reader), written)
+  const post = {
+    method: 'POST',
+    headers: { ...headers, 'idempotency-key': '1' },
+    body: '{"text":"New"}',
+  }
+  t.equal((await fetch(`${reader.url}/api/greetings`, post)).status, 201)
 }
 
 for (const [commit, release] of Object.entries(releases)) {

@@ -89,18 +89,57 @@ t.test(
 t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', async (t) => {
   const command = block('README.md', 'npm run greetings')
   t.equal(block('examples/greetings/README.md', 'npm run greetings'), command)
-  const server = await startServer(t, ['sh', '-c', command], {
-    cwd,
-    env,
-  })
-  const [app, jar] = [`http://localhost:${env.PORT}`, cookieJar()]
-  await jar.fetch(
-    await authorize((await jar.fetch(`${app}/auth/login`)).headers.get('location'), 'acme-user'),
-  )
-  t.has(await (await jar.fetch(`${app}/api/profiles/me`)).json(), {
+  const start = (PORT) => startServer(t, ['sh', '-c', command], { cwd, env: { ...env, PORT } })
+  const loginUrl = async (jar, app, query = '') =>
+    (await jar.fetch(`${app}/auth/login${query}`)).headers.get('location')
+  async function signIn(app, username) {
+    const jar = cookieJar()
+    await jar.fetch(await authorize(await loginUrl(jar, app), username))
+    return jar
+  }
+  async function signUp(app, username) {
+    const [jar, atKeycloak] = [cookieJar(), cookieJar()]
+    const form = await (await atKeycloak.fetch(await loginUrl(jar, app, '?prompt=create'))).text()
+    const fields = {
+      username,
+      email: `${username}@example.com`,
+      password: username,
+      'password-confirm': username,
+    }
+    const action = /action="([^"]+)"/.exec(form)[1].replaceAll('&amp;', '&')
+    const response = await atKeycloak.fetch(action, {
+      method: 'POST',
+      body: new URLSearchParams(fields),
+    })
+    return response.status === 302
+      ? 'registered'
+      : /already exists/.exec(await response.text())?.[0]
+  }
+
+  const server = await start(env.PORT)
+  const app = `http://localhost:${env.PORT}`
+  t.has(await (await (await signIn(app, 'acme-user')).fetch(`${app}/api/profiles/me`)).json(), {
     username: 'acme-user',
     company: 'Acme',
   })
+  t.equal(await signUp(app, 'newcomer'), 'registered')
+  await (
+    await signIn(app, 'newcomer')
+  ).fetch(`${app}/api/greetings`, {
+    method: 'POST',
+    headers: { origin: app, 'content-type': 'application/json' },
+    body: '{"text":"Mine"}',
+  })
   await server.kill('SIGINT')
   await t.resolves(Promise.all([isGone(ports[3000]), isGone(ports[8080])]))
+
+  await t.test('an account outlasts a restart, even on another port', async (t) => {
+    const port = String(await findFreePort())
+    const moved = `http://localhost:${port}`
+    await start(port)
+    t.equal(await signUp(moved, 'newcomer'), 'already exists')
+    t.has(await (await (await signIn(moved, 'newcomer')).fetch(`${moved}/api/greetings`)).json(), {
+      greetings: [{ author: 'newcomer', text: 'Mine', canDelete: true }],
+    })
+  })
 })
