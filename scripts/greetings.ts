@@ -2,11 +2,22 @@
 import { spawn, type ChildProcess } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
+import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { startGreetingsKeycloak } from './greetings-keycloak.js'
 import { EXAMPLE_FOLDER, installExample } from './install-example.js'
 import type { Keycloak } from './servers/keycloak.js'
 import { exitOnSignals, findFreePort } from './servers/process.js'
+
+/**
+ * Keycloak's sessions outlast a restart, so the app's must too. Otherwise the page would show a
+ * visitor with no Sign out button, and Sign in would enter the last user's account.
+ */
+function cookieSecretIn(dataFolder: string): string {
+  const file = join(dataFolder, 'cookie-secret-v1')
+  if (!existsSync(file)) writeFileSync(file, randomBytes(32).toString('hex'), { mode: 0o600 })
+  return readFileSync(file, 'utf8')
+}
 
 let keycloak: Keycloak | undefined
 let appProcess: ChildProcess | undefined
@@ -24,7 +35,7 @@ try {
   const appEnv = {
     KEYCLOAK_ISSUER: `${keycloak.url}/realms/greetings`,
     KEYCLOAK_CLIENT_SECRET: 'greetings-secret',
-    COOKIE_SECRETS: randomBytes(32).toString('hex'),
+    COOKIE_SECRETS: cookieSecretIn(dataFolder),
   }
   appProcess = spawn(process.execPath, ['--import', 'tsx', 'src/server.ts'], {
     cwd: EXAMPLE_FOLDER,

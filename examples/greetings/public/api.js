@@ -62,7 +62,7 @@ function parseJson(text) {
 }
 
 /** All tabs share the cookie, so a write names the user that this tab shows. */
-const onBehalfOf = (user) => (user ? { 'expected-subject': user.subject } : {})
+const onBehalfOf = ({ subject }) => ({ 'expected-subject': subject })
 
 /** Resolves to the signed-in user, or to `null` for a visitor. */
 export const fetchUser = async () => (await call('GET', 'auth/session')).principal
@@ -71,9 +71,8 @@ export async function fetchGreetings(before) {
   const path = `api/greetings${before ? `?before=${before}` : ''}`
   try {
     return await call('GET', path)
-  } catch (error) {
-    if (error.status === undefined) throw error
-    // While the sign-in service is unavailable, the list can still be read as a visitor.
+  } catch {
+    // While the sign-in service is slow or unavailable, the list can still be read as a visitor.
     return call('GET', path, { credentials: 'omit' })
   }
 }

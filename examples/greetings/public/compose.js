@@ -1,7 +1,7 @@
 // The form for a new greeting.
 import { postGreeting } from './api.js'
 import { byId, charactersOf } from './dom.js'
-import { loadDraft, saveDraft } from './drafts.js'
+import { deleteDrafts, loadDraft, saveDraft } from './drafts.js'
 
 const MAX_CHARACTERS = 280
 
@@ -31,7 +31,8 @@ export function showCompose(user) {
 
 export const hasStoredDraft = (user) => loadDraft(user).text !== ''
 
-export const discardDraft = () => setDraft({ text: '' })
+/** If it is not known who is signing out, every draft in this tab is deleted. */
+export const discardDraft = () => (author ? setDraft({ text: '' }) : deleteDrafts())
 
 const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join('-')
 
@@ -39,7 +40,8 @@ const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join('-')
 export async function postDraft() {
   const user = author
   const { text } = draft
-  const attempt = draft.attempt?.text === text ? draft.attempt : { text, key: randomKey() }
+  const isRetry = draft.attempt?.text.trim() === text.trim()
+  const attempt = isRetry ? draft.attempt : { text, key: randomKey() }
   setDraft({ text, attempt })
   const greeting = await postGreeting(user, text, attempt.key)
   // Meanwhile the user may have typed more, or the form may have passed to another user.

@@ -1,6 +1,7 @@
 // Keeps each user's draft for the life of the tab, so that it outlasts a reload and a new sign-in.
 // A draft is `{ text, attempt }`. `attempt` has the text and idempotency key of an unconfirmed post.
-const keyOf = ({ subject }) => `draft:v2:${subject}`
+const KEY_PREFIX = 'draft:v2:'
+const keyOf = ({ subject }) => KEY_PREFIX + subject
 /** Version 1 is the bare text, with no author. */
 const VERSION_1_KEY = 'draft'
 
@@ -25,6 +26,11 @@ export const saveDraft = (user, draft) =>
     else storage.setItem(keyOf(user), JSON.stringify(draft))
     return true
   }) ?? false
+
+export const deleteDrafts = () =>
+  withStorage((storage) => {
+    for (const key of Object.keys(storage)) if (key.startsWith(KEY_PREFIX)) storage.removeItem(key)
+  })
 
 /** A version 1 draft goes to the user who is signed in when it is first seen, and to nobody later. */
 export function migrateDraft(user) {

@@ -41,7 +41,10 @@ async function load() {
       .finally(() => (byId('loading').hidden = true)),
   ])
   if (thisLoad !== latestLoad) return
-  if (account.reason?.status === 503) showSignOut()
+  if (account.reason && !user) {
+    showSignOut()
+    list.removeDeleteButtons()
+  }
   const problem = greetings.reason
     ? `The greetings could not be loaded. ${greetings.reason.message}`
     : account.reason && 'Your sign-in cannot be checked just now, so you can only read.'
@@ -66,12 +69,13 @@ async function reloadForNewUser() {
 async function act(button, work, describe) {
   if (button.ariaDisabled === 'true') return
   button.ariaDisabled = 'true'
-  clearProblem()
+  // While the user is unknown, the message about that has the only way to try again.
+  if (user !== undefined) clearProblem()
   try {
     await work()
   } catch (error) {
     const draftNote = error.isAccountOutdated ? await reloadForNewUser() : ''
-    showProblem(`${describe(error)} ${draftNote}`.trim())
+    showProblem(`${describe(error)} ${draftNote}`.trim(), { canRetry: user === undefined })
   } finally {
     button.ariaDisabled = 'false'
   }
@@ -89,7 +93,7 @@ byId('compose').addEventListener('submit', (event) => {
     },
     ({ message, isOutcomeUnknown }) =>
       isOutcomeUnknown
-        ? `${message} Your greeting may not have been posted. Press Post again: it will appear only once.`
+        ? `${message} Your greeting may not have been posted. Press Post again: the same text will appear only once.`
         : `Your greeting was not posted. ${message}`,
   )
 })
@@ -98,6 +102,7 @@ list.onDelete((id, button) =>
   act(
     button,
     async () => {
+      if (!user) throw new Error('Your sign-in has not been checked yet.')
       await deleteGreeting(user, id)
       list.removeGreeting(id)
       byId('latest').focus({ preventScroll: true })

@@ -351,6 +351,13 @@ t.test('a new default scope on a client with consent leads to a new sign-in', as
   t.match(await follow('/me', 'user'), { result: '200', trips: { length: 1 } })
 })
 
+t.test('a very long link whose callback has lost its cookie still leads to its path', async (t) => {
+  const { follow, start, jar } = await setUp(t)
+  const bookmark = await start('user', `?returnTo=/me?${'x'.repeat(1200)}`)
+  jar.cookies.clear()
+  t.match(await follow(bookmark, 'user'), { path: /^\/me$/, result: '200' })
+})
+
 t.test('a user who may not have an offline token gets a failed sign-in', async (t) => {
   const { app, follow } = await setUp(t, { scopes: ['offline_access'] })
   t.match(await follow('/me', 'guest'), { result: 'page 400 login_failed' })

@@ -194,6 +194,21 @@ t.test('a server that hangs gets a message, and the button works again', async (
   await t.resolves(item(user, 'Patience').waitFor())
 })
 
+t.test('while the sign-in cannot be checked, a user can still read and sign out', async (t) => {
+  const page = await open('acme-admin')
+  await field(page).fill('Not for the next person')
+  await page.route(/auth\/session|api\/greetings/, async (route) =>
+    (await route.request().allHeaders()).cookie ? route.abort('timedout') : route.continue(),
+  )
+  await page.reload()
+  await alerts(page, 'you can only read')
+  t.same([await item(page, 'Patience').count(), await page.locator('.delete').count()], [1, 0])
+  await page.unrouteAll()
+  await press(page, 'Sign out')
+  await page.locator('#welcome').waitFor()
+  t.equal(await page.evaluate('sessionStorage.length'), 0)
+})
+
 t.test('characters are counted as people count them', async (t) => {
   await field(user).fill('👩‍👩‍👧🇳🇴e\u0301')
   t.equal(await user.innerText('#left'), '277 characters left')

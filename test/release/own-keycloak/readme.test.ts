@@ -123,9 +123,8 @@ t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', asyn
     company: 'Acme',
   })
   t.equal(await signUp(app, 'newcomer'), 'registered')
-  await (
-    await signIn(app, 'newcomer')
-  ).fetch(`${app}/api/greetings`, {
+  const jar = await signIn(app, 'newcomer')
+  await jar.fetch(`${app}/api/greetings`, {
     method: 'POST',
     headers: { origin: app, 'content-type': 'application/json' },
     body: '{"text":"Mine"}',
@@ -137,6 +136,7 @@ t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', asyn
     const port = String(await findFreePort())
     const moved = `http://localhost:${port}`
     await start(port)
+    t.equal((await jar.fetch(`${moved}/api/profiles/me`)).status, 200, 'and so does its session')
     t.equal(await signUp(moved, 'newcomer'), 'already exists')
     t.has(await (await (await signIn(moved, 'newcomer')).fetch(`${moved}/api/greetings`)).json(), {
       greetings: [{ author: 'newcomer', text: 'Mine', canDelete: true }],
