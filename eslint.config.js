@@ -15,6 +15,7 @@ const layers = [
   ['token'],
   ['freshness'],
   ['access'],
+  ['outbound'],
   ['http'],
   ['options.ts'],
   ['registration.ts'],

@@ -18,6 +18,7 @@ import { addHooks } from './http/hooks.js'
 import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify.js'
 import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
+import { StatusReporter } from './http/status.js'
 import { checkSetup } from './http/boot-checks/check-setup.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
@@ -31,6 +32,8 @@ import {
   type RealmgateOptions,
   type Settings,
 } from './options.js'
+import { ServiceTokens } from './outbound/service-tokens.js'
+import { TokenExchange } from './outbound/token-exchange.js'
 import {
   inspectorOf,
   saveRegistration,
@@ -77,11 +80,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
     routeTable,
   )
-  // `staleReason()` returns `undefined` while this process is up to date with the revocation store.
-  const isReady = (): boolean =>
-    realms.isReady() && watchManager.isReady() && revocations.store?.staleReason() === undefined
-  decorateApp(app, authenticator, routeTable, isReady)
-  decorateRequests(app)
+  decorateApp(app, registration)
+  decorateRequests(app, registration)
 
   app.addHook('onReady', async () => {
     // Check again, because the plugin may since have been registered in a parent scope.
@@ -175,6 +175,21 @@ function createRegistration(
     permissionChecker,
     routeTable,
     warnings,
+    statusReporter: new StatusReporter({ realms, watchManager, revocations }),
+    serviceTokens: new ServiceTokens({
+      realms,
+      scheduler,
+      watchManager,
+      warnings,
+      timeoutSeconds: settings.timeoutSeconds,
+    }),
+    tokenExchange: new TokenExchange({
+      watchManager,
+      scheduler,
+      authenticate: (token, waitBudget) =>
+        authenticator.fromToken({ scheme: 'Bearer', token }, false, { waitBudget }),
+      createWaitBudget: () => authenticator.waitBudgetFor(),
+    }),
     browserClients: [],
   }
 }

@@ -3,9 +3,13 @@ import type { FastifyInstance } from 'fastify'
 import type { PermissionChecker } from './freshness/permission-checker.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
+import type { StatusReporter } from './http/status.js'
+import type { KeycloakClient } from './keycloak/client/client.js'
 import type { RealmRegistry } from './keycloak/realms/registry.js'
 import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
+import type { ServiceTokens } from './outbound/service-tokens.js'
+import type { TokenExchange } from './outbound/token-exchange.js'
 import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
 import type { WatchManager } from './freshness/watch/watch-manager.js'
@@ -31,14 +35,18 @@ export interface PluginRegistration {
   /** Works out and stores who may call each route. */
   readonly routeTable: RouteTable
   readonly warnings: Warnings
+  readonly statusReporter: StatusReporter
+  readonly serviceTokens: ServiceTokens
+  readonly tokenExchange: TokenExchange
   /** The browser plugin adds its client here, so that the CLI can check it against the realm. */
   readonly browserClients: BrowserClient[]
 }
 
 /** The Keycloak client through which the browser plugin signs users in. */
 export interface BrowserClient {
-  readonly clientId: string
+  readonly client: KeycloakClient
   readonly redirectUri: string
+  readonly pushedAuthorization: boolean
   readonly rpInitiatedLogout: boolean
 }
 

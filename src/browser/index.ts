@@ -1,6 +1,8 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { OPEN_SESSION_STORE } from '../http/session-store.js'
+import { credentialProblems, storeProblem } from '../http/status.js'
+import { KeycloakClient } from '../keycloak/client/client.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { MAX_WAIT_IN_TIMEOUTS } from '../keycloak/scheduler/wait-budget.js'
 import { isLoopback } from '../lib/url.js'
@@ -22,6 +24,7 @@ import {
 import { OidcClient } from './login/oidc-client.js'
 import { PendingLogouts } from './login/pending-logouts.js'
 import { sessionRoutes } from './login/routes.js'
+import { MonitoredStore } from './session/monitored-store.js'
 import { Refresher } from './session/refresher.js'
 import type { SessionStorage } from './session/session.js'
 import { SessionAuthenticator } from './session/session-authenticator.js'
@@ -55,16 +58,33 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     errorPage: resolvePageOption('errorPage', browserSettings, urls),
   }
   const cookies = new Cookies(browserSettings, realm.options.issuer)
-  const { clientId, rpInitiatedLogout } = browserSettings
+  const { clientId, rpInitiatedLogout, pushedAuthorization } = browserSettings
+  const { issuer } = realm.options
   const redirectUri = urls.routeUrl('/auth/callback')
-  registration.browserClients.push({ clientId, redirectUri, rpInitiatedLogout })
-  const oidcClient = new OidcClient(realm, settings, scheduler, browserSettings, redirectUri)
+  const client = new KeycloakClient(browserSettings, {
+    settings,
+    log: app.log,
+    issuer,
+    address: realm.keys.address,
+    optionPrefix: 'browser ',
+    firstTransport: 'form',
+  })
+  registration.browserClients.push({ client, redirectUri, rpInitiatedLogout, pushedAuthorization })
+  registration.statusReporter.addSource(() => credentialProblems(issuer, client))
+  const oidcClient = new OidcClient({
+    realm,
+    settings,
+    scheduler,
+    client,
+    browserSettings,
+    redirectUri,
+  })
   const background = new BackgroundWork(app, settings.timeoutSeconds * MAX_WAIT_IN_TIMEOUTS)
   const refresher = new Refresher(realm, revocations, oidcClient, app.log)
   const storage = createSessionStorage(registration, browserSettings, background, {
     cookies,
     secrets: browserSettings.cookieSecrets,
-    issuerAndClientId: [realm.options.issuer, clientId],
+    issuerAndClientId: [issuer, clientId],
     refresher,
     cacheSize: settings.cacheSize,
   })
@@ -155,15 +175,18 @@ function resolvePageOption(
 }
 
 function createSessionStorage(
-  { app, settings }: PluginRegistration,
+  { app, settings, statusReporter }: PluginRegistration,
   { store }: BrowserSettings,
   background: BackgroundWork,
   deps: SessionStorageDeps,
 ): SessionStorage {
   const cookieStorage = new CookieSessionStorage(deps, maxHeaderSizeOf(app) - RESERVED_HEADER_BYTES)
-  return store
-    ? new ServerSessionStorage(deps, store[OPEN_SESSION_STORE](settings), cookieStorage, background)
-    : cookieStorage
+  if (!store) return cookieStorage
+  const monitored = new MonitoredStore(store[OPEN_SESSION_STORE](settings))
+  statusReporter.addSource(() =>
+    monitored.failure === undefined ? [] : [storeProblem('session', monitored.failure)],
+  )
+  return new ServerSessionStorage(deps, monitored, cookieStorage, background)
 }
 
 /**

@@ -1,5 +1,6 @@
 import * as v from 'valibot'
 import { OPEN_SESSION_STORE, type SessionStore } from '../http/session-store.js'
+import { clientShape, withOneCredential, type ClientOptions } from '../keycloak/client/options.js'
 import { isObject } from '../lib/json.js'
 import {
   strictObject,
@@ -10,10 +11,9 @@ import {
   scopeToken,
 } from '../lib/schema.js'
 
-export interface BrowserOptions {
+export interface BrowserOptions extends ClientOptions {
   /** A confidential client with the standard flow and the redirect URI `<appUrl>/auth/callback`. */
   clientId: string
-  clientSecret: string
   /** This app's URL as browsers see it. */
   appUrl: string
   /**
@@ -53,6 +53,8 @@ export interface BrowserOptions {
    * providers and front-channel clients hear of it. Default: false.
    */
   rpInitiatedLogout?: boolean
+  /** Whether to start each sign-in with a pushed authorization request (RFC 9126). Default: false. */
+  pushedAuthorization?: boolean
 }
 
 const MIN_SECRET_LENGTH = 32
@@ -65,9 +67,10 @@ const origin = v.pipe(
   ),
 )
 
+const flag = v.optional(v.boolean('must be true or false'), false)
+
 const schema = strictObject({
-  clientId: nonBlankString,
-  clientSecret: nonBlankString,
+  ...clientShape,
   appUrl: httpUrl,
   cookieSecrets: nonEmptyArray(
     v.pipe(
@@ -81,7 +84,8 @@ const schema = strictObject({
   forbiddenPage: v.optional(nonBlankString),
   errorPage: v.optional(nonBlankString),
   scopes: v.optional(v.array(scopeToken, 'must be a list'), []),
-  rpInitiatedLogout: v.optional(v.boolean('must be true or false'), false),
+  rpInitiatedLogout: flag,
+  pushedAuthorization: flag,
   store: v.optional(
     v.custom<SessionStore>(
       (value) => isObject(value) && OPEN_SESSION_STORE in value,
@@ -96,4 +100,4 @@ export type BrowserSettings = v.InferOutput<typeof schema>
 export const OPTIONS_NAME = 'realmgate/browser: options'
 
 export const parseBrowserOptions = (options: unknown): BrowserSettings =>
-  parseOrThrow(schema, options, OPTIONS_NAME)
+  parseOrThrow(withOneCredential(schema), options, OPTIONS_NAME)

@@ -2,6 +2,7 @@
 // components of one instance of the plugin in that app. An app can register the plugin more than
 // once.
 import { checkBrowserClients } from '../inspect/browser-checks.js'
+import { checkAuthenticator } from '../inspect/client-checks.js'
 import { checkFileLimits } from '../inspect/realm-file-checks.js'
 import { checkLiveServer, type CheckReport } from '../inspect/live-checks.js'
 import { collectRouteNeeds } from '../inspect/route-needs.js'
@@ -21,7 +22,7 @@ export const command: Command = {
   help: `Usage: realmgate check [--realm <export>] [flags]
 
 With --realm: checks that the realm can issue tokens for every route, and warns of risky settings. No server is needed.
-Without it: checks the live server for reachability, TLS, its issuer, usable keys and clock drift.
+Without it: checks the live server for reachability, TLS, its issuer, usable keys, the clients' credentials and clock drift.
 With KEYCLOAK_WATCH or the watch option, both also check that the realm saves events and the API may read them.
 
 ${REALM_HELP}
@@ -98,13 +99,16 @@ function checkRealmFile({
   registrations,
   simulations,
   mismatchedIssuer,
+  hasPlaceholderSecret,
 }: RealmTarget): CheckReport {
   // All simulations are built from the same realm file.
   const { realmModel } = simulations[0]
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
+    const { client } = simulation.trustedRealm
     return [
       ...checkCompatibility(simulation, needs),
+      ...(client && !hasPlaceholderSecret ? checkAuthenticator(realmModel.json, client.label) : []),
       ...checkBrowserClients(simulation),
       ...checkRisks(realmModel, needs.roles),
     ]

@@ -5,6 +5,7 @@ import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { loadRealm } from '../realm-file/model.js'
 import type { PluginRegistration } from '../registration.js'
+import { CREDENTIAL_VARIABLES } from '../service/settings.js'
 import { DEMO_ISSUER } from './demo.js'
 import { readVariables } from './environment.js'
 import { loadTarget, readVariablesWithFlags } from './target.js'
@@ -24,6 +25,8 @@ export interface RealmTarget {
   simulations: [Simulation, ...Simulation[]]
   /** The configured issuer, if its realm name differs from the name in the file. */
   mismatchedIssuer: string | undefined
+  /** Whether a placeholder stands in for the credential of the API's client, whose kind is unknown. */
+  hasPlaceholderSecret: boolean
 }
 
 /**
@@ -32,13 +35,17 @@ export interface RealmTarget {
  * behind `realmgate serve`), which does not boot without those settings.
  */
 export async function loadRealmTarget(path: string, flags: Flags): Promise<RealmTarget> {
-  const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = readVariablesWithFlags(flags)
+  const variables = readVariablesWithFlags(flags)
+  const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = variables
   const hasIssuer = flags.app !== undefined || Boolean(KEYCLOAK_ISSUER)
-  // KEYCLOAK_WATCH turns on the polling of Keycloak's events, which requires a client secret.
-  const placeholderSecret = /true/i.test(KEYCLOAK_WATCH) ? 'not used' : undefined
+  // KEYCLOAK_WATCH turns on the polling of Keycloak's events, which requires a credential.
+  const hasPlaceholderSecret =
+    flags.app === undefined &&
+    /true/i.test(KEYCLOAK_WATCH) &&
+    !CREDENTIAL_VARIABLES.some((name) => variables[name]?.trim())
   const registrations = await loadTarget(flags, {
     KEYCLOAK_ISSUER: DEMO_ISSUER,
-    KEYCLOAK_CLIENT_SECRET: placeholderSecret,
+    KEYCLOAK_CLIENT_SECRET: hasPlaceholderSecret ? 'not used' : undefined,
   })
   // The issuers help to pick a realm from a file that has several. The placeholder issuer must not
   // affect that choice.
@@ -68,6 +75,7 @@ export async function loadRealmTarget(path: string, flags: Flags): Promise<Realm
     if (first) {
       return {
         registrations,
+        hasPlaceholderSecret,
         simulations: [first, ...others],
         mismatchedIssuer: ignoreName && hasIssuer ? first.trustedRealm.options.issuer : undefined,
       }

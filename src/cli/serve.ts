@@ -13,7 +13,11 @@ Runs the service. Settings come from the environment, and from .env in this fold
   KEYCLOAK_AUDIENCE        The client id of this API (required)
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
   KEYCLOAK_PROXY_URL       An outbound proxy for all calls to Keycloak
-  KEYCLOAK_CLIENT_SECRET   The secret of this API's client, for introspection
+  KEYCLOAK_CLIENT_SECRET   The secret of this API's client, for introspection. Or one of these files,
+                           which are read again when they change:
+    KEYCLOAK_CLIENT_SECRET_FILE     Secrets to try in order, one on each line
+    KEYCLOAK_CLIENT_KEY_FILE        A private key, as PEM or a JWK
+    KEYCLOAK_CLIENT_ASSERTION_FILE  A JWT, such as a Kubernetes service account's
   KEYCLOAK_LOGOUT_CLIENTS  The login clients whose logouts revoke tokens, separated by commas
   KEYCLOAK_WATCH           true: poll the realm's events, so that changes apply within seconds
   REDIS_URL                Share logouts and DPoP proofs between replicas

@@ -120,7 +120,7 @@ export class Introspector {
   }
 
   async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult> | Refusal> {
-    const response = await introspect(token, this.#deps.settings.fetch, send)
+    const response = await introspect(token, send)
     if (response instanceof Refusal && response.statusCode === 503) return response
     const value = response instanceof Refusal ? response : encodeDiff(response, token.claims)
     return {

@@ -46,13 +46,11 @@ interface Caller {
  * the results.
  */
 export class PermissionChecker {
-  readonly #fetch: Fetch | undefined
   readonly #resultCache: ResultCache<PermissionResult>
   readonly #apiResources: OwnershipChecker
 
   /** `watchManager` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
   constructor(fetcher: Fetch | undefined, watchManager: WatchManager, scheduler: Scheduler) {
-    this.#fetch = fetcher
     this.#resultCache = new ResultCache(watchManager, scheduler, MAX_CACHE_BYTES)
     this.#apiResources = new OwnershipChecker(fetcher, scheduler)
   }
@@ -129,7 +127,7 @@ export class PermissionChecker {
     send: Send,
   ): Promise<Loaded<PermissionResult> | Refusal> {
     const { resource, scope } = permission
-    const grantedIds = await requestPermission(token, permission, this.#fetch, send)
+    const grantedIds = await requestPermission(token, permission, send)
     const ownership =
       grantedIds instanceof Refusal
         ? grantedIds

@@ -21,9 +21,11 @@ export interface Loaded<T> extends Pick<
 > {
   /** The estimated size of the value, or `undefined` if the value should not be cached. */
   readonly bytes: number | undefined
+  /** How long the result stays fresh. Default: `introspection.cacheSeconds`. */
+  readonly ttlMs?: number
 }
 
-/** A query to Keycloak about one token: an introspection or a permission request. */
+/** A query to Keycloak about one token: an introspection, a permission request or an exchange. */
 export interface Query<T> {
   /** Distinguishes this query from other queries about the same token. */
   readonly key: string
@@ -134,7 +136,7 @@ export class ResultCache<T> {
     if (loaded instanceof Refusal) return loaded
     const { value, subject, eventTargets, lastsUntilEvent, bytes } = loaded
     const { generation = 0, atMs = 0 } = firstSend ?? {}
-    const expiresAtMs = atMs + cacheTtlMsOf(realm.options)
+    const expiresAtMs = atMs + (loaded.ttlMs ?? cacheTtlMsOf(realm.options))
     const clientId = realm.options.introspection?.clientId
     const result = {
       value,

@@ -1,6 +1,9 @@
 // The decorators that the plugin adds to the app and to its requests, with their types.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { Caller } from '../access/decide.js'
 import type { Access } from '../access/requirement.js'
+import type { ServiceTokenOptions, ServiceTokens } from '../outbound/service-tokens.js'
+import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { malformed } from '../token/decode.js'
@@ -8,6 +11,7 @@ import type { Authenticator } from './authenticator.js'
 import { tokenMissing } from './credentials.js'
 import { callerOf, STATE } from './request-state.js'
 import type { RouteAccess, RouteTable } from './route-table.js'
+import type { Status, StatusReporter } from './status.js'
 
 /** The type of `app.realmgate`. */
 export interface Realmgate {
@@ -17,6 +21,8 @@ export interface Realmgate {
    * Keycloak rejects those credentials and has never accepted them, it stays false.
    */
   isReady: () => boolean
+  /** Returns the readiness, each present problem, and the ages to alert on. It calls nobody. */
+  status: () => Status
   /** Lists each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
   /**
@@ -25,6 +31,21 @@ export interface Realmgate {
    * access checks, and refuses tokens that are bound to a DPoP key or a certificate.
    */
   verify: (token: string) => Promise<Principal>
+  /**
+   * Resolves to an access token for the service account of the client in the `introspection`
+   * option. The token is cached and renewed, so call this for each use.
+   */
+  serviceToken: (options?: ServiceTokenOptions) => Promise<string>
+}
+
+/** The type of `request.realmgate`. */
+export interface RequestRealmgate {
+  /**
+   * Resolves to the caller's token, exchanged for one whose audience is the client `audience`. It
+   * has the caller's organizations and no others. Its roles follow the scope of the API's own
+   * client, and can exceed the caller's. The token is cached, so call this for each use.
+   */
+  tokenFor: (audience: string, options?: TokenForOptions) => Promise<string>
 }
 
 declare module 'fastify' {
@@ -46,20 +67,29 @@ declare module 'fastify' {
     readonly accessToken: string | null
     /** Returns `principal`, or throws a 401 refusal if it is `null`. */
     requirePrincipal: () => Principal
+    readonly realmgate: RequestRealmgate
   }
   interface FastifyContextConfig {
     access?: Access
   }
 }
 
+export interface DecoratorDeps {
+  readonly authenticator: Authenticator
+  readonly routeTable: RouteTable
+  readonly statusReporter: StatusReporter
+  readonly serviceTokens: ServiceTokens
+  readonly tokenExchange: TokenExchange
+}
+
 export function decorateApp(
   app: FastifyInstance,
-  authenticator: Authenticator,
-  routeTable: RouteTable,
-  isReady: () => boolean,
+  { authenticator, routeTable, statusReporter, serviceTokens }: DecoratorDeps,
 ): void {
   app.decorate('realmgate', {
-    isReady,
+    isReady: () => statusReporter.isReady(),
+    status: () => statusReporter.status(),
+    serviceToken: (options) => serviceTokens.get(options),
     routes: () => routeTable.routes(),
     async verify(token: unknown) {
       const forceIntrospection = false
@@ -76,7 +106,7 @@ export function decorateApp(
   } satisfies Realmgate)
 }
 
-export function decorateRequests(app: FastifyInstance): void {
+export function decorateRequests(app: FastifyInstance, { tokenExchange }: DecoratorDeps): void {
   app.decorateRequest(STATE, null)
   app.decorateRequest('principal', {
     getter(this: FastifyRequest) {
@@ -89,8 +119,21 @@ export function decorateRequests(app: FastifyInstance): void {
     },
   })
   app.decorateRequest('requirePrincipal', function (this: FastifyRequest) {
-    const caller = callerOf(this)
-    if (caller) return caller.principal
-    throw tokenMissing(this.headers.authorization)
+    return requireCaller(this).principal
   })
+  // A getter costs nothing for a request that does not use it.
+  app.decorateRequest('realmgate', {
+    getter(this: FastifyRequest): RequestRealmgate {
+      return {
+        tokenFor: async (audience, options) =>
+          tokenExchange.tokenFor(requireCaller(this).token, audience, options),
+      }
+    },
+  })
+}
+
+function requireCaller(request: FastifyRequest): Caller {
+  const caller = callerOf(request)
+  if (caller) return caller
+  throw tokenMissing(request.headers.authorization)
 }

@@ -1,4 +1,6 @@
 // The checks that `realmgate check` runs against a live Keycloak server.
+import type { KeycloakClient } from '../keycloak/client/client.js'
+import { isCredentialError } from '../keycloak/client/errors.js'
 import { discoveryUrl } from '../keycloak/keys/discovery.js'
 import { HedgedCalls } from '../keycloak/scheduler/hedged-calls.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
@@ -6,6 +8,7 @@ import type { Realm } from '../keycloak/realms/realm.js'
 import { hintOf } from '../keycloak/transport.js'
 import { isFiniteNumber } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
+import { withTimeout } from '../lib/timeout.js'
 import { isLoopback } from '../lib/url.js'
 import type { Settings } from '../options.js'
 import { Refusal } from '../refusal.js'
@@ -26,13 +29,13 @@ export interface CheckReport {
 const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
 
 /**
- * Checks one configured realm for reachability, TLS, its issuer, its signing keys, its events and
- * its clock. The plugin's own key set fetches the keys, so a failure here is the failure that the
- * API would see.
+ * Checks one configured realm for reachability, TLS, its issuer, its signing keys, its clients'
+ * credentials, its events and its clock. The plugin's own components make the calls, so a failure
+ * here is the failure that the API would see.
  */
 export async function checkLiveServer(
   realm: Realm,
-  { settings }: PluginRegistration,
+  { settings, browserClients }: PluginRegistration,
 ): Promise<CheckReport> {
   const { keys: keySet } = realm
   const { issuers, internalUrl } = keySet.address
@@ -88,6 +91,9 @@ export async function checkLiveServer(
     report.passed.push(`It has usable keys: ${algorithms.join(', ')}`)
   } else report.problems.push(error('keys_unusable', fetchFailure, hint))
 
+  for (const client of [realm.client, ...browserClients.map(({ client }) => client)]) {
+    if (client) await checkCredential(client, keySet, settings, report)
+  }
   if (realm.options.watch) await checkEvents(realm, settings, report)
 
   // The comparison allows one extra second, because the server's time is known only to the second.
@@ -120,6 +126,35 @@ export async function checkLiveServer(
 function discoveryProblemCode(failureMessage: string): string {
   if (failureMessage.includes('TLS failed')) return 'tls_failed'
   return failureMessage.includes('advertises the issuer') ? 'issuer_mismatch' : 'unreachable'
+}
+
+/** Introspects a made-up token, which any confidential client may do. */
+async function checkCredential(
+  client: KeycloakClient,
+  keySet: KeySet,
+  { timeoutSeconds }: Settings,
+  report: CheckReport,
+): Promise<void> {
+  const url = keySet.discovery?.endpoint('introspection_endpoint')
+  if (url === undefined) return
+  const { clientId, kind } = client.label
+  try {
+    await withTimeout(timeoutSeconds, (signal) =>
+      client.postForObject(url, { token: 'realmgate-check' }, signal),
+    )
+    report.passed.push(`It accepts the ${kind} of ${show(clientId)}`)
+  } catch (thrown) {
+    const message = `The client ${show(clientId)} could not authenticate: ${messageOf(thrown)}`
+    report.problems.push(
+      isCredentialError(thrown)
+        ? error('credentials_rejected', message, thrown.hint)
+        : warning(
+            'credentials_unchecked',
+            message,
+            'Check that it is a confidential client, and that this machine may reach that URL.',
+          ),
+    )
+  }
 }
 
 /** Reads the realm's events once, in the way that the `watch` option polls them. */

@@ -5,7 +5,7 @@ import type { Requirement } from '../access/requirement.js'
 import { certificateRequired, acceptsClientCertificates } from '../http/certificates.js'
 import { KeySet } from '../keycloak/keys/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
-import type { Realm } from '../keycloak/realms/realm.js'
+import { createRealm, type Realm } from '../keycloak/realms/realm.js'
 import type { Client } from '../realm-file/clients.js'
 import {
   hasOrganizationMapper,
@@ -117,17 +117,15 @@ export class Simulation {
     const tenant = trustedRealm ? undefined : await settings.tenants?.resolve(realmModel.name)
     if (tenant) {
       const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(realmModel.name)}`
-      trustedRealm = {
-        options: { ...parseTenantOptions(tenant, realmModel.name), issuer },
-        // The simulation never fetches signing keys, so the callback for fetches does nothing.
-        keys: new KeySet(
-          { issuers: [issuer], internalUrl: issuer },
-          settings,
-          app.log,
-          () => undefined,
-        ),
-        hasOutdatedOptions: false,
-      }
+      // The simulation never fetches signing keys, so the callback for fetches does nothing.
+      const keys = new KeySet(
+        { issuers: [issuer], internalUrl: issuer },
+        settings,
+        app.log,
+        () => undefined,
+      )
+      const options = { ...parseTenantOptions(tenant, realmModel.name), issuer }
+      trustedRealm = createRealm(options, keys, { settings, log: app.log })
     }
     if (ignoreName && !realms.hasMultipleRealms) trustedRealm ??= realms.configured[0]
     return trustedRealm && new Simulation(realmModel, trustedRealm, registration)

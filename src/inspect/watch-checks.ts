@@ -109,7 +109,10 @@ function checkEventAccess(
   const isInScope = (id: string): boolean =>
     client.rolesInScope === undefined ||
     client.rolesInScope.has(id) ||
-    client.defaultScopes.some(({ rolesInScope }) => rolesInScope.has(id))
+    client.defaultScopes.some(({ rolesInScope }) => rolesInScope.has(id)) ||
+    client.optionalScopes.some(
+      ({ name, rolesInScope }) => name === ADMIN_SCOPE && rolesInScope.has(id),
+    )
   return grantedRoles.some(isInScope) ? undefined : accessError('view-events is not in its scope')
 }
 

@@ -1,11 +1,9 @@
 import type { Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { clientRequest } from './client-request.js'
-import type { Fetch } from './options.js'
-import type { SignedToken } from './realms/realm.js'
+import { clientOf, type SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, fetchJsonObject, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
+import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 /**
  * A refusal whose cause may be a temporary failure in Keycloak. It is therefore cached only for
@@ -18,11 +16,7 @@ export class TransientRefusal extends Refusal {}
  * Introspects a token (RFC 7662) and returns its claims if it is active. Any failure results in a
  * refusal, so the check fails closed. `send` queues the call to Keycloak and applies the timeout.
  */
-export async function introspect(
-  token: SignedToken,
-  fetcher: Fetch | undefined,
-  send: Send,
-): Promise<Json | Refusal> {
+export async function introspect(token: SignedToken, send: Send): Promise<Json | Refusal> {
   const { options, keys } = token.realm
   const clientId = options.introspection?.clientId
   try {
@@ -34,12 +28,9 @@ export async function introspect(
         'This issuer does not support token introspection. Remove the introspection option and the features that need it.',
       )
     }
-    const request = clientRequest(
-      options,
-      new URLSearchParams({ token: token.text, token_type_hint: 'access_token' }),
-    )
+    const form = { token: token.text, token_type_hint: 'access_token' }
     const { active, ...claims } = await send((signal) =>
-      fetchJsonObject(fetcher, url, { ...request, signal }),
+      clientOf(token.realm).postForObject(url, form, signal),
     )
     if (typeof active !== 'boolean') {
       throw new CallError(url, 'did not report whether the token is active', NOT_KEYCLOAK_HINT)
@@ -62,8 +53,8 @@ export async function introspect(
     }
     const actual = messageOf(error)
     const hint =
-      error instanceof StatusError && (error.status === 401 || error.status === 403)
-        ? `Check the introspection.clientSecret option, and that ${show(clientId)} is a confidential client.`
+      error instanceof StatusError && error.status === 403
+        ? `Check that ${show(clientId)} is a confidential client.`
         : hintOf(error)
     return new Refusal('issuer_unavailable', {
       expected: 'an introspection response',

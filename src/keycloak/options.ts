@@ -12,6 +12,7 @@ import {
 } from '../lib/schema.js'
 import type { TimeoutSettings } from '../lib/timeout.js'
 import type { Claims } from '../principal.js'
+import { clientShape, withOneCredential, type ClientOptions } from './client/options.js'
 
 export const ALGORITHMS = [
   'RS256',
@@ -45,11 +46,9 @@ export interface TenantRealmOptions {
   /**
    * The credentials of a confidential Keycloak client. That client must be in the tokens' audience.
    * Required for routes that use `introspect` or `permissions`, for Keycloak's lightweight access
-   * tokens, and for the `watch` option. Default: off.
+   * tokens, for the `watch` option, and for `serviceToken` and `tokenFor`. Default: off.
    */
-  introspection?: {
-    clientId: string
-    clientSecret: string
+  introspection?: ClientOptions & {
     /**
      * How long a result from Keycloak is cached, in seconds. This applies to permissions, to
      * lightweight tokens, and to every token while the `watch` option is set but Keycloak's events
@@ -144,11 +143,7 @@ const tenantRealmShape = {
   authorizedParties: v.optional(nonEmptyArray(nonBlankString)),
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
   introspection: v.optional(
-    strictObject({
-      clientId: nonBlankString,
-      clientSecret: nonBlankString,
-      cacheSeconds: v.optional(seconds),
-    }),
+    withOneCredential(strictObject({ ...clientShape, cacheSeconds: v.optional(seconds) })),
   ),
   logoutClients: v.optional(nonEmptyArray(nonBlankString)),
   watch: v.optional(v.lazy((value) => (isObject(value) ? watchObjectSchema : watchBooleanSchema))),

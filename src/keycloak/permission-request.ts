@@ -3,11 +3,9 @@ import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
-import { clientRequest, tokenEndpointOf } from './client-request.js'
-import type { Fetch } from './options.js'
-import type { SignedToken } from './realms/realm.js'
+import { clientOf, tokenEndpointOf, type SignedToken } from './realms/realm.js'
 import type { Send } from './scheduler/scheduler.js'
-import { CallError, fetchJson, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
+import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 export interface NamedPermission {
   readonly resource: string
@@ -57,26 +55,21 @@ export const permissionMissing = (
 export async function requestPermission(
   token: SignedToken,
   permission: NamedPermission,
-  fetcher: Fetch | undefined,
   send: Send,
 ): Promise<string[] | Refusal> {
   const { options } = token.realm
   const { resource, scope } = permission
   const clientId = options.introspection?.clientId ?? ''
   const url = tokenEndpointOf(token.realm)
-  const buildRequest = (): RequestInit =>
-    clientRequest(
-      options,
-      new URLSearchParams({
-        grant_type: 'urn:ietf:params:oauth:grant-type:uma-ticket',
-        audience: clientId,
-        subject_token: token.text,
-        permission: scope === undefined ? resource : `${resource}#${scope}`,
-        response_mode: 'permissions',
-      }),
-    )
+  const form = {
+    grant_type: 'urn:ietf:params:oauth:grant-type:uma-ticket',
+    audience: clientId,
+    subject_token: token.text,
+    permission: scope === undefined ? resource : `${resource}#${scope}`,
+    response_mode: 'permissions',
+  }
   try {
-    const response = await send((signal) => fetchJson(fetcher, url, { ...buildRequest(), signal }))
+    const response = await send((signal) => clientOf(token.realm).postForJson(url, form, signal))
     if (!Array.isArray(response)) {
       throw new CallError(url, 'did not respond with a list of permissions', NOT_KEYCLOAK_HINT)
     }
@@ -149,10 +142,6 @@ function toRefusal(error: unknown, permission: NamedPermission, clientId: string
     case '400 invalid_request':
       return unavailable(`Switch on Clients > ${quotedClientId} > Settings > Authorization.`)
     default:
-      return unavailable(
-        error.status === 401
-          ? `Check the introspection.clientSecret option, and that ${quotedClientId} is a confidential client.`
-          : error.hint,
-      )
+      return unavailable(error.hint)
   }
 }

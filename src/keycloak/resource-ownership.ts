@@ -3,6 +3,7 @@ import { isObject, isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
+import { isCredentialError } from './client/errors.js'
 import type { Fetch } from './options.js'
 import type { Realm } from './realms/realm.js'
 import type { Scheduler, Send } from './scheduler/scheduler.js'
@@ -74,7 +75,7 @@ export class OwnershipChecker {
       return grantedIds.includes(id) ? 'api' : 'shadowed'
     } catch (error) {
       const hint =
-        error instanceof StatusError && !isOutage(error)
+        error instanceof StatusError && !isOutage(error) && !isCredentialError(error)
           ? `${TOKEN_HINT} ${PROXY_HINT}`
           : hintOf(error)
       return new Refusal('issuer_unavailable', {
@@ -100,7 +101,7 @@ export class OwnershipChecker {
     // count the call against the request's user.
     const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
       this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
-        fetchServiceToken(realm, this.#fetch, signal),
+        fetchServiceToken(realm, signal),
       ),
     )
     const token = await result

@@ -1,7 +1,5 @@
-import { clientRequest, tokenEndpointOf } from './client-request.js'
-import type { Fetch } from './options.js'
-import type { Realm } from './realms/realm.js'
-import { CallError, fetchJsonObject, NOT_KEYCLOAK_HINT } from './transport.js'
+import { clientOf, tokenEndpointOf, type Realm } from './realms/realm.js'
+import { CallError, NOT_KEYCLOAK_HINT } from './transport.js'
 import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
 
 /**
@@ -40,20 +38,14 @@ export interface ServiceToken {
 
 export async function fetchServiceToken(
   realm: Realm,
-  fetcher: Fetch | undefined,
   signal: AbortSignal,
   scope?: string,
 ): Promise<ServiceToken> {
   const url = tokenEndpointOf(realm)
-  const request = clientRequest(
-    realm.options,
-    new URLSearchParams({ grant_type: 'client_credentials', ...(scope && { scope }) }),
-  )
+  const form = { grant_type: 'client_credentials', ...(scope && { scope }) }
   const sinceRequest = startStopwatch()
-  const { access_token: text, expires_in: lifetimeSeconds } = await fetchJsonObject(fetcher, url, {
-    ...request,
-    signal,
-  })
+  const response = await clientOf(realm).postForObject(url, form, signal)
+  const { access_token: text, expires_in: lifetimeSeconds } = response
   const sinceResponse = startStopwatch()
   const issuedAt = isNonEmptyString(text) ? unverifiedClaimsOf(text).iat : undefined
   if (!isNonEmptyString(text) || !isFiniteNumber(issuedAt)) {

@@ -30,7 +30,12 @@ export class StatusError extends CallError {
   /** The delay that the `Retry-After` header requests, or 0 if the header is absent. */
   readonly retryAfterMs: number
 
-  constructor(url: string, { status, headers }: Response, body?: unknown) {
+  constructor(
+    url: string,
+    { status, headers }: Response,
+    body?: unknown,
+    hint = statusHint(url, status),
+  ) {
     // A 404 usually means a wrong realm name. The hint covers that, so Keycloak's text is omitted.
     const description =
       isObject(body) && status !== 404
@@ -39,7 +44,7 @@ export class StatusError extends CallError {
     super(
       url,
       `responded with ${status}${description === undefined ? '' : ` ${show(description)}`}`,
-      statusHint(url, status),
+      hint,
     )
     this.status = status
     this.oauthError = isObject(body) && isNonEmptyString(body.error) ? body.error : undefined
@@ -135,6 +140,15 @@ export async function fetchJson(
     ...(init.headers as Record<string, string> | undefined),
   }
   const response = await fetchWithLimits(fetcher, url, { ...init, headers }, maxBytes)
+  return expectJson(url, response, expectedStatus)
+}
+
+/** Like `fetchJson`, for a response that has already arrived. */
+export async function expectJson(
+  url: string,
+  response: Response,
+  expectedStatus = 200,
+): Promise<unknown> {
   // Discard the parse error, because its message would quote the response body.
   const body: unknown = await response.json().catch(() => undefined)
   if (response.status !== expectedStatus) throw new StatusError(url, response, body)
@@ -147,7 +161,10 @@ export async function fetchJsonObject(
   url: string,
   init: RequestInit,
 ): Promise<Json> {
-  const body = await fetchJson(fetcher, url, init)
+  return expectObject(url, await fetchJson(fetcher, url, init))
+}
+
+export function expectObject(url: string, body: unknown): Json {
   if (isObject(body)) return body
   throw new CallError(url, 'did not respond with a JSON object', NOT_KEYCLOAK_HINT)
 }

@@ -13,6 +13,9 @@ function matches({ rootUrl = '' }: ClientJson, pattern: string, url: string): bo
     : url === absolute
 }
 
+export const acceptsRedirectUri = (client: ClientJson, url: string): boolean =>
+  toList(client.redirectUris).some((pattern) => matches(client, pattern, url))
+
 /** An empty list, or the entry `+`, stands for the client's redirect URIs. */
 export function acceptsPostLogoutUri(client: ClientJson, url: string): boolean {
   const entries = (client.attributes?.['post.logout.redirect.uris'] || '+').split(VALUE_SEPARATOR)

@@ -97,6 +97,7 @@ const client = object({
   clientId: text,
   protocol: optional(text),
   secret: optional(text),
+  clientAuthenticatorType: optional(text),
   enabled: flag,
   bearerOnly: flag,
   publicClient: flag,

@@ -3,6 +3,8 @@ import cors from '@fastify/cors'
 import type { FastifyInstance } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import realmgate, { type RealmgateOptions } from '../index.js'
+import { registrationOf } from '../registration.js'
+import { credentialFrom } from './credentials.js'
 import { registerDocs } from './docs.js'
 import { createProxyFetch } from './proxy.js'
 import { routes } from './routes.js'
@@ -35,18 +37,13 @@ export const service = fastifyPlugin(
         exposedHeaders: ['WWW-Authenticate', 'Retry-After'],
       })
     }
+    const credential = credentialFrom(settings)
     await app.register(realmgate, {
       issuer: settings.KEYCLOAK_ISSUER,
       audience: settings.KEYCLOAK_AUDIENCE,
       internalUrl: settings.KEYCLOAK_INTERNAL_URL,
-      introspection:
-        settings.KEYCLOAK_CLIENT_SECRET === undefined
-          ? undefined
-          : {
-              // The first audience is the API's own client. The list is never empty.
-              clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '',
-              clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
-            },
+      // The first audience is the API's own client. The list is never empty.
+      introspection: credential && { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', ...credential },
       fetch: pluginOptions?.fetch ?? (await createProxyFetch(settings.KEYCLOAK_PROXY_URL)),
       logoutClients: settings.KEYCLOAK_LOGOUT_CLIENTS,
       watch: settings.KEYCLOAK_WATCH,
@@ -61,6 +58,13 @@ export const service = fastifyPlugin(
       ],
       ...pluginOptions,
     })
+    if (settings.KEYCLOAK_CLIENT_SECRET && settings.KEYCLOAK_CLIENT_SECRET_FILE) {
+      registrationOf(app)?.warnings.add({
+        code: 'REALMGATE_SECRET_FILE_IGNORED',
+        message: 'KEYCLOAK_CLIENT_SECRET_FILE is ignored, because KEYCLOAK_CLIENT_SECRET is set',
+        fix: 'Unset one of them.',
+      })
+    }
     // Fastify's default 404 handler logs the whole URL, and some clients put tokens in the query
     // string.
     app.setNotFoundHandler(async (_request, reply) =>

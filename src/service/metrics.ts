@@ -42,6 +42,7 @@ export function createMetrics(
   isWatchEnabled: boolean,
   callKeycloak: Fetch,
   logOutput: LogOutput,
+  readStatus: FastifyInstance['realmgate']['status'],
 ): Metrics {
   const registry = new Registry()
   const registers = [registry]
@@ -67,26 +68,32 @@ export function createMetrics(
       this.inc(logOutput.droppedLines)
     },
   })
-  const lastSuccessAtMs = new Map<Endpoint, number>()
-  const registerAgeGauge = (name: string, help: string, endpoints: Endpoint[]): Gauge =>
+  // The service has one realm.
+  const registerAgeGauge = (
+    name: string,
+    help: string,
+    age: 'keyAgeSeconds' | 'watchAgeSeconds',
+  ): Gauge =>
     new Gauge({
       name,
       help: `${help}; +Inf before the first time.`,
       registers,
       collect(): void {
-        const nowMs = Date.now()
-        const successTimes = endpoints.map((endpoint) => lastSuccessAtMs.get(endpoint) ?? -Infinity)
-        this.set((nowMs - Math.min(...successTimes)) / 1000)
+        this.set(readStatus().realms[0]?.[age] ?? Infinity)
       },
     })
-  registerAgeGauge('realmgate_key_age_seconds', 'Time since the keys were last fetched', ['keys'])
+  registerAgeGauge(
+    'realmgate_key_age_seconds',
+    'Time since the keys were last fetched',
+    'keyAgeSeconds',
+  )
   // The `watch` option polls Keycloak's events. If the realm does not save events, the plugin reads
   // none, so this age grows as it does in an outage.
   if (isWatchEnabled) {
     registerAgeGauge(
       'realmgate_watch_age_seconds',
       "Time since the realm's events were last read",
-      ['admin_events', 'user_events'],
+      'watchAgeSeconds',
     )
   }
 
@@ -105,7 +112,6 @@ export function createMetrics(
         try {
           const response = await callKeycloak(url, init)
           ok = response.status === 200 && /json/.test(response.headers.get('content-type') ?? '')
-          if (ok) lastSuccessAtMs.set(endpoint, Date.now())
           return response
         } finally {
           callCounter.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })

@@ -96,6 +96,8 @@ export async function routes(app: FastifyInstance): Promise<void> {
       },
     },
     async (_request, reply) =>
-      app.realmgate.isReady() ? { status: 'ready' } : reply.code(503).send({ status: 'not ready' }),
+      app.realmgate.status().ready
+        ? { status: 'ready' }
+        : reply.code(503).send({ status: 'not ready' }),
   )
 }

@@ -47,6 +47,7 @@ export async function runService(
           isWatchEnabled,
           await createProxyFetch(KEYCLOAK_PROXY_URL),
           logOutput,
+          () => app.realmgate.status(),
         )
   const redis = REDIS_URL === undefined ? undefined : await connectRedis(REDIS_URL, app.log)
   // `onClose` hooks run in reverse order, so Redis is still connected when the plugin publishes its

@@ -116,6 +116,9 @@ const schema = v.object({
       'must have no quotes around it. "docker run --env-file" does not remove them',
     ),
   ),
+  KEYCLOAK_CLIENT_SECRET_FILE: v.optional(v.string()),
+  KEYCLOAK_CLIENT_KEY_FILE: v.optional(v.string()),
+  KEYCLOAK_CLIENT_ASSERTION_FILE: v.optional(v.string()),
   KEYCLOAK_LOGOUT_CLIENTS: v.optional(clientIds()),
   KEYCLOAK_WATCH: v.optional(
     v.pipe(
@@ -142,6 +145,13 @@ const schema = v.object({
 
 export type ServiceSettings = v.InferOutput<typeof schema>
 
+export const CREDENTIAL_VARIABLES = [
+  'KEYCLOAK_CLIENT_SECRET',
+  'KEYCLOAK_CLIENT_SECRET_FILE',
+  'KEYCLOAK_CLIENT_KEY_FILE',
+  'KEYCLOAK_CLIENT_ASSERTION_FILE',
+] as const
+
 export const VARIABLE_NAMES = Object.keys(schema.entries)
 
 /**
@@ -159,9 +169,16 @@ export function readSettings(variables: Variables): ServiceSettings {
   if (settings.PORT !== 0 && settings.METRICS_PORT === settings.PORT) {
     throw new SettingError('METRICS_PORT must differ from PORT')
   }
-  if (settings.KEYCLOAK_WATCH && settings.KEYCLOAK_CLIENT_SECRET === undefined) {
+  const credentials = CREDENTIAL_VARIABLES.filter((name) => settings[name] !== undefined)
+  // A secret and a secret file are one kind. The variable then wins, with a warning.
+  if (credentials.length > 1 && !credentials.every((name) => name.includes('_SECRET'))) {
     throw new SettingError(
-      "KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events",
+      `${credentials.join(' and ')} are set, but a client has only one kind of credential`,
+    )
+  }
+  if (settings.KEYCLOAK_WATCH && credentials.length === 0) {
+    throw new SettingError(
+      `KEYCLOAK_WATCH needs KEYCLOAK_CLIENT_SECRET, since the API's client reads the events. Or set ${CREDENTIAL_VARIABLES.slice(1).join(' or ')}`,
     )
   }
   if (

@@ -96,7 +96,7 @@ function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {
  * An organization's custom attributes appear beside its `realm_access`. Attribute values are always
  * arrays, and `rolesIn` ignores arrays, so an attribute named `realm_access` grants no roles.
  */
-function organizationsIn(claim: unknown): Principal['organizations'] {
+export function organizationsIn(claim: unknown): Principal['organizations'] {
   if (claim === undefined) return NO_ENTRIES
   const items = toList(claim)
   const detailed = items.filter(isObject).flatMap((item) => Object.entries(item))

@@ -153,3 +153,9 @@ export function saveBrowserApp(options) {
   )
   return file
 }
+
+export function saveText(text) {
+  const file = join(createTempFolder(), 'file')
+  writeFileSync(file, text)
+  return file
+}

@@ -7,6 +7,7 @@ const key = makeKey('EdDSA')
 
 const GRANTS = {
   'uma-ticket': 'permission',
+  'token-exchange': 'exchange',
   'grant_type=refresh_token': 'refresh',
   'grant_type=authorization_code': 'code',
 }
@@ -176,6 +177,7 @@ function realmModel(server, name) {
             introspection_endpoint: `${endpoints}/token/introspect`,
             authorization_endpoint: `${endpoints}/auth`,
             token_endpoint: `${endpoints}/token`,
+            pushed_authorization_request_endpoint: `${endpoints}/ext/par/request`,
             end_session_endpoint: `${endpoints}/logout`,
             id_token_signing_alg_values_supported: [key.alg],
           },
@@ -199,10 +201,17 @@ function realmModel(server, name) {
           },
         ]
       }
+      if (kind === 'request') return [{ request_uri: `urn:${randomUUID()}`, expires_in: 60 }, 201]
       if (kind === 'logout') return (realm.signedOut.add(form.get('refresh_token')), [{}])
+      const isBasic = headers.authorization?.startsWith('Basic ')
+      const sent = isBasic
+        ? atob(headers.authorization.slice(6))
+        : `${form.get('client_id')}:${form.get('client_secret')}`
+      const isBrowserClient = form.get('client_id') === 'web'
       if (
-        headers.authorization?.startsWith('Basic ') &&
-        atob(headers.authorization.slice(6)) !== `api:${realm.clientSecret}`
+        (isBasic || form.has('client_id')) &&
+        !isBrowserClient &&
+        sent !== `api:${realm.clientSecret}`
       ) {
         return [
           {
@@ -222,6 +231,15 @@ function realmModel(server, name) {
         return issued.get(subject_token).user.permissions?.includes(permission)
           ? [[{ rsname, scopes: [scope] }]]
           : [{ error: 'access_denied' }, 403]
+      }
+      if (kind === 'exchange') {
+        const { user } = issued.get(form.get('subject_token'))
+        const token = realm.token(user, {
+          aud: form.get('audience'),
+          azp: 'api',
+          scope: form.get('scope'),
+        })
+        return [{ access_token: token, expires_in: 300 }]
       }
       if (kind === 'token') {
         if (form.has('scope') && !realm.adminScope) return [{ error: 'invalid_scope' }, 400]

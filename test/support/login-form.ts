@@ -28,9 +28,11 @@ export function cookieJar() {
 export async function authorize(url, username, jar = cookieJar()) {
   let response = await jar.fetch(url)
   // A realm with organizations asks for the name first, and a client may ask for consent last.
+  // After a pushed authorization request, the login page is behind a redirect.
   for (let forms = 0; forms < 3; forms++) {
     const location = response.headers.get('location')
-    if (location?.includes('execution=OAUTH_GRANT')) response = await jar.fetch(location)
+    if (/execution=OAUTH_GRANT|login-actions\/authenticate/.test(location))
+      response = await jar.fetch(location)
     if (response.status !== 200) break
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
     response = await jar.fetch(new URL(action, url), {

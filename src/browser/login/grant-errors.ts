@@ -5,7 +5,7 @@ import { hintOf } from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'
 import { Refusal } from '../../refusal.js'
 
-export type GrantType = 'authorization_code' | 'refresh_token'
+export type GrantType = 'authorization_code' | 'refresh_token' | 'pushed_authorization'
 
 /** The authorization code or the session is not valid, so the user must sign in again. */
 export class GrantRejectedError extends Error {}
@@ -45,18 +45,12 @@ export function toGrantError(error: unknown, grantType: GrantType): GrantRejecte
 
 export function issuerUnavailable(error: unknown): Refusal {
   const expected = "a response from Keycloak to the browser plugin's client"
-  const credentialsHint =
-    'Check the clientId and clientSecret options. In Keycloak, check that the client has "Standard flow" enabled.'
-  if (error instanceof oidc.WWWAuthenticateChallengeError) {
-    const actual = String(error.status)
-    return new Refusal('issuer_unavailable', { expected, actual, hint: credentialsHint })
-  }
   if (error instanceof oidc.ResponseBodyError) {
     return new Refusal('issuer_unavailable', {
       expected,
       actual: `${error.status} ${describe(error)}`,
       hint: CLIENT_ERRORS.includes(error.error)
-        ? credentialsHint
+        ? 'In Keycloak, check that the client has "Standard flow" enabled.'
         : 'Check that the realm is enabled, and that its "Require SSL" setting allows this server\'s connection. Keycloak\'s log has the details.',
     })
   }

@@ -19,10 +19,12 @@ const LOGIN_TIMEOUT_SECONDS = 1800
  */
 const MAX_STORED_STATE_LENGTH = 500
 /**
- * A longer return URL is kept in the login cookie alone, and not in `state`. It would not fit in
+ * A longer return URL is kept whole only in the login cookie, and not in `state`. It would not fit in
  * one response with the session cookie, so the callback takes two redirects to reach it.
  */
 const MAX_SHORT_URL_LENGTH = 1000
+/** A path of this length can be in `state` as well, without overflowing the same 4 KiB. */
+const MAX_FALLBACK_PATH_LENGTH = 150
 /** The query parameter that marks the second of those two requests to the callback. */
 const SECOND_STEP = 'signed_in'
 /** A sign-in does not force an introspection. A token that needs one is still introspected. */
@@ -49,6 +51,9 @@ export class SignInError extends Error {
   }
 }
 
+const loginFailed = (): SignInError =>
+  new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
+
 /**
  * The authorization code flow: the redirect to Keycloak's login page, and the callback. Both public
  * methods return the URL to redirect the browser to.
@@ -65,14 +70,22 @@ export class LoginFlow {
    * requires a stronger or more recent sign-in, or more OAuth scopes, from a signed-in user.
    */
   async start(reply: FastifyReply, intent: LoginIntent, stepUp?: StepUp): Promise<string> {
-    const { cookies, oidcClient, urls } = this.#deps
+    const { authenticator, cookies, oidcClient, urls } = this.#deps
     const isLong = isLongUrl(intent.returnTo)
-    const state = encodeState(isLong ? { ...intent, returnTo: urls.home } : intent, urls)
-    const { url, nonce, verifier } = await oidcClient.startLogin(
-      state,
-      intent.parameters,
-      stepUp?.scopes,
-    )
+    // A callback that has lost its login cookie still reaches the path.
+    const path = intent.returnTo.split(/[?#]/, 1).join()
+    const fallbackUrl = path.length <= MAX_FALLBACK_PATH_LENGTH ? path : urls.home
+    const state = encodeState(isLong ? { ...intent, returnTo: fallbackUrl } : intent, urls)
+    const { request } = reply
+    const loginRequest = { state, parameters: intent.parameters, extraScopes: stepUp?.scopes ?? [] }
+    const { url, nonce, verifier } = await oidcClient
+      .startLogin(loginRequest, request.ip, authenticator.waitBudgetFor(request))
+      .catch((error: unknown) => {
+        // With pushed authorization, Keycloak refuses bad parameters here and not at the callback.
+        if (!(error instanceof GrantRejectedError)) throw error
+        reply.log.info({ code: 'login_failed', actual: error.message }, 'realmgate: refused')
+        throw loginFailed()
+      })
     const stored =
       isLong || state.length <= MAX_STORED_STATE_LENGTH
         ? { state, returnTo: intent.returnTo }
@@ -140,9 +153,7 @@ export class LoginFlow {
       { code: 'login_failed', actual: problem },
       nextUrl ? 'realmgate: a stale sign-in goes on' : 'realmgate: refused',
     )
-    if (nextUrl === undefined) {
-      throw new SignInError('login_failed', 'The sign-in did not succeed. Start it again')
-    }
+    if (nextUrl === undefined) throw loginFailed()
     return nextUrl
   }
 

@@ -1,12 +1,14 @@
 import * as oidc from 'openid-client'
+import type { KeycloakClient } from '../../keycloak/client/client.js'
 import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { userOf, type CallOwner, type Scheduler } from '../../keycloak/scheduler/scheduler.js'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
-import { fetchWithLimits, isOutageStatus, StatusError } from '../../keycloak/transport.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { isOutageStatus, StatusError } from '../../keycloak/transport.js'
 import type { Json } from '../../lib/json.js'
 import type { Settings } from '../../options.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, throwIfRefusal } from '../../refusal.js'
 import { STEP_UP_FIELD, type PendingLogin } from '../session/cookies.js'
 import type { LoginIntent } from './state-parameter.js'
 import type { BrowserSettings } from '../options.js'
@@ -18,6 +20,7 @@ import {
   toGrantError,
   type GrantType,
 } from './grant-errors.js'
+import { PushQueue } from './push-queue.js'
 
 /** The limit for the callback's query string. It equals Keycloak's limit for a single parameter. */
 const MAX_CALLBACK_LENGTH = 4000
@@ -27,51 +30,75 @@ const MAX_CALLBACK_LENGTH = 4000
  */
 const MAX_LOGOUT_URL_LENGTH = 3000
 
+export interface OidcClientDeps {
+  readonly realm: Realm
+  /** The main plugin's options. */
+  readonly settings: Settings
+  readonly scheduler: Scheduler
+  readonly client: KeycloakClient
+  readonly browserSettings: BrowserSettings
+  readonly redirectUri: string
+}
+
+export interface LoginRequest {
+  readonly state: string
+  readonly parameters: LoginIntent['parameters']
+  /** OAuth scopes to request in addition to the configured ones. */
+  readonly extraScopes: readonly string[]
+}
+
 /**
  * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document, its
  * `internalUrl` and `fetch` options, and its scheduler, which queues calls to Keycloak and limits
  * their concurrency.
  */
 export class OidcClient {
-  readonly #realm: Realm
-  /** The main plugin's options. */
-  readonly #settings: Settings
-  readonly #scheduler: Scheduler
-  readonly #browserSettings: BrowserSettings
-  readonly #redirectUri: string
+  readonly #deps: OidcClientDeps
+  readonly #pushQueue = new PushQueue()
 
-  constructor(
-    realm: Realm,
-    settings: Settings,
-    scheduler: Scheduler,
-    browserSettings: BrowserSettings,
-    redirectUri: string,
-  ) {
-    this.#realm = realm
-    this.#settings = settings
-    this.#scheduler = scheduler
-    this.#browserSettings = browserSettings
-    this.#redirectUri = redirectUri
+  constructor(deps: OidcClientDeps) {
+    this.#deps = deps
   }
 
   /** Returns the URL of Keycloak's login page, and the nonce and PKCE verifier for the callback. */
   async startLogin(
-    state: string,
-    parameters: LoginIntent['parameters'],
-    extraScopes: readonly string[] = [],
+    { state, parameters, extraScopes }: LoginRequest,
+    ip: string,
+    waitBudget: WaitBudget,
   ): Promise<Pick<PendingLogin, 'nonce' | 'verifier'> & { url: string }> {
+    const { browserSettings, redirectUri } = this.#deps
     const nonce = oidc.randomNonce()
     const verifier = oidc.randomPKCECodeVerifier()
-    const url = oidc.buildAuthorizationUrl(await this.#configuration(), {
+    const query = {
       ...parameters,
-      redirect_uri: this.#redirectUri,
-      scope: [...new Set(['openid', ...this.#browserSettings.scopes, ...extraScopes])].join(' '),
+      redirect_uri: redirectUri,
+      scope: [...new Set(['openid', ...browserSettings.scopes, ...extraScopes])].join(' '),
       state,
       nonce,
       code_challenge: await oidc.calculatePKCECodeChallenge(verifier),
       code_challenge_method: 'S256',
-    })
+    }
+    const url = browserSettings.pushedAuthorization
+      ? throwIfRefusal(await this.#push(query, ip).join(waitBudget))
+      : oidc.buildAuthorizationUrl(await this.#configuration(), query)
     return { url: url.href, nonce, verifier }
+  }
+
+  /** Sends the login's parameters to Keycloak (RFC 9126), and returns the URL that refers to them. */
+  #push(query: Record<string, string>, ip: string): SharedCall<URL> {
+    const { realm, scheduler } = this.#deps
+    return new SharedCall((demand) =>
+      this.#pushQueue.run(ip, async () => {
+        const configuration = await this.#configuration()
+        // Together, all strangers count as one user, so their failures do not concern other users.
+        const owner = { realm, user: 'pushed sign-ins', topic: 'pushed authorization', demand }
+        configuration[oidc.customFetch] = (url, { body }) =>
+          scheduler.send(owner, (signal) => this.#send(url, body as URLSearchParams, signal))
+        return oidc.buildAuthorizationUrlWithPAR(configuration, query).catch((error: unknown) => {
+          throw toGrantError(error, 'pushed_authorization')
+        })
+      }),
+    )
   }
 
   /**
@@ -89,13 +116,13 @@ export class OidcClient {
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
       this.#runGrant(
-        { realm: this.#realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
+        { realm: this.#deps.realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
         'authorization_code',
         async (configuration) =>
           this.#toSession(
             await oidc.authorizationCodeGrant(
               configuration,
-              new URL(`${this.#redirectUri}?${queryString}`),
+              new URL(`${this.#deps.redirectUri}?${queryString}`),
               checks,
             ),
             { scopes: stepUp?.scopes },
@@ -182,7 +209,7 @@ export class OidcClient {
 
   /** Tells the scheduler whose call this is, and what the call requests (`topic`). */
   #callOwnerFor(session: Session, topic: string): CallOwner {
-    return { realm: this.#realm, user: userOf(claimsOf(session)), topic }
+    return { realm: this.#deps.realm, user: userOf(claimsOf(session)), topic }
   }
 
   /** Posts a form to the endpoint that the discovery document lists under `endpointName`. */
@@ -193,15 +220,8 @@ export class OidcClient {
   ): Promise<Response> {
     const url = (await this.#discovery()).endpoint(endpointName)
     if (url === undefined) throw new Error(`the realm advertises no ${endpointName}`)
-    const { clientId: client_id, clientSecret: client_secret } = this.#browserSettings
-    const body = new URLSearchParams({ client_id, client_secret, ...form }).toString()
-    const request = {
-      method: 'POST',
-      headers: { 'content-type': 'application/x-www-form-urlencoded' },
-      body,
-    }
-    return this.#scheduler.send(this.#callOwnerFor(session, endpointName), (signal) =>
-      this.#fetch(url, { ...request, signal }),
+    return this.#deps.scheduler.send(this.#callOwnerFor(session, endpointName), (signal) =>
+      this.#send(url, new URLSearchParams(form), signal),
     )
   }
 
@@ -209,8 +229,8 @@ export class OidcClient {
    * Calls Keycloak. Throws on an HTTP status that signals an outage, so that the scheduler counts
    * the call as a failure.
    */
-  async #fetch(url: string, init: RequestInit): Promise<Response> {
-    const response = await fetchWithLimits(this.#settings.fetch, url, init)
+  async #send(url: string, form: URLSearchParams, signal: AbortSignal): Promise<Response> {
+    const response = await this.#deps.client.post(url, form, signal)
     if (isOutageStatus(response.status)) throw new StatusError(url, response)
     return response
   }
@@ -224,10 +244,10 @@ export class OidcClient {
     const page = this.#toPublicUrl((await this.#discovery()).endpoint('end_session_endpoint'))
     if (page === undefined) throw issuerUnavailable(new Error('the realm has no logout page'))
     const url = new URL(page)
-    url.searchParams.set('client_id', this.#browserSettings.clientId)
+    url.searchParams.set('client_id', this.#deps.browserSettings.clientId)
     if (state === undefined) return url.href
     // By default, a client's redirect URIs are also its valid post logout redirect URIs.
-    url.searchParams.set('post_logout_redirect_uri', this.#redirectUri)
+    url.searchParams.set('post_logout_redirect_uri', this.#deps.redirectUri)
     url.searchParams.set('state', state)
     const withoutIdToken = url.href
     if (idToken !== undefined) url.searchParams.set('id_token_hint', idToken)
@@ -236,15 +256,15 @@ export class OidcClient {
 
   /** Only an RP-initiated logout needs the ID token. */
   #toSession(tokens: oidc.TokenEndpointResponse, previous: Partial<Session>): Session {
-    const idToken = this.#browserSettings.rpInitiatedLogout ? tokens.id_token : undefined
+    const idToken = this.#deps.browserSettings.rpInitiatedLogout ? tokens.id_token : undefined
     return { ...toSession(tokens, previous), idToken }
   }
 
   /** Rewrites an endpoint under `internalUrl` to the realm's public URL, for use by a browser. */
   #toPublicUrl(url: string | undefined): string | undefined {
-    const { internalUrl } = this.#realm.keys.address
+    const { internalUrl } = this.#deps.realm.keys.address
     return url?.startsWith(`${internalUrl}/`)
-      ? this.#realm.options.issuer + url.slice(internalUrl.length)
+      ? this.#deps.realm.options.issuer + url.slice(internalUrl.length)
       : url
   }
 
@@ -260,9 +280,9 @@ export class OidcClient {
     const configuration = await this.#configuration()
     // The scheduler's abort signal replaces that of openid-client, whose timeout would also count
     // time during which this process was frozen or its event loop was blocked.
-    configuration[oidc.customFetch] = (url, init) =>
-      this.#scheduler.sendOnce(owner, (signal) =>
-        this.#fetch(url, { ...init, signal, body: (init.body as URLSearchParams).toString() }),
+    configuration[oidc.customFetch] = (url, { body }) =>
+      this.#deps.scheduler.sendOnce(owner, (signal) =>
+        this.#send(url, body as URLSearchParams, signal),
       )
     try {
       return await grant(configuration)
@@ -273,7 +293,7 @@ export class OidcClient {
 
   async #discovery(): Promise<Discovery> {
     // The realm's set of signing keys also fetches and holds the discovery document.
-    const keySet = this.#realm.keys
+    const keySet = this.#deps.realm.keys
     if (!keySet.discovery) await keySet.refreshUnlessRecent()
     if (keySet.discovery) return keySet.discovery
     throw keySet.unavailableRefusal()
@@ -281,13 +301,14 @@ export class OidcClient {
 
   async #configuration(): Promise<oidc.Configuration> {
     const { document, endpoint } = await this.#discovery()
-    const { issuer } = this.#realm.options
-    const { internalUrl } = this.#realm.keys.address
+    const { issuer } = this.#deps.realm.options
+    const { internalUrl } = this.#deps.realm.keys.address
     const authorizationEndpoint = this.#toPublicUrl(endpoint('authorization_endpoint'))
     const serverMetadata = {
       ...document,
       issuer,
       token_endpoint: endpoint('token_endpoint'),
+      pushed_authorization_request_endpoint: endpoint('pushed_authorization_request_endpoint'),
       authorization_endpoint: authorizationEndpoint,
     }
     if (serverMetadata.token_endpoint === undefined || authorizationEndpoint === undefined) {
@@ -297,14 +318,14 @@ export class OidcClient {
         ),
       )
     }
-    const clientMetadata = {
-      client_secret: this.#browserSettings.clientSecret,
-      [oidc.clockTolerance]: this.#settings.clockToleranceSeconds,
-    }
+    const { browserSettings, settings } = this.#deps
+    const clientMetadata = { [oidc.clockTolerance]: settings.clockToleranceSeconds }
+    // `KeycloakClient` adds the credential to each call, so openid-client adds none.
     const configuration = new oidc.Configuration(
       serverMetadata,
-      this.#browserSettings.clientId,
+      browserSettings.clientId,
       clientMetadata,
+      oidc.None(),
     )
     // openid-client rejects plain HTTP by default, so it must be allowed if the `issuer` or
     // `internalUrl` option uses it.

@@ -190,7 +190,7 @@ export class NavigationErrors {
         stepUp,
       )
     } catch (error) {
-      if (error instanceof Refusal) return undefined
+      if (error instanceof Refusal || error instanceof SignInError) return undefined
       throw error
     }
   }

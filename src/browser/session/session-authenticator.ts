@@ -37,12 +37,19 @@ const REFRESHABLE_CODES: ReadonlyArray<Refusal['code']> = [
   'token_inactive',
 ]
 
+/** This close to its token's expiry, a request waits for the refresh. */
+const EXPIRING_SECONDS = 5
+
 export const missingCookieRefusal = (hint: string): Refusal =>
   new Refusal('token_missing', {
     expected: 'a session cookie or a bearer token',
     actual: 'neither',
     hint,
   })
+
+/** Such a token may pass within the clock tolerance, but the handler could not use it at other APIs. */
+const isExpiring = ({ token }: Caller): boolean =>
+  Math.abs(token.expiresAt - Date.now() / 1000) < EXPIRING_SECONDS
 
 /** Turns a rejection with a `Refusal` into a return value, and rethrows any other error. */
 const refusalOrThrow = (error: unknown): Refusal => {
@@ -163,7 +170,7 @@ export class SessionAuthenticator implements SessionSource {
     const { reply, cookieValue } = context
     let refreshed: Session | undefined
     try {
-      refreshed = await (oldTokenResult instanceof Refusal
+      refreshed = await (oldTokenResult instanceof Refusal || isExpiring(oldTokenResult)
         ? storage.refresh(cookieValue, session, authenticator.waitBudgetFor(reply.request))
         : storage.refreshEarly(cookieValue, session))
     } catch (error) {

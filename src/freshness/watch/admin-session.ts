@@ -1,3 +1,4 @@
+import { CredentialMissingError, isCredentialError } from '../../keycloak/client/errors.js'
 import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
@@ -89,11 +90,13 @@ export class AdminSession {
       // An optional client scope must be requested explicitly, but requesting a scope that the
       // client lacks is an error. So the first attempt repeats the choice that last worked, which
       // is initially to omit the scope. The second attempt makes the opposite choice.
-      if (!(error instanceof EventFeedError && error.code === 'admin_scope_missing')) throw error
+      // The role `view-events` may be mapped to that scope too, to keep it out of other tokens.
+      if (!mayBeScopeProblem(error)) throw error
       return runWithNewToken(!requestsAdminScope).catch((retryError: unknown) => {
-        const isSameProblem = retryError instanceof EventFeedError && retryError.code === error.code
-        // If both attempts fail alike, report the attempt that did not request the scope.
-        throw isSameProblem && !requestsAdminScope ? error : retryError
+        const isScopeMissing =
+          retryError instanceof EventFeedError && retryError.code === 'admin_scope_missing'
+        // If the client lacks the scope, report the attempt that did not request it.
+        throw isScopeMissing && !requestsAdminScope ? error : retryError
       })
     }
   }
@@ -101,13 +104,13 @@ export class AdminSession {
   async #signIn(realm: Realm, requestsAdminScope: boolean): Promise<ServiceToken> {
     try {
       const token = await this.#hedgedCalls.run((signal) =>
-        fetchServiceToken(realm, this.#fetch, signal, requestsAdminScope ? ADMIN_SCOPE : undefined),
+        fetchServiceToken(realm, signal, requestsAdminScope ? ADMIN_SCOPE : undefined),
       )
       this.#credentialStatus = 'accepted'
       return token
     } catch (error) {
       // `accepted` is final, and `unknown` must not overwrite an earlier `rejected`.
-      const status = credentialStatusAfter(error)
+      const status = credentialStatusAfter(realm.client?.problem ?? error)
       if (
         this.#credentialStatus !== 'accepted' &&
         (status !== 'unknown' || this.#credentialStatus === 'untried')
@@ -143,24 +146,29 @@ export class AdminSession {
   }
 }
 
+const mayBeScopeProblem = (error: unknown): boolean =>
+  error instanceof EventFeedError &&
+  ['admin_scope_missing', 'view_events_missing'].includes(error.code)
+
 const quotedClientIdOf = ({ options }: Realm): string => show(options.introspection?.clientId)
 
 function credentialStatusAfter(error: unknown): CredentialStatus {
+  if (error instanceof CredentialMissingError) return 'rejected'
   const isClientAuthError =
     error instanceof StatusError &&
     ['invalid_client', 'unauthorized_client'].includes(error.oauthError ?? '')
   if (!isClientAuthError) return 'unknown'
   // A bearer-only client gets no token, and neither does a confidential client without a service
   // account. But such a client has passed authentication and can still introspect.
-  return /service account|bearer-only/i.test(error.message) && !/public client/i.test(error.message)
-    ? 'accepted'
-    : 'rejected'
+  return isCredentialError(error) ? 'rejected' : 'accepted'
 }
 
 /**
  * Returns an `EventFeedError` if the error shows a configuration problem, or else the error itself.
  */
 function classifySignInError(error: unknown, quotedClientId: string): unknown {
+  if (isCredentialError(error))
+    return new EventFeedError('events_unreadable', error.message, error.hint)
   if (!(error instanceof StatusError)) return error
   if (error.oauthError === 'Realm does not exist') {
     return new EventFeedError('events_unreadable', error.message, error.hint)
@@ -170,7 +178,7 @@ function classifySignInError(error: unknown, quotedClientId: string): unknown {
   if (/service account/i.test(error.message)) {
     return viewEventsMissing(quotedClientId, 'the client has no service account')
   }
-  const hint = `Check introspection.clientSecret. Also check that ${quotedClientId} is a confidential client with a service account.`
+  const hint = `Check that ${quotedClientId} is a confidential client with a service account.`
   return new EventFeedError('events_unreadable', error.message, hint)
 }
 

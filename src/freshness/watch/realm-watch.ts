@@ -95,6 +95,20 @@ export class RealmWatch {
     return this.#failure
   }
 
+  /** False while an idle watch sleeps. */
+  get isPolling(): boolean {
+    return this.#timer !== undefined
+  }
+
+  get lastReadAtMs(): number {
+    return this.#lastReadAtMs
+  }
+
+  /** Whether a change in Keycloak could by now have gone unnoticed for longer than promised. */
+  isLate(nowMs: number): boolean {
+    return Math.abs(nowMs - this.#lastReadAtMs) > this.#timing.everyMs + POLL_ALLOWANCE_MS
+  }
+
   /** Whether Keycloak accepts the credentials of the client that reads the events. */
   get credentialStatus(): CredentialStatus {
     return this.#session.credentialStatus
@@ -118,9 +132,7 @@ export class RealmWatch {
     const nowMs = Date.now()
     this.#lastUsedAtMs = nowMs
     if (!this.#timer) this.#tick()
-    if (Math.abs(nowMs - this.#lastReadAtMs) <= this.#timing.everyMs + POLL_ALLOWANCE_MS) {
-      return undefined
-    }
+    if (!this.isLate(nowMs)) return undefined
     this.#startCatchUpIfNeeded()
     return this.#catchUp?.done
   }

@@ -7,7 +7,7 @@ import { Refusal } from '../../refusal.js'
 import { KeyRefresher } from '../keys/key-refresher.js'
 import { KeySet } from '../keys/key-set.js'
 import { internalUrlOf, type KeycloakSettings, type RealmOptions } from '../options.js'
-import type { Realm } from './realm.js'
+import { createRealm, type Realm } from './realm.js'
 import { Tenants } from './tenants.js'
 
 /**
@@ -47,7 +47,7 @@ export class RealmRegistry {
           refresher.recordAttempt(attemptedKeySet, failure),
         )
       this.#keySets.set(internalUrl, keySet)
-      this.#configured.set(options.issuer, { options, keys: keySet, hasOutdatedOptions: false })
+      this.#configured.set(options.issuer, createRealm(options, keySet, { settings, log }))
       if (toList(options.audience).includes('account')) {
         const hint =
           'Keycloak adds this audience to nearly every token of the realm. Create a client for the API, and add an Audience mapper to the clients that call it.'

@@ -7,7 +7,7 @@ import { FirstFetchLimiter } from './first-fetch-limiter.js'
 import { KeyRefresher } from '../keys/key-refresher.js'
 import { KeySet } from '../keys/key-set.js'
 import type { KeycloakSettings, RealmOptions, TenantsOptions } from '../options.js'
-import type { Realm } from './realm.js'
+import { createRealm, type Realm } from './realm.js'
 import type { SigningKey } from '../keys/signing-key.js'
 import { isWithinCooldown, TenantResolver, tooManyNewTenants } from './tenant-resolver.js'
 
@@ -190,7 +190,7 @@ export class Tenants {
       keySet.close()
       return verifiedRealm
     }
-    const realm = { options, keys: keySet, hasOutdatedOptions: false }
+    const realm = createRealm(options, keySet, { settings: this.#settings, log: this.#log })
     this.#unverified.set(issuer, { name, realm, resolvedAtMs, fetchedAtMs: Date.now() })
     return realm
   }
@@ -220,7 +220,11 @@ export class Tenants {
       // Function options such as `rolesFrom` may be new objects in every result, so the options can
       // differ each time. The keys are reused to keep this update cheap.
       tenant.realm.hasOutdatedOptions = true
-      tenant.realm = { options, keys: tenant.realm.keys, hasOutdatedOptions: false }
+      tenant.realm = createRealm(options, tenant.realm.keys, {
+        settings: this.#settings,
+        log: this.#log,
+        previous: tenant.realm,
+      })
     }
     tenant.resolvedAtMs = resolvedAtMs
     this.#scheduleRevalidation(tenant)

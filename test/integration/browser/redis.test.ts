@@ -251,6 +251,9 @@ t.test(
       [await status('/me'), await status('/feed'), await status('/me', PAGE), jar.header()],
       ['503 store_unavailable', '503 store_unavailable', 'page 503 store_unavailable', cookie],
     )
+    t.match(visitor.app.realmgate.status().problems, [
+      { code: 'store_unavailable', message: /session store/ },
+    ])
     await setAway(false)
 
     const firstId = await tokenIdOf(visitor)

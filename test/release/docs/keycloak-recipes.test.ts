@@ -193,16 +193,35 @@ t.test(
       claims: { aud: 'stock' },
     })
 
+    t.has(await (await api.send('/catalogue', ann)).json(), { username: 'service-account-orders' })
+
     const ended = await shop.signIn('bob')
     const body = new URLSearchParams({ client_id: 'terminal', refresh_token: ended.refresh_token })
     await fetch(`${shop.issuer}/protocol/openid-connect/logout`, { method: 'POST', body })
     t.equal(
       await api.answer('/stock', ended.access_token),
-      '502 ',
+      '401 token_inactive',
       'a token that has been logged out is not exchanged',
     )
   },
 )
+
+t.test('monitoring: the probe and the metrics follow status() and onDecision', async (t) => {
+  const here = await shop.here()
+  save(cwd, block('docs/recipes/monitoring.md', '// monitored-server.js', here))
+  const api = await startApp(t, cwd, 'monitored-server.js', here[3000])
+  t.same([(await api.send('/me', ann)).status, (await api.send('/me')).status], [200, 401])
+  t.equal((await api.send('/ready')).status, 200)
+  const metrics = await (await fetch(`http://127.0.0.1:${here[4000]}/metrics`)).text()
+  for (const line of [
+    /^auth_decisions_total{route="\/me",code="token_missing"} 1$/m,
+    /^auth_key_age_seconds{issuer="http.*"} [\d.]+$/m,
+    /^auth_watch_age_seconds{issuer="http.*"} \+Inf$/m,
+    /^auth_problems{code="watch_untrusted"} 1$/m,
+  ]) {
+    t.match(metrics, line, 'this realm saves no events yet')
+  }
+})
 
 t.test("the README's comparison holds", async (t) => {
   await kcadm(`

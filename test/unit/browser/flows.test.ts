@@ -197,11 +197,23 @@ t.test('a refresh', async (t) => {
         realm.overrides.refresh = [{ error, error_description: 'Why' }, httpStatus]
         clock.advance(TOKEN_EXPIRED_SECONDS)
         t.equal(await status('/me'), expected)
-        t.match(lastRefusal(app).actual, `${error}: Why`)
+        t.match(lastRefusal(app).actual, 'Why')
         t.equal(/clientSecret/.test(lastRefusal(app).hint), error.endsWith('_client'))
       })
     }
   })
+
+  await t.test(
+    'is awaited if the token has just expired, within the clock tolerance',
+    async (t) => {
+      const { signIn, app, jar, clock, server } = await setUp(t)
+      await signIn()
+      clock.advance(36_001)
+      server.delay = (kind) => (kind === 'refresh' ? 600 : 0)
+      const { headers } = await app.inject({ url: '/me', headers: { cookie: jar.header() } })
+      t.ok(headers['set-cookie'])
+    },
+  )
 
   await t.test('replaces an expired token', async (t) => {
     const { signIn, status, clock, network } = await setUp(t)

@@ -1,0 +1,73 @@
+// The options for a confidential client, which `introspection` and the browser plugin share.
+import * as v from 'valibot'
+import type { MaybePromise } from '../../lib/maybe-promise.js'
+import { callback, nonBlankString, nonEmptyArray, type Schema } from '../../lib/schema.js'
+import { messageOf } from '../../lib/show.js'
+import { parsePrivateKey, type PrivateKeyInput } from './private-key.js'
+
+type Secrets = string | readonly string[]
+
+/** A client's id, and exactly one of `clientSecret`, `privateKey` and `clientAssertion`. */
+export interface ClientOptions {
+  clientId: string
+  /**
+   * A secret, a list of secrets to try in order, or a function that returns either. A function is
+   * called again after a rejection, and when its result is a minute old.
+   */
+  clientSecret?: Secrets | (() => MaybePromise<Secrets>)
+  /**
+   * For Keycloak's "Signed JWT": PEM, a JWK, a `KeyObject`, or a function that returns one. A JWK's
+   * `kid` and `alg` are used. A function is called as often as one for `clientSecret`.
+   */
+  privateKey?: PrivateKeyInput | (() => MaybePromise<PrivateKeyInput>)
+  /** Returns a JWT, such as a Kubernetes service account's. It is called for each call. */
+  clientAssertion?: () => MaybePromise<string>
+}
+
+const CREDENTIAL_KINDS = ['clientSecret', 'privateKey', 'clientAssertion'] as const
+
+export type CredentialKind = (typeof CREDENTIAL_KINDS)[number]
+
+const kindsOf = (options: ClientOptions): CredentialKind[] =>
+  CREDENTIAL_KINDS.filter((kind) => options[kind] !== undefined)
+
+export const credentialKindOf = (options: ClientOptions): CredentialKind =>
+  kindsOf(options)[0] ?? 'clientSecret'
+
+export const secretsSchema: Schema<Secrets> = v.lazy((value) =>
+  Array.isArray(value) ? nonEmptyArray(nonBlankString) : nonBlankString,
+)
+
+const privateKeySchema = v.pipe(
+  v.custom<PrivateKeyInput>(() => true),
+  v.rawCheck(({ dataset, addIssue }) => {
+    try {
+      parsePrivateKey(dataset.value)
+    } catch (error) {
+      addIssue({ message: messageOf(error) })
+    }
+  }),
+)
+
+const orFunction = <T>(schema: Schema<T>): Schema<T | (() => MaybePromise<T>)> =>
+  v.lazy((value) => (typeof value === 'function' ? callback<() => MaybePromise<T>>() : schema))
+
+export const clientShape = {
+  clientId: nonBlankString,
+  clientSecret: v.optional(orFunction(secretsSchema)),
+  privateKey: v.optional(orFunction(privateKeySchema)),
+  clientAssertion: v.optional(callback<() => MaybePromise<string>>()),
+}
+
+/** Adds the rule of exactly one credential to a schema that includes `clientShape`. */
+export const withOneCredential = <T extends ClientOptions>(schema: Schema<T>): Schema<T> =>
+  v.pipe(
+    schema,
+    v.check(
+      (options) => kindsOf(options).length === 1,
+      ({ input }) =>
+        kindsOf(input).length === 0
+          ? 'needs a clientSecret, a privateKey or a clientAssertion'
+          : `has ${kindsOf(input).join(' and ')}, but can have only one of them`,
+    ),
+  )

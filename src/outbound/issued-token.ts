@@ -1,0 +1,71 @@
+// A token that Keycloak has issued to this API, for a call to another API.
+import * as v from 'valibot'
+import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
+import type { KeycloakClient } from '../keycloak/client/client.js'
+import { tokenEndpointOf, type Realm } from '../keycloak/realms/realm.js'
+import { CallError, NOT_KEYCLOAK_HINT } from '../keycloak/transport.js'
+import { isFiniteNumber, isNonEmptyString } from '../lib/json.js'
+import { scopeToken } from '../lib/schema.js'
+
+/** The lifetime that is assumed if the response has no `expires_in`. */
+const DEFAULT_LIFETIME_SECONDS = 60
+/** A cached token is handed out until this long before it expires, so that the call can use it. */
+const MARGIN_SECONDS = 30
+/** A short-lived token has this share of its lifetime as its margin. */
+const MAX_MARGIN_SHARE = 0.25
+
+export interface IssuedToken {
+  /** The encoded JWT. */
+  readonly text: string
+  /** The scopes that Keycloak has granted. */
+  readonly scopes: readonly string[]
+  // These are epoch milliseconds on this server's clock, which may differ from Keycloak's.
+  readonly requestedAtMs: number
+  readonly usableUntilMs: number
+  readonly expiresAtMs: number
+}
+
+/** A time before `requestedAtMs` means that the clock was set back, so the token's age is unknown. */
+export const isBefore = (deadlineMs: number, { requestedAtMs }: IssuedToken): boolean =>
+  Date.now() >= requestedAtMs && Date.now() < deadlineMs
+
+export const scopesSchema = v.optional(
+  v.array(
+    v.pipe(
+      scopeToken,
+      v.notValue(
+        ADMIN_SCOPE,
+        `must not be ${ADMIN_SCOPE}, which would let the other API use Keycloak's admin API`,
+      ),
+    ),
+    'must be a list',
+  ),
+  [],
+)
+
+/** Returns the `scope` parameter, which is the same for the same scopes in any order. */
+export const toScopeParameter = (scopes: readonly string[]): string =>
+  [...new Set(scopes)].sort().join(' ')
+
+export async function requestToken(
+  realm: Realm,
+  client: KeycloakClient,
+  { scope, ...form }: Record<string, string>,
+  signal: AbortSignal,
+): Promise<IssuedToken> {
+  const url = tokenEndpointOf(realm)
+  const requestedAtMs = Date.now()
+  const response = await client.postForObject(url, { ...form, ...(scope && { scope }) }, signal)
+  const { access_token: text, expires_in: expiresIn, scope: granted } = response
+  if (!isNonEmptyString(text)) throw new CallError(url, 'did not return a token', NOT_KEYCLOAK_HINT)
+  // Keycloak counts the lifetime from the start of the current second.
+  const lifetime = (isFiniteNumber(expiresIn) ? expiresIn : DEFAULT_LIFETIME_SECONDS) - 1
+  const margin = Math.min(MARGIN_SECONDS, lifetime * MAX_MARGIN_SHARE)
+  return {
+    text,
+    scopes: isNonEmptyString(granted) ? granted.split(' ') : [],
+    requestedAtMs,
+    usableUntilMs: requestedAtMs + (lifetime - margin) * 1000,
+    expiresAtMs: requestedAtMs + lifetime * 1000,
+  }
+}

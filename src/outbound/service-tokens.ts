@@ -1,0 +1,178 @@
+import { LRUCache } from 'lru-cache'
+import * as v from 'valibot'
+import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
+import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import type { KeycloakClient } from '../keycloak/client/client.js'
+import type { KeySet } from '../keycloak/keys/key-set.js'
+import type { Realm } from '../keycloak/realms/realm.js'
+import type { RealmRegistry } from '../keycloak/realms/registry.js'
+import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
+import { SingleFlight } from '../keycloak/scheduler/single-flight.js'
+import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import { unverifiedClaimsOf } from '../keycloak/service-token.js'
+import { isObject, type Json } from '../lib/json.js'
+import { httpUrl, parseOrThrow, strictObject } from '../lib/schema.js'
+import { show } from '../lib/show.js'
+import { Refusal } from '../refusal.js'
+import { rolesIn } from '../token/principal-from-claims.js'
+import type { Warnings } from '../warnings.js'
+import {
+  isBefore,
+  requestToken,
+  scopesSchema,
+  toScopeParameter,
+  type IssuedToken,
+} from './issued-token.js'
+import {
+  introspectionMissing,
+  TokenError,
+  tokenRequestFailure,
+  toTokenError,
+} from './token-error.js'
+
+export interface ServiceTokenOptions {
+  /** Optional client scopes to request. Default: none. */
+  scopes?: readonly string[]
+  /** The realm to get the token from. Required if the plugin trusts several realms. */
+  issuer?: string
+}
+
+export interface ServiceTokensDeps {
+  readonly realms: RealmRegistry
+  readonly scheduler: Scheduler
+  readonly watchManager: WatchManager
+  readonly warnings: Warnings
+  readonly timeoutSeconds: number
+}
+
+interface Entry {
+  readonly token: IssuedToken
+  readonly claims: Json
+  /** A tenant that is evicted comes back with a new key set and a new watch. */
+  readonly keySet: KeySet
+  /** The watch's counter of invalidations when the token was requested. */
+  readonly generation: number
+}
+
+const MAX_CACHE_BYTES = 16 * 1024 * 1024
+/** The token's claims are cached too, so an entry takes about this multiple of its length. */
+const BYTES_PER_CHARACTER = 3
+/** After this share of the time in which a token is usable, it is renewed in the background. */
+const RENEWAL_SHARE = 0.8
+
+const optionsSchema = strictObject({ scopes: scopesSchema, issuer: v.optional(httpUrl) })
+
+/**
+ * Gets and caches tokens for the service account of the API's own client. The `watch` option has
+ * its own token, which can reach the admin API and is never handed out.
+ */
+export class ServiceTokens {
+  readonly #deps: ServiceTokensDeps
+  readonly #cache = new LRUCache<string, Entry>({ maxSize: MAX_CACHE_BYTES })
+  readonly #calls = new SingleFlight<Entry | Refusal>()
+
+  constructor(deps: ServiceTokensDeps) {
+    this.#deps = deps
+  }
+
+  async get(options: unknown = {}): Promise<string> {
+    const { scopes, issuer } = parseOrThrow(
+      optionsSchema,
+      options,
+      'realmgate: serviceToken: options',
+    )
+    const realm = await this.#findRealm(issuer)
+    const { client } = realm
+    if (!client) throw toTokenError(introspectionMissing())
+    const scope = toScopeParameter(scopes)
+    const key = JSON.stringify([realm.options.issuer, client.label.clientId, scope])
+    const renew = (): ReturnType<SingleFlight<Entry | Refusal>['getOrStart']> =>
+      this.#calls.getOrStart(key, () => this.#fetch(key, realm, client, scope))
+
+    const cached = this.#cachedToken(key, realm)
+    if (cached && isBefore(cached.usableUntilMs, cached)) {
+      const { requestedAtMs, usableUntilMs } = cached
+      if (!isBefore(requestedAtMs + (usableUntilMs - requestedAtMs) * RENEWAL_SHARE, cached))
+        renew()
+      return cached.text
+    }
+    const result = await renew().join(new WaitBudget(this.#deps.timeoutSeconds))
+    if (!(result instanceof Refusal)) return result.token.text
+    // A token that is about to expire is better than none.
+    if (cached && isBefore(cached.expiresAtMs, cached)) return cached.text
+    throw toTokenError(result)
+  }
+
+  async #findRealm(issuer: string | undefined): Promise<Realm> {
+    const { realms } = this.#deps
+    if (issuer === undefined) {
+      const realm = realms.configured.find(({ client }) => client) ?? realms.configured[0]
+      if (realm && !realms.hasMultipleRealms) return realm
+      throw new TypeError(
+        'realmgate: serviceToken: options.issuer is required, because the plugin trusts several realms',
+      )
+    }
+    const realm = await realms.find(issuer)
+    if (!(realm instanceof Refusal)) return realm
+    if (realm.statusCode === 503) throw toTokenError(realm)
+    // This is not the caller's fault, so it must not become a 401.
+    throw new TokenError('issuer_unavailable', {
+      actual: `the issuer ${show(issuer)} is not trusted`,
+      hint: `Pass the issuer ${realm.reason.expected}.`,
+    })
+  }
+
+  /** Under `watch`, an event such as a new role or "Sign out all" invalidates the cached token. */
+  #cachedToken(key: string, realm: Realm): IssuedToken | undefined {
+    const entry = this.#cache.get(key)
+    if (entry?.keySet !== realm.keys) return undefined
+    const { token, claims, generation } = entry
+    const invalidation = this.#deps.watchManager
+      .watchFor(realm)
+      ?.lastInvalidationOf(claims, claims.sub)
+    return (invalidation ?? 0) > generation ? undefined : token
+  }
+
+  async #fetch(
+    key: string,
+    realm: Realm,
+    client: KeycloakClient,
+    scope: string,
+  ): Promise<Entry | Refusal> {
+    const { scheduler, watchManager } = this.#deps
+    const { clientId } = client.label
+    const generation = watchManager.watchFor(realm)?.generation ?? 0
+    try {
+      const token = await scheduler.send(
+        { realm, user: 'service account', topic: 'token for another API' },
+        (signal) =>
+          requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
+      )
+      const entry = {
+        token,
+        claims: unverifiedClaimsOf(token.text),
+        keySet: realm.keys,
+        generation,
+      }
+      this.#warnOfAdminRoles(entry.claims)
+      this.#cache.set(key, entry, { size: token.text.length * BYTES_PER_CHARACTER })
+      return entry
+    } catch (error) {
+      const settings = `Clients > ${show(clientId)} > Settings`
+      return tokenRequestFailure(error, clientId, [
+        [/service account|bearer-only/i, `Switch on "Service account roles" under ${settings}.`],
+        [/user.*disabled/i, `Enable the user ${show(`service-account-${clientId}`)}.`],
+      ])
+    }
+  }
+
+  #warnOfAdminRoles({ resource_access: access }: Json): void {
+    const roles = isObject(access) ? rolesIn(access['realm-management']) : []
+    if (roles.length === 0) return
+    this.#deps.warnings.add({
+      code: 'REALMGATE_SERVICE_TOKEN_ADMIN',
+      message: `A service token carries the realm-management roles ${show(roles.toSorted())} to other APIs, which could use them at Keycloak`,
+      fix: `Turn off "Full scope allowed" for the API's client, and remove those roles from its dedicated scope. For the watch option, assign view-events in the Scope tab of the client scope ${ADMIN_SCOPE} instead, and add that to the client as Optional. Create it if the realm lacks it.`,
+    })
+  }
+}

@@ -1,0 +1,239 @@
+// Exchanges a caller's token for one that is meant for another API (RFC 8693).
+import * as v from 'valibot'
+import type { Caller } from '../access/decide.js'
+import { ResultCache, type Loaded } from '../freshness/result-cache.js'
+import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import type { KeycloakClient } from '../keycloak/client/client.js'
+import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
+import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import { unverifiedClaimsOf } from '../keycloak/service-token.js'
+import { StatusError } from '../keycloak/transport.js'
+import type { MaybePromise } from '../lib/maybe-promise.js'
+import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
+import { messageOf, show, showTime } from '../lib/show.js'
+import { Refusal } from '../refusal.js'
+import { organizationsIn } from '../token/principal-from-claims.js'
+import type { VerifiedToken } from '../token/verified-token.js'
+import {
+  isBefore,
+  requestToken,
+  scopesSchema,
+  toScopeParameter,
+  type IssuedToken,
+} from './issued-token.js'
+import { introspectionMissing, tokenRequestFailure, toTokenError } from './token-error.js'
+
+export interface TokenForOptions {
+  /** Optional client scopes of the API's own client to request. Default: none. */
+  scopes?: readonly string[]
+}
+
+export interface TokenExchangeDeps {
+  readonly watchManager: WatchManager
+  readonly scheduler: Scheduler
+  /** Runs every check on a token again, as a new request would. */
+  readonly authenticate: (token: string, waitBudget: WaitBudget) => MaybePromise<Caller | Refusal>
+  readonly createWaitBudget: () => WaitBudget
+}
+
+interface Exchange {
+  readonly subjectToken: VerifiedToken
+  readonly subject: string
+  readonly client: KeycloakClient
+  readonly audience: string
+  readonly scope: string
+  /** The aliases of the caller's organizations. */
+  readonly organizations: readonly string[]
+}
+
+/** This fits about 15,000 tokens. */
+const MAX_CACHE_BYTES = 32 * 1024 * 1024
+/** Keycloak starts a `jti` with three two-letter codes, and the second is `lt` for a lightweight token. */
+const LIGHTWEIGHT_ID = /^..lt..:/
+const ORGANIZATION_SCOPE = /^organization(:|$)/
+
+const optionsSchema = strictObject({
+  scopes: v.optional(
+    v.pipe(
+      scopesSchema,
+      v.check(
+        (scopes) => !scopes.some((scope) => ORGANIZATION_SCOPE.test(scope)),
+        "must not name an organization. The new token has the caller's organizations, and no others",
+      ),
+    ),
+    [],
+  ),
+})
+
+export class TokenExchange {
+  readonly #deps: TokenExchangeDeps
+  readonly #cache: ResultCache<IssuedToken>
+
+  constructor(deps: TokenExchangeDeps) {
+    this.#deps = deps
+    this.#cache = new ResultCache(deps.watchManager, deps.scheduler, MAX_CACHE_BYTES)
+  }
+
+  async tokenFor(token: VerifiedToken, audience: unknown, options: unknown = {}): Promise<string> {
+    const result = await this.#exchange(
+      token,
+      parseOrThrow(nonBlankString, audience, 'realmgate: tokenFor: the audience'),
+      parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options').scopes,
+    )
+    if (result instanceof Refusal) throw toTokenError(result)
+    return result
+  }
+
+  async #exchange(
+    token: VerifiedToken,
+    audience: string,
+    scopes: readonly string[],
+  ): Promise<string | Refusal> {
+    if (token.isBound) return boundTokenRefusal()
+    // A handler can run for long, so each call has its own budget and checks the caller again.
+    const waitBudget = this.#deps.createWaitBudget()
+    const caller = await this.#currentCaller(token, waitBudget)
+    if (caller instanceof Refusal) return caller
+    const { token: subjectToken, principal } = caller
+    const { client } = subjectToken.realm
+    if (!client) return introspectionMissing()
+    // Keycloak drops the organizations unless they are requested, and grants any that the user
+    // belongs to, whatever the caller's token has. So exactly the caller's are requested.
+    const organizations = Object.keys(principal.organizations ?? {})
+    const unusableAlias = organizations.find((alias) => /^\*$|\s/.test(alias))
+    if (unusableAlias !== undefined) return unusableAliasRefusal(unusableAlias)
+    const scope = toScopeParameter([
+      ...scopes,
+      ...organizations.map((alias) => `organization:${alias}`),
+    ])
+    const key = JSON.stringify([audience, scope])
+
+    const cached = this.#cache.get(subjectToken, key)?.value
+    if (cached && isBefore(cached.usableUntilMs, cached)) return cached.text
+    const { subject } = principal
+    const load = exchangeAtKeycloak.bind(undefined, {
+      subjectToken,
+      subject,
+      client,
+      audience,
+      scope,
+      organizations,
+    })
+    const result = await this.#cache.fetch(subjectToken, { key, user: subject, load }, waitBudget)
+    if (result instanceof Refusal) return result
+    // The caller's token may have expired, or been revoked, during the call.
+    const callerNow = await this.#currentCaller(token, waitBudget)
+    return callerNow instanceof Refusal ? callerNow : result.value.text
+  }
+
+  async #currentCaller(token: VerifiedToken, waitBudget: WaitBudget): Promise<Caller | Refusal> {
+    const caller = await this.#deps.authenticate(token.text, waitBudget)
+    // The clock tolerance does not apply, because the new token lives on after the caller's.
+    return caller instanceof Refusal || Date.now() < token.expiresAt * 1000
+      ? caller
+      : new Refusal('token_expired', {
+          actual: `the caller's token expired at ${showTime(token.expiresAt)}`,
+        })
+  }
+}
+
+async function exchangeAtKeycloak(
+  exchange: Exchange,
+  send: Send,
+): Promise<Loaded<IssuedToken> | Refusal> {
+  const { subjectToken, subject, client, audience, scope } = exchange
+  const { realm } = subjectToken
+  const form = {
+    grant_type: 'urn:ietf:params:oauth:grant-type:token-exchange',
+    subject_token: subjectToken.text,
+    subject_token_type: 'urn:ietf:params:oauth:token-type:access_token',
+    audience,
+    scope,
+  }
+  let token: IssuedToken
+  try {
+    token = await send((signal) => requestToken(realm, client, form, signal))
+  } catch (error) {
+    return exchangeFailure(error, exchange)
+  }
+  return (
+    checkOrganizations(token, exchange) ?? {
+      value: token,
+      subject,
+      eventTargets: [],
+      // Under `watch`, an event about the caller invalidates the token, as it does the caller's own
+      // claims. Without it, both are trusted until they expire.
+      lastsUntilEvent: true,
+      ttlMs: realm.options.watch ? undefined : Infinity,
+      bytes: token.text.length,
+    }
+  )
+}
+
+/** A default client scope or a mapper can add organizations that were not requested. */
+function checkOrganizations(
+  token: IssuedToken,
+  { organizations, client }: Exchange,
+): Refusal | undefined {
+  const claims = unverifiedClaimsOf(token.text)
+  // A lightweight token does not show its organizations, but the other API's introspection would.
+  const isHidden =
+    (claims.sub === undefined || LIGHTWEIGHT_ID.test(String(claims.jti))) &&
+    token.scopes.some((scope) => scope === 'organization' || scope === 'organization:*')
+  const gained = Object.keys(organizationsIn(claims.organization) ?? {}).filter(
+    (alias) => !organizations.includes(alias),
+  )
+  if (gained.length === 0 && !isHidden) return undefined
+  return new Refusal('issuer_unavailable', {
+    expected: `a token with no organizations but ${show(organizations)}`,
+    actual: `the new token ${isHidden ? 'may have organizations' : `has the organizations ${show(gained)}`} that the caller's lacks`,
+    hint: `Under Clients > ${show(client.label.clientId)} > Client scopes, make "organization" Optional instead of Default.`,
+  })
+}
+
+function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusal {
+  if (
+    error instanceof StatusError &&
+    error.status === 400 &&
+    /"Invalid token"$/.test(error.message)
+  ) {
+    return new Refusal('token_inactive', {
+      expected: 'a token that Keycloak will exchange',
+      actual: messageOf(error),
+      hint: 'The session has ended, or the user is disabled. If every token is refused, give Keycloak a fixed hostname (KC_HOSTNAME).',
+    })
+  }
+  const { clientId } = client.label
+  const menuPath = `Clients > ${show(clientId)}`
+  return tokenRequestFailure(error, clientId, [
+    [
+      /exchange is not enabled|unsupported_grant_type/i,
+      `Switch on "Standard Token Exchange" under ${menuPath} > Settings. It needs Keycloak 26.2.`,
+    ],
+    [
+      /audience not available/i,
+      `Add an Audience mapper for ${show(audience)} under ${menuPath} > Client scopes > its dedicated scope.`,
+    ],
+    [
+      /audience not found/i,
+      `Check the audience argument. The realm has no client ${show(audience)}.`,
+    ],
+    [
+      /not within the token audience/i,
+      `Add an Audience mapper for ${show(clientId)} to the client that the caller signed in through.`,
+    ],
+    [/consent/i, `Switch off "Consent required" under ${menuPath} > Settings.`],
+  ])
+}
+
+const boundTokenRefusal = (): Refusal =>
+  new Refusal('access_denied', {
+    actual: "the caller's token is bound to a DPoP key or a certificate",
+    hint: 'The new token would work without that proof. Call the other API with serviceToken() instead.',
+  })
+
+const unusableAliasRefusal = (alias: string): Refusal =>
+  new Refusal('issuer_unavailable', {
+    actual: `the caller's organization ${show(alias)} cannot be requested as a scope`,
+    hint: 'Check that only Keycloak\'s Organization Membership mapper writes the claim "organization".',
+  })

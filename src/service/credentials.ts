@@ -1,0 +1,68 @@
+// Turns the service's variables for its client's credential into the plugin's options.
+import type { RealmOptions } from '../index.js'
+import { parsePrivateKey } from '../keycloak/client/private-key.js'
+import { messageOf } from '../lib/show.js'
+import { readTextFile } from '../lib/text-file.js'
+import { SettingError, type ServiceSettings } from './settings.js'
+
+type Credential = Omit<NonNullable<RealmOptions['introspection']>, 'clientId'>
+
+const MAX_FILE_MEBIBYTES = 1
+
+/**
+ * Returns `undefined` if no credential is set. A file is read now, so that a mistake stops the
+ * start, and again whenever the plugin asks, so that a changed file needs no restart.
+ */
+export function credentialFrom(settings: ServiceSettings): Credential | undefined {
+  const {
+    KEYCLOAK_CLIENT_SECRET: secret,
+    KEYCLOAK_CLIENT_SECRET_FILE: secretFile,
+    KEYCLOAK_CLIENT_KEY_FILE: keyFile,
+    KEYCLOAK_CLIENT_ASSERTION_FILE: assertionFile,
+  } = settings
+  if (secret !== undefined) return { clientSecret: secret }
+  if (secretFile !== undefined) {
+    return { clientSecret: fileReader('KEYCLOAK_CLIENT_SECRET_FILE', secretFile, parseSecrets) }
+  }
+  if (keyFile !== undefined) {
+    return { privateKey: fileReader('KEYCLOAK_CLIENT_KEY_FILE', keyFile, checkKey) }
+  }
+  if (assertionFile === undefined) return undefined
+  return { clientAssertion: fileReader('KEYCLOAK_CLIENT_ASSERTION_FILE', assertionFile, checkJwt) }
+}
+
+/** `parse` throws an error whose message continues the file's path, and never quotes the text. */
+function fileReader<T>(variable: string, path: string, parse: (text: string) => T): () => T {
+  function read(): T {
+    let text: string
+    try {
+      text = readTextFile(path, MAX_FILE_MEBIBYTES).trim()
+    } catch (error) {
+      throw new SettingError(`${variable}: ${messageOf(error)}`)
+    }
+    try {
+      if (text === '') throw new Error('is empty')
+      return parse(text)
+    } catch (error) {
+      throw new SettingError(`${variable}: ${path} ${messageOf(error)}`)
+    }
+  }
+  read()
+  return read
+}
+
+const parseSecrets = (text: string): string[] =>
+  text
+    .split('\n')
+    .map((line) => line.trim())
+    .filter(Boolean)
+
+function checkKey(text: string): string {
+  parsePrivateKey(text)
+  return text
+}
+
+function checkJwt(text: string): string {
+  if (/^[\w-]+\.[\w-]+\.[\w-]+$/.test(text)) return text
+  throw new Error('must hold one JWT, and nothing else')
+}
