@@ -3,8 +3,9 @@
 // Each module adds a millisecond or two to a cold start, so modules that load together are bundled.
 // Nothing is minified, and every dependency except jsonc-parser stays external.
 import { spawnSync } from 'node:child_process'
-import { copyFileSync, readdirSync, rmSync, statSync } from 'node:fs'
+import { copyFileSync, readdirSync, readFileSync, rmSync, statSync } from 'node:fs'
 import { createRequire } from 'node:module'
+import { resolve } from 'node:path'
 import { build } from 'esbuild'
 
 /** The package's exports and its CLI, then modules that tests and benchmarks import directly. */
@@ -34,6 +35,21 @@ if (
   process.exit(0)
 }
 
+/**
+ * These entry points, some of them imported dynamically, are only ever loaded with the plugin. If
+ * they import all of it, esbuild keeps the modules that they share with it in one chunk.
+ */
+const LOADED_WITH_PLUGIN =
+  /src[\\/](browser.index|outbound.index|service.server|http.(may-call|logout-routes|compat.openapi|streams.close-streams)|cli.(check|routes|explain|dev|serve))\.ts$/
+const keepPluginTogether = {
+  name: 'keep-plugin-together',
+  setup: ({ onLoad }) =>
+    onLoad({ filter: LOADED_WITH_PLUGIN }, ({ path }) => ({
+      contents: `import ${JSON.stringify(resolve('src/index.ts'))}\n${readFileSync(path, 'utf8')}`,
+      loader: 'ts',
+    })),
+}
+
 rmSync('dist', { recursive: true, force: true })
 await build({
   entryPoints: ENTRY_POINTS.map((name) => `src/${name}.ts`),
@@ -47,6 +63,7 @@ await build({
   platform: 'node',
   target: 'node20.19',
   packages: 'external',
+  plugins: [keepPluginTogether],
   // jsonc-parser's main file breaks when users bundle their app, and Node cannot load its ESM
   // build. So the few parts that the package uses are bundled from the ESM build.
   alias: { 'jsonc-parser': './node_modules/jsonc-parser/lib/esm/main.js' },

@@ -108,6 +108,11 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
      */
     maxTokenSeconds?: number
   }
+  /**
+   * Closes the WebSockets of @fastify/websocket, and ends `text/event-stream` responses, when their
+   * access ends. Default: false.
+   */
+  closeStreams?: boolean
   /** Called with each access decision. The callback cannot change the decision. */
   onDecision?: (decision: Decision) => unknown
 }
@@ -165,6 +170,7 @@ const settingsSchema = strictObject({
     }),
     {},
   ),
+  closeStreams: v.optional(v.boolean('must be true or false'), false),
   onDecision: v.optional(callback<NonNullable<RealmgateOptions['onDecision']>>()),
 })
 

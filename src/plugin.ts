@@ -10,7 +10,7 @@ import { WatchManager } from './freshness/watch/watch-manager.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
 import { acceptsClientCertificates } from './http/certificates.js'
-import { decorateApp, decorateRequests } from './http/decorators.js'
+import { decorateApp, decorateRequests, type DecoratorDeps } from './http/decorators.js'
 import { checkFastifyInternals } from './http/boot-checks/fastify-self-test.js'
 import { parentOf } from './http/compat/fastify-internals.js'
 import { Gate } from './http/gate.js'
@@ -19,10 +19,13 @@ import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify
 import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
 import { StatusReporter } from './http/status.js'
+import { ConnectionMonitor } from './http/streams/connection-monitor.js'
 import { checkSetup } from './http/boot-checks/check-setup.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
+import type { WaitBudget } from './keycloak/scheduler/wait-budget.js'
 import { keepNextTickFast } from './lib/next-tick.js'
+import { once } from './lib/once.js'
 import { PauseDetector } from './lib/pause-detector.js'
 import {
   OPTIONS_NAME,
@@ -32,8 +35,6 @@ import {
   type RealmgateOptions,
   type Settings,
 } from './options.js'
-import { ServiceTokens } from './outbound/service-tokens.js'
-import { TokenExchange } from './outbound/token-exchange.js'
 import {
   inspectorOf,
   saveRegistration,
@@ -80,8 +81,19 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
     routeTable,
   )
-  decorateApp(app, registration)
-  decorateRequests(app, registration)
+  const recheckDeps = { ...registration, log: app.log, timeoutSeconds }
+  const monitor = new ConnectionMonitor(recheckDeps)
+  const decoratorDeps = {
+    ...recheckDeps,
+    ...outboundLoaders(registration),
+    authorizer,
+    monitor,
+    capabilities: routeTable.setup,
+  }
+  decorateApp(app, decoratorDeps)
+  decorateRequests(app, decoratorDeps)
+  if (settings.closeStreams)
+    (await import('./http/streams/close-streams.js')).closeStreams(app, monitor)
 
   app.addHook('onReady', async () => {
     // Check again, because the plugin may since have been registered in a parent scope.
@@ -101,6 +113,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
       : undefined
   app.addHook('onClose', async () => {
     stopDetectingPauses?.()
+    monitor.close()
     realms.close()
     watchManager.close()
     await revocations.store?.close()
@@ -153,11 +166,18 @@ function createRegistration(
   const revocations = new Revocations(settings, log)
   const watchManager = new WatchManager(settings, log, warnings)
   const scheduler = new Scheduler(settings)
+  const introspector = new Introspector({
+    settings,
+    tokens: tokenCache,
+    watchManager,
+    scheduler,
+    log,
+  })
   const authenticator = new Authenticator({
     verifier: new Verifier(settings, realms, tokenCache, log),
     dpopVerifier: new DpopVerifier(settings.clockToleranceSeconds, revocations.store),
     revocations,
-    introspector: new Introspector({ settings, tokens: tokenCache, watchManager, scheduler, log }),
+    introspector,
     resource: protectedResource,
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
@@ -171,26 +191,36 @@ function createRegistration(
     scheduler,
     watchManager,
     revocations,
+    introspector,
     authenticator,
     permissionChecker,
     routeTable,
     warnings,
     statusReporter: new StatusReporter({ realms, watchManager, revocations }),
-    serviceTokens: new ServiceTokens({
-      realms,
-      scheduler,
-      watchManager,
-      warnings,
-      timeoutSeconds: settings.timeoutSeconds,
-    }),
-    tokenExchange: new TokenExchange({
-      watchManager,
-      scheduler,
-      authenticate: (token, waitBudget) =>
-        authenticator.fromToken({ scheme: 'Bearer', token }, false, { waitBudget }),
-      createWaitBudget: () => authenticator.waitBudgetFor(),
-    }),
     browserClients: [],
+  }
+}
+
+/** The code that gets tokens for other APIs is loaded at its first use, to keep a cold start short. */
+function outboundLoaders(
+  registration: PluginRegistration,
+): Pick<DecoratorDeps, 'loadServiceTokens' | 'loadTokenExchange'> {
+  const { authenticator, settings } = registration
+  const deps = {
+    ...registration,
+    log: registration.app.log,
+    timeoutSeconds: settings.timeoutSeconds,
+    authenticate: (token: string, waitBudget: WaitBudget) =>
+      authenticator.fromBareToken(token, false, waitBudget),
+    createWaitBudget: () => authenticator.waitBudgetFor(),
+  }
+  return {
+    loadServiceTokens: once(
+      async () => new (await import('./outbound/index.js')).ServiceTokens(deps),
+    ),
+    loadTokenExchange: once(
+      async () => new (await import('./outbound/index.js')).TokenExchange(deps),
+    ),
   }
 }
 

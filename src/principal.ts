@@ -1,5 +1,15 @@
+/**
+ * Declare your realm roles by augmenting this interface, as in `interface Roles { ADMIN: true }`.
+ * Once it has a member, any other realm role is a type error.
+ */
+// eslint-disable-next-line @typescript-eslint/no-empty-object-type
+export interface Roles {}
+
+/** The name of a realm role. It is any string, unless `Roles` has been augmented. */
+export type RealmRole = [keyof Roles] extends [never] ? string : Extract<keyof Roles, string>
+
 /** The name of a realm role, or a client role. Names are opaque strings and are never parsed. */
-export type Role = string | { readonly client: string; readonly name: string }
+export type Role = RealmRole | { readonly client: string; readonly name: string }
 
 /** A token's payload. Declare your own claims by augmenting this interface. */
 export interface Claims {

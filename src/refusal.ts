@@ -105,6 +105,21 @@ export class Refusal extends Error {
   }
 }
 
+/**
+ * A refusal for the app's own code, whose message also names the setting to change. If a handler
+ * lets it through, the client gets the usual message.
+ */
+export class RefusalWithHint extends Refusal {
+  constructor(code: RefusalCode, reason: Reason) {
+    super(code, reason)
+    if (reason.hint !== undefined) this.message += `. ${reason.hint}`
+  }
+
+  removeHint(): void {
+    this.message = REFUSALS[this.code][1]
+  }
+}
+
 /** Whether the result is a 503 refusal: Keycloak or the revocation store is unavailable. */
 export const isUnavailable = (result: unknown): result is Refusal =>
   result instanceof Refusal && result.statusCode === 503

@@ -1,5 +1,6 @@
 import { maxHeaderSize } from 'node:http'
 import type { FastifyInstance } from 'fastify'
+import type { Introspector } from './freshness/introspector.js'
 import type { PermissionChecker } from './freshness/permission-checker.js'
 import type { Authenticator } from './http/authenticator.js'
 import type { RouteTable } from './http/route-table.js'
@@ -8,8 +9,6 @@ import type { KeycloakClient } from './keycloak/client/client.js'
 import type { RealmRegistry } from './keycloak/realms/registry.js'
 import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
-import type { ServiceTokens } from './outbound/service-tokens.js'
-import type { TokenExchange } from './outbound/token-exchange.js'
 import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
 import type { WatchManager } from './freshness/watch/watch-manager.js'
@@ -29,6 +28,7 @@ export interface PluginRegistration {
   readonly watchManager: WatchManager
   /** Records logouts and refuses the tokens of sessions that have logged out. */
   readonly revocations: Revocations
+  readonly introspector: Introspector
   readonly authenticator: Authenticator
   /** Requests permission decisions from Keycloak's Authorization Services. */
   readonly permissionChecker: PermissionChecker
@@ -36,8 +36,6 @@ export interface PluginRegistration {
   readonly routeTable: RouteTable
   readonly warnings: Warnings
   readonly statusReporter: StatusReporter
-  readonly serviceTokens: ServiceTokens
-  readonly tokenExchange: TokenExchange
   /** The browser plugin adds its client here, so that the CLI can check it against the realm. */
   readonly browserClients: BrowserClient[]
 }

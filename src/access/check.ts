@@ -1,4 +1,5 @@
 import type { FastifyRequest } from 'fastify'
+import type { Log } from '../lib/log.js'
 import { messageOf } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
@@ -7,17 +8,18 @@ import type { Requirement } from './requirement.js'
 /**
  * Runs a requirement's custom `check` function. Returns `undefined` if the function returns `true`,
  * or if the requirement has none. Returns a refusal (a 403) for any other result, and if the
- * function throws.
+ * function throws. There is no request for a token that `app.realmgate.follow` follows.
  */
 export async function runCheck(
   requirement: Requirement,
   principal: Principal,
-  request: FastifyRequest,
+  request: FastifyRequest | undefined,
+  log: Log,
 ): Promise<Refusal | undefined> {
   if (!requirement.check) return undefined
   const expected = 'the check to return true'
   try {
-    const result: unknown = await requirement.check(principal, request)
+    const result: unknown = await requirement.check(principal, request as FastifyRequest)
     return result === true
       ? undefined
       : new Refusal('access_denied', {
@@ -25,7 +27,7 @@ export async function runCheck(
           actual: result === false ? 'false' : `a value of type ${typeof result}`,
         })
   } catch (error) {
-    request.log.error({ err: error }, 'realmgate: a check threw, so it does not admit')
+    ;(request?.log ?? log).error({ err: error }, 'realmgate: a check threw, so it does not admit')
     return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
   }
 }

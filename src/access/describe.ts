@@ -1,4 +1,5 @@
 import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
 import type { Access, Organization, Permission, Requirement } from './requirement.js'
 
@@ -62,3 +63,13 @@ function conditionsOf({
     ...(check ? ['a check'] : []),
   ]
 }
+
+/** Returns text such as "version 2.0.0, host api.example.com". */
+export const describeConstraints = (constraints: Readonly<Record<string, unknown>>): string =>
+  Object.entries(constraints)
+    .map(
+      ([name, value]) =>
+        `${name} ${typeof value === 'string' || value instanceof RegExp ? String(value) : show(value)}`,
+    )
+    .sort()
+    .join(', ')

@@ -53,6 +53,8 @@ export interface Policy {
   readonly needsIntrospection: boolean
   /** Whether any requirement has `permissions`, which Keycloak's Authorization Services decide. */
   readonly needsPermissions: boolean
+  /** Whether any requirement, or any guard of the Fastify scope, has `maxAgeSeconds`. */
+  readonly hasMaxAge: boolean
   /**
    * The functions in `requirements` that read an organization's alias or a resource's name from the
    * request. They run before the body is read, even if the same requirement has a `check` function
@@ -97,9 +99,20 @@ export function createPolicy(
     deferred: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
     needsIntrospection: requirements.some((requirement) => uses(requirement, 'introspect')),
     needsPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
+    hasMaxAge: [...requirements, ...scopeGuards].some((each) => uses(each, 'maxAgeSeconds')),
     nameFunctions: requirements.flatMap(nameFunctionsIn),
     sources,
   }
+}
+
+/**
+ * Returns the policy as lists and documents show it: the guards of the route's Fastify scope count
+ * as if the route had declared them. The gate must not use the result, because it would run those
+ * guards earlier than the app has placed them.
+ */
+export function withScopeGuards(policy: Policy): Policy {
+  const guardSources = policy.scopeGuards.map((access): AccessSource => ({ from: 'guard', access }))
+  return guardSources.length > 0 ? createPolicy([...policy.sources, ...guardSources]) : policy
 }
 
 /** Returns a policy that refuses every request, with `mistake` as the logged hint. */

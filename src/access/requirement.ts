@@ -15,7 +15,7 @@ import {
   type Schema,
 } from '../lib/schema.js'
 import { show } from '../lib/show.js'
-import type { Principal, Role } from '../principal.js'
+import type { Principal, RealmRole, Role } from '../principal.js'
 import type { NameSource, NameFunction } from './name-resolver.js'
 
 export interface Permission {
@@ -32,7 +32,7 @@ export interface Organization {
   /** The organization's alias in Keycloak, or a function that reads the alias from the request. */
   alias: NameSource
   /** A realm role that the caller must have in this organization. */
-  role?: string
+  role?: RealmRole
 }
 
 /**

@@ -84,9 +84,10 @@ ${TARGET_HELP}`,
 
     if (flags.json) {
       printJson({
-        routes: routes.map(({ method, path, policy, hasHooks }) => ({
+        routes: routes.map(({ method, path, constraints, policy, hasHooks }) => ({
           method,
           path,
+          ...(constraints && { constraints: constraintsToJson(constraints) }),
           access: describePolicy(policy),
           conditional: isConditional(policy),
           hasHooks,
@@ -139,7 +140,15 @@ const isConditional = ({ requirements, needsPermissions, nameFunctions }: Policy
   needsPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
-const routeLabel = ({ method, path }: InspectedRoute): string => `${method} ${path}`
+const routeLabel = ({ method, pathLabel }: InspectedRoute): string => `${method} ${pathLabel}`
+/** JSON would show a regular expression as `{}`. */
+const constraintsToJson = (constraints: object): object =>
+  Object.fromEntries(
+    Object.entries(constraints).map(([name, value]: [string, unknown]) => [
+      name,
+      value instanceof RegExp ? String(value) : value,
+    ]),
+  )
 
 /** Applies `--user`. Returns all rows if that flag is not set. */
 function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] {
@@ -186,13 +195,13 @@ function callersToJson({ columns, rows }: Matrix): object[] {
 /** Formats the list of routes. Routes that differ only in their method share a row. */
 function formatRouteTable(routes: readonly InspectedRoute[]): string {
   const rows = new Map<string, { methods: string[]; cells: Cell[] }>()
-  for (const { method, path, policy, hasHooks } of routes) {
+  for (const { method, pathLabel, policy, hasHooks } of routes) {
     const access =
       describePolicy(policy) +
       (isConditional(policy) ? ' (conditional)' : '') +
       (hasHooks ? " (and its scope's hooks)" : '')
     const cells: Cell[] = [
-      path,
+      pathLabel,
       policy.mode === 'public' ? [access, 'yellow'] : access,
       policy.sources.map(describeSource).join(', '),
     ]

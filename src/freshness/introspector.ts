@@ -98,6 +98,13 @@ export class Introspector {
     })
   }
 
+  /** Whether no event has affected the token since `principal` was resolved. It calls nobody. */
+  isCurrent(token: VerifiedToken, principal: Principal): boolean {
+    const cached = this.#cachedPrincipal(token, this.#deps.watchManager.watchFor(token.realm))
+    // The token's own principal is returned only if no event has ever affected the token.
+    return cached !== undefined && (cached === principal || cached === token.principal)
+  }
+
   /** Returns `undefined` if Keycloak must be called. */
   #cachedPrincipal(
     token: VerifiedToken,

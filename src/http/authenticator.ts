@@ -6,6 +6,7 @@ import type { Revocations } from '../freshness/logout/revocations.js'
 import { WaitBudget, type WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
+import { malformed } from '../token/decode.js'
 import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import type { Verifier } from '../token/verifier.js'
@@ -48,7 +49,7 @@ export interface SessionSource {
 
 /**
  * The request that carries a token's proof of possession (a DPoP proof or a client certificate).
- * `realmgate explain` has no request, and passes `'assumed'` to treat the proof as valid. Where a
+ * `'assumed'` treats the proof as valid, for a re-check and for `realmgate explain`. Where a
  * `ProofSource` is `undefined`, no proof is available, so a token that needs one is refused.
  */
 type ProofSource = RequestState['request'] | 'assumed'
@@ -126,6 +127,27 @@ export class Authenticator {
     return unlessRefused(unrevoked, (token) =>
       this.#callerFor(token, usesDpop, introspect, budgetSource),
     )
+  }
+
+  /** Validates a token that came another way than by a request, and so has no proof. */
+  fromBareToken(
+    token: unknown,
+    introspect: boolean,
+    waitBudget: WaitBudget,
+  ): MaybePromise<Caller | Refusal> {
+    return typeof token === 'string'
+      ? this.fromToken({ scheme: 'Bearer', token }, introspect, { waitBudget })
+      : malformed('not a string')
+  }
+
+  /** Validates a caller's token again, some time later. The proof that it came with still holds. */
+  reauthenticate(
+    { token, usesDpop }: Caller,
+    introspect: boolean,
+    waitBudget: WaitBudget,
+  ): MaybePromise<Caller | Refusal> {
+    const credentials = { scheme: usesDpop ? 'DPoP' : 'Bearer', token: token.text } as const
+    return this.fromToken(credentials, introspect, { waitBudget }, 'assumed')
   }
 
   /** Returns the refusal for a token that needs a DPoP proof, when no proof can be checked. */

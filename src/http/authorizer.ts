@@ -51,7 +51,8 @@ export class Authorizer {
    * `check` functions, and guards that `addHook` added, are left for `enforce`.
    */
   admit(state: RequestState): Verdict {
-    const { mode, mistake, needsIntrospection, sources } = state.policy
+    const { mode, mistake, needsIntrospection, hasMaxAge, sources } = state.policy
+    if (hasMaxAge) state.admittedAtMs = Date.now()
     if (mistake !== undefined) return refuseForMistake(mistake)
     if (mode === 'deny') {
       return new Refusal('access_denied', {
@@ -98,7 +99,7 @@ export class Authorizer {
         : resolveStaticName
     const evaluateRest = async (requirement: Requirement): Promise<Refusal | undefined> =>
       (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
-      runCheck(requirement, caller.principal, state.request)
+      runCheck(requirement, caller.principal, state.request, state.request.log)
     const refusal = await decideInFull(requirements, { caller, resolveName, evaluateRest })
     if (!refusal) {
       state.pending = state.pending.filter((requirement) => !requirements.includes(requirement))

@@ -1,17 +1,19 @@
 // The decorators that the plugin adds to the app and to its requests, with their types.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import type { Caller } from '../access/decide.js'
 import type { Access } from '../access/requirement.js'
 import type { ServiceTokenOptions, ServiceTokens } from '../outbound/service-tokens.js'
-import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
 import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
-import { malformed } from '../token/decode.js'
-import type { Authenticator } from './authenticator.js'
-import { tokenMissing } from './credentials.js'
+import {
+  createRequestApi,
+  requireCaller,
+  type RequestApiDeps,
+  type RequestRealmgate,
+} from './request-api.js'
 import { callerOf, STATE } from './request-state.js'
-import type { RouteAccess, RouteTable } from './route-table.js'
+import type { RouteAccess } from './route-table.js'
 import type { Status, StatusReporter } from './status.js'
+import { follow, type FollowDeps, type Followed, type FollowOptions } from './streams/follow.js'
 
 /** The type of `app.realmgate`. */
 export interface Realmgate {
@@ -32,20 +34,15 @@ export interface Realmgate {
    */
   verify: (token: string) => Promise<Principal>
   /**
+   * Like `verify`, for a connection that stays open. It also checks `access`, and returns a signal
+   * that aborts when the token or that access no longer holds.
+   */
+  follow: (token: string, options?: FollowOptions) => Promise<Followed>
+  /**
    * Resolves to an access token for the service account of the client in the `introspection`
    * option. The token is cached and renewed, so call this for each use.
    */
   serviceToken: (options?: ServiceTokenOptions) => Promise<string>
-}
-
-/** The type of `request.realmgate`. */
-export interface RequestRealmgate {
-  /**
-   * Resolves to the caller's token, exchanged for one whose audience is the client `audience`. It
-   * has the caller's organizations and no others. Its roles follow the scope of the API's own
-   * client, and can exceed the caller's. The token is cached, so call this for each use.
-   */
-  tokenFor: (audience: string, options?: TokenForOptions) => Promise<string>
 }
 
 declare module 'fastify' {
@@ -74,39 +71,37 @@ declare module 'fastify' {
   }
 }
 
-export interface DecoratorDeps {
-  readonly authenticator: Authenticator
-  readonly routeTable: RouteTable
+export interface DecoratorDeps extends RequestApiDeps, FollowDeps {
   readonly statusReporter: StatusReporter
-  readonly serviceTokens: ServiceTokens
-  readonly tokenExchange: TokenExchange
+  readonly loadServiceTokens: () => Promise<ServiceTokens>
 }
 
-export function decorateApp(
-  app: FastifyInstance,
-  { authenticator, routeTable, statusReporter, serviceTokens }: DecoratorDeps,
-): void {
+export function decorateApp(app: FastifyInstance, deps: DecoratorDeps): void {
+  const { authenticator, routeTable, statusReporter, loadServiceTokens } = deps
+  function logAndThrowIfRefusal<T>(result: T | Refusal): T {
+    if (!(result instanceof Refusal)) return result
+    app.log.info({ code: result.code, ...result.reason }, 'realmgate: refused')
+    throw result
+  }
   app.decorate('realmgate', {
     isReady: () => statusReporter.isReady(),
     status: () => statusReporter.status(),
-    serviceToken: (options) => serviceTokens.get(options),
     routes: () => routeTable.routes(),
-    async verify(token: unknown) {
+    async verify(token) {
       const forceIntrospection = false
-      const caller =
-        typeof token === 'string'
-          ? await authenticator.fromToken({ scheme: 'Bearer', token }, forceIntrospection, {
-              waitBudget: authenticator.waitBudgetFor(),
-            })
-          : malformed('not a string')
-      if (!(caller instanceof Refusal)) return caller.principal
-      app.log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')
-      throw caller
+      const caller = await authenticator.fromBareToken(
+        token,
+        forceIntrospection,
+        authenticator.waitBudgetFor(),
+      )
+      return logAndThrowIfRefusal(caller).principal
     },
+    follow: async (token, options) => logAndThrowIfRefusal(await follow(deps, token, options)),
+    serviceToken: async (options) => (await loadServiceTokens()).get(options),
   } satisfies Realmgate)
 }
 
-export function decorateRequests(app: FastifyInstance, { tokenExchange }: DecoratorDeps): void {
+export function decorateRequests(app: FastifyInstance, deps: DecoratorDeps): void {
   app.decorateRequest(STATE, null)
   app.decorateRequest('principal', {
     getter(this: FastifyRequest) {
@@ -122,18 +117,10 @@ export function decorateRequests(app: FastifyInstance, { tokenExchange }: Decora
     return requireCaller(this).principal
   })
   // A getter costs nothing for a request that does not use it.
+  const apiFor = createRequestApi(deps)
   app.decorateRequest('realmgate', {
-    getter(this: FastifyRequest): RequestRealmgate {
-      return {
-        tokenFor: async (audience, options) =>
-          tokenExchange.tokenFor(requireCaller(this).token, audience, options),
-      }
+    getter(this: FastifyRequest) {
+      return apiFor(this)
     },
   })
-}
-
-function requireCaller(request: FastifyRequest): Caller {
-  const caller = callerOf(request)
-  if (caller) return caller
-  throw tokenMissing(request.headers.authorization)
 }

@@ -1,8 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Verdict } from '../access/decide.js'
 import { hasCheck, type Requirement } from '../access/requirement.js'
-import { TokenError } from '../outbound/token-error.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, RefusalWithHint } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authorizer } from './authorizer.js'
 import { setChallenge, type ChallengeSetup } from './challenge.js'
@@ -118,14 +117,7 @@ export class Gate implements GuardRunner {
    */
   onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
     this.#stateOf(request, reply).isHandledElsewhere = true
-    if (error instanceof TokenError) {
-      const level = error.statusCode === 503 ? 'warn' : 'info'
-      request.log[level](
-        { code: error.code, ...error.reason },
-        'realmgate: cannot get a token for another API',
-      )
-      error.conceal()
-    }
+    if (error instanceof RefusalWithHint) error.removeHint()
     if (error instanceof Refusal) setChallenge(reply, error, this.#deps.challengeSetup)
   }
 

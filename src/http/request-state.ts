@@ -38,6 +38,8 @@ export class RequestState {
    * hook) that `addHook` added.
    */
   admitted = false
+  /** When the caller was admitted. It is set only if the policy has `maxAgeSeconds`. */
+  admittedAtMs: number | undefined
   /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
   /** Whether Fastify has parsed and validated the request. */
@@ -70,6 +72,19 @@ export class RequestState {
    */
   get waitBudget(): WaitBudget {
     return (this.#waitBudget ??= new RequestWaitBudget(this.#timeoutSeconds, this.reply))
+  }
+
+  /** Gives a long-lived request, such as a WebSocket's, a new wait budget for its next question. */
+  renewWaitBudget(): void {
+    this.#waitBudget = undefined
+  }
+
+  /** Returns a separate state for deciding another policy, with the same caller and wait budget. */
+  withPolicy(policy: Policy, request: FastifyRequest): RequestState {
+    const state = new RequestState(request, this.reply, policy, this.#timeoutSeconds)
+    state.caller = this.caller
+    state.#waitBudget = this.waitBudget
+    return state
   }
 }
 

@@ -15,6 +15,7 @@ import {
   effectiveAccess,
   misconfiguredPolicy,
   createPolicy,
+  withScopeGuards,
   type AccessSource,
   type EffectiveAccess,
   type Policy,
@@ -34,10 +35,22 @@ import { guardsOfRoute, guardsOfScope, type RouteHooks } from './find-guards.js'
 export interface RouteAccess {
   method: string
   path: string
+  /** The route's constraints, such as `version` or `host`. Absent if it has none. */
+  constraints?: Readonly<Record<string, unknown>>
   /** An access keyword, or a list of requirements that must all be met. */
   access: EffectiveAccess
   sources: readonly AccessSource[]
 }
+
+/** One method and path of a listed route. */
+export interface RouteEntry extends Pick<RouteAccess, 'method' | 'path' | 'constraints'> {
+  readonly policy: Policy
+  readonly scope: FastifyInstance
+  readonly options: RouteOptions
+}
+
+export const constraintsOf = ({ constraints = {} }: RouteOptions): RouteAccess['constraints'] =>
+  Object.keys(constraints).length > 0 ? constraints : undefined
 
 /**
  * A route that the plugin saw in its `onRoute` hook. Routes declared before the plugin, and
@@ -147,7 +160,7 @@ export class RouteTable {
     for (const route of this.#routes) {
       const { options } = route
       const segments = toSegments(options.url, this.setup.caseSensitive)
-      if (!isStatic(segments) || Object.keys(options.constraints ?? {}).length > 0) continue
+      if (!isStatic(segments) || constraintsOf(options)) continue
       for (const path of pathsOf(route).filter((candidate) => !candidate.includes('//'))) {
         for (const method of toList(options.method)) {
           this.#staticRoutes.add(JSON.stringify([method, segments, path.endsWith('/')]))
@@ -216,26 +229,32 @@ export class RouteTable {
   }
 
   /** Lists every method and path with its policy. Throws if the table is not compiled yet. */
-  entries(): Array<{ method: string; path: string; policy: Policy; scope: FastifyInstance }> {
+  entries(): RouteEntry[] {
     if (!this.#compiled) {
       throw new Error(
         'realmgate: routes() is available only once all routes are declared: call it after app.ready()',
       )
     }
-    return this.#routes.flatMap((route) =>
-      [...route.policies].flatMap(([method, policy]) =>
-        pathsOf(route).map((path) => ({ method, path, policy, scope: route.scope })),
-      ),
-    )
+    return this.#routes.flatMap((route) => {
+      const { scope, options } = route
+      const constraints = constraintsOf(options)
+      return [...route.policies].flatMap(([method, policy]) =>
+        pathsOf(route).map((path) => ({ method, path, constraints, policy, scope, options })),
+      )
+    })
   }
 
   routes(): RouteAccess[] {
-    return this.entries().map(({ method, path, policy }) => ({
-      method,
-      path,
-      access: effectiveAccess(policy),
-      sources: policy.sources.map((source) => ({ ...source })),
-    }))
+    return this.entries().map(({ method, path, constraints, policy }) => {
+      const whole = withScopeGuards(policy)
+      return {
+        method,
+        path,
+        ...(constraints && { constraints: { ...constraints } }),
+        access: effectiveAccess(whole),
+        sources: whole.sources.map((source) => ({ ...source })),
+      }
+    })
   }
 
   policyFor(request: FastifyRequest): Policy {

@@ -195,7 +195,12 @@ export async function explain(
     token.length > headerLimit
       ? { status: 431, code: 'token_too_large' as const }
       : { status: refusal?.statusCode ?? 200, code: refusal?.code }
-  return { ...printableParts, checks, route: route && `${route.method} ${route.path}`, ...outcome }
+  return {
+    ...printableParts,
+    checks,
+    route: route && `${route.method} ${route.pathLabel}`,
+    ...outcome,
+  }
 }
 
 /** Returns the name of the check under which to list a refusal from the authenticator. */

@@ -1,7 +1,8 @@
 // Lists and looks up the routes of the app that a CLI command inspects.
 import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
-import { createPolicy, type AccessSource, type Policy } from '../access/policy.js'
+import { describeConstraints } from '../access/describe.js'
+import { withScopeGuards, type Policy } from '../access/policy.js'
 import { hooksOf, REQUEST_HOOKS } from '../http/compat/fastify-internals.js'
 import { requirementOf } from '../http/guards.js'
 import { buildRouter } from '../http/compat/router.js'
@@ -9,11 +10,17 @@ import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { PluginRegistration } from '../registration.js'
 
+/** Names the route without constraints, among routes of the same path. */
+const NO_CONSTRAINTS = 'no constraints'
+
 export interface InspectedRoute {
   /** The components of the plugin instance that protects the route. An app can have several. */
   readonly registration: PluginRegistration
   readonly method: string
   readonly path: string
+  readonly constraints: Readonly<Record<string, unknown>> | undefined
+  /** The path, followed by the constraints if another route has the same method and path. */
+  readonly pathLabel: string
   /** All the access checks of the route, combined. */
   readonly policy: Policy
   /**
@@ -35,11 +42,11 @@ export interface InspectedRoute {
  */
 export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
   const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
-  return registration.routeTable.entries().map(({ method, path, policy, scope }) => {
-    const guardSources = policy.scopeGuards.map((access): AccessSource => ({
-      from: 'guard',
-      access,
-    }))
+  const entries = registration.routeTable.entries()
+  const counts = new Map<string, number>()
+  for (const { method, path } of entries)
+    counts.set(`${method} ${path}`, (counts.get(`${method} ${path}`) ?? 0) + 1)
+  return entries.map(({ method, path, constraints, policy, scope }) => {
     // Count only the hooks that were added below the plugin's scope, and that are not guards.
     const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
       (hook) => !inheritedHooks.has(hook) && !requirementOf(hook),
@@ -50,7 +57,12 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
       registration,
       method,
       path,
-      policy: guardSources.length > 0 ? createPolicy([...policy.sources, ...guardSources]) : policy,
+      constraints,
+      pathLabel:
+        constraints && counts.get(`${method} ${path}`) !== 1
+          ? `${path} (${describeConstraints(constraints)})`
+          : path,
+      policy: withScopeGuards(policy),
       hasHooks: hasHooks && !isPluginRoute,
     }
   })
@@ -64,9 +76,9 @@ export function findRoute(
   registrations: readonly [PluginRegistration, ...PluginRegistration[]],
   request: string,
 ): InspectedRoute {
-  // Matches an optional method, an optional origin (which is ignored), and a path with its query.
-  const [, methodName = 'GET', pathAndQuery] =
-    /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/[^/\s]+)?(\/\S*)\s*$/i.exec(request) ?? []
+  // Matches an optional method, an optional origin, a path with its query, and optional constraints.
+  const [, methodName = 'GET', host, pathAndQuery, constraintsText] =
+    /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/([^/\s]+))?(\/\S*)(?:\s+\((.+)\))?\s*$/i.exec(request) ?? []
   if (pathAndQuery === undefined) {
     throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   }
@@ -79,20 +91,13 @@ export function findRoute(
   const match = router.find(method, pathAndQuery)
   // `routes` lacks any route that is declared before the plugin or outside its scope. If such a
   // route has exactly this path, Fastify prefers it to a parametric route, so discard `match`.
-  const matchedRoute =
+  const matchedPath = (
     exactRoute ??
     (app.hasRoute({ method, url: path }) ? undefined : (match?.store as InspectedRoute | undefined))
-  if (
-    matchedRoute &&
-    routes.some(
-      (route) =>
-        route.path === matchedRoute.path && !isDeepStrictEqual(route.policy, matchedRoute.policy),
-    )
-  ) {
-    throw new InputError(
-      `${show(`${method} ${matchedRoute.path}`)} has several routes that differ in their constraints and their access. Run "realmgate routes" to list them`,
-    )
-  }
+  )?.path
+  const variants = routes.filter((route) => route.path === matchedPath)
+  const matchedRoute =
+    variants.length > 0 ? pickVariant(variants, constraintsText, host) : undefined
   const isPattern = exactRoute !== undefined && /[:*]/.test(path)
   if (matchedRoute) {
     return isPattern || !match
@@ -103,5 +108,34 @@ export function findRoute(
     app.hasRoute({ method, url: path }) || app.findRoute({ method, url: pathAndQuery }) !== null
   throw new InputError(
     `${show(`${method} ${path}`)} ${isHiddenFromPlugin ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. Run "realmgate routes" to list the routes'}`,
+  )
+}
+
+/** Picks one of the routes of a path, by the constraints that `routes` prints or by a URL's host. */
+function pickVariant(
+  variants: readonly InspectedRoute[],
+  constraintsText: string | undefined,
+  host: string | undefined,
+): InspectedRoute {
+  const textOf = ({ constraints }: InspectedRoute): string =>
+    constraints ? describeConstraints(constraints) : NO_CONSTRAINTS
+  const servesHost = ({ constraints }: InspectedRoute): boolean =>
+    host !== undefined &&
+    (constraints?.host instanceof RegExp ? constraints.host.test(host) : constraints?.host === host)
+  const candidates =
+    constraintsText !== undefined
+      ? variants.filter((route) => textOf(route) === constraintsText)
+      : variants.some(servesHost)
+        ? variants.filter(servesHost)
+        : variants
+  const [first] = candidates
+  if (first && candidates.every(({ policy }) => isDeepStrictEqual(policy, first.policy)))
+    return first
+  const choices = variants.map((route) => show(`${route.method} ${route.path} (${textOf(route)})`))
+  const problem = first
+    ? 'has several routes that differ in their constraints and their access'
+    : 'has no route with those constraints'
+  throw new InputError(
+    `${show(`${variants[0]?.method} ${variants[0]?.path}`)} ${problem}. Name one of ${choices.join(', ')}`,
   )
 }

@@ -42,10 +42,10 @@ export function collectRouteNeeds({ registration, trustedRealm }: Simulation): R
     anyOf: requirement.anyOf?.filter(admitsRealm).map(withoutOtherRealms),
   })
   // Iterate in reverse, so that an earlier route overwrites a later one in the maps.
-  for (const { method, path, policy } of listRoutes(registration).reverse()) {
+  for (const { method, pathLabel, policy } of listRoutes(registration).reverse()) {
     if (!policy.requirements.every(admitsRealm)) continue
     // Fastify adds a HEAD route for each GET route. Report both under the GET route.
-    const route = `${method === 'HEAD' ? 'GET' : method} ${path}`
+    const route = `${method === 'HEAD' ? 'GET' : method} ${pathLabel}`
     for (const requirement of policy.requirements.map(withoutOtherRealms).flatMap(flatten)) {
       for (const role of rolesOf(requirement)) needs.roles.set(roleIdOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)

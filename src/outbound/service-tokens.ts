@@ -3,6 +3,7 @@ import * as v from 'valibot'
 import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
 import type { WatchManager } from '../freshness/watch/watch-manager.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
+import { isCredentialError } from '../keycloak/client/errors.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
@@ -10,7 +11,9 @@ import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { SingleFlight } from '../keycloak/scheduler/single-flight.js'
 import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
+import { isOutage, StatusError } from '../keycloak/transport.js'
 import { isObject, type Json } from '../lib/json.js'
+import type { Log } from '../lib/log.js'
 import { httpUrl, parseOrThrow, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
@@ -23,12 +26,7 @@ import {
   toScopeParameter,
   type IssuedToken,
 } from './issued-token.js'
-import {
-  introspectionMissing,
-  TokenError,
-  tokenRequestFailure,
-  toTokenError,
-} from './token-error.js'
+import { introspectionMissing, tokenRequestFailure, reportFailure } from './token-error.js'
 
 export interface ServiceTokenOptions {
   /** Optional client scopes to request. Default: none. */
@@ -43,6 +41,7 @@ export interface ServiceTokensDeps {
   readonly watchManager: WatchManager
   readonly warnings: Warnings
   readonly timeoutSeconds: number
+  readonly log: Log
 }
 
 interface Entry {
@@ -83,24 +82,34 @@ export class ServiceTokens {
     )
     const realm = await this.#findRealm(issuer)
     const { client } = realm
-    if (!client) throw toTokenError(introspectionMissing())
+    if (!client) throw reportFailure(introspectionMissing(), this.#deps.log)
     const scope = toScopeParameter(scopes)
     const key = JSON.stringify([realm.options.issuer, client.label.clientId, scope])
     const renew = (): ReturnType<SingleFlight<Entry | Refusal>['getOrStart']> =>
       this.#calls.getOrStart(key, () => this.#fetch(key, realm, client, scope))
 
-    const cached = this.#cachedToken(key, realm)
-    if (cached && isBefore(cached.usableUntilMs, cached)) {
+    const waitBudget = new WaitBudget(this.#deps.timeoutSeconds)
+    // An idle tenant's watch must first read the events that it has slept through.
+    await waitBudget.wait(this.#deps.watchManager.watchFor(realm)?.catchUp())
+    const entry = this.#cache.get(key)
+    const cached = entry?.token
+    if (
+      entry &&
+      cached &&
+      isBefore(cached.usableUntilMs, cached) &&
+      this.#isCurrent(entry, realm)
+    ) {
       const { requestedAtMs, usableUntilMs } = cached
       if (!isBefore(requestedAtMs + (usableUntilMs - requestedAtMs) * RENEWAL_SHARE, cached))
         renew()
       return cached.text
     }
-    const result = await renew().join(new WaitBudget(this.#deps.timeoutSeconds))
+    const result = await renew().join(waitBudget)
     if (!(result instanceof Refusal)) return result.token.text
-    // A token that is about to expire is better than none.
-    if (cached && isBefore(cached.expiresAtMs, cached)) return cached.text
-    throw toTokenError(result)
+    // In an outage, a token that is about to expire or may be outdated is better than none.
+    const lastResort = this.#cache.get(key)?.token
+    if (lastResort && isBefore(lastResort.expiresAtMs, lastResort)) return lastResort.text
+    throw reportFailure(result, this.#deps.log)
   }
 
   async #findRealm(issuer: string | undefined): Promise<Realm> {
@@ -114,23 +123,21 @@ export class ServiceTokens {
     }
     const realm = await realms.find(issuer)
     if (!(realm instanceof Refusal)) return realm
-    if (realm.statusCode === 503) throw toTokenError(realm)
+    if (realm.statusCode === 503) throw reportFailure(realm, this.#deps.log)
     // This is not the caller's fault, so it must not become a 401.
-    throw new TokenError('issuer_unavailable', {
+    const untrusted = new Refusal('issuer_unavailable', {
       actual: `the issuer ${show(issuer)} is not trusted`,
       hint: `Pass the issuer ${realm.reason.expected}.`,
     })
+    throw reportFailure(untrusted, this.#deps.log)
   }
 
   /** Under `watch`, an event such as a new role or "Sign out all" invalidates the cached token. */
-  #cachedToken(key: string, realm: Realm): IssuedToken | undefined {
-    const entry = this.#cache.get(key)
-    if (entry?.keySet !== realm.keys) return undefined
-    const { token, claims, generation } = entry
-    const invalidation = this.#deps.watchManager
-      .watchFor(realm)
-      ?.lastInvalidationOf(claims, claims.sub)
-    return (invalidation ?? 0) > generation ? undefined : token
+  #isCurrent({ claims, generation, keySet }: Entry, realm: Realm): boolean {
+    const watch = this.#deps.watchManager.watchFor(realm)
+    return (
+      keySet === realm.keys && (watch?.lastInvalidationOf(claims, claims.sub) ?? 0) <= generation
+    )
   }
 
   async #fetch(
@@ -158,6 +165,9 @@ export class ServiceTokens {
       this.#cache.set(key, entry, { size: token.text.length * BYTES_PER_CHARACTER })
       return entry
     } catch (error) {
+      // Keycloak has refused the account itself, so its earlier token is not handed out either.
+      if (error instanceof StatusError && !isOutage(error) && !isCredentialError(error))
+        this.#cache.delete(key)
       const settings = `Clients > ${show(clientId)} > Settings`
       return tokenRequestFailure(error, clientId, [
         [/service account|bearer-only/i, `Switch on "Service account roles" under ${settings}.`],

@@ -1,31 +1,20 @@
 import { isCredentialError } from '../keycloak/client/errors.js'
 import { hintOf, StatusError } from '../keycloak/transport.js'
+import type { Log } from '../lib/log.js'
 import { messageOf, show } from '../lib/show.js'
-import { Refusal, type Reason, type RefusalCode } from '../refusal.js'
+import { Refusal, RefusalWithHint } from '../refusal.js'
 
 /**
- * A failure of `serviceToken` or `tokenFor`. Unlike other refusals, its message has the cause and
- * the setting to change, because the app's own code gets it. If a handler lets it through, the
- * plugin logs that message and sends the client the usual one.
+ * Logs the cause, and returns the error for the app. Each caller gets an error of its own, even if
+ * the callers have shared one call.
  */
-export class TokenError extends Refusal {
-  readonly #clientMessage = this.message
-
-  constructor(code: RefusalCode, reason: Reason) {
-    super(code, reason)
-    const cause = reason.actual ?? this.message
-    this.message =
-      `realmgate: cannot get a token for another API: ${cause}. ${reason.hint ?? ''}`.trim()
-  }
-
-  /** Replaces the message with one that a client may see. */
-  conceal(): void {
-    this.message = this.#clientMessage
-  }
+export function reportFailure({ code, statusCode, reason }: Refusal, log: Log): RefusalWithHint {
+  log[statusCode === 503 ? 'warn' : 'info'](
+    { code, ...reason },
+    'realmgate: cannot get a token for another API',
+  )
+  return new RefusalWithHint(code, reason)
 }
-
-/** Each caller gets an error of its own, even if the callers have shared one call. */
-export const toTokenError = ({ code, reason }: Refusal): TokenError => new TokenError(code, reason)
 
 export const introspectionMissing = (): Refusal =>
   new Refusal('issuer_unavailable', {

@@ -8,6 +8,7 @@ import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
 import { StatusError } from '../keycloak/transport.js'
+import type { Log } from '../lib/log.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { messageOf, show, showTime } from '../lib/show.js'
@@ -21,7 +22,7 @@ import {
   toScopeParameter,
   type IssuedToken,
 } from './issued-token.js'
-import { introspectionMissing, tokenRequestFailure, toTokenError } from './token-error.js'
+import { introspectionMissing, reportFailure, tokenRequestFailure } from './token-error.js'
 
 export interface TokenForOptions {
   /** Optional client scopes of the API's own client to request. Default: none. */
@@ -33,6 +34,7 @@ export interface TokenExchangeDeps {
   readonly scheduler: Scheduler
   /** Runs every check on a token again, as a new request would. */
   readonly authenticate: (token: string, waitBudget: WaitBudget) => MaybePromise<Caller | Refusal>
+  readonly log: Log
   readonly createWaitBudget: () => WaitBudget
 }
 
@@ -74,27 +76,31 @@ export class TokenExchange {
     this.#cache = new ResultCache(deps.watchManager, deps.scheduler, MAX_CACHE_BYTES)
   }
 
-  async tokenFor(token: VerifiedToken, audience: unknown, options: unknown = {}): Promise<string> {
+  async tokenFor(admitted: Caller, audience: unknown, options: unknown = {}): Promise<string> {
     const result = await this.#exchange(
-      token,
+      admitted,
       parseOrThrow(nonBlankString, audience, 'realmgate: tokenFor: the audience'),
       parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options').scopes,
     )
-    if (result instanceof Refusal) throw toTokenError(result)
+    if (result instanceof Refusal) throw reportFailure(result, this.#deps.log)
     return result
   }
 
   async #exchange(
-    token: VerifiedToken,
+    admitted: Caller,
     audience: string,
     scopes: readonly string[],
   ): Promise<string | Refusal> {
+    const { token } = admitted
     if (token.isBound) return boundTokenRefusal()
     // A handler can run for long, so each call has its own budget and checks the caller again.
     const waitBudget = this.#deps.createWaitBudget()
     const caller = await this.#currentCaller(token, waitBudget)
     if (caller instanceof Refusal) return caller
-    const { token: subjectToken, principal } = caller
+    const subjectToken = caller.token
+    // Without `watch`, a route's own introspection may know of a change that nothing else does.
+    const usesIntrospected = admitted.isFreshlyIntrospected && !subjectToken.realm.options.watch
+    const { principal } = usesIntrospected ? admitted : caller
     const { client } = subjectToken.realm
     if (!client) return introspectionMissing()
     // Keycloak drops the organizations unless they are requested, and grants any that the user
@@ -106,7 +112,11 @@ export class TokenExchange {
       ...scopes,
       ...organizations.map((alias) => `organization:${alias}`),
     ])
-    const key = JSON.stringify([audience, scope])
+    const key = JSON.stringify([
+      audience,
+      scope,
+      usesIntrospected && [principal.roles, principal.clientRoles, principal.groups],
+    ])
 
     const cached = this.#cache.get(subjectToken, key)?.value
     if (cached && isBefore(cached.usableUntilMs, cached)) return cached.text
@@ -222,6 +232,7 @@ function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusa
       /not within the token audience/i,
       `Add an Audience mapper for ${show(clientId)} to the client that the caller signed in through.`,
     ],
+    [/client disabled/i, `Enable the client ${show(audience)}.`],
     [/consent/i, `Switch off "Consent required" under ${menuPath} > Settings.`],
   ])
 }

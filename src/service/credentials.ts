@@ -8,6 +8,7 @@ import { SettingError, type ServiceSettings } from './settings.js'
 type Credential = Omit<NonNullable<RealmOptions['introspection']>, 'clientId'>
 
 const MAX_FILE_MEBIBYTES = 1
+const PLAIN_PATH = /^\.{0,2}\/[\w./ -]{1,200}$/
 
 /**
  * Returns `undefined` if no credential is set. A file is read now, so that a mistake stops the
@@ -22,7 +23,7 @@ export function credentialFrom(settings: ServiceSettings): Credential | undefine
   } = settings
   if (secret !== undefined) return { clientSecret: secret }
   if (secretFile !== undefined) {
-    return { clientSecret: fileReader('KEYCLOAK_CLIENT_SECRET_FILE', secretFile, parseSecrets) }
+    return { clientSecret: fileReader('KEYCLOAK_CLIENT_SECRET_FILE', secretFile, (text) => text) }
   }
   if (keyFile !== undefined) {
     return { privateKey: fileReader('KEYCLOAK_CLIENT_KEY_FILE', keyFile, checkKey) }
@@ -38,7 +39,11 @@ function fileReader<T>(variable: string, path: string, parse: (text: string) => 
     try {
       text = readTextFile(path, MAX_FILE_MEBIBYTES).trim()
     } catch (error) {
-      throw new SettingError(`${variable}: ${messageOf(error)}`)
+      // The variable may hold the credential itself by mistake, which must not be printed.
+      const problem = PLAIN_PATH.test(path)
+        ? messageOf(error)
+        : 'it must be the path of a readable file'
+      throw new SettingError(`${variable}: ${problem}`)
     }
     try {
       if (text === '') throw new Error('is empty')
@@ -50,12 +55,6 @@ function fileReader<T>(variable: string, path: string, parse: (text: string) => 
   read()
   return read
 }
-
-const parseSecrets = (text: string): string[] =>
-  text
-    .split('\n')
-    .map((line) => line.trim())
-    .filter(Boolean)
 
 function checkKey(text: string): string {
   parsePrivateKey(text)

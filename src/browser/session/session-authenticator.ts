@@ -49,7 +49,7 @@ export const missingCookieRefusal = (hint: string): Refusal =>
 
 /** Such a token may pass within the clock tolerance, but the handler could not use it at other APIs. */
 const isExpiring = ({ token }: Caller): boolean =>
-  Math.abs(token.expiresAt - Date.now() / 1000) < EXPIRING_SECONDS
+  token.expiresAt - Date.now() / 1000 < EXPIRING_SECONDS
 
 /** Turns a rejection with a `Refusal` into a return value, and rethrows any other error. */
 const refusalOrThrow = (error: unknown): Refusal => {

@@ -47,6 +47,8 @@ export class RevocationTable {
   readonly #byIssuer = new Map<string, CutOffs>()
   readonly retentionSeconds: number
   readonly maxEntries: number
+  /** Increases with each entry that is added. */
+  version = 0
   /** The number of evictable entries. */
   #size = 0
   #lastCleanupSeconds = 0
@@ -88,6 +90,7 @@ export class RevocationTable {
     cutOffs[kind].set(id, before)
     this.#size += evictableCount(cutOffs)
     if (this.#size > this.maxEntries) this.#evictOverflow()
+    this.version++
     return true
   }
 

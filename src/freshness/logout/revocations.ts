@@ -43,6 +43,11 @@ export class Revocations {
     this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds, pauses })
   }
 
+  /** Changes whenever a revocation is recorded here or arrives from another replica. */
+  get version(): number {
+    return this.#table.version
+  }
+
   /**
    * Applies the revocation in this process immediately, under each of the realm's issuer URLs, and
    * then shares it with the other replicas.
@@ -92,7 +97,14 @@ export class Revocations {
         hint: 'Check that Redis is running and that this server can reach it.',
       })
     }
-    const { claims, realm } = token
+    return this.findRevocation(token, subject) ?? token
+  }
+
+  /** Returns a refusal if a recorded revocation applies. The table may be stale. */
+  findRevocation(
+    { claims, realm }: VerifiedToken,
+    subject: string | undefined,
+  ): Refusal | undefined {
     const ids = {
       realm: REALM_WIDE_ID,
       client: clientIdOf(claims),
@@ -106,6 +118,6 @@ export class Revocations {
         hint: 'Sign in again.',
       })
     }
-    return token
+    return undefined
   }
 }

@@ -32,6 +32,11 @@ export class Invalidations {
     return this.#latest.generation
   }
 
+  /** The generation of the latest invalidation that applies to every target. */
+  get realmWideGeneration(): number {
+    return this.#realmWide.generation
+  }
+
   get size(): number {
     return this.#byTarget.size
   }

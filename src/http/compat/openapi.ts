@@ -1,12 +1,17 @@
 // Adds each route's policy (the access checks that apply to it) to the OpenAPI document of
 // @fastify/swagger.
 import type { FastifyInstance } from 'fastify'
-import { describeAccess, describePermission, describeRole } from '../../access/describe.js'
-import { effectiveAccess, type Policy } from '../../access/policy.js'
+import {
+  describeAccess,
+  describeConstraints,
+  describePermission,
+  describeRole,
+} from '../../access/describe.js'
+import { effectiveAccess, withScopeGuards, type Policy } from '../../access/policy.js'
 import { flatten, rolesOf } from '../../access/requirement.js'
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
-import type { ListedRoute } from '../route-table.js'
+import { constraintsOf, type ListedRoute } from '../route-table.js'
 
 /**
  * A temporary schema field that identifies a route in the output of @fastify/swagger, which may
@@ -79,17 +84,50 @@ function addAccessToDocument(
     isSwagger2: document.swagger !== undefined,
     acceptsCertificates,
   }
+  const routesByPath = new Map<string, ListedRoute[]>()
+  for (const route of routesByMarker.values()) {
+    routesByPath.set(route.options.url, [...toList(routesByPath.get(route.options.url)), route])
+  }
   for (const pathItem of Object.values(isObject(document.paths) ? document.paths : {}).filter(
     isObject,
   )) {
     for (const [method, markedOperation] of Object.entries(pathItem)) {
       if (!isObject(markedOperation)) continue
       const { [ROUTE_MARKER]: marker, ...operation } = markedOperation
-      const policy = routesByMarker.get(marker)?.policies.get(method.toUpperCase())
-      if (policy) pathItem[method] = describeOperation(operation, policy, setup)
+      const route = routesByMarker.get(marker)
+      const policy = route?.policies.get(method.toUpperCase())
+      if (!route || !policy) continue
+      const accessLines = describeVariants(
+        routesByPath.get(route.options.url) ?? [],
+        method.toUpperCase(),
+      )
+      pathItem[method] = describeOperation(
+        operation,
+        { route, policy: withScopeGuards(policy), accessLines },
+        setup,
+      )
     }
   }
   return document
+}
+
+/**
+ * Returns a line on the access of each route of one path and method. OpenAPI has a single operation
+ * for routes that differ only in their version or host, so its description tells them apart.
+ */
+function describeVariants(routes: readonly ListedRoute[], method: string): string[] {
+  const asCode = (text: string): string => `\`${text.replaceAll('`', "'")}\``
+  const variants = routes.flatMap(({ options, policies }) => {
+    const policy = policies.get(method)
+    return policy && (options.schema as Json | undefined)?.hide !== true
+      ? { policy, constraints: constraintsOf(options) }
+      : []
+  })
+  return variants.map(({ policy, constraints }) => {
+    const label =
+      constraints && variants.length > 1 ? ` with ${asCode(describeConstraints(constraints))}` : ''
+    return `Access${label}: ${asCode(describeAccess(effectiveAccess(withScopeGuards(policy))))}`
+  })
 }
 
 interface TokenScheme {
@@ -135,12 +173,16 @@ interface DocumentSetup {
 
 function describeOperation(
   operation: Json,
-  policy: Policy,
+  { route, policy, accessLines }: { route: ListedRoute; policy: Policy; accessLines: string[] },
   { schemes, isSwagger2, acceptsCertificates }: DocumentSetup,
 ): Json {
   const { mode, requirements } = policy
   // A `public` route may declare other security, such as basic authentication, which is kept.
-  if (mode === 'public') return { security: [], ...operation }
+  const description = [operation.description, ...accessLines]
+    .filter((part) => typeof part === 'string')
+    .join('\n\n')
+  if (mode === 'public')
+    return { security: [], ...operation, ...(accessLines.length > 1 && { description }) }
   const scopes = [...new Set(requirements.flatMap((requirement) => toList(requirement.scopes)))]
   const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesOf).map(describeRole))]
   const permissions = [
@@ -153,16 +195,16 @@ function describeOperation(
   const certificateClause = acceptsCertificates
     ? ', or is bound to a client certificate that did not come with it'
     : ''
-  const access = describeAccess(effectiveAccess(policy))
+  const appResponse = appErrorResponse(route, operation, isSwagger2)
   const refusalResponse = (description: string): Json =>
-    isSwagger2
-      ? { description, schema: REFUSAL_SCHEMA }
-      : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
+    appResponse
+      ? { ...appResponse, description }
+      : isSwagger2
+        ? { description, schema: REFUSAL_SCHEMA }
+        : { description, content: { 'application/json': { schema: REFUSAL_SCHEMA } } }
   return {
     ...operation,
-    description: [operation.description, `Access: \`${access.replaceAll('`', "'")}\``]
-      .filter((part) => typeof part === 'string')
-      .join('\n\n'),
+    description,
     security: [
       ...schemes.map(({ name, hasScopes }) => ({ [name]: hasScopes ? scopes : [] })),
       // In OpenAPI, an empty entry means that credentials are optional.
@@ -180,4 +222,25 @@ function describeOperation(
       ...(operation.responses as Json | undefined),
     },
   }
+}
+
+/**
+ * Returns the documented response for the route's `4xx` or `default` schema. Fastify serializes a
+ * refusal with that schema, so the plugin's own body would be a wrong description.
+ */
+function appErrorResponse(
+  { options }: ListedRoute,
+  { responses }: Json,
+  isSwagger2: boolean,
+): Json | undefined {
+  const declared = Object.keys(options.schema?.response ?? {}).map((status) => status.toLowerCase())
+  // Swagger 2 has no ranges, so @fastify/swagger writes `4xx` as 400.
+  const status = declared.includes('4xx')
+    ? isSwagger2
+      ? '400'
+      : '4XX'
+    : declared.find((name) => name === 'default')
+  if (status === undefined) return undefined
+  const response = isObject(responses) ? responses[status] : undefined
+  return isObject(response) ? response : {}
 }

@@ -4,21 +4,96 @@ import createRouter, { type HTTPMethod, type HTTPVersion, type Instance } from '
 /** Fastify's default for its `maxParamLength` option. */
 const DEFAULT_MAX_PARAM_LENGTH = 100
 
+/** The values of a request that Fastify's built-in route constraints look at. */
+export type RequestConstraints = { version?: string; host?: string }
+
+interface Route {
+  readonly method: string
+  readonly path: string
+  readonly constraints?: Readonly<Record<string, unknown>>
+}
+
+export interface RouteMatch<T> {
+  readonly route: T
+  readonly params: object
+  readonly query: object
+  /** The request's values under which the route has matched. */
+  readonly constraints: RequestConstraints
+  /** Whether the route has a constraint of the app's own, and so only may be the one that serves. */
+  readonly hasCustomConstraint: boolean
+}
+
+export type RouteFinder<T> = (
+  method: HTTPMethod,
+  url: string,
+  constraints: RequestConstraints,
+) => Array<RouteMatch<T>>
+
+const hasCustomConstraint = ({ constraints = {} }: Route): boolean =>
+  Object.keys(constraints).some((name) => name !== 'version' && name !== 'host')
+
 /**
- * Builds a find-my-way router, the kind that Fastify uses, to look up which of `routes` a URL
- * matches. A match has that route as its `store`. Fastify's `findRoute` only reports that some
- * route matches.
+ * Returns a function that finds the routes that can serve a URL. There is at most one, unless some
+ * have a custom constraint. If no route has the requested version, the version is ignored.
+ */
+export function createRouteFinder<T extends Route>(
+  app: FastifyInstance,
+  caseSensitive: boolean,
+  routes: readonly T[],
+): RouteFinder<T> {
+  const router = createRouterLike(app, caseSensitive)
+  for (const route of routes.filter((each) => !hasCustomConstraint(each))) {
+    const { path, constraints = {} } = route
+    const method = route.method as HTTPMethod
+    if (!router.hasRoute(method, path, constraints))
+      router.on(method, path, { constraints }, () => undefined, route)
+  }
+  const routers = [
+    router,
+    ...routes.filter(hasCustomConstraint).map((route) => buildRouter(app, caseSensitive, [route])),
+  ]
+  return (method, url, requested) =>
+    routers.flatMap((each) => {
+      for (const constraints of [requested, { host: requested.host }]) {
+        const match = each.find(method, url, constraints)
+        if (!match) continue
+        const route = match.store as T
+        return {
+          route,
+          params: match.params,
+          query: match.searchParams,
+          constraints,
+          hasCustomConstraint: hasCustomConstraint(route),
+        }
+      }
+      return []
+    })
+}
+
+/**
+ * Builds a router to look up which of `routes` a URL matches, whatever their constraints. A match
+ * has that route as its `store`. Fastify's `findRoute` only reports that some route matches.
  */
 export function buildRouter(
   app: FastifyInstance,
   caseSensitive: boolean,
-  routes: ReadonlyArray<{ method: string; path: string }>,
+  routes: readonly Route[],
 ): Instance<HTTPVersion.V1> {
+  const router = createRouterLike(app, caseSensitive)
+  for (const route of routes) {
+    const method = route.method as HTTPMethod
+    if (!router.hasRoute(method, route.path)) router.on(method, route.path, () => undefined, route)
+  }
+  return router
+}
+
+/** Creates a find-my-way router, the kind that Fastify uses, with the app's options. */
+function createRouterLike(app: FastifyInstance, caseSensitive: boolean): Instance<HTTPVersion.V1> {
   // Fastify accepts its router's options both under `routerOptions` and at the top level.
   const { routerOptions, ...topLevelOptions } = app.initialConfig
   const isEnabled = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean =>
     routerOptions?.[name] === true || topLevelOptions[name] === true
-  const router = createRouter({
+  return createRouter({
     caseSensitive,
     ignoreTrailingSlash: isEnabled('ignoreTrailingSlash'),
     ignoreDuplicateSlashes: isEnabled('ignoreDuplicateSlashes'),
@@ -29,9 +104,4 @@ export function buildRouter(
     // Fastify has already accepted these routes, so their expressions are not checked again.
     allowUnsafeRegex: true,
   })
-  for (const route of routes) {
-    const method = route.method as HTTPMethod
-    if (!router.hasRoute(method, route.path)) router.on(method, route.path, () => undefined, route)
-  }
-  return router
 }

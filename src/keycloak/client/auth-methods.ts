@@ -33,6 +33,7 @@ export interface AuthMethod {
 export interface AuthMethods {
   get: () => Promise<AuthMethod[]>
   reload: () => Promise<AuthMethod[]>
+  readonly last?: AuthMethod[]
 }
 
 export interface AuthMethodSettings extends SourceSettings {
@@ -42,6 +43,8 @@ export interface AuthMethodSettings extends SourceSettings {
    * Without a fixed hostname, that is the URL at which it is called.
    */
   readonly audiences: readonly string[]
+  /** The methods of the client that this one replaces, in case the new function fails. */
+  readonly previous: AuthMethod[] | undefined
 }
 
 export function authMethodsOf(options: ClientOptions, settings: AuthMethodSettings): AuthMethods {
@@ -51,13 +54,27 @@ export function authMethodsOf(options: ClientOptions, settings: AuthMethodSettin
     return { get: async () => methods, reload: async () => methods }
   }
   const credential = privateKey ?? clientSecret
-  return new CredentialSource(async () => {
-    const value = typeof credential === 'function' ? await credential() : credential
-    return privateKey === undefined
-      ? secretMethods(clientId, value, settings.firstTransport)
-      : keyMethods(clientId, value, settings.audiences)
-  }, settings)
+  return new CredentialSource(
+    async () => {
+      const isFunction = typeof credential === 'function'
+      const value = isFunction ? await credential() : credential
+      return privateKey === undefined
+        ? secretMethods(clientId, isFunction ? splitLines(value) : value, settings.firstTransport)
+        : keyMethods(clientId, value, settings.audiences)
+    },
+    settings,
+    settings.previous,
+  )
 }
+
+/** A function may return the text of a file, which has one secret on each line. */
+const splitLines = (value: unknown): unknown =>
+  typeof value === 'string'
+    ? value
+        .split('\n')
+        .map((line) => line.trim())
+        .filter(Boolean)
+    : value
 
 function secretMethods(clientId: string, value: unknown, first: SecretTransport): AuthMethod[] {
   if (!v.is(secretsSchema, value)) {

@@ -72,15 +72,20 @@ export class KeycloakClient {
     const kind = credentialKindOf(options)
     this.label = { clientId: options.clientId, kind, optionName: optionPrefix + kind }
     this.#settings = settings
+    const isSameClient =
+      previous?.label.clientId === options.clientId && previous.label.kind === kind
     this.#methods = authMethodsOf(options, {
       name: this.label.optionName,
       waitSeconds: settings.timeoutSeconds * CREDENTIAL_WAIT_SHARE,
       cooldownMs: settings.keys.cooldownSeconds * 1000,
       log,
       firstTransport,
+      previous: isSameClient ? previous.#methods.last : undefined,
       audiences: [issuer, ...address.issuers, address.internalUrl],
     })
-    this.#workingMethodId = previous && previous.#workingMethodId
+    if (!isSameClient) return
+    this.#workingMethodId = previous.#workingMethodId
+    this.#problem = previous.#problem
   }
 
   /** Set from a call that could not authenticate, until a call does. */
@@ -119,14 +124,15 @@ export class KeycloakClient {
     rejection: CredentialRejectedError,
     call: Call,
   ): Promise<Response> {
+    // Only a 401 says that a secret is wrong, or was sent in the wrong way.
+    if (this.label.kind === 'clientSecret' && rejection.status !== 401) throw rejection
     while (this.#search) await this.#search
     call.signal.throwIfAborted()
     // Another call may have found a working method in the meantime.
     const current = await this.#preferredMethod(call.url)
     if (current.id !== rejected.id && current.id === this.#workingMethodId && !this.#problem) {
       const result = await this.#send(current, call)
-      if (result instanceof Response) return result
-      throw result
+      return result instanceof Response ? result : this.#fallBack(current, result, call)
     }
     if (this.#search) return this.#fallBack(rejected, rejection, call)
     if (this.#isInCooldown()) throw rejection
@@ -142,9 +148,7 @@ export class KeycloakClient {
     call.signal.addEventListener('abort', recordProblem)
     try {
       const methods = await this.#orMissing(call.url, () => this.#methods.reload())
-      // Only a 401 says that a secret is wrong, or was sent in the wrong way.
-      const mayHelp = this.label.kind !== 'clientSecret' || rejection.status === 401
-      for (const method of mayHelp ? methods : []) {
+      for (const method of methods) {
         if (this.#rejectedInSearch.has(method.id)) continue
         const result = await this.#send(method, call)
         if (result instanceof Response) return result
@@ -178,6 +182,7 @@ export class KeycloakClient {
     { url, form, signal }: Call,
   ): Promise<Response | CredentialRejectedError> {
     const { headers, fields = {}, confidential } = await this.#orMissing(url, method.authenticate)
+    const workingWhenSent = this.#workingMethodId
     const body = new URLSearchParams(form)
     for (const [name, value] of Object.entries(fields)) body.set(name, value)
     const response = await fetchWithLimits(this.#settings.fetch, url, {
@@ -195,8 +200,8 @@ export class KeycloakClient {
     if (isCredentialRejection(status, errorBody)) {
       return new CredentialRejectedError(url, response, errorBody, this.label)
     }
-    // These statuses say nothing about the credential.
-    if (!isOutageStatus(status) && status !== 404) {
+    // These statuses say nothing about the credential. Nor does a late response from before a switch.
+    if (!isOutageStatus(status) && status !== 404 && workingWhenSent === this.#workingMethodId) {
       this.#workingMethodId = method.id
       this.#problem = undefined
       this.#rejectedInSearch.clear()

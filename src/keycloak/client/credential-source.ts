@@ -31,7 +31,9 @@ export class CredentialSource<T> {
   /** The number of the call whose result is in `#value`. */
   #newestLoad = 0
 
-  constructor(load: () => Promise<T>, settings: SourceSettings) {
+  /** `fallback` is used until the function first succeeds. */
+  constructor(load: () => Promise<T>, settings: SourceSettings, fallback?: T) {
+    this.#value = fallback
     this.#load = load
     this.#settings = settings
     this.#failureLog = new RateLimitedLog((fields) =>
@@ -40,6 +42,10 @@ export class CredentialSource<T> {
         `realmgate: ${settings.name} failed, so its last result stays in use`,
       ),
     )
+  }
+
+  get last(): T | undefined {
+    return this.#value
   }
 
   /** Rejects with the function's error if the function has never succeeded. */

@@ -20,6 +20,8 @@ export function isCredentialRejection(status: number, body: unknown): boolean {
   const { error, error_description: description } = isObject(body) ? body : {}
   const text = String(description)
   if (OTHER_PROBLEMS.test(text) && !/public client/i.test(text)) return false
+  // In a token exchange, this is about the audience's client.
+  if (status === 400 && /client disabled/i.test(text)) return false
   return status === 401 || (status === 400 && error === 'invalid_client')
 }
 

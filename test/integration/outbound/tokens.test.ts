@@ -65,6 +65,7 @@ const json = {
   clients: [
     ...apis,
     api('outsider'),
+    api('retired', { enabled: false }),
     passwordClient('demo-cli', {
       protocolMappers: apis
         .map(({ clientId }) => clientId)
@@ -163,6 +164,7 @@ t.test('a failed exchange names the setting to change', async (t) => {
       /Switch on "Standard Token Exchange" under Clients > "plain"/,
     ],
     [orders, '/token/plain', /Add an Audience mapper for "plain" under Clients > "orders"/],
+    [orders, '/token/retired', /client "retired"/],
     [orders, '/token/nobody', /The realm has no client "nobody"/],
     [orders, '/token/stock?scope=unheard-of', /Check the scopes argument/],
     [

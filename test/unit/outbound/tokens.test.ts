@@ -19,6 +19,9 @@ async function start(t, before) {
   const started = await startWatching(t, before, (app) => {
     app.get('/keep', { config: { access: 'optional' } }, async (request) => requests.push(request))
     app.get('/stock', (request) => request.realmgate.tokenFor('stock'))
+    app.get('/live', { config: { access: { introspect: true } } }, (request) =>
+      request.realmgate.tokenFor('stock'),
+    )
   })
   const { app, time } = started
   return {
@@ -60,7 +63,8 @@ t.test('serviceToken', async (t) => {
     t.equal(await serviceToken(), token)
     await time.pass(10)
     const error = await failureOf(serviceToken())
-    t.match([isRefusal(error), error], [true, { statusCode: 503, message: /connection refused/ }])
+    t.notMatch(error.message, 'keycloak.test', 'a GraphQL server may forward this')
+    t.match([isRefusal(error), error], [true, { statusCode: 503, message: /Keycloak is running/ }])
   })
 
   await t.test('is renewed after an event that can affect it', async (t) => {
@@ -108,7 +112,7 @@ t.test('serviceToken', async (t) => {
       await t.rejects(serviceToken(), /options.issuer is required/)
       t.match(await failureOf(serviceToken({ issuer: 'https://other.example/realms/x' })), {
         statusCode: 503,
-        message: /is not trusted/,
+        message: /Pass the issuer/,
       })
       t.ok(realm.serviceTokens.has(await serviceToken({ issuer: realm.issuer })))
     })
@@ -192,7 +196,7 @@ t.test('tokenFor', async (t) => {
       for (const alias of ['*', 'acme organization:*']) {
         await t.rejects(
           (await tokenForOf(realm.token(ann, { organization: [alias] })))('stock'),
-          /cannot be requested/,
+          /Organization Membership mapper/,
         )
       }
       t.equal(server.count('exchange'), 0)
@@ -214,6 +218,19 @@ t.test('tokenFor', async (t) => {
         400,
       ]
       t.equal(await ask(realm.token(ann), '/stock'), INACTIVE)
+    },
+  )
+
+  await t.test(
+    "without watch, follows a change that the route's introspection has seen",
+    async (t) => {
+      const { app, realm, time, ann } = await start(t, withoutWatch)
+      const token = realm.token(ann)
+      const rolesPassedOn = async () =>
+        decodeJwt((await time.until(inject(app, '/live', token))).body).realm_access.roles
+      t.same(await rolesPassedOn(), ['USER'])
+      ann.roles = ['AUDITOR']
+      t.same(await rolesPassedOn(), ['AUDITOR'])
     },
   )
 

@@ -77,6 +77,7 @@ t.test(
         /SECRET_FILE: \/no\/such\/file does not exist/,
       ],
       [{ KEYCLOAK_CLIENT_SECRET_FILE: saveText(' \r\n') }, /SECRET_FILE: .* is empty/],
+      [{ KEYCLOAK_CLIENT_SECRET_FILE: 'hunter2' }, /SECRET_FILE: it must be the path/],
       [{ KEYCLOAK_CLIENT_KEY_FILE: createTempFolder() }, /KEY_FILE: .* cannot be read/],
       [{ KEYCLOAK_CLIENT_KEY_FILE: saveText(publicPem) }, /KEY_FILE: .* must be a private key/],
       [

@@ -119,6 +119,19 @@ t.test(
   },
 )
 
+t.test('a late success of the old secret does not undo a switch', async (t) => {
+  const { model, strict, attempt, server, time } = await start(t, { clientSecret: ['old', 'new'] })
+  await strict()
+  server.delay = () => 1000
+  const slow = strict()
+  await time.pass(0.1)
+  server.delay = () => 0
+  model.accepts = (how) => how === 'basic new'
+  t.same([await strict(), await slow], ['ok', 'ok'])
+  await time.pass(1)
+  t.same(await attempt(), ['ok', 'basic new'])
+})
+
 t.test('a search that a timeout interrupts goes on with the next call', async (t) => {
   const { model, attempt, server, time } = await start(t, { clientSecret: ['a', 'b', 'c'] })
   server.delay = () => 1400
@@ -138,7 +151,7 @@ t.test('a function is called again after a rejection, and after a minute', async
   t.same([await attempt(), calls], [['ok', 'basic first'], 1])
   model.accepts = (how) => how !== 'basic first'
   t.same([await attempt(), calls], [['ok', 'basic first', 'basic second'], 2])
-  secret = 'third'
+  secret = 'third\r\nfourth\r\n'
   await time.pass(60)
   t.same([await attempt(), calls], [['ok', 'basic third'], 3])
 })
@@ -221,15 +234,18 @@ t.test('a rejected credential gets a hint for its kind, and never reaches the lo
 })
 
 t.test("a tenant's working secret is remembered when its options are new objects", async (t) => {
+  let secrets = ['wrong', 'secret']
   const { time, server, realm, ann, ask } = await startWatching(t, (realm, server) => {
     const { tenants, ...rest } = asTenants(realm, server)
-    const introspection = () => ({ clientId: 'api', clientSecret: () => ['wrong', 'secret'] })
+    const introspection = () => ({ clientId: 'api', clientSecret: () => secrets })
     return {
       ...rest,
       tenants: { ...tenants, resolve: () => ({ audience: 'api', introspection: introspection() }) },
     }
   })
   t.same([await ask(realm.token(ann), '/strict'), server.count('introspect')], ['ok', 2])
+  // The function now fails, so the last result must be carried over too.
+  secrets = undefined
   await time.pass(130)
   t.same([await ask(realm.token(ann), '/strict'), server.count('introspect')], ['ok', 3])
 })

@@ -1,0 +1,169 @@
+// `request.realmgate.mayCall`: decides another route's access for the caller of this request.
+import { isDeepStrictEqual } from 'node:util'
+import type { FastifyRequest, FastifySchema } from 'fastify'
+import type { HTTPMethod } from 'find-my-way'
+import { assuming } from '../access/assume.js'
+import { createPolicy, type Policy } from '../access/policy.js'
+import type { Requirement } from '../access/requirement.js'
+import { show } from '../lib/show.js'
+import { isUnavailable, Refusal } from '../refusal.js'
+import type { Authenticator } from './authenticator.js'
+import type { Authorizer } from './authorizer.js'
+import { createRouteFinder, type RouteFinder, type RouteMatch } from './compat/router.js'
+import type { RequestState } from './request-state.js'
+import type { RouteEntry, RouteTable } from './route-table.js'
+
+export interface RouteDeciderDeps {
+  readonly authenticator: Authenticator
+  readonly authorizer: Authorizer
+  readonly routeTable: RouteTable
+}
+
+type Validator = ReturnType<FastifyRequest['getValidationFunction']>
+
+/** What is needed to decide one route. It is built at the route's first use. */
+interface Target {
+  readonly policy: Policy
+  /** The validators of the route's parameters and query, by Fastify's names for those parts. */
+  readonly validators: ReadonlyMap<string, Validator>
+}
+
+/** The real call may have a body, a newer sign-in or a proof, none of which is known yet. */
+const ASSUMED_FIELDS = ['check', 'acr', 'maxAgeSeconds', 'dpop'] as const
+
+export class RouteDecider {
+  readonly #deps: RouteDeciderDeps
+  readonly #targets = new WeakMap<RouteEntry, Target>()
+  #findRoutes: RouteFinder<RouteEntry> | undefined
+
+  constructor(deps: RouteDeciderDeps) {
+    this.#deps = deps
+  }
+
+  /** `endedAccess` is set if the caller's token is known to be refused by now. */
+  async decide(
+    state: RequestState,
+    route: unknown,
+    endedAccess: Refusal | undefined,
+  ): Promise<Refusal | undefined> {
+    const [, method, url] = (typeof route === 'string' && /^([a-z-]+) +(\/\S*)$/i.exec(route)) || []
+    if (method === undefined || url === undefined) {
+      throw new TypeError(
+        `realmgate: mayCall takes a method and a path, such as 'DELETE /orders/7', but got ${show(route)}`,
+      )
+    }
+    const matches = this.#match(state.request, method.toUpperCase(), url)
+    const refusals = await Promise.all(
+      matches.map((match) => this.#decideOne(state, match, url, endedAccess)),
+    )
+    if (!refusals.some(isUnavailable) && new Set(refusals.map(Boolean)).size > 1) {
+      throw new Error(
+        `realmgate: mayCall cannot tell which route serves ${show(route)}, because that depends on a custom constraint`,
+      )
+    }
+    return refusals.find(isUnavailable) ?? refusals[0]
+  }
+
+  /** The other route is taken to be called with this request's host and version. */
+  #match(
+    { server, headers }: FastifyRequest,
+    method: string,
+    url: string,
+  ): Array<RouteMatch<RouteEntry>> {
+    const { routeTable } = this.#deps
+    this.#findRoutes ??= createRouteFinder(
+      server,
+      routeTable.setup.caseSensitive,
+      routeTable.entries(),
+    )
+    const host = (headers.host ?? headers[':authority']) as string | undefined
+    const matches = this.#findRoutes(method as HTTPMethod, url, {
+      host,
+      version: headers['accept-version'] as string | undefined,
+    })
+    // Fastify's own router also has the routes that the plugin does not list, and may prefer one.
+    // Its result has the query as the app's own parser reads it.
+    const confirmed = matches.flatMap((match) => {
+      if (match.hasCustomConstraint) return match
+      const real = server.findRoute({ method, url, constraints: match.constraints })
+      return real && isDeepStrictEqual({ ...real.params }, { ...match.params })
+        ? { ...match, query: real.searchParams }
+        : []
+    })
+    if (confirmed.length > 0) return confirmed
+    throw new Error(
+      `realmgate: mayCall: ${show(`${method} ${url}`)} matches no route that is declared after the plugin and in its scope`,
+    )
+  }
+
+  async #decideOne(
+    state: RequestState,
+    { route, params, query }: RouteMatch<RouteEntry>,
+    url: string,
+    endedAccess: Refusal | undefined,
+  ): Promise<Refusal | undefined> {
+    const { authenticator, authorizer } = this.#deps
+    const { policy, validators } = this.#targetOf(route)
+    const { mode, scopeGuards, needsIntrospection } = policy
+    if (mode === 'public' && scopeGuards.length === 0) return undefined
+    if (endedAccess) return endedAccess
+    // The credentials are those of the real request, and its own state stays as it is.
+    const asking = state.withPolicy(policy, state.request)
+    if (mode !== 'deny') {
+      const caller = await authenticator.fromRequest(asking, needsIntrospection)
+      if (caller instanceof Refusal) {
+        const admitsVisitors = mode === 'optional' && scopeGuards.length === 0
+        return admitsVisitors && caller.code === 'token_missing' ? undefined : caller
+      }
+    }
+    // Functions that read an organization's alias or a resource's name get this stand-in.
+    const standIn = Object.create(state.request, {
+      method: { value: route.method },
+      url: { value: url },
+      params: { value: params },
+      query: { value: query },
+      body: { value: undefined },
+      getValidationFunction: { value: (part: string) => validators.get(part) },
+    }) as FastifyRequest
+    const target = asking.withPolicy(policy, standIn)
+    return (
+      (await authorizer.admit(target)) ??
+      (scopeGuards.length > 0 ? authorizer.enforce(target, scopeGuards) : undefined)
+    )
+  }
+
+  #targetOf(route: RouteEntry): Target {
+    let target = this.#targets.get(route)
+    if (!target) {
+      const { sources, scopeGuards } = route.policy
+      const assume = (requirement: Requirement): Requirement =>
+        assuming(requirement, () => ASSUMED_FIELDS)
+      const policy = createPolicy(
+        sources.map((source) =>
+          typeof source.access === 'string' ? source : { ...source, access: assume(source.access) },
+        ),
+        scopeGuards.map(assume),
+      )
+      target = { policy, validators: compileValidators(route) }
+      this.#targets.set(route, target)
+    }
+    return target
+  }
+}
+
+/**
+ * A route refuses a name that its schema would respell, as `007` becomes `7`. Fastify shows a
+ * route's validators only to its own requests, so they are compiled again.
+ */
+function compileValidators({ options, scope, method, path }: RouteEntry): Target['validators'] {
+  const schemas: FastifySchema & { query?: unknown } = options.schema ?? {}
+  const compile = options.validatorCompiler ?? scope.validatorCompiler
+  const parts = { params: schemas.params, querystring: schemas.querystring ?? schemas.query }
+  return new Map(
+    Object.entries(parts).flatMap(([httpPart, schema]) =>
+      schema && compile
+        ? [[httpPart, compile({ schema, method, url: path, httpPart }) as Validator]]
+        : [],
+    ),
+  )
+}

@@ -1,0 +1,114 @@
+// `request.realmgate`: what a handler can ask about its caller.
+import type { FastifyRequest } from 'fastify'
+import type { Caller } from '../access/decide.js'
+import { parseRequirement, type Requirement } from '../access/requirement.js'
+import { once } from '../lib/once.js'
+import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
+import { isUnavailable, Refusal } from '../refusal.js'
+import type { Authenticator } from './authenticator.js'
+import type { Authorizer } from './authorizer.js'
+import { tokenMissing } from './credentials.js'
+import { callerOf, STATE, type RequestState, type RequestWithState } from './request-state.js'
+import type { RouteTable } from './route-table.js'
+import type { ConnectionMonitor } from './streams/connection-monitor.js'
+import { connectionOf } from './streams/request-connection.js'
+
+/** The type of `request.realmgate`. Its members cannot be used in an `onRequest` hook. */
+export interface RequestRealmgate {
+  /**
+   * Aborts when the caller's token expires, is revoked or turns inactive, or when the route's
+   * access no longer holds. Its `reason` is the refusal. It never aborts for an anonymous caller,
+   * nor because the response has ended.
+   */
+  readonly signal: AbortSignal
+  /**
+   * Resolves to whether the caller meets the requirement, as a guard would decide. It refuses
+   * nothing, and rejects with a 503 if it cannot tell. Await it: a promise is always truthy.
+   */
+  can: (requirement: Requirement) => Promise<boolean>
+  /**
+   * Resolves to whether a route, such as `'DELETE /orders/7'`, would admit the caller. A `check`, a
+   * step-up and a proof count as passing, so use it to show a button and never as a guard. Await
+   * it: a promise is always truthy.
+   */
+  mayCall: (route: string) => Promise<boolean>
+  /**
+   * Resolves to the caller's token, exchanged for one whose audience is the client `audience`. It
+   * has the caller's organizations and no others. Its roles follow the scope of the API's own
+   * client, and can exceed the caller's. The token is cached, so call this for each use.
+   */
+  tokenFor: (audience: string, options?: TokenForOptions) => Promise<string>
+}
+
+export interface RequestApiDeps {
+  readonly authenticator: Authenticator
+  readonly authorizer: Authorizer
+  readonly routeTable: RouteTable
+  readonly monitor: ConnectionMonitor
+  readonly loadTokenExchange: () => Promise<TokenExchange>
+}
+
+export function requireCaller(request: FastifyRequest): Caller {
+  const caller = callerOf(request)
+  if (caller) return caller
+  throw tokenMissing(request.headers.authorization)
+}
+
+/** Returns the function that creates `request.realmgate` for a request. */
+export function createRequestApi(
+  deps: RequestApiDeps,
+): (request: FastifyRequest) => RequestRealmgate {
+  const { authenticator, authorizer, monitor, loadTokenExchange } = deps
+  const loadRouteDecider = once(async () => new (await import('./may-call.js')).RouteDecider(deps))
+
+  /** Turns a refusal into `false`, unless it is a 503. */
+  async function ask(
+    request: FastifyRequest,
+    decide: (state: RequestState, staleCaller?: Refusal) => Promise<Refusal | undefined>,
+  ): Promise<boolean> {
+    const state = stateOf(request)
+    const refusal = await decide(state, await refreshIfStreaming(state))
+    if (isUnavailable(refusal)) throw refusal
+    return refusal === undefined
+  }
+
+  /** A stream may ask long after its request was admitted, so its token is checked again. */
+  async function refreshIfStreaming(state: RequestState): Promise<Refusal | undefined> {
+    const { caller, reply } = state
+    if (!reply.sent && !reply.raw.headersSent) return undefined
+    state.renewWaitBudget()
+    if (!caller) return undefined
+    const current = await authenticator.reauthenticate(
+      caller,
+      state.policy.needsIntrospection,
+      state.waitBudget,
+    )
+    if (current instanceof Refusal) return current
+    state.caller = current
+    return undefined
+  }
+
+  return (request) => ({
+    get signal() {
+      return connectionOf(stateOf(request), monitor)?.signal ?? new AbortController().signal
+    },
+    async can(input) {
+      const requirement = parseRequirement(input, 'realmgate: can')
+      return ask(request, async (state, ended) => ended ?? authorizer.enforce(state, [requirement]))
+    },
+    mayCall: (route) =>
+      ask(request, async (state, ended) => (await loadRouteDecider()).decide(state, route, ended)),
+    async tokenFor(audience, options) {
+      const caller = requireCaller(request)
+      return (await loadTokenExchange()).tokenFor(caller, audience, options)
+    },
+  })
+}
+
+function stateOf(request: RequestWithState): RequestState {
+  const state = request[STATE]
+  if (state) return state
+  throw new Error(
+    'realmgate: request.realmgate cannot be used before access is checked. Use it in a preHandler or in the handler',
+  )
+}

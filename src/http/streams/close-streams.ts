@@ -1,0 +1,97 @@
+// The `closeStreams` option: closes WebSockets and event streams when their access ends.
+import type { EventEmitter } from 'node:events'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import onHeaders from 'on-headers'
+import type { Refusal } from '../../refusal.js'
+import { STATE, type RequestState, type RequestWithState } from '../request-state.js'
+import type { ConnectionMonitor } from './connection-monitor.js'
+import { connectionOf } from './request-connection.js'
+
+// The close codes of RFC 6455, section 7.4, and its IANA registry.
+const POLICY_VIOLATION = 1008
+const TRY_AGAIN_LATER = 1013
+/** After this long, a client that does not cooperate in the close is cut off. */
+const GRACE_MS = 5000
+const EVENT_STREAM = /^\s*text\/event-stream\b/i
+
+/** The parts of a WebSocket of the `ws` package that are used here. */
+interface WebSocket extends EventEmitter {
+  close: (code: number, reason: string) => void
+  terminate: () => void
+}
+
+/** What @fastify/websocket and @fastify/sse add, if they are registered. */
+type Upgrade = FastifyRequest & { ws?: boolean | null; server: { websocketServer?: EventEmitter } }
+type SseReply = FastifyReply & { sse?: { close?: () => void } }
+
+export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): void {
+  const upgrades = new WeakMap<object, RequestState>()
+  const observedServers = new WeakSet<EventEmitter>()
+
+  function onWebSocket(socket: WebSocket, rawRequest: object): void {
+    const state = upgrades.get(rawRequest)
+    const connection = state && connectionOf(state, monitor)
+    if (!connection) return
+    if (connection.refusal) closeWebSocket(socket, connection.refusal)
+    else connection.close = (refusal) => closeWebSocket(socket, refusal)
+  }
+
+  // Only its headers show that a response is an event stream.
+  function onResponseHeaders(state: RequestState): void {
+    const { raw } = state.reply
+    if (!EVENT_STREAM.test(String(raw.getHeader('content-type')))) return
+    const connection = connectionOf(state, monitor)
+    if (!connection) return
+    // The headers may be going out with a first event, which it is too late to hold back otherwise.
+    if (connection.refusal || monitor.hasEnded(connection)) raw.destroy()
+    else connection.close = () => endEventStream(state.reply)
+  }
+
+  // The plugin's own `preParsing` hook has admitted the request by now.
+  app.addHook('preParsing', (request: Upgrade & RequestWithState, reply, _payload, done) => {
+    const state = request[STATE]
+    if (!state) return done()
+    const server = request.server.websocketServer
+    if (request.ws && server) {
+      if (!observedServers.has(server))
+        observedServers.add(server.prependListener('connection', onWebSocket))
+      upgrades.set(request.raw, state)
+    } else {
+      onHeaders(reply.raw, () => onResponseHeaders(state))
+      // A stream may send its headers only with its first event, so its access is followed from now.
+      if (request.headers.accept?.includes('text/event-stream')) followSilentStream(state, monitor)
+    }
+    done()
+  })
+}
+
+/** Only @fastify/sse shows, before any header, that it has taken a response over. */
+function followSilentStream(state: RequestState, monitor: ConnectionMonitor): void {
+  const connection = connectionOf(state, monitor)
+  if (!connection) return
+  connection.close = () => {
+    const reply: SseReply = state.reply
+    if (reply.sse && !reply.raw.headersSent) reply.raw.destroy()
+  }
+}
+
+function closeWebSocket(socket: WebSocket, { statusCode, code }: Refusal): void {
+  // `ws` goes on delivering messages until the client has answered the close.
+  const emit = socket.emit.bind(socket)
+  socket.emit = (name, ...args: unknown[]) => name !== 'message' && emit(name, ...args)
+  socket.close(statusCode === 503 ? TRY_AGAIN_LATER : POLICY_VIOLATION, code)
+  cutOffLater(socket, () => socket.terminate())
+}
+
+function endEventStream({ raw, sse }: SseReply): void {
+  // The app may write once more before it hears of the close. That must not crash the process.
+  raw.on('error', () => undefined)
+  sse?.close?.()
+  raw.end()
+  cutOffLater(raw, () => raw.destroy())
+}
+
+function cutOffLater(stream: EventEmitter, cutOff: () => void): void {
+  const timer = setTimeout(cutOff, GRACE_MS).unref()
+  stream.once('close', () => clearTimeout(timer))
+}

@@ -1,0 +1,90 @@
+import type { Realm } from '../../keycloak/realms/realm.js'
+import type { Refusal } from '../../refusal.js'
+import type { Connection } from './connection.js'
+import { RealmConnections, type RealmConnectionsDeps } from './realm-connections.js'
+
+/** This adds to every window after which access ends. */
+const INSPECTION_INTERVAL_MS = 100
+
+/**
+ * Ends open connections when their access ends. One timer serves them all, and runs only while
+ * there are any. A connection is never ended during `add`, so that the caller can still attach
+ * listeners.
+ */
+export class ConnectionMonitor {
+  readonly #deps: RealmConnectionsDeps
+  readonly #byRealm = new Map<Realm, RealmConnections>()
+  readonly #realmOf = new WeakMap<Connection, RealmConnections>()
+  #timer: NodeJS.Timeout | undefined
+  #isClosed = false
+
+  constructor(deps: RealmConnectionsDeps) {
+    this.#deps = deps
+  }
+
+  add(connection: Connection): void {
+    if (this.#isClosed) return
+    const { realm } = connection.caller.token
+    const connections =
+      this.#byRealm.get(realm) ??
+      new RealmConnections(realm, this.#deps, (leaving, refusal) => this.#onLeave(leaving, refusal))
+    this.#byRealm.set(realm, connections)
+    this.#realmOf.set(connection, connections)
+    connections.add(connection)
+    this.#timer ??= setInterval(() => this.#inspect(), INSPECTION_INTERVAL_MS).unref()
+  }
+
+  delete(connection: Connection): void {
+    const connections = this.#realmOf.get(connection)
+    if (!connections) return
+    this.#realmOf.delete(connection)
+    connections.delete(connection)
+    if (connections.size === 0) this.#byRealm.delete(connections.realm)
+    if (this.#byRealm.size === 0) this.#stopTimer()
+  }
+
+  /** Whether the connection's token has expired or been revoked, even if that is not noticed yet. */
+  hasEnded(connection: Connection): boolean {
+    return this.#realmOf.get(connection)?.knownRefusal(connection, Date.now()) !== undefined
+  }
+
+  /** Closing the app discards its keys, which must not look like the end of anyone's access. */
+  close(): void {
+    this.#isClosed = true
+    this.#stopTimer()
+  }
+
+  #inspect(): void {
+    const nowMs = Date.now()
+    for (const connections of this.#byRealm.values()) connections.inspect(nowMs)
+  }
+
+  #onLeave(connection: Connection, refusal: Refusal | undefined): void {
+    this.delete(connection)
+    // A tenant's options have changed, and the connection has passed under the new ones.
+    if (!refusal) return this.add(connection)
+    if (this.#isClosed) return
+    const { state, caller } = connection
+    const log = state?.request.log ?? this.#deps.log
+    log[refusal.statusCode === 503 ? 'warn' : 'info'](
+      {
+        route: state?.request.routeOptions.url,
+        subject: caller.principal.subject,
+        client: caller.principal.clientId,
+        code: refusal.code,
+        ...refusal.reason,
+      },
+      'realmgate: access has ended',
+    )
+    try {
+      connection.end(refusal)
+    } catch (error) {
+      log.error({ err: error }, 'realmgate: a connection could not be closed')
+    }
+  }
+
+  #stopTimer(): void {
+    clearInterval(this.#timer)
+    this.#timer = undefined
+  }
+}

@@ -1,0 +1,92 @@
+// `app.realmgate.follow`: follows the access of a token that did not come with a request.
+import * as v from 'valibot'
+import { findUnsupportedRequirements, type Capabilities } from '../../access/compile.js'
+import { nameFunctionsIn, parseRequirement, type Requirement } from '../../access/requirement.js'
+import { parseOrThrow, strictObject } from '../../lib/schema.js'
+import type { Principal } from '../../principal.js'
+import { Refusal } from '../../refusal.js'
+import type { ConnectionMonitor } from './connection-monitor.js'
+import type { Connection } from './connection.js'
+import { evaluate, needsIntrospection, type RecheckDeps } from './recheck.js'
+import { withStepUpsHeld } from './request-connection.js'
+
+export interface FollowOptions {
+  /**
+   * What the caller must meet, now and from now on. There is no request, so names must be fixed,
+   * and a `check` gets only the principal. Default: `'authenticated'`.
+   */
+  access?: Requirement | 'authenticated'
+  /** Abort this when your connection closes. Default: the token is followed until it expires. */
+  until?: AbortSignal
+}
+
+export interface Followed {
+  principal: Principal
+  /** Aborts when access ends, with the refusal as its `reason`. It does not abort for `until`. */
+  signal: AbortSignal
+}
+
+export interface FollowDeps extends RecheckDeps {
+  readonly monitor: ConnectionMonitor
+  readonly capabilities: Capabilities
+}
+
+const OPTIONS_NAME = 'realmgate: follow: options'
+
+export async function follow(
+  deps: FollowDeps,
+  token: unknown,
+  options: unknown = {},
+): Promise<Followed | Refusal> {
+  const { authenticator, monitor } = deps
+  const { requirements, until } = parseOptions(options, deps.capabilities)
+  const waitBudget = authenticator.waitBudgetFor()
+  const caller = await authenticator.fromBareToken(
+    token,
+    needsIntrospection(requirements),
+    waitBudget,
+  )
+  if (caller instanceof Refusal) return caller
+  const openedAtMs = Date.now()
+  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, waitBudget, true)
+  if (refusal) return refusal
+
+  const controller = new AbortController()
+  const stop = (): void => monitor.delete(connection)
+  const connection: Connection = {
+    caller,
+    requirements: withStepUpsHeld(requirements, caller, openedAtMs),
+    state: undefined,
+    end(reason) {
+      until?.removeEventListener('abort', stop)
+      controller.abort(reason)
+    },
+  }
+  if (until?.aborted !== true) {
+    monitor.add(connection)
+    until?.addEventListener('abort', stop, { once: true })
+  }
+  return { principal: caller.principal, signal: controller.signal }
+}
+
+function parseOptions(
+  options: unknown,
+  capabilities: Capabilities,
+): { requirements: Requirement[]; until: AbortSignal | undefined } {
+  const schema = strictObject({
+    access: v.optional(v.unknown()),
+    until: v.optional(v.instance(AbortSignal, 'must be an AbortSignal')),
+  })
+  const parsed = parseOrThrow(schema, options, OPTIONS_NAME)
+  // `{ access: undefined }` is a mistake, and must not mean that any token will do.
+  const requirements =
+    'access' in parsed && parsed.access !== 'authenticated'
+      ? [parseRequirement(parsed.access, `${OPTIONS_NAME}.access`)]
+      : []
+  const [mistake] =
+    requirements.flatMap(nameFunctionsIn).length > 0
+      ? ['it takes a name from a request, but there is none. Give the name itself.']
+      : findUnsupportedRequirements(requirements, capabilities)
+  if (mistake !== undefined) throw new TypeError(`${OPTIONS_NAME}.access: ${mistake}`)
+  return { requirements, until: parsed.until }
+}

@@ -1,0 +1,2 @@
+export { ServiceTokens } from './service-tokens.js'
+export { TokenExchange } from './token-exchange.js'
