@@ -6,6 +6,7 @@ import { cpus } from 'node:os'
 import { buildRelease, LAST_RELEASE } from '../scripts/released.js'
 import { benchBusyRealm } from './busy-realm.js'
 import { benchColdStart } from './cold-start.js'
+import { benchConnections } from './connections.js'
 import {
   benchCookies,
   benchPermissions,
@@ -44,6 +45,7 @@ const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   watch: benchWatch,
   recheck: () => withBothCores(benchRechecks),
   busy: () => withBothCores(() => benchBusyRealm(releaseFolder)),
+  connections: () => withBothCores(benchConnections),
   permissions: benchPermissions,
   cookie: benchCookies,
   realm: benchLargeRealm,

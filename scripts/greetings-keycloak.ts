@@ -15,7 +15,9 @@ interface Client {
 
 const FIRST_START = { isImporting: true }
 
-/** The state file holds the URLs that the realm has, or `FIRST_START` until Keycloak is first up. */
+/**
+ * The state file holds the URLs that the realm has, or `FIRST_START` until Keycloak is first up.
+ */
 const toState = (fields: object): string => JSON.stringify({ version: 1, ...fields })
 
 export async function startGreetingsKeycloak(appPort: number, folder: string): Promise<Keycloak> {

@@ -92,8 +92,9 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
   decorateApp(app, decoratorDeps)
   decorateRequests(app, decoratorDeps)
-  if (settings.closeStreams)
-    (await import('./http/streams/close-streams.js')).closeStreams(app, monitor)
+  if (settings.closeStreams) {
+    ;(await import('./http/streams/close-streams.js')).closeStreams(app, monitor)
+  }
 
   app.addHook('onReady', async () => {
     // Check again, because the plugin may since have been registered in a parent scope.
@@ -201,7 +202,9 @@ function createRegistration(
   }
 }
 
-/** The code that gets tokens for other APIs is loaded at its first use, to keep a cold start short. */
+/**
+ * The code that gets tokens for other APIs is loaded at its first use, to keep a cold start short.
+ */
 function outboundLoaders(
   registration: PluginRegistration,
 ): Pick<DecoratorDeps, 'loadServiceTokens' | 'loadTokenExchange'> {

@@ -1,7 +1,9 @@
 import type { FastifyInstance } from 'fastify'
 import { withTimeout } from '../lib/timeout.js'
 
-/** The share of Fastify's `pluginTimeout` that a `preClose` hook may use before Fastify fails it. */
+/**
+ * The share of Fastify's `pluginTimeout` that a `preClose` hook may use before Fastify fails it.
+ */
 const PRE_CLOSE_SHARE = 0.8
 
 /**

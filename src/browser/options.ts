@@ -53,7 +53,9 @@ export interface BrowserOptions extends ClientOptions {
    * providers and front-channel clients hear of it. Default: false.
    */
   rpInitiatedLogout?: boolean
-  /** Whether to start each sign-in with a pushed authorization request (RFC 9126). Default: false. */
+  /**
+   * Whether to start each sign-in with a pushed authorization request (RFC 9126). Default: false.
+   */
   pushedAuthorization?: boolean
 }
 

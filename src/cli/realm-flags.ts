@@ -25,7 +25,9 @@ export interface RealmTarget {
   simulations: [Simulation, ...Simulation[]]
   /** The configured issuer, if its realm name differs from the name in the file. */
   mismatchedIssuer: string | undefined
-  /** Whether a placeholder stands in for the credential of the API's client, whose kind is unknown. */
+  /**
+   * Whether a placeholder stands in for the credential of the API's client, whose kind is unknown.
+   */
   hasPlaceholderSecret: boolean
 }
 

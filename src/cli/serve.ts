@@ -2,6 +2,7 @@
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
+import { readCredentialFile } from './credential-file.js'
 import { readVariables } from './environment.js'
 
 export const command: Command = {
@@ -29,7 +30,8 @@ Runs the service. Settings come from the environment, and from .env in this fold
 
   async run(args) {
     parseCommandLine(args, {})
-    await runService({ settings: readSettings(readVariables()) })
+    const settings = readSettings(readVariables())
+    await runService({ settings, fileCredential: readCredentialFile(settings) })
     return undefined
   },
 }

@@ -13,6 +13,7 @@ import { InputError } from '../lib/text-file.js'
 import { withEncodedPath, withoutTrailingSlash } from '../lib/url.js'
 import { attachInspector, type PluginRegistration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
+import { readCredentialFile } from './credential-file.js'
 import { BootError } from './command.js'
 import { readVariables } from './environment.js'
 
@@ -92,7 +93,7 @@ export async function loadTarget(
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
     const app = Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
     collectRegistrations(app)
-    await app.register(service, { settings }).ready()
+    await app.register(service, { settings, fileCredential: readCredentialFile(settings) }).ready()
   } else {
     // The user's app reads `process.env`. `readVariablesWithFlags` may have dropped the internal
     // URL, and `Object.assign` never removes a variable. So delete that URL before assigning.

@@ -98,6 +98,14 @@ export class Introspector {
     })
   }
 
+  /**
+   * Until when the token's last introspection result is used without the watch, or 0 if it has
+   * none.
+   */
+  cachedUntilMs(token: VerifiedToken): number {
+    return stateOf(token).introspection?.result.expiresAtMs ?? 0
+  }
+
   /** Whether no event has affected the token since `principal` was resolved. It calls nobody. */
   isCurrent(token: VerifiedToken, principal: Principal): boolean {
     const cached = this.#cachedPrincipal(token, this.#deps.watchManager.watchFor(token.realm))

@@ -19,6 +19,7 @@ import type { GuardRunner } from './guards.js'
 import {
   confirmNames,
   hasPendingWork,
+  isResponding,
   RequestState,
   STATE,
   type Done,
@@ -106,6 +107,11 @@ export class Gate implements GuardRunner {
     // An unlisted guard is reported as a separate decision.
     onVerdict(this.#deps.authorizer.enforce(state, [requirement]), done, (refusal) => {
       reportDecision(state, refusal, this.#deps.onDecision)
+      // If the response stays open, this guard is re-checked with the rest of its access.
+      if (!refusal && !isResponding(state) && !policy.scopeGuards.includes(requirement)) {
+        state.admittedAtMs ??= Date.now()
+        if (!(state.hookGuards ??= []).includes(requirement)) state.hookGuards.push(requirement)
+      }
       done(refusal)
     })
   }

@@ -5,11 +5,15 @@ import type { HTTPMethod } from 'find-my-way'
 import { assuming } from '../access/assume.js'
 import { createPolicy, type Policy } from '../access/policy.js'
 import type { Requirement } from '../access/requirement.js'
+import type { Json } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { isUnavailable, Refusal } from '../refusal.js'
 import type { Authenticator } from './authenticator.js'
 import type { Authorizer } from './authorizer.js'
+import { hooksOf } from './compat/fastify-internals.js'
 import { createRouteFinder, type RouteFinder, type RouteMatch } from './compat/router.js'
+import { guardsAmong } from './find-guards.js'
+import { validateCopy } from './name-coercion.js'
 import type { RequestState } from './request-state.js'
 import type { RouteEntry, RouteTable } from './route-table.js'
 
@@ -24,6 +28,8 @@ type Validator = ReturnType<FastifyRequest['getValidationFunction']>
 /** What is needed to decide one route. It is built at the route's first use. */
 interface Target {
   readonly policy: Policy
+  /** The guards of the route's Fastify scope that run after validation, and so see its values. */
+  readonly lateGuards: readonly Requirement[]
   /** The validators of the route's parameters and query, by Fastify's names for those parts. */
   readonly validators: ReadonlyMap<string, Validator>
 }
@@ -103,7 +109,7 @@ export class RouteDecider {
     endedAccess: Refusal | undefined,
   ): Promise<Refusal | undefined> {
     const { authenticator, authorizer } = this.#deps
-    const { policy, validators } = this.#targetOf(route)
+    const { policy, lateGuards, validators } = this.#targetOf(route)
     const { mode, scopeGuards, needsIntrospection } = policy
     if (mode === 'public' && scopeGuards.length === 0) return undefined
     if (endedAccess) return endedAccess
@@ -120,16 +126,23 @@ export class RouteDecider {
     const standIn = Object.create(state.request, {
       method: { value: route.method },
       url: { value: url },
-      params: { value: params },
-      query: { value: query },
+      params: { value: params, writable: true },
+      query: { value: query, writable: true },
       body: { value: undefined },
       getValidationFunction: { value: (part: string) => validators.get(part) },
     }) as FastifyRequest
     const target = asking.withPolicy(policy, standIn)
-    return (
+    const enforce = async (guards: readonly Requirement[]): Promise<Refusal | undefined> =>
+      guards.length > 0 ? authorizer.enforce(target, guards) : undefined
+    const refusal =
       (await authorizer.admit(target)) ??
-      (scopeGuards.length > 0 ? authorizer.enforce(target, scopeGuards) : undefined)
-    )
+      (await enforce(scopeGuards.filter((guard) => !lateGuards.includes(guard))))
+    if (refusal || lateGuards.length === 0) return refusal
+    for (const part of ['params', 'query'] as const) {
+      standIn[part] = (await validateCopy(standIn, part, standIn[part] as Json)).values
+    }
+    target.validated = true
+    return enforce(lateGuards)
   }
 
   #targetOf(route: RouteEntry): Target {
@@ -144,7 +157,11 @@ export class RouteDecider {
         ),
         scopeGuards.map(assume),
       )
-      target = { policy, validators: compileValidators(route) }
+      const preHandlerGuards = guardsAmong(hooksOf(route.scope, 'preHandler'))
+      const lateGuards = policy.scopeGuards.filter((_guard, index) =>
+        preHandlerGuards.includes(scopeGuards[index] as Requirement),
+      )
+      target = { policy, lateGuards, validators: compileValidators(route) }
       this.#targets.set(route, target)
     }
     return target

@@ -185,7 +185,7 @@ const copyValues = (values: Json): Json =>
  * Runs the route's validator on a copy of `values`. Fastify's default validator converts values in
  * place, while other validators return the converted values.
  */
-async function validateCopy(
+export async function validateCopy(
   request: FastifyRequest,
   part: Part,
   values: Json,

@@ -8,10 +8,16 @@ import { isUnavailable, Refusal } from '../refusal.js'
 import type { Authenticator } from './authenticator.js'
 import type { Authorizer } from './authorizer.js'
 import { tokenMissing } from './credentials.js'
-import { callerOf, STATE, type RequestState, type RequestWithState } from './request-state.js'
+import {
+  callerOf,
+  isResponding,
+  STATE,
+  type RequestState,
+  type RequestWithState,
+} from './request-state.js'
 import type { RouteTable } from './route-table.js'
 import type { ConnectionMonitor } from './streams/connection-monitor.js'
-import { connectionOf } from './streams/request-connection.js'
+import { connectionOf, endOf } from './streams/request-connection.js'
 
 /** The type of `request.realmgate`. Its members cannot be used in an `onRequest` hook. */
 export interface RequestRealmgate {
@@ -61,30 +67,35 @@ export function createRequestApi(
   const { authenticator, authorizer, monitor, loadTokenExchange } = deps
   const loadRouteDecider = once(async () => new (await import('./may-call.js')).RouteDecider(deps))
 
-  /** Turns a refusal into `false`, unless it is a 503. */
+  /**
+   * Turns a refusal into `false`, unless it is a 503. A question is decided on a copy of the
+   * request's state, so that it changes nothing about the request.
+   */
   async function ask(
     request: FastifyRequest,
-    decide: (state: RequestState, staleCaller?: Refusal) => Promise<Refusal | undefined>,
+    decide: (state: RequestState, endedAccess?: Refusal) => Promise<Refusal | undefined>,
   ): Promise<boolean> {
-    const state = stateOf(request)
-    const refusal = await decide(state, await refreshIfStreaming(state))
+    const original = stateOf(request)
+    if (isResponding(original)) original.renewWaitBudget()
+    const state = original.withPolicy(original.policy, request)
+    const ended = endOf(original)
+    const refusal = await decide(
+      state,
+      ended?.statusCode === 401 ? ended : await updateCaller(state),
+    )
     if (isUnavailable(refusal)) throw refusal
     return refusal === undefined
   }
 
-  /** A stream may ask long after its request was admitted, so its token is checked again. */
-  async function refreshIfStreaming(state: RequestState): Promise<Refusal | undefined> {
-    const { caller, reply } = state
-    if (!reply.sent && !reply.raw.headersSent) return undefined
-    state.renewWaitBudget()
+  /** A handler may ask long after its request was admitted, so the token is checked again. */
+  async function updateCaller(state: RequestState): Promise<Refusal | undefined> {
+    const { caller, waitBudget } = state
     if (!caller) return undefined
-    const current = await authenticator.reauthenticate(
-      caller,
-      state.policy.needsIntrospection,
-      state.waitBudget,
-    )
+    const introspect = caller.isFreshlyIntrospected && isResponding(state)
+    const current = await authenticator.reauthenticate(caller, introspect, waitBudget)
     if (current instanceof Refusal) return current
-    state.caller = current
+    // The token's own claims are older than the request's introspection.
+    if (introspect || !caller.isFreshlyIntrospected) state.caller = current
     return undefined
   }
 

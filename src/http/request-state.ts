@@ -38,8 +38,10 @@ export class RequestState {
    * hook) that `addHook` added.
    */
   admitted = false
-  /** When the caller was admitted. It is set only if the policy has `maxAgeSeconds`. */
+  /** When the caller was admitted. It is set only if an open connection may need it. */
   admittedAtMs: number | undefined
+  /** The guards that are not in the policy, and that have passed before the response began. */
+  hookGuards: Requirement[] | undefined
   /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
   /** Whether Fastify has parsed and validated the request. */
@@ -83,10 +85,15 @@ export class RequestState {
   withPolicy(policy: Policy, request: FastifyRequest): RequestState {
     const state = new RequestState(request, this.reply, policy, this.#timeoutSeconds)
     state.caller = this.caller
+    state.validated = this.validated && request === this.request
     state.#waitBudget = this.waitBudget
     return state
   }
 }
+
+/** Whether the response has begun, or has been taken over as for a WebSocket. */
+export const isResponding = ({ reply }: RequestState): boolean =>
+  reply.sent || reply.raw.headersSent
 
 /** Whether any access check remains after the caller has been admitted. */
 export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean =>

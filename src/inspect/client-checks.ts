@@ -32,8 +32,9 @@ export function checkAuthenticator(json: RealmJson, label: CredentialLabel): Pro
     !authenticator ||
     client.publicClient === true ||
     authenticator.kinds.includes(kind)
-  )
+  ) {
     return []
+  }
   const [fittingKind] = authenticator.kinds
   const otherFix = fittingKind ? ` Or give the app a ${fittingKind} instead.` : ''
   return [

@@ -13,6 +13,13 @@ import type { PluginRegistration } from '../registration.js'
 /** Names the route without constraints, among routes of the same path. */
 const NO_CONSTRAINTS = 'no constraints'
 
+/** Paths that differ only in the names of their parameters serve the same URLs. */
+const shapeOf = (path: string): string => path.replace(/:\w+/g, ':')
+
+const servesHost = ({ constraints }: InspectedRoute, host: string | undefined): boolean =>
+  host !== undefined &&
+  (constraints?.host instanceof RegExp ? constraints.host.test(host) : constraints?.host === host)
+
 export interface InspectedRoute {
   /** The components of the plugin instance that protects the route. An app can have several. */
   readonly registration: PluginRegistration
@@ -44,8 +51,9 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
   const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
   const entries = registration.routeTable.entries()
   const counts = new Map<string, number>()
-  for (const { method, path } of entries)
-    counts.set(`${method} ${path}`, (counts.get(`${method} ${path}`) ?? 0) + 1)
+  for (const { method, path } of entries) {
+    counts.set(method + shapeOf(path), (counts.get(method + shapeOf(path)) ?? 0) + 1)
+  }
   return entries.map(({ method, path, constraints, policy, scope }) => {
     // Count only the hooks that were added below the plugin's scope, and that are not guards.
     const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
@@ -59,7 +67,7 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
       path,
       constraints,
       pathLabel:
-        constraints && counts.get(`${method} ${path}`) !== 1
+        constraints && counts.get(method + shapeOf(path)) !== 1
           ? `${path} (${describeConstraints(constraints)})`
           : path,
       policy: withScopeGuards(policy),
@@ -76,16 +84,25 @@ export function findRoute(
   registrations: readonly [PluginRegistration, ...PluginRegistration[]],
   request: string,
 ): InspectedRoute {
-  // Matches an optional method, an optional origin, a path with its query, and optional constraints.
+  // Matches an optional method, an optional origin, a path with its query, and optional
+  // constraints.
   const [, methodName = 'GET', host, pathAndQuery, constraintsText] =
     /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/([^/\s]+))?(\/\S*)(?:\s+\((.+)\))?\s*$/i.exec(request) ?? []
   if (pathAndQuery === undefined) {
     throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
   }
   const method = methodName.toUpperCase() as HTTPMethod
-  const routes = registrations.flatMap(listRoutes).filter((route) => route.method === method)
+  const routesOfMethod = registrations
+    .flatMap(listRoutes)
+    .filter((route) => route.method === method)
+  // A route for another host does not serve the URL, and does not hide a route that does.
+  const routes = routesOfMethod.filter(
+    (route) =>
+      host === undefined || route.constraints?.host === undefined || servesHost(route, host),
+  )
   const { app } = registrations[0]
-  const router = buildRouter(app, registrations[0].routeTable.setup.caseSensitive, routes)
+  const { caseSensitive } = registrations[0].routeTable.setup
+  const router = buildRouter(app, caseSensitive, routes)
   const [path = ''] = pathAndQuery.split('?')
   const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, pathAndQuery)
@@ -95,14 +112,18 @@ export function findRoute(
     exactRoute ??
     (app.hasRoute({ method, url: path }) ? undefined : (match?.store as InspectedRoute | undefined))
   )?.path
-  const variants = routes.filter((route) => route.path === matchedPath)
+  const variants = routes.filter(
+    (route) => matchedPath !== undefined && shapeOf(route.path) === shapeOf(matchedPath),
+  )
   const matchedRoute =
     variants.length > 0 ? pickVariant(variants, constraintsText, host) : undefined
+  const paramsOf = (route: InspectedRoute): unknown =>
+    buildRouter(app, caseSensitive, [route]).find(method, pathAndQuery)?.params
   const isPattern = exactRoute !== undefined && /[:*]/.test(path)
   if (matchedRoute) {
     return isPattern || !match
       ? matchedRoute
-      : { ...matchedRoute, request: { params: match.params, query: match.searchParams } }
+      : { ...matchedRoute, request: { params: paramsOf(matchedRoute), query: match.searchParams } }
   }
   const isHiddenFromPlugin =
     app.hasRoute({ method, url: path }) || app.findRoute({ method, url: pathAndQuery }) !== null
@@ -111,7 +132,9 @@ export function findRoute(
   )
 }
 
-/** Picks one of the routes of a path, by the constraints that `routes` prints or by a URL's host. */
+/**
+ * Picks one of the routes of a path, by the constraints that `routes` prints or by a URL's host.
+ */
 function pickVariant(
   variants: readonly InspectedRoute[],
   constraintsText: string | undefined,
@@ -119,18 +142,17 @@ function pickVariant(
 ): InspectedRoute {
   const textOf = ({ constraints }: InspectedRoute): string =>
     constraints ? describeConstraints(constraints) : NO_CONSTRAINTS
-  const servesHost = ({ constraints }: InspectedRoute): boolean =>
-    host !== undefined &&
-    (constraints?.host instanceof RegExp ? constraints.host.test(host) : constraints?.host === host)
+  const ofHost = variants.filter((route) => servesHost(route, host))
   const candidates =
     constraintsText !== undefined
       ? variants.filter((route) => textOf(route) === constraintsText)
-      : variants.some(servesHost)
-        ? variants.filter(servesHost)
+      : ofHost.length > 0
+        ? ofHost
         : variants
   const [first] = candidates
-  if (first && candidates.every(({ policy }) => isDeepStrictEqual(policy, first.policy)))
+  if (first && candidates.every(({ policy }) => isDeepStrictEqual(policy, first.policy))) {
     return first
+  }
   const choices = variants.map((route) => show(`${route.method} ${route.path} (${textOf(route)})`))
   const problem = first
     ? 'has several routes that differ in their constraints and their access'

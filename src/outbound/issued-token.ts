@@ -25,7 +25,9 @@ export interface IssuedToken {
   readonly expiresAtMs: number
 }
 
-/** A time before `requestedAtMs` means that the clock was set back, so the token's age is unknown. */
+/**
+ * A time before `requestedAtMs` means that the clock was set back, so the token's age is unknown.
+ */
 export const isBefore = (deadlineMs: number, { requestedAtMs }: IssuedToken): boolean =>
   Date.now() >= requestedAtMs && Date.now() < deadlineMs
 

@@ -100,8 +100,9 @@ export class ServiceTokens {
       this.#isCurrent(entry, realm)
     ) {
       const { requestedAtMs, usableUntilMs } = cached
-      if (!isBefore(requestedAtMs + (usableUntilMs - requestedAtMs) * RENEWAL_SHARE, cached))
+      if (!isBefore(requestedAtMs + (usableUntilMs - requestedAtMs) * RENEWAL_SHARE, cached)) {
         renew()
+      }
       return cached.text
     }
     const result = await renew().join(waitBudget)
@@ -166,8 +167,9 @@ export class ServiceTokens {
       return entry
     } catch (error) {
       // Keycloak has refused the account itself, so its earlier token is not handed out either.
-      if (error instanceof StatusError && !isOutage(error) && !isCredentialError(error))
+      if (error instanceof StatusError && !isOutage(error) && !isCredentialError(error)) {
         this.#cache.delete(key)
+      }
       const settings = `Clients > ${show(clientId)} > Settings`
       return tokenRequestFailure(error, clientId, [
         [/service account|bearer-only/i, `Switch on "Service account roles" under ${settings}.`],

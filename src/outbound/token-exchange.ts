@@ -50,7 +50,10 @@ interface Exchange {
 
 /** This fits about 15,000 tokens. */
 const MAX_CACHE_BYTES = 32 * 1024 * 1024
-/** Keycloak starts a `jti` with three two-letter codes, and the second is `lt` for a lightweight token. */
+/**
+ * Keycloak starts a `jti` with three two-letter codes, and the second is `lt` for a lightweight
+ * token.
+ */
 const LIGHTWEIGHT_ID = /^..lt..:/
 const ORGANIZATION_SCOPE = /^organization(:|$)/
 

@@ -31,8 +31,9 @@ export async function authorize(url, username, jar = cookieJar()) {
   // After a pushed authorization request, the login page is behind a redirect.
   for (let forms = 0; forms < 3; forms++) {
     const location = response.headers.get('location')
-    if (/execution=OAUTH_GRANT|login-actions\/authenticate/.test(location))
+    if (/execution=OAUTH_GRANT|login-actions\/authenticate/.test(location)) {
       response = await jar.fetch(location)
+    }
     if (response.status !== 200) break
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
     response = await jar.fetch(new URL(action, url), {

@@ -36,7 +36,9 @@ export const discardDraft = () => (author ? setDraft({ text: '' }) : deleteDraft
 
 const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join('-')
 
-/** Posts the draft, and resolves to the greeting. The same text is never posted twice by a retry. */
+/**
+ * Posts the draft, and resolves to the greeting. The same text is never posted twice by a retry.
+ */
 export async function postDraft() {
   const user = author
   const { text } = draft

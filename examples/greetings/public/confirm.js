@@ -1,7 +1,9 @@
 // The dialog that asks before a greeting is deleted.
 import { byId } from './dom.js'
 
-/** The buttons start disabled, so that the second half of a double click or tap cannot press one. */
+/**
+ * The buttons start disabled, so that the second half of a double click or tap cannot press one.
+ */
 const DOUBLE_CLICK_MS = 500
 
 const dialog = byId('confirm')

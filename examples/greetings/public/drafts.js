@@ -1,5 +1,6 @@
 // Keeps each user's draft for the life of the tab, so that it outlasts a reload and a new sign-in.
-// A draft is `{ text, attempt }`. `attempt` has the text and idempotency key of an unconfirmed post.
+// A draft is `{ text, attempt }`. `attempt` has the text and idempotency key of an unconfirmed
+// post.
 const KEY_PREFIX = 'draft:v2:'
 const keyOf = ({ subject }) => KEY_PREFIX + subject
 /** Version 1 is the bare text, with no author. */
@@ -32,7 +33,9 @@ export const deleteDrafts = () =>
     for (const key of Object.keys(storage)) if (key.startsWith(KEY_PREFIX)) storage.removeItem(key)
   })
 
-/** A version 1 draft goes to the user who is signed in when it is first seen, and to nobody later. */
+/**
+ * A version 1 draft goes to the user who is signed in when it is first seen, and to nobody later.
+ */
 export function migrateDraft(user) {
   withStorage((storage) => {
     const text = storage.getItem(VERSION_1_KEY)

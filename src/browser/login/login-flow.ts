@@ -19,8 +19,8 @@ const LOGIN_TIMEOUT_SECONDS = 1800
  */
 const MAX_STORED_STATE_LENGTH = 500
 /**
- * A longer return URL is kept whole only in the login cookie, and not in `state`. It would not fit in
- * one response with the session cookie, so the callback takes two redirects to reach it.
+ * A longer return URL is kept whole only in the login cookie, and not in `state`. It would not fit
+ * in one response with the session cookie, so the callback takes two redirects to reach it.
  */
 const MAX_SHORT_URL_LENGTH = 1000
 /** A path of this length can be in `state` as well, without overflowing the same 4 KiB. */

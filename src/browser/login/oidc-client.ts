@@ -84,7 +84,9 @@ export class OidcClient {
     return { url: url.href, nonce, verifier }
   }
 
-  /** Sends the login's parameters to Keycloak (RFC 9126), and returns the URL that refers to them. */
+  /**
+   * Sends the login's parameters to Keycloak (RFC 9126), and returns the URL that refers to them.
+   */
   #push(query: Record<string, string>, ip: string): SharedCall<URL> {
     const { realm, scheduler } = this.#deps
     return new SharedCall((demand) =>
@@ -183,7 +185,9 @@ export class OidcClient {
     })
   }
 
-  /** Revokes the refresh token (RFC 7009). Other clients of the same Keycloak session keep theirs. */
+  /**
+   * Revokes the refresh token (RFC 7009). Other clients of the same Keycloak session keep theirs.
+   */
   revoke(session: Session): Promise<boolean> {
     return this.#endGrant(session, 'revocation_endpoint', {
       token: session.refreshToken ?? '',

@@ -52,7 +52,9 @@ const MARKER_VALUE = 'v1'
 
 type CookieKind = 'session' | 'login' | 'marker'
 
-/** Values are not percent-decoded. The plugin never encodes one, and each must have one spelling. */
+/**
+ * Values are not percent-decoded. The plugin never encodes one, and each must have one spelling.
+ */
 const parseCookies = ({ cookie = '' }: FastifyRequest['headers']): ReturnType<typeof parse> =>
   parse(cookie, { decode: (value) => value })
 

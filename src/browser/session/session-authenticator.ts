@@ -47,7 +47,9 @@ export const missingCookieRefusal = (hint: string): Refusal =>
     hint,
   })
 
-/** Such a token may pass within the clock tolerance, but the handler could not use it at other APIs. */
+/**
+ * Such a token may pass within the clock tolerance, but the handler could not use it at other APIs.
+ */
 const isExpiring = ({ token }: Caller): boolean =>
   token.expiresAt - Date.now() / 1000 < EXPIRING_SECONDS
 

@@ -167,8 +167,9 @@ function credentialStatusAfter(error: unknown): CredentialStatus {
  * Returns an `EventFeedError` if the error shows a configuration problem, or else the error itself.
  */
 function classifySignInError(error: unknown, quotedClientId: string): unknown {
-  if (isCredentialError(error))
+  if (isCredentialError(error)) {
     return new EventFeedError('events_unreadable', error.message, error.hint)
+  }
   if (!(error instanceof StatusError)) return error
   if (error.oauthError === 'Realm does not exist') {
     return new EventFeedError('events_unreadable', error.message, error.hint)

@@ -181,8 +181,9 @@ function describeOperation(
   const description = [operation.description, ...accessLines]
     .filter((part) => typeof part === 'string')
     .join('\n\n')
-  if (mode === 'public')
+  if (mode === 'public') {
     return { security: [], ...operation, ...(accessLines.length > 1 && { description }) }
+  }
   const scopes = [...new Set(requirements.flatMap((requirement) => toList(requirement.scopes)))]
   const roles = [...new Set(requirements.flatMap(flatten).flatMap(rolesOf).map(describeRole))]
   const permissions = [

@@ -19,7 +19,9 @@ export interface RouteMatch<T> {
   readonly query: object
   /** The request's values under which the route has matched. */
   readonly constraints: RequestConstraints
-  /** Whether the route has a constraint of the app's own, and so only may be the one that serves. */
+  /**
+   * Whether the route has a constraint of the app's own, and so only may be the one that serves.
+   */
   readonly hasCustomConstraint: boolean
 }
 
@@ -45,8 +47,9 @@ export function createRouteFinder<T extends Route>(
   for (const route of routes.filter((each) => !hasCustomConstraint(each))) {
     const { path, constraints = {} } = route
     const method = route.method as HTTPMethod
-    if (!router.hasRoute(method, path, constraints))
+    if (!router.hasRoute(method, path, constraints)) {
       router.on(method, path, { constraints }, () => undefined, route)
+    }
   }
   const routers = [
     router,

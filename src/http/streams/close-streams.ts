@@ -1,7 +1,6 @@
 // The `closeStreams` option: closes WebSockets and event streams when their access ends.
 import type { EventEmitter } from 'node:events'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import onHeaders from 'on-headers'
 import type { Refusal } from '../../refusal.js'
 import { STATE, type RequestState, type RequestWithState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
@@ -36,14 +35,12 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
     else connection.close = (refusal) => closeWebSocket(socket, refusal)
   }
 
-  // Only its headers show that a response is an event stream.
-  function onResponseHeaders(state: RequestState): void {
-    const { raw } = state.reply
-    if (!EVENT_STREAM.test(String(raw.getHeader('content-type')))) return
+  function onEventStream(state: RequestState): void {
     const connection = connectionOf(state, monitor)
     if (!connection) return
+    monitor.endIfKnownToHaveEnded(connection)
     // The headers may be going out with a first event, which it is too late to hold back otherwise.
-    if (connection.refusal || monitor.hasEnded(connection)) raw.destroy()
+    if (connection.refusal) state.reply.raw.destroy()
     else connection.close = () => endEventStream(state.reply)
   }
 
@@ -53,16 +50,40 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
     if (!state) return done()
     const server = request.server.websocketServer
     if (request.ws && server) {
-      if (!observedServers.has(server))
+      if (!observedServers.has(server)) {
         observedServers.add(server.prependListener('connection', onWebSocket))
+      }
       upgrades.set(request.raw, state)
-    } else {
-      onHeaders(reply.raw, () => onResponseHeaders(state))
-      // A stream may send its headers only with its first event, so its access is followed from now.
-      if (request.headers.accept?.includes('text/event-stream')) followSilentStream(state, monitor)
     }
+    // This applies to an upgrade request too, since its route may respond with a stream instead.
+    whenEventStream(reply.raw, () => onEventStream(state))
+    // A stream may send its headers only with its first event, so its access is followed from now.
+    if (request.headers.accept?.includes('text/event-stream')) followSilentStream(state, monitor)
     done()
   })
+}
+
+/**
+ * Calls `listener` if the response's headers, once they are set, show an event stream. Node does
+ * not store headers that are only passed to `writeHead`, so its arguments are read too. The
+ * on-headers package would rewrite them, and lose some.
+ */
+function whenEventStream(raw: FastifyReply['raw'], listener: () => void): void {
+  const writeHead = raw.writeHead.bind(raw) as (...args: unknown[]) => typeof raw
+  raw.writeHead = (...args: unknown[]) => {
+    const result = writeHead(...args)
+    const headers = args.findLast((argument) => typeof argument === 'object' && argument !== null)
+    // The headers are an object, a list of pairs, or a flat list of names and values.
+    const list = (Array.isArray(headers) ? headers : Object.entries(headers ?? {})) as unknown[]
+    const flat = Array.isArray(list[0]) ? list.flat() : list
+    const index = flat.findIndex(
+      (name, at) => at % 2 === 0 && String(name).toLowerCase() === 'content-type',
+    )
+    if (EVENT_STREAM.test(String(index < 0 ? raw.getHeader('content-type') : flat[index + 1]))) {
+      listener()
+    }
+    return result
+  }
 }
 
 /** Only @fastify/sse shows, before any header, that it has taken a response over. */

@@ -43,9 +43,14 @@ export class ConnectionMonitor {
     if (this.#byRealm.size === 0) this.#stopTimer()
   }
 
-  /** Whether the connection's token has expired or been revoked, even if that is not noticed yet. */
-  hasEnded(connection: Connection): boolean {
-    return this.#realmOf.get(connection)?.knownRefusal(connection, Date.now()) !== undefined
+  /**
+   * Ends the connection now, instead of at the next inspection, if a new request with its token is
+   * known to be refused. So the clock tolerance applies here.
+   */
+  endIfKnownToHaveEnded(connection: Connection): void {
+    const nowMs = Date.now() - this.#deps.settings.clockToleranceSeconds * 1000
+    const refusal = this.#realmOf.get(connection)?.knownRefusal(connection, nowMs)
+    if (refusal) this.#onLeave(connection, refusal)
   }
 
   /** Closing the app discards its keys, which must not look like the end of anyone's access. */

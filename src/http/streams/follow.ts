@@ -48,7 +48,10 @@ export async function follow(
   )
   if (caller instanceof Refusal) return caller
   const openedAtMs = Date.now()
-  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, waitBudget, true)
+  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, {
+    waitBudget,
+    runsChecks: true,
+  })
   if (refusal) return refusal
 
   const controller = new AbortController()

@@ -5,11 +5,9 @@ import type { Revocations } from '../../freshness/logout/revocations.js'
 import { ALL_PERMISSIONS, NEW_RESOURCE } from '../../freshness/watch/affected-tokens.js'
 import type { RealmWatch } from '../../freshness/watch/realm-watch.js'
 import type { WatchManager } from '../../freshness/watch/watch-manager.js'
-import { cacheTtlMsOf } from '../../keycloak/options.js'
 import { isStillTrusted, type Realm } from '../../keycloak/realms/realm.js'
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/wait-budget.js'
 import { messageOf, showTime } from '../../lib/show.js'
-import { withTimeout } from '../../lib/timeout.js'
 import { isUnavailable, Refusal } from '../../refusal.js'
 import { parseCredentials } from '../credentials.js'
 import type { Connection, RecheckCause } from './connection.js'
@@ -20,11 +18,14 @@ export interface RealmConnectionsDeps extends RecheckDeps {
   readonly revocations: Revocations
   readonly watchManager: WatchManager
   readonly timeoutSeconds: number
+  readonly settings: { readonly clockToleranceSeconds: number }
 }
 
 /** A realm-wide change leaves some of the realm's 16 concurrent calls to Keycloak for requests. */
 const MAX_BULK_RECHECKS = 12
-/** Changes to single users have their own limit, so that they do not wait behind a realm-wide one. */
+/**
+ * Changes to single users have their own limit, so that they do not wait behind a realm-wide one.
+ */
 const MAX_URGENT_RECHECKS = 32
 const RETRY_DELAY_MS = 1000
 const PERMISSION_TARGETS = [ALL_PERMISSIONS, NEW_RESOURCE]
@@ -37,9 +38,13 @@ interface Progress {
   cause: RecheckCause | undefined
   /** When to queue that re-check. `Infinity` once it is queued. */
   dueAtMs: number
+  /** Whether that re-check is for a change to this token alone, and not for a realm-wide one. */
+  isUrgent: boolean
   isRunning: boolean
   /** When the connection ends, unless a re-check has succeeded by then. */
   deadlineMs: number
+  /** A re-check that fails after this time is not retried. */
+  retriesUntilMs: number
   lastFailure: Refusal | undefined
 }
 
@@ -58,6 +63,8 @@ export class RealmConnections {
   readonly #urgentLimit: LimitFunction = pLimit(MAX_URGENT_RECHECKS)
   #lastSnapshot: readonly unknown[] = []
   #nextDueAtMs = Infinity
+  /** When a re-check last reached a decision. */
+  #lastResultAtMs = -Infinity
 
   constructor(
     realm: Realm,
@@ -80,8 +87,10 @@ export class RealmConnections {
       generation: watch?.generation ?? 0,
       cause: undefined,
       dueAtMs: Infinity,
+      isUrgent: false,
       isRunning: false,
       deadlineMs: Infinity,
+      retriesUntilMs: Infinity,
       lastFailure: undefined,
     }
     this.#connections.set(connection, progress)
@@ -90,7 +99,7 @@ export class RealmConnections {
     // A handler may start to follow long after the route's decision.
     if (!this.#deps.introspector.isCurrent(token, principal)) this.#schedule(progress, 'change', 0)
     else if (usesPermissions(connection)) this.#schedule(progress, 'opening', 0)
-    else this.#scheduleIfBlind(progress)
+    else this.#scheduleIfBlind(connection, progress)
   }
 
   delete(connection: Connection): void {
@@ -156,69 +165,94 @@ export class RealmConnections {
       const refusal = this.knownRefusal(connection, nowMs)
       if (refusal) return refusal
     }
-    if (nowMs >= progress.deadlineMs) return progress.lastFailure ?? unfinished('no result in time')
-    const queue = mayHaveChanged ? this.#queueForChange(connection, progress, nowMs) : undefined
-    if (queue) progress.cause = 'change'
-    if (queue || nowMs >= progress.dueAtMs)
-      this.#enqueue(connection, progress, queue ?? this.#bulkLimit)
-    this.#noteDue(Math.min(expiresAtMs, progress.dueAtMs, progress.deadlineMs))
+    const isOverdue = nowMs >= progress.deadlineMs
+    if (isOverdue && !this.#isOnlyWaitingItsTurn(progress, nowMs)) {
+      return progress.lastFailure ?? unfinished('no result in time')
+    }
+    const change = mayHaveChanged ? this.#findChange(connection, progress, nowMs) : undefined
+    if (change) progress.cause = 'change'
+    progress.isUrgent ||= change === 'urgent'
+    if (change || nowMs >= progress.dueAtMs) this.#enqueue(connection, progress)
+    this.#noteDue(
+      Math.min(
+        expiresAtMs,
+        progress.dueAtMs,
+        isOverdue ? nowMs + RETRY_DELAY_MS : progress.deadlineMs,
+      ),
+    )
     return undefined
   }
 
+  /** After a short outage, a retry may wait behind many others that are now succeeding. */
+  #isOnlyWaitingItsTurn({ isRunning, dueAtMs }: Progress, nowMs: number): boolean {
+    return !isRunning && dueAtMs === Infinity && this.#areRechecksSucceeding(nowMs)
+  }
+
+  #areRechecksSucceeding(nowMs: number): boolean {
+    return nowMs - this.#lastResultAtMs < this.#deps.timeoutSeconds * 1000
+  }
+
   /** Returns the queue for a re-check if something about the token has changed. */
-  #queueForChange(
+  #findChange(
     connection: Connection,
     progress: Progress,
     nowMs: number,
-  ): LimitFunction | undefined {
+  ): 'urgent' | 'bulk' | undefined {
     const { token, principal } = connection.caller
     const { logoutClients } = this.realm.options
     const watch = this.#watch()
     const seenGeneration = progress.generation
     progress.generation = watch?.generation ?? 0
-    if (!isStillTrusted(token, nowMs)) return this.#urgentLimit
-    if (logoutClients && this.#deps.revocations.store?.staleReason() !== undefined)
-      return this.#bulkLimit
+    if (!isStillTrusted(token, nowMs)) return 'urgent'
+    if (logoutClients && this.#deps.revocations.store?.staleReason() !== undefined) return 'bulk'
     if (!watch || seenGeneration === watch.generation) return undefined
     const lastInvalidation = (targets?: string[]): number =>
       watch.lastInvalidationOf(token.claims, principal.subject, targets)
     const own = lastInvalidation()
     if (own > seenGeneration) {
-      return own > watch.invalidations.realmWideGeneration ? this.#urgentLimit : this.#bulkLimit
+      return own > watch.invalidations.realmWideGeneration ? 'urgent' : 'bulk'
     }
     return usesPermissions(connection) && lastInvalidation(PERMISSION_TARGETS) > seenGeneration
-      ? this.#bulkLimit
+      ? 'bulk'
       : undefined
   }
 
   /** A connection may be in both queues. Whichever turn comes first takes its `cause`. */
-  #enqueue(connection: Connection, progress: Progress, queue: LimitFunction): void {
+  #enqueue(connection: Connection, progress: Progress): void {
     progress.dueAtMs = Infinity
-    void queue(async () => {
-      const { cause, isRunning } = progress
-      if (cause === undefined || isRunning || !this.#connections.has(connection)) return
-      this.#conclude(connection, progress, cause, await this.#run(connection, progress, cause))
-    })
+    const queue = progress.isUrgent ? this.#urgentLimit : this.#bulkLimit
+    // The queues protect Keycloak. So a turn ends when a `check` function starts, which may hang.
+    void queue(
+      () =>
+        new Promise<void>(
+          (endTurn) => void this.#run(connection, progress, endTurn).finally(endTurn),
+        ),
+    )
   }
 
-  async #run(
-    connection: Connection,
-    progress: Progress,
-    cause: RecheckCause,
-  ): Promise<Refusal | undefined> {
-    const maxSeconds = this.#deps.timeoutSeconds * MAX_WAIT_IN_TIMEOUTS
-    progress.cause = undefined
-    progress.isRunning = true
-    progress.deadlineMs = Math.min(progress.deadlineMs, Date.now() + maxSeconds * 1000)
-    this.#noteDue(progress.deadlineMs)
-    try {
-      // The timeout frees the slot if a `check` function hangs.
-      return await withTimeout(maxSeconds, () => recheck(this.#deps, connection, cause))
-    } catch (error) {
-      return unfinished(messageOf(error))
-    } finally {
-      progress.isRunning = false
+  async #run(connection: Connection, progress: Progress, onCheck: () => void): Promise<void> {
+    const { cause, isRunning, isUrgent } = progress
+    if (cause === undefined || isRunning || !this.#connections.has(connection)) return
+    Object.assign(progress, { cause: undefined, isUrgent: false, isRunning: true })
+    this.#setDeadline(progress, Date.now())
+    const refusal = await recheck(this.#deps, connection, cause, onCheck).catch((error: unknown) =>
+      unfinished(messageOf(error)),
+    )
+    progress.isRunning = false
+    if (isUnavailable(refusal)) progress.isUrgent ||= isUrgent
+    else this.#lastResultAtMs = Date.now()
+    this.#conclude(connection, progress, cause, refusal)
+  }
+
+  #setDeadline(progress: Progress, nowMs: number): void {
+    const timeoutMs = this.#deps.timeoutSeconds * 1000
+    if (progress.deadlineMs === Infinity) {
+      progress.deadlineMs = progress.retriesUntilMs = nowMs + timeoutMs * MAX_WAIT_IN_TIMEOUTS
+    } else if (this.#areRechecksSucceeding(nowMs)) {
+      // A retry whose turn comes late, after an outage has ended, gets the time of one call.
+      progress.deadlineMs = Math.max(progress.deadlineMs, nowMs + timeoutMs)
     }
+    this.#noteDue(progress.deadlineMs)
   }
 
   #conclude(
@@ -228,24 +262,25 @@ export class RealmConnections {
     refusal: Refusal | undefined,
   ): void {
     if (!this.#connections.has(connection)) return
-    if (isUnavailable(refusal)) {
+    if (isUnavailable(refusal) && Date.now() < progress.retriesUntilMs) {
       progress.lastFailure = refusal
       return this.#schedule(progress, progress.cause ?? cause, Date.now() + RETRY_DELAY_MS)
     }
-    if (refusal || connection.caller.token.realm !== this.realm)
+    if (refusal || connection.caller.token.realm !== this.realm) {
       return this.#onLeave(connection, refusal)
+    }
     progress.deadlineMs = Infinity
     progress.lastFailure = undefined
     // Something else has changed during the re-check.
-    if (progress.cause) this.#enqueue(connection, progress, this.#urgentLimit)
-    else this.#scheduleIfBlind(progress)
+    if (progress.cause) this.#enqueue(connection, progress)
+    else this.#scheduleIfBlind(connection, progress)
   }
 
   /** Without the events, new requests are introspected once in `introspection.cacheSeconds`. */
-  #scheduleIfBlind(progress: Progress): void {
+  #scheduleIfBlind({ caller }: Connection, progress: Progress): void {
     if (this.#watch()?.isTrusted() !== false) return
-    const delayMs = Math.max(cacheTtlMsOf(this.realm.options), RETRY_DELAY_MS)
-    this.#schedule(progress, 'blind', Date.now() + delayMs)
+    const cachedUntilMs = this.#deps.introspector.cachedUntilMs(caller.token)
+    this.#schedule(progress, 'blind', Math.max(cachedUntilMs, Date.now() + RETRY_DELAY_MS))
   }
 
   #schedule(progress: Progress, cause: RecheckCause, dueAtMs: number): void {

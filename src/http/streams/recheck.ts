@@ -21,15 +21,19 @@ export interface RecheckDeps {
 export const needsIntrospection = (requirements: readonly Requirement[]): boolean =>
   requirements.some((requirement) => uses(requirement, 'introspect'))
 
-/** Evaluates a connection's access as a new request with its token would. It never refreshes one. */
+/**
+ * Evaluates a connection's access as a new request with its token would. It never refreshes one.
+ * `onCheck` is called before each `check` function.
+ */
 export async function recheck(
   deps: RecheckDeps,
   connection: Connection,
   cause: RecheckCause,
+  onCheck: () => void,
 ): Promise<Refusal | undefined> {
   const { caller: previous, requirements, state } = connection
   const waitBudget = deps.authenticator.waitBudgetFor()
-  const introspect = cause === 'blind' || (cause === 'change' && needsIntrospection(requirements))
+  const introspect = cause === 'change' && needsIntrospection(requirements)
   const caller =
     cause === 'opening'
       ? previous
@@ -39,7 +43,12 @@ export async function recheck(
     cause === 'change' || !isDeepStrictEqual(caller.principal.claims, previous.principal.claims)
   // A `check` function, and the handler, may read `request.principal`.
   if (state) state.caller = caller
-  const refusal = await evaluate(deps, connection, caller, waitBudget, hasChanged)
+  // A check that merely counted as passing would hide the loss of an alternative permission.
+  const hasAlternativePermission = requirements.some(
+    (each) => each.anyOf && uses(each, 'permissions'),
+  )
+  const runsChecks = hasChanged || hasAlternativePermission
+  const refusal = await evaluate(deps, connection, caller, { waitBudget, runsChecks, onCheck })
   if (!refusal) connection.caller = caller
   return refusal
 }
@@ -49,8 +58,11 @@ export async function evaluate(
   { permissionChecker, log }: RecheckDeps,
   { requirements, state }: Pick<Connection, 'requirements' | 'state'>,
   caller: Caller,
-  waitBudget: WaitBudget,
-  runsChecks: boolean,
+  {
+    waitBudget,
+    runsChecks,
+    onCheck,
+  }: { waitBudget: WaitBudget; runsChecks: boolean; onCheck?: () => void },
 ): Promise<Refusal | undefined> {
   // The request's resolver still has the names that it read when the connection opened.
   const resolveName =
@@ -60,10 +72,10 @@ export async function evaluate(
   async function evaluateRest(requirement: Requirement): Promise<Refusal | undefined> {
     const permissions = resolvePermissions(requirement, resolveName)
     if (permissions instanceof Refusal) return permissions
-    return (
-      (await permissionChecker.check(permissions, caller, waitBudget)) ??
-      (runsChecks ? runCheck(requirement, caller.principal, state?.request, log) : undefined)
-    )
+    const refusal = await permissionChecker.check(permissions, caller, waitBudget)
+    if (refusal || !runsChecks || !requirement.check) return refusal
+    onCheck?.()
+    return runCheck(requirement, caller.principal, state?.request, log)
   }
   return decideInFull(requirements, { caller, resolveName, evaluateRest })
 }

@@ -10,22 +10,28 @@ import type { Connection } from './connection.js'
 /** The connection of one request. `request.realmgate.signal` and `closeStreams` share it. */
 export class RequestConnection implements Connection {
   caller: Caller
-  readonly requirements: readonly Requirement[]
   readonly state: RequestState
   /** Set once access has ended. */
   refusal: Refusal | undefined
   /** Closes the stream. It runs after the signal's listeners, so they can send a last message. */
   close: ((refusal: Refusal) => void) | undefined
+  readonly #openedBy: Caller
   #controller: AbortController | undefined
 
   constructor(state: RequestState, caller: Caller) {
-    const { requirements, scopeGuards } = state.policy
     this.state = state
     this.caller = caller
-    this.requirements = withStepUpsHeld(
-      scopeGuards.length === 0 ? requirements : [...requirements, ...scopeGuards],
-      caller,
-      state.admittedAtMs ?? Date.now(),
+    this.#openedBy = caller
+    state.admittedAtMs ??= Date.now()
+  }
+
+  /** A stream may be followed before its hooks have called their guards, so this is not stored. */
+  get requirements(): readonly Requirement[] {
+    const { policy, hookGuards = [], admittedAtMs = 0 } = this.state
+    return withStepUpsHeld(
+      [...policy.requirements, ...policy.scopeGuards, ...hookGuards],
+      this.#openedBy,
+      admittedAtMs,
     )
   }
 
@@ -48,8 +54,9 @@ export function withStepUpsHeld(
   { principal: { claims } }: Caller,
   openedAtMs: number,
 ): readonly Requirement[] {
-  if (!requirements.some((each) => uses(each, 'acr') || uses(each, 'maxAgeSeconds')))
+  if (!requirements.some((each) => uses(each, 'acr') || uses(each, 'maxAgeSeconds'))) {
     return requirements
+  }
   const ageSeconds = isFiniteNumber(claims.auth_time)
     ? Math.floor(openedAtMs / 1000) - claims.auth_time
     : Infinity
@@ -82,6 +89,10 @@ export function connectionOf(
   }
   return connection
 }
+
+/** Returns the refusal with which the request's connection has ended, if it has. */
+export const endOf = (state: RequestState): Refusal | undefined =>
+  connectionsByState.get(state)?.refusal
 
 /** With HTTP/2, `socket` is a proxy for the stream. */
 function isOpen({ reply: { raw }, request }: RequestState): boolean {

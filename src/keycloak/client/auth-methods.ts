@@ -11,7 +11,9 @@ import { parsePrivateKey, signAssertion } from './private-key.js'
 
 const ASSERTION_TYPE = 'urn:ietf:params:oauth:client-assertion-type:jwt-bearer'
 
-/** How a secret is sent: `client_secret_basic` or `client_secret_post` (RFC 6749, section 2.3.1). */
+/**
+ * How a secret is sent: `client_secret_basic` or `client_secret_post` (RFC 6749, section 2.3.1).
+ */
 export type SecretTransport = 'basic' | 'form'
 
 /** What a request needs in order to authenticate. */

@@ -33,7 +33,9 @@ export interface ClientSetup {
   readonly log: Log
   readonly issuer: string
   readonly address: RealmAddress
-  /** What comes before the name of the credential's option in messages, such as `introspection.`. */
+  /**
+   * What comes before the name of the credential's option in messages, such as `introspection.`.
+   */
   readonly optionPrefix: string
   readonly firstTransport: SecretTransport
 }
@@ -110,7 +112,10 @@ export class KeycloakClient {
     }
   }
 
-  /** Like `post`, but throws unless the status is 200. Returns `undefined` for a body that is not JSON. */
+  /**
+   * Like `post`, but throws unless the status is 200. Returns `undefined` for a body that is not
+   * JSON.
+   */
   async postForJson(url: string, form: Form, signal: AbortSignal): Promise<unknown> {
     return expectJson(url, await this.post(url, form, signal))
   }
@@ -200,7 +205,8 @@ export class KeycloakClient {
     if (isCredentialRejection(status, errorBody)) {
       return new CredentialRejectedError(url, response, errorBody, this.label)
     }
-    // These statuses say nothing about the credential. Nor does a late response from before a switch.
+    // These statuses say nothing about the credential. Nor does a late response from before a
+    // switch.
     if (!isOutageStatus(status) && status !== 404 && workingWhenSent === this.#workingMethodId) {
       this.#workingMethodId = method.id
       this.#problem = undefined

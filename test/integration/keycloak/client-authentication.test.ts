@@ -157,8 +157,9 @@ for (const [clientId, [, credential]] of Object.entries(KINDS)) {
           const { follow, status, network } = await browserApp(t, realm, options, main)
           network.send = async (url, init) => {
             const response = await fetch(url, init)
-            if (!response.ok || !init.body?.includes('grant_type=authorization_code'))
+            if (!response.ok || !init.body?.includes('grant_type=authorization_code')) {
               return response
+            }
             return Response.json({ ...(await response.json()), expires_in: 1 })
           }
           const { result, trips } = await follow('/me', username)

@@ -1,7 +1,7 @@
 // The docs' HTML, in Chromium.
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
-import { guardedApp } from '../../support/app.js'
+import { guardedApp, until } from '../../support/app.js'
 import { startBrowser, submitLogin } from '../../support/browser.js'
 import { shell } from '../../support/checkout.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
@@ -33,6 +33,33 @@ t.test(
       ['401 token_missing', '404 ', '404 '],
     )
     t.notMatch(server.output(), 'REALMGATE_')
+    await server.stop()
+
+    await t.test(
+      'its socket and its stream reconnect on a fresh token, until access is gone',
+      async (t) => {
+        const recipe = (part) => block('docs/recipes/live-updates.md', part, here)
+        save(cwd, recipe('<!doctype'), recipe('// live-server.js'))
+        const setLifespan = (seconds) =>
+          kcadm(`bin/kcadm.sh update realms/${shop.name} -s accessTokenLifespan=${seconds}`)
+        await setLifespan(4)
+        t.teardown(() => setLifespan(300))
+        const live = await startApp(t, cwd, 'live-server.js', here[3000])
+        await page.goto(`${live.url}/live.html`)
+        for (const id of ['#socket', '#stream']) {
+          const texts = new Set()
+          await until(
+            async () =>
+              texts.add(await page.locator(id).filter({ hasText: 'Hello, ann' }).innerText())
+                .size === 2,
+          )
+        }
+        t.match(live.output(), /"code":"token_expired".*access has ended/)
+        t.notMatch(live.output(), 'eyJ', 'no token is in a URL')
+        await kcadm(`bin/kcadm.sh remove-roles -r ${shop.name} --uusername ann --rolename ADMIN`)
+        await t.resolves(until(async () => (await page.getByText('No access').count()) === 2))
+      },
+    )
   },
 )
 

@@ -1,13 +1,15 @@
 // The recipes that need no Keycloak, run from the docs' own text in a project that has installed the packed package.
 import { readdirSync, writeFileSync } from 'node:fs'
+import { createRequire } from 'node:module'
 import { join, resolve } from 'node:path'
 import t from 'tap'
+import WebSocket from 'ws'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { shell } from '../../support/checkout.js'
 import { run } from '../../support/cli.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, BLOCKS, brokenLinks, isFragment, save } from '../../support/docs.js'
-import { roles, startRealm } from '../../support/issuer.js'
+import { now, roles, startRealm } from '../../support/issuer.js'
 
 const cwd = await installConsumer('recipes')
 const realm = await startRealm(t)
@@ -24,7 +26,8 @@ t.test('every fragment of the docs type-checks against the installed package', a
   const files = BLOCKS.filter(isFragment).map(({ page, language, text }, index) => {
     const file = `fragment-${page.replace(/\W/g, '-')}-${index}.${language}`
     writeFileSync(join(cwd, file), `${text}export {}\n`)
-    return file
+    // Its roles would be the only ones for every other fragment, so it is compiled by itself.
+    return text.includes('interface Roles') ? `${file}-alone` : file
   })
   t.ok(files.length > 25)
   const check = (flags, ending) =>
@@ -32,6 +35,13 @@ t.test('every fragment of the docs type-checks against the installed package', a
       `--noEmit --strict --skipLibCheck --module nodenext --lib es2023 --types node ${flags} around-fragments.d.ts ${files.filter((file) => file.endsWith(ending)).join(' ')}`,
     )
   t.has(await check('--noUncheckedIndexedAccess', '.ts'), { code: 0, stdout: '' })
+  const alone = files.find((file) => file.endsWith('-alone')).replace('-alone', '')
+  t.has(
+    await tsc(
+      `--noEmit --strict --skipLibCheck --module nodenext --types node around-fragments.d.ts ${alone}`,
+    ),
+    { code: 0, stdout: '' },
+  )
   t.has(await check('--allowJs --checkJs --noImplicitAny false', '.js'), { code: 0, stdout: '' })
 })
 
@@ -48,6 +58,45 @@ t.test('GraphQL: a guarded field is refused by itself, with its code', async (t)
   const visitor = await query()
   t.same([visitor.status, visitor.headers.get('www-authenticate')], [401, 'Bearer realm="api"'])
 })
+
+t.test(
+  'GraphQL: a subscription ends with its token, and the client reconnects with a new one',
+  async (t) => {
+    const changes = await here()
+    save(cwd, block('docs/recipes/graphql.md', '// subscription-server.js', changes))
+    const server = await startApp(t, cwd, 'subscription-server.js', changes[3000])
+    const { createClient } = createRequire(join(cwd, 'app.js'))('graphql-ws')
+    function subscribe(nextToken, retryAttempts) {
+      const closes = []
+      const client = createClient({
+        url: `${server.url.replace('http', 'ws')}/subscriptions`,
+        webSocketImpl: WebSocket,
+        connectionParams: async () => ({ token: await nextToken() }),
+        retryAttempts,
+        retryWait: async () => {},
+        on: { closed: ({ code, reason }) => closes.push(`${code} ${reason}`) },
+      })
+      t.teardown(() => client.dispose())
+      return { closes, results: client.iterate({ query: 'subscription { greeting }' }) }
+    }
+    const tokens = [tokenOf('first', { ...roles('ADMIN'), exp: now() + 3 }), ann]
+    const { closes, results } = subscribe(() => tokens.shift(), 1)
+    const greetings = new Set()
+    for await (const { data } of results) if (greetings.add(data.greeting).size === 2) break
+    t.same([[...greetings], closes[0]], [['Hello, first', 'Hello, ann'], '4403 token_expired'])
+    for (const [token, reason] of [
+      [bob, 'role_missing'],
+      [undefined, 'token_malformed'],
+    ]) {
+      t.has(
+        await subscribe(() => token, 0)
+          .results.next()
+          .catch((event) => ({ code: event.code, reason: event.reason })),
+        { code: 4403, reason },
+      )
+    }
+  },
+)
 
 t.test('CommonJS: it can be required, and bundled', async (t) => {
   const changes = await here()

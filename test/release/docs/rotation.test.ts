@@ -2,6 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
+import { readCredentialFile } from '../../../src/cli/credential-file.js'
 import { service } from '../../../src/service/app.js'
 import { readSettings } from '../../../src/service/settings.js'
 import { bareApp, handler, outcome, times, until } from '../../support/app.js'
@@ -25,7 +26,7 @@ async function rotateUnderLoad(t, variables, steps) {
   const env = { KEYCLOAK_ISSUER: shop.issuer, KEYCLOAK_AUDIENCE: 'orders', KEYCLOAK_WATCH: 'true' }
   const replicas = await times(2, async () => {
     const app = bareApp(t)
-    await app.register(service, { settings: readSettings({ ...env, ...variables }) })
+    await app.register(service, serviceOptions({ ...env, ...variables }))
     return app.get('/live', { config: { access: { introspect: true } } }, handler).ready()
   })
   const tokens = await times(4, async () => (await shop.signIn('ann')).access_token)
@@ -48,18 +49,24 @@ async function rotateUnderLoad(t, variables, steps) {
   }
   await load
   t.same(new Set(outcomes), new Set(['ok']), `${outcomes.length} requests`)
-  for (const { logs } of replicas)
+  for (const { logs } of replicas) {
     t.same(
       logs.filter(({ level }) => level >= 40),
       [],
     )
+  }
 }
 
 /** Whether a new replica with these variables is accepted by Keycloak. */
+function serviceOptions(variables) {
+  const settings = readSettings(variables)
+  return { settings, fileCredential: readCredentialFile(settings) }
+}
+
 async function isAccepted(t, variables) {
   const app = bareApp(t)
   const env = { KEYCLOAK_ISSUER: shop.issuer, KEYCLOAK_AUDIENCE: 'orders', ...variables }
-  await app.register(service, { settings: readSettings(env) })
+  await app.register(service, serviceOptions(env))
   return app.realmgate.serviceToken().then(Boolean, () => false)
 }
 

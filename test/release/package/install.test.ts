@@ -43,6 +43,13 @@ for (const [name, source] of [
         ),
         '200 acme\n',
       )
+      cpSync('test/support/typed-roles.ts', join(cwd, 'typed.mts'))
+      const tsc = `${resolve('node_modules/.bin/tsc')} --noEmit --skipLibCheck --strict --module nodenext --target es2022 --types node`
+      t.equal(
+        await shell(`${tsc} typed.mts`, cwd),
+        '',
+        'declared roles are the only ones that compile',
+      )
     },
   )
 }

@@ -212,10 +212,12 @@ function listedAccess(route, method, given) {
   ].filter(Boolean)
   return all.length > 0 ? all : [defaultAccess]
 }
-const unseenAccess = (route) =>
-  [route.early && route.guard, ...route.scopes.map(({ hook }) => hook?.[1])]
-    .filter(Boolean)
-    .map((name) => ({ role: name }))
+const hookAccess = (route) => route.scopes.flatMap(({ hook }) => (hook ? { role: hook[1] } : []))
+// The guards that the boot cannot check.
+const unseenAccess = (route) => [
+  ...(route.early && route.guard ? [{ role: route.guard }] : []),
+  ...hookAccess(route),
+]
 // What an early answer is known to get past: a guard that is wrapped before we could see it, or that stands on an earlier route.
 const hiddenFromEarlyAnswers = (route, { tracer }) =>
   route.early ? route.guard : tracer === 'after' && route.scopes.some(({ hook }) => hook)
@@ -489,9 +491,11 @@ t.test(
                 seen.byOrganization += Number(asked.includes('organization'))
                 seen.byPermission += Number(asked.includes('permissions'))
                 if (path !== url || !listed || hasTwin) continue
+                // A tracer that comes later wraps a scope's hooks before we see them.
+                const hooks = given.tracer === 'after' ? [] : hookAccess(route)
                 if (
                   admits([listed.access].flat(), caller) !==
-                  admits(listedAccess(route, method, given), caller)
+                  admits([...listedAccess(route, method, given), ...hooks], caller)
                 ) {
                   throw new Error(`routes() disagrees: ${what}`)
                 }

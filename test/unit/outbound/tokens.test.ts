@@ -188,8 +188,9 @@ t.test('tokenFor', async (t) => {
       const { tokenForOf, realm, ann, server } = await start(t)
       await t.rejects((await tokenForOf())('stock'), { code: 'token_missing' })
       const tokenFor = await tokenForOf(realm.token(ann))
-      for (const audience of [undefined, ''])
+      for (const audience of [undefined, '']) {
         await t.rejects(tokenFor(audience), /the audience must/)
+      }
       for (const scope of ['organization', 'organization:*', 'organization:beta', 'kc-admin-api']) {
         await t.rejects(tokenFor('stock', { scopes: [scope] }), /options.scopes.* must not/)
       }

@@ -3,6 +3,7 @@ import { generateKeyPairSync } from 'node:crypto'
 import { rmSync, writeFileSync } from 'node:fs'
 import t from 'tap'
 import { createTempFolder } from '../../../scripts/servers/process.js'
+import { readCredentialFile } from '../../../src/cli/credential-file.js'
 import { service } from '../../../src/service/app.js'
 import { readSettings } from '../../../src/service/settings.js'
 import { bareApp } from '../../support/app.js'
@@ -14,8 +15,10 @@ const BASE = { KEYCLOAK_ISSUER: 'http://keycloak.test/realms/test', KEYCLOAK_AUD
 async function start(t, variables) {
   const realm = keycloakModel().realm()
   const app = bareApp(t)
+  const settings = readSettings({ ...BASE, ...variables })
   await app.register(service, {
-    settings: readSettings({ ...BASE, ...variables }),
+    settings,
+    fileCredential: readCredentialFile(settings),
     pluginOptions: { fetch: realm.options.fetch },
   })
   let count = 0

@@ -1,27 +1,25 @@
-// Turns the service's variables for its client's credential into the plugin's options.
-import type { RealmOptions } from '../index.js'
+// Reads the file that holds the credential of the service's client.
 import { parsePrivateKey } from '../keycloak/client/private-key.js'
 import { messageOf } from '../lib/show.js'
 import { readTextFile } from '../lib/text-file.js'
-import { SettingError, type ServiceSettings } from './settings.js'
-
-type Credential = Omit<NonNullable<RealmOptions['introspection']>, 'clientId'>
+import type { Credential } from '../service/app.js'
+import { SettingError, type ServiceSettings } from '../service/settings.js'
 
 const MAX_FILE_MEBIBYTES = 1
 const PLAIN_PATH = /^\.{0,2}\/[\w./ -]{1,200}$/
 
 /**
- * Returns `undefined` if no credential is set. A file is read now, so that a mistake stops the
+ * Returns `undefined` if no file is in use. A file is read now, so that a mistake stops the
  * start, and again whenever the plugin asks, so that a changed file needs no restart.
  */
-export function credentialFrom(settings: ServiceSettings): Credential | undefined {
+export function readCredentialFile(settings: ServiceSettings): Credential | undefined {
   const {
     KEYCLOAK_CLIENT_SECRET: secret,
     KEYCLOAK_CLIENT_SECRET_FILE: secretFile,
     KEYCLOAK_CLIENT_KEY_FILE: keyFile,
     KEYCLOAK_CLIENT_ASSERTION_FILE: assertionFile,
   } = settings
-  if (secret !== undefined) return { clientSecret: secret }
+  if (secret !== undefined) return undefined
   if (secretFile !== undefined) {
     return { clientSecret: fileReader('KEYCLOAK_CLIENT_SECRET_FILE', secretFile, (text) => text) }
   }

@@ -1,0 +1,141 @@
+// Holds 10,000 event streams open under `watch` and `closeStreams`, on a real Keycloak. Measures
+// their memory, their cost while nothing changes, and how soon a change closes them.
+import { fork } from 'node:child_process'
+import { once } from 'node:events'
+import { get, type IncomingMessage } from 'node:http'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import pLimit from 'p-limit'
+import { formatCount, quantile } from './helpers.js'
+import { createKeycloakRealm, type KeycloakRealm } from './keycloak-realm.js'
+import { printRow, printTableHeader } from './table.js'
+
+const USER_COUNT = 1000
+const TOKENS_PER_USER = 5
+const CONNECTIONS_PER_TOKEN = 2
+const QUIET_SECONDS = 20
+const MAX_CLOSE_SECONDS = 120
+
+/** What connections-server.js reports. The calls and the CPU time are totals since its start. */
+interface Sample {
+  heapBytes: number
+  introspections: number
+  cpuMs: number
+}
+
+/** How the server follows access: not at all, by the option, or also by each handler's signal. */
+type Mode = 'off' | 'closeStreams' | 'signal'
+
+interface Stream {
+  readonly userIndex: number
+  readonly response: IncomingMessage
+  closedAtMs?: number
+}
+
+async function openStreams(
+  realm: KeycloakRealm,
+  mode: Mode,
+): Promise<{ streams: Stream[]; sample: () => Promise<Sample>; stop: () => void }> {
+  const script = fileURLToPath(new URL('connections-server.js', import.meta.url))
+  const server = fork(script, [mode, JSON.stringify(realm.pluginOptions)], {
+    execArgv: ['--expose-gc'],
+  })
+  const [url] = (await once(server, 'message')) as [string]
+  const tokens = Array.from({ length: CONNECTIONS_PER_TOKEN }, () => realm.tokens).flat()
+  const streams = await pLimit(16).map(tokens, async (token, index) => {
+    const request = get(url, { agent: false, headers: { authorization: `Bearer ${token}` } })
+    const [response] = (await once(request, 'response')) as [IncomingMessage]
+    if (response.statusCode !== 200) throw new Error(`A stream got ${response.statusCode}`)
+    const stream: Stream = { userIndex: index % USER_COUNT, response }
+    response
+      .resume()
+      .on('error', () => undefined)
+      .on('close', () => (stream.closedAtMs = performance.now()))
+    return stream
+  })
+  return {
+    streams,
+    async sample() {
+      server.send('sample')
+      return ((await once(server, 'message')) as [Sample])[0]
+    },
+    stop: () => void server.kill('SIGKILL'),
+  }
+}
+
+export async function benchConnections(): Promise<void> {
+  const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
+  printTableHeader('Open connections', [
+    '',
+    'heap bytes for each',
+    'more than off',
+    `introspections in ${QUIET_SECONDS} quiet s`,
+    'CPU ms in that time',
+  ])
+  let baselineBytes = NaN
+  for (const mode of ['off', 'closeStreams', 'signal'] as const) {
+    const { streams, sample, stop } = await openStreams(realm, mode)
+    await sleep(1000)
+    const before = await sample()
+    await sleep(QUIET_SECONDS * 1000)
+    const after = await sample()
+    const bytes = after.heapBytes / streams.length
+    if (mode === 'off') baselineBytes = bytes
+    printRow([
+      mode,
+      ...[
+        bytes,
+        bytes - baselineBytes,
+        after.introspections - before.introspections,
+        after.cpuMs - before.cpuMs,
+      ].map(formatCount),
+    ])
+    if (mode === 'signal') await measureChanges(realm, streams, sample)
+    stop()
+  }
+  await realm.close()
+}
+
+async function measureChanges(
+  realm: KeycloakRealm,
+  streams: Stream[],
+  sample: () => Promise<Sample>,
+): Promise<void> {
+  const isOpen = ({ closedAtMs }: Stream): boolean => closedAtMs === undefined
+  async function measure(
+    label: string,
+    affected: Stream[],
+    change: () => Promise<void>,
+  ): Promise<void> {
+    const [before, openBefore] = [await sample(), streams.filter(isOpen).length]
+    await change()
+    const changedAtMs = performance.now()
+    while (affected.some(isOpen)) {
+      if (performance.now() - changedAtMs > MAX_CLOSE_SECONDS * 1000) {
+        throw new Error(`Still open after "${label}"`)
+      }
+      await sleep(100)
+    }
+    const delays = affected.map(({ closedAtMs = NaN }) => (closedAtMs - changedAtMs) / 1000)
+    printRow([
+      label,
+      formatCount(openBefore - streams.filter(isOpen).length),
+      [0.5, 1].map((fraction) => quantile(delays, fraction).toFixed(1)).join(', '),
+      formatCount((await sample()).introspections - before.introspections),
+    ])
+  }
+  printTableHeader('Closing them', [
+    '',
+    'closed',
+    'seconds after the change (median, most)',
+    'introspections',
+  ])
+  await measure(
+    'one user is disabled',
+    streams.filter(({ userIndex }) => userIndex === 0),
+    () => realm.callAdminApi('PUT', `/users/${realm.userIds[0]}`, { enabled: false }),
+  )
+  await measure("the route's role is deleted", streams.filter(isOpen), () =>
+    realm.callAdminApi('DELETE', '/roles/USER'),
+  )
+}

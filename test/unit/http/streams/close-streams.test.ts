@@ -1,0 +1,210 @@
+// The closeStreams option on real sockets. test/integration/streams has each way of ending.
+import { once } from 'node:events'
+import { get } from 'node:http'
+import t from 'tap'
+import WebSocket from 'ws'
+import { bearer, guardedApp, until } from '../../../support/app.js'
+import { logoutToken, postLogout } from '../../../support/events.js'
+import { now, startRealm } from '../../../support/issuer.js'
+import { keycloakModel } from '../../../support/keycloak-model.js'
+import { connect, declareStreams, STREAM_KINDS } from '../../../support/streams.js'
+
+const realm = await startRealm(t)
+
+async function start(t, declare = () => {}, options = { closeStreams: true }) {
+  let writers
+  const app = await guardedApp(
+    t,
+    { issuer: realm.url, audience: 'api', logoutClients: ['web'], ...options },
+    async (app) => {
+      writers = await declareStreams(app, { any: 'optional' })
+      declare(app)
+    },
+  )
+  const url = await app.listen({ host: '127.0.0.1', port: 0 })
+  const headers = bearer(await realm.token({ sid: 'one', iat: now() - 5 }))
+  const ended = () => app.logs.filter(({ msg }) => msg === 'realmgate: access has ended')
+  return {
+    app,
+    url,
+    headers,
+    writers,
+    ended,
+    logOut: () => postLogout(app, logoutToken(realm, { sid: 'one' })),
+  }
+}
+
+t.test('nothing is closed without the option, nor for an anonymous caller', async (t) => {
+  for (const closeStreams of [undefined, true]) {
+    const signals = []
+    const declare = (app) =>
+      app.get('/signal', (request) => void signals.push(request.realmgate.signal))
+    const { url, headers, logOut } = await start(t, declare, { closeStreams })
+    const clients = await Promise.all(
+      STREAM_KINDS.map((kind) => connect(t, `${url}/any/${kind}`, closeStreams ? {} : headers)),
+    )
+    const waiting = get(`${url}/signal`, { headers }).on('error', () => {})
+    t.teardown(() => waiting.destroy())
+    await until(() => signals.length === 1)
+    await logOut()
+    await until(() => signals[0].aborted)
+    t.same([signals[0].reason.code, clients.filter(({ ending }) => ending)], ['token_revoked', []])
+  }
+})
+
+t.test(
+  "the signal's listeners run first, and a later write does not crash the process",
+  async (t) => {
+    const { url, headers, logOut, ended } = await start(t, (app) =>
+      app.get('/last', (request, reply) => {
+        const { raw } = reply.hijack()
+        raw.setHeader('content-type', 'text/event-stream; charset=utf-8').write('data: open\n\n')
+        request.realmgate.signal.addEventListener('abort', ({ target }) => {
+          raw.write(`data: ${target.reason.code}\n\n`)
+          queueMicrotask(() => raw.write('data: too late\n\n'))
+        })
+      }),
+    )
+    const client = await connect(t, `${url}/last`, headers)
+    await logOut()
+    await until(() => client.ending)
+    t.same(client, { received: 'data: open\n\ndata: token_revoked\n\n', ending: 'ended' })
+    t.match(ended(), [{ route: '/last', subject: 'subject-1', code: 'token_revoked' }])
+  },
+)
+
+t.test('a client that ignores the close can send nothing more', async (t) => {
+  const messages = []
+  let serverSocket
+  const { url, headers, logOut } = await start(t, (app) =>
+    app.get('/chat', { websocket: true }, (socket) =>
+      (serverSocket = socket).on('message', (text) => messages.push(String(text))),
+    ),
+  )
+  const socket = new WebSocket(`${url.replace('http', 'ws')}/chat`, { headers })
+  await once(socket, 'open')
+  socket.pause()
+  socket.send('before')
+  await until(() => messages.length === 1)
+  await logOut()
+  await until(() => serverSocket.readyState === WebSocket.CLOSING)
+  socket.send('after')
+  socket.resume()
+  await once(serverSocket, 'close')
+  t.same(messages, ['before'])
+})
+
+t.test('a stream that has sent nothing yet delivers no first event', async (t) => {
+  const replies = []
+  const { url, headers, logOut } = await start(t, (app) => {
+    app.get('/silent', { sse: true }, (_request, reply) => new Promise(() => replies.push(reply)))
+    app.get('/late', (_request, reply) => void replies.push(reply.hijack()))
+  })
+  const open = (path, more) =>
+    once(get(url + path, { agent: false, headers: { ...headers, ...more } }), 'response').then(
+      () => 'a response',
+      ({ code }) => code,
+    )
+  const silent = open('/silent', { accept: 'text/event-stream' })
+  await until(() => replies.length === 1)
+  const [late, json] = [
+    open('/late'),
+    until(() => replies.length === 2).then(() =>
+      open('/late', { accept: 'application/json, text/event-stream' }),
+    ),
+  ]
+  await until(() => replies.length === 3)
+  await logOut()
+  replies[1].raw.setHeader('content-type', 'text/event-stream').write('data: secret\n\n')
+  t.same([await silent, await late], ['ECONNRESET', 'ECONNRESET'])
+  replies[2].raw.setHeader('content-type', 'application/json').end('{}')
+  t.equal(await json, 'a response', 'any other response is never cut')
+})
+
+t.test('a stream is found however its headers are written, and keeps them', async (t) => {
+  const type = 'text/event-stream'
+  const ways = [
+    [{ 'Content-Type': type, 'x-own': '1' }],
+    [undefined, { 'content-type': type, 'x-own': '1' }],
+    ['OK', ['x-own', '1', 'content-type', type]],
+    [
+      [
+        ['x-own', '1'],
+        ['content-type', type],
+      ],
+    ],
+  ]
+  const { url, headers, logOut } = await start(t, (app) =>
+    app.get(
+      '/way/:index',
+      ({ params }, reply) =>
+        void reply
+          .hijack()
+          .raw.writeHead(200, ...ways[params.index])
+          .write(':\n\n'),
+    ),
+  )
+  const responses = await Promise.all(
+    ways.map((_way, index) => fetch(`${url}/way/${index}`, { headers })),
+  )
+  await logOut()
+  for (const response of responses) {
+    t.same([response.headers.get('x-own'), await response.text()], ['1', ':\n\n'])
+  }
+})
+
+t.test('a client cannot keep a stream open by asking for an upgrade', async (t) => {
+  const app = await guardedApp(
+    t,
+    { issuer: realm.url, audience: 'api', logoutClients: ['web'], closeStreams: true },
+    async (app) => {
+      // @fastify/websocket does not take over a route that is declared before it.
+      app.get(
+        '/',
+        (_request, reply) =>
+          void reply
+            .hijack()
+            .raw.writeHead(200, { 'content-type': 'text/event-stream' })
+            .write(':\n\n'),
+      )
+      await declareStreams(app, {})
+    },
+  )
+  const headers = {
+    ...bearer(await realm.token({ sid: 'two', iat: now() - 5 })),
+    connection: 'Upgrade',
+    upgrade: 'websocket',
+  }
+  const client = await connect(t, await app.listen({ host: '127.0.0.1', port: 0 }), headers)
+  await postLogout(app, logoutToken(realm, { sid: 'two' }))
+  await t.resolves(until(() => client.ending, 10))
+})
+
+t.test('a connection that has closed is no longer followed', async (t) => {
+  const { url, headers, logOut, ended, writers } = await start(t)
+  await t.test(async (t) => {
+    for (const kind of STREAM_KINDS) await connect(t, `${url}/any/${kind}`, headers)
+    t.equal(writers.size, STREAM_KINDS.length)
+  })
+  await until(() => writers.size === 0)
+  const witness = await connect(t, `${url}/any/websocket`, headers)
+  await logOut()
+  await until(() => witness.ending)
+  t.equal(ended().length, 1)
+})
+
+t.test('a WebSocket whose re-check keeps failing closes with 1013', async (t) => {
+  const server = keycloakModel()
+  const model = server.realm()
+  const { url } = await start(t, undefined, {
+    ...model.options,
+    closeStreams: true,
+    timeoutSeconds: 0.3,
+    watch: { everySeconds: 0.1 },
+  })
+  const user = model.user()
+  const client = await connect(t, `${url}/any/websocket`, bearer(model.token(user)))
+  model.overrides.introspect = [{}, 503]
+  model.change(user, {})
+  t.equal(await until(() => client.ending), '1013 issuer_unavailable')
+})

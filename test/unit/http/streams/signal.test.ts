@@ -1,0 +1,400 @@
+// request.realmgate.signal and follow() on a model of Keycloak, in virtual time.
+import { getEventListeners } from 'node:events'
+import fc from 'fast-check'
+import t from 'tap'
+import { requireRole } from '../../../../src/index.js'
+import { ask as inject } from '../../../support/app.js'
+import { asTenants, many, startWatching, WINDOW } from '../../../support/model-app.js'
+
+const VIEW = { issuer: 'any', permissions: [{ resource: 'orders', scope: 'view' }] }
+
+async function start(t, before, accesses = {}) {
+  const opened = []
+  const keepOpen = (request, reply) => void opened.push({ request, raw: reply.hijack().raw })
+  const started = await startWatching(t, before, async (app) => {
+    for (const [name, access] of Object.entries({ any: 'optional', ...accesses })) {
+      app.get(`/open/${name}`, { config: { access } }, keepOpen)
+    }
+    app.get(
+      '/open/hook',
+      { preHandler: async (request, reply) => requireRole('USER')(request, reply) },
+      keepOpen,
+    )
+    await app.register(async (folder) =>
+      folder.addHook('preHandler', requireRole('USER')).get('/open/folder', keepOpen),
+    )
+  })
+  const { app, time } = started
+  /** Leaves a request open. Nothing is followed until its signal is read. */
+  async function hold(token, name = 'any') {
+    const count = opened.length
+    inject(app, `/open/${name}`, token).catch(() => {})
+    for (let steps = 0; opened.length === count; steps++) {
+      if (steps > 100) throw new Error(`/open/${name} has refused the token`)
+      await time.pass(0.05)
+    }
+    return opened.at(-1)
+  }
+  return {
+    ...started,
+    hold,
+    open: async (...args) => (await hold(...args)).request.realmgate.signal,
+    follow: (...args) => time.until(app.realmgate.follow(...args)),
+  }
+}
+const codesOf = (signals) => signals.map(({ reason }) => reason?.code)
+const nowSeconds = () => Math.floor(Date.now() / 1000)
+
+t.test('nothing is called or checked again until something about the token changes', async (t) => {
+  let checks = 0
+  let isOwner = true
+  const access = { ...VIEW, check: () => (checks++, isOwner) }
+  const { open, realm, server, time, ann, bob } = await start(t, undefined, { own: access })
+  ann.permissions = ['orders#view']
+  const signal = await open(realm.token(ann, { ageSeconds: 60 }), 'own')
+  const calls = () => server.count('introspect') + server.count('permission')
+  const callsAtOpening = calls()
+  realm.change(bob, { enabled: false })
+  await time.pass(200)
+  t.same([checks, calls()], [1, callsAtOpening])
+
+  realm.change(ann, {})
+  await time.pass(WINDOW)
+  t.same([checks, signal.aborted], [2, false], 'a harmless edit')
+  isOwner = false
+  realm.change(ann, {})
+  await time.pass(WINDOW)
+  t.match(signal.reason, { statusCode: 403, code: 'access_denied' })
+})
+
+t.test(
+  "a scope's guard and a changed policy count, and the handler sees the new principal",
+  async (t) => {
+    const { open, hold, realm, time, ann } = await start(t, undefined, { view: VIEW })
+    ann.permissions = ['orders#view']
+    const token = realm.token(ann)
+    const { request } = await hold(token)
+    const signals = [
+      await open(token, 'folder'),
+      await open(token, 'view'),
+      request.realmgate.signal,
+    ]
+    ann.permissions = []
+    realm.adminEvent('UPDATE', 'AUTHORIZATION_POLICY', 'clients/1/authz/resource-server/policy/2')
+    await time.pass(WINDOW)
+    t.same(codesOf(signals), [undefined, 'permission_missing', undefined])
+    realm.change(ann, { roles: ['AUDITOR'] })
+    await time.pass(WINDOW)
+    t.same(
+      [codesOf(signals), request.principal.roles],
+      [['role_missing', 'permission_missing', undefined], ['AUDITOR']],
+    )
+  },
+)
+
+t.test('a signal that is first read after a change still hears of it', async (t) => {
+  const { hold, realm, time, ann, bob } = await start(t, undefined, { view: VIEW })
+  bob.permissions = ['orders#view']
+  const held = [await hold(realm.token(ann)), await hold(realm.token(bob), 'view')]
+  realm.change(ann, { enabled: false })
+  bob.permissions = []
+  realm.adminEvent('UPDATE', 'AUTHORIZATION_POLICY', 'clients/1/authz/resource-server/policy/2')
+  await time.pass(10)
+  const signals = held.map(({ request }) => request.realmgate.signal)
+  t.same(codesOf(signals), [undefined, undefined], 'not before a listener can be added')
+  await time.pass(0.3)
+  t.same(codesOf(signals), ['token_inactive', 'permission_missing'])
+})
+
+t.test('a guard that a hook has called counts, and a question hides no change', async (t) => {
+  const { open, hold, realm, time, ann } = await start(t, undefined, { user: { role: 'USER' } })
+  const [signal, { request }] = [
+    await open(realm.token(ann), 'hook'),
+    await hold(realm.token(ann), 'user'),
+  ]
+  realm.change(ann, { roles: [] })
+  await time.pass(WINDOW)
+  t.equal(await time.until(request.realmgate.can({ role: 'USER' })), false)
+  const late = request.realmgate.signal
+  await time.pass(0.3)
+  t.same(codesOf([signal, late]), ['role_missing', 'role_missing'])
+})
+
+t.test('after a realm-wide change', async (t) => {
+  const followMany = ({ app, realm, time }, options) =>
+    time.until(
+      Promise.all(many(600, () => app.realmgate.follow(realm.token(realm.user()), options))),
+    )
+
+  await t.test('checks that hang keep no other connection open', async (t) => {
+    const started = await start(t)
+    const { follow, realm, time, ann } = started
+    let result = true
+    await followMany(started, { access: { check: () => result } })
+    const { signal } = await follow(realm.token(ann), { access: { role: 'USER' } })
+    ;[result, ann.roles] = [new Promise(() => {}), []]
+    realm.adminEvent('DELETE', 'REALM_ROLE', 'roles/OTHER')
+    await time.pass(WINDOW + 2)
+    t.same(codesOf([signal]), ['role_missing'])
+  })
+
+  await t.test('a short outage closes none of those that wait their turn', async (t) => {
+    const started = await start(t)
+    const { realm, server, time } = started
+    const crowd = await followMany(started)
+    realm.overrides.introspect = [{}, 502]
+    realm.adminEvent('DELETE', 'REALM_ROLE', 'roles/OTHER')
+    await time.pass(10)
+    realm.overrides.introspect = undefined
+    server.delay = (kind) => (kind === 'introspect' ? 500 : 0)
+    await time.pass(50)
+    t.same(new Set(codesOf(crowd.map(({ signal }) => signal))), new Set([undefined]))
+  })
+})
+
+t.test("other connections' successes do not prolong one whose re-check fails", async (t) => {
+  const { follow, realm, time, ann, bob } = await start(t)
+  const token = realm.token(ann)
+  const signals = [(await follow(token)).signal, (await follow(realm.token(bob))).signal]
+  realm.overrides.introspect = (form) => (form.get('token') === token ? [{}, 502] : undefined)
+  realm.change(ann, {})
+  for (let seconds = 0; seconds < WINDOW + 20; seconds++) {
+    realm.change(bob, {})
+    await time.pass(1)
+  }
+  t.same(codesOf(signals), ['issuer_unavailable', undefined])
+})
+
+t.test('a step-up holds as at the opening', async (t) => {
+  const either = { anyOf: [{ role: 'USER' }, { role: 'AUDITOR', maxAgeSeconds: 60 }] }
+  const { hold, realm, time, ann } = await start(t, undefined, { either })
+  const held = [
+    await hold(realm.token(ann, { auth_time: nowSeconds() }), 'either'),
+    await hold(realm.token(ann, { auth_time: nowSeconds() - 100 }), 'either'),
+  ]
+  await time.pass(90)
+  const signals = held.map(({ request }) => request.realmgate.signal)
+  realm.change(ann, { roles: ['AUDITOR'] })
+  await time.pass(WINDOW)
+  t.same(codesOf(signals), [undefined, 'step_up_required'])
+})
+
+t.test('it never aborts for an anonymous caller, or after the response has ended', async (t) => {
+  const { hold, open, realm, time, ann } = await start(t)
+  const { request, raw } = await hold(realm.token(ann, { exp: nowSeconds() + 10 }))
+  const signals = [await open(), request.realmgate.signal]
+  raw.emit('close')
+  await time.pass(20)
+  t.same(codesOf(signals), [undefined, undefined])
+})
+
+t.test('an outage', async (t) => {
+  await t.test('alone closes nothing, until new requests fail too', async (t) => {
+    const { open, realm, server, time, ann } = await start(t, () => ({
+      watch: { maxStaleSeconds: 100 },
+    }))
+    const signal = await open(realm.token(ann))
+    server.outage = 'hung'
+    await time.pass(110)
+    t.notOk(signal.aborted)
+    await time.pass(10)
+    t.match(signal.reason, { statusCode: 503, code: 'issuer_unavailable' })
+  })
+
+  for (const [seconds, expected] of [
+    [12, undefined],
+    [18, 'issuer_unavailable'],
+  ]) {
+    await t.test(`of ${seconds} s during a re-check`, async (t) => {
+      const { open, realm, time, ann } = await start(t)
+      const signal = await open(realm.token(ann))
+      realm.overrides.introspect = [{}, 502]
+      realm.change(ann, {})
+      await time.pass(seconds)
+      realm.overrides.introspect = undefined
+      await time.pass(30)
+      t.same(codesOf([signal]), [expected])
+    })
+  }
+
+  await t.test('of a check function, which hangs', async (t) => {
+    let result = true
+    const { open, realm, time, ann } = await start(t, undefined, { own: { check: () => result } })
+    const signal = await open(realm.token(ann), 'own')
+    result = new Promise(() => {})
+    realm.change(ann, {})
+    await time.pass(WINDOW + 15)
+    t.same(codesOf([signal]), ['issuer_unavailable'])
+  })
+})
+
+t.test(
+  'while the events are off, a connection is introspected as often as a request',
+  async (t) => {
+    let checks = 0
+    const eventsOff = (realm) => void (realm.config.adminEventsEnabled = false)
+    const { open, realm, server, time, ann } = await start(t, eventsOff, {
+      own: { check: () => ++checks > 0 },
+    })
+    const signal = await open(realm.token(ann), 'own')
+    await time.pass(65)
+    t.same([server.count('introspect'), checks], [3, 1])
+    ann.enabled = false
+    await time.pass(31)
+    t.same(codesOf([signal]), ['token_inactive'])
+  },
+)
+
+t.test("a connection keeps its tenant's watch awake, and follows its new options", async (t) => {
+  let audience = 'api'
+  const tenantsWithFunction = (realm, server) => {
+    const options = asTenants(realm, server)
+    const { resolve } = options.tenants
+    options.tenants.resolve = () => ({ ...resolve(), audience, rolesFrom: () => ['USER'] })
+    return options
+  }
+  const { follow, realm, server, time, ann, bob } = await start(t, tenantsWithFunction)
+  const signals = [(await follow(realm.token(ann))).signal, (await follow(realm.token(bob))).signal]
+  await time.pass(150)
+  realm.change(ann, { enabled: false })
+  await time.pass(WINDOW)
+  t.same(codesOf(signals), ['token_inactive', undefined])
+  audience = 'other'
+  await time.pass(60)
+  t.same(codesOf(signals), ['token_inactive', 'audience_wrong'])
+  await time.pass(40)
+  const polls = server.count('events')
+  await time.pass(20)
+  t.equal(server.count('events'), polls, 'and the watch sleeps after the last')
+})
+
+t.test("one user's change does not wait behind a realm-wide one, nor does a request", async (t) => {
+  const { app, follow, realm, server, time, timed, ann, bob } = await start(t)
+  const crowd = await time.until(
+    Promise.all(many(600, () => app.realmgate.follow(realm.token(realm.user())))),
+  )
+  const { signal } = await follow(realm.token(ann))
+  server.delay = (kind) => (kind === 'introspect' ? 500 : 0)
+  realm.adminEvent('DELETE', 'REALM_ROLE', 'roles/OTHER')
+  await time.pass(WINDOW)
+  realm.change(ann, { enabled: false })
+  const request = await time.until(timed(realm.token(bob), '/strict'))
+  await time.pass(WINDOW)
+  t.same([signal.aborted, request.status, request.seconds < 1], [true, 200, true])
+  await time.pass(45)
+  t.same(new Set(codesOf(crowd.map(({ signal }) => signal))), new Set([undefined]))
+})
+
+t.test('follow', async (t) => {
+  await t.test('throws the refusal, or a mistake in its options', async (t) => {
+    const { follow, realm, ann } = await start(t)
+    const token = realm.token(ann)
+    t.equal((await follow(token, { access: { role: 'USER' } })).principal.subject, ann.id)
+    await t.rejects(follow(token, { access: { role: 'ADMIN' } }), { code: 'role_missing' })
+    await t.rejects(follow(token, { access: { check: () => false } }), { code: 'access_denied' })
+    await t.rejects(follow(undefined), { code: 'token_malformed' })
+    await t.rejects(follow(realm.token(ann, { cnf: { jkt: 'x' } })), { code: 'proof_required' })
+    for (const options of [
+      { access: undefined },
+      { access: 'public' },
+      { acess: {} },
+      { until: true },
+      { access: { dpop: true } },
+      { access: { organization: { alias: () => 'acme' } } },
+    ]) {
+      await t.rejects(follow(token, options), TypeError)
+    }
+  })
+
+  await t.test('stops at until, and leaves no listener on it', async (t) => {
+    const { follow, realm, server, time, ann, bob } = await start(t)
+    const [closed, shared] = [new AbortController(), new AbortController()]
+    const signals = [
+      (await follow(realm.token(ann), { until: closed.signal })).signal,
+      (await follow(realm.token(ann), { until: AbortSignal.abort() })).signal,
+      (await follow(realm.token(bob), { until: shared.signal })).signal,
+    ]
+    await time.pass(1)
+    closed.abort()
+    const calls = server.count('introspect')
+    for (const user of [ann, bob]) realm.change(user, { enabled: false })
+    await time.pass(WINDOW)
+    t.same(codesOf(signals), [undefined, undefined, 'token_inactive'])
+    t.same([server.count('introspect') - calls, getEventListeners(shared.signal, 'abort')], [1, []])
+  })
+})
+
+t.test(
+  'no connection outlives the window, and none is closed that has always had access',
+  async (t) => {
+    const ROLES = ['A', 'B']
+    const { follow, realm, server, time } = await start(t)
+    const userIndex = fc.integer({ min: 0, max: 2 })
+    const step = fc.oneof(
+      fc.record({
+        open: userIndex,
+        needs: fc.constantFrom(...ROLES, 'orders#view'),
+        life: fc.constantFrom(4, 9, 3600),
+      }),
+      fc.record({
+        change: userIndex,
+        to: fc.record({
+          enabled: fc.boolean(),
+          roles: fc.subarray(ROLES),
+          permissions: fc.subarray(['orders#view']),
+        }),
+      }),
+      fc.record({ change: userIndex, to: fc.constant({}) }),
+      fc.record({ realmWide: fc.constant(true) }),
+      fc.record({ latencyMs: fc.constantFrom(0, 100) }),
+      fc.record({ wait: fc.constantFrom(0.1, 1, 2.5) }),
+    )
+    const seen = { closed: 0, open: 0 }
+    const property = fc.asyncProperty(
+      fc.array(step, { minLength: 12, maxLength: 25 }),
+      async (steps) => {
+        const users = many(3, () => realm.user({ roles: ROLES, permissions: ['orders#view'] }))
+        const until = new AbortController()
+        const connections = []
+        const hasAccess = ({ user, needs, exp }) =>
+          user.enabled &&
+          [...user.roles, ...user.permissions].includes(needs) &&
+          Date.now() < exp * 1000
+        function compare() {
+          for (const connection of connections) {
+            if (hasAccess(connection)) connection.lostAtMs = undefined
+            else connection.everLost = connection.lostAtMs ??= Date.now()
+            const { signal, everLost, lostAtMs = Infinity } = connection
+            if (signal.aborted && !everLost) throw new Error(`closed for ${signal.reason.code}`)
+            if (!signal.aborted && Date.now() - lostAtMs > WINDOW * 1000) {
+              throw new Error('still open')
+            }
+          }
+        }
+        for (const { open, needs, life, change, to, realmWide, latencyMs, wait = 0 } of [
+          ...steps,
+          { wait: 4 },
+        ]) {
+          if (change !== undefined) realm.change(users[change], to)
+          if (realmWide) realm.adminEvent('DELETE', 'REALM_ROLE', 'roles/OTHER')
+          if (latencyMs !== undefined) server.delay = () => latencyMs
+          const connection = { user: users[open], needs, exp: nowSeconds() + life }
+          if (open !== undefined && hasAccess(connection)) {
+            const access = ROLES.includes(needs) ? { role: needs } : VIEW
+            const { signal } = await follow(realm.token(connection.user, { exp: connection.exp }), {
+              access,
+              until: until.signal,
+            })
+            connections.push({ ...connection, signal })
+          }
+          compare()
+          for (let waited = 0; waited < wait; waited += 0.1) await time.pass(0.1).then(compare)
+        }
+        until.abort()
+        for (const { signal } of connections) seen[signal.aborted ? 'closed' : 'open']++
+      },
+    )
+    await fc.assert(property, { seed: 26, numRuns: 60 })
+    t.ok(seen.closed > 20 && seen.open > 20, JSON.stringify(seen))
+  },
+)
