@@ -88,7 +88,7 @@ export async function benchConnections(): Promise<void> {
         bytes - baselineBytes,
         after.introspections - before.introspections,
         after.cpuMs - before.cpuMs,
-      ].map(formatCount),
+      ].map((value) => formatCount(Math.round(value))),
     ])
     if (mode === 'signal') await measureChanges(realm, streams, sample)
     stop()

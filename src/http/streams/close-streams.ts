@@ -69,9 +69,11 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
  * on-headers package would rewrite them, and lose some.
  */
 function whenEventStream(raw: FastifyReply['raw'], listener: () => void): void {
-  const writeHead = raw.writeHead.bind(raw) as (...args: unknown[]) => typeof raw
-  raw.writeHead = (...args: unknown[]) => {
-    const result = writeHead(...args)
+  const writeHead = Reflect.get(raw, 'writeHead') as (...args: unknown[]) => typeof raw
+  raw.writeHead = function wrapper(...args: unknown[]) {
+    const result = writeHead.apply(raw, args)
+    // The headers are written once, so an open stream need not keep this closure in memory.
+    if (raw.writeHead === wrapper) raw.writeHead = writeHead
     const headers = args.findLast((argument) => typeof argument === 'object' && argument !== null)
     // The headers are an object, a list of pairs, or a flat list of names and values.
     const list = (Array.isArray(headers) ? headers : Object.entries(headers ?? {})) as unknown[]
