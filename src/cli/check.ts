@@ -14,8 +14,15 @@ import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { PluginRegistration } from '../registration.js'
 import { BootError, parseCommandLine, type Command } from './command.js'
+import { readVariables } from './environment.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
-import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
+import {
+  loadTarget,
+  noteIfDemoRoutes,
+  TARGET_FLAGS,
+  TARGET_HELP,
+  type TargetFlags,
+} from './target.js'
 import { colourize, printJson } from './terminal.js'
 
 export const command: Command = {
@@ -38,7 +45,7 @@ ${TARGET_HELP}`,
     const ignoredCodes = toList(flags.ignore).flatMap((codes) => codes.split(','))
     const pendingReport =
       flags.realm === undefined
-        ? loadTarget(flags).then(checkServers)
+        ? checkServers(flags)
         : loadRealmTarget(flags.realm, flags).then(checkRealmFile)
     const { passed, problems: allProblems } = await pendingReport.catch(
       (thrown: unknown): CheckReport => {
@@ -66,14 +73,23 @@ ${TARGET_HELP}`,
 }
 
 /** Checks the live servers. A realm with several issuer URLs is checked only once. */
-async function checkServers(registrations: readonly PluginRegistration[]): Promise<CheckReport> {
+async function checkServers(flags: TargetFlags): Promise<CheckReport> {
+  // The configured credentials belong to the configured issuer, and must not go to another server.
+  const { KEYCLOAK_ISSUER: configured } = readVariables()
+  const isOtherIssuer = Boolean(configured && flags.issuer && configured !== flags.issuer)
+  if (isOtherIssuer) {
+    console.error('note: --issuer differs from KEYCLOAK_ISSUER, so no credential is checked.')
+  }
+  const registrations = await loadTarget(flags)
   const reports = await Promise.all(
     registrations.flatMap((registration) => {
       // Each issuer URL of a realm has its own entry, and those entries share one set of keys.
       const realmsByKeySet = new Map(
         registration.realms.configured.map((realm) => [realm.keys, realm]),
       )
-      return [...realmsByKeySet.values()].map((realm) => checkLiveServer(realm, registration))
+      return [...realmsByKeySet.values()].map((realm) =>
+        checkLiveServer(realm, registration, !isOtherIssuer),
+      )
     }),
   )
   const appWarnings = bootWarningsOf(registrations)

@@ -34,13 +34,13 @@ export const TARGET_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
   --json                Print JSON
   --strict              Exit with 1 if check finds a warning, or explain has an unknown verdict`
 
-type Flags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
+export type TargetFlags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
 
 /**
  * Without `--app`, notes that the routes belong to the demo service. The note goes to stderr so
  * that JSON on stdout stays valid.
  */
-export function noteIfDemoRoutes({ app }: Flags): void {
+export function noteIfDemoRoutes({ app }: TargetFlags): void {
   if (app === undefined) {
     console.error(
       "note: these are the routes of Realmgate's own demo service. For your app's routes, add --app <module>.",
@@ -49,7 +49,7 @@ export function noteIfDemoRoutes({ app }: Flags): void {
 }
 
 /** Reads the variables from the environment and `.env`. Flags such as `--issuer` override them. */
-export function readVariablesWithFlags(flags: Flags): Variables {
+export function readVariablesWithFlags(flags: TargetFlags): Variables {
   const overrides = {
     KEYCLOAK_ISSUER: flags.issuer,
     KEYCLOAK_AUDIENCE: flags.audience,
@@ -73,7 +73,7 @@ export function readVariablesWithFlags(flags: Flags): Variables {
  * needs them to boot, but the command does not use them.
  */
 export async function loadTarget(
-  flags: Flags,
+  flags: TargetFlags,
   fallbacks: Variables = {},
 ): Promise<[PluginRegistration, ...PluginRegistration[]]> {
   const variables = readVariablesWithFlags(flags)
@@ -114,7 +114,7 @@ export async function loadTarget(
  * audience than the requested one would be misleading.
  */
 function assertFlagsWereApplied(
-  { app, issuer, audience }: Flags,
+  { app, issuer, audience }: TargetFlags,
   registrations: readonly PluginRegistration[],
 ): void {
   const realms = registrations.flatMap(({ settings }) => settings.realms)

@@ -9,6 +9,7 @@ import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
+import { noteIfInactive } from './inactive-tokens.js'
 import { encodeDiff, buildIntrospectedPrincipal } from './introspected-principal.js'
 import { stateOf, type CachedResult, type IntrospectionResult } from './token-state.js'
 import type { RealmWatch } from './watch/realm-watch.js'
@@ -137,6 +138,7 @@ export class Introspector {
   async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult> | Refusal> {
     const response = await introspect(token, send)
     if (response instanceof Refusal && response.statusCode === 503) return response
+    if (response instanceof Refusal) noteIfInactive(token, response)
     const value = response instanceof Refusal ? response : encodeDiff(response, token.claims)
     return {
       value,

@@ -14,6 +14,7 @@ import { toList } from '../lib/list.js'
 import type { Principal } from '../principal.js'
 import { isUnavailable, Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
+import { noteIfInactive } from './inactive-tokens.js'
 import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
 import { stateOf, type CachedResult, type PermissionResult } from './token-state.js'
 import { ALL_PERMISSIONS, NEW_RESOURCE } from './watch/affected-tokens.js'
@@ -141,6 +142,7 @@ export class PermissionChecker {
           ? ownership
           : undefined
     if (refusal?.statusCode === 503) return refusal
+    if (refusal) noteIfInactive(token, refusal)
     return {
       value: { resource, scope, refusal },
       subject,

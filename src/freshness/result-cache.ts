@@ -1,4 +1,3 @@
-import { hash } from 'node:crypto'
 import { LRUCache } from 'lru-cache'
 import { cacheTtlMsOf } from '../keycloak/options.js'
 import { userOf, type Scheduler, type Send } from '../keycloak/scheduler/scheduler.js'
@@ -6,7 +5,7 @@ import { SingleFlight, type Demand, type SharedCall } from '../keycloak/schedule
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
-import { stateOf, type CachedResult } from './token-state.js'
+import { digestOf, type CachedResult } from './token-state.js'
 import type { WatchManager } from './watch/watch-manager.js'
 
 /** The estimated size of a cache entry, not counting its key and value. */
@@ -155,5 +154,4 @@ export class ResultCache<T> {
   }
 }
 
-const cacheKeyOf = (token: VerifiedToken, key: string): string =>
-  (stateOf(token).digest ??= hash('sha256', token.text, 'base64')) + key
+const cacheKeyOf = (token: VerifiedToken, key: string): string => digestOf(token) + key

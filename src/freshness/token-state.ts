@@ -1,6 +1,7 @@
 // The types of cached results from Keycloak, and the state that is attached to a verified token.
 // "The watch" is the realm's `RealmWatch`, which polls Keycloak's events if the `watch` option is
 // on.
+import { hash } from 'node:crypto'
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Principal } from '../principal.js'
 import type { Refusal } from '../refusal.js'
@@ -83,3 +84,6 @@ export function stateOf(token: VerifiedToken): TokenState {
   } satisfies TokenState
   return token.freshness as TokenState
 }
+
+export const digestOf = (token: VerifiedToken): string =>
+  (stateOf(token).digest ??= hash('sha256', token.text, 'base64'))

@@ -92,11 +92,13 @@ export class Authorizer {
       requirements.some((requirement) => uses(requirement, 'introspect'))
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
+    state.onAuthenticated?.()
     // A "name function" reads an organization's alias or a resource's name from the request.
-    const resolveName =
-      requirements.flatMap(nameFunctionsIn).length > 0
-        ? await nameResolverFor(state)
-        : resolveStaticName
+    const nameFunctions = requirements.flatMap(nameFunctionsIn)
+    const resolveName = nameFunctions.length > 0 ? await nameResolverFor(state) : resolveStaticName
+    // A re-check of an open connection may need a name that this decision skips. Validation may
+    // have converted the request's values by then, so every name is resolved and cached now.
+    if (!state.validated) for (const nameFunction of nameFunctions) resolveName(nameFunction)
     const evaluateRest = async (requirement: Requirement): Promise<Refusal | undefined> =>
       (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
       runCheck(requirement, caller.principal, state.request, state.request.log)

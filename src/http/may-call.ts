@@ -122,16 +122,25 @@ export class RouteDecider {
         return admitsVisitors && caller.code === 'token_missing' ? undefined : caller
       }
     }
-    // Functions that read an organization's alias or a resource's name get this stand-in.
-    const standIn = Object.create(state.request, {
-      method: { value: route.method },
+    const { method, path, options } = route
+    const routeOptions = {
+      ...state.request.routeOptions,
+      method,
+      url: path,
+      schema: options.schema,
+      config: { ...options.config, method, url: path },
+    }
+    // Functions that read an organization's alias or a resource's name get a stand-in.
+    const target = asking.withStandIn(policy, {
+      method: { value: method },
       url: { value: url },
+      routeOptions: { value: routeOptions },
       params: { value: params, writable: true },
       query: { value: query, writable: true },
       body: { value: undefined },
       getValidationFunction: { value: (part: string) => validators.get(part) },
-    }) as FastifyRequest
-    const target = asking.withPolicy(policy, standIn)
+    })
+    const standIn = target.request
     const enforce = async (guards: readonly Requirement[]): Promise<Refusal | undefined> =>
       guards.length > 0 ? authorizer.enforce(target, guards) : undefined
     const refusal =

@@ -1,7 +1,8 @@
 // `request.realmgate`: what a handler can ask about its caller.
 import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
-import { parseRequirement, type Requirement } from '../access/requirement.js'
+import { createNameResolver, type NameResolver } from '../access/name-resolver.js'
+import { nameFunctionsIn, parseRequirement, uses, type Requirement } from '../access/requirement.js'
 import { once } from '../lib/once.js'
 import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
 import { isUnavailable, Refusal } from '../refusal.js'
@@ -17,7 +18,7 @@ import {
 } from './request-state.js'
 import type { RouteTable } from './route-table.js'
 import type { ConnectionMonitor } from './streams/connection-monitor.js'
-import { connectionOf, endOf } from './streams/request-connection.js'
+import { endOf, signalOf } from './streams/request-connection.js'
 
 /** The type of `request.realmgate`. Its members cannot be used in an `onRequest` hook. */
 export interface RequestRealmgate {
@@ -99,13 +100,29 @@ export function createRequestApi(
     return undefined
   }
 
+  /** The requirement's functions see the request as a guard's would. */
+  async function decideAsGuard(
+    copy: RequestState,
+    requirement: Requirement,
+  ): Promise<Refusal | undefined> {
+    const original = stateOf(copy.request)
+    if (original.caller) {
+      if (copy.validated) copy.resolveName = await resolverKeepingNames(original)
+      return authorizer.enforce(copy, [requirement])
+    }
+    // On a public route the request itself stays anonymous, so the functions get a stand-in.
+    const caller = await authenticator.fromRequest(copy, uses(requirement, 'introspect'))
+    if (caller instanceof Refusal) return caller
+    return authorizer.enforce(copy.withStandIn(copy.policy), [requirement])
+  }
+
   return (request) => ({
     get signal() {
-      return connectionOf(stateOf(request), monitor)?.signal ?? new AbortController().signal
+      return signalOf(stateOf(request), monitor)
     },
     async can(input) {
       const requirement = parseRequirement(input, 'realmgate: can')
-      return ask(request, async (state, ended) => ended ?? authorizer.enforce(state, [requirement]))
+      return ask(request, async (state, ended) => ended ?? decideAsGuard(state, requirement))
     },
     mayCall: (route) =>
       ask(request, async (state, ended) => (await loadRouteDecider()).decide(state, route, ended)),
@@ -114,6 +131,19 @@ export function createRequestApi(
       return (await loadTokenExchange()).tokenFor(caller, audience, options)
     },
   })
+}
+
+/**
+ * The route's own name functions keep the results that they had before validation. Any other is
+ * called anew, so that a question adds nothing to the request's cache of names.
+ */
+async function resolverKeepingNames(state: RequestState): Promise<NameResolver> {
+  const { policy, pending, request } = state
+  const passedGuards = policy.scopeGuards.filter((guard) => !pending.includes(guard))
+  const resolved: unknown[] = [...policy.nameFunctions, ...passedGuards.flatMap(nameFunctionsIn)]
+  const resolveAnew = createNameResolver(request)
+  const resolveAsBefore = (await state.resolveName) ?? resolveAnew
+  return (source) => (resolved.includes(source) ? resolveAsBefore : resolveAnew)(source)
 }
 
 function stateOf(request: RequestWithState): RequestState {

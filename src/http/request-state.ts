@@ -25,6 +25,8 @@ export class RequestState {
   policy: Policy
   /** The verified token and its principal. It is `undefined` until the request is authenticated. */
   caller: Caller | undefined
+  /** Called when a guard has authenticated the request. */
+  onAuthenticated: (() => void) | undefined
   /**
    * Resolves the organization aliases and resource names that requirements read from the request.
    * It is created when a requirement first needs it.
@@ -88,6 +90,15 @@ export class RequestState {
     state.validated = this.validated && request === this.request
     state.#waitBudget = this.waitBudget
     return state
+  }
+
+  /**
+   * Like `withPolicy`, on a stand-in for the request. The stand-in has the properties in
+   * `overrides`, and its `principal` is the new state's caller.
+   */
+  withStandIn(policy: Policy, overrides: PropertyDescriptorMap = {}): RequestState {
+    const standIn = Object.create(this.request, overrides) as RequestWithState
+    return (standIn[STATE] = this.withPolicy(policy, standIn))
   }
 }
 

@@ -36,6 +36,7 @@ const DEFAULT_LOGIN_TIMEOUT_SECONDS = 60
 export async function checkLiveServer(
   realm: Realm,
   { settings, browserClients }: PluginRegistration,
+  checksCredentials: boolean,
 ): Promise<CheckReport> {
   const { keys: keySet } = realm
   const { issuers, internalUrl } = keySet.address
@@ -92,7 +93,7 @@ export async function checkLiveServer(
   } else report.problems.push(error('keys_unusable', fetchFailure, hint))
 
   for (const client of [realm.client, ...browserClients.map(({ client }) => client)]) {
-    if (client) await checkCredential(client, keySet, settings, report)
+    if (client && checksCredentials) await checkCredential(client, keySet, settings, report)
   }
   if (realm.options.watch) await checkEvents(realm, settings, report)
 

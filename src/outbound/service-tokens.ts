@@ -51,6 +51,8 @@ interface Entry {
   readonly keySet: KeySet
   /** The watch's counter of invalidations when the token was requested. */
   readonly generation: number
+  /** When a renewal last failed. */
+  failedAtMs?: number
 }
 
 const MAX_CACHE_BYTES = 16 * 1024 * 1024
@@ -58,6 +60,8 @@ const MAX_CACHE_BYTES = 16 * 1024 * 1024
 const BYTES_PER_CHARACTER = 3
 /** After this share of the time in which a token is usable, it is renewed in the background. */
 const RENEWAL_SHARE = 0.8
+/** How long a failed renewal is not repeated, while the old token is still valid. */
+const RETRY_DELAY_MS = 5000
 
 const optionsSchema = strictObject({ scopes: scopesSchema, issuer: v.optional(httpUrl) })
 
@@ -93,6 +97,11 @@ export class ServiceTokens {
     await waitBudget.wait(this.#deps.watchManager.watchFor(realm)?.catchUp())
     const entry = this.#cache.get(key)
     const cached = entry?.token
+    // Once a renewal has failed, callers get the old token at once while it is retried.
+    if (cached && entry.failedAtMs !== undefined && isBefore(cached.expiresAtMs, cached)) {
+      if (Math.abs(Date.now() - entry.failedAtMs) >= RETRY_DELAY_MS) renew()
+      return cached.text
+    }
     if (
       entry &&
       cached &&
@@ -147,7 +156,7 @@ export class ServiceTokens {
     client: KeycloakClient,
     scope: string,
   ): Promise<Entry | Refusal> {
-    const { scheduler, watchManager } = this.#deps
+    const { scheduler, watchManager, log } = this.#deps
     const { clientId } = client.label
     const generation = watchManager.watchFor(realm)?.generation ?? 0
     try {
@@ -171,10 +180,19 @@ export class ServiceTokens {
         this.#cache.delete(key)
       }
       const settings = `Clients > ${show(clientId)} > Settings`
-      return tokenRequestFailure(error, clientId, [
+      const refusal = tokenRequestFailure(error, clientId, [
         [/service account|bearer-only/i, `Switch on "Service account roles" under ${settings}.`],
         [/user.*disabled/i, `Enable the user ${show(`service-account-${clientId}`)}.`],
       ])
+      const previous = this.#cache.get(key)
+      if (previous && isBefore(previous.token.expiresAtMs, previous.token)) {
+        previous.failedAtMs = Date.now()
+        log.warn(
+          refusal.reason,
+          'realmgate: cannot renew a service token, so the old one stays in use',
+        )
+      }
+      return refusal
     }
   }
 

@@ -1,6 +1,7 @@
 // Exchanges a caller's token for one that is meant for another API (RFC 8693).
 import * as v from 'valibot'
 import type { Caller } from '../access/decide.js'
+import { noteIfInactive, wasInactive } from '../freshness/inactive-tokens.js'
 import { ResultCache, type Loaded } from '../freshness/result-cache.js'
 import type { WatchManager } from '../freshness/watch/watch-manager.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
@@ -101,14 +102,18 @@ export class TokenExchange {
     const caller = await this.#currentCaller(token, waitBudget)
     if (caller instanceof Refusal) return caller
     const subjectToken = caller.token
-    // Without `watch`, a route's own introspection may know of a change that nothing else does.
-    const usesIntrospected = admitted.isFreshlyIntrospected && !subjectToken.realm.options.watch
-    const { principal } = usesIntrospected ? admitted : caller
+    // A route's own introspection may know of a change that caused no event, and the watch may
+    // know of a change since then.
+    const isIntrospected = admitted.isFreshlyIntrospected
+    const { principal } = isIntrospected ? admitted : caller
+    const watched = subjectToken.realm.options.watch ? caller.principal : principal
     const { client } = subjectToken.realm
     if (!client) return introspectionMissing()
     // Keycloak drops the organizations unless they are requested, and grants any that the user
     // belongs to, whatever the caller's token has. So exactly the caller's are requested.
-    const organizations = Object.keys(principal.organizations ?? {})
+    const organizations = Object.keys(principal.organizations ?? {}).filter((alias) =>
+      Object.hasOwn(watched.organizations ?? {}, alias),
+    )
     const unusableAlias = organizations.find((alias) => /^\*$|\s/.test(alias))
     if (unusableAlias !== undefined) return unusableAliasRefusal(unusableAlias)
     const scope = toScopeParameter([
@@ -118,10 +123,10 @@ export class TokenExchange {
     const key = JSON.stringify([
       audience,
       scope,
-      usesIntrospected && [principal.roles, principal.clientRoles, principal.groups],
+      isIntrospected && [principal.roles, principal.clientRoles, principal.groups],
     ])
 
-    const cached = this.#cache.get(subjectToken, key)?.value
+    const cached = wasInactive(subjectToken) ? undefined : this.#cache.get(subjectToken, key)?.value
     if (cached && isBefore(cached.usableUntilMs, cached)) return cached.text
     const { subject } = principal
     const load = exchangeAtKeycloak.bind(undefined, {
@@ -167,7 +172,9 @@ async function exchangeAtKeycloak(
   try {
     token = await send((signal) => requestToken(realm, client, form, signal))
   } catch (error) {
-    return exchangeFailure(error, exchange)
+    const refusal = exchangeFailure(error, exchange)
+    noteIfInactive(subjectToken, refusal)
+    return refusal
   }
   return (
     checkOrganizations(token, exchange) ?? {

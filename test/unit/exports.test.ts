@@ -37,7 +37,7 @@ t.test(
     t.ok(sources.includes('src/token/verifier.ts') && sources.includes('@fastify/jwt'))
     t.strictSame(
       sources.filter((name) =>
-        /src\/(service|cli|inspect|realm-file|browser|testing)\/|redis|swagger|openid-client|^jose$/.test(
+        /src\/(service|cli|inspect|realm-file|browser|testing|outbound)\/|redis|swagger|openid-client|^jose\b/.test(
           name,
         ),
       ),

@@ -95,12 +95,26 @@ export class OidcClient {
         // Together, all strangers count as one user, so their failures do not concern other users.
         const owner = { realm, user: 'pushed sign-ins', topic: 'pushed authorization', demand }
         configuration[oidc.customFetch] = (url, { body }) =>
-          scheduler.send(owner, (signal) => this.#send(url, body as URLSearchParams, signal))
+          scheduler.send(owner, (signal) => this.#sendPush(url, body as URLSearchParams, signal))
         return oidc.buildAuthorizationUrlWithPAR(configuration, query).catch((error: unknown) => {
           throw toGrantError(error, 'pushed_authorization')
         })
       }),
     )
+  }
+
+  /**
+   * The scheduler would pause all of the realm's calls for a `Retry-After` header. Strangers can
+   * provoke one here, so it pauses only pushed sign-ins.
+   */
+  async #sendPush(url: string, form: URLSearchParams, signal: AbortSignal): Promise<Response> {
+    try {
+      return await this.#send(url, form, signal)
+    } catch (error) {
+      if (!(error instanceof StatusError) || error.retryAfterMs === 0) throw error
+      this.#pushQueue.pause(error.retryAfterMs)
+      return Response.json({ error: 'temporarily_unavailable' }, { status: error.status })
+    }
   }
 
   /**

@@ -4,6 +4,7 @@ import { Refusal } from '../../refusal.js'
 /** A quarter of a realm's concurrent calls. */
 const MAX_IN_FLIGHT = 4
 const MAX_QUEUED = 1000
+const MAX_PAUSE_MS = 30_000
 
 interface QueuedPush {
   /** The client's IP address. */
@@ -11,6 +12,12 @@ interface QueuedPush {
   readonly start: () => void
   readonly reject: (refusal: Refusal) => void
 }
+
+const pausedRefusal = (): Refusal =>
+  new Refusal('issuer_unavailable', {
+    actual: 'Keycloak, or a proxy in front of it, has asked for a pause in pushed sign-ins',
+    hint: 'Someone may be flooding /auth/login. Put a rate limit in front of it.',
+  })
 
 /**
  * Limits pushed authorization requests before they reach the scheduler. Anyone can start a sign-in,
@@ -20,6 +27,7 @@ interface QueuedPush {
 export class PushQueue {
   readonly #queue = new FairQueue<QueuedPush>()
   #inFlight = 0
+  #pausedUntilMs = 0
 
   async run<T>(ip: string, push: () => Promise<T>): Promise<T> {
     await new Promise<void>((start, reject) => {
@@ -28,12 +36,18 @@ export class PushQueue {
       this.#startNext()
     })
     try {
+      if (performance.now() < this.#pausedUntilMs) throw pausedRefusal()
       return await push()
     } finally {
       this.#inFlight--
       this.#queue.release(ip)
       this.#startNext()
     }
+  }
+
+  /** Refuses sign-ins for as long as a `Retry-After` header has asked. */
+  pause(durationMs: number): void {
+    this.#pausedUntilMs = performance.now() + Math.min(durationMs, MAX_PAUSE_MS)
   }
 
   #startNext(): void {

@@ -136,7 +136,9 @@ export class SessionAuthenticator implements SessionSource {
     return andThen(this.#verify(session, context), (result) => {
       const needsRefresh =
         result instanceof Refusal ? REFRESHABLE_CODES.includes(result.code) : isRefreshDue(session)
-      return needsRefresh
+      // A handler may ask about its caller on an open stream, which can take no new cookie.
+      const { sent, raw } = context.reply
+      return needsRefresh && !sent && !raw.headersSent
         ? this.#refresh(session, result, context)
         : this.#endSessionIfRevoked(context, result)
     })

@@ -88,13 +88,15 @@ function whenEventStream(raw: FastifyReply['raw'], listener: () => void): void {
   }
 }
 
-/** Only @fastify/sse shows, before any header, that it has taken a response over. */
+/** Closes a stream that has sent no headers yet, if its content type or @fastify/sse shows it. */
 function followSilentStream(state: RequestState, monitor: ConnectionMonitor): void {
   const connection = connectionOf(state, monitor)
   if (!connection) return
   connection.close = () => {
     const reply: SseReply = state.reply
-    if (reply.sse && !reply.raw.headersSent) reply.raw.destroy()
+    const isEventStream =
+      Boolean(reply.sse) || EVENT_STREAM.test(String(reply.getHeader('content-type')))
+    if (isEventStream && !reply.raw.headersSent) reply.raw.destroy()
   }
 }
 

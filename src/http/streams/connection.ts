@@ -10,6 +10,8 @@ export interface Connection {
   caller: Caller
   /** What the caller had to meet when the connection opened. */
   readonly requirements: readonly Requirement[]
+  /** Whether some guards of the route have yet to run. `requirements` leaves them out until then. */
+  readonly hasPendingGuards?: boolean
   /** `undefined` for a token that came another way than by a request. */
   readonly state: RequestState | undefined
   /** Called at most once, when access ends. */

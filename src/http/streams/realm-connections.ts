@@ -36,11 +36,13 @@ interface Progress {
   generation: number
   /** Set while a re-check is wanted and has not started. */
   cause: RecheckCause | undefined
-  /** When to queue that re-check. `Infinity` once it is queued. */
+  /** When to queue the wanted re-check. `Infinity` once it is queued. */
   dueAtMs: number
   /** Whether that re-check is for a change to this token alone, and not for a realm-wide one. */
   isUrgent: boolean
   isRunning: boolean
+  /** Whether a change came while guards were pending, and needs a re-check once they have run. */
+  awaitsGuards: boolean
   /** When the connection ends, unless a re-check has succeeded by then. */
   deadlineMs: number
   /** A re-check that fails after this time is not retried. */
@@ -89,6 +91,7 @@ export class RealmConnections {
       dueAtMs: Infinity,
       isUrgent: false,
       isRunning: false,
+      awaitsGuards: false,
       deadlineMs: Infinity,
       retriesUntilMs: Infinity,
       lastFailure: undefined,
@@ -169,6 +172,7 @@ export class RealmConnections {
     if (isOverdue && !this.#isOnlyWaitingItsTurn(progress, nowMs)) {
       return progress.lastFailure ?? unfinished('no result in time')
     }
+    this.#repeatOnceGuardsHaveRun(connection, progress)
     const change = mayHaveChanged ? this.#findChange(connection, progress, nowMs) : undefined
     if (change) progress.cause = 'change'
     progress.isUrgent ||= change === 'urgent'
@@ -181,6 +185,14 @@ export class RealmConnections {
       ),
     )
     return undefined
+  }
+
+  /** A guard that was running during a re-check may have passed on what was true before. */
+  #repeatOnceGuardsHaveRun(connection: Connection, progress: Progress): void {
+    if (!progress.awaitsGuards) return
+    if (connection.hasPendingGuards) return void this.#uninspected.add(connection)
+    this.#schedule(progress, 'change', 0)
+    progress.awaitsGuards = false
   }
 
   /** After a short outage, a retry may wait behind many others that are now succeeding. */
@@ -212,7 +224,8 @@ export class RealmConnections {
     if (own > seenGeneration) {
       return own > watch.invalidations.realmWideGeneration ? 'urgent' : 'bulk'
     }
-    return usesPermissions(connection) && lastInvalidation(PERMISSION_TARGETS) > seenGeneration
+    const mayUsePermissions = connection.hasPendingGuards === true || usesPermissions(connection)
+    return mayUsePermissions && lastInvalidation(PERMISSION_TARGETS) > seenGeneration
       ? 'bulk'
       : undefined
   }
@@ -234,6 +247,10 @@ export class RealmConnections {
     const { cause, isRunning, isUrgent } = progress
     if (cause === undefined || isRunning || !this.#connections.has(connection)) return
     Object.assign(progress, { cause: undefined, isUrgent: false, isRunning: true })
+    if (cause === 'change' && connection.hasPendingGuards) {
+      progress.awaitsGuards = true
+      this.#uninspected.add(connection)
+    }
     this.#setDeadline(progress, Date.now())
     const refusal = await recheck(this.#deps, connection, cause, onCheck).catch((error: unknown) =>
       unfinished(messageOf(error)),

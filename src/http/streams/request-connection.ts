@@ -1,9 +1,10 @@
+import { isDeepStrictEqual } from 'node:util'
 import { assuming } from '../../access/assume.js'
 import type { Caller } from '../../access/decide.js'
 import { uses, type Requirement } from '../../access/requirement.js'
 import { isFiniteNumber } from '../../lib/json.js'
 import type { Refusal } from '../../refusal.js'
-import type { RequestState } from '../request-state.js'
+import { isResponding, type RequestState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import type { Connection } from './connection.js'
 
@@ -18,21 +19,30 @@ export class RequestConnection implements Connection {
   readonly #openedBy: Caller
   #controller: AbortController | undefined
 
-  constructor(state: RequestState, caller: Caller) {
+  /** `controller` is that of a signal that was read before the request had a caller. */
+  constructor(state: RequestState, caller: Caller, controller: AbortController | undefined) {
     this.state = state
+    this.#controller = controller
     this.caller = caller
     this.#openedBy = caller
     state.admittedAtMs ??= Date.now()
   }
 
-  /** A stream may be followed before its hooks have called their guards, so this is not stored. */
+  get hasPendingGuards(): boolean {
+    return this.state.pending.length > 0 && !isResponding(this.state)
+  }
+
+  /**
+   * A stream may be followed before its guards have run, so this is not stored. A pending guard is
+   * left out, because it may need what an earlier hook is still loading.
+   */
   get requirements(): readonly Requirement[] {
-    const { policy, hookGuards = [], admittedAtMs = 0 } = this.state
-    return withStepUpsHeld(
-      [...policy.requirements, ...policy.scopeGuards, ...hookGuards],
-      this.#openedBy,
-      admittedAtMs,
+    const { policy, pending, hookGuards = [], admittedAtMs = 0 } = this.state
+    const skipped = this.hasPendingGuards ? pending : []
+    const requirements = [...policy.requirements, ...policy.scopeGuards, ...hookGuards].filter(
+      (requirement) => !skipped.some((guard) => isDeepStrictEqual(guard, requirement)),
     )
+    return withStepUpsHeld(requirements, this.#openedBy, admittedAtMs)
   }
 
   get signal(): AbortSignal {
@@ -69,6 +79,18 @@ export function withStepUpsHeld(
 }
 
 const connectionsByState = new WeakMap<RequestState, RequestConnection>()
+/** The controllers of the signals that were read while their request had no caller. */
+const earlyControllers = new WeakMap<RequestState, AbortController>()
+
+/** On a public route, a later guard may still authenticate the request. The following starts then. */
+export function signalOf(state: RequestState, monitor: ConnectionMonitor): AbortSignal {
+  const connection = connectionOf(state, monitor)
+  if (connection) return connection.signal
+  const controller = earlyControllers.get(state) ?? new AbortController()
+  earlyControllers.set(state, controller)
+  state.onAuthenticated = () => connectionOf(state, monitor)
+  return controller.signal
+}
 
 /**
  * Returns the request's connection, which is monitored from the first call until the response or
@@ -80,7 +102,7 @@ export function connectionOf(
 ): RequestConnection | undefined {
   const existing = connectionsByState.get(state)
   if (existing || !state.caller) return existing
-  const connection = new RequestConnection(state, state.caller)
+  const connection = new RequestConnection(state, state.caller, earlyControllers.get(state))
   connectionsByState.set(state, connection)
   if (isOpen(state)) {
     monitor.add(connection)

@@ -85,7 +85,8 @@ function secretMethods(clientId: string, value: unknown, first: SecretTransport)
   const authenticate = (transport: SecretTransport, secret: string): Authentication => {
     const encoded = encodeURIComponent(secret)
     const basic = Buffer.from(`${encodeURIComponent(clientId)}:${encoded}`).toString('base64')
-    const confidential = [basic, secret, encoded]
+    const formEncoded = new URLSearchParams({ secret }).toString().slice('secret='.length)
+    const confidential = [basic, secret, encoded, formEncoded]
     return transport === 'basic'
       ? { headers: { authorization: `Basic ${basic}` }, confidential }
       : { fields: { client_id: clientId, client_secret: secret }, confidential }

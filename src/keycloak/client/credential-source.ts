@@ -52,7 +52,10 @@ export class CredentialSource<T> {
   get(): Promise<T> {
     const maxAgeMs = this.#failure === undefined ? MAX_AGE_MS : this.#settings.cooldownMs
     // The absolute difference keeps a clock that was set back from extending the age.
-    return Math.abs(Date.now() - this.#triedAtMs) >= maxAgeMs ? this.reload() : this.#current()
+    if (Math.abs(Date.now() - this.#triedAtMs) < maxAgeMs) return this.#current()
+    const reloaded = this.reload()
+    // A function that has failed may hang again, so calls that have a result do not wait for it.
+    return this.#failure !== undefined && this.#value !== undefined ? this.#current() : reloaded
   }
 
   /** Like `get`, but calls the function whatever the age of its result. */

@@ -14,6 +14,7 @@ import {
   until,
   watchWarnings,
 } from '../../support/app.js'
+import { startCable } from '../../support/cable.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../support/events.js'
 import { makeKey, now, startRealm } from '../../support/issuer.js'
 import { startRedis } from '../../support/redis.js'
@@ -407,5 +408,28 @@ t.test(
       [await outcome(app, '/', realm.token()), app.logs.find(({ level }) => level === 40)],
       ['ok', { msg: 'cannot trim', problem: 'NOPERM' }],
     )
+  },
+)
+
+t.test(
+  'an outage closes a connection only once new requests fail, and status() says why',
+  async (t) => {
+    const cable = await startCable(t, (await startRedis(t)).url)
+    const io = new Redis(cable.url).on('error', () => {})
+    t.teardown(() => io.disconnect())
+    const app = await guardedApp(t, {
+      ...realm.options,
+      logoutClients: ['web'],
+      timeoutSeconds: 0.5,
+      revocation: { store: redisStore(io, { maxStaleSeconds: 3 }) },
+    })
+    await until(app.realmgate.isReady)
+    const token = await realm.token({ sid: 'open' })
+    const { signal } = await app.realmgate.follow(token)
+    cable.isCut = true
+    await until(() => signal.aborted)
+    t.match(signal.reason, { statusCode: 503, code: 'store_unavailable' })
+    t.equal(await outcome(app, '/', token), '503 store_unavailable')
+    t.match(app.realmgate.status(), { ready: false, problems: [{ code: 'store_unavailable' }] })
   },
 )

@@ -292,3 +292,32 @@ t.test('a logout', async (t) => {
     t.same([hasSessionCookie(), await status('/me', copy)], [false, '401 token_revoked'])
   })
 })
+
+t.test("a proxy that quotes the request does not put the client's secret in the log", async (t) => {
+  const { signIn, realm, app } = await setUp(t, { clientSecret: 'Top!Secret~(1)' })
+  realm.overrides.code = (form) => [
+    { error: 'refused', error_description: String(form).split('&').at(-1) },
+    403,
+  ]
+  await signIn()
+  t.match(JSON.stringify(app.logs), 'client_secret=')
+  t.notMatch(JSON.stringify(app.logs), 'Top')
+})
+
+t.test('a question on an open stream does not refresh the session', async (t) => {
+  let streaming
+  const clock = controlClock(t)
+  const server = keycloakModel()
+  const { visit, app, jar } = await browserApp(t, server.realm(), {}, {}, (app) =>
+    app.get('/stream', { config: { access: 'public' } }, (request, reply) => {
+      streaming = request
+      reply.hijack()
+    }),
+  )
+  const { searchParams } = new URL((await visit('/auth/login')).headers.location)
+  await visit(`/auth/callback?state=${searchParams.get('state')}&code=${searchParams.get('nonce')}`)
+  app.inject({ url: '/stream', headers: { cookie: jar.header() } }).catch(() => {})
+  await until(() => streaming)
+  clock.advance(REFRESH_DUE_SECONDS + 1)
+  t.same([await streaming.realmgate.can({ role: 'USER' }), server.count('refresh')], [true, 0])
+})

@@ -51,3 +51,17 @@ t.test('a flood from one address does not keep another from signing in', async (
   t.ok(pushed.indexOf('10.0.0.2') < 10)
   await flood
 })
+
+t.test('a rate limit that strangers provoke pauses sign-ins, and no other call', async (t) => {
+  const realm = keycloakModel().realm()
+  const { app, network } = await browserApp(t, realm, { pushedAuthorization: true })
+  const { send } = network
+  let pushes = 0
+  network.send = async (url, init) =>
+    url.includes('/par/')
+      ? (pushes++, new Response('Slow down', { status: 429, headers: { 'retry-after': '30' } }))
+      : send(url, init)
+  const signIn = async () => (await ask(app, '/auth/login')).statusCode
+  t.same([await signIn(), await signIn(), pushes], [503, 503, 1])
+  t.equal(await outcome(app, '/live', realm.token(realm.user())), 'ok')
+})

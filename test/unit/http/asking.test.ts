@@ -288,3 +288,36 @@ t.test('on a stream, both are false once the token has expired', async (t) => {
   clock.advance(40_000)
   t.same(await questions(), [false, false])
 })
+
+t.test("a requirement's functions see what they would see in the real call", async (t) => {
+  const member = { organization: { alias: ({ params }) => params.org } }
+  const isUser = { check: (_principal, request) => request.requirePrincipal().hasRole('USER') }
+  const byConfig = {
+    permissions: [{ resource: ({ routeOptions }) => routeOptions.config.resource, scope: 'view' }],
+  }
+  const atHome = { organization: { alias: ({ principal }) => principal.claims.home } }
+  const schema = { params: { type: 'object', properties: { org: { type: 'integer' } } } }
+  const app = await guardedApp(t, realm.options, (app) => {
+    const config = { access: 'public', resource: 'menu' }
+    app.get('/may', { config }, mayCallRoute)
+    app.get('/public', { config }, async (request) => [
+      await request.realmgate.can(isUser),
+      request.principal,
+    ])
+    app.get('/org/:org', { schema, config: { access: member } }, (request) =>
+      request.realmgate.can(member),
+    )
+    app.get('/orders', { config: { resource: 'orders', access: byConfig } }, handler)
+    app.get('/home', { config: { access: atHome } }, handler)
+  })
+  const [orders, menu] = ['orders#view', 'menu#view'].map((permission) =>
+    realm.token(realm.user({ permissions: [permission] }), { organization: ['7'], home: '7' }),
+  )
+  t.equal((await ask(app, '/org/7', orders)).json(), true)
+  t.strictSame((await ask(app, '/public', orders)).json(), [true, null])
+  t.strictSame(
+    [await mayCall(app, 'GET /orders', orders), await mayCall(app, 'GET /orders', menu)],
+    [true, false],
+  )
+  t.equal(await mayCall(app, 'GET /home', orders), true)
+})

@@ -252,3 +252,45 @@ t.test('tokenFor', async (t) => {
     )
   })
 })
+
+t.test('a service token whose renewal fails is served at once, with few retries', async (t) => {
+  const { serviceToken, app, realm, server, time, logged } = await start(t, withoutWatch)
+  const token = await serviceToken()
+  await time.pass(230)
+  realm.clientSecret = 'regenerated'
+  await serviceToken()
+  await time.pass(1)
+  const calls = server.count('token')
+  for (let index = 0; index < 20; index++) await serviceToken().then(() => time.pass(0.1))
+  t.same([server.count('token'), logged('cannot renew').length], [calls, 1])
+  server.outage = 'hung'
+  await time.pass(45)
+  // Virtual time stands still here, so a call that waited for Keycloak would never return.
+  t.equal(await app.realmgate.serviceToken(), token)
+})
+
+for (const watch of [undefined, true]) {
+  t.test(`tokenFor follows a change that saves no event, with watch: ${watch}`, async (t) => {
+    const { tokenForOf, app, realm, time, ann } = await start(t, () => ({ watch }))
+    const organization = ['acme', 'beta']
+    const token = realm.token(ann, { organization })
+    const live = () => time.until(inject(app, '/live', token))
+    t.equal(decodeJwt((await live()).body).scope, 'organization:acme organization:beta')
+    organization.pop()
+    ann.roles = ['GUEST']
+    t.has(decodeJwt((await live()).body), {
+      scope: 'organization:acme',
+      realm_access: { roles: ['GUEST'] },
+    })
+
+    const tokenFor = await tokenForOf(token)
+    await tokenFor('stock')
+    ann.enabled = false
+    realm.overrides.exchange = [
+      { error: 'invalid_request', error_description: 'Invalid token' },
+      400,
+    ]
+    t.equal((await live()).statusCode, 401)
+    t.match(await failureOf(tokenFor('stock')), { code: 'token_inactive' })
+  })
+}

@@ -8,6 +8,7 @@ import { service } from '../../../src/service/app.js'
 import { readSettings } from '../../../src/service/settings.js'
 import { bareApp } from '../../support/app.js'
 import { realmgate, saveText } from '../../support/cli.js'
+import { startRealm } from '../../support/issuer.js'
 import { keycloakModel } from '../../support/keycloak-model.js'
 
 const BASE = { KEYCLOAK_ISSUER: 'http://keycloak.test/realms/test', KEYCLOAK_AUDIENCE: 'api' }
@@ -109,3 +110,19 @@ t.test(
     }
   },
 )
+
+t.test("check sends no credential to another issuer than the credential's own", async (t) => {
+  const realm = await startRealm(t)
+  realm.introspect = () => ({ active: false })
+  const check = (KEYCLOAK_ISSUER) =>
+    realmgate(['check', '--issuer', realm.url], {
+      env: { ...BASE, KEYCLOAK_ISSUER, KEYCLOAK_CLIENT_SECRET: 'secret' },
+    })
+  t.match(await check(`${realm.server.baseUrl}/realms/production`), {
+    code: 0,
+    stderr: 'no credential is checked',
+  })
+  t.equal(realm.server.callsTo('/introspect'), 0)
+  await check(realm.url)
+  t.equal(realm.server.callsTo('/introspect'), 1)
+})

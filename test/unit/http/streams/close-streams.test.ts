@@ -1,10 +1,11 @@
 // The closeStreams option on real sockets. test/integration/streams has each way of ending.
 import { once } from 'node:events'
 import { get } from 'node:http'
+import { PassThrough } from 'node:stream'
 import t from 'tap'
 import WebSocket from 'ws'
 import { bearer, guardedApp, until } from '../../../support/app.js'
-import { logoutToken, postLogout } from '../../../support/events.js'
+import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../../support/events.js'
 import { now, startRealm } from '../../../support/issuer.js'
 import { keycloakModel } from '../../../support/keycloak-model.js'
 import { connect, declareStreams, STREAM_KINDS } from '../../../support/streams.js'
@@ -207,4 +208,51 @@ t.test('a WebSocket whose re-check keeps failing closes with 1013', async (t) =>
   model.overrides.introspect = [{}, 503]
   model.change(user, {})
   t.equal(await until(() => client.ending), '1013 issuer_unavailable')
+})
+
+t.test('a stream that has set its content type, but has sent nothing, is closed', async (t) => {
+  let opened = 0
+  const { url, headers, logOut } = await start(t, (app) => {
+    app.get('/piped', (_request, reply) => {
+      opened++
+      return reply.type('text/event-stream').send(new PassThrough())
+    })
+    app.get('/hijacked', (_request, reply) => {
+      opened++
+      reply.hijack().raw.setHeader('content-type', 'text/event-stream')
+    })
+  })
+  const errors = []
+  for (const path of ['/piped', '/hijacked']) {
+    get(url + path, { headers: { ...headers, accept: 'text/event-stream' } }).on('error', (error) =>
+      errors.push(error.code),
+    )
+  }
+  await until(() => opened === 2)
+  await logOut()
+  await until(() => errors.length === 2)
+  t.same(errors, ['ECONNRESET', 'ECONNRESET'])
+})
+
+t.test('a DPoP proof holds through a re-check, and a lost organization does not', async (t) => {
+  const server = keycloakModel()
+  const model = server.realm()
+  const resourceUrl = 'https://api.example'
+  const app = await guardedApp(
+    t,
+    { ...model.options, watch: { everySeconds: 0.05 }, closeStreams: true, resourceUrl },
+    (app) => declareStreams(app, { acme: { dpop: true, organization: { alias: 'acme' } } }),
+  )
+  const url = await app.listen({ host: '127.0.0.1', port: 0 })
+  const [key, user, organization] = [await dpopKey(), model.user(), ['beta', 'acme']]
+  const token = model.token(user, { typ: 'DPoP', cnf: key.cnf, organization })
+  const path = '/acme/websocket'
+  const headers = await dpopHeaders(token, key.proof(resourceUrl + path, token))
+  const client = await connect(t, url + path, headers)
+  const calls = server.count('introspect')
+  model.change(user, {})
+  await until(() => server.count('introspect') > calls)
+  organization.pop()
+  model.change(user, {})
+  t.equal(await until(() => client.ending), '1008 organization_missing')
 })

@@ -2,7 +2,7 @@
 import { getEventListeners } from 'node:events'
 import fc from 'fast-check'
 import t from 'tap'
-import { requireRole } from '../../../../src/index.js'
+import { requireAccess, requireRole } from '../../../../src/index.js'
 import { ask as inject } from '../../../support/app.js'
 import { asTenants, many, startWatching, WINDOW } from '../../../support/model-app.js'
 
@@ -398,3 +398,71 @@ t.test(
     t.ok(seen.closed > 20 && seen.open > 20, JSON.stringify(seen))
   },
 )
+
+t.test('a signal that is read before the guards have run', async (t) => {
+  const signals = []
+  const early = async ({ realmgate }) => void signals.push(realmgate.signal)
+  const slowly = () => new Promise((resolve) => setTimeout(resolve, 10_000))
+  const load = async (request) => void (await slowly(), (request.order = { name: 'orders' }))
+  const keepOpen = (_request, reply) => void reply.hijack()
+  const guardsByRoute = {
+    record: [load, requireAccess({ check: (_principal, { order }) => order.name === 'orders' })],
+    name: [
+      load,
+      requireAccess({ permissions: [{ resource: ({ order }) => order.name, scope: 'view' }] }),
+    ],
+    slow: [requireAccess({ role: 'USER', check: () => slowly().then(() => true) })],
+    public: [requireRole('USER')],
+  }
+  const { app, realm, time } = await startWatching(t, undefined, async (app) => {
+    for (const [name, guards] of Object.entries(guardsByRoute)) {
+      await app.register(async (folder) => {
+        for (const hook of [early, ...guards]) folder.addHook('preHandler', hook)
+        const access = name === 'public' ? 'public' : 'authenticated'
+        folder.get(`/early/${name}`, { config: { access } }, keepOpen)
+      })
+    }
+  })
+  async function codeAfter(name, changes) {
+    const user = realm.user({ permissions: ['orders#view'] })
+    inject(app, `/early/${name}`, realm.token(user)).catch(() => {})
+    await time.pass(1)
+    realm.change(user, changes)
+    await time.pass(25)
+    return signals.at(-1).reason?.code
+  }
+  t.same(
+    [await codeAfter('record', {}), await codeAfter('name', {})],
+    [undefined, undefined],
+    'a guard is not re-checked before its record is loaded',
+  )
+  t.equal(await codeAfter('record', { enabled: false }), 'token_inactive')
+  t.equal(await codeAfter('slow', { roles: [] }), 'role_missing', 'a change during a guard')
+  t.equal(await codeAfter('public', { enabled: false }), 'token_inactive')
+})
+
+t.test('an alternative that the opening did not need still counts, until it is lost', async (t) => {
+  let signal
+  const member = { organization: { alias: ({ params }) => params.org } }
+  const schema = { params: { type: 'object', properties: { org: { type: 'integer' } } } }
+  const { app, realm, time } = await startWatching(t, undefined, (app) =>
+    app.register(async (folder) =>
+      folder
+        .addHook('onRequest', requireAccess({ anyOf: [{ role: 'ADMIN' }, member] }))
+        .get('/org/:org', { schema }, (request, reply) => {
+          signal = request.realmgate.signal
+          reply.hijack()
+        }),
+    ),
+  )
+  const [user, organization] = [realm.user({ roles: ['ADMIN'] }), ['7', '8']]
+  inject(app, '/org/7', realm.token(user, { organization })).catch(() => {})
+  await time.pass(1)
+  realm.change(user, { roles: [] })
+  await time.pass(WINDOW)
+  t.equal(signal.aborted, false)
+  organization.shift()
+  realm.change(user, {})
+  await time.pass(WINDOW)
+  t.match(signal.reason, { statusCode: 403 })
+})

@@ -175,6 +175,10 @@ t.test('a function that fails', async (t) => {
       await time.pass(60)
       t.same(await attempt(), ['ok', 'basic good'], 'its last result stays in use')
       t.equal(logged('stays in use').length, 1)
+      await time.pass(6)
+      const startedAtMs = Date.now()
+      t.same(await attempt(), ['ok', 'basic good'])
+      t.ok(Date.now() - startedAtMs < 1000, 'and no call waits for it again')
     })
   }
 })
