@@ -335,7 +335,10 @@ t.test(
     await other.getByRole('button', { name: 'Sign out' }).click()
     await shows(other, 'Hello visitor')
     const read = await goBack(page)
-    const text = await until(() => read('/Private to|Password/.exec(document.body.innerText)?.[0]'))
+    // A hidden element's innerText is its whole text, though nothing of it is shown.
+    const text = await until(() =>
+      read('!document.body.hidden && /Private to|Password/.exec(document.body.innerText)?.[0]'),
+    )
     t.equal(text, 'Password')
   },
 )

@@ -645,7 +645,7 @@ t.test(
     ]
     const token = await own.token('user')
     const hasComplained = (server) =>
-      until(() => server.seen.stdout.includes('Check introspection.clientSecret'))
+      until(() => server.seen.stdout.includes('Check the introspection.clientSecret option'))
     await Promise.all([right.ready(), hasComplained(wrong)])
     t.same(
       [await wrong.outcome('/me', token), (await wrong.get('/health/ready')).status],
