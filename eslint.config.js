@@ -37,7 +37,7 @@ const SERVER_HELPERS = [
   'greetings',
   'greetings-page',
 ]
-const RELEASE_HELPERS = ['checkout', 'consumers', 'released', 'tutorial', 'shop']
+const RELEASE_HELPERS = ['checkout', 'consumers', 'dockerfile', 'released', 'tutorial', 'shop']
 
 /** Keeps a test in the folder that says what it needs. */
 function forbidImports(folder, helpers, properFolder) {

@@ -3,7 +3,7 @@
 import { randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import pLimit from 'p-limit'
-import { startKeycloak } from '../scripts/servers/keycloak.js'
+import { launchKeycloak } from '../src/testing/keycloak/launcher.js'
 import type { RealmgateOptions } from '../src/index.js'
 import { fillPlaceholders } from '../src/realm-file/placeholders.js'
 import { generate } from './helpers.js'
@@ -30,7 +30,7 @@ export async function createKeycloakRealm(
   userCount: number,
   tokensPerUser: number,
 ): Promise<KeycloakRealm> {
-  const startedKeycloak = process.env.TEST_KEYCLOAK_URL ? undefined : await startKeycloak({})
+  const startedKeycloak = process.env.TEST_KEYCLOAK_URL ? undefined : await launchKeycloak({})
   const url = startedKeycloak?.url ?? process.env.TEST_KEYCLOAK_URL
   const realmName = `bench-${randomUUID()}`
   const issuer = `${url}/realms/${realmName}`

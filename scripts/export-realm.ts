@@ -7,7 +7,7 @@ import {
   canRunWithJava,
   KEYCLOAK_VERSION,
   createKeycloakHome,
-} from './servers/keycloak-distribution.js'
+} from '../src/testing/keycloak/distribution.js'
 import { exitOnSignals } from './servers/process.js'
 
 exitOnSignals()
@@ -19,7 +19,7 @@ if (!canRunWithJava()) {
 const inputFile = resolve(process.argv[2] ?? 'keycloak/demo-realm.json')
 const outputFile = inputFile.replace(/\.json$/, '') + '.export.json'
 const { realm: realmName } = JSON.parse(readFileSync(inputFile, 'utf8')) as { realm: string }
-const keycloakHome = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
+const { path: keycloakHome } = await createKeycloakHome(KEYCLOAK_VERSION)
 const fullExportFile = join(keycloakHome, 'export.json')
 
 for (const command of [

@@ -3,7 +3,7 @@
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { EXAMPLE_FOLDER } from './install-example.js'
-import { startKeycloak, type Keycloak } from './servers/keycloak.js'
+import { launchKeycloak, type KeycloakServer } from '../src/testing/keycloak/launcher.js'
 
 /** The values of the placeholders in the realm file. */
 type AppUrls = Record<'GREETINGS_URL' | 'REALMGATE_CALLBACK_URL', string>
@@ -20,7 +20,10 @@ const FIRST_START = { isImporting: true }
  */
 const toState = (fields: object): string => JSON.stringify({ version: 1, ...fields })
 
-export async function startGreetingsKeycloak(appPort: number, folder: string): Promise<Keycloak> {
+export async function startGreetingsKeycloak(
+  appPort: number,
+  folder: string,
+): Promise<KeycloakServer> {
   const stateFile = join(folder, 'state.json')
   const databaseFolder = join(folder, 'database')
   const readState = (): string | undefined =>
@@ -38,7 +41,7 @@ export async function startGreetingsKeycloak(appPort: number, folder: string): P
     GREETINGS_URL: `http://localhost:${appPort}`,
     REALMGATE_CALLBACK_URL: `http://${callbackHost}:${appPort}`,
   })
-  const keycloak = await startKeycloak({
+  const keycloak = await launchKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: [`${EXAMPLE_FOLDER}/greetings-realm.json`],
     placeholders: urlsFor,

@@ -6,7 +6,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { startGreetingsKeycloak } from './greetings-keycloak.js'
 import { EXAMPLE_FOLDER, installExample } from './install-example.js'
-import type { Keycloak } from './servers/keycloak.js'
+import type { KeycloakServer } from '../src/testing/keycloak/launcher.js'
 import { exitOnSignals, findFreePort } from './servers/process.js'
 
 /**
@@ -19,7 +19,7 @@ function cookieSecretIn(dataFolder: string): string {
   return readFileSync(file, 'utf8')
 }
 
-let keycloak: Keycloak | undefined
+let keycloak: KeycloakServer | undefined
 let appProcess: ChildProcess | undefined
 exitOnSignals(() => {
   appProcess?.kill()

@@ -1,17 +1,19 @@
 // `npm run keycloak`: runs a Keycloak with the demo realm until Ctrl-C.
-import { startKeycloak, type Keycloak } from './servers/keycloak.js'
+import { launchKeycloak, type KeycloakServer } from '../src/testing/keycloak/launcher.js'
+import { SHARED_KEYCLOAK } from './test/shared-keycloak.js'
 import { exitOnSignals } from './servers/process.js'
 
-let keycloak: Keycloak | undefined
+let keycloak: KeycloakServer | undefined
 exitOnSignals(() => keycloak?.stop())
 
 try {
   // The port of the service, which is the standalone API that `npm start` runs. The demo realm has
   // URLs that point to the service. Keycloak reaches this machine at `callbackHost`.
   const servicePort = process.env.PORT ?? '3000'
-  keycloak = await startKeycloak({
+  keycloak = await launchKeycloak({
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
-    realmFiles: ['keycloak/demo-realm.json'],
+    // The tests can use this server too.
+    ...SHARED_KEYCLOAK,
     placeholders: (callbackHost) => ({
       REALMGATE_PORT: servicePort,
       REALMGATE_CALLBACK_URL: `http://${callbackHost}:${servicePort}`,

@@ -7,9 +7,10 @@ import { installExample } from '../install-example.js'
 import {
   canRunKeycloak,
   NO_KEYCLOAK_MESSAGE,
-  startKeycloak,
-  type Keycloak,
-} from '../servers/keycloak.js'
+  launchKeycloak,
+  type KeycloakServer,
+} from '../../src/testing/keycloak/launcher.js'
+import { SHARED_KEYCLOAK } from './shared-keycloak.js'
 import { exitOnSignals } from '../servers/process.js'
 import {
   allTestFiles,
@@ -48,7 +49,7 @@ const sharedKeycloakFiles = files.filter(
   (file) => !isUnder(file, [...FOLDERS_WITH_OWN_KEYCLOAK, ...FOLDERS_WITHOUT_KEYCLOAK]),
 )
 
-let keycloak: Keycloak | undefined
+let keycloak: KeycloakServer | undefined
 exitOnSignals(() => keycloak?.stop())
 
 /**
@@ -59,7 +60,7 @@ async function startSharedKeycloak(): Promise<NodeJS.ProcessEnv> {
   if (sharedKeycloakFiles.length === 0 || process.env.TEST_KEYCLOAK_URL) return {}
   if (!canRunKeycloak()) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK_MESSAGE }
   try {
-    keycloak = await startKeycloak({ realmFiles: ['keycloak/demo-realm.json'] })
+    keycloak = await launchKeycloak(SHARED_KEYCLOAK)
     return { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }
   } catch (error) {
     const { message } = error as Error

@@ -12,7 +12,5 @@ export const DEMO_REALM_FILE = fileURLToPath(
 export const DEMO_PORT = 8080
 export const DEMO_ISSUER = `http://localhost:${DEMO_PORT}/realms/demo`
 export const DEMO_AUDIENCE = 'demo-api'
-/** Each user's password is the same as the name. */
-export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 /** The client that users sign in through, with the password grant. */
 export const DEMO_CLIENT = 'demo-cli'

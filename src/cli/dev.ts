@@ -1,57 +1,140 @@
-// `realmgate dev`: runs the service (the standalone API behind `realmgate serve`) together with a
-// test issuer that stands in for Keycloak.
-import type { AddressInfo } from 'node:net'
-import { runService } from '../service/server.js'
-import { readSettings } from '../service/settings.js'
-import { startIssuer, type TestIssuer } from '../testing/issuer.js'
+// `realmgate dev`: runs the user's app, or the service, on the test issuer or a temporary Keycloak.
+import closeWithGrace from 'close-with-grace'
+import type { FastifyInstance } from 'fastify'
+import type { RouteAccess } from '../http/route-table.js'
+import { show } from '../lib/show.js'
+import { InputError } from '../lib/text-file.js'
+import { listen, runService, SHUTDOWN_TIMEOUT_MS } from '../service/server.js'
+import { readSettings, type Variables } from '../service/settings.js'
+import { findFreePort } from '../testing/keycloak/process.js'
+import type { TestRealm } from '../testing/test-realm.js'
 import { parseCommandLine, type Command } from './command.js'
-import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_PORT, DEMO_REALM_FILE, DEMO_USERS } from './demo.js'
+import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
+import { formatBanner, swaggerSignIn } from './dev-banner.js'
+import { isOverridden, loadDevRealm, realmVariables } from './dev-realm.js'
 import { readVariables } from './environment.js'
+import { assertOneModule, bootApp, loadRoutes, reportingFailureOf } from './user-module.js'
+
+const HOST = '127.0.0.1'
 
 export const command: Command = {
-  help: `Usage: realmgate dev
+  help: `Usage: realmgate dev [--app <module> | --routes <module>] [--realm <file>] [--keycloak]
 
-Runs the service on a built-in test issuer with the demo realm. It needs no Keycloak, and listens on loopback only.
-It reads PORT, CORS_ORIGINS, LOG_LEVEL and METRICS_PORT, and ignores the other settings.`,
+Runs your app, or the service, on a built-in test issuer. It needs no Keycloak, and listens on loopback only.
+
+  --app <module>        Your own app: a module whose default export is a Fastify plugin,
+                        or a function that builds an instance
+  --routes <module>     Your routes in the service, as for "serve". Default: the demo's routes
+  --realm <file>        The realm file to run a harmless copy of. Default: the demo realm
+  --realm-name <name>   Which realm of the file to use, if it has several
+  --audience <id>       The API's client. Default: the most common audience of the realm's tokens
+  --keycloak            Use a real Keycloak, in Docker or with Java, instead of the test issuer
+
+It reads PORT and KEYCLOAK_PORT, and for the service also CORS_ORIGINS, LOG_LEVEL and METRICS_PORT.
+It sets KEYCLOAK_ISSUER, KEYCLOAK_INTERNAL_URL, KEYCLOAK_AUDIENCE, KEYCLOAK_CLIENT_SECRET, KEYCLOAK_WATCH and PUBLIC_URL
+for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
 
   async run(args) {
-    parseCommandLine(args, {})
-    const { PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT } = readVariables()
-    const startIssuerOn = (port: number): Promise<TestIssuer> =>
-      startIssuer({ realmFile: DEMO_REALM_FILE }, { port, hostname: 'localhost' })
-    // Port 0 picks any free port. It is the fallback when the demo port is taken or is the API's.
-    const issuer = await startIssuerOn(Number(PORT) === DEMO_PORT ? 0 : DEMO_PORT).catch(() =>
-      startIssuerOn(0),
-    )
-    const settings = readSettings({
-      PORT,
-      CORS_ORIGINS,
-      LOG_LEVEL,
-      METRICS_PORT,
-      KEYCLOAK_ISSUER: issuer.url,
-      KEYCLOAK_INTERNAL_URL: issuer.url.replace('localhost', '127.0.0.1'),
-      KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
+    const { values: flags } = parseCommandLine(args, {
+      app: { type: 'string' },
+      routes: { type: 'string' },
+      realm: { type: 'string' },
+      'realm-name': { type: 'string' },
+      audience: { type: 'string' },
+      keycloak: { type: 'boolean' },
     })
-    const app = await runService({ settings, demoUsers: DEMO_USERS }, issuer.close)
+    assertOneModule(flags)
+    const inherited = { ...readVariables() }
+    const realm = loadDevRealm(flags, inherited)
+    if (realm.audience === undefined && flags.app === undefined) {
+      throw new InputError(
+        `no client of ${flags.realm} puts an audience in its tokens. Give one an Audience mapper for the API's client`,
+      )
+    }
+    const { PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT } = inherited
+    const ownVariables = { PORT, CORS_ORIGINS, LOG_LEVEL, METRICS_PORT }
+    // The port is checked before a Keycloak is started, which takes a while.
+    const wantedPort = readSettings({
+      PORT,
+      KEYCLOAK_ISSUER: DEMO_ISSUER,
+      KEYCLOAK_AUDIENCE: DEMO_AUDIENCE,
+    }).PORT
+    const port = await findFreePort(wantedPort).catch(() => {
+      throw new InputError(`PORT ${wantedPort} is in use on ${HOST}`)
+    })
+    const appUrl = `http://localhost:${port}`
+    const isKeycloak = flags.keycloak === true
+
+    const running = await realm.start(port)
+    const variables = realmVariables(realm, running.url)
+    const overridden = applyVariables(inherited, {
+      ...variables,
+      HOST,
+      PORT: String(port),
+      PUBLIC_URL: appUrl,
+    })
+    let routes: RouteAccess[]
+    if (flags.app === undefined) {
+      const options = {
+        settings: readSettings({ ...ownVariables, ...variables, PORT: String(port) }),
+        routes: await loadRoutes(flags.routes),
+        dev: swaggerSignIn(realm, isKeycloak),
+      }
+      const app = await reportingFailureOf(flags.routes, () => runService(options, running.close))
+      routes = app.realmgate.routes()
+    } else routes = await runApp(flags.app, port, running)
+
+    const kind = flags.app === undefined ? (flags.routes === undefined ? 'demo' : 'routes') : 'app'
     console.log(
-      banner(`http://localhost:${(app.server.address() as AddressInfo).port}`, issuer.url),
+      formatBanner({ realm, issuer: running.url, appUrl, kind, isKeycloak, routes, overridden }),
     )
     return undefined
   },
 }
 
-const banner = (apiUrl: string, issuerUrl: string): string => `
-Realmgate is running on a built-in TEST ISSUER. This is not Keycloak, and it is for development only.
+/**
+ * Sets the environment of the user's code, and returns the names of the variables that were
+ * overridden. Those are emptied and not removed, because the app's own dotenv would restore them.
+ */
+function applyVariables(inherited: Variables, own: Variables): string[] {
+  const names = Object.keys(inherited).filter((name) => isOverridden(name) && inherited[name])
+  const defined = Object.entries(own).filter(([, value]) => value !== undefined)
+  Object.assign(
+    process.env,
+    inherited,
+    Object.fromEntries([...names.map((name) => [name, '']), ...defined]),
+  )
+  return names.filter((name) => process.env[name] !== inherited[name])
+}
 
-  API      ${apiUrl}
-  Docs     ${apiUrl}/docs
-  Issuer   ${issuerUrl}
-  Users    ${DEMO_USERS.join(', ')} (the password is the name)
-
-Paste these into another terminal. The token request works against Keycloak too.
-
-curl ${apiUrl}/something
-TOKEN=$(curl -s ${issuerUrl}/protocol/openid-connect/token -d grant_type=password -d client_id=${DEMO_CLIENT} -d username=admin -d password=admin | cut -d '"' -f 4)
-curl -H "Authorization: Bearer $TOKEN" ${apiUrl}/admin/something
-curl -H "Authorization: Bearer $TOKEN" ${apiUrl}/super-admin/something
-`
+/** Runs the user's app until the process gets a stop signal, and returns its routes. */
+async function runApp(path: string, port: number, realm: TestRealm): Promise<RouteAccess[]> {
+  const scopes: FastifyInstance[] = []
+  const collectScopes = (root: FastifyInstance): void => {
+    scopes.push(root)
+    root.addHook('onRegister', (scope) => void scopes.push(scope))
+  }
+  const app = await bootApp(path, collectScopes, { logger: true })
+  const plugins = [
+    ...new Set(
+      scopes.filter((scope) => scope.hasDecorator('realmgate')).map(({ realmgate }) => realmgate),
+    ),
+  ]
+  if (plugins.length === 0) throw new InputError(`${path} does not register fastify-realmgate`)
+  // An app with only tenants names no issuer until a token comes.
+  const issuers = plugins.flatMap((plugin) => plugin.status().realms.map(({ issuer }) => issuer))
+  if (issuers.length > 0 && !issuers.includes(realm.url)) {
+    throw new InputError(
+      `${path} trusts ${show(issuers)}, and not ${realm.url}. Have it read the issuer from process.env.KEYCLOAK_ISSUER`,
+    )
+  }
+  if (!app.server.listening) await listen(app, HOST, port, 'PORT')
+  closeWithGrace({ delay: SHUTDOWN_TIMEOUT_MS }, async ({ err }) => {
+    if (err) console.error(err)
+    // A browser's open connection must not delay a restart.
+    app.server.closeAllConnections()
+    await app.close()
+    await realm.close()
+  })
+  return plugins.flatMap((plugin) => plugin.routes())
+}

@@ -49,7 +49,12 @@ ${TARGET_HELP}`,
     const explanation = await explain(token, scheme, registration, route)
     if (flags.json) printJson(explanation)
     else printExplanation(explanation)
-    if (!flags.json && flags.app !== undefined && route && explanation.status === 200) {
+    if (
+      !flags.json &&
+      (flags.app ?? flags.routes) !== undefined &&
+      route &&
+      explanation.status === 200
+    ) {
       console.log(
         'A guard that one of your own hooks calls cannot be detected, and applies in addition to these checks.',
       )

@@ -17,8 +17,8 @@ const COMMANDS = new Map<string, () => Promise<{ command: Command }>>([
 
 const HELP = `Usage: realmgate <command> [--help]
 
-  serve     Run the service, a standalone API, against Keycloak
-  dev       Run the service on a built-in test issuer
+  serve     Run your routes, or the demo's, as a service against Keycloak
+  dev       Run your app, or the demo, on a built-in test issuer or a temporary Keycloak
   explain   Explain why a token is accepted or refused
   routes    List each route's access, and who can call it
   check     Check that a realm file, or the live server, is compatible with the API

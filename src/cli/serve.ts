@@ -4,11 +4,17 @@ import { readSettings } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
 import { readCredentialFile } from './credential-file.js'
 import { readVariables } from './environment.js'
+import { loadRoutes, reportingFailureOf } from './user-module.js'
 
 export const command: Command = {
-  help: `Usage: realmgate serve
+  help: `Usage: realmgate serve [--routes <module>]
 
-Runs the service. Settings come from the environment, and from .env in this folder.
+Runs the service: your routes or the demo's, with logs, probes, metrics, OpenAPI and a graceful shutdown.
+
+  --routes <module>        A module whose default export is a Fastify plugin with your routes.
+                           It may also export "rules"
+
+Settings come from the environment, and from .env in this folder.
 
   KEYCLOAK_ISSUER          The realm's URL as it appears in tokens (required)
   KEYCLOAK_AUDIENCE        The client id of this API (required)
@@ -29,9 +35,14 @@ Runs the service. Settings come from the environment, and from .env in this fold
   METRICS_PORT             Serve Prometheus metrics on this port`,
 
   async run(args) {
-    parseCommandLine(args, {})
-    const settings = readSettings(readVariables())
-    await runService({ settings, fileCredential: readCredentialFile(settings) })
+    const { routes: path } = parseCommandLine(args, { routes: { type: 'string' } }).values
+    const variables = readVariables()
+    const settings = readSettings(variables)
+    const fileCredential = readCredentialFile(settings)
+    // The user's routes may have settings of their own in `.env`.
+    if (path !== undefined) Object.assign(process.env, variables)
+    const routes = await loadRoutes(path)
+    await reportingFailureOf(path, () => runService({ settings, fileCredential, routes }))
     return undefined
   },
 }

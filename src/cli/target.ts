@@ -1,27 +1,22 @@
 // Loads the target, which is the app that a command inspects. With `--app`, the target is the
-// user's own app. Otherwise it is the demo service, the standalone API behind `realmgate serve`.
-import { subscribe, unsubscribe } from 'node:diagnostics_channel'
-import { existsSync } from 'node:fs'
-import { resolve } from 'node:path'
-import { pathToFileURL } from 'node:url'
-import Fastify, { type FastifyInstance, type FastifyPluginAsync } from 'fastify'
-import fastifyPlugin from 'fastify-plugin'
-import { isObject } from '../lib/json.js'
+// user's own app. Otherwise it is the service behind `realmgate serve`, with the routes of `--routes`
+// or the demo's.
+import Fastify, { type FastifyInstance } from 'fastify'
 import { toList } from '../lib/list.js'
-import { messageOf } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { withEncodedPath, withoutTrailingSlash } from '../lib/url.js'
 import { attachInspector, type PluginRegistration } from '../registration.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { readCredentialFile } from './credential-file.js'
-import { BootError } from './command.js'
 import { readVariables } from './environment.js'
+import { assertOneModule, bootApp, loadRoutes, reportingFailureOf } from './user-module.js'
 
 export const TARGET_FLAGS = {
   issuer: { type: 'string' },
   audience: { type: 'string' },
   'internal-url': { type: 'string' },
   app: { type: 'string' },
+  routes: { type: 'string' },
   json: { type: 'boolean' },
   strict: { type: 'boolean' },
 } as const
@@ -31,19 +26,22 @@ export const TARGET_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
   --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
   --app <module>        Your own app instead of the service: a module whose default export
                         is a Fastify plugin, or a function that builds an instance
+  --routes <module>     Your routes in the service, as for "serve"
   --json                Print JSON
   --strict              Exit with 1 if check finds a warning, or explain has an unknown verdict`
 
-export type TargetFlags = Partial<Record<'issuer' | 'audience' | 'internal-url' | 'app', string>>
+export type TargetFlags = Partial<
+  Record<'issuer' | 'audience' | 'internal-url' | 'app' | 'routes', string>
+>
 
 /**
- * Without `--app`, notes that the routes belong to the demo service. The note goes to stderr so
+ * Without `--app` or `--routes`, notes that the routes belong to the demo service. The note goes to stderr so
  * that JSON on stdout stays valid.
  */
-export function noteIfDemoRoutes({ app }: TargetFlags): void {
-  if (app === undefined) {
+export function noteIfDemoRoutes({ app, routes }: TargetFlags): void {
+  if (app === undefined && routes === undefined) {
     console.error(
-      "note: these are the routes of Realmgate's own demo service. For your app's routes, add --app <module>.",
+      "note: these are the routes of Realmgate's own demo service. For your app's routes, add --app <module> or --routes <module>.",
     )
   }
 }
@@ -76,7 +74,14 @@ export async function loadTarget(
   flags: TargetFlags,
   fallbacks: Variables = {},
 ): Promise<[PluginRegistration, ...PluginRegistration[]]> {
+  assertOneModule(flags)
   const variables = readVariablesWithFlags(flags)
+  if (flags.app !== undefined || flags.routes !== undefined) {
+    // The user's code reads `process.env`. `readVariablesWithFlags` may have dropped the internal
+    // URL, and `Object.assign` never removes a variable. So delete that URL before assigning.
+    delete process.env.KEYCLOAK_INTERNAL_URL
+    Object.assign(process.env, variables)
+  }
   const registrations: PluginRegistration[] = []
   // The plugin passes each of its registrations to this callback, which is called an inspector.
   const collectRegistrations = (app: FastifyInstance): void =>
@@ -93,13 +98,17 @@ export async function loadTarget(
     const { service, MAX_HEADER_BYTES } = await import('../service/app.js')
     const app = Fastify({ http: { maxHeaderSize: MAX_HEADER_BYTES } })
     collectRegistrations(app)
-    await app.register(service, { settings, fileCredential: readCredentialFile(settings) }).ready()
+    const fileCredential = readCredentialFile(settings)
+    await withStdoutOnStderr(async () => {
+      const options = { settings, fileCredential, routes: await loadRoutes(flags.routes) }
+      await reportingFailureOf(
+        flags.routes,
+        async () => void (await app.register(service, options).ready()),
+      )
+    })
   } else {
-    // The user's app reads `process.env`. `readVariablesWithFlags` may have dropped the internal
-    // URL, and `Object.assign` never removes a variable. So delete that URL before assigning.
-    delete process.env.KEYCLOAK_INTERNAL_URL
-    Object.assign(process.env, variables)
-    await bootModule(flags.app, collectRegistrations)
+    const path = flags.app
+    await withStdoutOnStderr(() => bootApp(path, collectRegistrations))
     assertFlagsWereApplied(flags, registrations)
   }
   const [first, ...others] = registrations
@@ -140,64 +149,13 @@ function assertFlagsWereApplied(
   }
 }
 
-const isFastifyInstance = (value: unknown): value is FastifyInstance =>
-  isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
-
-/** Imports and boots the user's app. Calls `onInstance` for each new Fastify instance. */
-async function bootModule(path: string, onInstance: (app: FastifyInstance) => void): Promise<void> {
-  if (!existsSync(path)) throw new InputError(`${path} does not exist`)
-  // Redirect the app's stdout to stderr while it boots, so that it cannot corrupt the JSON output.
+/** Redirects stdout to stderr while the user's code boots, so that it cannot corrupt the JSON output. */
+async function withStdoutOnStderr(boot: () => Promise<unknown>): Promise<void> {
   const originalWrite = process.stdout.write.bind(process.stdout)
   process.stdout.write = process.stderr.write.bind(process.stderr)
-  // The app may create its own Fastify instance. Fastify publishes every new instance on this
-  // diagnostics channel.
-  const onInitialization = (message: unknown): void =>
-    onInstance((message as { fastify: FastifyInstance }).fastify)
-  subscribe('fastify.initialization', onInitialization)
   try {
-    let exported = ((await import(pathToFileURL(resolve(path)).href)) as { default?: unknown })
-      .default
-    // A module that was compiled from `export default` to CommonJS has a second `default` level.
-    if (isObject(exported) && 'default' in exported) exported = exported.default
-    await (await toFastifyInstance(exported)).ready()
-  } catch (error) {
-    const message = messageOf(error)
-    // The plugin's errors have this prefix. A `TypeError` among them means an invalid option, which
-    // counts as invalid input. The others are mistakes in the app's access checks or set-up.
-    if (message.startsWith('realmgate: ') && !(error instanceof TypeError)) {
-      throw new BootError(message.slice('realmgate: '.length))
-    }
-    throw new InputError(`${path} did not start: ${message}`)
+    await boot()
   } finally {
     process.stdout.write = originalWrite
-    unsubscribe('fastify.initialization', onInitialization)
   }
-}
-
-/** Turns a module's default export (an instance, a plugin or a factory) into a Fastify instance. */
-async function toFastifyInstance(exported: unknown): Promise<FastifyInstance> {
-  if (isFastifyInstance(exported)) return exported
-  if (typeof exported !== 'function') {
-    throw new Error(
-      'its default export must be a Fastify plugin, or a function that builds an instance',
-    )
-  }
-  const host = Fastify()
-  // A function is a plugin if it takes `(app, options)`, or if fastify-plugin has marked it.
-  if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
-    await host.register(exported as FastifyPluginAsync)
-    return host
-  }
-  // A plugin `(app) => …` and a factory `(options) => …` cannot be told apart. An object that
-  // inherits from the host suits both: a plugin sees a Fastify instance, and a factory sees options
-  // without any own properties.
-  let returned = undefined as unknown
-  const scope = Object.create(host) as FastifyInstance
-  const pluginOrFactory = exported as (app?: FastifyInstance) => unknown
-  await host.register(
-    fastifyPlugin(async () => {
-      returned = await (exported.length === 0 ? pluginOrFactory() : pluginOrFactory(scope))
-    }),
-  )
-  return isFastifyInstance(returned) ? returned : host
 }

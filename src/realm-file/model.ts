@@ -91,7 +91,8 @@ export function loadRealm(
   throw new InputError(`${path} holds the realms ${names}${ending}`)
 }
 
-function buildModel(json: RealmFile, file: string): RealmModel {
+/** `file` names the realm's source in error messages. */
+export function buildModel(json: RealmFile, file: string): RealmModel {
   // The admin console's partial export omits roles and clients unless they are selected. Every role
   // or client would then be reported as missing. `authenticationFlows` distinguishes an export from
   // a handwritten file, which may omit roles or clients on purpose.

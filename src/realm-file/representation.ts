@@ -5,6 +5,8 @@ import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
 import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
 
+/** A field that is not read, but that a copy of the realm keeps. */
+const kept = v.optional(v.unknown())
 const stringList = list(text)
 const stringMap = map(optional(text))
 const roleAssignments = { realmRoles: stringList, clientRoles: map(stringList) }
@@ -70,6 +72,7 @@ const organization = object({
   alias: optional(text),
   enabled: flag,
   attributes: map(v.unknown()),
+  domains: kept,
   groups: list(group),
   members: list(object({ username: optional(text), groups: stringList })),
 })
@@ -87,10 +90,33 @@ const scopeReference = v.union(
 )
 const authorizationSettings = object({
   resources: list(
-    object({ _id: optional(text), name: optional(text), scopes: list(scopeReference) }),
+    object({
+      _id: optional(text),
+      name: optional(text),
+      scopes: list(scopeReference),
+      type: kept,
+      uris: kept,
+      attributes: kept,
+      owner: kept,
+      ownerManagedAccess: kept,
+    }),
   ),
   scopes: list(scopeReference),
-  policies: list(object({ name: optional(text), type: optional(text), config: map(v.unknown()) })),
+  policies: list(
+    object({
+      name: optional(text),
+      type: optional(text),
+      config: map(v.unknown()),
+      logic: kept,
+      decisionStrategy: kept,
+      policies: kept,
+      resources: kept,
+      scopes: kept,
+    }),
+  ),
+  policyEnforcementMode: kept,
+  decisionStrategy: kept,
+  allowRemoteResourceManagement: kept,
 })
 
 const client = object({
@@ -149,7 +175,11 @@ export const realmSchema = object({
   enabledEventTypes: stringList,
   duplicateEmailsAllowed: flag,
   accessTokenLifespan: number,
+  ssoSessionIdleTimeout: number,
   ssoSessionMaxLifespan: number,
+  revokeRefreshToken: kept,
+  refreshTokenMaxReuse: kept,
+  userManagedAccessAllowed: kept,
   clientSessionMaxLifespan: number,
   defaultSignatureAlgorithm: optional(text),
   attributes: stringMap,

@@ -5,53 +5,69 @@ import type { FastifyInstance } from 'fastify'
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
 
-const DESCRIPTION = 'A Fastify resource server for Keycloak.'
+export const DOCS_PATH = '/docs'
+
+export interface DocsOptions {
+  readonly issuer: string
+  readonly isDemo: boolean
+  readonly dev: DevSignIn | undefined
+}
+
+/** How Swagger UI signs in under `realmgate dev`. */
+export interface DevSignIn {
+  readonly clientId: string | undefined
+  readonly clientSecret: string | undefined
+  /** Markdown that tells whom to sign in as. */
+  readonly help: string
+}
 
 /**
- * Serves the OpenAPI document and Swagger UI under `/docs`. With `demoUsers`, Swagger UI uses the
- * password flow, because the test issuer has no login page, and a browser that opens `/` is
- * redirected there.
+ * Serves the OpenAPI document and Swagger UI. Under `realmgate dev`, a browser that opens `/` is
+ * redirected there, unless a route has that path.
  */
 export async function registerDocs(
   app: FastifyInstance,
-  issuer: string,
-  demoUsers: readonly string[] | undefined,
+  { issuer, isDemo, dev }: DocsOptions,
 ): Promise<void> {
-  const commonFlowFields = { tokenUrl: `${issuer}/protocol/openid-connect/token`, scopes: {} }
-  const authorizationUrl = `${issuer}/protocol/openid-connect/auth`
-  const flows = demoUsers
-    ? { password: commonFlowFields }
-    : { authorizationCode: { authorizationUrl, ...commonFlowFields } }
-  const signInHelp =
-    demoUsers &&
-    `Sign in as one of these users: ${demoUsers.map((name) => `\`${name}\``).join(', ')}. The password is the same as the name.`
-  const description = signInHelp
-    ? `${DESCRIPTION}\n\nPress **Authorize**. ${signInHelp}`
-    : DESCRIPTION
+  const authorizationCode = {
+    authorizationUrl: `${issuer}/protocol/openid-connect/auth`,
+    tokenUrl: `${issuer}/protocol/openid-connect/token`,
+    scopes: {},
+  }
+  const title = isDemo ? 'Realmgate' : 'API'
+  const description = [
+    isDemo && 'A Fastify resource server for Keycloak.',
+    dev && `Press **Authorize**. ${dev.help}`,
+  ]
   await app.register(swagger, {
     openapi: {
-      info: { title: 'Realmgate', description, version },
+      info: { title, description: description.filter(Boolean).join('\n\n'), version },
       components: {
         securitySchemes: {
-          keycloak: { type: 'oauth2', flows, ...(signInHelp && { description: signInHelp }) },
+          keycloak: {
+            type: 'oauth2',
+            flows: { authorizationCode },
+            ...(dev && { description: dev.help }),
+          },
         },
       },
     },
   })
   await app.register(swaggerUi, {
-    routePrefix: '/docs',
-    theme: { title: 'Realmgate' },
+    routePrefix: DOCS_PATH,
+    theme: { title },
     initOAuth: {
-      // Both clients are defined in keycloak/demo-realm.json.
-      clientId: demoUsers ? 'demo-cli' : 'demo-docs',
+      // The demo's client is defined in keycloak/demo-realm.json.
+      clientId: dev?.clientId ?? (isDemo ? 'demo-docs' : ''),
+      ...(dev?.clientSecret !== undefined && { clientSecret: dev.clientSecret }),
       usePkceWithAuthorizationCodeGrant: true,
     },
   })
-  if (!demoUsers) return
+  if (!dev) return
   // A hook and not a route, so that every other client gets the same response as from `serve`.
-  app.addHook('onRequest', ({ method, url, headers }, reply, done) => {
+  app.addHook('onRequest', ({ method, url, headers, is404 }, reply, done) => {
     const isBrowser = method === 'GET' && headers.accept?.includes('text/html') === true
-    if (url === '/' && isBrowser) reply.redirect('/docs')
+    if (url === '/' && isBrowser && is404) reply.redirect(DOCS_PATH)
     else done()
   })
 }

@@ -9,7 +9,7 @@ import { connectRedis } from './redis.js'
 import { SettingError } from './settings.js'
 
 const REQUEST_TIMEOUT_MS = 30_000
-const SHUTDOWN_TIMEOUT_MS = 10_000
+export const SHUTDOWN_TIMEOUT_MS = 10_000
 const IDLE_SWEEP_MS = 20
 
 /**
@@ -93,7 +93,7 @@ export async function runService(
  * Starts listening. `portVariable` is the environment variable that set the port. Error messages
  * name it.
  */
-async function listen(
+export async function listen(
   app: FastifyInstance,
   host: string,
   port: number | undefined,

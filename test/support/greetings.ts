@@ -25,8 +25,7 @@ export const runGreetings = (env) => run(COMMAND, optionsFor(env))
 export async function testGreetingsApi(t, database) {
   const issuer = await startTestIssuer({ realmFile: GREETINGS_REALM })
   t.teardown(issuer.close)
-  // The test issuer saves no events.
-  const env = { KEYCLOAK_ISSUER: issuer.url, KEYCLOAK_WATCH: 'false', ...database }
+  const env = { KEYCLOAK_ISSUER: issuer.url, ...database }
   const root = t
   let server = await startGreetings(root, env)
 

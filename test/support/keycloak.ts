@@ -5,8 +5,9 @@ import t from 'tap'
 import {
   canRunKeycloak,
   NO_KEYCLOAK_MESSAGE,
-  startKeycloak,
-} from '../../scripts/servers/keycloak.js'
+  launchKeycloak,
+} from '../../src/testing/keycloak/launcher.js'
+import { SHARED_KEYCLOAK } from '../../scripts/test/shared-keycloak.js'
 import { fillPlaceholders } from '../../src/realm-file/placeholders.js'
 import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
@@ -20,13 +21,19 @@ async function findKeycloak() {
   }
   if (TEST_KEYCLOAK_PROBLEM) return cannotRun(TEST_KEYCLOAK_PROBLEM)
   if (!canRunKeycloak()) return cannotRun(NO_KEYCLOAK_MESSAGE)
-  const keycloak = await startKeycloak({ realmFiles: [DEMO_REALM] })
+  const keycloak = await launchKeycloak(SHARED_KEYCLOAK)
   t.teardown(keycloak.stop)
   return keycloak
 }
 
 /** `callbackHost` is the address at which Keycloak reaches a server that a test has started. */
 export const { url: keycloakUrl, callbackHost } = await findKeycloak()
+
+/** The options with which `startKeycloak` uses this server. */
+export const SHARED_SERVER = {
+  server: keycloakUrl,
+  admin: { username: 'admin', password: 'admin' },
+}
 
 export const DEMO_USERS = ['guest', 'user', 'admin', 'super-admin']
 

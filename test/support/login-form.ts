@@ -25,7 +25,7 @@ export function cookieJar() {
 }
 
 /** Follows an authorization URL, signing in if Keycloak asks. Gives the URL that Keycloak sends the browser back to. */
-export async function authorize(url, username, jar = cookieJar()) {
+export async function authorize(url, username, jar = cookieJar(), password = username) {
   let response = await jar.fetch(url)
   // A realm with organizations asks for the name first, and a client may ask for consent last.
   // After a pushed authorization request, the login page is behind a redirect.
@@ -38,7 +38,7 @@ export async function authorize(url, username, jar = cookieJar()) {
     const action = /action="([^"]+)"/.exec(await response.text())[1].replaceAll('&amp;', '&')
     response = await jar.fetch(new URL(action, url), {
       method: 'POST',
-      body: new URLSearchParams({ username, password: username }),
+      body: new URLSearchParams({ username, password }),
     })
   }
   if (!response.headers.has('location')) {

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { createLoopbackContainer, hasDocker } from '../../scripts/servers/docker.js'
+import { createLoopbackContainer, hasDocker } from '../../src/testing/keycloak/docker.js'
 import {
   findProgram,
   findFreePort,

@@ -1,6 +1,6 @@
 // Importing this skips the test file where no Redis can be started.
 import { createClient } from '@redis/client'
-import { createLoopbackContainer, hasDocker } from '../../scripts/servers/docker.js'
+import { createLoopbackContainer, hasDocker } from '../../src/testing/keycloak/docker.js'
 import {
   findProgram,
   findFreePort,

@@ -3,7 +3,7 @@ import {
   canRunWithJava,
   KEYCLOAK_VERSION,
   createKeycloakHome,
-} from '../../scripts/servers/keycloak-distribution.js'
+} from '../../src/testing/keycloak/distribution.js'
 import { shell } from './checkout.js'
 import { block } from './docs.js'
 import { cannotRun } from './needs.js'
@@ -12,7 +12,7 @@ if (!canRunWithJava()) {
   await cannotRun("Keycloak's command line needs Java 17 or newer with Maven here")
 }
 
-export const keycloakFolder = await createKeycloakHome(KEYCLOAK_VERSION, console.error)
+export const { path: keycloakFolder } = await createKeycloakHome(KEYCLOAK_VERSION)
 
 /** kcadm keeps its session in the home folder. The other flags only make it start faster. */
 export const kcadm = (commands) =>

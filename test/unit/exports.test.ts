@@ -14,7 +14,7 @@ t.test('the public API is just this', async (t) => {
     '': ['default', 'isRefusal', 'requireAccess', 'requireRole'],
     '/browser': ['default'],
     '/redis': ['redisSessions', 'redisStore'],
-    '/testing': ['startTestIssuer'],
+    '/testing': ['startKeycloak', 'startTestIssuer'],
   }
   for (const [entry, names] of Object.entries(exported)) {
     t.strictSame(Object.keys(await import(`fastify-realmgate${entry}`)), names)
@@ -65,7 +65,7 @@ t.test(
         ['imports/direction'],
       ],
       [
-        'src/service/routes.ts',
+        'src/service/demo-routes.ts',
         "export const load = () => import('../lib/show.js')",
         ['imports/direction'],
       ],
@@ -73,7 +73,7 @@ t.test(
       ['src/new-part/index.ts', 'export const one = 1', ['imports/direction']],
       ['src/lib/list.ts', 'process.nextTick(() => {})', ['no-restricted-syntax']],
       ['src/lib/list.ts', "import './json.js'", ['no-restricted-syntax']],
-      ['src/service/routes.ts', "import { requireRole } from '../index.js'", []],
+      ['src/service/demo-routes.ts', "import { requireRole } from '../index.js'", []],
     ]
     for (const [filePath, text, expected] of cases) {
       const [{ messages }] = await eslint.lintText(text, { filePath })

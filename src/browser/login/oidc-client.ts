@@ -331,9 +331,7 @@ export class OidcClient {
     }
     if (serverMetadata.token_endpoint === undefined || authorizationEndpoint === undefined) {
       throw issuerUnavailable(
-        new Error(
-          `${internalUrl} has no login page. If this is the test issuer, use a real Keycloak instead`,
-        ),
+        new Error(`${internalUrl} advertises no authorization_endpoint or token_endpoint`),
       )
     }
     const { browserSettings, settings } = this.#deps

@@ -2,6 +2,7 @@
 // and the app's own URLs, and nothing from the request.
 import { hash } from 'node:crypto'
 import type { FastifyReply } from 'fastify'
+import { escapeHtml } from '../../lib/html.js'
 import { isInFrame } from '../app-urls.js'
 
 export type ErrorPageKind =
@@ -77,9 +78,6 @@ a { display: inline-block; margin-right: 1.5rem; padding: 0.6rem 0 }
 a:first-child { font-weight: 600 }
 small { opacity: 0.75 }
 `
-
-const escapeHtml = (text: string): string =>
-  text.replace(/[&<>"]/g, (char) => `&#${char.charCodeAt(0)};`)
 
 /**
  * Sets the page's headers and returns its HTML. `code` is not escaped, so it must be one of the

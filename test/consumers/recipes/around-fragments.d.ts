@@ -14,6 +14,7 @@ declare global {
     requireAccess: typeof main.requireAccess,
     requireRole: typeof main.requireRole
   const startTestIssuer: typeof testing.startTestIssuer
+  const startKeycloak: typeof testing.startKeycloak
   const testIssuer: testing.TestIssuer
   const client: ReturnType<typeof import('redis').createClient>
   const socket: { close: () => void }

@@ -32,14 +32,13 @@ t.test('Authorize signs in at Keycloak, and /admin/something answers', async (t)
 })
 
 t.test(
-  'in dev, the first address leads there, and it names the users and takes a password',
+  'in dev, the first address leads there, and it names the users and signs in with a click',
   async (t) => {
     const { url } = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0' } })
     const answer = await callAsAdmin(url, async (page, authorize) => {
       t.match(await page.innerText('.modal-ux'), /guest.*user.*admin.*super-admin/)
-      await page.fill('#oauth_username', 'admin')
-      await page.fill('#oauth_password', 'admin')
-      await authorize()
+      const [popup] = await Promise.all([page.waitForEvent('popup'), authorize()])
+      await popup.click('button[value="admin"]')
     })
     t.match(answer, 'Something from admin!')
   },

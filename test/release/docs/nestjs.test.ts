@@ -8,7 +8,9 @@ import { block, save } from '../../support/docs.js'
 import { now, roles, startRealm } from '../../support/issuer.js'
 
 const realm = await startRealm(t)
-const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
+// On a busy machine, this file runs for longer than a token's usual five minutes.
+const tokenOf = (name, more) =>
+  realm.token({ aud: 'orders', preferred_username: name, exp: now() + 3600, ...more })
 const [ann, bob, expired] = [
   await tokenOf('ann', roles('ADMIN')),
   await tokenOf('bob'),

@@ -13,7 +13,9 @@ import { now, roles, startRealm } from '../../support/issuer.js'
 
 const cwd = await installConsumer('recipes')
 const realm = await startRealm(t)
-const tokenOf = (name, more) => realm.token({ aud: 'orders', preferred_username: name, ...more })
+// On a busy machine, this file runs for longer than a token's usual five minutes.
+const tokenOf = (name, more) =>
+  realm.token({ aud: 'orders', preferred_username: name, exp: now() + 3600, ...more })
 const [ann, bob] = [await tokenOf('ann', roles('ADMIN')), await tokenOf('bob')]
 const here = async () => ({
   'http://localhost:8080/realms/shop': realm.url,

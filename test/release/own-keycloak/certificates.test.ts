@@ -1,10 +1,10 @@
 // Tokens that Keycloak binds to a certificate on its HTTPS port, sent straight and through nginx.
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { canRunWithJava } from '../../../scripts/servers/keycloak-distribution.js'
-import { startKeycloak } from '../../../scripts/servers/keycloak.js'
+import { canRunWithJava } from '../../../src/testing/keycloak/distribution.js'
+import { launchKeycloak } from '../../../src/testing/keycloak/launcher.js'
 import { findFreePort } from '../../../scripts/servers/process.js'
-import { guardedApp, handler } from '../../support/app.js'
+import { guardedApp, handler, until } from '../../support/app.js'
 import { makeCertificate, tlsClient } from '../../support/certificates.js'
 import { saveJson } from '../../support/cli.js'
 import { dpopHeaders, dpopKey } from '../../support/events.js'
@@ -35,7 +35,7 @@ const realm = {
   ],
 }
 const httpsPort = await findFreePort()
-const keycloak = await startKeycloak({
+const keycloak = await launchKeycloak({
   realmFiles: [saveJson(realm, 'bound-realm.json')],
   settings: {
     KC_HTTPS_PORT: String(httpsPort),
@@ -74,7 +74,9 @@ const ACCESS = {
 }
 const declare = (app) =>
   Object.entries(ACCESS).forEach(([path, access]) => app.get(path, { config: { access } }, handler))
-const tokens = { usual: await signIn('app'), lightweight: await signIn('light') }
+// Keycloak may open its HTTPS port a little after its HTTP port.
+const usual = await until(() => signIn('app').catch(() => undefined))
+const tokens = { usual, lightweight: await signIn('light') }
 
 async function holdsBinding(t, url) {
   for (const [name, token] of Object.entries(tokens)) {

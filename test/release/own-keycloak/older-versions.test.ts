@@ -5,8 +5,8 @@ import t from 'tap'
 import {
   canRunKeycloak,
   NO_KEYCLOAK_MESSAGE,
-  startKeycloak,
-} from '../../../scripts/servers/keycloak.js'
+  launchKeycloak,
+} from '../../../src/testing/keycloak/launcher.js'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { requireAccess, requireRole } from '../../../src/index.js'
 import { guardedApp, handler, outcome, until } from '../../support/app.js'
@@ -24,7 +24,7 @@ for (const [version, afterRoleIsRemoved] of [
   t.test(`Keycloak ${version}`, async (t) => {
     const port = await findFreePort()
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
-    const { url, stop } = await startKeycloak({
+    const { url, stop } = await launchKeycloak({
       version,
       realmFiles: ['keycloak/demo-realm.json'],
       placeholders,

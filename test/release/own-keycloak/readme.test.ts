@@ -1,7 +1,7 @@
 // The README's commands that start a Keycloak of their own.
 import { spawn } from 'node:child_process'
 import t from 'tap'
-import { canRunWithJava } from '../../../scripts/servers/keycloak-distribution.js'
+import { canRunWithJava } from '../../../src/testing/keycloak/distribution.js'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { until } from '../../support/app.js'
 import { installedCheckout, shell } from '../../support/checkout.js'

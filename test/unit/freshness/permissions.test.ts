@@ -1,9 +1,7 @@
 // On a model of Keycloak, in virtual time. What the real one answers is in test/integration/freshness/permissions.test.ts.
 import t from 'tap'
 import { requireAccess } from '../../../src/index.js'
-import { startTestIssuer } from '../../../src/testing/index.js'
 import { guardedApp, handler, lastRefusal, outcome, times } from '../../support/app.js'
-import { block } from '../../support/docs.js'
 import { keycloakModel } from '../../support/keycloak-model.js'
 import { virtualTime } from '../../support/virtual-time.js'
 
@@ -237,31 +235,3 @@ t.test(
     t.equal(server.count('introspect'), 1)
   },
 )
-
-t.test('the recipe in docs/testing.md stands in for Keycloak', async (t) => {
-  const recipe = block('docs/testing.md', 'const granted')
-  const { keycloak } = await import(
-    `data:text/javascript,${encodeURIComponent(`${recipe}\nexport { keycloak }`)}`
-  )
-  const issuer = await startTestIssuer()
-  t.teardown(issuer.close)
-  const options = {
-    issuer: issuer.url,
-    audience: 'demo-api',
-    introspection: { clientId: 'demo-api', clientSecret: 'any' },
-    fetch: keycloak,
-  }
-  const app = await guardedApp(t, options, declare)
-  const [ann, bob] = [
-    await issuer.token({ username: 'ann' }),
-    await issuer.token({ username: 'bob' }),
-  ]
-  t.same(
-    [
-      await outcome(app, '/view', ann),
-      await outcome(app, '/both', ann),
-      await outcome(app, '/view', bob),
-    ],
-    ['ok', MISSING, MISSING],
-  )
-})

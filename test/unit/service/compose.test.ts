@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs'
 import t from 'tap'
 import { parse } from 'yaml'
-import { KEYCLOAK_VERSION } from '../../../scripts/servers/keycloak-distribution.js'
+import { KEYCLOAK_VERSION } from '../../../src/testing/keycloak/distribution.js'
 import { readSettings } from '../../../src/service/settings.js'
 
 const { keycloak, service } = parse(readFileSync('docker-compose.yml', 'utf8')).services

@@ -21,6 +21,7 @@ const admin = await realm.token({
   ...roles('ADMIN'),
   preferred_username: '<b>ann</b>',
   resource_access: { app: { roles: ['x'] } },
+  organization: { acme: roles('OWNER') },
 })
 
 t.test('the routes answer in plain text, with security headers', async (t) => {
@@ -36,6 +37,7 @@ t.test('the routes answer in plain text, with security headers', async (t) => {
     subject: 'subject-1',
     roles: ['ADMIN'],
     clientRoles: { app: ['x'] },
+    organizations: { acme: ['OWNER'] },
     claims: { typ: 'Bearer' },
   })
   for (const path of ['/health/live', '/docs', '/docs/static/swagger-ui-bundle.js']) {

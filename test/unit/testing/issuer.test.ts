@@ -1,8 +1,13 @@
+import { request } from 'node:http'
+import { once } from 'node:events'
 import { decodeJwt, decodeProtectedHeader } from 'jose'
 import t from 'tap'
+import browser from '../../../src/browser/index.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
-import { guardedApp, outcome, until } from '../../support/app.js'
-import { CLI, DEMO_REALM, run, startServer } from '../../support/cli.js'
+import { ask, guardedApp, handler, outcome, until, watchWarnings } from '../../support/app.js'
+import { DEMO_REALM, saveJson } from '../../support/cli.js'
+import { kitRealm } from '../../support/kit-realm.js'
+import { findFreePort } from '../../../scripts/servers/process.js'
 
 async function start(t, options) {
   const issuer = await startTestIssuer(options)
@@ -85,19 +90,147 @@ t.test('its token endpoint checks passwords, secrets and grants', async (t) => {
   )
 })
 
-t.test(
-  'realmgate dev says what it is, stays on loopback, and prints lines that work',
-  async (t) => {
-    const server = await startServer(t, [process.execPath, CLI, 'dev'], {
-      env: { PORT: '0', HOST: '0.0.0.0', KEYCLOAK_ISSUER: 'https://id.example/realms/real' },
+t.test('without a realm file, all that the plugin calls works with any client', async (t) => {
+  const port = await findFreePort()
+  const issuer = await start(t, { audience: 'orders', port })
+  t.equal(new URL(issuer.url).port, String(port))
+  const options = {
+    issuer: issuer.url,
+    audience: 'orders',
+    introspection: { clientId: 'orders', clientSecret: 'any' },
+    watch: { everySeconds: 0.05 },
+  }
+  const app = await guardedApp(t, options, async (app) => {
+    const cookieSecrets = ['s'.repeat(32)]
+    await app.register(browser, {
+      clientId: 'web',
+      clientSecret: 'any',
+      appUrl: 'https://app.example',
+      cookieSecrets,
     })
-    await until(() => server.seen.stdout.includes('/super-admin/something'))
-    t.match(server.url, 'http://127.0.0.1:')
-    t.match(server.seen.stdout, 'TEST ISSUER. This is not Keycloak')
-    const lines = server.seen.stdout.split('\n').filter((line) => /^(curl|TOKEN=)/.test(line))
-    t.match(
-      (await run(['sh', '-c', lines.join('\n')])).stdout,
-      /^Something!Something from admin!\{.*role_missing/,
+    for (const [path, access] of Object.entries({
+      '/admin': { role: 'ADMIN' },
+      '/view': { permissions: [{ resource: 'orders', scope: 'view' }] },
+      '/whole': { permissions: [{ resource: 'orders' }] },
+    })) {
+      app.get(path, { config: { access } }, handler)
+    }
+    app.get('/stock', (request) => request.realmgate.tokenFor('stock'))
+  })
+  const becomes = (expected, path, token) =>
+    t.resolves(
+      until(async () => (await outcome(app, path, token)) === expected),
+      `${path} ${expected}`,
     )
+  const claims = { organization: { acme: {} }, company: 'acme' }
+  const token = await issuer.token({ username: 'ann', roles: ['ADMIN'], claims })
+  t.has(decodeJwt((await ask(app, '/stock', token)).body), {
+    ...claims,
+    aud: 'stock',
+    azp: 'orders',
+    realm_access: { roles: ['ADMIN'] },
+  })
+  t.equal(decodeJwt(await app.realmgate.serviceToken()).azp, 'orders')
+  const cookie = await issuer.signIn(app, 'ann')
+  t.equal(await outcome(app, '/admin', undefined, { headers: { cookie } }), 'ok')
+
+  t.equal(await outcome(app, '/view', token), '403 permission_missing')
+  await issuer.setPermissions('ann', ['orders#view'])
+  await becomes('ok', '/view', token)
+  t.equal(await outcome(app, '/whole', token), '403 permission_missing')
+  await issuer.setPermissions('ann', ['orders'])
+  await becomes('403 permission_missing', '/view', token)
+  await becomes('ok', '/whole', token)
+  await t.rejects(issuer.setPermissions('ann', ['a#b#c']), /must be a resource/)
+
+  t.equal(decodeJwt(await issuer.token({ username: 'ann' })).realm_access, undefined)
+  await becomes('403 role_missing', '/admin', token)
+  const unnamed = await issuer.token({ roles: ['ADMIN'] })
+  await issuer.setRoles('test-user', [])
+  await becomes('403 role_missing', '/admin', unnamed)
+})
+
+t.test(
+  'the roles option gives exactly its roles, and warns where Keycloak would not',
+  async (t) => {
+    const issuer = await start(t, { realmFile: saveJson(kitRealm()) })
+    const warnings = await watchWarnings()
+    await issuer.token({ username: 'ann', roles: ['USER'] })
+    const token = await issuer.token({ username: 'new', roles: ['STAFF'], client: 'x-spa' })
+    t.strictSame(decodeJwt(token).realm_access, { roles: ['STAFF'] })
+    t.match(await warnings(), [/^REALMGATE_ROLES_DIFFER .*Keycloak would give \[\].*"x-spa"/])
+    t.equal((await warnings()).length, 1)
   },
 )
+
+t.test('it serves only this machine', async (t) => {
+  const json = kitRealm()
+  json.clients.push({
+    clientId: 'lax',
+    publicClient: true,
+    redirectUris: ['*', 'https://lax.example*'],
+  })
+  const { url } = await start(t, { realmFile: saveJson(json) })
+  const auth = (redirect_uri = 'http://localhost:3000/', more) =>
+    `${url}/protocol/openid-connect/auth?${new URLSearchParams({ client_id: 'lax', response_type: 'code', redirect_uri, ...more })}`
+  async function statusOf(target, headers, body) {
+    const method = body === undefined ? 'GET' : 'POST'
+    const type = body && { 'content-type': 'application/x-www-form-urlencoded' }
+    const [response] = await once(
+      request(target, { method, headers: { ...type, ...headers } }).end(body),
+      'response',
+    )
+    return response.resume().statusCode
+  }
+
+  const page = await fetch(auth())
+  t.match(Object.fromEntries(page.headers), {
+    'x-frame-options': 'DENY',
+    'content-security-policy': "frame-ancestors 'none'",
+  })
+  const action = new URL(/action="([^"]+)"/.exec(await page.text())[1], url)
+  for (const host of [
+    'rebound.example',
+    'localhost.example',
+    'a@localhost',
+    '127.0.0.1.example:80',
+  ]) {
+    t.equal(await statusOf(auth(), { host }), 403, host)
+    t.equal(await statusOf(action, { host }, 'username=ann'), 403)
+  }
+  for (const origin of ['https://other.example', 'null', 'http://localhost.example']) {
+    const grant = 'grant_type=client_credentials&client_id=orders&client_secret=orders-secret'
+    t.equal(await statusOf(`${url}/protocol/openid-connect/token`, { origin }, grant), 403, origin)
+  }
+  t.equal(await statusOf(action, { origin: 'http://localhost:3000' }, 'username=ann'), 403)
+  t.equal(await statusOf(`${action}&username=ann`), 404, 'a GET signs nobody in')
+  t.equal(await statusOf(action, {}, 'username=service-account-job'), 400)
+  t.equal(await statusOf(action, { origin: action.origin }, 'username=ann'), 302)
+
+  for (const uri of [
+    'https://other.example/',
+    'https://lax.example.other.example/',
+    'http://localhost@other.example/',
+    'http://localhost.example/',
+    'javascript://localhost/%0Aalert(1)',
+    '/relative',
+  ]) {
+    t.equal(await statusOf(auth(uri)), 400, uri)
+    const query = new URLSearchParams({ client_id: 'lax', post_logout_redirect_uri: uri })
+    t.equal(await statusOf(`${url}/protocol/openid-connect/logout?${query}`), 400)
+  }
+})
+
+t.test('what it does not have is an error that says so', async (t) => {
+  const { url } = await start(t, { realmFile: DEMO_REALM })
+  const json = async (...args) => (await fetch(...args)).json()
+  t.match(await json(`${url}/protocol/openid-connect/userinfo`), {
+    error_description: /has no GET.*userinfo.*use startKeycloak/,
+  })
+  t.match(await json(`${url}x/protocol/openid-connect/certs`), { error: 'Realm does not exist' })
+  const body = new URLSearchParams({ client_id: 'demo-cli', grant_type: 'device_code' })
+  t.match(await json(`${url}/protocol/openid-connect/token`, { method: 'POST', body }), {
+    error: 'unsupported_grant_type',
+  })
+  await t.rejects(startTestIssuer({ port: '80' }), /port must be a port number/)
+})

@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process'
 import type { GenericContainer } from 'testcontainers'
+import { messageOf } from '../../lib/show.js'
 
 /** Undefined until `docker info` has run. The wrapper object lets "no engine" be cached too. */
 let cachedEngine: { operatingSystem: string | undefined } | undefined
@@ -30,6 +31,19 @@ export const hasDocker = (): boolean => detectEngineOs() !== undefined
 export const hasHostNetwork = (): boolean =>
   process.platform === 'linux' && detectEngineOs()?.includes('Docker Desktop') !== true
 
+/** testcontainers is an optional peer dependency. */
+export async function loadTestcontainers(): Promise<typeof import('testcontainers')> {
+  try {
+    return await import('testcontainers')
+  } catch (error) {
+    const problem = messageOf(error).split('\n')[0]
+    throw new Error(
+      `Keycloak in Docker needs the package testcontainers. Run "npm install --save-dev testcontainers", or install testcontainers@11 on Node.js 20. (${problem})`,
+      { cause: error },
+    )
+  }
+}
+
 /**
  * Creates a container whose port is published only on loopback. By default, testcontainers
  * publishes a port on every interface.
@@ -39,7 +53,7 @@ export async function createLoopbackContainer(
   containerPort: number,
   hostPort: number,
 ): Promise<GenericContainer> {
-  const { GenericContainer } = await import('testcontainers')
+  const { GenericContainer } = await loadTestcontainers()
   class LoopbackContainer extends GenericContainer {
     constructor() {
       super(image)

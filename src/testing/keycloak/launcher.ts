@@ -1,27 +1,28 @@
-// Starts a Keycloak for tests, benchmarks and demos, in Docker or as a Java process.
+// Starts a Keycloak server on loopback, in Docker or as a Java process.
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
 import { basename, join } from 'node:path'
-import { createLoopbackContainer, hasDocker, hasHostNetwork } from './docker.js'
+import { createLoopbackContainer, hasDocker, hasHostNetwork, loadTestcontainers } from './docker.js'
 import {
   canRunWithJava,
   cacheBuild,
+  ensureDownloaded,
   KEYCLOAK_VERSION,
   createKeycloakHome,
-} from './keycloak-distribution.js'
+} from './distribution.js'
 import { findFreePort, startProcess, waitUntilUp } from './process.js'
 
 export const NO_KEYCLOAK_MESSAGE = 'Keycloak needs a Docker engine, or Java 17 or newer with Maven'
 
 type Runtime = 'docker' | 'java'
 
-export interface Keycloak {
+export interface KeycloakServer {
   url: string
   /** The host name that Keycloak must use to reach a server on this machine's loopback. */
   callbackHost: string
   stop: () => Promise<unknown>
 }
 
-interface KeycloakOptions {
+export interface LaunchOptions {
   version?: string
   /** Default: any free port. */
   port?: number
@@ -48,6 +49,7 @@ interface LaunchConfig {
 
 const START_TIMEOUT_SECONDS = 300
 const START_ARGS = ['start-dev', '--import-realm', '--db=dev-mem']
+const SERVER_VARIABLE = /^(KC_|KCRAW_|QUARKUS_|KEYCLOAK_ADMIN|DEBUG$)/
 /** Where Keycloak is installed in its image. */
 const CONTAINER_HOME = '/opt/keycloak'
 /**
@@ -63,7 +65,7 @@ const fileDatabaseUrl = (home: string): string =>
 const FAST_START_JVM_FLAG = '-XX:TieredStopAtLevel=1'
 
 /** Returns the runtimes that can run Keycloak on this machine, in order of preference. */
-function availableRuntimes(): Runtime[] {
+function availableRuntimes(version?: string): Runtime[] {
   // An empty variable counts as unset.
   const requested = process.env.KEYCLOAK_RUNTIME || undefined
   if (requested !== undefined && requested !== 'docker' && requested !== 'java') {
@@ -71,9 +73,11 @@ function availableRuntimes(): Runtime[] {
   }
   return [
     ...(requested !== 'java' && hasDocker() ? ['docker' as const] : []),
-    ...(requested !== 'docker' && canRunWithJava() ? ['java' as const] : []),
+    ...(requested !== 'docker' && canRunWithJava(version) ? ['java' as const] : []),
   ]
 }
+
+export const LAUNCHED_ADMIN = { username: 'admin', password: 'admin' }
 
 export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
 
@@ -81,8 +85,8 @@ export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
  * Starts Keycloak on loopback, with the administrator admin / admin. The default version is
  * `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
  */
-export async function startKeycloak(options: KeycloakOptions): Promise<Keycloak> {
-  const [preferred, fallback] = availableRuntimes()
+export async function launchKeycloak(options: LaunchOptions): Promise<KeycloakServer> {
+  const [preferred, fallback] = availableRuntimes(options.version)
   if (!preferred) {
     throw new Error(
       `${NO_KEYCLOAK_MESSAGE}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
@@ -109,8 +113,8 @@ async function startWithRuntime(
     placeholders,
     settings,
     databaseFolder,
-  }: KeycloakOptions,
-): Promise<Keycloak> {
+  }: LaunchOptions,
+): Promise<KeycloakServer> {
   const url = `http://localhost:${port}`
   const callbackHost =
     runtime === 'docker' && !hasHostNetwork() ? 'host.docker.internal' : '127.0.0.1'
@@ -120,9 +124,6 @@ async function startWithRuntime(
     JAVA_OPTS_APPEND: `${FAST_START_JVM_FLAG} ${process.env.JAVA_OPTS_APPEND ?? ''}`,
     KC_HTTP_HOST: '127.0.0.1',
     KC_HTTP_PORT: String(port),
-    // One test needs SCIM events, and SCIM is a preview feature in this version. Features are build
-    // options, so every start enables SCIM in order to share the cached build.
-    ...(version === KEYCLOAK_VERSION && { KC_FEATURES: 'scim-api' }),
     // Without a fixed hostname, the `iss` claim would depend on the host that each request used.
     // Keycloak 26 uses different variables from the older versions.
     ...(Number.parseInt(version) >= 26
@@ -134,10 +135,12 @@ async function startWithRuntime(
         }
       : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: 'admin', KC_HOSTNAME_URL: url }),
   }
+  if (runtime === 'docker') await loadTestcontainers()
+  else await ensureDownloaded(version)
   const startedAtMs = performance.now()
   const formatElapsed = (): string => `${Math.round((performance.now() - startedAtMs) / 1000)} s`
   console.error(
-    `Starting Keycloak ${version} ${runtime === 'docker' ? 'in Docker' : 'as a Java process'}. The first start takes about a minute.`,
+    `Starting Keycloak ${version} ${runtime === 'docker' ? 'in Docker' : 'as a Java process'}. The first start ${runtime === 'docker' ? 'also pulls its image' : 'takes about a minute'}.`,
   )
   const progressTimer = setInterval(
     () => console.error(`  still starting (${formatElapsed()})`),
@@ -168,24 +171,36 @@ async function areRealmsReady({ port, realmFiles }: LaunchConfig): Promise<boole
   return (await Promise.all(realms.map(isReady))).every(Boolean)
 }
 
-async function startWithJava(config: LaunchConfig): Promise<Keycloak['stop']> {
+async function startWithJava(config: LaunchConfig): Promise<KeycloakServer['stop']> {
   const { version, realmFiles, env, databaseFolder } = config
-  const home = await createKeycloakHome(version, console.error)
-  for (const file of realmFiles) cpSync(file, join(home, 'data', 'import', basename(file)))
-  if (databaseFolder) symlinkSync(databaseFolder, join(home, 'data', 'h2'))
-  const server = startProcess([join(home, 'bin', 'kc.sh'), ...START_ARGS], {
-    env: { ...process.env, ...env, ...(databaseFolder && { KC_DB_URL: fileDatabaseUrl(home) }) },
-  })
-  await waitUntilUp('Keycloak', server, () => areRealmsReady(config), START_TIMEOUT_SECONDS)
-  // KC_HTTPS_CLIENT_AUTH is a build option. If a build with that option were cached, every start
-  // without the option would have to rebuild.
-  if (!env.KC_HTTPS_CLIENT_AUTH) await cacheBuild(version, home)
-  return server.stop
+  const home = await createKeycloakHome(version, env)
+  try {
+    for (const file of realmFiles) cpSync(file, join(home.path, 'data', 'import', basename(file)))
+    if (databaseFolder) {
+      mkdirSync(join(home.path, 'data'), { recursive: true })
+      symlinkSync(databaseFolder, join(home.path, 'data', 'h2'))
+    }
+    // A variable such as KC_DB_URL in the user's shell may point to a real database.
+    const inherited = Object.entries(process.env).filter(([name]) => !SERVER_VARIABLE.test(name))
+    const server = startProcess([join(home.path, 'bin', 'kc.sh'), ...START_ARGS], {
+      env: {
+        ...Object.fromEntries(inherited),
+        ...env,
+        ...(databaseFolder && { KC_DB_URL: fileDatabaseUrl(home.path) }),
+      },
+    })
+    await waitUntilUp('Keycloak', server, () => areRealmsReady(config), START_TIMEOUT_SECONDS)
+    await cacheBuild(version, env, home.path)
+    return () => server.stop().then(home.remove)
+  } catch (error) {
+    await home.remove()
+    throw error
+  }
 }
 
-async function startInDocker(config: LaunchConfig): Promise<Keycloak['stop']> {
+async function startInDocker(config: LaunchConfig): Promise<KeycloakServer['stop']> {
   const { version, port, realmFiles, env, databaseFolder } = config
-  const { GenericContainer, Wait } = await import('testcontainers')
+  const { GenericContainer, Wait } = await loadTestcontainers()
   const image = `keycloak/keycloak:${version}`
   // With a native Linux engine, Keycloak can reach a server on the host's loopback only if the
   // container uses the host's network.

@@ -1,20 +1,19 @@
-// The example routes and health probes of the standalone API behind `realmgate serve`.
+// The routes that the service has without `--routes`. Your own module looks like this one, and
+// imports from 'fastify-realmgate'.
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { requireRole } from '../index.js'
+import { requireRole, type Rule } from '../index.js'
 
-const PUBLIC = { access: 'public' } as const
+/** The routes below also have a preHandler. These rules protect a new route that lacks one. */
+export const rules: Rule[] = [
+  { path: '/admin/**', access: { role: 'ADMIN' } },
+  { path: '/super-admin/**', access: { role: 'SUPER_ADMIN' } },
+]
 
 const stringSchema = { type: 'string' }
 const stringListSchema = { type: 'array', items: stringSchema }
 const greetingResponse = {
   200: { description: 'A greeting.', content: { 'text/plain': { schema: stringSchema } } },
 }
-const healthSchema = (description: string): object => ({
-  description,
-  type: 'object',
-  required: ['status'],
-  properties: { status: stringSchema },
-})
 
 const principalSchema = {
   description: 'The caller.',
@@ -28,6 +27,7 @@ const principalSchema = {
     sessionId: stringSchema,
     roles: stringListSchema,
     clientRoles: { type: 'object', additionalProperties: stringListSchema },
+    organizations: { type: 'object', additionalProperties: stringListSchema },
     groups: stringListSchema,
     scopes: stringListSchema,
     expiresAt: { type: 'number' },
@@ -40,10 +40,10 @@ async function greet(request: FastifyRequest): Promise<string> {
   return `Something from ${username ?? subject}!`
 }
 
-export async function routes(app: FastifyInstance): Promise<void> {
+export default async function routes(app: FastifyInstance): Promise<void> {
   app.get(
     '/something',
-    { config: PUBLIC, schema: { summary: 'For anyone', response: greetingResponse } },
+    { config: { access: 'public' }, schema: { summary: 'For anyone', response: greetingResponse } },
     async () => 'Something!',
   )
   app.get(
@@ -74,30 +74,5 @@ export async function routes(app: FastifyInstance): Promise<void> {
       schema: { summary: 'For super admins', response: greetingResponse },
     },
     greet,
-  )
-
-  // Health probes arrive every few seconds and would flood the log.
-  const probeOptions = { config: PUBLIC, logLevel: 'warn' } as const
-  app.get(
-    '/health/live',
-    {
-      ...probeOptions,
-      schema: { summary: 'Whether the process runs', response: { 200: healthSchema('It runs.') } },
-    },
-    async () => ({ status: 'live' }),
-  )
-  app.get(
-    '/health/ready',
-    {
-      ...probeOptions,
-      schema: {
-        summary: 'Whether tokens can be judged',
-        response: { 200: healthSchema('They can.'), 503: healthSchema('They cannot.') },
-      },
-    },
-    async (_request, reply) =>
-      app.realmgate.status().ready
-        ? { status: 'ready' }
-        : reply.code(503).send({ status: 'not ready' }),
   )
 }

@@ -1,0 +1,125 @@
+// Changes the users of a realm on a real Keycloak, as an administrator would.
+import { show } from '../../lib/show.js'
+import type { RealmModel } from '../../realm-file/model.js'
+import { roleIdsOf, type RoleId } from '../../realm-file/roles.js'
+import { passwordOf } from '../realm-copy.js'
+import { roleChanges, unknownUserError } from '../test-realm.js'
+import type { AdminApi } from './admin-api.js'
+
+export interface KeycloakUser {
+  readonly id: string
+  /** In lowercase. */
+  readonly username: string
+  readonly password: string
+  /** The roles that the user gets back after a token with the `roles` option. */
+  ownRoles: readonly RoleId[]
+  /** Whether the user has the roles of such a token now. */
+  hasTokenRoles: boolean
+}
+
+interface Named {
+  id: string
+  name: string
+}
+
+export class Users {
+  readonly #admin: AdminApi
+  /** The model of the realm's copy. */
+  readonly #realm: RealmModel
+  readonly #passwordFor: (username: string) => string
+  readonly #known = new Map<string, KeycloakUser>()
+
+  constructor(admin: AdminApi, realm: RealmModel, passwordFor: (username: string) => string) {
+    this.#admin = admin
+    this.#realm = realm
+    this.#passwordFor = passwordFor
+  }
+
+  async get(username: string): Promise<KeycloakUser> {
+    const user = await this.#find(username.toLowerCase())
+    if (user) return user
+    throw unknownUserError(this.#realm.name, username)
+  }
+
+  /** An import is used, because it applies no user profile and gives no default roles. */
+  async findOrCreate(username: string): Promise<KeycloakUser> {
+    const found = await this.#find(username.toLowerCase())
+    if (found) return found
+    const credentials = [{ type: 'password', value: this.#passwordFor(username.toLowerCase()) }]
+    const users = [{ username: username.toLowerCase(), enabled: true, credentials }]
+    await this.#admin.call('POST', '/partialImport', { users })
+    return this.get(username)
+  }
+
+  /** A role that the realm lacks is created, as an import would create it. */
+  async assignRoles({ id }: KeycloakUser, roles: readonly RoleId[]): Promise<void> {
+    const path = `/users/${id}/role-mappings`
+    const { realmMappings = [], clientMappings = {} } = (await this.#admin.call('GET', path)) as {
+      realmMappings?: Named[]
+      clientMappings?: Record<string, { mappings: Named[] }>
+    }
+    const namesOf = (list: readonly Named[]): string[] => list.map(({ name }) => name)
+    const assigned = roleIdsOf(
+      namesOf(realmMappings),
+      Object.fromEntries(
+        Object.entries(clientMappings).map(([client, { mappings }]) => [client, namesOf(mappings)]),
+      ),
+    )
+    for (const { operation, client, names } of roleChanges(assigned, roles)) {
+      const owner = client === undefined ? '' : `/clients/${await this.#idOfClient(client)}`
+      const body = await this.#findOrCreateRoles(owner, names)
+      await this.#admin.call(
+        operation === 'CREATE' ? 'POST' : 'DELETE',
+        path + (owner || '/realm'),
+        body,
+      )
+    }
+  }
+
+  async disable({ id }: KeycloakUser): Promise<void> {
+    await this.#admin.call('PUT', `/users/${id}`, { enabled: false })
+  }
+
+  async logOut({ id }: KeycloakUser): Promise<void> {
+    await this.#admin.call('POST', `/users/${id}/logout`)
+  }
+
+  async #find(username: string): Promise<KeycloakUser | undefined> {
+    const known = this.#known.get(username)
+    if (known) return known
+    const query = new URLSearchParams({ username, exact: 'true' })
+    const [found] = (await this.#admin.call('GET', `/users?${query.toString()}`)) as Named[]
+    if (!found) return undefined
+    const fileUser = this.#realm.users.find((candidate) => candidate.username === username)
+    const user = {
+      id: found.id,
+      username,
+      password: passwordOf(fileUser?.json ?? {}) ?? this.#passwordFor(username),
+      ownRoles: fileUser?.roles ?? [],
+      hasTokenRoles: false,
+    }
+    this.#known.set(username, user)
+    return user
+  }
+
+  async #idOfClient(clientId: string): Promise<string> {
+    const query = new URLSearchParams({ clientId })
+    const [found] = (await this.#admin.call('GET', `/clients?${query.toString()}`)) as Named[]
+    if (found) return found.id
+    throw new TypeError(
+      `The realm ${show(this.#realm.name)} has no client ${show(clientId)}, so nobody can have a role of it.`,
+    )
+  }
+
+  /** The roles are looked up in the list, because a name in a path can be read as another path. */
+  async #findOrCreateRoles(owner: string, names: readonly string[]): Promise<Named[]> {
+    const list = async (): Promise<Named[]> =>
+      ((await this.#admin.call('GET', `${owner}/roles`)) as Named[]).filter(({ name }) =>
+        names.includes(name),
+      )
+    const existing = await list()
+    const missing = names.filter((name) => !existing.some((role) => role.name === name))
+    for (const name of missing) await this.#admin.call('POST', `${owner}/roles`, { name })
+    return missing.length === 0 ? existing : list()
+  }
+}

@@ -1,0 +1,202 @@
+// Makes the copy of a realm file that tests and `realmgate dev` run on. The file may be production's,
+// so the copy must neither reach production nor sign for it.
+//
+// The copy is built from an allow-list. A realm's model has only the fields in
+// realm-file/representation.ts, so it already lacks mail, flows, themes and admin URLs.
+import { randomUUID } from 'node:crypto'
+import type { Json } from '../lib/json.js'
+import { toList } from '../lib/list.js'
+import { BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
+import type { Client } from '../realm-file/clients.js'
+import type { RealmModel } from '../realm-file/model.js'
+import type {
+  ClientJson,
+  GroupJson,
+  MapperJson,
+  OrganizationJson,
+  RealmJson,
+  UserJson,
+} from '../realm-file/representation.js'
+import { defaultRoleOf } from '../realm-file/roles.js'
+import { hasLogin, inlineKeysOf, secretOf } from './clients.js'
+
+export interface CopyOptions {
+  readonly name: string
+  /** Returns the password of a user whose own is not in the file in the clear. */
+  readonly passwordFor: (username: string) => string
+  /**
+   * A public key to add to each "Signed JWT" client whose keys are in the file. Without it, such a
+   * client gets a secret, as every other confidential client does.
+   */
+  readonly publicKey?: Json
+}
+
+const REALM_ATTRIBUTES = ['CreateDefaultClientScopes', 'acr.loa.map', 'adminEventsExpiration']
+/** These shape tokens and grants. Other attributes hold keys, or URLs that Keycloak would call. */
+const CLIENT_ATTRIBUTES = [
+  'access.token.header.type.rfc9068',
+  'access.token.lifespan',
+  'access.token.signed.response.alg',
+  'acr.loa.map',
+  'client.session.idle.timeout',
+  'client.session.max.lifespan',
+  'client.use.lightweight.access.token.enabled',
+  'client_credentials.use_refresh_token',
+  'pkce.code.challenge.method',
+  'require.pushed.authorization.requests',
+  'standard.token.exchange.enabled',
+  'token.response.type.bearer.lower-case',
+  'use.refresh.tokens',
+]
+/** Keycloak ignores the port of a loopback address. */
+const LOOPBACK_REDIRECT_URIS = ['http://localhost/*', 'http://127.0.0.1/*']
+/** These clients hold the permissions of Keycloak's administrators, which refer to ids. */
+const ADMIN_CLIENTS = ['realm-management', 'admin-permissions']
+
+export const pick = <T>(
+  values: Record<string, T> = {},
+  names: readonly string[],
+): Record<string, T> =>
+  Object.fromEntries(Object.entries(values).filter(([name]) => names.includes(name)))
+
+/** Returns the password that the user has in the copy. */
+export const passwordOf = ({ credentials }: Partial<UserJson>): string | undefined =>
+  credentials?.find(({ type = 'password', value }) => type === 'password' && value)?.value
+
+export function copyRealm(realm: RealmModel, options: CopyOptions): RealmJson {
+  const { json } = realm
+  return {
+    realm: options.name,
+    enabled: true,
+    ...(pick<unknown>({ ...json }, [
+      'keycloakVersion',
+      'registrationAllowed',
+      'adminEventsEnabled',
+      'eventsEnabled',
+      'enabledEventTypes',
+      'duplicateEmailsAllowed',
+      'accessTokenLifespan',
+      'ssoSessionIdleTimeout',
+      'ssoSessionMaxLifespan',
+      'clientSessionMaxLifespan',
+      'revokeRefreshToken',
+      'refreshTokenMaxReuse',
+      'userManagedAccessAllowed',
+      'defaultSignatureAlgorithm',
+      'roles',
+      'defaultRole',
+      'defaultRoles',
+      'defaultGroups',
+      'organizationsEnabled',
+      'defaultDefaultClientScopes',
+      'defaultOptionalClientScopes',
+      'scopeMappings',
+      'clientScopeMappings',
+    ]) as Partial<RealmJson>),
+    // Keycloak would name the default role after the copy.
+    ...(options.name !== json.realm && {
+      defaultRole: json.defaultRole ?? { name: defaultRoleOf(json) },
+    }),
+    attributes: pick(json.attributes, REALM_ATTRIBUTES),
+    groups: json.groups?.map((group) => copyGroup(group, () => undefined)),
+    organizations: json.organizations?.map(copyOrganization),
+    users: json.users?.map((user) => copyUser(user, options)),
+    clients: json.clients?.map((client) =>
+      copyClient(
+        client,
+        realm.clients.find(({ id }) => id === client.clientId),
+        options,
+      ),
+    ),
+    clientScopes: json.clientScopes?.map((scope) => ({
+      ...scope,
+      protocolMappers: copyMappers(scope.protocolMappers),
+    })),
+  }
+}
+
+const copyGroup = (group: GroupJson, idFor: (id: string) => string | undefined): GroupJson => ({
+  ...group,
+  id: group.id === undefined ? undefined : idFor(group.id),
+  subGroups: group.subGroups?.map((child) => copyGroup(child, idFor)),
+})
+
+/** Members name their groups by id, so those get new ids. */
+function copyOrganization(organization: OrganizationJson): OrganizationJson {
+  const newIds = new Map<string, string>()
+  const idFor = (id: string): string => {
+    const newId = newIds.get(id) ?? randomUUID()
+    newIds.set(id, newId)
+    return newId
+  }
+  return {
+    ...organization,
+    id: undefined,
+    groups: organization.groups?.map((group) => copyGroup(group, idFor)),
+    members: organization.members?.map(({ username, groups }) => ({
+      username,
+      groups: groups?.map(idFor),
+    })),
+  }
+}
+
+function copyUser(user: UserJson, { passwordFor }: CopyOptions): UserJson {
+  const value = passwordOf(user) ?? passwordFor(user.username.toLowerCase())
+  const isPerson = user.serviceAccountClientId === undefined
+  return {
+    ...user,
+    id: undefined,
+    credentials: isPerson ? [{ type: 'password', value }] : undefined,
+  }
+}
+
+/** A pairwise subject has production's salt, and may name a URL that Keycloak would fetch. */
+const copyMappers = (mappers: readonly MapperJson[] | undefined): MapperJson[] | undefined =>
+  mappers?.filter(({ protocolMapper }) => !protocolMapper?.includes('pairwise-sub'))
+
+/** `client` is `undefined` for one that gets no tokens for the app, such as a SAML client. */
+function copyClient(
+  json: ClientJson,
+  client: Client | undefined,
+  { publicKey }: CopyOptions,
+): ClientJson {
+  const keys = publicKey && inlineKeysOf(json)
+  const { authorizationSettings: settings } = json
+  const isAdminClient = ADMIN_CLIENTS.includes(json.clientId)
+  const isOwnConfidential = json.publicClient !== true && !BUILT_IN_CLIENTS.includes(json.clientId)
+  return {
+    ...json,
+    clientAuthenticatorType: keys ? 'client-jwt' : 'client-secret',
+    secret: isOwnConfidential ? secretOf(json) : undefined,
+    frontchannelLogout: false,
+    protocolMappers: copyMappers(json.protocolMappers),
+    attributes: {
+      ...pick(json.attributes, CLIENT_ATTRIBUTES),
+      ...(keys && {
+        'use.jwks.string': 'true',
+        'jwks.string': JSON.stringify({ keys: [...keys, publicKey] }),
+      }),
+    },
+    authorizationServicesEnabled: isAdminClient ? false : json.authorizationServicesEnabled,
+    authorizationSettings:
+      settings && !isAdminClient
+        ? {
+            ...settings,
+            resources: settings.resources?.map((resource) => ({ ...resource, _id: undefined })),
+          }
+        : undefined,
+    ...(client && hasLogin(client) && loginSettings(client)),
+  }
+}
+
+/** Lets a test sign in by password, and an app on this machine by the code flow. */
+const loginSettings = ({ json, flows, rolesInScope }: Client): Partial<ClientJson> => ({
+  directAccessGrantsEnabled: true,
+  consentRequired: false,
+  // Keycloak's default for this depends on `consentRequired`.
+  fullScopeAllowed: rolesInScope === undefined,
+  ...(flows.code && {
+    redirectUris: [...new Set([...toList(json.redirectUris), ...LOOPBACK_REDIRECT_URIS])],
+  }),
+  ...(flows.code && json.publicClient === true && { webOrigins: ['*'] }),
+})
