@@ -29,6 +29,7 @@ const layers = [
 /** The helpers in test/support that need a server, and those that pack, install or build a release. */
 const SERVER_HELPERS = [
   'keycloak',
+  'reader',
   'redis',
   'redis-topologies',
   'postgres',
@@ -54,7 +55,10 @@ export default defineConfig(
   js.configs.recommended,
   ts.configs.strict,
   { languageOptions: { globals: globals.node }, rules: { curly: ['error', 'multi-line'] } },
-  { files: ['examples/*/public/*.js'], languageOptions: { globals: globals.browser } },
+  {
+    files: ['assets/*.js', 'examples/*/public/*.js'],
+    languageOptions: { globals: globals.browser },
+  },
   {
     files: ['src/**/*.ts', 'examples/*/src/**/*.ts'],
     extends: [ts.configs.recommendedTypeChecked],

@@ -15,7 +15,7 @@ import {
   benchWatch,
 } from './feature-scenarios.js'
 import { startIssuer, type Issuer } from './issuer.js'
-import { benchLargeRealm } from './large-realm.js'
+import { benchLargeRealm, benchLiveRealm } from './large-realm.js'
 import { isPinned, withBothCores } from './load-generator.js'
 import { benchRechecks } from './recheck.js'
 import { benchBoot, benchMemory } from './resource-scenarios.js'
@@ -49,6 +49,7 @@ const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   permissions: benchPermissions,
   cookie: benchCookies,
   realm: benchLargeRealm,
+  live: () => withBothCores(benchLiveRealm),
   boot: benchBoot,
   memory: benchMemory,
 }

@@ -44,6 +44,7 @@ export interface PluginRegistration {
 export interface BrowserClient {
   readonly client: KeycloakClient
   readonly redirectUri: string
+  readonly scopes: readonly string[]
   readonly pushedAuthorization: boolean
   readonly rpInitiatedLogout: boolean
 }

@@ -58,7 +58,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     errorPage: resolvePageOption('errorPage', browserSettings, urls),
   }
   const cookies = new Cookies(browserSettings, realm.options.issuer)
-  const { clientId, rpInitiatedLogout, pushedAuthorization } = browserSettings
+  const { clientId, scopes, rpInitiatedLogout, pushedAuthorization } = browserSettings
   const { issuer } = realm.options
   const redirectUri = urls.routeUrl('/auth/callback')
   const client = new KeycloakClient(browserSettings, {
@@ -69,7 +69,13 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     optionPrefix: 'browser ',
     firstTransport: 'form',
   })
-  registration.browserClients.push({ client, redirectUri, rpInitiatedLogout, pushedAuthorization })
+  registration.browserClients.push({
+    client,
+    redirectUri,
+    scopes,
+    rpInitiatedLogout,
+    pushedAuthorization,
+  })
   registration.statusReporter.addSource(() => credentialProblems(issuer, client))
   const oidcClient = new OidcClient({
     realm,

@@ -16,6 +16,7 @@ import type { PluginRegistration } from '../registration.js'
 import { BootError, parseCommandLine, type Command } from './command.js'
 import { readVariables } from './environment.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
+import { noteUnfilledSecrets } from './realm-notes.js'
 import {
   loadTarget,
   noteIfDemoRoutes,
@@ -23,12 +24,12 @@ import {
   TARGET_HELP,
   type TargetFlags,
 } from './target.js'
-import { colourize, printJson } from './terminal.js'
+import { colourize, pluralize, printJson } from './terminal.js'
 
 export const command: Command = {
-  help: `Usage: realmgate check [--realm <export>] [flags]
+  help: `Usage: realmgate check [--realm <realm>] [flags]
 
-With --realm: checks that the realm can issue tokens for every route, and warns of risky settings. No server is needed.
+With --realm: checks that the realm can issue tokens for every route, and warns of risky settings. A file needs no server.
 Without it: checks the live server for reachability, TLS, its issuer, usable keys, the clients' credentials and clock drift.
 With KEYCLOAK_WATCH or the watch option, both also check that the realm saves events and the API may read them.
 
@@ -46,7 +47,7 @@ ${TARGET_HELP}`,
     const pendingReport =
       flags.realm === undefined
         ? checkServers(flags)
-        : loadRealmTarget(flags.realm, flags).then(checkRealmFile)
+        : loadRealmTarget(flags.realm, flags, { checksBrowserClients: true }).then(checkRealmFile)
     const { passed, problems: allProblems } = await pendingReport.catch(
       (thrown: unknown): CheckReport => {
         if (!(thrown instanceof BootError)) throw thrown
@@ -68,6 +69,11 @@ ${TARGET_HELP}`,
     const ok = (flags.strict ? problems.length : errorCount) === 0
     if (flags.json) printJson({ ok, passed, problems })
     else printReport(passed, problems, errorCount)
+    if (!flags.json && flags.realm === undefined) {
+      console.log(
+        "The realm's roles and clients were not checked. For those, add --realm <issuer URL>.",
+      )
+    }
     return ok ? 0 : 1
   },
 }
@@ -119,6 +125,7 @@ function checkRealmFile({
 }: RealmTarget): CheckReport {
   // All simulations are built from the same realm file.
   const { realmModel } = simulations[0]
+  noteUnfilledSecrets(realmModel)
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
     const { client } = simulation.trustedRealm
@@ -134,7 +141,7 @@ function checkRealmFile({
     problems.push(
       warning(
         'realm_name',
-        `The file contains the realm ${show(realmModel.name)}, but the issuer is ${mismatchedIssuer}`,
+        `${realmModel.json.live ? '--realm names' : 'The file contains'} the realm ${show(realmModel.name)}, but the issuer is ${mismatchedIssuer}`,
         'Check that --realm names the right file. Realm names are case-sensitive.',
       ),
     )
@@ -163,8 +170,6 @@ function printReport(
       console.log(`         ${colourize(line)}`)
     }
   }
-  const pluralize = (count: number, noun: string): string =>
-    `${count} ${noun}${count === 1 ? '' : 's'}`
   console.log(
     `\n${pluralize(errorCount, 'error')}, ${pluralize(problems.length - errorCount, 'warning')}`,
   )

@@ -1,11 +1,11 @@
 // What `realmgate dev` tells its user: where to go, and whom to sign in as.
 import { describeRole } from '../access/describe.js'
-import type { RouteAccess } from '../http/route-table.js'
 import type { RealmModel, User } from '../realm-file/model.js'
 import type { DevSignIn } from '../service/docs.js'
 import { LAUNCHED_ADMIN } from '../testing/keycloak/launcher.js'
 import { passwordOf } from '../testing/realm-copy.js'
 import { appRolesOf } from '../testing/app-roles.js'
+import { sampleClientOf, type SampleCall } from './dev-inspection.js'
 import type { DevRealm } from './dev-realm.js'
 import { escapeControlChars, summarizeNames } from './terminal.js'
 
@@ -17,7 +17,7 @@ export interface Banner {
   readonly appUrl: string
   readonly kind: 'demo' | 'routes' | 'app'
   readonly isKeycloak: boolean
-  readonly routes: readonly RouteAccess[]
+  readonly sample: SampleCall
   /** The inherited variables that the app does not see. */
   readonly overridden: readonly string[]
 }
@@ -76,8 +76,9 @@ export function formatBanner(banner: Banner): string {
       [
         ...userLines,
         people.length > listed.length && `and ${people.length - listed.length} more`,
+        realm.hasSampleUsers && 'The realm file has no users, so these are made up.',
         people.length === 0
-          ? 'None. Add one to the realm file, as "users": [{ "username": "ann", "enabled": true, "realmRoles": [] }]'
+          ? 'None is enabled. Add one to the realm file, as "users": [{ "username": "ann", "enabled": true, "realmRoles": [] }]'
           : passwordHelp(people),
       ],
     ],
@@ -109,11 +110,13 @@ function sampleCommands({
   issuer,
   appUrl,
   kind,
-  routes,
+  sample,
 }: Banner): string[] {
-  const client = loginClients.find(({ json }) => json.publicClient === true) ?? loginClients[0]
+  const client = sampleClientOf(loginClients)
   const people = peopleOf(copy)
-  const user = people.find(({ username }) => kind === 'demo' && username === 'admin') ?? people[0]
+  const user =
+    people.find(({ username }) => username === (kind === 'demo' ? 'admin' : sample.username)) ??
+    people[0]
   if (!client || !user) return []
   const { secret } = client.json
   const fields = {
@@ -126,12 +129,7 @@ function sampleCommands({
   const form = Object.entries(fields).map(
     ([name, value]) => `-d ${quoteForShell(`${name}=${encodeURIComponent(value)}`)}`,
   )
-  const guarded = routes.find(
-    ({ method, path, access }) =>
-      method === 'GET' && access !== 'public' && access !== 'optional' && !/[:*]/.test(path),
-  )
-  const paths =
-    kind === 'demo' ? ['/admin/something', '/super-admin/something'] : [guarded?.path ?? '/']
+  const paths = kind === 'demo' ? ['/admin/something', '/super-admin/something'] : [sample.path]
   return [
     'Paste these into another terminal.',
     '',

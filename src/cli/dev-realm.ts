@@ -3,7 +3,13 @@ import { checkEventSettings } from '../freshness/watch/event-settings.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import type { Client } from '../realm-file/clients.js'
-import { buildModel, effectiveRoles, loadRealm, type RealmModel } from '../realm-file/model.js'
+import {
+  buildModel,
+  effectiveRoles,
+  hasPeople,
+  loadRealm,
+  type RealmModel,
+} from '../realm-file/model.js'
 import { roleIdOf } from '../realm-file/roles.js'
 import type { Variables } from '../service/settings.js'
 import { audiencesOf, hasLogin } from '../testing/clients.js'
@@ -13,6 +19,7 @@ import { findFreePort } from '../testing/keycloak/process.js'
 import { copyRealm } from '../testing/realm-copy.js'
 import type { TestRealm } from '../testing/test-realm.js'
 import { DEMO_PORT, DEMO_REALM_FILE } from './demo.js'
+import { withSampleUsers } from './dev-users.js'
 
 export interface DevFlags {
   realm?: string
@@ -24,6 +31,8 @@ export interface DevFlags {
 export interface DevRealm {
   /** The harmless copy that runs. A user's password is the name, unless the file has another. */
   readonly copy: RealmModel
+  /** Whether the users are made up, because the file has none. */
+  readonly hasSampleUsers: boolean
   /** `undefined` if no client puts an audience in its tokens. */
   readonly audience: string | undefined
   /** The clients that users sign in through. Those whose tokens have the audience come first. */
@@ -43,14 +52,16 @@ export const isOverridden = (name: string): boolean =>
 export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
   const { realm: path = DEMO_REALM_FILE, 'realm-name': name } = flags
   // A real secret must not become the copy's through a placeholder.
-  const original = loadRealm(
+  const fromFile = loadRealm(
     path,
     { ...variables, KEYCLOAK_CLIENT_SECRET: undefined },
     name === undefined ? [] : [name],
   )
-  if (name !== undefined && original.name !== name) {
-    throw new InputError(`${path} contains the realm ${show(original.name)}, not ${show(name)}`)
+  if (name !== undefined && fromFile.name !== name) {
+    throw new InputError(`${path} contains the realm ${show(fromFile.name)}, not ${show(name)}`)
   }
+  const hasSampleUsers = !hasPeople(fromFile)
+  const original = hasSampleUsers ? withSampleUsers(fromFile, path) : fromFile
   const json = copyRealm(original, { name: original.name, passwordFor: String })
   const copy = buildModel({ ...json, unknownFields: [] }, path)
 
@@ -68,6 +79,7 @@ export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
   const fitting = logins.filter(({ audiences }) => audiences.includes(audience ?? ''))
   return {
     copy,
+    hasSampleUsers,
     audience,
     loginClients: [...new Set([...fitting, ...logins])].map(({ client }) => client),
     async start(appPort) {

@@ -1,7 +1,6 @@
 // `realmgate dev`: runs the user's app, or the service, on the test issuer or a temporary Keycloak.
 import closeWithGrace from 'close-with-grace'
 import type { FastifyInstance } from 'fastify'
-import type { RouteAccess } from '../http/route-table.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { listen, runService, SHUTDOWN_TIMEOUT_MS } from '../service/server.js'
@@ -11,8 +10,10 @@ import type { TestRealm } from '../testing/test-realm.js'
 import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { formatBanner, swaggerSignIn } from './dev-banner.js'
+import { inspectApp } from './dev-inspection.js'
 import { isOverridden, loadDevRealm, realmVariables } from './dev-realm.js'
 import { readVariables } from './environment.js'
+import { printNote } from './terminal.js'
 import { assertOneModule, bootApp, loadRoutes, reportingFailureOf } from './user-module.js'
 
 const HOST = '127.0.0.1'
@@ -73,21 +74,24 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
       PORT: String(port),
       PUBLIC_URL: appUrl,
     })
-    let routes: RouteAccess[]
+    let scopes: FastifyInstance[]
     if (flags.app === undefined) {
       const options = {
         settings: readSettings({ ...ownVariables, ...variables, PORT: String(port) }),
         routes: await loadRoutes(flags.routes),
         dev: swaggerSignIn(realm, isKeycloak),
       }
-      const app = await reportingFailureOf(flags.routes, () => runService(options, running.close))
-      routes = app.realmgate.routes()
-    } else routes = await runApp(flags.app, port, running)
+      scopes = [await reportingFailureOf(flags.routes, () => runService(options, running.close))]
+    } else scopes = await runApp(flags.app, port, running)
+    const { problems, sample } = await inspectApp(realm, scopes)
 
     const kind = flags.app === undefined ? (flags.routes === undefined ? 'demo' : 'routes') : 'app'
     console.log(
-      formatBanner({ realm, issuer: running.url, appUrl, kind, isKeycloak, routes, overridden }),
+      formatBanner({ realm, issuer: running.url, appUrl, kind, isKeycloak, sample, overridden }),
     )
+    for (const { message, fix, code } of problems) {
+      printNote(`warning: ${message}. ${fix} [${code}]`)
+    }
     return undefined
   },
 }
@@ -107,20 +111,24 @@ function applyVariables(inherited: Variables, own: Variables): string[] {
   return names.filter((name) => process.env[name] !== inherited[name])
 }
 
-/** Runs the user's app until the process gets a stop signal, and returns its routes. */
-async function runApp(path: string, port: number, realm: TestRealm): Promise<RouteAccess[]> {
+/** Runs the user's app until the process gets a stop signal, and returns the scopes that have the plugin. */
+async function runApp(path: string, port: number, realm: TestRealm): Promise<FastifyInstance[]> {
   const scopes: FastifyInstance[] = []
   const collectScopes = (root: FastifyInstance): void => {
     scopes.push(root)
     root.addHook('onRegister', (scope) => void scopes.push(scope))
   }
   const app = await bootApp(path, collectScopes, { logger: true })
-  const plugins = [
-    ...new Set(
-      scopes.filter((scope) => scope.hasDecorator('realmgate')).map(({ realmgate }) => realmgate),
-    ),
-  ]
-  if (plugins.length === 0) throw new InputError(`${path} does not register fastify-realmgate`)
+  const guarded = scopes.filter((scope) => scope.hasDecorator('realmgate'))
+  if (guarded.length === 0) {
+    throw new InputError(
+      `${path} does not register fastify-realmgate. If it has only routes, pass it as --routes`,
+    )
+  }
+  if (guarded.every(({ server }) => server !== app.server)) {
+    throw new InputError(`${path} must return the Fastify instance that it builds`)
+  }
+  const plugins = [...new Set(guarded.map(({ realmgate }) => realmgate))]
   // An app with only tenants names no issuer until a token comes.
   const issuers = plugins.flatMap((plugin) => plugin.status().realms.map(({ issuer }) => issuer))
   if (issuers.length > 0 && !issuers.includes(realm.url)) {
@@ -136,5 +144,5 @@ async function runApp(path: string, port: number, realm: TestRealm): Promise<Rou
     await app.close()
     await realm.close()
   })
-  return plugins.flatMap((plugin) => plugin.routes())
+  return guarded.filter(({ server }) => server === app.server)
 }

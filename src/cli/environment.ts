@@ -6,19 +6,37 @@ import { VARIABLE_NAMES, type Variables } from '../service/settings.js'
 const ENV_FILE = '.env'
 const MAX_ENV_MEBIBYTES = 1
 
+/** The account that reads a live realm. */
+export const READER_VARIABLES = [
+  'REALMGATE_READER_ISSUER',
+  'REALMGATE_READER_ID',
+  'REALMGATE_READER_SECRET',
+] as const
+
 /**
  * Merges the `.env` file of the working directory with the environment. An environment variable
- * takes precedence unless it is empty.
+ * takes precedence unless it is empty. The reader's secret is left out, because the result reaches
+ * the user's code and a realm file's placeholders.
  */
 export function readVariables(): Variables {
+  const fromFile = readEnvFile()
+  const fromEnvironment = Object.entries(process.env).filter(
+    ([, value]) => value !== '' || !fromFile,
+  )
+  const variables = { ...fromFile, ...Object.fromEntries(fromEnvironment) }
+  delete variables.REALMGATE_READER_SECRET
+  return variables
+}
+
+/** Returns `undefined` if there is no `.env` file. */
+export function readEnvFile(): Variables | undefined {
   // A Python virtual environment is often a directory named `.env`.
   const stats = statSync(ENV_FILE, { throwIfNoEntry: false })
-  if (stats === undefined || stats.isDirectory()) return process.env
+  if (stats === undefined || stats.isDirectory()) return undefined
   const text = readTextFile(ENV_FILE, MAX_ENV_MEBIBYTES)
   const fromFile = parse(text)
   assertParsedCorrectly(text, fromFile)
-  const nonEmptyVariables = Object.entries(process.env).filter(([, value]) => value !== '')
-  return { ...fromFile, ...Object.fromEntries(nonEmptyVariables) }
+  return fromFile
 }
 
 /**
@@ -30,7 +48,9 @@ function assertParsedCorrectly(text: string, parsed: Variables): void {
     // Also match the forms that other tools use: `export NAME`, `set NAME` and `$env:NAME`.
     const [, writtenName = '', afterName = ''] =
       /^\s*(?:(?:export|set)\s+|\$env:)?["']?(\w+)(.*)/i.exec(line) ?? []
-    const name = VARIABLE_NAMES.find((knownName) => knownName === writtenName.toUpperCase())
+    const name = [...VARIABLE_NAMES, ...READER_VARIABLES].find(
+      (knownName) => knownName === writtenName.toUpperCase(),
+    )
     if (name === undefined) continue
     const lineError = (message: string): InputError =>
       new InputError(`${ENV_FILE}, line ${index + 1}: ${message}`)

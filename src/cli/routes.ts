@@ -1,24 +1,28 @@
 // `realmgate routes`. It prints the policy of each route in the target, which is the app that the
 // command inspects. A policy combines all the access checks of one route. With a realm file, the
 // command also prints the HTTP status that each caller (a user, service account or role) would get.
-import { describeAccess } from '../access/describe.js'
-import { effectiveAccess, type AccessSource, type Policy } from '../access/policy.js'
+import type { AccessSource, Policy } from '../access/policy.js'
 import { hasCheck } from '../access/requirement.js'
-import { checkFileLimits } from '../inspect/realm-file-checks.js'
-import { listRoutes, type InspectedRoute } from '../inspect/find-route.js'
-import { buildAccessMatrix, type MatrixRow } from '../inspect/access-matrix.js'
-import type { Status } from '../inspect/simulation.js'
+import { describePolicy, listRoutes, type InspectedRoute } from '../inspect/find-route.js'
+import {
+  buildAccessMatrix,
+  groupIntoColumns,
+  type Column,
+  type MatrixRow,
+} from '../inspect/access-matrix.js'
+import type { Status } from '../inspect/statuses.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import { hasUserFederation } from '../realm-file/model-limits.js'
 import { parseCommandLine, type Command } from './command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from './demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
+import { notesOn, printProblems } from './realm-notes.js'
+import { buildRoutesPage } from './routes-page.js'
 import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from './target.js'
 import {
   colourize,
-  escapeControlChars,
   printJson,
+  statusColour,
   truncate,
   summarizeNames,
   formatTable,
@@ -29,13 +33,14 @@ const MAX_ROWS_PER_KIND = 25
 const MAX_COLUMNS_PER_TABLE = 4
 
 export const command: Command = {
-  help: `Usage: realmgate routes [--realm <export>] [--user <name>] [flags]
+  help: `Usage: realmgate routes [--realm <realm>] [--user <name>] [--html] [flags]
 
 Lists each route's effective access. With --realm, also who can access each route: users, service accounts and roles,
 with composites, groups, default roles and each client's scope mappings applied.
 
 ${REALM_HELP}
   --user <name>         Only this user or service account
+  --html                Print one self-contained page, with the reason for each status: --html > access.html
 ${TARGET_HELP}`,
 
   async run(args) {
@@ -43,10 +48,12 @@ ${TARGET_HELP}`,
       ...TARGET_FLAGS,
       ...REALM_FLAGS,
       user: { type: 'string' },
+      html: { type: 'boolean' },
     })
-    if (flags.realm === undefined && flags.user !== undefined) {
-      throw new InputError('--user needs --realm')
+    if (flags.realm === undefined && (flags.user !== undefined || flags.html)) {
+      throw new InputError(`${flags.html ? '--html' : '--user'} needs --realm`)
     }
+    if (flags.html && flags.json) throw new InputError('give either --html or --json')
     const realmTarget =
       flags.realm === undefined ? undefined : await loadRealmTarget(flags.realm, flags)
     // One registration for each instance of the plugin in the app. Listing the routes calls no
@@ -56,15 +63,12 @@ ${TARGET_HELP}`,
       (await loadTarget(flags, { KEYCLOAK_ISSUER: DEMO_ISSUER, KEYCLOAK_AUDIENCE: DEMO_AUDIENCE }))
     const routes = registrations.flatMap(listRoutes)
     const realmModel = realmTarget?.simulations[0].realmModel
-    const appWarnings = registrations
-      .flatMap(({ warnings }) => warnings.all)
-      .map((appWarning) => ({ level: 'warning', ...appWarning }))
-    const problems = [...appWarnings, ...(realmModel ? checkFileLimits(realmModel) : [])]
     noteIfDemoRoutes(flags)
-    for (const { level, code, message, fix } of problems) {
-      console.error(escapeControlChars(`${level}: ${message}. ${fix} [${code}]`))
+    const exitCode = printProblems(registrations, realmModel) ? 1 : 0
+    if (flags.html && realmTarget) {
+      console.log(buildRoutesPage(realmTarget, flags.user))
+      return exitCode
     }
-    const exitCode = problems.some(({ level }) => level === 'error') ? 1 : 0
     const matrices = (realmTarget?.simulations ?? []).map((simulation): Matrix => {
       const columns = groupIntoColumns(listRoutes(simulation.registration))
       return {
@@ -93,7 +97,11 @@ ${TARGET_HELP}`,
           hasHooks,
           sources: policy.sources.map(describeSource),
         })),
-        ...(realmModel && { realm: realmModel.name, callers: matrices.flatMap(callersToJson) }),
+        ...(realmModel && {
+          realm: realmModel.name,
+          callers: matrices.flatMap(callersToJson),
+          notes: notesOn(realmTarget),
+        }),
       })
       return exitCode
     }
@@ -103,29 +111,9 @@ ${TARGET_HELP}`,
       `\n${colourize(`Who can access the routes that are not public, in the realm ${realmModel.name}`, 'bold')}`,
     )
     for (const matrix of matrices) printMatrix(matrix)
-    if (realmTarget.mismatchedIssuer !== undefined) {
-      console.log(
-        `\n${colourize(`The issuer is ${realmTarget.mismatchedIssuer}. This file is assumed to describe that realm.`, 'yellow')}`,
-      )
-    }
-    if (realmModel.users.every(({ serviceAccountOf }) => serviceAccountOf !== undefined)) {
-      console.log('\nThe file has no users, as is usual for an export from the console.')
-    }
-    if (!realmModel.clients.some(({ signsUsersIn }) => signsUsersIn)) {
-      console.log('\nNo client of the realm signs users in.')
-    }
-    if (hasUserFederation(realmModel)) {
-      console.log(
-        '\nUsers of a federated store, such as LDAP, are not in the file, and are not shown.',
-      )
-    }
+    for (const note of notesOn(realmTarget)) console.log(`\n${colourize(note)}`)
     return exitCode
   },
-}
-
-interface Column {
-  readonly policy: Policy
-  readonly routes: InspectedRoute[]
 }
 
 /** The access matrix: the status that each caller (row) gets on each group of routes (column). */
@@ -134,7 +122,6 @@ interface Matrix {
   readonly rows: readonly MatrixRow[]
 }
 
-const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
 /** Whether access also depends on the request or on Keycloak, and not only on the token. */
 const isConditional = ({ requirements, needsPermissions, nameFunctions }: Policy): boolean =>
   needsPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
@@ -159,25 +146,6 @@ function filterByUser(user: string | undefined, rows: MatrixRow[]): MatrixRow[] 
     : rows
         .filter(({ kind, names }) => kind !== 'role' && names.includes(name))
         .map((row) => ({ ...row, names: [name] }))
-}
-
-/**
- * Groups routes into columns of the access matrix. Routes with the same access checks share a
- * column.
- */
-function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
-  const columns = new Map<string, Column>()
-  for (const route of routes) {
-    // JSON would omit functions, so a placeholder marks them. The matrix never runs a function, so
-    // routes that differ only in their functions can share a column.
-    const accessKey = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
-      typeof value === 'function' ? 'check' : value,
-    )
-    const column = columns.get(accessKey) ?? { policy: route.policy, routes: [] }
-    column.routes.push(route)
-    columns.set(accessKey, column)
-  }
-  return [...columns.values()]
 }
 
 /** Builds the `callers` field of the `--json` output. The field names of a row are public. */
@@ -215,10 +183,7 @@ function formatRouteTable(routes: readonly InspectedRoute[]): string {
   )
 }
 
-const statusCell = (status: Status | undefined): Cell => [
-  String(status),
-  status === 200 ? 'green' : typeof status === 'string' ? 'yellow' : 'dim',
-]
+const statusCell = (status: Status | undefined): Cell => [String(status), statusColour(status)]
 
 function printMatrix({ columns, rows }: Matrix): void {
   const protectedColumns = columns

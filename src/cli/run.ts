@@ -11,6 +11,10 @@ const COMMANDS = new Map<string, () => Promise<{ command: Command }>>([
   ['dev', () => import('./dev.js')],
   ['explain', () => import('./explain.js')],
   ['routes', () => import('./routes.js')],
+  ['who', () => import('./who.js')],
+  ['diff', () => import('./diff.js')],
+  ['export', () => import('./export.js')],
+  ['init', () => import('./init.js')],
   ['check', () => import('./check.js')],
   ['token', () => import('./token.js')],
 ])
@@ -21,6 +25,10 @@ const HELP = `Usage: realmgate <command> [--help]
   dev       Run your app, or the demo, on a built-in test issuer or a temporary Keycloak
   explain   Explain why a token is accepted or refused
   routes    List each route's access, and who can call it
+  who       List who can call one route, and why
+  diff      Show who gains and loses access between two realms
+  export    Print what decides access in a realm, as a file to check in
+  init      Print a new realm file that fits your app
   check     Check that a realm file, or the live server, is compatible with the API
   token     Get a token from the demo realm or the dev issuer
 

@@ -11,22 +11,29 @@ import { readCredentialFile } from './credential-file.js'
 import { readVariables } from './environment.js'
 import { assertOneModule, bootApp, loadRoutes, reportingFailureOf } from './user-module.js'
 
-export const TARGET_FLAGS = {
+/** The flags that name the app and its settings. */
+export const APP_FLAGS = {
   issuer: { type: 'string' },
   audience: { type: 'string' },
   'internal-url': { type: 'string' },
   app: { type: 'string' },
   routes: { type: 'string' },
+} as const
+
+export const TARGET_FLAGS = {
+  ...APP_FLAGS,
   json: { type: 'boolean' },
   strict: { type: 'boolean' },
 } as const
 
-export const TARGET_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
+export const APP_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
   --audience <id>       Overrides KEYCLOAK_AUDIENCE
   --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
   --app <module>        Your own app instead of the service: a module whose default export
                         is a Fastify plugin, or a function that builds an instance
-  --routes <module>     Your routes in the service, as for "serve"
+  --routes <module>     Your routes in the service, as for "serve"`
+
+export const TARGET_HELP = `${APP_HELP}
   --json                Print JSON
   --strict              Exit with 1 if check finds a warning, or explain has an unknown verdict`
 
@@ -108,7 +115,9 @@ export async function loadTarget(
     })
   } else {
     const path = flags.app
-    await withStdoutOnStderr(() => bootApp(path, collectRegistrations))
+    await withStdoutOnStderr(() => bootApp(path, collectRegistrations)).catch((error: unknown) => {
+      throw withUnsetVariable(error, variables)
+    })
     assertFlagsWereApplied(flags, registrations)
   }
   const [first, ...others] = registrations
@@ -116,6 +125,25 @@ export async function loadTarget(
   throw new InputError(
     `${flags.app} does not register this copy of fastify-realmgate. If the app has its own copy, run "npx realmgate" in the app's project`,
   )
+}
+
+/** The options that an app usually reads from a variable, with how to set that. */
+const USUAL_VARIABLES = [
+  ['issuer', 'KEYCLOAK_ISSUER', 'pass --issuer'],
+  ['audience', 'KEYCLOAK_AUDIENCE', 'pass --audience'],
+  ['clientSecret', 'KEYCLOAK_CLIENT_SECRET', 'set that. With --realm, any value will do'],
+] as const
+
+/** Adds a hint to a boot error that is about an option whose usual variable is not set. */
+function withUnsetVariable(error: unknown, variables: Variables): unknown {
+  if (!(error instanceof InputError)) return error
+  const [, cause = ''] = error.message.split(' did not start: options')
+  const unset = USUAL_VARIABLES.find(([option, name]) => cause.includes(option) && !variables[name])
+  return unset
+    ? new InputError(
+        `${error.message.replace(/\.$/, '')}. If the app reads ${unset[1]}, ${unset[2]}`,
+      )
+    : error
 }
 
 /**

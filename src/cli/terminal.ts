@@ -19,6 +19,9 @@ export function colourize(text: string, colour?: Colour): string {
   return useColour ? styleText(colour, escapeControlChars(text)) : escapeControlChars(text)
 }
 
+export const statusColour = (status: number | string | undefined): Colour =>
+  status === 200 ? 'green' : typeof status === 'string' ? 'yellow' : 'dim'
+
 export type Cell = string | [text: string, colour: Colour]
 
 /** Formats rows as aligned columns under bold headings. */
@@ -68,9 +71,17 @@ export function summarizeNames(names: readonly string[], maxLength = 50): string
 }
 
 /**
- * Prints indented JSON. A terminal would interpret some characters that `JSON.stringify` does not
- * escape. Escaping them does not change the parsed value.
+ * A terminal would interpret some characters that `JSON.stringify` does not escape. Escaping them
+ * does not change the parsed value.
  */
-export function printJson(value: unknown): void {
-  console.log(JSON.stringify(value, null, 2).replace(/[^\n]+/g, escapeControlChars))
+export function printJsonText(json: string): void {
+  console.log(json.replace(/[^\n]+/g, escapeControlChars))
 }
+
+export const printJson = (value: unknown): void => printJsonText(JSON.stringify(value, null, 2))
+
+/** Prints to stderr, so that the output on stdout can be redirected to a file. */
+export const printNote = (text: string): void => console.error(escapeControlChars(text))
+
+export const pluralize = (count: number, noun: string, plural = `${noun}s`): string =>
+  `${count.toLocaleString('en')} ${count === 1 ? noun : plural}`

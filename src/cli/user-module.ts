@@ -42,12 +42,20 @@ export async function reportingFailureOf<T>(
     if (message.startsWith(ERROR_PREFIX) && !(error instanceof TypeError)) {
       throw new BootError(message.slice(ERROR_PREFIX.length))
     }
-    throw new InputError(`${path} did not start: ${message.replace(/\s*\n\s*/g, ' ')}`)
+    const cause = message.replace(ERROR_PREFIX, '').replace(/\s*\n\s*/g, ' ')
+    // A failed import does not say where the syntax error is.
+    const hint =
+      error instanceof SyntaxError && !/export named|JSON/.test(message)
+        ? `. "node ${path}" shows the line`
+        : ''
+    throw new InputError(`${path} did not start: ${cause}${hint}`)
   }
 }
 
 async function importModule(path: string): Promise<Json> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)
+  // The variable is emptied and not removed, because the app's own dotenv would restore it.
+  process.env.REALMGATE_READER_SECRET = ''
   const exported = (await import(pathToFileURL(resolve(path)).href)) as Json
   // A module that was compiled from `export default` to CommonJS has a second `default` level.
   return isObject(exported.default) && 'default' in exported.default ? exported.default : exported

@@ -87,6 +87,11 @@ function assertSingleArgument(
   extraArgs: readonly unknown[],
   message: string,
 ): void {
+  if (isObject(first) && 'routeOptions' in first) {
+    throw new TypeError(
+      "realmgate: a guard was passed to the route without being called. Write requireRole('ADMIN') or requireAccess({ … })",
+    )
+  }
   const [indexOrName, collection] = extraArgs
   const isIterationCallback =
     typeof indexOrName === 'number' ||

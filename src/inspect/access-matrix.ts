@@ -1,85 +1,54 @@
-// Computes the HTTP status that each caller (a user, service account or role of a realm file) would
-// get on each route, with a token from each client. A `Policy` combines all the access checks of
-// one route. An `Outcome` holds one HTTP status for each policy.
-import { describeRole } from '../access/describe.js'
-import type { Policy } from '../access/policy.js'
-import { flatten, rolesOf } from '../access/requirement.js'
-import { BUILT_IN_CLIENTS, BUILT_IN_REALM_ROLES } from '../realm-file/built-ins.js'
-import type { Client } from '../realm-file/clients.js'
-import type { Issuance } from '../realm-file/token-simulation.js'
-import type { User } from '../realm-file/model.js'
-import { roleIdOf, roleOf } from '../realm-file/roles.js'
-import { createEquivalenceKeyFunction } from './user-equivalence.js'
-import type { Outcome, Simulation } from './simulation.js'
+// Computes the HTTP status that each caller (a user, service account or role of a realm) would get
+// on each route, with a token from each client.
+import { effectiveAccess, type Policy } from '../access/policy.js'
+import { getOrCreate, memoize } from '../lib/memoize.js'
+import {
+  accountsOf,
+  CallerEvaluator,
+  clientIdsOf,
+  createNumbering,
+  KIND_ORDER,
+  roleHoldersOf,
+  type CallerKind,
+  type Outcome,
+} from './callers.js'
+import type { InspectedRoute } from './find-route.js'
+import type { Simulation } from './simulation.js'
+import type { Status, Verdict } from './statuses.js'
 
-export type CallerKind = 'user' | 'disabled user' | 'service account' | 'role'
-
-const KIND_ORDER: readonly CallerKind[] = ['user', 'disabled user', 'service account', 'role']
+/** The routes that have the same access checks. */
+export interface Column {
+  readonly policy: Policy
+  readonly routes: InspectedRoute[]
+}
 
 /**
  * Callers of the same kind who get the same statuses through the same clients. `routes --json`
  * prints these fields, so their names are public.
  */
-export interface MatrixRow extends Outcome {
+export interface MatrixRow {
   readonly kind: CallerKind
   readonly names: string[]
   readonly clients: string[]
+  /** One for each policy, in order. */
+  readonly statuses: readonly Status[]
+  readonly why?: Verdict['why']
 }
 
-/**
- * Returns a function that computes an enabled user's outcome through each client that signs users
- * in. Users who are certain to get the same statuses are "equivalent" (see user-equivalence.ts),
- * and share a cached outcome.
- */
-export function createUserEvaluator(
-  simulation: Simulation,
-  policies: readonly Policy[],
-): (user: User) => Outcome[] {
-  function cacheByEquivalence(
-    client: Client,
-    relevantPolicies: readonly Policy[],
-    compute: (user: User) => Outcome,
-  ): (user: User) => Outcome {
-    const equivalenceKeyOf = createEquivalenceKeyFunction(
-      simulation,
-      client,
-      relevantPolicies.flatMap((policy) => policy.requirements),
+export function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
+  const columns = new Map<string, Column>()
+  for (const route of routes) {
+    // JSON would omit functions, so a placeholder marks them. The matrix never runs a function, so
+    // routes that differ only in their functions can share a column.
+    const accessKey = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
+      typeof value === 'function' ? 'check' : value,
     )
-    const cache = new Map<string, Outcome>()
-    return (user) => {
-      const equivalenceKey = equivalenceKeyOf(user)
-      let outcome = cache.get(equivalenceKey)
-      if (outcome === undefined) {
-        outcome = compute(user)
-        cache.set(equivalenceKey, outcome)
-      }
-      return outcome
-    }
+    getOrCreate(columns, accessKey, () => ({ policy: route.policy, routes: [] })).routes.push(route)
   }
-  const evaluate = simulation.createEvaluator(policies)
-  const clientEvaluators = simulation.realmModel.clients
-    .filter((client) => client.signsUsersIn)
-    .map((client) => {
-      // The `rolesFrom` option can read any claim, so no two users can be treated as equivalent.
-      // Nothing can be cached then, so evaluate all policies together, with one simulated token.
-      if (simulation.trustedRealm.options.rolesFrom) return (user: User) => evaluate(client, user)
-      // Cache for each policy as well as for all policies together. In a realm with many roles, few
-      // users are equivalent on all routes, but most are equivalent on any single route.
-      const policyEvaluators = policies.map((policy) =>
-        cacheByEquivalence(client, [policy], (user) =>
-          simulation.createEvaluator([policy])(client, user),
-        ),
-      )
-      return cacheByEquivalence(client, policies, (user) => {
-        const outcomes = policyEvaluators.map((evaluateForPolicy) => evaluateForPolicy(user))
-        // Each of these outcomes covers a single policy, and so has exactly one status.
-        const statuses = outcomes.map((outcome) => outcome.statuses[0] ?? 401)
-        const why = outcomes.find((outcome) => outcome.why)?.why
-        return why ? { statuses, why } : { statuses }
-      })
-    })
-  return (user) => clientEvaluators.map((evaluateForClient) => evaluateForClient(user))
+  return [...columns.values()]
 }
+
+const whyOf = ({ verdicts }: Outcome): Verdict['why'] => verdicts.find(({ why }) => why)?.why
 
 /** Builds the sorted rows of the matrix. Time and memory are linear in the number of users. */
 export function buildAccessMatrix(
@@ -87,106 +56,46 @@ export function buildAccessMatrix(
   policies: readonly Policy[],
 ): MatrixRow[] {
   const { realmModel } = simulation
-  const evaluate = simulation.createEvaluator(policies)
-  const outcomesOf = createUserEvaluator(simulation, policies)
-  const loginClients = realmModel.clients.filter((client) => client.signsUsersIn)
-  const rows = new Map<string, MatrixRow>()
-  const outcomeKeys = new WeakMap<Outcome, string>()
-  /** Returns a string that is the same for equal outcomes, for use as a map key. */
-  const outcomeKeyOf = (outcome: Outcome): string => {
-    let key = outcomeKeys.get(outcome)
-    if (key === undefined) {
-      key = [outcome.statuses, outcome.why?.code].join()
-      outcomeKeys.set(outcome, key)
-    }
-    return key
-  }
-
-  /** Adds a caller to one row for each distinct outcome. `outcomes` is parallel to `clients`. */
-  function addCaller(
-    kind: CallerKind,
-    name: string,
-    clients: readonly Client[],
-    outcomes: readonly Outcome[],
-  ): void {
-    const clientsByOutcome = new Map<string, { outcome: Outcome; clientIds: string[] }>()
-    for (const [index, outcome] of outcomes.entries()) {
-      const group = clientsByOutcome.get(outcomeKeyOf(outcome)) ?? { outcome, clientIds: [] }
-      group.clientIds.push(clients[index]?.id ?? '')
-      clientsByOutcome.set(outcomeKeyOf(outcome), group)
-    }
-    for (const [outcomeKey, { outcome, clientIds }] of clientsByOutcome) {
-      const rowKey = [kind, outcomeKey, ...clientIds].join('\0')
-      const row = rows.get(rowKey) ?? { kind, names: [], clients: clientIds, ...outcome }
-      row.names.push(name)
-      rows.set(rowKey, row)
-    }
-  }
-  /** An undefined `tokenUser` stands for a disabled user, who gets no token. */
-  const evaluateThrough = (
-    clients: readonly Client[],
-    tokenUser: Issuance['tokenUser'] | undefined,
-  ): Outcome[] => clients.map((client) => evaluate(client, tokenUser))
-
-  const disabledUserOutcomes = evaluateThrough(loginClients, undefined)
-  for (const user of realmModel.users) {
-    const isEnabled = user.json.enabled === true
-    // For a service account, the client that owns the account. Undefined for an ordinary user.
-    const owningClients =
-      user.serviceAccountOf === undefined
-        ? undefined
-        : realmModel.clients.filter(
-            ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
-          )
-    if (owningClients) {
-      addCaller(
-        'service account',
-        user.username,
-        owningClients,
-        evaluateThrough(owningClients, isEnabled ? user : undefined),
-      )
-    } else {
-      addCaller(
-        isEnabled ? 'user' : 'disabled user',
-        user.username,
-        loginClients,
-        isEnabled ? outcomesOf(user) : disabledUserOutcomes,
-      )
-    }
-  }
-
-  // For each role, add a made-up user who has only that role. Keycloak's built-in roles are skipped
-  // unless a route requires them.
-  const requiredRoles = new Set(
-    policies.flatMap(({ requirements }) =>
-      requirements.flatMap(flatten).flatMap(rolesOf).map(roleIdOf),
-    ),
+  const evaluator = new CallerEvaluator(simulation, policies)
+  const numberOf = createNumbering<string>()
+  const resultOf = memoize((outcome: Outcome) =>
+    numberOf([outcome.verdicts.map(({ status }) => status), whyOf(outcome)?.code].join()),
   )
-  for (const id of realmModel.roles.keys()) {
-    const role = roleOf(id)
-    const isBuiltIn =
-      typeof role === 'string'
-        ? BUILT_IN_REALM_ROLES.includes(role)
-        : BUILT_IN_CLIENTS.includes(role.client)
-    if (!isBuiltIn || requiredRoles.has(id)) {
-      addCaller(
-        'role',
-        describeRole(role),
-        loginClients,
-        evaluateThrough(loginClients, { roles: [id], groups: [], username: 'someone' }),
-      )
+  const rows = new Map<string, MatrixRow>()
+
+  /** Returns one row for each distinct result among a caller's clients. */
+  function rowsFor(kind: CallerKind, outcomes: readonly Outcome[]): MatrixRow[] {
+    const byResult = new Map<number, Outcome[]>()
+    for (const outcome of outcomes) getOrCreate(byResult, resultOf(outcome), () => []).push(outcome)
+    return [...byResult].map(([result, same]) => {
+      const [first] = same as [Outcome]
+      const [clients, why] = [clientIdsOf(same), whyOf(first)]
+      return getOrCreate(rows, [kind, result, ...clients].join('\0'), () => ({
+        kind,
+        names: [],
+        clients,
+        statuses: first.verdicts.map(({ status }) => status),
+        ...(why && { why }),
+      }))
+    })
+  }
+  const rowsByResults = new Map<string, MatrixRow[]>()
+  for (const caller of [...accountsOf(realmModel), ...roleHoldersOf(realmModel, policies)]) {
+    const { kind, name, user } = caller
+    const outcomes = evaluator.outcomesOf(caller)
+    const key = [kind, outcomes.map(resultOf), user.serviceAccountOf].join('\0')
+    for (const row of getOrCreate(rowsByResults, key, () => rowsFor(kind, outcomes))) {
+      row.names.push(name)
     }
   }
 
-  const countAdmitted = ({ statuses }: MatrixRow): number =>
-    statuses.filter((status) => status === 200).length
+  const countAdmitted = memoize(
+    ({ statuses }: MatrixRow) => statuses.filter((status) => status === 200).length,
+  )
   // Sort the names and the rows, because a realm export lists its contents in no fixed order.
   const matrix = [...rows.values()]
-  for (const { names, clients } of matrix) {
-    names.sort()
-    clients.sort()
-  }
-  const sortKey = ({ names, clients }: MatrixRow): string => `${names[0]}\n${clients.join()}`
+  for (const { names } of matrix) names.sort()
+  const sortKey = memoize(({ names, clients }: MatrixRow) => `${names[0]}\n${clients.join()}`)
   return matrix.sort(
     (a, b) =>
       KIND_ORDER.indexOf(a.kind) - KIND_ORDER.indexOf(b.kind) ||

@@ -15,7 +15,7 @@ const AUTHENTICATORS: Readonly<Record<string, { name: string; kinds: readonly Cr
     'client-secret-jwt': { name: 'Signed Jwt with Client Secret', kinds: ['clientAssertion'] },
     'client-x509': { name: 'X509 Certificate', kinds: [] },
   }
-const AUTHENTICATOR_FOR: Record<CredentialKind, string> = {
+export const AUTHENTICATOR_FOR: Record<CredentialKind, string> = {
   clientSecret: 'client-secret',
   privateKey: 'client-jwt',
   clientAssertion: 'federated-jwt',

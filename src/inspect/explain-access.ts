@@ -131,12 +131,15 @@ function splitRequirement({ allRoles, permissions, ...fields }: Requirement): Re
  * the URL's `params` and `query` and the principal are available. Returns `undefined` if the
  * function reads anything else, throws or returns no name.
  */
-function runNameFunction(
+export function runNameFunction(
   nameFunction: NameFunction,
   { request }: InspectedRoute,
-  { principal }: CallerFacts,
+  facts?: CallerFacts,
 ): string | undefined {
-  const availableFields: Partial<FastifyRequest> = { ...request, principal }
+  const availableFields: Partial<FastifyRequest> = {
+    ...request,
+    ...(facts && { principal: facts.principal }),
+  }
   const partialRequest = new Proxy(availableFields, {
     get(target, name): unknown {
       if (name in target) return Reflect.get(target, name)

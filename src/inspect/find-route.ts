@@ -1,8 +1,8 @@
 // Lists and looks up the routes of the app that a CLI command inspects.
 import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
-import { describeConstraints } from '../access/describe.js'
-import { withScopeGuards, type Policy } from '../access/policy.js'
+import { describeAccess, describeConstraints } from '../access/describe.js'
+import { effectiveAccess, withScopeGuards, type Policy } from '../access/policy.js'
 import { hooksOf, REQUEST_HOOKS } from '../http/compat/fastify-internals.js'
 import { requirementOf } from '../http/guards.js'
 import { buildRouter } from '../http/compat/router.js'
@@ -14,7 +14,7 @@ import type { PluginRegistration } from '../registration.js'
 const NO_CONSTRAINTS = 'no constraints'
 
 /** Paths that differ only in the names of their parameters serve the same URLs. */
-const shapeOf = (path: string): string => path.replace(/:\w+/g, ':')
+export const shapeOf = (path: string): string => path.replace(/:\w+/g, ':')
 
 const servesHost = ({ constraints }: InspectedRoute, host: string | undefined): boolean =>
   host !== undefined &&
@@ -76,6 +76,16 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
   })
 }
 
+export const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
+
+/** Leaves out each HEAD route that has the same access as its GET route, as those that Fastify adds do. */
+export function withoutAutomaticHead(routes: readonly InspectedRoute[]): InspectedRoute[] {
+  const keyOf = ({ pathLabel, policy }: InspectedRoute): string =>
+    `${pathLabel}\n${describePolicy(policy)}`
+  const getRoutes = new Set(routes.filter(({ method }) => method === 'GET').map(keyOf))
+  return routes.filter((route) => route.method !== 'HEAD' || !getRoutes.has(keyOf(route)))
+}
+
 /**
  * Finds the route that serves a request such as `"GET /orders/7"`, using Fastify's own router. A
  * route pattern or a full URL is also accepted.
@@ -83,13 +93,14 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
 export function findRoute(
   registrations: readonly [PluginRegistration, ...PluginRegistration[]],
   request: string,
+  flagName = '--route',
 ): InspectedRoute {
   // Matches an optional method, an optional origin, a path with its query, and optional
   // constraints.
   const [, methodName = 'GET', host, pathAndQuery, constraintsText] =
     /^\s*(?:([a-z-]+)\s+)?(?:https?:\/\/([^/\s]+))?(\/\S*)(?:\s+\((.+)\))?\s*$/i.exec(request) ?? []
   if (pathAndQuery === undefined) {
-    throw new InputError('--route takes a method and a path, such as "GET /admin/something"')
+    throw new InputError(`${flagName} takes a method and a path, such as "GET /admin/something"`)
   }
   const method = methodName.toUpperCase() as HTTPMethod
   const routesOfMethod = registrations

@@ -3,12 +3,14 @@
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../access/describe.js'
 import { toList } from '../lib/list.js'
+import { memoize } from '../lib/memoize.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
 import type { Client } from '../realm-file/clients.js'
 import { roleOf, type RoleId } from '../realm-file/roles.js'
 import { unmodelledMappersOf } from '../realm-file/model-limits.js'
 import { keepsBuiltInScopes } from '../realm-file/client-scopes.js'
+import { checkKeySize } from './key-checks.js'
 import { issuesTokens } from './realm-file-checks.js'
 import type { RouteNeeds } from './route-needs.js'
 import { checkOrganizations } from './organization-checks.js'
@@ -63,11 +65,12 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   // The broadest token that a client can get: every role, group and optional scope. The claims from
   // introspection are included, because a lightweight token shows its audience only on
   // introspection.
-  const issueBroadestToken = (client: Client): SimulatedToken =>
+  const issueBroadestToken = memoize((client: Client): SimulatedToken =>
     simulation.issueToken(client, userWithAllAccess, {
       withOptionalScopes: true,
       introspected: true,
-    })
+    }),
+  )
   const issuingClients = realmModel.clients.filter(issuesTokens)
   const isForThisApi = ({ failures }: SimulatedToken): boolean =>
     !failures.has('audience') && !failures.has('client')
@@ -75,12 +78,17 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   // options.
   const callingClients = issuingClients.filter((client) => isForThisApi(issueBroadestToken(client)))
 
+  problems.push(...checkKeySize(realmModel, callingClients))
   if (callingClients.length === 0) {
     const amongParties = options.authorizedParties
       ? ` among ${show(options.authorizedParties)}`
       : ''
-    const fix =
-      'Add an Audience mapper to each client that calls the API, under Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.'
+    const excludesAll =
+      options.authorizedParties &&
+      !issuingClients.some(({ id }) => options.authorizedParties?.includes(id))
+    const fix = excludesAll
+      ? 'The authorizedParties option names no client of the realm that can get tokens. Correct the option, or create the client.'
+      : `Add an Audience mapper to each client${amongParties} that calls the API, under Clients > the client > Client scopes > its dedicated scope > Add mapper > Audience.`
     problems.push(
       error(
         'audience_missing',

@@ -1,3 +1,5 @@
+import { toList } from '../lib/list.js'
+import { show } from '../lib/show.js'
 import type { Client } from '../realm-file/clients.js'
 import {
   importErrors,
@@ -31,6 +33,22 @@ export function checkFileLimits(model: RealmModel): Problem[] {
         'import_refused',
         `Keycloak 26.7 would not import the file: ${reason}`,
         'Ignore this warning if the file is for a newer Keycloak, or for a tool that supports the field.',
+      ),
+    ),
+    ...(model.json.isForConfigCli === true
+      ? [
+          warning(
+            'config_cli_assumed',
+            "The file is taken to be for keycloak-config-cli, which keeps the built-in client scopes. Keycloak's own import would remove them",
+            'Set the realm attribute CreateDefaultClientScopes to "true", which makes both keep them.',
+          ),
+        ]
+      : []),
+    ...toList(model.json.live?.hiddenAttributes).map((name) =>
+      warning(
+        'beyond_model',
+        `A mapper reads the user attribute ${show(name)}, which Keycloak does not show to administrators`,
+        'Declare it under Realm settings > User profile, and let admins view it.',
       ),
     ),
     ...unmodelledMessages.map((message) =>

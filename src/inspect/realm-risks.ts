@@ -2,6 +2,7 @@
 import { describeRole } from '../access/describe.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
+import { isMasked } from '../realm-file/client-fields.js'
 import type { Client } from '../realm-file/clients.js'
 import { effectiveRoles, type RealmModel } from '../realm-file/model.js'
 import { roleOf, type RoleId } from '../realm-file/roles.js'
@@ -56,6 +57,19 @@ export function checkRisks(
         fix,
       ),
     )
+  }
+  for (const { id, json: client } of model.clients) {
+    const usesSecret =
+      client.publicClient !== true &&
+      (client.clientAuthenticatorType ?? 'client-secret').startsWith('client-secret')
+    if (!usesSecret || !isMasked(client.secret ?? '')) continue
+    const message = json.live
+      ? `The secret of ${show(id)} is a row of stars or an unfilled placeholder, which anyone can guess`
+      : `The secret of ${show(id)} is a row of stars, which an import would make its real secret`
+    const fix = json.live
+      ? `Regenerate it under Clients > ${show(id)} > Credentials.`
+      : 'Remove the "secret" field, so that Keycloak generates one. If this file is never imported, pass --ignore secret_guessable.'
+    problems.push(warning('secret_guessable', message, fix))
   }
   if (hasPrivateKeys(model)) {
     const fix =

@@ -5,8 +5,10 @@ import {
   type Permission,
   type Requirement,
 } from '../access/requirement.js'
+import type { Realm } from '../keycloak/realms/realm.js'
 import { toList } from '../lib/list.js'
 import { roleIdOf, type RoleId } from '../realm-file/roles.js'
+import type { PluginRegistration } from '../registration.js'
 import { listRoutes } from './find-route.js'
 import type { Simulation } from './simulation.js'
 
@@ -23,15 +25,11 @@ export interface RouteNeeds {
   readonly permissions: Map<Permission, string>
 }
 
-/** Collects what the routes require of the simulated realm. Skips what applies to other realms. */
-export function collectRouteNeeds({ registration, trustedRealm }: Simulation): RouteNeeds {
-  const needs: RouteNeeds = {
-    roles: new Map(),
-    groups: new Map(),
-    scopes: new Map(),
-    organizations: new Map(),
-    permissions: new Map(),
-  }
+/** Returns each route's requirements, without those that apply only to other realms. */
+export function requirementsFor(
+  registration: PluginRegistration,
+  trustedRealm: Realm,
+): Array<{ route: string; requirements: Requirement[] }> {
   // A requirement's `issuer` field limits the requirement to tokens from certain realms.
   const admitsRealm = ({ issuer }: Requirement): boolean =>
     issuer === undefined ||
@@ -41,12 +39,27 @@ export function collectRouteNeeds({ registration, trustedRealm }: Simulation): R
     ...requirement,
     anyOf: requirement.anyOf?.filter(admitsRealm).map(withoutOtherRealms),
   })
+  return listRoutes(registration)
+    .filter(({ policy }) => policy.requirements.every(admitsRealm))
+    .map(({ method, pathLabel, policy }) => ({
+      // Fastify adds a HEAD route for each GET route. Report both under the GET route.
+      route: `${method === 'HEAD' ? 'GET' : method} ${pathLabel}`,
+      requirements: policy.requirements.map(withoutOtherRealms),
+    }))
+}
+
+/** Collects what the routes require of the simulated realm. Skips what applies to other realms. */
+export function collectRouteNeeds({ registration, trustedRealm }: Simulation): RouteNeeds {
+  const needs: RouteNeeds = {
+    roles: new Map(),
+    groups: new Map(),
+    scopes: new Map(),
+    organizations: new Map(),
+    permissions: new Map(),
+  }
   // Iterate in reverse, so that an earlier route overwrites a later one in the maps.
-  for (const { method, pathLabel, policy } of listRoutes(registration).reverse()) {
-    if (!policy.requirements.every(admitsRealm)) continue
-    // Fastify adds a HEAD route for each GET route. Report both under the GET route.
-    const route = `${method === 'HEAD' ? 'GET' : method} ${pathLabel}`
-    for (const requirement of policy.requirements.map(withoutOtherRealms).flatMap(flatten)) {
+  for (const { route, requirements } of requirementsFor(registration, trustedRealm).reverse()) {
+    for (const requirement of requirements.flatMap(flatten)) {
       for (const role of rolesOf(requirement)) needs.roles.set(roleIdOf(role), route)
       for (const group of toList(requirement.anyGroup)) needs.groups.set(group, route)
       for (const scope of toList(requirement.scopes)) needs.scopes.set(scope, route)

@@ -1,12 +1,13 @@
 import { unescape } from 'node:querystring'
-import { decide, type CallerFacts } from '../access/decide.js'
-import type { Policy } from '../access/policy.js'
-import type { Requirement } from '../access/requirement.js'
+import type { CallerFacts } from '../access/decide.js'
 import { certificateRequired, acceptsClientCertificates } from '../http/certificates.js'
 import { KeySet } from '../keycloak/keys/key-set.js'
 import { parseTenantOptions } from '../keycloak/options.js'
 import { createRealm, type Realm } from '../keycloak/realms/realm.js'
-import type { Client } from '../realm-file/clients.js'
+import { getOrCreate } from '../lib/memoize.js'
+import { claimPathOf } from '../realm-file/claim-values.js'
+import { mappersOf, type Client } from '../realm-file/clients.js'
+import type { MapperJson } from '../realm-file/representation.js'
 import {
   hasOrganizationMapper,
   mappedClaims,
@@ -14,31 +15,11 @@ import {
 } from '../realm-file/token-simulation.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { unmodelledMappersOf } from '../realm-file/model-limits.js'
-import { Refusal, type Reason } from '../refusal.js'
+import { Refusal } from '../refusal.js'
 import type { PluginRegistration } from '../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import { checkAlgorithm } from '../token/signature.js'
-import { CONDITIONAL_FIELDS, assumeFields } from './conditions.js'
-
-/**
- * The HTTP status that a user or service account would get on a route, or why it is not certain.
- *
- * `conditional` means that a plain token is not enough: the route also needs an optional scope, a
- * stronger or more recent sign-in, a DPoP proof, a client certificate, or approval by a
- * requirement's `check` function or by Keycloak's Authorization Services.
- *
- * `unknown` means that the client has a mapper that the simulation cannot run.
- */
-export type Status = 200 | 401 | 403 | 'conditional' | 'unknown'
-
-/** What one user or service account would get on the routes, with a token from one client. */
-export interface Outcome {
-  /** One status for each policy, in order. A policy combines all the access checks of one route. */
-  readonly statuses: readonly Status[]
-  /** The cause of the 401s, which is the same on every route. Printed by `routes --json`. */
-  readonly why?: Reason & { readonly code: string }
-}
 
 export interface SimulatedToken {
   /** The refusals, keyed by the name of the failed token check. Empty if the token is accepted. */
@@ -50,7 +31,23 @@ export interface SimulatedToken {
 export const realmNameOf = (issuer: string): string =>
   unescape(issuer.slice(issuer.lastIndexOf('/') + 1))
 
-const needsCertificate = ({ json }: Client): boolean =>
+/** The claims that a token check or an access decision reads. */
+const RELEVANT_CLAIMS = [
+  'sub',
+  'aud',
+  'azp',
+  'realm_access',
+  'resource_access',
+  'groups',
+  'organization',
+  'cnf',
+  'nbf',
+]
+
+export const isRelevantClaim = (claimName: string): boolean =>
+  RELEVANT_CLAIMS.includes(claimPathOf(claimName)[0] ?? '')
+
+export const needsCertificate = ({ json }: Client): boolean =>
   json.attributes?.['tls.client.certificate.bound.access.tokens'] === 'true'
 
 /** The scopes to request for the broadest token: all optional scopes and all organizations. */
@@ -60,20 +57,6 @@ const broadestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => 
     .filter(hasOrganizationMapper)
     .map(({ name }) => `${name}:*`),
 ]
-
-/**
- * Returns whether any request by this caller could meet the requirements. Where the organization's
- * name comes from the request, each of the caller's organizations is tried. `decide` returns a
- * refusal, or undefined if the requirements are met.
- */
-function couldMeetRequirements(requirements: readonly Requirement[], caller: CallerFacts): boolean {
-  const isMetForOrganization = (alias: string): boolean =>
-    !decide(requirements, caller, (source) => (typeof source === 'string' ? source : alias))
-  return (
-    !decide(requirements, caller) ||
-    Object.keys(caller.principal.organizations ?? {}).some(isMetForOrganization)
-  )
-}
 
 /**
  * Simulates the tokens that Keycloak would issue from a realm file, and runs them through the
@@ -88,6 +71,7 @@ export class Simulation {
   readonly trustedRealm: Realm
   /** The components of the plugin, as the inspected app registered it. */
   readonly registration: PluginRegistration
+  readonly #beyondModel = new Map<Client, boolean>()
 
   private constructor(
     realmModel: RealmModel,
@@ -208,71 +192,17 @@ export class Simulation {
     }
   }
 
-  /**
-   * Returns a function that computes one user's status for each policy. An undefined `tokenUser`
-   * stands for a disabled user, who gets no token.
-   */
-  createEvaluator(
-    policies: readonly Policy[],
-  ): (client: Client, tokenUser: Issuance['tokenUser'] | undefined) => Outcome {
-    // Some fields of a requirement cannot be evaluated without a request. The worst case assumes
-    // that those fields are unmet, and the best case that they are met.
-    const preparedPolicies = policies.map(({ mode, requirements }) => ({
-      mode,
-      worstCase: requirements.map((requirement) =>
-        assumeFields(requirement, () => CONDITIONAL_FIELDS, 'unmet'),
-      ),
-      bestCase: requirements.map((requirement) =>
-        assumeFields(requirement, () => CONDITIONAL_FIELDS, 'met'),
-      ),
-      // Keycloak does not evaluate permissions for a DPoP-bound token, so permissions count as
-      // unmet.
-      bestCaseWithDpop: requirements.map((requirement) =>
-        assumeFields(
-          assumeFields(requirement, () => ['permissions'], 'unmet'),
-          () => CONDITIONAL_FIELDS,
-          'met',
-        ),
-      ),
-    }))
-    return (client, tokenUser) => {
-      // The token without optional scopes. A disabled user or a disabled realm has no token.
-      const plainToken =
-        tokenUser && this.realmModel.json.enabled !== false
-          ? this.issueToken(client, tokenUser)
-          : undefined
-      const isUnknown = plainToken !== undefined && unmodelledMappersOf(client).length > 0
-      let broadestToken: SimulatedToken | undefined
-      const statuses = preparedPolicies.map(
-        ({ mode, worstCase, bestCase, bestCaseWithDpop }): Status => {
-          if (mode === 'public' || mode === 'deny') return mode === 'public' ? 200 : 403
-          if (!tokenUser || !plainToken || isUnknown) return isUnknown ? 'unknown' : 401
-          const facts = factsIfAccepted(plainToken)
-          if (facts && !needsCertificate(client) && !decide(worstCase, facts)) return 200
-          // The plain token is not certain to be admitted. See whether the broadest token could be.
-          const broadestFacts = factsIfAccepted(
-            (broadestToken ??= this.issueToken(client, tokenUser, { withOptionalScopes: true })),
-          )
-          if (
-            broadestFacts &&
-            couldMeetRequirements(
-              broadestFacts.usesDpop ? bestCaseWithDpop : bestCase,
-              broadestFacts,
-            )
-          ) {
-            return 'conditional'
-          }
-          return facts ? 403 : 401
-        },
-      )
-      const [refusal] = plainToken?.failures.values() ?? []
-      const why = refusal
-        ? { code: refusal.code, ...refusal.reason }
-        : { code: 'no_token', actual: `a disabled ${tokenUser ? 'realm' : 'user'}` }
-      return statuses.includes(401) ? { statuses, why } : { statuses }
-    }
+  /** Whether the client has a mapper that cannot be run, or that reads an attribute that is hidden. */
+  isBeyondModel(client: Client): boolean {
+    const hidden = this.realmModel.json.live?.hiddenAttributes ?? []
+    const readsHidden = ({ config = {} }: MapperJson): boolean =>
+      hidden.includes(config['user.attribute'] ?? '') &&
+      (this.trustedRealm.options.rolesFrom !== undefined ||
+        isRelevantClaim(config['claim.name'] ?? ''))
+    return getOrCreate(
+      this.#beyondModel,
+      client,
+      () => unmodelledMappersOf(client).length > 0 || mappersOf(client).some(readsHidden),
+    )
   }
 }
-
-const factsIfAccepted = ({ failures, facts }: SimulatedToken): CallerFacts | undefined =>
-  failures.size === 0 ? facts : undefined

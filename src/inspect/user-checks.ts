@@ -4,7 +4,14 @@ import { createPolicy } from '../access/policy.js'
 import { show } from '../lib/show.js'
 import type { RouteNeeds } from './route-needs.js'
 import { warning, type Problem } from './check-problem.js'
-import { createUserEvaluator } from './access-matrix.js'
+import {
+  accountsOf,
+  ANY_USER,
+  CallerEvaluator,
+  madeUpUser,
+  type Caller,
+  type Outcome,
+} from './callers.js'
 import type { Simulation } from './simulation.js'
 
 /**
@@ -19,34 +26,31 @@ export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[]
   // admits any valid token. Each outcome therefore has one HTTP status, which is 401 if the token
   // is refused.
   const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
-  const evaluate = simulation.createEvaluator(policies)
-  const users = realmModel.users.filter(
-    ({ serviceAccountOf, json }) => serviceAccountOf === undefined && json.enabled === true,
-  )
+  const evaluator = new CallerEvaluator(simulation, policies)
+  const users = accountsOf(realmModel).filter(({ kind }) => kind === 'user')
+  const { roles, groups } = realmModel.newUserDefaults
   const sampleUser = {
-    ...realmModel.newUserDefaults,
-    roles: [...realmModel.newUserDefaults.roles, ...needs.roles.keys()],
-    username: 'someone',
+    ...ANY_USER,
+    user: madeUpUser({ roles: [...roles, ...needs.roles.keys()], groups }),
   }
-  const outcomesOf = createUserEvaluator(simulation, policies)
-  const isAccepted = ({ statuses }: ReturnType<typeof evaluate>): boolean => statuses[0] !== 401
-  const [firstClient] = loginClients
-  if (!firstClient) return []
-  const isAnyUserAccepted =
-    users.length > 0
-      ? users.some((user) => outcomesOf(user).some(isAccepted))
-      : loginClients.some((client) => isAccepted(evaluate(client, sampleUser)))
-  if (isAnyUserAccepted) return []
+  const findAccepted = (caller: Caller): Outcome | undefined =>
+    evaluator.outcomesOf(caller).find(({ verdicts }) => verdicts[0]?.status !== 401)
+  const [firstOutcome] = evaluator.outcomesOf(sampleUser)
+  if (!firstOutcome || (users.length > 0 ? users : [sampleUser]).some(findAccepted)) return []
 
   // If a user with every role would be accepted, the real users lack a role. Typically it is a role
   // of the API's own client, because such a role adds that client to the token's audience.
-  const clientNeedingRole = loginClients.find((client) =>
-    isAccepted(evaluate(client, simulation.userWithAllAccess)),
-  )
+  const clientNeedingRole = findAccepted({ ...ANY_USER, user: simulation.userWithAllAccess })
+    ?.clients[0]
   const cause = clientNeedingRole
     ? `Through ${show(clientNeedingRole.id)}, a token is accepted only with a role that nobody has, such as a role of the API's own client`
-    : `No client that signs users in issues a token that is accepted (${evaluate(firstClient, sampleUser).why?.code} through ${show(firstClient.id)})`
-  const fix =
-    'Add an Audience mapper to each client that users call the API through, under Clients > the client > Client scopes > its dedicated scope. If only service accounts call the API, pass --ignore users_refused.'
+    : `No client that signs users in issues a token that is accepted (${firstOutcome.verdicts[0]?.why?.code} through ${show(firstOutcome.clients[0]?.id)})`
+  const { authorizedParties } = simulation.trustedRealm.options
+  const excludesAll =
+    authorizedParties && !loginClients.some(({ id }) => authorizedParties.includes(id))
+  const remedy = excludesAll
+    ? 'The authorizedParties option names no client that signs users in.'
+    : 'Add an Audience mapper to each client that users call the API through, under Clients > the client > Client scopes > its dedicated scope.'
+  const fix = `${remedy} If only service accounts call the API, pass --ignore users_refused.`
   return [warning('users_refused', `Every user would get 401. ${cause}`, fix)]
 }

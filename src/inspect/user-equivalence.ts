@@ -1,175 +1,252 @@
-// Finds the users of a realm file who are certain to get the same HTTP status on each route. Such
-// users are "equivalent". The CLI simulates a token for only one of them, so a large realm needs
-// only a few simulated tokens.
-import { flatten, rolesOf, type Requirement } from '../access/requirement.js'
+// Finds the users, and the clients, that are certain to get the same HTTP status on a route. They are
+// "equivalent". The CLI simulates a token for only one of them, so a large realm needs only a few
+// simulated tokens.
+import type { Policy } from '../access/policy.js'
+import { flatten, rolesOf } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
-import { aggregatesValues, attributeOf } from '../realm-file/attributes.js'
-import { claimPathOf } from '../realm-file/claim-values.js'
+import { memoize } from '../lib/memoize.js'
+import { aggregatesValues, attributeOf, type TokenUser } from '../realm-file/attributes.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
 import { parseDottedRole } from '../realm-file/mappers.js'
-import type { User } from '../realm-file/model.js'
-import { expandComposites, roleOf, type RoleId } from '../realm-file/roles.js'
-import type { Simulation } from './simulation.js'
+import type { MapperJson } from '../realm-file/representation.js'
+import { includersOf, roleOf, type RoleId } from '../realm-file/roles.js'
+import { isRelevantClaim, type Simulation } from './simulation.js'
 
-/** The claims that a token check or an access decision reads. */
-const RELEVANT_CLAIMS = [
-  'sub',
-  'aud',
-  'azp',
-  'realm_access',
-  'resource_access',
-  'groups',
-  'organization',
-  'cnf',
-  'nbf',
+/** The client attributes that a token check or an access decision depends on. */
+const RELEVANT_ATTRIBUTES = [
+  'access.token.signed.response.alg',
+  'dpop.bound.access.tokens',
+  'tls.client.certificate.bound.access.tokens',
 ]
 
 /**
- * Returns a function that computes a user's equivalence key, a string for use as a map key. Two
- * users have the same key only if all their tokens through this client get the same decisions on
- * these requirements.
- *
- * Do not use the key if the plugin has the `rolesFrom` option. That option can read roles from any
- * claim, and the key covers only `RELEVANT_CLAIMS`.
+ * Computes the equivalence keys of one client's users. A "trait" is anything that can change a
+ * decision: a role, group, client scope or audience. Each trait is one bit of a mask.
  */
-export function createEquivalenceKeyFunction(
-  { realmModel, trustedRealm }: Simulation,
-  client: Client,
-  requirements: readonly Requirement[],
-): (user: User) => string {
-  const flatRequirements = requirements.flatMap(flatten)
-  // The names of the roles, groups and organizations that the requirements mention.
-  const requiredNames = [
-    ...flatRequirements
-      .flatMap(rolesOf)
-      .map((role) => (typeof role === 'string' ? role : role.name)),
-    ...flatRequirements.flatMap(({ anyGroup, organization }) => [
-      ...toList(anyGroup),
-      ...toList(organization?.alias).map(String),
-    ]),
-  ]
-  // The audiences that the plugin is configured to accept.
-  const apiAudiences = toList(trustedRealm.options.audience)
-  const mappers = mappersOf(client)
-  const relevantMappers = mappers.filter(({ config }) =>
-    RELEVANT_CLAIMS.includes(claimPathOf(config?.['claim.name'] ?? '')[0] ?? ''),
-  )
-  // A Role Name mapper renames a role. A route may require the new name, so the original role
-  // matters too.
-  const renamedRoles = mappers.flatMap(({ config }) =>
-    config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),
-  )
-  // A client scope with role scope mappings applies only to users who have one of those roles.
-  const roleRestrictedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
-    ({ rolesInScope }) => rolesInScope.size > 0,
-  )
-  // Usually only the required roles and groups matter. All of them matter in two cases:
-  // - A role mapper has "Multivalued" off. It then writes only the user's first role, so any other
-  //   role can displace a required role.
-  // - A mapper writes roles or groups into `aud`, `azp` or `organization`.
-  const everyNameMatters = relevantMappers.some(
-    ({ protocolMapper = '', config = {} }) =>
-      (/role-mapper$/.test(protocolMapper) && config.multivalued !== 'true') ||
-      (/^(aud|azp|organization)/.test(config['claim.name'] ?? '') &&
-        /role|group-membership/.test(protocolMapper) &&
-        !protocolMapper.includes('organization')),
-  )
-  // Compare by suffix, because a mapper can add a prefix to a name.
-  const nameMatters = (name: string): boolean =>
-    everyNameMatters || requiredNames.some((required) => required.endsWith(name))
+export interface UserKeys {
+  readonly traitsOf: (user: TokenUser) => bigint
+  /** For each policy, the traits that matter to it. */
+  readonly policyMasks: readonly bigint[]
+  /** The rest of a user's key: mapped attributes, and organizations. */
+  readonly restOf: (user: TokenUser) => string
+}
 
-  // Each trait that can change a decision (a role, group, client scope or audience) gets one bit. A
-  // user's key starts with the bit mask of the user's traits.
-  const bits = new Map<string, bigint>()
-  const bitFor = (trait: string): bigint => {
-    const bit = bits.get(trait) ?? 1n << BigInt(bits.size)
-    bits.set(trait, bit)
-    return bit
+export class Equivalence {
+  readonly #simulation: Simulation
+  /** For each policy, the names of the roles, groups and organizations that it mentions. */
+  readonly #namesByPolicy: ReadonlyArray<readonly string[]>
+  /** The clients whose id a token check or a decision can read: audiences, and owners of roles. */
+  readonly #namedClients: ReadonlySet<unknown>
+  readonly #isRequiredName: (name: string) => boolean
+
+  constructor(simulation: Simulation, policies: readonly Policy[]) {
+    this.#simulation = simulation
+    const requirements = policies.map((policy) => policy.requirements.flatMap(flatten))
+    this.#namesByPolicy = requirements.map((list) => [
+      ...list.flatMap(rolesOf).map((role) => (typeof role === 'string' ? role : role.name)),
+      ...list.flatMap(({ anyGroup, organization }) => [
+        ...toList(anyGroup),
+        ...toList(organization?.alias).map(String),
+      ]),
+    ])
+    const requiredNames = [...new Set(this.#namesByPolicy.flat())]
+    this.#isRequiredName = memoize((name) => mentions(requiredNames, name))
+    this.#namedClients = new Set([
+      ...toList(simulation.trustedRealm.options.audience),
+      ...requirements
+        .flat()
+        .flatMap(rolesOf)
+        .flatMap((role) => (typeof role === 'string' ? [] : role.client)),
+    ])
   }
-  const maskOfSingleRole = memoize((id: RoleId): bigint => {
-    const role = roleOf(id)
-    const activatedScopes = roleRestrictedScopes.filter(({ rolesInScope }) => rolesInScope.has(id))
-    // `client.rolesInScope` holds the roles in the client's scope. It is undefined with "Full scope
-    // allowed", when every role is in scope.
-    const isInClientsScope = client.rolesInScope === undefined || client.rolesInScope.has(id)
-    // A role that can never appear in the client's tokens has no traits.
-    if (!isInClientsScope && activatedScopes.length === 0) return 0n
-    if (nameMatters(typeof role === 'string' ? role : role.name) || renamedRoles.includes(id)) {
-      return bitFor(`role ${id}`)
-    }
-    // A role that no route requires can still activate a client scope. Also, any role of the API's
-    // own client adds that client to the audience.
-    const traits = [
-      ...activatedScopes.map(({ name }) => `scope ${name}`),
-      ...(typeof role !== 'string' && apiAudiences.includes(role.client)
-        ? [`audience ${role.client}`]
-        : []),
-    ]
-    return union(traits.map(bitFor))
-  })
-  // The traits of a role and of all the roles that it includes as a composite.
-  const maskOfExpandedRole = memoize((id: RoleId) =>
-    union([...expandComposites(realmModel.roles, [id])].map(maskOfSingleRole)),
-  )
-  const maskOfGroup = memoize((path: string): bigint => {
-    const group = realmModel.groups.get(path)
-    return (
-      union(toList(group?.roles).map(maskOfExpandedRole)) |
-      (nameMatters(group?.json.name ?? '') ? bitFor(`group ${path}`) : 0n)
-    )
-  })
-  // The mappers that copy a user's attribute or property into a relevant claim. Role mappers can
-  // have a `user.attribute` setting too, but do not use it.
-  const attributeMappers = relevantMappers
-    .filter(({ config }) => config?.['user.attribute'] !== undefined)
-    .filter(({ protocolMapper = '' }) => !/role/.test(protocolMapper))
 
-  return (user) => {
-    let mask = 0n
-    for (const id of user.roles) mask |= maskOfExpandedRole(id)
-    for (const path of user.groups) mask |= maskOfGroup(path)
-    const maskKey = mask.toString(16)
-    if (attributeMappers.length === 0 && !user.organizationMemberships) return maskKey
-    // The rest of the key is what those mappers would write, and the user's organizations.
-    const mappedValues = attributeMappers.map(({ protocolMapper, config = {} }) => {
-      const name = config['user.attribute'] ?? ''
-      // The value of `sub` never changes a decision. It only has to be a non-empty string.
-      const writesSubject = config['claim.name'] === 'sub'
-      if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
-        // Every user has an id and a username, so all users get the same placeholder here.
-        if (writesSubject && ['id', 'username'].includes(name)) return ''
-        // Other values are not computed. The username is unique, so using it gives each user a
-        // separate key.
-        return user.username
-      }
-      const attributeValues = attributeOf(realmModel, user, name, aggregatesValues(config))
-      const hasValue = Boolean(attributeValues[0])
-      return writesSubject && config['jsonType.label'] === 'String' ? hasValue : attributeValues
-    })
-    return (
-      maskKey +
-      JSON.stringify([
+  /** Two clients with the same key give every user the same statuses. */
+  clientKeyOf(client: Client): string {
+    const { audience, authorizedParties, rolesFrom } = this.#simulation.trustedRealm.options
+    if (rolesFrom || this.#namedClients.has(client.id) || everyNameMatters(client)) return client.id
+    const renamedRoles = renamedRolesOf(client)
+    const isOtherAudience = ({ protocolMapper, config = {} }: MapperJson): boolean =>
+      protocolMapper === 'oidc-audience-mapper' &&
+      !toList(audience).includes(
+        config['included.client.audience'] || (config['included.custom.audience'] ?? ''),
+      )
+    const rolesInScope =
+      client.rolesInScope &&
+      [...client.rolesInScope].filter((id) => {
+        const role = roleOf(id)
+        const isOfNamedClient = typeof role !== 'string' && this.#namedClients.has(role.client)
+        return isOfNamedClient || this.#isRequiredName(nameOf(id)) || renamedRoles.includes(id)
+      })
+    return JSON.stringify([
+      authorizedParties?.includes(client.id),
+      client.usesLightweightTokens,
+      RELEVANT_ATTRIBUTES.map((name) => client.json.attributes?.[name]),
+      [client.defaultScopes, client.optionalScopes].map((scopes) => scopes.map(({ name }) => name)),
+      client.mappers
+        .filter((mapper) => !isOtherAudience(mapper))
+        .map(({ protocolMapper, config }) => [protocolMapper, config]),
+      rolesInScope?.sort(),
+    ])
+  }
+
+  /**
+   * Two users get the same status on a policy if they have the same traits of its mask, and the same
+   * rest. That does not hold with the `rolesFrom` option, which can read any claim.
+   */
+  userKeysFor(client: Client): UserKeys {
+    const { realmModel, trustedRealm } = this.#simulation
+    const apiAudiences = toList(trustedRealm.options.audience)
+    const renamedRoles = renamedRolesOf(client)
+    const doesEveryNameMatter = everyNameMatters(client)
+    // A client scope with role scope mappings applies only to users who have one of those roles.
+    const gatedScopes = [...client.defaultScopes, ...client.optionalScopes].filter(
+      ({ rolesInScope }) => rolesInScope.size > 0,
+    )
+
+    // A trait with a `name` matters only to the policies that mention that name.
+    const traits = new Map<string, { bit: bigint; name: string | undefined }>()
+    function bitFor(key: string, name?: string): bigint {
+      const trait = traits.get(key) ?? { bit: 1n << BigInt(traits.size), name }
+      traits.set(key, trait)
+      return trait.bit
+    }
+    const bitForName = (key: string, name: string, mattersToAll = doesEveryNameMatter): bigint =>
+      mattersToAll ? bitFor(key) : this.#isRequiredName(name) ? bitFor(key, name) : 0n
+    function traitsOfSingleRole(id: RoleId): bigint {
+      const role = roleOf(id)
+      const scopeNames = gatedScopes
+        .filter(({ rolesInScope }) => rolesInScope.has(id))
+        .map(({ name }) => name)
+      const isInClientsScope = client.rolesInScope === undefined || client.rolesInScope.has(id)
+      // A role that can never appear in the client's tokens has no traits.
+      if (!isInClientsScope && scopeNames.length === 0) return 0n
+      // Any role of the API's own client adds that client to the audience.
+      const addsAudience = typeof role !== 'string' && apiAudiences.includes(role.client)
+      return union([
+        bitForName(`role ${id}`, nameOf(id), doesEveryNameMatter || renamedRoles.includes(id)),
+        ...scopeNames.map((name) => bitFor(`scope ${name}`)),
+        addsAudience ? bitFor(JSON.stringify([role.client, isInClientsScope || scopeNames])) : 0n,
+      ])
+    }
+    const roleTraits = new Map(
+      [...realmModel.roles.keys()].map((id) => [id, traitsOfSingleRole(id)]),
+    )
+    addTraitsOfIncludedRoles(roleTraits, includersOf(realmModel.roles))
+    const groupTraits = new Map(
+      [...realmModel.groups].map(([path, { roles, json }]) => [
+        path,
+        union(roles.map((id) => roleTraits.get(id) ?? 0n)) | bitForName(`group ${path}`, json.name),
+      ]),
+    )
+
+    return {
+      traitsOf({ roles, groups }) {
+        let mask = 0n
+        for (const id of roles) mask |= roleTraits.get(id) ?? 0n
+        for (const path of groups) mask |= groupTraits.get(path) ?? 0n
+        return mask
+      },
+      policyMasks: this.#namesByPolicy.map((names) =>
+        union(
+          [...traits.values()]
+            .filter(({ name }) => name === undefined || mentions(names, name))
+            .map(({ bit }) => bit),
+        ),
+      ),
+      restOf: this.#restFunctionFor(client),
+    }
+  }
+
+  #restFunctionFor(client: Client): UserKeys['restOf'] {
+    const { realmModel } = this.#simulation
+    // The mappers that copy a user's attribute or property into a relevant claim. Role mappers can
+    // have a `user.attribute` setting too, but do not use it.
+    const attributeMappers = relevantMappersOf(client).filter(
+      ({ protocolMapper = '', config }) =>
+        config?.['user.attribute'] !== undefined && !/role/.test(protocolMapper),
+    )
+    return (user) => {
+      if (attributeMappers.length === 0 && !user.organizationMemberships) return ''
+      const mappedValues = attributeMappers.map(({ protocolMapper, config = {} }) => {
+        const name = config['user.attribute'] ?? ''
+        // The value of `sub` never changes a decision. It only has to be a non-empty string.
+        const writesSubject = config['claim.name'] === 'sub'
+        if (protocolMapper !== 'oidc-usermodel-attribute-mapper') {
+          // Every user has an id and a username, so all users get the same placeholder here.
+          if (writesSubject && ['id', 'username'].includes(name)) return ''
+          // Other values are not computed. The username is unique, so using it gives each user a
+          // separate key.
+          return user.username
+        }
+        const attributeValues = attributeOf(realmModel, user, name, aggregatesValues(config))
+        const hasValue = Boolean(attributeValues[0])
+        return writesSubject && config['jsonType.label'] === 'String' ? hasValue : attributeValues
+      })
+      return JSON.stringify([
         mappedValues,
         user.organizationMemberships?.map(({ organization, groups }) => [
           organization.alias,
           groups.map(({ path }) => path),
         ]),
       ])
-    )
+    }
+  }
+}
+
+function nameOf(id: RoleId): string {
+  const role = roleOf(id)
+  return typeof role === 'string' ? role : role.name
+}
+
+/** Compares by suffix, because a mapper can add a prefix to a name. */
+const mentions = (requiredNames: readonly string[], name: string): boolean =>
+  requiredNames.some((required) => required.endsWith(name))
+
+const relevantMappersOf = (client: Client): MapperJson[] =>
+  mappersOf(client).filter(({ config }) => isRelevantClaim(config?.['claim.name'] ?? ''))
+
+/** A Role Name mapper renames a role. A route may require the new name, so the original role matters too. */
+const renamedRolesOf = (client: Client): RoleId[] =>
+  mappersOf(client).flatMap(({ config }) =>
+    config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),
+  )
+
+/**
+ * Usually only the required roles and groups matter. All of them matter in two cases:
+ * - A role mapper has "Multivalued" off. It then writes only the user's first role, so any other
+ *   role can displace a required role.
+ * - A mapper writes roles or groups into `aud`, `azp` or `organization`.
+ */
+const everyNameMatters = (client: Client): boolean =>
+  relevantMappersOf(client).some(
+    ({ protocolMapper = '', config = {} }) =>
+      (/role-mapper$/.test(protocolMapper) && config.multivalued !== 'true') ||
+      (/^(aud|azp|organization)/.test(config['claim.name'] ?? '') &&
+        /role|group-membership/.test(protocolMapper) &&
+        !protocolMapper.includes('organization')),
+  )
+
+/**
+ * Gives each composite role the traits of the roles that it includes. A role is visited again only
+ * when it gains a trait, so a long chain or a ring of roles takes linear time.
+ */
+function addTraitsOfIncludedRoles(
+  traits: Map<RoleId, bigint>,
+  includers: ReadonlyMap<RoleId, readonly RoleId[]>,
+): void {
+  const pending = new Set([...traits].filter(([, mask]) => mask !== 0n).map(([id]) => id))
+  // Iterating over a Set also visits the items that are added on the way.
+  for (const id of pending) {
+    pending.delete(id)
+    for (const includer of toList(includers.get(id))) {
+      const before = traits.get(includer) ?? 0n
+      const after = before | (traits.get(id) ?? 0n)
+      if (after === before) continue
+      traits.set(includer, after)
+      pending.add(includer)
+    }
   }
 }
 
 const union = (masks: readonly bigint[]): bigint =>
   masks.reduce((combined, mask) => combined | mask, 0n)
-
-function memoize<T>(compute: (key: string) => T): (key: string) => T {
-  const cache = new Map<string, T>()
-  return (key) => {
-    let value = cache.get(key)
-    if (value === undefined) {
-      value = compute(key)
-      cache.set(key, value)
-    }
-    return value
-  }
-}

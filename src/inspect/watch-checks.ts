@@ -50,7 +50,11 @@ function checkAdminScope({ realmModel }: Simulation, apiClientId: string): Probl
   const { keycloakVersion: version } = realmModel.json
   const isOlderExport =
     version !== undefined && version.localeCompare(ADMIN_SCOPE_SINCE, 'en', { numeric: true }) < 0
-  if (!client || isOlderExport) return []
+  // A server that needs the scope has it built in.
+  const isOlderServer =
+    realmModel.json.live !== undefined &&
+    !toList(realmModel.json.clientScopes).some(({ name }) => name === ADMIN_SCOPE)
+  if (!client || isOlderExport || isOlderServer) return []
   const { defaultClientScopes, optionalClientScopes } = client.json
   const inherited = [...client.defaultScopes, ...client.optionalScopes].map(({ name }) => name)
   if (

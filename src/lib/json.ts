@@ -29,3 +29,26 @@ export function deepFreeze(value: object, depth = 0): boolean {
   Object.freeze(value)
   return true
 }
+
+/** Returns the named fields of an object, and no others. */
+export const pick = <T>(
+  values: Record<string, T> | undefined,
+  names: readonly string[],
+): Record<string, T> =>
+  Object.fromEntries(Object.entries(values ?? {}).filter(([name]) => names.includes(name)))
+
+/** Orders text by its code units, so that the result is the same in every locale. */
+export const compareText = (a: string, b: string): number => Number(a > b) - Number(a < b)
+
+/** Sorts items by their JSON text. An object's first field therefore decides. */
+export const sortedByJson = <T>(items: readonly T[]): T[] =>
+  items
+    .map((item) => ({ item, text: JSON.stringify(item) }))
+    .sort((a, b) => compareText(a.text, b.text))
+    .map(({ item }) => item)
+
+/** Returns a copy of an object with its keys in order. Any other value is returned as it is. */
+export const withSortedKeys = (value: unknown): unknown =>
+  isObject(value)
+    ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => compareText(a, b)))
+    : value

@@ -108,6 +108,9 @@ export const BUILT_IN_CLIENTS = [
   'security-admin-console',
 ]
 
+/** These clients hold the permissions of Keycloak's administrators, which refer to ids. */
+export const ADMIN_CLIENTS = ['realm-management', 'admin-permissions']
+
 export const BUILT_IN_REALM_ROLES = ['offline_access', 'uma_authorization']
 /** The roles of the `account` client that every new user gets. */
 export const DEFAULT_ACCOUNT_ROLES = ['view-profile', 'manage-account']

@@ -1,11 +1,18 @@
 // Finds the errors that make Keycloak reject a realm file, other than unknown fields. Each message
 // includes the path of the error in the file.
+import { isObject } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
+import { authorizationErrors } from './authorization.js'
+import { passwordErrors } from './password-policy.js'
+import type { RealmFile } from './read.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from './built-ins.js'
 import type { GroupJson, RealmJson } from './representation.js'
 import { declaredRoles, roleIdsOf, roleOf } from './roles.js'
 import { keepsBuiltInScopes, normalizeScopeName, RealmScopes } from './client-scopes.js'
+
+/** The size of most text columns in Keycloak's database. */
+const MAX_TEXT_LENGTH = 255
 
 /** Items paired with their paths in the file, such as `clients[0]`. */
 type WithPaths<T> = Array<[path: string, item: T]>
@@ -45,13 +52,18 @@ function findDuplicates<T>(
   })
 }
 
-export const findImportErrors = (json: RealmJson): string[] => [
+export const findImportErrors = (json: RealmFile): string[] => [
   ...duplicateErrors(json),
   ...unresolvedReferenceErrors(json),
   ...incompleteMapperErrors(json),
+  ...passwordErrors(json),
+  ...authorizationErrors(json),
+  ...lengthErrors(json),
+  ...flowErrors(json),
+  ...organizationErrors(json),
 ]
 
-function duplicateErrors(json: RealmJson): string[] {
+function duplicateErrors(json: RealmFile): string[] {
   const users = withPaths('users', json.users)
   const scopes = withPaths('clientScopes', json.clientScopes)
   // Keycloak creates these built-in scopes before it imports the file's scopes, so their names are
@@ -60,6 +72,7 @@ function duplicateErrors(json: RealmJson): string[] {
   const builtInScopes = BUILT_IN_SCOPES.filter(
     ({ name }) =>
       keepsBuiltInScopes(json) &&
+      json.isForConfigCli !== true &&
       (name !== 'offline_access' || !json.roles?.realm?.some((role) => role.name === name)),
   )
   // Names must be unique within each of these lists.
@@ -159,4 +172,52 @@ function incompleteMapperErrors(json: RealmJson): string[] {
         mapper[field] === undefined ? `${path} lacks its ${field}` : [],
       ),
     )
+}
+
+function lengthErrors(json: RealmJson): string[] {
+  const check = <T>(items: WithPaths<T>, fields: ReadonlyArray<keyof T & string>): string[] =>
+    items.flatMap(([path, item]) =>
+      fields
+        .filter((field) => typeof item[field] === 'string' && item[field].length > MAX_TEXT_LENGTH)
+        .map((field) => `${path}.${field} is longer than ${MAX_TEXT_LENGTH} characters`),
+    )
+  const roles = [
+    ...withPaths('roles.realm', json.roles?.realm),
+    ...withPathsByKey('roles.client', json.roles?.client),
+  ]
+  return [
+    ...check(roles, ['name', 'description']),
+    ...check(withPaths('clients', json.clients), ['clientId', 'description', 'secret']),
+    ...check(withPaths('users', json.users), ['username', 'email', 'firstName', 'lastName']),
+    ...check(siblingGroupLists(withPaths('groups', json.groups)).flat(), ['name']),
+  ]
+}
+
+/** A file that declares flows must declare their sub-flows too. */
+function flowErrors({ authenticationFlows }: RealmJson): string[] {
+  const flows = withPaths('authenticationFlows', toList(authenticationFlows).filter(isObject))
+  const aliases = flows.map(([, { alias }]) => alias)
+  return flows.flatMap(([path, { authenticationExecutions }]) =>
+    toList(authenticationExecutions)
+      .filter(isObject)
+      .filter(({ flowAlias }) => typeof flowAlias === 'string' && !aliases.includes(flowAlias))
+      .map(({ flowAlias }) => `${path} names the flow ${show(flowAlias)}, which the realm lacks`),
+  )
+}
+
+function organizationErrors(json: RealmJson): string[] {
+  const organizations = withPaths(
+    'organizations',
+    json.organizationsEnabled === true ? json.organizations : [],
+  )
+  const usernames = new Set(toList(json.users).map(({ username }) => username.toLowerCase()))
+  return [
+    ...findDuplicates(organizations, 'name', ({ name }) => name),
+    ...findDuplicates(organizations, 'alias', ({ alias }) => alias),
+    ...organizations.flatMap(([path, { members }]) =>
+      toList(members)
+        .filter(({ username }) => username !== undefined && !usernames.has(username.toLowerCase()))
+        .map(({ username }) => `${path} names the user ${show(username)}, which the realm lacks`),
+    ),
+  ]
 }

@@ -217,7 +217,9 @@ function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
   const byClient = new Map<string, string[]>()
   for (const role of [...ids].map(roleOf)) {
     if (typeof role !== 'string') {
-      byClient.set(role.client, [...toList(byClient.get(role.client)), role.name])
+      const names = byClient.get(role.client) ?? []
+      names.push(role.name)
+      byClient.set(role.client, names)
     }
   }
   return byClient

@@ -19,6 +19,7 @@ const MAX_REPORTED_ERRORS = 20
  * that a newer Keycloak, or keycloak-config-cli, may accept.
  */
 export function importErrors({ json }: RealmModel): { certain: string[]; likely: string[] } {
+  if (json.live) return { certain: [], likely: [] }
   const isFromNewerKeycloak = (parseVersion(json.keycloakVersion) ?? 0) > KNOWN_FIELDS_VERSION
   const possiblyValid = json.unknownFields.filter(
     ({ name }) => isFromNewerKeycloak || CONFIG_CLI_FIELDS.includes(name),

@@ -1,5 +1,7 @@
 // Builds a model of a realm from its export file, so that the CLI and the test issuer can work out
 // users' tokens without a running Keycloak.
+import { isObject } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { buildClients, type Client } from './clients.js'
@@ -94,10 +96,10 @@ export function loadRealm(
 /** `file` names the realm's source in error messages. */
 export function buildModel(json: RealmFile, file: string): RealmModel {
   // The admin console's partial export omits roles and clients unless they are selected. Every role
-  // or client would then be reported as missing. `authenticationFlows` distinguishes an export from
-  // a handwritten file, which may omit roles or clients on purpose.
+  // or client would then be reported as missing. Keycloak's built-in flows distinguish an export
+  // from a handwritten file, which may omit roles or clients on purpose.
   if (
-    json.authenticationFlows !== undefined &&
+    toList(json.authenticationFlows).some((flow) => isObject(flow) && flow.builtIn === true) &&
     (json.roles === undefined || json.clients === undefined)
   ) {
     throw new InputError(
@@ -123,19 +125,19 @@ export function buildModel(json: RealmFile, file: string): RealmModel {
   }
   addGroups(json.groups)
   // Resolves references to groups. A reference may omit the leading slash, and `~/` is an escaped
-  // slash in a group's name. `username` is `undefined` for the realm's default groups.
-  const toGroupPaths = (names: readonly string[] = [], username?: string): string[] =>
+  // slash in a group's name.
+  const findGroup = (name: string): string | undefined =>
+    [name, `/${name}`, name.replaceAll('~/', '/')].find((candidate) => groups.has(candidate))
+  const toGroupPaths = (names: readonly string[] = [], owner: string): string[] =>
     names.map((name) => {
-      const path = [name, `/${name}`, name.replaceAll('~/', '/')].find((candidate) =>
-        groups.has(candidate),
-      )
+      const path = findGroup(name)
       if (path !== undefined) return path
-      // Keycloak also rejects a file that refers to a missing group.
-      throw new InputError(
-        `${file}: ${username === undefined ? 'defaultGroups' : `the user ${show(username)}`} names the group ${show(name)}, which the realm lacks`,
-      )
+      // Keycloak also rejects such a file.
+      throw new InputError(`${file}: ${owner} names the group ${show(name)}, which the realm lacks`)
     })
-  const newUserDefaults = { roles: [defaultRoleOf(json)], groups: toGroupPaths(json.defaultGroups) }
+  // Keycloak reads the default groups only from a file that has a list of groups.
+  const defaultGroups = json.groups ? toGroupPaths(json.defaultGroups, 'defaultGroups') : []
+  const newUserDefaults = { roles: [defaultRoleOf(json)], groups: defaultGroups }
 
   const organizations = buildOrganizations(json)
   const organizationMemberships = membershipsByUsername(organizations, file)
@@ -144,7 +146,7 @@ export function buildModel(json: RealmFile, file: string): RealmModel {
     json: user,
     serviceAccountOf: user.serviceAccountClientId,
     roles: grantedRoleIds(user.realmRoles, user.clientRoles),
-    groups: toGroupPaths(user.groups, user.username),
+    groups: toGroupPaths(user.groups, `the user ${show(user.username)}`),
     organizationMemberships: organizationMemberships.get(user.username.toLowerCase()),
   }))
   // Keycloak creates any service account that the file omits, with the defaults of a new user.
@@ -189,3 +191,7 @@ export function effectiveRoles(realm: RealmModel, { roles, groups }: UserAssignm
     ...groups.flatMap((path) => realm.groups.get(path)?.roles ?? []),
   ])
 }
+
+/** Whether the realm has users other than service accounts. */
+export const hasPeople = ({ users }: RealmModel): boolean =>
+  users.some(({ serviceAccountOf }) => serviceAccountOf === undefined)

@@ -8,6 +8,7 @@ import { toList } from '../lib/list.js'
 import { formatPath, type Schema } from '../lib/schema.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError, readTextFile } from '../lib/text-file.js'
+import { keepsBuiltInScopes } from './client-scopes.js'
 import { renameOldFields } from './legacy.js'
 import {
   fillPlaceholders,
@@ -20,7 +21,23 @@ import { realmSchema, usersFileSchema, type RealmJson } from './representation.j
 import { findUnknownFields, type UnknownField } from './unknown-fields.js'
 import { parseYaml } from './yaml.js'
 
-export type RealmFile = RealmJson & { readonly unknownFields: UnknownField[] }
+export type RealmFile = RealmJson & {
+  readonly unknownFields: UnknownField[]
+  /** Set if the file is taken to be for keycloak-config-cli, which keeps the built-in client scopes. */
+  readonly isForConfigCli?: boolean
+  /** Set if the realm was read from a server. */
+  readonly live?: {
+    /** The user attributes that are needed, but that the admin API does not show. */
+    readonly hiddenAttributes: readonly string[]
+  }
+}
+
+/** What reading a file has shown, apart from its content. */
+interface ReadContext {
+  readonly env: Environment
+  /** The variables of the placeholders in the text. An escaped `$` starts no placeholder. */
+  readonly variables: Set<string>
+}
 
 export const MAX_REALM_MEBIBYTES = 256
 
@@ -39,17 +56,18 @@ export function readRealms(path: string, env: Environment): RealmFile[] {
       `${path} contains only users. Pass the folder that contains this file instead`,
     )
   }
-  const realms = isFolder ? readFolder(path, env) : readFile(path, env)
+  const context = { env, variables: new Set<string>() }
+  const realms = isFolder ? readFolder(path, context) : readFile(path, context)
   if (realms.length === 0) {
     throw new InputError(
       `${path} holds no realm${isFolder ? '. The folder must contain a file named <realm>-realm.json' : ''}`,
     )
   }
-  for (const realm of realms) assertPlaceholdersFilled(realm, path)
+  for (const realm of realms) assertPlaceholdersFilled(realm, path, context.variables)
   return realms
 }
 
-function readFolder(folder: string, env: Environment): RealmFile[] {
+function readFolder(folder: string, context: ReadContext): RealmFile[] {
   const files = readdirSync(folder)
     .filter((name) => !name.startsWith('.'))
     .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
@@ -66,9 +84,9 @@ function readFolder(folder: string, env: Environment): RealmFile[] {
     throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in total`)
   }
 
-  const realms = realmFiles.flatMap((file) => readFile(file, env))
+  const realms = realmFiles.flatMap((file) => readFile(file, context))
   for (const file of usersFiles) {
-    const [json] = readDocuments(file, env)
+    const [json] = readDocuments(file, context).documents
     const { realm: name, users = [] } = validate(usersFileSchema, json, file)
     const realm = realms.find((candidate) => candidate.realm === name)
     if (!realm) {
@@ -91,9 +109,10 @@ function readFolder(folder: string, env: Environment): RealmFile[] {
 const isKubernetesResource = (item: unknown): item is Json => isObject(item) && 'kind' in item
 
 /** Returns the realms in one file, which may hold a realm, a list, or several YAML documents. */
-function readFile(file: string, env: Environment): RealmFile[] {
+function readFile(file: string, context: ReadContext): RealmFile[] {
+  const { documents, mayBeForConfigCli } = readDocuments(file, context)
   // `kind: List` is a Kubernetes list of resources, and `null` is an empty YAML document.
-  const items = readDocuments(file, env)
+  const items = documents
     .flatMap((json) => toList(isObject(json) && json.kind === 'List' ? json.items : json))
     .filter((item) => item !== null)
   // The operator's KeycloakRealmImport resource has its realm in `spec.realm`. The file may also
@@ -113,16 +132,43 @@ function readFile(file: string, env: Environment): RealmFile[] {
     }
     const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
     renameOldFields(item)
-    return { ...validate(realmSchema, item, file), unknownFields }
+    const realm = { ...validate(realmSchema, item, file), unknownFields }
+    return mayBeForConfigCli && !operatorRealms.includes(item) ? asConfigCliFile(realm) : realm
   })
 }
 
-function readDocuments(file: string, env: Environment): unknown[] {
+/**
+ * keycloak-config-cli creates the realm first, and then adds the file's client scopes to the built-in
+ * ones. That matters unless the file is an export, which lists those too.
+ */
+function asConfigCliFile(realm: RealmFile): RealmFile {
+  const isExport =
+    realm.keycloakVersion !== undefined ||
+    toList(realm.clientScopes).some(({ name }) => name === 'profile')
+  if (isExport || keepsBuiltInScopes(realm)) return realm
+  return {
+    ...realm,
+    attributes: { ...realm.attributes, CreateDefaultClientScopes: 'true' },
+    isForConfigCli: true,
+  }
+}
+
+/** Keycloak itself reads neither plain YAML nor `$(…)` placeholders. */
+function readDocuments(
+  file: string,
+  { env, variables }: ReadContext,
+): { documents: unknown[]; mayBeForConfigCli: boolean } {
   const text = readTextFile(file, MAX_REALM_MEBIBYTES)
+  for (const [, name = ''] of text.matchAll(
+    /\$(?:\{(?:env\.)?(?=[\w.-]+\})|\((?:env:)?)([\w.:/-]+)/g,
+  )) {
+    variables.add(name)
+  }
   const isYaml = /\.ya?ml$/i.test(file) || (!/\.json$/i.test(file) && YAML_START.test(text))
-  return isYaml
+  const documents = isYaml
     ? parseYaml(text, file, (scalar) => fillPlainText(scalar, env))
     : [parseJson(text, file, env)]
+  return { documents, mayBeForConfigCli: isYaml || text.includes('$(env:') }
 }
 
 function parseJson(rawText: string, file: string, env: Environment): unknown {
@@ -170,7 +216,7 @@ function describeJsonError(text: string): string {
   return `, line ${line}: not valid JSON (${cause})`
 }
 
-function validate<T>(schema: Schema<T>, json: unknown, file: string): T {
+export function validate<T>(schema: Schema<T>, json: unknown, file: string): T {
   return withFileErrors(file, () => {
     const result = v.safeParse(schema, json, { abortEarly: true })
     if (result.success) return result.output
@@ -194,7 +240,11 @@ function withFileErrors<T>(file: string, action: () => T): T {
 }
 
 /** Throws if a name still contains a placeholder, which would silently produce wrong results. */
-function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
+function assertPlaceholdersFilled(
+  realm: RealmJson,
+  path: string,
+  written: ReadonlySet<string>,
+): void {
   const mappers = [...(realm.clients ?? []), ...(realm.clientScopes ?? [])].flatMap(
     (owner) => owner.protocolMappers ?? [],
   )
@@ -226,7 +276,7 @@ function assertPlaceholdersFilled(realm: RealmJson, path: string): void {
   for (const name of [...names, configCliPlaceholder]) {
     const variable =
       name === configCliPlaceholder ? findConfigCliVariable(name) : findUnfilledVariable(name)
-    if (variable !== undefined) {
+    if (variable !== undefined && written.has(variable)) {
       throw new InputError(
         `${path}: the variable ${variable} is not set, and ${show(name)} has no default`,
       )

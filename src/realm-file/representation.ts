@@ -5,7 +5,7 @@ import * as v from 'valibot'
 import type { Schema } from '../lib/schema.js'
 import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
 
-/** A field that is not read, but that a copy of the realm keeps. */
+/** A field of any type. It is copied as it is, or read with care. */
 const kept = v.optional(v.unknown())
 const stringList = list(text)
 const stringMap = map(optional(text))
@@ -17,6 +17,7 @@ const attributes = map(
 
 const role = object({
   name: text,
+  description: kept,
   composites: optional(object({ realm: stringList, client: map(stringList) })),
 })
 const mapper = object({
@@ -121,6 +122,7 @@ const authorizationSettings = object({
 
 const client = object({
   clientId: text,
+  description: kept,
   protocol: optional(text),
   secret: optional(text),
   clientAuthenticatorType: optional(text),
@@ -137,6 +139,8 @@ const client = object({
   authorizationServicesEnabled: flag,
   authorizationSettings: optional(authorizationSettings),
   rootUrl: optional(text),
+  baseUrl: kept,
+  adminUrl: kept,
   redirectUris: stringList,
   webOrigins: stringList,
   clientTemplate: optional(text),
@@ -198,10 +202,12 @@ export const realmSchema = object({
   defaultOptionalClientScopes: stringList,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
-  // Only its presence is read. It shows that Keycloak exported the file.
-  authenticationFlows: v.optional(v.unknown()),
+  passwordPolicy: kept,
+  authenticationFlows: kept,
+  sslRequired: kept,
+  eventsExpiration: kept,
   privateKey: optional(text),
-  components: map(list(object({ config: map(v.unknown()) }))),
+  components: map(list(object({ providerId: kept, config: map(v.unknown()) }))),
   clientPolicies: optional(
     object({ policies: list(object({ name: optional(text), enabled: flag })) }),
   ),

@@ -1,6 +1,7 @@
 import type { Json } from '../lib/json.js'
 import type { Role } from '../principal.js'
 import { BUILT_IN_CLIENT_ROLES, DEFAULT_ACCOUNT_ROLES } from './built-ins.js'
+import { parseVersion } from './legacy.js'
 import type { RealmJson, RoleJson } from './representation.js'
 
 /**
@@ -38,6 +39,9 @@ export function roleIdsOf(
 
 /** Maps each role of a realm to the roles that it directly includes as a composite. */
 export type RoleGraph = Map<RoleId, RoleId[]>
+
+/** Keycloak 26.7, as `parseVersion` encodes it. */
+const ORGANIZATION_ROLES_SINCE = 2607
 
 const declaresRole = (json: RealmJson, name: string): boolean =>
   json.roles?.realm?.some((role) => role.name === name) === true
@@ -127,10 +131,25 @@ export function buildRoleGraph(json: RealmJson): RoleGraph {
   for (const { clientId, authorizationServicesEnabled } of json.clients ?? []) {
     if (authorizationServicesEnabled) ensureRoles(roleIdsOf([], { [clientId]: ['uma_protection'] }))
   }
+  if ((parseVersion(json.keycloakVersion) ?? Infinity) < ORGANIZATION_ROLES_SINCE) {
+    addOrganizationRoles(graph)
+  }
   // Keycloak creates `uma_authorization` last, and makes it a default role only if it was missing.
   if (!graph.has('uma_authorization')) defaults.push('uma_authorization')
   ensureRoles(defaults)
   return graph.set(defaultRoleOf(json), [...(graph.get(defaultRoleOf(json)) ?? []), ...defaults])
+}
+
+/** The migration to Keycloak 26.7 adds these roles, and includes them in `realm-admin`. */
+function addOrganizationRoles(graph: RoleGraph): void {
+  const idOf = (name: string): RoleId => roleIdOf({ client: 'realm-management', name })
+  const include = (name: string, included: readonly string[]): unknown =>
+    graph.set(idOf(name), [...(graph.get(idOf(name)) ?? []), ...included.map(idOf)])
+  const names = ['view-organizations', 'manage-organizations', 'query-organizations']
+  for (const name of names) {
+    include(name, name === 'view-organizations' ? ['query-organizations'] : [])
+  }
+  if (graph.has(idOf('realm-admin'))) include('realm-admin', names)
 }
 
 /** Returns the roles and every role that they include, transitively. Composites may form cycles. */
@@ -148,13 +167,29 @@ export function roleClaims(ids: Iterable<RoleId>): Json {
   const rolesByClient = new Map<string, { roles: string[] }>()
   for (const role of roles) {
     if (typeof role !== 'string') {
-      rolesByClient.set(role.client, {
-        roles: [...(rolesByClient.get(role.client)?.roles ?? []), role.name],
-      })
+      const access = rolesByClient.get(role.client) ?? { roles: [] }
+      access.roles.push(role.name)
+      rolesByClient.set(role.client, access)
     }
   }
   return {
     ...(realmRoles.length > 0 && { realm_access: { roles: realmRoles } }),
     ...(rolesByClient.size > 0 && { resource_access: Object.fromEntries(rolesByClient) }),
   }
+}
+
+const includersByGraph = new WeakMap<RoleGraph, RoleGraph>()
+
+/** Returns the graph reversed: for each role, the composite roles that directly include it. */
+export function includersOf(graph: RoleGraph): RoleGraph {
+  let includers = includersByGraph.get(graph)
+  if (includers) return includers
+  includers = new Map()
+  for (const [id, included] of graph) {
+    for (const each of included) {
+      if (!includers.get(each)?.push(id)) includers.set(each, [id])
+    }
+  }
+  includersByGraph.set(graph, includers)
+  return includers
 }

@@ -1,5 +1,23 @@
+import { getHeapStatistics } from 'node:v8'
 import { LineCounter, parseAllDocuments, visit } from 'yaml'
+import { messageOf } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
+
+const MEBIBYTE = 1024 * 1024
+/** The parser needs up to this many bytes of memory for each character. */
+const BYTES_PER_CHARACTER = 120
+/** This keeps nested aliases from expanding without end. */
+const MAX_ALIAS_USES = 10_000
+
+/** Running out of memory would end the process with no useful message. */
+function assertFitsInMemory(text: string, file: string): void {
+  const maxLength = getHeapStatistics().heap_size_limit / BYTES_PER_CHARACTER
+  if (text.length <= maxLength) return
+  const inMebibytes = (length: number): string => `${(length / MEBIBYTE).toFixed(1)} MiB`
+  throw new InputError(
+    `${file} is too large: ${inMebibytes(text.length)} of YAML, and the limit with this process's memory is ${inMebibytes(maxLength)}. Convert it to JSON, or raise --max-old-space-size in NODE_OPTIONS`,
+  )
+}
 
 /** Parses every document in a YAML text, and fills the placeholders in keys and string values. */
 export function parseYaml(
@@ -7,6 +25,7 @@ export function parseYaml(
   file: string,
   fillPlaceholders: (text: string) => string,
 ): unknown[] {
+  assertFitsInMemory(text, file)
   const lineCounter = new LineCounter()
   const errorAt = (offset: number, message: string): InputError =>
     new InputError(`${file}, line ${lineCounter.linePos(offset).line}: ${message}`)
@@ -46,10 +65,12 @@ export function parseYaml(
       },
     })
     try {
-      return document.toJS({ maxAliasCount: 10_000 }) as unknown
-    } catch {
+      return document.toJS({ maxAliasCount: MAX_ALIAS_USES }) as unknown
+    } catch (error) {
       throw new InputError(
-        `${file} is not valid YAML: an alias has no anchor, or aliases nest too deeply`,
+        /Excessive alias count/.test(messageOf(error))
+          ? `${file} uses an anchor too often: the limit is ${MAX_ALIAS_USES.toLocaleString('en')} uses, counting those in nested aliases. Convert it to JSON`
+          : `${file} is not valid YAML: an alias has no anchor, or aliases nest too deeply`,
       )
     }
   })

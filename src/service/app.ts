@@ -68,10 +68,19 @@ export const service = fastifyPlugin(async (app: FastifyInstance, options: Servi
   })
   await registerDocs(app, { issuer: settings.KEYCLOAK_ISSUER, isDemo: !routes, dev })
   // The routes have a scope of their own, so that their hooks never reach the probes or the docs.
+  let routeCount = 0
   await app.register(async (scope) => {
-    scope.addHook('onRoute', ({ url }) => assertNotUnderDocs(url))
+    scope.addHook('onRoute', ({ url }) => {
+      assertNotUnderDocs(url)
+      routeCount++
+    })
     await scope.register(routes?.default ?? demoRoutes)
   })
+  if (routeCount === 0) {
+    throw new Error(
+      'it declares no route on the instance that it is given. A module that builds its own instance is for --app',
+    )
+  }
   await app.register(probes)
   setNotFoundHandlerUnlessSet(app)
 })

@@ -6,13 +6,13 @@ import type { TokenUser } from '../realm-file/attributes.js'
 import { BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
 import type { Client } from '../realm-file/clients.js'
 import type { RealmModel } from '../realm-file/model.js'
-import { findUnfilledVariable } from '../realm-file/placeholders.js'
+import { isStandIn } from '../realm-file/client-fields.js'
 import type { ClientJson } from '../realm-file/representation.js'
 import { mappedClaims } from '../realm-file/token-simulation.js'
 
 /** A secret that the file lacks, masks with stars, or leaves to an unset variable is `<id>-secret`. */
 export const secretOf = ({ clientId, secret = '' }: ClientJson): string =>
-  /^\**$/.test(secret) || findUnfilledVariable(secret) !== undefined ? `${clientId}-secret` : secret
+  secret === '' || isStandIn(secret) ? `${clientId}-secret` : secret
 
 /** Unlike `signsUsersIn`, this is false for a client that can only exchange users' tokens. */
 export const hasLogin = ({ flows, json: { attributes } }: Client): boolean =>

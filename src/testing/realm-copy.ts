@@ -2,12 +2,14 @@
 // so the copy must neither reach production nor sign for it.
 //
 // The copy is built from an allow-list. A realm's model has only the fields in
-// realm-file/representation.ts, so it already lacks mail, flows, themes and admin URLs.
+// realm-file/representation.ts, so it already lacks mail, flows and themes.
 import { randomUUID } from 'node:crypto'
-import type { Json } from '../lib/json.js'
+import { pick, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
+import { ADMIN_CLIENTS, BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
+import { TOKEN_ATTRIBUTES } from '../realm-file/client-fields.js'
 import type { Client } from '../realm-file/clients.js'
+import { REALM_ATTRIBUTES } from '../realm-file/export.js'
 import type { RealmModel } from '../realm-file/model.js'
 import type {
   ClientJson,
@@ -31,33 +33,8 @@ export interface CopyOptions {
   readonly publicKey?: Json
 }
 
-const REALM_ATTRIBUTES = ['CreateDefaultClientScopes', 'acr.loa.map', 'adminEventsExpiration']
-/** These shape tokens and grants. Other attributes hold keys, or URLs that Keycloak would call. */
-const CLIENT_ATTRIBUTES = [
-  'access.token.header.type.rfc9068',
-  'access.token.lifespan',
-  'access.token.signed.response.alg',
-  'acr.loa.map',
-  'client.session.idle.timeout',
-  'client.session.max.lifespan',
-  'client.use.lightweight.access.token.enabled',
-  'client_credentials.use_refresh_token',
-  'pkce.code.challenge.method',
-  'require.pushed.authorization.requests',
-  'standard.token.exchange.enabled',
-  'token.response.type.bearer.lower-case',
-  'use.refresh.tokens',
-]
 /** Keycloak ignores the port of a loopback address. */
 const LOOPBACK_REDIRECT_URIS = ['http://localhost/*', 'http://127.0.0.1/*']
-/** These clients hold the permissions of Keycloak's administrators, which refer to ids. */
-const ADMIN_CLIENTS = ['realm-management', 'admin-permissions']
-
-export const pick = <T>(
-  values: Record<string, T> = {},
-  names: readonly string[],
-): Record<string, T> =>
-  Object.fromEntries(Object.entries(values).filter(([name]) => names.includes(name)))
 
 /** Returns the password that the user has in the copy. */
 export const passwordOf = ({ credentials }: Partial<UserJson>): string | undefined =>
@@ -86,7 +63,6 @@ export function copyRealm(realm: RealmModel, options: CopyOptions): RealmJson {
       'roles',
       'defaultRole',
       'defaultRoles',
-      'defaultGroups',
       'organizationsEnabled',
       'defaultDefaultClientScopes',
       'defaultOptionalClientScopes',
@@ -98,6 +74,7 @@ export function copyRealm(realm: RealmModel, options: CopyOptions): RealmJson {
       defaultRole: json.defaultRole ?? { name: defaultRoleOf(json) },
     }),
     attributes: pick(json.attributes, REALM_ATTRIBUTES),
+    defaultGroups: [...realm.newUserDefaults.groups],
     groups: json.groups?.map((group) => copyGroup(group, () => undefined)),
     organizations: json.organizations?.map(copyOrganization),
     users: json.users?.map((user) => copyUser(user, options)),
@@ -168,10 +145,11 @@ function copyClient(
     ...json,
     clientAuthenticatorType: keys ? 'client-jwt' : 'client-secret',
     secret: isOwnConfidential ? secretOf(json) : undefined,
+    adminUrl: undefined,
     frontchannelLogout: false,
     protocolMappers: copyMappers(json.protocolMappers),
     attributes: {
-      ...pick(json.attributes, CLIENT_ATTRIBUTES),
+      ...pick(json.attributes, TOKEN_ATTRIBUTES),
       ...(keys && {
         'use.jwks.string': 'true',
         'jwks.string': JSON.stringify({ keys: [...keys, publicKey] }),

@@ -3,7 +3,13 @@ import { show } from '../lib/show.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { roleOf, type RoleId } from '../realm-file/roles.js'
 
-type Code = 'CLIENT_UNKNOWN' | 'BEYOND_MODEL' | 'IMPORT_REFUSED' | 'ROLE_UNKNOWN' | 'ROLES_DIFFER'
+type Code =
+  | 'CLIENT_UNKNOWN'
+  | 'BEYOND_MODEL'
+  | 'IMPORT_REFUSED'
+  | 'ROLE_UNKNOWN'
+  | 'ROLES_DIFFER'
+  | 'USER_DISABLED'
 
 const emittedMessages = new WeakMap<RealmModel, Set<string>>()
 

@@ -16,7 +16,9 @@ export const cleanEnv = (more = {}) => ({
   ...Object.fromEntries(
     Object.entries(process.env).filter(
       ([name]) =>
-        !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(name),
+        !/^(_?TAP|NODE_OPTIONS|KEYCLOAK_|REALMGATE_READER_|PORT$|HOST$|REDIS_URL|DATABASE_URL|npm_)/.test(
+          name,
+        ),
     ),
   ),
   ...more,
@@ -119,7 +121,7 @@ export function saveJson(json, name = 'realm.json') {
   return file
 }
 
-/** A module for --app. `routes` is the source of an object that gives each path its access. */
+/** A module for --app. `routes` is the source of an object that gives each path, or `POST /path`, its access. */
 export function saveApp(options, routes) {
   const file = join(createTempFolder(), 'app.mjs')
   writeFileSync(
@@ -127,7 +129,10 @@ export function saveApp(options, routes) {
     `import realmgate from '${pathToFileURL('dist/index.js')}'
     export default async function (app) {
       await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'demo-api', ...${typeof options === 'string' ? options : JSON.stringify(options)} })
-      for (const [path, access] of Object.entries(${routes})) app.get(path, { config: { access } }, async () => '')
+      for (const [route, access] of Object.entries(${routes})) {
+        const [url, method = 'GET'] = route.split(' ').reverse()
+        app.route({ method, url, config: { access }, handler: async () => '' })
+      }
     }`,
   )
   return file
@@ -149,6 +154,7 @@ export function saveBrowserApp(options) {
     export default async function (app) {
       await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'demo-api' })
       await app.register(browser, ${JSON.stringify({ ...defaults, ...options })})
+      app.get('/', async () => '')
     }`,
   )
   return file

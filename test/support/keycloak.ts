@@ -79,7 +79,7 @@ export async function masterToken() {
   return (await adminSession.tokens).access_token
 }
 
-async function admin(method, path, body) {
+export async function admin(method, path, body) {
   const headers = {
     authorization: `Bearer ${await masterToken()}`,
     ...(body && { 'content-type': 'application/json' }),

@@ -180,8 +180,9 @@ export async function testKitContract(t, start) {
     await kit.logout('leaving')
     await until(async () => (await outcome(app, '/admin', tokens.leaving)) !== 'ok')
     const outcomes = []
-    for (const token of [...Object.values(tokens), unnamed])
+    for (const token of [...Object.values(tokens), unnamed]) {
       outcomes.push(await outcome(app, '/admin', token))
+    }
     t.same(outcomes, ['403 role_missing', '401 token_inactive', '401 token_inactive', 'ok', 'ok'])
     t.same(app.realmgate.status().problems, [])
     await t.rejects(kit.token({ username: 'disabled' }), /is disabled/)

@@ -71,8 +71,9 @@ function introspect(
   const found = state.tokens.findActive(form.get('token'))
   if (!found) return { active: false }
   const { type, grant, claims: issued } = found
-  if (type !== 'access')
+  if (type !== 'access') {
     return grant.clientId === id ? { ...issued, active: true } : { active: false }
+  }
   const rebuilt = introspectedClaims(state, grant, issued)
   // Keycloak reports organizations only to a client that has their scope itself.
   const seesOrganizations =

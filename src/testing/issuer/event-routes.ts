@@ -31,8 +31,9 @@ function assertMayViewEvents(state: IssuerState, { headers }: FastifyRequest): v
     /^bearer (.+)/i.exec(headers.authorization ?? '')?.[1],
     'access',
   )
-  if (!found)
+  if (!found) {
     throw new OAuthError(401, 'HTTP 401 Unauthorized', 'The token is missing or not active')
+  }
   const { resource_access: access } = introspectedClaims(state, found.grant, found.claims)
   const roles = isObject(access) ? rolesIn(access['realm-management']) : []
   if (!state.realm || roles.includes('view-events') || roles.includes('manage-events')) return

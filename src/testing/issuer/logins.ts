@@ -165,8 +165,9 @@ export class Logins {
     if (form.get('redirect_uri') !== redirectUri) throw invalidGrant('Incorrect redirect_uri')
     const verifier = form.get('code_verifier')
     const challenge = verifier === null ? null : hash('sha256', verifier, 'base64url')
-    if (challenge !== parameters.get('code_challenge'))
+    if (challenge !== parameters.get('code_challenge')) {
       throw invalidGrant('PKCE verification failed')
+    }
     return { grant: code.grant, nonce: parameters.get('nonce') ?? undefined }
   }
 

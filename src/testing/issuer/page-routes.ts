@@ -107,8 +107,9 @@ export function pageRoutes(app: FastifyInstance, getState: () => IssuerState): v
       )
     }
     for (const session of [current, hint?.session]) if (session) directory.endSession(session)
-    if (returnUri === null)
+    if (returnUri === null) {
       return sendMessagePage(reply, 'You are signed out', 'You can close this page.')
+    }
     const url = new URL(returnUri)
     if (query.has('state')) url.searchParams.set('state', query.get('state') ?? '')
     return reply.redirect(url.href)

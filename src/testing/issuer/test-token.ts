@@ -17,7 +17,7 @@ import {
 } from '../test-realm.js'
 import { warnOfUnknownRoles, warnOnce } from '../warnings.js'
 import { exactRoleClaims, modelledClaims, type Grant } from './claims.js'
-import { tokenUserOf, type Account } from './directory.js'
+import { isEnabled, tokenUserOf, type Account } from './directory.js'
 import type { IssuerState } from './state.js'
 
 export interface TokenOptions extends RealmTokenOptions {
@@ -49,6 +49,13 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
       ? directory.findOrCreate(username ?? DEFAULT_USERNAME)
       : directory.getUnlessFileless(username)
   if (account.isDisabledByTest) throw disabledUserError(account.username)
+  if (realm && !isEnabled(account)) {
+    warnOnce(
+      realm,
+      'REALMGATE_USER_DISABLED',
+      `The realm file does not enable the user ${show(account.username)}, so Keycloak would issue no token. To test a disabled user, get the token first and then call disableUser`,
+    )
+  }
   if (realm && roles) warnOfUnknownRoles(realm, roles)
   // Tokens that name no user are independent of each other, so they change nothing.
   if (username !== undefined) {

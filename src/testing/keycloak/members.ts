@@ -117,8 +117,9 @@ async function credentialsOf(
 ): Promise<Record<string, string>> {
   const { secret, clientAuthenticatorType } =
     copy.clients.find((client) => client.id === id)?.json ?? {}
-  if (clientAuthenticatorType !== 'client-jwt')
+  if (clientAuthenticatorType !== 'client-jwt') {
     return { client_id: id, ...(secret && { client_secret: secret }) }
+  }
   return {
     client_id: id,
     client_assertion_type: 'urn:ietf:params:oauth:client-assertion-type:jwt-bearer',

@@ -16,6 +16,23 @@ const base = {
 }
 const withUser = (more) => ({ users: [person('ann'), person('bob', more)] })
 const withClient = (more) => ({ clients: [passwordClient('web', more)] })
+const withPolicy = (policy) => ({
+  clients: [
+    {
+      clientId: 'demo-api',
+      serviceAccountsEnabled: true,
+      authorizationServicesEnabled: true,
+      authorizationSettings: { policies: [{ name: 'policy', ...policy }] },
+    },
+  ],
+})
+const ownFlow = {
+  alias: 'own',
+  providerId: 'basic-flow',
+  topLevel: true,
+  builtIn: false,
+  authenticationExecutions: [],
+}
 const faultsOf = async (json) =>
   (
     await realmgateJson(['check', '--realm', saveJson(json), '--audience', 'demo-api'])
@@ -92,6 +109,54 @@ t.test('check names the place of what Keycloak refuses to import', async (t) => 
       { scopeMappings: [{ clientScope: 'none', roles: ['USER'] }] },
       'names the client scope "none"',
     ],
+    [{ passwordPolicy: 'length(8)' }, 'the password of users[0] breaks'],
+    [{ passwordPolicy: 'length(2) and digits(1)' }, 'policy digits(1)'],
+    [{ passwordPolicy: 'notUsername(undefined)' }, 'policy notUsername'],
+    [withPolicy({ type: 'js', config: { code: 'true' } }), 'is a JavaScript policy'],
+    [
+      withPolicy({ type: 'aggregate', config: { applyPolicies: '["none"]' } }),
+      'names the policy "none"',
+    ],
+    [
+      withPolicy({ type: 'resource', config: { resources: '["none"]' } }),
+      'names the resource "none"',
+    ],
+    [
+      { roles: { realm: [{ name: 'a', description: 'x'.repeat(256) }] } },
+      'roles.realm[0].description is longer',
+    ],
+    [withClient({ description: 'x'.repeat(256) }), 'clients[0].description is longer'],
+    [withUser({ lastName: 'x'.repeat(256) }), 'users[1].lastName is longer'],
+    [
+      {
+        authenticationFlows: [
+          {
+            ...ownFlow,
+            authenticationExecutions: [
+              { flowAlias: 'none', authenticatorFlow: true, requirement: 'REQUIRED' },
+            ],
+          },
+        ],
+      },
+      'names the flow "none"',
+    ],
+    [
+      {
+        organizationsEnabled: true,
+        organizations: [
+          { name: 'a', alias: 'a' },
+          { name: 'b', alias: 'a' },
+        ],
+      },
+      'organizations[1] has the same alias',
+    ],
+    [
+      {
+        organizationsEnabled: true,
+        organizations: [{ name: 'a', alias: 'a', members: [{ username: 'none' }] }],
+      },
+      'names the user "none"',
+    ],
   ]) {
     const json = { ...base, ...change }
     const isRefused = await createRealm(t, json).then(
@@ -110,6 +175,8 @@ t.test('and finds no fault in what it takes', async (t) => {
     ...ofRealm,
     ...base,
     duplicateEmailsAllowed: true,
+    authenticationFlows: [ownFlow],
+    passwordPolicy: 'length(3) and lowerCase(3)',
     users: [
       person('ann'),
       person('bob', {
@@ -132,6 +199,23 @@ t.test('and finds no fault in what it takes', async (t) => {
   }
   await createRealm(t, json)
   t.strictSame(await faultsOf(json), [])
+
+  const withoutRoles = {
+    ...base,
+    roles: undefined,
+    authenticationFlows: [ownFlow],
+    defaultGroups: ['/missing'],
+  }
+  await createRealm(t, withoutRoles)
+  t.strictSame(await faultsOf(withoutRoles), [], 'a flow does not make a file an export')
+
+  const withGroups = { ...withoutRoles, groups: [] }
+  await t.rejects(
+    createRealm(t, withGroups),
+    /500/,
+    'beside a list of groups, a default group must exist',
+  )
+  await t.rejects(faultsOf(withGroups), /defaultGroups names the group "\/missing"/)
 })
 
 t.test(

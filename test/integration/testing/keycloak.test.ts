@@ -126,8 +126,9 @@ t.test("a production file's copy neither reaches production nor signs for it", a
     await callAdmin(`${path}/partial-export?exportClients=true&exportGroupsAndRoles=true`, 'POST'),
     ...(await Promise.all(['users', 'organizations'].map((list) => callAdmin(`${path}/${list}`)))),
   ]
-  for (const response of imported)
+  for (const response of imported) {
     t.notMatch([response.status, await response.text()].join(), /^(?!200)|production/)
+  }
   t.notMatch(
     await (await fetch(`${kit.url}/protocol/openid-connect/certs`)).text(),
     publicKey.export({ format: 'jwk' }).n,

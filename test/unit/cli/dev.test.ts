@@ -145,11 +145,29 @@ t.test('dev and the tools take --routes too', async (t) => {
     { code: 1, stdout: 'needs the role "ADMNI"' },
   )
   const closedDocs = saveModule(
-    `module.exports = (app, _options, done) => done()
+    `module.exports = (app, _options, done) => (app.get('/', () => ''), done())
     module.exports.rules = [{ path: '/docs/**', access: { role: 'DEV' } }]`,
     'routes.cjs',
   )
   t.match((await realmgate(['routes', '--routes', closedDocs])).stdout, /\/docs\/json +role DEV/)
+})
+
+t.test('dev makes up users for a file without any, and warns of a misspelled role', async (t) => {
+  const routes = saveModule(`export default async function (app) {
+    app.get('/a', { preHandler: requireRole('USER') }, async ({ principal }) => principal.username)
+    app.get('/b', { preHandler: requireRole('ADMNI') }, async () => '')
+  }`)
+  const json = kitRealm()
+  json.users = json.users.filter(({ serviceAccountClientId }) => serviceAccountClientId)
+  const server = await dev(t, [
+    '--routes',
+    routes,
+    '--realm',
+    saveJson({ ...json, organizations: [] }),
+  ])
+  t.match(server.seen.stdout, /admin +ADMIN.*these are made up/s)
+  t.match(await server.paste(), /^\w+$/, 'the printed user may call the printed route')
+  t.match(await until(() => server.seen.stderr), /^warning: .*"ADMNI".*role_unknown/m)
 })
 
 t.test('a module that cannot serve exits with one line', async (t) => {
@@ -163,6 +181,7 @@ t.test('a module that cannot serve exits with one line', async (t) => {
     ['export const routes = 1', 2, /default export must be a Fastify plugin/],
     [plugin("throw new Error('no database')"), 2, /did not start: no database/],
     [`export const Rules = []\n${plugin('')}`, 2, /rename its export "Rules"/],
+    [plugin(''), 2, /declares no route.*--app/],
     [withRules('{}'), 2, /"rules" must be a list/],
     [withRules("[{ path: '/a', access: { roel: 'A' } }]"), 2, /rules\[0\].*unknown field "roel"/],
     [withRules("[{ path: '/amdin/**', access: { role: 'A' } }]"), 1, /\/amdin.*matches no route/],
@@ -187,9 +206,13 @@ t.test('dev says why it cannot run an app', async (t) => {
   const fixed = saveModule(
     `export default (app) => app.register(realmgate, { issuer: '${elsewhere}', audience: 'api' })`,
   )
+  const notReturned =
+    saveModule(`import Fastify from '${pathToFileURL('node_modules/fastify/fastify.js')}'
+    export default async () => void (await Fastify().register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'api' }))`)
   for (const [args, message] of [
     [['--app', fixed], /trusts .*read the issuer from process.env.KEYCLOAK_ISSUER/],
     [['--app', saveModule('export default async () => {}')], /does not register/],
+    [['--app', notReturned], /must return the Fastify instance/],
     [['--app', fixed, '--routes', fixed], /Give only one/],
     [['--realm', saveJson({ realm: 'empty' })], /puts an audience/],
     [['--realm', 'none.json'], /does not exist/],

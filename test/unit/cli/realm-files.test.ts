@@ -1,10 +1,17 @@
 import { pathToFileURL } from 'node:url'
 import t from 'tap'
-import { createEquivalenceKeyFunction } from '../../../src/inspect/user-equivalence.js'
+import { Equivalence } from '../../../src/inspect/user-equivalence.js'
 import { loadRealm } from '../../../src/realm-file/model.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
 import { watchWarnings } from '../../support/app.js'
-import { DEMO_REALM, realmgate, realmgateJson, saveApp, saveJson } from '../../support/cli.js'
+import {
+  DEMO_REALM,
+  realmgate,
+  realmgateJson,
+  saveApp,
+  saveJson,
+  saveText,
+} from '../../support/cli.js'
 import { randomRealm } from '../../support/random-realm.js'
 import { audienceMapper, mapper, person } from '../../support/realms.js'
 
@@ -105,13 +112,18 @@ t.test('what we cannot run is said, and not guessed', async (t) => {
   })
 
   const warnings = await watchWarnings()
-  const issuer = await startTestIssuer({ realmFile: saveJson({ ...base, ...change, newField: 1 }) })
+  const users = [...base.users, { username: 'off' }]
+  const issuer = await startTestIssuer({
+    realmFile: saveJson({ ...base, ...change, users, newField: 1 }),
+  })
   t.teardown(issuer.close)
   for (const azp of ['web', 'typo', 'typo']) {
     await issuer.token({ username: 'ann', claims: { azp } })
   }
+  await issuer.token({ username: 'off' })
   t.match(await warnings(), {
-    length: 3,
+    length: 4,
+    3: /^REALMGATE_USER_DISABLED.*"off"/,
     0: /^REALMGATE_IMPORT_REFUSED/,
     1: /^REALMGATE_BEYOND_MODEL/,
     2: /^REALMGATE_CLIENT_UNKNOWN.*"typo".*"web"/,
@@ -186,12 +198,11 @@ t.test(
       groups: [at % 200, (at * 7) % 199, (at * 13) % 197].map((each) => `/group-${each}`),
     }))
     const model = loadRealm(saveJson({ ...base, groups, users }), {})
-    const likenessOf = createEquivalenceKeyFunction(
+    const { traitsOf } = new Equivalence(
       { realmModel: model, trustedRealm: { options: { audience: 'demo-api' } } },
-      model.clients[0],
-      [{ anyRole: ['USER', 'ADMIN'] }],
-    )
-    t.equal(new Set(model.users.map(likenessOf)).size, 3)
+      [{ requirements: [{ anyRole: ['USER', 'ADMIN'] }] }],
+    ).userKeysFor(model.clients[0])
+    t.equal(new Set(model.users.map(traitsOf)).size, 3)
   },
 )
 
@@ -229,3 +240,44 @@ t.test(
     t.match(`${await found({ clients: [web, withoutBasic] })}`, 'error subject_missing')
   },
 )
+
+t.test('a file for keycloak-config-cli keeps the built-in scopes, with a warning', async (t) => {
+  const json = {
+    ...base,
+    clientScopes: [{ name: 'api', protocol: 'openid-connect' }],
+    clients: [{ ...web, defaultClientScopes: ['basic', 'roles', 'api'] }],
+  }
+  const { problems } = await realmgateJson(['check', '--realm', saveJson(json, 'realm.yaml')], {
+    env,
+  })
+  t.match(problems, { length: 1, 0: { level: 'warning', code: 'config_cli_assumed' } })
+  t.match(`${await found(json)}`, 'error subject_missing', "Keycloak's own import removes them")
+})
+
+t.test('a client that authorizedParties excludes gets no advice about its audience', async (t) => {
+  const args = [
+    '--realm',
+    saveJson({ ...base, clients: [web, { clientId: 'other' }] }),
+    '--app',
+    saveApp({ authorizedParties: ['web'] }, "{ '/': 'authenticated' }"),
+  ]
+  const { stdout } = await realmgate(['routes', ...args], { env })
+  t.match(stdout, 'The authorizedParties option leaves out the client "other"')
+  t.notMatch(stdout + (await realmgate(['check', ...args], { env })).stdout, /mapper/i)
+})
+
+t.test('YAML beyond a limit is refused by name', async (t) => {
+  const anchored = saveText(
+    `realm: file\nusers:\n- { username: a, realmRoles: &r [USER] }\n${'- { username: b, realmRoles: *r }\n'.repeat(10_001)}`,
+  )
+  t.match(await realmgate(['export', '--realm', anchored]), {
+    code: 2,
+    stderr: 'uses an anchor too often: the limit is 10,000',
+  })
+  const large = saveText(`realm: file\nusers:\n${'- username: someone\n'.repeat(630_000)}`)
+  const options = { ownProcess: true, env: { NODE_OPTIONS: '--max-old-space-size=512' } }
+  t.match(await realmgate(['export', '--realm', large], options), {
+    code: 2,
+    stderr: /too large: 12.0 MiB of YAML, and the limit/,
+  })
+})

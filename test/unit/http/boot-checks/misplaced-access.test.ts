@@ -256,6 +256,7 @@ t.test("an app's own onRoute hook may move access to its place", async (t) => {
 t.test('a guard takes one argument, but can be mapped over a list', async (t) => {
   t.throws(() => requireRole('USER', 'ADMIN'), /requireRole takes one role.*anyRole.*allRoles/)
   t.throws(() => requireRole('USER', ['ADMIN']), /takes one role/)
+  t.throws(() => requireRole({ routeOptions: {} }, {}, () => {}), /without being called/)
   t.throws(() => requireRole('USER', 'ADMIN', { client: 'c', name: 'n' }), /takes one role/)
   t.throws(
     () => requireAccess({ role: 'USER' }, { role: 'ADMIN' }),

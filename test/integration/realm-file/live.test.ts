@@ -1,0 +1,366 @@
+// Reads realms of the real Keycloak, as a service account with view roles.
+import { readFileSync } from 'node:fs'
+import { decodeJwt } from 'jose'
+import t from 'tap'
+import { startCountingProxy } from '../../../scripts/servers/counting-proxy.js'
+import { guardedApp, handler, outcome, until } from '../../support/app.js'
+import {
+  DEMO_REALM,
+  realmgate,
+  realmgateJson,
+  saveApp,
+  saveJson,
+  saveText,
+} from '../../support/cli.js'
+import {
+  createRealm,
+  KEY_PROVIDERS,
+  keycloakUrl,
+  realmJson,
+  serviceToken,
+} from '../../support/keycloak.js'
+import { createReader, readerEnv, VIEW_ROLES, withReader } from '../../support/reader.js'
+import {
+  audienceMapper,
+  mapper,
+  organizationGroupsMapper,
+  passwordClient,
+  person,
+  resourceServer,
+} from '../../support/realms.js'
+
+const many = (count, make) => Array.from({ length: count }, (_, at) => make(at))
+const base = {
+  realm: 'live',
+  enabled: true,
+  roles: { realm: ['USER', 'ADMIN', 'SUPER_ADMIN'].map((name) => ({ name })) },
+  clients: [passwordClient('web')],
+}
+const envOf = (realm) => ({ ...realm.env, ...readerEnv(realm.issuer) })
+const exportOf = async (url, env) =>
+  (await realmgate(['export', '--users', '--realm', url], { env })).stdout
+const codesOf = async (source, env) =>
+  (await realmgateJson(['check', '--realm', source], { env })).problems.map(
+    ({ level, code }) => `${level} ${code}`,
+  )
+
+t.test('the checked-in demo realm does not differ from the running one', async (t) => {
+  const realm = await createRealm(t)
+  const env = { ...realm.env, ...(await createReader(t, realm)) }
+  t.match(await realmgateJson(['diff', DEMO_REALM, realm.issuer, '--strict'], { env }), {
+    exit: 0,
+    usersCompared: true,
+    changes: { length: 0 },
+  })
+  const secrets = [...readFileSync(DEMO_REALM, 'utf8').matchAll(/[\w-]+-secret(?=["}])/g)]
+    .flat()
+    .filter((each) => each !== 'client-secret')
+  const exported = await exportOf(realm.issuer, env)
+  t.strictSame(
+    [secrets.length > 0, secrets.filter((secret) => exported.includes(secret))],
+    [true, []],
+  )
+})
+
+t.test('a missing role is an error that names it', async (t) => {
+  const json = VIEW_ROLES.reduce(
+    (realm, missing) =>
+      withReader(
+        realm,
+        VIEW_ROLES.filter((role) => role !== missing),
+        `no-${missing}`,
+      ),
+    { ...base, organizationsEnabled: true },
+  )
+  const { issuer } = await createRealm(t, json)
+  for (const missing of VIEW_ROLES) {
+    t.match(
+      await realmgate(['export', '--realm', issuer], { env: readerEnv(issuer, `no-${missing}`) }),
+      { code: 2, stdout: /^$/, stderr: `lacks ${missing} of realm-management` },
+    )
+  }
+})
+
+t.test('check finds what a live realm lacks', async (t) => {
+  const empty = await createRealm(t, withReader({ realm: 'empty', enabled: true }))
+  t.match(await codesOf(empty.issuer, envOf(empty)), ['error audience_missing'])
+
+  const job = {
+    clientId: 'job',
+    secret: '**********',
+    standardFlowEnabled: false,
+    serviceAccountsEnabled: true,
+    protocolMappers: [audienceMapper],
+  }
+  const key = {
+    name: 'rsa',
+    providerId: 'rsa-generated',
+    config: { priority: ['100'], keySize: ['1024'] },
+  }
+  const json = withReader({ ...base, clients: [job], components: { [KEY_PROVIDERS]: [key] } })
+  const realm = await createRealm(t, json)
+  for (const source of [realm.issuer, saveJson({ ...json, realm: realm.name })]) {
+    t.strictSame(await codesOf(source, envOf(realm)), [
+      'error key_too_short',
+      'warning secret_guessable',
+    ])
+  }
+})
+
+t.test(
+  "lists are whole beyond Keycloak's default pages, and the calls do not grow with the users",
+  async (t) => {
+    const users = many(120, (at) => ({
+      username: `user-${at}`,
+      enabled: true,
+      realmRoles: ['USER'],
+      clientRoles: { 'demo-api': ['read'] },
+      groups: ['/top/sub-11'],
+    }))
+    const leads = crypto.randomUUID()
+    const json = withReader({
+      ...base,
+      roles: { ...base.roles, client: { 'demo-api': [{ name: 'read' }] } },
+      users,
+      groups: [
+        {
+          name: 'top',
+          subGroups: many(12, (at) => ({ name: `sub-${at}`, realmRoles: ['ADMIN'] })),
+        },
+      ],
+      clients: [
+        passwordClient('web', { protocolMappers: [audienceMapper, organizationGroupsMapper] }),
+        resourceServer({
+          ...Object.fromEntries(many(101, (at) => [`thing-${at}`, {}])),
+          orders: { view: 'USER' },
+        }),
+      ],
+      organizationsEnabled: true,
+      organizations: many(12, (at) => ({
+        name: `org-${at}`,
+        alias: `org-${at}`,
+        enabled: true,
+        ...(at === 11 && {
+          groups: [
+            {
+              name: 'all',
+              subGroups: many(12, (each) => ({
+                name: `team-${each}`,
+                ...(each === 11 && { id: leads, realmRoles: ['SUPER_ADMIN'] }),
+              })),
+            },
+          ],
+          members: users.map(({ username }) => ({ username, groups: [leads] })),
+        }),
+      })),
+    })
+    const realm = await createRealm(t, json)
+    const proxy = await startCountingProxy(keycloakUrl)
+    t.teardown(proxy.close)
+    const url = realm.issuer.replace(keycloakUrl, proxy.url)
+    const env = { ...realm.env, ...readerEnv(url) }
+    const app = saveApp(
+      { introspection: { clientId: 'demo-api', clientSecret: 'x' } },
+      "{ '/': { allRoles: ['USER', 'ADMIN', { client: 'demo-api', name: 'read' }], organization: { alias: 'org-11', role: 'SUPER_ADMIN' } }, '/p': { permissions: [{ resource: 'orders', scope: 'view' }] } }",
+    )
+    async function countCallers() {
+      proxy.calls.length = 0
+      const { callers } = await realmgateJson(['who', '/', '--realm', url, '--app', app], { env })
+      return [
+        callers.find(({ kind }) => kind === 'user').names.length,
+        proxy.calls.filter((call) => call.startsWith('GET')).length,
+      ]
+    }
+    const [admitted, calls] = await countCallers()
+    t.equal(admitted, 120)
+    t.strictSame(
+      [...new Set(proxy.calls.filter((call) => !call.startsWith('GET')))],
+      [`POST /realms/${realm.name}/protocol/openid-connect/token`],
+    )
+    t.match(await realmgateJson(['diff', saveJson(json), url, '--strict', '--app', app], { env }), {
+      exit: 0,
+      changes: { length: 0 },
+    })
+
+    const exported = await exportOf(url, env)
+    t.match(JSON.parse(exported), { organizations: { length: 12 } })
+    await realm.admin('POST', '/partialImport', {
+      users: many(50, (at) => ({ username: `more-${at}`, realmRoles: ['USER'] })),
+    })
+    t.strictSame(await countCallers(), [120, calls])
+
+    await realm.remove()
+    await createRealm(
+      t,
+      realmJson(saveText(exported), { READER_SECRET: 'reader-secret' }),
+      realm.name,
+    )
+    t.equal(
+      await exportOf(url, env),
+      exported,
+      'Keycloak imports the export, with its organizations and policies',
+    )
+  },
+)
+
+t.test('live data stays as it is', async (t) => {
+  const names = ['${HOME}', '$(env:HOME)', 'a/b ?#%ü']
+  const realm = await createRealm(
+    t,
+    withReader({ ...base, users: [person('ann', { realmRoles: names })] }),
+  )
+  const exported = await exportOf(realm.issuer, envOf(realm))
+  t.strictSame(
+    realmJson(saveText(exported), { HOME: 'filled' }).users[0].realmRoles,
+    names.toSorted(),
+  )
+  t.equal(await exportOf(saveText(exported), { HOME: 'filled' }), exported)
+})
+
+t.test('what cannot be listed is said', async (t) => {
+  const regions = mapper('oidc-usermodel-attribute-mapper', {
+    'user.attribute': 'region',
+    'claim.name': 'groups',
+    multivalued: 'true',
+  })
+  const storage = {
+    name: 'ldap',
+    providerId: 'ldap',
+    config: { enabled: ['false'], editMode: ['READ_ONLY'] },
+  }
+  const realm = await createRealm(
+    t,
+    withReader({
+      ...base,
+      users: [person('ann', { realmRoles: ['USER'], attributes: { region: ['north'] } })],
+      clients: [passwordClient('web', { protocolMappers: [audienceMapper, regions] })],
+      components: { 'org.keycloak.storage.UserStorageProvider': [storage] },
+    }),
+  )
+  const args = [
+    'who',
+    '/',
+    '--user',
+    'ann',
+    '--realm',
+    realm.issuer,
+    '--app',
+    saveApp({}, "{ '/': { anyGroup: ['north'] } }"),
+  ]
+  t.match(await realmgateJson(args, { env: envOf(realm) }), {
+    callers: [{ status: 'unknown' }],
+    notes: [/LDAP, so the list of users is incomplete/],
+  })
+  await realm.admin('PUT', '/users/profile', {
+    ...(await realm.admin('GET', '/users/profile')),
+    unmanagedAttributePolicy: 'ADMIN_VIEW',
+  })
+  t.match(await realmgateJson(args, { env: envOf(realm) }), { callers: [{ status: 200 }] })
+})
+
+t.test("an older export's realm-admin has the roles that Keycloak's migration adds", async (t) => {
+  const json = {
+    ...base,
+    keycloakVersion: '26.3.0',
+    roles: {
+      client: {
+        'realm-management': [
+          { name: 'realm-admin', composites: { client: { 'realm-management': ['view-users'] } } },
+          { name: 'view-users' },
+        ],
+      },
+    },
+    clients: [...base.clients, { clientId: 'realm-management', bearerOnly: true }],
+    users: [person('ann', { clientRoles: { 'realm-management': ['realm-admin'] } })],
+  }
+  const realm = await createRealm(t, json)
+  const app = saveApp(
+    {},
+    "{ '/': { role: { client: 'realm-management', name: 'manage-organizations' } } }",
+  )
+  const { callers } = await realmgateJson(
+    ['who', '/', '--user', 'ann', '--realm', saveJson(json), '--app', app],
+    { env: realm.env },
+  )
+  const { resource_access: access } = decodeJwt(await realm.token('ann', { client_id: 'web' }))
+  t.strictSame(
+    [callers[0].status, access['realm-management'].roles.includes('manage-organizations')],
+    [200, true],
+  )
+})
+
+t.test("Keycloak imports init's file, and the app works on it with watch", async (t) => {
+  const options = {
+    watch: true,
+    introspection: { clientId: 'demo-api', clientSecret: 'demo-api-secret' },
+    authorizedParties: ['job', 'spa'],
+  }
+  const routes = {
+    '/a': { role: 'finance' },
+    '/b': { scopes: ['orders:read'], anyGroup: ['/staff/north'] },
+    '/c': { organization: { alias: 'acme', role: 'manager' } },
+    '/d': { permissions: [{ resource: 'orders', scope: 'view' }] },
+  }
+  const module = saveApp(options, JSON.stringify(routes))
+  const { stdout } = await realmgate([
+    'init',
+    '--app',
+    module,
+    '--job',
+    'job',
+    '--spa',
+    'spa=https://spa.example',
+    '--issuer',
+    `${keycloakUrl}/realms/new`,
+  ])
+  const realm = await createRealm(
+    t,
+    realmJson(saveText(stdout), { JOB_SECRET: 'job-secret', DEMO_API_SECRET: 'demo-api-secret' }),
+  )
+  const env = { ...realm.env, ...(await createReader(t, realm)) }
+  t.strictSame(
+    (await realmgateJson(['check', '--realm', realm.issuer, '--app', module], { env })).problems,
+    [],
+  )
+
+  const account = `/users/${await realm.userId('service-account-job')}/role-mappings/realm`
+  const finance = [await realm.admin('GET', '/roles/finance')]
+  await realm.admin('POST', account, finance)
+  const app = await guardedApp(t, { ...realm.options, ...options }, (app) =>
+    app.get('/a', { config: { access: routes['/a'] } }, handler),
+  )
+  const token = await serviceToken(realm.issuer, 'job')
+  t.equal(await outcome(app, '/a', token), 'ok')
+  await realm.admin('DELETE', account, finance)
+  await until(async () => (await outcome(app, '/a', token)) === '403 role_missing')
+})
+
+t.test('a server that needs the client scope kc-admin-api is asked for it', async (t) => {
+  const json = withReader({
+    ...base,
+    attributes: { CreateDefaultClientScopes: 'true' },
+    clientScopes: [{ name: 'kc-admin-api', protocol: 'openid-connect' }],
+  })
+  Object.assign(json.clients.at(-1), {
+    defaultClientScopes: ['basic', 'roles'],
+    optionalClientScopes: ['kc-admin-api'],
+  })
+  const realm = await createRealm(t, json)
+  // No such server can be had yet, so a proxy refuses as Keycloak's release notes describe.
+  const refuses = ({ url, headers }) =>
+    url.startsWith('/admin') &&
+    !decodeJwt(headers.authorization.slice(7)).scope.includes('kc-admin-api')
+  const proxy = await startCountingProxy(keycloakUrl, { refuses })
+  t.teardown(proxy.close)
+  const url = realm.issuer.replace(keycloakUrl, proxy.url)
+  t.match(await exportOf(url, readerEnv(url)), '"SUPER_ADMIN"')
+  const [{ id }] = await realm.admin(
+    'GET',
+    `/clients/${await realm.clientId('reader')}/optional-client-scopes`,
+  )
+  await realm.admin('DELETE', `/client-scopes/${id}`)
+  t.match(await realmgate(['export', '--realm', url], { env: readerEnv(url) }), {
+    code: 2,
+    stderr: 'needs the client scope kc-admin-api',
+  })
+})

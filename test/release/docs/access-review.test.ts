@@ -1,0 +1,105 @@
+// An operator's day, by the text of docs/access-review.md: from no realm to a caught drift.
+import { randomUUID } from 'node:crypto'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import t from 'tap'
+import { parse } from 'yaml'
+import { until } from '../../support/app.js'
+import { shell } from '../../support/checkout.js'
+import { run, startServer } from '../../support/cli.js'
+import { installConsumer } from '../../support/consumers.js'
+import { block, save } from '../../support/docs.js'
+import { createRealm, keycloakUrl } from '../../support/keycloak.js'
+import { kcadm } from '../../support/tutorial.js'
+
+const PAGE = 'docs/access-review.md'
+const name = `shop-${randomUUID().slice(0, 8)}`
+const changes = { 'http://localhost:8080': keycloakUrl, shop: name }
+const text = (part) => block(PAGE, part, changes)
+const cwd = await installConsumer('oldest-fastify')
+const read = (file) => readFileSync(join(cwd, file), 'utf8')
+const sh = (commands, env) => run(['sh', '-ec', commands], { cwd, env })
+
+save(cwd, text('// app.js'))
+t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/ })
+const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
+const env = { KEYCLOAK_ISSUER: realm.issuer }
+
+const dev = await startServer(t, 'npx realmgate dev --app app.js --realm realm.json'.split(' '), {
+  cwd,
+  env: { PORT: '0' },
+})
+await until(() => dev.seen.stdout.includes('Bearer $TOKEN'))
+const pasted = dev.seen.stdout
+  .split('\n')
+  .filter((line) => /^(curl|TOKEN=)/.test(line))
+  .join('\n')
+t.equal(await shell(pasted, cwd), '[]', 'dev makes up a user for each role')
+t.match(
+  await shell(pasted.replaceAll('auditor', 'someone'), cwd),
+  'role_missing',
+  'and one with none',
+)
+await dev.kill('SIGTERM')
+
+const signIn = block('docs/tutorial.md', 'config credentials', changes).split('\n')[0]
+const printed = await kcadm(
+  `${signIn}\n${text('create clients')}echo "secret: $REALMGATE_READER_SECRET"`,
+)
+env.REALMGATE_READER_SECRET = /secret: (\w+)/.exec(printed)[1]
+t.match(await sh(text('realmgate check'), env), {
+  code: 0,
+  stdout: /"nightly" is .* an unfilled placeholder.*0 errors, 1 warning/s,
+})
+Object.assign(env, { REALMGATE_READER_ID: 'reader', REALMGATE_READER_ISSUER: realm.issuer })
+
+await realm.admin('POST', '/partialImport', {
+  groups: [{ name: 'staff', realmRoles: ['finance'], subGroups: [{ name: 'accounts' }] }],
+  users: [
+    { username: 'ann', enabled: true, groups: ['/staff/accounts'] },
+    { username: 'aud', enabled: true, realmRoles: ['auditor'] },
+  ],
+})
+t.equal(await shell(text('realmgate who'), cwd, env), text('user ann'))
+await shell(text('--html'), cwd, env)
+t.match(read('access.html'), /^<!doctype html>.*"names":\["aud"\]/s)
+await shell(text('realmgate export'), cwd, env)
+
+/** Runs a workflow's shell steps. The project is installed already. */
+function runWorkflow(part, variables) {
+  const [job] = Object.values(parse(text(part)).jobs)
+  const values = {
+    'env.KEYCLOAK_ISSUER': job.env.KEYCLOAK_ISSUER,
+    'secrets.REALMGATE_READER_SECRET': env.REALMGATE_READER_SECRET,
+  }
+  const steps = job.steps.filter(({ run }) => run && run !== 'npm ci')
+  const stepVariables = steps
+    .flatMap((step) => Object.entries(step.env ?? {}))
+    .map(([key, value]) => [key, value.replace(/\$\{\{ (\S+) \}\}/, (_all, each) => values[each])])
+  return sh(steps.map(({ run }) => run).join('\n'), {
+    ...job.env,
+    ...Object.fromEntries(stepVariables),
+    ...variables,
+  })
+}
+t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
+
+await realm.admin('POST', '/roles/auditor/composites', [await realm.admin('GET', '/roles/finance')])
+t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'auditor now includes finance' })
+const drift = await sh(text('diff realm.json $KEYCLOAK_ISSUER'), env)
+t.strictSame([drift.code, drift.stdout], [1, text('1 gain.')])
+
+await shell(
+  'git init -q && git add app.js realm.json && git -c user.name=test -c user.email=test@example.com commit -qm base && git update-ref refs/remotes/origin/main HEAD',
+  cwd,
+)
+await shell(text('realmgate export'), cwd, env)
+writeFileSync(join(cwd, 'app.js'), read('app.js').replace(/\{ anyRole: .*?\] \}/, "'public'"))
+t.match(
+  await runWorkflow('pull_request', { GITHUB_BASE_REF: 'main', GITHUB_STEP_SUMMARY: 'summary.md' }),
+  { code: 1 },
+)
+t.match(
+  read('summary.md'),
+  /^### Access review: 1 route becomes public, 1 gain\n\n```diff\n! GET \/orders becomes public.*\+ holders of the role auditor gain POST \/refunds/s,
+)
