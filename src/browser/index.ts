@@ -150,7 +150,7 @@ function requireSingleRealm({ realms }: PluginRegistration): Realm {
 
 function warnAboutSetup(
   { log }: FastifyInstance,
-  { appUrl, clientId }: BrowserSettings,
+  { appUrl, clientId, store }: BrowserSettings,
   { options }: Realm,
 ): void {
   if (appUrl.startsWith('http:') && !isLoopback(appUrl)) {
@@ -161,8 +161,12 @@ function warnAboutSetup(
   // Either option lets the main plugin learn of a logout: `logoutClients` accepts Keycloak's
   // back-channel logout requests, and `watch` polls Keycloak's events.
   if (options.logoutClients?.includes(clientId) !== true && !options.watch) {
+    // With a store, a sign-out through this app deletes the session, and so ends every copy of its cookie.
+    const consequence = store
+      ? 'a session that is ended at Keycloak works here'
+      : 'a copy of a cookie works after a logout'
     log.warn(
-      'realmgate/browser: clientId is not in logoutClients, so a copy of a cookie works after a logout until its access token expires',
+      `realmgate/browser: clientId is not in logoutClients and watch is off, so ${consequence} until its access token expires`,
     )
   }
 }

@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { PROOF_ALGORITHMS } from '../token/proof.js'
 import { OWN_ROUTE } from './route-table.js'
 
@@ -17,6 +17,12 @@ export function publicUrl(base: string, path: string): string {
   const basePath = pathname === '/' ? '' : pathname
   const includesBasePath = `${path}/`.startsWith(`${basePath}/`)
   return origin + (includesBasePath ? path : basePath + path)
+}
+
+/** The metadata is public and the same for all. The app's own CORS settings take precedence. */
+function allowAnyOrigin(reply: FastifyReply): void {
+  if (!reply.hasHeader('access-control-allow-origin'))
+    void reply.header('access-control-allow-origin', '*')
 }
 
 interface MetadataFacts {
@@ -81,7 +87,20 @@ export class ProtectedResource {
       METADATA_PATH,
       METADATA_PATH + this.#basePath.replaceAll(':', '::'),
     ])) {
-      app.get(path, { config: OWN_ROUTE, schema: { hide: true } }, async () => metadata)
+      app.get(path, { config: OWN_ROUTE, schema: { hide: true } }, async (_request, reply) => {
+        allowAnyOrigin(reply)
+        return metadata
+      })
     }
+    // MCP clients send a header of their own, which makes a browser ask first. The wildcard keeps this
+    // route from colliding with one that the app has declared.
+    app.options(
+      `${METADATA_PATH}*`,
+      { config: OWN_ROUTE, schema: { hide: true } },
+      (_request, reply) => {
+        allowAnyOrigin(reply)
+        return reply.header('access-control-allow-headers', '*').code(204).send()
+      },
+    )
   }
 }

@@ -17,7 +17,6 @@ declare global {
   const startKeycloak: typeof testing.startKeycloak
   const testIssuer: testing.TestIssuer
   const client: ReturnType<typeof import('redis').createClient>
-  const socket: { close: () => void }
   const isCustomer: (name: string) => Promise<boolean>
   const issuer: string,
     staff: string,

@@ -20,86 +20,104 @@ const cwd = await installConsumer('oldest-fastify')
 const read = (file) => readFileSync(join(cwd, file), 'utf8')
 const sh = (commands, env) => run(['sh', '-ec', commands], { cwd, env })
 
-save(cwd, text('// app.js'))
-t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/ })
-const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
-const env = { KEYCLOAK_ISSUER: realm.issuer }
+t.test('the page can be followed from top to bottom', async (t) => {
+  save(cwd, text('// app.js'))
+  t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/ })
+  const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
+  const env = { KEYCLOAK_ISSUER: realm.issuer }
 
-const dev = await startServer(t, 'npx realmgate dev --app app.js --realm realm.json'.split(' '), {
-  cwd,
-  env: { PORT: '0' },
-})
-await until(() => dev.seen.stdout.includes('Bearer $TOKEN'))
-const pasted = dev.seen.stdout
-  .split('\n')
-  .filter((line) => /^(curl|TOKEN=)/.test(line))
-  .join('\n')
-t.equal(await shell(pasted, cwd), '[]', 'dev makes up a user for each role')
-t.match(
-  await shell(pasted.replaceAll('auditor', 'someone'), cwd),
-  'role_missing',
-  'and one with none',
-)
-await dev.kill('SIGTERM')
-
-const signIn = block('docs/tutorial.md', 'config credentials', changes).split('\n')[0]
-const printed = await kcadm(
-  `${signIn}\n${text('create clients')}echo "secret: $REALMGATE_READER_SECRET"`,
-)
-env.REALMGATE_READER_SECRET = /secret: (\w+)/.exec(printed)[1]
-t.match(await sh(text('realmgate check'), env), {
-  code: 0,
-  stdout: /"nightly" is .* an unfilled placeholder.*0 errors, 1 warning/s,
-})
-Object.assign(env, { REALMGATE_READER_ID: 'reader', REALMGATE_READER_ISSUER: realm.issuer })
-
-await realm.admin('POST', '/partialImport', {
-  groups: [{ name: 'staff', realmRoles: ['finance'], subGroups: [{ name: 'accounts' }] }],
-  users: [
-    { username: 'ann', enabled: true, groups: ['/staff/accounts'] },
-    { username: 'aud', enabled: true, realmRoles: ['auditor'] },
-  ],
-})
-t.equal(await shell(text('realmgate who'), cwd, env), text('user ann'))
-await shell(text('--html'), cwd, env)
-t.match(read('access.html'), /^<!doctype html>.*"names":\["aud"\]/s)
-await shell(text('realmgate export'), cwd, env)
-
-/** Runs a workflow's shell steps. The project is installed already. */
-function runWorkflow(part, variables) {
-  const [job] = Object.values(parse(text(part)).jobs)
-  const values = {
-    'env.KEYCLOAK_ISSUER': job.env.KEYCLOAK_ISSUER,
-    'secrets.REALMGATE_READER_SECRET': env.REALMGATE_READER_SECRET,
-  }
-  const steps = job.steps.filter(({ run }) => run && run !== 'npm ci')
-  const stepVariables = steps
-    .flatMap((step) => Object.entries(step.env ?? {}))
-    .map(([key, value]) => [key, value.replace(/\$\{\{ (\S+) \}\}/, (_all, each) => values[each])])
-  return sh(steps.map(({ run }) => run).join('\n'), {
-    ...job.env,
-    ...Object.fromEntries(stepVariables),
-    ...variables,
+  const dev = await startServer(t, 'npx realmgate dev --app app.js --realm realm.json'.split(' '), {
+    cwd,
+    env: { PORT: '0' },
   })
-}
-t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
+  await until(() => dev.seen.stdout.includes('Bearer $TOKEN'))
+  const pasted = dev.seen.stdout
+    .split('\n')
+    .filter((line) => /^(curl|TOKEN=)/.test(line))
+    .join('\n')
+  t.equal(await shell(pasted, cwd), '[]', 'dev makes up a user for each role')
+  t.match(
+    await shell(pasted.replaceAll('auditor', 'someone'), cwd),
+    'role_missing',
+    'and one with none',
+  )
+  await dev.kill('SIGTERM')
 
-await realm.admin('POST', '/roles/auditor/composites', [await realm.admin('GET', '/roles/finance')])
-t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'auditor now includes finance' })
-const drift = await sh(text('diff realm.json $KEYCLOAK_ISSUER'), env)
-t.strictSame([drift.code, drift.stdout], [1, text('1 gain.')])
+  const signIn = block('docs/tutorial.md', 'config credentials', changes).split('\n')[0]
+  const printed = await kcadm(
+    `${signIn}\n${text('create clients')}echo "secret: $REALMGATE_READER_SECRET"`,
+  )
+  env.REALMGATE_READER_SECRET = /secret: (\w+)/.exec(printed)[1]
+  t.match(await sh(text('realmgate check'), env), {
+    code: 0,
+    stdout: /"nightly" is .* an unfilled placeholder.*0 errors, 1 warning/s,
+  })
+  Object.assign(env, { REALMGATE_READER_ID: 'reader', REALMGATE_READER_ISSUER: realm.issuer })
 
-await shell(
-  'git init -q && git add app.js realm.json && git -c user.name=test -c user.email=test@example.com commit -qm base && git update-ref refs/remotes/origin/main HEAD',
-  cwd,
-)
-await shell(text('realmgate export'), cwd, env)
-writeFileSync(join(cwd, 'app.js'), read('app.js').replace(/\{ anyRole: .*?\] \}/, "'public'"))
-t.match(
-  await runWorkflow('pull_request', { GITHUB_BASE_REF: 'main', GITHUB_STEP_SUMMARY: 'summary.md' }),
-  { code: 1 },
-)
-t.match(
-  read('summary.md'),
-  /^### Access review: 1 route becomes public, 1 gain\n\n```diff\n! GET \/orders becomes public.*\+ holders of the role auditor gain POST \/refunds/s,
-)
+  const assign = async (owner, role) =>
+    realm.admin('POST', `${owner}/role-mappings/realm`, [
+      await realm.admin('GET', `/roles/${role}`),
+    ])
+  await realm.admin('POST', '/groups', { name: 'staff' })
+  const staff = `/groups/${(await realm.admin('GET', '/group-by-path/staff')).id}`
+  await realm.admin('POST', `${staff}/children`, { name: 'accounts' })
+  await assign(staff, 'finance')
+  await realm.admin('POST', '/users', {
+    username: 'ann',
+    enabled: true,
+    groups: ['/staff/accounts'],
+  })
+  await realm.admin('POST', '/users', { username: 'aud', enabled: true })
+  await assign(`/users/${await realm.userId('aud')}`, 'auditor')
+  t.equal(await shell(text('realmgate who'), cwd, env), text('user ann'))
+  await shell(text('--html'), cwd, env)
+  t.match(read('access.html'), /^<!doctype html>.*"names":\["aud"\]/s)
+  await shell(text('realmgate export'), cwd, env)
+
+  /** Runs a workflow's shell steps. The project is installed already. */
+  function runWorkflow(part, variables) {
+    const [job] = Object.values(parse(text(part)).jobs)
+    const values = {
+      'env.KEYCLOAK_ISSUER': job.env.KEYCLOAK_ISSUER,
+      'secrets.REALMGATE_READER_SECRET': env.REALMGATE_READER_SECRET,
+    }
+    const steps = job.steps.filter(({ run }) => run && run !== 'npm ci')
+    const stepVariables = steps
+      .flatMap((step) => Object.entries(step.env ?? {}))
+      .map(([key, value]) => [
+        key,
+        value.replace(/\$\{\{ (\S+) \}\}/, (_all, each) => values[each]),
+      ])
+    return sh(steps.map(({ run }) => run).join('\n'), {
+      ...job.env,
+      ...Object.fromEntries(stepVariables),
+      ...variables,
+    })
+  }
+  t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
+
+  await realm.admin('POST', '/roles/auditor/composites', [
+    await realm.admin('GET', '/roles/finance'),
+  ])
+  t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'auditor now includes finance' })
+  const drift = await sh(text('diff realm.json $KEYCLOAK_ISSUER'), env)
+  t.strictSame([drift.code, drift.stdout], [1, text('1 gain.')])
+
+  await shell(
+    'git init -q && git add app.js realm.json && git -c user.name=test -c user.email=test@example.com commit -qm base && git update-ref refs/remotes/origin/main HEAD',
+    cwd,
+  )
+  await shell(text('realmgate export'), cwd, env)
+  writeFileSync(join(cwd, 'app.js'), read('app.js').replace(/\{ anyRole: .*?\] \}/, "'public'"))
+  t.match(
+    await runWorkflow('pull_request', {
+      GITHUB_BASE_REF: 'main',
+      GITHUB_STEP_SUMMARY: 'summary.md',
+    }),
+    { code: 1 },
+  )
+  t.match(
+    read('summary.md'),
+    /^### Access review: 1 route becomes public, 1 gain\n\n```diff\n! GET \/orders becomes public.*\+ holders of the role auditor gain POST \/refunds/s,
+  )
+})

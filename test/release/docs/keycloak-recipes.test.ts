@@ -1,16 +1,13 @@
 // The recipes that need Keycloak, run from the docs' own text in a project that has installed the packed package.
-import { spawn } from 'node:child_process'
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import { createInterface } from 'node:readline'
-import * as oauth from 'oauth4webapi'
 import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
-import { bearer, guardedApp, until } from '../../support/app.js'
+import realmgate from '../../../src/index.js'
+import { bareApp, bearer, guardedApp, handler, outcome, until } from '../../support/app.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
 import '../../support/keycloak.js'
-import { authorize } from '../../support/login-form.js'
 import { kcadm, startShop } from '../../support/shop.js'
 
 const shop = await startShop(t)
@@ -20,57 +17,23 @@ const [ann, bob] = [
   (await shop.signIn('bob')).access_token,
 ]
 
-t.test(
-  "MCP: the SDK's client learns the scope, signs in at Keycloak and calls a tool",
-  async (t) => {
-    const here = await shop.here()
-    await kcadm(block('docs/recipes/mcp.md', 'create client-scopes', here))
-    save(cwd, block('docs/recipes/mcp.md', '// mcp-server.js', here))
-    const server = await startApp(t, cwd, 'mcp-server.js', here[3000])
-    t.equal(await server.answer('POST /mcp', bob), '403 scope_missing')
-
-    for (const version of ['1', '2']) {
-      const args = [
-        'mcp-client.js',
-        version,
-        `${server.url}/mcp`,
-        `http://localhost:${here[4000]}/callback`,
-      ]
-      const client = spawn(process.execPath, args, { cwd, stdio: ['pipe', 'pipe', 'inherit'] })
-      t.teardown(() => client.kill())
-      const lines = createInterface(client.stdout)[Symbol.asyncIterator]()
-      const signIn = new URL((await lines.next()).value)
-      t.match(signIn.searchParams.get('scope'), /^orders:read\b/)
-      client.stdin.end(String(await authorize(signIn, 'bob')))
-      t.equal((await lines.next()).value, 'The orders of bob', `version ${version}`)
-    }
-
-    const called = new URL(`${server.url}/mcp`)
-    const [, pointer] = /resource_metadata="([^"]+)"/.exec(
-      (await fetch(called)).headers.get('www-authenticate'),
-    )
-    const strict = await oauth.processResourceDiscoveryResponse(called, await fetch(pointer))
-    t.has(
-      strict,
-      { authorization_servers: [shop.issuer], scopes_supported: ['orders:read'] },
-      'a strict client takes the metadata',
-    )
-
-    const redirect = `http://localhost:${here[4000]}/callback`
-    const query = new URLSearchParams({
-      client_id: 'assistant',
-      response_type: 'code',
-      redirect_uri: redirect,
-      scope: 'orders:write',
-    })
-    t.equal(
-      (await authorize(`${shop.issuer}/protocol/openid-connect/auth?${query}`)).searchParams.get(
-        'error',
-      ),
-      'invalid_scope',
-    )
-  },
-)
+t.test('a realm without an audience mapper works as a first step', async (t) => {
+  await kcadm(
+    ['web', 'stranger']
+      .map(
+        (id) =>
+          `bin/kcadm.sh create clients -r ${shop.name} -s clientId=${id} -s publicClient=true -s directAccessGrantsEnabled=true`,
+      )
+      .join('\n'),
+  )
+  const app = bareApp(t)
+  const register = block('docs/migrating.md', 'audience: false').replace('await', 'return')
+  await new Function('app', 'realmgate', 'issuer', register)(app, realmgate, shop.issuer)
+  app.get('/', handler)
+  const through = async (client_id) =>
+    outcome(app, '/', (await shop.signIn('bob', { client_id })).access_token)
+  t.strictSame([await through('web'), await through('stranger')], ['ok', '401 client_not_allowed'])
+})
 
 t.test(
   'from keycloak-connect: the same routers admit the same callers before, after, and with a route moved',
@@ -205,23 +168,6 @@ t.test(
     )
   },
 )
-
-t.test('monitoring: the probe and the metrics follow status() and onDecision', async (t) => {
-  const here = await shop.here()
-  save(cwd, block('docs/recipes/monitoring.md', '// monitored-server.js', here))
-  const api = await startApp(t, cwd, 'monitored-server.js', here[3000])
-  t.same([(await api.send('/me', ann)).status, (await api.send('/me')).status], [200, 401])
-  t.equal((await api.send('/ready')).status, 200)
-  const metrics = await (await fetch(`http://127.0.0.1:${here[4000]}/metrics`)).text()
-  for (const line of [
-    /^auth_decisions_total{route="\/me",code="token_missing"} 1$/m,
-    /^auth_key_age_seconds{issuer="http.*"} [\d.]+$/m,
-    /^auth_watch_age_seconds{issuer="http.*"} \+Inf$/m,
-    /^auth_problems{code="watch_untrusted"} 1$/m,
-  ]) {
-    t.match(metrics, line, 'this realm saves no events yet')
-  }
-})
 
 t.test("the README's comparison holds", async (t) => {
   await kcadm(`

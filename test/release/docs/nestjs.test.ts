@@ -31,7 +31,7 @@ export class Child extends ReportsController {
 @Controller('odd')
 export class Odd {
   @Get('twice') @RouteConfig({ other: true }) @Access({ role: 'ADMIN' }) twice() { return 'in' }
-  @Get('caller') @Public() caller(@Caller() _caller: unknown) { return 'in' }
+  @Get('caller') @Public() caller(@Caller() caller: unknown) { return { caller } }
   @Get('crash') crash() { throw new Error('a secret') }
 }
 @Module({ controllers: [OrdersController, ReportsController, Child, Odd] })
@@ -92,7 +92,8 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
       ['/child/own', '200 in', NO_ROLE, MISSING],
       ['/child/public', '200 in', NO_ROLE, MISSING],
       ['/odd/twice', '200 in', NO_ROLE, MISSING],
-      ['/odd/caller', MISSING, MISSING, MISSING],
+      ['/odd/caller', ...Array(3).fill('200 {"caller":null}')],
+      ['/orders/hello', ...['ann', 'bob', 'visitor'].map((name) => `200 {"hello":"${name}"}`)],
     ]) {
       t.same(
         await Promise.all([ann, bob, undefined].map((token) => app.answer(route, token))),
@@ -104,9 +105,9 @@ for (const { name, fastify, tsc, faults } of PROJECTS) {
       (await app.send(route, token)).headers.get('www-authenticate')
     t.match(
       [
-        await challenge('/orders/mine', expired),
+        await challenge('/orders/hello', expired),
         await challenge('/reports', bob),
-        await challenge('/odd/caller'),
+        await challenge('/orders/mine'),
       ],
       [
         /^Bearer realm="api", error="invalid_token", error_description="[^"]+"$/,

@@ -20,15 +20,16 @@ t.test(
     )
     const ports = { 3000: new URL(server.url).port, 8080: issuerPort }
     t.equal(
-      await shell(block('README.md', 'TOKEN=', ports), cwd),
-      block('README.md', 'Something from admin!'),
+      await shell(block('docs/demo.md', 'TOKEN=', ports), cwd),
+      block('docs/demo.md', 'Something from admin!'),
     )
     t.match(
       await run(
         [
           'sh',
           '-c',
-          block('README.md', 'TOKEN=', ports) + block('README.md', 'realmgate explain', ports),
+          block('docs/demo.md', 'TOKEN=', ports) +
+            block('docs/demo.md', 'realmgate explain', ports),
         ],
         { cwd },
       ),
@@ -40,7 +41,7 @@ t.test(
 
     const env = { KEYCLOAK_ISSUER: `http://localhost:${issuerPort}/realms/demo` }
     const explained = await shell(
-      block('README.md', 'TOKEN=', ports) + block('docs/tools.md', 'realmgate explain', ports),
+      block('docs/demo.md', 'TOKEN=', ports) + block('docs/tools.md', 'realmgate explain', ports),
       cwd,
     )
     t.match(explained, 'Accepted on GET /admin/something')
@@ -65,12 +66,29 @@ t.test(
   },
 )
 
-t.test('the tools take the example app', async (t) => {
-  save(cwd, block('README.md', '// app.js'))
-  t.match(
-    await shell('npx realmgate routes --app app.js', cwd),
-    /\/admin\/something +role ADMIN +guard/,
+t.test('the example app runs, refuses as shown, and passes its test', async (t) => {
+  save(cwd, block('README.md', '// app.js'), block('README.md', '// app.test.js'))
+  t.match(await shell('node --test --test-reporter tap app.test.js', cwd), '# pass 1\n# fail 0')
+  const server = await startServer(t, 'npx realmgate dev --app app.js'.split(' '), {
+    cwd,
+    env: { PORT: '0' },
+  })
+  const [, KEYCLOAK_ISSUER] = await until(() => /Issuer +(\S+)/.exec(server.seen.stdout))
+  const token = (await shell('npx realmgate token user', cwd, { KEYCLOAK_ISSUER })).trim()
+  t.equal(
+    `${await (await server.get('/admin/something', token)).text()}\n`,
+    block('README.md', '"statusCode":403'),
   )
+  const [line] = await until(() => /.*realmgate: refused.*/.exec(server.seen.stdout))
+  t.match(JSON.parse(line), {
+    ...JSON.parse(block('README.md', 'realmgate: refused')),
+    hint: 'Role mapping',
+  })
+})
+
+t.test('diff prints what is shown', async (t) => {
+  const { code, stdout } = await run(['sh', '-c', block('README.md', 'realmgate diff')], { cwd })
+  t.strictSame([code, stdout], [1, block('README.md', '2 gains')])
 })
 
 t.test('the test command runs, says what it skips, and in CI fails for it', async (t) => {

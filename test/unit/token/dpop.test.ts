@@ -203,7 +203,23 @@ t.test('the metadata is public, also for a resource with a path', async (t) => {
     bearer_methods_supported: ['header'],
   }
   for (const path of ['', '/v1']) {
-    t.has((await ask(nested, `/.well-known/oauth-protected-resource${path}`)).json(), expected)
+    const url = `/.well-known/oauth-protected-resource${path}`
+    const [response, preflight] = [
+      await ask(nested, url),
+      await nested.inject({ method: 'OPTIONS', url }),
+    ]
+    t.has(response.json(), expected)
+    t.strictSame(
+      [response, preflight].map(({ statusCode, headers }) => [
+        statusCode,
+        headers['access-control-allow-origin'],
+      ]),
+      [
+        [200, '*'],
+        [204, '*'],
+      ],
+      'a page on any origin can read it',
+    )
   }
   t.match(
     (await ask(nested, '/orders')).headers['www-authenticate'],

@@ -1,4 +1,4 @@
-// The README's commands that start a Keycloak of their own.
+// The demo's commands that start a Keycloak of their own.
 import { spawn } from 'node:child_process'
 import t from 'tap'
 import { canRunWithJava } from '../../../src/testing/keycloak/distribution.js'
@@ -23,7 +23,7 @@ t.test(
   async (t) => {
     const docker = await startFakeDocker(t)
     const launch = (KEYCLOAK_RUNTIME) =>
-      run(['sh', '-c', block('README.md', 'npm run keycloak')], {
+      run(['sh', '-c', block('docs/demo.md', 'npm run keycloak')], {
         cwd,
         env: { ...env, ...docker.env, KEYCLOAK_RUNTIME },
       })
@@ -45,7 +45,7 @@ t.test(
   'when the container fails, Java serves the same requests, and does not outlive a launcher that is killed',
   async (t) => {
     const docker = await startFakeDocker(t)
-    const launcher = spawn('sh', ['-c', block('README.md', 'npm run keycloak')], {
+    const launcher = spawn('sh', ['-c', block('docs/demo.md', 'npm run keycloak')], {
       cwd,
       env: cleanEnv({ ...env, ...docker.env }),
       detached: true,
@@ -60,24 +60,24 @@ t.test(
         output,
         /Starting Keycloak 26\.7\.3 in Docker.*did not come up.*as a Java process.*Keycloak is up/s,
       )
-      await startServer(t, ['sh', '-c', block('README.md', 'KEYCLOAK_ISSUER=', ports)], {
+      await startServer(t, ['sh', '-c', block('docs/demo.md', 'KEYCLOAK_ISSUER=', ports)], {
         cwd,
         env,
       })
       t.equal(
-        await shell(block('README.md', 'TOKEN=', ports), cwd),
-        block('README.md', 'Something from admin!'),
+        await shell(block('docs/demo.md', 'TOKEN=', ports), cwd),
+        block('docs/demo.md', 'Something from admin!'),
       )
-      const lastCall = block('README.md', 'KEYCLOAK=', ports).trim().split('\n').at(-1)
+      const lastCall = block('docs/demo.md', 'KEYCLOAK=', ports).trim().split('\n').at(-1)
       // On a busy machine three seconds may be too few, so the last call is repeated.
       const again = `for try in $(seq 30); do ${lastCall} | grep token_inactive && break; sleep 1; done`
       t.ok(
         (
           await shell(
-            `${block('README.md', 'TOKEN=', ports)}${block('README.md', 'KEYCLOAK=', ports)}${again}`,
+            `${block('docs/demo.md', 'TOKEN=', ports)}${block('docs/demo.md', 'KEYCLOAK=', ports)}${again}`,
             cwd,
           )
-        ).endsWith(block('README.md', 'token_inactive')),
+        ).endsWith(block('docs/demo.md', 'token_inactive')),
       )
     } finally {
       process.kill(-launcher.pid, 'SIGKILL')
@@ -87,7 +87,7 @@ t.test(
 )
 
 t.test('one command starts Greetings with Keycloak, and Ctrl-C stops both', async (t) => {
-  const command = block('README.md', 'npm run greetings')
+  const command = block('docs/demo.md', 'npm run greetings')
   t.equal(block('examples/greetings/README.md', 'npm run greetings'), command)
   const start = (PORT) => startServer(t, ['sh', '-c', command], { cwd, env: { ...env, PORT } })
   const loginUrl = async (jar, app, query = '') =>
