@@ -30,7 +30,7 @@ const STYLES: Record<ChangeType, { sign: string; colour: Colour; noun: [string, 
 
 function subjectOf({ kind, names, routes }: Change): { text: string; isPlural: boolean } {
   if (kind === 'visitor') return { text: routes.join(', '), isPlural: routes.length > 1 }
-  if (kind === 'any user') return { text: 'any user', isPlural: false }
+  if (kind === 'any user') return { text: names[0] || 'any user', isPlural: false }
   const own = names.filter((name) => kind !== 'role' || name !== NEW_USERS)
   const listed = summarizeNames(own, MAX_NAMES_LENGTH)
   if (kind !== 'role' && kind !== 'group') return { text: listed, isPlural: names.length > 1 }
@@ -51,7 +51,7 @@ function sentenceOf(change: Change): string {
     public: `become${s} public`,
     gain: `gain${s} ${list}`,
     unknown: `may gain ${list}`,
-    loss: `lose${s} ${status === 'conditional' && !organizations ? 'unconditional access to ' : ''}${list}`,
+    loss: `lose${s} ${status === 'conditional' && !organizations ? 'some access to ' : ''}${list}`,
     private: `${isPlural ? 'are' : 'is'} no longer public`,
     status: `${isPlural ? 'are' : 'is'} now refused with ${status} on ${list}`,
   }[type]

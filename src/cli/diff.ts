@@ -1,4 +1,5 @@
 // `realmgate diff`. A "target" is an app that the command inspects, and a "side" is an app with a realm.
+import { mayBeGain } from '../inspect/review/change.js'
 import { compareAccess } from '../inspect/review/diff.js'
 import { messageOf } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
@@ -18,7 +19,7 @@ import {
 } from './realm-flags.js'
 import { federationNote, printProblems } from './realm-notes.js'
 import { APP_FLAGS, APP_HELP, noteIfDemoRoutes, type TargetFlags } from './target.js'
-import { printJson } from './terminal.js'
+import { printJson, printNote } from './terminal.js'
 
 type Pair<T> = readonly [old: T, current: T]
 
@@ -33,7 +34,7 @@ Exits with 1 if anyone gains access, or may gain it, and with 2 for any failure.
   --old-app <module>    The app before the change, if --app or --routes has changed too
   --markdown            Print Markdown for a pull request
   --json                Print JSON, with every name
-  --strict              Exit with 1 for any change
+  --strict              Exit with 1 for any change in who reaches a route
 ${REALM_NAME_HELP}
 ${APP_HELP}`,
 
@@ -66,6 +67,7 @@ async function diff(args: string[]): Promise<0 | 1> {
   const [before, after] = await loadSides([oldSource, newSource], flags)
   const models = [before.simulations[0].realmModel, after.simulations[0].realmModel] as const
   noteIfDemoRoutes(flags)
+  if (!flags.json) printNote(`note: from ${oldSource} (old) to ${newSource} (new).`)
   // The change may be what corrects the old realm, so an error in that one is no failure.
   if (oldSource !== newSource) printProblems([], models[0], 'in the old realm: ')
   if (printProblems(after.registrations, models[1])) {
@@ -80,9 +82,7 @@ async function diff(args: string[]): Promise<0 | 1> {
       : `Users were not compared, since ${lackingSide(models)}. Service accounts, roles and groups were.`,
     ...new Set(usersCompared ? models.flatMap((model) => federationNote(model) ?? []) : []),
   ]
-  const ok = !changes.some(
-    ({ type }) => flags.strict || ['public', 'gain', 'unknown'].includes(type),
-  )
+  const ok = !changes.some(({ type }) => flags.strict || mayBeGain(type))
   if (flags.json) printJson({ ok, usersCompared, changes, notes })
   else console.log((flags.markdown ? formatMarkdown : formatText)(changes, notes))
   return ok ? 0 : 1

@@ -1,5 +1,6 @@
 // The `--realm` and `--realm-name` flags, which name a realm file or a live realm. The "target" is
 // the app that a command inspects.
+import { existsSync } from 'node:fs'
 import { flatten, rolesOf } from '../access/requirement.js'
 import { listRoutes } from '../inspect/find-route.js'
 import { isRelevantClaim, realmNameOf, Simulation } from '../inspect/simulation.js'
@@ -7,6 +8,7 @@ import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
+import { findAmbiguousGroupPath } from '../realm-file/model-limits.js'
 import { loadRealm, type RealmModel } from '../realm-file/model.js'
 import type { PluginRegistration } from '../registration.js'
 import { CREDENTIAL_VARIABLES } from '../service/settings.js'
@@ -50,10 +52,21 @@ export async function createRealmLoader(
   source: string,
   requestedName: string | undefined,
 ): Promise<RealmLoader> {
+  if (/^[\w.-]+(:\d+)?\/(.+\/)?realms\/[^/.]+$/.test(source) && !existsSync(source)) {
+    throw new InputError(
+      `${source} does not exist. For a live realm, start the URL with https:// or http://`,
+    )
+  }
   const readLive = isLiveRealm(source) ? await createLiveReader(source) : undefined
   return async (issuers, query) => {
     const names = requestedName === undefined ? issuers.map(realmNameOf) : [requestedName]
     const model = readLive ? await readLive(query) : loadRealm(source, readVariables(), names)
+    const sharedPath = findAmbiguousGroupPath(model)
+    if (sharedPath !== undefined) {
+      throw new InputError(
+        `two groups of ${source} have the path ${show(sharedPath)}, so their members cannot be told apart. Remove the slash from the name of one`,
+      )
+    }
     if (requestedName === undefined || model.name === requestedName) return model
     throw new InputError(
       `${source} contains the realm ${show(model.name)}, not ${show(requestedName)}`,
@@ -85,6 +98,11 @@ export async function loadRealmTarget(
 export async function bootTarget(flags: TargetFlags): Promise<BootedTarget> {
   const variables = readVariablesWithFlags(flags)
   const { KEYCLOAK_ISSUER, KEYCLOAK_WATCH = '' } = variables
+  if (flags.app === undefined && flags.routes === undefined && !variables.KEYCLOAK_AUDIENCE) {
+    throw new InputError(
+      "KEYCLOAK_AUDIENCE is required, or --audience. For your own app's routes and settings, pass --app <module>",
+    )
+  }
   // KEYCLOAK_WATCH turns on the polling of Keycloak's events, which requires a credential.
   const hasPlaceholderSecret =
     flags.app === undefined &&

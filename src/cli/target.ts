@@ -127,23 +127,21 @@ export async function loadTarget(
   )
 }
 
-/** The options that an app usually reads from a variable, with how to set that. */
-const USUAL_VARIABLES = [
-  ['issuer', 'KEYCLOAK_ISSUER', 'pass --issuer'],
-  ['audience', 'KEYCLOAK_AUDIENCE', 'pass --audience'],
-  ['clientSecret', 'KEYCLOAK_CLIENT_SECRET', 'set that. With --realm, any value will do'],
-] as const
-
-/** Adds a hint to a boot error that is about an option whose usual variable is not set. */
+/** Adds a hint to a boot error that is about an option which an app usually reads from a variable. */
 function withUnsetVariable(error: unknown, variables: Variables): unknown {
   if (!(error instanceof InputError)) return error
   const [, cause = ''] = error.message.split(' did not start: options')
-  const unset = USUAL_VARIABLES.find(([option, name]) => cause.includes(option) && !variables[name])
-  return unset
-    ? new InputError(
-        `${error.message.replace(/\.$/, '')}. If the app reads ${unset[1]}, ${unset[2]}`,
-      )
-    : error
+  const hint = [
+    cause.includes('issuer') &&
+      !variables.KEYCLOAK_ISSUER &&
+      'If the app reads KEYCLOAK_ISSUER, pass --issuer',
+    cause.includes('audience') &&
+      !variables.KEYCLOAK_AUDIENCE &&
+      'If the app reads KEYCLOAK_AUDIENCE, pass --audience',
+    cause.includes('clientSecret') &&
+      'Set the variable that the app reads its secret from. For a command that takes or prints a realm, any value will do',
+  ].find(Boolean)
+  return hint ? new InputError(`${error.message.replace(/\.$/, '')}. ${hint}`) : error
 }
 
 /**

@@ -54,6 +54,9 @@ export async function reportingFailureOf<T>(
 
 async function importModule(path: string): Promise<Json> {
   if (!existsSync(path)) throw new InputError(`${path} does not exist`)
+  if (/\.(json|ya?ml)$/i.test(path)) {
+    throw new InputError(`${path} is not a JavaScript module. A realm file goes after --realm`)
+  }
   // The variable is emptied and not removed, because the app's own dotenv would restore it.
   process.env.REALMGATE_READER_SECRET = ''
   const exported = (await import(pathToFileURL(resolve(path)).href)) as Json

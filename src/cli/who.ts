@@ -75,7 +75,7 @@ ${APP_HELP}
     if (flags.json) {
       printJson({ realm: realmModel.name, route: label, access, public: isPublic, callers, notes })
     } else {
-      console.log(colourize(`${label} (${access}), in the realm ${realmModel.name}`, 'bold'))
+      console.log(colourize(`${label} in the realm ${realmModel.name}: ${access}`, 'bold'))
       if (isPublic) console.log(`\n${colourize('Anyone can call it, without a token.', 'yellow')}`)
       else if (callers.length === 0) {
         console.log(

@@ -103,12 +103,12 @@ const isHypothetical = ({ user }: Caller): boolean => !user.json && !user.organi
 /** Evaluates callers, with a cache for each group of equivalent clients. */
 export class CallerEvaluator {
   readonly policies: readonly PreparedPolicy[]
-  readonly #simulation: Simulation
+  readonly simulation: Simulation
   readonly #clientGroups: ReadonlyArray<(caller: Caller) => Outcome>
   readonly #disabledOutcomes: readonly Outcome[]
 
   constructor(simulation: Simulation, policies: readonly Policy[]) {
-    this.#simulation = simulation
+    this.simulation = simulation
     this.policies = policies.map(preparePolicy)
     const equivalence = new Equivalence(simulation, policies)
     const loginClients = simulation.realmModel.clients.filter(({ signsUsersIn }) => signsUsersIn)
@@ -135,7 +135,7 @@ export class CallerEvaluator {
     const { kind, user } = caller
     if (kind === 'disabled user') return this.#disabledOutcomes
     if (kind !== 'service account') return this.#clientGroups.map((evaluate) => evaluate(caller))
-    return this.#simulation.realmModel.clients
+    return this.simulation.realmModel.clients
       .filter(({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount)
       .map((client) => this.#evaluate([client], user.json?.enabled === true ? user : undefined))
   }
@@ -148,7 +148,7 @@ export class CallerEvaluator {
   ): Outcome {
     // The tokens are not kept, because a realm can have as many outcomes as users.
     const createTokens = (): UserTokens =>
-      new UserTokens(this.#simulation, clients[0], user, mayJoinOrganizations)
+      new UserTokens(this.simulation, clients[0], user, mayJoinOrganizations)
     const tokens = createTokens()
     const verdicts = this.policies.map((policy, index) =>
       withCache(index, () => tokens.verdictOn(policy)),

@@ -217,6 +217,9 @@ export function buildNewRealm(
       'Assign the roles to users, groups and service accounts. Nobody has one yet.',
     needs.permissions.length > 0 &&
       `Add policies and permissions under Clients > ${show(apiId)} > Authorization. Until then, every permission is denied.`,
+    needs.permissions.length > 0 &&
+      !options.authorizedParties &&
+      `Set the app's authorizedParties option to ${show(callers.map(({ id }) => id))}. With Authorization on, any client could otherwise get a token for the API, and check warns of that.`,
     requirements.some(({ acr }) => acr) &&
       'A route asks for an acr. Add that level to the browser flow, and name it under Realm settings > ACR to LoA Mapping.',
     ...[...credentialKinds].map(
@@ -242,7 +245,14 @@ interface Needs {
 }
 
 function needsOf(requirements: readonly Requirement[]): Needs {
-  const organizations = requirements.flatMap(({ organization }) => toList(organization))
+  const organizations = requirements.flatMap(
+    ({ organization, scopes }): ReadonlyArray<NonNullable<Requirement['organization']>> => [
+      ...toList(organization),
+      ...toList(scopes).flatMap((scope) =>
+        toList(/^organization:([^*]+)$/.exec(scope)?.[1]).map((alias) => ({ alias })),
+      ),
+    ],
+  )
   return {
     roles: distinct(requirements.flatMap(rolesOf).map(roleIdOf)),
     groups: distinct(requirements.flatMap(({ anyGroup }) => toList(anyGroup))),

@@ -159,6 +159,13 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   for (const [scope, route] of needs.scopes) {
     // Any client can request `openid`, which is not a client scope.
     if (scope === 'openid' || anyTokenHas(({ scopes }) => scopes.includes(scope))) continue
+    // `organization:acme` is in the token of a member who requests it.
+    if (
+      scope.startsWith('organization:') &&
+      simulation.realmModel.json.organizationsEnabled === true
+    ) {
+      continue
+    }
     const fix =
       'Create the scope under Client scopes, with "Include in token scope" on. Then add the scope under Clients > the client > Client scopes.'
     problems.push(

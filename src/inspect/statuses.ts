@@ -28,6 +28,8 @@ export interface Verdict {
   readonly why?: Reason & { readonly code: string }
   /** If the request names an organization, those of the user's that would admit them. */
   readonly organizations?: readonly string[]
+  /** For `conditional`: identifies each choice of an `anyOf` that the caller may meet. */
+  readonly choices?: readonly string[]
 }
 
 /**
@@ -107,15 +109,15 @@ export class UserTokens {
     const broadest = factsIfAccepted(this.broadest())
     if (broadest) {
       const bestCase = this.bestCaseOf(policy, broadest)
-      if (!decide(bestCase, broadest)) return { status: 'conditional' }
-      const organizations = Object.keys(
+      const aliases = Object.keys(
         policy.namesOrganization ? (broadest.principal.organizations ?? {}) : {},
-      ).filter(
-        (alias) =>
-          !decide(bestCase, broadest, (source) => (typeof source === 'string' ? source : alias)),
-      )
+      ).sort()
+      const choices = (): string[] =>
+        [undefined, ...aliases].flatMap((alias) => usableChoices(bestCase, broadest, alias))
+      if (passes(bestCase, broadest)) return { status: 'conditional', choices: choices() }
+      const organizations = aliases.filter((alias) => passes(bestCase, broadest, alias))
       if (organizations.length > 0) {
-        return { status: 'conditional', organizations: organizations.sort() }
+        return { status: 'conditional', organizations, choices: choices() }
       }
     }
     return facts ? { status: 403 } : { status: 401, why: this.#whyRefused() }
@@ -144,3 +146,30 @@ export class UserTokens {
 
 export const factsIfAccepted = ({ failures, facts }: SimulatedToken): CallerFacts | undefined =>
   failures.size === 0 ? facts : undefined
+
+/** `alias` is the organization that the request is taken to name. */
+export const passes = (
+  requirements: readonly Requirement[],
+  facts: CallerFacts,
+  alias?: string,
+): boolean =>
+  !decide(requirements, facts, (source) => (typeof source === 'string' ? source : (alias ?? {})))
+
+/** Returns the position of each choice that passes. The alias is added where the choice depends on it. */
+function usableChoices(
+  requirements: readonly Requirement[],
+  facts: CallerFacts,
+  alias: string | undefined,
+  parent = '',
+): string[] {
+  return requirements
+    .filter(({ anyOf }) => anyOf)
+    .flatMap(({ anyOf = [] }, index) =>
+      anyOf.flatMap((choice, choiceIndex) => {
+        const position = `${parent}${index}.${choiceIndex} `
+        if (!passes([choice], facts, alias)) return []
+        const own = passes([choice], facts) ? position : position + alias
+        return [own, ...usableChoices([choice], facts, alias, position)]
+      }),
+    )
+}

@@ -3,7 +3,7 @@ import { isObject, sortedByJson, withSortedKeys, type Json } from '../lib/json.j
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { ClientJson, RealmJson } from './representation.js'
-import { roleOf, type RoleId } from './roles.js'
+import { roleOf, type RoleGraph, type RoleId } from './roles.js'
 
 type Settings = NonNullable<ClientJson['authorizationSettings']>
 type Policy = NonNullable<Settings['policies']>[number]
@@ -33,6 +33,26 @@ export function parseList(text: unknown): readonly unknown[] {
 export function roleReferenceOf(id: RoleId): string {
   const role = roleOf(id)
   return typeof role === 'string' ? role : `${role.client}/${role.name}`
+}
+
+/** Returns the roles and the group paths that any policy of the realm names. */
+export function namedByPolicies(
+  json: RealmJson,
+  graph: RoleGraph,
+): { roles: RoleId[]; groups: string[]; hasNegative: boolean } {
+  const policies = toList(json.clients).flatMap(({ authorizationSettings }) =>
+    toList(authorizationSettings?.policies),
+  )
+  const fieldOfItems = (key: string, field: string): string[] =>
+    policies
+      .flatMap(({ config }) => parseList(config?.[key] ?? []))
+      .flatMap((item) => (isObject(item) && typeof item[field] === 'string' ? item[field] : []))
+  const references = new Set(fieldOfItems('roles', 'id'))
+  return {
+    roles: [...graph.keys()].filter((id) => references.has(roleReferenceOf(id))),
+    groups: fieldOfItems('groups', 'path'),
+    hasNegative: policies.some(({ logic }) => logic === 'NEGATIVE'),
+  }
 }
 
 /** Finds what makes Keycloak refuse the import. */
@@ -65,7 +85,7 @@ export function authorizationErrors(json: RealmJson): string[] {
 
 /**
  * Returns the settings with Keycloak's defaults written out, without ids, and with every list sorted.
- * Without `keepsUsers`, user policies name nobody.
+ * Without `keepsUsers`, user policies name only service accounts.
  */
 export function canonicalAuthorization(settings: Settings = {}, keepsUsers: boolean): Json {
   const resources = toList(settings.resources).filter(
@@ -115,7 +135,11 @@ function canonicalPolicy(policy: Policy, keepsUsers: boolean): Json & { config: 
     if (!LIST_KEYS.includes(key)) {
       return key === 'fetchRoles' && String(value) !== 'true' ? [] : [[key, value]]
     }
-    const items = key === 'users' && !keepsUsers ? [] : parseList(value ?? []).map(withoutDefaults)
+    const items = parseList(value ?? [])
+      .filter(
+        (item) => key !== 'users' || keepsUsers || String(item).startsWith('service-account-'),
+      )
+      .map(withoutDefaults)
     return items.length > 0 || key === 'users' ? [[key, JSON.stringify(sortedByJson(items))]] : []
   })
   return {

@@ -37,6 +37,7 @@ export const PUBLIC_ATTRIBUTES = [
   'jwt.credential.public.key',
   'jwt.credential.sub',
   'oauth2.device.authorization.grant.enabled',
+  'oauth2.jwt.authorization.grant.enabled',
   'oidc.ciba.grant.enabled',
   'post.logout.redirect.uris',
   'realm_client',

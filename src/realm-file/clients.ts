@@ -50,13 +50,27 @@ export interface Client {
 /** The client attributes that enable a grant for users, other than the grants in `flows`. */
 const OTHER_USER_GRANT_ATTRIBUTES = [
   'oauth2.device.authorization.grant.enabled',
+  'oauth2.jwt.authorization.grant.enabled',
   'oidc.ciba.grant.enabled',
   'standard.token.exchange.enabled',
 ]
 
-/**
- * Returns the OpenID Connect clients that can be issued tokens, except Keycloak's built-in ones.
- */
+/** One of Keycloak's own clients counts once someone has made its tokens fit for an API. */
+export const isUnchangedBuiltIn = ({
+  clientId,
+  protocolMappers,
+  attributes,
+}: ClientJson): boolean =>
+  BUILT_IN_CLIENTS.includes(clientId) &&
+  !toList(protocolMappers).some(
+    ({ protocolMapper }) => protocolMapper === 'oidc-audience-mapper',
+  ) &&
+  !(
+    clientId === 'admin-cli' &&
+    attributes?.['client.use.lightweight.access.token.enabled'] === 'false'
+  )
+
+/** Returns the OpenID Connect clients that can be issued tokens. */
 export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
   const scopeMappings = scopeMappingsOf(json)
   const realmScopes = new RealmScopes(json)
@@ -82,7 +96,7 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
         isOpenId(client) &&
         client.enabled !== false &&
         client.bearerOnly !== true &&
-        !BUILT_IN_CLIENTS.includes(client.clientId),
+        !isUnchangedBuiltIn(client),
     )
     .sort((a, b) => (a.clientId < b.clientId ? -1 : 1))
     .map((client) => {

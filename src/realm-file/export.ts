@@ -132,8 +132,15 @@ export function exportRealm(model: RealmModel, includesUsers: boolean): Exported
       })),
     )
 
+  const serviceAccounts = new Set(
+    model.users.flatMap(({ username, serviceAccountOf }) =>
+      serviceAccountOf === undefined ? [] : username,
+    ),
+  )
   function exportOrganization(organization: OrganizationJson): Json {
-    const members = includesUsers ? toList(organization.members) : []
+    const members = toList(organization.members).filter(
+      ({ username = '' }) => includesUsers || serviceAccounts.has(username.toLowerCase()),
+    )
     const ids = derivedGroupIds(organization.groups, [
       json.realm,
       organization.alias ?? organization.name,

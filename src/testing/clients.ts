@@ -42,6 +42,7 @@ export function defaultClientFor(
     const audiences = audiencesOf(realm, client, user)
     // The most important preference comes first.
     return [
+      !BUILT_IN_CLIENTS.includes(client.id),
       hasLogin(client),
       toList(audience).some((wanted) => audiences.includes(wanted)),
       client.flows.password,

@@ -9,6 +9,8 @@ import type { Status } from '../statuses.js'
 export const CHANGE_TYPES = ['public', 'gain', 'unknown', 'loss', 'private', 'status'] as const
 export type ChangeType = (typeof CHANGE_TYPES)[number]
 
+export const mayBeGain = (type: ChangeType): boolean => ['public', 'gain', 'unknown'].includes(type)
+
 /** Callers who change alike. `diff --json` prints these fields. */
 export interface Change {
   readonly type: ChangeType

@@ -7,14 +7,17 @@ import {
   ANY_USER,
   createNumbering,
   KIND_ORDER,
+  madeUpUser,
   type Caller,
   type CallerKind,
   type Outcome,
 } from '../callers.js'
 import { factsIfAccepted } from '../statuses.js'
 import { describeChangedLinks, type Holder } from './causes.js'
-import { CHANGE_TYPES, type Change } from './change.js'
+import { CHANGE_TYPES, mayBeGain, type Change } from './change.js'
+import { allNeedsOf, holderOf } from './combinations.js'
 import { findDifferences, matchClients, type Difference } from './differences.js'
+import { createPossibleGainFinder } from './possible-gains.js'
 import { pairRoutes, type RoutePair } from './route-pairs.js'
 import { createSide, type Side, type SideRoute, type Target } from './sides.js'
 
@@ -44,7 +47,7 @@ export function compareAccess(
   const guardedPairs = pairs.filter(
     (pair) => !isOpen(pair.after) && (pair.after !== undefined || !isOpen(pair.before)),
   )
-  const changes = [...visitorChanges, ...compareCallers(before, after, guardedPairs)]
+  const changes = [...visitorChanges, ...compareCallers(before, after, guardedPairs, comparesUsers)]
   const sortKey = ({ names, routes, clients }: Change): string =>
     [names[0], routes[0], clients?.[0]].join('\n')
   return changes.sort(
@@ -55,7 +58,12 @@ export function compareAccess(
   )
 }
 
-function compareCallers(before: Side, after: Side, pairs: readonly RoutePair[]): Change[] {
+/** Returns the function that compares one caller on both sides. Equivalent callers share its result. */
+function createComparison(
+  before: Side,
+  after: Side,
+  pairs: readonly RoutePair[],
+): (callers: ReadonlyArray<Caller | undefined>) => Difference[] {
   const numberOf = createNumbering<unknown>()
   const differencesByOutcomes = new Map<string, Difference[]>()
   const principalOf = memoize(
@@ -65,7 +73,7 @@ function compareCallers(before: Side, after: Side, pairs: readonly RoutePair[]):
     ...new Set([...routes.values()].flatMap(({ evaluator }) => evaluator ?? [])),
   ])
 
-  function differencesOf(callers: ReadonlyArray<Caller | undefined>): Difference[] {
+  return (callers) => {
     const outcomes = new Map(
       evaluators.flatMap((ofSide, index) => {
         const caller = callers[index]
@@ -87,7 +95,30 @@ function compareCallers(before: Side, after: Side, pairs: readonly RoutePair[]):
         ),
     )
   }
+}
 
+/** Before a role or a group exists, and after it is deleted, its holders are like others without it. */
+function withoutIt({ user }: Caller, { organizations }: RealmModel): Caller {
+  const [membership] = toList(user.organizationMemberships)
+  if (!membership) return ANY_USER
+  const same = organizations.filter(({ alias }) => alias === membership.organization.alias)
+  return {
+    ...ANY_USER,
+    user: madeUpUser({
+      organizationMemberships: same.map((organization) => ({ organization, groups: [] })),
+    }),
+  }
+}
+
+function compareCallers(
+  before: Side,
+  after: Side,
+  pairs: readonly RoutePair[],
+  comparesUsers: boolean,
+): Change[] {
+  const differencesOf = createComparison(before, after, pairs)
+  const possibleGainsOf = createPossibleGainFinder(before, after, pairs, comparesUsers)
+  const numberOf = createNumbering<RoutePair>()
   // A role or a group is named only for what it adds to the change that any user has.
   const keysOf = ({ pair, type, status, organizations, clients }: Difference): string[] =>
     clients.map((client) => JSON.stringify([numberOf(pair), type, status, organizations, client]))
@@ -98,16 +129,15 @@ function compareCallers(before: Side, after: Side, pairs: readonly RoutePair[]):
 
   const clientCount = new Set([before, after].flatMap(({ realm }) => loginClientIdsOf(realm))).size
   const changes = new Map<string, Change>()
-  for (const key of new Set([...after.callers.keys(), ...before.callers.keys()])) {
-    const [old, current] = [before.callers.get(key), after.callers.get(key)]
-    const { kind, name } = (current ?? old) as Caller
-    // Before a role or a group exists, and after it is deleted, its holders are like any user.
-    const isMadeUp = kind === 'role' || kind === 'group'
-    const differences = isMadeUp
-      ? beyondAnyUser(differencesOf([old ?? ANY_USER, current ?? ANY_USER]))
-      : differencesOf([old, current])
-    if (differences.length === 0) continue
-    const causesOf = createCauseFinder([before, after], [old, current], isMadeUp)
+  const pairsWithGain = new Set<RoutePair>()
+  function record(
+    { kind, name }: Caller,
+    differences: readonly Difference[],
+    causesOf: (difference: Difference) => readonly string[],
+  ): void {
+    for (const { type, pair } of differences) {
+      if (mayBeGain(type) && kind !== 'service account') pairsWithGain.add(pair)
+    }
     for (const change of groupDifferences(
       differences,
       causesOf,
@@ -120,6 +150,56 @@ function compareCallers(before: Side, after: Side, pairs: readonly RoutePair[]):
         ...change,
       })).names.push(name)
     }
+  }
+
+  for (const key of new Set([...after.callers.keys(), ...before.callers.keys()])) {
+    const callers = [before.callers.get(key), after.callers.get(key)]
+    const caller = (callers[1] ?? callers[0]) as Caller
+    const isMadeUp = caller.kind === 'role' || caller.kind === 'group'
+    const [old, current] = [before, after].map(
+      ({ realm }, index) => callers[index] ?? (isMadeUp ? withoutIt(caller, realm) : undefined),
+    )
+    const certain = isMadeUp
+      ? beyondAnyUser(differencesOf([old, current]))
+      : differencesOf([old, current])
+    const possible = old && current ? possibleGainsOf(old, current) : []
+    record(caller, [...certain, ...possible], createCauseFinder([before, after], callers, isMadeUp))
+  }
+
+  // Without users, a route that needs several roles could be opened with no change for any single one.
+  for (const pair of comparesUsers ? [] : pairs) {
+    const simulation = pair.after?.evaluator?.simulation
+    const needs = simulation
+      ? allNeedsOf(
+          simulation,
+          [pair.before, pair.after].flatMap((route) => route?.policy ?? []),
+        )
+      : []
+    for (const held of [
+      ...needs.map((leftOut) => needs.filter((need) => need !== leftOut)),
+      needs,
+    ]) {
+      if (held.length < 2 || pairsWithGain.has(pair)) continue
+      const holders = [holderOf(before.realm, held), holderOf(after.realm, held)] as const
+      const gains = differencesOf(holders).filter(
+        (each) => each.pair === pair && mayBeGain(each.type),
+      )
+      record(holders[1], gains, createCauseFinder([before, after], holders, true))
+    }
+  }
+
+  const [couldRegister, canRegister] = [before, after].map(
+    ({ realm }) => realm.json.registrationAllowed === true,
+  )
+  if (couldRegister !== canRegister) {
+    const { newUserDefaults } = (canRegister ? after : before).realm
+    const stranger: Caller = {
+      kind: 'any user',
+      name: 'anyone who registers',
+      user: madeUpUser({ ...newUserDefaults, organizationMemberships: [] }),
+    }
+    const differences = differencesOf(canRegister ? [undefined, stranger] : [stranger, undefined])
+    record(stranger, differences, () => [`user registration is now ${canRegister ? 'on' : 'off'}`])
   }
   for (const { names } of changes.values()) names.sort()
   return [...changes.values()]

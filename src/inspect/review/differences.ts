@@ -1,6 +1,8 @@
 // Compares one caller's statuses on two sides, client by client.
+import { toList } from '../../lib/list.js'
 import { getOrCreate } from '../../lib/memoize.js'
 import type { Principal } from '../../principal.js'
+import { unmodelledMapperSettingsOf } from '../../realm-file/model-limits.js'
 import type { Outcome } from '../callers.js'
 import type { Status, Verdict } from '../statuses.js'
 import type { Change, ChangeType } from './change.js'
@@ -54,7 +56,7 @@ export function findDifferences(
     match.before?.verdicts[pair.before?.column ?? -1],
     match.after?.verdicts[pair.after?.column ?? -1],
   ]
-  return classify(old, current, pair).map(({ type, organizations }) => {
+  return classify(old, current, pair, match).map(({ type, organizations }) => {
     const common = { type, status: current?.status, organizations, pair, clients: match.clients }
     const isGain = type === 'gain'
     const [having, lacking] = isGain ? [match.after, match.before] : [match.before, match.after]
@@ -81,10 +83,18 @@ function classify(
   old: Verdict | undefined,
   current: Verdict | undefined,
   pair: RoutePair,
+  match: ClientMatch,
 ): Array<Pick<Change, 'type' | 'organizations'>> {
   const [from, to] = [old?.status, current?.status]
   if (to === 'unknown') {
-    return from === 'unknown' && pair.cause === undefined ? [] : [{ type: 'unknown' }]
+    const [oldMappers, newMappers] = [match.before, match.after].map((outcome) =>
+      outcome?.clients.slice(0, 1).map(unmodelledMapperSettingsOf).join(),
+    )
+    const isSame =
+      from === 'unknown' &&
+      oldMappers === newMappers &&
+      (pair.cause ?? pair.conditionCause) === undefined
+    return isSame ? [] : [{ type: 'unknown' }]
   }
   if (rankOf(to) > rankOf(from)) return [{ type: 'gain', organizations: current?.organizations }]
   if (rankOf(to) < rankOf(from)) return [{ type: 'loss', organizations: old?.organizations }]
@@ -100,9 +110,19 @@ function classify(
       ? from?.organizations?.filter((alias) => !other.organizations?.includes(alias))
       : []
   const [gained, lost] = [missingIn(current, old), missingIn(old, current)]
+  // Positions of choices can be compared only while the conditions are the same.
+  const hasOtherChoice = (one: Verdict | undefined, other: Verdict | undefined): boolean =>
+    pair.conditionCause === undefined &&
+    toList(one?.choices).some((choice) => !other?.choices?.includes(choice))
+  const changeOf = (
+    type: ChangeType,
+    organizations: readonly string[] | undefined,
+    isOtherChoice: boolean,
+  ): Array<Pick<Change, 'type' | 'organizations'>> =>
+    organizations?.length !== 0 ? [{ type, organizations }] : isOtherChoice ? [{ type }] : []
   return [
-    ...(gained?.length === 0 ? [] : [{ type: 'gain' as const, organizations: gained }]),
-    ...(lost?.length === 0 ? [] : [{ type: 'loss' as const, organizations: lost }]),
+    ...changeOf('gain', gained, hasOtherChoice(current, old)),
+    ...changeOf('loss', lost, hasOtherChoice(old, current)),
     ...(pair.conditionCause === undefined ? [] : [{ type: 'unknown' as const }]),
   ]
 }

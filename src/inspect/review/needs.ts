@@ -4,7 +4,7 @@ import { describeRole } from '../../access/describe.js'
 import type { Policy } from '../../access/policy.js'
 import { flatten, rolesOf, type Requirement } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
-import { getOrCreate, memoize } from '../../lib/memoize.js'
+import { memoize } from '../../lib/memoize.js'
 import type { Principal } from '../../principal.js'
 import type { TokenUser } from '../../realm-file/attributes.js'
 import type { RealmModel } from '../../realm-file/model.js'
@@ -43,12 +43,14 @@ export const describeChain = (chain: Chain): string =>
     )
     .join(' > ')
 
+export const roleNeed = (role: RoleId): Need => ({
+  label: `role ${describeRole(roleOf(role))}`,
+  role,
+})
+
 /** Returns the needs of a requirement's own fields, without those of its `anyOf`. */
 export const ownNeedsOf = (requirement: Requirement): Need[] => [
-  ...rolesOf(requirement).map((role) => ({
-    label: `role ${describeRole(role)}`,
-    role: roleIdOf(role),
-  })),
+  ...rolesOf(requirement).map(roleIdOf).map(roleNeed),
   ...toList(requirement.anyGroup).map((group) => ({ label: `group ${group}`, group })),
   ...toList(requirement.organization).map(({ alias, role }) => {
     const organization =
@@ -84,7 +86,7 @@ export function isInToken(need: Need, principal: Principal | undefined): boolean
 export class Chains {
   readonly realm: RealmModel
   /** For a role that is needed: each role that leads to it, with the next role on the shortest way. */
-  readonly #nextRoles = new Map<RoleId, Map<RoleId, RoleId | undefined>>()
+  readonly #waysTo = memoize((target: RoleId) => this.#findWaysTo(target))
 
   /** The roles that are assigned to the group itself, and not to its parents. */
   readonly ownRolesOf = memoize((path: string): readonly RoleId[] => {
@@ -94,6 +96,17 @@ export class Chains {
 
   constructor(realm: RealmModel) {
     this.realm = realm
+  }
+
+  /** Whether there is a chain. For a role this is quicker than building one. */
+  has(user: TokenUser, need: Need): boolean {
+    if (!('role' in need)) return this.of(user, need).length > 0
+    const ways = this.#waysTo(need.role)
+    const leadsThere = (roles: readonly RoleId[] = []): boolean => roles.some((id) => ways.has(id))
+    return (
+      leadsThere(user.roles) ||
+      user.groups.some((path) => leadsThere(this.realm.groups.get(path)?.roles))
+    )
   }
 
   /** Returns one chain for each assignment that gives the user the need. Removing one leaves the others. */
@@ -140,7 +153,7 @@ export class Chains {
   }
 
   #through(start: Chain, assigned: readonly RoleId[], target: RoleId): Chain[] {
-    const nextRoles = getOrCreate(this.#nextRoles, target, () => this.#findWaysTo(target))
+    const nextRoles = this.#waysTo(target)
     return [...new Set(assigned)]
       .filter((id) => nextRoles.has(id))
       .sort()

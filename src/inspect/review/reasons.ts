@@ -2,7 +2,7 @@
 import { decide, type CallerFacts } from '../../access/decide.js'
 import { describeAccess } from '../../access/describe.js'
 import type { Policy } from '../../access/policy.js'
-import type { Requirement } from '../../access/requirement.js'
+import { flatten, type Requirement } from '../../access/requirement.js'
 import { pick } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import type { TokenUser } from '../../realm-file/attributes.js'
@@ -10,6 +10,7 @@ import { CONDITIONAL_FIELDS } from '../conditions.js'
 import { needsCertificate } from '../simulation.js'
 import {
   factsIfAccepted,
+  passes,
   preparePolicy,
   type PreparedPolicy,
   type UserTokens,
@@ -76,20 +77,16 @@ export function groundsOf(
     }
   }
 
-  const passes = (caller: CallerFacts, requirements: readonly Requirement[]): boolean => {
+  const mayPass = (caller: CallerFacts, requirements: readonly Requirement[]): boolean => {
     const part = preparePolicy({ ...policy, requirements })
-    return [undefined, ...toList(organizations)].some(
-      (alias) =>
-        !decide(
-          status === 200 ? part.worstCase : tokens.bestCaseOf(part, caller),
-          caller,
-          (source) => (typeof source === 'string' ? source : (alias ?? {})),
-        ),
+    const assumed = status === 200 ? part.worstCase : tokens.bestCaseOf(part, caller)
+    return [undefined, ...Object.keys(caller.principal.organizations ?? {})].some((alias) =>
+      passes(assumed, caller, alias),
     )
   }
   // Of an `anyOf`, only the alternatives that the caller can meet count.
   const usable = (requirement: Requirement): Requirement[] =>
-    toList(requirement.anyOf).filter((choice) => passes(facts, [choice]))
+    toList(requirement.anyOf).filter((choice) => mayPass(facts, [choice]))
   const metNeeds = (requirement: Requirement): Need[] => [
     ...ownNeedsOf(requirement),
     ...usable(requirement).flatMap(metNeeds),
@@ -111,12 +108,20 @@ export function groundsOf(
       choices.includes('') ? '' : [...new Set(choices)].join(' or '),
     ].filter(Boolean)
   }
+  const scopeNames = [
+    ...new Set([
+      ...policy.requirements.flatMap(flatten).flatMap(({ scopes }) => toList(scopes)),
+      ...(prepared.namesOrganization ? ['organization'] : []),
+    ]),
+  ]
+    .filter((name) => tokens.client.optionalScopes.some((scope) => scope.name === name))
+    .join(', ')
   const conditions = [
     ...new Set(policy.requirements.flatMap(conditionsOf)),
     ...(organizations ? [`a request for the organization ${organizations.join(' or ')}`] : []),
-    ...(plain && passes(plain, policy.requirements)
+    ...(plain && mayPass(plain, policy.requirements)
       ? []
-      : ['an optional scope that the client requests']),
+      : [`an optional scope that the client requests${scopeNames ? `: ${scopeNames}` : ''}`]),
     ...(needsCertificate(tokens.client) ? ["the client's certificate"] : []),
   ]
   return { ...NO_GROUNDS, met, conditions }

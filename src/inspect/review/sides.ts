@@ -1,6 +1,9 @@
 // One side of a comparison: an app's routes, and a realm's callers.
+import type { HTTPMethod } from 'find-my-way'
 import { describeConstraints } from '../../access/describe.js'
 import { effectiveAccess, type Policy } from '../../access/policy.js'
+import { buildRouter } from '../../http/compat/router.js'
+import { once } from '../../lib/once.js'
 import type { RealmModel } from '../../realm-file/model.js'
 import { defaultRoleOf } from '../../realm-file/roles.js'
 import type { PluginRegistration } from '../../registration.js'
@@ -19,12 +22,13 @@ import type { Simulation } from '../simulation.js'
 import { Chains } from './needs.js'
 
 export interface Target {
-  readonly registrations: readonly PluginRegistration[]
+  readonly registrations: readonly [PluginRegistration, ...PluginRegistration[]]
   readonly simulations: readonly [Simulation, ...Simulation[]]
 }
 
 export interface SideRoute {
   readonly label: string
+  readonly route: InspectedRoute
   readonly policy: Policy
   /** `undefined` if the route's instance of the plugin does not trust the realm. */
   readonly evaluator: CallerEvaluator | undefined
@@ -37,11 +41,13 @@ export interface Side {
   readonly chains: Chains
   /** Keyed by what identifies a route across versions of the app. */
   readonly routes: ReadonlyMap<string, SideRoute>
+  /** Returns the route that serves the URLs of a route that this side lacks, such as a wildcard. */
+  readonly routeServing: (missing: InspectedRoute) => SideRoute | undefined
   /** Keyed by what identifies a caller across versions of the realm. */
   readonly callers: ReadonlyMap<string, Caller>
 }
 
-/** The row for what a user gets by registering. */
+/** The name of the made-up caller who has what a new user gets. */
 export const NEW_USERS = 'the default roles and groups'
 
 const keyOfRoute = ({ method, path, constraints }: InspectedRoute): string =>
@@ -51,11 +57,13 @@ const keyOfRoute = ({ method, path, constraints }: InspectedRoute): string =>
 const keyOfCaller = ({ kind, name }: Caller): string =>
   `${kind === 'disabled user' ? 'user' : kind} ${name}`
 
-/** Text that differs whenever the access does, even only in the source of a function. */
-export const signatureOf = (policy: Policy): string =>
-  JSON.stringify(effectiveAccess(policy), (_name, value: unknown) =>
-    typeof value === 'function' ? String(value) : value,
+/** Like JSON, with the source of each function. */
+export const toText = (value: unknown): string =>
+  JSON.stringify(value, (_name, each: unknown) =>
+    typeof each === 'function' ? String(each) : each,
   )
+
+export const signatureOf = (policy: Policy): string => toText(effectiveAccess(policy))
 
 export function createSide({ registrations, simulations }: Target, includesUsers: boolean): Side {
   const { realmModel: realm } = simulations[0]
@@ -73,6 +81,7 @@ export function createSide({ registrations, simulations }: Target, includesUsers
       for (const route of ofColumn) {
         routes.set(keyOfRoute(route), {
           label: `${route.method} ${route.pathLabel}`,
+          route,
           policy: route.policy,
           evaluator,
           column,
@@ -89,7 +98,19 @@ export function createSide({ registrations, simulations }: Target, includesUsers
     ...roleHoldersOf(realm, policies).filter(({ name }) => name !== defaultRoleOf(realm.json)),
     ...groupMembersOf(realm),
   ]
+  const [{ app, routeTable }] = registrations
+  const router = once(() =>
+    buildRouter(
+      app,
+      routeTable.setup.caseSensitive,
+      [...routes.values()].map(({ route }) => route),
+    ),
+  )
   return {
+    routeServing({ method, path }) {
+      const match = router().find(method as HTTPMethod, path.replace(/:\w+(\(.*?\))?\??|\*/g, '0'))
+      return match ? routes.get(keyOfRoute(match.store as InspectedRoute)) : undefined
+    },
     realm,
     chains: new Chains(realm),
     routes,

@@ -3,6 +3,7 @@ import { createPolicy, type Policy } from '../../access/policy.js'
 import type { Requirement } from '../../access/requirement.js'
 import { compareText } from '../../lib/json.js'
 import { getOrCreate, memoize } from '../../lib/memoize.js'
+import { hasPeople } from '../../realm-file/model.js'
 import {
   accountsOf,
   ANY_USER,
@@ -19,6 +20,7 @@ import { runNameFunction } from '../explain-access.js'
 import type { InspectedRoute } from '../find-route.js'
 import type { Simulation } from '../simulation.js'
 import type { PreparedPolicy, Status, Verdict } from '../statuses.js'
+import { allNeedsOf, holderOf } from './combinations.js'
 import { Chains } from './needs.js'
 import { describeGrounds, groundsOf } from './reasons.js'
 
@@ -80,10 +82,15 @@ export function findCallers(simulation: Simulation, policy: Policy, username?: s
       : accountsOf(realmModel).filter(({ name }) => name === username.toLowerCase())
   // A role or a group is listed only for what it adds to what any user gets.
   const ofAnyUser = evaluator.outcomesOf(ANY_USER).map((outcome) => verdictOf(outcome).status)
+  const namesOrganization =
+    hasPeople(realmModel) &&
+    policy.requirements.some(({ organization }) => typeof organization?.alias === 'string')
   const isListed = ({ kind }: Caller, outcome: Outcome, index: number): boolean => {
     const { status, organizations } = verdictOf(outcome)
     if (username !== undefined) return true
     if (status === 401 || status === 403) return false
+    // The members of an organization that the URL names are known.
+    if (kind === 'any user' && status === 'conditional' && namesOrganization) return false
     return (
       (kind !== 'role' && kind !== 'group') ||
       status !== ofAnyUser[index] ||
@@ -93,7 +100,7 @@ export function findCallers(simulation: Simulation, policy: Policy, username?: s
   }
 
   const rows = new Map<string, WhoRow>()
-  for (const caller of callers) {
+  function addRows(caller: Caller): void {
     const byReasons = new Map<
       string,
       Omit<WhoRow, 'kind' | 'names' | 'clients'> & { outcomes: Outcome[] }
@@ -121,6 +128,15 @@ export function findCallers(simulation: Simulation, policy: Policy, username?: s
         ...result,
       })).names.push(name)
     }
+  }
+  callers.forEach(addRows)
+  // If no single role or group is enough, say what is.
+  if (
+    username === undefined &&
+    !namesOrganization &&
+    ![...rows.values()].some(({ kind }) => ['any user', 'role', 'group'].includes(kind))
+  ) {
+    addRows(holderOf(realmModel, allNeedsOf(simulation, [policy])))
   }
   for (const { names } of rows.values()) names.sort()
   return [...rows.values()].sort(

@@ -162,7 +162,9 @@ export class AdminReader {
           error instanceof StatusError ? `it responded with ${error.status}` : messageOf(error)
         const fix = isRefused
           ? '. Check REALMGATE_READER_SECRET, and that the client has "Service account roles" on'
-          : ''
+          : error instanceof StatusError && error.status === 404
+            ? '. There is no such realm, so check the URL'
+            : ''
         throw new SignInError(`${show(clientId)} cannot sign in at ${issuer}: ${cause}${fix}`)
       },
     )

@@ -5,8 +5,9 @@ import { isObject, pick, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { ADMIN_CLIENTS, BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../built-ins.js'
 import { withoutSecretMappers, withoutSecrets } from '../client-fields.js'
+import { isUnchangedBuiltIn } from '../clients.js'
 import { validate, type RealmFile } from '../read.js'
-import { realmSchema, type MapperJson } from '../representation.js'
+import { realmSchema, type ClientJson, type MapperJson } from '../representation.js'
 import { expandComposites, roleOf, type RoleId } from '../roles.js'
 import { AdminReader, type Listed, type ReaderAccount } from './admin-reader.js'
 import { readAuthorization } from './authorization.js'
@@ -62,7 +63,7 @@ export async function readLiveRealm(
   const mappers = [...clients, ...clientScopes].flatMap(
     ({ protocolMappers }) => toList(protocolMappers) as MapperJson[],
   )
-  const attributes = query.readsUsers ? neededAttributes(mappers, query) : []
+  const attributes = neededAttributes(mappers, query)
   const componentsOf = (type: string): Listed[] =>
     components.filter(({ providerType }) => providerType === type)
 
@@ -129,7 +130,7 @@ export async function readLiveRealm(
     },
   }
   const hiddenAttributes = attributes.filter(
-    (attribute) => !isVisibleToAdmins(attribute, components),
+    (attribute) => query.readsUsers && !isVisibleToAdmins(attribute, components),
   )
   return { ...validate(realmSchema, json, realmUrl), unknownFields: [], live: { hiddenAttributes } }
 }
@@ -152,8 +153,8 @@ function readScopeMappings(
   return Promise.all([
     ...clients
       .filter(
-        ({ clientId, fullScopeAllowed }) =>
-          fullScopeAllowed !== true && !BUILT_IN_CLIENTS.includes(String(clientId)),
+        (client) =>
+          client.fullScopeAllowed !== true && !isUnchangedBuiltIn(client as Json as ClientJson),
       )
       .map((client) => read('clients', client, { client: String(client.clientId) })),
     ...clientScopes

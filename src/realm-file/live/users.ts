@@ -25,6 +25,8 @@ export interface UserQuery {
   readonly isFederated: boolean
 }
 
+const SERVICE_ACCOUNT_PREFIX = 'service-account-'
+
 interface UserRecord {
   readonly fields: Json
   readonly roles: Set<RoleId>
@@ -122,11 +124,8 @@ function encodeName(name: string): string {
   return encodeURIComponent(name)
 }
 
-/** Returns the organizations as a realm file lists them. */
-export async function readOrganizations(
-  reader: AdminReader,
-  readsMembers: boolean,
-): Promise<Json[]> {
+/** Returns the organizations as a realm file lists them. Without `readsUsers`, only service accounts are members. */
+export async function readOrganizations(reader: AdminReader, readsUsers: boolean): Promise<Json[]> {
   const organizations = await reader.list('/organizations?briefRepresentation=false')
   return Promise.all(
     organizations.map(async ({ id, ...organization }) => {
@@ -136,12 +135,16 @@ export async function readOrganizations(
         `${path}/groups?search=*&populateHierarchy=true&briefRepresentation=false`,
         { mayBeMissing: true },
       )
-      if (!readsMembers) return { ...organization, groups }
+      const search = readsUsers ? '' : `?search=${SERVICE_ACCOUNT_PREFIX}&exact=false`
       const groupIds = new Map(
-        (await reader.list(`${path}/members`)).map(({ username }) => [username, [] as string[]]),
+        (await reader.list(`${path}/members${search}`))
+          .filter(
+            ({ username }) => readsUsers || String(username).startsWith(SERVICE_ACCOUNT_PREFIX),
+          )
+          .map(({ username }) => [username, [] as string[]]),
       )
       await Promise.all(
-        flattenGroups(groups).map(async (group) => {
+        flattenGroups(groupIds.size > 0 ? groups : []).map(async (group) => {
           const members = await reader.list(
             `${path}/groups/${encodeURIComponent(group.id)}/members?briefRepresentation=true`,
           )

@@ -203,6 +203,58 @@ t.test(
   },
 )
 
+t.test(
+  "without users, a service account's organization and attributes are still read",
+  async (t) => {
+    const teams = mapper('oidc-usermodel-attribute-mapper', {
+      'user.attribute': 'teams',
+      'claim.name': 'groups',
+      multivalued: 'true',
+    })
+    const realm = await createRealm(
+      t,
+      withReader({
+        ...base,
+        clients: [
+          {
+            clientId: 'job',
+            standardFlowEnabled: false,
+            serviceAccountsEnabled: true,
+            protocolMappers: [audienceMapper, teams],
+          },
+        ],
+        users: [
+          person('ann'),
+          {
+            username: 'service-account-job',
+            enabled: true,
+            serviceAccountClientId: 'job',
+            attributes: { teams: ['ops'] },
+          },
+        ],
+        organizationsEnabled: true,
+        organizations: [
+          {
+            name: 'acme',
+            alias: 'acme',
+            enabled: true,
+            members: [{ username: 'ann' }, { username: 'service-account-job' }],
+          },
+        ],
+      }),
+    )
+    t.match(
+      JSON.parse(
+        (await realmgate(['export', '--realm', realm.issuer], { env: envOf(realm) })).stdout,
+      ),
+      {
+        users: { length: 2, 0: { attributes: { teams: ['ops'] } } },
+        organizations: [{ members: { length: 1, 0: { username: 'service-account-job' } } }],
+      },
+    )
+  },
+)
+
 t.test('live data stays as it is', async (t) => {
   const names = ['${HOME}', '$(env:HOME)', 'a/b ?#%ü']
   const realm = await createRealm(

@@ -94,6 +94,8 @@ t.test('the page can be followed from top to bottom', async (t) => {
       ...variables,
     })
   }
+  t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'secret_guessable' })
+  await realm.admin('POST', `/clients/${await realm.clientId('nightly')}/client-secret`)
   t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
 
   await realm.admin('POST', '/roles/auditor/composites', [

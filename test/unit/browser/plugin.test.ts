@@ -1,8 +1,10 @@
 import { deflateRawSync } from 'node:zlib'
+import { createClient } from '@redis/client'
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
 import { binarySessionFormat } from '../../../src/browser/session/binary-format.js'
 import { createSeal } from '../../../src/browser/session/seal.js'
+import { redisSessions } from '../../../src/redis/index.js'
 import { ask, bareApp, controlClock, guardedApp, handler, outcome } from '../../support/app.js'
 import { now, roles, startRealm } from '../../support/issuer.js'
 
@@ -43,7 +45,11 @@ t.test('a bad option or a wrong place stops the boot', async (t) => {
     build(t, {}, { realms: [realm.options, realm.server.realm('two').options] }),
     /signs in at one realm/,
   )
-  t.match((await build(t)).logs, [{ level: 40, msg: /not in logoutClients/ }])
+  t.match((await build(t)).logs, [{ level: 40, msg: /not in logoutClients.*a copy of a cookie/ }])
+  const store = redisSessions(createClient())
+  t.match((await build(t, { store })).logs, [
+    { msg: /watch is off, so a session that is ended at Keycloak/ },
+  ])
 })
 
 t.test('cookies are Secure off loopback', async (t) => {

@@ -280,3 +280,185 @@ t.test('Markdown for a huge change fits in a comment, and says what it leaves ou
   )
   t.match([code, stdout.length < 65_536, stdout], [1, true, /900 gains.*more lines are left out/s])
 })
+
+const appFlags = (routes, options = {}) => ['--app', saveApp(options, routes)]
+const audWith = (...realmRoles) => ({ users: [person('aud', { realmRoles })] })
+
+t.test('a gain counts although the status stays conditional or unknown', async (t) => {
+  const ownerOr = (choice) => `{ '/a': { anyOf: [{ check: () => false }, ${choice}] } }`
+  const flags = appFlags(ownerOr("{ role: 'finance', maxAgeSeconds: 60 }"))
+  t.strictSame(await diff(audWith(), audWith('boss'), ...flags), [
+    1,
+    '+ aud gains GET /a (conditional), since they now have the role boss',
+  ])
+  t.match(await diff(audWith('boss'), audWith(), ...flags), [
+    0,
+    '- aud loses some access to GET /a',
+  ])
+  t.strictSame(await diff(audWith('boss'), audWith('boss', 'finance'), ...flags), [0])
+  t.match(
+    await diff({}, {}, '--old-app', flags[1], ...appFlags(ownerOr('{ maxAgeSeconds: 60 }'))),
+    [1, 'may gain GET /a'],
+  )
+
+  const inOrganization = (part) =>
+    saveApp({}, `{ '/:org': { organization: { alias: (request) => request.${part}.org } } }`)
+  const realm = withOrganizations({ acme: ['ann'], beta: [] })
+  t.match(
+    await diff(
+      realm,
+      realm,
+      '--old-app',
+      inOrganization('params'),
+      '--app',
+      inOrganization('query'),
+    ),
+    [1, '! ann may gain GET /:org'],
+  )
+
+  const scripted = (name) => ({
+    clients: [{ ...web, protocolMappers: [audienceMapper, mapper(name, {})] }],
+  })
+  t.strictSame(await diff(scripted('script-a.js'), scripted('script-a.js')), [0])
+  t.match(await diff(scripted('script-a.js'), scripted('script-b.js')), [1, 'may gain'])
+  t.match(
+    await diff(
+      { ...scripted('script-a.js'), ...audWith() },
+      { ...scripted('script-a.js'), ...audWith('boss') },
+    ),
+    [
+      1,
+      '! aud may gain POST /refunds, since they now have the role boss, and the client has a mapper',
+    ],
+  )
+})
+
+t.test('a role that an Authorization policy names may be a gain', async (t) => {
+  const flags = appFlags("{ '/a': { permissions: [{ resource: 'orders', scope: 'view' }] } }", {
+    introspection: { clientId: 'demo-api', clientSecret: 'x' },
+  })
+  const server = resourceServer({ orders: { view: 'finance' } })
+  const realm = (roles, client = web, api = server) => ({
+    clients: [client, api],
+    ...audWith(...roles),
+  })
+  t.strictSame(await diff(realm([]), realm(['boss']), ...flags), [
+    1,
+    '! aud may gain GET /a, since they now have the role boss, and an Authorization policy names that',
+  ])
+  t.strictSame(
+    [
+      await diff(realm([]), realm(['auditor']), ...flags),
+      await diff(realm(['boss']), realm([]), ...flags),
+    ],
+    [[0], [0]],
+  )
+  t.match(await diff(realm([], { ...web, fullScopeAllowed: false }), realm([]), ...flags), [
+    1,
+    'the scope of web now has a role',
+  ])
+  const negative = structuredClone(server)
+  negative.authorizationSettings.policies[0].logic = 'NEGATIVE'
+  t.match(await diff(realm(['boss'], web, negative), realm([], web, negative), ...flags), [
+    1,
+    'they no longer have the role boss',
+  ])
+})
+
+t.test('without users, a route that needs two things is not overlooked', async (t) => {
+  const none = { users: [] }
+  const flags = appFlags("{ '/a': { allRoles: ['finance', 'approver'] } }")
+  const rolesWith = (...included) => ({
+    ...none,
+    roles: {
+      realm: [
+        ...['finance', 'approver', 'boss'].map((name) => role(name)),
+        role('auditor', ...included),
+      ],
+    },
+  })
+  t.strictSame(await diff(rolesWith(), rolesWith('finance'), ...flags), [
+    1,
+    '! holders of the role auditor may gain GET /a, since auditor now includes finance, and they may have the rest of what the route needs',
+  ])
+  t.match(
+    await diff(
+      { ...rolesWith(), clients: [{ ...web, fullScopeAllowed: false }] },
+      rolesWith(),
+      ...flags,
+    ),
+    [1, '+ holders of the role finance and approver gain GET /a'],
+  )
+  t.match(
+    await diff(
+      rolesWith(),
+      rolesWith(),
+      '--old-app',
+      saveApp({}, "{ '/a': { allRoles: ['finance', 'approver', 'boss'] } }"),
+      ...flags,
+    ),
+    [1, 'finance and approver gain GET /a'],
+  )
+  t.match((await who('/a', rolesWith(), ...flags)).callers, [
+    { names: ['finance and approver'], status: 200 },
+  ])
+
+  const byClientRole = (realm) => ({
+    ...realm,
+    roles: { ...realm.roles, client: { 'demo-api': [{ name: 'use' }] } },
+    clients: [{ clientId: 'web' }, { clientId: 'demo-api', bearerOnly: true }],
+  })
+  t.match(await diff(byClientRole(rolesWith()), byClientRole(rolesWith('finance'))), [
+    1,
+    'auditor may gain POST /refunds',
+  ])
+})
+
+t.test('other ways to gain', async (t) => {
+  const files = "'/files/*': 'public'"
+  t.strictSame(
+    await diff(
+      {},
+      {},
+      '--old-app',
+      saveApp({}, `{ ${files}, '/files/secret': { role: 'boss' } }`),
+      ...appFlags(`{ ${files} }`),
+    ),
+    [
+      1,
+      '! GET /files/secret becomes public, since the route is gone, and GET /files/* now serves its URLs',
+    ],
+  )
+  t.strictSame(await diff({}, { registrationAllowed: true }), [
+    1,
+    '+ anyone who registers gains GET /me, since user registration is now on',
+  ])
+  const adminCli = { clientId: 'admin-cli', publicClient: true, directAccessGrantsEnabled: true }
+  t.strictSame(await diff({}, { clients: [web, adminCli] }), [0])
+  t.match(await diff({}, { clients: [web, { ...adminCli, protocolMappers: [audienceMapper] }] }), [
+    1,
+    'through admin-cli',
+  ])
+
+  const withGroup = { ...withOrganizations({ acme: [], beta: [] }), users: [] }
+  const without = {
+    ...withGroup,
+    organizations: withGroup.organizations.map((each) => ({ ...each, groups: [] })),
+  }
+  t.match(await diff(without, withGroup, '--app', organizationApp), {
+    length: 3,
+    0: 1,
+    1: '+ members of /leads of acme gain GET /orgs/:org/money in acme',
+  })
+  t.match(await diff(withGroup, without, '--app', organizationApp), [
+    0,
+    '- members of /leads of acme lose',
+  ])
+})
+
+t.test('two groups with one path are refused', async (t) => {
+  t.match(await diff({}, { groups: [...base.groups, { name: 'staff/north' }] }), [
+    2,
+    'have the path "/staff/north"',
+  ])
+})
