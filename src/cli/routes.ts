@@ -6,11 +6,13 @@ import { hasCheck } from '../access/requirement.js'
 import { describePolicy, listRoutes, type InspectedRoute } from '../inspect/find-route.js'
 import {
   buildAccessMatrix,
+  causeOf,
   groupIntoColumns,
   type Column,
   type MatrixRow,
 } from '../inspect/access-matrix.js'
 import type { Status } from '../inspect/statuses.js'
+import { getOrCreate } from '../lib/memoize.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
 import { parseCommandLine, type Command } from './command.js'
@@ -254,16 +256,13 @@ function printMatrix({ columns, rows }: Matrix): void {
 
 /** Prints one line for each cause of a 401, with the clients that it affects. */
 function print401Reasons(rows: readonly MatrixRow[]): void {
-  const byCode = new Map<string, { why: NonNullable<MatrixRow['why']>; clients: Set<string> }>()
+  const byCause = new Map<string, { why: NonNullable<MatrixRow['why']>; clients: Set<string> }>()
   for (const { why, clients } of rows) {
-    if (why) {
-      byCode.set(why.code, {
-        why: byCode.get(why.code)?.why ?? why,
-        clients: new Set([...(byCode.get(why.code)?.clients ?? []), ...clients]),
-      })
-    }
+    if (!why) continue
+    const cause = getOrCreate(byCause, causeOf(why), () => ({ why, clients: new Set<string>() }))
+    for (const client of clients) cause.clients.add(client)
   }
-  for (const { why, clients } of byCode.values()) {
+  for (const { why, clients } of byCause.values()) {
     // A cause has no `expected` value if no token exists, as for a disabled user.
     const detail =
       why.expected === undefined

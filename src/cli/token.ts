@@ -11,7 +11,7 @@ import type { PluginRegistration } from '../registration.js'
 import { createProxyFetch, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
-import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER } from './demo.js'
+import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER, DEMO_PORT } from './demo.js'
 import { loadTarget, TARGET_FLAGS, readVariablesWithFlags } from './target.js'
 import { escapeControlChars, printJson } from './terminal.js'
 
@@ -132,9 +132,13 @@ async function connectionFromVariables({
   KEYCLOAK_ISSUER,
   KEYCLOAK_INTERNAL_URL,
   KEYCLOAK_PROXY_URL,
+  KEYCLOAK_PORT,
 }: Variables): Promise<RealmConnection> {
   const settings = readSettings({
-    KEYCLOAK_ISSUER: KEYCLOAK_ISSUER || DEMO_ISSUER,
+    // `realmgate dev` listens on KEYCLOAK_PORT.
+    KEYCLOAK_ISSUER:
+      KEYCLOAK_ISSUER ||
+      DEMO_ISSUER.replace(`:${DEMO_PORT}`, `:${Number(KEYCLOAK_PORT) || DEMO_PORT}`),
     KEYCLOAK_INTERNAL_URL,
     KEYCLOAK_PROXY_URL,
     // `readSettings` requires an audience, though this command does not use one.

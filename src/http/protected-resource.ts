@@ -21,8 +21,9 @@ export function publicUrl(base: string, path: string): string {
 
 /** The metadata is public and the same for all. The app's own CORS settings take precedence. */
 function allowAnyOrigin(reply: FastifyReply): void {
-  if (!reply.hasHeader('access-control-allow-origin'))
+  if (!reply.hasHeader('access-control-allow-origin')) {
     void reply.header('access-control-allow-origin', '*')
+  }
 }
 
 interface MetadataFacts {

@@ -48,6 +48,10 @@ export function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   return [...columns.values()]
 }
 
+/** Identifies why a token is refused. Hints that differ only in the names that they quote are one cause. */
+export const causeOf = (why: Verdict['why']): string =>
+  `${why?.code} ${why?.hint?.replace(/".*?"/g, '')}`
+
 const whyOf = ({ verdicts }: Outcome): Verdict['why'] => verdicts.find(({ why }) => why)?.why
 
 /** Builds the sorted rows of the matrix. Time and memory are linear in the number of users. */
@@ -59,7 +63,7 @@ export function buildAccessMatrix(
   const evaluator = new CallerEvaluator(simulation, policies)
   const numberOf = createNumbering<string>()
   const resultOf = memoize((outcome: Outcome) =>
-    numberOf([outcome.verdicts.map(({ status }) => status), whyOf(outcome)?.code].join()),
+    numberOf([outcome.verdicts.map(({ status }) => status), causeOf(whyOf(outcome))].join()),
   )
   const rows = new Map<string, MatrixRow>()
 

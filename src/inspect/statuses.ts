@@ -2,6 +2,7 @@
 import { decide, type CallerFacts } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import { flatten, type Requirement } from '../access/requirement.js'
+import { toList } from '../lib/list.js'
 import { once } from '../lib/once.js'
 import { show } from '../lib/show.js'
 import type { TokenUser } from '../realm-file/attributes.js'
@@ -131,16 +132,20 @@ export class UserTokens {
       : bestCase
   }
 
-  /** The code is the one that the server would send. No mapper can help a client that is excluded. */
+  /** The code is the one that the server would send. The hint is replaced where a mapper is not the fix. */
   #whyRefused(): Verdict['why'] {
     const { failures } = this.plain()
     const [{ code, reason }] = [...failures.values()] as [Refusal]
-    const hint = `The authorizedParties option leaves out the client ${show(this.client.id)}.`
-    return {
-      code,
-      ...reason,
-      ...(failures.has('client') && code !== failures.get('client')?.code && { hint }),
-    }
+    const isOwnClient = toList(this.#simulation.trustedRealm.options.audience).includes(
+      this.client.id,
+    )
+    const hint =
+      failures.has('client') && code !== failures.get('client')?.code
+        ? `The authorizedParties option leaves out the client ${show(this.client.id)}.`
+        : code === 'audience_wrong' && isOwnClient && !this.client.signsUsersIn
+          ? "That is expected for the API's own client, unless the API calls itself."
+          : undefined
+    return { code, ...reason, ...(hint !== undefined && { hint }) }
   }
 }
 

@@ -17,6 +17,8 @@ const ENDPOINTS_BY_SUFFIX = {
   '/events/config': 'events_config',
   '/admin-events': 'admin_events',
   '/events': 'user_events',
+  '/authz/protection/resource_set': 'protection',
+  '/authz/protection/permission': 'protection',
 } as const
 
 type Endpoint =
@@ -111,7 +113,7 @@ export function createMetrics(
         let ok = false
         try {
           const response = await callKeycloak(url, init)
-          ok = response.status === 200 && /json/.test(response.headers.get('content-type') ?? '')
+          ok = response.ok && /json/.test(response.headers.get('content-type') ?? '')
           return response
         } finally {
           callCounter.inc({ endpoint, outcome: ok ? 'ok' : 'failed' })

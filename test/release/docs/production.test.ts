@@ -4,6 +4,7 @@ import t from 'tap'
 import { startCountingProxy } from '../../../scripts/servers/counting-proxy.js'
 import realmgate from '../../../src/index.js'
 import { bareApp, until } from '../../support/app.js'
+import { shell } from '../../support/checkout.js'
 import { startServer } from '../../support/cli.js'
 import { installConsumer } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
@@ -18,11 +19,8 @@ t.test(
   'the server is probed, reports its problems, follows the realm and stops cleanly',
   async (t) => {
     const here = await shop.here()
-    save(cwd, block(PAGE, '// production-server.js', here))
-    const command = block(PAGE, 'node production-server.js', here).replace(
-      'KEYCLOAK_ISSUER',
-      'exec env $&',
-    )
+    save(cwd, block(PAGE, '// production-app.js'), block(PAGE, '// production-server.js', here))
+    const command = block(PAGE, 'node production-server.js', here).replace(/^node/m, 'exec node')
     const server = await startServer(t, ['sh', '-c', command], { cwd })
     const metrics = async () => (await fetch(`http://127.0.0.1:${here[4000]}/metrics`)).text()
     const { access_token: token } = await shop.signIn('ann')
@@ -46,6 +44,7 @@ t.test(
 
     await kcadm(block(PAGE, 'update events/config', here))
     await until(async () => !(await metrics()).includes('auth_problems{'), 90)
+    t.match(await shell(command.replace(/^exec.*/m, ''), cwd), '0 errors', 'the check passes now')
     await admin('PUT', `/${shop.name}/users/${decodeJwt(token).sub}`, { enabled: false })
     await until(async () => (await server.outcome('/admin/orders', token)) === '401 token_inactive')
     t.equal((await server.kill('SIGTERM')).code, 0)

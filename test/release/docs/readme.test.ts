@@ -40,15 +40,12 @@ t.test(
     )
 
     const env = { KEYCLOAK_ISSUER: `http://localhost:${issuerPort}/realms/demo` }
-    const explained = await shell(
-      block('docs/demo.md', 'TOKEN=', ports) + block('docs/tools.md', 'realmgate explain', ports),
-      cwd,
-    )
+    const explained = await shell(block('docs/tools.md', 'realmgate explain', ports), cwd, env)
     t.match(explained, 'Accepted on GET /admin/something')
     t.match(await shell(block('docs/tools.md', 'realmgate routes'), cwd), /super-admin/)
     await t.resolves(shell(block('docs/tools.md', 'realmgate check'), cwd))
     t.equal(
-      await shell(block('docs/tools.md', 'realmgate token', ports), cwd, env),
+      await shell(block('docs/tools.md', 'curl -H', ports), cwd, { KEYCLOAK_PORT: issuerPort }),
       'Something from admin!',
     )
     const service = await startServer(
