@@ -30,6 +30,7 @@ const formatMegabytes = (bytes: number): string => `${Math.round(bytes / 1e6)} M
 
 export async function benchMemory(): Promise<void> {
   printTableHeader('Memory above the start', [
+    '',
     'distinct tokens',
     'live after collection',
     'resident',
@@ -40,11 +41,13 @@ export async function benchMemory(): Promise<void> {
   const issueLargeToken = (): string =>
     issuer.issueToken({ realm_access: { roles: ['ADMIN', ...generate(580, () => randomUUID())] } })
 
-  for (const [initialCount, issueToken] of [
-    [20_000, issueTypicalToken],
-    [1000, issueLargeToken],
+  for (const [name, initialCount, issueToken] of [
+    ['Realmgate', 20_000, issueTypicalToken],
+    ['Realmgate', 1000, issueLargeToken],
+    ['the released Realmgate', 20_000, issueTypicalToken],
+    ['the released Realmgate', 1000, issueLargeToken],
   ] as const) {
-    const server = await startServer('Realmgate', issuer)
+    const server = await startServer(name, issuer)
     // Take the baseline after a warm-up, when V8's young generation has grown to its working size.
     const warmUpRequest = bearerRequest(issuer.issueToken())
     let remainingWarmUps = 50_000
@@ -68,6 +71,7 @@ export async function benchMemory(): Promise<void> {
       const { liveBytes, rss } = await server.readUsage('memory')
       const tokenKib = (issueToken().length / 1024).toFixed(1)
       printRow([
+        name,
         `${formatCount(totalCount)} of ${tokenKib} KiB`,
         formatMegabytes(liveBytes - baseline.liveBytes),
         formatMegabytes(rss - baseline.rss),

@@ -30,7 +30,7 @@ const HELP = `Usage: realmgate <command> [--help]
   export    Print what decides access in a realm, as a file to check in
   init      Print a new realm file that fits your app
   check     Check that a realm file, or the live server, is compatible with the API
-  token     Get a token from the demo realm or the dev issuer
+  token     Get a token from the demo realm or the test issuer
 
 Exit codes: 0 success, 1 a problem was found, 2 invalid usage or input`
 

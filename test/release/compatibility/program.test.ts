@@ -32,7 +32,12 @@ t.test(
     )
     t.same([compiled.code, compiled.stdout], [0, ''])
     const { stdout, stderr } = await run(
-      [process.execPath, `${folder}/test/release/compatibility/program.js`],
+      // The program asks for a role that the demo realm lacks, which works but draws this warning.
+      [
+        process.execPath,
+        '--disable-warning=REALMGATE_ROLE_UNKNOWN',
+        `${folder}/test/release/compatibility/program.js`,
+      ],
       {
         cwd: '.',
       },

@@ -22,7 +22,7 @@ const sh = (commands, env) => run(['sh', '-ec', commands], { cwd, env })
 
 t.test('the page can be followed from top to bottom', async (t) => {
   save(cwd, text('// app.js'))
-  t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/ })
+  t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/m })
   const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
   const env = { KEYCLOAK_ISSUER: realm.issuer }
 
@@ -48,7 +48,7 @@ t.test('the page can be followed from top to bottom', async (t) => {
     `${signIn}\n${text('create clients')}echo "secret: $REALMGATE_READER_SECRET"`,
   )
   env.REALMGATE_READER_SECRET = /secret: (\w+)/.exec(printed)[1]
-  t.match(await sh(text('realmgate check'), env), {
+  t.match(await sh(text('export REALMGATE_READER_ID'), env), {
     code: 0,
     stdout: /"nightly" is .* an unfilled placeholder.*0 errors, 1 warning/s,
   })

@@ -50,7 +50,7 @@ t.test(
     )
     const service = await startServer(
       t,
-      ['sh', '-c', block('docs/service.md', 'realmgate serve', ports)],
+      ['sh', '-c', block('docs/service.md', 'KEYCLOAK_AUDIENCE=demo-api', ports)],
       { cwd, env: { PORT: '0' } },
     )
     t.equal(

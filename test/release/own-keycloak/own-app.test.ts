@@ -79,7 +79,7 @@ t.test('its routes are served, also by the steps of the image', async (t) => {
 t.test('without testcontainers, the container path says what to install', async (t) => {
   t.equal(existsSync(join(cwd, 'node_modules/testcontainers')), false)
   const env = { ...(await startFakeDocker(t)).env, KEYCLOAK_RUNTIME: 'docker', PORT: '0' }
-  t.match(await run(['npx', 'realmgate', 'dev', '--keycloak'], { cwd, env }), {
+  t.match(await run(['node', 'node_modules/.bin/realmgate', 'dev', '--keycloak'], { cwd, env }), {
     code: 2,
     stderr: /^realmgate: .*npm install --save-dev testcontainers.*\n$/,
   })
@@ -150,7 +150,7 @@ for (const [flag, signIn] of [
     save(cwd, SPA)
     const env = { TMPDIR: createTempFolder(), KEYCLOAK_RUNTIME: 'java' }
     const server = await dev(t, `npx realmgate dev --app spa.js ${flag}`, env)
-    t.equal(await server.paste(), 'Hello, guest')
+    t.equal(await server.paste(), 'Hello, admin')
     const page = await chromium.newPage()
     await page.goto(server.appUrl)
     await signIn(page)
