@@ -125,7 +125,7 @@ export async function benchPermissions(issuer: Issuer): Promise<void> {
   const requests = createBearerRequests(issuer, { organization })
   const rates = await measureThroughput(issuer, [
     { server: 'Realmgate in an app that fetches', label: 'a role', requests },
-    ...contendersFor(['a permission', 'an organization'], requests),
+    ...contendersFor(['a permission', 'a permission, released', 'an organization'], requests),
   ])
   printThroughput('1,000 tokens in turn, with permissions', rates, ['a role'])
 }
@@ -171,6 +171,7 @@ export async function benchCookies(issuer: Issuer): Promise<void> {
     { server: 'Realmgate', label: 'bearer, without the browser plugin', requests: bearerRequests },
     { server, label: 'bearer', requests: bearerRequests },
     { server, label: 'cookie', requests: cookieRequests },
+    { server: `the released ${server}`, label: 'cookie, released', requests: cookieRequests },
   ])
   printThroughput('1,000 sessions in turn', rates, ['bearer', 'bearer, without the browser plugin'])
 }

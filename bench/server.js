@@ -109,6 +109,24 @@ async function startService(packageFolder, extraEnv) {
   return {}
 }
 
+async function registerWithPermission(packageFolder) {
+  await makeOutgoingCalls()
+  return registerRealmgate({
+    packageFolder,
+    introspection: { ...introspection, cacheSeconds: 3600 },
+    access: { permissions: [{ resource: 'orders', scope: 'view' }] },
+  })
+}
+
+async function registerWithBrowser(packageFolder = CURRENT_BUILD_FOLDER) {
+  const routeOptions = await registerRealmgate({ packageFolder })
+  await app.register(
+    import(`${packageFolder}/dist/browser/index.js`),
+    JSON.parse(process.env.BENCH_BROWSER_OPTIONS),
+  )
+  return routeOptions
+}
+
 /**
  * Each function sets up a contender and returns the options of the measured route, optionally with
  * a `routeCount`. The "bare" contenders do only the unavoidable work, as a lower bound on its cost.
@@ -228,13 +246,8 @@ const CONTENDERS = {
     makeOutgoingCalls().then(() => registerRealmgate({ introspection, watch: true })),
   // Realmgate, with a route that requires a permission from Keycloak's Authorization Services.
   // Keycloak's decision for each token stays cached for the whole run.
-  'a permission': () =>
-    makeOutgoingCalls().then(() =>
-      registerRealmgate({
-        introspection: { ...introspection, cacheSeconds: 3600 },
-        access: { permissions: [{ resource: 'orders', scope: 'view' }] },
-      }),
-    ),
+  'a permission': () => registerWithPermission(),
+  'a permission, released': () => registerWithPermission(process.env.BENCH_RELEASE_FOLDER),
   // Realmgate, with a route that requires a role in the organization that the URL names.
   'an organization': () =>
     makeOutgoingCalls().then(() =>
@@ -243,14 +256,9 @@ const CONTENDERS = {
         access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } },
       }),
     ),
-  async 'Realmgate with the browser plugin'() {
-    const routeOptions = await registerRealmgate()
-    await app.register(
-      import('../dist/browser/index.js'),
-      JSON.parse(process.env.BENCH_BROWSER_OPTIONS),
-    )
-    return routeOptions
-  },
+  'Realmgate with the browser plugin': () => registerWithBrowser(),
+  'the released Realmgate with the browser plugin': () =>
+    registerWithBrowser(process.env.BENCH_RELEASE_FOLDER),
   // The `logoutClients` option revokes tokens on a back-channel logout.
   'Realmgate with revocation': () => registerRealmgate({ logoutClients: ['demo-cli'] }),
 
