@@ -1,6 +1,5 @@
 // What the test issuer and startKeycloak must have in common. It runs against both.
 import { createHash, generateKeyPairSync, randomUUID } from 'node:crypto'
-import { once } from 'node:events'
 import { decodeJwt } from 'jose'
 import browser from '../../src/browser/index.js'
 import { ask, controlClock, guardedApp, handler, outcome, until, watchWarnings } from './app.js'
@@ -365,7 +364,9 @@ export async function testKitContract(t, start) {
       }),
     )
     const { signal } = await app.realmgate.follow(await kit.token({ username: 'sam' }))
-    await Promise.all([once(signal, 'abort'), kit.logout('sam')])
+    await kit.logout('sam')
+    // This app does not listen, and its polls do not keep the process alive.
+    await until(() => signal.aborted)
     t.equal(signal.reason.code, 'token_inactive')
     const cookie = await kit.signIn(app, 'sam')
     controlClock(t).advance(280)
