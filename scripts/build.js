@@ -27,10 +27,12 @@ const modifiedAtMs = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeM
 // The inputs include folders, because deleting a file changes only its folder's modification time.
 const inputs = ['src', 'package-lock.json', 'tsconfig.json', 'scripts/build.js']
 inputs.push(...readdirSync('src', { recursive: true }).map((name) => `src/${name}`))
-// dist/index.d.ts is written in the last step, so its time stands for a complete build.
+// dist/index.d.ts is written in the last step, so it shows that a build was completed. Its time alone
+// is not enough, because `npm run lint` rewrites it without rebuilding the JavaScript.
+const builtAtMs = Math.min(modifiedAtMs('dist/index.js'), modifiedAtMs('dist/index.d.ts'))
 if (
   process.argv.includes('--if-changed') &&
-  inputs.every((path) => modifiedAtMs(path) < modifiedAtMs('dist/index.d.ts'))
+  inputs.every((path) => modifiedAtMs(path) < builtAtMs)
 ) {
   process.exit(0)
 }
