@@ -1,4 +1,4 @@
-// Words the changes that `realmgate diff` has found.
+// Formats the changes that `realmgate diff` has found.
 import type { Change, ChangeType } from '../inspect/review/change.js'
 import { NEW_USERS } from '../inspect/review/sides.js'
 import {

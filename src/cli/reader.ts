@@ -66,7 +66,7 @@ async function readAccount(realmUrl: string): Promise<ReaderAccount> {
   }
   if (realmUrl !== issuer && issuer !== `${serverOf(realmUrl)}/realms/master`) {
     throw new InputError(
-      `the reader belongs to ${issuer}, so it cannot read ${realmUrl}. It reads its own realm, or from the master realm the others of its server`,
+      `the reader belongs to ${issuer}, so it cannot read ${realmUrl}. A reader can only read its own realm, unless it belongs to the master realm of the same server`,
     )
   }
   // A proxy could read a call that is not encrypted.

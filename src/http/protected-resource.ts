@@ -93,8 +93,8 @@ export class ProtectedResource {
         return metadata
       })
     }
-    // MCP clients send a header of their own, which makes a browser ask first. The wildcard keeps this
-    // route from colliding with one that the app has declared.
+    // MCP clients send a header of their own, so a browser sends a CORS preflight. The wildcard
+    // keeps this route from colliding with one that the app has declared.
     app.options(
       `${METADATA_PATH}*`,
       { config: OWN_ROUTE, schema: { hide: true } },

@@ -1,11 +1,11 @@
 // Checks that the key which signs a realm's tokens is one that the plugin accepts.
 import { createPrivateKey } from 'node:crypto'
+import { MIN_RSA_BITS } from '../keycloak/keys/jwk.js'
 import { toList } from '../lib/list.js'
 import type { Client } from '../realm-file/clients.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { error, type Problem } from './check-problem.js'
 
-const MIN_RSA_BITS = 2048
 const SIGNING_PROVIDERS = ['rsa', 'rsa-generated']
 
 type Config = Readonly<Record<string, unknown>>

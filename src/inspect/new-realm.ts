@@ -266,7 +266,7 @@ function needsOf(requirements: readonly Requirement[]): Needs {
   }
 }
 
-/** The browser plugin's client needs no flag. A flag with its id adds production's address to it. */
+/** The browser plugin's client needs no flag. A flag with its id replaces the app's address. */
 const withBrowserClients = (
   requested: readonly CallingClient[],
   { browserClients }: PluginRegistration,

@@ -55,7 +55,7 @@ const OTHER_USER_GRANT_ATTRIBUTES = [
   'standard.token.exchange.enabled',
 ]
 
-/** One of Keycloak's own clients counts once someone has made its tokens fit for an API. */
+/** A built-in client counts as changed once its tokens could be accepted by an API. */
 export const isUnchangedBuiltIn = ({
   clientId,
   protocolMappers,

@@ -18,7 +18,7 @@ import {
 } from './claim-values.js'
 import type { Client } from './clients.js'
 import type { RealmModel } from './model.js'
-import { roleIdOf, roleOf, type RoleId } from './roles.js'
+import { roleIdOf, roleOf, rolesByClient, type RoleId } from './roles.js'
 
 /** A token under construction. `claims.aud` is always a list at this stage. */
 export interface TokenDraft {
@@ -210,19 +210,6 @@ function setRolesClaim(
     toClaimValue(isMultivalued(config) ? prefixed : inHashSetOrder(prefixed), config),
     { merge: isMultivalued(config) },
   )
-}
-
-/** Returns the names of the client roles among `ids`, keyed by client id. */
-function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
-  const byClient = new Map<string, string[]>()
-  for (const role of [...ids].map(roleOf)) {
-    if (typeof role !== 'string') {
-      const names = byClient.get(role.client) ?? []
-      names.push(role.name)
-      byClient.set(role.client, names)
-    }
-  }
-  return byClient
 }
 
 /** Parses a role name from a mapper's config, where a client role is written `<client>.<role>`. */

@@ -58,7 +58,10 @@ export interface RealmModel {
   /** The names of the attributes that any group has. */
   readonly groupAttributeNames: ReadonlySet<string>
   readonly organizations: readonly Organization[]
-  /** The OpenID Connect clients that can be issued tokens, except Keycloak's built-in ones. */
+  /**
+   * The OpenID Connect clients that can be issued tokens. One of Keycloak's built-in clients is
+   * included only if it has been changed so that its tokens could reach an API.
+   */
   readonly clients: readonly Client[]
   /** Includes service accounts. */
   readonly users: readonly User[]

@@ -2,7 +2,7 @@
 import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Role } from '../principal.js'
-import { roleIdOf, roleOf, type RoleGraph, type RoleId } from './roles.js'
+import { roleIdOf, roleOf, rolesByClient, type RoleGraph, type RoleId } from './roles.js'
 
 /** Roles by name, as a realm file lists them. */
 export interface RoleNames {
@@ -11,14 +11,11 @@ export interface RoleNames {
 }
 
 export function toRoleNames(ids: Iterable<RoleId>): RoleNames {
-  const realm: string[] = []
-  const byClient = new Map<string, string[]>()
-  for (const role of [...ids].map(roleOf)) {
-    if (typeof role === 'string') realm.push(role)
-    else if (byClient.has(role.client)) byClient.get(role.client)?.push(role.name)
-    else byClient.set(role.client, [role.name])
+  const all = [...ids]
+  return {
+    realm: all.map(roleOf).filter((role) => typeof role === 'string'),
+    client: Object.fromEntries(rolesByClient(all)),
   }
-  return { realm, client: Object.fromEntries(byClient) }
 }
 
 /** Returns a realm file's `roles`. */

@@ -160,21 +160,27 @@ export function expandComposites(graph: RoleGraph, ids: Iterable<RoleId>): Set<R
   return expanded
 }
 
-/** Returns the `realm_access` and `resource_access` claims, omitting either if it has no roles. */
-export function roleClaims(ids: Iterable<RoleId>): Json {
-  const roles = [...ids].map(roleOf)
-  const realmRoles = roles.filter((role) => typeof role === 'string')
-  const rolesByClient = new Map<string, { roles: string[] }>()
-  for (const role of roles) {
+/** Returns the names of the client roles among `ids`, keyed by client id. */
+export function rolesByClient(ids: Iterable<RoleId>): Map<string, string[]> {
+  const byClient = new Map<string, string[]>()
+  for (const role of [...ids].map(roleOf)) {
     if (typeof role !== 'string') {
-      const access = rolesByClient.get(role.client) ?? { roles: [] }
-      access.roles.push(role.name)
-      rolesByClient.set(role.client, access)
+      const names = byClient.get(role.client) ?? []
+      names.push(role.name)
+      byClient.set(role.client, names)
     }
   }
+  return byClient
+}
+
+/** Returns the `realm_access` and `resource_access` claims, omitting either if it has no roles. */
+export function roleClaims(ids: Iterable<RoleId>): Json {
+  const all = [...ids]
+  const realmRoles = all.map(roleOf).filter((role) => typeof role === 'string')
+  const access = [...rolesByClient(all)].map(([client, roles]) => [client, { roles }] as const)
   return {
     ...(realmRoles.length > 0 && { realm_access: { roles: realmRoles } }),
-    ...(rolesByClient.size > 0 && { resource_access: Object.fromEntries(rolesByClient) }),
+    ...(access.length > 0 && { resource_access: Object.fromEntries(access) }),
   }
 }
 

@@ -40,7 +40,7 @@ export interface Grounds {
 
 const NO_GROUNDS: Grounds = { met: [], unmet: [], conditions: [] }
 
-export function describeRefusal({ code, expected, actual }: NonNullable<Verdict['why']>): string {
+function describeRefusal({ code, expected, actual }: NonNullable<Verdict['why']>): string {
   return expected === undefined
     ? `Keycloak issues no token for ${actual}`
     : `the token is refused with ${code}: expected ${expected}, found ${actual}`
@@ -128,13 +128,13 @@ export function groundsOf(
 }
 
 /** Returns how the user has a need that their token has. */
-export function describeHolding(chains: Chains, user: TokenUser, need: Need): string[] {
+function describeHolding(chains: Chains, user: TokenUser, need: Need): string[] {
   const found = chains.of(user, need).map(describeChain).sort()
   return found.length > 0 ? found : [`${need.label}, from a mapper of the client`]
 }
 
 /** Returns why the user's token lacks a need. */
-export function describeLack(chains: Chains, user: TokenUser, need: Need): string {
+function describeLack(chains: Chains, user: TokenUser, need: Need): string {
   const [chain] = chains.of(user, need).map(describeChain).sort()
   return chain === undefined
     ? `lacks ${need.label}`

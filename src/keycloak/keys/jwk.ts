@@ -4,7 +4,7 @@ import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto'
 import type { Json } from '../../lib/json.js'
 import type { Algorithm } from '../options.js'
 
-const MIN_RSA_BITS = 2048
+export const MIN_RSA_BITS = 2048
 
 export const ALGORITHM_BY_CURVE: Readonly<Record<string, Algorithm>> = {
   'P-256': 'ES256',
