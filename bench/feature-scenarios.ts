@@ -125,9 +125,17 @@ export async function benchPermissions(issuer: Issuer): Promise<void> {
   const requests = createBearerRequests(issuer, { organization })
   const rates = await measureThroughput(issuer, [
     { server: 'Realmgate in an app that fetches', label: 'a role', requests },
-    ...contendersFor(['a permission', 'a permission, released', 'an organization'], requests),
+    {
+      server: 'the released Realmgate in an app that fetches',
+      label: 'a role, released',
+      requests,
+    },
+    ...contendersFor(
+      ['a permission', 'a permission, released', 'an organization', 'an organization, released'],
+      requests,
+    ),
   ])
-  printThroughput('1,000 tokens in turn, with permissions', rates, ['a role'])
+  printThroughput('1,000 tokens in turn, with permissions', rates, ['a role', 'a role, released'])
 }
 
 export async function benchCookies(issuer: Issuer): Promise<void> {

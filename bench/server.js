@@ -118,6 +118,15 @@ async function registerWithPermission(packageFolder) {
   })
 }
 
+async function registerWithOrganization(packageFolder) {
+  await makeOutgoingCalls()
+  return registerRealmgate({
+    packageFolder,
+    // The alias is 'admin', taken from the URL /admin/something.
+    access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } },
+  })
+}
+
 async function registerWithBrowser(packageFolder = CURRENT_BUILD_FOLDER) {
   const routeOptions = await registerRealmgate({ packageFolder })
   await app.register(
@@ -240,8 +249,12 @@ const CONTENDERS = {
     registerRealmgate({ routeCount: 4000, ruleCount: 100 }),
   // The `watch` option polls Keycloak's events.
   'Realmgate with watch': () => registerRealmgate({ introspection, watch: true }),
-  // The baseline for the next three contenders.
+  // The baseline for `watch`, permissions and organizations.
   'Realmgate in an app that fetches': () => makeOutgoingCalls().then(() => registerRealmgate()),
+  'the released Realmgate in an app that fetches': () =>
+    makeOutgoingCalls().then(() =>
+      registerRealmgate({ packageFolder: process.env.BENCH_RELEASE_FOLDER }),
+    ),
   'watch in an app that fetches': () =>
     makeOutgoingCalls().then(() => registerRealmgate({ introspection, watch: true })),
   // Realmgate, with a route that requires a permission from Keycloak's Authorization Services.
@@ -249,13 +262,8 @@ const CONTENDERS = {
   'a permission': () => registerWithPermission(),
   'a permission, released': () => registerWithPermission(process.env.BENCH_RELEASE_FOLDER),
   // Realmgate, with a route that requires a role in the organization that the URL names.
-  'an organization': () =>
-    makeOutgoingCalls().then(() =>
-      registerRealmgate({
-        // The alias is 'admin', taken from the URL /admin/something.
-        access: { organization: { alias: ({ url }) => url.slice(1, 6), role: 'ADMIN' } },
-      }),
-    ),
+  'an organization': () => registerWithOrganization(),
+  'an organization, released': () => registerWithOrganization(process.env.BENCH_RELEASE_FOLDER),
   'Realmgate with the browser plugin': () => registerWithBrowser(),
   'the released Realmgate with the browser plugin': () =>
     registerWithBrowser(process.env.BENCH_RELEASE_FOLDER),

@@ -136,17 +136,22 @@ export async function benchRefusedTokens(issuer: Issuer): Promise<void> {
   const wronglySignedTokens = validTokens.map((token, index) =>
     token.replace(signatureOf(token), signatureOf(validTokens.at(index - 1))),
   )
-  const expectRefusal = (label: string, tokens: string[]): Contender => ({
-    server: 'Realmgate',
-    label,
-    requests: tokens.map(bearerRequest),
-    expectedStatus: 401,
-  })
-  const rates = await measureThroughput(issuer, [
-    { server: 'Realmgate', label: 'new and valid', requests: validTokens.map(bearerRequest) },
-    expectRefusal('junk', junkTokens),
-    expectRefusal('expired', expiredTokens),
-    expectRefusal('wrongly signed', wronglySignedTokens),
-  ])
-  printThroughput('Refused tokens', rates, ['new and valid'])
+  const loads: Omit<Contender, 'server'>[] = [
+    { label: 'new and valid', requests: validTokens.map(bearerRequest) },
+    { label: 'junk', requests: junkTokens.map(bearerRequest), expectedStatus: 401 },
+    { label: 'expired', requests: expiredTokens.map(bearerRequest), expectedStatus: 401 },
+    {
+      label: 'wrongly signed',
+      requests: wronglySignedTokens.map(bearerRequest),
+      expectedStatus: 401,
+    },
+  ]
+  const rates = await measureThroughput(
+    issuer,
+    loads.flatMap((load) => [
+      { ...load, server: 'Realmgate' },
+      { ...load, server: LAST_RELEASE_SERVER, label: `${load.label}, released` },
+    ]),
+  )
+  printThroughput('Refused tokens', rates, ['new and valid', 'new and valid, released'])
 }
