@@ -76,7 +76,7 @@ export async function explainAccess(
     const decidable = subset.map((requirement) =>
       assumeFields(requirement, undecidableFieldsOf, assumed),
     )
-    const { permissionChecker: permissionChecker, authenticator } = route.registration
+    const { permissionChecker, authenticator } = route.registration
     // Calls Keycloak to check the requirement's permissions. The wait budget limits how long the
     // command waits for the result.
     const evaluateRest = (requirement: Requirement): Verdict =>
