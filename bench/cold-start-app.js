@@ -18,9 +18,9 @@ async function registerRealmgate(packageFolder) {
 /** Each function sets up a contender and returns the route's preHandler. */
 const CONTENDERS = {
   'no auth': () => [],
-  // '..' is this checkout. run.ts builds the last release in BENCH_RELEASE_FOLDER.
+  // '..' is this checkout. cold-start.ts builds the last release in BENCH_BUNDLED_RELEASE_FOLDER.
   Realmgate: () => registerRealmgate('..'),
-  'the released Realmgate': () => registerRealmgate(process.env.BENCH_RELEASE_FOLDER),
+  'the released Realmgate': () => registerRealmgate(process.env.BENCH_BUNDLED_RELEASE_FOLDER),
   async '@fastify/jwt with get-jwks'() {
     const getJwks = (await import('get-jwks')).default({ providerDiscovery: true })
     await app.register(import('@fastify/jwt'), {

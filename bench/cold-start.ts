@@ -3,6 +3,7 @@
 import { execFile } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
+import { bundleRelease, LAST_RELEASE } from '../scripts/released.js'
 import { formatMedianWithQuartiles, median } from './helpers.js'
 import type { Issuer } from './issuer.js'
 import { onServerCore } from './load-generator.js'
@@ -16,6 +17,14 @@ const CONTENDER_NAMES = [NO_AUTH, PEER_LIBRARY, 'Realmgate', 'the released Realm
 
 export async function benchColdStart(issuer: Issuer): Promise<void> {
   const script = fileURLToPath(new URL('cold-start-app.js', import.meta.url))
+  const env = {
+    ...process.env,
+    BENCH_BUNDLED_RELEASE_FOLDER: bundleRelease(LAST_RELEASE),
+    // Node reads the certificates in NODE_EXTRA_CA_CERTS at start-up, and NODE_OPTIONS can preload
+    // modules. Either would add time to every sample.
+    NODE_OPTIONS: '',
+    NODE_EXTRA_CA_CERTS: undefined,
+  }
   const cpuMsByName = new Map<string, number[]>(CONTENDER_NAMES.map((name) => [name, []]))
   for (let round = 0; round < ROUND_COUNT; round++) {
     for (const [name, samples] of cpuMsByName) {
@@ -26,9 +35,6 @@ export async function benchColdStart(issuer: Issuer): Promise<void> {
         issuer.url,
         issuer.issueToken(),
       ])
-      // Node reads the certificates in NODE_EXTRA_CA_CERTS at start-up, and NODE_OPTIONS can
-      // preload modules. Either would add time to every sample.
-      const env = { ...process.env, NODE_OPTIONS: '', NODE_EXTRA_CA_CERTS: undefined }
       const { stdout } = await promisify(execFile)(command, args, { env })
       samples.push(Number(stdout))
     }

@@ -1,10 +1,12 @@
 // Measures what the `watch` option costs when a change in a real Keycloak affects many tokens
 // together. With that option, the plugin polls Keycloak's events. It then re-checks (introspects)
 // each affected token at the token's next use.
+import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { pathToFileURL } from 'node:url'
 import Fastify from 'fastify'
 import pLimit from 'p-limit'
-import realmgate, { isRefusal } from '../src/index.js'
+import * as currentBuild from '../src/index.js'
 import { formatCount, quantile } from './helpers.js'
 import { createKeycloakRealm } from './keycloak-realm.js'
 import { printRow, printTableHeader } from './table.js'
@@ -39,7 +41,27 @@ function formatDelays(
   return [0.5, 1].map((fraction) => quantile(delays, fraction).toFixed(1)).join(', ')
 }
 
-export async function benchRechecks(): Promise<void> {
+/** Compares the current code with the last release, whose build is in `releaseFolder`. */
+export async function benchRechecks(releaseFolder: string): Promise<void> {
+  const releaseUrl = pathToFileURL(join(releaseFolder, 'dist/index.js')).href
+  printTableHeader('Many re-checks at once: seconds after the change (median, most)', [
+    '',
+    'last stale admission',
+    'new result',
+    'introspections',
+    'other calls',
+    'most in flight',
+    '503s',
+  ])
+  await measureBuild(currentBuild, '')
+  await measureBuild((await import(releaseUrl)) as typeof currentBuild, ', released')
+}
+
+/** Prints the rows of one build. The changes cannot be undone, so each build gets a new realm. */
+async function measureBuild(
+  { default: realmgate, isRefusal }: typeof currentBuild,
+  labelSuffix: string,
+): Promise<void> {
   const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
   const callCounts = { introspections: 0, others: 0, inFlight: 0, maxInFlight: 0 }
   const app = Fastify()
@@ -87,7 +109,7 @@ export async function benchRechecks(): Promise<void> {
     }
     await Promise.all([...timelines.map(verifyUntilChanged), changeRealm()])
     printRow([
-      label,
+      label + labelSuffix,
       formatDelays(timelines, 'lastStaleAtMs'),
       formatDelays(timelines, 'firstFreshAtMs'),
       ...[
@@ -99,15 +121,6 @@ export async function benchRechecks(): Promise<void> {
     ])
   }
 
-  printTableHeader('Many re-checks at once: seconds after the change (median, most)', [
-    '',
-    'last stale admission',
-    'new answer',
-    'introspections',
-    'other calls',
-    'most in flight',
-    '503s',
-  ])
   const allTokens: TokenTimeline[] = realm.tokens.map((token) => ({ token }))
   await measureChange('a role is deleted under 5,000 tokens', allTokens, async () => {
     await realm.callAdminApi('DELETE', '/roles/USER')

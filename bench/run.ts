@@ -28,7 +28,7 @@ import {
 } from './token-scenarios.js'
 
 const releaseFolder = await buildRelease(LAST_RELEASE)
-// The measured processes (server.js and cold-start-app.js) load the last release from this folder.
+// The measured servers (server.js) load the last release from this folder.
 process.env.BENCH_RELEASE_FOLDER = releaseFolder
 const issuer = await startIssuer('RS256')
 
@@ -43,7 +43,7 @@ const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   refused: benchRefusedTokens,
   revocation: benchRevocation,
   watch: benchWatch,
-  recheck: () => withBothCores(benchRechecks),
+  recheck: () => withBothCores(() => benchRechecks(releaseFolder)),
   busy: () => withBothCores(() => benchBusyRealm(releaseFolder)),
   connections: () => withBothCores(benchConnections),
   permissions: benchPermissions,

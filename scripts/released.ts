@@ -1,7 +1,15 @@
 // Builds earlier releases from Git history, so that tests and benchmarks can compare them with the
 // current code.
 import { execFileSync, spawnSync } from 'node:child_process'
-import { existsSync, mkdirSync, mkdtempSync, renameSync, symlinkSync, writeFileSync } from 'node:fs'
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs'
 import { dirname, join, resolve } from 'node:path'
 import { EXAMPLE_FOLDER } from './install-example.js'
 
@@ -16,8 +24,9 @@ export const hasCommit = (commit: string): boolean =>
   spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`]).status === 0
 
 /**
- * Builds the package at `commit`, unless that build is cached, and returns its folder. The folder
- * is under node_modules, so that the build can resolve its dependencies.
+ * Builds the package at `commit` with one module for each source file, unless that build is cached,
+ * and returns its folder. The folder is under node_modules, so that the build can resolve its
+ * dependencies.
  */
 export async function buildRelease(commit: string): Promise<string> {
   const folder = resolve('node_modules/.cache', `realmgate-released-${commit}`)
@@ -50,5 +59,21 @@ export async function buildRelease(commit: string): Promise<string> {
   )
   // Another process may have built the same release in the meantime.
   if (!existsSync(folder)) renameSync(stagingFolder, folder)
+  return folder
+}
+
+/**
+ * Builds the package at `commit` with that commit's own build script, and returns its folder. Use
+ * this to measure a cold start, which depends on how the modules are bundled.
+ */
+export function bundleRelease(commit: string): string {
+  const folder = resolve('node_modules/.cache', `realmgate-bundled-${commit}`)
+  rmSync(folder, { recursive: true, force: true })
+  mkdirSync(folder, { recursive: true })
+  const archive = join(folder, 'source.tar')
+  git('archive', '--output', archive, commit, 'src', 'scripts', 'package.json', 'tsconfig.json')
+  execFileSync('tar', ['-xf', archive], { cwd: folder })
+  symlinkSync(resolve('node_modules'), join(folder, 'node_modules'))
+  execFileSync(process.execPath, ['scripts/build.js'], { cwd: folder, stdio: 'inherit' })
   return folder
 }
