@@ -57,11 +57,11 @@ const SCENARIOS: Scenario[] = [
   },
   { label: 'a restart' },
   {
-    label: 'a restart, and answers take 2 s',
+    label: 'a restart, and responses take 2 s',
     interceptIntrospection: (forward) => sleep(2000).then(forward),
   },
   {
-    label: 'a restart, and Keycloak answers 503',
+    label: 'a restart, and Keycloak responds with 503',
     interceptIntrospection: async () => new Response('', { status: 503 }),
   },
 ]

@@ -7,22 +7,27 @@ import { startServer } from './load-generator.js'
 import { bearerRequest } from './requests.js'
 import { printRow, printTableHeader } from './table.js'
 
+const BOOT_COUNT = 7
+
 export async function benchBoot(issuer: Issuer): Promise<void> {
   printTableHeader('Boot, with 100 rules', ['routes', 'ms', 'of 1,000 routes'])
-  const bootMsByRouteCount = new Map<string, number[]>(
-    ['1,000', '2,000', '4,000'].map((routeCount) => [routeCount, []]),
-  )
-  for (let round = 0; round < 3; round++) {
-    for (const [routeCount, samples] of bootMsByRouteCount) {
-      const server = await startServer(`Realmgate, ${routeCount} routes and 100 rules`, issuer)
-      samples.push(server.bootMs)
+  const rows = [
+    { label: '1,000', server: 'Realmgate, 1,000 routes and 100 rules' },
+    { label: '2,000', server: 'Realmgate, 2,000 routes and 100 rules' },
+    { label: '4,000', server: 'Realmgate, 4,000 routes and 100 rules' },
+    { label: '4,000, released', server: 'the released Realmgate, 4,000 routes and 100 rules' },
+  ].map((row) => ({ ...row, samples: [] as number[] }))
+  for (let round = 0; round < BOOT_COUNT; round++) {
+    for (const row of rows) {
+      const server = await startServer(row.server, issuer)
+      row.samples.push(server.bootMs)
       await server.stop()
     }
   }
-  const baselineMs = median(bootMsByRouteCount.get('1,000') ?? [])
-  for (const [routeCount, samples] of bootMsByRouteCount) {
+  const baselineMs = median(rows[0]?.samples ?? [])
+  for (const { label, samples } of rows) {
     const bootMs = median(samples)
-    printRow([routeCount, Math.round(bootMs), (bootMs / baselineMs).toFixed(1)])
+    printRow([label, Math.round(bootMs), (bootMs / baselineMs).toFixed(1)])
   }
 }
 

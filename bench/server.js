@@ -247,6 +247,12 @@ const CONTENDERS = {
     registerRealmgate({ routeCount: 2000, ruleCount: 100 }),
   'Realmgate, 4,000 routes and 100 rules': () =>
     registerRealmgate({ routeCount: 4000, ruleCount: 100 }),
+  'the released Realmgate, 4,000 routes and 100 rules': () =>
+    registerRealmgate({
+      routeCount: 4000,
+      ruleCount: 100,
+      packageFolder: process.env.BENCH_RELEASE_FOLDER,
+    }),
   // The `watch` option polls Keycloak's events.
   'Realmgate with watch': () => registerRealmgate({ introspection, watch: true }),
   // The baseline for `watch`, permissions and organizations.
