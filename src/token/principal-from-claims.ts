@@ -77,7 +77,7 @@ function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): read
 
 function parseScopes(claim: unknown): readonly string[] {
   if (typeof claim !== 'string') return EMPTY_LIST
-  return Object.freeze(claim.split(' ').filter(isNonEmptyString))
+  return stringsOf(Object.freeze(claim.split(' ')))
 }
 
 function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {

@@ -215,6 +215,14 @@ t.test('the principal is whole, deeply frozen, and holds no token', async (t) =>
   t.notMatch(JSON.stringify(principal), token.split('.')[2])
 })
 
+t.test("a handler cannot add to a caller's scopes", async (t) => {
+  for (const scope of ['x y', ' x  y ']) {
+    const { scopes } = await app.realmgate.verify(await realm.token({ scope }))
+    t.throws(() => scopes.push('admin'), TypeError)
+    t.strictSame(scopes, ['x', 'y'])
+  }
+})
+
 t.test('verify() throws the refusal', async (t) => {
   for (const [token, code] of [
     [await realm.token({ exp: 1 }), 'token_expired'],
