@@ -4,9 +4,7 @@
 // The plugin runs with the `watch` option. That option polls Keycloak's events, and re-checks
 // (introspects again) each token that an event may affect.
 import { randomUUID } from 'node:crypto'
-import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { pathToFileURL } from 'node:url'
 import Fastify from 'fastify'
 import realmgate from '../src/index.js'
 import { formatCount, generate, quantile } from './helpers.js'
@@ -140,10 +138,8 @@ async function runScenario(
   ]
 }
 
-/** Compares the current code with the last release, whose build is in `releaseFolder`. */
-export async function benchBusyRealm(releaseFolder: string): Promise<void> {
-  const releaseUrl = pathToFileURL(join(releaseFolder, 'dist/index.js')).href
-  const { default: releasedPlugin } = (await import(releaseUrl)) as { default: typeof realmgate }
+/** Compares the current code with the last release. */
+export async function benchBusyRealm(releasedPlugin: typeof realmgate): Promise<void> {
   const realm = await createKeycloakRealm(TOKEN_COUNT, TOKENS_PER_USER)
   printTableHeader(
     'A busy realm and an overloaded Keycloak: waits in seconds (median, 99th percentile)',

@@ -1,9 +1,7 @@
 // Measures what the `watch` option costs when a change in a real Keycloak affects many tokens
 // together. With that option, the plugin polls Keycloak's events. It then re-checks (introspects)
 // each affected token at the token's next use.
-import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { pathToFileURL } from 'node:url'
 import Fastify from 'fastify'
 import pLimit from 'p-limit'
 import * as currentBuild from '../src/index.js'
@@ -41,9 +39,8 @@ function formatDelays(
   return [0.5, 1].map((fraction) => quantile(delays, fraction).toFixed(1)).join(', ')
 }
 
-/** Compares the current code with the last release, whose build is in `releaseFolder`. */
-export async function benchRechecks(releaseFolder: string): Promise<void> {
-  const releaseUrl = pathToFileURL(join(releaseFolder, 'dist/index.js')).href
+/** Compares the current code with the last release. */
+export async function benchRechecks(releasedBuild: typeof currentBuild): Promise<void> {
   printTableHeader('Many re-checks at once: seconds after the change (median, most)', [
     '',
     'last stale admission',
@@ -54,7 +51,7 @@ export async function benchRechecks(releaseFolder: string): Promise<void> {
     '503s',
   ])
   await measureBuild(currentBuild, '')
-  await measureBuild((await import(releaseUrl)) as typeof currentBuild, ', released')
+  await measureBuild(releasedBuild, ', released')
 }
 
 /** Prints the rows of one build. The changes cannot be undone, so each build gets a new realm. */

@@ -3,7 +3,10 @@
 // `npm run bench` runs every scenario. `npm run bench -- known new` runs only the named scenarios,
 // here `known` (cached tokens) and `new` (uncached tokens).
 import { cpus } from 'node:os'
+import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import { buildRelease, LAST_RELEASE } from '../scripts/released.js'
+import type * as currentBuild from '../src/index.js'
 import { benchBusyRealm } from './busy-realm.js'
 import { benchColdStart } from './cold-start.js'
 import { benchConnections } from './connections.js'
@@ -30,6 +33,8 @@ import {
 const releaseFolder = await buildRelease(LAST_RELEASE)
 // The measured servers (server.js) load the last release from this folder.
 process.env.BENCH_RELEASE_FOLDER = releaseFolder
+const releaseUrl = pathToFileURL(join(releaseFolder, 'dist/index.js')).href
+const releasedBuild = (await import(releaseUrl)) as typeof currentBuild
 const issuer = await startIssuer('RS256')
 
 /** Keyed by the name to pass on the command line. */
@@ -43,8 +48,8 @@ const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   refused: benchRefusedTokens,
   revocation: benchRevocation,
   watch: benchWatch,
-  recheck: () => withBothCores(() => benchRechecks(releaseFolder)),
-  busy: () => withBothCores(() => benchBusyRealm(releaseFolder)),
+  recheck: () => withBothCores(() => benchRechecks(releasedBuild)),
+  busy: () => withBothCores(() => benchBusyRealm(releasedBuild.default)),
   connections: () => withBothCores(benchConnections),
   permissions: benchPermissions,
   cookie: benchCookies,
