@@ -68,6 +68,13 @@ export interface ReplicationOptions extends TimeoutSettings {
 /** `fields` is `['entry', <the revocation as JSON>]`. */
 type StreamItem = [id: string, fields: string[]]
 
+/**
+ * The id alone does not identify an item. It is the time in milliseconds, so during a failover the
+ * old and the new primary can give the same id to different items.
+ */
+const isSameItem = ([id, fields]: StreamItem, other: StreamItem | undefined): boolean =>
+  other?.[0] === id && other[1][1] === fields[1]
+
 /** Returns the entry's key in the `#unpublished` map. */
 const keyOf = ({ issuer, kind, id }: Revocation): string => JSON.stringify([issuer, kind, id])
 
@@ -88,8 +95,8 @@ export class RedisReplication implements StoreConnection {
   readonly #trimFailures = new RateLimitedLog((fields) =>
     this.#options.log.warn(fields, 'realmgate: cannot trim the stream in Redis'),
   )
-  /** The id of the last item read. `undefined` means that the next read starts at the beginning. */
-  #cursor: string | undefined
+  /** The last item read. `undefined` means that the next read starts at the beginning. */
+  #cursor: StreamItem | undefined
   #needsFullRead = false
   /** When the last successful sync started, and how many times this process had paused by then. */
   #syncedAtMs = -Infinity
@@ -341,16 +348,17 @@ export class RedisReplication implements StoreConnection {
       const items = (await this.#options.send(
         'XRANGE',
         this.#streamKey,
-        this.#cursor ?? '-',
+        this.#cursor?.[0] ?? '-',
         '+',
         'COUNT',
         String(PAGE_SIZE),
       )) as StreamItem[]
       const isLastPage = items.length < PAGE_SIZE
-      if (this.#cursor !== undefined && items.shift()?.[0] !== this.#cursor) return false
-      for (const [id, fields] of items) {
+      if (this.#cursor !== undefined && !isSameItem(this.#cursor, items.shift())) return false
+      for (const item of items) {
+        const [, fields] = item
         this.#applyItem(fields[1])
-        this.#cursor = id
+        this.#cursor = item
       }
       if (isLastPage) return true
     }
@@ -390,16 +398,16 @@ export class RedisReplication implements StoreConnection {
    */
   async #trim(): Promise<void> {
     const { send } = this.#options
-    const cursor = this.#cursor
-    if (cursor === undefined) return
+    const cursorId = this.#cursor?.[0]
+    if (cursorId === undefined) return
     // A stream id starts with the item's time in milliseconds, on Redis's clock.
     const oldestMs =
-      Number.parseInt(cursor) - (this.#table.retentionSeconds + TRIM_MARGIN_SECONDS) * 1000
+      Number.parseInt(cursorId) - (this.#table.retentionSeconds + TRIM_MARGIN_SECONDS) * 1000
     await send('XTRIM', this.#streamKey, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
     const streamLength = Number(await send('XLEN', this.#streamKey))
     if (streamLength <= MAX_STREAM_LENGTH_FACTOR * this.#table.maxEntries) return
     await this.#write([...this.#table.entries()])
-    await send('XTRIM', this.#streamKey, 'MINID', cursor)
+    await send('XTRIM', this.#streamKey, 'MINID', cursorId)
   }
 }
 

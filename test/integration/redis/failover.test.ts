@@ -132,6 +132,35 @@ t.test('no member of a pool keeps reading from a demoted server', async (t) => {
   }
 })
 
+t.test('the old and the new primary gave the same id to different logouts', async (t) => {
+  const [demoted, promoted] = [await startNode(t), await startNode(t)]
+  const address = await startAddress(t, demoted.port)
+  const app = await replica(t, new Redis(address.url, { retryStrategy: () => 100 }))
+  const iat = now()
+  await postLogout(app, logoutToken(realm, { sid: 'on-the-old' }))
+  const [[id, [field, entry]]] = await until(async () => {
+    const items = await demoted.ask('XRANGE', STREAM, '-', '+')
+    return items.length === 1 && items
+  })
+  // An id is the time in milliseconds, and for a moment both servers accept writes.
+  const earlierId = `${Number.parseInt(id) - 1}-0`
+  await promoted.ask('XADD', STREAM, earlierId, field, entry.replace('on-the-old', 'earlier'))
+  await promoted.ask('XADD', STREAM, id, field, entry.replace('on-the-old', 'on-the-new'))
+  address.port = promoted.port
+  address.cut()
+
+  const other = await replica(t, createClient({ url: promoted.url }))
+  for (const sid of ['earlier', 'on-the-new', 'on-the-old']) {
+    const token = await realm.token({ sid, iat })
+    for (const each of [app, other]) {
+      await t.resolves(
+        until(async () => (await outcome(each, '/', token)) === REVOKED, 10),
+        sid,
+      )
+    }
+  }
+})
+
 t.test('a connection that falls silent is given up for a new one', async (t) => {
   const address = await startAddress(t, (await startNode(t)).port)
   const apps = await Promise.all(
