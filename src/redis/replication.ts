@@ -406,6 +406,9 @@ export class RedisReplication implements StoreConnection {
     await send('XTRIM', this.#streamKey, 'MINID', String(Math.max(Math.floor(oldestMs), 0)))
     const streamLength = Number(await send('XLEN', this.#streamKey))
     if (streamLength <= MAX_STREAM_LENGTH_FACTOR * this.#table.maxEntries) return
+    // In a failover, the new primary may get the XTRIM below but not the rewritten entries. A full
+    // read finds that out, and writes them back.
+    this.#needsFullRead = true
     await this.#write([...this.#table.entries()])
     await send('XTRIM', this.#streamKey, 'MINID', cursorId)
   }

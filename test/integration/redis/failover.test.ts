@@ -3,6 +3,9 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { createClient, createClientPool, createCluster, createSentinel } from '@redis/client'
 import Redis from 'ioredis'
 import t from 'tap'
+import { CONNECT } from '../../../src/freshness/logout/revocation-store.js'
+import { RevocationTable } from '../../../src/freshness/logout/revocation-table.js'
+import { PauseDetector } from '../../../src/lib/pause-detector.js'
 import { redisStore } from '../../../src/redis/index.js'
 import { guardedApp, lastRefusal, outcome, times, until } from '../../support/app.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../support/events.js'
@@ -159,6 +162,47 @@ t.test('the old and the new primary gave the same id to different logouts', asyn
       )
     }
   }
+})
+
+t.test('a failover between the two steps of a compaction', async (t) => {
+  const { primary, replica: promoted } = await startPair(t)
+  const maxEntries = 10
+  // Like a Sentinel client, this one moves to the new primary without failing a command. The new
+  // primary misses the rewritten entries, but gets the command that removes the original ones.
+  let server = primary
+  let isCompacting = false
+  const client = {
+    status: 'ready',
+    async call(...command) {
+      if (isCompacting && command[0] === 'XTRIM') server = promoted
+      const reply = await server.ask(...command)
+      if (command[0] === 'XLEN' && reply > 3 * maxEntries) {
+        await until(async () => (await promoted.ask('XLEN', STREAM)) === reply)
+        await promoted.ask('REPLICAOF', 'NO', 'ONE')
+        isCompacting = true
+      }
+      return reply
+    },
+  }
+  const table = new RevocationTable(3600, maxEntries)
+  const connection = redisStore(client)[CONNECT](table, {
+    log: { info() {}, warn() {}, error() {} },
+    timeoutSeconds: 30,
+    pauses: new PauseDetector(),
+  })
+  t.teardown(() => connection.close())
+  const revoke = async (id, before) => {
+    const entry = { issuer: 'i', kind: 'subject', id, before }
+    table.add(entry)
+    await connection.publish([entry])
+  }
+  await revoke('first', now())
+  for (let before = now(); server === primary; before++) await revoke('again', before)
+
+  await t.resolves(
+    until(async () => String(await promoted.ask('XRANGE', STREAM, '-', '+')).includes('first'), 10),
+    'the oldest entry is written back',
+  )
 })
 
 t.test('a connection that falls silent is given up for a new one', async (t) => {
