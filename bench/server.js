@@ -10,6 +10,7 @@
 // This file is plain JavaScript and imports the built package, so that no TypeScript loader affects
 // the measurement.
 import { createPublicKey, verify } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import Fastify from 'fastify'
 import { keepNextTickFast } from '../dist/lib/next-tick.js'
 
@@ -352,10 +353,18 @@ if (!app.server.listening) {
 const bootMs = performance.now() - bootStartedAtMs
 if (!app.server.listening) await app.listen({ host: '127.0.0.1', port: 0 })
 
+/** After a single collection, some megabytes of garbage are still counted. */
+async function collectGarbage() {
+  for (let round = 0; round < 4; round++) {
+    globalThis.gc()
+    await sleep(30)
+  }
+}
+
 process.on('disconnect', () => process.exit())
 // load-generator.ts sends 'cpu' or 'memory' to request this process's resource usage.
-process.on('message', (kind) => {
-  if (kind === 'memory') globalThis.gc()
+process.on('message', async (kind) => {
+  if (kind === 'memory') await collectGarbage()
   const { user, system } = process.cpuUsage()
   const { heapUsed, external, rss } = process.memoryUsage()
   process.send({ cpuMs: (user + system) / 1000, liveBytes: heapUsed + external, rss })
