@@ -30,6 +30,7 @@ const layers = [
 const SERVER_HELPERS = [
   'keycloak',
   'reader',
+  'step-up',
   'redis',
   'redis-topologies',
   'postgres',
@@ -91,6 +92,10 @@ export default defineConfig(
           selector:
             'Program > :not(:declaration, ImportDeclaration), ImportDeclaration[specifiers.length=0], AwaitExpression:not(:function *)',
           message: 'Importing a file must have no side effects. Move this code into a function.',
+        },
+        {
+          selector: 'BinaryExpression[operator="instanceof"][right.name="Promise"]',
+          message: 'Use isPromise, because the global Promise may have been replaced.',
         },
       ],
     },

@@ -114,6 +114,7 @@ async function registerWithPermission(packageFolder) {
   await makeOutgoingCalls()
   return registerRealmgate({
     packageFolder,
+    authorizedParties: ['demo-cli'],
     introspection: { ...introspection, cacheSeconds: 3600 },
     access: { permissions: [{ resource: 'orders', scope: 'view' }] },
   })

@@ -14,7 +14,7 @@ import { dirname, join, resolve } from 'node:path'
 import { EXAMPLE_FOLDER } from './install-example.js'
 
 /** The commit of each release, oldest first. */
-export const RELEASES = ['4aa2e56', 'ea02b0a'] as const
+export const RELEASES = ['4aa2e56', 'ea02b0a', '706dfbb'] as const
 
 export const LAST_RELEASE = RELEASES[RELEASES.length - 1] as string
 

@@ -19,7 +19,6 @@ import {
   type TenantsOptions,
 } from './keycloak/options.js'
 import { isObject } from './lib/json.js'
-import { toList } from './lib/list.js'
 import {
   callback,
   strictObject,
@@ -28,10 +27,8 @@ import {
   parseOrThrow,
   scopeToken,
 } from './lib/schema.js'
-import { show } from './lib/show.js'
 import type { TimeoutSettings } from './lib/timeout.js'
 import { CONNECT, type RevocationStore } from './freshness/logout/revocation-store.js'
-import type { Warnings } from './warnings.js'
 
 export interface RealmgateOptions extends Partial<RealmOptions> {
   /**
@@ -110,9 +107,14 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   }
   /**
    * Closes the WebSockets of @fastify/websocket, and ends `text/event-stream` responses, when their
-   * access ends. Default: false.
+   * access ends. Default: true.
    */
   closeStreams?: boolean
+  /**
+   * Says that the app itself guards whatever takes requests from its server before Fastify does,
+   * such as Socket.IO. Without it, such a listener stops the boot. Default: false.
+   */
+  allowOtherListeners?: boolean
   /** Called with each access decision. The callback cannot change the decision. */
   onDecision?: (decision: Decision) => unknown
 }
@@ -170,7 +172,8 @@ const settingsSchema = strictObject({
     }),
     {},
   ),
-  closeStreams: v.optional(v.boolean('must be true or false'), false),
+  closeStreams: v.optional(v.boolean('must be true or false'), true),
+  allowOtherListeners: v.optional(v.boolean('must be true or false'), false),
   onDecision: v.optional(callback<NonNullable<RealmgateOptions['onDecision']>>()),
 })
 
@@ -256,35 +259,3 @@ export const anyRealmMayHave = (
   option: 'introspection' | 'logoutClients',
 ): boolean =>
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)
-
-/** Warns about options that are valid but are probably a mistake. */
-export function warnAboutOptions(settings: Settings, warnings: Warnings): void {
-  // `docker run --env-file` keeps the quotes around a value. A quoted id matches no client, so
-  // logouts, for example, would be ignored.
-  for (const option of ['audience', 'authorizedParties', 'logoutClients'] as const) {
-    const quotedId = settings.realms
-      .flatMap((realm) => toList(realm[option]))
-      // The `audience` option can be `false`, which is not a client id.
-      .find((id) => id !== false && /^["']|["']$/.test(id))
-    if (quotedId === undefined) continue
-    const message = `The option ${option} names the client ${show(quotedId)}, which starts or ends with a quote character`
-    warnings.add({
-      code: 'REALMGATE_OPTION_QUOTED',
-      message,
-      fix: 'Remove the quotes from the environment variable that sets this option.',
-    })
-  }
-  if (
-    settings.revocation.store &&
-    !anyRealmMayHave(settings, 'logoutClients') &&
-    settings.resourceUrl === undefined
-  ) {
-    const fix =
-      'Set the logoutClients option to enable revocation, or the resourceUrl option to enable DPoP. Otherwise remove the revocation.store option.'
-    warnings.add({
-      code: 'REALMGATE_STORE_UNUSED',
-      message: 'The revocation store is not used',
-      fix,
-    })
-  }
-}

@@ -20,7 +20,9 @@ import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
 import { StatusReporter } from './http/status.js'
 import { ConnectionMonitor } from './http/streams/connection-monitor.js'
-import { checkSetup } from './http/boot-checks/check-setup.js'
+import { closeStreams } from './http/streams/close-streams.js'
+import { compileAtBoot } from './http/boot-checks/check-setup.js'
+import { refuseOtherListeners } from './http/boot-checks/other-listeners.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { WaitBudget } from './keycloak/scheduler/wait-budget.js'
@@ -31,7 +33,6 @@ import {
   OPTIONS_NAME,
   parseOptions,
   anyRealmMayHave,
-  warnAboutOptions,
   type RealmgateOptions,
   type Settings,
 } from './options.js'
@@ -78,7 +79,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   const authorizer = new Authorizer(authenticator, permissionChecker, routeTable.setup, warnings)
   addHooks(
     app,
-    new Gate({ routeTable, authorizer, challengeSetup, warnings, onDecision, timeoutSeconds }),
+    new Gate({ routeTable, authorizer, challengeSetup, onDecision, timeoutSeconds }),
     routeTable,
   )
   const recheckDeps = { ...registration, log: app.log, timeoutSeconds }
@@ -92,14 +93,16 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
   decorateApp(app, decoratorDeps)
   decorateRequests(app, decoratorDeps)
-  if (settings.closeStreams) {
-    ;(await import('./http/streams/close-streams.js')).closeStreams(app, monitor)
-  }
+  if (settings.closeStreams) closeStreams(app, monitor)
 
   app.addHook('onReady', async () => {
     // Check again, because the plugin may since have been registered in a parent scope.
     assertNotRegistered(parentOf(app))
-    routeTable.compile()
+    assertStoreIsUsed(registration)
+  })
+  compileAtBoot(app, routeTable)
+  if (!settings.allowOtherListeners) refuseOtherListeners(app)
+  app.addHook('onReady', async () => {
     if (app.hasDecorator('swagger')) {
       const { describeInOpenApi } = await import('./http/compat/openapi.js')
       await describeInOpenApi(app, routeTable.listedRoutes, acceptsCertificates)
@@ -119,7 +122,6 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     watchManager.close()
     await revocations.store?.close()
   })
-  checkSetup(app, routeTable, warnings)
 
   // A CLI tool that loads the app attaches an inspector, a callback that receives the components.
   // The plugin then neither fetches keys in the background nor polls Keycloak's events.
@@ -131,7 +133,6 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     watchManager.start(realms.configured)
   }
 
-  warnAboutOptions(settings, warnings)
   protectedResource?.serveMetadata(app, {
     issuers: realms.configured.map(({ options }) => options.issuer),
     scopes: settings.resourceScopes,
@@ -151,8 +152,7 @@ function createRegistration(
 ): PluginRegistration {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
-  const isInspected = inspectorOf(app) !== undefined
-  const warnings = new Warnings(log, isInspected)
+  const warnings = new Warnings(log)
   const realms = new RealmRegistry(settings, log)
   const accessSetup = {
     rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
@@ -161,6 +161,9 @@ function createRegistration(
     hasMultipleRealms: realms.hasMultipleRealms,
     dpop: protectedResource !== undefined,
     introspection: anyRealmMayHave(settings, 'introspection'),
+    issuersOpenToAnyClient: realms.configured
+      .filter(({ options }) => options.introspection && !options.authorizedParties)
+      .map(({ keys }) => keys.address.issuers),
     mayTrust: (issuer: string) => realms.mayTrust(issuer),
   }
   const tokenCache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
@@ -184,7 +187,7 @@ function createRegistration(
     timeoutSeconds: settings.timeoutSeconds,
   })
   const permissionChecker = new PermissionChecker(settings.fetch, watchManager, scheduler)
-  const routeTable = new RouteTable(accessSetup, log, warnings)
+  const routeTable = new RouteTable(accessSetup)
   return {
     app,
     settings,
@@ -234,6 +237,17 @@ function assertNotRegistered(scope: FastifyInstance | undefined): void {
   )
 }
 
+function assertStoreIsUsed({ settings, browserClients }: PluginRegistration): void {
+  const isUsed =
+    anyRealmMayHave(settings, 'logoutClients') ||
+    settings.resourceUrl !== undefined ||
+    browserClients.length > 0
+  if (isUsed || !settings.revocation.store) return
+  throw new TypeError(
+    `${OPTIONS_NAME}.revocation.store is set, but nothing uses it, so no logout would count. Set logoutClients for logouts or resourceUrl for DPoP, or remove the store`,
+  )
+}
+
 function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
   const { routerOptions, caseSensitive } = initialConfig as {
     caseSensitive?: boolean
@@ -244,7 +258,7 @@ function isCaseSensitive({ initialConfig }: FastifyInstance): boolean {
 
 /**
  * The plugin. It protects the routes of the Fastify scope that registers it, and the routes of that
- * scope's children. Await the registration before you declare routes.
+ * scope's children.
  */
 export const realmgate: FastifyPluginAsync<RealmgateOptions> = fastifyPlugin(register, {
   name: 'fastify-realmgate',

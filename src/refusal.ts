@@ -1,4 +1,6 @@
-import type { MaybePromise } from './lib/maybe-promise.js'
+import { isObject } from './lib/json.js'
+import { isPromise, type MaybePromise } from './lib/maybe-promise.js'
+import { show } from './lib/show.js'
 import { limitStackTraces } from './lib/stack-traces.js'
 
 /** The HTTP status and the client-facing message for each refusal code. */
@@ -29,6 +31,7 @@ const REFUSALS = {
   access_denied: [403, 'Access is denied'],
   issuer_unavailable: [503, 'The issuer of the access token cannot be reached'],
   store_unavailable: [503, 'The revocation store cannot be reached'],
+  check_failed: [503, 'Access could not be checked'],
 } as const
 
 /** The stable `code` of a refusal. */
@@ -111,7 +114,7 @@ export class Refusal extends Error {
  */
 export class RefusalWithHint extends Refusal {
   constructor(code: RefusalCode, reason: Reason) {
-    super(code, reason)
+    super(code, { ...reason })
     if (reason.hint !== undefined) this.message += `. ${reason.hint}`
   }
 
@@ -120,12 +123,40 @@ export class RefusalWithHint extends Refusal {
   }
 }
 
-/** Whether the result is a 503 refusal: Keycloak or the revocation store is unavailable. */
+/** A `check` function has thrown. This refuses like an outage, but the app gets its own error. */
+export class CheckFailure extends Refusal {
+  readonly #thrown: Error
+
+  constructor(thrown: unknown, reason: Reason) {
+    super('check_failed', reason)
+    // Fastify would take a falsy error, such as `undefined`, for success.
+    this.#thrown = isObject(thrown)
+      ? (thrown as unknown as Error)
+      : new Error(`realmgate: a check function threw ${show(thrown)}`)
+  }
+
+  get thrown(): Error {
+    return this.#thrown
+  }
+}
+
+/**
+ * A refusal may be cached, or shared by concurrent requests. The app always gets a copy, so that an
+ * edit by its error handler reaches nobody else.
+ */
+export const copyOf = ({ code, reason, challengeParams }: Refusal): Refusal =>
+  new Refusal(code, { ...reason }, challengeParams && { ...challengeParams })
+
+/** Returns the error that the app gets for a refusal. */
+export const errorFor = (refusal: Refusal): Error =>
+  refusal instanceof CheckFailure ? refusal.thrown : copyOf(refusal)
+
+/** Whether the result is a 503 refusal, which a retry may mend. */
 export const isUnavailable = (result: unknown): result is Refusal =>
   result instanceof Refusal && result.statusCode === 503
 
 export function throwIfRefusal<T>(result: T | Refusal): T {
-  if (result instanceof Refusal) throw result
+  if (result instanceof Refusal) throw errorFor(result)
   return result
 }
 
@@ -137,7 +168,7 @@ export function unlessRefused<T, U>(
   previous: MaybePromise<T | Refusal>,
   next: (value: T) => MaybePromise<U | Refusal>,
 ): MaybePromise<U | Refusal> {
-  if (previous instanceof Promise) return unlessRefusedAsync(previous, next)
+  if (isPromise(previous)) return unlessRefusedAsync(previous, next)
   return previous instanceof Refusal ? previous : next(previous)
 }
 

@@ -2,13 +2,13 @@ import type { FastifyRequest } from 'fastify'
 import type { Log } from '../lib/log.js'
 import { messageOf } from '../lib/show.js'
 import type { Principal } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { CheckFailure, Refusal } from '../refusal.js'
 import type { Requirement } from './requirement.js'
 
 /**
  * Runs a requirement's custom `check` function. Returns `undefined` if the function returns `true`,
- * or if the requirement has none. Returns a refusal (a 403) for any other result, and if the
- * function throws. There is no request for a token that `app.realmgate.follow` follows.
+ * or if the requirement has none. Any other result is a 403, and a throw is a `CheckFailure`. There
+ * is no request for a token that `app.realmgate.follow` follows.
  */
 export async function runCheck(
   requirement: Requirement,
@@ -27,7 +27,10 @@ export async function runCheck(
           actual: result === false ? 'false' : `a value of type ${typeof result}`,
         })
   } catch (error) {
-    ;(request?.log ?? log).error({ err: error }, 'realmgate: a check threw, so it does not admit')
-    return new Refusal('access_denied', { expected, actual: `it threw: ${messageOf(error)}` })
+    // The check may have called `can` or `requirePrincipal`, which throw refusals.
+    if (error instanceof Refusal) return error
+    // The error is logged here, because another choice of an `anyOf` may still admit the caller.
+    ;(request?.log ?? log).warn({ err: error }, 'realmgate: a check threw')
+    return new CheckFailure(error, { expected, actual: `it threw: ${messageOf(error)}` })
   }
 }

@@ -13,7 +13,13 @@ import {
   toSegments,
   type Segments,
 } from './pattern.js'
-import { enforces, createPolicy, type AccessSource, type Policy } from './policy.js'
+import {
+  effectiveAccess,
+  enforces,
+  createPolicy,
+  type AccessSource,
+  type Policy,
+} from './policy.js'
 import {
   flatten,
   isOpenAccess,
@@ -31,6 +37,8 @@ export interface Capabilities {
   readonly dpop: boolean
   /** Whether any realm may have the `introspection` option. */
   readonly introspection: boolean
+  /** The issuer URLs of each configured realm that has `introspection` but no `authorizedParties`. */
+  readonly issuersOpenToAnyClient: ReadonlyArray<readonly string[]>
   /** Whether a token from this issuer URL could ever be accepted. */
   readonly mayTrust: (issuer: string) => boolean
 }
@@ -71,11 +79,8 @@ export interface CompiledRoute {
    * path, so "it" in a message means the route.
    */
   readonly mistakes: string[]
-  /**
-   * Restrictive rules that narrowly miss the route, and so leave it more open than they suggest.
-   * These only cause a warning, because the app might intend it.
-   */
-  readonly tooNarrowRules: readonly ParsedRule[]
+  /** Whether the route has a `config.access`, or a rule for exactly its path. */
+  readonly statesAccess: boolean
   /** The rules whose path and methods match the route, including the overridden ones. */
   readonly matchedRules: readonly ParsedRule[]
   /**
@@ -138,30 +143,29 @@ export function compileRoute(route: RouteFacts, setup: AccessSetup): CompiledRou
   const childRules = nonMatchingRules.filter(
     (rule) => rule.segments.at(-1) === '*' && isSamePattern(rule.segments.slice(0, -1), segments),
   )
-  if (route.isPreflight !== true) {
-    if (!('access' in route.config) && exactRules.length === 0) {
-      const partialMatches = rulesForMethod.filter((_rule, index) => coverages[index] === 'some')
-      mistakes.push(...describePartialMatches(partialMatches, appliedRules, route, setup))
-    }
-    if (sources.length === 0) mistakes.push(...parentRules.map(describeFallbackToDefault))
+  const statesAccess = 'access' in route.config || exactRules.length > 0
+  if (route.isPreflight !== true && !statesAccess) {
+    const partialMatches = rulesForMethod.filter((_rule, index) => coverages[index] === 'some')
+    mistakes.push(...describePartialMatches(partialMatches, appliedRules, route, setup))
   }
-  mistakes.push(...findUnsupportedRequirements(policy.requirements, setup))
-  const ineffectiveRules = routeSources.some(({ access }) => !isOpenAccess(access))
-    ? exactRules.filter(({ declared }) => isOpenAccess(declared.access))
-    : []
-  // If no rule applies, the parent rules have already been reported above, as mistakes.
-  const nearMisses = [...(appliedRules.length > 0 ? parentRules : []), ...childRules]
-  // A near miss needs no warning if a rule other than a catch-all applies to the route, or if the
-  // route has the missed rule's access anyway.
-  const tooNarrowRules = nearMisses.filter(
+  // A near miss is harmless if a rule other than a catch-all applies to the route, or if the route
+  // has the missed rule's access anyway.
+  const tooNarrowRules = [...parentRules, ...childRules].filter(
     (rule) =>
       appliedRules.every((other) => isCatchAllFor(rule, other)) &&
       !enforces(policy, rule.declared.access),
   )
-  return { policy, mistakes, tooNarrowRules, matchedRules, ineffectiveRules }
+  mistakes.push(
+    ...tooNarrowRules.map((rule) => describeNearMiss(rule, policy)),
+    ...findUnsupportedRequirements([...policy.requirements, ...policy.scopeGuards], setup),
+  )
+  const ineffectiveRules = routeSources.some(({ access }) => !isOpenAccess(access))
+    ? exactRules.filter(({ declared }) => isOpenAccess(declared.access))
+    : []
+  return { policy, mistakes, statesAccess, matchedRules, ineffectiveRules }
 }
 
-const isRestrictiveRule = (rule: ParsedRule): boolean => !isOpenAccess(rule.declared.access)
+export const isRestrictiveRule = (rule: ParsedRule): boolean => !isOpenAccess(rule.declared.access)
 
 /**
  * Reports a route that is declared `public` or `optional`, but is also restricted by a guard or a
@@ -239,11 +243,8 @@ const isCatchAllFor = (rule: ParsedRule, other: ParsedRule): boolean =>
   other.segments.at(-1) === '**' && compareSpecificity(other.segments, [...rule.segments, '**']) < 0
 
 /** Suggests the rule's path with `/**` in place of a final `/` or `/*`. */
-export const fixForTooNarrow = ({ declared }: ParsedRule): string =>
-  `Write '${declared.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or give the route access of its own.`
-
-const describeFallbackToDefault = (rule: ParsedRule): string =>
-  `it is under the path of ${rule.label}, but that rule does not match it, so the defaultAccess option applies. ${fixForTooNarrow(rule)}`
+const describeNearMiss = ({ label, declared }: ParsedRule, policy: Policy): string =>
+  `${label} does not match it, so it is ${describeAccess(effectiveAccess(policy))}. Write '${declared.path.replace(/\/(\*\/?)?$/, '')}/**' in the rule, or state the route's access with config.access.`
 
 /**
  * Returns a message for each condition in `requirements` that cannot be enforced safely with the
@@ -270,6 +271,16 @@ export function findUnsupportedRequirements(
       mistakes.push(`it asks for ${field}, which needs the introspection option.`)
     }
   }
+  const openRealm =
+    flattened.some(({ permissions }) => permissions) &&
+    capabilities.issuersOpenToAnyClient.find((issuers) =>
+      requirements.every((requirement) => mayAdmit(requirement, issuers)),
+    )
+  if (openRealm) {
+    mistakes.push(
+      `it asks for permissions, which needs the authorizedParties option for ${openRealm[0]}. With Authorization on, any client of the realm can get a token for this API, so list the clients that may call it.`,
+    )
+  }
   if (capabilities.hasMultipleRealms && lacksIssuerConstraint(requirements)) {
     mistakes.push(
       `it asks for ${describeAccess(requirements)} and names no issuer, so the administrator of any trusted realm could grant that. Add issuer: '<the realm's URL>', or issuer: 'any' if that is intended.`,
@@ -277,3 +288,8 @@ export function findUnsupportedRequirements(
   }
   return mistakes
 }
+
+/** Whether a token of the realm that has these issuer URLs could meet the requirement. */
+const mayAdmit = ({ issuer = 'any', anyOf }: Requirement, issuers: readonly string[]): boolean =>
+  toList(issuer).some((name) => name === 'any' || issuers.includes(name)) &&
+  (anyOf?.some((choice) => mayAdmit(choice, issuers)) ?? true)

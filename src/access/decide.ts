@@ -7,7 +7,7 @@ import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { CheckFailure, Refusal } from '../refusal.js'
 import { clientMenuPath } from '../token/claim-checks.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
@@ -124,7 +124,9 @@ function decideAnyOf(
 /** Builds the refusal for an `anyOf` from the refusals of all its alternatives. */
 function combineRefusals(choices: readonly Requirement[], refusals: readonly Refusal[]): Refusal {
   // Prefer a 401 or 503, because signing in again or retrying may then succeed.
-  const retryable = refusals.find(({ statusCode }) => statusCode !== 403)
+  const retryable =
+    refusals.find((refusal) => refusal instanceof CheckFailure) ??
+    refusals.find(({ statusCode }) => statusCode !== 403)
   if (retryable) return retryable
   const [first] = refusals
   const haveSameCode = first !== undefined && refusals.every(({ code }) => code === first.code)

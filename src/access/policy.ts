@@ -1,8 +1,8 @@
 // A route's access can be declared in its `config.access`, in guards (`requireRole` and
 // `requireAccess` hooks) and in the `rules` option. This file combines those into one "policy".
 import { isDeepStrictEqual } from 'node:util'
-import type { NameFunction } from './name-resolver.js'
-import { hasCheck, nameFunctionsIn, uses, type Access, type Requirement } from './requirement.js'
+import { assuming } from './assume.js'
+import { readsRequest, uses, type Access, type Requirement } from './requirement.js'
 
 /**
  * One declaration of access for a route, and where it was made. `default` is the `defaultAccess`
@@ -26,9 +26,11 @@ export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
   /** Every one of these must be met. The list is empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
+  /** The same requirements, without the fields that take a name from the request. */
+  readonly beforeBody: readonly Requirement[]
   /**
-   * The requirements that have a `check` function but do not come from a guard, such as those from
-   * `config.access` or a rule. The gate runs these functions in its own preHandler.
+   * The requirements that read the request but do not come from a guard, such as those from
+   * `config.access` or a rule. The gate evaluates them in its own preHandler.
    */
   readonly gateChecks: readonly Requirement[]
   /**
@@ -43,7 +45,7 @@ export interface Policy {
   readonly scopeGuards: readonly Requirement[]
   /**
    * A caller is admitted before the body is read. These requirements remain to be evaluated after
-   * that: `gateChecks`, the listed guards that have a `check` function, and `scopeGuards`.
+   * that: `gateChecks`, the listed guards that read the request, and `scopeGuards`.
    */
   readonly deferred: readonly Requirement[]
   /**
@@ -55,18 +57,20 @@ export interface Policy {
   readonly needsPermissions: boolean
   /** Whether any requirement, or any guard of the Fastify scope, has `maxAgeSeconds`. */
   readonly hasMaxAge: boolean
-  /**
-   * The functions in `requirements` that read an organization's alias or a resource's name from the
-   * request. They run before the body is read, even if the same requirement has a `check` function
-   * that runs later.
-   */
-  readonly nameFunctions: readonly NameFunction[]
   readonly sources: readonly AccessSource[]
   /** A configuration mistake that was found too late to stop the boot. The mode is then `deny`. */
   readonly mistake?: string
 }
 
 const MODES_STRICTEST_FIRST = ['deny', 'authenticated', 'optional', 'public'] as const
+
+const withoutNameFunctions = (requirement: Requirement): Requirement =>
+  assuming(requirement, ({ organization, permissions }) => [
+    ...(typeof organization?.alias === 'function' ? (['organization'] as const) : []),
+    ...(permissions?.some(({ resource }) => typeof resource === 'function')
+      ? (['permissions'] as const)
+      : []),
+  ])
 
 /**
  * Combines the sources into one policy. Every source applies, so the strictest mode wins. With no
@@ -83,7 +87,9 @@ export function createPolicy(
       ? []
       : subset.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
   const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
-  const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(hasCheck)
+  const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(
+    readsRequest,
+  )
   const scopeGuards = guardsInScope.filter((guard) => !guards.includes(guard))
   // A guard may repeat a rule as a second line of defence. Duplicates are evaluated only once.
   const requirements = requirementsOf(sources).filter(
@@ -93,14 +99,14 @@ export function createPolicy(
   return {
     mode,
     requirements,
+    beforeBody: requirements.map(withoutNameFunctions),
     gateChecks,
     guards,
     scopeGuards,
-    deferred: [...gateChecks, ...guards.filter(hasCheck), ...scopeGuards],
+    deferred: [...gateChecks, ...guards.filter(readsRequest), ...scopeGuards],
     needsIntrospection: requirements.some((requirement) => uses(requirement, 'introspect')),
     needsPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
     hasMaxAge: [...requirements, ...scopeGuards].some((each) => uses(each, 'maxAgeSeconds')),
-    nameFunctions: requirements.flatMap(nameFunctionsIn),
     sources,
   }
 }

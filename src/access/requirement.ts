@@ -79,8 +79,8 @@ export interface Requirement {
   /** Introspects the token at Keycloak on every request. Needs the `introspection` option. */
   introspect?: true
   /**
-   * A custom function that runs after the body is parsed. It must return or resolve to `true`. Any
-   * other result, or a throw, refuses the request.
+   * A custom function that runs after the request is validated. Any result but `true` refuses the
+   * request. An error that it throws goes to the app's error handler.
    */
   check?: Check
   /** At least one of these requirements must be met. */
@@ -251,8 +251,6 @@ export const uses = (requirement: Requirement, field: keyof Requirement): boolea
   requirement[field] !== undefined ||
   requirement.anyOf?.some((choice) => uses(choice, field)) === true
 
-export const hasCheck = (requirement: Requirement): boolean => uses(requirement, 'check')
-
 /** Returns the roles that a requirement names, without those of its `anyOf`. */
 export const rolesOf = ({ role, anyRole, allRoles }: Requirement): Role[] => [
   ...toList(role),
@@ -268,6 +266,10 @@ export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>
       ...toList(permissions).map(({ resource }) => resource),
     ])
     .filter((name) => typeof name === 'function')
+
+/** Whether the requirement has a `check` function or a name function, at any depth. */
+export const readsRequest = (requirement: Requirement): boolean =>
+  uses(requirement, 'check') || nameFunctionsIn(requirement).length > 0
 
 /** These fields ask for something that any realm's administrator can grant, such as a role. */
 const GRANTABLE_FIELDS = [

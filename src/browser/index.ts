@@ -5,7 +5,6 @@ import { credentialProblems, storeProblem } from '../http/status.js'
 import { KeycloakClient } from '../keycloak/client/client.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { MAX_WAIT_IN_TIMEOUTS } from '../keycloak/scheduler/wait-budget.js'
-import { isLoopback } from '../lib/url.js'
 import { maxHeaderSizeOf, registrationOf, type PluginRegistration } from '../registration.js'
 import { AppUrls } from './app-urls.js'
 import { BackgroundWork } from './background-work.js'
@@ -47,7 +46,6 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
   }
   const { settings, scheduler, revocations, authenticator } = registration
   const realm = requireSingleRealm(registration)
-  warnAboutSetup(app, browserSettings, realm)
   // Timeouts on calls to Keycloak must not count time in which this process was frozen or blocked.
   const stopDetectingPauses = settings.pauses.start()
   app.addHook('onClose', async () => stopDetectingPauses())
@@ -121,6 +119,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     urls,
   })
   authenticator.useSessions(sessionAuthenticator)
+  revocations.enableForBrowserSessions()
 
   new NavigationErrors({
     cookies,
@@ -137,7 +136,14 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     if (cookies.hasWritten(reply)) cacheHeaders.preventSharedCaching(reply)
     done(null, payload)
   })
-  await app.register(sessionRoutes, { oidcClient, loginFlow, logoutFlow, urls, rpInitiatedLogout })
+  await app.register(sessionRoutes, {
+    cookies,
+    oidcClient,
+    loginFlow,
+    logoutFlow,
+    urls,
+    rpInitiatedLogout,
+  })
 }
 
 function requireSingleRealm({ realms }: PluginRegistration): Realm {
@@ -146,29 +152,6 @@ function requireSingleRealm({ realms }: PluginRegistration): Realm {
   throw new Error(
     'realmgate/browser: this plugin signs in at one realm, but fastify-realmgate is configured with several. Put this part of the app in its own Fastify scope with a single realm',
   )
-}
-
-function warnAboutSetup(
-  { log }: FastifyInstance,
-  { appUrl, clientId, store }: BrowserSettings,
-  { options }: Realm,
-): void {
-  if (appUrl.startsWith('http:') && !isLoopback(appUrl)) {
-    log.warn(
-      'realmgate/browser: appUrl is not https, so browsers will drop the Secure session cookie',
-    )
-  }
-  // Either option lets the main plugin learn of a logout: `logoutClients` accepts Keycloak's
-  // back-channel logout requests, and `watch` polls Keycloak's events.
-  if (options.logoutClients?.includes(clientId) !== true && !options.watch) {
-    // With a store, a sign-out through this app deletes the session, and so ends every copy of its cookie.
-    const consequence = store
-      ? 'a session that is ended at Keycloak works here'
-      : 'a copy of a cookie works after a logout'
-    log.warn(
-      `realmgate/browser: clientId is not in logoutClients and watch is off, so ${consequence} until its access token expires`,
-    )
-  }
 }
 
 /** Returns the option's value as an absolute URL, or `undefined` if the option is not set. */

@@ -10,6 +10,7 @@ import {
   nonBlankString,
   scopeToken,
 } from '../lib/schema.js'
+import { isLoopback } from '../lib/url.js'
 
 export interface BrowserOptions extends ClientOptions {
   /** A confidential client with the standard flow and the redirect URI `<appUrl>/auth/callback`. */
@@ -50,7 +51,7 @@ export interface BrowserOptions extends ClientOptions {
   store?: SessionStore
   /**
    * Whether a sign-out form also takes the browser through Keycloak's logout, so that identity
-   * providers and front-channel clients hear of it. Default: false.
+   * providers and front-channel clients hear of it. Default: true.
    */
   rpInitiatedLogout?: boolean
   /**
@@ -69,11 +70,17 @@ const origin = v.pipe(
   ),
 )
 
-const flag = v.optional(v.boolean('must be true or false'), false)
+const flag = v.boolean('must be true or false')
 
 const schema = strictObject({
   ...clientShape,
-  appUrl: httpUrl,
+  appUrl: v.pipe(
+    httpUrl,
+    v.check(
+      (url) => !URL.canParse(url) || url.startsWith('https:') || isLoopback(url),
+      'must use https, unless it is on this machine. Browsers would drop the Secure session cookie',
+    ),
+  ),
   cookieSecrets: nonEmptyArray(
     v.pipe(
       nonBlankString,
@@ -86,8 +93,8 @@ const schema = strictObject({
   forbiddenPage: v.optional(nonBlankString),
   errorPage: v.optional(nonBlankString),
   scopes: v.optional(v.array(scopeToken, 'must be a list'), []),
-  rpInitiatedLogout: flag,
-  pushedAuthorization: flag,
+  rpInitiatedLogout: v.optional(flag, true),
+  pushedAuthorization: v.optional(flag, false),
   store: v.optional(
     v.custom<SessionStore>(
       (value) => isObject(value) && OPEN_SESSION_STORE in value,

@@ -1,6 +1,7 @@
 // `realmgate check`. The "target" is the app that the command inspects. A "registration" holds the
 // components of one instance of the plugin in that app. An app can register the plugin more than
 // once.
+import { checkAdminScopeIntact } from '../inspect/admin-scope-checks.js'
 import { checkBrowserClients } from '../inspect/browser-checks.js'
 import { checkAuthenticator } from '../inspect/client-checks.js'
 import { checkFileLimits } from '../inspect/realm-file-checks.js'
@@ -12,7 +13,6 @@ import { checkRisks } from '../inspect/realm-risks.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import type { PluginRegistration } from '../registration.js'
 import { BootError, parseCommandLine, type Command } from './command.js'
 import { readVariables } from './environment.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP, type RealmTarget } from './realm-flags.js'
@@ -98,27 +98,19 @@ async function checkServers(flags: TargetFlags): Promise<CheckReport> {
       )
     }),
   )
-  const appWarnings = bootWarningsOf(registrations)
   // An app without configured realms has only tenants, which are realms that it resolves on demand.
-  if (reports.length === 0 && appWarnings.length === 0) {
+  if (reports.length === 0) {
     throw new InputError(
       'the app has no fixed issuer, only tenants.resolve. To check a tenant, leave out --app and pass its --issuer',
     )
   }
   return {
     passed: reports.flatMap(({ passed }) => passed),
-    problems: [...appWarnings, ...reports.flatMap(({ problems }) => problems)],
+    problems: reports.flatMap(({ problems }) => problems),
   }
 }
 
-function bootWarningsOf(registrations: readonly PluginRegistration[]): Problem[] {
-  return registrations.flatMap(({ warnings }) =>
-    warnings.all.map(({ code, message, fix }) => warning(code, message, fix)),
-  )
-}
-
 function checkRealmFile({
-  registrations,
   simulations,
   mismatchedIssuer,
   hasPlaceholderSecret,
@@ -136,7 +128,7 @@ function checkRealmFile({
       ...checkRisks(realmModel, needs.roles),
     ]
   })
-  problems.push(...checkFileLimits(realmModel), ...bootWarningsOf(registrations))
+  problems.push(...checkFileLimits(realmModel), ...checkAdminScopeIntact(realmModel))
   if (mismatchedIssuer !== undefined) {
     problems.push(
       warning(

@@ -14,12 +14,10 @@ const PLAIN_PATH = /^\.{0,2}\/[\w./ -]{1,200}$/
  */
 export function readCredentialFile(settings: ServiceSettings): Credential | undefined {
   const {
-    KEYCLOAK_CLIENT_SECRET: secret,
     KEYCLOAK_CLIENT_SECRET_FILE: secretFile,
     KEYCLOAK_CLIENT_KEY_FILE: keyFile,
     KEYCLOAK_CLIENT_ASSERTION_FILE: assertionFile,
   } = settings
-  if (secret !== undefined) return undefined
   if (secretFile !== undefined) {
     return { clientSecret: fileReader('KEYCLOAK_CLIENT_SECRET_FILE', secretFile, (text) => text) }
   }

@@ -69,8 +69,8 @@ async function diff(args: string[]): Promise<0 | 1> {
   noteIfDemoRoutes(flags)
   if (!flags.json) printNote(`note: from ${oldSource} (old) to ${newSource} (new).`)
   // The change may be what corrects the old realm, so an error in that one is no failure.
-  if (oldSource !== newSource) printProblems([], models[0], 'in the old realm: ')
-  if (printProblems(after.registrations, models[1])) {
+  if (oldSource !== newSource) printProblems(models[0], 'in the old realm: ')
+  if (printProblems(models[1])) {
     throw new InputError(`${newSource} cannot be compared, since Keycloak would not import it`)
   }
 

@@ -5,7 +5,13 @@ import { toRealmFileText } from '../realm-file/write.js'
 import { parseCommandLine, type Command } from './command.js'
 import { readVariables } from './environment.js'
 import { createRealmLoader, REALM_FLAGS, REALM_HELP } from './realm-flags.js'
-import { federationNote, printProblems, warnOfPlaceholders } from './realm-notes.js'
+import {
+  federationNote,
+  printProblems,
+  SECRETS_FLAG,
+  SECRETS_HELP,
+  warnOfPlaceholders,
+} from './realm-notes.js'
 import { printJsonText, printNote } from './terminal.js'
 
 const LEFT_OUT =
@@ -18,10 +24,15 @@ Prints what decides access in a realm, as a realm file to check in. The same rea
 It is not a backup: it leaves out ${LEFT_OUT}.
 
 ${REALM_HELP}
-  --users               Add the users, with their names and email addresses. Service accounts are always included`,
+  --users               Add the users, with their names and email addresses. Service accounts are always included
+${SECRETS_HELP}`,
 
   async run(args) {
-    const { values: flags } = parseCommandLine(args, { ...REALM_FLAGS, users: { type: 'boolean' } })
+    const { values: flags } = parseCommandLine(args, {
+      ...REALM_FLAGS,
+      ...SECRETS_FLAG,
+      users: { type: 'boolean' },
+    })
     if (flags.realm === undefined) throw new InputError('export needs --realm')
     const includesUsers = flags.users === true
     const load = await createRealmLoader(flags.realm, flags['realm-name'])
@@ -32,8 +43,8 @@ ${REALM_HELP}
       needsClaim: () => true,
       readsIdentityProviders: false,
     })
-    const hasErrors = printProblems([], model)
-    const { json, secrets } = exportRealm(model, includesUsers)
+    const hasErrors = printProblems(model)
+    const { json, secrets } = exportRealm(model, includesUsers, flags['secrets-from-env'])
     printJsonText(toRealmFileText(json))
     printNote(
       `note: this is not a backup. It leaves out ${includesUsers ? '' : 'users (see --users), '}${LEFT_OUT}.`,

@@ -10,7 +10,7 @@ import { toRealmFileText } from '../realm-file/write.js'
 import { CREDENTIAL_VARIABLES } from '../service/settings.js'
 import { parseCommandLine, type Command } from './command.js'
 import { bootTarget } from './realm-flags.js'
-import { printProblems, warnOfPlaceholders } from './realm-notes.js'
+import { SECRETS_FLAG, SECRETS_HELP, warnOfPlaceholders } from './realm-notes.js'
 import { APP_FLAGS, APP_HELP, noteIfDemoRoutes, readVariablesWithFlags } from './target.js'
 import { printJsonText, printNote } from './terminal.js'
 
@@ -24,12 +24,14 @@ logout settings and events. The realm is named as in the issuer. Repeat a flag f
   --spa <id>=<url>      A single-page app at <url>
   --job <id>            A service account, with no user
   --realm-name <name>   Which realm to print, if the app trusts several
+${SECRETS_HELP}
 ${APP_HELP}`,
 
   async run(args) {
     const list = { type: 'string', multiple: true } as const
     const { values: flags } = parseCommandLine(args, {
       ...APP_FLAGS,
+      ...SECRETS_FLAG,
       web: list,
       spa: list,
       job: list,
@@ -51,7 +53,6 @@ ${APP_HELP}`,
       throw new InputError('init needs --issuer or KEYCLOAK_ISSUER, which names the realm')
     }
     noteIfDemoRoutes(flags)
-    printProblems(registrations, undefined)
 
     const all = registrations.flatMap((registration) =>
       registration.realms.configured.map((realm) => ({
@@ -100,7 +101,10 @@ ${APP_HELP}`,
       )
     }
 
-    const { json, secrets, nextSteps } = buildNewRealm(name, registration, realm, clients)
+    const { json, secrets, nextSteps } = buildNewRealm(name, registration, realm, {
+      clients,
+      secretsFromEnv: flags['secrets-from-env'] === true,
+    })
     printJsonText(toRealmFileText(json))
     warnOfPlaceholders(secrets.names)
     for (const step of nextSteps) printNote(`after the import: ${step}`)

@@ -1,10 +1,9 @@
 // What a reader must know beside an answer about a realm: what the answer leaves out or assumes.
-import { checkFileLimits } from '../inspect/realm-file-checks.js'
+import { checkFileLimits, unexaminedClientNotes } from '../inspect/realm-file-checks.js'
 import { toList } from '../lib/list.js'
 import { hasUserFederation } from '../realm-file/model-limits.js'
 import { hasPeople, type RealmModel } from '../realm-file/model.js'
 import { findUnfilledVariable } from '../realm-file/placeholders.js'
-import type { PluginRegistration } from '../registration.js'
 import type { RealmTarget } from './realm-flags.js'
 import { printNote } from './terminal.js'
 
@@ -28,21 +27,13 @@ export function notesOn({ simulations, mismatchedIssuer }: RealmTarget): string[
     !model.clients.some(({ signsUsersIn }) => signsUsersIn) &&
       'No client of the realm signs users in.',
     federationNote(model),
+    ...simulations.flatMap(unexaminedClientNotes),
   ].filter((note) => typeof note === 'string')
 }
 
-/** Prints the app's warnings, and what makes the model unreliable. Returns whether there is an error. */
-export function printProblems(
-  registrations: readonly PluginRegistration[],
-  model: RealmModel | undefined,
-  prefix = '',
-): boolean {
-  const problems = [
-    ...registrations
-      .flatMap(({ warnings }) => warnings.all)
-      .map((each) => ({ level: 'warning', ...each })),
-    ...(model ? checkFileLimits(model) : []),
-  ]
+/** Prints what makes the model unreliable. Returns whether there is an error. */
+export function printProblems(model: RealmModel, prefix = ''): boolean {
+  const problems = checkFileLimits(model)
   for (const { level, code, message, fix } of problems) {
     printNote(`${level}: ${prefix}${message}. ${fix} [${code}]`)
   }
@@ -55,6 +46,11 @@ export function warnOfPlaceholders(variables: readonly string[]): void {
     `warning: set ${variables.join(', ')} where the file is imported. Keycloak makes an unfilled placeholder the secret itself, and an import in the console fills none. "realmgate check --realm <issuer URL>" finds such a secret.`,
   )
 }
+
+export const SECRETS_FLAG = { 'secrets-from-env': { type: 'boolean' } } as const
+
+export const SECRETS_HELP = `  --secrets-from-env    Write each client's secret as a placeholder, which --import-realm fills from Keycloak's
+                        environment. Without it the file has no secret, and Keycloak generates one`
 
 /** This is no finding of `check`, since a file is usually checked without its secrets. */
 export function noteUnfilledSecrets({ json }: RealmModel): void {

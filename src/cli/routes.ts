@@ -2,7 +2,7 @@
 // command inspects. A policy combines all the access checks of one route. With a realm file, the
 // command also prints the HTTP status that each caller (a user, service account or role) would get.
 import type { AccessSource, Policy } from '../access/policy.js'
-import { hasCheck } from '../access/requirement.js'
+import { readsRequest } from '../access/requirement.js'
 import { describePolicy, listRoutes, type InspectedRoute } from '../inspect/find-route.js'
 import {
   buildAccessMatrix,
@@ -66,7 +66,7 @@ ${TARGET_HELP}`,
     const routes = registrations.flatMap(listRoutes)
     const realmModel = realmTarget?.simulations[0].realmModel
     noteIfDemoRoutes(flags)
-    const exitCode = printProblems(registrations, realmModel) ? 1 : 0
+    const exitCode = realmModel && printProblems(realmModel) ? 1 : 0
     if (flags.html && realmTarget) {
       console.log(buildRoutesPage(realmTarget, flags.user))
       return exitCode
@@ -125,8 +125,8 @@ interface Matrix {
 }
 
 /** Whether access also depends on the request or on Keycloak, and not only on the token. */
-const isConditional = ({ requirements, needsPermissions, nameFunctions }: Policy): boolean =>
-  needsPermissions || nameFunctions.length > 0 || requirements.some(hasCheck)
+const isConditional = ({ requirements, needsPermissions }: Policy): boolean =>
+  needsPermissions || requirements.some(readsRequest)
 const describeSource = (source: AccessSource): string =>
   source.from === 'rule' ? `rule ${source.path}` : source.from
 const routeLabel = ({ method, pathLabel }: InspectedRoute): string => `${method} ${pathLabel}`

@@ -18,6 +18,8 @@ Settings come from the environment, and from .env in this folder.
 
   KEYCLOAK_ISSUER          The realm's URL as it appears in tokens (required)
   KEYCLOAK_AUDIENCE        The client id of this API (required)
+  KEYCLOAK_AUTHORIZED_PARTIES
+                           The clients whose tokens are accepted, separated by commas
   KEYCLOAK_INTERNAL_URL    The realm's URL as this server reaches it
   KEYCLOAK_PROXY_URL       An outbound proxy for all calls to Keycloak
   KEYCLOAK_CLIENT_SECRET   The secret of this API's client, for introspection. Or one of these files,

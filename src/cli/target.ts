@@ -123,7 +123,7 @@ export async function loadTarget(
   const [first, ...others] = registrations
   if (first) return [first, ...others]
   throw new InputError(
-    `${flags.app} does not register this copy of fastify-realmgate. If the app has its own copy, run "npx realmgate" in the app's project`,
+    `${flags.app} does not register this copy of fastify-realmgate. If the app has its own copy, run "npx --no realmgate" in the app's project`,
   )
 }
 

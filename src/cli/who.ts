@@ -55,7 +55,7 @@ ${APP_HELP}
         [`the realm has no user ${show(flags.user)}.`, ...notesOn(target)].join(' '),
       )
     }
-    const hasErrors = printProblems(target.registrations, realmModel)
+    const hasErrors = printProblems(realmModel)
 
     const policy = policyForUrl(route)
     const isPublic = policy.mode === 'public' || policy.mode === 'optional'

@@ -1,7 +1,7 @@
 // Builds a principal from an introspection response. The response mostly repeats the token's
 // claims, so only the difference between the two is cached.
 import { isDeepStrictEqual } from 'node:util'
-import { isObject, type Json } from '../lib/json.js'
+import { isNonEmptyString, isObject, withoutPrototypes, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { show } from '../lib/show.js'
@@ -25,7 +25,8 @@ type ClaimsDiff = [changed: Json, removed: string[]]
 
 /** Returns, as JSON, the claims that the response adds, changes or omits compared to the token. */
 export function encodeDiff(response: Json, claims: Json): string {
-  const changed = Object.entries(response).filter(
+  // The token's claims have no prototypes, and the comparison includes those.
+  const changed = Object.entries(withoutPrototypes(response)).filter(
     ([name, value]) => !isDeepStrictEqual(value, claims[name]),
   )
   const removed = Object.keys(claims).filter((name) => !Object.hasOwn(response, name))
@@ -57,7 +58,12 @@ function restrictClientRoles(
 ): Json {
   if (!isObject(resourceAccess)) return {}
   const isFullTokenUnderWatch = Boolean(options.watch) && principal !== undefined
-  if (!isFullTokenUnderWatch && !EXCHANGED_TOKEN_ID.test(String(claims.jti))) return {}
+  if (
+    !isFullTokenUnderWatch &&
+    !(isNonEmptyString(claims.jti) && EXCHANGED_TOKEN_ID.test(claims.jti))
+  ) {
+    return {}
+  }
   const allowedClients = [
     claims.azp,
     ...toList(claims.aud),

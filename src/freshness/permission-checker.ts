@@ -177,6 +177,12 @@ function refuseLocally(
       'This route requires permissions. Set the introspection option on every realm whose tokens may call the route.'
     return permissionMissing(permission, 'a realm without the introspection option', hint)
   }
+  // The boot checks this for a configured realm, but cannot for a tenant.
+  if (!token.realm.options.authorizedParties) {
+    const hint =
+      'With Authorization on, any client of the realm can get a token for this API. List the clients that may call it in authorizedParties.'
+    return permissionMissing(permission, 'a realm without the authorizedParties option', hint)
+  }
   if (usesDpop) {
     return permissionMissing(
       permission,

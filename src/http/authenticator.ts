@@ -4,7 +4,7 @@ import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
 import { WaitBudget, type WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
+import { isPromise, type MaybePromise } from '../lib/maybe-promise.js'
 import { Refusal, unlessRefused } from '../refusal.js'
 import { malformed } from '../token/decode.js'
 import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
@@ -119,7 +119,7 @@ export class Authenticator {
     const { verifier, revocations } = this.#deps
     const usesDpop = credentials.scheme === 'DPoP'
     const result = verifier.verify(credentials)
-    const verified = result instanceof Promise ? budgetSource.waitBudget.wait(result) : result
+    const verified = isPromise(result) ? budgetSource.waitBudget.wait(result) : result
     const possessionChecked = unlessRefused(verified, (token) =>
       this.#checkPossession(token, usesDpop, proofSource),
     )

@@ -2,15 +2,19 @@ import { runCheck } from '../access/check.js'
 import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller, type Verdict } from '../access/decide.js'
 import { resolvePermissions } from '../access/resolve-permissions.js'
-import { resolveStaticName, type NameResolver } from '../access/name-resolver.js'
-import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
+import {
+  callNameFunction,
+  resolverOf,
+  resolveStaticName,
+  type NameResolver,
+} from '../access/name-resolver.js'
+import { nameFunctionsIn, readsRequest, uses, type Requirement } from '../access/requirement.js'
 import type { PermissionChecker } from '../freshness/permission-checker.js'
 import { andThen } from '../lib/maybe-promise.js'
 import { Refusal } from '../refusal.js'
 import type { Warnings } from '../warnings.js'
 import type { Authenticator } from './authenticator.js'
 import type { RequestState } from './request-state.js'
-import { nameResolverFor } from './name-coercion.js'
 
 const DENY_HINT =
   "Every matching rule and guard applies. To deny only the routes that have no other access, use defaultAccess: 'deny' in the plugin's options."
@@ -47,8 +51,8 @@ export class Authorizer {
   }
 
   /**
-   * Authenticates the caller and evaluates the policy, before the request body is read. Custom
-   * `check` functions, and guards that `addHook` added, are left for `enforce`.
+   * Authenticates the caller and evaluates the policy, before the request body is read. Whatever
+   * reads the request, and guards that `addHook` added, are left for `enforce`.
    */
   admit(state: RequestState): Verdict {
     const { mode, mistake, needsIntrospection, hasMaxAge, sources } = state.policy
@@ -93,46 +97,41 @@ export class Authorizer {
     const caller = await this.#authenticator.fromRequest(state, introspect)
     if (caller instanceof Refusal) return caller
     state.onAuthenticated?.()
-    // A "name function" reads an organization's alias or a resource's name from the request.
-    const nameFunctions = requirements.flatMap(nameFunctionsIn)
-    const resolveName = nameFunctions.length > 0 ? await nameResolverFor(state) : resolveStaticName
-    // A re-check of an open connection may need a name that this decision skips. Validation may
-    // have converted the request's values by then, so every name is resolved and cached now.
-    if (!state.validated) for (const nameFunction of nameFunctions) resolveName(nameFunction)
+    // Every name is read now, even one that this decision skips, because a re-check may need it.
+    const names = [...new Set(requirements.flatMap(nameFunctionsIn))].map(
+      (nameFunction) => [nameFunction, callNameFunction(nameFunction, state.request)] as const,
+    )
+    if (names.length > 0) state.names = new Map([...(state.names ?? []), ...names])
+    const resolveName = resolverOf(state.names)
     const evaluateRest = async (requirement: Requirement): Promise<Refusal | undefined> =>
       (await this.#checkPermissions(requirement, state, caller, resolveName)) ??
       runCheck(requirement, caller.principal, state.request, state.request.log)
     const refusal = await decideInFull(requirements, { caller, resolveName, evaluateRest })
-    if (!refusal) {
-      state.pending = state.pending.filter((requirement) => !requirements.includes(requirement))
+    if (refusal) return refusal
+    state.pending = state.pending.filter((requirement) => !requirements.includes(requirement))
+    const early = state.validated ? [] : requirements.filter(readsRequest)
+    if (early.length > 0) {
+      state.pending = [...state.pending, ...early]
+      state.earlyGuards = [...new Set([...(state.earlyGuards ?? []), ...early])]
     }
-    return refusal
+    return undefined
   }
 
-  /**
-   * Evaluates the policy's requirements, without their `check` functions. Keycloak is called for
-   * permissions only if the caller meets all the other fields.
-   */
+  /** Returns a message if the plugin's options cannot support the requirement on this route. */
+  findUnsupported(requirement: Requirement, { policy }: RequestState): string | undefined {
+    return findUnsupportedRequirements([...policy.requirements, requirement], this.#capabilities)[0]
+  }
+
+  /** Keycloak is called for permissions only if the caller meets all the other fields. */
   #decideBeforeBody(state: RequestState, caller: Caller): Verdict {
-    if (state.policy.nameFunctions.length === 0) {
-      return this.#decideWithResolver(state, caller, resolveStaticName)
-    }
-    return andThen(nameResolverFor(state), (resolveName) =>
-      this.#decideWithResolver(state, caller, resolveName),
-    )
-  }
-
-  #decideWithResolver(state: RequestState, caller: Caller, resolveName: NameResolver): Verdict {
-    const { requirements, nameFunctions, needsPermissions } = state.policy
-    // Resolve and cache every name before the body is read, even those that only a later step uses.
-    for (const nameFunction of nameFunctions) resolveName(nameFunction)
-    const refusal = decide(requirements, caller, resolveName)
+    const { beforeBody, needsPermissions } = state.policy
+    const refusal = decide(beforeBody, caller)
     if (refusal || !needsPermissions) return refusal
-    return decideInFull(requirements, {
+    return decideInFull(beforeBody, {
       caller,
-      resolveName,
+      resolveName: resolveStaticName,
       evaluateRest: (requirement) =>
-        this.#checkPermissions(requirement, state, caller, resolveName),
+        this.#checkPermissions(requirement, state, caller, resolveStaticName),
     })
   }
 
@@ -148,19 +147,13 @@ export class Authorizer {
       : this.#permissionChecker.check(permissions, caller, waitBudget)
   }
 
-  /**
-   * Returns a message if the requirement needs something that the plugin's options do not provide.
-   * The policy's own requirements were validated at boot. A guard that is not in the route's
-   * options can only be validated when it runs.
-   */
-  #findMistake(requirement: Requirement, { policy, request }: RequestState): string | undefined {
-    if (policy.guards.includes(requirement) || policy.gateChecks.includes(requirement)) {
+  /** The boot has validated the policy, but cannot see a guard that a hook of the app calls. */
+  #findMistake(requirement: Requirement, state: RequestState): string | undefined {
+    const { policy, request } = state
+    if (policy.guards.includes(requirement) || policy.deferred.includes(requirement)) {
       return undefined
     }
-    const [mistake] = findUnsupportedRequirements(
-      [...policy.requirements, requirement],
-      this.#capabilities,
-    )
+    const mistake = this.findUnsupported(requirement, state)
     if (mistake === undefined) return undefined
     const route = request.routeOptions.url
     request.log.error(

@@ -1,3 +1,4 @@
+import { catchIfPromise } from '../lib/maybe-promise.js'
 import type { Refusal, RefusalCode } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
@@ -51,7 +52,7 @@ export function reportDecision(
       client,
       code: refusal?.code,
     })
-    if (result instanceof Promise) result.catch(logFailure)
+    catchIfPromise(result, logFailure)
   } catch (error) {
     logFailure(error)
   }

@@ -3,7 +3,7 @@ import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { Access } from '../access/requirement.js'
 import type { ServiceTokenOptions, ServiceTokens } from '../outbound/service-tokens.js'
 import type { Principal } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { errorFor, Refusal } from '../refusal.js'
 import {
   createRequestApi,
   requireCaller,
@@ -81,7 +81,7 @@ export function decorateApp(app: FastifyInstance, deps: DecoratorDeps): void {
   function logAndThrowIfRefusal<T>(result: T | Refusal): T {
     if (!(result instanceof Refusal)) return result
     app.log.info({ code: result.code, ...result.reason }, 'realmgate: refused')
-    throw result
+    throw errorFor(result)
   }
   app.decorate('realmgate', {
     isReady: () => statusReporter.isReady(),

@@ -1,24 +1,24 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Verdict } from '../access/decide.js'
-import { hasCheck, type Requirement } from '../access/requirement.js'
-import { Refusal, RefusalWithHint } from '../refusal.js'
-import type { Warnings } from '../warnings.js'
+import type { Requirement } from '../access/requirement.js'
+import { isPromise } from '../lib/maybe-promise.js'
+import { errorFor, Refusal, RefusalWithHint } from '../refusal.js'
 import type { Authorizer } from './authorizer.js'
 import { setChallenge, type ChallengeSetup } from './challenge.js'
 import { runCorsBeforeRefusal } from './compat/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
   holdResponse,
-  holdRawResponse,
+  mayMissRule,
   mustHoldResponse,
+  unmatchedUrlRefusal,
   validateBeforeChecks,
   withEarlyResponseHint,
   type EarlyResponse,
 } from './compat/early-responses.js'
+import { holdRawResponse } from './compat/raw-responses.js'
 import type { GuardRunner } from './guards.js'
 import {
-  confirmNames,
-  hasPendingWork,
   isResponding,
   RequestState,
   STATE,
@@ -31,7 +31,6 @@ export interface GateDeps {
   readonly routeTable: RouteTable
   readonly authorizer: Authorizer
   readonly challengeSetup: ChallengeSetup
-  readonly warnings: Warnings
   readonly onDecision: OnDecision | undefined
   readonly timeoutSeconds: number
 }
@@ -40,8 +39,9 @@ export interface GateDeps {
  * Decides at which point of Fastify's request lifecycle each access check runs. A route's access
  * checks make up its "policy", which combines its `config.access`, its guards (`requireRole` and
  * `requireAccess` hooks) and the matching entries of the `rules` option. Most of the policy is
- * evaluated before the body is read, and a caller who passes that step is "admitted". Custom
- * `check` functions, and guards that `addHook` added, stay "pending" until a later hook.
+ * evaluated before the body is read, and a caller who passes that step is "admitted".
+ * Requirements that read the request, and guards that `addHook` added, stay "pending" until a later
+ * hook.
  *
  * The public methods are called from hooks, and appear in the order in which they run. They pass a
  * refusal (a 401, 403 or 503 error) to `done`, so that the app's error handler sends the response.
@@ -53,17 +53,18 @@ export class Gate implements GuardRunner {
     this.#deps = deps
   }
 
+  /** Runs before any other hook, since a hook may write to `reply.raw` before access is checked. */
+  onRequest(request: FastifyRequest, reply: FastifyReply): void {
+    holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
+      this.#authorizeEarlyResponse(this.#stateOf(request, reply), response),
+    )
+  }
+
   /** Admits or refuses the caller before the body is read. Most routes need no further step. */
   preParsing(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
-      // A later hook could write to `reply.raw` before the pending access checks have run.
-      if (hasPendingWork(state)) {
-        holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
-          this.#authorizeEarlyResponse(state, response),
-        )
-      }
       this.#reportIfComplete(state)
       done()
     })
@@ -78,28 +79,29 @@ export class Gate implements GuardRunner {
   }
 
   /**
-   * Runs the `check` functions that do not belong to a guard, once the body is parsed and
-   * validated.
+   * Once the request is validated, evaluates the requirements that read it. A guard among the
+   * preHandlers is left to run where the app has put it.
    */
   preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     const state = this.#stateOf(request, reply)
     state.validated = true
     if (this.#calledNotFound(state)) return this.#enterNotFoundHandler(state, done)
-    if (state.confirmNames) return this.#confirmNames(state, done)
-    if (state.policy.gateChecks.length === 0) return done()
-    this.#enforceListed(state, state.policy.gateChecks, done)
+    const { policy, earlyGuards } = state
+    const requirements = earlyGuards ? [...policy.gateChecks, ...earlyGuards] : policy.gateChecks
+    if (requirements.length === 0) return done()
+    this.#enforceListed(state, requirements, done)
   }
 
   /**
    * Runs a `requireRole` or `requireAccess` guard, in whichever hook the app has put it. A "listed"
    * guard was found in the route's options at boot and is part of the policy, so after admission
-   * only its `check` function remains to be run.
+   * it has work left only if it reads the request.
    */
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const state = this.#stateOf(request, reply)
     const { policy } = state
     const isListed = policy.guards.includes(requirement)
-    if (isListed && state.admitted && !hasCheck(requirement)) return done()
+    if (isListed && state.admitted && !policy.deferred.includes(requirement)) return done()
     // The source `plugin` marks Realmgate's own routes. A guard on the whole Fastify scope must not
     // block them.
     if (policy.sources[0]?.from === 'plugin') return done()
@@ -112,7 +114,7 @@ export class Gate implements GuardRunner {
         state.admittedAtMs ??= Date.now()
         if (!(state.hookGuards ??= []).includes(requirement)) state.hookGuards.push(requirement)
       }
-      done(refusal)
+      done(refusal && errorFor(refusal))
     })
   }
 
@@ -122,7 +124,7 @@ export class Gate implements GuardRunner {
    * so `onSend` is told not to hold its response back.
    */
   onError(request: FastifyRequest, reply: FastifyReply, error: Error): void {
-    this.#stateOf(request, reply).isHandledElsewhere = true
+    this.#stateOf(request, reply).isExempt = true
     if (error instanceof RefusalWithHint) error.removeHint()
     if (error instanceof Refusal) setChallenge(reply, error, this.#deps.challengeSetup)
   }
@@ -133,13 +135,15 @@ export class Gate implements GuardRunner {
    */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
     const state = this.#stateOf(request, reply)
-    if (state.admitted && !hasPendingWork(state)) return done()
+    if (state.admitted && state.pending.length === 0) return done()
     const verdict = this.#authorizeEarlyResponse(state, {
       status: reply.statusCode,
       isEmpty: !payload,
+      location: () => reply.getHeader('location'),
     })
-    if (verdict) holdResponse(reply, payload, verdict).then(() => done(), done)
-    else done()
+    if (verdict) return void holdResponse(reply, payload, verdict).then(() => done(), done)
+    state.isExempt = true
+    done()
   }
 
   #stateOf(request: RequestWithState, reply: FastifyReply): RequestState {
@@ -156,24 +160,12 @@ export class Gate implements GuardRunner {
 
   /** Evaluates requirements that belong to the policy: those of a listed guard, or `gateChecks`. */
   #enforceListed(state: RequestState, requirements: readonly Requirement[], done: Done): void {
-    const wasPending = requirements.some((requirement) => state.pending.includes(requirement))
+    const wasPending = !isListedAccessMet(state)
     onVerdict(this.#deps.authorizer.enforce(state, requirements), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
       if (wasPending) this.#reportIfComplete(state)
       done()
     })
-  }
-
-  /**
-   * A requirement may have read an organization's alias or a resource's name from the request. This
-   * confirms that schema validation has not changed such a name, and then resumes `preHandler`.
-   */
-  #confirmNames(state: RequestState, done: Done): void {
-    onVerdict(confirmNames(state), done, (refusal) =>
-      refusal
-        ? this.#refuse(state, refusal, done)
-        : this.preHandler(state.request, state.reply, done),
-    )
   }
 
   /**
@@ -191,8 +183,8 @@ export class Gate implements GuardRunner {
    */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#deps.routeTable.policyFor(state.request)
-    state.isHandledElsewhere = policy.sources[0]?.from === 'default'
-    if (state.isHandledElsewhere) return done()
+    state.isExempt = policy.sources[0]?.from === 'default'
+    if (state.isExempt) return done()
     Object.assign(state, { policy, admitted: false, pending: policy.deferred })
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
@@ -209,22 +201,23 @@ export class Gate implements GuardRunner {
     state: RequestState,
     response: EarlyResponse,
   ): Promise<Refusal | undefined> | undefined {
-    return mustHoldResponse(state, response, this.#deps.warnings)
+    return mustHoldResponse(state, response, this.#deps.routeTable)
       ? this.#authorizeRemaining(state)
       : undefined
   }
 
   async #authorizeRemaining(state: RequestState): Promise<Refusal | undefined> {
-    const { authorizer, onDecision } = this.#deps
-    const wasReported = state.admitted && state.pending.length === 0
+    const { authorizer, onDecision, routeTable } = this.#deps
+    const isUnmatched = mayMissRule(state, routeTable)
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
+    if (isUnmatched) refusal ??= unmatchedUrlRefusal()
     if (state.pending.length > 0) {
-      refusal ??=
-        (await validateBeforeChecks(state)) ?? (await authorizer.enforce(state, state.pending))
+      refusal ??= await validateBeforeChecks(state)
+      state.validated = true
+      refusal ??= await authorizer.enforce(state, state.pending)
     }
-    refusal ??= await confirmNames(state)
     refusal &&= withEarlyResponseHint(refusal)
-    if (refusal || !wasReported) reportDecision(state, refusal, onDecision)
+    reportDecision(state, refusal, onDecision)
     return refusal
   }
 
@@ -240,14 +233,15 @@ export class Gate implements GuardRunner {
   #refuse(state: RequestState, refusal: Refusal, done: Done): void {
     runCorsBeforeRefusal(state.request, state.reply, () => {
       reportDecision(state, refusal, this.#deps.onDecision)
-      done(refusal)
+      done(errorFor(refusal))
     })
   }
 }
 
-/** Whether nothing is pending but the guards of the Fastify scope, which report separately. */
+/** Whether nothing is pending but unlisted guards, which report separately. */
 const isListedAccessMet = ({ admitted, pending, policy }: RequestState): boolean =>
-  admitted && pending.every((requirement) => policy.scopeGuards.includes(requirement))
+  admitted &&
+  !pending.some((each) => policy.guards.includes(each) || policy.gateChecks.includes(each))
 
 /**
  * Calls `conclude` with the refusal, or with `undefined` if access is allowed. The call is
@@ -258,6 +252,6 @@ function onVerdict(
   done: Done,
   conclude: (refusal: Refusal | undefined) => void,
 ): void {
-  if (verdict instanceof Promise) verdict.then(conclude, done)
+  if (isPromise(verdict)) verdict.then(conclude, done)
   else conclude(verdict)
 }

@@ -49,11 +49,11 @@ export interface GuardRunner {
 
 export const GUARD_RUNNER = Symbol('realmgate.guardRunner')
 
-const requirementsByGuard = new WeakMap<object, Requirement>()
+const REQUIREMENT = Symbol('realmgate.requirement')
 
 /** Returns the requirement of a guard, or `undefined` if `hook` is not a guard. */
 export const requirementOf = (hook: unknown): Requirement | undefined =>
-  requirementsByGuard.get(hook as object)
+  typeof hook === 'function' ? (hook as { [REQUIREMENT]?: Requirement })[REQUIREMENT] : undefined
 
 /** Creates a preHandler that admits only callers with this realm or client role. */
 export function requireRole(role: Role): Guard
@@ -127,6 +127,9 @@ function createGuard(requirement: Requirement): Guard {
       : new Promise((resolve, reject) =>
           run(request, reply, (error) => (error ? reject(error) : resolve())),
         )
-  requirementsByGuard.set(guard, requirement)
-  return guard as Guard
+  // Fastify keeps only bound copies of a route's hooks, and a bound function has the same prototype.
+  const prototype = Object.create(Function.prototype, {
+    [REQUIREMENT]: { value: requirement },
+  }) as object
+  return Object.setPrototypeOf(guard, prototype) as Guard
 }

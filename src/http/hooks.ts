@@ -26,6 +26,10 @@ export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTabl
   app.addHook('onRoute', function (route) {
     routeTable.add(route, this, declaredHooks.get(route) ?? copyHooks(route))
   })
+  addFirstHook(app, 'onRequest', (request, reply, done) => {
+    gate.onRequest(request, reply)
+    done()
+  })
   // Access is checked in preParsing. onRequest is too early, because CORS and rate limiting must
   // run before the access checks, whatever the order of registration. preHandler is too late,
   // because the body has been read by then.

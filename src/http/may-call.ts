@@ -5,15 +5,14 @@ import type { HTTPMethod } from 'find-my-way'
 import { assuming } from '../access/assume.js'
 import { createPolicy, type Policy } from '../access/policy.js'
 import type { Requirement } from '../access/requirement.js'
-import type { Json } from '../lib/json.js'
+import { isObject } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { isUnavailable, Refusal } from '../refusal.js'
 import type { Authenticator } from './authenticator.js'
 import type { Authorizer } from './authorizer.js'
-import { hooksOf } from './compat/fastify-internals.js'
+import { hooksOf, REQUEST_HOOKS } from './compat/fastify-internals.js'
 import { createRouteFinder, type RouteFinder, type RouteMatch } from './compat/router.js'
 import { guardsAmong } from './find-guards.js'
-import { validateCopy } from './name-coercion.js'
 import type { RequestState } from './request-state.js'
 import type { RouteEntry, RouteTable } from './route-table.js'
 
@@ -28,8 +27,8 @@ type Validator = ReturnType<FastifyRequest['getValidationFunction']>
 /** What is needed to decide one route. It is built at the route's first use. */
 interface Target {
   readonly policy: Policy
-  /** The guards of the route's Fastify scope that run after validation, and so see its values. */
-  readonly lateGuards: readonly Requirement[]
+  /** The guards that run before validation, and so also see the values as they were sent. */
+  readonly earlyGuards: readonly Requirement[]
   /** The validators of the route's parameters and query, by Fastify's names for those parts. */
   readonly validators: ReadonlyMap<string, Validator>
 }
@@ -87,7 +86,7 @@ export class RouteDecider {
       host,
       version: headers['accept-version'] as string | undefined,
     })
-    // Fastify's own router also has the routes that the plugin does not list, and may prefer one.
+    // Fastify's own router also has the routes outside the plugin's scope, and may prefer one.
     // Its result has the query as the app's own parser reads it.
     const confirmed = matches.flatMap((match) => {
       if (match.hasCustomConstraint) return match
@@ -98,7 +97,7 @@ export class RouteDecider {
     })
     if (confirmed.length > 0) return confirmed
     throw new Error(
-      `realmgate: mayCall: ${show(`${method} ${url}`)} matches no route that is declared after the plugin and in its scope`,
+      `realmgate: mayCall: ${show(`${method} ${url}`)} matches no route in the plugin's scope`,
     )
   }
 
@@ -109,7 +108,7 @@ export class RouteDecider {
     endedAccess: Refusal | undefined,
   ): Promise<Refusal | undefined> {
     const { authenticator, authorizer } = this.#deps
-    const { policy, lateGuards, validators } = this.#targetOf(route)
+    const { policy, earlyGuards, validators } = this.#targetOf(route)
     const { mode, scopeGuards, needsIntrospection } = policy
     if (mode === 'public' && scopeGuards.length === 0) return undefined
     if (endedAccess) return endedAccess
@@ -138,20 +137,14 @@ export class RouteDecider {
       params: { value: params, writable: true },
       query: { value: query, writable: true },
       body: { value: undefined },
-      getValidationFunction: { value: (part: string) => validators.get(part) },
     })
-    const standIn = target.request
-    const enforce = async (guards: readonly Requirement[]): Promise<Refusal | undefined> =>
-      guards.length > 0 ? authorizer.enforce(target, guards) : undefined
-    const refusal =
-      (await authorizer.admit(target)) ??
-      (await enforce(scopeGuards.filter((guard) => !lateGuards.includes(guard))))
-    if (refusal || lateGuards.length === 0) return refusal
-    for (const part of ['params', 'query'] as const) {
-      standIn[part] = (await validateCopy(standIn, part, standIn[part] as Json)).values
-    }
-    target.validated = true
-    return enforce(lateGuards)
+    const enforce = async (requirements: readonly Requirement[]): Promise<Refusal | undefined> =>
+      requirements.length > 0 ? authorizer.enforce(target, requirements) : undefined
+    const refusal = (await authorizer.admit(target)) ?? (await enforce(earlyGuards))
+    if (refusal) return refusal
+    target.request.params = await convert(params, validators.get('params'))
+    target.request.query = await convert(query, validators.get('querystring'))
+    return enforce(policy.deferred)
   }
 
   #targetOf(route: RouteEntry): Target {
@@ -166,11 +159,13 @@ export class RouteDecider {
         ),
         scopeGuards.map(assume),
       )
-      const preHandlerGuards = guardsAmong(hooksOf(route.scope, 'preHandler'))
-      const lateGuards = policy.scopeGuards.filter((_guard, index) =>
-        preHandlerGuards.includes(scopeGuards[index] as Requirement),
-      )
-      target = { policy, lateGuards, validators: compileValidators(route) }
+      const earlyGuards = REQUEST_HOOKS.filter((name) => name !== 'preHandler')
+        .flatMap((name) => [
+          ...guardsAmong(hooksOf(route.scope, name)),
+          ...guardsAmong(route.options[name]),
+        ])
+        .map(assume)
+      target = { policy, earlyGuards, validators: compileValidators(route) }
       this.#targets.set(route, target)
     }
     return target
@@ -178,9 +173,20 @@ export class RouteDecider {
 }
 
 /**
- * A route refuses a name that its schema would respell, as `007` becomes `7`. Fastify shows a
- * route's validators only to its own requests, so they are compiled again.
+ * Returns the values as the route's requirements would see them. Fastify's default validator
+ * converts them in place, and others return `{ value }`.
  */
+async function convert(values: object, validate: Validator): Promise<unknown> {
+  try {
+    const result: unknown = await Promise.resolve(validate?.(values))
+    return (result !== values && isObject(result) && !result.error && result.value) || values
+  } catch {
+    // The real call may add what this URL lacks.
+    return values
+  }
+}
+
+/** Fastify shows a route's validators only to its own requests, so they are compiled again. */
 function compileValidators({ options, scope, method, path }: RouteEntry): Target['validators'] {
   const schemas: FastifySchema & { query?: unknown } = options.schema ?? {}
   const compile = options.validatorCompiler ?? scope.validatorCompiler

@@ -1,11 +1,10 @@
 // `request.realmgate`: what a handler can ask about its caller.
 import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
-import { createNameResolver, type NameResolver } from '../access/name-resolver.js'
-import { nameFunctionsIn, parseRequirement, uses, type Requirement } from '../access/requirement.js'
+import { parseRequirement, uses, type Requirement } from '../access/requirement.js'
 import { once } from '../lib/once.js'
 import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
-import { isUnavailable, Refusal } from '../refusal.js'
+import { errorFor, isUnavailable, Refusal } from '../refusal.js'
 import type { Authenticator } from './authenticator.js'
 import type { Authorizer } from './authorizer.js'
 import { tokenMissing } from './credentials.js'
@@ -30,7 +29,7 @@ export interface RequestRealmgate {
   readonly signal: AbortSignal
   /**
    * Resolves to whether the caller meets the requirement, as a guard would decide. It refuses
-   * nothing, and rejects with a 503 if it cannot tell. Await it: a promise is always truthy.
+   * nothing, and rejects if it cannot tell. Await it: a promise is always truthy.
    */
   can: (requirement: Requirement) => Promise<boolean>
   /**
@@ -41,8 +40,8 @@ export interface RequestRealmgate {
   mayCall: (route: string) => Promise<boolean>
   /**
    * Resolves to the caller's token, exchanged for one whose audience is the client `audience`. It
-   * has the caller's organizations and no others. Its roles follow the scope of the API's own
-   * client, and can exceed the caller's. The token is cached, so call this for each use.
+   * has the caller's organizations and no others, and no realm role that the caller lacks unless
+   * `roles` names it. The token is cached, so call this for each use.
    */
   tokenFor: (audience: string, options?: TokenForOptions) => Promise<string>
 }
@@ -84,7 +83,7 @@ export function createRequestApi(
       state,
       ended?.statusCode === 401 ? ended : await updateCaller(state),
     )
-    if (isUnavailable(refusal)) throw refusal
+    if (isUnavailable(refusal)) throw errorFor(refusal)
     return refusal === undefined
   }
 
@@ -105,11 +104,7 @@ export function createRequestApi(
     copy: RequestState,
     requirement: Requirement,
   ): Promise<Refusal | undefined> {
-    const original = stateOf(copy.request)
-    if (original.caller) {
-      if (copy.validated) copy.resolveName = await resolverKeepingNames(original)
-      return authorizer.enforce(copy, [requirement])
-    }
+    if (stateOf(copy.request).caller) return authorizer.enforce(copy, [requirement])
     // On a public route the request itself stays anonymous, so the functions get a stand-in.
     const caller = await authenticator.fromRequest(copy, uses(requirement, 'introspect'))
     if (caller instanceof Refusal) return caller
@@ -122,6 +117,8 @@ export function createRequestApi(
     },
     async can(input) {
       const requirement = parseRequirement(input, 'realmgate: can')
+      const mistake = authorizer.findUnsupported(requirement, stateOf(request))
+      if (mistake !== undefined) throw new TypeError(`realmgate: can: ${mistake}`)
       return ask(request, async (state, ended) => ended ?? decideAsGuard(state, requirement))
     },
     mayCall: (route) =>
@@ -131,19 +128,6 @@ export function createRequestApi(
       return (await loadTokenExchange()).tokenFor(caller, audience, options)
     },
   })
-}
-
-/**
- * The route's own name functions keep the results that they had before validation. Any other is
- * called anew, so that a question adds nothing to the request's cache of names.
- */
-async function resolverKeepingNames(state: RequestState): Promise<NameResolver> {
-  const { policy, pending, request } = state
-  const passedGuards = policy.scopeGuards.filter((guard) => !pending.includes(guard))
-  const resolved: unknown[] = [...policy.nameFunctions, ...passedGuards.flatMap(nameFunctionsIn)]
-  const resolveAnew = createNameResolver(request)
-  const resolveAsBefore = (await state.resolveName) ?? resolveAnew
-  return (source) => (resolved.includes(source) ? resolveAsBefore : resolveAnew)(source)
 }
 
 function stateOf(request: RequestWithState): RequestState {

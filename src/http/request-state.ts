@@ -1,11 +1,9 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
-import type { NameResolver } from '../access/name-resolver.js'
+import type { ResolvedNames } from '../access/name-resolver.js'
 import type { Requirement } from '../access/requirement.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
-import type { Refusal } from '../refusal.js'
 import { RequestWaitBudget } from './request-wait-budget.js'
 
 /** The callback of a Fastify hook. */
@@ -27,16 +25,11 @@ export class RequestState {
   caller: Caller | undefined
   /** Called when a guard has authenticated the request. */
   onAuthenticated: (() => void) | undefined
-  /**
-   * Resolves the organization aliases and resource names that requirements read from the request.
-   * It is created when a requirement first needs it.
-   */
-  resolveName: MaybePromise<NameResolver> | undefined
-  /** Set if the resolved names must be checked again after Fastify has validated the request. */
-  confirmNames: (() => Promise<Refusal | undefined>) | undefined
+  /** The names that the requirements last read from the request, for a re-check. */
+  names: ResolvedNames | undefined
   /**
    * Whether the policy has passed, except for its deferred requirements. A requirement is deferred
-   * if it has a `check` function, or if it belongs to a guard (a `requireRole` or `requireAccess`
+   * if it reads the request, or if it belongs to a guard (a `requireRole` or `requireAccess`
    * hook) that `addHook` added.
    */
   admitted = false
@@ -46,14 +39,19 @@ export class RequestState {
   hookGuards: Requirement[] | undefined
   /** The policy's deferred requirements that have not passed yet. */
   pending: readonly Requirement[]
+  /**
+   * The guards that have passed on values which were not validated yet. They stay pending, and run
+   * again after validation, which may turn `007` into `7`.
+   */
+  earlyGuards: readonly Requirement[] | undefined
   /** Whether Fastify has parsed and validated the request. */
   validated = false
   /**
-   * Whether the response is exempt from the remaining access checks, because it does not come from
-   * the route. It comes from an error handler or, after `reply.callNotFound()`, from a not-found
-   * handler that declares no access.
+   * Whether the response is exempt from the remaining access checks. It comes from an error handler
+   * or, after `reply.callNotFound()`, from a not-found handler that declares no access. Or `onSend`
+   * has found it harmless.
    */
-  isHandledElsewhere = false
+  isExempt = false
   readonly #timeoutSeconds: number
   #waitBudget: WaitBudget | undefined
 
@@ -105,17 +103,6 @@ export class RequestState {
 /** Whether the response has begun, or has been taken over as for a WebSocket. */
 export const isResponding = ({ reply }: RequestState): boolean =>
   reply.sent || reply.raw.headersSent
-
-/** Whether any access check remains after the caller has been admitted. */
-export const hasPendingWork = ({ pending, confirmNames }: RequestState): boolean =>
-  pending.length > 0 || confirmNames !== undefined
-
-/** Runs the state's `confirmNames`, at most once. */
-export function confirmNames(state: RequestState): Promise<Refusal | undefined> | undefined {
-  const verdict = state.confirmNames?.()
-  state.confirmNames = undefined
-  return verdict
-}
 
 /**
  * The property under which a request holds its state. It is a symbol, so that other code cannot set

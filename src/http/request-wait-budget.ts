@@ -32,7 +32,8 @@ export class RequestWaitBudget extends WaitBudget {
    * the request reports a disconnect.
    */
   protected override listen(onClose: () => void): () => void {
-    const streams = [this.#reply.raw, this.#reply.request.raw]
+    // `injectWS` of @fastify/websocket passes a plain object as the raw request.
+    const streams = [this.#reply.raw, this.#reply.request.raw].filter((raw) => 'on' in raw)
     for (const stream of streams) stream.on('close', onClose)
     return () => streams.forEach((stream) => stream.off('close', onClose))
   }

@@ -4,12 +4,10 @@
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import {
   compileRoute,
-  fixForTooNarrow,
   type AccessSetup,
   type CompiledRoute,
   type RouteFacts,
 } from '../access/compile.js'
-import { describeAccess } from '../access/describe.js'
 import { isStatic, coverageOf, toSegments } from '../access/pattern.js'
 import {
   effectiveAccess,
@@ -24,12 +22,10 @@ import type { Access } from '../access/requirement.js'
 import type { ParsedRule } from '../access/rules.js'
 import type { Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import type { Log } from '../lib/log.js'
-import type { Warnings } from '../warnings.js'
 import { hasCors } from './compat/cors.js'
+import type { StoredRoute } from './compat/fastify-internals.js'
 import { findMisplacedAccess } from './boot-checks/misplaced-access.js'
-import { throwIfMistakes } from './boot-checks/mistakes.js'
-import { guardsOfRoute, guardsOfScope, type RouteHooks } from './find-guards.js'
+import { copyHooks, guardsOfRoute, guardsOfScope, type RouteHooks } from './find-guards.js'
 
 /** One method of one route, with the access that is enforced on it. */
 export interface RouteAccess {
@@ -52,10 +48,7 @@ export interface RouteEntry extends Pick<RouteAccess, 'method' | 'path' | 'const
 export const constraintsOf = ({ constraints = {} }: RouteOptions): RouteAccess['constraints'] =>
   Object.keys(constraints).length > 0 ? constraints : undefined
 
-/**
- * A route that the plugin saw in its `onRoute` hook. Routes declared before the plugin, and
- * not-found handlers, are "unlisted": their policy is compiled at their first request.
- */
+/** A route in the plugin's scope. */
 export interface ListedRoute {
   /** Fastify's live options object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
@@ -70,6 +63,8 @@ export interface ListedRoute {
   readonly routeTable: RouteTable
   /** The policy for each HTTP method. The map is empty until the table is compiled. */
   readonly policies: Map<string, Policy>
+  /** The methods for which the route has a `config.access`, or a rule for exactly its path. */
+  readonly statedMethods: Set<string>
 }
 
 /** The property of a route's config that holds its `ListedRoute`. */
@@ -94,14 +89,14 @@ type Config = {
 export const isOwnRoute = ({ options }: ListedRoute): boolean =>
   (options.config as Config)[OWN] === true
 
-export const UNLISTED_ROUTE_WARNING = {
-  code: 'REALMGATE_ROUTE_UNLISTED',
-  fix: 'Await the plugin before you declare routes.',
-} as const
+/** Returns the route that has this config, whichever registration of the plugin has listed it. */
+export const listedRouteOf = (config: object): ListedRoute | undefined => (config as Config)[LISTED]
 
 const METHOD_CHANGED_POLICY = misconfiguredPolicy(
   'the method of the request was changed after it was routed',
 )
+
+const UNLISTED_POLICY = misconfiguredPolicy("the route was not among the app's routes at the boot")
 
 /**
  * Holds the compiled policy of every route. A request's policy is looked up through the route that
@@ -109,54 +104,53 @@ const METHOD_CHANGED_POLICY = misconfiguredPolicy(
  */
 export class RouteTable {
   readonly setup: AccessSetup
-  readonly #log: Log
-  readonly #warnings: Warnings
   readonly #routes: ListedRoute[] = []
   /**
    * The routes without a parameter, wildcard or constraint. Each is stored as the JSON of `[method,
    * segments, endsInSlash]`.
    */
   readonly #staticRoutes = new Set<string>()
-  /** The policies of unlisted routes, by the route's config object and then by method. */
-  readonly #unlistedPolicies = new WeakMap<object, Map<string, Policy>>()
+  /** The policies of not-found handlers, by their config objects. */
+  readonly #notFoundPolicies = new WeakMap<object, Policy>()
   #compiled = false
 
-  constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>, log: Log, warnings: Warnings) {
+  constructor(setup: Omit<AccessSetup, 'hasStaticRoute'>) {
     this.setup = {
       ...setup,
       hasStaticRoute: (...route) => this.#staticRoutes.has(JSON.stringify(route)),
     }
-    this.#log = log
-    this.#warnings = warnings
   }
 
   get listedRoutes(): readonly ListedRoute[] {
     return this.#routes
   }
 
-  add(
-    options: RouteOptions & { routePath: string },
-    scope: FastifyInstance,
-    declaredHooks: RouteHooks,
-  ): void {
-    const isCorsScopeWildcard = options.routePath === '*' && hasCors(scope)
+  /** Lists a route that the plugin's `onRoute` hook has seen. */
+  add(options: RouteOptions, scope: FastifyInstance, declaredHooks: RouteHooks): ListedRoute {
     const route: ListedRoute = {
       options,
       scope,
       declaredPath: options.url,
       declaredHooks,
-      isCorsScopeWildcard,
+      isCorsScopeWildcard: options.url === `${scope.prefix}*` && hasCors(scope),
       routeTable: this,
       policies: new Map(),
+      statedMethods: new Set(),
     }
     // Routes may share one config object, so it is copied.
     const config = { ...options.config, [LISTED]: route }
     options.config = config
     this.#routes.push(route)
+    return route
   }
 
-  /** Compiles the policies of all listed routes. Throws a single error that lists the mistakes. */
-  compile(): void {
+  /** Lists a route that was declared before the plugin had loaded. */
+  addStored({ options, scope, config }: StoredRoute): void {
+    Object.assign(config, { [LISTED]: this.add(options, scope, copyHooks(options)) })
+  }
+
+  /** Compiles the policies of all listed routes and of these handlers, and returns the mistakes. */
+  compile(notFoundHandlers: readonly StoredRoute[]): string[] {
     for (const route of this.#routes) {
       const { options } = route
       const segments = toSegments(options.url, this.setup.caseSensitive)
@@ -185,26 +179,14 @@ export class RouteTable {
         const compiled = compileRoute(facts, this.setup)
         const routeLabel = `${facts.method} ${facts.path}`
         route.policies.set(facts.method, compiled.policy)
-        const misplaced = findMisplacedAccess(route.options as unknown as Json, compiled.policy)
-        const misplacedMistakes = misplaced
-          .filter(({ leavesRouteOpen }) => leavesRouteOpen)
-          .map(({ problem, fix }) => `${problem}. ${fix}`)
+        if (compiled.statesAccess) route.statedMethods.add(facts.method)
+        const misplaced = findMisplacedAccess(route.options as unknown as Json, compiled)
         // Report a mistake only once if several methods of a path share it, as GET and HEAD do.
-        for (const mistake of [...compiled.mistakes, ...misplacedMistakes]) {
+        for (const mistake of [...compiled.mistakes, ...misplaced]) {
           if (!mistakes.has(facts.path + mistake)) {
             mistakes.set(facts.path + mistake, `${routeLabel}: ${mistake}`)
           }
         }
-        for (const { problem, fix } of misplaced.filter(
-          ({ leavesRouteOpen }) => !leavesRouteOpen,
-        )) {
-          this.#warnings.add({
-            code: 'REALMGATE_ACCESS_IGNORED',
-            message: `${facts.path}: ${problem}`,
-            fix,
-          })
-        }
-        this.#warnIfTooNarrow(facts.path, compiled)
         for (const rule of compiled.matchedRules) {
           unmatchedRules.delete(rule)
           if (!compiled.ineffectiveRules.includes(rule)) effectiveRules.add(rule)
@@ -212,8 +194,16 @@ export class RouteTable {
         }
       }
     }
-    throwIfMistakes([
+    this.#compiled = true
+    return [
       ...mistakes.values(),
+      ...notFoundHandlers.flatMap(({ config, scope, options }) => {
+        const compiled = this.#compileNotFound(config, scope)
+        return [
+          ...compiled.mistakes,
+          ...findMisplacedAccess(options as unknown as Json, compiled),
+        ].map((mistake) => `the not-found handler: ${mistake}`)
+      }),
       // A rule without `methods` is not a mistake if it is effective for another method or route.
       ...[...ineffectiveRules]
         .filter(([rule]) => rule.methods !== undefined || !effectiveRules.has(rule))
@@ -224,8 +214,7 @@ export class RouteTable {
       ...[...unmatchedRules].map(
         (rule) => `${rule.label} matches no route. ${this.#fixForUnmatched(rule)}`,
       ),
-    ])
-    this.#compiled = true
+    ]
   }
 
   /** Lists every method and path with its policy. Throws if the table is not compiled yet. */
@@ -265,62 +254,25 @@ export class RouteTable {
     const route = config[LISTED]
     if (route?.routeTable === this) return route.policies.get(method) ?? METHOD_CHANGED_POLICY
     // Only the config of a not-found handler has no `url`.
-    if (config.url === undefined) return this.#unlistedPolicy(config, ANY_METHOD, request.server)
-    return toList(config.method).includes(method)
-      ? this.#unlistedPolicy(config, method, request.server)
-      : METHOD_CHANGED_POLICY
+    if (config.url !== undefined) return UNLISTED_POLICY
+    return (
+      this.#notFoundPolicies.get(config) ?? this.#compileNotFound(config, request.server).policy
+    )
   }
 
-  /** Warns about rules that narrowly miss the route, as `/admin/*` misses `/admin`. */
-  #warnIfTooNarrow(path: string, { tooNarrowRules, policy }: CompiledRoute): void {
-    for (const rule of tooNarrowRules) {
-      const message = `${path} is not matched by ${rule.label}, so it is ${describeAccess(effectiveAccess(policy))}`
-      this.#warnings.add({ code: 'REALMGATE_RULE_TOO_NARROW', message, fix: fixForTooNarrow(rule) })
-    }
-  }
-
-  /**
-   * Compiles and caches the policy of a not-found handler, or of a route that was declared before
-   * the plugin. The plugin's `onRoute` hook sees neither.
-   */
-  #unlistedPolicy(config: Config, method: string, scope: FastifyInstance): Policy {
-    const policies = this.#unlistedPolicies.get(config) ?? new Map<string, Policy>()
-    let policy = policies.get(method)
-    if (policy) return policy
-    const isPreflight = method === 'OPTIONS' && config.url === '*' && hasCors(scope)
+  #compileNotFound(config: Config, scope: FastifyInstance): CompiledRoute {
     const compiled = compileRoute(
       {
-        method,
-        path: config.url,
+        method: ANY_METHOD,
+        path: undefined,
         config,
         guards: [],
         scopeGuards: guardsOfScope(scope),
-        isPreflight,
       },
       this.setup,
     )
-    const { mistakes } = compiled
-    const route = config.url === undefined ? 'the not-found handler' : `${method} ${config.url}`
-    if (mistakes.length > 0) {
-      this.#log.error(
-        { route, mistakes },
-        'realmgate: the access of this route has a mistake, so every request to it is refused',
-      )
-      const message = `The access of ${route} has a mistake, so every request to it is refused`
-      this.#warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: mistakes.join(' ') })
-    }
-    this.#warnIfTooNarrow(config.url ?? '', compiled)
-    if (config.url !== undefined && !isPreflight) {
-      this.#log.warn(
-        { route },
-        'realmgate: this route was declared before the plugin, so it is guarded but not listed. Await the plugin first.',
-      )
-      const message = `${config.url} is declared before the plugin, so a mistake in its options cannot be seen`
-      if (config.access === undefined) this.#warnings.add({ ...UNLISTED_ROUTE_WARNING, message })
-    }
-    policy = mistakes.length > 0 ? misconfiguredPolicy(mistakes.join(' ')) : compiled.policy
-    this.#unlistedPolicies.set(config, policies.set(method, policy))
-    return policy
+    this.#notFoundPolicies.set(config, compiled.policy)
+    return compiled
   }
 
   /** Returns the advice for a rule that matches no route. */
@@ -336,7 +288,7 @@ export class RouteTable {
     if (matchesAnyRoute(toSegments(`${stem}/**`, this.setup.caseSensitive))) {
       return `To match the routes under it, write '${stem}/**'.`
     }
-    return 'A rule is matched against the full pattern of a route, including its prefix. Only routes that are declared after the plugin and in its scope count. Correct the path, remove the rule, or register the plugin before the routes. Files of @fastify/static have routes of their own only with wildcard: false.'
+    return "A rule is matched against the full pattern of a route, including its prefix. Only routes in the plugin's scope count. Correct the path, or remove the rule. Files of @fastify/static have routes of their own only with wildcard: false."
   }
 }
 

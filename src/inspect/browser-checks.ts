@@ -92,12 +92,12 @@ function checkLogoutReach(json: RealmJson, clientId: string): Problem[] {
       client.frontchannelLogout === true &&
       FRONT_CHANNEL_ATTRIBUTES.some((name) => client.attributes?.[name]),
   )
-  const fix = "Set the browser plugin's rpInitiatedLogout option."
+  const fix = "Remove rpInitiatedLogout: false from the browser plugin's options."
   return [
     ...providers.map(({ alias }) =>
       warning(
         'logout_incomplete',
-        `A sign-out does not reach the identity provider ${show(alias)}, so its users get back in without a password`,
+        `A sign-out does not reach the identity provider ${show(alias)}, so its users stay signed in there`,
         `${fix} Keycloak also needs the provider's logout URL, under Identity providers > ${show(alias)}.`,
       ),
     ),

@@ -11,9 +11,13 @@ import {
 } from '../access/decide.js'
 import { describeAccess } from '../access/describe.js'
 import { resolvePermissions } from '../access/resolve-permissions.js'
-import type { NameSource, NameFunction, NameResolver } from '../access/name-resolver.js'
+import {
+  toName,
+  type NameSource,
+  type NameFunction,
+  type NameResolver,
+} from '../access/name-resolver.js'
 import { flatten, nameFunctionsIn, type Requirement } from '../access/requirement.js'
-import { isNonEmptyString } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { unlessRefused, type Refusal } from '../refusal.js'
 import { assumeFields } from './conditions.js'
@@ -147,10 +151,7 @@ export function runNameFunction(
     },
   })
   try {
-    const name: unknown = nameFunction(partialRequest as never)
-    // A promise is not a valid name. Catch its rejection, which would otherwise end the process.
-    if (name instanceof Promise) name.catch(() => undefined)
-    return isNonEmptyString(name) ? name : undefined
+    return toName(nameFunction(partialRequest as never))
   } catch {
     return undefined
   }

@@ -117,7 +117,7 @@ export function findRoute(
   const [path = ''] = pathAndQuery.split('?')
   const exactRoute = routes.find((route) => route.path === path)
   const match = router.find(method, pathAndQuery)
-  // `routes` lacks any route that is declared before the plugin or outside its scope. If such a
+  // `routes` lacks any route that is outside the plugin's scope. If such a
   // route has exactly this path, Fastify prefers it to a parametric route, so discard `match`.
   const matchedPath = (
     exactRoute ??
@@ -139,7 +139,7 @@ export function findRoute(
   const isHiddenFromPlugin =
     app.hasRoute({ method, url: path }) || app.findRoute({ method, url: pathAndQuery }) !== null
   throw new InputError(
-    `${show(`${method} ${path}`)} ${isHiddenFromPlugin ? 'is declared before the plugin or outside its scope, so its access is not known' : 'matches no route. Run "realmgate routes" to list the routes'}`,
+    `${show(`${method} ${path}`)} ${isHiddenFromPlugin ? "is outside the plugin's scope, so its access is not known" : 'matches no route. Run "realmgate routes" to list the routes'}`,
   )
 }
 

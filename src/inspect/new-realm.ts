@@ -1,6 +1,6 @@
 // Builds the realm that `realmgate init` prints: what an app's routes and options need, and no more.
 import { flatten, rolesOf, type Requirement } from '../access/requirement.js'
-import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
+import { ADMIN_SCOPE, WATCH_SCOPE } from '../keycloak/admin-scopes.js'
 import type { CredentialKind } from '../keycloak/client/options.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { Json } from '../lib/json.js'
@@ -19,6 +19,7 @@ import { SecretVariables } from '../realm-file/write.js'
 import type { PluginRegistration } from '../registration.js'
 import { AUTHENTICATOR_FOR } from './client-checks.js'
 import { requirementsFor } from './route-needs.js'
+import { stepUpSettings } from './step-up-flow.js'
 
 /** A client that calls the API. A `web` app has a server, an `spa` has none, and a `job` has no user. */
 export type CallingClient =
@@ -48,7 +49,10 @@ export function buildNewRealm(
   name: string,
   registration: PluginRegistration,
   realm: Realm,
-  requested: readonly CallingClient[],
+  {
+    clients: requested,
+    secretsFromEnv,
+  }: { clients: readonly CallingClient[]; secretsFromEnv: boolean },
 ): NewRealm {
   const { options } = realm
   const requirements = requirementsFor(registration, realm)
@@ -73,7 +77,7 @@ export function buildNewRealm(
     ...toList(apiId),
     ...Object.keys(toRoleNames(needs.roles).client),
   ]).filter((id) => !BUILT_IN_CLIENTS.includes(id))
-  const secrets = new SecretVariables(clientIds.filter(hasSecret))
+  const secrets = new SecretVariables(secretsFromEnv ? clientIds.filter(hasSecret) : [])
 
   // Introspection needs the API's own client in the audience too.
   const audiences = distinct([...toList(audience), ...toList(options.introspection?.clientId)])
@@ -130,7 +134,7 @@ export function buildNewRealm(
           .filter((scope) => scope !== 'openid' && !DEFAULT_SCOPES.includes(scope))
           .map((scope) => scope.replace(/^organization:.*/, 'organization')),
         ...(caller || isApi ? organizationScope : []),
-        ...(isApi && options.watch ? [ADMIN_SCOPE] : []),
+        ...(isApi && options.watch ? [ADMIN_SCOPE, WATCH_SCOPE] : []),
       ]),
       protocolMappers: caller && tokenMappers,
       ...(isApi &&
@@ -153,6 +157,8 @@ export function buildNewRealm(
       !BUILT_IN_SCOPES.some((builtIn) => builtIn.name === scope),
   )
   const watcher = options.watch ? apiId : undefined
+  if (watcher !== undefined) ownScopes.push(WATCH_SCOPE)
+  const stepUp = stepUpSettings(distinct(requirements.flatMap(({ acr }) => toList(acr))))
   const json = {
     realm: name,
     enabled: true,
@@ -165,7 +171,9 @@ export function buildNewRealm(
       ...(watcher !== undefined && { adminEventsExpiration: String(EVENT_RETENTION_SECONDS) }),
       // Declaring `clientScopes` would otherwise remove the built-in ones.
       ...(ownScopes.length > 0 && { CreateDefaultClientScopes: 'true' }),
+      ...stepUp?.attributes,
     },
+    ...stepUp?.flows,
     roles: {
       realm: toRoles(declared.realm.filter((role) => !BUILT_IN_REALM_ROLES.includes(role))),
       client: Object.fromEntries(
@@ -191,15 +199,12 @@ export function buildNewRealm(
         attributes: { 'include.in.token.scope': 'true' },
       })),
     ),
-    ...toScopeMappingsJson(
-      clientIds.map((id) => ({
-        owner: { client: id },
-        roles: [
-          ...(callers.some((each) => each.id === id) ? needs.roles : []),
-          ...(id === watcher ? [VIEW_EVENTS] : []),
-        ],
-      })),
-    ),
+    ...toScopeMappingsJson([
+      ...callers.map(({ id }) => ({ owner: { client: id }, roles: needs.roles })),
+      ...(watcher === undefined
+        ? []
+        : [{ owner: { clientScope: WATCH_SCOPE }, roles: [VIEW_EVENTS] }]),
+    ]),
     users: unlessEmpty(
       toList(watcher).map((id) => ({
         username: `service-account-${id}`.toLowerCase(),
@@ -217,11 +222,11 @@ export function buildNewRealm(
       'Assign the roles to users, groups and service accounts. Nobody has one yet.',
     needs.permissions.length > 0 &&
       `Add policies and permissions under Clients > ${show(apiId)} > Authorization. Until then, every permission is denied.`,
-    needs.permissions.length > 0 &&
-      !options.authorizedParties &&
-      `Set the app's authorizedParties option to ${show(callers.map(({ id }) => id))}. With Authorization on, any client could otherwise get a token for the API, and check warns of that.`,
-    requirements.some(({ acr }) => acr) &&
-      'A route asks for an acr. Add that level to the browser flow, and name it under Realm settings > ACR to LoA Mapping.',
+    stepUp &&
+      'A route asks for an acr, so the browser flow "step-up" asks for a one-time code at that level. A user who has none sets it up then.',
+    !secretsFromEnv &&
+      clientIds.some(hasSecret) &&
+      `Keycloak generates the secrets of ${show(clientIds.filter(hasSecret))}. Copy each from Clients > the client > Credentials.`,
     ...[...credentialKinds].map(
       ([id, kind]) =>
         kind !== 'clientSecret' &&

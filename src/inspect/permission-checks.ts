@@ -1,6 +1,5 @@
 // Checks that a realm file's Authorization Services have the resources and scopes that the routes
-// require, and warns of the risks that come with enabling Authorization. In Keycloak's terms, a
-// resource server is a client that has Authorization on.
+// require. In Keycloak's terms, a resource server is a client that has Authorization on.
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { ClientJson } from '../realm-file/representation.js'
@@ -19,34 +18,20 @@ export function checkPermissions(
   const resourceServers = toList(realmModel.json.clients).filter(
     (client) => client.authorizationServicesEnabled === true,
   )
-  // Any client can exchange its token for one whose audience is a resource server. The audience
-  // then proves nothing, so only the `authorizedParties` option keeps other clients out.
-  const exposedApiClients = resourceServers.filter(
-    ({ clientId }) => !options.authorizedParties && toList(options.audience).includes(clientId),
-  )
-  const problems = exposedApiClients.map(({ clientId }) =>
-    warning(
-      'audience_tradable',
-      `${show(clientId)} has Authorization on, so any client of the realm can exchange its token for one with that audience`,
-      'Name the clients that may call the API in the authorizedParties option. An exchanged token keeps its original azp.',
-    ),
-  )
   // `permissions` maps each required permission to a route's label, such as `GET /orders`. The map
   // was filled in reverse route order, so its last entry belongs to the first route.
   const [firstRoute] = [...permissions.values()].slice(-1)
-  if (firstRoute === undefined) return problems
+  if (firstRoute === undefined) return []
   const clientId = options.introspection?.clientId
   const resourceServer = resourceServers.find((client) => client.clientId === clientId)
   if (resourceServer) {
     return [
-      ...problems,
       ...checkResourcesAndScopes(resourceServer, permissions),
       ...checkRolePolicies(resourceServer),
     ]
   }
   const fix = `Authorization must be enabled on the introspection client. Switch on Clients > ${show(clientId)} > Settings > Authorization.`
   return [
-    ...problems,
     error(
       'authorization_off',
       `${firstRoute} needs a permission, but the API's client does not have Authorization on`,

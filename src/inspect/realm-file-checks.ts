@@ -1,3 +1,4 @@
+import { BUILT_IN_LOGIN_CLIENTS } from '../keycloak/built-in-clients.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { Client } from '../realm-file/clients.js'
@@ -8,6 +9,7 @@ import {
 } from '../realm-file/model-limits.js'
 import type { RealmModel } from '../realm-file/model.js'
 import { error, warning, type Problem } from './check-problem.js'
+import type { Simulation } from './simulation.js'
 
 /**
  * The CLI simulates the tokens that Keycloak would issue from a realm file. This function reports
@@ -59,3 +61,16 @@ export function checkFileLimits(model: RealmModel): Problem[] {
 
 export const issuesTokens = ({ signsUsersIn, flows }: Client): boolean =>
   signsUsersIn || flows.serviceAccount
+
+/** The model leaves out Keycloak's built-in clients, which only `authorizedParties` can admit. */
+export const unexaminedClientNotes = ({ trustedRealm, realmModel }: Simulation): string[] =>
+  toList(trustedRealm.options.authorizedParties)
+    .filter(
+      (id) =>
+        BUILT_IN_LOGIN_CLIENTS.includes(id) &&
+        !realmModel.clients.some((client) => client.id === id),
+    )
+    .map(
+      (id) =>
+        `authorizedParties admits Keycloak's built-in client ${show(id)}, whose tokens were not examined. More callers than are shown may get in through it.`,
+    )

@@ -1,7 +1,6 @@
 // Checks that a realm file has the settings that the `watch` option needs. That option polls
 // Keycloak's events, and re-checks (introspects again) each token that an event may affect.
 import {
-  ADMIN_SCOPE,
   adminScopeFix,
   checkEventSettings,
   unsavedTypes,
@@ -9,6 +8,7 @@ import {
   type EventFeedError,
 } from '../freshness/watch/event-settings.js'
 import { OPTIONAL_TYPES } from '../freshness/watch/user-events.js'
+import { ADMIN_SCOPE, WATCH_SCOPE } from '../keycloak/admin-scopes.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import { mappersOf, type Client } from '../realm-file/clients.js'
@@ -115,7 +115,7 @@ function checkEventAccess(
     client.rolesInScope.has(id) ||
     client.defaultScopes.some(({ rolesInScope }) => rolesInScope.has(id)) ||
     client.optionalScopes.some(
-      ({ name, rolesInScope }) => name === ADMIN_SCOPE && rolesInScope.has(id),
+      ({ name, rolesInScope }) => [WATCH_SCOPE, ADMIN_SCOPE].includes(name) && rolesInScope.has(id),
     )
   return grantedRoles.some(isInScope) ? undefined : accessError('view-events is not in its scope')
 }

@@ -75,4 +75,6 @@ const hasUserLeftOrganization = ({ claims }: SignedToken, error: unknown): boole
   error.status === 400 &&
   error.message.includes('Failed to introspect token') &&
   (claims.organization !== undefined ||
-    (claims.sub === undefined && /(?:^| )organization(?:[: ]|$)/.test(String(claims.scope))))
+    (claims.sub === undefined &&
+      typeof claims.scope === 'string' &&
+      /(?:^| )organization(?:[: ]|$)/.test(claims.scope)))

@@ -1,18 +1,23 @@
 // Types and schemas for the options that define which realms are trusted and how to reach them.
 import * as v from 'valibot'
 import { isObject } from '../lib/json.js'
+import { toList } from '../lib/list.js'
 import {
   callback,
   strictObject,
   httpUrl,
   nonEmptyArray,
   parseOrThrow,
-  nonBlankString,
   type Schema,
 } from '../lib/schema.js'
 import type { TimeoutSettings } from '../lib/timeout.js'
 import type { Claims } from '../principal.js'
-import { clientShape, withOneCredential, type ClientOptions } from './client/options.js'
+import {
+  clientIdSchema,
+  clientShape,
+  withOneCredential,
+  type ClientOptions,
+} from './client/options.js'
 
 export const ALGORITHMS = [
   'RS256',
@@ -35,11 +40,14 @@ export type Algorithm = (typeof ALGORITHMS)[number]
  */
 export interface TenantRealmOptions {
   /**
-   * A token's `aud` must contain one of these values. `false` skips the check and requires the
-   * `authorizedParties` option.
+   * A token's `aud` must contain one of these values. `false` skips the check. Both `false` and
+   * `'account'` require the `authorizedParties` option.
    */
   audience: string | readonly string[] | false
-  /** The clients whose tokens are accepted, as named in a token's `azp`. Default: any. */
+  /**
+   * The clients whose tokens are accepted, as named in a token's `azp`. Required for routes that use
+   * `permissions`. Default: any but Keycloak's built-in clients, such as `admin-cli`.
+   */
   authorizedParties?: readonly string[]
   /** Extracts the realm roles from a token's claims. Default: `realm_access.roles`. */
   rolesFrom?: (claims: Claims) => readonly string[]
@@ -135,27 +143,31 @@ const watchObjectSchema = strictObject({
 const watchBooleanSchema = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
 
 const tenantRealmShape = {
-  audience: v.union(
-    [nonBlankString, nonEmptyArray(nonBlankString), v.literal(false)],
-    ({ input }) =>
-      input === undefined ? 'is required' : 'must be a client id, a list of them, or false',
-  ),
-  authorizedParties: v.optional(nonEmptyArray(nonBlankString)),
+  audience: v.lazy((value): Schema<TenantRealmOptions['audience']> => {
+    if (typeof value === 'string') return clientIdSchema
+    if (Array.isArray(value)) return nonEmptyArray(clientIdSchema)
+    return v.literal(
+      false,
+      value === undefined ? 'is required' : 'must be a client id, a list of them, or false',
+    )
+  }),
+  authorizedParties: v.optional(nonEmptyArray(clientIdSchema)),
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
   introspection: v.optional(
     withOneCredential(strictObject({ ...clientShape, cacheSeconds: v.optional(seconds) })),
   ),
-  logoutClients: v.optional(nonEmptyArray(nonBlankString)),
+  logoutClients: v.optional(nonEmptyArray(clientIdSchema)),
   watch: v.optional(v.lazy((value) => (isObject(value) ? watchObjectSchema : watchBooleanSchema))),
 }
 
 export const realmShape = { issuer: httpUrl, internalUrl: v.optional(httpUrl), ...tenantRealmShape }
 
+/** Nearly every token of a realm has the audience `account`. */
 const restrictsClients = ({ audience, authorizedParties }: TenantRealmOptions): boolean =>
-  audience !== false || authorizedParties !== undefined
+  authorizedParties !== undefined || (audience !== false && !toList(audience).includes('account'))
 
 const UNRESTRICTED_CLIENTS_MESSAGE =
-  'can be false only with authorizedParties. Without that option, any client of the realm could call this API'
+  "can be false or 'account' only with authorizedParties. Without that option, any client of the realm could call this API"
 
 const hasClientForWatch = ({ watch, introspection }: TenantRealmOptions): boolean =>
   !watch || introspection !== undefined

@@ -1,5 +1,6 @@
 // HTTP calls to Keycloak, and the errors that describe how a call failed.
 import { isObject, isNonEmptyString, type Json } from '../lib/json.js'
+import { redact } from '../lib/redact.js'
 import { messageOf, show } from '../lib/show.js'
 import { TimeoutError } from '../lib/timeout.js'
 import type { Fetch } from './options.js'
@@ -93,14 +94,17 @@ export const hintOf = (error: unknown): string | undefined =>
 
 /**
  * Sends a request with the configured `fetch`, rejects redirects, and limits the size of the
- * response. Every call to Keycloak goes through this function.
+ * response. Every call to Keycloak goes through this function. Errors end up in the log, and a
+ * gateway may quote the request in one. So they lose the Authorization header and `confidential`.
  */
 export async function fetchWithLimits(
   fetcher: Fetch | undefined,
   url: string,
   init: RequestInit,
-  maxBytes = MAX_RESPONSE_BYTES,
+  { maxBytes = MAX_RESPONSE_BYTES, confidential = [] as readonly string[] } = {},
 ): Promise<Response> {
+  const { authorization = '' } = (init.headers ?? {}) as Record<string, string | undefined>
+  const secrets = [...confidential, authorization]
   try {
     const response = await (fetcher ?? fetch)(url, { ...init, redirect: 'manual' })
     const { status, headers, redirected } = response
@@ -118,10 +122,29 @@ export async function fetchWithLimits(
     if (status === 403 && body.includes('"HTTPS required"')) {
       throw new CallError(url, 'responded with 403 "HTTPS required"', HTTPS_HINT)
     }
+    if (status >= 400) {
+      const retryAfter = headers.get('retry-after')
+      return Response.json(redactedError(body, secrets), {
+        status,
+        headers: retryAfter === null ? {} : { 'retry-after': retryAfter },
+      })
+    }
     // `Response` rejects even an empty string as the body of a status such as 204.
     return new Response(body || null, { status, headers: [...headers] })
   } catch (error) {
-    throw error instanceof CallError ? error : toNetworkError(url, error)
+    throw error instanceof CallError ? error : toNetworkError(url, error, secrets)
+  }
+}
+
+/** Returns the fields of an OAuth error response (RFC 6749, section 5.2), or `null`. */
+function redactedError(body: string, secrets: readonly string[]): Json | null {
+  try {
+    const { error, error_description: description } = JSON.parse(body) as Json
+    const clean = (field: unknown): string | undefined =>
+      typeof field === 'string' ? redact(field, secrets) : undefined
+    return { error: clean(error), error_description: clean(description) }
+  } catch {
+    return null
   }
 }
 
@@ -139,7 +162,7 @@ export async function fetchJson(
     accept: 'application/json',
     ...(init.headers as Record<string, string> | undefined),
   }
-  const response = await fetchWithLimits(fetcher, url, { ...init, headers }, maxBytes)
+  const response = await fetchWithLimits(fetcher, url, { ...init, headers }, { maxBytes })
   return expectJson(url, response, expectedStatus)
 }
 
@@ -209,10 +232,10 @@ const rootCauseOf = (error: unknown, depth = 3): unknown =>
     ? rootCauseOf(error.cause, depth - 1)
     : error
 
-function toNetworkError(url: string, error: unknown): CallError {
+function toNetworkError(url: string, error: unknown, secrets: readonly string[]): CallError {
   const cause = rootCauseOf(error)
   const code = isObject(cause) && typeof cause.code === 'string' ? cause.code : ''
-  const detail = [code, messageOf(cause)].filter(Boolean).join(', ')
+  const detail = redact([code, messageOf(cause)].filter(Boolean).join(', '), secrets)
   if (/CERT|SSL|TLS|UNABLE_TO_VERIFY/.test(code)) {
     return new CallError(
       url,

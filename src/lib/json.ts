@@ -30,6 +30,17 @@ export function deepFreeze(value: object, depth = 0): boolean {
   return true
 }
 
+/**
+ * Removes the prototype of each object in parsed JSON, so that a name such as `constructor` is found
+ * only if the JSON has it. Arrays keep their methods.
+ */
+export function withoutPrototypes<T>(value: T, depth = 0): T {
+  if (typeof value !== 'object' || value === null || depth > MAX_DEPTH) return value
+  if (!Array.isArray(value)) Object.setPrototypeOf(value, null)
+  for (const item of Object.values(value)) withoutPrototypes(item, depth + 1)
+  return value
+}
+
 /** Returns the named fields of an object, and no others. */
 export const pick = <T>(
   values: Record<string, T> | undefined,

@@ -1,11 +1,13 @@
 // A token that Keycloak has issued to this API, for a call to another API.
 import * as v from 'valibot'
-import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
+import { ADMIN_SCOPE } from '../keycloak/admin-scopes.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import { tokenEndpointOf, type Realm } from '../keycloak/realms/realm.js'
 import { CallError, NOT_KEYCLOAK_HINT } from '../keycloak/transport.js'
-import { isFiniteNumber, isNonEmptyString } from '../lib/json.js'
+import { isFiniteNumber, isNonEmptyString, type Json } from '../lib/json.js'
 import { scopeToken } from '../lib/schema.js'
+import { show } from '../lib/show.js'
+import { Refusal } from '../refusal.js'
 
 /** The lifetime that is assumed if the response has no `expires_in`. */
 const DEFAULT_LIFETIME_SECONDS = 60
@@ -17,8 +19,6 @@ const MAX_MARGIN_SHARE = 0.25
 export interface IssuedToken {
   /** The encoded JWT. */
   readonly text: string
-  /** The scopes that Keycloak has granted. */
-  readonly scopes: readonly string[]
   // These are epoch milliseconds on this server's clock, which may differ from Keycloak's.
   readonly requestedAtMs: number
   readonly usableUntilMs: number
@@ -37,7 +37,7 @@ export const scopesSchema = v.optional(
       scopeToken,
       v.notValue(
         ADMIN_SCOPE,
-        `must not be ${ADMIN_SCOPE}, which would let the other API use Keycloak's admin API`,
+        `must not be ${ADMIN_SCOPE}, which would let the other API use Keycloak's admin API. For that API, call serviceToken({ admin: true })`,
       ),
     ),
     'must be a list',
@@ -58,16 +58,33 @@ export async function requestToken(
   const url = tokenEndpointOf(realm)
   const requestedAtMs = Date.now()
   const response = await client.postForObject(url, { ...form, ...(scope && { scope }) }, signal)
-  const { access_token: text, expires_in: expiresIn, scope: granted } = response
+  const { access_token: text, expires_in: expiresIn } = response
   if (!isNonEmptyString(text)) throw new CallError(url, 'did not return a token', NOT_KEYCLOAK_HINT)
   // Keycloak counts the lifetime from the start of the current second.
   const lifetime = (isFiniteNumber(expiresIn) ? expiresIn : DEFAULT_LIFETIME_SECONDS) - 1
   const margin = Math.min(MARGIN_SECONDS, lifetime * MAX_MARGIN_SHARE)
   return {
     text,
-    scopes: isNonEmptyString(granted) ? granted.split(' ') : [],
     requestedAtMs,
     usableUntilMs: requestedAtMs + (lifetime - margin) * 1000,
     expiresAtMs: requestedAtMs + lifetime * 1000,
   }
 }
+
+/**
+ * Keycloak starts a `jti` with three two-letter codes, and the second is `lt` for a lightweight
+ * token. Older versions do not, and their lightweight tokens have neither a subject nor roles.
+ */
+const isLightweight = ({ jti, azp, sub, realm_access, resource_access }: Json): boolean =>
+  /^..lt..:/.test(String(jti)) ||
+  (azp !== undefined && (sub ?? realm_access ?? resource_access) === undefined)
+
+/** A lightweight token hides its roles and organizations from us, but not from the other API. */
+export const refuseIfLightweight = (claims: Json, clientId: string): Refusal | undefined =>
+  isLightweight(claims)
+    ? new Refusal('issuer_unavailable', {
+        expected: 'a token that shows its roles',
+        actual: 'a lightweight token',
+        hint: `Turn off "Always use lightweight access token" under Clients > ${show(clientId)} > Advanced, so that Realmgate can see what the token grants.`,
+      })
+    : undefined

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import * as v from 'valibot'
-import { ADMIN_SCOPE } from '../freshness/watch/event-settings.js'
 import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import { watchScopeFix, withAdminScopes } from '../keycloak/admin-scopes.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import { isCredentialError } from '../keycloak/client/errors.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
@@ -18,9 +18,9 @@ import { httpUrl, parseOrThrow, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { rolesIn } from '../token/principal-from-claims.js'
-import type { Warnings } from '../warnings.js'
 import {
   isBefore,
+  refuseIfLightweight,
   requestToken,
   scopesSchema,
   toScopeParameter,
@@ -33,13 +33,17 @@ export interface ServiceTokenOptions {
   scopes?: readonly string[]
   /** The realm to get the token from. Required if the plugin trusts several realms. */
   issuer?: string
+  /**
+   * Asks for a token for Keycloak's own admin API. Without it, a token that carries roles of
+   * `realm-management` is not handed out. Default: false.
+   */
+  admin?: boolean
 }
 
 export interface ServiceTokensDeps {
   readonly realms: RealmRegistry
   readonly scheduler: Scheduler
   readonly watchManager: WatchManager
-  readonly warnings: Warnings
   readonly timeoutSeconds: number
   readonly log: Log
 }
@@ -63,7 +67,11 @@ const RENEWAL_SHARE = 0.8
 /** How long a failed renewal is not repeated, while the old token is still valid. */
 const RETRY_DELAY_MS = 5000
 
-const optionsSchema = strictObject({ scopes: scopesSchema, issuer: v.optional(httpUrl) })
+const optionsSchema = strictObject({
+  scopes: scopesSchema,
+  issuer: v.optional(httpUrl),
+  admin: v.optional(v.boolean('must be true or false'), false),
+})
 
 /**
  * Gets and caches tokens for the service account of the API's own client. The `watch` option has
@@ -79,7 +87,7 @@ export class ServiceTokens {
   }
 
   async get(options: unknown = {}): Promise<string> {
-    const { scopes, issuer } = parseOrThrow(
+    const { scopes, issuer, admin } = parseOrThrow(
       optionsSchema,
       options,
       'realmgate: serviceToken: options',
@@ -87,10 +95,14 @@ export class ServiceTokens {
     const realm = await this.#findRealm(issuer)
     const { client } = realm
     if (!client) throw reportFailure(introspectionMissing(), this.#deps.log)
-    const scope = toScopeParameter(scopes)
-    const key = JSON.stringify([realm.options.issuer, client.label.clientId, scope])
+    const key = JSON.stringify([
+      realm.options.issuer,
+      client.label.clientId,
+      toScopeParameter(scopes),
+      admin,
+    ])
     const renew = (): ReturnType<SingleFlight<Entry | Refusal>['getOrStart']> =>
-      this.#calls.getOrStart(key, () => this.#fetch(key, realm, client, scope))
+      this.#calls.getOrStart(key, () => this.#fetch(key, realm, client, { scopes, admin }))
 
     const waitBudget = new WaitBudget(this.#deps.timeoutSeconds)
     // An idle tenant's watch must first read the events that it has slept through.
@@ -154,24 +166,34 @@ export class ServiceTokens {
     key: string,
     realm: Realm,
     client: KeycloakClient,
-    scope: string,
+    { scopes, admin }: { scopes: readonly string[]; admin: boolean },
   ): Promise<Entry | Refusal> {
     const { scheduler, watchManager, log } = this.#deps
     const { clientId } = client.label
     const generation = watchManager.watchFor(realm)?.generation ?? 0
-    try {
-      const token = await scheduler.send(
+    const request = (adminScopes: readonly string[]): Promise<IssuedToken> => {
+      const scope = toScopeParameter([...scopes, ...adminScopes])
+      return scheduler.send(
         { realm, user: 'service account', topic: 'token for another API' },
         (signal) =>
           requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
       )
+    }
+    try {
+      const token = await (admin ? withAdminScopes(request) : request([]))
       const entry = {
         token,
         claims: unverifiedClaimsOf(token.text),
         keySet: realm.keys,
         generation,
       }
-      this.#warnOfAdminRoles(entry.claims)
+      const refusal = admin
+        ? undefined
+        : (refuseIfLightweight(entry.claims, clientId) ?? refuseAdminRoles(entry.claims, clientId))
+      if (refusal) {
+        this.#cache.delete(key)
+        return refusal
+      }
       this.#cache.set(key, entry, { size: token.text.length * BYTES_PER_CHARACTER })
       return entry
     } catch (error) {
@@ -195,14 +217,21 @@ export class ServiceTokens {
       return refusal
     }
   }
+}
 
-  #warnOfAdminRoles({ resource_access: access }: Json): void {
-    const roles = isObject(access) ? rolesIn(access['realm-management']) : []
-    if (roles.length === 0) return
-    this.#deps.warnings.add({
-      code: 'REALMGATE_SERVICE_TOKEN_ADMIN',
-      message: `A service token carries the realm-management roles ${show(roles.toSorted())} to other APIs, which could use them at Keycloak`,
-      fix: `Turn off "Full scope allowed" for the API's client, and remove those roles from its dedicated scope. For the watch option, assign view-events in the Scope tab of the client scope ${ADMIN_SCOPE} instead, and add that to the client as Optional. Create it if the realm lacks it.`,
-    })
-  }
+/** In `master`, the roles that manage the realm `shop` belong to the client `shop-realm`. */
+function refuseAdminRoles(
+  { iss, resource_access: access }: Json,
+  clientId: string,
+): Refusal | undefined {
+  const isMaster = String(iss).endsWith('/realms/master')
+  const roles = Object.entries(isObject(access) ? access : {})
+    .filter(([client]) => client === 'realm-management' || (isMaster && client.endsWith('-realm')))
+    .flatMap(([, entry]) => rolesIn(entry))
+  if (roles.length === 0) return undefined
+  return new Refusal('issuer_unavailable', {
+    expected: "a token with no role for Keycloak's admin API",
+    actual: `a token with the roles ${show(roles.toSorted())}, which the other API could use at Keycloak`,
+    hint: `Turn off "Full scope allowed" for ${show(clientId)}, and remove the roles of realm-management from its dedicated scope. To keep the watch option working: ${watchScopeFix(show(clientId))} For a token that is meant for Keycloak's admin API, call serviceToken({ admin: true }).`,
+  })
 }

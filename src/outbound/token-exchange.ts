@@ -9,15 +9,18 @@ import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
 import { StatusError } from '../keycloak/transport.js'
+import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { messageOf, show, showTime } from '../lib/show.js'
+import type { Principal, RealmRole } from '../principal.js'
 import { Refusal } from '../refusal.js'
-import { organizationsIn } from '../token/principal-from-claims.js'
+import { organizationsIn, realmRolesIn, rolesIn } from '../token/principal-from-claims.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import {
   isBefore,
+  refuseIfLightweight,
   requestToken,
   scopesSchema,
   toScopeParameter,
@@ -28,6 +31,8 @@ import { introspectionMissing, reportFailure, tokenRequestFailure } from './toke
 export interface TokenForOptions {
   /** Optional client scopes of the API's own client to request. Default: none. */
   scopes?: readonly string[]
+  /** The realm roles that the new token may have although the caller's lacks them. Default: none. */
+  roles?: readonly RealmRole[]
 }
 
 export interface TokenExchangeDeps {
@@ -51,11 +56,8 @@ interface Exchange {
 
 /** This fits about 15,000 tokens. */
 const MAX_CACHE_BYTES = 32 * 1024 * 1024
-/**
- * Keycloak starts a `jti` with three two-letter codes, and the second is `lt` for a lightweight
- * token.
- */
-const LIGHTWEIGHT_ID = /^..lt..:/
+/** Keycloak gives these roles to every user. */
+const KEYCLOAKS_OWN_ROLE = /^(default-roles-.*|offline_access|uma_authorization)$/
 const ORGANIZATION_SCOPE = /^organization(:|$)/
 
 const optionsSchema = strictObject({
@@ -69,6 +71,7 @@ const optionsSchema = strictObject({
     ),
     [],
   ),
+  roles: v.optional(v.array(nonBlankString, 'must be a list'), []),
 })
 
 export class TokenExchange {
@@ -84,7 +87,7 @@ export class TokenExchange {
     const result = await this.#exchange(
       admitted,
       parseOrThrow(nonBlankString, audience, 'realmgate: tokenFor: the audience'),
-      parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options').scopes,
+      parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options'),
     )
     if (result instanceof Refusal) throw reportFailure(result, this.#deps.log)
     return result
@@ -93,7 +96,7 @@ export class TokenExchange {
   async #exchange(
     admitted: Caller,
     audience: string,
-    scopes: readonly string[],
+    { scopes, roles }: { scopes: readonly string[]; roles: readonly string[] },
   ): Promise<string | Refusal> {
     const { token } = admitted
     if (token.isBound) return boundTokenRefusal()
@@ -126,8 +129,16 @@ export class TokenExchange {
       isIntrospected && [principal.roles, principal.clientRoles, principal.groups],
     ])
 
+    // A cached token is checked too, since another call may have allowed more roles.
+    const unlessItGainsRoles = ({ text }: IssuedToken): string | Refusal => {
+      const gained = gainedRoles(text, principal, subjectToken, this.#deps.log).filter(
+        (role) => !roles.includes(role),
+      )
+      return gained.length === 0 ? text : gainedRolesRefusal(gained, client)
+    }
+
     const cached = wasInactive(subjectToken) ? undefined : this.#cache.get(subjectToken, key)?.value
-    if (cached && isBefore(cached.usableUntilMs, cached)) return cached.text
+    if (cached && isBefore(cached.usableUntilMs, cached)) return unlessItGainsRoles(cached)
     const { subject } = principal
     const load = exchangeAtKeycloak.bind(undefined, {
       subjectToken,
@@ -141,7 +152,7 @@ export class TokenExchange {
     if (result instanceof Refusal) return result
     // The caller's token may have expired, or been revoked, during the call.
     const callerNow = await this.#currentCaller(token, waitBudget)
-    return callerNow instanceof Refusal ? callerNow : result.value.text
+    return callerNow instanceof Refusal ? callerNow : unlessItGainsRoles(result.value)
   }
 
   async #currentCaller(token: VerifiedToken, waitBudget: WaitBudget): Promise<Caller | Refusal> {
@@ -176,8 +187,10 @@ async function exchangeAtKeycloak(
     noteIfInactive(subjectToken, refusal)
     return refusal
   }
+  const claims = unverifiedClaimsOf(token.text)
   return (
-    checkOrganizations(token, exchange) ?? {
+    refuseIfLightweight(claims, client.label.clientId) ??
+    checkOrganizations(claims, exchange) ?? {
       value: token,
       subject,
       eventTargets: [],
@@ -192,24 +205,49 @@ async function exchangeAtKeycloak(
 
 /** A default client scope or a mapper can add organizations that were not requested. */
 function checkOrganizations(
-  token: IssuedToken,
+  claims: Json,
   { organizations, client }: Exchange,
 ): Refusal | undefined {
-  const claims = unverifiedClaimsOf(token.text)
-  // A lightweight token does not show its organizations, but the other API's introspection would.
-  const isHidden =
-    (claims.sub === undefined || LIGHTWEIGHT_ID.test(String(claims.jti))) &&
-    token.scopes.some((scope) => scope === 'organization' || scope === 'organization:*')
   const gained = Object.keys(organizationsIn(claims.organization) ?? {}).filter(
     (alias) => !organizations.includes(alias),
   )
-  if (gained.length === 0 && !isHidden) return undefined
+  if (gained.length === 0) return undefined
   return new Refusal('issuer_unavailable', {
     expected: `a token with no organizations but ${show(organizations)}`,
-    actual: `the new token ${isHidden ? 'may have organizations' : `has the organizations ${show(gained)}`} that the caller's lacks`,
+    actual: `the new token has the organizations ${show(gained)} that the caller's lacks`,
     hint: `Under Clients > ${show(client.label.clientId)} > Client scopes, make "organization" Optional instead of Default.`,
   })
 }
+
+/**
+ * Returns the realm roles that the new token has and the caller lacks, also inside an organization.
+ * Keycloak gives the new token each role of the user that is in the scope of the API's client.
+ */
+function gainedRoles(
+  newToken: string,
+  caller: Principal,
+  { realm }: VerifiedToken,
+  log: Log,
+): string[] {
+  const claims = unverifiedClaimsOf(newToken)
+  const own = [...rolesIn(caller.claims.realm_access), ...caller.roles]
+  const gained = [
+    ...[...rolesIn(claims.realm_access), ...realmRolesIn(claims, realm.options, log)].filter(
+      (role) => !own.includes(role),
+    ),
+    ...Object.entries(organizationsIn(claims.organization) ?? {}).flatMap(([alias, roles]) =>
+      roles.filter((role) => !caller.organizations?.[alias]?.includes(role)),
+    ),
+  ]
+  return [...new Set(gained)].filter((role) => !KEYCLOAKS_OWN_ROLE.test(role))
+}
+
+const gainedRolesRefusal = (gained: readonly string[], { label }: KeycloakClient): Refusal =>
+  new Refusal('access_denied', {
+    expected: "a new token with no realm role that the caller's lacks",
+    actual: `the new token has the roles ${show(gained)}`,
+    hint: `If the other API needs them, call tokenFor(audience, { roles: ${show(gained)} }). Otherwise turn off "Full scope allowed" under Clients > ${show(label.clientId)} > Client scopes > its dedicated scope > Scope, and assign only the roles that it needs.`,
+  })
 
 function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusal {
   if (

@@ -1,5 +1,6 @@
 // The client scopes, clients and roles that Keycloak adds to every realm that it imports. Only what
 // affects access tokens is listed.
+import { BUILT_IN_LOGIN_CLIENTS } from '../keycloak/built-in-clients.js'
 import type { ClientScopeJson, MapperJson, RoleJson } from './representation.js'
 
 export const ORGANIZATION_MEMBERSHIP_MAPPER = 'oidc-organization-membership-mapper'
@@ -98,15 +99,8 @@ export const OPTIONAL_SCOPES = [
   'organization',
 ]
 
-/** Keycloak's built-in clients, which never call the application's API. */
-export const BUILT_IN_CLIENTS = [
-  'account',
-  'account-console',
-  'admin-cli',
-  'broker',
-  'realm-management',
-  'security-admin-console',
-]
+/** Keycloak's built-in clients, which are not meant to call the application's API. */
+export const BUILT_IN_CLIENTS = [...BUILT_IN_LOGIN_CLIENTS, 'realm-management']
 
 /** These clients hold the permissions of Keycloak's administrators, which refer to ids. */
 export const ADMIN_CLIENTS = ['realm-management', 'admin-permissions']

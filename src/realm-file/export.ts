@@ -99,11 +99,15 @@ export interface ExportedRealm {
   readonly secrets: SecretVariables
 }
 
-export function exportRealm(model: RealmModel, includesUsers: boolean): ExportedRealm {
+export function exportRealm(
+  model: RealmModel,
+  includesUsers: boolean,
+  secretsFromEnv = false,
+): ExportedRealm {
   const { json } = model
   const secrets = new SecretVariables(
     toList(json.clients)
-      .filter(hasSecret)
+      .filter((client) => secretsFromEnv && hasSecret(client))
       .map(({ clientId }) => clientId),
   )
   // Other attributes are personal data that no token has.

@@ -51,11 +51,11 @@ export const service = fastifyPlugin(async (app: FastifyInstance, options: Servi
     })
   }
   const { KEYCLOAK_CLIENT_SECRET: clientSecret } = settings
-  if (clientSecret && settings.KEYCLOAK_CLIENT_SECRET_FILE) warnOfIgnoredFile(app)
   const credential = clientSecret ? { clientSecret } : fileCredential
   await app.register(realmgate, {
     issuer: settings.KEYCLOAK_ISSUER,
     audience: settings.KEYCLOAK_AUDIENCE,
+    authorizedParties: settings.KEYCLOAK_AUTHORIZED_PARTIES,
     internalUrl: settings.KEYCLOAK_INTERNAL_URL,
     // The first audience is the API's own client. The list is never empty.
     introspection: credential && { clientId: settings.KEYCLOAK_AUDIENCE[0] ?? '', ...credential },
@@ -116,12 +116,4 @@ function setNotFoundHandlerUnlessSet(app: FastifyInstance): void {
   } catch (error) {
     if (!/already set/.test((error as Error).message)) throw error
   }
-}
-
-function warnOfIgnoredFile(app: FastifyInstance): void {
-  const code = 'REALMGATE_SECRET_FILE_IGNORED'
-  const message = 'KEYCLOAK_CLIENT_SECRET_FILE is ignored, because KEYCLOAK_CLIENT_SECRET is set'
-  const hint = 'Unset one of them.'
-  app.log.warn({ warning: code, hint }, `realmgate: ${message}`)
-  process.emitWarning(`${message}. ${hint}`, { type: 'RealmgateWarning', code })
 }

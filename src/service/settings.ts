@@ -103,6 +103,7 @@ const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'
 const schema = v.object({
   KEYCLOAK_ISSUER: url('http://localhost:8080/realms/demo'),
   KEYCLOAK_AUDIENCE: clientIds('is required: the client id of this API, such as demo-api'),
+  KEYCLOAK_AUTHORIZED_PARTIES: v.optional(clientIds()),
   KEYCLOAK_INTERNAL_URL: v.optional(url('http://keycloak:8080/realms/demo')),
   KEYCLOAK_PROXY_URL: v.optional(
     matching(
@@ -170,10 +171,19 @@ export function readSettings(variables: Variables): ServiceSettings {
     throw new SettingError('METRICS_PORT must differ from PORT')
   }
   const credentials = CREDENTIAL_VARIABLES.filter((name) => settings[name] !== undefined)
-  // A secret and a secret file are one kind. The variable then wins, with a warning.
-  if (credentials.length > 1 && !credentials.every((name) => name.includes('_SECRET'))) {
+  if (credentials.length > 1) {
     throw new SettingError(
-      `${credentials.join(' and ')} are set, but a client has only one kind of credential`,
+      `${credentials.join(' and ')} are set, but a client has only one kind of credential. Unset all but one`,
+    )
+  }
+  if (settings.KEYCLOAK_AUDIENCE.includes('account') && !settings.KEYCLOAK_AUTHORIZED_PARTIES) {
+    throw new SettingError(
+      'KEYCLOAK_AUDIENCE can be account only with KEYCLOAK_AUTHORIZED_PARTIES, since nearly every token of the realm has that audience',
+    )
+  }
+  if (settings.REDIS_URL && !settings.KEYCLOAK_LOGOUT_CLIENTS && !settings.PUBLIC_URL) {
+    throw new SettingError(
+      'REDIS_URL is set, but nothing uses it. Set KEYCLOAK_LOGOUT_CLIENTS for logouts or PUBLIC_URL for DPoP, or unset it',
     )
   }
   if (settings.KEYCLOAK_WATCH && credentials.length === 0) {

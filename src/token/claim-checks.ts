@@ -1,5 +1,6 @@
+import { BUILT_IN_LOGIN_CLIENTS } from '../keycloak/built-in-clients.js'
 import type { RealmOptions } from '../keycloak/options.js'
-import { isNonEmptyString, isFiniteNumber, type Json } from '../lib/json.js'
+import { isNonEmptyString, isFiniteNumber, isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import { Refusal, type RefusalCode } from '../refusal.js'
@@ -134,16 +135,28 @@ const audienceCheck: ClaimCheck = {
     `Add an audience mapper for ${show(toList(realm.audience)[0])}: ${clientMenuPath(claims)} > Client scopes > its dedicated scope > Add mapper > Audience.`,
 }
 
+/**
+ * Whether this is a requesting party token (RPT). Any client of the realm can trade its token for
+ * one whose audience is a client with Authorization on, so its `aud` proves nothing.
+ */
+const isRpt = ({ authorization }: Json): boolean =>
+  isObject(authorization) && Array.isArray(authorization.permissions)
+
 const clientCheck: ClaimCheck = {
   name: 'client',
   passes: ({ claims, realm }) =>
-    realm.authorizedParties?.includes(clientIdOf(claims) as string) ?? true,
+    realm.authorizedParties?.includes(clientIdOf(claims) as string) ??
+    !(BUILT_IN_LOGIN_CLIENTS.includes(clientIdOf(claims) as string) || isRpt(claims)),
   code: () => 'client_not_allowed',
-  expected: ({ realm }) =>
-    realm.authorizedParties ? `azp ${realm.authorizedParties.map(show).join(' or ')}` : 'any',
+  expected: ({ claims, realm: { authorizedParties } }) => {
+    if (authorizedParties) return `azp ${authorizedParties.map(show).join(' or ')}`
+    return isRpt(claims)
+      ? 'for a requesting party token, a client in authorizedParties'
+      : "any but Keycloak's built-in clients"
+  },
   actual: ({ claims }) => show(clientIdOf(claims)),
   hint: () =>
-    'Get the token through a client that the authorizedParties option lists, or add the client of this token to that option.',
+    'Get the token through a client that is meant to call this API, or list the client of this token in the authorizedParties option.',
 }
 
 /**

@@ -1,13 +1,27 @@
 import type { RealmOptions } from '../keycloak/options.js'
-import { deepFreeze, isObject, isNonEmptyString, type Json } from '../lib/json.js'
+import {
+  deepFreeze,
+  isObject,
+  withoutPrototypes,
+  isNonEmptyString,
+  type Json,
+} from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
+import { catchIfPromise } from '../lib/maybe-promise.js'
 import type { Principal, Role } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import { malformed } from './decode.js'
 
 const EMPTY_LIST: readonly string[] = Object.freeze([])
-const NO_ENTRIES = Object.freeze({})
+const NO_ENTRIES = toRolesMap([])
+
+/** The map has no prototype, so that a name such as `constructor` is never found in it. */
+function toRolesMap(
+  entries: ReadonlyArray<readonly [string, readonly string[]]>,
+): Readonly<Record<string, readonly string[]>> {
+  return Object.freeze(withoutPrototypes(Object.fromEntries(entries)))
+}
 
 const stringOrUndefined = (value: unknown): string | undefined =>
   isNonEmptyString(value) ? value : undefined
@@ -39,7 +53,7 @@ export function principalFrom(
   expiresAt: number,
   log: Log,
 ): Principal | Refusal {
-  if (!deepFreeze(claims)) return malformed('claims that nest too deeply')
+  if (!deepFreeze(withoutPrototypes(claims))) return malformed('claims that nest too deeply')
   const roles = realmRolesIn(claims, realmOptions, log)
   const clientRoles = clientRolesIn(claims.resource_access)
   return Object.freeze({
@@ -59,18 +73,24 @@ export function principalFrom(
     hasRole: (role: Role): boolean =>
       typeof role === 'string'
         ? roles.includes(role)
-        : Object.hasOwn(clientRoles, role.client) &&
-          clientRoles[role.client]?.includes(role.name) === true,
+        : clientRoles[role.client]?.includes(role.name) === true,
   })
 }
 
-function realmRolesIn(claims: Json, { rolesFrom }: RealmOptions, log: Log): readonly string[] {
+export function realmRolesIn(
+  claims: Json,
+  { rolesFrom }: RealmOptions,
+  log: Log,
+): readonly string[] {
   if (!rolesFrom) return rolesIn(claims.realm_access)
+  const logFailure = (error: unknown): void =>
+    log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
   try {
     const roles: unknown = rolesFrom(claims)
+    catchIfPromise(roles, logFailure)
     return Array.isArray(roles) ? Object.freeze(roles.filter(isNonEmptyString)) : EMPTY_LIST
   } catch (error) {
-    log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
+    logFailure(error)
     return EMPTY_LIST
   }
 }
@@ -82,10 +102,8 @@ function parseScopes(claim: unknown): readonly string[] {
 
 function clientRolesIn(resourceAccess: unknown): Principal['clientRoles'] {
   if (!isObject(resourceAccess)) return NO_ENTRIES
-  return Object.freeze(
-    Object.fromEntries(
-      Object.entries(resourceAccess).map(([clientId, access]) => [clientId, rolesIn(access)]),
-    ),
+  return toRolesMap(
+    Object.entries(resourceAccess).map(([clientId, access]) => [clientId, rolesIn(access)]),
   )
 }
 
@@ -100,12 +118,10 @@ export function organizationsIn(claim: unknown): Principal['organizations'] {
   if (claim === undefined) return NO_ENTRIES
   const items = toList(claim)
   const detailed = items.filter(isObject).flatMap((item) => Object.entries(item))
-  return Object.freeze(
-    Object.fromEntries([
-      ...items.filter(isNonEmptyString).map((alias) => [alias, EMPTY_LIST] as const),
-      ...detailed.flatMap(([alias, details]) =>
-        isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [],
-      ),
-    ]),
-  )
+  return toRolesMap([
+    ...items.filter(isNonEmptyString).map((alias) => [alias, EMPTY_LIST] as const),
+    ...detailed.flatMap(([alias, details]) =>
+      isObject(details) ? [[alias, rolesIn(details.realm_access)] as const] : [],
+    ),
+  ])
 }

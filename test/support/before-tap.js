@@ -1,4 +1,4 @@
-// `npx tap` runs this first. Many tests use the built package, and some use the example.
+// `npx --no tap` runs this first. Many tests use the built package, and some use the example.
 import { execFileSync } from 'node:child_process'
 import { tsImport } from 'tsx/esm/api'
 

@@ -165,3 +165,9 @@ export async function browserApp(t, realm, options = {}, mainOptions = {}, prepa
     signIn: async (username, query) => visit(await start(username, query)),
   }
 }
+
+/** Whether Keycloak's session has ended. The prompt would make it ask in any case. */
+export async function asksPassword({ atKeycloak, visit }) {
+  const { location } = (await visit('/auth/login')).headers
+  return (await atKeycloak.fetch(location.replace('prompt=login', ''))).status === 200
+}

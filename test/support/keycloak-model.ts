@@ -92,6 +92,7 @@ function realmModel(server, name) {
     options: {
       issuer,
       audience: 'api',
+      authorizedParties: ['web'],
       introspection: { clientId: 'api', clientSecret: 'secret' },
       fetch: server.fetch,
     },
@@ -107,6 +108,7 @@ function realmModel(server, name) {
     outage: undefined,
     /** The refresh tokens whose sessions have been ended. */
     signedOut: new Set(),
+    idTokenClaims: {},
     /** By kind of call, answers in place of the usual ones. */
     overrides: {},
     user: (more) => ({ id: randomUUID(), enabled: true, roles: ['USER'], ...more }),
@@ -188,8 +190,9 @@ function realmModel(server, name) {
       if (kind === 'refresh' || kind === 'code') {
         const user = kind === 'code' ? realm.user() : issued.get(form.get('refresh_token')).user
         const token = realm.token(user)
-        const idToken = kind === 'code' && {
-          id_token: realm.token(user, { aud: 'web', nonce: form.get('code') }),
+        const nonce = form.get('code') ?? undefined
+        const idToken = {
+          id_token: realm.token(user, { aud: 'web', nonce, ...realm.idTokenClaims }),
         }
         return [
           {
@@ -242,7 +245,8 @@ function realmModel(server, name) {
         return [{ access_token: token, expires_in: 300 }]
       }
       if (kind === 'token') {
-        if (form.has('scope') && !realm.adminScope) return [{ error: 'invalid_scope' }, 400]
+        const lacksScope = !realm.adminScope || form.get('scope')?.includes('realmgate-watch')
+        if (form.has('scope') && lacksScope) return [{ error: 'invalid_scope' }, 400]
         const hasScope = form.get('scope') === 'kc-admin-api' || realm.adminScope === 'default'
         const token = `e30.${encode({ iat: Math.floor(server.nowMs() / 1000), jti: randomUUID() })}.${hasScope ? 'admin' : ''}`
         realm.serviceTokens.add(token)

@@ -13,7 +13,7 @@ import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'
 
-/** `npm test` starts one Keycloak for all files. A file that is run with `npx tap` starts its own. */
+/** `npm test` starts one Keycloak for all files. A file that is run with `npx --no tap` starts its own. */
 async function findKeycloak() {
   const { TEST_KEYCLOAK_URL, TEST_KEYCLOAK_CALLBACK_HOST, TEST_KEYCLOAK_PROBLEM } = process.env
   if (TEST_KEYCLOAK_URL) {

@@ -34,9 +34,18 @@ function declare(app) {
 }
 
 /** Options for `startWatching` that make every realm of the server a tenant. */
-export const asTenants = ({ options: { audience, introspection } }, server) => ({
-  ...{ issuer: undefined, audience: undefined, introspection: undefined, watch: undefined },
-  tenants: { baseUrl: server.baseUrl, resolve: () => ({ audience, introspection, watch: true }) },
+export const asTenants = ({ options: { audience, authorizedParties, introspection } }, server) => ({
+  ...{
+    issuer: undefined,
+    audience: undefined,
+    authorizedParties: undefined,
+    introspection: undefined,
+    watch: undefined,
+  },
+  tenants: {
+    baseUrl: server.baseUrl,
+    resolve: () => ({ audience, authorizedParties, introspection, watch: true }),
+  },
 })
 
 /** An app that has been watching for some seconds. `before` sets Keycloak up, and may return other options. `extend` adds to the app. */

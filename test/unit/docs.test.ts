@@ -15,6 +15,13 @@ t.test('every link leads somewhere, and the README leads to every page', async (
   )
 })
 
+t.test('no page runs a command that npx would download if it were missing', async (t) => {
+  t.strictSame(
+    PAGES.filter((page) => page !== 'CHANGELOG.md' && /npx (?!--no\b)/.test(read(page))),
+    [],
+  )
+})
+
 t.test('every refusal code and every variable is explained', async (t) => {
   const listed = (file, pattern) =>
     [...read(file).matchAll(pattern)].map(({ groups }) => `${groups.status} ${groups.code}`)

@@ -1,6 +1,7 @@
 import t from 'tap'
 import realmgate from '../../src/index.js'
-import { bareApp, guardedApp } from '../support/app.js'
+import { redisStore } from '../../src/redis/index.js'
+import { bareApp, guardedApp, outcome } from '../support/app.js'
 import { startRealm } from '../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -22,7 +23,30 @@ t.test('a bad option stops the boot and is named', async (t) => {
     ],
     [{ ...options, audience: '' }, 'options.audience must not be empty'],
     [{ ...options, audience: [] }, 'options.audience must not be empty'],
-    [{ ...options, audience: false }, 'options.audience can be false only with authorizedParties'],
+    ...[false, 'account', ['api', 'account']].map((audience) => [
+      { ...options, audience },
+      "options.audience can be false or 'account' only with authorizedParties",
+    ]),
+    [{ ...options, audience: '"api"' }, 'options.audience starts or ends with a quote'],
+    [
+      { ...options, logoutClients: ["'web"] },
+      'options.logoutClients[0] starts or ends with a quote',
+    ],
+    [
+      { ...options, authorizedParties: ["web'"] },
+      'authorizedParties[0] starts or ends with a quote',
+    ],
+    [
+      { ...options, introspection: { clientId: '"api"', clientSecret: 'secret' } },
+      'introspection.clientId starts or ends with a quote',
+    ],
+    [
+      {
+        ...options,
+        revocation: { store: redisStore({ isReady: true, sendCommand: async () => [] }) },
+      },
+      'options.revocation.store is set, but nothing uses it',
+    ],
     [{ ...options, authorizedParties: [] }, 'options.authorizedParties must not be empty'],
     [{ issuer: realm.url, audiance: 'api' }, 'unknown field "audiance"'],
     [{ ...options, prefix: '/api' }, 'unknown field "prefix"'],
@@ -56,9 +80,24 @@ t.test('a bad option stops the boot and is named', async (t) => {
   }
 })
 
-t.test('the audience "account" draws a warning', async (t) => {
-  const app = await guardedApp(t, { ...options, audience: ['api', 'account'] })
-  t.match(app.logs, [{ level: 40, msg: /"account"/ }])
+t.test('the audience "account" works with authorizedParties', async (t) => {
+  const app = await guardedApp(t, { ...options, audience: 'account', authorizedParties: ['web'] })
+  t.equal(await outcome(app, '/', realm.token({ aud: 'account' })), 'ok')
+})
+
+t.test("Keycloak's built-in clients are refused unless authorizedParties lists them", async (t) => {
+  const app = await guardedApp(t, options)
+  for (const azp of [
+    'admin-cli',
+    'account',
+    'account-console',
+    'security-admin-console',
+    'broker',
+  ]) {
+    t.equal(await outcome(app, '/', realm.token({ azp })), '401 client_not_allowed', azp)
+    const listing = await guardedApp(t, { ...options, authorizedParties: [azp] })
+    t.equal(await outcome(listing, '/', realm.token({ azp })), 'ok', azp)
+  }
 })
 
 t.test(

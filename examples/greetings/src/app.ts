@@ -76,7 +76,6 @@ export async function greetings(
     clientSecret: settings.KEYCLOAK_CLIENT_SECRET,
     appUrl: settings.PUBLIC_URL ?? `http://localhost:${settings.PORT}`,
     cookieSecrets: settings.COOKIE_SECRETS,
-    rpInitiatedLogout: true,
   })
   await app.register(fastifyStatic, {
     root: fileURLToPath(new URL('../public', import.meta.url)),

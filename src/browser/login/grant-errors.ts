@@ -10,6 +10,21 @@ export type GrantType = 'authorization_code' | 'refresh_token' | 'pushed_authori
 /** The authorization code or the session is not valid, so the user must sign in again. */
 export class GrantRejectedError extends Error {}
 
+/** The refresh has succeeded, but the session was signed out. Only its ID token may still be used. */
+export class SignedOutError extends GrantRejectedError {
+  // This is private, so that it is not logged with the error.
+  readonly #idToken: string | undefined
+
+  constructor(idToken: string | undefined) {
+    super('a session that was signed out during its refresh')
+    this.#idToken = idToken
+  }
+
+  get idToken(): string | undefined {
+    return this.#idToken
+  }
+}
+
 /** These errors concern the plugin's own client, and so affect every user. */
 const CLIENT_ERRORS = ['invalid_client', 'unauthorized_client']
 /** These errors concern the server, even if their status is 400. */

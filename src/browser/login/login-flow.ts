@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import type { Authenticator } from '../../http/authenticator.js'
 import type { Json } from '../../lib/json.js'
-import { isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
+import { errorFor, isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import { STEP_UP_FIELD, type Cookies, type PendingLogin, type StepUp } from '../session/cookies.js'
 import { decodeState, encodeState, randomPartOf, type LoginIntent } from './state-parameter.js'
@@ -77,7 +77,13 @@ export class LoginFlow {
     const fallbackUrl = path.length <= MAX_FALLBACK_PATH_LENGTH ? path : urls.home
     const state = encodeState(isLong ? { ...intent, returnTo: fallbackUrl } : intent, urls)
     const { request } = reply
-    const loginRequest = { state, parameters: intent.parameters, extraScopes: stepUp?.scopes ?? [] }
+    // A sign-out does not always reach the session at Keycloak or at an identity provider, as when a
+    // script has sent it. The next person at this browser must still be asked for a password.
+    const parameters = {
+      ...(cookies.hasSignedOut(request) && { prompt: 'login' }),
+      ...intent.parameters,
+    }
+    const loginRequest = { state, parameters, extraScopes: stepUp?.scopes ?? [] }
     const { url, nonce, verifier } = await oidcClient
       .startLogin(loginRequest, request.ip, authenticator.waitBudgetFor(request))
       .catch((error: unknown) => {
@@ -129,12 +135,13 @@ export class LoginFlow {
       // only once, so a marker cookie is set to allow this extra restart.
       if (isUnavailable(failure)) {
         if (intent.isRetry) cookies.setMarker(reply, state, LOGIN_TIMEOUT_SECONDS)
-        throw failure
+        throw errorFor(failure)
       }
       if (intent.isRetry && cookies.consumeMarker(reply, state)) intent.isRetry = false
       // The browser returns to the page after a success. It also does so if a step-up requested an
       // OAuth scope that the Keycloak client lacks, and the page then raises its own refusal.
       if (failure === undefined || (stepUp && query.error === 'invalid_scope')) {
+        if (failure === undefined) cookies.clearSignedOut(reply)
         // This marker cookie stops the page from starting another step-up.
         if (stepUp) cookies.setMarker(reply, intent.returnTo)
         if (isLongUrl(intent.returnTo)) {

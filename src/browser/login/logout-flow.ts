@@ -4,10 +4,11 @@ import type { Authenticator } from '../../http/authenticator.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
-import { isUnavailable, throwIfRefusal } from '../../refusal.js'
+import { errorFor, isUnavailable, throwIfRefusal } from '../../refusal.js'
 import { isNavigation } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 import { claimsOf, isOffline, type Session, type SessionStorage } from '../session/session.js'
+import { SignedOutError } from './grant-errors.js'
 import type { OidcClient } from './oidc-client.js'
 import type { PendingLogouts } from './pending-logouts.js'
 
@@ -50,27 +51,35 @@ export class LogoutFlow {
     const session = opened && (await storage.newest(this.#cookieValueOf(reply), opened))
     await this.#endInApp(reply, session)
     if (session === undefined) return false
-    return this.#callKeycloak(reply, session, oidcClient.endSession(session))
+    return this.#callKeycloak(session, oidcClient.endSession(session))
   }
 
   /**
    * Starts an RP-initiated logout (OpenID Connect), in which the browser ends Keycloak's session.
    * Returns the ID token with which Keycloak skips its confirmation page, if there is one.
+   *
+   * A double click cancels the first request at any point. The second then comes with a session that
+   * has been removed, or with no session cookie, and needs the same ID token.
    */
   async startInBrowser(reply: FastifyReply): Promise<string | undefined> {
-    const { oidcClient, pendingLogouts } = this.#deps
+    const { cookies, oidcClient, pendingLogouts } = this.#deps
     const opened = await this.#open(reply)
     // The refresh comes first, because a session that has ended in the app is not refreshed.
     const { session, failure } = await this.#withIdToken(reply, opened)
-    await this.#endInApp(reply, session)
-    if (session === undefined) return undefined
+    await this.#endInApp(reply, session, session?.idToken)
+    if (session === undefined) {
+      return (
+        cookies.logoutIdToken(reply.request) ??
+        this.#useStorage(reply, (storage, cookieValue) => storage.removedIdToken(cookieValue))
+      )
+    }
     if (isUnavailable(failure)) {
       pendingLogouts.add(session)
-      throw failure
+      throw errorFor(failure)
     }
     // An offline token survives the browser's logout. Revoking it leaves the browser's Keycloak
     // session open for that logout.
-    if (isOffline(session)) await this.#callKeycloak(reply, session, oidcClient.revoke(session))
+    if (isOffline(session)) await this.#callKeycloak(session, oidcClient.revoke(session))
     else pendingLogouts.add(session, BROWSER_LOGOUT_MS)
     return session.idToken
   }
@@ -83,10 +92,11 @@ export class LogoutFlow {
     if (session === undefined || session.idToken !== undefined) return { session }
     const { storage } = this.#deps
     try {
-      const waitBudget = this.#waitBudgetOf(reply)
+      const waitBudget = this.#newWaitBudget()
       return { session: await storage.refresh(this.#cookieValueOf(reply), session, waitBudget) }
     } catch (failure) {
-      return { session, failure }
+      const idToken = failure instanceof SignedOutError ? failure.idToken : undefined
+      return { session: { ...session, idToken }, failure }
     }
   }
 
@@ -94,16 +104,22 @@ export class LogoutFlow {
     return this.#useStorage(reply, async (storage, cookieValue) => storage.open(cookieValue, reply))
   }
 
-  async #endInApp(reply: FastifyReply, session: Session | undefined): Promise<void> {
+  async #endInApp(
+    reply: FastifyReply,
+    session: Session | undefined,
+    idToken?: string,
+  ): Promise<void> {
     const { cookies, realm, revocations } = this.#deps
     if (session) {
-      await this.#useStorage(reply, (storage, cookieValue) => storage.remove(cookieValue))
+      await this.#useStorage(reply, (storage, cookieValue) => storage.remove(cookieValue, idToken))
     }
     cookies.clearSession(reply)
+    cookies.setSignedOut(reply)
+    // Otherwise the Back button could restore a signed-in page from the back/forward cache.
+    reply.header('clear-site-data', '"cache"')
     const { sid, iat } = session ? claimsOf(session) : {}
     if (!isNonEmptyString(sid) || !isFiniteNumber(iat)) return
-    // This does not wait for Keycloak's back-channel logout request. Without the `logoutClients`
-    // option, the entry only stops a copy of the cookie from being refreshed.
+    // This does not wait for Keycloak's back-channel logout request, which may never come.
     await revocations.record(realm, {
       kind: 'session',
       id: sid,
@@ -130,16 +146,17 @@ export class LogoutFlow {
   }
 
   /** The call continues even if the request stops waiting. If it fails, the logout is retried. */
-  async #callKeycloak<T>(reply: FastifyReply, session: Session, call: Promise<T>): Promise<T> {
+  async #callKeycloak<T>(session: Session, call: Promise<T>): Promise<T> {
     this.#deps.pendingLogouts.addIfFails(session, call)
-    return throwIfRefusal(await this.#waitBudgetOf(reply).wait(call))
+    return throwIfRefusal(await this.#newWaitBudget().wait(call))
   }
 
   #cookieValueOf({ request }: FastifyReply): string {
     return this.#deps.cookies.sessionValue(request) ?? ''
   }
 
-  #waitBudgetOf({ request }: FastifyReply): WaitBudget {
-    return this.#deps.authenticator.waitBudgetFor(request)
+  /** It is not the request's own budget, since a sign-out must go on if its request is cancelled. */
+  #newWaitBudget(): WaitBudget {
+    return this.#deps.authenticator.waitBudgetFor()
   }
 }

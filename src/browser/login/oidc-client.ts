@@ -28,7 +28,7 @@ const MAX_CALLBACK_LENGTH = 4000
  * The limit for the URL of Keycloak's logout page. It leaves room for the other response headers
  * within a proxy's 4 KiB.
  */
-const MAX_LOGOUT_URL_LENGTH = 3000
+export const MAX_LOGOUT_URL_LENGTH = 3000
 
 export interface OidcClientDeps {
   readonly realm: Realm

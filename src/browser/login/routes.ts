@@ -10,11 +10,13 @@ import {
   pickLoginParameters,
 } from './state-parameter.js'
 import type { LogoutFlow } from './logout-flow.js'
-import type { OidcClient } from './oidc-client.js'
+import { MAX_LOGOUT_URL_LENGTH, type OidcClient } from './oidc-client.js'
+import type { Cookies } from '../session/cookies.js'
 import { missingCookieRefusal } from '../session/session-authenticator.js'
 import { SignInError, type LoginFlow } from './login-flow.js'
 
 export interface RouteDeps {
+  readonly cookies: Cookies
   readonly oidcClient: OidcClient
   readonly loginFlow: LoginFlow
   readonly logoutFlow: LogoutFlow
@@ -24,10 +26,13 @@ export interface RouteDeps {
 
 type Request = FastifyRequest<{ Querystring: Json }>
 
+/** The query parameter with which a logout's callback leads on to Keycloak, and not back from it. */
+const TO_KEYCLOAK = 'to_keycloak'
+
 /** Registers `/auth/login`, `/auth/callback`, `/auth/session` and `/auth/logout`. */
 export async function sessionRoutes(
   app: FastifyInstance,
-  { oidcClient, loginFlow, logoutFlow, urls, rpInitiatedLogout }: RouteDeps,
+  { cookies, oidcClient, loginFlow, logoutFlow, urls, rpInitiatedLogout }: RouteDeps,
 ): Promise<void> {
   // `OWN_ROUTE` makes a route public and exempt from the `rules` option. `hide` omits it from
   // OpenAPI.
@@ -58,6 +63,29 @@ export async function sessionRoutes(
     return url
   }
 
+  /** Returns where the browser goes next. Its logout cookie lets it repeat the sign-out. */
+  async function startLogout(reply: FastifyReply, returnTo: string): Promise<string> {
+    const idToken = await logoutFlow.startInBrowser(reply)
+    const state = encodeLogoutState(returnTo, urls)
+    const url = await oidcClient.logoutPageUrl(state, idToken)
+    if (idToken === undefined || !url.includes(idToken)) return url
+    cookies.setLogoutIdToken(reply, idToken)
+    // A proxy's 4 KiB for response headers may not fit the token twice. It then takes two redirects.
+    return url.length + idToken.length <= MAX_LOGOUT_URL_LENGTH
+      ? url
+      : `${urls.routeUrl('/auth/callback')}?${new URLSearchParams({ state, [TO_KEYCLOAK]: 'true' }).toString()}`
+  }
+
+  async function continueLogout(reply: FastifyReply, query: Json): Promise<string> {
+    const { returnTo } = decodeState(query.state, urls)
+    const idToken = cookies.logoutIdToken(reply.request)
+    if (query[TO_KEYCLOAK] !== undefined) {
+      return oidcClient.logoutPageUrl(encodeLogoutState(returnTo, urls), idToken)
+    }
+    cookies.clearLogoutIdToken(reply)
+    return returnTo
+  }
+
   app.get('/auth/login', sharedOptions, async (request: Request, reply: FastifyReply) =>
     reply.redirect(
       await loginFlow.start(reply, {
@@ -79,7 +107,7 @@ export async function sessionRoutes(
     async ({ query }: Request, reply: FastifyReply) =>
       reply.redirect(
         isLogoutState(query.state)
-          ? decodeState(query.state, urls).returnTo
+          ? await continueLogout(reply, query)
           : await loginFlow.finish(reply, query),
       ),
   )
@@ -98,9 +126,7 @@ export async function sessionRoutes(
     if (originRefusal) throw originRefusal
     const returnTo = returnUrlOf(request)
     if (rpInitiatedLogout && isNavigation(request)) {
-      const idToken = await logoutFlow.startInBrowser(reply)
-      const state = encodeLogoutState(returnTo, urls)
-      return reply.redirect(await oidcClient.logoutPageUrl(state, idToken), 303)
+      return reply.redirect(await startLogout(reply, returnTo), 303)
     }
     const hasEnded = await logoutFlow.endFromServer(reply)
     if (isNavigation(request)) {

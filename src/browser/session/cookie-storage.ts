@@ -85,6 +85,10 @@ export class CookieSessionStorage implements SessionStorage {
     // Nothing is stored on the server, and the cookie is cleared separately.
   }
 
+  async removedIdToken(): Promise<undefined> {
+    // The cookie still opens, and a refresh supplies the ID token again.
+  }
+
   async #decrypt(cookieValue: string): Promise<Session | undefined> {
     const session = await this.#seal.read(cookieValue)
     if (session) this.#refreshCoordinator.markReceived(session)

@@ -1,13 +1,14 @@
-// The browser plugin has three kinds of cookie:
+// The browser plugin has four kinds of cookie:
 // - The session cookie holds the sealed (encrypted) session, or the session's id in a store.
 // - A login cookie holds a sealed sign-in that is in progress.
+// - The logout cookies show that the user has signed out, and has not signed in since.
 // - A marker cookie is a short-lived flag for a later request. Only its presence matters.
 import { createHash, randomInt } from 'node:crypto'
 import { parse, serialize } from 'cookie'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { isLoopback } from '../../lib/url.js'
 import type { BrowserSettings } from '../options.js'
 import { createSeal, type Expiring, type Seal } from './seal.js'
+import { LOGOUT_REPEAT_SECONDS } from './session.js'
 
 /**
  * `trip` is the stored name for a step-up redirect, both as a field of the sealed login cookie and
@@ -50,7 +51,13 @@ const MARKER_SLOTS = 100
 /** A marker's value is never read. */
 const MARKER_VALUE = 'v1'
 
-type CookieKind = 'session' | 'login' | 'marker'
+/** The logout cookie that makes the next sign-in ask for a password, and how long it lasts. */
+const SIGNED_OUT_SLOT = 0
+const SIGNED_OUT_SECONDS = 30 * 86_400
+/** The logout cookie that holds the ID token, until the browser is back from Keycloak's logout. */
+const ID_TOKEN_SLOT = 1
+
+type CookieKind = 'session' | 'login' | 'logout' | 'marker'
 
 /**
  * Values are not percent-decoded. The plugin never encodes one, and each must have one spelling.
@@ -75,7 +82,7 @@ export class Cookies {
     this.#loginSeal = createSeal(cookieSecrets, ['login', issuer, clientId])
     // Only plain HTTP on a loopback address goes without `Secure`. Browsers require `Secure` with
     // `SameSite=None` even there.
-    this.#secure = appUrl.startsWith('https:') || !isLoopback(appUrl) || sameSite === 'none'
+    this.#secure = appUrl.startsWith('https:') || sameSite === 'none'
     this.#sameSite = sameSite
     // The `__Host-` prefix stops a sibling domain from setting these cookies. Cookies are shared
     // across ports, so the hash in the name separates apps on the same host.
@@ -87,6 +94,7 @@ export class Cookies {
     this.#namePrefixes = {
       session: `${baseName}-session.`,
       login: `${baseName}-login.`,
+      logout: `${baseName}-logout.`,
       marker: `${baseName}-${MARKER_COOKIE_NAME}.`,
     }
     this.#firstChunkName = this.#nameOf('session', 0)
@@ -138,6 +146,41 @@ export class Cookies {
     for (const name of this.#requestCookies(reply.request, 'session').keys()) {
       if (!exceptNames.includes(name)) this.#clearCookie(reply, name, this.#sameSite)
     }
+  }
+
+  /** Whether this browser has signed out, and has not signed in since. */
+  hasSignedOut(request: FastifyRequest): boolean {
+    return this.#requestCookies(request, 'logout').has(this.#nameOf('logout', SIGNED_OUT_SLOT))
+  }
+
+  setSignedOut(reply: FastifyReply): void {
+    this.#setLogoutCookie(reply, SIGNED_OUT_SLOT, MARKER_VALUE, SIGNED_OUT_SECONDS)
+  }
+
+  /** It needs no seal: the same token goes into the URL of Keycloak's logout, which verifies it. */
+  setLogoutIdToken(reply: FastifyReply, idToken: string): void {
+    this.#setLogoutCookie(reply, ID_TOKEN_SLOT, `v1.${idToken}`, LOGOUT_REPEAT_SECONDS)
+  }
+
+  logoutIdToken(request: FastifyRequest): string | undefined {
+    const value = this.#requestCookies(request, 'logout').get(this.#nameOf('logout', ID_TOKEN_SLOT))
+    return /^v1\.([\w.-]+)$/.exec(value ?? '')?.[1]
+  }
+
+  clearLogoutIdToken(reply: FastifyReply): void {
+    if (this.logoutIdToken(reply.request) === undefined) return
+    this.#clearCookie(reply, this.#nameOf('logout', ID_TOKEN_SLOT), this.#sameSite)
+  }
+
+  clearSignedOut(reply: FastifyReply): void {
+    for (const name of this.#requestCookies(reply.request, 'logout').keys()) {
+      this.#clearCookie(reply, name, this.#sameSite)
+    }
+  }
+
+  #setLogoutCookie(reply: FastifyReply, slot: number, value: string, seconds: number): void {
+    const expiresAt = Date.now() / 1000 + seconds
+    this.#setCookie(reply, this.#nameOf('logout', slot), value, expiresAt, this.#sameSite)
   }
 
   /**

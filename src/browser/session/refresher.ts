@@ -4,7 +4,7 @@ import type { Demand } from '../../keycloak/scheduler/single-flight.js'
 import type { Log } from '../../lib/log.js'
 import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import { Refusal } from '../../refusal.js'
-import { GrantRejectedError } from '../login/grant-errors.js'
+import { GrantRejectedError, SignedOutError } from '../login/grant-errors.js'
 import type { OidcClient } from '../login/oidc-client.js'
 import { claimsOf, type Session } from './session.js'
 
@@ -45,7 +45,7 @@ export class Refresher {
     try {
       const refreshed = await this.#oidcClient.refresh(session, demand)
       if (this.isLoggedOut(session)) {
-        throw new GrantRejectedError('a session that was signed out during its refresh')
+        throw new SignedOutError(refreshed.idToken)
       }
       return refreshed
     } catch (error) {

@@ -18,7 +18,13 @@ import type { SessionStorageDeps } from './cookie-storage.js'
 import { withDecryptionCache } from './decryption-cache.js'
 import { SessionSupersededError } from './refresh-coordinator.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
-import { claimsOf, MAX_SESSION_SECONDS, type SessionStorage, type Session } from './session.js'
+import {
+  claimsOf,
+  LOGOUT_REPEAT_SECONDS,
+  MAX_SESSION_SECONDS,
+  type SessionStorage,
+  type Session,
+} from './session.js'
 
 /** `id1.` and 32 bytes in base64url. Any other cookie value is read as a whole session. */
 const SESSION_ID = /^id1\.[\w-]{43}$/
@@ -59,6 +65,8 @@ const sessionIdOf = (cookieValue: string): string =>
   SESSION_ID.test(cookieValue) ? cookieValue : `id1.${digest(cookieValue)}`
 /** The id is hashed, so that reading the store's keys does not reveal any cookie. */
 const storeKeyOf = (cookieValue: string): string => `session:${digest(sessionIdOf(cookieValue))}`
+const signedOutKeyOf = (cookieValue: string): string =>
+  `signed-out:${digest(sessionIdOf(cookieValue))}`
 /**
  * Each access token has its own lock. So a lock need not be released after a successful refresh,
  * and no instance can release the lock of the next refresh by mistake.
@@ -165,8 +173,18 @@ export class ServerSessionStorage implements SessionStorage {
     // A refresh does not change the session's id.
   }
 
-  async remove(cookieValue: string): Promise<void> {
+  async remove(cookieValue: string, idToken?: string): Promise<void> {
+    if (idToken !== undefined) {
+      const expiresAt = Date.now() / 1000 + LOGOUT_REPEAT_SECONDS
+      const remains = { accessToken: '', refreshToken: undefined, renewAt: 0, expiresAt, idToken }
+      // A store that is full can still delete the session.
+      await this.#save(signedOutKeyOf(cookieValue), remains, 'absent').catch(() => undefined)
+    }
     await orStoreUnavailable(this.#store.delete(storeKeyOf(cookieValue)))
+  }
+
+  async removedIdToken(cookieValue: string): Promise<string | undefined> {
+    return (await this.#load(signedOutKeyOf(cookieValue)))?.idToken
   }
 
   /**

@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../../access/decide.js'
 import type { Authenticator, SessionSource } from '../../http/authenticator.js'
 import type { RequestState } from '../../http/request-state.js'
-import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
+import { andThen, isPromise, type MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
 import { Refusal, unlessRefused } from '../../refusal.js'
 import type { AppUrls } from '../app-urls.js'
@@ -114,22 +114,19 @@ export class SessionAuthenticator implements SessionSource {
     const originRefusal = urls.checkOrigin(reply.request)
     if (originRefusal) return originRefusal
     const opened = storage.open(cookieValue, reply)
-    return unlessRefused(
-      opened instanceof Promise ? opened.catch(refusalOrThrow) : opened,
-      (session) => {
-        if (session && !hasExpired(session)) {
-          return this.#authenticateSession(session, { reply, cookieValue, introspect })
-        }
-        // The cookie is not cleared: during a secret rotation, another instance may be able to
-        // decrypt it.
-        const actual =
-          'a cookie that was edited, has expired, was sealed with a secret that is not in the cookieSecrets option, or has no session in the store'
-        return this.#markSignedOut(
-          reply,
-          new Refusal('token_malformed', { expected: 'a sealed session', actual }),
-        )
-      },
-    )
+    return unlessRefused(isPromise(opened) ? opened.catch(refusalOrThrow) : opened, (session) => {
+      if (session && !hasExpired(session)) {
+        return this.#authenticateSession(session, { reply, cookieValue, introspect })
+      }
+      // The cookie is not cleared: during a secret rotation, another instance may be able to
+      // decrypt it.
+      const actual =
+        'a cookie that was edited, has expired, was sealed with a secret that is not in the cookieSecrets option, or has no session in the store'
+      return this.#markSignedOut(
+        reply,
+        new Refusal('token_malformed', { expected: 'a sealed session', actual }),
+      )
+    })
   }
 
   #authenticateSession(session: Session, context: RequestContext): MaybePromise<Caller | Refusal> {

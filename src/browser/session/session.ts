@@ -32,6 +32,9 @@ export interface Session extends Expiring {
 /** The maximum lifetime that browsers allow for a cookie. */
 export const MAX_SESSION_SECONDS = 400 * 86_400
 
+/** How long a repeated sign-out, as from a double click, can go on where the first one was. */
+export const LOGOUT_REPEAT_SECONDS = 60
+
 export const isRefreshDue = ({ renewAt }: Session): boolean => Date.now() / 1000 >= renewAt
 
 /**
@@ -78,5 +81,8 @@ export interface SessionStorage {
   newest: (cookieValue: string, session: Session) => Promise<Session>
   /** Updates the cookie after a refresh. Returns a refusal if the session has become too large. */
   updateCookie: (session: Session, reply: FastifyReply) => MaybePromise<Refusal | undefined>
-  remove: (cookieValue: string) => Promise<void>
+  /** At a sign-out, `idToken` is kept for `LOGOUT_REPEAT_SECONDS`, if the cookie cannot supply it. */
+  remove: (cookieValue: string, idToken?: string) => Promise<void>
+  /** Returns the ID token that `remove` has kept. */
+  removedIdToken: (cookieValue: string) => Promise<string | undefined>
 }

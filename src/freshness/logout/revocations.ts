@@ -34,6 +34,7 @@ export class Revocations {
   readonly #table: RevocationTable
   /** The store that replicas share, such as Redis. `undefined` if none is configured. */
   readonly store: StoreConnection | undefined
+  #hasBrowserSessions = false
 
   constructor(
     { revocation, clockToleranceSeconds, timeoutSeconds, pauses }: RevocationSettings,
@@ -41,6 +42,15 @@ export class Revocations {
   ) {
     this.#table = new RevocationTable(revocation.maxTokenSeconds + clockToleranceSeconds)
     this.store = revocation.store?.[CONNECT](this.#table, { log, timeoutSeconds, pauses })
+  }
+
+  /** The browser plugin records its own sign-outs, which count even without `logoutClients`. */
+  enableForBrowserSessions(): void {
+    this.#hasBrowserSessions = true
+  }
+
+  isEnabledFor({ options }: Realm): boolean {
+    return this.#hasBrowserSessions || options.logoutClients !== undefined
   }
 
   /** Changes whenever a revocation is recorded here or arrives from another replica. */
@@ -80,8 +90,7 @@ export class Revocations {
    * for a token that has no `sub` claim.
    */
   check(token: VerifiedToken, subject?: string): MaybePromise<VerifiedToken | Refusal> {
-    // The `logoutClients` option turns revocation on for a realm.
-    if (!token.realm.options.logoutClients) return token
+    if (!this.isEnabledFor(token.realm)) return token
     const catchingUp = this.store?.catchUp()
     return catchingUp
       ? catchingUp.then(() => this.#lookUp(token, subject))

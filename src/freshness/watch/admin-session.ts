@@ -1,3 +1,5 @@
+import { isDeepStrictEqual } from 'node:util'
+import { withAdminScopes } from '../../keycloak/admin-scopes.js'
 import { CredentialMissingError, isCredentialError } from '../../keycloak/client/errors.js'
 import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
@@ -6,7 +8,6 @@ import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-tok
 import { CallError, fetchJson, isOutage, StatusError } from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'
 import {
-  ADMIN_SCOPE,
   adminScopeMissing,
   eventsUnreadable,
   EventFeedError,
@@ -47,11 +48,8 @@ export class AdminSession {
   /** Runs each call with a timeout, and repeats it if its connection may be dead. */
   readonly #hedgedCalls: HedgedCalls
   #token: ServiceToken | undefined
-  /**
-   * Whether the last working token was requested with an explicit `ADMIN_SCOPE`. Newer Keycloak
-   * versions require that client scope for the admin API.
-   */
-  #requestsAdminScope = false
+  /** The optional client scopes with which the last token was issued. */
+  #scopes: readonly string[] = []
   #credentialStatus: CredentialStatus = 'untried'
 
   constructor(fetcher: Fetch | undefined, hedgedCalls: HedgedCalls) {
@@ -79,33 +77,29 @@ export class AdminSession {
       if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
     }
     this.#token = undefined
-    const runWithNewToken = async (requestsAdminScope: boolean): Promise<T> =>
-      work(
-        this.#createApi(realm, await this.#signIn(realm, requestsAdminScope), requestsAdminScope),
-      )
-    const requestsAdminScope = this.#requestsAdminScope
+    // Each scope that the client lacks leaves an error in the realm's events. So the first attempt
+    // repeats the last choice, which is initially no scope.
+    const firstChoice = this.#scopes
     try {
-      return await runWithNewToken(requestsAdminScope)
+      return await work(this.#createApi(realm, await this.#signIn(realm, [firstChoice])))
     } catch (error) {
-      // An optional client scope must be requested explicitly, but requesting a scope that the
-      // client lacks is an error. So the first attempt repeats the choice that last worked, which
-      // is initially to omit the scope. The second attempt makes the opposite choice.
-      // The role `view-events` may be mapped to that scope too, to keep it out of other tokens.
       if (!mayBeScopeProblem(error)) throw error
-      return runWithNewToken(!requestsAdminScope).catch((retryError: unknown) => {
-        const isScopeMissing =
-          retryError instanceof EventFeedError && retryError.code === 'admin_scope_missing'
-        // If the client lacks the scope, report the attempt that did not request it.
-        throw isScopeMissing && !requestsAdminScope ? error : retryError
-      })
+      const token = await this.#signIn(realm)
+      if (isDeepStrictEqual(this.#scopes, firstChoice)) throw error
+      return work(this.#createApi(realm, token))
     }
   }
 
-  async #signIn(realm: Realm, requestsAdminScope: boolean): Promise<ServiceToken> {
+  /** Without `scopeSets`, it requests whichever scopes for the admin API the client has. */
+  async #signIn(realm: Realm, scopeSets?: ReadonlyArray<readonly string[]>): Promise<ServiceToken> {
     try {
-      const token = await this.#hedgedCalls.run((signal) =>
-        fetchServiceToken(realm, signal, requestsAdminScope ? ADMIN_SCOPE : undefined),
-      )
+      const token = await withAdminScopes(async (scopes) => {
+        const issued = await this.#hedgedCalls.run((signal) =>
+          fetchServiceToken(realm, signal, scopes.join(' ')),
+        )
+        this.#scopes = scopes
+        return issued
+      }, scopeSets)
       this.#credentialStatus = 'accepted'
       return token
     } catch (error) {
@@ -121,11 +115,7 @@ export class AdminSession {
     }
   }
 
-  #createApi(
-    realm: Realm,
-    token: ServiceToken,
-    requestsAdminScope = this.#requestsAdminScope,
-  ): AdminApi {
+  #createApi(realm: Realm, token: ServiceToken): AdminApi {
     const headers = { authorization: `Bearer ${token.text}` }
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
@@ -133,9 +123,8 @@ export class AdminSession {
         const response = await this.#hedgedCalls.run((signal) =>
           fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
-        // Cache the token, and how it was requested, only after the admin API has accepted it.
+        // Cache the token only after the admin API has accepted it.
         this.#token ??= token
-        this.#requestsAdminScope = requestsAdminScope
         return response
       } catch (error) {
         if (error instanceof CallError && error.kind === 'size') return TOO_LARGE

@@ -1,13 +1,8 @@
 // The `watch` option polls a realm's events. This file checks that the realm saves those events,
 // and builds the errors for when they cannot be used.
+import { ADMIN_SCOPE, watchScopeFix } from '../../keycloak/admin-scopes.js'
 import type { Json } from '../../lib/json.js'
 import { REQUIRED_TYPES } from './user-events.js'
-
-/**
- * Keycloak 26.8.2 and newer return 401 from the admin API unless the token has this built-in client
- * scope.
- */
-export const ADMIN_SCOPE = 'kc-admin-api'
 
 /**
  * Keycloak is reachable, but a configuration problem makes its events unreadable or incomplete.
@@ -72,11 +67,11 @@ export const viewEventsMissing = (clientId: string, reason: string): EventFeedEr
   new EventFeedError(
     'view_events_missing',
     `The client ${clientId} may not read the realm's events: ${reason}`,
-    `Under Clients > ${clientId}, switch on "Service account roles". On the tab of that name, assign view-events, a role of realm-management. If "Full scope allowed" is off, also add that role under Client scopes > the client's dedicated scope > Scope.`,
+    `Under Clients > ${clientId}, switch on "Service account roles". On the tab of that name, assign view-events, a role of realm-management. ${watchScopeFix(clientId)}`,
   )
 
 export const adminScopeFix = (clientId: string): string =>
-  `Keycloak 26.8.2 and newer need the client scope ${ADMIN_SCOPE}. Add that scope under Clients > ${clientId} > Client scopes, as Default or Optional.`
+  `Keycloak 26.8.2 and newer need their built-in client scope ${ADMIN_SCOPE}. Add it under Clients > ${clientId} > Client scopes, as Optional. Never create or edit that scope.`
 
 /**
  * `otherCauseHint` is appended to the hint. The default text is for older Keycloak versions. They

@@ -1,73 +1,66 @@
-// Boot checks for where and when the plugin is registered, relative to the app's routes and other
-// plugins.
+// Compiles the route table once the app has declared its routes, and stops the boot if any access
+// that the app has stated would not be enforced.
 import type { FastifyInstance } from 'fastify'
 import { enforces } from '../../access/policy.js'
-import type { Warnings } from '../../warnings.js'
 import { isCorsRoute } from '../compat/cors.js'
-import { parentOf } from '../compat/fastify-internals.js'
-import { middlewareWarnings } from './middleware.js'
+import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../compat/fastify-internals.js'
+import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
+import { assertInternal } from './fastify-self-test.js'
+import { findMiddlewareMistakes } from './middleware.js'
 import { accessInPluginOptions } from './misplaced-access.js'
-import { checkOutOfScopeRoutes } from './out-of-scope-routes.js'
-import { isOwnRoute, UNLISTED_ROUTE_WARNING, type RouteTable } from '../route-table.js'
+import { throwIfMistakes } from './mistakes.js'
+import { findOutOfScopeMistakes } from './out-of-scope-routes.js'
 
-/** Matches the output of `printRoutes` when there is no route, or only that of @fastify/cors. */
-const NO_APP_ROUTES = /^(\(empty tree\)|└── (\(empty root node\)\s+└── )?\* \(OPTIONS\))\s*$/
-
-/**
- * Adds the boot checks. Call this after adding the `onReady` hook that compiles the route table,
- * because the boot checks read the compiled policies. A policy holds the access checks for one
- * method of a route.
- */
-export function checkSetup(app: FastifyInstance, routeTable: RouteTable, warnings: Warnings): void {
-  // If the plugin is registered in the root Fastify scope, it also guards the routes that were
-  // declared before it.
-  const guardsEarlierRoutes = parentOf(app) === undefined && !NO_APP_ROUTES.test(app.printRoutes())
-  // The plugin does not see an earlier route until that route's first request. The route table
-  // emits the warning then, if the route declares no access. This silent entry is only for
-  // `realmgate check` to report.
-  if (guardsEarlierRoutes) {
-    warnings.addSilently({
-      ...UNLISTED_ROUTE_WARNING,
-      message: 'Routes are declared before the plugin, so their access cannot be checked or listed',
-    })
-  }
-  const ignoredAccessByScope = new Map<FastifyInstance, unknown[]>()
+export function compileAtBoot(app: FastifyInstance, routeTable: RouteTable): void {
+  const accessByScope = new Map<FastifyInstance, unknown[]>()
   app.addHook('onRegister', (scope, options) => {
-    const ignoredAccess = accessInPluginOptions(options)
-    if (ignoredAccess.length > 0) ignoredAccessByScope.set(scope, ignoredAccess)
+    const access = accessInPluginOptions(options)
+    if (access.length > 0) accessByScope.set(scope, access)
   })
-  checkOutOfScopeRoutes(app, routeTable.setup, warnings)
 
   app.addHook('onReady', async () => {
-    // The app's own routes, among those that were declared after the plugin.
-    const routes = routeTable.listedRoutes.filter(
-      (route) => !isOwnRoute(route) && !isCorsRoute(route.scope, route.options),
-    )
-    if (routes.length === 0 && !guardsEarlierRoutes) {
-      warnings.add({
-        code: 'REALMGATE_NO_ROUTES',
-        message: `No route is declared after the plugin in its scope${app.prefix && ` (${app.prefix})`}, and it guards no route outside that scope`,
-        fix: 'Await the registration of Realmgate before you declare routes. If a plugin of yours registers Realmgate, wrap your plugin in fastify-plugin.',
-      })
+    const routes = storedRoutesOf(app)
+    const notFoundHandlers = notFoundHandlersOf(app)
+    const hasRoutes = routes.length > 0 || app.printRoutes() === '(empty tree)'
+    assertInternal(app, hasRoutes && notFoundHandlers.length > 0, 'its routes')
+    for (const route of routes) {
+      if (isWithin(route.scope, app) && !listedRouteOf(route.config)) routeTable.addStored(route)
     }
-    for (const [scope, ignoredAccess] of ignoredAccessByScope) {
-      // A child scope has its parent scope as its prototype.
-      const scopeRoutes = routes.filter(
-        (route) => route.scope === scope || Object.prototype.isPrototypeOf.call(scope, route.scope),
-      )
-      const policies = scopeRoutes.flatMap((route) => [...route.policies.values()])
-      if (
-        !scopeRoutes[0] ||
-        ignoredAccess.every((access) => policies.some((policy) => enforces(policy, access)))
-      ) {
-        continue
-      }
-      warnings.add({
-        code: 'REALMGATE_ACCESS_IGNORED',
-        message: `${scopeRoutes[0].options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes`,
-        fix: "Add an entry for that plugin's prefix to the rules option, or add the guard with addHook inside that plugin.",
-      })
-    }
-    for (const warning of middlewareWarnings(app, routeTable)) warnings.add(warning)
+    throwIfMistakes([
+      ...findOutOfScopeMistakes(
+        [...routes, ...notFoundHandlers].filter(({ scope }) => !isWithin(scope, app)),
+        routeTable,
+      ),
+      ...routeTable.compile(notFoundHandlers.filter(({ scope }) => isWithin(scope, app))),
+      ...[...accessByScope].flatMap(([scope, access]) =>
+        findIgnoredAccess(scope, access, routeTable),
+      ),
+      ...findMiddlewareMistakes(app, routeTable),
+    ])
   })
+}
+
+/**
+ * `access` was in the options of the `register` call that created `scope`. Some plugins, such as
+ * @fastify/http-proxy, pass it on to their routes, but Fastify itself does not.
+ */
+function findIgnoredAccess(
+  scope: FastifyInstance,
+  access: readonly unknown[],
+  { listedRoutes }: RouteTable,
+): string[] {
+  const routes = listedRoutes.filter(
+    (route) =>
+      isWithin(route.scope, scope) &&
+      !isOwnRoute(route) &&
+      !isCorsRoute(route.scope, route.options),
+  )
+  const policies = routes.flatMap((route) => [...route.policies.values()])
+  const unstated = routes.find(({ policies: own, statedMethods }) => statedMethods.size < own.size)
+  if (!unstated || access.every((each) => policies.some((policy) => enforces(policy, each)))) {
+    return []
+  }
+  return [
+    `${unstated.options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes. Add a rule for that plugin's prefix, or add the guard with addHook inside that plugin. If the plugin reads the option itself, state each route's access with config.access.`,
+  ]
 }

@@ -1,12 +1,13 @@
-// Warns about Express-style middleware that bypasses access control. Middleware is not a Fastify
+// Finds Express-style middleware that bypasses access control. Middleware is not a Fastify
 // route, so no entry of the `rules` option matches it, and by default it runs before access is
 // checked. In this file, a "scope" is a Fastify encapsulation context.
 import type { FastifyInstance } from 'fastify'
+import { isRestrictiveRule } from '../../access/compile.js'
 import { describeAccess } from '../../access/describe.js'
-import { coverageOf, toSegments, type Segments } from '../../access/pattern.js'
-import { isRestrictiveAccess } from '../../access/requirement.js'
+import { coverageOf, toSegments, type Coverage, type Segments } from '../../access/pattern.js'
+import { withScopeGuards } from '../../access/policy.js'
+import { applyOverrides, type ParsedRule } from '../../access/rules.js'
 import { toList } from '../../lib/list.js'
-import type { SetupWarning } from '../../warnings.js'
 import { hooksOf, privateField, scopesWithin } from '../compat/fastify-internals.js'
 import { GATE_PRE_HANDLER } from '../hooks.js'
 import { guardsAmong } from '../find-guards.js'
@@ -32,8 +33,6 @@ const MIDDLEWARE_PLUGINS = [
   },
 ]
 
-const WARNING_CODE = 'REALMGATE_MIDDLEWARE_UNGUARDED'
-
 /** The arguments of one `use(middleware)` or `use(path, middleware)` call. */
 type UseArguments = [pathOrMiddleware: unknown, middleware: unknown]
 
@@ -49,10 +48,10 @@ const pathsOf = (use: UseArguments): string[] =>
 const isRouter = (use: UseArguments): boolean =>
   use.flat().some((argument) => typeof argument === 'function' && 'handle' in argument)
 
-export function* middlewareWarnings(
+export function* findMiddlewareMistakes(
   app: FastifyInstance,
   routeTable: RouteTable,
-): Generator<SetupWarning> {
+): Generator<string> {
   for (const { name, option, hookName, listSymbol } of MIDDLEWARE_PLUGINS) {
     const inherited = new Set<unknown>()
     for (const scope of scopesWithin(app).filter((candidate) => candidate.hasPlugin(name))) {
@@ -65,71 +64,86 @@ export function* middlewareWarnings(
       // These hooks run after the plugin's first access check, which is in `preParsing`.
       const lateHooks = [...hooksOf(scope, 'preValidation'), ...hooksOf(scope, 'preHandler')]
       const position = lateHooks.findIndex((hook) => hook.name === hookName)
-      const runsAfterAccessCheck = position >= 0
-      if (runsAfterAccessCheck) {
-        yield* unmatchedRouterWarnings(
-          addedInScope.filter(isRouter).flatMap(pathsOf),
-          scope,
-          routeTable,
-        )
-        const mounted = useCalls.filter((use) => isRouter(use) || explicitPaths(use).length > 0)
-        yield* hookOrderWarnings(
-          mounted.flatMap(pathsOf),
-          scope,
-          lateHooks.slice(0, position),
-          routeTable,
-        )
-      } else if (addedInScope.length > 0) {
-        yield {
-          code: WARNING_CODE,
-          message: `The middleware of ${name} at ${[...new Set(addedInScope.flatMap(pathsOf))].join(', ')} runs for anyone, before access is checked`,
-          fix: `If the middleware serves or changes anything that is not public, register ${name} with { ${option}: 'preHandler' }.`,
+      // Any other middleware, such as a logger, is for all URLs. If it responds, the gate holds
+      // that response back, as it does any hook's.
+      const isMounted = (use: UseArguments): boolean =>
+        isRouter(use) || explicitPaths(use).some((path) => wildcardUnder(path) !== '/*')
+      const mounts = addedInScope.filter(isMounted)
+      if (position >= 0) {
+        yield* findUnmatchedMounts(mounts.flatMap(pathsOf), scope, routeTable)
+        const paths = useCalls.filter(isMounted).flatMap(pathsOf)
+        yield* findLateRequirements(paths, scope, lateHooks.slice(0, position), routeTable)
+        continue
+      }
+      for (const use of mounts) {
+        for (const path of pathsOf(use)) {
+          const rule = restrictiveRuleUnder(path, routeTable)
+          const isSound = isRouter(use) ? isPublicMount(path, routeTable) && !rule : !rule
+          if (isSound) continue
+          yield `the middleware at ${path} runs for anyone, before ${rule?.label ?? 'access'} is checked. Register ${name} with { ${option}: 'preHandler' }.${rule ? '' : ` If it is meant to be open, declare the route '${wildcardUnder(path)}' with config: { access: 'public' }.`}`
         }
       }
     }
   }
 }
 
+const wildcardUnder = (path: string): string => `${path.replace(/\/?\*?$/, '')}/*`
+
 /**
- * Warns if a restrictive rule (one that is not `public` or `optional`) appears to match the path of
- * an Express router. A request for the router matches no Fastify route, so it gets only the
- * `defaultAccess` option, unless the router's scope declares a wildcard route for the same path.
+ * Returns a rule that restricts some URL under a mount path, unless a more specific rule opens them
+ * all. Letter case is ignored, as Express ignores it.
  */
-function* unmatchedRouterWarnings(
+function restrictiveRuleUnder(path: string, { setup }: RouteTable): ParsedRule | undefined {
+  const segments = toSegments(wildcardUnder(path), false)
+  const coverage = ({ declared }: ParsedRule): Coverage =>
+    coverageOf(toSegments(declared.path, false), segments)
+  return applyOverrides(
+    setup.rules.filter((rule) =>
+      isRestrictiveRule(rule) ? coverage(rule) !== 'none' : coverage(rule) === 'all',
+    ),
+  ).find(isRestrictiveRule)
+}
+
+function isPublicMount(path: string, { listedRoutes, setup }: RouteTable): boolean {
+  const policies = listedRoutes
+    .filter(({ options }) => options.url === wildcardUnder(path))
+    .flatMap((route) => [...route.policies.values()])
+  return policies.length > 0
+    ? policies.every((policy) => withScopeGuards(policy).mode === 'public')
+    : setup.defaultAccess === 'public'
+}
+
+/**
+ * A request for mounted middleware matches no Fastify route, so it gets only the `defaultAccess`
+ * option and no rule, unless the middleware's scope declares a wildcard route for the same path.
+ */
+function* findUnmatchedMounts(
   paths: readonly string[],
   scope: FastifyInstance,
-  { listedRoutes: routes, setup }: RouteTable,
-): Generator<SetupWarning> {
+  routeTable: RouteTable,
+): Generator<string> {
   for (const path of paths) {
-    const wildcard = `${path.replace(/\/$/, '')}/*`
-    const routerSegments = toSegments(wildcard, setup.caseSensitive)
-    const rule = setup.rules.find(
-      ({ declared, segments }) =>
-        isRestrictiveAccess(declared.access) && coverageOf(segments, routerSegments) !== 'none',
+    const rule = restrictiveRuleUnder(path, routeTable)
+    const hasRoute = routeTable.listedRoutes.some(
+      (route) => route.scope === scope && route.options.url === wildcardUnder(path),
     )
-    if (!rule || routes.some((route) => route.scope === scope && route.options.url === wildcard)) {
-      continue
-    }
-    yield {
-      code: WARNING_CODE,
-      message: `The router at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes`,
-      fix: `Mount the router in a Fastify scope of its own, with the router's path as the prefix. In that scope, declare the route '/*' for all methods.`,
-    }
+    if (!rule || hasRoute) continue
+    yield `the middleware at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes. Mount it in a Fastify scope of its own, with its path as the prefix. In that scope, declare the route '/*' for all methods.`
   }
 }
 
 /**
- * Warns about middleware that runs before a route's guard (a `requireRole` or `requireAccess` hook)
- * or custom `check` function. The plugin would withhold the middleware's response, but the
+ * Finds middleware that runs before a route's guard (a `requireRole` or `requireAccess` hook) or
+ * custom `check` function. The plugin would withhold the middleware's response, but the
  * middleware's side effects would already have happened. `earlierHooks` are the preValidation and
  * preHandler hooks that run before the middleware.
  */
-function* hookOrderWarnings(
+function* findLateRequirements(
   paths: readonly string[],
   scope: FastifyInstance,
   earlierHooks: ReadonlyArray<{ name: string }>,
   { listedRoutes: routes, setup }: RouteTable,
-): Generator<SetupWarning> {
+): Generator<string> {
   const segmentsOf = (path: string): Segments => toSegments(path, setup.caseSensitive)
   const earlierGuards = guardsAmong([
     ...hooksOf(scope, 'onRequest'),
@@ -153,10 +167,6 @@ function* hookOrderWarnings(
       ),
     )
     if (path === undefined || !lateRequirement) continue
-    yield {
-      code: WARNING_CODE,
-      message: `${options.url}: the middleware at ${path} runs before ${describeAccess(lateRequirement)} is evaluated, even for a caller who is then refused`,
-      fix: "Put the requirement in the route's config.access, and register the middleware's plugin after Realmgate.",
-    }
+    yield `${options.url}: the middleware at ${path} runs before ${describeAccess(lateRequirement)} is evaluated, even for a caller who is then refused. Put the requirement in the route's config.access, and register the middleware's plugin after Realmgate.`
   }
 }

@@ -1,8 +1,9 @@
 // Finds access settings and guards (`requireRole` and `requireAccess` hooks) that are written where
 // neither Fastify nor the plugin reads them.
 import { distance } from 'fastest-levenshtein'
+import type { CompiledRoute } from '../../access/compile.js'
 import { describeAccess } from '../../access/describe.js'
-import { enforces, type Policy } from '../../access/policy.js'
+import { enforces } from '../../access/policy.js'
 import {
   AMBIGUOUS_FIELDS,
   isRequirementField,
@@ -13,20 +14,7 @@ import { isObject, type Json } from '../../lib/json.js'
 import { REQUEST_HOOKS } from '../compat/fastify-internals.js'
 import { guardsAmong } from '../find-guards.js'
 
-export interface MisplacedAccess {
-  readonly problem: string
-  readonly fix: string
-  /**
-   * Whether the value is certainly a restriction meant for this plugin, and nothing else enforces
-   * it on the route. If so, the boot fails. Otherwise the plugin only warns.
-   */
-  readonly leavesRouteOpen: boolean
-}
-
-/**
- * The field names for roles, in this plugin's requirements and in other libraries. A misplaced
- * field with such a name only causes a warning, because the app may read it in a hook of its own.
- */
+/** The field names for roles, in this plugin's requirements and in other libraries. */
 const ROLE_FIELDS = ['role', 'roles', 'anyRole', 'allRoles', 'anyGroup']
 
 /** Whether the name is `access`, or within two typos of it. */
@@ -44,12 +32,16 @@ const fieldsOf = (
   }))
 
 /**
- * Searches a route's options, the objects directly under them, and any `config` in those objects. A
- * value is certainly meant for this plugin only if it is a top-level option or a misspelling of
- * `config.access`. `policy` is the access that is actually enforced on the route.
+ * Searches a route's options, the objects directly under them, and any `config` in those objects.
+ * Returns a message for each mistake. A guard among the top-level options, and a restriction that
+ * misses `config.access` by a typo or one level, is always one. The app may read anything else
+ * itself, which it shows by also declaring the route's access.
  */
-export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAccess[] {
-  const declaresAccess = policy.sources.some(({ from }) => from === 'config' || from === 'guard')
+export function findMisplacedAccess(
+  options: Json,
+  { policy, statesAccess }: CompiledRoute,
+): string[] {
+  const declaresAccess = statesAccess || policy.guards.length > 0
   const fields = [
     ...fieldsOf(options, ''),
     ...Object.entries(options).flatMap(([name, value]) => [
@@ -57,36 +49,25 @@ export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAcc
       ...fieldsOf(isObject(value) ? value.config : undefined, `${name}.config.`),
     ]),
   ]
-  return fields.flatMap(({ path, name, value }): MisplacedAccess[] => {
+  return fields.flatMap(({ path, name, value }): string[] => {
     if (path === 'config.access' || REQUEST_HOOKS.some((hook) => hook === path)) return []
     const isTopLevel = path === name
     const isInConfig = path === `config.${name}`
     const guard = guardsAmong(value).find((requirement) => !enforces(policy, requirement))
     if (guard) {
-      const problem = `the guard in ${path} (${describeAccess(guard)}) is not run before the handler`
-      return [
-        {
-          problem,
-          fix: "Move the guard to the route's preHandler option.",
-          leavesRouteOpen: isTopLevel,
-        },
-      ]
+      return declaresAccess && !isTopLevel
+        ? []
+        : [
+            `the guard in ${path} (${describeAccess(guard)}) is not run before the handler. Move the guard to the route's preHandler option.`,
+          ]
     }
     if (resemblesAccessKey(name) && looksLikeAccess(value)) {
-      const isEnforced = isRestrictiveAccess(value)
-        ? enforces(policy, value)
-        : policy.mode === value
-      // One of the app's `onRoute` hooks has copied the value to where the plugin reads it.
-      if (isEnforced && declaresAccess) return []
+      // One of the app's `onRoute` hooks may have copied the value to where the plugin reads it.
       const leavesRouteOpen =
-        isRestrictiveAccess(value) && !isEnforced && (isTopLevel || isInConfig)
-      return [
-        {
-          problem: `${path} is ignored`,
-          fix: "Write the access in the route's options as config: { access }.",
-          leavesRouteOpen,
-        },
-      ]
+        (isTopLevel || isInConfig) && isRestrictiveAccess(value) && !enforces(policy, value)
+      return declaresAccess && !leavesRouteOpen
+        ? []
+        : [`${path} is ignored. Write the access in the route's options as config: { access }.`]
     }
     const namesRoles =
       ['access', ...ROLE_FIELDS].includes(name) ||
@@ -96,9 +77,9 @@ export function findMisplacedAccess(options: Json, policy: Policy): MisplacedAcc
     const mayBeMeantAsAccess =
       (namesRoles || hasRequirementShape) && (isInConfig || (isTopLevel && name !== 'config'))
     if (!mayBeMeantAsAccess || value === undefined || declaresAccess) return []
-    const fix =
-      "If this field is meant for Realmgate, write config: { access: { role: '…' } } instead. If other code reads the field, keep it and set config.access as well."
-    return [{ problem: `${path} is ignored`, fix, leavesRouteOpen: false }]
+    return [
+      `${path} is ignored. If it is meant for Realmgate, write config: { access: { role: '…' } } instead. If other code reads it, keep it and state the route's access with config.access as well.`,
+    ]
   })
 }
 

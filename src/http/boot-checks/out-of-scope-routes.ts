@@ -1,27 +1,18 @@
-// Detects routes that declare access but are outside every Fastify scope (encapsulation context)
-// that the plugin is registered in. Nothing would enforce their access. Access is "restrictive"
-// unless it is `public` or `optional`.
-import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
-import type { AccessSetup } from '../../access/compile.js'
-import { isStatic, coverageOf, toSegments } from '../../access/pattern.js'
-import { isRestrictiveAccess } from '../../access/requirement.js'
+// Finds routes that seem meant to be guarded, but are outside the Fastify scope (encapsulation
+// context) that the plugin is registered in. Nothing would enforce their access.
+import type { FastifyInstance, RouteOptions } from 'fastify'
+import { isRestrictiveRule, type AccessSetup } from '../../access/compile.js'
+import { coverageOf, toSegments } from '../../access/pattern.js'
+import type { ParsedRule } from '../../access/rules.js'
 import { toList } from '../../lib/list.js'
-import { Refusal } from '../../refusal.js'
-import type { Warnings } from '../../warnings.js'
-import { REQUEST_HOOKS, rootOf, scopesWithin } from '../compat/fastify-internals.js'
-import { throwIfMistakes } from './mistakes.js'
-import type { Done } from '../request-state.js'
-import { guardsAmong } from '../find-guards.js'
+import { isCorsRoute } from '../compat/cors.js'
+import { REQUEST_HOOKS, type StoredRoute } from '../compat/fastify-internals.js'
+import { guardsAmong, guardsOfScope } from '../find-guards.js'
+import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
 
-interface DeclaredRoute {
-  readonly options: RouteOptions
-  readonly scope: FastifyInstance
-}
-
-const OUT_OF_SCOPE_FIX =
+const SCOPE_FIX =
   'Register Realmgate in a Fastify scope that contains the route. If a plugin of yours registers Realmgate, wrap your plugin in fastify-plugin.'
-
-const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
+const OPEN_FIX = "If the route is meant to be open, give it config: { access: 'public' }."
 
 /**
  * Whether the plugin is registered in this scope or a parent. It looks for the public decorator, so
@@ -29,110 +20,58 @@ const routesByRoot = new WeakMap<FastifyInstance, DeclaredRoute[]>()
  */
 const isGuarded = (scope: FastifyInstance): boolean => scope.hasDecorator('realmgate')
 
-/**
- * Whether the `access` field of a route's config or options is restrictive, or holds a guard (a
- * `requireRole` or `requireAccess` hook).
- */
-function declaresRestriction(container: object | undefined): boolean {
-  const { access } = (container ?? {}) as { access?: unknown }
-  return isRestrictiveAccess(access) || guardsAmong(access).length > 0
-}
-
-/**
- * Adds the hooks that detect outside routes, which can exist only if the plugin is registered in a
- * child scope. An outside route with restrictive access stops the boot if it is declared after the
- * plugin. A route that was declared earlier cannot be seen at boot, so it refuses every request
- * instead.
- */
-export function checkOutOfScopeRoutes(
-  app: FastifyInstance,
-  setup: AccessSetup,
-  warnings: Warnings,
-): void {
-  const root = rootOf(app)
-  if (root === app) return
-  const routes = routesByRoot.get(root) ?? addRootHooks(root, warnings)
-  app.addHook('onReady', async () => {
-    // HEAD routes are skipped, because Fastify adds one for each GET route.
-    const outside = routes.filter(
-      ({ options, scope }) => !isGuarded(scope) && options.method !== 'HEAD',
-    )
-    const restricted = outside.filter(
-      ({ options }) => declaresRestriction(options.config) || declaresRestriction(options),
-    )
-    throwIfMistakes(
-      restricted.map(
-        ({ options }) =>
-          `${describeRoute(options)}: it declares access, but is outside the plugin's scope. ${OUT_OF_SCOPE_FIX}`,
-      ),
-    )
-    for (const { options } of outside) warnIfMeantToBeGuarded(options, setup, warnings)
-  })
-}
-
-const describeRoute = ({ method, url }: RouteOptions): string =>
-  `${toList(method).join(', ')} ${url}`
-
-/** Adds the app-wide hooks, once per app. Returns the array that collects the declared routes. */
-function addRootHooks(root: FastifyInstance, warnings: Warnings): DeclaredRoute[] {
-  const routes: DeclaredRoute[] = []
-  routesByRoot.set(root, routes)
-  // Unlike request hooks, an `onRoute` hook is not passed down to child scopes that already exist.
-  for (const scope of scopesWithin(root)) {
-    scope.addHook('onRoute', function (options) {
-      routes.push({ options, scope: this })
-    })
-  }
-  const refuseIfOutOfScope = (request: FastifyRequest, _reply: FastifyReply, done: Done): void => {
-    if (isGuarded(request.server) || !declaresRestriction(request.routeOptions.config)) {
-      return done()
+/** `outside` has the routes and not-found handlers that are not in the plugin's scope. */
+export function findOutOfScopeMistakes(
+  outside: readonly StoredRoute[],
+  { listedRoutes, setup }: RouteTable,
+): string[] {
+  const guardsNoRoute = listedRoutes.every(
+    (route) => isOwnRoute(route) || isCorsRoute(route.scope, route.options),
+  )
+  function findMistake({ scope, options, config }: StoredRoute): string | undefined {
+    const { access } = config as { access?: unknown }
+    const hasGuard =
+      REQUEST_HOOKS.some((name) => guardsAmong(options[name]).length > 0) ||
+      guardsOfScope(scope).length > 0
+    if (hasGuard || (access !== undefined && access !== 'public')) {
+      return isGuarded(scope)
+        ? undefined
+        : `it declares access, but is outside the plugin's scope. ${SCOPE_FIX}`
     }
-    const route = request.routeOptions.url ?? 'The not-found handler'
-    const message = `${route} has config.access, but is outside the plugin's scope, so every request to it is refused`
-    warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: OUT_OF_SCOPE_FIX })
-    done(new Refusal('access_denied', { actual: message, hint: OUT_OF_SCOPE_FIX }))
+    const isNotFoundHandler = (options.url as string | undefined) === undefined
+    if (access === 'public' || isNotFoundHandler || isCorsRoute(scope, options)) return undefined
+    if (guardsNoRoute && !isGuarded(scope)) {
+      return `it is outside the plugin's scope, like all of the app's routes. ${SCOPE_FIX} ${OPEN_FIX}`
+    }
+    // Another registration of the plugin may have a rule of its own for the route.
+    const otherSetup = listedRouteOf(config)?.routeTable.setup
+    if (otherSetup && rulesFor(options, otherSetup).length > 0) return undefined
+    const rule = rulesFor(options, setup).find(isRestrictiveRule)
+    return (
+      rule &&
+      `${rule.label} matches it, but it is outside the plugin's scope. ${SCOPE_FIX} ${OPEN_FIX}`
+    )
   }
-  root.addHook('preParsing', (request, reply, _payload, done) =>
-    refuseIfOutOfScope(request, reply, done),
+  const getPaths = new Set(
+    outside.filter(({ options }) => options.method === 'GET').map(({ options }) => options.url),
   )
-  // `reply.callNotFound()` skips `preParsing`.
-  root.addHook('preHandler', refuseIfOutOfScope)
-  return routes
+  // Fastify adds a HEAD route for each GET route.
+  return outside
+    .filter(({ options }) => options.method !== 'HEAD' || !getPaths.has(options.url))
+    .flatMap((route) => {
+      const mistake = findMistake(route)
+      return mistake === undefined ? [] : `${labelOf(route.options)}: ${mistake}`
+    })
 }
 
-/**
- * Warns if a guard, `config.access` or an entry of the `rules` option suggests that an outside
- * route should be guarded.
- */
-function warnIfMeantToBeGuarded(
-  options: RouteOptions,
-  { rules, caseSensitive }: AccessSetup,
-  warnings: Warnings,
-): void {
-  if (REQUEST_HOOKS.some((hook) => guardsAmong(options[hook]).length > 0)) {
-    const message = `${describeRoute(options)} has a guard, but is outside the plugin's scope, so every request to it fails`
-    return warnings.add({ code: 'REALMGATE_ACCESS_MISTAKE', message, fix: OUT_OF_SCOPE_FIX })
-  }
-  const access = options.config?.access
-  if (access === 'public') return
-  if (access !== undefined) {
-    const message = `${describeRoute(options)}: config.access is ignored, since the route is outside the plugin's scope`
-    return warnings.add({ code: 'REALMGATE_ACCESS_IGNORED', message, fix: OUT_OF_SCOPE_FIX })
-  }
-  const segments = toSegments(options.url, caseSensitive)
-  // Skip rules without a literal first segment, such as `/**`. They are clearly meant only for the
-  // plugin's own scope.
-  const rule = rules.find(
-    (candidate) =>
-      isRestrictiveAccess(candidate.declared.access) &&
-      isStatic(candidate.segments.slice(0, 1)) &&
-      toList(options.method).some((method) => candidate.methods?.has(method) ?? true) &&
-      coverageOf(candidate.segments, segments) === 'all',
+const labelOf = ({ method, url }: Partial<RouteOptions>): string =>
+  url === undefined ? 'the not-found handler' : `${toList(method).join(', ')} ${url}`
+
+/** A rule that has only wildcards, such as `/**`, is clearly meant only for the plugin's own scope. */
+const rulesFor = ({ method, url }: RouteOptions, setup: AccessSetup): ParsedRule[] =>
+  setup.rules.filter(
+    ({ segments, methods }) =>
+      !segments.every((segment) => segment === '*' || segment === '**') &&
+      toList(method).some((name) => methods?.has(name) ?? true) &&
+      coverageOf(segments, toSegments(url, setup.caseSensitive)) === 'all',
   )
-  if (!rule) return
-  warnings.add({
-    code: 'REALMGATE_RULE_TOO_NARROW',
-    message: `${describeRoute(options)}: ${rule.label} matches it, but it is outside the plugin's scope`,
-    fix: `${OUT_OF_SCOPE_FIX} If the route is meant to be open, give it config: { access: 'public' }.`,
-  })
-}

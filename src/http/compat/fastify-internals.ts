@@ -1,8 +1,14 @@
-// Fastify has no public API to list the hooks or children of a scope (an encapsulation context), or
-// to insert a hook before existing ones. All reads of Fastify's private fields go through this
-// file. The self-test in http/boot-checks/fastify-self-test.ts stops the boot if a Fastify version
-// stores them elsewhere.
-import type { FastifyInstance, onRequestHookHandler, onRouteHookHandler } from 'fastify'
+// Fastify has no public API to list an app's routes, or the hooks or children of a scope (an
+// encapsulation context), or to insert a hook before existing ones. All reads of Fastify's private
+// fields go through this file. The self-test in http/boot-checks/fastify-self-test.ts stops the boot
+// if a Fastify version stores them elsewhere.
+import type {
+  FastifyInstance,
+  HTTPMethods,
+  onRequestHookHandler,
+  onRouteHookHandler,
+  RouteOptions,
+} from 'fastify'
 
 /** The hooks that run before the handler, in execution order. */
 export const REQUEST_HOOKS = ['onRequest', 'preParsing', 'preValidation', 'preHandler'] as const
@@ -97,7 +103,77 @@ export function addFirstHook(
   name: 'onRoute' | RequestHook,
   hook: Hook,
 ): void {
-  const hooks = internalHooksOf(scope, name)
-  if (hooks.length > 0) hooks.unshift(hook)
-  else scope.addHook(name as 'onRequest', hook as onRequestHookHandler)
+  for (const each of scopesWithin(scope)) internalHooksOf(each, name).unshift(hook)
 }
+
+/** A route or a not-found handler, as Fastify has stored it. */
+export interface StoredRoute {
+  readonly scope: FastifyInstance
+  /** The object that a request to the route gets as `routeOptions.config`. */
+  readonly config: object
+  /** What Fastify has kept of the route's options. A not-found handler has no `url`. */
+  readonly options: RouteOptions
+}
+
+type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler'> &
+  Record<RequestHook, Hook[] | null> & {
+    server: FastifyInstance
+    config: Pick<RouteOptions, 'url' | 'method'>
+  }
+
+function toStoredRoute(context: RouteContext, constraints?: object): StoredRoute {
+  const { server, config, schema, handler, validatorCompiler } = context
+  // The scope's hooks come first, and the route's own follow.
+  const hooks = REQUEST_HOOKS.map((name) => [
+    name,
+    context[name]?.slice(internalHooksOf(server, name).length),
+  ])
+  const { url, method } = config
+  const options = { url, method, config, schema, handler, validatorCompiler, constraints }
+  return {
+    scope: server,
+    config,
+    options: { ...options, ...Object.fromEntries(hooks) } as RouteOptions,
+  }
+}
+
+/**
+ * Lists all routes of the app, including those that no `onRoute` hook of the plugin has seen. Call
+ * it once the app is ready. `printRoutes` passes each route to `buildPrettyMeta`, and the setter
+ * keeps the router from replacing that function with its own.
+ */
+export function storedRoutesOf(app: FastifyInstance): StoredRoute[] {
+  const routes = new Map<RouteContext, StoredRoute>()
+  function collect({
+    store,
+    opts,
+  }: {
+    store: RouteContext
+    opts: { constraints?: object }
+  }): object {
+    routes.set(store, toStoredRoute(store, opts.constraints))
+    return {}
+  }
+  for (const method of app.supportedMethods as HTTPMethods[]) {
+    const options = { method, includeMeta: true }
+    app.printRoutes(
+      Object.defineProperty(options, 'buildPrettyMeta', {
+        get: () => collect,
+        set: () => undefined,
+      }),
+    )
+  }
+  return [...routes.values()]
+}
+
+/** Lists the app's not-found handlers. Call it once the app is ready. */
+export function notFoundHandlersOf(app: FastifyInstance): StoredRoute[] {
+  const contexts = scopesWithin(rootOf(app)).map(
+    (scope) => privateField(scope, 'fastify.404ContextKey') as RouteContext | undefined,
+  )
+  return [...new Set(contexts)].flatMap((context) => (context ? toStoredRoute(context) : []))
+}
+
+/** Whether `scope` is `ancestor` or one of its descendants. */
+export const isWithin = (scope: FastifyInstance, ancestor: FastifyInstance): boolean =>
+  scope === ancestor || Object.prototype.isPrototypeOf.call(ancestor, scope)

@@ -1,7 +1,8 @@
-// The `closeStreams` option: closes WebSockets and event streams when their access ends.
+// Closes WebSockets and event streams when their access ends.
 import type { EventEmitter } from 'node:events'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Refusal } from '../../refusal.js'
+import { headerOf } from '../compat/raw-headers.js'
 import { STATE, type RequestState, type RequestWithState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import { connectionOf } from './request-connection.js'
@@ -63,27 +64,14 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
   })
 }
 
-/**
- * Calls `listener` if the response's headers, once they are set, show an event stream. Node does
- * not store headers that are only passed to `writeHead`, so its arguments are read too. The
- * on-headers package would rewrite them, and lose some.
- */
+/** Calls `listener` if the response's headers, once they are set, show an event stream. */
 function whenEventStream(raw: FastifyReply['raw'], listener: () => void): void {
   const writeHead = Reflect.get(raw, 'writeHead') as (...args: unknown[]) => typeof raw
   raw.writeHead = function wrapper(...args: unknown[]) {
     const result = writeHead.apply(raw, args)
     // The headers are written once, so an open stream need not keep this closure in memory.
     if (raw.writeHead === wrapper) raw.writeHead = writeHead
-    const headers = args.findLast((argument) => typeof argument === 'object' && argument !== null)
-    // The headers are an object, a list of pairs, or a flat list of names and values.
-    const list = (Array.isArray(headers) ? headers : Object.entries(headers ?? {})) as unknown[]
-    const flat = Array.isArray(list[0]) ? list.flat() : list
-    const index = flat.findIndex(
-      (name, at) => at % 2 === 0 && String(name).toLowerCase() === 'content-type',
-    )
-    if (EVENT_STREAM.test(String(index < 0 ? raw.getHeader('content-type') : flat[index + 1]))) {
-      listener()
-    }
+    if (EVENT_STREAM.test(String(headerOf(raw, args, 'content-type')))) listener()
     return result
   }
 }

@@ -1,5 +1,5 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
-import type { Refusal } from '../../refusal.js'
+import { copyOf, type Refusal } from '../../refusal.js'
 import type { Connection } from './connection.js'
 import { RealmConnections, type RealmConnectionsDeps } from './realm-connections.js'
 
@@ -82,7 +82,7 @@ export class ConnectionMonitor {
       'realmgate: access has ended',
     )
     try {
-      connection.end(refusal)
+      connection.end(copyOf(refusal))
     } catch (error) {
       log.error({ err: error }, 'realmgate: a connection could not be closed')
     }

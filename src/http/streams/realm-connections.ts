@@ -9,7 +9,6 @@ import { isStillTrusted, type Realm } from '../../keycloak/realms/realm.js'
 import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/wait-budget.js'
 import { messageOf, showTime } from '../../lib/show.js'
 import { isUnavailable, Refusal } from '../../refusal.js'
-import { parseCredentials } from '../credentials.js'
 import type { Connection, RecheckCause } from './connection.js'
 import { recheck, type RecheckDeps } from './recheck.js'
 
@@ -140,20 +139,15 @@ export class RealmConnections {
   }
 
   /** Returns the refusal if access has ended in a way that needs no re-check. */
-  knownRefusal(
-    { caller: { token, principal }, state }: Connection,
-    nowMs: number,
-  ): Refusal | undefined {
+  knownRefusal({ caller: { token, principal } }: Connection, nowMs: number): Refusal | undefined {
     if (nowMs >= token.expiresAt * 1000) {
       return new Refusal('token_expired', {
         actual: `a token that expired at ${showTime(token.expiresAt)}`,
       })
     }
-    // `/auth/logout` ends a cookie's connections even without the `logoutClients` option.
-    const isFromCookie =
-      state !== undefined && !parseCredentials(state.request.headers.authorization)
-    return token.realm.options.logoutClients || isFromCookie
-      ? this.#deps.revocations.findRevocation(token, principal.subject)
+    const { revocations } = this.#deps
+    return revocations.isEnabledFor(token.realm)
+      ? revocations.findRevocation(token, principal.subject)
       : undefined
   }
 
@@ -211,12 +205,14 @@ export class RealmConnections {
     nowMs: number,
   ): 'urgent' | 'bulk' | undefined {
     const { token, principal } = connection.caller
-    const { logoutClients } = this.realm.options
+    const { revocations } = this.#deps
     const watch = this.#watch()
     const seenGeneration = progress.generation
     progress.generation = watch?.generation ?? 0
     if (!isStillTrusted(token, nowMs)) return 'urgent'
-    if (logoutClients && this.#deps.revocations.store?.staleReason() !== undefined) return 'bulk'
+    if (revocations.isEnabledFor(this.realm) && revocations.store?.staleReason() !== undefined) {
+      return 'bulk'
+    }
     if (!watch || seenGeneration === watch.generation) return undefined
     const lastInvalidation = (targets?: string[]): number =>
       watch.lastInvalidationOf(token.claims, principal.subject, targets)

@@ -1,15 +1,14 @@
 import { isDeepStrictEqual } from 'node:util'
 import { runCheck } from '../../access/check.js'
 import { decideInFull, type Caller } from '../../access/decide.js'
-import { resolveStaticName } from '../../access/name-resolver.js'
-import { nameFunctionsIn, uses, type Requirement } from '../../access/requirement.js'
+import { resolverOf } from '../../access/name-resolver.js'
+import { uses, type Requirement } from '../../access/requirement.js'
 import { resolvePermissions } from '../../access/resolve-permissions.js'
 import type { PermissionChecker } from '../../freshness/permission-checker.js'
 import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import type { Log } from '../../lib/log.js'
 import { Refusal } from '../../refusal.js'
 import type { Authenticator } from '../authenticator.js'
-import { nameResolverFor } from '../name-coercion.js'
 import type { Connection, RecheckCause } from './connection.js'
 
 export interface RecheckDeps {
@@ -64,11 +63,7 @@ export async function evaluate(
     onCheck,
   }: { waitBudget: WaitBudget; runsChecks: boolean; onCheck?: () => void },
 ): Promise<Refusal | undefined> {
-  // The request's resolver still has the names that it read when the connection opened.
-  const resolveName =
-    state && requirements.flatMap(nameFunctionsIn).length > 0
-      ? await nameResolverFor(state)
-      : resolveStaticName
+  const resolveName = resolverOf(state?.names)
   async function evaluateRest(requirement: Requirement): Promise<Refusal | undefined> {
     const permissions = resolvePermissions(requirement, resolveName)
     if (permissions instanceof Refusal) return permissions

@@ -1,4 +1,4 @@
-import { isObject, type Json } from '../../lib/json.js'
+import type { Json } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import type { RealmAddress } from '../keys/discovery.js'
 import type { KeycloakSettings } from '../options.js'
@@ -25,8 +25,8 @@ import { credentialKindOf, type ClientOptions } from './options.js'
  */
 const CREDENTIAL_WAIT_SHARE = 0.5
 
-/** A shorter secret could be a common word, and removing that would garble Keycloak's own text. */
-const MIN_REDACTED_LENGTH = 8
+/** The fields of a form that hold a user's token, or what can be traded for one. */
+const CONFIDENTIAL_FIELDS = ['token', 'subject_token', 'refresh_token', 'code', 'code_verifier']
 
 export interface ClientSetup {
   readonly settings: KeycloakSettings
@@ -190,7 +190,7 @@ export class KeycloakClient {
     const workingWhenSent = this.#workingMethodId
     const body = new URLSearchParams(form)
     for (const [name, value] of Object.entries(fields)) body.set(name, value)
-    const response = await fetchWithLimits(this.#settings.fetch, url, {
+    const init = {
       method: 'POST',
       headers: {
         accept: 'application/json',
@@ -199,9 +199,12 @@ export class KeycloakClient {
       },
       body: body.toString(),
       signal,
+    }
+    const response = await fetchWithLimits(this.#settings.fetch, url, init, {
+      confidential: [...confidential, ...CONFIDENTIAL_FIELDS.flatMap((name) => body.getAll(name))],
     })
     const { status } = response
-    const errorBody = response.ok ? undefined : await redactedError(response, confidential)
+    const errorBody: unknown = response.ok ? undefined : await response.clone().json()
     if (isCredentialRejection(status, errorBody)) {
       return new CredentialRejectedError(url, response, errorBody, this.label)
     }
@@ -212,12 +215,7 @@ export class KeycloakClient {
       this.#problem = undefined
       this.#rejectedInSearch.clear()
     }
-    if (response.ok) return response
-    const retryAfter = response.headers.get('retry-after')
-    return Response.json(errorBody ?? null, {
-      status,
-      headers: retryAfter === null ? {} : { 'retry-after': retryAfter },
-    })
+    return response
   }
 
   async #orMissing<T>(url: string, load: () => Promise<T> | T): Promise<T> {
@@ -227,23 +225,4 @@ export class KeycloakClient {
       throw new CredentialMissingError(url, error, this.label)
     }
   }
-}
-
-/**
- * Returns the fields of an OAuth error response, which end up in the log. A proxy may have quoted
- * the request in them, so the credential is removed.
- */
-async function redactedError(
-  response: Response,
-  confidential: readonly string[],
-): Promise<Json | undefined> {
-  const body: unknown = await response.json().catch(() => undefined)
-  if (!isObject(body)) return undefined
-  const redact = (field: unknown): string | undefined =>
-    typeof field === 'string'
-      ? confidential
-          .filter((secret) => secret.length >= MIN_REDACTED_LENGTH)
-          .reduce((text, secret) => text.replaceAll(secret, '[credential]'), field)
-      : undefined
-  return { error: redact(body.error), error_description: redact(body.error_description) }
 }

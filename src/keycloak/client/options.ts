@@ -52,8 +52,17 @@ const privateKeySchema = v.pipe(
 const orFunction = <T>(schema: Schema<T>): Schema<T | (() => MaybePromise<T>)> =>
   v.lazy((value) => (typeof value === 'function' ? callback<() => MaybePromise<T>>() : schema))
 
+/** `docker run --env-file` keeps the quotes around a value, which then matches no client. */
+export const clientIdSchema: Schema<string> = v.pipe(
+  nonBlankString,
+  v.check(
+    (id) => !/^["']|["']$/.test(id),
+    'starts or ends with a quote. Remove the quotes from the environment variable that sets it',
+  ),
+)
+
 export const clientShape = {
-  clientId: nonBlankString,
+  clientId: clientIdSchema,
   clientSecret: v.optional(orFunction(secretsSchema)),
   privateKey: v.optional(orFunction(privateKeySchema)),
   clientAssertion: v.optional(callback<() => MaybePromise<string>>()),

@@ -1,5 +1,4 @@
 import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
-import { toList } from '../../lib/list.js'
 import type { Log } from '../../lib/log.js'
 import { show } from '../../lib/show.js'
 import { withEncodedPath } from '../../lib/url.js'
@@ -48,14 +47,6 @@ export class RealmRegistry {
         )
       this.#keySets.set(internalUrl, keySet)
       this.#configured.set(options.issuer, createRealm(options, keySet, { settings, log }))
-      if (toList(options.audience).includes('account')) {
-        const hint =
-          'Keycloak adds this audience to nearly every token of the realm. Create a client for the API, and add an Audience mapper to the clients that call it.'
-        log.warn(
-          { issuer: options.issuer, hint },
-          'realmgate: the audience "account" does not single out this API',
-        )
-      }
     }
     this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`

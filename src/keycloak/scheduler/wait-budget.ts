@@ -1,4 +1,4 @@
-import type { MaybePromise } from '../../lib/maybe-promise.js'
+import { isPromise, type MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 
 /** A request's total wait for Keycloak, over all its calls, as a multiple of `timeoutSeconds`. */
@@ -43,7 +43,7 @@ export class WaitBudget {
    * memory.
    */
   wait<T>(value: MaybePromise<T>): MaybePromise<T | Refusal> {
-    return value instanceof Promise ? this.#waitForPromise(value) : value
+    return isPromise(value) ? this.#waitForPromise(value) : value
   }
 
   /** A subclass that is tied to an HTTP request overrides this method and `listen`. */

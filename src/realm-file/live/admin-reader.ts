@@ -1,6 +1,6 @@
 // Reads one realm through Keycloak's admin API, as a service account. It sends only GET requests.
 import pLimit from 'p-limit'
-import { ADMIN_SCOPE } from '../../freshness/watch/event-settings.js'
+import { ADMIN_SCOPE } from '../../keycloak/admin-scopes.js'
 import type { Fetch } from '../../keycloak/options.js'
 import { adminUrlOf } from '../../keycloak/options.js'
 import { unverifiedClaimsOf } from '../../keycloak/service-token.js'

@@ -33,16 +33,19 @@ const json = {
   ...demo,
   attributes: { CreateDefaultClientScopes: 'true' },
   organizationsEnabled: true,
-  clientScopes: Object.entries(SHAPES).map(([name, protocolMappers]) => ({
-    name,
-    protocol: 'openid-connect',
-    protocolMappers,
-  })),
+  clientScopes: [
+    ...demo.clientScopes,
+    ...Object.entries(SHAPES).map(([name, protocolMappers]) => ({
+      name,
+      protocol: 'openid-connect',
+      protocolMappers,
+    })),
+  ],
   clients: [
     {
       ...demo.clients[0],
       defaultClientScopes: ['basic', 'roles'],
-      optionalClientScopes: ['grouped'],
+      optionalClientScopes: ['grouped', 'realmgate-watch'],
     },
     ...demo.clients.slice(1),
     ...Object.keys(SHAPES).map((name) =>

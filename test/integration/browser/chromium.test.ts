@@ -321,18 +321,22 @@ t.test('Back after signing out shows neither the page nor a file', async (t) => 
   }
 })
 
-t.test(
-  "the docs' script keeps Back from restoring a page after another tab's sign-out",
-  async (t) => {
+for (const [name, script] of [
+  ['the sign-out', ''],
+  ["the docs' script", block('docs/browser.md', 'pageshow').replace(/<\/?script>/g, '')],
+]) {
+  t.test(`${name} keeps Back from restoring a page after another tab's sign-out`, async (t) => {
     const profile = await startProfile(t)
     const [page, other] = [await newTab(profile), await newTab(profile)]
     await page.goto(`${APP}/private/1`)
     await submitLogin(page, 'user')
     await shows(page, 'Private to user')
-    await page.evaluate(block('docs/browser.md', 'pageshow').replace(/<\/?script>/g, ''))
+    await page.evaluate(script)
     await page.goto(`http://127.0.0.1:${front.address().port}`)
     await other.goto(`${APP}/private/2`)
-    await other.getByRole('button', { name: 'Sign out' }).click()
+    // The script is for where the header has no effect, so that case signs out without it.
+    if (script) await profile.clearCookies().then(() => other.goto(APP))
+    else await other.getByRole('button', { name: 'Sign out' }).click()
     await shows(other, 'Hello visitor')
     const read = await goBack(page)
     // A hidden element's innerText is its whole text, though nothing of it is shown.
@@ -340,15 +344,15 @@ t.test(
       read('!document.body.hidden && /Private to|Password/.exec(document.body.innerText)?.[0]'),
     )
     t.equal(text, 'Password')
-  },
-)
+  })
+}
 
 t.test("with the cookie gone, signing out ends Keycloak's session on its own page", async (t) => {
   const page = await signedIn()
   await dropOurCookies(page)
   await page.getByRole('button', { name: 'Sign out' }).click()
   await page.click('#kc-logout')
-  await page.getByText('You are logged out').first().waitFor()
+  await shows(page, 'Hello visitor')
   await page.goto(`${APP}/private/1`)
   await t.resolves(page.locator('#password').waitFor())
 })

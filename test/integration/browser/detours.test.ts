@@ -1,7 +1,7 @@
 // Sign-ins and sign-outs that do not go straight. Those that need a real browser or proxy are in chromium.test.ts.
 import t from 'tap'
 import { controlClock, lastRefusal, until } from '../../support/app.js'
-import { APP, browserApp, PAGE, webClient } from '../../support/browser-app.js'
+import { APP, asksPassword, browserApp, PAGE, webClient } from '../../support/browser-app.js'
 import { createRealm, demoRealm } from '../../support/keycloak.js'
 import { authorize } from '../../support/login-form.js'
 import { person } from '../../support/realms.js'
@@ -29,8 +29,6 @@ const FORM = { ...PAGE, origin: APP }
 const LOGOUT_PAGE = (client) =>
   `303 ${realm.issuer}/protocol/openid-connect/logout?client_id=${client}`
 const local = (url) => url.pathname + url.search
-const asksPassword = async ({ atKeycloak, visit }) =>
-  (await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status === 200
 
 t.test(
   'a callback that has lost its cookie starts again once, for the same page and with the same demands',
@@ -280,9 +278,10 @@ t.test(
 )
 
 t.test(
-  "a sign-out reports success only if Keycloak's session has ended, and a form otherwise goes to its logout page",
+  "without rpInitiatedLogout, a sign-out reports success only if Keycloak's session has ended, and a form otherwise goes to its logout page",
   async (t) => {
-    const offline = await setUp(t, { scopes: ['offline_access'] })
+    const direct = { rpInitiatedLogout: false }
+    const offline = await setUp(t, { ...direct, scopes: ['offline_access'] })
     await authorize(
       (await (await setUp(t)).visit('/auth/login')).headers.location,
       'roamer',
@@ -294,7 +293,7 @@ t.test(
       [LOGOUT_PAGE('web'), true],
     )
 
-    const ended = await setUp(t)
+    const ended = await setUp(t, direct)
     await ended.signIn('guest')
     await realm.admin('POST', `/users/${await realm.userId('guest')}/logout`)
     await ended.start('guest')
@@ -304,7 +303,7 @@ t.test(
       'the browser has a newer session at Keycloak',
     )
 
-    const without = await setUp(t, { clientId: 'no-refresh' })
+    const without = await setUp(t, { ...direct, clientId: 'no-refresh' })
     await without.signIn('user')
     t.equal(
       await without.status('POST /auth/logout?returnTo=/bye', FORM),
@@ -312,7 +311,7 @@ t.test(
     )
 
     const clock = controlClock(t)
-    const expired = await setUp(t)
+    const expired = await setUp(t, direct)
     await expired.signIn('user')
     const cookie = expired.jar.header()
     t.same(

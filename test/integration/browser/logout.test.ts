@@ -1,4 +1,4 @@
-// The rpInitiatedLogout option, in a realm with an identity provider and a front-channel client.
+// Signing out through Keycloak's logout, in a realm with an identity provider and a front-channel client.
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import t from 'tap'
@@ -6,7 +6,15 @@ import { findFreePort } from '../../../scripts/servers/process.js'
 import browserPlugin from '../../../src/browser/index.js'
 import { redisSessions } from '../../../src/redis/index.js'
 import { guardedApp } from '../../support/app.js'
-import { APP, browserApp, manyRoles, PAGE, SECRET, webClient } from '../../support/browser-app.js'
+import {
+  APP,
+  asksPassword,
+  browserApp,
+  manyRoles,
+  PAGE,
+  SECRET,
+  webClient,
+} from '../../support/browser-app.js'
 import { startBrowser, submitLogin } from '../../support/browser.js'
 import { realmgateJson, saveBrowserApp, saveJson } from '../../support/cli.js'
 import { createRealm } from '../../support/keycloak.js'
@@ -89,12 +97,39 @@ const json = {
 const realm = await createRealm(t, json)
 const endpoints = `${realm.issuer}/protocol/openid-connect`
 const FORM = { ...PAGE, origin: APP }
-const setUp = (t, options, mainOptions) =>
-  browserApp(t, realm, { rpInitiatedLogout: true, ...options }, mainOptions)
-const submitForm = async ({ visit }, query = '') =>
-  new URL((await visit(`POST /auth/logout${query}`, FORM)).headers.location)
-const asksPassword = async ({ atKeycloak, visit }) =>
-  (await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status === 200
+const setUp = (t, options, mainOptions) => browserApp(t, realm, options, mainOptions)
+const OFF = { rpInitiatedLogout: false }
+async function submitForm({ visit }, query = '') {
+  const { location } = (await visit(`POST /auth/logout${query}`, FORM)).headers
+  // A large ID token takes a second redirect.
+  return new URL(
+    location.startsWith(APP)
+      ? (await visit(location.replace(APP, ''), PAGE)).headers.location
+      : location,
+  )
+}
+const SIGNED_OUT = /^[\w-]+-logout\.0=v1$/
+
+async function startSite(t, options) {
+  const app = await guardedApp(t, realm.options, async (app) => {
+    await app.register(browserPlugin, {
+      clientId: 'web',
+      clientSecret: 'secret',
+      appUrl: SITE,
+      cookieSecrets: [SECRET],
+      ...options,
+    })
+    app.get('/:page', { config: { access: 'optional' } }, ({ principal }, reply) =>
+      reply
+        .type('text/html')
+        .send(
+          `<h1>Hello ${principal?.username ?? 'visitor'}</h1><form method="post" action="/auth/logout?returnTo=/bye"><button>Sign out</button></form>`,
+        ),
+    )
+  })
+  await app.listen({ host: '127.0.0.1', port })
+  return app
+}
 
 /** Signs out as a browser would. Returns where it lands, or the status of a page at Keycloak. */
 async function signOut(visitor, query) {
@@ -108,24 +143,7 @@ t.test(
   async (t) => {
     const browser = await startBrowser(t)
     for (const scopes of [[], ['offline_access']]) {
-      const app = await guardedApp(t, realm.options, async (app) => {
-        await app.register(browserPlugin, {
-          clientId: 'web',
-          clientSecret: 'secret',
-          appUrl: SITE,
-          cookieSecrets: [SECRET],
-          scopes,
-          rpInitiatedLogout: true,
-        })
-        app.get('/:page', { config: { access: 'optional' } }, ({ principal }, reply) =>
-          reply
-            .type('text/html')
-            .send(
-              `<h1>Hello ${principal?.username ?? 'visitor'}</h1><form method="post" action="/auth/logout?returnTo=/bye"><button>Sign out</button></form>`,
-            ),
-        )
-      })
-      await app.listen({ host: '127.0.0.1', port })
+      const app = await startSite(t, { scopes })
       const page = await (await browser.newContext()).newPage()
       page.setDefaultTimeout(60_000)
       await page.goto(`${endpoints}/auth?client_id=wiki&response_type=code&kc_idp_hint=company`)
@@ -138,6 +156,7 @@ t.test(
       await page.getByRole('button', { name: 'Sign out' }).click()
       await page.getByRole('heading', { name: 'Hello visitor' }).waitFor()
       t.same([page.url(), frontChannelCalls.length], [`${SITE}/bye`, 1], `scopes: [${scopes}]`)
+      await page.context().clearCookies({ name: /realmgate/ })
       await page.goto(`${SITE}/auth/login?kc_idp_hint=company`)
       t.match([await page.locator('#password').count(), page.url()], [1, upstream.issuer])
       await app.close()
@@ -145,17 +164,71 @@ t.test(
   },
 )
 
+t.test("in Chromium, a script's sign-out also makes the identity provider ask again", async (t) => {
+  const page = await (await startBrowser(t)).newPage()
+  await startSite(t)
+  await page.goto(`${SITE}/auth/login?kc_idp_hint=company`)
+  await submitLogin(page, 'ada')
+  await page.getByRole('heading', { name: 'Hello ada' }).waitFor()
+  t.equal(
+    await page.evaluate("fetch('/auth/logout', { method: 'POST' }).then((r) => r.status)"),
+    204,
+  )
+  await page.goto(`${SITE}/auth/login?kc_idp_hint=company`)
+  t.match([await page.locator('#password').count(), page.url()], [1, upstream.issuer])
+})
+
+t.test('in Chromium, a double click on Sign out is one sign-out', async (t) => {
+  const browser = await startBrowser(t)
+  const store = redisSessions(await (await startRedis(t)).client())
+  for (const options of [{}, { store }]) {
+    const app = await startSite(t, options)
+    const page = await (await browser.newContext()).newPage()
+    for (const delayMs of [1, 10, 25, 50, 100, 200]) {
+      await page.goto(`${SITE}/auth/login`)
+      await submitLogin(page, 'user')
+      await page.getByRole('heading', { name: 'Hello user' }).waitFor()
+      await page.evaluate(
+        `for (const ms of [0, ${delayMs}]) setTimeout(() => document.forms[0].submit(), ms)`,
+      )
+      await page.getByText(/Hello visitor|Do you want to log out/).waitFor()
+      t.equal(page.url(), `${SITE}/bye`, `${Object.keys(options)} after ${delayMs} ms`)
+    }
+    t.same(
+      app.logs.filter(({ level }) => level >= 40),
+      [],
+    )
+    await app.close()
+  }
+})
+
+t.test('a repeated sign-out needs no confirmation at another instance either', async (t) => {
+  const store = redisSessions(await (await startRedis(t)).client())
+  for (const [options, keepsCookie] of [
+    [{}, false],
+    [{ store }, false],
+    [{ store }, true],
+  ]) {
+    const [first, second] = [await setUp(t, options), await setUp(t, options)]
+    await first.signIn('user')
+    const before = first.jar.header()
+    await submitForm(first)
+    second.jar.keep((keepsCookie ? before : first.jar.header()).split('; '))
+    t.equal(await signOut({ ...second, atKeycloak: first.atKeycloak }), `302 ${APP}/`)
+  }
+})
+
 t.test('there is no confirmation page, wherever the session is kept', async (t) => {
   const store = redisSessions(await (await startRedis(t)).client())
   for (const options of [{}, { store }, { clientId: 'no-refresh' }]) {
     const visitor = await setUp(t, options)
     await visitor.signIn('user')
     t.equal(await signOut(visitor, '?returnTo=/feed'), `302 ${APP}/feed`)
-    t.same([visitor.jar.header(), await asksPassword(visitor)], ['', true])
+    t.match([visitor.jar.header(), await asksPassword(visitor)], [SIGNED_OUT, true])
   }
 
   for (const options of [{}, { store }]) {
-    const [before, after] = [await browserApp(t, realm, options), await setUp(t, options)]
+    const [before, after] = [await setUp(t, { ...options, ...OFF }), await setUp(t, options)]
     await before.signIn('user')
     after.jar.keep([before.jar.header()])
     const visitor = { ...after, atKeycloak: before.atKeycloak }
@@ -164,7 +237,7 @@ t.test('there is no confirmation page, wherever the session is kept', async (t) 
 })
 
 t.test('the option does not enlarge the cookie, and leaves a script as it was', async (t) => {
-  const [plain, visitor] = [await browserApp(t, realm), await setUp(t)]
+  const [plain, visitor] = [await setUp(t, OFF), await setUp(t)]
   for (const { signIn } of [plain, visitor]) await signIn('user')
   t.equal(visitor.jar.header().length, plain.jar.header().length)
   t.equal(await visitor.status('POST /auth/logout', { origin: APP }), '204')
@@ -193,7 +266,8 @@ t.test("if the browser never reaches Keycloak's page", async (t) => {
     await visitor.signIn('user')
     const copy = { cookie: visitor.jar.header() }
     t.match((await submitForm(visitor)).searchParams.get('id_token_hint'), /^eyJ/)
-    t.same([visitor.jar.header(), await visitor.status('/me', copy)], ['', '401 token_revoked'])
+    t.notMatch(visitor.jar.header(), '-session.')
+    t.equal(await visitor.status('/me', copy), '401 token_revoked')
     const browser = { ...other, atKeycloak: visitor.atKeycloak }
     t.notOk(await asksPassword(browser))
     // Closing the app cuts the delay short.
@@ -244,11 +318,11 @@ t.test('check', async (t) => {
   }
 
   await t.test('warns when a realm needs the option', async (t) => {
-    t.match(await check(json, {}), [
+    t.match(await check(json, OFF), [
       { level: 'warning', code: 'logout_incomplete', message: /identity provider "company"/ },
       { level: 'warning', code: 'logout_incomplete', message: /client "wiki"/ },
     ])
-    t.same(await check(json, { rpInitiatedLogout: true }), [])
+    t.same(await check(json, {}), [])
     const [provider] = json.identityProviders
     const unaffected = {
       ...json,
@@ -260,7 +334,7 @@ t.test('check', async (t) => {
       // The admin console switches this on for every new client.
       clients: [webClient('web'), webClient('new', { frontchannelLogout: true })],
     }
-    t.same(await check(unaffected, {}), [])
+    t.same(await check(unaffected, OFF), [])
   })
 
   await t.test('warns of just the return addresses that Keycloak rejects', async (t) => {
@@ -270,7 +344,7 @@ t.test('check', async (t) => {
       const result = await signOut(await setUp(t, { clientId }))
       results.add(result)
       t.same(
-        (await check(json, { clientId, rpInitiatedLogout: true })).map(({ code }) => code),
+        (await check(json, { clientId })).map(({ code }) => code),
         result === 'Keycloak 400' ? ['logout_redirect_rejected'] : [],
         `"${uris}"`,
       )

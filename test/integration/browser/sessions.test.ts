@@ -4,6 +4,7 @@ import WebSocket from 'ws'
 import { ask, controlClock, times, until } from '../../support/app.js'
 import {
   APP,
+  asksPassword,
   browserApp,
   FRONT,
   holdRefreshes,
@@ -358,33 +359,32 @@ t.test(
   },
 )
 
-t.test("logout clears the cookie, stops a copy of it, and ends Keycloak's session", async (t) => {
-  const { visit, status, signIn, jar, atKeycloak } = await setUp(t)
-  await signIn('guest')
-  const copy = { cookie: jar.header() }
-  t.equal(
-    await status('POST /auth/logout?returnTo=/bye', { ...PAGE, origin: APP }),
-    `303 ${APP}/bye`,
-  )
-  t.equal(jar.header(), '')
-  t.match(
-    [await status('/me', copy), await status('/me', { ...copy, ...PAGE })],
-    ['401 token_revoked', `302 ${APP}/auth/login`],
-  )
-  t.strictSame((await visit('/feed', copy)).json(), { principal: null })
-  t.equal(
-    (await atKeycloak.fetch((await visit('/auth/login')).headers.location)).status,
-    200,
-    'Keycloak asks for the password again',
-  )
-  t.same(
-    [
-      await status('POST /auth/logout', { origin: APP }),
-      await status('POST /auth/logout', { ...copy, origin: APP }),
-    ],
-    ['401 token_missing', '401 token_missing'],
-  )
-})
+t.test(
+  "without rpInitiatedLogout, logout clears the cookie, stops a copy of it, and ends Keycloak's session",
+  async (t) => {
+    const { visit, status, signIn, jar, atKeycloak } = await setUp(t, { rpInitiatedLogout: false })
+    await signIn('guest')
+    const copy = { cookie: jar.header() }
+    t.equal(
+      await status('POST /auth/logout?returnTo=/bye', { ...PAGE, origin: APP }),
+      `303 ${APP}/bye`,
+    )
+    t.notMatch(jar.header(), /session/)
+    t.match(
+      [await status('/me', copy), await status('/me', { ...copy, ...PAGE })],
+      ['401 token_revoked', `302 ${APP}/auth/login`],
+    )
+    t.strictSame((await visit('/feed', copy)).json(), { principal: null })
+    t.ok(await asksPassword({ atKeycloak, visit }))
+    t.same(
+      [
+        await status('POST /auth/logout', { origin: APP }),
+        await status('POST /auth/logout', { ...copy, origin: APP }),
+      ],
+      ['401 token_missing', '401 token_missing'],
+    )
+  },
+)
 
 t.test(
   'a logout holds for a cookie whose token has expired, and through an outage, after which Keycloak is told',

@@ -192,7 +192,7 @@ const BROKEN = [
   ],
   [
     'subject_missing',
-    { ...demo, clientScopes: [{ name: 'extra', protocol: 'openid-connect' }] },
+    { ...demo, attributes: {} },
     '401 claim_missing',
     /"basic".*CreateDefaultClientScopes/,
     /"basic"/,

@@ -10,6 +10,7 @@ import { passwordClient, resourceServer } from '../../support/realms.js'
 const MISSING = '403 permission_missing'
 const ODD = ['a,b', 'a:b', ' padded ', 'Ünï cödé/ %41+&=', '__proto__']
 const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
+const authorizedParties = ['demo-cli', 'light']
 const demo = demoRealm()
 const grants = {
   orders: { view: 'USER', edit: 'ADMIN', 'x:y': 'USER' },
@@ -46,7 +47,14 @@ const ACCESS = {
 const start = (t, options, { options: own } = realm) =>
   guardedApp(
     t,
-    { ...own, introspection, timeoutSeconds: 30, resourceUrl: 'http://localhost', ...options },
+    {
+      ...own,
+      authorizedParties,
+      introspection,
+      timeoutSeconds: 30,
+      resourceUrl: 'http://localhost',
+      ...options,
+    },
     (app) =>
       Object.entries(ACCESS).forEach(([path, access]) =>
         app.get(path, { config: { access } }, handler),
@@ -123,6 +131,8 @@ t.test(
         const client = {
           ...resourceServer({ settings: { view: 'ADMIN' }, Notes: { view: 'ADMIN' } }),
           fullScopeAllowed: false,
+          defaultClientScopes: demo.clients[0].defaultClientScopes,
+          optionalClientScopes: demo.clients[0].optionalClientScopes,
         }
         client.authorizationSettings.allowRemoteResourceManagement = allowRemoteResourceManagement
         const own = await createRealm(t, realmWith(client))
@@ -217,7 +227,10 @@ t.test('without a scope, only a resource that has none passes', async (t) => {
     [
       'check',
       '--app',
-      saveApp({ introspection }, "{ '/': { permissions: [{ resource: 'orders' }] } }"),
+      saveApp(
+        { authorizedParties, introspection },
+        "{ '/': { permissions: [{ resource: 'orders' }] } }",
+      ),
       '--realm',
       saveJson(realmWith(resourceServer(grants))),
     ],
@@ -264,7 +277,7 @@ t.test(
 )
 
 const source = saveApp(
-  { introspection },
+  { authorizedParties, introspection },
   `{
   '/view': { permissions: [{ resource: 'orders', scope: 'view' }] },
   '/edit/:name': { permissions: [{ resource: (request) => request.params.name, scope: 'edit' }] },
@@ -290,7 +303,7 @@ t.test("explain gives Keycloak's decision", async (t) => {
 })
 
 t.test(
-  'what check warns of is real: a traded token, and a role policy that reads the token',
+  'a traded token is refused, and what check says of a role policy that reads the token is real',
   async (t) => {
     const json = realmWith(resourceServer(grants, 'false'))
     const { problems } = await realmgateJson(
@@ -300,16 +313,12 @@ t.test(
       },
     )
     t.same([...new Set(problems.map(({ code }) => code))].sort(), [
-      'audience_tradable',
       'password_grant',
       'policy_reads_token',
     ])
 
     const lax = await createRealm(t, json)
-    const [open, closed] = [
-      await start(t, {}, lax),
-      await start(t, { authorizedParties: ['demo-cli'] }, lax),
-    ]
+    const [open, closed] = [await guardedApp(t, lax.options), await start(t, {}, lax)]
     const own = await lax.token('user', { client_id: 'outsider' })
     const form = { grant_type: 'urn:ietf:params:oauth:grant-type:uma-ticket', audience: 'demo-api' }
     const traded = (await grant(lax.issuer, form, { authorization: `Bearer ${own}` })).access_token
@@ -320,7 +329,7 @@ t.test(
       )
     t.same(
       [await codeOf(open, own), await codeOf(open, traded), await codeOf(closed, traded)],
-      ['token_inactive', 'ok', 'client_not_allowed'],
+      ['audience_wrong', 'client_not_allowed', 'client_not_allowed'],
     )
 
     const token = await lax.token('user')
@@ -329,8 +338,8 @@ t.test(
     ])
     t.same(
       [
-        await outcome(open, '/view', token),
-        await outcome(open, '/view', lax.token('admin', { client_id: 'light' })),
+        await outcome(closed, '/view', token),
+        await outcome(closed, '/view', lax.token('admin', { client_id: 'light' })),
       ],
       ['ok', MISSING],
     )

@@ -42,13 +42,13 @@ async function switchUserElsewhere(page, username) {
   await other.goto(APP)
   await press(other, 'Sign out')
   await other.locator('#welcome').waitFor()
-  if (username) await signIn(other, username)
+  await signIn(other, username)
   await other.close()
 }
 
 const user = await open('acme-user')
 
-t.test("Back after another tab's sign-out shows the visitor's page", async (t) => {
+t.test("Back after the session has ended elsewhere shows the visitor's page", async (t) => {
   const page = await (await startProfile(t)).newPage()
   page.setDefaultTimeout(60_000)
   await page.goto(APP)
@@ -60,7 +60,8 @@ t.test("Back after another tab's sign-out shows the visitor's page", async (t) =
     window.restored = document.body.innerText + document.querySelector('textarea').value
   })`)
   await page.goto(await blankSite(t, '127.0.0.1'))
-  await switchUserElsewhere(page)
+  // A sign-out would clear Chromium's back/forward cache. Other browsers need the page's script.
+  await page.context().clearCookies()
   const read = await goBack(page)
   const restored = await until(() => read('window.restored'))
   t.notMatch(restored, /Admin at|Sign out|Delete|private draft/)

@@ -133,17 +133,27 @@ const json = {
 const realm = await createRealm(t, json)
 
 const apiWith = (t, introspection, watch) =>
-  guardedApp(t, { ...realm.options, introspection, watch, timeoutSeconds: 20 }, (app) => {
-    app.get('/', handler)
-    app.get('/live', { config: { access: { introspect: true } } }, handler)
-    for (const scope of ['view', 'edit']) {
-      app.get(
-        `/${scope}`,
-        { config: { access: { permissions: [{ resource: 'orders', scope }] } } },
-        handler,
-      )
-    }
-  })
+  guardedApp(
+    t,
+    {
+      ...realm.options,
+      authorizedParties: json.clients.map(({ clientId }) => clientId),
+      introspection,
+      watch,
+      timeoutSeconds: 20,
+    },
+    (app) => {
+      app.get('/', handler)
+      app.get('/live', { config: { access: { introspect: true } } }, handler)
+      for (const scope of ['view', 'edit']) {
+        app.get(
+          `/${scope}`,
+          { config: { access: { permissions: [{ resource: 'orders', scope }] } } },
+          handler,
+        )
+      }
+    },
+  )
 
 for (const [clientId, [, credential]] of Object.entries(KINDS)) {
   t.test(clientId, async (t) => {

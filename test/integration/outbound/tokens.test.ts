@@ -2,8 +2,7 @@
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { ask, bearer, guardedApp, outcome, until } from '../../support/app.js'
-import { realmgateJson, saveJson } from '../../support/cli.js'
-import { createRealm } from '../../support/keycloak.js'
+import { createRealm, keycloakUrl } from '../../support/keycloak.js'
 import { mapper, passwordClient, person } from '../../support/realms.js'
 
 const audienceOf = (id) => mapper('oidc-audience-mapper', { 'included.client.audience': id })
@@ -27,9 +26,11 @@ const account = (id) => ({
 })
 const WITH_ORGANIZATION = ['basic', 'roles', 'organization']
 const apis = [
-  api('orders'),
+  api('orders', {
+    defaultClientScopes: ['basic', 'roles', 'profile'],
+    optionalClientScopes: ['realmgate-watch', 'phone', 'organization'],
+  }),
   api('stock', { attributes: {}, protocolMappers: [] }),
-  api('tidy', { defaultClientScopes: ['basic', 'roles'], optionalClientScopes: ['kc-admin-api'] }),
   api('widening', { defaultClientScopes: WITH_ORGANIZATION }),
   api('light', {
     protocolMappers: [
@@ -52,11 +53,11 @@ const json = {
   eventsEnabled: true,
   organizationsEnabled: true,
   attributes: { CreateDefaultClientScopes: 'true' },
-  clientScopes: [{ name: 'kc-admin-api', protocol: 'openid-connect' }],
+  clientScopes: [{ name: 'realmgate-watch', protocol: 'openid-connect' }],
   roles: { realm: [{ name: 'USER' }, { name: 'ADMIN' }] },
   users: [
     ...['ann', 'bob', 'cy'].map((name) => person(name, { realmRoles: ['USER', 'ADMIN'] })),
-    ...['orders', 'stock', 'tidy'].map(account),
+    ...['orders', 'stock'].map(account),
   ],
   organizations: [
     { name: 'acme', members: [{ username: 'ann' }, { username: 'bob' }] },
@@ -66,6 +67,7 @@ const json = {
     ...apis,
     api('outsider'),
     api('retired', { enabled: false }),
+    passwordClient('narrow', { fullScopeAllowed: false, protocolMappers: [audienceOf('full')] }),
     passwordClient('demo-cli', {
       protocolMappers: apis
         .map(({ clientId }) => clientId)
@@ -73,13 +75,12 @@ const json = {
         .map(audienceOf),
     }),
   ],
-  scopeMappings: [{ client: 'orders', roles: ['USER'] }],
+  scopeMappings: ['orders', 'narrow'].map((client) => ({ client, roles: ['USER'] })),
   clientScopeMappings: {
-    'realm-management': [
-      { client: 'orders' },
-      { client: 'stock' },
-      { clientScope: 'kc-admin-api' },
-    ].map((holder) => ({ ...holder, roles: ['view-events'] })),
+    'realm-management': [{ client: 'stock' }, { clientScope: 'realmgate-watch' }].map((holder) => ({
+      ...holder,
+      roles: ['view-events'],
+    })),
   },
 }
 const realm = await createRealm(t, json)
@@ -104,7 +105,10 @@ const start = (t, clientId, more) =>
     // This returns the token, or the message that the app's own code would see.
     app.get('/token/:audience', ({ realmgate, params, query }) =>
       realmgate
-        .tokenFor(params.audience, { scopes: query.scope && [query.scope] })
+        .tokenFor(params.audience, {
+          scopes: query.scope && [query.scope],
+          roles: query.role && [query.role],
+        })
         .catch(({ message }) => message),
     )
   })
@@ -142,13 +146,11 @@ t.test("the new token has the caller's organizations, and no others", async (t) 
     t.same(Object.keys(organizations).sort(), expected, scope)
   }
   // As a default scope, "organization" adds the only organization of a user who has one.
-  for (const clientId of ['widening', 'light']) {
-    const app = await start(t, clientId)
-    t.match(
-      (await ask(app, '/token/stock', realm.token('bob'))).body,
-      /make "organization" Optional/,
-      clientId,
-    )
+  for (const [clientId, fix] of [
+    ['widening', /make "organization" Optional/],
+    ['light', /Turn off "Always use lightweight access token"/],
+  ]) {
+    t.match((await ask(await start(t, clientId), '/token/stock', realm.token('bob'))).body, fix)
   }
   const widening = await start(t, 'widening')
   const narrow = await ask(widening, '/stock', realm.token('ann', { scope: 'organization:beta' }))
@@ -193,35 +195,40 @@ t.test('without watch, a token whose session has ended is not exchanged', async 
 })
 
 t.test('a service token', async (t) => {
-  const warningsOf = ({ logs }) =>
-    logs.filter(({ warning }) => warning === 'REALMGATE_SERVICE_TOKEN_ADMIN')
   t.has(await callStock(await orders.realmgate.serviceToken()), {
     username: 'service-account-orders',
     roles: ['USER'],
   })
   t.match(decodeJwt(await orders.realmgate.serviceToken({ scopes: ['phone'] })).scope, 'phone')
-  t.equal(warningsOf(orders).length, 1)
   await t.rejects(orders.realmgate.serviceToken({ scopes: ['unheard-of'] }), /scopes argument/)
   await t.rejects((await start(t, 'plain')).realmgate.serviceToken(), /Service account roles/)
-
-  await t.test("with the warning's fix carries no admin role, and watch still works", async (t) => {
-    const tidy = await start(t, 'tidy', WATCH)
-    await t.resolves(until(() => tidy.realmgate.status().problems.length === 0))
-    t.notMatch(
-      JSON.stringify(decodeJwt(await tidy.realmgate.serviceToken())),
-      /view-events|kc-admin/,
-    )
-    t.same(warningsOf(tidy), [])
-  })
+  await t.rejects((await start(t, 'light')).realmgate.serviceToken(), /lightweight/)
+  t.notMatch(JSON.stringify(decodeJwt(await orders.realmgate.serviceToken())), 'view-events')
+  t.same(orders.realmgate.status().problems, [], 'watch still reads the events')
 })
 
-t.test('check warns of full scope with exchange, where roles do grow', async (t) => {
-  const env = { KEYCLOAK_AUDIENCE: 'tidy', KEYCLOAK_WATCH: 'true' }
-  const { problems } = await realmgateJson(['check', '--realm', saveJson(json)], { env })
-  t.match(
-    problems.filter(({ code }) => /exchange|view_events/.test(code)),
-    { length: 1, 0: { level: 'warning', code: 'exchange_full_scope', message: /^"full"/ } },
+t.test('a service token with view-events is handed out only for the admin API', async (t) => {
+  await t.rejects(stock.realmgate.serviceToken(), /create the scope realmgate-watch/)
+  const headers = bearer(await stock.realmgate.serviceToken({ admin: true }))
+  t.equal(
+    (await fetch(`${keycloakUrl}/admin/realms/${realm.name}/events`, { headers })).status,
+    200,
   )
-  const { roles } = (await ask(await start(t, 'full'), '/stock', realm.token('ann'))).json()
-  t.ok(roles.includes('ADMIN'))
 })
+
+t.test(
+  "a narrow token gains none of the user's other roles, unless the call names them",
+  async (t) => {
+    const [app, token] = [await start(t, 'full'), await realm.token('ann', { client_id: 'narrow' })]
+    t.same(decodeJwt(token).realm_access.roles, ['USER'])
+    t.equal(await outcome(app, '/stock', token), '403 access_denied')
+    t.match((await ask(app, '/token/stock', token)).body, 'roles: ["ADMIN"]')
+    const named = (await ask(app, '/token/stock?role=ADMIN', token)).body
+    t.same((await callStock(named)).roles.sort(), ['ADMIN', 'USER'])
+    t.equal(
+      await outcome(app, '/stock', realm.token('ann')),
+      'ok',
+      'a caller who has them keeps them',
+    )
+  },
+)

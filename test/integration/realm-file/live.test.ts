@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { startCountingProxy } from '../../../scripts/servers/counting-proxy.js'
-import { guardedApp, handler, outcome, until } from '../../support/app.js'
+import { bearer, guardedApp, handler, outcome, until } from '../../support/app.js'
 import {
   DEMO_REALM,
   realmgate,
@@ -37,8 +37,8 @@ const base = {
   clients: [passwordClient('web')],
 }
 const envOf = (realm) => ({ ...realm.env, ...readerEnv(realm.issuer) })
-const exportOf = async (url, env) =>
-  (await realmgate(['export', '--users', '--realm', url], { env })).stdout
+const exportOf = async (url, env, ...flags) =>
+  (await realmgate(['export', '--users', '--realm', url, ...flags], { env })).stdout
 const codesOf = async (source, env) =>
   (await realmgateJson(['check', '--realm', source], { env })).problems.map(
     ({ level, code }) => `${level} ${code}`,
@@ -160,7 +160,7 @@ t.test(
     const url = realm.issuer.replace(keycloakUrl, proxy.url)
     const env = { ...realm.env, ...readerEnv(url) }
     const app = saveApp(
-      { introspection: { clientId: 'demo-api', clientSecret: 'x' } },
+      { introspection: { clientId: 'demo-api', clientSecret: 'x' }, authorizedParties: ['web'] },
       "{ '/': { allRoles: ['USER', 'ADMIN', { client: 'demo-api', name: 'read' }], organization: { alias: 'org-11', role: 'SUPER_ADMIN' } }, '/p': { permissions: [{ resource: 'orders', scope: 'view' }] } }",
     )
     async function countCallers() {
@@ -183,6 +183,7 @@ t.test(
     })
 
     const exported = await exportOf(url, env)
+    const withPlaceholders = await exportOf(url, env, '--secrets-from-env')
     t.match(JSON.parse(exported), { organizations: { length: 12 } })
     await realm.admin('POST', '/partialImport', {
       users: many(50, (at) => ({ username: `more-${at}`, realmRoles: ['USER'] })),
@@ -192,7 +193,7 @@ t.test(
     await realm.remove()
     await createRealm(
       t,
-      realmJson(saveText(exported), { READER_SECRET: 'reader-secret' }),
+      realmJson(saveText(withPlaceholders), { READER_SECRET: 'reader-secret' }),
       realm.name,
     )
     t.equal(
@@ -365,10 +366,20 @@ t.test("Keycloak imports init's file, and the app works on it with watch", async
     '--issuer',
     `${keycloakUrl}/realms/new`,
   ])
-  const realm = await createRealm(
-    t,
-    realmJson(saveText(stdout), { JOB_SECRET: 'job-secret', DEMO_API_SECRET: 'demo-api-secret' }),
-  )
+  // As the console imports it, with no placeholder filled.
+  const realm = await createRealm(t, JSON.parse(stdout))
+  for (const id of ['job', 'demo-api']) {
+    const client = `/clients/${await realm.clientId(id)}`
+    t.match(
+      (await realm.admin('GET', `${client}/client-secret`)).value,
+      /^\w{32,}$/,
+      'it is generated',
+    )
+    await realm.admin('PUT', client, {
+      ...(await realm.admin('GET', client)),
+      secret: `${id}-secret`,
+    })
+  }
   const env = { ...realm.env, ...(await createReader(t, realm)) }
   t.strictSame(
     (await realmgateJson(['check', '--realm', realm.issuer, '--app', module], { env })).problems,
@@ -385,6 +396,42 @@ t.test("Keycloak imports init's file, and the app works on it with watch", async
   t.equal(await outcome(app, '/a', token), 'ok')
   await realm.admin('DELETE', account, finance)
   await until(async () => (await outcome(app, '/a', token)) === '403 role_missing')
+
+  const readEvents = async (token) =>
+    (await fetch(`${keycloakUrl}/admin/realms/${realm.name}/events`, { headers: bearer(token) }))
+      .status
+  t.same(app.realmgate.status().problems, [])
+  t.equal(
+    await readEvents(await app.realmgate.serviceToken()),
+    403,
+    'a service token reads no events',
+  )
+  t.equal(await readEvents(await app.realmgate.serviceToken({ admin: true })), 200)
+})
+
+t.test('check finds a damaged kc-admin-api, in a file and in the live realm', async (t) => {
+  const scope = { name: 'kc-admin-api', protocol: 'openid-connect' }
+  const json = withReader({
+    ...base,
+    attributes: { CreateDefaultClientScopes: 'true' },
+    clientScopes: [scope],
+  })
+  json.clientScopeMappings = {
+    'realm-management': [{ clientScope: scope.name, roles: ['view-events'] }],
+  }
+  const realm = await createRealm(t, json)
+  const damage = async (source) =>
+    (await realmgateJson(['check', '--realm', source], { env: envOf(realm) })).problems.filter(
+      ({ code }) => code === 'admin_scope_damaged',
+    )
+  for (const source of [saveJson(json), realm.issuer]) {
+    t.match(await damage(source), [
+      { level: 'error', message: /has roles/ },
+      { level: 'error', message: /lacks its audience mapper/ },
+    ])
+  }
+  const protocolMappers = [mapper('oidc-admin-api-audience-mapper', {})]
+  t.same(await damage(saveJson({ ...base, clientScopes: [{ ...scope, protocolMappers }] })), [])
 })
 
 t.test('a server that needs the client scope kc-admin-api is asked for it', async (t) => {

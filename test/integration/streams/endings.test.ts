@@ -74,14 +74,10 @@ const ACCESSES = {
 
 async function start(t, options, { port = 0, prepare, accesses = { any: ACCESSES.any } } = {}) {
   let writers
-  const app = await guardedApp(
-    t,
-    { closeStreams: true, timeoutSeconds: 20, ...options },
-    async (app) => {
-      await prepare?.(app)
-      writers = await declareStreams(app, accesses)
-    },
-  )
+  const app = await guardedApp(t, { timeoutSeconds: 20, ...options }, async (app) => {
+    await prepare?.(app)
+    writers = await declareStreams(app, accesses)
+  })
   const url = await app.listen({ host: '127.0.0.1', port })
 
   /** Opens every kind for the victim and the bystander, and a download for the victim. */
@@ -119,7 +115,12 @@ t.test('under watch', async (t) => {
   const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
   const { expectEnding } = await start(
     t,
-    { ...realm.options, introspection, watch: { everySeconds: 0.5 } },
+    {
+      ...realm.options,
+      authorizedParties: ['demo-cli'],
+      introspection,
+      watch: { everySeconds: 0.5 },
+    },
     { accesses: ACCESSES },
   )
   const removeRole = async (id, name) =>

@@ -164,7 +164,13 @@ t.test('its policies run, and the default role keeps its name', async (t) => {
   const introspection = { clientId: 'orders', clientSecret: 'demo-api-secret' }
   const app = await guardedApp(
     t,
-    { issuer: kit.url, audience: 'orders', introspection, timeoutSeconds: 30 },
+    {
+      issuer: kit.url,
+      audience: 'orders',
+      authorizedParties: [decodeJwt(await kit.token()).azp],
+      introspection,
+      timeoutSeconds: 30,
+    },
     (app) => {
       for (const scope of ['view', 'edit']) {
         app.get(

@@ -26,7 +26,6 @@ const app = await guardedApp(t, { issuer: issuer.url, audience: 'orders' }, asyn
     clientSecret: 'web-secret',
     appUrl,
     cookieSecrets,
-    rpInitiatedLogout: true,
   })
   app.get('/me', async ({ principal }) => `Hello ${principal.username}`)
   app.get('/', { config: { access: 'public' } }, (_request, reply) =>

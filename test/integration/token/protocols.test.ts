@@ -3,18 +3,24 @@ import * as client from 'openid-client'
 import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { ask, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
-import { serve } from '../../support/cli.js'
+import { realmgate, run, saveApp, serve } from '../../support/cli.js'
 import { dpopHeaders, dpopKey } from '../../support/events.js'
 import { codeFlow, createRealm, demoRealm } from '../../support/keycloak.js'
 import { cookieJar } from '../../support/login-form.js'
-import { passwordClient } from '../../support/realms.js'
+import { passwordClient, person } from '../../support/realms.js'
 import { startRedis } from '../../support/redis.js'
+import { attemptStepUp, NEEDS_CODE } from '../../support/step-up.js'
 
+const INTROSPECTION = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
 const demo = demoRealm()
 const realm = await createRealm(t, {
   ...demo,
   clients: [
     ...demo.clients,
+    passwordClient('light-outsider', {
+      attributes: { 'client.use.lightweight.access.token.enabled': 'true' },
+      protocolMappers: [],
+    }),
     passwordClient('light', {
       attributes: { 'client.use.lightweight.access.token.enabled': 'true' },
     }),
@@ -125,7 +131,7 @@ t.test('a lightweight token works with introspection, and not without', async (t
   t.equal(await server.outcome('/super-admin/something', token), '403 role_missing')
   t.equal(await outcome(await guardedApp(t, realm.options), '/', token), '401 claim_missing')
   t.equal(
-    await server.outcome('/me', await realm.token('admin', { client_id: 'admin-cli' })),
+    await server.outcome('/me', await realm.token('admin', { client_id: 'light-outsider' })),
     '401 token_inactive',
     'not for our audience',
   )
@@ -196,3 +202,56 @@ t.test(
     t.strictSame([await acrOf({ acr_values: '2' }), await acrOf({})], ['1', '0'])
   },
 )
+
+t.test(
+  'a password grant through the stock admin-cli is refused, unless it is listed',
+  async (t) => {
+    const withRole = await createRealm(t, {
+      ...demo,
+      roles: { ...demo.roles, client: { 'demo-api': [{ name: 'reader' }] } },
+      users: [person('ann', { clientRoles: { 'demo-api': ['reader'] } })],
+    })
+    const token = await withRole.token('ann', { client_id: 'admin-cli' })
+    const options = { ...withRole.options, introspection: INTROSPECTION, timeoutSeconds: 30 }
+    t.equal(await outcome(await guardedApp(t, options), '/', token), '401 client_not_allowed')
+    const listing = await guardedApp(t, { ...options, authorizedParties: ['admin-cli'] })
+    t.equal(await outcome(listing, '/', token), 'ok')
+  },
+)
+
+t.test('a disabled user is refused when a library has replaced the global Promise', async (t) => {
+  const tokens = [await realm.token('user'), await realm.token('guest')]
+  const guest = `/users/${await realm.userId('guest')}`
+  await realm.admin('PUT', guest, { enabled: false })
+  t.teardown(() => realm.admin('PUT', guest, { enabled: true }))
+  const options = JSON.stringify({
+    ...realm.options,
+    introspection: INTROSPECTION,
+    timeoutSeconds: 30,
+  })
+  for (const library of ['zone.js', 'bluebird']) {
+    const command = [
+      process.execPath,
+      'test/support/replaced-promise-app.js',
+      library,
+      options,
+      ...tokens,
+    ]
+    const { stdout, stderr } = await run(command, { cwd: '.' })
+    t.equal(stdout + stderr, '200 200 200 401 401 401\n', library)
+  }
+})
+
+t.test("on init's realm, a step-up needs a recent second factor", async (t) => {
+  const app = saveApp({}, "{ '/': { acr: ['gold'], maxAgeSeconds: 300 } }")
+  const flags = ['--app', app, '--job', 'job', '--issuer', 'http://localhost/realms/new']
+  const json = JSON.parse((await realmgate(['init', ...flags])).stdout)
+  const attempts = async (file) => attemptStepUp(t, (await createRealm(t, file)).name, 'demo-api')
+  t.same(await attempts(json), NEEDS_CODE)
+  json.authenticatorConfig.at(-1).config['loa-max-age'] = '36000'
+  t.equal(
+    (await attempts(json)).goldAfterPassword,
+    'ok',
+    "with Keycloak's default, the password would do",
+  )
+})

@@ -2,7 +2,7 @@ import t from 'tap'
 import { run } from '../../support/cli.js'
 
 t.test(
-  'a strict program that uses every export and option of each release compiles and runs',
+  'a strict program that follows each release and the changelog compiles and runs',
   async (t) => {
     // Inside the project, so that it finds the built package under its own name.
     const folder = t.testdir()

@@ -1,5 +1,5 @@
-// Every released export and option, from commit 4aa2e56 on, used as a strict program would. It must go on compiling and
-// running as it is: add to it when a release adds something, and change nothing.
+// The exports and options that the releases document, used as a strict program would. Change it only by an upgrade step of
+// CHANGELOG.md, and add to it when a release adds something.
 import assert from 'node:assert'
 import Fastify from 'fastify'
 import realmgate, { isRefusal, requireAccess, requireRole } from 'fastify-realmgate'
@@ -21,7 +21,9 @@ import browser, { type BrowserOptions } from 'fastify-realmgate/browser'
 import { redisStore, type RedisClient, type RedisStoreOptions } from 'fastify-realmgate/redis'
 import { redisSessions, type RedisSessionsOptions } from 'fastify-realmgate/redis'
 import {
+  startKeycloak,
   startTestIssuer,
+  type TestRealm,
   type TestIssuer,
   type TestIssuerOptions,
   type TokenOptions,
@@ -322,6 +324,62 @@ for (const watch of [true, { everySeconds: 1, maxStaleSeconds: 60 }]) {
 
 redisStore(clients[0], { pollSeconds: 5 })
 requireAccess({ permissions: [{ resource: 'reports' }] })
+
+// What 706dfbb added.
+const shop: Required<TestIssuer> = await startTestIssuer({ audience: 'orders' })
+export const onKeycloak = (): Promise<TestRealm> => startKeycloak({ realmFile: 'shop-realm.json' })
+const newest = Fastify()
+await newest.register(realmgate, {
+  issuer: shop.url,
+  audience: 'orders',
+  // The upgrade step for routes with permissions.
+  authorizedParties: ['demo-cli', 'web'],
+  introspection: { clientId: 'orders', clientSecret: async () => ['old', 'new'] },
+  watch: true,
+  closeStreams: true,
+})
+await newest.register(browser, {
+  clientId: 'web',
+  clientSecret: ['secret'],
+  appUrl: 'https://app.example',
+  cookieSecrets: ['s'.repeat(32)],
+  rpInitiatedLogout: true,
+  pushedAuthorization: true,
+})
+newest.post(
+  '/refunds',
+  { config: { access: { permissions: [{ resource: 'orders', scope: 'refund' }] } } },
+  async () => 'in',
+)
+newest.get('/ask', async ({ realmgate: asked }) => [
+  await asked.can({ role: 'ADMIN' }),
+  await asked.mayCall('POST /refunds'),
+  asked.signal.aborted,
+  (await asked.tokenFor('stock', { scopes: ['email'] })).length > 0,
+])
+const ann = await shop.token({ username: 'ann', roles: ['ADMIN'] })
+await shop.setPermissions('ann', ['orders#refund'])
+for (const headers of [
+  { authorization: `Bearer ${ann}` },
+  { cookie: await shop.signIn(newest, 'ann') },
+]) {
+  assert.deepEqual((await newest.inject({ url: '/ask', headers })).json(), [
+    true,
+    true,
+    false,
+    true,
+  ])
+}
+assert.ok(await newest.realmgate.serviceToken({ scopes: ['email'], issuer: shop.url }))
+assert.equal(newest.realmgate.status().ready, true)
+const followed = await newest.realmgate.follow(ann, {
+  access: { role: 'ADMIN' },
+  until: AbortSignal.timeout(60_000),
+})
+await shop.disableUser('ann')
+await new Promise((resolve) => followed.signal.addEventListener('abort', resolve))
+assert.equal(followed.signal.reason.code, 'token_inactive')
+await newest.close().then(shop.close)
 
 await Promise.all([app.close(), several.close(), issuer.close()])
 console.log('as released')

@@ -1,5 +1,7 @@
 // What each release's own code writes, today's code reads.
+import { existsSync } from 'node:fs'
 import { join } from 'node:path'
+import { pathToFileURL } from 'node:url'
 import t from 'tap'
 import { createTempFolder } from '../../../scripts/servers/process.js'
 import browser from '../../../src/browser/index.js'
@@ -64,6 +66,9 @@ async function browserSession(t, { load }, { roles, format, stores = [] }) {
   for (const jar of [signedIn, signingIn]) {
     t.same((await visit(app, '/', jar)).json().principal?.roles, roles)
   }
+  const headers = { cookie: signedIn.header(), origin: BROWSER.appUrl, accept: 'text/html' }
+  const signOut = await app.inject({ method: 'POST', url: '/auth/logout', headers })
+  t.match(signOut.headers.location, 'id_token_hint=eyJ', 'it signs out with no confirmation')
 }
 
 t.test('4aa2e56: a session cookie of version 1 in several parts, and a login cookie', (t) =>
@@ -73,25 +78,41 @@ t.test('4aa2e56: a session cookie of version 1 in several parts, and a login coo
   }),
 )
 
-t.test('ea02b0a: a session cookie of version 1', (t) =>
-  browserSession(t, releases.ea02b0a, { roles: ['USER'], format: /session\.0=1\.v1\./ }),
-)
+for (const commit of ['ea02b0a', '706dfbb']) {
+  const release = releases[commit]
+  t.test(`${commit}: a session cookie of version 1`, (t) =>
+    browserSession(t, release, { roles: ['USER'], format: /session\.0=1\.v1\./ }),
+  )
 
-t.test('ea02b0a: a session cookie of version 2', (t) =>
-  browserSession(t, releases.ea02b0a, { roles: MANY_ROLES, format: /session\.0=\d\.v2\./ }),
-)
+  t.test(`${commit}: a session cookie of version 2`, (t) =>
+    browserSession(t, release, { roles: MANY_ROLES, format: /session\.0=\d\.v2\./ }),
+  )
 
-t.test('ea02b0a: a session in Redis', async (t) => {
-  const client = await (await startRedis(t)).client()
-  const stores = [
-    (await releases.ea02b0a.load('redis/index.js')).redisSessions(client),
-    redisSessions(client),
-  ]
-  await browserSession(t, releases.ea02b0a, {
-    roles: MANY_ROLES,
-    format: /session\.0=1\.id1\./,
-    stores,
+  t.test(`${commit}: a session in Redis`, async (t) => {
+    const client = await (await startRedis(t)).client()
+    const stores = [
+      (await release.load('redis/index.js')).redisSessions(client),
+      redisSessions(client),
+    ]
+    await browserSession(t, release, { roles: MANY_ROLES, format: /session\.0=1\.id1\./, stores })
   })
+}
+
+t.test('706dfbb: a Greetings draft of version 2', async (t) => {
+  const items = new Map()
+  globalThis.sessionStorage = {
+    getItem: (key) => items.get(key) ?? null,
+    setItem: (key, value) => items.set(key, value),
+  }
+  t.teardown(() => delete globalThis.sessionStorage)
+  const drafts = (folder) =>
+    import(pathToFileURL(join(folder, 'examples/greetings/public/drafts.js')).href)
+  const [user, draft] = [
+    { subject: 'ann' },
+    { text: 'Grüße 👋', attempt: { text: 'Grüße', key: '1' } },
+  ]
+  t.ok((await drafts(releases['706dfbb'].folder)).saveDraft(user, draft))
+  t.strictSame((await drafts('.')).loadDraft(user), draft)
 })
 
 async function redisStream(t, { load }) {
@@ -152,11 +173,12 @@ async function greetingsDatabase(t, { folder }) {
 
   const writer = await startGreetings(t, env, join(folder, 'examples/greetings'))
   const headers = { ...bearer(token), 'content-type': 'application/json' }
-  await fetch(`${writer.url}/api/greetings`, {
+  const first = {
     method: 'POST',
-    headers,
+    headers: { ...headers, 'idempotency-key': 'first' },
     body: JSON.stringify({ text: 'Grüße 👋' }),
-  })
+  }
+  await fetch(`${writer.url}/api/greetings`, first)
   const written = await read(writer)
   t.has(written, [
     { greetings: [{ text: 'Grüße 👋', author: 'acme-user', canDelete: true }] },
@@ -164,6 +186,10 @@ async function greetingsDatabase(t, { folder }) {
   ])
   await writer.kill('SIGTERM')
   const reader = await startGreetings(t, env)
+  // Version 2 of the schema stores the key, so a retry adds nothing.
+  if (existsSync(join(folder, 'examples/greetings/migrations/002-idempotency-keys.sql'))) {
+    await fetch(`${reader.url}/api/greetings`, first)
+  }
   t.strictSame(await read(reader), written)
   const post = {
     method: 'POST',

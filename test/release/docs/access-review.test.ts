@@ -1,6 +1,8 @@
 // An operator's day, by the text of docs/access-review.md: from no realm to a caught drift.
 import { randomUUID } from 'node:crypto'
+import { once } from 'node:events'
 import { readFileSync, writeFileSync } from 'node:fs'
+import { createServer } from 'node:http'
 import { join } from 'node:path'
 import t from 'tap'
 import { parse } from 'yaml'
@@ -20,16 +22,49 @@ const cwd = await installConsumer('oldest-fastify')
 const read = (file) => readFileSync(join(cwd, file), 'utf8')
 const sh = (commands, env) => run(['sh', '-ec', commands], { cwd, env })
 
+t.test('where Realmgate is not installed, the recipes download nothing', async (t) => {
+  const requested = []
+  // This registry has a stranger's package of every name.
+  const registry = createServer(({ url }, response) => {
+    requested.push(url)
+    const dist = { tarball: `${env.npm_config_registry}/realmgate.tgz` }
+    const versions = {
+      '1.0.0': { name: 'realmgate', version: '1.0.0', bin: { realmgate: 'x.js' }, dist },
+    }
+    response.end(JSON.stringify({ name: 'realmgate', 'dist-tags': { latest: '1.0.0' }, versions }))
+  })
+  await once(registry.listen(0, '127.0.0.1'), 'listening')
+  t.teardown(() => registry.close().closeAllConnections())
+  const env = {
+    npm_config_registry: `http://127.0.0.1:${registry.address().port}`,
+    npm_config_cache: t.testdir(),
+    CI: 'true',
+  }
+  for (const [command] of (text('Realm drift') + text('pull_request')).matchAll(
+    /npx .*?realmgate \w+/g,
+  )) {
+    t.match(await run(command.split(' '), { env }), { code: 1, stderr: /canceled/ }, command)
+  }
+  t.notMatch(requested.join(), '.tgz')
+})
+
 t.test('the page can be followed from top to bottom', async (t) => {
   save(cwd, text('// app.js'))
-  t.match(await sh(text('realmgate init')), { code: 0, stderr: /^warning: set NIGHTLY_SECRET/m })
+  t.match(await sh(text('realmgate init')), {
+    code: 0,
+    stderr: /generates the secrets of \["nightly"\]/,
+  })
   const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
   const env = { KEYCLOAK_ISSUER: realm.issuer }
 
-  const dev = await startServer(t, 'npx realmgate dev --app app.js --realm realm.json'.split(' '), {
-    cwd,
-    env: { PORT: '0' },
-  })
+  const dev = await startServer(
+    t,
+    'npx --no realmgate dev --app app.js --realm realm.json'.split(' '),
+    {
+      cwd,
+      env: { PORT: '0' },
+    },
+  )
   await until(() => dev.seen.stdout.includes('Bearer $TOKEN'))
   const pasted = dev.seen.stdout
     .split('\n')
@@ -50,7 +85,7 @@ t.test('the page can be followed from top to bottom', async (t) => {
   env.REALMGATE_READER_SECRET = /secret: (\w+)/.exec(printed)[1]
   t.match(await sh(text('export REALMGATE_READER_ID'), env), {
     code: 0,
-    stdout: /"nightly" is .* an unfilled placeholder.*0 errors, 1 warning/s,
+    stdout: /0 errors, 0 warnings/,
   })
   Object.assign(env, { REALMGATE_READER_ID: 'reader', REALMGATE_READER_ISSUER: realm.issuer })
 
@@ -94,8 +129,6 @@ t.test('the page can be followed from top to bottom', async (t) => {
       ...variables,
     })
   }
-  t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'secret_guessable' })
-  await realm.admin('POST', `/clients/${await realm.clientId('nightly')}/client-secret`)
   t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
 
   await realm.admin('POST', '/roles/auditor/composites', [

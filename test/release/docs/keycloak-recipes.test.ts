@@ -1,14 +1,16 @@
 // The recipes that need Keycloak, run from the docs' own text in a project that has installed the packed package.
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
+import { io } from 'socket.io-client'
 import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import realmgate from '../../../src/index.js'
 import { bareApp, bearer, guardedApp, handler, outcome, until } from '../../support/app.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
-import '../../support/keycloak.js'
+import { admin } from '../../support/keycloak.js'
 import { kcadm, startShop } from '../../support/shop.js'
+import { attemptStepUp, NEEDS_CODE } from '../../support/step-up.js'
 
 const shop = await startShop(t)
 const cwd = await installConsumer('recipes')
@@ -169,11 +171,46 @@ t.test(
   },
 )
 
+t.test('Socket.IO admits only an admin, until the token expires', async (t) => {
+  const here = await shop.here()
+  save(cwd, block('docs/recipes/socket-io.md', '// socket-server.js', here))
+  const { url } = await startApp(t, cwd, 'socket-server.js', here[3000])
+  function connect(token) {
+    const events = []
+    const socket = io(url, {
+      auth: (send) => send({ token }),
+      reconnectionDelay: 6000,
+      randomizationFactor: 0,
+      reconnectionDelayMax: 6000,
+    })
+    t.teardown(() => socket.close())
+    for (const name of ['hello', 'connect_error', 'disconnect']) {
+      socket.on(name, (value) => events.push(`${name}: ${value.message ?? value}`))
+    }
+    return (count) => until(() => events.length >= count && events)
+  }
+  t.same(await connect(undefined)(1), ['connect_error: token_malformed'])
+  t.same(await connect(bob)(1), ['connect_error: role_missing'])
+  await admin('PUT', `/${shop.name}`, { accessTokenLifespan: 3 })
+  const { access_token: brief } = await shop.signIn('ann')
+  await admin('PUT', `/${shop.name}`, { accessTokenLifespan: 300 })
+  t.same(await connect(brief)(3), [
+    'hello: ann',
+    'disconnect: transport close',
+    'connect_error: token_expired',
+  ])
+})
+
+t.test("the step-up recipe's flow needs a recent second factor", async (t) => {
+  await kcadm(block('docs/protocols.md', 'loa-max-age', { shop: shop.name }))
+  t.same(await attemptStepUp(t, shop.name, 'orders'), NEEDS_CODE)
+})
+
 t.test("the README's comparison holds", async (t) => {
   await kcadm(`
     bin/kcadm.sh update events/config -r ${shop.name} -s eventsEnabled=true -s adminEventsEnabled=true
     ID=$(bin/kcadm.sh get clients -r ${shop.name} -q clientId=orders --fields id --format csv --noquotes)
-    bin/kcadm.sh update clients/$ID -r ${shop.name} -s serviceAccountsEnabled=true
+    bin/kcadm.sh update clients/$ID -r ${shop.name} -s serviceAccountsEnabled=true -s fullScopeAllowed=true
     bin/kcadm.sh add-roles -r ${shop.name} --uusername service-account-orders --cclientid realm-management --rolename view-events
     bin/kcadm.sh create clients -r ${shop.name} -s clientId=other -s publicClient=true -s directAccessGrantsEnabled=true`)
   const ports = [await findFreePort(), await findFreePort(), await findFreePort()]

@@ -8,7 +8,7 @@ import { shell } from '../../support/checkout.js'
 import { startServer } from '../../support/cli.js'
 import { installConsumer } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
-import { admin, keycloakUrl } from '../../support/keycloak.js'
+import { admin, grant, keycloakUrl } from '../../support/keycloak.js'
 import { kcadm, startShop } from '../../support/shop.js'
 
 const PAGE = 'docs/production.md'
@@ -45,6 +45,12 @@ t.test(
     await kcadm(block(PAGE, 'update events/config', here))
     await until(async () => !(await metrics()).includes('auth_problems{'), 90)
     t.match(await shell(command.replace(/^exec.*/m, ''), cwd), '0 errors', 'the check passes now')
+    const { access_token: own } = await grant(shop.issuer, {
+      grant_type: 'client_credentials',
+      client_id: 'orders',
+      client_secret: 'orders-secret',
+    })
+    t.equal(decodeJwt(own).resource_access, undefined, 'its other tokens lack view-events')
     await admin('PUT', `/${shop.name}/users/${decodeJwt(token).sub}`, { enabled: false })
     await until(async () => (await server.outcome('/admin/orders', token)) === '401 token_inactive')
     t.equal((await server.kill('SIGTERM')).code, 0)

@@ -56,7 +56,7 @@ t.test(
     t.equal(
       await service.outcome(
         '/admin/something',
-        (await shell('npx realmgate token admin', cwd, env)).trim(),
+        (await shell('npx --no realmgate token admin', cwd, env)).trim(),
       ),
       'ok',
     )
@@ -66,12 +66,12 @@ t.test(
 t.test('the example app runs, refuses as shown, and passes its test', async (t) => {
   save(cwd, block('README.md', '// app.js'), block('README.md', '// app.test.js'))
   t.match(await shell('node --test --test-reporter tap app.test.js', cwd), '# pass 1\n# fail 0')
-  const server = await startServer(t, 'npx realmgate dev --app app.js'.split(' '), {
+  const server = await startServer(t, 'npx --no realmgate dev --app app.js'.split(' '), {
     cwd,
     env: { PORT: '0' },
   })
   const [, KEYCLOAK_ISSUER] = await until(() => /Issuer +(\S+)/.exec(server.seen.stdout))
-  const token = (await shell('npx realmgate token user', cwd, { KEYCLOAK_ISSUER })).trim()
+  const token = (await shell('npx --no realmgate token user', cwd, { KEYCLOAK_ISSUER })).trim()
   t.equal(
     `${await (await server.get('/admin/something', token)).text()}\n`,
     block('README.md', '"statusCode":403'),

@@ -103,7 +103,7 @@ t.test(
 t.test('CommonJS: it can be required, and bundled', async (t) => {
   const changes = await here()
   save(cwd, block('docs/recipes/commonjs.md', '// server.cjs', changes))
-  await shell(block('docs/recipes/commonjs.md', 'npx esbuild'), cwd)
+  await shell(block('docs/recipes/commonjs.md', 'npx --no esbuild'), cwd)
   for (const file of ['server.cjs', 'bundle.cjs']) {
     const server = await startApp(t, cwd, file, changes[3000])
     t.same(
@@ -125,7 +125,7 @@ t.test('every entry point works in a bundle, far from node_modules', async (t) =
     ['all.mjs', `--format=esm ${banner}`],
   ]) {
     await shell(
-      `npx esbuild every-entry.js --bundle --platform=node ${flags} --outfile=${far}/${file}`,
+      `npx --no esbuild every-entry.js --bundle --platform=node ${flags} --outfile=${far}/${file}`,
       cwd,
     )
     t.match(
@@ -196,10 +196,10 @@ t.test("Jest and Vitest test the README's app", async (t) => {
     block('docs/testing.md', 'transformIgnorePatterns').replace(/,\n.*ts-jest"/, ''),
   )
   t.match(
-    await shell(block('docs/testing.md', 'npx vitest'), cwd, { NO_COLOR: '1' }),
+    await shell(block('docs/testing.md', 'npx --no vitest'), cwd, { NO_COLOR: '1' }),
     /Tests +2 passed/,
   )
-  t.match(await shell('npx jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +2 passed/)
+  t.match(await shell('npx --no jest 2>&1', cwd, { NO_COLOR: '1' }), /Tests: +2 passed/)
 })
 
 t.test('no link of the packed docs is dead', async (t) => {

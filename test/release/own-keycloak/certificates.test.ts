@@ -62,6 +62,7 @@ async function signIn(client_id, headers) {
 const options = {
   issuer: `${keycloak.url}/realms/bound`,
   audience: 'demo-api',
+  authorizedParties: ['app', 'light'],
   introspection: { clientId: 'demo-api', clientSecret: 'demo-api-secret' },
   resourceUrl: 'https://api.example',
   timeoutSeconds: 30,

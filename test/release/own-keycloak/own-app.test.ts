@@ -60,7 +60,7 @@ t.test('it runs, and its test refuses a route that has lost its guard', async (t
 t.test('its routes are served, also by the steps of the image', async (t) => {
   const realm = await startRealm(t)
   const token = await realm.token({ aud: 'orders', ...roles('ADMIN') })
-  const command = block(SERVICE, 'npx realmgate serve --routes', {
+  const command = block(SERVICE, 'npx --no realmgate serve --routes', {
     'http://localhost:8080/realms/shop': realm.url,
   })
   const image = await followDockerfile(block(SERVICE, 'FROM node'), cwd)
@@ -97,7 +97,10 @@ const WITH_VITEST = [
   "{ after, test } from 'node:test'",
   "{ afterAll as after, test } from 'vitest'",
 ]
-const [NODE, VITEST] = ['node --test --test-reporter tap', 'npx vitest run --testTimeout 60000']
+const [NODE, VITEST] = [
+  'node --test --test-reporter tap',
+  'npx --no vitest run --testTimeout 60000',
+]
 
 t.test('one test file runs on the test issuer and on Keycloak, under both runners', async (t) => {
   await shell('npm install --save-dev --ignore-scripts vitest@4.1.12 keycloak-js@26.2.5', cwd)
@@ -149,7 +152,7 @@ for (const [flag, signIn] of [
   t.test(`keycloak-js signs in and out under dev ${flag}, and Ctrl-C leaves nothing`, async (t) => {
     save(cwd, SPA)
     const env = { TMPDIR: createTempFolder(), KEYCLOAK_RUNTIME: 'java' }
-    const server = await dev(t, `npx realmgate dev --app spa.js ${flag}`, env)
+    const server = await dev(t, `npx --no realmgate dev --app spa.js ${flag}`, env)
     t.equal(await server.paste(), 'Hello, admin')
     const page = await chromium.newPage()
     await page.goto(server.appUrl)

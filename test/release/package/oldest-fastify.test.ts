@@ -63,7 +63,7 @@ t.test('our own tests of what touches Fastify pass on it', async (t) => {
     .map((path) => `test/unit/${path}`)
     .join(' ')
   t.match(
-    await shell(`npx tsx scripts/test/run.ts ${files}`, checkout),
+    await shell(`npx --no tsx scripts/test/run.ts ${files}`, checkout),
     /\n\d{3,} passed, 0 failed\n$/,
   )
 })

@@ -1,14 +1,6 @@
 import t from 'tap'
 import realmgate, { requireAccess } from '../../../src/index.js'
-import {
-  ask,
-  bareApp,
-  guardedApp,
-  handler,
-  lastRefusal,
-  outcome,
-  watchWarnings,
-} from '../../support/app.js'
+import { ask, bareApp, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
 import { roles, startRealm } from '../../support/issuer.js'
 
 const OUTSIDE = '403 organization_missing'
@@ -45,7 +37,7 @@ t.test('principal.organizations, for every shape of the claim', async (t) => {
   ]) {
     const principal = await app.realmgate.verify(await realm.token({ organization }))
     t.strictSame(
-      [principal.organizations, principal.roles, Object.isFrozen(principal.organizations)],
+      [{ ...principal.organizations }, principal.roles, Object.isFrozen(principal.organizations)],
       [expected, [], true],
       JSON.stringify(organization),
     )
@@ -80,7 +72,7 @@ t.test('an alias is compared exactly, and the log says what is wrong', async (t)
 })
 
 t.test(
-  'a function runs once, for a known caller and before the body, and anything but a name refuses',
+  'a function runs once, for a known caller and after validation, and anything but a name refuses',
   async (t) => {
     let give
     const seen = []
@@ -101,9 +93,9 @@ t.test(
       ],
       ['401 token_missing', 'ok'],
     )
-    t.strictSame(seen, [['7', undefined]])
+    t.strictSame(seen, [[7, {}]])
     for (give of [
-      () => 7,
+      () => 7.5,
       () => ['7'],
       () => '',
       () => undefined,
@@ -121,167 +113,101 @@ t.test(
   },
 )
 
-t.test(
-  "a name is refused if the route's schema would give the handler another spelling of it",
-  async (t) => {
-    const schemaOf = (org) => ({ type: 'object', properties: { org } })
-    const converting = (convert) => ({
-      schema: { params: {} },
-      validatorCompiler: () => (params) => convert(params.org),
-    })
-    const integer = schemaOf({ type: 'integer' })
-    const ROUTES = {
-      integer: [{ schema: { params: integer } }, alias],
-      prefixed: [
-        { schema: { params: integer } },
-        ({ params }) => `org-${params.org.toLowerCase()}`,
-      ],
-      async: [{ schema: { params: { ...integer, $async: true } } }, alias],
-      query: [{ schema: { querystring: integer } }, ({ query }) => query.org],
-      list: [
-        { schema: { querystring: schemaOf({ type: 'array', items: { type: 'integer' } }) } },
-        ({ query }) => query.org,
-      ],
-      header: [{ schema: { headers: integer } }, ({ headers }) => headers.org],
-      lower: [converting((org) => ({ value: { org: org.toLowerCase() } })), alias],
-      string: [{ schema: { params: schemaOf({ type: 'string' }), querystring: integer } }, alias],
-      completed: [
-        {
-          schema: { querystring: { ...integer, required: ['lang'] } },
-          preValidation: async ({ query }) => void (query.lang ??= 'en'),
-        },
-        ({ query }) => query.org,
-      ],
-      mapped: [
-        converting((org) =>
-          org === 'acme' ? { value: { org: 42 } } : { error: new Error('unknown') },
-        ),
-        alias,
-      ],
+t.test('no map of a principal has inherited names', async (t) => {
+  for (const claims of [{}, { organization: { acme: {} }, resource_access: { api: {} } }]) {
+    const { organizations, clientRoles, ...principal } = await app.realmgate.verify(
+      await realm.token({ limits: {}, ...claims }),
+    )
+    const maps = {
+      organizations,
+      clientRoles,
+      claims: principal.claims,
+      nested: principal.claims.limits,
     }
-    const app = await guardedApp(t, realm.options, (app) => {
-      for (const [name, [options, alias]] of Object.entries(ROUTES)) {
+    for (const [name, map] of Object.entries(maps)) {
+      t.equal(map.constructor ?? map.toString ?? map.__proto__, undefined, name)
+    }
+  }
+})
+
+t.test('a guard reads the name where it is written', async (t) => {
+  const member = requireAccess({ organization: { alias } })
+  const app = await guardedApp(t, realm.options, (app) => {
+    const replace = async ({ params, query }) => void (params.org = query.as ?? params.org)
+    const load = async (request) => void (request.project = { org: 'acme' })
+    const ofProject = requireAccess({ organization: { alias: ({ project }) => project.org } })
+    app.get('/changed/:org', { preHandler: [replace, member] }, handler)
+    app.get('/twice/:org', { preHandler: [member, replace, member] }, handler)
+    app.get('/loaded', { preHandler: [load, ofProject] }, handler)
+  })
+  const token = await realm.token({ organization: ['acme'] })
+  t.equal(await outcome(app, '/changed/acme?as=beta', token), OUTSIDE)
+  t.equal(await outcome(app, '/changed/beta?as=acme', token), 'ok')
+  t.equal(await outcome(app, '/twice/acme?as=beta', token), OUTSIDE)
+  t.equal(await outcome(app, '/loaded', token), 'ok')
+})
+
+t.test('a member of 007 never reaches 7, wherever the requirement is', async (t) => {
+  const integer = { type: 'object', properties: { org: { type: 'integer' } } }
+  const SOURCES = {
+    params: [{ schema: { params: integer } }, alias],
+    async: [{ schema: { params: { ...integer, $async: true } } }, alias],
+    query: [{ schema: { querystring: integer } }, ({ query }) => query.org],
+    header: [{ schema: { headers: integer } }, ({ headers }) => headers.org],
+    copied: [
+      {
+        schema: { params: {} },
+        validatorCompiler: () => (params) => ({ value: { org: Number(params.org) } }),
+      },
+      alias,
+    ],
+  }
+  const PLACES = {
+    config: (access) => ({ config: { access } }),
+    preHandler: (access) => ({ preHandler: requireAccess(access) }),
+    onRequest: (access) => ({ onRequest: requireAccess(access) }),
+    hook: (access) => ({
+      preValidation: async (request, reply) => requireAccess(access)(request, reply),
+    }),
+    check: ({ organization }) => ({
+      onRequest: requireAccess({
+        check: ({ organizations }, request) => organization.alias(request) in organizations,
+      }),
+    }),
+  }
+  const paths = []
+  const app = await guardedApp(t, realm.options, (app) => {
+    for (const [source, [options, alias]] of Object.entries(SOURCES)) {
+      for (const [place, declare] of Object.entries(PLACES)) {
+        paths.push(`/${source}/${place}`)
         app.get(
-          `/${name}/:org`,
-          { ...options, config: { access: { organization: { alias } } } },
+          `${paths.at(-1)}/:org`,
+          { ...options, ...declare({ organization: { alias } }) },
           handler,
         )
       }
-      app.get(
-        '/hook/:org',
-        {
-          ...ROUTES.integer[0],
-          onRequest: async (request, reply) =>
-            requireAccess({ organization: { alias } })(request, reply),
-        },
-        handler,
-      )
-    })
-    const spellings = ['007', '7.0', '7e0', '0x7', '9007199254740993']
-    const token = await realm.token({
-      organization: [...spellings, '7', 'org-7', 'org-007', 'acme', 'ACME'],
-    })
-    const visit = (route, org) =>
-      outcome(app, `/${route}/${org}?org=${org}`, token, { headers: { org } })
-    for (const route of ['integer', 'prefixed', 'async', 'query', 'list', 'header', 'hook']) {
-      t.same([await visit(route, '7'), await visit(route, '007')], ['ok', OUTSIDE], route)
     }
-    t.match(lastRefusal(app), {
-      actual: '"007", which the route\'s schema turns into "7"',
-      hint: /plain string/,
-    })
-    t.same(
-      [await visit('completed', '7'), await visit('completed', '007')],
-      ['ok', '403 access_denied'],
-      'a later hook makes it valid',
-    )
-    for (const org of spellings) t.equal(await visit('integer', org), OUTSIDE, org)
-    t.same(
-      [await outcome(app, '/lower/acme', token), await outcome(app, '/lower/ACME', token)],
-      ['ok', OUTSIDE],
-    )
-    t.same(
-      [await visit('string', '007'), await outcome(app, '/mapped/acme', token)],
-      ['ok', 'ok'],
-      'nor is any other',
-    )
-  },
-)
+  })
+  const spellings = ['007', '7.0', '7e0', '0x7', '9007199254740993']
+  const [stranger, member] = [spellings, ['7']].map((organization) => realm.token({ organization }))
+  for (const path of paths) {
+    const visit = (org, token) =>
+      outcome(app, `${path}/${org}?org=${org}`, token, { headers: { org } })
+    t.equal(await visit('7', member), 'ok', path)
+    for (const org of spellings) t.match(await visit(org, stranger), /^403/, `${path}/${org}`)
+  }
+})
 
-t.test(
-  'that also holds if a hook makes the request valid, and for a cache that answers first',
-  async (t) => {
-    const properties = { limit: { type: 'integer', maximum: 100 }, org: { type: 'integer' } }
-    const route = (part) => ({
-      schema: {
-        querystring: { type: 'object', properties },
-        params: { type: 'object', properties },
-      },
-      preValidation: async ({ query }) => void (query.limit > 100 && (query.limit = '100')),
-      config: { access: { organization: { alias: (request) => request[part].org } } },
-    })
-    const app = bareApp(t).addHook(
-      'preHandler',
-      async ({ query }, reply) => query.cached && reply.send(`of ${query.org}`),
-    )
-    const decisions = []
-    await app.register(realmgate, {
-      ...realm.options,
-      onDecision: (decision) => decisions.push(decision),
-    })
-    // As zod's transforms do, this validator refuses its own output.
-    const ofStrings = (isValid) => () => (query) =>
-      isValid(query) && Object.values(query).every((value) => typeof value === 'string')
-        ? { value: { ...query, org: Number(query.org), page: Number(query.page) } }
-        : { error: new Error('invalid') }
-    const withHook = (change) => ({
-      ...route('query'),
-      schema: { querystring: { type: 'object', properties } },
-      preValidation: async ({ query }) => void Object.assign(query, change),
-    })
-    app.get(
-      '/strings',
-      { ...withHook({ lang: 'en' }), validatorCompiler: ofStrings(({ lang }) => lang) },
-      handler,
-    )
-    app.get(
-      '/repaired',
-      { ...withHook({ page: '2' }), validatorCompiler: ofStrings(({ page }) => page !== '1') },
-      handler,
-    )
-    app.get('/mapped', withHook({ org: '42' }), handler)
-    app.get('/', route('query'), handler).get('/:org', route('params'), handler)
-    const token = await realm.token({ organization: ['7', '007', 'acme'] })
-    for (const rest of ['&limit=500', '&limit=500&cached=1']) {
-      t.same(
-        [
-          await outcome(app, `/?org=7${rest}`, token),
-          await outcome(app, `/?org=007${rest}`, token),
-        ],
-        ['ok', '403 access_denied'],
-        rest,
-      )
-    }
-    for (const path of ['/strings', '/repaired']) {
-      t.same(
-        [
-          await outcome(app, `${path}?org=7&page=1`, token),
-          await outcome(app, `${path}?org=007&page=1`, token),
-        ],
-        ['ok', '403 access_denied'],
-        path,
-      )
-    }
-    t.equal(await outcome(app, '/mapped?org=acme', token), 'ok', 'a hook may map an alias to an id')
-    decisions.length = 0
-    t.same([await outcome(app, '/?org=7&limit=500&cached=1', token), decisions.length], ['ok', 1])
-    t.equal(
-      await outcome(app, '/7?org=01&limit=500', token),
-      'ok',
-      'a value that names nothing may be respelt',
-    )
-  },
-)
+t.test('nor does a cache that responds first let 007 reach 7', async (t) => {
+  for (const stage of ['onRequest', 'preHandler']) {
+    const app = bareApp(t).addHook(stage, async (_request, reply) => reply.send('cached'))
+    await app.register(realmgate, realm.options)
+    const schema = { params: { type: 'object', properties: { org: { type: 'integer' } } } }
+    app.get('/:org', { schema, config: { access: { organization: { alias } } } }, handler)
+    t.equal(await outcome(app, '/007', realm.token({ organization: ['007'] })), OUTSIDE, stage)
+    t.equal(await outcome(app, '/7', realm.token({ organization: ['7'] })), 'ok', stage)
+  }
+})
 
 t.test('a mistake in the new fields stops the boot', async (t) => {
   const view = { resource: 'orders', scope: 'view' }
@@ -310,7 +236,14 @@ t.test('a mistake in the new fields stops the boot', async (t) => {
     /permissions, which needs the introspection option/,
   )
   const introspection = { clientId: 'api', clientSecret: 'secret' }
-  const realms = [{ ...realm.options, introspection }, realm.server.realm('other').options]
+  await t.rejects(
+    boot({ ...realm.options, introspection }, { anyOf: [{ permissions: [view] }] }),
+    /GET \/: it asks for permissions, which needs the authorizedParties option/,
+  )
+  const realms = [
+    { ...realm.options, introspection, authorizedParties: ['web'] },
+    realm.server.realm('other').options,
+  ]
   for (const access of [{ permissions: [view] }, { organization: { alias } }]) {
     await t.rejects(boot({ realms }, access), /names no issuer/)
     await t.resolves(boot({ realms }, { ...access, issuer: realm.url }))
@@ -318,17 +251,14 @@ t.test('a mistake in the new fields stops the boot', async (t) => {
 })
 
 t.test(
-  "misplaced, they stop the boot or warn, unless they are the app's own fields of those names",
+  "misplaced, they stop the boot, unless they are the app's own fields of those names",
   async (t) => {
-    const warnings = await watchWarnings()
     const boot = (options) => guardedApp(t, realm.options, (app) => app.get('/', options, handler))
     await t.rejects(boot({ access: { organization: { alias: 'acme' } } }), /access is ignored/)
-    await boot({
-      access: { permissions: ['read'] },
-      config: { permissions: ['read'], organization: 'acme' },
-    })
-    t.notMatch((await warnings()).join(), /config\.(permissions|organization)/)
-    await boot({ config: { organization: { alias: 'acme' } } })
-    t.match((await warnings()).at(-1), /^REALMGATE_ACCESS_IGNORED.*config.organization/)
+    await t.resolves(boot({ config: { permissions: ['read'], organization: 'acme' } }))
+    await t.rejects(
+      boot({ config: { organization: { alias: 'acme' } } }),
+      /config.organization is ignored/,
+    )
   },
 )

@@ -6,7 +6,7 @@ import Fastify from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import t from 'tap'
 import realmgate, { requireAccess, requireRole } from '../../../src/index.js'
-import { bearer, watchWarnings } from '../../support/app.js'
+import { bearer } from '../../support/app.js'
 import { roles, startRealm } from '../../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -40,6 +40,7 @@ async function keycloak(url, init) {
 }
 const options = {
   ...realm.options,
+  authorizedParties: ['web'],
   introspection: { clientId: 'api', clientSecret: 'secret' },
   fetch: keycloak,
 }
@@ -207,26 +208,21 @@ function listedAccess(route, method, given) {
   )
   const all = [
     route.access,
-    route.guard && !route.early && { role: route.guard },
+    route.guard && { role: route.guard },
     ...holding.map((rule) => rule.access),
   ].filter(Boolean)
   return all.length > 0 ? all : [defaultAccess]
 }
 const hookAccess = (route) => route.scopes.flatMap(({ hook }) => (hook ? { role: hook[1] } : []))
-// The guards that the boot cannot check.
-const unseenAccess = (route) => [
-  ...(route.early && route.guard ? [{ role: route.guard }] : []),
-  ...hookAccess(route),
-]
-// What an early answer is known to get past: a guard that is wrapped before we could see it, or that stands on an earlier route.
+// What an early answer is known to get past: a guard that is wrapped before we could see it.
 const hiddenFromEarlyAnswers = (route, { tracer }) =>
-  route.early ? route.guard : tracer === 'after' && route.scopes.some(({ hook }) => hook)
+  tracer === 'after' && route.scopes.some(({ hook }) => hook)
 
 /** Whether a rule such as `/a/*` stops above the route, and the catch-all then lets in whom that rule would refuse. */
 const isLeftToCatchAll = (route, method, given) =>
   !route.access &&
   !route.guard &&
-  unseenAccess(route).length === 0 &&
+  hookAccess(route).length === 0 &&
   given.catchAll === 'public' &&
   listedAccess(route, method, { rules: given.rules.slice(0, -1), defaultAccess: 'none' }).join() ===
     'none' &&
@@ -292,11 +288,11 @@ async function boot(given, ran) {
       handler: async () => String(ran.push(route)),
     })
   }
-  // It answers when asked to, and names the route that it answers for. A raw answer is ours to hold from preParsing on.
+  // It answers when asked to, and names the route that it answers for.
   const answer = (request, reply, ...rest) => {
     const { index } = request.routeOptions.config
     if (!request.headers['x-cached'] || index === undefined) return rest.at(-1)()
-    if (cache.raw && STAGES.indexOf(cache.stage) > 1) {
+    if (cache.raw) {
       reply.raw.writeHead(200, { 'x-route': index }).end()
     } else reply.header('x-route', index).send()
   }
@@ -330,7 +326,9 @@ async function boot(given, ran) {
     return { app, listing: guarded.realmgate.routes() }
   } catch (error) {
     await app.close()
-    if (/^realmgate: /.test(error.message) || /already declared/.test(error.message)) return {}
+    if (/^realmgate: /.test(error.message) || /already declared/.test(error.message)) {
+      return { mistake: error.message }
+    }
     throw error
   }
 }
@@ -409,16 +407,17 @@ t.test(
       cached: 0,
       withheld: 0,
       outside: 0,
+      tooNarrow: 0,
       traced: 0,
-      warned: 0,
       byOrganization: 0,
       byPermission: 0,
     }
     await fc.assert(
       fc.asyncProperty(scenario.map(concrete), async (given) => {
         const ran = []
-        const warnings = await watchWarnings()
-        const { app, listing } = await boot(given, ran)
+        const { app, listing, mistake = '' } = await boot(given, ran)
+        seen.outside += Number(mistake.includes("outside the plugin's scope"))
+        seen.tooNarrow += Number(mistake.includes('does not match it, so it is public'))
         if (!app) return
         try {
           await app.listen({ host: '127.0.0.1', port: 0 })
@@ -439,23 +438,15 @@ t.test(
               const hasTwin = given.routes.some(
                 (other) => other !== route && segmentsOf(other).join() === segmentsOf(route).join(),
               )
-              if (!hasTwin && Boolean(listed) === Boolean(route.early || isOutside(route, given))) {
+              if (!hasTwin && Boolean(listed) === Boolean(isOutside(route, given))) {
                 throw new Error(`${method} ${pattern}: listed or not, wrongly`)
               }
               if (listed && !hasTwin && isLeftToCatchAll(route, method, given)) {
-                seen.warned++
-                if (
-                  !(await warnings()).some((text) =>
-                    text.startsWith(`REALMGATE_RULE_TOO_NARROW ${pattern} `),
-                  )
-                ) {
-                  throw new Error(`${pattern}: no warning`)
-                }
+                throw new Error(`${pattern}: left to the catch-all`)
               }
-              seen.outside += Number(Boolean(isOutside(route, given) && route.access))
               seen.traced += Number(Boolean(listed && given.tracer && route.guard))
               const allows = (target, caller) =>
-                admits([...listedAccess(target, method, given), ...unseenAccess(target)], caller)
+                admits([...listedAccess(target, method, given), ...hookAccess(target)], caller)
               for (const caller of given.cache && !hasTwin && !isOutside(route, given)
                 ? callers
                 : []) {
@@ -467,10 +458,7 @@ t.test(
                   target && hiddenFromEarlyAnswers(target, given)
                     ? admits(listedAccess(target, method, given), caller)
                     : target && allows(target, caller)
-                if (
-                  statusCode >= 500 ||
-                  (target ? !mayLeave : !route.early && allows(route, caller))
-                ) {
+                if (statusCode >= 500 || (target ? !mayLeave : allows(route, caller))) {
                   throw new Error(
                     `the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`,
                   )
@@ -492,7 +480,7 @@ t.test(
                 seen.byPermission += Number(asked.includes('permissions'))
                 if (path !== url || !listed || hasTwin) continue
                 // A tracer that comes later wraps a scope's hooks before we see them.
-                const hooks = given.tracer === 'after' ? [] : hookAccess(route)
+                const hooks = given.tracer === 'after' && !route.early ? [] : hookAccess(route)
                 if (
                   admits([listed.access].flat(), caller) !==
                   admits([...listedAccess(route, method, given), ...hooks], caller)
@@ -518,8 +506,8 @@ t.test(
       cached: 50,
       withheld: 50,
       outside: 2,
+      tooNarrow: 2,
       traced: 10,
-      warned: 2,
       byOrganization: 20,
       byPermission: 20,
     }

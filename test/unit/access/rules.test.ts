@@ -37,7 +37,7 @@ t.test('which routes a pattern reaches', async (t) => {
     ['/a/*/c', ['/a/b/c', '/a/:id/c'], ['/a/c', '/a/b/b/c']],
     ['/**/edit', ['/edit', '/a/:id/edit'], ['/edits']],
     ['/users/:id/**', ['/users/:userId', '/users/:name/posts'], ['/users']],
-    ['/files/*', ['/files/*', '/files/a'], ['/files']],
+    ['/files/*', ['/files/*', '/files/a'], ['/file']],
     ['/o/**', ['/o/:id?'], ['/:id(^\\d+$)']],
     ['/v1/jobs::run', ['/v1/jobs::run'], ['/v1/jobs']],
   ]
@@ -225,12 +225,12 @@ t.test('each mistake stops the boot, naming route, rule and fix', async (t) => {
     [
       [{ path: '/admin', access: ADMIN }],
       { '/admin': {}, '/admin/x': {} },
-      /GET \/admin\/x: it is under the path of the rule for \/admin \(role ADMIN\).*Write '\/admin\/\*\*'/,
+      /GET \/admin\/x: the rule for \/admin \(role ADMIN\) does not match it.*Write '\/admin\/\*\*'/,
     ],
     [
       [{ path: '/admin/*', access: ADMIN }],
       { '/admin/x': {}, '/admin/x/y': {} },
-      /GET \/admin\/x\/y: it is under the path of .*Write '\/admin\/\*\*'/,
+      /GET \/admin\/x\/y: .* does not match it.*Write '\/admin\/\*\*'/,
     ],
     [
       [admin],

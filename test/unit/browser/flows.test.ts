@@ -259,15 +259,57 @@ t.test('a logout', async (t) => {
     t.same([await status('/me', copy), network.refreshes], ['401 token_revoked', 0])
   })
 
-  await t.test('by a form returns to the app', async (t) => {
-    const { signIn, status } = await setUp(t)
+  await t.test('ends a copy of the cookie without logoutClients too', async (t) => {
+    const { signIn, status, jar } = await setUp(t, {}, { logoutClients: undefined })
+    await signIn()
+    const copy = { cookie: jar.header() }
+    t.equal(await status('/me', copy), '200')
+    await status('POST /auth/logout', { origin: APP })
+    t.equal(await status('/me', copy), '401 token_revoked')
+  })
+
+  await t.test('makes the next sign-in ask for a password, and only the next', async (t) => {
+    const { signIn, status, startLogin } = await setUp(t)
+    const prompt = async () => (await startLogin()).searchParams.get('prompt')
+    await signIn()
+    t.equal(await prompt(), null)
+    await status('POST /auth/logout', { origin: APP })
+    t.same([await prompt(), await prompt()], ['login', 'login'])
+    await signIn()
+    t.equal(await prompt(), null)
+  })
+
+  await t.test('by a form can be repeated, with the old cookie or without one', async (t) => {
+    for (const padding of ['', 'x'.repeat(1400)]) {
+      const { signIn, visit, jar, realm } = await setUp(t)
+      realm.idTokenClaims = { padding }
+      await signIn()
+      const old = { cookie: jar.header() }
+      async function signOut(headers) {
+        let response = await visit('POST /auth/logout', { ...PAGE, origin: APP, ...headers })
+        t.equal(response.headers['clear-site-data'], '"cache"')
+        t.ok(JSON.stringify(response.headers).length < 3700, "it fits a proxy's buffer")
+        if (padding) response = await visit(response.headers.location.slice(APP.length), PAGE)
+        return new URL(response.headers.location).searchParams
+      }
+      const first = await signOut()
+      t.match(first.get('id_token_hint'), /^eyJ/)
+      t.equal((await signOut()).get('id_token_hint'), first.get('id_token_hint'))
+      t.equal((await signOut(old)).get('id_token_hint'), first.get('id_token_hint'))
+      await visit(`/auth/callback?state=${first.get('state')}`, PAGE)
+      t.notMatch(jar.header(), 'eyJ', 'back from Keycloak, the browser holds no token')
+    }
+  })
+
+  await t.test('by a form returns to the app without rpInitiatedLogout', async (t) => {
+    const { signIn, status } = await setUp(t, { rpInitiatedLogout: false })
     await signIn()
     const form = { ...PAGE, origin: APP }
     t.equal(await status('POST /auth/logout?returnTo=/feed', form), `303 ${APP}/feed`)
   })
 
   await t.test("without a session sends a form to Keycloak's logout page", async (t) => {
-    const { status, realm } = await setUp(t)
+    const { status, realm } = await setUp(t, { rpInitiatedLogout: false })
     t.equal(
       await status('POST /auth/logout', { ...PAGE, origin: APP }),
       `303 ${realm.issuer}/protocol/openid-connect/logout?client_id=web`,

@@ -1,10 +1,8 @@
 import { deflateRawSync } from 'node:zlib'
-import { createClient } from '@redis/client'
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
 import { binarySessionFormat } from '../../../src/browser/session/binary-format.js'
 import { createSeal } from '../../../src/browser/session/seal.js'
-import { redisSessions } from '../../../src/redis/index.js'
 import { ask, bareApp, controlClock, guardedApp, handler, outcome } from '../../support/app.js'
 import { now, roles, startRealm } from '../../support/issuer.js'
 
@@ -28,6 +26,8 @@ t.test('a bad option or a wrong place stops the boot', async (t) => {
     [{ cookieSecrets: ['short'] }, 'cookieSecrets[0] must have at least 32 characters'],
     [{ cookieSecrets: [] }, 'cookieSecrets must not be empty'],
     [{ appUrl: 'app.example' }, 'appUrl must be'],
+    [{ appUrl: 'http://app.example' }, 'appUrl must use https'],
+    [{ clientId: '"web"' }, 'clientId starts or ends with a quote'],
     [{ frontendOrigins: ['*'] }, 'frontendOrigins[0] must be'],
     [{ frontendOrigins: ['https://front.example/app'] }, 'must be one origin'],
     [{ sameSite: 'strict' }, "sameSite must be 'lax' or 'none'"],
@@ -45,18 +45,13 @@ t.test('a bad option or a wrong place stops the boot', async (t) => {
     build(t, {}, { realms: [realm.options, realm.server.realm('two').options] }),
     /signs in at one realm/,
   )
-  t.match((await build(t)).logs, [{ level: 40, msg: /not in logoutClients.*a copy of a cookie/ }])
-  const store = redisSessions(createClient())
-  t.match((await build(t, { store })).logs, [
-    { msg: /watch is off, so a session that is ended at Keycloak/ },
-  ])
+  t.same((await build(t)).logs, [], 'a sound set-up draws no warning')
 })
 
 t.test('cookies are Secure off loopback', async (t) => {
   for (const [more, secure] of [
     [{ appUrl: 'http://localhost:3000' }, undefined],
     [{ appUrl: 'http://localhost:3000', sameSite: 'none' }, true],
-    [{ appUrl: 'http://app.example' }, true],
     [{}, true],
   ]) {
     t.equal(

@@ -107,8 +107,8 @@ t.test(
       stdout: '431 token_too_large',
     })
     t.match(await explain(token, '--route', '/docs/secret'), {
-      code: 2,
-      stderr: /declared before the plugin/,
+      code: 1,
+      stdout: '403 access_denied',
     })
     t.match(await explain(token, '--route', '/two'), { code: 2, stderr: /constraints/ })
     t.match(await explain(token, '--route', '/docs/intro'), {

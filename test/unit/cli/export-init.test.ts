@@ -63,14 +63,14 @@ t.test('export leaves out secrets and users, and says so', async (t) => {
     [plain, withUsers].map(({ stdout }) => stdout.includes('"ann"')),
     [false, true],
   )
+  t.notMatch(plain.stdout, '"secret"')
+  t.match(plain.stderr, /leaves out users.*identity providers/)
+  const fromEnv = await exportOf(json, ['--secrets-from-env'])
   t.strictSame(
-    JSON.parse(plain.stdout).clients.map(({ secret }) => secret),
+    JSON.parse(fromEnv.stdout).clients.map(({ secret }) => secret),
     ['${A_B_SECRET}', '${A_B_SECRET_2}'],
   )
-  t.match(
-    plain.stderr,
-    /leaves out users.*identity providers.*\nwarning: set A_B_SECRET, A_B_SECRET_2/,
-  )
+  t.match(fromEnv.stderr, /warning: set A_B_SECRET, A_B_SECRET_2/)
 })
 
 const ROUTES = `{
@@ -92,6 +92,7 @@ t.test("init's file passes check --strict", async (t) => {
   for (const [app, ...clients] of [
     [saveApp({}, "{ '/': 'authenticated' }"), '--job', 'job'],
     [saveApp({}, ROUTES), ...CLIENTS],
+    [saveApp({}, "{ '/': { acr: ['gold'], maxAgeSeconds: 300 } }"), ...CLIENTS],
     [saveApp({}, "{ '/': { scopes: ['organization:acme'] } }"), ...CLIENTS],
     [
       saveApp(
@@ -113,7 +114,7 @@ t.test("init's file passes check --strict", async (t) => {
       '--spa',
       'spa=http://localhost:5173',
     ],
-    [saveBrowserApp({ rpInitiatedLogout: true, pushedAuthorization: true, scopes: ['extra'] })],
+    [saveBrowserApp({ pushedAuthorization: true, scopes: ['extra'] })],
   ]) {
     const { code, stdout, stderr } = await init(app, ...clients)
     t.equal(code, 0, stderr)
@@ -123,6 +124,17 @@ t.test("init's file passes check --strict", async (t) => {
     )
     t.strictSame([exit, problems], [0, []])
   }
+})
+
+t.test('init writes a secret only as a placeholder, and only when asked', async (t) => {
+  const app = saveApp({}, ROUTES)
+  const plain = await init(app, '--job', 'job')
+  t.notMatch(plain.stdout, '"secret"')
+  t.match(plain.stderr, /Keycloak generates the secrets of \["job"\]/)
+  t.match(
+    (await init(app, '--job', 'job', '--secrets-from-env')).stdout,
+    '"secret": "${JOB_SECRET}"',
+  )
 })
 
 t.test('init refuses what would give an unsafe or useless realm', async (t) => {

@@ -60,12 +60,7 @@ t.test('check finds what the realm lacks', async (t) => {
     [[], permission('() => "x"', 'count')],
     [['error resource_scope_unknown'], permission('() => "x"', 'typo')],
     [['error authorization_off'], ROUTES, { clients: json.clients.slice(1) }],
-    [
-      ['warning audience_tradable'],
-      "{ '/': 'authenticated' }",
-      {},
-      { authorizedParties: undefined },
-    ],
+    [['error boot_failed'], ROUTES, {}, { authorizedParties: undefined }],
     [
       ['warning policy_reads_token'],
       ROUTES,

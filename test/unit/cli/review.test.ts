@@ -223,7 +223,7 @@ t.test('a change to the Authorization settings may be a gain', async (t) => {
   const flags = [
     '--app',
     saveApp(
-      { introspection: { clientId: 'demo-api', clientSecret: 'x' } },
+      { authorizedParties: ['web'], introspection: { clientId: 'demo-api', clientSecret: 'x' } },
       "{ '/a': { permissions: [{ resource: 'orders', scope: 'view' }] } }",
     ),
   ]
@@ -335,6 +335,7 @@ t.test('a gain counts although the status stays conditional or unknown', async (
 
 t.test('a role that an Authorization policy names may be a gain', async (t) => {
   const flags = appFlags("{ '/a': { permissions: [{ resource: 'orders', scope: 'view' }] } }", {
+    authorizedParties: ['web'],
     introspection: { clientId: 'demo-api', clientSecret: 'x' },
   })
   const server = resourceServer({ orders: { view: 'finance' } })
@@ -435,10 +436,10 @@ t.test('other ways to gain', async (t) => {
   ])
   const adminCli = { clientId: 'admin-cli', publicClient: true, directAccessGrantsEnabled: true }
   t.strictSame(await diff({}, { clients: [web, adminCli] }), [0])
-  t.match(await diff({}, { clients: [web, { ...adminCli, protocolMappers: [audienceMapper] }] }), [
-    1,
-    'through admin-cli',
-  ])
+  const mapped = { clients: [web, { ...adminCli, protocolMappers: [audienceMapper] }] }
+  t.strictSame(await diff({}, mapped), [0], 'a built-in client is refused')
+  const listing = appFlags(ROUTES, { authorizedParties: ['web', 'admin-cli'] })
+  t.match(await diff({}, mapped, ...listing), [1, 'through admin-cli'])
 
   const withGroup = { ...withOrganizations({ acme: [], beta: [] }), users: [] }
   const without = {
@@ -461,4 +462,13 @@ t.test('two groups with one path are refused', async (t) => {
     2,
     'have the path "/staff/north"',
   ])
+})
+
+t.test('who names a built-in client that authorizedParties admits, as not examined', async (t) => {
+  const flags = appFlags("{ '/a': { role: 'finance' } }", {
+    authorizedParties: ['web', 'admin-cli'],
+  })
+  const file = saveJson({ realm: 'shop', enabled: true, clients: [web] })
+  const { stdout, stderr } = await realmgate(['who', 'GET /a', '--realm', file, ...flags], { env })
+  t.match(stdout + stderr, /built-in client "admin-cli", whose tokens were not examined/)
 })

@@ -223,7 +223,7 @@ t.test(
   },
 )
 
-t.test("check --app reports the app's own warnings, with a realm file and without", async (t) => {
+t.test('check --app reports what stops the boot, with a realm file and without', async (t) => {
   const realm = await startRealm(t)
   const source = `import realmgate from '${pathToFileURL('dist/index.js')}'
     export default async function (app) {
@@ -232,18 +232,13 @@ t.test("check --app reports the app's own warnings, with a realm file and withou
       app.get('/api/orders', async () => '').get('/api/orders/:id', async () => '')
     }`
   const app = `${t.testdir({ 'app.mjs': source })}/app.mjs`
-  const expected = {
-    level: 'warning',
-    code: 'REALMGATE_RULE_TOO_NARROW',
-    message: '/api/orders/:id',
-    fix: "'/api/**'",
+  const problem = { level: 'error', code: 'boot_failed', fix: /\/api\/orders\/:id.*'\/api\/\*\*'/ }
+  for (const flags of [[], ['--realm', DEMO_REALM]]) {
+    t.match(await realmgateJson(['check', '--app', app, ...flags]), {
+      exit: 1,
+      problems: [problem],
+    })
   }
-  t.match(await realmgateJson(['check', '--app', app, '--strict']), {
-    exit: 1,
-    problems: [expected],
-  })
-  const { exit, problems } = await realmgateJson(['check', '--app', app, '--realm', DEMO_REALM])
-  t.match([exit, problems.find(({ code }) => code === expected.code)], [0, expected])
 })
 
 t.test(

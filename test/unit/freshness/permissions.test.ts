@@ -161,8 +161,11 @@ for (const route of ['/view', '/strict']) {
     async (t) => {
       const { time, server, realm, app, ask, ann, token, calls } = await start(
         t,
-        ({ options: { audience, introspection, fetch } }, { baseUrl }) => ({
-          tenants: { baseUrl, resolve: () => ({ audience, introspection, watch: true }) },
+        ({ options: { audience, authorizedParties, introspection, fetch } }, { baseUrl }) => ({
+          tenants: {
+            baseUrl,
+            resolve: () => ({ audience, authorizedParties, introspection, watch: true }),
+          },
           timeoutSeconds: 10,
           fetch,
         }),
@@ -235,3 +238,14 @@ t.test(
     t.equal(server.count('introspect'), 1)
   },
 )
+
+t.test('a tenant without authorizedParties is granted no permission', async (t) => {
+  const { ask, token, calls } = await start(
+    t,
+    ({ options: { audience, introspection, fetch } }, { baseUrl }) => ({
+      tenants: { baseUrl, resolve: () => ({ audience, introspection }) },
+      fetch,
+    }),
+  )
+  t.same([await ask('/view', token), calls()], ['403 permission_missing', 0])
+})

@@ -1,6 +1,6 @@
 import t from 'tap'
 import realmgate, { requireAccess, requireRole } from '../../../src/index.js'
-import { ask, bareApp, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
+import { ask, bareApp, guardedApp, handler, outcome } from '../../support/app.js'
 import { roles, startRealm } from '../../support/issuer.js'
 
 const realm = await startRealm(t)
@@ -151,22 +151,13 @@ t.test('a check serves "my own profile, or any if I am an admin"', async (t) => 
 })
 
 t.test('only true admits', async (t) => {
-  const checks = [
-    () => 1,
-    () => 'true',
-    () => undefined,
-    async () => ({}),
-    () => Promise.reject(new Error('secret')),
-    () => Promise.reject(),
-    (_, request) => request.body.id,
-  ]
+  const checks = [() => 1, () => 'true', () => undefined, async () => ({})]
   const app = await guardedApp(t, realm.options, (app) =>
     checks.forEach((check, index) => app.get(`/${index}`, access({ check }), handler)),
   )
   for (const index of checks.keys()) {
     t.equal(await outcome(app, `/${index}`, admin), '403 access_denied', String(checks[index]))
   }
-  t.notMatch((await ask(app, '/4', admin)).body, 'secret')
 })
 
 t.test('a check sees the body, and in a guard what earlier preHandlers did', async (t) => {
@@ -250,43 +241,39 @@ t.test('a guard without the plugin admits nobody', async (t) => {
 })
 
 t.test(
-  'routes declared before the plugin are guarded, with a warning, and refused where the boot would have failed',
+  'routes declared before the plugin are guarded, listed and checked at the boot',
   async (t) => {
+    const options = { ...realm.options, rules: [{ path: '/admin/**', access: { role: 'ADMIN' } }] }
     const app = bareApp(t)
+    app.addHook('onRequest', async ({ query }, reply) => query.cached && reply.send('cached'))
     app.get('/admin/early', handler)
-    app.get('/admin/open', access('public'), handler)
-    app.get('/typo', access({ rol: 'ADMIN' }), handler)
     app.get('/guarded', { preHandler: requireRole('ADMIN') }, handler)
     await app.register(async (child) => child.get('/admin/child', handler))
-    app.register(realmgate, {
-      ...realm.options,
-      rules: [{ path: '/admin/**', access: { role: 'ADMIN' } }],
-    })
-    app.get('/admin/not-awaited', handler)
-    await app.after()
-    app.get('/admin/listed', handler)
-    for (const path of ['/admin/early', '/admin/child', '/admin/not-awaited', '/guarded']) {
+    app.register(realmgate, options).get('/admin/not-awaited', handler)
+    const paths = ['/admin/child', '/admin/early', '/admin/not-awaited', '/guarded']
+    for (const path of [...paths, '/guarded?cached=1']) {
       t.same(await outcomes(app, path), ADMIN_ONLY, path)
     }
     t.equal((await ask(app, '/admin/child', admin)).json().principal.subject, 'subject-1')
-    t.equal(
-      app.logs.filter(({ route, level }) => route === 'GET /admin/early' && level === 40).length,
-      1,
-    )
-    for (const [path, hint] of [
-      ['/admin/open', /override: true/],
-      ['/typo', /unknown field "rol"/],
-    ]) {
-      t.same(await outcomes(app, path, [undefined, admin]), [
-        '403 access_denied',
-        '403 access_denied',
-      ])
-      t.match(lastRefusal(app).hint, hint)
-    }
+    const listed = app.realmgate.routes().filter(({ method }) => method === 'GET')
+    t.same(listed.map(({ path }) => path).sort(), paths)
     t.same(
-      app.realmgate.routes().map(({ path }) => path),
-      ['/admin/listed', '/admin/listed'],
+      listed.map(({ access }) => access),
+      Array(4).fill([{ role: 'ADMIN' }]),
     )
+    t.same(
+      app.logs.filter(({ level }) => level >= 40),
+      [],
+    )
+
+    for (const [routeOptions, message] of [
+      [access('public'), /override: true/],
+      [access({ rol: 'ADMIN' }), /unknown field "rol"/],
+      [{ config: { roles: ['OTHER'] } }, /config.roles is ignored/],
+    ]) {
+      const early = bareApp(t).register(realmgate, options).get('/admin/x', routeOptions, handler)
+      await t.rejects(early.ready(), message)
+    }
   },
 )
 

@@ -216,10 +216,10 @@ t.test('mayCall tells routes apart by version and host, and never guesses', asyn
     )
   }
   t.equal(await mayCall(app, 'GET /items/7', token, { headers: { host: 'admin.example' } }), false)
+  t.equal(await mayCall(app, 'GET /items/early', token), false)
   for (const [route, message] of [
     ['GET /nothing', /matches no route/],
     ['DELETE /items/7', /matches no route/],
-    ['GET /items/early', /declared after the plugin/],
     ['GET /plans', /custom constraint/],
     ['/items/7', /takes a method and a path/],
   ]) {
@@ -233,6 +233,9 @@ t.test('both throw the 503 when Keycloak cannot tell, and a mistake as an error'
       .get('/may', OPEN, mayCallRoute)
       .get('/live', { config: { access: { introspect: true } } }, handler)
     app.get('/can', ({ realmgate }) => realmgate.can({ introspect: true }))
+    app.get('/unsupported', { config: { access: 'public' } }, ({ realmgate }) =>
+      realmgate.can({ dpop: true }),
+    )
     app.get('/unset', ({ realmgate }) => realmgate.can({ role: undefined }))
     app.get(
       '/early',
@@ -245,6 +248,12 @@ t.test('both throw the 503 when Keycloak cannot tell, and a mistake as an error'
     statusCode: 500,
     message: /role is undefined/,
   })
+  for (const caller of [token, undefined]) {
+    t.match((await ask(app, '/unsupported', caller)).json(), {
+      statusCode: 500,
+      message: /can: it asks for dpop, which needs the resourceUrl option/,
+    })
+  }
   t.match((await ask(app, '/early', token)).json(), { statusCode: 500, message: /in a preHandler/ })
   realm.overrides.introspect = [{}, 400]
   t.teardown(() => void (realm.overrides.introspect = undefined))

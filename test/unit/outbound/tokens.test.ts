@@ -94,16 +94,17 @@ t.test('serviceToken', async (t) => {
     t.equal(await serviceToken({ scopes: ['a', 'b', 'a'] }), token)
   })
 
-  await t.test('warns if it carries realm-management roles', async (t) => {
-    const { serviceToken, realm, logged } = await start(t, withoutWatch)
-    await serviceToken()
-    t.same(logged('realm-management'), [])
-    const claims = { resource_access: { 'realm-management': { roles: ['view-events'] } } }
-    realm.overrides.token = [{ access_token: `e30.${encode(claims)}.` }]
-    await serviceToken({ scopes: ['other'] })
-    t.match(logged('realm-management'), [
-      { warning: 'REALMGATE_SERVICE_TOKEN_ADMIN', msg: /view-events/ },
-    ])
+  await t.test('with admin roles is handed out only for the admin API', async (t) => {
+    const { serviceToken, realm } = await start(t, withoutWatch)
+    for (const [iss, client] of [
+      [realm.issuer, 'realm-management'],
+      ['https://id.example/realms/master', 'shop-realm'],
+    ]) {
+      const token = `e30.${encode({ iss, resource_access: { [client]: { roles: ['view-events'] } } })}.`
+      realm.overrides.token = [{ access_token: token }]
+      t.equal(await serviceToken({ admin: true, scopes: [client] }), token)
+      await t.rejects(serviceToken({ scopes: [client] }), /realmgate-watch.*admin: true/, client)
+    }
   })
 
   await t.test('needs an issuer with several realms, and a client', async (t) => {
@@ -284,7 +285,7 @@ for (const watch of [undefined, true]) {
     })
 
     const tokenFor = await tokenForOf(token)
-    await tokenFor('stock')
+    await tokenFor('stock', { roles: ['GUEST'] })
     ann.enabled = false
     realm.overrides.exchange = [
       { error: 'invalid_request', error_description: 'Invalid token' },
@@ -294,3 +295,25 @@ for (const watch of [undefined, true]) {
     t.match(await failureOf(tokenFor('stock')), { code: 'token_inactive' })
   })
 }
+
+t.test(
+  'tokenFor hands out no realm role that the caller lacks, unless the call names it',
+  async (t) => {
+    const { tokenForOf, realm, ann } = await start(t, withoutWatch)
+    const acme = (...roles) => ({ acme: { realm_access: { roles } } })
+    const own = ['default-roles-shop', 'offline_access', 'uma_authorization']
+    const REFUSED = { code: 'access_denied', message: /roles: \["ADMIN"\]/ }
+    for (const [claims, gains] of [
+      [{ realm_access: { roles: ['USER', ...own] }, organization: acme('CLERK') }, false],
+      [{ realm_access: { roles: ['USER', 'ADMIN'] } }, true],
+      [{ organization: acme('ADMIN') }, true],
+    ]) {
+      const exchanged = realm.token(ann, claims)
+      realm.overrides.exchange = [{ access_token: exchanged, expires_in: 300 }]
+      const tokenFor = await tokenForOf(realm.token(ann, { organization: acme('CLERK') }))
+      t.equal(await tokenFor('stock', { roles: ['ADMIN'] }), exchanged)
+      if (gains) t.match(await failureOf(tokenFor('stock')), REFUSED, 'not from the cache either')
+      else t.equal(await tokenFor('stock'), exchanged)
+    }
+  },
+)

@@ -56,15 +56,10 @@ t.test('a changed file is followed, and one that vanishes changes nothing', asyn
   t.ok(await canAuthenticate())
 })
 
-t.test('a secret wins over a secret file, with a warning', async (t) => {
-  const { app, canAuthenticate } = await start(t, {
-    KEYCLOAK_CLIENT_SECRET: 'secret',
-    KEYCLOAK_CLIENT_SECRET_FILE: '/no/such/file',
-  })
-  t.ok(await canAuthenticate())
-  t.match(
-    app.logs.find(({ warning }) => warning),
-    { warning: 'REALMGATE_SECRET_FILE_IGNORED' },
+t.test('a secret beside a secret file stops the start', async (t) => {
+  await t.rejects(
+    start(t, { KEYCLOAK_CLIENT_SECRET: 'secret', KEYCLOAK_CLIENT_SECRET_FILE: saveText('other') }),
+    /KEYCLOAK_CLIENT_SECRET and KEYCLOAK_CLIENT_SECRET_FILE are set/,
   )
 })
 

@@ -231,7 +231,13 @@ t.test(
       KEYCLOAK_AUDIENCE: "o'brien app, urn:api",
       KEYCLOAK_CLIENT_SECRET: '"half',
       REDIS_URL: 'redis://:a%25b@localhost',
+      PUBLIC_URL: 'https://api.example',
     }
+    t.throws(() => readSettings({ ...env, REDIS_URL: good.REDIS_URL }), /nothing uses it/)
+    t.throws(
+      () => readSettings({ ...env, KEYCLOAK_AUDIENCE: 'account' }),
+      /KEYCLOAK_AUTHORIZED_PARTIES/,
+    )
     t.match(readSettings({ ...env, ...good }), {
       ...good,
       KEYCLOAK_AUDIENCE: ["o'brien app", 'urn:api'],

@@ -97,6 +97,7 @@ t.test('without a realm file, all that the plugin calls works with any client', 
   const options = {
     issuer: issuer.url,
     audience: 'orders',
+    authorizedParties: ['demo-cli', 'web'],
     introspection: { clientId: 'orders', clientSecret: 'any' },
     watch: { everySeconds: 0.05 },
   }

@@ -202,7 +202,7 @@ t.test('the principal is whole, deeply frozen, and holds no token', async (t) =>
     expiresAt: claims.exp,
   })
   t.strictSame(
-    [principal.roles, principal.clientRoles, principal.groups, principal.scopes],
+    [principal.roles, { ...principal.clientRoles }, principal.groups, principal.scopes],
     [['A'], { app: ['b'] }, ['/g'], ['x', 'y']],
   )
   t.strictSame(

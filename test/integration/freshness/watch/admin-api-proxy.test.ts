@@ -38,6 +38,7 @@ function realmWith(change) {
   const demo = demoRealm()
   const [api, ...others] = demo.clients
   const clientScopes = [
+    ...demo.clientScopes,
     { name: SCOPE, protocol: 'openid-connect', attributes: { 'include.in.token.scope': 'true' } },
   ]
   return {
@@ -64,7 +65,7 @@ async function watchThrough(t, baseUrl, json) {
     const { problems } = await realmgateJson(['check', ...args], {
       env: { ...realm.env, ...WATCHING, KEYCLOAK_INTERNAL_URL: internalUrl },
     })
-    return problems.filter(({ code }) => /^(admin_scope|events_|view_events)/.test(code))
+    return problems.filter(({ code }) => /^(admin_scope_missing|events_|view_events)/.test(code))
   }
   return {
     realm,
@@ -79,7 +80,7 @@ for (const [name, change] of Object.entries({
   'an optional scope, as in the demo realm': () => ({}),
   'a default scope': ({ defaultClientScopes }) => ({
     defaultClientScopes: [...defaultClientScopes, SCOPE],
-    optionalClientScopes: [],
+    optionalClientScopes: ['realmgate-watch'],
   }),
 })) {
   t.test(`under the rule of 26.8.2, watch works with kc-admin-api as ${name}`, async (t) => {
@@ -95,7 +96,7 @@ for (const [name, change] of Object.entries({
 }
 
 t.test('without the scope, the log and check name it', async (t) => {
-  const json = realmWith(() => ({ optionalClientScopes: [] }))
+  const json = realmWith(() => ({ optionalClientScopes: ['realmgate-watch'] }))
   const { check, fault } = await watchThrough(t, frontUrl, json)
   const hint = /^(?!.*proxy).*kc-admin-api.*Client scopes/
   t.match(await until(fault), { hint })

@@ -8,17 +8,7 @@ import underPressure from '@fastify/under-pressure'
 import express from 'express'
 import t from 'tap'
 import realmgate from '../../../../src/index.js'
-import {
-  ask,
-  bareApp,
-  controlClock,
-  guardedApp,
-  handler,
-  lastRefusal,
-  outcome,
-  times,
-  watchWarnings,
-} from '../../../support/app.js'
+import { bareApp, controlClock, guardedApp, handler, outcome, times } from '../../../support/app.js'
 import { logoutToken, postLogout, postPush, push } from '../../../support/events.js'
 import { makeKey, now, startRealm } from '../../../support/issuer.js'
 
@@ -198,22 +188,5 @@ t.test('our clock refuses no event, and no event reaches past its own expiry', a
       await outcome(app, '/', token({ sid: 'odd' })),
     ],
     [REVOKED, 'ok'],
-  )
-})
-
-t.test('a client id with its quotes left in draws a warning', async (t) => {
-  const warnings = await watchWarnings()
-  const app = await guardedApp(t, {
-    ...realm.options,
-    audience: '"api"',
-    logoutClients: ["'web", "mobile'"],
-  })
-  t.match(await warnings(), [
-    /^REALMGATE_OPTION_QUOTED The option audience/,
-    /^REALMGATE_OPTION_QUOTED The option logoutClients/,
-  ])
-  t.same(
-    [(await ask(app, '/', realm.token())).statusCode, lastRefusal(app).code],
-    [401, 'audience_wrong'],
   )
 })

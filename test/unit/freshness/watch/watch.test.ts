@@ -357,9 +357,15 @@ t.test(
     const { time, server, realm, app, ask, rechecked, ann } = await start(
       t,
       ({ options: { issuer, audience, introspection } }, server) => {
-        const common = { audience, introspection, watch: true }
+        const common = { audience, authorizedParties: ['web'], introspection, watch: true }
         return {
-          ...{ issuer: undefined, audience: undefined, introspection: undefined, watch: undefined },
+          ...{
+            issuer: undefined,
+            audience: undefined,
+            authorizedParties: undefined,
+            introspection: undefined,
+            watch: undefined,
+          },
           realms: [issuer, server.realm('second').issuer].map((issuer) => ({ issuer, ...common })),
           tenants: { baseUrl: server.baseUrl, resolve: () => ({ ...common, rolesFrom: () => [] }) },
         }

@@ -1,4 +1,6 @@
 // Access that an app states, in a place or a form where it would not hold.
+import cors from '@fastify/cors'
+import httpProxy from '@fastify/http-proxy'
 import { FastifyOtelInstrumentation } from '@fastify/otel'
 import fastifyPlugin from 'fastify-plugin'
 import t from 'tap'
@@ -23,115 +25,116 @@ const after = (plugin, options, declare) => async (scope) => {
   declare(scope)
 }
 
-t.test(
-  "a route with access that is declared after the plugin, but outside the plugin's scope, stops the boot",
-  async (t) => {
-    const places = {
-      'at the root': async (app) => (await app.register(wrapper)).get('/admin', ADMIN, handler),
-      'beside config': async (app) =>
-        (await app.register(wrapper)).get('/admin', ADMIN.config, handler),
-      'in a sibling': async (app) =>
-        app.register(wrapper).register(async (sibling) => sibling.get('/admin', ADMIN, handler)),
-      'in a parent': async (app) =>
-        app.register(after(wrapper, {}, (parent) => parent.get('/admin', ADMIN, handler))),
-    }
-    for (const [name, declare] of Object.entries(places)) {
-      const app = bareApp(t)
-      await t.rejects(
-        declare(app).then(() => app.ready()),
-        /GET \/admin: it declares access, but is outside .*fastify-plugin/,
-        name,
-      )
-    }
-  },
-)
-
-t.test('one that the boot cannot see refuses every request, and warns', async (t) => {
-  const warnings = await watchWarnings()
-  const app = bareApp(t)
-  app.register(async (sibling) =>
-    sibling.get('/sibling', { config: { access: 'authenticated' } }, handler),
-  )
-  app.register(wrapper)
-  app.get('/admin', ADMIN, handler).get('/open', handler)
-  app.get('/gone', (_request, reply) => reply.callNotFound()).setNotFoundHandler(ADMIN, handler)
-  for (const path of ['/admin', '/sibling', '/gone', '/unmatched']) {
-    t.same(
-      [await outcome(app, path), await outcome(app, path, admin)],
-      Array(2).fill('403 access_denied'),
-      path,
+t.test("access on a route outside the plugin's scope stops the boot", async (t) => {
+  const inside = after(realmgate, realm.options, (scope) => scope.get('/inside', handler))
+  const places = {
+    'at the root': async (app) => (await app.register(inside)).get('/admin', ADMIN, handler),
+    'before the plugin': async (app) => app.register(inside).get('/admin', ADMIN, handler),
+    'in a sibling': async (app) =>
+      app.register(async (sibling) => sibling.get('/admin', ADMIN, handler)).register(inside),
+    'as a guard': async (app) =>
+      app.register(inside).get('/admin', { preHandler: requireRole('ADMIN') }, handler),
+    'with a mistake': async (app) =>
+      app.register(inside).get('/admin', { config: { access: 'ADMIN' } }, handler),
+    'on the not-found handler': async (app) =>
+      app.register(inside).setNotFoundHandler(ADMIN, handler),
+  }
+  for (const [name, declare] of Object.entries(places)) {
+    const app = bareApp(t)
+    await t.rejects(
+      declare(app).then(() => app.ready()),
+      /(GET \/admin|the not-found handler): it declares access, but is outside .*fastify-plugin/,
+      name,
     )
   }
-  t.equal(await outcome(app, '/open'), 'ok')
-  t.match(await warnings(), [
-    /^REALMGATE_NO_ROUTES .*fastify-plugin/,
-    /^REALMGATE_ACCESS_MISTAKE \/admin has config.access/,
-  ])
 })
 
-t.test('outside the scope, what the app may mean boots and answers as it did', async (t) => {
-  const warnings = await watchWarnings()
-  const app = bareApp(t)
-  const rules = [{ path: '/api/**', access: { role: 'ADMIN' } }]
-  await app.register(
-    after(realmgate, { ...realm.options, rules }, (scope) => scope.get('/api/inside', handler)),
-  )
-  app.get('/theirs', { config: { access: 'staff' } }, handler).get('/api/beside', handler)
-  app.get('/api/health', { config: { access: 'public' } }, handler).get('/plain', handler)
-  for (const path of ['/theirs', '/api/beside', '/api/health', '/plain']) {
-    t.equal(await outcome(app, path), 'ok', path)
-  }
-  const found = await warnings()
-  t.match(found, [
-    /^REALMGATE_ACCESS_IGNORED GET \/theirs/,
-    /^REALMGATE_RULE_TOO_NARROW GET \/api\/beside/,
-  ])
-  t.equal(found.length, 2)
+t.test("a wrapper that leaves all of the app's routes unguarded stops the boot", async (t) => {
+  const message = /^realmgate: GET \/orders: it is outside .* wrap your plugin in fastify-plugin/
+  await t.rejects(bareApp(t).register(wrapper).get('/orders', handler).ready(), message)
+  const routes = async (scope) => scope.get('/orders', handler)
+  await t.rejects(bareApp(t).register(wrapper).register(routes).ready(), message)
 })
 
-t.test('a sound set-up draws no warning', async (t) => {
-  const warnings = await watchWarnings()
-  const apps = [bareApp(t), bareApp(t), bareApp(t)]
-  await apps[0].register(fastifyPlugin(async (scope) => wrapper(scope)))
-  apps[0].get('/a', ADMIN, handler)
-  apps[1].register(realmgate, realm.options).get('/a', ADMIN, handler)
-  for (const path of ['/a', '/b']) {
-    apps[2].register(after(realmgate, realm.options, (scope) => scope.get(path, ADMIN, handler)))
+t.test('a rule that also fits a route outside its scope stops the boot', async (t) => {
+  const boot = (path, beside) => {
+    const options = { ...realm.options, rules: [{ path, ...ADMIN.config }] }
+    const inside = after(realmgate, options, (scope) => scope.get('/api/inside', handler))
+    return bareApp(t).register(beside).register(inside).ready()
   }
-  for (const app of apps) {
+  const route = (options) => async (scope) => scope.get('/api/beside', options, handler)
+  const message = /GET \/api\/beside: the rule for \/api\/\*\* .* matches it, but it is outside/
+  await t.rejects(boot('/api/**', route({})), message)
+  await t.rejects(boot('/api/**', after(realmgate, realm.options, route({}))), message)
+  await t.resolves(boot('/api/**', route({ config: { access: 'public' } })))
+  await t.resolves(boot('/**', route({})))
+})
+
+t.test('a sound app boots, and draws no warning', async (t) => {
+  const warnings = await watchWarnings()
+  const upstream = await bareApp(t)
+    .get('/*', async () => 'proxied')
+    .listen({ host: '127.0.0.1', port: 0 })
+  const proxy = { upstream, prefix: '/a', preHandler: requireRole('ADMIN') }
+  const apps = {
+    'a wrapper in fastify-plugin': (app) =>
+      app.register(fastifyPlugin(async (scope) => wrapper(scope))).get('/a', ADMIN, handler),
+    'an un-awaited register': (app) =>
+      app
+        .register(realmgate, realm.options)
+        .get('/a', { preHandler: requireRole('ADMIN') }, handler),
+    'cors before the plugin': (app) =>
+      app
+        .register(cors)
+        .register(after(realmgate, realm.options, (scope) => scope.get('/a', ADMIN, handler))),
+    'sibling scopes': (app) =>
+      ['/a', '/b'].forEach((path) =>
+        app.register(after(realmgate, realm.options, (scope) => scope.get(path, ADMIN, handler))),
+      ),
+    "http-proxy's preHandler": (app) =>
+      app.register(realmgate, realm.options).register(httpProxy, proxy),
+    'http-proxy with WebSockets': (app) =>
+      app.register(realmgate, realm.options).register(httpProxy, { ...proxy, websocket: true }),
+  }
+  for (const [name, declare] of Object.entries(apps)) {
+    const app = bareApp(t)
+    declare(app)
     t.same(
       [await outcome(app, '/a', user), await outcome(app, '/a', admin)],
       ['403 role_missing', 'ok'],
+      name,
     )
   }
+  await t.resolves(bareApp(t).register(realmgate, realm.options).ready(), 'a worker with no routes')
+  await t.resolves(
+    bareApp(t)
+      .register(cors)
+      .register(wrapper)
+      .get('/health', { config: { access: 'public' } }, handler)
+      .ready(),
+    'a worker with a public probe',
+  )
   t.same(await warnings(), [])
 })
 
 t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
   const rule = (path, access) => ({ path, access })
-  const warned = async (rules, options = {}) => {
-    const warnings = await watchWarnings()
-    const app = await guardedApp(t, { ...realm.options, rules }, (app) =>
+  const boot = (rules, options = {}) =>
+    guardedApp(t, { ...realm.options, rules }, (app) =>
       app
         .get('/api', { config: { access: 'authenticated' } }, handler)
         .get('/api/orders', handler)
         .get('/api/orders/:id', options, handler),
     )
-    return [await outcome(app, '/api/orders/1'), ...(await warnings())]
-  }
-  t.match(await warned([rule('/**', 'public'), rule('/api/*', 'authenticated')]), [
-    'ok',
-    /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id is not matched by the rule for \/api\/\* .*so it is public. Write '\/api\/\*\*'/,
-  ])
+  await t.rejects(
+    boot([rule('/**', 'public'), rule('/api/*', 'authenticated')]),
+    /GET \/api\/orders\/:id: the rule for \/api\/\* .*so it is public. Write '\/api\/\*\*'/,
+  )
   for (const rules of [
     [rule('/**', 'authenticated'), rule('/api', { role: 'ADMIN' })],
     [rule('/api/**', { role: 'USER' }), rule('/api/*', { role: 'ADMIN' })],
   ]) {
-    t.match(
-      (await warned(rules)).at(-1),
-      /^REALMGATE_RULE_TOO_NARROW \/api\/orders\/:id/,
-      JSON.stringify(rules),
-    )
+    await t.rejects(boot(rules), /\/api\/orders\/:id: .* does not match it/, JSON.stringify(rules))
   }
   for (const [rules, options] of [
     [[rule('/**', 'authenticated'), rule('/api/*', 'authenticated')]],
@@ -139,41 +142,34 @@ t.test('a catch-all rule does not hide a rule that stops short', async (t) => {
     [[rule('/**', 'public'), rule('/api/*', 'authenticated'), rule('/api/orders/*', 'public')]],
     [[rule('/**', 'public'), rule('/api/*', 'authenticated')], { config: { access: 'public' } }],
   ]) {
-    t.equal((await warned(rules, options)).length, 1, `nothing is lost: ${JSON.stringify(rules)}`)
+    await t.resolves(boot(rules, options), `nothing is lost: ${JSON.stringify(rules)}`)
   }
 })
 
-t.test(
-  'a rule for what lies beneath a route, and not for the route itself, draws a warning',
-  async (t) => {
-    const warnings = await watchWarnings()
-    const rules = [{ path: '/admin/*', ...ADMIN.config }]
-    await guardedApp(t, { ...realm.options, rules }, (app) =>
+t.test('a rule for what lies beneath a route, and not for the route, stops the boot', async (t) => {
+  const rules = [{ path: '/admin/*', ...ADMIN.config }]
+  await t.rejects(
+    guardedApp(t, { ...realm.options, rules }, (app) =>
       app.get('/admin', handler).get('/admin/:id', handler),
-    )
-    t.match(await warnings(), [
-      /^REALMGATE_RULE_TOO_NARROW \/admin is not matched .*Write '\/admin\/\*\*'/,
-    ])
-  },
-)
+    ),
+    /GET \/admin: .* does not match it.*Write '\/admin\/\*\*'/,
+  )
+})
 
-t.test(
-  'a guard outside the scope, and a route that the boot cannot look at, draw a warning',
-  async (t) => {
-    const warnings = await watchWarnings()
-    const outside = bareApp(t)
-    await outside.register(after(realmgate, realm.options, (scope) => scope.get('/me', handler)))
-    await outside.get('/admin', { preHandler: requireRole('ADMIN') }, handler).ready()
-    await ask(
-      bareApp(t).register(realmgate, realm.options).get('/early', ADMIN.config, handler),
-      '/early',
+t.test("a mistake in a scope's guard or in the not-found handler stops the boot", async (t) => {
+  for (const [declare, message] of [
+    [(app) => app.addHook('preHandler', requireAccess({ dpop: true })), /GET \/: it asks for dpop/],
+    [
+      (app) => app.setNotFoundHandler({ config: { access: { rol: 'A' } } }, handler),
+      /the not-found handler: .*"rol"/,
+    ],
+  ]) {
+    await t.rejects(
+      guardedApp(t, realm.options, (app) => declare(app).get('/', handler)),
+      message,
     )
-    t.match(await warnings(), [
-      /^REALMGATE_ACCESS_MISTAKE GET \/admin has a guard/,
-      /^REALMGATE_ROUTE_UNLISTED \/early/,
-    ])
-  },
-)
+  }
+})
 
 t.test(
   'a guard in the place of access is named, and so is a rule that denies more than was meant',
@@ -213,33 +209,40 @@ t.test('a protection in a place where nothing reads it stops the boot', async (t
   }
 })
 
-t.test('where nobody gets past it, or the app may read it itself, it is a warning', async (t) => {
-  const cases = [
-    [{ access: 'public' }, '401 token_missing'],
-    [{ access: 'authenticated' }, '401 token_missing'],
-    [{ access: 'staff' }, '401 token_missing'],
-    [{ schema: ADMIN.config }, '401 token_missing'],
-    [{ options: ADMIN }, '401 token_missing'],
-    [{ config: { auth: { role: 'ADMIN' } } }, '401 token_missing'],
-    [{ config: { roles: ['ADMIN'] } }, '401 token_missing'],
-    [{ config: { preHandler: requireRole('ADMIN') } }, '401 token_missing'],
-  ]
-  for (const [options, expected] of cases) {
-    const warnings = await watchWarnings()
-    const app = await guardedApp(t, realm.options, (app) => app.get('/x', options, handler))
-    t.match(
-      [await outcome(app, '/x'), await outcome(app, '/x', user), ...(await warnings())],
-      [expected, 'ok', /^REALMGATE_ACCESS_IGNORED \/x: /],
-    )
-  }
-  const warnings = await watchWarnings()
-  await guardedApp(t, realm.options, (app) =>
-    app.register(async (scope) => scope.get('/x', handler), { prefix: '/admin', ...ADMIN }),
-  )
-  t.match(await warnings(), [
-    /^REALMGATE_ACCESS_IGNORED \/admin\/x: its plugin was registered with access/,
-  ])
-})
+t.test(
+  "what the app may read itself stops the boot, until the route's access is stated",
+  async (t) => {
+    const boot = (options) => guardedApp(t, realm.options, (app) => app.get('/x', options, handler))
+    for (const options of [
+      { access: 'public' },
+      { access: 'authenticated' },
+      { access: 'staff' },
+      { schema: ADMIN.config },
+      { options: ADMIN },
+      { config: { auth: { role: 'ADMIN' } } },
+      { config: { roles: ['ADMIN'] } },
+      { config: { preHandler: requireRole('ADMIN') } },
+    ]) {
+      await t.rejects(
+        boot(options),
+        /^realmgate: GET \/x: .*(is ignored|is not run)/,
+        JSON.stringify(options),
+      )
+      await t.resolves(boot({ ...options, config: { ...options.config, access: 'authenticated' } }))
+    }
+    for (const options of [ADMIN, ADMIN.config, { preHandler: requireRole('ADMIN') }]) {
+      const register = (routeOptions) =>
+        guardedApp(t, realm.options, (app) =>
+          app.register(async (scope) => scope.get('/x', routeOptions, handler), {
+            prefix: '/admin',
+            ...options,
+          }),
+        )
+      await t.rejects(register({}), /\/admin\/x: its plugin was registered with access or a guard/)
+      await t.resolves(register({ config: { access: 'authenticated' } }))
+    }
+  },
+)
 
 t.test("an app's own onRoute hook may move access to its place", async (t) => {
   const warnings = await watchWarnings()

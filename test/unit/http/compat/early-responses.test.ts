@@ -17,7 +17,6 @@ import {
   handler,
   lastRefusal,
   outcome,
-  watchWarnings,
 } from '../../../support/app.js'
 import { roles, startRealm } from '../../../support/issuer.js'
 
@@ -56,7 +55,7 @@ const PLACES = {
 
 for (const [place, declare] of Object.entries(PLACES)) {
   t.test(`no answer of a cache leaves before the check in ${place} has passed`, async (t) => {
-    for (const stage of ['preValidation', 'preHandler']) {
+    for (const stage of ['onRequest', 'preValidation', 'preHandler']) {
       const decisions = []
       const app = bareApp(t)
       await app.register(cors)
@@ -150,6 +149,7 @@ t.test(
       request.query.moved ? reply.redirect('/new') : undefined,
     )
     await app.register(realmgate, realm.options)
+    app.get('/new', { config: { access: 'public' } }, handler)
     const load = async (request, reply) =>
       request.query.gone
         ? reply.callNotFound()
@@ -184,19 +184,54 @@ t.test(
   },
 )
 
-t.test('a hook that answers a URL without a route does so as before, with a warning', async (t) => {
-  const warnings = await watchWarnings()
-  const app = bareApp(t).addHook('onRequest', async (request, reply) =>
-    request.url === '/ping' ? reply.send('pong') : undefined,
-  )
+t.test('a redirect from a hook reaches a visitor only if it tells them nothing', async (t) => {
+  const app = bareApp(t).addHook('onRequest', (request, reply) => {
+    const { 'x-to': location, 'x-raw': isRaw } = request.headers
+    if (isRaw) reply.hijack().raw.writeHead(302, { Location: location }).end()
+    else reply.redirect(location)
+  })
   await app.register(realmgate, realm.options)
-  app.get('/', handler)
-  t.same(
-    [await outcome(app, '/ping'), await outcome(app, '/ping'), await outcome(app, '/other')],
-    ['ok', 'ok', '401 token_missing'],
-  )
-  const found = await warnings()
-  t.match([found.length, found[0]], [1, /^REALMGATE_ANSWERED_UNGUARDED/])
+  app.get('/files/:id', { preHandler: requireRole('ADMIN') }, handler).get('/private', handler)
+  const get = await listening(app.get('/login', { config: { access: 'public' } }, handler))
+  for (const [location, passes] of [
+    ['https://www.example/files/1?a=b', true],
+    ['/files/1/', true],
+    ['/login?next=/files/1', true],
+    ['https://127.0.0.1/login', true],
+    ['https://storage.example/files/1?signature=secret', false],
+    ['https://storage.example/login?signature=secret', false],
+    ['/files/1#secret', false],
+    ['/private', false],
+    ['/unmatched/secret', false],
+  ]) {
+    for (const how of [{}, { 'x-raw': '1' }]) {
+      const answer = async (token) => {
+        const { status, headers } = await get('/files/1?a=b', token, {
+          headers: { 'x-to': location, ...how },
+        })
+        return [status, headers.get('location')]
+      }
+      t.same(await answer(), passes ? [302, location] : [401, null], location)
+      t.same(await answer(admin), [302, location], location)
+    }
+  }
+})
+
+t.test("a hook's response to a URL without a route needs the default access", async (t) => {
+  const rules = [{ path: '/admin/**', access: { role: 'ADMIN' } }]
+  for (const how of ['send', 'raw end']) {
+    for (const [options, expected] of [
+      [{}, [401, 200]],
+      [{ defaultAccess: 'public' }, [200, 200]],
+      [{ defaultAccess: 'public', rules }, [403, 403]],
+    ]) {
+      const app = bareApp(t).addHook('onRequest', (_request, reply) => void ANSWERS[how](reply))
+      await app.register(realmgate, { ...realm.options, ...options })
+      const get = await listening(app.get('/admin/route', handler))
+      const statuses = [(await get('/admin/file')).status, (await get('/admin/file', bob)).status]
+      t.same(statuses, expected, `${how} ${JSON.stringify(options)}`)
+    }
+  }
 })
 
 const router = () =>
@@ -211,37 +246,50 @@ for (const [name, plugin, option] of [
   ['@fastify/express', fastifyExpress, 'expressHook'],
   ['@fastify/middie', middie, 'hook'],
 ]) {
-  t.test(
-    `a router behind ${name} answers before access is judged, and the boot warns`,
-    async (t) => {
-      for (const inChild of [false, true]) {
-        const warnings = await watchWarnings()
-        const mount = async (scope) => {
-          await scope.register(plugin)
-          scope.use('/legacy', router()).get('/new', handler)
-        }
-        const app = await guardedApp(t, { ...realm.options, defaultAccess: 'deny' }, (app) =>
-          inChild ? app.register(mount, { prefix: '/v1' }) : mount(app),
-        )
-        const found = await warnings()
-        t.match(
-          [found.length, found[0]],
-          [
-            1,
-            new RegExp(
-              `^REALMGATE_MIDDLEWARE_UNGUARDED .*${name} at (/v1)?/legacy .*${option}: 'preHandler'`,
-            ),
-          ],
-        )
-        if (!inChild) t.equal((await (await listening(app))('/legacy/x')).status, 200)
-      }
-    },
-  )
+  t.test(`a router that ${name} runs before access is checked stops the boot`, async (t) => {
+    const mount = async (scope) => {
+      await scope.register(plugin)
+      scope.use('/legacy', router()).get('/new', handler)
+    }
+    for (const declare of [mount, (app) => app.register(mount, { prefix: '/v1' })]) {
+      await t.rejects(
+        guardedApp(t, realm.options, declare),
+        new RegExp(`at (/v1)?/legacy runs for anyone.*${name} with { ${option}: 'preHandler'`),
+      )
+    }
+    const open = await guardedApp(t, realm.options, async (app) => {
+      await mount(app)
+      app.all('/legacy/*', { config: { access: 'public' } }, handler)
+    })
+    t.equal(
+      (await (await listening(open))('/legacy/x')).status,
+      200,
+      'unless it is stated to be public',
+    )
+  })
+
+  t.test(`other middleware of ${name} boots, unless it is under a rule`, async (t) => {
+    const rules = [{ path: '/admin/**', access: { role: 'ADMIN' } }]
+    const respond = (request, response, next) =>
+      request.headers['x-hit'] ? response.end('secret') : next()
+    const boot = (...args) =>
+      guardedApp(t, { ...realm.options, rules }, async (app) => {
+        await app.register(plugin)
+        app.use(...args).get('/admin/route', handler)
+      })
+    await t.rejects(
+      boot('/Admin/files', respond),
+      /before the rule for \/admin\/\*\* .* is checked/,
+    )
+    const get = await listening(await boot(respond))
+    const status = async (token) =>
+      (await get('/admin/route', token, { headers: { 'x-hit': '1' } })).status
+    t.same([await status(), await status(bob), await status(admin)], [401, 403, 200])
+  })
 
   t.test(
     `with ${option}: 'preHandler' and a wildcard route in its scope, the router is guarded`,
     async (t) => {
-      const warnings = await watchWarnings()
       const app = await guardedApp(t, { ...realm.options, defaultAccess: 'public' }, (app) =>
         app.register(
           async (scope) => {
@@ -278,31 +326,23 @@ for (const [name, plugin, option] of [
       for (const path of ['/ADMIN/users', '//admin/users']) {
         t.equal((await call(path, bob)).status, 404, path)
       }
-      t.same(await warnings(), [])
     },
   )
 
   t.test(
-    `a late router of ${name} has defaultAccess, and a rule that seems to reach it draws a warning`,
+    `a late router of ${name} has defaultAccess, and stops the boot under a rule`,
     async (t) => {
-      const warnings = await watchWarnings()
-      const app = await guardedApp(
-        t,
-        { ...realm.options, rules: [{ path: '/admin/**', access: { role: 'ADMIN' } }] },
-        async (app) => {
+      const rules = [{ path: '/admin/**', access: { role: 'ADMIN' } }]
+      const boot = (path) =>
+        guardedApp(t, { ...realm.options, rules }, async (app) => {
           await app.register(plugin, { [option]: 'preHandler' })
-          app.use('/admin/old', router()).use('/shop', router()).get('/admin/new', handler)
-        },
-      )
-      const call = await listening(app)
+          app.use(path, router()).get('/admin/new', handler)
+        })
+      const call = await listening(await boot('/shop'))
       t.same([(await call('/shop/x')).status, (await call('/shop/x', bob)).status], [401, 200])
-      const found = await warnings()
-      t.match(
-        [found.length, found[0]],
-        [
-          1,
-          /^REALMGATE_MIDDLEWARE_UNGUARDED The router at \/admin\/old is not matched by the rule/,
-        ],
+      await t.rejects(
+        boot('/admin/old'),
+        /the middleware at \/admin\/old is not matched by the rule/,
       )
     },
   )
@@ -406,12 +446,14 @@ t.test(
 t.test(
   "a hook may send a stranger to a login, or answer a preflight, ahead of a scope's guard",
   async (t) => {
-    const app = await guardedApp(t, { ...realm.options, defaultAccess: 'public' }, (app) => {
-      app.addHook('preHandler', async (request, reply) =>
-        request.method === 'OPTIONS' ? reply.code(204).send() : reply.redirect('/login'),
-      )
-      app.addHook('preHandler', requireRole('ADMIN')).all('/', handler)
-    })
+    const app = await guardedApp(t, { ...realm.options, defaultAccess: 'public' }, (app) =>
+      app.get('/login', handler).register(async (scope) => {
+        scope.addHook('preHandler', async (request, reply) =>
+          request.method === 'OPTIONS' ? reply.code(204).send() : reply.redirect('/login'),
+        )
+        scope.addHook('preHandler', requireRole('ADMIN')).all('/', handler)
+      }),
+    )
     t.same([await outcome(app, '/'), await outcome(app, 'OPTIONS /')], ['302', 'ok'])
   },
 )
@@ -475,10 +517,9 @@ t.test(
 )
 
 t.test(
-  'middleware that runs ahead of a guard or a check draws a warning, and under a tracer the same holds',
+  'middleware that runs ahead of a guard or a check stops the boot, and under a tracer the same holds',
   async (t) => {
-    const warned = async ({ early, traced }, declare) => {
-      const warnings = await watchWarnings()
+    const mistakeOf = async ({ early, traced }, declare) => {
       const app = bareApp(t)
       if (traced) await app.register(new FastifyOtelInstrumentation().plugin())
       const steps = [
@@ -486,21 +527,25 @@ t.test(
         () => app.register(middie, { hook: 'preHandler' }),
       ]
       for (const step of early ? steps.reverse() : steps) await step()
-      await declare(
+      return declare(
         app
           .use('/users', router())
           .get('/elsewhere', { preHandler: requireAccess(isOwner) }, handler),
-      ).ready()
-      return (await warnings()).join()
+      )
+        .ready()
+        .then(
+          () => '',
+          ({ message }) => message,
+        )
     }
     const expected =
-      /^REALMGATE_MIDDLEWARE_UNGUARDED \/users\/:id: the middleware at \/users runs before a check is evaluated/
+      /^realmgate: \/users\/:id: the middleware at \/users runs before a check is evaluated/
     for (const traced of [false, true]) {
-      t.equal(await warned({ traced }, PLACES['config.access']), '')
+      t.equal(await mistakeOf({ traced }, PLACES['config.access']), '')
       for (const place of ['a guard', "a scope's guard"]) {
-        t.match(await warned({ traced }, PLACES[place]), expected, place)
+        t.match(await mistakeOf({ traced }, PLACES[place]), expected, place)
       }
     }
-    t.match(await warned({ early: true }, PLACES['config.access']), expected)
+    t.match(await mistakeOf({ early: true }, PLACES['config.access']), expected)
   },
 )

@@ -112,6 +112,7 @@ t.test('permissions, organizations and certificates are shown', async (t) => {
   await app.register(swagger, { openapi: {} })
   await app.register(realmgate, {
     ...realm.options,
+    authorizedParties: ['web'],
     introspection: { clientId: 'api', clientSecret: 's' },
     clientCertificate: () => undefined,
   })

@@ -1,4 +1,4 @@
-// The closeStreams option on real sockets. test/integration/streams has each way of ending.
+// Closing streams on real sockets. test/integration/streams has each way of ending.
 import { once } from 'node:events'
 import { get } from 'node:http'
 import { PassThrough } from 'node:stream'
@@ -12,7 +12,7 @@ import { connect, declareStreams, STREAM_KINDS } from '../../../support/streams.
 
 const realm = await startRealm(t)
 
-async function start(t, declare = () => {}, options = { closeStreams: true }) {
+async function start(t, declare = () => {}, options = {}) {
   let writers
   const app = await guardedApp(
     t,
@@ -35,8 +35,8 @@ async function start(t, declare = () => {}, options = { closeStreams: true }) {
   }
 }
 
-t.test('nothing is closed without the option, nor for an anonymous caller', async (t) => {
-  for (const closeStreams of [undefined, true]) {
+t.test('nothing is closed with closeStreams: false, nor for an anonymous caller', async (t) => {
+  for (const closeStreams of [false, true]) {
     const signals = []
     const declare = (app) =>
       app.get('/signal', (request) => void signals.push(request.realmgate.signal))
@@ -157,7 +157,7 @@ t.test('a stream is found however its headers are written, and keeps them', asyn
 t.test('a client cannot keep a stream open by asking for an upgrade', async (t) => {
   const app = await guardedApp(
     t,
-    { issuer: realm.url, audience: 'api', logoutClients: ['web'], closeStreams: true },
+    { issuer: realm.url, audience: 'api', logoutClients: ['web'] },
     async (app) => {
       // @fastify/websocket does not take over a route that is declared before it.
       app.get(
@@ -199,7 +199,6 @@ t.test('a WebSocket whose re-check keeps failing closes with 1013', async (t) =>
   const model = server.realm()
   const { url } = await start(t, undefined, {
     ...model.options,
-    closeStreams: true,
     timeoutSeconds: 0.3,
     watch: { everySeconds: 0.1 },
   })
@@ -240,7 +239,7 @@ t.test('a DPoP proof holds through a re-check, and a lost organization does not'
   const resourceUrl = 'https://api.example'
   const app = await guardedApp(
     t,
-    { ...model.options, watch: { everySeconds: 0.05 }, closeStreams: true, resourceUrl },
+    { ...model.options, watch: { everySeconds: 0.05 }, resourceUrl },
     (app) => declareStreams(app, { acme: { dpop: true, organization: { alias: 'acme' } } }),
   )
   const url = await app.listen({ host: '127.0.0.1', port: 0 })
@@ -255,4 +254,16 @@ t.test('a DPoP proof holds through a re-check, and a lost organization does not'
   organization.pop()
   model.change(user, {})
   t.equal(await until(() => client.ending), '1008 organization_missing')
+})
+
+t.test('injectWS works when the request has to wait for Keycloak', async (t) => {
+  const model = keycloakModel().realm()
+  const app = await guardedApp(t, model.options, (app) =>
+    declareStreams(app, { live: { introspect: true } }),
+  )
+  const socket = await app.injectWS('/live/websocket', {
+    headers: bearer(model.token(model.user())),
+  })
+  t.equal(socket.readyState, WebSocket.OPEN)
+  socket.terminate()
 })

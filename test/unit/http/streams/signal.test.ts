@@ -21,7 +21,9 @@ async function start(t, before, accesses = {}) {
       keepOpen,
     )
     await app.register(async (folder) =>
-      folder.addHook('preHandler', requireRole('USER')).get('/open/folder', keepOpen),
+      folder
+        .addHook('preHandler', requireAccess({ issuer: 'any', role: 'USER' }))
+        .get('/open/folder', keepOpen),
     )
   })
   const { app, time } = started

@@ -34,9 +34,9 @@ t.test('several realms keep their keys, audiences and roles apart', async (t) =>
         handler,
       )
       app.get('/any', { config: { access: { issuer: 'any', role: 'SUPER_ADMIN' } } }, handler)
+      app.get('/unseen', (request, reply) => requireRole('SUPER_ADMIN')(request, reply))
       await app.register(async (scope) => {
         scope.addHook('preHandler', requireRole('SUPER_ADMIN'))
-        scope.get('/unseen', handler)
         scope.get('/unseen-with-issuer', { config: { access: { issuer: one.url } } }, handler)
       })
     },
