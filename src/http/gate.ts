@@ -9,7 +9,7 @@ import { runCorsBeforeRefusal } from './compat/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
   holdResponse,
-  mayMissRule,
+  mayLieUnderRule,
   mustHoldResponse,
   unmatchedUrlRefusal,
   validateBeforeChecks,
@@ -55,6 +55,10 @@ export class Gate implements GuardRunner {
 
   /** Runs before any other hook, since a hook may write to `reply.raw` before access is checked. */
   onRequest(request: FastifyRequest, reply: FastifyReply): void {
+    // Middleware may change the URL later.
+    if (request.is404 && mayLieUnderRule(request.url, this.#deps.routeTable)) {
+      this.#stateOf(request, reply).mayEvadeRule = true
+    }
     holdRawResponse(reply, this.#deps.challengeSetup, (response) =>
       this.#authorizeEarlyResponse(this.#stateOf(request, reply), response),
     )
@@ -118,6 +122,11 @@ export class Gate implements GuardRunner {
     })
   }
 
+  /** From here on, a response to an unmatched URL is its not-found handler's, and not a hook's. */
+  beforeNotFoundHandler({ [STATE]: state }: RequestWithState): void {
+    if (state) state.mayEvadeRule = false
+  }
+
   /**
    * Sets a refusal's HTTP status and `WWW-Authenticate` header before the app's error handler runs,
    * so that a custom error handler keeps them. That handler may respond with any status, even 200,
@@ -135,7 +144,7 @@ export class Gate implements GuardRunner {
    */
   onSend(request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done): void {
     const state = this.#stateOf(request, reply)
-    if (state.admitted && state.pending.length === 0) return done()
+    if (state.admitted && state.pending.length === 0 && !state.mayEvadeRule) return done()
     const verdict = this.#authorizeEarlyResponse(state, {
       status: reply.statusCode,
       isEmpty: !payload,
@@ -183,6 +192,7 @@ export class Gate implements GuardRunner {
    */
   #enterNotFoundHandler(state: RequestState, done: Done): void {
     const policy = this.#deps.routeTable.policyFor(state.request)
+    state.mayEvadeRule = false
     state.isExempt = policy.sources[0]?.from === 'default'
     if (state.isExempt) return done()
     Object.assign(state, { policy, admitted: false, pending: policy.deferred })
@@ -207,10 +217,9 @@ export class Gate implements GuardRunner {
   }
 
   async #authorizeRemaining(state: RequestState): Promise<Refusal | undefined> {
-    const { authorizer, onDecision, routeTable } = this.#deps
-    const isUnmatched = mayMissRule(state, routeTable)
+    const { authorizer, onDecision } = this.#deps
     let refusal = state.admitted ? undefined : await authorizer.admit(state)
-    if (isUnmatched) refusal ??= unmatchedUrlRefusal()
+    if (state.mayEvadeRule) refusal ??= unmatchedUrlRefusal()
     if (state.pending.length > 0) {
       refusal ??= await validateBeforeChecks(state)
       state.validated = true

@@ -1,7 +1,12 @@
 // Connects Fastify's lifecycle hooks to the gate and the route table. The route table holds the
 // access checks of each route, and the gate runs them for each request.
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { addFirstHook, hooksOf, trackWrappedHooks } from './compat/fastify-internals.js'
+import {
+  addFirstHook,
+  beforeNotFoundHandlers,
+  hooksOf,
+  trackWrappedHooks,
+} from './compat/fastify-internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './find-guards.js'
@@ -47,6 +52,9 @@ export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTabl
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })
+  app.addHook('onReady', async () =>
+    beforeNotFoundHandlers(app, (request) => gate.beforeNotFoundHandler(request)),
+  )
   app.addHook('onSend', (request, reply, payload, done) =>
     gate.onSend(request, reply, payload, done),
   )

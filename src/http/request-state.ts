@@ -52,6 +52,11 @@ export class RequestState {
    * has found it harmless.
    */
   isExempt = false
+  /**
+   * Whether the URL matches no route, but may lie under a protecting rule. Only its not-found
+   * handler may then respond, so this is reset once the request gets there.
+   */
+  mayEvadeRule = false
   readonly #timeoutSeconds: number
   #waitBudget: WaitBudget | undefined
 

@@ -90,7 +90,7 @@ const longLifetimeWarning = (
     `Removing a role or disabling a user takes effect only when the token expires. Set at most ${LONG_LIFETIME_SECONDS} s under ${menuPath} > Access Token Lifespan.`,
   )
 
-function checkClientRisks({ id, flows, json }: Client): Problem[] {
+function checkClientRisks({ id, flows, json, rolesInScope }: Client): Problem[] {
   const clientName = show(id)
   const problems: Problem[] = []
   if (flows.password) {
@@ -99,6 +99,20 @@ function checkClientRisks({ id, flows, json }: Client): Problem[] {
         'password_grant',
         `${clientName} allows the password grant`,
         `Outside tests, turn off Clients > ${clientName} > Settings > Direct access grants.`,
+      ),
+    )
+  }
+  // `rolesInScope` is undefined with "Full scope allowed". `tokenFor` refuses gained realm roles, but
+  // a caller's token is not expected to have the other API's client roles.
+  if (
+    json.attributes?.['standard.token.exchange.enabled'] === 'true' &&
+    rolesInScope === undefined
+  ) {
+    problems.push(
+      warning(
+        'exchange_full_scope',
+        `${clientName} can exchange a user's token for one with all of that user's client roles at the other API`,
+        `Turn off "Full scope allowed" under Clients > ${clientName} > Client scopes > its dedicated scope > Scope, and assign only the roles that the other APIs need.`,
       ),
     )
   }

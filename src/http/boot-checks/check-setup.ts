@@ -55,11 +55,20 @@ function findIgnoredAccess(
       !isOwnRoute(route) &&
       !isCorsRoute(route.scope, route.options),
   )
-  const policies = routes.flatMap((route) => [...route.policies.values()])
-  const unstated = routes.find(({ policies: own, statedMethods }) => statedMethods.size < own.size)
-  if (!unstated || access.every((each) => policies.some((policy) => enforces(policy, each)))) {
-    return []
-  }
+  const isTakenUp = (each: unknown): boolean =>
+    routes.some(
+      ({ options, policies }) =>
+        options.config?.access === each ||
+        [...policies.values()].some(({ guards }) => guards.some((guard) => guard === each)),
+    )
+  const ignored = access.filter((each) => !isTakenUp(each))
+  const unstated = routes.find(({ policies, statedMethods }) =>
+    [...policies].some(
+      ([method, policy]) =>
+        !statedMethods.has(method) && !ignored.every((each) => enforces(policy, each)),
+    ),
+  )
+  if (!unstated) return []
   return [
     `${unstated.options.url}: its plugin was registered with access or a guard among the options, which Fastify does not apply to routes. Add a rule for that plugin's prefix, or add the guard with addHook inside that plugin. If the plugin reads the option itself, state each route's access with config.access.`,
   ]

@@ -33,6 +33,9 @@ const MIDDLEWARE_PLUGINS = [
   },
 ]
 
+const PASSING_FIX =
+  ' If it only passes requests on, as helmet does, use it without a path in the scope of its routes.'
+
 /** The arguments of one `use(middleware)` or `use(path, middleware)` call. */
 type UseArguments = [pathOrMiddleware: unknown, middleware: unknown]
 
@@ -80,7 +83,7 @@ export function* findMiddlewareMistakes(
           const rule = restrictiveRuleUnder(path, routeTable)
           const isSound = isRouter(use) ? isPublicMount(path, routeTable) && !rule : !rule
           if (isSound) continue
-          yield `the middleware at ${path} runs for anyone, before ${rule?.label ?? 'access'} is checked. Register ${name} with { ${option}: 'preHandler' }.${rule ? '' : ` If it is meant to be open, declare the route '${wildcardUnder(path)}' with config: { access: 'public' }.`}`
+          yield `the middleware at ${path} runs for anyone, before ${rule?.label ?? 'access'} is checked. Register ${name} with { ${option}: 'preHandler' }.${rule ? PASSING_FIX : ` If it is meant to be open, declare the route '${wildcardUnder(path)}' with config: { access: 'public' }.`}`
         }
       }
     }
@@ -128,7 +131,7 @@ function* findUnmatchedMounts(
       (route) => route.scope === scope && route.options.url === wildcardUnder(path),
     )
     if (!rule || hasRoute) continue
-    yield `the middleware at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes. Mount it in a Fastify scope of its own, with its path as the prefix. In that scope, declare the route '/*' for all methods.`
+    yield `the middleware at ${path} is not matched by ${rule.label}, since rules apply only to Fastify routes. Mount it in a Fastify scope of its own, with its path as the prefix. In that scope, declare the route '/*' for all methods.${PASSING_FIX}`
   }
 }
 

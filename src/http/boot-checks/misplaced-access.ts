@@ -90,9 +90,12 @@ export function findMisplacedAccess(
  */
 export function accessInPluginOptions(options: unknown): unknown[] {
   if (!isObject(options)) return []
+  const config = isObject(options.config) ? options.config : {}
   const restrictions = [
-    options.access,
-    isObject(options.config) ? options.config.access : undefined,
-  ].filter(isRestrictiveAccess)
+    ...[options.access, config.access].filter(isRestrictiveAccess),
+    ...ROLE_FIELDS.filter((name) => config[name] !== undefined).map((name) => ({
+      [name]: config[name],
+    })),
+  ]
   return [...restrictions, ...REQUEST_HOOKS.flatMap((name) => guardsAmong(options[name]))]
 }

@@ -21,20 +21,20 @@ export function refuseOtherListeners(app: FastifyInstance): void {
       scopesWithin(root).some((scope) => scope.hasDecorator('websocketServer')))
   // With `serverFactory`, the app's own listener stands in for Fastify's.
   const { serverFactory } = privateField(root, 'fastify.options') as { serverFactory?: unknown }
-  const fastifysListener: unknown = serverFactory
-    ? server.listeners('request')[0]
-    : Reflect.get(root, 'routing')
+  const fastifysListener = (
+    serverFactory ? server.listeners('request')[0] : Reflect.get(root, 'routing')
+  ) as () => void
   const isFastifyFirst = (): boolean => server.listeners('request')[0] === fastifysListener
 
   app.addHook('onReady', async () => {
     if (!isFastifyFirst()) throw otherListenerError('request')
     if (!server.listeners('upgrade').every(routesUpgrades)) throw otherListenerError('upgrade')
     server.on('newListener', (event: string, listener: Listener) => {
-      if (
-        event === 'upgrade' ? !routesUpgrades(listener) : event === 'request' && !isFastifyFirst()
-      ) {
-        throw otherListenerError(event)
-      }
+      if (event === 'upgrade' && !routesUpgrades(listener)) throw otherListenerError(event)
+      if (event !== 'request' || listener === fastifysListener || isFastifyFirst()) return
+      // Socket.IO has removed Fastify's listener by now, and the app may survive this error.
+      server.removeListener(event, fastifysListener).prependListener(event, fastifysListener)
+      throw otherListenerError(event)
     })
   })
 }

@@ -12,7 +12,8 @@ import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
 
 const SCOPE_FIX =
   'Register Realmgate in a Fastify scope that contains the route. If a plugin of yours registers Realmgate, wrap your plugin in fastify-plugin.'
-const OPEN_FIX = "If the route is meant to be open, give it config: { access: 'public' }."
+const OPEN_FIX =
+  "If the route is meant to be open, give it config: { access: 'public' }, with an onRoute hook if another plugin declares it."
 
 /**
  * Whether the plugin is registered in this scope or a parent. It looks for the public decorator, so

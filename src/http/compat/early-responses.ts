@@ -1,11 +1,13 @@
 // A hook, such as a response cache, can respond before all of a route's access checks have run. The
 // functions here hold such an "early response" back until the remaining access checks have passed.
 // If one fails, the response is replaced with the refusal (a 401, 403 or 503).
+import { unescape } from 'node:querystring'
 import { Readable } from 'node:stream'
 import { setImmediate as nextEventLoopTick } from 'node:timers/promises'
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
 import { isRestrictiveRule } from '../../access/compile.js'
+import { coverageOf, isStatic, toSegments } from '../../access/pattern.js'
 import { readsRequest } from '../../access/requirement.js'
 import { isObject } from '../../lib/json.js'
 import { CheckFailure, errorFor, Refusal } from '../../refusal.js'
@@ -36,23 +38,41 @@ export function mustHoldResponse(
   { status, isEmpty, location }: EarlyResponse,
   routeTable: RouteTable,
 ): boolean {
-  const { request, admitted, isExempt, policy, caller, pending } = state
-  const isOpen = policy.mode === 'public' && !mayMissRule(state, routeTable)
-  if (((admitted || isOpen) && pending.length === 0) || isExempt || status >= 400) {
-    return false
-  }
+  const { request, admitted, isExempt, mayEvadeRule, policy, caller, pending } = state
+  if (isExempt || status >= 400) return false
+  if (!mayEvadeRule && (admitted || policy.mode === 'public') && pending.length === 0) return false
   if (request.method === 'OPTIONS' && isEmpty) return false
-  const isRedirect = status >= 300 && status !== 304
-  return !(isRedirect && !caller && isHarmlessRedirect(request, location(), routeTable))
+  const mayRedirect = status >= 300 && status !== 304 && (!caller || mayEvadeRule)
+  return !(mayRedirect && isHarmlessRedirect(request, location(), routeTable))
 }
 
-/** Rules apply only to routes, so a hook that responds to any other URL may be evading one. */
-export const mayMissRule = ({ request, admitted }: RequestState, { setup }: RouteTable): boolean =>
-  !admitted && request.is404 && setup.rules.some(isRestrictiveRule)
+/** What a file server or another router could read as a different path, even after decoding. */
+const AMBIGUOUS_PATH = /[%\\;#\0]|\/\/|\/\.\.?(\/|$)/
+
+/**
+ * Rules apply only to routes, so a hook that responds to any other URL could evade one. This tells
+ * whether such a hook could take the URL for one that a rule protects.
+ */
+export function mayLieUnderRule(url: string, { setup }: RouteTable): boolean {
+  const rules = setup.rules.filter(isRestrictiveRule)
+  if (rules.length === 0) return false
+  const path = unescape(url.replace(/\?.*/s, ''))
+  const segments = toSegments(path, false)
+  return (
+    AMBIGUOUS_PATH.test(path) ||
+    rules.some(({ declared }) => {
+      // In a rule a parameter stands only for a parameter, and here it must fit any text.
+      const rule = toSegments(declared.path, false).map((segment) =>
+        segment === '**' || isStatic([segment]) ? segment : '*',
+      )
+      return coverageOf(rule.at(-1) === '*' ? [...rule, '**'] : rule, segments) !== 'none'
+    })
+  )
+}
 
 export const unmatchedUrlRefusal = (): Refusal =>
   new Refusal('access_denied', {
-    actual: 'a URL that matches no route, so no rule can apply to it',
+    actual: 'a URL that may lie under a rule, but matches no route that the rule could apply to',
     hint: 'Declare a route for the URL, and state its access.',
   })
 

@@ -4,6 +4,7 @@
 // if a Fastify version stores them elsewhere.
 import type {
   FastifyInstance,
+  FastifyRequest,
   HTTPMethods,
   onRequestHookHandler,
   onRouteHookHandler,
@@ -118,17 +119,17 @@ export interface StoredRoute {
 type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler'> &
   Record<RequestHook, Hook[] | null> & {
     server: FastifyInstance
-    config: Pick<RouteOptions, 'url' | 'method'>
+    config: Pick<RouteOptions, 'method'>
   }
 
-function toStoredRoute(context: RouteContext, constraints?: object): StoredRoute {
+function toStoredRoute(context: RouteContext, url?: string, constraints?: object): StoredRoute {
   const { server, config, schema, handler, validatorCompiler } = context
   // The scope's hooks come first, and the route's own follow.
   const hooks = REQUEST_HOOKS.map((name) => [
     name,
     context[name]?.slice(internalHooksOf(server, name).length),
   ])
-  const { url, method } = config
+  const { method } = config
   const options = { url, method, config, schema, handler, validatorCompiler, constraints }
   return {
     scope: server,
@@ -146,12 +147,14 @@ export function storedRoutesOf(app: FastifyInstance): StoredRoute[] {
   const routes = new Map<RouteContext, StoredRoute>()
   function collect({
     store,
+    path,
     opts,
   }: {
     store: RouteContext
+    path: string
     opts: { constraints?: object }
   }): object {
-    routes.set(store, toStoredRoute(store, opts.constraints))
+    routes.set(store, toStoredRoute(store, path, opts.constraints))
     return {}
   }
   for (const method of app.supportedMethods as HTTPMethods[]) {
@@ -166,12 +169,32 @@ export function storedRoutesOf(app: FastifyInstance): StoredRoute[] {
   return [...routes.values()]
 }
 
+const notFoundContextsOf = (app: FastifyInstance): RouteContext[] =>
+  [
+    ...new Set(
+      scopesWithin(rootOf(app)).map((scope) => privateField(scope, 'fastify.404ContextKey')),
+    ),
+  ].filter(Boolean) as RouteContext[]
+
 /** Lists the app's not-found handlers. Call it once the app is ready. */
-export function notFoundHandlersOf(app: FastifyInstance): StoredRoute[] {
-  const contexts = scopesWithin(rootOf(app)).map(
-    (scope) => privateField(scope, 'fastify.404ContextKey') as RouteContext | undefined,
-  )
-  return [...new Set(contexts)].flatMap((context) => (context ? toStoredRoute(context) : []))
+export const notFoundHandlersOf = (app: FastifyInstance): StoredRoute[] =>
+  notFoundContextsOf(app).map((context) => toStoredRoute(context))
+
+/**
+ * Calls `listener` when an unmatched URL has passed all hooks, and reaches a not-found handler of
+ * this scope. Call it once the app is ready.
+ */
+export function beforeNotFoundHandlers(
+  app: FastifyInstance,
+  listener: (request: FastifyRequest) => void,
+): void {
+  for (const context of notFoundContextsOf(app).filter(({ server }) => isWithin(server, app))) {
+    const { handler } = context
+    context.handler = function (request, reply) {
+      listener(request)
+      return handler.call(this, request, reply)
+    }
+  }
 }
 
 /** Whether `scope` is `ancestor` or one of its descendants. */

@@ -55,6 +55,8 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
         observedServers.add(server.prependListener('connection', onWebSocket))
       }
       upgrades.set(request.raw, state)
+    } else if (request.headers.upgrade?.toLowerCase() === 'websocket') {
+      followSocket(state, monitor)
     }
     // This applies to an upgrade request too, since its route may respond with a stream instead.
     whenEventStream(reply.raw, () => onEventStream(state))
@@ -76,11 +78,21 @@ function whenEventStream(raw: FastifyReply['raw'], listener: () => void): void {
   }
 }
 
+/** Another plugin's WebSocket, such as @fastify/http-proxy's, can only be cut off. */
+function followSocket(state: RequestState, monitor: ConnectionMonitor): void {
+  // On a public route, a later guard may still authenticate the request.
+  state.onAuthenticated = () => {
+    const connection = connectionOf(state, monitor)
+    if (connection) connection.close ??= () => state.reply.raw.destroy()
+  }
+  state.onAuthenticated()
+}
+
 /** Closes a stream that has sent no headers yet, if its content type or @fastify/sse shows it. */
 function followSilentStream(state: RequestState, monitor: ConnectionMonitor): void {
   const connection = connectionOf(state, monitor)
   if (!connection) return
-  connection.close = () => {
+  connection.close ??= () => {
     const reply: SseReply = state.reply
     const isEventStream =
       Boolean(reply.sse) || EVENT_STREAM.test(String(reply.getHeader('content-type')))

@@ -88,7 +88,7 @@ export function signalOf(state: RequestState, monitor: ConnectionMonitor): Abort
   if (connection) return connection.signal
   const controller = earlyControllers.get(state) ?? new AbortController()
   earlyControllers.set(state, controller)
-  state.onAuthenticated = () => connectionOf(state, monitor)
+  state.onAuthenticated ??= () => connectionOf(state, monitor)
   return controller.signal
 }
 

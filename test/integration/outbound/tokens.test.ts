@@ -2,6 +2,7 @@
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { ask, bearer, guardedApp, outcome, until } from '../../support/app.js'
+import { realmgateJson, saveJson } from '../../support/cli.js'
 import { createRealm, keycloakUrl } from '../../support/keycloak.js'
 import { mapper, passwordClient, person } from '../../support/realms.js'
 
@@ -232,3 +233,12 @@ t.test(
     )
   },
 )
+
+t.test('check warns of full scope with exchange', async (t) => {
+  const env = { KEYCLOAK_AUDIENCE: 'tidy', KEYCLOAK_WATCH: 'true' }
+  const { problems } = await realmgateJson(['check', '--realm', saveJson(json)], { env })
+  t.match(
+    problems.filter(({ code }) => /exchange|view_events/.test(code)),
+    { length: 1, 0: { level: 'warning', code: 'exchange_full_scope', message: /^"full"/ } },
+  )
+})

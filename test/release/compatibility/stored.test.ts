@@ -36,6 +36,8 @@ const MANY_ROLES = Array.from({ length: 300 }, (_, index) => `role-${index}`)
 /** Signs a user in at a release, and starts a second sign-in there. Today's code must serve the first and finish the second. */
 async function browserSession(t, { load }, { roles, format, stores = [] }) {
   const model = keycloakModel().realm()
+  // As at Keycloak, the ID token has no roles.
+  model.idTokenClaims = { realm_access: undefined }
   const makeUser = model.user
   model.user = () => makeUser({ roles })
   const writer = bareApp(t)

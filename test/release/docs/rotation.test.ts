@@ -67,7 +67,7 @@ async function isAccepted(t, variables) {
   const app = bareApp(t)
   const env = { KEYCLOAK_ISSUER: shop.issuer, KEYCLOAK_AUDIENCE: 'orders', ...variables }
   await app.register(service, serviceOptions(env))
-  return app.realmgate.serviceToken().then(Boolean, () => false)
+  return app.realmgate.serviceToken({ admin: true }).then(Boolean, () => false)
 }
 
 t.test('a secret', async (t) => {

@@ -1,4 +1,5 @@
 // A short suite for the oldest Keycloak that we support, and for what an older one loses. Each is started in turn.
+import { readFileSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { decodeJwt } from 'jose'
 import t from 'tap'
@@ -10,11 +11,12 @@ import {
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { requireAccess, requireRole } from '../../../src/index.js'
 import { guardedApp, handler, outcome, until } from '../../support/app.js'
-import { realmgateJson } from '../../support/cli.js'
+import { DEMO_REALM, realmgateJson, saveJson } from '../../support/cli.js'
 import { cannotRun } from '../../support/needs.js'
 
 if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK_MESSAGE)
 
+const demo = JSON.parse(readFileSync(DEMO_REALM, 'utf8'))
 const REVOKED = '401 token_revoked'
 
 for (const [version, afterRoleIsRemoved] of [
@@ -26,7 +28,8 @@ for (const [version, afterRoleIsRemoved] of [
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
     const { url, stop } = await launchKeycloak({
       version,
-      realmFiles: ['keycloak/demo-realm.json'],
+      // These versions would drop their built-in scopes for the one that only `watch` needs.
+      realmFiles: [saveJson({ ...demo, clientScopes: undefined, clientScopeMappings: undefined })],
       placeholders,
     })
     t.teardown(stop)

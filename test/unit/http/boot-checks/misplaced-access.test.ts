@@ -230,13 +230,24 @@ t.test(
       )
       await t.resolves(boot({ ...options, config: { ...options.config, access: 'authenticated' } }))
     }
-    for (const options of [ADMIN, ADMIN.config, { preHandler: requireRole('ADMIN') }]) {
+    for (const options of [
+      ADMIN,
+      ADMIN.config,
+      { preHandler: requireRole('ADMIN') },
+      { config: { roles: ['ADMIN'] } },
+    ]) {
       const register = (routeOptions) =>
         guardedApp(t, realm.options, (app) =>
-          app.register(async (scope) => scope.get('/x', routeOptions, handler), {
-            prefix: '/admin',
-            ...options,
-          }),
+          app.register(
+            async (scope) =>
+              scope
+                .get('/own', { config: { access: { role: 'ADMIN' } } }, handler)
+                .get('/x', routeOptions, handler),
+            {
+              prefix: '/admin',
+              ...options,
+            },
+          ),
         )
       await t.rejects(register({}), /\/admin\/x: its plugin was registered with access or a guard/)
       await t.resolves(register({ config: { access: 'authenticated' } }))
@@ -332,3 +343,18 @@ t.test('a guard that an onRoute hook takes away no longer opens its route', asyn
   })
   t.equal((await ask(app, '/', admin)).statusCode, 403)
 })
+
+t.test(
+  'a route under a prefix that is declared before the plugin is listed once for each path',
+  async (t) => {
+    const app = bareApp(t).register(async (scope) => scope.post('/', handler), { prefix: '/z' })
+    await app.register(realmgate, realm.options).ready()
+    t.same(
+      app.realmgate
+        .routes()
+        .map(({ path }) => path)
+        .sort(),
+      ['/z', '/z/'],
+    )
+  },
+)

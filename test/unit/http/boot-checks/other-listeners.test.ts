@@ -28,6 +28,8 @@ for (const [name, attach] of Object.entries(LISTENERS)) {
     )
     const ready = await guardedApp(t, realm.options)
     t.throws(() => attach(ready), MESSAGE, 'after the boot')
+    const url = await ready.listen({ host: '127.0.0.1', port: 0 })
+    t.equal((await fetch(url)).status, 401, 'Fastify still serves, as after an onListen hook')
     const options = { ...realm.options, allowOtherListeners: true }
     await t.resolves(
       guardedApp(t, options, (app) => void attach(app)),

@@ -1,4 +1,6 @@
 // Hooks that answer before the handler: caches, middleware and CORS.
+import { once } from 'node:events'
+import { get } from 'node:http'
 import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import caching from '@fastify/caching'
@@ -192,12 +194,22 @@ t.test('a redirect from a hook reaches a visitor only if it tells them nothing',
   })
   await app.register(realmgate, realm.options)
   app.get('/files/:id', { preHandler: requireRole('ADMIN') }, handler).get('/private', handler)
-  const get = await listening(app.get('/login', { config: { access: 'public' } }, handler))
+  const open = { config: { access: 'public' } }
+  app.register(async (scope) => scope.get('/', open, handler), { prefix: '/welcome' })
+  app.register(async (scope) => scope.setNotFoundHandler(open, handler), { prefix: '/spa' })
+  const get = await listening(app.get('/login', open, handler).get('/assets/*', open, handler))
   for (const [location, passes] of [
     ['https://www.example/files/1?a=b', true],
     ['/files/1/', true],
     ['/login?next=/files/1', true],
     ['https://127.0.0.1/login', true],
+    ['https://127.0.0.1/login?next=%2Ffiles%2F1%3Fa%3Db', true],
+    ['/welcome/', true],
+    ['/spa/login', true],
+    ['/assets/login.html', true],
+    // The caller can make any host look like ours.
+    ['https://127.0.0.1/assets/secret', false],
+    ['//127.0.0.1/login?signature=secret', false],
     ['https://storage.example/files/1?signature=secret', false],
     ['https://storage.example/login?signature=secret', false],
     ['/files/1#secret', false],
@@ -230,6 +242,45 @@ t.test("a hook's response to a URL without a route needs the default access", as
       const get = await listening(app.get('/admin/route', handler))
       const statuses = [(await get('/admin/file')).status, (await get('/admin/file', bob)).status]
       t.same(statuses, expected, `${how} ${JSON.stringify(options)}`)
+    }
+  }
+})
+
+t.test("a preHandler's response to a URL without a route cannot evade a rule", async (t) => {
+  const rules = ['/admin/**', '/users/:id/keys'].map((path) => ({
+    path,
+    access: { role: 'ADMIN' },
+  }))
+  for (const how of ['send', 'raw end']) {
+    const app = await guardedApp(t, { ...realm.options, rules }, (app) =>
+      app
+        .addHook('preHandler', ({ url }, reply, done) => {
+          if (url === '/admin/page') done()
+          else if (url === '/admin/page/') reply.redirect('/admin/page')
+          else ANSWERS[how](reply)
+        })
+        .get('/admin/route', handler)
+        .get('/users/:id/keys', handler)
+        .setNotFoundHandler(handler),
+    )
+    const url = await app.listen({ host: '127.0.0.1', port: 0 })
+    for (const [path, status] of [
+      ['/admin/file', 403],
+      ['/ADMIN/file', 403],
+      ['/%61dmin%2ffile', 403],
+      ['/%2561dmin/file', 403],
+      ['//admin/file', 403],
+      ['/shop/../admin/file', 403],
+      ['/shop/%2e%2e/admin/file', 403],
+      ['/admin;x/file', 403],
+      ['/Users/7/keys', 403],
+      ['http://localhost/admin/file', 403],
+      ['/shop/caf%C3%A9%20menu?from=//admin/', 200],
+      ['/admin/page/', 302],
+      ['/admin/page', 200],
+    ]) {
+      const [response] = await once(get(url, { path, headers: bearer(bob) }), 'response')
+      t.equal(response.resume().statusCode, status, `${how} ${path}`)
     }
   }
 })

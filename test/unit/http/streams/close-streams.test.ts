@@ -2,8 +2,10 @@
 import { once } from 'node:events'
 import { get } from 'node:http'
 import { PassThrough } from 'node:stream'
+import httpProxy from '@fastify/http-proxy'
 import t from 'tap'
-import WebSocket from 'ws'
+import WebSocket, { WebSocketServer } from 'ws'
+import { requireAccess } from '../../../../src/index.js'
 import { bearer, guardedApp, until } from '../../../support/app.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../../support/events.js'
 import { now, startRealm } from '../../../support/issuer.js'
@@ -266,4 +268,30 @@ t.test('injectWS works when the request has to wait for Keycloak', async (t) => 
   })
   t.equal(socket.readyState, WebSocket.OPEN)
   socket.terminate()
+})
+
+t.test('a WebSocket through @fastify/http-proxy is cut off', async (t) => {
+  const upstream = new WebSocketServer({ host: '127.0.0.1', port: 0 })
+  await once(upstream, 'listening')
+  t.teardown(() => upstream.close())
+  const proxy = { upstream: `http://127.0.0.1:${upstream.address().port}`, websocket: true }
+  for (const defaultAccess of ['authenticated', 'public']) {
+    const options = { issuer: realm.url, audience: 'api', logoutClients: ['web'], defaultAccess }
+    const app = await guardedApp(t, options, (app) =>
+      app.register(async (scope) => {
+        scope.addHook('preHandler', requireAccess({ check: () => true }))
+        await scope.register(httpProxy, { ...proxy, prefix: '/proxied' })
+      }),
+    )
+    const url = await app.listen({ host: '127.0.0.1', port: 0 })
+    const headers = bearer(await realm.token({ sid: 'one', iat: now() - 5 }))
+    const client = new WebSocket(`${url}/proxied/socket`, { headers })
+    t.teardown(() => client.terminate())
+    await Promise.all([once(client, 'open'), once(upstream, 'connection')])
+    await postLogout(app, logoutToken(realm, { sid: 'one' }))
+    await t.resolves(
+      until(() => client.readyState === WebSocket.CLOSED && upstream.clients.size === 0),
+      defaultAccess,
+    )
+  }
 })
