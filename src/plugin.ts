@@ -20,7 +20,7 @@ import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
 import { StatusReporter } from './http/status.js'
 import { ConnectionMonitor } from './http/streams/connection-monitor.js'
-import { closeStreams } from './http/streams/close-streams.js'
+import { createStreamCloser } from './http/streams/close-streams.js'
 import { compileAtBoot } from './http/boot-checks/check-setup.js'
 import { refuseOtherListeners } from './http/boot-checks/other-listeners.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
@@ -77,13 +77,14 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
   const { onDecision, timeoutSeconds } = settings
   const authorizer = new Authorizer(authenticator, permissionChecker, routeTable.setup, warnings)
-  addHooks(
-    app,
-    new Gate({ routeTable, authorizer, challengeSetup, onDecision, timeoutSeconds }),
-    routeTable,
-  )
   const recheckDeps = { ...registration, log: app.log, timeoutSeconds }
   const monitor = new ConnectionMonitor(recheckDeps)
+  const onAdmitted = settings.closeStreams ? createStreamCloser(monitor) : undefined
+  addHooks(
+    app,
+    new Gate({ routeTable, authorizer, challengeSetup, onDecision, onAdmitted, timeoutSeconds }),
+    routeTable,
+  )
   const decoratorDeps = {
     ...recheckDeps,
     ...outboundLoaders(registration),
@@ -93,7 +94,6 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
   decorateApp(app, decoratorDeps)
   decorateRequests(app, decoratorDeps)
-  if (settings.closeStreams) closeStreams(app, monitor)
 
   app.addHook('onReady', async () => {
     // Check again, because the plugin may since have been registered in a parent scope.

@@ -1,7 +1,7 @@
 // Builds a principal from an introspection response. The response mostly repeats the token's
 // claims, so only the difference between the two is cached.
 import { isDeepStrictEqual } from 'node:util'
-import { isNonEmptyString, isObject, withoutPrototypes, type Json } from '../lib/json.js'
+import { frozenCopy, isNonEmptyString, isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { show } from '../lib/show.js'
@@ -25,8 +25,8 @@ type ClaimsDiff = [changed: Json, removed: string[]]
 
 /** Returns, as JSON, the claims that the response adds, changes or omits compared to the token. */
 export function encodeDiff(response: Json, claims: Json): string {
-  // The token's claims have no prototypes, and the comparison includes those.
-  const changed = Object.entries(withoutPrototypes(response)).filter(
+  // The comparison includes prototypes, so the response needs those of the token's claims.
+  const changed = Object.entries(frozenCopy(response) ?? response).filter(
     ([name, value]) => !isDeepStrictEqual(value, claims[name]),
   )
   const removed = Object.keys(claims).filter((name) => !Object.hasOwn(response, name))

@@ -32,6 +32,7 @@ export interface GateDeps {
   readonly authorizer: Authorizer
   readonly challengeSetup: ChallengeSetup
   readonly onDecision: OnDecision | undefined
+  readonly onAdmitted: ((state: RequestState) => void) | undefined
   readonly timeoutSeconds: number
 }
 
@@ -69,6 +70,7 @@ export class Gate implements GuardRunner {
     const state = this.#stateOf(request, reply)
     onVerdict(this.#deps.authorizer.admit(state), done, (refusal) => {
       if (refusal) return this.#refuse(state, refusal, done)
+      this.#deps.onAdmitted?.(state)
       this.#reportIfComplete(state)
       done()
     })

@@ -30,15 +30,27 @@ export function deepFreeze(value: object, depth = 0): boolean {
   return true
 }
 
+/** A prototype without members. V8 is much slower with objects whose prototype is `null`. */
+const NO_MEMBERS = Object.freeze(Object.create(null)) as object
+
+/** Copies an object into one that inherits nothing, so a name such as `constructor` is not found. */
+export const asMap = <T extends object>(value: T): T =>
+  Object.assign(Object.create(NO_MEMBERS) as object, value)
+
 /**
- * Removes the prototype of each object in parsed JSON, so that a name such as `constructor` is found
- * only if the JSON has it. Arrays keep their methods.
+ * Returns a deeply frozen copy of parsed JSON in which no object inherits anything, or `undefined`
+ * if it nests too deeply. Parts that are frozen already are shared.
  */
-export function withoutPrototypes<T>(value: T, depth = 0): T {
-  if (typeof value !== 'object' || value === null || depth > MAX_DEPTH) return value
-  if (!Array.isArray(value)) Object.setPrototypeOf(value, null)
-  for (const item of Object.values(value)) withoutPrototypes(item, depth + 1)
-  return value
+export function frozenCopy<T extends object>(value: T, depth = 0): T | undefined {
+  if (depth > MAX_DEPTH) return undefined
+  if (Object.isFrozen(value)) return value
+  const copy = (Array.isArray(value) ? value.slice() : asMap(value)) as Json
+  for (const name of Array.isArray(copy) ? copy.keys() : Object.keys(copy)) {
+    const item = copy[name]
+    if (typeof item !== 'object' || item === null) continue
+    if (!(copy[name] = frozenCopy(item, depth + 1))) return undefined
+  }
+  return Object.freeze(copy) as T
 }
 
 /** Returns the named fields of an object, and no others. */

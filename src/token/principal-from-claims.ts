@@ -1,11 +1,5 @@
 import type { RealmOptions } from '../keycloak/options.js'
-import {
-  deepFreeze,
-  isObject,
-  withoutPrototypes,
-  isNonEmptyString,
-  type Json,
-} from '../lib/json.js'
+import { asMap, frozenCopy, isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { catchIfPromise } from '../lib/maybe-promise.js'
@@ -16,11 +10,10 @@ import { malformed } from './decode.js'
 const EMPTY_LIST: readonly string[] = Object.freeze([])
 const NO_ENTRIES = toRolesMap([])
 
-/** The map has no prototype, so that a name such as `constructor` is never found in it. */
 function toRolesMap(
   entries: ReadonlyArray<readonly [string, readonly string[]]>,
-): Readonly<Record<string, readonly string[]>> {
-  return Object.freeze(withoutPrototypes(Object.fromEntries(entries)))
+): Principal['clientRoles'] {
+  return Object.freeze(asMap(Object.fromEntries(entries)))
 }
 
 const stringOrUndefined = (value: unknown): string | undefined =>
@@ -45,15 +38,16 @@ export const clientIdOf = (claims: Json): unknown => claims.azp ?? claims.client
 
 /**
  * Builds the principal (the user's identity and roles) from claims that have passed `CLAIM_CHECKS`.
- * It freezes `claims`, because all requests with the same token share one principal.
+ * It is deeply frozen, because all requests with the same token share one principal.
  */
 export function principalFrom(
-  claims: Json,
+  parsedClaims: Json,
   realmOptions: RealmOptions,
   expiresAt: number,
   log: Log,
 ): Principal | Refusal {
-  if (!deepFreeze(withoutPrototypes(claims))) return malformed('claims that nest too deeply')
+  const claims = frozenCopy(parsedClaims)
+  if (!claims) return malformed('claims that nest too deeply')
   const roles = realmRolesIn(claims, realmOptions, log)
   const clientRoles = clientRolesIn(claims.resource_access)
   return Object.freeze({

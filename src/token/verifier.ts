@@ -92,7 +92,7 @@ export class Verifier {
       authorization,
       realm,
       key,
-      claims,
+      claims: principal?.claims ?? claims,
       expiresAt,
       isBound: claims.cnf !== undefined || claims.typ === 'DPoP',
       principal,

@@ -122,6 +122,8 @@ type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler
     config: Pick<RouteOptions, 'method'>
   }
 
+type RouterEntry = { store: RouteContext; path: string; opts: { constraints?: object } }
+
 function toStoredRoute(context: RouteContext, url?: string, constraints?: object): StoredRoute {
   const { server, config, schema, handler, validatorCompiler } = context
   // The scope's hooks come first, and the route's own follow.
@@ -139,22 +141,13 @@ function toStoredRoute(context: RouteContext, url?: string, constraints?: object
 }
 
 /**
- * Lists all routes of the app, including those that no `onRoute` hook of the plugin has seen. Call
- * it once the app is ready. `printRoutes` passes each route to `buildPrettyMeta`, and the setter
- * keeps the router from replacing that function with its own.
+ * `printRoutes` passes each route to `buildPrettyMeta`, and the setter keeps the router from
+ * replacing that function with its own.
  */
-export function storedRoutesOf(app: FastifyInstance): StoredRoute[] {
-  const routes = new Map<RouteContext, StoredRoute>()
-  function collect({
-    store,
-    path,
-    opts,
-  }: {
-    store: RouteContext
-    path: string
-    opts: { constraints?: object }
-  }): object {
-    routes.set(store, toStoredRoute(store, path, opts.constraints))
+function routerEntriesOf(app: FastifyInstance): RouterEntry[] {
+  const entries = new Map<RouteContext, RouterEntry>()
+  function collect(entry: RouterEntry): object {
+    entries.set(entry.store, entry)
     return {}
   }
   for (const method of app.supportedMethods as HTTPMethods[]) {
@@ -166,8 +159,15 @@ export function storedRoutesOf(app: FastifyInstance): StoredRoute[] {
       }),
     )
   }
-  return [...routes.values()]
+  return [...entries.values()]
 }
+
+/**
+ * Lists all routes of the app, including those that no `onRoute` hook of the plugin has seen. Call
+ * it once the app is ready.
+ */
+export const storedRoutesOf = (app: FastifyInstance): StoredRoute[] =>
+  routerEntriesOf(app).map(({ store, path, opts }) => toStoredRoute(store, path, opts.constraints))
 
 const notFoundContextsOf = (app: FastifyInstance): RouteContext[] =>
   [
@@ -194,6 +194,22 @@ export function beforeNotFoundHandlers(
       listener(request)
       return handler.call(this, request, reply)
     }
+  }
+}
+
+/**
+ * Makes `first` the first hook of each route and not-found handler of this scope that has a
+ * matching hook. Call it once the app is ready.
+ */
+export function beforeHooksOfRoutes(
+  app: FastifyInstance,
+  matches: (hook: Hook) => boolean,
+  first: onRequestHookHandler,
+): void {
+  const contexts = [...routerEntriesOf(app).map(({ store }) => store), ...notFoundContextsOf(app)]
+  for (const context of contexts.filter(({ server }) => isWithin(server, app))) {
+    if (!REQUEST_HOOKS.some((name) => context[name]?.some(matches))) continue
+    context.onRequest = [first, ...(context.onRequest ?? [])]
   }
 }
 

@@ -1,4 +1,5 @@
 import type { FastifyReply } from 'fastify'
+import { isObject } from '../../lib/json.js'
 
 /**
  * Returns a header of a response whose `writeHead` is called with `args`. Node does not store
@@ -10,6 +11,8 @@ export function headerOf(
   name: string,
 ): unknown {
   const headers = args.findLast((argument) => typeof argument === 'object' && argument !== null)
+  // Fastify's own call has names in lower case.
+  if (isObject(headers) && name in headers) return headers[name]
   // The headers are an object, a list of pairs, or a flat list of names and values.
   const list = (Array.isArray(headers) ? headers : Object.entries(headers ?? {})) as unknown[]
   const flat = Array.isArray(list[0]) ? list.flat() : list

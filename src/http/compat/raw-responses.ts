@@ -5,9 +5,7 @@ import { setChallenge, type ChallengeSetup } from '../challenge.js'
 import { discardResponse, type EarlyResponse } from './early-responses.js'
 import { headerOf } from './raw-headers.js'
 
-const RAW_WRITES = ['writeHead', 'flushHeaders', 'write', 'end'] as const
-
-type WriteName = (typeof RAW_WRITES)[number]
+type WriteName = 'writeHead' | 'flushHeaders' | 'write' | 'end'
 type Writes = Record<WriteName, (this: unknown, ...args: unknown[]) => unknown>
 
 /**
@@ -70,5 +68,9 @@ export function holdRawResponse(
     return name === 'write' ? false : raw
   }
 
-  for (const name of RAW_WRITES) methods[name] = (...args) => intercept(name, args)
+  // A loop with computed names would make V8 turn the response into a slow dictionary.
+  methods.writeHead = (...args) => intercept('writeHead', args)
+  methods.flushHeaders = (...args) => intercept('flushHeaders', args)
+  methods.write = (...args) => intercept('write', args)
+  methods.end = (...args) => intercept('end', args)
 }

@@ -1,9 +1,9 @@
 // Closes WebSockets and event streams when their access ends.
 import type { EventEmitter } from 'node:events'
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Refusal } from '../../refusal.js'
 import { headerOf } from '../compat/raw-headers.js'
-import { STATE, type RequestState, type RequestWithState } from '../request-state.js'
+import type { RequestState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import { connectionOf } from './request-connection.js'
 
@@ -24,7 +24,8 @@ interface WebSocket extends EventEmitter {
 type Upgrade = FastifyRequest & { ws?: boolean | null; server: { websocketServer?: EventEmitter } }
 type SseReply = FastifyReply & { sse?: { close?: () => void } }
 
-export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): void {
+/** Returns the function to call for each request that has been admitted. */
+export function createStreamCloser(monitor: ConnectionMonitor): (state: RequestState) => void {
   const upgrades = new WeakMap<object, RequestState>()
   const observedServers = new WeakSet<EventEmitter>()
 
@@ -45,10 +46,8 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
     else connection.close = () => endEventStream(state.reply)
   }
 
-  // The plugin's own `preParsing` hook has admitted the request by now.
-  app.addHook('preParsing', (request: Upgrade & RequestWithState, reply, _payload, done) => {
-    const state = request[STATE]
-    if (!state) return done()
+  return (state) => {
+    const request: Upgrade = state.request
     const server = request.server.websocketServer
     if (request.ws && server) {
       if (!observedServers.has(server)) {
@@ -59,11 +58,10 @@ export function closeStreams(app: FastifyInstance, monitor: ConnectionMonitor): 
       followSocket(state, monitor)
     }
     // This applies to an upgrade request too, since its route may respond with a stream instead.
-    whenEventStream(reply.raw, () => onEventStream(state))
+    whenEventStream(state.reply.raw, () => onEventStream(state))
     // A stream may send its headers only with its first event, so its access is followed from now.
     if (request.headers.accept?.includes('text/event-stream')) followSilentStream(state, monitor)
-    done()
-  })
+  }
 }
 
 /** Calls `listener` if the response's headers, once they are set, show an event stream. */
