@@ -235,7 +235,7 @@ t.test(
 )
 
 t.test('check warns of full scope with exchange', async (t) => {
-  const env = { KEYCLOAK_AUDIENCE: 'tidy', KEYCLOAK_WATCH: 'true' }
+  const env = { KEYCLOAK_AUDIENCE: 'orders', KEYCLOAK_WATCH: 'true' }
   const { problems } = await realmgateJson(['check', '--realm', saveJson(json)], { env })
   t.match(
     problems.filter(({ code }) => /exchange|view_events/.test(code)),

@@ -29,7 +29,12 @@ for (const [version, afterRoleIsRemoved] of [
     const { url, stop } = await launchKeycloak({
       version,
       // These versions would drop their built-in scopes for the one that only `watch` needs.
-      realmFiles: [saveJson({ ...demo, clientScopes: undefined, clientScopeMappings: undefined })],
+      realmFiles: [
+        saveJson(
+          { ...demo, clientScopes: undefined, clientScopeMappings: undefined },
+          'demo-realm.json',
+        ),
+      ],
       placeholders,
     })
     t.teardown(stop)
