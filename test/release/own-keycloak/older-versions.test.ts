@@ -17,6 +17,15 @@ import { cannotRun } from '../../support/needs.js'
 if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK_MESSAGE)
 
 const demo = JSON.parse(readFileSync(DEMO_REALM, 'utf8'))
+// These versions would drop their built-in client scopes if the file declared one.
+const demoFile = saveJson(
+  {
+    ...demo,
+    clientScopes: undefined,
+    clientScopeMappings: { 'realm-management': [{ client: 'demo-api', roles: ['view-events'] }] },
+  },
+  'demo-realm.json',
+)
 const REVOKED = '401 token_revoked'
 
 for (const [version, afterRoleIsRemoved] of [
@@ -28,13 +37,7 @@ for (const [version, afterRoleIsRemoved] of [
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
     const { url, stop } = await launchKeycloak({
       version,
-      // These versions would drop their built-in scopes for the one that only `watch` needs.
-      realmFiles: [
-        saveJson(
-          { ...demo, clientScopes: undefined, clientScopeMappings: undefined },
-          'demo-realm.json',
-        ),
-      ],
+      realmFiles: [demoFile],
       placeholders,
     })
     t.teardown(stop)
