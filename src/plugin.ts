@@ -66,6 +66,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     warnings,
   } = registration
   saveRegistration(registration)
+  if (anyRealmMayHave(settings, 'introspection')) await registration.scheduler.load()
   keepNextTickFast()
   patchOlderFastify(app)
 
@@ -169,7 +170,7 @@ function createRegistration(
   const tokenCache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
   const watchManager = new WatchManager(settings, log, warnings)
-  const scheduler = new Scheduler(settings)
+  const scheduler = new Scheduler(settings.timeoutSeconds)
   const introspector = new Introspector({
     settings,
     tokens: tokenCache,

@@ -13,6 +13,7 @@ const REFUSALS = {
   token_type_wrong: [401, 'The token is not an access token'],
   token_revoked: [401, 'The access token has been revoked'],
   token_inactive: [401, 'The access token is no longer active'],
+  access_changed: [401, 'The access of the user has changed'],
   claim_missing: [401, 'The access token lacks a required claim'],
   issuer_untrusted: [401, 'The access token comes from an issuer that is not trusted'],
   audience_wrong: [401, 'The access token is not meant for this API'],

@@ -75,6 +75,7 @@ async function register(app: FastifyInstance, options: BrowserOptions): Promise<
     pushedAuthorization,
   })
   registration.statusReporter.addSource(() => credentialProblems(issuer, client))
+  await scheduler.load()
   const oidcClient = new OidcClient({
     realm,
     settings,

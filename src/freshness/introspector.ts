@@ -1,5 +1,6 @@
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
-import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
+import type { Send } from '../keycloak/scheduler/call.js'
+import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import type { WaitBudget, WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
 import type { Log } from '../lib/log.js'
@@ -127,9 +128,17 @@ export class Introspector {
   }
 
   async #fetchPrincipal(token: VerifiedToken, waitBudget: WaitBudget): Promise<PrincipalOrRefusal> {
+    // A user whom an event names may have been disabled, so they do not wait behind a whole realm.
+    const watch = this.#deps.watchManager.watchFor(token.realm)
+    const isUrgent = (watch?.lastEventNaming(token.claims, token.claims.sub) ?? 0) > 0
     const result = await this.#resultCache.fetch(
       token,
-      { key: INTROSPECTION_QUERY_KEY, load: this.#load.bind(this, token) },
+      {
+        key: INTROSPECTION_QUERY_KEY,
+        kind: 'introspection',
+        isUrgent,
+        load: this.#load.bind(this, token),
+      },
       waitBudget,
     )
     return result instanceof Refusal ? result : this.#principalFrom(result, token)

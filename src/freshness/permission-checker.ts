@@ -6,7 +6,8 @@ import {
   permissionNameProblem,
   type NamedPermission,
 } from '../keycloak/permission-request.js'
-import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
+import type { Send } from '../keycloak/scheduler/call.js'
+import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { copyString } from '../lib/copy-string.js'
 import type { MaybePromise } from '../lib/maybe-promise.js'
@@ -108,7 +109,7 @@ export class PermissionChecker {
         const load = this.#load.bind(this, token, principal.subject, permission)
         const result = await this.#resultCache.fetch(
           token,
-          { key: keyOf(permission), user: principal.subject, load },
+          { key: keyOf(permission), kind: 'permission', user: principal.subject, load },
           waitBudget,
         )
         return result instanceof Refusal ? result : result.value.refusal

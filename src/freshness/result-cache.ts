@@ -1,6 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { cacheTtlMsOf } from '../keycloak/options.js'
-import { userOf, type Scheduler, type Send } from '../keycloak/scheduler/scheduler.js'
+import { userOf, type CallKind, type Send } from '../keycloak/scheduler/call.js'
+import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { SingleFlight, type Demand, type SharedCall } from '../keycloak/scheduler/single-flight.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { Refusal } from '../refusal.js'
@@ -28,11 +29,10 @@ export interface Loaded<T> extends Pick<
 export interface Query<T> {
   /** Distinguishes this query from other queries about the same token. */
   readonly key: string
-  /**
-   * The scheduler, which queues calls to Keycloak, gives each user an equal share of a realm's
-   * calls. This query counts against this user's share. Default: the token's user.
-   */
+  readonly kind: CallKind
+  /** Whose share of the realm's calls it counts against. Default: the token's user. */
   readonly user?: string
+  readonly isUrgent?: boolean
   /**
    * Resolves to the result, or to a 503 refusal, which is never cached. The function must not hold
    * a reference to a request, because the call can outlive the request.
@@ -119,12 +119,12 @@ export class ResultCache<T> {
     query: Query<T>,
     demand: Demand,
   ): Promise<CachedResult<T> | Refusal> {
-    const owner = { realm, user: query.user ?? userOf(claims), topic: query.key, demand }
+    const { kind, user = userOf(claims), isUrgent } = query
     // The result's age counts from the first attempt, so an event that arrives during the call
     // still invalidates the result.
     let firstSend: { generation: number; atMs: number } | undefined
     const loaded = await query.load((attempt) =>
-      this.#scheduler.send(owner, (signal) => {
+      this.#scheduler.send({ realm, kind, user, isUrgent, demand }, (signal) => {
         firstSend ??= {
           generation: this.#watchManager.watchFor(realm)?.generation ?? 0,
           atMs: Date.now(),

@@ -4,8 +4,8 @@ import type { Caller } from '../access/decide.js'
 import { parseRequirement, uses, type Requirement } from '../access/requirement.js'
 import { once } from '../lib/once.js'
 import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
+import type { Principal } from '../principal.js'
 import { errorFor, isUnavailable, Refusal } from '../refusal.js'
-import type { Authenticator } from './authenticator.js'
 import type { Authorizer } from './authorizer.js'
 import { tokenMissing } from './credentials.js'
 import {
@@ -16,8 +16,8 @@ import {
   type RequestWithState,
 } from './request-state.js'
 import type { RouteTable } from './route-table.js'
-import type { ConnectionMonitor } from './streams/connection-monitor.js'
-import { endOf, signalOf } from './streams/request-connection.js'
+import { renew, type RenewDeps } from './streams/renew.js'
+import { connectionOf, endOf, signalOf } from './streams/request-connection.js'
 
 /** The type of `request.realmgate`. Its members cannot be used in an `onRequest` hook. */
 export interface RequestRealmgate {
@@ -27,6 +27,11 @@ export interface RequestRealmgate {
    * nor because the response has ended.
    */
   readonly signal: AbortSignal
+  /**
+   * Carries an open connection on with a newer token of the same user, which must pass the same
+   * access. Resolves to the new principal. Otherwise it rejects, and the old token's expiry stands.
+   */
+  renew: (token: string) => Promise<Principal>
   /**
    * Resolves to whether the caller meets the requirement, as a guard would decide. It refuses
    * nothing, and rejects if it cannot tell. Await it: a promise is always truthy.
@@ -46,11 +51,9 @@ export interface RequestRealmgate {
   tokenFor: (audience: string, options?: TokenForOptions) => Promise<string>
 }
 
-export interface RequestApiDeps {
-  readonly authenticator: Authenticator
+export interface RequestApiDeps extends RenewDeps {
   readonly authorizer: Authorizer
   readonly routeTable: RouteTable
-  readonly monitor: ConnectionMonitor
   readonly loadTokenExchange: () => Promise<TokenExchange>
 }
 
@@ -114,6 +117,11 @@ export function createRequestApi(
   return (request) => ({
     get signal() {
       return signalOf(stateOf(request), monitor)
+    },
+    async renew(token) {
+      const connection = connectionOf(stateOf(request), monitor)
+      if (!connection) throw tokenMissing(request.headers.authorization)
+      return renew(deps, connection, token)
     },
     async can(input) {
       const requirement = parseRequirement(input, 'realmgate: can')

@@ -3,8 +3,8 @@ import type { Caller } from '../access/decide.js'
 import type { Policy } from '../access/policy.js'
 import type { ResolvedNames } from '../access/name-resolver.js'
 import type { Requirement } from '../access/requirement.js'
-import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
-import { RequestWaitBudget } from './request-wait-budget.js'
+import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import { disconnectSignalOf } from './disconnects.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
@@ -59,6 +59,7 @@ export class RequestState {
   mayEvadeRule = false
   readonly #timeoutSeconds: number
   #waitBudget: WaitBudget | undefined
+  #disconnected: AbortSignal | undefined
 
   constructor(
     request: FastifyRequest,
@@ -78,7 +79,10 @@ export class RequestState {
    * most requests never wait.
    */
   get waitBudget(): WaitBudget {
-    return (this.#waitBudget ??= new RequestWaitBudget(this.#timeoutSeconds, this.reply))
+    return (this.#waitBudget ??= new WaitBudget(
+      this.#timeoutSeconds,
+      this.#disconnectSignal.bind(this),
+    ))
   }
 
   /** Gives a long-lived request, such as a WebSocket's, a new wait budget for its next question. */
@@ -102,6 +106,10 @@ export class RequestState {
   withStandIn(policy: Policy, overrides: PropertyDescriptorMap = {}): RequestState {
     const standIn = Object.create(this.request, overrides) as RequestWithState
     return (standIn[STATE] = this.withPolicy(policy, standIn))
+  }
+
+  #disconnectSignal(): AbortSignal {
+    return (this.#disconnected ??= disconnectSignalOf(this.reply))
   }
 }
 

@@ -2,7 +2,7 @@
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import { isCredentialError } from '../keycloak/client/errors.js'
 import { discoveryUrl } from '../keycloak/keys/discovery.js'
-import { HedgedCalls } from '../keycloak/scheduler/hedged-calls.js'
+import { RetryBudget } from '../keycloak/scheduler/retry-budget.js'
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import { hintOf } from '../keycloak/transport.js'
@@ -161,7 +161,9 @@ async function checkCredential(
 /** Reads the realm's events once, in the way that the `watch` option polls them. */
 async function checkEvents(realm: Realm, settings: Settings, report: CheckReport): Promise<void> {
   try {
-    const reader = new EventReader(new AdminSession(settings.fetch, new HedgedCalls(settings)))
+    const reader = new EventReader(
+      new AdminSession(settings.fetch, new RetryBudget(settings.timeoutSeconds)),
+    )
     // There is no second poll, and so no interval between polls.
     const pollIntervalMs = 0
     await reader.readChanges(realm, pollIntervalMs)

@@ -33,7 +33,9 @@ export interface NewRealm {
   readonly nextSteps: string[]
 }
 
-const EVENT_RETENTION_SECONDS = 3600
+const USER_EVENT_RETENTION_SECONDS = 3600
+/** A start re-checks every token unless an older admin event is saved, and a realm may have few. */
+const ADMIN_EVENT_RETENTION_SECONDS = 365 * 24 * 3600
 const VIEW_EVENTS = roleIdOf({ client: 'realm-management', name: 'view-events' })
 
 const distinct = <T>(items: readonly T[]): T[] => [...new Set(items)].sort()
@@ -165,10 +167,12 @@ export function buildNewRealm(
     ...(watcher !== undefined && {
       adminEventsEnabled: true,
       eventsEnabled: true,
-      eventsExpiration: EVENT_RETENTION_SECONDS,
+      eventsExpiration: USER_EVENT_RETENTION_SECONDS,
     }),
     attributes: {
-      ...(watcher !== undefined && { adminEventsExpiration: String(EVENT_RETENTION_SECONDS) }),
+      ...(watcher !== undefined && {
+        adminEventsExpiration: String(ADMIN_EVENT_RETENTION_SECONDS),
+      }),
       // Declaring `clientScopes` would otherwise remove the built-in ones.
       ...(ownScopes.length > 0 && { CreateDefaultClientScopes: 'true' }),
       ...stepUp?.attributes,

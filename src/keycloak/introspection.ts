@@ -2,7 +2,7 @@ import type { Json } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { clientOf, type SignedToken } from './realms/realm.js'
-import type { Send } from './scheduler/scheduler.js'
+import type { Send } from './scheduler/call.js'
 import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 /**

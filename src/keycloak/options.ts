@@ -63,6 +63,11 @@ export interface TenantRealmOptions {
      * are not enabled. Default: 30.
      */
     cacheSeconds?: number
+    /**
+     * The most calls in flight to this realm, of all kinds but polls and key fetches. Raise it if
+     * Keycloak is far away. Default: 16.
+     */
+    concurrency?: number
   }
   /** The login clients whose logouts the plugin accepts. Setting this enables revocation. */
   logoutClients?: readonly string[]
@@ -142,6 +147,12 @@ const watchObjectSchema = strictObject({
 })
 const watchBooleanSchema = v.boolean('must be true, false or { everySeconds, maxStaleSeconds }')
 
+const concurrencySchema = v.pipe(
+  v.number('must be a whole number'),
+  v.safeInteger('must be a whole number'),
+  v.minValue(1, 'must be at least 1'),
+)
+
 const tenantRealmShape = {
   audience: v.lazy((value): Schema<TenantRealmOptions['audience']> => {
     if (typeof value === 'string') return clientIdSchema
@@ -154,7 +165,13 @@ const tenantRealmShape = {
   authorizedParties: v.optional(nonEmptyArray(clientIdSchema)),
   rolesFrom: v.optional(callback<NonNullable<RealmOptions['rolesFrom']>>()),
   introspection: v.optional(
-    withOneCredential(strictObject({ ...clientShape, cacheSeconds: v.optional(seconds) })),
+    withOneCredential(
+      strictObject({
+        ...clientShape,
+        cacheSeconds: v.optional(seconds),
+        concurrency: v.optional(concurrencySchema),
+      }),
+    ),
   ),
   logoutClients: v.optional(nonEmptyArray(clientIdSchema)),
   watch: v.optional(v.lazy((value) => (isObject(value) ? watchObjectSchema : watchBooleanSchema))),
@@ -223,6 +240,9 @@ export const internalUrlOf = ({ issuer, internalUrl = issuer }: RealmOptions): s
 /** Returns how long the realm's introspection results and permission decisions are cached. */
 export const cacheTtlMsOf = ({ introspection }: TenantRealmOptions): number =>
   (introspection?.cacheSeconds ?? 30) * 1000
+
+export const concurrencyOf = ({ introspection }: TenantRealmOptions): number =>
+  introspection?.concurrency ?? 16
 
 /** Converts `<base>/realms/<name>` to the Admin API's `<base>/admin/realms/<name>`. */
 export const adminUrlOf = (realmUrl: string): string => realmUrl.replace(REALM_PATH, '/admin$&')

@@ -4,7 +4,7 @@ import { toList } from '../lib/list.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import { clientOf, tokenEndpointOf, type SignedToken } from './realms/realm.js'
-import type { Send } from './scheduler/scheduler.js'
+import type { Send } from './scheduler/call.js'
 import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.js'
 
 export interface NamedPermission {

@@ -6,7 +6,8 @@ import { Refusal } from '../refusal.js'
 import { isCredentialError } from './client/errors.js'
 import type { Fetch } from './options.js'
 import type { Realm } from './realms/realm.js'
-import type { Scheduler, Send } from './scheduler/scheduler.js'
+import type { Send } from './scheduler/call.js'
+import type { Scheduler } from './scheduler/scheduler.js'
 import { SingleFlight } from './scheduler/single-flight.js'
 import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './service-token.js'
 import { CallError, fetchJson, hintOf, isOutage, StatusError } from './transport.js'
@@ -74,8 +75,11 @@ export class OwnershipChecker {
       this.#apiOwned.set(cacheKeyOf(id), true)
       return grantedIds.includes(id) ? 'api' : 'shadowed'
     } catch (error) {
+      // A proxy that blocks only the Protection API may respond with 404.
       const hint =
-        error instanceof StatusError && !isOutage(error) && !isCredentialError(error)
+        error instanceof StatusError &&
+        (error.status === 404 || !isOutage(error)) &&
+        !isCredentialError(error)
           ? `${TOKEN_HINT} ${PROXY_HINT}`
           : hintOf(error)
       return new Refusal('issuer_unavailable', {
@@ -97,10 +101,9 @@ export class OwnershipChecker {
       // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
       if (!(error instanceof StatusError) || isOutage(error)) throw error
     }
-    // All users share this call, so it is queued under a fixed `user` and `topic`. `send` would
-    // count the call against the request's user.
+    // All users share this call, and `send` would count it against the request's user.
     const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
-      this.#scheduler.send({ realm, user: 'service account', topic: 'service token' }, (signal) =>
+      this.#scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>
         fetchServiceToken(realm, signal),
       ),
     )

@@ -61,7 +61,12 @@ function parseRetryAfter(value: string): number {
   return delayMs > 0 ? delayMs : 0
 }
 
-export const isOutageStatus = (status: number): boolean => status === 429 || status >= 500
+/** A proxy that has no backend may respond with 404, whatever the URL. */
+export const isOutageStatus = (status: number): boolean =>
+  status === 404 || status === 429 || status >= 500
+
+/** The `error` of Keycloak's own 404 for a realm that has been deleted, or was never there. */
+export const NO_SUCH_REALM = 'Realm does not exist'
 
 const isNetworkErrorOrTimeout = (error: unknown): error is Error =>
   error instanceof TimeoutError || (error instanceof CallError && error.kind === 'network')
@@ -71,7 +76,13 @@ const isNetworkErrorOrTimeout = (error: unknown): error is Error =>
  * the call that caused it.
  */
 export const isOutage = (error: unknown): boolean =>
-  error instanceof StatusError ? isOutageStatus(error.status) : isNetworkErrorOrTimeout(error)
+  error instanceof StatusError
+    ? isOutageStatus(error.status) && error.oauthError !== NO_SUCH_REALM
+    : isNetworkErrorOrTimeout(error)
+
+/** A 500 comes from a running Keycloak, and the call itself may have caused it. */
+export const isInternalError = (error: unknown): boolean =>
+  error instanceof StatusError && error.status === 500
 
 /**
  * Whether a dead pooled connection could have caused the error. The errors in the pattern are
@@ -218,7 +229,7 @@ function statusHint(url: string, status: number): string {
   if (status === 404) {
     return url.includes('/auth/realms/')
       ? 'Keycloak 17 and later have no /auth prefix by default. Remove /auth from the URL.'
-      : 'Check the name of the realm, including its letter case. The URL has the form https://<host>/realms/<name>.'
+      : 'Check the name of the realm, including its letter case. The URL has the form https://<host>/realms/<name>. If it has worked before, a proxy may be responding while Keycloak is down.'
   }
   return 'Check the logs of Keycloak and of any proxy in front of it.'
 }

@@ -173,10 +173,8 @@ export class ServiceTokens {
     const generation = watchManager.watchFor(realm)?.generation ?? 0
     const request = (adminScopes: readonly string[]): Promise<IssuedToken> => {
       const scope = toScopeParameter([...scopes, ...adminScopes])
-      return scheduler.send(
-        { realm, user: 'service account', topic: 'token for another API' },
-        (signal) =>
-          requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
+      return scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>
+        requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
       )
     }
     try {

@@ -5,7 +5,8 @@ import { noteIfInactive, wasInactive } from '../freshness/inactive-tokens.js'
 import { ResultCache, type Loaded } from '../freshness/result-cache.js'
 import type { WatchManager } from '../freshness/watch/watch-manager.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
-import type { Scheduler, Send } from '../keycloak/scheduler/scheduler.js'
+import type { Send } from '../keycloak/scheduler/call.js'
+import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
 import { StatusError } from '../keycloak/transport.js'
@@ -148,7 +149,11 @@ export class TokenExchange {
       scope,
       organizations,
     })
-    const result = await this.#cache.fetch(subjectToken, { key, user: subject, load }, waitBudget)
+    const result = await this.#cache.fetch(
+      subjectToken,
+      { key, kind: 'token exchange', user: subject, load },
+      waitBudget,
+    )
     if (result instanceof Refusal) return result
     // The caller's token may have expired, or been revoked, during the call.
     const callerNow = await this.#currentCaller(token, waitBudget)

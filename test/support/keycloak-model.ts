@@ -1,5 +1,5 @@
 // A model of Keycloak's events, introspection and permissions, behind the plugin's `fetch` option. test/integration/freshness/watch/watch.test.ts holds it to the real one.
-import { randomUUID, sign } from 'node:crypto'
+import { hash, randomUUID, sign } from 'node:crypto'
 import { encode, makeKey, roles } from './issuer.js'
 
 const BASE_URL = 'http://keycloak.test'
@@ -25,6 +25,8 @@ export function keycloakModel() {
     outage: undefined,
     /** The headers of an outage's answer. */
     outageHeaders: {},
+    /** As `outage`, for one of three nodes behind a load balancer that picks one at random. */
+    deadNode: undefined,
     /** This many of the next calls meet a dead connection, which 'hangs' or 'resets'. */
     deadSockets: { count: 0, how: 'hangs' },
     /** Given the kind of call and its path, it may hold the answer back, which has been made by then. */
@@ -51,11 +53,14 @@ export function keycloakModel() {
     },
   }
   const inFlight = {}
+  let picks = 0
+  const nextNode = () => hash('sha256', String(picks++), 'buffer').readUInt32BE() % 3
   async function respond(kind, { pathname, searchParams }, init) {
     const realm = realms.get(/realms\/([^/]+)/.exec(pathname)[1])
     const dead =
       server.deadSockets.count > 0 && (server.deadSockets.count--, server.deadSockets.how)
-    const outage = server.outage ?? realm.outage
+    const deadNode = server.deadNode ?? realm.deadNode
+    const outage = server.outage ?? realm.outage ?? (deadNode && nextNode() === 0 && deadNode)
     if (dead === 'resets') throw new Error('read ECONNRESET')
     if (dead || outage === 'hung') {
       await new Promise((_resolve, reject) =>
@@ -85,6 +90,7 @@ function realmModel(server, name) {
     sub: user.sub ?? user.id,
     aud: 'api',
     ...(user.roles.length > 0 && roles(...user.roles)),
+    ...user.claims,
   })
   const realm = {
     issuer,
@@ -163,6 +169,19 @@ function realmModel(server, name) {
       })
       Object.assign(realm.config, changes)
     },
+    /** Through the realm itself, switching on is not recorded. */
+    update(changes) {
+      realm.adminEvent('UPDATE', 'REALM')
+      Object.assign(realm.config, changes)
+    },
+    /** Saves a harmless event of each kind, as a realm in use has. */
+    saveOldEvents(ageSeconds = 3000) {
+      const time = server.nowMs() - ageSeconds * 1000
+      realm.adminEvent('CREATE', 'USER', 'users/old', { time })
+      realm.userEvent('LOGIN', { time })
+    },
+    /** `kind` is 'events' or 'admin-events'. It is not recorded. */
+    clear: (kind) => void (feeds[kind] = []),
     answer(kind, query, { headers, body }) {
       const form = new URLSearchParams(body)
       const override =
@@ -262,13 +281,12 @@ function realmModel(server, name) {
       if (!realm.mayViewEvents) return [{ error: 'HTTP 403 Forbidden' }, 403]
       if (kind === 'config') return [realm.config]
       const wanted = ({ time, type }) =>
-        time >= Number(query.get('dateFrom')) && (!type || query.getAll('type').includes(type))
-      return [
-        feeds[kind]
-          .filter(wanted)
-          .sort((one, other) => one.time - other.time)
-          .slice(0, Number(query.get('max'))),
-      ]
+        time >= Number(query.get('dateFrom')) &&
+        time <= Number(query.get('dateTo') ?? Infinity) &&
+        (!query.has('type') || query.getAll('type').includes(type))
+      const events = feeds[kind].filter(wanted).sort((one, other) => one.time - other.time)
+      if (query.get('direction') !== 'asc') events.reverse()
+      return [events.slice(0, Number(query.get('max')))]
     },
   }
   return realm

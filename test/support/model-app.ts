@@ -55,9 +55,7 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
   const server = keycloakModel()
   const realm = server.realm()
   const options = { ...realm.options, watch: true, ...before(realm, server) }
-  const app = await time.until(
-    guardedApp(t, options, async (app) => (await extend(app), declare(app)), { pluginTimeout: 0 }),
-  )
+  const app = await guardedApp(t, options, async (app) => (await extend(app), declare(app)))
   await time.pass(2.5)
   const ask = (token, route = '/', more = {}) =>
     time.until(outcome(app, route, token, { concurrent: true, ...more }))
@@ -115,3 +113,7 @@ export async function startWatching(t, before = () => ({}), extend = () => undef
 }
 
 export const many = (count, make) => Array.from({ length: count }, (_, index) => make(index))
+
+/** A `delay` for one kind of call. */
+export const slow = (slowKind, ms) => (kind) => (kind === slowKind ? ms : 0)
+export const statusesOf = (results) => new Set(results.map(({ status }) => status))

@@ -19,7 +19,7 @@ export function countPolls() {
         const response = await fetch(url, init)
         const body = await response.text()
         // The settings are followed by one read of each feed.
-        if (kind !== 'config') unread--
+        if (kind !== 'config') unread -= Number(url.includes('dateFrom'))
         else if (response.ok) [unread, newestOpened] = [unread + 2, Math.max(newestOpened, number)]
         return new Response(body, response)
       } finally {

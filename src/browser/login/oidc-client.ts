@@ -2,7 +2,9 @@ import * as oidc from 'openid-client'
 import type { KeycloakClient } from '../../keycloak/client/client.js'
 import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
-import { userOf, type CallOwner, type Scheduler } from '../../keycloak/scheduler/scheduler.js'
+import { userOf, type Call, type CallKind } from '../../keycloak/scheduler/call.js'
+import { FairQueue } from '../../keycloak/scheduler/fair-queue.js'
+import type { Scheduler } from '../../keycloak/scheduler/scheduler.js'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
 import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { isOutageStatus, StatusError } from '../../keycloak/transport.js'
@@ -20,7 +22,6 @@ import {
   toGrantError,
   type GrantType,
 } from './grant-errors.js'
-import { PushQueue } from './push-queue.js'
 
 /** The limit for the callback's query string. It equals Keycloak's limit for a single parameter. */
 const MAX_CALLBACK_LENGTH = 4000
@@ -29,6 +30,11 @@ const MAX_CALLBACK_LENGTH = 4000
  * within a proxy's 4 KiB.
  */
 export const MAX_LOGOUT_URL_LENGTH = 3000
+
+/** Anyone can start a sign-in, so all pushed sign-ins together get only a few of the realm's calls. */
+const PUSH_CONCURRENCY = 4
+const MAX_WAITING_PUSHES = 1000
+const FLOOD_HINT = 'Someone may be flooding /auth/login. Put a rate limit in front of it.'
 
 export interface OidcClientDeps {
   readonly realm: Realm
@@ -54,10 +60,14 @@ export interface LoginRequest {
  */
 export class OidcClient {
   readonly #deps: OidcClientDeps
-  readonly #pushQueue = new PushQueue()
+  /** The addresses take turns here, before the realm's own queue. */
+  readonly #pushQueue: FairQueue
 
   constructor(deps: OidcClientDeps) {
     this.#deps = deps
+    const limits = { timeoutSeconds: deps.settings.timeoutSeconds, freePlaces: MAX_WAITING_PUSHES }
+    this.#pushQueue = new FairQueue(deps.realm.keys.address.internalUrl, limits, FLOOD_HINT)
+    this.#pushQueue.concurrency = PUSH_CONCURRENCY
   }
 
   /** Returns the URL of Keycloak's login page, and the nonce and PKCE verifier for the callback. */
@@ -89,32 +99,17 @@ export class OidcClient {
    */
   #push(query: Record<string, string>, ip: string): SharedCall<URL> {
     const { realm, scheduler } = this.#deps
-    return new SharedCall((demand) =>
-      this.#pushQueue.run(ip, async () => {
-        const configuration = await this.#configuration()
-        // Together, all strangers count as one user, so their failures do not concern other users.
-        const owner = { realm, user: 'pushed sign-ins', topic: 'pushed authorization', demand }
-        configuration[oidc.customFetch] = (url, { body }) =>
-          scheduler.send(owner, (signal) => this.#sendPush(url, body as URLSearchParams, signal))
-        return oidc.buildAuthorizationUrlWithPAR(configuration, query).catch((error: unknown) => {
-          throw toGrantError(error, 'pushed_authorization')
-        })
-      }),
-    )
-  }
-
-  /**
-   * The scheduler would pause all of the realm's calls for a `Retry-After` header. Strangers can
-   * provoke one here, so it pauses only pushed sign-ins.
-   */
-  async #sendPush(url: string, form: URLSearchParams, signal: AbortSignal): Promise<Response> {
-    try {
-      return await this.#send(url, form, signal)
-    } catch (error) {
-      if (!(error instanceof StatusError) || error.retryAfterMs === 0) throw error
-      this.#pushQueue.pause(error.retryAfterMs)
-      return Response.json({ error: 'temporarily_unavailable' }, { status: error.status })
-    }
+    return new SharedCall(async (demand) => {
+      const configuration = await this.#configuration()
+      const call = { realm, user: 'pushed sign-ins', kind: 'pushed sign-in', demand } as const
+      configuration[oidc.customFetch] = (url, { body }) =>
+        this.#pushQueue.add({ user: ip, demand }, () =>
+          scheduler.send(call, (signal) => this.#send(url, body as URLSearchParams, signal)),
+        )
+      return oidc.buildAuthorizationUrlWithPAR(configuration, query).catch((error: unknown) => {
+        throw toGrantError(error, 'pushed_authorization')
+      })
+    })
   }
 
   /**
@@ -132,7 +127,7 @@ export class OidcClient {
     const checks = { expectedState: state, expectedNonce: nonce, pkceCodeVerifier: verifier }
     return new SharedCall((demand) =>
       this.#runGrant(
-        { realm: this.#deps.realm, user: `sign-in from ${ip}`, topic: 'sign-in', demand },
+        { realm: this.#deps.realm, user: `sign-in from ${ip}`, kind: 'sign-in', demand },
         'authorization_code',
         async (configuration) =>
           this.#toSession(
@@ -159,7 +154,7 @@ export class OidcClient {
       )
     }
     return this.#runGrant(
-      { ...this.#callOwnerFor(session, 'refresh'), demand },
+      { ...this.#callFor(session, 'refresh'), demand },
       'refresh_token',
       async (configuration) =>
         this.#toSession(await oidc.refreshTokenGrant(configuration, refreshToken), session),
@@ -225,9 +220,8 @@ export class OidcClient {
     }
   }
 
-  /** Tells the scheduler whose call this is, and what the call requests (`topic`). */
-  #callOwnerFor(session: Session, topic: string): CallOwner {
-    return { realm: this.#deps.realm, user: userOf(claimsOf(session)), topic }
+  #callFor(session: Session, kind: CallKind): Call {
+    return { realm: this.#deps.realm, user: userOf(claimsOf(session)), kind }
   }
 
   /** Posts a form to the endpoint that the discovery document lists under `endpointName`. */
@@ -238,7 +232,8 @@ export class OidcClient {
   ): Promise<Response> {
     const url = (await this.#discovery()).endpoint(endpointName)
     if (url === undefined) throw new Error(`the realm advertises no ${endpointName}`)
-    return this.#deps.scheduler.send(this.#callOwnerFor(session, endpointName), (signal) =>
+    const kind = endpointName === 'introspection_endpoint' ? 'introspection' : 'sign-out'
+    return this.#deps.scheduler.send(this.#callFor(session, kind), (signal) =>
       this.#send(url, new URLSearchParams(form), signal),
     )
   }
@@ -249,7 +244,7 @@ export class OidcClient {
    */
   async #send(url: string, form: URLSearchParams, signal: AbortSignal): Promise<Response> {
     const response = await this.#deps.client.post(url, form, signal)
-    if (isOutageStatus(response.status)) throw new StatusError(url, response)
+    if (isOutageStatus(response.status)) throw new StatusError(url, response, await response.json())
     return response
   }
 
@@ -291,7 +286,7 @@ export class OidcClient {
    * `GrantRejectedError` or a 503 refusal.
    */
   async #runGrant<T>(
-    owner: CallOwner,
+    call: Call,
     grantType: GrantType,
     grant: (configuration: oidc.Configuration) => Promise<T>,
   ): Promise<T> {
@@ -299,7 +294,7 @@ export class OidcClient {
     // The scheduler's abort signal replaces that of openid-client, whose timeout would also count
     // time during which this process was frozen or its event loop was blocked.
     configuration[oidc.customFetch] = (url, { body }) =>
-      this.#deps.scheduler.sendOnce(owner, (signal) =>
+      this.#deps.scheduler.sendOnce(call, (signal) =>
         this.#send(url, body as URLSearchParams, signal),
       )
     try {

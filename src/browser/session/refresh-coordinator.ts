@@ -8,6 +8,10 @@ import type { Refresher } from './refresher.js'
 import { isRefreshDue, type Session } from './session.js'
 
 const MAX_CACHED_REFRESHES = 5000
+/** Beyond this many unfinished refreshes, none is started early. */
+const MAX_UNFINISHED_REFRESHES = 20_000
+/** How long a result waits for its session's next request. It is Keycloak's default idle time. */
+const UNCOLLECTED_SECONDS = 1800
 /** How long the old cookie is still accepted after the browser has first sent the new cookie. */
 const GRACE_SECONDS = 60
 /** How many characters at the end of an access token identify its session. */
@@ -20,12 +24,17 @@ const BRIEF_WAIT_MS = 400
 
 /** One refresh of a session, which is in flight, has succeeded, or was refused. */
 interface RefreshEntry {
+  readonly oldCacheKey: string
   readonly call: SharedCall<Session>
   readonly startedAtMs: number
   /** Set once the refresh has succeeded. */
   refreshed?: Session
   /** Until this time (epoch milliseconds), the old session resolves to the refreshed session. */
   validUntilMs: number
+  /** Whether a request has got the result, and so could send the new cookie. */
+  isCollected: boolean
+  /** Moves the entry to the cache. */
+  timer?: NodeJS.Timeout
 }
 
 /**
@@ -34,16 +43,6 @@ interface RefreshEntry {
  */
 const cacheKeyOf = ({ accessToken }: Session): string =>
   copyString(accessToken.slice(-CACHE_KEY_LENGTH))
-
-/** Resolves to `undefined` if the refresh takes longer than `BRIEF_WAIT_MS`. */
-function waitBriefly({ call, startedAtMs }: RefreshEntry): Promise<Session | undefined> {
-  let timer: NodeJS.Timeout | undefined
-  const timeout = new Promise<undefined>((resolve) => {
-    const waitMs = Math.max(startedAtMs + BRIEF_WAIT_MS - performance.now(), 0)
-    timer = setTimeout(() => resolve(undefined), waitMs)
-  })
-  return Promise.race([call.result, timeout]).finally(() => clearTimeout(timer))
-}
 
 /** The session has been replaced or removed, so its refresh token must not be used again. */
 export class SessionSupersededError extends Error {}
@@ -55,6 +54,12 @@ export class SessionSupersededError extends Error {}
  */
 export class RefreshCoordinator {
   readonly #refresher: Refresher
+  /**
+   * A refresh is unfinished until a request has got its result, and parallel requests with the old
+   * cookie have had time to arrive. Until then only this process has the new refresh token, so
+   * nothing here is evicted.
+   */
+  readonly #unfinished = new Map<string, RefreshEntry>()
   readonly #byOldToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
   readonly #byNewToken = new LRUCache<string, RefreshEntry>({ max: MAX_CACHED_REFRESHES })
 
@@ -73,8 +78,10 @@ export class RefreshCoordinator {
 
   /** Returns the refreshed session. `waitBudget` limits the request's total wait for Keycloak. */
   async refresh(session: Session, waitBudget: WaitBudget): Promise<Session> {
-    const { refreshed, call } = this.#findOrStartRefresh(session)
-    return refreshed ?? throwIfRefusal(await call.join(waitBudget))
+    const entry = this.#findOrStartRefresh(session)
+    const refreshed = entry.refreshed ?? throwIfRefusal(await entry.call.join(waitBudget))
+    this.#markCollected(entry)
+    return refreshed
   }
 
   /**
@@ -82,14 +89,18 @@ export class RefreshCoordinator {
    * later request with the old cookie gets its result.
    */
   async refreshEarly(session: Session): Promise<Session | undefined> {
-    return waitBriefly(this.#findOrStartRefresh(session))
+    const entry =
+      this.#unfinished.size < MAX_UNFINISHED_REFRESHES
+        ? this.#findOrStartRefresh(session)
+        : this.#findNewestRefresh(session)
+    return entry && this.#waitBriefly(entry)
   }
 
   /** Returns the newest version of the session that an earlier refresh has produced. */
   async newest(session: Session): Promise<Session> {
     try {
       const entry = this.#findNewestRefresh(session)
-      return (entry && (await waitBriefly(entry))) ?? session
+      return (entry && (await this.#waitBriefly(entry))) ?? session
     } catch {
       return session
     }
@@ -112,32 +123,71 @@ export class RefreshCoordinator {
    */
   #findNewestRefresh(session: Session): RefreshEntry | undefined {
     const chain: RefreshEntry[] = []
-    let entry = this.#byOldToken.get(cacheKeyOf(session))
+    let entry = this.#entryOf(session)
     while (entry && !chain.includes(entry)) {
       if (Date.now() >= entry.validUntilMs) {
         throw new SessionSupersededError('an old cookie that a refresh has replaced')
       }
       chain.push(entry)
-      entry = entry.refreshed && this.#byOldToken.get(cacheKeyOf(entry.refreshed))
+      entry = entry.refreshed && this.#entryOf(entry.refreshed)
     }
     return chain.at(-1)
   }
 
+  #entryOf(session: Session): RefreshEntry | undefined {
+    const key = cacheKeyOf(session)
+    return this.#unfinished.get(key) ?? this.#byOldToken.get(key)
+  }
+
+  /** Resolves to `undefined` if the refresh takes longer than `BRIEF_WAIT_MS`. */
+  async #waitBriefly(entry: RefreshEntry): Promise<Session | undefined> {
+    let timer: NodeJS.Timeout | undefined
+    const timeout = new Promise<undefined>((resolve) => {
+      const waitMs = Math.max(entry.startedAtMs + BRIEF_WAIT_MS - performance.now(), 0)
+      timer = setTimeout(() => resolve(undefined), waitMs)
+    })
+    const refreshed = await Promise.race([entry.call.result, timeout]).finally(() =>
+      clearTimeout(timer),
+    )
+    if (refreshed) this.#markCollected(entry)
+    return refreshed
+  }
+
   #startRefresh(session: Session): RefreshEntry {
-    const oldCacheKey = cacheKeyOf(session)
-    const call = new SharedCall((demand) => this.#refresher.refresh(session, demand))
-    const entry: RefreshEntry = { call, startedAtMs: performance.now(), validUntilMs: Infinity }
-    this.#byOldToken.set(oldCacheKey, entry)
-    call.result.then(
+    const entry: RefreshEntry = {
+      oldCacheKey: cacheKeyOf(session),
+      call: new SharedCall((demand) => this.#refresher.refresh(session, demand)),
+      startedAtMs: performance.now(),
+      validUntilMs: Infinity,
+      isCollected: false,
+    }
+    this.#unfinished.set(entry.oldCacheKey, entry)
+    entry.call.result.then(
       (refreshed) => {
         entry.refreshed = refreshed
-        this.#byNewToken.set(cacheKeyOf(refreshed), entry)
+        this.#finishAfter(entry, UNCOLLECTED_SECONDS)
       },
       (error: unknown) => {
+        this.#unfinished.delete(entry.oldCacheKey)
         // A refusal stays cached, because it may have come after every request stopped waiting.
-        if (!(error instanceof GrantRejectedError)) this.#byOldToken.delete(oldCacheKey)
+        if (error instanceof GrantRejectedError) this.#byOldToken.set(entry.oldCacheKey, entry)
       },
     )
     return entry
+  }
+
+  #markCollected(entry: RefreshEntry): void {
+    if (entry.isCollected || !entry.refreshed) return
+    entry.isCollected = true
+    this.#byNewToken.set(cacheKeyOf(entry.refreshed), entry)
+    this.#finishAfter(entry, GRACE_SECONDS)
+  }
+
+  #finishAfter(entry: RefreshEntry, seconds: number): void {
+    clearTimeout(entry.timer)
+    entry.timer = setTimeout(() => {
+      this.#unfinished.delete(entry.oldCacheKey)
+      this.#byOldToken.set(entry.oldCacheKey, entry)
+    }, seconds * 1000).unref()
   }
 }

@@ -138,3 +138,9 @@ export function affectedByAdminEvent(event: Json): Affected {
   const id = matchedRule.path.exec(event.resourcePath as string)?.[1] ?? ''
   return matchedRule.affects(id, event)
 }
+
+/** The event settings are changed through `events/config`, or through the realm, which has no path. */
+export const maySwitchEventsOff = ({ operationType, resourceType, resourcePath }: Json): boolean =>
+  operationType === 'UPDATE' &&
+  resourceType === 'REALM' &&
+  (!isNonEmptyString(resourcePath) || resourcePath.startsWith('events/config'))

@@ -1,11 +1,17 @@
 import { isDeepStrictEqual } from 'node:util'
 import { withAdminScopes } from '../../keycloak/admin-scopes.js'
 import { CredentialMissingError, isCredentialError } from '../../keycloak/client/errors.js'
-import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
+import type { RetryBudget } from '../../keycloak/scheduler/retry-budget.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-token.js'
-import { CallError, fetchJson, isOutage, StatusError } from '../../keycloak/transport.js'
+import {
+  CallError,
+  fetchJson,
+  isOutage,
+  NO_SUCH_REALM,
+  StatusError,
+} from '../../keycloak/transport.js'
 import { messageOf, show } from '../../lib/show.js'
 import {
   adminScopeMissing,
@@ -45,16 +51,15 @@ export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
  */
 export class AdminSession {
   readonly #fetch: Fetch | undefined
-  /** Runs each call with a timeout, and repeats it if its connection may be dead. */
-  readonly #hedgedCalls: HedgedCalls
+  readonly #retries: RetryBudget
   #token: ServiceToken | undefined
   /** The optional client scopes with which the last token was issued. */
   #scopes: readonly string[] = []
   #credentialStatus: CredentialStatus = 'untried'
 
-  constructor(fetcher: Fetch | undefined, hedgedCalls: HedgedCalls) {
+  constructor(fetcher: Fetch | undefined, retries: RetryBudget) {
     this.#fetch = fetcher
-    this.#hedgedCalls = hedgedCalls
+    this.#retries = retries
   }
 
   /** Once the status is `accepted`, it never changes. */
@@ -94,7 +99,7 @@ export class AdminSession {
   async #signIn(realm: Realm, scopeSets?: ReadonlyArray<readonly string[]>): Promise<ServiceToken> {
     try {
       const token = await withAdminScopes(async (scopes) => {
-        const issued = await this.#hedgedCalls.run((signal) =>
+        const issued = await this.#retries.run((signal) =>
           fetchServiceToken(realm, signal, scopes.join(' ')),
         )
         this.#scopes = scopes
@@ -120,7 +125,7 @@ export class AdminSession {
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
-        const response = await this.#hedgedCalls.run((signal) =>
+        const response = await this.#retries.run((signal) =>
           fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
         // Cache the token only after the admin API has accepted it.
@@ -160,7 +165,7 @@ function classifySignInError(error: unknown, quotedClientId: string): unknown {
     return new EventFeedError('events_unreadable', error.message, error.hint)
   }
   if (!(error instanceof StatusError)) return error
-  if (error.oauthError === 'Realm does not exist') {
+  if (error.oauthError === NO_SUCH_REALM) {
     return new EventFeedError('events_unreadable', error.message, error.hint)
   }
   if (![400, 401, 403].includes(error.status)) return error
@@ -174,6 +179,9 @@ function classifySignInError(error: unknown, quotedClientId: string): unknown {
 
 /** Like `classifySignInError`, for a failed call to the admin API. */
 function classifyAdminApiError(error: unknown, quotedClientId: string): unknown {
+  if (error instanceof StatusError && error.status === 404) {
+    return Object.assign(eventsUnreadable(error.message), { mayBeOutage: error })
+  }
   if (isOutage(error) || !(error instanceof CallError)) return error
   if (!(error instanceof StatusError && (error.status === 401 || error.status === 403))) {
     return eventsUnreadable(messageOf(error))

@@ -4,10 +4,14 @@
 //
 // An event only marks the affected tokens for a re-check (a new introspection). Keycloak then
 // decides whether each token is still valid.
+import { copyString } from '../../lib/copy-string.js'
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 
 /** The targets of an event, or `'everyone'` if it can affect every token of the realm. */
 export type Affected = readonly string[] | 'everyone'
+
+/** Keycloak's ids and usernames fit in this, but a stranger's input in an event may not. */
+const MAX_TARGET_LENGTH = 255
 
 export const affectsAnything = (affected: Affected): boolean =>
   affected === 'everyone' || affected.length > 0
@@ -34,14 +38,20 @@ export const NO_USERNAME = '/no-username'
 export const ALL_PERMISSIONS = '/permissions'
 export const NEW_RESOURCE = '/new-resource'
 
+const normalize = (name: string): string =>
+  (name.length > MAX_TARGET_LENGTH
+    ? copyString(name.slice(0, MAX_TARGET_LENGTH))
+    : name
+  ).toLowerCase()
+
 /**
  * Lowercases an id and cuts it at the first `/` or `;`. An event's path spells the id as the
  * admin's request did. If the id contains a slash, the path does not show where the id ends. A
  * target that matches too many tokens only causes extra re-checks.
  */
-export const targetOfId = (id: string): string => /^[^/;]*/.exec(id.toLowerCase())?.[0] ?? ''
+export const targetOfId = (id: string): string => /^[^/;]*/.exec(normalize(id))?.[0] ?? ''
 
-export const targetOfUsername = (username: string): string => `/username/${username.toLowerCase()}`
+export const targetOfUsername = (username: string): string => `/username/${normalize(username)}`
 
 /**
  * Returns the targets of an event about this user. Any token with a replaced `sub` may be the

@@ -1,55 +1,67 @@
-// A watch polls one realm's events from Keycloak. It falls behind whenever it does not poll: before
-// this process starts, while the process is blocked or suspended, and while the watch sleeps
-// because it is idle. Keycloak may be healthy all that time. So requests wait while the watch
-// catches up.
-import { MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/wait-budget.js'
 import { mayBeDeadSocket } from '../../keycloak/transport.js'
-import { withTimeout } from '../../lib/timeout.js'
-import { EventFeedError } from './event-settings.js'
 
-const RETRY_MS = 500
+/** This many polls in a row have to fail before it counts as an outage. */
+export const FAILURES_IN_OUTAGE = 6
 /**
- * The maximum number of polls when they fail with an error such as a 502. The limit does not apply
- * to a failure that may be due to a dead connection. An `EventFeedError` (a configuration problem)
- * is not retried, because that error makes the plugin introspect every token anyway.
+ * During a freeze, a NAT may drop the pooled connections, and each attempt uses up one. So it then
+ * takes this many timeouts or resets to show that Keycloak itself is down.
  */
-const MAX_ATTEMPTS = 3
+const DEAD_SOCKETS_IN_OUTAGE = 128
 
-export interface CatchUpPlan {
-  /** Resolves to the poll's error, or to `undefined` on success. */
-  readonly poll: () => Promise<unknown>
-  /** Whether polling can stop, because a poll has succeeded or a later catch-up has taken over. */
-  readonly isFinished: () => boolean
-  /**
-   * Whether tokens would be admitted based on the events read so far. If not, every token is
-   * introspected anyway, so a short wait is enough.
-   */
-  readonly isTrusted: boolean
-  /** Whether Keycloak was known to be down before this catch-up. */
-  readonly isKnownOutage: boolean
+interface CatchUp {
+  /** Only polls that start after this one count. */
+  readonly afterPoll: number
+  readonly followsFreeze: boolean
+  readonly finish: () => void
 }
 
 /**
- * Polls until a poll succeeds, or until the failures have lasted long enough to count as an outage.
- * One failed poll is not enough, because it may only have used a dead pooled connection. Never
- * rejects.
+ * A watch falls behind whenever it does not poll: before this process starts, during a pause, and
+ * while it sleeps. Keycloak may be healthy all that time. So requests wait until a poll succeeds,
+ * or until the failures show an outage.
  */
-export async function catchUp(
-  { poll, isFinished, isTrusted, isKnownOutage }: CatchUpPlan,
-  timeoutSeconds: number,
-): Promise<void> {
-  const pollWithRetries = async (signal: AbortSignal): Promise<void> => {
-    for (let attempt = 1; !signal.aborted && !isFinished(); attempt++) {
-      const failure = await poll()
-      const isWorthRetrying =
-        mayBeDeadSocket(failure) ||
-        (failure !== undefined && !(failure instanceof EventFeedError) && attempt < MAX_ATTEMPTS)
-      if (!isWorthRetrying || !isTrusted || isKnownOutage || isFinished()) return
-      await new Promise((resolve) => setTimeout(resolve, RETRY_MS))
-    }
+export class CatchUps {
+  /** Resolves when the newest catch-up has finished. `undefined` if it has. */
+  pending: Promise<void> | undefined
+  /** The failed polls since the last success. */
+  failures = 0
+  #isOutage = false
+  readonly #unfinished = new Set<CatchUp>()
+
+  /** Whether polls are worth repeating sooner than usual. */
+  get isUrgent(): boolean {
+    return this.pending !== undefined && !this.#isOutage
   }
-  // A request may wait for Keycloak for `MAX_WAIT_IN_TIMEOUTS` timeouts in total. Leave one timeout
-  // unused, because the request's token may need an introspection afterwards.
-  const maxWaitSeconds = timeoutSeconds * (isTrusted ? MAX_WAIT_IN_TIMEOUTS - 1 : 1)
-  await withTimeout(maxWaitSeconds, pollWithRetries).catch(() => undefined)
+
+  /** Requests that wait for an earlier catch-up do not wait for this one. */
+  start(afterPoll: number, followsFreeze: boolean): void {
+    this.pending = new Promise((finish) =>
+      this.#unfinished.add({ afterPoll, followsFreeze, finish }),
+    )
+  }
+
+  /** `isTrusted` is false if every token is introspected anyway, so that one attempt is enough. */
+  recordPoll(poll: number, failure: unknown, isTrusted: boolean): void {
+    this.failures = failure === undefined ? 0 : this.failures + 1
+    const isInconclusive =
+      mayBeDeadSocket(failure) && [...this.#unfinished].some((each) => each.followsFreeze)
+    const limit = isInconclusive ? DEAD_SOCKETS_IN_OUTAGE : FAILURES_IN_OUTAGE
+    this.#isOutage = this.failures > 0 && (this.#isOutage || this.failures >= limit)
+    if (failure === undefined || this.#isOutage || !isTrusted) this.finishBefore(poll)
+  }
+
+  finishBefore(poll: number): void {
+    for (const catchUp of this.#unfinished) {
+      if (catchUp.afterPoll >= poll) return
+      this.#unfinished.delete(catchUp)
+      catchUp.finish()
+    }
+    this.pending = undefined
+  }
+
+  /** What was known about an outage is out of date once the watch has slept. */
+  reset(): void {
+    this.failures = 0
+    this.#isOutage = false
+  }
 }

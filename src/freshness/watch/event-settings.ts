@@ -11,6 +11,8 @@ import { REQUIRED_TYPES } from './user-events.js'
 export class EventFeedError extends Error {
   readonly code: 'events_off' | 'view_events_missing' | 'admin_scope_missing' | 'events_unreadable'
   readonly hint: string
+  /** A 404, which comes from a proxy that blocks the admin API, or that has no backend just now. */
+  readonly mayBeOutage?: Error
 
   constructor(code: EventFeedError['code'], message: string, hint: string) {
     super(message)

@@ -32,11 +32,6 @@ export class Invalidations {
     return this.#latest.generation
   }
 
-  /** The generation of the latest invalidation that applies to every target. */
-  get realmWideGeneration(): number {
-    return this.#realmWide.generation
-  }
-
   get size(): number {
     return this.#byTarget.size
   }
@@ -53,11 +48,7 @@ export class Invalidations {
       issuedUpToMs: Math.max(issuedUpToMs, this.#latest.issuedUpToMs),
     }
     this.#latest = invalidation
-    if (affected === 'everyone') {
-      this.#realmWide = invalidation
-      this.#byTarget.clear()
-      return
-    }
+    if (affected === 'everyone') return void (this.#realmWide = invalidation)
     for (const target of affected) {
       // Delete before setting, so that the target moves to the end of the map's order.
       this.#byTarget.delete(target)
@@ -65,12 +56,14 @@ export class Invalidations {
     }
   }
 
-  /**
-   * Returns the generation of the last invalidation that affects a token with these targets and
-   * this issue time, or 0 if there is none.
-   */
-  lastGenerationFor(targets: readonly string[], issuedAtMs: number): number {
-    let generation = issuedAtMs <= this.#realmWide.issuedUpToMs ? this.#realmWide.generation : 0
+  /** Returns the generation of the last invalidation of all tokens of this age, or 0. */
+  lastRealmWide(issuedAtMs: number): number {
+    return issuedAtMs <= this.#realmWide.issuedUpToMs ? this.#realmWide.generation : 0
+  }
+
+  /** Returns the generation of the last invalidation of one of these targets, or 0. */
+  lastNaming(targets: readonly string[], issuedAtMs: number): number {
+    let generation = 0
     for (const target of targets) {
       const invalidation = this.#byTarget.get(target)
       if (invalidation && issuedAtMs <= invalidation.issuedUpToMs) {
@@ -88,12 +81,13 @@ export class Invalidations {
     for (const [target, invalidation] of this.#byTarget) {
       if (count-- <= 0) return
       this.#byTarget.delete(target)
-      this.#realmWide = invalidation
+      if (invalidation.generation > this.#realmWide.generation) this.#realmWide = invalidation
     }
   }
 
-  /** Evicts, as `evict` does, every entry whose `issuedUpToMs` is before `timeMs`. */
-  evictBefore(timeMs: number): void {
+  /** Evicts, as `evict` does, every entry that is `ageMs` older than the latest. */
+  evictOlderThan(ageMs: number): void {
+    const timeMs = this.#latest.issuedUpToMs - ageMs
     let count = 0
     for (const { issuedUpToMs } of this.#byTarget.values()) {
       if (issuedUpToMs >= timeMs) break

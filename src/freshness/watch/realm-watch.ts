@@ -1,13 +1,13 @@
 // A watch polls one realm's events from Keycloak (the `watch` option). An event marks the tokens
 // that it affects for a re-check, which is a new introspection. A pause is a period in which this
 // process did not run, because it was blocked or suspended.
-import type { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
+import type { RetryBudget } from '../../keycloak/scheduler/retry-budget.js'
 import { watchTimingOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { isFiniteNumber, type Json } from '../../lib/json.js'
 import { AdminSession, type CredentialStatus } from './admin-session.js'
 import { targetsOfToken } from './affected-tokens.js'
-import { catchUp } from './catch-up.js'
+import { CatchUps, FAILURES_IN_OUTAGE } from './catch-up.js'
 import { EventReader } from './event-reader.js'
 import { EventFeedError } from './event-settings.js'
 import { Invalidations } from './invalidations.js'
@@ -24,32 +24,20 @@ const MAX_OVERLAPPING_POLLS = 3
 const IDLE_MS = 30_000
 /** After this long, the invalidation of one user or session is merged into the realm-wide one. */
 const INVALIDATION_RETENTION_MS = 3_600_000
-/** This many consecutive failed polls count as an outage. */
-const OUTAGE_FAILURE_THRESHOLD = 3
+/** The time between polls while requests wait for one. */
+const CATCH_UP_INTERVAL_MS = 500
 
 /** The settings and callbacks that all watches of one plugin instance share. */
 export interface WatchHost {
   readonly settings: KeycloakSettings
-  /** Runs each call with a timeout, and repeats it if its connection may be dead. */
-  readonly hedgedCalls: HedgedCalls
+  readonly retries: RetryBudget
   readonly isClosed: () => boolean
   /** Runs a poll within the concurrency limit. `isUnhealthy` means the realm is failing or slow. */
-  readonly limit: (poll: () => Promise<unknown>, isUnhealthy: boolean) => Promise<unknown>
+  readonly limit: (poll: () => Promise<void>, isUnhealthy: boolean) => Promise<void>
   /** Called after a poll. `failure` is `undefined` if the poll succeeded. */
   readonly onPolled: (watch: RealmWatch, failure: unknown) => void
   /** Called when an idle watch stops polling. */
   readonly onSleep: (watch: RealmWatch) => void
-}
-
-/**
- * The polls that bring a watch up to date after a time without polling. That happens after a start
- * or a pause of this process, and when an idle watch wakes from its sleep.
- */
-interface CatchUp {
-  /** How many pauses had occurred when the catch-up started. */
-  readonly pauseCount: number
-  /** `undefined` once the catch-up has finished. */
-  done: Promise<void> | undefined
 }
 
 /** Polls one realm's events, and tracks which of the realm's tokens need a re-check. */
@@ -63,17 +51,17 @@ export class RealmWatch {
   #timing: ReturnType<typeof watchTimingOf>
   #isTrusted = false
   #failure: unknown
-  #consecutiveFailures = 0
   /** When the last successful poll started. */
   #lastReadAtMs = -Infinity
   #lastUsedAtMs = -Infinity
   /** `undefined` while the watch is not polling. */
   #timer: NodeJS.Timeout | undefined
-  #catchUp: CatchUp | undefined
-  // Polls are numbered in the order in which they start. The `#newest` fields hold poll numbers.
+  readonly #catchUps = new CatchUps()
+  /** The number of pauses when the last catch-up started. `undefined` before the first poll, and after a sleep. */
+  #pauseCount: number | undefined
+  // Polls are numbered in the order in which they start.
   #pollsStarted = 0
-  #newestFinishedPoll = 0
-  #newestSuccessfulPoll = 0
+  #newestVerdict = 0
   #pollsInFlight = 0
   #sleepsWhenIdle = true
 
@@ -81,7 +69,7 @@ export class RealmWatch {
     this.realm = realm
     this.#host = host
     this.#timing = watchTimingOf(realm.options, host.settings)
-    this.#session = new AdminSession(host.settings.fetch, host.hedgedCalls)
+    this.#session = new AdminSession(host.settings.fetch, host.retries)
     this.#reader = new EventReader(this.#session)
   }
 
@@ -133,8 +121,8 @@ export class RealmWatch {
     this.#lastUsedAtMs = nowMs
     if (!this.#timer) this.#tick()
     if (!this.isLate(nowMs)) return undefined
-    this.#startCatchUpIfNeeded()
-    return this.#catchUp?.done
+    if (this.#pauseCount !== this.#host.settings.pauses.count()) this.#tick()
+    return this.#catchUps.pending
   }
 
   /**
@@ -156,13 +144,23 @@ export class RealmWatch {
    * `extraTargets` are markers for further kinds of event that count, such as `ALL_PERMISSIONS`.
    */
   lastInvalidationOf(claims: Json, subject: unknown, extraTargets: readonly string[] = []): number {
-    // `-Infinity` treats the token as older than every event. That is the safe choice if its issue
-    // time is unknown, or if events may have been missed.
-    const issuedAtMs = this.#isTrusted && isFiniteNumber(claims.iat) ? claims.iat * 1000 : -Infinity
-    return this.invalidations.lastGenerationFor(
-      [...targetsOfToken(claims, subject), ...extraTargets],
-      issuedAtMs,
+    return Math.max(
+      this.invalidations.lastRealmWide(this.#issuedAtMs(claims)),
+      this.lastEventNaming(claims, subject, extraTargets),
     )
+  }
+
+  /** Like `lastInvalidationOf`, without the events that affect the whole realm. */
+  lastEventNaming(claims: Json, subject: unknown, extraTargets: readonly string[] = []): number {
+    return this.invalidations.lastNaming(
+      [...targetsOfToken(claims, subject), ...extraTargets],
+      this.#issuedAtMs(claims),
+    )
+  }
+
+  /** A token counts as older than every event if it has no `iat`, or if events may have been missed. */
+  #issuedAtMs({ iat }: Json): number {
+    return this.#isTrusted && isFiniteNumber(iat) ? iat * 1000 : -Infinity
   }
 
   #markUntrusted(): void {
@@ -172,97 +170,71 @@ export class RealmWatch {
 
   /** Starts a poll and schedules the next tick, or puts an idle watch to sleep. */
   #tick(): void {
-    if (this.#host.isClosed()) return
-    this.#timing = watchTimingOf(this.realm.options, this.#host.settings)
-    if (
-      this.#sleepsWhenIdle &&
-      Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + this.#timing.everyMs
-    ) {
+    clearTimeout(this.#timer)
+    if (this.#host.isClosed()) return this.#stop()
+    const { settings, limit } = this.#host
+    this.#timing = watchTimingOf(this.realm.options, settings)
+    const { everyMs } = this.#timing
+    if (this.#sleepsWhenIdle && Math.abs(Date.now() - this.#lastUsedAtMs) > IDLE_MS + everyMs) {
       return this.#sleep()
     }
-    this.#timer = setTimeout(() => this.#tick(), this.#timing.everyMs).unref()
-    if (!this.#startCatchUpIfNeeded() && this.#pollsInFlight < MAX_OVERLAPPING_POLLS) {
-      void this.#queuePoll({ overlaps: this.#pollsInFlight > 0 })
+    const pauseCount = settings.pauses.count()
+    const isBehind = this.#pauseCount !== pauseCount
+    this.#pauseCount = pauseCount
+    if (isBehind) {
+      // The freeze has ended since the last tick.
+      const followsFreeze = settings.pauses.wasFrozenWithin(everyMs / 1000 + 1)
+      this.#catchUps.start(this.#pollsStarted, followsFreeze)
     }
+    const isUrgent = this.#catchUps.isUrgent && this.isTrusted()
+    const delayMs = isUrgent ? Math.min(CATCH_UP_INTERVAL_MS, everyMs) : everyMs
+    this.#timer = setTimeout(() => this.#tick(), delayMs).unref()
+    if (!isBehind && !isUrgent && this.#pollsInFlight >= MAX_OVERLAPPING_POLLS) return
+    const isUnhealthy = (this.#pollsInFlight++ > 0 && !isBehind) || this.#catchUps.failures > 0
+    void limit(() => this.#poll(), isUnhealthy).finally(() => this.#pollsInFlight--)
   }
 
   #sleep(): void {
-    this.#catchUp = undefined
-    this.#timer = undefined
-    this.#consecutiveFailures = 0
+    this.#timer = this.#pauseCount = undefined
+    this.#catchUps.reset()
     this.invalidations.evict(this.invalidations.size)
     this.#reader.clearSeenIds()
     this.#host.onSleep(this)
   }
 
-  /**
-   * Starts a catch-up unless one has started since the last pause or sleep. Returns true if this
-   * call started one.
-   */
-  #startCatchUpIfNeeded(): boolean {
-    const { pauses, timeoutSeconds } = this.#host.settings
-    const pauseCount = pauses.count()
-    if (this.#catchUp?.pauseCount === pauseCount) return false
-    const current: CatchUp = { pauseCount, done: undefined }
-    this.#catchUp = current
-    const pollsBefore = this.#pollsStarted
-    const hasSucceeded = (): boolean => this.#newestSuccessfulPoll > pollsBefore
-    const plan = {
-      poll: () => this.#queuePoll({ overlaps: false }),
-      isFinished: () => hasSucceeded() || this.#catchUp !== current,
-      isTrusted: this.isTrusted(),
-      isKnownOutage: this.#consecutiveFailures >= OUTAGE_FAILURE_THRESHOLD,
-    }
-    current.done = catchUp(plan, timeoutSeconds).then(() => {
-      current.done = undefined
-      // If another pause interrupted this catch-up, the waiting requests wait for the next
-      // catch-up.
-      return hasSucceeded() || plan.isKnownOutage ? undefined : this.#catchUp?.done
-    })
-    return true
+  /** The app has closed. A request that still waits must not rely on the old events. */
+  #stop(): void {
+    this.#markUntrusted()
+    this.#catchUps.finishBefore(Infinity)
   }
 
-  /**
-   * Resolves to the poll's error, or to `undefined` on success. `overlaps` means that an earlier
-   * poll is still in flight, so the realm counts as slow.
-   */
-  #queuePoll({ overlaps }: { overlaps: boolean }): Promise<unknown> {
-    this.#pollsInFlight++
-    return this.#host
-      .limit(() => this.#runPoll(), overlaps || this.#consecutiveFailures > 0)
-      .finally(() => this.#pollsInFlight--)
-  }
-
-  async #runPoll(): Promise<unknown> {
-    // The app has closed, but a request may still be waiting for this poll. That request must not
-    // rely on the old events.
-    if (this.#host.isClosed()) return this.#markUntrusted()
+  async #poll(): Promise<void> {
+    if (this.#host.isClosed()) return this.#stop()
     const pollNumber = ++this.#pollsStarted
     const startedAtMs = Date.now()
     let failure: unknown
     try {
-      const { affected, issuedUpToMs } = await this.#reader.readChanges(
-        this.realm,
-        this.#timing.everyMs,
-      )
-      this.invalidations.add(affected, issuedUpToMs)
-      this.invalidations.evictBefore(issuedUpToMs - INVALIDATION_RETENTION_MS)
-      this.#newestSuccessfulPoll = Math.max(this.#newestSuccessfulPoll, pollNumber)
+      const changes = await this.#reader.readChanges(this.realm, this.#timing.everyMs)
+      for (const { affected, issuedUpToMs } of changes) {
+        this.invalidations.add(affected, issuedUpToMs)
+      }
+      this.invalidations.evictOlderThan(INVALIDATION_RETENTION_MS)
     } catch (error) {
-      failure = error
+      // Only a 404 that lasts, while sign-ins succeed, shows that the events are blocked.
+      const isRecent = this.#isTrusted && this.#catchUps.failures + 1 < FAILURES_IN_OUTAGE
+      failure = (isRecent && error instanceof EventFeedError && error.mayBeOutage) || error
     }
-    // If a later poll has already finished, this poll's outcome is outdated and must not overwrite
-    // the watch's state.
-    if (pollNumber < this.#newestFinishedPoll || this.#host.isClosed()) return failure
-    this.#newestFinishedPoll = pollNumber
+    if (this.#host.isClosed()) return this.#stop()
+    // A later poll may already have shown whether the events can be trusted.
+    if (pollNumber < this.#newestVerdict) return
+    if (failure === undefined || failure instanceof EventFeedError) this.#newestVerdict = pollNumber
     this.#failure = failure
-    this.#consecutiveFailures = failure === undefined ? 0 : this.#consecutiveFailures + 1
     if (failure === undefined) {
       this.#isTrusted = true
       this.#lastReadAtMs = startedAtMs
     }
     if (failure instanceof EventFeedError) this.#markUntrusted()
+    this.#catchUps.recordPoll(pollNumber, failure, this.isTrusted())
     this.#host.onPolled(this, failure)
-    return failure
   }
 }

@@ -1,4 +1,4 @@
-import { HedgedCalls } from '../../keycloak/scheduler/hedged-calls.js'
+import { RetryBudget } from '../../keycloak/scheduler/retry-budget.js'
 import type { KeySet } from '../../keycloak/keys/key-set.js'
 import type { KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
@@ -101,7 +101,7 @@ export class WatchManager {
     const limiter = new PollLimiter(this.#settings.pauses, this.#warnings)
     return {
       settings: this.#settings,
-      hedgedCalls: new HedgedCalls(this.#settings),
+      retries: new RetryBudget(this.#settings.timeoutSeconds),
       limit: (poll, isUnhealthy) => limiter.run(poll, isUnhealthy),
       isClosed: () => this.#closed,
       onPolled: (watch, failure) => {

@@ -1,6 +1,7 @@
 // Closes WebSockets and event streams when their access ends.
 import type { EventEmitter } from 'node:events'
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyBaseLogger, FastifyReply, FastifyRequest } from 'fastify'
+import { isObject } from '../../lib/json.js'
 import type { Refusal } from '../../refusal.js'
 import { headerOf } from '../compat/raw-headers.js'
 import type { RequestState } from '../request-state.js'
@@ -12,6 +13,7 @@ const POLICY_VIOLATION = 1008
 const TRY_AGAIN_LATER = 1013
 /** After this long, a client that does not cooperate in the close is cut off. */
 const GRACE_MS = 5000
+const ENDED_STREAM_CODES: unknown[] = ['ERR_STREAM_PREMATURE_CLOSE', 'ERR_STREAM_WRITE_AFTER_END']
 const EVENT_STREAM = /^\s*text\/event-stream\b/i
 
 /** The parts of a WebSocket of the `ws` package that are used here. */
@@ -43,7 +45,7 @@ export function createStreamCloser(monitor: ConnectionMonitor): (state: RequestS
     monitor.endIfKnownToHaveEnded(connection)
     // The headers may be going out with a first event, which it is too late to hold back otherwise.
     if (connection.refusal) state.reply.raw.destroy()
-    else connection.close = () => endEventStream(state.reply)
+    else connection.close = (refusal) => endEventStream(state.reply, refusal)
   }
 
   return (state) => {
@@ -106,12 +108,33 @@ function closeWebSocket(socket: WebSocket, { statusCode, code }: Refusal): void 
   cutOffLater(socket, () => socket.terminate())
 }
 
-function endEventStream({ raw, sse }: SseReply): void {
-  // The app may write once more before it hears of the close. That must not crash the process.
-  raw.on('error', () => undefined)
+function endEventStream(reply: SseReply, refusal: Refusal): void {
+  const { raw, sse } = reply
+  reply.log = withoutEchoes(reply.log, refusal)
   sse?.close?.()
   raw.end()
+  // The app may write once more before it hears of the close, which Node would report as an error.
+  raw.on('error', () => undefined)
   cutOffLater(raw, () => raw.destroy())
+}
+
+/**
+ * Whatever still writes to a stream that has been ended fails, and Fastify and @fastify/sse log
+ * that. The returned logger leaves out those errors, and no others.
+ */
+function withoutEchoes(log: FastifyBaseLogger, refusal: Refusal): FastifyBaseLogger {
+  const isEcho = (error: unknown): boolean =>
+    isObject(error) &&
+    (ENDED_STREAM_CODES.includes(error.code) || [error, error.cause].includes(refusal))
+  const filter =
+    (level: 'warn' | 'error') =>
+    (...args: unknown[]): void => {
+      if (!(isObject(args[0]) && isEcho(args[0].err))) Reflect.apply(log[level], log, args)
+    }
+  return Object.create(log, {
+    warn: { value: filter('warn') },
+    error: { value: filter('error') },
+  }) as FastifyBaseLogger
 }
 
 function cutOffLater(stream: EventEmitter, cutOff: () => void): void {

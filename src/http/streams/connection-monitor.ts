@@ -1,7 +1,12 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
+import { TimeSlicer } from '../../lib/time-slicer.js'
 import { copyOf, type Refusal } from '../../refusal.js'
 import type { Connection } from './connection.js'
 import { RealmConnections, type RealmConnectionsDeps } from './realm-connections.js'
+
+export interface ConnectionMonitorDeps extends RealmConnectionsDeps {
+  readonly settings: { readonly clockToleranceSeconds: number }
+}
 
 /** This adds to every window after which access ends. */
 const INSPECTION_INTERVAL_MS = 100
@@ -12,13 +17,14 @@ const INSPECTION_INTERVAL_MS = 100
  * listeners.
  */
 export class ConnectionMonitor {
-  readonly #deps: RealmConnectionsDeps
+  readonly #deps: ConnectionMonitorDeps
   readonly #byRealm = new Map<Realm, RealmConnections>()
   readonly #realmOf = new WeakMap<Connection, RealmConnections>()
+  readonly #slicer = new TimeSlicer()
   #timer: NodeJS.Timeout | undefined
   #isClosed = false
 
-  constructor(deps: RealmConnectionsDeps) {
+  constructor(deps: ConnectionMonitorDeps) {
     this.#deps = deps
   }
 
@@ -27,7 +33,9 @@ export class ConnectionMonitor {
     const { realm } = connection.caller.token
     const connections =
       this.#byRealm.get(realm) ??
-      new RealmConnections(realm, this.#deps, (leaving, refusal) => this.#onLeave(leaving, refusal))
+      new RealmConnections(realm, this.#deps, this.#slicer, (leaving, refusal) =>
+        this.#onLeave(leaving, refusal),
+      )
     this.#byRealm.set(realm, connections)
     this.#realmOf.set(connection, connections)
     connections.add(connection)
@@ -35,12 +43,15 @@ export class ConnectionMonitor {
   }
 
   delete(connection: Connection): void {
-    const connections = this.#realmOf.get(connection)
-    if (!connections) return
-    this.#realmOf.delete(connection)
-    connections.delete(connection)
-    if (connections.size === 0) this.#byRealm.delete(connections.realm)
+    this.#remove(connection)
     if (this.#byRealm.size === 0) this.#stopTimer()
+  }
+
+  /** Follows the connection's new token, unless the connection has closed. */
+  restart(connection: Connection): void {
+    if (!this.#realmOf.has(connection)) return
+    this.#remove(connection)
+    this.add(connection)
   }
 
   /**
@@ -57,17 +68,27 @@ export class ConnectionMonitor {
   close(): void {
     this.#isClosed = true
     this.#stopTimer()
+    for (const connections of this.#byRealm.values()) connections.clear()
+  }
+
+  #remove(connection: Connection): void {
+    const connections = this.#realmOf.get(connection)
+    if (!connections) return
+    this.#realmOf.delete(connection)
+    connections.delete(connection)
+    if (connections.size === 0) this.#byRealm.delete(connections.realm)
   }
 
   #inspect(): void {
-    const nowMs = Date.now()
-    for (const connections of this.#byRealm.values()) connections.inspect(nowMs)
+    for (const connections of this.#byRealm.values()) {
+      void connections.inspect(INSPECTION_INTERVAL_MS)
+    }
   }
 
   #onLeave(connection: Connection, refusal: Refusal | undefined): void {
-    this.delete(connection)
     // A tenant's options have changed, and the connection has passed under the new ones.
-    if (!refusal) return this.add(connection)
+    if (!refusal) return this.restart(connection)
+    this.delete(connection)
     if (this.#isClosed) return
     const { state, caller } = connection
     const log = state?.request.log ?? this.#deps.log
@@ -82,7 +103,8 @@ export class ConnectionMonitor {
       'realmgate: access has ended',
     )
     try {
-      connection.end(copyOf(refusal))
+      connection.refusal = copyOf(refusal)
+      connection.end(connection.refusal)
     } catch (error) {
       log.error({ err: error }, 'realmgate: a connection could not be closed')
     }

@@ -2,13 +2,13 @@
 import * as v from 'valibot'
 import { findUnsupportedRequirements, type Capabilities } from '../../access/compile.js'
 import { nameFunctionsIn, parseRequirement, type Requirement } from '../../access/requirement.js'
+import { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
 import type { Principal } from '../../principal.js'
 import { Refusal } from '../../refusal.js'
-import type { ConnectionMonitor } from './connection-monitor.js'
-import type { Connection } from './connection.js'
-import { evaluate, needsIntrospection, type RecheckDeps } from './recheck.js'
-import { withStepUpsHeld } from './request-connection.js'
+import { needs, type Connection } from './connection.js'
+import { evaluate } from './recheck.js'
+import { renew, type RenewDeps } from './renew.js'
 
 export interface FollowOptions {
   /**
@@ -24,10 +24,15 @@ export interface Followed {
   principal: Principal
   /** Aborts when access ends, with the refusal as its `reason`. It does not abort for `until`. */
   signal: AbortSignal
+  /**
+   * Carries the connection on with a newer token of the same user, and resolves to its principal.
+   * If the token is refused, this rejects, and the old token's expiry stands.
+   */
+  renew: (token: string) => Promise<Principal>
 }
 
-export interface FollowDeps extends RecheckDeps {
-  readonly monitor: ConnectionMonitor
+export interface FollowDeps extends RenewDeps {
+  readonly timeoutSeconds: number
   readonly capabilities: Capabilities
 }
 
@@ -40,26 +45,22 @@ export async function follow(
 ): Promise<Followed | Refusal> {
   const { authenticator, monitor } = deps
   const { requirements, until } = parseOptions(options, deps.capabilities)
-  const waitBudget = authenticator.waitBudgetFor()
-  const caller = await authenticator.fromBareToken(
-    token,
-    needsIntrospection(requirements),
-    waitBudget,
-  )
+  const waitBudget = new WaitBudget(deps.timeoutSeconds, () => until)
+  const introspect = needs({ requirements }, 'introspect')
+  const caller = await authenticator.fromBareToken(token, introspect, waitBudget)
   if (caller instanceof Refusal) return caller
-  const openedAtMs = Date.now()
-  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, {
-    waitBudget,
-    runsChecks: true,
-  })
+  const admittedAtMs = Date.now()
+  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, { waitBudget })
   if (refusal) return refusal
 
   const controller = new AbortController()
   const stop = (): void => monitor.delete(connection)
   const connection: Connection = {
     caller,
-    requirements: withStepUpsHeld(requirements, caller, openedAtMs),
+    admittedAtMs,
+    requirements,
     state: undefined,
+    refusal: undefined,
     end(reason) {
       until?.removeEventListener('abort', stop)
       controller.abort(reason)
@@ -69,7 +70,11 @@ export async function follow(
     monitor.add(connection)
     until?.addEventListener('abort', stop, { once: true })
   }
-  return { principal: caller.principal, signal: controller.signal }
+  return {
+    principal: caller.principal,
+    signal: controller.signal,
+    renew: (newToken) => renew(deps, connection, newToken),
+  }
 }
 
 function parseOptions(

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
 import { runCheck } from '../../access/check.js'
-import { decideInFull, type Caller } from '../../access/decide.js'
+import { decide, decideInFull, type Caller } from '../../access/decide.js'
 import { resolverOf } from '../../access/name-resolver.js'
 import { uses, type Requirement } from '../../access/requirement.js'
 import { resolvePermissions } from '../../access/resolve-permissions.js'
@@ -9,7 +9,8 @@ import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import type { Log } from '../../lib/log.js'
 import { Refusal } from '../../refusal.js'
 import type { Authenticator } from '../authenticator.js'
-import type { Connection, RecheckCause } from './connection.js'
+import { needs, requirementsWithStepUpsHeld, type Connection } from './connection.js'
+import { findLostAccess } from './lost-access.js'
 
 export interface RecheckDeps {
   readonly authenticator: Authenticator
@@ -17,39 +18,43 @@ export interface RecheckDeps {
   readonly log: Log
 }
 
-export const needsIntrospection = (requirements: readonly Requirement[]): boolean =>
-  requirements.some((requirement) => uses(requirement, 'introspect'))
+export interface RecheckOptions {
+  /**
+   * False if nothing is known to have changed, but a change could have gone unnoticed. `check`
+   * functions then run only if the claims turn out to differ.
+   */
+  readonly hasChanged: boolean
+  readonly waitBudget: WaitBudget
+  /** Called before each `check` function. */
+  readonly onCheck: () => void
+}
 
-/**
- * Evaluates a connection's access as a new request with its token would. It never refreshes one.
- * `onCheck` is called before each `check` function.
- */
+/** Evaluates a connection's access as a new request with its token would. It never refreshes one. */
 export async function recheck(
   deps: RecheckDeps,
   connection: Connection,
-  cause: RecheckCause,
-  onCheck: () => void,
+  { hasChanged, waitBudget, onCheck }: RecheckOptions,
 ): Promise<Refusal | undefined> {
-  const { caller: previous, requirements, state } = connection
-  const waitBudget = deps.authenticator.waitBudgetFor()
-  const introspect = cause === 'change' && needsIntrospection(requirements)
-  const caller =
-    cause === 'opening'
-      ? previous
-      : await deps.authenticator.reauthenticate(previous, introspect, waitBudget)
+  const { caller: previous, state } = connection
+  const introspect = hasChanged && needs(connection, 'introspect')
+  const caller = await deps.authenticator.reauthenticate(previous, introspect, waitBudget)
   if (caller instanceof Refusal) return caller
-  const hasChanged =
-    cause === 'change' || !isDeepStrictEqual(caller.principal.claims, previous.principal.claims)
+  // The connection has been renewed, or this re-check has been given up.
+  if (connection.caller !== previous || waitBudget.refusal) return waitBudget.refusal
   // A `check` function, and the handler, may read `request.principal`.
   if (state) state.caller = caller
-  // A check that merely counted as passing would hide the loss of an alternative permission.
-  const hasAlternativePermission = requirements.some(
-    (each) => each.anyOf && uses(each, 'permissions'),
-  )
-  const runsChecks = hasChanged || hasAlternativePermission
-  const refusal = await evaluate(deps, connection, caller, { waitBudget, runsChecks, onCheck })
-  if (!refusal) connection.caller = caller
-  return refusal
+  const requirements = requirementsWithStepUpsHeld(connection)
+  const loss = findLostAccess(previous.principal, caller.principal)
+  // The route's own refusal says more, if there is one.
+  if (loss) return decide(requirements, caller, resolverOf(state?.names)) ?? loss
+  // `follow` hands out no newer principal. The token is new if its tenant's options have changed.
+  connection.caller = state ? caller : { ...previous, token: caller.token }
+  const runsChecks =
+    hasChanged ||
+    !isDeepStrictEqual(caller.principal.claims, previous.principal.claims) ||
+    // A check that merely counted as passing would hide the loss of an alternative permission.
+    requirements.some((each) => each.anyOf && uses(each, 'permissions'))
+  return evaluate(deps, { requirements, state }, caller, { waitBudget, runsChecks, onCheck })
 }
 
 /** Without `runsChecks`, each `check` function counts as passing. */
@@ -59,9 +64,9 @@ export async function evaluate(
   caller: Caller,
   {
     waitBudget,
-    runsChecks,
+    runsChecks = true,
     onCheck,
-  }: { waitBudget: WaitBudget; runsChecks: boolean; onCheck?: () => void },
+  }: { waitBudget: WaitBudget; runsChecks?: boolean; onCheck?: () => void },
 ): Promise<Refusal | undefined> {
   const resolveName = resolverOf(state?.names)
   async function evaluateRest(requirement: Requirement): Promise<Refusal | undefined> {

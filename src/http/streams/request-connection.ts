@@ -1,8 +1,6 @@
 import { isDeepStrictEqual } from 'node:util'
-import { assuming } from '../../access/assume.js'
 import type { Caller } from '../../access/decide.js'
-import { uses, type Requirement } from '../../access/requirement.js'
-import { isFiniteNumber } from '../../lib/json.js'
+import type { Requirement } from '../../access/requirement.js'
 import type { Refusal } from '../../refusal.js'
 import { isResponding, type RequestState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
@@ -12,11 +10,9 @@ import type { Connection } from './connection.js'
 export class RequestConnection implements Connection {
   caller: Caller
   readonly state: RequestState
-  /** Set once access has ended. */
   refusal: Refusal | undefined
   /** Closes the stream. It runs after the signal's listeners, so they can send a last message. */
   close: ((refusal: Refusal) => void) | undefined
-  readonly #openedBy: Caller
   #controller: AbortController | undefined
 
   /** `controller` is that of a signal that was read before the request had a caller. */
@@ -24,8 +20,15 @@ export class RequestConnection implements Connection {
     this.state = state
     this.#controller = controller
     this.caller = caller
-    this.#openedBy = caller
     state.admittedAtMs ??= Date.now()
+  }
+
+  get admittedAtMs(): number {
+    return this.state.admittedAtMs ?? 0
+  }
+
+  set admittedAtMs(value: number) {
+    this.state.admittedAtMs = value
   }
 
   get hasPendingGuards(): boolean {
@@ -37,12 +40,11 @@ export class RequestConnection implements Connection {
    * left out, because it may need what an earlier hook is still loading.
    */
   get requirements(): readonly Requirement[] {
-    const { policy, pending, hookGuards = [], admittedAtMs = 0 } = this.state
+    const { policy, pending, hookGuards = [] } = this.state
     const skipped = this.hasPendingGuards ? pending : []
-    const requirements = [...policy.requirements, ...policy.scopeGuards, ...hookGuards].filter(
+    return [...policy.requirements, ...policy.scopeGuards, ...hookGuards].filter(
       (requirement) => !skipped.some((guard) => isDeepStrictEqual(guard, requirement)),
     )
-    return withStepUpsHeld(requirements, this.#openedBy, admittedAtMs)
   }
 
   get signal(): AbortSignal {
@@ -52,30 +54,9 @@ export class RequestConnection implements Connection {
   }
 
   end(refusal: Refusal): void {
-    this.refusal = refusal
     this.#controller?.abort(refusal)
     this.close?.(refusal)
   }
-}
-
-/** A sign-in that was strong and recent enough at the opening stays so for the connection. */
-export function withStepUpsHeld(
-  requirements: readonly Requirement[],
-  { principal: { claims } }: Caller,
-  openedAtMs: number,
-): readonly Requirement[] {
-  if (!requirements.some((each) => uses(each, 'acr') || uses(each, 'maxAgeSeconds'))) {
-    return requirements
-  }
-  const ageSeconds = isFiniteNumber(claims.auth_time)
-    ? Math.floor(openedAtMs / 1000) - claims.auth_time
-    : Infinity
-  return requirements.map((requirement) =>
-    assuming(requirement, ({ acr, maxAgeSeconds = -Infinity }) => [
-      ...(acr?.includes(claims.acr as string) ? (['acr'] as const) : []),
-      ...(ageSeconds <= maxAgeSeconds ? (['maxAgeSeconds'] as const) : []),
-    ]),
-  )
 }
 
 const connectionsByState = new WeakMap<RequestState, RequestConnection>()

@@ -210,7 +210,7 @@ export class KeycloakClient {
     }
     // These statuses say nothing about the credential. Nor does a late response from before a
     // switch.
-    if (!isOutageStatus(status) && status !== 404 && workingWhenSent === this.#workingMethodId) {
+    if (!isOutageStatus(status) && workingWhenSent === this.#workingMethodId) {
       this.#workingMethodId = method.id
       this.#problem = undefined
       this.#rejectedInSearch.clear()

@@ -1,148 +1,148 @@
-/**
- * This is lower than a realm's limit on concurrent calls to Keycloak, so that one user's slow calls
- * leave slots for other users.
- */
-const MAX_IN_FLIGHT_PER_USER = 12
-/**
- * A turn is one user's chance to send calls. The first turn covers several calls, because a request
- * that needs two permissions cannot proceed until it has both results.
- */
-const CALLS_IN_FIRST_TURN = 4
-/**
- * In newest-first mode, every fourth turn goes to a user who has already had a turn, so that such
- * users do not starve.
- */
-const SERVED_USERS_TURN_EVERY = 4
+import PQueue from 'p-queue'
+import { unsentError, type Call } from './call.js'
+import { MAX_WAIT_IN_TIMEOUTS } from './wait-budget.js'
 
-interface UserQueue<T> {
-  readonly items: T[]
-  inFlight: number
-  /**
-   * A sequence number for the round-robin order, assigned when the queue joins `#unserved` or
-   * `#served`.
-   */
-  position: number
+/** This many calls of a user have the same priority, since one request may need several. */
+const CALLS_PER_TURN = 4
+/** More than one, so that a backlog shrinks while calls keep arriving. */
+const DROPS_PER_ARRIVAL = 2
+const OVERLOAD_HINT =
+  'Calls arrive faster than Keycloak responds. Check the load on Keycloak, and find out which requests cause the calls. If Keycloak is idle but far away, raise introspection.concurrency.'
+
+/** Several queues can share one object, and so one limit on their memory. */
+export interface QueueLimits {
+  readonly timeoutSeconds: number
+  /** How many more calls may wait. */
+  freePlaces: number
+}
+
+interface Waiting {
+  readonly sinceMs: number
+  readonly drop: (reason: string) => void
+}
+
+interface User {
+  /** The calls that are waiting or in flight. */
+  count: number
+  readonly waiting: Set<Waiting>
 }
 
 /**
- * Keeps one queue of calls per user and serves the users round-robin. Under overload `RealmQueue`
- * passes `newestFirst`, which serves the latest arrivals first.
+ * Limits the calls in flight, and serves the users with the fewest calls first.
+ *
+ * Under overload, the request behind the oldest call gives up before its response arrives. So the
+ * newest calls then go first, and those that cannot be served in time are dropped.
  */
-export class FairQueue<T extends { readonly user: string }> {
-  readonly #byUser = new Map<string, UserQueue<T>>()
-  /** The users waiting for their first turn, ordered by `position`. */
-  readonly #unserved: Array<UserQueue<T>> = []
-  /** The users waiting for a further turn, ordered by `position`. */
-  readonly #served: Array<UserQueue<T>> = []
-  #currentTurn: { readonly queue: UserQueue<T>; callsLeft: number } | undefined
-  #turnCount = 0
-  #nextPosition = 0
-  /** The longest user queue at the time of the last `add`. */
-  #longestQueue: UserQueue<T> | undefined
-  #size = 0
+export class FairQueue {
+  readonly #url: string
+  readonly #limits: QueueLimits
+  readonly #hint: string
+  readonly #queue = new PQueue({ concurrency: 1 })
+  readonly #users = new Map<string, User>()
+  /** Oldest first. */
+  readonly #waiting = new Set<Waiting>()
+  #busiest: User | undefined
+  /** A moving average of the time that a call holds its slot. */
+  #latencyMs: number | undefined
+  #overloadedUntilMs = 0
 
-  get size(): number {
-    return this.#size
+  constructor(url: string, limits: QueueLimits, hint = OVERLOAD_HINT) {
+    this.#url = url
+    this.#limits = limits
+    this.#hint = hint
   }
 
-  sizeFor(user: string): number {
-    return this.#byUser.get(user)?.items.length ?? 0
+  get concurrency(): number {
+    return this.#queue.concurrency
   }
 
-  items(): T[] {
-    return [...this.#unserved, ...this.#served].flatMap(({ items }) => items)
+  set concurrency(value: number) {
+    this.#queue.concurrency = value
   }
 
-  add(item: T, newestFirst: boolean): void {
-    const { user } = item
-    const queue = this.#byUser.get(user) ?? { items: [], inFlight: 0, position: 0 }
-    this.#byUser.set(user, queue)
-    if (queue.items.length === 0) {
-      this.#append(queue, queue.inFlight === 0 ? this.#unserved : this.#served)
-    } else if (newestFirst && removeFrom(this.#unserved, queue)) {
-      // Make this user the newest. Otherwise newer users would starve a user who keeps calling.
-      this.#append(queue, this.#unserved)
+  async add<T>(
+    call: Pick<Call, 'user' | 'isUrgent' | 'demand'>,
+    send: () => Promise<T>,
+  ): Promise<T> {
+    const user = this.#users.get(call.user) ?? { count: 0, waiting: new Set() }
+    this.#users.set(call.user, user)
+    // The fraction orders the calls of one turn, and is below 1.
+    const isOverloaded = performance.now() < this.#overloadedUntilMs
+    const fraction = call.isUrgent ? 0.9 : isOverloaded ? Date.now() / 1e14 : 0
+    const priority = fraction - Math.floor(user.count++ / CALLS_PER_TURN)
+    const { signal, leave } = this.#enter(user, call.demand?.signal)
+    try {
+      const result = this.#queue.add(() => (leave(), this.#timed(send)), { priority, signal })
+      this.#shedLoad()
+      return await result
+    } finally {
+      if (--user.count === 0) this.#users.delete(call.user)
     }
-    queue.items.push(item)
-    if (queue.items.length > (this.#longestQueue?.items.length ?? 0)) this.#longestQueue = queue
-    this.#size++
   }
 
   /**
-   * Removes and returns the next eligible item. The item counts as in flight until `release` is
-   * called.
+   * Records a waiting call. Its signal can abort only until `leave` is called, because p-queue
+   * would also reject a call in flight, and free its slot.
    */
-  take(newestFirst: boolean, isEligible: (item: T) => boolean): T | undefined {
-    const canSend = ({ items, inFlight }: UserQueue<T>): boolean =>
-      inFlight < MAX_IN_FLIGHT_PER_USER && items.some(isEligible)
-    if (
-      !this.#currentTurn ||
-      this.#currentTurn.callsLeft === 0 ||
-      !canSend(this.#currentTurn.queue)
-    ) {
-      this.#startTurn(newestFirst, canSend)
+  #enter(
+    user: User,
+    abandoned: AbortSignal | undefined,
+  ): { signal: AbortSignal; leave: () => void } {
+    const controller = new AbortController()
+    const onAbandoned = (): void => waiting.drop('no request is waiting for the response')
+    const leave = (): void => {
+      abandoned?.removeEventListener('abort', onAbandoned)
+      user.waiting.delete(waiting)
+      this.#waiting.delete(waiting)
+      this.#limits.freePlaces++
     }
-    const items = this.#currentTurn?.queue.items ?? []
-    const item = newestFirst ? items.findLast(isEligible) : items.find(isEligible)
-    if (!this.#currentTurn || !item) return undefined
-    const { queue } = this.#currentTurn
-    this.#currentTurn.callsLeft--
-    queue.inFlight++
-    this.remove(item)
-    if (queue.items.length > 0) {
-      this.#removeFromWaitingLists(queue)
-      this.#append(queue, this.#served)
+    const waiting: Waiting = {
+      sinceMs: performance.now(),
+      drop: (reason) => {
+        if (this.#hasWaitedLong(waiting)) {
+          this.#overloadedUntilMs = performance.now() + this.#limits.timeoutSeconds * 1000
+        }
+        leave()
+        controller.abort(unsentError(this.#url, reason, this.#hint))
+      },
     }
-    return item
+    this.#limits.freePlaces--
+    this.#waiting.add(waiting)
+    if (user.waiting.add(waiting).size > (this.#busiest?.waiting.size ?? 0)) this.#busiest = user
+    if (abandoned?.aborted) onAbandoned()
+    else abandoned?.addEventListener('abort', onAbandoned)
+    return { signal: controller.signal, leave }
   }
 
-  /** Records that one of the user's items is no longer in flight. */
-  release(user: string): void {
-    const queue = this.#byUser.get(user)
-    if (queue && --queue.inFlight === 0 && queue.items.length === 0) this.#byUser.delete(user)
+  async #timed<T>(send: () => Promise<T>): Promise<T> {
+    const startMs = performance.now()
+    try {
+      return await send()
+    } finally {
+      // The process may have been frozen meanwhile.
+      const ms = Math.min(performance.now() - startMs, this.#limits.timeoutSeconds * 1000)
+      this.#latencyMs = (this.#latencyMs ?? ms) * 0.8 + ms * 0.2
+    }
   }
 
-  remove(item: T): void {
-    const queue = this.#byUser.get(item.user)
-    if (!queue || !removeFrom(queue.items, item)) return
-    this.#size--
-    if (queue.items.length > 0) return
-    this.#removeFromWaitingLists(queue)
-    if (queue.inFlight === 0) this.#byUser.delete(item.user)
+  /** Drops the oldest calls, from the busiest user if there is one. */
+  #shedLoad(): void {
+    const maxWaitMs = this.#limits.timeoutSeconds * 1000 * MAX_WAIT_IN_TIMEOUTS
+    for (let drops = 0; drops < DROPS_PER_ARRIVAL; drops++) {
+      const { size } = this.#waiting
+      const ofBusiest = this.#busiest?.waiting
+      const [oldest] = ofBusiest && ofBusiest.size > CALLS_PER_TURN ? ofBusiest : this.#waiting
+      if (!oldest) return
+      // A short queue is spared, because other queues have used up the places.
+      const isFull = this.#limits.freePlaces < 0 && size > CALLS_PER_TURN
+      const backlogMs = (size * (this.#latencyMs ?? 0)) / this.concurrency
+      if (!isFull && !(backlogMs > maxWaitMs && this.#hasWaitedLong(oldest))) return
+      oldest.drop(`${size} calls are queued`)
+    }
   }
 
-  /**
-   * Returns the item to drop under overload: the oldest item of the user with the longest queue.
-   */
-  nextToDrop(): T | undefined {
-    const candidates = [this.#unserved[0], this.#served[0], this.#longestQueue].flatMap(
-      (queue) => queue ?? [],
-    )
-    return candidates.sort((a, b) => b.items.length - a.items.length)[0]?.items[0]
+  /** A burst of calls, or one slow response, is not yet an overload. */
+  #hasWaitedLong({ sinceMs }: Waiting): boolean {
+    return performance.now() - sinceMs >= (this.#limits.timeoutSeconds * 1000) / 3
   }
-
-  #startTurn(newestFirst: boolean, canSend: (queue: UserQueue<T>) => boolean): void {
-    const unserved = newestFirst ? this.#unserved.findLast(canSend) : this.#unserved.find(canSend)
-    const served = this.#served.find(canSend)
-    const isServedNext = newestFirst
-      ? ++this.#turnCount % SERVED_USERS_TURN_EVERY === 0
-      : (served?.position ?? 0) < (unserved?.position ?? 0)
-    if (served && (isServedNext || !unserved)) this.#currentTurn = { queue: served, callsLeft: 1 }
-    else this.#currentTurn = unserved && { queue: unserved, callsLeft: CALLS_IN_FIRST_TURN }
-  }
-
-  #append(queue: UserQueue<T>, list: Array<UserQueue<T>>): void {
-    queue.position = this.#nextPosition++
-    list.push(queue)
-  }
-
-  #removeFromWaitingLists(queue: UserQueue<T>): void {
-    if (!removeFrom(this.#unserved, queue)) removeFrom(this.#served, queue)
-  }
-}
-
-function removeFrom<T>(list: T[], item: T): boolean {
-  const index = list.indexOf(item)
-  if (index >= 0) list.splice(index, 1)
-  return index >= 0
 }

@@ -1,45 +1,36 @@
-import { withTimeout } from '../../lib/timeout.js'
 import type { Refusal } from '../../refusal.js'
 import type { WaitBudget } from './wait-budget.js'
 
-/**
- * Whether any request is still waiting for a call's result. The scheduler, which queues calls to
- * Keycloak, drops a queued call once it is abandoned.
- */
 export interface Demand {
-  isAbandoned: boolean
-  /** The scheduler sets this callback while the call is queued. */
-  onAbandoned?: () => void
+  /**
+   * Aborts when the last request stops waiting for the result. Read it at each use, because it is
+   * replaced if another request then joins.
+   */
+  readonly signal: AbortSignal
 }
 
-/**
- * A call whose result is shared by any number of requests. The call is marked as abandoned when the
- * last request stops waiting. The mark is removed if another request joins.
- */
-export class SharedCall<T> {
+/** A call whose result is shared by any number of requests. */
+export class SharedCall<T> implements Demand {
   readonly result: Promise<T>
-  readonly #demand: Demand = { isAbandoned: false }
+  #controller = new AbortController()
   #waiterCount = 0
 
   constructor(start: (demand: Demand) => Promise<T>) {
-    this.result = start(this.#demand)
+    this.result = start(this)
   }
 
-  /**
-   * Waits for the result. Resolves to a 503 refusal if the request's `waitBudget` (its total time
-   * to wait for Keycloak) runs out or its client disconnects. If `maxSeconds` is set, rejects with
-   * a `TimeoutError` after that time.
-   */
-  async join(waitBudget: WaitBudget, maxSeconds?: number): Promise<T | Refusal> {
-    this.#waiterCount++
-    this.#demand.isAbandoned = false
+  get signal(): AbortSignal {
+    return this.#controller.signal
+  }
+
+  /** Resolves to the result, or to a 503 refusal if the request stops waiting first. */
+  async join(waitBudget: WaitBudget): Promise<T | Refusal> {
+    if (this.#waiterCount++ === 0 && this.signal.aborted) this.#controller = new AbortController()
     try {
-      return await waitBudget.wait(
-        maxSeconds === undefined ? this.result : withTimeout(maxSeconds, () => this.result),
-      )
+      return await waitBudget.wait(this.result)
     } finally {
-      this.#demand.isAbandoned = --this.#waiterCount === 0
-      if (this.#demand.isAbandoned) this.#demand.onAbandoned?.()
+      const { refusal } = waitBudget
+      if (--this.#waiterCount === 0 && refusal) this.#controller.abort(refusal)
     }
   }
 }

@@ -14,111 +14,92 @@ export interface WaitBudgetSource {
  * budget is used up or the client disconnects.
  */
 export class WaitBudget {
+  #spentMs = 0
   readonly #timeoutMs: number
-  #remainingMs: number
+  readonly #disconnected: (() => AbortSignal | undefined) | undefined
   #refusal: Refusal | undefined
-  /**
-   * The functions that interrupt the pending waits. Created lazily, as most requests never wait.
-   */
-  #interrupts: Set<(refusal: Refusal) => void> | undefined
+  /** The functions that end the pending waits. */
+  #waits: Set<(refusal: Refusal) => void> | undefined
   #stopTimer: (() => void) | undefined
   #stopListening: (() => void) | undefined
 
-  constructor(timeoutSeconds: number) {
+  /** `disconnected` is a function, because most requests never need the signal. */
+  constructor(timeoutSeconds: number, disconnected?: () => AbortSignal | undefined) {
     this.#timeoutMs = timeoutSeconds * 1000
-    this.#remainingMs = this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS
+    this.#disconnected = disconnected
   }
 
-  /**
-   * The 503 refusal if the request has stopped waiting. Start no new calls once there is a refusal.
-   */
+  /** Set once the request has stopped waiting. Start no new calls then. */
   get refusal(): Refusal | undefined {
-    if (this.isDisconnected()) this.#handleDisconnect()
+    if (this.#disconnected?.()?.aborted) this.#onDisconnect()
     return this.#refusal
   }
 
-  /**
-   * Waits for `value`. If the budget runs out or the client disconnects before `value` settles, the
-   * result is the 503 refusal. After that, a still pending `value` does not keep the request in
-   * memory.
-   */
+  /** Once the result is the 503, a `value` that is still pending does not keep the request in memory. */
   wait<T>(value: MaybePromise<T>): MaybePromise<T | Refusal> {
-    return isPromise(value) ? this.#waitForPromise(value) : value
+    return isPromise(value) ? this.#waitFor(value) : value
   }
 
-  /** A subclass that is tied to an HTTP request overrides this method and `listen`. */
-  protected isDisconnected(): boolean {
-    return false
-  }
-
-  /**
-   * Calls `check` whenever the client may have disconnected. Returns a function that removes the
-   * listeners.
-   */
-  protected listen?(check: () => void): () => void
-
-  async #waitForPromise<T>(promise: Promise<T>): Promise<T | Refusal> {
+  async #waitFor<T>(promise: Promise<T>): Promise<T | Refusal> {
     const { result, interrupt } = interruptible(promise)
     const { refusal } = this
-    if (refusal) {
-      interrupt(refusal)
-      return result
-    }
-    const interrupts = (this.#interrupts ??= new Set()).add(interrupt)
-    if (interrupts.size === 1) {
-      this.#startTimer()
-      this.#stopListening = this.listen?.(() => this.isDisconnected() && this.#handleDisconnect())
-    }
+    const waits = (this.#waits ??= new Set()).add(interrupt)
+    if (refusal) interrupt(refusal)
+    else if (waits.size === 1) this.#start()
     try {
       return await result
     } finally {
-      interrupts.delete(interrupt)
-      if (interrupts.size === 0) {
-        this.#stopTimer?.()
-        this.#stopListening?.()
-      }
+      waits.delete(interrupt)
+      if (waits.size === 0) this.#stop()
     }
   }
 
-  /**
-   * Counts down the budget in steps of at most `timeoutSeconds`, so that a suspension of the
-   * process, however long, uses up only one step.
-   */
+  #start(): void {
+    const signal = this.#disconnected?.()
+    const listener = (): void => this.#onDisconnect()
+    signal?.addEventListener('abort', listener)
+    this.#stopListening = () => signal?.removeEventListener('abort', listener)
+    this.#startTimer()
+  }
+
+  #stop(): void {
+    this.#stopTimer?.()
+    this.#stopListening?.()
+    this.#stopTimer = this.#stopListening = undefined
+  }
+
+  /** Counts in steps of `timeoutSeconds`, so that a freeze, however long, uses up only one. */
   #startTimer(): void {
-    const stepMs = Math.min(this.#remainingMs, this.#timeoutMs)
+    const totalMs = this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS
+    const stepMs = Math.min(totalMs - this.#spentMs, this.#timeoutMs)
     const startedAtMs = performance.now()
     const timer = setTimeout(() => {
-      this.#remainingMs -= stepMs
-      if (this.#remainingMs >= 1) return this.#startTimer()
-      this.#abort(
-        `none within ${(this.#timeoutMs * MAX_WAIT_IN_TIMEOUTS) / 1000} s`,
+      this.#spentMs += stepMs
+      if (totalMs - this.#spentMs >= 1) return this.#startTimer()
+      this.#stopTimer = undefined
+      this.#giveUp(
+        `none within ${totalMs / 1000} s`,
         'Keycloak is slow, or too many calls to it are queued. Check the load on Keycloak.',
       )
     }, stepMs)
     this.#stopTimer = () => {
       clearTimeout(timer)
-      this.#remainingMs -= Math.min(performance.now() - startedAtMs, stepMs)
+      this.#spentMs += Math.min(performance.now() - startedAtMs, stepMs)
     }
   }
 
-  #handleDisconnect(): void {
-    this.#abort('a client that disconnected before the response arrived')
+  #onDisconnect(): void {
+    this.#giveUp('a client that disconnected before the response arrived')
   }
 
-  #abort(actual: string, hint?: string): void {
-    this.#refusal ??= new Refusal('issuer_unavailable', {
-      expected: 'a response from Keycloak',
-      actual,
-      hint,
-    })
-    for (const interrupt of this.#interrupts ?? []) interrupt(this.#refusal)
+  #giveUp(actual: string, hint?: string): void {
+    const expected = 'a response from Keycloak'
+    this.#refusal ??= new Refusal('issuer_unavailable', { expected, actual, hint })
+    for (const interrupt of this.#waits ?? []) interrupt(this.#refusal)
   }
 }
 
-/**
- * Wraps a promise so that it can be resolved early with a refusal. This function is outside the
- * class so that the callbacks attached to `promise` capture no reference to the request.
- */
+/** This is outside the class, so that the callbacks on `promise` hold no reference to the request. */
 function interruptible<T>(promise: Promise<T>): {
   result: Promise<T | Refusal>
   interrupt: (refusal: Refusal) => void

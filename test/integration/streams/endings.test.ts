@@ -21,7 +21,16 @@ import { connect, declareStreams, STREAM_KINDS } from '../../support/streams.js'
 const [replicaPort, sitePort] = await Promise.all([findFreePort(), findFreePort()])
 const CALLBACK = `http://${callbackHost}:${replicaPort}/auth`
 const SITE = `http://localhost:${sitePort}`
-const USERS = ['bystander', 'disabled', 'role', 'group', 'organization', 'permission', 'ann']
+const USERS = [
+  'bystander',
+  'disabled',
+  'role',
+  'group',
+  'organization',
+  'permission',
+  'unnamed',
+  'ann',
+]
 const realmJson = () => ({
   realm: 'streams',
   enabled: true,
@@ -82,9 +91,10 @@ async function start(t, options, { port = 0, prepare, accesses = { any: ACCESSES
 
   /** Opens every kind for the victim and the bystander, and a download for the victim. */
   async function expectEnding(t, { name = 'any', victim, bystander, change, code }) {
-    const open = (headers, kinds) =>
-      Promise.all(kinds.map((kind) => connect(t, `${url}/${name}/${kind}`, headers)))
-    const survivors = await open(bystander, STREAM_KINDS)
+    const open = (headers, kinds, route = name) =>
+      Promise.all(kinds.map((kind) => connect(t, `${url}/${route}/${kind}`, headers)))
+    // The permission is taken from everyone.
+    const survivors = await open(bystander, STREAM_KINDS, name === 'permission' ? 'role' : name)
     const [download, ...streams] = await open(victim, ['download', ...STREAM_KINDS])
     survivors.push(download)
     await change()
@@ -150,7 +160,17 @@ t.test('under watch', async (t) => {
       async (id) =>
         realm.admin('DELETE', `/organizations/${await firstId('/organizations')}/members/${id}`),
     ],
-    ['permission', 'permission', 'permission_missing', (id) => removeRole(id, 'READER')],
+    ['unnamed', 'role', 'access_changed', (id) => removeRole(id, 'READER')],
+    [
+      'permission',
+      'permission',
+      'permission_missing',
+      async () => {
+        const resources = `/clients/${await realm.clientId('demo-api')}/authz/resource-server/resource`
+        const [{ _id }] = await realm.admin('GET', `${resources}?name=orders`)
+        await realm.admin('DELETE', `${resources}/${_id}`)
+      },
+    ],
   ]) {
     await t.test(username, async (t) => {
       await expectEnding(t, {

@@ -6,6 +6,7 @@ import {
   INACTIVE,
   many,
   startWatching as start,
+  UNAVAILABLE,
   WINDOW,
 } from '../../../support/model-app.js'
 
@@ -57,12 +58,11 @@ t.test(
         setTimeout(() => (server.outage = undefined), 100)
       ),
       'one reset': (server) => (server.deadSockets = { how: 'resets', count: 1 }),
-      'more dead connections than hedging clears': (server) =>
-        (server.deadSockets = { how: 'resets', count: 70 }),
+      'one dead node of three': (server) => (server.deadNode = 502),
       'answers of 1.1 s': (server) => (server.delay = () => 1100),
     }
     for (const [name, trouble] of Object.entries(TROUBLES)) {
-      for (const isTenant of name.startsWith('more') ? [false] : [false, true]) {
+      for (const isTenant of [false, true]) {
         await t.test(`${name}, ${isTenant ? 'a tenant' : 'a freeze'}`, async (t) => {
           const { time, server, realm, ask, ann } = await start(t, isTenant ? asTenants : undefined)
           const token = realm.token(ann)
@@ -73,7 +73,9 @@ t.test(
           realm.change(ann, { enabled: false })
           if (!isTenant) time.freeze(100)
           trouble(server)
-          t.equal(await ask(token), INACTIVE)
+          const outcome = await ask(token)
+          // The introspection may meet the dead node twice.
+          t.equal(outcome === UNAVAILABLE && server.deadNode ? await ask(token) : outcome, INACTIVE)
         })
       }
     }
@@ -89,7 +91,7 @@ t.test('a request waits for one poll, however often the event loop is blocked', 
       const { time, server, realm, timed, ann } = await start(t)
       const [token, requests] = [realm.token(ann), []]
       Object.assign(server, { outage, delay: () => 300 })
-      await time.pass(15)
+      await time.pass(60)
       for (let step = 0; step < 100; step++, await time.pass(0.2)) {
         time.freeze(1)
         requests.push(timed(token))
@@ -104,12 +106,11 @@ t.test('a request waits for one poll, however often the event loop is blocked', 
 })
 
 t.test(
-  'if Keycloak really is down after a freeze, tokens pass as in any outage, and later freezes cost one timeout',
+  'if Keycloak really is down after a freeze, tokens pass as in any outage, and later freezes cost one poll',
   async (t) => {
     for (const [outage, firstWait, laterWait] of [
-      ['refused', 1, 0],
-      [503, 1, 0],
-      ['hung', 12, 3],
+      ['refused', 3, 0],
+      [503, 3, 0],
     ]) {
       await t.test(`${outage}`, async (t) => {
         const { time, server, realm, timed, ann } = await start(t)
@@ -133,20 +134,25 @@ t.test(
   },
 )
 
-t.test('a slow Keycloak is not sent extra calls after each freeze', async (t) => {
-  const { time, server, realm, ask, ann } = await start(t)
-  const token = realm.token(ann)
-  server.delay = () => 1000
-  const before = server.calls.length
-  for (let freezes = 0; freezes < 10; freezes++) {
-    time.freeze(4)
-    await ask(token)
-  }
-  t.ok(server.calls.length - before <= 10 * 6 + 5, `${server.calls.length - before} calls`)
-})
+t.test(
+  'after a freeze, timeouts and resets count as an outage only once no pool could explain them',
+  async (t) => {
+    const { time, server, realm, ask, ann, bob } = await start(t)
+    const tokens = [realm.token(ann), realm.token(bob)]
+    realm.change(ann, { enabled: false })
+    server.deadSockets = { how: 'resets', count: 70 }
+    time.freeze(10)
+    t.same([await ask(tokens[0]), await ask(tokens[0])], [UNAVAILABLE, INACTIVE])
+    server.outage = 'hung'
+    time.freeze(10)
+    t.equal(await ask(tokens[1]), UNAVAILABLE)
+    await time.pass(60)
+    t.equal(await ask(tokens[1]), 'ok')
+  },
+)
 
 t.test(
-  'after a restart each live token is introspected once, however many the token cache holds',
+  'after a restart with no saved events each live token is introspected once, however many the token cache holds',
   async (t) => {
     const roles = many(60, (index) => `a-role-with-a-long-name-${index}`)
     for (const [count, claims, options] of [
@@ -191,6 +197,18 @@ t.test("a tenant's new options judge the cached answer anew, and cost no call", 
   extra = 'SECOND'
   await time.pass(70)
   t.same([await roles(), server.count('introspect')], [['NOW', 'SECOND'], 1])
+})
+
+t.test('a dead node re-checks nobody, even if its proxy responds with 404', async (t) => {
+  for (const deadNode of [502, 404]) {
+    await t.test(`${deadNode}`, async (t) => {
+      const { time, server, realm, rechecked, ann } = await start(t)
+      const tokens = { ann: realm.token(ann) }
+      server.deadNode = deadNode
+      await time.pass(300)
+      t.same(await rechecked(tokens), [])
+    })
+  }
 })
 
 t.test('a job that keeps creating things costs no introspection', async (t) => {

@@ -38,9 +38,12 @@ const steps = fc.array(
     step(2, 'slow answers', { ms: fc.oneof(fc.constant(0), upTo(2800)) }),
     step(1, 'abandoned requests', { realm, afterMs: upTo(3000) }),
     step(1, 'outage', { realm, outage: fc.constantFrom('refused', 'hung', 502, 404) }),
+    step(1, 'dead node', { realm }),
     step(1, 'events off', { realm }),
     step(3, 'mend'),
-    step(1, 'restart'),
+    step(1, 'deploy', { user }),
+    step(1, 'unseen change', { user, cause: fc.constantFrom('outage', 'events off') }),
+    step(1, 'restart', { clears: fc.constantFrom('nothing', 'nothing', 'events', 'admin-events') }),
     step(1, 'freeze', { seconds: fc.constantFrom(1, 4, 30, 400) }),
     step(1, 'freeze', {
       seconds: fc.constantFrom(4, 10),
@@ -54,6 +57,7 @@ const scenario = fc.record({
   everySeconds: fc.constantFrom(1, 2),
   aheadMs: fc.constantFrom(-90_000, -700, 0, 4000),
   pollMs: upTo(150),
+  hasOldEvents: fc.constantFrom(true, true, false),
 })
 
 const seen = {
@@ -65,11 +69,12 @@ const seen = {
     inactive: 0,
     unavailable: 0,
   },
+  ...{ besideDeadNode: 0, freeAfterRestart: 0 },
   ...{ besideOutage: 0, afterDeadSockets: 0, afterHarmlessEvent: 0, droppedCall: 0, fullQueue: 0 },
 }
 
 // `Date.now()` jumps at a freeze. `performance.now()` is the time in which the process has run.
-async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
+async function play({ steps, everySeconds, aheadMs, pollMs, hasOldEvents }, time) {
   const windowMs = (everySeconds + 1) * 1000
   const server = Object.assign(keycloakModel(), { aheadMs })
   // When each was last away, had its events off, or had anything happen that may cost any token a call.
@@ -81,6 +86,7 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
     harmlessAtRunMs: 0,
   }
   const realms = many(REALMS, (index) => Object.assign(server.realm(`realm-${index}`), history))
+  if (hasOldEvents) for (const each of realms) each.saveOldEvents()
   // Each change gives the user a new role, so a principal tells which state it was made from.
   const users = many(USERS, (index) => ({
     ...realms[0].user({ roles: ['0'] }),
@@ -135,7 +141,7 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       fetch,
     }
     const booting = Fastify().addHook('onRequest', closeWithSignal).register(realmgate, options)
-    app = await time.until(booting.ready().then(() => booting))
+    app = await booting.ready().then(() => booting)
     disturb()
   }
   await boot()
@@ -179,6 +185,10 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
       if (realm.harmlessAtRunMs > before.answeredAtRunMs) seen.afterHarmlessEvent++
     }
     token.answeredAtRunMs = Math.max(token.answeredAtRunMs, cameAtRunMs)
+    if (realm.deadNode) seen.besideDeadNode++
+    if (token.isFromEarlierRun && token.calls === before.calls && !token.lightweight) {
+      seen.freeAfterRestart += Number(before.calls === 0)
+    }
     if (realms.some((other) => other.outage) && !realm.outage) seen.besideOutage++
     if (cameAtRunMs - deadAtRunMs < windowMs && user.endedAtMs.at(-1) < cameAtMs - windowMs) {
       seen.afterDeadSockets++
@@ -261,6 +271,12 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
         awayUntilMs: Infinity,
         awayUntilRunMs: Infinity,
       }),
+    'dead node': ({ realm }) =>
+      void Object.assign(realms[realm], {
+        deadNode: 502,
+        awayUntilMs: Infinity,
+        awayUntilRunMs: Infinity,
+      }),
     'events off'({ realm }) {
       realms[realm].configure({ adminEventsEnabled: false, eventsEnabled: false })
       realms[realm].offUntilMs = Infinity
@@ -271,17 +287,41 @@ async function play({ steps, everySeconds, aheadMs, pollMs }, time) {
           realm.configure({ adminEventsEnabled: true, eventsEnabled: true })
           disturb([realm])
         }
-        realm.outage = undefined
+        realm.outage = realm.deadNode = undefined
         for (const name of ['awayUntilMs', 'offUntilMs']) {
           realm[name] = Math.min(realm[name], Date.now())
         }
         realm.awayUntilRunMs = Math.min(realm.awayUntilRunMs, performance.now())
       }
     },
-    async restart() {
+    async restart({ clears }) {
       await time.until(app.close())
+      if (clears !== 'nothing') for (const each of realms) each.clear(clears)
+      for (const token of tokens) token.isFromEarlierRun = true
       server.deadSockets.count = 0
       await boot()
+    },
+    // Single steps seldom line up like these two.
+    async deploy({ user }) {
+      STEPS.mend()
+      for (const realm of realms) realm.adminEvent(...HARMLESS[0])
+      await time.pass(12)
+      for (const index of users.keys()) STEPS.issue({ user: index })
+      STEPS.change({ user, enabled: false, how: 'admin', storedLateMs: 0 })
+      await time.pass(4)
+      await STEPS.restart({ clears: 'nothing' })
+      STEPS.requests()
+      await time.pass(1)
+    },
+    async 'unseen change'({ user, cause }) {
+      STEPS[cause]({ realm: user % REALMS, outage: 502 })
+      await time.pass(3)
+      STEPS.requests()
+      await time.pass(0.5)
+      STEPS.change({ user, enabled: true, how: 'admin', storedLateMs: 0 })
+      await time.pass(4)
+      STEPS.requests()
+      STEPS.mend()
     },
     freeze({ seconds, deadSockets }) {
       // Only connections that worked before the freeze are in the pool.

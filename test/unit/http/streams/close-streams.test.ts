@@ -1,7 +1,9 @@
 // Closing streams on real sockets. test/integration/streams has each way of ending.
 import { once } from 'node:events'
 import { get } from 'node:http'
-import { PassThrough } from 'node:stream'
+import { PassThrough, Readable } from 'node:stream'
+import { pipeline } from 'node:stream/promises'
+import { setInterval, setTimeout } from 'node:timers/promises'
 import httpProxy from '@fastify/http-proxy'
 import t from 'tap'
 import WebSocket, { WebSocketServer } from 'ws'
@@ -293,5 +295,89 @@ t.test('a WebSocket through @fastify/http-proxy is cut off', async (t) => {
       until(() => client.readyState === WebSocket.CLOSED && upstream.clients.size === 0),
       defaultAccess,
     )
+  }
+})
+
+t.test('ending a piped event stream logs no error, and hides no other', async (t) => {
+  const EVENT_STREAM = { 'content-type': 'text/event-stream' }
+  const ticks = (options, chunk = 'data: x\n\n') => Readable.from(setInterval(5, chunk, options))
+  const HANDLERS = {
+    late(request, reply) {
+      const source = new PassThrough()
+      source.write('data: open\n\n')
+      request.realmgate.signal.onabort = () => queueMicrotask(() => source.write('data: late\n\n'))
+      return reply.headers(EVENT_STREAM).send(source)
+    },
+    aborted: ({ realmgate: { signal } }, reply) =>
+      reply.headers(EVENT_STREAM).send(ticks({ signal })),
+    pipeline: (_request, reply) => pipeline(ticks(), reply.raw.writeHead(200, EVENT_STREAM)),
+    sse: (_request, reply) => reply.sse.send(ticks({}, { data: 'x' })),
+    async faulty(_request, { raw }) {
+      raw.writeHead(200, EVENT_STREAM).write('data: open\n\n')
+      await once(raw, 'close')
+      throw new Error('its own')
+    },
+  }
+  const { app, url, headers, logOut } = await start(t, (app) => {
+    for (const [name, handler] of Object.entries(HANDLERS)) {
+      app.get(`/${name}`, { sse: name === 'sse' }, handler)
+    }
+  })
+  const clients = await Promise.all(
+    Object.keys(HANDLERS).map((name) => connect(t, `${url}/${name}`, headers)),
+  )
+  await logOut()
+  await until(() => clients.every(({ ending }) => ending))
+  await setTimeout(50)
+  t.same(new Set(clients.map(({ ending }) => ending)), new Set(['ended']))
+  t.same(
+    app.logs.filter(({ level }) => level > 30).map(({ err }) => err.message),
+    ['its own'],
+  )
+})
+
+t.test('a client that abandons its upgrade costs no call', async (t) => {
+  for (const [name, path] of Object.entries({
+    'in the route': '/any/websocket',
+    'in follow': '/first',
+  })) {
+    await t.test(name, async (t) => {
+      const server = keycloakModel()
+      const modelled = server.realm()
+      const answers = new EventTarget()
+      const held = once(answers, 'release')
+      t.teardown(() => answers.dispatchEvent(new Event('release')))
+      server.delay = (kind) => (kind === 'introspect' ? held : 0)
+      let arrived = 0
+      const declare = (app) => {
+        app.addHook('onRequest', async () => void arrived++)
+        app.get(
+          '/first',
+          { websocket: true, config: { access: 'public' } },
+          (socket, { headers }) => {
+            const closed = new AbortController()
+            socket.on('close', () => closed.abort())
+            app.realmgate
+              .follow(headers.authorization.slice(7), { until: closed.signal })
+              .catch(() => {})
+          },
+        )
+      }
+      const { app, url } = await start(t, declare, { ...modelled.options, timeoutSeconds: 600 })
+      const light = () => modelled.token(modelled.user(), { lightweight: true })
+      const sockets = Array.from({ length: 200 }, () =>
+        new WebSocket(url.replace('http', 'ws') + path, { headers: bearer(light()) }).on(
+          'error',
+          () => {},
+        ),
+      )
+      await until(() => arrived === 200 && server.count('introspect') === 16)
+      for (const socket of sockets) socket.terminate()
+      const gone = () => app.logs.filter(({ actual }) => actual?.includes('disconnected')).length
+      await t.resolves(until(() => gone() === 200, 10))
+      answers.dispatchEvent(new Event('release'))
+      await app.realmgate.verify(light())
+      t.equal(server.count('introspect'), 17)
+    })
   }
 })

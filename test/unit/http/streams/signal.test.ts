@@ -1,9 +1,9 @@
 // request.realmgate.signal and follow() on a model of Keycloak, in virtual time.
 import { getEventListeners } from 'node:events'
-import fc from 'fast-check'
 import t from 'tap'
 import { requireAccess, requireRole } from '../../../../src/index.js'
 import { ask as inject } from '../../../support/app.js'
+import { dpopHeaders, dpopKey } from '../../../support/events.js'
 import { asTenants, many, startWatching, WINDOW } from '../../../support/model-app.js'
 
 const VIEW = { issuer: 'any', permissions: [{ resource: 'orders', scope: 'view' }] }
@@ -28,9 +28,9 @@ async function start(t, before, accesses = {}) {
   })
   const { app, time } = started
   /** Leaves a request open. Nothing is followed until its signal is read. */
-  async function hold(token, name = 'any') {
+  async function hold(token, name = 'any', more = {}) {
     const count = opened.length
-    inject(app, `/open/${name}`, token).catch(() => {})
+    inject(app, `/open/${name}`, token, more).catch(() => {})
     for (let steps = 0; opened.length === count; steps++) {
       if (steps > 100) throw new Error(`/open/${name} has refused the token`)
       await time.pass(0.05)
@@ -85,12 +85,12 @@ t.test(
     realm.adminEvent('UPDATE', 'AUTHORIZATION_POLICY', 'clients/1/authz/resource-server/policy/2')
     await time.pass(WINDOW)
     t.same(codesOf(signals), [undefined, 'permission_missing', undefined])
+    realm.change(ann, { roles: ['USER', 'AUDITOR'] })
+    await time.pass(WINDOW)
+    t.same([signals[2].aborted, request.principal.roles], [false, ['USER', 'AUDITOR']])
     realm.change(ann, { roles: ['AUDITOR'] })
     await time.pass(WINDOW)
-    t.same(
-      [codesOf(signals), request.principal.roles],
-      [['role_missing', 'permission_missing', undefined], ['AUDITOR']],
-    )
+    t.same(codesOf(signals), ['role_missing', 'permission_missing', 'access_changed'])
   },
 )
 
@@ -168,17 +168,13 @@ t.test("other connections' successes do not prolong one whose re-check fails", a
 })
 
 t.test('a step-up holds as at the opening', async (t) => {
-  const either = { anyOf: [{ role: 'USER' }, { role: 'AUDITOR', maxAgeSeconds: 60 }] }
-  const { hold, realm, time, ann } = await start(t, undefined, { either })
-  const held = [
-    await hold(realm.token(ann, { auth_time: nowSeconds() }), 'either'),
-    await hold(realm.token(ann, { auth_time: nowSeconds() - 100 }), 'either'),
-  ]
+  const { hold, realm, time, ann } = await start(t, undefined, { recent: { maxAgeSeconds: 60 } })
+  const { request } = await hold(realm.token(ann, { auth_time: nowSeconds() }), 'recent')
   await time.pass(90)
-  const signals = held.map(({ request }) => request.realmgate.signal)
-  realm.change(ann, { roles: ['AUDITOR'] })
+  const { signal } = request.realmgate
+  realm.change(ann, { roles: ['USER', 'AUDITOR'] })
   await time.pass(WINDOW)
-  t.same(codesOf(signals), [undefined, 'step_up_required'])
+  t.same([signal.aborted, request.principal.roles], [false, ['USER', 'AUDITOR']])
 })
 
 t.test('it never aborts for an anonymous caller, or after the response has ended', async (t) => {
@@ -287,6 +283,143 @@ t.test("one user's change does not wait behind a realm-wide one, nor does a requ
   t.same(new Set(codesOf(crowd.map(({ signal }) => signal))), new Set([undefined]))
 })
 
+t.test('a connection ends when its user loses anything that its principal had', async (t) => {
+  const { follow, open, realm, time, app } = await start(t)
+  const organization = (...roles) => ({ acme: { realm_access: { roles } }, beta: {} })
+  const had = {
+    groups: ['/staff'],
+    resource_access: { api: { roles: ['read'] } },
+    organization: organization('finance'),
+    name: 'Ann',
+    email: 'ann@example.com',
+  }
+  const CHANGES = {
+    'a role': [{ roles: ['USER'] }, 'the role "EU"'],
+    'a group': [{ claims: { ...had, groups: ['/other'] } }, 'the group "/staff"'],
+    "a client's role": [
+      { claims: { ...had, resource_access: {} } },
+      'the role "read" of the client "api"',
+    ],
+    'an organization': [
+      { claims: { ...had, organization: { acme: had.organization.acme } } },
+      'the organization "beta"',
+    ],
+    'a role in one': [
+      { claims: { ...had, organization: organization() } },
+      'the role "finance" in the organization "acme"',
+    ],
+    'a gain': [{ roles: ['USER', 'EU', 'US'], claims: { ...had, groups: ['/a', '/staff'] } }],
+    'an edited name': [{ claims: { ...had, name: 'Anne', email: 'anne@example.com' } }],
+  }
+  for (const [name, [changes, lost]] of Object.entries(CHANGES)) {
+    const user = realm.user({ roles: ['USER', 'EU'], claims: had })
+    const token = realm.token(user)
+    const signals = [(await follow(token, { access: { role: 'USER' } })).signal, await open(token)]
+    realm.change(user, changes)
+    await time.pass(WINDOW)
+    t.same(
+      codesOf(signals),
+      many(2, () => lost && 'access_changed'),
+      name,
+    )
+    if (lost) t.equal(app.logs.at(-1).actual, `they have lost ${lost}`)
+  }
+})
+
+t.test('renew', async (t) => {
+  const access = { role: 'USER', check: ({ claims }) => claims.plan !== 'free' }
+  const OPENERS = {
+    follow: ({ follow }, token) => follow(token, { access }),
+    async request({ hold }, token) {
+      const { realmgate } = (await hold(token, 'own')).request
+      return { signal: realmgate.signal, renew: realmgate.renew }
+    },
+  }
+  const lasting = (seconds) => ({ exp: nowSeconds() + seconds })
+  for (const [name, opener] of Object.entries(OPENERS)) {
+    await t.test(`${name}: carries the connection on, and follows the new token`, async (t) => {
+      const started = await start(t, undefined, { own: access })
+      const { realm, time, ann } = started
+      const { signal, renew } = await opener(started, realm.token(ann, lasting(10)))
+      ann.roles = ['USER', 'EU']
+      t.same((await time.until(renew(realm.token(ann, lasting(100))))).roles, ['USER', 'EU'])
+      await time.pass(50)
+      t.notOk(signal.aborted)
+      realm.change(ann, { roles: ['USER'] })
+      await time.pass(WINDOW)
+      t.same(codesOf([signal]), ['access_changed'])
+      await t.rejects(
+        time.until(renew(realm.token(ann))),
+        { code: 'access_changed' },
+        'it stays ended',
+      )
+    })
+
+    await t.test(`${name}: throws for any other token, and the old expiry stands`, async (t) => {
+      const started = await start(t, undefined, { own: access })
+      const { realm, time, ann, bob } = started
+      ann.roles = bob.roles = ['USER', 'EU']
+      const { signal, renew } = await opener(started, realm.token(ann, lasting(10)))
+      for (const [token, code] of [
+        [realm.token(bob), 'access_denied'],
+        [realm.token(ann, { ageSeconds: 60 }), 'access_denied'],
+        [realm.token(ann, { plan: 'free' }), 'access_denied'],
+        [realm.token({ ...ann, roles: ['EU'] }), 'role_missing'],
+        [realm.token({ ...ann, roles: ['USER'] }), 'access_changed'],
+        [realm.token(ann, { aud: 'other' }), 'audience_wrong'],
+        [realm.token(ann, { cnf: { jkt: 'x' } }), 'proof_required'],
+        [Buffer.from(realm.token(ann)), 'token_malformed'],
+      ]) {
+        await t.rejects(time.until(renew(token)), { code }, code)
+      }
+      t.notOk(signal.aborted)
+      await time.pass(11)
+      t.same(codesOf([signal]), ['token_expired'])
+    })
+
+    await t.test(`${name}: a re-check of the old token does not undo it`, async (t) => {
+      const started = await start(t, undefined, { own: access })
+      const { realm, server, time, ann } = started
+      const { signal, renew } = await opener(started, realm.token(ann, lasting(10)))
+      server.delay = (kind) => (kind === 'introspect' ? 2900 : 0)
+      realm.change(ann, {})
+      while (server.count('introspect') === 0) await time.pass(0.1)
+      await time.pass(2.2)
+      await time.until(renew(realm.token(ann, lasting(100))))
+      await time.pass(50)
+      t.notOk(signal.aborted)
+    })
+  }
+
+  await t.test('the request has the new token, and a step-up must still be recent', async (t) => {
+    const { hold, realm, time, ann } = await start(t, undefined, { recent: { maxAgeSeconds: 60 } })
+    const signedIn = { auth_time: nowSeconds() }
+    const { request } = await hold(realm.token(ann, signedIn), 'recent')
+    const next = realm.token(ann, signedIn)
+    const principal = await time.until(request.realmgate.renew(next))
+    t.same([request.accessToken === next, request.principal === principal], [true, true])
+    await time.pass(90)
+    const late = request.realmgate.renew(realm.token(ann, signedIn))
+    await t.rejects(time.until(late), { code: 'step_up_required' })
+    await t.rejects((await hold()).request.realmgate.renew(next), { code: 'token_missing' })
+  })
+
+  await t.test('a bound connection takes only a token for the same key', async (t) => {
+    const [key, other] = [await dpopKey(), await dpopKey()]
+    const { hold, realm, time, ann } = await start(t, () => ({
+      resourceUrl: 'https://api.example',
+    }))
+    const boundTo = ({ cnf }) => realm.token(ann, { typ: 'DPoP', cnf })
+    const token = boundTo(key)
+    const headers = await dpopHeaders(token, key.proof('https://api.example/open/any', token))
+    const { renew } = (await hold(undefined, 'any', { headers })).request.realmgate
+    await t.resolves(time.until(renew(boundTo(key))))
+    for (const next of [boundTo(other), realm.token(ann)]) {
+      await t.rejects(time.until(renew(next)), { code: 'proof_invalid' })
+    }
+  })
+})
+
 t.test('follow', async (t) => {
   await t.test('throws the refusal, or a mistake in its options', async (t) => {
     const { follow, realm, ann } = await start(t)
@@ -326,81 +459,6 @@ t.test('follow', async (t) => {
   })
 })
 
-t.test(
-  'no connection outlives the window, and none is closed that has always had access',
-  async (t) => {
-    const ROLES = ['A', 'B']
-    const { follow, realm, server, time } = await start(t)
-    const userIndex = fc.integer({ min: 0, max: 2 })
-    const step = fc.oneof(
-      fc.record({
-        open: userIndex,
-        needs: fc.constantFrom(...ROLES, 'orders#view'),
-        life: fc.constantFrom(4, 9, 3600),
-      }),
-      fc.record({
-        change: userIndex,
-        to: fc.record({
-          enabled: fc.boolean(),
-          roles: fc.subarray(ROLES),
-          permissions: fc.subarray(['orders#view']),
-        }),
-      }),
-      fc.record({ change: userIndex, to: fc.constant({}) }),
-      fc.record({ realmWide: fc.constant(true) }),
-      fc.record({ latencyMs: fc.constantFrom(0, 100) }),
-      fc.record({ wait: fc.constantFrom(0.1, 1, 2.5) }),
-    )
-    const seen = { closed: 0, open: 0 }
-    const property = fc.asyncProperty(
-      fc.array(step, { minLength: 12, maxLength: 25 }),
-      async (steps) => {
-        const users = many(3, () => realm.user({ roles: ROLES, permissions: ['orders#view'] }))
-        const until = new AbortController()
-        const connections = []
-        const hasAccess = ({ user, needs, exp }) =>
-          user.enabled &&
-          [...user.roles, ...user.permissions].includes(needs) &&
-          Date.now() < exp * 1000
-        function compare() {
-          for (const connection of connections) {
-            if (hasAccess(connection)) connection.lostAtMs = undefined
-            else connection.everLost = connection.lostAtMs ??= Date.now()
-            const { signal, everLost, lostAtMs = Infinity } = connection
-            if (signal.aborted && !everLost) throw new Error(`closed for ${signal.reason.code}`)
-            if (!signal.aborted && Date.now() - lostAtMs > WINDOW * 1000) {
-              throw new Error('still open')
-            }
-          }
-        }
-        for (const { open, needs, life, change, to, realmWide, latencyMs, wait = 0 } of [
-          ...steps,
-          { wait: 4 },
-        ]) {
-          if (change !== undefined) realm.change(users[change], to)
-          if (realmWide) realm.adminEvent('DELETE', 'REALM_ROLE', 'roles/OTHER')
-          if (latencyMs !== undefined) server.delay = () => latencyMs
-          const connection = { user: users[open], needs, exp: nowSeconds() + life }
-          if (open !== undefined && hasAccess(connection)) {
-            const access = ROLES.includes(needs) ? { role: needs } : VIEW
-            const { signal } = await follow(realm.token(connection.user, { exp: connection.exp }), {
-              access,
-              until: until.signal,
-            })
-            connections.push({ ...connection, signal })
-          }
-          compare()
-          for (let waited = 0; waited < wait; waited += 0.1) await time.pass(0.1).then(compare)
-        }
-        until.abort()
-        for (const { signal } of connections) seen[signal.aborted ? 'closed' : 'open']++
-      },
-    )
-    await fc.assert(property, { seed: 26, numRuns: 60 })
-    t.ok(seen.closed > 20 && seen.open > 20, JSON.stringify(seen))
-  },
-)
-
 t.test('a signal that is read before the guards have run', async (t) => {
   const signals = []
   const early = async ({ realmgate }) => void signals.push(realmgate.signal)
@@ -413,7 +471,7 @@ t.test('a signal that is read before the guards have run', async (t) => {
       load,
       requireAccess({ permissions: [{ resource: ({ order }) => order.name, scope: 'view' }] }),
     ],
-    slow: [requireAccess({ role: 'USER', check: () => slowly().then(() => true) })],
+    slow: [requireAccess({ ...VIEW, check: () => slowly().then(() => true) })],
     public: [requireRole('USER')],
   }
   const { app, realm, time } = await startWatching(t, undefined, async (app) => {
@@ -439,32 +497,37 @@ t.test('a signal that is read before the guards have run', async (t) => {
     'a guard is not re-checked before its record is loaded',
   )
   t.equal(await codeAfter('record', { enabled: false }), 'token_inactive')
-  t.equal(await codeAfter('slow', { roles: [] }), 'role_missing', 'a change during a guard')
+  t.equal(
+    await codeAfter('slow', { permissions: [] }),
+    'permission_missing',
+    'a change during a guard',
+  )
   t.equal(await codeAfter('public', { enabled: false }), 'token_inactive')
 })
 
 t.test('an alternative that the opening did not need still counts, until it is lost', async (t) => {
-  let signal
+  let [signal, isOwner] = [undefined, true]
   const member = { organization: { alias: ({ params }) => params.org } }
   const schema = { params: { type: 'object', properties: { org: { type: 'integer' } } } }
   const { app, realm, time } = await startWatching(t, undefined, (app) =>
     app.register(async (folder) =>
       folder
-        .addHook('onRequest', requireAccess({ anyOf: [{ role: 'ADMIN' }, member] }))
+        .addHook('onRequest', requireAccess({ anyOf: [{ check: () => isOwner }, member] }))
         .get('/org/:org', { schema }, (request, reply) => {
           signal = request.realmgate.signal
           reply.hijack()
         }),
     ),
   )
-  const [user, organization] = [realm.user({ roles: ['ADMIN'] }), ['7', '8']]
+  const [user, organization] = [realm.user(), ['7', '8']]
   inject(app, '/org/7', realm.token(user, { organization })).catch(() => {})
   await time.pass(1)
-  realm.change(user, { roles: [] })
+  isOwner = false
+  realm.change(user, {})
   await time.pass(WINDOW)
   t.equal(signal.aborted, false)
   organization.shift()
   realm.change(user, {})
   await time.pass(WINDOW)
-  t.match(signal.reason, { statusCode: 403 })
+  t.equal(signal.reason.code, 'access_changed')
 })

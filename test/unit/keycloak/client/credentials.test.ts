@@ -132,14 +132,17 @@ t.test('a late success of the old secret does not undo a switch', async (t) => {
   t.same(await attempt(), ['ok', 'basic new'])
 })
 
-t.test('a search that a timeout interrupts goes on with the next call', async (t) => {
-  const { model, attempt, server, time } = await start(t, { clientSecret: ['a', 'b', 'c'] })
-  server.delay = () => 1400
-  model.accepts = (how) => how === 'basic c'
-  t.equal((await attempt())[0], UNAVAILABLE)
-  await time.pass(1)
-  t.same(await attempt(), ['ok', 'basic c'])
-})
+t.test(
+  'a search that a timeout interrupts goes on with the retry, and with the next call',
+  async (t) => {
+    const { model, attempt, server, time } = await start(t, { clientSecret: [...'abcde'] })
+    server.delay = () => 1400
+    model.accepts = (how) => how === 'basic e'
+    t.equal((await attempt())[0], UNAVAILABLE)
+    await time.pass(1)
+    t.same(await attempt(), ['ok', 'basic e'])
+  },
+)
 
 t.test('a function is called again after a rejection, and after a minute', async (t) => {
   let [secret, calls] = ['first', 0]

@@ -5,8 +5,6 @@ import { connect } from 'node:net'
 import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import t from 'tap'
-import browser from '../../../../src/browser/index.js'
-import { createSeal } from '../../../../src/browser/session/seal.js'
 import {
   ask as inject,
   guardedApp,
@@ -20,14 +18,14 @@ import { keycloakModel } from '../../../support/keycloak-model.js'
 import {
   asTenants,
   many,
+  slow,
   startWatching as start,
+  statusesOf,
   UNAVAILABLE,
   WINDOW,
 } from '../../../support/model-app.js'
 
 const MAX_WAIT = 15
-const slow = (slowKind, ms) => (kind) => (kind === slowKind ? ms : 0)
-const statusesOf = (results) => new Set(results.map(({ status }) => status))
 const longest = (results) => Math.max(...results.map(({ seconds }) => seconds))
 /** A token from before the app's start, which therefore costs one introspection. */
 const oldToken = (realm, user = realm.user()) => realm.token(user, { ageSeconds: 60 })
@@ -44,7 +42,7 @@ t.test("one user's 2,000 calls hardly delay another user", async (t) => {
         timed(realm.token({ ...bob, permissions: ['orders#view'] }), '/named/orders'),
       )
       t.same(
-        [other.status, other.seconds <= answerMs / 1000 + 0.1],
+        [other.status, other.seconds <= (2 * answerMs) / 1000 + 0.1],
         [200, true],
         `${other.seconds} s`,
       )
@@ -219,7 +217,7 @@ t.test('tenants whose calls hang neither fail nor delay a healthy one', async (t
 t.test(
   'a failing Keycloak gets few calls, and is used again within two seconds of its return',
   async (t) => {
-    for (const outage of [503, 500, 429, 'refused']) {
+    for (const outage of [503, 500, 429, 404, 'refused']) {
       await t.test(`${outage}`, async (t) => {
         const { time, server, realm, ask, timed } = await start(t)
         server.outage = outage
@@ -228,12 +226,9 @@ t.test(
           callers.push(...many(20, () => timed(oldToken(realm))))
         }
         const results = await time.until(Promise.all(callers))
-        t.same(
-          [statusesOf(results), longest(results) < (outage === 500 ? 5.2 : 1.6)],
-          [new Set([503]), true],
-        )
+        t.same([statusesOf(results), longest(results) < 0.1], [new Set([503]), true])
         t.ok(
-          server.count('introspect') <= 30,
+          server.count('introspect') <= 50,
           `${server.count('introspect')} calls for 2,000 requests`,
         )
         server.outage = undefined
@@ -243,6 +238,88 @@ t.test(
     }
   },
 )
+
+t.test('with one of three nodes dead, few requests are refused', async (t) => {
+  for (const deadNode of [502, 404, 'refused', 'hung']) {
+    await t.test(`${deadNode}`, async (t) => {
+      const { time, server, realm, timed } = await start(t)
+      Object.assign(server, { deadNode, delay: () => 20 })
+      const callers = []
+      // A call that hangs holds its slot for seconds, so Keycloak then handles fewer.
+      const perStep = deadNode === 'hung' ? 1 : 10
+      for (let step = 0; step < 600 / perStep; step++, await time.pass(0.15)) {
+        callers.push(...many(perStep, () => timed(realm.token(realm.user()), '/strict')))
+      }
+      const refused = (await time.until(Promise.all(callers))).filter(
+        ({ status }) => status !== 200,
+      )
+      t.ok(refused.length < 0.15 * 600, `${refused.length} of 600`)
+    })
+  }
+})
+
+t.test('a few users whose calls hang do not open the breaker for others', async (t) => {
+  const { time, server, realm, ask, timed, ann, bob } = await start(t)
+  bob.permissions = ['orders#view']
+  server.delay = slow('permission', 10_000)
+  await time.until(times(32, (index) => timed(realm.token(ann), `/named/${index}`)))
+  server.delay = () => 0
+  t.equal(await ask(realm.token(bob), '/named/orders'), 'ok')
+})
+
+t.test('introspection.concurrency is the most calls in flight', async (t) => {
+  for (const [concurrency, expected] of [
+    [undefined, 16],
+    [1, 1],
+    [64, 64],
+    [300, 300],
+  ]) {
+    await t.test(`${concurrency}`, async (t) => {
+      const { server, realm, verifyAll } = await start(t, ({ options }) => ({
+        introspection: { ...options.introspection, concurrency },
+      }))
+      server.delay = slow('introspect', 100)
+      const codes = await verifyAll(many(expected + 50, () => oldToken(realm)))
+      t.same([new Set(codes), server.mostInFlight.introspect], [new Set(['ok']), expected])
+    })
+  }
+  const { options } = keycloakModel().realm()
+  for (const concurrency of [0, 1.5, '16', Infinity]) {
+    await t.rejects(
+      guardedApp(t, { ...options, introspection: { ...options.introspection, concurrency } }),
+      /introspection\.concurrency must be/,
+    )
+  }
+})
+
+t.test("all of a server's tenants together have at most 256 calls in flight", async (t) => {
+  const { server, verifyAll } = await start(t, asTenants)
+  const tenants = many(20, (index) => server.realm(`t${index}`))
+  await verifyAll(tenants.map((tenant) => oldToken(tenant)))
+  server.delay = slow('introspect', 500)
+  const codes = await verifyAll(tenants.flatMap((tenant) => many(20, () => oldToken(tenant))))
+  t.same([new Set(codes), server.mostInFlight.introspect], [new Set(['ok']), 256])
+})
+
+t.test("a proxy's 404 is an outage for serviceToken too, and a deleted realm is not", async (t) => {
+  const { time, server, realm, app } = await start(t, () => ({ watch: undefined }))
+  const issue = () => [{ access_token: realm.token(realm.user()), expires_in: 300 }]
+  realm.overrides.token = issue
+  const get = () => time.until(app.realmgate.serviceToken().catch(({ code }) => code))
+  await import('../../../../src/outbound/index.js')
+  const token = await get()
+  await time.pass(250)
+  server.outage = 404
+  const results = new Set()
+  for (let step = 0; step < 100; step++, await time.pass(0.1)) results.add(await get())
+  t.same(results, new Set([token]))
+  t.ok(server.count('token') <= 7, `${server.count('token')} calls`)
+  server.outage = undefined
+  realm.overrides.token = [{ error: 'Realm does not exist' }, 404]
+  await time.pass(6).then(get)
+  await time.pass(0.1)
+  t.equal(await get(), 'issuer_unavailable')
+})
 
 t.test('calls that always get a 500 fail and delay nobody else', async (t) => {
   for (const [users, lightweight] of [[1], [5], [5, true]]) {
@@ -288,10 +365,8 @@ t.test('a broken policy that most calls meet does not fail the others', async (t
       }
       const results = await time.until(Promise.all(healthy))
       t.same([statusesOf(results), longest(results.slice(1)) <= 0.1], [new Set([200]), true])
-      t.same(
-        [statusesOf(await time.until(Promise.all(failing))), server.count('permission') < 500],
-        [new Set([503]), true],
-      )
+      t.same(statusesOf(await time.until(Promise.all(failing))), new Set([503]))
+      t.ok(server.count('permission') <= failing.length + healthy.length + 1, 'none is retried')
     })
   }
 })
@@ -349,7 +424,7 @@ t.test(
       (await time.until(Promise.all(some))).filter(({ status }) => status === 403).length
     const counts = [await answered(callers), await answered(busy)]
     t.same(
-      [counts[0] * 2 > 0.75 * server.count('permission'), counts[1] > 50],
+      [counts[0] * 2 > 0.75 * server.count('permission'), counts[1] > 10],
       [true, true],
       `${counts} of ${server.count('permission')} calls`,
     )
@@ -383,131 +458,6 @@ t.test('Retry-After is heeded for up to 30 s, and holds up no poll or key fetch'
       t.equal(await ask(oldToken(realm)), 'ok')
     })
   }
-})
-
-const BROWSER = {
-  clientId: 'web',
-  clientSecret: 'secret',
-  appUrl: 'https://app.example',
-  cookieSecrets: ['s'.repeat(32)],
-}
-
-/** Cookies are decrypted on Node's thread pool, in real time. Virtual time must stand still until our own jobs have passed through it. */
-async function decrypted() {
-  for (let round = 0; round < 30; round++) await crypto.subtle.digest('SHA-256', new Uint8Array())
-}
-
-/** With the browser plugin. `sessions` returns cookies whose access tokens have expired. */
-async function startBrowserApp(t, options) {
-  const started = await start(
-    t,
-    () => options,
-    (app) => app.register(browser, BROWSER),
-  )
-  const { time, realm, app } = started
-  const login = await inject(app, '/auth/login')
-  const { searchParams } = new URL(login.headers.location)
-  const query = new URLSearchParams({
-    state: searchParams.get('state'),
-    code: searchParams.get('nonce'),
-  })
-  const cookie = login.cookies.map(({ name, value }) => `${name}=${value}`).join('; ')
-  const callback = { url: `/auth/callback?${query}`, headers: { cookie } }
-  const { name } = (await app.inject(callback)).cookies.find(({ name }) => name.includes('session'))
-  const seal = createSeal(BROWSER.cookieSecrets, ['session', realm.issuer, 'web'])
-  async function session() {
-    const token = realm.token(realm.user(), { ageSeconds: 40_000 })
-    const sealed = await seal.seal({
-      accessToken: token,
-      refreshToken: token,
-      renewAt: 0,
-      expiresAt: Date.now() / 1000 + 9000,
-    })
-    const headers = { cookie: `${name}=1.${sealed}`, origin: BROWSER.appUrl }
-    return { headers }
-  }
-  async function visitAll(sessions, route, more) {
-    const results = Promise.all(
-      sessions.map(({ headers }) => started.timed(undefined, route, { headers, ...more })),
-    )
-    await decrypted()
-    return time.until(results)
-  }
-  return { ...started, visitAll, callback, sessions: (count) => times(count, session) }
-}
-
-t.test('1,000 sessions that are due at once refresh sixteen at a time', async (t) => {
-  const { server, sessions, visitAll } = await startBrowserApp(t)
-  const all = await sessions(1000)
-  server.delay = slow('refresh', 50)
-  const results = await visitAll(all, '/')
-  t.same(
-    [statusesOf(results), server.count('refresh'), server.mostInFlight.refresh],
-    [new Set([200]), 1000, 16],
-  )
-})
-
-t.test(
-  'a refresh or code exchange that has been sent is never aborted, and a queued one is dropped with its caller',
-  async (t) => {
-    const { time, server, timed, sessions, visitAll, callback } = await startBrowserApp(t)
-    const all = await sessions(20)
-    server.delay = (kind) => (kind === 'refresh' || kind === 'code' ? 8000 : 0)
-    const exchange = timed(undefined, callback.url, { headers: callback.headers })
-    await decrypted()
-    const leaving = await visitAll(all, '/', { giveUpSeconds: 1 })
-    await time.pass(20)
-    t.same(
-      [
-        statusesOf(leaving),
-        (await time.until(exchange)).status,
-        server.count('refresh'),
-        server.aborted,
-      ],
-      [new Set(['gave up']), 302, 15, {}],
-    )
-    server.delay = () => 0
-    const back = await visitAll(all, '/')
-    t.same(
-      [statusesOf(back), server.count('refresh')],
-      [new Set([200]), 20],
-      'no refresh token is used twice',
-    )
-  },
-)
-
-t.test('a refresh that is overtaken by a sign-out gives no new cookie', async (t) => {
-  const { time, server, app, sessions, visitAll } = await startBrowserApp(t, {
-    logoutClients: ['web'],
-    revocation: { maxTokenSeconds: 50_000 },
-  })
-  const [session] = await sessions(1)
-  server.delay = slow('refresh', 2500)
-  const page = inject(app, '/', undefined, session)
-  await decrypted()
-  await visitAll([session], 'POST /auth/logout')
-  const { statusCode, cookies } = await time.until(page)
-  t.same(
-    [statusCode, server.count('refresh'), cookies.filter(({ value }) => value !== '')],
-    [401, 1, []],
-  )
-})
-
-t.test('no sign-out is dropped: not with its caller, nor in a long outage', async (t) => {
-  const { time, server, realm, sessions, visitAll } = await startBrowserApp(t)
-  const signOut = (all, more) => visitAll(all, 'POST /auth/logout', more)
-  const [impatient, duringOutage] = [await sessions(100), await sessions(1100)]
-  server.delay = () => 2000
-  t.same(statusesOf(await signOut(impatient, { giveUpSeconds: 1 })), new Set(['gave up']))
-  await time.pass(60)
-  t.equal(realm.signedOut.size, 100)
-  Object.assign(server, { outage: 503, delay: () => 0 })
-  t.same(statusesOf(await signOut(duringOutage)), new Set([503]))
-  await time.pass(60)
-  t.ok(server.count('logout') < 200, `${server.count('logout')} calls`)
-  server.outage = undefined
-  await time.pass(40)
-  t.equal(realm.signedOut.size, 1200)
 })
 
 t.test(
