@@ -1,4 +1,5 @@
 // What the docs' fragments take for granted.
+import type {} from '@fastify/websocket'
 import type * as fastify from 'fastify'
 import type * as main from 'fastify-realmgate'
 import type * as testing from 'fastify-realmgate/testing'

@@ -175,7 +175,7 @@ t.test('Socket.IO admits only an admin, until the token expires', async (t) => {
   const here = await shop.here()
   save(cwd, block('docs/recipes/socket-io.md', '// socket-server.js', here))
   const { url } = await startApp(t, cwd, 'socket-server.js', here[3000])
-  function connect(token) {
+  function connect(token, newToken) {
     const events = []
     const socket = io(url, {
       auth: (send) => send({ token }),
@@ -184,7 +184,8 @@ t.test('Socket.IO admits only an admin, until the token expires', async (t) => {
       reconnectionDelayMax: 6000,
     })
     t.teardown(() => socket.close())
-    for (const name of ['hello', 'connect_error', 'disconnect']) {
+    if (newToken) socket.emit('renew', newToken)
+    for (const name of ['hello', 'connect_error', 'disconnect', 'refused']) {
       socket.on(name, (value) => events.push(`${name}: ${value.message ?? value}`))
     }
     return (count) => until(() => events.length >= count && events)
@@ -194,11 +195,14 @@ t.test('Socket.IO admits only an admin, until the token expires', async (t) => {
   await admin('PUT', `/${shop.name}`, { accessTokenLifespan: 3 })
   const { access_token: brief } = await shop.signIn('ann')
   await admin('PUT', `/${shop.name}`, { accessTokenLifespan: 300 })
-  t.same(await connect(brief)(3), [
+  const renewed = connect(brief, (await shop.signIn('ann')).access_token)
+  t.same(await connect(brief, bob)(4), [
     'hello: ann',
+    'refused: access_denied',
     'disconnect: transport close',
     'connect_error: token_expired',
   ])
+  t.same(await renewed(1), ['hello: ann'])
 })
 
 t.test("the step-up recipe's flow needs a recent second factor", async (t) => {

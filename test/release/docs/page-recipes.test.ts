@@ -36,13 +36,13 @@ t.test(
     await server.stop()
 
     await t.test(
-      'its socket and its stream reconnect on a fresh token, until access is gone',
+      'its socket is renewed and its stream reconnects, until access is gone',
       async (t) => {
         const recipe = (part) => block('docs/recipes/live-updates.md', part, here)
         save(cwd, recipe('<!doctype'), recipe('// live-server.js'))
         const setLifespan = (seconds) =>
           kcadm(`bin/kcadm.sh update realms/${shop.name} -s accessTokenLifespan=${seconds}`)
-        await setLifespan(4)
+        await setLifespan(6)
         t.teardown(() => setLifespan(300))
         const live = await startApp(t, cwd, 'live-server.js', here[3000])
         await page.goto(`${live.url}/live.html`)
@@ -55,6 +55,12 @@ t.test(
           )
         }
         t.match(live.output(), /"code":"token_expired".*access has ended/)
+        await until(() => live.output().split('"url":"/live/stream"').length > 3)
+        t.equal(
+          live.output().split('"url":"/live/socket"').length,
+          2,
+          'one socket outlasts two tokens',
+        )
         t.notMatch(live.output(), 'eyJ', 'no token is in a URL')
         await kcadm(`bin/kcadm.sh remove-roles -r ${shop.name} --uusername ann --rolename ADMIN`)
         await t.resolves(until(async () => (await page.getByText('No access').count()) === 2))

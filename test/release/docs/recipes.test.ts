@@ -7,6 +7,7 @@ import WebSocket from 'ws'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { shell } from '../../support/checkout.js'
 import { run } from '../../support/cli.js'
+import { until } from '../../support/app.js'
 import { installConsumer, startApp } from '../../support/consumers.js'
 import { block, BLOCKS, brokenLinks, isFragment, save } from '../../support/docs.js'
 import { now, roles, startRealm } from '../../support/issuer.js'
@@ -79,13 +80,22 @@ t.test(
         on: { closed: ({ code, reason }) => closes.push(`${code} ${reason}`) },
       })
       t.teardown(() => client.dispose())
-      return { closes, results: client.iterate({ query: 'subscription { greeting }' }) }
+      return { client, closes, results: client.iterate({ query: 'subscription { greeting }' }) }
     }
     const tokens = [tokenOf('first', { ...roles('ADMIN'), exp: now() + 3 }), ann]
     const { closes, results } = subscribe(() => tokens.shift(), 1)
     const greetings = new Set()
     for await (const { data } of results) if (greetings.add(data.greeting).size === 2) break
     t.same([[...greetings], closes[0]], [['Hello, first', 'Hello, ann'], '4403 token_expired'])
+    const exp = now() + 3
+    const renewing = subscribe(() => tokenOf('ann', { ...roles('ADMIN'), exp }), 0)
+    const variables = { token: await tokenOf('ann', { ...roles('ADMIN'), iat: now() + 1 }) }
+    const query = 'mutation ($token: String!) { renew(token: $token) }'
+    t.same((await renewing.client.iterate({ query, variables }).next()).value, {
+      data: { renew: true },
+    })
+    while (now() <= exp) await renewing.results.next()
+    t.same(renewing.closes, [], 'unless it has renewed its token')
     for (const [token, reason] of [
       [bob, 'role_missing'],
       [undefined, 'token_malformed'],
@@ -97,6 +107,79 @@ t.test(
         { code: 4403, reason },
       )
     }
+  },
+)
+
+t.test(
+  'tRPC: calls over HTTP and a socket need a token, and a socket lasts as long as it is renewed',
+  async (t) => {
+    const changes = await here()
+    save(cwd, block('docs/recipes/trpc.md', '// trpc-server.js', changes))
+    const server = await startApp(t, cwd, 'trpc-server.js', changes[3000])
+    const trpc = createRequire(join(cwd, 'app.js'))('@trpc/client')
+    const url = `${server.url}/trpc`
+    const overHttp = (token) =>
+      trpc.createTRPCClient({
+        links: [
+          trpc.httpBatchLink({ url, headers: token && { authorization: `Bearer ${token}` } }),
+        ],
+      })
+    t.equal(await overHttp(bob).me.query(), 'bob')
+    t.equal(
+      await overHttp()
+        .me.query()
+        .catch(({ meta }) => meta.response.status),
+      401,
+    )
+
+    function overSocket(token) {
+      const [closes, orders] = [[], []]
+      const socket = trpc.createWSClient({
+        url: url.replace('http', 'ws'),
+        WebSocket,
+        connectionParams: async () => ({ token: await token }),
+        retryDelayMs: () => 500,
+        onClose: ({ code, reason }) => closes.push(`${code} ${reason}`),
+      })
+      t.teardown(() => socket.close())
+      const client = trpc.createTRPCClient({ links: [trpc.wsLink({ client: socket })] })
+      const subscription = client.orders.subscribe(undefined, {
+        onData: (order) => orders.push(order),
+        onError: ({ message }) => orders.push(message),
+      })
+      t.teardown(() => subscription.unsubscribe())
+      return { client, closes, orders }
+    }
+    const exp = now() + 3
+    const [expiring, renewing] = [0, 1].map(() =>
+      overSocket(tokenOf('ann', { ...roles('ADMIN'), exp })),
+    )
+    await t.rejects(renewing.client.renew.mutate(await tokenOf('eve', { sub: 'eve' })), {
+      message: 'access_denied',
+    })
+    t.equal(await renewing.client.renew.mutate(await tokenOf('ann', roles('ADMIN'))), true)
+    const [user, stranger] = [overSocket(bob), overSocket('junk')]
+    await until(
+      () =>
+        now() > exp &&
+        [expiring.closes, user.orders, stranger.closes].every(({ length }) => length),
+    )
+    t.equal(stranger.closes[0], '1008 token_malformed')
+    t.same([expiring.closes[0], renewing.closes], ['1008 token_expired', []])
+    t.same(
+      [renewing, user].map(({ orders }) => new Set(orders)),
+      [new Set(['An order for ann']), new Set(['role_missing'])],
+    )
+
+    const stream = await server.send(
+      '/trpc/orders',
+      await tokenOf('ann', { ...roles('ADMIN'), exp: now() + 2 }),
+      {
+        headers: { accept: 'text/event-stream' },
+      },
+    )
+    t.match(await stream.text(), 'An order for ann', 'an event stream ends with its token')
+    t.notMatch(server.output(), /"level":[456]0/)
   },
 )
 
