@@ -23,14 +23,16 @@ const JOB_PATHS = ['/groups', '/roles', '/clients', '/client-scopes', '/organiza
 interface Scenario {
   readonly label: string
   /**
-   * Whether every token is verified once before the measurement. Otherwise the app behaves as after
-   * a restart, when each token needs a re-check at its first use.
+   * Whether every token is verified once before the measurement. Otherwise a realm-wide change
+   * comes first, so that each token needs a re-check at its first use.
    */
   readonly isWarm?: true
   /** A background job that changes the realm. It runs every `JOB_INTERVAL_MS`. */
   readonly job?: (realm: KeycloakRealm, round: number) => Promise<void>
   /** Intercepts each introspection call. `forward` sends the call on to Keycloak. */
   readonly interceptIntrospection?: (forward: () => Promise<Response>) => Promise<Response>
+  /** The share of all calls, polls too, that get a 502 once the app has started. */
+  readonly deadShare?: number
 }
 
 interface RequestResult {
@@ -53,13 +55,14 @@ const SCENARIOS: Scenario[] = [
       return callAdminApi('POST', path, body)
     },
   },
-  { label: 'a restart' },
+  { label: 'a realm-wide change' },
+  { label: 'the same, and one of three nodes is dead', deadShare: 1 / 3 },
   {
-    label: 'a restart, and responses take 2 s',
+    label: 'the same, and responses take 2 s',
     interceptIntrospection: (forward) => sleep(2000).then(forward),
   },
   {
-    label: 'a restart, and Keycloak responds with 503',
+    label: 'the same, and Keycloak responds with 503',
     interceptIntrospection: async () => new Response('', { status: 503 }),
   },
 ]
@@ -74,20 +77,25 @@ function formatLatencies(seconds: number[]): string {
 async function runScenario(
   realm: KeycloakRealm,
   plugin: typeof realmgate,
-  { isWarm, job, interceptIntrospection }: Scenario,
+  { isWarm, job, interceptIntrospection, deadShare = 0 }: Scenario,
 ): Promise<string[]> {
   let introspectionCount = 0
   let isFinished = false
+  let hasStarted = false
+  if (!isWarm) await realm.callAdminApi('PUT', '', { displayName: randomUUID() })
   const app = Fastify({ forceCloseConnections: true })
   await app.register(plugin, {
     ...realm.pluginOptions,
     async fetch(url, init) {
-      if (!url.endsWith('/introspect')) return fetch(url, init)
+      const forward = async (): Promise<Response> =>
+        hasStarted && Math.random() < deadShare
+          ? new Response('', { status: 502 })
+          : fetch(url, init)
+      if (!url.endsWith('/introspect')) return forward()
       // Answer the remaining queued calls here, without Keycloak, so that they do not disturb the
       // next measurement.
       if (isFinished) return Response.json({ active: false })
       introspectionCount++
-      const forward = (): Promise<Response> => fetch(url, init)
       return interceptIntrospection ? interceptIntrospection(forward) : forward()
     },
   })
@@ -98,6 +106,7 @@ async function runScenario(
     for (const token of realm.tokens) await app.realmgate.verify(token)
   }
   introspectionCount = 0
+  hasStarted = true
 
   async function sendScheduledRequest(index: number): Promise<RequestResult> {
     await sleep((index * 1000) / REQUESTS_PER_SECOND)

@@ -3,6 +3,7 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { get, type IncomingMessage } from 'node:http'
+import { resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import pLimit from 'p-limit'
@@ -14,6 +15,8 @@ const USER_COUNT = 1000
 const TOKENS_PER_USER = 5
 const CONNECTIONS_PER_TOKEN = 2
 const QUIET_SECONDS = 20
+const EDIT_SECONDS = 24
+const OUTAGE_SECONDS = 30
 const MAX_CLOSE_SECONDS = 120
 
 /** What connections-server.js reports. The calls and the CPU time are totals since its start. */
@@ -21,7 +24,11 @@ interface Sample {
   heapBytes: number
   introspections: number
   cpuMs: number
+  /** The longest delay of the event loop since the outage began. */
+  stallMs: number
 }
+
+type TakeSample = (message?: 'outage') => Promise<Sample>
 
 /** How the server follows access: not at all, by the option, or also by each handler's signal. */
 type Mode = 'off' | 'closeStreams' | 'signal'
@@ -35,13 +42,15 @@ interface Stream {
 async function openStreams(
   realm: KeycloakRealm,
   mode: Mode,
-): Promise<{ streams: Stream[]; sample: () => Promise<Sample>; stop: () => void }> {
+  buildFolder: string,
+  perToken = CONNECTIONS_PER_TOKEN,
+): Promise<{ streams: Stream[]; sample: TakeSample; stop: () => void }> {
   const script = fileURLToPath(new URL('connections-server.js', import.meta.url))
-  const server = fork(script, [mode, JSON.stringify(realm.pluginOptions)], {
+  const server = fork(script, [mode, JSON.stringify(realm.pluginOptions), buildFolder], {
     execArgv: ['--expose-gc'],
   })
   const [url] = (await once(server, 'message')) as [string]
-  const tokens = Array.from({ length: CONNECTIONS_PER_TOKEN }, () => realm.tokens).flat()
+  const tokens = Array.from({ length: perToken }, () => realm.tokens).flat()
   const streams = await pLimit(16).map(tokens, async (token, index) => {
     const request = get(url, { agent: false, headers: { authorization: `Bearer ${token}` } })
     const [response] = (await once(request, 'response')) as [IncomingMessage]
@@ -55,16 +64,27 @@ async function openStreams(
   })
   return {
     streams,
-    async sample() {
-      server.send('sample')
+    async sample(message) {
+      server.send(message ?? 'sample')
       return ((await once(server, 'message')) as [Sample])[0]
     },
     stop: () => void server.kill('SIGKILL'),
   }
 }
 
-export async function benchConnections(): Promise<void> {
-  const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
+export async function benchConnections(releaseFolder: string): Promise<void> {
+  for (const [label, buildFolder] of Object.entries({
+    Realmgate: resolve(),
+    released: releaseFolder,
+  })) {
+    console.log(`\n${label}`)
+    const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
+    await measureQuietAndChanges(realm, buildFolder)
+    await realm.close()
+  }
+}
+
+async function measureQuietAndChanges(realm: KeycloakRealm, buildFolder: string): Promise<void> {
   printTableHeader('Open connections', [
     '',
     'heap bytes for each',
@@ -74,7 +94,7 @@ export async function benchConnections(): Promise<void> {
   ])
   let baselineBytes = NaN
   for (const mode of ['off', 'closeStreams', 'signal'] as const) {
-    const { streams, sample, stop } = await openStreams(realm, mode)
+    const { streams, sample, stop } = await openStreams(realm, mode, buildFolder)
     await sleep(1000)
     const before = await sample()
     await sleep(QUIET_SECONDS * 1000)
@@ -91,6 +111,41 @@ export async function benchConnections(): Promise<void> {
       ].map((value) => formatCount(Math.round(value))),
     ])
     if (mode === 'signal') await measureChanges(realm, streams, sample)
+    stop()
+  }
+}
+
+/** A tool edits the realm each second, and then Keycloak's introspection goes down. */
+export async function benchConnectionsInTrouble(releaseFolder: string): Promise<void> {
+  const realm = await createKeycloakRealm(USER_COUNT, TOKENS_PER_USER)
+  const edit = (): Promise<void> => realm.callAdminApi('PUT', '/roles/ADMIN', { name: 'ADMIN' })
+  printTableHeader('20,000 open connections in trouble', [
+    '',
+    `heap growth in ${EDIT_SECONDS} s of edits, MB`,
+    'closed by them',
+    'longest stall in the outage, ms',
+    'closed by it',
+  ])
+  for (const [label, buildFolder] of Object.entries({
+    Realmgate: resolve(),
+    released: releaseFolder,
+  })) {
+    const { streams, sample, stop } = await openStreams(realm, 'closeStreams', buildFolder, 4)
+    const closedCount = (): number =>
+      streams.filter(({ closedAtMs }) => closedAtMs !== undefined).length
+    const before = await sample()
+    for (let second = 0; second < EDIT_SECONDS; second++) await Promise.all([edit(), sleep(1000)])
+    const edited = await sample('outage')
+    const closedByEdits = closedCount()
+    await Promise.all([edit(), sleep(OUTAGE_SECONDS * 1000)])
+    const { stallMs } = await sample()
+    const figures = [
+      (edited.heapBytes - before.heapBytes) / 1e6,
+      closedByEdits,
+      stallMs,
+      closedCount() - closedByEdits,
+    ]
+    printRow([label, ...figures.map((figure) => formatCount(Math.round(figure)))])
     stop()
   }
   await realm.close()

@@ -2,6 +2,7 @@
 // at TEST_KEYCLOAK_URL if that is set, and otherwise starts a server.
 import { randomUUID } from 'node:crypto'
 import { readFileSync } from 'node:fs'
+import { setTimeout as sleep } from 'node:timers/promises'
 import pLimit from 'p-limit'
 import { launchKeycloak } from '../src/testing/keycloak/launcher.js'
 import type { RealmgateOptions } from '../src/index.js'
@@ -100,6 +101,9 @@ export async function createKeycloakRealm(
     await callRealmsApi('POST', `/${realmName}/partialImport`, { users: batch })
   }
 
+  // A realm in use has user events that are older than its live tokens.
+  await signIn(realmName, 'demo-cli', 'person-0')
+  await sleep(1000)
   const usersToSignIn = generate(tokensPerUser, () => users).flat()
   return {
     pluginOptions: {

@@ -9,7 +9,7 @@ import { buildRelease, LAST_RELEASE } from '../scripts/released.js'
 import type * as currentBuild from '../src/index.js'
 import { benchBusyRealm } from './busy-realm.js'
 import { benchColdStart } from './cold-start.js'
-import { benchConnections } from './connections.js'
+import { benchConnections, benchConnectionsInTrouble } from './connections.js'
 import {
   benchCookies,
   benchPermissions,
@@ -20,6 +20,7 @@ import {
 import { startIssuer, type Issuer } from './issuer.js'
 import { benchLargeRealm, benchLiveRealm } from './large-realm.js'
 import { isPinned, withBothCores } from './load-generator.js'
+import { benchRestart } from './restart.js'
 import { benchRechecks } from './recheck.js'
 import { benchBoot, benchMemory } from './resource-scenarios.js'
 import {
@@ -49,8 +50,10 @@ const SCENARIOS: Record<string, (issuer: Issuer) => Promise<void>> = {
   revocation: benchRevocation,
   watch: benchWatch,
   recheck: () => withBothCores(() => benchRechecks(releasedBuild)),
+  restart: () => withBothCores(() => benchRestart(releasedBuild.default)),
   busy: () => withBothCores(() => benchBusyRealm(releasedBuild.default)),
-  connections: () => withBothCores(benchConnections),
+  connections: () => withBothCores(() => benchConnections(releaseFolder)),
+  trouble: () => withBothCores(() => benchConnectionsInTrouble(releaseFolder)),
   permissions: benchPermissions,
   cookie: benchCookies,
   realm: benchLargeRealm,
