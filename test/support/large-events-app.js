@@ -31,7 +31,7 @@ async function fetch(url) {
   if (kind !== process.env.KIND || !query.has('dateFrom')) return Response.json([])
   const from = Math.max(2 * (query.get('dateFrom') - firstMs), 0)
   const length = Math.max(Math.min(COUNT - from, query.get('max')), 0)
-  served = Math.max(served, from + length)
+  served = Math.max(served, length && from + length)
   return Response.json(Array.from({ length }, (_, index) => eventAt(from + index)))
 }
 

@@ -180,7 +180,7 @@ function classifySignInError(error: unknown, quotedClientId: string): unknown {
 /** Like `classifySignInError`, for a failed call to the admin API. */
 function classifyAdminApiError(error: unknown, quotedClientId: string): unknown {
   if (error instanceof StatusError && error.status === 404) {
-    return Object.assign(eventsUnreadable(error.message), { mayBeOutage: error })
+    return Object.assign(eventsUnreadable(error.message), { notFoundError: error })
   }
   if (isOutage(error) || !(error instanceof CallError)) return error
   if (!(error instanceof StatusError && (error.status === 401 || error.status === 403))) {

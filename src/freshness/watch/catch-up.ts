@@ -59,7 +59,7 @@ export class CatchUps {
     this.pending = undefined
   }
 
-  /** What was known about an outage is out of date once the watch has slept. */
+  /** What was known about an outage is out of date after a sleep or a freeze. */
   reset(): void {
     this.failures = 0
     this.#isOutage = false

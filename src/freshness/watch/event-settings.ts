@@ -12,7 +12,7 @@ export class EventFeedError extends Error {
   readonly code: 'events_off' | 'view_events_missing' | 'admin_scope_missing' | 'events_unreadable'
   readonly hint: string
   /** A 404, which comes from a proxy that blocks the admin API, or that has no backend just now. */
-  readonly mayBeOutage?: Error
+  readonly notFoundError?: Error
 
   constructor(code: EventFeedError['code'], message: string, hint: string) {
     super(message)

@@ -181,17 +181,25 @@ export class RealmWatch {
     const pauseCount = settings.pauses.count()
     const isBehind = this.#pauseCount !== pauseCount
     this.#pauseCount = pauseCount
-    if (isBehind) {
-      // The freeze has ended since the last tick.
-      const followsFreeze = settings.pauses.wasFrozenWithin(everyMs / 1000 + 1)
-      this.#catchUps.start(this.#pollsStarted, followsFreeze)
-    }
+    if (isBehind) this.#startCatchUp()
     const isUrgent = this.#catchUps.isUrgent && this.isTrusted()
     const delayMs = isUrgent ? Math.min(CATCH_UP_INTERVAL_MS, everyMs) : everyMs
     this.#timer = setTimeout(() => this.#tick(), delayMs).unref()
     if (!isBehind && !isUrgent && this.#pollsInFlight >= MAX_OVERLAPPING_POLLS) return
     const isUnhealthy = (this.#pollsInFlight++ > 0 && !isBehind) || this.#catchUps.failures > 0
     void limit(() => this.#poll(), isUnhealthy).finally(() => this.#pollsInFlight--)
+  }
+
+  #startCatchUp(): void {
+    const { pauses, timeoutSeconds } = this.#host.settings
+    const unreadSeconds = Math.abs(Date.now() - this.#lastReadAtMs) / 1000
+    // Keycloak may have come back during a freeze that has just ended.
+    if (pauses.wasFrozenWithin(this.#timing.everyMs / 1000 + 1)) this.#catchUps.reset()
+    this.#catchUps.start(this.#pollsStarted, pauses.wasFrozenWithin(unreadSeconds + 1))
+    if (this.isTrusted()) return
+    // The wait only saves introspections, so a long read of the events must not fail a request.
+    const stopWaiting = (): void => void (this.isTrusted() || this.#catchUps.finishBefore(Infinity))
+    setTimeout(stopWaiting, timeoutSeconds * 1000).unref()
   }
 
   #sleep(): void {
@@ -212,6 +220,7 @@ export class RealmWatch {
     if (this.#host.isClosed()) return this.#stop()
     const pollNumber = ++this.#pollsStarted
     const startedAtMs = Date.now()
+    const pauseCount = this.#pauseCount
     let failure: unknown
     try {
       const changes = await this.#reader.readChanges(this.realm, this.#timing.everyMs)
@@ -222,7 +231,7 @@ export class RealmWatch {
     } catch (error) {
       // Only a 404 that lasts, while sign-ins succeed, shows that the events are blocked.
       const isRecent = this.#isTrusted && this.#catchUps.failures + 1 < FAILURES_IN_OUTAGE
-      failure = (isRecent && error instanceof EventFeedError && error.mayBeOutage) || error
+      failure = (isRecent && error instanceof EventFeedError && error.notFoundError) || error
     }
     if (this.#host.isClosed()) return this.#stop()
     // A later poll may already have shown whether the events can be trusted.
@@ -230,8 +239,11 @@ export class RealmWatch {
     if (failure === undefined || failure instanceof EventFeedError) this.#newestVerdict = pollNumber
     this.#failure = failure
     if (failure === undefined) {
-      this.#isTrusted = true
       this.#lastReadAtMs = startedAtMs
+      // Requests do not wait for a watch that is untrusted, so a read from before a pause must not
+      // make it trusted.
+      this.#isTrusted ||=
+        pauseCount === this.#host.settings.pauses.count() || !this.isLate(Date.now())
     }
     if (failure instanceof EventFeedError) this.#markUntrusted()
     this.#catchUps.recordPoll(pollNumber, failure, this.isTrusted())

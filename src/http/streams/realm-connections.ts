@@ -22,7 +22,7 @@ type OnLeave = (connection: Connection, refusal: Refusal | undefined) => void
 
 const PERMISSION_TARGETS = [ALL_PERMISSIONS, NEW_RESOURCE]
 /** The least time between two re-checks of a connection while the events cannot be trusted. */
-const MIN_BLIND_INTERVAL_MS = 1000
+const MIN_INTERVAL_MS = 1000
 
 /**
  * Finds the open connections of one realm that have ended or need a re-check. It looks at them all
@@ -56,7 +56,7 @@ export class RealmConnections {
       concurrencyOf(realm.options),
       (connection, refusal) => {
         if (refusal || connection.caller.token.realm !== realm) onLeave(connection, refusal)
-        else if (this.#isBlind()) this.#noteDue(this.#blindUntilMs(connection))
+        else if (this.#lacksEvents()) this.#noteDue(this.#nextIntrospectionAtMs(connection))
       },
     )
   }
@@ -97,10 +97,6 @@ export class RealmConnections {
       for (const connection of [...(inspectsAll ? this.#generations : this.#opening).keys()]) {
         while (this.#slicer.isSliceOver) await this.#slicer.nextSlice()
         if (this.#generations.has(connection)) this.#inspectOne(connection, hasChanged)
-      }
-      for (const [connection, refusal] of this.#rechecks.overdue()) {
-        this.#onLeave(connection, refusal)
-        while (this.#slicer.isSliceOver) await this.#slicer.nextSlice()
       }
       this.#rechecks.start()
     } finally {
@@ -150,7 +146,9 @@ export class RealmConnections {
       // A guard that was running during a re-check may have passed on what was true before.
       this.#generations.set(connection, generationAtOpening)
       // A policy may have changed between the route's decision and the following.
-      if (this.#watch() && needs(connection, 'permissions')) this.#rechecks.add(connection, 'doubt')
+      if (this.#watch() && needs(connection, 'permissions')) {
+        this.#rechecks.add(connection, 'opening')
+      }
     }
     if (hasChanged || generationAtOpening !== undefined || nowMs >= expiresAtMs) {
       const refusal = this.knownRefusal(connection, nowMs)
@@ -160,10 +158,10 @@ export class RealmConnections {
     }
     this.#noteDue(expiresAtMs)
     // Without the events, a token is introspected as often as it would be for requests.
-    if (!this.#isBlind()) return
+    if (!this.#lacksEvents()) return
     if (nowMs < this.#deps.introspector.cachedUntilMs(connection.caller.token)) {
-      this.#noteDue(this.#blindUntilMs(connection))
-    } else if (!this.#rechecks.has(connection)) this.#rechecks.add(connection, 'doubt')
+      this.#noteDue(this.#nextIntrospectionAtMs(connection))
+    } else if (!this.#rechecks.has(connection)) this.#rechecks.add(connection, 'no events')
   }
 
   #findChange(connection: Connection, nowMs: number): RecheckCause | undefined {
@@ -183,13 +181,13 @@ export class RealmConnections {
     return isStoreStale || !isStillTrusted(token, nowMs) ? 'realm change' : undefined
   }
 
-  #isBlind(): boolean {
+  #lacksEvents(): boolean {
     return this.#watch()?.isTrusted() === false
   }
 
-  #blindUntilMs({ caller }: Connection): number {
+  #nextIntrospectionAtMs({ caller }: Connection): number {
     const cachedUntilMs = this.#deps.introspector.cachedUntilMs(caller.token)
-    return Math.max(cachedUntilMs, Date.now() + MIN_BLIND_INTERVAL_MS)
+    return Math.max(cachedUntilMs, Date.now() + MIN_INTERVAL_MS)
   }
 
   #noteDue(atMs: number): void {

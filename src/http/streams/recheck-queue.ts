@@ -1,4 +1,5 @@
 import { MAX_WAIT_IN_TIMEOUTS, WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { RoundRobin } from '../../lib/round-robin.js'
 import { messageOf } from '../../lib/show.js'
 import type { TimeSlicer } from '../../lib/time-slicer.js'
 import { isUnavailable, Refusal } from '../../refusal.js'
@@ -10,10 +11,12 @@ export interface RecheckQueueDeps extends RecheckDeps {
 }
 
 /**
- * An event names the connection's user or session, something has changed for the whole realm, or a
- * change could have gone unnoticed.
+ * From the least to the most urgent: a policy may have changed while the connection opened, the
+ * events cannot be trusted, something has changed for the whole realm, or an event names the
+ * connection's user or session.
  */
-export type RecheckCause = 'own change' | 'realm change' | 'doubt'
+const CAUSES = ['opening', 'no events', 'realm change', 'own change'] as const
+export type RecheckCause = (typeof CAUSES)[number]
 
 /** A realm-wide change leaves the rest of the realm's concurrency to requests and to single users. */
 const BULK_SHARE = 0.75
@@ -22,7 +25,8 @@ const RETRY_DELAY_MS = 1000
 /** A connection that needs a re-check. It has one such entry, however often its realm changes. */
 interface Entry {
   readonly connection: Connection
-  readonly dueSinceMs: number
+  /** Its user. Users take turns, however many connections they have. */
+  readonly key: string
   /** Why it needs the next re-check. `undefined` while one runs, unless more has changed since. */
   cause: RecheckCause | undefined
   /** The time that its own attempts have taken without a result. */
@@ -30,9 +34,9 @@ interface Entry {
 }
 
 /**
- * Re-checks one realm's connections, a few at a time. Waiting for its turn never ends a connection.
- * It ends as a 503 once its own re-check, or every re-check of the realm, has failed for as long as
- * a request would wait.
+ * Re-checks one realm's connections, a few at a time. Only its own failed re-check ends a connection
+ * as a 503, and only once its re-checks, or all of the realm's, have failed for as long as a request
+ * would wait.
  */
 export class RecheckQueue {
   readonly #deps: RecheckQueueDeps
@@ -42,15 +46,15 @@ export class RecheckQueue {
   readonly #onResult: (connection: Connection, refusal: Refusal | undefined) => void
   readonly #entries = new Map<Connection, Entry>()
   // An entry that is in none of these is running.
-  readonly #urgent = new Set<Entry>()
-  readonly #bulk = new Set<Entry>()
+  readonly #urgent = new RoundRobin<Entry>()
+  readonly #bulk = new RoundRobin<Entry>()
   readonly #retryAtMs = new Map<Entry, number>()
   /** The re-checks that hold a slot. */
   readonly #running = new Set<Entry>()
   /** The time for which this process has run. It stands still during a freeze. */
   #nowMs = 0
-  /** Set from a failed re-check until one has a result. */
-  #outage: { readonly sinceMs: number; readonly refusal: Refusal } | undefined
+  /** Since when no re-check has had a result. `undefined` unless one has failed. */
+  #failingSinceMs: number | undefined
 
   constructor(
     deps: RecheckQueueDeps,
@@ -71,9 +75,14 @@ export class RecheckQueue {
 
   add(connection: Connection, cause: RecheckCause): void {
     const existing = this.#entries.get(connection)
-    const entry = existing ?? { connection, dueSinceMs: this.#nowMs, cause, failedMs: 0 }
+    const entry = existing ?? {
+      connection,
+      key: connection.caller.principal.subject,
+      cause,
+      failedMs: 0,
+    }
     this.#entries.set(connection, entry)
-    entry.cause = strongerOf(entry.cause, cause)
+    entry.cause = moreUrgent(entry.cause, cause)
     if (!existing || (cause === 'own change' && this.#bulk.delete(entry))) this.#enqueue(entry)
   }
 
@@ -82,7 +91,7 @@ export class RecheckQueue {
     if (!entry) return
     this.#entries.delete(connection)
     for (const queue of [this.#urgent, this.#bulk, this.#retryAtMs]) queue.delete(entry)
-    if (this.#entries.size === 0) this.#outage = undefined
+    if (this.#entries.size === 0) this.#failingSinceMs = undefined
   }
 
   tick(elapsedMs: number): void {
@@ -91,15 +100,6 @@ export class RecheckQueue {
       if (atMs > this.#nowMs) break
       this.#retryAtMs.delete(entry)
       this.#enqueue(entry)
-    }
-  }
-
-  /** Yields the connections that an outage has kept from their re-check for too long. */
-  *overdue(): Generator<[Connection, Refusal]> {
-    for (const { connection, dueSinceMs } of this.#entries.values()) {
-      const outage = this.#outage
-      if (!outage || this.#nowMs - Math.max(dueSinceMs, outage.sinceMs) < this.#maxFailingMs) return
-      yield [connection, outage.refusal]
     }
   }
 
@@ -113,37 +113,39 @@ export class RecheckQueue {
   }
 
   #take(): Entry | undefined {
-    const [queue, share] = this.#urgent.size > 0 ? [this.#urgent, 1] : [this.#bulk, BULK_SHARE]
-    if (this.#running.size >= this.#concurrency * share) return undefined
-    const [entry] = queue
-    if (entry) queue.delete(entry)
-    return entry
+    const [queue, share] = this.#urgent.isEmpty ? [this.#bulk, BULK_SHARE] : [this.#urgent, 1]
+    return this.#running.size < this.#concurrency * share ? queue.take() : undefined
   }
 
   async #run(entry: Entry): Promise<void> {
     this.#running.add(entry)
     while (this.#slicer.isSliceOver) await this.#slicer.nextSlice()
-    const { connection, cause = 'doubt' } = entry
+    const { connection, cause = 'opening' } = entry
     entry.cause = undefined
     const startedAtMs = this.#nowMs
     // The limit protects Keycloak. So a slot is freed when a `check` function starts, which may hang.
     const onCheck = (): void => void (this.#running.delete(entry) && this.start())
-    const refusal = await this.#recheck(connection, cause !== 'doubt', onCheck)
+    const hasChanged = cause === 'realm change' || cause === 'own change'
+    const refusal = await this.#recheck(connection, hasChanged, onCheck)
     this.#running.delete(entry)
     if (this.#entries.get(connection) !== entry) return this.start()
     if (!isUnavailable(refusal)) {
-      this.#outage = undefined
-      this.#entries.delete(connection)
+      // At an opening the result comes from the cache, so it says nothing about Keycloak.
+      if (cause !== 'opening') this.#failingSinceMs = undefined
+      this.delete(connection)
       if (entry.cause) this.add(connection, entry.cause)
       this.#onResult(connection, refusal)
       return this.start()
     }
-    // A failure starts no other re-check before the next inspection, which paces them in an outage.
-    if (refusal.code !== 'check_failed') this.#outage ??= { sinceMs: this.#nowMs, refusal }
+    this.#failingSinceMs ??= this.#nowMs
     entry.failedMs += this.#nowMs - startedAtMs + RETRY_DELAY_MS
-    if (entry.failedMs >= this.#maxFailingMs) return this.#onResult(connection, refusal)
+    if (Math.max(entry.failedMs, this.#nowMs - this.#failingSinceMs) >= this.#maxFailingMs) {
+      this.#onResult(connection, refusal)
+      return this.start()
+    }
+    // No other re-check takes this slot before the next inspection, which paces them in an outage.
     // A re-check that has failed may have replaced the principal, so its retry runs every check.
-    entry.cause = strongerOf(entry.cause, strongerOf(cause, 'realm change'))
+    entry.cause = moreUrgent(entry.cause, moreUrgent(cause, 'realm change'))
     this.#retryAtMs.set(entry, this.#nowMs + RETRY_DELAY_MS)
   }
 
@@ -163,8 +165,8 @@ export class RecheckQueue {
   }
 }
 
-const strongerOf = (one: RecheckCause | undefined, other: RecheckCause): RecheckCause =>
-  one === 'own change' || (one && other === 'doubt') ? one : other
+const moreUrgent = (one: RecheckCause | undefined, other: RecheckCause): RecheckCause =>
+  one && CAUSES.indexOf(one) > CAUSES.indexOf(other) ? one : other
 
 const unfinished = (actual: string): Refusal =>
   new Refusal('issuer_unavailable', {

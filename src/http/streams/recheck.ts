@@ -37,8 +37,11 @@ export async function recheck(
 ): Promise<Refusal | undefined> {
   const { caller: previous, state } = connection
   const introspect = hasChanged && needs(connection, 'introspect')
-  const caller = await deps.authenticator.reauthenticate(previous, introspect, waitBudget)
-  if (caller instanceof Refusal) return caller
+  const current = await deps.authenticator.reauthenticate(previous, introspect, waitBudget)
+  if (current instanceof Refusal) return current
+  // The token's own claims are older than the route's introspection.
+  const isOlder = previous.isFreshlyIntrospected && current.principal === current.token.principal
+  const caller = isOlder ? { ...previous, token: current.token } : current
   // The connection has been renewed, or this re-check has been given up.
   if (connection.caller !== previous || waitBudget.refusal) return waitBudget.refusal
   // A `check` function, and the handler, may read `request.principal`.

@@ -1,8 +1,9 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Caller } from '../../access/decide.js'
+import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
-import { errorFor, Refusal } from '../../refusal.js'
+import { errorFor, Refusal, unlessRefused } from '../../refusal.js'
 import { malformed } from '../../token/decode.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import { needs, type Connection } from './connection.js'
@@ -20,7 +21,13 @@ export async function renew(
   token: unknown,
 ): Promise<Principal> {
   const { state } = connection
-  const admitted = connection.refusal ?? (await admit(deps, connection, token))
+  const waitBudget = deps.authenticator.waitBudgetFor()
+  const authenticated =
+    connection.refusal ?? (await authenticate(deps, connection, token, waitBudget))
+  const admittedAtMs = Date.now()
+  const admitted = await unlessRefused(authenticated, (caller) =>
+    authorize(deps, connection, caller, waitBudget),
+  )
   // The connection may have ended, or have been renewed or re-checked, in the meantime.
   const caller =
     admitted instanceof Refusal
@@ -32,30 +39,45 @@ export async function renew(
     throw errorFor(caller)
   }
   connection.caller = caller
-  connection.admittedAtMs = Date.now()
+  connection.admittedAtMs = admittedAtMs
   if (state) state.caller = caller
   deps.monitor.restart(connection)
   return caller.principal
 }
 
-async function admit(
-  deps: RenewDeps,
+async function authenticate(
+  { authenticator }: RenewDeps,
   connection: Connection,
   token: unknown,
+  waitBudget: WaitBudget,
 ): Promise<Caller | Refusal> {
   if (typeof token !== 'string') return malformed('not a string')
-  const { caller: previous, requirements, state } = connection
-  const waitBudget = deps.authenticator.waitBudgetFor()
+  const { caller: previous } = connection
   // A message has no proof. The connection's own proof holds for a token that is bound alike.
-  const caller = await deps.authenticator.fromToken(
+  const caller = await authenticator.fromToken(
     { scheme: previous.usesDpop ? 'DPoP' : 'Bearer', token },
     needs(connection, 'introspect'),
     { waitBudget },
     previous.token.isBound ? 'assumed' : undefined,
   )
   if (caller instanceof Refusal) return caller
-  const mismatch = findMismatch(previous, caller)
-  if (mismatch) return mismatch
+  // What the token lacks may be a claim that only introspection gives, or one gained since.
+  const mayHaveMore =
+    caller.token.realm.client &&
+    !caller.isFreshlyIntrospected &&
+    findLostAccess(previous.principal, caller.principal)
+  return (
+    findMismatch(previous, caller) ??
+    (mayHaveMore ? authenticator.reauthenticate(caller, true, waitBudget) : caller)
+  )
+}
+
+async function authorize(
+  deps: RenewDeps,
+  { requirements, state }: Connection,
+  caller: Caller,
+  waitBudget: WaitBudget,
+): Promise<Caller | Refusal> {
   // A `check` function gets a stand-in for the request, which has the new principal.
   const standIn = state?.withStandIn(state.policy)
   if (standIn) Object.assign(standIn, { caller, names: state?.names })

@@ -1,6 +1,7 @@
 import {
   BrokenCircuitError,
   circuitBreaker,
+  CircuitState,
   CountBreaker,
   ExponentialBackoff,
   halfJitterGenerator,
@@ -16,13 +17,15 @@ import { unsentError, type Call, type CallKind } from './call.js'
 /** A breaker opens when more than this share of the last calls have failed. */
 const FAILURE_RATE = { threshold: 0.75, size: 16 }
 const OPEN_MS = { initialDelay: 200, maxDelay: 2000, generator: halfJitterGenerator }
+/** cockatiel reads the wall clock, so a breaker would stay open if that clock were set back. */
+const MAX_OPEN_MS = 2 * OPEN_MS.maxDelay
 const MAX_RETRY_AFTER_MS = 30_000
 
 interface Breaker {
   readonly policy: CircuitBreakerPolicy
   /** The users whose last call got a 500 or timed out. */
   readonly failingUsers: LRUCache<string, true>
-  lastError: unknown
+  lastFailure?: { readonly error: unknown; readonly atMs: number }
 }
 
 /** Wraps an error that counts as a failure, since cockatiel cannot see which call threw it. */
@@ -45,9 +48,13 @@ export class CircuitBreakers {
     if (retryAfter && performance.now() < retryAfter.untilMs) throw this.#unsent(retryAfter.error)
     const breaker = this.#breakerOf(call.kind)
     try {
-      return await breaker.policy.execute(() => sendAndClassify(breaker, call, send))
+      // cockatiel would have the call wait for the test call, which may hang, and hold its slot.
+      if (breaker.policy.state === CircuitState.HalfOpen) throw new BrokenCircuitError()
+      const response = await breaker.policy.execute(() => sendAndClassify(breaker, call, send))
+      if ('error' in response) throw response.error
+      return response.result
     } catch (thrown) {
-      if (thrown instanceof BrokenCircuitError) throw this.#unsent(breaker.lastError)
+      if (thrown instanceof BrokenCircuitError) throw this.#unsent(breaker.lastFailure?.error)
       const error = thrown instanceof Failure ? thrown.cause : thrown
       if (error instanceof StatusError && isOutage(error) && error.retryAfterMs > 0) {
         const untilMs = performance.now() + Math.min(error.retryAfterMs, MAX_RETRY_AFTER_MS)
@@ -58,13 +65,17 @@ export class CircuitBreakers {
   }
 
   #breakerOf(kind: CallKind): Breaker {
-    const breaker = this.#breakers.get(kind) ?? {
+    const existing = this.#breakers.get(kind)
+    const isStuck =
+      existing?.policy.state === CircuitState.Open &&
+      performance.now() - (existing.lastFailure?.atMs ?? 0) > MAX_OPEN_MS
+    if (existing && !isStuck) return existing
+    const breaker: Breaker = {
       policy: circuitBreaker(
         handleWhen((error) => error instanceof Failure),
         { breaker: new CountBreaker(FAILURE_RATE), halfOpenAfter: new ExponentialBackoff(OPEN_MS) },
       ),
       failingUsers: new LRUCache({ max: FAILURE_RATE.size }),
-      lastError: undefined,
     }
     this.#breakers.set(kind, breaker)
     return breaker
@@ -77,6 +88,8 @@ export class CircuitBreakers {
 }
 
 /**
+ * An error response, such as a denial, is returned, so that it counts as a success.
+ *
  * A few users must not open the breaker for all. So a 500 or a timeout, which a user's own data can
  * cause, counts once for each user. The 500 of a broken policy never counts.
  */
@@ -84,19 +97,19 @@ async function sendAndClassify<T>(
   breaker: Breaker,
   { user, kind }: Call,
   send: () => Promise<T>,
-): Promise<T> {
+): Promise<{ result: T } | { error: StatusError }> {
   try {
     const result = await send()
     breaker.failingUsers.delete(user)
-    return result
+    return { result }
   } catch (error) {
-    if (!isOutage(error)) throw error
-    if (isInternalError(error) && kind === 'permission') throw error
-    if (isInternalError(error) || error instanceof TimeoutError) {
+    if (error instanceof StatusError && !isOutage(error)) return { error }
+    if (!isOutage(error) || (isInternalError(error) && kind === 'permission')) throw error
+    if (kind !== 'service token' && (isInternalError(error) || error instanceof TimeoutError)) {
       if (breaker.failingUsers.get(user)) throw error
       breaker.failingUsers.set(user, true)
     }
-    breaker.lastError = error
+    breaker.lastFailure = { error, atMs: performance.now() }
     throw new Failure(undefined, { cause: error })
   }
 }

@@ -66,7 +66,8 @@ export class FairQueue {
   ): Promise<T> {
     const user = this.#users.get(call.user) ?? { count: 0, waiting: new Set() }
     this.#users.set(call.user, user)
-    // The fraction orders the calls of one turn, and is below 1.
+    // Within one turn, urgent calls go first, and under overload the newest. The time is scaled
+    // to below 0.9 for that.
     const isOverloaded = performance.now() < this.#overloadedUntilMs
     const fraction = call.isUrgent ? 0.9 : isOverloaded ? Date.now() / 1e14 : 0
     const priority = fraction - Math.floor(user.count++ / CALLS_PER_TURN)

@@ -142,7 +142,7 @@ t.test("a proxy's 404 signs nobody out, and gets few calls", async (t) => {
   t.same(statusesOf(await visitAll(all, '/')), new Set([503]))
   t.ok(server.count('refresh') < 50, `${server.count('refresh')} calls`)
   server.outage = undefined
-  await time.pass(2)
+  await time.pass(5)
   t.same(statusesOf(await visitAll(all, '/')), new Set([200]))
 })
 

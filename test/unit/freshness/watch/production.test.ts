@@ -106,11 +106,11 @@ t.test('a request waits for one poll, however often the event loop is blocked', 
 })
 
 t.test(
-  'if Keycloak really is down after a freeze, tokens pass as in any outage, and later freezes cost one poll',
+  'if Keycloak really is down after a freeze, tokens pass as in any outage once the polls have shown it',
   async (t) => {
     for (const [outage, firstWait, laterWait] of [
-      ['refused', 3, 0],
-      [503, 3, 0],
+      ['refused', 3, 3],
+      [503, 3, 3],
     ]) {
       await t.test(`${outage}`, async (t) => {
         const { time, server, realm, timed, ann } = await start(t)
@@ -210,6 +210,27 @@ t.test('a dead node re-checks nobody, even if its proxy responds with 404', asyn
     })
   }
 })
+
+t.test(
+  'dead connections are no outage for a tenant that slept through the freeze, or after an earlier outage',
+  async (t) => {
+    for (const isTenant of [true, false]) {
+      await t.test(isTenant ? 'a tenant' : 'an earlier outage', async (t) => {
+        const { time, server, realm, ask, ann } = await start(t, isTenant ? asTenants : undefined)
+        const token = realm.token(ann)
+        t.equal(await ask(token), 'ok')
+        server.outage = isTenant ? undefined : 502
+        await time.pass(isTenant ? 100 : 20)
+        server.outage = undefined
+        realm.change(ann, { enabled: false })
+        time.freeze(120)
+        if (isTenant) await time.pass(6)
+        server.deadSockets = { how: 'resets', count: 20 }
+        t.equal(await ask(token), INACTIVE)
+      })
+    }
+  },
+)
 
 t.test('a job that keeps creating things costs no introspection', async (t) => {
   const { time, server, realm, verifyAll } = await start(t)

@@ -99,14 +99,32 @@ t.test('a start is as free while Keycloak is so slow that polls overlap', async 
   const { time, tokens, rechecked } = await start(t, ({ realm, server, issue }) => {
     realm.saveOldEvents()
     server.delay = (kind) => (kind.endsWith('events') ? 1500 : 0)
-    return { first: issue(60), later: issue(60) }
+    return { live: issue(60) }
   })
-  t.same(await rechecked({ first: tokens.first }), [])
   await time.pass(10)
   t.same(await rechecked(tokens), [])
 })
 
-t.test('so is the end of a long freeze, for the tokens of its last five minutes', async (t) => {
+t.test(
+  'a request does not wait long for the first read, nor trust one from before a freeze',
+  async (t) => {
+    const { time, realm, timed, ask, ann, bob } = await start(t, ({ realm, server, ago }) => {
+      realm.saveOldEvents()
+      many(9000, (index) => realm.userEvent('RESTART_AUTHENTICATION', ago(20 + index / 100)))
+      server.delay = (kind) => (kind === 'events' ? 1200 : 0)
+    })
+    const { status, seconds } = await time.until(timed(realm.token(bob)))
+    t.same([status, seconds < 1], [200, true])
+    const tokens = many(60, () => realm.token(ann))
+    realm.change(ann, { enabled: false })
+    time.freeze(10)
+    const outcomes = new Set()
+    for (const token of tokens) outcomes.add(await time.pass(0.5).then(() => ask(token)))
+    t.same(outcomes, new Set([INACTIVE]))
+  },
+)
+
+t.test('the end of a long freeze is free for the tokens of its last five minutes', async (t) => {
   const { time, realm, ask, rechecked, ann, bob } = await start(t, ({ realm }) =>
     realm.saveOldEvents(),
   )

@@ -92,6 +92,62 @@ t.test('trouble during a realm-wide re-check closes no innocent connection', asy
   }
 })
 
+t.test("others' failing re-checks close no innocent connection", async (t) => {
+  const access = { permissions: [{ resource: 'orders', scope: 'view' }] }
+  for (const [name, count, isOneUser] of [
+    ['one user, whose calls hang', 100, true],
+    ['a broken policy', 2500],
+  ]) {
+    await t.test(name, async (t) => {
+      const { app, realm, server, time } = await startWatching(t)
+      const user = () => realm.user({ permissions: ['orders#view'] })
+      const one = isOneUser && user()
+      const followAll = (tokens, options) =>
+        time.until(Promise.all(tokens.map((token) => app.realmgate.follow(token, options))))
+      const failing = await followAll(
+        many(count, () => realm.token(one || user())),
+        { access },
+      )
+      const innocent = await followAll(many(200, () => realm.token(user())))
+      await time.pass(1)
+      if (isOneUser) server.delay = slow('permission', 10_000)
+      else realm.overrides.permission = [{ error: 'unknown_error' }, 500]
+      realm.adminEvent('UPDATE', 'CLIENT', 'clients/other')
+      await time.pass(90)
+      const codesOf = (some) => new Set(some.map(({ signal }) => signal.reason?.code))
+      t.same(
+        [codesOf(failing), codesOf(innocent)],
+        [new Set(['issuer_unavailable']), new Set([undefined])],
+      )
+    })
+  }
+})
+
+t.test("one user's many connections do not delay the closing of another's", async (t) => {
+  const { app, realm, server, time, ann, bob } = await startWatching(t)
+  await time.until(Promise.all(many(1000, () => app.realmgate.follow(realm.token(ann)))))
+  const { signal } = await app.realmgate.follow(realm.token(bob))
+  server.delay = slow('introspect', 100)
+  realm.change(ann, {})
+  realm.change(bob, { enabled: false })
+  await time.pass(WINDOW)
+  t.equal(signal.reason?.code, 'token_inactive')
+})
+
+t.test('connections that open during an outage do not keep those that are due open', async (t) => {
+  const { app, realm, time, closed, editClient } = await start(t, 1000)
+  const access = { permissions: [{ resource: 'orders', scope: 'view' }] }
+  realm.overrides.introspect = [{}, 502]
+  editClient()
+  await time.pass(WINDOW + 2)
+  for (let second = 0; second < 16; second++, await time.pass(1)) {
+    await app.realmgate.follow(realm.token(realm.user({ permissions: ['orders#view'] })), {
+      access,
+    })
+  }
+  t.equal(closed.length, 1000)
+})
+
 t.test('while Keycloak is down and 20,000 are due, the event loop keeps turning', async (t) => {
   const { realm, server, time, closed, editClient } = await start(t, 500, 40)
   // Work takes no virtual time. So each look at the clock, which every step has, counts as 10 µs.

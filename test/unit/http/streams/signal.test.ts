@@ -326,6 +326,20 @@ t.test('a connection ends when its user loses anything that its principal had', 
   }
 })
 
+t.test("the token's own claims never replace a route's introspection", async (t) => {
+  const { hold, realm, time } = await start(t, undefined, { strict: { ...VIEW, introspect: true } })
+  for (const roles of [['USER'], ['USER', 'ADMIN', 'NEW']]) {
+    const user = realm.user({ roles: ['USER', 'ADMIN'], permissions: ['orders#view'] })
+    const token = realm.token(user)
+    // As a change in LDAP, which saves no event.
+    user.roles = roles
+    const { request } = await hold(token, 'strict')
+    const { signal } = request.realmgate
+    await time.pass(1)
+    t.same([signal.aborted, request.principal.roles], [false, roles])
+  }
+})
+
 t.test('renew', async (t) => {
   const access = { role: 'USER', check: ({ claims }) => claims.plan !== 'free' }
   const OPENERS = {
@@ -402,6 +416,34 @@ t.test('renew', async (t) => {
     const late = request.realmgate.renew(realm.token(ann, signedIn))
     await t.rejects(time.until(late), { code: 'step_up_required' })
     await t.rejects((await hold()).request.realmgate.renew(next), { code: 'token_missing' })
+  })
+
+  await t.test('a claim that only introspection gives is not lost', async (t) => {
+    const { hold, realm, time, ann } = await start(t)
+    const [first, next] = many(2, () => realm.token(ann))
+    const { signal, renew } = (await hold(first)).request.realmgate
+    realm.change(ann, { claims: { groups: ['/staff'] } })
+    await time.pass(WINDOW + 2)
+    const claims = { ...ann.claims }
+    ann.claims = undefined
+    const fresh = realm.token(ann)
+    ann.claims = claims
+    for (const token of [next, fresh]) t.same((await time.until(renew(token))).groups, ['/staff'])
+    t.notOk(signal.aborted)
+  })
+
+  await t.test('a step-up holds from before a slow check', async (t) => {
+    const check = () => new Promise((resolve) => setTimeout(resolve, 2500, true))
+    const { follow, realm, time, ann } = await start(t)
+    const signedIn = { auth_time: nowSeconds() }
+    const { signal, renew } = await follow(realm.token(ann, signedIn), {
+      access: { maxAgeSeconds: 60, check },
+    })
+    await time.pass(56.5)
+    await time.until(renew(realm.token(ann, signedIn)))
+    realm.change(ann, {})
+    await time.pass(WINDOW + 3)
+    t.notOk(signal.aborted)
   })
 
   await t.test('a bound connection takes only a token for the same key', async (t) => {

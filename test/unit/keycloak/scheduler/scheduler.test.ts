@@ -258,6 +258,47 @@ t.test('with one of three nodes dead, few requests are refused', async (t) => {
   }
 })
 
+t.test('a denial counts as a response, so a dead node does not open the breaker', async (t) => {
+  const { time, server, realm, timed } = await start(t)
+  server.deadNode = 502
+  const callers = []
+  for (let step = 0; step < 100; step++, await time.pass(0.1)) {
+    callers.push(...many(6, () => timed(realm.token(realm.user()), '/named/orders')))
+  }
+  const refused = (await time.until(Promise.all(callers))).filter(({ status }) => status !== 403)
+  t.ok(refused.length < 0.15 * 600, `${refused.length} of 600`)
+})
+
+t.test('calls do not wait for a test call that hangs', async (t) => {
+  const { time, server, realm, timed } = await start(t)
+  server.delay = slow('permission', 10_000)
+  const callers = []
+  for (let step = 0; step < 300; step++, await time.pass(0.1)) {
+    callers.push(timed(realm.token(realm.user()), '/named/orders'))
+  }
+  const late = (await time.until(Promise.all(callers))).slice(150)
+  const waited = late.filter(({ seconds }) => seconds > 0.1)
+  t.ok(waited.length <= 10, `${waited.length} of 150 waited`)
+})
+
+t.test('a clock that is set back does not keep the breaker open', async (t) => {
+  const { time, server, realm, ask, verifyAll } = await start(t, () => ({ watch: undefined }))
+  const light = () => realm.token(realm.user(), { lightweight: true, ageSeconds: 600 })
+  server.outage = 502
+  await verifyAll(many(40, light))
+  server.outage = undefined
+  time.freeze(-120)
+  await time.pass(4.1)
+  t.equal(await ask(light()), 'ok')
+})
+
+t.test('serviceToken backs off after 500s too', async (t) => {
+  const { server, app } = await start(t, () => ({ watch: undefined }))
+  server.outage = 500
+  for (let count = 0; count < 100; count++) await app.realmgate.serviceToken().catch(() => {})
+  t.equal(server.count('token'), 16)
+})
+
 t.test('a few users whose calls hang do not open the breaker for others', async (t) => {
   const { time, server, realm, ask, timed, ann, bob } = await start(t)
   bob.permissions = ['orders#view']
