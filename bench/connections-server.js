@@ -2,7 +2,7 @@
 // memory, calls, CPU time and longest stall for each message. After the message 'outage', its
 // introspections get 502.
 //
-// Usage: node --expose-gc connections-server.js <off|closeStreams|signal> <plugin options as JSON> <build folder>
+// Usage: node --expose-gc connections-server.js <mode> <plugin options as JSON> <build folder>
 import { monitorEventLoopDelay } from 'node:perf_hooks'
 import { pathToFileURL } from 'node:url'
 import Fastify from 'fastify'
@@ -23,6 +23,7 @@ await app.register(realmgate, {
 })
 app.get('/', { config: { access: { role: 'USER' } } }, (request, reply) => {
   if (mode === 'signal') void request.realmgate.signal
+  if (mode === 'follow') void app.realmgate.follow(request.accessToken)
   reply.hijack().raw.writeHead(200, { 'content-type': 'text/event-stream' }).write(': open\n\n')
 })
 const url = await app.listen({ host: '127.0.0.1', port: 0 })

@@ -30,8 +30,11 @@ interface Sample {
 
 type TakeSample = (message?: 'outage') => Promise<Sample>
 
-/** How the server follows access: not at all, by the option, or also by each handler's signal. */
-type Mode = 'off' | 'closeStreams' | 'signal'
+/**
+ * How the server follows access: not at all, by the option, also by each handler's signal, or also
+ * by `follow`, which doubles the connections without needing more sockets.
+ */
+type Mode = 'off' | 'closeStreams' | 'signal' | 'follow'
 
 interface Stream {
   readonly userIndex: number
@@ -43,14 +46,13 @@ async function openStreams(
   realm: KeycloakRealm,
   mode: Mode,
   buildFolder: string,
-  perToken = CONNECTIONS_PER_TOKEN,
 ): Promise<{ streams: Stream[]; sample: TakeSample; stop: () => void }> {
   const script = fileURLToPath(new URL('connections-server.js', import.meta.url))
   const server = fork(script, [mode, JSON.stringify(realm.pluginOptions), buildFolder], {
     execArgv: ['--expose-gc'],
   })
   const [url] = (await once(server, 'message')) as [string]
-  const tokens = Array.from({ length: perToken }, () => realm.tokens).flat()
+  const tokens = Array.from({ length: CONNECTIONS_PER_TOKEN }, () => realm.tokens).flat()
   const streams = await pLimit(16).map(tokens, async (token, index) => {
     const request = get(url, { agent: false, headers: { authorization: `Bearer ${token}` } })
     const [response] = (await once(request, 'response')) as [IncomingMessage]
@@ -122,15 +124,15 @@ export async function benchConnectionsInTrouble(releaseFolder: string): Promise<
   printTableHeader('20,000 open connections in trouble', [
     '',
     `heap growth in ${EDIT_SECONDS} s of edits, MB`,
-    'closed by them',
+    'streams closed by them',
     'longest stall in the outage, ms',
-    'closed by it',
+    'streams closed by it',
   ])
   for (const [label, buildFolder] of Object.entries({
     Realmgate: resolve(),
     released: releaseFolder,
   })) {
-    const { streams, sample, stop } = await openStreams(realm, 'closeStreams', buildFolder, 4)
+    const { streams, sample, stop } = await openStreams(realm, 'follow', buildFolder)
     const closedCount = (): number =>
       streams.filter(({ closedAtMs }) => closedAtMs !== undefined).length
     const before = await sample()

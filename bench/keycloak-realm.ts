@@ -76,7 +76,10 @@ export async function createKeycloakRealm(
   // No variables are passed, so each `${…}` placeholder in the file gets its default value.
   const demoRealm = JSON.parse(
     fillPlaceholders(readFileSync('keycloak/demo-realm.json', 'utf8'), {}),
-  ) as object
+  ) as { clients: Array<Record<string, unknown>> }
+  // The last release does not request the client scope that lets it read events.
+  const api = demoRealm.clients.find(({ clientId }) => clientId === 'demo-api')
+  Object.assign(api ?? {}, { fullScopeAllowed: true })
   // A single hash iteration keeps thousands of imports and sign-ins fast.
   const passwordPolicy = 'hashAlgorithm(pbkdf2-sha256) and hashIterations(1)'
   await callRealmsApi('POST', '', {

@@ -15,7 +15,7 @@ import { hintOf, isInternalError, isOutage, StatusError, type CallError } from '
 import { unsentError, type Call, type CallKind } from './call.js'
 
 /** A breaker opens when more than this share of the last calls have failed. */
-const FAILURE_RATE = { threshold: 0.75, size: 16 }
+const FAILURE_RATE = { threshold: 0.75, size: 16, minimumNumberOfCalls: 6 }
 const OPEN_MS = { initialDelay: 200, maxDelay: 2000, generator: halfJitterGenerator }
 /** cockatiel reads the wall clock, so a breaker would stay open if that clock were set back. */
 const MAX_OPEN_MS = 2 * OPEN_MS.maxDelay

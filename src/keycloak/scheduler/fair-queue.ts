@@ -66,16 +66,15 @@ export class FairQueue {
   ): Promise<T> {
     const user = this.#users.get(call.user) ?? { count: 0, waiting: new Set() }
     this.#users.set(call.user, user)
+    const { signal, leave } = this.#enter(user, call.demand?.signal)
+    this.#shedLoad()
     // Within one turn, urgent calls go first, and under overload the newest. The time is scaled
     // to below 0.9 for that.
     const isOverloaded = performance.now() < this.#overloadedUntilMs
     const fraction = call.isUrgent ? 0.9 : isOverloaded ? Date.now() / 1e14 : 0
     const priority = fraction - Math.floor(user.count++ / CALLS_PER_TURN)
-    const { signal, leave } = this.#enter(user, call.demand?.signal)
     try {
-      const result = this.#queue.add(() => (leave(), this.#timed(send)), { priority, signal })
-      this.#shedLoad()
-      return await result
+      return await this.#queue.add(() => (leave(), this.#timed(send)), { priority, signal })
     } finally {
       if (--user.count === 0) this.#users.delete(call.user)
     }

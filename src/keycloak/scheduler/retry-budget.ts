@@ -3,6 +3,7 @@ import { isInternalError, isOutage, StatusError } from '../transport.js'
 import type { Attempt } from './call.js'
 import type { Demand } from './single-flight.js'
 
+const INITIAL_RETRIES = 3
 const MAX_SAVED_RETRIES = 16
 
 /**
@@ -11,7 +12,7 @@ const MAX_SAVED_RETRIES = 16
  */
 export class RetryBudget {
   readonly #timeoutSeconds: number
-  #retriesLeft = MAX_SAVED_RETRIES
+  #retriesLeft = INITIAL_RETRIES
 
   constructor(timeoutSeconds: number) {
     this.#timeoutSeconds = timeoutSeconds

@@ -2,7 +2,7 @@
 import { getEventListeners } from 'node:events'
 import t from 'tap'
 import { requireAccess, requireRole } from '../../../../src/index.js'
-import { ask as inject } from '../../../support/app.js'
+import { ask as inject, until } from '../../../support/app.js'
 import { dpopHeaders, dpopKey } from '../../../support/events.js'
 import { asTenants, many, startWatching, WINDOW } from '../../../support/model-app.js'
 
@@ -31,6 +31,8 @@ async function start(t, before, accesses = {}) {
   async function hold(token, name = 'any', more = {}) {
     const count = opened.length
     inject(app, `/open/${name}`, token, more).catch(() => {})
+    // A proof is checked on Node's thread pool, in real time.
+    if (more.headers?.dpop) await until(() => opened.length > count)
     for (let steps = 0; opened.length === count; steps++) {
       if (steps > 100) throw new Error(`/open/${name} has refused the token`)
       await time.pass(0.05)

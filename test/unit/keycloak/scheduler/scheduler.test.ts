@@ -228,7 +228,7 @@ t.test(
         const results = await time.until(Promise.all(callers))
         t.same([statusesOf(results), longest(results) < 0.1], [new Set([503]), true])
         t.ok(
-          server.count('introspect') <= 50,
+          server.count('introspect') <= 30,
           `${server.count('introspect')} calls for 2,000 requests`,
         )
         server.outage = undefined
@@ -296,7 +296,7 @@ t.test('serviceToken backs off after 500s too', async (t) => {
   const { server, app } = await start(t, () => ({ watch: undefined }))
   server.outage = 500
   for (let count = 0; count < 100; count++) await app.realmgate.serviceToken().catch(() => {})
-  t.equal(server.count('token'), 16)
+  t.equal(server.count('token'), 6)
 })
 
 t.test('a few users whose calls hang do not open the breaker for others', async (t) => {
