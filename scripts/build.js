@@ -42,7 +42,7 @@ if (
  * they import all of it, esbuild keeps the modules that they share with it in one chunk.
  */
 const LOADED_WITH_PLUGIN =
-  /src[\\/](browser.index|outbound.index|service.server|http.(may-call|logout-routes|compat.openapi)|cli.(check|routes|explain|who|diff|export|init|dev|serve))\.ts$/
+  /src[\\/](browser.index|outbound.index|keycloak.scheduler.realm-queue|service.server|http.(may-call|logout-routes|compat.openapi)|cli.(check|routes|explain|who|diff|export|init|dev|serve))\.ts$/
 const keepPluginTogether = {
   name: 'keep-plugin-together',
   setup: ({ onLoad }) =>
