@@ -23,7 +23,7 @@ const hasDisconnected = (reply: FastifyReply): boolean =>
 /** Returns a signal that aborts when the request's client has gone. */
 export function disconnectSignalOf(reply: FastifyReply): AbortSignal {
   const controller = new AbortController()
-  // Any number of a WebSocket's questions may be waiting.
+  // A WebSocket's handler may have any number of `can` calls waiting at once.
   setMaxListeners(0, controller.signal)
   const check = (): void => void (hasDisconnected(reply) && controller.abort())
   // The response to a pipelined request has no socket yet, so only the request reports its close.

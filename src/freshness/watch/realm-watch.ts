@@ -61,7 +61,8 @@ export class RealmWatch {
   #pauseCount: number | undefined
   // Polls are numbered in the order in which they start.
   #pollsStarted = 0
-  #newestVerdict = 0
+  /** The newest poll that has succeeded, or has shown that the events cannot be trusted. */
+  #newestConclusivePoll = 0
   #pollsInFlight = 0
   #sleepsWhenIdle = true
 
@@ -186,7 +187,8 @@ export class RealmWatch {
     const delayMs = isUrgent ? Math.min(CATCH_UP_INTERVAL_MS, everyMs) : everyMs
     this.#timer = setTimeout(() => this.#tick(), delayMs).unref()
     if (!isBehind && !isUrgent && this.#pollsInFlight >= MAX_OVERLAPPING_POLLS) return
-    const isUnhealthy = (this.#pollsInFlight++ > 0 && !isBehind) || this.#catchUps.failures > 0
+    const isUnhealthy = (this.#pollsInFlight > 0 && !isBehind) || this.#catchUps.failures > 0
+    this.#pollsInFlight++
     void limit(() => this.#poll(), isUnhealthy).finally(() => this.#pollsInFlight--)
   }
 
@@ -230,13 +232,15 @@ export class RealmWatch {
       this.invalidations.evictOlderThan(INVALIDATION_RETENTION_MS)
     } catch (error) {
       // Only a 404 that lasts, while sign-ins succeed, shows that the events are blocked.
-      const isRecent = this.#isTrusted && this.#catchUps.failures + 1 < FAILURES_IN_OUTAGE
-      failure = (isRecent && error instanceof EventFeedError && error.notFoundError) || error
+      const mayBeOutage = this.#isTrusted && this.#catchUps.failures + 1 < FAILURES_IN_OUTAGE
+      failure = (mayBeOutage && error instanceof EventFeedError && error.notFoundError) || error
     }
     if (this.#host.isClosed()) return this.#stop()
     // A later poll may already have shown whether the events can be trusted.
-    if (pollNumber < this.#newestVerdict) return
-    if (failure === undefined || failure instanceof EventFeedError) this.#newestVerdict = pollNumber
+    if (pollNumber < this.#newestConclusivePoll) return
+    if (failure === undefined || failure instanceof EventFeedError) {
+      this.#newestConclusivePoll = pollNumber
+    }
     this.#failure = failure
     if (failure === undefined) {
       this.#lastReadAtMs = startedAtMs

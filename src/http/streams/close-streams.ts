@@ -110,7 +110,7 @@ function closeWebSocket(socket: WebSocket, { statusCode, code }: Refusal): void 
 
 function endEventStream(reply: SseReply, refusal: Refusal): void {
   const { raw, sse } = reply
-  reply.log = withoutEchoes(reply.log, refusal)
+  reply.log = withoutEndedStreamErrors(reply.log, refusal)
   sse?.close?.()
   raw.end()
   // The app may write once more before it hears of the close, which Node would report as an error.
@@ -122,14 +122,15 @@ function endEventStream(reply: SseReply, refusal: Refusal): void {
  * Whatever still writes to a stream that has been ended fails, and Fastify and @fastify/sse log
  * that. The returned logger leaves out those errors, and no others.
  */
-function withoutEchoes(log: FastifyBaseLogger, refusal: Refusal): FastifyBaseLogger {
-  const isEcho = (error: unknown): boolean =>
+function withoutEndedStreamErrors(log: FastifyBaseLogger, refusal: Refusal): FastifyBaseLogger {
+  const isCausedByEnding = (error: unknown): boolean =>
     isObject(error) &&
     (ENDED_STREAM_CODES.includes(error.code) || [error, error.cause].includes(refusal))
   const filter =
     (level: 'warn' | 'error') =>
     (...args: unknown[]): void => {
-      if (!(isObject(args[0]) && isEcho(args[0].err))) Reflect.apply(log[level], log, args)
+      if (isObject(args[0]) && isCausedByEnding(args[0].err)) return
+      Reflect.apply(log[level], log, args)
     }
   return Object.create(log, {
     warn: { value: filter('warn') },
