@@ -172,8 +172,12 @@ export async function testKitContract(t, start) {
     }
     const unnamed = await kit.token({ roles: ['ADMIN'] })
     await kit.token({ roles: ['USER'] })
+    // The set-up has saved events too. Once those are read, only a new one causes a re-check.
     const dateFrom = Date.now() + 1
-    await until(() => Date.now() > dateFrom)
+    await until(
+      () => Date.now() - app.realmgate.status().realms[0].watchAgeSeconds * 1000 > dateFrom,
+    )
+    for (const token of Object.values(tokens)) t.equal(await outcome(app, '/admin', token), 'ok')
     await kit.setRoles('demoted', ['USER', { client: 'orders', name: 'audit' }])
     await kit.disableUser('disabled')
     await kit.logout('leaving')
