@@ -4,10 +4,7 @@ import globals from 'globals'
 import ts from 'typescript-eslint'
 import imports from './scripts/eslint-imports.js'
 
-/**
- * The top-level folders and files of src/, lowest layer first. Each may import only from itself and
- * from lower layers.
- */
+/** The parts of src/, lowest layer first. Each may import only from itself and from lower layers. */
 const layers = [
   ['lib'],
   ['principal.ts', 'refusal.ts', 'warnings.ts'],
@@ -21,9 +18,17 @@ const layers = [
   ['registration.ts'],
   ['plugin.ts'],
   ['index.ts'],
-  ['browser', 'redis', 'realm-file'],
-  ['service', 'testing', 'inspect'],
-  ['cli'],
+  ['browser', 'redis'],
+  // Nothing below this line runs in a user's server.
+  ['realm'],
+  ['service', 'testing'],
+  ['tools/analysis'],
+  ['tools/cli'],
+  ['tools/check', 'tools/explain'],
+  ['tools/review', 'tools/init'],
+  ['tools/dev', 'tools/serve.ts', 'tools/token.ts'],
+  ['tools/run.ts'],
+  ['tools/main.ts'],
 ]
 
 /** The helpers in test/support that need a server, and those that pack, install or build a release. */
@@ -84,7 +89,7 @@ export default defineConfig(
   },
   {
     files: ['src/**/*.ts'],
-    ignores: ['src/cli/main.ts'],
+    ignores: ['src/tools/main.ts'],
     rules: {
       'no-restricted-syntax': [
         'error',

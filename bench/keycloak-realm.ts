@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import pLimit from 'p-limit'
 import { launchKeycloak } from '../src/testing/keycloak/launcher.js'
 import type { RealmgateOptions } from '../src/index.js'
-import { fillPlaceholders } from '../src/realm-file/placeholders.js'
+import { fillPlaceholders } from '../src/realm/model/placeholders.js'
 import { generate } from './helpers.js'
 
 /** A token of the master realm lasts only a minute, so the administrator signs in again often. */

@@ -14,8 +14,8 @@ const ENTRY_POINTS = [
   'browser/index',
   'redis/index',
   'testing/index',
-  'cli/main',
-  'cli/run',
+  'tools/main',
+  'tools/run',
   'service/server',
   'service/settings',
   'service/security-headers',
@@ -42,7 +42,7 @@ if (
  * they import all of it, esbuild keeps the modules that they share with it in one chunk.
  */
 const LOADED_WITH_PLUGIN =
-  /src[\\/](browser.index|outbound.index|keycloak.scheduler.realm-queue|service.server|http.(may-call|logout-routes|compat.openapi)|cli.(check|routes|explain|who|diff|export|init|dev|serve))\.ts$/
+  /src[\\/](browser.index|outbound.index|keycloak.scheduler.realm-queue|service.server|http.(may-call|logout-routes|openapi)|tools.(serve|(check|explain|review|init|dev).*command))\.ts$/
 const keepPluginTogether = {
   name: 'keep-plugin-together',
   setup: ({ onLoad }) =>
@@ -54,10 +54,12 @@ const keepPluginTogether = {
 
 rmSync('dist', { recursive: true, force: true })
 await build({
-  entryPoints: ENTRY_POINTS.map((name) => `src/${name}.ts`),
+  entryPoints: ENTRY_POINTS.map((name) => ({
+    in: `src/${name}.ts`,
+    out: name.replace('tools/', 'cli/'),
+  })),
   outdir: 'dist',
-  // Chunks are one folder deep, like the source files that use relative paths such as
-  // '../../package.json', so those paths still resolve.
+  // Chunks are one folder deep, like src/lib/package-root.ts, so that its path still resolves.
   chunkNames: 'chunks/[name]-[hash]',
   bundle: true,
   splitting: true,

@@ -65,8 +65,8 @@ const noCycle = {
 }
 
 /**
- * Reports an import that goes against the order of the layers. A "part" is a top-level folder or
- * file of src/. The rule has two options:
+ * Reports an import that goes against the order of the layers. A "part" is a folder or
+ * file under src/. The rule has two options:
  * - `layers`: lists of parts, lowest layer first. A part may import from lower layers.
  * - `allowedImports`: for some parts, the only files outside the part that it may import.
  */
@@ -74,7 +74,10 @@ const direction = {
   meta: { schema: [{ type: 'object' }] },
   create(context) {
     const [{ layers, allowedImports }] = context.options
-    const partOf = (file) => relativeToSrc(context, file).split('/')[0]
+    const partOf = (file) => {
+      const path = relativeToSrc(context, file)
+      return layers.flat().find((part) => `${path}/`.startsWith(`${part}/`)) ?? path
+    }
     const layerIndexOf = (part) => layers.findIndex((layer) => layer.includes(part))
     const currentPart = partOf(context.filename)
     if (layerIndexOf(currentPart) < 0) {

@@ -11,11 +11,11 @@ import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
 import { acceptsClientCertificates } from './http/certificates.js'
 import { decorateApp, decorateRequests, type DecoratorDeps } from './http/decorators.js'
-import { checkFastifyInternals } from './http/boot-checks/fastify-self-test.js'
-import { parentOf } from './http/compat/fastify-internals.js'
+import { checkFastifyInternals } from './http/fastify/self-test.js'
+import { parentOf } from './http/fastify/internals.js'
 import { Gate } from './http/gate.js'
 import { addHooks } from './http/hooks.js'
-import { FASTIFY_VERSIONS, patchOlderFastify } from './http/compat/older-fastify.js'
+import { FASTIFY_VERSIONS, patchOlderFastify } from './http/fastify/older-versions.js'
 import { ProtectedResource } from './http/protected-resource.js'
 import { RouteTable } from './http/route-table.js'
 import { StatusReporter } from './http/status.js'
@@ -105,7 +105,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   if (!settings.allowOtherListeners) refuseOtherListeners(app)
   app.addHook('onReady', async () => {
     if (app.hasDecorator('swagger')) {
-      const { describeInOpenApi } = await import('./http/compat/openapi.js')
+      const { describeInOpenApi } = await import('./http/openapi.js')
       await describeInOpenApi(app, routeTable.listedRoutes, acceptsCertificates)
     }
     await revocations.store?.start(warnings)

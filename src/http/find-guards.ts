@@ -3,7 +3,7 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'
-import { hooksOf, REQUEST_HOOKS, type RequestHook } from './compat/fastify-internals.js'
+import { hooksOf, REQUEST_HOOKS, type RequestHook } from './fastify/internals.js'
 import { requirementOf } from './guards.js'
 
 export type RouteHooks = Record<RequestHook, readonly unknown[]>

@@ -5,7 +5,7 @@ import { isPromise } from '../lib/maybe-promise.js'
 import { errorFor, Refusal, RefusalWithHint } from '../refusal.js'
 import type { Authorizer } from './authorizer.js'
 import { setChallenge, type ChallengeSetup } from './challenge.js'
-import { runCorsBeforeRefusal } from './compat/cors.js'
+import { runCorsBeforeRefusal } from './fastify/cors.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import {
   holdResponse,
@@ -15,8 +15,8 @@ import {
   validateBeforeChecks,
   withEarlyResponseHint,
   type EarlyResponse,
-} from './compat/early-responses.js'
-import { holdRawResponse } from './compat/raw-responses.js'
+} from './early-responses/early-responses.js'
+import { holdRawResponse } from './early-responses/raw-responses.js'
 import type { GuardRunner } from './guards.js'
 import {
   isResponding,

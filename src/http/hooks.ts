@@ -7,7 +7,7 @@ import {
   beforeNotFoundHandlers,
   hooksOf,
   trackWrappedHooks,
-} from './compat/fastify-internals.js'
+} from './fastify/internals.js'
 import type { Gate } from './gate.js'
 import { GUARD_RUNNER, requirementOf } from './guards.js'
 import { copyHooks, type RouteHooks } from './find-guards.js'

@@ -19,7 +19,7 @@ import {
   type RevocationsByRealm,
 } from '../freshness/logout/logout-messages.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import { addFirstHook } from './compat/fastify-internals.js'
+import { addFirstHook } from './fastify/internals.js'
 import { OWN_ROUTE } from './route-table.js'
 
 const MAX_BODY_BYTES = 16 * 1024

@@ -1,7 +1,7 @@
 import type { Role } from '../principal.js'
-import { BUILT_IN_CLIENTS, BUILT_IN_REALM_ROLES } from '../realm-file/built-ins.js'
-import { effectiveRoles, type RealmModel, type UserAssignments } from '../realm-file/model.js'
-import { defaultRoleOf, roleOf } from '../realm-file/roles.js'
+import { BUILT_IN_CLIENTS, BUILT_IN_REALM_ROLES } from '../realm/model/built-ins.js'
+import { effectiveRoles, type RealmModel, type UserAssignments } from '../realm/model/model.js'
+import { defaultRoleOf, roleOf } from '../realm/model/roles.js'
 
 /** Returns a user's roles, with groups and composites, but without Keycloak's built-in ones. */
 export function appRolesOf(realm: RealmModel | undefined, user: UserAssignments): Role[] {

@@ -2,13 +2,13 @@
 import { isObject, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
-import type { TokenUser } from '../realm-file/attributes.js'
-import { BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
-import type { Client } from '../realm-file/clients.js'
-import type { RealmModel } from '../realm-file/model.js'
-import { isStandIn } from '../realm-file/client-fields.js'
-import type { ClientJson } from '../realm-file/representation.js'
-import { mappedClaims } from '../realm-file/token-simulation.js'
+import type { TokenUser } from '../realm/model/attributes.js'
+import { BUILT_IN_CLIENTS } from '../realm/model/built-ins.js'
+import type { Client } from '../realm/model/clients.js'
+import type { RealmModel } from '../realm/model/model.js'
+import { isStandIn } from '../realm/model/client-fields.js'
+import type { ClientJson } from '../realm/model/representation.js'
+import { mappedClaims } from '../realm/model/token-simulation.js'
 
 /** A secret that the file lacks, masks with stars, or leaves to an unset variable is `<id>-secret`. */
 export const secretOf = ({ clientId, secret = '' }: ClientJson): string =>

@@ -2,15 +2,15 @@
 // so the copy must neither reach production nor sign for it.
 //
 // The copy is built from an allow-list. A realm's model has only the fields in
-// realm-file/representation.ts, so it already lacks mail, flows and themes.
+// realm/model/representation.ts, so it already lacks mail, flows and themes.
 import { randomUUID } from 'node:crypto'
 import { pick, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
-import { ADMIN_CLIENTS, BUILT_IN_CLIENTS } from '../realm-file/built-ins.js'
-import { TOKEN_ATTRIBUTES } from '../realm-file/client-fields.js'
-import type { Client } from '../realm-file/clients.js'
-import { REALM_ATTRIBUTES } from '../realm-file/export.js'
-import type { RealmModel } from '../realm-file/model.js'
+import { ADMIN_CLIENTS, BUILT_IN_CLIENTS } from '../realm/model/built-ins.js'
+import { TOKEN_ATTRIBUTES } from '../realm/model/client-fields.js'
+import type { Client } from '../realm/model/clients.js'
+import { REALM_ATTRIBUTES } from '../realm/file/export.js'
+import type { RealmModel } from '../realm/model/model.js'
 import type {
   ClientJson,
   GroupJson,
@@ -18,8 +18,8 @@ import type {
   OrganizationJson,
   RealmJson,
   UserJson,
-} from '../realm-file/representation.js'
-import { defaultRoleOf } from '../realm-file/roles.js'
+} from '../realm/model/representation.js'
+import { defaultRoleOf } from '../realm/model/roles.js'
 import { hasLogin, inlineKeysOf, secretOf } from './clients.js'
 
 export interface CopyOptions {

@@ -3,7 +3,7 @@ import * as v from 'valibot'
 import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
-import { roleIdOf, roleOf, type RoleId } from '../realm-file/roles.js'
+import { roleIdOf, roleOf, type RoleId } from '../realm/model/roles.js'
 import type { TestedApp } from './sign-in.js'
 
 export interface RealmTokenOptions {

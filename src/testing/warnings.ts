@@ -1,7 +1,7 @@
 import { describeRole } from '../access/describe.js'
 import { show } from '../lib/show.js'
-import type { RealmModel } from '../realm-file/model.js'
-import { roleOf, type RoleId } from '../realm-file/roles.js'
+import type { RealmModel } from '../realm/model/model.js'
+import { roleOf, type RoleId } from '../realm/model/roles.js'
 
 type Code =
   | 'CLIENT_UNKNOWN'

@@ -8,7 +8,7 @@ import {
   launchKeycloak,
 } from '../../src/testing/keycloak/launcher.js'
 import { SHARED_KEYCLOAK } from '../../scripts/test/shared-keycloak.js'
-import { fillPlaceholders } from '../../src/realm-file/placeholders.js'
+import { fillPlaceholders } from '../../src/realm/model/placeholders.js'
 import { DEMO_REALM } from './cli.js'
 import { authorize } from './login-form.js'
 import { cannotRun } from './needs.js'

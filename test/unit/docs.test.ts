@@ -33,7 +33,7 @@ t.test('every refusal code and every variable is explained', async (t) => {
     VARIABLE_NAMES.filter(
       (name) =>
         !read('docs/service.md').includes(`\`${name}\``) ||
-        !read('src/cli/serve.ts').includes(name),
+        !read('src/tools/serve.ts').includes(name),
     ),
     [],
   )

@@ -37,7 +37,7 @@ t.test(
     t.ok(sources.includes('src/token/verifier.ts') && sources.includes('@fastify/jwt'))
     t.strictSame(
       sources.filter((name) =>
-        /src\/(service|cli|inspect|realm-file|browser|testing|outbound)\/|redis|swagger|openid-client|^jose\b/.test(
+        /src\/(service|tools|realm|browser|testing|outbound)\/|redis|swagger|openid-client|^jose\b/.test(
           name,
         ),
       ),
@@ -67,6 +67,11 @@ t.test(
       [
         'src/service/demo-routes.ts',
         "export const load = () => import('../lib/show.js')",
+        ['imports/direction'],
+      ],
+      [
+        'src/tools/check/key-checks.ts',
+        "export * from '../review/needs.js'",
         ['imports/direction'],
       ],
       ['test/unit/new.test.ts', "import '../support/redis.js'", ['no-restricted-imports']],

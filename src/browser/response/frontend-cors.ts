@@ -1,8 +1,8 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { HTTPMethod } from 'find-my-way'
 import onHeaders from 'on-headers'
-import { addFirstHook, hooksOf, rootOf, scopesWithin } from '../../http/compat/fastify-internals.js'
-import { buildRouter } from '../../http/compat/router.js'
+import { addFirstHook, hooksOf, rootOf, scopesWithin } from '../../http/fastify/internals.js'
+import { buildRouter } from '../../http/fastify/router.js'
 import type { PluginRegistration } from '../../registration.js'
 
 /**

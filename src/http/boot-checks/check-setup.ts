@@ -2,10 +2,10 @@
 // that the app has stated would not be enforced.
 import type { FastifyInstance } from 'fastify'
 import { enforces } from '../../access/policy.js'
-import { isCorsRoute } from '../compat/cors.js'
-import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../compat/fastify-internals.js'
+import { isCorsRoute } from '../fastify/cors.js'
+import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../fastify/internals.js'
 import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
-import { assertInternal } from './fastify-self-test.js'
+import { assertInternal } from '../fastify/self-test.js'
 import { findMiddlewareMistakes } from './middleware.js'
 import { accessInPluginOptions } from './misplaced-access.js'
 import { throwIfMistakes } from './mistakes.js'

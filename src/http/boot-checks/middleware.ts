@@ -8,7 +8,7 @@ import { coverageOf, toSegments, type Coverage, type Segments } from '../../acce
 import { withScopeGuards } from '../../access/policy.js'
 import { applyOverrides, type ParsedRule } from '../../access/rules.js'
 import { toList } from '../../lib/list.js'
-import { hooksOf, privateField, scopesWithin } from '../compat/fastify-internals.js'
+import { hooksOf, privateField, scopesWithin } from '../fastify/internals.js'
 import { GATE_PRE_HANDLER } from '../hooks.js'
 import { guardsAmong } from '../find-guards.js'
 import type { RouteTable } from '../route-table.js'

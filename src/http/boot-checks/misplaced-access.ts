@@ -11,7 +11,7 @@ import {
   looksLikeAccess,
 } from '../../access/requirement.js'
 import { isObject, type Json } from '../../lib/json.js'
-import { REQUEST_HOOKS } from '../compat/fastify-internals.js'
+import { REQUEST_HOOKS } from '../fastify/internals.js'
 import { guardsAmong } from '../find-guards.js'
 
 /** The field names for roles, in this plugin's requirements and in other libraries. */

@@ -1,7 +1,7 @@
 // Socket.IO, and a WebSocket server that is attached to `app.server`, take requests from Node's
 // server before Fastify sees them. No hook runs for those requests, so nothing here can guard them.
 import type { FastifyInstance } from 'fastify'
-import { privateField, rootOf, scopesWithin } from '../compat/fastify-internals.js'
+import { privateField, rootOf, scopesWithin } from '../fastify/internals.js'
 
 type Listener = { name: string }
 

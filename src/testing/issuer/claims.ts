@@ -3,10 +3,10 @@
 import { randomUUID } from 'node:crypto'
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
-import type { Client } from '../../realm-file/clients.js'
-import type { RealmModel } from '../../realm-file/model.js'
-import { expandComposites, roleClaims, type RoleId } from '../../realm-file/roles.js'
-import { hasSession, lifespanOf, mappedClaims } from '../../realm-file/token-simulation.js'
+import type { Client } from '../../realm/model/clients.js'
+import type { RealmModel } from '../../realm/model/model.js'
+import { expandComposites, roleClaims, type RoleId } from '../../realm/model/roles.js'
+import { hasSession, lifespanOf, mappedClaims } from '../../realm/model/token-simulation.js'
 import { tokenUserOf, type Session } from './directory.js'
 
 export interface IssuerSetup {

@@ -3,9 +3,9 @@
 import { unescape } from 'node:querystring'
 import { importJWK, jwtVerify, type JWK, decodeProtectedHeader } from 'jose'
 import { show } from '../../lib/show.js'
-import type { Client } from '../../realm-file/clients.js'
-import type { RealmModel } from '../../realm-file/model.js'
-import type { ClientJson } from '../../realm-file/representation.js'
+import type { Client } from '../../realm/model/clients.js'
+import type { RealmModel } from '../../realm/model/model.js'
+import type { ClientJson } from '../../realm/model/representation.js'
 import { inlineKeysOf, secretOf } from '../clients.js'
 import { OAuthError } from './oauth-error.js'
 

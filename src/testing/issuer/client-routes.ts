@@ -2,7 +2,7 @@
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
-import { hasOrganizationMapper } from '../../realm-file/token-simulation.js'
+import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
 import { introspectedClaims } from './claims.js'
 import { authenticateClient, type CallingClient } from './client-auth.js'
 import { REQUEST_URI_PREFIX } from './logins.js'

@@ -1,9 +1,9 @@
 // The test issuer's users, their sessions, and the events that changes to them save.
 import { createHash, randomUUID } from 'node:crypto'
 import type { Json } from '../../lib/json.js'
-import type { TokenUser } from '../../realm-file/attributes.js'
-import type { RealmModel, User } from '../../realm-file/model.js'
-import type { RoleId } from '../../realm-file/roles.js'
+import type { TokenUser } from '../../realm/model/attributes.js'
+import type { RealmModel, User } from '../../realm/model/model.js'
+import type { RoleId } from '../../realm/model/roles.js'
 import { roleChanges, unknownUserError } from '../test-realm.js'
 
 /** A poll of the `watch` option reads no more than this either. */

@@ -2,9 +2,9 @@
 // the plugin chooses its hints by that.
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
-import type { Client } from '../../realm-file/clients.js'
-import type { RealmModel } from '../../realm-file/model.js'
-import { hasOrganizationMapper } from '../../realm-file/token-simulation.js'
+import type { Client } from '../../realm/model/clients.js'
+import type { RealmModel } from '../../realm/model/model.js'
+import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
 import { modelledClaims, rolesOf, type Grant } from './claims.js'
 import type { CallingClient } from './client-auth.js'
 import { invalidRequest, OAuthError } from './oauth-error.js'

@@ -1,7 +1,7 @@
 import { show } from '../../lib/show.js'
-import type { Client } from '../../realm-file/clients.js'
-import type { RealmModel } from '../../realm-file/model.js'
-import { hasOrganizationMapper } from '../../realm-file/token-simulation.js'
+import type { Client } from '../../realm/model/clients.js'
+import type { RealmModel } from '../../realm/model/model.js'
+import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
 import { OAuthError } from './oauth-error.js'
 
 /** Parses a request's `scope`. As Keycloak does, it refuses a scope that the client lacks. */

@@ -11,7 +11,7 @@ import {
 } from 'jose'
 import { LRUCache } from 'lru-cache'
 import { isFiniteNumber, type Json } from '../../lib/json.js'
-import { hasSession } from '../../realm-file/token-simulation.js'
+import { hasSession } from '../../realm/model/token-simulation.js'
 import { accessTokenClaims, introspectedClaims, type Grant, type IssuerSetup } from './claims.js'
 import { isActive, tokenUserOf } from './directory.js'
 

@@ -1,7 +1,7 @@
 // Changes the users of a realm on a real Keycloak, as an administrator would.
 import { show } from '../../lib/show.js'
-import type { RealmModel } from '../../realm-file/model.js'
-import { roleIdsOf, type RoleId } from '../../realm-file/roles.js'
+import type { RealmModel } from '../../realm/model/model.js'
+import { roleIdsOf, type RoleId } from '../../realm/model/roles.js'
 import { passwordOf } from '../realm-copy.js'
 import { roleChanges, unknownUserError } from '../test-realm.js'
 import type { AdminApi } from './admin-api.js'

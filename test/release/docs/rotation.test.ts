@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { readCredentialFile } from '../../../src/cli/credential-file.js'
+import { readCredentialFile } from '../../../src/tools/cli/credential-file.js'
 import { service } from '../../../src/service/app.js'
 import { readSettings } from '../../../src/service/settings.js'
 import { bareApp, handler, outcome, times, until } from '../../support/app.js'

@@ -1,7 +1,7 @@
 import { cpSync, readFileSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
-import { FASTIFY_VERSIONS } from '../../../src/http/compat/older-fastify.js'
+import { FASTIFY_VERSIONS } from '../../../src/http/fastify/older-versions.js'
 import { installedCheckout, shell } from '../../support/checkout.js'
 import { startServer } from '../../support/cli.js'
 import { installConsumer } from '../../support/consumers.js'

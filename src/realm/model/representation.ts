@@ -1,0 +1,222 @@
+// Schemas for the parts of Keycloak's realm representation that determine who gets which token,
+// and who hears of a logout. Other fields are ignored. A `flag`, `number`, `list` or `map` field is
+// always optional.
+import * as v from 'valibot'
+import type { Schema } from '../../lib/schema.js'
+import { flag, list, map, number, object, optional, text } from './lenient-schemas.js'
+
+/** A field of any type. It is copied as it is, or read with care. */
+const kept = v.optional(v.unknown())
+const stringList = list(text)
+const stringMap = map(optional(text))
+const roleAssignments = { realmRoles: stringList, clientRoles: map(stringList) }
+
+const attributes = map(
+  optional(v.union([v.array(optional(text)), text], 'must be a string or a list')),
+)
+
+const role = object({
+  name: text,
+  description: kept,
+  composites: optional(object({ realm: stringList, client: map(stringList) })),
+})
+const mapper = object({
+  name: optional(text),
+  protocol: optional(text),
+  protocolMapper: optional(text),
+  config: stringMap,
+})
+// A role scope mapping lets `roles` appear in the tokens of a client or a client scope.
+// `clientTemplate` is the legacy name for a client scope.
+const scopeMapping = object({
+  client: optional(text),
+  clientScope: optional(text),
+  clientTemplate: optional(text),
+  roles: stringList,
+})
+
+export interface GroupJson {
+  id?: string
+  name: string
+  realmRoles?: string[]
+  clientRoles?: Record<string, string[] | undefined>
+  attributes?: v.InferOutput<typeof attributes>
+  subGroups?: GroupJson[]
+}
+const group: Schema<GroupJson> = object({
+  id: optional(text),
+  name: text,
+  ...roleAssignments,
+  attributes,
+  subGroups: list(v.lazy(() => group)),
+})
+
+const user = object({
+  id: optional(text),
+  username: text,
+  enabled: flag,
+  email: optional(text),
+  emailVerified: flag,
+  firstName: optional(text),
+  lastName: optional(text),
+  createdTimestamp: optional(text),
+  serviceAccountClientId: optional(text),
+  credentials: list(object({ type: optional(text), value: optional(text) })),
+  attributes,
+  groups: stringList,
+  ...roleAssignments,
+})
+
+const organization = object({
+  id: optional(text),
+  name: text,
+  alias: optional(text),
+  enabled: flag,
+  attributes: map(v.unknown()),
+  domains: kept,
+  groups: list(group),
+  members: list(object({ username: optional(text), groups: stringList })),
+})
+
+// Keycloak also accepts an authorization scope's name instead of the object.
+const scopeReference = v.union(
+  [
+    v.pipe(
+      text,
+      v.transform((name) => ({ name })),
+    ),
+    object({ name: optional(text) }),
+  ],
+  'must be an object',
+)
+const authorizationSettings = object({
+  resources: list(
+    object({
+      _id: optional(text),
+      name: optional(text),
+      scopes: list(scopeReference),
+      type: kept,
+      uris: kept,
+      attributes: kept,
+      owner: kept,
+      ownerManagedAccess: kept,
+    }),
+  ),
+  scopes: list(scopeReference),
+  policies: list(
+    object({
+      name: optional(text),
+      type: optional(text),
+      config: map(v.unknown()),
+      logic: kept,
+      decisionStrategy: kept,
+      policies: kept,
+      resources: kept,
+      scopes: kept,
+    }),
+  ),
+  policyEnforcementMode: kept,
+  decisionStrategy: kept,
+  allowRemoteResourceManagement: kept,
+})
+
+const client = object({
+  clientId: text,
+  description: kept,
+  protocol: optional(text),
+  secret: optional(text),
+  clientAuthenticatorType: optional(text),
+  enabled: flag,
+  bearerOnly: flag,
+  publicClient: flag,
+  consentRequired: flag,
+  fullScopeAllowed: flag,
+  standardFlowEnabled: flag,
+  implicitFlowEnabled: flag,
+  directAccessGrantsEnabled: flag,
+  serviceAccountsEnabled: flag,
+  frontchannelLogout: flag,
+  authorizationServicesEnabled: flag,
+  authorizationSettings: optional(authorizationSettings),
+  rootUrl: optional(text),
+  baseUrl: kept,
+  adminUrl: kept,
+  redirectUris: stringList,
+  webOrigins: stringList,
+  clientTemplate: optional(text),
+  defaultRoles: stringList,
+  defaultClientScopes: stringList,
+  optionalClientScopes: stringList,
+  protocolMappers: list(mapper),
+  attributes: stringMap,
+})
+
+const clientScope = object({
+  name: text,
+  protocol: optional(text),
+  protocolMappers: list(mapper),
+  attributes: stringMap,
+})
+
+const identityProvider = object({
+  alias: optional(text),
+  providerId: optional(text),
+  enabled: flag,
+  linkOnly: flag,
+  config: map(v.unknown()),
+})
+
+/** A `<realm>-users-<n>.json` file in an export folder. */
+export const usersFileSchema = object({ realm: text, users: list(user) })
+
+export const realmSchema = object({
+  realm: text,
+  keycloakVersion: optional(text),
+  enabled: flag,
+  registrationAllowed: flag,
+  adminEventsEnabled: flag,
+  eventsEnabled: flag,
+  enabledEventTypes: stringList,
+  duplicateEmailsAllowed: flag,
+  accessTokenLifespan: number,
+  ssoSessionIdleTimeout: number,
+  ssoSessionMaxLifespan: number,
+  revokeRefreshToken: kept,
+  refreshTokenMaxReuse: kept,
+  userManagedAccessAllowed: kept,
+  clientSessionMaxLifespan: number,
+  defaultSignatureAlgorithm: optional(text),
+  attributes: stringMap,
+  roles: optional(object({ realm: list(role), client: map(list(role)) })),
+  defaultRole: optional(role),
+  defaultRoles: stringList,
+  groups: list(group),
+  defaultGroups: stringList,
+  organizationsEnabled: flag,
+  organizations: list(organization),
+  users: list(user),
+  clients: list(client),
+  identityProviders: list(identityProvider),
+  clientScopes: list(clientScope),
+  defaultDefaultClientScopes: stringList,
+  defaultOptionalClientScopes: stringList,
+  scopeMappings: list(scopeMapping),
+  clientScopeMappings: map(list(scopeMapping)),
+  passwordPolicy: kept,
+  authenticationFlows: kept,
+  sslRequired: kept,
+  eventsExpiration: kept,
+  privateKey: optional(text),
+  components: map(list(object({ providerId: kept, config: map(v.unknown()) }))),
+  clientPolicies: optional(
+    object({ policies: list(object({ name: optional(text), enabled: flag })) }),
+  ),
+})
+
+export type RealmJson = v.InferOutput<typeof realmSchema>
+export type RoleJson = v.InferOutput<typeof role>
+export type UserJson = v.InferOutput<typeof user>
+export type OrganizationJson = v.InferOutput<typeof organization>
+export type ClientJson = v.InferOutput<typeof client>
+export type ClientScopeJson = v.InferOutput<typeof clientScope>
+export type MapperJson = v.InferOutput<typeof mapper>
