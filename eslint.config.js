@@ -100,7 +100,7 @@ export default defineConfig(
         },
         {
           selector: 'BinaryExpression[operator="instanceof"][right.name="Promise"]',
-          message: 'Use isPromise, because the global Promise may have been replaced.',
+          message: 'Await it instead, because the global Promise may have been replaced.',
         },
       ],
     },

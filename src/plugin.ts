@@ -24,8 +24,8 @@ import { createStreamCloser } from './http/streams/close-streams.js'
 import { compileAtBoot } from './http/boot-checks/check-setup.js'
 import { refuseOtherListeners } from './http/boot-checks/other-listeners.js'
 import { RealmRegistry } from './keycloak/realms/registry.js'
+import type { Deadline } from './keycloak/scheduler/deadline.js'
 import { Scheduler } from './keycloak/scheduler/scheduler.js'
-import type { WaitBudget } from './keycloak/scheduler/wait-budget.js'
 import { keepNextTickFast } from './lib/next-tick.js'
 import { once } from './lib/once.js'
 import { PauseDetector } from './lib/pause-detector.js'
@@ -56,15 +56,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
       ? undefined
       : new ProtectedResource(settings.resourceUrl, app.prefix)
   const registration = createRegistration(app, settings, protectedResource)
-  const {
-    realms,
-    watchManager,
-    revocations,
-    authenticator,
-    permissionChecker,
-    routeTable,
-    warnings,
-  } = registration
+  const { realms, watchManager, revocations, authorizer, routeTable, warnings } = registration
   saveRegistration(registration)
   if (anyRealmMayHave(settings, 'introspection')) await registration.scheduler.load()
   keepNextTickFast()
@@ -77,19 +69,14 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     resourceScopes: settings.resourceScopes ?? [],
   }
   const { onDecision, timeoutSeconds } = settings
-  const authorizer = new Authorizer(authenticator, permissionChecker, routeTable.setup, warnings)
   const recheckDeps = { ...registration, log: app.log, timeoutSeconds }
   const monitor = new ConnectionMonitor(recheckDeps)
   const onAdmitted = settings.closeStreams ? createStreamCloser(monitor) : undefined
-  addHooks(
-    app,
-    new Gate({ routeTable, authorizer, challengeSetup, onDecision, onAdmitted, timeoutSeconds }),
-    routeTable,
-  )
+  const gate = new Gate({ routeTable, authorizer, onDecision, onAdmitted })
+  addHooks(app, { gate, routeTable, challengeSetup, onDecision })
   const decoratorDeps = {
     ...recheckDeps,
     ...outboundLoaders(registration),
-    authorizer,
     monitor,
     capabilities: routeTable.setup,
   }
@@ -199,6 +186,13 @@ function createRegistration(
     introspector,
     authenticator,
     permissionChecker,
+    authorizer: new Authorizer({
+      authenticator,
+      permissionChecker,
+      capabilities: routeTable.setup,
+      warnings,
+      log,
+    }),
     routeTable,
     warnings,
     statusReporter: new StatusReporter({ realms, watchManager, revocations }),
@@ -217,9 +211,8 @@ function outboundLoaders(
     ...registration,
     log: registration.app.log,
     timeoutSeconds: settings.timeoutSeconds,
-    authenticate: (token: string, waitBudget: WaitBudget) =>
-      authenticator.fromBareToken(token, false, waitBudget),
-    createWaitBudget: () => authenticator.waitBudgetFor(),
+    authenticate: (token: string, deadline: Deadline) =>
+      authenticator.fromBareToken(token, false, deadline),
   }
   return {
     loadServiceTokens: once(

@@ -35,10 +35,9 @@ export interface Principal {
   readonly clientRoles: Readonly<Record<string, readonly string[]>>
   /**
    * The caller's realm roles in each organization, by organization alias. These roles are not
-   * included in `roles`. The type is optional, but a principal that comes from a verified token
-   * always has the field.
+   * included in `roles`.
    */
-  readonly organizations?: Readonly<Record<string, readonly string[]>>
+  readonly organizations: Readonly<Record<string, readonly string[]>>
   readonly groups: readonly string[]
   /** The token's OAuth scopes. */
   readonly scopes: readonly string[]

@@ -1,5 +1,4 @@
 import { isObject } from './lib/json.js'
-import { isPromise, type MaybePromise } from './lib/maybe-promise.js'
 import { show } from './lib/show.js'
 import { limitStackTraces } from './lib/stack-traces.js'
 
@@ -56,8 +55,8 @@ export type ChallengeParams = Partial<Record<'scope' | 'acr_values' | 'max_age',
 }
 
 /**
- * A 401, 403 or 503 that the plugin raises. Internally, a refusal is usually returned as a value
- * rather than thrown.
+ * A 401, 403 or 503 that the plugin raises. It is thrown, except by a synchronous check that has
+ * nothing else to return. Such a check returns it, so that the tools can list every failure.
  */
 export class Refusal extends Error {
   readonly code: RefusalCode
@@ -148,37 +147,39 @@ export class CheckFailure extends Refusal {
 export const copyOf = ({ code, reason, challengeParams }: Refusal): Refusal =>
   new Refusal(code, { ...reason }, challengeParams && { ...challengeParams })
 
-/** Returns the error that the app gets for a refusal. */
-export const errorFor = (refusal: Refusal): Error =>
-  refusal instanceof CheckFailure ? refusal.thrown : copyOf(refusal)
+/** Returns the error that the app gets for whatever a step has thrown. */
+export function errorFor(thrown: unknown): Error {
+  if (thrown instanceof CheckFailure) return thrown.thrown
+  return thrown instanceof Refusal ? copyOf(thrown) : (thrown as Error)
+}
 
 /** Whether the result is a 503 refusal, which a retry may mend. */
 export const isUnavailable = (result: unknown): result is Refusal =>
   result instanceof Refusal && result.statusCode === 503
 
-export function throwIfRefusal<T>(result: T | Refusal): T {
-  if (result instanceof Refusal) throw errorFor(result)
-  return result
+/** Throws the result of a check, if it is a refusal. */
+export function throwIfRefused(refusal: Refusal | undefined): void {
+  if (refusal) throw refusal
 }
 
-/**
- * Passes the result of the previous step to `next`, or returns that result if it is a refusal. The
- * call is synchronous unless `previous` is a promise.
- */
-export function unlessRefused<T, U>(
-  previous: MaybePromise<T | Refusal>,
-  next: (value: T) => MaybePromise<U | Refusal>,
-): MaybePromise<U | Refusal> {
-  if (isPromise(previous)) return unlessRefusedAsync(previous, next)
-  return previous instanceof Refusal ? previous : next(previous)
+/** For `catch`, where a refusal is a result like any other. Any other error is thrown on. */
+export function asRefusal(error: unknown): Refusal {
+  if (error instanceof Refusal) return error
+  throw error
 }
 
-async function unlessRefusedAsync<T, U>(
-  previous: Promise<T | Refusal>,
-  next: (value: T) => MaybePromise<U | Refusal>,
-): Promise<U | Refusal> {
-  return unlessRefused(await previous, next)
+/** Like `catch(asRefusal)`, for a synchronous step. */
+export function resultOrRefusal<T>(step: () => T): T | Refusal {
+  try {
+    return step()
+  } catch (error) {
+    return asRefusal(error)
+  }
 }
+
+/** Resolves to the refusal that a step throws, or to `undefined` if the step passes. */
+export const refusalOf = (step: Promise<unknown>): Promise<Refusal | undefined> =>
+  step.then(() => undefined, asRefusal)
 
 /**
  * Whether an error is a Realmgate refusal. Use it in an error handler or when calling

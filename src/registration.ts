@@ -3,6 +3,7 @@ import type { FastifyInstance } from 'fastify'
 import type { Introspector } from './freshness/introspector.js'
 import type { PermissionChecker } from './freshness/permission-checker.js'
 import type { Authenticator } from './http/authenticator.js'
+import type { Authorizer } from './http/authorizer.js'
 import type { RouteTable } from './http/route-table.js'
 import type { StatusReporter } from './http/status.js'
 import type { KeycloakClient } from './keycloak/client/client.js'
@@ -20,19 +21,14 @@ import type { WatchManager } from './freshness/watch/watch-manager.js'
 export interface PluginRegistration {
   readonly app: FastifyInstance
   readonly settings: Settings
-  /** Looks up the trusted realms and their signing keys. */
   readonly realms: RealmRegistry
-  /** Queues calls to Keycloak and limits their concurrency. */
   readonly scheduler: Scheduler
-  /** Polls Keycloak's events for each realm that has the `watch` option. */
   readonly watchManager: WatchManager
-  /** Records logouts and refuses the tokens of sessions that have logged out. */
   readonly revocations: Revocations
   readonly introspector: Introspector
-  readonly authenticator: Authenticator
-  /** Requests permission decisions from Keycloak's Authorization Services. */
   readonly permissionChecker: PermissionChecker
-  /** Works out and stores who may call each route. */
+  readonly authenticator: Authenticator
+  readonly authorizer: Authorizer
   readonly routeTable: RouteTable
   readonly warnings: Warnings
   readonly statusReporter: StatusReporter

@@ -1,13 +1,9 @@
-// Evaluates requirements against an authenticated caller. An unmet requirement results in a
-// refusal: the 401 or 403 error, with the reason and hint that are logged. A route can have several
-// requirements, because they come from its `config.access`, its guards (`requireRole` and
-// `requireAccess` hooks) and the `rules` option.
-import { andThen, type MaybePromise } from '../lib/maybe-promise.js'
+// Evaluates requirements against an authenticated caller.
 import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
 import type { Principal, Role } from '../principal.js'
-import { CheckFailure, Refusal } from '../refusal.js'
+import { CheckFailure, Refusal, refusalOf, throwIfRefused } from '../refusal.js'
 import { clientMenuPath } from '../token/claim-checks.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { describeAccess, describeRole } from './describe.js'
@@ -33,9 +29,6 @@ export interface Caller {
 export type CallerFacts = Pick<Caller, 'principal' | 'usesDpop'> & {
   readonly token: Pick<VerifiedToken, 'realm'>
 }
-
-/** A refusal, or `undefined` if the request may continue. */
-export type Verdict = MaybePromise<Refusal | undefined>
 
 /**
  * Evaluates the requirements synchronously, and returns a refusal if one is not met. It skips the
@@ -82,43 +75,36 @@ export interface EvaluationContext {
    * Evaluates what `decide` skips: the requirement's permissions and `check` function. It must not
    * descend into `anyOf`, because it is called separately for each alternative.
    */
-  readonly evaluateRest: (requirement: Requirement) => Verdict
+  readonly evaluateRest: (requirement: Requirement) => Promise<void>
 }
 
 /**
- * Evaluates the requirements in order, including permissions and `check` functions, and stops at
- * the first refusal. `evaluateRest` runs only if the caller meets the requirement's other fields.
+ * Evaluates the requirements in order, including permissions and `check` functions, and throws the
+ * first refusal. `evaluateRest` runs only if the caller meets the requirement's other fields.
  */
-export function decideInFull(
+export async function decideInFull(
   requirements: readonly Requirement[],
   context: EvaluationContext,
-  index = 0,
-): Verdict {
-  const requirement = requirements[index]
-  if (!requirement) return undefined
-  const { caller, resolveName, evaluateRest } = context
-  const fieldsVerdict =
-    decideOne(requirement, caller, resolveName) ??
-    (requirement.anyOf && decideAnyOf(requirement.anyOf, context))
-  const verdict = andThen(fieldsVerdict, (refusal) => refusal ?? evaluateRest(requirement))
-  return andThen(verdict, (refusal) => refusal ?? decideInFull(requirements, context, index + 1))
+): Promise<void> {
+  for (const requirement of requirements) {
+    throwIfRefused(decideOne(requirement, context.caller, context.resolveName))
+    if (requirement.anyOf) await decideAnyOf(requirement.anyOf, context)
+    if (requirement.permissions || requirement.check) await context.evaluateRest(requirement)
+  }
 }
 
-/**
- * Tries the alternatives of an `anyOf` in order, until one is met. `refusals` has one entry for
- * each alternative tried so far, so its length is the index of the next one.
- */
-function decideAnyOf(
+/** Tries the alternatives in order, until one is met. */
+async function decideAnyOf(
   choices: readonly Requirement[],
   context: EvaluationContext,
-  refusals: readonly Refusal[] = [],
-): Verdict {
-  const choice = choices[refusals.length]
-  if (!choice) return combineRefusals(choices, refusals)
-  return andThen(
-    decideInFull([choice], context),
-    (refusal) => refusal && decideAnyOf(choices, context, [...refusals, refusal]),
-  )
+): Promise<void> {
+  const refusals: Refusal[] = []
+  for (const choice of choices) {
+    const refusal = await refusalOf(decideInFull([choice], context))
+    if (!refusal) return
+    refusals.push(refusal)
+  }
+  throw combineRefusals(choices, refusals)
 }
 
 /** Builds the refusal for an `anyOf` from the refusals of all its alternatives. */

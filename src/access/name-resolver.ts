@@ -2,7 +2,7 @@
 // "name function" such as `(request) => request.params.org`. This file runs those functions.
 import type { FastifyRequest } from 'fastify'
 import { isNonEmptyString } from '../lib/json.js'
-import { catchIfPromise } from '../lib/maybe-promise.js'
+import { catchRejection } from '../lib/callbacks.js'
 import { messageOf } from '../lib/show.js'
 import type { Reason } from '../refusal.js'
 
@@ -54,9 +54,9 @@ const NAME_FUNCTION_HINT =
 
 /** A larger number than a safe integer may have been rounded, and so stands for several names. */
 export function toName(result: unknown): string | undefined {
-  catchIfPromise(result)
-  if (Number.isSafeInteger(result)) return String(result)
-  return isNonEmptyString(result) ? result : undefined
+  if (Number.isSafeInteger(result) || isNonEmptyString(result)) return String(result)
+  catchRejection(result)
+  return undefined
 }
 
 export function callNameFunction(

@@ -24,7 +24,7 @@ export function decideOrganization(
   if (typeof alias !== 'string') {
     return new Refusal('organization_missing', { expected: "an organization's alias", ...alias })
   }
-  const { organizations = {} } = principal
+  const { organizations } = principal
   const roles = Object.hasOwn(organizations, alias) ? organizations[alias] : undefined
   if (!roles) {
     const actual = `organizations ${show(Object.keys(organizations))}`
@@ -42,7 +42,7 @@ export function decideOrganization(
   })
 }
 
-function membershipHint(alias: string, { organizations = {}, scopes, claims }: Principal): string {
+function membershipHint(alias: string, { organizations, scopes, claims }: Principal): string {
   const similar = Object.keys(organizations).find(
     (callerAlias) => callerAlias.toLowerCase() === alias.toLowerCase(),
   )

@@ -1,5 +1,3 @@
-// A route's access can be declared in its `config.access`, in guards (`requireRole` and
-// `requireAccess` hooks) and in the `rules` option. This file combines those into one "policy".
 import { isDeepStrictEqual } from 'node:util'
 import { assuming } from './assume.js'
 import { readsRequest, uses, type Access, type Requirement } from './requirement.js'
@@ -18,36 +16,23 @@ export type AccessSource =
       readonly override?: boolean
     }
 
+/** What a requirement that admission does not settle is waiting for: its guard, or validation. */
+export type Pending = ReadonlyMap<Requirement, 'guard' | 'validation'>
+
 /**
- * All the access checks for one method of one route. The gate (the plugin's request hooks) runs
- * them. The OpenAPI document and the CLI's access table describe them.
+ * The access of one method of one route. It combines the route's `config.access`, its guards and the
+ * matching entries of the `rules` option.
  */
 export interface Policy {
   readonly mode: 'public' | 'optional' | 'authenticated' | 'deny'
   /** Every one of these must be met. The list is empty unless the mode is `authenticated`. */
   readonly requirements: readonly Requirement[]
-  /** The same requirements, without the fields that take a name from the request. */
-  readonly beforeBody: readonly Requirement[]
-  /**
-   * The requirements that read the request but do not come from a guard, such as those from
-   * `config.access` or a rule. The gate evaluates them in its own preHandler.
-   */
-  readonly gateChecks: readonly Requirement[]
-  /**
-   * The requirements of the listed guards. A guard is "listed" if it is in the route's own options,
-   * where the plugin finds it at boot.
-   */
-  readonly guards: readonly Requirement[]
-  /**
-   * The requirements of the guards that `addHook` added to the route's Fastify scope. These guards
-   * are unlisted, and apply in addition to `requirements`.
-   */
+  /** The guards that `addHook` has added. They apply in addition, and only once they run. */
   readonly scopeGuards: readonly Requirement[]
-  /**
-   * A caller is admitted before the body is read. These requirements remain to be evaluated after
-   * that: `gateChecks`, the listed guards that read the request, and `scopeGuards`.
-   */
-  readonly deferred: readonly Requirement[]
+  /** What admission evaluates: `requirements`, without the fields that take a name from the request. */
+  readonly beforeBody: readonly Requirement[]
+  /** What is left after admission: the requirements that read the request, and `scopeGuards`. */
+  readonly deferred: Pending
   /**
    * Whether the token is introspected on every request. This is true even if only one alternative
    * of an `anyOf` sets `introspect`.
@@ -55,8 +40,6 @@ export interface Policy {
   readonly needsIntrospection: boolean
   /** Whether any requirement has `permissions`, which Keycloak's Authorization Services decide. */
   readonly needsPermissions: boolean
-  /** Whether any requirement, or any guard of the Fastify scope, has `maxAgeSeconds`. */
-  readonly hasMaxAge: boolean
   readonly sources: readonly AccessSource[]
   /** A configuration mistake that was found too late to stop the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -82,34 +65,38 @@ export function createPolicy(
 ): Policy {
   const modes = sources.map(({ access }) => (typeof access === 'string' ? access : 'authenticated'))
   const mode = MODES_STRICTEST_FIRST.find((candidate) => modes.includes(candidate)) ?? 'deny'
-  const requirementsOf = (subset: readonly AccessSource[]): Requirement[] =>
-    mode === 'deny'
-      ? []
-      : subset.flatMap(({ access }) => (typeof access === 'string' ? [] : access))
-  const guards = requirementsOf(sources.filter(({ from }) => from === 'guard'))
-  const gateChecks = requirementsOf(sources.filter(({ from }) => from !== 'guard')).filter(
-    readsRequest,
+  const stated = (mode === 'deny' ? [] : sources).flatMap(({ from, access }) =>
+    typeof access === 'string' ? [] : { from, access },
   )
-  const scopeGuards = guardsInScope.filter((guard) => !guards.includes(guard))
+  const scopeGuards = guardsInScope.filter(
+    (guard) => !stated.some(({ access }) => access === guard),
+  )
   // A guard may repeat a rule as a second line of defence. Duplicates are evaluated only once.
-  const requirements = requirementsOf(sources).filter(
-    (requirement, index, all) =>
-      all.findIndex((other) => isDeepStrictEqual(requirement, other)) === index,
-  )
+  const requirements = stated
+    .map(({ access }) => access)
+    .filter(
+      (each, index, all) => all.findIndex((other) => isDeepStrictEqual(each, other)) === index,
+    )
   return {
     mode,
     requirements,
-    beforeBody: requirements.map(withoutNameFunctions),
-    gateChecks,
-    guards,
     scopeGuards,
-    deferred: [...gateChecks, ...guards.filter(readsRequest), ...scopeGuards],
+    beforeBody: requirements.map(withoutNameFunctions),
+    deferred: new Map([
+      ...stated
+        .filter(({ access }) => readsRequest(access))
+        .map(({ from, access }) => [access, from === 'guard' ? 'guard' : 'validation'] as const),
+      ...scopeGuards.map((guard) => [guard, 'guard'] as const),
+    ]),
     needsIntrospection: requirements.some((requirement) => uses(requirement, 'introspect')),
     needsPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
-    hasMaxAge: [...requirements, ...scopeGuards].some((each) => uses(each, 'maxAgeSeconds')),
     sources,
   }
 }
+
+/** Whether the route itself states this very requirement, unlike a guard that a hook calls. */
+export const states = ({ sources }: Policy, requirement: unknown): boolean =>
+  sources.some(({ access }) => access === requirement)
 
 /**
  * Returns the policy as lists and documents show it: the guards of the route's Fastify scope count

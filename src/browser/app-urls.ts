@@ -22,7 +22,7 @@ const isWebSocketUpgrade = ({ upgrade }: FastifyRequest['headers']): boolean =>
  * session cookie, and where a browser may be redirected.
  */
 export class AppUrls {
-  readonly #appUrl: string
+  readonly #appUrl: URL
   /** The Fastify route prefix that the browser plugin is registered under. */
   readonly #prefix: string
   /** The origin of the `appUrl` option, followed by those of the `frontendOrigins` option. */
@@ -31,9 +31,9 @@ export class AppUrls {
   readonly home: string
 
   constructor({ appUrl, frontendOrigins }: BrowserSettings, prefix: string) {
-    this.#appUrl = appUrl
+    this.#appUrl = new URL(appUrl)
     this.#prefix = prefix.replace(/\/$/, '')
-    this.#allowedOrigins = [new URL(appUrl).origin, ...frontendOrigins]
+    this.#allowedOrigins = [this.#appUrl.origin, ...frontendOrigins]
     this.home = new URL(`${appUrl}/`).href
   }
 

@@ -6,7 +6,7 @@ import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { show } from '../lib/show.js'
 import type { Principal } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, throwIfRefused } from '../refusal.js'
 import { checkInputFor, firstFailure, IDENTITY_CHECKS } from '../token/claim-checks.js'
 import { principalFrom } from '../token/principal-from-claims.js'
 import type { TokenSettings } from '../token/settings.js'
@@ -78,7 +78,7 @@ function restrictClientRoles(
 }
 
 /**
- * Builds the principal from the introspection response that `diff` encodes. Returns a refusal if
+ * Builds the principal from the introspection response that `diff` encodes. It is refused if
  * the response contradicts the token, or if its claims fail the identity checks (subject, audience
  * and client).
  */
@@ -87,7 +87,7 @@ export function buildIntrospectedPrincipal(
   token: VerifiedToken,
   settings: TokenSettings,
   log: Log,
-): Principal | Refusal {
+): Principal {
   const { claims: tokenClaims, realm, expiresAt } = token
   const response = applyDiff(diff, tokenClaims)
   for (const name of ['sub', 'iss', 'azp']) {
@@ -98,13 +98,13 @@ export function buildIntrospectedPrincipal(
     ) {
       continue
     }
-    return new Refusal('token_inactive', {
+    throw new Refusal('token_inactive', {
       expected: `an introspection result for ${name} ${show(tokenClaims[name])}`,
       actual: show(response[name]),
     })
   }
   if (response.cnf !== undefined && !token.isBound) {
-    return new Refusal('proof_required', {
+    throw new Refusal('proof_required', {
       expected: 'a bearer token',
       actual: 'a token that Keycloak reports as sender-constrained (cnf)',
     })
@@ -124,7 +124,6 @@ export function buildIntrospectedPrincipal(
     ...checkInputFor({ header: {}, claims }, realm.options, settings),
     mayBeLightweight: false,
   }
-  return (
-    firstFailure(IDENTITY_CHECKS, input) ?? principalFrom(claims, realm.options, expiresAt, log)
-  )
+  throwIfRefused(firstFailure(IDENTITY_CHECKS, input))
+  return principalFrom(claims, realm.options, expiresAt, log)
 }

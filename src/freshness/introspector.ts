@@ -1,11 +1,10 @@
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
-import type { WaitBudget, WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
+import { abortable, type Deadline } from '../keycloak/scheduler/deadline.js'
 import type { Log } from '../lib/log.js'
 import type { Principal } from '../principal.js'
-import { Refusal, unlessRefused } from '../refusal.js'
+import { asRefusal, Refusal, resultOrRefusal } from '../refusal.js'
 import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
@@ -25,8 +24,6 @@ const MIN_SLOTS = 10_000
 /** A token has only one introspection result, so the query's key can be empty. */
 const INTROSPECTION_QUERY_KEY = ''
 const NO_EXTRA_TARGETS: readonly string[] = []
-
-type PrincipalOrRefusal = Principal | Refusal
 
 export interface IntrospectorDeps {
   readonly settings: TokenSettings & { readonly cacheSize: number }
@@ -56,48 +53,37 @@ export class Introspector {
   }
 
   /**
-   * Returns the token's principal. Two kinds of token need an introspection result: a lightweight
-   * token, which has too few claims for a principal, and a token whose claims may be out of date
-   * (see `needsRecheck`). Keycloak is called only if no fresh result is cached.
-   *
-   * The wait budget limits a request's total wait for Keycloak. `budgetSource` creates the budget
-   * on first use, because most requests never wait.
+   * Returns the token's principal. Keycloak is called if `force` is set. Otherwise two kinds of token
+   * need an introspection result, and a cached one will do: a lightweight token, and one whose claims
+   * may be out of date (see `needsRecheck`).
    */
-  resolvePrincipal(
+  async resolvePrincipal(
     token: VerifiedToken,
-    budgetSource: WaitBudgetSource,
-  ): MaybePromise<PrincipalOrRefusal> {
+    force: boolean,
+    deadline: Deadline,
+  ): Promise<Principal> {
+    if (force && !token.realm.options.introspection) {
+      throw new Refusal('access_denied', {
+        actual: 'a realm without the introspection option',
+        hint: 'This route has introspect: true. Set the introspection option on every realm whose tokens may call the route.',
+      })
+    }
+    // Even `force` waits for this, because only the watch invalidates cached permission results.
     const watch = this.#deps.watchManager.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
-    if (catchingUp) {
-      return unlessRefused(
-        budgetSource.waitBudget.wait(catchingUp),
-        () =>
-          this.#cachedPrincipal(token, watch) ??
-          this.#fetchPrincipal(token, budgetSource.waitBudget),
-      )
-    }
-    return (
-      this.#cachedPrincipal(token, watch) ?? this.#fetchPrincipal(token, budgetSource.waitBudget)
-    )
+    if (catchingUp) await abortable(catchingUp, deadline.signal)
+    const principal =
+      (force ? undefined : this.#cachedResult(token, watch)) ??
+      this.#principalFrom(await this.#fetch(token, watch, deadline.signal), token)
+    if (principal instanceof Refusal) throw principal
+    return principal
   }
 
-  /**
-   * Introspects the token without reading the cache, for routes with `introspect: true`. The
-   * request still waits for the watch to catch up, because the route may also use cached permission
-   * results, which only the watch invalidates.
-   */
-  introspect(token: VerifiedToken, waitBudget: WaitBudget): MaybePromise<PrincipalOrRefusal> {
-    if (token.realm.options.introspection) {
-      return unlessRefused(
-        waitBudget.wait(this.#deps.watchManager.watchFor(token.realm)?.catchUp()),
-        () => this.#fetchPrincipal(token, waitBudget),
-      )
-    }
-    return new Refusal('access_denied', {
-      actual: 'a realm without the introspection option',
-      hint: 'This route has introspect: true. Set the introspection option on every realm whose tokens may call the route.',
-    })
+  /** Returns the principal if `resolvePrincipal` would return it without waiting. */
+  cachedPrincipal(token: VerifiedToken): Principal | undefined {
+    const watch = this.#deps.watchManager.watchFor(token.realm)
+    const result = watch?.catchUp() ? undefined : this.#cachedResult(token, watch)
+    return result instanceof Refusal ? undefined : result
   }
 
   /**
@@ -110,16 +96,16 @@ export class Introspector {
 
   /** Whether no event has affected the token since `principal` was resolved. It calls nobody. */
   isCurrent(token: VerifiedToken, principal: Principal): boolean {
-    const cached = this.#cachedPrincipal(token, this.#deps.watchManager.watchFor(token.realm))
+    const cached = this.#cachedResult(token, this.#deps.watchManager.watchFor(token.realm))
     // The token's own principal is returned only if no event has ever affected the token.
     return cached !== undefined && (cached === principal || cached === token.principal)
   }
 
   /** Returns `undefined` if Keycloak must be called. */
-  #cachedPrincipal(
+  #cachedResult(
     token: VerifiedToken,
     watch: RealmWatch | undefined,
-  ): PrincipalOrRefusal | undefined {
+  ): Principal | Refusal | undefined {
     if (token.principal && !(watch && needsRecheck(token, watch))) return token.principal
     const previous = stateOf(token).introspection
     if (previous && this.#resultCache.isFresh(previous.result, token)) return previous.principal
@@ -127,27 +113,25 @@ export class Introspector {
     return result && this.#principalFrom(result, token)
   }
 
-  async #fetchPrincipal(token: VerifiedToken, waitBudget: WaitBudget): Promise<PrincipalOrRefusal> {
+  #fetch(
+    token: VerifiedToken,
+    watch: RealmWatch | undefined,
+    signal: AbortSignal,
+  ): Promise<CachedResult<IntrospectionResult>> {
     // A user whom an event names may have been disabled, so they do not wait behind a whole realm.
-    const watch = this.#deps.watchManager.watchFor(token.realm)
     const isUrgent = (watch?.lastEventNaming(token.claims, token.claims.sub) ?? 0) > 0
-    const result = await this.#resultCache.fetch(
-      token,
-      {
-        key: INTROSPECTION_QUERY_KEY,
-        kind: 'introspection',
-        isUrgent,
-        load: this.#load.bind(this, token),
-      },
-      waitBudget,
-    )
-    return result instanceof Refusal ? result : this.#principalFrom(result, token)
+    const load = this.#load.bind(this, token)
+    const query = { key: INTROSPECTION_QUERY_KEY, kind: 'introspection', isUrgent, load } as const
+    return this.#resultCache.fetch(token, query, signal)
   }
 
-  async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult> | Refusal> {
-    const response = await introspect(token, send)
-    if (response instanceof Refusal && response.statusCode === 503) return response
-    if (response instanceof Refusal) noteIfInactive(token, response)
+  /** A refusal is cached too, unless it is a 503. */
+  async #load(token: VerifiedToken, send: Send): Promise<Loaded<IntrospectionResult>> {
+    const response = await introspect(token, send).catch(asRefusal)
+    if (response instanceof Refusal) {
+      if (response.statusCode === 503) throw response
+      noteIfInactive(token, response)
+    }
     const value = response instanceof Refusal ? response : encodeDiff(response, token.claims)
     return {
       value,
@@ -163,13 +147,15 @@ export class Introspector {
   #principalFrom(
     result: CachedResult<IntrospectionResult>,
     token: VerifiedToken,
-  ): PrincipalOrRefusal {
+  ): Principal | Refusal {
     const { settings, tokens, log } = this.#deps
     const state = stateOf(token)
     if (state.introspection?.result === result) return state.introspection.principal
     const { value } = result
     const principal =
-      value instanceof Refusal ? value : buildIntrospectedPrincipal(value, token, settings, log)
+      value instanceof Refusal
+        ? value
+        : resultOrRefusal(() => buildIntrospectedPrincipal(value, token, settings, log))
     if (shouldCacheResult(token)) {
       state.introspection = { result, principal }
       // Cache the token with its new size, which includes the result.

@@ -1,4 +1,4 @@
-import { OwnershipChecker } from '../keycloak/resource-ownership.js'
+import { OwnershipChecker, type Ownership } from '../keycloak/resource-ownership.js'
 import type { Fetch } from '../keycloak/options.js'
 import {
   requestPermission,
@@ -8,12 +8,11 @@ import {
 } from '../keycloak/permission-request.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
-import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import type { Deadline } from '../keycloak/scheduler/deadline.js'
 import { copyString } from '../lib/copy-string.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
 import { toList } from '../lib/list.js'
 import type { Principal } from '../principal.js'
-import { isUnavailable, Refusal } from '../refusal.js'
+import { asRefusal, isUnavailable, refusalOf, throwIfRefused, type Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { noteIfInactive } from './inactive-tokens.js'
 import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
@@ -57,27 +56,23 @@ export class PermissionChecker {
     this.#apiResources = new OwnershipChecker(fetcher, scheduler)
   }
 
-  /**
-   * Returns a refusal unless every permission is granted. `waitBudget` limits the request's total
-   * wait for Keycloak.
-   */
-  check(
+  /** Refuses unless every permission is granted. */
+  async verify(
     permissions: readonly NamedPermission[],
     caller: Caller,
-    waitBudget: WaitBudget,
-  ): MaybePromise<Refusal | undefined> {
+    deadline: Deadline,
+  ): Promise<void> {
     const uncached: NamedPermission[] = []
     for (const permission of permissions) {
       const cached = this.#cachedResult(permission, caller.token)
-      const refusal = cached ? cached.value.refusal : refuseLocally(permission, caller)
-      if (refusal) return refusal
+      throwIfRefused(cached ? cached.value.refusal : refuseLocally(permission, caller))
       if (!cached) {
         // The name may be a slice of the request's URL. Copy it, so that the cache does not keep
         // the whole URL in memory.
         uncached.push({ resource: copyString(permission.resource), scope: permission.scope })
       }
     }
-    return uncached.length === 0 ? undefined : this.#fetchAll(uncached, caller, waitBudget)
+    if (uncached.length > 0) await this.#fetchAll(uncached, caller, deadline.signal)
   }
 
   #cachedResult(
@@ -102,48 +97,46 @@ export class PermissionChecker {
   async #fetchAll(
     permissions: readonly NamedPermission[],
     { token, principal }: Caller,
-    waitBudget: WaitBudget,
-  ): Promise<Refusal | undefined> {
-    const refusals = await Promise.all(
-      permissions.map(async (permission) => {
-        const load = this.#load.bind(this, token, principal.subject, permission)
-        const result = await this.#resultCache.fetch(
-          token,
-          { key: keyOf(permission), kind: 'permission', user: principal.subject, load },
-          waitBudget,
-        )
-        return result instanceof Refusal ? result : result.value.refusal
-      }),
-    )
+    signal: AbortSignal,
+  ): Promise<void> {
+    const verifyOne = async (permission: NamedPermission): Promise<void> => {
+      const load = this.#load.bind(this, token, principal.subject, permission)
+      const query = {
+        key: keyOf(permission),
+        kind: 'permission',
+        user: principal.subject,
+        load,
+      } as const
+      throwIfRefused((await this.#resultCache.fetch(token, query, signal)).value.refusal)
+    }
+    const refusals = await Promise.all(permissions.map((each) => refusalOf(verifyOne(each))))
     // A denial takes precedence over a 503, because a retry cannot help a caller who lacks one of
     // the permissions.
-    return (
-      refusals.find((refusal) => refusal && !isUnavailable(refusal)) ?? refusals.find(isUnavailable)
+    throwIfRefused(
+      refusals.find((refusal) => refusal && !isUnavailable(refusal)) ??
+        refusals.find(isUnavailable),
     )
   }
 
+  /** A refusal is cached too, unless it is a 503. */
   async #load(
     token: VerifiedToken,
     subject: string,
     permission: NamedPermission,
     send: Send,
-  ): Promise<Loaded<PermissionResult> | Refusal> {
+  ): Promise<Loaded<PermissionResult>> {
     const { resource, scope } = permission
-    const grantedIds = await requestPermission(token, permission, send)
-    const ownership =
-      grantedIds instanceof Refusal
-        ? grantedIds
-        : await this.#apiResources.ownershipOf(token.realm, resource, grantedIds, send)
-    // `shadowed` means that the grant is on a user's resource, while the API owns another resource
-    // of the same name.
-    const refusal =
-      ownership === 'shadowed'
-        ? shadowedRefusal(permission)
-        : ownership instanceof Refusal
-          ? ownership
-          : undefined
-    if (refusal?.statusCode === 503) return refusal
-    if (refusal) noteIfInactive(token, refusal)
+    let ownership: Ownership | undefined
+    let refusal: Refusal | undefined
+    try {
+      const grantedIds = await requestPermission(token, permission, send)
+      ownership = await this.#apiResources.ownershipOf(token.realm, resource, grantedIds, send)
+      if (ownership === 'shadowed') refusal = shadowedRefusal(permission)
+    } catch (error) {
+      if (isUnavailable(error)) throw error
+      refusal = asRefusal(error)
+      noteIfInactive(token, refusal)
+    }
     return {
       value: { resource, scope, refusal },
       subject,

@@ -2,9 +2,7 @@ import { LRUCache } from 'lru-cache'
 import { cacheTtlMsOf } from '../keycloak/options.js'
 import { userOf, type CallKind, type Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
-import { SingleFlight, type Demand, type SharedCall } from '../keycloak/scheduler/single-flight.js'
-import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
-import { Refusal } from '../refusal.js'
+import { SingleFlight, type Demand } from '../keycloak/scheduler/single-flight.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { digestOf, type CachedResult } from './token-state.js'
 import type { WatchManager } from './watch/watch-manager.js'
@@ -34,10 +32,10 @@ export interface Query<T> {
   readonly user?: string
   readonly isUrgent?: boolean
   /**
-   * Resolves to the result, or to a 503 refusal, which is never cached. The function must not hold
+   * What it throws is not cached. The function must not hold
    * a reference to a request, because the call can outlive the request.
    */
-  readonly load: (send: Send) => Promise<Loaded<T> | Refusal>
+  readonly load: (send: Send) => Promise<Loaded<T>>
 }
 
 /**
@@ -49,7 +47,7 @@ export class ResultCache<T> {
   readonly #watchManager: WatchManager
   readonly #scheduler: Scheduler
   readonly #results: LRUCache<string, CachedResult<T>> | undefined
-  readonly #calls = new SingleFlight<CachedResult<T> | Refusal>()
+  readonly #calls = new SingleFlight<CachedResult<T>>()
 
   /** A `maxBytes` of 0 turns caching off. */
   constructor(watchManager: WatchManager, scheduler: Scheduler, maxBytes: number) {
@@ -88,29 +86,28 @@ export class ResultCache<T> {
     return result && this.isFresh(result, token) ? result : undefined
   }
 
-  /**
-   * Calls Keycloak even if a result is cached. Concurrent requests share one call. `waitBudget`
-   * limits the request's total wait for Keycloak. `waitBudget.refusal` is set once the request has
-   * stopped waiting.
-   */
+  /** Calls Keycloak even if a result is cached. Concurrent requests share one call. */
   async fetch(
     token: VerifiedToken,
     query: Query<T>,
-    waitBudget: WaitBudget,
-  ): Promise<CachedResult<T> | Refusal> {
+    signal: AbortSignal,
+  ): Promise<CachedResult<T>> {
     // Subtract 1 ms so that, when `introspection.cacheSeconds` is 0, a call sent in the same
     // millisecond counts as fresh.
     const beforeArrivalMs = Date.now() - 1
-    const result = await (waitBudget.refusal ?? this.#sharedCall(token, query).join(waitBudget))
-    if (result instanceof Refusal || this.isFresh(result, token, beforeArrivalMs)) return result
+    const result = await this.#join(token, query, signal)
+    if (this.isFresh(result, token, beforeArrivalMs)) return result
     // The shared call may have been sent before this request arrived, so its result can be stale. A
     // second call is sent after the arrival, so its result needs no freshness check.
-    return waitBudget.refusal ?? this.#sharedCall(token, query).join(waitBudget)
+    return this.#join(token, query, signal)
   }
 
-  #sharedCall(token: VerifiedToken, query: Query<T>): SharedCall<CachedResult<T> | Refusal> {
+  #join(token: VerifiedToken, query: Query<T>, signal: AbortSignal): Promise<CachedResult<T>> {
+    signal.throwIfAborted()
     const key = cacheKeyOf(token, query.key)
-    return this.#calls.getOrStart(key, (demand) => this.#load(key, token, query, demand))
+    return this.#calls
+      .getOrStart(key, (demand) => this.#load(key, token, query, demand))
+      .join(signal)
   }
 
   async #load(
@@ -118,7 +115,7 @@ export class ResultCache<T> {
     { realm, claims }: VerifiedToken,
     query: Query<T>,
     demand: Demand,
-  ): Promise<CachedResult<T> | Refusal> {
+  ): Promise<CachedResult<T>> {
     const { kind, user = userOf(claims), isUrgent } = query
     // The result's age counts from the first attempt, so an event that arrives during the call
     // still invalidates the result.
@@ -132,7 +129,6 @@ export class ResultCache<T> {
         return attempt(signal)
       }),
     )
-    if (loaded instanceof Refusal) return loaded
     const { value, subject, eventTargets, lastsUntilEvent, bytes } = loaded
     const { generation = 0, atMs = 0 } = firstSend ?? {}
     const expiresAtMs = atMs + (loaded.ttlMs ?? cacheTtlMsOf(realm.options))

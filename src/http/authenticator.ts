@@ -1,11 +1,9 @@
-// Turns a request or a token into a caller (a verified token with its principal), or into a refusal
-// (the error that the client gets).
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { Revocations } from '../freshness/logout/revocations.js'
-import { WaitBudget, type WaitBudgetSource } from '../keycloak/scheduler/wait-budget.js'
-import { isPromise, type MaybePromise } from '../lib/maybe-promise.js'
-import { Refusal, unlessRefused } from '../refusal.js'
+import { withDeadline, type Deadline } from '../keycloak/scheduler/deadline.js'
+import { Refusal, throwIfRefused } from '../refusal.js'
 import { malformed } from '../token/decode.js'
 import { checkDpopBinding, type DpopVerifier } from '../token/dpop.js'
 import type { VerifiedToken } from '../token/verified-token.js'
@@ -18,7 +16,8 @@ import {
   type ClientCertificate,
 } from './certificates.js'
 import { parseCredentials, tokenMissing, type Credentials } from './credentials.js'
-import { STATE, type RequestState, type RequestWithState } from './request-state.js'
+import { disconnectSignalOf } from './disconnects.js'
+import type { RequestState } from './request-state.js'
 import type { ProtectedResource } from './protected-resource.js'
 
 export interface AuthenticatorDeps {
@@ -38,13 +37,11 @@ export interface AuthenticatorDeps {
  * implementation must validate the session's token with `Authenticator#fromToken`.
  */
 export interface SessionSource {
-  /**
-   * Keeps shared caches, such as a proxy's, from storing the response. It is called for every
-   * request whose response depends on the caller, whether the request carries a session or an
-   * Authorization header.
-   */
-  preventSharedCaching: (reply: RequestState['reply']) => void
-  authenticate: (state: RequestState, introspect: boolean) => MaybePromise<Caller | Refusal>
+  /** Called for every request whose response depends on the caller, with or without a session. */
+  preventSharedCaching: (reply: FastifyReply) => void
+  /** Returns the access token of a session that is cached, may be used here, and needs no refresh. */
+  cachedToken: (request: FastifyRequest) => string | undefined
+  authenticate: (state: RequestState, introspect: boolean, deadline: Deadline) => Promise<Caller>
 }
 
 /**
@@ -52,7 +49,7 @@ export interface SessionSource {
  * `'assumed'` treats the proof as valid, for a re-check and for `realmgate explain`. Where a
  * `ProofSource` is `undefined`, no proof is available, so a token that needs one is refused.
  */
-type ProofSource = RequestState['request'] | 'assumed'
+type ProofSource = FastifyRequest | 'assumed'
 
 /**
  * Authenticates requests and tokens. Several methods have an `introspect` parameter:
@@ -64,15 +61,8 @@ type ProofSource = RequestState['request'] | 'assumed'
  */
 export class Authenticator {
   readonly #deps: AuthenticatorDeps
-  /**
-   * The DPoP proof check of each request. A proof can be used only once, so all guards
-   * (`requireRole` and `requireAccess` hooks) of a request share one check, even if they run
-   * concurrently.
-   */
-  readonly #proofChecks = new WeakMap<
-    object,
-    { token: string; refusal: Promise<Refusal | undefined> }
-  >()
+  /** A proof can be used only once, so all guards of a request share one check of it. */
+  readonly #proofChecks = new WeakMap<FastifyRequest, { token: string; result: Promise<void> }>()
   #sessions: SessionSource | undefined
 
   constructor(deps: AuthenticatorDeps) {
@@ -84,70 +74,67 @@ export class Authenticator {
     this.#sessions = sessions
   }
 
-  /**
-   * Returns the request's wait budget, which limits its total wait for Keycloak. Work that belongs
-   * to no request gets a new budget.
-   */
-  waitBudgetFor(request?: RequestWithState): WaitBudget {
-    return request?.[STATE]?.waitBudget ?? new WaitBudget(this.#deps.timeoutSeconds)
+  /** Runs `work` with a deadline for its calls. With `reply`, it also ends if the client has gone. */
+  withDeadline<T>(work: (deadline: Deadline) => Promise<T>, reply?: FastifyReply): Promise<T> {
+    return withDeadline(this.#deps.timeoutSeconds, work, reply && (() => disconnectSignalOf(reply)))
+  }
+
+  /** Returns the caller if `fromRequest` would find it in the caches, with no proof to check. */
+  cachedCaller({ request, reply }: RequestState): Caller | undefined {
+    const { verifier, introspector, revocations } = this.#deps
+    this.#sessions?.preventSharedCaching(reply)
+    const credentials =
+      parseCredentials(request.headers.authorization) ?? this.#cachedSession(request)
+    const token = credentials?.scheme === 'Bearer' ? verifier.cached(credentials) : undefined
+    if (!token || token.isBound) return undefined
+    const principal = introspector.cachedPrincipal(token)
+    if (!principal || !revocations.passesNow(token, principal.subject)) return undefined
+    return { token, principal, usesDpop: false, isFreshlyIntrospected: false }
+  }
+
+  /** Authenticates the request, and keeps the caller in `state` for the rest of the request. */
+  async fromRequest(state: RequestState, introspect: boolean, deadline: Deadline): Promise<Caller> {
+    const known = state.caller
+    if (known && (known.isFreshlyIntrospected || !introspect)) return known
+    const caller = await (known
+      ? this.#callerFor(known.token, known.usesDpop, introspect, deadline)
+      : this.#fromCredentials(state, introspect, deadline))
+    // If two guards authenticate concurrently, an introspected caller is never overwritten.
+    return state.caller?.isFreshlyIntrospected ? state.caller : (state.caller = caller)
   }
 
   /**
-   * Authenticates the request, and stores the caller in `state` for the rest of the request. If two
-   * guards authenticate concurrently, an introspected caller is never overwritten.
+   * Validates a token, wherever it came from: signature and claims, proof of possession, revocation,
+   * and introspection if needed.
    */
-  fromRequest(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
-    return unlessRefused(this.#authenticate(state, introspect), (caller) =>
-      state.caller?.isFreshlyIntrospected ? state.caller : (state.caller = caller),
-    )
-  }
-
-  /**
-   * Validates a token: signature and claims, then proof of possession, then revocation, and finally
-   * introspection if needed. The first refusal ends the chain. Every token goes through this
-   * method, wherever it came from.
-   *
-   * It takes a `budgetSource` instead of a wait budget, because a request creates its budget only
-   * when `waitBudget` is first read. Most requests never wait, and so never create one.
-   */
-  fromToken(
+  async fromToken(
     credentials: Credentials,
     introspect: boolean,
-    budgetSource: WaitBudgetSource,
+    deadline: Deadline,
     proofSource?: ProofSource,
-  ): MaybePromise<Caller | Refusal> {
+  ): Promise<Caller> {
     const { verifier, revocations } = this.#deps
+    if (typeof credentials.token !== 'string') throw malformed('not a string')
     const usesDpop = credentials.scheme === 'DPoP'
-    const result = verifier.verify(credentials)
-    const verified = isPromise(result) ? budgetSource.waitBudget.wait(result) : result
-    const possessionChecked = unlessRefused(verified, (token) =>
-      this.#checkPossession(token, usesDpop, proofSource),
-    )
-    const unrevoked = unlessRefused(possessionChecked, (token) => revocations.check(token))
-    return unlessRefused(unrevoked, (token) =>
-      this.#callerFor(token, usesDpop, introspect, budgetSource),
-    )
+    const token = verifier.cached(credentials) ?? (await verifier.verify(credentials, deadline))
+    if (usesDpop || token.isBound) await this.#verifyPossession(token, usesDpop, proofSource)
+    await revocations.verify(token)
+    return await this.#callerFor(token, usesDpop, introspect, deadline)
   }
 
   /** Validates a token that came another way than by a request, and so has no proof. */
-  fromBareToken(
-    token: unknown,
-    introspect: boolean,
-    waitBudget: WaitBudget,
-  ): MaybePromise<Caller | Refusal> {
-    return typeof token === 'string'
-      ? this.fromToken({ scheme: 'Bearer', token }, introspect, { waitBudget })
-      : malformed('not a string')
+  fromBareToken(token: string, introspect: boolean, deadline: Deadline): Promise<Caller> {
+    return this.fromToken({ scheme: 'Bearer', token }, introspect, deadline)
   }
 
   /** Validates a caller's token again, some time later. The proof that it came with still holds. */
   reauthenticate(
     { token, usesDpop }: Caller,
     introspect: boolean,
-    waitBudget: WaitBudget,
-  ): MaybePromise<Caller | Refusal> {
+    deadline: Deadline,
+  ): Promise<Caller> {
     const credentials = { scheme: usesDpop ? 'DPoP' : 'Bearer', token: token.text } as const
-    return this.fromToken(credentials, introspect, { waitBudget }, 'assumed')
+    return this.fromToken(credentials, introspect, deadline, 'assumed')
   }
 
   /** Returns the refusal for a token that needs a DPoP proof, when no proof can be checked. */
@@ -162,86 +149,62 @@ export class Authenticator {
     })
   }
 
-  #authenticate(state: RequestState, introspect: boolean): MaybePromise<Caller | Refusal> {
-    const { caller, request } = state
-    // An earlier hook has authenticated this request, so at most the introspection remains.
-    if (caller) {
-      return introspect && !caller.isFreshlyIntrospected
-        ? this.#callerFor(caller.token, caller.usesDpop, introspect, state)
-        : caller
-    }
-    this.#sessions?.preventSharedCaching(state.reply)
+  #cachedSession(request: FastifyRequest): Credentials | undefined {
+    const token = this.#sessions?.cachedToken(request)
+    return token === undefined ? undefined : { scheme: 'Bearer', token }
+  }
+
+  #fromCredentials(state: RequestState, introspect: boolean, deadline: Deadline): Promise<Caller> {
+    // The state's own request may be a stand-in, with another method and URL than the proof's.
+    const { reply } = state
+    const { request } = reply
+    this.#sessions?.preventSharedCaching(reply)
     const { authorization } = request.headers
     const credentials = parseCredentials(authorization)
-    if (credentials) return this.fromToken(credentials, introspect, state, request)
-    return this.#sessions?.authenticate(state, introspect) ?? tokenMissing(authorization)
+    if (credentials) return this.fromToken(credentials, introspect, deadline, request)
+    if (this.#sessions) return this.#sessions.authenticate(state, introspect, deadline)
+    throw tokenMissing(authorization)
   }
 
   /**
    * Checks every binding that the token has: a DPoP key (RFC 9449, section 7.2), a client
    * certificate (RFC 8705, section 3), or both.
    */
-  #checkPossession(
+  async #verifyPossession(
     token: VerifiedToken,
     usesDpop: boolean,
     proofSource: ProofSource | undefined,
-  ): MaybePromise<VerifiedToken | Refusal> {
-    if (token.isBound && isBoundToCertificate(token) && proofSource !== 'assumed') {
-      const refusal = proofSource
-        ? checkCertificate(token, proofSource, this.#deps.clientCertificate)
-        : certificateRequired()
-      if (refusal) return refusal
+  ): Promise<void> {
+    const { resource, dpopVerifier, clientCertificate } = this.#deps
+    if (isBoundToCertificate(token) && proofSource !== 'assumed') {
+      if (!proofSource) throw certificateRequired()
+      throwIfRefused(checkCertificate(token, proofSource, clientCertificate))
     }
-    if (usesDpop) return this.#checkProof(token, proofSource)
-    return token.isBound && !needsOnlyCertificate(token) ? this.proofRequired() : token
-  }
-
-  async #checkProof(
-    token: VerifiedToken,
-    proofSource: ProofSource | undefined,
-  ): Promise<VerifiedToken | Refusal> {
-    const { resource, dpopVerifier } = this.#deps
-    if (!resource || !proofSource) return this.proofRequired()
-    const bindingRefusal = checkDpopBinding(token)
-    if (bindingRefusal) return bindingRefusal
-    if (proofSource === 'assumed') return token
+    if (!usesDpop && needsOnlyCertificate(token)) return
+    if (!usesDpop || !resource || !proofSource) throw this.proofRequired()
+    throwIfRefused(checkDpopBinding(token))
+    if (proofSource === 'assumed') return
     let check = this.#proofChecks.get(proofSource)
     if (check?.token !== token.text) {
-      const refusal = dpopVerifier.check(token, {
-        proof: proofSource.headers.dpop,
-        method: proofSource.method,
-        urls: resource.urlsOf(proofSource),
-      })
-      check = { token: token.text, refusal }
+      const { headers, method } = proofSource
+      const proofRequest = { proof: headers.dpop, method, urls: resource.urlsOf(proofSource) }
+      check = { token: token.text, result: dpopVerifier.verify(token, proofRequest) }
       this.#proofChecks.set(proofSource, check)
     }
-    return (await check.refusal) ?? token
+    await check.result
   }
 
-  /**
-   * Builds the caller, with a principal from the token's claims or from introspection. This is the
-   * only step that may call Keycloak about a token, so add any new reason for such a call here.
-   */
-  #callerFor(
+  /** The only step that may ask Keycloak about a token, so add any new reason for a call here. */
+  async #callerFor(
     token: VerifiedToken,
     usesDpop: boolean,
     introspect: boolean,
-    budgetSource: WaitBudgetSource,
-  ): MaybePromise<Caller | Refusal> {
+    deadline: Deadline,
+  ): Promise<Caller> {
     const { introspector, revocations } = this.#deps
-    return unlessRefused(
-      introspect
-        ? introspector.introspect(token, budgetSource.waitBudget)
-        : introspector.resolvePrincipal(token, budgetSource),
-      (principal) => {
-        const caller = { token, principal, usesDpop, isFreshlyIntrospected: introspect }
-        const isFromTokenClaims = principal === token.principal
-        // After introspection, revocation is checked again. A logout may have arrived during the
-        // call, and the subject of a lightweight token was unknown until then.
-        return isFromTokenClaims
-          ? caller
-          : unlessRefused(revocations.check(token, principal.subject), () => caller)
-      },
-    )
+    const principal = await introspector.resolvePrincipal(token, introspect, deadline)
+    // A logout may have arrived during the call, and a lightweight token had no subject until now.
+    if (principal !== token.principal) await revocations.verify(token, principal.subject)
+    return { token, principal, usesDpop, isFreshlyIntrospected: introspect }
   }
 }

@@ -4,7 +4,7 @@ import { hash, X509Certificate } from 'node:crypto'
 import type { TLSSocket } from 'node:tls'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import { isObject, type Json } from '../lib/json.js'
-import { catchIfPromise } from '../lib/maybe-promise.js'
+import { catchRejection } from '../lib/callbacks.js'
 import { messageOf, show } from '../lib/show.js'
 import { Refusal, type Reason } from '../refusal.js'
 
@@ -94,7 +94,7 @@ const certificateFromSocket: ClientCertificate = ({ raw }) =>
 function toDer(certificate: unknown): Buffer | undefined {
   if (certificate === undefined || certificate === null || certificate === '') return undefined
   if (certificate instanceof X509Certificate) return certificate.raw
-  catchIfPromise(certificate)
+  catchRejection(certificate)
   if (typeof certificate !== 'string') throw new Error(`a value of type ${typeof certificate}`)
   // Some proxies use form encoding, which writes a space as a plus sign.
   const base64 = PEM.exec(

@@ -1,5 +1,6 @@
-import { catchIfPromise } from '../lib/maybe-promise.js'
-import type { Refusal, RefusalCode } from '../refusal.js'
+import { catchRejection } from '../lib/callbacks.js'
+import type { Log } from '../lib/log.js'
+import { errorFor, Refusal, type RefusalCode } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
 /** An access decision, as passed to the `onDecision` option. */
@@ -52,8 +53,16 @@ export function reportDecision(
       client,
       code: refusal?.code,
     })
-    catchIfPromise(result, logFailure)
+    catchRejection(result, logFailure)
   } catch (error) {
     logFailure(error)
   }
+}
+
+/** For `catch` in a function that the app calls: logs a refusal, and throws the app's own copy. */
+export function rethrowToApp(error: unknown, log: Log): never {
+  if (error instanceof Refusal) {
+    log.info({ code: error.code, ...error.reason }, 'realmgate: refused')
+  }
+  throw errorFor(error)
 }

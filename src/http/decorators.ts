@@ -3,7 +3,7 @@ import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { Access } from '../access/requirement.js'
 import type { ServiceTokenOptions, ServiceTokens } from '../outbound/service-tokens.js'
 import type { Principal } from '../principal.js'
-import { errorFor, Refusal } from '../refusal.js'
+import { rethrowToApp } from './decision-log.js'
 import {
   createRequestApi,
   requireCaller,
@@ -78,25 +78,16 @@ export interface DecoratorDeps extends RequestApiDeps, FollowDeps {
 
 export function decorateApp(app: FastifyInstance, deps: DecoratorDeps): void {
   const { authenticator, routeTable, statusReporter, loadServiceTokens } = deps
-  function logAndThrowIfRefusal<T>(result: T | Refusal): T {
-    if (!(result instanceof Refusal)) return result
-    app.log.info({ code: result.code, ...result.reason }, 'realmgate: refused')
-    throw errorFor(result)
-  }
+  const rethrow = (error: unknown): never => rethrowToApp(error, app.log)
   app.decorate('realmgate', {
     isReady: () => statusReporter.isReady(),
     status: () => statusReporter.status(),
     routes: () => routeTable.routes(),
-    async verify(token) {
-      const forceIntrospection = false
-      const caller = await authenticator.fromBareToken(
-        token,
-        forceIntrospection,
-        authenticator.waitBudgetFor(),
-      )
-      return logAndThrowIfRefusal(caller).principal
-    },
-    follow: async (token, options) => logAndThrowIfRefusal(await follow(deps, token, options)),
+    verify: (token) =>
+      authenticator
+        .withDeadline((deadline) => authenticator.fromBareToken(token, false, deadline))
+        .then(({ principal }) => principal, rethrow),
+    follow: (token, options) => follow(deps, token, options).catch(rethrow),
     serviceToken: async (options) => (await loadServiceTokens()).get(options),
   } satisfies Realmgate)
 }

@@ -20,9 +20,18 @@ const hasDisconnected = (reply: FastifyReply): boolean =>
     socketOf(reply)?.destroyed === true ||
     upgradeSocketOf(reply)?.readableEnded === true)
 
+/** Whether the response can still be written to. */
+export const isOpen = (reply: FastifyReply): boolean =>
+  !reply.raw.writableEnded && !hasDisconnected(reply)
+
+const signalsByReply = new WeakMap<FastifyReply, AbortSignal>()
+
 /** Returns a signal that aborts when the request's client has gone. */
 export function disconnectSignalOf(reply: FastifyReply): AbortSignal {
+  const existing = signalsByReply.get(reply)
+  if (existing) return existing
   const controller = new AbortController()
+  signalsByReply.set(reply, controller.signal)
   // A WebSocket's handler may have any number of `can` calls waiting at once.
   setMaxListeners(0, controller.signal)
   const check = (): void => void (hasDisconnected(reply) && controller.abort())

@@ -1,17 +1,11 @@
-// Connects Fastify's lifecycle hooks to the gate and the route table. The route table holds the
-// access checks of each route, and the gate runs them for each request.
+// Connects Fastify's hooks to the route table and the gate.
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import {
-  addFirstHook,
-  beforeHooksOfRoutes,
-  beforeNotFoundHandlers,
-  hooksOf,
-  trackWrappedHooks,
-} from './fastify/internals.js'
-import type { Gate } from './gate.js'
-import { GUARD_RUNNER, requirementOf } from './guards.js'
+import { Refusal, RefusalWithHint } from '../refusal.js'
+import { setChallenge } from './challenge.js'
+import { holdEarlyResponses, type EarlyResponseDeps } from './early-responses/index.js'
+import { addFirstHook, hooksOf, trackWrappedHooks } from './fastify/internals.js'
+import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './find-guards.js'
-import type { RouteTable } from './route-table.js'
 
 /**
  * The function name of the gate's preHandler, used to find it among the hooks of a Fastify scope.
@@ -19,12 +13,8 @@ import type { RouteTable } from './route-table.js'
  */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
-/** Only a hook that is not ours can respond early, so a route without one is spared that work. */
-const mayRespondEarly = (hook: { name: string }): boolean =>
-  !requirementOf(hook) && !/^(bound )?realmgatePre(Parsing|Handler)$/.test(hook.name)
-
-export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTable): void {
-  // A guard (a `requireRole` or `requireAccess` hook) finds the gate through this decorator.
+export function addHooks(app: FastifyInstance, deps: EarlyResponseDeps): void {
+  const { gate, routeTable, challengeSetup } = deps
   app.decorate(GUARD_RUNNER, gate)
   trackWrappedHooks(app)
   // A tracer such as @fastify/otel wraps a route's hooks in its own `onRoute` hook, which hides the
@@ -46,25 +36,20 @@ export function addHooks(app: FastifyInstance, gate: Gate, routeTable: RouteTabl
   // The gate must already know by then that Fastify has validated the request.
   if (hooksOf(app, 'preHandler').length > 0) {
     addFirstHook(app, 'preHandler', (request, reply, done) => {
-      gate.afterValidation(request, reply)
+      gate.markValidated(request, reply)
       done()
     })
   }
   app.addHook('preHandler', function realmgatePreHandler(request, reply, done) {
     gate.preHandler(request, reply, done)
   })
-  app.addHook('onReady', async () => {
-    beforeNotFoundHandlers(app, (request) => gate.beforeNotFoundHandler(request))
-    beforeHooksOfRoutes(app, mayRespondEarly, (request, reply, done) => {
-      gate.onRequest(request, reply)
-      done()
-    })
-  })
-  app.addHook('onSend', (request, reply, payload, done) =>
-    gate.onSend(request, reply, payload, done),
-  )
+  // The status and the challenge are set before the app's error handler runs, so that a custom one
+  // keeps them. Whatever that handler sends, even with 200, is not held back.
   app.addHook('onError', (request, reply, error, done) => {
-    gate.onError(request, reply, error)
+    gate.markExempt(gate.stateOf(request, reply))
+    if (error instanceof RefusalWithHint) error.removeHint()
+    if (error instanceof Refusal) setChallenge(reply, error, challengeSetup)
     done()
   })
+  holdEarlyResponses(app, deps)
 }

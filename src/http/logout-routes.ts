@@ -12,7 +12,7 @@ import {
 } from 'fastify'
 import type { KeycloakSettings } from '../keycloak/options.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, refusalOf } from '../refusal.js'
 import {
   readAdminPush,
   readLogoutToken,
@@ -35,7 +35,7 @@ interface Endpoint {
    * Verifies a message and returns its events. `tenant` is the name of a realm that the `tenants`
    * option resolves on demand. It is `undefined` unless the route's URL names one.
    */
-  readonly read: (body: string, tenant: string | undefined) => Promise<RevocationsByRealm | Refusal>
+  readonly read: (body: string, tenant: string | undefined) => Promise<RevocationsByRealm>
   /**
    * How long to keep retrying a message whose signing key is not in any realm's key set, in
    * milliseconds. With `SINGLE_RETRY`, the message is retried only once.
@@ -122,17 +122,12 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
     closed = true
   })
 
-  async function apply(
-    events: RevocationsByRealm | Refusal,
-    log: FastifyRequest['log'],
-  ): Promise<Refusal | undefined> {
-    if (events instanceof Refusal) return events
+  async function apply(events: RevocationsByRealm, log: FastifyRequest['log']): Promise<void> {
     await Promise.all(events.map(([realm, event]) => revocations.record(realm, event)))
     // `kind` is what was revoked, such as a session. `before` is the cut-off time for its tokens.
     for (const [realm, { kind, before }] of events) {
       log.info({ issuer: realm.options.issuer, kind, before }, 'realmgate: revoked')
     }
-    return undefined
   }
 
   /**
@@ -167,8 +162,9 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   ): Promise<Refusal | undefined> {
     const { log, params, routeOptions } = request
     const body = await readBody(request.raw)
-    const attempt = async (): Promise<Refusal | undefined> =>
-      apply(await read(body, (params as { tenant?: string }).tenant), log)
+    const { tenant } = params as { tenant?: string }
+    const attempt = (): Promise<Refusal | undefined> =>
+      refusalOf(read(body, tenant).then((events) => apply(events, log)))
     const logDropped = (error: unknown): void =>
       log.error(
         { route: routeOptions.url, err: error },

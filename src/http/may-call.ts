@@ -7,17 +7,20 @@ import { createPolicy, type Policy } from '../access/policy.js'
 import type { Requirement } from '../access/requirement.js'
 import { isObject } from '../lib/json.js'
 import { show } from '../lib/show.js'
-import { isUnavailable, Refusal } from '../refusal.js'
-import type { Authenticator } from './authenticator.js'
+import { isUnavailable, refusalOf, throwIfRefused, type Refusal } from '../refusal.js'
 import type { Authorizer } from './authorizer.js'
 import { hooksOf, REQUEST_HOOKS } from './fastify/internals.js'
-import { createRouteFinder, type RouteFinder, type RouteMatch } from './fastify/router.js'
+import {
+  createRouteFinder,
+  routedUrlOf,
+  type RouteFinder,
+  type RouteMatch,
+} from './fastify/router.js'
 import { guardsAmong } from './find-guards.js'
 import type { RequestState } from './request-state.js'
 import type { RouteEntry, RouteTable } from './route-table.js'
 
 export interface RouteDeciderDeps {
-  readonly authenticator: Authenticator
   readonly authorizer: Authorizer
   readonly routeTable: RouteTable
 }
@@ -50,23 +53,25 @@ export class RouteDecider {
     state: RequestState,
     route: unknown,
     endedAccess: Refusal | undefined,
-  ): Promise<Refusal | undefined> {
-    const [, method, url] = (typeof route === 'string' && /^([a-z-]+) +(\/\S*)$/i.exec(route)) || []
-    if (method === undefined || url === undefined) {
+  ): Promise<void> {
+    const [, method, path] =
+      (typeof route === 'string' && /^([a-z-]+) +(\/\S*)$/i.exec(route)) || []
+    if (method === undefined || path === undefined) {
       throw new TypeError(
         `realmgate: mayCall takes a method and a path, such as 'DELETE /orders/7', but got ${show(route)}`,
       )
     }
+    const url = routedUrlOf(state.request, method.toUpperCase(), path)
     const matches = this.#match(state.request, method.toUpperCase(), url)
     const refusals = await Promise.all(
-      matches.map((match) => this.#decideOne(state, match, url, endedAccess)),
+      matches.map((match) => refusalOf(this.#decideOne(state, match, url, endedAccess))),
     )
     if (!refusals.some(isUnavailable) && new Set(refusals.map(Boolean)).size > 1) {
       throw new Error(
         `realmgate: mayCall cannot tell which route serves ${show(route)}, because that depends on a custom constraint`,
       )
     }
-    return refusals.find(isUnavailable) ?? refusals[0]
+    throwIfRefused(refusals.find(isUnavailable) ?? refusals[0])
   }
 
   /** The other route is taken to be called with this request's host and version. */
@@ -106,21 +111,11 @@ export class RouteDecider {
     { route, params, query }: RouteMatch<RouteEntry>,
     url: string,
     endedAccess: Refusal | undefined,
-  ): Promise<Refusal | undefined> {
-    const { authenticator, authorizer } = this.#deps
+  ): Promise<void> {
+    const { authorizer } = this.#deps
     const { policy, earlyGuards, validators } = this.#targetOf(route)
-    const { mode, scopeGuards, needsIntrospection } = policy
-    if (mode === 'public' && scopeGuards.length === 0) return undefined
-    if (endedAccess) return endedAccess
-    // The credentials are those of the real request, and its own state stays as it is.
-    const asking = state.withPolicy(policy, state.request)
-    if (mode !== 'deny') {
-      const caller = await authenticator.fromRequest(asking, needsIntrospection)
-      if (caller instanceof Refusal) {
-        const admitsVisitors = mode === 'optional' && scopeGuards.length === 0
-        return admitsVisitors && caller.code === 'token_missing' ? undefined : caller
-      }
-    }
+    if (policy.mode === 'public' && policy.scopeGuards.length === 0) return
+    throwIfRefused(endedAccess)
     const { method, path, options } = route
     const routeOptions = {
       ...state.request.routeOptions,
@@ -130,7 +125,7 @@ export class RouteDecider {
       config: { ...options.config, method, url: path },
     }
     // Functions that read an organization's alias or a resource's name get a stand-in.
-    const target = asking.withStandIn(policy, {
+    const target = state.copy(policy).copyWithStandIn({
       method: { value: method },
       url: { value: url },
       routeOptions: { value: routeOptions },
@@ -138,13 +133,11 @@ export class RouteDecider {
       query: { value: query, writable: true },
       body: { value: undefined },
     })
-    const enforce = async (requirements: readonly Requirement[]): Promise<Refusal | undefined> =>
-      requirements.length > 0 ? authorizer.enforce(target, requirements) : undefined
-    const refusal = (await authorizer.admit(target)) ?? (await enforce(earlyGuards))
-    if (refusal) return refusal
+    await authorizer.admit(target)
+    if (earlyGuards.length > 0) await authorizer.enforce(target, earlyGuards)
     target.request.params = await convert(params, validators.get('params'))
     target.request.query = await convert(query, validators.get('querystring'))
-    return enforce(policy.deferred)
+    if (policy.deferred.size > 0) await authorizer.enforce(target, [...policy.deferred.keys()])
   }
 
   #targetOf(route: RouteEntry): Target {

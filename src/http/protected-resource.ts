@@ -12,8 +12,7 @@ export const pathOf = (request: FastifyRequest): string =>
  * Returns the public URL for a path of this server. A proxy may or may not have stripped the path
  * of `base`, so that prefix is added only if it is missing.
  */
-export function publicUrl(base: string, path: string): string {
-  const { origin, pathname } = new URL(base)
+export function publicUrl({ origin, pathname }: URL, path: string): string {
   const basePath = pathname === '/' ? '' : pathname
   const includesBasePath = `${path}/`.startsWith(`${basePath}/`)
   return origin + (includesBasePath ? path : basePath + path)
@@ -40,20 +39,22 @@ interface MetadataFacts {
  */
 export class ProtectedResource {
   readonly #url: string
+  readonly #parsedUrl: URL
   readonly #basePath: string
   readonly metadataUrl: string
 
   /** `prefix` is the route prefix of the Fastify scope that the plugin is registered in. */
   constructor(url: string, prefix: string) {
-    const { origin, pathname } = new URL(url)
     this.#url = url
+    this.#parsedUrl = new URL(url)
+    const { origin, pathname } = this.#parsedUrl
     this.#basePath = pathname === '/' ? '' : pathname
     // RFC 9728, section 3.1 puts the metadata at the root. A scope with a prefix cannot serve that
     // path, so it advertises the copy under its prefix.
     this.metadataUrl =
       prefix === ''
         ? origin + METADATA_PATH + this.#basePath
-        : publicUrl(url, prefix.replace(/\/$/, '') + METADATA_PATH)
+        : publicUrl(this.#parsedUrl, prefix.replace(/\/$/, '') + METADATA_PATH)
   }
 
   /**
@@ -63,8 +64,9 @@ export class ProtectedResource {
    */
   urlsOf(request: FastifyRequest): string[] {
     const path = pathOf(request)
-    const base = new URL(this.#url).origin + this.#basePath
-    return [...new Set([publicUrl(this.#url, path), base + path, ...(path === '/' ? [base] : [])])]
+    const base = this.#parsedUrl.origin + this.#basePath
+    const urls = [publicUrl(this.#parsedUrl, path), base + path, ...(path === '/' ? [base] : [])]
+    return [...new Set(urls)]
   }
 
   /**

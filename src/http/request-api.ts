@@ -1,12 +1,11 @@
 // `request.realmgate`: what a handler can ask about its caller.
 import type { FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
-import { parseRequirement, uses, type Requirement } from '../access/requirement.js'
+import { parseRequirement, type Requirement } from '../access/requirement.js'
 import { once } from '../lib/once.js'
 import type { TokenExchange, TokenForOptions } from '../outbound/token-exchange.js'
 import type { Principal } from '../principal.js'
-import { errorFor, isUnavailable, Refusal } from '../refusal.js'
-import type { Authorizer } from './authorizer.js'
+import { errorFor, isUnavailable, refusalOf, type Refusal } from '../refusal.js'
 import { tokenMissing } from './credentials.js'
 import {
   callerOf,
@@ -52,7 +51,6 @@ export interface RequestRealmgate {
 }
 
 export interface RequestApiDeps extends RenewDeps {
-  readonly authorizer: Authorizer
   readonly routeTable: RouteTable
   readonly loadTokenExchange: () => Promise<TokenExchange>
 }
@@ -71,47 +69,33 @@ export function createRequestApi(
   const loadRouteDecider = once(async () => new (await import('./may-call.js')).RouteDecider(deps))
 
   /**
-   * Turns a refusal into `false`, unless it is a 503. A question is decided on a copy of the
-   * request's state, so that it changes nothing about the request.
+   * Turns a refusal into `false`, unless it is a 503. `decide` gets a copy of the request's state, and
+   * the refusal that the caller's token would get by now, if any.
    */
   async function ask(
     request: FastifyRequest,
-    decide: (state: RequestState, endedAccess?: Refusal) => Promise<Refusal | undefined>,
+    decide: (state: RequestState, endedAccess: Refusal | undefined) => Promise<void>,
   ): Promise<boolean> {
-    const original = stateOf(request)
-    if (isResponding(original)) original.renewWaitBudget()
-    const state = original.withPolicy(original.policy, request)
-    const ended = endOf(original)
-    const refusal = await decide(
-      state,
-      ended?.statusCode === 401 ? ended : await updateCaller(state),
+    const state = stateOf(request).copy()
+    const ended = endOf(stateOf(request))
+    const refusal = await refusalOf(
+      decide(state, ended?.statusCode === 401 ? ended : await refusalOf(updateCaller(state))),
     )
     if (isUnavailable(refusal)) throw errorFor(refusal)
     return refusal === undefined
   }
 
   /** A handler may ask long after its request was admitted, so the token is checked again. */
-  async function updateCaller(state: RequestState): Promise<Refusal | undefined> {
-    const { caller, waitBudget } = state
-    if (!caller) return undefined
+  async function updateCaller(state: RequestState): Promise<void> {
+    const { caller, reply } = state
+    if (!caller) return
     const introspect = caller.isFreshlyIntrospected && isResponding(state)
-    const current = await authenticator.reauthenticate(caller, introspect, waitBudget)
-    if (current instanceof Refusal) return current
+    const current = await authenticator.withDeadline(
+      (deadline) => authenticator.reauthenticate(caller, introspect, deadline),
+      reply,
+    )
     // The token's own claims are older than the request's introspection.
     if (introspect || !caller.isFreshlyIntrospected) state.caller = current
-    return undefined
-  }
-
-  /** The requirement's functions see the request as a guard's would. */
-  async function decideAsGuard(
-    copy: RequestState,
-    requirement: Requirement,
-  ): Promise<Refusal | undefined> {
-    if (stateOf(copy.request).caller) return authorizer.enforce(copy, [requirement])
-    // On a public route the request itself stays anonymous, so the functions get a stand-in.
-    const caller = await authenticator.fromRequest(copy, uses(requirement, 'introspect'))
-    if (caller instanceof Refusal) return caller
-    return authorizer.enforce(copy.withStandIn(copy.policy), [requirement])
   }
 
   return (request) => ({
@@ -127,7 +111,11 @@ export function createRequestApi(
       const requirement = parseRequirement(input, 'realmgate: can')
       const mistake = authorizer.findUnsupported(requirement, stateOf(request))
       if (mistake !== undefined) throw new TypeError(`realmgate: can: ${mistake}`)
-      return ask(request, async (state, ended) => ended ?? decideAsGuard(state, requirement))
+      return ask(request, async (state, ended) => {
+        if (ended) throw ended
+        // On a public route the request itself stays anonymous, so the functions get a stand-in.
+        await authorizer.enforce(state.caller ? state : state.copyWithStandIn(), [requirement])
+      })
     },
     mayCall: (route) =>
       ask(request, async (state, ended) => (await loadRouteDecider()).decide(state, route, ended)),

@@ -1,115 +1,73 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../access/decide.js'
-import type { Policy } from '../access/policy.js'
 import type { ResolvedNames } from '../access/name-resolver.js'
+import type { Pending, Policy } from '../access/policy.js'
 import type { Requirement } from '../access/requirement.js'
-import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
-import { disconnectSignalOf } from './disconnects.js'
 
 /** The callback of a Fastify hook. */
 export type Done = (error?: Error) => void
 
 /**
- * Tracks the progress of one request's access checks.
+ * Where a request stands. Only the gate changes it.
  *
- * This is a class instead of an object literal for performance. Once many requests have waited for
- * Keycloak, V8 would allocate the literal in the old generation of its heap, which makes every
- * later request about 15% slower.
+ * - `unchecked`: nothing has been decided yet.
+ * - `admitted`: the caller meets all that can be decided before the body is read.
+ * - `validated`: it is admitted, and Fastify has parsed and validated it. The handler runs once
+ *   nothing is pending.
+ * - `exempt`: its response needs no more checks, because it is an error or tells nobody anything.
+ */
+export type Phase = 'unchecked' | 'admitted' | 'validated' | 'exempt'
+
+/**
+ * It is a class, because V8 would allocate an object literal in its old generation once many requests
+ * have waited for Keycloak, which makes every later request about 15% slower.
  */
 export class RequestState {
   readonly request: FastifyRequest
   readonly reply: FastifyReply
-  /** The access checks that apply to the route. */
   policy: Policy
-  /** The verified token and its principal. It is `undefined` until the request is authenticated. */
+  phase: Phase = 'unchecked'
+  /** The requirements that have yet to pass after admission. */
+  pending: Pending
+  /** `undefined` until the request is authenticated. */
   caller: Caller | undefined
+
+  // A connection that stays open needs the rest for its re-checks.
+  /** When the request, or the token that has renewed it, arrived. */
+  admittedAtMs = Date.now()
+  /** The names that the requirements last read from the request. */
+  names: ResolvedNames | undefined
+  /** The guards that a hook has called before the response began, and that have passed. */
+  calledGuards: readonly Requirement[] | undefined
   /** Called when a guard has authenticated the request. */
   onAuthenticated: (() => void) | undefined
-  /** The names that the requirements last read from the request, for a re-check. */
-  names: ResolvedNames | undefined
-  /**
-   * Whether the policy has passed, except for its deferred requirements. A requirement is deferred
-   * if it reads the request, or if it belongs to a guard (a `requireRole` or `requireAccess`
-   * hook) that `addHook` added.
-   */
-  admitted = false
-  /** When the caller was admitted. It is set only if an open connection may need it. */
-  admittedAtMs: number | undefined
-  /** The guards that are not in the policy, and that have passed before the response began. */
-  hookGuards: Requirement[] | undefined
-  /** The policy's deferred requirements that have not passed yet. */
-  pending: readonly Requirement[]
-  /**
-   * The guards that have passed on values which were not validated yet. They stay pending, and run
-   * again after validation, which may turn `007` into `7`.
-   */
-  earlyGuards: readonly Requirement[] | undefined
-  /** Whether Fastify has parsed and validated the request. */
-  validated = false
-  /**
-   * Whether the response is exempt from the remaining access checks. It comes from an error handler
-   * or, after `reply.callNotFound()`, from a not-found handler that declares no access. Or `onSend`
-   * has found it harmless.
-   */
-  isExempt = false
-  /**
-   * Whether the URL matches no route, but may lie under a protecting rule. Only its not-found
-   * handler may then respond, so this is reset once the request gets there.
-   */
-  mayEvadeRule = false
-  readonly #timeoutSeconds: number
-  #waitBudget: WaitBudget | undefined
-  #disconnected: AbortSignal | undefined
 
-  constructor(
-    request: FastifyRequest,
-    reply: FastifyReply,
-    policy: Policy,
-    timeoutSeconds: number,
-  ) {
+  constructor(request: FastifyRequest, reply: FastifyReply, policy: Policy) {
     this.request = request
     this.reply = reply
     this.policy = policy
     this.pending = policy.deferred
-    this.#timeoutSeconds = timeoutSeconds
   }
 
-  /**
-   * Limits the total time that this request waits for Keycloak. It is created on first use, because
-   * most requests never wait.
-   */
-  get waitBudget(): WaitBudget {
-    return (this.#waitBudget ??= new WaitBudget(
-      this.#timeoutSeconds,
-      this.#disconnectSignal.bind(this),
-    ))
+  get isAdmitted(): boolean {
+    return this.phase === 'admitted' || this.phase === 'validated'
   }
 
-  /** Gives a long-lived request, such as a WebSocket's, a new wait budget for its next question. */
-  renewWaitBudget(): void {
-    this.#waitBudget = undefined
-  }
-
-  /** Returns a separate state for deciding another policy, with the same caller and wait budget. */
-  withPolicy(policy: Policy, request: FastifyRequest): RequestState {
-    const state = new RequestState(request, this.reply, policy, this.#timeoutSeconds)
+  /** Returns a state with the same caller, on which a question can be decided without a trace. */
+  copy(policy = this.policy, request = this.request): RequestState {
+    const state = new RequestState(request, this.reply, policy)
     state.caller = this.caller
-    state.validated = this.validated && request === this.request
-    state.#waitBudget = this.waitBudget
+    state.names = this.names
     return state
   }
 
   /**
-   * Like `withPolicy`, on a stand-in for the request. The stand-in has the properties in
-   * `overrides`, and its `principal` is the new state's caller.
+   * Like `copy`, on a stand-in for the request. The stand-in has the properties in `overrides`, and
+   * its `principal` is that of the copy.
    */
-  withStandIn(policy: Policy, overrides: PropertyDescriptorMap = {}): RequestState {
+  copyWithStandIn(overrides: PropertyDescriptorMap = {}): RequestState {
     const standIn = Object.create(this.request, overrides) as RequestWithState
-    return (standIn[STATE] = this.withPolicy(policy, standIn))
-  }
-
-  #disconnectSignal(): AbortSignal {
-    return (this.#disconnected ??= disconnectSignalOf(this.reply))
+    return (standIn[STATE] = this.copy(this.policy, standIn))
   }
 }
 
@@ -117,10 +75,7 @@ export class RequestState {
 export const isResponding = ({ reply }: RequestState): boolean =>
   reply.sent || reply.raw.headersSent
 
-/**
- * The property under which a request holds its state. It is a symbol, so that other code cannot set
- * a caller.
- */
+/** Where a request holds its state. It is a symbol, so that other code cannot set a caller. */
 export const STATE = Symbol('realmgate.state')
 
 export type RequestWithState = FastifyRequest & { [STATE]?: RequestState | null }

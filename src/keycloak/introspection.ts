@@ -12,11 +12,8 @@ import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.j
  */
 export class TransientRefusal extends Refusal {}
 
-/**
- * Introspects a token (RFC 7662) and returns its claims if it is active. Any failure results in a
- * refusal, so the check fails closed. `send` queues the call to Keycloak and applies the timeout.
- */
-export async function introspect(token: SignedToken, send: Send): Promise<Json | Refusal> {
+/** Introspects a token (RFC 7662), and returns its claims if it is active. */
+export async function introspect(token: SignedToken, send: Send): Promise<Json> {
   const { options, keys } = token.realm
   const clientId = options.introspection?.clientId
   try {
@@ -36,16 +33,11 @@ export async function introspect(token: SignedToken, send: Send): Promise<Json |
       throw new CallError(url, 'did not report whether the token is active', NOT_KEYCLOAK_HINT)
     }
     if (active) return claims
-    return new Refusal('token_inactive', {
-      expected: 'an active token',
-      actual: 'active: false',
-      hint: `The session has ended, the token was revoked, or the user is disabled. If every token is refused, check that the tokens have ${show(clientId)} in their audience, and that Keycloak has a fixed hostname (KC_HOSTNAME).`,
-    })
   } catch (error) {
     if (hasUserLeftOrganization(token, error)) {
       const hint =
         'Keycloak returns this error once the user has left every organization that the token asks for. Get a new token.'
-      return new TransientRefusal('token_inactive', {
+      throw new TransientRefusal('token_inactive', {
         expected: 'an active token',
         actual: messageOf(error),
         hint,
@@ -56,12 +48,17 @@ export async function introspect(token: SignedToken, send: Send): Promise<Json |
       error instanceof StatusError && error.status === 403
         ? `Check that ${show(clientId)} is a confidential client.`
         : hintOf(error)
-    return new Refusal('issuer_unavailable', {
+    throw new Refusal('issuer_unavailable', {
       expected: 'an introspection response',
       actual,
       hint,
     })
   }
+  throw new Refusal('token_inactive', {
+    expected: 'an active token',
+    actual: 'active: false',
+    hint: `The session has ended, the token was revoked, or the user is disabled. If every token is refused, check that the tokens have ${show(clientId)} in their audience, and that Keycloak has a fixed hostname (KC_HOSTNAME).`,
+  })
 }
 
 /**

@@ -47,8 +47,7 @@ export const permissionMissing = (
 /**
  * Asks Keycloak whether the token has the permission, and returns the ids of the granted resources.
  * There can be several, because resource names are unique only per owner. There can also be none,
- * because a mock of Keycloak may omit the ids. A denial is returned as a refusal. `send` queues the
- * call to Keycloak and applies the timeout.
+ * because a mock of Keycloak may omit the ids. A denial is thrown.
  *
  * `response_mode=decision` is not used, because it reports success if anything at all is granted.
  */
@@ -56,7 +55,7 @@ export async function requestPermission(
   token: SignedToken,
   permission: NamedPermission,
   send: Send,
-): Promise<string[] | Refusal> {
+): Promise<string[]> {
   const { options } = token.realm
   const { resource, scope } = permission
   const clientId = options.introspection?.clientId ?? ''
@@ -81,7 +80,7 @@ export async function requestPermission(
     if (matchingGrants.length > 0) {
       return matchingGrants.map(({ rsid }) => rsid).filter(isNonEmptyString)
     }
-    return scope === undefined && grantsOnResource.length > 0
+    throw scope === undefined && grantsOnResource.length > 0
       ? permissionMissing(
           permission,
           'a resource that has scopes',
@@ -93,7 +92,7 @@ export async function requestPermission(
           'Check that the resource and scope names match those in Keycloak exactly, including letter case.',
         )
   } catch (error) {
-    return toRefusal(error, permission, clientId)
+    throw error instanceof Refusal ? error : toRefusal(error, permission, clientId)
   }
 }
 

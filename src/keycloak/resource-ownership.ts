@@ -60,7 +60,7 @@ export class OwnershipChecker {
     name: string,
     grantedIds: readonly string[],
     send: Send,
-  ): Promise<Ownership | Refusal> {
+  ): Promise<Ownership> {
     const cacheKeyOf = (id: string): string => JSON.stringify([realm.options.issuer, id])
     // No lookup is needed if no ids were returned, or if the route names the resource by its id.
     if (
@@ -82,7 +82,7 @@ export class OwnershipChecker {
         !isCredentialError(error)
           ? `${TOKEN_HINT} ${PROXY_HINT}`
           : hintOf(error)
-      return new Refusal('issuer_unavailable', {
+      throw new Refusal('issuer_unavailable', {
         expected: "the id of the API's own resource",
         actual: messageOf(error),
         hint,

@@ -1,6 +1,5 @@
 // Timeouts that count only the time in which this process runs. A blocked event loop or a frozen
 // serverless function does not mean that the remote server is slow.
-import type { MaybePromise } from './maybe-promise.js'
 import type { PauseDetector } from './pause-detector.js'
 
 const MAX_TICK_MS = 100
@@ -8,7 +7,7 @@ const MIN_TICKS = 10
 
 export class TimeoutError extends Error {}
 
-type Work<T> = (signal: AbortSignal) => MaybePromise<T>
+type Work<T> = (signal: AbortSignal) => T | Promise<T>
 
 /** Rejects with a `TimeoutError` when `work` takes too long, even if `work` ignores the signal. */
 export async function withTimeout<T>(seconds: number, work: Work<T>): Promise<T> {

@@ -8,15 +8,15 @@ import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
-import { SingleFlight } from '../keycloak/scheduler/single-flight.js'
-import { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import { SingleFlight, type SharedCall } from '../keycloak/scheduler/single-flight.js'
+import { abortable, withDeadline, type Deadline } from '../keycloak/scheduler/deadline.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
 import { isOutage, StatusError } from '../keycloak/transport.js'
 import { isObject, type Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
 import { httpUrl, parseOrThrow, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
-import { Refusal } from '../refusal.js'
+import { asRefusal, Refusal, throwIfRefused } from '../refusal.js'
 import { rolesIn } from '../token/principal-from-claims.js'
 import {
   isBefore,
@@ -80,33 +80,47 @@ const optionsSchema = strictObject({
 export class ServiceTokens {
   readonly #deps: ServiceTokensDeps
   readonly #cache = new LRUCache<string, Entry>({ maxSize: MAX_CACHE_BYTES })
-  readonly #calls = new SingleFlight<Entry | Refusal>()
+  readonly #calls = new SingleFlight<Entry>()
 
   constructor(deps: ServiceTokensDeps) {
     this.#deps = deps
   }
 
   async get(options: unknown = {}): Promise<string> {
-    const { scopes, issuer, admin } = parseOrThrow(
-      optionsSchema,
-      options,
-      'realmgate: serviceToken: options',
-    )
+    const parsed = parseOrThrow(optionsSchema, options, 'realmgate: serviceToken: options')
+    const { timeoutSeconds, log } = this.#deps
+    try {
+      return await withDeadline(timeoutSeconds, (deadline) => this.#get(parsed, deadline))
+    } catch (error) {
+      throw reportFailure(asRefusal(error), log)
+    }
+  }
+
+  async #get(
+    { scopes, issuer, admin }: { scopes: readonly string[]; issuer?: string; admin: boolean },
+    deadline: Deadline,
+  ): Promise<string> {
     const realm = await this.#findRealm(issuer)
     const { client } = realm
-    if (!client) throw reportFailure(introspectionMissing(), this.#deps.log)
+    if (!client) throw introspectionMissing()
     const key = JSON.stringify([
       realm.options.issuer,
       client.label.clientId,
       toScopeParameter(scopes),
       admin,
     ])
-    const renew = (): ReturnType<SingleFlight<Entry | Refusal>['getOrStart']> =>
-      this.#calls.getOrStart(key, () => this.#fetch(key, realm, client, { scopes, admin }))
+    const renew = (): SharedCall<Entry> => {
+      const call = this.#calls.getOrStart(key, () =>
+        this.#fetch(key, realm, client, { scopes, admin }),
+      )
+      // Nobody waits for a renewal in the background, whose failure has been logged.
+      call.result.catch(() => undefined)
+      return call
+    }
 
-    const waitBudget = new WaitBudget(this.#deps.timeoutSeconds)
     // An idle tenant's watch must first read the events that it has slept through.
-    await waitBudget.wait(this.#deps.watchManager.watchFor(realm)?.catchUp())
+    const catchingUp = this.#deps.watchManager.watchFor(realm)?.catchUp()
+    if (catchingUp) await abortable(catchingUp, deadline.signal).catch(asRefusal)
     const entry = this.#cache.get(key)
     const cached = entry?.token
     // Once a renewal has failed, callers get the old token at once while it is retried.
@@ -126,12 +140,14 @@ export class ServiceTokens {
       }
       return cached.text
     }
-    const result = await renew().join(waitBudget)
-    if (!(result instanceof Refusal)) return result.token.text
-    // In an outage, a token that is about to expire or may be outdated is better than none.
-    const lastResort = this.#cache.get(key)?.token
-    if (lastResort && isBefore(lastResort.expiresAtMs, lastResort)) return lastResort.text
-    throw reportFailure(result, this.#deps.log)
+    try {
+      return (await renew().join(deadline.signal)).token.text
+    } catch (error) {
+      // In an outage, a token that is about to expire or may be outdated is better than none.
+      const lastResort = this.#cache.get(key)?.token
+      if (lastResort && isBefore(lastResort.expiresAtMs, lastResort)) return lastResort.text
+      throw error
+    }
   }
 
   async #findRealm(issuer: string | undefined): Promise<Realm> {
@@ -143,15 +159,14 @@ export class ServiceTokens {
         'realmgate: serviceToken: options.issuer is required, because the plugin trusts several realms',
       )
     }
-    const realm = await realms.find(issuer)
+    const realm = await realms.find(issuer).catch(asRefusal)
     if (!(realm instanceof Refusal)) return realm
-    if (realm.statusCode === 503) throw reportFailure(realm, this.#deps.log)
+    if (realm.statusCode === 503) throw realm
     // This is not the caller's fault, so it must not become a 401.
-    const untrusted = new Refusal('issuer_unavailable', {
+    throw new Refusal('issuer_unavailable', {
       actual: `the issuer ${show(issuer)} is not trusted`,
       hint: `Pass the issuer ${realm.reason.expected}.`,
     })
-    throw reportFailure(untrusted, this.#deps.log)
   }
 
   /** Under `watch`, an event such as a new role or "Sign out all" invalidates the cached token. */
@@ -167,7 +182,7 @@ export class ServiceTokens {
     realm: Realm,
     client: KeycloakClient,
     { scopes, admin }: { scopes: readonly string[]; admin: boolean },
-  ): Promise<Entry | Refusal> {
+  ): Promise<Entry> {
     const { scheduler, watchManager, log } = this.#deps
     const { clientId } = client.label
     const generation = watchManager.watchFor(realm)?.generation ?? 0
@@ -177,23 +192,9 @@ export class ServiceTokens {
         requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
       )
     }
+    let token: IssuedToken
     try {
-      const token = await (admin ? withAdminScopes(request) : request([]))
-      const entry = {
-        token,
-        claims: unverifiedClaimsOf(token.text),
-        keySet: realm.keys,
-        generation,
-      }
-      const refusal = admin
-        ? undefined
-        : (refuseIfLightweight(entry.claims, clientId) ?? refuseAdminRoles(entry.claims, clientId))
-      if (refusal) {
-        this.#cache.delete(key)
-        return refusal
-      }
-      this.#cache.set(key, entry, { size: token.text.length * BYTES_PER_CHARACTER })
-      return entry
+      token = await (admin ? withAdminScopes(request) : request([]))
     } catch (error) {
       // Keycloak has refused the account itself, so its earlier token is not handed out either.
       if (error instanceof StatusError && !isOutage(error) && !isCredentialError(error)) {
@@ -212,8 +213,16 @@ export class ServiceTokens {
           'realmgate: cannot renew a service token, so the old one stays in use',
         )
       }
-      return refusal
+      throw refusal
     }
+    const claims = unverifiedClaimsOf(token.text)
+    this.#cache.delete(key)
+    if (!admin) {
+      throwIfRefused(refuseIfLightweight(claims, clientId) ?? refuseAdminRoles(claims, clientId))
+    }
+    const entry = { token, claims, keySet: realm.keys, generation }
+    this.#cache.set(key, entry, { size: token.text.length * BYTES_PER_CHARACTER })
+    return entry
   }
 }
 

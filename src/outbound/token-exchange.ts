@@ -7,16 +7,15 @@ import type { WatchManager } from '../freshness/watch/watch-manager.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
-import type { WaitBudget } from '../keycloak/scheduler/wait-budget.js'
+import { withDeadline, type Deadline } from '../keycloak/scheduler/deadline.js'
 import { unverifiedClaimsOf } from '../keycloak/service-token.js'
 import { StatusError } from '../keycloak/transport.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
 import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { messageOf, show, showTime } from '../lib/show.js'
 import type { Principal, RealmRole } from '../principal.js'
-import { Refusal } from '../refusal.js'
+import { asRefusal, Refusal, throwIfRefused } from '../refusal.js'
 import { organizationsIn, realmRolesIn, rolesIn } from '../token/principal-from-claims.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import {
@@ -40,9 +39,9 @@ export interface TokenExchangeDeps {
   readonly watchManager: WatchManager
   readonly scheduler: Scheduler
   /** Runs every check on a token again, as a new request would. */
-  readonly authenticate: (token: string, waitBudget: WaitBudget) => MaybePromise<Caller | Refusal>
+  readonly authenticate: (token: string, deadline: Deadline) => Promise<Caller>
   readonly log: Log
-  readonly createWaitBudget: () => WaitBudget
+  readonly timeoutSeconds: number
 }
 
 interface Exchange {
@@ -85,26 +84,28 @@ export class TokenExchange {
   }
 
   async tokenFor(admitted: Caller, audience: unknown, options: unknown = {}): Promise<string> {
-    const result = await this.#exchange(
-      admitted,
-      parseOrThrow(nonBlankString, audience, 'realmgate: tokenFor: the audience'),
-      parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options'),
-    )
-    if (result instanceof Refusal) throw reportFailure(result, this.#deps.log)
-    return result
+    const target = parseOrThrow(nonBlankString, audience, 'realmgate: tokenFor: the audience')
+    const parsed = parseOrThrow(optionsSchema, options, 'realmgate: tokenFor: options')
+    const { timeoutSeconds, log } = this.#deps
+    try {
+      return await withDeadline(timeoutSeconds, (deadline) =>
+        this.#exchange(admitted, target, parsed, deadline),
+      )
+    } catch (error) {
+      throw reportFailure(asRefusal(error), log)
+    }
   }
 
   async #exchange(
     admitted: Caller,
     audience: string,
     { scopes, roles }: { scopes: readonly string[]; roles: readonly string[] },
-  ): Promise<string | Refusal> {
+    deadline: Deadline,
+  ): Promise<string> {
     const { token } = admitted
-    if (token.isBound) return boundTokenRefusal()
-    // A handler can run for long, so each call has its own budget and checks the caller again.
-    const waitBudget = this.#deps.createWaitBudget()
-    const caller = await this.#currentCaller(token, waitBudget)
-    if (caller instanceof Refusal) return caller
+    if (token.isBound) throw boundTokenRefusal()
+    // A handler can run for long, so each call checks the caller again.
+    const caller = await this.#currentCaller(token, deadline)
     const subjectToken = caller.token
     // A route's own introspection may know of a change that caused no event, and the watch may
     // know of a change since then.
@@ -112,14 +113,14 @@ export class TokenExchange {
     const { principal } = isIntrospected ? admitted : caller
     const watched = subjectToken.realm.options.watch ? caller.principal : principal
     const { client } = subjectToken.realm
-    if (!client) return introspectionMissing()
+    if (!client) throw introspectionMissing()
     // Keycloak drops the organizations unless they are requested, and grants any that the user
     // belongs to, whatever the caller's token has. So exactly the caller's are requested.
-    const organizations = Object.keys(principal.organizations ?? {}).filter((alias) =>
-      Object.hasOwn(watched.organizations ?? {}, alias),
+    const organizations = Object.keys(principal.organizations).filter((alias) =>
+      Object.hasOwn(watched.organizations, alias),
     )
     const unusableAlias = organizations.find((alias) => /^\*$|\s/.test(alias))
-    if (unusableAlias !== undefined) return unusableAliasRefusal(unusableAlias)
+    if (unusableAlias !== undefined) throw unusableAliasRefusal(unusableAlias)
     const scope = toScopeParameter([
       ...scopes,
       ...organizations.map((alias) => `organization:${alias}`),
@@ -131,11 +132,12 @@ export class TokenExchange {
     ])
 
     // A cached token is checked too, since another call may have allowed more roles.
-    const unlessItGainsRoles = ({ text }: IssuedToken): string | Refusal => {
+    const unlessItGainsRoles = ({ text }: IssuedToken): string => {
       const gained = gainedRoles(text, principal, subjectToken, this.#deps.log).filter(
         (role) => !roles.includes(role),
       )
-      return gained.length === 0 ? text : gainedRolesRefusal(gained, client)
+      if (gained.length > 0) throw gainedRolesRefusal(gained, client)
+      return text
     }
 
     const cached = wasInactive(subjectToken) ? undefined : this.#cache.get(subjectToken, key)?.value
@@ -152,29 +154,24 @@ export class TokenExchange {
     const result = await this.#cache.fetch(
       subjectToken,
       { key, kind: 'token exchange', user: subject, load },
-      waitBudget,
+      deadline.signal,
     )
-    if (result instanceof Refusal) return result
     // The caller's token may have expired, or been revoked, during the call.
-    const callerNow = await this.#currentCaller(token, waitBudget)
-    return callerNow instanceof Refusal ? callerNow : unlessItGainsRoles(result.value)
+    await this.#currentCaller(token, deadline)
+    return unlessItGainsRoles(result.value)
   }
 
-  async #currentCaller(token: VerifiedToken, waitBudget: WaitBudget): Promise<Caller | Refusal> {
-    const caller = await this.#deps.authenticate(token.text, waitBudget)
+  async #currentCaller(token: VerifiedToken, deadline: Deadline): Promise<Caller> {
+    const caller = await this.#deps.authenticate(token.text, deadline)
     // The clock tolerance does not apply, because the new token lives on after the caller's.
-    return caller instanceof Refusal || Date.now() < token.expiresAt * 1000
-      ? caller
-      : new Refusal('token_expired', {
-          actual: `the caller's token expired at ${showTime(token.expiresAt)}`,
-        })
+    if (Date.now() < token.expiresAt * 1000) return caller
+    throw new Refusal('token_expired', {
+      actual: `the caller's token expired at ${showTime(token.expiresAt)}`,
+    })
   }
 }
 
-async function exchangeAtKeycloak(
-  exchange: Exchange,
-  send: Send,
-): Promise<Loaded<IssuedToken> | Refusal> {
+async function exchangeAtKeycloak(exchange: Exchange, send: Send): Promise<Loaded<IssuedToken>> {
   const { subjectToken, subject, client, audience, scope } = exchange
   const { realm } = subjectToken
   const form = {
@@ -190,22 +187,22 @@ async function exchangeAtKeycloak(
   } catch (error) {
     const refusal = exchangeFailure(error, exchange)
     noteIfInactive(subjectToken, refusal)
-    return refusal
+    throw refusal
   }
   const claims = unverifiedClaimsOf(token.text)
-  return (
-    refuseIfLightweight(claims, client.label.clientId) ??
-    checkOrganizations(claims, exchange) ?? {
-      value: token,
-      subject,
-      eventTargets: [],
-      // Under `watch`, an event about the caller invalidates the token, as it does the caller's own
-      // claims. Without it, both are trusted until they expire.
-      lastsUntilEvent: true,
-      ttlMs: realm.options.watch ? undefined : Infinity,
-      bytes: token.text.length,
-    }
+  throwIfRefused(
+    refuseIfLightweight(claims, client.label.clientId) ?? checkOrganizations(claims, exchange),
   )
+  return {
+    value: token,
+    subject,
+    eventTargets: [],
+    // Under `watch`, an event about the caller invalidates the token, as it does the caller's own
+    // claims. Without it, both are trusted until they expire.
+    lastsUntilEvent: true,
+    ttlMs: realm.options.watch ? undefined : Infinity,
+    bytes: token.text.length,
+  }
 }
 
 /** A default client scope or a mapper can add organizations that were not requested. */
@@ -213,7 +210,7 @@ function checkOrganizations(
   claims: Json,
   { organizations, client }: Exchange,
 ): Refusal | undefined {
-  const gained = Object.keys(organizationsIn(claims.organization) ?? {}).filter(
+  const gained = Object.keys(organizationsIn(claims.organization)).filter(
     (alias) => !organizations.includes(alias),
   )
   if (gained.length === 0) return undefined
@@ -240,8 +237,8 @@ function gainedRoles(
     ...[...rolesIn(claims.realm_access), ...realmRolesIn(claims, realm.options, log)].filter(
       (role) => !own.includes(role),
     ),
-    ...Object.entries(organizationsIn(claims.organization) ?? {}).flatMap(([alias, roles]) =>
-      roles.filter((role) => !caller.organizations?.[alias]?.includes(role)),
+    ...Object.entries(organizationsIn(claims.organization)).flatMap(([alias, roles]) =>
+      roles.filter((role) => !caller.organizations[alias]?.includes(role)),
     ),
   ]
   return [...new Set(gained)].filter((role) => !KEYCLOAKS_OWN_ROLE.test(role))

@@ -10,7 +10,7 @@ export interface DecodedJwt {
   readonly claims: Json
 }
 
-const COMPACT_JWS = /^([\w-]+)\.([\w-]+)\.[\w-]*$/
+const COMPACT_JWS = /^[\w-]+\.([\w-]+)\.[\w-]*$/
 
 /** Builds a `token_malformed` refusal. `actual` describes what was received. */
 export function malformed(actual: string): Refusal {
@@ -20,24 +20,33 @@ export function malformed(actual: string): Refusal {
 }
 
 /** Parses the JWS compact serialization (RFC 7515, section 7.1). */
-export function decode(text: string): DecodedJwt | Refusal {
+export function decode(text: string): DecodedJwt {
+  return { text, header: decodeHeader(text), claims: decodeClaims(text) }
+}
+
+export function decodeHeader(text: string): Json {
   if (text.length > MAX_TOKEN_BYTES) {
-    return new Refusal('token_too_large', {
+    throw new Refusal('token_too_large', {
       expected: `at most ${MAX_TOKEN_BYTES} bytes`,
       actual: `${text.length} bytes`,
       hint: 'Put fewer roles in the token. Turn off "Full scope allowed" under Clients > the client > Client scopes > its dedicated scope > Scope.',
     })
   }
-  const [, headerPart, payloadPart] = COMPACT_JWS.exec(text) ?? []
-  if (headerPart === undefined || payloadPart === undefined) {
-    return malformed('not three base64url parts')
-  }
-  const header = parsePart(headerPart)
-  if (!header) return malformed('a header that is not a JSON object')
+  const end = text.indexOf('.')
+  if (end < 0) throw malformed('not three base64url parts')
+  const header = parsePart(text.slice(0, end))
+  if (!header) throw malformed('a header that is not a JSON object')
   // No extension is supported, so any critical one must be refused (RFC 7515, section 4.1.11).
-  if (header.crit !== undefined) return malformed('a header with critical extensions')
-  const claims = parsePart(payloadPart)
-  return claims ? { text, header, claims } : malformed('a payload that is not a JSON object')
+  if (header.crit !== undefined) throw malformed('a header with critical extensions')
+  return header
+}
+
+export function decodeClaims(text: string): Json {
+  const payload = COMPACT_JWS.exec(text)?.[1]
+  if (payload === undefined) throw malformed('not three base64url parts')
+  const claims = parsePart(payload)
+  if (!claims) throw malformed('a payload that is not a JSON object')
+  return claims
 }
 
 function parsePart(part: string): Json | undefined {

@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto'
 import { isNonEmptyString, isObject, type Json } from '../lib/json.js'
 import { show } from '../lib/show.js'
-import { Refusal } from '../refusal.js'
+import { Refusal, throwIfRefused } from '../refusal.js'
 import {
   checkProofAge,
   checkProofSignature,
@@ -64,23 +64,21 @@ export class DpopVerifier {
     this.#usedProofs = new UsedProofs(toleranceSeconds, store)
   }
 
-  async check(token: VerifiedToken, request: ProofRequest): Promise<Refusal | undefined> {
+  async verify(token: VerifiedToken, request: ProofRequest): Promise<void> {
     if (request.proof === undefined) {
-      return new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
+      throw new Refusal('proof_required', { expected: 'a DPoP header', actual: 'none' })
     }
     const proof = decodeProof(request.proof)
-    if (proof instanceof Refusal) return proof
-
     const binding = this.#cachedBinding(token, proof) ?? (await this.#createBinding(token, proof))
-    if (!binding) return invalidProof('the key that the token is bound to', 'another key')
+    if (!binding) throw invalidProof('the key that the token is bound to', 'another key')
 
     const { claims } = proof
-    return (
+    throwIfRefused(
       checkProofSignature(proof, binding) ??
-      checkProofAge(claims, this.#toleranceSeconds) ??
-      checkRequestClaims(claims, request, binding.tokenHash) ??
-      this.#usedProofs.markUsed(sha256(`${String(thumbprintIn(token))} ${String(claims.jti)}`))
+        checkProofAge(claims, this.#toleranceSeconds) ??
+        checkRequestClaims(claims, request, binding.tokenHash),
     )
+    await this.#usedProofs.markUsed(sha256(`${String(thumbprintIn(token))} ${String(claims.jti)}`))
   }
 
   #cachedBinding(token: VerifiedToken, { jwk }: DecodedProof): Binding | undefined {
@@ -129,9 +127,8 @@ function checkRequestClaims(
 
 /** Removes the query and the fragment. Returns `undefined` if the value is not a URL. */
 function withoutQuery(url: unknown): string | undefined {
-  if (typeof url !== 'string' || !URL.canParse(url)) return undefined
-  const { origin, pathname } = new URL(url)
-  return origin + pathname
+  const parsed = typeof url === 'string' ? URL.parse(url) : null
+  return parsed ? parsed.origin + parsed.pathname : undefined
 }
 
 /** Normalizes percent-encoding as in RFC 3986, section 6.2.2. */

@@ -2,9 +2,8 @@ import type { RealmOptions } from '../keycloak/options.js'
 import { asMap, frozenCopy, isObject, isNonEmptyString, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
-import { catchIfPromise } from '../lib/maybe-promise.js'
+import { catchRejection } from '../lib/callbacks.js'
 import type { Principal, Role } from '../principal.js'
-import type { Refusal } from '../refusal.js'
 import { malformed } from './decode.js'
 
 const EMPTY_LIST: readonly string[] = Object.freeze([])
@@ -45,9 +44,9 @@ export function principalFrom(
   realmOptions: RealmOptions,
   expiresAt: number,
   log: Log,
-): Principal | Refusal {
+): Principal {
   const claims = frozenCopy(parsedClaims)
-  if (!claims) return malformed('claims that nest too deeply')
+  if (!claims) throw malformed('claims that nest too deeply')
   const roles = realmRolesIn(claims, realmOptions, log)
   const clientRoles = clientRolesIn(claims.resource_access)
   return Object.freeze({
@@ -81,12 +80,12 @@ export function realmRolesIn(
     log.warn({ err: error }, 'realmgate: rolesFrom threw, so the caller has no roles')
   try {
     const roles: unknown = rolesFrom(claims)
-    catchIfPromise(roles, logFailure)
-    return Array.isArray(roles) ? Object.freeze(roles.filter(isNonEmptyString)) : EMPTY_LIST
+    if (Array.isArray(roles)) return Object.freeze(roles.filter(isNonEmptyString))
+    catchRejection(roles, logFailure)
   } catch (error) {
     logFailure(error)
-    return EMPTY_LIST
   }
+  return EMPTY_LIST
 }
 
 function parseScopes(claim: unknown): readonly string[] {

@@ -6,7 +6,7 @@ import { fitsAlgorithm, importPublicKey, isPublicSigningJwk } from '../keycloak/
 import { ALGORITHMS, type Algorithm } from '../keycloak/options.js'
 import { isFiniteNumber, isObject, type Json } from '../lib/json.js'
 import { show, showTime } from '../lib/show.js'
-import { Refusal } from '../refusal.js'
+import { asRefusal, Refusal } from '../refusal.js'
 import { decode, type DecodedJwt } from './decode.js'
 
 /**
@@ -40,33 +40,37 @@ export const invalidProof = (expected: string, actual?: string, hint?: string): 
  * Parses the value of the DPoP header and validates the proof's JWT header. Node joins repeated
  * DPoP headers with a comma, so two proofs fail here as a malformed JWT.
  */
-export function decodeProof(text: unknown): DecodedProof | Refusal {
+export function decodeProof(text: unknown): DecodedProof {
   if (typeof text !== 'string' || text.length > MAX_PROOF_BYTES) {
-    return invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
+    throw invalidProof(`one proof of at most ${MAX_PROOF_BYTES} bytes`, 'more')
   }
-  // A JWT should have no base64 padding, but a proof with padding is accepted for compatibility.
-  const decoded = decode(text.includes('=') ? text.replace(/={1,2}(?=\.|$)/g, '') : text)
-  if (decoded instanceof Refusal) return invalidProof('one signed JWT', decoded.reason.actual)
-
-  const { header, claims } = decoded
+  const { header, claims } = decodeAsProof(text)
   const { typ, alg, jwk } = header
   if (typeof typ !== 'string' || !/^(application\/)?dpop\+jwt$/i.test(typ)) {
-    return invalidProof('typ "dpop+jwt"', show(typ))
+    throw invalidProof('typ "dpop+jwt"', show(typ))
   }
   if (!isObject(jwk) || !isPublicSigningJwk(jwk)) {
-    return invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
+    throw invalidProof('a public signing key in jwk', 'no key, a private key or an encryption key')
   }
   // WebCrypto exports an EdDSA key with the name of its curve in `alg`.
   const isEdDsaKey = jwk.kty === 'OKP' && (jwk.alg === 'EdDSA' || jwk.alg === jwk.crv)
   if (jwk.alg !== undefined && jwk.alg !== alg && !isEdDsaKey) {
-    return invalidProof(`a key for ${show(alg)}`, `a key for ${show(jwk.alg)}`)
+    throw invalidProof(`a key for ${show(alg)}`, `a key for ${show(jwk.alg)}`)
   }
   // RFC 9864 defines `Ed25519` as a second name for EdDSA on that curve.
   const algorithmName = alg === 'Ed25519' && jwk.crv === 'Ed25519' ? 'EdDSA' : alg
   const algorithm = ALGORITHMS.find((supported) => supported === algorithmName)
-  if (!algorithm) return invalidProof(`one of ${PROOF_ALGORITHMS.join(', ')}`, show(alg))
+  if (!algorithm) throw invalidProof(`one of ${PROOF_ALGORITHMS.join(', ')}`, show(alg))
 
   return { text, header, claims, algorithm, jwk: thumbprintMembersOf(jwk) }
+}
+
+function decodeAsProof(text: string): DecodedJwt {
+  try {
+    return decode(text)
+  } catch (error) {
+    throw invalidProof('one signed JWT', asRefusal(error).reason.actual)
+  }
 }
 
 /**

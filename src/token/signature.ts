@@ -1,8 +1,7 @@
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Algorithm } from '../keycloak/options.js'
 import type { SigningKey } from '../keycloak/keys/signing-key.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
-import { isNonEmptyString } from '../lib/json.js'
+import { isNonEmptyString, type Json } from '../lib/json.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 import type { DecodedJwt } from './decode.js'
@@ -27,12 +26,9 @@ export function checkAlgorithm(
  * Finds the key by `kid` and `alg`. The headers `jwk`, `jku` and `x5u` are ignored, because they
  * would let the sender choose the key.
  */
-export function findKey(
-  { header }: DecodedJwt,
-  keySet: KeySet,
-): MaybePromise<SigningKey | Refusal> {
+export async function findKey(header: Json, keySet: KeySet): Promise<SigningKey> {
   if (!isNonEmptyString(header.kid)) {
-    return new Refusal('key_unknown', {
+    throw new Refusal('key_unknown', {
       expected: 'a kid in the header',
       actual: show(header.kid),
       hint: 'The issuer must put the id of its key in the kid header.',
@@ -41,31 +37,15 @@ export function findKey(
   return keySet.find(header.kid, header.alg as string)
 }
 
-/** Checks only the signature, and none of the claims. */
-export function hasValidSignature(text: string, key: SigningKey): boolean {
-  return hasCanonicalSignature(text) && key.verify(text)
+/** Returns the claims, unchecked, if the key has signed them. */
+export function claimsSignedBy(key: SigningKey, text: string): Json | undefined {
+  return hasCanonicalSignature(text) ? key.verify(text) : undefined
 }
 
-/**
- * Whether the signature has its one canonical encoding. Base64 decoders ignore the unused bits of
- * the last character, so one signature would have up to 16 valid encodings. Only the encoding in
- * which those bits are zero is accepted.
- */
+/** Base64 decoders ignore the unused bits of the last character, so a signature has many spellings. */
 function hasCanonicalSignature(text: string): boolean {
-  const signatureLength = text.length - text.lastIndexOf('.') - 1
-  const lastChar = text.charAt(text.length - 1)
-  // A remainder of 2 leaves four unused bits, and a remainder of 3 leaves two. Each string lists
-  // the characters in which those bits are zero. A remainder of 1 is not valid base64.
-  switch (signatureLength % 4) {
-    case 0:
-      return true
-    case 2:
-      return 'AQgw'.includes(lastChar)
-    case 3:
-      return 'AEIMQUYcgkosw048'.includes(lastChar)
-    default:
-      return false
-  }
+  const signature = text.slice(text.lastIndexOf('.') + 1)
+  return Buffer.from(signature, 'base64url').toString('base64url') === signature
 }
 
 export function invalidSignature(key: SigningKey): Refusal {
@@ -80,11 +60,7 @@ export function invalidSignature(key: SigningKey): Refusal {
  * Finds the key and checks the signature in one step. Use this for JWTs that are not cached, such
  * as logout tokens.
  */
-export async function checkSignature(
-  decoded: DecodedJwt,
-  keySet: KeySet,
-): Promise<Refusal | undefined> {
-  const key = await findKey(decoded, keySet)
-  if (key instanceof Refusal) return key
-  return hasValidSignature(decoded.text, key) ? undefined : invalidSignature(key)
+export async function verifySignature({ header, text }: DecodedJwt, keySet: KeySet): Promise<void> {
+  const key = await findKey(header, keySet)
+  if (!claimsSignedBy(key, text)) throw invalidSignature(key)
 }

@@ -41,23 +41,22 @@ export class UsedProofs {
    * Records a proof as used. Refuses if it was used before, or if that cannot be known. `proofId`
    * is a hash of the client key's thumbprint and the proof's `jti`.
    */
-  async markUsed(proofId: string): Promise<Refusal | undefined> {
+  async markUsed(proofId: string): Promise<void> {
     const nowMs = Date.now()
     this.#prune(nowMs)
-    if (this.#expiries.has(proofId)) return replayRefusal()
+    if (this.#expiries.has(proofId)) throw replayRefusal()
     // Refuse when the map is full, because evicting a proof early would allow a replay.
     if (this.#expiries.size >= MAX_USED_PROOFS) {
       const actual = `more than ${MAX_USED_PROOFS} DPoP proofs in ${this.#ttlSeconds} s`
-      return new Refusal('store_unavailable', { actual })
+      throw new Refusal('store_unavailable', { actual })
     }
     this.#expiries.set(proofId, nowMs + this.#ttlSeconds * 1000)
-    if (!this.#store) return undefined
-    try {
-      return (await this.#store.markUsed(proofId, this.#ttlSeconds)) ? undefined : replayRefusal()
-    } catch (error) {
+    if (!this.#store) return
+    const isNew = await this.#store.markUsed(proofId, this.#ttlSeconds).catch((error: unknown) => {
       const expected = 'to learn whether the proof was used before'
-      return new Refusal('store_unavailable', { expected, actual: messageOf(error) })
-    }
+      throw new Refusal('store_unavailable', { expected, actual: messageOf(error) })
+    })
+    if (!isNew) throw replayRefusal()
   }
 
   #prune(nowMs: number): void {

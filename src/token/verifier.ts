@@ -1,9 +1,9 @@
 import type { SigningKey } from '../keycloak/keys/signing-key.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
+import { abortable, type Deadline } from '../keycloak/scheduler/deadline.js'
 import type { Log } from '../lib/log.js'
-import type { MaybePromise } from '../lib/maybe-promise.js'
-import { Refusal, unlessRefused } from '../refusal.js'
+import { throwIfRefused, type Refusal } from '../refusal.js'
 import type { TokenCache } from './cache.js'
 import {
   acceptedUntil,
@@ -15,10 +15,10 @@ import {
   isLightweight,
   refusalFromCheck,
 } from './claim-checks.js'
-import { decode, type DecodedJwt } from './decode.js'
+import { decodeClaims, decodeHeader, type DecodedJwt } from './decode.js'
 import { principalFrom } from './principal-from-claims.js'
 import type { TokenSettings } from './settings.js'
-import { checkAlgorithm, findKey, invalidSignature, hasValidSignature } from './signature.js'
+import { checkAlgorithm, claimsSignedBy, findKey, invalidSignature } from './signature.js'
 import type { PresentedToken, VerifiedToken } from './verified-token.js'
 
 /** Verifies an access token's format, signature and claims. Revocation is checked elsewhere. */
@@ -35,57 +35,58 @@ export class Verifier {
     this.#log = log
   }
 
-  /**
-   * Returns the verified token or a refusal. The result is a promise only if signing keys have to
-   * be fetched, or if a tenant (a realm that is not listed in the options) has to be resolved.
-   */
-  verify(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
-    return this.#cache.get(presented) ?? this.#verifyUncached(presented)
+  cached(presented: PresentedToken): VerifiedToken | undefined {
+    return this.#cache.get(presented)
   }
 
   /**
-   * Finds the token's realm and signing key, and then verifies the token. The header and claims are
-   * not trusted yet, so they are used only to select the realm and the key, or to refuse the token.
+   * Verifies a token that is not cached. Until the signature is checked, the header and the claims
+   * serve only to select the realm and the key, or to refuse the token.
    */
-  #verifyUncached(presented: PresentedToken): MaybePromise<VerifiedToken | Refusal> {
-    const decoded = decode(presented.token)
-    if (decoded instanceof Refusal) return decoded
-    const wrongAlgorithm = checkAlgorithm(decoded, this.#settings.algorithms)
-    if (wrongAlgorithm) return wrongAlgorithm
-    if (hasExpired(decoded.claims, this.#settings)) return this.#refuseExpired(decoded)
+  async verify(presented: PresentedToken, deadline: Deadline): Promise<VerifiedToken> {
+    const realms = this.#realms
+    const { token: text } = presented
+    const header = decodeHeader(text)
+    // With one realm the header finds the key, so the claims need not be parsed a second time.
+    const onlyKey = realms.onlyKeySet?.get(header.kid, header.alg)
+    const signedClaims = onlyKey && claimsSignedBy(onlyKey, text)
+    const claims = signedClaims ?? decodeClaims(text)
+    const decoded = { text, header, claims }
+    throwIfRefused(checkAlgorithm(decoded, this.#settings.algorithms))
+    if (hasExpired(claims, this.#settings)) throw await this.#expiredRefusal(decoded, deadline)
 
-    return unlessRefused(this.#realms.find(decoded.claims.iss), (realm) =>
-      unlessRefused(
-        findKey(decoded, realm.keys),
-        // Other requests may have cached this token while this one waited for the key.
-        (key) => this.#cache.get(presented) ?? this.#verifyWithKey(presented, decoded, realm, key),
-      ),
-    )
+    const realm =
+      realms.get(claims.iss) ?? (await abortable(realms.find(claims.iss), deadline.signal))
+    const key =
+      realm.keys.get(header.kid, header.alg) ??
+      (await abortable(findKey(header, realm.keys), deadline.signal))
+    // Other requests may have cached this token while this one waited for the key.
+    const cached = key === onlyKey ? undefined : this.cached(presented)
+    if (cached) return cached
+    if (!(key === onlyKey ? signedClaims : claimsSignedBy(key, text))) throw invalidSignature(key)
+    return this.#accept(presented, decoded, realm, key)
   }
 
-  /** Checks the signature and then the claims. This is the only place that accepts a token. */
-  #verifyWithKey(
+  /** Checks the claims of a token that `key` has signed. No other place accepts a token. */
+  #accept(
     { token: text, authorization }: PresentedToken,
     decoded: DecodedJwt,
     realm: Realm,
     key: SigningKey,
-  ): VerifiedToken | Refusal {
-    if (!hasValidSignature(text, key)) return invalidSignature(key)
+  ): VerifiedToken {
     // A valid signature shows that a tenant is really in use, so its keys are refreshed from here
     // on.
     this.#realms.markVerified(realm)
 
     const { claims } = decoded
     const { options } = realm
-    const wrongClaim = firstFailure(CLAIM_CHECKS, checkInputFor(decoded, options, this.#settings))
-    if (wrongClaim) return wrongClaim
+    throwIfRefused(firstFailure(CLAIM_CHECKS, checkInputFor(decoded, options, this.#settings)))
 
     const expiresAt = acceptedUntil(claims, options, this.#settings)
     // A lightweight token lacks `sub` or `aud`, so its principal comes from introspection later.
     const principal = isLightweight(claims, options)
       ? undefined
       : principalFrom(claims, options, expiresAt, this.#log)
-    if (principal instanceof Refusal) return principal
 
     const token = {
       text,
@@ -102,14 +103,13 @@ export class Verifier {
     return token
   }
 
-  /**
-   * An expired token is refused without a signature check, and without fetching a new tenant's
-   * keys. A wrong issuer or token type is still reported in preference to the expiry.
-   */
-  #refuseExpired(decoded: DecodedJwt): MaybePromise<Refusal> {
-    return unlessRefused(this.#realms.optionsOf(decoded.claims.iss), (options) => {
-      const input = checkInputFor(decoded, options, this.#settings)
-      return firstFailure(CLAIM_CHECKS, input) ?? refusalFromCheck(expiryCheck, input)
-    })
+  /** It fetches no keys. A wrong issuer or token type is reported in preference to the expiry. */
+  async #expiredRefusal(decoded: DecodedJwt, deadline: Deadline): Promise<Refusal> {
+    const { iss } = decoded.claims
+    const options =
+      this.#realms.get(iss)?.options ??
+      (await abortable(this.#realms.optionsOf(iss), deadline.signal))
+    const input = checkInputFor(decoded, options, this.#settings)
+    return firstFailure(CLAIM_CHECKS, input) ?? refusalFromCheck(expiryCheck, input)
   }
 }

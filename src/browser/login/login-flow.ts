@@ -1,7 +1,7 @@
 import type { FastifyReply } from 'fastify'
 import type { Authenticator } from '../../http/authenticator.js'
 import type { Json } from '../../lib/json.js'
-import { errorFor, isUnavailable, Refusal, throwIfRefusal } from '../../refusal.js'
+import { errorFor, isUnavailable, refusalOf } from '../../refusal.js'
 import { isNavigation, type AppUrls } from '../app-urls.js'
 import { STEP_UP_FIELD, type Cookies, type PendingLogin, type StepUp } from '../session/cookies.js'
 import { decodeState, encodeState, randomPartOf, type LoginIntent } from './state-parameter.js'
@@ -84,11 +84,11 @@ export class LoginFlow {
       ...intent.parameters,
     }
     const loginRequest = { state, parameters, extraScopes: stepUp?.scopes ?? [] }
-    const { url, nonce, verifier } = await oidcClient
-      .startLogin(loginRequest, request.ip, authenticator.waitBudgetFor(request))
+    const { url, nonce, verifier } = await authenticator
+      .withDeadline((deadline) => oidcClient.startLogin(loginRequest, request.ip, deadline), reply)
       .catch((error: unknown) => {
         // With pushed authorization, Keycloak refuses bad parameters here and not at the callback.
-        if (!(error instanceof GrantRejectedError)) throw error
+        if (!(error instanceof GrantRejectedError)) throw errorFor(error)
         reply.log.info({ code: 'login_failed', actual: error.message }, 'realmgate: refused')
         throw loginFailed()
       })
@@ -152,7 +152,7 @@ export class LoginFlow {
         return intent.returnTo
       }
       clearCookie()
-      if (!(failure instanceof GrantRejectedError)) throw failure as Error
+      if (!(failure instanceof GrantRejectedError)) throw errorFor(failure)
       problem = failure.message
     }
     const nextUrl = await this.#recoverStaleLogin(reply, query, intent, stepUp)
@@ -164,30 +164,22 @@ export class LoginFlow {
     return nextUrl
   }
 
-  /**
-   * Exchanges the authorization code for tokens, and stores them as a new session. Returns a
-   * refusal if the token or the session is not acceptable, and `undefined` on success.
-   */
-  async #exchangeCode(reply: FastifyReply, login: PendingLogin): Promise<Refusal | undefined> {
+  /** Exchanges the authorization code for tokens, and stores them as a new session. */
+  #exchangeCode(reply: FastifyReply, login: PendingLogin): Promise<void> {
     const { authenticator, storage, oidcClient } = this.#deps
     const { url, ip } = reply.request
-    // The wait budget limits this request's total wait for Keycloak.
-    const waitBudget = authenticator.waitBudgetFor(reply.request)
     const queryString = url.slice(url.indexOf('?') + 1)
-    const session = throwIfRefusal(
-      await oidcClient.finishLogin(login, queryString, ip).join(waitBudget),
-    )
-    // A token that the plugin would refuse must fail the sign-in here. Otherwise the page would
-    // redirect the browser straight back to the login. A 503 does not mean that the token is
-    // invalid, so the session is then stored anyway.
-    const result = await authenticator.fromToken(
-      { scheme: 'Bearer', token: session.accessToken },
-      FORCE_INTROSPECTION,
-      { waitBudget },
-    )
-    return result instanceof Refusal && result.statusCode !== 503
-      ? result
-      : storage.create(session, reply)
+    return authenticator.withDeadline(async (deadline) => {
+      const session = await oidcClient.finishLogin(login, queryString, ip).join(deadline.signal)
+      // A token that the plugin would refuse must fail the sign-in here. Otherwise the page would
+      // redirect the browser straight back to the login. A 503 does not mean that the token is
+      // invalid, so the session is then stored anyway.
+      const refusal = await refusalOf(
+        authenticator.fromBareToken(session.accessToken, FORCE_INTROSPECTION, deadline),
+      )
+      if (refusal && refusal.statusCode !== 503) throw refusal
+      await storage.create(session, reply)
+    }, reply)
   }
 
   /**
@@ -220,8 +212,13 @@ export class LoginFlow {
     if (needsMoreThanSession && !intent.isRetry) {
       return this.start(reply, { ...intent, parameters, isRetry: true }, stepUp)
     }
-    const result = await this.#deps.sessionAuthenticator.callerOf(reply, FORCE_INTROSPECTION)
-    const isSignedIn = !(result instanceof Refusal)
+    const { authenticator, sessionAuthenticator } = this.#deps
+    const isSignedIn = !(await refusalOf(
+      authenticator.withDeadline(
+        (deadline) => sessionAuthenticator.callerOf(reply, FORCE_INTROSPECTION, deadline),
+        reply,
+      ),
+    ))
     if (isSignedIn && stepUp === undefined) return intent.returnTo
     return intent.isRetry ? undefined : this.start(reply, { ...intent, parameters, isRetry: true })
   }

@@ -2,9 +2,9 @@ import type { FastifyReply } from 'fastify'
 import type { Revocations } from '../../freshness/logout/revocations.js'
 import type { Authenticator } from '../../http/authenticator.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
-import { errorFor, isUnavailable, throwIfRefusal } from '../../refusal.js'
+import { abortable } from '../../keycloak/scheduler/deadline.js'
+import { errorFor, isUnavailable } from '../../refusal.js'
 import { isNavigation } from '../app-urls.js'
 import type { Cookies } from '../session/cookies.js'
 import { claimsOf, isOffline, type Session, type SessionStorage } from '../session/session.js'
@@ -92,8 +92,10 @@ export class LogoutFlow {
     if (session === undefined || session.idToken !== undefined) return { session }
     const { storage } = this.#deps
     try {
-      const waitBudget = this.#newWaitBudget()
-      return { session: await storage.refresh(this.#cookieValueOf(reply), session, waitBudget) }
+      const cookieValue = this.#cookieValueOf(reply)
+      return {
+        session: await this.#wait((signal) => storage.refresh(cookieValue, session, signal)),
+      }
     } catch (failure) {
       const idToken = failure instanceof SignedOutError ? failure.idToken : undefined
       return { session: { ...session, idToken }, failure }
@@ -148,15 +150,15 @@ export class LogoutFlow {
   /** The call continues even if the request stops waiting. If it fails, the logout is retried. */
   async #callKeycloak<T>(session: Session, call: Promise<T>): Promise<T> {
     this.#deps.pendingLogouts.addIfFails(session, call)
-    return throwIfRefusal(await this.#newWaitBudget().wait(call))
+    return this.#wait((signal) => abortable(call, signal))
   }
 
   #cookieValueOf({ request }: FastifyReply): string {
     return this.#deps.cookies.sessionValue(request) ?? ''
   }
 
-  /** It is not the request's own budget, since a sign-out must go on if its request is cancelled. */
-  #newWaitBudget(): WaitBudget {
-    return this.#deps.authenticator.waitBudgetFor()
+  /** A sign-out must go on if its request is cancelled, so only the time ends this wait. */
+  #wait<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return this.#deps.authenticator.withDeadline(({ signal }) => work(signal))
   }
 }

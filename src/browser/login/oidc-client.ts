@@ -3,14 +3,14 @@ import type { KeycloakClient } from '../../keycloak/client/client.js'
 import type { Discovery } from '../../keycloak/keys/discovery.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { userOf, type Call, type CallKind } from '../../keycloak/scheduler/call.js'
+import type { Deadline } from '../../keycloak/scheduler/deadline.js'
 import { FairQueue } from '../../keycloak/scheduler/fair-queue.js'
 import type { Scheduler } from '../../keycloak/scheduler/scheduler.js'
 import { SharedCall, type Demand } from '../../keycloak/scheduler/single-flight.js'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { isOutageStatus, StatusError } from '../../keycloak/transport.js'
 import type { Json } from '../../lib/json.js'
 import type { Settings } from '../../options.js'
-import { Refusal, throwIfRefusal } from '../../refusal.js'
+import { Refusal } from '../../refusal.js'
 import { STEP_UP_FIELD, type PendingLogin } from '../session/cookies.js'
 import type { LoginIntent } from './state-parameter.js'
 import type { BrowserSettings } from '../options.js'
@@ -74,7 +74,7 @@ export class OidcClient {
   async startLogin(
     { state, parameters, extraScopes }: LoginRequest,
     ip: string,
-    waitBudget: WaitBudget,
+    deadline: Deadline,
   ): Promise<Pick<PendingLogin, 'nonce' | 'verifier'> & { url: string }> {
     const { browserSettings, redirectUri } = this.#deps
     const nonce = oidc.randomNonce()
@@ -89,7 +89,7 @@ export class OidcClient {
       code_challenge_method: 'S256',
     }
     const url = browserSettings.pushedAuthorization
-      ? throwIfRefusal(await this.#push(query, ip).join(waitBudget))
+      ? await this.#push(query, ip).join(deadline.signal)
       : oidc.buildAuthorizationUrl(await this.#configuration(), query)
     return { url: url.href, nonce, verifier }
   }

@@ -1,9 +1,7 @@
 import type { FastifyReply } from 'fastify'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { Refusal } from '../../refusal.js'
 import type { Cookies } from './cookies.js'
-import { withDecryptionCache } from './decryption-cache.js'
+import { DecryptionCache } from './decryption-cache.js'
 import { binarySessionFormat } from './binary-format.js'
 import { RefreshCoordinator } from './refresh-coordinator.js'
 import type { Refresher } from './refresher.js'
@@ -33,7 +31,7 @@ export class CookieSessionStorage implements SessionStorage {
   readonly #deps: SessionStorageDeps
   readonly #maxCookieBytes: number
   readonly #seal: Seal<Session>
-  readonly #decryptCached: (cookieValue: string) => MaybePromise<Session | undefined>
+  readonly #decrypted: DecryptionCache<Session>
   readonly #refreshCoordinator: RefreshCoordinator
 
   constructor(deps: SessionStorageDeps, maxCookieBytes: number) {
@@ -44,29 +42,28 @@ export class CookieSessionStorage implements SessionStorage {
       ['session', ...deps.issuerAndClientId],
       binarySessionFormat,
     )
-    this.#decryptCached = withDecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
+    this.#decrypted = new DecryptionCache((sealed) => this.#decrypt(sealed), deps.cacheSize)
     this.#refreshCoordinator = new RefreshCoordinator(deps.refresher)
   }
 
-  open(cookieValue: string): MaybePromise<Session | undefined> {
-    return this.#decryptCached(cookieValue)
+  cached(cookieValue: string): Session | undefined {
+    return this.#decrypted.get(cookieValue)
   }
 
-  /**
-   * Writes the session to the cookie, or returns a refusal if the cookie would exceed the server's
-   * header limit. The server would reject every request with such a cookie, locking the browser
-   * out.
-   */
-  async create(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
+  open(cookieValue: string): Promise<Session | undefined> {
+    return this.#decrypted.open(cookieValue)
+  }
+
+  /** With a cookie over its header limit, the server would reject every request of the browser. */
+  async create(session: Session, reply: FastifyReply): Promise<void> {
     const idToken = session.refreshToken === undefined ? session.idToken : undefined
     const cookieValue = await this.#seal.seal({ ...session, idToken })
-    if (cookieValue.length > this.#maxCookieBytes) return tooLargeRefusal()
+    if (cookieValue.length > this.#maxCookieBytes) throw tooLargeRefusal()
     this.#deps.cookies.writeSession(reply, cookieValue, session.expiresAt)
-    return undefined
   }
 
-  refresh(_cookieValue: string, session: Session, waitBudget: WaitBudget): Promise<Session> {
-    return this.#refreshCoordinator.refresh(session, waitBudget)
+  refresh(_cookieValue: string, session: Session, signal: AbortSignal): Promise<Session> {
+    return this.#refreshCoordinator.refresh(session, signal)
   }
 
   refreshEarly(_cookieValue: string, session: Session): Promise<Session | undefined> {
@@ -77,7 +74,7 @@ export class CookieSessionStorage implements SessionStorage {
     return this.#refreshCoordinator.newest(session)
   }
 
-  updateCookie(session: Session, reply: FastifyReply): Promise<Refusal | undefined> {
+  updateCookie(session: Session, reply: FastifyReply): Promise<void> {
     return this.create(session, reply)
   }
 

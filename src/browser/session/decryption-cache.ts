@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache'
 import { copyString } from '../../lib/copy-string.js'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { shortHashOf } from '../../lib/short-hash.js'
 import type { Session } from './session.js'
 
@@ -8,31 +7,31 @@ import type { Session } from './session.js'
 const BYTES_PER_ENTRY = 5000
 const MIN_CACHE_BYTES = 1024 * 1024
 
-/**
- * Wraps `decrypt` in an LRU cache. Only decryption is cached, so the session that is returned may
- * have expired. `sealed` is an encrypted session. A `maxEntries` of 0 disables the cache.
- */
-export function withDecryptionCache<T extends Session>(
-  decrypt: (sealed: string) => Promise<T | undefined>,
-  maxEntries: number,
-): (sealed: string) => MaybePromise<T | undefined> {
-  if (maxEntries === 0) return decrypt
-  const cache = new LRUCache<number, { sealed: string; session: T }>({
-    max: maxEntries,
-    maxSize: Math.max(maxEntries * BYTES_PER_ENTRY, MIN_CACHE_BYTES),
-  })
+/** Only decryption is cached, so a session that is returned may have expired. */
+export class DecryptionCache<T extends Session> {
+  readonly #decrypt: (sealed: string) => Promise<T | undefined>
+  readonly #cache: LRUCache<number, { sealed: string; session: T }> | undefined
 
-  async function decryptAndCache(sealed: string): Promise<T | undefined> {
-    const session = await decrypt(sealed)
-    if (!session) return undefined
-    const bytes = sealed.length + session.accessToken.length + (session.refreshToken?.length ?? 0)
-    cache.set(shortHashOf(sealed), { sealed: copyString(sealed), session }, { size: bytes })
-    return session
+  /** A `maxEntries` of 0 disables the cache. */
+  constructor(decrypt: (sealed: string) => Promise<T | undefined>, maxEntries: number) {
+    this.#decrypt = decrypt
+    const maxSize = Math.max(maxEntries * BYTES_PER_ENTRY, MIN_CACHE_BYTES)
+    this.#cache = maxEntries > 0 ? new LRUCache({ max: maxEntries, maxSize }) : undefined
   }
 
-  return (sealed) => {
-    const entry = cache.get(shortHashOf(sealed))
+  get(sealed: string): T | undefined {
+    const entry = this.#cache?.get(shortHashOf(sealed))
     // Short hashes can collide, so the whole string is compared.
-    return entry?.sealed === sealed ? entry.session : decryptAndCache(sealed)
+    return entry?.sealed === sealed ? entry.session : undefined
+  }
+
+  async open(sealed: string): Promise<T | undefined> {
+    const cached = this.get(sealed)
+    if (cached) return cached
+    const session = await this.#decrypt(sealed)
+    if (!session) return undefined
+    const size = sealed.length + session.accessToken.length + (session.refreshToken?.length ?? 0)
+    this.#cache?.set(shortHashOf(sealed), { sealed: copyString(sealed), session }, { size })
+    return session
   }
 }

@@ -1,8 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import { SharedCall } from '../../keycloak/scheduler/single-flight.js'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
 import { copyString } from '../../lib/copy-string.js'
-import { throwIfRefusal } from '../../refusal.js'
 import { GrantRejectedError } from '../login/grant-errors.js'
 import type { Refresher } from './refresher.js'
 import { isRefreshDue, type Session } from './session.js'
@@ -76,10 +74,9 @@ export class RefreshCoordinator {
     if (entry) entry.validUntilMs = Math.min(entry.validUntilMs, Date.now() + GRACE_SECONDS * 1000)
   }
 
-  /** Returns the refreshed session. `waitBudget` limits the request's total wait for Keycloak. */
-  async refresh(session: Session, waitBudget: WaitBudget): Promise<Session> {
+  async refresh(session: Session, signal: AbortSignal): Promise<Session> {
     const entry = this.#findOrStartRefresh(session)
-    const refreshed = entry.refreshed ?? throwIfRefusal(await entry.call.join(waitBudget))
+    const refreshed = entry.refreshed ?? (await entry.call.join(signal))
     this.#markCollected(entry)
     return refreshed
   }

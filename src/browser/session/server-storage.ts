@@ -7,15 +7,14 @@ import {
   type Demand,
   type SharedCall,
 } from '../../keycloak/scheduler/single-flight.js'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { abortable } from '../../keycloak/scheduler/deadline.js'
 import { isNonEmptyString } from '../../lib/json.js'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
-import { Refusal, throwIfRefusal } from '../../refusal.js'
+import { Refusal } from '../../refusal.js'
 import type { BackgroundWork } from '../background-work.js'
 import { GrantRejectedError } from '../login/grant-errors.js'
 import type { SessionStorageDeps } from './cookie-storage.js'
-import { withDecryptionCache } from './decryption-cache.js'
+import { DecryptionCache } from './decryption-cache.js'
 import { SessionSupersededError } from './refresh-coordinator.js'
 import { createSeal, hasExpired, type Seal } from './seal.js'
 import {
@@ -98,7 +97,7 @@ export class ServerSessionStorage implements SessionStorage {
   readonly #cookieStorage: SessionStorage
   readonly #background: BackgroundWork
   readonly #seal: Seal<StoredSession>
-  readonly #decryptCached: (sealed: string) => MaybePromise<StoredSession | undefined>
+  readonly #decrypted: DecryptionCache<StoredSession>
   /**
    * This instance's in-flight refreshes, by lock key. A refresh resolves to `undefined` if another
    * instance holds the lock.
@@ -116,7 +115,7 @@ export class ServerSessionStorage implements SessionStorage {
     this.#cookieStorage = cookieStorage
     this.#background = background
     this.#seal = createSeal(deps.secrets, ['stored session', ...deps.issuerAndClientId])
-    this.#decryptCached = withDecryptionCache(this.#seal.read, deps.cacheSize)
+    this.#decrypted = new DecryptionCache(this.#seal.read, deps.cacheSize)
   }
 
   async open(cookieValue: string, reply: FastifyReply): Promise<Session | undefined> {
@@ -137,19 +136,17 @@ export class ServerSessionStorage implements SessionStorage {
     if (previousCookie !== undefined) this.remove(previousCookie).catch(() => undefined)
   }
 
-  async refresh(cookieValue: string, session: Session, waitBudget: WaitBudget): Promise<Session> {
+  async refresh(cookieValue: string, session: Session, signal: AbortSignal): Promise<Session> {
     for (;;) {
-      const call = this.#sharedRefresh(cookieValue, session)
-      const refreshed = throwIfRefusal(await call.join(waitBudget))
+      const refreshed = await this.#sharedRefresh(cookieValue, session).join(signal)
       if (refreshed) return refreshed
-      // Another instance holds the lock. Poll until that instance has finished, or `waitBudget`
-      // (the request's total wait) is used up.
-      throwIfRefusal(await waitBudget.wait(sleep(LOCK_POLL_MS)))
+      // Another instance holds the lock.
+      await abortable(sleep(LOCK_POLL_MS), signal)
     }
   }
 
   /** The request does not wait at all, because the next request finds the result in the store. */
-  refreshEarly(cookieValue: string, session: Session): undefined {
+  async refreshEarly(cookieValue: string, session: Session): Promise<undefined> {
     if (this.#background.isClosing) return
     // After an outage, the next request tries again.
     this.#sharedRefresh(cookieValue, session).result.catch(() => undefined)
@@ -169,7 +166,7 @@ export class ServerSessionStorage implements SessionStorage {
     return session
   }
 
-  updateCookie(): undefined {
+  async updateCookie(): Promise<void> {
     // A refresh does not change the session's id.
   }
 
@@ -279,7 +276,7 @@ export class ServerSessionStorage implements SessionStorage {
 
   async #load(storeKey: string): Promise<Session | undefined> {
     const sealed = await orStoreUnavailable(this.#store.get(storeKey))
-    const stored = sealed === undefined ? undefined : await this.#decryptCached(sealed)
+    const stored = sealed === undefined ? undefined : await this.#decrypted.open(sealed)
     return stored?.key === storeKey ? stored : undefined
   }
 

@@ -2,9 +2,9 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../../access/decide.js'
 import type { Authenticator, SessionSource } from '../../http/authenticator.js'
 import type { RequestState } from '../../http/request-state.js'
-import { andThen, isPromise, type MaybePromise } from '../../lib/maybe-promise.js'
 import { messageOf } from '../../lib/show.js'
-import { Refusal, unlessRefused } from '../../refusal.js'
+import type { Deadline } from '../../keycloak/scheduler/deadline.js'
+import { asRefusal, Refusal, throwIfRefused } from '../../refusal.js'
 import type { AppUrls } from '../app-urls.js'
 import type { CacheHeaders } from '../response/cache-headers.js'
 import type { Cookies } from './cookies.js'
@@ -28,6 +28,7 @@ interface RequestContext {
   readonly cookieValue: string
   /** Whether Keycloak must introspect the token during this request, bypassing the cache. */
   readonly introspect: boolean
+  readonly deadline: Deadline
 }
 
 /** The refusals that a refresh may fix. If Keycloak rejects the refresh, the session has ended. */
@@ -47,22 +48,34 @@ export const missingCookieRefusal = (hint: string): Refusal =>
     hint,
   })
 
+const unreadableCookieRefusal = (): Refusal =>
+  new Refusal('token_malformed', {
+    expected: 'a sealed session',
+    actual:
+      'a cookie that was edited, has expired, was sealed with a secret that is not in the cookieSecrets option, or has no session in the store',
+  })
+
+function needsRefresh(session: Session, result: Caller | Refusal, reply: FastifyReply): boolean {
+  // A handler may ask about its caller on an open stream, which can take no new cookie.
+  if (reply.sent || reply.raw.headersSent) return false
+  if (!(result instanceof Refusal)) return isRefreshDue(session)
+  // Without a refresh token, nothing shows whether the session of an inactive token has ended. The
+  // token of a new sign-in might be inactive too, so a redirect to the login could loop.
+  if (result.code === 'token_inactive' && session.refreshToken === undefined) {
+    return isRefreshDue(session)
+  }
+  return REFRESHABLE_CODES.includes(result.code)
+}
+
 /**
  * Such a token may pass within the clock tolerance, but the handler could not use it at other APIs.
  */
 const isExpiring = ({ token }: Caller): boolean =>
   token.expiresAt - Date.now() / 1000 < EXPIRING_SECONDS
 
-/** Turns a rejection with a `Refusal` into a return value, and rethrows any other error. */
-const refusalOrThrow = (error: unknown): Refusal => {
-  if (error instanceof Refusal) return error
-  throw error
-}
-
 /**
  * Uses the session cookie to authenticate a request that has no Bearer or DPoP header. The
- * session's access token is verified like any bearer token, and is refreshed when needed. The
- * result is a `Caller` (the verified token with its principal) or a `Refusal`.
+ * session's access token is verified like any bearer token, and is refreshed when needed.
  */
 export class SessionAuthenticator implements SessionSource {
   readonly #deps: SessionAuthenticatorDeps
@@ -89,130 +102,93 @@ export class SessionAuthenticator implements SessionSource {
     this.#deps.cacheHeaders.preventSharedCaching(reply)
   }
 
-  authenticate(
-    { request, reply, policy }: RequestState,
+  cachedToken(request: FastifyRequest): string | undefined {
+    const { cookies, storage, urls } = this.#deps
+    const cookieValue = storage.cached && cookies.sessionValue(request)
+    const session = cookieValue ? storage.cached?.(cookieValue) : undefined
+    if (!session || hasExpired(session) || isRefreshDue(session)) return undefined
+    return urls.checkOrigin(request) ? undefined : session.accessToken
+  }
+
+  async authenticate(
+    { reply, policy }: RequestState,
     introspect: boolean,
-  ): MaybePromise<Caller | Refusal> {
-    const pendingResult = this.callerOf(reply, introspect)
-    if (policy.mode !== 'optional') return pendingResult
-    // On a route whose access is `optional`, a user whose session has ended is treated as
-    // anonymous. `token_missing` is the refusal that such a route ignores.
-    return andThen(pendingResult, (result) =>
-      result instanceof Refusal && this.isSignedOut(request)
-        ? new Refusal('token_missing', result.reason)
-        : result,
-    )
+    deadline: Deadline,
+  ): Promise<Caller> {
+    try {
+      return await this.callerOf(reply, introspect, deadline)
+    } catch (error) {
+      // An `optional` route treats a user whose session has ended as a visitor.
+      const isVisitor = policy.mode === 'optional' && this.isSignedOut(reply.request)
+      throw isVisitor ? new Refusal('token_missing', asRefusal(error).reason) : error
+    }
   }
 
   /** Authenticates the request by its session cookie, whatever the route's access is. */
-  callerOf(reply: FastifyReply, introspect: boolean): MaybePromise<Caller | Refusal> {
+  async callerOf(reply: FastifyReply, introspect: boolean, deadline: Deadline): Promise<Caller> {
     const { cookies, storage, urls } = this.#deps
     const cookieValue = cookies.sessionValue(reply.request)
     if (cookieValue === undefined) {
-      return this.#markSignedOut(reply, missingCookieRefusal('Sign in at /auth/login.'))
+      throw this.#markSignedOut(reply, missingCookieRefusal('Sign in at /auth/login.'))
     }
-    const originRefusal = urls.checkOrigin(reply.request)
-    if (originRefusal) return originRefusal
-    const opened = storage.open(cookieValue, reply)
-    return unlessRefused(isPromise(opened) ? opened.catch(refusalOrThrow) : opened, (session) => {
-      if (session && !hasExpired(session)) {
-        return this.#authenticateSession(session, { reply, cookieValue, introspect })
-      }
-      // The cookie is not cleared: during a secret rotation, another instance may be able to
-      // decrypt it.
-      const actual =
-        'a cookie that was edited, has expired, was sealed with a secret that is not in the cookieSecrets option, or has no session in the store'
-      return this.#markSignedOut(
-        reply,
-        new Refusal('token_malformed', { expected: 'a sealed session', actual }),
-      )
-    })
+    throwIfRefused(urls.checkOrigin(reply.request))
+    const session = await storage.open(cookieValue, reply)
+    // The cookie is not cleared: during a secret rotation, another instance may be able to decrypt it.
+    if (!session || hasExpired(session)) throw this.#markSignedOut(reply, unreadableCookieRefusal())
+
+    const context = { reply, cookieValue, introspect, deadline }
+    let result = await this.#tryToken(session, context)
+    const refreshed =
+      needsRefresh(session, result, reply) && (await this.#refresh(session, result, context))
+    if (refreshed) {
+      await storage.updateCookie(refreshed, reply)
+      result = await this.#tryToken(refreshed, context)
+    }
+    if (!(result instanceof Refusal)) return result
+    // Any other refusal would apply to a new sign-in too, so ending the session would cause a loop.
+    throw result.code === 'token_revoked' ? this.#endSession(context, result) : result
   }
 
-  #authenticateSession(session: Session, context: RequestContext): MaybePromise<Caller | Refusal> {
-    return andThen(this.#verify(session, context), (result) => {
-      const needsRefresh =
-        result instanceof Refusal ? REFRESHABLE_CODES.includes(result.code) : isRefreshDue(session)
-      // A handler may ask about its caller on an open stream, which can take no new cookie.
-      const { sent, raw } = context.reply
-      return needsRefresh && !sent && !raw.headersSent
-        ? this.#refresh(session, result, context)
-        : this.#endSessionIfRevoked(context, result)
-    })
+  /** A refusal is a result here, because a refresh may mend it. */
+  #tryToken(
+    { accessToken }: Session,
+    { introspect, deadline }: RequestContext,
+  ): Promise<Caller | Refusal> {
+    return this.#deps.authenticator
+      .fromBareToken(accessToken, introspect, deadline)
+      .catch(asRefusal)
   }
 
-  /** Refreshes the session, and verifies the new access token. */
+  /** Returns the refreshed session, or `undefined` if the request goes on with its old token. */
   async #refresh(
     session: Session,
     oldTokenResult: Caller | Refusal,
     context: RequestContext,
-  ): Promise<Caller | Refusal> {
-    const { authenticator, storage, refresher } = this.#deps
-    // Keycloak reports an unexpired token as inactive, and there is no refresh token to show
-    // whether the session has ended. The token of a new sign-in might be inactive too, so a
-    // redirect to the login could loop. The request is therefore not marked as signed out.
-    if (
-      session.refreshToken === undefined &&
-      !isRefreshDue(session) &&
-      oldTokenResult instanceof Refusal &&
-      oldTokenResult.code === 'token_inactive'
-    ) {
-      return oldTokenResult
-    }
+  ): Promise<Session | undefined> {
+    const { storage, refresher } = this.#deps
+    const { reply, cookieValue, deadline } = context
     if (refresher.isLoggedOut(session)) {
-      return this.#endSession(
-        context,
-        new Refusal('token_revoked', {
-          actual: 'a session that was logged out',
-          hint: 'Sign in again.',
-        }),
-      )
+      const reason = { actual: 'a session that was logged out', hint: 'Sign in again.' }
+      throw this.#endSession(context, new Refusal('token_revoked', reason))
     }
-    const { reply, cookieValue } = context
-    let refreshed: Session | undefined
     try {
-      refreshed = await (oldTokenResult instanceof Refusal || isExpiring(oldTokenResult)
-        ? storage.refresh(cookieValue, session, authenticator.waitBudgetFor(reply.request))
+      return await (oldTokenResult instanceof Refusal || isExpiring(oldTokenResult)
+        ? storage.refresh(cookieValue, session, deadline.signal)
         : storage.refreshEarly(cookieValue, session))
     } catch (error) {
       const reason = { expected: 'a session that can be refreshed', actual: messageOf(error) }
       if (error instanceof GrantRejectedError) {
-        return this.#endSession(context, new Refusal('token_inactive', reason))
+        throw this.#endSession(context, new Refusal('token_inactive', reason))
       }
       // Another request has replaced or removed the session. The cookie is not cleared, because the
       // browser has most likely received the newer cookie.
       if (error instanceof SessionSupersededError) {
-        return this.#markSignedOut(reply, new Refusal('token_expired', reason))
+        throw this.#markSignedOut(reply, new Refusal('token_expired', reason))
       }
       // During an outage the cookie is not cleared, and the old token is used while it is valid.
-      if (!(oldTokenResult instanceof Refusal)) return oldTokenResult
-      return error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
+      if (!(oldTokenResult instanceof Refusal)) return undefined
+      throw error instanceof Refusal ? error : new Refusal('issuer_unavailable', reason)
     }
-    if (refreshed === undefined) return oldTokenResult
-    return (
-      (await storage.updateCookie(refreshed, reply)) ??
-      this.#endSessionIfRevoked(context, await this.#verify(refreshed, context))
-    )
-  }
-
-  #verify(
-    { accessToken: token }: Session,
-    { reply, introspect }: RequestContext,
-  ): MaybePromise<Caller | Refusal> {
-    const { authenticator } = this.#deps
-    return authenticator.fromToken({ scheme: 'Bearer', token }, introspect, {
-      waitBudget: authenticator.waitBudgetFor(reply.request),
-    })
-  }
-
-  /**
-   * Ends the session if its token was revoked. Any other refusal of a current token would also
-   * apply to the token of a new sign-in, so ending the session would cause a redirect loop.
-   */
-  #endSessionIfRevoked(context: RequestContext, result: Caller | Refusal): Caller | Refusal {
-    return result instanceof Refusal && result.code === 'token_revoked'
-      ? this.#endSession(context, result)
-      : result
   }
 
   #endSession({ reply, cookieValue }: RequestContext, refusal: Refusal): Refusal {

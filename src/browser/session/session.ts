@@ -1,9 +1,6 @@
 import type { FastifyReply } from 'fastify'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Json } from '../../lib/json.js'
-import { Refusal } from '../../refusal.js'
-import { decode } from '../../token/decode.js'
+import { unverifiedClaimsOf } from '../../keycloak/service-token.js'
 import type { Expiring } from './seal.js'
 
 /**
@@ -47,40 +44,34 @@ export const claimsOf = ({ accessToken }: Session): Json => unverifiedClaimsOf(a
 export const isOffline = ({ refreshToken = '' }: Session): boolean =>
   unverifiedClaimsOf(refreshToken).typ === 'Offline'
 
-function unverifiedClaimsOf(token: string): Json {
-  const decoded = decode(token)
-  return decoded instanceof Refusal ? {} : decoded.claims
-}
-
 /**
  * Stores sessions, either in the cookie or in a server-side store. If the store is unavailable,
  * a method that needs it rejects with a 503 refusal.
  */
 export interface SessionStorage {
+  /** Returns the cookie's session if that takes neither a decryption nor a call to the store. */
+  cached?: (cookieValue: string) => Session | undefined
   /**
    * Returns the cookie's session, or `undefined` if there is no readable one. An expired session is
    * returned too, since its refresh token may still be able to end Keycloak's session.
    */
-  open: (cookieValue: string, reply: FastifyReply) => MaybePromise<Session | undefined>
-  /** Stores a new session and sets the cookie. Returns a refusal if the session is too large. */
-  create: (session: Session, reply: FastifyReply) => Promise<Refusal | undefined>
-  /**
-   * Refreshes the session. Concurrent requests share a single use of the refresh token.
-   * `waitBudget` limits the request's total wait for Keycloak.
-   */
-  refresh: (cookieValue: string, session: Session, waitBudget: WaitBudget) => Promise<Session>
+  open: (cookieValue: string, reply: FastifyReply) => Promise<Session | undefined>
+  /** Stores a new session and sets the cookie. A session that is too large is refused. */
+  create: (session: Session, reply: FastifyReply) => Promise<void>
+  /** Refreshes the session. Concurrent requests share a single use of the refresh token. */
+  refresh: (cookieValue: string, session: Session, signal: AbortSignal) => Promise<Session>
   /**
    * Refreshes a session whose access token is still valid. The result is `undefined` if the request
    * should go on with the old token, while the refresh continues in the background.
    */
-  refreshEarly: (cookieValue: string, session: Session) => MaybePromise<Session | undefined>
+  refreshEarly: (cookieValue: string, session: Session) => Promise<Session | undefined>
   /**
    * Returns the newest version of the session, whose refresh token is not spent. It waits briefly
    * for a refresh that is in flight, but starts none. It never rejects.
    */
   newest: (cookieValue: string, session: Session) => Promise<Session>
-  /** Updates the cookie after a refresh. Returns a refusal if the session has become too large. */
-  updateCookie: (session: Session, reply: FastifyReply) => MaybePromise<Refusal | undefined>
+  /** Updates the cookie after a refresh. A session that has become too large is refused. */
+  updateCookie: (session: Session, reply: FastifyReply) => Promise<void>
   /** At a sign-out, `idToken` is kept for `LOGOUT_REPEAT_SECONDS`, if the cookie cannot supply it. */
   remove: (cookieValue: string, idToken?: string) => Promise<void>
   /** Returns the ID token that `remove` has kept. */

@@ -13,9 +13,9 @@ import type { RealmRegistry } from '../../keycloak/realms/registry.js'
 import { isObject, isNonEmptyString, isFiniteNumber } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, refusalOf } from '../../refusal.js'
 import { decode, type DecodedJwt } from '../../token/decode.js'
-import { checkSignature, hasValidSignature } from '../../token/signature.js'
+import { claimsSignedBy, verifySignature } from '../../token/signature.js'
 import { REALM_WIDE_ID } from './revocation-table.js'
 import type { RealmRevocation } from './revocations.js'
 
@@ -47,12 +47,12 @@ const refuse = (code: Refusal['code'], expected: string, actual: unknown, hint?:
  * the `algorithms` option applies only to access tokens. `algorithmMenuPath` is the place in
  * Keycloak's admin console that sets this message's algorithm.
  */
-function decodeMessage(text: string, algorithmMenuPath: string): DecodedJwt | Refusal {
+function decodeMessage(text: string, algorithmMenuPath: string): DecodedJwt {
   const decoded = decode(text)
-  if (decoded instanceof Refusal || ALGORITHMS.includes(decoded.header.alg as Algorithm)) {
+  if (ALGORITHMS.includes(decoded.header.alg as Algorithm)) {
     return decoded
   }
-  return refuse(
+  throw refuse(
     'algorithm_not_allowed',
     'an asymmetric algorithm',
     decoded.header.alg,
@@ -65,12 +65,11 @@ async function verifyIssuer(
   decoded: DecodedJwt,
   issuer: unknown,
   registry: RealmRegistry,
-): Promise<Realm | Refusal> {
+): Promise<Realm> {
   const realm = await registry.find(issuer)
-  if (realm instanceof Refusal) return realm
-  const refusal = await checkSignature(decoded, realm.keys)
-  if (!refusal) registry.markVerified(realm)
-  return refusal ?? realm
+  await verifySignature(decoded, realm.keys)
+  registry.markVerified(realm)
+  return realm
 }
 
 /**
@@ -80,12 +79,11 @@ async function verifyIssuer(
 export async function readLogoutToken(
   text: string,
   registry: RealmRegistry,
-): Promise<RevocationsByRealm | Refusal> {
+): Promise<RevocationsByRealm> {
   const decoded = decodeMessage(
     text,
     'Clients > the client > Advanced > ID token signature algorithm',
   )
-  if (decoded instanceof Refusal) return decoded
   const { header, claims } = decoded
   // A Keycloak protocol mapper can add an `events` claim to an access or ID token, but cannot
   // change the token's type.
@@ -93,32 +91,31 @@ export async function readLogoutToken(
     claims.typ === undefined
       ? /^(application\/)?logout\+jwt$/i.test(isNonEmptyString(header.typ) ? header.typ : '')
       : claims.typ === 'Logout'
-  if (!isLogoutType) return refuse('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
+  if (!isLogoutType) throw refuse('token_type_wrong', 'a logout token', claims.typ ?? header.typ)
   if (!isObject(claims.events) || !isObject(claims.events[LOGOUT_EVENT])) {
-    return refuse('claim_missing', 'the back-channel logout event', claims.events)
+    throw refuse('claim_missing', 'the back-channel logout event', claims.events)
   }
-  if (claims.nonce !== undefined) return refuse('token_type_wrong', 'no nonce', 'a nonce')
+  if (claims.nonce !== undefined) throw refuse('token_type_wrong', 'no nonce', 'a nonce')
   const { iat, exp, jti, sid, sub, aud } = claims
   if (!isFiniteNumber(iat) || !isNonEmptyString(jti)) {
-    return refuse('claim_missing', 'iat and jti', Object.keys(claims))
+    throw refuse('claim_missing', 'iat and jti', Object.keys(claims))
   }
   // Keycloak 22 omits `exp`.
   if (exp !== undefined && !isFiniteNumber(exp)) {
-    return refuse('claim_missing', 'a numeric exp', exp)
+    throw refuse('claim_missing', 'a numeric exp', exp)
   }
   const id = sid ?? sub
   if (!isNonEmptyString(id) || id.length > MAX_ID_LENGTH) {
-    return refuse('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
+    throw refuse('claim_missing', `sid or sub, of at most ${MAX_ID_LENGTH} characters`, id)
   }
 
   const realm = await verifyIssuer(decoded, claims.iss, registry)
-  if (realm instanceof Refusal) return realm
   // A logout applies under every issuer URL of the realm, so accept the clients of all those URLs.
   const logoutClients = registry
     .aliasesOf(realm)
     .flatMap(({ options }) => toList(options.logoutClients))
   if (!toList(aud).some((client) => logoutClients.includes(client as string))) {
-    return refuse(
+    throw refuse(
       'audience_wrong',
       `aud among ${show(logoutClients)}`,
       aud,
@@ -141,21 +138,20 @@ export async function readAdminPush(
   action: PushAction,
   registry: RealmRegistry,
   tenant?: string,
-): Promise<RevocationsByRealm | Refusal> {
+): Promise<RevocationsByRealm> {
   const decoded = decodeMessage(text, 'Realm settings > Tokens > Default Signature Algorithm')
-  if (decoded instanceof Refusal) return decoded
   const { claims } = decoded
   const { expiration, notBefore, resource } = claims
   // Tokens are signed with the same key as pushes, and a mapper could add a push's claims to a
   // token. But every token has `iss`, and a push does not.
   if (claims.iss !== undefined || claims.typ !== undefined) {
-    return refuse('token_type_wrong', 'an admin push', 'a token')
+    throw refuse('token_type_wrong', 'an admin push', 'a token')
   }
   if (claims.action !== action) {
-    return refuse('token_type_wrong', `the action ${action}`, claims.action)
+    throw refuse('token_type_wrong', `the action ${action}`, claims.action)
   }
   if (!isFiniteNumber(expiration) || !isFiniteNumber(notBefore) || !isNonEmptyString(resource)) {
-    return refuse('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
+    throw refuse('claim_missing', 'expiration, notBefore and resource', Object.keys(claims))
   }
 
   // A cut-off time never moves back, so a `notBefore` set years ahead by mistake would lock
@@ -177,15 +173,13 @@ export async function readAdminPush(
     tenant === undefined
       ? await findSigningRealms(decoded, registry, (realm) => revocationsFor(realm).length > 0)
       : await verifyIssuer(decoded, registry.tenants?.resolver.issuerOf(tenant), registry)
-  if (signingRealms instanceof Refusal) return signingRealms
   const revocations = toList(signingRealms).flatMap(revocationsFor)
-  return revocations.length > 0
-    ? revocations
-    : refuse(
-        'audience_wrong',
-        "a push addressed to the API's audience or to a client in the logoutClients option",
-        resource,
-      )
+  if (revocations.length > 0) return revocations
+  throw refuse(
+    'audience_wrong',
+    "a push addressed to the API's audience or to a client in the logoutClients option",
+    resource,
+  )
 }
 
 /**
@@ -196,16 +190,16 @@ async function findSigningRealms(
   decoded: DecodedJwt,
   registry: RealmRegistry,
   isRecipient: (realm: Realm) => boolean,
-): Promise<Realm[] | Refusal> {
+): Promise<Realm[]> {
   const { configured: configuredRealms, tenants } = registry
   const { kid } = decoded.header
   // Try the cached keys first, so that an outage of another realm does not delay the push.
   const signingRealms = [
     ...configuredRealms.filter(({ keys }) =>
-      keys.keys.some((key) => key.kid === kid && hasValidSignature(decoded.text, key)),
+      keys.keys.some((key) => key.kid === kid && claimsSignedBy(key, decoded.text)),
     ),
     ...(tenants && isNonEmptyString(kid) ? tenants.keysWithKid(kid) : [])
-      .filter(({ key }) => hasValidSignature(decoded.text, key))
+      .filter(({ key }) => claimsSignedBy(key, decoded.text))
       .flatMap(({ issuers }) => issuers.flatMap((issuer) => tenants?.getVerified(issuer) ?? [])),
   ]
   if (signingRealms.length > 0) return signingRealms
@@ -217,14 +211,16 @@ async function findSigningRealms(
     ...(tenants?.verifiedIfAtMost(MAX_TENANTS_REFRESHED) ?? []),
   ].filter(isRecipient)
   if (candidates.length === 0 && !tenants) return []
-  const refusals = await Promise.all(candidates.map((realm) => checkSignature(decoded, realm.keys)))
+  const refusals = await Promise.all(
+    candidates.map((realm) => refusalOf(verifySignature(decoded, realm.keys))),
+  )
   const verifiedCandidates = candidates.filter((_realm, index) => refusals[index] === undefined)
   if (verifiedCandidates.length > 0) return verifiedCandidates
   const unavailable = refusals.find((refusal) => refusal?.statusCode === 503)
   // Report an outage first. Otherwise, if there are tenants, the signer may be a tenant that was
   // not tried, so `TENANT_HINT` helps more than another realm's refusal.
   const refusal = unavailable ?? (tenants ? undefined : refusals.at(-1))
-  return (
+  throw (
     refusal ??
     refuse(
       'key_unknown',

@@ -1,10 +1,9 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Json } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import { showTime } from '../../lib/show.js'
 import type { TimeoutSettings } from '../../lib/timeout.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, throwIfRefused } from '../../refusal.js'
 import { clientIdOf } from '../../token/principal-from-claims.js'
 import type { VerifiedToken } from '../../token/verified-token.js'
 import { CONNECT, type RevocationStore, type StoreConnection } from './revocation-store.js'
@@ -86,18 +85,23 @@ export class Revocations {
   }
 
   /**
-   * Returns the token, or a refusal if the token is revoked or the table is stale. Pass `subject`
-   * for a token that has no `sub` claim.
+   * Refuses a revoked token, and any token while the table is stale. Pass `subject` for a token that
+   * has no `sub` claim.
    */
-  check(token: VerifiedToken, subject?: string): MaybePromise<VerifiedToken | Refusal> {
-    if (!this.isEnabledFor(token.realm)) return token
-    const catchingUp = this.store?.catchUp()
-    return catchingUp
-      ? catchingUp.then(() => this.#lookUp(token, subject))
-      : this.#lookUp(token, subject)
+  async verify(token: VerifiedToken, subject?: string): Promise<void> {
+    if (!this.isEnabledFor(token.realm)) return
+    await this.store?.catchUp()
+    throwIfRefused(this.#lookUp(token, subject))
   }
 
-  #lookUp(token: VerifiedToken, subject: string | undefined): VerifiedToken | Refusal {
+  /** Whether `verify` would pass without waiting. */
+  passesNow(token: VerifiedToken, subject: string): boolean {
+    return (
+      !this.isEnabledFor(token.realm) || !(this.store?.catchUp() ?? this.#lookUp(token, subject))
+    )
+  }
+
+  #lookUp(token: VerifiedToken, subject: string | undefined): Refusal | undefined {
     const staleReason = this.store?.staleReason()
     if (staleReason !== undefined) {
       return new Refusal('store_unavailable', {
@@ -106,7 +110,7 @@ export class Revocations {
         hint: 'Check that Redis is running and that this server can reach it.',
       })
     }
-    return this.findRevocation(token, subject) ?? token
+    return this.findRevocation(token, subject)
   }
 
   /** Returns a refusal if a recorded revocation applies. The table may be stale. */

@@ -1,7 +1,7 @@
 // Compiles the route table once the app has declared its routes, and stops the boot if any access
 // that the app has stated would not be enforced.
 import type { FastifyInstance } from 'fastify'
-import { enforces } from '../../access/policy.js'
+import { enforces, states } from '../../access/policy.js'
 import { isCorsRoute } from '../fastify/cors.js'
 import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../fastify/internals.js'
 import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
@@ -59,7 +59,7 @@ function findIgnoredAccess(
     routes.some(
       ({ options, policies }) =>
         options.config?.access === each ||
-        [...policies.values()].some(({ guards }) => guards.some((guard) => guard === each)),
+        [...policies.values()].some((policy) => typeof each === 'object' && states(policy, each)),
     )
   const ignored = access.filter((each) => !isTakenUp(each))
   const unstated = routes.find(({ policies, statedMethods }) =>

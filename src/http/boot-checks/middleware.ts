@@ -159,16 +159,12 @@ function* findLateRequirements(
       (mountPath) =>
         coverageOf([...segmentsOf(mountPath), '**'], segmentsOf(options.url)) !== 'none',
     )
-    // `policies` holds the route's access checks for each method. `deferred` lists the requirements
-    // that are evaluated after `preParsing`. Some of those are `gateChecks`, which the plugin's own
-    // preHandler evaluates.
-    const [lateRequirement] = [...policies.values()].flatMap(({ deferred, gateChecks }) =>
-      deferred.filter(
-        (requirement) =>
-          !earlierGuards.includes(requirement) &&
-          !(isPluginPreHandlerEarlier && gateChecks.includes(requirement)),
-      ),
-    )
+    const [lateRequirement] =
+      [...policies.values()]
+        .flatMap(({ deferred }) => [...deferred])
+        .find(([requirement, waitsFor]) =>
+          waitsFor === 'guard' ? !earlierGuards.includes(requirement) : !isPluginPreHandlerEarlier,
+        ) ?? []
     if (path === undefined || !lateRequirement) continue
     yield `${options.url}: the middleware at ${path} runs before ${describeAccess(lateRequirement)} is evaluated, even for a caller who is then refused. Put the requirement in the route's config.access, and register the middleware's plugin after Realmgate.`
   }

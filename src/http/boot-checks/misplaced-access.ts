@@ -41,7 +41,7 @@ export function findMisplacedAccess(
   options: Json,
   { policy, statesAccess }: CompiledRoute,
 ): string[] {
-  const declaresAccess = statesAccess || policy.guards.length > 0
+  const declaresAccess = statesAccess || policy.sources.some(({ from }) => from === 'guard')
   const fields = [
     ...fieldsOf(options, ''),
     ...Object.entries(options).flatMap(([name, value]) => [

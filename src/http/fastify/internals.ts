@@ -116,8 +116,10 @@ export interface StoredRoute {
   readonly options: RouteOptions
 }
 
+type HookLists = Record<RequestHook | 'onSend', Hook[] | null>
+
 type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler'> &
-  Record<RequestHook, Hook[] | null> & {
+  HookLists & {
     server: FastifyInstance
     config: Pick<RouteOptions, 'method'>
   }
@@ -198,20 +200,13 @@ export function beforeNotFoundHandlers(
 }
 
 /**
- * Makes `first` the first hook of each route and not-found handler of this scope that has a
- * matching hook. Call it once the app is ready.
+ * Returns the hooks that Fastify runs for each route and not-found handler of this scope. Assigning a
+ * list changes them. Call it once the app is ready.
  */
-export function beforeHooksOfRoutes(
-  app: FastifyInstance,
-  matches: (hook: Hook) => boolean,
-  first: onRequestHookHandler,
-): void {
-  const contexts = [...routerEntriesOf(app).map(({ store }) => store), ...notFoundContextsOf(app)]
-  for (const context of contexts.filter(({ server }) => isWithin(server, app))) {
-    if (!REQUEST_HOOKS.some((name) => context[name]?.some(matches))) continue
-    context.onRequest = [first, ...(context.onRequest ?? [])]
-  }
-}
+export const hookListsWithin = (app: FastifyInstance): HookLists[] =>
+  [...routerEntriesOf(app).map(({ store }) => store), ...notFoundContextsOf(app)].filter(
+    ({ server }) => isWithin(server, app),
+  )
 
 /** Whether `scope` is `ancestor` or one of its descendants. */
 export const isWithin = (scope: FastifyInstance, ancestor: FastifyInstance): boolean =>

@@ -1,5 +1,7 @@
-import type { FastifyInstance } from 'fastify'
+import type { FastifyInstance, FastifyRequest, FastifyServerOptions } from 'fastify'
 import createRouter, { type HTTPMethod, type HTTPVersion, type Instance } from 'find-my-way'
+import { privateField, rootOf } from './internals.js'
+import { assertInternal } from './self-test.js'
 
 /** Fastify's default for its `maxParamLength` option. */
 const DEFAULT_MAX_PARAM_LENGTH = 100
@@ -90,13 +92,30 @@ export function buildRouter(
   return router
 }
 
+/** Returns the URL that the router would get for another call with this request's headers. */
+export function routedUrlOf({ server, raw }: FastifyRequest, method: string, url: string): string {
+  const options = privateField(server, 'fastify.options') as FastifyServerOptions | undefined
+  assertInternal(server, options !== undefined, 'its options')
+  if (!options?.rewriteUrl) return url
+  const standIn = Object.create(raw, { headers: { value: { ...raw.headers } } }) as typeof raw
+  return options.rewriteUrl.call(
+    rootOf(server),
+    Object.assign(standIn, { method, url, originalUrl: url }),
+  )
+}
+
 /** Creates a find-my-way router, the kind that Fastify uses, with the app's options. */
 function createRouterLike(app: FastifyInstance, caseSensitive: boolean): Instance<HTTPVersion.V1> {
   // Fastify accepts its router's options both under `routerOptions` and at the top level.
   const { routerOptions, ...topLevelOptions } = app.initialConfig
-  const isEnabled = (name: 'ignoreTrailingSlash' | 'ignoreDuplicateSlashes'): boolean =>
-    routerOptions?.[name] === true || topLevelOptions[name] === true
+  const isEnabled = (name: string): boolean =>
+    [routerOptions, topLevelOptions].some(
+      (options) => options && Reflect.get(options, name) === true,
+    )
+  // find-my-way's types lack this option.
+  const semicolons = { useSemicolonDelimiter: isEnabled('useSemicolonDelimiter') }
   return createRouter({
+    ...semicolons,
     caseSensitive,
     ignoreTrailingSlash: isEnabled('ignoreTrailingSlash'),
     ignoreDuplicateSlashes: isEnabled('ignoreDuplicateSlashes'),

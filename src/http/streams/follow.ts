@@ -2,12 +2,10 @@
 import * as v from 'valibot'
 import { findUnsupportedRequirements, type Capabilities } from '../../access/compile.js'
 import { nameFunctionsIn, parseRequirement, type Requirement } from '../../access/requirement.js'
-import { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { withDeadline } from '../../keycloak/scheduler/deadline.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
 import type { Principal } from '../../principal.js'
-import { Refusal } from '../../refusal.js'
 import { needs, type Connection } from './connection.js'
-import { evaluate } from './recheck.js'
 import { renew, type RenewDeps } from './renew.js'
 
 export interface FollowOptions {
@@ -40,18 +38,22 @@ const OPTIONS_NAME = 'realmgate: follow: options'
 
 export async function follow(
   deps: FollowDeps,
-  token: unknown,
+  token: string,
   options: unknown = {},
-): Promise<Followed | Refusal> {
-  const { authenticator, monitor } = deps
+): Promise<Followed> {
+  const { authenticator, authorizer, monitor } = deps
   const { requirements, until } = parseOptions(options, deps.capabilities)
-  const waitBudget = new WaitBudget(deps.timeoutSeconds, () => until)
-  const introspect = needs({ requirements }, 'introspect')
-  const caller = await authenticator.fromBareToken(token, introspect, waitBudget)
-  if (caller instanceof Refusal) return caller
   const admittedAtMs = Date.now()
-  const refusal = await evaluate(deps, { requirements, state: undefined }, caller, { waitBudget })
-  if (refusal) return refusal
+  const caller = await withDeadline(
+    deps.timeoutSeconds,
+    async (deadline) => {
+      const introspect = needs({ requirements }, 'introspect')
+      const caller = await authenticator.fromBareToken(token, introspect, deadline)
+      await authorizer.evaluate(requirements, { caller, deadline })
+      return caller
+    },
+    () => until,
+  )
 
   const controller = new AbortController()
   const stop = (): void => monitor.delete(connection)

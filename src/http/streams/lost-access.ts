@@ -2,7 +2,7 @@ import { show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
 import { Refusal } from '../../refusal.js'
 
-function grantsOf({ roles, clientRoles, organizations = {}, groups, scopes }: Principal): string[] {
+function grantsOf({ roles, clientRoles, organizations, groups, scopes }: Principal): string[] {
   const named = (kind: string, names: readonly string[], suffix = ''): string[] =>
     names.map((name) => `the ${kind} ${JSON.stringify(name)}${suffix}`)
   return [

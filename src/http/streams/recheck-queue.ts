@@ -1,4 +1,4 @@
-import { MAX_WAIT_IN_TIMEOUTS, WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import { abortable, MAX_WAIT_IN_TIMEOUTS } from '../../keycloak/scheduler/deadline.js'
 import { RoundRobin } from '../../lib/round-robin.js'
 import { messageOf } from '../../lib/show.js'
 import type { TimeSlicer } from '../../lib/time-slicer.js'
@@ -149,19 +149,20 @@ export class RecheckQueue {
     this.#retryAtMs.set(entry, this.#nowMs + RETRY_DELAY_MS)
   }
 
-  async #recheck(
+  #recheck(
     connection: Connection,
     hasChanged: boolean,
     onCheck: () => void,
   ): Promise<Refusal | undefined> {
-    const waitBudget = new WaitBudget(this.#deps.timeoutSeconds)
-    try {
-      const options = { hasChanged, waitBudget, onCheck }
-      const refusal = await waitBudget.wait(recheck(this.#deps, connection, options))
-      return waitBudget.refusal ? unfinished('no result in time') : refusal
-    } catch (error) {
-      return unfinished(messageOf(error))
-    }
+    return this.#deps.authenticator.withDeadline(async ({ signal }) => {
+      try {
+        await abortable(recheck(this.#deps, connection, { hasChanged, signal, onCheck }), signal)
+        return undefined
+      } catch (error) {
+        if (signal.aborted) return unfinished('no result in time')
+        return error instanceof Refusal ? error : unfinished(messageOf(error))
+      }
+    })
   }
 }
 

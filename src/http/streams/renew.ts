@@ -1,43 +1,45 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Caller } from '../../access/decide.js'
-import type { WaitBudget } from '../../keycloak/scheduler/wait-budget.js'
+import type { Deadline } from '../../keycloak/scheduler/deadline.js'
 import { show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
-import { errorFor, Refusal, unlessRefused } from '../../refusal.js'
-import { malformed } from '../../token/decode.js'
+import { Refusal, throwIfRefused } from '../../refusal.js'
+import { rethrowToApp } from '../decision-log.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import { needs, type Connection } from './connection.js'
 import { findLostAccess } from './lost-access.js'
-import { evaluate, type RecheckDeps } from './recheck.js'
+import type { RecheckDeps } from './recheck.js'
 
 export interface RenewDeps extends RecheckDeps {
   readonly monitor: ConnectionMonitor
 }
 
 /** Carries a connection on with a newer token. If that is refused, nothing changes. */
-export async function renew(
+export function renew(deps: RenewDeps, connection: Connection, token: string): Promise<Principal> {
+  return deps.authenticator
+    .withDeadline((deadline) => replaceToken(deps, connection, token, deadline))
+    .catch((error: unknown) => rethrowToApp(error, connection.state?.request.log ?? deps.log))
+}
+
+async function replaceToken(
   deps: RenewDeps,
   connection: Connection,
-  token: unknown,
+  token: string,
+  deadline: Deadline,
 ): Promise<Principal> {
   const { state } = connection
-  const waitBudget = deps.authenticator.waitBudgetFor()
-  const authenticated =
-    connection.refusal ?? (await authenticate(deps, connection, token, waitBudget))
+  throwIfRefused(connection.refusal)
+  const caller = await authenticate(deps, connection, token, deadline)
   const admittedAtMs = Date.now()
-  const admitted = await unlessRefused(authenticated, (caller) =>
-    authorize(deps, connection, caller, waitBudget),
-  )
+  // A `check` function gets a stand-in for the request, which has the new principal.
+  const standIn = state && Object.assign(state.copyWithStandIn(), { caller })
+  await deps.authorizer.evaluate(connection.requirements, { caller, deadline, state: standIn })
   // The connection may have ended, or have been renewed or re-checked, in the meantime.
-  const caller =
-    admitted instanceof Refusal
-      ? admitted
-      : (connection.refusal ?? compare(connection.caller, admitted) ?? admitted)
-  if (caller instanceof Refusal) {
-    const log = state?.request.log ?? deps.log
-    log.info({ code: caller.code, ...caller.reason }, 'realmgate: refused')
-    throw errorFor(caller)
-  }
+  throwIfRefused(
+    connection.refusal ??
+      findMismatch(connection.caller, caller) ??
+      findLostAccess(connection.caller.principal, caller.principal),
+  )
   connection.caller = caller
   connection.admittedAtMs = admittedAtMs
   if (state) state.caller = caller
@@ -48,44 +50,25 @@ export async function renew(
 async function authenticate(
   { authenticator }: RenewDeps,
   connection: Connection,
-  token: unknown,
-  waitBudget: WaitBudget,
-): Promise<Caller | Refusal> {
-  if (typeof token !== 'string') return malformed('not a string')
+  token: string,
+  deadline: Deadline,
+): Promise<Caller> {
   const { caller: previous } = connection
   // A message has no proof. The connection's own proof holds for a token that is bound alike.
   const caller = await authenticator.fromToken(
     { scheme: previous.usesDpop ? 'DPoP' : 'Bearer', token },
     needs(connection, 'introspect'),
-    { waitBudget },
+    deadline,
     previous.token.isBound ? 'assumed' : undefined,
   )
-  if (caller instanceof Refusal) return caller
+  throwIfRefused(findMismatch(previous, caller))
   // What the token lacks may be a claim that only introspection gives, or one gained since.
   const mayHaveMore =
     caller.token.realm.client &&
     !caller.isFreshlyIntrospected &&
     findLostAccess(previous.principal, caller.principal)
-  return (
-    findMismatch(previous, caller) ??
-    (mayHaveMore ? authenticator.reauthenticate(caller, true, waitBudget) : caller)
-  )
+  return mayHaveMore ? authenticator.reauthenticate(caller, true, deadline) : caller
 }
-
-async function authorize(
-  deps: RenewDeps,
-  { requirements, state }: Connection,
-  caller: Caller,
-  waitBudget: WaitBudget,
-): Promise<Caller | Refusal> {
-  // A `check` function gets a stand-in for the request, which has the new principal.
-  const standIn = state?.withStandIn(state.policy)
-  if (standIn) Object.assign(standIn, { caller, names: state?.names })
-  return (await evaluate(deps, { requirements, state: standIn }, caller, { waitBudget })) ?? caller
-}
-
-const compare = (previous: Caller, next: Caller): Refusal | undefined =>
-  findMismatch(previous, next) ?? findLostAccess(previous.principal, next.principal)
 
 function findMismatch(previous: Caller, next: Caller): Refusal | undefined {
   const [before, now] = [previous.principal, next.principal]

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { Caller } from '../../access/decide.js'
 import type { Requirement } from '../../access/requirement.js'
 import type { Refusal } from '../../refusal.js'
+import { isOpen } from '../disconnects.js'
 import { isResponding, type RequestState } from '../request-state.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import type { Connection } from './connection.js'
@@ -20,11 +21,10 @@ export class RequestConnection implements Connection {
     this.state = state
     this.#controller = controller
     this.caller = caller
-    state.admittedAtMs ??= Date.now()
   }
 
   get admittedAtMs(): number {
-    return this.state.admittedAtMs ?? 0
+    return this.state.admittedAtMs
   }
 
   set admittedAtMs(value: number) {
@@ -32,7 +32,7 @@ export class RequestConnection implements Connection {
   }
 
   get hasPendingGuards(): boolean {
-    return this.state.pending.length > 0 && !isResponding(this.state)
+    return this.state.pending.size > 0 && !isResponding(this.state)
   }
 
   /**
@@ -40,9 +40,9 @@ export class RequestConnection implements Connection {
    * left out, because it may need what an earlier hook is still loading.
    */
   get requirements(): readonly Requirement[] {
-    const { policy, pending, hookGuards = [] } = this.state
-    const skipped = this.hasPendingGuards ? pending : []
-    return [...policy.requirements, ...policy.scopeGuards, ...hookGuards].filter(
+    const { policy, pending, calledGuards = [] } = this.state
+    const skipped = this.hasPendingGuards ? [...pending.keys()] : []
+    return [...policy.requirements, ...policy.scopeGuards, ...calledGuards].filter(
       (requirement) => !skipped.some((guard) => isDeepStrictEqual(guard, requirement)),
     )
   }
@@ -85,7 +85,7 @@ export function connectionOf(
   if (existing || !state.caller) return existing
   const connection = new RequestConnection(state, state.caller, earlyControllers.get(state))
   connectionsByState.set(state, connection)
-  if (isOpen(state)) {
+  if (isOpen(state.reply)) {
     monitor.add(connection)
     // The response of a WebSocket upgrade is never sent, but closes with its socket.
     state.reply.raw.on('close', () => monitor.delete(connection))
@@ -96,9 +96,3 @@ export function connectionOf(
 /** Returns the refusal with which the request's connection has ended, if it has. */
 export const endOf = (state: RequestState): Refusal | undefined =>
   connectionsByState.get(state)?.refusal
-
-/** With HTTP/2, `socket` is a proxy for the stream. */
-function isOpen({ reply: { raw }, request }: RequestState): boolean {
-  const socket = request.raw.socket as { destroyed?: boolean } | null | undefined
-  return !raw.writableEnded && !raw.destroyed && socket?.destroyed !== true
-}

@@ -1,6 +1,5 @@
 // The options for a confidential client, which `introspection` and the browser plugin share.
 import * as v from 'valibot'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { callback, nonBlankString, nonEmptyArray, type Schema } from '../../lib/schema.js'
 import { messageOf } from '../../lib/show.js'
 import { parsePrivateKey, type PrivateKeyInput } from './private-key.js'
@@ -14,14 +13,14 @@ export interface ClientOptions {
    * A secret, a list of secrets to try in order, or a function that returns either. A function is
    * called again after a rejection, and when its result is a minute old.
    */
-  clientSecret?: Secrets | (() => MaybePromise<Secrets>)
+  clientSecret?: Secrets | (() => Secrets | Promise<Secrets>)
   /**
    * For Keycloak's "Signed JWT": PEM, a JWK, a `KeyObject`, or a function that returns one. A JWK's
    * `kid` and `alg` are used. A function is called as often as one for `clientSecret`.
    */
-  privateKey?: PrivateKeyInput | (() => MaybePromise<PrivateKeyInput>)
+  privateKey?: PrivateKeyInput | (() => PrivateKeyInput | Promise<PrivateKeyInput>)
   /** Returns a JWT, such as a Kubernetes service account's. It is called for each call. */
-  clientAssertion?: () => MaybePromise<string>
+  clientAssertion?: () => string | Promise<string>
 }
 
 const CREDENTIAL_KINDS = ['clientSecret', 'privateKey', 'clientAssertion'] as const
@@ -49,8 +48,8 @@ const privateKeySchema = v.pipe(
   }),
 )
 
-const orFunction = <T>(schema: Schema<T>): Schema<T | (() => MaybePromise<T>)> =>
-  v.lazy((value) => (typeof value === 'function' ? callback<() => MaybePromise<T>>() : schema))
+const orFunction = <T>(schema: Schema<T>): Schema<T | (() => T | Promise<T>)> =>
+  v.lazy((value) => (typeof value === 'function' ? callback<() => T | Promise<T>>() : schema))
 
 /** `docker run --env-file` keeps the quotes around a value, which then matches no client. */
 export const clientIdSchema: Schema<string> = v.pipe(
@@ -65,7 +64,7 @@ export const clientShape = {
   clientId: clientIdSchema,
   clientSecret: v.optional(orFunction(secretsSchema)),
   privateKey: v.optional(orFunction(privateKeySchema)),
-  clientAssertion: v.optional(callback<() => MaybePromise<string>>()),
+  clientAssertion: v.optional(callback<() => string | Promise<string>>()),
 }
 
 /** Adds the rule of exactly one credential to a schema that includes `clientShape`. */

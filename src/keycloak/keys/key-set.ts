@@ -1,4 +1,3 @@
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import { isObject, isNonEmptyString } from '../../lib/json.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf, show } from '../../lib/show.js'
@@ -70,11 +69,18 @@ export class KeySet {
     return nowMs < this.#usableUntilMs
   }
 
-  /** Returns the matching key. On a miss, calls `refreshUnlessRecent` and looks again. */
-  find(kid: string, alg: string): MaybePromise<SigningKey | Refusal> {
-    const result = this.#lookUp(kid, alg)
-    if (!(result instanceof Refusal)) return result
-    return this.refreshUnlessRecent()?.then(() => this.#lookUp(kid, alg)) ?? result
+  /** Returns the matching key, if it has been fetched and may still be used. */
+  get(kid: unknown, alg: unknown): SigningKey | undefined {
+    if (!this.isUsable(Date.now())) return undefined
+    return this.#keys.find((candidate) => candidate.kid === kid && candidate.alg === alg)
+  }
+
+  /** Like `get`, but on a miss it fetches the keys, unless that was done recently. */
+  async find(kid: string, alg: string): Promise<SigningKey> {
+    if (!this.get(kid, alg)) await this.refreshUnlessRecent()
+    const key = this.get(kid, alg)
+    if (!key) throw this.#refusalFor(kid, alg)
+    return key
   }
 
   /**
@@ -117,10 +123,8 @@ export class KeySet {
     this.#usableUntilMs = 0
   }
 
-  #lookUp(kid: string, alg: string): SigningKey | Refusal {
+  #refusalFor(kid: string, alg: string): Refusal {
     if (!this.isUsable(Date.now())) return this.unavailableRefusal()
-    const key = this.#keys.find((candidate) => candidate.kid === kid && candidate.alg === alg)
-    if (key) return key
     const keyWithSameKid = this.#keys.find((candidate) => candidate.kid === kid)
     if (keyWithSameKid) {
       const hint =

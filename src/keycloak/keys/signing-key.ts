@@ -1,7 +1,7 @@
 import type { JsonWebKey } from 'node:crypto'
 import fastifyJwt, { type JWT } from '@fastify/jwt'
 import Fastify from 'fastify'
-import { isNonEmptyString, isObject } from '../../lib/json.js'
+import { isNonEmptyString, isObject, type Json } from '../../lib/json.js'
 import { withoutStackTraces } from '../../lib/stack-traces.js'
 import { ALGORITHMS, type Algorithm } from '../options.js'
 import { ALGORITHM_BY_CURVE, fitsAlgorithm, importPublicKey, isPublicSigningJwk } from './jwk.js'
@@ -14,8 +14,8 @@ export interface SigningKey {
   readonly contentId: string
   readonly kid: string
   readonly alg: Algorithm
-  /** Whether this key signed the JWS. No claim is checked. */
-  readonly verify: (jws: string) => boolean
+  /** Returns the claims, unchecked, if this key signed the JWS. */
+  readonly verify: (jws: string) => Json | undefined
   /**
    * Set when the realm stops listing the key, which invalidates the cached tokens that the key
    * signed.
@@ -47,13 +47,12 @@ export function importSigningKey(jwk: SigningJwk, contentId: string): SigningKey
   const pem = key.export({ type: 'spki', format: 'pem' }).toString()
 
   let verifier: JWT | undefined
-  const verify = (jws: string): boolean => {
+  const verify = (jws: string): Json | undefined => {
     const jwt = (verifier ??= createVerifier(pem, jwk.alg))
     try {
-      withoutStackTraces(() => jwt.verify(jws))
-      return true
+      return withoutStackTraces(() => jwt.verify<Json>(jws))
     } catch {
-      return false
+      return undefined
     }
   }
   return { contentId, kid: jwk.kid, alg: jwk.alg, verify, removed: false }

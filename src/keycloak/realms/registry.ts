@@ -1,4 +1,3 @@
-import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
 import type { Log } from '../../lib/log.js'
 import { show } from '../../lib/show.js'
 import { withEncodedPath } from '../../lib/url.js'
@@ -19,6 +18,8 @@ import { Tenants } from './tenants.js'
 export class RealmRegistry {
   /** `undefined` without the `tenants` option. */
   readonly tenants: Tenants | undefined
+  /** Set if only one realm is trusted, so that a token's header is enough to find its key. */
+  readonly onlyKeySet: KeySet | undefined
   /** Keyed by issuer URL. */
   readonly #configured = new Map<string, Realm>()
   /**
@@ -49,6 +50,7 @@ export class RealmRegistry {
       this.#configured.set(options.issuer, createRealm(options, keySet, { settings, log }))
     }
     this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
+    this.onlyKeySet = this.hasMultipleRealms ? undefined : this.configured[0]?.keys
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`
     const tenantIssuerPatterns = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []
     this.#expectedIssuers = [...this.#configured.keys(), ...tenantIssuerPatterns]
@@ -79,26 +81,26 @@ export class RealmRegistry {
     return this.#configured.has(issuer) || this.tenants?.resolver.nameOf(issuer) !== undefined
   }
 
-  /**
-   * Returns the trusted realm for a token's `iss`, or a refusal. The result is a promise only if a
-   * tenant has to be resolved.
-   */
-  find(iss: unknown): MaybePromise<Realm | Refusal> {
-    const match =
-      typeof iss === 'string' ? (this.#findConfigured(iss) ?? this.tenants?.find(iss)) : undefined
-    return andThen(match, (realm) => realm ?? this.#refuseIssuer(iss))
+  /** Returns the realm for a token's `iss`, unless it would have to be resolved first. */
+  get(iss: unknown): Realm | undefined {
+    return typeof iss === 'string'
+      ? (this.#findConfigured(iss) ?? this.tenants?.get(iss))
+      : undefined
   }
 
-  /**
-   * Returns a realm's options without fetching a new tenant's keys. Use this for a token that can
-   * be refused without checking its signature.
-   */
-  optionsOf(iss: unknown): MaybePromise<RealmOptions | Refusal> {
-    const match =
-      typeof iss === 'string'
-        ? (this.#findConfigured(iss)?.options ?? this.tenants?.optionsOf(iss))
-        : undefined
-    return andThen(match, (options) => options ?? this.#refuseIssuer(iss))
+  /** Like `get`, but a new tenant is resolved and its keys are fetched. */
+  async find(iss: unknown): Promise<Realm> {
+    const realm = this.get(iss) ?? (typeof iss === 'string' && (await this.tenants?.add(iss)))
+    if (!realm) throw this.#refuseIssuer(iss)
+    return realm
+  }
+
+  /** Returns a realm's options without fetching a new tenant's keys. */
+  async optionsOf(iss: unknown): Promise<RealmOptions> {
+    const options =
+      this.get(iss)?.options ?? (typeof iss === 'string' && (await this.tenants?.optionsOf(iss)))
+    if (!options) throw this.#refuseIssuer(iss)
+    return options
   }
 
   /**

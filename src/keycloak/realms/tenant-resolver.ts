@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache'
 import pLimit from 'p-limit'
-import type { MaybePromise } from '../../lib/maybe-promise.js'
 import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
 import { RateLimitedLog } from '../../lib/rate-limited-log.js'
@@ -92,7 +91,7 @@ export class TenantResolver {
   }
 
   /** Resolves a name from an unverified token. Concurrent lookups of a name share one call. */
-  lookUp(name: string): MaybePromise<Resolution> {
+  async lookUp(name: string): Promise<Resolution> {
     const cached = this.#cache.get(name)
     if (cached && this.#isFresh(cached)) return cached
     let pending = this.#pendingLookups.get(name)

@@ -1,6 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
 import { LRUCache } from 'lru-cache'
-import { andThen, type MaybePromise } from '../../lib/maybe-promise.js'
 import type { Log } from '../../lib/log.js'
 import { Refusal } from '../../refusal.js'
 import { FirstFetchLimiter } from './first-fetch-limiter.js'
@@ -33,11 +32,6 @@ export interface KeyWithIssuers {
 }
 
 /**
- * `undefined` means that the issuer is not a tenant, and a refusal means that the lookup failed.
- */
-type LookupResult = Realm | Refusal | undefined
-
-/**
  * Tracks tenant realms, which are discovered from the `iss` of incoming tokens.
  *
  * Anyone can forge an `iss`, so a tenant is unverified until one of its tokens passes signature
@@ -64,7 +58,7 @@ export class Tenants {
     },
   })
   /** The `#add` calls in progress, by issuer. Concurrent requests for a tenant share one call. */
-  readonly #pendingAdds = new Map<string, Promise<LookupResult>>()
+  readonly #pendingAdds = new Map<string, Promise<Realm | undefined>>()
   /**
    * An index of the verified tenants' signing keys, by `kid` and then by `contentId`, because
    * different keys can have the same `kid`. The index is built lazily, and discarded whenever the
@@ -102,25 +96,26 @@ export class Tenants {
     return [...((this.#keysByKid ??= this.#indexByKid()).get(kid)?.values() ?? [])]
   }
 
-  /** Returns a tenant's options without fetching its keys. */
-  optionsOf(issuer: string): MaybePromise<RealmOptions | Refusal | undefined> {
-    const cachedRealm = this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
-    if (cachedRealm) return cachedRealm.options
-    const name = this.resolver.nameOf(issuer)
-    return name === undefined
-      ? undefined
-      : andThen(this.resolver.lookUp(name), ({ options }) => options)
+  /** Returns a tenant's realm if its keys have been fetched, whether or not it is verified. */
+  get(issuer: string): Realm | undefined {
+    return this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
   }
 
-  /** Returns a tenant's realm. A new tenant is first resolved, and its signing keys are fetched. */
-  find(issuer: string): MaybePromise<LookupResult> {
-    const cachedRealm = this.getVerified(issuer) ?? this.#recentlyFetched(issuer)
-    if (cachedRealm) return cachedRealm
+  /** Resolves a tenant without fetching its keys. The result is `undefined` if it is not one. */
+  async optionsOf(issuer: string): Promise<RealmOptions | undefined> {
+    const name = this.resolver.nameOf(issuer)
+    const options = name === undefined ? undefined : (await this.resolver.lookUp(name)).options
+    if (options instanceof Refusal) throw options
+    return options
+  }
+
+  /** Resolves a new tenant and fetches its keys. The result is `undefined` if it is not one. */
+  async add(issuer: string): Promise<Realm | undefined> {
     const name = this.resolver.nameOf(issuer)
     if (name === undefined) return undefined
     let pending = this.#pendingAdds.get(issuer)
     if (!pending) {
-      if (this.#pendingAdds.size >= MAX_PENDING_ADDS) return tooManyNewTenants()
+      if (this.#pendingAdds.size >= MAX_PENDING_ADDS) throw tooManyNewTenants()
       pending = this.#add(issuer, name).finally(() => this.#pendingAdds.delete(issuer))
       this.#pendingAdds.set(issuer, pending)
     }
@@ -168,9 +163,10 @@ export class Tenants {
   }
 
   /** Resolves a tenant, fetches its keys, and stores it as unverified. */
-  async #add(issuer: string, name: string): Promise<LookupResult> {
+  async #add(issuer: string, name: string): Promise<Realm | undefined> {
     const { options, resolvedAtMs } = await this.resolver.lookUp(name)
-    if (options === undefined || options instanceof Refusal) return options
+    if (options instanceof Refusal) throw options
+    if (options === undefined) return undefined
     const address = { issuers: [issuer], internalUrl: options.internalUrl ?? issuer }
     const keySet: KeySet = new KeySet(
       address,
@@ -181,7 +177,7 @@ export class Tenants {
         this.#refresher.recordAttempt(keySet, failure)
       },
     )
-    if (!(await this.#firstFetchLimiter.fetch(keySet))) return tooManyNewTenants()
+    if (!(await this.#firstFetchLimiter.fetch(keySet))) throw tooManyNewTenants()
     // During the fetch, the tenant may have been verified with an earlier key set. Keep that key
     // set, because it is the one with a refresh timer.
     const verifiedRealm = this.getVerified(issuer)

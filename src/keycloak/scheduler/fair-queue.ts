@@ -1,6 +1,6 @@
 import PQueue from 'p-queue'
 import { unsentError, type Call } from './call.js'
-import { MAX_WAIT_IN_TIMEOUTS } from './wait-budget.js'
+import { MAX_WAIT_IN_TIMEOUTS } from './deadline.js'
 
 /** This many calls of a user have the same priority, since one request may need several. */
 const CALLS_PER_TURN = 4

@@ -1,5 +1,4 @@
-import type { Refusal } from '../../refusal.js'
-import type { WaitBudget } from './wait-budget.js'
+import { abortable } from './deadline.js'
 
 export interface Demand {
   /**
@@ -23,14 +22,13 @@ export class SharedCall<T> implements Demand {
     return this.#controller.signal
   }
 
-  /** Resolves to the result, or to a 503 refusal if the request stops waiting first. */
-  async join(waitBudget: WaitBudget): Promise<T | Refusal> {
+  /** Waits for the result, until `signal` aborts. */
+  async join(signal: AbortSignal): Promise<T> {
     if (this.#waiterCount++ === 0 && this.signal.aborted) this.#controller = new AbortController()
     try {
-      return await waitBudget.wait(this.result)
+      return await abortable(this.result, signal)
     } finally {
-      const { refusal } = waitBudget
-      if (--this.#waiterCount === 0 && refusal) this.#controller.abort(refusal)
+      if (--this.#waiterCount === 0 && signal.aborted) this.#controller.abort(signal.reason)
     }
   }
 }

@@ -15,7 +15,7 @@ import {
 } from '../../realm/model/token-simulation.js'
 import type { RealmModel } from '../../realm/model/model.js'
 import { unmodelledMappersOf } from '../../realm/model/model-limits.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, resultOrRefusal } from '../../refusal.js'
 import type { PluginRegistration } from '../../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../../token/claim-checks.js'
 import { principalFrom } from '../../token/principal-from-claims.js'
@@ -170,7 +170,9 @@ export class Simulation {
     if (needsCertificate(client) && !acceptsClientCertificates(app, settings.clientCertificate)) {
       failures.set('certificate', certificateRequired())
     }
-    const principal = principalFrom(claims, this.trustedRealm.options, claims.exp, app.log)
+    const principal = resultOrRefusal(() =>
+      principalFrom(claims, this.trustedRealm.options, claims.exp, app.log),
+    )
     return {
       failures,
       facts:

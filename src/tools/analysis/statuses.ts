@@ -111,7 +111,7 @@ export class UserTokens {
     if (broadest) {
       const bestCase = this.bestCaseOf(policy, broadest)
       const aliases = Object.keys(
-        policy.namesOrganization ? (broadest.principal.organizations ?? {}) : {},
+        policy.namesOrganization ? broadest.principal.organizations : {},
       ).sort()
       const choices = (): string[] =>
         [undefined, ...aliases].flatMap((alias) => usableChoices(bestCase, broadest, alias))

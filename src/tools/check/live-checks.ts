@@ -11,7 +11,7 @@ import { messageOf, show } from '../../lib/show.js'
 import { withTimeout } from '../../lib/timeout.js'
 import { isLoopback } from '../../lib/url.js'
 import type { Settings } from '../../options.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, resultOrRefusal } from '../../refusal.js'
 import type { PluginRegistration } from '../../registration.js'
 import { decode } from '../../token/decode.js'
 import { AdminSession } from '../../freshness/watch/admin-session.js'
@@ -224,7 +224,9 @@ async function measureClockOffset(
         `${keySet.discovery?.endpoint('authorization_endpoint')}?${query.toString()}`,
       )
     ).get('location') ?? ''
-  const responseJwt = decode(new URL(location).searchParams.get('response') ?? '')
+  const responseJwt = resultOrRefusal(() =>
+    decode(new URL(location).searchParams.get('response') ?? ''),
+  )
   if (responseJwt instanceof Refusal || !isFiniteNumber(responseJwt.claims.exp)) return undefined
   return {
     aheadSeconds: offsetFromNow(responseJwt.claims.exp - DEFAULT_LOGIN_TIMEOUT_SECONDS),

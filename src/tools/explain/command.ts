@@ -5,7 +5,7 @@ import { findRoute } from '../analysis/find-route.js'
 import { isObject, isNonEmptyString } from '../../lib/json.js'
 import { show, showTime } from '../../lib/show.js'
 import { decodeText, InputError } from '../../lib/text-file.js'
-import { Refusal } from '../../refusal.js'
+import { Refusal, resultOrRefusal } from '../../refusal.js'
 import { decode } from '../../token/decode.js'
 import { parseCommandLine, type Command } from '../cli/command.js'
 import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from '../cli/target.js'
@@ -37,7 +37,7 @@ ${TARGET_HELP}`,
     const { token, scheme } = extractToken(
       positionals.length > 0 && positionals[0] !== '-' ? positionals.join(' ') : await readStdin(),
     )
-    const decoded = decode(token)
+    const decoded = resultOrRefusal(() => decode(token))
     const issuer = decoded instanceof Refusal ? undefined : decoded.claims.iss
     // An app can register the plugin more than once. Use the registration that protects the route,
     // or else one that may trust the token's issuer.

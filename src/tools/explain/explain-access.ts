@@ -2,13 +2,7 @@
 // route can have several requirements, from its `config.access`, from its `requireRole` and
 // `requireAccess` hooks, and from the `rules` option.
 import type { FastifyRequest } from 'fastify'
-import {
-  decide,
-  decideInFull,
-  type Caller,
-  type CallerFacts,
-  type Verdict,
-} from '../../access/decide.js'
+import { decide, decideInFull, type Caller, type CallerFacts } from '../../access/decide.js'
 import { describeAccess } from '../../access/describe.js'
 import { resolvePermissions } from '../../access/resolve-permissions.js'
 import {
@@ -19,7 +13,7 @@ import {
 } from '../../access/name-resolver.js'
 import { flatten, nameFunctionsIn, type Requirement } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
-import { unlessRefused, type Refusal } from '../../refusal.js'
+import { refusalOf, type Refusal } from '../../refusal.js'
 import { assumeFields } from '../analysis/conditions.js'
 import type { InspectedRoute } from '../analysis/find-route.js'
 import { toFinding, unknownFinding, type Finding } from './finding.js'
@@ -81,16 +75,16 @@ export async function explainAccess(
       assumeFields(requirement, undecidableFieldsOf, assumed),
     )
     const { permissionChecker, authenticator } = route.registration
-    // Calls Keycloak to check the requirement's permissions. The wait budget limits how long the
-    // command waits for the result.
-    const evaluateRest = (requirement: Requirement): Verdict =>
-      caller &&
-      unlessRefused(resolvePermissions(requirement, resolveName), (resolvedPermissions) =>
-        permissionChecker.check(resolvedPermissions, caller, authenticator.waitBudgetFor()),
+    async function evaluateRest(requirement: Requirement): Promise<void> {
+      if (!caller) return
+      const permissions = resolvePermissions(requirement, resolveName)
+      await authenticator.withDeadline((deadline) =>
+        permissionChecker.verify(permissions, caller, deadline),
       )
+    }
     return (
       decide(decidable, facts, resolveName) ??
-      decideInFull(decidable, { caller: facts, resolveName, evaluateRest })
+      refusalOf(decideInFull(decidable, { caller: facts, resolveName, evaluateRest }))
     )
   }
 

@@ -11,12 +11,12 @@ import type { Realm } from '../../keycloak/realms/realm.js'
 import { deepFreeze, type Json } from '../../lib/json.js'
 import { messageOf, show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
-import { Refusal, type RefusalCode } from '../../refusal.js'
+import { asRefusal, Refusal, refusalOf, resultOrRefusal, type RefusalCode } from '../../refusal.js'
 import { maxHeaderSizeOf, type PluginRegistration } from '../../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../../token/claim-checks.js'
 import { decode, type DecodedJwt } from '../../token/decode.js'
 import { principalFrom } from '../../token/principal-from-claims.js'
-import { checkAlgorithm, checkSignature } from '../../token/signature.js'
+import { checkAlgorithm, verifySignature } from '../../token/signature.js'
 import type { RealmWatch } from '../../freshness/watch/realm-watch.js'
 import { explainAccess } from './explain-access.js'
 import type { InspectedRoute } from '../analysis/find-route.js'
@@ -38,7 +38,7 @@ export interface Explanation {
 /** A principal needs an expiry time, but the access decision does not read that time. */
 const UNUSED_EXPIRY = 0
 
-const asRefusal = (result: unknown): Refusal | undefined =>
+const ifRefusal = (result: unknown): Refusal | undefined =>
   result instanceof Refusal ? result : undefined
 
 /**
@@ -57,17 +57,15 @@ export async function explain(
   const { settings, realms, authenticator, app } = registration
   // The plugin accepts DPoP only with the `resourceUrl` option.
   const usesDpop = scheme === 'DPoP' && settings.resourceUrl !== undefined
-  // `caller` is the verified token with its principal, or else a refusal. The wait budget limits
-  // how long to wait for Keycloak. There is no request to supply a DPoP proof or a client
-  // certificate, so 'assumed' tells the authenticator to treat both as valid.
-  const caller = await authenticator.fromToken(
-    { scheme, token },
-    route?.policy.needsIntrospection ?? false,
-    { waitBudget: authenticator.waitBudgetFor() },
-    'assumed',
-  )
+  // There is no request to supply a DPoP proof or a client certificate, so both count as valid.
+  const introspect = route?.policy.needsIntrospection ?? false
+  const caller = await authenticator
+    .withDeadline((deadline) =>
+      authenticator.fromToken({ scheme, token }, introspect, deadline, 'assumed'),
+    )
+    .catch(asRefusal)
   const checks: Finding[] = []
-  const decoded = decode(token)
+  const decoded = resultOrRefusal(() => decode(token))
   let certificateRefusal: Refusal | undefined
   // What the access decision reads. For a refused token, `facts` is built below from the token's
   // claims.
@@ -76,7 +74,7 @@ export async function explain(
   if (decoded instanceof Refusal) {
     checks.push(failedFinding('format', decoded))
   } else {
-    const trustedRealm = await realms.find(decoded.claims.iss)
+    const trustedRealm = await realms.find(decoded.claims.iss).catch(asRefusal)
     // If the issuer is not trusted, run the remaining checks against the first configured realm.
     // That shows whether only the host name is wrong.
     const realm = trustedRealm instanceof Refusal ? realms.configured[0] : trustedRealm
@@ -86,7 +84,7 @@ export async function explain(
       toFinding('algorithm', algorithmRefusal, 'an allowed algorithm', show(decoded.header.alg)),
       toFinding(
         'issuer',
-        asRefusal(trustedRealm),
+        ifRefusal(trustedRealm),
         show(realm?.options.issuer),
         show(decoded.claims.iss),
       ),
@@ -97,13 +95,15 @@ export async function explain(
           ? unknownFinding('signature', "by one of the realm's keys", 'not checked')
           : toFinding(
               'signature',
-              await checkSignature(decoded, realm.keys),
+              await refusalOf(verifySignature(decoded, realm.keys)),
               "by one of the realm's keys",
               'valid',
             ),
         ...checkClaims(decoded, realm, registration),
       )
-      const principal = principalFrom(decoded.claims, realm.options, UNUSED_EXPIRY, app.log)
+      const principal = resultOrRefusal(() =>
+        principalFrom(decoded.claims, realm.options, UNUSED_EXPIRY, app.log),
+      )
       if (!(principal instanceof Refusal)) facts ??= { principal, usesDpop, token: { realm } }
     }
     if (isBoundToCertificate(decoded)) {
@@ -156,7 +156,7 @@ export async function explain(
     })
   }
 
-  let refusal = asRefusal(caller) ?? certificateRefusal
+  let refusal = ifRefusal(caller) ?? certificateRefusal
   if (route) {
     const { mode, requirements } = route.policy
     const denyRefusal =

@@ -75,7 +75,7 @@ export function isInToken(need: Need, principal: Principal | undefined): boolean
   if (!principal) return false
   if ('role' in need) return principal.hasRole(roleOf(need.role))
   if ('group' in need) return principal.groups.includes(need.group)
-  return Object.entries(principal.organizations ?? {}).some(
+  return Object.entries(principal.organizations).some(
     ([alias, roles]) =>
       alias === (need.alias ?? alias) &&
       (need.roleThere === undefined || roles.includes(need.roleThere)),

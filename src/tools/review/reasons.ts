@@ -80,7 +80,7 @@ export function groundsOf(
   const mayPass = (caller: CallerFacts, requirements: readonly Requirement[]): boolean => {
     const part = preparePolicy({ ...policy, requirements })
     const assumed = status === 200 ? part.worstCase : tokens.bestCaseOf(part, caller)
-    return [undefined, ...Object.keys(caller.principal.organizations ?? {})].some((alias) =>
+    return [undefined, ...Object.keys(caller.principal.organizations)].some((alias) =>
       passes(assumed, caller, alias),
     )
   }

@@ -1,6 +1,6 @@
 import t from 'tap'
-import realmgate, { requireAccess } from '../../../src/index.js'
-import { ask, bareApp, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
+import { requireAccess } from '../../../src/index.js'
+import { ask, guardedApp, handler, lastRefusal, outcome } from '../../support/app.js'
 import { roles, startRealm } from '../../support/issuer.js'
 
 const OUTSIDE = '403 organization_missing'
@@ -195,17 +195,6 @@ t.test('a member of 007 never reaches 7, wherever the requirement is', async (t)
       outcome(app, `${path}/${org}?org=${org}`, token, { headers: { org } })
     t.equal(await visit('7', member), 'ok', path)
     for (const org of spellings) t.match(await visit(org, stranger), /^403/, `${path}/${org}`)
-  }
-})
-
-t.test('nor does a cache that responds first let 007 reach 7', async (t) => {
-  for (const stage of ['onRequest', 'preHandler']) {
-    const app = bareApp(t).addHook(stage, async (_request, reply) => reply.send('cached'))
-    await app.register(realmgate, realm.options)
-    const schema = { params: { type: 'object', properties: { org: { type: 'integer' } } } }
-    app.get('/:org', { schema, config: { access: { organization: { alias } } } }, handler)
-    t.equal(await outcome(app, '/007', realm.token({ organization: ['007'] })), OUTSIDE, stage)
-    t.equal(await outcome(app, '/7', realm.token({ organization: ['7'] })), 'ok', stage)
   }
 })
 

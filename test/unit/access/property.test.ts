@@ -215,6 +215,11 @@ function listedAccess(route, method, given) {
 }
 const hookAccess = (route) => route.scopes.flatMap(({ hook }) => (hook ? { role: hook[1] } : []))
 // What an early answer is known to get past: a guard that is wrapped before we could see it.
+/** A cache that answers before such a requirement is refused, whoever calls. */
+const readsRequest = ({ check, organization, permissions = [], anyOf = [] }) =>
+  [check, organization?.alias, ...permissions.map(({ resource }) => resource)].some(
+    (each) => typeof each === 'function',
+  ) || anyOf.some(readsRequest)
 const hiddenFromEarlyAnswers = (route, { tracer }) =>
   tracer === 'after' && route.scopes.some(({ hook }) => hook)
 
@@ -458,7 +463,11 @@ t.test(
                   target && hiddenFromEarlyAnswers(target, given)
                     ? admits(listedAccess(target, method, given), caller)
                     : target && allows(target, caller)
-                if (statusCode >= 500 || (target ? !mayLeave : allows(route, caller))) {
+                const mustLeave =
+                  allows(route, caller) &&
+                  !listedAccess(route, method, given).some(readsRequest) &&
+                  !(route.byCheck && (route.guard || route.access?.role))
+                if (statusCode >= 500 || (target ? !mayLeave : mustLeave)) {
                   throw new Error(
                     `the cache's ${method} ${url} as ${JSON.stringify(caller.roles ?? caller.bad)} gave ${statusCode}`,
                   )

@@ -43,9 +43,8 @@ app.get<{ Params: ById }>(
       },
     },
   },
-  async (request) => request.requirePrincipal().organizations?.acme?.includes('ADMIN'),
+  async (request) => request.requirePrincipal().organizations.acme?.includes('ADMIN'),
 )
 const cast: Requirement = { check: (_principal, request) => (request.params as ById).id === 1 }
 export const called = (principal: Principal, request: FastifyRequest) =>
   cast.check?.(principal, request)
-export const built = (rest: Omit<Principal, 'organizations'>): Principal => rest

@@ -228,12 +228,13 @@ t.test(
     const token = realm.token(ann, { lightweight: true })
     const named = (index) => `/named?name=${String(index).padEnd(255, '.')}`
     const count = 10_000
+    await ask(named(0), token)
     for (let from = 0; from < count; from += 1000) {
-      await time.until(times(1000, (index) => outcome(app, named(from + index), token)))
+      await time.until(times(1000, (index) => outcome(app, named(from + index + 1), token)))
     }
     t.same(
-      [await ask(named(count - 1), token), calls(), await ask(named(0), token), calls()],
-      [MISSING, count, MISSING, count + 1],
+      [await ask(named(count), token), calls(), await ask(named(0), token), calls()],
+      [MISSING, count + 1, MISSING, count + 2],
     )
     t.equal(server.count('introspect'), 1)
   },

@@ -227,6 +227,26 @@ t.test('mayCall tells routes apart by version and host, and never guesses', asyn
   }
 })
 
+t.test('mayCall reads a URL as the router does, with semicolons and rewriteUrl', async (t) => {
+  const rewriteUrl = ({ url }) => url.replace(/^\/old\//, '/admin/')
+  for (const options of [{ rewriteUrl }, { routerOptions: { useSemicolonDelimiter: true } }, {}]) {
+    const app = bareApp(t, options)
+    await app.register(realmgate, realm.options)
+    const admins = { preHandler: requireRole('ADMIN') }
+    app.get('/may', OPEN, mayCallRoute).get('/:page', handler).get('/admin', admins, handler)
+    app.get('/old/:id', handler).get('/admin/:id', admins, handler)
+    const token = realm.token(realm.user())
+    for (const path of ['/admin;x=1', '/about;x=1', '/old/7']) {
+      const isAdmitted = (await outcome(app, path, token)) === 'ok'
+      t.equal(
+        await mayCall(app, `GET ${path}`, token),
+        isAdmitted,
+        `${Object.keys(options)} ${path}`,
+      )
+    }
+  }
+})
+
 t.test('both throw the 503 when Keycloak cannot tell, and a mistake as an error', async (t) => {
   const app = await guardedApp(t, realm.options, (app) => {
     app

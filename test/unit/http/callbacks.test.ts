@@ -29,10 +29,8 @@ t.test(
         app.setErrorHandler(
           async (error, _request, reply) => (errors.push(error), reply.code(502).send()),
         )
-        const cache = async (_request, reply) => reply.send('cached')
         app.get('/config', { config: { access: { check } } }, handler)
         app.get('/guard', { preHandler: requireAccess({ check }) }, handler)
-        app.get('/cached', { preHandler: [cache, requireAccess({ check })] }, handler)
         app.get(
           '/no-choice',
           { config: { access: { anyOf: [{ acr: ['gold'] }, { check }] } } },
@@ -45,7 +43,7 @@ t.test(
         )
         app.get('/can', (request) => request.realmgate.can({ check }))
       })
-      for (const path of ['/config', '/guard', '/cached', '/no-choice']) {
+      for (const path of ['/config', '/guard', '/no-choice']) {
         t.same(
           [await outcome(app, path, token), codes.at(-1)],
           ['502', 'check_failed'],
@@ -56,7 +54,7 @@ t.test(
       errors.push(await app.realmgate.follow(token, { access: { check } }).catch((error) => error))
       const isOwnError = (error) =>
         how.includes('nothing') ? /a check function threw/.test(error.message) : error === outage
-      t.same(errors.map(isOwnError), Array(6).fill(true), how)
+      t.same(errors.map(isOwnError), Array(5).fill(true), how)
       t.equal(await outcome(app, '/choice', token), 'ok', 'another choice may still admit')
     }
   },

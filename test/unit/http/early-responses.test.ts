@@ -48,27 +48,33 @@ const ANSWERS = {
   'raw pipe': (reply) =>
     Readable.from(['of ', 'ann']).pipe(reply.hijack().raw.writeHead(200, SECRET)),
 }
-const PLACES = {
-  'config.access': (scope) => scope.get('/users/:id', { config: { access: isOwner } }, handler),
-  'a guard': (scope) => scope.get('/users/:id', { preHandler: requireAccess(isOwner) }, handler),
+const placesOf = (access) => ({
+  'config.access': (scope) => scope.get('/users/:id', { config: { access } }, handler),
+  'a guard': (scope) => scope.get('/users/:id', { preHandler: requireAccess(access) }, handler),
   "a scope's guard": (scope) =>
-    scope.addHook('preHandler', requireAccess(isOwner)).get('/users/:id', handler),
+    scope.addHook('preHandler', requireAccess(access)).get('/users/:id', handler),
+})
+const PLACES = placesOf(isOwner)
+const STAGES = ['onRequest', 'preValidation', 'preHandler']
+
+async function behindCache(t, stage, declare) {
+  const decisions = []
+  const app = bareApp(t)
+  await app.register(cors)
+  app.addHook(stage, (request, reply) => void ANSWERS[request.query.how](reply))
+  await app.register(realmgate, {
+    ...realm.options,
+    onDecision: ({ allowed }) => decisions.push(allowed),
+  })
+  return { app, decisions, get: await listening(app.register(async (scope) => declare(scope))) }
 }
 
-for (const [place, declare] of Object.entries(PLACES)) {
-  t.test(`no answer of a cache leaves before the check in ${place} has passed`, async (t) => {
-    for (const stage of ['onRequest', 'preValidation', 'preHandler']) {
-      const decisions = []
-      const app = bareApp(t)
-      await app.register(cors)
-      app.addHook(stage, (request, reply) => void ANSWERS[request.query.how](reply))
-      await app.register(realmgate, {
-        ...realm.options,
-        onDecision: ({ allowed }) => decisions.push(allowed),
-      })
-      const get = await listening(app.register(async (scope) => declare(scope)))
+for (const [place, declare] of Object.entries(placesOf({ role: 'ADMIN' }))) {
+  t.test(`a cache before a role in ${place} answers only those who have it`, async (t) => {
+    for (const stage of STAGES) {
+      const { app, decisions, get } = await behindCache(t, stage, declare)
       for (const how of Object.keys(ANSWERS)) {
-        const own = await get(`/users/ann?how=${how}`, ann)
+        const own = await get(`/users/ann?how=${how}`, admin)
         t.same(
           [own.headers.get('x-secret'), await own.text(), decisions.at(-1)],
           ['of ann', own.ok ? 'of ann' : '', true],
@@ -77,21 +83,53 @@ for (const [place, declare] of Object.entries(PLACES)) {
         const other = await get(`/users/ann?how=${how}`, bob)
         t.same(
           [other.status, (await other.json()).code, decisions.at(-1)],
-          [403, 'access_denied', false],
+          [403, 'role_missing', false],
         )
         t.same(
-          [
-            other.headers.get('x-secret'),
-            other.headers.get('location'),
-            other.headers.get('access-control-allow-origin'),
-          ],
+          ['x-secret', 'location', 'access-control-allow-origin'].map((name) =>
+            other.headers.get(name),
+          ),
           [null, null, '*'],
         )
       }
-      t.match([lastRefusal(app).hint, app.handled.length], [/such as a cache/, 0])
+      t.same(app.handled, [])
     }
   })
 }
+
+for (const [name, requirementWith] of Object.entries({
+  check: (read) => ({ check: () => read() && true }),
+  alias: (read) => ({ anyOf: [{ role: 'ADMIN' }, { organization: { alias: read } }] }),
+})) {
+  t.test(
+    `a cache before a requirement's ${name} is refused, and that never runs out of order`,
+    async (t) => {
+      const read = () => t.fail('it ran without what a later hook would have loaded')
+      for (const [place, declare] of Object.entries(placesOf(requirementWith(read)))) {
+        for (const stage of STAGES) {
+          const { app, get } = await behindCache(t, stage, declare)
+          for (const how of Object.keys(ANSWERS)) {
+            const { status, headers } = await get(`/users/ann?how=${how}`, admin)
+            t.same([status, headers.get('x-secret')], [403, null], `${place} ${stage} ${how}`)
+          }
+          t.match(lastRefusal(app).hint, /such as a cache.* after the guard/)
+        }
+      }
+    },
+  )
+}
+
+t.test('a cache that comes after a check answers those whom the check admits', async (t) => {
+  const cache = async (_request, reply) => reply.send('cached')
+  const app = await guardedApp(t, realm.options, (app) => {
+    app.get('/guard/:id', { preHandler: [requireAccess(isOwner), cache] }, handler)
+    app.get('/config/:id', { config: { access: isOwner }, preHandler: cache }, handler)
+  })
+  for (const path of ['/guard/ann', '/config/ann']) {
+    t.equal((await ask(app, path, ann)).body, 'cached', path)
+    t.equal(await outcome(app, path, bob), '403 access_denied', path)
+  }
+})
 
 t.test(
   'a cache in onRequest, such as that of @fastify/caching, answers only those whom the route admits',
@@ -125,17 +163,15 @@ t.test(
   'while its answer waits, an async hook that does not return the reply still ends the request',
   async (t) => {
     const app = bareApp(t).addHook(
-      'preHandler',
+      'onRequest',
       async (_request, reply) => void reply.send('cached'),
     )
-    await app.register(realmgate, realm.options)
-    const slow = {
-      check: (principal, request) => sleep(20).then(() => isOwner.check(principal, request)),
-    }
-    app.get('/users/:id', { config: { access: slow } }, handler)
+    const slowFetch = (...args) => sleep(20).then(() => fetch(...args))
+    await app.register(realmgate, { ...realm.options, fetch: slowFetch })
+    app.get('/', { preHandler: requireRole('ADMIN') }, handler)
     t.same(
-      [(await ask(app, '/users/ann', ann)).body, await outcome(app, '/users/ann', bob)],
-      ['cached', '403 access_denied'],
+      [(await ask(app, '/', admin)).body, await outcome(app, '/', bob)],
+      ['cached', '403 role_missing'],
     )
     await sleep(50)
     t.same([app.handled, app.logs.filter(({ level }) => level > 30)], [[], []])
@@ -506,64 +542,6 @@ t.test(
       }),
     )
     t.same([await outcome(app, '/'), await outcome(app, 'OPTIONS /')], ['302', 'ok'])
-  },
-)
-
-t.test(
-  'a check that runs for an early answer sees validated values, and never a request without its body',
-  async (t) => {
-    const app = bareApp(t).addHook('onRequest', async (_request, reply) => reply.send('cached'))
-    await app.register(realmgate, realm.options)
-    const options = {
-      schema: { params: { type: 'object', properties: { id: { type: 'integer' } } } },
-      config: {
-        access: { check: (_principal, { params, body }) => params.id !== 7 && !body?.forbidden },
-      },
-    }
-    app.all('/own/:id', options, handler).get(
-      '/other/:id',
-      {
-        ...options,
-        validatorCompiler:
-          () =>
-          ({ id }) => ({ value: { id: Number(id) } }),
-      },
-      handler,
-    )
-    t.equal(await outcome(app, '/own/8', ann), 'ok')
-    for (const [route, more] of [
-      ['/own/7'],
-      ['/own/x'],
-      ['/other/7'],
-      ['POST /own/8', { payload: { forbidden: true } }],
-    ]) {
-      t.equal(await outcome(app, route, ann, more), '403 access_denied', route)
-    }
-  },
-)
-
-t.test(
-  "another library's validator is heeded before Fastify has run it, and not run again afterwards",
-  async (t) => {
-    const validatorCompiler =
-      () =>
-      ({ id }) =>
-        typeof id === 'string' && id !== 'bad'
-          ? { value: { id: Number(id) } }
-          : { value: { id }, error: new Error('no') }
-    const options = {
-      schema: { params: {} },
-      validatorCompiler,
-      config: { access: { check: () => true } },
-    }
-    for (const [stage, path, expected] of [
-      ['preHandler', '/7', 'ok'],
-      ['onRequest', '/bad', '403 access_denied'],
-    ]) {
-      const app = bareApp(t).addHook(stage, async (_request, reply) => reply.send('cached'))
-      await app.register(realmgate, realm.options)
-      t.equal(await outcome(app.get('/:id', options, handler), path, ann), expected)
-    }
   },
 )
 

@@ -115,7 +115,7 @@ t.test('refused tokens cost at most one check, and never evict a good one', asyn
   t.equal(await checksFor(app, lookalikes), 9)
   t.equal(await checksFor(app, await times(9, () => realm.token({ aud: 'other' }))), 9)
   t.equal(await checksFor(app, await times(9, (index) => `junk${index}`)), 0)
-  t.equal(await checksFor(app, await times(9, () => realm.token({ exp: 1_000_000_000 }))), 0)
+  t.equal(await checksFor(app, await times(9, () => realm.token({ exp: 1_000_000_000 }))), 9)
   t.equal(await checksFor(app, good), 0)
 })
 

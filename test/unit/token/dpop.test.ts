@@ -324,8 +324,8 @@ t.test(
   },
 )
 
-t.test('a proof may have base64 padding', async (t) => {
-  t.equal(await call(`${await key.proof(`${API}/orders`, bound)}==`), 'ok')
+t.test('a proof with base64 padding is not a JWT', async (t) => {
+  t.equal(await call(`${await key.proof(`${API}/orders`, bound)}==`), '401 proof_invalid')
 })
 
 t.test("only the members of the key's own type are kept from a proof", async (t) => {

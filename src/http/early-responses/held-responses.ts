@@ -1,9 +1,55 @@
+// Holds a response back until `decision` settles, and replaces it if that is a refusal.
 import { STATUS_CODES } from 'node:http'
+import { Readable } from 'node:stream'
+import { setImmediate as nextEventLoopTick } from 'node:timers/promises'
 import type { FastifyReply } from 'fastify'
-import type { Refusal } from '../../refusal.js'
+import { errorFor, refusalOf, type Refusal } from '../../refusal.js'
 import { setChallenge, type ChallengeSetup } from '../challenge.js'
-import { discardResponse, type EarlyResponse } from './early-responses.js'
 import { headerOf } from '../fastify/raw-headers.js'
+
+/**
+ * Headers that other plugins add to every response, and that a refusal keeps. Any other header is
+ * removed, because it may belong to the withheld response.
+ */
+const GENERAL_HEADER =
+  /^(access-control-|cross-origin-|(x-)?ratelimit-|(vary|connection|strict-transport-security|content-security-policy|referrer-policy|x-content-type-options|x-frame-options)$)/
+
+export interface EarlyResponse {
+  /** The HTTP status code. */
+  readonly status: number
+  readonly isEmpty: boolean
+  readonly location: () => unknown
+}
+
+function discardResponse(reply: FastifyReply, payload?: unknown): void {
+  for (const name of Object.keys(reply.getHeaders())) {
+    if (GENERAL_HEADER.test(name)) continue
+    reply.removeHeader(name)
+    // Fastify 5.10 leaves the header on the raw response.
+    if (!reply.raw.headersSent) reply.raw.removeHeader(name)
+  }
+  if (payload instanceof Readable) payload.destroy()
+}
+
+/**
+ * Holds a response that a hook has sent with `reply.send`, and throws the refusal if there is one.
+ * Meanwhile `reply.sent` must be true, or Fastify would continue to the handler.
+ */
+export async function holdResponse(
+  reply: FastifyReply,
+  payload: unknown,
+  decision: Promise<void>,
+): Promise<void> {
+  Object.defineProperty(reply, 'sent', { value: true, configurable: true })
+  // Wait at least one event-loop tick, so that an async hook can settle and Fastify reads
+  // `reply.sent` while it is still overridden.
+  const [refusal] = await Promise.all([refusalOf(decision), nextEventLoopTick()]).finally(() =>
+    Reflect.deleteProperty(reply, 'sent'),
+  )
+  if (!refusal) return
+  discardResponse(reply, payload)
+  throw errorFor(refusal)
+}
 
 type WriteName = 'writeHead' | 'flushHeaders' | 'write' | 'end'
 type Writes = Record<WriteName, (this: unknown, ...args: unknown[]) => unknown>
@@ -19,7 +65,7 @@ type Writes = Record<WriteName, (this: unknown, ...args: unknown[]) => unknown>
 export function holdRawResponse(
   reply: FastifyReply,
   setup: ChallengeSetup,
-  authorize: (response: EarlyResponse) => Promise<Refusal | undefined> | undefined,
+  authorize: (response: EarlyResponse) => Promise<void> | undefined,
 ): void {
   const { raw } = reply
   const methods = raw as unknown as Writes
@@ -52,13 +98,17 @@ export function holdRawResponse(
   function intercept(name: WriteName, args: unknown[]): unknown {
     if (state === 'unchecked') {
       const status = name === 'writeHead' ? Number(args[0]) : raw.statusCode
-      const verdict = authorize({
+      const decision = authorize({
         status,
         isEmpty: status === 204 || (name === 'end' && !args[0]),
         location: () => headerOf(raw, name === 'writeHead' ? args : [], 'location'),
       })
-      state = verdict ? 'holding' : 'open'
-      verdict?.then(release).catch((error: Error) => raw.destroy(error))
+      state = decision ? 'holding' : 'open'
+      if (decision) {
+        refusalOf(decision)
+          .then(release)
+          .catch((error: Error) => raw.destroy(error))
+      }
     }
     if (state === 'open') return originals[name].apply(raw, args)
     if (state === 'holding') bufferedWrites.push([name, args])
