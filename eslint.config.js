@@ -106,7 +106,7 @@ export default defineConfig(
     },
   },
   forbidImports('test/unit', [...SERVER_HELPERS, ...RELEASE_HELPERS], 'integration or release'),
-  forbidImports('test/integration', RELEASE_HELPERS, 'release'),
+  forbidImports('test/{demo,integration}', RELEASE_HELPERS, 'release'),
   {
     files: ['examples/*/src/**/*.ts'],
     rules: {

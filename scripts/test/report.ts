@@ -1,4 +1,4 @@
-// `npm run test:report`: adds up the saved results of `npm test` and `npm run test:release`, so run
+// `npm run test:report`: adds up the saved results of all three suites, so run
 // those first. The report fails if a test file has not run. Some code blocks in the docs must be
 // run by a test. The report also fails for each such block that no passing test file used.
 import { BLOCKS, mustBeRun } from '../../test/support/docs.js'

@@ -21,7 +21,7 @@ import {
 } from './results.js'
 import { compileTests, runFile } from './run-file.js'
 
-const DEFAULT_FOLDERS = ['test/unit', 'test/integration']
+const DEFAULT_FOLDERS = ['test/unit', 'test/demo']
 /** The tests in these folders start a Keycloak themselves. */
 const FOLDERS_WITH_OWN_KEYCLOAK = ['test/release/own-keycloak']
 const FOLDERS_WITHOUT_KEYCLOAK = [

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { FastifyInstance } from 'fastify'
 import { withTimeout } from '../lib/timeout.js'
 
@@ -12,12 +13,11 @@ const PRE_CLOSE_SHARE = 0.8
  */
 export class BackgroundWork {
   readonly #pending = new Set<Promise<unknown>>()
-  /** The functions that end the current calls of `sleep`. */
-  readonly #wakers = new Set<() => void>()
-  #isClosing = false
+  readonly #closing = new AbortController()
 
   /** Makes `app.close()` wait for the tracked work, for at most `maxWaitSeconds`. */
   constructor(app: FastifyInstance, maxWaitSeconds: number) {
+    setMaxListeners(0, this.closing)
     const { pluginTimeout = 0 } = app.initialConfig
     const preCloseSeconds =
       pluginTimeout > 0
@@ -38,8 +38,9 @@ export class BackgroundWork {
     })
   }
 
-  get isClosing(): boolean {
-    return this.#isClosing
+  /** Aborts when the app starts to close. */
+  get closing(): AbortSignal {
+    return this.#closing.signal
   }
 
   /** Returns `work`. A rejection is left to the caller, who may ignore it. */
@@ -50,24 +51,9 @@ export class BackgroundWork {
     return work
   }
 
-  /** Waits for `ms`, or until the app starts to close. It does not keep the process alive. */
-  async sleep(ms: number): Promise<void> {
-    if (this.#isClosing) return
-    await new Promise<void>((resolve) => {
-      const wake = (): void => {
-        clearTimeout(timer)
-        this.#wakers.delete(wake)
-        resolve()
-      }
-      const timer = setTimeout(wake, ms).unref()
-      this.#wakers.add(wake)
-    })
-  }
-
   /** Returns whether all work has finished within `seconds`. */
   async #drain(seconds: number): Promise<boolean> {
-    this.#isClosing = true
-    for (const wake of this.#wakers) wake()
+    this.#closing.abort()
     await withTimeout(seconds, async () => {
       while (this.#pending.size > 0) await Promise.allSettled(this.#pending)
     }).catch(() => undefined)

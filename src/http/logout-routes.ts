@@ -3,6 +3,7 @@
 // that is signed with a realm's signing key. In this file, "key" always means such a key.
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { ConstantBackoff, handleWhen, retry } from 'cockatiel'
 import {
   errorCodes,
   type FastifyInstance,
@@ -12,7 +13,7 @@ import {
 } from 'fastify'
 import type { KeycloakSettings } from '../keycloak/options.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
-import { Refusal, refusalOf } from '../refusal.js'
+import { isUnavailable, Refusal, refusalOf } from '../refusal.js'
 import {
   readAdminPush,
   readLogoutToken,
@@ -90,8 +91,8 @@ function createEndpoints({ realms, settings }: LogoutRouteDeps): Map<string, End
   ])
 }
 
-const isKeyUnavailable = (refusal: Refusal | undefined): boolean =>
-  refusal?.code === 'key_unknown' || refusal?.code === 'issuer_unavailable'
+const isKeyUnavailable = (error: unknown): boolean =>
+  error instanceof Refusal && (error.code === 'key_unknown' || error.code === 'issuer_unavailable')
 
 async function readBody(raw: IncomingMessage): Promise<string> {
   const chunks: Buffer[] = []
@@ -131,28 +132,26 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
   }
 
   /**
-   * Retries an event whose signing key is not available yet, because Keycloak never resends an
-   * event. There is always at least one retry, after the key cooldown. Retries continue for
-   * `keyTimeoutMs` while the key is unknown, or for `outageTimeoutMs` while Keycloak is
-   * unavailable.
+   * Keycloak never resends an event, so one whose signing key is not available yet is retried: once
+   * after the key cooldown, and then for `keyTimeoutMs` while the key is unknown, or for
+   * `outageTimeoutMs` while Keycloak is unavailable.
    */
-  async function retry(
-    attempt: () => Promise<Refusal | undefined>,
+  async function retryLater(
+    attempt: () => Promise<void>,
     keyTimeoutMs: number,
     outageTimeoutMs: number,
   ): Promise<Refusal | undefined> {
-    let refusal: Refusal | undefined
+    await sleep(retryDelayMs, undefined, { ref: false })
     let waitedMs = 0
-    do {
-      await sleep(retryDelayMs, undefined, { ref: false })
-      waitedMs += retryDelayMs
-      refusal = await attempt()
-    } while (
-      isKeyUnavailable(refusal) &&
+    const shouldRetry = (error: unknown): boolean =>
+      isKeyUnavailable(error) &&
       !closed &&
-      waitedMs < (refusal?.statusCode === 503 ? outageTimeoutMs : keyTimeoutMs)
-    )
-    return refusal
+      (waitedMs += retryDelayMs) < (isUnavailable(error) ? outageTimeoutMs : keyTimeoutMs)
+    const policy = retry(handleWhen(shouldRetry), {
+      maxAttempts: Infinity,
+      backoff: new ConstantBackoff(retryDelayMs),
+    })
+    return refusalOf(policy.dangerouslyUnref().execute(attempt))
   }
 
   /** Reads, verifies and applies an event. Returns the refusal, or `undefined` on success. */
@@ -163,17 +162,16 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
     const { log, params, routeOptions } = request
     const body = await readBody(request.raw)
     const { tenant } = params as { tenant?: string }
-    const attempt = (): Promise<Refusal | undefined> =>
-      refusalOf(read(body, tenant).then((events) => apply(events, log)))
+    const attempt = async (): Promise<void> => apply(await read(body, tenant), log)
     const logDropped = (error: unknown): void =>
       log.error(
         { route: routeOptions.url, err: error },
         'realmgate: a logout event could not be verified in time, and is dropped',
       )
-    let refusal = await attempt()
+    let refusal = await refusalOf(attempt())
     if (isKeyUnavailable(refusal) && backgroundRetries < MAX_BACKGROUND_RETRIES) {
       backgroundRetries++
-      void retry(attempt, keyTimeoutMs, OUTAGE_TIMEOUT_MS)
+      void retryLater(attempt, keyTimeoutMs, OUTAGE_TIMEOUT_MS)
         .then(
           (lastRefusal) => lastRefusal?.statusCode === 503 && logDropped(lastRefusal),
           logDropped,
@@ -182,7 +180,7 @@ export async function logoutRoutes(app: FastifyInstance, deps: LogoutRouteDeps):
     } else if (isKeyUnavailable(refusal)) {
       // Anyone can fill the background retry slots with junk. When they are full, an event still
       // gets one retry, while its request stays open.
-      refusal = await retry(attempt, SINGLE_RETRY, SINGLE_RETRY)
+      refusal = await retryLater(attempt, SINGLE_RETRY, SINGLE_RETRY)
       if (refusal?.statusCode === 503) logDropped(refusal)
     }
     if (refusal) {

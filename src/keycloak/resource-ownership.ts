@@ -9,7 +9,8 @@ import type { Realm } from './realms/realm.js'
 import type { Send } from './scheduler/call.js'
 import type { Scheduler } from './scheduler/scheduler.js'
 import { SingleFlight } from './scheduler/single-flight.js'
-import { fetchServiceToken, unverifiedClaimsOf, type ServiceToken } from './service-token.js'
+import { fetchServiceToken, ServiceSession, type ServiceToken } from './service-session.js'
+import { endpointOf, unverifiedClaimsOf } from './token-request.js'
 import { CallError, fetchJson, hintOf, isOutage, StatusError } from './transport.js'
 
 const MAX_CACHED_BYTES = 4 * 1024 * 1024
@@ -42,8 +43,7 @@ export class OwnershipChecker {
     maxSize: MAX_CACHED_BYTES,
     sizeCalculation: (_value, key) => ENTRY_OVERHEAD_BYTES + key.length,
   })
-  /** The access tokens of the `introspection` client's service account. */
-  readonly #serviceTokens = new WeakMap<Realm, ServiceToken>()
+  readonly #sessions = new WeakMap<Realm, ServiceSession>()
   readonly #serviceTokenCalls = new SingleFlight<ServiceToken>()
 
   constructor(fetcher: Fetch | undefined, scheduler: Scheduler) {
@@ -91,25 +91,21 @@ export class OwnershipChecker {
   }
 
   /** Returns the id of the API's resource called `name`, or `undefined` if the API has none. */
-  async #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
-    const cachedToken = this.#serviceTokens.get(realm)
-    try {
-      if (cachedToken && !cachedToken.needsRenewal()) {
-        return await this.#queryResourceId(realm, name, cachedToken, send)
-      }
-    } catch (error) {
-      // Keycloak's "Sign out all" also revokes the cached service token, so retry with a new token.
-      if (!(error instanceof StatusError) || isOutage(error)) throw error
-    }
+  #findApiResourceId(realm: Realm, name: string, send: Send): Promise<string | undefined> {
+    const session = this.#sessions.get(realm) ?? new ServiceSession()
+    this.#sessions.set(realm, session)
     // All users share this call, and `send` would count it against the request's user.
-    const { result } = this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
-      this.#scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>
-        fetchServiceToken(realm, signal),
-      ),
+    const signIn = (): Promise<ServiceToken> =>
+      this.#serviceTokenCalls.getOrStart(realm.options.issuer, () =>
+        this.#scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>
+          fetchServiceToken(endpointOf(realm, signal)),
+        ),
+      ).result
+    const mayBeTokenProblem = (error: unknown): boolean =>
+      error instanceof StatusError && !isOutage(error)
+    return session.use({ signIn, mayBeTokenProblem }, (token) =>
+      this.#queryResourceId(realm, name, token, send),
     )
-    const token = await result
-    this.#serviceTokens.set(realm, token)
-    return this.#queryResourceId(realm, name, token, send)
   }
 
   async #queryResourceId(

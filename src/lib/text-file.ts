@@ -9,12 +9,10 @@ import { messageOf } from './show.js'
 export class InputError extends Error {}
 
 const MEBIBYTE = 1024 * 1024
-const ZIP_SIGNATURE = 'PK\x03\x04'
+/** Windows PowerShell writes UTF-16. */
+const ENCODING_BY_MARK: Record<string, string> = { fffe: 'utf-16le', feff: 'utf-16be' }
 
-/**
- * Reads a file that the user supplied; all such files are read through this function. It accepts
- * UTF-8 or UTF-16, with or without a byte-order mark, and any line ending.
- */
+/** Reads a file that the user has supplied. */
 export function readTextFile(path: string, maxMebibytes: number): string {
   let bytes: Buffer
   try {
@@ -40,33 +38,19 @@ export function readTextFile(path: string, maxMebibytes: number): string {
 }
 
 /**
- * Decodes UTF-8 or UTF-16, removes any byte-order mark, and converts line endings to `\n`. `name`
- * identifies the input in error messages.
+ * Decodes UTF-8, or whatever a byte-order mark names, and converts line endings to `\n`. `name`
+ * identifies the input in the error.
  */
 export function decodeText(bytes: Buffer, name: string): string {
-  const [first, second] = bytes
-  const isGzip = first === 0x1f && second === 0x8b
-  if (isGzip || bytes.subarray(0, 4).equals(Buffer.from(ZIP_SIGNATURE))) {
-    throw new InputError(`${name} is compressed: unpack it first`)
-  }
-  // The supported files start with an ASCII character. Without a byte-order mark, the position of
-  // that character's zero byte therefore reveals the UTF-16 byte order.
-  const isUtf16le = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0)
-  const isUtf16be = (first === 0xfe && second === 0xff) || first === 0
-  const encoding = isUtf16le ? 'utf-16le' : isUtf16be ? 'utf-16be' : 'utf-8'
-  let text: string
+  const decoder = new TextDecoder(ENCODING_BY_MARK[bytes.toString('hex', 0, 2)], { fatal: true })
   try {
-    text = new TextDecoder(encoding, { fatal: true }).decode(bytes)
+    // UTF-16 without its mark is valid UTF-8, with a NUL after each letter.
+    const text = decoder.decode(bytes)
+    if (!text.includes('\0')) return text.replace(/\r\n?/g, '\n')
   } catch {
-    // Find the line of the first invalid byte, which a lenient decoder replaces with U+FFFD.
-    const lossyText = new TextDecoder(encoding).decode(bytes)
-    const line = lossyText.slice(0, lossyText.indexOf('\uFFFD')).split('\n').length
-    throw new InputError(
-      `${name}, line ${line}: not valid ${encoding.toUpperCase()}. Save the file as UTF-8`,
-    )
+    // The error below names the cause.
   }
-  if (text.includes('\0')) {
-    throw new InputError(`${name} is not UTF-8 or UTF-16 text. Save the file as UTF-8`)
-  }
-  return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n')
+  throw new InputError(
+    `${name} is not UTF-8 text. Unpack it if it is compressed, or save it as UTF-8`,
+  )
 }

@@ -1,3 +1,5 @@
+import { unescape } from 'node:querystring'
+
 const HTTP_URL_START = /^https?:\/\/[^/]/
 /**
  * Matches three things: whitespace other than a space; the characters `?`, `#`, `"` and `\`; and a
@@ -36,3 +38,7 @@ export function withEncodedPath(url: string): string {
 
 export const isLoopback = (url: string): boolean =>
   /^(localhost|.+\.localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(url).hostname)
+
+/** Returns the name in a realm's URL, or `''` if that is not a URL of Keycloak. */
+export const realmNameOf = (url: string): string =>
+  unescape(/\/realms\/([^/]+)$/.exec(url)?.[1] ?? '')

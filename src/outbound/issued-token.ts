@@ -1,16 +1,12 @@
 // A token that Keycloak has issued to this API, for a call to another API.
 import * as v from 'valibot'
 import { ADMIN_SCOPE } from '../keycloak/admin-scopes.js'
-import type { KeycloakClient } from '../keycloak/client/client.js'
-import { tokenEndpointOf, type Realm } from '../keycloak/realms/realm.js'
-import { CallError, NOT_KEYCLOAK_HINT } from '../keycloak/transport.js'
-import { isFiniteNumber, isNonEmptyString, type Json } from '../lib/json.js'
+import type { TokenResponse } from '../keycloak/token-request.js'
+import type { Json } from '../lib/json.js'
 import { scopeToken } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import { Refusal } from '../refusal.js'
 
-/** The lifetime that is assumed if the response has no `expires_in`. */
-const DEFAULT_LIFETIME_SECONDS = 60
 /** A cached token is handed out until this long before it expires, so that the call can use it. */
 const MARGIN_SECONDS = 30
 /** A short-lived token has this share of its lifetime as its margin. */
@@ -49,19 +45,13 @@ export const scopesSchema = v.optional(
 export const toScopeParameter = (scopes: readonly string[]): string =>
   [...new Set(scopes)].sort().join(' ')
 
-export async function requestToken(
-  realm: Realm,
-  client: KeycloakClient,
-  { scope, ...form }: Record<string, string>,
-  signal: AbortSignal,
-): Promise<IssuedToken> {
-  const url = tokenEndpointOf(realm)
-  const requestedAtMs = Date.now()
-  const response = await client.postForObject(url, { ...form, ...(scope && { scope }) }, signal)
-  const { access_token: text, expires_in: expiresIn } = response
-  if (!isNonEmptyString(text)) throw new CallError(url, 'did not return a token', NOT_KEYCLOAK_HINT)
+export function toIssuedToken({
+  text,
+  lifetimeSeconds,
+  requestedAtMs,
+}: TokenResponse): IssuedToken {
   // Keycloak counts the lifetime from the start of the current second.
-  const lifetime = (isFiniteNumber(expiresIn) ? expiresIn : DEFAULT_LIFETIME_SECONDS) - 1
+  const lifetime = lifetimeSeconds - 1
   const margin = Math.min(MARGIN_SECONDS, lifetime * MAX_MARGIN_SHARE)
   return {
     text,

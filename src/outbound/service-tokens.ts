@@ -10,7 +10,7 @@ import type { RealmRegistry } from '../keycloak/realms/registry.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { SingleFlight, type SharedCall } from '../keycloak/scheduler/single-flight.js'
 import { abortable, withDeadline, type Deadline } from '../keycloak/scheduler/deadline.js'
-import { unverifiedClaimsOf } from '../keycloak/service-token.js'
+import { endpointOf, requestToken, type TokenResponse } from '../keycloak/token-request.js'
 import { isOutage, StatusError } from '../keycloak/transport.js'
 import { isObject, type Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
@@ -21,8 +21,8 @@ import { rolesIn } from '../token/principal-from-claims.js'
 import {
   isBefore,
   refuseIfLightweight,
-  requestToken,
   scopesSchema,
+  toIssuedToken,
   toScopeParameter,
   type IssuedToken,
 } from './issued-token.js'
@@ -186,15 +186,15 @@ export class ServiceTokens {
     const { scheduler, watchManager, log } = this.#deps
     const { clientId } = client.label
     const generation = watchManager.watchFor(realm)?.generation ?? 0
-    const request = (adminScopes: readonly string[]): Promise<IssuedToken> => {
+    const request = (adminScopes: readonly string[]): Promise<TokenResponse> => {
       const scope = toScopeParameter([...scopes, ...adminScopes])
       return scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>
-        requestToken(realm, client, { grant_type: 'client_credentials', scope }, signal),
+        requestToken(endpointOf(realm, signal), scope),
       )
     }
-    let token: IssuedToken
+    let response: TokenResponse
     try {
-      token = await (admin ? withAdminScopes(request) : request([]))
+      response = await (admin ? withAdminScopes(request) : request([]))
     } catch (error) {
       // Keycloak has refused the account itself, so its earlier token is not handed out either.
       if (error instanceof StatusError && !isOutage(error) && !isCredentialError(error)) {
@@ -215,7 +215,8 @@ export class ServiceTokens {
       }
       throw refusal
     }
-    const claims = unverifiedClaimsOf(token.text)
+    const { claims } = response
+    const token = toIssuedToken(response)
     this.#cache.delete(key)
     if (!admin) {
       throwIfRefused(refuseIfLightweight(claims, clientId) ?? refuseAdminRoles(claims, clientId))

@@ -8,7 +8,7 @@ import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { withDeadline, type Deadline } from '../keycloak/scheduler/deadline.js'
-import { unverifiedClaimsOf } from '../keycloak/service-token.js'
+import { endpointOf, requestToken, unverifiedClaimsOf } from '../keycloak/token-request.js'
 import { StatusError } from '../keycloak/transport.js'
 import type { Json } from '../lib/json.js'
 import type { Log } from '../lib/log.js'
@@ -21,8 +21,8 @@ import type { VerifiedToken } from '../token/verified-token.js'
 import {
   isBefore,
   refuseIfLightweight,
-  requestToken,
   scopesSchema,
+  toIssuedToken,
   toScopeParameter,
   type IssuedToken,
 } from './issued-token.js'
@@ -179,11 +179,12 @@ async function exchangeAtKeycloak(exchange: Exchange, send: Send): Promise<Loade
     subject_token: subjectToken.text,
     subject_token_type: 'urn:ietf:params:oauth:token-type:access_token',
     audience,
-    scope,
   }
   let token: IssuedToken
   try {
-    token = await send((signal) => requestToken(realm, client, form, signal))
+    token = toIssuedToken(
+      await send((signal) => requestToken(endpointOf(realm, signal), scope, form)),
+    )
   } catch (error) {
     const refusal = exchangeFailure(error, exchange)
     noteIfInactive(subjectToken, refusal)

@@ -53,13 +53,12 @@ interface AnyClient {
   readonly isReady?: boolean
   readonly isOpen?: boolean
   readonly isCluster?: boolean
-  readonly options?: { legacyMode?: boolean }
+  readonly options?: { legacyMode?: boolean; reconnectOnError?: unknown; socketTimeout?: number }
   call: (...command: string[]) => Promise<unknown>
   sendCommand: (...args: unknown[]) => Promise<unknown>
   execute: (work: (member: AnyClient) => Promise<unknown>) => Promise<unknown>
   connect?: () => Promise<unknown>
   destroy?: () => void
-  disconnect?: (reconnect?: boolean) => unknown
 }
 
 export interface SendLimits extends TimeoutSettings {
@@ -73,7 +72,7 @@ export interface SendLimits extends TimeoutSettings {
 interface Connection {
   readonly isConnected: () => boolean
   readonly send: (command: Command) => Promise<unknown>
-  /** Forces a reconnect. Absent for clients that follow the primary by themselves. */
+  /** Forces a reconnect. Only a single node-redis client needs it, since no option of its own does that. */
   readonly reopen?: () => void
 }
 
@@ -81,21 +80,23 @@ interface Connection {
 const PLAIN_REPLIES = { typeMapping: {} }
 /** The `isReadonly` argument of node-redis. False sends the command to the primary. */
 const IS_READONLY = false
-/** The `reconnect` argument of ioredis's `disconnect`. */
-const THEN_RECONNECT = true
 const MIN_REOPEN_INTERVAL_MS = 1000
 
-function ioRedisConnection(client: AnyClient): Connection {
+function ioRedisConnection(client: AnyClient, functionName: string): Connection {
+  const { isCluster, options } = client
+  if (!isCluster && options && !(options.reconnectOnError && options.socketTimeout)) {
+    throw new TypeError(
+      `${functionName}: after a failover, this ioredis client would stay on a dead or read-only connection. Create it with { socketTimeout: 10_000, reconnectOnError: ({ message }) => /^(READONLY|MASTERDOWN)/.test(message) }`,
+    )
+  }
   return {
     isConnected: () => client.status === 'ready',
     send: (command) => client.call(...command),
-    reopen: client.isCluster === true ? undefined : () => client.disconnect?.(THEN_RECONNECT),
   }
 }
 
 async function reconnect(client: AnyClient): Promise<void> {
-  if (client.destroy) client.destroy()
-  else void client.disconnect?.()
+  client.destroy?.()
   await client.connect?.().catch(() => undefined)
 }
 
@@ -211,7 +212,9 @@ export function createSenderFactory(
     createSender(connection, limits)
   const isConnected = (): boolean => client.isOpen === true && client.isReady !== false
 
-  if (has('call') && has('status', 'string')) return factoryFor(ioRedisConnection(client))
+  if (has('call') && has('status', 'string')) {
+    return factoryFor(ioRedisConnection(client, functionName))
+  }
   if (has('sendCommand') && client.options?.legacyMode !== true) {
     // A node-redis cluster, which routes a command by its key (`command[1]`).
     if (has('getSlotMaster')) {

@@ -14,7 +14,7 @@ const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '')
 
 export function createLogger(level: string, output: LogOutput): FastifyBaseLogger {
   // Fastify's default serializer would treat `req` as a full request object.
-  return pino({ level, serializers: { req: (req: unknown) => req } }, output)
+  return pino({ level, serializers: { req: (req: unknown) => req } }, output.stream)
 }
 
 /**

@@ -1,8 +1,10 @@
 // What the test issuer and a real Keycloak have in common, so that one test runs on either.
 import * as v from 'valibot'
+import { describeRole } from '../access/describe.js'
 import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
+import type { RealmModel } from '../realm/model/model.js'
 import { roleIdOf, roleOf, type RoleId } from '../realm/model/roles.js'
 import type { TestedApp } from './sign-in.js'
 
@@ -12,7 +14,7 @@ export interface RealmTokenOptions {
    * created, and needs `roles`. Default: `test-user`.
    */
   username?: string
-  /** Replaces the user's own roles, until the user's next token. Composite roles are expanded. */
+  /** Replaces the user's own roles, until the user's next token. Those of their groups stay. */
   roles?: readonly Role[]
   /**
    * The realm file's client that the token is issued to. Default: a client whose tokens have an
@@ -64,6 +66,14 @@ export const unknownUserError = (realmName: string, username: string): TypeError
   new TypeError(
     `The realm ${show(realmName)} has no user ${show(username)}. To create a user who is not in the realm file, call token() with the username and the roles option.`,
   )
+
+export function assertRolesExist(realm: RealmModel, roles: readonly RoleId[]): void {
+  const unknown = roles.find((role) => !realm.roles.has(role))
+  if (unknown === undefined) return
+  throw new TypeError(
+    `The realm ${show(realm.name)} has no role ${describeRole(roleOf(unknown))}. Check its spelling, or add it to the realm file.`,
+  )
+}
 
 export const disabledUserError = (username: string): Error =>
   new Error(

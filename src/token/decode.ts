@@ -19,19 +19,20 @@ export function malformed(actual: string): Refusal {
   return new Refusal('token_malformed', { expected: 'a signed JWT', actual, hint })
 }
 
+export const tooLarge = (text: string): Refusal =>
+  new Refusal('token_too_large', {
+    expected: `at most ${MAX_TOKEN_BYTES} bytes`,
+    actual: `${text.length} bytes`,
+    hint: 'Put fewer roles in the token. Turn off "Full scope allowed" under Clients > the client > Client scopes > its dedicated scope > Scope.',
+  })
+
 /** Parses the JWS compact serialization (RFC 7515, section 7.1). */
 export function decode(text: string): DecodedJwt {
   return { text, header: decodeHeader(text), claims: decodeClaims(text) }
 }
 
 export function decodeHeader(text: string): Json {
-  if (text.length > MAX_TOKEN_BYTES) {
-    throw new Refusal('token_too_large', {
-      expected: `at most ${MAX_TOKEN_BYTES} bytes`,
-      actual: `${text.length} bytes`,
-      hint: 'Put fewer roles in the token. Turn off "Full scope allowed" under Clients > the client > Client scopes > its dedicated scope > Scope.',
-    })
-  }
+  if (text.length > MAX_TOKEN_BYTES) throw tooLarge(text)
   const end = text.indexOf('.')
   if (end < 0) throw malformed('not three base64url parts')
   const header = parsePart(text.slice(0, end))

@@ -2,11 +2,10 @@
 // With `--app`, the realm comes from the "target", which is the app that the command inspects.
 import { createInterface } from 'node:readline/promises'
 import { Writable } from 'node:stream'
-import { realmNameOf } from './analysis/simulation.js'
 import { isObject, isNonEmptyString } from '../lib/json.js'
 import { messageOf, show } from '../lib/show.js'
 import { InputError } from '../lib/text-file.js'
-import { isLoopback } from '../lib/url.js'
+import { realmNameOf, isLoopback } from '../lib/url.js'
 import type { PluginRegistration } from '../registration.js'
 import { createProxyFetch, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'

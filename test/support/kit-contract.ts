@@ -2,7 +2,7 @@
 import { createHash, generateKeyPairSync, randomUUID } from 'node:crypto'
 import { decodeJwt } from 'jose'
 import browser from '../../src/browser/index.js'
-import { ask, controlClock, guardedApp, handler, outcome, until, watchWarnings } from './app.js'
+import { ask, controlClock, guardedApp, handler, outcome, until } from './app.js'
 import { saveJson } from './cli.js'
 import { audienceOf, kitRealm } from './kit-realm.js'
 import { authorize, cookieJar } from './login-form.js'
@@ -118,7 +118,7 @@ export async function testKitContract(t, start) {
     t.same(parallel.map(rolesOf), [['USER'], ['STAFF']])
   })
 
-  await t.test('a mistake gets an error or a warning that names it', async (t) => {
+  await t.test('a mistake gets an error that names it', async (t) => {
     await t.rejects(kit.token({ username: 'nobody' }), /has no user "nobody"/)
     await t.rejects(kit.token({ role: 'ADMIN' }), /unknown field "role"/)
     await t.rejects(kit.token({ client: 'wbe' }), /no client "wbe"/)
@@ -130,10 +130,16 @@ export async function testKitContract(t, start) {
     await t.rejects(kit.setRoles('nobody', []), /has no user "nobody"/)
     await t.rejects(kit.setRoles('ann', 'ADMIN'), /roles must be a list/)
     await t.rejects(kit.signIn(await startApp(t), 'ann'), /registers the browser plugin/)
-    const warnings = await watchWarnings()
-    t.same(rolesOf(await claimsOf({ username: 'typo', roles: ['ADMNI'] })), ['ADMNI'])
-    t.match(await warnings(), [/^REALMGATE_ROLE_UNKNOWN .*no role ADMNI/])
+    await t.rejects(kit.token({ username: 'typo', roles: ['ADMNI'] }), /has no role ADMNI/)
+    await t.rejects(kit.setRoles('ann', ['ADMNI']), /has no role ADMNI/)
   })
+
+  await t.test(
+    "a role outside the client's scope is left out, even if the test gives it",
+    async (t) => {
+      t.same(rolesOf(await claimsOf({ username: 'narrow', roles: ['STAFF'], client: 'x-spa' })), [])
+    },
+  )
 
   await t.test('introspection', async (t) => {
     const token = await kit.token({ username: 'ivy', roles: ['ADMIN'] })

@@ -1,3 +1,6 @@
+import { setTimeout as sleep } from 'node:timers/promises'
+import { ExponentialBackoff, handleWhen, retry } from 'cockatiel'
+import { abortable } from '../../keycloak/scheduler/deadline.js'
 import type { Log } from '../../lib/log.js'
 import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import { messageOf } from '../../lib/show.js'
@@ -8,7 +11,8 @@ import type { OidcClient } from './oidc-client.js'
 
 const FIRST_RETRY_DELAY_MS = 2000
 const MAX_RETRY_DELAY_MS = 16_000
-const RETRY_PERIOD_MS = 3_600_000
+/** These take about an hour. */
+const MAX_RETRIES = 3_600_000 / MAX_RETRY_DELAY_MS
 const MAX_PENDING = 10_000
 /** All failures share this key, so the rate-limited log treats them as duplicates. */
 const FAILURE_LOG_KEY = ''
@@ -53,18 +57,27 @@ export class PendingLogouts {
   }
 
   async #logOut(session: Session, firstDelayMs: number): Promise<void> {
-    let waitedMs = 0
-    for (let delayMs = firstDelayMs; ; delayMs = Math.min(delayMs * 2, MAX_RETRY_DELAY_MS)) {
-      await this.#background.sleep(delayMs)
-      waitedMs += delayMs
-      try {
-        return void (await this.#oidcClient.postLogout(session))
-      } catch (error) {
-        if (waitedMs < RETRY_PERIOD_MS && !this.#background.isClosing) continue
-        return this.#failureLog.add(FAILURE_LOG_KEY, {
+    const { closing } = this.#background
+    const attempt = (): Promise<unknown> => this.#oidcClient.postLogout(session)
+    const backoff = new ExponentialBackoff({
+      initialDelay: FIRST_RETRY_DELAY_MS,
+      maxDelay: MAX_RETRY_DELAY_MS,
+    })
+    try {
+      await sleep(firstDelayMs, undefined, { signal: closing, ref: false })
+      const retries = retry(
+        handleWhen(() => !closing.aborted),
+        { maxAttempts: MAX_RETRIES, backoff },
+      )
+        .dangerouslyUnref()
+        .execute(async () => closing.aborted || attempt())
+      await abortable(retries, closing)
+    } catch {
+      await attempt().catch((error: unknown) =>
+        this.#failureLog.add(FAILURE_LOG_KEY, {
           problem: error instanceof Refusal ? error.reason.actual : messageOf(error),
-        })
-      }
+        }),
+      )
     }
   }
 }

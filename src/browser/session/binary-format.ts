@@ -2,11 +2,10 @@
 // tokens' dot-separated parts as raw bytes. It is smaller than format 1 (JSON), in which the tokens
 // end up base64-encoded twice.
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
+import { malformed, MAX_TOKEN_BYTES, tooLarge } from '../../token/decode.js'
 import type { BinaryFormat } from './seal.js'
 import type { Session } from './session.js'
 
-/** The plugin accepts no token with a larger payload. */
-const MAX_PAYLOAD_BYTES = 32 * 1024
 const NEWLINE = 0x0a
 /** The position of the access token's payload among the stored parts. */
 const PAYLOAD_INDEX = 1
@@ -37,8 +36,7 @@ function splitToken(token: string | undefined): Buffer[] | undefined {
 }
 
 /**
- * Packs a session into bytes and back. `pack` returns `undefined` unless the access token is an
- * ordinary JWT, and the session is then stored in format 1.
+ * Packs a session into bytes and back. `pack` refuses an access token that no route would accept.
  *
  * Only the access token's payload is compressed. If a secret were compressed together with claims
  * that a user controls, the cookie's size would reveal how much of the secret those claims match
@@ -47,9 +45,8 @@ function splitToken(token: string | undefined): Buffer[] | undefined {
 export const binarySessionFormat: BinaryFormat<Session> = {
   pack({ accessToken, refreshToken, ...rest }) {
     const [header, payload, signature, extra] = splitToken(accessToken) ?? []
-    if (!header || !payload || !signature || extra || payload.length > MAX_PAYLOAD_BYTES) {
-      return undefined
-    }
+    if (!header || !payload || !signature || extra) throw malformed('not three base64url parts')
+    if (payload.length > MAX_TOKEN_BYTES) throw tooLarge(accessToken)
     const refreshParts = splitToken(refreshToken)
     const parts = [
       header,
@@ -77,7 +74,7 @@ export const binarySessionFormat: BinaryFormat<Session> = {
       return index === PAYLOAD_INDEX
         ? inflateRawSync(part, {
             dictionary: Buffer.from(DICTIONARY),
-            maxOutputLength: MAX_PAYLOAD_BYTES,
+            maxOutputLength: MAX_TOKEN_BYTES,
           })
         : part
     })

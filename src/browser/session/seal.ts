@@ -4,11 +4,6 @@ import { compactDecrypt, CompactEncrypt } from 'jose'
 
 const ALGORITHMS = { keyManagementAlgorithms: ['dir'], contentEncryptionAlgorithms: ['A256GCM'] }
 const KEY_BYTES = 32
-/**
- * Up to this length a value is sealed in format `v1` (JSON), which every release can read. The
- * limit leaves room for the other response headers within a proxy's 4 KiB.
- */
-const MAX_V1_LENGTH = 2950
 
 /** The format, then the JWE's header, no key, a 12-byte IV, the ciphertext and a 16-byte tag. */
 const SEALED_VALUE = /^(v1|v2)\.([\w-]+)\.\.([\w-]{16})\.([\w-]+)\.([\w-]{22})$/
@@ -22,9 +17,9 @@ export interface Expiring {
 
 export const hasExpired = ({ expiresAt }: Expiring): boolean => Date.now() / 1000 >= expiresAt
 
-/** A more compact encoding than JSON. `pack` returns `undefined` for a value it cannot encode. */
+/** A more compact encoding than JSON. */
 export interface BinaryFormat<T> {
-  pack: (value: T) => Buffer | undefined
+  pack: (value: T) => Buffer
   unpack: (bytes: Buffer) => T
 }
 
@@ -53,7 +48,8 @@ function formatOf(sealed: string): Format | undefined {
 
 /**
  * Creates a `Seal` that encrypts with the first of `secrets`, and decrypts with any of them. A
- * sealed value is `v1.<JWE of JSON>` or `v2.<JWE of packed bytes>`.
+ * sealed value is `v2.<JWE of packed bytes>` with `binaryFormat`, and `v1.<JWE of JSON>` without. The
+ * latter always opens.
  *
  * `purpose` names the kind of value and the app. Encryption keys are derived separately for each
  * purpose and format, so a cookie cannot be passed off as another kind of cookie, or as another
@@ -100,11 +96,10 @@ export function createSeal<T extends Expiring>(
   }
 
   return {
-    async seal(value) {
-      const sealedJson = await encrypt('v1', Buffer.from(JSON.stringify(value)))
-      const packed = sealedJson.length > MAX_V1_LENGTH ? binaryFormat?.pack(value) : undefined
-      return packed ? encrypt('v2', packed) : sealedJson
-    },
+    seal: async (value) =>
+      binaryFormat
+        ? encrypt('v2', binaryFormat.pack(value))
+        : encrypt('v1', Buffer.from(JSON.stringify(value))),
     read,
     open: (sealed) =>
       read(sealed).then((value) => (value && !hasExpired(value) ? value : undefined)),

@@ -1,5 +1,6 @@
 import { hash, randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
+import { ConstantBackoff, handleAll, retry } from 'cockatiel'
 import type { FastifyReply } from 'fastify'
 import type { KeyValueStore } from '../../http/session-store.js'
 import {
@@ -40,7 +41,7 @@ const MAX_BRIEF_POLLS = 20
  * After a refresh the old refresh token is spent, so the new token must reach the store even if the
  * store is unavailable for a while.
  */
-const MAX_SAVE_ATTEMPTS = 3000
+const MAX_SAVE_RETRIES = 3000
 const SAVE_RETRY_DELAY_MS = 100
 /** The value of an entry that matters only by its presence, such as a lock. */
 const FLAG_VALUE = '1'
@@ -147,7 +148,7 @@ export class ServerSessionStorage implements SessionStorage {
 
   /** The request does not wait at all, because the next request finds the result in the store. */
   async refreshEarly(cookieValue: string, session: Session): Promise<undefined> {
-    if (this.#background.isClosing) return
+    if (this.#background.closing.aborted) return
     // After an outage, the next request tries again.
     this.#sharedRefresh(cookieValue, session).result.catch(() => undefined)
   }
@@ -251,15 +252,13 @@ export class ServerSessionStorage implements SessionStorage {
   }
 
   /** Saves the session, with retries. Returns false if the session is no longer in the store. */
-  async #saveRefreshed(storeKey: string, session: Session): Promise<boolean> {
-    for (let attempt = 1; ; attempt++) {
-      try {
-        return await this.#save(storeKey, session, 'present')
-      } catch (error) {
-        if (attempt === MAX_SAVE_ATTEMPTS) throw error
-        await sleep(SAVE_RETRY_DELAY_MS, undefined, { ref: false })
-      }
-    }
+  #saveRefreshed(storeKey: string, session: Session): Promise<boolean> {
+    return retry(handleAll, {
+      maxAttempts: MAX_SAVE_RETRIES,
+      backoff: new ConstantBackoff(SAVE_RETRY_DELAY_MS),
+    })
+      .dangerouslyUnref()
+      .execute(() => this.#save(storeKey, session, 'present'))
   }
 
   /** Returns whether the session was written, which depends on the `onlyIf` condition. */

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import type { Json } from '../../lib/json.js'
-import { unverifiedClaimsOf } from '../../keycloak/service-token.js'
+import { unverifiedClaimsOf } from '../../keycloak/token-request.js'
 import type { Expiring } from './seal.js'
 
 /**

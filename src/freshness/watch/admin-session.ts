@@ -1,10 +1,14 @@
-import { isDeepStrictEqual } from 'node:util'
 import { withAdminScopes } from '../../keycloak/admin-scopes.js'
 import { CredentialMissingError, isCredentialError } from '../../keycloak/client/errors.js'
 import type { RetryBudget } from '../../keycloak/scheduler/retry-budget.js'
 import { adminUrlOf, type Fetch } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
-import { fetchServiceToken, type ServiceToken } from '../../keycloak/service-token.js'
+import {
+  fetchServiceToken,
+  ServiceSession,
+  type ServiceToken,
+} from '../../keycloak/service-session.js'
+import { endpointOf } from '../../keycloak/token-request.js'
 import {
   CallError,
   fetchJson,
@@ -52,9 +56,7 @@ export type CredentialStatus = 'untried' | 'unknown' | 'rejected' | 'accepted'
 export class AdminSession {
   readonly #fetch: Fetch | undefined
   readonly #retries: RetryBudget
-  #token: ServiceToken | undefined
-  /** The optional client scopes with which the last token was issued. */
-  #scopes: readonly string[] = []
+  readonly #session = new ServiceSession()
   #credentialStatus: CredentialStatus = 'untried'
 
   constructor(fetcher: Fetch | undefined, retries: RetryBudget) {
@@ -67,44 +69,20 @@ export class AdminSession {
     return this.#credentialStatus
   }
 
-  /** Runs `work`, and retries with a new token if the token may have caused the failure. */
-  async use<T>(realm: Realm, work: (api: AdminApi) => Promise<T>): Promise<T> {
-    const cachedToken = this.#token
-    try {
-      if (cachedToken && !cachedToken.needsRenewal()) {
-        return await work(this.#createApi(realm, cachedToken))
-      }
-    } catch (error) {
-      // "Sign out all" also revokes the cached token, and a proxy may respond in place of a
-      // Keycloak that is down. So only a failure with a new token proves a configuration problem.
-      // The exception is `events_off` (the realm does not save the required events), which comes
-      // from a successful response.
-      if (!(error instanceof EventFeedError) || error.code === 'events_off') throw error
-    }
-    this.#token = undefined
-    // Each scope that the client lacks leaves an error in the realm's events. So the first attempt
-    // repeats the last choice, which is initially no scope.
-    const firstChoice = this.#scopes
-    try {
-      return await work(this.#createApi(realm, await this.#signIn(realm, [firstChoice])))
-    } catch (error) {
-      if (!mayBeScopeProblem(error)) throw error
-      const token = await this.#signIn(realm)
-      if (isDeepStrictEqual(this.#scopes, firstChoice)) throw error
-      return work(this.#createApi(realm, token))
-    }
+  use<T>(realm: Realm, work: (api: AdminApi) => Promise<T>): Promise<T> {
+    const signIn = (scopes?: readonly string[]): Promise<ServiceToken> =>
+      this.#signIn(realm, scopes)
+    return this.#session.use({ signIn, mayBeTokenProblem, mayBeScopeProblem }, (token) =>
+      work(this.#createApi(realm, token)),
+    )
   }
 
-  /** Without `scopeSets`, it requests whichever scopes for the admin API the client has. */
-  async #signIn(realm: Realm, scopeSets?: ReadonlyArray<readonly string[]>): Promise<ServiceToken> {
+  async #signIn(realm: Realm, scopes: readonly string[] | undefined): Promise<ServiceToken> {
     try {
-      const token = await withAdminScopes(async (scopes) => {
-        const issued = await this.#retries.run((signal) =>
-          fetchServiceToken(realm, signal, scopes.join(' ')),
-        )
-        this.#scopes = scopes
-        return issued
-      }, scopeSets)
+      const token = await withAdminScopes(
+        (each) => this.#retries.run((signal) => fetchServiceToken(endpointOf(realm, signal), each)),
+        scopes && [scopes],
+      )
       this.#credentialStatus = 'accepted'
       return token
     } catch (error) {
@@ -125,12 +103,9 @@ export class AdminSession {
     const get = async (path: string): Promise<unknown> => {
       const url = `${adminUrlOf(realm.keys.address.internalUrl)}/${path}`
       try {
-        const response = await this.#retries.run((signal) =>
+        return await this.#retries.run((signal) =>
           fetchJson(this.#fetch, url, { headers, signal }, { maxBytes: MAX_PAGE_BYTES }),
         )
-        // Cache the token only after the admin API has accepted it.
-        this.#token ??= token
-        return response
       } catch (error) {
         if (error instanceof CallError && error.kind === 'size') return TOO_LARGE
         throw classifyAdminApiError(error, quotedClientIdOf(realm))
@@ -139,6 +114,10 @@ export class AdminSession {
     return { token, get }
   }
 }
+
+/** `events_off` comes from a successful response. Any other may be a proxy's, in place of Keycloak's. */
+const mayBeTokenProblem = (error: unknown): boolean =>
+  error instanceof EventFeedError && error.code !== 'events_off'
 
 const mayBeScopeProblem = (error: unknown): boolean =>
   error instanceof EventFeedError &&

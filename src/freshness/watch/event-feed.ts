@@ -1,4 +1,4 @@
-import type { ServiceToken } from '../../keycloak/service-token.js'
+import type { ServiceToken } from '../../keycloak/service-session.js'
 import { isObject, isFiniteNumber, type Json } from '../../lib/json.js'
 import { affectedByAdminEvent, maySwitchEventsOff } from './admin-events.js'
 import { TOO_LARGE, type AdminApi } from './admin-session.js'

@@ -1,5 +1,5 @@
-import { unescape } from 'node:querystring'
 import type { Realm } from '../../keycloak/realms/realm.js'
+import { realmNameOf } from '../../lib/url.js'
 import type { AdminSession } from './admin-session.js'
 import { affectsAnything, type Affected } from './affected-tokens.js'
 import { EventFeed, type SavedEvent } from './event-feed.js'
@@ -64,7 +64,7 @@ export class EventReader {
   async readChanges(realm: Realm, intervalMs: number): Promise<Change[]> {
     try {
       return await this.#session.use(realm, async (api) => {
-        const feed = await EventFeed.open(api, realmNameOf(realm))
+        const feed = await EventFeed.open(api, realmNameOf(realm.keys.address.internalUrl))
         while (this.#historyRead) await this.#historyRead
         return this.#read(feed, intervalMs)
       })
@@ -163,7 +163,3 @@ async function readHistory(feed: EventFeed, nowMs: number): Promise<Read> {
         : Infinity,
   }
 }
-
-/** The realm's name is the last segment of its URL. */
-const realmNameOf = ({ keys }: Realm): string =>
-  unescape(keys.address.internalUrl.replace(/.*\//, ''))

@@ -1,11 +1,16 @@
 // Reads one realm through Keycloak's admin API, as a service account. It sends only GET requests.
 import pLimit from 'p-limit'
-import { ADMIN_SCOPE } from '../../keycloak/admin-scopes.js'
+import { ADMIN_SCOPE, withAdminScopes } from '../../keycloak/admin-scopes.js'
 import type { Fetch } from '../../keycloak/options.js'
 import { adminUrlOf } from '../../keycloak/options.js'
-import { unverifiedClaimsOf } from '../../keycloak/service-token.js'
+import {
+  fetchServiceToken,
+  ServiceSession,
+  type ServiceToken,
+} from '../../keycloak/service-session.js'
+import { SingleFlight } from '../../keycloak/scheduler/single-flight.js'
 import { fetchJson, StatusError } from '../../keycloak/transport.js'
-import { isNonEmptyString, isObject, type Json } from '../../lib/json.js'
+import { isObject, type Json } from '../../lib/json.js'
 import { messageOf, show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 import { rolesIn } from '../../token/principal-from-claims.js'
@@ -25,15 +30,6 @@ const MAX_CONCURRENT_CALLS = 4
 /** A list of 100,000 users takes over a minute. */
 const TIMEOUT_MS = 600_000
 const MAX_RESPONSE_BYTES = 256 * 1024 * 1024
-/** Keycloak's tokens last a minute or more, unless a realm shortens them. */
-const MAX_TOKEN_REUSE_MS = 30_000
-
-interface Token {
-  readonly text: string
-  /** The roles on the client that manages the realm. */
-  readonly roles: readonly string[]
-  readonly renewAtMs: number
-}
 
 export class AdminReader {
   readonly #account: ReaderAccount
@@ -42,8 +38,8 @@ export class AdminReader {
   readonly #managementClient: string
   readonly #onCall: () => void
   readonly #limit = pLimit(MAX_CONCURRENT_CALLS)
-  #token: Promise<Token> | undefined
-  #scope: string | undefined
+  readonly #session = new ServiceSession()
+  readonly #signIns = new SingleFlight<ServiceToken>()
 
   constructor(
     account: ReaderAccount,
@@ -57,40 +53,35 @@ export class AdminReader {
     this.#onCall = onCall
   }
 
-  /**
-   * Signs in, and returns the realm's own settings. Keycloak 26.8 needs the client scope
-   * `ADMIN_SCOPE`, and older versions refuse it. So it is requested only if a token without it fails.
-   */
+  /** Signs in, and returns the realm's own settings. */
   async open(areas: readonly string[]): Promise<Json> {
-    const attempt = async (): Promise<Json> => {
-      await this.assertMayView(areas)
-      return this.get('')
-    }
-    try {
-      return await attempt()
-    } catch (error) {
-      if (error instanceof SignInError) throw error
-      this.#scope = ADMIN_SCOPE
-      this.#token = undefined
-      return attempt().catch((retryError: unknown) => {
-        throw retryError instanceof SignInError ? error : retryError
-      })
-    }
+    await this.assertMayView(areas)
+    return this.get('')
   }
 
   /** `area` is the end of a role's name, such as `users` for `view-users`. */
-  async mayView(area: string): Promise<boolean> {
-    const { roles } = await this.#currentToken()
-    return roles.includes(`view-${area}`) || roles.includes(`manage-${area}`)
+  mayView(area: string): Promise<boolean> {
+    return this.#withToken(async (token) => this.#allowsViewing(token, area))
   }
 
   /** Without some of these roles, Keycloak responds with less instead of with an error. */
-  async assertMayView(areas: readonly string[]): Promise<void> {
-    const allowed = await Promise.all(areas.map((area) => this.mayView(area)))
-    const missing = areas.filter((_area, index) => !allowed[index]).map((area) => `view-${area}`)
+  assertMayView(areas: readonly string[]): Promise<void> {
+    return this.#withToken(async (token) =>
+      this.#assertNoneMissing(
+        areas.filter((area) => !this.#allowsViewing(token, area)).map((area) => `view-${area}`),
+      ),
+    )
+  }
+
+  #allowsViewing({ claims: { resource_access: access } }: ServiceToken, area: string): boolean {
+    const roles = isObject(access) ? rolesIn(access[this.#managementClient]) : []
+    return roles.includes(`view-${area}`) || roles.includes(`manage-${area}`)
+  }
+
+  #assertNoneMissing(missing: readonly string[]): void {
     if (missing.length === 0) return
     const client = show(this.#account.clientId)
-    throw new InputError(
+    throw new RolesMissingError(
       `the token of ${client} lacks ${missing.join(' and ')} of ${this.#managementClient}. Assign that under Clients > ${client} > Service account roles. The role must also be in the client's scope, and its tokens must not be lightweight`,
     )
   }
@@ -111,10 +102,12 @@ export class AdminReader {
 
   #send(path: string, mayBeMissing = false): Promise<unknown> {
     return this.#limit(async () => {
-      const headers = { authorization: `Bearer ${(await this.#currentToken()).text}` }
       try {
-        return await this.#call(this.#adminUrl + path, { headers })
+        return await this.#withToken(({ text }) =>
+          this.#call(this.#adminUrl + path, { headers: { authorization: `Bearer ${text}` } }),
+        )
       } catch (error) {
+        if (error instanceof InputError) throw error
         const status = error instanceof StatusError ? error.status : undefined
         if (status === 404 && mayBeMissing) return []
         this.#limit.clearQueue()
@@ -136,50 +129,56 @@ export class AdminReader {
     )
   }
 
-  async #currentToken(): Promise<Token> {
-    const pending = (this.#token ??= this.#signIn())
-    const token = await pending
-    if (performance.now() < token.renewAtMs) return token
-    if (this.#token === pending) this.#token = this.#signIn()
-    return this.#token
+  /** Keycloak 26.8 needs the client scope `ADMIN_SCOPE`, and older versions refuse it. */
+  #withToken<T>(work: (token: ServiceToken) => Promise<T>): Promise<T> {
+    const signIn = (scopes?: readonly string[]): Promise<ServiceToken> =>
+      this.#signIns.getOrStart(String(scopes), () =>
+        this.#signIn(scopes ? [scopes] : [[ADMIN_SCOPE], []]),
+      ).result
+    const isRefused = (error: unknown): boolean =>
+      error instanceof RolesMissingError ||
+      (error instanceof StatusError && [401, 403].includes(error.status))
+    return this.#session.use(
+      { signIn, mayBeTokenProblem: isRefused, mayBeScopeProblem: isRefused },
+      work,
+    )
   }
 
-  async #signIn(): Promise<Token> {
+  async #signIn(scopeSets: ReadonlyArray<readonly string[]>): Promise<ServiceToken> {
     const { issuer, clientId, secret } = this.#account
-    const form = new URLSearchParams({
-      grant_type: 'client_credentials',
-      client_id: clientId,
-      client_secret: secret,
-    })
-    if (this.#scope) form.set('scope', this.#scope)
-    const headers = { 'content-type': 'application/x-www-form-urlencoded' }
     const url = `${issuer}/protocol/openid-connect/token`
-    const body = await this.#call(url, { method: 'POST', headers, body: form.toString() }).catch(
-      (error: unknown) => {
-        // The response's text is left out, because a proxy may quote the request in it.
-        const isRefused = error instanceof StatusError && [400, 401].includes(error.status)
-        const cause =
-          error instanceof StatusError ? `it responded with ${error.status}` : messageOf(error)
-        const fix = isRefused
-          ? '. Check REALMGATE_READER_SECRET, and that the client has "Service account roles" on'
-          : error instanceof StatusError && error.status === 404
-            ? '. There is no such realm, so check the URL'
-            : ''
-        throw new SignInError(`${show(clientId)} cannot sign in at ${issuer}: ${cause}${fix}`)
-      },
-    )
-    const { access_token: text, expires_in: seconds } = isObject(body) ? body : {}
-    if (!isNonEmptyString(text)) throw new SignInError(`${url} did not respond with a token`)
-    const { resource_access: access } = unverifiedClaimsOf(text)
-    return {
-      text,
-      roles: isObject(access) ? rolesIn(access[this.#managementClient]) : [],
-      renewAtMs: performance.now() + Math.min(MAX_TOKEN_REUSE_MS, (Number(seconds) || 60) * 500),
+    const headers = { 'content-type': 'application/x-www-form-urlencoded' }
+    const post = async (form: Record<string, string>): Promise<Json> => {
+      const body = new URLSearchParams({
+        ...form,
+        client_id: clientId,
+        client_secret: secret,
+      }).toString()
+      const response = await this.#call(url, { method: 'POST', headers, body })
+      return isObject(response) ? response : {}
+    }
+    try {
+      return await withAdminScopes((scopes) => fetchServiceToken({ url, post }, scopes), scopeSets)
+    } catch (error) {
+      // The response's text is left out, because a proxy may quote the request in it.
+      const cause =
+        error instanceof StatusError
+          ? `it responded with ${error.status}${SIGN_IN_FIXES[error.status] ?? ''}`
+          : messageOf(error)
+      throw new InputError(`${show(clientId)} cannot sign in at ${issuer}: ${cause}`)
     }
   }
 }
 
-class SignInError extends InputError {}
+class RolesMissingError extends InputError {}
+
+const CREDENTIALS_FIX =
+  '. Check REALMGATE_READER_SECRET, and that the client has "Service account roles" on'
+const SIGN_IN_FIXES: Record<number, string> = {
+  400: CREDENTIALS_FIX,
+  401: CREDENTIALS_FIX,
+  404: '. There is no such realm, so check the URL',
+}
 
 function hintFor(status: number | undefined, path: string): string {
   if (status === 401) {

@@ -2,10 +2,9 @@
 // introspected. With a realm file they are what Keycloak would give, and without one they are fixed.
 import { randomUUID } from 'node:crypto'
 import { isObject, type Json } from '../../lib/json.js'
-import { toList } from '../../lib/list.js'
 import type { Client } from '../../realm/model/clients.js'
 import type { RealmModel } from '../../realm/model/model.js'
-import { expandComposites, roleClaims, type RoleId } from '../../realm/model/roles.js'
+import { roleClaims, type RoleId } from '../../realm/model/roles.js'
 import { hasSession, lifespanOf, mappedClaims } from '../../realm/model/token-simulation.js'
 import { tokenUserOf, type Session } from './directory.js'
 
@@ -81,18 +80,8 @@ export function modelledClaims(
   return mappedClaims(realm, { client, tokenUser, subject, requestedScopes: scopes, introspected })
 }
 
-const pinnedRolesOf = ({ pinned, session }: Grant): readonly RoleId[] | undefined =>
-  pinned?.whileAssigned === session.account.roles ? pinned.roles : undefined
-
-export const rolesOf = (grant: Grant): readonly RoleId[] =>
-  pinnedRolesOf(grant) ?? grant.session.account.roles
-
-/** Returns the `realm_access` and `resource_access` claims for these roles and no others. */
-export const exactRoleClaims = (realm: RealmModel | undefined, roles: readonly RoleId[]): Json => ({
-  realm_access: undefined,
-  resource_access: undefined,
-  ...roleClaims(expandComposites(realm?.roles ?? new Map<RoleId, RoleId[]>(), roles)),
-})
+export const rolesOf = ({ pinned, session: { account } }: Grant): readonly RoleId[] =>
+  pinned?.whileAssigned === account.roles ? pinned.roles : account.roles
 
 function currentClaims(
   { realm, audience }: IssuerSetup,
@@ -106,14 +95,6 @@ function currentClaims(
       : claimsWithoutFile(grant)
   // Keycloak's introspection undoes the narrowing of an exchanged token.
   if (exchangedFor) return introspected ? claims : narrow(claims, exchangedFor)
-  const pinnedRoles = pinnedRolesOf(grant)
-  if (realm && client && pinnedRoles) {
-    // The `roles` option puts its roles in the token whatever the client's scope, and takes away no
-    // audience that the user's own roles give.
-    const own = modelledClaims(realm, client, grant, grant.session.account.ownRoles, introspected)
-    const audiences = [...new Set([...toList(own.aud), ...toList(claims.aud)])]
-    Object.assign(claims, exactRoleClaims(realm, pinnedRoles), { aud: toAudienceClaim(audiences) })
-  }
   return audience === undefined ? claims : { ...claims, aud: audience }
 }
 
@@ -127,7 +108,7 @@ function claimsWithoutFile(grant: Grant): Json {
     azp: clientId,
     scope: [...new Set([...scopes, 'profile', 'email'])].join(' '),
     preferred_username: username,
-    ...exactRoleClaims(undefined, rolesOf(grant)),
+    ...roleClaims(new Set(rolesOf(grant))),
   }
 }
 

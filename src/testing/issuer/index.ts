@@ -2,11 +2,17 @@
 import type { AddressInfo } from 'node:net'
 import * as v from 'valibot'
 import { strictObject, nonEmptyArray, parseOrThrow, nonBlankString } from '../../lib/schema.js'
+import { InputError } from '../../lib/text-file.js'
 import { importErrors } from '../../realm/model/model-limits.js'
 import { loadRealm, type RealmModel } from '../../realm/model/model.js'
 import { signIn } from '../sign-in.js'
-import { disabledUserError, parseRoles, parseUsername, type TestRealm } from '../test-realm.js'
-import { warnOfUnknownRoles, warnOnce } from '../warnings.js'
+import {
+  assertRolesExist,
+  disabledUserError,
+  parseRoles,
+  parseUsername,
+  type TestRealm,
+} from '../test-realm.js'
 import { Directory } from './directory.js'
 import { Logins } from './logins.js'
 import { canUseLoginPage } from './page-routes.js'
@@ -31,19 +37,12 @@ export interface TestIssuerOptions {
   port?: number
 }
 
-/**
- * `startTestIssuer` gives every member, as `Required<TestIssuer>`. Some are optional here only so
- * that a stand-in of your own need not have them.
- */
-export interface TestIssuer extends Partial<TestRealm> {
-  /** The value for the plugin's `issuer` option. */
-  url: string
+export interface TestIssuer extends TestRealm {
   token: (options?: TokenOptions) => Promise<string>
   /** Signs later tokens with a new key. As in Keycloak, the old keys stay in the key set. */
   rotateKey: () => Promise<void>
   /** Replaces the user's permissions, each a `resource#scope`, or a resource that has no scopes. */
-  setPermissions?: (username: string, permissions: readonly string[]) => Promise<void>
-  close: () => Promise<void>
+  setPermissions: (username: string, permissions: readonly string[]) => Promise<void>
 }
 
 const PORT_MESSAGE = 'must be a port number from 0 to 65535'
@@ -80,23 +79,16 @@ const permissionsSchema = v.array(
  * Starts an issuer on a loopback port. Its tokens look like Keycloak's. Use it only in tests,
  * because it signs any claims that it is given, and signs anyone in without a password.
  */
-export async function startTestIssuer(
-  options: TestIssuerOptions = {},
-): Promise<Required<TestIssuer>> {
+export async function startTestIssuer(options: TestIssuerOptions = {}): Promise<TestIssuer> {
   const { realmFile, audience, port } = parseOrThrow(
     optionsSchema,
     options,
     'startTestIssuer: options',
   )
   const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
-  if (realm) {
-    for (const problem of importErrors(realm).certain) {
-      warnOnce(
-        realm,
-        'REALMGATE_IMPORT_REFUSED',
-        `Keycloak would not import ${realmFile}: ${problem}`,
-      )
-    }
+  const problems = realm ? importErrors(realm).certain : []
+  if (problems.length > 0) {
+    throw new InputError(`Keycloak would not import ${realmFile}: ${problems.join('; ')}`)
   }
   return startIssuer(realm, { audience, port, hostname: '127.0.0.1' })
 }
@@ -105,7 +97,7 @@ export async function startTestIssuer(
 export async function startIssuer(
   realm: RealmModel | undefined,
   { audience, port, hostname }: Pick<TestIssuerOptions, 'audience' | 'port'> & { hostname: string },
-): Promise<Required<TestIssuer>> {
+): Promise<TestIssuer> {
   const realmName = realm?.name ?? 'test'
   const app = createServer(realmName, () => state)
   const [key] = await Promise.all([generateSigningKey(), app.ready()])
@@ -121,7 +113,7 @@ export async function startIssuer(
   return { ...membersOf(state), close: async () => void (await app.close()) }
 }
 
-function membersOf(state: IssuerState): Omit<Required<TestIssuer>, 'close'> {
+function membersOf(state: IssuerState): Omit<TestIssuer, 'close'> {
   const { url, realm, directory, tokens, logins } = state
   return {
     url,
@@ -133,7 +125,7 @@ function membersOf(state: IssuerState): Omit<Required<TestIssuer>, 'close'> {
     async setRoles(username, input) {
       const roles = parseRoles(input)
       const account = directory.getUnlessFileless(parseUsername(username, 'setRoles'))
-      if (realm) warnOfUnknownRoles(realm, roles)
+      if (realm) assertRolesExist(realm, roles)
       directory.setOwnRoles(account, roles)
     },
     async setPermissions(username, input) {

@@ -9,6 +9,7 @@ import { roleIdOf, type RoleId } from '../../realm/model/roles.js'
 import { defaultClientFor, resolveClientOption } from '../clients.js'
 import { signIn } from '../sign-in.js'
 import {
+  assertRolesExist,
   DEFAULT_USERNAME,
   disabledUserError,
   parseRoles,
@@ -16,7 +17,6 @@ import {
   realmTokenShape,
   type TestRealm,
 } from '../test-realm.js'
-import { warnOfUnknownRoles } from '../warnings.js'
 import { KeycloakError, requestAccessToken } from './admin-api.js'
 import { submitLoginForm } from './login-form.js'
 import type { KeycloakUser, Users } from './users.js'
@@ -65,11 +65,11 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
         ? { client: undefined, username: options.username }
         : resolveClientOption(original, options.client, options.username)
     const roles = options.roles?.map(roleIdOf)
+    if (roles) assertRolesExist(original, roles)
     const user = await (chosen.username === undefined || roles
       ? users.findOrCreate(chosen.username ?? defaultUsernameFor(roles))
       : users.get(chosen.username))
     const fileUser = original.users.find(({ username }) => username === user.username)
-    if (roles) warnOfUnknownRoles(original, roles)
     await applyRoles(user, roles)
     if (roles && !fileUser) Object.assign(user, { ownRoles: roles, hasTokenRoles: false })
     const client = chosen.client ?? defaultClientFor(original, fileUser ?? original.newUserDefaults)
@@ -99,7 +99,7 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
     setRoles: (username, input) =>
       withUser(username, 'setRoles', async (user) => {
         const roles = parseRoles(input)
-        warnOfUnknownRoles(original, roles)
+        assertRolesExist(original, roles)
         await users.assignRoles(user, roles)
         Object.assign(user, { ownRoles: roles, hasTokenRoles: false })
       }),

@@ -51,7 +51,6 @@ export class Users {
     return this.get(username)
   }
 
-  /** A role that the realm lacks is created, as an import would create it. */
   async assignRoles({ id }: KeycloakUser, roles: readonly RoleId[]): Promise<void> {
     const path = `/users/${id}/role-mappings`
     const { realmMappings = [], clientMappings = {} } = (await this.#admin.call('GET', path)) as {
@@ -67,7 +66,7 @@ export class Users {
     )
     for (const { operation, client, names } of roleChanges(assigned, roles)) {
       const owner = client === undefined ? '' : `/clients/${await this.#idOfClient(client)}`
-      const body = await this.#findOrCreateRoles(owner, names)
+      const body = await this.#findRoles(owner, names)
       await this.#admin.call(
         operation === 'CREATE' ? 'POST' : 'DELETE',
         path + (owner || '/realm'),
@@ -112,14 +111,8 @@ export class Users {
   }
 
   /** The roles are looked up in the list, because a name in a path can be read as another path. */
-  async #findOrCreateRoles(owner: string, names: readonly string[]): Promise<Named[]> {
-    const list = async (): Promise<Named[]> =>
-      ((await this.#admin.call('GET', `${owner}/roles`)) as Named[]).filter(({ name }) =>
-        names.includes(name),
-      )
-    const existing = await list()
-    const missing = names.filter((name) => !existing.some((role) => role.name === name))
-    for (const name of missing) await this.#admin.call('POST', `${owner}/roles`, { name })
-    return missing.length === 0 ? existing : list()
+  async #findRoles(owner: string, names: readonly string[]): Promise<Named[]> {
+    const roles = (await this.#admin.call('GET', `${owner}/roles`)) as Named[]
+    return roles.filter(({ name }) => names.includes(name))
   }
 }

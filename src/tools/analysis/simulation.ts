@@ -1,4 +1,3 @@
-import { unescape } from 'node:querystring'
 import type { CallerFacts } from '../../access/decide.js'
 import { certificateRequired, acceptsClientCertificates } from '../../http/certificates.js'
 import { KeySet } from '../../keycloak/keys/key-set.js'
@@ -15,6 +14,7 @@ import {
 } from '../../realm/model/token-simulation.js'
 import type { RealmModel } from '../../realm/model/model.js'
 import { unmodelledMappersOf } from '../../realm/model/model-limits.js'
+import { realmNameOf } from '../../lib/url.js'
 import { Refusal, resultOrRefusal } from '../../refusal.js'
 import type { PluginRegistration } from '../../registration.js'
 import { checkInputFor, CLAIM_CHECKS, refusalFromCheck } from '../../token/claim-checks.js'
@@ -27,9 +27,6 @@ export interface SimulatedToken {
   /** What an access decision reads from the token. Undefined if no principal could be built. */
   readonly facts: CallerFacts | undefined
 }
-
-export const realmNameOf = (issuer: string): string =>
-  unescape(issuer.slice(issuer.lastIndexOf('/') + 1))
 
 /** The claims that a token check or an access decision reads. */
 const RELEVANT_CLAIMS = [

@@ -1,6 +1,6 @@
 // `realmgate init`. The "target" is the app that the command inspects.
 import { buildNewRealm, type CallingClient } from './new-realm.js'
-import { realmNameOf } from '../analysis/simulation.js'
+import { realmNameOf } from '../../lib/url.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'

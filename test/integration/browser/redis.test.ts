@@ -1,9 +1,9 @@
 // Sessions in Redis, in a realm where a second use of a refresh token ends the session.
 import { resolve } from 'node:path'
-import { Redis } from 'ioredis'
 import t from 'tap'
 import { redisSessions } from '../../../src/redis/index.js'
 import { controlClock, times, until } from '../../support/app.js'
+import { ioRedis } from '../../support/ioredis.js'
 import {
   APP,
   browserApp,
@@ -94,7 +94,7 @@ t.test(
     const before = await browserApp(t, realm)
     await before.signIn('user')
     const cookie = before.jar.header()
-    const io = new Redis(redis.url).on('error', () => {})
+    const io = ioRedis(redis.url).on('error', () => {})
     t.teardown(() => io.disconnect())
     await until(() => io.status === 'ready')
     const apps = [await setUp(t), await setUp(t, redisSessions(io))]

@@ -59,7 +59,7 @@ t.test('a page goes to the login and comes back; an API call gets 401', async (t
     back.cookies.find(({ value }) => value),
     {
       name: /^__Host-/,
-      value: /^\d\.v1\./,
+      value: /^\d\.v2\./,
       httpOnly: true,
       secure: true,
       sameSite: 'Lax',
@@ -159,7 +159,7 @@ t.test('an edited cookie, a wrong state and a foreign return address are refused
   const cookie = jar.header()
   for (const at of [
     cookie.indexOf('=') + 1,
-    cookie.indexOf('v1.') + 1,
+    cookie.indexOf('v2.') + 1,
     200,
     cookie.length - 30,
     cookie.length - 1,

@@ -8,6 +8,7 @@ import { RevocationTable } from '../../../src/freshness/logout/revocation-table.
 import { PauseDetector } from '../../../src/lib/pause-detector.js'
 import { redisStore } from '../../../src/redis/index.js'
 import { guardedApp, lastRefusal, outcome, times, until } from '../../support/app.js'
+import { ioRedis } from '../../support/ioredis.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../support/events.js'
 import { makeKey, now, startRealm } from '../../support/issuer.js'
 import {
@@ -94,7 +95,7 @@ async function losesNothing(t, makeClients, failOver) {
 
 const singleClients = ({ url }) => [
   () => createClient({ url }),
-  () => new Redis(url),
+  () => ioRedis(url),
   () => createClientPool({ url }, { minimum: 2 }),
 ]
 
@@ -138,7 +139,7 @@ t.test('no member of a pool keeps reading from a demoted server', async (t) => {
 t.test('the old and the new primary gave the same id to different logouts', async (t) => {
   const [demoted, promoted] = [await startNode(t), await startNode(t)]
   const address = await startAddress(t, demoted.port)
-  const app = await replica(t, new Redis(address.url, { retryStrategy: () => 100 }))
+  const app = await replica(t, ioRedis(address.url, { retryStrategy: () => 100 }))
   const iat = now()
   await postLogout(app, logoutToken(realm, { sid: 'on-the-old' }))
   const [[id, [field, entry]]] = await until(async () => {
@@ -263,7 +264,7 @@ for (const how of ['a primary that dies', 'SENTINEL FAILOVER']) {
     const nodeRedis = () => createSentinel({ name: 'main', sentinelRootNodes: addresses })
     await losesNothing(
       t,
-      [nodeRedis, () => new Redis({ name: 'main', sentinels: addresses }), nodeRedis],
+      [nodeRedis, () => ioRedis(undefined, { name: 'main', sentinels: addresses }), nodeRedis],
       async () => {
         await (how === 'SENTINEL FAILOVER'
           ? sentinels[0].ask('SENTINEL', 'FAILOVER', 'main')
@@ -298,7 +299,7 @@ t.test('a replica that is cut off keeps its logouts to itself until it is back',
   const node = await startNode(t)
   const address = await startAddress(t, node.port)
   const [cutOff, other] = [
-    await replica(t, new Redis(address.url, { retryStrategy: () => 100 })),
+    await replica(t, ioRedis(address.url, { retryStrategy: () => 100 })),
     await replica(t, createClient({ url: node.url })),
   ]
   const token = await realm.token({ sid: 's' })

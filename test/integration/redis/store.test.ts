@@ -1,5 +1,4 @@
 import { RESP_TYPES } from '@redis/client'
-import Redis from 'ioredis'
 import t from 'tap'
 import { PauseDetector } from '../../../src/lib/pause-detector.js'
 import { redisStore } from '../../../src/redis/index.js'
@@ -14,6 +13,7 @@ import {
   until,
   watchWarnings,
 } from '../../support/app.js'
+import { ioRedis } from '../../support/ioredis.js'
 import { startCable } from '../../support/cable.js'
 import { dpopHeaders, dpopKey, logoutToken, postLogout } from '../../support/events.js'
 import { makeKey, now, startRealm } from '../../support/issuer.js'
@@ -37,7 +37,7 @@ t.test(
   'replicas on node-redis and ioredis share logouts, and a late one starts with them',
   async (t) => {
     const redis = await startRedis(t)
-    const io = new Redis(redis.url).on('error', () => {})
+    const io = ioRedis(redis.url).on('error', () => {})
     t.teardown(() => io.disconnect())
     const [one, two, otherApi] = [
       await replica(t, await redis.client()),
@@ -259,6 +259,14 @@ t.test('the stream is bounded, and a late replica still learns all that is revok
 
 t.test('a wrong client, option or store is named', async (t) => {
   t.throws(() => redisStore('redis://localhost'), /must be one of node-redis or ioredis/)
+  for (const option of ['socketTimeout', 'reconnectOnError']) {
+    const client = ioRedis(undefined, { lazyConnect: true, [option]: undefined })
+    t.throws(
+      () => redisStore(client),
+      /Create it with { socketTimeout: .*, reconnectOnError: /,
+      option,
+    )
+  }
   t.throws(
     () => redisStore({ isReady: true, sendCommand() {} }, { maxStaleSeconds: 0 }),
     /maxStaleSeconds must be/,
@@ -282,7 +290,7 @@ t.test(
   async (t) => {
     const redis = await startRedis(t)
     const client = await redis.client()
-    const io = new Redis(redis.url, { lazyConnect: true }).on('error', () => {})
+    const io = ioRedis(redis.url, { lazyConnect: true }).on('error', () => {})
     t.teardown(() => io.disconnect())
     t.throws(() => redisStore(Promise.resolve(client)), /is a promise\. Await it first/)
     for (const unusable of [client.legacy(), client.multi(), io.pipeline(), { sendCommand() {} }]) {
@@ -415,7 +423,7 @@ t.test(
   'an outage closes a connection only once new requests fail, and status() says why',
   async (t) => {
     const cable = await startCable(t, (await startRedis(t)).url)
-    const io = new Redis(cable.url).on('error', () => {})
+    const io = ioRedis(cable.url).on('error', () => {})
     t.teardown(() => io.disconnect())
     const app = await guardedApp(t, {
       ...realm.options,

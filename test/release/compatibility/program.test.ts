@@ -32,12 +32,7 @@ t.test(
     )
     t.same([compiled.code, compiled.stdout], [0, ''])
     const { stdout, stderr } = await run(
-      // The program asks for a role that the demo realm lacks, which works but draws this warning.
-      [
-        process.execPath,
-        '--disable-warning=REALMGATE_ROLE_UNKNOWN',
-        `${folder}/test/release/compatibility/program.js`,
-      ],
+      [process.execPath, `${folder}/test/release/compatibility/program.js`],
       {
         cwd: '.',
       },

@@ -79,8 +79,12 @@ await issuer.rotateKey()
 const clientRole: Role = { client: 'demo-api', name: 'audit' }
 const tokenOptions: TokenOptions = {
   username: 'admin',
-  roles: ['ADMIN', clientRole],
-  claims: { company: 'acme', groups: ['/staff'] },
+  roles: ['ADMIN'],
+  claims: {
+    company: 'acme',
+    groups: ['/staff'],
+    resource_access: { 'demo-api': { roles: ['audit'] } },
+  },
 }
 const token: string = await issuer.token(tokenOptions)
 

@@ -121,7 +121,7 @@ t.test('the session cookie has one spelling', async (t) => {
   const cookie = jar.header()
   for (const copy of [
     cookie.replace('=1.', '=01.'),
-    cookie.replace('v1.', 'v%31.'),
+    cookie.replace('v2.', 'v%32.'),
     `${cookie.slice(0, -50)}%20${cookie.slice(-50)}`,
   ]) {
     t.equal(await status('/me', { cookie: copy }), '401 token_malformed')

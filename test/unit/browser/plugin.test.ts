@@ -100,50 +100,47 @@ t.test('a session cookie of format 1 opens', async (t) => {
   )
 })
 
-t.test(
-  'a large session is packed, comes back the same, and cannot inflate without end',
-  async (t) => {
-    const seal = createSeal([SECRET], ['session'], binarySessionFormat)
-    const large = await realm.token(
-      roles(...Array.from({ length: 200 }, (_, index) => `role-${index}`)),
-    )
-    for (const [accessToken, refreshToken, format] of [
-      [await realm.token(), 'e30.e30.c2ln', 'v1'],
-      [large, 'e30.e30.c2ln', 'v2'],
-      [large, 'opaque: not base64!', 'v2'],
-      [large, undefined, 'v2'],
-      [`${large}=`, 'e30', 'v1'],
-    ]) {
-      const session = {
-        accessToken,
-        refreshToken,
-        renewAt: 1,
-        expiresAt: now() + 10,
-        scopes: ['phone'],
-      }
-      const sealed = await seal.seal(session)
-      const relabelled = (format === 'v1' ? 'v2' : 'v1') + sealed.slice(2)
-      t.strictSame(
-        [
-          sealed.slice(0, 2),
-          { refreshToken: undefined, ...(await seal.open(sealed)) },
-          await seal.open(relabelled),
-        ],
-        [format, session, undefined],
-      )
+t.test('a session is packed, comes back the same, and cannot inflate without end', async (t) => {
+  const seal = createSeal([SECRET], ['session'], binarySessionFormat)
+  const large = await realm.token(
+    roles(...Array.from({ length: 200 }, (_, index) => `role-${index}`)),
+  )
+  for (const [accessToken, refreshToken] of [
+    [await realm.token(), 'e30.e30.c2ln'],
+    [large, 'e30.e30.c2ln'],
+    [large, 'opaque: not base64!'],
+    [large, undefined],
+  ]) {
+    const session = {
+      accessToken,
+      refreshToken,
+      renewAt: 1,
+      expiresAt: now() + 10,
+      scopes: ['phone'],
     }
-    const bomb = deflateRawSync(Buffer.alloc(40_000))
-    t.throws(
-      () =>
-        binarySessionFormat.unpack(
-          Buffer.concat([Buffer.from(`{"sizes":[0,${bomb.length},0]}\n`), bomb]),
-        ),
-      {
-        code: 'ERR_BUFFER_TOO_LARGE',
-      },
+    const sealed = await seal.seal(session)
+    const relabelled = `v1${sealed.slice(2)}`
+    t.strictSame(
+      [
+        sealed.slice(0, 2),
+        { refreshToken: undefined, ...(await seal.open(sealed)) },
+        await seal.open(relabelled),
+      ],
+      ['v2', session, undefined],
     )
-  },
-)
+  }
+  await t.rejects(seal.seal({ accessToken: `${large}=` }), { code: 'token_malformed' })
+  const bomb = deflateRawSync(Buffer.alloc(40_000))
+  t.throws(
+    () =>
+      binarySessionFormat.unpack(
+        Buffer.concat([Buffer.from(`{"sizes":[0,${bomb.length},0]}\n`), bomb]),
+      ),
+    {
+      code: 'ERR_BUFFER_TOO_LARGE',
+    },
+  )
+})
 
 t.test('a cookie of format 2 opens', async (t) => {
   const stored =

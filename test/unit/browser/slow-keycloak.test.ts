@@ -1,5 +1,6 @@
 // Refreshes, code exchanges and sign-outs, when Keycloak is slow or failing.
 import { once } from 'node:events'
+import { syncBuiltinESMExports } from 'node:module'
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
 import { createSeal } from '../../../src/browser/session/seal.js'
@@ -148,6 +149,8 @@ t.test("a proxy's 404 signs nobody out, and gets few calls", async (t) => {
 
 t.test('no sign-out is dropped: not with its caller, nor in a long outage', async (t) => {
   const { time, server, realm, sessions, visitAll } = await startBrowserApp(t)
+  // A named import of node:timers/promises would otherwise keep the real timer.
+  syncBuiltinESMExports()
   const signOut = (all, more) => visitAll(all, 'POST /auth/logout', more)
   const [impatient, duringOutage] = [await sessions(100), await sessions(1100)]
   server.delay = () => 2000

@@ -31,7 +31,6 @@ t.test('a realm file reads the same however it was saved', async (t) => {
   const forms = {
     'a byte-order mark and CRLF': `\uFEFF${text.replaceAll('\n', '\r\n')}`,
     'UTF-16LE': utf16(`\uFEFF${text}`),
-    'UTF-16LE with no mark': utf16(text),
     'UTF-16BE': utf16(`\uFEFF${text}`).swap16(),
     'an array with master': JSON.stringify([{ realm: 'master' }, json]),
     'flags as strings, and nulls': text.replaceAll(
@@ -108,8 +107,9 @@ t.test('the default roles of versions before 13 count', async (t) => {
 t.test('a file that cannot be read gets a message that names the cause', async (t) => {
   const cases = [
     ['', /is empty/],
-    [Buffer.from(text, 'latin1'), /line 11: not valid UTF-8/],
+    [Buffer.from(text, 'latin1'), /is not UTF-8 text/],
     [gzipSync(text), /is compressed/],
+    [utf16(text), /is not UTF-8 text/],
     ['{\n"realm": "a",\n}', /line 3: not valid JSON \(a comma before a closing bracket\)/],
     ['{\n// note\n"realm": "a"}', /line 2: not valid JSON \(a comment\)/],
     ['{ "realm": "a",\n"secret": hidden }', /^(?!.*hidden).*line 2: not valid JSON/],
@@ -168,7 +168,7 @@ t.test('.env reads the same however it was saved, or names the line at fault', a
     await t.test('a form', async (t) => t.equal(read(t, content), 'sécret'))
   }
   const faults = [
-    [Buffer.from(`\n${line}`, 'latin1'), /line 2: not valid UTF-8/],
+    [Buffer.from(`\n${line}`, 'latin1'), /is not UTF-8 text/],
     [`set ${line}`, /write KEYCLOAK_CLIENT_SECRET=value/],
     [line.toLowerCase(), /in capitals/],
     ['KEYCLOAK_CLIENT_SECRET=“a”', /curly or not closed/],

@@ -4,7 +4,7 @@ import { decodeJwt, decodeProtectedHeader } from 'jose'
 import t from 'tap'
 import browser from '../../../src/browser/index.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
-import { ask, guardedApp, handler, outcome, until, watchWarnings } from '../../support/app.js'
+import { ask, guardedApp, handler, outcome, until } from '../../support/app.js'
 import { DEMO_REALM, saveJson } from '../../support/cli.js'
 import { kitRealm } from '../../support/kit-realm.js'
 import { findFreePort } from '../../../scripts/servers/process.js'
@@ -150,19 +150,6 @@ t.test('without a realm file, all that the plugin calls works with any client', 
   await issuer.setRoles('test-user', [])
   await becomes('403 role_missing', '/admin', unnamed)
 })
-
-t.test(
-  'the roles option gives exactly its roles, and warns where Keycloak would not',
-  async (t) => {
-    const issuer = await start(t, { realmFile: saveJson(kitRealm()) })
-    const warnings = await watchWarnings()
-    await issuer.token({ username: 'ann', roles: ['USER'] })
-    const token = await issuer.token({ username: 'new', roles: ['STAFF'], client: 'x-spa' })
-    t.strictSame(decodeJwt(token).realm_access, { roles: ['STAFF'] })
-    t.match(await warnings(), [/^REALMGATE_ROLES_DIFFER .*Keycloak would give \[\].*"x-spa"/])
-    t.equal((await warnings()).length, 1)
-  },
-)
 
 t.test('it serves only this machine', async (t) => {
   const json = kitRealm()

@@ -113,21 +113,16 @@ t.test('what we cannot run is said, and not guessed', async (t) => {
 
   const warnings = await watchWarnings()
   const users = [...base.users, { username: 'off' }]
-  const issuer = await startTestIssuer({
-    realmFile: saveJson({ ...base, ...change, users, newField: 1 }),
-  })
+  await t.rejects(
+    startTestIssuer({ realmFile: saveJson({ ...base, newField: 1 }) }),
+    /Keycloak would not import .*"newField"/,
+  )
+  const issuer = await startTestIssuer({ realmFile: saveJson({ ...base, ...change, users }) })
   t.teardown(issuer.close)
-  for (const azp of ['web', 'typo', 'typo']) {
-    await issuer.token({ username: 'ann', claims: { azp } })
-  }
-  await issuer.token({ username: 'off' })
-  t.match(await warnings(), {
-    length: 4,
-    3: /^REALMGATE_USER_DISABLED.*"off"/,
-    0: /^REALMGATE_IMPORT_REFUSED/,
-    1: /^REALMGATE_BEYOND_MODEL/,
-    2: /^REALMGATE_CLIENT_UNKNOWN.*"typo".*"web"/,
-  })
+  await issuer.token({ username: 'ann' })
+  await issuer.token({ username: 'ann' })
+  await t.rejects(issuer.token({ username: 'off' }), /"off" cannot sign in/)
+  t.match(await warnings(), { length: 1, 0: /^REALMGATE_BEYOND_MODEL/ })
 })
 
 t.test(

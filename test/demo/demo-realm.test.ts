@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs'
 import { decodeJwt, decodeProtectedHeader } from 'jose'
 import t from 'tap'
-import { startTestIssuer } from '../../../src/testing/index.js'
-import { guardedApp, outcome, until } from '../../support/app.js'
-import { DEMO_REALM, serve } from '../../support/cli.js'
+import { startTestIssuer } from '../../src/testing/index.js'
+import { guardedApp, outcome, until } from '../support/app.js'
+import { DEMO_REALM, serve } from '../support/cli.js'
 import {
   createRealm,
   DEMO_USERS,
@@ -13,8 +13,8 @@ import {
   masterToken,
   serviceToken,
   signIn,
-} from '../../support/keycloak.js'
-import { passwordClient } from '../../support/realms.js'
+} from '../support/keycloak.js'
+import { passwordClient } from '../support/realms.js'
 
 // The realm that Keycloak imported from the checked-in file at its start.
 const issuer = `${keycloakUrl}/realms/demo`
