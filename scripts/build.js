@@ -42,7 +42,7 @@ if (
  * they import all of it, esbuild keeps the modules that they share with it in one chunk.
  */
 const LOADED_WITH_PLUGIN =
-  /src[\\/](browser.index|outbound.index|keycloak.scheduler.realm-queue|service.server|http.(may-call|logout-routes|openapi)|tools.(serve|(check|explain|review|init|dev).*command))\.ts$/
+  /src[\\/](browser.index|outbound.index|keycloak.(scheduler.realm-queue|realms.tenants)|freshness.watch.watch-manager|service.server|http.(may-call|logout-routes|openapi)|tools.(serve|(check|explain|review|init|dev).*command))\.ts$/
 const keepPluginTogether = {
   name: 'keep-plugin-together',
   setup: ({ onLoad }) =>

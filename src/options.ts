@@ -256,6 +256,6 @@ function checkAliasesAgree(realms: readonly RealmOptions[]): void {
  */
 export const anyRealmMayHave = (
   settings: Settings,
-  option: 'introspection' | 'logoutClients',
+  option: 'introspection' | 'logoutClients' | 'watch',
 ): boolean =>
   settings.tenants !== undefined || settings.realms.some((realm) => realm[option] !== undefined)

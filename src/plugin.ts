@@ -6,7 +6,7 @@ import { parseRules } from './access/rules.js'
 import { Introspector } from './freshness/introspector.js'
 import { Revocations } from './freshness/logout/revocations.js'
 import { PermissionChecker } from './freshness/permission-checker.js'
-import { WatchManager } from './freshness/watch/watch-manager.js'
+import { NO_WATCHES } from './freshness/watches.js'
 import { Authenticator } from './http/authenticator.js'
 import { Authorizer } from './http/authorizer.js'
 import { acceptsClientCertificates } from './http/certificates.js'
@@ -55,8 +55,8 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     settings.resourceUrl === undefined
       ? undefined
       : new ProtectedResource(settings.resourceUrl, app.prefix)
-  const registration = createRegistration(app, settings, protectedResource)
-  const { realms, watchManager, revocations, authorizer, routeTable, warnings } = registration
+  const registration = await createRegistration(app, settings, protectedResource)
+  const { realms, watches, revocations, authorizer, routeTable, warnings } = registration
   saveRegistration(registration)
   if (anyRealmMayHave(settings, 'introspection')) await registration.scheduler.load()
   keepNextTickFast()
@@ -107,7 +107,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     stopDetectingPauses?.()
     monitor.close()
     realms.close()
-    watchManager.close()
+    watches.close()
     await revocations.store?.close()
   })
 
@@ -118,7 +118,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     inspector(registration)
   } else {
     realms.start()
-    watchManager.start(realms.configured)
+    watches.start(realms.configured)
   }
 
   protectedResource?.serveMetadata(app, {
@@ -132,16 +132,22 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
   }
 }
 
-/** Creates the components that belong to one `app.register` call of the plugin. */
-function createRegistration(
+/**
+ * Creates the components that belong to one `app.register` call of the plugin. Those that few apps
+ * use are loaded only if their option is set, to keep a cold start short.
+ */
+async function createRegistration(
   app: FastifyInstance,
   settings: Settings,
   protectedResource: ProtectedResource | undefined,
-): PluginRegistration {
+): Promise<PluginRegistration> {
   const { log } = app
   const caseSensitive = isCaseSensitive(app)
   const warnings = new Warnings(log)
-  const realms = new RealmRegistry(settings, log)
+  const tenants =
+    settings.tenants &&
+    new (await import('./keycloak/realms/tenants.js')).Tenants(settings.tenants, settings, log)
+  const realms = new RealmRegistry(settings, log, tenants)
   const accessSetup = {
     rules: parseRules(settings.rules, `${OPTIONS_NAME}.rules`, caseSensitive),
     defaultAccess: settings.defaultAccess,
@@ -156,12 +162,14 @@ function createRegistration(
   }
   const tokenCache = new TokenCache(settings.cacheSize, settings.clockToleranceSeconds)
   const revocations = new Revocations(settings, log)
-  const watchManager = new WatchManager(settings, log, warnings)
+  const watches = anyRealmMayHave(settings, 'watch')
+    ? new (await import('./freshness/watch/watch-manager.js')).WatchManager(settings, log, warnings)
+    : NO_WATCHES
   const scheduler = new Scheduler(settings.timeoutSeconds)
   const introspector = new Introspector({
     settings,
     tokens: tokenCache,
-    watchManager,
+    watches,
     scheduler,
     log,
   })
@@ -174,14 +182,14 @@ function createRegistration(
     clientCertificate: settings.clientCertificate,
     timeoutSeconds: settings.timeoutSeconds,
   })
-  const permissionChecker = new PermissionChecker(settings.fetch, watchManager, scheduler)
+  const permissionChecker = new PermissionChecker(settings.fetch, watches, scheduler)
   const routeTable = new RouteTable(accessSetup)
   return {
     app,
     settings,
     realms,
     scheduler,
-    watchManager,
+    watches,
     revocations,
     introspector,
     authenticator,
@@ -195,7 +203,7 @@ function createRegistration(
     }),
     routeTable,
     warnings,
-    statusReporter: new StatusReporter({ realms, watchManager, revocations }),
+    statusReporter: new StatusReporter({ realms, watches, revocations }),
     browserClients: [],
   }
 }

@@ -12,7 +12,7 @@ import type { Scheduler } from './keycloak/scheduler/scheduler.js'
 import type { Settings } from './options.js'
 import type { Revocations } from './freshness/logout/revocations.js'
 import type { Warnings } from './warnings.js'
-import type { WatchManager } from './freshness/watch/watch-manager.js'
+import type { Watches } from './freshness/watches.js'
 
 /**
  * The components that one `app.register` call of the plugin creates. The browser plugin and the CLI
@@ -23,7 +23,7 @@ export interface PluginRegistration {
   readonly settings: Settings
   readonly realms: RealmRegistry
   readonly scheduler: Scheduler
-  readonly watchManager: WatchManager
+  readonly watches: Watches
   readonly revocations: Revocations
   readonly introspector: Introspector
   readonly permissionChecker: PermissionChecker

@@ -13,7 +13,7 @@ import { noteIfInactive } from './inactive-tokens.js'
 import { encodeDiff, buildIntrospectedPrincipal } from './introspected-principal.js'
 import { stateOf, type CachedResult, type IntrospectionResult } from './token-state.js'
 import type { RealmWatch } from './watch/realm-watch.js'
-import type { WatchManager } from './watch/watch-manager.js'
+import type { Watches } from './watches.js'
 
 /**
  * The result cache gets this many bytes for each slot of the token cache (the `cacheSize` option).
@@ -30,7 +30,7 @@ export interface IntrospectorDeps {
   /** The cache of verified tokens. */
   readonly tokens: TokenCache
   /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
-  readonly watchManager: WatchManager
+  readonly watches: Watches
   /** Queues calls to Keycloak. */
   readonly scheduler: Scheduler
   readonly log: Log
@@ -45,11 +45,11 @@ export class Introspector {
   readonly #resultCache: ResultCache<IntrospectionResult>
 
   constructor(deps: IntrospectorDeps) {
-    const { settings, watchManager, scheduler } = deps
+    const { settings, watches, scheduler } = deps
     this.#deps = deps
     // `cacheSize: 0` turns the result cache off too.
     const maxBytes = settings.cacheSize && Math.max(settings.cacheSize, MIN_SLOTS) * BYTES_PER_SLOT
-    this.#resultCache = new ResultCache(watchManager, scheduler, maxBytes)
+    this.#resultCache = new ResultCache(watches, scheduler, maxBytes)
   }
 
   /**
@@ -69,7 +69,7 @@ export class Introspector {
       })
     }
     // Even `force` waits for this, because only the watch invalidates cached permission results.
-    const watch = this.#deps.watchManager.watchFor(token.realm)
+    const watch = this.#deps.watches.watchFor(token.realm)
     const catchingUp = watch?.catchUp()
     if (catchingUp) await abortable(catchingUp, deadline.signal)
     const principal =
@@ -81,7 +81,7 @@ export class Introspector {
 
   /** Returns the principal if `resolvePrincipal` would return it without waiting. */
   cachedPrincipal(token: VerifiedToken): Principal | undefined {
-    const watch = this.#deps.watchManager.watchFor(token.realm)
+    const watch = this.#deps.watches.watchFor(token.realm)
     const result = watch?.catchUp() ? undefined : this.#cachedResult(token, watch)
     return result instanceof Refusal ? undefined : result
   }
@@ -96,7 +96,7 @@ export class Introspector {
 
   /** Whether no event has affected the token since `principal` was resolved. It calls nobody. */
   isCurrent(token: VerifiedToken, principal: Principal): boolean {
-    const cached = this.#cachedResult(token, this.#deps.watchManager.watchFor(token.realm))
+    const cached = this.#cachedResult(token, this.#deps.watches.watchFor(token.realm))
     // The token's own principal is returned only if no event has ever affected the token.
     return cached !== undefined && (cached === principal || cached === token.principal)
   }

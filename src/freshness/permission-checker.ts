@@ -18,7 +18,7 @@ import { noteIfInactive } from './inactive-tokens.js'
 import { ResultCache, REFUSAL_BYTES, type Loaded } from './result-cache.js'
 import { stateOf, type CachedResult, type PermissionResult } from './token-state.js'
 import { ALL_PERMISSIONS, NEW_RESOURCE } from './watch/affected-tokens.js'
-import type { WatchManager } from './watch/watch-manager.js'
+import type { Watches } from './watches.js'
 
 /**
  * Permissions have a separate cache, so that someone who invents resource names cannot evict
@@ -50,9 +50,9 @@ export class PermissionChecker {
   readonly #resultCache: ResultCache<PermissionResult>
   readonly #apiResources: OwnershipChecker
 
-  /** `watchManager` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
-  constructor(fetcher: Fetch | undefined, watchManager: WatchManager, scheduler: Scheduler) {
-    this.#resultCache = new ResultCache(watchManager, scheduler, MAX_CACHE_BYTES)
+  /** `watches` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
+  constructor(fetcher: Fetch | undefined, watches: Watches, scheduler: Scheduler) {
+    this.#resultCache = new ResultCache(watches, scheduler, MAX_CACHE_BYTES)
     this.#apiResources = new OwnershipChecker(fetcher, scheduler)
   }
 

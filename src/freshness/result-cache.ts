@@ -5,7 +5,7 @@ import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { SingleFlight, type Demand } from '../keycloak/scheduler/single-flight.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import { digestOf, type CachedResult } from './token-state.js'
-import type { WatchManager } from './watch/watch-manager.js'
+import type { Watches } from './watches.js'
 
 /** The estimated size of a cache entry, not counting its key and value. */
 const ENTRY_OVERHEAD_BYTES = 250
@@ -44,14 +44,14 @@ export interface Query<T> {
  */
 export class ResultCache<T> {
   /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
-  readonly #watchManager: WatchManager
+  readonly #watches: Watches
   readonly #scheduler: Scheduler
   readonly #results: LRUCache<string, CachedResult<T>> | undefined
   readonly #calls = new SingleFlight<CachedResult<T>>()
 
   /** A `maxBytes` of 0 turns caching off. */
-  constructor(watchManager: WatchManager, scheduler: Scheduler, maxBytes: number) {
-    this.#watchManager = watchManager
+  constructor(watches: Watches, scheduler: Scheduler, maxBytes: number) {
+    this.#watches = watches
     this.#scheduler = scheduler
     this.#results = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
   }
@@ -64,7 +64,7 @@ export class ResultCache<T> {
     if (result.keySet !== realm.keys || result.clientId !== realm.options.introspection?.clientId) {
       return false
     }
-    const watch = this.#watchManager.watchFor(realm)
+    const watch = this.#watches.watchFor(realm)
     // A trusted watch has read all recent events. Call `isTrusted` before comparing generations,
     // because the call may invalidate every result.
     const isWatchTrusted = watch?.isTrusted() === true
@@ -123,7 +123,7 @@ export class ResultCache<T> {
     const loaded = await query.load((attempt) =>
       this.#scheduler.send({ realm, kind, user, isUrgent, demand }, (signal) => {
         firstSend ??= {
-          generation: this.#watchManager.watchFor(realm)?.generation ?? 0,
+          generation: this.#watches.watchFor(realm)?.generation ?? 0,
           atMs: Date.now(),
         }
         return attempt(signal)

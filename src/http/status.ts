@@ -1,7 +1,7 @@
 // `app.realmgate.status()`: the plugin's health, for probes and metrics. It calls nobody.
 import type { Revocations } from '../freshness/logout/revocations.js'
 import type { RealmWatch } from '../freshness/watch/realm-watch.js'
-import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import type { Watches } from '../freshness/watches.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Realm } from '../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../keycloak/realms/registry.js'
@@ -41,7 +41,7 @@ export interface Status {
 
 export interface StatusDeps {
   readonly realms: RealmRegistry
-  readonly watchManager: WatchManager
+  readonly watches: Watches
   readonly revocations: Revocations
 }
 
@@ -59,18 +59,16 @@ export class StatusReporter {
   }
 
   isReady(): boolean {
-    const { realms, watchManager, revocations } = this.#deps
+    const { realms, watches, revocations } = this.#deps
     // `staleReason()` returns `undefined` while this process is up to date with the store.
-    return (
-      realms.isReady() && watchManager.isReady() && revocations.store?.staleReason() === undefined
-    )
+    return realms.isReady() && watches.isReady() && revocations.store?.staleReason() === undefined
   }
 
   status(): Status {
-    const { realms: registry, watchManager, revocations } = this.#deps
+    const { realms: registry, watches, revocations } = this.#deps
     const realms = [...registry.configured, ...(registry.tenants?.verifiedIfAtMost(Infinity) ?? [])]
     const pollingWatchOf = (realm: Realm): RealmWatch | undefined => {
-      const watch = watchManager.watchFor(realm)
+      const watch = watches.watchFor(realm)
       return watch?.isPolling ? watch : undefined
     }
     const staleReason = revocations.store?.staleReason()

@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache'
 import * as v from 'valibot'
-import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import type { Watches } from '../freshness/watches.js'
 import { watchScopeFix, withAdminScopes } from '../keycloak/admin-scopes.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import { isCredentialError } from '../keycloak/client/errors.js'
@@ -43,7 +43,7 @@ export interface ServiceTokenOptions {
 export interface ServiceTokensDeps {
   readonly realms: RealmRegistry
   readonly scheduler: Scheduler
-  readonly watchManager: WatchManager
+  readonly watches: Watches
   readonly timeoutSeconds: number
   readonly log: Log
 }
@@ -119,7 +119,7 @@ export class ServiceTokens {
     }
 
     // An idle tenant's watch must first read the events that it has slept through.
-    const catchingUp = this.#deps.watchManager.watchFor(realm)?.catchUp()
+    const catchingUp = this.#deps.watches.watchFor(realm)?.catchUp()
     if (catchingUp) await abortable(catchingUp, deadline.signal).catch(asRefusal)
     const entry = this.#cache.get(key)
     const cached = entry?.token
@@ -171,7 +171,7 @@ export class ServiceTokens {
 
   /** Under `watch`, an event such as a new role or "Sign out all" invalidates the cached token. */
   #isCurrent({ claims, generation, keySet }: Entry, realm: Realm): boolean {
-    const watch = this.#deps.watchManager.watchFor(realm)
+    const watch = this.#deps.watches.watchFor(realm)
     return (
       keySet === realm.keys && (watch?.lastInvalidationOf(claims, claims.sub) ?? 0) <= generation
     )
@@ -183,9 +183,9 @@ export class ServiceTokens {
     client: KeycloakClient,
     { scopes, admin }: { scopes: readonly string[]; admin: boolean },
   ): Promise<Entry> {
-    const { scheduler, watchManager, log } = this.#deps
+    const { scheduler, watches, log } = this.#deps
     const { clientId } = client.label
-    const generation = watchManager.watchFor(realm)?.generation ?? 0
+    const generation = watches.watchFor(realm)?.generation ?? 0
     const request = (adminScopes: readonly string[]): Promise<TokenResponse> => {
       const scope = toScopeParameter([...scopes, ...adminScopes])
       return scheduler.send({ realm, user: 'service account', kind: 'service token' }, (signal) =>

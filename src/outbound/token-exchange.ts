@@ -3,7 +3,7 @@ import * as v from 'valibot'
 import type { Caller } from '../access/decide.js'
 import { noteIfInactive, wasInactive } from '../freshness/inactive-tokens.js'
 import { ResultCache, type Loaded } from '../freshness/result-cache.js'
-import type { WatchManager } from '../freshness/watch/watch-manager.js'
+import type { Watches } from '../freshness/watches.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
@@ -36,7 +36,7 @@ export interface TokenForOptions {
 }
 
 export interface TokenExchangeDeps {
-  readonly watchManager: WatchManager
+  readonly watches: Watches
   readonly scheduler: Scheduler
   /** Runs every check on a token again, as a new request would. */
   readonly authenticate: (token: string, deadline: Deadline) => Promise<Caller>
@@ -80,7 +80,7 @@ export class TokenExchange {
 
   constructor(deps: TokenExchangeDeps) {
     this.#deps = deps
-    this.#cache = new ResultCache(deps.watchManager, deps.scheduler, MAX_CACHE_BYTES)
+    this.#cache = new ResultCache(deps.watches, deps.scheduler, MAX_CACHE_BYTES)
   }
 
   async tokenFor(admitted: Caller, audience: unknown, options: unknown = {}): Promise<string> {

@@ -37,7 +37,7 @@ t.test(
     t.ok(sources.includes('src/token/verifier.ts') && sources.includes('@fastify/jwt'))
     t.strictSame(
       sources.filter((name) =>
-        /src\/(service|tools|realm|browser|testing|outbound)\/|redis|swagger|openid-client|^jose\b/.test(
+        /src\/(service|tools|realm|browser|testing|outbound)\/|tenants|realm-watch|realm-queue|redis|swagger|openid-client|^jose\b/.test(
           name,
         ),
       ),

@@ -7,6 +7,7 @@ import type { Log } from '../../lib/log.js'
 import { messageOf } from '../../lib/show.js'
 import { RateLimitedLog } from '../../lib/rate-limited-log.js'
 import type { Warnings } from '../../warnings.js'
+import type { Watches } from '../watches.js'
 import { EventFeedError } from './event-settings.js'
 import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
@@ -19,12 +20,8 @@ export const MAX_INVALIDATIONS = 200_000
 
 const FALLBACK_NOTICE = 'so each token is introspected once in introspection.cacheSeconds'
 
-/**
- * Owns one `RealmWatch` for each realm that has the `watch` option. A watch polls its realm's
- * events from Keycloak. The manager limits the watches' concurrent polls and total memory, and logs
- * their failures.
- */
-export class WatchManager {
+/** Limits the watches' concurrent polls and total memory, and logs their failures. */
+export class WatchManager implements Watches {
   readonly #settings: KeycloakSettings
   readonly #warnings: Warnings
   /**
@@ -58,10 +55,6 @@ export class WatchManager {
     )
   }
 
-  /**
-   * Returns the realm's watch, and creates it on first use. Returns `undefined` if the realm does
-   * not have the `watch` option.
-   */
   watchFor(realm: Realm): RealmWatch | undefined {
     if (!realm.options.watch) return undefined
     let watch = this.#watchesByKeySet.get(realm.keys)
@@ -74,7 +67,6 @@ export class WatchManager {
     return watch
   }
 
-  /** Starts permanent polling for the configured realms. A tenant is polled only while in use. */
   start(realms: readonly Realm[]): void {
     this.#startedWatches = realms.flatMap((realm) => this.watchFor(realm) ?? [])
     for (const watch of this.#startedWatches) watch.start()

@@ -1,5 +1,5 @@
-// NestJS pins a Fastify version with three bugs that let a request skip a hook. This file applies
-// the fixes of later Fastify versions to the Fastify scope that the plugin is registered in.
+// Fastify before 5.12.10 has three bugs that let a request skip a hook. These patches stay only while
+// the newest NestJS 11 or 12 pins such a version.
 import { STATUS_CODES, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { FastifyInstance, FastifyReply } from 'fastify'
 import { isObject } from '../../lib/json.js'
@@ -13,16 +13,17 @@ import { privateField } from './internals.js'
 export const FASTIFY_VERSIONS = '^5.10.0'
 
 /**
- * Whether the app's Fastify is older than `fixedIn`, or is a prerelease. Fastify also loads the
- * plugin on a prerelease of its next major version, which may have been branched off before the
- * fix.
+ * Whether the app's Fastify is older than 5.12.`patch`, or is a prerelease. Fastify also loads the
+ * plugin on a prerelease of its next major version, which may have been branched off before the fix.
  */
-const mayLackFix = ({ version }: FastifyInstance, fixedIn: string): boolean =>
-  !/^\d+\.\d+\.\d+$/.test(version) || version.localeCompare(fixedIn, 'en', { numeric: true }) < 0
+function mayLackFix({ version }: FastifyInstance, patch: number): boolean {
+  const [, minor = 0, ownPatch = 0] = /^5\.(\d+)\.(\d+)$/.exec(version)?.map(Number) ?? []
+  return minor < 12 || (minor === 12 && ownPatch < patch)
+}
 
 export function patchOlderFastify(app: FastifyInstance): void {
-  if (mayLackFix(app, '5.12.10')) patchReplyThen(app)
-  if (mayLackFix(app, '5.12.8')) {
+  if (mayLackFix(app, 10)) patchReplyThen(app)
+  if (mayLackFix(app, 8)) {
     patchCallNotFound(app)
     patchBadUrlHandling(app)
   }

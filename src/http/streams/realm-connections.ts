@@ -2,7 +2,7 @@ import type { Introspector } from '../../freshness/introspector.js'
 import type { Revocations } from '../../freshness/logout/revocations.js'
 import { ALL_PERMISSIONS, NEW_RESOURCE } from '../../freshness/watch/affected-tokens.js'
 import type { RealmWatch } from '../../freshness/watch/realm-watch.js'
-import type { WatchManager } from '../../freshness/watch/watch-manager.js'
+import type { Watches } from '../../freshness/watches.js'
 import { concurrencyOf } from '../../keycloak/options.js'
 import { isStillTrusted, type Realm } from '../../keycloak/realms/realm.js'
 import { showTime } from '../../lib/show.js'
@@ -14,7 +14,7 @@ import { RecheckQueue, type RecheckCause, type RecheckQueueDeps } from './rechec
 export interface RealmConnectionsDeps extends RecheckQueueDeps {
   readonly introspector: Introspector
   readonly revocations: Revocations
-  readonly watchManager: WatchManager
+  readonly watches: Watches
 }
 
 /** Called when a connection leaves its realm's set: it has ended, or has another `Realm` now. */
@@ -195,6 +195,6 @@ export class RealmConnections {
   }
 
   #watch(): RealmWatch | undefined {
-    return this.#deps.watchManager.watchFor(this.realm)
+    return this.#deps.watches.watchFor(this.realm)
   }
 }

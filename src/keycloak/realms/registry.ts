@@ -6,7 +6,7 @@ import { KeyRefresher } from '../keys/key-refresher.js'
 import { KeySet } from '../keys/key-set.js'
 import { internalUrlOf, type KeycloakSettings, type RealmOptions } from '../options.js'
 import { createRealm, type Realm } from './realm.js'
-import { Tenants } from './tenants.js'
+import type { Tenants } from './tenants.js'
 
 /**
  * Looks up trusted realms by issuer. A realm is either configured (listed in the options) or a
@@ -33,7 +33,7 @@ export class RealmRegistry {
   /** The trusted issuers as text, for the `expected` field of a refusal. */
   readonly #expectedIssuers: string
 
-  constructor(settings: KeycloakSettings, log: Log) {
+  constructor(settings: KeycloakSettings, log: Log, tenants: Tenants | undefined) {
     const refresher = new KeyRefresher(settings.keys, log, { affectsReadiness: true })
     this.#refresher = refresher
     for (const options of settings.realms) {
@@ -49,7 +49,7 @@ export class RealmRegistry {
       this.#keySets.set(internalUrl, keySet)
       this.#configured.set(options.issuer, createRealm(options, keySet, { settings, log }))
     }
-    this.tenants = settings.tenants && new Tenants(settings.tenants, settings, log)
+    this.tenants = tenants
     this.onlyKeySet = this.hasMultipleRealms ? undefined : this.configured[0]?.keys
     this.#tenantPrefix = settings.tenants && `${settings.tenants.baseUrl}/realms/`
     const tenantIssuerPatterns = settings.tenants ? [`${this.#tenantPrefix}<a known tenant>`] : []

@@ -128,7 +128,7 @@ export async function explain(
     }
     // With the `watch` option, each realm has a watch that polls Keycloak's events.
     const watch =
-      trustedRealm instanceof Refusal ? undefined : registration.watchManager.watchFor(trustedRealm)
+      trustedRealm instanceof Refusal ? undefined : registration.watches.watchFor(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))
     // Introspection builds a new principal, in place of the one from the token's own claims.
     const wasIntrospected =
