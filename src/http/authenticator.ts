@@ -49,7 +49,7 @@ export interface SessionSource {
  * `'assumed'` treats the proof as valid, for a re-check and for `realmgate explain`. Where a
  * `ProofSource` is `undefined`, no proof is available, so a token that needs one is refused.
  */
-type ProofSource = FastifyRequest | 'assumed'
+type ProofSource = RequestState | 'assumed'
 
 /**
  * Authenticates requests and tokens. Several methods have an `introspect` parameter:
@@ -61,8 +61,6 @@ type ProofSource = FastifyRequest | 'assumed'
  */
 export class Authenticator {
   readonly #deps: AuthenticatorDeps
-  /** A proof can be used only once, so all guards of a request share one check of it. */
-  readonly #proofChecks = new WeakMap<FastifyRequest, { token: string; result: Promise<void> }>()
   #sessions: SessionSource | undefined
 
   constructor(deps: AuthenticatorDeps) {
@@ -155,13 +153,11 @@ export class Authenticator {
   }
 
   #fromCredentials(state: RequestState, introspect: boolean, deadline: Deadline): Promise<Caller> {
-    // The state's own request may be a stand-in, with another method and URL than the proof's.
-    const { reply } = state
-    const { request } = reply
-    this.#sessions?.preventSharedCaching(reply)
-    const { authorization } = request.headers
+    const { original } = state
+    this.#sessions?.preventSharedCaching(original.reply)
+    const { authorization } = original.request.headers
     const credentials = parseCredentials(authorization)
-    if (credentials) return this.fromToken(credentials, introspect, deadline, request)
+    if (credentials) return this.fromToken(credentials, introspect, deadline, original)
     if (this.#sessions) return this.#sessions.authenticate(state, introspect, deadline)
     throw tokenMissing(authorization)
   }
@@ -178,20 +174,22 @@ export class Authenticator {
     const { resource, dpopVerifier, clientCertificate } = this.#deps
     if (isBoundToCertificate(token) && proofSource !== 'assumed') {
       if (!proofSource) throw certificateRequired()
-      throwIfRefused(checkCertificate(token, proofSource, clientCertificate))
+      throwIfRefused(checkCertificate(token, proofSource.request, clientCertificate))
     }
     if (!usesDpop && needsOnlyCertificate(token)) return
     if (!usesDpop || !resource || !proofSource) throw this.proofRequired()
     throwIfRefused(checkDpopBinding(token))
     if (proofSource === 'assumed') return
-    let check = this.#proofChecks.get(proofSource)
-    if (check?.token !== token.text) {
-      const { headers, method } = proofSource
-      const proofRequest = { proof: headers.dpop, method, urls: resource.urlsOf(proofSource) }
-      check = { token: token.text, result: dpopVerifier.verify(token, proofRequest) }
-      this.#proofChecks.set(proofSource, check)
+    const { proofCheck, request } = proofSource
+    if (proofCheck?.token === token.text) return proofCheck.result
+    const proofRequest = {
+      proof: request.headers.dpop,
+      method: request.method,
+      urls: resource.urlsOf(request),
     }
-    await check.result
+    const result = dpopVerifier.verify(token, proofRequest)
+    proofSource.proofCheck = { token: token.text, result }
+    await result
   }
 
   /** The only step that may ask Keycloak about a token, so add any new reason for a call here. */

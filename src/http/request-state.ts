@@ -31,6 +31,10 @@ export class RequestState {
   pending: Pending
   /** `undefined` until the request is authenticated. */
   caller: Caller | undefined
+  /** A DPoP proof can be used only once, so all guards of a request share one check of it. */
+  proofCheck: { readonly token: string; readonly result: Promise<void> } | undefined
+  /** The state of the real request, which has the credentials. It is this one, except in a copy. */
+  original: RequestState = this
 
   // A connection that stays open needs the rest for its re-checks.
   /** When the request, or the token that has renewed it, arrived. */
@@ -56,6 +60,7 @@ export class RequestState {
   /** Returns a state with the same caller, on which a question can be decided without a trace. */
   copy(policy = this.policy, request = this.request): RequestState {
     const state = new RequestState(request, this.reply, policy)
+    state.original = this.original
     state.caller = this.caller
     state.names = this.names
     return state
