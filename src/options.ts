@@ -43,9 +43,8 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
   tenants?: TenantsOptions
   /**
    * Who may call a route that declares no access. A route declares access through its
-   * `config.access`, a guard (a `requireRole` or `requireAccess` preHandler) or a matching entry of
-   * the `rules` option. This option also applies to URLs that match no route. Default:
-   * `'authenticated'`.
+   * `config.access`, a guard or a matching entry of the `rules` option. This option also applies to
+   * URLs that match no route. Default: `'authenticated'`.
    */
   defaultAccess?: 'authenticated' | 'public' | 'deny'
   /** Access rules by route pattern. The order of the rules does not matter. */
@@ -229,9 +228,9 @@ export function parseOptions(options: unknown): ParsedOptions {
 
 /**
  * Checks that a realm's aliases agree. Aliases are entries of `realms` with the same internal URL.
- * If one sets `logoutClients`, all must set it. If one enables `watch`, which polls Keycloak's
- * events, all must set the same value. Otherwise a user could evade a logout or a role change by
- * getting tokens from the realm's other issuer URL.
+ * If one sets `logoutClients`, all must set it. If one enables `watch`, all must set the same value.
+ * Otherwise a user could evade a logout or a role change by getting tokens from the realm's other
+ * issuer URL.
  */
 function checkAliasesAgree(realms: readonly RealmOptions[]): void {
   for (const realm of realms) {

@@ -98,7 +98,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     await revocations.store?.start(warnings)
   })
   // Introspection and the revocation store reuse connections, which can break while this process is
-  // paused (blocked or suspended). With either feature, pauses are therefore detected all the time.
+  // paused. With either feature, pauses are therefore detected all the time.
   const stopDetectingPauses =
     anyRealmMayHave(settings, 'introspection') || revocations.store
       ? settings.pauses.start()

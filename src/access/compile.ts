@@ -1,7 +1,7 @@
-// Combines a route's `config.access`, its guards (`requireRole` and `requireAccess` hooks) and the
-// matching entries of the `rules` option into one policy: the access that is enforced on the route.
-// It also finds the configuration mistakes among them. Access is "open" if it is `public` or
-// `optional`, and "restrictive" otherwise.
+// Combines a route's `config.access`, its guards and the matching entries of the `rules` option
+// into one policy: the access that is enforced on the route. It also finds the configuration
+// mistakes among them. Access is "open" if it is `public` or `optional`, and "restrictive"
+// otherwise.
 import { toList } from '../lib/list.js'
 import { messageOf } from '../lib/show.js'
 import { describeAccess } from './describe.js'

@@ -1,6 +1,6 @@
-// Builds the hint that is logged when the caller (the sender of a verified token) lacks a required
-// role or group. If the token contains a near miss, such as the same name in another letter case,
-// the hint describes that instead of giving the general advice.
+// Builds the hint that is logged when the caller lacks a required role or group. If the token
+// contains a near miss, such as the same name in another letter case, the hint describes that
+// instead of giving the general advice.
 //
 // A `Role` is a string for a realm role, or `{ client, name }` for a client role. A "menu path" is
 // the way to a page of Keycloak's admin console, such as "Clients > the client > Client scopes".

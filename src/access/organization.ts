@@ -10,8 +10,8 @@ import type { Organization } from './requirement.js'
 const MAPPERS_MENU_PATH = 'Client scopes > organization > Mappers'
 
 /**
- * Checks that the caller (the sender of a verified token) is a member of the Keycloak organization,
- * and has the role there if one is required. Returns a refusal (a 403) if not.
+ * Checks that the caller is a member of the Keycloak organization, and has the role there if one is
+ * required. Returns a refusal if not.
  */
 export function decideOrganization(
   { alias: aliasSource, role }: Organization,

@@ -43,10 +43,7 @@ type Check = {
   check(principal: Principal, request: FastifyRequest): boolean | Promise<boolean>
 }['check']
 
-/**
- * The conditions for access to a route. The caller (the user or client whose token was verified)
- * must meet every field that is set.
- */
+/** The conditions for access to a route. The caller must meet every field that is set. */
 export interface Requirement {
   /** The caller must have this role: a realm role's name, or `{ client, name }`. */
   role?: Role
@@ -286,9 +283,6 @@ const GRANTABLE_FIELDS = [
  * Whether the requirements, taken together, ask for something grantable (such as a role) without
  * saying which realm must have granted it. With several trusted realms, the administrator of any of
  * those realms could then grant access to the route.
- *
- * A route can have several requirements: from its `config.access`, from its guards (`requireRole`
- * and `requireAccess` hooks) and from the `rules` option.
  */
 export function lacksIssuerConstraint(requirements: readonly Requirement[]): boolean {
   const namesIssuer = (requirement: Requirement): boolean =>

@@ -14,9 +14,7 @@ function scopesOf({ scopes = [], anyOf = [] }: Requirement): readonly string[] {
 
 /**
  * Returns the OAuth scopes that a client should request from Keycloak to call a route, given the
- * route's policy (the access checks that apply to it). `scopeGuards` is not about OAuth scopes. It
- * holds the requirements of the guards (`requireRole` and `requireAccess` hooks) on the route's
- * Fastify scope.
+ * route's policy.
  */
 export const scopesToRequest = ({ requirements, scopeGuards }: Policy): string[] =>
   [...requirements, ...scopeGuards].flatMap(scopesOf)

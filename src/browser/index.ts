@@ -37,7 +37,6 @@ const RESERVED_HEADER_BYTES = 4096
 
 async function register(app: FastifyInstance, options: BrowserOptions): Promise<void> {
   const browserSettings = parseBrowserOptions(options)
-  // The registration is the main plugin's state, which holds the services that both plugins share.
   const registration = registrationOf(app)
   if (registration?.app !== app) {
     throw new Error(

@@ -18,8 +18,8 @@ export interface BrowserOptions extends ClientOptions {
   /** This app's URL as browsers see it. */
   appUrl: string
   /**
-   * The secrets that seal (encrypt) cookies, each at least 32 characters long. The first secret
-   * encrypts new cookies, and all of them are tried for decryption, so secrets can be rotated.
+   * The secrets that seal cookies, each at least 32 characters long. The first secret encrypts new
+   * cookies, and all of them are tried for decryption, so secrets can be rotated.
    */
   cookieSecrets: readonly string[]
   /**

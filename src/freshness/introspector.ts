@@ -29,9 +29,7 @@ export interface IntrospectorDeps {
   readonly settings: TokenSettings & { readonly cacheSize: number }
   /** The cache of verified tokens. */
   readonly tokens: TokenCache
-  /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
   readonly watches: Watches
-  /** Queues calls to Keycloak. */
   readonly scheduler: Scheduler
   readonly log: Log
 }
@@ -177,8 +175,7 @@ const sizeInBytes = (value: IntrospectionResult): number =>
 
 /**
  * Whether the token's claims may be out of date, because an event has affected the token or the
- * watch may have missed events. The answer is reused until the watch's generation changes. The
- * generation is a counter that increases whenever events affect any token.
+ * watch may have missed events. The answer is reused until the watch's generation changes.
  */
 function needsRecheck(token: VerifiedToken, watch: RealmWatch): boolean {
   if (!watch.isTrusted()) return true

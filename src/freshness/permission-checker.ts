@@ -50,7 +50,6 @@ export class PermissionChecker {
   readonly #resultCache: ResultCache<PermissionResult>
   readonly #apiResources: OwnershipChecker
 
-  /** `watches` polls Keycloak's events, and `scheduler` queues the calls to Keycloak. */
   constructor(fetcher: Fetch | undefined, watches: Watches, scheduler: Scheduler) {
     this.#resultCache = new ResultCache(watches, scheduler, MAX_CACHE_BYTES)
     this.#apiResources = new OwnershipChecker(fetcher, scheduler)

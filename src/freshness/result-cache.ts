@@ -43,7 +43,6 @@ export interface Query<T> {
  * the token's eviction from the token cache.
  */
 export class ResultCache<T> {
-  /** Holds each realm's watch, which polls Keycloak's events if the `watch` option is on. */
   readonly #watches: Watches
   readonly #scheduler: Scheduler
   readonly #results: LRUCache<string, CachedResult<T>> | undefined
@@ -68,8 +67,7 @@ export class ResultCache<T> {
     // A trusted watch has read all recent events. Call `isTrusted` before comparing generations,
     // because the call may invalidate every result.
     const isWatchTrusted = watch?.isTrusted() === true
-    // The generation is a counter that increases with each invalidation. If the generation has not
-    // changed, no event needs to be looked up.
+    // If the generation has not changed, no event needs to be looked up.
     if (watch && result.generation !== watch.generation) {
       if (
         watch.lastInvalidationOf(claims, result.subject, result.eventTargets) > result.generation

@@ -1,6 +1,4 @@
 // The types of cached results from Keycloak, and the state that is attached to a verified token.
-// "The watch" is the realm's `RealmWatch`, which polls Keycloak's events if the `watch` option is
-// on.
 import { hash } from 'node:crypto'
 import type { KeySet } from '../keycloak/keys/key-set.js'
 import type { Principal } from '../principal.js'
@@ -24,16 +22,13 @@ export interface CachedResult<T> {
   readonly lastsUntilEvent: boolean
   /** The time when the call was sent, plus `introspection.cacheSeconds`. */
   readonly expiresAtMs: number
-  /**
-   * The latest generation in which the result was valid. The generation is the watch's counter of
-   * invalidations.
-   */
+  /** The latest generation in which the result was valid. */
   generation: number
   /**
    * `keySet` (the realm's signing keys) identifies the realm that was called. `clientId` is the
    * client that made the call. The result is used only while both match the token's realm. They can
-   * change for a tenant (a realm resolved on demand): an evicted tenant returns with a new key set
-   * and a new watch, and a tenant's options can change.
+   * change for a tenant: an evicted tenant returns with a new key set and a new watch, and a
+   * tenant's options can change.
    */
   readonly keySet: KeySet
   readonly clientId: string | undefined

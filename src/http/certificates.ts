@@ -59,7 +59,7 @@ export const certificateRequired = (): Refusal =>
     hint: 'The client must present its certificate. Create the Fastify server with https: { requestCert: true }. If a proxy terminates TLS, set the clientCertificate option instead.',
   })
 
-/** Returns a refusal (a 401) unless the request came with the certificate that `token` names. */
+/** Returns a refusal unless the request came with the certificate that `token` names. */
 export function checkCertificate(
   token: Token,
   request: FastifyRequest,

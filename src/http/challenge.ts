@@ -84,7 +84,6 @@ function challengeScopes(
   resourceScopes: readonly string[],
   missingScopes: string | undefined,
 ): string {
-  // The policy holds the access checks of the request's route.
   const policy = policyOfRequest(request)
   return [
     ...new Set([

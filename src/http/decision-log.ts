@@ -20,8 +20,8 @@ export interface Decision {
 export type OnDecision = (decision: Decision) => unknown
 
 /**
- * Logs a refusal (a 401, 403 or 503) with its reason, and passes every decision to the `onDecision`
- * option. `refusal` is `undefined` if the request was allowed.
+ * Logs a refusal with its reason, and passes every decision to the `onDecision` option. `refusal`
+ * is `undefined` if the request was allowed.
  */
 export function reportDecision(
   { request, caller }: RequestState,

@@ -18,9 +18,9 @@ import { follow, type FollowDeps, type Followed, type FollowOptions } from './st
 /** The type of `app.realmgate`. */
 export interface Realmgate {
   /**
-   * Whether the plugin is ready to verify tokens. With the `watch` option, which polls Keycloak's
-   * events, this is also false until the first call with the client's credentials has ended. If
-   * Keycloak rejects those credentials and has never accepted them, it stays false.
+   * Whether the plugin is ready to verify tokens. With the `watch` option, this is also false until
+   * the first call with the client's credentials has ended. If Keycloak rejects those credentials
+   * and has never accepted them, it stays false.
    */
   isReady: () => boolean
   /** Returns the readiness, each present problem, and the ages to alert on. It calls nobody. */
@@ -29,8 +29,8 @@ export interface Realmgate {
   routes: () => RouteAccess[]
   /**
    * Verifies a token outside a route, such as one from a socket or a queue message. Resolves to the
-   * principal, or rejects with the refusal (the error that a route would send). It runs no route's
-   * access checks, and refuses tokens that are bound to a DPoP key or a certificate.
+   * principal, or rejects with the refusal. It runs no route's access checks, and refuses tokens
+   * that are bound to a DPoP key or a certificate.
    */
   verify: (token: string) => Promise<Principal>
   /**

@@ -1,5 +1,4 @@
-// Finds the guards (`requireRole` and `requireAccess` hooks) among the hooks of a route or of a
-// Fastify scope.
+// Finds the guards among the hooks of a route or of a Fastify scope.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import type { Requirement } from '../access/requirement.js'
 import { toList } from '../lib/list.js'

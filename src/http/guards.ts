@@ -17,9 +17,9 @@ type ReplyOf<Server extends RawServerBase> = FastifyReply<RouteGenericInterface,
 /**
  * A preHandler that enforces a requirement.
  *
- * You can also call it inside your own hook: `await guard(request, reply)` rejects with the refusal
- * (a 401, 403 or 503 error). The plugin cannot detect such a call in advance, so if a cache
- * responds before your hook runs, the guard does not protect that response.
+ * You can also call it inside your own hook: `await guard(request, reply)` rejects with the
+ * refusal. The plugin cannot detect such a call in advance, so if a cache responds before your hook
+ * runs, the guard does not protect that response.
  */
 export interface Guard {
   <Server extends RawServerBase = RawServerDefault>(

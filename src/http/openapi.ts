@@ -1,5 +1,4 @@
-// Adds each route's policy (the access checks that apply to it) to the OpenAPI document of
-// @fastify/swagger.
+// Adds each route's policy to the OpenAPI document of @fastify/swagger.
 import type { FastifyInstance } from 'fastify'
 import {
   describeAccess,

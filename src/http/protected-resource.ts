@@ -70,8 +70,8 @@ export class ProtectedResource {
   }
 
   /**
-   * Serves the protected resource metadata (RFC 9728, section 2). Tenants (realms that the
-   * `tenants` option resolves on demand) are not listed, because their names are not public.
+   * Serves the protected resource metadata (RFC 9728, section 2). Tenants are not listed, because
+   * their names are not public.
    */
   serveMetadata(
     app: FastifyInstance,

@@ -1,6 +1,4 @@
-// Compiles and stores each route's policies. A policy is the access that is enforced on one method
-// of a route. It combines the route's `config.access`, its guards (`requireRole` and
-// `requireAccess` hooks) and the matching entries of the `rules` option.
+// Compiles and stores each route's policies.
 import type { FastifyInstance, FastifyRequest, RouteOptions } from 'fastify'
 import {
   compileRoute,
@@ -52,7 +50,7 @@ export const constraintsOf = ({ constraints = {} }: RouteOptions): RouteAccess['
 export interface ListedRoute {
   /** Fastify's live options object, which later `onRoute` hooks may still change. */
   readonly options: RouteOptions
-  /** The Fastify scope (encapsulation context) that the route was declared in. */
+  /** The Fastify scope that the route was declared in. */
   readonly scope: FastifyInstance
   /** The route's `url` when the plugin's `onRoute` hook ran. */
   readonly declaredPath: string

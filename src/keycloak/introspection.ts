@@ -7,8 +7,8 @@ import { CallError, hintOf, NOT_KEYCLOAK_HINT, StatusError } from './transport.j
 
 /**
  * A refusal whose cause may be a temporary failure in Keycloak. It is therefore cached only for
- * `introspection.cacheSeconds`. With the `watch` option, which polls Keycloak's events, other
- * results can stay cached until an event affects the token.
+ * `introspection.cacheSeconds`. With the `watch` option, other results can stay cached until an
+ * event affects the token.
  */
 export class TransientRefusal extends Refusal {}
 

@@ -34,10 +34,7 @@ export const ALGORITHMS = [
 
 export type Algorithm = (typeof ALGORITHMS)[number]
 
-/**
- * The options for validating one realm's tokens. `tenants.resolve` returns them for a tenant, which
- * is a realm that is resolved on demand.
- */
+/** The options for validating one realm's tokens. `tenants.resolve` returns them for a tenant. */
 export interface TenantRealmOptions {
   /**
    * A token's `aud` must contain one of these values. `false` skips the check. Both `false` and

@@ -33,7 +33,6 @@ export type Ownership = 'api' | 'user' | 'shadowed'
  */
 export class OwnershipChecker {
   readonly #fetch: Fetch | undefined
-  /** Queues calls to Keycloak and limits their concurrency. */
   readonly #scheduler: Scheduler
   /**
    * Caches which resources belong to the API. A resource's owner cannot change, so entries never go
@@ -53,7 +52,7 @@ export class OwnershipChecker {
 
   /**
    * Returns who owns the granted resource. Keycloak may have granted several resources called
-   * `name`, and `grantedIds` are their ids. `send` queues a call on behalf of the request's user.
+   * `name`, and `grantedIds` are their ids.
    */
   async ownershipOf(
     realm: Realm,

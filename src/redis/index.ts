@@ -82,7 +82,7 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   }
 }
 
-/** Stores sealed (encrypted) browser sessions in Redis, for the browser plugin's `store` option. */
+/** Stores sealed browser sessions in Redis, for the browser plugin's `store` option. */
 export function redisSessions(
   client: RedisClient,
   options: RedisSessionsOptions = {},

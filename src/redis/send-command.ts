@@ -133,8 +133,8 @@ function createSender(
         consecutiveTimeouts++
         timedOutAtMs = performance.now()
       }
-      // A NAT may have dropped the connection while this process was frozen (suspended or blocked
-      // for seconds). So after a freeze, one timeout is enough to count the connection as dead.
+      // A NAT may have dropped the connection while this process was frozen. So after a freeze, one
+      // timeout is enough to count the connection as dead.
       const isDead =
         consecutiveTimeouts > 0 &&
         (consecutiveTimeouts * timeoutSeconds >= silenceSeconds ||

@@ -48,8 +48,8 @@ export class OneLinePerRequest extends LogController {
   }
 
   /**
-   * Logs an error unless it is a refusal (a 401, 403 or 503 from the plugin), because the plugin
-   * has already logged each refusal with its reason.
+   * Logs an error unless it is a refusal, because the plugin has already logged each refusal with
+   * its reason.
    */
   override defaultErrorLog(
     error: Error,

@@ -89,8 +89,8 @@ export function createMetrics(
     'Time since the keys were last fetched',
     'keyAgeSeconds',
   )
-  // The `watch` option polls Keycloak's events. If the realm does not save events, the plugin reads
-  // none, so this age grows as it does in an outage.
+  // If the realm does not save events, the plugin reads none, so this age grows as it does in an
+  // outage.
   if (isWatchEnabled) {
     registerAgeGauge(
       'realmgate_watch_age_seconds',

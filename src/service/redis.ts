@@ -10,8 +10,8 @@ const withoutIpv6Brackets = (hostname: string): string => hostname.replace(/^\[|
 
 /**
  * Creates a Redis client and a revocation store on it. The client connects in the background and
- * keeps retrying. The service (the standalone API behind `realmgate serve`) boots without Redis,
- * but is not ready until it has caught up with the stored revocations.
+ * keeps retrying. The service boots without Redis, but is not ready until it has caught up with the
+ * stored revocations.
  */
 export async function connectRedis(
   url: string,

@@ -12,10 +12,7 @@ const REQUEST_TIMEOUT_MS = 30_000
 export const SHUTDOWN_TIMEOUT_MS = 10_000
 const IDLE_SWEEP_MS = 20
 
-/**
- * Runs the service (the standalone API behind `realmgate serve`) until the process receives a stop
- * signal. Requests in flight finish first.
- */
+/** Runs the service until the process receives a stop signal. Requests in flight finish first. */
 export async function runService(
   options: Omit<ServiceOptions, 'pluginOptions'>,
   onClose?: () => Promise<void>,

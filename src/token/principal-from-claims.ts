@@ -36,8 +36,8 @@ export const rolesIn = (access: unknown): readonly string[] =>
 export const clientIdOf = (claims: Json): unknown => claims.azp ?? claims.client_id
 
 /**
- * Builds the principal (the user's identity and roles) from claims that have passed `CLAIM_CHECKS`.
- * It is deeply frozen, because all requests with the same token share one principal.
+ * Builds the principal from claims that have passed `CLAIM_CHECKS`. It is deeply frozen, because
+ * all requests with the same token share one principal.
  */
 export function principalFrom(
   parsedClaims: Json,

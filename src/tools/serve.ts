@@ -1,4 +1,4 @@
-// `realmgate serve`: runs the service, which is the package's standalone API (see src/service/).
+// `realmgate serve`: runs the service.
 import { runService } from '../service/server.js'
 import { readSettings } from '../service/settings.js'
 import { parseCommandLine, type Command } from './cli/command.js'

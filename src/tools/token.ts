@@ -115,7 +115,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
 
 /** Where and how to call the realm. */
 interface RealmConnection {
-  /** Undefined if the app has only tenants, which are realms that it resolves on demand. */
+  /** Undefined if the app has only tenants. */
   readonly realmUrl: string | undefined
   /** The `fetch` function to use, which may go through a proxy. */
   readonly send: Fetch

@@ -55,8 +55,7 @@ export interface LoginRequest {
 
 /**
  * The browser plugin's OpenID Connect client. It shares the main plugin's discovery document, its
- * `internalUrl` and `fetch` options, and its scheduler, which queues calls to Keycloak and limits
- * their concurrency.
+ * `internalUrl` and `fetch` options, and its scheduler.
  */
 export class OidcClient {
   readonly #deps: OidcClientDeps

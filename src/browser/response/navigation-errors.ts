@@ -162,9 +162,6 @@ export class NavigationErrors {
     const policy = request[STATE]?.policy
     if (returnTo === undefined || !policy || !request.principal) return undefined
     this.#logIfShortened(request, returnTo)
-    // The policy holds the route's access checks. `scopeGuards` is unrelated to OAuth scopes. It
-    // holds the requirements of the guards (`requireRole` and `requireAccess` hooks) on the route's
-    // Fastify scope.
     const requirements = [...policy.requirements, ...policy.scopeGuards]
     const maxAges = requirements.flatMap(({ maxAgeSeconds }) => toList(maxAgeSeconds))
     const routeParameters = {

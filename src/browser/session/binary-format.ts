@@ -1,6 +1,6 @@
-// Format 2 of a session before it is sealed (encrypted): a line of JSON metadata, followed by the
-// tokens' dot-separated parts as raw bytes. It is smaller than format 1 (JSON), in which the tokens
-// end up base64-encoded twice.
+// Format 2 of a session before it is sealed: a line of JSON metadata, followed by the tokens'
+// dot-separated parts as raw bytes. It is smaller than format 1 (JSON), in which the tokens end up
+// base64-encoded twice.
 import { deflateRawSync, inflateRawSync } from 'node:zlib'
 import { malformed, MAX_TOKEN_BYTES, tooLarge } from '../../token/decode.js'
 import type { BinaryFormat } from './seal.js'

@@ -26,7 +26,7 @@ const tooLargeRefusal = (): Refusal =>
     hint: "Put fewer roles in the token, or store sessions in Redis with the store option. Alternatively, raise Fastify's http.maxHeaderSize option and the header limits of any proxy.",
   })
 
-/** Stores the whole session, sealed (encrypted), in the cookie. */
+/** Stores the whole session, sealed, in the cookie. */
 export class CookieSessionStorage implements SessionStorage {
   readonly #deps: SessionStorageDeps
   readonly #maxCookieBytes: number

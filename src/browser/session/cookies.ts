@@ -1,5 +1,5 @@
 // The browser plugin has four kinds of cookie:
-// - The session cookie holds the sealed (encrypted) session, or the session's id in a store.
+// - The session cookie holds the sealed session, or the session's id in a store.
 // - A login cookie holds a sealed sign-in that is in progress.
 // - The logout cookies show that the user has signed out, and has not signed in since.
 // - A marker cookie is a short-lived flag for a later request. Only its presence matters.

@@ -37,7 +37,7 @@ interface RefreshEntry {
 
 /**
  * The end of the access token's signature identifies a session. A client cannot forge a collision,
- * because only the plugin can seal (encrypt) a token into a cookie.
+ * because only the plugin can seal a token into a cookie.
  */
 const cacheKeyOf = ({ accessToken }: Session): string =>
   copyString(accessToken.slice(-CACHE_KEY_LENGTH))

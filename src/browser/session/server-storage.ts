@@ -47,8 +47,8 @@ const SAVE_RETRY_DELAY_MS = 100
 const FLAG_VALUE = '1'
 
 /**
- * `key` is the session's key in the store. It is sealed (encrypted) together with the session, so
- * that an attacker who can write to the store cannot copy a session to an id of their own.
+ * `key` is the session's key in the store. It is sealed together with the session, so that an
+ * attacker who can write to the store cannot copy a session to an id of their own.
  */
 interface StoredSession extends Session {
   readonly key: string

@@ -15,8 +15,7 @@ export interface Session extends Expiring {
    */
   readonly renewAt: number
   /**
-   * The OAuth scopes that step-ups have requested. A step-up sends a signed-in user to Keycloak
-   * again because a page requires more. The next step-up requests these scopes again.
+   * The OAuth scopes that step-ups have requested. The next step-up requests these scopes again.
    */
   readonly scopes?: readonly string[]
   /**
@@ -36,7 +35,7 @@ export const isRefreshDue = ({ renewAt }: Session): boolean => Date.now() / 1000
 
 /**
  * Returns the access token's claims without verifying it, even after it has expired. This is safe
- * because the token came directly from Keycloak and the plugin sealed (encrypted) it.
+ * because the token came directly from Keycloak and the plugin sealed it.
  */
 export const claimsOf = ({ accessToken }: Session): Json => unverifiedClaimsOf(accessToken)
 

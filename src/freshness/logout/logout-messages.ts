@@ -4,9 +4,6 @@
 // Messages are never checked against the local clock. Each message states a cut-off time, and
 // revokes only tokens issued before that time. So a late or repeated message is harmless. Dropping
 // a message would lose a logout.
-//
-// A `Realm` is one issuer URL of a Keycloak realm. A realm is either configured in the options, or
-// a tenant, which `tenants.resolve` supplies on demand.
 import { ALGORITHMS, type Algorithm } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
 import type { RealmRegistry } from '../../keycloak/realms/registry.js'

@@ -1,7 +1,6 @@
-// Maps a Keycloak admin event to its targets. A target is an id, a username or a marker, and
-// selects the tokens and cached results that the event can affect (see affected-tokens.ts). An
-// event that matches no rule in `ADMIN_EVENT_RULES` affects the whole realm.
-// test/integration/freshness/watch/admin-events.test.ts verifies each rule against a real Keycloak.
+// Maps a Keycloak admin event to its targets. An event that matches no rule in `ADMIN_EVENT_RULES`
+// affects the whole realm. test/integration/freshness/watch/admin-events.test.ts verifies each rule
+// against a real Keycloak.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import {
   ALL_PERMISSIONS,

@@ -2,8 +2,8 @@
 // a username, or one of the markers below. An event affects the tokens that share a target with it.
 // Usernames and markers start with `/`, so they never collide with an id.
 //
-// An event only marks the affected tokens for a re-check (a new introspection). Keycloak then
-// decides whether each token is still valid.
+// An event only marks the affected tokens for a re-check. Keycloak then decides whether each token
+// is still valid.
 import { copyString } from '../../lib/copy-string.js'
 import { isNonEmptyString, type Json } from '../../lib/json.js'
 

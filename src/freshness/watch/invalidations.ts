@@ -1,12 +1,9 @@
 // An event in Keycloak does not invalidate a token itself. It invalidates the token's claims and
-// the results cached for the token, so the token needs a re-check (a new introspection).
+// the results cached for the token, so the token needs a re-check.
 //
 // The generation is a counter that increases with each invalidation. A cached result records its
 // generation, so comparing that with an event's generation shows whether the result is older than
 // an event.
-//
-// A target is what an event is about: a user, session or token id, a username, or a marker (see
-// affected-tokens.ts).
 import { affectsAnything, type Affected } from './affected-tokens.js'
 
 /**

@@ -1,6 +1,5 @@
 // A watch polls one realm's events from Keycloak (the `watch` option). An event marks the tokens
-// that it affects for a re-check, which is a new introspection. A pause is a period in which this
-// process did not run, because it was blocked or suspended.
+// that it affects for a re-check.
 import type { RetryBudget } from '../../keycloak/scheduler/retry-budget.js'
 import { watchTimingOf, type KeycloakSettings } from '../../keycloak/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
@@ -43,7 +42,7 @@ export interface WatchHost {
 /** Polls one realm's events, and tracks which of the realm's tokens need a re-check. */
 export class RealmWatch {
   readonly invalidations = new Invalidations()
-  /** Replaced when the options of a tenant (a realm resolved on demand) change. */
+  /** Replaced when the options of a tenant change. */
   realm: Realm
   readonly #host: WatchHost
   readonly #session: AdminSession

@@ -1,6 +1,5 @@
 // Lists the user event types that the `watch` option polls from Keycloak, and maps each event to
-// its targets. A target is an id, a username or a marker, and selects the tokens that the event can
-// affect (see affected-tokens.ts). No user event affects the whole realm.
+// its targets. No user event affects the whole realm.
 import { isObject, isNonEmptyString, type Json } from '../../lib/json.js'
 import { targetOfId, targetOfUsername, targetsOfUser, NO_USERNAME } from './affected-tokens.js'
 

@@ -12,10 +12,7 @@ import { EventFeedError } from './event-settings.js'
 import { PollLimiter } from './poll-limiter.js'
 import { RealmWatch, type WatchHost } from './realm-watch.js'
 
-/**
- * The maximum number of users, sessions and tokens marked for a re-check (a new introspection),
- * across all realms.
- */
+/** The maximum number of users, sessions and tokens marked for a re-check, across all realms. */
 export const MAX_INVALIDATIONS = 200_000
 
 const FALLBACK_NOTICE = 'so each token is introspected once in introspection.cacheSeconds'
@@ -26,8 +23,8 @@ export class WatchManager implements Watches {
   readonly #warnings: Warnings
   /**
    * Keyed by the set of signing keys, because a realm has one `Realm` object for each issuer URL,
-   * and they share one key set. When a tenant (a realm resolved on demand) is dropped, its key set
-   * goes with it, which also frees its watch.
+   * and they share one key set. When a tenant is dropped, its key set goes with it, which also
+   * frees its watch.
    */
   readonly #watchesByKeySet = new WeakMap<KeySet, RealmWatch>()
   /** Each watch's number of invalidations, as of its last poll. A watch with none has no entry. */

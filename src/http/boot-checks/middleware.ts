@@ -1,6 +1,5 @@
-// Finds Express-style middleware that bypasses access control. Middleware is not a Fastify
-// route, so no entry of the `rules` option matches it, and by default it runs before access is
-// checked. In this file, a "scope" is a Fastify encapsulation context.
+// Finds Express-style middleware that bypasses access control. Middleware is not a Fastify route,
+// so no entry of the `rules` option matches it, and by default it runs before access is checked.
 import type { FastifyInstance } from 'fastify'
 import { isRestrictiveRule } from '../../access/compile.js'
 import { describeAccess } from '../../access/describe.js'
@@ -136,10 +135,10 @@ function* findUnmatchedMounts(
 }
 
 /**
- * Finds middleware that runs before a route's guard (a `requireRole` or `requireAccess` hook) or
- * custom `check` function. The plugin would withhold the middleware's response, but the
- * middleware's side effects would already have happened. `earlierHooks` are the preValidation and
- * preHandler hooks that run before the middleware.
+ * Finds middleware that runs before a route's guard or custom `check` function. The plugin would
+ * withhold the middleware's response, but the middleware's side effects would already have
+ * happened. `earlierHooks` are the preValidation and preHandler hooks that run before the
+ * middleware.
  */
 function* findLateRequirements(
   paths: readonly string[],

@@ -1,5 +1,5 @@
-// Finds access settings and guards (`requireRole` and `requireAccess` hooks) that are written where
-// neither Fastify nor the plugin reads them.
+// Finds access settings and guards that are written where neither Fastify nor the plugin reads
+// them.
 import { distance } from 'fastest-levenshtein'
 import type { CompiledRoute } from '../../access/compile.js'
 import { describeAccess } from '../../access/describe.js'

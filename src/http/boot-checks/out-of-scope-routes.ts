@@ -1,5 +1,5 @@
-// Finds routes that seem meant to be guarded, but are outside the Fastify scope (encapsulation
-// context) that the plugin is registered in. Nothing would enforce their access.
+// Finds routes that seem meant to be guarded, but are outside the Fastify scope that the plugin is
+// registered in. Nothing would enforce their access.
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { isRestrictiveRule, type AccessSetup } from '../../access/compile.js'
 import { coverageOf, toSegments } from '../../access/pattern.js'

@@ -1,6 +1,6 @@
 // @fastify/cors can be configured to run in a hook that comes after Realmgate's access check. A
-// refusal (a 401, 403 or 503) would skip that hook. Preflight requests, which carry no credentials,
-// would then fail, and refusals would lack the CORS headers that a page needs to read them.
+// refusal would skip that hook. Preflight requests, which carry no credentials, would then fail,
+// and refusals would lack the CORS headers that a page needs to read them.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { hooksOf, parentOf } from './internals.js'
 

@@ -1,7 +1,6 @@
-// Fastify has no public API to list an app's routes, or the hooks or children of a scope (an
-// encapsulation context), or to insert a hook before existing ones. All reads of Fastify's private
-// fields go through this file. The self-test in self-test.ts stops the boot
-// if a Fastify version stores them elsewhere.
+// Fastify has no public API to list an app's routes, or the hooks or children of a scope, or to
+// insert a hook before existing ones. All reads of Fastify's private fields go through this file.
+// The self-test in self-test.ts stops the boot if a Fastify version stores them elsewhere.
 import type {
   FastifyInstance,
   FastifyRequest,
@@ -67,8 +66,8 @@ export const hooksOf = (scope: FastifyInstance, name: RequestHook | 'preSerializ
 
 /**
  * A tracer may have replaced `addHook` in order to wrap each hook. If so, this records the original
- * function of each hook that is added from here on. The plugin recognizes a guard (a `requireRole`
- * or `requireAccess` hook) by its identity, so a wrapper would hide the guard.
+ * function of each hook that is added from here on. The plugin recognizes a guard by its identity,
+ * so a wrapper would hide the guard.
  */
 export function trackWrappedHooks(app: FastifyInstance): void {
   const addHook = Reflect.get(app, 'addHook') as (name: string, hook: Hook) => FastifyInstance

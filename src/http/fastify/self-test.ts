@@ -1,6 +1,6 @@
 // Verifies at boot that the Fastify internals that the plugin relies on exist and work. If one were
-// missing, the plugin would find no guards (`requireRole` and `requireAccess` hooks) and no scopes
-// (Fastify's encapsulation contexts), and could serve a request that must be refused.
+// missing, the plugin would find no guards and no scopes, and could serve a request that must be
+// refused.
 import type { FastifyInstance } from 'fastify'
 import { internalHooksOf, parentOf, REQUEST_HOOKS, scopesWithin } from './internals.js'
 

@@ -7,9 +7,8 @@ import { isWithinCooldown } from './tenant-resolver.js'
 const MAX_UNVERIFIED_FETCHES = 20
 
 /**
- * Limits how many new tenants can have their signing keys fetched. A tenant is a realm that is
- * resolved on demand by `tenants.resolve`. The limit is needed because a forged token can name any
- * tenant.
+ * Limits how many new tenants can have their signing keys fetched. The limit is needed because a
+ * forged token can name any tenant.
  *
  * Each fetch takes a slot. The slot is freed when a token of that tenant is verified, or when the
  * cooldown (the `keys.cooldownSeconds` option) has passed since the fetch ended. At most

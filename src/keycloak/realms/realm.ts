@@ -16,9 +16,9 @@ export interface Realm {
   /** The API's own client, from the `introspection` option. */
   readonly client: KeycloakClient | undefined
   /**
-   * Applies only to a tenant, which is a realm that is resolved on demand by `tenants.resolve`. The
-   * flag is set when `resolve` returns different options and a new `Realm` replaces this one. The
-   * caches check the flag, so that cached tokens are validated again with the new options.
+   * Applies only to a tenant. The flag is set when `resolve` returns different options and a new
+   * `Realm` replaces this one. The caches check the flag, so that cached tokens are validated again
+   * with the new options.
    */
   hasOutdatedOptions: boolean
 }

@@ -1,5 +1,4 @@
-// Lists who can call an API, and evaluates each caller through each client. A `Policy` combines all
-// the access checks of one route.
+// Lists who can call an API, and evaluates each caller through each client.
 import { describeRole } from '../../access/describe.js'
 import type { Policy } from '../../access/policy.js'
 import { flatten, rolesOf } from '../../access/requirement.js'

@@ -31,9 +31,8 @@ export interface InspectedRoute {
   /** All the access checks of the route, combined. */
   readonly policy: Policy
   /**
-   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard, which
-   * is a preHandler made by `requireRole` or `requireAccess`. That guard would be missing from
-   * `policy`.
+   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard. That
+   * guard would be missing from `policy`.
    */
   readonly hasHooks: boolean
   /**

@@ -1,6 +1,3 @@
-// `realmgate check`. The "target" is the app that the command inspects. A "registration" holds the
-// components of one instance of the plugin in that app. An app can register the plugin more than
-// once.
 import { checkAdminScopeIntact } from './admin-scope-checks.js'
 import { checkBrowserClients } from './browser-checks.js'
 import { checkAuthenticator } from './client-checks.js'
@@ -98,7 +95,7 @@ async function checkServers(flags: TargetFlags): Promise<CheckReport> {
       )
     }),
   )
-  // An app without configured realms has only tenants, which are realms that it resolves on demand.
+  // An app without configured realms has only tenants.
   if (reports.length === 0) {
     throw new InputError(
       'the app has no fixed issuer, only tenants.resolve. To check a tenant, leave out --app and pass its --issuer',

@@ -22,9 +22,8 @@ import type { Simulation } from '../analysis/simulation.js'
 export function checkUsers(simulation: Simulation, needs: RouteNeeds): Problem[] {
   const { realmModel } = simulation
   const loginClients = realmModel.clients.filter(({ signsUsersIn }) => signsUsersIn)
-  // A policy combines all the access checks of one route. This list has a single policy, which
-  // admits any valid token. Each outcome therefore has one HTTP status, which is 401 if the token
-  // is refused.
+  // This list has a single policy, which admits any valid token. Each outcome therefore has one
+  // HTTP status, which is 401 if the token is refused.
   const policies = [createPolicy([{ from: 'default', access: 'authenticated' }])]
   const evaluator = new CallerEvaluator(simulation, policies)
   const users = accountsOf(realmModel).filter(({ kind }) => kind === 'user')

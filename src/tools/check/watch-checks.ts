@@ -1,5 +1,5 @@
 // Checks that a realm file has the settings that the `watch` option needs. That option polls
-// Keycloak's events, and re-checks (introspects again) each token that an event may affect.
+// Keycloak's events, and re-checks each token that an event may affect.
 import {
   adminScopeFix,
   checkEventSettings,

@@ -1,5 +1,4 @@
-// The `--realm` and `--realm-name` flags, which name a realm file or a live realm. The "target" is
-// the app that a command inspects.
+// The `--realm` and `--realm-name` flags, which name a realm file or a live realm.
 import { existsSync } from 'node:fs'
 import { flatten, rolesOf } from '../../access/requirement.js'
 import { listRoutes } from '../analysis/find-route.js'
@@ -93,8 +92,7 @@ export async function loadRealmTarget(
 
 /**
  * Boots the app. It calls no server, so placeholders can stand in for the issuer and the client
- * secret. Without `--app`, the app is the service (the standalone API behind `realmgate serve`),
- * which does not boot without those settings.
+ * secret. Without `--app`, the app is the service, which does not boot without those settings.
  */
 export async function bootTarget(flags: TargetFlags): Promise<BootedTarget> {
   const variables = readVariablesWithFlags(flags)

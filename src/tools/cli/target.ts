@@ -73,9 +73,8 @@ export function readVariablesWithFlags(flags: TargetFlags): Variables {
 }
 
 /**
- * Boots the app without listening, and returns its registrations. A registration holds the
- * components of one instance of the plugin. `fallbacks` are placeholder settings. The demo service
- * needs them to boot, but the command does not use them.
+ * Boots the app without listening, and returns its registrations. `fallbacks` are placeholder
+ * settings. The demo service needs them to boot, but the command does not use them.
  */
 export async function loadTarget(
   flags: TargetFlags,

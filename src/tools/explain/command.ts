@@ -1,5 +1,3 @@
-// `realmgate explain`. The "target" is the app that the command inspects. A "registration" holds
-// the components of one instance of the plugin in that app.
 import { explain, type Explanation } from './explain.js'
 import { findRoute } from '../analysis/find-route.js'
 import { isObject, isNonEmptyString } from '../../lib/json.js'

@@ -1,6 +1,4 @@
-// The part of `realmgate explain` that evaluates a route's access requirements for one token. A
-// route can have several requirements, from its `config.access`, from its `requireRole` and
-// `requireAccess` hooks, and from the `rules` option.
+// The part of `realmgate explain` that evaluates a route's access requirements for one token.
 import type { FastifyRequest } from 'fastify'
 import { decide, decideInFull, type Caller, type CallerFacts } from '../../access/decide.js'
 import { describeAccess } from '../../access/describe.js'

@@ -45,8 +45,7 @@ const ifRefusal = (result: unknown): Refusal | undefined =>
  * Runs each of the server's checks on a token, even after an earlier check has failed. The final
  * status comes from the server's own authenticator and access decision.
  *
- * `registration` holds the components of the plugin as the inspected app registered it. Without a
- * `route`, only the token is checked.
+ * Without a `route`, only the token is checked.
  */
 export async function explain(
   token: string,
@@ -126,7 +125,6 @@ export async function explain(
     if (realm?.options.logoutClients) {
       checks.push(unknownFinding('revocation', 'no logout', 'only a running server knows'))
     }
-    // With the `watch` option, each realm has a watch that polls Keycloak's events.
     const watch =
       trustedRealm instanceof Refusal ? undefined : registration.watches.watchFor(trustedRealm)
     if (watch) checks.push(checkWatch(watch, caller))

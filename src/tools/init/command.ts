@@ -1,4 +1,3 @@
-// `realmgate init`. The "target" is the app that the command inspects.
 import { buildNewRealm, type CallingClient } from './new-realm.js'
 import { realmNameOf } from '../../lib/url.js'
 import { toList } from '../../lib/list.js'

@@ -1,6 +1,6 @@
 // `realmgate routes`. It prints the policy of each route in the target, which is the app that the
-// command inspects. A policy combines all the access checks of one route. With a realm file, the
-// command also prints the HTTP status that each caller (a user, service account or role) would get.
+// command inspects. With a realm file, the command also prints the HTTP status that each caller (a
+// user, service account or role) would get.
 import type { AccessSource, Policy } from '../../access/policy.js'
 import { readsRequest } from '../../access/requirement.js'
 import { describePolicy, listRoutes, type InspectedRoute } from '../analysis/find-route.js'
