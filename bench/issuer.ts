@@ -91,7 +91,7 @@ export async function startIssuer(alg: 'RS256' | 'EdDSA', typ = 'JWT'): Promise<
     // The token endpoint serves permission requests, and the sign-in of the API's service account.
     token: (form) =>
       form.has('permission')
-        ? [{ rsname: 'orders', scopes: ['view'] }]
+        ? [{ rsid: 'orders', rsname: 'orders', scopes: ['view'] }]
         : { access_token: issueToken(), expires_in: 300 },
     introspect: (form) => introspect(form.get('token')),
     // The admin API's `events/config`. With the `watch` option, the plugin polls Keycloak's events.

@@ -66,8 +66,8 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
     maxStaleSeconds?: number
   }
   /**
-   * The timeout for one call to Keycloak, in seconds. A request waits at most five times as long in
-   * total. Default: 3.
+   * The timeout for one call to Keycloak, in seconds. Each check of a request's access waits at
+   * most five times as long in total. Default: 3.
    */
   timeoutSeconds?: number
   /**

@@ -94,8 +94,8 @@ export function createPolicy(
   }
 }
 
-/** Whether the route itself states this very requirement, unlike a guard that a hook calls. */
-export const states = ({ sources }: Policy, requirement: unknown): boolean =>
+/** Whether the route itself declares this very requirement: in its config, a guard or a rule. */
+export const declares = ({ sources }: Policy, requirement: unknown): boolean =>
   sources.some(({ access }) => access === requirement)
 
 /**

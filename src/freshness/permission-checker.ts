@@ -34,11 +34,9 @@ const MAX_RECENT_PERMISSIONS = 8
 const POLICY_TARGETS = [ALL_PERMISSIONS]
 const POLICY_AND_RESOURCE_TARGETS = [ALL_PERMISSIONS, NEW_RESOURCE]
 
-/** The sender of a request: a verified token with its principal. */
 interface Caller {
   readonly token: VerifiedToken
   readonly principal: Principal
-  /** Whether the request came with a DPoP proof. */
   readonly usesDpop: boolean
 }
 

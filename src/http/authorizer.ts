@@ -3,7 +3,7 @@ import { runCheck } from '../access/check.js'
 import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller } from '../access/decide.js'
 import { callNameFunction, resolverOf, type ResolvedNames } from '../access/name-resolver.js'
-import { states } from '../access/policy.js'
+import { declares } from '../access/policy.js'
 import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
 import { resolvePermissions } from '../access/resolve-permissions.js'
 import type { PermissionChecker } from '../freshness/permission-checker.js'
@@ -133,7 +133,7 @@ export class Authorizer {
   /** The boot has validated the policy, but cannot see a guard that a hook of the app calls. */
   #assertSupported(requirement: Requirement, state: RequestState): void {
     const { policy, request } = state
-    if (states(policy, requirement) || policy.deferred.has(requirement)) return
+    if (declares(policy, requirement) || policy.deferred.has(requirement)) return
     const mistake = this.findUnsupported(requirement, state)
     if (mistake === undefined) return
     const route = request.routeOptions.url

@@ -1,10 +1,12 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { states } from '../access/policy.js'
+import { declares } from '../access/policy.js'
 import { readsRequest, type Requirement } from '../access/requirement.js'
 import { errorFor, Refusal } from '../refusal.js'
 import type { Authorizer } from './authorizer.js'
 import { reportDecision, type OnDecision } from './decision-log.js'
 import { runCorsBeforeRefusal } from './fastify/cors.js'
+import { hooksOf } from './fastify/internals.js'
+import { guardsAmong } from './find-guards.js'
 import type { GuardRunner } from './guards.js'
 import {
   isResponding,
@@ -51,7 +53,7 @@ export class Gate implements GuardRunner {
     const { authorizer } = this.#deps
     const proceed = (): void => {
       this.#markAdmitted(state)
-      this.#reportIfAllowed(state)
+      this.#reportIfPassed(state)
       done()
     }
     if (authorizer.admitsAtOnce(state)) return proceed()
@@ -77,13 +79,16 @@ export class Gate implements GuardRunner {
   guard(request: FastifyRequest, reply: FastifyReply, requirement: Requirement, done: Done): void {
     const state = this.stateOf(request, reply)
     const { policy } = state
-    if (states(policy, requirement)) {
+    if (declares(policy, requirement)) {
       const isSettled = state.isAdmitted && !policy.deferred.has(requirement)
-      return isSettled ? done() : this.#run(state, this.#enforceStated(state, [requirement]), done)
+      return isSettled
+        ? done()
+        : this.#run(state, this.#enforceDeclared(state, [requirement]), done)
     }
     // A guard on the whole Fastify scope must not block Realmgate's own routes.
     if (policy.sources[0]?.from === 'plugin') return done()
-    this.#enforceUnstated(state, requirement).then(
+    // A hook that awaits this guard may catch its refusal, so CORS must not respond in its place.
+    this.#enforceUndeclared(state, requirement).then(
       () => done(),
       (error: unknown) => this.#fail(state, error, done),
     )
@@ -101,7 +106,8 @@ export class Gate implements GuardRunner {
     const pending = [...state.pending.keys()]
     if (pending.some(readsRequest)) {
       throw new Refusal('access_denied', {
-        actual: 'a response before a requirement that reads the request has been evaluated',
+        actual:
+          'a response before a requirement that reads the request has passed on validated values',
         hint: 'Make that hook a preHandler that comes after the guard. For config.access or a rule, add it after you register Realmgate.',
       })
     }
@@ -114,13 +120,13 @@ export class Gate implements GuardRunner {
   }
 
   #markAdmitted(state: RequestState): void {
-    state.phase = 'admitted'
+    if (!state.isAdmitted) state.phase = 'admitted'
     this.#deps.onAdmitted?.(state)
   }
 
   /**
-   * Evaluates the requirements, and settles them. One that has read the request before validation
-   * runs once more afterwards, because a schema may turn `007` into `7`.
+   * Evaluates the requirements, and removes them from `pending`. But one that has read the request
+   * before validation is pending afterwards, even if it was not: a schema may turn `007` into `7`.
    */
   async #enforce(state: RequestState, requirements: readonly Requirement[]): Promise<void> {
     const isValidated = state.phase === 'validated'
@@ -135,16 +141,16 @@ export class Gate implements GuardRunner {
 
   async #enforceValidated(state: RequestState): Promise<void> {
     const due = [...state.pending.keys()].filter((each) => state.pending.get(each) === 'validation')
-    if (due.length > 0) await this.#enforceStated(state, due)
+    if (due.length > 0) await this.#enforceDeclared(state, due)
   }
 
-  async #enforceStated(state: RequestState, requirements: readonly Requirement[]): Promise<void> {
-    const wasAllowed = isAllowed(state)
+  async #enforceDeclared(state: RequestState, requirements: readonly Requirement[]): Promise<void> {
+    const hadPassed = hasPassedOwnAccess(state)
     await this.#enforce(state, requirements)
-    if (!wasAllowed) this.#reportIfAllowed(state)
+    if (!hadPassed) this.#reportIfPassed(state)
   }
 
-  async #enforceUnstated(state: RequestState, requirement: Requirement): Promise<void> {
+  async #enforceUndeclared(state: RequestState, requirement: Requirement): Promise<void> {
     await this.#enforce(state, [requirement])
     reportDecision(state, undefined, this.#deps.onDecision)
     if (isResponding(state) || state.policy.scopeGuards.includes(requirement)) return
@@ -163,16 +169,25 @@ export class Gate implements GuardRunner {
   async #enterNotFound(state: RequestState): Promise<void> {
     const policy = this.#deps.routeTable.policyFor(state.request)
     if (policy.sources[0]?.from === 'default') return this.markExempt(state)
-    Object.assign(state, { policy, phase: 'unchecked', pending: policy.deferred })
+    // A guard in an earlier hook than `preHandler` will not run again, so it is evaluated here.
+    const guardsToCome = guardsAmong(hooksOf(state.request.server, 'preHandler'))
+    state.pending = new Map(
+      [...policy.deferred.keys()].map((each) => [
+        each,
+        guardsToCome.includes(each) ? 'guard' : 'validation',
+      ]),
+    )
+    state.policy = policy
+    state.phase = 'unchecked'
     await this.#deps.authorizer.admit(state)
     state.phase = 'validated'
-    this.#reportIfAllowed(state)
+    this.#reportIfPassed(state)
     await this.#enforceValidated(state)
   }
 
-  #reportIfAllowed(state: RequestState): void {
+  #reportIfPassed(state: RequestState): void {
     const { onDecision } = this.#deps
-    if (onDecision && isAllowed(state)) reportDecision(state, undefined, onDecision)
+    if (onDecision && hasPassedOwnAccess(state)) reportDecision(state, undefined, onDecision)
   }
 
   #run(state: RequestState, step: Promise<void>, done: Done): void {
@@ -182,7 +197,6 @@ export class Gate implements GuardRunner {
     )
   }
 
-  /** A hook that awaits a guard may catch the refusal, so such a guard goes straight to `#fail`. */
   #refuse(state: RequestState, error: unknown, done: Done): void {
     runCorsBeforeRefusal(state.request, state.reply, () => this.#fail(state, error, done))
   }
@@ -193,6 +207,6 @@ export class Gate implements GuardRunner {
   }
 }
 
-/** Whether all that the route itself states has passed. */
-const isAllowed = ({ isAdmitted, pending, policy }: RequestState): boolean =>
-  isAdmitted && ![...pending.keys()].some((requirement) => states(policy, requirement))
+/** Whether all that the route itself declares has passed. */
+const hasPassedOwnAccess = ({ isAdmitted, pending, policy }: RequestState): boolean =>
+  isAdmitted && ![...pending.keys()].some((requirement) => declares(policy, requirement))

@@ -115,8 +115,7 @@ function createGuard(requirement: Requirement): Guard {
       )
     }
   }
-  // When Fastify passes a callback, the guard creates no promise. A request with a cached token
-  // then stays synchronous.
+  // With Fastify's callback, a guard that admission has settled needs no promise.
   const guard = (
     request: FastifyRequest,
     reply: FastifyReply,

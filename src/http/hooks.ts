@@ -46,7 +46,8 @@ export function addHooks(app: FastifyInstance, deps: EarlyResponseDeps): void {
   // The status and the challenge are set before the app's error handler runs, so that a custom one
   // keeps them. Whatever that handler sends, even with 200, is not held back.
   app.addHook('onError', (request, reply, error, done) => {
-    gate.markExempt(gate.stateOf(request, reply))
+    // After a timeout a hook is still running, and may respond before the error handler does.
+    if (error.code !== 'FST_ERR_HANDLER_TIMEOUT') gate.markExempt(gate.stateOf(request, reply))
     if (error instanceof RefusalWithHint) error.removeHint()
     if (error instanceof Refusal) setChallenge(reply, error, challengeSetup)
     done()

@@ -1,6 +1,6 @@
 // The routes that receive Keycloak's logout events: back-channel logout tokens, and the "admin
 // pushes" that an administrator triggers (a not-before time, or a logout). Each message is a JWT
-// that is signed with a realm's signing key. In this file, "key" always means such a key.
+// that is signed with a realm's signing key.
 import type { IncomingMessage } from 'node:http'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { ConstantBackoff, handleWhen, retry } from 'cockatiel'
@@ -32,10 +32,7 @@ const OUTAGE_TIMEOUT_MS = 300_000
 const SINGLE_RETRY = 0
 
 interface Endpoint {
-  /**
-   * Verifies a message and returns its events. `tenant` is the name of a realm that the `tenants`
-   * option resolves on demand. It is `undefined` unless the route's URL names one.
-   */
+  /** Verifies a message and returns its events. `tenant` is set if the route's URL names one. */
   readonly read: (body: string, tenant: string | undefined) => Promise<RevocationsByRealm>
   /**
    * How long to keep retrying a message whose signing key is not in any realm's key set, in

@@ -12,9 +12,11 @@ export type Done = (error?: Error) => void
  *
  * - `unchecked`: nothing has been decided yet.
  * - `admitted`: the caller meets all that can be decided before the body is read.
- * - `validated`: it is admitted, and Fastify has parsed and validated it. The handler runs once
- *   nothing is pending.
- * - `exempt`: its response needs no more checks, because it is an error or tells nobody anything.
+ * - `validated`: it is admitted, and Fastify has parsed and validated it. What is pending then runs
+ *   in the gate's preHandler, or in its guard's own hook.
+ * - `exempt`: its next response needs no checks, because that is an error handler's, tells nobody
+ *   anything, or is an unprotected not-found handler's. It can follow any phase, and does not count
+ *   as admitted. `reply.callNotFound()` or a late admission leaves it again.
  */
 export type Phase = 'unchecked' | 'admitted' | 'validated' | 'exempt'
 
@@ -29,7 +31,7 @@ export class RequestState {
   phase: Phase = 'unchecked'
   /** The requirements that have yet to pass after admission. */
   pending: Pending
-  /** `undefined` until the request is authenticated. */
+  /** Set once the request is authenticated, whether or not it is then admitted. */
   caller: Caller | undefined
   /** A DPoP proof can be used only once, so all guards of a request share one check of it. */
   proofCheck: { readonly token: string; readonly result: Promise<void> } | undefined

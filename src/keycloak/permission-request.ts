@@ -46,8 +46,7 @@ export const permissionMissing = (
 
 /**
  * Asks Keycloak whether the token has the permission, and returns the ids of the granted resources.
- * There can be several, because resource names are unique only per owner. There can also be none,
- * because a mock of Keycloak may omit the ids. A denial is thrown.
+ * There can be several, because resource names are unique only per owner.
  *
  * `response_mode=decision` is not used, because it reports success if anything at all is granted.
  */
@@ -76,10 +75,11 @@ export async function requestPermission(
     const grantsOnResource = response
       .filter(isObject)
       .filter(({ rsname, rsid }) => rsname === resource || rsid === resource)
-    const matchingGrants = grantsOnResource.filter((grant) => matchesScope(grant, scope))
-    if (matchingGrants.length > 0) {
-      return matchingGrants.map(({ rsid }) => rsid).filter(isNonEmptyString)
-    }
+    const grantedIds = grantsOnResource
+      .filter((grant) => matchesScope(grant, scope))
+      .map(({ rsid }) => rsid)
+      .filter(isNonEmptyString)
+    if (grantedIds.length > 0) return grantedIds
     throw scope === undefined && grantsOnResource.length > 0
       ? permissionMissing(
           permission,

@@ -61,11 +61,8 @@ export class OwnershipChecker {
     send: Send,
   ): Promise<Ownership> {
     const cacheKeyOf = (id: string): string => JSON.stringify([realm.options.issuer, id])
-    // No lookup is needed if no ids were returned, or if the route names the resource by its id.
-    if (
-      grantedIds.length === 0 ||
-      grantedIds.some((id) => id === name || this.#apiOwned.get(cacheKeyOf(id)))
-    ) {
+    // No lookup is needed if the route names the resource by its id.
+    if (grantedIds.some((id) => id === name || this.#apiOwned.get(cacheKeyOf(id)))) {
       return 'api'
     }
     try {

@@ -178,10 +178,12 @@ export class RedisReplication implements StoreConnection {
     const afterFreeze = handleWhen(() =>
       pauses.wasFrozenWithin(TIMEOUTS_AFTER_FREEZE * timeoutSeconds),
     )
+    const syncUntilDone = async (signal: AbortSignal): Promise<void> => {
+      await untilDone.execute(() => this.#sync(), signal)
+      if (!isDone()) signal.throwIfAborted()
+    }
     await retry(afterFreeze, { maxAttempts: TIMEOUTS_AFTER_FREEZE - 1 })
-      .execute(() =>
-        withTimeout(timeoutSeconds, (signal) => untilDone.execute(() => this.#sync(), signal)),
-      )
+      .execute(() => withTimeout(timeoutSeconds, syncUntilDone))
       .catch(() => undefined)
     if (isDone()) return
     if (!this.#isUnreachable) {

@@ -60,10 +60,14 @@ export class Verifier {
     const key =
       realm.keys.get(header.kid, header.alg) ??
       (await abortable(findKey(header, realm.keys), deadline.signal))
-    // Other requests may have cached this token while this one waited for the key.
-    const cached = key === onlyKey ? undefined : this.cached(presented)
-    if (cached) return cached
-    if (!(key === onlyKey ? signedClaims : claimsSignedBy(key, text))) throw invalidSignature(key)
+    if (key === onlyKey) {
+      if (!signedClaims) throw invalidSignature(key)
+    } else {
+      // Other requests may have cached this token while this one waited for the key.
+      const cached = this.cached(presented)
+      if (cached) return cached
+      if (!claimsSignedBy(key, text)) throw invalidSignature(key)
+    }
     return this.#accept(presented, decoded, realm, key)
   }
 
@@ -83,7 +87,6 @@ export class Verifier {
     throwIfRefused(firstFailure(CLAIM_CHECKS, checkInputFor(decoded, options, this.#settings)))
 
     const expiresAt = acceptedUntil(claims, options, this.#settings)
-    // A lightweight token lacks `sub` or `aud`, so its principal comes from introspection later.
     const principal = isLightweight(claims, options)
       ? undefined
       : principalFrom(claims, options, expiresAt, this.#log)

@@ -251,7 +251,7 @@ function realmModel(server, name) {
         const { subject_token, permission } = Object.fromEntries(form)
         const [rsname, scope] = permission.split('#')
         return issued.get(subject_token).user.permissions?.includes(permission)
-          ? [[{ rsname, scopes: [scope] }]]
+          ? [[{ rsid: rsname, rsname, scopes: [scope] }]]
           : [{ error: 'access_denied' }, 403]
       }
       if (kind === 'exchange') {

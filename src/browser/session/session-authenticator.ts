@@ -138,11 +138,12 @@ export class SessionAuthenticator implements SessionSource {
 
     const context = { reply, cookieValue, introspect, deadline }
     let result = await this.#tryToken(session, context)
-    const refreshed =
-      needsRefresh(session, result, reply) && (await this.#refresh(session, result, context))
-    if (refreshed) {
-      await storage.updateCookie(refreshed, reply)
-      result = await this.#tryToken(refreshed, context)
+    if (needsRefresh(session, result, reply)) {
+      const refreshed = await this.#refresh(session, result, context)
+      if (refreshed) {
+        await storage.updateCookie(refreshed, reply)
+        result = await this.#tryToken(refreshed, context)
+      }
     }
     if (!(result instanceof Refusal)) return result
     // Any other refusal would apply to a new sign-in too, so ending the session would cause a loop.

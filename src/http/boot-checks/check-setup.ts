@@ -1,9 +1,14 @@
 // Compiles the route table once the app has declared its routes, and stops the boot if any access
 // that the app has stated would not be enforced.
 import type { FastifyInstance } from 'fastify'
-import { enforces, states } from '../../access/policy.js'
+import { enforces, declares } from '../../access/policy.js'
 import { isCorsRoute } from '../fastify/cors.js'
-import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../fastify/internals.js'
+import {
+  hookListsWithin,
+  isWithin,
+  notFoundHandlersOf,
+  storedRoutesOf,
+} from '../fastify/internals.js'
 import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
 import { assertInternal } from '../fastify/self-test.js'
 import { findMiddlewareMistakes } from './middleware.js'
@@ -23,6 +28,10 @@ export function compileAtBoot(app: FastifyInstance, routeTable: RouteTable): voi
     const notFoundHandlers = notFoundHandlersOf(app)
     const hasRoutes = routes.length > 0 || app.printRoutes() === '(empty tree)'
     assertInternal(app, hasRoutes && notFoundHandlers.length > 0, 'its routes')
+    const runsHooks = hookListsWithin(app).routes.every(({ preParsing }) =>
+      Array.isArray(preParsing),
+    )
+    assertInternal(app, runsHooks, 'the hooks of a route')
     for (const route of routes) {
       if (isWithin(route.scope, app) && !listedRouteOf(route.config)) routeTable.addStored(route)
     }
@@ -59,7 +68,7 @@ function findIgnoredAccess(
     routes.some(
       ({ options, policies }) =>
         options.config?.access === each ||
-        [...policies.values()].some((policy) => typeof each === 'object' && states(policy, each)),
+        [...policies.values()].some((policy) => typeof each === 'object' && declares(policy, each)),
     )
   const ignored = access.filter((each) => !isTakenUp(each))
   const unstated = routes.find(({ policies, statedMethods }) =>

@@ -1,10 +1,15 @@
-// A hook, such as a cache, can respond before a request is allowed. Such an early response waits for
+// A hook, such as a cache, can respond before a request has passed its checks. Such an early response waits for
 // the request's decision, and a refusal replaces it.
 import type { FastifyInstance, FastifyReply, FastifyRequest, onSendHookHandler } from 'fastify'
 import { Refusal, refusalOf } from '../../refusal.js'
 import type { ChallengeSetup } from '../challenge.js'
 import { reportDecision, type OnDecision } from '../decision-log.js'
-import { beforeNotFoundHandlers, hookListsWithin, REQUEST_HOOKS } from '../fastify/internals.js'
+import {
+  beforeNotFoundHandlers,
+  hookListsWithin,
+  REQUEST_HOOKS,
+  type HookLists,
+} from '../fastify/internals.js'
 import type { Gate } from '../gate.js'
 import { requirementOf } from '../guards.js'
 import type { Done, RequestState } from '../request-state.js'
@@ -21,15 +26,17 @@ export interface EarlyResponseDeps {
 }
 
 /** Only a hook that is not ours can respond early. */
-const isForeign = (hook: { name: string }): boolean =>
-  !requirementOf(hook) && !/^(bound )?realmgatePre(Parsing|Handler)$/.test(hook.name)
+const hasForeignHook = (hooks: HookLists): boolean =>
+  REQUEST_HOOKS.flatMap((name) => hooks[name] ?? []).some(
+    (hook) => !requirementOf(hook) && !/^(bound )?realmgatePre(Parsing|Handler)$/.test(hook.name),
+  )
 
 export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps): void {
   const { gate, routeTable, challengeSetup, onDecision } = deps
   /** The unmatched URLs that may lie under a rule, until they reach their not-found handler. */
   const underRule = new WeakSet<FastifyRequest>()
 
-  const isAllowed = ({ request, policy, isAdmitted, pending }: RequestState): boolean =>
+  const mayRespond = ({ request, policy, isAdmitted, pending }: RequestState): boolean =>
     (isAdmitted || policy.mode === 'public') && pending.size === 0 && !underRule.has(request)
 
   /** Errors, empty responses to a preflight and some redirects of a visitor tell nobody anything. */
@@ -53,7 +60,7 @@ export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps
 
   /** Returns the decision that the response must wait for, if it must. */
   function decisionFor(state: RequestState, response: EarlyResponse): Promise<void> | undefined {
-    if (state.phase === 'exempt' || isAllowed(state)) return undefined
+    if (state.phase === 'exempt' || mayRespond(state)) return undefined
     if (!isHarmless(state, response)) return decide(state)
     gate.markExempt(state)
     return undefined
@@ -81,8 +88,11 @@ export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps
   app.addHook('onSend', realmgateOnSend)
   app.addHook('onReady', async () => {
     beforeNotFoundHandlers(app, (request) => underRule.delete(request))
-    for (const hooks of hookListsWithin(app)) {
-      if (REQUEST_HOOKS.some((name) => hooks[name]?.some(isForeign))) {
+    const { routes, notFoundHandlers } = hookListsWithin(app)
+    // Any route can reach a not-found handler's hooks, through `reply.callNotFound()`.
+    const mayAllRespondEarly = notFoundHandlers.some(hasForeignHook)
+    for (const hooks of [...routes, ...notFoundHandlers]) {
+      if (mayAllRespondEarly || hasForeignHook(hooks)) {
         hooks.onRequest = [onRequest, ...(hooks.onRequest ?? [])]
       } else {
         const others = hooks.onSend?.filter(({ name }) => name !== 'bound realmgateOnSend') ?? []

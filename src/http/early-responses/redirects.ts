@@ -27,9 +27,9 @@ export function isHarmlessRedirect(
   if (typeof location !== 'string' || !URL.canParse(location, requestUrl)) return false
   const [own, target] = [new URL(requestUrl), new URL(location, requestUrl)]
   // A query or fragment that the request lacks could be a signature for another host.
-  const hasOnlyQuery = !target.hash && !target.username && !target.password
+  const hasNoFragmentOrUser = !target.hash && !target.username && !target.password
   const isSamePath = withoutTrailingSlash(target.pathname) === withoutTrailingSlash(own.pathname)
-  if (isSamePath && hasOnlyQuery && [own.search, ''].includes(target.search)) return true
+  if (isSamePath && hasNoFragmentOrUser && [own.search, ''].includes(target.search)) return true
   if (target.hostname !== own.hostname) return false
   const findRoutes = findersByTable.get(routeTable) ?? createFinder(request, routeTable)
   findersByTable.set(routeTable, findRoutes)
@@ -39,7 +39,7 @@ export function isHarmlessRedirect(
   // The caller chooses the Host header, so an absolute URL may still be another host's. It must
   // tell them nothing but a route's fixed path and their own URL.
   return (
-    hasOnlyQuery &&
+    hasNoFragmentOrUser &&
     routes.every(({ path }) => !/[:*]/.test(path)) &&
     [...target.searchParams.values()].every((value) => value.endsWith(request.originalUrl))
   )

@@ -115,7 +115,7 @@ export interface StoredRoute {
   readonly options: RouteOptions
 }
 
-type HookLists = Record<RequestHook | 'onSend', Hook[] | null>
+export type HookLists = Record<RequestHook | 'onSend', Hook[] | null>
 
 type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler'> &
   HookLists & {
@@ -202,10 +202,17 @@ export function beforeNotFoundHandlers(
  * Returns the hooks that Fastify runs for each route and not-found handler of this scope. Assigning a
  * list changes them. Call it once the app is ready.
  */
-export const hookListsWithin = (app: FastifyInstance): HookLists[] =>
-  [...routerEntriesOf(app).map(({ store }) => store), ...notFoundContextsOf(app)].filter(
-    ({ server }) => isWithin(server, app),
-  )
+export function hookListsWithin(
+  app: FastifyInstance,
+): Record<'routes' | 'notFoundHandlers', HookLists[]> {
+  const isInScope = ({ server }: RouteContext): boolean => isWithin(server, app)
+  return {
+    routes: routerEntriesOf(app)
+      .map(({ store }) => store)
+      .filter(isInScope),
+    notFoundHandlers: notFoundContextsOf(app).filter(isInScope),
+  }
+}
 
 /** Whether `scope` is `ancestor` or one of its descendants. */
 export const isWithin = (scope: FastifyInstance, ancestor: FastifyInstance): boolean =>

@@ -1,5 +1,5 @@
 // A "connection" is anything that outlasts the check of its token, such as a WebSocket or an event
-// stream. A "re-check" evaluates its access again.
+// stream.
 import { assuming } from '../../access/assume.js'
 import type { Caller } from '../../access/decide.js'
 import { uses, type Requirement } from '../../access/requirement.js'

@@ -41,13 +41,14 @@ export async function recheck(
   signal.throwIfAborted()
   // The connection has been renewed meanwhile.
   if (connection.caller !== previous) return
-  // A `check` function, and the handler, may read `request.principal`.
+  // `request.principal` changes even if access is lost, because a `check` or the handler may read it.
   if (state) state.caller = caller
   const requirements = requirementsWithStepUpsHeld(connection)
   const loss = findLostAccess(previous.principal, caller.principal)
   // The route's own refusal says more, if there is one.
   if (loss) throw decide(requirements, caller, resolverOf(state?.names)) ?? loss
-  // `follow` hands out no newer principal. The token is new if its tenant's options have changed.
+  // This is what the next re-check compares with. `follow` hands out no newer principal, so there it
+  // stays. The token is new if its tenant's options have changed.
   connection.caller = state ? caller : { ...previous, token: caller.token }
   const runsChecks =
     hasChanged ||

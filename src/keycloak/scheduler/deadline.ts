@@ -58,7 +58,7 @@ class LazyDeadline implements Deadline {
       clearInterval(timer)
       abort(
         `none within ${this.#timeoutSeconds * MAX_WAIT_IN_TIMEOUTS} s`,
-        'Keycloak is slow, or too many calls to it are queued. Check the load on Keycloak.',
+        'Keycloak is slow, too many calls to it are queued, or a check function has used up the time. Check the load on Keycloak.',
       )
     }, this.#timeoutSeconds * 1000)
     const disconnected = this.#disconnected?.()

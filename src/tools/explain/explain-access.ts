@@ -20,7 +20,7 @@ import { toFinding, unknownFinding, type Finding } from './finding.js'
  * Splits the route's requirements into parts, such as one field or one role (see
  * `splitRequirement`). Returns a finding for each part, and the overall refusal, if any.
  *
- * `caller` is the verified token with its principal, and is undefined if the token was refused.
+ * `caller` is undefined if the token was refused.
  * `facts` is what an access decision reads from a token, and is undefined if no principal could be
  * built. A refused token's `facts` are still evaluated, but Keycloak is not called to check
  * permissions.

@@ -35,7 +35,7 @@ async function keycloak(url, init) {
   const [rsname, scope] = permission.split('#')
   const isGranted = callers.find(({ token }) => token === subject_token).permitted.includes(rsname)
   return isGranted
-    ? Response.json([{ rsname, scopes: [scope] }])
+    ? Response.json([{ rsid: rsname, rsname, scopes: [scope] }])
     : Response.json({ error: 'access_denied' }, { status: 403 })
 }
 const options = {

@@ -126,10 +126,17 @@ t.test(
     const { time, server, realm, app, ask, ann, token } = await start(t)
     for (const [answer, expected] of [
       [[[]], MISSING],
-      [[[{ rsname: 'orders' }]], MISSING],
-      [[[{ rsname: 'orders', scopes: 'view' }]], MISSING],
+      [[[{ rsid: 'orders', rsname: 'orders' }]], MISSING],
+      [[[{ rsname: 'orders', scopes: ['view'] }]], MISSING],
+      [[[{ rsid: 'orders', rsname: 'orders', scopes: 'view' }]], MISSING],
       [
-        [[{ rsname: 'Orders', scopes: ['view'] }, { rsname: 'orders', scopes: ['edit'] }, null]],
+        [
+          [
+            { rsid: 'x', rsname: 'Orders', scopes: ['view'] },
+            { rsid: 'orders', rsname: 'orders', scopes: ['edit'] },
+            null,
+          ],
+        ],
         MISSING,
       ],
       [[{ result: true }], UNAVAILABLE],

@@ -1,5 +1,5 @@
 // Hooks that answer before the handler: caches, middleware and CORS.
-import { once } from 'node:events'
+import { EventEmitter, once } from 'node:events'
 import { get } from 'node:http'
 import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -221,6 +221,76 @@ t.test(
     t.same([(await ask(app, '/x?gone=1', bob)).body, checks], ['the fallback page', 2])
   },
 )
+
+t.test('a hook that outlasts handlerTimeout does not pass for the error handler', async (t) => {
+  const [timedOut, responded] = [new EventEmitter(), new EventEmitter()]
+  const app = await guardedApp(t, realm.options, (app) => {
+    app.setErrorHandler(async (error, _request, reply) => {
+      if (error.code !== 'FST_ERR_HANDLER_TIMEOUT') return reply.send(error)
+      await Promise.all([once(responded, 'done'), timedOut.emit('done')])
+      await sleep(200)
+      return reply.sent ? reply : reply.code(503).send()
+    })
+    async function slowCache(_request, reply) {
+      await once(timedOut, 'done')
+      await sleep(1)
+      reply.send('secret')
+      responded.emit('done')
+      return reply
+    }
+    app.get(
+      '/role',
+      { handlerTimeout: 20, onRequest: slowCache, preHandler: requireRole('ADMIN') },
+      handler,
+    )
+    app.get(
+      '/users/:id',
+      { handlerTimeout: 500, preHandler: [slowCache, requireAccess(isOwner)] },
+      handler,
+    )
+  })
+  const get = await listening(app)
+  for (const path of ['/role', '/users/ann']) {
+    t.not(await (await get(path, bob)).text(), 'secret', path)
+  }
+})
+
+t.test(
+  "after callNotFound, a scope's guard in any hook has passed before that handler runs",
+  async (t) => {
+    for (const stage of STAGES) {
+      let isMet = true
+      const app = await guardedApp(t, realm.options, (app) =>
+        app
+          .addHook(stage, requireAccess({ check: (_principal, { is404 }) => !is404 || isMet }))
+          .get('/', (_request, reply) => reply.callNotFound())
+          .setNotFoundHandler({ config: { access: 'authenticated' } }, handler),
+      )
+      t.equal(await outcome(app, '/', ann), 'ok', stage)
+      isMet = false
+      t.equal(await outcome(app, '/', ann), '403 access_denied', stage)
+      t.equal(app.handled.length, 1, stage)
+    }
+  },
+)
+
+t.test("a route without hooks cannot hand over to another scope's cache unchecked", async (t) => {
+  const app = await guardedApp(t, realm.options, (app) =>
+    app
+      .get('/', (_request, reply) => reply.callNotFound())
+      .register(async (scope) =>
+        scope
+          .addHook('preHandler', (request, reply) => void ANSWERS[request.query.how](reply))
+          .addHook('preHandler', requireRole('ADMIN'))
+          .setNotFoundHandler({ config: { access: 'authenticated' } }, handler),
+      ),
+  )
+  const get = await listening(app)
+  for (const how of ['send', 'raw end']) {
+    t.equal(await (await get(`/?how=${how}`, admin)).text(), 'of ann', how)
+    t.equal((await get(`/?how=${how}`, bob)).status, 403, how)
+  }
+})
 
 t.test('a redirect from a hook reaches a visitor only if it tells them nothing', async (t) => {
   const app = bareApp(t).addHook('onRequest', (request, reply) => {
