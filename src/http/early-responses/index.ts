@@ -1,6 +1,6 @@
 // A hook, such as a cache, can respond before a request has passed its checks. Such an early response waits for
 // the request's decision, and a refusal replaces it.
-import type { FastifyInstance, FastifyReply, FastifyRequest, onSendHookHandler } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { Refusal, refusalOf } from '../../refusal.js'
 import type { ChallengeSetup } from '../challenge.js'
 import { reportDecision, type OnDecision } from '../decision-log.js'
@@ -75,7 +75,7 @@ export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps
     done()
   }
 
-  const realmgateOnSend: onSendHookHandler = (request, reply, payload, done) => {
+  app.addHook('onSend', (request, reply, payload, done) => {
     const decision = decisionFor(gate.stateOf(request, reply), {
       status: reply.statusCode,
       isEmpty: !payload,
@@ -83,21 +83,15 @@ export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps
     })
     if (decision) holdResponse(reply, payload, decision).then(() => done(), done)
     else done()
-  }
-
-  app.addHook('onSend', realmgateOnSend)
+  })
   app.addHook('onReady', async () => {
     beforeNotFoundHandlers(app, (request) => underRule.delete(request))
     const { routes, notFoundHandlers } = hookListsWithin(app)
     // Any route can reach a not-found handler's hooks, through `reply.callNotFound()`.
     const mayAllRespondEarly = notFoundHandlers.some(hasForeignHook)
     for (const hooks of [...routes, ...notFoundHandlers]) {
-      if (mayAllRespondEarly || hasForeignHook(hooks)) {
-        hooks.onRequest = [onRequest, ...(hooks.onRequest ?? [])]
-      } else {
-        const others = hooks.onSend?.filter(({ name }) => name !== 'bound realmgateOnSend') ?? []
-        hooks.onSend = others.length > 0 ? others : null
-      }
+      if (!mayAllRespondEarly && !hasForeignHook(hooks)) continue
+      hooks.onRequest = [onRequest, ...(hooks.onRequest ?? [])]
     }
   })
 }

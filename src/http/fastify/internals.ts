@@ -115,7 +115,7 @@ export interface StoredRoute {
   readonly options: RouteOptions
 }
 
-export type HookLists = Record<RequestHook | 'onSend', Hook[] | null>
+export type HookLists = Record<RequestHook, Hook[] | null>
 
 type RouteContext = Pick<RouteOptions, 'schema' | 'handler' | 'validatorCompiler'> &
   HookLists & {
