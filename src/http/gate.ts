@@ -66,7 +66,10 @@ export class Gate implements GuardRunner {
     if (state.phase === 'admitted') state.phase = 'validated'
   }
 
-  /** Evaluates what has been waiting for validation. A guard is left to run where the app has put it. */
+  /**
+   * Evaluates what has been waiting for validation. A guard is left to run where the app has put
+   * it.
+   */
   preHandler(request: FastifyRequest, reply: FastifyReply, done: Done): void {
     this.markValidated(request, reply)
     const state = this.stateOf(request, reply)
@@ -95,7 +98,7 @@ export class Gate implements GuardRunner {
   }
 
   /**
-   * Decides a request to which a hook has responded before it was allowed. A requirement that reads
+   * Decides a request to which a hook has responded before its checks. A requirement that reads
    * the request is never run out of order, because it may need what a later hook loads.
    */
   async authorizeEarlyResponse(state: RequestState): Promise<void> {

@@ -8,9 +8,15 @@ import { withTimeout, type TimeoutSettings } from '../lib/timeout.js'
 import type { Warnings } from '../warnings.js'
 import { RevocationStream, type StreamOptions } from './revocation-stream.js'
 
-/** After a pause, the table still counts as current if the next poll is overdue by no more than this. */
+/**
+ * After a pause, the table still counts as current if the next poll is overdue by no more than
+ * this.
+ */
 const POLL_ALLOWANCE_MS = 200
-/** After a freeze it takes one timeout to detect a dead connection, and the others to reconnect and read. */
+/**
+ * After a freeze it takes one timeout to detect a dead connection, and the others to reconnect and
+ * read.
+ */
 const TIMEOUTS_AFTER_FREEZE = 3
 const RETRY_MS = 50
 /** How long to wait for Redis at boot, and before responding to a logout message from Keycloak. */

@@ -72,7 +72,10 @@ export interface SendLimits extends TimeoutSettings {
 interface Connection {
   readonly isConnected: () => boolean
   readonly send: (command: Command) => Promise<unknown>
-  /** Forces a reconnect. Only a single node-redis client needs it, since no option of its own does that. */
+  /**
+   * Forces a reconnect. Only a single node-redis client needs it, since no option of its own does
+   * that.
+   */
   readonly reopen?: () => void
 }
 

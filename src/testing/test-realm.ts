@@ -34,7 +34,10 @@ export interface TestRealm {
   setRoles: (username: string, roles: readonly Role[]) => Promise<void>
   /** Ends all of the user's sessions. */
   logout: (username: string) => Promise<void>
-  /** Goes through the browser plugin's `/auth/login` and callback, and resolves to a `Cookie` header. */
+  /**
+   * Goes through the browser plugin's `/auth/login` and callback, and resolves to a `Cookie`
+   * header.
+   */
   signIn: (app: TestedApp, username: string) => Promise<string>
   close: () => Promise<void>
 }

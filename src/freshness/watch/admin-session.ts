@@ -115,7 +115,10 @@ export class AdminSession {
   }
 }
 
-/** `events_off` comes from a successful response. Any other may be a proxy's, in place of Keycloak's. */
+/**
+ * `events_off` comes from a successful response. Any other may be a proxy's, in place of
+ * Keycloak's.
+ */
 const mayBeTokenProblem = (error: unknown): boolean =>
   error instanceof EventFeedError && error.code !== 'events_off'
 

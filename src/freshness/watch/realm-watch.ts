@@ -56,7 +56,10 @@ export class RealmWatch {
   /** `undefined` while the watch is not polling. */
   #timer: NodeJS.Timeout | undefined
   readonly #catchUps = new CatchUps()
-  /** The number of pauses when the last catch-up started. `undefined` before the first poll, and after a sleep. */
+  /**
+   * The number of pauses when the last catch-up started. `undefined` before the first poll, and
+   * after a sleep.
+   */
   #pauseCount: number | undefined
   // Polls are numbered in the order in which they start.
   #pollsStarted = 0

@@ -1,5 +1,5 @@
-// A hook, such as a cache, can respond before a request has passed its checks. Such an early response waits for
-// the request's decision, and a refusal replaces it.
+// A hook, such as a cache, can respond before a request has passed its checks. Such an early
+// response waits for the request's decision, and a refusal replaces it.
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { Refusal, refusalOf } from '../../refusal.js'
 import type { ChallengeSetup } from '../challenge.js'

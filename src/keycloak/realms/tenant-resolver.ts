@@ -18,9 +18,9 @@ const MAX_PENDING_LOOKUPS = 5000
 const MIN_COOLDOWN_MS = 1000
 
 /**
- * A tenant's name is used in URLs and passed to `resolve`, so the name may not contain characters that are
- * special to a URL parser or a query language. A name has at most 255 characters, starts with a
- * letter, digit or underscore, and does not end with a space.
+ * A tenant's name is used in URLs and passed to `resolve`, so the name may not contain characters
+ * that are special to a URL parser or a query language. A name has at most 255 characters, starts
+ * with a letter, digit or underscore, and does not end with a space.
  */
 const TENANT_NAME = /^[\p{L}\p{N}_](?:[\p{L}\p{M}\p{N}_.~ -]{0,253}[\p{L}\p{M}\p{N}_.~-])?$/u
 

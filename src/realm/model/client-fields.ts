@@ -70,7 +70,10 @@ export function withoutSecretMappers<T extends Json>(owner: T): T {
   return { ...owner, protocolMappers }
 }
 
-/** Drops a client's secrets. A secret that anyone could guess is masked, so that `check` can report it. */
+/**
+ * Drops a client's secrets. A secret that anyone could guess is masked, so that `check` can report
+ * it.
+ */
 export const withoutSecrets = ({ secret, attributes, ...client }: Json): Json => ({
   ...withoutSecretMappers(client),
   registrationAccessToken: undefined,

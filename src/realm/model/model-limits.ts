@@ -56,7 +56,10 @@ export const unmodelledMappersOf = (client: Client): string[] =>
       `Tokens of ${show(client.id)} use the mapper ${show(name)} of the type ${show(protocolMapper)}, which Realmgate cannot simulate`,
   )
 
-/** Text that differs whenever those mappers do. Keycloak's import adds settings for other kinds of token. */
+/**
+ * Text that differs whenever those mappers do. Keycloak's import adds settings for other kinds of
+ * token.
+ */
 export const unmodelledMapperSettingsOf = (client: Client): string =>
   unmodelled(client)
     .map(({ protocolMapper, config }) =>

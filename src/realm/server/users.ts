@@ -124,7 +124,10 @@ function encodeName(name: string): string {
   return encodeURIComponent(name)
 }
 
-/** Returns the organizations as a realm file lists them. Without `readsUsers`, only service accounts are members. */
+/**
+ * Returns the organizations as a realm file lists them. Without `readsUsers`, only service accounts
+ * are members.
+ */
 export async function readOrganizations(reader: AdminReader, readsUsers: boolean): Promise<Json[]> {
   const organizations = await reader.list('/organizations?briefRepresentation=false')
   return Promise.all(

@@ -70,7 +70,10 @@ function assertAudiencesAvailable(realm: RealmModel, client: Client, grant: Gran
   }
 }
 
-/** The test's own claims about the user pass to the new token, with only the requested organizations. */
+/**
+ * The test's own claims about the user pass to the new token, with only the requested
+ * organizations.
+ */
 function inheritedOverrides(overrides: Readonly<Json> = {}, scopes: readonly string[]): Json {
   const { organization, ...others } = overrides
   const inherited = Object.entries(others).filter(([name]) => !TOKEN_CLAIMS.includes(name))

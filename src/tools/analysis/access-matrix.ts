@@ -48,7 +48,10 @@ export function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   return [...columns.values()]
 }
 
-/** Identifies why a token is refused. Hints that differ only in the names that they quote are one cause. */
+/**
+ * Identifies why a token is refused. Hints that differ only in the names that they quote are one
+ * cause.
+ */
 export const causeOf = (why: Verdict['why']): string =>
   `${why?.code} ${why?.hint?.replace(/".*?"/g, '')}`
 

@@ -77,7 +77,10 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
 
 export const describePolicy = (policy: Policy): string => describeAccess(effectiveAccess(policy))
 
-/** Leaves out each HEAD route that has the same access as its GET route, as those that Fastify adds do. */
+/**
+ * Leaves out each HEAD route that has the same access as its GET route, as those that Fastify adds
+ * do.
+ */
 export function withoutAutomaticHead(routes: readonly InspectedRoute[]): InspectedRoute[] {
   const keyOf = ({ pathLabel, policy }: InspectedRoute): string =>
     `${pathLabel}\n${describePolicy(policy)}`

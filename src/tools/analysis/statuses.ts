@@ -132,7 +132,10 @@ export class UserTokens {
       : bestCase
   }
 
-  /** The code is the one that the server would send. The hint is replaced where a mapper is not the fix. */
+  /**
+   * The code is the one that the server would send. The hint is replaced where a mapper is not the
+   * fix.
+   */
   #whyRefused(): Verdict['why'] {
     const { failures } = this.plain()
     const [{ code, reason }] = [...failures.values()] as [Refusal]
@@ -160,7 +163,10 @@ export const passes = (
 ): boolean =>
   !decide(requirements, facts, (source) => (typeof source === 'string' ? source : (alias ?? {})))
 
-/** Returns the position of each choice that passes. The alias is added where the choice depends on it. */
+/**
+ * Returns the position of each choice that passes. The alias is added where the choice depends on
+ * it.
+ */
 function usableChoices(
   requirements: readonly Requirement[],
   facts: CallerFacts,

@@ -205,7 +205,10 @@ const mentions = (requiredNames: readonly string[], name: string): boolean =>
 const relevantMappersOf = (client: Client): MapperJson[] =>
   mappersOf(client).filter(({ config }) => isRelevantClaim(config?.['claim.name'] ?? ''))
 
-/** A Role Name mapper renames a role. A route may require the new name, so the original role matters too. */
+/**
+ * A Role Name mapper renames a role. A route may require the new name, so the original role matters
+ * too.
+ */
 const renamedRolesOf = (client: Client): RoleId[] =>
   mappersOf(client).flatMap(({ config }) =>
     config?.['new.role.name'] === undefined ? [] : parseDottedRole(config.role),

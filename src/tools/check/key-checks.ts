@@ -14,7 +14,10 @@ type Config = Readonly<Record<string, unknown>>
 const valueOf = (config: Config, key: string): string | undefined =>
   toList(config[key]).map(String)[0]
 
-/** Keycloak keeps a stored key, whatever `keySize` says. It stores one as base64, without PEM's lines. */
+/**
+ * Keycloak keeps a stored key, whatever `keySize` says. It stores one as base64, without PEM's
+ * lines.
+ */
 function bitsOf(config: Config): number {
   const key = Buffer.from(
     valueOf(config, 'privateKey')?.replace(/-----.*?-----/g, '') ?? '',

@@ -42,8 +42,8 @@ export type TargetFlags = Partial<
 >
 
 /**
- * Without `--app` or `--routes`, notes that the routes belong to the demo service. The note goes to stderr so
- * that JSON on stdout stays valid.
+ * Without `--app` or `--routes`, notes that the routes belong to the demo service. The note goes to
+ * stderr so that JSON on stdout stays valid.
  */
 export function noteIfDemoRoutes({ app, routes }: TargetFlags): void {
   if (app === undefined && routes === undefined) {
@@ -174,7 +174,10 @@ function assertFlagsWereApplied(
   }
 }
 
-/** Redirects stdout to stderr while the user's code boots, so that it cannot corrupt the JSON output. */
+/**
+ * Redirects stdout to stderr while the user's code boots, so that it cannot corrupt the JSON
+ * output.
+ */
 async function withStdoutOnStderr(boot: () => Promise<unknown>): Promise<void> {
   const originalWrite = process.stdout.write.bind(process.stdout)
   process.stdout.write = process.stderr.write.bind(process.stderr)

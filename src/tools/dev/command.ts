@@ -111,7 +111,10 @@ function applyVariables(inherited: Variables, own: Variables): string[] {
   return names.filter((name) => process.env[name] !== inherited[name])
 }
 
-/** Runs the user's app until the process gets a stop signal, and returns the scopes that have the plugin. */
+/**
+ * Runs the user's app until the process gets a stop signal, and returns the scopes that have the
+ * plugin.
+ */
 async function runApp(path: string, port: number, realm: TestRealm): Promise<FastifyInstance[]> {
   const scopes: FastifyInstance[] = []
   const collectScopes = (root: FastifyInstance): void => {

@@ -7,7 +7,10 @@ import { appRolesOf } from '../../testing/app-roles.js'
 
 const MAX_SAMPLE_USERS = 50
 
-/** Adds a user with only the defaults, one for each role, and one for each group. Each is named after that. */
+/**
+ * Adds a user with only the defaults, one for each role, and one for each group. Each is named
+ * after that.
+ */
 export function withSampleUsers(realm: RealmModel, path: string): RealmModel {
   const defaults = realm.newUserDefaults
   const appRoles = appRolesOf(realm, { roles: [...realm.roles.keys()], groups: [] })

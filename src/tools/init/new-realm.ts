@@ -21,7 +21,10 @@ import { AUTHENTICATOR_FOR } from '../check/client-checks.js'
 import { requirementsFor } from '../analysis/route-needs.js'
 import { stepUpSettings } from './step-up-flow.js'
 
-/** A client that calls the API. A `web` app has a server, an `spa` has none, and a `job` has no user. */
+/**
+ * A client that calls the API. A `web` app has a server, an `spa` has none, and a `job` has no
+ * user.
+ */
 export type CallingClient =
   | { readonly type: 'web' | 'spa'; readonly id: string; readonly url: string }
   | { readonly type: 'job'; readonly id: string }

@@ -1,4 +1,5 @@
-// `realmgate diff`. A "target" is an app that the command inspects, and a "side" is an app with a realm.
+// `realmgate diff`. A "target" is an app that the command inspects, and a "side" is an app with a
+// realm.
 import { mayBeGain } from './diff/change.js'
 import { compareAccess } from './diff/diff.js'
 import { messageOf } from '../../lib/show.js'

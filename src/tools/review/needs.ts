@@ -109,7 +109,10 @@ export class Chains {
     )
   }
 
-  /** Returns one chain for each assignment that gives the user the need. Removing one leaves the others. */
+  /**
+   * Returns one chain for each assignment that gives the user the need. Removing one leaves the
+   * others.
+   */
   of(user: TokenUser, need: Need): Chain[] {
     if ('group' in need) {
       return user.groups
