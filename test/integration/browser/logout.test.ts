@@ -239,7 +239,9 @@ t.test('there is no confirmation page, wherever the session is kept', async (t) 
 t.test('the option does not enlarge the cookie, and leaves a script as it was', async (t) => {
   const [plain, visitor] = [await setUp(t, OFF), await setUp(t)]
   for (const { signIn } of [plain, visitor]) await signIn('user')
-  t.equal(visitor.jar.header().length, plain.jar.header().length)
+  // The tokens' random ids compress to slightly different lengths. An ID token would add over 1,000.
+  const growth = visitor.jar.header().length - plain.jar.header().length
+  t.ok(growth < 50, `${growth} characters more`)
   t.equal(await visitor.status('POST /auth/logout', { origin: APP }), '204')
   t.ok(await asksPassword(visitor))
 })
