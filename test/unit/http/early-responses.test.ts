@@ -250,6 +250,8 @@ t.test('a hook that outlasts handlerTimeout does not pass for the error handler'
     )
   })
   const get = await listening(app)
+  // With the keys fetched, the request reaches its hook before the time is up.
+  await app.realmgate.verify(bob)
   for (const path of ['/role', '/users/ann']) {
     t.not(await (await get(path, bob)).text(), 'secret', path)
   }
