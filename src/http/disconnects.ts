@@ -13,16 +13,16 @@ const socketOf = ({ request }: FastifyReply): Partial<Socket> | null | undefined
 const upgradeSocketOf = (reply: FastifyReply): Partial<Socket> | null | undefined =>
   reply.request.headers.upgrade === undefined ? undefined : socketOf(reply)
 
+const isDestroyed = (reply: FastifyReply): boolean =>
+  reply.raw.destroyed || socketOf(reply)?.destroyed === true
+
 /** A finished response does not count, because its handler may go on, and check access then. */
 const hasDisconnected = (reply: FastifyReply): boolean =>
-  !reply.raw.writableEnded &&
-  (reply.raw.destroyed ||
-    socketOf(reply)?.destroyed === true ||
-    upgradeSocketOf(reply)?.readableEnded === true)
+  !reply.raw.writableEnded && (isDestroyed(reply) || upgradeSocketOf(reply)?.readableEnded === true)
 
-/** Whether the response can still be written to. */
+/** Whether the response can still be written to. A client that has stopped sending may still read. */
 export const isOpen = (reply: FastifyReply): boolean =>
-  !reply.raw.writableEnded && !hasDisconnected(reply)
+  !reply.raw.writableEnded && !isDestroyed(reply)
 
 const signalsByReply = new WeakMap<FastifyReply, AbortSignal>()
 

@@ -1,6 +1,7 @@
 // Closing streams on real sockets. test/integration/streams has each way of ending.
 import { once } from 'node:events'
 import { get } from 'node:http'
+import { createConnection } from 'node:net'
 import { PassThrough, Readable } from 'node:stream'
 import { pipeline } from 'node:stream/promises'
 import { setInterval, setTimeout } from 'node:timers/promises'
@@ -183,6 +184,33 @@ t.test('a client cannot keep a stream open by asking for an upgrade', async (t) 
   const client = await connect(t, await app.listen({ host: '127.0.0.1', port: 0 }), headers)
   await postLogout(app, logoutToken(realm, { sid: 'two' }))
   await t.resolves(until(() => client.ending, 10))
+})
+
+t.test('a client cannot keep a stream open by half-closing its upgrade request', async (t) => {
+  let stream
+  const app = await guardedApp(
+    t,
+    { issuer: realm.url, audience: 'api', logoutClients: ['web'] },
+    async (app) => {
+      const onRequest = ({ raw }) => until(() => raw.socket.resume().readableEnded)
+      app.get('/', { onRequest }, (_request, reply) => {
+        stream = reply.hijack().raw.writeHead(200, { 'content-type': 'text/event-stream' })
+        stream.write(':\n\n')
+      })
+      app.get('/warm', () => 'ok')
+      await declareStreams(app, {})
+    },
+  )
+  const headers = bearer(await realm.token({ sid: 'three', iat: now() - 5 }))
+  await app.inject({ url: '/warm', headers })
+  await app.listen({ host: '127.0.0.1', port: 0 })
+  const socket = createConnection(app.server.address().port, '127.0.0.1').end(
+    `GET / HTTP/1.1\r\nHost: api\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nAuthorization: ${headers.authorization}\r\n\r\n`,
+  )
+  await once(socket, 'data')
+  await postLogout(app, logoutToken(realm, { sid: 'three' }))
+  await t.resolves(until(() => stream.writableEnded || stream.destroyed, 10))
+  stream.destroy()
 })
 
 t.test('a connection that has closed is no longer followed', async (t) => {
