@@ -39,6 +39,5 @@ export function withEncodedPath(url: string): string {
 export const isLoopback = (url: string): boolean =>
   /^(localhost|.+\.localhost|127(\.\d+){3}|\[::1\])$/.test(new URL(url).hostname)
 
-/** Returns the name in a realm's URL, or `''` if that is not a URL of Keycloak. */
-export const realmNameOf = (url: string): string =>
-  unescape(/\/realms\/([^/]+)$/.exec(url)?.[1] ?? '')
+/** Returns the last segment of a realm's URL, which is the realm's name. */
+export const realmNameOf = (url: string): string => unescape(url.slice(url.lastIndexOf('/') + 1))

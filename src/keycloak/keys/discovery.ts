@@ -1,7 +1,7 @@
 import buildGetJwks from 'get-jwks'
 import type { Json } from '../../lib/json.js'
 import { show } from '../../lib/show.js'
-import { realmNameOf, withEncodedPath, withoutTrailingSlash } from '../../lib/url.js'
+import { withEncodedPath, withoutTrailingSlash } from '../../lib/url.js'
 import type { Fetch } from '../options.js'
 import { CallError, fetchJsonObject } from '../transport.js'
 
@@ -105,6 +105,7 @@ async function findJwksUri(
  */
 function isSameRealm({ issuers, internalUrl }: RealmAddress, advertisedIssuer: string): boolean {
   if (issuers.includes(advertisedIssuer)) return true
+  const realmNameOf = (url: string): string | undefined => /\/realms\/([^/]+)$/.exec(url)?.[1]
   // Without a separate `internalUrl`, only the exact match above counts. An empty
   // `advertisedIssuer` means that the document names no issuer.
   if (issuers.includes(internalUrl) || advertisedIssuer === '') return false

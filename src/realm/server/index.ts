@@ -1,8 +1,8 @@
 // Reads a running Keycloak's realm into the form of a realm file, with view roles only. No
 // placeholder is filled in what it returns, and no secret is kept.
-import { unescape } from 'node:querystring'
 import { isObject, pick, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
+import { realmNameOf } from '../../lib/url.js'
 import { ADMIN_CLIENTS, BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../model/built-ins.js'
 import { withoutSecretMappers, withoutSecrets } from '../model/client-fields.js'
 import { isUnchangedBuiltIn } from '../model/clients.js'
@@ -35,7 +35,7 @@ export async function readLiveRealm(
   realmUrl: string,
   query: LiveQuery,
 ): Promise<RealmFile> {
-  const name = unescape(realmUrl.slice(realmUrl.lastIndexOf('/') + 1))
+  const name = realmNameOf(realmUrl)
   const managementClient = account.issuer.endsWith('/realms/master')
     ? `${name}-realm`
     : 'realm-management'

@@ -155,3 +155,11 @@ t.test('init refuses what would give an unsafe or useless realm', async (t) => {
     stderr: 'pass --issuer',
   })
 })
+
+t.test('init names the realm after an issuer whose path a proxy has shortened', async (t) => {
+  const app = saveApp({}, "{ '/': 'authenticated' }")
+  const { stdout } = await realmgate(['init', '--app', app, '--job', 'job'], {
+    env: { KEYCLOAK_ISSUER: 'http://localhost/shop' },
+  })
+  t.match(stdout, '"realm": "shop"')
+})
