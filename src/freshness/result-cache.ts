@@ -32,8 +32,8 @@ export interface Query<T> {
   readonly user?: string
   readonly isUrgent?: boolean
   /**
-   * What it throws is not cached. The function must not hold
-   * a reference to a request, because the call can outlive the request.
+   * What it throws is not cached. The function must not hold a reference to a request, because the
+   * call can outlive the request.
    */
   readonly load: (send: Send) => Promise<Loaded<T>>
 }

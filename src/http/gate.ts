@@ -109,8 +109,7 @@ export class Gate implements GuardRunner {
     const pending = [...state.pending.keys()]
     if (pending.some(readsRequest)) {
       throw new Refusal('access_denied', {
-        actual:
-          'a response before a requirement that reads the request has passed on validated values',
+        actual: 'a hook responded before a requirement that reads the validated request had run',
         hint: 'Make that hook a preHandler that comes after the guard. For config.access or a rule, add it after you register Realmgate.',
       })
     }

@@ -2,7 +2,7 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
 import { Refusal, RefusalWithHint } from '../refusal.js'
 import { setChallenge } from './challenge.js'
-import { holdEarlyResponses, type EarlyResponseDeps } from './early-responses/index.js'
+import { holdEarlyResponses, type HookDeps } from './early-responses/index.js'
 import { addFirstHook, hooksOf, trackWrappedHooks } from './fastify/internals.js'
 import { GUARD_RUNNER } from './guards.js'
 import { copyHooks, type RouteHooks } from './find-guards.js'
@@ -13,7 +13,7 @@ import { copyHooks, type RouteHooks } from './find-guards.js'
  */
 export const GATE_PRE_HANDLER = 'realmgatePreHandler'
 
-export function addHooks(app: FastifyInstance, deps: EarlyResponseDeps): void {
+export function addHooks(app: FastifyInstance, deps: HookDeps): void {
   const { gate, routeTable, challengeSetup } = deps
   app.decorate(GUARD_RUNNER, gate)
   trackWrappedHooks(app)
@@ -44,9 +44,9 @@ export function addHooks(app: FastifyInstance, deps: EarlyResponseDeps): void {
     gate.preHandler(request, reply, done)
   })
   // The status and the challenge are set before the app's error handler runs, so that a custom one
-  // keeps them. Whatever that handler sends, even with 200, is not held back.
+  // keeps them. Whatever that handler sends, even with 200, is not held back, except after
+  // Fastify's `handlerTimeout`: a hook is then still running, and may respond first.
   app.addHook('onError', (request, reply, error, done) => {
-    // After a timeout a hook is still running, and may respond before the error handler does.
     if (error.code !== 'FST_ERR_HANDLER_TIMEOUT') gate.markExempt(gate.stateOf(request, reply))
     if (error instanceof RefusalWithHint) error.removeHint()
     if (error instanceof Refusal) setChallenge(reply, error, challengeSetup)

@@ -73,6 +73,7 @@ export class PendingLogouts {
         .execute(async () => closing.aborted || attempt())
       await abortable(retries, closing)
     } catch {
+      // The app is closing, or the retries are used up. Only this last attempt's failure is logged.
       await attempt().catch((error: unknown) =>
         this.#failureLog.add(FAILURE_LOG_KEY, {
           problem: error instanceof Refusal ? error.reason.actual : messageOf(error),

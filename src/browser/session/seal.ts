@@ -48,8 +48,8 @@ function formatOf(sealed: string): Format | undefined {
 
 /**
  * Creates a `Seal` that encrypts with the first of `secrets`, and decrypts with any of them. A
- * sealed value is `v2.<JWE of packed bytes>` with `binaryFormat`, and `v1.<JWE of JSON>` without. The
- * latter always opens.
+ * sealed value is `v2.<JWE of packed bytes>` with `binaryFormat`, and `v1.<JWE of JSON>` without it.
+ * A `v1` value can be decrypted in both cases.
  *
  * `purpose` names the kind of value and the app. Encryption keys are derived separately for each
  * purpose and format, so a cookie cannot be passed off as another kind of cookie, or as another

@@ -116,8 +116,8 @@ export class AdminSession {
 }
 
 /**
- * `events_off` comes from a successful response. Any other may be a proxy's, in place of
- * Keycloak's.
+ * `events_off` comes from a successful response, so the token was accepted. Any other error may mean
+ * a rejected token, because a proxy can replace Keycloak's status.
  */
 const mayBeTokenProblem = (error: unknown): boolean =>
   error instanceof EventFeedError && error.code !== 'events_off'

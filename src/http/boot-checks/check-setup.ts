@@ -3,12 +3,7 @@
 import type { FastifyInstance } from 'fastify'
 import { enforces, declares } from '../../access/policy.js'
 import { isCorsRoute } from '../fastify/cors.js'
-import {
-  hookListsWithin,
-  isWithin,
-  notFoundHandlersOf,
-  storedRoutesOf,
-} from '../fastify/internals.js'
+import { isWithin, notFoundHandlersOf, storedRoutesOf } from '../fastify/internals.js'
 import { isOwnRoute, listedRouteOf, type RouteTable } from '../route-table.js'
 import { assertInternal } from '../fastify/self-test.js'
 import { findMiddlewareMistakes } from './middleware.js'
@@ -28,10 +23,6 @@ export function compileAtBoot(app: FastifyInstance, routeTable: RouteTable): voi
     const notFoundHandlers = notFoundHandlersOf(app)
     const hasRoutes = routes.length > 0 || app.printRoutes() === '(empty tree)'
     assertInternal(app, hasRoutes && notFoundHandlers.length > 0, 'its routes')
-    const runsHooks = hookListsWithin(app).routes.every(({ preParsing }) =>
-      Array.isArray(preParsing),
-    )
-    assertInternal(app, runsHooks, 'the hooks of a route')
     for (const route of routes) {
       if (isWithin(route.scope, app) && !listedRouteOf(route.config)) routeTable.addStored(route)
     }

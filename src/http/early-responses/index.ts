@@ -10,6 +10,7 @@ import {
   REQUEST_HOOKS,
   type HookLists,
 } from '../fastify/internals.js'
+import { assertInternal } from '../fastify/self-test.js'
 import type { Gate } from '../gate.js'
 import { requirementOf } from '../guards.js'
 import type { Done, RequestState } from '../request-state.js'
@@ -18,7 +19,7 @@ import { holdRawResponse, holdResponse, type EarlyResponse } from './held-respon
 import { isHarmlessRedirect } from './redirects.js'
 import { mayLieUnderRule, unmatchedUrlRefusal } from './unmatched-urls.js'
 
-export interface EarlyResponseDeps {
+export interface HookDeps {
   readonly gate: Gate
   readonly routeTable: RouteTable
   readonly challengeSetup: ChallengeSetup
@@ -31,7 +32,7 @@ const hasForeignHook = (hooks: HookLists): boolean =>
     (hook) => !requirementOf(hook) && !/^(bound )?realmgatePre(Parsing|Handler)$/.test(hook.name),
   )
 
-export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps): void {
+export function holdEarlyResponses(app: FastifyInstance, deps: HookDeps): void {
   const { gate, routeTable, challengeSetup, onDecision } = deps
   /** The unmatched URLs that may lie under a rule, until they reach their not-found handler. */
   const underRule = new WeakSet<FastifyRequest>()
@@ -87,6 +88,8 @@ export function holdEarlyResponses(app: FastifyInstance, deps: EarlyResponseDeps
   app.addHook('onReady', async () => {
     beforeNotFoundHandlers(app, (request) => underRule.delete(request))
     const { routes, notFoundHandlers } = hookListsWithin(app)
+    const hasHookLists = routes.every(({ preParsing }) => Array.isArray(preParsing))
+    assertInternal(app, hasHookLists, 'the hooks of a route')
     // Any route can reach a not-found handler's hooks, through `reply.callNotFound()`.
     const mayAllRespondEarly = notFoundHandlers.some(hasForeignHook)
     for (const hooks of [...routes, ...notFoundHandlers]) {
