@@ -40,6 +40,7 @@ const SERVER_HELPERS = [
   'redis-topologies',
   'postgres',
   'nginx',
+  'ldap',
   'browser',
   'greetings',
   'greetings-page',

@@ -141,7 +141,9 @@ export async function benchLiveRealm(): Promise<void> {
     username: 'service-account-reader',
     enabled: true,
     serviceAccountClientId: 'reader',
-    clientRoles: { 'realm-management': ['view-realm', 'view-clients', 'view-users'] },
+    clientRoles: {
+      'realm-management': ['view-realm', 'view-clients', 'view-users', 'view-identity-providers'],
+    },
   })
   const file = join(createTempFolder(), 'large-realm.json')
   writeFileSync(file, JSON.stringify(realm))

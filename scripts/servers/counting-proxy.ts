@@ -22,7 +22,7 @@ export async function startCountingProxy(
     const response = await fetch(target + url, {
       method,
       headers: {
-        authorization: headers.authorization ?? '',
+        ...(headers.authorization && { authorization: headers.authorization }),
         'content-type': headers['content-type'] ?? 'application/json',
       },
       body: method === 'GET' ? undefined : await text(request),

@@ -1,8 +1,7 @@
 // Makes the copy of a realm file that tests and `realmgate dev` run on. The file may be production's,
 // so the copy must neither reach production nor sign for it.
 //
-// The copy is built from an allow-list. A realm's model has only the fields in
-// realm/model/representation.ts, so it already lacks mail, flows and themes.
+// The copy is built from an allow-list, and has no mail, flows, providers or themes.
 import { randomUUID } from 'node:crypto'
 import { pick, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -109,6 +108,7 @@ function copyOrganization(organization: OrganizationJson): OrganizationJson {
   return {
     ...organization,
     id: undefined,
+    identityProviders: undefined,
     groups: organization.groups?.map((group) => copyGroup(group, idFor)),
     members: organization.members?.map(({ username, groups }) => ({
       username,
@@ -123,6 +123,7 @@ function copyUser(user: UserJson, { passwordFor }: CopyOptions): UserJson {
   return {
     ...user,
     id: undefined,
+    federationLink: undefined,
     credentials: isPerson ? [{ type: 'password', value }] : undefined,
   }
 }
@@ -146,6 +147,7 @@ function copyClient(
     clientAuthenticatorType: keys ? 'client-jwt' : 'client-secret',
     secret: isOwnConfidential ? secretOf(json) : undefined,
     adminUrl: undefined,
+    authenticationFlowBindingOverrides: undefined,
     frontchannelLogout: false,
     protocolMappers: copyMappers(json.protocolMappers),
     attributes: {

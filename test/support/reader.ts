@@ -2,7 +2,13 @@
 import { randomUUID } from 'node:crypto'
 import { admin, keycloakUrl } from './keycloak.js'
 
-export const VIEW_ROLES = ['view-realm', 'view-clients', 'view-users', 'view-organizations']
+export const VIEW_ROLES = [
+  'view-realm',
+  'view-clients',
+  'view-users',
+  'view-identity-providers',
+  'view-organizations',
+]
 
 /** Creates a reader in the master realm, which leaves the realm under test as it is. Resolves to its variables. */
 export async function createReader(t, realm, roles = VIEW_ROLES) {

@@ -68,3 +68,56 @@ export function resourceServer(grants, fetchRoles = 'true') {
 export const organizationGroupsMapper = mapper('oidc-organization-group-membership-mapper', {
   addGroupRoleMappings: 'true',
 })
+
+/** Keycloak leaves a client that is missing out of the audience. */
+export const withApiClient = (json) => ({
+  ...json,
+  clients: json.clients.some(({ clientId }) => clientId === 'demo-api')
+    ? json.clients
+    : [...json.clients, { clientId: 'demo-api', bearerOnly: true }],
+})
+
+/** A realm file's `components`, with a user profile that has this attribute. */
+export const profileWith = (name, edit, more = {}) => ({
+  'org.keycloak.userprofile.UserProfileProvider': [
+    {
+      providerId: 'declarative-user-profile',
+      config: {
+        'kc.user.profile.config': [
+          JSON.stringify({
+            attributes: ['username', 'email', 'firstName', 'lastName', name].map((each) => ({
+              name: each,
+              permissions: {
+                view: ['admin', 'user'],
+                edit: each === name ? edit : ['admin', 'user'],
+              },
+            })),
+            ...more,
+          }),
+        ],
+      },
+    },
+  ],
+})
+
+export const attributeMapper = (attribute, claim) => ({
+  ...mapper('oidc-usermodel-attribute-mapper', {
+    'user.attribute': attribute,
+    'claim.name': claim,
+    multivalued: 'true',
+  }),
+  name: attribute,
+})
+
+export const hardcodedClaim = (claim, value) => ({
+  ...mapper('oidc-hardcoded-claim-mapper', { 'claim.name': claim, 'claim.value': value }),
+  name: `fixed ${claim}`,
+})
+
+/** A mapper of the identity provider `partner`. */
+export const partnerMapper = (identityProviderMapper, config, name = 'everyone') => ({
+  name,
+  identityProviderAlias: 'partner',
+  identityProviderMapper,
+  config: { syncMode: 'FORCE', ...config },
+})

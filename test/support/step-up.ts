@@ -11,8 +11,14 @@ const ASKS_CODE = 'Keycloak asks for the code'
 const SECRET = 'the-secret-of-the-code'
 const CLIENT = { client_id: 'step-up', redirect_uri: 'http://localhost/back' }
 
+export const OTP_CREDENTIAL = {
+  type: 'otp',
+  secretData: JSON.stringify({ value: SECRET }),
+  credentialData: JSON.stringify({ subType: 'totp', digits: 6, period: 30, algorithm: 'HmacSHA1' }),
+}
+
 /** RFC 6238, with Keycloak's defaults. */
-function oneTimeCode() {
+export function oneTimeCode() {
   const counter = Buffer.alloc(8)
   counter.writeBigUInt64BE(BigInt(Math.floor(Date.now() / 30_000)))
   const digest = createHmac('sha1', SECRET).update(counter).digest()
@@ -29,16 +35,7 @@ export async function attemptStepUp(t, realmName, audience) {
     protocolMappers: [mapper('oidc-audience-mapper', { 'included.client.audience': audience })],
   })
   const user = person('careful')
-  user.credentials.push({
-    type: 'otp',
-    secretData: JSON.stringify({ value: SECRET }),
-    credentialData: JSON.stringify({
-      subType: 'totp',
-      digits: 6,
-      period: 30,
-      algorithm: 'HmacSHA1',
-    }),
-  })
+  user.credentials.push(OTP_CREDENTIAL)
   await admin('POST', `/${realmName}/users`, user)
   const app = await guardedApp(t, { issuer, audience, timeoutSeconds: 30 }, (app) =>
     app.get('/', { config: { access: { acr: ['gold'], maxAgeSeconds: 300 } } }, handler),

@@ -1,19 +1,25 @@
 // Writes what decides access as a realm file. Every field comes from an allow-list and every list is
 // sorted, so that the same realm gives the same bytes.
-import { createHash } from 'node:crypto'
 import { pick, sortedByJson, withSortedKeys, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { canonicalAuthorization } from '../model/authorization.js'
-import { ADMIN_CLIENTS, BUILT_IN_CLIENTS } from '../model/built-ins.js'
+import { ADMIN_CLIENTS, ADMIN_PERMISSIONS_CLIENT, BUILT_IN_CLIENTS } from '../model/built-ins.js'
 import { PUBLIC_ATTRIBUTES } from '../model/client-fields.js'
+import { digestOf } from '../model/configs.js'
+import { toExportAttributes } from '../model/export-attributes.js'
 import type { RealmModel, User } from '../model/model.js'
 import type {
   ClientJson,
   GroupJson,
   MapperJson,
   OrganizationJson,
+  RealmJson,
   RoleJson,
 } from '../model/representation.js'
+import { mappedAttributesOf } from '../model/providers.js'
+import { NONE, WORKFLOWS } from '../model/unexamined.js'
+import { declaredProfileOf, USER_PROFILE, USER_PROFILE_KEY } from '../model/user-profile.js'
+import { exportFlows, exportFlowOverrides } from './export-flows.js'
 import { SecretVariables } from './write.js'
 
 const REALM_SETTINGS = [
@@ -22,6 +28,9 @@ const REALM_SETTINGS = [
   'enabled',
   'sslRequired',
   'registrationAllowed',
+  'resetPasswordAllowed',
+  'editUsernameAllowed',
+  'verifyEmail',
   'duplicateEmailsAllowed',
   'organizationsEnabled',
   'userManagedAccessAllowed',
@@ -104,16 +113,14 @@ export function exportRealm(
   includesUsers: boolean,
   secretsFromEnv = false,
 ): ExportedRealm {
-  const { json } = model
+  const json = withoutAdminPermissions(model.json)
   const secrets = new SecretVariables(
     toList(json.clients)
       .filter((client) => secretsFromEnv && hasSecret(client))
       .map(({ clientId }) => clientId),
   )
   // Other attributes are personal data that no token has.
-  const mappedAttributes = [...toList(json.clients), ...toList(json.clientScopes)]
-    .flatMap(({ protocolMappers }) => toList(protocolMappers))
-    .flatMap(({ config }) => toList(config?.['user.attribute']))
+  const mappedAttributes = mappedAttributesOf(json)
   const exportAssignments = ({
     realmRoles,
     clientRoles,
@@ -170,7 +177,14 @@ export function exportRealm(
     }
   }
 
-  const clients = json.clients?.map((client) => exportClient(client, secrets, includesUsers))
+  const clients = json.clients?.map((client) => ({
+    ...exportClient(client, secrets, includesUsers),
+    authenticationFlowBindingOverrides: exportFlowOverrides(json, client),
+  }))
+  const profile = declaredProfileOf(json)
+  const unexamined = new Map(
+    [...model.unexamined].filter(([name, digest]) => name !== WORKFLOWS || digest !== NONE),
+  )
   const declaredUsers = new Set(json.users)
   const users = model.users
     .filter(
@@ -195,7 +209,13 @@ export function exportRealm(
     json: {
       ...fieldsOf(json, REALM_SETTINGS),
       enabledEventTypes: sortedUnlessEmpty(json.enabledEventTypes),
-      attributes: mapValues(pick(json.attributes, REALM_ATTRIBUTES), asIs),
+      attributes: mapValues(
+        {
+          ...pick(json.attributes, REALM_ATTRIBUTES),
+          ...toExportAttributes({ ...model, unexamined }),
+        },
+        asIs,
+      ),
       roles: {
         realm: exportRoles(json.roles?.realm) ?? [],
         client: mapValues(json.roles?.client, exportRoles),
@@ -224,8 +244,35 @@ export function exportRealm(
       defaultOptionalClientScopes: sorted(json.defaultOptionalClientScopes),
       scopeMappings: exportMappings(json.scopeMappings),
       clientScopeMappings: mapValues(json.clientScopeMappings, exportMappings),
+      ...exportFlows(json, model.providers),
+      components: profile && {
+        [USER_PROFILE]: [
+          {
+            providerId: 'declarative-user-profile',
+            config: { [USER_PROFILE_KEY]: [JSON.stringify(profile)] },
+          },
+        ],
+      },
       users: sortedUnlessEmpty(users),
     },
+  }
+}
+
+/**
+ * Fine-grained admin permissions refer to ids, so they are left out. Their client must go too, since
+ * Keycloak cannot switch them on again while an ordinary client has that name.
+ */
+function withoutAdminPermissions(json: RealmJson): RealmJson {
+  const isOther = (clientId: string | undefined): boolean => clientId !== ADMIN_PERMISSIONS_CLIENT
+  const ofOthers = <T>(byClient: Record<string, T> | undefined): Record<string, T> | undefined =>
+    byClient && pick(byClient, Object.keys(byClient).filter(isOther))
+  return {
+    ...json,
+    clients: json.clients?.filter(({ clientId }) => isOther(clientId)),
+    users: json.users?.filter(({ serviceAccountClientId }) => isOther(serviceAccountClientId)),
+    roles: json.roles && { ...json.roles, client: ofOthers(json.roles.client) },
+    scopeMappings: json.scopeMappings?.filter(({ client }) => isOther(client)),
+    clientScopeMappings: ofOthers(json.clientScopeMappings),
   }
 }
 
@@ -303,7 +350,7 @@ function derivedGroupIds(
   return new Map(
     toList(groups).flatMap(({ id, name, subGroups }) => {
       const names = [...parents, name]
-      const derived = createHash('sha256').update(JSON.stringify(names)).digest('hex').slice(0, 32)
+      const derived = digestOf(names)
       return [[id, derived] as const, ...derivedGroupIds(subGroups, names)]
     }),
   )

@@ -1,9 +1,9 @@
 // Finds the errors that make Keycloak reject a realm file, other than unknown fields. Each message
 // includes the path of the error in the file.
-import { isObject } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import { authorizationErrors } from '../model/authorization.js'
+import { FLOW_BINDINGS, type FlowBinding } from '../model/flows.js'
 import { passwordErrors } from './password-policy.js'
 import type { RealmFile } from './read.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../model/built-ins.js'
@@ -193,16 +193,52 @@ function lengthErrors(json: RealmJson): string[] {
   ]
 }
 
-/** A file that declares flows must declare their sub-flows too. */
-function flowErrors({ authenticationFlows }: RealmJson): string[] {
-  const flows = withPaths('authenticationFlows', toList(authenticationFlows).filter(isObject))
+/** A file must declare each flow and config that it names, unless that is a built-in flow. */
+function flowErrors(json: RealmJson): string[] {
+  const flows = withPaths('authenticationFlows', json.authenticationFlows)
   const aliases = flows.map(([, { alias }]) => alias)
-  return flows.flatMap(([path, { authenticationExecutions }]) =>
-    toList(authenticationExecutions)
-      .filter(isObject)
-      .filter(({ flowAlias }) => typeof flowAlias === 'string' && !aliases.includes(flowAlias))
-      .map(({ flowAlias }) => `${path} names the flow ${show(flowAlias)}, which the realm lacks`),
-  )
+  const bindable = [...aliases, ...Object.values(FLOW_BINDINGS)]
+  const check = (
+    path: string,
+    kind: string,
+    name: string | undefined,
+    known: readonly unknown[],
+  ): string[] =>
+    name && !known.includes(name)
+      ? [`${path} names the ${kind} ${show(name)}, which the realm lacks`]
+      : []
+  return [
+    ...flows.flatMap(([path, { authenticationExecutions }]) =>
+      toList(authenticationExecutions).flatMap(({ flowAlias, authenticatorConfig }) => [
+        ...check(path, 'flow', flowAlias, aliases),
+        ...check(
+          path,
+          'config',
+          authenticatorConfig,
+          toList(json.authenticatorConfig).map(({ alias }) => alias),
+        ),
+      ]),
+    ),
+    ...(Object.keys(FLOW_BINDINGS) as FlowBinding[]).flatMap((binding) =>
+      check(binding, 'flow', json[binding], bindable),
+    ),
+    ...withPaths('identityProviders', json.identityProviders).flatMap(([path, provider]) =>
+      [provider.firstBrokerLoginFlowAlias, provider.postBrokerLoginFlowAlias].flatMap((alias) =>
+        check(path, 'flow', alias, bindable),
+      ),
+    ),
+    ...withPaths('clients', json.clients).flatMap(
+      ([path, { authenticationFlowBindingOverrides: ids = {} }]) =>
+        Object.values(ids).flatMap((id) =>
+          check(
+            path,
+            'flow id',
+            id,
+            flows.map(([, flow]) => flow.id),
+          ),
+        ),
+    ),
+  ]
 }
 
 function organizationErrors(json: RealmJson): string[] {

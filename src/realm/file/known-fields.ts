@@ -1,5 +1,5 @@
-// The fields that Keycloak 26.7 accepts in each kind of object. Keycloak rejects a file with any
-// other field. `name:Kind` is an object of that kind or a list of them, and `name:{Kind}` is a map
+// The fields that Keycloak 26.7 accepts in each kind of object, and the three that 26.8 is known to
+// add. Keycloak rejects a file with any other field. `name:Kind` is an object of that kind or a list of them, and `name:{Kind}` is a map
 // of such values. A kind that lists `*` accepts any field.
 export const KNOWN_FIELDS: Readonly<Record<string, string>> = {
   Realm: `accessCodeLifespan accessCodeLifespanLogin accessCodeLifespanUserAction accessTokenLifespan
@@ -58,9 +58,9 @@ export const KNOWN_FIELDS: Readonly<Record<string, string>> = {
   Group: `access attributes clientRoles description id name parentId path realmRoles subGroupCount subGroups:Group`,
   Organization: `alias attributes description domains:OrganizationDomain enabled groups:Group id identityProviders:IdentityProvider
     members:User name redirectUrl`,
-  OrganizationDomain: `name verified`,
+  OrganizationDomain: `autoRedirect identityProviderAlias name verified`,
   IdentityProvider: `addReadTokenRoleOnCreate alias authenticateByDefault config displayName enabled firstBrokerLoginFlowAlias
-    hideOnLogin internalId linkOnly organizationId postBrokerLoginFlowAlias providerId storeToken trustEmail types
+    hideOnLogin internalId linkOnly organizationId organizationLinks postBrokerLoginFlowAlias providerId storeToken trustEmail types
     updateProfileFirstLogin updateProfileFirstLoginMode`,
   IdentityProviderMapper: `config id identityProviderAlias identityProviderMapper name`,
   ComponentExport: `config id name providerId subComponents:{ComponentExport} subType`,

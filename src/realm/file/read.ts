@@ -1,4 +1,4 @@
-// Reads and validates realm files: JSON, YAML, export folders and Keycloak Operator resources.
+// Reads and validates realm files: JSON, YAML, export folders and Kubernetes resources.
 import { readdirSync, statSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { parse as parseLeniently, printParseErrorCode, type ParseError } from 'jsonc-parser'
@@ -29,6 +29,8 @@ export type RealmFile = RealmJson & {
   readonly live?: {
     /** The user attributes that are needed, but that the admin API does not show. */
     readonly hiddenAttributes: readonly string[]
+    /** Whether Keycloak shows stars in place of every secret, as it does from 26.8 on. */
+    readonly hidesSecrets: boolean
   }
 }
 
@@ -47,8 +49,15 @@ const YAML_START = /^\s*(---|#|%YAML|[\w"'<-]+ *:|- )/
 const ERROR_CONTEXT_LENGTH = 200
 /** An export folder holds a realm's users in separate files, such as `demo-users-0.json`. */
 const USERS_FILE = /-users-\d+\.json$/
+const JSON_OR_YAML = /\.(json|ya?ml)$/i
 
-/** Returns every realm in a file, or in a folder written by `kc.sh export --dir`. */
+/** A file, or an entry of a Kubernetes ConfigMap or Secret. */
+interface Part {
+  readonly name: string
+  readonly text: string
+}
+
+/** Returns every realm in a file, or in a folder such as `kc.sh export --dir` writes. */
 export function readRealms(path: string, env: Environment): RealmFile[] {
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory() === true
   if (!isFolder && USERS_FILE.test(path)) {
@@ -57,84 +66,135 @@ export function readRealms(path: string, env: Environment): RealmFile[] {
     )
   }
   const context = { env, variables: new Set<string>() }
-  const realms = isFolder ? readFolder(path, context) : readFile(path, context)
+  const realms = isFolder
+    ? readParts(partsOfFolder(path), context)
+    : readPart(partOfFile(path), context, true)
   if (realms.length === 0) {
     throw new InputError(
-      `${path} holds no realm${isFolder ? '. The folder must contain a file named <realm>-realm.json' : ''}`,
+      `${path} holds no realm${isFolder ? '. The folder must contain a file such as <realm>-realm.json' : ''}`,
     )
   }
-  for (const realm of realms) assertPlaceholdersFilled(realm, path, context.variables)
+  for (const realm of realms) {
+    // Keycloak would skip the second part or replace the first, and keycloak-config-cli would merge them.
+    if (realms.find((other) => other.realm === realm.realm) !== realm) {
+      throw new InputError(
+        `${path} has the realm ${show(realm.realm)} in several documents or files, which each importer combines in its own way. Merge them, or read the live realm`,
+      )
+    }
+    assertPlaceholdersFilled(realm, path, context.variables)
+  }
   return realms
 }
 
-function readFolder(folder: string, context: ReadContext): RealmFile[] {
+const partOfFile = (name: string): Part => ({ name, text: readTextFile(name, MAX_REALM_MEBIBYTES) })
+
+function partsOfFolder(folder: string): Part[] {
   const files = readdirSync(folder)
-    .filter((name) => !name.startsWith('.'))
+    .filter((name) => !name.startsWith('.') && JSON_OR_YAML.test(name))
     .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }))
     .map((name) => join(folder, name))
-  const realmFiles = files.filter((file) => file.endsWith('-realm.json'))
-  const usersFiles = files.filter(
-    (file) => USERS_FILE.test(file) && !file.includes('-federated-users-'),
-  )
-  const totalBytes = [...realmFiles, ...usersFiles].reduce(
+  const totalBytes = files.reduce(
     (sum, file) => sum + (statSync(file, { throwIfNoEntry: false })?.size ?? 0),
     0,
   )
   if (totalBytes > MAX_REALM_MEBIBYTES * 1024 * 1024) {
     throw new InputError(`${folder} is too large: the limit is ${MAX_REALM_MEBIBYTES} MiB in total`)
   }
+  return files.map(partOfFile)
+}
 
-  const realms = realmFiles.flatMap((file) => readFile(file, context))
-  for (const file of usersFiles) {
-    const [json] = readDocuments(file, context).documents
-    const { realm: name, users = [] } = validate(usersFileSchema, json, file)
+/** Keycloak sees a mounted ConfigMap or Secret as a folder. */
+function partsOfResource({ kind, data, stringData }: Json, file: string): Part[] {
+  if (kind !== 'ConfigMap' && kind !== 'Secret') return []
+  const partsOf = (entries: unknown, encoding: BufferEncoding): Part[] =>
+    Object.entries(isObject(entries) ? entries : {})
+      .filter(([key]) => JSON_OR_YAML.test(key))
+      .map(([key, value]) => ({
+        name: `${file} > ${key}`,
+        text: new TextDecoder().decode(Buffer.from(String(value), encoding)),
+      }))
+  return [...partsOf(data, kind === 'Secret' ? 'base64' : 'utf8'), ...partsOf(stringData, 'utf8')]
+}
+
+function readParts(parts: readonly Part[], context: ReadContext): RealmFile[] {
+  const realms = parts
+    .filter(({ name }) => !USERS_FILE.test(name))
+    .flatMap((part) => readPart(part, context, part.name.endsWith('-realm.json')))
+  for (const part of parts.filter(({ name }) => USERS_FILE.test(name))) {
+    const [json] = readDocuments(part, context).documents
+    const {
+      realm: name,
+      users = [],
+      federatedUsers = [],
+    } = validate(usersFileSchema, json, part.name)
     const realm = realms.find((candidate) => candidate.realm === name)
     if (!realm) {
       throw new InputError(
-        `${file} holds users of the realm ${show(name)}, but ${name}-realm.json is not in the same folder`,
+        `${part.name} holds users of the realm ${show(name)}, but ${name}-realm.json is not in the same folder`,
       )
     }
     realm.unknownFields.push(
       ...findUnknownFields(json, 'Realm').map(({ name, message }) => ({
         name,
-        message: `${basename(file)}: ${message}`,
+        message: `${basename(part.name)}: ${message}`,
       })),
     )
-    realm.users ??= []
-    for (const user of users) realm.users.push(user)
+    realm.users = [...toList(realm.users), ...users]
+    realm.federatedUsers = [...toList(realm.federatedUsers), ...federatedUsers]
   }
   return realms
 }
 
 const isKubernetesResource = (item: unknown): item is Json => isObject(item) && 'kind' in item
 
-/** Returns the realms in one file, which may hold a realm, a list, or several YAML documents. */
-function readFile(file: string, context: ReadContext): RealmFile[] {
-  const { documents, mayBeForConfigCli } = readDocuments(file, context)
+/**
+ * Returns the realms in one part, which may hold a realm, a list, or several YAML documents. Without
+ * `mustBeRealm`, anything else is skipped.
+ */
+function readPart(part: Part, context: ReadContext, mustBeRealm: boolean): RealmFile[] {
+  const file = part.name
+  const { documents, mayBeForConfigCli } = readDocuments(part, context)
   // `kind: List` is a Kubernetes list of resources, and `null` is an empty YAML document.
   const items = documents
     .flatMap((json) => toList(isObject(json) && json.kind === 'List' ? json.items : json))
     .filter((item) => item !== null)
-  // The operator's KeycloakRealmImport resource has its realm in `spec.realm`. The file may also
-  // contain other Kubernetes resources, which are skipped.
-  const operatorRealms = items.flatMap((item) =>
-    isKubernetesResource(item) && isObject(item.spec) && isObject(item.spec.realm)
-      ? [item.spec.realm]
-      : [],
-  )
-  const otherItems =
-    operatorRealms.length === 0 ? items : items.filter((item) => !isKubernetesResource(item))
-  return [...operatorRealms, ...otherItems].map((item) => {
-    if (!isObject(item) || !('realm' in item)) {
+  const resources = items.filter(isKubernetesResource)
+  // The operator's KeycloakRealmImport resource has its realm in `spec.realm`.
+  const inResources = [
+    ...resources.flatMap(({ spec }) =>
+      isObject(spec) && isObject(spec.realm) ? toRealm(spec.realm, file) : [],
+    ),
+    ...readParts(
+      resources.flatMap((resource) => partsOfResource(resource, file)),
+      context,
+    ),
+  ]
+  const others = items
+    .filter((item) => inResources.length === 0 || !isKubernetesResource(item))
+    .flatMap((item) => {
+      if (isObject(item) && 'realm' in item) return toRealm(item, file)
+      if (!mustBeRealm) return []
       throw new InputError(
         `${file} is not a realm: it has no "realm" field${isObject(item) && 'clientId' in item ? '. The file looks like the export of one client' : ''}`,
       )
-    }
-    const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
-    renameOldFields(item)
-    const realm = { ...validate(realmSchema, item, file), unknownFields }
-    return mayBeForConfigCli && !operatorRealms.includes(item) ? asConfigCliFile(realm) : realm
-  })
+    })
+  return [...inResources, ...(mayBeForConfigCli ? others.map(asConfigCliFile) : others)]
+}
+
+function toRealm(item: Json, file: string): RealmFile {
+  const unknownFields = withFileErrors(file, () => findUnknownFields(item, 'Realm'))
+  renameOldFields(item)
+  const realm = { ...validate(realmSchema, item, file), unknownFields }
+  // The console's partial export omits roles and clients unless they are selected, and so does not
+  // describe its realm. Only an export says that its default role belongs to the realm's own id.
+  const isExport =
+    isObject(item.defaultRole) && item.id !== undefined && item.defaultRole.containerId === item.id
+  if (isExport && realm.authenticationFlows && !(realm.roles && realm.clients)) {
+    throw new InputError(
+      `${file} was exported without its ${realm.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`,
+    )
+  }
+  return realm
 }
 
 /**
@@ -155,10 +215,9 @@ function asConfigCliFile(realm: RealmFile): RealmFile {
 
 /** Keycloak itself reads neither plain YAML nor `$(…)` placeholders. */
 function readDocuments(
-  file: string,
+  { name: file, text }: Part,
   { env, variables }: ReadContext,
 ): { documents: unknown[]; mayBeForConfigCli: boolean } {
-  const text = readTextFile(file, MAX_REALM_MEBIBYTES)
   for (const [, name = ''] of text.matchAll(
     /\$(?:\{(?:env\.)?(?=[\w.-]+\})|\((?:env:)?)([\w.:/-]+)/g,
   )) {

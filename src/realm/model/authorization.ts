@@ -2,6 +2,7 @@
 import { isObject, sortedByJson, withSortedKeys, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
+import { ADMIN_CLIENTS } from './built-ins.js'
 import type { ClientJson, RealmJson } from './representation.js'
 import { roleOf, type RoleGraph, type RoleId } from './roles.js'
 
@@ -35,12 +36,19 @@ export function roleReferenceOf(id: RoleId): string {
   return typeof role === 'string' ? role : `${role.client}/${role.name}`
 }
 
-/** Returns the roles and the group paths that any policy of the realm names. */
+/** Returns the clients whose Authorization settings an API can ask about. */
+export const resourceServersOf = ({ clients }: RealmJson): ClientJson[] =>
+  toList(clients).filter(
+    ({ clientId, authorizationServicesEnabled }) =>
+      authorizationServicesEnabled === true && !ADMIN_CLIENTS.includes(clientId),
+  )
+
+/** Returns the roles and the group paths that any policy of these clients names. */
 export function namedByPolicies(
-  json: RealmJson,
+  clients: readonly ClientJson[],
   graph: RoleGraph,
-): { roles: RoleId[]; groups: string[]; hasNegative: boolean } {
-  const policies = toList(json.clients).flatMap(({ authorizationSettings }) =>
+): { roles: RoleId[]; groups: string[] } {
+  const policies = clients.flatMap(({ authorizationSettings }) =>
     toList(authorizationSettings?.policies),
   )
   const fieldOfItems = (key: string, field: string): string[] =>
@@ -51,7 +59,6 @@ export function namedByPolicies(
   return {
     roles: [...graph.keys()].filter((id) => references.has(roleReferenceOf(id))),
     groups: fieldOfItems('groups', 'path'),
-    hasNegative: policies.some(({ logic }) => logic === 'NEGATIVE'),
   }
 }
 

@@ -102,8 +102,9 @@ export const OPTIONAL_SCOPES = [
 /** Keycloak's built-in clients, which are not meant to call the application's API. */
 export const BUILT_IN_CLIENTS = [...BUILT_IN_LOGIN_CLIENTS, 'realm-management']
 
+export const ADMIN_PERMISSIONS_CLIENT = 'admin-permissions'
 /** These clients hold the permissions of Keycloak's administrators, which refer to ids. */
-export const ADMIN_CLIENTS = ['realm-management', 'admin-permissions']
+export const ADMIN_CLIENTS = ['realm-management', ADMIN_PERMISSIONS_CLIENT]
 
 export const BUILT_IN_REALM_ROLES = ['offline_access', 'uma_authorization']
 /** The roles of the `account` client that every new user gets. */

@@ -1,7 +1,7 @@
 // Models a realm's clients and their client scopes. A role scope mapping is Keycloak's setting that
 // lets a role appear in the tokens of a client or a client scope.
 import { toList } from '../../lib/list.js'
-import { BUILT_IN_CLIENTS } from './built-ins.js'
+import { ADMIN_PERMISSIONS_CLIENT, BUILT_IN_CLIENTS } from './built-ins.js'
 import type { ClientJson, ClientScopeJson, MapperJson, RealmJson } from './representation.js'
 import { expandComposites, grantedRoleIds, roleOf, type RoleGraph, type RoleId } from './roles.js'
 import { normalizeScopeName, RealmScopes, type AssignedType } from './client-scopes.js'
@@ -48,7 +48,7 @@ export interface Client {
 }
 
 /** The client attributes that enable a grant for users, other than the grants in `flows`. */
-const OTHER_USER_GRANT_ATTRIBUTES = [
+export const OTHER_USER_GRANT_ATTRIBUTES = [
   'oauth2.device.authorization.grant.enabled',
   'oauth2.jwt.authorization.grant.enabled',
   'oidc.ciba.grant.enabled',
@@ -96,6 +96,7 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
         isOpenId(client) &&
         client.enabled !== false &&
         client.bearerOnly !== true &&
+        client.clientId !== ADMIN_PERMISSIONS_CLIENT &&
         !isUnchangedBuiltIn(client),
     )
     .sort((a, b) => (a.clientId < b.clientId ? -1 : 1))
@@ -150,6 +151,14 @@ export const mappersOf = ({ defaultScopes, optionalScopes, mappers }: Client): M
   ...[...defaultScopes, ...optionalScopes].flatMap((scope) => scope.mappers),
   ...mappers,
 ]
+
+/** Whether the client's role scope mappings let the role into a token, with any of its scopes. */
+export const mayCarry = (
+  { rolesInScope, defaultScopes, optionalScopes }: Client,
+  role: RoleId,
+): boolean =>
+  rolesInScope?.has(role) !== false ||
+  [...defaultScopes, ...optionalScopes].some((scope) => scope.rolesInScope.has(role))
 
 const isOpenId = ({ protocol = 'openid-connect' }: { protocol?: string }): boolean =>
   protocol === 'openid-connect'

@@ -1,5 +1,5 @@
 // Simulates Keycloak's protocol mappers, which write the claims of a token.
-import { isObject, type Json } from '../../lib/json.js'
+import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import {
   aggregatesValues,
@@ -17,8 +17,9 @@ import {
   type MapperConfig,
 } from './claim-values.js'
 import type { Client } from './clients.js'
+import { acrValuesOf } from './levels.js'
 import type { RealmModel } from './model.js'
-import { roleIdOf, roleOf, rolesByClient, type RoleId } from './roles.js'
+import { parseDottedRole, roleOf, rolesByClient, type RoleId } from './roles.js'
 
 /** A token under construction. `claims.aud` is always a list at this stage. */
 export interface TokenDraft {
@@ -62,9 +63,7 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
     claims.sub = subject
   },
   'oidc-acr-mapper': ({ claims, client, realm }) => {
-    claims.acr = acrOfLevelOne(
-      client.json.attributes?.['acr.loa.map'] || realm.json.attributes?.['acr.loa.map'],
-    )
+    claims.acr = acrValuesOf(realm.json, client.json, 1)[0]
   },
   'oidc-full-name-mapper': ({ claims, user }) =>
     setClaim(
@@ -176,6 +175,7 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
  * A pairwise subject is simulated as the ordinary subject.
  */
 const IGNORED_MAPPERS = [
+  'oidc-admin-api-audience-mapper',
   'oidc-sha256-pairwise-sub-mapper',
   'oidc-amr-mapper',
   'oidc-session-state-mapper',
@@ -210,23 +210,4 @@ function setRolesClaim(
     toClaimValue(isMultivalued(config) ? prefixed : inHashSetOrder(prefixed), config),
     { merge: isMultivalued(config) },
   )
-}
-
-/** Parses a role name from a mapper's config, where a client role is written `<client>.<role>`. */
-export function parseDottedRole(text = ''): RoleId {
-  const dotIndex = text.lastIndexOf('.')
-  return dotIndex < 0
-    ? text
-    : roleIdOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
-}
-
-/**
- * Returns the `acr` value for level of authentication (LoA) 1, the level of an ordinary sign-in.
- * `loaMap` is a JSON object that maps `acr` values to levels. If none maps to 1, the value is `1`.
- */
-function acrOfLevelOne(loaMap: string | undefined): string {
-  const levelsByAcr = toClaimValue(loaMap, { 'jsonType.label': 'JSON' })
-  const entries = Object.entries(isObject(levelsByAcr) ? levelsByAcr : {})
-  const [acr = '1'] = entries.find(([, level]) => Number(level) === 1) ?? []
-  return acr
 }

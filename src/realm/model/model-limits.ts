@@ -102,7 +102,3 @@ export const unmodelledPolicies = ({ json }: RealmModel): string[] =>
       ({ name }) =>
         `The client policy ${show(name)} may change or refuse tokens, and Realmgate does not simulate it`,
     )
-
-/** Whether the realm gets users from a provider such as LDAP, so that the file may lack some. */
-export const hasUserFederation = ({ json }: RealmModel): boolean =>
-  toList(json.components?.['org.keycloak.storage.UserStorageProvider']).length > 0

@@ -1,10 +1,11 @@
 // Builds a model of a realm from its export file, so that the CLI and the test issuer can work out
 // users' tokens without a running Keycloak.
-import { isObject } from '../../lib/json.js'
-import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
+import { delegatedAdminsOf } from './admin-rights.js'
 import { buildClients, type Client } from './clients.js'
+import { withDirectoryUsers } from './directory-users.js'
+import { readExportAttributes, type Described } from './export-attributes.js'
 import {
   buildOrganizations,
   membershipsByUsername,
@@ -12,6 +13,8 @@ import {
   type Organization,
 } from './organizations.js'
 import type { Environment } from './placeholders.js'
+import { buildProviders } from './providers.js'
+import { NONE, unexaminedSettingsOf } from './unexamined.js'
 import { readRealms, type RealmFile } from '../file/read.js'
 import type { GroupJson, UserJson } from './representation.js'
 import {
@@ -48,7 +51,7 @@ export interface Group {
 }
 
 /** A realm as it would be after Keycloak imported the file. */
-export interface RealmModel {
+export interface RealmModel extends Described {
   readonly name: string
   readonly json: RealmFile
   /** Every role of the realm and its clients, with the roles that it includes as a composite. */
@@ -97,18 +100,8 @@ export function loadRealm(
 }
 
 /** `file` names the realm's source in error messages. */
-export function buildModel(json: RealmFile, file: string): RealmModel {
-  // The admin console's partial export omits roles and clients unless they are selected. Every role
-  // or client would then be reported as missing. Keycloak's built-in flows distinguish an export
-  // from a handwritten file, which may omit roles or clients on purpose.
-  if (
-    toList(json.authenticationFlows).some((flow) => isObject(flow) && flow.builtIn === true) &&
-    (json.roles === undefined || json.clients === undefined)
-  ) {
-    throw new InputError(
-      `${file} was exported without its ${json.roles ? 'clients' : 'groups and roles'}. Export it again with both "Include" switches on`,
-    )
-  }
+export function buildModel(source: RealmFile, file: string): RealmModel {
+  const json = withDirectoryUsers(source)
   const roleGraph = buildRoleGraph(json)
   const clients = buildClients(json, roleGraph)
   const groups = new Map<string, Group>()
@@ -174,7 +167,16 @@ export function buildModel(json: RealmFile, file: string): RealmModel {
   const groupAttributeNames = new Set(
     [...groups.values()].flatMap((group) => Object.keys(group.json.attributes ?? {})),
   )
+  // A live realm that was imported from an export has its attributes, but not what they describe.
+  const stored = readExportAttributes(json.live ? {} : json, file)
+  const unexamined = new Map(stored.unexamined)
+  for (const [name, digest] of unexaminedSettingsOf(json, json.live !== undefined)) {
+    if (digest !== NONE || !unexamined.has(name)) unexamined.set(name, digest)
+  }
   return {
+    providers: buildProviders(json, stored.providers),
+    unexamined,
+    delegatedAdmins: delegatedAdminsOf(json, roleGraph) ?? stored.delegatedAdmins,
     name: json.realm,
     json,
     roles: roleGraph,

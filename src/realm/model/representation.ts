@@ -61,6 +61,7 @@ const user = object({
   lastName: optional(text),
   createdTimestamp: optional(text),
   serviceAccountClientId: optional(text),
+  federationLink: optional(text),
   credentials: list(object({ type: optional(text), value: optional(text) })),
   attributes,
   groups: stringList,
@@ -74,6 +75,7 @@ const organization = object({
   enabled: flag,
   attributes: map(v.unknown()),
   domains: kept,
+  identityProviders: list(object({ alias: optional(text) })),
   groups: list(group),
   members: list(object({ username: optional(text), groups: stringList })),
 })
@@ -147,6 +149,7 @@ const client = object({
   defaultRoles: stringList,
   defaultClientScopes: stringList,
   optionalClientScopes: stringList,
+  authenticationFlowBindingOverrides: stringMap,
   protocolMappers: list(mapper),
   attributes: stringMap,
 })
@@ -163,17 +166,74 @@ const identityProvider = object({
   providerId: optional(text),
   enabled: flag,
   linkOnly: flag,
+  trustEmail: flag,
+  firstBrokerLoginFlowAlias: optional(text),
+  postBrokerLoginFlowAlias: optional(text),
+  organizationId: optional(text),
+  organizationLinks: list(object({ organizationId: optional(text), autoMembership: flag })),
   config: map(v.unknown()),
 })
 
-/** A `<realm>-users-<n>.json` file in an export folder. */
-export const usersFileSchema = object({ realm: text, users: list(user) })
+const identityProviderMapper = object({
+  name: optional(text),
+  identityProviderAlias: optional(text),
+  identityProviderMapper: optional(text),
+  config: map(v.unknown()),
+})
+
+const flow = object({
+  id: optional(text),
+  alias: optional(text),
+  providerId: optional(text),
+  topLevel: flag,
+  builtIn: flag,
+  authenticationExecutions: list(
+    object({
+      authenticator: optional(text),
+      authenticatorConfig: optional(text),
+      flowAlias: optional(text),
+      requirement: optional(text),
+      priority: number,
+    }),
+  ),
+})
+
+/** A component's config has a list for each key. */
+export interface ComponentJson {
+  id?: string
+  name?: string
+  providerId?: string
+  subType?: string
+  config?: Record<string, unknown>
+  subComponents?: Record<string, ComponentJson[] | undefined>
+}
+const component: Schema<ComponentJson> = object({
+  id: optional(text),
+  name: optional(text),
+  providerId: optional(text),
+  subType: optional(text),
+  config: map(v.unknown()),
+  subComponents: map(list(v.lazy(() => component))),
+})
+
+/** What a realm has assigned to a user of a directory who is not imported. */
+const federatedUsers = list(
+  object({ id: text, groups: stringList, attributes, ...roleAssignments }),
+)
+
+/** A `<realm>-users-<n>.json` or `<realm>-federated-users-<n>.json` file in an export folder. */
+export const usersFileSchema = object({ realm: text, users: list(user), federatedUsers })
 
 export const realmSchema = object({
   realm: text,
   keycloakVersion: optional(text),
   enabled: flag,
   registrationAllowed: flag,
+  resetPasswordAllowed: flag,
+  editUsernameAllowed: flag,
+  verifyEmail: flag,
+  adminPermissionsEnabled: flag,
+  eventsListeners: stringList,
   adminEventsEnabled: flag,
   eventsEnabled: flag,
   enabledEventTypes: stringList,
@@ -195,21 +255,41 @@ export const realmSchema = object({
   organizationsEnabled: flag,
   organizations: list(organization),
   users: list(user),
+  federatedUsers,
   clients: list(client),
   identityProviders: list(identityProvider),
+  identityProviderMappers: list(identityProviderMapper),
   clientScopes: list(clientScope),
   defaultDefaultClientScopes: stringList,
   defaultOptionalClientScopes: stringList,
   scopeMappings: list(scopeMapping),
   clientScopeMappings: map(list(scopeMapping)),
   passwordPolicy: kept,
-  authenticationFlows: kept,
+  authenticationFlows: list(flow),
+  authenticatorConfig: list(object({ alias: optional(text), config: map(v.unknown()) })),
+  browserFlow: optional(text),
+  directGrantFlow: optional(text),
+  registrationFlow: optional(text),
+  resetCredentialsFlow: optional(text),
+  clientAuthenticationFlow: optional(text),
+  dockerAuthenticationFlow: optional(text),
+  firstBrokerLoginFlow: optional(text),
+  userProfile: kept,
+  userFederationProviders: kept,
+  userFederationMappers: kept,
   sslRequired: kept,
   eventsExpiration: kept,
   privateKey: optional(text),
-  components: map(list(object({ providerId: kept, config: map(v.unknown()) }))),
+  components: map(list(component)),
   clientPolicies: optional(
-    object({ policies: list(object({ name: optional(text), enabled: flag })) }),
+    object({
+      policies: list(
+        object({ name: optional(text), enabled: flag, conditions: kept, profiles: stringList }),
+      ),
+    }),
+  ),
+  clientProfiles: optional(
+    object({ profiles: list(object({ name: optional(text), executors: kept })) }),
   ),
 })
 
@@ -220,3 +300,5 @@ export type OrganizationJson = v.InferOutput<typeof organization>
 export type ClientJson = v.InferOutput<typeof client>
 export type ClientScopeJson = v.InferOutput<typeof clientScope>
 export type MapperJson = v.InferOutput<typeof mapper>
+export type FlowJson = v.InferOutput<typeof flow>
+export type IdentityProviderJson = v.InferOutput<typeof identityProvider>

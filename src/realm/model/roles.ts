@@ -199,3 +199,11 @@ export function includersOf(graph: RoleGraph): RoleGraph {
   includersByGraph.set(graph, includers)
   return includers
 }
+
+/** Parses a role name from a mapper's config, where a client role is written `<client>.<role>`. */
+export function parseDottedRole(text = ''): RoleId {
+  const dotIndex = text.lastIndexOf('.')
+  return dotIndex < 0
+    ? text
+    : roleIdOf({ client: text.slice(0, dotIndex), name: text.slice(dotIndex + 1) })
+}

@@ -5,7 +5,7 @@ import { toList } from '../../lib/list.js'
 import type { TokenUser } from './attributes.js'
 import { ORGANIZATION_GROUP_MAPPER, ORGANIZATION_MEMBERSHIP_MAPPER } from './built-ins.js'
 import { setClaim, type MapperConfig } from './claim-values.js'
-import type { Client, ClientScope } from './clients.js'
+import { mappersOf, type Client, type ClientScope } from './clients.js'
 import { ALWAYS_APPLIED_MAPPERS, MAPPERS, DEFAULT_ON_MAPPERS, type TokenDraft } from './mappers.js'
 import { effectiveRoles, type RealmModel } from './model.js'
 import { selectMemberships, organizationClaim } from './organizations.js'
@@ -120,7 +120,7 @@ const isScopePermitted = (scope: ClientScope, userRoles: ReadonlySet<RoleId>): b
 
 function isMapperEnabled(
   { protocolMapper: type = '', config = {} }: MapperJson,
-  { client, introspected }: Issuance,
+  { client, introspected }: Pick<Issuance, 'client' | 'introspected'>,
 ): boolean {
   if (ALWAYS_APPLIED_MAPPERS.includes(type)) return true
   const inAccessToken = config['access.token.claim'] ?? String(DEFAULT_ON_MAPPERS.includes(type))
@@ -130,6 +130,10 @@ function isMapperEnabled(
     (introspected === true && (config['introspection.token.claim'] ?? inAccessToken) === 'true')
   )
 }
+
+/** Returns every mapper that can write into the client's access tokens, or their introspection. */
+export const activeMappersOf = (client: Client): MapperJson[] =>
+  mappersOf(client).filter((mapper) => isMapperEnabled(mapper, { client, introspected: true }))
 
 export const hasOrganizationMapper = ({ mappers }: ClientScope): boolean =>
   mappers.some(({ protocolMapper }) => protocolMapper === ORGANIZATION_MEMBERSHIP_MAPPER)

@@ -40,6 +40,7 @@ export class AdminReader {
   readonly #limit = pLimit(MAX_CONCURRENT_CALLS)
   readonly #session = new ServiceSession()
   readonly #signIns = new SingleFlight<ServiceToken>()
+  #usesBasic = false
 
   constructor(
     account: ReaderAccount,
@@ -59,12 +60,10 @@ export class AdminReader {
     return this.get('')
   }
 
-  /** `area` is the end of a role's name, such as `users` for `view-users`. */
-  mayView(area: string): Promise<boolean> {
-    return this.#withToken(async (token) => this.#allowsViewing(token, area))
-  }
-
-  /** Without some of these roles, Keycloak responds with less instead of with an error. */
+  /**
+   * An area is the end of a role's name, such as `users` for `view-users`. Without some of these
+   * roles, Keycloak responds with less instead of with an error.
+   */
   assertMayView(areas: readonly string[]): Promise<void> {
     return this.#withToken(async (token) =>
       this.#assertNoneMissing(
@@ -82,7 +81,7 @@ export class AdminReader {
     if (missing.length === 0) return
     const client = show(this.#account.clientId)
     throw new RolesMissingError(
-      `the token of ${client} lacks ${missing.join(' and ')} of ${this.#managementClient}. Assign that under Clients > ${client} > Service account roles. The role must also be in the client's scope, and its tokens must not be lightweight`,
+      `the token of ${client} lacks ${missing.join(' and ')} of ${this.#managementClient}. Assign that under Clients > ${client} > Service account roles. Unless the client has Full scope allowed, also assign it under Client scopes > its dedicated scope > Scope. The client's tokens must not be lightweight`,
     )
   }
 
@@ -147,14 +146,27 @@ export class AdminReader {
   async #signIn(scopeSets: ReadonlyArray<readonly string[]>): Promise<ServiceToken> {
     const { issuer, clientId, secret } = this.#account
     const url = `${issuer}/protocol/openid-connect/token`
-    const headers = { 'content-type': 'application/x-www-form-urlencoded' }
+    const credentials = Buffer.from([clientId, secret].map(encodeURIComponent).join(':')).toString(
+      'base64',
+    )
+    const send = (form: Record<string, string>): Promise<unknown> =>
+      this.#call(url, {
+        method: 'POST',
+        headers: {
+          'content-type': 'application/x-www-form-urlencoded',
+          ...(this.#usesBasic && { authorization: `Basic ${credentials}` }),
+        },
+        body: new URLSearchParams(
+          this.#usesBasic ? form : { ...form, client_id: clientId, client_secret: secret },
+        ).toString(),
+      })
+    // A client may allow only one of the two ways to send its secret.
     const post = async (form: Record<string, string>): Promise<Json> => {
-      const body = new URLSearchParams({
-        ...form,
-        client_id: clientId,
-        client_secret: secret,
-      }).toString()
-      const response = await this.#call(url, { method: 'POST', headers, body })
+      const response = await send(form).catch((error: unknown) => {
+        if (this.#usesBasic || !(error instanceof StatusError && error.status === 401)) throw error
+        this.#usesBasic = true
+        return send(form)
+      })
       return isObject(response) ? response : {}
     }
     try {
@@ -168,6 +180,14 @@ export class AdminReader {
       throw new InputError(`${show(clientId)} cannot sign in at ${issuer}: ${cause}`)
     }
   }
+}
+
+/** A URL parser would resolve a name of only dots as a relative path, whatever its encoding. */
+export function encodeName(name: string): string {
+  if (/^\.\.?$/.test(name)) {
+    throw new InputError(`the role, flow or provider "${name}" cannot be read. Rename it`)
+  }
+  return encodeURIComponent(name)
 }
 
 class RolesMissingError extends InputError {}

@@ -1,15 +1,20 @@
 // Reads a running Keycloak's realm into the form of a realm file, with view roles only. No
 // placeholder is filled in what it returns, and no secret is kept.
-import { isObject, pick, type Json } from '../../lib/json.js'
+import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { realmNameOf } from '../../lib/url.js'
-import { ADMIN_CLIENTS, BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../model/built-ins.js'
-import { withoutSecretMappers, withoutSecrets } from '../model/client-fields.js'
+import { ADMIN_RIGHTS, adminRoleOf } from '../model/admin-rights.js'
+import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../model/built-ins.js'
+import { enabledDirectoriesOf } from '../model/providers.js'
+import { BUILT_IN_ATTRIBUTES, declaredProfileOf, isVisibleToAdmins } from '../model/user-profile.js'
+import { readComponents } from './components.js'
+import { readFlows } from './flows.js'
+import { isMasked, withoutSecretMappers, withoutSecrets } from '../model/client-fields.js'
 import { isUnchangedBuiltIn } from '../model/clients.js'
 import { validate, type RealmFile } from '../file/read.js'
 import { realmSchema, type ClientJson, type MapperJson } from '../model/representation.js'
 import { expandComposites, roleOf, type RoleId } from '../model/roles.js'
-import { AdminReader, type Listed, type ReaderAccount } from './admin-reader.js'
+import { AdminReader, encodeName, type Listed, type ReaderAccount } from './admin-reader.js'
 import { readAuthorization } from './authorization.js'
 import { readMappings, readRoles, type LiveRoles } from './roles.js'
 import { toRolesJson, toScopeMappingsJson, type ScopeMapping } from '../model/role-lists.js'
@@ -18,17 +23,12 @@ import { flattenGroups, readOrganizations, readUsers } from './users.js'
 export interface LiveQuery {
   /** Without this, only service accounts are read. */
   readonly readsUsers: boolean
-  /** Whether the roles of Keycloak's own clients may decide access. Their users take 31 more calls. */
+  /** Whether the roles of Keycloak's own clients may decide access. Their users take 21 more calls. */
   readonly needsBuiltInRoles: boolean
   /** Whether the user attributes behind this claim are needed. */
   readonly needsClaim: (claimName: string) => boolean
-  readonly readsIdentityProviders: boolean
   readonly onCall: () => void
 }
-
-const USER_STORAGE = 'org.keycloak.storage.UserStorageProvider'
-const KEY_PROVIDERS = 'org.keycloak.keys.KeyProvider'
-const BUILT_IN_ATTRIBUTES = ['username', 'email', 'firstName', 'lastName']
 
 export async function readLiveRealm(
   account: ReaderAccount,
@@ -40,23 +40,24 @@ export async function readLiveRealm(
     ? `${name}-realm`
     : 'realm-management'
   const reader = new AdminReader(account, realmUrl, managementClient, query.onCall)
-  const settings = await reader.open([
-    'realm',
-    'clients',
-    'users',
-    ...(query.readsIdentityProviders ? ['identity-providers'] : []),
-  ])
+  const settings = await reader.open(['realm', 'clients', 'users', 'identity-providers'])
   if (settings.organizationsEnabled === true) await reader.assertMayView(['organizations'])
 
-  const [clients, clientScopes, groupTree, components, defaultScopes, optionalScopes] =
-    await Promise.all([
-      reader.list('/clients').then((list) => list.map(withoutSecrets) as Listed[]),
-      reader.list('/client-scopes').then((list) => list.map(withoutSecretMappers)),
-      reader.list('/groups?search=*&briefRepresentation=false'),
-      reader.list('/components'),
-      reader.list('/default-default-client-scopes'),
-      reader.list('/default-optional-client-scopes'),
-    ])
+  const [
+    { clients, hidesSecrets },
+    clientScopes,
+    groupTree,
+    components,
+    defaultScopes,
+    optionalScopes,
+  ] = await Promise.all([
+    readClients(reader),
+    reader.list('/client-scopes').then((list) => list.map(withoutSecretMappers)),
+    reader.list('/groups?search=*&briefRepresentation=false'),
+    readComponents(reader, String(settings.id)),
+    reader.list('/default-default-client-scopes'),
+    reader.list('/default-optional-client-scopes'),
+  ])
   const roles = await readRoles(reader, clients)
   const groups = flattenGroups(groupTree)
   const scopeMappings = await readScopeMappings(reader, clients, clientScopes, roles)
@@ -64,26 +65,23 @@ export async function readLiveRealm(
     ({ protocolMappers }) => toList(protocolMappers) as MapperJson[],
   )
   const attributes = neededAttributes(mappers, query)
-  const componentsOf = (type: string): Listed[] =>
-    components.filter(({ providerType }) => providerType === type)
 
-  const [users, organizations, identityProviders, clientsJson] = await Promise.all([
+  const [users, organizations, providers, clientsJson] = await Promise.all([
     readUsers(reader, {
       clients,
       roles,
       groups,
       listedRoles: query.readsUsers ? rolesToList(roles, scopeMappings, mappers, query) : undefined,
       attributes,
-      isFederated: componentsOf(USER_STORAGE).length > 0,
+      directories: enabledDirectoriesOf({ components }),
     }),
     settings.organizationsEnabled === true
       ? readOrganizations(reader, query.readsUsers)
       : undefined,
-    query.readsIdentityProviders ? reader.list('/identity-provider/instances') : undefined,
+    readIdentityProviders(reader),
     Promise.all(
       clients.map(async (client) =>
-        client.authorizationServicesEnabled === true &&
-        !ADMIN_CLIENTS.includes(String(client.clientId))
+        client.authorizationServicesEnabled === true
           ? {
               ...client,
               authorizationSettings: await readAuthorization(reader, client, {
@@ -110,29 +108,49 @@ export async function readLiveRealm(
     groups: groupTree,
     users,
     organizations,
-    identityProviders,
+    ...providers,
     clients: clientsJson,
     clientScopes,
     defaultDefaultClientScopes: defaultScopes.map((scope) => scope.name),
     defaultOptionalClientScopes: optionalScopes.map((scope) => scope.name),
-    components: {
-      [USER_STORAGE]: componentsOf(USER_STORAGE).map(() => ({})),
-      [KEY_PROVIDERS]: componentsOf(KEY_PROVIDERS).map(({ providerId, config }) => ({
-        providerId,
-        config: pick(isObject(config) ? config : {}, [
-          'keySize',
-          'algorithm',
-          'priority',
-          'enabled',
-          'active',
-        ]),
-      })),
-    },
+    components,
   }
+  const realm = validate(realmSchema, json, realmUrl)
+  const profile = declaredProfileOf(realm)
   const hiddenAttributes = attributes.filter(
-    (attribute) => query.readsUsers && !isVisibleToAdmins(attribute, components),
+    (attribute) => query.readsUsers && !isVisibleToAdmins(profile, attribute),
   )
-  return { ...validate(realmSchema, json, realmUrl), unknownFields: [], live: { hiddenAttributes } }
+  return {
+    ...realm,
+    ...(await readFlows(reader, realm)),
+    unknownFields: [],
+    live: { hiddenAttributes, hidesSecrets },
+  }
+}
+
+/** If every secret is a row of stars, then Keycloak hides them, and none is known to be guessable. */
+async function readClients(
+  reader: AdminReader,
+): Promise<{ clients: Listed[]; hidesSecrets: boolean }> {
+  const listed = await reader.list('/clients')
+  const secrets = listed.flatMap(({ secret }) => (typeof secret === 'string' ? secret : []))
+  const hidesSecrets = secrets.length > 0 && secrets.every(isMasked)
+  const clients = listed.map((client) =>
+    withoutSecrets(hidesSecrets ? { ...client, secret: undefined } : client),
+  )
+  return { clients: clients as Listed[], hidesSecrets }
+}
+
+async function readIdentityProviders(reader: AdminReader): Promise<Json> {
+  const identityProviders = await reader.list('/identity-provider/instances')
+  const mappers = await Promise.all(
+    identityProviders
+      .filter(({ enabled }) => enabled !== false)
+      .map(({ alias }) =>
+        reader.list(`/identity-provider/instances/${encodeName(String(alias))}/mappers`),
+      ),
+  )
+  return { identityProviders, identityProviderMappers: mappers.flat() }
 }
 
 /** A client with "Full scope allowed" has no use for its scope mappings. */
@@ -181,9 +199,15 @@ function rolesToList(
     graph,
     scopeMappings.flatMap(({ owner, roles }) => ('clientScope' in owner ? roles : [])),
   )
+  const adminRoles = Object.keys(ADMIN_RIGHTS).map(adminRoleOf)
   const isInert = (id: RoleId): boolean => {
     const role = roleOf(id)
-    return typeof role !== 'string' && BUILT_IN_CLIENTS.includes(role.client) && !scopeRoles.has(id)
+    return (
+      typeof role !== 'string' &&
+      BUILT_IN_CLIENTS.includes(role.client) &&
+      !scopeRoles.has(id) &&
+      !adminRoles.includes(id)
+    )
   }
   return [...graph.keys()].filter(
     (id) =>
@@ -206,21 +230,4 @@ function neededAttributes(mappers: readonly MapperJson[], { needsClaim }: LiveQu
       : [],
   )
   return [...new Set(names)].filter((name) => !BUILT_IN_ATTRIBUTES.includes(name))
-}
-
-/** The admin API silently leaves out an attribute that the user profile does not show to admins. */
-function isVisibleToAdmins(name: string, components: readonly Listed[]): boolean {
-  const config = components.find(
-    ({ providerId }) => providerId === 'declarative-user-profile',
-  )?.config
-  const [text = '{}'] = toList(isObject(config) ? config['kc.user.profile.config'] : undefined)
-  const { attributes = [], unmanagedAttributePolicy } = JSON.parse(String(text)) as {
-    attributes?: Array<{ name: string; permissions?: Json }>
-    unmanagedAttributePolicy?: string
-  }
-  const declared = attributes.find((attribute) => attribute.name === name)
-  if (!declared) return unmanagedAttributePolicy !== undefined
-  return [declared.permissions?.view, declared.permissions?.edit].some((roles) =>
-    toList(roles).includes('admin'),
-  )
 }

@@ -2,9 +2,12 @@
 // number of calls does not grow with the number of users.
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
+import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 import { roleOf, type RoleId } from '../model/roles.js'
-import type { AdminReader, Listed } from './admin-reader.js'
+import { ADMIN_PERMISSIONS_CLIENT } from '../model/built-ins.js'
+import type { ComponentJson } from '../model/representation.js'
+import { encodeName, type AdminReader, type Listed } from './admin-reader.js'
 import { toRoleNames } from '../model/role-lists.js'
 import { readMappings, type LiveRoles } from './roles.js'
 
@@ -21,8 +24,8 @@ export interface UserQuery {
   readonly listedRoles: readonly RoleId[] | undefined
   /** The user attributes to keep. If there are none, Keycloak's faster, brief lists are used. */
   readonly attributes: readonly string[]
-  /** Whether users are stored elsewhere, as in LDAP. */
-  readonly isFederated: boolean
+  /** The enabled providers that store users elsewhere, as in LDAP. */
+  readonly directories: readonly ComponentJson[]
 }
 
 const SERVICE_ACCOUNT_PREFIX = 'service-account-'
@@ -42,15 +45,16 @@ export const flattenGroups = (groups: unknown, parentPath = ''): LiveGroup[] =>
 
 /** Returns the users as a realm file lists them. */
 export async function readUsers(reader: AdminReader, query: UserQuery): Promise<Json[]> {
-  const { clients, roles, groups, listedRoles, attributes, isFederated } = query
+  const { clients, roles, groups, listedRoles, attributes, directories } = query
   const records = new Map<string, UserRecord>()
   function recordOf(user: Listed): UserRecord {
-    const { id, username, enabled, email, emailVerified, firstName, lastName } = user
+    const { id, username, enabled, email, emailVerified, firstName, lastName, federationLink } =
+      user
     const kept = Object.entries(isObject(user.attributes) ? user.attributes : {}).filter(([name]) =>
       attributes.includes(name),
     )
     const record = records.get(id) ?? {
-      fields: { username, enabled, email, emailVerified, firstName, lastName },
+      fields: { username, enabled, email, emailVerified, firstName, lastName, federationLink },
       roles: new Set(),
       groups: [],
     }
@@ -92,36 +96,62 @@ export async function readUsers(reader: AdminReader, query: UserQuery): Promise<
     return `/clients/${encodeURIComponent(client?.id ?? '')}/roles/${encodeName(role.name)}`
   }
 
-  const isBrief = attributes.length === 0
+  /**
+   * While a directory is down, Keycloak's lists leave out its users or their roles, with no error. The
+   * list of a user's credentials is never cached, and does fail.
+   */
+  async function assertDirectoriesRespond(): Promise<void> {
+    for (const { id: link, name } of directories.filter(
+      ({ providerId }) => providerId === 'ldap',
+    )) {
+      const [id] =
+        [...records].find(
+          ([, { fields }]) => fields.federationLink === link && fields.enabled === true,
+        ) ?? []
+      const responds =
+        id !== undefined &&
+        (await reader.list(`/users/${encodeURIComponent(id)}/credentials`).then(
+          () => true,
+          () => false,
+        ))
+      if (responds) continue
+      throw new InputError(
+        `the users cannot be read: Keycloak cannot reach the directory ${show(name)}, or finds no enabled user in it. Test the connection under User federation`,
+      )
+    }
+  }
+
+  // This list comes first, because it makes Keycloak import the users of a directory. If two lists
+  // import one user at once, Keycloak cuts one of them short.
+  if (listedRoles) {
+    await readEach('/users', attributes.length === 0, () => undefined)
+    await assertDirectoriesRespond()
+  }
   await Promise.all([
     ...clients
-      .filter(({ serviceAccountsEnabled }) => serviceAccountsEnabled === true)
+      .filter(
+        ({ serviceAccountsEnabled, clientId }) =>
+          serviceAccountsEnabled === true && clientId !== ADMIN_PERMISSIONS_CLIENT,
+      )
       .map(readServiceAccount),
-    // Listing all users would make Keycloak import every user of an LDAP directory.
-    listedRoles && !isFederated && readEach('/users', isBrief, () => undefined),
     ...toList(listedRoles).map((role) =>
-      readEach(`${pathOfRole(role)}/users`, isBrief || !isFederated, (record) =>
-        record.roles.add(role),
-      ),
+      readEach(`${pathOfRole(role)}/users`, true, (record) => record.roles.add(role)),
     ),
     ...(listedRoles ? groups : []).map(({ id, path }) =>
-      readEach(`/groups/${encodeURIComponent(id)}/members`, isBrief || !isFederated, (record) =>
+      readEach(`/groups/${encodeURIComponent(id)}/members`, true, (record) =>
         record.groups.push(path),
       ),
     ),
   ])
-  return [...records.values()].map(({ fields, roles: assigned, groups: paths }) => {
-    const { realm, client } = toRoleNames(assigned)
-    return { ...fields, realmRoles: realm, clientRoles: client, groups: paths }
-  })
-}
-
-/** A URL parser would resolve a name of only dots as a relative path, whatever its encoding. */
-function encodeName(name: string): string {
-  if (/^\.\.?$/.test(name)) {
-    throw new InputError(`the users of the role "${name}" cannot be read. Rename the role`)
-  }
-  return encodeURIComponent(name)
+  if (listedRoles) await assertDirectoriesRespond()
+  const isOfAdminPermissions = ({ fields }: UserRecord): boolean =>
+    fields.username === SERVICE_ACCOUNT_PREFIX + ADMIN_PERMISSIONS_CLIENT
+  return [...records.values()]
+    .filter((record) => !isOfAdminPermissions(record))
+    .map(({ fields, roles: assigned, groups: paths }) => {
+      const { realm, client } = toRoleNames(assigned)
+      return { ...fields, realmRoles: realm, clientRoles: client, groups: paths }
+    })
 }
 
 /**
@@ -131,8 +161,8 @@ function encodeName(name: string): string {
 export async function readOrganizations(reader: AdminReader, readsUsers: boolean): Promise<Json[]> {
   const organizations = await reader.list('/organizations?briefRepresentation=false')
   return Promise.all(
-    organizations.map(async ({ id, ...organization }) => {
-      const path = `/organizations/${encodeURIComponent(id)}`
+    organizations.map(async (organization) => {
+      const path = `/organizations/${encodeURIComponent(organization.id)}`
       // Organizations have groups from Keycloak 26.6 on.
       const groups = await reader.list(
         `${path}/groups?search=*&populateHierarchy=true&briefRepresentation=false`,

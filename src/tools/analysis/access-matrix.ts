@@ -12,7 +12,7 @@ import {
   type CallerKind,
   type Outcome,
 } from './callers.js'
-import type { InspectedRoute } from './find-route.js'
+import { hasHooks, type InspectedRoute } from './find-route.js'
 import type { Simulation } from './simulation.js'
 import type { Status, Verdict } from './statuses.js'
 
@@ -40,8 +40,9 @@ export function groupIntoColumns(routes: readonly InspectedRoute[]): Column[] {
   for (const route of routes) {
     // JSON would omit functions, so a placeholder marks them. The matrix never runs a function, so
     // routes that differ only in their functions can share a column.
-    const accessKey = JSON.stringify(effectiveAccess(route.policy), (_name, value: unknown) =>
-      typeof value === 'function' ? 'check' : value,
+    const accessKey = JSON.stringify(
+      [effectiveAccess(route.policy), hasHooks(route.policy)],
+      (_name, value: unknown) => (typeof value === 'function' ? 'check' : value),
     )
     getOrCreate(columns, accessKey, () => ({ policy: route.policy, routes: [] })).routes.push(route)
   }

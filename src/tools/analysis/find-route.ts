@@ -3,12 +3,11 @@ import { isDeepStrictEqual } from 'node:util'
 import type { HTTPMethod } from 'find-my-way'
 import { describeAccess, describeConstraints } from '../../access/describe.js'
 import { effectiveAccess, withScopeGuards, type Policy } from '../../access/policy.js'
-import { hooksOf, REQUEST_HOOKS } from '../../http/fastify/internals.js'
-import { requirementOf } from '../../http/guards.js'
 import { buildRouter } from '../../http/fastify/router.js'
 import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 import type { PluginRegistration } from '../../registration.js'
+import { createHookFinder } from './route-hooks.js'
 
 /** Names the route without constraints, among routes of the same path. */
 const NO_CONSTRAINTS = 'no constraints'
@@ -20,6 +19,13 @@ const servesHost = ({ constraints }: InspectedRoute, host: string | undefined): 
   host !== undefined &&
   (constraints?.host instanceof RegExp ? constraints.host.test(host) : constraints?.host === host)
 
+export interface InspectedPolicy extends Policy {
+  /** The source of each hook of the app that may refuse a caller, as by calling a guard. */
+  readonly hooks?: readonly string[]
+}
+
+export const hasHooks = ({ hooks }: InspectedPolicy): boolean => hooks !== undefined
+
 export interface InspectedRoute {
   /** The components of the plugin instance that protects the route. An app can have several. */
   readonly registration: PluginRegistration
@@ -29,12 +35,7 @@ export interface InspectedRoute {
   /** The path, followed by the constraints if another route has the same method and path. */
   readonly pathLabel: string
   /** All the access checks of the route, combined. */
-  readonly policy: Policy
-  /**
-   * Whether the route's Fastify scope has hooks of its own. Such a hook could call a guard. That
-   * guard would be missing from `policy`.
-   */
-  readonly hasHooks: boolean
+  readonly policy: InspectedPolicy
   /**
    * The values parsed from the URL. Set only if the route was looked up by a URL, not a pattern.
    */
@@ -47,19 +48,16 @@ export interface InspectedRoute {
  * the route.
  */
 export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
-  const inheritedHooks = new Set(REQUEST_HOOKS.flatMap((name) => hooksOf(registration.app, name)))
+  const hooksOfRoute = createHookFinder(registration)
   const entries = registration.routeTable.entries()
   const counts = new Map<string, number>()
   for (const { method, path } of entries) {
     counts.set(method + shapeOf(path), (counts.get(method + shapeOf(path)) ?? 0) + 1)
   }
-  return entries.map(({ method, path, constraints, policy, scope }) => {
-    // Count only the hooks that were added below the plugin's scope, and that are not guards.
-    const hasHooks = REQUEST_HOOKS.flatMap((name) => hooksOf(scope, name)).some(
-      (hook) => !inheritedHooks.has(hook) && !requirementOf(hook),
-    )
-    // Whether Realmgate itself added the route, as it does for back-channel logout.
-    const isPluginRoute = policy.sources[0]?.from === 'plugin'
+  return entries.map((entry) => {
+    const { method, path, constraints, policy } = entry
+    // Realmgate itself adds some routes, as it does for back-channel logout.
+    const hooks = policy.sources[0]?.from === 'plugin' ? [] : hooksOfRoute(entry)
     return {
       registration,
       method,
@@ -69,8 +67,7 @@ export function listRoutes(registration: PluginRegistration): InspectedRoute[] {
         constraints && counts.get(method + shapeOf(path)) !== 1
           ? `${path} (${describeConstraints(constraints)})`
           : path,
-      policy: withScopeGuards(policy),
-      hasHooks: hasHooks && !isPluginRoute,
+      policy: { ...withScopeGuards(policy), ...(hooks.length > 0 && { hooks }) },
     }
   })
 }
@@ -83,7 +80,7 @@ export const describePolicy = (policy: Policy): string => describeAccess(effecti
  */
 export function withoutAutomaticHead(routes: readonly InspectedRoute[]): InspectedRoute[] {
   const keyOf = ({ pathLabel, policy }: InspectedRoute): string =>
-    `${pathLabel}\n${describePolicy(policy)}`
+    [pathLabel, describePolicy(policy), policy.hooks].join('\n')
   const getRoutes = new Set(routes.filter(({ method }) => method === 'GET').map(keyOf))
   return routes.filter((route) => route.method !== 'HEAD' || !getRoutes.has(keyOf(route)))
 }

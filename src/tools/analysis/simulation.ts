@@ -4,6 +4,7 @@ import { KeySet } from '../../keycloak/keys/key-set.js'
 import { parseTenantOptions } from '../../keycloak/options.js'
 import { createRealm, type Realm } from '../../keycloak/realms/realm.js'
 import { getOrCreate } from '../../lib/memoize.js'
+import { once } from '../../lib/once.js'
 import { claimPathOf } from '../../realm/model/claim-values.js'
 import { mappersOf, type Client } from '../../realm/model/clients.js'
 import type { MapperJson } from '../../realm/model/representation.js'
@@ -39,6 +40,8 @@ const RELEVANT_CLAIMS = [
   'organization',
   'cnf',
   'nbf',
+  'acr',
+  'auth_time',
 ]
 
 export const isRelevantClaim = (claimName: string): boolean =>
@@ -189,6 +192,29 @@ export class Simulation {
       groups: [...this.realmModel.groups.keys()],
       username: 'someone',
     }
+  }
+
+  /** The clients whose tokens can pass the `audience` and `authorizedParties` options. */
+  readonly callingClients = once((): Client[] => {
+    const { clients, users } = this.realmModel
+    return clients.filter((client) => {
+      if (!client.signsUsersIn && !client.flows.serviceAccount) return false
+      // A client for a job calls the API only if its own service account's tokens are for it.
+      const account =
+        client.signsUsersIn || this.trustedRealm.options.authorizedParties?.includes(client.id)
+          ? undefined
+          : users.find(({ serviceAccountOf }) => serviceAccountOf === client.id)
+      const { failures } = this.broadestToken(client, account)
+      return !failures.has('audience') && !failures.has('client')
+    })
+  })
+
+  /**
+   * The token with every optional scope. The claims from introspection are included, because a
+   * lightweight token shows its audience only there.
+   */
+  broadestToken(client: Client, user = this.userWithAllAccess): SimulatedToken {
+    return this.issueToken(client, user, { withOptionalScopes: true, introspected: true })
   }
 
   /** Whether the client has a mapper that cannot be run, or that reads an attribute that is hidden. */

@@ -1,6 +1,5 @@
 // Decides the HTTP status that one user would get on a route, with a simulated token from one client.
 import { decide, type CallerFacts } from '../../access/decide.js'
-import type { Policy } from '../../access/policy.js'
 import { flatten, type Requirement } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
 import { once } from '../../lib/once.js'
@@ -10,6 +9,7 @@ import type { Client } from '../../realm/model/clients.js'
 import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
 import type { Reason, Refusal } from '../../refusal.js'
 import { assumeFields, CONDITIONAL_FIELDS } from './conditions.js'
+import { hasHooks, type InspectedPolicy } from './find-route.js'
 import { needsCertificate, type SimulatedToken, type Simulation } from './simulation.js'
 
 /**
@@ -17,7 +17,7 @@ import { needsCertificate, type SimulatedToken, type Simulation } from './simula
  *
  * `conditional` means that a plain token is not enough: the route also needs an optional scope, a
  * stronger or more recent sign-in, a DPoP proof, a client certificate, or approval by a
- * requirement's `check` function or by Keycloak's Authorization Services.
+ * requirement's `check` function, by a hook of the app, or by Keycloak's Authorization Services.
  *
  * `unknown` means that the client has a mapper that the simulation cannot run.
  */
@@ -38,23 +38,32 @@ export interface Verdict {
  * those fields are unmet, and the best case that they are met.
  */
 export interface PreparedPolicy {
-  readonly mode: Policy['mode']
+  readonly mode: InspectedPolicy['mode']
+  readonly hasHooks: boolean
   readonly worstCase: readonly Requirement[]
   readonly bestCase: readonly Requirement[]
   readonly bestCaseWithDpop: readonly Requirement[]
   readonly namesOrganization: boolean
 }
 
-export function preparePolicy({ mode, requirements }: Policy): PreparedPolicy {
-  const assume = (assumed: 'met' | 'unmet', list = requirements): Requirement[] =>
-    list.map((requirement) => assumeFields(requirement, () => CONDITIONAL_FIELDS, assumed))
+export function preparePolicy(policy: InspectedPolicy): PreparedPolicy {
+  const { mode, requirements } = policy
+  const assumeMet = (list: readonly Requirement[]): Requirement[] =>
+    list.map((requirement) => assumeFields(requirement, () => CONDITIONAL_FIELDS, 'met'))
   return {
     mode,
-    worstCase: assume('unmet'),
-    bestCase: assume('met'),
+    hasHooks: hasHooks(policy),
+    // A plain token shows the `acr` of an ordinary sign-in.
+    worstCase: requirements.map((requirement) =>
+      assumeFields(
+        requirement,
+        () => CONDITIONAL_FIELDS.filter((field) => field !== 'acr'),
+        'unmet',
+      ),
+    ),
+    bestCase: assumeMet(requirements),
     // Keycloak does not evaluate permissions for a DPoP-bound token.
-    bestCaseWithDpop: assume(
-      'met',
+    bestCaseWithDpop: assumeMet(
       requirements.map((each) => assumeFields(each, () => ['permissions'], 'unmet')),
     ),
     namesOrganization: requirements.flatMap(flatten).some(({ organization }) => organization),
@@ -96,7 +105,8 @@ export class UserTokens {
 
   verdictOn(policy: PreparedPolicy): Verdict {
     const { mode, worstCase } = policy
-    if (mode === 'public' || mode === 'deny') return { status: mode === 'public' ? 200 : 403 }
+    const admitted = policy.hasHooks ? 'conditional' : 200
+    if (mode === 'public' || mode === 'deny') return { status: mode === 'public' ? admitted : 403 }
     if (!this.user || this.#simulation.realmModel.json.enabled === false) {
       return {
         status: 401,
@@ -105,7 +115,9 @@ export class UserTokens {
     }
     if (this.#simulation.isBeyondModel(this.client)) return { status: 'unknown' }
     const facts = factsIfAccepted(this.plain())
-    if (facts && !needsCertificate(this.client) && !decide(worstCase, facts)) return { status: 200 }
+    if (admitted === 200 && facts && !needsCertificate(this.client) && !decide(worstCase, facts)) {
+      return { status: 200 }
+    }
     // The plain token is not certain to be admitted. See whether the broadest token could be.
     const broadest = factsIfAccepted(this.broadest())
     if (broadest) {

@@ -7,14 +7,14 @@ import { toList } from '../../lib/list.js'
 import { memoize } from '../../lib/memoize.js'
 import { aggregatesValues, attributeOf, type TokenUser } from '../../realm/model/attributes.js'
 import { mappersOf, type Client } from '../../realm/model/clients.js'
-import { parseDottedRole } from '../../realm/model/mappers.js'
 import type { MapperJson } from '../../realm/model/representation.js'
-import { includersOf, roleOf, type RoleId } from '../../realm/model/roles.js'
+import { includersOf, parseDottedRole, roleOf, type RoleId } from '../../realm/model/roles.js'
 import { isRelevantClaim, type Simulation } from './simulation.js'
 
 /** The client attributes that a token check or an access decision depends on. */
 const RELEVANT_ATTRIBUTES = [
   'access.token.signed.response.alg',
+  'acr.loa.map',
   'dpop.bound.access.tokens',
   'tls.client.certificate.bound.access.tokens',
 ]

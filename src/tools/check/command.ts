@@ -21,7 +21,7 @@ import {
   TARGET_HELP,
   type TargetFlags,
 } from '../cli/target.js'
-import { colourize, pluralize, printJson } from '../cli/terminal.js'
+import { colourize, pluralize, printJson, printNote } from '../cli/terminal.js'
 
 export const command: Command = {
   help: `Usage: realmgate check [--realm <realm>] [flags]
@@ -44,7 +44,7 @@ ${TARGET_HELP}`,
     const pendingReport =
       flags.realm === undefined
         ? checkServers(flags)
-        : loadRealmTarget(flags.realm, flags, { checksBrowserClients: true }).then(checkRealmFile)
+        : loadRealmTarget(flags.realm, flags).then(checkRealmFile)
     const { passed, problems: allProblems } = await pendingReport.catch(
       (thrown: unknown): CheckReport => {
         if (!(thrown instanceof BootError)) throw thrown
@@ -115,6 +115,11 @@ function checkRealmFile({
   // All simulations are built from the same realm file.
   const { realmModel } = simulations[0]
   noteUnfilledSecrets(realmModel)
+  if (realmModel.json.live?.hidesSecrets) {
+    printNote(
+      'note: every client secret is shown as stars, as from Keycloak 26.8 on, so none was checked. On an older version, the stars are the secrets themselves.',
+    )
+  }
   const problems = simulations.flatMap((simulation) => {
     const needs = collectRouteNeeds(simulation)
     const { client } = simulation.trustedRealm

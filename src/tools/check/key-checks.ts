@@ -4,9 +4,10 @@ import { MIN_RSA_BITS } from '../../keycloak/keys/jwk.js'
 import { toList } from '../../lib/list.js'
 import type { Client } from '../../realm/model/clients.js'
 import type { RealmModel } from '../../realm/model/model.js'
+import { KEY_PROVIDERS } from '../../realm/model/unexamined.js'
 import { error, type Problem } from '../analysis/check-problem.js'
 
-const SIGNING_PROVIDERS = ['rsa', 'rsa-generated']
+const SIGNING_PROVIDERS = ['rsa', 'rsa-generated', 'java-keystore']
 
 type Config = Readonly<Record<string, unknown>>
 
@@ -35,7 +36,13 @@ function bitsOf(config: Config): number {
 
 /** For each algorithm, the active key with the highest priority signs. */
 export function checkKeySize({ json }: RealmModel, callingClients: readonly Client[]): Problem[] {
-  const activeKeys = toList(json.components?.['org.keycloak.keys.KeyProvider'])
+  const declared = toList(json.components?.[KEY_PROVIDERS])
+  // Keycloak reads the key of a very old export only if the file has no key providers.
+  const providers =
+    declared.length > 0
+      ? declared
+      : [{ providerId: 'rsa', config: { privateKey: json.privateKey } }]
+  const activeKeys = providers
     .filter(({ providerId }) => SIGNING_PROVIDERS.includes(String(providerId)))
     .map(({ config = {} }) => config)
     .filter(

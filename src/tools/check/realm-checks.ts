@@ -3,20 +3,21 @@
 import { closest, distance } from 'fastest-levenshtein'
 import { describeRole } from '../../access/describe.js'
 import { toList } from '../../lib/list.js'
-import { memoize } from '../../lib/memoize.js'
 import { show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
 import type { Client } from '../../realm/model/clients.js'
 import { roleOf, type RoleId } from '../../realm/model/roles.js'
 import { unmodelledMappersOf } from '../../realm/model/model-limits.js'
 import { keepsBuiltInScopes } from '../../realm/model/client-scopes.js'
+import { checkAudienceClients, checkEditableClaims } from './mapper-checks.js'
+import { checkStepUp } from './step-up-checks.js'
 import { checkKeySize } from './key-checks.js'
 import { issuesTokens } from '../analysis/realm-file-checks.js'
 import type { RouteNeeds } from '../analysis/route-needs.js'
 import { checkOrganizations } from './organization-checks.js'
 import { checkPermissions } from './permission-checks.js'
 import { error, warning, type Problem } from '../analysis/check-problem.js'
-import type { SimulatedToken, Simulation } from '../analysis/simulation.js'
+import type { Simulation } from '../analysis/simulation.js'
 import { checkUsers } from './user-checks.js'
 import { checkWatch } from './watch-checks.js'
 
@@ -36,6 +37,7 @@ const CODES_A_MAPPER_MAY_FIX = [
   'role_unmapped',
   'role_unknown',
   'organization_unmapped',
+  'acr_unreachable',
 ]
 
 /** Returns the menu path, in Keycloak's admin console, of a client's role scope mappings. */
@@ -47,7 +49,6 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   const {
     realmModel,
     trustedRealm: { options },
-    userWithAllAccess,
   } = simulation
   const problems: Problem[] = []
   if (realmModel.json.enabled !== true) {
@@ -62,21 +63,8 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
       ),
     )
   }
-  // The broadest token that a client can get: every role, group and optional scope. The claims from
-  // introspection are included, because a lightweight token shows its audience only on
-  // introspection.
-  const issueBroadestToken = memoize((client: Client): SimulatedToken =>
-    simulation.issueToken(client, userWithAllAccess, {
-      withOptionalScopes: true,
-      introspected: true,
-    }),
-  )
   const issuingClients = realmModel.clients.filter(issuesTokens)
-  const isForThisApi = ({ failures }: SimulatedToken): boolean =>
-    !failures.has('audience') && !failures.has('client')
-  // The clients that call this API. Their tokens pass the `audience` and `authorizedParties`
-  // options.
-  const callingClients = issuingClients.filter((client) => isForThisApi(issueBroadestToken(client)))
+  const callingClients = simulation.callingClients()
 
   problems.push(...checkKeySize(realmModel, callingClients))
   if (callingClients.length === 0) {
@@ -103,11 +91,20 @@ export function checkCompatibility(simulation: Simulation, needs: RouteNeeds): P
   problems.push(
     ...checkOrganizations(simulation, needs, callingClients),
     ...checkPermissions(simulation, needs),
+    ...checkAudienceClients(simulation),
+    ...checkEditableClaims(simulation),
+    ...checkStepUp(simulation),
   )
 
-  const principals = callingClients.flatMap(
-    (client) => issueBroadestToken(client).facts?.principal ?? [],
-  )
+  // Where users call the API, a client for a job vouches only for what its service account has.
+  const hasUsers = callingClients.some(({ signsUsersIn }) => signsUsersIn)
+  const principals = callingClients.flatMap((client) => {
+    const account =
+      hasUsers && !client.signsUsersIn
+        ? realmModel.users.find(({ serviceAccountOf }) => serviceAccountOf === client.id)
+        : undefined
+    return simulation.broadestToken(client, account).facts?.principal ?? []
+  })
   // With no calling client, `audience_missing` is already reported, so nothing counts as unmapped.
   const anyTokenHas = (predicate: (principal: Principal) => boolean): boolean =>
     callingClients.length === 0 || principals.some(predicate)

@@ -6,6 +6,7 @@ import { isMasked } from '../../realm/model/client-fields.js'
 import type { Client } from '../../realm/model/clients.js'
 import { effectiveRoles, type RealmModel } from '../../realm/model/model.js'
 import { roleOf, type RoleId } from '../../realm/model/roles.js'
+import { KEY_PROVIDERS } from '../../realm/model/unexamined.js'
 import { warning, type Problem } from '../analysis/check-problem.js'
 
 const LONG_LIFETIME_SECONDS = 900
@@ -169,9 +170,7 @@ function checkClientRisks({ id, flows, json, rolesInScope }: Client): Problem[] 
 
 /** Whether the file holds a private or secret key of the realm, or a private key of a client. */
 function hasPrivateKeys({ json }: RealmModel): boolean {
-  const providers = toList(json.components?.['org.keycloak.keys.KeyProvider']).map(
-    ({ config }) => config,
-  )
+  const providers = toList(json.components?.[KEY_PROVIDERS]).map(({ config }) => config)
   const fields = [
     { privateKey: json.privateKey },
     ...providers,

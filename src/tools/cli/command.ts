@@ -16,14 +16,22 @@ export class BootError extends Error {}
 
 type Flags = NonNullable<ParseArgsConfig['options']>
 
-/** Parses the arguments. Throws an `InputError` for an unknown flag or an extra argument. */
+/** Parses the arguments. Throws an `InputError` for an unknown or repeated flag, or an extra argument. */
 export function parseCommandLine<const T extends Flags>(
   args: string[],
   options: T,
   maxPositionals = 0,
 ): ReturnType<typeof parseArgs<{ options: T; allowPositionals: true }>> {
   try {
-    const parsed = parseArgs({ args, options, allowPositionals: true })
+    const { tokens, ...parsed } = parseArgs({ args, options, allowPositionals: true, tokens: true })
+    // `parseArgs` would keep only the last value.
+    const names = tokens.flatMap((token) =>
+      token.kind === 'option' && token.value !== undefined ? token.name : [],
+    )
+    const repeated = names.find(
+      (name, index) => !options[name]?.multiple && names.indexOf(name) < index,
+    )
+    if (repeated !== undefined) throw new Error(`--${repeated} can be given only once`)
     // The message does not quote the extra argument, which may be a token or a password.
     if (parsed.positionals.length > maxPositionals) throw new Error('too many arguments')
     return parsed

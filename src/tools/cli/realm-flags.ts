@@ -77,16 +77,10 @@ export async function createRealmLoader(
 export async function loadRealmTarget(
   source: string,
   flags: TargetFlags & { 'realm-name'?: string },
-  { checksBrowserClients = false } = {},
 ): Promise<RealmTarget> {
   const load = await createRealmLoader(source, flags['realm-name'])
   const target = await bootTarget(flags)
-  const model = await load(issuersOf(target), {
-    ...queryFor(target),
-    readsIdentityProviders:
-      checksBrowserClients &&
-      target.registrations.some(({ browserClients }) => browserClients.length > 0),
-  })
+  const model = await load(issuersOf(target), queryFor(target))
   return simulate(target, model, source)
 }
 
@@ -143,7 +137,6 @@ export function queryFor({ registrations }: BootedTarget): RealmQuery {
     readsUsers: true,
     needsBuiltInRoles: mayReadAnyClaim || BUILT_IN_CLIENTS.some((id) => namedClients.includes(id)),
     needsClaim: (name) => mayReadAnyClaim || isRelevantClaim(name),
-    readsIdentityProviders: false,
   }
 }
 

@@ -1,17 +1,33 @@
 // What a reader must know beside an answer about a realm: what the answer leaves out or assumes.
 import { checkFileLimits, unexaminedClientNotes } from '../analysis/realm-file-checks.js'
 import { toList } from '../../lib/list.js'
-import { hasUserFederation } from '../../realm/model/model-limits.js'
+import { show } from '../../lib/show.js'
+import { NONE, WORKFLOWS } from '../../realm/model/unexamined.js'
 import { hasPeople, type RealmModel } from '../../realm/model/model.js'
 import { findUnfilledVariable } from '../../realm/model/placeholders.js'
 import type { RealmTarget } from './realm-flags.js'
 import { printNote } from './terminal.js'
 
-export function federationNote(model: RealmModel): string | undefined {
-  if (!hasUserFederation(model)) return undefined
-  return model.json.live
-    ? 'Users live in a federated store, such as LDAP, so the list of users is incomplete. It has only those whom Keycloak lists for a role or a group.'
-    : 'Users of a federated store, such as LDAP, are not in the file, and are not shown.'
+export function federationNote({ json, providers }: RealmModel): string | undefined {
+  const names = providers.filter(({ kind }) => kind === 'directory').map(({ name }) => show(name))
+  if (names.length === 0) return undefined
+  const directories = `Users also live in a directory, such as LDAP (${names.join(', ')}).`
+  return json.live
+    ? `${directories} Only those whom Keycloak can list are shown.`
+    : `${directories} A file cannot be checked against it, so its list of users, and of their roles and groups, is incomplete.`
+}
+
+/** Names what can grant access and is beyond every answer. */
+export function unexaminedNote(models: readonly RealmModel[]): string {
+  const names = new Set([
+    ...models.flatMap(({ unexamined }) =>
+      [...unexamined].filter(([, digest]) => digest !== NONE).map(([name]) => name),
+    ),
+    WORKFLOWS,
+    "the master realm's administrators",
+    'who has a password, secret, key, invitation or linked account',
+  ])
+  return `Not examined: ${[...names].join('; ')}.`
 }
 
 export function notesOn({ simulations, mismatchedIssuer }: RealmTarget): string[] {
@@ -28,6 +44,7 @@ export function notesOn({ simulations, mismatchedIssuer }: RealmTarget): string[
       'No client of the realm signs users in.',
     federationNote(model),
     ...simulations.flatMap(unexaminedClientNotes),
+    unexaminedNote([model]),
   ].filter((note) => typeof note === 'string')
 }
 

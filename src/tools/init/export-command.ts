@@ -15,7 +15,7 @@ import {
 import { printJsonText, printNote } from '../cli/terminal.js'
 
 const LEFT_OUT =
-  'ids, secrets, passwords, keys, authentication flows, identity providers, user federation, client policies, admin permissions, the user profile, mail, themes, and names and descriptions for display'
+  'ids, secrets, passwords, keys, mail, themes, and names and descriptions for display. It describes identity providers, user federation, client policies and admin permissions only in realm attributes, so an import does not create them'
 
 export const command: Command = {
   help: `Usage: realmgate export --realm <realm> [--users] > realm.json
@@ -41,7 +41,6 @@ ${SECRETS_HELP}`,
       readsUsers: includesUsers,
       needsBuiltInRoles: true,
       needsClaim: () => true,
-      readsIdentityProviders: false,
     })
     const hasErrors = printProblems(model)
     const { json, secrets } = exportRealm(model, includesUsers, flags['secrets-from-env'])

@@ -18,7 +18,8 @@ import {
   type BootedTarget,
   type RealmTarget,
 } from '../cli/realm-flags.js'
-import { federationNote, printProblems } from '../cli/realm-notes.js'
+import { unexaminedClientNotes } from '../analysis/realm-file-checks.js'
+import { federationNote, printProblems, unexaminedNote } from '../cli/realm-notes.js'
 import { APP_FLAGS, APP_HELP, noteIfDemoRoutes, type TargetFlags } from '../cli/target.js'
 import { printJson, printNote } from '../cli/terminal.js'
 
@@ -30,7 +31,7 @@ export const command: Command = {
 Shows who gains and who loses access to which route, and why. Each realm is a file, a folder from "kc.sh export --dir",
 or the issuer URL of a live realm, which is read as REALMGATE_READER_ID and _SECRET of REALMGATE_READER_ISSUER.
 
-Exits with 1 if anyone gains access, or may gain it, and with 2 for any failure.
+Exits with 1 if anyone gains access, may gain it, or can now obtain it, and with 2 for any failure.
 
   --old-app <module>    The app before the change, if --app or --routes has changed too
   --markdown            Print Markdown for a pull request
@@ -82,6 +83,8 @@ async function diff(args: string[]): Promise<0 | 1> {
       ? 'Users were compared, as well as service accounts, roles and groups.'
       : `Users were not compared, since ${lackingSide(models)}. Service accounts, roles and groups were.`,
     ...new Set(usersCompared ? models.flatMap((model) => federationNote(model) ?? []) : []),
+    ...after.simulations.flatMap(unexaminedClientNotes),
+    unexaminedNote(models),
   ]
   const ok = !changes.some(({ type }) => flags.strict || mayBeGain(type))
   if (flags.json) printJson({ ok, usersCompared, changes, notes })

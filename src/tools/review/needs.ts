@@ -7,6 +7,7 @@ import { toList } from '../../lib/list.js'
 import { memoize } from '../../lib/memoize.js'
 import type { Principal } from '../../principal.js'
 import type { TokenUser } from '../../realm/model/attributes.js'
+import { namedByPolicies, resourceServersOf } from '../../realm/model/authorization.js'
 import type { RealmModel } from '../../realm/model/model.js'
 import {
   grantedRoleIds,
@@ -15,6 +16,7 @@ import {
   roleOf,
   type RoleId,
 } from '../../realm/model/roles.js'
+import { codeOf } from '../analysis/chosen-claims.js'
 
 export type Need = { readonly label: string } & (
   | { readonly role: RoleId }
@@ -51,7 +53,7 @@ export const roleNeed = (role: RoleId): Need => ({
 /** Returns the needs of a requirement's own fields, without those of its `anyOf`. */
 export const ownNeedsOf = (requirement: Requirement): Need[] => [
   ...rolesOf(requirement).map(roleIdOf).map(roleNeed),
-  ...toList(requirement.anyGroup).map((group) => ({ label: `group ${group}`, group })),
+  ...toList(requirement.anyGroup).map(groupNeed),
   ...toList(requirement.organization).map(({ alias, role }) => {
     const organization =
       typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
@@ -70,6 +72,36 @@ export const distinctNeeds = (needs: readonly Need[]): Need[] => [
 
 export const needsOf = ({ requirements }: Policy): Need[] =>
   distinctNeeds(requirements.flatMap(flatten).flatMap(ownNeedsOf))
+
+export const groupNeed = (group: string): Need => ({ label: `group ${group}`, group })
+
+/** Returns the groups at these paths and below them, since a policy may extend to subgroups. */
+export const groupNeedsUnder = ({ groups }: RealmModel, paths: readonly string[]): Need[] =>
+  [...groups.keys()]
+    .filter((path) => paths.some((named) => `${path}/`.startsWith(`${named}/`)))
+    .map(groupNeed)
+
+/** Returns the roles and groups that the route's functions quote, or that Authorization policies name. */
+export function conditionNeedsOf(
+  realm: RealmModel,
+  policy: Policy,
+): { ofCode: Need[]; ofPolicies: Need[] } {
+  const quoted = new Set(codeOf(policy).split(/['"`]/))
+  const isQuoted = (id: RoleId): boolean => quoted.has(id.slice(id.indexOf('\0') + 1))
+  const { roles, groups } = namedByPolicies(
+    policy.needsPermissions ? resourceServersOf(realm.json) : [],
+    realm.roles,
+  )
+  return {
+    ofCode: [
+      ...[...realm.roles.keys()].filter(isQuoted).map(roleNeed),
+      ...[...realm.groups]
+        .flatMap(([path, { json }]) => [path, json.name].filter((name) => quoted.has(name)))
+        .map(groupNeed),
+    ],
+    ofPolicies: [...roles.map(roleNeed), ...groupNeedsUnder(realm, groups)],
+  }
+}
 
 export function isInToken(need: Need, principal: Principal | undefined): boolean {
   if (!principal) return false

@@ -13,7 +13,12 @@ import {
   type CallerKind,
   type Outcome,
 } from '../analysis/callers.js'
-import { describePolicy, listRoutes, withoutAutomaticHead } from '../analysis/find-route.js'
+import {
+  describePolicy,
+  hasHooks,
+  listRoutes,
+  withoutAutomaticHead,
+} from '../analysis/find-route.js'
 import type { Simulation } from '../analysis/simulation.js'
 import type { PreparedPolicy, Status, UserTokens, Verdict } from '../analysis/statuses.js'
 import { Chains, describeChain, distinctNeeds, needsOf, type Need } from './needs.js'
@@ -124,7 +129,8 @@ export function buildPageMatrix(simulation: Simulation, username: string | undef
     routes: routes.map((route) => ({
       method: route.method,
       path: route.pathLabel,
-      access: describePolicy(route.policy) + (route.hasHooks ? " (and its scope's hooks)" : ''),
+      access:
+        describePolicy(route.policy) + (hasHooks(route.policy) ? " (and its scope's hooks)" : ''),
       column: columnOf.get(route) ?? 0,
     })),
     cells,

@@ -38,6 +38,7 @@ export interface Grounds {
   readonly problem?: string
 }
 
+const APPROVAL_BY_HOOKS = "the approval of the app's own hooks"
 const NO_GROUNDS: Grounds = { met: [], unmet: [], conditions: [] }
 
 function describeRefusal({ code, expected, actual }: NonNullable<Verdict['why']>): string {
@@ -63,7 +64,9 @@ export function groundsOf(
   if (policy.mode === 'deny') return { ...NO_GROUNDS, problem: 'the route refuses everyone' }
   const plain = factsIfAccepted(tokens.plain())
   const facts = status === 200 ? plain : (factsIfAccepted(tokens.broadest()) ?? plain)
-  if (policy.mode === 'public' || !facts) return NO_GROUNDS
+  if (policy.mode === 'public' || !facts) {
+    return { ...NO_GROUNDS, conditions: prepared.hasHooks ? [APPROVAL_BY_HOOKS] : [] }
+  }
   if (status === 403) {
     const refusal = decide(tokens.bestCaseOf(prepared, facts), facts)
     const unmet = needsOf(policy).filter((need) => !isInToken(need, facts.principal))
@@ -123,6 +126,7 @@ export function groundsOf(
       ? []
       : [`an optional scope that the client requests${scopeNames ? `: ${scopeNames}` : ''}`]),
     ...(needsCertificate(tokens.client) ? ["the client's certificate"] : []),
+    ...(prepared.hasHooks ? [APPROVAL_BY_HOOKS] : []),
   ]
   return { ...NO_GROUNDS, met, conditions }
 }

@@ -3,7 +3,12 @@
 // user, service account or role) would get.
 import type { AccessSource, Policy } from '../../access/policy.js'
 import { readsRequest } from '../../access/requirement.js'
-import { describePolicy, listRoutes, type InspectedRoute } from '../analysis/find-route.js'
+import {
+  describePolicy,
+  hasHooks,
+  listRoutes,
+  type InspectedRoute,
+} from '../analysis/find-route.js'
 import {
   buildAccessMatrix,
   causeOf,
@@ -18,7 +23,8 @@ import { InputError } from '../../lib/text-file.js'
 import { parseCommandLine, type Command } from '../cli/command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from '../cli/demo.js'
 import { loadRealmTarget, REALM_FLAGS, REALM_HELP } from '../cli/realm-flags.js'
-import { notesOn, printProblems } from '../cli/realm-notes.js'
+import { printProblems } from '../cli/realm-notes.js'
+import { notesOnMatrix } from './matrix-notes.js'
 import { buildRoutesPage } from './routes-page.js'
 import { loadTarget, noteIfDemoRoutes, TARGET_FLAGS, TARGET_HELP } from '../cli/target.js'
 import {
@@ -90,19 +96,19 @@ ${TARGET_HELP}`,
 
     if (flags.json) {
       printJson({
-        routes: routes.map(({ method, path, constraints, policy, hasHooks }) => ({
+        routes: routes.map(({ method, path, constraints, policy }) => ({
           method,
           path,
           ...(constraints && { constraints: constraintsToJson(constraints) }),
           access: describePolicy(policy),
           conditional: isConditional(policy),
-          hasHooks,
+          hasHooks: hasHooks(policy),
           sources: policy.sources.map(describeSource),
         })),
         ...(realmModel && {
           realm: realmModel.name,
           callers: matrices.flatMap(callersToJson),
-          notes: notesOn(realmTarget),
+          notes: notesOnMatrix(realmTarget),
         }),
       })
       return exitCode
@@ -113,7 +119,7 @@ ${TARGET_HELP}`,
       `\n${colourize(`Who can access the routes that are not public, in the realm ${realmModel.name}`, 'bold')}`,
     )
     for (const matrix of matrices) printMatrix(matrix)
-    for (const note of notesOn(realmTarget)) console.log(`\n${colourize(note)}`)
+    for (const note of notesOnMatrix(realmTarget)) console.log(`\n${colourize(note)}`)
     return exitCode
   },
 }
@@ -165,11 +171,11 @@ function callersToJson({ columns, rows }: Matrix): object[] {
 /** Formats the list of routes. Routes that differ only in their method share a row. */
 function formatRouteTable(routes: readonly InspectedRoute[]): string {
   const rows = new Map<string, { methods: string[]; cells: Cell[] }>()
-  for (const { method, pathLabel, policy, hasHooks } of routes) {
+  for (const { method, pathLabel, policy } of routes) {
     const access =
       describePolicy(policy) +
       (isConditional(policy) ? ' (conditional)' : '') +
-      (hasHooks ? " (and its scope's hooks)" : '')
+      (hasHooks(policy) ? " (and its scope's hooks)" : '')
     const cells: Cell[] = [
       pathLabel,
       policy.mode === 'public' ? [access, 'yellow'] : access,

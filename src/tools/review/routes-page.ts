@@ -8,7 +8,7 @@ import { PACKAGE_ROOT } from '../../lib/package-root.js'
 import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 import type { RealmTarget } from '../cli/realm-flags.js'
-import { notesOn } from '../cli/realm-notes.js'
+import { notesOnMatrix } from './matrix-notes.js'
 import { escapeControlChars } from '../cli/terminal.js'
 
 /** A browser normalizes line endings before it compares a hash. */
@@ -27,7 +27,7 @@ export function buildRoutesPage(target: RealmTarget, username: string | undefine
   }
   const notes = [
     ...checkFileLimits(realmModel).map(({ message }) => `${message}.`),
-    ...notesOn(target),
+    ...notesOnMatrix(target),
     ...(matrices.length < target.registrations.length
       ? ['Routes whose instance of the plugin does not trust this realm are not shown.']
       : []),

@@ -17,7 +17,11 @@ import {
   type Outcome,
 } from '../analysis/callers.js'
 import { runNameFunction } from '../explain/explain-access.js'
-import type { InspectedRoute } from '../analysis/find-route.js'
+import {
+  describePolicy,
+  type InspectedPolicy,
+  type InspectedRoute,
+} from '../analysis/find-route.js'
 import type { Simulation } from '../analysis/simulation.js'
 import type { PreparedPolicy, Status, Verdict } from '../analysis/statuses.js'
 import { allNeedsOf, holderOf } from './combinations.js'
@@ -38,7 +42,7 @@ export interface WhoRow {
 const STATUS_ORDER: readonly Status[] = [200, 'conditional', 'unknown', 403, 401]
 
 /** Returns the route's policy with the organization and the resources that its URL names. */
-export function policyForUrl(route: InspectedRoute): Policy {
+export function policyForUrl(route: InspectedRoute): InspectedPolicy {
   const resolve = <T>(source: T): T | string =>
     (typeof source === 'function' ? runNameFunction(source as never, route) : undefined) ?? source
   const withNames = ({
@@ -54,11 +58,43 @@ export function policyForUrl(route: InspectedRoute): Policy {
     }),
     ...(anyOf && { anyOf: anyOf.map(withNames) }),
   })
-  return createPolicy(
-    route.policy.sources.map((source) =>
-      typeof source.access === 'string' ? source : { ...source, access: withNames(source.access) },
-    ),
+  const sources = route.policy.sources.map((source) =>
+    typeof source.access === 'string' ? source : { ...source, access: withNames(source.access) },
   )
+  return { ...route.policy, ...createPolicy(sources) }
+}
+
+/** Says why even a user with everything that the route names is refused. */
+export function whyNobodyCalls(simulation: Simulation, policy: Policy): string[] {
+  const { realmModel: realm } = simulation
+  if (policy.mode === 'deny') return [policy.mistake ?? 'the route refuses everyone']
+  const evaluator = new CallerEvaluator(simulation, [policy])
+  const chains = new Chains(realm)
+  const holder = holderOf(realm, allNeedsOf(simulation, [policy]))
+  const outcomes = evaluator.outcomesOf(holder)
+  if (outcomes.length === 0) {
+    return ['no client signs users in, and no service account has what it needs']
+  }
+  // A client that is not meant for this API is no cause, unless all are such.
+  const accepted = outcomes.filter(({ verdicts }) => verdicts[0]?.status !== 401)
+  const reasons = (accepted.length > 0 ? accepted : outcomes).flatMap((outcome) => {
+    const { unmet, problem } = groundsOf(
+      policy,
+      evaluator.policies[0] as PreparedPolicy,
+      outcome.createTokens(),
+      outcome.verdicts[0] as Verdict,
+    )
+    const clients = clientIdsOf([outcome]).join(', ')
+    const lacks = unmet.map((need) =>
+      chains.has(holder.user, need)
+        ? `the scope or the mappers of ${clients} leave ${need.label} out of the token`
+        : 'alias' in need
+          ? `no token of ${clients} has ${need.label}`
+          : `the realm has no ${need.label}`,
+    )
+    return problem === undefined ? lacks : [...lacks, `through ${clients}, ${problem}`]
+  })
+  return reasons.length > 0 ? [...new Set(reasons)] : [`nobody has ${describePolicy(policy)}`]
 }
 
 /** Lists the callers who may reach the route. With `username`, it lists that user, refused or not. */

@@ -1,4 +1,5 @@
 // Reads realms of the real Keycloak, as a service account with view roles.
+import { generateKeyPairSync } from 'node:crypto'
 import { readFileSync } from 'node:fs'
 import { decodeJwt } from 'jose'
 import t from 'tap'
@@ -13,6 +14,7 @@ import {
   saveText,
 } from '../../support/cli.js'
 import {
+  admin,
   createRealm,
   KEY_PROVIDERS,
   keycloakUrl,
@@ -34,7 +36,7 @@ const base = {
   realm: 'live',
   enabled: true,
   roles: { realm: ['USER', 'ADMIN', 'SUPER_ADMIN'].map((name) => ({ name })) },
-  clients: [passwordClient('web')],
+  clients: [passwordClient('web'), { clientId: 'demo-api', bearerOnly: true }],
 }
 const envOf = (realm) => ({ ...realm.env, ...readerEnv(realm.issuer) })
 const exportOf = async (url, env, ...flags) =>
@@ -97,7 +99,11 @@ t.test('check finds what a live realm lacks', async (t) => {
     providerId: 'rsa-generated',
     config: { priority: ['100'], keySize: ['1024'] },
   }
-  const json = withReader({ ...base, clients: [job], components: { [KEY_PROVIDERS]: [key] } })
+  const json = withReader({
+    ...base,
+    clients: [job, base.clients[1]],
+    components: { [KEY_PROVIDERS]: [key] },
+  })
   const realm = await createRealm(t, json)
   for (const source of [realm.issuer, saveJson({ ...json, realm: realm.name })]) {
     t.strictSame(await codesOf(source, envOf(realm)), [
@@ -276,18 +282,12 @@ t.test('what cannot be listed is said', async (t) => {
     'claim.name': 'groups',
     multivalued: 'true',
   })
-  const storage = {
-    name: 'ldap',
-    providerId: 'ldap',
-    config: { enabled: ['false'], editMode: ['READ_ONLY'] },
-  }
   const realm = await createRealm(
     t,
     withReader({
       ...base,
       users: [person('ann', { realmRoles: ['USER'], attributes: { region: ['north'] } })],
       clients: [passwordClient('web', { protocolMappers: [audienceMapper, regions] })],
-      components: { 'org.keycloak.storage.UserStorageProvider': [storage] },
     }),
   )
   const args = [
@@ -302,7 +302,6 @@ t.test('what cannot be listed is said', async (t) => {
   ]
   t.match(await realmgateJson(args, { env: envOf(realm) }), {
     callers: [{ status: 'unknown' }],
-    notes: [/LDAP, so the list of users is incomplete/],
   })
   await realm.admin('PUT', '/users/profile', {
     ...(await realm.admin('GET', '/users/profile')),
@@ -462,4 +461,189 @@ t.test('a server that needs the client scope kc-admin-api is asked for it', asyn
     code: 2,
     stderr: 'needs the client scope kc-admin-api',
   })
+})
+
+t.test("a role that only the reader's own client could carry is unmapped", async (t) => {
+  const json = withReader({
+    ...base,
+    roles: { ...base.roles, client: { 'demo-api': [{ name: 'use' }] } },
+    users: [person('ann', { realmRoles: ['ADMIN'] })],
+    clients: [passwordClient('web', { fullScopeAllowed: false }), base.clients[1]],
+    scopeMappings: [{ client: 'web', roles: ['USER', 'SUPER_ADMIN'] }],
+  })
+  const realm = await createRealm(t, json)
+  const app = await guardedApp(t, realm.options, (app) =>
+    app.get('/', { config: { access: { role: 'ADMIN' } } }, handler),
+  )
+  t.equal(
+    await outcome(app, '/', await realm.token('ann', { client_id: 'web' })),
+    '403 role_missing',
+  )
+  t.match(await codesOf(realm.issuer, envOf(realm)), ['error role_unmapped'])
+})
+
+t.test('a short key is found wherever Keycloak reads one', async (t) => {
+  const { privateKey: key } = generateKeyPairSync('rsa', { modulusLength: 1024 })
+  const [pkcs1, pkcs8] = ['pkcs1', 'pkcs8'].map((type) =>
+    key.export({ type, format: 'der' }).toString('base64'),
+  )
+  for (const more of [
+    { privateKey: pkcs1, components: { [KEY_PROVIDERS]: [] } },
+    {
+      components: {
+        [KEY_PROVIDERS]: [
+          { name: 'own', providerId: 'rsa', config: { priority: ['100'], privateKey: [pkcs8] } },
+        ],
+      },
+    },
+  ]) {
+    const json = withReader({ ...base, users: [person('ann')], ...more })
+    const realm = await createRealm(t, json)
+    const signature = (await realm.token('ann', { client_id: 'web' })).split('.')[2]
+    t.equal(Buffer.from(signature, 'base64url').length * 8, 1024)
+    for (const source of [realm.issuer, saveJson(json)]) {
+      t.match(await codesOf(source, envOf(realm)), ['error key_too_short'])
+    }
+  }
+})
+
+t.test(
+  'check and Keycloak agree on a file without roles, and on one that lacks a flow',
+  async (t) => {
+    const flows = [
+      {
+        alias: 'browser',
+        providerId: 'basic-flow',
+        topLevel: true,
+        builtIn: true,
+        authenticationExecutions: [],
+      },
+    ]
+    const withoutRoles = {
+      ...base,
+      roles: undefined,
+      keycloakVersion: '26.2.5',
+      defaultRole: { name: 'all' },
+      authenticationFlows: flows,
+    }
+    const { env } = await createRealm(t, withoutRoles)
+    t.notMatch((await codesOf(saveJson(withoutRoles), env)).join(), 'import_refused')
+    for (const more of [
+      { browserFlow: 'lost' },
+      { directGrantFlow: 'lost', authenticationFlows: flows },
+      { identityProviders: [{ alias: 'p', providerId: 'oidc', postBrokerLoginFlowAlias: 'lost' }] },
+      { clients: [{ clientId: 'c', authenticationFlowBindingOverrides: { browser: 'lost' } }] },
+    ]) {
+      await t.rejects(admin('POST', '', { ...base, ...more }), / [45]00 /)
+      t.match((await codesOf(saveJson({ ...base, ...more }), env)).join(), 'error import_refused')
+    }
+  },
+)
+
+t.test('the reader needs no full scope, and may be allowed only Basic', async (t) => {
+  const json = withReader(base)
+  Object.assign(json.clients.at(-1), {
+    fullScopeAllowed: false,
+    attributes: { 'client.secret.authentication.allowed.method': 'client_secret_basic' },
+  })
+  const realm = await createRealm(t, {
+    ...json,
+    clientScopeMappings: { 'realm-management': [{ client: 'reader', roles: VIEW_ROLES }] },
+  })
+  await t.rejects(serviceToken(realm.issuer, 'reader'), /unauthorized_client/)
+  t.strictSame(await codesOf(realm.issuer, envOf(realm)), ['warning password_grant'])
+})
+
+// No such server can be had yet, so a proxy changes the responses as Keycloak's release notes describe.
+t.test("the nightly job passes on Keycloak 26.8's responses", async (t) => {
+  const job = {
+    clientId: 'job',
+    standardFlowEnabled: false,
+    serviceAccountsEnabled: true,
+    protocolMappers: [audienceMapper],
+  }
+  const json = withReader({
+    ...base,
+    clients: [
+      { ...job, clientId: 'web', standardFlowEnabled: true, serviceAccountsEnabled: false },
+      job,
+      base.clients[1],
+    ],
+    identityProviders: [{ alias: 'partner', providerId: 'oidc' }],
+    organizationsEnabled: true,
+    organizations: [
+      {
+        name: 'acme',
+        alias: 'acme',
+        domains: [{ name: 'acme.test' }],
+        identityProviders: [{ alias: 'partner' }],
+      },
+    ],
+  })
+  const realm = await createRealm(t, json)
+  const scope = {
+    id: 'admin-scope',
+    name: 'kc-admin-api',
+    protocol: 'openid-connect',
+    protocolMappers: [mapper('oidc-admin-api-audience-mapper', {})],
+  }
+  const [{ id: profileId }] = await realm
+    .admin('GET', '/client-scopes')
+    .then((all) => all.filter(({ name }) => name === 'profile'))
+  const newDomain = (domain) => ({
+    ...domain,
+    autoRedirect: true,
+    identityProviderAlias: 'partner',
+  })
+  const changes = {
+    clients: (list) =>
+      list.map((client) => ({
+        ...client,
+        secret: client.secret && '**********',
+        optionalClientScopes: [...client.optionalClientScopes, scope.name],
+      })),
+    'client-scopes': (list) => [...list, { ...scope, id: profileId }],
+    organizations: (list) =>
+      list.map((each) => ({ ...each, domains: each.domains.map(newDomain) })),
+    instances: (list) =>
+      list.map(({ organizationId, ...each }) => ({
+        ...each,
+        organizationLinks: [{ organizationId, autoMembership: true }],
+      })),
+  }
+  const proxy = await startCountingProxy(keycloakUrl, {
+    rewrite(path, body) {
+      const change = changes[/([^/]+)\?/.exec(path)?.[1]]
+      return change ? JSON.stringify(change(JSON.parse(body))) : body
+    },
+  })
+  t.teardown(proxy.close)
+  const url = realm.issuer.replace(keycloakUrl, proxy.url)
+  const env = { ...realm.env, ...readerEnv(url) }
+  const app = saveApp({}, "{ '/': { role: 'USER' }, '/acme': { organization: { alias: 'acme' } } }")
+  const from267 = saveText(
+    (await realmgate(['export', '--realm', realm.issuer], { env: envOf(realm) })).stdout,
+  )
+  const strictly = (...args) => realmgateJson([...args, '--app', app, '--strict'], { env })
+  t.match(await strictly('diff', from267, url), { exit: 0, changes: { length: 0 } })
+  t.match(await strictly('check', '--realm', url), { exit: 0, problems: { length: 0 } })
+
+  const from268 = {
+    ...json,
+    realm: realm.name,
+    keycloakVersion: '26.8.2',
+    identityProviders: changes.instances(json.identityProviders),
+    organizations: changes.organizations(json.organizations),
+  }
+  t.match(await strictly('check', '--realm', saveJson(from268)), { exit: 0 })
+  const path = `/clients/${await realm.clientId('demo-api')}`
+  for (const change of [
+    () => realm.admin('PUT', path, { enabled: false }),
+    () => realm.admin('DELETE', path),
+  ]) {
+    await change()
+    t.match((await strictly('check', '--realm', url)).problems, [
+      { level: 'error', code: 'audience_client_missing' },
+    ])
+  }
 })

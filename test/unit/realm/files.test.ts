@@ -127,7 +127,7 @@ t.test('a file that cannot be read gets a message that names the cause', async (
       /the user "owl" names the group "\/staff\/night shift", which the realm lacks/,
     ],
     [
-      '{ "realm": "a", "authenticationFlows": [{ "builtIn": true }], "clients": [] }',
+      '{ "id": "1", "realm": "a", "defaultRole": { "name": "r", "containerId": "1" }, "authenticationFlows": [], "clients": [] }',
       /exported without its groups and roles/,
     ],
     ['{ "realm": "$(env:NAME)" }', /the variable NAME is not set/],

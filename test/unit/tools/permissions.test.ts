@@ -10,6 +10,7 @@ import {
   passwordClient,
   person,
   resourceServer,
+  withApiClient,
 } from '../../support/realms.js'
 
 const demo = JSON.parse(readFileSync(DEMO_REALM, 'utf8'))
@@ -102,7 +103,7 @@ t.test('check finds what the realm lacks', async (t) => {
         '--app',
         saveApp({ ...options, ...more }, routes),
         '--realm',
-        saveJson({ ...json, ...change }),
+        saveJson(withApiClient({ ...json, ...change })),
       ],
       { env },
     )

@@ -61,7 +61,7 @@ t.test('the secret follows no redirect, and is in no message', async (t) => {
   }
   t.strictSame(
     received,
-    ['shop', 'moved'].map((name) => `/realms/${name}/protocol/openid-connect/token`),
+    ['shop', 'shop', 'moved'].map((name) => `/realms/${name}/protocol/openid-connect/token`),
   )
 })
 

@@ -13,7 +13,7 @@ import {
   saveText,
 } from '../../support/cli.js'
 import { randomRealm } from '../../support/random-realm.js'
-import { audienceMapper, mapper, person } from '../../support/realms.js'
+import { audienceMapper, mapper, person, withApiClient } from '../../support/realms.js'
 
 const env = { KEYCLOAK_ISSUER: 'http://localhost/realms/file', KEYCLOAK_AUDIENCE: 'demo-api' }
 const web = { clientId: 'web', protocolMappers: [audienceMapper] }
@@ -25,7 +25,9 @@ const base = {
   clients: [web],
 }
 const run = (command, change, ...flags) =>
-  realmgateJson([command, '--realm', saveJson({ ...base, ...change }), ...flags], { env })
+  realmgateJson([command, '--realm', saveJson(withApiClient({ ...base, ...change })), ...flags], {
+    env,
+  })
 const found = async (...call) =>
   (await run('check', ...call)).problems.map(({ level, code }) => `${level} ${code}`)
 
@@ -242,9 +244,12 @@ t.test('a file for keycloak-config-cli keeps the built-in scopes, with a warning
     clientScopes: [{ name: 'api', protocol: 'openid-connect' }],
     clients: [{ ...web, defaultClientScopes: ['basic', 'roles', 'api'] }],
   }
-  const { problems } = await realmgateJson(['check', '--realm', saveJson(json, 'realm.yaml')], {
-    env,
-  })
+  const { problems } = await realmgateJson(
+    ['check', '--realm', saveJson(withApiClient(json), 'realm.yaml')],
+    {
+      env,
+    },
+  )
   t.match(problems, { length: 1, 0: { level: 'warning', code: 'config_cli_assumed' } })
   t.match(`${await found(json)}`, 'error subject_missing', "Keycloak's own import removes them")
 })
@@ -252,7 +257,7 @@ t.test('a file for keycloak-config-cli keeps the built-in scopes, with a warning
 t.test('a client that authorizedParties excludes gets no advice about its audience', async (t) => {
   const args = [
     '--realm',
-    saveJson({ ...base, clients: [web, { clientId: 'other' }] }),
+    saveJson(withApiClient({ ...base, clients: [web, { clientId: 'other' }] })),
     '--app',
     saveApp({ authorizedParties: ['web'] }, "{ '/': 'authenticated' }"),
   ]

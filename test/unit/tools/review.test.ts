@@ -27,15 +27,16 @@ const base = {
 }
 const ROUTES = "{ 'POST /refunds': { role: 'finance' }, '/me': 'authenticated' }"
 const app = saveApp({}, ROUTES)
+const withApp = (flags) => (flags.includes('--app') ? flags : ['--app', app, ...flags])
 const fileWith = (change) => saveJson({ ...base, ...change })
 const who = (route, change, ...flags) =>
-  realmgateJson(['who', route, '--realm', fileWith(change), '--app', app, ...flags], { env })
+  realmgateJson(['who', route, '--realm', fileWith(change), ...withApp(flags)], { env })
 const usersOf = ({ callers }) => callers.filter(({ kind }) => kind === 'user')
 
 /** Resolves to the exit code, followed by the sentences. */
 async function diff(before, after, ...flags) {
   const { code, stdout, stderr } = await realmgate(
-    ['diff', fileWith(before), fileWith(after), '--app', app, ...flags],
+    ['diff', fileWith(before), fileWith(after), ...withApp(flags)],
     { env },
   )
   return [
@@ -164,12 +165,12 @@ t.test('diff groups callers who change alike, and gives the cause', async (t) =>
     [
       { clients: [{ ...web, fullScopeAllowed: false }] },
       {},
-      "+ ann gains POST /refunds, since the client's scope or mappers now put role finance in the token",
+      '+ ann gains POST /refunds, since the client web now has Full scope allowed',
     ],
     [
       {},
       { clients: [{ ...web, protocolMappers: [audienceMapper, mapper('script-roles.js', {})] }] },
-      '! any user may gain GET /me, POST /refunds, since the client has a mapper whose result Realmgate cannot work out',
+      '! any user may gain GET /me, POST /refunds, since the client web now has the mapper "script-roles.js ", and Realmgate cannot work out its result',
     ],
   ]) {
     const [code, ...sentences] = await diff(before, after)
@@ -298,7 +299,7 @@ t.test('a gain counts although the status stays conditional or unknown', async (
   t.strictSame(await diff(audWith('boss'), audWith('boss', 'finance'), ...flags), [0])
   t.match(
     await diff({}, {}, '--old-app', flags[1], ...appFlags(ownerOr('{ maxAgeSeconds: 60 }'))),
-    [1, 'may gain GET /a'],
+    [1, 'whoever meets the new requirements gains GET /a'],
   )
 
   const inOrganization = (part) =>
@@ -313,7 +314,7 @@ t.test('a gain counts although the status stays conditional or unknown', async (
       '--app',
       inOrganization('query'),
     ),
-    [1, '! ann may gain GET /:org'],
+    [1, '! any user may gain GET /:org'],
   )
 
   const scripted = (name) => ({
@@ -354,10 +355,22 @@ t.test('a role that an Authorization policy names may be a gain', async (t) => {
     ],
     [[0], [0]],
   )
-  t.match(await diff(realm([], { ...web, fullScopeAllowed: false }), realm([]), ...flags), [
+  const [narrow, byToken] = [
+    { ...web, fullScopeAllowed: false },
+    resourceServer({ orders: { view: 'finance' } }, 'false'),
+  ]
+  t.match(await diff(realm([], narrow, byToken), realm([], web, byToken), ...flags), [
     1,
-    'the scope of web now has a role',
+    'the scope of web now has the role finance',
   ])
+  t.strictSame(
+    [
+      await diff(realm([], narrow, byToken), realm(['boss'], narrow, byToken), ...flags),
+      await diff(realm([], narrow), realm([]), ...flags),
+    ],
+    [[0], [0]],
+    'the client cannot carry the role, or the policy does not read the token',
+  )
   const negative = structuredClone(server)
   negative.authorizationSettings.policies[0].logic = 'NEGATIVE'
   t.match(await diff(realm(['boss'], web, negative), realm([], web, negative), ...flags), [

@@ -4,7 +4,7 @@ import t from 'tap'
 import { startTestIssuer } from '../../../src/testing/index.js'
 import { DEMO_REALM, realmgate, realmgateJson, saveJson } from '../../support/cli.js'
 import { makeKey, startRealm } from '../../support/issuer.js'
-import { passwordClient } from '../../support/realms.js'
+import { passwordClient, withApiClient } from '../../support/realms.js'
 
 const demo = JSON.parse(readFileSync(DEMO_REALM, 'utf8'))
 const env = { KEYCLOAK_AUDIENCE: 'demo-api' }
@@ -45,7 +45,7 @@ t.test('check warns of each risk, and prints no secret', async (t) => {
     ],
     components: { 'org.keycloak.keys.KeyProvider': [{ config: { privateKey: ['MIIEhidden'] } }] },
   }
-  const report = await realmgateJson(['check', '--realm', saveJson(risky)], { env })
+  const report = await realmgateJson(['check', '--realm', saveJson(withApiClient(risky))], { env })
   const expected = [
     'password_grant',
     'implicit_grant',

@@ -13,24 +13,36 @@ import {
   type Outcome,
 } from '../../analysis/callers.js'
 import { factsIfAccepted } from '../../analysis/statuses.js'
-import { describeChangedLinks, type Holder } from './causes.js'
+import { createCauseFinder } from './cause-finder.js'
+import { UNKNOWN_CAUSE } from './causes.js'
+import { compareSignIns } from './flow-changes.js'
+import { compareAdmins, compareSources } from './obtainable-changes.js'
+import { admitsMore } from './requirements.js'
+import { compareSettings } from './setting-changes.js'
 import { CHANGE_TYPES, mayBeGain, type Change } from './change.js'
 import { allNeedsOf, holderOf } from '../combinations.js'
 import { findDifferences, matchClients, type Difference } from './differences.js'
 import { createPossibleGainFinder } from './possible-gains.js'
-import { pairRoutes, type RoutePair } from './route-pairs.js'
-import { createSide, type Side, type SideRoute, type Target } from './sides.js'
+import { losesHook, pairRoutes, type RoutePair } from './route-pairs.js'
+import { createSide, findMovedGroups, type Side, type SideRoute, type Target } from './sides.js'
 
 const isOpen = (route: SideRoute | undefined): boolean =>
   ['public', 'optional'].includes(route?.policy.mode ?? '')
+
+/** Callers come in their usual order, after whatever is about no caller of the realm. */
+const rankOfKind = ({ kind }: Change): number => KIND_ORDER.indexOf(kind as CallerKind)
 
 export function compareAccess(
   oldTarget: Target,
   newTarget: Target,
   comparesUsers: boolean,
 ): Change[] {
+  const movedGroups = findMovedGroups(
+    oldTarget.simulations[0].realmModel,
+    newTarget.simulations[0].realmModel,
+  )
   const [before, after] = [
-    createSide(oldTarget, comparesUsers),
+    createSide(oldTarget, comparesUsers, movedGroups),
     createSide(newTarget, comparesUsers),
   ]
   const pairs = pairRoutes(before, after, comparesUsers)
@@ -47,13 +59,48 @@ export function compareAccess(
   const guardedPairs = pairs.filter(
     (pair) => !isOpen(pair.after) && (pair.after !== undefined || !isOpen(pair.before)),
   )
-  const changes = [...visitorChanges, ...compareCallers(before, after, guardedPairs, comparesUsers)]
+  const changes = [
+    ...visitorChanges,
+    ...compareCallers(before, after, guardedPairs, comparesUsers),
+    ...compareSources(before, after, guardedPairs),
+    ...compareAdmins(before, after),
+    ...compareSignIns(before, after, guardedPairs),
+    ...compareSettings(before, after),
+  ]
+  // A route may ask for less than it did, although nobody who is in the realm now gains by that.
+  const gained = new Set(
+    changes
+      .filter(({ type }) => type === 'gain' || type === 'public')
+      .flatMap(({ routes }) => routes),
+  )
+  const inDoubt = new Set(
+    changes.filter(({ type }) => type === 'unknown').flatMap(({ routes }) => routes),
+  )
+  for (const { before: old, after: current, labels, cause, conditionCause } of pairs) {
+    const routes = labels.filter(
+      (label) => !gained.has(label) && (cause !== undefined || !inDoubt.has(label)),
+    )
+    if (!current || routes.length === 0) continue
+    const isWider = old
+      ? !isOpen(old) && admitsMore(old.policy, current.policy, after.realm.roles)
+      : current.policy.mode !== 'deny'
+    if (isWider || (old && losesHook(old.policy, current.policy))) {
+      const type = isWider && cause !== undefined ? 'gain' : 'unknown'
+      changes.push({
+        type,
+        kind: 'requirement',
+        names: [],
+        routes: routes.sort(),
+        causes: [cause ?? conditionCause ?? UNKNOWN_CAUSE],
+      })
+    }
+  }
   const sortKey = ({ names, routes, clients }: Change): string =>
     [names[0], routes[0], clients?.[0]].join('\n')
   return changes.sort(
     (a, b) =>
       CHANGE_TYPES.indexOf(a.type) - CHANGE_TYPES.indexOf(b.type) ||
-      KIND_ORDER.indexOf(a.kind as CallerKind) - KIND_ORDER.indexOf(b.kind as CallerKind) ||
+      rankOfKind(a) - rankOfKind(b) ||
       compareText(sortKey(a), sortKey(b)),
   )
 }
@@ -118,6 +165,7 @@ function compareCallers(
 ): Change[] {
   const differencesOf = createComparison(before, after, pairs)
   const possibleGainsOf = createPossibleGainFinder(before, after, pairs, comparesUsers)
+  const causeFinderFor = createCauseFinder(before, after)
   const numberOf = createNumbering<RoutePair>()
   // A role or a group is named only for what it adds to the change that any user has.
   const keysOf = ({ pair, type, status, organizations, clients }: Difference): string[] =>
@@ -163,7 +211,7 @@ function compareCallers(
       ? beyondAnyUser(differencesOf([old, current]))
       : differencesOf([old, current])
     const possible = old && current ? possibleGainsOf(old, current) : []
-    record(caller, [...certain, ...possible], createCauseFinder([before, after], callers, isMadeUp))
+    record(caller, [...certain, ...possible], causeFinderFor(callers, isMadeUp))
   }
 
   // Without users, a route that needs several roles could be opened with no change for any single one.
@@ -184,60 +232,16 @@ function compareCallers(
       const gains = differencesOf(holders).filter(
         (each) => each.pair === pair && mayBeGain(each.type),
       )
-      record(holders[1], gains, createCauseFinder([before, after], holders, true))
+      record(holders[1], gains, causeFinderFor(holders, true))
     }
   }
 
-  const [couldRegister, canRegister] = [before, after].map(
-    ({ realm }) => realm.json.registrationAllowed === true,
-  )
-  if (couldRegister !== canRegister) {
-    const { newUserDefaults } = (canRegister ? after : before).realm
-    const stranger: Caller = {
-      kind: 'any user',
-      name: 'anyone who registers',
-      user: madeUpUser({ ...newUserDefaults, organizationMemberships: [] }),
-    }
-    const differences = differencesOf(canRegister ? [undefined, stranger] : [stranger, undefined])
-    record(stranger, differences, () => [`user registration is now ${canRegister ? 'on' : 'off'}`])
-  }
   for (const { names } of changes.values()) names.sort()
   return [...changes.values()]
 }
 
 const loginClientIdsOf = ({ clients }: RealmModel): string[] =>
   clients.filter(({ signsUsersIn }) => signsUsersIn).map(({ id }) => id)
-
-/** Returns the function that says why one caller has a difference. */
-function createCauseFinder(
-  sides: readonly [Side, Side],
-  callers: ReadonlyArray<Caller | undefined>,
-  isMadeUp: boolean,
-): (difference: Difference) => readonly string[] {
-  const [old, current] = sides.map(({ chains }, index) => ({
-    chains,
-    user: callers[index]?.user,
-  })) as [Holder, Holder]
-  return ({ type, pair, needs, causes }) => {
-    const isGain = type === 'gain'
-    if (type === 'unknown' || pair.cause !== undefined) return causes
-    if (!isMadeUp && (!old.user || !current.user)) {
-      return [`the account is ${current.user ? 'new' : 'gone'}`]
-    }
-    const links = needs.flatMap((need) =>
-      isGain
-        ? describeChangedLinks(need, current, old, true)
-        : describeChangedLinks(need, old, current, false),
-    )
-    if (links.length + causes.length > 0) return [...new Set([...causes, ...links])]
-    return needs.length > 0
-      ? needs.map(
-          ({ label }) =>
-            `the client's scope or mappers ${isGain ? 'now' : 'no longer'} put ${label} in the token`,
-        )
-      : ["the client's scopes, mappers or settings have changed"]
-  }
-}
 
 /** Merges one caller's differences: first the clients of each route, and then the routes. */
 function groupDifferences(

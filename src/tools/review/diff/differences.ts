@@ -16,7 +16,11 @@ export interface Difference extends Pick<Change, 'type' | 'status' | 'organizati
   /** What the token has gained or lost. The caller's chains then tell why. */
   readonly needs: readonly Need[]
   readonly causes: readonly string[]
+  /** Whether the client's tokens are accepted on only one side. */
+  readonly isOfToken?: boolean
 }
+
+export const UNKNOWN_MAPPER = 'the client has a mapper whose result Realmgate cannot work out'
 
 const rankOf = (status: Status | undefined): number =>
   status === 200 ? 2 : status === 'conditional' ? 1 : 0
@@ -75,7 +79,8 @@ export function findDifferences(
                 !(lacking && isInToken(need, principalOf(lacking))),
             )
         : []
-    return { ...common, needs, causes: sharedCausesOf(type, pair, old, current) }
+    const isOfToken = (old?.status === 401) !== (current?.status === 401)
+    return { ...common, needs, isOfToken, causes: sharedCausesOf(type, pair, old, current) }
   })
 }
 
@@ -135,11 +140,7 @@ function sharedCausesOf(
   current: Verdict | undefined,
 ): string[] {
   if (type === 'unknown') {
-    return [
-      current?.status === 'unknown'
-        ? 'the client has a mapper whose result Realmgate cannot work out'
-        : (pair.conditionCause ?? ''),
-    ]
+    return [current?.status === 'unknown' ? UNKNOWN_MAPPER : (pair.conditionCause ?? '')]
   }
   if (pair.cause !== undefined) return [pair.cause]
   if (!old || !current) return [`the client ${current ? 'now' : 'no longer'} issues tokens to them`]

@@ -2,14 +2,15 @@
 // them in a way that the status does not show.
 import { toList } from '../../../lib/list.js'
 import { memoize } from '../../../lib/memoize.js'
-import { namedByPolicies } from '../../../realm/model/authorization.js'
-import type { RealmModel } from '../../../realm/model/model.js'
+import { resourceServersOf } from '../../../realm/model/authorization.js'
+import { mayCarry } from '../../../realm/model/clients.js'
 import type { Caller, Outcome } from '../../analysis/callers.js'
 import type { Status } from '../../analysis/statuses.js'
 import { describeChangedLinks } from './causes.js'
 import { allNeedsOf, audienceRolesOf, holderOf } from '../combinations.js'
-import { matchClients, type Difference } from './differences.js'
-import { needsOf, roleNeed, type Need } from '../needs.js'
+import { matchClients, UNKNOWN_MAPPER, type Difference } from './differences.js'
+import { conditionNeedsOf, needsOf, type Need } from '../needs.js'
+import { PARTIAL_GRANT } from '../who-obtains.js'
 import type { RoutePair } from './route-pairs.js'
 import type { Side, SideRoute } from './sides.js'
 
@@ -19,25 +20,30 @@ const statusOf = (outcome: Outcome | undefined, route: SideRoute | undefined): S
   outcome?.verdicts[route?.column ?? -1]?.status
 const isRefused = (status: Status | undefined): boolean => status === 401 || status === 403
 
-function policyNeedsOf(realm: RealmModel): { needs: Need[]; hasNegative: boolean } {
-  const { roles, groups, hasNegative } = namedByPolicies(realm.json, realm.roles)
-  // A group policy may extend to subgroups.
-  const paths = [...realm.groups.keys()].filter((path) =>
-    groups.some((named) => `${path}/`.startsWith(`${named}/`)),
-  )
-  return {
-    needs: [...roles.map(roleNeed), ...paths.map((group) => ({ label: `group ${group}`, group }))],
-    hasNegative,
-  }
-}
-
 export function createPossibleGainFinder(
   before: Side,
   after: Side,
   pairs: readonly RoutePair[],
   comparesUsers: boolean,
 ): (old: Caller, current: Caller) => Difference[] {
-  const policies = policyNeedsOf(after.realm)
+  const policies = resourceServersOf(after.realm.json).flatMap(({ authorizationSettings }) =>
+    toList(authorizationSettings?.policies),
+  )
+  const hasNegative = policies.some(({ logic }) => logic === 'NEGATIVE')
+  // A role policy with "Fetch Roles" on asks the realm, and any other reads the token.
+  const roleLookups = new Set(
+    policies
+      .filter(({ type }) => type === 'role')
+      .map(({ config }) => String(config?.fetchRoles) === 'true'),
+  )
+  const conditionNeeds = memoize((route: SideRoute) => conditionNeedsOf(after.realm, route.policy))
+  const clientsOf = memoize(
+    ({ realm }: Side) => new Map(realm.clients.map((client) => [client.id, client])),
+  )
+  const carries = (side: Side, id: string, need: Need): boolean => {
+    const client = clientsOf(side).get(id)
+    return client !== undefined && (!('role' in need) || mayCarry(client, need.role))
+  }
   const routeNeedsOf = memoize((route: SideRoute) => needsOf(route.policy))
   const audienceRoles = memoize(audienceRolesOf)
   const hasUnknownClient = memoize(({ evaluator }: SideRoute) =>
@@ -54,73 +60,85 @@ export function createPossibleGainFinder(
 
   return (old, current) => {
     const holders = [
-      { chains: before.chains, user: old.user },
-      { chains: after.chains, user: current.user },
+      { side: before, user: old.user },
+      { side: after, user: current.user },
     ] as const
-    const linksTo = (needs: readonly Need[], isGain = true): string[] => {
-      const [lacking, having] = isGain ? holders : [holders[1], holders[0]]
-      return needs
-        .filter(
-          (need) => having.chains.has(having.user, need) && !lacking.chains.has(lacking.user, need),
-        )
-        .flatMap((need) => describeChangedLinks(need, having, lacking, isGain))
-    }
+    const has = (index: 0 | 1, need: Need): boolean =>
+      holders[index].side.chains.has(holders[index].user, need)
     // Without users, nothing else would show that a role now supplies one of several needs.
     const standsForUsers = !comparesUsers && (current.kind === 'role' || current.kind === 'group')
+
+    /** Says how the caller came by these needs. If they count only in a token, the client must carry them. */
+    function gainsOf(needs: readonly Need[], id: string, isInToken: boolean): string[] {
+      return needs.flatMap((need) => {
+        if (!has(1, need) || (isInToken && !carries(after, id, need))) return []
+        if (!has(0, need)) return describeChangedLinks(need, ...holders, true)
+        const isNewInScope = isInToken && clientsOf(before).has(id) && !carries(before, id, need)
+        return isNewInScope ? `the scope of ${id} now has the ${need.label}` : []
+      })
+    }
+    const lossesOf = (needs: readonly Need[]): string[] =>
+      needs
+        .filter((need) => has(0, need) && !has(1, need))
+        .flatMap((need) => describeChangedLinks(need, ...holders, false))
 
     return pairs.flatMap((pair) => {
       const route = pair.after
       if (!route?.evaluator) return []
-      const ofRoute = standsForUsers || hasUnknownClient(route) ? linksTo(routeNeedsOf(route)) : []
-      const ofAudience = standsForUsers ? linksTo(audienceRoles(route.evaluator.simulation)) : []
-      const ofPolicies = route.policy.needsPermissions
-        ? [
-            ...linksTo(policies.needs),
-            ...(policies.hasNegative ? linksTo(policies.needs, false) : []),
-          ]
-        : []
-      if (ofRoute.length + ofAudience.length + ofPolicies.length === 0) return []
+      const { ofCode, ofPolicies } = conditionNeeds(route)
+      const ofRoute = standsForUsers || hasUnknownClient(route) ? routeNeedsOf(route) : []
+      const ofAudience = standsForUsers ? audienceRoles(route.evaluator.simulation) : []
+      const isOfInterest =
+        [...ofCode, ...ofPolicies].some((need) => has(0, need) || has(1, need)) ||
+        [...ofRoute, ...ofAudience].some((need) => has(1, need) && !has(0, need))
+      if (!isOfInterest) return []
 
+      function causesFor(
+        id: string,
+        from: Status | undefined,
+        status: Status | undefined,
+        route: SideRoute,
+      ): string[] {
+        const withDoubt = (links: readonly string[], doubt: string): string[] =>
+          links.length > 0 ? [...new Set(links), doubt] : []
+        const ofConditions = [
+          ...withDoubt(
+            [
+              ...(roleLookups.has(true) ? gainsOf(ofPolicies, id, false) : []),
+              ...(roleLookups.has(true) && !roleLookups.has(false)
+                ? []
+                : gainsOf(ofPolicies, id, true)),
+              ...(hasNegative ? lossesOf(ofPolicies) : []),
+            ],
+            'an Authorization policy names that',
+          ),
+          ...withDoubt(gainsOf(ofCode, id, true), 'a function of the route names that'),
+        ]
+        if (status === 'unknown' && from === 'unknown') {
+          return withDoubt(
+            gainsOf([...ofRoute, ...ofCode, ...ofPolicies], id, false),
+            UNKNOWN_MAPPER,
+          )
+        }
+        if (status === 'conditional' && from === 'conditional') return ofConditions
+        if (!standsForUsers || !isRefused(status) || !openClientsOf(route).has(id)) return []
+        const gained = [
+          ...ofRoute,
+          ...ofCode,
+          ...ofPolicies,
+          ...(from === 401 && status === 403 ? ofAudience : []),
+        ].filter((need) => !has(0, need))
+        return withDoubt(gainsOf(gained, id, true), PARTIAL_GRANT)
+      }
       return matchClients(outcomesOn(pair.before, old), outcomesOn(route, current)).flatMap(
         (match) => {
           const [from, status] = [statusOf(match.before, pair.before), statusOf(match.after, route)]
-          const differenceFor = (
-            links: readonly string[],
-            doubt: string,
-            clients = match.clients,
-          ): Difference[] =>
-            links.length > 0 && clients.length > 0
-              ? [
-                  {
-                    type: 'unknown',
-                    status,
-                    pair,
-                    clients,
-                    needs: [],
-                    causes: [...new Set(links), doubt],
-                  },
-                ]
+          return match.clients.flatMap((id): Difference[] => {
+            const causes = causesFor(id, from, status, route)
+            return causes.length > 0
+              ? [{ type: 'unknown', status, pair, clients: [id], needs: [], causes }]
               : []
-          if (status === 'unknown' && from === 'unknown') {
-            return differenceFor(
-              [...ofRoute, ...ofPolicies],
-              'the client has a mapper whose result Realmgate cannot work out',
-            )
-          }
-          if (status === 'conditional' && from === 'conditional') {
-            return differenceFor(ofPolicies, 'an Authorization policy names that')
-          }
-          if (!standsForUsers || !isRefused(status)) return []
-          const links = [
-            ...ofRoute,
-            ...ofPolicies,
-            ...(from === 401 && status === 403 ? ofAudience : []),
-          ]
-          return differenceFor(
-            links,
-            'they may have the rest of what the route needs',
-            match.clients.filter((id) => openClientsOf(route).has(id)),
-          )
+          })
         },
       )
     })

@@ -1,4 +1,7 @@
 // Formats the changes that `realmgate diff` has found.
+import { toList } from '../../../lib/list.js'
+import { getOrCreate } from '../../../lib/memoize.js'
+import { describeSource } from '../sources.js'
 import type { Change, ChangeType } from './change.js'
 import { NEW_USERS } from './sides.js'
 import {
@@ -10,6 +13,8 @@ import {
 } from '../../cli/terminal.js'
 
 const MAX_NAMES_LENGTH = 200
+/** This allows one line each for users, roles and groups. */
+const MAX_LINES_FOR_A_CAUSE = 3
 /** GitHub refuses a comment of over 65,536 characters. */
 const MAX_MARKDOWN_LENGTH = 60_000
 const MARKDOWN_LINE_LENGTH = 100
@@ -30,7 +35,14 @@ const STYLES: Record<ChangeType, { sign: string; colour: Colour; noun: [string, 
 
 function subjectOf({ kind, names, routes }: Change): { text: string; isPlural: boolean } {
   if (kind === 'visitor') return { text: routes.join(', '), isPlural: routes.length > 1 }
-  if (kind === 'any user') return { text: names[0] || 'any user', isPlural: false }
+  if (
+    kind === 'any user' ||
+    kind === 'anyone who registers' ||
+    kind === 'identity provider' ||
+    kind === 'directory'
+  ) {
+    return { text: describeSource(kind, summarizeNames(names, MAX_NAMES_LENGTH)), isPlural: false }
+  }
   const own = names.filter((name) => kind !== 'role' || name !== NEW_USERS)
   const listed = summarizeNames(own, MAX_NAMES_LENGTH)
   if (kind !== 'role' && kind !== 'group') return { text: listed, isPlural: names.length > 1 }
@@ -43,20 +55,53 @@ function subjectOf({ kind, names, routes }: Change): { text: string; isPlural: b
   return { text: parts.join(' and '), isPlural: true }
 }
 
-function sentenceOf(change: Change): string {
-  const { type, routes, clients, status, organizations, causes } = change
-  const { text: subject, isPlural } = subjectOf(change)
-  const [s, list] = [isPlural ? '' : 's', routes.join(', ')]
+function statementOf(change: Change, others: readonly Change[]): string {
+  const { type, kind, rights, status, organizations } = change
+  const list = [...new Set([change, ...others].flatMap(({ routes }) => routes))].sort().join(', ')
+  if (kind === 'setting') return 'access may have widened'
+  if (kind === 'step-up') {
+    return `the step-up of ${list} ${type === 'gain' ? 'is weakened' : 'can now be met'}`
+  }
+  if (kind === 'requirement') {
+    return `whoever meets the new requirements ${type === 'gain' ? 'gains' : 'may gain'} ${list}`
+  }
+  const subject = subjectOf(change)
+  const namesByKind = new Map<Change['kind'], string[]>()
+  for (const each of [change, ...others]) {
+    namesByKind.set(
+      each.kind,
+      [...new Set([...toList(namesByKind.get(each.kind)), ...each.names])].sort(),
+    )
+  }
+  const subjects = [...namesByKind]
+    .map(([each, names]) => subjectOf({ ...change, kind: each, names }).text)
+    .join(' and ')
+  const isPlural = subject.isPlural || others.length > 0
+  const s = isPlural ? '' : 's'
+  if (rights) {
+    return `${subjects} can ${type === 'gain' ? 'obtain any access' : 'no longer obtain access'} by ${rights.join(', ')}`
+  }
+  const routes = others.some((each) => each.routes.join() !== change.routes.join())
+    ? `some of ${list}`
+    : list
   const predicate = {
     public: `become${s} public`,
-    gain: `gain${s} ${list}`,
-    unknown: `may gain ${list}`,
-    loss: `lose${s} ${status === 'conditional' && !organizations ? 'some access to ' : ''}${list}`,
+    gain: `gain${s} ${routes}`,
+    unknown: `may gain ${routes}`,
+    loss: `lose${s} ${status === 'conditional' && !organizations ? 'some access to ' : ''}${routes}`,
     private: `${isPlural ? 'are' : 'is'} no longer public`,
-    status: `${isPlural ? 'are' : 'is'} now refused with ${status} on ${list}`,
+    status: `${isPlural ? 'are' : 'is'} now refused with ${status} on ${routes}`,
   }[type]
+  return `${subjects} ${predicate}`
+}
+
+/** One line of the report: a change, and the others that differ only in callers and routes. */
+type Line = readonly [Change, ...Change[]]
+
+function sentenceOf([change, ...others]: Line): string {
+  const { type, clients, status, organizations, causes } = change
   return [
-    `${subject} ${predicate}`,
+    statementOf(change, others),
     organizations ? ` in ${summarizeNames(organizations, MAX_NAMES_LENGTH)}` : '',
     type === 'gain' && status === 'conditional' ? ' (conditional)' : '',
     clients ? ` through ${summarizeNames(clients, MAX_NAMES_LENGTH)}` : '',
@@ -64,7 +109,40 @@ function sentenceOf(change: Change): string {
   ].join('')
 }
 
-function summaryOf(changes: readonly Change[]): string {
+/** Gives a cause once where it would fill several lines. What holds for any user is not repeated for each. */
+function toLines(changes: readonly Change[]): Line[] {
+  const keyOf = ({ type, status, organizations, clients, rights, causes, kind }: Change): string =>
+    JSON.stringify([
+      type,
+      status,
+      organizations,
+      clients,
+      rights,
+      causes,
+      ['user', 'service account', 'role', 'group'].includes(kind) || kind,
+    ])
+  const ofAnyUser = changes.filter(({ kind }) => kind === 'any user')
+  const isCovered = (change: Change): boolean =>
+    ['user', 'role', 'group'].includes(change.kind) &&
+    ofAnyUser.some(
+      ({ type, causes, clients, routes }) =>
+        JSON.stringify([type, causes, clients]) ===
+          JSON.stringify([change.type, change.causes, change.clients]) &&
+        change.routes.every((route) => routes.includes(route)),
+    )
+  const byCause = new Map<string, Change[]>()
+  for (const change of changes) {
+    if (!isCovered(change)) getOrCreate(byCause, keyOf(change), () => []).push(change)
+  }
+  return [...byCause.values()].flatMap(([first, ...others]): Line[] =>
+    first && first.kind !== 'visitor' && others.length >= MAX_LINES_FOR_A_CAUSE
+      ? [[first, ...others]]
+      : [first, ...others].flatMap((each): Line[] => (each ? [[each]] : [])),
+  )
+}
+
+function summaryOf(lines: readonly Line[]): string {
+  const changes = lines.map(([change]) => change)
   const counts = Object.entries(STYLES).flatMap(([type, { noun }]) => {
     const count = changes
       .filter((change) => change.type === type)
@@ -75,15 +153,16 @@ function summaryOf(changes: readonly Change[]): string {
 }
 
 export function formatText(changes: readonly Change[], notes: readonly string[]): string {
-  const lines = changes.map((change) => {
-    const { sign, colour } = STYLES[change.type]
-    return `${colourize(sign, colour)} ${colourize(sentenceOf(change))}`
+  const merged = toLines(changes)
+  const lines = merged.map((line) => {
+    const { sign, colour } = STYLES[line[0].type]
+    return `${colourize(sign, colour)} ${colourize(sentenceOf(line))}`
   })
   return [
     ...lines,
     ...(lines.length > 0 ? [''] : []),
-    colourize(`${summaryOf(changes)}.`, 'bold'),
-    ...notes,
+    colourize(`${summaryOf(merged)}.`, 'bold'),
+    ...notes.map((note) => colourize(note)),
   ].join('\n')
 }
 
@@ -92,9 +171,10 @@ export function formatText(changes: readonly Change[], notes: readonly string[])
  * of it starts with a sign, so no name can end the block.
  */
 export function formatMarkdown(changes: readonly Change[], notes: readonly string[]): string {
-  const lines = changes.flatMap((change) => {
-    const { sign } = STYLES[change.type]
-    return wrap(escapeControlChars(sentenceOf(change))).map(
+  const merged = toLines(changes)
+  const lines = merged.flatMap((each) => {
+    const { sign } = STYLES[each[0].type]
+    return wrap(escapeControlChars(sentenceOf(each))).map(
       (line, index) => `${sign} ${index > 0 ? '  ' : ''}${line}`,
     )
   })
@@ -102,14 +182,17 @@ export function formatMarkdown(changes: readonly Change[], notes: readonly strin
   const shown = lines.filter((line) => (length += line.length + 1) <= MAX_MARKDOWN_LENGTH)
   const omitted = lines.length - shown.length
   return [
-    `### Access review: ${summaryOf(changes)}`,
+    `### Access review: ${summaryOf(merged)}`,
     ...(shown.length > 0 ? [['```diff', ...shown, '```'].join('\n')] : []),
     ...(omitted > 0
       ? [
           `**${pluralize(omitted, 'more line is', 'more lines are')} left out.** Run the command without \`--markdown\` for all.`,
         ]
       : []),
-    notes.join(' '),
+    // Any note but the first may have names, so it is a code span.
+    ...notes.map((note, index) =>
+      index === 0 ? note : `\`${escapeControlChars(note).replaceAll('`', '\\u0060')}\``,
+    ),
   ].join('\n\n')
 }
 

@@ -1,15 +1,12 @@
 // Matches the routes of two sides, and says how their access has changed.
-import type { Policy } from '../../../access/policy.js'
 import { pick } from '../../../lib/json.js'
 import { toList } from '../../../lib/list.js'
 import { getOrCreate } from '../../../lib/memoize.js'
-import { canonicalAuthorization, namedByPolicies } from '../../../realm/model/authorization.js'
-import type { Client } from '../../../realm/model/clients.js'
+import { canonicalAuthorization, resourceServersOf } from '../../../realm/model/authorization.js'
 import type { RealmModel } from '../../../realm/model/model.js'
-import type { RoleId } from '../../../realm/model/roles.js'
 import { createNumbering } from '../../analysis/callers.js'
 import { CONDITIONAL_FIELDS } from '../../analysis/conditions.js'
-import { describePolicy } from '../../analysis/find-route.js'
+import { describePolicy, hasHooks, type InspectedPolicy } from '../../analysis/find-route.js'
 import { signatureOf, toText, type Side, type SideRoute } from './sides.js'
 
 /** The routes whose access was the same before, and is the same now. */
@@ -29,7 +26,7 @@ export function pairRoutes(before: Side, after: Side, comparesUsers: boolean): R
   )
   const settingsCause =
     oldSettings === newSettings
-      ? widerScopeCauseOf(before.realm, after.realm)
+      ? undefined
       : 'the Authorization settings have changed, and only Keycloak can run them'
   const numberOf = createNumbering<unknown>()
   const pairs = new Map<string, RoutePair>()
@@ -66,13 +63,17 @@ function routeCauseOf(
   if (!after) return 'the route is gone'
   if (!before) return `the route is new, with the access: ${describePolicy(after.policy)}`
   const [old, current] = [describePolicy(before.policy), describePolicy(after.policy)]
-  return old === current ? undefined : `the route's access changed from ${old} to ${current}`
+  if (old !== current) return `the route's access changed from ${old} to ${current}`
+  if (hasHooks(before.policy) === hasHooks(after.policy)) return undefined
+  return `the route ${hasHooks(after.policy) ? 'now' : 'no longer'} has a hook of the app's own`
 }
+
+export const losesHook = (before: InspectedPolicy, after: InspectedPolicy): boolean =>
+  toList(before.hooks).some((hook) => !after.hooks?.includes(hook))
 
 const authorizationOf = ({ json }: RealmModel, comparesUsers: boolean): string =>
   JSON.stringify(
-    toList(json.clients)
-      .filter(({ authorizationServicesEnabled }) => authorizationServicesEnabled === true)
+    resourceServersOf(json)
       .map(({ clientId, authorizationSettings }) => {
         const settings = canonicalAuthorization(authorizationSettings, comparesUsers)
         return JSON.stringify([clientId, { ...settings, allowRemoteResourceManagement: undefined }])
@@ -80,30 +81,14 @@ const authorizationOf = ({ json }: RealmModel, comparesUsers: boolean): string =
       .sort(),
   )
 
-/** A role policy may read the token, so a client's scope can decide it. */
-function widerScopeCauseOf(before: RealmModel, after: RealmModel): string | undefined {
-  const { roles } = namedByPolicies(after.json, after.roles)
-  const mayCarry = (
-    { rolesInScope, defaultScopes, optionalScopes }: Client,
-    role: RoleId,
-  ): boolean =>
-    rolesInScope?.has(role) !== false ||
-    [...defaultScopes, ...optionalScopes].some((scope) => scope.rolesInScope.has(role))
-  const wider = after.clients.find((client) => {
-    const old = before.clients.find(({ id }) => id === client.id)
-    return old && roles.some((role) => mayCarry(client, role) && !mayCarry(old, role))
-  })
-  return wider && `the scope of ${wider.id} now has a role that an Authorization policy names`
-}
-
 /** Keycloak's policies and the app's functions are never run, so any change to them may be a gain. */
 function conditionCauseOf(
-  before: Policy,
-  after: Policy,
+  before: InspectedPolicy,
+  after: InspectedPolicy,
   settingsCause: string | undefined,
 ): string | undefined {
   // A caller's status already shows whether they meet the other fields.
-  const conditionsOf = ({ requirements }: Policy): string =>
+  const conditionsOf = ({ requirements }: InspectedPolicy): string =>
     toText(
       requirements
         .map(({ organization, ...fields }) => ({
@@ -114,6 +99,9 @@ function conditionCauseOf(
     )
   if (conditionsOf(before) !== conditionsOf(after)) {
     return "the route's conditions have changed, and Realmgate cannot run them"
+  }
+  if (losesHook(before, after)) {
+    return 'a hook of the route has changed, and Realmgate cannot run it'
   }
   return after.needsPermissions ? settingsCause : undefined
 }
