@@ -7,6 +7,8 @@ services:
       KC_BOOTSTRAP_ADMIN_USERNAME: admin
       KC_BOOTSTRAP_ADMIN_PASSWORD: admin
       KC_HTTP_HOST: 0.0.0.0
+      # The image would otherwise take up to 70% of the engine's memory.
+      JAVA_OPTS_KC_HEAP: -Xms64m -Xmx512m
       KC_HEALTH_ENABLED: "true"
       # Tokens name this URL whoever asks, while the service still reaches Keycloak as http://keycloak:8080.
       KC_HOSTNAME: http://localhost:8080

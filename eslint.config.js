@@ -90,7 +90,7 @@ export default defineConfig(
   },
   {
     files: ['src/**/*.ts'],
-    ignores: ['src/tools/main.ts'],
+    ignores: ['src/tools/main.ts', 'src/tools/dev/app-main.ts'],
     rules: {
       'no-restricted-syntax': [
         'error',

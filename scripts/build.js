@@ -16,6 +16,7 @@ const ENTRY_POINTS = [
   'testing/index',
   'tools/main',
   'tools/run',
+  'tools/dev/app-main',
   'service/server',
   'service/settings',
   'service/security-headers',
@@ -42,7 +43,7 @@ if (
  * they import all of it, esbuild keeps the modules that they share with it in one chunk.
  */
 const LOADED_WITH_PLUGIN =
-  /src[\\/](browser.index|outbound.index|keycloak.(scheduler.realm-queue|realms.tenants)|freshness.watch.watch-manager|service.server|http.(may-call|logout-routes|openapi)|tools.(serve|(check|explain|review|init|dev).*command))\.ts$/
+  /src[\\/](browser.index|outbound.index|keycloak.(scheduler.realm-queue|realms.tenants)|freshness.watch.watch-manager|service.server|http.(may-call|logout-routes|openapi)|tools.(serve|dev.app-process|(check|explain|review|init|dev).*command))\.ts$/
 const keepPluginTogether = {
   name: 'keep-plugin-together',
   setup: ({ onLoad }) =>
@@ -56,7 +57,7 @@ rmSync('dist', { recursive: true, force: true })
 await build({
   entryPoints: ENTRY_POINTS.map((name) => ({
     in: `src/${name}.ts`,
-    out: name.replace('tools/', 'cli/'),
+    out: name.replace('tools/', 'cli/').replace('dev/app-main', 'dev-app'),
   })),
   outdir: 'dist',
   // Chunks are one folder deep, like src/lib/package-root.ts, so that its path still resolves.

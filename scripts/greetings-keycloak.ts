@@ -42,6 +42,7 @@ export async function startGreetingsKeycloak(
     REALMGATE_CALLBACK_URL: `http://${callbackHost}:${appPort}`,
   })
   const keycloak = await launchKeycloak({
+    callsBack: true,
     port: Number(process.env.KEYCLOAK_PORT ?? 8080),
     realmFiles: [`${EXAMPLE_FOLDER}/greetings-realm.json`],
     placeholders: urlsFor,

@@ -58,7 +58,7 @@ exitOnSignals(() => keycloak?.stop())
  */
 async function startSharedKeycloak(): Promise<NodeJS.ProcessEnv> {
   if (sharedKeycloakFiles.length === 0 || process.env.TEST_KEYCLOAK_URL) return {}
-  if (!canRunKeycloak()) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK_MESSAGE }
+  if (!(await canRunKeycloak())) return { TEST_KEYCLOAK_PROBLEM: NO_KEYCLOAK_MESSAGE }
   try {
     keycloak = await launchKeycloak(SHARED_KEYCLOAK)
     return { TEST_KEYCLOAK_URL: keycloak.url, TEST_KEYCLOAK_CALLBACK_HOST: keycloak.callbackHost }

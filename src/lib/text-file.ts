@@ -51,6 +51,6 @@ export function decodeText(bytes: Buffer, name: string): string {
     // The error below names the cause.
   }
   throw new InputError(
-    `${name} is not UTF-8 text. Unpack it if it is compressed, or save it as UTF-8`,
+    `${name} is not UTF-8 text. Unpack it if it is compressed. If it is text in another encoding, save it as UTF-8`,
   )
 }

@@ -1,7 +1,8 @@
 import { createRequire } from 'node:module'
 import swagger from '@fastify/swagger'
-import swaggerUi from '@fastify/swagger-ui'
+import swaggerUi, { type FastifySwaggerUiConfigOptions } from '@fastify/swagger-ui'
 import type { FastifyInstance } from 'fastify'
+import { SIGN_OUT_SCRIPT, signOutPlugin } from './swagger-sign-out.js'
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string }
 
@@ -17,6 +18,8 @@ export interface DocsOptions {
 export interface DevSignIn {
   readonly clientId: string | undefined
   readonly clientSecret: string | undefined
+  /** The optional scopes that each sign-in asks for. */
+  readonly scopes: readonly string[]
   /** Markdown that tells whom to sign in as. */
   readonly help: string
 }
@@ -32,7 +35,7 @@ export async function registerDocs(
   const authorizationCode = {
     authorizationUrl: `${issuer}/protocol/openid-connect/auth`,
     tokenUrl: `${issuer}/protocol/openid-connect/token`,
-    scopes: {},
+    scopes: Object.fromEntries(dev?.scopes.map((name) => [name, '']) ?? []),
   }
   const title = isDemo ? 'Realmgate' : 'API'
   const description = [
@@ -53,13 +56,22 @@ export async function registerDocs(
       },
     },
   })
+  // A real user's Keycloak session also serves their other apps, so only the demo and `dev` end it.
+  const switchesUsers = isDemo || dev !== undefined
   await app.register(swaggerUi, {
     routePrefix: DOCS_PATH,
-    theme: { title },
+    theme: {
+      title,
+      ...(switchesUsers && { js: [{ filename: 'sign-out.js', content: SIGN_OUT_SCRIPT }] }),
+    },
+    ...(switchesUsers && {
+      uiConfig: { plugins: [signOutPlugin] } as FastifySwaggerUiConfigOptions,
+    }),
     initOAuth: {
       // The demo's client is defined in keycloak/demo-realm.json.
       clientId: dev?.clientId ?? (isDemo ? 'demo-docs' : ''),
       ...(dev?.clientSecret !== undefined && { clientSecret: dev.clientSecret }),
+      scopes: [...(dev?.scopes ?? [])],
       usePkceWithAuthorizationCodeGrant: true,
     },
   })

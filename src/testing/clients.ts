@@ -31,12 +31,12 @@ export const audiencesOf = (realm: RealmModel, client: Client, tokenUser: TokenU
 
 /**
  * Returns the client that a test would most likely get the user's tokens from. A service account
- * gets its own client. `audience` is what the API expects, if that is known.
+ * gets its own client. `audience` is what the API expects, if that is known. An `acr` needs the code flow.
  */
 export function defaultClientFor(
   realm: RealmModel,
   user: TokenUser,
-  audience?: string | readonly string[],
+  { audience, acr }: { audience?: string | readonly string[]; acr?: string } = {},
 ): Client {
   const rank = (client: Client): number => {
     const audiences = audiencesOf(realm, client, user)
@@ -45,8 +45,8 @@ export function defaultClientFor(
       !BUILT_IN_CLIENTS.includes(client.id),
       hasLogin(client),
       toList(audience).some((wanted) => audiences.includes(wanted)),
-      client.flows.password,
       audience === undefined && audiences.length > 0,
+      acr === undefined ? client.flows.password : client.flows.code,
     ].reduce((sum, isMet) => sum * 2 + Number(isMet), 0)
   }
   const client =

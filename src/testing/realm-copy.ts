@@ -1,7 +1,7 @@
 // Makes the copy of a realm file that tests and `realmgate dev` run on. The file may be production's,
 // so the copy must neither reach production nor sign for it.
 //
-// The copy is built from an allow-list, and has no mail, flows, providers or themes.
+// The copy is built from an allow-list, and has no mail, providers or themes.
 import { randomUUID } from 'node:crypto'
 import { pick, type Json } from '../lib/json.js'
 import { toList } from '../lib/list.js'
@@ -9,6 +9,8 @@ import { ADMIN_CLIENTS, BUILT_IN_CLIENTS } from '../realm/model/built-ins.js'
 import { TOKEN_ATTRIBUTES } from '../realm/model/client-fields.js'
 import type { Client } from '../realm/model/clients.js'
 import { REALM_ATTRIBUTES } from '../realm/file/export.js'
+import { browserFlowWith } from '../realm/file/level-flow.js'
+import { stepUpLevelsOf } from '../realm/model/levels.js'
 import type { RealmModel } from '../realm/model/model.js'
 import type {
   ClientJson,
@@ -73,6 +75,16 @@ export function copyRealm(realm: RealmModel, options: CopyOptions): RealmJson {
       defaultRole: json.defaultRole ?? { name: defaultRoleOf(json) },
     }),
     attributes: pick(json.attributes, REALM_ATTRIBUTES),
+    // One page asks for the name and the password, and no level asks for more.
+    ...browserFlowWith(
+      'test',
+      stepUpLevelsOf(json).map((level) => ({
+        alias: `test level ${level}`,
+        level,
+        authenticator: 'allow-access-authenticator',
+        maxAgeSeconds: 0,
+      })),
+    ),
     defaultGroups: [...realm.newUserDefaults.groups],
     groups: json.groups?.map((group) => copyGroup(group, () => undefined)),
     organizations: json.organizations?.map(copyOrganization),

@@ -1,7 +1,8 @@
 // What the test issuer and a real Keycloak have in common, so that one test runs on either.
 import * as v from 'valibot'
 import { describeRole } from '../access/describe.js'
-import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
+import { isObject } from '../lib/json.js'
+import { nonBlankString, parseOrThrow, scopeToken, strictObject } from '../lib/schema.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
 import type { RealmModel } from '../realm/model/model.js'
@@ -21,6 +22,15 @@ export interface RealmTokenOptions {
    * audience, and preferably one with the password grant.
    */
   client?: string
+  /** The optional client scopes to request, such as `orders:write` or `organization:*`. */
+  scopes?: readonly string[]
+  /**
+   * The user's realm roles in each organization, by its alias, as in `{ acme: ['finance'] }`. They
+   * replace the user's own memberships, until the user's next token. A missing organization is created.
+   */
+  organizations?: Readonly<Record<string, readonly string[]>>
+  /** A step-up level that the realm maps, such as `gold`. The token then also has a fresh `auth_time`. */
+  acr?: string
 }
 
 /** A realm for tests, on the test issuer or on a real Keycloak. */
@@ -39,8 +49,27 @@ export interface TestRealm {
    * header.
    */
   signIn: (app: TestedApp, username: string) => Promise<string>
+  /** Returns another realm of a file that has several. These members are those of the first. */
+  realm: (name: string) => TestRealm
+  /** Stops all of the file's realms. */
   close: () => Promise<void>
 }
+
+/** Joins the members of a file's realms, by their names in the file. Returns those of the first. */
+export function withSiblings<T extends object>(
+  byName: ReadonlyMap<string, T>,
+  close: () => Promise<void>,
+): WithSiblings<T> {
+  const [firstName = ''] = byName.keys()
+  function realm(name: string): WithSiblings<T> {
+    const members = byName.get(name)
+    if (members) return { ...members, realm, close }
+    throw new TypeError(`realm: there is no realm ${show(name)}, only ${show([...byName.keys()])}`)
+  }
+  return realm(firstName)
+}
+
+type WithSiblings<T> = T & { realm: (name: string) => WithSiblings<T>; close: () => Promise<void> }
 
 export const DEFAULT_USERNAME = 'test-user'
 
@@ -56,6 +85,23 @@ export const realmTokenShape = {
   username: v.optional(nonBlankString),
   roles: v.optional(rolesSchema),
   client: v.optional(nonBlankString),
+  scopes: v.optional(v.array(scopeToken, 'must be a list')),
+  organizations: v.optional(
+    v.pipe(
+      v.custom<Record<string, unknown>>(
+        isObject,
+        "must be an object, such as { acme: ['finance'] }",
+      ),
+      v.record(
+        v.pipe(
+          v.string(),
+          v.regex(/^[^\s:/?#@!$&()*+,;=[\]\\<>"]+$/, "is not an organization's alias"),
+        ),
+        v.array(nonBlankString, 'must be a list of realm roles'),
+      ),
+    ),
+  ),
+  acr: v.optional(scopeToken),
 }
 
 /** `member` is the function's name, for the error message. */

@@ -20,7 +20,7 @@ async function findKeycloak() {
     return { url: TEST_KEYCLOAK_URL, callbackHost: TEST_KEYCLOAK_CALLBACK_HOST ?? '127.0.0.1' }
   }
   if (TEST_KEYCLOAK_PROBLEM) return cannotRun(TEST_KEYCLOAK_PROBLEM)
-  if (!canRunKeycloak()) return cannotRun(NO_KEYCLOAK_MESSAGE)
+  if (!(await canRunKeycloak())) return cannotRun(NO_KEYCLOAK_MESSAGE)
   const keycloak = await launchKeycloak(SHARED_KEYCLOAK)
   t.teardown(keycloak.stop)
   return keycloak

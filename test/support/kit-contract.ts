@@ -5,6 +5,7 @@ import browser from '../../src/browser/index.js'
 import { ask, controlClock, guardedApp, handler, outcome, until } from './app.js'
 import { saveJson } from './cli.js'
 import { audienceOf, kitRealm } from './kit-realm.js'
+import { testTokenOptions } from './kit-options-contract.js'
 import { authorize, cookieJar } from './login-form.js'
 
 const ORDERS = { client_id: 'orders', client_secret: 'orders-secret' }
@@ -26,6 +27,7 @@ export async function testKitContract(t, start) {
   })
   const kit = await start({ realmFile: saveJson(json) })
   t.teardown(kit.close)
+  await testTokenOptions(t, start)
 
   const endpoint = (name) => `${kit.url}/protocol/openid-connect/${name}`
   async function post(name, form, headers) {

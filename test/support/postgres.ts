@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process'
 import { chownSync, existsSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
-import { createLoopbackContainer, hasDocker } from '../../src/testing/keycloak/docker.js'
+import { hasDocker, startContainer } from '../../src/testing/keycloak/docker.js'
 import {
   findProgram,
   findFreePort,
@@ -21,22 +21,23 @@ const initdb =
         .map((version) => join(DEBIAN, version, 'bin/initdb'))
         .findLast(existsSync)
     : undefined)
-if (!hasDocker() && !initdb) {
+if (!(await hasDocker()) && !initdb) {
   await cannotRun('PostgreSQL needs a Docker engine, or initdb on the PATH')
 }
 
 /** An empty PostgreSQL of the test's own. Gives its URL. */
 export async function startPostgres(t) {
-  if (hasDocker()) {
-    const { Wait } = await import('testcontainers')
-    const container = await (
-      await createLoopbackContainer('postgres:17-alpine', 5432, await findFreePort())
+  if (await hasDocker()) {
+    const [{ Wait }, port] = [await import('testcontainers'), await findFreePort()]
+    const configure = (container) =>
+      container
+        .withEnvironment({ POSTGRES_HOST_AUTH_METHOD: 'trust' })
+        .withWaitStrategy(Wait.forLogMessage(/ready to accept connections/, 2))
+    t.teardown(
+      (await startContainer({ image: 'postgres:17-alpine', containerPort: 5432, port, configure }))
+        .stop,
     )
-      .withEnvironment({ POSTGRES_HOST_AUTH_METHOD: 'trust' })
-      .withWaitStrategy(Wait.forLogMessage(/ready to accept connections/, 2))
-      .start()
-    t.teardown(() => container.stop())
-    return `postgres://postgres@127.0.0.1:${container.getMappedPort(5432)}/postgres`
+    return `postgres://postgres@127.0.0.1:${port}/postgres`
   }
   const [folder, port] = [createTempFolder(), await findFreePort()]
   // It refuses to run as root.

@@ -1,6 +1,6 @@
 // Importing this skips the test file where no Redis can be started.
 import { createClient } from '@redis/client'
-import { createLoopbackContainer, hasDocker } from '../../src/testing/keycloak/docker.js'
+import { hasDocker, startContainer } from '../../src/testing/keycloak/docker.js'
 import {
   findProgram,
   findFreePort,
@@ -10,18 +10,15 @@ import {
 } from '../../scripts/servers/process.js'
 import { cannotRun } from './needs.js'
 
-if (!hasDocker() && !findProgram('redis-server')) {
+if (!(await hasDocker()) && !findProgram('redis-server')) {
   await cannotRun('Redis needs a Docker engine, or redis-server on the PATH')
 }
 
 async function launch(port, flags) {
-  if (hasDocker()) {
-    const container = await (
-      await createLoopbackContainer('redis:7-alpine', 6379, port)
-    )
-      .withCommand(['redis-server', ...flags])
-      .start()
-    return () => container.stop({ timeout: 0 })
+  if (await hasDocker()) {
+    const configure = (container) => container.withCommand(['redis-server', ...flags])
+    return (await startContainer({ image: 'redis:7-alpine', containerPort: 6379, port, configure }))
+      .stop
   }
   const server = startProcess(
     ['redis-server', '--bind', '127.0.0.1', '--port', String(port), '--save', '', ...flags],

@@ -1,24 +1,32 @@
 // The form for a new greeting.
 import { postGreeting } from './api.js'
 import { byId, charactersOf } from './dom.js'
-import { deleteDrafts, loadDraft, saveDraft } from './drafts.js'
+import { loadDraft, saveDraft } from './drafts.js'
 
 const MAX_CHARACTERS = 280
+const MAX_LINES = 10
 
 const field = byId('text')
 /** The user whose draft the form shows. */
 let author
 let draft = { text: '' }
 
-function setDraft(newDraft) {
+const count = (amount, noun) => `${amount} ${noun}${amount === 1 ? '' : 's'}`
+
+function showDraft(newDraft) {
   draft = newDraft
   if (field.value !== draft.text) field.value = draft.text
-  const isStored = Boolean(author) && saveDraft(author, draft)
-  byId('kept').hidden = !isStored || draft.text === ''
+  byId('kept').hidden = !author || !hasStoredDraft(author)
   const left = MAX_CHARACTERS - charactersOf(draft.text.trim()).length
-  const amount = `${Math.abs(left)} ${Math.abs(left) === 1 ? 'character' : 'characters'}`
-  byId('left').textContent = left < 0 ? `${amount} too many` : `${amount} left`
-  field.ariaInvalid = String(left < 0)
+  const extraLines = draft.text.trim().split(/[\n\u2028\u2029]/).length - MAX_LINES
+  const characters = `${count(Math.abs(left), 'character')} ${left < 0 ? 'too many' : 'left'}`
+  byId('left').textContent = extraLines > 0 ? `${count(extraLines, 'line')} too many` : characters
+  field.ariaInvalid = String(left < 0 || extraLines > 0)
+}
+
+function setDraft(newDraft) {
+  if (author) saveDraft(author, newDraft)
+  showDraft(newDraft)
 }
 
 /** Shows the form with this user's own draft, or hides it if there is no user. */
@@ -26,13 +34,10 @@ export function showCompose(user) {
   const isSameAuthor = user?.subject === author?.subject
   author = user
   byId('compose').hidden = !user
-  setDraft(isSameAuthor ? draft : user ? loadDraft(user) : { text: '' })
+  showDraft(isSameAuthor ? draft : user ? loadDraft(user) : { text: '' })
 }
 
 export const hasStoredDraft = (user) => loadDraft(user).text !== ''
-
-/** If it is not known who is signing out, every draft in this tab is deleted. */
-export const discardDraft = () => (author ? setDraft({ text: '' }) : deleteDrafts())
 
 const randomKey = () => crypto.getRandomValues(new Uint32Array(4)).join('-')
 

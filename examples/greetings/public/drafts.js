@@ -1,15 +1,15 @@
 // Keeps each user's draft for the life of the tab, so that it outlasts a reload and a new sign-in.
-// A draft is `{ text, attempt }`. `attempt` has the text and idempotency key of an unconfirmed
-// post.
+// A draft is `{ text, attempt, savedAt }`. `attempt` has the text and idempotency key of an
+// unconfirmed post.
 const KEY_PREFIX = 'draft:v2:'
 const keyOf = ({ subject }) => KEY_PREFIX + subject
 /** Version 1 is the bare text, with no author. */
 const VERSION_1_KEY = 'draft'
 
-/** A browser that blocks cookies throws at any use of `sessionStorage`. */
-function withStorage(use) {
+/** A browser that blocks cookies throws at any use of its storage. */
+export function withStorage(use) {
   try {
-    return use(sessionStorage)
+    return use(sessionStorage, localStorage)
   } catch {
     return undefined
   }
@@ -24,13 +24,19 @@ export const loadDraft = (user) =>
 export const saveDraft = (user, draft) =>
   withStorage((storage) => {
     if (draft.text === '') storage.removeItem(keyOf(user))
-    else storage.setItem(keyOf(user), JSON.stringify(draft))
+    else storage.setItem(keyOf(user), JSON.stringify({ ...draft, savedAt: Date.now() }))
     return true
   }) ?? false
 
-export const deleteDrafts = () =>
+/** Deletes this tab's drafts that were saved by that time. Without `subject`, they may be anyone's. */
+export const deleteDrafts = (subject, time) =>
   withStorage((storage) => {
-    for (const key of Object.keys(storage)) if (key.startsWith(KEY_PREFIX)) storage.removeItem(key)
+    const keys = subject
+      ? [keyOf({ subject })]
+      : Object.keys(storage).filter((key) => key.startsWith(KEY_PREFIX))
+    for (const key of keys) {
+      if (!(JSON.parse(storage.getItem(key))?.savedAt > time)) storage.removeItem(key)
+    }
   })
 
 /**

@@ -1,12 +1,13 @@
 // Connects the parts of the page, and keeps them in step with who is signed in.
 import { showAccount, showSignOut } from './account.js'
 import { deleteGreeting, fetchGreetings, fetchUser } from './api.js'
-import { discardDraft, hasStoredDraft, postDraft, showCompose } from './compose.js'
+import { hasStoredDraft, postDraft, showCompose } from './compose.js'
 import { cancelDeletion } from './confirm.js'
 import { byId } from './dom.js'
 import { isStorageBlocked, migrateDraft } from './drafts.js'
 import * as list from './list.js'
 import { announce, clearProblem, showProblem } from './messages.js'
+import { noteSignOut, onSignOutElsewhere, settleSignOuts } from './sign-outs.js'
 
 /** `null` for a visitor, and `undefined` while it is not known who is signed in. */
 let user
@@ -15,7 +16,10 @@ let latestLoad = 0
 
 function setUser(newUser) {
   user = newUser
-  if (user !== undefined) migrateDraft(user)
+  if (user !== undefined) {
+    settleSignOuts(user)
+    migrateDraft(user)
+  }
   showAccount(user)
   showCompose(user)
 }
@@ -56,7 +60,7 @@ async function reloadForNewUser() {
   const previous = user
   forgetUser()
   await load()
-  if (!previous || !hasStoredDraft(previous)) return ''
+  if (!previous || previous.subject === user?.subject || !hasStoredDraft(previous)) return ''
   return user
     ? `The draft is kept in this tab for ${previous.username}.`
     : 'Your draft is kept in this tab.'
@@ -75,6 +79,8 @@ async function act(button, work, describe) {
     await work()
   } catch (error) {
     const draftNote = error.isAccountOutdated ? await reloadForNewUser() : ''
+    // The user may have lost a role, which the header and the Delete buttons must then show.
+    if (error.status === 403 && !error.isAccountOutdated) await load()
     showProblem(`${describe(error)} ${draftNote}`.trim(), { canRetry: user === undefined })
   } finally {
     button.ariaDisabled = 'false'
@@ -123,21 +129,23 @@ byId('more').addEventListener('click', () =>
 
 byId('retry').addEventListener('click', load)
 // The sign-out is a form, because it takes the browser through Keycloak's logout.
-byId('account').addEventListener('submit', discardDraft)
+byId('account').addEventListener('submit', () => noteSignOut(user))
 
 // The Back button can restore this page from memory after a sign-out, whatever its cache headers
 // say. So the page forgets its user when it is left, and loads again when it is restored.
 addEventListener('pagehide', forgetUser)
 addEventListener('pageshow', ({ persisted }) => persisted && load())
 
-// The user may have signed out, or someone else may have signed in, in another tab.
-document.addEventListener('visibilitychange', async () => {
-  if (document.hidden || user === undefined) return
+/** The user may have signed out, or someone else may have signed in, in another tab. */
+async function followOtherTabs() {
+  if (user === undefined) return
   const current = await fetchUser().catch(() => user)
-  if (user === undefined || current?.subject === user?.subject) return
+  if (user === undefined || current?.sessionId === user?.sessionId) return
   const draftNote = await reloadForNewUser()
   if (draftNote) showProblem(draftNote)
-})
+}
+document.addEventListener('visibilitychange', () => document.hidden || followOtherTabs())
+onSignOutElsewhere(followOtherTabs)
 
 // `navigator.cookieEnabled` is true in Chromium even when cookies are blocked.
 byId('no-cookies').hidden = !isStorageBlocked()

@@ -65,7 +65,36 @@ function toKeyObject(input: unknown): KeyObject {
   } catch {
     // Node's own message can quote the input.
   }
-  throw new TypeError('must be a private key with no passphrase: PEM, a JWK or a KeyObject')
+  const text = typeof input === 'string' || Buffer.isBuffer(input) ? input.toString() : ''
+  throw new TypeError(
+    describeKeystore(text) ??
+      describeUnusablePem(text) ??
+      'must be a private key: PEM, a JWK or a KeyObject',
+  )
+}
+
+const TO_PEM = 'openssl pkcs12 -in keystore.p12 -nocerts -nodes -legacy -out key.pem'
+
+/**
+ * Keycloak's console gives a client's key only in a keystore. `text` is the file read as UTF-8, in
+ * which each byte above 127 has become U+FFFD. The result continues the key's name.
+ */
+export function describeKeystore(text: string): string | undefined {
+  const withLegacy = `"${TO_PEM}" (OpenSSL 1 and LibreSSL take no -legacy)`
+  if (text.startsWith('0\uFFFD') && text.slice(0, 8).includes('\x02\x01\x03')) {
+    return `is a PKCS12 keystore. Take the key out of it with ${withLegacy}`
+  }
+  if (!text.startsWith('\uFFFD'.repeat(4) + '\0\0\0')) return undefined
+  return `is a JKS keystore. Convert it with "keytool -importkeystore -srckeystore keystore.jks -destkeystore keystore.p12", and take the key out of that with ${withLegacy}`
+}
+
+function describeUnusablePem(text: string): string | undefined {
+  if (text.includes('-----\\n')) {
+    return 'is PEM with the two characters \\n in place of each line break. Give it real line breaks'
+  }
+  return /BEGIN ENCRYPTED|Proc-Type: 4,ENCRYPTED/.test(text)
+    ? 'is PEM with a passphrase. Remove that with "openssl pkey -in encrypted.pem -out key.pem"'
+    : undefined
 }
 
 /** Returns a new client assertion. Keycloak accepts each `jti` only once. */

@@ -22,15 +22,19 @@ const multivaluedMapper = (type: string, claim: string): MapperJson =>
 const sessionNoteMapper = (name: string): MapperJson =>
   mapper('oidc-usersessionmodel-note-mapper', { 'user.session.note': name, 'claim.name': name })
 
-/** A client scope whose name appears in the token's `scope` claim. */
+/** A client scope whose name appears in the token's `scope` claim, and whose claims UserInfo shows. */
 const listedScope = (name: string, ...protocolMappers: MapperJson[]): ClientScopeJson => ({
   name,
   protocol: 'openid-connect',
-  protocolMappers,
+  protocolMappers: protocolMappers.map((each) => ({
+    ...each,
+    config: { 'userinfo.token.claim': 'true', ...each.config },
+  })),
 })
 /** A client scope with "Include in token scope" switched off. */
 const unlistedScope = (name: string, ...mappers: MapperJson[]): ClientScopeJson => ({
-  ...listedScope(name, ...mappers),
+  ...listedScope(name),
+  protocolMappers: mappers,
   attributes: { 'include.in.token.scope': 'false' },
 })
 

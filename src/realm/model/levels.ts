@@ -7,7 +7,7 @@ import type { Provider } from './providers.js'
 import type { ClientJson, RealmJson } from './representation.js'
 
 /** Keycloak's default for how long a level is remembered. */
-const DEFAULT_MAX_AGE_SECONDS = 36_000
+export const DEFAULT_MAX_AGE_SECONDS = 36_000
 /** These steps ask for nothing, or for no more than an ordinary sign-in does. */
 const NO_SECOND_FACTOR =
   /^(allow-access-authenticator|auth-cookie|auth-conditional-otp-form|auth-(username|password|username-password)-form|auth-spnego|direct-grant-validate-(username|password)|idp-.*|user-session-limits|organization)$/
@@ -64,4 +64,15 @@ export function acrValuesOf(realm: RealmJson, client: ClientJson, level: number)
     .filter(([, each]) => each === level)
     .map(([acr]) => acr)
   return names.length > 0 ? names : [String(level)]
+}
+
+/** Returns the levels above an ordinary sign-in that a flow reaches, or that a map names. */
+export function stepUpLevelsOf(json: RealmJson): number[] {
+  const mapped = [json, ...(json.clients ?? [])].flatMap((owner) => [
+    ...levelsByAcrOf(owner).values(),
+  ])
+  const levels = [...mapped, ...levelsOf(json, []).map(({ level }) => level)]
+  return [...new Set(levels.filter((level) => Number.isInteger(level) && level > 1))].sort(
+    (a, b) => a - b,
+  )
 }

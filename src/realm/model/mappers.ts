@@ -28,6 +28,7 @@ export interface TokenDraft {
   readonly user: TokenUser
   /** The value of the `sub` claim. */
   readonly subject: string
+  readonly acr: string | undefined
   readonly claims: Json
   /** The user's roles that may appear in this token. Some mappers add or rename roles here. */
   readonly roles: Set<RoleId>
@@ -62,8 +63,8 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
   'oidc-sub-mapper': ({ claims, subject }) => {
     claims.sub = subject
   },
-  'oidc-acr-mapper': ({ claims, client, realm }) => {
-    claims.acr = acrValuesOf(realm.json, client.json, 1)[0]
+  'oidc-acr-mapper': ({ claims, client, realm, acr }) => {
+    claims.acr = acr ?? acrValuesOf(realm.json, client.json, 1)[0]
   },
   'oidc-full-name-mapper': ({ claims, user }) =>
     setClaim(

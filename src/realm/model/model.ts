@@ -86,7 +86,7 @@ export function loadRealm(
   preferredNames: readonly string[] = [],
 ): RealmModel {
   const realms = readRealms(path, env)
-  const candidates = realms.length > 1 ? realms.filter(({ realm }) => realm !== 'master') : realms
+  const candidates = withoutMaster(realms)
   const json =
     preferredNames.flatMap((name) => realms.filter(({ realm }) => realm === name))[0] ??
     (candidates.length === 1 ? candidates[0] : undefined)
@@ -98,6 +98,16 @@ export function loadRealm(
       : `, but not ${preferredNames.map(show).join(' or ')}`
   throw new InputError(`${path} holds the realms ${names}${ending}`)
 }
+
+const withoutMaster = (realms: readonly RealmFile[]): readonly RealmFile[] =>
+  realms.length > 1 ? realms.filter(({ realm }) => realm !== 'master') : realms
+
+/** Loads every realm of a file. Of several, `master` is left out. */
+export const loadRealms = (path: string, env: Environment): [RealmModel, ...RealmModel[]] =>
+  withoutMaster(readRealms(path, env)).map((json) => buildModel(json, path)) as [
+    RealmModel,
+    ...RealmModel[],
+  ]
 
 /** `file` names the realm's source in error messages. */
 export function buildModel(source: RealmFile, file: string): RealmModel {

@@ -31,6 +31,10 @@ export interface Issuance {
    * lightweight token, from which Keycloak omits most claims.
    */
   readonly introspected?: boolean
+  /** Whether to return the claims of the UserInfo endpoint instead. */
+  readonly isForUserInfo?: boolean
+  /** The name of the level that the user has reached. Default: that of an ordinary sign-in. */
+  readonly acr?: string
 }
 
 /** Returns the token's claims, except the issuer, the timestamps, and the token and session ids. */
@@ -62,6 +66,7 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
     client,
     user: tokenUser,
     subject,
+    acr: issuance.acr,
     claims,
     roles: new Set([...userRoles].filter(isRoleInScope)),
   }
@@ -120,9 +125,14 @@ const isScopePermitted = (scope: ClientScope, userRoles: ReadonlySet<RoleId>): b
 
 function isMapperEnabled(
   { protocolMapper: type = '', config = {} }: MapperJson,
-  { client, introspected }: Pick<Issuance, 'client' | 'introspected'>,
+  {
+    client,
+    introspected,
+    isForUserInfo,
+  }: Pick<Issuance, 'client' | 'introspected' | 'isForUserInfo'>,
 ): boolean {
   if (ALWAYS_APPLIED_MAPPERS.includes(type)) return true
+  if (isForUserInfo) return (config['userinfo.token.claim'] ?? config['id.token.claim']) === 'true'
   const inAccessToken = config['access.token.claim'] ?? String(DEFAULT_ON_MAPPERS.includes(type))
   if (!client.usesLightweightTokens) return inAccessToken === 'true'
   return (

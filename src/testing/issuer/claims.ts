@@ -1,11 +1,17 @@
 // Builds the claims of the test issuer's access tokens, when they are issued and when they are
 // introspected. With a realm file they are what Keycloak would give, and without one they are fixed.
 import { randomUUID } from 'node:crypto'
-import { isObject, type Json } from '../../lib/json.js'
+import { isObject, pick, type Json } from '../../lib/json.js'
 import type { Client } from '../../realm/model/clients.js'
 import type { RealmModel } from '../../realm/model/model.js'
+import { organizationClaim, selectMemberships } from '../../realm/model/organizations.js'
 import { roleClaims, type RoleId } from '../../realm/model/roles.js'
-import { hasSession, lifespanOf, mappedClaims } from '../../realm/model/token-simulation.js'
+import {
+  hasSession,
+  lifespanOf,
+  mappedClaims,
+  type Issuance,
+} from '../../realm/model/token-simulation.js'
 import { tokenUserOf, type Session } from './directory.js'
 
 export interface IssuerSetup {
@@ -25,6 +31,8 @@ export interface Grant {
   readonly client: Client | undefined
   /** The requested scopes. */
   readonly scopes: readonly string[]
+  /** The name of the level that the user has stepped up to. */
+  readonly acr?: string
   /** The `roles` option of `token()`. It holds while the account's list of roles is `whileAssigned`. */
   readonly pinned?: { readonly roles: readonly RoleId[]; readonly whileAssigned: readonly RoleId[] }
   /** The `claims` option of `token()`. */
@@ -68,16 +76,38 @@ export function introspectedClaims(setup: IssuerSetup, grant: Grant, issued: Jso
 export function modelledClaims(
   realm: RealmModel,
   client: Client,
-  { session: { account }, scopes, username }: Grant,
+  { session: { account }, scopes, username, acr }: Grant,
   roles: readonly RoleId[],
-  introspected = false,
+  purpose: Pick<Issuance, 'introspected' | 'isForUserInfo'>,
 ): Json {
   const tokenUser = {
     ...tokenUserOf(account, roles),
     ...(!account.fileUser && username && { username }),
   }
   const subject = account.id
-  return mappedClaims(realm, { client, tokenUser, subject, requestedScopes: scopes, introspected })
+  return mappedClaims(realm, {
+    client,
+    tokenUser,
+    subject,
+    requestedScopes: scopes,
+    acr,
+    ...purpose,
+  })
+}
+
+/** OpenID Connect Core 1.0, section 5.3. */
+export function userInfoClaims({ realm }: IssuerSetup, grant: Grant): Json {
+  const claims =
+    realm && grant.client
+      ? modelledClaims(realm, grant.client, grant, rolesOf(grant), { isForUserInfo: true })
+      : pick(claimsWithoutFile(grant), ['preferred_username'])
+  return {
+    ...claims,
+    sub: grant.session.account.id,
+    azp: undefined,
+    typ: undefined,
+    scope: undefined,
+  }
 }
 
 export const rolesOf = ({ pinned, session: { account } }: Grant): readonly RoleId[] =>
@@ -91,7 +121,7 @@ function currentClaims(
   const { client, exchangedFor } = grant
   const claims =
     realm && client
-      ? modelledClaims(realm, client, grant, rolesOf(grant), introspected)
+      ? modelledClaims(realm, client, grant, rolesOf(grant), { introspected })
       : claimsWithoutFile(grant)
   // Keycloak's introspection undoes the narrowing of an exchanged token.
   if (exchangedFor) return introspected ? claims : narrow(claims, exchangedFor)
@@ -100,15 +130,21 @@ function currentClaims(
 
 function claimsWithoutFile(grant: Grant): Json {
   const { session, username = session.account.username, clientId, scopes } = grant
+  const aliases = scopes.flatMap((scope) => /^organization:(.+)/.exec(scope)?.[1] ?? [])
+  const memberships =
+    aliases.length > 0 || scopes.includes('organization')
+      ? selectMemberships(session.account.memberships ?? [], aliases)
+      : []
   return {
     typ: 'Bearer',
-    acr: '1',
+    acr: grant.acr ?? '1',
     sub: session.account.id,
     aud: 'demo-api',
     azp: clientId,
     scope: [...new Set([...scopes, 'profile', 'email'])].join(' '),
     preferred_username: username,
     ...roleClaims(new Set(rolesOf(grant))),
+    organization: organizationClaim(memberships, {}, { addGroupRoleMappings: 'true' }, new Map()),
   }
 }
 

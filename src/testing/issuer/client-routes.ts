@@ -1,14 +1,14 @@
-// The test issuer's routes that a client calls: discovery, keys, tokens, introspection and logout.
-import type { FastifyInstance, FastifyReply } from 'fastify'
+// The test issuer's routes that a client calls: discovery, keys, tokens, UserInfo, introspection and logout.
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
-import { introspectedClaims } from './claims.js'
+import { introspectedClaims, userInfoClaims } from './claims.js'
 import { authenticateClient, type CallingClient } from './client-auth.js'
 import { REQUEST_URI_PREFIX } from './logins.js'
 import { invalidGrant, OAuthError } from './oauth-error.js'
-import { formOf } from './request.js'
-import type { IssuerState } from './state.js'
+import { bearerTokenOf, formOf } from './request.js'
+import type { IssuerState, StateOf } from './state.js'
 import { GRANT_TYPES, handleGrant } from './token-endpoint.js'
 
 type Handler = (
@@ -21,9 +21,16 @@ type Handler = (
 const PROTOCOL = '/protocol/openid-connect'
 
 /** `app` has the realm's path as its prefix. */
-export function clientRoutes(app: FastifyInstance, getState: () => IssuerState): void {
-  app.get('/.well-known/openid-configuration', async () => discoveryDocument(getState().url))
-  app.get(`${PROTOCOL}/certs`, async () => ({ keys: getState().tokens.publicKeys }))
+export function clientRoutes(app: FastifyInstance, stateOf: StateOf): void {
+  app.get('/.well-known/openid-configuration', async (request) =>
+    discoveryDocument(stateOf(request).url),
+  )
+  app.get(`${PROTOCOL}/certs`, async (request) => ({ keys: stateOf(request).tokens.publicKeys }))
+  app.route({
+    method: ['GET', 'POST'],
+    url: `${PROTOCOL}/userinfo`,
+    handler: async (request, reply) => userInfo(stateOf(request), request, reply),
+  })
   const handlers = {
     token: handleGrant,
     'token/introspect': introspect,
@@ -33,7 +40,7 @@ export function clientRoutes(app: FastifyInstance, getState: () => IssuerState):
   }
   for (const [path, handle] of Object.entries<Handler>(handlers)) {
     app.post(`${PROTOCOL}/${path}`, async (request, reply) => {
-      const [state, form] = [getState(), formOf(request)]
+      const [state, form] = [stateOf(request), formOf(request)]
       const caller = await authenticateClient(state.realm, form, request.headers.authorization)
       return handle(state, caller, form, reply)
     })
@@ -48,6 +55,7 @@ function discoveryDocument(issuer: string): Json {
     authorization_endpoint: `${base}/auth`,
     token_endpoint: `${base}/token`,
     introspection_endpoint: `${base}/token/introspect`,
+    userinfo_endpoint: `${base}/userinfo`,
     end_session_endpoint: `${base}/logout`,
     revocation_endpoint: `${base}/revoke`,
     pushed_authorization_request_endpoint: `${base}/ext/par/request`,
@@ -59,6 +67,19 @@ function discoveryDocument(issuer: string): Json {
     id_token_signing_alg_values_supported: ['RS256'],
     authorization_response_iss_parameter_supported: true,
   }
+}
+
+function userInfo(state: IssuerState, request: FastifyRequest, reply: FastifyReply): Json {
+  const found = state.tokens.findActive(
+    bearerTokenOf(request) ?? formOf(request).get('access_token'),
+    'access',
+  )
+  if (found?.grant.scopes.includes('openid')) return userInfoClaims(state, found.grant)
+  const error = found
+    ? new OAuthError(403, 'insufficient_scope', 'The token lacks the scope openid')
+    : new OAuthError(401, 'invalid_token', 'The token is missing or not active')
+  reply.header('www-authenticate', `Bearer error="${error.error}"`)
+  throw error
 }
 
 /** RFC 7662. As in Keycloak, a token is active only for a client in its audience. */

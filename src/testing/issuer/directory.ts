@@ -3,8 +3,10 @@ import { createHash, randomUUID } from 'node:crypto'
 import type { Json } from '../../lib/json.js'
 import type { TokenUser } from '../../realm/model/attributes.js'
 import type { RealmModel, User } from '../../realm/model/model.js'
+import type { Organization, OrganizationMembership } from '../../realm/model/organizations.js'
 import type { RoleId } from '../../realm/model/roles.js'
-import { roleChanges, unknownUserError } from '../test-realm.js'
+import { DEFAULT_USERNAME, roleChanges, unknownUserError } from '../test-realm.js'
+import { groupPathFor } from '../token-request.js'
 
 /** A poll of the `watch` option reads no more than this either. */
 const MAX_EVENTS = 10_000
@@ -19,6 +21,8 @@ export interface Account {
   roles: readonly RoleId[]
   /** The roles that the user gets back after a token with the `roles` option. */
   ownRoles: readonly RoleId[]
+  /** Set while the `organizations` option of `token()` replaces the user's own memberships. */
+  memberships: readonly OrganizationMembership[] | undefined
   /** Entries such as `orders#view`. */
   permissions: readonly string[]
   isDisabledByTest: boolean
@@ -47,17 +51,21 @@ export const isActive = ({ account, logoutCount, hasEnded }: Session): boolean =
 
 export const tokenUserOf = (account: Account, roles = account.roles): TokenUser => ({
   ...(account.fileUser ?? { username: account.username, groups: [] }),
+  ...(account.memberships && { organizationMemberships: account.memberships }),
   roles,
 })
 
 export class Directory {
   readonly adminEvents: SavedEvent[] = []
   readonly userEvents: SavedEvent[] = []
+  /** The enabled organizations, with those that tests have added. */
+  readonly organizations: Organization[]
   readonly #realm: RealmModel | undefined
   readonly #accounts = new Map<string, Account>()
 
   constructor(realm: RealmModel | undefined) {
     this.#realm = realm
+    this.organizations = [...(realm?.organizations ?? [])]
     for (const user of realm?.users ?? []) {
       if (!this.find(user.username)) this.#add(user.username, user)
     }
@@ -81,6 +89,13 @@ export class Directory {
     return this.find(username) ?? this.#add(username.toLowerCase(), undefined)
   }
 
+  /** Returns a new user of these organizations, for a token that names no user. */
+  unnamedWith(memberships: readonly OrganizationMembership[]): Account {
+    let suffix = 2
+    while (this.find(`${DEFAULT_USERNAME}-${suffix}`)) suffix++
+    return Object.assign(this.findOrCreate(`${DEFAULT_USERNAME}-${suffix}`), { memberships })
+  }
+
   /** Without a realm file there is no list of users, so any name will do. */
   getUnlessFileless(username: string): Account {
     return this.#realm ? this.get(username) : this.findOrCreate(username)
@@ -91,9 +106,12 @@ export class Directory {
     return { id: randomUUID(), account, logoutCount, authTime, hasEnded: false }
   }
 
-  /** Like `startSession`, for a sign-in that names no roles. A user of the file has their own again. */
+  /** Like `startSession`, for a sign-in that names no roles. A user of the file has their own roles and memberships again. */
   signIn(account: Account, authTime?: number): Session {
-    if (account.fileUser) this.assignRoles(account, account.ownRoles)
+    if (account.fileUser) {
+      this.assignRoles(account, account.ownRoles)
+      this.assignMemberships(account, undefined)
+    }
     return this.startSession(account, authTime)
   }
 
@@ -111,6 +129,43 @@ export class Directory {
           : ['CLIENT_ROLE_MAPPING', `clients/${stableIdFor(client)}`]
       this.#saveAdminEvent(operation, type, `users/${account.id}/role-mappings/${path}`)
       account.roles = [...roles]
+    }
+  }
+
+  /** Returns the memberships for the `organizations` option of `token()`, and creates what is missing. */
+  toMemberships(
+    organizations: Readonly<Record<string, readonly string[]>>,
+  ): OrganizationMembership[] {
+    return Object.entries(organizations).map(([alias, roles]) => {
+      const known = this.organizations.find((each) => each.alias === alias)
+      const organization = known ?? { alias, json: { name: alias }, groups: new Map() }
+      if (!known) this.organizations.push(organization)
+      return {
+        organization,
+        groups: [...new Set(roles)].map((role) => ({ path: groupPathFor(role), roles: [role] })),
+      }
+    })
+  }
+
+  /** `undefined` gives the user their own memberships back. */
+  assignMemberships(account: Account, memberships: Account['memberships']): void {
+    const keysOf = ({ organizationMemberships = [] }: TokenUser): string[] =>
+      organizationMemberships.flatMap(({ organization: { alias }, groups }) => [
+        alias,
+        ...groups.map(({ path }) => alias + path),
+      ])
+    const before = keysOf(tokenUserOf(account))
+    account.memberships = memberships
+    const after = keysOf(tokenUserOf(account))
+    for (const key of [...before, ...after].filter(
+      (each) => before.includes(each) !== after.includes(each),
+    )) {
+      const path = `organizations/${stableIdFor(key)}/members/${account.id}`
+      this.#saveAdminEvent(
+        after.includes(key) ? 'CREATE' : 'DELETE',
+        'ORGANIZATION_MEMBERSHIP',
+        path,
+      )
     }
   }
 
@@ -158,6 +213,7 @@ export class Directory {
       fileUser,
       roles,
       ownRoles: roles,
+      memberships: undefined,
       permissions: [],
       isDisabledByTest: false,
       logoutCount: 0,

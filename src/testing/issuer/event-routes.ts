@@ -5,32 +5,31 @@ import { rolesIn } from '../../token/principal-from-claims.js'
 import { introspectedClaims } from './claims.js'
 import type { SavedEvent } from './directory.js'
 import { OAuthError } from './oauth-error.js'
-import { queryOf } from './request.js'
-import type { IssuerState } from './state.js'
+import { bearerTokenOf, queryOf } from './request.js'
+import type { IssuerState, StateOf } from './state.js'
 
 const DEFAULT_PAGE_SIZE = 100
 
 /** `app` has the realm's admin path as its prefix. */
-export function eventRoutes(app: FastifyInstance, getState: () => IssuerState): void {
-  app.addHook('onRequest', async (request) => assertMayViewEvents(getState(), request))
-  app.get('/events/config', async () => {
-    const { json } = getState().realm ?? {}
+export function eventRoutes(app: FastifyInstance, stateOf: StateOf): void {
+  app.addHook('onRequest', async (request) => assertMayViewEvents(stateOf(request), request))
+  app.get('/events/config', async (request) => {
+    const { json } = stateOf(request).realm ?? {}
     return {
       eventsEnabled: !json || json.eventsEnabled === true,
       adminEventsEnabled: !json || json.adminEventsEnabled === true,
       enabledEventTypes: json?.enabledEventTypes ?? [],
     }
   })
-  app.get('/admin-events', async (request) => select(getState().directory.adminEvents, request))
-  app.get('/events', async (request) => select(getState().directory.userEvents, request))
+  app.get('/admin-events', async (request) =>
+    select(stateOf(request).directory.adminEvents, request),
+  )
+  app.get('/events', async (request) => select(stateOf(request).directory.userEvents, request))
 }
 
 /** With a realm file, the token needs the role that it would need on Keycloak. */
-function assertMayViewEvents(state: IssuerState, { headers }: FastifyRequest): void {
-  const found = state.tokens.findActive(
-    /^bearer (.+)/i.exec(headers.authorization ?? '')?.[1],
-    'access',
-  )
+function assertMayViewEvents(state: IssuerState, request: FastifyRequest): void {
+  const found = state.tokens.findActive(bearerTokenOf(request), 'access')
   if (!found) {
     throw new OAuthError(401, 'HTTP 401 Unauthorized', 'The token is missing or not active')
   }

@@ -63,7 +63,9 @@ function withOrganizationScopes(client: Client, subjectClient: Client | undefine
 
 /** The `audience` parameter can only narrow what the client's mappers and the user's roles give. */
 function assertAudiencesAvailable(realm: RealmModel, client: Client, grant: Grant): void {
-  const available = toList(modelledClaims(realm, client, grant, rolesOf(grant), true).aud)
+  const available = toList(
+    modelledClaims(realm, client, grant, rolesOf(grant), { introspected: true }).aud,
+  )
   const missing = toList(grant.exchangedFor).filter((audience) => !available.includes(audience))
   if (missing.length > 0) {
     throw invalidRequest(`Requested audience not available: ${missing.join(' ')}`)

@@ -1,16 +1,17 @@
-// The test issuer: a stand-in for the calls that the plugin makes to one Keycloak realm.
+// The test issuer: a stand-in for the calls that the plugin makes to Keycloak.
 import type { AddressInfo } from 'node:net'
 import * as v from 'valibot'
 import { strictObject, nonEmptyArray, parseOrThrow, nonBlankString } from '../../lib/schema.js'
 import { InputError } from '../../lib/text-file.js'
 import { importErrors } from '../../realm/model/model-limits.js'
-import { loadRealm, type RealmModel } from '../../realm/model/model.js'
+import { loadRealms, type RealmModel } from '../../realm/model/model.js'
 import { signIn } from '../sign-in.js'
 import {
   assertRolesExist,
   disabledUserError,
   parseRoles,
   parseUsername,
+  withSiblings,
   type TestRealm,
 } from '../test-realm.js'
 import { Directory } from './directory.js'
@@ -38,6 +39,7 @@ export interface TestIssuerOptions {
 }
 
 export interface TestIssuer extends TestRealm {
+  realm: (name: string) => TestIssuer
   token: (options?: TokenOptions) => Promise<string>
   /** Signs later tokens with a new key. As in Keycloak, the old keys stay in the key set. */
   rotateKey: () => Promise<void>
@@ -85,35 +87,51 @@ export async function startTestIssuer(options: TestIssuerOptions = {}): Promise<
     options,
     'startTestIssuer: options',
   )
-  const realm = realmFile === undefined ? undefined : loadRealm(realmFile, process.env)
-  const problems = realm ? importErrors(realm).certain : []
+  const realms = realmFile === undefined ? [] : loadRealms(realmFile, process.env)
+  const problems = realms.flatMap((realm) => importErrors(realm).certain)
   if (problems.length > 0) {
     throw new InputError(`Keycloak would not import ${realmFile}: ${problems.join('; ')}`)
   }
-  return startIssuer(realm, { audience, port, hostname: '127.0.0.1' })
+  return startIssuer(realms, { audience, port, hostname: '127.0.0.1' })
 }
 
-/** It always listens on 127.0.0.1. `hostname` only sets the host in the issuer URL. */
+/**
+ * It always listens on 127.0.0.1. `hostname` only sets the host in the issuer URL. Without `realms`, it
+ * has one realm that accepts any user, role and client.
+ */
 export async function startIssuer(
-  realm: RealmModel | undefined,
+  realms: readonly RealmModel[],
   { audience, port, hostname }: Pick<TestIssuerOptions, 'audience' | 'port'> & { hostname: string },
 ): Promise<TestIssuer> {
-  const realmName = realm?.name ?? 'test'
-  const app = createServer(realmName, () => state)
-  const [key] = await Promise.all([generateSigningKey(), app.ready()])
+  const states = new Map<string, IssuerState>()
+  const app = createServer(states)
+  const withKeys = await Promise.all(
+    (realms.length > 0 ? realms : [undefined]).map(async (model) => ({
+      model,
+      key: await generateSigningKey(),
+    })),
+  )
   await app.listen({ host: '127.0.0.1', port: port ?? 0 })
   const origin = `http://${hostname}:${(app.server.address() as AddressInfo).port}`
-  const setup = { url: `${origin}/realms/${encodeURIComponent(realmName)}`, realm, audience }
-  const state: IssuerState = {
-    ...setup,
-    directory: new Directory(realm),
-    tokens: new Tokens(setup, key),
-    logins: new Logins(setup),
+  for (const { model, key } of withKeys) {
+    const name = model?.name ?? 'test'
+    const directory = new Directory(model)
+    const realm = model && { ...model, organizations: directory.organizations }
+    const setup = { url: `${origin}/realms/${encodeURIComponent(name)}`, realm, audience }
+    states.set(name, {
+      ...setup,
+      directory,
+      tokens: new Tokens(setup, key),
+      logins: new Logins(setup),
+    })
   }
-  return { ...membersOf(state), close: async () => void (await app.close()) }
+  return withSiblings(
+    new Map([...states].map(([name, state]) => [name, membersOf(state)])),
+    async () => void (await app.close()),
+  )
 }
 
-function membersOf(state: IssuerState): Omit<TestIssuer, 'close'> {
+function membersOf(state: IssuerState): Omit<TestIssuer, 'realm' | 'close'> {
   const { url, realm, directory, tokens, logins } = state
   return {
     url,

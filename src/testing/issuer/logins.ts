@@ -6,6 +6,7 @@ import { isLoopback } from '../../lib/url.js'
 import type { Client } from '../../realm/model/clients.js'
 import { acceptsRedirectUri } from '../../realm/model/redirect-uris.js'
 import type { ClientJson } from '../../realm/model/representation.js'
+import { reachableAcrValuesOf } from '../token-request.js'
 import type { Grant, IssuerSetup } from './claims.js'
 import { isActive, type Session } from './directory.js'
 import { invalidGrant, invalidRequest, OAuthError } from './oauth-error.js'
@@ -175,7 +176,13 @@ export class Logins {
     const { clientId, client, parameters } = request
     const scopes = parseScopes(this.#setup.realm, client, parameters)
     const code = randomUUID()
-    const grant = { session, clientId, client, scopes }
+    // No second factor is asked for. Like Keycloak, it gives the lowest of the levels that it knows.
+    const { realm } = this.#setup
+    const wanted = parameters.get('acr_values')?.split(' ') ?? []
+    const acr = (realm && client ? reachableAcrValuesOf(realm, client) : wanted).find((value) =>
+      wanted.includes(value),
+    )
+    const grant = { session, clientId, client, scopes, acr }
     this.#codes.set(code, { request, grant, expiresAtMs: Date.now() + CODE_LIFETIME_MS })
     return code
   }

@@ -5,7 +5,7 @@ import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { LRUCache } from 'lru-cache'
 import { describeRole } from '../../access/describe.js'
 import { show } from '../../lib/show.js'
-import { appRolesOf } from '../app-roles.js'
+import { appRolesOf, describeMemberships } from '../app-roles.js'
 import { isActive, isEnabled, tokenUserOf, type Account, type Session } from './directory.js'
 import { isAllowedRedirect, type LoginRequest } from './logins.js'
 import { invalidRequest, OAuthError } from './oauth-error.js'
@@ -18,7 +18,7 @@ import {
   type ListedUser,
 } from './pages.js'
 import { formOf, queryOf } from './request.js'
-import type { IssuerState } from './state.js'
+import type { IssuerState, StateOf } from './state.js'
 
 const MAX_BROWSER_SESSIONS = 1000
 
@@ -28,19 +28,24 @@ export const canUseLoginPage = (account: Account): boolean =>
   (account.fileUser !== undefined || !account.username.startsWith('service-account-'))
 
 /** `app` has the realm's path as its prefix. */
-export function pageRoutes(app: FastifyInstance, getState: () => IssuerState): void {
-  /** Keyed by the cookie's value. Every token shows its session's id, so the cookie cannot be that. */
+export function pageRoutes(app: FastifyInstance, stateOf: StateOf): void {
+  /** Keyed by the realm and the cookie's value. Every token shows its session's id, so the cookie cannot be that. */
   const browserSessions = new LRUCache<string, Session>({ max: MAX_BROWSER_SESSIONS })
   // Browsers share a host's cookies between its ports.
-  const cookieName = (): string => `realmgate-test-issuer-${new URL(getState().url).port}`
+  const cookieName = (request: FastifyRequest): string =>
+    `realmgate-test-issuer-${new URL(stateOf(request).url).port}`
+  const keyOf = (request: FastifyRequest, cookieValue = ''): string =>
+    `${stateOf(request).url} ${cookieValue}`
 
-  function sessionOf({ headers }: FastifyRequest): Session | undefined {
-    const session = browserSessions.get(parseCookies(headers.cookie ?? '')[cookieName()] ?? '')
+  function sessionOf(request: FastifyRequest): Session | undefined {
+    const session = browserSessions.get(
+      keyOf(request, parseCookies(request.headers.cookie ?? '')[cookieName(request)]),
+    )
     return session && isActive(session) ? session : undefined
   }
 
   app.get('/protocol/openid-connect/auth', async (request, reply) => {
-    const state = getState()
+    const state = stateOf(request)
     const login = state.logins.parse(queryOf(request), true)
     const { parameters } = login
     const result =
@@ -55,7 +60,7 @@ export function pageRoutes(app: FastifyInstance, getState: () => IssuerState): v
 
   app.post('/login-actions/authenticate', async (request, reply) => {
     assertFromOwnPage(request)
-    const state = getState()
+    const state = stateOf(request)
     const { realm, directory, logins } = state
     const id = queryOf(request).get('login') ?? ''
     const login = logins.take(id)
@@ -75,9 +80,12 @@ export function pageRoutes(app: FastifyInstance, getState: () => IssuerState): v
     }
     const session = directory.signIn(account, Math.floor(Date.now() / 1000))
     const cookieValue = randomUUID()
-    browserSessions.set(cookieValue, session)
+    browserSessions.set(keyOf(request, cookieValue), session)
     return reply
-      .header('set-cookie', `${cookieName()}=${cookieValue}; Path=/realms/; HttpOnly; SameSite=Lax`)
+      .header(
+        'set-cookie',
+        `${cookieName(request)}=${cookieValue}; Path=${new URL(state.url).pathname}/; HttpOnly; SameSite=Lax`,
+      )
       .redirect(logins.responseUrl(login, session).href)
   })
 
@@ -87,7 +95,7 @@ export function pageRoutes(app: FastifyInstance, getState: () => IssuerState): v
     reply: FastifyReply,
     isConfirmed: boolean,
   ): FastifyReply {
-    const { realm, directory, tokens } = getState()
+    const { realm, directory, tokens } = stateOf(request)
     const query = queryOf(request)
     const hint = tokens.find(query.get('id_token_hint'), 'id')?.grant
     const clientId = hint?.clientId ?? query.get('client_id')
@@ -151,13 +159,16 @@ function showLogin(
   problem?: string,
 ): FastifyReply {
   const { url, realm, directory } = state
-  const accounts = directory.accounts.filter(canUseLoginPage)
+  const accounts = directory.accounts
+    .filter(canUseLoginPage)
+    .sort((a, b) => a.username.localeCompare(b.username, 'en', { numeric: true }))
   return sendLoginPage(reply, {
     realmName: realm?.name ?? 'test',
     clientId,
     action: `${new URL(url).pathname}/login-actions/authenticate?login=${loginId}`,
     users: accounts.slice(0, MAX_LISTED_USERS).map((account) => toListedUser(state, account)),
-    hasNameField: !realm || accounts.length > MAX_LISTED_USERS,
+    unlistedCount: Math.max(0, accounts.length - MAX_LISTED_USERS),
+    takesAnyName: !realm,
     problem,
   })
 }
@@ -167,7 +178,6 @@ function toListedUser({ realm }: IssuerState, account: Account): ListedUser {
   return {
     username: account.username,
     roles: appRolesOf(realm, user).map(describeRole),
-    organizations:
-      user.organizationMemberships?.map(({ organization }) => organization.alias) ?? [],
+    organizations: describeMemberships(user),
   }
 }

@@ -4,7 +4,9 @@ import type { FastifyReply } from 'fastify'
 import { escapeHtml } from '../../lib/html.js'
 
 /** A user who is not among these is signed in by name. */
-export const MAX_LISTED_USERS = 200
+export const MAX_LISTED_USERS = 1000
+/** A shorter list needs no search. */
+const MIN_SEARCHED_USERS = 10
 const MAX_LISTED_ROLES = 12
 
 export interface ListedUser {
@@ -19,8 +21,8 @@ export interface LoginPage {
   /** The URL that the forms post to. */
   readonly action: string
   readonly users: readonly ListedUser[]
-  /** Whether the page also has a field for a username. */
-  readonly hasNameField: boolean
+  readonly unlistedCount: number
+  readonly takesAnyName: boolean
   readonly problem?: string
 }
 
@@ -28,15 +30,28 @@ const STYLE = `
 :root { color-scheme: light dark; background: Canvas; color: CanvasText; font: 1rem/1.5 system-ui, sans-serif }
 body { max-width: 32rem; margin: 8vh auto; padding: 0 1.25rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem; line-height: 1.25; margin-bottom: 0.25rem }
-ul { list-style: none; margin: 1.5rem 0; padding: 0 }
+ul { list-style: none; margin: 1rem 0; padding: 0 }
 button, input { box-sizing: border-box; padding: 0.6rem 0.9rem; border: 1px solid GrayText; border-radius: 0.5rem; background: none; color: inherit; font: inherit }
 button { cursor: pointer; font-weight: 600 }
 button:hover { border-color: LinkText; color: LinkText }
 li button { width: 100%; margin-bottom: 0.5rem; overflow: hidden; overflow-wrap: anywhere; text-align: start }
 small, label { display: block }
 small { font-weight: 400; opacity: 0.8 }
-input { width: 60% }
+input { width: 100% }
+h2 { font-size: 1.1rem; margin: 2rem 0 0.5rem }
+.by-name { display: grid; grid-template-columns: 1fr 1fr auto; gap: 0.5rem; align-items: end }
+@media (max-width: 28rem) { .by-name { grid-template-columns: 1fr } }
 [role="alert"] { padding-left: 0.75rem; border-left: 4px solid crimson }
+`
+
+const SEARCH_SCRIPT = `
+const [search, count] = ['search', 'count'].map((id) => document.getElementById(id))
+search.addEventListener('input', () => {
+  const words = search.value.toLowerCase().split(' ')
+  const items = [...document.querySelectorAll('li')]
+  for (const item of items) item.hidden = !words.every((word) => item.textContent.toLowerCase().includes(word))
+  count.textContent = items.filter((item) => !item.hidden).length + ' of ' + items.length + ' users'
+})
 `
 
 /** A name may contain marks that change the direction of text. `bdi` confines them. */
@@ -44,7 +59,7 @@ const showName = (name: string): string => `<bdi>${escapeHtml(name)}</bdi>`
 
 function sendPage(reply: FastifyReply, title: string, content: string): FastifyReply {
   return reply.type('text/html; charset=utf-8').headers({
-    'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'; frame-ancestors 'none'`,
+    'content-security-policy': `default-src 'none'; style-src 'sha256-${hash('sha256', STYLE, 'base64')}'; script-src 'sha256-${hash('sha256', SEARCH_SCRIPT, 'base64')}'; frame-ancestors 'none'`,
     'x-frame-options': 'DENY',
     // With `no-referrer`, a browser would send the forms with `Origin: null`.
     'referrer-policy': 'same-origin',
@@ -64,29 +79,43 @@ ${content}
 }
 
 function userButton({ username, roles, organizations }: ListedUser): string {
-  const hiddenCount = roles.length - MAX_LISTED_ROLES
-  const roleList = roles.slice(0, MAX_LISTED_ROLES).map(showName).join(', ') || 'No roles'
-  const details = [
-    hiddenCount > 0 ? `${roleList} and ${hiddenCount} more` : roleList,
-    ...(organizations.length > 0 ? [`Member of ${organizations.map(showName).join(', ')}`] : []),
-  ]
+  const describeList = (names: readonly string[]): string =>
+    names.slice(0, MAX_LISTED_ROLES).map(showName).join(', ') +
+    (names.length > MAX_LISTED_ROLES ? ` and ${names.length - MAX_LISTED_ROLES} more` : '')
+  const details =
+    roles.length + organizations.length > 0
+      ? [roles, organizations].map(describeList).filter(Boolean)
+      : ['No roles']
   const lines = details.map((line) => ` <small>${line}</small>`).join('')
   return `<li><button name="username" value="${escapeHtml(username)}">${showName(username)}${lines}</button></li>`
 }
 
 export function sendLoginPage(reply: FastifyReply, page: LoginPage): FastifyReply {
-  const { realmName, clientId, users, hasNameField, problem } = page
+  const { realmName, clientId, users, unlistedCount, takesAnyName, problem } = page
   const form = (content: string): string =>
     `<form method="post" action="${escapeHtml(page.action)}">${content}</form>`
-  const nameField = `<label for="username">${users.length > 0 ? 'Another username' : 'Username'}</label>
-<input id="username" name="username" required autocapitalize="none" autocomplete="off"> <button>Sign in</button>`
-  const nobody =
-    '<p>The realm file has no enabled user. Add one under "users", with "enabled": true.</p>'
+  // The ids are Keycloak's, so that one login script works on both.
+  const fields = `<div class="by-name">
+<label>Username <input id="username" name="username" required autocapitalize="none" autocomplete="off"></label>
+<label>Password <input id="password" name="password" type="password" autocomplete="off"></label>
+<button id="kc-login">Sign in</button>
+</div>`
+  const search = `<label>Search by name, role or organization <input id="search" type="search" autocomplete="off"></label>
+<small id="count" role="status">${users.length} users</small>`
+  const isSearched = users.length >= MIN_SEARCHED_USERS
   const parts = [
-    `<p>Choose who signs in to ${showName(clientId)}. No password is needed.</p>`,
+    `<p>Choose who signs in to ${showName(clientId)}. Any password will do, or none.</p>`,
     problem !== undefined && `<p role="alert">${escapeHtml(problem)}</p>`,
+    form(fields),
+    users.length === 0 &&
+      !takesAnyName &&
+      '<p>The realm file has no enabled user. Add one under "users", with "enabled": true.</p>',
+    users.length > 0 && '<h2>Or pick a user</h2>',
+    isSearched && search,
     users.length > 0 && form(`<ul>\n${users.map(userButton).join('\n')}\n</ul>`),
-    hasNameField ? form(nameField) : users.length === 0 && nobody,
+    unlistedCount > 0 &&
+      `<p>${unlistedCount} more users are not listed. Sign in as one of them by name.</p>`,
+    isSearched && `<script>${SEARCH_SCRIPT}</script>`,
   ]
   return sendPage(reply, `Sign in to ${realmName}`, parts.filter(Boolean).join('\n'))
 }

@@ -6,3 +6,6 @@ export const formOf = ({ body }: FastifyRequest): URLSearchParams =>
 /** Unlike `request.query`, this has one type whether or not a parameter is repeated. */
 export const queryOf = ({ url }: FastifyRequest): URLSearchParams =>
   new URLSearchParams(/\?(.*)/s.exec(url)?.[1])
+
+export const bearerTokenOf = ({ headers }: FastifyRequest): string | undefined =>
+  /^bearer (.+)/i.exec(headers.authorization ?? '')?.[1]

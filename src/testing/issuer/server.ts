@@ -8,10 +8,19 @@ import { eventRoutes } from './event-routes.js'
 import { OAuthError } from './oauth-error.js'
 import { pageRoutes } from './page-routes.js'
 import { sendMessagePage } from './pages.js'
-import type { IssuerState } from './state.js'
+import type { IssuerState, StateOf } from './state.js'
 
-/** The state contains the issuer's URL, which is known only once the server listens. */
-export function createServer(realmName: string, getState: () => IssuerState): FastifyInstance {
+/** `states` has the realms by name. Each has its URL, so they are added once the server listens. */
+export function createServer(states: ReadonlyMap<string, IssuerState>): FastifyInstance {
+  const stateOf: StateOf = ({ params }) => {
+    const state = states.get((params as { realm: string }).realm)
+    if (state) return state
+    throw new OAuthError(
+      404,
+      'Realm does not exist',
+      `The test issuer has only the realms ${show([...states.keys()])}`,
+    )
+  }
   const app = Fastify({ forceCloseConnections: true, routerOptions: { maxParamLength: 1000 } })
   app.addContentTypeParser(
     'application/x-www-form-urlencoded',
@@ -21,14 +30,7 @@ export function createServer(realmName: string, getState: () => IssuerState): Fa
   app.addHook('onRequest', async (request, reply) => {
     reply.headers({ 'cache-control': 'no-store', 'x-content-type-options': 'nosniff' })
     admitOnlyLoopback(request, reply)
-    if (request.method === 'OPTIONS') return reply.code(204).send()
-    const { realm = realmName } = request.params as { realm?: string }
-    if (realm === realmName) return undefined
-    throw new OAuthError(
-      404,
-      'Realm does not exist',
-      `The test issuer has only the realm ${show(realmName)}`,
-    )
+    return request.method === 'OPTIONS' ? reply.code(204).send() : undefined
   })
   app.setErrorHandler(sendError)
   app.setNotFoundHandler(async ({ method, url }) => {
@@ -43,7 +45,7 @@ export function createServer(realmName: string, getState: () => IssuerState): Fa
     ['/realms/:realm', pageRoutes],
     ['/admin/realms/:realm', eventRoutes],
   ] as const) {
-    app.register(async (scope) => declare(scope, getState), { prefix })
+    app.register(async (scope) => declare(scope, stateOf), { prefix })
   }
   return app
 }

@@ -1,3 +1,4 @@
+import type { FastifyRequest } from 'fastify'
 import type { IssuerSetup } from './claims.js'
 import type { Directory } from './directory.js'
 import type { Logins } from './logins.js'
@@ -9,3 +10,6 @@ export interface IssuerState extends IssuerSetup {
   readonly tokens: Tokens
   readonly logins: Logins
 }
+
+/** Returns the state of the realm that a request names. */
+export type StateOf = (request: FastifyRequest) => IssuerState

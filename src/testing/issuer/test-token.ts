@@ -1,6 +1,7 @@
 // The test issuer's `token()`, which signs a user in with no request.
 import * as v from 'valibot'
 import type { Json } from '../../lib/json.js'
+import { toList } from '../../lib/list.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
 import type { Client } from '../../realm/model/clients.js'
 import { unmodelledMappersOf } from '../../realm/model/model-limits.js'
@@ -13,14 +14,14 @@ import {
   realmTokenShape,
   type RealmTokenOptions,
 } from '../test-realm.js'
+import { scopesToRequest } from '../token-request.js'
 import type { Grant } from './claims.js'
 import { isEnabled, tokenUserOf } from './directory.js'
 import type { IssuerState } from './state.js'
 
 export interface TokenOptions extends RealmTokenOptions {
   /**
-   * Overrides the generated claims. A value of `undefined` removes a claim. With a realm file,
-   * `scope: 'organization:*'` requests the user's organizations.
+   * Overrides the generated claims. A value of `undefined` removes a claim.
    */
   claims?: Readonly<Record<string, unknown>>
 }
@@ -42,26 +43,45 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
   const { username } = chosen
   const roles = options.roles?.map(roleIdOf)
   if (realm && roles) assertRolesExist(realm, roles)
-  const account =
-    username === undefined || roles
+  const { organizations, acr } = options
+  const found =
+    username === undefined || roles || organizations
       ? directory.findOrCreate(username ?? DEFAULT_USERNAME)
       : directory.getUnlessFileless(username)
-  if (!isEnabled(account)) throw disabledUserError(account.username)
+  if (!isEnabled(found)) throw disabledUserError(found.username)
+  const user = found.fileUser && tokenUserOf(found, found.ownRoles)
+  const client =
+    chosen.client ??
+    (realm && defaultClientFor(realm, user ?? realm.newUserDefaults, { audience, acr }))
+  const scopes =
+    realm && client
+      ? scopesToRequest(realm, client, options, {
+          isServiceAccount: user?.serviceAccountOf !== undefined,
+          createdAliases: [],
+        })
+      : [
+          ...toList(options.scopes),
+          ...Object.keys(organizations ?? {}).map((alias) => `organization:${alias}`),
+        ]
+  const memberships = organizations && directory.toMemberships(organizations)
   // Tokens that name no user are independent of each other, so they change nothing.
+  const account = username === undefined && memberships ? directory.unnamedWith(memberships) : found
   if (username !== undefined) {
     if (realm && roles && !account.fileUser) account.ownRoles = roles
     directory.assignRoles(account, roles ?? account.ownRoles)
+    if (memberships || account.fileUser) directory.assignMemberships(account, memberships)
   }
 
-  const user = account.fileUser && tokenUserOf(account, account.ownRoles)
-  const client =
-    chosen.client ?? (realm && defaultClientFor(realm, user ?? realm.newUserDefaults, audience))
   const grant: Grant = {
-    session: directory.startSession(account),
+    session: directory.startSession(
+      account,
+      acr === undefined ? undefined : Math.floor(Date.now() / 1000),
+    ),
     username,
     clientId: client?.id ?? options.client ?? DEFAULT_CLIENT_ID,
     client,
-    scopes: realm ? organizationScopesIn(options.claims?.scope) : [],
+    scopes: [...scopes, ...(realm ? organizationScopesIn(options.claims?.scope) : [])],
+    acr,
     pinned: roles && { roles, whileAssigned: account.roles },
     overrides: options.claims,
   }

@@ -1,67 +1,109 @@
-import { spawnSync } from 'node:child_process'
+// Runs a server in a container. testcontainers finds the engine, and the host at which its ports are.
+import { once as onceEmitted } from 'node:events'
+import { connect, createServer, type Socket } from 'node:net'
+import { pipeline } from 'node:stream'
 import type { GenericContainer } from 'testcontainers'
+import { once } from '../../lib/once.js'
 import { messageOf } from '../../lib/show.js'
+import type { Server } from './process.js'
 
-/** Undefined until `docker info` has run. The wrapper object lets "no engine" be cached too. */
-let cachedEngine: { operatingSystem: string | undefined } | undefined
-
-/**
- * Returns the operating system that the Docker engine reports. Returns undefined if no engine
- * responds, even when the `docker` client is installed.
- */
-function detectEngineOs(): string | undefined {
-  if (!cachedEngine) {
-    const { status, stdout } = spawnSync('docker', ['info', '--format', '{{.OperatingSystem}}'], {
-      encoding: 'utf8',
-      timeout: 10_000,
-    })
-    cachedEngine = {
-      operatingSystem: status === 0 && stdout.trim() !== '' ? stdout.trim() : undefined,
-    }
-  }
-  return cachedEngine.operatingSystem
+export interface Engine {
+  /** Whether its ports are this machine's own. They are not in a dev container, or with a remote engine. */
+  readonly isLocal: boolean
+  /** Whether a container can share this machine's network, and so reach its loopback. */
+  readonly hasHostNetwork: boolean
 }
 
-export const hasDocker = (): boolean => detectEngineOs() !== undefined
-
-/**
- * Whether a container can share the host's network. Docker Desktop runs containers in a virtual
- * machine, even under WSL2 and on Linux, and its host networking is off by default.
- */
-export const hasHostNetwork = (): boolean =>
-  process.platform === 'linux' && detectEngineOs()?.includes('Docker Desktop') !== true
-
-/** testcontainers is an optional peer dependency. */
-export async function loadTestcontainers(): Promise<typeof import('testcontainers')> {
+/** Resolves to the engine, or to the reason why there is none. testcontainers is an optional peer. */
+export const findEngine = once(async (): Promise<Engine | string> => {
+  const testcontainers = await import('testcontainers').catch(() => undefined)
+  if (!testcontainers) {
+    return 'A container needs the package testcontainers. Run "npm install --save-dev testcontainers", or install testcontainers@11 on Node.js 20.'
+  }
   try {
-    return await import('testcontainers')
+    const { host, operatingSystem } = (await testcontainers.getContainerRuntimeClient()).info
+      .containerRuntime
+    const isLocal = ['localhost', '127.0.0.1'].includes(host)
+    // Docker Desktop runs containers in a virtual machine, even under WSL2 and on Linux.
+    return {
+      isLocal,
+      hasHostNetwork:
+        isLocal && process.platform === 'linux' && !operatingSystem.includes('Docker Desktop'),
+    }
   } catch (error) {
-    const problem = messageOf(error).split('\n')[0]
-    throw new Error(
-      `Keycloak in Docker needs the package testcontainers. Run "npm install --save-dev testcontainers", or install testcontainers@11 on Node.js 20. (${problem})`,
-      { cause: error },
-    )
+    return `testcontainers finds no container engine: ${messageOf(error)}.`
   }
+})
+
+export const hasDocker = async (): Promise<boolean> => typeof (await findEngine()) !== 'string'
+
+const MAX_OUTPUT_LENGTH = 3000
+
+interface ContainerOptions {
+  readonly image: string
+  /** The port in the container, and the one at which 127.0.0.1 of this machine serves it. */
+  readonly containerPort: number
+  readonly port: number
+  readonly usesHostNetwork?: boolean
+  readonly configure: (container: GenericContainer) => GenericContainer
 }
 
-/**
- * Creates a container whose port is published only on loopback. By default, testcontainers
- * publishes a port on every interface.
- */
-export async function createLoopbackContainer(
-  image: string,
-  containerPort: number,
-  hostPort: number,
-): Promise<GenericContainer> {
-  const { GenericContainer } = await loadTestcontainers()
-  class LoopbackContainer extends GenericContainer {
+/** Call this only if there is an engine. A failure quotes the end of the container's log. */
+export async function startContainer({
+  image,
+  containerPort,
+  port,
+  usesHostNetwork,
+  configure,
+}: ContainerOptions): Promise<Server & { exec: (command: string[]) => Promise<unknown> }> {
+  const { GenericContainer } = await import('testcontainers')
+  const { isLocal } = (await findEngine()) as Engine
+  class ServerContainer extends GenericContainer {
     constructor() {
       super(image)
-      this.withExposedPorts({ container: containerPort, host: hostPort })
+      if (usesHostNetwork) this.withNetworkMode('host')
+      else this.withExposedPorts(containerPort)
+      // By default, testcontainers publishes a port on every interface.
+      if (usesHostNetwork || !isLocal) return
       this.hostConfig.PortBindings = {
-        [`${containerPort}/tcp`]: [{ HostIp: '127.0.0.1', HostPort: String(hostPort) }],
+        [`${containerPort}/tcp`]: [{ HostIp: '127.0.0.1', HostPort: String(port) }],
       }
     }
   }
-  return new LoopbackContainer()
+  let [output, hasExited] = ['', false]
+  const started = await configure(new ServerContainer())
+    .withLogConsumer((log) => {
+      log.on('data', (text) => (output = (output + String(text)).slice(-MAX_OUTPUT_LENGTH)))
+      log.on('end', () => (hasExited = true))
+    })
+    .start()
+    .catch((error: unknown) => {
+      throw new Error(`${messageOf(error)}\n${output}`, { cause: error })
+    })
+  const closeRelay = isLocal
+    ? undefined
+    : await relay(port, started.getHost(), started.getMappedPort(containerPort))
+  return {
+    output: () => output,
+    hasExited: () => hasExited,
+    exec: (command) => started.exec(command),
+    async stop() {
+      closeRelay?.()
+      await started.stop()
+    },
+  }
+}
+
+/** Makes a port of the engine's host appear on loopback, where an issuer needs no HTTPS. */
+async function relay(port: number, host: string, hostPort: number): Promise<() => void> {
+  const sockets = new Set<Socket>()
+  const server = createServer((socket) => {
+    sockets.add(socket)
+    pipeline(socket, connect(hostPort, host), socket, () => sockets.delete(socket))
+  })
+  await onceEmitted(server.listen(port, '127.0.0.1'), 'listening')
+  return () => {
+    server.close()
+    for (const socket of sockets) socket.destroy()
+  }
 }

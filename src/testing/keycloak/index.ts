@@ -6,12 +6,13 @@ import { once } from '../../lib/once.js'
 import { httpUrl, nonBlankString, parseOrThrow, strictObject } from '../../lib/schema.js'
 import { messageOf } from '../../lib/show.js'
 import { importErrors } from '../../realm/model/model-limits.js'
-import { buildModel, loadRealm, type RealmModel } from '../../realm/model/model.js'
+import { buildModel, loadRealms, type RealmModel } from '../../realm/model/model.js'
 import { copyRealm } from '../realm-copy.js'
-import type { TestRealm } from '../test-realm.js'
+import { withSiblings, type TestRealm } from '../test-realm.js'
 import { AdminApi, sendForJson, type Administrator } from './admin-api.js'
 import { launchKeycloak, LAUNCHED_ADMIN } from './launcher.js'
 import { membersOf } from './members.js'
+import { Organizations } from './organizations.js'
 import { Users } from './users.js'
 
 export interface KeycloakOptions {
@@ -72,21 +73,30 @@ export async function startKeycloak(options: KeycloakOptions): Promise<TestRealm
     options,
     'startKeycloak: options',
   )
-  const original = loadRealm(realmFile, process.env)
-  if (server === undefined || admin === undefined) return launchWithRealm(original, { version })
+  const originals = loadRealms(realmFile, process.env)
+  if (server === undefined || admin === undefined) return launchWithRealms(originals, { version })
 
-  // Others may reach this server, so the copy's name and its passwords cannot be guessed.
-  const name = `realmgate-test-${randomUUID()}`
-  const password = randomUUID()
-  const adminApi = new AdminApi(server, admin, name)
-  await adminApi.signIn()
-  const target = { server, adminApi, name, passwordFor: () => password }
-  return importCopy(original, target, adminApi.scheduleDeletion())
+  // Others may reach this server, so the names of the copies and their passwords cannot be guessed.
+  const [prefix, password] = [`realmgate-test-${randomUUID()}`, randomUUID()]
+  const deletions: Array<() => Promise<void>> = []
+  return importCopies(
+    originals,
+    async (original) => {
+      const name = originals.length > 1 ? `${prefix}-${original.name}` : prefix
+      const adminApi = new AdminApi(server, admin, name)
+      await adminApi.signIn()
+      deletions.push(adminApi.scheduleDeletion())
+      return { server, adminApi, name, passwordFor: () => password }
+    },
+    async () => {
+      for (const remove of deletions) await remove()
+    },
+  )
 }
 
 /** Starts a Keycloak on loopback, where a user's password is the name unless the file has another. */
-export async function launchWithRealm(
-  original: RealmModel,
+export async function launchWithRealms(
+  originals: readonly RealmModel[],
   {
     version,
     port,
@@ -94,11 +104,18 @@ export async function launchWithRealm(
   }: { version?: string; port?: number; usesOnlySecrets?: boolean },
 ): Promise<TestRealm> {
   const { url: server, stop } = await launchKeycloak({ version, port })
-  const name = original.name === 'master' ? 'master-copy' : original.name
-  const adminApi = new AdminApi(server, LAUNCHED_ADMIN, name)
-  return importCopy(
-    original,
-    { server, adminApi, name, passwordFor: String, usesOnlySecrets },
+  return importCopies(
+    originals,
+    async (original) => {
+      const name = original.name === 'master' ? 'master-copy' : original.name
+      return {
+        server,
+        adminApi: new AdminApi(server, LAUNCHED_ADMIN, name),
+        name,
+        passwordFor: String,
+        usesOnlySecrets,
+      }
+    },
     stop,
   )
 }
@@ -112,40 +129,52 @@ interface ImportTarget {
   readonly usesOnlySecrets?: boolean
 }
 
-/** `cleanUp` runs at `close()`, or at once if the import fails. */
-async function importCopy(
-  original: RealmModel,
-  { server, adminApi, name, passwordFor, usesOnlySecrets }: ImportTarget,
+/** `cleanUp` runs at `close()`, or at once if an import fails. */
+async function importCopies(
+  originals: readonly RealmModel[],
+  targetFor: (original: RealmModel) => Promise<ImportTarget>,
   cleanUp: () => Promise<unknown>,
 ): Promise<TestRealm> {
   const close = once(async () => void (await cleanUp()))
+  const byName = new Map<string, Omit<TestRealm, 'realm' | 'close'>>()
   try {
-    const keys = generateKeyPairSync('ec', { namedCurve: 'P-256' })
-    const labels = { alg: 'ES256', kid: randomUUID() }
-    const publicKey = { ...keys.publicKey.export({ format: 'jwk' }), ...labels, use: 'sig' }
-    const json = copyRealm(original, { name, passwordFor, ...(!usesOnlySecrets && { publicKey }) })
-    const copy = buildModel({ ...json, unknownFields: [] }, 'the copy')
-    await createRealm(adminApi, copy, { ...json, ...SERVER_SETTINGS })
-
-    const realmUrl = `${server}/realms/${encodeURIComponent(name)}`
-    const discovery = await sendForJson(
-      'startKeycloak',
-      `${realmUrl}/.well-known/openid-configuration`,
-    )
-    const members = membersOf({
-      // A server with a fixed hostname names itself differently from how it was called.
-      url: isObject(discovery) && isNonEmptyString(discovery.issuer) ? discovery.issuer : realmUrl,
-      tokenUrl: `${realmUrl}/protocol/openid-connect/token`,
-      original,
-      copy,
-      users: new Users(adminApi, copy, passwordFor),
-      privateKey: { key: keys.privateKey, ...labels },
-    })
-    return { ...members, close }
+    // Keycloak's embedded database can fail if several realms are imported at once.
+    for (const original of originals) {
+      byName.set(original.name, await importCopy(original, await targetFor(original)))
+    }
   } catch (error) {
     await close().catch(() => undefined)
     throw error
   }
+  return withSiblings(byName, close)
+}
+
+async function importCopy(
+  original: RealmModel,
+  { server, adminApi, name, passwordFor, usesOnlySecrets }: ImportTarget,
+): Promise<Omit<TestRealm, 'realm' | 'close'>> {
+  const keys = generateKeyPairSync('ec', { namedCurve: 'P-256' })
+  const labels = { alg: 'ES256', kid: randomUUID() }
+  const publicKey = { ...keys.publicKey.export({ format: 'jwk' }), ...labels, use: 'sig' }
+  const json = copyRealm(original, { name, passwordFor, ...(!usesOnlySecrets && { publicKey }) })
+  const copy = buildModel({ ...json, unknownFields: [] }, 'the copy')
+  await createRealm(adminApi, copy, { ...json, ...SERVER_SETTINGS })
+
+  const realmUrl = `${server}/realms/${encodeURIComponent(name)}`
+  const discovery = await sendForJson(
+    'startKeycloak',
+    `${realmUrl}/.well-known/openid-configuration`,
+  )
+  return membersOf({
+    // A server with a fixed hostname names itself differently from how it was called.
+    url: isObject(discovery) && isNonEmptyString(discovery.issuer) ? discovery.issuer : realmUrl,
+    tokenUrl: `${realmUrl}/protocol/openid-connect/token`,
+    original,
+    copy,
+    users: new Users(adminApi, copy, passwordFor),
+    organizations: new Organizations(adminApi),
+    privateKey: { key: keys.privateKey, ...labels },
+  })
 }
 
 /** Keycloak often hides why an import failed, so the likely cause is added. */

@@ -1,7 +1,7 @@
 // Starts a Keycloak server on loopback, in Docker or as a Java process.
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
 import { basename, join } from 'node:path'
-import { createLoopbackContainer, hasDocker, hasHostNetwork, loadTestcontainers } from './docker.js'
+import { findEngine, hasDocker, startContainer, type Engine } from './docker.js'
 import {
   canRunWithJava,
   cacheBuild,
@@ -11,7 +11,8 @@ import {
 } from './distribution.js'
 import { findFreePort, startProcess, waitUntilUp } from './process.js'
 
-export const NO_KEYCLOAK_MESSAGE = 'Keycloak needs a Docker engine, or Java 17 or newer with Maven'
+export const NO_KEYCLOAK_MESSAGE =
+  'Keycloak needs a container engine, or Java 17 or newer with Maven'
 
 type Runtime = 'docker' | 'java'
 
@@ -30,6 +31,8 @@ export interface LaunchOptions {
   realmFiles?: string[]
   /** Returns the values for the `${…}` placeholders in the realm files. */
   placeholders?: (callbackHost: string) => Record<string, string>
+  /** Whether Keycloak must reach servers on this machine's loopback. */
+  callsBack?: boolean
   /** Extra environment variables for Keycloak, such as `KC_HTTPS_CLIENT_AUTH`. */
   settings?: Record<string, string>
   /**
@@ -45,11 +48,14 @@ interface LaunchConfig {
   realmFiles: string[]
   env: Record<string, string>
   databaseFolder: string | undefined
+  usesHostNetwork: boolean
 }
 
 const START_TIMEOUT_SECONDS = 300
 const START_ARGS = ['start-dev', '--import-realm', '--db=dev-mem']
 const SERVER_VARIABLE = /^(KC_|KCRAW_|QUARKUS_|KEYCLOAK_ADMIN|DEBUG$)/
+/** The image would otherwise take up to 70% of the engine's memory. This is what `kc.sh` takes outside it. */
+const CONTAINER_HEAP = '-Xms64m -Xmx512m'
 /** Where Keycloak is installed in its image. */
 const CONTAINER_HOME = '/opt/keycloak'
 /**
@@ -65,31 +71,33 @@ const fileDatabaseUrl = (home: string): string =>
 const FAST_START_JVM_FLAG = '-XX:TieredStopAtLevel=1'
 
 /** Returns the runtimes that can run Keycloak on this machine, in order of preference. */
-function availableRuntimes(version?: string): Runtime[] {
+async function availableRuntimes(version?: string): Promise<Runtime[]> {
   // An empty variable counts as unset.
   const requested = process.env.KEYCLOAK_RUNTIME || undefined
   if (requested !== undefined && requested !== 'docker' && requested !== 'java') {
     throw new Error('KEYCLOAK_RUNTIME must be docker or java.')
   }
   return [
-    ...(requested !== 'java' && hasDocker() ? ['docker' as const] : []),
+    ...(requested !== 'java' && (await hasDocker()) ? ['docker' as const] : []),
     ...(requested !== 'docker' && canRunWithJava(version) ? ['java' as const] : []),
   ]
 }
 
 export const LAUNCHED_ADMIN = { username: 'admin', password: 'admin' }
 
-export const canRunKeycloak = (): boolean => availableRuntimes().length > 0
+export const canRunKeycloak = async (): Promise<boolean> => (await availableRuntimes()).length > 0
 
 /**
  * Starts Keycloak on loopback, with the administrator admin / admin. The default version is
  * `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
  */
 export async function launchKeycloak(options: LaunchOptions): Promise<KeycloakServer> {
-  const [preferred, fallback] = availableRuntimes(options.version)
+  const [preferred, fallback] = await availableRuntimes(options.version)
   if (!preferred) {
+    const engineProblem =
+      process.env.KEYCLOAK_RUNTIME === 'java' ? '' : ((await findEngine()) as string)
     throw new Error(
-      `${NO_KEYCLOAK_MESSAGE}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}.`,
+      `${NO_KEYCLOAK_MESSAGE}${process.env.KEYCLOAK_RUNTIME ? `, and KEYCLOAK_RUNTIME is ${process.env.KEYCLOAK_RUNTIME}` : ''}. ${engineProblem}`.trim(),
     )
   }
   const port = await findFreePort(options.port)
@@ -113,11 +121,15 @@ async function startWithRuntime(
     placeholders,
     settings,
     databaseFolder,
+    callsBack = false,
   }: LaunchOptions,
 ): Promise<KeycloakServer> {
   const url = `http://localhost:${port}`
+  // With a native Linux engine, Keycloak can reach this machine's loopback only on its network.
+  const usesHostNetwork =
+    runtime === 'docker' && callsBack && ((await findEngine()) as Engine).hasHostNetwork
   const callbackHost =
-    runtime === 'docker' && !hasHostNetwork() ? 'host.docker.internal' : '127.0.0.1'
+    runtime === 'docker' && !usesHostNetwork ? 'host.docker.internal' : '127.0.0.1'
   const env = {
     ...placeholders?.(callbackHost),
     ...settings,
@@ -135,8 +147,7 @@ async function startWithRuntime(
         }
       : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: 'admin', KC_HOSTNAME_URL: url }),
   }
-  if (runtime === 'docker') await loadTestcontainers()
-  else await ensureDownloaded(version)
+  if (runtime === 'java') await ensureDownloaded(version)
   const startedAtMs = performance.now()
   const formatElapsed = (): string => `${Math.round((performance.now() - startedAtMs) / 1000)} s`
   console.error(
@@ -149,7 +160,7 @@ async function startWithRuntime(
   try {
     const start = runtime === 'docker' ? startInDocker : startWithJava
     if (databaseFolder) mkdirSync(databaseFolder, { recursive: true })
-    const stop = await start({ version, port, realmFiles, env, databaseFolder })
+    const stop = await start({ version, port, realmFiles, env, databaseFolder, usesHostNetwork })
     console.error(`Keycloak is up at ${url} (${formatElapsed()}).`)
     return { url, callbackHost, stop }
   } finally {
@@ -199,50 +210,45 @@ async function startWithJava(config: LaunchConfig): Promise<KeycloakServer['stop
 }
 
 async function startInDocker(config: LaunchConfig): Promise<KeycloakServer['stop']> {
-  const { version, port, realmFiles, env, databaseFolder } = config
-  const { GenericContainer, Wait } = await loadTestcontainers()
-  const image = `keycloak/keycloak:${version}`
-  // With a native Linux engine, Keycloak can reach a server on the host's loopback only if the
-  // container uses the host's network.
-  const container = hasHostNetwork()
-    ? new GenericContainer(image).withNetworkMode('host').withEnvironment(env)
-    : (await createLoopbackContainer(image, port, port)).withEnvironment({
-        ...env,
-        KC_HTTP_HOST: '0.0.0.0',
-      })
-  if (databaseFolder) {
-    container
-      .withBindMounts([{ source: databaseFolder, target: `${CONTAINER_HOME}/data/h2` }])
-      .withEnvironment({ KC_DB_URL: fileDatabaseUrl(CONTAINER_HOME) })
-      // The folder belongs to this user, and the image runs as any user of the group 0.
-      .withUser(`${process.getuid?.() ?? 1000}:0`)
-  }
-  const startedContainer = await container
-    .withCommand(START_ARGS)
-    .withCopyFilesToContainer(
-      realmFiles.map((source) => ({
-        source,
-        target: `${CONTAINER_HOME}/data/import/${basename(source)}`,
-      })),
-    )
-    .withWaitStrategy(Wait.forLogMessage(/Listening on/))
-    .withStartupTimeout(START_TIMEOUT_SECONDS * 1000)
-    .start()
+  const { version, port, realmFiles, env, databaseFolder, usesHostNetwork } = config
+  const { Wait } = await import('testcontainers')
+  const server = await startContainer({
+    image: `keycloak/keycloak:${version}`,
+    containerPort: port,
+    port,
+    usesHostNetwork,
+    configure(container) {
+      if (databaseFolder) {
+        container
+          .withBindMounts([{ source: databaseFolder, target: `${CONTAINER_HOME}/data/h2` }])
+          .withEnvironment({ KC_DB_URL: fileDatabaseUrl(CONTAINER_HOME) })
+          // The folder belongs to this user, and the image runs as any user of the group 0.
+          .withUser(`${process.getuid?.() ?? 1000}:0`)
+      }
+      return container
+        .withEnvironment({
+          ...env,
+          JAVA_OPTS_KC_HEAP: CONTAINER_HEAP,
+          ...(!usesHostNetwork && { KC_HTTP_HOST: '0.0.0.0' }),
+        })
+        .withCommand(START_ARGS)
+        .withCopyFilesToContainer(
+          realmFiles.map((source) => ({
+            source,
+            target: `${CONTAINER_HOME}/data/import/${basename(source)}`,
+          })),
+        )
+        .withWaitStrategy(Wait.forLogMessage(/Listening on/))
+        .withStartupTimeout(START_TIMEOUT_SECONDS * 1000)
+    },
+  })
   // Keycloak requires HTTPS for requests that come from Docker Desktop's addresses. The realm files
   // turn that off for their realms. This command does the same for the master realm, which the
   // admin console uses.
   const allowHttpCommand = `${CONTAINER_HOME}/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
-  // Adapts the container for `waitUntilUp`. Its output and its exit are not tracked.
-  const server = {
-    output: () => '',
-    hasExited: () => false,
-    stop: async () => {
-      await startedContainer.stop()
-    },
-  }
   await waitUntilUp('Keycloak', server, async () => {
     if (await areRealmsReady(config)) return true
-    await startedContainer.exec(allowHttpCommand.split(' '))
+    await server.exec(allowHttpCommand.split(' '))
     return false
   })
   return server.stop

@@ -2,14 +2,15 @@ import { CookieJar } from '../sign-in.js'
 import { send } from './admin-api.js'
 import type { KeycloakUser } from './users.js'
 
-/** A pushed request adds a redirect, and a realm with organizations asks in several steps. */
+/** A pushed request adds a redirect. */
 const MAX_STEPS = 6
 
 /**
  * Fills in Keycloak's login page, as a browser would. Resolves to the URL that Keycloak sends the
- * browser back to, which is not called.
+ * browser back to, which is not called. `member` starts an error's message.
  */
 export async function submitLoginForm(
+  member: string,
   loginUrl: URL,
   issuer: string,
   { username, password }: KeycloakUser,
@@ -19,7 +20,7 @@ export async function submitLoginForm(
   let form: URLSearchParams | undefined
   let page = ''
   for (let step = 0; step < MAX_STEPS; step++) {
-    const response = await send('signIn', url, {
+    const response = await send(member, url, {
       method: form ? 'POST' : 'GET',
       body: form,
       headers: { cookie: jar.header },
@@ -41,6 +42,6 @@ export async function submitLoginForm(
       page,
     )?.[1]
   throw new Error(
-    `signIn: Keycloak did not sign the user in: ${message?.trim() ?? 'its login page asks for more than a password'}`,
+    `${member}: Keycloak did not sign the user in: ${message?.trim() ?? 'its login page asks for more than a password'}`,
   )
 }

@@ -1,8 +1,9 @@
 // The members of a test realm, on a real Keycloak.
+import { hash, randomUUID } from 'node:crypto'
 import pLimit from 'p-limit'
 import { signAssertion, type PrivateKey } from '../../keycloak/client/private-key.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
-import { show } from '../../lib/show.js'
+import { messageOf, show } from '../../lib/show.js'
 import type { Client } from '../../realm/model/clients.js'
 import type { RealmModel } from '../../realm/model/model.js'
 import { roleIdOf, type RoleId } from '../../realm/model/roles.js'
@@ -15,9 +16,12 @@ import {
   parseRoles,
   parseUsername,
   realmTokenShape,
+  type RealmTokenOptions,
   type TestRealm,
 } from '../test-realm.js'
-import { KeycloakError, requestAccessToken } from './admin-api.js'
+import { scopesToRequest } from '../token-request.js'
+import { requestAccessToken, sendForJson } from './admin-api.js'
+import type { Organizations } from './organizations.js'
 import { submitLoginForm } from './login-form.js'
 import type { KeycloakUser, Users } from './users.js'
 
@@ -29,21 +33,22 @@ export interface ImportedRealm {
   readonly original: RealmModel
   readonly copy: RealmModel
   readonly users: Users
+  readonly organizations: Organizations
   /** Signs for the "Signed JWT" clients of the copy. */
   readonly privateKey: PrivateKey
 }
 
 const tokenOptionsSchema = strictObject(realmTokenShape)
 
-export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
-  const { url, original, users } = realm
+export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'realm' | 'close'> {
+  const { url, original, users, organizations } = realm
   // A token may change its user's roles first, so the members run one at a time.
   const inTurn = pLimit(1)
   const defaultUsernames = new Map<string, string>()
 
-  /** Tokens that name no user are independent of each other, so each list of roles has its own user. */
-  function defaultUsernameFor(roles: readonly RoleId[] | undefined): string {
-    const key = JSON.stringify(roles?.toSorted() ?? null)
+  /** Tokens that name no user are independent of each other, so each kind has its own user. */
+  function defaultUsernameFor(roles: readonly RoleId[] | undefined, memberships: unknown): string {
+    const key = JSON.stringify([roles?.toSorted(), memberships])
     const suffix = defaultUsernames.size === 0 ? '' : `-${defaultUsernames.size + 1}`
     const username = defaultUsernames.get(key) ?? DEFAULT_USERNAME + suffix
     defaultUsernames.set(key, username)
@@ -58,6 +63,15 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
     user.hasTokenRoles = roles !== undefined
   }
 
+  /** Gives the user the memberships of a token, or else those of the file. */
+  async function applyMemberships(
+    user: KeycloakUser,
+    option?: RealmTokenOptions['organizations'],
+  ): Promise<void> {
+    const wanted = option ? await organizations.toMemberships(option) : user.ownMemberships
+    if (wanted && wanted !== user.memberships) await organizations.assign(user, wanted)
+  }
+
   async function token(input: unknown = {}): Promise<string> {
     const options = parseOrThrow(tokenOptionsSchema, input, 'token: options')
     const chosen =
@@ -66,23 +80,45 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
         : resolveClientOption(original, options.client, options.username)
     const roles = options.roles?.map(roleIdOf)
     if (roles) assertRolesExist(original, roles)
-    const user = await (chosen.username === undefined || roles
-      ? users.findOrCreate(chosen.username ?? defaultUsernameFor(roles))
+    const { acr } = options
+    const user = await (chosen.username === undefined || roles || options.organizations
+      ? users.findOrCreate(chosen.username ?? defaultUsernameFor(roles, options.organizations))
       : users.get(chosen.username))
     const fileUser = original.users.find(({ username }) => username === user.username)
+    const isServiceAccount = fileUser?.serviceAccountOf !== undefined
+    const client =
+      chosen.client ?? defaultClientFor(original, fileUser ?? original.newUserDefaults, { acr })
+    const scopes = scopesToRequest(original, client, options, {
+      isServiceAccount,
+      createdAliases: organizations.createdAliases,
+    })
+    const scope: Record<string, string> = scopes.length > 0 ? { scope: scopes.join(' ') } : {}
     await applyRoles(user, roles)
     if (roles && !fileUser) Object.assign(user, { ownRoles: roles, hasTokenRoles: false })
-    const client = chosen.client ?? defaultClientFor(original, fileUser ?? original.newUserDefaults)
-    const grant: Record<string, string> =
-      fileUser?.serviceAccountOf === undefined
-        ? { grant_type: 'password', username: user.username, password: user.password }
-        : { grant_type: 'client_credentials' }
+    await applyMemberships(user, options.organizations)
+
     const action = `token: ${show(user.username)} cannot sign in through ${show(client.id)}`
-    const form = { ...grant, ...(await credentialsOf(client, realm)) }
-    return requestAccessToken(action, realm.tokenUrl, form).catch((error: unknown) => {
-      const isDisabled = error instanceof KeycloakError && /disabled"$/.test(error.message)
-      throw isDisabled ? disabledUserError(user.username) : error
-    })
+    const post = async (grant: Record<string, string>): Promise<string> =>
+      requestAccessToken(action, realm.tokenUrl, {
+        ...grant,
+        ...(await credentialsOf(client, realm)),
+      })
+    try {
+      if (isServiceAccount) return await post({ grant_type: 'client_credentials', ...scope })
+      if (acr !== undefined) {
+        return await post(await codeGrantFor(client, realm, user, { ...scope, acr_values: acr }))
+      }
+      return await post({
+        grant_type: 'password',
+        username: user.username,
+        password: user.password,
+        ...scope,
+      })
+    } catch (error) {
+      throw /disabled("$|, contact)/.test(messageOf(error))
+        ? disabledUserError(user.username)
+        : error
+    }
   }
 
   const withUser = <T>(
@@ -106,8 +142,48 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'close'> {
     signIn: (app, username) =>
       withUser(username, 'signIn', async (user) => {
         await applyRoles(user)
-        return signIn(app, url, (loginUrl) => submitLoginForm(loginUrl, url, user))
+        await applyMemberships(user)
+        return signIn(app, url, (loginUrl) => submitLoginForm('signIn', loginUrl, url, user))
       }),
+  }
+}
+
+/** Only the code flow runs the browser flow, which has the levels. Resolves to the token request's form. */
+async function codeGrantFor(
+  client: Client,
+  realm: ImportedRealm,
+  user: KeycloakUser,
+  parameters: Record<string, string>,
+): Promise<Record<string, string>> {
+  const endpoint = `${realm.url}/protocol/openid-connect`
+  const [redirect_uri, code_verifier] = ['http://localhost/', randomUUID() + randomUUID()]
+  // A pushed request suits every client, whether or not it requires one.
+  const pushed = await sendForJson('token', `${endpoint}/ext/par/request`, {
+    method: 'POST',
+    body: new URLSearchParams({
+      ...parameters,
+      ...(await credentialsOf(client, realm)),
+      redirect_uri,
+      response_type: 'code',
+      code_challenge: hash('sha256', code_verifier, 'base64url'),
+      code_challenge_method: 'S256',
+    }),
+  })
+  const query = new URLSearchParams({
+    client_id: client.id,
+    request_uri: (pushed as { request_uri: string }).request_uri,
+  })
+  const { searchParams } = await submitLoginForm(
+    'token',
+    new URL(`${endpoint}/auth?${query.toString()}`),
+    realm.url,
+    user,
+  )
+  return {
+    grant_type: 'authorization_code',
+    code: searchParams.get('code') ?? '',
+    redirect_uri,
+    code_verifier,
   }
 }
 

@@ -15,9 +15,12 @@ export interface KeycloakUser {
   ownRoles: readonly RoleId[]
   /** Whether the user has the roles of such a token now. */
   hasTokenRoles: boolean
+  /** The ids of the user's groups in each organization, by its alias: now, and in the file. */
+  memberships: ReadonlyMap<string, readonly string[]>
+  readonly ownMemberships: KeycloakUser['memberships'] | undefined
 }
 
-interface Named {
+export interface Named {
   id: string
   name: string
 }
@@ -90,7 +93,15 @@ export class Users {
     const [found] = (await this.#admin.call('GET', `/users?${query.toString()}`)) as Named[]
     if (!found) return undefined
     const fileUser = this.#realm.users.find((candidate) => candidate.username === username)
+    const memberships = new Map(
+      fileUser?.organizationMemberships?.map(({ organization, groups }) => [
+        organization.alias,
+        [...organization.groups].flatMap(([id, group]) => (groups.includes(group) ? id : [])),
+      ]),
+    )
     const user = {
+      memberships,
+      ownMemberships: fileUser && memberships,
       id: found.id,
       username,
       password: passwordOf(fileUser?.json ?? {}) ?? this.#passwordFor(username),

@@ -1,5 +1,6 @@
 // Reads the file that holds the credential of the service's client.
-import { parsePrivateKey } from '../../keycloak/client/private-key.js'
+import { readFileSync } from 'node:fs'
+import { describeKeystore, parsePrivateKey } from '../../keycloak/client/private-key.js'
 import { messageOf } from '../../lib/show.js'
 import { readTextFile } from '../../lib/text-file.js'
 import type { Credential } from '../../service/app.js'
@@ -35,6 +36,10 @@ function fileReader<T>(variable: string, path: string, parse: (text: string) => 
     try {
       text = readTextFile(path, MAX_FILE_MEBIBYTES).trim()
     } catch (error) {
+      // Saving a keystore as UTF-8, as the usual message advises, would destroy it.
+      const keystore =
+        messageOf(error).includes('UTF-8') && describeKeystore(readFileSync(path, 'utf8'))
+      if (keystore) throw new SettingError(`${variable}: ${path} ${keystore}`)
       // The variable may hold the credential itself by mistake, which must not be printed.
       const problem = PLAIN_PATH.test(path)
         ? messageOf(error)

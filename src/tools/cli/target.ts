@@ -29,8 +29,8 @@ export const TARGET_FLAGS = {
 export const APP_HELP = `  --issuer <url>        Overrides KEYCLOAK_ISSUER
   --audience <id>       Overrides KEYCLOAK_AUDIENCE
   --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
-  --app <module>        Your own app instead of the service: a module whose default export
-                        is a Fastify plugin, or a function that builds an instance
+  --app <module>        Your own app instead of the service: a module, in JavaScript or TypeScript, that exports
+                        a Fastify plugin or a function that builds an instance. server.ts#build names an export
   --routes <module>     Your routes in the service, as for "serve"`
 
 export const TARGET_HELP = `${APP_HELP}

@@ -1,5 +1,6 @@
 // Loads the user's code: an app for `--app`, or the service's routes for `--routes`.
 import { subscribe, unsubscribe } from 'node:diagnostics_channel'
+import { once } from 'node:events'
 import { existsSync } from 'node:fs'
 import { resolve } from 'node:path'
 import { pathToFileURL } from 'node:url'
@@ -10,13 +11,17 @@ import Fastify, {
 } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { isObject, type Json } from '../../lib/json.js'
-import { messageOf } from '../../lib/show.js'
+import { messageOf, show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 import type { RoutesModule } from '../../service/app.js'
 import { SettingError } from '../../service/settings.js'
 import { BootError } from './command.js'
+import { INSTALL_TSX, isTypeScript, prepareToLoad } from './typescript.js'
 
 const ERROR_PREFIX = 'realmgate: '
+
+/** The user's code has a syntax error. */
+export class SourceError extends InputError {}
 
 export function assertOneModule({ app, routes }: { app?: string; routes?: string }): void {
   if (app !== undefined && routes !== undefined) {
@@ -43,39 +48,78 @@ export async function reportingFailureOf<T>(
       throw new BootError(message.slice(ERROR_PREFIX.length))
     }
     const cause = message.replace(ERROR_PREFIX, '').replace(/\s*\n\s*/g, ' ')
-    // A failed import does not say where the syntax error is.
+    const isSyntaxError =
+      isObject(error) &&
+      ['SyntaxError', 'TransformError'].includes(String(error.name)) &&
+      !/export named|JSON/.test(message)
+    // Only tsx says where the syntax error is.
     const hint =
-      error instanceof SyntaxError && !/export named|JSON/.test(message)
-        ? `. "node ${path}" shows the line`
+      isSyntaxError && !isTypeScript(parseModuleFlag(path).file)
+        ? `. "node ${parseModuleFlag(path).file}" shows the line`
         : ''
-    throw new InputError(`${path} did not start: ${cause}${hint}`)
+    throw new (isSyntaxError || message.startsWith('Transform failed') ? SourceError : InputError)(
+      `${path} did not start: ${cause}${hint}`,
+    )
   }
 }
 
-async function importModule(path: string): Promise<Json> {
-  if (!existsSync(path)) throw new InputError(`${path} does not exist`)
-  if (/\.(json|ya?ml)$/i.test(path)) {
-    throw new InputError(`${path} is not a JavaScript module. A realm file goes after --realm`)
+/** Splits the value of `--app` or `--routes`, such as `server.js#buildServer`. */
+export function parseModuleFlag(value: string): { file: string; exportName: string } {
+  const [, file = value, exportName = 'default'] =
+    (existsSync(value) ? undefined : /^(.+)#([\w$]+)$/.exec(value)) ?? []
+  return { file, exportName }
+}
+
+/** Resolves to the export that `value` names, and to all the exports of its module. */
+async function importModule(value: string): Promise<{ chosen: unknown; exports: Json }> {
+  const { file, exportName } = parseModuleFlag(value)
+  if (!existsSync(file)) throw new InputError(`${file} does not exist`)
+  if (/\.(json|ya?ml)$/i.test(file)) {
+    throw new InputError(`${file} is not a JavaScript module. A realm file goes after --realm`)
   }
   // The variable is emptied and not removed, because the app's own dotenv would restore it.
   process.env.REALMGATE_READER_SECRET = ''
-  const exported = (await import(pathToFileURL(resolve(path)).href)) as Json
-  // A module that was compiled from `export default` to CommonJS has a second `default` level.
-  return isObject(exported.default) && 'default' in exported.default ? exported.default : exported
+  const hasTsx = await prepareToLoad(resolve(file))
+  const namespace = (await import(pathToFileURL(resolve(file)).href).catch((error: unknown) => {
+    const needsCompiler =
+      isTypeScript(file) &&
+      !hasTsx &&
+      isObject(error) &&
+      (/MODULE_NOT_FOUND|UNKNOWN_FILE_EXTENSION|UNSUPPORTED_(TYPESCRIPT|DIR)/.test(
+        String(error.code),
+      ) ||
+        /outside a module|export named/.test(messageOf(error)))
+    if (!needsCompiler) throw error
+    throw new Error(
+      `${messageOf(error)}. Node.js by itself can at most strip types, and knows nothing of tsconfig.json. ${INSTALL_TSX}`,
+      { cause: error },
+    )
+  })) as Json
+  // A CommonJS module's exports are its default export: an object, or a function with properties.
+  const inner = namespace.default
+  const isObjectOfExports = isObject(inner) && !isFastifyInstance(inner)
+  const exports: Json = isObjectOfExports
+    ? { ...namespace, default: undefined, ...inner }
+    : { ...(typeof inner === 'function' && inner), ...namespace }
+  if (exports[exportName] !== undefined) return { chosen: exports[exportName], exports }
+  const names = Object.keys(exports).filter(
+    (name) => !['__esModule', 'module.exports'].includes(name) && exports[name] !== undefined,
+  )
+  const suggestion = names.find((name) => typeof exports[name] === 'function')
+  throw new InputError(
+    `${file} has no ${exportName === 'default' ? 'default export' : `export ${show(exportName)}`}. It exports ${names.length > 0 ? show(names) : 'nothing'}${suggestion === undefined ? '. It must export a Fastify plugin, or a function that builds an instance' : `. Choose one, as in ${file}#${suggestion}`}`,
+  )
 }
 
 /** Resolves to `undefined` without a path, which stands for the demo's routes. */
 export async function loadRoutes(path: string | undefined): Promise<RoutesModule | undefined> {
   if (path === undefined) return undefined
   return reportingFailureOf(path, async () => {
-    const { default: plugin, ...others } = await importModule(path)
+    const { chosen: plugin, exports } = await importModule(path)
     if (typeof plugin !== 'function') {
-      throw new Error(
-        'its default export must be a Fastify plugin, such as async function (app) { … }',
-      )
+      throw new Error('its export must be a Fastify plugin, such as async function (app) { … }')
     }
-    // In CommonJS, `module.exports.rules` is a property of the plugin.
-    const { rules = (plugin as { rules?: unknown }).rules ?? [], ...unknown } = others
+    const { rules = [], ...unknown } = exports
     if (!Array.isArray(rules)) throw new Error('its export "rules" must be a list')
     // Rules under another name would be ignored, and would leave their routes open to any token.
     const misspelled = Object.keys(unknown).find((name) => /^rules?$/i.test(name))
@@ -98,13 +142,24 @@ export async function bootApp(
   const onInitialization = (message: unknown): void =>
     onInstance((message as { fastify: FastifyInstance }).fastify)
   subscribe('fastify.initialization', onInitialization)
+  const booted = new AbortController()
   try {
     return await reportingFailureOf(path, async () => {
-      const app = await toFastifyInstance((await importModule(path)).default, hostOptions)
-      await app.ready()
-      return app
+      const boot = async (): Promise<FastifyInstance> => {
+        const app = await toFastifyInstance((await importModule(path)).chosen, hostOptions)
+        await app.ready()
+        return app
+      }
+      // The boot has no time limit, so it fails only once nothing is left that could finish it.
+      const stalled = once(process, 'beforeExit', { signal: booted.signal }).then(() => {
+        throw new Error(
+          'it waits for something that never happens, such as a plugin that does not call done()',
+        )
+      })
+      return Promise.race([boot(), stalled])
     })
   } finally {
+    booted.abort()
     unsubscribe('fastify.initialization', onInitialization)
   }
 }
@@ -112,18 +167,16 @@ export async function bootApp(
 const isFastifyInstance = (value: unknown): value is FastifyInstance =>
   isObject(value) && typeof value.ready === 'function' && typeof value.inject === 'function'
 
-/** Turns a module's default export (an instance, a plugin or a factory) into a Fastify instance. */
+/** Turns a module's export (an instance, a plugin or a factory) into a Fastify instance. */
 async function toFastifyInstance(
   exported: unknown,
   hostOptions: FastifyServerOptions,
 ): Promise<FastifyInstance> {
   if (isFastifyInstance(exported)) return exported
   if (typeof exported !== 'function') {
-    throw new Error(
-      'its default export must be a Fastify plugin, or a function that builds an instance',
-    )
+    throw new Error('its export must be a Fastify plugin, or a function that builds an instance')
   }
-  const host = Fastify(hostOptions)
+  const host = Fastify({ ...hostOptions, pluginTimeout: 0 })
   // A function is a plugin if it takes `(app, options)`, or if fastify-plugin has marked it.
   if (exported.length > 1 || Symbol.for('plugin-meta') in exported) {
     await host.register(exported as FastifyPluginAsync)

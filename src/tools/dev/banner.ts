@@ -1,10 +1,13 @@
 // What `realmgate dev` tells its user: where to go, and whom to sign in as.
 import { describeRole } from '../../access/describe.js'
+import { toList } from '../../lib/list.js'
+import { OPTIONAL_SCOPES } from '../../realm/model/built-ins.js'
+import { hasOrganizationMapper } from '../../realm/model/token-simulation.js'
 import type { RealmModel, User } from '../../realm/model/model.js'
 import type { DevSignIn } from '../../service/docs.js'
 import { LAUNCHED_ADMIN } from '../../testing/keycloak/launcher.js'
 import { passwordOf } from '../../testing/realm-copy.js'
-import { appRolesOf } from '../../testing/app-roles.js'
+import { appRolesOf, describeMemberships } from '../../testing/app-roles.js'
 import { sampleClientOf, type SampleCall } from './inspection.js'
 import type { DevRealm } from './realm.js'
 import { escapeControlChars, summarizeNames } from '../cli/terminal.js'
@@ -13,7 +16,8 @@ const MAX_LISTED_USERS = 10
 
 export interface Banner {
   readonly realm: DevRealm
-  readonly issuer: string
+  /** The first is the one that the app is told of. */
+  readonly issuers: readonly string[]
   readonly appUrl: string
   readonly kind: 'demo' | 'routes' | 'app'
   readonly isKeycloak: boolean
@@ -46,28 +50,35 @@ export function swaggerSignIn({ copy, loginClients }: DevRealm, isKeycloak: bool
   return {
     clientId: client?.id,
     clientSecret: client?.json.secret,
+    scopes: toList(client?.optionalScopes)
+      .filter((scope) =>
+        hasOrganizationMapper(scope)
+          ? copy.organizations.length > 0
+          : !OPTIONAL_SCOPES.includes(scope.name),
+      )
+      .map((scope) => (hasOrganizationMapper(scope) ? `${scope.name}:*` : scope.name)),
     help: `Sign in as one of these users: ${names.join(', ')}. ${isKeycloak ? passwordHelp(people) : 'No password is needed.'}`,
   }
 }
 
 export function formatBanner(banner: Banner): string {
-  const { realm, issuer, appUrl, kind, isKeycloak, overridden } = banner
+  const { realm, issuers, appUrl, kind, isKeycloak, overridden } = banner
   const people = peopleOf(realm.copy)
   const listed = people.slice(0, MAX_LISTED_USERS)
   const nameWidth = Math.max(...listed.map(({ username }) => username.length))
   const userLines = listed.map(
     (user) =>
-      `${user.username.padEnd(nameWidth)}  ${summarizeNames(appRolesOf(realm.copy, user).map(describeRole)) || 'no roles'}`,
+      `${user.username.padEnd(nameWidth)}  ${summarizeNames([...appRolesOf(realm.copy, user).map(describeRole), ...describeMemberships(user)]) || 'no roles'}`,
   )
   const rows: Array<[label: string, lines: Array<string | false | undefined>]> = [
     [kind === 'app' ? 'App' : 'API', [appUrl]],
     ['Docs', [kind !== 'app' && `${appUrl}/docs`]],
-    ['Issuer', [issuer]],
+    ['Issuer', [...issuers]],
     [
       'Console',
       [
         isKeycloak &&
-          `${new URL(issuer).origin}/admin (${LAUNCHED_ADMIN.username} / ${LAUNCHED_ADMIN.password})`,
+          `${new URL(issuers[0] ?? '').origin}/admin (${LAUNCHED_ADMIN.username} / ${LAUNCHED_ADMIN.password})`,
       ],
     ],
     ['Audience', [realm.audience ?? 'None. Give a client of the realm file an Audience mapper.']],
@@ -107,7 +118,7 @@ const quoteForShell = (text: string): string =>
 /** No password or secret of the realm file is printed. */
 function sampleCommands({
   realm: { copy, loginClients },
-  issuer,
+  issuers: [issuer],
   appUrl,
   kind,
   sample,
@@ -125,6 +136,7 @@ function sampleCommands({
     ...(secret && { client_secret: secret === `${client.id}-secret` ? secret : 'THE_SECRET' }),
     username: user.username,
     password: hasNameAsPassword(user) ? user.username : 'THE_PASSWORD',
+    ...(sample.scopes.length > 0 && { scope: sample.scopes.join(' ') }),
   }
   const form = Object.entries(fields).map(
     ([name, value]) => `-d ${quoteForShell(`${name}=${encodeURIComponent(value)}`)}`,

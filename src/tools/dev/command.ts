@@ -1,33 +1,32 @@
 // `realmgate dev`: runs the user's app, or the service, on the test issuer or a temporary Keycloak.
+import { existsSync } from 'node:fs'
 import closeWithGrace from 'close-with-grace'
-import type { FastifyInstance } from 'fastify'
-import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
-import { listen, runService, SHUTDOWN_TIMEOUT_MS } from '../../service/server.js'
+import { SHUTDOWN_TIMEOUT_MS } from '../../service/server.js'
 import { readSettings, type Variables } from '../../service/settings.js'
 import { findFreePort } from '../../testing/keycloak/process.js'
-import type { TestRealm } from '../../testing/test-realm.js'
 import { parseCommandLine, type Command } from '../cli/command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from '../cli/demo.js'
 import { formatBanner, swaggerSignIn } from './banner.js'
-import { inspectApp } from './inspection.js'
+import { inspectApp, sampleClientOf, type Inspection } from './inspection.js'
+import { runWithReloading } from './reloader.js'
+import { HOST, runApp, type AppToRun } from './run-app.js'
 import { isOverridden, loadDevRealm, realmVariables } from './realm.js'
 import { readVariables } from '../cli/environment.js'
 import { printNote } from '../cli/terminal.js'
-import { assertOneModule, bootApp, loadRoutes, reportingFailureOf } from '../cli/user-module.js'
-
-const HOST = '127.0.0.1'
+import { assertOneModule, parseModuleFlag } from '../cli/user-module.js'
 
 export const command: Command = {
   help: `Usage: realmgate dev [--app <module> | --routes <module>] [--realm <file>] [--keycloak]
 
 Runs your app, or the service, on a built-in test issuer. It needs no Keycloak, and listens on loopback only.
+An edit reloads your code, while the issuer and its sign-ins carry on.
 
-  --app <module>        Your own app: a module whose default export is a Fastify plugin,
-                        or a function that builds an instance
+  --app <module>        Your own app: a module, in JavaScript or TypeScript, that exports a Fastify plugin
+                        or a function that builds an instance. server.ts#build names an export
   --routes <module>     Your routes in the service, as for "serve". Default: the demo's routes
   --realm <file>        The realm file to run a harmless copy of. Default: the demo realm
-  --realm-name <name>   Which realm of the file to use, if it has several
+  --realm-name <name>   The realm for KEYCLOAK_ISSUER, if the file has several. All of them run
   --audience <id>       The API's client. Default: the most common audience of the realm's tokens
   --keycloak            Use a real Keycloak, in Docker or with Java, instead of the test issuer
 
@@ -45,6 +44,8 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
       keycloak: { type: 'boolean' },
     })
     assertOneModule(flags)
+    const { file } = parseModuleFlag(flags.app ?? flags.routes ?? '.')
+    if (!existsSync(file)) throw new InputError(`${file} does not exist`)
     const inherited = { ...readVariables() }
     const realm = loadDevRealm(flags, inherited)
     if (realm.audience === undefined && flags.app === undefined) {
@@ -74,24 +75,48 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
       PORT: String(port),
       PUBLIC_URL: appUrl,
     })
-    let scopes: FastifyInstance[]
-    if (flags.app === undefined) {
-      const options = {
-        settings: readSettings({ ...ownVariables, ...variables, PORT: String(port) }),
-        routes: await loadRoutes(flags.routes),
-        dev: swaggerSignIn(realm, isKeycloak),
-      }
-      scopes = [await reportingFailureOf(flags.routes, () => runService(options, running.close))]
-    } else scopes = await runApp(flags.app, port, running)
-    const { problems, sample } = await inspectApp(realm, scopes)
-
-    const kind = flags.app === undefined ? (flags.routes === undefined ? 'demo' : 'routes') : 'app'
-    console.log(
-      formatBanner({ realm, issuer: running.url, appUrl, kind, isKeycloak, sample, overridden }),
-    )
-    for (const { message, fix, code } of problems) {
-      printNote(`warning: ${message}. ${fix} [${code}]`)
+    const run: AppToRun = {
+      app: flags.app,
+      routes: flags.routes,
+      port,
+      issuers: realm.names.map((name) => running.realm(name).url),
+      variables: { ...ownVariables, ...variables, PORT: String(port) },
+      signIn: swaggerSignIn(realm, isKeycloak),
     }
+    const kind = flags.app === undefined ? (flags.routes === undefined ? 'demo' : 'routes') : 'app'
+    const clientId = sampleClientOf(realm.loginClients)?.id
+    let hasBanner = false
+    function onStart({ problems, sample }: Inspection): void {
+      console.log(
+        hasBanner
+          ? `Reloaded at ${appUrl}.`
+          : formatBanner({
+              realm,
+              issuers: run.issuers,
+              appUrl,
+              kind,
+              isKeycloak,
+              sample,
+              overridden,
+            }),
+      )
+      hasBanner = true
+      for (const { message, fix, code } of problems) {
+        printNote(`warning: ${message}. ${fix} [${code}]`)
+      }
+    }
+
+    if (kind === 'demo') {
+      onStart(await inspectApp(realm, clientId, await runApp(run, running.close)))
+      return undefined
+    }
+    const message = { run, original: realm.original.json, copy: realm.copy.json, clientId }
+    const stopApp = await runWithReloading(file, message, onStart)
+    closeWithGrace({ delay: SHUTDOWN_TIMEOUT_MS }, async ({ err }) => {
+      if (err) console.error(err)
+      await stopApp()
+      await running.close()
+    })
     return undefined
   },
 }
@@ -109,43 +134,4 @@ function applyVariables(inherited: Variables, own: Variables): string[] {
     Object.fromEntries([...names.map((name) => [name, '']), ...defined]),
   )
   return names.filter((name) => process.env[name] !== inherited[name])
-}
-
-/**
- * Runs the user's app until the process gets a stop signal, and returns the scopes that have the
- * plugin.
- */
-async function runApp(path: string, port: number, realm: TestRealm): Promise<FastifyInstance[]> {
-  const scopes: FastifyInstance[] = []
-  const collectScopes = (root: FastifyInstance): void => {
-    scopes.push(root)
-    root.addHook('onRegister', (scope) => void scopes.push(scope))
-  }
-  const app = await bootApp(path, collectScopes, { logger: true })
-  const guarded = scopes.filter((scope) => scope.hasDecorator('realmgate'))
-  if (guarded.length === 0) {
-    throw new InputError(
-      `${path} does not register fastify-realmgate. If it has only routes, pass it as --routes`,
-    )
-  }
-  if (guarded.every(({ server }) => server !== app.server)) {
-    throw new InputError(`${path} must return the Fastify instance that it builds`)
-  }
-  const plugins = [...new Set(guarded.map(({ realmgate }) => realmgate))]
-  // An app with only tenants names no issuer until a token comes.
-  const issuers = plugins.flatMap((plugin) => plugin.status().realms.map(({ issuer }) => issuer))
-  if (issuers.length > 0 && !issuers.includes(realm.url)) {
-    throw new InputError(
-      `${path} trusts ${show(issuers)}, and not ${realm.url}. Have it read the issuer from process.env.KEYCLOAK_ISSUER`,
-    )
-  }
-  if (!app.server.listening) await listen(app, HOST, port, 'PORT')
-  closeWithGrace({ delay: SHUTDOWN_TIMEOUT_MS }, async ({ err }) => {
-    if (err) console.error(err)
-    // A browser's open connection must not delay a restart.
-    app.server.closeAllConnections()
-    await app.close()
-    await realm.close()
-  })
-  return guarded.filter(({ server }) => server === app.server)
 }

@@ -7,19 +7,19 @@ import {
   buildModel,
   effectiveRoles,
   hasPeople,
-  loadRealm,
+  loadRealms,
   type RealmModel,
 } from '../../realm/model/model.js'
 import { roleIdOf } from '../../realm/model/roles.js'
 import type { Variables } from '../../service/settings.js'
 import { audiencesOf, hasLogin } from '../../testing/clients.js'
-import { startIssuer } from '../../testing/issuer/index.js'
-import { launchWithRealm } from '../../testing/keycloak/index.js'
+import { startIssuer, type TestIssuer } from '../../testing/issuer/index.js'
+import { launchWithRealms } from '../../testing/keycloak/index.js'
 import { findFreePort } from '../../testing/keycloak/process.js'
 import { copyRealm } from '../../testing/realm-copy.js'
 import type { TestRealm } from '../../testing/test-realm.js'
 import { DEMO_PORT, DEMO_REALM_FILE } from '../cli/demo.js'
-import { withSampleUsers } from './users.js'
+import { permissionsOf, USER_WITH_EVERYTHING, withSampleUsers } from './users.js'
 
 export interface DevFlags {
   realm?: string
@@ -29,6 +29,10 @@ export interface DevFlags {
 }
 
 export interface DevRealm {
+  /** The names of all the realms that run. The other fields are about the first. */
+  readonly names: readonly string[]
+  /** The file's realm, with any users who are made up. */
+  readonly original: RealmModel
   /** The harmless copy that runs. A user's password is the name, unless the file has another. */
   readonly copy: RealmModel
   /** Whether the users are made up, because the file has none. */
@@ -52,18 +56,26 @@ export const isOverridden = (name: string): boolean =>
 export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
   const { realm: path = DEMO_REALM_FILE, 'realm-name': name } = flags
   // A real secret must not become the copy's through a placeholder.
-  const fromFile = loadRealm(
-    path,
-    { ...variables, KEYCLOAK_CLIENT_SECRET: undefined },
-    name === undefined ? [] : [name],
-  )
-  if (name !== undefined && fromFile.name !== name) {
-    throw new InputError(`${path} contains the realm ${show(fromFile.name)}, not ${show(name)}`)
+  const all = loadRealms(path, { ...variables, KEYCLOAK_CLIENT_SECRET: undefined })
+  const fromFile = name === undefined ? all[0] : all.find((each) => each.name === name)
+  if (!fromFile) {
+    throw new InputError(
+      `${path} contains the realm ${all.map((each) => show(each.name)).join(' and ')}, not ${show(name)}`,
+    )
   }
   const hasSampleUsers = !hasPeople(fromFile)
-  const original = hasSampleUsers ? withSampleUsers(fromFile, path) : fromFile
-  const json = copyRealm(original, { name: original.name, passwordFor: String })
-  const copy = buildModel({ ...json, unknownFields: [] }, path)
+  const withUsers = (realm: RealmModel): RealmModel =>
+    hasPeople(realm) ? realm : withSampleUsers(realm, path)
+  const toCopy = (realm: RealmModel): RealmModel =>
+    buildModel(
+      { ...copyRealm(realm, { name: realm.name, passwordFor: String }), unknownFields: [] },
+      path,
+    )
+  const [original, others] = [
+    withUsers(fromFile),
+    all.filter((each) => each !== fromFile).map(withUsers),
+  ]
+  const copy = toCopy(original)
 
   const users = [copy.newUserDefaults, ...copy.users.slice(0, SAMPLED_USERS)]
   const logins = copy.clients.filter(hasLogin).map((client) => ({
@@ -78,6 +90,8 @@ export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
     offered.toSorted((a, b) => countOf(b) - countOf(a))[0]
   const fitting = logins.filter(({ audiences }) => audiences.includes(audience ?? ''))
   return {
+    names: [original, ...others].map((each) => each.name),
+    original,
     copy,
     hasSampleUsers,
     audience,
@@ -87,13 +101,18 @@ export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
       const wanted = Number(variables.KEYCLOAK_PORT) || DEMO_PORT
       const port = wanted === appPort ? 0 : await findFreePort(wanted).catch(() => 0)
       if (!flags.keycloak) {
-        const startOn = (each: number): Promise<TestRealm> =>
-          startIssuer(copy, { port: each, hostname: 'localhost' })
-        return startOn(port).catch(() => startOn(0))
+        const startOn = (each: number): Promise<TestIssuer> =>
+          startIssuer([copy, ...others.map(toCopy)], { port: each, hostname: 'localhost' })
+        const issuer = await startOn(port).catch(() => startOn(0))
+        // The test issuer runs no policies.
+        if (hasSampleUsers) await issuer.setPermissions(USER_WITH_EVERYTHING, permissionsOf(copy))
+        return issuer
       }
-      return launchWithRealm(original, { port, usesOnlySecrets: true }).catch((error: unknown) => {
-        throw new InputError(messageOf(error).replace(/\s*\n\s*/g, ' '))
-      })
+      return launchWithRealms([original, ...others], { port, usesOnlySecrets: true }).catch(
+        (error: unknown) => {
+          throw new InputError(messageOf(error).replace(/\s*\n\s*/g, ' '))
+        },
+      )
     },
   }
 }

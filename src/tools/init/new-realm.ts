@@ -86,6 +86,10 @@ export function buildNewRealm(
 
   // Introspection needs the API's own client in the audience too.
   const audiences = distinct([...toList(audience), ...toList(options.introspection?.clientId)])
+  const organizationMappers =
+    needs.organizationRoles.length > 0
+      ? [mapper('organization groups', ORGANIZATION_GROUP_MAPPER, { addGroupRoleMappings: 'true' })]
+      : []
   const tokenMappers = [
     ...audiences.map((each) =>
       mapper(`audience ${each}`, 'oidc-audience-mapper', {
@@ -93,9 +97,7 @@ export function buildNewRealm(
       }),
     ),
     ...groupMappersFor(needs.groups),
-    ...(needs.organizationRoles.length > 0
-      ? [mapper('organization groups', ORGANIZATION_GROUP_MAPPER, { addGroupRoleMappings: 'true' })]
-      : []),
+    ...organizationMappers,
   ]
   const organizationScope = needs.usesOrganizations ? ['organization'] : []
   const apiUrl =
@@ -141,7 +143,8 @@ export function buildNewRealm(
         ...(caller || isApi ? organizationScope : []),
         ...(isApi && options.watch ? [ADMIN_SCOPE, WATCH_SCOPE] : []),
       ]),
-      protocolMappers: caller && tokenMappers,
+      // The API's own mappers write the token that `tokenFor` gets.
+      protocolMappers: caller ? tokenMappers : unlessEmpty(isApi ? organizationMappers : []),
       ...(isApi &&
         needs.permissions.length > 0 && {
           authorizationServicesEnabled: true,
@@ -196,7 +199,14 @@ export function buildNewRealm(
     ),
     organizationsEnabled: needs.usesOrganizations || undefined,
     organizations: unlessEmpty(
-      needs.aliases.map((alias) => ({ name: alias, alias, enabled: true })),
+      needs.aliases.map((alias) => ({
+        name: alias,
+        alias,
+        enabled: true,
+        groups: unlessEmpty(
+          needs.organizationRoles.map((role) => ({ name: role, realmRoles: [role] })),
+        ),
+      })),
     ),
     clients: clientIds.map(clientOf),
     clientScopes: unlessEmpty(
@@ -224,13 +234,23 @@ export function buildNewRealm(
       })),
     ),
   }
+  const loginScopes = distinct([
+    ...needs.scopes.filter((scope) => !DEFAULT_SCOPES.includes(scope)),
+    ...(needs.usesOrganizations && !needs.scopes.some((scope) => scope.startsWith('organization'))
+      ? ['organization:*']
+      : []),
+  ])
   const nextSteps = [
+    loginScopes.length > 0 &&
+      `Have each login ask for the scopes "${loginScopes.join(' ')}". Without them, its tokens get 403 on the routes that need one.`,
+    needs.organizationRoles.length > 0 &&
+      `A member has a role in an organization through a group there. Under Organizations > the organization > Groups, put members into a group that has ${needs.organizationRoles.map(show).join(' or ')}.`,
     needs.roles.length > 0 &&
       'Assign the roles to users, groups and service accounts. Nobody has one yet.',
     needs.permissions.length > 0 &&
       `Add policies and permissions under Clients > ${show(apiId)} > Authorization. Until then, every permission is denied.`,
     stepUp &&
-      'A route asks for an acr, so the browser flow "step-up" asks for a one-time code at that level. A user who has none sets it up then.',
+      'A route asks for an acr, so the browser flow "step-up" asks for a one-time code when a login has it in acr_values. A user who has none sets it up then.',
     !secretsFromEnv &&
       clientIds.some(hasSecret) &&
       `Keycloak generates the secrets of ${show(clientIds.filter(hasSecret))}. Copy each from Clients > the client > Credentials.`,

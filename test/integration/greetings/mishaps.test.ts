@@ -126,6 +126,77 @@ t.test('a draft belongs to its author, who is told that it is kept', async (t) =
   t.equal(await page.evaluate('sessionStorage.length'), 0)
 })
 
+t.test('a sign-out deletes the drafts of every tab, but only if it works', async (t) => {
+  const page = await open('globex-user')
+  const second = await page.context().newPage()
+  await second.goto(APP)
+  await field(second).fill('In the second tab')
+  await field(page).fill('In the first tab')
+  await page.route(
+    `${APP}/auth/logout`,
+    (route) => route.fulfill({ status: 502, body: 'Bad gateway' }),
+    { times: 1 },
+  )
+  await press(page, 'Sign out')
+  await page.getByText('Bad gateway').waitFor()
+  await page.goto(APP)
+  await page.locator('#compose').waitFor()
+  t.equal(await field(page).inputValue(), 'In the first tab')
+
+  const away = await page.context().newPage()
+  await away.goto(APP)
+  await field(away).fill('In a tab that has left')
+  await away.goto(await blankSite(t, '127.0.0.1'))
+  await press(page, 'Sign out')
+  for (const each of [page, second]) {
+    await each.locator('#welcome').waitFor()
+    t.equal(await each.evaluate('sessionStorage.length'), 0)
+  }
+  await signIn(page, 'globex-user')
+  await field(page).fill('Written afterwards')
+  for (const [each, draft] of [
+    [away, ''],
+    [page, 'Written afterwards'],
+  ]) {
+    await each.goto(APP)
+    await each.locator('#compose').waitFor()
+    t.equal(await field(each).inputValue(), draft)
+  }
+})
+
+t.test('too many lines show while typing', async (t) => {
+  const counter = user.locator('#left')
+  await field(user).fill('line\n'.repeat(12))
+  t.same(
+    [await counter.innerText(), await field(user).getAttribute('aria-invalid')],
+    ['2 lines too many', 'true'],
+  )
+  await field(user).fill('line\n'.repeat(10))
+  t.match(await counter.innerText(), 'characters left')
+  await field(user).fill('')
+})
+
+t.test('after a refusal, the page no longer shows a role that is gone', async (t) => {
+  await post(user, 'Not for a former admin')
+  const admin = await open('acme-admin')
+  const path = `/users/${await realm.userId('acme-admin')}/role-mappings/realm`
+  const roles = [await realm.admin('GET', '/roles/ADMIN')]
+  await realm.admin('DELETE', path, roles)
+  t.teardown(() => realm.admin('POST', path, roles))
+  await until(
+    async () =>
+      !(await (await admin.request.get(`${APP}/auth/session`)).json()).principal.roles.includes(
+        'ADMIN',
+      ),
+  )
+  t.match(await admin.innerText('#standing'), 'Admin')
+  await item(admin, 'Not for a former admin').getByRole('button').click()
+  await admin.getByRole('dialog').getByRole('button', { name: 'Delete' }).click()
+  await alerts(admin, 'not allowed')
+  t.match(await admin.innerText('#standing'), /^Member/)
+  t.equal(await item(admin, 'Not for a former admin').getByRole('button').count(), 0)
+})
+
 t.test('a draft that was stored without its author still opens', async (t) => {
   await user.evaluate("sessionStorage.setItem('draft', 'From version 1')")
   await user.reload()

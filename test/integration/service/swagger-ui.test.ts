@@ -1,3 +1,4 @@
+import { decodeJwt } from 'jose'
 import t from 'tap'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { startBrowser, submitLogin } from '../../support/browser.js'
@@ -43,3 +44,36 @@ t.test(
     t.match(answer, 'Something from admin!')
   },
 )
+
+/** Signs in as three users in turn: after Logout in the same dialog, and after a reload. */
+async function changeUsers(t, docsUrl) {
+  const page = await browser.newPage()
+  async function signInAs(username) {
+    const [popup] = await Promise.all([
+      page.waitForEvent('popup'),
+      page.click('.modal-ux button.authorize'),
+    ])
+    const response = page.waitForResponse(/\/token$/)
+    await submitLogin(popup, username)
+    const { access_token: token, error_description: problem } = await (await response).json()
+    t.equal(problem ?? decodeJwt(token).preferred_username, username)
+    await page.locator('.modal-ux').getByText('Authorized', { exact: true }).waitFor()
+  }
+  await page.goto(docsUrl)
+  await page.click('button.authorize')
+  await signInAs('admin')
+  await page.locator('.modal-ux').getByText('Logout').click()
+  await signInAs('user')
+  await page.reload()
+  await page.click('button.authorize')
+  await signInAs('guest')
+}
+
+t.test('another user can sign in, on Keycloak and on the test issuer', async (t) => {
+  const PORT = String(await findFreePort())
+  const realm = await createRealm(t, demoRealm({ REALMGATE_PORT: PORT }))
+  await serve(t, { ...realm.env, PORT })
+  await changeUsers(t, `http://localhost:${PORT}/docs`)
+  const { url } = await startServer(t, [process.execPath, CLI, 'dev'], { env: { PORT: '0' } })
+  await changeUsers(t, url)
+})

@@ -42,10 +42,10 @@ t.test('it lists the users as text, fits a phone, and one click signs in', async
   await page.goto(`${appUrl}/me`)
   t.equal(await page.innerText('h1'), 'Sign in to <i>kit')
   t.same(await page.locator('li button').allInnerTexts(), [
-    'ann\nADMIN, USER',
-    'sam\nUSER, STAFF',
-    'olga\naudit of client orders, count of client stock\nMember of acme, beta',
     `${NAME}\n${ROLE}`,
+    'ann\nADMIN, USER',
+    'olga\naudit of client orders, count of client stock\nmember of acme, member of beta',
+    'sam\nUSER, STAFF',
   ])
   t.same(
     await page.evaluate(
@@ -60,7 +60,7 @@ t.test('it lists the users as text, fits a phone, and one click signs in', async
     [],
   )
 
-  await page.locator('li button').last().click()
+  await page.locator('li button').first().click()
   await page.waitForURL(`${appUrl}/me`)
   t.equal(await page.innerText('body'), `Hello ${NAME}`)
   await page.goto(appUrl)

@@ -36,6 +36,7 @@ const realm = {
 }
 const httpsPort = await findFreePort()
 const keycloak = await launchKeycloak({
+  callsBack: true,
   realmFiles: [saveJson(realm, 'bound-realm.json')],
   settings: {
     KC_HTTPS_PORT: String(httpsPort),

@@ -14,7 +14,7 @@ import { guardedApp, handler, outcome, until } from '../../support/app.js'
 import { DEMO_REALM, realmgateJson, saveJson } from '../../support/cli.js'
 import { cannotRun } from '../../support/needs.js'
 
-if (!canRunKeycloak()) await cannotRun(NO_KEYCLOAK_MESSAGE)
+if (!(await canRunKeycloak())) await cannotRun(NO_KEYCLOAK_MESSAGE)
 
 const demo = JSON.parse(readFileSync(DEMO_REALM, 'utf8'))
 // These versions would drop their built-in client scopes if the file declared one.
@@ -36,6 +36,7 @@ for (const [version, afterRoleIsRemoved] of [
     const port = await findFreePort()
     const placeholders = (host) => ({ REALMGATE_CALLBACK_URL: `http://${host}:${port}` })
     const { url, stop } = await launchKeycloak({
+      callsBack: true,
       version,
       realmFiles: [demoFile],
       placeholders,

@@ -212,8 +212,8 @@ t.test('it serves only this machine', async (t) => {
 t.test('what it does not have is an error that says so', async (t) => {
   const { url } = await start(t, { realmFile: DEMO_REALM })
   const json = async (...args) => (await fetch(...args)).json()
-  t.match(await json(`${url}/protocol/openid-connect/userinfo`), {
-    error_description: /has no GET.*userinfo.*use startKeycloak/,
+  t.match(await json(`${url}/protocol/openid-connect/auth/device`), {
+    error_description: /has no GET.*device.*use startKeycloak/,
   })
   t.match(await json(`${url}x/protocol/openid-connect/certs`), { error: 'Realm does not exist' })
   const body = new URLSearchParams({ client_id: 'demo-cli', grant_type: 'device_code' })

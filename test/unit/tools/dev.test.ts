@@ -178,7 +178,11 @@ t.test('a module that cannot serve exits with one line', async (t) => {
     ['export default {', 2, /did not start: Unexpected end/],
     ["import 'not-installed'", 2, /Cannot find package 'not-installed'/],
     ["throw new Error('one\\ntwo')", 2, /did not start: one two/],
-    ['export const routes = 1', 2, /default export must be a Fastify plugin/],
+    [
+      'export const routes = 1',
+      2,
+      /has no default export. It exports \["routes"\]. It must export a Fastify plugin/,
+    ],
     [plugin("throw new Error('no database')"), 2, /did not start: no database/],
     [`export const Rules = []\n${plugin('')}`, 2, /rename its export "Rules"/],
     [plugin(''), 2, /declares no route.*--app/],

@@ -1,0 +1,3 @@
+import { runInThisProcess } from './app-process.js'
+
+await runInThisProcess()
