@@ -31,6 +31,8 @@ export type RealmFile = RealmJson & {
     readonly hiddenAttributes: readonly string[]
     /** Whether Keycloak shows stars in place of every secret, as it does from 26.8 on. */
     readonly hidesSecrets: boolean
+    /** When each initial access token was made with which a client can still be registered. */
+    readonly initialAccessTimes: readonly string[]
   }
 }
 

@@ -1,5 +1,5 @@
 // The allow-lists for a client's attributes. Other attributes hold keys and secrets.
-import { isObject, pick, type Json } from '../../lib/json.js'
+import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { findUnfilledVariable } from './placeholders.js'
 
@@ -72,11 +72,18 @@ export function withoutSecretMappers<T extends Json>(owner: T): T {
 
 /**
  * Drops a client's secrets. A secret that anyone could guess is masked, so that `check` can report
- * it.
+ * it. `isTested` tells the other attributes that a client policy tests.
  */
-export const withoutSecrets = ({ secret, attributes, ...client }: Json): Json => ({
+export const withoutSecrets = (
+  { secret, attributes, ...client }: Json,
+  isTested: (attribute: string) => boolean,
+): Json => ({
   ...withoutSecretMappers(client),
   registrationAccessToken: undefined,
   secret: typeof secret === 'string' && isStandIn(secret) ? MASKED_SECRET : undefined,
-  attributes: pick(isObject(attributes) ? attributes : {}, PUBLIC_ATTRIBUTES),
+  attributes: Object.fromEntries(
+    Object.entries(isObject(attributes) ? attributes : {}).filter(
+      ([name]) => PUBLIC_ATTRIBUTES.includes(name) || isTested(name),
+    ),
+  ),
 })

@@ -48,12 +48,12 @@ export interface Client {
 }
 
 /** The client attributes that enable a grant for users, other than the grants in `flows`. */
-export const OTHER_USER_GRANT_ATTRIBUTES = [
-  'oauth2.device.authorization.grant.enabled',
-  'oauth2.jwt.authorization.grant.enabled',
-  'oidc.ciba.grant.enabled',
-  'standard.token.exchange.enabled',
-]
+export const OTHER_USER_GRANTS = {
+  'oauth2.device.authorization.grant.enabled': 'OAuth 2.0 Device Authorization Grant',
+  'oauth2.jwt.authorization.grant.enabled': 'JWT Authorization Grant',
+  'oidc.ciba.grant.enabled': 'OIDC CIBA Grant',
+  'standard.token.exchange.enabled': 'Standard Token Exchange',
+}
 
 /** A built-in client counts as changed once its tokens could be accepted by an API. */
 export const isUnchangedBuiltIn = ({
@@ -130,7 +130,7 @@ export function buildClients(json: RealmJson, roleGraph: RoleGraph): Client[] {
           flows.code ||
           flows.implicit ||
           flows.password ||
-          OTHER_USER_GRANT_ATTRIBUTES.some((name) => client.attributes?.[name] === 'true'),
+          Object.keys(OTHER_USER_GRANTS).some((name) => client.attributes?.[name] === 'true'),
         usesLightweightTokens:
           client.attributes?.['client.use.lightweight.access.token.enabled'] === 'true',
         mappers: toList(client.protocolMappers).filter(isOpenId),

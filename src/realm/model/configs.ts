@@ -6,6 +6,9 @@ import { toList } from '../../lib/list.js'
 
 export type Config = Readonly<Record<string, string | undefined>>
 
+/** The keys with which an authenticator's config names a user attribute. */
+export const TESTED_ATTRIBUTE_KEYS = ['attribute_name', 'otpControlAttribute']
+
 const SECRET_KEY = /secret|bindCredential|password$|keytab|private|api.?key|token$/i
 
 /**

@@ -14,6 +14,7 @@ const names = v.array(v.string())
 const entrySchema = v.object({
   provider: v.optional(providerSchema),
   digest: v.optional(v.string()),
+  hiddenAttributes: v.optional(names),
   delegatedAdmins: v.optional(v.object({ roles: names, groups: names, users: names })),
 })
 
@@ -22,12 +23,15 @@ export interface Described {
   /** The digests of the settings that are not simulated, by name. */
   readonly unexamined: ReadonlyMap<string, string>
   readonly delegatedAdmins: DelegatedAdmins | undefined
+  /** The user attributes that are needed, but whose true values the admin API does not show. */
+  readonly hiddenAttributes: readonly string[]
 }
 
 export function toExportAttributes({
   providers,
   unexamined,
   delegatedAdmins,
+  hiddenAttributes,
 }: Described): Record<string, string> {
   const entries: Array<[string, unknown]> = [
     ...providers.map((provider): [string, unknown] => [
@@ -37,6 +41,9 @@ export function toExportAttributes({
     ...[...unexamined].map(([name, digest]): [string, unknown] => [name, { digest }]),
   ]
   if (delegatedAdmins) entries.push(['delegated admins', { delegatedAdmins }])
+  if (hiddenAttributes.length > 0) {
+    entries.push(['hidden attributes', { hiddenAttributes: hiddenAttributes.toSorted() }])
+  }
   return Object.fromEntries(entries.map(([name, entry]) => [PREFIX + name, JSON.stringify(entry)]))
 }
 
@@ -56,6 +63,7 @@ export function readExportAttributes(
       )
     })
   return {
+    hiddenAttributes: entries.flatMap(({ hiddenAttributes = [] }) => hiddenAttributes),
     providers: entries.flatMap(({ provider }) => provider ?? []),
     unexamined: new Map(
       entries.flatMap(({ name, digest }) =>

@@ -1,7 +1,7 @@
 // Models authentication flows. Realmgate does not run a flow. It writes each one in a form that does
 // not depend on names or ids, so that a change is found, and it reads the levels of a step-up.
 import { toList } from '../../lib/list.js'
-import { digestOf, plainConfigOf, type Config } from './configs.js'
+import { digestOf, plainConfigOf, TESTED_ATTRIBUTE_KEYS, type Config } from './configs.js'
 import { nameOfProvider, type Provider } from './providers.js'
 import type { FlowJson, RealmJson } from './representation.js'
 
@@ -206,3 +206,33 @@ export function flowUsesOf(json: RealmJson, providers: readonly Provider[]): Flo
 export const aliasesInUse = (json: RealmJson, providers: readonly Provider[]): string[] => [
   ...new Set(flowUsesOf(json, providers).flatMap(({ alias }) => alias ?? [])),
 ]
+
+/** What the conditions of a flow in use test of a user or a client. */
+export interface FlowTests {
+  readonly alias: string
+  /** A client role is written `<client>.<role>`. */
+  readonly roles: readonly string[]
+  readonly attributes: readonly string[]
+  readonly scopes: readonly string[]
+}
+
+/** Returns the flows in use that can treat users, or clients, differently by what they have. */
+export function flowTestsOf(json: RealmJson, providers: readonly Provider[]): FlowTests[] {
+  const authenticatorsIn = (step: Flow | Authenticator | undefined): Authenticator[] =>
+    !step || 'id' in step
+      ? [...toList(step)]
+      : [...step.conditions, ...step.steps.flatMap(authenticatorsIn)]
+  return aliasesInUse(json, providers).flatMap((alias) => {
+    const configs = authenticatorsIn(buildFlow(json, alias)).map(({ config }) => config)
+    const valuesOf = (keys: readonly string[]): string[] =>
+      configs.flatMap((config) => keys.flatMap((key) => config[key] ?? []))
+    const [roles, attributes, scopes] = [
+      valuesOf(['condUserRole', 'skipOtpRole', 'forceOtpRole']),
+      valuesOf(TESTED_ATTRIBUTE_KEYS),
+      valuesOf(['client_scope']),
+    ]
+    return roles.length + attributes.length + scopes.length > 0
+      ? { alias, roles, attributes, scopes }
+      : []
+  })
+}

@@ -14,7 +14,7 @@ import {
 } from './organizations.js'
 import type { Environment } from './placeholders.js'
 import { buildProviders } from './providers.js'
-import { NONE, unexaminedSettingsOf } from './unexamined.js'
+import { NONE, PASSWORD_RESET, unexaminedSettingsOf } from './unexamined.js'
 import { readRealms, type RealmFile } from '../file/read.js'
 import type { GroupJson, UserJson } from './representation.js'
 import {
@@ -180,12 +180,15 @@ export function buildModel(source: RealmFile, file: string): RealmModel {
   // A live realm that was imported from an export has its attributes, but not what they describe.
   const stored = readExportAttributes(json.live ? {} : json, file)
   const unexamined = new Map(stored.unexamined)
-  for (const [name, digest] of unexaminedSettingsOf(json, json.live !== undefined)) {
-    if (digest !== NONE || !unexamined.has(name)) unexamined.set(name, digest)
+  for (const [name, digest] of unexaminedSettingsOf(json)) {
+    // An export keeps the switch for Forgot password, but not its mail server.
+    const isSilent = digest === NONE || (name === PASSWORD_RESET && !json.smtpServer)
+    if (!isSilent || !unexamined.has(name)) unexamined.set(name, digest)
   }
   return {
     providers: buildProviders(json, stored.providers),
     unexamined,
+    hiddenAttributes: json.live?.hiddenAttributes ?? stored.hiddenAttributes,
     delegatedAdmins: delegatedAdminsOf(json, roleGraph) ?? stored.delegatedAdmins,
     name: json.realm,
     json,

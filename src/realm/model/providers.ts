@@ -4,7 +4,7 @@ import * as v from 'valibot'
 import { compareText, isObject, sortedByJson, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { parseList } from './authorization.js'
-import { digestOf, plainConfigOf, type Config } from './configs.js'
+import { digestOf, plainConfigOf, TESTED_ATTRIBUTE_KEYS, type Config } from './configs.js'
 import type { ComponentJson, IdentityProviderJson, RealmJson } from './representation.js'
 
 export const USER_STORAGE = 'org.keycloak.storage.UserStorageProvider'
@@ -55,7 +55,7 @@ export const nameOfProvider = ({ kind, name }: Provider): string => `the ${kind}
 
 /** These settings are about looks, caches and connections, and not about who gets in. */
 const INERT_KEY =
-  /^(guiOrder|hideOnLoginPage|loginHint|uiLocales|prompt|backchannelSupported|logoutUrl|singleLogoutServiceUrl|enabled|priority|lastSync.*|cachePolicy|eviction.*|maxLifespan|.*SyncPeriod|batchSizeForSync|pagination|connectionPooling.*|connectionTimeout|connectionTrace|readTimeout|debug|kc\.org\..*)$/
+  /^(guiOrder|hideOnLoginPage|loginHint|uiLocales|prompt|backchannelSupported|logoutUrl|send\w+OnLogout|singleLogoutServiceUrl|enabled|priority|lastSync.*|cachePolicy|eviction.*|maxLifespan|.*SyncPeriod|batchSizeForSync|pagination|connectionPooling.*|connectionTimeout|connectionTrace|readTimeout|debug|kc\.org\..*)$/
 /** Keycloak or its console writes these defaults out. */
 const DEFAULTS: Config = {
   syncMode: 'LEGACY',
@@ -121,11 +121,19 @@ const EFFECTS: ReadonlyArray<readonly [RegExp, (config: Config) => Effect | unde
   ],
 ]
 
-/** Returns the names of the user attributes that the file's protocol mappers read. */
-export const mappedAttributesOf = ({ clients, clientScopes }: RealmJson): string[] =>
-  [...toList(clients), ...toList(clientScopes)]
+/** Returns the names of the user attributes that the file's protocol mappers read, or its flows test. */
+export const mappedAttributesOf = ({
+  clients,
+  clientScopes,
+  authenticatorConfig,
+}: RealmJson): string[] => [
+  ...[...toList(clients), ...toList(clientScopes)]
     .flatMap(({ protocolMappers }) => toList(protocolMappers))
-    .flatMap(({ config }) => toList(config?.['user.attribute']))
+    .flatMap(({ config }) => toList(config?.['user.attribute'])),
+  ...toList(authenticatorConfig).flatMap(({ config }) =>
+    TESTED_ATTRIBUTE_KEYS.flatMap((key) => plainConfigOf(config)[key] ?? []),
+  ),
+]
 
 interface RawMapper {
   readonly name?: string

@@ -1,8 +1,9 @@
 // The settings that can grant access, and that Realmgate does not simulate. Each is reduced to a
 // digest, so that answers can name it and `diff` finds a change to it.
-import { sortedByJson } from '../../lib/json.js'
+import { pick, sortedByJson } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
+import type { RealmFile } from '../file/read.js'
 import { adminPermissionClientsOf } from './admin-rights.js'
 import { canonicalAuthorization } from './authorization.js'
 import { digestOf, plainConfigOf } from './configs.js'
@@ -27,6 +28,8 @@ const BUILT_IN_LISTENERS = ['jboss-logging', 'email', 'workflow-event-listener',
 export const IMPORTED_KEYS = 'imported signing keys'
 export const WORKFLOWS = 'workflows'
 export const NONE = 'none'
+
+export const PASSWORD_RESET = 'Forgot password and its mail server'
 
 const withoutIds = (components: readonly ComponentJson[]): unknown[] =>
   sortedByJson(
@@ -54,8 +57,66 @@ function anonymousRegistrationOf(policies: readonly ComponentJson[]): unknown {
   return isClosed ? undefined : withoutIds(anonymous)
 }
 
+/** Returns the types of mapper, beyond Keycloak's defaults, that a client may register with a token. */
+function registrableMappersOf(policies: readonly ComponentJson[]): unknown {
+  const policy = policies.find(
+    ({ subType, providerId }) =>
+      subType === 'authenticated' && providerId === 'allowed-protocol-mappers',
+  )
+  const types = toList(policy?.config?.['allowed-protocol-mapper-types'])
+    .map(String)
+    .filter(
+      (type) =>
+        !/^saml-|^oidc-(usermodel-(attribute|property)|address|full-name|sha256-pairwise-sub)-mapper$/.test(
+          type,
+        ),
+    )
+  return !policy ? 'any' : types.length > 0 ? types.sort() : undefined
+}
+
+/** Returns which clients have what a client policy's conditions test. */
+function matchesOf({ clients, roles }: RealmJson, conditions: unknown): unknown {
+  const text = JSON.stringify(conditions ?? [])
+  const isNamed = (name: string): boolean =>
+    text.includes(`"${name}"`) || text.includes(`\\"${name}\\"`)
+  return sortedByJson(
+    toList(clients).flatMap(
+      ({ clientId, attributes = {}, defaultClientScopes, optionalClientScopes }) =>
+        [
+          ...toList(roles?.client?.[clientId]).map(({ name }) => [name]),
+          ...Object.entries(attributes),
+          ...toList(defaultClientScopes).map((name) => [name, 'default']),
+          ...toList(optionalClientScopes).map((name) => [name, 'optional']),
+        ].flatMap((fact) => (isNamed(fact[0] ?? '') ? [[clientId, ...fact]] : [])),
+    ),
+  )
+}
+
+/** Returns the settings in which the policy takes more codes than Keycloak's default does. */
+function weakOtpSettingsOf(json: RealmJson): unknown {
+  // An import takes the default policy if the file has no type, and otherwise 0 for a missing number.
+  const {
+    otpPolicyType,
+    otpPolicyDigits: digits = 0,
+    otpPolicyLookAheadWindow: window = 0,
+    otpPolicyPeriod: period = 0,
+    otpPolicyCodeReusable: isReusable = false,
+  } = json
+  const isWeak = digits < 6 || window > 1 || period > 30 || isReusable
+  return otpPolicyType !== undefined && isWeak ? [digits, window, period, isReusable] : undefined
+}
+
+/** A user who has one of these pending cannot sign in, unless the action is off. */
+const GATING_ACTIONS = ['VERIFY_EMAIL', 'UPDATE_PASSWORD', 'CONFIGURE_TOTP']
+
+/** Whether the setting holds people back, so that its removal can widen access. */
+export const isRestriction = (name: string): boolean =>
+  /^the (client policy|default required action) /.test(name)
+
 /** Returns a digest for each such setting, by a name that fits into a sentence. */
-export function unexaminedSettingsOf(json: RealmJson, isLive: boolean): Map<string, string> {
+export function unexaminedSettingsOf(json: RealmFile): Map<string, string> {
+  const isLive = json.live !== undefined
+  const hasPolicies = isLive || toList(json.components?.[REGISTRATION_POLICIES]).length > 0
   const { components = {}, clientPolicies, clientProfiles } = json
   const componentsOf = (type: string): readonly ComponentJson[] => toList(components[type])
   const settings: Array<readonly [string, unknown]> = [
@@ -67,7 +128,7 @@ export function unexaminedSettingsOf(json: RealmJson, isLive: boolean): Map<stri
         )
         return [
           `the client policy ${show(name)}`,
-          [conditions, profiles.toSorted(), sortedByJson(declared)],
+          [conditions, profiles.toSorted(), sortedByJson(declared), matchesOf(json, conditions)],
         ] as const
       }),
     ...adminPermissionClientsOf(json).map(
@@ -88,10 +149,29 @@ export function unexaminedSettingsOf(json: RealmJson, isLive: boolean): Map<stri
     [
       'anonymous client registration',
       // Keycloak adds its default policies to a file that has none.
-      isLive || componentsOf(REGISTRATION_POLICIES).length > 0
-        ? anonymousRegistrationOf(componentsOf(REGISTRATION_POLICIES))
+      hasPolicies ? anonymousRegistrationOf(componentsOf(REGISTRATION_POLICIES)) : undefined,
+    ],
+    [
+      'the mappers that a client may register',
+      hasPolicies ? registrableMappersOf(componentsOf(REGISTRATION_POLICIES)) : undefined,
+    ],
+    ...toList(json.live?.initialAccessTimes).map(
+      (time) => [`the initial access token of ${time}`, time] as const,
+    ),
+    ['the OTP policy', weakOtpSettingsOf(json)],
+    // Whoever reads a user's mail can then set their password, and by default their one-time code too.
+    [
+      PASSWORD_RESET,
+      json.resetPasswordAllowed === true
+        ? plainConfigOf(pick(json.smtpServer, ['host', 'port', 'user']))
         : undefined,
     ],
+    ...GATING_ACTIONS.filter((name) =>
+      json.requiredActions?.every(({ alias, enabled }) => alias !== name || enabled !== true),
+    ).map((name) => [`the required action ${name}, which is off`, name] as const),
+    ...toList(json.requiredActions)
+      .filter(({ enabled, defaultAction }) => enabled === true && defaultAction === true)
+      .map(({ alias }) => [`the default required action ${alias}`, alias] as const),
     [
       'user federation in the form of Keycloak 2',
       toList(json.userFederationProviders ?? []).length > 0

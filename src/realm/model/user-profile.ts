@@ -2,6 +2,7 @@
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
 import { parseList } from './authorization.js'
+import { digestOf } from './configs.js'
 import { parseVersion } from './legacy.js'
 import type { RealmJson } from './representation.js'
 
@@ -24,17 +25,29 @@ export function declaredProfileOf({
   return isObject(profile) ? profile : undefined
 }
 
+const findAttribute = (profile: Json | undefined, name: string): Json | undefined =>
+  toList(profile?.attributes)
+    .filter(isObject)
+    .find((each) => each.name === name)
+
 /** Returns `undefined` for an attribute that the profile does not declare. */
 function rolesThatMay(
   profile: Json | undefined,
   name: string,
   actions: readonly string[],
 ): unknown[] | undefined {
-  const attribute = toList(profile?.attributes)
-    .filter(isObject)
-    .find((each) => each.name === name)
+  const attribute = findAttribute(profile, name)
   const permissions = isObject(attribute?.permissions) ? attribute.permissions : {}
   return attribute && actions.flatMap((action) => toList(permissions[action]))
+}
+
+/** Differs whenever the limits on the values that users can choose do. Keycloak's own are left out. */
+export function validationsOf(json: RealmJson, name: string): string {
+  const { validations, multivalued } = findAttribute(declaredProfileOf(json), name) ?? {}
+  const own = Object.entries(isObject(validations) ? validations : {}).filter(
+    ([id]) => !BUILT_IN_ATTRIBUTES.includes(name) || ['options', 'pattern'].includes(id),
+  )
+  return digestOf([Object.fromEntries(own), multivalued === true])
 }
 
 /** Whether users can choose the attribute's value, when they register or in their account. */
@@ -56,8 +69,12 @@ export function isEditableByUsers(json: RealmJson, name: string): boolean {
   )
 }
 
-/** The admin API silently leaves out an attribute that the profile does not show to admins. */
+/**
+ * The admin API silently leaves out an attribute that the profile does not show to admins. It also
+ * shows a default value as if the user had it, which a token does not.
+ */
 export function isVisibleToAdmins(profile: Json | undefined, name: string): boolean {
+  if (findAttribute(profile, name)?.defaultValue) return false
   return (
     rolesThatMay(profile, name, ['view', 'edit'])?.includes('admin') ??
     profile?.unmanagedAttributePolicy !== undefined

@@ -2,10 +2,12 @@
 // placeholder is filled in what it returns, and no secret is kept.
 import { isObject, type Json } from '../../lib/json.js'
 import { toList } from '../../lib/list.js'
+import { showTime } from '../../lib/show.js'
 import { realmNameOf } from '../../lib/url.js'
 import { ADMIN_RIGHTS, adminRoleOf } from '../model/admin-rights.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_SCOPES } from '../model/built-ins.js'
-import { enabledDirectoriesOf } from '../model/providers.js'
+import { flowTestsOf } from '../model/flows.js'
+import { buildProviders, enabledDirectoriesOf } from '../model/providers.js'
 import { BUILT_IN_ATTRIBUTES, declaredProfileOf, isVisibleToAdmins } from '../model/user-profile.js'
 import { readComponents } from './components.js'
 import { readFlows } from './flows.js'
@@ -51,7 +53,7 @@ export async function readLiveRealm(
     defaultScopes,
     optionalScopes,
   ] = await Promise.all([
-    readClients(reader),
+    readClients(reader, JSON.stringify(settings.clientPolicies ?? {})),
     reader.list('/client-scopes').then((list) => list.map(withoutSecretMappers)),
     reader.list('/groups?search=*&briefRepresentation=false'),
     readComponents(reader, String(settings.id)),
@@ -64,9 +66,18 @@ export async function readLiveRealm(
   const mappers = [...clients, ...clientScopes].flatMap(
     ({ protocolMappers }) => toList(protocolMappers) as MapperJson[],
   )
-  const attributes = neededAttributes(mappers, query)
+  const signIns = validate(
+    realmSchema,
+    { ...settings, clients, ...(await readIdentityProviders(reader)) },
+    realmUrl,
+  )
+  const flows = await readFlows(reader, signIns)
+  const tests = flowTestsOf({ ...signIns, ...flows }, buildProviders(signIns, []))
+  const attributes = [
+    ...new Set([...neededAttributes(mappers, query), ...tests.flatMap((each) => each.attributes)]),
+  ].filter((each) => !BUILT_IN_ATTRIBUTES.includes(each))
 
-  const [users, organizations, providers, clientsJson] = await Promise.all([
+  const [users, organizations, requiredActions, initialAccess, clientsJson] = await Promise.all([
     readUsers(reader, {
       clients,
       roles,
@@ -78,7 +89,8 @@ export async function readLiveRealm(
     settings.organizationsEnabled === true
       ? readOrganizations(reader, query.readsUsers)
       : undefined,
-    readIdentityProviders(reader),
+    reader.list('/authentication/required-actions'),
+    reader.list('/clients-initial-access'),
     Promise.all(
       clients.map(async (client) =>
         client.authorizationServicesEnabled === true
@@ -108,7 +120,10 @@ export async function readLiveRealm(
     groups: groupTree,
     users,
     organizations,
-    ...providers,
+    identityProviders: signIns.identityProviders,
+    identityProviderMappers: signIns.identityProviderMappers,
+    ...flows,
+    requiredActions,
     clients: clientsJson,
     clientScopes,
     defaultDefaultClientScopes: defaultScopes.map((scope) => scope.name),
@@ -122,21 +137,27 @@ export async function readLiveRealm(
   )
   return {
     ...realm,
-    ...(await readFlows(reader, realm)),
     unknownFields: [],
-    live: { hiddenAttributes, hidesSecrets },
+    live: {
+      hiddenAttributes,
+      hidesSecrets,
+      initialAccessTimes: initialAccess.map(({ timestamp }) => showTime(timestamp)),
+    },
   }
 }
 
 /** If every secret is a row of stars, then Keycloak hides them, and none is known to be guessable. */
 async function readClients(
   reader: AdminReader,
+  clientPolicies: string,
 ): Promise<{ clients: Listed[]; hidesSecrets: boolean }> {
   const listed = await reader.list('/clients')
   const secrets = listed.flatMap(({ secret }) => (typeof secret === 'string' ? secret : []))
   const hidesSecrets = secrets.length > 0 && secrets.every(isMasked)
   const clients = listed.map((client) =>
-    withoutSecrets(hidesSecrets ? { ...client, secret: undefined } : client),
+    withoutSecrets(hidesSecrets ? { ...client, secret: undefined } : client, (name) =>
+      clientPolicies.includes(`"${name}\\"`),
+    ),
   )
   return { clients: clients as Listed[], hidesSecrets }
 }
@@ -229,5 +250,5 @@ function neededAttributes(mappers: readonly MapperJson[], { needsClaim }: LiveQu
       ? toList(config['user.attribute'])
       : [],
   )
-  return [...new Set(names)].filter((name) => !BUILT_IN_ATTRIBUTES.includes(name))
+  return names
 }

@@ -2,6 +2,7 @@
 import { describeRole } from '../../access/describe.js'
 import type { Policy } from '../../access/policy.js'
 import { flatten, rolesOf } from '../../access/requirement.js'
+import { toList } from '../../lib/list.js'
 import { getOrCreate } from '../../lib/memoize.js'
 import type { TokenUser } from '../../realm/model/attributes.js'
 import { BUILT_IN_CLIENTS, BUILT_IN_REALM_ROLES } from '../../realm/model/built-ins.js'
@@ -129,14 +130,33 @@ export class CallerEvaluator {
     this.#disabledOutcomes = first ? [this.#evaluate([first, ...others], undefined)] : []
   }
 
-  /** A service account calls through its own client, and a user through each client with a login. */
+  /**
+   * A user calls through each client with a login. A service account calls through its own client, and
+   * through any that can exchange its token.
+   */
   outcomesOf(caller: Caller): readonly Outcome[] {
     const { kind, user } = caller
     if (kind === 'disabled user') return this.#disabledOutcomes
     if (kind !== 'service account') return this.#clientGroups.map((evaluate) => evaluate(caller))
-    return this.simulation.realmModel.clients
-      .filter(({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount)
-      .map((client) => this.#evaluate([client], user.json?.enabled === true ? user : undefined))
+    const { clients } = this.simulation.realmModel
+    const own = clients.filter(
+      ({ id, flows }) => id === user.serviceAccountOf && flows.serviceAccount,
+    )
+    const audiences = own.flatMap((client) =>
+      toList(this.simulation.broadestToken(client, user).facts?.principal.claims.aud),
+    )
+    // An exchange that gives no token for this API is left out, as the API's own usually is.
+    const exchanging = clients
+      .filter(
+        (client) =>
+          client.json.attributes?.['standard.token.exchange.enabled'] === 'true' &&
+          audiences.includes(client.id) &&
+          !own.includes(client),
+      )
+      .filter((client) => this.simulation.broadestToken(client, user).failures.size === 0)
+    return [...own, ...exchanging].map((client) =>
+      this.#evaluate([client], user.json?.enabled === true ? user : undefined),
+    )
   }
 
   #evaluate(

@@ -46,11 +46,11 @@ export function checkFileLimits(model: RealmModel): Problem[] {
           ),
         ]
       : []),
-    ...toList(model.json.live?.hiddenAttributes).map((name) =>
+    ...model.hiddenAttributes.map((name) =>
       warning(
         'beyond_model',
-        `A mapper reads the user attribute ${show(name)}, which Keycloak does not show to administrators`,
-        'Declare it under Realm settings > User profile, and let admins view it.',
+        `A mapper or a flow reads the user attribute ${show(name)}, whose true values Keycloak does not show to administrators`,
+        'Declare it under Realm settings > User profile with no default value, and let admins view it.',
       ),
     ),
     ...unmodelledMessages.map((message) =>

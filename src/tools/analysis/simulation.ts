@@ -219,7 +219,7 @@ export class Simulation {
 
   /** Whether the client has a mapper that cannot be run, or that reads an attribute that is hidden. */
   isBeyondModel(client: Client): boolean {
-    const hidden = this.realmModel.json.live?.hiddenAttributes ?? []
+    const hidden = this.realmModel.hiddenAttributes
     const readsHidden = ({ config = {} }: MapperJson): boolean =>
       hidden.includes(config['user.attribute'] ?? '') &&
       (this.trustedRealm.options.rolesFrom !== undefined ||

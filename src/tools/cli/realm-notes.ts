@@ -2,6 +2,7 @@
 import { checkFileLimits, unexaminedClientNotes } from '../analysis/realm-file-checks.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
+import { flowTestsOf } from '../../realm/model/flows.js'
 import { NONE, WORKFLOWS } from '../../realm/model/unexamined.js'
 import { hasPeople, type RealmModel } from '../../realm/model/model.js'
 import { findUnfilledVariable } from '../../realm/model/placeholders.js'
@@ -23,9 +24,12 @@ export function unexaminedNote(models: readonly RealmModel[]): string {
     ...models.flatMap(({ unexamined }) =>
       [...unexamined].filter(([, digest]) => digest !== NONE).map(([name]) => name),
     ),
+    ...models.flatMap(({ json, providers }) =>
+      flowTestsOf(json, providers).map(({ alias }) => `whom the flow ${show(alias)} refuses`),
+    ),
     WORKFLOWS,
     "the master realm's administrators",
-    'who has a password, secret, key, invitation or linked account',
+    'who has or can guess a credential, an invitation or a linked account',
   ])
   return `Not examined: ${[...names].join('; ')}.`
 }

@@ -81,7 +81,7 @@ async function diff(args: string[]): Promise<0 | 1> {
   const notes = [
     usersCompared
       ? 'Users were compared, as well as service accounts, roles and groups.'
-      : `Users were not compared, since ${lackingSide(models)}. Service accounts, roles and groups were.`,
+      : `Users were not compared, since ${lackingSide(models)}. Service accounts, roles and groups were, by their names.`,
     ...new Set(usersCompared ? models.flatMap((model) => federationNote(model) ?? []) : []),
     ...after.simulations.flatMap(unexaminedClientNotes),
     unexaminedNote(models),

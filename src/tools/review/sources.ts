@@ -8,6 +8,7 @@ import type { Client } from '../../realm/model/clients.js'
 import type { RealmModel } from '../../realm/model/model.js'
 import type { Provider, ProviderMapper } from '../../realm/model/providers.js'
 import { parseDottedRole, roleOf } from '../../realm/model/roles.js'
+import { validationsOf } from '../../realm/model/user-profile.js'
 import { madeUpUser } from '../analysis/callers.js'
 import {
   chosenClaimsOf,
@@ -168,6 +169,7 @@ export function sourcesOf(realm: RealmModel): Source[] {
     claimGrantsThrough: (simulation, client) =>
       editableClaimsOf(simulation, client).map((claim) => ({
         reason: `users can edit the attribute ${show(claim.origin)}, ${describeWriting(claim)}`,
+        digest: validationsOf(realm.json, claim.origin),
         claims: [claim],
       })),
   }

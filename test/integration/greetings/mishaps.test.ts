@@ -36,11 +36,11 @@ async function signIn(page, username) {
   await page.locator('#compose').waitFor()
 }
 
-/** Opens a second tab, signs out there, and signs in as `username` if that is given. */
+/** Ends the session without a sign-out, and signs in as `username` in a second tab. */
 async function switchUserElsewhere(page, username) {
   const other = await page.context().newPage()
+  await page.context().clearCookies()
   await other.goto(APP)
-  await press(other, 'Sign out')
   await other.locator('#welcome').waitFor()
   await signIn(other, username)
   await other.close()

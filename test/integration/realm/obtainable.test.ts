@@ -337,3 +337,33 @@ await t.test('admin permissions', async (t) => {
     adminPermissionsClient: { clientId: 'admin-permissions' },
   })
 })
+
+await t.test('an initial access token, a required action and a default value', async (t) => {
+  const before = saveText(await exportOf())
+  await realm.admin('POST', '/clients-initial-access', { count: 1, expiration: 600 })
+  const action = '/authentication/required-actions/VERIFY_EMAIL'
+  await realm.admin('PUT', action, { ...(await realm.admin('GET', action)), enabled: false })
+  t.match(await diff(before), {
+    length: 3,
+    0: 1,
+    1: /the initial access token of 20/,
+    2: /VERIFY_EMAIL, which is off/,
+  })
+
+  const profile = await realm.admin('GET', '/users/profile')
+  profile.attributes.push({
+    name: 'tier',
+    defaultValue: 'finance',
+    permissions: { view: ['admin'], edit: ['admin'] },
+  })
+  await realm.admin('PUT', '/users/profile', profile)
+  await addMapper(realm, 'web', attributeMapper('tier', 'realm_access.roles'))
+  t.equal(await outcome(app, '/refunds', await tokenOf('bob')), NO_ROLE)
+  for (const source of [realm.issuer, saveText(await exportOf())]) {
+    const { callers } = await realmgateJson(
+      ['who', '/refunds', '--user', 'bob', '--realm', source, '--app', module],
+      { env },
+    )
+    t.match(callers, [{ status: 'unknown' }])
+  }
+})

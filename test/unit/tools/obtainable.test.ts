@@ -194,7 +194,7 @@ t.test('an identity provider', async (t) => {
       }),
     ])
   await widens(t, byClaim('a'), byClaim('b'), [
-    `${gains} its mapper "everyone" can grant the role finance, and the settings of that mapper have changed`,
+    `${gains} its mapper "everyone" can grant the role finance, and the settings for that have changed`,
   ])
   const imported = withPartner([
     partnerMapper('oidc-user-attribute-idp-mapper', { claim: 'd', 'user.attribute': 'department' }),
@@ -440,17 +440,37 @@ t.test('flows, and other settings that are not simulated', async (t) => {
     ],
   })
   const policy = (enabled) => ({
-    clientPolicies: { policies: [{ name: 'no passwords', enabled }] },
+    clientPolicies: {
+      policies: [
+        {
+          name: 'no passwords',
+          enabled,
+          conditions: [{ condition: 'client-roles', configuration: { roles: ['strict'] } }],
+        },
+      ],
+    },
   })
-  const registration = (config) => ({
+  const registration = (config, types = []) => ({
     components: {
       'org.keycloak.services.clientregistration.policy.ClientRegistrationPolicy': [
         { providerId: 'trusted-hosts', subType: 'anonymous', config },
+        {
+          providerId: 'allowed-protocol-mappers',
+          subType: 'authenticated',
+          config: { 'allowed-protocol-mapper-types': types },
+        },
       ],
     },
   })
   const keys = (providerId) => ({
     components: { 'org.keycloak.keys.KeyProvider': [{ name: 'key', providerId }] },
+  })
+  const actions = (more) => ({
+    requiredActions: ['VERIFY_EMAIL', 'UPDATE_PASSWORD', 'CONFIGURE_TOTP'].map((alias, at) => ({
+      alias,
+      enabled: true,
+      ...(at === 0 && more),
+    })),
   })
   const noPassword = flow('auth-username-form')
   for (const [before, after, cause] of [
@@ -475,7 +495,7 @@ t.test('flows, and other settings that are not simulated', async (t) => {
       /post login flow .* is now unset/,
     ],
     [
-      {},
+      { resetPasswordAllowed: true },
       { ...noPassword, resetCredentialsFlow: 'own', resetPasswordAllowed: true },
       /no longer has .*reset-credential-email/,
     ],
@@ -484,6 +504,11 @@ t.test('flows, and other settings that are not simulated', async (t) => {
       registration({}),
       registration({ 'trusted-hosts': ['10.0.0.1'] }),
       /anonymous client registration/,
+    ],
+    [
+      registration({}),
+      registration({}, ['oidc-hardcoded-role-mapper']),
+      /the mappers that a client may register/,
     ],
     [keys('rsa-generated'), keys('rsa'), /imported signing keys/],
     [
@@ -494,6 +519,28 @@ t.test('flows, and other settings that are not simulated', async (t) => {
         },
       },
       /workflows/,
+    ],
+    [{}, { resetPasswordAllowed: true }, /Forgot password/],
+    [
+      ...['a', 'b'].map((host) => ({ resetPasswordAllowed: true, smtpServer: { host } })),
+      /its mail server/,
+    ],
+    [{}, { otpPolicyType: 'totp', otpPolicyLookAheadWindow: 2000 }, /the OTP policy/],
+    [actions(), actions({ enabled: false }), /VERIFY_EMAIL, which is off/],
+    [
+      actions({ defaultAction: true }),
+      actions(),
+      /the default required action VERIFY_EMAIL is gone/,
+    ],
+    [
+      withWeb({ publicClient: true }),
+      withWeb({ publicClient: true, redirectUris: ['https://other.test/back'] }),
+      /tokens to https:\/\/other.test$/,
+    ],
+    [
+      { ...policy(true), roles: { ...base.roles, client: { web: [{ name: 'strict' }] } } },
+      policy(true),
+      /a change in the client policy/,
     ],
     [{ verifyEmail: true }, {}, /verify their email/],
     [{}, withWeb({ directAccessGrantsEnabled: true }), /"Direct access grants" on/],
@@ -511,7 +558,7 @@ t.test('flows, and other settings that are not simulated', async (t) => {
   for (const harmless of [
     noPassword,
     { loginTheme: 'other' },
-    { resetPasswordAllowed: true },
+    withWeb({ redirectUris: ['https://other.test/back'] }),
     keys('rsa'),
     registration({}),
   ]) {
@@ -519,6 +566,149 @@ t.test('flows, and other settings that are not simulated', async (t) => {
   }
   t.match((await who(policy(true))).notes, [
     /^Not examined: the client policy "no passwords"; workflows/,
+  ])
+})
+
+t.test("what a flow's condition tests", async (t) => {
+  const refusing = (authenticator, config) => ({
+    browserFlow: 'own',
+    authenticatorConfig: [{ alias: 'test', config }],
+    authenticationFlows: [
+      {
+        alias: 'own',
+        topLevel: true,
+        authenticationExecutions: [
+          { authenticator: 'auth-username-password-form', requirement: 'REQUIRED' },
+          { flowAlias: 'deny', requirement: 'CONDITIONAL' },
+        ],
+      },
+      {
+        alias: 'deny',
+        authenticationExecutions: [
+          { authenticator, authenticatorConfig: 'test', requirement: 'REQUIRED' },
+          { authenticator: 'deny-access-authenticator', requirement: 'REQUIRED' },
+        ],
+      },
+    ],
+  })
+  const ann = (more) => ({ users: [person('ann', { realmRoles: ['finance'], ...more })] })
+  const byRole = refusing('conditional-user-role', { condUserRole: 'other', negate: 'true' })
+  await widens(
+    t,
+    { ...byRole, ...ann() },
+    { ...byRole, ...ann({ realmRoles: ['finance', 'other'] }) },
+    ['! ann may gain any route, since they now have the role other, and the flow "own" tests that'],
+  )
+  t.match((await who(byRole)).notes, [/Not examined: whom the flow "own" refuses/])
+  const byAttribute = refusing('conditional-user-attribute', { attribute_name: 'department' })
+  await widens(
+    t,
+    { ...byAttribute, ...ann() },
+    { ...byAttribute, ...ann({ attributes: { department: ['x'] } }) },
+    [
+      '! ann may gain any route, since their attribute "department" has changed, and the flow "own" tests that',
+    ],
+  )
+  t.match(await diff(byAttribute, { ...byAttribute, ...editable }), [
+    1,
+    'users can now set the attribute "department"',
+  ])
+  const byScope = refusing('conditional-client-scope', { client_scope: 'phone' })
+  t.match(
+    await diff(byScope, {
+      ...byScope,
+      ...withWeb({ defaultClientScopes: ['basic', 'roles', 'phone'] }),
+    }),
+    [1, 'the client scope phone has changed for web'],
+  )
+})
+
+t.test(
+  'without users, a setting that gives some users part of a route is a possible gain',
+  async (t) => {
+    const both = appWith("{ allRoles: ['finance', 'approver'] }")
+    const viaRole = (...roles) => ({
+      roles: { ...base.roles, client: { 'demo-api': [{ name: 'editor' }, { name: 'viewer' }] } },
+      clients: [{ clientId: 'web', fullScopeAllowed: false }, api],
+      scopeMappings: [{ client: 'web', roles }],
+      clientScopeMappings: { 'demo-api': [{ client: 'web', roles: ['viewer'] }] },
+    })
+    const acme = (enabled) => ({
+      organizationsEnabled: true,
+      organizations: [{ name: 'acme', enabled }],
+    })
+    for (const [before, after, cause, module = app] of [
+      [viaRole(), viaRole('finance'), /the scope of web now has the role finance/],
+      [{}, department('realm_access.roles'), /now has the mapper "department", and it copies/],
+      [
+        {},
+        withWeb(
+          {},
+          mapper('oidc-role-name-mapper', { role: 'other', 'new.role.name': 'approver' }),
+        ),
+        /holders of the role other may gain .* now has the mapper/,
+        both,
+      ],
+      [
+        acme(false),
+        acme(true),
+        /the organization acme is now enabled/,
+        appWith("{ organization: { alias: 'acme' } }"),
+      ],
+    ]) {
+      t.match(await diff({ ...before, users: [] }, { ...after, users: [] }, module), [1, cause])
+    }
+  },
+)
+
+t.test('a token exchange, and the limits on an attribute that users edit', async (t) => {
+  const partner = {
+    ...web,
+    clientId: 'partner',
+    standardFlowEnabled: false,
+    attributes: { 'standard.token.exchange.enabled': 'true' },
+  }
+  const withJob = (...protocolMappers) => ({
+    clients: [
+      partner,
+      api,
+      {
+        clientId: 'job',
+        standardFlowEnabled: false,
+        serviceAccountsEnabled: true,
+        protocolMappers,
+      },
+    ],
+    users: [
+      {
+        username: 'service-account-job',
+        enabled: true,
+        serviceAccountClientId: 'job',
+        realmRoles: ['finance'],
+      },
+    ],
+  })
+  t.match(
+    await diff(
+      withJob(),
+      withJob(mapper('oidc-audience-mapper', { 'included.client.audience': 'partner' })),
+    ),
+    [1, '+ service-account-job gains POST /refunds through partner'],
+  )
+  t.match(
+    await diff({ clients: [{ ...partner, attributes: {} }, api] }, { clients: [partner, api] }),
+    [1, /now has "Standard Token Exchange" on/],
+  )
+
+  const limited = (validations) => ({
+    ...department('realm_access.roles'),
+    userProfile: {
+      attributes: [{ name: 'department', permissions: { edit: ['user'] }, validations }],
+    },
+  })
+  t.match(await diff(limited({ options: { options: ['other'] } }), limited({})), [
+    1,
+    'the settings for that have changed',
   ])
 })
 

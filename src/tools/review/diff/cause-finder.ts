@@ -2,15 +2,18 @@
 import { flatten } from '../../../access/requirement.js'
 import { toList } from '../../../lib/list.js'
 import { memoize } from '../../../lib/memoize.js'
+import { show } from '../../../lib/show.js'
 import type { Caller } from '../../analysis/callers.js'
 import type { ClaimUse } from '../../analysis/chosen-claims.js'
 import { createStepUpFinder, stepUpsOf } from '../../analysis/step-up.js'
 import { audienceRolesOf } from '../combinations.js'
 import { needsOf, type Need } from '../needs.js'
+import { PARTIAL_GRANT } from '../who-obtains.js'
 import { describeChangedLinks, UNKNOWN_CAUSE, type Holder } from './causes.js'
 import {
   describeAttributeChanges,
   describeClientChanges,
+  describeGrantChanges,
   describeMapperChanges,
   isUnmodelled,
   useOfNeed,
@@ -84,20 +87,31 @@ export function createCauseFinder(
       user: callers[index]?.user,
     })) as [Holder, Holder]
     return (difference) => {
-      const { type, pair, causes, isOfToken } = difference
-      if (type === 'unknown') {
+      const { type, pair, causes, isOfToken, isPartial } = difference
+      if (type === 'unknown' && !isPartial) {
+        const hidden = causes[0] === UNKNOWN_MAPPER ? after.realm.hiddenAttributes : []
+        if (hidden.length > 0) {
+          return [`Keycloak does not show the true values of ${show(hidden)}, which a mapper reads`]
+        }
         const changed = causes[0] === UNKNOWN_MAPPER ? [...new Set(mapperCausesOf(difference))] : []
         return changed.length > 0 ? [...changed, 'Realmgate cannot work out its result'] : causes
       }
-      if (pair.cause !== undefined) return causes
+      if (pair.cause !== undefined && !isPartial) return causes
       if (!isMadeUp && (!old.user || !current.user)) {
         return [`the account is ${current.user ? 'new' : 'gone'}`]
       }
+      const grants = causes[0]?.includes('issues tokens')
+        ? clientPairs(difference).flatMap(([was, is]) =>
+            describeGrantChanges(was.client, is.client),
+          )
+        : []
+      if (grants.length > 0) return grants
       // The other causes name a setting already.
       if (causes.length > 0 && !(isOfToken && causes[0]?.includes('refused'))) return causes
 
       const { needs, uses } = subjects(difference)
-      const isGain = type === 'gain' || (type === 'status' && difference.status === 403)
+      const isGain =
+        type === 'gain' || isPartial === true || (type === 'status' && difference.status === 403)
       const links = needs.flatMap((need) => describeChangedLinks(need, old, current, isGain))
       const users = old.user && current.user && ([old.user, current.user] as const)
       const found = [
@@ -109,9 +123,11 @@ export function createCauseFinder(
             )
           : []),
       ]
-      return found.length > 0
-        ? [...new Set(found)]
-        : [...causes, ...(causes.length > 0 ? [] : [UNKNOWN_CAUSE])]
+      const known = found.length > 0 ? [...new Set(found)] : causes
+      return [
+        ...(known.length > 0 ? known : [UNKNOWN_CAUSE]),
+        ...(isPartial ? [PARTIAL_GRANT] : []),
+      ]
     }
   }
 }

@@ -3,7 +3,12 @@ import { pick } from '../../../lib/json.js'
 import { toList } from '../../../lib/list.js'
 import { show } from '../../../lib/show.js'
 import { attributeOf, type TokenUser } from '../../../realm/model/attributes.js'
-import { mayCarry, type Client, type ClientScope } from '../../../realm/model/clients.js'
+import {
+  mayCarry,
+  OTHER_USER_GRANTS,
+  type Client,
+  type ClientScope,
+} from '../../../realm/model/clients.js'
 import { plainConfigOf } from '../../../realm/model/configs.js'
 import { isModelled } from '../../../realm/model/mappers.js'
 import type { MapperJson } from '../../../realm/model/representation.js'
@@ -90,6 +95,29 @@ export function describeMapperChanges(
   }
   return [...new Set([...onlyIn(current, old, 'now'), ...onlyIn(old, current, 'no longer')])]
 }
+
+/** The grants that a client can have, by the console's names. */
+const grantsOf = ({ flows, json }: Client): string[] =>
+  Object.entries({
+    'Standard flow': flows.code,
+    'Implicit flow': flows.implicit,
+    'Direct access grants': flows.password,
+    'Service account roles': flows.serviceAccount,
+    ...Object.fromEntries(
+      Object.entries(OTHER_USER_GRANTS).map(([key, name]) => [
+        name,
+        json.attributes?.[key] === 'true',
+      ]),
+    ),
+  }).flatMap(([name, isOn]) => (isOn ? name : []))
+
+export const newGrantsOf = (old: Client, current: Client): string[] =>
+  grantsOf(current).filter((grant) => !grantsOf(old).includes(grant))
+
+export const describeGrantChanges = (old: Client, current: Client): string[] => [
+  ...newGrantsOf(old, current).map((grant) => `the client ${current.id} now has "${grant}" on`),
+  ...newGrantsOf(current, old).map((grant) => `the client ${current.id} now has "${grant}" off`),
+]
 
 export const isUnmodelled = ({ protocolMapper }: MapperJson): boolean => !isModelled(protocolMapper)
 
@@ -187,7 +215,11 @@ export function describeAttributeChanges(
   const { simulation, client } = sides[1]
   return activeMappersOf(client).flatMap(({ protocolMapper, config = {} }) => {
     const { 'user.attribute': name = '', 'claim.name': claim = '' } = config
-    if (protocolMapper !== 'oidc-usermodel-attribute-mapper') return []
+    // An export has only the attributes that were mapped at the time.
+    const wasMapped = activeMappersOf(sides[0].client).some(
+      (each) => each.config?.['user.attribute'] === name,
+    )
+    if (protocolMapper !== 'oidc-usermodel-attribute-mapper' || !wasMapped) return []
     const [before, after] = ([0, 1] as const).map((index) =>
       toText(attributeOf(sides[index].simulation.realmModel, users[index], name, true)),
     )

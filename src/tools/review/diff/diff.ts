@@ -15,6 +15,7 @@ import {
 import { factsIfAccepted } from '../../analysis/statuses.js'
 import { createCauseFinder } from './cause-finder.js'
 import { UNKNOWN_CAUSE } from './causes.js'
+import { compareFlowConditions } from './flow-conditions.js'
 import { compareSignIns } from './flow-changes.js'
 import { compareAdmins, compareSources } from './obtainable-changes.js'
 import { admitsMore } from './requirements.js'
@@ -22,6 +23,7 @@ import { compareSettings } from './setting-changes.js'
 import { CHANGE_TYPES, mayBeGain, type Change } from './change.js'
 import { allNeedsOf, holderOf } from '../combinations.js'
 import { findDifferences, matchClients, type Difference } from './differences.js'
+import { createPartialGainFinder } from './partial-gains.js'
 import { createPossibleGainFinder } from './possible-gains.js'
 import { losesHook, pairRoutes, type RoutePair } from './route-pairs.js'
 import { createSide, findMovedGroups, type Side, type SideRoute, type Target } from './sides.js'
@@ -65,7 +67,8 @@ export function compareAccess(
     ...compareSources(before, after, guardedPairs),
     ...compareAdmins(before, after),
     ...compareSignIns(before, after, guardedPairs),
-    ...compareSettings(before, after),
+    ...compareFlowConditions(before, after),
+    ...compareSettings(before, after, comparesUsers),
   ]
   // A route may ask for less than it did, although nobody who is in the realm now gains by that.
   const gained = new Set(
@@ -164,32 +167,37 @@ function compareCallers(
   comparesUsers: boolean,
 ): Change[] {
   const differencesOf = createComparison(before, after, pairs)
-  const possibleGainsOf = createPossibleGainFinder(before, after, pairs, comparesUsers)
+  const possibleGainsOf = createPossibleGainFinder(before, after, pairs)
+  const partialGainsOf = createPartialGainFinder(after, pairs)
   const causeFinderFor = createCauseFinder(before, after)
   const numberOf = createNumbering<RoutePair>()
   // A role or a group is named only for what it adds to the change that any user has.
   const keysOf = ({ pair, type, status, organizations, clients }: Difference): string[] =>
     clients.map((client) => JSON.stringify([numberOf(pair), type, status, organizations, client]))
-  const ofAnyUser = new Set(differencesOf([ANY_USER, ANY_USER]).flatMap(keysOf))
+  const ofAnyUser = new Set(
+    [...differencesOf([ANY_USER, ANY_USER]), ...partialGainsOf(ANY_USER, ANY_USER)].flatMap(keysOf),
+  )
   const beyondAnyUser = memoize((differences: readonly Difference[]) =>
     differences.filter((difference) => !keysOf(difference).every((key) => ofAnyUser.has(key))),
   )
 
-  const clientCount = new Set([before, after].flatMap(({ realm }) => loginClientIdsOf(realm))).size
+  const loginClientIds = [
+    ...new Set([before, after].flatMap(({ realm }) => loginClientIdsOf(realm))),
+  ]
   const changes = new Map<string, Change>()
   const pairsWithGain = new Set<RoutePair>()
   function record(
-    { kind, name }: Caller,
+    { kind, name, user }: Caller,
     differences: readonly Difference[],
     causesOf: (difference: Difference) => readonly string[],
   ): void {
-    for (const { type, pair } of differences) {
-      if (mayBeGain(type) && kind !== 'service account') pairsWithGain.add(pair)
+    for (const { type, pair, isPartial } of differences) {
+      if (mayBeGain(type) && !isPartial && kind !== 'service account') pairsWithGain.add(pair)
     }
     for (const change of groupDifferences(
       differences,
       causesOf,
-      kind === 'service account' ? 1 : clientCount,
+      kind === 'service account' ? toList(user.serviceAccountOf) : loginClientIds,
     )) {
       const caller = { kind: kind === 'disabled user' ? 'user' : kind } as const
       getOrCreate(changes, JSON.stringify([caller, change]), () => ({
@@ -211,7 +219,13 @@ function compareCallers(
       ? beyondAnyUser(differencesOf([old, current]))
       : differencesOf([old, current])
     const possible = old && current ? possibleGainsOf(old, current) : []
-    record(caller, [...certain, ...possible], causeFinderFor(callers, isMadeUp))
+    const standsForUsers = !comparesUsers && (isMadeUp || caller.kind === 'any user')
+    const partial = standsForUsers && old && current ? partialGainsOf(old, current) : []
+    record(
+      caller,
+      [...certain, ...possible, ...(isMadeUp ? beyondAnyUser(partial) : partial)],
+      causeFinderFor(callers, isMadeUp),
+    )
   }
 
   // Without users, a route that needs several roles could be opened with no change for any single one.
@@ -247,7 +261,7 @@ const loginClientIdsOf = ({ clients }: RealmModel): string[] =>
 function groupDifferences(
   differences: readonly Difference[],
   causesOf: (difference: Difference) => readonly string[],
-  clientCount: number,
+  usualClients: readonly string[],
 ): Array<Omit<Change, 'kind' | 'names'>> {
   type Shared = Pick<Change, 'type' | 'status' | 'organizations' | 'causes'>
   const byRoute = new Map<string, { shared: Shared; pair: RoutePair; clients: string[] }>()
@@ -262,7 +276,10 @@ function groupDifferences(
   }
   const changes = new Map<string, Omit<Change, 'kind' | 'names'> & { routes: string[] }>()
   for (const { shared, pair, clients: all } of byRoute.values()) {
-    const clients = all.length === clientCount ? undefined : all.sort()
+    const clients =
+      all.length === usualClients.length && usualClients.every((id) => all.includes(id))
+        ? undefined
+        : all.sort()
     getOrCreate(changes, JSON.stringify([shared, clients]), () => ({
       ...shared,
       routes: [],

@@ -3,11 +3,12 @@ import { toList } from '../../../lib/list.js'
 import { getOrCreate } from '../../../lib/memoize.js'
 import type { Principal } from '../../../principal.js'
 import { unmodelledMapperSettingsOf } from '../../../realm/model/model-limits.js'
-import type { Outcome } from '../../analysis/callers.js'
+import type { Caller, Outcome } from '../../analysis/callers.js'
 import type { Status, Verdict } from '../../analysis/statuses.js'
 import type { Change, ChangeType } from './change.js'
 import { isInToken, needsOf, type Need } from '../needs.js'
 import type { RoutePair } from './route-pairs.js'
+import type { SideRoute } from './sides.js'
 
 /** A change of one pair of routes through some clients. Equivalent callers share it. */
 export interface Difference extends Pick<Change, 'type' | 'status' | 'organizations'> {
@@ -18,9 +19,19 @@ export interface Difference extends Pick<Change, 'type' | 'status' | 'organizati
   readonly causes: readonly string[]
   /** Whether the client's tokens are accepted on only one side. */
   readonly isOfToken?: boolean
+  /** Whether the token has gained only part of what the route needs. */
+  readonly isPartial?: boolean
 }
 
 export const UNKNOWN_MAPPER = 'the client has a mapper whose result Realmgate cannot work out'
+
+export const outcomesOn = (route: SideRoute | undefined, caller: Caller): readonly Outcome[] =>
+  toList(route?.evaluator?.outcomesOf(caller))
+
+export const statusOf = (
+  outcome: Outcome | undefined,
+  route: SideRoute | undefined,
+): Status | undefined => outcome?.verdicts[route?.column ?? -1]?.status
 
 const rankOf = (status: Status | undefined): number =>
   status === 200 ? 2 : status === 'conditional' ? 1 : 0
@@ -98,6 +109,8 @@ function classify(
     const isSame =
       from === 'unknown' &&
       oldMappers === newMappers &&
+      // A change to an attribute that is hidden would not show.
+      toList(pair.after?.evaluator?.simulation.realmModel.hiddenAttributes).length === 0 &&
       (pair.cause ?? pair.conditionCause) === undefined
     return isSame ? [] : [{ type: 'unknown' }]
   }

@@ -52,7 +52,7 @@ export function compareSources(before: Side, after: Side, pairs: readonly RouteP
           const same = sameGrantIn(grant)
           if (same) {
             return isGain && same.digest !== grant.digest
-              ? [grant.reason, 'the settings of that mapper have changed']
+              ? [grant.reason, 'the settings for that have changed']
               : []
           }
           // Any other change for new users is reported for them all.
@@ -96,7 +96,7 @@ interface Admin extends Pick<Change, 'kind'> {
 }
 
 /** Returns everyone who could hold a right, by what identifies them on both sides. */
-const candidatesOf = ({ callers, realm }: Side): Map<string, Admin> =>
+export const candidatesOf = ({ callers, realm }: Side): Map<string, Admin> =>
   new Map<string, Admin>([
     ...[...callers].filter(([, { user }]) => !user.json || user.json.enabled === true),
     ...sourcesOf(realm)

@@ -4,27 +4,24 @@ import { toList } from '../../../lib/list.js'
 import { memoize } from '../../../lib/memoize.js'
 import { resourceServersOf } from '../../../realm/model/authorization.js'
 import { mayCarry } from '../../../realm/model/clients.js'
-import type { Caller, Outcome } from '../../analysis/callers.js'
+import type { Caller } from '../../analysis/callers.js'
 import type { Status } from '../../analysis/statuses.js'
 import { describeChangedLinks } from './causes.js'
-import { allNeedsOf, audienceRolesOf, holderOf } from '../combinations.js'
-import { matchClients, UNKNOWN_MAPPER, type Difference } from './differences.js'
+import {
+  matchClients,
+  outcomesOn,
+  statusOf,
+  UNKNOWN_MAPPER,
+  type Difference,
+} from './differences.js'
 import { conditionNeedsOf, needsOf, type Need } from '../needs.js'
-import { PARTIAL_GRANT } from '../who-obtains.js'
 import type { RoutePair } from './route-pairs.js'
 import type { Side, SideRoute } from './sides.js'
-
-const outcomesOn = (route: SideRoute | undefined, caller: Caller): readonly Outcome[] =>
-  toList(route?.evaluator?.outcomesOf(caller))
-const statusOf = (outcome: Outcome | undefined, route: SideRoute | undefined): Status | undefined =>
-  outcome?.verdicts[route?.column ?? -1]?.status
-const isRefused = (status: Status | undefined): boolean => status === 401 || status === 403
 
 export function createPossibleGainFinder(
   before: Side,
   after: Side,
   pairs: readonly RoutePair[],
-  comparesUsers: boolean,
 ): (old: Caller, current: Caller) => Difference[] {
   const policies = resourceServersOf(after.realm.json).flatMap(({ authorizationSettings }) =>
     toList(authorizationSettings?.policies),
@@ -45,18 +42,9 @@ export function createPossibleGainFinder(
     return client !== undefined && (!('role' in need) || mayCarry(client, need.role))
   }
   const routeNeedsOf = memoize((route: SideRoute) => needsOf(route.policy))
-  const audienceRoles = memoize(audienceRolesOf)
   const hasUnknownClient = memoize(({ evaluator }: SideRoute) =>
     after.realm.clients.some((client) => evaluator?.simulation.isBeyondModel(client)),
   )
-  /** The clients through which a caller with everything that the route names gets in. */
-  const openClientsOf = memoize((route: SideRoute) => {
-    const needs = route.evaluator ? allNeedsOf(route.evaluator.simulation, [route.policy]) : []
-    const admitted = outcomesOn(route, holderOf(after.realm, needs)).filter(
-      (outcome) => !isRefused(statusOf(outcome, route)),
-    )
-    return new Set(admitted.flatMap(({ clients }) => clients.map(({ id }) => id)))
-  })
 
   return (old, current) => {
     const holders = [
@@ -65,8 +53,6 @@ export function createPossibleGainFinder(
     ] as const
     const has = (index: 0 | 1, need: Need): boolean =>
       holders[index].side.chains.has(holders[index].user, need)
-    // Without users, nothing else would show that a role now supplies one of several needs.
-    const standsForUsers = !comparesUsers && (current.kind === 'role' || current.kind === 'group')
 
     /** Says how the caller came by these needs. If they count only in a token, the client must carry them. */
     function gainsOf(needs: readonly Need[], id: string, isInToken: boolean): string[] {
@@ -86,18 +72,16 @@ export function createPossibleGainFinder(
       const route = pair.after
       if (!route?.evaluator) return []
       const { ofCode, ofPolicies } = conditionNeeds(route)
-      const ofRoute = standsForUsers || hasUnknownClient(route) ? routeNeedsOf(route) : []
-      const ofAudience = standsForUsers ? audienceRoles(route.evaluator.simulation) : []
-      const isOfInterest =
-        [...ofCode, ...ofPolicies].some((need) => has(0, need) || has(1, need)) ||
-        [...ofRoute, ...ofAudience].some((need) => has(1, need) && !has(0, need))
+      const ofRoute = hasUnknownClient(route) ? routeNeedsOf(route) : []
+      const isOfInterest = [...ofCode, ...ofPolicies, ...ofRoute].some(
+        (need) => has(0, need) || has(1, need),
+      )
       if (!isOfInterest) return []
 
       function causesFor(
         id: string,
         from: Status | undefined,
         status: Status | undefined,
-        route: SideRoute,
       ): string[] {
         const withDoubt = (links: readonly string[], doubt: string): string[] =>
           links.length > 0 ? [...new Set(links), doubt] : []
@@ -120,21 +104,13 @@ export function createPossibleGainFinder(
             UNKNOWN_MAPPER,
           )
         }
-        if (status === 'conditional' && from === 'conditional') return ofConditions
-        if (!standsForUsers || !isRefused(status) || !openClientsOf(route).has(id)) return []
-        const gained = [
-          ...ofRoute,
-          ...ofCode,
-          ...ofPolicies,
-          ...(from === 401 && status === 403 ? ofAudience : []),
-        ].filter((need) => !has(0, need))
-        return withDoubt(gainsOf(gained, id, true), PARTIAL_GRANT)
+        return status === 'conditional' && from === 'conditional' ? ofConditions : []
       }
       return matchClients(outcomesOn(pair.before, old), outcomesOn(route, current)).flatMap(
         (match) => {
           const [from, status] = [statusOf(match.before, pair.before), statusOf(match.after, route)]
           return match.clients.flatMap((id): Difference[] => {
-            const causes = causesFor(id, from, status, route)
+            const causes = causesFor(id, from, status)
             return causes.length > 0
               ? [{ type: 'unknown', status, pair, clients: [id], needs: [], causes }]
               : []

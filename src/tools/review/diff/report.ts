@@ -87,7 +87,7 @@ function statementOf(change: Change, others: readonly Change[]): string {
   const predicate = {
     public: `become${s} public`,
     gain: `gain${s} ${routes}`,
-    unknown: `may gain ${routes}`,
+    unknown: `may gain ${routes || 'any route'}`,
     loss: `lose${s} ${status === 'conditional' && !organizations ? 'some access to ' : ''}${routes}`,
     private: `${isPlural ? 'are' : 'is'} no longer public`,
     status: `${isPlural ? 'are' : 'is'} now refused with ${status} on ${routes}`,

@@ -1,20 +1,24 @@
 // Finds changes to the settings that can widen access without changing any simulated token.
 import { flatten, rolesOf } from '../../../access/requirement.js'
-import { pick } from '../../../lib/json.js'
+import { isObject, pick } from '../../../lib/json.js'
 import { toList } from '../../../lib/list.js'
 import { show } from '../../../lib/show.js'
 import { realmNameOf } from '../../../lib/url.js'
 import { BUILT_IN_CLIENTS } from '../../../realm/model/built-ins.js'
-import { OTHER_USER_GRANT_ATTRIBUTES, type Client } from '../../../realm/model/clients.js'
+import type { Client, ClientScope } from '../../../realm/model/clients.js'
 import { plainConfigOf } from '../../../realm/model/configs.js'
 import type { RealmModel } from '../../../realm/model/model.js'
 import { nameOfProvider } from '../../../realm/model/providers.js'
 import type { MapperJson } from '../../../realm/model/representation.js'
 import { activeMappersOf } from '../../../realm/model/token-simulation.js'
-import { IMPORTED_KEYS, NONE, WORKFLOWS } from '../../../realm/model/unexamined.js'
-import { isReadByConditions } from '../../analysis/chosen-claims.js'
+import { IMPORTED_KEYS, isRestriction, NONE, WORKFLOWS } from '../../../realm/model/unexamined.js'
+import { parseList, resourceServersOf } from '../../../realm/model/authorization.js'
+import { flowTestsOf } from '../../../realm/model/flows.js'
+import { isEditableByUsers } from '../../../realm/model/user-profile.js'
+import { isReadByConditions, useOfClaim, type ClaimUse } from '../../analysis/chosen-claims.js'
+import { needsOf } from '../needs.js'
 import { settingChange, type Change } from './change.js'
-import { describeMapperChanges } from './client-causes.js'
+import { describeMapperChanges, newGrantsOf, useOfNeed } from './client-causes.js'
 import { toText, type Side } from './sides.js'
 
 /** These say who can authenticate as a client. Its keys and its secret are not compared. */
@@ -41,7 +45,7 @@ function compareUnexamined(
     }),
     // The others only grant, so nobody gains when one goes.
     ...[...old.keys()]
-      .filter((name) => name.startsWith('the client policy') && !current.has(name))
+      .filter((name) => isRestriction(name) && !current.has(name))
       .map((name) => `${name} is gone or disabled, ${cannotRun}`),
   ]
 }
@@ -71,14 +75,14 @@ function compareProviders(before: RealmModel, after: RealmModel): string[] {
   })
 }
 
-const grantsOf = ({ flows, json }: Client): string[] => [
-  ...Object.entries({
-    'Standard flow': flows.code,
-    'Implicit flow': flows.implicit,
-    'Direct access grants': flows.password,
-  }).flatMap(([name, isOn]) => (isOn ? name : [])),
-  ...OTHER_USER_GRANT_ATTRIBUTES.filter((name) => json.attributes?.[name] === 'true'),
-]
+/** Keycloak takes any port on loopback, which is the user's own machine. */
+const redirectOriginsOf = ({
+  json: { redirectUris = [], rootUrl = '' },
+  flows,
+}: Client): string[] =>
+  (flows.code || flows.implicit ? redirectUris : [])
+    .map((uri) => /^[^/]*(\/\/[^/]*)?/.exec(uri.startsWith('/') ? rootUrl + uri : uri)?.[0] ?? '')
+    .filter((origin) => origin !== '' && !/\/\/(localhost|127\.0\.0\.1)(:\d+)?$/.test(origin))
 
 const trustOf = ({ json }: Client): string =>
   toText([
@@ -133,11 +137,17 @@ function compareClients(before: Side, after: Side): string[] {
       ...(ofTrust ? [`${name} authenticates in another way, so someone else may act as it`] : []),
       ...(calling.has(client) && old.signsUsersIn
         ? [
-            ...grantsOf(client)
-              .filter((grant) => !grantsOf(old).includes(grant))
+            ...newGrantsOf(old, client)
+              .filter((grant) => grant !== 'Service account roles')
               .map(
                 (grant) => `${name} now has "${grant}" on, which is another way to get its tokens`,
               ),
+            ...redirectOriginsOf(client)
+              .filter(
+                (origin) =>
+                  (isPublic || client.flows.implicit) && !redirectOriginsOf(old).includes(origin),
+              )
+              .map((origin) => `${name} now sends users' tokens to ${origin}`),
             ...(isPublic && old.json.publicClient !== true
               ? [`${name} is now public, so users can get its tokens without its secret`]
               : []),
@@ -192,6 +202,84 @@ function compareNamedClients(before: Side, after: Side): string[] {
   })
 }
 
+/** A client scope policy, or a condition of a flow, tests which scopes a login has. */
+function compareTestedScopes(before: Side, after: Side): string[] {
+  const { json, providers, clients } = after.realm
+  const needsPermissions = [...after.routes.values()].some(({ policy }) => policy.needsPermissions)
+  const tested = [
+    ...flowTestsOf(json, providers).flatMap(({ scopes }) => scopes),
+    ...(needsPermissions ? resourceServersOf(json) : [])
+      .flatMap(({ authorizationSettings }) => toList(authorizationSettings?.policies))
+      .flatMap(({ config }) => parseList(config?.clientScopes ?? []))
+      .map((item) => String(isObject(item) ? item.id : item)),
+  ]
+  const stateOf = ({ defaultScopes, optionalScopes }: Client, name: string): string =>
+    toText(
+      [defaultScopes, optionalScopes].map((scopes) =>
+        scopes
+          .filter((scope) => scope.name === name)
+          .map((scope: ClientScope) => [scope.listedInToken, [...scope.rolesInScope].sort()]),
+      ),
+    )
+  return clients.flatMap((client) => {
+    const old = before.realm.clients.find(({ id }) => id === client.id)
+    return tested
+      .filter((name) => old && stateOf(old, name) !== stateOf(client, name))
+      .map(
+        (name) =>
+          `the client scope ${name} has changed for ${client.id}, and a policy or a flow tests for it`,
+      )
+  })
+}
+
+/** These depend on what users have, so without users nothing else would show them. */
+function compareUserSettings(before: Side, after: Side): string[] {
+  const needs = [...after.routes.values()].flatMap(({ policy }) => needsOf(policy))
+  const uses: ClaimUse[] = ['aud', 'azp', ...needs.map(useOfNeed)]
+  const ofMappers = after.simulations.flatMap((simulation) =>
+    after.realm.clients.flatMap((client) => {
+      const old = before.realm.clients.find(({ id }) => id === client.id)
+      const mayCall = simulation.callingClients().includes(client)
+      const copiesUserData = (mapper: MapperJson): boolean => {
+        const isOfUser =
+          /usermodel-(attribute|property)|note-mapper/.test(mapper.protocolMapper ?? '') &&
+          activeMappersOf(client).includes(mapper)
+        const use = isOfUser
+          ? useOfClaim(simulation, client, mapper.config?.['claim.name'] ?? '')
+          : 'other'
+        // An attribute that users can edit is reported for any user.
+        const isEditable = isEditableByUsers(
+          after.realm.json,
+          mapper.config?.['user.attribute'] ?? '',
+        )
+        return uses.includes(use) && (mayCall || use === 'aud' || use === 'azp') && !isEditable
+      }
+      return old
+        ? describeMapperChanges(old, client, copiesUserData).map(
+            (cause) => `${cause}, and it copies what users have into a claim that a route reads`,
+          )
+        : []
+    }),
+  )
+  const isEnabled = ({ organizations }: RealmModel, alias: string): boolean =>
+    organizations.some((each) => each.alias === alias)
+  const enabled = toList(
+    uses.includes('organization') ? before.realm.json.organizations : undefined,
+  )
+    .map(({ alias, name }) => alias || name)
+    .filter((alias) => !isEnabled(before.realm, alias) && isEnabled(after.realm, alias))
+  const areSwitchedOn =
+    uses.includes('organization') &&
+    before.realm.json.organizationsEnabled !== true &&
+    after.realm.organizations.length > 0
+  return [
+    ...ofMappers,
+    ...(areSwitchedOn
+      ? ['organizations are now on']
+      : enabled.map((alias) => `the organization ${alias} is now enabled`)),
+  ]
+}
+
 function compareOptions(before: Side, after: Side): string[] {
   const settingsOf = ({ registrations }: Side): Side['registrations'][number]['settings'][] =>
     registrations.map(({ settings }) => settings)
@@ -221,7 +309,7 @@ function compareOptions(before: Side, after: Side): string[] {
   ]
 }
 
-export function compareSettings(before: Side, after: Side): Change[] {
+export function compareSettings(before: Side, after: Side, comparesUsers: boolean): Change[] {
   const causes = [
     ...compareUnexamined(before.realm, after.realm),
     ...compareProviders(before.realm, after.realm),
@@ -230,6 +318,8 @@ export function compareSettings(before: Side, after: Side): Change[] {
     ...(before.realm.json.verifyEmail === true && after.realm.json.verifyEmail !== true
       ? ['users no longer need to verify their email address']
       : []),
+    ...compareTestedScopes(before, after),
+    ...(comparesUsers ? [] : compareUserSettings(before, after)),
     ...compareOptions(before, after),
   ]
   return [...new Set(causes)].map(settingChange)
