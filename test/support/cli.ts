@@ -74,7 +74,7 @@ export const realmgate = (args, options = {}) =>
     ? run([process.execPath, CLI, ...args], options)
     : oneAtATime(runHere, args, options)
 
-/** Starts a server that prints Fastify's "Server listening at", and stops it with the test. */
+/** Starts a server that prints Fastify's "Server listening at" or the banner of `dev`, and stops it with the test. */
 export async function startServer(t, command, options) {
   const { child, seen, exited } = launch(command, { ...options, detached: true })
   const kill = (signal) => {
@@ -86,7 +86,7 @@ export async function startServer(t, command, options) {
     if (child.exitCode !== null) {
       throw new Error(`${command.join(' ')} exited:\n${seen.stdout}${seen.stderr}`)
     }
-    return /listening at (http:\/\/[\d.]+:\d+)/.exec(seen.stdout)?.[1]
+    return /(?:listening at| App) +(http:\/\/[\w.]+:\d+)/.exec(seen.stdout)?.[1]
   }, 240)
   const get = (path, token, headers) =>
     fetch(url + path, { headers: { ...bearer(token), ...headers } })

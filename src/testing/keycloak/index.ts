@@ -10,7 +10,7 @@ import { buildModel, loadRealms, type RealmModel } from '../../realm/model/model
 import { copyRealm } from '../realm-copy.js'
 import { withSiblings, type TestRealm } from '../test-realm.js'
 import { AdminApi, sendForJson, type Administrator } from './admin-api.js'
-import { launchKeycloak, LAUNCHED_ADMIN } from './launcher.js'
+import { chooseAdminPassword, launchKeycloak, LAUNCHED_ADMIN } from './launcher.js'
 import { membersOf } from './members.js'
 import { Organizations } from './organizations.js'
 import { Users } from './users.js'
@@ -74,7 +74,9 @@ export async function startKeycloak(options: KeycloakOptions): Promise<TestRealm
     'startKeycloak: options',
   )
   const originals = loadRealms(realmFile, process.env)
-  if (server === undefined || admin === undefined) return launchWithRealms(originals, { version })
+  if (server === undefined || admin === undefined) {
+    return launchWithRealms(originals, { version, adminPassword: await chooseAdminPassword() })
+  }
 
   // Others may reach this server, so the names of the copies and their passwords cannot be guessed.
   const [prefix, password] = [`realmgate-test-${randomUUID()}`, randomUUID()]
@@ -100,17 +102,18 @@ export async function launchWithRealms(
   {
     version,
     port,
+    adminPassword,
     usesOnlySecrets,
-  }: { version?: string; port?: number; usesOnlySecrets?: boolean },
+  }: { version?: string; port?: number; adminPassword: string; usesOnlySecrets?: boolean },
 ): Promise<TestRealm> {
-  const { url: server, stop } = await launchKeycloak({ version, port })
+  const { url: server, stop } = await launchKeycloak({ version, port, adminPassword })
   return importCopies(
     originals,
     async (original) => {
       const name = original.name === 'master' ? 'master-copy' : original.name
       return {
         server,
-        adminApi: new AdminApi(server, LAUNCHED_ADMIN, name),
+        adminApi: new AdminApi(server, { ...LAUNCHED_ADMIN, password: adminPassword }, name),
         name,
         passwordFor: String,
         usesOnlySecrets,

@@ -1,4 +1,5 @@
 // Starts a Keycloak server on loopback, in Docker or as a Java process.
+import { randomUUID } from 'node:crypto'
 import { cpSync, mkdirSync, symlinkSync } from 'node:fs'
 import { basename, join } from 'node:path'
 import { findEngine, hasDocker, startContainer, type Engine } from './docker.js'
@@ -27,6 +28,8 @@ export interface LaunchOptions {
   version?: string
   /** Default: any free port. */
   port?: number
+  /** The password of the administrator `admin`. Default: `admin`. */
+  adminPassword?: string
   /** The realm files to import. Each file must be named `<realm>-realm.json`. */
   realmFiles?: string[]
   /** Returns the values for the `${…}` placeholders in the realm files. */
@@ -45,6 +48,7 @@ export interface LaunchOptions {
 interface LaunchConfig {
   version: string
   port: number
+  adminPassword: string
   realmFiles: string[]
   env: Record<string, string>
   databaseFolder: string | undefined
@@ -85,11 +89,17 @@ async function availableRuntimes(version?: string): Promise<Runtime[]> {
 
 export const LAUNCHED_ADMIN = { username: 'admin', password: 'admin' }
 
+/** An engine on another host publishes Keycloak's port to that host's network. */
+export async function chooseAdminPassword(): Promise<string> {
+  const engine = process.env.KEYCLOAK_RUNTIME === 'java' ? '' : await findEngine()
+  return typeof engine === 'string' || engine.isLocal ? LAUNCHED_ADMIN.password : randomUUID()
+}
+
 export const canRunKeycloak = async (): Promise<boolean> => (await availableRuntimes()).length > 0
 
 /**
- * Starts Keycloak on loopback, with the administrator admin / admin. The default version is
- * `KEYCLOAK_VERSION`. Falls back to Java if the container fails to start.
+ * Starts Keycloak on loopback. The default version is `KEYCLOAK_VERSION`.
+ * Falls back to Java if the container fails to start.
  */
 export async function launchKeycloak(options: LaunchOptions): Promise<KeycloakServer> {
   const [preferred, fallback] = await availableRuntimes(options.version)
@@ -117,6 +127,7 @@ async function startWithRuntime(
   port: number,
   {
     version = KEYCLOAK_VERSION,
+    adminPassword = LAUNCHED_ADMIN.password,
     realmFiles = [],
     placeholders,
     settings,
@@ -141,11 +152,11 @@ async function startWithRuntime(
     ...(Number.parseInt(version) >= 26
       ? {
           KC_BOOTSTRAP_ADMIN_USERNAME: 'admin',
-          KC_BOOTSTRAP_ADMIN_PASSWORD: 'admin',
+          KC_BOOTSTRAP_ADMIN_PASSWORD: adminPassword,
           KC_HOSTNAME: url,
           KC_HOSTNAME_BACKCHANNEL_DYNAMIC: 'true',
         }
-      : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: 'admin', KC_HOSTNAME_URL: url }),
+      : { KEYCLOAK_ADMIN: 'admin', KEYCLOAK_ADMIN_PASSWORD: adminPassword, KC_HOSTNAME_URL: url }),
   }
   if (runtime === 'java') await ensureDownloaded(version)
   const startedAtMs = performance.now()
@@ -160,7 +171,15 @@ async function startWithRuntime(
   try {
     const start = runtime === 'docker' ? startInDocker : startWithJava
     if (databaseFolder) mkdirSync(databaseFolder, { recursive: true })
-    const stop = await start({ version, port, realmFiles, env, databaseFolder, usesHostNetwork })
+    const stop = await start({
+      version,
+      port,
+      adminPassword,
+      realmFiles,
+      env,
+      databaseFolder,
+      usesHostNetwork,
+    })
     console.error(`Keycloak is up at ${url} (${formatElapsed()}).`)
     return { url, callbackHost, stop }
   } finally {
@@ -210,7 +229,7 @@ async function startWithJava(config: LaunchConfig): Promise<KeycloakServer['stop
 }
 
 async function startInDocker(config: LaunchConfig): Promise<KeycloakServer['stop']> {
-  const { version, port, realmFiles, env, databaseFolder, usesHostNetwork } = config
+  const { version, port, adminPassword, realmFiles, env, databaseFolder, usesHostNetwork } = config
   const { Wait } = await import('testcontainers')
   const server = await startContainer({
     image: `keycloak/keycloak:${version}`,
@@ -245,7 +264,7 @@ async function startInDocker(config: LaunchConfig): Promise<KeycloakServer['stop
   // Keycloak requires HTTPS for requests that come from Docker Desktop's addresses. The realm files
   // turn that off for their realms. This command does the same for the master realm, which the
   // admin console uses.
-  const allowHttpCommand = `${CONTAINER_HOME}/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password admin`
+  const allowHttpCommand = `${CONTAINER_HOME}/bin/kcadm.sh update realms/master -s sslRequired=NONE --no-config --server http://127.0.0.1:${port} --realm master --user admin --password ${adminPassword}`
   await waitUntilUp('Keycloak', server, async () => {
     if (await areRealmsReady(config)) return true
     await server.exec(allowHttpCommand.split(' '))

@@ -20,7 +20,8 @@ export interface Banner {
   readonly issuers: readonly string[]
   readonly appUrl: string
   readonly kind: 'demo' | 'routes' | 'app'
-  readonly isKeycloak: boolean
+  /** Only a real Keycloak has an administrator. */
+  readonly adminPassword: string | undefined
   readonly sample: SampleCall
   /** The inherited variables that the app does not see. */
   readonly overridden: readonly string[]
@@ -62,7 +63,8 @@ export function swaggerSignIn({ copy, loginClients }: DevRealm, isKeycloak: bool
 }
 
 export function formatBanner(banner: Banner): string {
-  const { realm, issuers, appUrl, kind, isKeycloak, overridden } = banner
+  const { realm, issuers, appUrl, kind, adminPassword, overridden } = banner
+  const isKeycloak = adminPassword !== undefined
   const people = peopleOf(realm.copy)
   const listed = people.slice(0, MAX_LISTED_USERS)
   const nameWidth = Math.max(...listed.map(({ username }) => username.length))
@@ -78,7 +80,7 @@ export function formatBanner(banner: Banner): string {
       'Console',
       [
         isKeycloak &&
-          `${new URL(issuers[0] ?? '').origin}/admin (${LAUNCHED_ADMIN.username} / ${LAUNCHED_ADMIN.password})`,
+          `${new URL(issuers[0] ?? '').origin}/admin (${LAUNCHED_ADMIN.username} / ${adminPassword})`,
       ],
     ],
     ['Audience', [realm.audience ?? 'None. Give a client of the realm file an Audience mapper.']],

@@ -4,6 +4,7 @@ import closeWithGrace from 'close-with-grace'
 import { InputError } from '../../lib/text-file.js'
 import { SHUTDOWN_TIMEOUT_MS } from '../../service/server.js'
 import { readSettings, type Variables } from '../../service/settings.js'
+import { chooseAdminPassword } from '../../testing/keycloak/launcher.js'
 import { findFreePort } from '../../testing/keycloak/process.js'
 import { parseCommandLine, type Command } from '../cli/command.js'
 import { DEMO_AUDIENCE, DEMO_ISSUER } from '../cli/demo.js'
@@ -67,7 +68,8 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
     const appUrl = `http://localhost:${port}`
     const isKeycloak = flags.keycloak === true
 
-    const running = await realm.start(port)
+    const adminPassword = isKeycloak ? await chooseAdminPassword() : undefined
+    const running = await realm.start(port, adminPassword)
     const variables = realmVariables(realm, running.url)
     const overridden = applyVariables(inherited, {
       ...variables,
@@ -95,7 +97,7 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
               issuers: run.issuers,
               appUrl,
               kind,
-              isKeycloak,
+              adminPassword,
               sample,
               overridden,
             }),

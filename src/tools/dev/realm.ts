@@ -25,7 +25,6 @@ export interface DevFlags {
   realm?: string
   'realm-name'?: string
   audience?: string
-  keycloak?: boolean
 }
 
 export interface DevRealm {
@@ -41,7 +40,8 @@ export interface DevRealm {
   readonly audience: string | undefined
   /** The clients that users sign in through. Those whose tokens have the audience come first. */
   readonly loginClients: readonly Client[]
-  readonly start: (appPort: number) => Promise<TestRealm>
+  /** Starts a real Keycloak if it is given the password for its administrator. */
+  readonly start: (appPort: number, adminPassword: string | undefined) => Promise<TestRealm>
 }
 
 /** A few users are enough to find an audience that comes only with a client role. */
@@ -96,11 +96,11 @@ export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
     hasSampleUsers,
     audience,
     loginClients: [...new Set([...fitting, ...logins])].map(({ client }) => client),
-    async start(appPort) {
+    async start(appPort, adminPassword) {
       // Keycloak's usual port keeps a single-page app's fixed URL working. Port 0 picks any free one.
       const wanted = Number(variables.KEYCLOAK_PORT) || DEMO_PORT
       const port = wanted === appPort ? 0 : await findFreePort(wanted).catch(() => 0)
-      if (!flags.keycloak) {
+      if (adminPassword === undefined) {
         const startOn = (each: number): Promise<TestIssuer> =>
           startIssuer([copy, ...others.map(toCopy)], { port: each, hostname: 'localhost' })
         const issuer = await startOn(port).catch(() => startOn(0))
@@ -108,11 +108,13 @@ export function loadDevRealm(flags: DevFlags, variables: Variables): DevRealm {
         if (hasSampleUsers) await issuer.setPermissions(USER_WITH_EVERYTHING, permissionsOf(copy))
         return issuer
       }
-      return launchWithRealms([original, ...others], { port, usesOnlySecrets: true }).catch(
-        (error: unknown) => {
-          throw new InputError(messageOf(error).replace(/\s*\n\s*/g, ' '))
-        },
-      )
+      return launchWithRealms([original, ...others], {
+        port,
+        adminPassword,
+        usesOnlySecrets: true,
+      }).catch((error: unknown) => {
+        throw new InputError(messageOf(error).replace(/\s*\n\s*/g, ' '))
+      })
     },
   }
 }

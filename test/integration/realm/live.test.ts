@@ -4,6 +4,8 @@ import { readFileSync } from 'node:fs'
 import { decodeJwt } from 'jose'
 import t from 'tap'
 import { startCountingProxy } from '../../../scripts/servers/counting-proxy.js'
+import { startKeycloak } from '../../../src/testing/keycloak/index.js'
+import { LAUNCHED_ADMIN } from '../../../src/testing/keycloak/launcher.js'
 import { bearer, guardedApp, handler, outcome, until } from '../../support/app.js'
 import {
   DEMO_REALM,
@@ -21,6 +23,7 @@ import {
   realmJson,
   serviceToken,
 } from '../../support/keycloak.js'
+import { audienceOf } from '../../support/kit-realm.js'
 import { createReader, readerEnv, VIEW_ROLES, withReader } from '../../support/reader.js'
 import {
   audienceMapper,
@@ -339,6 +342,44 @@ t.test("an older export's realm-admin has the roles that Keycloak's migration ad
     [callers[0].status, access['realm-management'].roles.includes('manage-organizations')],
     [200, true],
   )
+})
+
+t.test("in init's realm, tokenFor keeps a role in an organization", async (t) => {
+  const introspection = { clientId: 'demo-api', clientSecret: 'demo-api-secret' }
+  const access = { organization: { alias: 'acme', role: 'manager' } }
+  const module = saveApp({ introspection }, JSON.stringify({ '/': access }))
+  const { stdout } = await realmgate([
+    'init',
+    '--app',
+    module,
+    '--spa',
+    'spa=https://spa.example',
+    '--issuer',
+    `${keycloakUrl}/realms/new`,
+  ])
+  // These are the steps of the token exchange recipe.
+  const json = JSON.parse(stdout)
+  const api = json.clients.find(({ clientId }) => clientId === 'demo-api')
+  api.attributes = { ...api.attributes, 'standard.token.exchange.enabled': 'true' }
+  api.protocolMappers.push(audienceOf('stock'))
+  json.clients.push({ clientId: 'stock', standardFlowEnabled: false })
+  const realm = await startKeycloak({
+    realmFile: saveJson(json),
+    server: keycloakUrl,
+    admin: LAUNCHED_ADMIN,
+  })
+  t.teardown(realm.close)
+  const caller = await guardedApp(
+    t,
+    { issuer: realm.url, audience: 'demo-api', introspection, timeoutSeconds: 30 },
+    (app) => app.get('/', { config: { access } }, (request) => request.realmgate.tokenFor('stock')),
+  )
+  const stock = await guardedApp(t, { issuer: realm.url, audience: 'stock' }, (app) =>
+    app.get('/', { config: { access } }, handler),
+  )
+  const token = await realm.token({ organizations: { acme: ['manager'] } })
+  const exchanged = await caller.inject({ url: '/', headers: bearer(token) })
+  t.equal(await outcome(stock, '/', exchanged.body), 'ok')
 })
 
 t.test("Keycloak imports init's file, and the app works on it with watch", async (t) => {

@@ -338,6 +338,25 @@ await t.test('admin permissions', async (t) => {
   })
 })
 
+await t.test(
+  'a role is renamed to the one that a route needs, and the file has no users',
+  async (t) => {
+    const rename = (from, name) => realm.admin('PUT', `/roles/${from}`, { name })
+    await realm.admin('POST', '/roles', { name: 'intern' })
+    await realm.admin('POST', `/users/${await realm.userId('bob')}/role-mappings/realm`, [
+      await realm.admin('GET', '/roles/intern'),
+    ])
+    const before = saveText((await realmgate(['export', '--realm', realm.issuer], { env })).stdout)
+    t.equal(await outcome(app, '/refunds', await tokenOf('bob')), NO_ROLE)
+    await rename('finance', 'former')
+    await rename('intern', 'finance')
+    t.equal(await outcome(app, '/refunds', await tokenOf('bob')), 'ok')
+    t.match(await diff(before), [1, 'the role intern is gone'])
+    await realm.admin('DELETE', '/roles/finance')
+    await rename('former', 'finance')
+  },
+)
+
 await t.test('an initial access token, a required action and a default value', async (t) => {
   const before = saveText(await exportOf())
   await realm.admin('POST', '/clients-initial-access', { count: 1, expiration: 600 })

@@ -5,14 +5,14 @@ import { readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { join } from 'node:path'
 import t from 'tap'
-import { parse } from 'yaml'
 import { until } from '../../support/app.js'
 import { shell } from '../../support/checkout.js'
 import { run, startServer } from '../../support/cli.js'
 import { installConsumer } from '../../support/consumers.js'
 import { block, save } from '../../support/docs.js'
-import { createRealm, keycloakUrl } from '../../support/keycloak.js'
+import { createRealm, KEY_PROVIDERS, keycloakUrl } from '../../support/keycloak.js'
 import { kcadm } from '../../support/tutorial.js'
+import { commitBase, mergePullRequest, runJob } from '../../support/workflow.js'
 
 const PAGE = 'docs/access-review.md'
 const name = `shop-${randomUUID().slice(0, 8)}`
@@ -54,7 +54,11 @@ t.test('the page can be followed from top to bottom', async (t) => {
     code: 0,
     stderr: /generates the secrets of \["nightly"\]/,
   })
-  const realm = await createRealm(t, JSON.parse(read('realm.json')), name)
+  const realm = await createRealm(
+    t,
+    { ...JSON.parse(read('realm.json')), components: { [KEY_PROVIDERS]: [] } },
+    name,
+  )
   const env = { KEYCLOAK_ISSUER: realm.issuer }
 
   const dev = await startServer(
@@ -109,48 +113,28 @@ t.test('the page can be followed from top to bottom', async (t) => {
   t.match(read('access.html'), /^<!doctype html>.*"names":\["aud"\]/s)
   await shell(text('realmgate export'), cwd, env)
 
-  /** Runs a workflow's shell steps. The project is installed already. */
-  function runWorkflow(part, variables) {
-    const [job] = Object.values(parse(text(part)).jobs)
-    const values = {
-      'env.KEYCLOAK_ISSUER': job.env.KEYCLOAK_ISSUER,
-      'secrets.REALMGATE_READER_SECRET': env.REALMGATE_READER_SECRET,
-    }
-    const steps = job.steps.filter(({ run }) => run && run !== 'npm ci')
-    const stepVariables = steps
-      .flatMap((step) => Object.entries(step.env ?? {}))
-      .map(([key, value]) => [
-        key,
-        value.replace(/\$\{\{ (\S+) \}\}/, (_all, each) => values[each]),
-      ])
-    return sh(steps.map(({ run }) => run).join('\n'), {
-      ...job.env,
-      ...Object.fromEntries(stepVariables),
-      ...variables,
-    })
-  }
+  const runWorkflow = (part, variables = {}) =>
+    runJob(text(part), cwd, variables, { REALMGATE_READER_SECRET: env.REALMGATE_READER_SECRET })
   t.match(await runWorkflow('Realm drift'), { code: 0, stdout: 'No change in access' })
 
   await realm.admin('POST', '/roles/auditor/composites', [
     await realm.admin('GET', '/roles/finance'),
   ])
-  t.match(await runWorkflow('Realm drift'), { code: 1, stdout: 'auditor now includes finance' })
+  t.match(await runWorkflow('Realm drift'), {
+    code: 1,
+    stdout: /auditor now includes finance.*0 errors/s,
+  })
   const drift = await sh(text('diff realm.json $KEYCLOAK_ISSUER'), env)
   t.strictSame([drift.code, drift.stdout], [1, text('1 gain.')])
 
-  await shell(
-    'git init -q && git add app.js realm.json && git -c user.name=test -c user.email=test@example.com commit -qm base && git update-ref refs/remotes/origin/main HEAD',
-    cwd,
-  )
+  await commitBase(cwd)
   await shell(text('realmgate export'), cwd, env)
   writeFileSync(join(cwd, 'app.js'), read('app.js').replace(/\{ anyRole: .*?\] \}/, "'public'"))
-  t.match(
-    await runWorkflow('pull_request', {
-      GITHUB_BASE_REF: 'main',
-      GITHUB_STEP_SUMMARY: 'summary.md',
-    }),
-    { code: 1 },
-  )
+  await mergePullRequest(cwd)
+  t.match(await runWorkflow('pull_request', { GITHUB_STEP_SUMMARY: 'summary.md' }), {
+    code: 1,
+    stdout: '0 errors',
+  })
   t.match(
     read('summary.md'),
     /^### Access review: 1 route becomes public, 1 gain\n\n```diff\n! GET \/orders becomes public.*\+ holders of the role auditor gain POST \/refunds/s,

@@ -18,6 +18,7 @@ import { UNKNOWN_CAUSE } from './causes.js'
 import { compareFlowConditions } from './flow-conditions.js'
 import { compareSignIns } from './flow-changes.js'
 import { compareAdmins, compareSources } from './obtainable-changes.js'
+import { findPossibleRenames } from './renames.js'
 import { admitsMore } from './requirements.js'
 import { compareSettings } from './setting-changes.js'
 import { CHANGE_TYPES, mayBeGain, type Change } from './change.js'
@@ -69,6 +70,7 @@ export function compareAccess(
     ...compareSignIns(before, after, guardedPairs),
     ...compareFlowConditions(before, after),
     ...compareSettings(before, after, comparesUsers),
+    ...(comparesUsers ? [] : findPossibleRenames(before, after, movedGroups)),
   ]
   // A route may ask for less than it did, although nobody who is in the realm now gains by that.
   const gained = new Set(
