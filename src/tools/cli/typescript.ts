@@ -4,12 +4,14 @@ import { existsSync } from 'node:fs'
 import { createRequire, Module } from 'node:module'
 import { dirname, join } from 'node:path'
 import { fileURLToPath, pathToFileURL } from 'node:url'
+import { isObject } from '../../lib/json.js'
 import { PACKAGE_ROOT } from '../../lib/package-root.js'
+import { messageOf } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
 
 export const isTypeScript = (path: string): boolean => /\.[cm]?tsx?$/.test(path)
 
-export const INSTALL_TSX = 'Run "npm install --save-dev tsx" in its project'
+const INSTALL_TSX = 'Run "npm install --save-dev tsx" in its project'
 
 /** Returns the nearest file of that name in the folder or above it. */
 export function findUp(folder: string, name: string): string | undefined {
@@ -41,19 +43,19 @@ interface TsxApi {
 
 let unregisterTsx: Array<() => unknown> = []
 
-/** Call this before importing the file. Resolves to whether tsx compiles it. */
-export async function prepareToLoad(file: string): Promise<boolean> {
+/** Call this before importing the file. */
+export async function prepareToLoad(file: string): Promise<void> {
   const require = createRequire(file)
   // The user may have started the command through tsx.
   const hasLoader = unregisterTsx.length === 0 && '.ts' in require.extensions && !stripsTypes()
   if (hasLoader) await shareThisCopy(require)
-  if (!isTypeScript(file)) return false
+  if (!isTypeScript(file)) return
   // @fastify/autoload skips .ts files unless it recognizes a loader.
   process.env.FASTIFY_AUTOLOAD_TYPESCRIPT ??= '1'
   try {
     require.resolve('tsx')
   } catch {
-    if (hasLoader || stripsTypes()) return false
+    if (hasLoader || stripsTypes()) return
     throw new InputError(
       `${file} is TypeScript, which Node.js ${process.versions.node} cannot load by itself. ${INSTALL_TSX}`,
     )
@@ -73,5 +75,17 @@ export async function prepareToLoad(file: string): Promise<boolean> {
   } finally {
     if (chosen === undefined) delete process.env.TSX_TSCONFIG_PATH
   }
-  return true
+}
+
+/** Returns the sentences to add to an error that tsx would have avoided, or else nothing. */
+export function compilerHintFor(file: string, error: unknown): string {
+  const needsCompiler =
+    isObject(error) &&
+    (/MODULE_NOT_FOUND|UNKNOWN_FILE_EXTENSION|UNSUPPORTED_(TYPESCRIPT|DIR)/.test(
+      String(error.code),
+    ) ||
+      /outside a module|export named/.test(messageOf(error)))
+  return needsCompiler && isTypeScript(file) && unregisterTsx.length === 0
+    ? `. Node.js by itself can at most strip types, and knows nothing of tsconfig.json. ${INSTALL_TSX}`
+    : ''
 }

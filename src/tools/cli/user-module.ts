@@ -16,7 +16,7 @@ import { InputError } from '../../lib/text-file.js'
 import type { RoutesModule } from '../../service/app.js'
 import { SettingError } from '../../service/settings.js'
 import { BootError } from './command.js'
-import { INSTALL_TSX, isTypeScript, prepareToLoad } from './typescript.js'
+import { compilerHintFor, isTypeScript, prepareToLoad } from './typescript.js'
 
 const ERROR_PREFIX = 'realmgate: '
 
@@ -52,11 +52,12 @@ export async function reportingFailureOf<T>(
       isObject(error) &&
       ['SyntaxError', 'TransformError'].includes(String(error.name)) &&
       !/export named|JSON/.test(message)
+    const { file } = parseModuleFlag(path)
     // Only tsx says where the syntax error is.
     const hint =
-      isSyntaxError && !isTypeScript(parseModuleFlag(path).file)
-        ? `. "node ${parseModuleFlag(path).file}" shows the line`
-        : ''
+      isSyntaxError && !isTypeScript(file)
+        ? `. "node ${file}" shows the line`
+        : compilerHintFor(file, error)
     throw new (isSyntaxError || message.startsWith('Transform failed') ? SourceError : InputError)(
       `${path} did not start: ${cause}${hint}`,
     )
@@ -79,22 +80,8 @@ async function importModule(value: string): Promise<{ chosen: unknown; exports: 
   }
   // The variable is emptied and not removed, because the app's own dotenv would restore it.
   process.env.REALMGATE_READER_SECRET = ''
-  const hasTsx = await prepareToLoad(resolve(file))
-  const namespace = (await import(pathToFileURL(resolve(file)).href).catch((error: unknown) => {
-    const needsCompiler =
-      isTypeScript(file) &&
-      !hasTsx &&
-      isObject(error) &&
-      (/MODULE_NOT_FOUND|UNKNOWN_FILE_EXTENSION|UNSUPPORTED_(TYPESCRIPT|DIR)/.test(
-        String(error.code),
-      ) ||
-        /outside a module|export named/.test(messageOf(error)))
-    if (!needsCompiler) throw error
-    throw new Error(
-      `${messageOf(error)}. Node.js by itself can at most strip types, and knows nothing of tsconfig.json. ${INSTALL_TSX}`,
-      { cause: error },
-    )
-  })) as Json
+  await prepareToLoad(resolve(file))
+  const namespace = (await import(pathToFileURL(resolve(file)).href)) as Json
   // A CommonJS module's exports are its default export: an object, or a function with properties.
   const inner = namespace.default
   const isObjectOfExports = isObject(inner) && !isFastifyInstance(inner)

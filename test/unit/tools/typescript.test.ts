@@ -92,6 +92,20 @@ t.test('without tsx, the message says what to install', async (t) => {
   })
 })
 
+t.test('without tsx, a Node.js that strips types loads plain TypeScript', async (t) => {
+  const files = {
+    ...sources('module', 'USER'),
+    'src/routes/orders.ts': `import type { FastifyInstance } from 'fastify'
+      export default async (app: FastifyInstance) => void app.get('/orders', async () => '')`,
+  }
+  t.match(
+    await command(createProject(files, []), 'routes', ...APP),
+    process.features.typescript
+      ? { code: 0, stdout: '/orders' }
+      : { code: 2, stderr: 'cannot load by itself' },
+  )
+})
+
 t.test('a factory has no time limit, and a boot that cannot finish says so', async (t) => {
   const cwd = createProject({
     'slow.mjs': `import realmgate from 'fastify-realmgate'
