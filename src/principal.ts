@@ -44,5 +44,9 @@ export interface Principal {
   /** When the token stops being accepted, in epoch seconds. */
   readonly expiresAt: number
   readonly claims: Claims
-  readonly hasRole: (role: Role) => boolean
+  readonly hasRole: {
+    /** Whether the caller has the realm role in that organization. A role outside it does not count. */
+    (role: RealmRole, options: { organization: string }): boolean
+    (role: Role): boolean
+  }
 }

@@ -1,7 +1,13 @@
 import { toList } from '../lib/list.js'
 import { show } from '../lib/show.js'
 import type { Role } from '../principal.js'
-import type { Access, Organization, Permission, Requirement } from './requirement.js'
+import {
+  roleChoicesOf,
+  type Access,
+  type Organization,
+  type Permission,
+  type Requirement,
+} from './requirement.js'
 
 export const describeRole = (role: Role): string =>
   typeof role === 'string' ? role : `${role.name} of client ${role.client}`
@@ -12,10 +18,14 @@ const roleCondition = (role: Role): string => `role ${describeRole(role)}`
 export const describePermission = ({ resource, scope }: Permission): string =>
   `${scope === undefined ? '' : `${scope} `}on ${typeof resource === 'string' ? resource : "the request's resource"}`
 
-function describeOrganization({ alias, role }: Organization): string {
-  const organization =
-    typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
-  return role === undefined ? `membership of ${organization}` : `role ${role} in ${organization}`
+const joinWithOr = (choices: readonly string[]): string[] =>
+  choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices]
+
+function describeOrganization(organization: Organization): string {
+  const { alias } = organization
+  const place = typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
+  const [roles] = joinWithOr(roleChoicesOf(organization).map(roleCondition))
+  return roles === undefined ? `membership of ${place}` : `${roles} in ${place}`
 }
 
 /**
@@ -45,8 +55,6 @@ function conditionsOf({
   check,
   anyOf,
 }: Requirement): string[] {
-  const joinWithOr = (choices: readonly string[]): string[] =>
-    choices.length > 1 ? [`(${choices.join(' or ')})`] : [...choices]
   return [
     ...joinWithOr(toList(issuer).map((name) => `issuer ${name}`)),
     ...[...toList(role), ...toList(allRoles)].map(roleCondition),

@@ -4,21 +4,21 @@ import type { Principal } from '../principal.js'
 import { Refusal } from '../refusal.js'
 import { clientMenuPath } from '../token/claim-checks.js'
 import type { NameResolver } from './name-resolver.js'
-import type { Organization } from './requirement.js'
+import { roleChoicesOf, type Organization } from './requirement.js'
 
 /** Where the organization claim's mappers are in Keycloak's admin console. */
 const MAPPERS_MENU_PATH = 'Client scopes > organization > Mappers'
 
 /**
- * Checks that the caller is a member of the Keycloak organization, and has the role there if one is
- * required. Returns a refusal if not.
+ * Checks that the caller is a member of the Keycloak organization, and has one of the roles there if
+ * any are named. Returns a refusal if not.
  */
 export function decideOrganization(
-  { alias: aliasSource, role }: Organization,
+  organization: Organization,
   principal: Principal,
   resolveName: NameResolver,
 ): Refusal | undefined {
-  const alias = resolveName(aliasSource)
+  const alias = resolveName(organization.alias)
   // The alias may come from a function of the request. If that function fails, `resolveName`
   // returns the reason instead of a string.
   if (typeof alias !== 'string') {
@@ -34,9 +34,10 @@ export function decideOrganization(
       hint: membershipHint(alias, principal),
     })
   }
-  if (role === undefined || roles.includes(role)) return undefined
+  const choices = roleChoicesOf(organization)
+  if (choices.length === 0 || choices.some((role) => roles.includes(role))) return undefined
   return new Refusal('role_missing', {
-    expected: `role ${role} in organization ${show(alias)}`,
+    expected: `role ${choices.join(' or ')} in organization ${show(alias)}`,
     actual: `roles ${show(roles)} there`,
     hint: `Assign the role directly to a group of the organization, and add the user to that group. The Organization Group Membership mapper must add role mappings (${MAPPERS_MENU_PATH}). A role that the user has outside the organization does not count.`,
   })

@@ -33,6 +33,8 @@ export interface Organization {
   alias: NameSource
   /** A realm role that the caller must have in this organization. */
   role?: RealmRole
+  /** In place of `role`: the caller must have at least one of these realm roles there. */
+  anyRole?: readonly RealmRole[]
 }
 
 /**
@@ -145,7 +147,15 @@ const permission = v.pipe(
 const organization = v.pipe(
   v.unknown(),
   noUndefinedField,
-  strictObject({ alias: nameOrFunction(nonBlankString), role: v.optional(nonBlankString) }),
+  strictObject({
+    alias: nameOrFunction(nonBlankString),
+    role: v.optional(nonBlankString),
+    anyRole: v.optional(nonEmptyArray(nonBlankString)),
+  }),
+  v.check(
+    ({ role, anyRole }) => role === undefined || anyRole === undefined,
+    'must have role or anyRole, but not both',
+  ),
 )
 
 const requirementShape = {
@@ -254,6 +264,10 @@ export const rolesOf = ({ role, anyRole, allRoles }: Requirement): Role[] => [
   ...toList(anyRole),
   ...toList(allRoles),
 ]
+
+/** Returns the roles of which the caller needs one in the organization. With none, any member will do. */
+export const roleChoicesOf = ({ role, anyRole }: Organization): readonly RealmRole[] =>
+  anyRole ?? toList(role)
 
 /** Returns the functions that read an alias or a resource name from the request, at any depth. */
 export const nameFunctionsIn = (requirement: Requirement): NameFunction[] =>

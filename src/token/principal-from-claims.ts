@@ -49,6 +49,7 @@ export function principalFrom(
   if (!claims) throw malformed('claims that nest too deeply')
   const roles = realmRolesIn(claims, realmOptions, log)
   const clientRoles = clientRolesIn(claims.resource_access)
+  const organizations = organizationsIn(claims.organization)
   return Object.freeze({
     subject: claims.sub as string,
     username: stringOrUndefined(claims.preferred_username),
@@ -58,15 +59,22 @@ export function principalFrom(
     sessionId: stringOrUndefined(claims.sid),
     roles,
     clientRoles,
-    organizations: organizationsIn(claims.organization),
+    organizations,
     groups: stringsOf(claims.groups),
     scopes: parseScopes(claims.scope),
     expiresAt,
     claims,
-    hasRole: (role: Role): boolean =>
-      typeof role === 'string'
+    hasRole(role: Role, options?: unknown): boolean {
+      // As the callback of `some` or `every`, it gets an index here.
+      if (options !== undefined && typeof options !== 'number') {
+        const alias = isObject(options) ? options.organization : undefined
+        // A missing alias must not fall back to the roles outside the organization.
+        return typeof alias === 'string' && organizations[alias]?.includes(role as string) === true
+      }
+      return typeof role === 'string'
         ? roles.includes(role)
-        : clientRoles[role.client]?.includes(role.name) === true,
+        : clientRoles[role.client]?.includes(role.name) === true
+    },
   })
 }
 

@@ -19,11 +19,17 @@ app.get('/', { preHandler: requireRole('ADMIN') }, async (request) => {
   // @ts-expect-error: not a role
   hasRole('suport')
   // @ts-expect-error: not a role
+  hasRole('suport', { organization: 'acme' })
+  hasRole('support', { organization: 'acme' })
+  void (['ADMIN', 'support'] as const).some(hasRole)
+  // @ts-expect-error: not a role
   await request.realmgate.can({ anyOf: [{ allRoles: ['ADMIN', 'manger'] }] })
   return hasRole('support')
 })
 // @ts-expect-error: not a role
 requireRole('manger')
+// @ts-expect-error: not a role
+requireAccess({ organization: { alias: 'acme', anyRole: ['manger'] } })
 // @ts-expect-error: not a role
 requireAccess({ organization: { alias: 'acme', role: 'manger' } })
 // @ts-expect-error: not a role

@@ -1,6 +1,6 @@
 // Checks that a realm file has the organizations that the routes require, and that tokens would
 // carry those organizations. Each `route` is a label for messages, such as `GET /orders`.
-import type { Organization } from '../../access/requirement.js'
+import { roleChoicesOf, type Organization } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
 import { show } from '../../lib/show.js'
 import {
@@ -33,7 +33,7 @@ export function checkOrganizations(
 }
 
 function checkExistsInRealm(
-  { alias, role }: Organization,
+  organization: Organization,
   route: string,
   { realmModel }: Simulation,
 ): Problem | undefined {
@@ -44,7 +44,9 @@ function checkExistsInRealm(
       'Switch on Realm settings > General > Organizations.',
     )
   }
-  if (role !== undefined && !realmModel.roles.has(role)) {
+  const { alias } = organization
+  const role = roleChoicesOf(organization).find((each) => !realmModel.roles.has(each))
+  if (role !== undefined) {
     return error(
       'role_unknown',
       `${route} needs the role ${show(role)} in an organization, and the realm lacks that role`,
@@ -52,10 +54,7 @@ function checkExistsInRealm(
     )
   }
   // An alias that is not a string is a function of the request, and cannot be checked here.
-  if (
-    typeof alias !== 'string' ||
-    realmModel.organizations.some((organization) => organization.alias === alias)
-  ) {
+  if (typeof alias !== 'string' || realmModel.organizations.some((each) => each.alias === alias)) {
     return undefined
   }
   // An export from the admin console omits organizations, so a file that lists none gets only a
@@ -72,7 +71,7 @@ function checkExistsInRealm(
 
 /** Checks that some client has the mappers that put the organization, and its roles, in a token. */
 function checkMappedToToken(
-  { role }: Organization,
+  organization: Organization,
   route: string,
   callingClients: readonly Client[],
 ): Problem | undefined {
@@ -93,7 +92,10 @@ function checkMappedToToken(
       fix,
     )
   }
-  if (role === undefined || anyClientHasMapper(ORGANIZATION_GROUP_MAPPER, 'addGroupRoleMappings')) {
+  if (
+    roleChoicesOf(organization).length === 0 ||
+    anyClientHasMapper(ORGANIZATION_GROUP_MAPPER, 'addGroupRoleMappings')
+  ) {
     return undefined
   }
   const fix =

@@ -1,4 +1,5 @@
 // Builds the realm that `realmgate init` prints: what an app's routes and options need, and no more.
+import { roleChoicesOf } from '../../access/requirement.js'
 import { flatten, rolesOf, type Requirement } from '../../access/requirement.js'
 import { ADMIN_SCOPE, WATCH_SCOPE } from '../../keycloak/admin-scopes.js'
 import type { CredentialKind } from '../../keycloak/client/options.js'
@@ -293,7 +294,7 @@ function needsOf(requirements: readonly Requirement[]): Needs {
     aliases: distinct(
       organizations.flatMap(({ alias }) => (typeof alias === 'string' ? alias : [])),
     ),
-    organizationRoles: distinct(organizations.flatMap(({ role }) => toList(role))),
+    organizationRoles: distinct(organizations.flatMap(roleChoicesOf)),
     permissions: requirements.flatMap(({ permissions }) => toList(permissions)),
   }
 }

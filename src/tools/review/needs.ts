@@ -1,8 +1,8 @@
 // A "need" is a role, group or organization that a route asks for. A "chain" is one way in which a
 // user has it, such as a group, that group's role, and a role that the first one includes.
-import { describeRole } from '../../access/describe.js'
+import { describeAccess, describeRole } from '../../access/describe.js'
 import type { Policy } from '../../access/policy.js'
-import { flatten, rolesOf, type Requirement } from '../../access/requirement.js'
+import { flatten, roleChoicesOf, rolesOf, type Requirement } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
 import { memoize } from '../../lib/memoize.js'
 import type { Principal } from '../../principal.js'
@@ -54,15 +54,14 @@ export const roleNeed = (role: RoleId): Need => ({
 export const ownNeedsOf = (requirement: Requirement): Need[] => [
   ...rolesOf(requirement).map(roleIdOf).map(roleNeed),
   ...toList(requirement.anyGroup).map(groupNeed),
-  ...toList(requirement.organization).map(({ alias, role }) => {
-    const organization =
-      typeof alias === 'string' ? `organization ${alias}` : "the request's organization"
-    return {
-      label:
-        role === undefined ? `membership of ${organization}` : `role ${role} in ${organization}`,
+  ...toList(requirement.organization).flatMap((organization) => {
+    const { alias } = organization
+    const choices = roleChoicesOf(organization)
+    return (choices.length > 0 ? choices : [undefined]).map((role) => ({
+      label: describeAccess({ organization: { alias, role } }),
       alias: typeof alias === 'string' ? alias : undefined,
       roleThere: role,
-    }
+    }))
   }),
 ]
 

@@ -58,7 +58,7 @@ function withChosenClaims(
     ...facts,
     principal: {
       ...principal,
-      hasRole: (role) => choosesRole(role) || principal.hasRole(role),
+      hasRole: (role: Role) => choosesRole(role) || principal.hasRole(role),
       groups: [
         ...principal.groups,
         ...needs.flatMap((need) => ('group' in need && chooses('groups') ? need.group : [])),

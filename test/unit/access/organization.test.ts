@@ -44,6 +44,48 @@ t.test('principal.organizations, for every shape of the claim', async (t) => {
   }
 })
 
+t.test('anyRole and hasRole count only the roles in that organization', async (t) => {
+  const organization = { alias, anyRole: ['ADMIN', 'finance'] }
+  const app = await guardedApp(t, realm.options, (app) =>
+    app.get('/:org', { config: { access: { organization } } }, handler),
+  )
+  const token = await realm.token({
+    ...roles('ADMIN'),
+    organization: { acme: roles('finance'), beta: roles('USER'), undefined: roles('ADMIN') },
+  })
+  t.strictSame(
+    [
+      await outcome(app, '/acme', token),
+      await outcome(app, '/gamma', token),
+      await outcome(app, '/beta', token),
+    ],
+    ['ok', OUTSIDE, '403 role_missing'],
+  )
+  t.match(lastRefusal(app), { expected: 'role ADMIN or finance in organization "beta"' })
+
+  const { hasRole } = await app.realmgate.verify(token)
+  t.strictSame(
+    [
+      hasRole('finance', { organization: 'acme' }),
+      hasRole('finance'),
+      ['finance', 'ADMIN'].some(hasRole),
+    ],
+    [true, false, true],
+  )
+  for (const options of [
+    { organization: 'acme' },
+    { organization: 'constructor' },
+    { organization: undefined },
+    { org: 'acme' },
+    'acme',
+    null,
+  ]) {
+    t.equal(hasRole('ADMIN', options), false, JSON.stringify(options))
+  }
+  t.throws(() => requireAccess({ organization: { ...organization, role: 'ADMIN' } }), /not both/)
+  t.throws(() => requireAccess({ organization: { alias, anyRole: [] } }), /organization.anyRole/)
+})
+
 t.test('an alias is compared exactly, and the log says what is wrong', async (t) => {
   const member = await realm.token({ organization: ['acme'], scope: 'organization:*' })
   for (const path of ['/acm', '/constructor', '/__proto__', '/acme%20']) {

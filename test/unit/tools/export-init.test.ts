@@ -92,6 +92,7 @@ t.test("init's file passes check --strict", async (t) => {
   for (const [app, ...clients] of [
     [saveApp({}, "{ '/': 'authenticated' }"), '--job', 'job'],
     [saveApp({}, ROUTES), ...CLIENTS],
+    [saveApp({}, "{ '/': { organization: { alias: 'acme', anyRole: ['a', 'b'] } } }"), ...CLIENTS],
     [saveApp({}, "{ '/': { acr: ['gold'], maxAgeSeconds: 300 } }"), ...CLIENTS],
     [saveApp({}, "{ '/': { scopes: ['organization:acme'] } }"), ...CLIENTS],
     [

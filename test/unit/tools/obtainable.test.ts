@@ -721,6 +721,8 @@ t.test('requirements are compared themselves, whoever is in the file', async (t)
     `{ organization: { alias: (request) => request.params.org${more} } }`
   for (const [stricter, wider] of [
     [inOrganization(", role: 'finance'"), inOrganization('')],
+    [inOrganization(", role: 'finance'"), inOrganization(", anyRole: ['finance', 'other']")],
+    [inOrganization(", anyRole: ['finance', 'other']"), inOrganization('')],
     ["{ organization: { alias: 'acme', role: 'finance' } }", "{ organization: { alias: 'acme' } }"],
     ["{ role: 'finance', introspect: true }", "{ role: 'finance' }"],
     ["{ role: 'new' }", "{ anyRole: ['new', 'newer'] }"],
@@ -739,6 +741,36 @@ t.test('requirements are compared themselves, whoever is in the file', async (t)
     1,
     'no longer has the introspection option',
   ])
+})
+
+t.test('any of several roles in an organization', async (t) => {
+  const module = appWith("{ organization: { alias: 'acme', anyRole: ['finance', 'approver'] } }")
+  const acme = (role) => ({
+    ...withWeb({}, organizationGroupsMapper),
+    organizationsEnabled: true,
+    organizations: [
+      {
+        name: 'acme',
+        groups: [{ id: 'leads', name: 'leads', realmRoles: [role] }],
+        members: [{ username: 'ann' }, { username: 'bob', groups: ['leads'] }],
+      },
+    ],
+  })
+  const { callers } = await who(acme('approver'), module)
+  t.strictSame(
+    callers.filter(({ kind }) => kind === 'user').map(({ names }) => names),
+    [['bob']],
+  )
+  t.match(JSON.stringify(callers), 'organization acme > group /leads > role approver')
+  t.match(await diff(acme('other'), acme('approver'), module), [1, /bob.* gains? POST .*approver/])
+  t.ok(
+    (
+      await codesOf(
+        acme('other'),
+        appWith("{ organization: { alias: 'acme', anyRole: ['other', 'typo'] } }"),
+      )
+    ).includes('error role_unknown'),
+  )
 })
 
 t.test('a hook may refuse, so its route is conditional, and losing it is a gain', async (t) => {

@@ -44,9 +44,10 @@ function toCondition(requirement: Requirement, graph: RoleGraph): Condition {
       ...[...toList(role), ...toList(allRoles)].map((each) => ofRole(each)),
       ...oneOf(anyRole, ofRole),
       ...oneOf(anyGroup, (group) => single('group', group)),
-      ...toList(organization).flatMap(({ alias, role: name }) => [
+      ...toList(organization).flatMap(({ alias, role: name, anyRole: names }) => [
         single('member', alias),
         ...toList(name).map((each) => ofRole(each, [alias])),
+        ...oneOf(names, (each) => ofRole(each, [alias])),
       ]),
       ...toList(scopes).map((scope) => single('scope', scope)),
       ...toList(permissions).map(({ resource, scope }) => single('permission', resource, scope)),
