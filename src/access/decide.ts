@@ -208,7 +208,7 @@ function decideStepUp(
     actual: `acr ${show(claims.acr)}, auth_time ${showTime(claims.auth_time)}`,
     hint: meetsAcr
       ? 'Sign in again with max_age. Only the authorization code flow sets auth_time.'
-      : 'Sign in again with acr_values. The browser flow must have that authentication level (Authentication > Flows). The level must also be named under Realm settings > General > ACR to LoA Mapping.',
+      : 'Sign in again with acr_values, by the authorization code flow. The browser flow must have that authentication level (Authentication > Flows). The level must also be named under Realm settings > General > ACR to LoA Mapping.',
   }
   return new Refusal('step_up_required', reason, {
     ...(acr && { acr_values: acr.join(' ') }),

@@ -9,6 +9,7 @@ import { realmNameOf, isLoopback } from '../lib/url.js'
 import type { PluginRegistration } from '../registration.js'
 import { createProxyFetch, type Fetch } from '../service/proxy.js'
 import { readSettings, type Variables } from '../service/settings.js'
+import { codeGrantFor } from '../testing/keycloak/login-form.js'
 import { parseCommandLine, type Command } from './cli/command.js'
 import { DEMO_AUDIENCE, DEMO_CLIENT, DEMO_ISSUER, DEMO_PORT } from './cli/demo.js'
 import { loadTarget, TARGET_FLAGS, readVariablesWithFlags } from './cli/target.js'
@@ -32,6 +33,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
   --ask                 Always prompt for the password
   --client <id>         The client, which must allow the password grant (default: ${DEMO_CLIENT})
   --scope <scopes>      Optional client scopes to request
+  --acr <level>         Sign in at this step-up level, through the login page of "realmgate dev"
   --issuer <url>        Overrides KEYCLOAK_ISSUER (default: ${DEMO_ISSUER})
   --internal-url <url>  Overrides KEYCLOAK_INTERNAL_URL
   --app <module>        Take the issuer from your own app
@@ -49,6 +51,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
         ask: { type: 'boolean' },
         client: { type: 'string' },
         scope: { type: 'string' },
+        acr: { type: 'string' },
       },
       maxPositionals,
     )
@@ -97,7 +100,7 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
     const tokenResponse = await requestToken(
       isLoopback(realmUrl) ? fetch : send,
       `${realmUrl}/protocol/openid-connect/token`,
-      form,
+      flags.acr === undefined ? form : await withStepUp(realmUrl, form, flags.acr),
     )
     if (flags.json) printJson(tokenResponse)
     else if (isNonEmptyString(tokenResponse.access_token)) {
@@ -105,12 +108,35 @@ For the user ${SERVICE_ACCOUNT_PREFIX}<client>, the password is that client's se
     } else {
       console.error(
         escapeControlChars(
-          `realmgate: no token from ${realmUrl}: ${show(tokenResponse.error_description ?? tokenResponse.error)}`,
+          `realmgate: no token from ${realmUrl}: ${show(tokenResponse.error_description ?? tokenResponse.error)}${flags.client === undefined && serviceClientId === undefined && tokenResponse.error === 'invalid_client' ? '. Name your client with --client' : ''}`,
         ),
       )
     }
     return isNonEmptyString(tokenResponse.access_token) ? 0 : 1
   },
+}
+
+/** Turns the form of a password grant, which cannot step up, into that of the code flow. */
+async function withStepUp(
+  realmUrl: string,
+  form: URLSearchParams,
+  acr: string,
+): Promise<URLSearchParams> {
+  const { username, password = '', client_id = '', scope = '' } = Object.fromEntries(form)
+  if (username === undefined || !isLoopback(realmUrl)) {
+    throw new InputError(
+      '--acr is for a user of "realmgate dev", where a level needs no second factor',
+    )
+  }
+  const grant = await codeGrantFor(realmUrl, { username, password }, (request) => ({
+    ...request,
+    client_id,
+    scope: `openid ${scope}`.trim(),
+    acr_values: acr,
+  })).catch((error: unknown) => {
+    throw new InputError(messageOf(error))
+  })
+  return new URLSearchParams({ ...grant, client_id })
 }
 
 /** Where and how to call the realm. */

@@ -28,7 +28,13 @@ export async function runJob(yaml, cwd, variables, secrets = {}) {
       name,
       value.replace(/\$\{\{ secrets\.(\w+) \}\}/, (_all, secret) => secrets[secret]),
     ])
-    const env = { ...job.env, ...Object.fromEntries(ofStep), ...variables }
+    const env = {
+      npm_config_ignore_scripts: 'true',
+      npm_config_prefer_offline: 'true',
+      ...job.env,
+      ...Object.fromEntries(ofStep),
+      ...variables,
+    }
     const { code, stdout, stderr } = await run(['bash', '-ec', step.run], { cwd, env })
     result.code ||= code
     result.stdout += stdout

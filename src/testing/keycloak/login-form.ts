@@ -1,6 +1,10 @@
+import { hash, randomUUID } from 'node:crypto'
 import { CookieJar } from '../sign-in.js'
 import { send } from './admin-api.js'
 import type { KeycloakUser } from './users.js'
+
+type Login = Pick<KeycloakUser, 'username' | 'password'>
+type Parameters = Record<string, string>
 
 /** A pushed request adds a redirect. */
 const MAX_STEPS = 6
@@ -13,7 +17,7 @@ export async function submitLoginForm(
   member: string,
   loginUrl: URL,
   issuer: string,
-  { username, password }: KeycloakUser,
+  { username, password }: Login,
 ): Promise<URL> {
   const jar = new CookieJar()
   let url = loginUrl
@@ -44,4 +48,32 @@ export async function submitLoginForm(
   throw new Error(
     `${member}: Keycloak did not sign the user in: ${message?.trim() ?? 'its login page asks for more than a password'}`,
   )
+}
+
+/**
+ * Only the code flow runs the browser flow, which has the step-up levels. Resolves to the token request's
+ * form. `toQuery` completes the authorization request, or pushes it.
+ */
+export async function codeGrantFor(
+  issuer: string,
+  user: Login,
+  toQuery: (request: Parameters) => Parameters | Promise<Parameters>,
+): Promise<Parameters> {
+  const [redirect_uri, code_verifier] = ['http://localhost/', randomUUID() + randomUUID()]
+  const url = new URL(`${issuer}/protocol/openid-connect/auth`)
+  const query = await toQuery({
+    redirect_uri,
+    response_type: 'code',
+    code_challenge: hash('sha256', code_verifier, 'base64url'),
+    code_challenge_method: 'S256',
+  })
+  url.search = new URLSearchParams(query).toString()
+  const { searchParams } = await submitLoginForm('token', url, issuer, user)
+  const code = searchParams.get('code')
+  if (code === null) {
+    throw new Error(
+      `token: the login failed: ${searchParams.get('error_description') ?? searchParams.get('error')}`,
+    )
+  }
+  return { grant_type: 'authorization_code', code, redirect_uri, code_verifier }
 }

@@ -1,5 +1,4 @@
 // The members of a test realm, on a real Keycloak.
-import { hash, randomUUID } from 'node:crypto'
 import pLimit from 'p-limit'
 import { signAssertion, type PrivateKey } from '../../keycloak/client/private-key.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
@@ -22,7 +21,7 @@ import {
 import { scopesToRequest } from '../token-request.js'
 import { requestAccessToken, sendForJson } from './admin-api.js'
 import type { Organizations } from './organizations.js'
-import { submitLoginForm } from './login-form.js'
+import { codeGrantFor, submitLoginForm } from './login-form.js'
 import type { KeycloakUser, Users } from './users.js'
 
 export interface ImportedRealm {
@@ -106,7 +105,11 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'realm' | 'clos
     try {
       if (isServiceAccount) return await post({ grant_type: 'client_credentials', ...scope })
       if (acr !== undefined) {
-        return await post(await codeGrantFor(client, realm, user, { ...scope, acr_values: acr }))
+        return await post(
+          await codeGrantFor(url, user, (request) =>
+            pushRequest(client, realm, { ...request, ...scope, acr_values: acr }),
+          ),
+        )
       }
       return await post({
         grant_type: 'password',
@@ -148,43 +151,21 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'realm' | 'clos
   }
 }
 
-/** Only the code flow runs the browser flow, which has the levels. Resolves to the token request's form. */
-async function codeGrantFor(
+/** A pushed request suits every client, whether or not it requires one. Resolves to the login's query. */
+async function pushRequest(
   client: Client,
   realm: ImportedRealm,
-  user: KeycloakUser,
   parameters: Record<string, string>,
 ): Promise<Record<string, string>> {
-  const endpoint = `${realm.url}/protocol/openid-connect`
-  const [redirect_uri, code_verifier] = ['http://localhost/', randomUUID() + randomUUID()]
-  // A pushed request suits every client, whether or not it requires one.
-  const pushed = await sendForJson('token', `${endpoint}/ext/par/request`, {
-    method: 'POST',
-    body: new URLSearchParams({
-      ...parameters,
-      ...(await credentialsOf(client, realm)),
-      redirect_uri,
-      response_type: 'code',
-      code_challenge: hash('sha256', code_verifier, 'base64url'),
-      code_challenge_method: 'S256',
-    }),
-  })
-  const query = new URLSearchParams({
-    client_id: client.id,
-    request_uri: (pushed as { request_uri: string }).request_uri,
-  })
-  const { searchParams } = await submitLoginForm(
+  const pushed = await sendForJson(
     'token',
-    new URL(`${endpoint}/auth?${query.toString()}`),
-    realm.url,
-    user,
+    `${realm.url}/protocol/openid-connect/ext/par/request`,
+    {
+      method: 'POST',
+      body: new URLSearchParams({ ...parameters, ...(await credentialsOf(client, realm)) }),
+    },
   )
-  return {
-    grant_type: 'authorization_code',
-    code: searchParams.get('code') ?? '',
-    redirect_uri,
-    code_verifier,
-  }
+  return { client_id: client.id, request_uri: (pushed as { request_uri: string }).request_uri }
 }
 
 async function credentialsOf(

@@ -58,6 +58,28 @@ const broadestScopes = ({ defaultScopes, optionalScopes }: Client): string[] => 
     .map(({ name }) => `${name}:*`),
 ]
 
+/** A realm that is not configured may be a tenant, which `tenants.resolve` trusts on demand. */
+export async function findTrustedRealm(
+  { realms, settings, app }: PluginRegistration,
+  name: string,
+): Promise<Realm | undefined> {
+  const configured = realms.configured.find(({ options }) => realmNameOf(options.issuer) === name)
+  const tenant = configured ? undefined : await settings.tenants?.resolve(name)
+  if (!tenant) return configured
+  const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(name)}`
+  // The tools never fetch its signing keys, so the callback for fetches does nothing.
+  const keys = new KeySet(
+    { issuers: [issuer], internalUrl: issuer },
+    settings,
+    app.log,
+    () => undefined,
+  )
+  return createRealm({ ...parseTenantOptions(tenant, name), issuer }, keys, {
+    settings,
+    log: app.log,
+  })
+}
+
 /**
  * Simulates the tokens that Keycloak would issue from a realm file, and runs them through the
  * server's own token checks and access decisions.
@@ -93,24 +115,8 @@ export class Simulation {
     registration: PluginRegistration,
     ignoreName: boolean,
   ): Promise<Simulation | undefined> {
-    const { realms, settings, app } = registration
-    let trustedRealm = realms.configured.find(
-      ({ options }) => realmNameOf(options.issuer) === realmModel.name,
-    )
-    // A realm that is not configured may be a tenant, which `tenants.resolve` trusts on demand.
-    const tenant = trustedRealm ? undefined : await settings.tenants?.resolve(realmModel.name)
-    if (tenant) {
-      const issuer = `${settings.tenants?.baseUrl}/realms/${encodeURIComponent(realmModel.name)}`
-      // The simulation never fetches signing keys, so the callback for fetches does nothing.
-      const keys = new KeySet(
-        { issuers: [issuer], internalUrl: issuer },
-        settings,
-        app.log,
-        () => undefined,
-      )
-      const options = { ...parseTenantOptions(tenant, realmModel.name), issuer }
-      trustedRealm = createRealm(options, keys, { settings, log: app.log })
-    }
+    const { realms } = registration
+    let trustedRealm = await findTrustedRealm(registration, realmModel.name)
     if (ignoreName && !realms.hasMultipleRealms) trustedRealm ??= realms.configured[0]
     return trustedRealm && new Simulation(realmModel, trustedRealm, registration)
   }

@@ -30,6 +30,8 @@ export interface BootedTarget {
   registrations: [PluginRegistration, ...PluginRegistration[]]
   /** Whether the issuer is the user's own, and not a placeholder. */
   hasIssuer: boolean
+  /** For an app with only `tenants`, the issuer that the command was given. */
+  tenantIssuer: string | undefined
   /**
    * Whether a placeholder stands in for the credential of the API's client, whose kind is unknown.
    */
@@ -108,13 +110,21 @@ export async function bootTarget(flags: TargetFlags): Promise<BootedTarget> {
   return {
     registrations,
     hasIssuer: flags.app !== undefined || Boolean(KEYCLOAK_ISSUER),
+    tenantIssuer: registrations.every(({ realms }) => realms.configured.length === 0)
+      ? KEYCLOAK_ISSUER || undefined
+      : undefined,
     hasPlaceholderSecret,
   }
 }
 
-export const issuersOf = ({ registrations, hasIssuer }: BootedTarget): string[] =>
+export const issuersOf = ({ registrations, hasIssuer, tenantIssuer }: BootedTarget): string[] =>
   hasIssuer
-    ? registrations.flatMap(({ realms }) => realms.configured.map(({ options }) => options.issuer))
+    ? [
+        ...registrations.flatMap(({ realms }) =>
+          realms.configured.map(({ options }) => options.issuer),
+        ),
+        ...toList(tenantIssuer),
+      ]
     : []
 
 /** Says what must be read of a live realm, for the answers about this app to be complete. */

@@ -77,7 +77,7 @@ export async function prepareToLoad(file: string): Promise<void> {
   }
 }
 
-/** Returns the sentences to add to an error that tsx would have avoided, or else nothing. */
+/** Returns the sentences to add to an error that may come from how TypeScript is loaded, or else nothing. */
 export function compilerHintFor(file: string, error: unknown): string {
   const needsCompiler =
     isObject(error) &&
@@ -85,7 +85,11 @@ export function compilerHintFor(file: string, error: unknown): string {
       String(error.code),
     ) ||
       /outside a module|export named/.test(messageOf(error)))
-  return needsCompiler && isTypeScript(file) && unregisterTsx.length === 0
-    ? `. Node.js by itself can at most strip types, and knows nothing of tsconfig.json. ${INSTALL_TSX}`
+  if (!needsCompiler || !isTypeScript(file)) return ''
+  if (unregisterTsx.length === 0) {
+    return `. Node.js by itself can at most strip types, and knows nothing of tsconfig.json. ${INSTALL_TSX}`
+  }
+  return /Cannot find (package|module) '[@~#]\//.test(messageOf(error))
+    ? '. If that alias is not in the nearest tsconfig.json, name its file in TSX_TSCONFIG_PATH'
     : ''
 }

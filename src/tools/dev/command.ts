@@ -106,6 +106,9 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
       for (const { message, fix, code } of problems) {
         printNote(`warning: ${message}. ${fix} [${code}]`)
       }
+      if (problems.length > 0 && flags.realm !== undefined) {
+        printNote(`note: here, make such a change in ${flags.realm}, and start dev again.`)
+      }
     }
 
     if (kind === 'demo') {
@@ -113,6 +116,7 @@ for your code, and empties REDIS_URL and the other KEYCLOAK_ variables.`,
       return undefined
     }
     const message = { run, original: realm.original.json, copy: realm.copy.json, clientId }
+    printNote(`Starting ${file}.`)
     const stopApp = await runWithReloading(file, message, onStart)
     closeWithGrace({ delay: SHUTDOWN_TIMEOUT_MS }, async ({ err }) => {
       if (err) console.error(err)

@@ -83,5 +83,14 @@ export async function inspectApp(
     ...toList(names),
     ...(organization ? ['organization:*'] : []),
   ])
+  // With it, the same commands work for the user of any organization's route.
+  const client = copy.clients.find(({ id }) => id === clientId)
+  if (
+    copy.organizations.length > 0 &&
+    client?.optionalScopes.some(({ name }) => name === 'organization') &&
+    !needed.some((scope) => scope.startsWith('organization'))
+  ) {
+    needed.push('organization:*')
+  }
   return { problems, sample: { path, username: admitted?.names[0], scopes: [...new Set(needed)] } }
 }

@@ -11,6 +11,7 @@ import type { RealmFile } from '../../realm/file/read.js'
 import { BootError } from '../cli/command.js'
 import { escapeControlChars, printNote } from '../cli/terminal.js'
 import { findUp } from '../cli/typescript.js'
+import { workspaceRootOf } from '../cli/workspace.js'
 import type { Inspection } from './inspection.js'
 import type { AppToRun } from './run-app.js'
 
@@ -33,10 +34,11 @@ const SETTLE_MS = 100
 /** An app's own shutdown may hang, or may ignore the signal. */
 const KILL_AFTER_MS = 3000
 
-/** Returns the app's package, or the current folder if that is a project which contains it. */
+/** Returns the app's monorepo. Without one, its package, or the current folder if that is a project which contains it. */
 function folderToWatch(file: string): string {
   const own = dirname(findUp(dirname(file), 'package.json') ?? file)
-  return existsSync('package.json') && own.startsWith(process.cwd() + sep) ? process.cwd() : own
+  const isInCurrent = existsSync('package.json') && own.startsWith(process.cwd() + sep)
+  return workspaceRootOf(own) ?? (isInCurrent ? process.cwd() : own)
 }
 
 async function stop(child: ChildProcess | undefined): Promise<void> {

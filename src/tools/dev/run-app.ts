@@ -3,6 +3,7 @@ import closeWithGrace from 'close-with-grace'
 import type { FastifyInstance } from 'fastify'
 import { show } from '../../lib/show.js'
 import { InputError } from '../../lib/text-file.js'
+import { registrationOf } from '../../registration.js'
 import type { DevSignIn } from '../../service/docs.js'
 import { listen, runService, SHUTDOWN_TIMEOUT_MS } from '../../service/server.js'
 import { readSettings, type Variables } from '../../service/settings.js'
@@ -55,11 +56,17 @@ async function runOwnApp(
     throw new InputError(`${path} must return the Fastify instance that it builds`)
   }
   const plugins = [...new Set(guarded.map(({ realmgate }) => realmgate))]
-  // An app with only tenants names no issuer until a token comes.
   const issuers = plugins.flatMap((plugin) => plugin.status().realms.map(({ issuer }) => issuer))
-  if (issuers.length > 0 && !issuers.some((issuer) => running.includes(issuer))) {
+  const tenantUrls = guarded.flatMap(
+    (scope) => registrationOf(scope)?.settings.tenants?.baseUrl ?? [],
+  )
+  const trusted = [...new Set([...issuers, ...tenantUrls])]
+  const isRunning = (url: string): boolean =>
+    running.some((issuer) => issuer === url || issuer.startsWith(`${url}/realms/`))
+  // An app with its own copy of the package does not show its tenants.
+  if (trusted.length > 0 && !trusted.some(isRunning)) {
     throw new InputError(
-      `${path} trusts ${show(issuers)}, and not ${running[0]}. Have it read the issuer from process.env.KEYCLOAK_ISSUER`,
+      `${path} trusts ${show(trusted)}, and not ${running[0]}. ${issuers.length > 0 ? 'Have it read the issuer from process.env.KEYCLOAK_ISSUER' : 'Give it tenants.baseUrl as new URL(process.env.KEYCLOAK_ISSUER).origin'}`,
     )
   }
   if (!app.server.listening) await listen(app, HOST, port, 'PORT')

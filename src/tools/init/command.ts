@@ -8,7 +8,8 @@ import { BUILT_IN_CLIENTS } from '../../realm/model/built-ins.js'
 import { toRealmFileText } from '../../realm/file/write.js'
 import { CREDENTIAL_VARIABLES } from '../../service/settings.js'
 import { parseCommandLine, type Command } from '../cli/command.js'
-import { bootTarget } from '../cli/realm-flags.js'
+import { findTrustedRealm } from '../analysis/simulation.js'
+import { bootTarget, issuersOf } from '../cli/realm-flags.js'
 import { SECRETS_FLAG, SECRETS_HELP, warnOfPlaceholders } from '../cli/realm-notes.js'
 import { APP_FLAGS, APP_HELP, noteIfDemoRoutes, readVariablesWithFlags } from '../cli/target.js'
 import { printJsonText, printNote } from '../cli/terminal.js'
@@ -22,7 +23,7 @@ logout settings and events. The realm is named as in the issuer. Repeat a flag f
   --web <id>=<url>      A web app with a server, which returns to <url>/auth/callback
   --spa <id>=<url>      A single-page app at <url>
   --job <id>            A service account, with no user
-  --realm-name <name>   Which realm to print, if the app trusts several
+  --realm-name <name>   Which realm to print, if the app trusts several, or has tenants
 ${SECRETS_HELP}
 ${APP_HELP}`,
 
@@ -47,31 +48,32 @@ ${APP_HELP}`,
     if (flags.app !== undefined && !CREDENTIAL_VARIABLES.some((name) => variables[name])) {
       process.env.KEYCLOAK_CLIENT_SECRET = 'not used'
     }
-    const { registrations, hasIssuer } = await bootTarget(flags)
-    if (!hasIssuer) {
+    const target = await bootTarget(flags)
+    const names = [...new Set(issuersOf(target).map(realmNameOf))]
+    const name = flags['realm-name'] ?? names[0]
+    if (!target.hasIssuer || name === undefined) {
       throw new InputError('init needs --issuer or KEYCLOAK_ISSUER, which names the realm')
     }
     noteIfDemoRoutes(flags)
 
-    const all = registrations.flatMap((registration) =>
-      registration.realms.configured.map((realm) => ({
-        registration,
-        realm,
-        name: realmNameOf(realm.options.issuer),
-      })),
+    const trusting = await Promise.all(
+      target.registrations.map(async (registration) =>
+        toList(await findTrustedRealm(registration, name)).map((realm) => ({
+          registration,
+          realm,
+        })),
+      ),
     )
-    const names = [...new Set(all.map(({ name }) => name))]
-    const [chosen, ...others] = all.filter(({ name }) => name === (flags['realm-name'] ?? names[0]))
-    if (names.length === 0) {
+    const [chosen, ...others] = trusting.flat()
+    if (!chosen || (names.length > 1 && flags['realm-name'] === undefined)) {
       throw new InputError(
-        'the app has no fixed issuer, only tenants.resolve. Give it one for this command',
+        target.registrations.some(({ realms }) => realms.configured.length > 0)
+          ? `the app trusts ${show(names)}. Choose one with --realm-name`
+          : `the app's tenants.resolve does not know the realm ${show(name)}`,
       )
     }
-    if (!chosen || (names.length > 1 && flags['realm-name'] === undefined)) {
-      throw new InputError(`the app trusts ${show(names)}. Choose one with --realm-name`)
-    }
-    const { name, registration, realm } = chosen
-    if (others.some((other) => other.registration !== registration)) {
+    const { registration, realm } = chosen
+    if (others.length > 0) {
       throw new InputError(
         `several instances of the plugin trust ${show(name)}. Pass a module that registers only one`,
       )

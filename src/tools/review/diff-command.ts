@@ -22,6 +22,8 @@ import { unexaminedClientNotes } from '../analysis/realm-file-checks.js'
 import { federationNote, printProblems, unexaminedNote } from '../cli/realm-notes.js'
 import { APP_FLAGS, APP_HELP, noteIfDemoRoutes, type TargetFlags } from '../cli/target.js'
 import { printJson, printNote } from '../cli/terminal.js'
+import { parseModuleFlag } from '../cli/user-module.js'
+import { assertOwnWorkspacePackages } from '../cli/workspace.js'
 
 type Pair<T> = readonly [old: T, current: T]
 
@@ -134,6 +136,10 @@ async function bootTargets(
   }
   const current = await bootTarget(flags)
   if (oldModule === undefined || oldModule === (app ?? routes)) return [current, current]
+  assertOwnWorkspacePackages(
+    parseModuleFlag(oldModule).file,
+    parseModuleFlag(app ?? routes ?? '').file,
+  )
   return [
     await bootTarget({ ...flags, [app === undefined ? 'routes' : 'app']: oldModule }),
     current,

@@ -79,6 +79,16 @@ for (const flag of ['', '--keycloak']) {
       )
     }
     t.strictSame(statuses, [200, 403, 403])
+
+    const payOut = async (flags) => {
+      const token = await shell(
+        `npx --no realmgate token finance --issuer ${issuer} --client web ${flags}`,
+        cwd,
+      )
+      return (await fetch(`${appUrl}/payouts`, { method: 'POST', headers: bearer(token.trim()) }))
+        .status
+    }
+    t.strictSame([await payOut(''), await payOut('--acr gold')], [401, 200])
   })
 }
 

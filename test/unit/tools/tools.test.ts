@@ -152,7 +152,7 @@ t.test(
       problems: [{ code: 'boot_failed', fix: /matches no route/ }],
     })
     for (const [file, stderr] of [
-      ['none.mjs', /default export must be/],
+      ['none.mjs', /its export must be/],
       ['bare.mjs', /does not register/],
       ['absent.mjs', /does not exist/],
     ]) {

@@ -102,8 +102,103 @@ t.test('without tsx, a Node.js that strips types loads plain TypeScript', async 
     await command(createProject(files, []), 'routes', ...APP),
     process.features.typescript
       ? { code: 0, stdout: '/orders' }
-      : { code: 2, stderr: 'cannot load by itself' },
+      : { code: 2, stderr: 'npm install --save-dev tsx' },
   )
+})
+
+t.test('an alias that the nearest tsconfig.json lacks', async (t) => {
+  const files = sources('module', 'USER')
+  const cwd = createProject({ ...files, 'tsconfig.json': '{}', 'app.json': files['tsconfig.json'] })
+  t.match(await command(cwd, 'routes', ...APP), { code: 2, stderr: 'TSX_TSCONFIG_PATH' })
+  t.match(
+    await realmgate(['routes', ...APP], {
+      cwd,
+      env: { ...env, TSX_TSCONFIG_PATH: 'app.json' },
+      ownProcess: true,
+    }),
+    { code: 0 },
+  )
+})
+
+t.test('a change in a workspace package is compared, and reloads the app', async (t) => {
+  const monorepo = (role) => ({
+    'package.json': '{ "workspaces": ["api", "policy"] }',
+    'policy/package.json': '{ "type": "module" }',
+    'policy/index.js': `export const role = '${role}'`,
+    'api/package.json': '{ "type": "module" }',
+    'api/app.js': `import realmgate from 'fastify-realmgate'
+      import { role } from '@shop/policy'
+      export default async function (app) {
+        await app.register(realmgate, { issuer: process.env.KEYCLOAK_ISSUER, audience: 'orders' })
+        app.get('/orders', { config: { access: { role } } }, async () => role)
+      }`,
+  })
+  function install(root) {
+    mkdirSync(join(root, 'node_modules/@shop'), { recursive: true })
+    symlinkSync('../../policy', join(root, 'node_modules/@shop/policy'))
+  }
+  const cwd = createProject(monorepo('USER'))
+  install(cwd)
+  save(join(cwd, '.base'), monorepo('ADMIN'))
+  const diff = () =>
+    command(
+      cwd,
+      'diff',
+      realmFile,
+      realmFile,
+      '--old-app',
+      '.base/api/app.js',
+      '--app',
+      'api/app.js',
+    )
+  t.match(await diff(), {
+    code: 2,
+    stderr: /new version of the workspace packages \["@shop\/policy"\]/,
+  })
+  install(join(cwd, '.base'))
+  t.match(await diff(), { code: 1, stdout: 'changed from role ADMIN to role USER' })
+
+  const { seen } = await startServer(
+    t,
+    [process.execPath, CLI, 'dev', '--app', 'app.js', '--realm', realmFile],
+    { cwd: join(cwd, 'api'), env: { PORT: '0' } },
+  )
+  await until(() => seen.stdout.includes('Bearer $TOKEN'))
+  save(cwd, { 'policy/index.js': "export const role = 'UESR'" })
+  await t.resolves(until(() => /role_unknown.*start dev again/s.test(seen.stderr)))
+})
+
+t.test('an app with only tenants goes through init, check and dev', async (t) => {
+  const appAt = (baseUrl) => `import realmgate from 'fastify-realmgate'
+    export default async function (app) {
+      const resolve = (name) => (['kit', 'south'].includes(name) ? { audience: 'orders' } : undefined)
+      await app.register(realmgate, { tenants: { baseUrl: ${baseUrl}, resolve } })
+      app.get('/orders', { config: { access: { issuer: 'any', role: 'clerk' } } }, async () => 'ok')
+    }`
+  const cwd = createProject({
+    'app.mjs': appAt('new URL(process.env.KEYCLOAK_ISSUER).origin'),
+    'fixed.mjs': appAt("'https://id.example.com'"),
+  })
+  const init = (...flags) =>
+    command(cwd, 'init', '--app', 'app.mjs', '--spa', 'web=https://shop.example', ...flags)
+  t.match(await init('--realm-name', 'west'), { code: 2, stderr: 'does not know the realm "west"' })
+  save(cwd, {
+    'realms.json': `[${(await init('--realm-name', 'south')).stdout}, ${(await init()).stdout}]`,
+  })
+  t.match(await command(cwd, 'check', '--app', 'app.mjs', '--realm', 'realms.json'), {
+    code: 0,
+    stdout: '"kit"',
+  })
+
+  const dev = (app) => [process.execPath, CLI, 'dev', '--app', app, '--realm', 'realms.json']
+  t.match(await run(dev('fixed.mjs'), { cwd, env: { PORT: '0' } }), {
+    code: 2,
+    stderr: 'Give it tenants.baseUrl',
+  })
+  const { seen } = await startServer(t, dev('app.mjs'), { cwd, env: { PORT: '0' } })
+  await until(() => seen.stdout.includes('Bearer $TOKEN'))
+  const lines = seen.stdout.split('\n').filter((line) => /^(curl|TOKEN=)/.test(line))
+  t.equal((await run(['sh', '-c', lines.join('\n')])).stdout, 'ok')
 })
 
 t.test('a factory has no time limit, and a boot that cannot finish says so', async (t) => {
