@@ -58,10 +58,11 @@ t.test('a client has exactly one credential, and a key is checked at boot', asyn
     [{ clientSecret: [] }, 'clientSecret must not be empty'],
     [{ clientSecret: ['s', ' '] }, 'clientSecret[1] must not be empty'],
     [{ clientAssertion: 'eyJ' }, 'clientAssertion must be a function'],
-    ...[publicKey, encrypted, 'nonsense', 7, { ...jwk, d: undefined }].map((key) => [
+    ...[publicKey, 'nonsense', 7, { ...jwk, d: undefined }].map((key) => [
       { privateKey: key },
-      'privateKey must be a private key with no passphrase',
+      'privateKey must be a private key: PEM, a JWK or a KeyObject',
     ]),
+    [{ privateKey: encrypted }, 'privateKey is PEM with a passphrase'],
     [{ privateKey: { ...jwk, alg: 'RS256' } }, 'has an alg that does not fit the key. Use ES256'],
     [{ privateKey: generateKeyPairSync('rsa', { modulusLength: 1024 }).privateKey }, '2048 bits'],
   ]) {
