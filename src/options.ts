@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import * as v from 'valibot'
 import type { Rule } from './access/rules.js'
 import type { ClientCertificate } from './http/certificates.js'
-import type { Decision } from './http/decision-log.js'
+import type { OnDecision } from './http/decision-log.js'
 import {
   ALGORITHMS,
   withinTimerLimit,
@@ -114,8 +114,8 @@ export interface RealmgateOptions extends Partial<RealmOptions> {
    * such as Socket.IO. Without it, such a listener stops the boot. Default: false.
    */
   allowOtherListeners?: boolean
-  /** Called with each access decision. The callback cannot change the decision. */
-  onDecision?: (decision: Decision) => unknown
+  /** Called with each access decision, and its request if it has one. It cannot change the decision. */
+  onDecision?: OnDecision
 }
 
 const MAX_CACHE_SIZE = 10_000_000

@@ -69,7 +69,7 @@ async function register(app: FastifyInstance, options: RealmgateOptions): Promis
     resourceScopes: settings.resourceScopes ?? [],
   }
   const { onDecision, timeoutSeconds } = settings
-  const recheckDeps = { ...registration, log: app.log, timeoutSeconds }
+  const recheckDeps = { ...registration, log: app.log, timeoutSeconds, onDecision }
   const monitor = new ConnectionMonitor(recheckDeps)
   const onAdmitted = settings.closeStreams ? createStreamCloser(monitor) : undefined
   const gate = new Gate({ routeTable, authorizer, onDecision, onAdmitted })
@@ -196,6 +196,7 @@ async function createRegistration(
     permissionChecker,
     authorizer: new Authorizer({
       authenticator,
+      introspector,
       permissionChecker,
       capabilities: routeTable.setup,
       warnings,

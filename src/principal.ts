@@ -16,6 +16,12 @@ export interface Claims {
   readonly [name: string]: unknown
 }
 
+/** Whoever is impersonating the user. Without its mappers, Keycloak 26.7 gives only the username. */
+export interface Actor {
+  readonly subject: string | undefined
+  readonly username: string | undefined
+}
+
 /**
  * The authenticated caller. The object is deeply frozen and does not contain the token, so it is
  * safe to log or return.
@@ -29,6 +35,11 @@ export interface Principal {
   readonly clientId: string | undefined
   /** The id of the Keycloak session (`sid`). Absent for service accounts. */
   readonly sessionId: string | undefined
+  /**
+   * Whoever is impersonating the user, as far as the token or its introspection shows. A token may
+   * not show it, so keep them out of a route with `impersonated: false`, and not by reading this.
+   */
+  readonly actor: Actor | undefined
   /** Realm roles. */
   readonly roles: readonly string[]
   /** Client roles, by client id. */

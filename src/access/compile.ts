@@ -266,8 +266,11 @@ export function findUnsupportedRequirements(
   if (!capabilities.dpop && flattened.some(({ dpop }) => dpop)) {
     mistakes.push('it asks for dpop, which needs the resourceUrl option.')
   }
-  for (const field of ['introspect', 'permissions'] as const) {
-    if (!capabilities.introspection && flattened.some((requirement) => requirement[field])) {
+  for (const field of ['introspect', 'permissions', 'impersonated'] as const) {
+    if (
+      !capabilities.introspection &&
+      flattened.some((requirement) => requirement[field] !== undefined)
+    ) {
       mistakes.push(`it asks for ${field}, which needs the introspection option.`)
     }
   }

@@ -2,7 +2,7 @@
 import { isFiniteNumber } from '../lib/json.js'
 import { toList } from '../lib/list.js'
 import { show, showTime } from '../lib/show.js'
-import type { Principal, Role } from '../principal.js'
+import type { Actor, Principal, Role } from '../principal.js'
 import { CheckFailure, Refusal, refusalOf, throwIfRefused } from '../refusal.js'
 import { clientMenuPath } from '../token/claim-checks.js'
 import type { VerifiedToken } from '../token/verified-token.js'
@@ -32,7 +32,8 @@ export type CallerFacts = Pick<Caller, 'principal' | 'usesDpop'> & {
 
 /**
  * Evaluates the requirements synchronously, and returns a refusal if one is not met. It skips the
- * `permissions` and `check` fields, as if they were met. `decideInFull` evaluates those too.
+ * `permissions` and `check` fields, as if they were met, and judges `impersonated` by the principal
+ * alone. `decideInFull` evaluates those too.
  */
 export function decide(
   requirements: readonly Requirement[],
@@ -72,7 +73,7 @@ export interface EvaluationContext {
   /** Returns the organization alias or resource name that a requirement reads from the request. */
   readonly resolveName: NameResolver
   /**
-   * Evaluates what `decide` skips: the requirement's permissions and `check` function. It must not
+   * Evaluates what `decide` skips: the requirement's `impersonated`, permissions and `check`. It must not
    * descend into `anyOf`, because it is called separately for each alternative.
    */
   readonly evaluateRest: (requirement: Requirement) => Promise<void>
@@ -89,7 +90,9 @@ export async function decideInFull(
   for (const requirement of requirements) {
     throwIfRefused(decideOne(requirement, context.caller, context.resolveName))
     if (requirement.anyOf) await decideAnyOf(requirement.anyOf, context)
-    if (requirement.permissions || requirement.check) await context.evaluateRest(requirement)
+    if (requirement.permissions || requirement.check || requirement.impersonated === false) {
+      await context.evaluateRest(requirement)
+    }
   }
 }
 
@@ -177,6 +180,8 @@ function decideFields(
     }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
+  if (requirement.impersonated === false && principal.actor)
+    return impersonationRefusal(principal.actor)
   if (requirement.dpop && !caller.usesDpop) {
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',
@@ -215,6 +220,13 @@ function decideStepUp(
     ...(maxAgeSeconds !== undefined && { max_age: String(maxAgeSeconds) }),
   })
 }
+
+export const impersonationRefusal = ({ subject, username }: Actor): Refusal =>
+  new Refusal('access_denied', {
+    expected: describeAccess({ impersonated: false }),
+    actual: `${show(username ?? subject)} is impersonating the user`,
+    hint: 'Only the user may do this, after a sign-in of their own.',
+  })
 
 function roleMissing(
   requirement: Requirement,

@@ -52,6 +52,7 @@ function conditionsOf({
   maxAgeSeconds,
   dpop,
   introspect,
+  impersonated,
   check,
   anyOf,
 }: Requirement): string[] {
@@ -67,6 +68,7 @@ function conditionsOf({
     ...(maxAgeSeconds === undefined ? [] : [`a sign-in within ${maxAgeSeconds} s`]),
     ...(dpop ? ['a DPoP proof'] : []),
     ...(introspect ? ['introspection'] : []),
+    ...(impersonated === false ? ['no impersonation'] : []),
     ...joinWithOr(toList(anyOf).map(describeAccess)),
     ...(check ? ['a check'] : []),
   ]

@@ -40,6 +40,8 @@ export interface Policy {
   readonly needsIntrospection: boolean
   /** Whether any requirement has `permissions`, which Keycloak's Authorization Services decide. */
   readonly needsPermissions: boolean
+  /** Whether any requirement has `impersonated`, which a token's own claims cannot settle. */
+  readonly needsActor: boolean
   readonly sources: readonly AccessSource[]
   /** A configuration mistake that was found too late to stop the boot. The mode is then `deny`. */
   readonly mistake?: string
@@ -90,6 +92,7 @@ export function createPolicy(
     ]),
     needsIntrospection: requirements.some((requirement) => uses(requirement, 'introspect')),
     needsPermissions: requirements.some((requirement) => uses(requirement, 'permissions')),
+    needsActor: requirements.some((requirement) => uses(requirement, 'impersonated')),
     sources,
   }
 }

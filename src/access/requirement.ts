@@ -78,6 +78,11 @@ export interface Requirement {
   /** Introspects the token at Keycloak on every request. Needs the `introspection` option. */
   introspect?: true
   /**
+   * Refuses a caller whom someone is impersonating. Needs the `introspection` option, because Keycloak
+   * is asked once for each token.
+   */
+  impersonated?: false
+  /**
    * A custom function that runs after the request is validated. Any result but `true` refuses the
    * request. An error that it throws goes to the app's error handler.
    */
@@ -176,6 +181,7 @@ const requirementShape = {
   maxAgeSeconds: v.optional(wholeSeconds),
   dpop: v.optional(v.literal(true, 'must be true, or left out')),
   introspect: v.optional(v.literal(true, 'must be true, or left out')),
+  impersonated: v.optional(v.literal(false, 'must be false, or left out')),
   check: v.optional(callback<NonNullable<Requirement['check']>>()),
   anyOf: v.optional(nonEmptyArray(v.lazy((): Schema<Requirement> => requirementSchema))),
 }
@@ -222,7 +228,7 @@ export const isOpenAccess = (access: Access): access is 'public' | 'optional' =>
  * An app may use these field names for its own purposes in a route's config. So such a field counts
  * as a requirement field only if its value has the right shape.
  */
-export const AMBIGUOUS_FIELDS = ['organization', 'permissions'] as const
+export const AMBIGUOUS_FIELDS = ['organization', 'permissions', 'impersonated'] as const
 
 /** Whether a field of an unvalidated object appears to be a field of a `Requirement`. */
 export function isRequirementField(name: string, value: unknown): boolean {

@@ -5,10 +5,10 @@ import { frozenCopy, isNonEmptyString, isObject, type Json } from '../lib/json.j
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { show } from '../lib/show.js'
-import type { Principal } from '../principal.js'
+import type { Actor, Principal } from '../principal.js'
 import { Refusal, throwIfRefused } from '../refusal.js'
 import { checkInputFor, firstFailure, IDENTITY_CHECKS } from '../token/claim-checks.js'
-import { principalFrom } from '../token/principal-from-claims.js'
+import { actorIn, principalFrom, toActor } from '../token/principal-from-claims.js'
 import type { TokenSettings } from '../token/settings.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 
@@ -125,5 +125,19 @@ export function buildIntrospectedPrincipal(
     mayBeLightweight: false,
   }
   throwIfRefused(firstFailure(IDENTITY_CHECKS, input))
-  return principalFrom(claims, realm.options, expiresAt, log)
+  return principalFrom(
+    claims,
+    realm.options,
+    expiresAt,
+    log,
+    actorIn(tokenClaims) ?? actorInResponse(response),
+  )
+}
+
+/** Before 26.8, Keycloak adds `act` only to this response, and with the username as its `sub`. */
+function actorInResponse(response: Json): Actor | undefined {
+  const { act, impersonator } = response
+  const hasOnlyUsername =
+    isObject(act) && act.preferred_username === undefined && !isObject(impersonator)
+  return hasOnlyUsername ? toActor(undefined, act.sub) : actorIn(response)
 }

@@ -1,3 +1,4 @@
+import { impersonationRefusal } from '../access/decide.js'
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
@@ -63,7 +64,7 @@ export class Introspector {
     if (force && !token.realm.options.introspection) {
       throw new Refusal('access_denied', {
         actual: 'a realm without the introspection option',
-        hint: 'This route has introspect: true. Set the introspection option on every realm whose tokens may call the route.',
+        hint: 'This route has introspect or impersonated. Set the introspection option on every realm whose tokens may call the route.',
       })
     }
     // Even `force` waits for this, because only the watch invalidates cached permission results.
@@ -75,6 +76,17 @@ export class Introspector {
       this.#principalFrom(await this.#fetch(token, watch, deadline.signal), token)
     if (principal instanceof Refusal) throw principal
     return principal
+  }
+
+  /** Refuses an impersonated caller. Only introspection can rule that out, so it is done once for each token. */
+  async refuseImpersonation(token: VerifiedToken, deadline: Deadline): Promise<void> {
+    let { actor } = stateOf(token)
+    if (actor === undefined) {
+      actor = (await this.resolvePrincipal(token, true, deadline)).actor
+      // The answer is kept with the token, which the cache might not take yet.
+      if (!shouldCacheResult(token)) this.#deps.tokens.set(token)
+    }
+    if (actor) throw impersonationRefusal(actor)
   }
 
   /** Returns the principal if `resolvePrincipal` would return it without waiting. */
@@ -154,6 +166,7 @@ export class Introspector {
       value instanceof Refusal
         ? value
         : resultOrRefusal(() => buildIntrospectedPrincipal(value, token, settings, log))
+    if (!(principal instanceof Refusal)) state.actor ??= principal.actor ?? null
     if (shouldCacheResult(token)) {
       state.introspection = { result, principal }
       // Cache the token with its new size, which includes the result.

@@ -1,7 +1,7 @@
 // The types of cached results from Keycloak, and the state that is attached to a verified token.
 import { hash } from 'node:crypto'
 import type { KeySet } from '../keycloak/keys/key-set.js'
-import type { Principal } from '../principal.js'
+import type { Actor, Principal } from '../principal.js'
 import type { Refusal } from '../refusal.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 
@@ -65,6 +65,8 @@ export interface TokenState {
         readonly principal: Principal | Refusal
       }
     | undefined
+  /** What any introspection has said of impersonation, which never changes. `null` means nobody. */
+  actor: Actor | null | undefined
   recentPermissions: ReadonlyArray<CachedResult<PermissionResult>> | undefined
 }
 
@@ -75,6 +77,7 @@ export function stateOf(token: VerifiedToken): TokenState {
     checkedGeneration: undefined,
     needsRecheck: true,
     introspection: undefined,
+    actor: undefined,
     recentPermissions: undefined,
   } satisfies TokenState
   return token.freshness as TokenState
@@ -82,3 +85,13 @@ export function stateOf(token: VerifiedToken): TokenState {
 
 export const digestOf = (token: VerifiedToken): string =>
   (stateOf(token).digest ??= hash('sha256', token.text, 'base64'))
+
+/** Returns whoever is known to be impersonating the caller, also if only an earlier request found out. */
+export const knownActorOf = ({
+  token,
+  principal,
+}: {
+  token: VerifiedToken
+  principal: Principal
+}): Actor | undefined =>
+  principal.actor ?? (token.freshness as TokenState | undefined)?.actor ?? undefined

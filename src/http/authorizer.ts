@@ -1,11 +1,11 @@
-import type { FastifyRequest } from 'fastify'
 import { runCheck } from '../access/check.js'
 import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
 import { decide, decideInFull, type Caller } from '../access/decide.js'
-import { callNameFunction, resolverOf, type ResolvedNames } from '../access/name-resolver.js'
+import { callNameFunction, resolverOf } from '../access/name-resolver.js'
 import { declares } from '../access/policy.js'
 import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
 import { resolvePermissions } from '../access/resolve-permissions.js'
+import type { Introspector } from '../freshness/introspector.js'
 import type { PermissionChecker } from '../freshness/permission-checker.js'
 import type { Deadline } from '../keycloak/scheduler/deadline.js'
 import type { Log } from '../lib/log.js'
@@ -22,6 +22,7 @@ const refuseForMistake = (mistake: string): Refusal =>
 
 export interface AuthorizerDeps {
   readonly authenticator: Authenticator
+  readonly introspector: Introspector
   readonly permissionChecker: PermissionChecker
   readonly capabilities: Capabilities
   readonly warnings: Warnings
@@ -32,7 +33,7 @@ export interface Evaluation {
   readonly caller: Caller
   readonly deadline: Deadline
   /** Absent for a token that came another way than by a request. */
-  readonly state?: { readonly request: FastifyRequest; readonly names: ResolvedNames | undefined }
+  readonly state?: Pick<RequestState, 'request' | 'names' | 'policy'>
   /** Whether each `check` function counts as passing. */
   readonly skipsChecks?: boolean
   /** Called before each `check` function. */
@@ -52,9 +53,10 @@ export class Authorizer {
    * does not admit goes to `admit`, which finds the reason.
    */
   admitsAtOnce(state: RequestState): boolean {
-    const { mode, needsIntrospection, needsPermissions, beforeBody } = state.policy
+    const { mode, needsIntrospection, needsPermissions, needsActor, beforeBody } = state.policy
     if (mode === 'public') return true
-    if (mode === 'deny' || needsIntrospection || needsPermissions || state.caller) return false
+    if (mode === 'deny' || needsIntrospection || needsPermissions || needsActor || state.caller)
+      return false
     const caller = this.#deps.authenticator.cachedCaller(state)
     if (!caller || decide(beforeBody, caller)) return false
     state.caller = caller
@@ -64,7 +66,7 @@ export class Authorizer {
   /** Authenticates the caller, and evaluates all of the policy that does not read the request. */
   async admit(state: RequestState): Promise<void> {
     const { authenticator } = this.#deps
-    const { mode, mistake, needsIntrospection, needsPermissions, beforeBody, sources } =
+    const { mode, mistake, needsIntrospection, needsPermissions, needsActor, beforeBody, sources } =
       state.policy
     if (mode === 'public') return
     if (mistake !== undefined) throw refuseForMistake(mistake)
@@ -75,9 +77,9 @@ export class Authorizer {
     try {
       await authenticator.withDeadline(async (deadline) => {
         const caller = await authenticator.fromRequest(state, needsIntrospection, deadline)
-        // Keycloak is asked for permissions only if the caller meets all the other fields.
+        // Keycloak is asked only if the caller meets all the other fields.
         throwIfRefused(decide(beforeBody, caller))
-        if (needsPermissions) {
+        if (needsPermissions || needsActor) {
           await this.evaluate(beforeBody, { caller, deadline, skipsChecks: true })
         }
       }, state.reply)
@@ -111,13 +113,18 @@ export class Authorizer {
     requirements: readonly Requirement[],
     { caller, deadline, state, skipsChecks, onCheck }: Evaluation,
   ): Promise<void> {
-    const { permissionChecker, log } = this.#deps
+    const { introspector, permissionChecker, log } = this.#deps
     const resolveName = resolverOf(state?.names)
     async function evaluateRest(requirement: Requirement): Promise<void> {
+      if (requirement.impersonated === false)
+        await introspector.refuseImpersonation(caller.token, deadline)
       await permissionChecker.verify(resolvePermissions(requirement, resolveName), caller, deadline)
       if (skipsChecks || !requirement.check) return
       onCheck?.()
-      await runCheck(requirement, caller.principal, state?.request, log)
+      const declared = state
+        ? [...state.policy.requirements, ...state.policy.scopeGuards]
+        : requirements
+      await runCheck(requirement, caller.principal, state?.request, log, declared)
     }
     return decideInFull(requirements, { caller, resolveName, evaluateRest })
   }

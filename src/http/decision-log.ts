@@ -1,62 +1,120 @@
+import type { FastifyRequest } from 'fastify'
+import type { Caller } from '../access/decide.js'
+import { resolverOf } from '../access/name-resolver.js'
+import { flatten, type Requirement } from '../access/requirement.js'
+import { knownActorOf } from '../freshness/token-state.js'
 import { catchRejection } from '../lib/callbacks.js'
 import type { Log } from '../lib/log.js'
+import type { Actor } from '../principal.js'
 import { errorFor, Refusal, type RefusalCode } from '../refusal.js'
 import type { RequestState } from './request-state.js'
 
 /** An access decision, as passed to the `onDecision` option. */
 export interface Decision {
   allowed: boolean
-  /** The route's pattern, or `undefined` if the URL matched no route. */
+  /** The route's pattern, or `undefined` if the URL matched no route or there is no request. */
   route: string | undefined
-  method: string
-  /** The token's `sub` claim. Set only if the token was verified. */
+  /** `undefined` if there is no request, as for `follow`. */
+  method: string | undefined
+  /** The token's `sub` claim. This and the next three are set only if the token was verified. */
   subject: string | undefined
-  /** The id of the client that the token was issued to. Set only if the token was verified. */
+  issuer: string | undefined
+  /** The id of the client that the token was issued to. */
   client: string | undefined
-  /** Set only if the request was refused. */
+  /** Whoever is known to be impersonating the user. */
+  actor: Actor | undefined
+  /** The alias of the organization that the access asks for, if it is one. A refused caller may have made it up. */
+  organization: string | undefined
+  /** Set only if access was refused, or has ended. */
   code: RefusalCode | undefined
 }
 
-export type OnDecision = (decision: Decision) => unknown
+export type OnDecision = (decision: Decision, request: FastifyRequest | undefined) => unknown
+
+/** What a decision is about: a request, a connection, or a token that came another way. */
+interface Attempt {
+  readonly caller: Caller | undefined
+  readonly requirements: readonly Requirement[]
+  readonly state: Pick<RequestState, 'request' | 'names'> | undefined
+}
 
 /**
- * Logs a refusal with its reason, and passes every decision to the `onDecision` option. `refusal`
- * is `undefined` if the request was allowed.
+ * Logs a request's refusal with its reason, and passes every decision to the `onDecision` option.
+ * `refusal` is `undefined` if the request was allowed. `guard` is one that the route does not declare.
  */
 export function reportDecision(
-  { request, caller }: RequestState,
+  state: RequestState,
   refusal: Refusal | undefined,
   onDecision: OnDecision | undefined,
+  guard?: Requirement,
 ): void {
-  if (!refusal && !onDecision) return
-  const { method, log } = request
-  const route = request.routeOptions.url
-  const subject = caller?.principal.subject
-  const client = caller?.principal.clientId
+  const { request, caller, policy } = state
   if (refusal) {
     const { expected, actual, hint } = refusal.reason
-    const level = refusal.statusCode === 503 ? 'warn' : 'info'
-    log[level](
-      { route, method, subject, client, code: refusal.code, expected, actual, hint },
+    request.log[refusal.statusCode === 503 ? 'warn' : 'info'](
+      {
+        route: request.routeOptions.url,
+        method: request.method,
+        subject: caller?.principal.subject,
+        client: caller?.principal.clientId,
+        actor: caller && knownActorOf(caller),
+        code: refusal.code,
+        expected,
+        actual,
+        hint,
+      },
       'realmgate: refused',
     )
   }
   if (!onDecision) return
+  const requirements = guard ? [guard] : policy.requirements
+  notify({ onDecision, log: request.log }, { caller, requirements, state }, refusal)
+}
+
+export interface DecisionDeps {
+  readonly onDecision: OnDecision | undefined
+  readonly log: Log
+}
+
+/** Calls the `onDecision` option. What that throws is only logged. */
+export function notify(
+  { onDecision, log }: DecisionDeps,
+  attempt: Attempt,
+  refusal: Refusal | undefined,
+): void {
+  if (!onDecision) return
+  const { caller, state } = attempt
+  const request = state?.request
   const logFailure = (error: unknown): void =>
-    log.error({ err: error }, 'realmgate: onDecision failed')
+    (request?.log ?? log).error({ err: error }, 'realmgate: onDecision failed')
   try {
-    const result = onDecision({
+    const decision = {
       allowed: !refusal,
-      route,
-      method,
-      subject,
-      client,
+      route: request?.routeOptions.url,
+      method: request?.method,
+      subject: caller?.principal.subject,
+      issuer: caller?.principal.issuer,
+      client: caller?.principal.clientId,
+      actor: caller && knownActorOf(caller),
+      organization: organizationOf(attempt),
       code: refusal?.code,
-    })
-    catchRejection(result, logFailure)
+    }
+    catchRejection(onDecision(decision, request), logFailure)
   } catch (error) {
     logFailure(error)
   }
+}
+
+/** This runs for each request, so it does the least for access that names no organization. */
+function organizationOf({ requirements, state }: Attempt): string | undefined {
+  if (!requirements.some(({ organization, anyOf }) => organization ?? anyOf)) return undefined
+  const resolveName = resolverOf(state?.names)
+  const [alias, ...others] = new Set(
+    requirements
+      .flatMap(flatten)
+      .flatMap(({ organization }) => (organization ? resolveName(organization.alias) : [])),
+  )
+  return typeof alias === 'string' && others.length === 0 ? alias : undefined
 }
 
 /** For `catch` in a function that the app calls: logs a refusal, and throws the app's own copy. */

@@ -28,7 +28,7 @@ export interface Realmgate {
   /** Lists each method and path with its effective access. Call it after `app.ready()`. */
   routes: () => RouteAccess[]
   /**
-   * Verifies a token outside a route, such as one from a socket or a queue message. Resolves to the
+   * Verifies a token outside a route, such as one that came with a socket's message. Resolves to the
    * principal, or rejects with the refusal. It runs no route's access checks, and refuses tokens
    * that are bound to a DPoP key or a certificate.
    */

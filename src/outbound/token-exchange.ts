@@ -3,6 +3,7 @@ import * as v from 'valibot'
 import type { Caller } from '../access/decide.js'
 import { noteIfInactive, wasInactive } from '../freshness/inactive-tokens.js'
 import { ResultCache, type Loaded } from '../freshness/result-cache.js'
+import { knownActorOf } from '../freshness/token-state.js'
 import type { Watches } from '../freshness/watches.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Send } from '../keycloak/scheduler/call.js'
@@ -16,7 +17,7 @@ import { nonBlankString, parseOrThrow, strictObject } from '../lib/schema.js'
 import { messageOf, show, showTime } from '../lib/show.js'
 import type { Principal, RealmRole } from '../principal.js'
 import { asRefusal, Refusal, throwIfRefused } from '../refusal.js'
-import { organizationsIn, realmRolesIn, rolesIn } from '../token/principal-from-claims.js'
+import { actorIn, organizationsIn, realmRolesIn, rolesIn } from '../token/principal-from-claims.js'
 import type { VerifiedToken } from '../token/verified-token.js'
 import {
   isBefore,
@@ -132,7 +133,9 @@ export class TokenExchange {
     ])
 
     // A cached token is checked too, since another call may have allowed more roles.
-    const unlessItGainsRoles = ({ text }: IssuedToken): string => {
+    const unlessItGains = ({ text }: IssuedToken): string => {
+      if (knownActorOf(admitted) && !actorIn(unverifiedClaimsOf(text)))
+        throw hiddenActorRefusal(client)
       const gained = gainedRoles(text, principal, subjectToken, this.#deps.log).filter(
         (role) => !roles.includes(role),
       )
@@ -141,7 +144,7 @@ export class TokenExchange {
     }
 
     const cached = wasInactive(subjectToken) ? undefined : this.#cache.get(subjectToken, key)?.value
-    if (cached && isBefore(cached.usableUntilMs, cached)) return unlessItGainsRoles(cached)
+    if (cached && isBefore(cached.usableUntilMs, cached)) return unlessItGains(cached)
     const { subject } = principal
     const load = exchangeAtKeycloak.bind(undefined, {
       subjectToken,
@@ -158,7 +161,7 @@ export class TokenExchange {
     )
     // The caller's token may have expired, or been revoked, during the call.
     await this.#currentCaller(token, deadline)
-    return unlessItGainsRoles(result.value)
+    return unlessItGains(result.value)
   }
 
   async #currentCaller(token: VerifiedToken, deadline: Deadline): Promise<Caller> {
@@ -252,7 +255,7 @@ const gainedRolesRefusal = (gained: readonly string[], { label }: KeycloakClient
     hint: `If the other API needs them, call tokenFor(audience, { roles: ${show(gained)} }). Otherwise turn off "Full scope allowed" under Clients > ${show(label.clientId)} > Client scopes > its dedicated scope > Scope, and assign only the roles that it needs.`,
   })
 
-function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusal {
+function exchangeFailure(error: unknown, { client, audience, subjectToken }: Exchange): Refusal {
   if (
     error instanceof StatusError &&
     error.status === 400 &&
@@ -262,6 +265,17 @@ function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusa
       expected: 'a token that Keycloak will exchange',
       actual: messageOf(error),
       hint: 'The session has ended, or the user is disabled. If every token is refused, give Keycloak a fixed hostname (KC_HOSTNAME).',
+    })
+  }
+  if (
+    error instanceof StatusError &&
+    error.oauthError === 'invalid_request' &&
+    subjectToken.claims.act !== undefined
+  ) {
+    return new Refusal('access_denied', {
+      expected: "the user's own token",
+      actual: `an impersonated token, for which ${messageOf(error)}`,
+      hint: 'From 26.8 on, Keycloak exchanges no such token. Give the route impersonated: false, or call the other API with serviceToken().',
     })
   }
   const { clientId } = client.label
@@ -287,6 +301,13 @@ function exchangeFailure(error: unknown, { client, audience }: Exchange): Refusa
     [/consent/i, `Switch off "Consent required" under ${menuPath} > Settings.`],
   ])
 }
+
+const hiddenActorRefusal = ({ label }: KeycloakClient): Refusal =>
+  new Refusal('access_denied', {
+    expected: 'a new token that shows who is impersonating the user',
+    actual: "a new token that looks like the user's own",
+    hint: `Under Clients > ${show(label.clientId)} > Client scopes > its dedicated scope, add the predefined mappers "Impersonator User ID" and "Impersonator Username".`,
+  })
 
 const boundTokenRefusal = (): Refusal =>
   new Refusal('access_denied', {

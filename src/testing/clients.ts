@@ -31,12 +31,17 @@ export const audiencesOf = (realm: RealmModel, client: Client, tokenUser: TokenU
 
 /**
  * Returns the client that a test would most likely get the user's tokens from. A service account
- * gets its own client. `audience` is what the API expects, if that is known. An `acr` needs the code flow.
+ * gets its own client. `audience` is what the API expects, if that is known. An `acr` or an
+ * `impersonator` needs the code flow.
  */
 export function defaultClientFor(
   realm: RealmModel,
   user: TokenUser,
-  { audience, acr }: { audience?: string | readonly string[]; acr?: string } = {},
+  {
+    audience,
+    acr,
+    impersonator,
+  }: { audience?: string | readonly string[]; acr?: string; impersonator?: string } = {},
 ): Client {
   const rank = (client: Client): number => {
     const audiences = audiencesOf(realm, client, user)
@@ -46,7 +51,7 @@ export function defaultClientFor(
       hasLogin(client),
       toList(audience).some((wanted) => audiences.includes(wanted)),
       audience === undefined && audiences.length > 0,
-      acr === undefined ? client.flows.password : client.flows.code,
+      (acr ?? impersonator) === undefined ? client.flows.password : client.flows.code,
     ].reduce((sum, isMet) => sum * 2 + Number(isMet), 0)
   }
   const client =

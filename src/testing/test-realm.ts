@@ -31,6 +31,8 @@ export interface RealmTokenOptions {
   organizations?: Readonly<Record<string, readonly string[]>>
   /** A step-up level that the realm maps, such as `gold`. The token then also has a fresh `auth_time`. */
   acr?: string
+  /** The username of whoever is impersonating the user. A missing user is created. */
+  impersonator?: string
 }
 
 /** A realm for tests, on the test issuer or on a real Keycloak. */
@@ -102,6 +104,7 @@ export const realmTokenShape = {
     ),
   ),
   acr: v.optional(scopeToken),
+  impersonator: v.optional(nonBlankString),
 }
 
 /** `member` is the function's name, for the error message. */

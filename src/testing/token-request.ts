@@ -37,7 +37,7 @@ export const reachableAcrValuesOf = ({ json }: RealmModel, client: Client): stri
 export function scopesToRequest(
   realm: RealmModel,
   client: Client,
-  { scopes = [], organizations = {}, acr }: RealmTokenOptions,
+  { scopes = [], organizations = {}, acr, impersonator }: RealmTokenOptions,
   {
     isServiceAccount,
     createdAliases,
@@ -77,6 +77,11 @@ export function scopesToRequest(
   if (acr !== undefined && (isServiceAccount || !client.flows.code)) {
     throw new TypeError(
       `A step-up needs a user, and a client with Standard flow on. Through ${name}, this token cannot have one.`,
+    )
+  }
+  if (impersonator !== undefined && (isServiceAccount || !client.flows.code || acr !== undefined)) {
+    throw new TypeError(
+      `An impersonation needs a user, a client with Standard flow on, and no acr. Through ${name}, this token cannot have one.`,
     )
   }
   if (acr !== undefined && !reachableAcrValuesOf(realm, client).includes(acr)) {

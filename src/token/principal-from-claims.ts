@@ -3,7 +3,7 @@ import { asMap, frozenCopy, isObject, isNonEmptyString, type Json } from '../lib
 import { toList } from '../lib/list.js'
 import type { Log } from '../lib/log.js'
 import { catchRejection } from '../lib/callbacks.js'
-import type { Principal, Role } from '../principal.js'
+import type { Actor, Principal, Role } from '../principal.js'
 import { malformed } from './decode.js'
 
 const EMPTY_LIST: readonly string[] = Object.freeze([])
@@ -44,6 +44,7 @@ export function principalFrom(
   realmOptions: RealmOptions,
   expiresAt: number,
   log: Log,
+  actor = actorIn(parsedClaims),
 ): Principal {
   const claims = frozenCopy(parsedClaims)
   if (!claims) throw malformed('claims that nest too deeply')
@@ -57,6 +58,7 @@ export function principalFrom(
     issuer: claims.iss as string,
     clientId: stringOrUndefined(clientIdOf(claims)),
     sessionId: stringOrUndefined(claims.sid),
+    actor,
     roles,
     clientRoles,
     organizations,
@@ -76,6 +78,15 @@ export function principalFrom(
         : clientRoles[role.client]?.includes(role.name) === true
     },
   })
+}
+
+export const toActor = (subject: unknown, username: unknown): Actor =>
+  Object.freeze({ subject: stringOrUndefined(subject), username: stringOrUndefined(username) })
+
+/** Keycloak's own mappers write `impersonator`. From 26.8 on, every token has `act` (RFC 8693). */
+export function actorIn({ impersonator, act }: Json): Actor | undefined {
+  if (isObject(impersonator)) return toActor(impersonator.id, impersonator.username)
+  return isObject(act) ? toActor(act.sub, act.preferred_username) : undefined
 }
 
 export function realmRolesIn(

@@ -5,6 +5,7 @@ import browser from '../../src/browser/index.js'
 import { ask, controlClock, guardedApp, handler, outcome, until } from './app.js'
 import { saveJson } from './cli.js'
 import { audienceOf, kitRealm } from './kit-realm.js'
+import { testImpersonation } from './kit-impersonation-contract.js'
 import { testTokenOptions } from './kit-options-contract.js'
 import { authorize, cookieJar } from './login-form.js'
 
@@ -28,6 +29,7 @@ export async function testKitContract(t, start) {
   const kit = await start({ realmFile: saveJson(json) })
   t.teardown(kit.close)
   await testTokenOptions(t, start)
+  await testImpersonation(t, start)
 
   const endpoint = (name) => `${kit.url}/protocol/openid-connect/${name}`
   async function post(name, form, headers) {

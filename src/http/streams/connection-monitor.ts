@@ -1,10 +1,11 @@
 import type { Realm } from '../../keycloak/realms/realm.js'
 import { TimeSlicer } from '../../lib/time-slicer.js'
 import { copyOf, type Refusal } from '../../refusal.js'
+import { notify, type DecisionDeps } from '../decision-log.js'
 import type { Connection } from './connection.js'
 import { RealmConnections, type RealmConnectionsDeps } from './realm-connections.js'
 
-export interface ConnectionMonitorDeps extends RealmConnectionsDeps {
+export interface ConnectionMonitorDeps extends RealmConnectionsDeps, DecisionDeps {
   readonly settings: { readonly clockToleranceSeconds: number }
 }
 
@@ -102,6 +103,7 @@ export class ConnectionMonitor {
       },
       'realmgate: access has ended',
     )
+    notify(this.#deps, connection, refusal)
     try {
       connection.refusal = copyOf(refusal)
       connection.end(connection.refusal)

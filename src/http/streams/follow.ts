@@ -1,10 +1,13 @@
 // `app.realmgate.follow`: follows the access of a token that did not come with a request.
 import * as v from 'valibot'
 import { findUnsupportedRequirements, type Capabilities } from '../../access/compile.js'
+import type { Caller } from '../../access/decide.js'
 import { nameFunctionsIn, parseRequirement, type Requirement } from '../../access/requirement.js'
 import { withDeadline } from '../../keycloak/scheduler/deadline.js'
 import { parseOrThrow, strictObject } from '../../lib/schema.js'
 import type { Principal } from '../../principal.js'
+import { Refusal } from '../../refusal.js'
+import { notify } from '../decision-log.js'
 import { needs, type Connection } from './connection.js'
 import { renew, type RenewDeps } from './renew.js'
 
@@ -44,16 +47,22 @@ export async function follow(
   const { authenticator, authorizer, monitor } = deps
   const { requirements, until } = parseOptions(options, deps.capabilities)
   const admittedAtMs = Date.now()
+  let verified: Caller | undefined
   const caller = await withDeadline(
     deps.timeoutSeconds,
     async (deadline) => {
       const introspect = needs({ requirements }, 'introspect')
-      const caller = await authenticator.fromBareToken(token, introspect, deadline)
-      await authorizer.evaluate(requirements, { caller, deadline })
-      return caller
+      verified = await authenticator.fromBareToken(token, introspect, deadline)
+      await authorizer.evaluate(requirements, { caller: verified, deadline })
+      return verified
     },
     () => until,
-  )
+  ).catch((error: unknown) => {
+    if (error instanceof Refusal)
+      notify(deps, { caller: verified, requirements, state: undefined }, error)
+    throw error
+  })
+  notify(deps, { caller, requirements, state: undefined }, undefined)
 
   const controller = new AbortController()
   const stop = (): void => monitor.delete(connection)

@@ -4,13 +4,13 @@ import type { Deadline } from '../../keycloak/scheduler/deadline.js'
 import { show } from '../../lib/show.js'
 import type { Principal } from '../../principal.js'
 import { Refusal, throwIfRefused } from '../../refusal.js'
-import { rethrowToApp } from '../decision-log.js'
+import { notify, rethrowToApp, type DecisionDeps } from '../decision-log.js'
 import type { ConnectionMonitor } from './connection-monitor.js'
 import { needs, type Connection } from './connection.js'
 import { findLostAccess } from './lost-access.js'
 import type { RecheckDeps } from './recheck.js'
 
-export interface RenewDeps extends RecheckDeps {
+export interface RenewDeps extends RecheckDeps, DecisionDeps {
   readonly monitor: ConnectionMonitor
 }
 
@@ -18,7 +18,10 @@ export interface RenewDeps extends RecheckDeps {
 export function renew(deps: RenewDeps, connection: Connection, token: string): Promise<Principal> {
   return deps.authenticator
     .withDeadline((deadline) => replaceToken(deps, connection, token, deadline))
-    .catch((error: unknown) => rethrowToApp(error, connection.state?.request.log ?? deps.log))
+    .catch((error: unknown) => {
+      if (error instanceof Refusal) notify(deps, connection, error)
+      return rethrowToApp(error, connection.state?.request.log ?? deps.log)
+    })
 }
 
 async function replaceToken(
@@ -44,6 +47,7 @@ async function replaceToken(
   connection.admittedAtMs = admittedAtMs
   if (state) state.caller = caller
   deps.monitor.restart(connection)
+  notify(deps, connection, undefined)
   return caller.principal
 }
 

@@ -29,6 +29,7 @@ export interface TokenDraft {
   /** The value of the `sub` claim. */
   readonly subject: string
   readonly acr: string | undefined
+  readonly sessionNotes: ReadonlyMap<string, string> | undefined
   readonly claims: Json
   /** The user's roles that may appear in this token. Some mappers add or rename roles here. */
   readonly roles: Set<RoleId>
@@ -91,10 +92,10 @@ export const MAPPERS: Readonly<Record<string, Mapper>> = {
     })
   },
   'oidc-hardcoded-claim-mapper': claimMapper((_draft, config) => config['claim.value']),
-  // Only the session notes of a service account are simulated.
+  // Only the session notes of a service account and of an impersonation are simulated.
   'oidc-usersessionmodel-note-mapper': claimMapper(
-    ({ user: { serviceAccountOf } }, { 'user.session.note': note = '' }) => {
-      if (serviceAccountOf === undefined) return undefined
+    ({ user: { serviceAccountOf }, sessionNotes }, { 'user.session.note': note = '' }) => {
+      if (serviceAccountOf === undefined) return sessionNotes?.get(note)
       if (['client_id', 'clientId'].includes(note)) return serviceAccountOf
       return ['clientHost', 'clientAddress'].includes(note) ? '127.0.0.1' : undefined
     },

@@ -35,6 +35,7 @@ export interface Issuance {
   readonly isForUserInfo?: boolean
   /** The name of the level that the user has reached. Default: that of an ordinary sign-in. */
   readonly acr?: string
+  readonly sessionNotes?: ReadonlyMap<string, string>
 }
 
 /** Returns the token's claims, except the issuer, the timestamps, and the token and session ids. */
@@ -67,6 +68,7 @@ export function mappedClaims(realm: RealmModel, issuance: Issuance): Json {
     user: tokenUser,
     subject,
     acr: issuance.acr,
+    sessionNotes: issuance.sessionNotes,
     claims,
     roles: new Set([...userRoles].filter(isRoleInScope)),
   }

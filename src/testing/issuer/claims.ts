@@ -12,7 +12,7 @@ import {
   mappedClaims,
   type Issuance,
 } from '../../realm/model/token-simulation.js'
-import { tokenUserOf, type Session } from './directory.js'
+import { tokenUserOf, type Account, type Session } from './directory.js'
 
 export interface IssuerSetup {
   readonly url: string
@@ -33,6 +33,7 @@ export interface Grant {
   readonly scopes: readonly string[]
   /** The name of the level that the user has stepped up to. */
   readonly acr?: string
+  readonly impersonator?: Account
   /** The `roles` option of `token()`. It holds while the account's list of roles is `whileAssigned`. */
   readonly pinned?: { readonly roles: readonly RoleId[]; readonly whileAssigned: readonly RoleId[] }
   /** The `claims` option of `token()`. */
@@ -68,6 +69,7 @@ export function introspectedClaims(setup: IssuerSetup, grant: Grant, issued: Jso
   const kept = KEPT_BY_INTROSPECTION.filter((name) => issued[name] !== undefined)
   return {
     ...currentClaims(setup, grant, true),
+    ...(grant.impersonator && { act: { sub: grant.impersonator.username } }),
     ...Object.fromEntries(kept.map((name) => [name, issued[name]])),
   }
 }
@@ -76,7 +78,7 @@ export function introspectedClaims(setup: IssuerSetup, grant: Grant, issued: Jso
 export function modelledClaims(
   realm: RealmModel,
   client: Client,
-  { session: { account }, scopes, username, acr }: Grant,
+  { session: { account }, scopes, username, acr, impersonator }: Grant,
   roles: readonly RoleId[],
   purpose: Pick<Issuance, 'introspected' | 'isForUserInfo'>,
 ): Json {
@@ -91,6 +93,12 @@ export function modelledClaims(
     subject,
     requestedScopes: scopes,
     acr,
+    sessionNotes:
+      impersonator &&
+      new Map([
+        ['IMPERSONATOR_ID', impersonator.id],
+        ['IMPERSONATOR_USERNAME', impersonator.username],
+      ]),
     ...purpose,
   })
 }
@@ -129,7 +137,7 @@ function currentClaims(
 }
 
 function claimsWithoutFile(grant: Grant): Json {
-  const { session, username = session.account.username, clientId, scopes } = grant
+  const { session, username = session.account.username, clientId, scopes, impersonator } = grant
   const aliases = scopes.flatMap((scope) => /^organization:(.+)/.exec(scope)?.[1] ?? [])
   const memberships =
     aliases.length > 0 || scopes.includes('organization')
@@ -143,6 +151,7 @@ function claimsWithoutFile(grant: Grant): Json {
     azp: clientId,
     scope: [...new Set([...scopes, 'profile', 'email'])].join(' '),
     preferred_username: username,
+    impersonator: impersonator && { id: impersonator.id, username: impersonator.username },
     ...roleClaims(new Set(rolesOf(grant))),
     organization: organizationClaim(memberships, {}, { addGroupRoleMappings: 'true' }, new Map()),
   }

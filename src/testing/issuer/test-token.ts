@@ -43,7 +43,7 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
   const { username } = chosen
   const roles = options.roles?.map(roleIdOf)
   if (realm && roles) assertRolesExist(realm, roles)
-  const { organizations, acr } = options
+  const { organizations, acr, impersonator } = options
   const found =
     username === undefined || roles || organizations
       ? directory.findOrCreate(username ?? DEFAULT_USERNAME)
@@ -52,7 +52,8 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
   const user = found.fileUser && tokenUserOf(found, found.ownRoles)
   const client =
     chosen.client ??
-    (realm && defaultClientFor(realm, user ?? realm.newUserDefaults, { audience, acr }))
+    (realm &&
+      defaultClientFor(realm, user ?? realm.newUserDefaults, { audience, acr, impersonator }))
   const scopes =
     realm && client
       ? scopesToRequest(realm, client, options, {
@@ -63,6 +64,8 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
           ...toList(options.scopes),
           ...Object.keys(organizations ?? {}).map((alias) => `organization:${alias}`),
         ]
+  const staff = impersonator === undefined ? undefined : directory.findOrCreate(impersonator)
+  if (staff && !isEnabled(staff)) throw disabledUserError(staff.username)
   const memberships = organizations && directory.toMemberships(organizations)
   // Tokens that name no user are independent of each other, so they change nothing.
   const account = username === undefined && memberships ? directory.unnamedWith(memberships) : found
@@ -81,7 +84,9 @@ export async function issueTestToken(state: IssuerState, input: unknown): Promis
     clientId: client?.id ?? options.client ?? DEFAULT_CLIENT_ID,
     client,
     scopes: [...scopes, ...(realm ? organizationScopesIn(options.claims?.scope) : [])],
-    acr,
+    // An impersonation is no sign-in, so it reaches no level.
+    acr: staff ? '0' : acr,
+    impersonator: staff,
     pinned: roles && { roles, whileAssigned: account.roles },
     overrides: options.claims,
   }

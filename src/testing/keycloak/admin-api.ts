@@ -106,6 +106,10 @@ export class AdminApi {
     return this.#send(`${method} ${path || 'the realm'}`, method, this.#realmUrl + path, body)
   }
 
+  urlOf(path: string): string {
+    return this.#realmUrl + path
+  }
+
   /** Resolves to `undefined` for a 404. */
   callIfExists(method: string, path: string): Promise<unknown> {
     return this.call(method, path).catch((error: unknown) => {

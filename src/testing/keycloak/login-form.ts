@@ -3,7 +3,8 @@ import { CookieJar } from '../sign-in.js'
 import { send } from './admin-api.js'
 import type { KeycloakUser } from './users.js'
 
-type Login = Pick<KeycloakUser, 'username' | 'password'>
+/** `jar` has the cookies of a session that exists already. */
+type Login = Pick<KeycloakUser, 'username' | 'password'> & { readonly jar?: CookieJar }
 type Parameters = Record<string, string>
 
 /** A pushed request adds a redirect. */
@@ -17,9 +18,8 @@ export async function submitLoginForm(
   member: string,
   loginUrl: URL,
   issuer: string,
-  { username, password }: Login,
+  { username, password, jar = new CookieJar() }: Login,
 ): Promise<URL> {
-  const jar = new CookieJar()
   let url = loginUrl
   let form: URLSearchParams | undefined
   let page = ''

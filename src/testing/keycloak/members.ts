@@ -79,14 +79,15 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'realm' | 'clos
         : resolveClientOption(original, options.client, options.username)
     const roles = options.roles?.map(roleIdOf)
     if (roles) assertRolesExist(original, roles)
-    const { acr } = options
+    const { acr, impersonator } = options
     const user = await (chosen.username === undefined || roles || options.organizations
       ? users.findOrCreate(chosen.username ?? defaultUsernameFor(roles, options.organizations))
       : users.get(chosen.username))
     const fileUser = original.users.find(({ username }) => username === user.username)
     const isServiceAccount = fileUser?.serviceAccountOf !== undefined
     const client =
-      chosen.client ?? defaultClientFor(original, fileUser ?? original.newUserDefaults, { acr })
+      chosen.client ??
+      defaultClientFor(original, fileUser ?? original.newUserDefaults, { acr, impersonator })
     const scopes = scopesToRequest(original, client, options, {
       isServiceAccount,
       createdAliases: organizations.createdAliases,
@@ -104,6 +105,19 @@ export function membersOf(realm: ImportedRealm): Omit<TestRealm, 'realm' | 'clos
       })
     try {
       if (isServiceAccount) return await post({ grant_type: 'client_credentials', ...scope })
+      if (impersonator !== undefined) {
+        const jar = await users.impersonate(
+          await users.findOrCreate(impersonator),
+          user,
+          realm.tokenUrl,
+        )
+        // Without the prompt, a session that is refused would lead to the user's own sign-in.
+        return await post(
+          await codeGrantFor(url, { ...user, jar }, (request) =>
+            pushRequest(client, realm, { ...request, ...scope, prompt: 'none' }),
+          ),
+        )
+      }
       if (acr !== undefined) {
         return await post(
           await codeGrantFor(url, user, (request) =>

@@ -1,10 +1,13 @@
 // Changes the users of a realm on a real Keycloak, as an administrator would.
 import { show } from '../../lib/show.js'
 import type { RealmModel } from '../../realm/model/model.js'
-import { roleIdsOf, type RoleId } from '../../realm/model/roles.js'
+import { roleIdOf, roleIdsOf, type RoleId } from '../../realm/model/roles.js'
 import { passwordOf } from '../realm-copy.js'
+import { CookieJar } from '../sign-in.js'
 import { roleChanges, unknownUserError } from '../test-realm.js'
-import type { AdminApi } from './admin-api.js'
+import { KeycloakError, requestAccessToken, send, type AdminApi } from './admin-api.js'
+
+const IMPERSONATION = roleIdOf({ client: 'realm-management', name: 'impersonation' })
 
 export interface KeycloakUser {
   readonly id: string
@@ -54,20 +57,26 @@ export class Users {
     return this.get(username)
   }
 
-  async assignRoles({ id }: KeycloakUser, roles: readonly RoleId[]): Promise<void> {
-    const path = `/users/${id}/role-mappings`
-    const { realmMappings = [], clientMappings = {} } = (await this.#admin.call('GET', path)) as {
+  async #rolesOf({ id }: KeycloakUser): Promise<RoleId[]> {
+    const { realmMappings = [], clientMappings = {} } = (await this.#admin.call(
+      'GET',
+      `/users/${id}/role-mappings`,
+    )) as {
       realmMappings?: Named[]
       clientMappings?: Record<string, { mappings: Named[] }>
     }
     const namesOf = (list: readonly Named[]): string[] => list.map(({ name }) => name)
-    const assigned = roleIdsOf(
+    return roleIdsOf(
       namesOf(realmMappings),
       Object.fromEntries(
         Object.entries(clientMappings).map(([client, { mappings }]) => [client, namesOf(mappings)]),
       ),
     )
-    for (const { operation, client, names } of roleChanges(assigned, roles)) {
+  }
+
+  async assignRoles(user: KeycloakUser, roles: readonly RoleId[]): Promise<void> {
+    const path = `/users/${user.id}/role-mappings`
+    for (const { operation, client, names } of roleChanges(await this.#rolesOf(user), roles)) {
       const owner = client === undefined ? '' : `/clients/${await this.#idOfClient(client)}`
       const body = await this.#findRoles(owner, names)
       await this.#admin.call(
@@ -75,6 +84,31 @@ export class Users {
         path + (owner || '/realm'),
         body,
       )
+    }
+  }
+
+  /** Resolves to the cookies of a session that `staff` has opened as `user`. They have the right only for that moment. */
+  async impersonate(staff: KeycloakUser, user: KeycloakUser, tokenUrl: string): Promise<CookieJar> {
+    const action = `token: ${show(staff.username)} cannot impersonate ${show(user.username)}`
+    const roles = await this.#rolesOf(staff)
+    await this.assignRoles(staff, [...roles, IMPERSONATION])
+    try {
+      const { username, password } = staff
+      const login = { grant_type: 'password', client_id: 'admin-cli', username, password }
+      const headers = {
+        authorization: `Bearer ${await requestAccessToken(action, tokenUrl, login)}`,
+      }
+      const response = await send(action, this.#admin.urlOf(`/users/${user.id}/impersonation`), {
+        method: 'POST',
+        headers,
+      })
+      const body: unknown = await response.json().catch(() => undefined)
+      if (!response.ok) throw new KeycloakError(action, response.status, body)
+      const jar = new CookieJar()
+      jar.store(response.headers.getSetCookie())
+      return jar
+    } finally {
+      await this.assignRoles(staff, roles)
     }
   }
 

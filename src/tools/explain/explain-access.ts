@@ -59,6 +59,7 @@ export async function explainAccess(
     permissions,
   }: Requirement): Array<keyof Requirement> => [
     'check',
+    ...(caller ? [] : ['impersonated' as const]),
     ...(organization && isUnresolved(organization.alias) ? ['organization' as const] : []),
     ...(permissions && (!caller || permissions.some(({ resource }) => isUnresolved(resource)))
       ? ['permissions' as const]
@@ -72,13 +73,15 @@ export async function explainAccess(
     const decidable = subset.map((requirement) =>
       assumeFields(requirement, undecidableFieldsOf, assumed),
     )
-    const { permissionChecker, authenticator } = route.registration
+    const { permissionChecker, introspector, authenticator } = route.registration
     async function evaluateRest(requirement: Requirement): Promise<void> {
       if (!caller) return
       const permissions = resolvePermissions(requirement, resolveName)
-      await authenticator.withDeadline((deadline) =>
-        permissionChecker.verify(permissions, caller, deadline),
-      )
+      await authenticator.withDeadline(async (deadline) => {
+        if (requirement.impersonated === false)
+          await introspector.refuseImpersonation(caller.token, deadline)
+        await permissionChecker.verify(permissions, caller, deadline)
+      })
     }
     return (
       decide(decidable, facts, resolveName) ??
@@ -94,11 +97,11 @@ export async function explainAccess(
     const isUndecided =
       !refusal &&
       flatten(part).some((requirement) =>
-        undecidableFieldsOf(requirement).some((field) => requirement[field]),
+        undecidableFieldsOf(requirement).some((field) => requirement[field] !== undefined),
       ) &&
       (await evaluate([part], 'unmet'))
     const unknownReason =
-      part.permissions && !caller
+      (part.permissions ?? part.impersonated) !== undefined && !caller
         ? 'not checked, because the token is refused'
         : 'conditional: it needs the request'
     findings.push(

@@ -1,6 +1,5 @@
 // Builds the realm that `realmgate init` prints: what an app's routes and options need, and no more.
-import { roleChoicesOf } from '../../access/requirement.js'
-import { flatten, rolesOf, type Requirement } from '../../access/requirement.js'
+import { flatten, roleChoicesOf, rolesOf, type Requirement } from '../../access/requirement.js'
 import { ADMIN_SCOPE, WATCH_SCOPE } from '../../keycloak/admin-scopes.js'
 import type { CredentialKind } from '../../keycloak/client/options.js'
 import type { Realm } from '../../keycloak/realms/realm.js'
@@ -50,6 +49,18 @@ const mapper = (name: string, protocolMapper: string, config: Json): Json => ({
   protocolMapper,
   config: { ...config, 'access.token.claim': 'true', 'introspection.token.claim': 'true' },
 })
+
+/** Without these, a token of Keycloak 26.7 does not show who is impersonating its user. */
+const IMPERSONATOR_MAPPERS = [
+  ['Impersonator User ID', 'IMPERSONATOR_ID', 'impersonator.id'],
+  ['Impersonator Username', 'IMPERSONATOR_USERNAME', 'impersonator.username'],
+].map(([name = '', note, claim]) =>
+  mapper(name, 'oidc-usersessionmodel-note-mapper', {
+    'user.session.note': note,
+    'claim.name': claim,
+    'jsonType.label': 'String',
+  }),
+)
 
 export function buildNewRealm(
   name: string,
@@ -145,7 +156,10 @@ export function buildNewRealm(
         ...(isApi && options.watch ? [ADMIN_SCOPE, WATCH_SCOPE] : []),
       ]),
       // The API's own mappers write the token that `tokenFor` gets.
-      protocolMappers: caller ? tokenMappers : unlessEmpty(isApi ? organizationMappers : []),
+      protocolMappers: unlessEmpty([
+        ...(caller ? tokenMappers : isApi ? organizationMappers : []),
+        ...(login || (isApi && options.introspection) ? IMPERSONATOR_MAPPERS : []),
+      ]),
       ...(isApi &&
         needs.permissions.length > 0 && {
           authorizationServicesEnabled: true,

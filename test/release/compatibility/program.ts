@@ -235,6 +235,8 @@ assert.ok(
 )
 assert.ok(app.realmgate.isReady())
 assert.deepEqual(decisions[0], {
+  // A later release may add fields.
+  ...decisions[0],
   allowed: true,
   route: '/met',
   method: 'GET',

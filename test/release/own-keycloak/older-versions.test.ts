@@ -10,7 +10,9 @@ import {
 } from '../../../src/testing/keycloak/launcher.js'
 import { findFreePort } from '../../../scripts/servers/process.js'
 import { requireAccess, requireRole } from '../../../src/index.js'
-import { guardedApp, handler, outcome, until } from '../../support/app.js'
+import { codeGrantFor } from '../../../src/testing/keycloak/login-form.js'
+import { CookieJar } from '../../../src/testing/sign-in.js'
+import { bearer, guardedApp, handler, outcome, until } from '../../support/app.js'
 import { DEMO_REALM, realmgateJson, saveJson } from '../../support/cli.js'
 import { cannotRun } from '../../support/needs.js'
 
@@ -74,6 +76,7 @@ for (const [version, afterRoleIsRemoved] of [
     const app = await guardedApp(t, { ...options, logoutClients: ['demo-cli'] }, (app) => {
       app.get('/', handler).get('/admin', { preHandler: requireRole('ADMIN') }, handler)
       app.get('/fresh', { preHandler: requireAccess({ role: 'ADMIN', introspect: true }) }, handler)
+      app.get('/own', { preHandler: requireAccess({ impersonated: false }) }, handler)
     })
     await app.listen({ host: '127.0.0.1', port })
     const becomesRevoked = ({ access_token }, what) =>
@@ -96,6 +99,35 @@ for (const [version, afterRoleIsRemoved] of [
       ['403 role_missing', 'ok', '401 algorithm_not_allowed'],
     )
     t.equal((await realmgateJson(['check', '--issuer', issuer, '--audience', 'demo-api'])).exit, 0)
+
+    const impersonation = await fetch(
+      `${url}/admin/realms/demo/users/${decodeJwt(root.access_token).sub}/impersonation`,
+      {
+        method: 'POST',
+        headers: bearer((await signIn('admin', 'admin-cli', `${url}/realms/master`)).access_token),
+      },
+    )
+    const jar = new CookieJar()
+    jar.store(impersonation.headers.getSetCookie())
+    const client = {
+      client_id: 'demo-docs',
+      redirect_uri: 'http://localhost:3000/docs/static/oauth2-redirect.html',
+    }
+    const grant = await codeGrantFor(issuer, { username: '', password: '', jar }, (request) => ({
+      ...request,
+      ...client,
+      prompt: 'none',
+    }))
+    const impersonated = await (
+      await post(`${issuer}/protocol/openid-connect/token`, { ...grant, ...client })
+    ).json()
+    t.same(
+      [
+        await outcome(app, '/own', root.access_token),
+        await outcome(app, '/own', impersonated.access_token),
+      ],
+      ['ok', '403 access_denied'],
+    )
 
     await post(`${issuer}/protocol/openid-connect/logout`, {
       client_id: 'demo-cli',

@@ -371,9 +371,9 @@ t.test('onDecision hears of each request once, and cannot change the outcome', a
     await ask(app, path, token)
   }
   const [known, unknown] = [
-    { subject: 'subject-1', client: 'web' },
-    { subject: undefined, client: undefined },
-  ]
+    { subject: 'subject-1', client: 'web', issuer: realm.url },
+    { subject: undefined, client: undefined, issuer: undefined },
+  ].map((caller) => ({ ...caller, actor: undefined, organization: undefined }))
   t.strictSame(decisions, [
     { allowed: true, route: '/open', method: 'GET', ...unknown, code: undefined },
     { allowed: true, route: '/:id/x', method: 'GET', ...known, code: undefined },

@@ -57,6 +57,7 @@ function toCondition(requirement: Requirement, graph: RoleGraph): Condition {
       ...oneOf(acr, (value) => single('acr', value)),
       ...toList(requirement.maxAgeSeconds).map((seconds) => ({ ...single('age'), seconds })),
       ...(requirement.dpop ? [single('dpop')] : []),
+      ...(requirement.impersonated === false ? [single('not impersonated')] : []),
       ...toList(requirement.check).map((check) => single('check', check)),
       ...oneOf(anyOf, (choice) => toCondition(choice, graph)),
     ],
