@@ -181,7 +181,7 @@ function decideFields(
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
   if (requirement.impersonated === false && principal.actor)
-    return impersonationRefusal(principal.actor)
+    {return impersonationRefusal(principal.actor)}
   if (requirement.dpop && !caller.usesDpop) {
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',

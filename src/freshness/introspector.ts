@@ -4,7 +4,7 @@ import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
 import { abortable, type Deadline } from '../keycloak/scheduler/deadline.js'
 import type { Log } from '../lib/log.js'
-import type { Principal } from '../principal.js'
+import type { Actor, Principal } from '../principal.js'
 import { asRefusal, Refusal, resultOrRefusal } from '../refusal.js'
 import type { TokenCache } from '../token/cache.js'
 import type { TokenSettings } from '../token/settings.js'
@@ -78,14 +78,18 @@ export class Introspector {
     return principal
   }
 
-  /** Refuses an impersonated caller. Only introspection can rule that out, so it is done once for each token. */
+  /** Only introspection can rule out an impersonator, so it is done once for each token. */
+  async actorOf(token: VerifiedToken, deadline: Deadline): Promise<Actor | undefined> {
+    const known = token.principal?.actor ?? stateOf(token).actor
+    if (known !== undefined) return known ?? undefined
+    const { actor } = await this.resolvePrincipal(token, true, deadline)
+    // The answer is kept with the token, which the cache might not take yet.
+    if (!shouldCacheResult(token)) this.#deps.tokens.set(token)
+    return actor
+  }
+
   async refuseImpersonation(token: VerifiedToken, deadline: Deadline): Promise<void> {
-    let { actor } = stateOf(token)
-    if (actor === undefined) {
-      actor = (await this.resolvePrincipal(token, true, deadline)).actor
-      // The answer is kept with the token, which the cache might not take yet.
-      if (!shouldCacheResult(token)) this.#deps.tokens.set(token)
-    }
+    const actor = await this.actorOf(token, deadline)
     if (actor) throw impersonationRefusal(actor)
   }
 

@@ -32,6 +32,8 @@ export interface AuthenticatorDeps {
   readonly timeoutSeconds: number
 }
 
+export type Introspect = boolean | 'for actor'
+
 /**
  * Uses a browser session to authenticate a request that has no Bearer or DPoP header. An
  * implementation must validate the session's token with `Authenticator#fromToken`.
@@ -41,7 +43,7 @@ export interface SessionSource {
   preventSharedCaching: (reply: FastifyReply) => void
   /** Returns the access token of a session that is cached, may be used here, and needs no refresh. */
   cachedToken: (request: FastifyRequest) => string | undefined
-  authenticate: (state: RequestState, introspect: boolean, deadline: Deadline) => Promise<Caller>
+  authenticate: (state: RequestState, introspect: Introspect, deadline: Deadline) => Promise<Caller>
 }
 
 /**
@@ -58,6 +60,7 @@ type ProofSource = RequestState | 'assumed'
  * - If false, the token's own claims are normally used. The token is still introspected if it is
  *   lightweight (Keycloak left most claims out) or if its claims may be out of date, but a cached
  *   result is then enough.
+ * - `'for actor'` is like false, but also finds out whether anyone is impersonating the user.
  */
 export class Authenticator {
   readonly #deps: AuthenticatorDeps
@@ -91,7 +94,11 @@ export class Authenticator {
   }
 
   /** Authenticates the request, and keeps the caller in `state` for the rest of the request. */
-  async fromRequest(state: RequestState, introspect: boolean, deadline: Deadline): Promise<Caller> {
+  async fromRequest(
+    state: RequestState,
+    introspect: Introspect,
+    deadline: Deadline,
+  ): Promise<Caller> {
     const known = state.caller
     if (known && (known.isFreshlyIntrospected || !introspect)) return known
     const caller = await (known
@@ -107,7 +114,7 @@ export class Authenticator {
    */
   async fromToken(
     credentials: Credentials,
-    introspect: boolean,
+    introspect: Introspect,
     deadline: Deadline,
     proofSource?: ProofSource,
   ): Promise<Caller> {
@@ -121,14 +128,14 @@ export class Authenticator {
   }
 
   /** Validates a token that came another way than by a request, and so has no proof. */
-  fromBareToken(token: string, introspect: boolean, deadline: Deadline): Promise<Caller> {
+  fromBareToken(token: string, introspect: Introspect, deadline: Deadline): Promise<Caller> {
     return this.fromToken({ scheme: 'Bearer', token }, introspect, deadline)
   }
 
   /** Validates a caller's token again, some time later. The proof that it came with still holds. */
   reauthenticate(
     { token, usesDpop }: Caller,
-    introspect: boolean,
+    introspect: Introspect,
     deadline: Deadline,
   ): Promise<Caller> {
     const credentials = { scheme: usesDpop ? 'DPoP' : 'Bearer', token: token.text } as const
@@ -152,7 +159,11 @@ export class Authenticator {
     return token === undefined ? undefined : { scheme: 'Bearer', token }
   }
 
-  #fromCredentials(state: RequestState, introspect: boolean, deadline: Deadline): Promise<Caller> {
+  #fromCredentials(
+    state: RequestState,
+    introspect: Introspect,
+    deadline: Deadline,
+  ): Promise<Caller> {
     const { original } = state
     this.#sessions?.preventSharedCaching(original.reply)
     const { authorization } = original.request.headers
@@ -196,13 +207,14 @@ export class Authenticator {
   async #callerFor(
     token: VerifiedToken,
     usesDpop: boolean,
-    introspect: boolean,
+    introspect: Introspect,
     deadline: Deadline,
   ): Promise<Caller> {
     const { introspector, revocations } = this.#deps
-    const principal = await introspector.resolvePrincipal(token, introspect, deadline)
+    if (introspect === 'for actor') await introspector.actorOf(token, deadline)
+    const principal = await introspector.resolvePrincipal(token, introspect === true, deadline)
     // A logout may have arrived during the call, and a lightweight token had no subject until now.
     if (principal !== token.principal) await revocations.verify(token, principal.subject)
-    return { token, principal, usesDpop, isFreshlyIntrospected: introspect }
+    return { token, principal, usesDpop, isFreshlyIntrospected: introspect === true }
   }
 }

@@ -7,6 +7,7 @@ import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.j
 import { resolvePermissions } from '../access/resolve-permissions.js'
 import type { Introspector } from '../freshness/introspector.js'
 import type { PermissionChecker } from '../freshness/permission-checker.js'
+import { knownActorOf } from '../freshness/token-state.js'
 import type { Deadline } from '../keycloak/scheduler/deadline.js'
 import type { Log } from '../lib/log.js'
 import { Refusal, throwIfRefused } from '../refusal.js'
@@ -19,6 +20,14 @@ const DENY_HINT =
 
 const refuseForMistake = (mistake: string): Refusal =>
   new Refusal('access_denied', { actual: "a mistake in the route's access", hint: mistake })
+
+/** An impersonator then gets 403, and is not asked for a step-up first. */
+function withKnownActor(caller: Caller): Caller {
+  const actor = knownActorOf(caller)
+  return actor === caller.principal.actor
+    ? caller
+    : { ...caller, principal: { ...caller.principal, actor } }
+}
 
 export interface AuthorizerDeps {
   readonly authenticator: Authenticator
@@ -56,7 +65,7 @@ export class Authorizer {
     const { mode, needsIntrospection, needsPermissions, needsActor, beforeBody } = state.policy
     if (mode === 'public') return true
     if (mode === 'deny' || needsIntrospection || needsPermissions || needsActor || state.caller)
-      return false
+      {return false}
     const caller = this.#deps.authenticator.cachedCaller(state)
     if (!caller || decide(beforeBody, caller)) return false
     state.caller = caller
@@ -76,9 +85,13 @@ export class Authorizer {
     }
     try {
       await authenticator.withDeadline(async (deadline) => {
-        const caller = await authenticator.fromRequest(state, needsIntrospection, deadline)
+        const caller = await authenticator.fromRequest(
+          state,
+          needsIntrospection || (needsActor && 'for actor'),
+          deadline,
+        )
         // Keycloak is asked only if the caller meets all the other fields.
-        throwIfRefused(decide(beforeBody, caller))
+        throwIfRefused(decide(beforeBody, withKnownActor(caller)))
         if (needsPermissions || needsActor) {
           await this.evaluate(beforeBody, { caller, deadline, skipsChecks: true })
         }
@@ -93,8 +106,12 @@ export class Authorizer {
   async enforce(state: RequestState, requirements: readonly Requirement[]): Promise<void> {
     const { authenticator } = this.#deps
     for (const requirement of requirements) this.#assertSupported(requirement, state)
+    const needs = (field: keyof Requirement): boolean =>
+      requirements.some((each) => uses(each, field))
     const introspect =
-      state.policy.needsIntrospection || requirements.some((each) => uses(each, 'introspect'))
+      state.policy.needsIntrospection ||
+      needs('introspect') ||
+      (needs('impersonated') && 'for actor')
     await authenticator.withDeadline(async (deadline) => {
       const caller = await authenticator.fromRequest(state, introspect, deadline)
       state.onAuthenticated?.()
@@ -117,7 +134,7 @@ export class Authorizer {
     const resolveName = resolverOf(state?.names)
     async function evaluateRest(requirement: Requirement): Promise<void> {
       if (requirement.impersonated === false)
-        await introspector.refuseImpersonation(caller.token, deadline)
+        {await introspector.refuseImpersonation(caller.token, deadline)}
       await permissionChecker.verify(resolvePermissions(requirement, resolveName), caller, deadline)
       if (skipsChecks || !requirement.check) return
       onCheck?.()
@@ -126,7 +143,7 @@ export class Authorizer {
         : requirements
       await runCheck(requirement, caller.principal, state?.request, log, declared)
     }
-    return decideInFull(requirements, { caller, resolveName, evaluateRest })
+    return decideInFull(requirements, { caller: withKnownActor(caller), resolveName, evaluateRest })
   }
 
   /** Returns a message if the plugin's options cannot support the requirement on this route. */

@@ -40,15 +40,15 @@ interface Attempt {
 
 /**
  * Logs a request's refusal with its reason, and passes every decision to the `onDecision` option.
- * `refusal` is `undefined` if the request was allowed. `guard` is one that the route does not declare.
+ * `refusal` is `undefined` if the request was allowed. `requirements` are what was decided.
  */
 export function reportDecision(
   state: RequestState,
   refusal: Refusal | undefined,
   onDecision: OnDecision | undefined,
-  guard?: Requirement,
+  requirements = state.policy.requirements,
 ): void {
-  const { request, caller, policy } = state
+  const { request, caller } = state
   if (refusal) {
     const { expected, actual, hint } = refusal.reason
     request.log[refusal.statusCode === 503 ? 'warn' : 'info'](
@@ -66,9 +66,7 @@ export function reportDecision(
       'realmgate: refused',
     )
   }
-  if (!onDecision) return
-  const requirements = guard ? [guard] : policy.requirements
-  notify({ onDecision, log: request.log }, { caller, requirements, state }, refusal)
+  if (onDecision) notify({ onDecision, log: request.log }, { caller, requirements, state }, refusal)
 }
 
 export interface DecisionDeps {
@@ -96,7 +94,7 @@ export function notify(
       issuer: caller?.principal.issuer,
       client: caller?.principal.clientId,
       actor: caller && knownActorOf(caller),
-      organization: organizationOf(attempt),
+      organization: organizationOf(attempt, !refusal),
       code: refusal?.code,
     }
     catchRejection(onDecision(decision, request), logFailure)
@@ -106,7 +104,10 @@ export function notify(
 }
 
 /** This runs for each request, so it does the least for access that names no organization. */
-function organizationOf({ requirements, state }: Attempt): string | undefined {
+function organizationOf(
+  { caller, requirements, state }: Attempt,
+  isAllowed: boolean,
+): string | undefined {
   if (!requirements.some(({ organization, anyOf }) => organization ?? anyOf)) return undefined
   const resolveName = resolverOf(state?.names)
   const [alias, ...others] = new Set(
@@ -114,7 +115,9 @@ function organizationOf({ requirements, state }: Attempt): string | undefined {
       .flatMap(flatten)
       .flatMap(({ organization }) => (organization ? resolveName(organization.alias) : [])),
   )
-  return typeof alias === 'string' && others.length === 0 ? alias : undefined
+  if (typeof alias !== 'string' || others.length > 0) return undefined
+  // Another choice of an `anyOf` may have admitted the caller.
+  return isAllowed && !caller?.principal.organizations[alias] ? undefined : alias
 }
 
 /** For `catch` in a function that the app calls: logs a refusal, and throws the app's own copy. */

@@ -93,7 +93,7 @@ export class Gate implements GuardRunner {
     // A hook that awaits this guard may catch its refusal, so CORS must not respond in its place.
     this.#enforceUndeclared(state, requirement).then(
       () => done(),
-      (error: unknown) => this.#fail(state, error, done, requirement),
+      (error: unknown) => this.#fail(state, error, done, [requirement]),
     )
   }
 
@@ -154,7 +154,7 @@ export class Gate implements GuardRunner {
 
   async #enforceUndeclared(state: RequestState, requirement: Requirement): Promise<void> {
     await this.#enforce(state, [requirement])
-    reportDecision(state, undefined, this.#deps.onDecision, requirement)
+    reportDecision(state, undefined, this.#deps.onDecision, [requirement])
     if (isResponding(state) || state.policy.scopeGuards.includes(requirement)) return
     state.calledGuards = [...new Set(state.calledGuards).add(requirement)]
   }
@@ -203,8 +203,8 @@ export class Gate implements GuardRunner {
     runCorsBeforeRefusal(state.request, state.reply, () => this.#fail(state, error, done))
   }
 
-  #fail(state: RequestState, error: unknown, done: Done, guard?: Requirement): void {
-    if (error instanceof Refusal) reportDecision(state, error, this.#deps.onDecision, guard)
+  #fail(state: RequestState, error: unknown, done: Done, decided?: readonly Requirement[]): void {
+    if (error instanceof Refusal) reportDecision(state, error, this.#deps.onDecision, decided)
     done(errorFor(error))
   }
 }

@@ -2,8 +2,8 @@
 import * as v from 'valibot'
 import type { Caller } from '../access/decide.js'
 import { noteIfInactive, wasInactive } from '../freshness/inactive-tokens.js'
+import type { Introspector } from '../freshness/introspector.js'
 import { ResultCache, type Loaded } from '../freshness/result-cache.js'
-import { knownActorOf } from '../freshness/token-state.js'
 import type { Watches } from '../freshness/watches.js'
 import type { KeycloakClient } from '../keycloak/client/client.js'
 import type { Send } from '../keycloak/scheduler/call.js'
@@ -37,6 +37,7 @@ export interface TokenForOptions {
 }
 
 export interface TokenExchangeDeps {
+  readonly introspector: Introspector
   readonly watches: Watches
   readonly scheduler: Scheduler
   /** Runs every check on a token again, as a new request would. */
@@ -132,10 +133,11 @@ export class TokenExchange {
       isIntrospected && [principal.roles, principal.clientRoles, principal.groups],
     ])
 
+    const actor = await this.#deps.introspector.actorOf(subjectToken, deadline)
+
     // A cached token is checked too, since another call may have allowed more roles.
     const unlessItGains = ({ text }: IssuedToken): string => {
-      if (knownActorOf(admitted) && !actorIn(unverifiedClaimsOf(text)))
-        throw hiddenActorRefusal(client)
+      if (actor && !actorIn(unverifiedClaimsOf(text))) throw hiddenActorRefusal(client)
       const gained = gainedRoles(text, principal, subjectToken, this.#deps.log).filter(
         (role) => !roles.includes(role),
       )

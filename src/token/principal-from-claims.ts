@@ -66,9 +66,9 @@ export function principalFrom(
     scopes: parseScopes(claims.scope),
     expiresAt,
     claims,
-    hasRole(role: Role, options?: unknown): boolean {
-      // As the callback of `some` or `every`, it gets an index here.
-      if (options !== undefined && typeof options !== 'number') {
+    hasRole(role: Role, options?: unknown, list?: unknown): boolean {
+      // As the callback of `some` or `every`, it gets an index and the list.
+      if (options !== undefined && !Array.isArray(list)) {
         const alias = isObject(options) ? options.organization : undefined
         // A missing alias must not fall back to the roles outside the organization.
         return typeof alias === 'string' && organizations[alias]?.includes(role as string) === true

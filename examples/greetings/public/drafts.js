@@ -9,7 +9,7 @@ const VERSION_1_KEY = 'draft'
 /** A browser that blocks cookies throws at any use of its storage. */
 export function withStorage(use) {
   try {
-    return use(sessionStorage, localStorage)
+    return use(sessionStorage)
   } catch {
     return undefined
   }

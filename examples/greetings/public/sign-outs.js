@@ -9,21 +9,24 @@ const KEEP_MS = 30 * 24 * 3600 * 1000
 /** `user` is `undefined` if it is not known who is signing out. */
 export function noteSignOut(user) {
   const note = { subject: user?.subject, sessionId: user?.sessionId, time: Date.now() }
-  withStorage((_tab, shared) =>
-    shared.setItem(KEY_PREFIX + crypto.getRandomValues(new Uint32Array(1)), JSON.stringify(note)),
+  withStorage(() =>
+    localStorage.setItem(
+      KEY_PREFIX + crypto.getRandomValues(new Uint32Array(1)),
+      JSON.stringify(note),
+    ),
   )
 }
 
 /** Call this whenever the server has said who is signed in. `user` is `null` for nobody. */
 export const settleSignOuts = (user) =>
-  withStorage((_tab, shared) => {
-    for (const key of Object.keys(shared).filter((each) => each.startsWith(KEY_PREFIX))) {
-      const note = JSON.parse(shared.getItem(key))
+  withStorage(() => {
+    for (const key of Object.keys(localStorage).filter((each) => each.startsWith(KEY_PREFIX))) {
+      const note = JSON.parse(localStorage.getItem(key))
       const hasFailed =
         !note.isDone && user && user.sessionId === (note.sessionId ?? user.sessionId)
       if (!hasFailed) deleteDrafts(note.subject, note.time)
-      if (hasFailed || Date.now() - note.time > KEEP_MS) shared.removeItem(key)
-      else if (!note.isDone) shared.setItem(key, JSON.stringify({ ...note, isDone: true }))
+      if (hasFailed || Date.now() - note.time > KEEP_MS) localStorage.removeItem(key)
+      else if (!note.isDone) localStorage.setItem(key, JSON.stringify({ ...note, isDone: true }))
     }
   })
 

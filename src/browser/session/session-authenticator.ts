@@ -1,6 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Caller } from '../../access/decide.js'
-import type { Authenticator, SessionSource } from '../../http/authenticator.js'
+import type { Authenticator, SessionSource, Introspect } from '../../http/authenticator.js'
 import type { RequestState } from '../../http/request-state.js'
 import { messageOf } from '../../lib/show.js'
 import type { Deadline } from '../../keycloak/scheduler/deadline.js'
@@ -27,7 +27,7 @@ interface RequestContext {
   readonly reply: FastifyReply
   readonly cookieValue: string
   /** Whether Keycloak must introspect the token during this request, bypassing the cache. */
-  readonly introspect: boolean
+  readonly introspect: Introspect
   readonly deadline: Deadline
 }
 
@@ -112,7 +112,7 @@ export class SessionAuthenticator implements SessionSource {
 
   async authenticate(
     { reply, policy }: RequestState,
-    introspect: boolean,
+    introspect: Introspect,
     deadline: Deadline,
   ): Promise<Caller> {
     try {
@@ -125,7 +125,7 @@ export class SessionAuthenticator implements SessionSource {
   }
 
   /** Authenticates the request by its session cookie, whatever the route's access is. */
-  async callerOf(reply: FastifyReply, introspect: boolean, deadline: Deadline): Promise<Caller> {
+  async callerOf(reply: FastifyReply, introspect: Introspect, deadline: Deadline): Promise<Caller> {
     const { cookies, storage, urls } = this.#deps
     const cookieValue = cookies.sessionValue(reply.request)
     if (cookieValue === undefined) {

@@ -55,7 +55,10 @@ export function holdEarlyResponses(app: FastifyInstance, deps: HookDeps): void {
       (await refusalOf(gate.authorizeEarlyResponse(state))) ??
       (underRule.has(state.request) ? unmatchedUrlRefusal() : undefined)
     const refusal = cause && withEarlyResponseHint(cause)
-    reportDecision(state, refusal, onDecision)
+    reportDecision(state, refusal, onDecision, [
+      ...state.policy.requirements,
+      ...state.pending.keys(),
+    ])
     if (refusal) throw refusal
   }
 

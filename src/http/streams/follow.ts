@@ -59,7 +59,7 @@ export async function follow(
     () => until,
   ).catch((error: unknown) => {
     if (error instanceof Refusal)
-      notify(deps, { caller: verified, requirements, state: undefined }, error)
+      {notify(deps, { caller: verified, requirements, state: undefined }, error)}
     throw error
   })
   notify(deps, { caller, requirements, state: undefined }, undefined)

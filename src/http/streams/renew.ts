@@ -16,23 +16,29 @@ export interface RenewDeps extends RecheckDeps, DecisionDeps {
 
 /** Carries a connection on with a newer token. If that is refused, nothing changes. */
 export function renew(deps: RenewDeps, connection: Connection, token: string): Promise<Principal> {
+  let { caller } = connection
   return deps.authenticator
-    .withDeadline((deadline) => replaceToken(deps, connection, token, deadline))
+    .withDeadline(async (deadline) => {
+      throwIfRefused(connection.refusal)
+      caller = await authenticate(deps, connection, token, deadline)
+      return replaceCaller(deps, connection, caller, deadline)
+    })
     .catch((error: unknown) => {
-      if (error instanceof Refusal) notify(deps, connection, error)
+      if (error instanceof Refusal) {
+        const { requirements, state } = connection
+        notify(deps, { caller, requirements, state }, error)
+      }
       return rethrowToApp(error, connection.state?.request.log ?? deps.log)
     })
 }
 
-async function replaceToken(
+async function replaceCaller(
   deps: RenewDeps,
   connection: Connection,
-  token: string,
+  caller: Caller,
   deadline: Deadline,
 ): Promise<Principal> {
   const { state } = connection
-  throwIfRefused(connection.refusal)
-  const caller = await authenticate(deps, connection, token, deadline)
   const admittedAtMs = Date.now()
   // A `check` function gets a stand-in for the request, which has the new principal.
   const standIn = state && Object.assign(state.copyWithStandIn(), { caller })

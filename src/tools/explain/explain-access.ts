@@ -79,7 +79,7 @@ export async function explainAccess(
       const permissions = resolvePermissions(requirement, resolveName)
       await authenticator.withDeadline(async (deadline) => {
         if (requirement.impersonated === false)
-          await introspector.refuseImpersonation(caller.token, deadline)
+          {await introspector.refuseImpersonation(caller.token, deadline)}
         await permissionChecker.verify(permissions, caller, deadline)
       })
     }

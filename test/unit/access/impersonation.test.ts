@@ -1,5 +1,6 @@
 // Each way to state or ask for `impersonated: false`. The kits' contract has the real Keycloak.
 import t from 'tap'
+import browser from '../../../src/browser/index.js'
 import { requireAccess } from '../../../src/index.js'
 import { startTestIssuer } from '../../../src/testing/index.js'
 import { ask, guardedApp, handler, outcome } from '../../support/app.js'
@@ -61,6 +62,41 @@ t.test('it holds wherever a requirement can stand', async (t) => {
   await t.rejects(app.realmgate.follow(second, { access: own }), { code: 'access_denied' })
   const followed = await app.realmgate.follow(first, { access: own })
   await t.rejects(followed.renew((await tokens())[1]), { code: 'access_denied' })
+})
+
+t.test('an impersonator is refused, and not asked to step up', async (t) => {
+  const access = { ...own, maxAgeSeconds: 60 }
+  const app = await guardedApp(t, options, (app) => {
+    app.get('/route', { config: { access } }, handler)
+    app.register(async (scope) =>
+      scope.addHook('preHandler', requireAccess(access)).get('/scope', handler),
+    )
+  })
+  for (const path of ['/route', '/scope']) {
+    const [plain, hidden] = await tokens()
+    t.strictSame(
+      [await outcome(app, path, plain), await outcome(app, path, hidden)],
+      ['401 step_up_required', DENIED],
+    )
+  }
+})
+
+t.test('a cookie session that Keycloak has ended is cleared', async (t) => {
+  const app = await guardedApp(t, options, async (app) => {
+    await app.register(browser, {
+      clientId: 'web',
+      clientSecret: 'web-secret',
+      appUrl: 'https://shop.example',
+      cookieSecrets: ['s'.repeat(32)],
+    })
+    app.get('/', { config: { access: own } }, handler)
+  })
+  const cookie = await issuer.signIn(app, 'olga')
+  await issuer.logout('olga')
+  t.match(
+    String((await app.inject({ url: '/', headers: { cookie } })).headers['set-cookie']),
+    /Max-Age=0/i,
+  )
 })
 
 t.test('without an answer from Keycloak, it does not pass', async (t) => {

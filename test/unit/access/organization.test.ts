@@ -78,6 +78,7 @@ t.test('anyRole and hasRole count only the roles in that organization', async (t
     { organization: undefined },
     { org: 'acme' },
     'acme',
+    7,
     null,
   ]) {
     t.equal(hasRole('ADMIN', options), false, JSON.stringify(options))

@@ -17,6 +17,11 @@ async function auditedApp(t, routes) {
 t.test('a decision has its request, issuer, actor and organization', async (t) => {
   const organization = { alias: ({ params }) => params.org }
   const { app, records } = await auditedApp(t, (app) => {
+    app.get(
+      '/or/:org',
+      { config: { access: { anyOf: [{ organization }, { check: () => true }] } } },
+      handler,
+    )
     app.get('/orgs/:org', { config: { access: { organization } } }, handler)
     app.get(
       '/either',
@@ -35,12 +40,13 @@ t.test('a decision has its request, issuer, actor and organization', async (t) =
     organization: ['acme'],
     impersonator: { id: '7', username: 'sam' },
   })
-  for (const url of ['/orgs/acme', '/orgs/beta', '/either', '/scope/beta'])
-    await ask(app, url, token)
+  for (const url of ['/or/beta', '/orgs/acme', '/orgs/beta', '/either', '/scope/beta'])
+    {await ask(app, url, token)}
   t.hasStrict(records[0], { issuer: realm.url, actor: { subject: '7', username: 'sam' } })
   t.strictSame(
     records.map(({ url, organization, allowed }) => [url, organization, allowed]),
     [
+      ['/or/beta', undefined, true],
       ['/orgs/acme', 'acme', true],
       ['/orgs/beta', 'beta', false],
       ['/either', undefined, true],
