@@ -180,8 +180,9 @@ function decideFields(
     }
     return new Refusal('scope_missing', reason, { scope: scopes.join(' ') })
   }
-  if (requirement.impersonated === false && principal.actor)
-    {return impersonationRefusal(principal.actor)}
+  if (requirement.impersonated === false && principal.actor) {
+    return decideImpersonation(principal.actor)
+  }
   if (requirement.dpop && !caller.usesDpop) {
     return new Refusal('proof_required', {
       expected: 'a DPoP-bound token with its proof',
@@ -221,10 +222,11 @@ function decideStepUp(
   })
 }
 
-export const impersonationRefusal = ({ subject, username }: Actor): Refusal =>
+export const decideImpersonation = (actor: Actor | undefined): Refusal | undefined =>
+  actor &&
   new Refusal('access_denied', {
     expected: describeAccess({ impersonated: false }),
-    actual: `${show(username ?? subject)} is impersonating the user`,
+    actual: `${show(actor.username ?? actor.subject)} is impersonating the user`,
     hint: 'Only the user may do this, after a sign-in of their own.',
   })
 

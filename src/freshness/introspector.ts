@@ -1,4 +1,3 @@
-import { impersonationRefusal } from '../access/decide.js'
 import { introspect, TransientRefusal } from '../keycloak/introspection.js'
 import type { Send } from '../keycloak/scheduler/call.js'
 import type { Scheduler } from '../keycloak/scheduler/scheduler.js'
@@ -86,11 +85,6 @@ export class Introspector {
     // The answer is kept with the token, which the cache might not take yet.
     if (!shouldCacheResult(token)) this.#deps.tokens.set(token)
     return actor
-  }
-
-  async refuseImpersonation(token: VerifiedToken, deadline: Deadline): Promise<void> {
-    const actor = await this.actorOf(token, deadline)
-    if (actor) throw impersonationRefusal(actor)
   }
 
   /** Returns the principal if `resolvePrincipal` would return it without waiting. */

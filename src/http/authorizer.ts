@@ -1,6 +1,6 @@
 import { runCheck } from '../access/check.js'
 import { findUnsupportedRequirements, type Capabilities } from '../access/compile.js'
-import { decide, decideInFull, type Caller } from '../access/decide.js'
+import { decide, decideImpersonation, decideInFull, type Caller } from '../access/decide.js'
 import { callNameFunction, resolverOf } from '../access/name-resolver.js'
 import { declares } from '../access/policy.js'
 import { nameFunctionsIn, uses, type Requirement } from '../access/requirement.js'
@@ -64,8 +64,9 @@ export class Authorizer {
   admitsAtOnce(state: RequestState): boolean {
     const { mode, needsIntrospection, needsPermissions, needsActor, beforeBody } = state.policy
     if (mode === 'public') return true
-    if (mode === 'deny' || needsIntrospection || needsPermissions || needsActor || state.caller)
-      {return false}
+    if (mode === 'deny' || needsIntrospection || needsPermissions || needsActor || state.caller) {
+      return false
+    }
     const caller = this.#deps.authenticator.cachedCaller(state)
     if (!caller || decide(beforeBody, caller)) return false
     state.caller = caller
@@ -133,8 +134,9 @@ export class Authorizer {
     const { introspector, permissionChecker, log } = this.#deps
     const resolveName = resolverOf(state?.names)
     async function evaluateRest(requirement: Requirement): Promise<void> {
-      if (requirement.impersonated === false)
-        {await introspector.refuseImpersonation(caller.token, deadline)}
+      if (requirement.impersonated === false) {
+        throwIfRefused(decideImpersonation(await introspector.actorOf(caller.token, deadline)))
+      }
       await permissionChecker.verify(resolvePermissions(requirement, resolveName), caller, deadline)
       if (skipsChecks || !requirement.check) return
       onCheck?.()

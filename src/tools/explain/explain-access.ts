@@ -1,6 +1,12 @@
 // The part of `realmgate explain` that evaluates a route's access requirements for one token.
 import type { FastifyRequest } from 'fastify'
-import { decide, decideInFull, type Caller, type CallerFacts } from '../../access/decide.js'
+import {
+  decide,
+  decideImpersonation,
+  decideInFull,
+  type Caller,
+  type CallerFacts,
+} from '../../access/decide.js'
 import { describeAccess } from '../../access/describe.js'
 import { resolvePermissions } from '../../access/resolve-permissions.js'
 import {
@@ -11,7 +17,7 @@ import {
 } from '../../access/name-resolver.js'
 import { flatten, nameFunctionsIn, type Requirement } from '../../access/requirement.js'
 import { toList } from '../../lib/list.js'
-import { refusalOf, type Refusal } from '../../refusal.js'
+import { refusalOf, throwIfRefused, type Refusal } from '../../refusal.js'
 import { assumeFields } from '../analysis/conditions.js'
 import type { InspectedRoute } from '../analysis/find-route.js'
 import { toFinding, unknownFinding, type Finding } from './finding.js'
@@ -78,8 +84,9 @@ export async function explainAccess(
       if (!caller) return
       const permissions = resolvePermissions(requirement, resolveName)
       await authenticator.withDeadline(async (deadline) => {
-        if (requirement.impersonated === false)
-          {await introspector.refuseImpersonation(caller.token, deadline)}
+        if (requirement.impersonated === false) {
+          throwIfRefused(decideImpersonation(await introspector.actorOf(caller.token, deadline)))
+        }
         await permissionChecker.verify(permissions, caller, deadline)
       })
     }
