@@ -8,6 +8,8 @@ import { messageOf } from '../../lib/show.js'
 import type { Server } from './process.js'
 
 export interface Engine {
+  /** Import it nowhere else: a bundler accepts a missing package only where the failure is caught. */
+  readonly testcontainers: typeof import('testcontainers')
   /** Whether its ports are this machine's own. They are not in a dev container, or with a remote engine. */
   readonly isLocal: boolean
   /** Whether a container can share this machine's network, and so reach its loopback. */
@@ -26,6 +28,7 @@ export const findEngine = once(async (): Promise<Engine | string> => {
     const isLocal = ['localhost', '127.0.0.1'].includes(host)
     // Docker Desktop runs containers in a virtual machine, even under WSL2 and on Linux.
     return {
+      testcontainers,
       isLocal,
       hasHostNetwork:
         isLocal && process.platform === 'linux' && !operatingSystem.includes('Docker Desktop'),
@@ -56,9 +59,8 @@ export async function startContainer({
   usesHostNetwork,
   configure,
 }: ContainerOptions): Promise<Server & { exec: (command: string[]) => Promise<unknown> }> {
-  const { GenericContainer } = await import('testcontainers')
-  const { isLocal } = (await findEngine()) as Engine
-  class ServerContainer extends GenericContainer {
+  const { testcontainers, isLocal } = (await findEngine()) as Engine
+  class ServerContainer extends testcontainers.GenericContainer {
     constructor() {
       super(image)
       if (usesHostNetwork) this.withNetworkMode('host')

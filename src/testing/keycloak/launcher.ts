@@ -230,7 +230,7 @@ async function startWithJava(config: LaunchConfig): Promise<KeycloakServer['stop
 
 async function startInDocker(config: LaunchConfig): Promise<KeycloakServer['stop']> {
   const { version, port, adminPassword, realmFiles, env, databaseFolder, usesHostNetwork } = config
-  const { Wait } = await import('testcontainers')
+  const { Wait } = ((await findEngine()) as Engine).testcontainers
   const server = await startContainer({
     image: `keycloak/keycloak:${version}`,
     containerPort: port,
