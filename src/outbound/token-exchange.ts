@@ -133,11 +133,14 @@ export class TokenExchange {
       isIntrospected && [principal.roles, principal.clientRoles, principal.groups],
     ])
 
-    const actor = await this.#deps.introspector.actorOf(subjectToken, deadline)
+    const assertShowsActor = async ({ text }: IssuedToken): Promise<void> => {
+      if (actorIn(unverifiedClaimsOf(text))) return
+      if (await this.#deps.introspector.actorOf(subjectToken, deadline))
+        throw hiddenActorRefusal(client)
+    }
 
     // A cached token is checked too, since another call may have allowed more roles.
-    const unlessItGains = ({ text }: IssuedToken): string => {
-      if (actor && !actorIn(unverifiedClaimsOf(text))) throw hiddenActorRefusal(client)
+    const unlessItGainsRoles = ({ text }: IssuedToken): string => {
       const gained = gainedRoles(text, principal, subjectToken, this.#deps.log).filter(
         (role) => !roles.includes(role),
       )
@@ -146,7 +149,10 @@ export class TokenExchange {
     }
 
     const cached = wasInactive(subjectToken) ? undefined : this.#cache.get(subjectToken, key)?.value
-    if (cached && isBefore(cached.usableUntilMs, cached)) return unlessItGains(cached)
+    if (cached && isBefore(cached.usableUntilMs, cached)) {
+      await assertShowsActor(cached)
+      return unlessItGainsRoles(cached)
+    }
     const { subject } = principal
     const load = exchangeAtKeycloak.bind(undefined, {
       subjectToken,
@@ -161,9 +167,10 @@ export class TokenExchange {
       { key, kind: 'token exchange', user: subject, load },
       deadline.signal,
     )
+    await assertShowsActor(result.value)
     // The caller's token may have expired, or been revoked, during the call.
     await this.#currentCaller(token, deadline)
-    return unlessItGains(result.value)
+    return unlessItGainsRoles(result.value)
   }
 
   async #currentCaller(token: VerifiedToken, deadline: Deadline): Promise<Caller> {

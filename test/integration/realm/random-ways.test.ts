@@ -1,5 +1,6 @@
 // Random realms with a real provider, a real directory and a step-up, and random changes to those.
 // TEST_REALMS=<count> tries more realms, and TEST_FIRST_REALM=<seed> others.
+import { randomUUID } from 'node:crypto'
 import fc from 'fast-check'
 import t from 'tap'
 import { stepUpSettings } from '../../../src/tools/init/step-up-flow.js'
@@ -157,6 +158,8 @@ for (let seed = FIRST; seed < FIRST + COUNT; seed++) {
     const numbers = fc.sample(fc.noBias(fc.nat(1e6)), { seed, numRuns: 200 })
     const one = (items) => items[numbers.pop() % items.length]
     const json = randomRealm(seed)
+    // An id is unique on the server, where another test may be using the same seed.
+    for (const user of json.users) user.id = randomUUID()
     const { attributes, flows } = stepUpSettings(['gold'])
     for (const client of json.clients) client.redirectUris = [REDIRECT_URI]
     // One client is certain to give tokens that the API accepts.
