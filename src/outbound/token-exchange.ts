@@ -135,8 +135,9 @@ export class TokenExchange {
 
     const assertShowsActor = async ({ text }: IssuedToken): Promise<void> => {
       if (actorIn(unverifiedClaimsOf(text))) return
-      if (await this.#deps.introspector.actorOf(subjectToken, deadline))
+      if (await this.#deps.introspector.actorOf(subjectToken, deadline)) {
         throw hiddenActorRefusal(client)
+      }
     }
 
     // A cached token is checked too, since another call may have allowed more roles.

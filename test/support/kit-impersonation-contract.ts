@@ -90,8 +90,9 @@ export async function testImpersonation(t, start) {
   })
 
   await t.test('an exchange keeps the impersonator, or is refused', async (t) => {
-    for (const client of ['web', 'x-spa'])
-      {t.equal(await outcome(app, '/stock', await asAnn(client)), DENIED, client)}
+    for (const client of ['web', 'x-spa']) {
+      t.equal(await outcome(app, '/stock', await asAnn(client)), DENIED, client)
+    }
     const realm = kit.realm('mapped')
     const { body } = await ask(await appFor(realm), '/stock', await asAnn('web', realm))
     t.match(decodeJwt(body), { aud: 'stock', impersonator: { username: 'sam' } })

@@ -58,8 +58,9 @@ export async function follow(
     },
     () => until,
   ).catch((error: unknown) => {
-    if (error instanceof Refusal)
-      {notify(deps, { caller: verified, requirements, state: undefined }, error)}
+    if (error instanceof Refusal) {
+      notify(deps, { caller: verified, requirements, state: undefined }, error)
+    }
     throw error
   })
   notify(deps, { caller, requirements, state: undefined }, undefined)

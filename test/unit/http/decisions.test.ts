@@ -40,8 +40,9 @@ t.test('a decision has its request, issuer, actor and organization', async (t) =
     organization: ['acme'],
     impersonator: { id: '7', username: 'sam' },
   })
-  for (const url of ['/or/beta', '/orgs/acme', '/orgs/beta', '/either', '/scope/beta'])
-    {await ask(app, url, token)}
+  for (const url of ['/or/beta', '/orgs/acme', '/orgs/beta', '/either', '/scope/beta']) {
+    await ask(app, url, token)
+  }
   t.hasStrict(records[0], { issuer: realm.url, actor: { subject: '7', username: 'sam' } })
   t.strictSame(
     records.map(({ url, organization, allowed }) => [url, organization, allowed]),
