@@ -91,7 +91,7 @@ export class Authorizer {
           needsIntrospection || (needsActor && 'for actor'),
           deadline,
         )
-        // Keycloak is asked only if the caller meets all the other fields.
+        // Keycloak is asked for permissions only if the caller meets all the other fields.
         throwIfRefused(decide(beforeBody, withKnownActor(caller)))
         if (needsPermissions || needsActor) {
           await this.evaluate(beforeBody, { caller, deadline, skipsChecks: true })
